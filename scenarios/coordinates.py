@@ -1,0 +1,78 @@
+"""Between latitude and longitude and the local metric frame."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from scenarios.arrays import Floats
+from scenarios.errors import InputError
+from scenarios.places import Origin
+
+FARTHEST_KM = 500.0
+EARTH_RADIUS_KM = 6371.0
+
+
+class LocalFrame:
+    """East and north in metres: a transverse Mercator projection, true to scale at the origin."""
+
+    def __init__(self, origin: Origin) -> None:
+        from pyproj import Proj
+
+        self._projection = Proj(proj="tmerc", lat_0=origin.lat_deg, lon_0=origin.lon_deg, ellps="WGS84")
+
+    def to_metres(self, lat_deg: ArrayLike, lon_deg: ArrayLike) -> Floats:
+        """East and north, shape (2, ...)."""
+        return np.array(self._projection(lon_deg, lat_deg))
+
+    def to_degrees(self, x_m: ArrayLike, y_m: ArrayLike) -> Floats:
+        """Latitude and longitude, shape (2, ...); NaN where there is no position."""
+        degrees = np.array(self._projection(x_m, y_m, inverse=True))[::-1]
+        return np.where(np.isfinite(degrees), degrees, np.nan)
+
+
+def middle_of(lat_deg: Floats, lon_deg: Floats) -> Origin:
+    """The median position, which a stray point cannot drag away and the date line does not split."""
+    unwrapped_deg = lon_deg[0] + (lon_deg - lon_deg[0] + 180) % 360 - 180
+    longitude_deg = (float(np.median(unwrapped_deg)) + 180) % 360 - 180
+    return Origin(lat_deg=round(float(np.median(lat_deg)), 4), lon_deg=round(longitude_deg, 4))
+
+
+def _distance_km(origin: Origin, lat_deg: Floats, lon_deg: Floats) -> Floats:
+    lat, lat0, turn = np.radians(lat_deg), np.radians(origin.lat_deg), np.radians(lon_deg - origin.lon_deg)
+    cosine = np.sin(lat) * np.sin(lat0) + np.cos(lat) * np.cos(lat0) * np.cos(turn)
+    return np.asarray(EARTH_RADIUS_KM * np.arccos(np.clip(cosine, -1, 1)))
+
+
+def refuse_strays(
+    origin: Origin, lat_deg: Floats, lon_deg: Floats, where: Sequence[str], farthest_km: float = FARTHEST_KM
+) -> None:
+    """Catch a point at 0, 0, swapped coordinates, and anything else far from the rest."""
+    for index in np.flatnonzero((lat_deg == 0) & (lon_deg == 0))[:1]:
+        cause = "latitude and longitude are both 0, which usually means that the position is missing"
+        raise InputError(where[index], cause, "Give the position, or remove this entry.")
+    away_km = _distance_km(origin, lat_deg, lon_deg)
+    for index in np.flatnonzero(away_km > farthest_km)[:1]:
+        swapped = _distance_km(origin, lon_deg[index], lat_deg[index]) < farthest_km
+        raise InputError(
+            where[index],
+            f"latitude {lat_deg[index]:g}, longitude {lon_deg[index]:g} lies {away_km[index]:,.0f} km from "
+            f"the rest, at {origin.lat_deg:g}, {origin.lon_deg:g}",
+            "Latitude and longitude look swapped, here or in the rest."
+            if swapped
+            else f"Check its signs and digits: everything must lie within {farthest_km:,.0f} km.",
+        )
+
+
+def refuse_degrees_as_metres(x_m: Floats, y_m: Floats, where: str) -> None:
+    """Catch places that all lie within a metre, off the origin, at values that read as degrees."""
+    if len(x_m) < 2:
+        return
+    spread_m = max(np.ptp(x_m), np.ptp(y_m))
+    smaller, larger = sorted((np.abs(x_m).max(), np.abs(y_m).max()))
+    if 0 < spread_m < 0.5 and smaller <= 90 and 1 < larger <= 180:
+        raise InputError(
+            where,
+            f"x_m and y_m all lie within {spread_m:.2g} m of ({x_m[0]:g}, {y_m[0]:g}), so they look like degrees",
+            "Name them lat_deg and lon_deg.",
+        )

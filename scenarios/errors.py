@@ -1,0 +1,49 @@
+"""How bad input is reported."""
+
+import difflib
+import logging
+from collections.abc import Iterable
+
+notes = logging.getLogger("ilacsim")
+"""Assumptions that were made about the input, and that its owner should know of."""
+
+
+class InputError(ValueError):
+    """Bad input: where it is, what is wrong with it, and what to try."""
+
+    def __init__(self, where: str, cause: str, suggestion: str = "") -> None:
+        super().__init__(where, cause, suggestion)
+        self.where, self.cause, self.suggestion = where, cause, suggestion
+
+    def __str__(self) -> str:
+        return f"{self.where}: {self.cause}" + (f"\n  {self.suggestion}" if self.suggestion else "")
+
+    def within(self, source: str) -> "InputError":
+        """The same error, placed inside a file."""
+        return InputError(f"{source}: {self.where}", self.cause, self.suggestion)
+
+
+def did_you_mean(word: str, choices: Iterable[str]) -> str:
+    """Suggest the nearest choice, or list a few."""
+    known = list(choices)
+    near = [choice for choice in known if choice.lower().startswith(word.lower() + "_")]
+    near = near or difflib.get_close_matches(word.lower(), known, n=1, cutoff=0.7)
+    if near:
+        return f"Did you mean {near[0]!r}?"
+    if not known:
+        return "There are none to choose from."
+    return "Choose from " + ", ".join(known[:24]) + (", ..." if len(known) > 24 else ".")
+
+
+def check_format(where: str, found: object, newest: int) -> None:
+    """Refuse a stored file that this version cannot read whole."""
+    if isinstance(found, bool) or not isinstance(found, int) or found < 1:
+        raise InputError(
+            f"{where}: format", f"{found!r} is not a format version", f"This version writes format {newest}."
+        )
+    if found > newest:
+        raise InputError(
+            f"{where}: format",
+            f"format {found} is newer than this ilacsim, which reads up to format {newest}",
+            "Upgrade ilacsim.",
+        )

@@ -1,0 +1,269 @@
+"""The one table reader, for users, stations, anchors and measurements."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import chain, islice
+from pathlib import Path
+
+import numpy as np
+
+from scenarios.arrays import Floats
+from scenarios.errors import InputError, did_you_mean
+from scenarios.files import numbers
+from scenarios.files.headers import Spellings, folded, match_headers, refuse_foreign_units
+from scenarios.files.spreadsheet import sheet_rows
+from scenarios.files.text import decode, read_bytes
+from scenarios.limits import Limit
+
+Row = tuple[int, list[str]]
+"""A line number and its cells."""
+
+_TITLE_ROWS = 50
+_TEXT_KEYS = ("id", "epoch", "anchor", "muting_b")
+_OPENCELLID = "radio,mcc,net,area,cell,unit,lon,lat,range,samples,changeable,created,updated,averageSignal"
+_OPENCELLID_RADIOS = ("GSM", "UMTS", "LTE", "NR", "CDMA", "NBIOT")
+
+
+@dataclass(frozen=True)
+class TableRequest:
+    """What is wanted from a file, and what its owner has said about it."""
+
+    spellings: Spellings
+    needs: Sequence[Sequence[str]]
+    """The header must hold all the keys of one of these."""
+    limit: Limit
+    columns: Mapping[str, str] = field(default_factory=dict)
+    encoding: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+
+
+@dataclass
+class Records:
+    """Cells by key, as text until they are asked for as numbers."""
+
+    source: str
+    cells: dict[str, list[str]]
+    numbers: list[int]
+    """Each record's line, row or feature number."""
+    unit: str = "line"
+    decimal: str | None = None
+    likely_decimal: str | None = "."
+
+    def where(self, record: int, key: str = "") -> str:
+        """The place of a record or cell, for an error message."""
+        return f"{self.source}: {self.unit} {self.numbers[record]}" + (f", {key}" if key else "")
+
+    def plain(self, key: str) -> list[str]:
+        """A column as digits that `float` and `Decimal` read, empty where a value is missing."""
+        cells = self.cells[key]
+        joined = "\n".join(cells)
+        if (self.decimal or self.likely_decimal) == "." and not re.search(r"[^\d.eE+\-\n]", joined):
+            try:
+                if np.isfinite(np.array(cells, float)).all():
+                    return cells
+            except ValueError:
+                pass  # The slow path names the cell.
+        mark = self.decimal or self._decimal_mark(key)
+        plain = []
+        for record, cell in enumerate(cells):
+            try:
+                plain.append("" if cell.lower() in numbers.MISSING else numbers.plain_number(cell, mark))
+            except ValueError as error:
+                ambiguous = "ambiguous" in str(error)
+                advice = "Give `decimal`, or save it without thousands marks." if ambiguous else ""
+                raise InputError(self.where(record, key), str(error), advice or "Write a plain number.") from None
+        return plain
+
+    def _decimal_mark(self, key: str) -> str | None:
+        """The mark that this column proves, else the one that the others prove, else the likely one."""
+        others = (cells[:2000] for name, cells in self.cells.items() if name not in _TEXT_KEYS)
+        proven = numbers.decimal_marks(self.cells[key][:20_000]) or numbers.decimal_marks(chain(*others))
+        if proven:
+            return proven.pop() if len(proven) == 1 else None
+        # Trust the likely mark only where it is the one in use: `1.250` in a semicolon file stays open.
+        other = "," if self.likely_decimal == "." else "."
+        return None if any(other in cell for cell in self.cells[key]) else self.likely_decimal
+
+    def values(self, key: str) -> Floats:
+        """A column of numbers, NaN where a value is missing."""
+        if key not in ("lat_deg", "lon_deg"):
+            return np.array([cell or "nan" for cell in self.plain(key)], float)
+        degrees = np.full(len(self.numbers), np.nan)
+        for record, cell in enumerate(self.cells[key]):
+            try:
+                if cell.lower() not in numbers.MISSING:
+                    degrees[record] = numbers.angle_deg(cell, "NS" if key == "lat_deg" else "EW")
+            except ValueError as error:
+                advice = "Write decimal degrees, such as 50.513 or -6.99."
+                raise InputError(self.where(record, key), str(error), advice) from None
+            if abs(degrees[record]) > (90 if key == "lat_deg" else 180):
+                swapped = abs(degrees[record]) <= 180
+                advice = "Latitude and longitude look swapped." if swapped else "Give WGS 84 degrees."
+                raise InputError(self.where(record, key), f"{cell} is out of range", advice)
+        return degrees
+
+
+def read_table(path: Path, request: TableRequest) -> Records:
+    """Read a delimited text file or an xlsx workbook."""
+    return parse_table(read_bytes(path), str(path), request)
+
+
+def parse_table(content: bytes, source: str, request: TableRequest) -> Records:
+    """Find the header under any title, and collect the wanted columns."""
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(source, "is an old-style xls workbook", "Save it as xlsx or CSV.")
+    if content.startswith(b"PK\x03\x04"):
+        return _parse_workbook(content, source, request)
+    text = decode(content, source, request.encoding)
+    if text.count("\n") > request.limit.most + _TITLE_ROWS:  # Cheap, and before any row is held.
+        request.limit.check(_filled_lines(text, request.limit.most + _TITLE_ROWS), source)
+    if text.split(",", 1)[0] in _OPENCELLID_RADIOS:  # Country exports come without a header.
+        first_rows: list[Row] = [(0, _OPENCELLID.split(","))]
+    else:
+        first_rows = []
+    seen: list[Row] = []
+    for delimiter in (",", ";", "\t", "|", " "):
+        rows = chain(first_rows, _delimited_rows(text, delimiter, source))
+        try:
+            header = _find_header(rows, request, source, seen)
+        except _BadQuotingError:
+            continue
+        if header:
+            records = _collect(header, rows, request, source, "line")
+            records.likely_decimal = {";": ",", ",": "."}.get(delimiter, ".")
+            return records
+    raise _no_header(source, request, seen)
+
+
+def _filled_lines(text: str, enough: int) -> int:
+    """Lines that hold more than delimiters, less a title's worth; counted only until there are enough."""
+    filled = re.finditer(r'[^\s,;|"](?:[^\n"]++|"[^"]*+"?)*+', text)
+    return max(0, sum(1 for _ in islice(filled, enough + 1)) - _TITLE_ROWS)
+
+
+def _parse_workbook(content: bytes, source: str, request: TableRequest) -> Records:
+    sheets = sheet_rows(content, source)
+    if request.sheet is not None and request.sheet not in sheets:
+        raise InputError(source, f"has no sheet {request.sheet!r}", did_you_mean(request.sheet, sheets))
+    seen: list[Row] = []
+    tables = [
+        (name, header, rows)
+        for name, rows in sheets.items()
+        if request.sheet in (None, name) and (header := _find_header(rows, request, source, seen))
+    ]
+    if not tables:
+        raise _no_header(source, request, seen)
+    if len(tables) > 1:
+        names = " and ".join(repr(name) for name, _, _ in tables)
+        raise InputError(source, f"sheets {names} each hold such a table", "Choose one with `sheet`.")
+    name, header, rows = tables[0]
+    return _collect(header, rows, request, f"{source}, sheet {name}", "row")
+
+
+class _BadQuotingError(InputError):
+    """Quotes that do not pair up, which may only mean that the delimiter is another."""
+
+
+def _delimited_rows(text: str, delimiter: str, source: str) -> Iterator[Row]:
+    csv.field_size_limit(max(csv.field_size_limit(), 10_000_000))  # GIS exports carry whole outlines.
+    quoted = '"' in text
+    if quoted and delimiter != " ":  # Spaces after a closing quote are only padding.
+        text = re.sub(rf'" +(?={re.escape(delimiter)}|$)', '"', text, flags=re.MULTILINE)
+    lines = (match.group() for match in re.finditer(r"[^\n]*\n|[^\n]+", text))
+    reader = csv.reader(lines if len(text) > 1e7 else io.StringIO(text), delimiter=delimiter,
+                        skipinitialspace=True, strict=True)  # fmt: skip
+    line = 1
+    try:
+        for cells in reader:
+            yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        advice = 'Close the quotation, and double any " inside it.'
+        raise _BadQuotingError(f"{source}: line {line}", f"has broken quoting: {error}", advice) from None
+
+
+def _find_header(rows: Iterator[Row], request: TableRequest, source: str, seen: list[Row]) -> Row | None:
+    filled = (row for row in rows if any(cell.strip() for cell in row[1]))
+    for line, cells in islice(filled, _TITLE_ROWS):
+        cells = [clean_cell(cell) for cell in cells]
+        seen.append((line, cells))
+        found = match_headers(cells, request.spellings, request.columns, f"{source}: line {line}")
+        if any(set(keys) <= found.keys() for keys in request.needs):
+            return line, cells
+    return None
+
+
+def _no_header(source: str, request: TableRequest, seen: list[Row]) -> InputError:
+    if not seen:
+        return InputError(source, "is empty, or its quotes do not pair up", "Check that it is the right file.")
+    line, widest = max(seen, key=lambda row: sum(map(bool, row[1])))
+    absent = [name for name in request.columns.values() if folded(name) not in map(folded, widest)]
+    if absent:
+        return InputError(f"{source}: line {line}", f"has no column {absent[0]!r}", did_you_mean(absent[0], widest))
+    wanted = ", or ".join(" and ".join(keys) for keys in request.needs)
+    return InputError(
+        f"{source}: line {line}",
+        f"no header with {wanted}; found {', '.join(map(repr, widest[:15]))}",
+        "Rename the columns, or in a scenario map them with `columns`.",
+    )
+
+
+def clean_cell(cell: str) -> str:
+    """A cell without padding, invisible characters, or the marks that keep it text in a spreadsheet."""
+    cell = cell.strip()
+    if not cell.isascii():
+        cell = cell.strip("\ufeff\u200b\u200e\u200f").strip()
+    if cell[:1] in ("=", "'"):
+        if cell.startswith('="') and cell.endswith('"'):
+            return cell[2:-1]
+        if cell[0] == "'" and cell[1:2] in tuple("=+-@'"):
+            return cell[1:]
+    return cell
+
+
+def wanted_columns(headers: Sequence[str], request: TableRequest, where: str) -> dict[str, int]:
+    """The column of each key, once it is sure that these are the headers."""
+    found = match_headers(headers, request.spellings, request.columns, where)
+    for key, header in request.columns.items():
+        if key not in found:
+            raise InputError(where, f"has no column {header!r} for {key}", did_you_mean(header, headers))
+    refuse_foreign_units(headers, found, where)
+    return found
+
+
+def _collect(header: Row, rows: Iterable[Row], request: TableRequest, source: str, unit: str) -> Records:
+    line, headers = header
+    found = wanted_columns(headers, request, f"{source}: {unit} {line}")
+    names = [folded(name) for name in headers]
+    cell_parts = [names.index(name) for name in ("radio", "mcc", "net", "area", "cell") if name in names]
+    derive_id = len(cell_parts) == 5 and "id" in request.spellings and "id" not in found
+    records = Records(source, {key: [] for key in [*found, *["id"] * derive_id]}, [], unit, request.decimal)
+    targets = [(records.cells[key], place) for key, place in found.items()]
+    width, last_wanted = len(headers), max(found.values())
+    for line, cells in rows:
+        if len(cells) != width:
+            if any(cell.strip() for cell in cells[width:]):
+                raise InputError(
+                    f"{source}: {unit} {line}",
+                    f"has {len(cells)} fields, but the header has {width}",
+                    "Put quotes round values that hold the delimiter, decimal commas among them.",
+                )
+            cells = cells + [""] * (last_wanted + 1 - len(cells))
+        values = [clean_cell(cells[place]) for _, place in targets]
+        is_comment = cells[0].startswith("# ") and not any(cells[1:2])
+        if not any(values) or is_comment or all(v == headers[p] for v, (_, p) in zip(values, targets, strict=True)):
+            continue
+        for (column, _), value in zip(targets, values, strict=True):
+            column.append(value)
+        if derive_id:
+            records.cells["id"].append("-".join(cells[place].strip() for place in cell_parts))
+        records.numbers.append(line)
+        if len(records.numbers) > request.limit.most:
+            request.limit.check(len(records.numbers), source)
+    if not records.numbers:
+        raise InputError(source, "has a header but no rows", "Check that it is the right file.")
+    return records

@@ -1,0 +1,38 @@
+"""Sizes past which input is refused before anything is allocated for it."""
+
+from dataclasses import dataclass
+
+from scenarios.errors import InputError
+
+
+@dataclass(frozen=True)
+class Limit:
+    """A ceiling on one count."""
+
+    what: str
+    most: int
+    suggestion: str
+
+    def check(self, count: float, where: str) -> None:
+        """Refuse a count above the ceiling."""
+        if not count <= self.most:
+            cause = f"too many {self.what}: {count:,.0f} or more, and the limit is {self.most:,}"
+            raise InputError(where, cause, self.suggestion)
+
+
+USERS = Limit("users", 100_000, "Split the area, or let one user stand for a group.")
+STATIONS = Limit("stations", 2_000, "Cut the file to the stations near the users.")
+UAVS = Limit("UAVs in one plan", 10_000, "Split the area.")
+EVENTS = Limit("events", 100_000, "Join a user's moves into one event with waypoints.")
+VERTICES = Limit("corners of no-fly zones", 2_000, "Simplify the polygons.")
+TRACK_POINTS = Limit("points in one track", 200_000, "Thin the track.")
+GRID_POINTS = Limit("grid points", 2_000_000, "Raise planner.grid_m, or shrink the area.")
+USER_GRID_PAIRS = Limit("users × grid points", 12_000_000_000, "Raise planner.grid_m.")
+USER_STATION_PAIRS = Limit("users × stations", 20_000_000, "Cut the stations to those near the users.")
+OCCASIONS = Limit("positioning occasions", 5_000_000, "Shorten duration_s, or raise positioning.period_s.")
+FIXES = Limit("fixes in one run", 200_000_000, "Shorten duration_s, and use a campaign for more fixes.")
+CAMPAIGN_RUNS = Limit("runs in one campaign", 1_000_000, "Lower --runs, or sweep fewer values.")
+MEASUREMENTS = Limit("rows of measurements", 2_000_000, "Split the file by epoch.")
+FILE_BYTES = Limit("bytes in one file", 100_000_000, "Cut the file to what is needed.")
+UNPACKED_BYTES = Limit("bytes in an unpacked KMZ, xlsx or gz file", 100_000_000, FILE_BYTES.suggestion)
+NESTING = Limit("levels of nesting", 64, "Flatten the file.")

@@ -1,0 +1,176 @@
+"""Reading, overriding and writing scenario files."""
+
+import copy
+import re
+import tomllib
+from collections.abc import Iterable, Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from scenarios import limits
+from scenarios.airspace import Airspace
+from scenarios.consistency import check_consistency
+from scenarios.errors import InputError, check_format, did_you_mean
+from scenarios.files.text import check_nesting, read_text
+from scenarios.resolve import resolve
+from scenarios.schema import SCENARIO_FORMAT, Scenario
+from scenarios.validation import validated
+
+BUNDLED = Path(__file__).parent / "bundled"
+
+Overrides = Mapping[str, Any] | Iterable[str]
+"""Dotted keys with their values, or `KEY=VALUE` texts as `--set` takes them."""
+ScenarioLike = Scenario | str | PathLike[str] | Mapping[str, Any]
+
+
+def bundled_scenarios() -> dict[str, Path]:
+    """The files of the scenarios that come with ilacsim, by name."""
+    return {path.stem: path for path in sorted(BUNDLED.glob("*.toml"))}
+
+
+def load_scenario(source: ScenarioLike, overrides: Overrides = (), *, seed: int | None = None) -> Scenario:
+    """Load a TOML file, a bundled scenario by name, or a mapping of the same keys.
+
+    `overrides` maps dotted keys to values, as `--set` does; None restores a key's default.
+    """
+    changes = dict(overrides) if isinstance(overrides, Mapping) else dict(map(parse_assignment, overrides))
+    if seed is not None:
+        changes["seed"] = seed
+    folder, label = Path(), "scenario"
+    if isinstance(source, Scenario):
+        data, label = source.model_dump(mode="json", exclude_none=True), source.source
+    elif isinstance(source, Mapping):
+        data = copy.deepcopy(dict(source))
+    else:
+        path = _find(Path(source))
+        folder, label = path.parent, str(source)
+        data = {"name": path.stem} | _parse_toml(read_text(path), label)
+    check_format(label, data.get("format", SCENARIO_FORMAT), SCENARIO_FORMAT)
+    for key, value in changes.items():
+        _override(data, key, value)
+    try:
+        scenario = validated(Scenario, data, label)
+    except InputError as error:
+        culprit = next((key for key in changes if f": {key}".startswith(error.where.removeprefix(label))), None)
+        if culprit:
+            raise InputError(f"{error.where} (with {culprit} overridden)", error.cause, error.suggestion) from None
+        raise
+    scenario._source = label
+    scenario = resolve(scenario, folder)
+    try:
+        check_consistency(scenario)
+        Airspace(scenario).check_fixed_uavs()
+    except InputError as error:
+        raise error.within(label) from None
+    return scenario
+
+
+def _find(path: Path) -> Path:
+    bundled = bundled_scenarios()
+    if not path.is_file() and str(path) in bundled:
+        return bundled[str(path)]
+    if path.is_dir():
+        raise InputError(str(path), "is a folder", f"Name the scenario file, such as {path / 'scenario.toml'}.")
+    if not path.exists():
+        nearby = [str(other) for other in path.parent.glob("*.toml")]
+        raise InputError(str(path), "no such file or bundled scenario", did_you_mean(str(path), [*bundled, *nearby]))
+    return path
+
+
+def _parse_toml(text: str, where: str) -> dict[str, Any]:
+    check_nesting(text, where)
+    _check_entry_counts(text, where)
+    try:
+        return tomllib.loads(re.sub(r"(?m)^[\xa0\u3000 \t]+", lambda indent: " " * len(indent[0]), text))
+    except (tomllib.TOMLDecodeError, ValueError) as error:
+        number = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(number[1]) - 1].strip()[:200] if number else ""
+        advice = "Text needs quotes, and each key appears once."
+        if re.search("[“”‘’„]", line):
+            advice = 'Use straight " quotes.'
+        elif "\\" in line:
+            advice = "Write paths with / or in 'single quotes'."
+        elif re.search(r"=\s*-?\d+,\d", line):
+            advice = "Write decimals with a point."
+        raise InputError(where, f"is not valid TOML: {error}", f"{line}\n  {advice}".strip()) from None
+
+
+def _check_entry_counts(text: str, where: str) -> None:
+    """Count entries in the text, because parsing an oversized list would itself take too long."""
+    for table, limit in (("users", limits.USERS), ("stations", limits.STATIONS), ("events", limits.EVENTS)):
+        limit.check(text.count(f"[[{table}]]"), f"{where}: {table}")
+        if start := re.search(rf"(?m)^{table}\s*=\s*\[", text):
+            end = re.compile(r"\}[\s,]*\]").search(text, start.end())
+            if end and not text[start.end() : start.end() + 200].lstrip().startswith("]"):
+                limit.check(text.count("{", start.end(), end.start()), f"{where}: {table}")
+    for dotted in re.finditer(r"(?m)^\s*\[*(?:[\w-]++\.){64}", text):
+        limits.NESTING.check(dotted[0].count(".") + 1, where)
+
+
+def parse_value(text: str) -> Any:
+    """A TOML value or a bare word; nothing at all stands for the default."""
+    if not text.strip():
+        return None
+    check_nesting(text, "--set")
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except ValueError:
+        return text.strip()
+
+
+def parse_assignment(text: str) -> tuple[str, Any]:
+    """The key and the value of `KEY=VALUE`."""
+    key, equals, value = text.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"--set {text}", "is not KEY=VALUE", "For example: --set planner.method=df")
+    return key.strip(), parse_value(value)
+
+
+def _override(data: Any, key: str, value: Any) -> None:
+    """Set a dotted key. In a list, a step is an id or a number from 1; without one, all entries are set."""
+    targets, steps = [data], key.split(".")
+    limits.NESTING.check(len(steps), f"--set {key[:40]}")
+    for depth, step in enumerate(steps):
+        reached = []
+        for target in targets:
+            tables = target if isinstance(target, list) else [target]
+            if not tables or not all(isinstance(table, dict) for table in tables):
+                parent = ".".join(steps[:depth])
+                raise InputError(f"--set {key}", f"{parent} holds no keys", f"Set {parent} as a whole.")
+            if depth + 1 == len(steps):
+                for table in tables:
+                    table.pop(step, None)
+                    table.update({} if value is None else {step: value})
+            elif isinstance(target, list):
+                named = [table for table in tables if str(table.get("id")) == step]
+                named = named or (tables[int(step) - 1 : int(step)] if step.isdecimal() else [])
+                if not named:
+                    ids = [str(table["id"]) for table in tables if "id" in table]
+                    raise InputError(f"--set {key}", f"there is no entry {step!r}", did_you_mean(step, ids))
+                reached += named
+            else:
+                reached.append(target.setdefault(step, {}))
+        targets = reached
+
+
+def pinned(scenario: Scenario) -> Scenario:
+    """The scenario with its derived defaults written out, so that no later version derives others."""
+    x_m, y_m = scenario.hover_box_m()
+    changes: dict[str, dict[str, Any]] = {
+        "area": {"x_m": x_m, "y_m": y_m},
+        "planner": {"grid_m": scenario.grid_step_m()},
+        "positioning": {"height_limits_m": scenario.plausible_heights_m()},
+        "fleet": {"base_m": Airspace(scenario).base_m},
+    }
+    return scenario.model_copy(
+        update={table: getattr(scenario, table).model_copy(update=keys) for table, keys in changes.items()}
+    )
+
+
+def scenario_toml(scenario: Scenario) -> str:
+    """The text of a file that loads as this scenario."""
+    import tomli_w
+
+    data = scenario.model_dump(mode="json", exclude_none=True)
+    return tomli_w.dumps({key: value for key, value in data.items() if value != []})

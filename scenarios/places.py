@@ -1,0 +1,183 @@
+"""The scenario's stations, users, zones and events, and the files that they come from."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from scenarios.settings import (
+    Count,
+    Height,
+    Id,
+    Latitude,
+    Longitude,
+    Metres,
+    Muting,
+    Number,
+    Span,
+    Table,
+    key,
+)
+
+
+def _bits_per_second(value: float) -> float:
+    if value < 0:
+        raise ValueError("a rate cannot be negative")
+    if 0 < value < 100:
+        raise ValueError(f"the rate is in bit/s; if this is Mbit/s, write {value * 1e6:.0f}")
+    return value
+
+
+Rate = Annotated[Number, AfterValidator(_bits_per_second), Field(le=1e12)]
+Seconds = Annotated[Number, Field(ge=0, le=1e9)]
+PointM = tuple[Metres, Metres]
+PointDeg = tuple[Latitude, Longitude]
+
+
+class Origin(Table):
+    """Where x = y = 0 lies on the Earth. Unset: amid the users, if anything has a latitude."""
+
+    lat_deg: Latitude = key(..., "WGS 84 latitude.")
+    lon_deg: Longitude = key(..., "WGS 84 longitude.")
+
+
+class Area(Table):
+    """Where UAVs may hover. Unset: the users' bounding box, grown by twice the highest altitude."""
+
+    x_m: Span | None = key(None, "West and east edges.")
+    y_m: Span | None = key(None, "South and north edges.")
+
+
+class Located(Table):
+    """Something with an id, and a position in metres or in degrees."""
+
+    id: Id = key(..., "Its name.")
+    x_m: Metres | None = key(None, "East.")
+    y_m: Metres | None = key(None, "North.")
+    lat_deg: Latitude | None = key(None, "WGS 84 latitude, in place of y_m.")
+    lon_deg: Longitude | None = key(None, "WGS 84 longitude, in place of x_m.")
+
+    @property
+    def coordinate_keys(self) -> list[str]:
+        """The horizontal keys that are given."""
+        return [name for name in ("x_m", "y_m", "lat_deg", "lon_deg") if getattr(self, name) is not None]
+
+    def _require_position(self) -> None:
+        if self.coordinate_keys not in (["x_m", "y_m"], ["lat_deg", "lon_deg"]):
+            found = ", ".join(self.coordinate_keys) or "neither"
+            raise ValueError(f"give x_m and y_m, or lat_deg and lon_deg; found {found}")
+
+
+class StationTraits(Table):
+    """The keys that a station file may give as its defaults."""
+
+    z_m: Height = key(30.0, "Antenna height above the ground.")
+    muting_b: Muting | None = key(None, "This station's own Part B muting string.")
+
+
+class Station(StationTraits, Located):
+    """A ground base station."""
+
+    nprs_id: Count | None = key(None, "NPRS ID, which sets the shift. Unset: assigned.", ge=0, le=4095)
+    sectors: tuple[Id, ...] = key((), "Other ids of this mast. Stations that share a position are merged.")
+
+    @model_validator(mode="after")
+    def _placed(self) -> Self:
+        self._require_position()
+        return self
+
+
+class UserTraits(Table):
+    """The keys that a user file or a random group may give as its defaults."""
+
+    z_m: Height = key(1.5, "Height above the ground.")
+    rate_bps: Rate | None = key(None, "Required uplink rate.")
+    opt_d: Number | None = key(None, "Required opt-D, det(FIM), in m⁻⁶.", ge=1e-100, le=1e100)
+    horizontal_rmse_m: Number | None = key(None, "Required horizontal RMSE.", ge=1e-6, le=1e6)
+    vertical_rmse_m: Number | None = key(None, "Required vertical RMSE.", ge=1e-6, le=1e6)
+    priority: Number = key(1.0, "With too few UAVs, a higher priority is served before any lower.", ge=0)
+
+
+class User(UserTraits, Located):
+    """Someone on the ground. Each requirement is optional."""
+
+    @model_validator(mode="after")
+    def _placed(self) -> Self:
+        self._require_position()
+        return self
+
+
+class FileSource(Table):
+    """A file of places."""
+
+    path: str = key(..., "CSV, TSV, xlsx, GeoJSON, KML, KMZ or GPX, relative to the scenario.")
+    columns: dict[str, str] = key({}, "Our key = their header, where the header is not a usual one.")
+    encoding: str | None = key(None, "Text encoding, where it cannot be told from the file.")
+    decimal: Literal[".", ","] | None = key(None, "Decimal mark, where it cannot be told from the file.")
+    sheet: str | None = key(None, "Sheet of an xlsx file, where several hold a table.")
+
+
+class StationFile(StationTraits, FileSource):
+    """Stations from a file. OpenCelliD exports are read as they come."""
+
+
+class UserFile(UserTraits, FileSource):
+    """Users from a file."""
+
+
+class RandomUsers(UserTraits):
+    """Users drawn from the seed, so that each run of a campaign has a geometry of its own."""
+
+    count: Count = key(..., "How many.", ge=1)
+    layout: Literal["uniform", "clusters"] = key("uniform", "Uniform, or Gaussian round random centres.")
+    clusters: Count = key(3, "Number of clusters.", ge=1, le=100_000)
+    cluster_spread_m: Number = key(50.0, "Standard deviation of a cluster, per axis.", ge=0, le=1e6)
+    x_m: Span | None = key(None, "West and east edges. Unset: those of the area.")
+    y_m: Span | None = key(None, "South and north edges. Unset: those of the area.")
+    id_prefix: Id = key("r", "Ids are this and a running number.")
+
+
+class NoFlyZone(Table):
+    """Ground that UAVs neither hover over nor cross, at any height."""
+
+    name: str = key("", "Shown on maps.")
+    polygon_m: tuple[PointM, ...] | None = key(None, "Corners as [x, y].", min_length=3)
+    polygon_deg: tuple[PointDeg, ...] | None = key(None, "Corners as [latitude, longitude].", min_length=3)
+
+    @model_validator(mode="after")
+    def _one_outline(self) -> Self:
+        if (self.polygon_m is None) == (self.polygon_deg is None):
+            raise ValueError("give polygon_m or polygon_deg")
+        return self
+
+
+class Event(Located):
+    """Something that happens to the station, UAV or user `id`.
+
+    A user whose first event is `user_appears` is absent until then. `user_moves` takes one of: a
+    destination (x_m and y_m, or lat_deg and lon_deg), waypoints, or a track.
+    """
+
+    at_s: Seconds = key(..., "When.")
+    type: Literal["station_down", "station_up", "uav_down", "user_appears", "user_leaves", "user_moves"] = key(
+        ..., "What."
+    )
+    waypoints_m: tuple[PointM, ...] | None = key(None, "Waypoints as [x, y].", min_length=1)
+    waypoints_deg: tuple[PointDeg, ...] | None = key(None, "Waypoints as [latitude, longitude].", min_length=1)
+    track: str | None = key(None, "A GPX file, relative to the scenario. Its time stamps set the pace.")
+    times_s: tuple[Seconds, ...] | None = key(None, "When each waypoint is reached, counted from at_s.")
+    speed_mps: Number = key(1.4, "Pace where there are no times.", ge=0.001, le=300)
+
+    @model_validator(mode="after")
+    def _one_route(self) -> Self:
+        routes = [self.coordinate_keys, self.waypoints_m, self.waypoints_deg, self.track]
+        given = sum(map(bool, routes))
+        if self.type != "user_moves" and (given or self.times_s):
+            raise ValueError(f"{self.type} takes only at_s and id; a position belongs in `users`")
+        if self.type == "user_moves" and given != 1:
+            raise ValueError("user_moves needs one of: x_m and y_m, lat_deg and lon_deg, waypoints or a track")
+        if self.coordinate_keys:
+            self._require_position()
+        times_s, waypoints = self.times_s, self.waypoints_m or self.waypoints_deg or ()
+        if times_s is not None and (len(times_s) != len(waypoints) or list(times_s) != sorted(times_s)):
+            raise ValueError("times_s needs one time for each waypoint, in rising order")
+        return self

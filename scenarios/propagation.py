@@ -1,0 +1,132 @@
+"""Mean propagation laws, shared by the theory and by the simulated world."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from scenarios.arrays import Floats
+from scenarios.settings import Radio
+
+SPEED_OF_LIGHT_MPS = 299_792_458.0
+NPRS_BANDWIDTH_HZ = 180e3
+REFERENCE_DISTANCE_M = 1.0
+
+
+@dataclass(frozen=True)
+class Environment:
+    """The LoS sigmoid and the two power factors of an air link."""
+
+    a: float
+    b: float
+    los_attenuation: float
+    nlos_attenuation: float
+
+
+def _al_hourani(a: float, b: float, los_loss_db: float, nlos_loss_db: float) -> Environment:
+    return Environment(a, b, 10 ** (-los_loss_db / 10), 10 ** (-nlos_loss_db / 10))
+
+
+ENVIRONMENTS = {
+    "paper": Environment(15.0, 0.5, 1.0, 0.2),
+    "suburban": _al_hourani(4.88, 0.43, 0.1, 21),
+    "urban": _al_hourani(9.61, 0.16, 1, 20),
+    "dense-urban": _al_hourani(12.08, 0.11, 1.6, 23),
+    "high-rise": _al_hourani(27.23, 0.08, 2.3, 34),
+}
+
+# TS 36.101 B.2.1: delays in ns, powers in dB.
+_PROFILES: dict[str, tuple[list[float], list[float]]] = {
+    "none": ([0], [0]),
+    "EPA": ([0, 30, 70, 90, 110, 190, 410], [0, -1, -2, -3, -8, -17.2, -20.8]),
+    "EVA": (
+        [0, 30, 150, 310, 370, 710, 1090, 1730, 2510],
+        [0, -1.5, -1.4, -3.6, -0.6, -9.1, -7, -12, -16.9],
+    ),
+    "ETU": ([0, 50, 120, 200, 230, 500, 1600, 2300, 5000], [-1, -1, -1, 0, 0, 0, -3, -5, -7]),
+}
+
+
+def delay_profile(radio: Radio) -> tuple[Floats, Floats]:
+    """Tap delays in seconds, and tap powers that sum to one."""
+    delays_ns, powers_db = _PROFILES[radio.multipath]
+    powers = 10 ** (np.array(powers_db) / 10)
+    return np.array(delays_ns) * 1e-9, powers / powers.sum()
+
+
+def environment(radio: Radio) -> Environment:
+    """The preset, with the scenario's own values in place of its own."""
+    preset = ENVIRONMENTS[radio.environment]
+    return Environment(
+        radio.los_a or preset.a,
+        radio.los_b or preset.b,
+        radio.los_attenuation or preset.los_attenuation,
+        radio.nlos_attenuation or preset.nlos_attenuation,
+    )
+
+
+def distance_m(offset_m: Floats) -> Floats:
+    """Length of offsets of shape (3, ...)."""
+    return np.asarray(np.sqrt(offset_m[0] ** 2 + offset_m[1] ** 2 + offset_m[2] ** 2))
+
+
+def reference_loss(radio: Radio) -> float:
+    """γ0, the free-space loss at one metre."""
+    return (4 * math.pi * radio.carrier_hz / SPEED_OF_LIGHT_MPS) ** 2
+
+
+def path_gain(radio: Radio, length_m: Floats, exponent: float) -> Floats:
+    """Power gain over a distance; the law does not hold closer than one metre."""
+    return np.maximum(length_m, REFERENCE_DISTANCE_M) ** -exponent / reference_loss(radio)
+
+
+def los_probability(radio: Radio, elevation_sine: Floats) -> Floats:
+    """Chance of a line of sight at an elevation."""
+    sigmoid = environment(radio)
+    elevation_deg = np.degrees(np.arcsin(np.minimum(elevation_sine, 1.0)))
+    return np.asarray(1 / (1 + sigmoid.a * np.exp(-sigmoid.b * (elevation_deg - sigmoid.a))))
+
+
+def elevation_sine(offset_m: Floats, length_m: Floats) -> Floats:
+    """Sine of the elevation along offsets of shape (3, ...)."""
+    return np.asarray(np.abs(offset_m[2]) / np.maximum(length_m, 1e-9))
+
+
+def mean_attenuation(radio: Radio, los_share: Floats) -> Floats:
+    """Mean power factor of an air link that has a line of sight for this share of the time."""
+    factors = environment(radio)
+    return factors.nlos_attenuation + los_share * (factors.los_attenuation - factors.nlos_attenuation)
+
+
+def mean_air_gain(radio: Radio, offset_m: Floats) -> Floats:
+    """Expected power gain of air links with offsets of shape (3, ...)."""
+    length_m = distance_m(offset_m)
+    attenuation = mean_attenuation(radio, los_probability(radio, elevation_sine(offset_m, length_m)))
+    return attenuation * path_gain(radio, length_m, radio.air_exponent)
+
+
+def mean_ground_gain(radio: Radio, offset_m: Floats) -> Floats:
+    """Expected power gain of ground links with offsets of shape (3, ...)."""
+    return path_gain(radio, distance_m(offset_m), radio.ground_exponent)
+
+
+def fading_quantile(radio: Radio) -> float:
+    """F⁻¹(ε): the fading power that a ground link exceeds for all but the tolerated share of time."""
+    return -math.log1p(-radio.outage_tolerance) if radio.fading else 1.0
+
+
+def noise_w(radio: Radio, bandwidth_hz: float = NPRS_BANDWIDTH_HZ) -> float:
+    """Noise power in a band."""
+    return float(10 ** (radio.noise_dbm_per_hz / 10 - 3) * bandwidth_hz)
+
+
+def uplink_rate_bps(radio: Radio, gain: Floats) -> Floats:
+    """Shannon rate of a user's carrier at a power gain."""
+    snr = gain * (radio.user_power_w / noise_w(radio, radio.bandwidth_hz))
+    return np.asarray(np.log1p(snr) * (radio.bandwidth_hz / math.log(2)))
+
+
+def gain_for_rate(radio: Radio, rate_bps: Floats) -> Floats:
+    """The power gain at which a user's carrier reaches a rate."""
+    snr = np.expm1(np.minimum(rate_bps * (math.log(2) / radio.bandwidth_hz), 200))
+    return np.asarray(snr * (noise_w(radio, radio.bandwidth_hz) / radio.user_power_w))

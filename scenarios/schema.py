@@ -1,0 +1,125 @@
+"""The scenario as a whole, and the defaults that follow from its contents."""
+
+import math
+from typing import Literal
+
+import numpy as np
+from pydantic import PrivateAttr
+
+from scenarios.arrays import Floats
+from scenarios.places import (
+    Area,
+    Event,
+    NoFlyZone,
+    Origin,
+    RandomUsers,
+    Station,
+    StationFile,
+    User,
+    UserFile,
+)
+from scenarios.settings import Controller, Count, Fleet, Number, Planner, Positioning, Radio, Table, Text, key
+
+SCENARIO_FORMAT = 1
+DEFAULT_CANDIDATES = 50_000
+
+Box = tuple[tuple[float, float], tuple[float, float]]
+
+
+class Scenario(Table):
+    """A scenario file. Once loaded, its files are read in and every position is in local metres."""
+
+    format: Literal[1] = key(SCENARIO_FORMAT, "Version of this file format.")
+    name: Text = key("", "Title of reports. Unset: the file's name.", max_length=300)
+    description: str = key("", "The story, shown in the report.")
+    seed: Count = key(1, "Seed of every random stream.", ge=0, le=2**63 - 1)
+    duration_s: Number = key(900.0, "Simulated time.", gt=0)
+    mast_radius_m: Number = key(2.0, "Stations this close together are sectors of one mast.", ge=0, le=1e4)
+    origin: Origin | None = None
+    area: Area = Area()
+    radio: Radio = Radio()
+    positioning: Positioning = Positioning()
+    fleet: Fleet = Fleet()
+    planner: Planner = Planner()
+    controller: Controller = Controller()
+    stations: tuple[Station, ...] = ()
+    users: tuple[User, ...] = ()
+    station_files: tuple[StationFile, ...] = ()
+    user_files: tuple[UserFile, ...] = ()
+    random_users: tuple[RandomUsers, ...] = ()
+    no_fly: tuple[NoFlyZone, ...] = ()
+    events: tuple[Event, ...] = ()
+
+    _source: str = PrivateAttr("scenario")
+
+    def __eq__(self, other: object) -> bool:
+        """Scenarios are equal when their keys are, wherever they were read from."""
+        return isinstance(other, Scenario) and self.__dict__ == other.__dict__
+
+    @property
+    def source(self) -> str:
+        """Where this scenario came from, for error messages."""
+        return self._source
+
+    @property
+    def user_count(self) -> int:
+        """Listed users and those still to be drawn."""
+        return len(self.users) + sum(group.count for group in self.random_users)
+
+    @property
+    def occasion_count(self) -> int:
+        """Positioning occasions that start before the end."""
+        return max(0, math.ceil((self.duration_s - self.first_occasion_s) / self.positioning.period_s - 1e-9))
+
+    @property
+    def first_occasion_s(self) -> float:
+        """Start of the first occasion."""
+        return self.positioning.offset_eighths * self.positioning.nprs_period_ms / 8000
+
+    def hover_box_m(self) -> Box:
+        """The x and y spans in which UAVs may hover."""
+        return self.area.x_m or self._users_span_m(0), self.area.y_m or self._users_span_m(1)
+
+    def _users_span_m(self, axis: int) -> tuple[float, float]:
+        values = [(user.x_m, user.y_m)[axis] or 0.0 for user in self.users]
+        values += [point[axis] for event in self.events for point in event.waypoints_m or ()]
+        for group in self.random_users:
+            values += (group.x_m, group.y_m)[axis] or ()
+        margin_m = 2 * max(self.fleet.altitudes_m)
+        low_m, high_m = min(values, default=0.0) - margin_m, max(values, default=0.0) + margin_m
+        return 10.0 * math.floor(low_m / 10), 10.0 * math.ceil(high_m / 10)
+
+    def grid_step_m(self) -> float:
+        """Spacing of the candidate grid."""
+        if self.planner.grid_m:
+            return self.planner.grid_m
+        (west, east), (south, north) = self.hover_box_m()
+        layers = len(set(self.fleet.altitudes_m))
+        needed_m = math.sqrt((east - west) * (north - south) * layers / DEFAULT_CANDIDATES)
+        return 10.0 * max(1, math.ceil(needed_m / 10))
+
+    def grid_point_count(self) -> float:
+        """Candidates on the grid, without making them."""
+        step_m = self.grid_step_m()
+        per_axis = [math.ceil((high - low) / step_m - 1e-9) + 1.0 for low, high in self.hover_box_m()]
+        return per_axis[0] * per_axis[1] * len(set(self.fleet.altitudes_m))
+
+    def plausible_heights_m(self) -> tuple[float, float]:
+        """The height limits that the estimator is told."""
+        if self.positioning.height_limits_m:
+            return self.positioning.height_limits_m
+        heights_m = [user.z_m for user in self.users] + [group.z_m for group in self.random_users]
+        return 0.0, max(30.0, max(heights_m, default=0.0) + 10)
+
+    def absent_at_start(self) -> set[str]:
+        """Users whose first coming or going is to appear."""
+        first: dict[str, str] = {}
+        for event in sorted(self.events, key=lambda event: event.at_s):
+            if event.type in ("user_appears", "user_leaves"):
+                first.setdefault(event.id, event.type)
+        return {user for user, kind in first.items() if kind == "user_appears"}
+
+
+def positions_m(places: tuple[Station, ...] | tuple[User, ...]) -> Floats:
+    """East, north and up of resolved places, shape (3, places)."""
+    return np.array([(place.x_m, place.y_m, place.z_m) for place in places], float).reshape(-1, 3).T.copy()

@@ -1,0 +1,247 @@
+"""The scenario's tables of settings. Each key is declared once, with its default and description."""
+
+import math
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    model_validator,
+)
+
+
+def _not_a_flag(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("should be a number, not true or false")
+    return value
+
+
+def _as_text(value: Any) -> Any:
+    return str(value) if isinstance(value, int) and not isinstance(value, bool) else value
+
+
+def _usable_id(value: str) -> str:
+    if not value.strip() or len(value) > 300:
+        raise ValueError("an id needs 1 to 300 characters")
+    if any(ord(letter) < 32 and letter not in "\t\n" for letter in value):
+        raise ValueError("an id cannot hold control characters")
+    return value.strip()
+
+
+def _rising(span: tuple[float, float]) -> tuple[float, float]:
+    if span[0] > span[1]:
+        raise ValueError("give the lower end first")
+    return span
+
+
+def _watts(value: float) -> float:
+    if value <= 0 or value > 1e4:
+        raise ValueError(
+            f"a power is in watts, above 0 and up to 10 kW; if this is dBm, "
+            f"write {10 ** (max(min(value, 300), -300) / 10 - 3):.3g}"
+        )
+    return value
+
+
+Number = Annotated[float, BeforeValidator(_not_a_flag)]
+Count = Annotated[int, BeforeValidator(_not_a_flag)]
+Text = Annotated[str, BeforeValidator(_as_text)]
+Id = Annotated[Text, AfterValidator(_usable_id)]
+Metres = Annotated[Number, Field(ge=-1e7, le=1e7)]
+Height = Annotated[Number, Field(ge=0, le=1e4)]
+Latitude = Annotated[Number, Field(ge=-90, le=90)]
+Longitude = Annotated[Number, Field(ge=-180, le=180)]
+Span = Annotated[tuple[Metres, Metres], AfterValidator(_rising)]
+Watts = Annotated[Number, AfterValidator(_watts), Field(ge=1e-30)]
+Muting = Annotated[Text, Field(pattern=r"^(|[01]{2}|[01]{4}|[01]{8}|[01]{16})$")]
+
+NPRS_PERIODS_MS = (2560, 1280, 640, 320, 160)
+NPRS_LENGTHS = (10, 20, 40, 80, 160, 320, 640, 1280, 2560)
+
+
+def key(default: Any, description: str, **bounds: Any) -> Any:
+    """Declare a scenario key."""
+    return Field(default=default, description=description, **bounds)
+
+
+class Table(BaseModel):
+    """A TOML table that refuses unknown keys and numbers that are not finite."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class Radio(Table):
+    """Powers, propagation and load."""
+
+    carrier_hz: Number = key(2.1e9, "Carrier frequency.", ge=1e7, le=1e11)
+    bandwidth_hz: Number = key(180e3, "Uplink bandwidth of one user's carrier.", ge=1e3, le=1e9)
+    noise_dbm_per_hz: Number = key(-174.0, "Noise density, noise figure included.", ge=-200, le=-100)
+    station_power_w: Watts = key(1.0, "NPRS power of a station.")
+    uav_power_w: Watts = key(1.0, "NPRS power of a UAV.")
+    user_power_w: Watts = key(0.01, "Uplink power of a user.")
+    air_exponent: Number = key(2.0, "Path-loss exponent α of air links.", ge=1.5, le=6)
+    ground_exponent: Number = key(2.2, "Path-loss exponent β of ground links.", ge=1.5, le=6)
+    outage_tolerance: Number = key(0.1, "Share of time ε that a ground link may fall short.", ge=1e-6, le=0.9)
+    environment: Literal["paper", "suburban", "urban", "dense-urban", "high-rise"] = key(
+        "paper", "Preset for the next four keys: the paper's values or one of Al-Hourani's."
+    )
+    los_a: Number | None = key(None, "Sigmoid parameter e1 of the LoS probability.", gt=0, le=90)
+    los_b: Number | None = key(None, "Sigmoid parameter e2, per degree.", gt=0, le=5)
+    los_attenuation: Number | None = key(None, "Power factor of an air link in LoS.", ge=1e-9, le=1)
+    nlos_attenuation: Number | None = key(None, "Power factor κ of an air link in NLoS.", ge=1e-9, le=1)
+    nlos_variance_s2: Number = key(4e-17, "Variance of the NLoS delay on ground links.", ge=0, le=1e-11)
+    fading: bool = key(True, "False gives a steady channel: every link stays at its mean gain.")
+    doppler_hz: Number = key(0.5, "Largest Doppler shift of ground fading.", ge=0, le=500)
+    los_correlation_s: Number = key(3.0, "Correlation time of an air link's LoS state.", ge=0.01, le=1e6)
+    multipath: Literal["none", "EPA", "EVA", "ETU"] = key("none", "Delay profile of ground links.")
+    frequency_offset_hz: Number = key(0.0, "Residual frequency offset of the receivers.", ge=-500, le=500)
+    station_clock_error_s: Number = key(0.0, "Standard deviation of a station's clock.", ge=0, le=1e-6)
+    carriers_per_cell: Count | None = key(
+        None, "Carriers of each station or UAV. Unset: every user has one.", ge=1, le=100_000
+    )
+    session_s: Number = key(30.0, "With a carrier limit: mean time that a user holds one.", ge=1, le=1e7)
+    idle_s: Number = key(0.0, "With a carrier limit: mean pause between a user's sessions.", ge=0, le=1e7)
+
+
+class Positioning(Table):
+    """The NPRS configuration, the receiver and the estimator."""
+
+    period_s: Number = key(
+        1.28, "Time between fixes: an NPRS period (0.16 to 2.56 s) or a multiple of one.", gt=0, le=1e5
+    )
+    subframes: Count = key(160, "Length of an occasion: 10, 20, 40, ... 2560 subframes.")
+    fidelity: Literal["subframes", "samples", "statistical"] = key("subframes", "How ToAs are produced.")
+    interference: bool = key(False, "Let anchors on the same shift and muting slot interfere.")
+    mode: Literal["standalone", "guard-band", "in-band"] = key("standalone", "NB-IoT operation mode.")
+    sequence_type: Literal[1, 2] = key(1, "NPRS Type 1, or Type 2, whose sequence changes by frame.")
+    bitmap: Annotated[Text, Field(pattern=r"^(|[01]{10}|[01]{40})$")] = key(
+        "1111111111", 'Part A bitmap of 10 or 40 bits, or "" for Part B alone.'
+    )
+    offset_eighths: Count = key(0, "Part B offset α, in eighths of the NPRS period.", ge=0, le=7)
+    anchor_carrier: bool = key(False, "Skip the subframes of NPBCH, NPSS, NSSS and SIB1-NB.")
+    pbch_ports: Literal[1, 2, 4] = key(2, "In-band: antenna ports of the host cell's PBCH.")
+    sequence_info: Count = key(125, "In-band: nprsSequenceInfo, the host's resource block.", ge=0, le=174)
+    muting_a: Muting = key("", "Part A muting string of 2, 4, 8 or 16 bits: one a frame, 1 for sent.")
+    muting_b: Muting = key("", "Part B muting string: one bit an occasion, 1 for sent.")
+    muting_slots: Literal[1, 2, 4, 8, 16] = key(
+        4, "With interference: the most Part A muting slots that the colouring may use."
+    )
+    coherent_subframes: Count | None = key(
+        None, "Longest coherent sum. Unset: as Doppler and frequency offset allow.", ge=1, le=2560
+    )
+    false_alarm: Number = key(
+        1e-6, "Chance that noise passes the detection threshold. 1 turns it off.", ge=1e-15, le=1
+    )
+    search_window_s: Number = key(
+        5e-6, "Search on each side of the expected ToA, beyond the prior's own error.", ge=2e-6, le=3e-5
+    )
+    quantise_rstd: bool = key(False, "Report RSTDs in the steps of TS 36.133.")
+    max_anchors: Count = key(24, "The most anchors in one fix; the strongest are taken.", ge=4, le=72)
+    prior_error_m: Number = key(30.0, "Error of the coarse prior, on each horizontal axis.", ge=0.01, le=1e5)
+    height_limits_m: Span | None = key(
+        None, "Heights at which a root is plausible. Unset: 0 to 30 m, or to 10 m over the highest user."
+    )
+
+    @property
+    def nprs_period_ms(self) -> int:
+        """The longest standard period of which `period_s` is a multiple, or 0."""
+        period_ms = round(self.period_s * 1000)
+        if period_ms == 0 or not math.isclose(period_ms, self.period_s * 1000, rel_tol=1e-9):
+            return 0
+        return next((standard for standard in NPRS_PERIODS_MS if period_ms % standard == 0), 0)
+
+    @model_validator(mode="after")
+    def _obey_the_standard(self) -> Self:
+        if not self.nprs_period_ms:
+            raise ValueError(
+                f"period_s = {self.period_s:g} is not an NPRS period of TS 36.211; "
+                "use 0.16, 0.32, 0.64, 1.28, 2.56 or a multiple of one"
+            )
+        if self.subframes not in NPRS_LENGTHS:
+            raise ValueError(f"subframes = {self.subframes} is not an NPRS length; use one of {NPRS_LENGTHS}")
+        if self.subframes > self.nprs_period_ms:
+            raise ValueError(
+                f"subframes = {self.subframes} does not fit the NPRS period of {self.nprs_period_ms} ms; "
+                "raise period_s"
+            )
+        if not self.bitmap and (self.mode == "in-band" or self.muting_a):
+            raise ValueError("in-band NPRS and muting_a need Part A; give a bitmap")
+        if self.muting_b and "1" not in self.muting_b:
+            raise ValueError("muting_b mutes every occasion; set a bit to 1")
+        if self.muting_a and self.interference and self.muting_slots > 1:
+            raise ValueError("interference assigns Part A muting itself; drop muting_a or set muting_slots = 1")
+        return self
+
+
+class Fleet(Table):
+    """The UAVs and their base."""
+
+    altitudes_m: tuple[Annotated[Number, Field(ge=5, le=1e4)], ...] = key(
+        (100.0,), "Heights at which UAVs may hover.", min_length=1, max_length=50
+    )
+    size: Count | None = key(None, "Number of UAVs, spares included. Unset: unlimited.", ge=0, le=100_000)
+    base_m: tuple[Metres, ...] | None = key(
+        None, "The base as [x, y]. Unset: the centre of the area.", min_length=2, max_length=3
+    )
+    base_deg: tuple[Latitude, Longitude] | None = key(None, "The base as [latitude, longitude].")
+    battery_wh: Number | None = key(None, "Energy of a full battery. Unset: unlimited.", ge=0.1, le=1e7)
+    reserve: Number = key(0.15, "Share of the battery that is left on landing.", ge=0, le=0.9)
+    chargers: Count | None = key(None, "Chargers at the base. Unset: unlimited.", ge=0, le=100_000)
+    charger_w: Number = key(400.0, "Power of one charger.", ge=1, le=1e6)
+    pads: Count = key(1, "Launches that can be prepared at once.", ge=1, le=10_000)
+    launch_s: Number = key(5.0, "Time for which a launch holds its pad.", ge=0, le=3600)
+    speed_mps: Number = key(15.0, "Cruise speed, and the speed limit.", ge=0.5, le=100)
+    climb_mps: Number = key(5.0, "Speed of climb and descent.", ge=0.1, le=50)
+    separation_m: Number = key(8.0, "Spacing of parking spots and of transit layers.", ge=0.5, le=100)
+    hover_jitter_m: Number = key(0.5, "Standard deviation of the hover position, per axis.", ge=0, le=50)
+    jitter_correlation_s: Number = key(4.0, "Correlation time of the jitter.", ge=0.01, le=1e6)
+    position_error_m: Number = key(0.0, "Error of a UAV's reported position, per axis.", ge=0, le=100)
+    clock_error_s: Number = key(0.0, "Standard deviation of a UAV's clock.", ge=0, le=1e-6)
+    error_correlation_s: Number = key(
+        8.0, "Correlation time of position errors and of all anchors' clocks.", ge=0.01, le=1e6
+    )
+
+    @model_validator(mode="after")
+    def _one_base(self) -> Self:
+        if self.base_m and self.base_deg:
+            raise ValueError("give base_m or base_deg, not both")
+        if self.base_m and any(self.base_m[2:]):
+            raise ValueError("base_m lies on the flat ground; give [x, y]")
+        return self
+
+
+class FixedUav(Table):
+    """A hover position that is given, not planned."""
+
+    id: Id = key(..., "Name of the UAV.")
+    x_m: Metres = key(..., "East.")
+    y_m: Metres = key(..., "North.")
+    z_m: Number = key(..., "Height above the ground.", ge=5, le=1e4)
+
+
+class Planner(Table):
+    """How hover positions are chosen."""
+
+    method: Literal["ilp", "df", "comm-first", "spiral", "strip"] = key("ilp", "Hitting-set method.")
+    regions: Literal["exact", "paper"] = key("exact", "Exact regions, or the paper's ellipses and circles.")
+    anchors: Literal["one-uav", "all"] = key("one-uav", "One UAV in each fix, or every anchor heard.")
+    grid_m: Number | None = key(
+        None, "Spacing of candidates. Unset: 10 m, coarser past 50,000 candidates.", ge=0.01, le=1e6
+    )
+    time_limit_s: Number = key(10.0, "Time for the search, once the regions are known.", gt=0, le=1e6)
+    restarts: Count = key(20, "Randomised runs of DF. 1 is plain greedy.", ge=1, le=100_000)
+    prefer_margin: bool = key(True, "Among equally small plans, stay far from the regions' edges.")
+    fixed_uavs: tuple[FixedUav, ...] | None = key(None, "Fly this first plan. `--plan` sets it.")
+
+
+class Controller(Table):
+    """How the simulation reacts to events."""
+
+    replan: bool = key(True, "False keeps the first plan whatever happens.")
+    detection_delay_s: Number = key(5.0, "Time until a change is noticed.", ge=0, le=1e6)
+    planning_delay_s: Number = key(10.0, "Time until the new plan takes effect.", ge=0, le=1e6)
+    report_period_s: Number = key(20.0, "Time between a moving user's reports.", ge=1, le=1e6)
+    hold_s: Number = key(60.0, "Least time between plans, unless a station or UAV fails.", ge=0, le=1e6)
