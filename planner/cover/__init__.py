@@ -1,0 +1,1 @@
+"""Unicost hitting sets: the fewest columns that hit every row. Nothing here knows of radio."""

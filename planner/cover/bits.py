@@ -1,0 +1,43 @@
+"""Incidence rows packed 64 columns to a word."""
+
+import numpy as np
+from scipy import sparse
+
+from scenarios.arrays import Bools, Ints, Words
+
+
+def pack(rows: Bools) -> Words:
+    """Boolean rows as words."""
+    packed = np.zeros((len(rows), (rows.shape[1] + 63) // 64 * 8), np.uint8)
+    packed[:, : (rows.shape[1] + 7) // 8] = np.packbits(rows, axis=1, bitorder="little")
+    return packed.view(np.uint64)
+
+
+def columns_of(row: Words) -> Ints:
+    """The columns that are set in one row."""
+    return np.flatnonzero(np.unpackbits(row.view(np.uint8), bitorder="little").view(bool))
+
+
+def common_columns(bits: Words, width: int) -> Ints:
+    """The columns that are set in every row."""
+    return columns_of(np.bitwise_and.reduce(bits, axis=0)) if len(bits) else np.arange(width)
+
+
+def hits(bits: Words, columns: Ints) -> Bools:
+    """Shape (rows, columns)."""
+    return (bits.view(np.uint8)[:, columns >> 3] >> (columns & 7).astype(np.uint8) & 1).astype(bool)
+
+
+def row_sizes(bits: Words) -> Ints:
+    """Columns set in each row."""
+    return np.asarray(np.bitwise_count(bits).sum(axis=1, dtype=np.int64))
+
+
+def sparse_rows(bits: Words, width: int) -> sparse.csr_array:
+    """The same rows as a sparse matrix."""
+    starts = np.concatenate([[0], np.cumsum(row_sizes(bits))])
+    indices = np.empty(starts[-1], np.int32)
+    for row, words in enumerate(bits):
+        indices[starts[row] : starts[row + 1]] = columns_of(words)
+    starts = starts.astype(np.int32 if starts[-1] < 2**31 else np.int64)
+    return sparse.csr_array((np.ones(len(indices), bool), indices, starts), shape=(len(bits), width))

@@ -1,0 +1,40 @@
+"""Time limits that keep results reproducible."""
+
+import time
+
+
+class Budget:
+    """A deadline, and the work that a slow machine would do well before it.
+
+    Searches stop by work, so a seed gives the same answer everywhere. The clock is only a backstop,
+    and `cut_short` records that it was needed.
+    """
+
+    def __init__(self, limit_s: float, parent: "Budget | None" = None) -> None:
+        self.limit_s = limit_s
+        self._deadline_s = time.monotonic() + limit_s
+        self._parent = parent
+        self.cut_short = False
+
+    def share(self, fraction: float) -> "Budget":
+        """A part of this budget, starting now."""
+        return Budget(self.limit_s * fraction, self)
+
+    @property
+    def remaining_s(self) -> float:
+        """Time to the deadline."""
+        own_s = self._deadline_s - time.monotonic()
+        return min(own_s, self._parent.remaining_s) if self._parent else own_s
+
+    def mark_cut_short(self) -> None:
+        """Record that the clock stopped something."""
+        self.cut_short = True
+        if self._parent:
+            self._parent.mark_cut_short()
+
+    def expired(self) -> bool:
+        """Whether to stop now; ask only when there is more to do."""
+        if self.remaining_s > 0:
+            return False
+        self.mark_cut_short()
+        return True

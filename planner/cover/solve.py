@@ -1,0 +1,98 @@
+"""The anytime hitting-set solver."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from planner.cover import ilp, local_search
+from planner.cover.budget import Budget
+from planner.cover.greedy import Cover, depth_first, without_redundant
+from planner.cover.reduce import components, reduce
+from scenarios.errors import InputError
+
+SEARCH_WORK_PER_S = 2.5e8
+BOUND_WORK_PER_S = 6e7
+_EASY_ROWS = 60
+
+
+@dataclass(frozen=True)
+class HittingSet:
+    """Columns that hit every row, and how good that is."""
+
+    chosen: list[int]
+    lower_bound: int
+    cut_short: bool = False
+    """The clock stopped the search or the proof, so another machine may answer differently."""
+
+    @property
+    def gap(self) -> int:
+        """How many of the chosen columns might be needless; 0 proves the optimum."""
+        return len(self.chosen) - self.lower_bound
+
+
+def hitting_set(matrix: Any, method: str = "ilp", time_limit_s: float = 10.0, *, seed: int = 1) -> HittingSet:
+    """Choose the fewest columns of a boolean regions × candidates matrix, dense or sparse, that hit every row.
+
+    `ilp` reduces the matrix, searches locally, then tries for a proof. `df` is the paper's greedy
+    algorithm with randomised restarts.
+    """
+    budget = Budget(time_limit_s)
+    if method not in ("ilp", "df"):
+        raise InputError("method", f"{method!r} is unknown or needs a map", "Use 'ilp' or 'df'.")
+    if not 0 < time_limit_s <= 1e9:
+        raise InputError("time_limit_s", f"{time_limit_s!r} is not a positive time", "Give seconds.")
+    matrix = matrix if sparse.issparse(matrix) else np.asarray(matrix)
+    if matrix.ndim != 2:
+        raise InputError("matrix", f"has {matrix.ndim} dimensions", "Give regions × candidates.")
+    rows = sparse.csr_array(matrix != 0)
+    for row in np.flatnonzero(np.diff(rows.indptr) == 0)[:1]:
+        raise InputError(f"matrix row {row}", "holds no candidate, so it cannot be hit", "Remove the row.")
+    if method == "ilp":
+        return solve(rows, seed, budget)
+    return bounded(rows, depth_first(rows, 20, seed, budget), budget)
+
+
+def bounded(matrix: sparse.csr_array, chosen: list[int], budget: Budget) -> HittingSet:
+    """A cover from any method, with a lower bound."""
+    work = BOUND_WORK_PER_S * budget.limit_s * 4
+    bound = ilp.lagrangian_bound(matrix, len(chosen), work, budget) if chosen else 0
+    return HittingSet(sorted(chosen), bound, budget.cut_short)
+
+
+@dataclass
+class _Part:
+    """An independent part of the problem."""
+
+    matrix: sparse.csr_array
+    columns: Any
+    chosen: list[int]
+    lower_bound: int = 1
+
+
+def solve(matrix: sparse.csr_array, seed: int, budget: Budget, prove: bool = True) -> HittingSet:
+    """Reduce, split, search, prove. Without `prove`, only small parts go to the ILP."""
+    forced, core, columns = reduce(matrix, budget)
+    parts = []
+    for rows in components(core) if core.shape[0] else []:
+        block = core[rows]
+        used = np.flatnonzero(np.bincount(block.indices))
+        block = block[:, used]
+        by_column = block.tocsc()
+        parts.append(_Part(block, columns[used], without_redundant(by_column, Cover(block, by_column).finish(None))))
+    unproven = [part for part in parts if len(part.chosen) > 1]
+    total = sum(part.matrix.nnz for part in unproven)
+    for part in unproven:
+        share_s = budget.limit_s * part.matrix.nnz / total
+        part.lower_bound = ilp.lagrangian_bound(part.matrix, len(part.chosen), BOUND_WORK_PER_S * share_s, budget)
+        if part.matrix.shape[0] > _EASY_ROWS:
+            work = SEARCH_WORK_PER_S * share_s
+            part.chosen = local_search.improve(part.matrix, part.chosen, part.lower_bound, work, seed, budget)
+    for part in unproven:
+        wanted = prove or part.matrix.shape[0] <= _EASY_ROWS
+        if wanted and len(part.chosen) > part.lower_bound and ilp.fits(part.matrix, budget) and not budget.expired():
+            smaller, bound = ilp.fewest_columns(part.matrix, len(part.chosen), budget)
+            part.chosen, part.lower_bound = smaller or part.chosen, max(part.lower_bound, bound)
+    chosen = forced + [int(part.columns[column]) for part in parts for column in part.chosen]
+    return HittingSet(sorted(chosen), len(forced) + sum(part.lower_bound for part in parts), budget.cut_short)

@@ -1,0 +1,171 @@
+"""Planning a deployment, and writing down what it promises."""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import count
+
+import numpy as np
+
+from planner.candidates import candidate_positions_m
+from planner.layout import Layout, LayoutSearch
+from planner.plan import Binding, Plan, PlannedUav, Unserved, UserPlan
+from planner.regions import OutOfReach
+from planner.scan import Demands
+from planner.service import Service, assess
+from planner.situation import OPT_D, RATE, REQUIREMENTS, Situation
+from scenarios.arrays import Floats, number_or_none
+from scenarios.coordinates import LocalFrame
+from scenarios.random_users import with_users_drawn
+from scenarios.schema import Scenario
+
+SECOND_ROOT = "a second position fits the same measurements, and neither the prior nor the heights rule it out"
+CURVED = "the geometry is too curved at this noise for the CRLB to hold"
+
+
+def uav_names(scenario: Scenario) -> Iterator[str]:
+    """The ids of the fleet, in the order in which its UAVs are first used."""
+    fixed = [uav.id for uav in scenario.planner.fixed_uavs or ()]
+    taken = {*fixed, *(station.id for station in scenario.stations)}
+    yield from fixed
+    yield from (name for number in count(1) if (name := f"uav{number}") not in taken)
+
+
+def plan_deployment(scenario: Scenario) -> Plan:
+    """The first plan of a scenario: the fewest UAVs, or its fixed ones with their predictions."""
+    scenario = with_users_drawn(scenario)
+    situation, fixed = Situation.at_start(scenario), scenario.planner.fixed_uavs
+    if fixed is None:
+        size = math.inf if scenario.fleet.size is None else scenario.fleet.size
+        layout = LayoutSearch(situation, candidate_positions_m(scenario), np.zeros((3, 0)), size).run()
+    else:
+        uav_m = np.array([(uav.x_m, uav.y_m, uav.z_m) for uav in fixed], float).reshape(-1, 3).T
+        layout = Layout(uav_m, 0, len(fixed), {}, cut_short=False)
+    names = [name for name, _ in zip(uav_names(scenario), layout.uav_m.T, strict=False)]
+    return describe(situation, layout, names, given=fixed is not None)
+
+
+def describe(
+    situation: Situation, layout: Layout, names: Sequence[str], given: bool = False, time_s: float = 0.0
+) -> Plan:
+    """Verify a layout against the exact model, and record every prediction and miss."""
+    scenario, uav_m = situation.scenario, layout.uav_m
+    service = assess(situation, uav_m)
+    degrees = LocalFrame(scenario.origin).to_degrees(*uav_m[:2]).T.tolist() if scenario.origin else None
+    uavs = [
+        PlannedUav(id=name, x_m=x_m, y_m=y_m, z_m=z_m, binding=binding)
+        for name, (x_m, y_m, z_m), binding in zip(names, uav_m.T.tolist(), _bindings(situation, service, uav_m), strict=True)
+    ]
+    if degrees:
+        uavs = [uav.model_copy(update={"lat_deg": lat, "lon_deg": lon}) for uav, (lat, lon) in zip(uavs, degrees, strict=True)]
+    return Plan(
+        scenario=scenario.name,
+        time_s=time_s,
+        method="given" if given else scenario.planner.method,
+        regions=scenario.planner.regions,
+        anchors=situation.anchor_mode,
+        uavs=tuple(uavs),
+        lower_bound=min(layout.lower_bound, len(uavs)),
+        uavs_needed=layout.uavs_needed,
+        gap=layout.uavs_needed - layout.lower_bound,
+        cut_short=layout.cut_short,
+        notes=tuple(_notes(situation, layout)),
+        unserved=tuple(_unserved(situation, service, layout, given)),
+        users=tuple(_user_plans(situation, service, [*situation.station_ids, *names])),
+    )
+
+
+def _notes(situation: Situation, layout: Layout) -> Iterator[str]:
+    settings = situation.scenario.planner
+    if situation.anchor_mode != settings.anchors:
+        yield 'Fewer than three stations work, so users measure every anchor (anchors = "all").'
+    if layout.cut_short:
+        yield (
+            f"The time limit of {settings.time_limit_s:g} s stopped the search or the proof, "
+            "so another machine may find another plan or bound."
+        )
+    if settings.regions == "paper":
+        yield "Planned, and bounded, with the paper's regions; an RMSE, for which it has none, uses the exact one."
+    if situation.scenario.radio.multipath != "none":
+        yield "The predictions leave out multipath, which can add tens of metres."
+
+
+def _caveats(service: Service) -> list[str | None]:
+    accuracy = service.accuracy
+    return [
+        None if not regular else SECOND_ROOT if second_root > 1 else CURVED if curvature > 1 else None
+        for regular, second_root, curvature in zip(accuracy.bound.regular, accuracy.second_root, accuracy.curvature, strict=True)
+    ]
+
+
+def _user_plans(situation: Situation, service: Service, anchor_ids: list[str]) -> Iterator[UserPlan]:
+    anchors, caveats = service.accuracy.anchors, _caveats(service)
+    for user, (rate_bps, opt_d, horizontal_m, vertical_m) in enumerate(service.attained.T.tolist()):
+        x_m, y_m, z_m = situation.user_m[:, user].tolist()
+        yield UserPlan(
+            id=situation.user_ids[user],
+            x_m=x_m,
+            y_m=y_m,
+            z_m=z_m,
+            server=anchor_ids[service.server[user]] if service.server[user] >= 0 else None,
+            anchors=tuple(anchor_ids[index] for index in anchors.index[np.isfinite(anchors.variance_m2[:, user]), user]),
+            rate_bps=rate_bps,
+            opt_d=opt_d,
+            horizontal_rmse_m=number_or_none(horizontal_m),
+            vertical_rmse_m=number_or_none(vertical_m),
+            caveat=caveats[user],
+        )
+
+
+def _unserved(situation: Situation, service: Service, layout: Layout, given: bool) -> Iterator[Unserved]:
+    attained, caveats, scenario = service.attained, _caveats(service), situation.scenario
+    for user, requirement in np.argwhere(service.unmet.T).tolist():
+        if requirement != RATE and service.accuracy.shortfall[requirement - OPT_D, user] <= 1:
+            reason = caveats[user] or CURVED
+        elif given:
+            reason = "the given UAV positions do not meet it"
+        elif layout.uavs_needed > layout.uav_m.shape[1]:
+            reason = f"the fleet is too small: everyone would need {layout.uavs_needed} UAVs"
+        elif requirement == RATE and scenario.radio.carriers_per_cell:
+            reason = "every cell that gives this rate has its carriers taken"
+        elif scenario.planner.regions == "paper" and situation.anchor_mode == "one-uav":
+            reason = "a UAV is in the paper's region, but opt-D1 overstates the exact opt-D there"
+        else:
+            reason = "the search found no layout that meets it"
+        why = layout.out_of_reach.get((user, requirement), OutOfReach(reason, None))
+        yield Unserved(
+            user=situation.user_ids[user],
+            requirement=REQUIREMENTS[requirement],
+            reason=why.reason,
+            required=situation.needs[requirement, user],
+            planned=number_or_none(attained[requirement, user]),
+            best_attainable=number_or_none(why.best_attainable),
+        )
+
+
+def _bindings(situation: Situation, service: Service, uav_m: Floats) -> Iterator[Binding | None]:
+    """For each UAV, of the requirements that rest on it, the one with the least margin."""
+    first_uav, accuracy = len(situation.station_ids), service.accuracy
+    tightest = OPT_D + accuracy.shortfall.argmax(axis=0)
+    accurate = situation.needs_accuracy & ~service.unmet[OPT_D:].any(axis=0)
+    rated = np.isfinite(situation.needs[RATE]) & ~service.unmet[RATE]
+    if not situation.scenario.radio.carriers_per_cell:
+        rated &= situation.needs[RATE] > situation.station_rates_bps().max(axis=0, initial=0)
+    rates = Demands.of_rate(situation)
+    alone = Demands.of_accuracy(situation, situation.stations_beside_one_uav().bound())
+    for place in range(uav_m.shape[1]):
+        served = np.flatnonzero(rated & (service.server == first_uav + place))
+        located = np.flatnonzero(accurate & (accuracy.anchors.index == first_uav + place).any(axis=0))
+        users, requirements, demands = served, np.full(len(served), RATE), rates.take(served)
+        if situation.anchor_mode == "one-uav":
+            users, requirements = np.append(users, located), np.append(requirements, tightest[located])
+            demands = demands.joined(alone.take(located))
+        if users.size:
+            margin_m = demands.margin_m(uav_m[:, [place]])[:, 0]
+            user, requirement = users[margin_m.argmin()], requirements[margin_m.argmin()]
+            least_m = round(max(float(margin_m.min()), 0.0), 2)
+            yield Binding(user=situation.user_ids[user], requirement=REQUIREMENTS[requirement], margin_m=least_m)
+        elif located.size:
+            user = located[accuracy.shortfall.max(axis=0)[located].argmax()]
+            yield Binding(user=situation.user_ids[user], requirement=REQUIREMENTS[tightest[user]])
+        else:
+            yield None

@@ -1,0 +1,141 @@
+"""A plan, and its file."""
+
+import math
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict
+
+from scenarios import limits
+from scenarios.airspace import Airspace
+from scenarios.arrays import Floats
+from scenarios.consistency import check_consistency
+from scenarios.errors import InputError, check_format
+from scenarios.files.text import parse_json, read_text
+from scenarios.schema import Scenario
+from scenarios.settings import FixedUav, Id
+from scenarios.validation import validated
+
+PLAN_FORMAT = 1
+
+
+class _Record(BaseModel):
+    """Only positions are needed to fly a plan, so everything else may be left out of one written by hand."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+
+class Binding(_Record):
+    """The requirement that would break first if a UAV drifted."""
+
+    user: str
+    requirement: str
+    margin_m: float | None = None
+    """How far the UAV can drift; None where UAVs meet the requirement together."""
+
+
+class PlannedUav(FixedUav):
+    """A hover position."""
+
+    model_config = ConfigDict(extra="ignore")
+
+    lat_deg: float | None = None
+    lon_deg: float | None = None
+    binding: Binding | None = None
+
+
+class UserPlan(_Record):
+    """One user's server, anchors and predictions. None stands for "no fix possible"."""
+
+    id: Id
+    x_m: float | None = None
+    y_m: float | None = None
+    z_m: float | None = None
+    server: str | None = None
+    anchors: tuple[str, ...] = ()
+    rate_bps: float = 0.0
+    opt_d: float = 0.0
+    horizontal_rmse_m: float | None = None
+    vertical_rmse_m: float | None = None
+    caveat: str | None = None
+    """Why a real estimator may not reach these bounds."""
+
+
+class Unserved(_Record):
+    """A requirement that the plan does not meet."""
+
+    user: str
+    requirement: str
+    reason: str
+    required: float | None = None
+    planned: float | None = None
+    best_attainable: float | None = None
+
+
+class Plan(_Record):
+    """Where the UAVs hover, and what theory expects of that."""
+
+    format: Literal[1] = 1
+    scenario: str = ""
+    time_s: float = 0.0
+    method: str = "given"
+    regions: str = "exact"
+    anchors: Literal["one-uav", "all"] = "one-uav"
+    uavs: tuple[PlannedUav, ...]
+    lower_bound: int = 0
+    """No plan on this grid meets the attainable requirements with fewer UAVs."""
+    uavs_needed: int = 0
+    """UAVs for every attainable requirement; more than `uavs` where the fleet is too small."""
+    gap: int = 0
+    """How many of `uavs_needed` might be needless; 0 proves the optimum."""
+    cut_short: bool = False
+    notes: tuple[str, ...] = ()
+    unserved: tuple[Unserved, ...] = ()
+    users: tuple[UserPlan, ...] = ()
+
+    @property
+    def uav_m(self) -> Floats:
+        """Hover positions, shape (3, UAVs)."""
+        return np.array([(uav.x_m, uav.y_m, uav.z_m) for uav in self.uavs], float).reshape(-1, 3).T.copy()
+
+    def to_json(self) -> str:
+        """The text of plan.json."""
+        no_origin = bool(self.uavs) and self.uavs[0].lat_deg is None
+        hidden = {"uavs": {"__all__": {"lat_deg", "lon_deg"}}} if no_origin else None
+        return self.model_dump_json(indent=1, exclude=hidden) + "\n"
+
+
+def load_plan(path: str | PathLike[str]) -> Plan:
+    """Read plan.json, or the one in a folder."""
+    file = Path(path) / "plan.json" if Path(path).is_dir() else Path(path)
+    data: Any = parse_json(read_text(file), str(file))
+    if not isinstance(data, dict):
+        raise InputError(str(file), "is not a plan", "Make one with `ilacsim plan`.")
+    check_format(str(file), data.get("format"), PLAN_FORMAT)
+    if isinstance(data.get("uavs"), list):
+        limits.UAVS.check(len(data["uavs"]), f"{file}: uavs")
+    return validated(Plan, data, str(file))
+
+
+def with_plan(scenario: Scenario, plan: Plan, source: str = "plan") -> Scenario:
+    """The scenario with the plan's positions fixed in it. The scenario may have users that the plan lacks."""
+    advice = "Plan again for this scenario, or keep only `format` and `uavs` in the plan to fly it anyway."
+    users = {user.id: user for user in scenario.users}
+    for number, planned in enumerate(plan.users, start=1):
+        where, user = f"{source}: users[{number}]", users.get(planned.id)
+        if user is None:
+            raise InputError(where, f"user {planned.id!r} is not in {scenario.source}", advice)
+        if planned.x_m is not None and planned.y_m is not None:
+            moved_m = math.dist((planned.x_m, planned.y_m), (user.x_m or 0.0, user.y_m or 0.0))
+            if moved_m > 1:
+                raise InputError(where, f"user {user.id!r} is {moved_m:.0f} m from there in {scenario.source}", advice)
+    fixed = tuple(FixedUav(**uav.model_dump(include=set(FixedUav.model_fields))) for uav in plan.uavs)
+    scenario = scenario.model_copy(update={"planner": scenario.planner.model_copy(update={"fixed_uavs": fixed})})
+    try:
+        check_consistency(scenario)
+        Airspace(scenario).check_fixed_uavs()
+    except InputError as error:
+        raise InputError(f"{source}: uavs", f"does not fit {scenario.source}: {error.cause}", error.suggestion) from None
+    return scenario

@@ -1,0 +1,173 @@
+"""Every requirement against every candidate position, fast enough for billions of pairs.
+
+One more anchor changes the FIM by a rank-one term, so its determinant and the diagonal of its
+adjugate are quadratic forms in the new direction. The kernel evaluates those; `bounds` is the
+general formula that it is tested against, and that verifies each finished plan.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Self
+
+import numpy as np
+
+from planner import links
+from planner.bounds import Bound
+from planner.situation import ACCURACY, RATE, Situation
+from scenarios import propagation
+from scenarios.arrays import Bools, Floats, Ints, compiled
+from scenarios.nprs_layout import weakest_pattern
+from scenarios.schema import Scenario
+from scenarios.settings import Radio
+
+MET = 1 - 1e-6
+"""A shortfall up to this is met; the gap to 1 absorbs the kernel's rounding."""
+
+_TABLE_STEPS = 8192
+_UPPER = np.triu_indices(3)
+# Columns of a row of `Demands.table`.
+_USER, _GAIN, _NEEDS, _WEIGHT, _MEAN, _FIM, _ADJUGATE, _DETERMINANT, _COLUMNS = 0, 3, 4, 7, 8, 11, 17, 23, 24
+
+
+@dataclass(frozen=True)
+class Demands:
+    """Things that one more UAV could do for a user, a row each."""
+
+    scenario: Scenario
+    table: Floats
+
+    @classmethod
+    def of_rate(cls, situation: Situation) -> Self:
+        """Each user's rate."""
+        table = np.zeros((len(situation.user_ids), _COLUMNS))
+        table[:, :_GAIN] = situation.user_m.T
+        table[:, _GAIN] = propagation.gain_for_rate(situation.scenario.radio, situation.needs[RATE])
+        return cls(situation.scenario, table)
+
+    @classmethod
+    def of_accuracy(cls, situation: Situation, others: Bound, floor: float = 0.0) -> Self:
+        """Each user's accuracy, beside the other anchors. `floor` is added to the FIM's diagonal."""
+        values, axes = np.linalg.eigh(others.information.transpose(2, 0, 1))
+        values = np.where(values > 1e-13 * values[:, 2:], values, 0.0) + floor
+        cofactors = np.roll(values, 1, axis=1) * np.roll(values, 2, axis=1)
+        needs = situation.needs[ACCURACY]
+        table = np.zeros((len(values), _COLUMNS))
+        table[:, :_GAIN] = situation.user_m.T
+        table[:, _NEEDS:_WEIGHT] = np.nan_to_num([needs[0], needs[1] ** -2.0, needs[2] ** -2.0]).T
+        table[:, _WEIGHT] = others.total_weight
+        table[:, _MEAN:_FIM] = others.mean_direction.T
+        for start, spectrum in ((_FIM, values), (_ADJUGATE, cofactors)):
+            table[:, start : start + 6] = np.einsum("nik,nk,njk->nij", axes, spectrum, axes)[:, *_UPPER]
+        table[:, _DETERMINANT] = values.prod(axis=1)
+        return cls(situation.scenario, table)
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def take(self, rows: Ints | Bools | slice) -> "Demands":
+        """Some of the rows."""
+        return Demands(self.scenario, self.table[rows])
+
+    def joined(self, other: "Demands") -> "Demands":
+        """These rows, then the other's."""
+        return Demands(self.scenario, np.concatenate([self.table, other.table]))
+
+    def shortfall(self, position_m: Floats) -> Floats:
+        """Asked for over attained, shape (rows, positions); see MET."""
+        scenario, radio = self.scenario, self.scenario.radio
+        pattern = weakest_pattern(scenario.positioning, radio)
+        snr_per_gain = radio.uav_power_w / propagation.noise_w(radio)
+        result = np.empty((len(self.table), position_m.shape[1]), np.float32)
+        _scan(
+            np.ascontiguousarray(self.table),
+            np.array(position_m, float, order="C"),
+            _loss_by_elevation(radio),
+            radio.air_exponent,
+            propagation.SPEED_OF_LIGHT_MPS**2 * pattern.psi_s2 / snr_per_gain,
+            links.uav_error_m2(scenario),
+            snr_per_gain / pattern.reliable_snr,
+            result,
+        )
+        return result
+
+    def chunks(self, position_m: Floats) -> Iterator[tuple[slice, Floats]]:
+        """The shortfall of a few rows at a time, to bound memory."""
+        size = max(1, 2_000_000 // max(1, position_m.shape[1]))
+        for start in range(0, len(self), size):
+            rows = slice(start, start + size)
+            yield rows, self.take(rows).shortfall(position_m)
+
+    def best_positions(self, position_m: Floats) -> Ints:
+        """For each row, the position that comes closest to it."""
+        best = np.zeros(len(self), int)
+        for rows, shortfall in self.chunks(position_m):
+            best[rows] = shortfall.argmin(axis=1)
+        return best
+
+    def margin_m(self, position_m: Floats) -> Floats:
+        """How far a UAV can stray from each position before each row fails, to first order."""
+        here = np.log(self.shortfall(position_m))
+        slope_per_m2 = np.zeros_like(here)
+        for step_m in np.eye(3)[:, :, None]:
+            ahead, behind = (np.log(self.shortfall(position_m + side * step_m)) for side in (1, -1))
+            slope_per_m2 += np.maximum(np.maximum(ahead, behind) - here, 0) ** 2
+        # Near a row's best position the slope vanishes, so the margin is not allowed to rest on it alone.
+        return np.asarray(-here / (np.sqrt(slope_per_m2) + 1e-3))
+
+
+@lru_cache(maxsize=8)
+def _loss_by_elevation(radio: Radio) -> Floats:
+    """Mean loss at one metre, tabulated over tan(elevation / 2), in which it is smooth."""
+    half_tangent = np.arange(_TABLE_STEPS + 2) / _TABLE_STEPS
+    los_share = propagation.los_probability(radio, 2 * half_tangent / (1 + half_tangent**2))
+    return propagation.reference_loss(radio) / propagation.mean_attenuation(radio, los_share)
+
+
+@compiled
+def _scan(
+    table: Floats,
+    position_m: Floats,
+    loss_table: Floats,
+    exponent: float,
+    variance_per_loss_m2: float,
+    error_m2: float,
+    audible_loss: float,
+    result: Floats,
+) -> None:
+    for row in range(table.shape[0]):
+        t = table[row]
+        fxx, fxy, fxz, fyy, fyz, fzz = t[_FIM], t[_FIM + 1], t[_FIM + 2], t[_FIM + 3], t[_FIM + 4], t[_FIM + 5]
+        a = t[_ADJUGATE:]
+        axx, axy, axz, ayy, ayz, azz = a[0], a[1], a[2], a[3], a[4], a[5]
+        for column in range(position_m.shape[1]):
+            x = position_m[0, column] - t[_USER]
+            y = position_m[1, column] - t[_USER + 1]
+            z = position_m[2, column] - t[_USER + 2]
+            length_m2 = x * x + y * y + z * z
+            length_m = math.sqrt(length_m2) + 1e-9
+            place = _TABLE_STEPS * abs(z) / (length_m + math.sqrt(x * x + y * y))
+            below = int(place)
+            loss = loss_table[below] + (place - below) * (loss_table[below + 1] - loss_table[below])
+            if length_m2 > 1:
+                loss *= length_m2 if exponent == 2 else length_m**exponent
+            if t[_GAIN] > 0:
+                shortfall = t[_GAIN] * loss
+            else:
+                w = 0.0
+                if loss <= audible_loss:
+                    w = t[_WEIGHT] / (1 + t[_WEIGHT] * (variance_per_loss_m2 * loss + error_m2))
+                per_m = 1 / length_m
+                x, y, z = x * per_m - t[_MEAN], y * per_m - t[_MEAN + 1], z * per_m - t[_MEAN + 2]
+                xx, xy, xz, yy, yz, zz = x * x, 2 * x * y, 2 * x * z, y * y, 2 * y * z, z * z
+                determinant = t[_DETERMINANT] + w * (axx * xx + axy * xy + axz * xz + ayy * yy + ayz * yz + azz * zz)
+                horizontal = axx + ayy + w * ((fxx + fyy) * zz + fzz * (xx + yy) - fyz * yz - fxz * xz)
+                vertical = azz + w * (fxx * yy + fyy * xx - fxy * xy)
+                asked = t[_NEEDS]
+                if t[_NEEDS + 1] * horizontal > asked:
+                    asked = t[_NEEDS + 1] * horizontal
+                if t[_NEEDS + 2] * vertical > asked:
+                    asked = t[_NEEDS + 2] * vertical
+                shortfall = asked / determinant if determinant > 0 else 1e35
+            result[row, column] = 1e35 if shortfall > 1e35 else shortfall + 1e-35
