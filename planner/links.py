@@ -25,6 +25,22 @@ def air_rate_bps(radio: Radio, offset_m: Floats) -> Floats:
     return propagation.uplink_rate_bps(radio, propagation.mean_air_gain(radio, offset_m))
 
 
+def planned_attenuation(scenario: Scenario, elevation_sine: Floats) -> Floats:
+    """The power factor on which a rate to a UAV is promised: the mean, or that at the outage tolerance."""
+    radio = scenario.radio
+    los_share = propagation.los_probability(radio, elevation_sine)
+    if scenario.planner.air_rate == "outage" and radio.fading:
+        los_share = 1.0 * (los_share >= 1 - radio.outage_tolerance)
+    return propagation.mean_attenuation(radio, los_share)
+
+
+def planned_air_rate_bps(scenario: Scenario, offset_m: Floats) -> Floats:
+    """The rate to a UAV that the planner counts on."""
+    radio, length_m = scenario.radio, propagation.distance_m(offset_m)
+    attenuation = planned_attenuation(scenario, propagation.elevation_sine(offset_m, length_m))
+    return propagation.uplink_rate_bps(radio, attenuation * propagation.path_gain(radio, length_m, radio.air_exponent))
+
+
 def station_snr(radio: Radio, offset_m: Floats) -> Floats:
     """NPRS SNR per resource element at the outage tolerance."""
     return outage_gain(radio, offset_m) * (radio.station_power_w / propagation.noise_w(radio))

@@ -97,7 +97,7 @@ def _explain_rates(situation: Situation, regions: Regions, rows: Ints) -> None:
     reason = _NOWHERE
     if regions.candidate_m.size:
         best_m = regions.candidate_m[:, regions.demands.take(rows).best_positions(regions.candidate_m)]
-        best_bps = np.maximum(best_bps, links.air_rate_bps(situation.scenario.radio, best_m - users.user_m))
+        best_bps = np.maximum(best_bps, links.planned_air_rate_bps(situation.scenario, best_m - users.user_m))
         reason = "no station and no allowed hover position gives this rate"
     for user, value in zip(regions.user[rows], best_bps, strict=True):
         regions.out_of_reach[user, RATE] = OutOfReach(reason, float(value))

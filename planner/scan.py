@@ -8,7 +8,6 @@ general formula that it is tested against, and that verifies each finished plan.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Self
 
 import numpy as np
@@ -20,7 +19,6 @@ from scenarios import propagation
 from scenarios.arrays import Bools, Floats, Ints, compiled
 from scenarios.nprs_layout import weakest_pattern
 from scenarios.schema import Scenario
-from scenarios.settings import Radio
 
 MET = 1 - 1e-6
 """A shortfall up to this is met; the gap to 1 absorbs the kernel's rounding."""
@@ -36,6 +34,7 @@ class Demands:
     """Things that one more UAV could do for a user, a row each."""
 
     scenario: Scenario
+    loss_tables: Floats
     table: Floats
 
     @classmethod
@@ -44,7 +43,7 @@ class Demands:
         table = np.zeros((len(situation.user_ids), _COLUMNS))
         table[:, :_GAIN] = situation.user_m.T
         table[:, _GAIN] = propagation.gain_for_rate(situation.scenario.radio, situation.needs[RATE])
-        return cls(situation.scenario, table)
+        return cls(situation.scenario, _loss_tables(situation.scenario), table)
 
     @classmethod
     def of_accuracy(cls, situation: Situation, others: Bound, floor: float = 0.0) -> Self:
@@ -61,18 +60,18 @@ class Demands:
         for start, spectrum in ((_FIM, values), (_ADJUGATE, cofactors)):
             table[:, start : start + 6] = np.einsum("nik,nk,njk->nij", axes, spectrum, axes)[:, *_UPPER]
         table[:, _DETERMINANT] = values.prod(axis=1)
-        return cls(situation.scenario, table)
+        return cls(situation.scenario, _loss_tables(situation.scenario), table)
 
     def __len__(self) -> int:
         return len(self.table)
 
     def take(self, rows: Ints | Bools | slice) -> "Demands":
         """Some of the rows."""
-        return Demands(self.scenario, self.table[rows])
+        return Demands(self.scenario, self.loss_tables, self.table[rows])
 
     def joined(self, other: "Demands") -> "Demands":
         """These rows, then the other's."""
-        return Demands(self.scenario, np.concatenate([self.table, other.table]))
+        return Demands(self.scenario, self.loss_tables, np.concatenate([self.table, other.table]))
 
     def shortfall(self, position_m: Floats) -> Floats:
         """Asked for over attained, shape (rows, positions); see MET."""
@@ -83,7 +82,7 @@ class Demands:
         _scan(
             np.ascontiguousarray(self.table),
             np.array(position_m, float, order="C"),
-            _loss_by_elevation(radio),
+            self.loss_tables,
             radio.air_exponent,
             propagation.SPEED_OF_LIGHT_MPS**2 * pattern.psi_s2 / snr_per_gain,
             links.uav_error_m2(scenario),
@@ -117,19 +116,22 @@ class Demands:
         return np.asarray(-here / (np.sqrt(slope_per_m2) + 1e-3))
 
 
-@lru_cache(maxsize=8)
-def _loss_by_elevation(radio: Radio) -> Floats:
-    """Mean loss at one metre, tabulated over tan(elevation / 2), in which it is smooth."""
-    half_tangent = np.arange(_TABLE_STEPS + 2) / _TABLE_STEPS
-    los_share = propagation.los_probability(radio, 2 * half_tangent / (1 + half_tangent**2))
-    return propagation.reference_loss(radio) / propagation.mean_attenuation(radio, los_share)
+def _loss_tables(scenario: Scenario) -> Floats:
+    """Loss at one metre, for ranging and for rates, over tan(elevation / 2), in which it is smooth."""
+    radio, half_tangent = scenario.radio, np.arange(_TABLE_STEPS + 2) / _TABLE_STEPS
+    sine = 2 * half_tangent / (1 + half_tangent**2)
+    mean = propagation.mean_attenuation(radio, propagation.los_probability(radio, sine))
+    planned = links.planned_attenuation(scenario, sine)
+    if scenario.planner.air_rate == "outage":  # Interpolating across its step must not flatter.
+        planned[1:] = np.minimum(planned[1:], planned[:-1])
+    return propagation.reference_loss(radio) / np.array([mean, planned])
 
 
 @compiled
 def _scan(
     table: Floats,
     position_m: Floats,
-    loss_table: Floats,
+    loss_tables: Floats,
     exponent: float,
     variance_per_loss_m2: float,
     error_m2: float,
@@ -138,6 +140,7 @@ def _scan(
 ) -> None:
     for row in range(table.shape[0]):
         t = table[row]
+        loss_table = loss_tables[1 if t[_GAIN] > 0 else 0]
         fxx, fxy, fxz, fyy, fyz, fzz = t[_FIM], t[_FIM + 1], t[_FIM + 2], t[_FIM + 3], t[_FIM + 4], t[_FIM + 5]
         a = t[_ADJUGATE:]
         axx, axy, axz, ayy, ayz, azz = a[0], a[1], a[2], a[3], a[4], a[5]

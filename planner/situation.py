@@ -113,7 +113,7 @@ class Situation:
 
     def rates_bps(self, uav_m: Floats) -> Floats:
         """Predicted rates, shape (stations + UAVs, users)."""
-        return np.concatenate([self.station_rates_bps(), links.air_rate_bps(self.scenario.radio, self.offsets_m(uav_m))])
+        return np.concatenate([self.station_rates_bps(), links.planned_air_rate_bps(self.scenario, self.offsets_m(uav_m))])
 
     def nearest_stations(self, most: int) -> Anchors:
         """Each user's strongest stations."""

@@ -232,6 +232,9 @@ class Planner(Table):
         None, "Spacing of candidates. Unset: 10 m, coarser past 50,000 candidates.", ge=0.01, le=1e6
     )
     time_limit_s: Number = key(10.0, "Time for the search, once the regions are known.", gt=0, le=1e6)
+    air_rate: Literal["mean", "outage"] = key(
+        "mean", "Plan air links at their mean gain, as the paper does, or at the outage tolerance."
+    )
     restarts: Count = key(20, "Randomised runs of DF. 1 is plain greedy.", ge=1, le=100_000)
     prefer_margin: bool = key(True, "Among equally small plans, stay far from the regions' edges.")
     fixed_uavs: tuple[FixedUav, ...] | None = key(None, "Fly this first plan. `--plan` sets it.")

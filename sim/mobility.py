@@ -1,0 +1,43 @@
+"""Where the users truly are."""
+
+import numpy as np
+
+from scenarios.arrays import Bools, Floats, Ints
+from scenarios.places import Event
+from scenarios.schema import Scenario, positions_m
+
+
+class Mobility:
+    """Each moving user's path as (time, x, y) corners. A new move cuts the one before it short."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.start_m = positions_m(scenario.users)
+        self.paths: dict[int, Floats] = {}
+        index = {user.id: number for number, user in enumerate(scenario.users)}
+        for event in sorted(scenario.events, key=lambda event: event.at_s):
+            if event.type == "user_moves":
+                self._add(index[event.id], event)
+
+    def _add(self, user: int, event: Event) -> None:
+        here_m = self.positions_m(np.array([user]), np.array([event.at_s]))[:2, 0]
+        points_m = np.concatenate([here_m, np.array(event.waypoints_m, float).T], axis=1)
+        times_s = np.concatenate([[0], np.cumsum(np.hypot(*np.diff(points_m)))]) / event.speed_mps
+        if event.times_s:
+            # A track that starts at once, but elsewhere, is walked to first.
+            times_s[1:] = np.array(event.times_s) + (times_s[1] if event.times_s[0] == 0 else 0)
+        earlier = self.paths.get(user, np.zeros((3, 0)))
+        moved = np.concatenate([[event.at_s + times_s], points_m])
+        self.paths[user] = np.concatenate([earlier[:, earlier[0] < event.at_s], moved], axis=1)
+
+    def positions_m(self, users: Ints, times_s: Floats) -> Floats:
+        """Shape (3, times, users)."""
+        positions = np.repeat(self.start_m[:, None, users], len(times_s), axis=1)
+        for place in np.flatnonzero(np.isin(users, list(self.paths))):
+            path = self.paths[users[place]]
+            positions[:2, :, place] = [np.interp(times_s, path[0], axis) for axis in path[1:]]
+        return positions
+
+    def may_move(self, users: Ints, from_s: float, to_s: float) -> Bools:
+        """Whose path overlaps an interval."""
+        moving = [user for user, path in self.paths.items() if path[0, 0] <= to_s and path[0, -1] >= from_s]
+        return np.isin(users, moving)

@@ -1,0 +1,1 @@
+"""The NPRS signal chain, from the Gold sequence to an estimated time of arrival."""

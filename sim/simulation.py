@@ -1,0 +1,46 @@
+"""One run: the SimPy environment and its processes."""
+
+from collections.abc import Callable, Iterable
+
+import simpy
+from threadpoolctl import threadpool_limits
+
+from planner.deploy import plan_deployment
+from planner.plan import Plan
+from scenarios.schema import Scenario
+from sim.batch import Batch
+from sim.controller import Controller
+from sim.observer import Observer
+from sim.timeline import Timeline
+from sim.traffic import Traffic
+from sim.world import World
+
+
+class Simulation:
+    """Runs a scenario whose users are drawn, and tells its listeners of every batch of occasions.
+
+    At one moment, the plan comes first, then the scenario's events, then the occasion.
+    """
+
+    def __init__(self, scenario: Scenario, listeners: Iterable[Callable[[Batch], None]]) -> None:
+        self.scenario = scenario
+        self.world = World(simpy.Environment(), scenario)
+        self.observer = Observer(self.world)
+        self.observer.listeners += listeners
+        self.controller = Controller(self.world, self.observer)
+        self.traffic = Traffic(self.world, self.observer) if scenario.radio.carriers_per_cell else None
+
+    def run(self, plan: Plan | None = None) -> None:
+        """Run to the end. `plan` spares the planner where its answer is already known."""
+        env, duration_s = self.world.env, self.scenario.duration_s
+        env.process(self.controller.run(lambda: plan or plan_deployment(self.scenario)))
+        env.process(Timeline(self.world, self.controller).run())
+        occasions = env.process(self.observer.run())
+        # The matrices are small, and one thread makes sums come out alike in every process.
+        with threadpool_limits(1, "blas"):
+            env.run(until=occasions)
+            if env.now < duration_s:
+                env.run(until=duration_s)
+            self.observer.flush()
+        for uav in self.world.fleet.uavs:
+            uav.track.cut(duration_s)

@@ -1,0 +1,138 @@
+"""Random streams keyed by seed, purpose and entity.
+
+A draw is a hash of its key and a counter (SplitMix64), so it does not depend on what else is drawn,
+or on how occasions are batched. numpy's generators would need an object for each of millions of links.
+"""
+
+import hashlib
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse, special
+
+from scenarios.arrays import Complexes, Floats, Words
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+def _mixed(words: Words) -> Words:
+    """Scramble in place."""
+    shifted = np.empty_like(words)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        words ^= np.right_shift(words, np.uint64(shift), out=shifted)
+        words *= np.uint64(factor)
+    words ^= np.right_shift(words, np.uint64(31), out=shifted)
+    return words
+
+
+def entity_keys(seed: int, kind: str, names: Iterable[str]) -> Words:
+    """A key for each named user or anchor."""
+    digests = (hashlib.blake2b(f"{seed}/{kind}/{name}".encode(), digest_size=8).digest() for name in names)
+    return np.frombuffer(b"".join(digests), "<u8").astype(np.uint64)
+
+
+def joined(keys: Words, others: Words) -> Words:
+    """The keys of pairs, such as links."""
+    return _mixed(keys + _mixed(others.copy()))
+
+
+def for_purpose(keys: Words, purpose: str) -> Words:
+    """Keys of the same entities that are independent of those for any other purpose."""
+    return joined(keys, entity_keys(0, "purpose", [purpose]))
+
+
+def _halves(keys: Words, counters: ArrayLike) -> tuple[Floats, Floats]:
+    words = _mixed(keys + np.atleast_1d(counters).astype(np.int64).view(np.uint64) * _GOLDEN)
+    pairs = np.ascontiguousarray(words).view(np.uint32).astype(np.float32)
+    pairs += np.float32(0.5)
+    pairs *= np.float32(2.0**-32)
+    return pairs[..., 0::2], pairs[..., 1::2]
+
+
+def uniform(keys: Words, counters: ArrayLike) -> Floats:
+    """Uniform on (0, 1]; keys and counters broadcast."""
+    return _halves(keys, counters)[0].astype(float)
+
+
+def complex_normal(keys: Words, counters: ArrayLike) -> Complexes:
+    """Circular Gaussian of unit power, by Box and Muller; keys and counters broadcast."""
+    level, turn = _halves(keys, counters)
+    radius, angle = np.sqrt(-np.log(np.ascontiguousarray(level))), turn * np.float32(math.tau)
+    values = np.empty(radius.shape, np.complex64)
+    np.multiply(radius, np.cos(angle), out=values.real)
+    np.multiply(radius, np.sin(angle), out=values.imag)
+    return values
+
+
+def normal(keys: Words, counters: ArrayLike) -> Floats:
+    """Standard normal; keys and counters broadcast."""
+    return complex_normal(keys, counters).real.astype(float) * math.sqrt(2)
+
+
+@dataclass(frozen=True)
+class Process:
+    """A stationary Gaussian process that can be read at any time: white noise through a filter.
+
+    Unlike a sum of sinusoids it is exactly Gaussian, so fading is exactly Rayleigh.
+    """
+
+    knots_per_s: float
+    reach: int
+    jakes: bool
+
+    @classmethod
+    def fading(cls, doppler_hz: float) -> "Process":
+        """The classical Doppler spectrum: correlation J0(2π f t), tapered over a few cycles."""
+        return cls(_KNOTS_PER_CYCLE * doppler_hz, 24, jakes=True)
+
+    @classmethod
+    def drift(cls, correlation_s: float) -> "Process":
+        """A smooth wander with correlation exp(−t²/τ²)."""
+        return cls(2 / correlation_s, 5, jakes=False)
+
+    def _filter(self, times_s: Floats) -> tuple[sparse.csr_array, np.ndarray]:
+        """Weights of unit norm for each time, and the knots that they apply to."""
+        place = times_s * self.knots_per_s
+        knots = np.floor(place).astype(np.int64)[:, None] + np.arange(1 - self.reach, self.reach + 1)
+        away = np.abs(place[:, None] - knots)
+        if self.jakes:
+            weights = np.interp(away, _JAKES_KNOTS, _JAKES_PULSE)
+        else:
+            weights = np.exp(-(away**2) / 2)
+        weights /= np.sqrt((weights**2).sum(axis=1, keepdims=True))
+        used, columns = np.unique(knots, return_inverse=True)
+        starts = np.arange(0, knots.size + 1, 2 * self.reach)
+        return sparse.csr_array((weights.ravel().astype(np.float32), columns.ravel(), starts)), used
+
+    def complex_values(self, keys: Words, times_s: Floats) -> Complexes:
+        """Unit-power values, shape (times, keys)."""
+        weights, knots = self._filter(times_s)
+        values = np.empty((len(times_s), len(keys)), np.complex64)
+        step = max(1, 100_000 // len(knots))  # Keeps the noise in the cache.
+        for start in range(0, len(keys), step):
+            noise = complex_normal(keys[start : start + step], knots[:, None])
+            values[:, start : start + step] = (weights @ noise.view(np.float32)).view(np.complex64)
+        return values
+
+    def values(self, keys: Words, times_s: Floats) -> Floats:
+        """Standard normal values, shape (times, keys)."""
+        return self.complex_values(keys, times_s).real.astype(float) * math.sqrt(2)
+
+    def inflation(self, period_s: float, samples: int, power: int) -> float:
+        """Σ |ρ|^power over all lags: how many consecutive samples count as one."""
+        span = 2 * self.reach / max(self.knots_per_s * period_s, 1e-12)
+        lags = np.arange(min(samples, int(min(span, 1e5)) + 2))
+        weights, _ = self._filter(lags * period_s)
+        correlation = np.abs((weights @ weights[[0]].T).toarray()[:, 0]) ** power
+        beyond = samples if span > 1e5 else 0  # So slow that the whole run is one sample.
+        return float(min(samples, max(beyond, 2 * (correlation * (1 - lags / samples)).sum() - 1, 1.0)))
+
+
+_KNOTS_PER_CYCLE = 2.4
+_JAKES_KNOTS = np.linspace(1e-6, 24, 2401)
+_JAKES_PHASE = math.tau * _JAKES_KNOTS / _KNOTS_PER_CYCLE
+# The inverse transform of the square root of the classical spectrum, under a Gaussian taper.
+_JAKES_PULSE = special.jv(0.25, _JAKES_PHASE) / _JAKES_PHASE**0.25 * np.exp(-((_JAKES_KNOTS / 11) ** 2) / 2)

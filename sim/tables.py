@@ -1,0 +1,159 @@
+"""Writing and reading tables. Text stays text, also when a spreadsheet opens the CSV."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import csv, parquet
+
+from scenarios.arrays import Ints
+from scenarios.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+TEXT_COLUMNS = (
+    "user", "server", "station", "anchors", "anchor", "status", "reason", "cause", "entity", "event", "detail",
+    "uav", "phase", "cell", "service", "epoch",
+)  # fmt: skip
+_FORMULA = re.compile(r"\s*[=+\-@]|['\t\r]")
+_NUMBER = re.compile(r"-\d+(\.\d+)?")
+_ROWS_PER_WRITE = 60_000
+
+
+def as_text(value: str) -> str:
+    """An apostrophe keeps a spreadsheet from running a value that starts like a formula."""
+    return "'" + value if _FORMULA.match(value) and not _NUMBER.fullmatch(value) else value
+
+
+def from_text(value: str) -> str:
+    """Undo `as_text`."""
+    return value.removeprefix("'")
+
+
+class Vocabulary:
+    """The values of a text column, converted once."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self.plain = pa.array(names, pa.string())
+        self.guarded = pa.array([as_text(name) for name in names], pa.string())
+
+    def __getitem__(self, codes: Ints) -> "Labels":
+        return Labels(self, codes)
+
+
+@dataclass(frozen=True)
+class Labels:
+    """A text column as places in a vocabulary."""
+
+    vocabulary: Vocabulary
+    codes: Ints
+
+
+def labels(values: Sequence[str]) -> Labels:
+    """A text column from its values."""
+    return Vocabulary(values)[np.arange(len(values))]
+
+
+Columns = Mapping[str, Any]
+"""Arrays or Labels by name; arrays are flattened."""
+
+
+class TableWriter:
+    """Streams rows to a CSV or Parquet file. NaN is written as an empty cell."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.rows = path, 0
+        self._is_csv = path.suffix == ".csv"
+        self._writer: Any = None
+        self._waiting: list[Any] = []
+
+    def _array(self, values: Any) -> Any:
+        if isinstance(values, Labels):
+            codes = pa.array(np.ravel(values.codes).astype(np.int32))
+            if self._is_csv:
+                return values.vocabulary.guarded.take(codes)
+            return pa.DictionaryArray.from_arrays(codes, values.vocabulary.plain, safe=False)
+        flat = np.ravel(values)
+        return pa.array(flat, from_pandas=self._is_csv and flat.dtype.kind == "f" and bool(np.isnan(flat).any()))
+
+    def write(self, columns: Columns) -> None:
+        """Append rows."""
+        self._waiting.append(pa.table({name: self._array(values) for name, values in columns.items()}))
+        self.rows += self._waiting[-1].num_rows
+        if sum(table.num_rows for table in self._waiting) >= _ROWS_PER_WRITE:
+            self._flush()
+
+    def _flush(self) -> None:
+        table, self._waiting = pa.concat_tables(self._waiting), []
+        if self._writer is None and self._is_csv:
+            self._file = self.path.open("wb")
+            self._file.write(",".join(map(_quoted, table.column_names)).encode() + b"\n")
+            options = csv.WriteOptions(include_header=False, batch_size=8192)
+            self._writer = csv.CSVWriter(self._file, table.schema, write_options=options)
+        elif self._writer is None:
+            text = [name for name in table.column_names if name in TEXT_COLUMNS]
+            self._writer = parquet.ParquetWriter(self.path, table.schema, use_dictionary=text, write_statistics=False)
+        self._writer.write_table(table if self._is_csv else table.unify_dictionaries().combine_chunks())
+
+    def close(self) -> None:
+        """Write what is left."""
+        try:
+            if self._waiting:
+                self._flush()
+            if self._writer is not None:
+                self._writer.close()
+        finally:
+            if self._writer is not None and self._is_csv:
+                self._file.close()
+
+
+def _quoted(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"' if re.search(r'[,"\n]', name) else name
+
+
+def write_table(path: Path, columns: Columns) -> int:
+    """Write a whole table, and return its rows."""
+    writer = TableWriter(path)
+    writer.write(columns)
+    writer.close()
+    return writer.rows
+
+
+def read_batches(path: Path, columns: Sequence[str] | None = None) -> Iterator[Any]:
+    """A stored table as Arrow record batches, with text dictionary-encoded and, from CSV, still guarded."""
+    try:
+        if path.suffix == ".parquet":
+            with parquet.ParquetFile(path, pre_buffer=False) as file:
+                for group in range(file.num_row_groups):
+                    yield from file.read_row_group(group, columns=columns, use_threads=False).to_batches()
+            return
+        with path.open(encoding="utf-8-sig") as stream:
+            names = stream.readline().strip().replace('"', "").split(",")
+        text = pa.dictionary(pa.int32(), pa.string())
+        types = {name: text if name in TEXT_COLUMNS else pa.bool_() if name == "settled" else pa.float64() for name in names}
+        with path.open("rb") as file:
+            reader = csv.open_csv(
+                file,
+                csv.ReadOptions(block_size=1 << 22),
+                csv.ParseOptions(newlines_in_values=True),
+                csv.ConvertOptions(column_types=types, include_columns=columns),
+            )
+            yield pa.RecordBatch.from_pylist([], reader.schema)
+            yield from reader
+    except (OSError, pa.ArrowException, UnicodeError) as error:
+        raise InputError(str(path), f"is missing or damaged: {error}", "Run the scenario again.") from None
+
+
+def read_frame(path: Path) -> "pd.DataFrame":
+    """A stored table, with its text as it was before it was written."""
+    frame: pd.DataFrame = pa.Table.from_batches(list(read_batches(path))).to_pandas()
+    for name in frame.columns.intersection(TEXT_COLUMNS):
+        column = frame[name].cat
+        names = [from_text(value) if path.suffix == ".csv" else value for value in column.categories]
+        frame[name] = np.array(names, object)[column.codes]
+    return frame

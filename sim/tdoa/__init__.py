@@ -1,0 +1,1 @@
+"""Positions from time differences of arrival. Nothing here sees the truth, or a bound."""
