@@ -43,7 +43,9 @@ class _Matching:
 
 def _matched(situation: Situation, rates_bps: Floats) -> tuple[_Matching, set[int]]:
     """Seating in order of priority serves the most users at every priority, as matchings form a matroid."""
-    matching = _Matching(rates_bps >= situation.needs[RATE], situation.scenario.radio.carriers_per_cell or 0, rates_bps)
+    matching = _Matching(
+        rates_bps >= situation.needs[RATE], situation.scenario.radio.carriers_per_cell or 0, rates_bps
+    )
     full: set[int] = set()
     for user in np.argsort(-situation.priority, kind="stable").tolist():
         matching.seat(user, full)

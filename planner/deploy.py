@@ -18,7 +18,9 @@ from scenarios.coordinates import LocalFrame
 from scenarios.random_users import with_users_drawn
 from scenarios.schema import Scenario
 
-SECOND_ROOT = "a second position fits the same measurements, and neither the prior nor the heights rule it out"
+SECOND_ROOT = (
+    "a second position fits the same measurements, and neither the prior nor the heights rule it out"
+)
 CURVED = "the geometry is too curved at this noise for the CRLB to hold"
 
 
@@ -53,10 +55,15 @@ def describe(
     degrees = LocalFrame(scenario.origin).to_degrees(*uav_m[:2]).T.tolist() if scenario.origin else None
     uavs = [
         PlannedUav(id=name, x_m=x_m, y_m=y_m, z_m=z_m, binding=binding)
-        for name, (x_m, y_m, z_m), binding in zip(names, uav_m.T.tolist(), _bindings(situation, service, uav_m), strict=True)
+        for name, (x_m, y_m, z_m), binding in zip(
+            names, uav_m.T.tolist(), _bindings(situation, service, uav_m), strict=True
+        )
     ]
     if degrees:
-        uavs = [uav.model_copy(update={"lat_deg": lat, "lon_deg": lon}) for uav, (lat, lon) in zip(uavs, degrees, strict=True)]
+        uavs = [
+            uav.model_copy(update={"lat_deg": lat, "lon_deg": lon})
+            for uav, (lat, lon) in zip(uavs, degrees, strict=True)
+        ]
     return Plan(
         scenario=scenario.name,
         time_s=time_s,
@@ -93,7 +100,9 @@ def _caveats(service: Service) -> list[str | None]:
     accuracy = service.accuracy
     return [
         None if not regular else SECOND_ROOT if second_root > 1 else CURVED if curvature > 1 else None
-        for regular, second_root, curvature in zip(accuracy.bound.regular, accuracy.second_root, accuracy.curvature, strict=True)
+        for regular, second_root, curvature in zip(
+            accuracy.bound.regular, accuracy.second_root, accuracy.curvature, strict=True
+        )
     ]
 
 
@@ -107,7 +116,9 @@ def _user_plans(situation: Situation, service: Service, anchor_ids: list[str]) -
             y_m=y_m,
             z_m=z_m,
             server=anchor_ids[service.server[user]] if service.server[user] >= 0 else None,
-            anchors=tuple(anchor_ids[index] for index in anchors.index[np.isfinite(anchors.variance_m2[:, user]), user]),
+            anchors=tuple(
+                anchor_ids[index] for index in anchors.index[np.isfinite(anchors.variance_m2[:, user]), user]
+            ),
             rate_bps=rate_bps,
             opt_d=opt_d,
             horizontal_rmse_m=number_or_none(horizontal_m),
@@ -163,7 +174,9 @@ def _bindings(situation: Situation, service: Service, uav_m: Floats) -> Iterator
             margin_m = demands.margin_m(uav_m[:, [place]])[:, 0]
             user, requirement = users[margin_m.argmin()], requirements[margin_m.argmin()]
             least_m = round(max(float(margin_m.min()), 0.0), 2)
-            yield Binding(user=situation.user_ids[user], requirement=REQUIREMENTS[requirement], margin_m=least_m)
+            yield Binding(
+                user=situation.user_ids[user], requirement=REQUIREMENTS[requirement], margin_m=least_m
+            )
         elif located.size:
             user = located[accuracy.shortfall.max(axis=0)[located].argmax()]
             yield Binding(user=situation.user_ids[user], requirement=REQUIREMENTS[tightest[user]])

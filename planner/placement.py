@@ -52,10 +52,14 @@ def _by_method(scenario: Scenario, regions: Regions, budget: Budget, prove: bool
         sweep = greedy.spiral if settings.method == "spiral" else greedy.strip
         return bounded(matrix, sweep(matrix, regions.candidate_m), budget)
     first = regions.is_rate if settings.method == "comm-first" else None
-    return bounded(matrix, greedy.depth_first(matrix, settings.restarts, scenario.seed, budget, first), budget)
+    return bounded(
+        matrix, greedy.depth_first(matrix, settings.restarts, scenario.seed, budget, first), budget
+    )
 
 
-def cover_most_users(scenario: Scenario, regions: Regions, weight: Floats, size: int, budget: Budget) -> list[int]:
+def cover_most_users(
+    scenario: Scenario, regions: Regions, weight: Floats, size: int, budget: Budget
+) -> list[int]:
     """The candidates for a fleet that is too small. A very large problem uses a thinner grid."""
     stride = int(row_sizes(regions.bits).sum() // _MOST_ENTRIES) + 1
     if stride > 1:

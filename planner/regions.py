@@ -154,7 +154,9 @@ def _use_closed_forms(situation: Situation, regions: Regions) -> None:
             inside = geometry.region(need, regions.candidate_m)
         regions.bits[row] = pack(inside[None])
         if not inside.any():
-            reason = 'the paper\'s region holds no grid point, though the exact one does; try regions = "exact"'
+            reason = (
+                'the paper\'s region holds no grid point, though the exact one does; try regions = "exact"'
+            )
             regions.out_of_reach[user, requirement] = OutOfReach(reason, None)
 
 

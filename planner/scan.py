@@ -141,7 +141,14 @@ def _scan(
     for row in range(table.shape[0]):
         t = table[row]
         loss_table = loss_tables[1 if t[_GAIN] > 0 else 0]
-        fxx, fxy, fxz, fyy, fyz, fzz = t[_FIM], t[_FIM + 1], t[_FIM + 2], t[_FIM + 3], t[_FIM + 4], t[_FIM + 5]
+        fxx, fxy, fxz, fyy, fyz, fzz = (
+            t[_FIM],
+            t[_FIM + 1],
+            t[_FIM + 2],
+            t[_FIM + 3],
+            t[_FIM + 4],
+            t[_FIM + 5],
+        )
         a = t[_ADJUGATE:]
         axx, axy, axz, ayy, ayz, azz = a[0], a[1], a[2], a[3], a[4], a[5]
         for column in range(position_m.shape[1]):
@@ -164,7 +171,9 @@ def _scan(
                 per_m = 1 / length_m
                 x, y, z = x * per_m - t[_MEAN], y * per_m - t[_MEAN + 1], z * per_m - t[_MEAN + 2]
                 xx, xy, xz, yy, yz, zz = x * x, 2 * x * y, 2 * x * z, y * y, 2 * y * z, z * z
-                determinant = t[_DETERMINANT] + w * (axx * xx + axy * xy + axz * xz + ayy * yy + ayz * yz + azz * zz)
+                determinant = t[_DETERMINANT] + w * (
+                    axx * xx + axy * xy + axz * xz + ayy * yy + ayz * yz + azz * zz
+                )
                 horizontal = axx + ayy + w * ((fxx + fyy) * zz + fzz * (xx + yy) - fyz * yz - fxz * xz)
                 vertical = azz + w * (fxx * yy + fyy * xx - fxy * xy)
                 asked = t[_NEEDS]

@@ -113,7 +113,9 @@ class Situation:
 
     def rates_bps(self, uav_m: Floats) -> Floats:
         """Predicted rates, shape (stations + UAVs, users)."""
-        return np.concatenate([self.station_rates_bps(), links.planned_air_rate_bps(self.scenario, self.offsets_m(uav_m))])
+        return np.concatenate(
+            [self.station_rates_bps(), links.planned_air_rate_bps(self.scenario, self.offsets_m(uav_m))]
+        )
 
     def nearest_stations(self, most: int) -> Anchors:
         """Each user's strongest stations."""
@@ -129,7 +131,9 @@ class Situation:
     def one_uav_each(self, uav_m: Floats, choice: Ints) -> Anchors:
         """For each user, the UAV at `uav_m[:, choice]`."""
         offset_m = (uav_m[:, choice] - self.user_m)[:, None]
-        return Anchors(choice[None] + len(self.station_ids), offset_m, links.uav_variance_m2(self.scenario, offset_m))
+        return Anchors(
+            choice[None] + len(self.station_ids), offset_m, links.uav_variance_m2(self.scenario, offset_m)
+        )
 
     def strongest_anchors(self, uav_m: Floats) -> Anchors:
         """Each user's strongest stations and UAVs, as many as one fix may hold."""

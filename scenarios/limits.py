@@ -31,6 +31,7 @@ USER_GRID_PAIRS = Limit("users × grid points", 12_000_000_000, "Raise planner.g
 USER_STATION_PAIRS = Limit("users × stations", 20_000_000, "Cut the stations to those near the users.")
 OCCASIONS = Limit("positioning occasions", 5_000_000, "Shorten duration_s, or raise positioning.period_s.")
 FIXES = Limit("fixes in one run", 200_000_000, "Shorten duration_s, and use a campaign for more fixes.")
+SWEEP_POINTS = Limit("sweep points", 2_000, "Sweep fewer values.")
 CAMPAIGN_RUNS = Limit("runs in one campaign", 1_000_000, "Lower --runs, or sweep fewer values.")
 MEASUREMENTS = Limit("rows of measurements", 2_000_000, "Split the file by epoch.")
 FILE_BYTES = Limit("bytes in one file", 100_000_000, "Cut the file to what is needed.")

@@ -29,12 +29,27 @@ def bundled_scenarios() -> dict[str, Path]:
     return {path.stem: path for path in sorted(BUNDLED.glob("*.toml"))}
 
 
+def bundled_text(name: str) -> str:
+    """A bundled scenario's file."""
+    if name not in bundled_scenarios():
+        raise InputError(name, "no such bundled scenario", did_you_mean(name, bundled_scenarios()))
+    return read_text(bundled_scenarios()[name])
+
+
+def bundled_summaries() -> dict[str, str]:
+    """The first sentence of each bundled scenario's description."""
+    return {
+        name: tomllib.loads(bundled_text(name))["description"].split(". ")[0] + "."
+        for name in bundled_scenarios()
+    }
+
+
 def load_scenario(source: ScenarioLike, overrides: Overrides = (), *, seed: int | None = None) -> Scenario:
     """Load a TOML file, a bundled scenario by name, or a mapping of the same keys.
 
     `overrides` maps dotted keys to values, as `--set` does; None restores a key's default.
     """
-    changes = dict(overrides) if isinstance(overrides, Mapping) else dict(map(parse_assignment, overrides))
+    changes = as_changes(overrides)
     if seed is not None:
         changes["seed"] = seed
     folder, label = Path(), "scenario"
@@ -52,9 +67,13 @@ def load_scenario(source: ScenarioLike, overrides: Overrides = (), *, seed: int 
     try:
         scenario = validated(Scenario, data, label)
     except InputError as error:
-        culprit = next((key for key in changes if f": {key}".startswith(error.where.removeprefix(label))), None)
+        culprit = next(
+            (key for key in changes if f": {key}".startswith(error.where.removeprefix(label))), None
+        )
         if culprit:
-            raise InputError(f"{error.where} (with {culprit} overridden)", error.cause, error.suggestion) from None
+            raise InputError(
+                f"{error.where} (with {culprit} overridden)", error.cause, error.suggestion
+            ) from None
         raise
     scenario._source = label
     scenario = resolve(scenario, folder)
@@ -66,15 +85,26 @@ def load_scenario(source: ScenarioLike, overrides: Overrides = (), *, seed: int 
     return scenario
 
 
+def as_changes(overrides: Overrides) -> dict[str, Any]:
+    """Overrides in either form, as values by dotted key."""
+    if isinstance(overrides, Mapping):
+        return copy.deepcopy(dict(overrides))
+    return dict(map(parse_assignment, [overrides] if isinstance(overrides, str) else overrides))
+
+
 def _find(path: Path) -> Path:
     bundled = bundled_scenarios()
     if not path.is_file() and str(path) in bundled:
         return bundled[str(path)]
     if path.is_dir():
-        raise InputError(str(path), "is a folder", f"Name the scenario file, such as {path / 'scenario.toml'}.")
+        raise InputError(
+            str(path), "is a folder", f"Name the scenario file, such as {path / 'scenario.toml'}."
+        )
     if not path.exists():
         nearby = [str(other) for other in path.parent.glob("*.toml")]
-        raise InputError(str(path), "no such file or bundled scenario", did_you_mean(str(path), [*bundled, *nearby]))
+        raise InputError(
+            str(path), "no such file or bundled scenario", did_you_mean(str(path), [*bundled, *nearby])
+        )
     return path
 
 

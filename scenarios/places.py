@@ -158,11 +158,13 @@ class Event(Located):
     """
 
     at_s: Seconds = key(..., "When.")
-    type: Literal["station_down", "station_up", "uav_down", "user_appears", "user_leaves", "user_moves"] = key(
-        ..., "What."
+    type: Literal["station_down", "station_up", "uav_down", "user_appears", "user_leaves", "user_moves"] = (
+        key(..., "What.")
     )
     waypoints_m: tuple[PointM, ...] | None = key(None, "Waypoints as [x, y].", min_length=1)
-    waypoints_deg: tuple[PointDeg, ...] | None = key(None, "Waypoints as [latitude, longitude].", min_length=1)
+    waypoints_deg: tuple[PointDeg, ...] | None = key(
+        None, "Waypoints as [latitude, longitude].", min_length=1
+    )
     track: str | None = key(None, "A GPX file, relative to the scenario. Its time stamps set the pace.")
     times_s: tuple[Seconds, ...] | None = key(None, "When each waypoint is reached, counted from at_s.")
     speed_mps: Number = key(1.4, "Pace where there are no times.", ge=0.001, le=300)
@@ -174,7 +176,9 @@ class Event(Located):
         if self.type != "user_moves" and (given or self.times_s):
             raise ValueError(f"{self.type} takes only at_s and id; a position belongs in `users`")
         if self.type == "user_moves" and given != 1:
-            raise ValueError("user_moves needs one of: x_m and y_m, lat_deg and lon_deg, waypoints or a track")
+            raise ValueError(
+                "user_moves needs one of: x_m and y_m, lat_deg and lon_deg, waypoints or a track"
+            )
         if self.coordinate_keys:
             self._require_position()
         times_s, waypoints = self.times_s, self.waypoints_m or self.waypoints_deg or ()

@@ -172,7 +172,9 @@ class Positioning(Table):
         if self.muting_b and "1" not in self.muting_b:
             raise ValueError("muting_b mutes every occasion; set a bit to 1")
         if self.muting_a and self.interference and self.muting_slots > 1:
-            raise ValueError("interference assigns Part A muting itself; drop muting_a or set muting_slots = 1")
+            raise ValueError(
+                "interference assigns Part A muting itself; drop muting_a or set muting_slots = 1"
+            )
         return self
 
 

@@ -38,9 +38,13 @@ def locate(
     """
     heights_m = (-math.inf if z_min is None else z_min, math.inf if z_max is None else z_max)
     if not heights_m[0] <= heights_m[1] or heights_m[0] == math.inf or heights_m[1] == -math.inf:
-        raise InputError("--z-min, --z-max", f"{z_min} to {z_max} is not a range of heights", "Give the lower one first.")
+        raise InputError(
+            "--z-min, --z-max", f"{z_min} to {z_max} is not a range of heights", "Give the lower one first."
+        )
     if sigma_m is not None and not 0 < sigma_m < math.inf:
-        raise InputError("--sigma-m", f"{sigma_m} is not a positive number", "Give the ranging noise in metres.")
+        raise InputError(
+            "--sigma-m", f"{sigma_m} is not a positive number", "Give the ranging noise in metres."
+        )
     if decimal not in (None, ".", ","):
         raise InputError("--decimal", f"{decimal!r} is not a decimal mark", "Give . or ,")
     table = read_anchors(anchors, encoding, decimal)
@@ -61,8 +65,13 @@ def locate(
             "vertical_error_m": known * fixes.vertical_error_m,
             "anchors_heard": solver.heard,
             "reason": pa.array(REASONS).take(fixes.reason).to_pandas(),
-            **{f"covariance_{axes}_m2": known * fixes.table[:, 3 + place] for place, axes in enumerate(("xx", "xy", "xz", "yy", "yz", "zz"))},
-            **{f"rival_{name}": values for name, values in zip(names, position(fixes.rival_m).T, strict=True)},
+            **{
+                f"covariance_{axes}_m2": known * fixes.table[:, 3 + place]
+                for place, axes in enumerate(("xx", "xy", "xz", "yy", "yz", "zz"))
+            },
+            **{
+                f"rival_{name}": values for name, values in zip(names, position(fixes.rival_m).T, strict=True)
+            },
         },
         copy=False,
     )
@@ -71,7 +80,9 @@ def locate(
 class _Solver:
     """Solves in the anchors' own frame, or for geodetic anchors in a level frame at each fix."""
 
-    def __init__(self, table: AnchorTable, measured: Measurements, heights_m: tuple[float, float], robust: bool) -> None:
+    def __init__(
+        self, table: AnchorTable, measured: Measurements, heights_m: tuple[float, float], robust: bool
+    ) -> None:
         self.table, self.measured, self.heights_m, self.robust = table, measured, heights_m, robust
         self.heard = np.isfinite(measured.range_m).sum(axis=1)
         self.anchor_m = table.position
@@ -83,7 +94,9 @@ class _Solver:
             self._middle = self._geodetic(self._earth_m.mean(axis=0, keepdims=True))
             origin_m, axes = self._level_frames(self._middle)
             self.anchor_m = (self._earth_m - origin_m) @ axes[0].T
-        self.span_m = max(float(np.sqrt(self.anchor_m[np.unique(measured.anchor[:_NOISE_EPOCHS])].var(axis=0).sum())), 1e-3)
+        self.span_m = max(
+            float(np.sqrt(self.anchor_m[np.unique(measured.anchor[:_NOISE_EPOCHS])].var(axis=0).sum())), 1e-3
+        )
 
     def _geodetic(self, earth_m: Floats) -> Floats:
         found = np.array(self._to_earth.transform(*earth_m.T, direction="INVERSE")).T
@@ -104,7 +117,9 @@ class _Solver:
             robust=self.robust, earth_radius_m=1000 * EARTH_RADIUS_KM if bent else math.inf,
         )  # fmt: skip
 
-    def solve(self, noise_m: Floats | float, rows: Ints | slice = slice(None)) -> tuple[Fixes, Callable[[Floats], Floats]]:
+    def solve(
+        self, noise_m: Floats | float, rows: Ints | slice = slice(None)
+    ) -> tuple[Fixes, Callable[[Floats], Floats]]:
         """The fixes, and a function that turns their positions into the anchors' kind of coordinates."""
         anchor = self.measured.anchor[rows]
         self.last_anchor_m = self.anchor_m.take(anchor, axis=0)
@@ -135,9 +150,17 @@ class _Solver:
             fixes, _position = self.solve(noise_m, rows)
             if self.robust:
                 # The smallest residuals are those that the fit has absorbed, and the largest may be outliers.
-                residual_m = self.measured.range_m[rows] - np.linalg.norm(self.last_anchor_m - fixes.position_m[:, None], axis=2)
+                residual_m = self.measured.range_m[rows] - np.linalg.norm(
+                    self.last_anchor_m - fixes.position_m[:, None], axis=2
+                )
                 residual_m = residual_m[np.isfinite(fixes.position_m[:, 0])]
-                spread_m = np.sort(np.abs(residual_m - np.nanmedian(residual_m, axis=1, keepdims=True)))[:, unknowns:] if residual_m.size else residual_m
+                spread_m = (
+                    np.sort(np.abs(residual_m - np.nanmedian(residual_m, axis=1, keepdims=True)))[
+                        :, unknowns:
+                    ]
+                    if residual_m.size
+                    else residual_m
+                )
                 levels_m, quantile = spread_m[np.isfinite(spread_m)] / 0.75, 0.4
             else:
                 levels_m, quantile = noise_m * np.sqrt(fixes.misfit / chdtri(surplus, 0.5)), 0.5
@@ -147,9 +170,14 @@ class _Solver:
             # Few residuals may be small by chance, so lean upward.
             caution = math.sqrt(chdtri(surplus.sum(), 0.5) / chdtri(surplus.sum(), 0.84))
             level_m = caution * float(np.quantile(levels_m, quantile, method="lower"))
-            noise_m, estimated = float(np.clip(level_m, (1e-4 if self.robust else 1e-7) * self.span_m, 0.05 * self.span_m)), True
+            noise_m, estimated = (
+                float(np.clip(level_m, (1e-4 if self.robust else 1e-7) * self.span_m, 0.05 * self.span_m)),
+                True,
+            )
         if not estimated:
-            notes.warning("The ranging noise cannot be told from these measurements, so errors are left empty. Give sigma_m.")
+            notes.warning(
+                "The ranging noise cannot be told from these measurements, so errors are left empty. Give sigma_m."
+            )
             return None
         notes.warning("No sigma_m given; the residuals put the ranging noise at %.3g m.", noise_m)
         return noise_m
@@ -157,7 +185,9 @@ class _Solver:
 
 def fixes_csv(fixes: pd.DataFrame) -> str:
     """The text of `locate`'s output."""
-    return fixes.assign(epoch=[as_text(str(epoch)) for epoch in fixes["epoch"]]).to_csv(index=False, lineterminator="\n")
+    return fixes.assign(epoch=[as_text(str(epoch)) for epoch in fixes["epoch"]]).to_csv(
+        index=False, lineterminator="\n"
+    )
 
 
 def check_output(path: Path) -> None:
@@ -168,7 +198,11 @@ def check_output(path: Path) -> None:
         with path.open("rb") as stream:
             header = stream.readline(1000) if path.is_file() else b"?"
         if header and not (header.startswith(b"epoch,") and b",anchors_heard,reason," in header):
-            raise InputError(str(path), "was not written by `ilacsim locate`, and would be overwritten", "Choose another --out.")
+            raise InputError(
+                str(path),
+                "was not written by `ilacsim locate`, and would be overwritten",
+                "Choose another --out.",
+            )
 
 
 def save_fixes(fixes: pd.DataFrame, path: Path) -> None:

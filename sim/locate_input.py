@@ -56,12 +56,20 @@ def read_anchors(source: TableSource, encoding: str | None, decimal: str | None)
     keys, ids = _ANCHOR_KEYS[not geodetic][1:], records.cells["id"]
     position = np.array([records.values(key) for key in keys]).T
     for record, column in np.argwhere(~(np.abs(position) < 1e9))[:1]:
-        raise InputError(records.where(record, keys[column]), "has no usable value", "Give every anchor a position.")
+        raise InputError(
+            records.where(record, keys[column]), "has no usable value", "Give every anchor a position."
+        )
     for record in np.flatnonzero(pd.Index(ids).duplicated() | (np.array(ids) == ""))[:1]:
-        raise InputError(records.where(record, "id"), f"missing or duplicate id {ids[record]!r}", "Give each anchor its own.")
+        raise InputError(
+            records.where(record, "id"),
+            f"missing or duplicate id {ids[record]!r}",
+            "Give each anchor its own.",
+        )
     if geodetic:
         places = [records.where(record) for record in range(len(ids))]
-        refuse_strays(middle_of(position[:, 0], position[:, 1]), position[:, 0], position[:, 1], places, _FARTHEST_KM)
+        refuse_strays(
+            middle_of(position[:, 0], position[:, 1]), position[:, 0], position[:, 1], places, _FARTHEST_KM
+        )
     else:
         refuse_degrees_as_metres(position[:, 0], position[:, 1], records.source)
     return AnchorTable(ids, position, geodetic)
@@ -75,7 +83,9 @@ class _Columns:
         if isinstance(source, pd.DataFrame):
             found = wanted_columns([str(name) for name in source.columns], request, "measurements")
             frame = {key: source.iloc[:, place] for key, place in found.items()}
-            numeric = all(column.dtype.kind in "iuf" for key, column in frame.items() if key not in ("epoch", "anchor"))
+            numeric = all(
+                column.dtype.kind in "iuf" for key, column in frame.items() if key not in ("epoch", "anchor")
+            )
             if numeric and len(source) and any(set(keys) <= frame.keys() for keys in request.needs):
                 self._frame, self.keys, self.source = frame, set(frame), "measurements"
                 return
@@ -87,7 +97,11 @@ class _Columns:
 
     def codes(self, key: str) -> tuple[Ints, Any]:
         """Each row's place among the distinct values, and those in order of appearance."""
-        column = self._frame[key] if self._frame else np.array([cell or None for cell in self._records.cells[key]], object)
+        column = (
+            self._frame[key]
+            if self._frame
+            else np.array([cell or None for cell in self._records.cells[key]], object)
+        )
         codes, distinct = pd.factorize(column)
         for row in np.flatnonzero(codes < 0)[:1]:
             raise InputError(self.where(row, key), "is empty", f"Give every row its {key}.")
@@ -97,7 +111,11 @@ class _Columns:
         """Floats; or integers or decimals, where a float would lose digits that matter."""
         if self._frame:
             column = self._frame[key]
-            return column.to_numpy(np.int64) if column.dtype.kind in "iu" and not column.hasnans else column.to_numpy(float, na_value=np.nan)
+            return (
+                column.to_numpy(np.int64)
+                if column.dtype.kind in "iu" and not column.hasnans
+                else column.to_numpy(float, na_value=np.nan)
+            )
         cells = [cell if cell.lower() != "nan" else "" for cell in self._records.cells[key]]
         self._records.cells[key] = cells
         plain = [cell or "nan" for cell in self._records.plain(key)]
@@ -105,18 +123,27 @@ class _Columns:
         return np.array([Decimal(cell) for cell in plain]) if (np.abs(values) > exact_above).any() else values
 
 
-def read_measurements(source: TableSource, anchors: AnchorTable, encoding: str | None, decimal: str | None) -> Measurements:
+def read_measurements(
+    source: TableSource, anchors: AnchorTable, encoding: str | None, decimal: str | None
+) -> Measurements:
     """Read and check the measurements. An empty or NaN value is an anchor that was not heard."""
     needs = [("epoch", "anchor", key) for key in METRES_PER_UNIT]
-    columns = _Columns(source, TableRequest(headers.MEASUREMENT, needs, limits.MEASUREMENTS, encoding=encoding, decimal=decimal))
+    columns = _Columns(
+        source,
+        TableRequest(headers.MEASUREMENT, needs, limits.MEASUREMENTS, encoding=encoding, decimal=decimal),
+    )
     key, *others = (name for name in METRES_PER_UNIT if name in columns.keys)
     if others:
-        raise InputError(columns.source, f"has both {key} and {others[0]}", "Keep the one that should be used.")
+        raise InputError(
+            columns.source, f"has both {key} and {others[0]}", "Keep the one that should be used."
+        )
     (epoch, epochs), (code, names) = columns.codes("epoch"), columns.codes("anchor")
     anchor = pd.Index(anchors.ids).get_indexer(pd.Index([str(name) for name in names]))[code]
     for row in np.flatnonzero(anchor < 0)[:1]:
         name = str(names[code[row]])
-        raise InputError(columns.where(row, "anchor"), f"there is no anchor {name!r}", did_you_mean(name, anchors.ids))
+        raise InputError(
+            columns.where(row, "anchor"), f"there is no anchor {name!r}", did_you_mean(name, anchors.ids)
+        )
 
     values = columns.numbers(key, exact_above=1e7 / METRES_PER_UNIT[key])
     heard = np.flatnonzero(np.isfinite(values.astype(float)))
@@ -124,7 +151,9 @@ def read_measurements(source: TableSource, anchors: AnchorTable, encoding: str |
     epoch, anchor, values = epoch[order], anchor[order], values[order]
     for place in np.flatnonzero((epoch[1:] == epoch[:-1]) & (anchor[1:] == anchor[:-1]))[:1]:
         cause = f"anchor {anchors.ids[anchor[place]]!r} appears twice in epoch {epochs[epoch[place]]}"
-        raise InputError(columns.where(order[place + 1], "anchor"), cause, "Remove one, or number the epochs apart.")
+        raise InputError(
+            columns.where(order[place + 1], "anchor"), cause, "Remove one, or number the epochs apart."
+        )
     counts = np.bincount(epoch, minlength=len(epochs))
     first = np.repeat(np.cumsum(counts) - counts, counts)
     shape = (len(epochs), max(int(counts.max()), 1))
@@ -142,7 +171,13 @@ def read_measurements(source: TableSource, anchors: AnchorTable, encoding: str |
     if "sigma_m" in columns.keys:
         sigma_m = columns.numbers("sigma_m").astype(float)[order]
         for place in np.flatnonzero(~((sigma_m > 1e-12) & (sigma_m < 1e12)))[:1]:
-            raise InputError(columns.where(order[place], "sigma_m"), "is not a positive number", "Give it in every row, or drop the column.")
+            raise InputError(
+                columns.where(order[place], "sigma_m"),
+                "is not a positive number",
+                "Give it in every row, or drop the column.",
+            )
     # The epoch's offset goes before any rounding, so that large time stamps keep their last digits.
     range_m = (values - values[first]).astype(float) * METRES_PER_UNIT[key]
-    return Measurements(epochs, spread(anchor, 0), spread(range_m, np.nan), None if sigma_m is None else spread(sigma_m, 1))
+    return Measurements(
+        epochs, spread(anchor, 0), spread(range_m, np.nan), None if sigma_m is None else spread(sigma_m, 1)
+    )

@@ -41,7 +41,11 @@ class Toas:
 def channel_instants(scenario: Scenario) -> int:
     """How often in an occasion the channel is read."""
     positioning = scenario.positioning
-    return positioning.subframes if positioning.fidelity == "samples" else block_count(positioning, scenario.radio)
+    return (
+        positioning.subframes
+        if positioning.fidelity == "samples"
+        else block_count(positioning, scenario.radio)
+    )
 
 
 def _links(scenario: Scenario, scene: Scene, patterns: Sequence[Pattern]) -> tuple[Ints, Ints]:
@@ -59,7 +63,9 @@ def _links(scenario: Scenario, scene: Scene, patterns: Sequence[Pattern]) -> tup
     return np.append(anchor, other_anchor), np.append(user, other_user)
 
 
-def _arrivals(scenario: Scenario, channel: Channel, scene: Scene, patterns: Sequence[Pattern]) -> tuple[Arrivals, Floats, Floats]:
+def _arrivals(
+    scenario: Scenario, channel: Channel, scene: Scene, patterns: Sequence[Pattern]
+) -> tuple[Arrivals, Floats, Floats]:
     """What reaches the receivers; when it would without the NLoS delay; and the coarse prior."""
     radio, occasions = scenario.radio, scene.occasions
     anchor, user = _links(scenario, scene, patterns)
@@ -68,7 +74,11 @@ def _arrivals(scenario: Scenario, channel: Channel, scene: Scene, patterns: Sequ
     offset_m = scene.anchor_m[..., anchor] - scene.user_m[..., user]
     instants, length_s = channel_instants(scenario), scenario.positioning.subframes / 1000
     taps = np.zeros((len(channel.tap_powers), instants, len(occasions), len(anchor)), np.complex64)
-    snr = radio.station_power_w * propagation.mean_ground_gain(radio, offset_m[..., ground]) / propagation.noise_w(radio)
+    snr = (
+        radio.station_power_w
+        * propagation.mean_ground_gain(radio, offset_m[..., ground])
+        / propagation.noise_w(radio)
+    )
     if radio.fading:
         instants_s = scene.times_s + (np.arange(instants)[:, None] + 0.5) * length_s / instants
         fading = channel.ground_taps(keys[ground], instants_s.ravel()).reshape(*taps.shape[:3], len(ground))
@@ -96,7 +106,9 @@ def _arrivals(scenario: Scenario, channel: Channel, scene: Scene, patterns: Sequ
     return arrivals, direct_s, prior_m
 
 
-def measure(scenario: Scenario, channel: Channel, scene: Scene, patterns: Sequence[Pattern], receiver: Receiver | None) -> Toas:
+def measure(
+    scenario: Scenario, channel: Channel, scene: Scene, patterns: Sequence[Pattern], receiver: Receiver | None
+) -> Toas:
     """Receive every link of every occasion in one call."""
     anchors = scene.association.anchors
     shape, count = (len(scene.occasions), *anchors.shape), anchors.size
@@ -109,7 +121,9 @@ def measure(scenario: Scenario, channel: Channel, scene: Scene, patterns: Sequen
     toa_s = (arrivals.expected_s[:, :count].ravel() + reception.delay_s).reshape(shape)
     ideal = (arrivals.interference_snr.reshape(shape) < 0.01) & (scenario.radio.frequency_offset_hz == 0)
     ideal &= (anchors >= scene.association.stations) | (scenario.radio.multipath == "none")
-    if scenario.positioning.fidelity == "samples":  # Beyond the prefix, anchors leak into each other's subcarriers.
+    if (
+        scenario.positioning.fidelity == "samples"
+    ):  # Beyond the prefix, anchors leak into each other's subcarriers.
         spread_s = np.ptp(arrivals.arrival_s[:, :count].reshape(shape), axis=1, keepdims=True)
         ideal &= (spread_s * SAMPLE_RATE_HZ < 3) & (len(arrivals.anchor) == count)
     return Toas(
@@ -125,7 +139,12 @@ def measure(scenario: Scenario, channel: Channel, scene: Scene, patterns: Sequen
 
 
 def estimate_positions(
-    scenario: Scenario, toa_s: Floats, variance_s2: Floats, is_station: Bools, reported_m: Floats, prior_m: Floats
+    scenario: Scenario,
+    toa_s: Floats,
+    variance_s2: Floats,
+    is_station: Bools,
+    reported_m: Floats,
+    prior_m: Floats,
 ) -> Fixes:
     """What a user's device does. It has its ToAs (NaN if not heard) with their variances, shape
     (occasions, slots, users), the anchors' reported positions, a coarse prior, and the network's

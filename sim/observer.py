@@ -54,7 +54,11 @@ class Observer:
         for occasion in range(self.scenario.occasion_count):
             time_s = float(occasion_times_s(self.scenario, np.array(occasion)))
             yield env.timeout(max(time_s + _AFTER_EVENTS_S - env.now, 0))
-            if mobility.paths and occasion % _MOVING_OCCASIONS == 0 and mobility.may_move(everyone, time_s - span_s, time_s).any():
+            if (
+                mobility.paths
+                and occasion % _MOVING_OCCASIONS == 0
+                and mobility.may_move(everyone, time_s - span_s, time_s).any()
+            ):
                 self.world.before_change()
             self._waiting.append(occasion)
             if self.carriers is not None:
@@ -80,7 +84,11 @@ class Observer:
 
     def _occasion_size(self, association: Association) -> float:
         """Roughly the memory that an occasion takes, in links."""
-        links = max(len(association.anchors), len(association.live) // (3 if self.scenario.positioning.interference else 12), 4)
+        links = max(
+            len(association.anchors),
+            len(association.live) // (3 if self.scenario.positioning.interference else 12),
+            4,
+        )
         work = channel_instants(self.scenario) * (1 + len(self.channel.tap_powers) / 8)
         return max(len(association.users), 1) * links * work
 
@@ -114,7 +122,9 @@ class Observer:
         server, station = best_cells(scenario, scene)
         carriers = np.array(held)[:, association.users] if held else np.zeros_like(server)
         if held:
-            server = np.where(np.isin(carriers, association.live), np.searchsorted(association.live, carriers), -1)
+            server = np.where(
+                np.isin(carriers, association.live), np.searchsorted(association.live, carriers), -1
+            )
         ids = world.anchor_ids
         return Batch(
             scene,

@@ -18,7 +18,9 @@ from sim.tdoa.estimator import REASONS, STATUSES
 
 FIXES, RATES, DETAILS, TOAS = "fixes.csv", "rates.csv", "fix_details.parquet", "toas.parquet"
 EVENTS, TRACKS, SESSIONS = "events.csv", "tracks.csv", "sessions.csv"
-FACTOR_ENTRIES = {f"factor_{'xyz'[row]}{'xyz'[column]}": (row, column) for row in range(3) for column in range(row + 1)}
+FACTOR_ENTRIES = {
+    f"factor_{'xyz'[row]}{'xyz'[column]}": (row, column) for row in range(3) for column in range(row + 1)
+}
 
 _STATUSES, _REASONS, _CAUSES = Vocabulary(STATUSES), Vocabulary(REASONS), Vocabulary(CAUSE_NAMES)
 
@@ -51,7 +53,9 @@ def _anchors_used(batch: Batch) -> Labels:
     codes[new] = np.arange(new.sum())
     names, spelled = [anchor_label(name) for name in batch.anchor_ids], dict[tuple[int, ...], int]()
     places = np.array([spelled.setdefault(row, len(spelled)) for row in map(tuple, heard[new].tolist())])
-    return Vocabulary([" ".join(names[anchor] for anchor in row if anchor >= 0) for row in spelled])[places[codes]]
+    return Vocabulary([" ".join(names[anchor] for anchor in row if anchor >= 0) for row in spelled])[
+        places[codes]
+    ]
 
 
 class Rows:
@@ -65,7 +69,10 @@ class Rows:
     def _keys(self, batch: Batch) -> dict[str, Any]:
         occasions, users = batch.shape
         scene = batch.scene
-        return {"time_s": np.repeat(scene.times_s, users), "user": self._users[np.tile(scene.association.users, occasions)]}
+        return {
+            "time_s": np.repeat(scene.times_s, users),
+            "user": self._users[np.tile(scene.association.users, occasions)],
+        }
 
     def fixes(self, batch: Batch) -> Columns:
         """fixes.csv."""
@@ -86,26 +93,44 @@ class Rows:
             **with_degrees(self._frame, position_m[0], position_m[1]),
         }
 
+    def applicability(self, batch: Batch) -> dict[str, Any]:
+        """The columns that say whether the CRLB can be expected to hold."""
+        predictions, unused = batch.predictions, ~batch.toas.heard
+        return {
+            "ideal": (batch.toas.ideal | unused).all(axis=1).ravel() & (not self._quantised),
+            "above_threshold": (predictions.above_threshold | unused).all(axis=1).ravel(),
+            "curvature": _single(predictions.bound.curvature.of_rmse),
+            "ellipsoid_curvature": _single(predictions.bound.curvature.of_ellipsoid),
+            "root_evidence": _single(predictions.root_evidence),
+        }
+
     def details(self, batch: Batch) -> Columns:
         """fix_details.parquet, row for row beside fixes.csv."""
-        predictions, covariance_m2, unused = batch.predictions, batch.fixes.covariance_m2, ~batch.toas.heard
-        curvature = predictions.bound.curvature
+        predictions, covariance_m2 = batch.predictions, batch.fixes.covariance_m2
         numbers = {
-            **{f"covariance_{'xyz'[i]}{'xyz'[j]}_m2": covariance_m2[:, i, j] for i, j in ((0, 0), (0, 1), (1, 1), (2, 2))},
+            **{
+                f"covariance_{'xyz'[i]}{'xyz'[j]}_m2": covariance_m2[:, i, j]
+                for i, j in ((0, 0), (0, 1), (1, 1), (2, 2))
+            },
             "paper_horizontal_m": predictions.paper_rmse_m[0],
             "paper_vertical_m": predictions.paper_rmse_m[1],
             **{name: predictions.bound.factor[entry] for name, entry in FACTOR_ENTRIES.items()},
-            **{f"bias_{axis}_m": values for axis, values in zip("xyz", curvature.bias_m, strict=True)},
-            "curvature": curvature.of_rmse,
-            "ellipsoid_curvature": curvature.of_ellipsoid,
-            "root_evidence": predictions.root_evidence,
-            **dict(zip(("shared_horizontal", "shared_vertical", "shared_ellipsoid"), predictions.shared_share, strict=True)),
+            **{
+                f"bias_{axis}_m": values
+                for axis, values in zip("xyz", predictions.bound.curvature.bias_m, strict=True)
+            },
+            **dict(
+                zip(
+                    ("shared_horizontal", "shared_vertical", "shared_ellipsoid"),
+                    predictions.shared_share,
+                    strict=True,
+                )
+            ),
         }
         return {
             **self._keys(batch),
             "reason": _REASONS[batch.fixes.reason],
-            "ideal": (batch.toas.ideal | unused).all(axis=1) & (not self._quantised),
-            "above_threshold": (predictions.above_threshold | unused).all(axis=1),
+            **self.applicability(batch),
             **{name: _single(values) for name, values in numbers.items()},
         }
 
@@ -167,7 +192,14 @@ def write_logs(simulation: Simulation, folder: Path) -> dict[str, int]:
     """Write the small tables of a finished run, and return their rows."""
     world, scenario = simulation.world, simulation.scenario
     times_s, entities, events, details = zip(*world.events, strict=True)
-    tables = {EVENTS: {"time_s": np.array(times_s, float), "entity": labels(entities), "event": labels(events), "detail": labels(details)}}
+    tables = {
+        EVENTS: {
+            "time_s": np.array(times_s, float),
+            "entity": labels(entities),
+            "event": labels(events),
+            "detail": labels(details),
+        }
+    }
     points = [(uav.name, point) for uav in world.fleet.uavs for point in uav.track.waypoints]
     time_s, x_m, y_m, z_m, used_wh, charged_wh = np.array([point[:6] for _, point in points]).reshape(-1, 6).T
     tables[TRACKS] = {

@@ -2,7 +2,7 @@
 
 import platform
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 from importlib import metadata
 from os import PathLike
 from pathlib import Path
@@ -33,6 +33,7 @@ Progress = Callable[[str, float], None]
 """Takes what is being done, and the share of it that is done."""
 
 
+@cache
 def versions() -> dict[str, str]:
     """What a result was computed with."""
     found = {"python": platform.python_version()}
@@ -56,13 +57,17 @@ def record_run(scenario: Scenario, folder: Path, progress: Progress | None = Non
     simulation = Simulation(scenario, [tables])
     if progress:
         progress("Planning", 0.0)
-        simulation.observer.listeners.append(lambda batch: progress("Flying", batch.scene.times_s[-1] / scenario.duration_s))
+        simulation.observer.listeners.append(
+            lambda batch: progress("Flying", batch.scene.times_s[-1] / scenario.duration_s)
+        )
     try:
         simulation.run()
     finally:
         rows = tables.close()
     if not rows[recorder.FIXES]:
-        raise InputError(f"{scenario.source}: events", "no user is present at any occasion", "Let one appear earlier.")
+        raise InputError(
+            f"{scenario.source}: events", "no user is present at any occasion", "Let one appear earlier."
+        )
     plans = simulation.world.plans
     (folder / "scenario.toml").write_text(scenario_toml(scenario), encoding="utf-8")
     for number, plan in enumerate(plans, start=1):
@@ -84,10 +89,15 @@ class Run:
         self.folder = Path(folder)
         finish_commit(self.folder)
         if not (self.folder / "run.json").is_file():
-            cause = "holds no finished run (run.json is missing)" if self.folder.is_dir() else "is not a folder"
+            cause = (
+                "holds no finished run (run.json is missing)" if self.folder.is_dir() else "is not a folder"
+            )
             raise InputError(str(self.folder), cause, "Give the --out folder of `ilacsim run`.")
         self.facts = self._json("run.json")
-        if not all(isinstance(self.facts.get(key), kind) for key, kind in (("plans", int), ("rows", dict), ("fleet", dict))):
+        if not all(
+            isinstance(self.facts.get(key), kind)
+            for key, kind in (("plans", int), ("rows", dict), ("fleet", dict))
+        ):
             raise InputError(str(self.folder / "run.json"), "is incomplete", "Run the scenario again.")
         if (self.folder / "summary.json").exists():
             self._json("summary.json", damaged_is_fine=True)

@@ -43,7 +43,9 @@ class Scene:
         return streams.joined(self.user_keys[user], self.anchor_keys[anchor])
 
 
-def set_scene(world: World, channel: Channel, association: Association, user_keys: Words, occasions: Ints) -> Scene:
+def set_scene(
+    world: World, channel: Channel, association: Association, user_keys: Words, occasions: Ints
+) -> Scene:
     """Work out the truth for occasions during which the association held."""
     scenario, live, stations = world.scenario, association.live, association.stations
     times_s, ids = occasion_times_s(scenario, occasions), world.anchor_ids

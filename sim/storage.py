@@ -6,6 +6,7 @@ moved into place, the manifest last. A process that finds a commit half done fin
 
 import json
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
@@ -22,6 +23,12 @@ _MARK = "ilacsim"
 # These stand for a finished result, so they are the first to go and the last to come.
 _LAST = ("summary.json", "run.json", MANIFEST)
 _MAY_REPLACE = {"run": ("plan",)}
+
+
+def safe_name(text: str) -> str:
+    """A user's text as a file name that cannot leave its folder, or name a device on Windows."""
+    name = re.sub(r"[^\w-]+", "_", text).strip("_-")[:60] or "unnamed"
+    return name + "_" * bool(re.fullmatch(r"con|prn|aux|nul|com\d|lpt\d", name, re.IGNORECASE))
 
 
 def _manifest(folder: Path) -> tuple[str | None, set[str]]:
@@ -43,7 +50,9 @@ def check_writable(folder: Path, kind: str, names: Iterable[str]) -> None:
         raise InputError(str(folder), f"holds a {found}, which a {kind} must not replace", advice)
     for name in sorted({*names, MANIFEST} - ours):
         if os.path.lexists(folder / name):
-            raise InputError(str(folder / name), "was not written by ilacsim, and would be overwritten", advice)
+            raise InputError(
+                str(folder / name), "was not written by ilacsim, and would be overwritten", advice
+            )
 
 
 def finish_commit(folder: Path) -> None:
@@ -69,9 +78,13 @@ def locked(folder: Path) -> Iterator[None]:
         folder.mkdir(parents=True, exist_ok=True)
         lock = FileLock(folder / _LOCK).acquire(timeout=0)
     except Timeout:
-        raise InputError(str(folder), "is being written by another ilacsim", "Wait, or choose another --out.") from None
+        raise InputError(
+            str(folder), "is being written by another ilacsim", "Wait, or choose another --out."
+        ) from None
     except (PermissionError, NotADirectoryError, FileExistsError, FileNotFoundError) as error:
-        raise InputError(str(folder), f"cannot be written: {error.strerror}", "Choose another --out.") from None
+        raise InputError(
+            str(folder), f"cannot be written: {error.strerror}", "Choose another --out."
+        ) from None
     try:
         with lock:
             finish_commit(folder)
@@ -86,7 +99,9 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 @contextmanager
-def staged(folder: Path, kind: str, expected: Iterable[str] = (), keep_others: bool = False) -> Iterator[Path]:
+def staged(
+    folder: Path, kind: str, expected: Iterable[str] = (), keep_others: bool = False
+) -> Iterator[Path]:
     """A place to write a result; it replaces the earlier one only if the block ends without error.
 
     `expected` names files to check before any work is done. With `keep_others`, our earlier files
@@ -109,7 +124,9 @@ def staged(folder: Path, kind: str, expected: Iterable[str] = (), keep_others: b
 
 
 @contextmanager
-def result_folder(folder: Path, kind: str, expected: Iterable[str] = (), keep_others: bool = False) -> Iterator[Path]:
+def result_folder(
+    folder: Path, kind: str, expected: Iterable[str] = (), keep_others: bool = False
+) -> Iterator[Path]:
     """`locked` and `staged` together."""
     with locked(folder), staged(folder, kind, expected, keep_others) as staging:
         yield staging
@@ -136,3 +153,10 @@ def _sync(path: Path) -> None:
 def write_json(path: Path, value: object) -> None:
     """Strict JSON, in UTF-8."""
     path.write_text(json.dumps(value, indent=1, ensure_ascii=False, allow_nan=False) + "\n", encoding="utf-8")
+
+
+def adopt(folder: Path, kind: str, names: Iterable[str]) -> None:
+    """Give a result that was copied without its manifest a new one."""
+    if not (folder / MANIFEST).exists():
+        with replacing(folder / MANIFEST) as partial:
+            write_json(partial, {"written_by": _MARK, "kind": kind, "files": sorted(names)})

@@ -79,7 +79,9 @@ class TableWriter:
                 return values.vocabulary.guarded.take(codes)
             return pa.DictionaryArray.from_arrays(codes, values.vocabulary.plain, safe=False)
         flat = np.ravel(values)
-        return pa.array(flat, from_pandas=self._is_csv and flat.dtype.kind == "f" and bool(np.isnan(flat).any()))
+        return pa.array(
+            flat, from_pandas=self._is_csv and flat.dtype.kind == "f" and bool(np.isnan(flat).any())
+        )
 
     def write(self, columns: Columns) -> None:
         """Append rows."""
@@ -97,7 +99,9 @@ class TableWriter:
             self._writer = csv.CSVWriter(self._file, table.schema, write_options=options)
         elif self._writer is None:
             text = [name for name in table.column_names if name in TEXT_COLUMNS]
-            self._writer = parquet.ParquetWriter(self.path, table.schema, use_dictionary=text, write_statistics=False)
+            self._writer = parquet.ParquetWriter(
+                self.path, table.schema, use_dictionary=text, write_statistics=False
+            )
         self._writer.write_table(table if self._is_csv else table.unify_dictionaries().combine_chunks())
 
     def close(self) -> None:
@@ -135,7 +139,10 @@ def read_batches(path: Path, columns: Sequence[str] | None = None) -> Iterator[A
         with path.open(encoding="utf-8-sig") as stream:
             names = stream.readline().strip().replace('"', "").split(",")
         text = pa.dictionary(pa.int32(), pa.string())
-        types = {name: text if name in TEXT_COLUMNS else pa.bool_() if name == "settled" else pa.float64() for name in names}
+        types = {
+            name: text if name in TEXT_COLUMNS else pa.bool_() if name == "settled" else pa.float64()
+            for name in names
+        }
         with path.open("rb") as file:
             reader = csv.open_csv(
                 file,

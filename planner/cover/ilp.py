@@ -35,7 +35,11 @@ def lagrangian_bound(matrix: sparse.csr_array, upper_bound: int, work: float, bu
             best, best_price, step = value, price, min(1.1 * step, 2.0)
         elif stalled % 10 == 0:
             step *= 0.6
-        if math.ceil(best - 1e-6) >= upper_bound or step < 1e-4 or (round_number % 16 == 15 and budget.expired()):
+        if (
+            math.ceil(best - 1e-6) >= upper_bound
+            or step < 1e-4
+            or (round_number % 16 == 15 and budget.expired())
+        ):
             break
         # Averaging the subgradients (the volume algorithm) damps their zigzag.
         direction += (0.05 if round_number else 1) * (1 - rows @ (excess > 0) - direction)
@@ -90,8 +94,12 @@ def most_groups(
     problem = pulp.LpProblem("most_served", pulp.LpMinimize)
     variables = _columns(problem, matrix.shape[1])
     served = [problem.add_variable(f"y{number}", 0, 1) for number in range(len(weight))]
-    problem += pulp.lpSum([-value * variable for value, variable in zip(weight.tolist(), served, strict=True)])
+    problem += pulp.lpSum(
+        [-value * variable for value, variable in zip(weight.tolist(), served, strict=True)]
+    )
     problem += pulp.lpSum(variables) <= size
     for row, owner in enumerate(group.tolist()):
-        problem += pulp.lpSum([variables[column] for column in members(matrix, row).tolist()]) >= served[owner]
+        problem += (
+            pulp.lpSum([variables[column] for column in members(matrix, row).tolist()]) >= served[owner]
+        )
     return _solve(problem, variables, budget)[0]

@@ -34,7 +34,17 @@ def improve(
         stalled = counters[_STEP] > 3 * counters[_IMPROVED_AT] + patience
         if stalled or counters[_BEST_SIZE] <= lower_bound or budget.expired():
             break
-        _search(lines[0], lines[1], lines[2], lines[3], rows, columns, counters, lower_bound, min(int(work), _SLICE_WORK))
+        _search(
+            lines[0],
+            lines[1],
+            lines[2],
+            lines[3],
+            rows,
+            columns,
+            counters,
+            lower_bound,
+            min(int(work), _SLICE_WORK),
+        )
     best: list[int] = columns[_BEST, : counters[_BEST_SIZE]].tolist()
     return best
 

@@ -38,7 +38,10 @@ def _mark_dominated(
         rarest = member[start[small]]
         for place in range(start[small], start[small + 1]):
             element = member[place]
-            if holder_start[element + 1] - holder_start[element] < holder_start[rarest + 1] - holder_start[rarest]:
+            if (
+                holder_start[element + 1] - holder_start[element]
+                < holder_start[rarest + 1] - holder_start[rarest]
+            ):
                 rarest = element
         first, size = holder_start[rarest], holder_start[rarest + 1] - holder_start[rarest]
         # Start beside `small` itself, where a grid's neighbours are, and spread outward.

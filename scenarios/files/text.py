@@ -170,4 +170,6 @@ def parse_json(text: str, where: str) -> Any:
     try:
         return json.loads(text)
     except ValueError as error:
-        raise InputError(where, f"is not valid JSON: {error}", "Mend that place, or export it again.") from None
+        raise InputError(
+            where, f"is not valid JSON: {error}", "Mend that place, or export it again."
+        ) from None

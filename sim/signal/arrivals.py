@@ -42,7 +42,9 @@ class Arrivals:
         colours = np.array([pattern.colour for pattern in self.patterns])
         group = self.user * (colours.max() + 1) + colours[self.anchor]
         order = np.argsort(group, kind="stable")
-        first, last = (np.searchsorted(group[order], group[self.measured], side) for side in ("left", "right"))
+        first, last = (
+            np.searchsorted(group[order], group[self.measured], side) for side in ("left", "right")
+        )
         victim = np.repeat(np.arange(len(self.measured)), last - first)
         source = order[np.arange(len(victim)) - np.repeat(np.cumsum(last - first) - last, last - first)]
         others = source != self.measured[victim]

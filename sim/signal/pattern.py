@@ -58,7 +58,9 @@ class Pattern:
     @cached_property
     def subcarriers(self) -> Ints:
         """Shape (symbols, 2)."""
-        return nprs_layout.lower_subcarrier(self.symbols % 7, self.nprs_id % SHIFTS)[:, None] + np.array([0, 6])
+        return nprs_layout.lower_subcarrier(self.symbols % 7, self.nprs_id % SHIFTS)[:, None] + np.array(
+            [0, 6]
+        )
 
     @cached_property
     def blocks(self) -> Ints:

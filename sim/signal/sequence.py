@@ -20,7 +20,10 @@ def gold_bits(c_init: ArrayLike, length: int) -> Ints:
     first, second = np.zeros(total + 59, np.uint8), np.zeros((*seeds.shape, total + 59), np.uint8)
     first[0], second[..., :31] = 1, (seeds[..., None] >> np.arange(31)) & 1
     for start in range(0, total, 28):  # The feedback reaches back 28 bits, so that many come at once.
-        new, (at0, at1, at2, at3) = slice(start + 31, start + 59), (slice(start + n, start + n + 28) for n in range(4))
+        new, (at0, at1, at2, at3) = (
+            slice(start + 31, start + 59),
+            (slice(start + n, start + n + 28) for n in range(4)),
+        )
         first[new] = first[at3] ^ first[at0]
         second[..., new] = second[..., at3] ^ second[..., at2] ^ second[..., at1] ^ second[..., at0]
     return first[_WARM_UP:total] ^ second[..., _WARM_UP:total]
@@ -29,7 +32,9 @@ def gold_bits(c_init: ArrayLike, length: int) -> Ints:
 def sequence_seed(nprs_id: int, slot: ArrayLike, symbol: ArrayLike) -> Ints:
     """c_init for a slot of the frame (0 to 19) and a symbol of the slot (0 to 6)."""
     odd = 2 * (nprs_id % 512) + 1
-    return np.asarray(2**28 * (nprs_id // 512) + 2**10 * (7 * (np.asarray(slot) + 1) + symbol + 1) * odd + odd)
+    return np.asarray(
+        2**28 * (nprs_id // 512) + 2**10 * (7 * (np.asarray(slot) + 1) + symbol + 1) * odd + odd
+    )
 
 
 @lru_cache(maxsize=256)
@@ -56,4 +61,6 @@ def nprs_values(positioning: Positioning, nprs_id: int, subframes: Ints) -> Comp
     if positioning.sequence_type == 2:
         index += 2 * (subframes // 10 % 64)
     pairs = (index[:, None, None] + np.arange(2)) % SEQUENCE_LENGTH
-    return np.asarray(frame_sequences(nprs_id)[(2 * (subframes[:, None] % 10) + slot)[..., None], symbol[:, None], pairs])
+    return np.asarray(
+        frame_sequences(nprs_id)[(2 * (subframes[:, None] % 10) + slot)[..., None], symbol[:, None], pairs]
+    )

@@ -17,7 +17,18 @@ LOW, HIGH, ENFORCE, ROBUST, PRIOR_VARIANCE, EARTH_BEND = range(6)
 # Columns of `links`: an anchor relative to the reference, its range difference and weight, then scratch.
 _D, _W, _UNIT, _RANGE, _USED = 3, 4, 5, 8, 9
 # Places in a `state`: position, offset, cost, gradient, upper triangle of the normal matrix, and more.
-_OFFSET, _COST, _GRADIENT, _NORMAL, _FARTHEST, _NEAREST, _INLIERS, _SCORE, _DOUBT, _STATE = 3, 4, 5, 8, 14, 15, 16, 17, 18, 19
+_OFFSET, _COST, _GRADIENT, _NORMAL, _FARTHEST, _NEAREST, _INLIERS, _SCORE, _DOUBT, _STATE = (
+    3,
+    4,
+    5,
+    8,
+    14,
+    15,
+    16,
+    17,
+    18,
+    19,
+)
 _STARTS = 7
 
 AMBIGUITY_COST = 9.2
@@ -190,12 +201,17 @@ def _closed_form(links: Floats, count: int, height: float, work: Floats, states:
     first = sum_root / square
     second = constant / sum_root if discriminant > 0 else -2 * linear / square - first
     for row in range(4):
-        states[0, row], states[1, row] = work[5, row] + second * work[6, row], work[5, row] + first * work[6, row]
+        states[0, row], states[1, row] = (
+            work[5, row] + second * work[6, row],
+            work[5, row] + first * work[6, row],
+        )
     return 2 if discriminant >= 0 else 1
 
 
 @compiled
-def _height_information(links: Floats, count: int, state: Floats, zz: float, xx: float, yx: float, yy: float) -> float:
+def _height_information(
+    links: Floats, count: int, state: Floats, zz: float, xx: float, yx: float, yy: float
+) -> float:
     """In the anchors' plane the height has no first-order effect, but the ranges' bend still bounds it."""
     total = mean = 0.0
     for i in range(count):
@@ -244,8 +260,14 @@ def solve(anchor_m: Floats, range_m: Floats, variance_m2: Floats, prior_m: Float
         for i in range(count):
             for axis in range(4):
                 links[i, axis] -= frame[3 + axis]
-            span += (links[i, 0] * links[i, 0] + links[i, 1] * links[i, 1] + links[i, 2] * links[i, 2]) / count
-            centre_x, centre_y, centre_z = centre_x + links[i, 0], centre_y + links[i, 1], centre_z + links[i, 2]
+            span += (
+                links[i, 0] * links[i, 0] + links[i, 1] * links[i, 1] + links[i, 2] * links[i, 2]
+            ) / count
+            centre_x, centre_y, centre_z = (
+                centre_x + links[i, 0],
+                centre_y + links[i, 1],
+                centre_z + links[i, 2],
+            )
         span = math.sqrt(span)
         frame[0], frame[1] = (low, high) if enforce or known else (-math.inf, math.inf)
         frame[2], frame[6] = options[EARTH_BEND], 1e4 * span
@@ -260,7 +282,11 @@ def solve(anchor_m: Floats, range_m: Floats, variance_m2: Floats, prior_m: Float
             if start < 2:
                 # A root with a negative range solves only the squared equations.
                 exact = roots == 2 and state[3] > -1e-6 * span
-                if roots == 0 or not (surplus or exact or bounded or frame[2]) or not abs(state[3]) < frame[6]:
+                if (
+                    roots == 0
+                    or not (surplus or exact or bounded or frame[2])
+                    or not abs(state[3]) < frame[6]
+                ):
                     continue
             elif not surplus or (not robust and best >= 0 and states[best, _SCORE] < 25 + 3 * surplus):
                 continue
@@ -294,12 +320,22 @@ def solve(anchor_m: Floats, range_m: Floats, variance_m2: Floats, prior_m: Float
             # What speaks against this root. Its own uncertainty counts only as far as it is linear.
             east, north = state[0] + frame[3], state[1] + frame[4]
             height = state[2] + frame[5] + frame[2] * (east * east + north * north)
-            outside = 0.0 if enforce or known else low - height if height < low else height - high if height > high else 0.0
+            outside = (
+                0.0
+                if enforce or known
+                else low - height
+                if height < low
+                else height - high
+                if height > high
+                else 0.0
+            )
             east, north = east - prior_m[fix, 0], north - prior_m[fix, 1]
             away = east * east + north * north if east == east else 0.0
             level, reach = covariance[0] + covariance[3], 0.01 * state[_FARTHEST] * state[_FARTHEST]
             state[_DOUBT] = away / (options[PRIOR_VARIANCE] + level) + outside * outside / (per_z + 1e-30)
-            state[_SCORE] = state[_COST] + away / (options[PRIOR_VARIANCE] + (level if level < reach else reach))
+            state[_SCORE] = state[_COST] + away / (
+                options[PRIOR_VARIANCE] + (level if level < reach else reach)
+            )
             state[_SCORE] += outside * outside / ((per_z if per_z < reach else reach) + 1e-30)
             if state[_SCORE] < (math.inf if best < 0 else states[best, _SCORE]):
                 best = start
@@ -325,10 +361,17 @@ def solve(anchor_m: Floats, range_m: Floats, variance_m2: Floats, prior_m: Float
             rival_score = state[_SCORE] + AMBIGUITY_COST * inflation
             for start in range(_STARTS):
                 if states[start, _SCORE] < rival_score:
-                    x, y, z = states[start, 0] - state[0], states[start, 1] - state[1], states[start, 2] - state[2]
+                    x, y, z = (
+                        states[start, 0] - state[0],
+                        states[start, 1] - state[1],
+                        states[start, 2] - state[2],
+                    )
                     # A rival that the stated error already covers is the same fix, unless both are exact.
                     covered = 9.0 * inflation if surplus else 1e-2
-                    if x * x + y * y > covered * (covariance[0] + covariance[3]) or z * z > covered * covariance[5] + 1e-6 * limit * known:
+                    if (
+                        x * x + y * y > covered * (covariance[0] + covariance[3])
+                        or z * z > covered * covariance[5] + 1e-6 * limit * known
+                    ):
                         outcome[fix], rival_score = TWO_ROOTS, states[start, _SCORE]
                         for axis in range(3):
                             result[fix, 10 + axis] = states[start, axis] + frame[3 + axis]

@@ -1,0 +1,1 @@
+"""Whether simulation and theory agree: checks, statistics, campaigns, figures, the report."""

@@ -1,0 +1,181 @@
+"""Running a campaign, and resuming one."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from analysis.campaign.design import Point, Precision
+from analysis.campaign.statistics import PointStatistics
+from analysis.campaign.store import CAMPAIGN_FORMAT, Campaign, CampaignStore
+from analysis.campaign.tally import tally_run
+from analysis.campaign.workers import Failure, Pool, Task, open_pool
+from planner.deploy import plan_deployment
+from planner.plan import Plan, load_plan
+from scenarios.errors import InputError
+from sim.run import Progress
+from sim.storage import locked
+
+
+class _Totals:
+    """Adds stored runs strictly in order, so that the result is the same however they were finished."""
+
+    def __init__(
+        self, store: CampaignStore, count: int, runs: int, precision: Precision | None = None
+    ) -> None:
+        self.store, self.wanted, self.precision = store, runs, precision
+        self.points = [PointStatistics() for _ in range(count)]
+        self.failed: dict[tuple[int, int], str] = {}
+        self.runs, self.precise = 0, False
+
+    @property
+    def done(self) -> bool:
+        return self.precise or self.runs == self.wanted
+
+    def catch_up(self, before_run: int) -> None:
+        """Add the runs before this one, each of which is stored or has failed at every point."""
+        while not self.done and self.runs + 1 < before_run:
+            self.runs += 1
+            first = None
+            for number, point in enumerate(self.points, start=1):
+                if (number, self.runs) in self.failed:
+                    continue
+                tally = self.store.tally(number, self.runs)
+                if tally is None:
+                    where = str(self.store.tally_path(number, self.runs))
+                    raise InputError(
+                        where, "is missing or damaged", "Run the campaign's command again to redo it."
+                    )
+                first = tally if number == 1 else first
+                point.add(tally, first)
+            self.precise = bool(self.precision and self.precision.reached(self.points))
+
+
+def _shared_plans(store: CampaignStore, points: Sequence[Point], pool: Pool) -> dict[int, Plan | Failure]:
+    """Plan once for each point whose users are the same in every run."""
+    fixed = {number: point for number, point in enumerate(points, start=1) if not point.scenario.random_users}
+    tasks = (
+        Task(number, plan_deployment, (point.scenario,))
+        for number, point in fixed.items()
+        if not store.plan_path(number).exists()
+    )
+    plans: dict[int, Plan | Failure] = {}
+    for number, result in pool.results(tasks):
+        plans[number] = result
+        if isinstance(result, Plan):
+            store.save(store.plan_path(number), result.to_json().encode())
+    return {number: plans.get(number) or load_plan(store.plan_path(number)) for number in fixed}
+
+
+def _run_all(
+    store: CampaignStore,
+    points: Sequence[Point],
+    totals: _Totals,
+    pool: Pool,
+    raw_fixes: bool,
+    progress: Progress | None,
+) -> None:
+    plans, under_way, next_run = _shared_plans(store, points, pool), set[tuple[int, int]](), 1
+
+    def advance() -> None:
+        totals.catch_up(min([next_run, *(run for _, run in under_way)]))
+        if progress:
+            progress(f"Run {totals.runs:,} of {totals.wanted:,}", totals.runs / totals.wanted)
+
+    def tasks() -> Iterator[Task]:
+        nonlocal next_run
+        while next_run <= totals.wanted and not totals.done:
+            for number, point in enumerate(points, start=1):
+                key, plan = (number, next_run), plans.get(number)
+                if isinstance(plan, Failure):
+                    totals.failed[key] = plan.error
+                elif store.tally(*key) is None or (raw_fixes and not store.fixes_path(*key).exists()):
+                    under_way.add(key)
+                    yield Task(key, tally_run, (point.for_run(next_run), plan, raw_fixes))
+            next_run += 1
+            advance()
+
+    for key, result in pool.results(tasks()):
+        under_way.remove(key)
+        if isinstance(result, Failure):
+            totals.failed[key] = result.error
+        else:
+            if result[1] is not None:
+                store.save(store.fixes_path(*key), result[1])
+            store.save(store.tally_path(*key), result[0])
+        advance()
+        if totals.done:
+            break
+
+
+def _record(totals: _Totals, until: str | None) -> dict[str, Any]:
+    notes = []
+    if until:
+        notes.append(
+            f"The precision {until} was "
+            + (
+                f"reached after {totals.runs} runs."
+                if totals.precise
+                else f"not reached in {totals.runs} runs."
+            )
+        )
+    if cut_short := sum(point.cut_short for point in totals.points):
+        notes.append(
+            f"The time limit stopped the planner in {cut_short} runs, so another machine may differ. Raise planner.time_limit_s."
+        )
+    if totals.runs < 10:
+        notes.append("With fewer than ten runs the intervals are rough, and with one there are none.")
+    failed = [
+        {"point": point, "run": run, "error": error}
+        for (point, run), error in sorted(totals.failed.items())
+        if run <= totals.runs
+    ]
+    return {
+        "format": CAMPAIGN_FORMAT,
+        "runs": totals.runs,
+        "precision_reached": totals.precise if until else None,
+        "failed": failed,
+        "notes": notes,
+    }
+
+
+def run_campaign(
+    points: Sequence[Point],
+    runs: int,
+    out: Path,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    until: str | None = None,
+    raw_fixes: bool = False,
+    progress: Progress | None = None,
+) -> Campaign:
+    """Run whatever the folder still lacks, then write the statistics and the report."""
+    store = CampaignStore(out)
+    totals = _Totals(store, len(points), runs, Precision.parse(until) if until else None)
+    with locked(out):
+        with open_pool(workers, scheduler, runs * len(points)) as pool:
+            store.begin(points)
+            _run_all(store, points, totals, pool, raw_fixes, progress)
+        if not any(point.runs for point in totals.points):
+            first_error = totals.failed[min(totals.failed)]
+            raise InputError(
+                points[0].scenario.source,
+                f"every run failed, the first with: {first_error}",
+                "Try it with `ilacsim run`.",
+            )
+        from analysis.campaign.output import write_results
+
+        write_results(store, totals.points, _record(totals, until))
+    return Campaign(out)
+
+
+def campaign_report_again(folder: Path) -> Campaign:
+    """Redo the statistics and the report from the stored runs."""
+    from analysis.campaign.output import write_results
+
+    finished, store = Campaign(folder), CampaignStore(folder)
+    totals = _Totals(store, len(finished.points), finished.runs)
+    totals.failed = {(failure["point"], failure["run"]): failure["error"] for failure in finished.failed}
+    with locked(folder):
+        totals.catch_up(finished.runs + 1)
+        write_results(store, totals.points, finished.summary)
+    return Campaign(folder)

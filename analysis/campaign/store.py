@@ -1,0 +1,136 @@
+"""A campaign's folder: its design, a file for each finished run, and the results."""
+
+import zipfile
+import zlib
+from collections.abc import Sequence
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from analysis.campaign.design import Point, fingerprint
+from analysis.campaign.tally import RunTally
+from scenarios.errors import InputError, check_format
+from scenarios.files.text import parse_json, read_text
+from scenarios.load import load_scenario, scenario_toml
+from scenarios.schema import Scenario
+from sim.run import versions
+from sim.storage import check_writable, finish_commit, replacing, staged, write_json
+from sim.tables import from_text
+
+CAMPAIGN_FORMAT = 1
+DESIGN, RESULT = "campaign.json", "summary.json"
+
+
+def _read(path: Path, *keys: str) -> dict[str, Any]:
+    data = parse_json(read_text(path), str(path))
+    check_format(str(path), data.get("format") if isinstance(data, dict) else None, CAMPAIGN_FORMAT)
+    for key in keys:
+        if key not in data:
+            raise InputError(f"{path}: {key}", "is missing", "Restore the file, or choose another --out.")
+    return dict(data)
+
+
+class CampaignStore:
+    """Points and runs are numbered from 1. The caller holds the folder's lock while writing."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
+    def begin(self, points: Sequence[Point]) -> None:
+        """Start a campaign, or make sure that the one in the folder is the same."""
+        design = {
+            "format": CAMPAIGN_FORMAT,
+            "fingerprint": fingerprint(points, versions()["ilacsim"]),
+            "versions": versions(),
+            "points": [point.values for point in points],
+        }
+        names = ("statistics.csv", "differences.csv", "report.html", RESULT)
+        check_writable(self.folder, "campaign", (DESIGN, *names))
+        if (self.folder / DESIGN).exists():
+            if self.design["fingerprint"] != design["fingerprint"]:
+                cause = "holds a campaign of another scenario, seed, sweep or ilacsim version, and the two cannot be mixed"
+                raise InputError(str(self.folder), cause, "Choose another --out.")
+            return
+        with staged(self.folder, "campaign", ("runs", "plans", "fixes")) as staging:
+            write_json(staging / DESIGN, design)
+            for number, point in enumerate(points, start=1):
+                (staging / f"scenario-{number}.toml").write_text(
+                    scenario_toml(point.scenario), encoding="utf-8"
+                )
+
+    @cached_property
+    def design(self) -> dict[str, Any]:
+        """campaign.json."""
+        return _read(self.folder / DESIGN, "fingerprint", "points")
+
+    def scenario(self, point: int) -> Scenario:
+        """A sweep point's resolved scenario."""
+        return load_scenario(self.folder / f"scenario-{point}.toml")
+
+    def plan_path(self, point: int) -> Path:
+        """The plan that all runs of a point share, if its users are not drawn at random."""
+        return self.folder / "plans" / f"point-{point}.json"
+
+    def tally_path(self, point: int, run: int) -> Path:
+        """A finished run."""
+        return self.folder / "runs" / f"point-{point}" / f"run-{run}.npz"
+
+    def fixes_path(self, point: int, run: int) -> Path:
+        """A run's raw fixes, in a dataset that pandas reads whole."""
+        return self.folder / "fixes" / f"point={point}" / f"run={run}" / "fixes.parquet"
+
+    def save(self, path: Path, content: bytes) -> None:
+        """Write a file whole, or not at all."""
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(path) as partial:
+            partial.write_bytes(content)
+
+    def tally(self, point: int, run: int) -> RunTally | None:
+        """A stored run; None if it is missing or damaged, and so has to be run."""
+        try:
+            return RunTally.load(self.tally_path(point, run))
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
+            return None
+
+
+class Campaign:
+    """A finished campaign."""
+
+    def __init__(self, folder: str | PathLike[str]) -> None:
+        self.folder = Path(folder)
+        finish_commit(self.folder)
+        self.points: list[dict[str, str]] = CampaignStore(self.folder).design["points"]
+        if not (self.folder / RESULT).exists():
+            raise InputError(
+                str(self.folder),
+                "holds a campaign that is not finished",
+                "Run the same command again to resume it.",
+            )
+        self.summary = _read(self.folder / RESULT, "runs", "failed", "notes")
+
+    @property
+    def runs(self) -> int:
+        """Runs at each sweep point, failed ones included."""
+        return int(self.summary["runs"])
+
+    @property
+    def failed(self) -> list[dict[str, Any]]:
+        """The point, run and error of each run that failed."""
+        return list(self.summary["failed"])
+
+    def _table(self, name: str) -> pd.DataFrame:
+        swept = dict.fromkeys(self.points[0], from_text)
+        return pd.read_csv(self.folder / name, converters=swept, float_precision="round_trip")
+
+    @cached_property
+    def statistics(self) -> pd.DataFrame:
+        """A row for each sweep point and statistic. Swept values are text, as they were given."""
+        return self._table("statistics.csv")
+
+    @cached_property
+    def differences(self) -> pd.DataFrame:
+        """Each later sweep point minus the first, paired by run."""
+        return self._table("differences.csv")

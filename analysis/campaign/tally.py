@@ -1,0 +1,136 @@
+"""What one run contributes to a campaign: a few sums and histograms, whatever its size."""
+
+import io
+import tempfile
+from dataclasses import dataclass, fields
+from pathlib import Path
+
+import numpy as np
+
+from analysis.evidence import why_not_linear
+from planner.plan import Plan
+from planner.situation import RATE
+from scenarios.arrays import Floats, Ints
+from scenarios.load import pinned
+from scenarios.random_users import with_users_drawn
+from scenarios.schema import Scenario
+from sim.batch import Batch
+from sim.causes import Cause
+from sim.recorder import Rows
+from sim.simulation import Simulation
+from sim.tables import TableWriter
+from sim.tdoa.estimator import AMBIGUOUS, NO_FIX, OK
+
+EDGES_M = np.logspace(-6, 6, 12 * 400 + 1)
+"""Bins 0.6 % wide. After the last come failed fixes."""
+MAP_CELLS = 24
+FCC_HORIZONTAL_M, FCC_VERTICAL_M = 50.0, 3.0
+
+SUMS = (
+    "runs", "uavs", "unserved", "users", "occasions", "good", "fixes", "ok", "ambiguous", "no_fix", "error_x", "error_y",
+    "error_z", "square_horizontal", "square_vertical", "within_horizontal", "within_vertical", "within_both", "linear",
+    "ratio_horizontal", "ratio_vertical", "active", "rated", "rates", "below", "ground", "outage",
+)  # fmt: skip
+
+
+@dataclass(frozen=True)
+class RunTally:
+    """One run."""
+
+    sums: Floats
+    """In the order of SUMS."""
+    histograms: Ints
+    """Horizontal and vertical error, shape (2, edges)."""
+    cells: Floats
+    """Fixes, successes and their squared horizontal error, shape (3, cells, cells)."""
+    cut_short: Ints
+
+    def to_bytes(self) -> bytes:
+        """As an npz file."""
+        stream = io.BytesIO()
+        np.savez_compressed(stream, names=np.array(SUMS), **vars(self))
+        return stream.getvalue()
+
+    @classmethod
+    def load(cls, path: Path) -> "RunTally":
+        """From an npz file."""
+        with path.open("rb") as stream, np.load(stream) as stored:
+            return cls(*(stored[field.name] for field in fields(cls)))
+
+
+class _Listener:
+    def __init__(self, scenario: Scenario, box_m: Floats) -> None:
+        self.sums = dict.fromkeys(SUMS, 0.0)
+        self.histograms = np.zeros((2, len(EDGES_M)), np.int64)
+        self.cells = np.zeros((3, MAP_CELLS**2))
+        self.box_m, self.rows = box_m, Rows(scenario)
+
+    def _add(self, **terms: np.ndarray) -> None:
+        for name, values in terms.items():
+            self.sums[name] += float(values.sum())
+
+    def __call__(self, batch: Batch) -> None:
+        rate_settled, settled = (np.tile(flags, batch.shape[0]) for flags in batch.scene.association.settled)
+        status, error_m, bound = batch.fixes.status, batch.error_m.reshape(3, -1), batch.predictions.bound
+        ok, size_m = settled & (status == OK), np.array([np.hypot(*error_m[:2]), np.abs(error_m[2])])
+        within = ok & (size_m <= np.array([[FCC_HORIZONTAL_M], [FCC_VERTICAL_M]]))
+        geometry = {**self.rows.applicability(batch), "crlb_horizontal_m": bound.horizontal_rmse_m}
+        linear = ok & np.isin(
+            why_not_linear(geometry), (-1, 3, 4)
+        )  # Impairments are what the ratio is to show.
+        causes, stations = batch.rate_causes().ravel(), batch.station_links
+        asking = (
+            rate_settled & (causes != Cause.IDLE) & np.tile(np.isfinite(batch.needs[RATE]), batch.shape[0])
+        )
+        self._add(
+            occasions=np.array(status.size), good=batch.fix_causes() == Cause.NONE, fixes=settled, ok=ok,
+            ambiguous=settled & (status == AMBIGUOUS), no_fix=settled & (status == NO_FIX),
+            error_x=error_m[0, ok], error_y=error_m[1, ok], error_z=error_m[2, ok],
+            square_horizontal=size_m[0, ok] ** 2, square_vertical=size_m[1, ok] ** 2,
+            within_horizontal=within[0], within_vertical=within[1], within_both=within.all(axis=0), linear=linear,
+            ratio_horizontal=(size_m[0, linear] / bound.horizontal_rmse_m[linear]) ** 2,
+            ratio_vertical=(size_m[1, linear] / bound.vertical_rmse_m[linear]) ** 2,
+            active=causes != Cause.IDLE, rated=causes == Cause.NONE, rates=asking, below=asking & (causes != Cause.NONE),
+            ground=stations.cell >= 0, outage=stations.rate_bps < stations.predicted_bps,
+        )  # fmt: skip
+        for histogram, values_m in zip(self.histograms, size_m, strict=True):
+            bins = np.clip(np.searchsorted(EDGES_M, values_m[ok]) - 1, 0, len(EDGES_M) - 2)
+            histogram += np.bincount(bins, minlength=len(EDGES_M))
+            histogram[-1] += settled.sum() - ok.sum()
+        share = (batch.scene.user_m[:2].reshape(2, -1) - self.box_m[:, :1]) / np.maximum(
+            np.diff(self.box_m), 1e-9
+        )
+        column, row = np.clip(share * MAP_CELLS, 0, MAP_CELLS - 1).astype(int)
+        mapped = settled & ((share >= 0) & (share <= 1)).all(axis=0)
+        for layer, weights in zip(
+            self.cells, (mapped, mapped & ok, np.where(mapped & ok, size_m[0] ** 2, 0)), strict=True
+        ):
+            layer += np.bincount(row * MAP_CELLS + column, weights, MAP_CELLS**2)
+
+
+def tally_run(scenario: Scenario, plan: Plan | None, raw_fixes: bool) -> tuple[bytes, bytes | None]:
+    """Simulate one run. Its tally and any raw fixes come back as bytes, so no file system need be shared."""
+    scenario = pinned(with_users_drawn(scenario))
+    listener = _Listener(scenario, np.array(scenario.hover_box_m()))
+    simulation, raw = Simulation(scenario, [listener]), None
+    if raw_fixes:
+        with tempfile.TemporaryDirectory() as folder:
+            writer = TableWriter(Path(folder) / "fixes.parquet")
+            simulation.observer.listeners.append(lambda batch: writer.write(listener.rows.fixes(batch)))
+            simulation.run(plan)
+            writer.close()
+            raw = writer.path.read_bytes() if writer.rows else None
+    else:
+        simulation.run(plan)
+    first, plans = simulation.world.plans[0], simulation.world.plans
+    listener.sums |= {
+        "runs": 1,
+        "uavs": len(first.uavs),
+        "users": len(first.users),
+        "unserved": len({miss.user for miss in first.unserved}),
+    }
+    cut_short = any(other.cut_short for other in plans[plan is not None :])
+    sums = np.array([listener.sums[name] for name in SUMS], float)
+    return RunTally(
+        sums, listener.histograms, listener.cells.reshape(3, MAP_CELLS, MAP_CELLS), np.array(cut_short)
+    ).to_bytes(), raw

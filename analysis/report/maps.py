@@ -1,0 +1,226 @@
+"""Maps of a deployment, with or without the regions."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.patches import Polygon, Rectangle
+
+from analysis.report.style import BLUE, GREY, INK, RED, SKY, VERDICT_STYLE, literal, panels
+from planner.cover.bits import columns_of
+from planner.plan import Plan
+from planner.regions import find_regions
+from planner.situation import Situation
+from scenarios.airspace import Airspace
+from scenarios.arrays import Floats
+from scenarios.schema import Scenario, positions_m
+
+_LABELLED, _LINKED, _OUTLINED = 25, 1200, 100
+
+
+def view_m(scenario: Scenario) -> Floats:
+    """Lower and upper corner of a map: the area and the users, and the stations that are near enough."""
+    points_m = np.concatenate(
+        [scenario.hover_box_m(), positions_m(scenario.users)[:2], np.array([Airspace(scenario).base_m]).T],
+        axis=1,
+    )
+    low_m, high_m = points_m.min(axis=1), points_m.max(axis=1)
+    size_m = max((high_m - low_m).max(), 50.0)
+    for station_m in positions_m(scenario.stations)[:2].T:
+        if np.abs(station_m - points_m.mean(axis=1)).max() < size_m:
+            low_m, high_m = np.minimum(low_m, station_m), np.maximum(high_m, station_m)
+    padding_m = np.maximum(0.05 * size_m, (0.4 * size_m - (high_m - low_m)) / 2)
+    return np.array([low_m - padding_m, high_m + padding_m])
+
+
+def _label(axes: Any, name: str, x_m: Any, y_m: Any, colour: str, below: bool = False) -> None:
+    offset = (0, -11) if below else (0, 7)
+    axes.annotate(
+        literal(name, 16),
+        (x_m, y_m),
+        xytext=offset,
+        textcoords="offset points",
+        ha="center",
+        fontsize=7.5,
+        color=colour,
+    ).set_in_layout(False)
+
+
+def draw_ground(axes: Any, scenario: Scenario) -> None:
+    """The area, no-fly zones, base and stations."""
+    (west, east), (south, north) = scenario.hover_box_m()
+    corners_m, station_m = view_m(scenario), positions_m(scenario.stations)[:2]
+    axes.add_patch(
+        Rectangle((west, south), east - west, north - south, fill=False, ec=GREY, ls=":", label="hover area")
+    )
+    for number, zone in enumerate(scenario.no_fly):
+        axes.add_patch(
+            Polygon(
+                np.array(zone.polygon_m),
+                fc=RED + "22",
+                ec=RED,
+                hatch="///",
+                lw=0.6,
+                label=None if number else "no-fly zone",
+            )
+        )
+    axes.scatter(*Airspace(scenario).base_m, marker="P", s=55, c="white", ec=INK, zorder=3, label="base")
+    beyond = ((station_m.T < corners_m[0]) | (station_m.T > corners_m[1])).any(axis=1)
+    if scenario.stations:
+        axes.scatter(
+            *station_m,
+            marker="^",
+            s=75,
+            c=INK,
+            zorder=4,
+            label="station" + (f" ({beyond.sum()} off the map)" if beyond.any() else ""),
+        )
+    for station in scenario.stations if (~beyond).sum() <= _LABELLED else ():
+        _label(axes, station.id, station.x_m, station.y_m, INK)
+    axes.set(
+        xlim=corners_m[:, 0], ylim=corners_m[:, 1], aspect="equal", xlabel="east (m)", ylabel="north (m)"
+    )
+
+
+def draw_plan(
+    axes: Any, scenario: Scenario, plan: Plan, verdicts: Mapping[str, str], words: Mapping[str, str]
+) -> None:
+    """Users by verdict, each joined to its server, and the UAVs."""
+    place_m = {cell.id: (cell.x_m, cell.y_m) for cell in (*scenario.stations, *plan.uavs)}
+    if len(plan.users) <= _LINKED:
+        lines: Any = [
+            [(user.x_m, user.y_m), place_m[user.server]] for user in plan.users if user.server in place_m
+        ]
+        axes.add_collection(
+            LineCollection(
+                lines,
+                colors=GREY,
+                linewidths=0.5,
+                alpha=0.5 if len(lines) < 100 else 0.25,
+                label="link to server",
+            )
+        )
+    count = len(scenario.users)
+    for verdict, (colour, marker) in VERDICT_STYLE.items():
+        users = tuple(user for user in scenario.users if verdicts.get(user.id, "not_measured") == verdict)
+        if users:
+            axes.scatter(*positions_m(users)[:2], c=colour, marker=marker, s=float(np.clip(600 / count**0.6, 3, 36)), lw=0, zorder=3,
+                         label=f"{words[verdict]} ({len(users):,})", rasterized=count > 2000)  # fmt: skip
+    for user in scenario.users if count <= _LABELLED else ():
+        _label(axes, user.id, user.x_m, user.y_m, GREY, below=True)
+    if plan.uavs:
+        size = 130 if len(plan.uavs) < 40 else 60 if len(plan.uavs) < 200 else 20
+        axes.scatter(
+            *plan.uav_m[:2],
+            marker="*",
+            s=size,
+            c=BLUE,
+            ec="white",
+            lw=0.5,
+            zorder=5,
+            label=f"UAV ({len(plan.uavs)})",
+        )
+    for uav in plan.uavs if len(plan.uavs) <= _LABELLED else ():
+        _label(axes, uav.id, uav.x_m, uav.y_m, BLUE)
+
+
+def draw_regions(axes: Any, scenario: Scenario, altitude_m: float) -> None:
+    """Outlines of the regions at one altitude; with many, how many overlap."""
+    situation = Situation.at_start(scenario)
+    x_m, y_m = np.meshgrid(
+        *(np.linspace(low, max(high, low + 1), 240) for low, high in scenario.hover_box_m())
+    )
+    regions = find_regions(situation, np.array([x_m.ravel(), y_m.ravel(), np.full(x_m.size, altitude_m)]))
+    depth = np.zeros(x_m.size)
+    for bits, is_rate in zip(regions.bits, regions.is_rate, strict=True):
+        inside = columns_of(bits)
+        depth[inside] += 1
+        if len(regions.user) <= _OUTLINED and len(inside) < x_m.size:
+            from scipy.ndimage import gaussian_filter
+
+            smooth = gaussian_filter(
+                np.bincount(inside, minlength=x_m.size).reshape(x_m.shape).astype(float), 1.0
+            )
+            axes.contour(
+                x_m,
+                y_m,
+                smooth,
+                [min(0.5, smooth.max() / 2)],
+                colors=RED if is_rate else SKY,
+                linewidths=0.8,
+                zorder=1,
+            )
+    if len(regions.user) > _OUTLINED:
+        mesh = axes.pcolormesh(
+            x_m,
+            y_m,
+            depth.reshape(x_m.shape),
+            cmap="Blues",
+            vmin=0,
+            vmax=1.8 * depth.max(),
+            zorder=0,
+            rasterized=True,
+        )
+        bar = axes.figure.colorbar(mesh, ax=axes, label="regions that overlap", shrink=0.5)
+        bar.ax.set_ylim(0, depth.max())
+    else:
+        for is_rate, colour, name in ((True, RED, "rate region"), (False, SKY, "accuracy region")):
+            if (regions.is_rate == is_rate).any():
+                axes.plot([], [], c=colour, lw=1, label=name)
+
+
+def _map_height_in(scenario: Scenario, width_in: float) -> float:
+    width_m, height_m = np.diff(view_m(scenario), axis=0)[0]
+    return float(np.clip(width_in * height_m / width_m, 3.2, 6.6))
+
+
+def plan_verdicts(plan: Plan) -> tuple[dict[str, str], dict[str, str]]:
+    """What a plan expects for each user, in the terms of `draw_plan`."""
+    verdicts = {user.id: "marginal" if user.caveat else "met" for user in plan.users} | {
+        miss.user: "missed" for miss in plan.unserved
+    }
+    return verdicts, {
+        "met": "user, served",
+        "marginal": "user, fix in doubt",
+        "missed": "user, unserved",
+        "not_measured": "user, appears later",
+    }
+
+
+def plan_map(scenario: Scenario, plan: Plan) -> Figure:
+    """The plan over its regions, a panel for each altitude in use."""
+    altitudes_m = sorted({uav.z_m for uav in plan.uavs})[:6] or [scenario.fleet.altitudes_m[0]]
+    columns = min(2, len(altitudes_m))
+    figure, axes_list = panels(
+        columns, -(-len(altitudes_m) // columns), height_in=_map_height_in(scenario, 8 / columns) + 0.4
+    )
+    for axes, altitude_m in zip(axes_list, altitudes_m, strict=False):
+        draw_ground(axes, scenario)
+        draw_regions(axes, scenario, altitude_m)
+        here = plan.model_copy(update={"uavs": tuple(uav for uav in plan.uavs if uav.z_m == altitude_m)})
+        draw_plan(axes, scenario, here, *plan_verdicts(plan))
+        axes.set_title(f"Regions and UAVs at {altitude_m:g} m")
+    for axes in axes_list[len(altitudes_m) :]:
+        axes.remove()
+    handles, names = axes_list[0].get_legend_handles_labels()
+    figure.legend(
+        handles, ["UAV" if name.startswith("UAV") else name for name in names], loc="outside right center"
+    )
+    return figure
+
+
+def run_map(scenario: Scenario, plan: Plan, verdicts: Mapping[str, str]) -> Figure:
+    """The first plan, with each user coloured by what they got."""
+    figure, (axes,) = panels(height_in=_map_height_in(scenario, 7.5))
+    draw_ground(axes, scenario)
+    draw_plan(
+        axes,
+        scenario,
+        plan,
+        verdicts,
+        {verdict: f"user, {verdict.replace('_', ' ')}" for verdict in VERDICT_STYLE},
+    )
+    axes.legend(loc="center left", bbox_to_anchor=(1.02, 0.5))
+    return figure

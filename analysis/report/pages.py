@@ -1,0 +1,112 @@
+"""The HTML pages. Each is one file, and every user's text in it is escaped."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+
+from analysis import headline
+from analysis.report import maps
+from analysis.report.style import as_data_uri, styled
+from analysis.requirements import VERDICTS
+from planner.plan import Plan
+from scenarios.schema import Scenario
+
+if TYPE_CHECKING:
+    from analysis.validation import Validation
+
+LISTED_ROWS = 2000
+
+
+def _number(value: float | None, unit: str = "") -> str:
+    """Three significant digits, in the unit that reads best."""
+    if value is None or value != value:
+        return "–"
+    if unit == "share":
+        return (
+            f"{100 * value:.1f} %"
+            if value == 0 or value >= 0.00995
+            else f"{100 * value:.2g} %"
+            if value > 1e-6
+            else "0.0 %"
+        )
+    if unit == "ratio":
+        return f"{value:.3f}" if abs(value) < 100 else f"{value:.3g}"
+    if unit == "bit/s":
+        return f"{value / 1e6:.3f} Mbit/s"
+    digits = "∞" if value == float("inf") else f"{value:,.0f}" if abs(value) >= 99.95 else f"{value:.3g}"
+    return f"{digits} {unit}".strip().replace("-", "−")
+
+
+def _span(interval: Any, unit: str = "") -> str:
+    if not interval or interval[0] is None:
+        return "–"
+    low, high = (_number(float("inf") if value is None else value, unit) for value in interval)
+    return f"{low.split(' ')[0]} to {high}"
+
+
+def render(template: str, path: Path, **values: Any) -> None:
+    """Fill a template of this package."""
+    loader = jinja2.FileSystemLoader(Path(__file__).parent / "templates")
+    environment = jinja2.Environment(
+        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+    environment.filters |= {
+        "number": _number,
+        "span": _span,
+        "counted": headline.counted,
+        "binding": headline.binding_text,
+        "unserved": headline.unserved_text,
+    }
+    page = environment.get_template(template).render(
+        words=headline.REQUIREMENT_WORDS, listed_rows=LISTED_ROWS, **values
+    )
+    path.write_text(page, encoding="utf-8")
+
+
+def write_plan_page(scenario: Scenario, plan: Plan, folder: Path) -> None:
+    """plan.png, and plan.html with the same map and the tables."""
+    with styled():
+        figure = maps.plan_map(scenario, plan)
+        figure.savefig(folder / "plan.png", dpi=140)
+        picture = as_data_uri(figure)
+    render(
+        "plan.html",
+        folder / "plan.html",
+        scenario=scenario,
+        plan=plan,
+        headlines=[headline.plan_headline(plan)],
+        map=picture,
+    )
+
+
+def write_run_page(validation: "Validation", path: Path) -> None:
+    """report.html."""
+    from analysis.report import charts
+    from analysis.report.replay import replay_data
+
+    run, summary = validation.run, validation.summary
+    with styled():
+        figures = {
+            "map": maps.run_map(
+                run.scenario, run.plan, {user["id"]: user["verdict"] for user in summary["users"]}
+            ),
+            "errors": charts.error_cdfs(validation),
+            "users": charts.measured_against_predicted(validation),
+            "rates": charts.rate_distributions(validation),
+            "timeline": charts.timeline(validation),
+        }
+        pictures = {name: as_data_uri(figure) for name, figure in figures.items()}
+    render(
+        "run.html",
+        path,
+        scenario=run.scenario,
+        plan=run.plan,
+        summary=summary,
+        headlines=headline.run_headlines(run.plan, summary),
+        figures=pictures,
+        checks={check.name: check for check in validation.checks},
+        users=sorted(summary["users"], key=lambda user: -VERDICTS.index(user["verdict"])),
+        replay=replay_data(validation),
+    )

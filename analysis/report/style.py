@@ -1,0 +1,92 @@
+"""One look for every figure. Colours are Okabe and Ito's, which colour-blind readers can tell apart."""
+
+import base64
+import io
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.figure import Figure
+
+BLUE, ORANGE, GREEN, RED, SKY, PINK, GREY, INK = (
+    "#0072b2",
+    "#e69f00",
+    "#009e73",
+    "#d55e00",
+    "#56b4e9",
+    "#cc79a7",
+    "#8a8f98",
+    "#22262c",
+)
+SERIES = (BLUE, ORANGE, GREEN, RED, PINK, SKY, INK)
+VERDICT_STYLE = {
+    "met": (GREEN, "o"),
+    "marginal": (ORANGE, "D"),
+    "missed": (RED, "X"),
+    "not_measured": (GREY, "o"),
+}
+
+_SETTINGS: dict[Any, Any] = {
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.titlelocation": "left",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.prop_cycle": mpl.rcsetup.cycler(color=SERIES),
+    "axes.formatter.useoffset": False,
+    "grid.color": "#e6e8eb",
+    "legend.frameon": False,
+    "legend.fontsize": 8.5,
+    "svg.fonttype": "none",  # The browser draws the text, in whatever script an id is written.
+    "svg.hashsalt": "ilacsim",
+    "pdf.fonttype": 42,
+}
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    """Draw and save figures inside this."""
+    logging.getLogger("matplotlib.font_manager").setLevel(logging.ERROR)
+    with mpl.rc_context(_SETTINGS), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+def literal(text: str, most: int = 24) -> str:
+    """A user's text, shortened, and never read as mathematics."""
+    printable = "".join(letter if letter.isprintable() else " " for letter in text)
+    return (printable if len(text) <= most else printable[: most - 1] + "…").replace("$", r"\$")
+
+
+def panels(
+    columns: int = 1, rows: int = 1, width_in: float = 10, height_in: float = 3.3, **options: Any
+) -> tuple[Figure, Any]:
+    """A figure and its axes as a flat array; `height_in` is that of one row."""
+    figure = Figure(figsize=(width_in, height_in * rows), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **options).ravel()
+
+
+def say_empty(axes: Any, why: str) -> None:
+    """Explain a panel that has nothing to show."""
+    axes.text(0.5, 0.5, why, ha="center", va="center", color=GREY, transform=axes.transAxes)
+    axes.set(xticks=[], yticks=[])
+
+
+def as_data_uri(figure: Figure) -> str:
+    """The figure for an <img>, in which nothing can run."""
+    stream = io.BytesIO()
+    figure.savefig(
+        stream, format="svg", dpi=130, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
+    )
+    return "data:image/svg+xml;base64," + base64.b64encode(stream.getvalue()).decode()
+
+
+def save_pdf(figure: Figure, path: Path) -> None:
+    """A vector figure with embedded fonts, the same on every run."""
+    figure.savefig(path, dpi=300, metadata={"CreationDate": None})

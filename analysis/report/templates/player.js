@@ -1,0 +1,251 @@
+"use strict";
+// The replay player. Users' text reaches the page only through textContent and fillText.
+(() => {
+  const byId = (id) => document.getElementById(id);
+  const data = JSON.parse(byId("replay-data").textContent);
+  const bytes = (text) => Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0)).buffer;
+  const causes = new Int8Array(bytes(data.causes));
+  const servers = new Int16Array(bytes(data.servers));
+  const fixes = new Int16Array(bytes(data.fixes));
+  const userCount = data.users.length;
+  const frameCount = servers.length / userCount;
+  const ABSENT = -1, IDLE = 1, NO_FIX = -32768;
+  const INK = "#22262c", GREY = "#8a8f98", BLUE = "#0072b2", PURPLE = "#7b3294";
+  const SERVICE = ["#d55e00", "#e69f00", "#009e73"];
+  const canvas = byId("replay-map"), pen = canvas.getContext("2d");
+  const slider = byId("slider"), speed = byId("speed"), playButton = byId("play");
+  let time = 0, playing = false, lastTick = 0, animation = 0, view, pointer = null, dragged = null;
+
+  const metres = (code) => 0.01 * Math.sinh(code / 1500);
+  const screen = (x, y) => [canvas.clientWidth / 2 + (x - view.x) * view.scale, canvas.clientHeight / 2 - (y - view.y) * view.scale];
+
+  function clock(seconds) {
+    const whole = Math.floor(seconds), two = (value) => String(value).padStart(2, "0");
+    const hours = data.duration >= 3600 ? Math.floor(whole / 3600) + ":" : "";
+    return hours + two(Math.floor(whole / 60) % 60) + ":" + two(whole % 60);
+  }
+
+  // Rows start with a time. Returns the interpolated row, and the row at which its leg ends.
+  function along(rows, moment) {
+    let low = 0, high = rows.length - 1;
+    if (moment <= rows[0][0]) return [rows[0], 0];
+    if (moment >= rows[high][0]) return [rows[high], high];
+    while (high - low > 1) {
+      const middle = (low + high) >> 1;
+      if (rows[middle][0] <= moment) low = middle; else high = middle;
+    }
+    const share = (moment - rows[low][0]) / (rows[high][0] - rows[low][0]);
+    return [rows[low].map((value, column) => value + share * (rows[high][column] - value)), high];
+  }
+
+  const userPlace = (user, moment) => (data.paths[user] ? along(data.paths[user], moment)[0].slice(1) : data.userPlaces[user]);
+
+  function resetView() {
+    const [[west, south], [east, north]] = data.view;
+    const scale = Math.min(canvas.clientWidth / (east - west), canvas.clientHeight / (north - south));
+    view = { x: (west + east) / 2, y: (south + north) / 2, scale };
+  }
+
+  function path(points, closed) {
+    pen.beginPath();
+    points.forEach((point) => pen.lineTo(...point));
+    if (closed) pen.closePath();
+  }
+
+  function label(text, x, y, colour) {
+    pen.fillStyle = colour;
+    pen.fillText(text.length > 28 ? text.slice(0, 27) + "…" : text, x, y);
+  }
+
+  function cross(x, y, size, colour, width) {
+    pen.strokeStyle = colour;
+    pen.lineWidth = width;
+    for (const side of [-1, 1]) {
+      path([[x - size, y - side * size], [x + size, y + side * size]]);
+      pen.stroke();
+    }
+  }
+
+  function drawGround() {
+    pen.lineWidth = 1;
+    pen.fillStyle = "#d55e0018";
+    pen.strokeStyle = "#d55e0088";
+    for (const zone of data.zones) {
+      path(zone.map((corner) => screen(...corner)), true);
+      pen.fill();
+      pen.stroke();
+    }
+    const [x, y] = screen(...data.base);
+    pen.strokeStyle = GREY;
+    pen.strokeRect(x - 7, y - 7, 14, 14);
+    label("H", x, y + 4, GREY);
+    const length = 10 ** Math.floor(Math.log10(220 / view.scale)), bottom = canvas.clientHeight - 14;
+    pen.strokeStyle = INK;
+    path([[24, bottom], [24 + length * view.scale, bottom]]);
+    pen.stroke();
+    label(length + " m", 24 + (length * view.scale) / 2, bottom - 5, INK);
+  }
+
+  function drawStation(station, [x, y], marks) {
+    const up = station.flips.filter((moment) => moment <= time).length % 2 === 0;
+    pen.fillStyle = up ? INK : "#c9ccd1";
+    path([[x, y - 9], [x + 8, y + 6], [x - 8, y + 6]], true);
+    pen.fill();
+    if (!up) cross(x, y, 8, SERVICE[0], 2);
+    if (data.stations.length <= 30) label(station.id + (up ? "" : " (down)"), x, y - 13, up ? INK : SERVICE[0]);
+    marks.push([x, y, `Station ${station.id}: ${up ? "up" : "down"}`]);
+    return up;
+  }
+
+  function drawUav(uav, [[, east, north, height, battery], leg], marks) {
+    const [x, y] = screen(east, north), lost = uav.lost !== null && time >= uav.lost, aloft = height > 0 && !lost;
+    const charge = data.battery ? battery / data.battery : null;
+    const state = lost ? "lost" : aloft || time < uav.track[leg][0] ? uav.phases[leg] : "ground";
+    cross(x, y, aloft || lost ? 6 : 3, lost ? SERVICE[0] : aloft ? BLUE : GREY, aloft ? 3 : 1.5);
+    if ((aloft || lost) && data.uavs.length <= 40) label(uav.id + (lost ? " (lost)" : ""), x, y - 10, lost ? SERVICE[0] : BLUE);
+    if (aloft && charge !== null) {
+      pen.fillStyle = "#d9dce1";
+      pen.fillRect(x - 11, y + 9, 22, 4);
+      pen.fillStyle = SERVICE[charge > 0.4 ? 2 : charge > 0.2 ? 1 : 0];
+      pen.fillRect(x - 11, y + 9, 22 * charge, 4);
+    }
+    const level = charge === null ? "" : `, battery ${Math.round(100 * charge)} %`;
+    marks.push([x, y, `UAV ${uav.id}: ${state}, ${Math.round(height)} m up${level}`]);
+    return aloft;
+  }
+
+  function drawUsers(cells, marks) {
+    const frame = Math.max(0, Math.min(frameCount - 1, Math.floor((time - data.firstFrame) / data.frameStep + 1e-9)));
+    const frameTime = data.firstFrame + frame * data.frameStep, size = userCount > 300 ? 2.5 : 4.5;
+    const totals = { present: 0, rate: 0, fix: 0 };
+    for (let user = 0; user < userCount; user++) {
+      const cell = frame * userCount + user, rateCause = causes[2 * cell], fixCause = causes[2 * cell + 1];
+      if (rateCause === ABSENT) continue;
+      const hasRate = rateCause <= IDLE, hasFix = fixCause === 0, level = hasRate + hasFix;
+      const [x, y] = screen(...userPlace(user, time));
+      totals.present++;
+      totals.rate += hasRate;
+      totals.fix += hasFix;
+      pen.lineWidth = 1;
+      if (servers[cell] >= 0 && userCount <= 1500) {
+        pen.strokeStyle = userCount > 300 ? "#8a8f9818" : "#8a8f9840";
+        path([[x, y], cells[servers[cell]]]);
+        pen.stroke();
+      }
+      pen.fillStyle = SERVICE[level];
+      if (level === 2) {
+        pen.beginPath();
+        pen.arc(x, y, size, 0, 2 * Math.PI);
+      } else {
+        const corners = level ? [[0, -1.3], [1.3, 0], [0, 1.3], [-1.3, 0]] : [[-1, -1], [1, -1], [1, 1], [-1, 1]];
+        path(corners.map(([right, down]) => [x + right * size, y + down * size]), true);
+      }
+      pen.fill();
+      let fixText = hasFix ? "good" : data.causeNames[fixCause];
+      if (fixes[5 * cell] !== NO_FIX) {
+        const [east, north, major, minor] = Array.from(fixes.subarray(5 * cell, 5 * cell + 4), metres);
+        const [trueEast, trueNorth] = userPlace(user, frameTime), [fixX, fixY] = screen(trueEast + east, trueNorth + north);
+        if (userCount <= 300 || major * view.scale > size) {
+          pen.strokeStyle = pen.fillStyle = PURPLE;
+          pen.beginPath();
+          pen.ellipse(fixX, fixY, major * view.scale, minor * view.scale, -fixes[5 * cell + 4] / 1e4, 0, 2 * Math.PI);
+          pen.stroke();
+          pen.fillRect(fixX - 1, fixY - 1, 2, 2);
+        }
+        fixText += `, ${Math.hypot(east, north).toPrecision(2)} m off`;
+      }
+      if (userCount <= 25) label(data.users[user], x, y + 17, "#5f6670");
+      marks.push([x, y, `User ${data.users[user]}: rate ${data.causeNames[rateCause] || "good"}; fix ${fixText}`]);
+    }
+    return totals;
+  }
+
+  function draw() {
+    const ratio = window.devicePixelRatio || 1, marks = [];
+    canvas.width = canvas.clientWidth * ratio;
+    canvas.height = canvas.clientHeight * ratio;
+    pen.scale(ratio, ratio);
+    pen.font = "11px system-ui, sans-serif";
+    pen.textAlign = "center";
+    drawGround();
+    const states = data.uavs.map((uav) => along(uav.track, time));
+    const cells = [...data.stations.map(({ x, y }) => screen(x, y)), ...states.map(([row]) => screen(row[1], row[2]))];
+    const { present, rate, fix } = drawUsers(cells, marks);
+    const up = data.stations.filter((station, index) => drawStation(station, cells[index], marks)).length;
+    const aloft = data.uavs.filter((uav, index) => drawUav(uav, states[index], marks)).length;
+    slider.value = time;
+    byId("clock").textContent = clock(time);
+    byId("status").textContent =
+      `Of ${present} users, ${rate} have their rate and ${fix} a good fix. UAVs in the air: ${aloft}. Stations up: ${up} of ${data.stations.length}.`;
+    eventButtons.forEach((button, index) => button.classList.toggle("past", data.events[index][0] <= time));
+    const away = ([x, y]) => (pointer ? Math.hypot(x - pointer[0], y - pointer[1]) : Infinity);
+    const nearest = marks.reduce((best, mark) => (away(mark) < away(best) ? mark : best), [Infinity, Infinity]);
+    byId("hover").textContent = away(nearest) < 16 ? nearest[2] : "Point at a user, UAV or station for its state.";
+  }
+
+  function seek(moment) {
+    time = Math.max(0, Math.min(data.duration, moment));
+    draw();
+  }
+
+  function tick(now) {
+    seek(time + (Math.max(0, now - lastTick) / 1000) * Number(speed.value));
+    lastTick = now;
+    if (time >= data.duration) setPlaying(false); else animation = requestAnimationFrame(tick);
+  }
+
+  function setPlaying(wanted) {
+    playing = wanted;
+    playButton.textContent = playing ? "Pause" : "Play";
+    cancelAnimationFrame(animation);
+    if (!playing) return;
+    if (time >= data.duration) time = 0;
+    lastTick = performance.now();
+    animation = requestAnimationFrame(tick);
+  }
+
+  function zoom(event, factor) {
+    const right = event.offsetX - canvas.clientWidth / 2, up = canvas.clientHeight / 2 - event.offsetY;
+    const scale = Math.max(1e-5, Math.min(200, view.scale * factor)), shift = 1 / view.scale - 1 / scale;
+    view = { x: view.x + right * shift, y: view.y + up * shift, scale };
+  }
+
+  const eventButtons = data.events.map(([moment, entity, event, detail]) => {
+    const button = document.createElement("button");
+    button.type = "button";
+    button.textContent = `${clock(moment)} ${entity}: ${event.replaceAll("_", " ")}${detail ? " · " + detail : ""}`;
+    button.classList.toggle("alarm", ["station_down", "uav_down", "battery_low", "out_of_range"].includes(event));
+    button.addEventListener("click", () => seek(moment));
+    byId("events").appendChild(document.createElement("li")).appendChild(button);
+    return button;
+  });
+
+  playButton.addEventListener("click", () => setPlaying(!playing));
+  slider.addEventListener("input", () => seek(Number(slider.value)));
+  canvas.addEventListener("pointerdown", (event) => (dragged = [event.offsetX, event.offsetY]));
+  window.addEventListener("pointerup", () => (dragged = null));
+  canvas.addEventListener("pointermove", (event) => {
+    pointer = [event.offsetX, event.offsetY];
+    if (dragged) {
+      view.x -= (pointer[0] - dragged[0]) / view.scale;
+      view.y += (pointer[1] - dragged[1]) / view.scale;
+      dragged = pointer;
+    }
+    draw();
+  });
+  canvas.addEventListener("dblclick", (event) => {
+    if (event.shiftKey) resetView(); else zoom(event, 2);
+    draw();
+  });
+  canvas.addEventListener("wheel", (event) => {
+    if (!event.ctrlKey && !event.metaKey) return; // A plain wheel scrolls the page.
+    event.preventDefault();
+    zoom(event, Math.exp(-event.deltaY / 300));
+    draw();
+  }, { passive: false });
+  window.addEventListener("resize", () => { resetView(); draw(); });
+
+  speed.value = data.duration > 7200 ? "300" : data.duration > 1500 ? "60" : "20";
+  resetView();
+  draw();
+})();

@@ -1,0 +1,1 @@
+"""The paper's figures, redrawn, and two studies that it lacks."""

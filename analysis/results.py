@@ -1,0 +1,72 @@
+"""Whole results on disk: a plan, a run with its report, and a report made again."""
+
+import shutil
+import tempfile
+import weakref
+from pathlib import Path
+
+from analysis.report.pages import write_plan_page, write_run_page
+from analysis.validation import Validation
+from planner.deploy import plan_deployment
+from planner.plan import Plan
+from scenarios.load import pinned, scenario_toml
+from scenarios.random_users import with_users_drawn
+from scenarios.schema import Scenario
+from sim.run import RUN_FILES, Progress, Run, record_run
+from sim.storage import adopt, result_folder, write_json
+from sim.tables import write_table
+
+ANALYSIS_FILES = ("summary.json", "outages.csv", "report.html")
+
+
+def save_plan(scenario: Scenario, out: Path) -> Plan:
+    """Plan, and write the plan with its scenario and its map."""
+    with result_folder(out, "plan", ("plan.json", "scenario.toml", "plan.png", "plan.html")) as staging:
+        scenario = pinned(with_users_drawn(scenario))
+        plan = plan_deployment(scenario)
+        (staging / "plan.json").write_text(plan.to_json(), encoding="utf-8")
+        (staging / "scenario.toml").write_text(scenario_toml(scenario), encoding="utf-8")
+        write_plan_page(scenario, plan, staging)
+    return plan
+
+
+def _analyse(run: Run, into: Path, progress: Progress | None) -> Validation:
+    if progress:
+        progress("Checking", 1.0)
+    validation = Validation(run)
+    write_json(into / "summary.json", validation.summary)
+    write_table(into / "outages.csv", validation.availability.outage_table())
+    if progress:
+        progress("Drawing", 1.0)
+    write_run_page(validation, into / "report.html")
+    return validation
+
+
+def save_run(scenario: Scenario, out: Path, progress: Progress | None = None) -> Validation:
+    """Plan, fly, validate and report; the folder changes only if all of it succeeds."""
+    with result_folder(out, "run", (*RUN_FILES, *ANALYSIS_FILES)) as staging:
+        record_run(scenario, staging, progress)
+        validation = _analyse(Run(staging), staging, progress)
+    validation.run.folder = out
+    return validation
+
+
+def temporary_run(scenario: Scenario) -> Run:
+    """A run whose tables last as long as the object."""
+    folder = Path(tempfile.mkdtemp(prefix="ilacsim-"))
+    try:
+        record_run(scenario, folder)
+    except BaseException:
+        shutil.rmtree(folder, ignore_errors=True)
+        raise
+    run = Run(folder)
+    weakref.finalize(run, shutil.rmtree, folder, ignore_errors=True)
+    return run
+
+
+def report_again(folder: Path, progress: Progress | None = None) -> Validation:
+    """Redo the analysis from a run's folder alone."""
+    run = Run(folder)
+    adopt(folder, "run", (*RUN_FILES, *ANALYSIS_FILES))
+    with result_folder(folder, "run", ANALYSIS_FILES, keep_others=True) as staging:
+        return _analyse(run, staging, progress)

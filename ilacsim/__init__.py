@@ -1,0 +1,59 @@
+"""Plan, fly and validate UAV networks for integrated localization and communication.
+
+Only the names in `__all__` are public. They are imported on first use, so that the command starts quickly.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ilacsim._shadowing import refuse_shadowed_packages
+
+refuse_shadowed_packages()
+
+if TYPE_CHECKING:
+    from analysis.campaign.store import Campaign
+    from analysis.checks import Check
+    from analysis.validation import Validation
+    from ilacsim._api import campaign, export, load_campaign, load_run, plan, simulate, validate
+    from planner.cover.solve import HittingSet, hitting_set
+    from planner.plan import Plan, load_plan
+    from scenarios.errors import InputError
+    from scenarios.load import load_scenario
+    from scenarios.schema import Scenario
+    from sim.locate import locate
+    from sim.run import Run
+    from sim.tdoa.estimator import Fixes, solve_tdoa
+
+__all__ = [
+    "Campaign", "Check", "Fixes", "HittingSet", "InputError", "Plan", "Run", "Scenario", "Validation", "campaign",
+    "export", "hitting_set", "load_campaign", "load_plan", "load_run", "load_scenario", "locate", "plan", "simulate",
+    "solve_tdoa", "validate",
+]  # fmt: skip
+
+_HOMES = {
+    "analysis.campaign.store": ("Campaign",),
+    "analysis.checks": ("Check",),
+    "analysis.validation": ("Validation",),
+    "ilacsim._api": ("campaign", "export", "load_campaign", "load_run", "plan", "simulate", "validate"),
+    "planner.cover.solve": ("HittingSet", "hitting_set"),
+    "planner.plan": ("Plan", "load_plan"),
+    "scenarios.errors": ("InputError",),
+    "scenarios.load": ("load_scenario",),
+    "scenarios.schema": ("Scenario",),
+    "sim.locate": ("locate",),
+    "sim.run": ("Run",),
+    "sim.tdoa.estimator": ("Fixes", "solve_tdoa"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("ilacsim")
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(module), name)
+    raise AttributeError(f"module 'ilacsim' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,5 @@
+"""`python -m ilacsim`."""
+
+from ilacsim.cli import main
+
+main()

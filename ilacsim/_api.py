@@ -1,0 +1,125 @@
+"""The public functions that join several packages. A scenario is a `Scenario`, a path or a bundled name."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from scenarios.load import Overrides, ScenarioLike, load_scenario
+from scenarios.random_users import with_users_drawn
+from scenarios.schema import Scenario
+
+if TYPE_CHECKING:
+    from analysis.campaign.store import Campaign
+    from analysis.validation import Validation
+    from planner.plan import Plan
+    from sim.run import Run
+
+PathText = str | PathLike[str]
+
+
+def plan(scenario: ScenarioLike, *, seed: int | None = None, out: PathText | None = None) -> "Plan":
+    """Choose the fewest UAVs and their hover positions. With `out`, also write the plan and its map."""
+    loaded = load_scenario(scenario, seed=seed)
+    if out is None:
+        from planner.deploy import plan_deployment
+
+        return plan_deployment(loaded)
+    from analysis.results import save_plan
+
+    return save_plan(loaded, Path(out))
+
+
+def scenario_to_fly(scenario: Scenario, given: "Plan | PathText | None") -> Scenario:
+    """The scenario, with a given plan fixed in it."""
+    if given is None:
+        return scenario
+    from planner.plan import Plan, load_plan, with_plan
+
+    if isinstance(given, Plan):
+        return with_plan(with_users_drawn(scenario), given)
+    return with_plan(with_users_drawn(scenario), load_plan(given), str(given))
+
+
+def simulate(
+    scenario: ScenarioLike,
+    plan: "Plan | PathText | None" = None,
+    *,
+    seed: int | None = None,
+    out: PathText | None = None,
+) -> "Run":
+    """Fly a scenario, planning it unless `plan` is given.
+
+    With `out`, write the whole run folder, report included. Without, the tables last as long as the `Run`.
+    """
+    flown = scenario_to_fly(load_scenario(scenario, seed=seed), plan)
+    from analysis.results import save_run, temporary_run
+
+    return temporary_run(flown) if out is None else save_run(flown, Path(out)).run
+
+
+def load_run(folder: PathText) -> "Run":
+    """Open a stored run."""
+    from sim.run import Run
+
+    return Run(folder)
+
+
+def validate(run: "Run | PathText") -> "Validation":
+    """Check a run against theory and against its users' requirements. Nothing is written."""
+    from analysis.validation import Validation
+    from sim.run import Run
+
+    return Validation(run if isinstance(run, Run) else Run(run))
+
+
+def campaign(
+    scenario: ScenarioLike,
+    runs: int,
+    *,
+    out: PathText | None = None,
+    sweeps: Mapping[str, Sequence[Any]] | Iterable[str] = (),
+    overrides: Overrides = (),
+    workers: int | None = None,
+    scheduler: str | None = None,
+    until: str | None = None,
+    raw_fixes: bool = False,
+) -> "Campaign":
+    """Run `runs` replications at each combination of the sweeps, or resume them in `out`.
+
+    `until` stops early at a precision, such as "horizontal_rmse_m=1%". The default `out` is the command's.
+    """
+    from analysis.campaign.design import sweep_points
+    from analysis.campaign.runner import run_campaign
+
+    points = sweep_points(scenario, overrides, sweeps, runs)
+    folder = default_folder(points[0].scenario, "-campaign") if out is None else Path(out)
+    return run_campaign(points, runs, folder, workers, scheduler, until, raw_fixes)
+
+
+def load_campaign(folder: PathText) -> "Campaign":
+    """Open a finished campaign."""
+    from analysis.campaign.store import Campaign
+
+    return Campaign(folder)
+
+
+def export(
+    folder: PathText,
+    format: str,
+    *,
+    out: PathText | None = None,
+    origin_deg: tuple[float, float] | None = None,
+    plan_number: int = 1,
+) -> list[Path]:
+    """Export a stored plan or run as `geojson`, `kml`, `qgc` or `wpl`, and return the files."""
+    from analysis.export import export as write
+
+    return write(Path(folder), format, None if out is None else Path(out), origin_deg, plan_number)
+
+
+def default_folder(scenario: Scenario, suffix: str = "") -> Path:
+    """Where results go when no folder is named."""
+    from sim.storage import safe_name
+
+    return Path("runs") / f"{safe_name(scenario.name)}{suffix}"

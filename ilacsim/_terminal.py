@@ -1,0 +1,111 @@
+"""What the commands print. Users' text is never read as markup or as control codes."""
+
+import re
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.table import Table
+from rich.text import Text
+
+if TYPE_CHECKING:
+    from analysis.campaign.store import Campaign
+    from analysis.headline import Headline
+    from planner.plan import Plan
+
+_LISTED = 15
+_TONES = {"good": "bold green", "warn": "bold yellow", "bad": "bold red"}
+
+
+def plain(text: object) -> str:
+    """Text without control characters."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", str(text))
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[str, float], None]]:
+    """A bar on standard error, where that is a terminal."""
+    console = Console(stderr=True)
+    columns = TextColumn("{task.description}"), BarColumn(), TimeElapsedColumn()
+    with Progress(
+        *columns, console=console, transient=True, disable=not sys.stderr.isatty(), refresh_per_second=4
+    ) as bar:
+        task = bar.add_task("Starting", total=1.001)
+        yield lambda doing, share: bar.update(task, description=doing, completed=share)
+
+
+def show_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Aligned columns."""
+    table = Table(*map(Text, header), box=None, pad_edge=False, show_header=any(header))
+    for column in table.columns:
+        column.overflow = "fold"
+    for row in rows:
+        table.add_row(*(cell if isinstance(cell, Text) else Text(plain(cell)) for cell in row))
+    Console(width=None if sys.stdout.isatty() else 160).print(table)
+
+
+def show_headlines(headlines: Iterable["Headline"]) -> None:
+    """The verdict."""
+    for line in headlines:
+        text = Text.assemble(
+            f"{line.label + ':':9}", (line.answer, _TONES[line.tone]), ". ", plain(line.detail)
+        )
+        Console().print(text, soft_wrap=True)
+
+
+def show_plan_misses(plan: "Plan", most: int = _LISTED) -> None:
+    """The plan's notes, and what it leaves unserved."""
+    from analysis.headline import unserved_text
+
+    for note in plan.notes:
+        print(f"Note: {note}")
+    for miss in plan.unserved[:most]:
+        print(plain(f"Unserved: {miss.user}, {unserved_text(miss)}"))
+    if len(plan.unserved) > most:
+        print(f"... and {len(plan.unserved) - most} more in plan.json")
+
+
+def show_plan(plan: "Plan") -> None:
+    """Each UAV and what binds it."""
+    from analysis.headline import binding_text, plan_headline
+
+    show_headlines([plan_headline(plan)])
+    if plan.uavs:
+        rows = [
+            (uav.id, f"{uav.x_m:g}", f"{uav.y_m:g}", f"{uav.z_m:g}", binding_text(uav)) for uav in plan.uavs
+        ]
+        show_table(("UAV", "x (m)", "y (m)", "z (m)", "bound by"), rows[: 4 * _LISTED])
+        if len(rows) > 4 * _LISTED:
+            print(f"... and {len(rows) - 4 * _LISTED} more in plan.json")
+    show_plan_misses(plan)
+
+
+def show_campaign(campaign: "Campaign") -> None:
+    """A few statistics of each sweep point, and any run that failed."""
+    names = ["uav_count", "horizontal_rmse_m", "vertical_rmse_m", "failed_share"]
+    table = campaign.statistics.set_index(["point", "statistic"])
+    rows = [
+        [
+            *swept.values(),
+            *(
+                "{:.4g} ({:.4g} to {:.4g})".format(
+                    *table.loc[number].loc[name, ["value", "low", "high"]]
+                ).replace(" (nan to nan)", "")
+                for name in names
+            ),
+        ]
+        for number, swept in enumerate(campaign.points[: 4 * _LISTED], start=1)
+    ]
+    print(f"Runs at each sweep point: {campaign.runs}. In brackets, 95 % intervals.")
+    show_table([*campaign.points[0], *names], rows)
+    for note in campaign.summary["notes"]:
+        print(f"Note: {note}")
+    for failure in campaign.failed[:_LISTED]:
+        print(plain("Failed: point {point}, run {run}: {error}".format(**failure)), file=sys.stderr)
+    if campaign.failed:
+        print(
+            f"Runs that failed and are left out: {len(campaign.failed)}. See summary.json.", file=sys.stderr
+        )

@@ -1,0 +1,312 @@
+"""The command line. Exit status: 0 done, 1 a check failed under --strict, 2 bad input."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    from analysis.validation import Validation
+
+app = typer.Typer(
+    help="Plan, fly and validate UAV networks for integrated localization and communication.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+ScenarioName = Annotated[
+    str, typer.Argument(metavar="SCENARIO", help="A TOML file, or the name of a bundled scenario.")
+]
+Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The folder of an earlier result.")]
+Out = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="Folder for the results. Default: under runs/.")
+]
+Seed = Annotated[int | None, typer.Option(metavar="N", help="Seed, in place of the scenario's.")]
+Set = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Override a dotted key. May be repeated."),
+]
+Strict = Annotated[bool, typer.Option("--strict", help="Exit with 1 if a check against theory fails.")]
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"ilacsim {version('ilacsim')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Options that come before a command."""
+
+
+def _conclude(validation: "Validation", strict: bool) -> None:
+    from analysis.headline import run_headlines
+    from ilacsim._terminal import show_headlines, show_plan_misses
+
+    show_headlines(run_headlines(validation.run.plan, validation.summary))
+    show_plan_misses(validation.run.plan, most=5)
+    print(f"Report:  {validation.run.folder / 'report.html'}")
+    if strict and not validation.passed:
+        raise typer.Exit(1)
+
+
+@app.command()
+def run(
+    scenario: ScenarioName,
+    out: Out = None,
+    seed: Seed = None,
+    plan: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Fly this plan.json instead of planning.")
+    ] = None,
+    overrides: Set = None,
+    strict: Strict = False,
+) -> None:
+    """Plan, fly, measure, validate and report."""
+    from ilacsim._api import default_folder, scenario_to_fly
+    from scenarios.load import load_scenario
+
+    flown = scenario_to_fly(load_scenario(scenario, overrides or (), seed=seed), plan)
+    from analysis.results import save_run
+    from ilacsim._terminal import progress_bar
+
+    with progress_bar() as progress:
+        validation = save_run(flown, out or default_folder(flown), progress)
+    _conclude(validation, strict)
+
+
+@app.command()
+def plan(scenario: ScenarioName, out: Out = None, seed: Seed = None, overrides: Set = None) -> None:
+    """Plan only, and draw the regions."""
+    from ilacsim._api import default_folder
+    from scenarios.load import load_scenario
+
+    loaded = load_scenario(scenario, overrides or (), seed=seed)
+    from analysis.results import save_plan
+    from ilacsim._terminal import progress_bar, show_plan
+
+    out = out or default_folder(loaded, "-plan")
+    with progress_bar() as progress:
+        progress("Planning", 0)
+        made = save_plan(loaded, out)
+    show_plan(made)
+    print(f"Plan:    {out / 'plan.json'}\nMap:     {out / 'plan.html'}")
+
+
+@app.command()
+def report(folder: Folder, strict: Strict = False) -> None:
+    """Redo the analysis of a stored run or campaign."""
+    from ilacsim._terminal import progress_bar, show_campaign
+
+    if (folder / "campaign.json").exists():
+        from analysis.campaign.runner import campaign_report_again
+
+        show_campaign(campaign_report_again(folder))
+        print(f"Report:  {folder / 'report.html'}")
+        return
+    from analysis.results import report_again
+
+    with progress_bar() as progress:
+        validation = report_again(folder, progress)
+    _conclude(validation, strict)
+
+
+@app.command()
+def campaign(
+    scenario: ScenarioName,
+    runs: Annotated[int, typer.Option(metavar="N", help="Replications at each sweep point.")],
+    sweep: Annotated[
+        list[str] | None, typer.Option(metavar="KEY=V1,V2", help="Sweep a dotted key. May be repeated.")
+    ] = None,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", help="Local processes. Default: one a core.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")
+    ] = None,
+    out: Out = None,
+    seed: Seed = None,
+    overrides: Set = None,
+    until: Annotated[
+        str | None, typer.Option(metavar="STATISTIC=WIDTH", help="Stop at this half-width, such as cep_m=1%.")
+    ] = None,
+    raw_fixes: Annotated[bool, typer.Option("--raw-fixes", help="Also keep every fix, as Parquet.")] = False,
+) -> None:
+    """Error statistics over seeds and settings. The same command resumes."""
+    from analysis.campaign.design import sweep_points
+    from ilacsim._api import default_folder
+
+    points = sweep_points(
+        scenario, [*(overrides or ()), *([] if seed is None else [f"seed={seed}"])], sweep or (), runs
+    )
+    from analysis.campaign.runner import run_campaign
+    from ilacsim._terminal import progress_bar, show_campaign
+
+    out = out or default_folder(points[0].scenario, "-campaign")
+    with progress_bar() as progress:
+        finished = run_campaign(points, runs, out, workers, scheduler, until, raw_fixes, progress)
+    show_campaign(finished)
+    print(f"Report:  {out / 'report.html'}")
+
+
+@app.command()
+def reproduce(
+    names: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[NAME]...", help="Default: all. An unknown name lists them."),
+    ] = None,
+    out: Out = None,
+    draws: Annotated[int, typer.Option(metavar="N", min=1, help="Draws for each number of users.")] = 100,
+) -> None:
+    """Redraw the paper's figures, and two more studies."""
+    from analysis.reproduce.studies import reproduce as redraw
+    from ilacsim._terminal import progress_bar, show_table
+
+    out = out or Path("runs") / "reproduce"
+    with progress_bar() as progress:
+        comparisons = redraw(names or (), out, draws, progress)
+    if comparisons:
+        show_table(("study", "quantity", "paper", "ilacsim"), comparisons)
+    print(f"Report:  {out / 'report.html'}")
+
+
+@app.command()
+def locate(
+    anchors: Annotated[
+        Path, typer.Argument(metavar="ANCHORS", help="id, x_m, y_m, z_m; or id, lat_deg, lon_deg, z_m.")
+    ],
+    measurements: Annotated[
+        Path, typer.Argument(metavar="MEASUREMENTS", help="epoch, anchor, and toa_s, toa_ns or range_m.")
+    ],
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Default: standard output.")] = None,
+    z_min: Annotated[float | None, typer.Option(metavar="M", help="Lowest possible height.")] = None,
+    z_max: Annotated[
+        float | None, typer.Option(metavar="M", help="Highest; equal to --z-min for a known height.")
+    ] = None,
+    robust: Annotated[bool, typer.Option("--robust", help="Withstand NLoS outliers.")] = False,
+    sigma_m: Annotated[
+        float | None, typer.Option(metavar="M", help="Ranging noise, if there is no such column.")
+    ] = None,
+    encoding: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Of the files, if it cannot be told.")
+    ] = None,
+    decimal: Annotated[
+        str | None, typer.Option(metavar="MARK", help="Decimal mark, if it cannot be told.")
+    ] = None,
+) -> None:
+    """Estimate positions from your own measurements."""
+    from sim import locate as estimator
+
+    if out:
+        estimator.check_output(out)
+    fixes = estimator.locate(
+        anchors,
+        measurements,
+        z_min=z_min,
+        z_max=z_max,
+        robust=robust,
+        sigma_m=sigma_m,
+        encoding=encoding,
+        decimal=decimal,
+    )
+    if out:
+        estimator.save_fixes(fixes, out)
+    else:
+        sys.stdout.write(estimator.fixes_csv(fixes))
+    print(
+        ", ".join(f"{count:,} {status}" for status, count in fixes["status"].value_counts().items()),
+        file=sys.stderr,
+    )
+
+
+@app.command()
+def export(
+    folder: Folder,
+    file_format: Annotated[
+        str,
+        typer.Option(
+            "--format", metavar="geojson|kml|qgc|wpl", help="Map layers, or a mission for each UAV."
+        ),
+    ],
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Default: export-FORMAT in the folder.")
+    ] = None,
+    origin: Annotated[
+        str | None, typer.Option(metavar="LAT,LON", help="Where x = y = 0 lies, for a scenario in metres.")
+    ] = None,
+    plan_number: Annotated[int, typer.Option(metavar="N", min=1, help="Which of a run's plans.")] = 1,
+) -> None:
+    """Export a plan or run for maps and ground stations."""
+    from ilacsim import _api
+
+    try:
+        lat_deg, lon_deg = map(float, origin.split(",")) if origin else (0, 0)
+    except ValueError:
+        raise typer.BadParameter(
+            "give latitude,longitude in degrees, such as 50.51,6.99", param_hint="--origin"
+        ) from None
+    for path in _api.export(
+        folder,
+        file_format,
+        out=out,
+        origin_deg=(lat_deg, lon_deg) if origin else None,
+        plan_number=plan_number,
+    ):
+        print(path)
+
+
+@app.command()
+def scenarios(
+    name: Annotated[
+        str | None, typer.Argument(metavar="[NAME]", help="Print this one, to start from.")
+    ] = None,
+) -> None:
+    """List the bundled scenarios, or print one."""
+    from scenarios.load import bundled_summaries, bundled_text
+
+    if name:
+        sys.stdout.write(bundled_text(name))
+    else:
+        from ilacsim._terminal import show_table
+
+        show_table(("", ""), bundled_summaries().items())
+
+
+def main() -> None:
+    """Run a command. Bad input and a full disk end in a message, not a traceback."""
+    import io
+    import logging
+    import signal
+
+    from scenarios.errors import InputError, notes
+
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace", encoding=None if stream.isatty() else "utf-8")
+    said: set[str] = set()
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("Note: %(message)s"))
+    handler.addFilter(lambda record: record.getMessage() not in said and not said.add(record.getMessage()))  # type: ignore[func-returns-value]
+    notes.addHandler(handler)
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # Unwind, so that partial files are removed.
+    try:
+        app(prog_name="ilacsim")
+    except (InputError, OSError, MemoryError) as error:
+        from ilacsim._terminal import plain
+
+        advice = (
+            ""
+            if isinstance(error, InputError)
+            else "\n  Earlier results are untouched. Check the disk, memory and permissions."
+        )
+        print(f"Error: {plain(error) or 'out of memory'}{advice}", file=sys.stderr)
+        sys.exit(2)
