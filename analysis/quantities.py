@@ -52,7 +52,8 @@ class Comparisons:
         self.radio = evidence.scenario.radio
         self.fading = evidence.inflation("fading", 2) if self.radio.fading else 1.0
         self.sight = evidence.inflation("sight", 1) if self.radio.fading else 1.0
-        self.errors = {power: evidence.inflation("errors", power) for power in (1, 2)}
+        shared = evidence.users.sums["shared_ok"].any()
+        self.errors = {power: evidence.inflation("errors", power) if shared else 1.0 for power in (1, 2)}
         factors = propagation.environment(self.radio)
         self.gain_step = abs(factors.los_attenuation - factors.nlos_attenuation) * self.radio.fading
         self.rate_step_bps = (

@@ -1,6 +1,7 @@
 """Covering regions by the scenario's method."""
 
 import numpy as np
+from scipy import sparse
 
 from planner.cover import greedy
 from planner.cover.bits import hits, row_sizes
@@ -44,17 +45,27 @@ def cover_regions(scenario: Scenario, regions: Regions, budget: Budget, prove: b
     return HittingSet(chosen, result.lower_bound, budget.cut_short)
 
 
-def _by_method(scenario: Scenario, regions: Regions, budget: Budget, prove: bool) -> HittingSet:
-    matrix, settings = regions.matrix(), scenario.planner
+def choose_columns(
+    scenario: Scenario, regions: Regions, matrix: sparse.csr_array, budget: Budget, prove: bool = True
+) -> tuple[list[int], int | None]:
+    """The candidates that the scenario's method picks, and a lower bound if the method gives one."""
+    settings = scenario.planner
+    if not matrix.shape[0]:
+        return [], 0
     if settings.method == "ilp":
-        return solve(matrix, scenario.seed, budget, prove)
+        result = solve(matrix, scenario.seed, budget, prove)
+        return result.chosen, result.lower_bound
     if settings.method in ("spiral", "strip"):
         sweep = greedy.spiral if settings.method == "spiral" else greedy.strip
-        return bounded(matrix, sweep(matrix, regions.candidate_m), budget)
+        return sweep(matrix, regions.candidate_m), None
     first = regions.is_rate if settings.method == "comm-first" else None
-    return bounded(
-        matrix, greedy.depth_first(matrix, settings.restarts, scenario.seed, budget, first), budget
-    )
+    return greedy.depth_first(matrix, settings.restarts, scenario.seed, budget, first), None
+
+
+def _by_method(scenario: Scenario, regions: Regions, budget: Budget, prove: bool) -> HittingSet:
+    matrix = regions.matrix()
+    chosen, bound = choose_columns(scenario, regions, matrix, budget, prove)
+    return bounded(matrix, chosen, budget) if bound is None else HittingSet(chosen, bound, budget.cut_short)
 
 
 def cover_most_users(

@@ -180,7 +180,7 @@ def rate_distributions(validation: Validation) -> Figure:
             lw=1.2,
             label="required",
         )
-    if below.size:
+    if below.any():
         tolerance = evidence.scenario.radio.outage_tolerance
         short.stairs(below, np.arange(len(below) + 1) + 0.5, fill=True, color=BLUE)
         short.axhline(tolerance, c=INK, ls="--", lw=1.2, label="tolerance")
@@ -189,7 +189,7 @@ def rate_distributions(validation: Validation) -> Figure:
         short.yaxis.set_major_formatter(PercentFormatter(1))
         short.legend()
     else:
-        say_empty(short, "No rate requirement was measured")
+        say_empty(short, "No user was ever under it" if below.size else "No rate requirement was measured")
     absolute.yaxis.set_major_formatter(PercentFormatter(1))
     absolute.legend(loc="upper left")
     return figure

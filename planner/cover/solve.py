@@ -56,8 +56,10 @@ def hitting_set(matrix: Any, method: str = "ilp", time_limit_s: float = 10.0, *,
 
 def bounded(matrix: sparse.csr_array, chosen: list[int], budget: Budget) -> HittingSet:
     """A cover from any method, with a lower bound."""
-    work = BOUND_WORK_PER_S * budget.limit_s * 4
-    bound = ilp.lagrangian_bound(matrix, len(chosen), work, budget) if chosen else 0
+    forced, core, _ = reduce(matrix, budget) if chosen else ([], matrix, None)
+    work, bound = BOUND_WORK_PER_S * budget.limit_s, len(forced)
+    if core.shape[0]:
+        bound += ilp.lagrangian_bound(core, len(chosen) - len(forced), work, budget)
     return HittingSet(sorted(chosen), bound, budget.cut_short)
 
 

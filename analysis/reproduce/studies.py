@@ -1,0 +1,62 @@
+"""Running studies, and writing their figures, data and the table of comparisons."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+
+import pandas as pd
+
+from analysis.report.pages import render
+from analysis.report.style import as_data_uri, save_pdf, styled
+from analysis.reproduce import beyond, geometry, methods, motivation
+from analysis.reproduce.setting import Study
+from scenarios.errors import InputError
+from sim.run import Progress
+from sim.storage import result_folder
+
+
+def studies(draws: int) -> dict[str, Callable[[], Study]]:
+    """Every study by name, in the paper's order."""
+    return {
+        "variance-maps": motivation.variance_maps,
+        "variance-nlos": motivation.variance_against_nlos,
+        "conflict": motivation.conflict,
+        "approximations": geometry.approximations,
+        "spheres": geometry.spheres,
+        "cone": geometry.cone_and_ellipse,
+        "placements": methods.placements,
+        "uavs-users": partial(methods.uavs_against_users, draws),
+        "toa-snr": beyond.toa_against_snr,
+        "impairments": beyond.impairments,
+    }
+
+
+def reproduce(
+    names: Sequence[str], out: Path, draws: int = 100, progress: Progress | None = None
+) -> list[tuple[str, ...]]:
+    """Run the named studies, or all. Returns rows of study, quantity, the paper's figure and ours."""
+    known = studies(draws)
+    for name in set(names) - known.keys():
+        raise InputError(name, "no such study", f"Choose from {', '.join(known)}.")
+    chosen = [name for name in known if name in names or not names]
+    files = [
+        "comparison.csv",
+        "report.html",
+        *(f"{name}.{kind}" for name in chosen for kind in ("png", "pdf", "csv")),
+    ]
+    sections, rows = [], list[tuple[str, ...]]()
+    with result_folder(out, "reproduction", files, keep_others=True) as staging, styled():
+        for done, name in enumerate(chosen):
+            if progress:
+                progress(name, done / len(chosen))
+            study = known[name]()
+            study.data.to_csv(staging / f"{name}.csv", index=False, float_format="%.7g")
+            study.figure.savefig(staging / f"{name}.png", dpi=130)
+            save_pdf(study.figure, staging / f"{name}.pdf")
+            sections.append((name, study.title, as_data_uri(study.figure), study.comparisons))
+            rows += [(name, *comparison) for comparison in study.comparisons]
+        pd.DataFrame(rows, columns=["study", "quantity", "paper", "ilacsim"]).to_csv(
+            staging / "comparison.csv", index=False
+        )
+        render("reproduce.html", staging / "report.html", studies=sections)
+    return rows
