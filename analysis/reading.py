@@ -1,6 +1,7 @@
 """A stored run's tables as numpy columns, a few rows at a time."""
 
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,7 @@ class TableReader:
     def rows(self, name: str, columns: Sequence[str] | None = None) -> Iterator[Rows]:
         """A table in pieces, with `occasion` added where it has `time_s`."""
         scenario, path, count = self.run.scenario, self.run.folder / name, 0
-        for batch in read_batches(path, columns):
+        for batch in _read_ahead(read_batches(path, columns)):
             if batch.num_rows:
                 count += batch.num_rows
                 rows = {
@@ -87,6 +88,15 @@ class TableReader:
                 )
             yield {key: values[:count] for key, values in held.items()} | rows
             held = {key: values[count:] for key, values in held.items()}
+
+
+def _read_ahead(batches: Iterator[Any]) -> Iterator[Any]:
+    """Parse the next batch while this one is analysed; Arrow does that without the interpreter."""
+    with ThreadPoolExecutor(1) as thread:
+        coming = thread.submit(next, batches, None)
+        while (batch := coming.result()) is not None:
+            coming = thread.submit(next, batches, None)
+            yield batch
 
 
 def _places(names: Sequence[str]) -> dict[str, int]:

@@ -39,11 +39,11 @@ def progress_bar() -> Iterator[Callable[[str, float], None]]:
 
 def show_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Aligned columns."""
-    table = Table(*map(Text, header), box=None, pad_edge=False, show_header=any(header))
-    for column in table.columns:
-        column.overflow = "fold"
+    table = Table(box=None, pad_edge=False, show_header=any(header))
+    for name in header:
+        table.add_column(Text(plain(name)), overflow="fold")
     for row in rows:
-        table.add_row(*(cell if isinstance(cell, Text) else Text(plain(cell)) for cell in row))
+        table.add_row(*(Text(plain(cell)) for cell in row))
     Console(width=None if sys.stdout.isatty() else 160).print(table)
 
 

@@ -283,12 +283,14 @@ def scenarios(
 
 def main() -> None:
     """Run a command. Bad input and a full disk end in a message, not a traceback."""
+    import gc
     import io
     import logging
     import signal
 
     from scenarios.errors import InputError, notes
 
+    gc.set_threshold(200_000)  # Collecting while the large libraries load is a tenth of a short run.
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace", encoding=None if stream.isatty() else "utf-8")
@@ -310,3 +312,5 @@ def main() -> None:
         )
         print(f"Error: {plain(error) or 'out of memory'}{advice}", file=sys.stderr)
         sys.exit(2)
+    finally:
+        gc.freeze()  # And at exit.

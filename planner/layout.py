@@ -8,7 +8,7 @@ import numpy as np
 from planner import carriers
 from planner.cover.budget import Budget
 from planner.joint import JointSearch, unattainable
-from planner.margin import widen_margins
+from planner.margin import prefer_line_of_sight, widen_margins
 from planner.placement import cover_most_users, cover_regions, open_rows, without_needless
 from planner.regions import Reasons, find_regions
 from planner.service import assess
@@ -79,6 +79,8 @@ class LayoutSearch:
         wanted = regions.take(open_rows(regions, start)) if start else regions
         cover = cover_regions(scenario, wanted, self.budget.share(share), prove=not self.kept)
         chosen, lower_bound = [*start, *cover.chosen], cover.lower_bound
+        if not start:
+            regions, chosen = prefer_line_of_sight(scenario, regions, chosen, self.budget)
         chosen = widen_margins(scenario, regions, chosen, self.budget, frozen)
         if self.together:
             joint = JointSearch(self.situation, regions, self.budget)

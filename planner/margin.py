@@ -1,12 +1,14 @@
 """Among plans of one size, one whose UAVs hover well inside their regions."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from planner.cover.bits import common_columns, hits, pack, sparse_rows
 from planner.cover.budget import Budget
 from planner.cover.solve import solve
 from planner.placement import open_rows
-from planner.regions import Regions
+from planner.regions import Regions, region_bits
 from scenarios.arrays import Floats, Ints
 from scenarios.schema import Scenario
 
@@ -18,6 +20,35 @@ def margins_m(regions: Regions, columns: Ints) -> Floats:
     """How deep each candidate lies in each region, shape (regions, columns); −∞ outside."""
     inside = hits(regions.bits, columns)
     return np.where(inside, regions.demands.margin_m(regions.candidate_m[:, columns]), -np.inf)
+
+
+def prefer_line_of_sight(
+    scenario: Scenario, regions: Regions, chosen: list[int], budget: Budget
+) -> tuple[Regions, list[int]]:
+    """Where it costs no UAV, plan rates so that they also hold while a link loses its line of sight."""
+    settings = scenario.planner
+    wanted = settings.prefer_margin and (settings.method, settings.regions, settings.air_rate) == (
+        "ilp",
+        "exact",
+        "mean",
+    )
+    if wanted and _is_small(regions) and regions.is_rate.any():
+        strict = scenario.model_copy(update={"planner": settings.model_copy(update={"air_rate": "outage"})})
+        demands = regions.demands.under(strict)
+        safer = replace(
+            regions, demands=demands, bits=regions.bits & region_bits(demands, regions.candidate_m)
+        )
+        if not open_rows(safer, chosen).any():
+            return safer, chosen
+        if safer.bits.any(axis=1).all():
+            other = solve(safer.matrix(), scenario.seed, budget, prove=False).chosen
+            if len(other) <= len(chosen):
+                return safer, other
+    return regions, chosen
+
+
+def _is_small(regions: Regions) -> bool:
+    return len(regions.user) <= 200 and len(regions.user) * regions.candidate_m.shape[1] <= _MOST_PAIRS
 
 
 def widen_margins(
@@ -37,7 +68,7 @@ def widen_margins(
 def _move_singly(regions: Regions, start: list[int], frozen: int, budget: Budget) -> list[int]:
     chosen = list(start)
     margin_m = margins_m(regions, np.array(chosen))
-    for sweep in range(3):
+    for sweep in range(int(np.clip(80 * budget.limit_s / len(chosen), 1, 3))):
         before = list(chosen)
         for place in range(frozen, len(chosen)):
             if budget.expired():
@@ -70,7 +101,7 @@ def _solve_for_shrunken_regions(
 ) -> list[int] | None:
     """Single moves cannot hand a user to another UAV; solving again with shrunken regions can."""
     width = regions.candidate_m.shape[1]
-    if len(regions.user) * width > _MOST_PAIRS or len(regions.user) > 200:
+    if not _is_small(regions):
         return None
     margin_m = margins_m(regions, np.arange(width))
     held_m, deepest_m = margin_m[:, chosen].max(axis=1), margin_m.max(axis=1)

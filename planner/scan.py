@@ -20,10 +20,12 @@ from scenarios.arrays import Bools, Floats, Ints, compiled
 from scenarios.nprs_layout import weakest_pattern
 from scenarios.schema import Scenario
 
-MET = 1 - 1e-6
+MET = 1 - 1e-5
 """A shortfall up to this is met; the gap to 1 absorbs the kernel's rounding."""
 
 _TABLE_STEPS = 8192
+_BLOCK = 512
+_LEAST, _MOST = 1e-35, 1e35
 _UPPER = np.triu_indices(3)
 # Columns of a row of `Demands.table`.
 _USER, _GAIN, _NEEDS, _WEIGHT, _MEAN, _FIM, _ADJUGATE, _DETERMINANT, _COLUMNS = 0, 3, 4, 7, 8, 11, 17, 23, 24
@@ -68,6 +70,10 @@ class Demands:
     def take(self, rows: Ints | Bools | slice) -> "Demands":
         """Some of the rows."""
         return Demands(self.scenario, self.loss_tables, self.table[rows])
+
+    def under(self, scenario: Scenario) -> "Demands":
+        """The same rows, with another scenario's rule for rates."""
+        return Demands(scenario, _loss_tables(scenario), self.table)
 
     def joined(self, other: "Demands") -> "Demands":
         """These rows, then the other's."""
@@ -138,9 +144,13 @@ def _scan(
     audible_loss: float,
     result: Floats,
 ) -> None:
+    """Three passes over a block of positions, as only loops without a table look-up are vectorised."""
+    loss, length = np.empty(_BLOCK), np.empty(_BLOCK)
     for row in range(table.shape[0]):
         t = table[row]
-        loss_table = loss_tables[1 if t[_GAIN] > 0 else 0]
+        user_x, user_y, user_z, gain, weight = t[_USER], t[_USER + 1], t[_USER + 2], t[_GAIN], t[_WEIGHT]
+        mean_x, mean_y, mean_z = t[_MEAN], t[_MEAN + 1], t[_MEAN + 2]
+        opt_d, per_horizontal_m2, per_vertical_m2 = t[_NEEDS], t[_NEEDS + 1], t[_NEEDS + 2]
         fxx, fxy, fxz, fyy, fyz, fzz = (
             t[_FIM],
             t[_FIM + 1],
@@ -150,36 +160,38 @@ def _scan(
             t[_FIM + 5],
         )
         a = t[_ADJUGATE:]
-        axx, axy, axz, ayy, ayz, azz = a[0], a[1], a[2], a[3], a[4], a[5]
-        for column in range(position_m.shape[1]):
-            x = position_m[0, column] - t[_USER]
-            y = position_m[1, column] - t[_USER + 1]
-            z = position_m[2, column] - t[_USER + 2]
-            length_m2 = x * x + y * y + z * z
-            length_m = math.sqrt(length_m2) + 1e-9
-            place = _TABLE_STEPS * abs(z) / (length_m + math.sqrt(x * x + y * y))
-            below = int(place)
-            loss = loss_table[below] + (place - below) * (loss_table[below + 1] - loss_table[below])
-            if length_m2 > 1:
-                loss *= length_m2 if exponent == 2 else length_m**exponent
-            if t[_GAIN] > 0:
-                shortfall = t[_GAIN] * loss
-            else:
-                w = 0.0
-                if loss <= audible_loss:
-                    w = t[_WEIGHT] / (1 + t[_WEIGHT] * (variance_per_loss_m2 * loss + error_m2))
-                per_m = 1 / length_m
-                x, y, z = x * per_m - t[_MEAN], y * per_m - t[_MEAN + 1], z * per_m - t[_MEAN + 2]
-                xx, xy, xz, yy, yz, zz = x * x, 2 * x * y, 2 * x * z, y * y, 2 * y * z, z * z
-                determinant = t[_DETERMINANT] + w * (
-                    axx * xx + axy * xy + axz * xz + ayy * yy + ayz * yz + azz * zz
+        axx, axy, axz, ayy, ayz, azz, others = a[0], a[1], a[2], a[3], a[4], a[5], t[_DETERMINANT]
+        loss_table = loss_tables[1 if gain > 0 else 0]
+        for start in range(0, position_m.shape[1], _BLOCK):
+            end = start + _BLOCK
+            east, north, up = position_m[0, start:end], position_m[1, start:end], position_m[2, start:end]
+            found = result[row, start:end]
+            for i in range(len(found)):
+                x, y, z = east[i] - user_x, north[i] - user_y, up[i] - user_z
+                length_m = math.sqrt(x * x + y * y + z * z) + 1e-9
+                loss[i], length[i] = _TABLE_STEPS * abs(z) / (length_m + math.sqrt(x * x + y * y)), length_m
+            for i in range(len(found)):
+                below, length_m = np.uint32(loss[i]), length[i] if length[i] > 1 else 1.0
+                at_a_metre = loss_table[below] + (loss[i] - below) * (
+                    loss_table[below + 1] - loss_table[below]
                 )
-                horizontal = axx + ayy + w * ((fxx + fyy) * zz + fzz * (xx + yy) - fyz * yz - fxz * xz)
-                vertical = azz + w * (fxx * yy + fyy * xx - fxy * xy)
-                asked = t[_NEEDS]
-                if t[_NEEDS + 1] * horizontal > asked:
-                    asked = t[_NEEDS + 1] * horizontal
-                if t[_NEEDS + 2] * vertical > asked:
-                    asked = t[_NEEDS + 2] * vertical
-                shortfall = asked / determinant if determinant > 0 else 1e35
-            result[row, column] = 1e35 if shortfall > 1e35 else shortfall + 1e-35
+                loss[i] = at_a_metre * (length_m * length_m if exponent == 2 else length_m**exponent)
+            if gain > 0:
+                for i in range(len(found)):
+                    found[i] = gain * loss[i] + _LEAST if gain * loss[i] < _MOST else _MOST
+                continue
+            for i in range(len(found)):
+                w = weight / (1 + weight * (variance_per_loss_m2 * loss[i] + error_m2))
+                w = w if loss[i] <= audible_loss else 0.0
+                scale = 1 / length[i]
+                x, y = (east[i] - user_x) * scale - mean_x, (north[i] - user_y) * scale - mean_y
+                z = (up[i] - user_z) * scale - mean_z
+                xx, xy, xz, yy, yz, zz = x * x, 2 * x * y, 2 * x * z, y * y, 2 * y * z, z * z
+                determinant = others + w * (axx * xx + axy * xy + axz * xz + ayy * yy + ayz * yz + azz * zz)
+                horizontal = per_horizontal_m2 * (
+                    axx + ayy + w * ((fxx + fyy) * zz + fzz * (xx + yy) - fyz * yz - fxz * xz)
+                )
+                vertical = per_vertical_m2 * (azz + w * (fxx * yy + fyy * xx - fxy * xy))
+                asked = horizontal if horizontal > opt_d else opt_d
+                shortfall = (vertical if vertical > asked else asked) / determinant
+                found[i] = shortfall + _LEAST if (determinant > 0) & (shortfall < _MOST) else _MOST

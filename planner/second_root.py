@@ -30,7 +30,8 @@ def evidence_against_second_root(
     true_range_m = distance_m(offset_m)
     root_m = _other_root_m(offset_m, variance_m2)
     least = np.full(len(height_m), np.inf)
-    for _ in range(5):  # With more than four anchors the algebraic root is only near a minimum.
+    # With more than four anchors the algebraic root is only near a minimum.
+    for _ in range(5 if len(variance_m2) > 4 else 2):
         bound = Bound(offset_m - root_m[:, None], variance_m2)
         residual_m = true_range_m - bound.range_m
         residual_m -= (residual_m * bound.weight).sum(axis=0) / bound.total_weight

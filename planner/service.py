@@ -14,6 +14,9 @@ from scenarios.arrays import Bools, Floats, Ints
 SOLVABLE_CURVATURE = 0.08
 """Past this, noise leaves four anchors without a root in more than 0.1 % of fixes: Φ(−1/(4 × 0.08))."""
 
+_FAULTS = np.array([14, 12, 10])
+"""Fewest misses first; among equals, the earlier accuracy is kept, as it is when regions are found."""
+
 
 @dataclass(frozen=True)
 class Accuracy:
@@ -71,11 +74,17 @@ def choose_anchors(situation: Situation, uav_m: Floats) -> Anchors:
     if situation.anchor_mode == "all" or not uav_m.size:
         return situation.strongest_anchors(uav_m)
     stations, ranked = situation.stations_beside_one_uav(), best_uavs(situation, uav_m, most=4)
+    asked = np.isfinite(situation.needs[ACCURACY])
+    for requirement in np.flatnonzero((asked & (asked.sum(axis=0) > 1)).any(axis=1)):
+        # Where no UAV meets all of a user's accuracies, another may meet the rest.
+        needs = situation.needs.copy()
+        needs[OPT_D + requirement] = np.nan
+        ranked = np.concatenate([ranked, best_uavs(situation.with_needs(needs), uav_m, most=1)])
     # Of the best few, take the first that meets most requirements and whose fix can be trusted.
     faults = []
     for choice in ranked:
         accuracy = judge_anchors(situation, stations.joined(situation.one_uav_each(uav_m, choice)))
-        faults.append(2 * (accuracy.shortfall > 1).sum(axis=0) + ~accuracy.trustworthy)
+        faults.append(_FAULTS @ (accuracy.shortfall > 1) + ~accuracy.trustworthy)
         if not np.min(faults, axis=0).any():
             break
     choice = np.take_along_axis(ranked, np.argmin(faults, axis=0)[None], axis=0)[0]

@@ -104,8 +104,6 @@ class FleetOperations:
 
     def set_posts(self, uav_m: Floats, importance: Floats, cause: str) -> None:
         """Adopt a plan. UAVs stay at posts that remain; the freed ones take new posts by least flight time."""
-        from scipy.optimize import linear_sum_assignment
-
         self.before_change()
         old, first_plan = list(self.posts), not self.uavs
         self.posts = []
@@ -120,6 +118,8 @@ class FleetOperations:
             for uav, post in sorted(pairs, key=lambda pair: -pair[1].importance):
                 self._launch(uav, post)
             return
+        from scipy.optimize import linear_sum_assignment
+
         freed = [uav for post in old for uav in post.crew if not uav.lost]
         vacant = [post for post in self.posts if not post.crew]
         prospects = np.array([[self._prospect(uav, post) for post in vacant] for uav in freed]).reshape(

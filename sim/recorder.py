@@ -1,5 +1,8 @@
 """The run's tables, streamed to its folder."""
 
+from collections import deque
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -169,22 +172,33 @@ class Rows:
 
 
 class Recorder:
-    """A listener that writes the four large tables."""
+    """A listener that writes the four large tables, on a thread of its own while the next batch is computed."""
 
     def __init__(self, scenario: Scenario, folder: Path) -> None:
         rows = Rows(scenario)
         tables = {FIXES: rows.fixes, DETAILS: rows.details, RATES: rows.rates, TOAS: rows.toas}
         self._writers = {TableWriter(folder / name): columns for name, columns in tables.items()}
+        self._thread = ThreadPoolExecutor(1)
+        self._under_way: deque[Future[None]] = deque()
 
     def __call__(self, batch: Batch) -> None:
-        """Append a batch."""
+        """Append a batch. Only two may wait, which bounds the memory."""
+        if len(self._under_way) == 2:
+            self._under_way.popleft().result()
+        self._under_way.append(self._thread.submit(self._write, batch))
+
+    def _write(self, batch: Batch) -> None:
         for writer, columns in self._writers.items():
             writer.write(columns(batch))
 
     def close(self) -> dict[str, int]:
         """Finish the files, and return their rows."""
-        for writer in self._writers:
-            writer.close()
+        self._thread.shutdown()
+        with ExitStack() as closing:
+            for writer in self._writers:
+                closing.callback(writer.close)
+            for written in self._under_way:
+                written.result()
         return {writer.path.name: writer.rows for writer in self._writers}
 
 

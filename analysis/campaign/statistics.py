@@ -195,7 +195,8 @@ class PointStatistics:
 
         place = min(int(np.searchsorted(share, level)), len(share) - 2)
         # A tail holds few fixes, whose scatter between runs can be small by chance; counting noise cannot.
-        spread = np.maximum(half_width[place], 1.96 * math.sqrt(level * (1 - level) / self.fixes))
+        counting = 1.96 * math.sqrt(level * (1 - level) / self.fixes)
+        spread = np.maximum(half_width[place], counting * (self.fixes * (1 - level) < 10 * self.runs))
         low, high = _share_interval(np.array(level), spread, self.runs)
         return error_m(level), error_m(float(low)), error_m(float(high))
 

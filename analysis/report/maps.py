@@ -130,7 +130,10 @@ def draw_regions(axes: Any, scenario: Scenario, altitude_m: float) -> None:
     """Outlines of the regions at one altitude; with many, how many overlap."""
     situation = Situation.at_start(scenario)
     x_m, y_m = np.meshgrid(
-        *(np.linspace(low, max(high, low + 1), 240) for low, high in scenario.hover_box_m())
+        *(
+            np.linspace(low, max(high, low + 1), 240 if scenario.user_count <= 500 else 100)
+            for low, high in scenario.hover_box_m()
+        )
     )
     regions = find_regions(situation, np.array([x_m.ravel(), y_m.ravel(), np.full(x_m.size, altitude_m)]))
     depth = np.zeros(x_m.size)

@@ -337,6 +337,8 @@ def solve(anchor_m: Floats, range_m: Floats, variance_m2: Floats, prior_m: Float
                 options[PRIOR_VARIANCE] + (level if level < reach else reach)
             )
             state[_SCORE] += outside * outside / ((per_z if per_z < reach else reach) + 1e-30)
+            # Between roots that fit equally, lean to the better determined one, then to the lower.
+            state[_SCORE] += 0.01 * math.log(level + per_z) + 0.001 * state[2] / state[_FARTHEST]
             if state[_SCORE] < (math.inf if best < 0 else states[best, _SCORE]):
                 best = start
         if best < 0:

@@ -1,0 +1,106 @@
+"""Do the checks and intervals keep their stated error rates? Seeds are simply 1, 2, 3, ..."""
+
+import math
+import tempfile
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+from common import CASES, run_parts
+from loky import get_reusable_executor
+from scipy.stats import norm
+
+import ilacsim
+from analysis.campaign.design import sweep_points
+from analysis.campaign.statistics import BY_NAME, PointStatistics
+from analysis.campaign.tally import RunTally, tally_run
+
+TRIANGLE = CASES / "triangle-1.toml"
+CAMPAIGNS, RUNS = 400, 10
+
+
+def _checks(source: object, settings: dict, seed: int) -> dict[str, tuple[str, float | None]]:
+    validation = ilacsim.validate(ilacsim.simulate(ilacsim.load_scenario(source, settings, seed=seed)))
+    return {check.name: (check.verdict, check.measured) for check in validation.checks}
+
+
+def false_alarms() -> None:
+    """correct runs with any failed check"""
+    cases = {
+        "triangle-1": (TRIANGLE, {}, 100),
+        "triangle-1, 1 m of UAV position error": (TRIANGLE, {"fleet.position_error_m": 1}, 100),
+        "triangle-1, no NLoS delay": (TRIANGLE, {"radio.nlos_variance_s2": 0}, 100),
+        "forty-users-1": (CASES / "forty-users-1.toml", {}, 100),
+        "paper": ("paper", {}, 100),
+        "search-and-rescue": ("search-and-rescue", {}, 30),
+    }
+    for name, (source, settings, seeds) in cases.items():
+        results = list(
+            get_reusable_executor().map(_checks, [source] * seeds, [settings] * seeds, range(1, seeds + 1))
+        )
+        failed = [
+            [check for check, (verdict, _) in result.items() if verdict == "fail"] for result in results
+        ]
+        ratios = np.array(
+            [[result[f"{axis}_rmse"][1] for axis in ("horizontal", "vertical")] for result in results]
+        )
+        print(
+            f"{name}: {sum(map(bool, failed))} of {seeds} {dict(Counter(check for run in failed for check in run))}; "
+            f"RMSE/√CRLB {ratios.mean(axis=0).round(3)} ± {ratios.std(axis=0).round(3)}, within 5 % in {(abs(ratios - 1) < 0.05).all(axis=1).sum()}",
+            flush=True,
+        )
+
+
+def _one_campaign(seed: int) -> dict[str, bool]:
+    """One user at the centre of three stations, under a UAV, so that the errors have a closed form."""
+    turns = np.radians([90, 210, 330])
+    keys = {
+        "seed": seed,
+        "duration_s": 160,
+        "stations": [
+            {"id": f"bs{n}", "x_m": 300 * math.cos(turn), "y_m": 300 * math.sin(turn), "z_m": 1.5}
+            for n, turn in enumerate(turns)
+        ],
+        "users": [{"id": f"u{n}", "x_m": 0, "y_m": 0} for n in range(4)],
+        "fleet": {"position_error_m": 1, "hover_jitter_m": 0},
+        "planner": {"fixed_uavs": [{"id": "uav1", "x_m": 0, "y_m": 0, "z_m": 300}]},
+    }
+    # Each horizontal axis has 2/3 of the NLoS variance. The height has a third of it, plus the UAV's
+    # error, which all four users share: the fixes of a run are far from independent.
+    nlos_m2 = 4e-17 * 299_792_458.0**2
+    level_m, height_m = math.sqrt(2 * nlos_m2 / 3), math.sqrt(nlos_m2 / 3 + 1)
+    known = {
+        "horizontal_rmse_m": level_m * math.sqrt(2),
+        "vertical_rmse_m": height_m,
+        "bias_x_m": 0.0,
+        "cep_m": level_m * math.sqrt(2 * math.log(2)),
+        "horizontal_p95_m": level_m * math.sqrt(2 * math.log(20)),
+        "vertical_p99_m": height_m * norm.ppf(0.995),
+        "within_3m_vertical_share": 2 * norm.cdf(3 / height_m) - 1,
+        "ground_outage_share": 0.1,
+    }
+    (point,), statistics = sweep_points(keys, (), (), RUNS), PointStatistics()
+    plan = ilacsim.plan(point.scenario)
+    with tempfile.TemporaryDirectory() as folder:
+        for run in range(1, RUNS + 1):
+            (path := Path(folder) / "run.npz").write_bytes(
+                tally_run(point.for_run(run), plan, raw_fixes=False)[0]
+            )
+            statistics.add(RunTally.load(path), None)
+    return {
+        name: (found := statistics.estimate(BY_NAME[name]))[1] <= value <= found[2]
+        for name, value in known.items()
+    }
+
+
+def coverage() -> None:
+    """share of campaigns whose 95 % interval holds the value known in closed form"""
+    results = list(get_reusable_executor().map(_one_campaign, range(1, CAMPAIGNS + 1)))
+    for name in results[0]:
+        print(
+            f"{name}: {np.mean([result[name] for result in results]):.1%} of {CAMPAIGNS} campaigns of {RUNS} runs"
+        )
+
+
+if __name__ == "__main__":
+    run_parts(false_alarms, coverage)

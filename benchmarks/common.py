@@ -1,0 +1,91 @@
+"""What the benchmarks share. Run each from the checkout, as `python benchmarks/NAME.py`."""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.optimize import least_squares
+
+CASES = Path(__file__).parent.parent / "tests" / "cases"
+
+
+def timed(call: Callable[[], Any]) -> tuple[Any, float]:
+    """A call's result, and its seconds."""
+    start_s = time.perf_counter()
+    return call(), time.perf_counter() - start_s
+
+
+def command(*arguments: object) -> tuple[float, float]:
+    """Seconds and peak megabytes of one `ilacsim` command."""
+    start_s = time.perf_counter()
+    # A child's peak memory starts from its parent's, so a small process stands between.
+    launcher = "import os,sys; p=os.spawnv(os.P_NOWAIT,sys.executable,sys.argv[1:]); _,s,r=os.wait4(p,0); print(s,r.ru_maxrss)"
+    line = [sys.executable, "-S", "-c", launcher, sys.executable, "-m", "ilacsim", *map(str, arguments)]
+    status, peak = subprocess.run(line, stdout=subprocess.PIPE, text=True, check=True).stdout.split()[-2:]
+    if int(status):
+        raise RuntimeError(f"ilacsim {arguments} ended with {os.waitstatus_to_exitcode(int(status))}")
+    return time.perf_counter() - start_s, int(peak) / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def scipy_fixes(
+    anchor_m: np.ndarray, range_m: np.ndarray, sigma_m: np.ndarray, start_m: np.ndarray
+) -> np.ndarray:
+    """The baseline: `least_squares` (lm, analytic Jacobian) on whitened range differences, a fix at a time."""
+    covariance_m2 = np.diag(sigma_m[1:] ** 2) + sigma_m[0] ** 2
+    whiten = np.linalg.inv(np.linalg.cholesky(covariance_m2))
+
+    def residuals(position_m: np.ndarray, differences_m: np.ndarray) -> np.ndarray:
+        lengths_m = np.linalg.norm(position_m - anchor_m, axis=1)
+        return whiten @ (lengths_m[1:] - lengths_m[0] - differences_m)
+
+    def jacobian(position_m: np.ndarray, _: np.ndarray) -> np.ndarray:
+        units = (position_m - anchor_m) / np.linalg.norm(position_m - anchor_m, axis=1)[:, None]
+        return whiten @ (units[1:] - units[0])
+
+    return np.array(
+        [
+            least_squares(residuals, start_m, jacobian, method="lm", args=(row[1:] - row[0],)).x
+            for row in range_m
+        ]
+    )
+
+
+def tdoa_problem(anchors: int, fixes: int) -> tuple[np.ndarray, ...]:
+    """Anchors, noisy ranges with an offset, their deviations, a start for scipy, and the truth."""
+    anchor_m = np.array(
+        [
+            [0, 0, 30],
+            [500, 0, 30],
+            [250, 433, 30],
+            [250, 150, 100],
+            [0, 400, 60],
+            [500, 400, 120],
+            [100, 200, 80],
+            [400, 100, 50],
+        ],
+        float,
+    )[:anchors]
+    rng, sigma_m = np.random.default_rng(1), np.full(anchors, 1.9)
+    sigma_m[3] = 0.1
+    true_m = rng.uniform([180, 90, 1.5], [320, 230, 1.5], (fixes, 3))
+    range_m = np.linalg.norm(true_m[:, None] - anchor_m, axis=2) + rng.normal(0, sigma_m, (fixes, anchors))
+    return (
+        anchor_m,
+        range_m + rng.uniform(-300, 300, (fixes, 1)),
+        sigma_m,
+        np.array([250.0, 150, 1.5]),
+        true_m,
+    )
+
+
+def run_parts(*parts: Callable[[], None]) -> None:
+    """Run the parts named on the command line, or all of them."""
+    for part in parts:
+        if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+            print(f"\n## {part.__name__}: {part.__doc__}", flush=True)
+            part()

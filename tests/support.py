@@ -1,0 +1,62 @@
+"""What several test files use."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import ilacsim
+
+ROOT = Path(__file__).parent.parent
+CASES = ROOT / "tests" / "cases"
+TRIANGLE = CASES / "triangle-1.toml"
+LIGHT_MPS = 299_792_458.0
+WIDE = np.array([[0.0, 0, 30], [500, 0, 30], [250, 433, 30]])
+TABLE = np.array([[100.0, 100, 30], [250, 433, 30], [500, 250, 30]])
+ONE_UAV = [{"id": "uav1", "x_m": 260, "y_m": 170, "z_m": 100}]
+
+
+def case(source=TRIANGLE, **overrides):
+    """A scenario, with `__` for the dots of overrides."""
+    return ilacsim.load_scenario(source, {key.replace("__", "."): value for key, value in overrides.items()})
+
+
+def places(prefix, points_m, **keys):
+    return [
+        {"id": f"{prefix}{number}", "x_m": x_m, "y_m": y_m, "z_m": z_m, **keys}
+        for number, (x_m, y_m, z_m) in enumerate(np.asarray(points_m, float).tolist(), start=1)
+    ]
+
+
+def square(users, stations=WIDE, **overrides):
+    """The paper's 600 m square."""
+    keys = {"users": users, "stations": places("bs", stations), "area": {"x_m": [0, 600], "y_m": [0, 600]}}
+    return case(keys, **overrides)
+
+
+def public_data(name):
+    """A folder of public data under ILACSIM_DATA; the test is skipped without it."""
+    folder = Path(os.environ.get("ILACSIM_DATA", ROOT / "data")) / name
+    if not folder.is_dir():
+        pytest.skip(f"{name} is not under ILACSIM_DATA")
+    return folder.resolve()
+
+
+def command_line(*arguments):
+    return [sys.executable, "-m", "ilacsim", *map(str, arguments)]
+
+
+def run_command(*arguments, **options):
+    return subprocess.run(command_line(*arguments), capture_output=True, text=True, timeout=300, **options)
+
+
+def contents(folder):
+    return {path.relative_to(folder): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def errors_m(fixes):
+    """Estimate minus truth, shape (fixes, 3)."""
+    return fixes[["x_m", "y_m", "z_m"]].to_numpy() - fixes[["true_x_m", "true_y_m", "true_z_m"]].to_numpy()
