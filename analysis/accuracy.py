@@ -33,8 +33,7 @@ class Accuracy:
         """χ², with fewer degrees of freedom where the errors are heavier-tailed than Gaussian."""
         square_m2 = self.rmse_m(axis) ** 2
         excess = np.maximum(self.sums[f"fourth_{axis}"] / self.ok / square_m2**2 - 1, 1.0)
-        low_m2, high_m2 = intervals.of_mean_square(square_m2, 2 * self.count / excess, alpha)
-        return np.sqrt(low_m2), np.sqrt(high_m2)
+        return intervals.of_root_mean_square(square_m2, 2 * self.count / excess, alpha)
 
     def records(self, error_m: Floats) -> list[dict[str, Any]]:
         """Everything as plain values. `error_m` has shape (2, fixes, owners), with NaN where there is none."""
@@ -61,10 +60,7 @@ class Accuracy:
                 f"{axis}_percentiles_m": values_m,
                 f"{axis}_percentile_intervals_m": bounds_m,
             }
-        plain = {
-            name: np.where(np.isfinite(values), np.asarray(values, object), None).tolist()
-            for name, values in columns.items()
-        }
+        plain = {name: np.ma.masked_invalid(values).tolist() for name, values in columns.items()}
         for name in plain:
             if "percentile" in name:
                 plain[name] = [dict(zip(map(str, PERCENTILES), row, strict=True)) for row in plain[name]]
@@ -79,9 +75,7 @@ class Accuracy:
         for rank in (np.ceil(share * fixes - 1e-9) - 1, np.floor(low * fixes) - 1, np.ceil(high * fixes)):
             place = np.clip(np.nan_to_num(rank), 0, len(ordered) - 1).astype(int)
             values_m = np.take_along_axis(ordered, place, axis=0).astype(float)
-            found.append(
-                np.where(rank < 0, 0.0 * fixes / fixes, np.where(rank < fixes, values_m, np.nan)).round(6)
-            )
+            found.append(np.where(rank < 0, 0.0 * fixes / fixes, np.where(rank < fixes, values_m, np.nan)).round(6))
         return found[0].T, np.transpose(found[1:])
 
 

@@ -57,9 +57,7 @@ class Availability:
         padded = np.pad(cause, ((0, 0), (0, 0), (1, 1)), constant_values=ABSENT)
         changes, lacking = padded[..., 1:] != padded[..., :-1], cause > Cause.IDLE
         service, user, start = np.nonzero(changes[..., :-1] & lacking)
-        return Outages(
-            service, user, start, np.nonzero(changes[..., 1:] & lacking)[2] + 1, cause[service, user, start]
-        )
+        return Outages(service, user, start, np.nonzero(changes[..., 1:] & lacking)[2] + 1, cause[service, user, start])
 
     def _durations_s(self) -> Floats:
         return np.asarray(self._edges_s[self.outages.end] - self._edges_s[self.outages.start])
@@ -93,16 +91,18 @@ class Availability:
         for service, name in enumerate(SERVICES):
             for cause in np.unique(outages.cause[outages.service == service]):
                 chosen = (outages.service == service) & (outages.cause == cause)
-                by_cause.append({
-                    "service": name, "cause": CAUSE_NAMES[cause], "outages": int(chosen.sum()),
-                    "users": len(np.unique(outages.user[chosen])), "user_seconds": round(float(durations_s[chosen].sum()), 2),
-                    "longest_s": round(float(durations_s[chosen].max()), 2),
-                })  # fmt: skip
+                by_cause.append(
+                    {
+                        "service": name,
+                        "cause": CAUSE_NAMES[cause],
+                        "outages": int(chosen.sum()),
+                        "users": len(np.unique(outages.user[chosen])),
+                        "user_seconds": round(float(durations_s[chosen].sum()), 2),
+                        "longest_s": round(float(durations_s[chosen].max()), 2),
+                    }
+                )
         waits = {}
-        for name, waited_s in (
-            ("time_to_first_service", self.waited_s[0]),
-            ("time_to_first_fix", self.waited_s[2]),
-        ):
+        for name, waited_s in (("time_to_first_service", self.waited_s[0]), ("time_to_first_fix", self.waited_s[2])):
             reached_s = waited_s[np.isfinite(waited_s)].round(3)
             waits[name] = {
                 "median_s": float(np.median(reached_s)) if reached_s.size else None,
@@ -120,11 +120,7 @@ class Availability:
     def _recoveries(self) -> list[dict[str, Any]]:
         """For each event: who lost service by it, and when the deployment stopped lacking for the last of them."""
         events, settings, cause = self.evidence.run.events, self.scenario.controller, self.evidence.cause
-        window_s = (
-            settings.detection_delay_s
-            + 2 * settings.planning_delay_s
-            + 2 * self.scenario.positioning.period_s
-        )
+        window_s = settings.detection_delay_s + 2 * settings.planning_delay_s + 2 * self.scenario.positioning.period_s
         outages, user_ids, recoveries = self.outages, self.evidence.situation.user_ids, []
         structural = np.flatnonzero(outages.cause >= Cause.DEPLOYING)
         start_s, kind, whose = (
@@ -133,9 +129,7 @@ class Availability:
             outages.user[structural],
         )
         happened = events[events["event"].isin(list(_DISRUPTIONS))]
-        for time_s, entity, event in zip(
-            happened["time_s"], happened["entity"], happened["event"], strict=True
-        ):
+        for time_s, entity, event in zip(happened["time_s"], happened["entity"], happened["event"], strict=True):
             own_end_s = self.scenario.duration_s if event == "user_moves" else time_s + window_s
             begun = (kind == _DISRUPTIONS[event]) & (start_s >= time_s - 1e-6) & (start_s <= own_end_s)
             if event in ("user_appears", "user_moves"):
@@ -144,8 +138,7 @@ class Availability:
             for outage in structural[begun]:
                 # The lack goes on under whatever name, and through a lucky draw, until ten occasions are free of it.
                 lacking = outages.start[outage] + np.flatnonzero(
-                    cause[outages.service[outage], outages.start[outage] :, outages.user[outage]]
-                    >= Cause.DEPLOYING
+                    cause[outages.service[outage], outages.start[outage] :, outages.user[outage]] >= Cause.DEPLOYING
                 )
                 last = max(last, lacking[np.append(np.diff(lacking) > 10, True).argmax()] + 1)
             recovery_s = (
@@ -156,13 +149,7 @@ class Availability:
                 else 0.0
             )
             recoveries.append(
-                {
-                    "time_s": time_s,
-                    "event": event,
-                    "id": entity,
-                    "users_affected": len(users),
-                    "recovery_s": recovery_s,
-                }
+                {"time_s": time_s, "event": event, "id": entity, "users_affected": len(users), "recovery_s": recovery_s}
             )
         return recoveries
 

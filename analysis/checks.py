@@ -63,9 +63,7 @@ def _why_not(evidence: Evidence, quantity: Quantity, sums: Sums, owner: int) -> 
     return nothing.get(quantity.samples, "no fix with the planned anchors on station")
 
 
-def _judge(
-    evidence: Evidence, quantity: Quantity, sums: Sums, found: Comparison, alpha: float
-) -> list[Check]:
+def _judge(evidence: Evidence, quantity: Quantity, sums: Sums, found: Comparison, alpha: float) -> list[Check]:
     low, high = found.interval(alpha)
     predicted = np.broadcast_to(found.predicted, found.measured.shape)
     low, high = low - found.tolerance, high + found.tolerance
@@ -74,9 +72,7 @@ def _judge(
     if quantity.unit == "share":
         high = np.minimum(high, 1)
     usable = (found.count >= FEWEST_SAMPLES) & np.isfinite(low + high)
-    rows = np.array(
-        [predicted, found.measured, low, high, *found.interval(0.05), sums[quantity.samples]]
-    ).T.tolist()
+    rows = np.array([predicted, found.measured, low, high, *found.interval(0.05), sums[quantity.samples]]).T.tolist()
     checks = []
     for owner, (expected, measured, lower, upper, lower_95, upper_95, samples) in enumerate(rows):
         if usable[owner]:
@@ -94,9 +90,15 @@ def _judge(
             )
         else:
             check = Check(
-                quantity.name, quantity.title, "not_applicable", quantity.unit, number_or_none(expected),
-                number_or_none(measured), samples=int(samples), reason=_why_not(evidence, quantity, sums, owner),
-            )  # fmt: skip
+                quantity.name,
+                quantity.title,
+                "not_applicable",
+                quantity.unit,
+                number_or_none(expected),
+                number_or_none(measured),
+                samples=int(samples),
+                reason=_why_not(evidence, quantity, sums, owner),
+            )
         checks.append(check)
     return checks
 
@@ -133,19 +135,13 @@ def check_agreement(evidence: Evidence) -> Agreement:
     tallies = {"user": evidence.users, "anchor": evidence.anchors}
     ids = {"user": list(evidence.situation.user_ids), "anchor": evidence.anchor_ids}
     quantities = Comparisons(evidence).quantities()
-    individual: dict[str, list[dict[str, Check]]] = {
-        owner: [{} for _ in names] for owner, names in ids.items()
-    }
+    individual: dict[str, list[dict[str, Check]]] = {owner: [{} for _ in names] for owner, names in ids.items()}
     tests = sum(len(ids[owner]) for quantity in quantities for owner in quantity.owners)
     checks = []
-    with np.errstate(
-        divide="ignore", invalid="ignore", over="ignore"
-    ):  # No samples give NaN: not applicable.
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # No samples give NaN: not applicable.
         for quantity in quantities:
             pooled = tallies[quantity.owners[0]].pooled()
-            checks += _judge(
-                evidence, quantity, pooled, quantity.compare(pooled), FALSE_ALARM / 2 / len(quantities)
-            )
+            checks += _judge(evidence, quantity, pooled, quantity.compare(pooled), FALSE_ALARM / 2 / len(quantities))
             for owner in quantity.owners:
                 sums = tallies[owner].sums
                 own = _judge(evidence, quantity, sums, quantity.compare(sums), FALSE_ALARM / 2 / tests)

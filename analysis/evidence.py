@@ -52,9 +52,7 @@ class Tally:
 
     def pooled(self) -> Sums:
         """The same sums over everyone, as arrays of one."""
-        return defaultdict(
-            lambda: np.zeros(1), {name: sums.sum(keepdims=True) for name, sums in self.sums.items()}
-        )
+        return defaultdict(lambda: np.zeros(1), {name: sums.sum(keepdims=True) for name, sums in self.sums.items()})
 
 
 def why_not_linear(rows: Rows) -> Ints:
@@ -110,9 +108,7 @@ class Evidence:
         """How many consecutive samples of one of the channel's processes count as one."""
         scenario = self.scenario
         return float(
-            getattr(self.channel, process).inflation(
-                scenario.positioning.period_s, scenario.occasion_count, power
-            )
+            getattr(self.channel, process).inflation(scenario.positioning.period_s, scenario.occasion_count, power)
         )
 
     def _add_fixes(self, rows: Rows) -> None:
@@ -129,17 +125,30 @@ class Evidence:
 
         add, why_not = self.users.add, why_not_linear(rows)
         add(user, settled, fixes=1, ambiguous=rows["status"] == AMBIGUOUS)
-        add(user, settled & ok, ok=1, **{f"error_{axis}": values for axis, values in zip("xyz", error_m, strict=True)},
-            **{f"error_{i}{j}": error_m[i] * error_m[j] for i, j in PAIRS}, shared_ok=rows["shared_ellipsoid"] ** 2,
-            shared_ok_mean=rows["shared_ellipsoid"])  # fmt: skip
+        add(
+            user,
+            settled & ok,
+            ok=1,
+            **{f"error_{axis}": values for axis, values in zip("xyz", error_m, strict=True)},
+            **{f"error_{i}{j}": error_m[i] * error_m[j] for i, j in PAIRS},
+            shared_ok=rows["shared_ellipsoid"] ** 2,
+            shared_ok_mean=rows["shared_ellipsoid"],
+        )
         for axis, squares in zip(("horizontal", "vertical"), squared_m2, strict=True):
             bound_m2, paper_m2 = rows[f"crlb_{axis}_m"] ** 2, rows[f"paper_{axis}_m"].astype(float) ** 2
             add(user, settled & ok, **{f"square_{axis}": squares, f"fourth_{axis}": squares**2})
             add(user, settled & ok & (why_not != 0), **{f"bounded_{axis}": 1, f"bound_{axis}": bound_m2})
             # Where the geometry is sound, the distance from the paper's bound is that of the impairments.
-            add(user, settled & ok & ((why_not < 0) | (why_not > 2)), **{
-                f"sound_{axis}": 1, f"sound_square_{axis}": squares, f"sound_bound_{axis}": bound_m2,
-                f"sound_paper_{axis}": paper_m2})  # fmt: skip
+            add(
+                user,
+                settled & ok & ((why_not < 0) | (why_not > 2)),
+                **{
+                    f"sound_{axis}": 1,
+                    f"sound_square_{axis}": squares,
+                    f"sound_bound_{axis}": bound_m2,
+                    f"sound_paper_{axis}": paper_m2,
+                },
+            )
         for reason in np.unique(why_not[why_not >= 0]):
             add(user, settled & (why_not == reason), **{f"why_not_{reason}": 1})
         add(user, settled & (why_not < 0), linear=1, linear_failed=~ok)
@@ -152,18 +161,10 @@ class Evidence:
         inverse_yx, inverse_zy, inverse_zx = -yx / (xx * yy), -zy / (yy * zz), (yx * zy / yy - zx) / (xx * zz)
         variance_m2 = [xx**-2 + inverse_yx**2 + inverse_zx**2, yy**-2 + inverse_zy**2, zz**-2]
         sampled = (
-            rows["settled"]
-            & np.isfinite(rows["crlb_vertical_m"])
-            & (self._rng.random(len(user)) < self._sample_share)
+            rows["settled"] & np.isfinite(rows["crlb_vertical_m"]) & (self._rng.random(len(user)) < self._sample_share)
         )
         cross_m2 = inverse_yx / yy + inverse_zx * inverse_zy
-        bounds = [
-            variance_m2[0],
-            cross_m2,
-            *variance_m2[1:],
-            rows["paper_horizontal_m"],
-            rows["paper_vertical_m"],
-        ]
+        bounds = [variance_m2[0], cross_m2, *variance_m2[1:], rows["paper_horizontal_m"], rows["paper_vertical_m"]]
         self.bound_samples.append(np.array([values[sampled] for values in bounds]))
 
         add(user, chosen, tested=1)
@@ -190,10 +191,14 @@ class Evidence:
             )
         x_m, y_m, z_m = error_m
         whitened = [xx * x_m + yx * y_m + zx * z_m, yy * y_m + zy * z_m, zz * z_m]
-        add(user, chosen & (rows["ellipsoid_curvature"] <= LINEAR_CURVATURE), shaped=1,
+        add(
+            user,
+            chosen & (rows["ellipsoid_curvature"] <= LINEAR_CURVATURE),
+            shaped=1,
             covered=whitened[0] ** 2 + whitened[1] ** 2 + whitened[2] ** 2 <= ELLIPSOID_95,
             shared_shape=rows["shared_ellipsoid"] ** 2,
-            **{f"white_{i}{j}": whitened[i] * whitened[j] for i, j in PAIRS})  # fmt: skip
+            **{f"white_{i}{j}": whitened[i] * whitened[j] for i, j in PAIRS},
+        )
 
     def _add_rates(self, rows: Rows) -> None:
         radio, user, occasion, add = self.scenario.radio, rows["user"], rows["occasion"], self.users.add
@@ -202,20 +207,13 @@ class Evidence:
         self.rate_bps[occasion, user], self.cause[0, occasion, user] = rate_bps, rows["cause"]
         shown = occasion % self.frame_step == 0
         self.frame_servers[occasion[shown] // self.frame_step, user[shown]] = rows["server"][shown]
-        add(
-            user,
-            settled & active,
-            rates=1,
-            rate=rate_bps,
-            predicted_rate=predicted_bps,
-            below=rate_bps < needed_bps,
-        )
+        add(user, settled & active, rates=1, rate=rate_bps, predicted_rate=predicted_bps, below=rate_bps < needed_bps)
 
         # Rates are stored in whole bit/s, which says too little about a link that carries next to nothing.
         los_share = rows["los_probability"]
         on_ground = (rows["server"] >= 0) & np.isnan(los_share)
-        ground_bps = np.where(on_ground, rate_bps, rows["station_rate_bps"])
-        outage_bps = np.where(on_ground, predicted_bps, rows["predicted_station_rate_bps"])
+        ground_bps: Any = np.where(on_ground, rate_bps, rows["station_rate_bps"])
+        outage_bps: Any = np.where(on_ground, predicted_bps, rows["predicted_station_rate_bps"])
         fading = propagation.gain_for_rate(radio, ground_bps) / propagation.gain_for_rate(radio, outage_bps)
         add(
             user,
@@ -228,32 +226,35 @@ class Evidence:
         mean = propagation.mean_attenuation(radio, los_share)
         free_gain = propagation.gain_for_rate(radio, predicted_bps) / mean
         best, worst = (
-            propagation.mean_attenuation(radio, np.array(share)) if radio.fading else mean
-            for share in (1.0, 0.0)
+            propagation.mean_attenuation(radio, np.array(share)) if radio.fading else mean for share in (1.0, 0.0)
         )
-        best_bps, worst_bps = (
-            propagation.uplink_rate_bps(radio, free_gain * factor) for factor in (best, worst)
-        )
+        best_bps, worst_bps = (propagation.uplink_rate_bps(radio, free_gain * factor) for factor in (best, worst))
         spread, short = (
             los_share * (1 - los_share),
             los_share * (best_bps < needed_bps) + (1 - los_share) * (worst_bps < needed_bps),
         )
         add(
-            user, np.isfinite(los_share) & (predicted_bps >= 1000), air=1,
-            air_gain=propagation.gain_for_rate(radio, rate_bps) / free_gain, air_mean_gain=mean,
-            air_gain_variance=spread * (best - worst) ** 2, air_rate=rate_bps, air_paper_rate=predicted_bps,
-            air_mean_rate=worst_bps + los_share * (best_bps - worst_bps), air_rate_variance=spread * (best_bps - worst_bps) ** 2,
-            air_short=rate_bps < needed_bps, air_mean_short=short, air_short_variance=short * (1 - short),
-        )  # fmt: skip
+            user,
+            np.isfinite(los_share) & (predicted_bps >= 1000),
+            air=1,
+            air_gain=propagation.gain_for_rate(radio, rate_bps) / free_gain,
+            air_mean_gain=mean,
+            air_gain_variance=spread * (best - worst) ** 2,
+            air_rate=rate_bps,
+            air_paper_rate=predicted_bps,
+            air_mean_rate=worst_bps + los_share * (best_bps - worst_bps),
+            air_rate_variance=spread * (best_bps - worst_bps) ** 2,
+            air_short=rate_bps < needed_bps,
+            air_mean_short=short,
+            air_short_variance=short * (1 - short),
+        )
 
     def _add_toas(self, rows: Rows) -> None:
         per_m = 1 / rows["predicted_sigma_m"].astype(float)
         scaled, chosen = rows["error_m"] * per_m, rows["heard"] & rows["ideal"] & rows["above_threshold"]
         squares = scaled * scaled
         self.users.add(rows["user"], chosen, toas=1, toa_square=squares)
-        self.anchors.add(
-            rows["anchor"], chosen, toas=1, toa_square=squares, toa_mean=scaled, toa_weight=per_m
-        )
+        self.anchors.add(rows["anchor"], chosen, toas=1, toa_square=squares, toa_mean=scaled, toa_weight=per_m)
         self.anchors.add(rows["anchor"], ~rows["heard"], unheard=1)
         self.anchors.add(rows["anchor"], rows["heard"] & ~chosen, impaired=1)
 
@@ -267,6 +268,4 @@ _TOA_COLUMNS = ["user", "anchor", "heard", "error_m", "predicted_sigma_m", "idea
 
 def symmetric(sums: Sums, prefix: str) -> Floats:
     """Stored lower triangles as matrices, shape (owners, 3, 3)."""
-    return np.array(
-        [[sums[f"{prefix}_{max(i, j)}{min(i, j)}"] for j in range(3)] for i in range(3)]
-    ).transpose(2, 0, 1)
+    return np.array([[sums[f"{prefix}_{max(i, j)}{min(i, j)}"] for j in range(3)] for i in range(3)]).transpose(2, 0, 1)

@@ -67,8 +67,7 @@ class Deployment:
         for user in scenario.users:
             planned = predictions.get(user.id)
             attributes = (
-                planned.model_dump(mode="json", exclude={"x_m", "y_m", "z_m"})
-                | {"served": user.id not in unserved}
+                planned.model_dump(mode="json", exclude={"x_m", "y_m", "z_m"}) | {"served": user.id not in unserved}
                 if planned
                 else {}
             )
@@ -87,11 +86,7 @@ class Deployment:
             yield "Polygon", self.lon_lat([*ring, ring[0]]), {"kind": "no_fly", "id": zone.name}
         for name, track in self.tracks.items():
             points = self.lon_lat(track[["x_m", "y_m", "z_m"]].to_numpy())
-            yield (
-                "LineString",
-                points,
-                {"kind": "track", "id": name, "times_s": track["time_s"].round(2).tolist()},
-            )
+            yield ("LineString", points, {"kind": "track", "id": name, "times_s": track["time_s"].round(2).tolist()})
 
     def missions(self) -> Iterator[tuple[str, list[float], list[MissionItem]]]:
         """For each UAV a file name, its home, and its sortie."""
@@ -113,18 +108,12 @@ class Deployment:
         out, back = navigator.to_post(spot, post), navigator.home(post, spot)
         hover_s = self.scenario.duration_s
         if fleet.battery_wh:
-            spare_wh = (
-                fleet.battery_wh * (1 - fleet.reserve) - navigator.cost(out)[1] - navigator.cost(back)[1]
-            )
+            spare_wh = fleet.battery_wh * (1 - fleet.reserve) - navigator.cost(out)[1] - navigator.cost(back)[1]
             hover_s = max(0.0, min(hover_s, spare_wh * 3600 / HOVER_W))
 
         def item(command: int, position: Position, first: float = 0) -> MissionItem:
             lon_deg, lat_deg, z_m = self.lon_lat([position])[0]
-            return (
-                command,
-                ABOVE_HOME,
-                [first, 0, 0, 0 if command == LOITER_TIME else None, lat_deg, lon_deg, z_m],
-            )
+            return (command, ABOVE_HOME, [first, 0, 0, 0 if command == LOITER_TIME else None, lat_deg, lon_deg, z_m])
 
         yield item(TAKE_OFF, out[1])
         yield CHANGE_SPEED, NO_POSITION, [1, fleet.speed_mps, -1, 0, 0, 0, 0]
@@ -136,15 +125,17 @@ class Deployment:
 
 def _geojson(deployment: Deployment) -> dict[str, str]:
     features = [
-        {"type": "Feature", "properties": attributes,
-         "geometry": {"type": kind, "coordinates": {"Point": points[0], "LineString": points, "Polygon": [points]}[kind]}}
+        {
+            "type": "Feature",
+            "properties": attributes,
+            "geometry": {
+                "type": kind,
+                "coordinates": {"Point": points[0], "LineString": points, "Polygon": [points]}[kind],
+            },
+        }
         for kind, points, attributes in deployment.features()
-    ]  # fmt: skip
-    return {
-        "deployment.geojson": json.dumps(
-            {"type": "FeatureCollection", "features": features}, ensure_ascii=False
-        )
-    }
+    ]
+    return {"deployment.geojson": json.dumps({"type": "FeatureCollection", "features": features}, ensure_ascii=False)}
 
 
 def _kml(deployment: Deployment) -> dict[str, str]:
@@ -196,11 +187,7 @@ def _kml(deployment: Deployment) -> dict[str, str]:
             " ".join(",".join(f"{value:.9f}".rstrip("0").rstrip(".") for value in point) for point in points),
         )
     ElementTree.indent(root)
-    return {
-        "deployment.kml": '<?xml version="1.0" encoding="UTF-8"?>\n'
-        + ElementTree.tostring(root, "unicode")
-        + "\n"
-    }
+    return {"deployment.kml": '<?xml version="1.0" encoding="UTF-8"?>\n' + ElementTree.tostring(root, "unicode") + "\n"}
 
 
 def _qgc(deployment: Deployment) -> dict[str, str]:
@@ -249,14 +236,11 @@ def _qgc(deployment: Deployment) -> dict[str, str]:
 def _wpl(deployment: Deployment) -> dict[str, str]:
     files = {}
     for name, home, items in deployment.missions():
-        rows = enumerate([(WAYPOINT, ABOVE_SEA, [0, 0, 0, 0, *home, 0]), *items])
+        first: MissionItem = (WAYPOINT, ABOVE_SEA, [0, 0, 0, 0, *home, 0])
+        rows = enumerate([first, *items])
         lines = [
             "\t".join(
-                [
-                    f"{index}\t{int(index == 0)}\t{frame}\t{command}",
-                    *(f"{value or 0:.9f}" for value in params),
-                    "1",
-                ]
+                [f"{index}\t{int(index == 0)}\t{frame}\t{command}", *(f"{value or 0:.9f}" for value in params), "1"]
             )
             for index, (command, frame, params) in rows
         ]
@@ -286,25 +270,17 @@ def export(
     plan, scenario = load_plan(folder / plan_file(plan_number)), load_scenario(folder / "scenario.toml")
     origin = scenario.origin
     if origin_deg and origin:
-        raise InputError(
-            "--origin", f"{folder / 'scenario.toml'} already has an origin", "Leave --origin out."
-        )
+        raise InputError("--origin", f"{folder / 'scenario.toml'} already has an origin", "Leave --origin out.")
     if origin_deg:
         origin = validated(Origin, {"lat_deg": origin_deg[0], "lon_deg": origin_deg[1]}, "--origin")
     if origin is None:
         cause = "is in local metres, so nothing says where on the Earth it lies"
         raise InputError(
-            str(folder / "scenario.toml"),
-            cause,
-            "Give --origin LAT,LON of x = y = 0, or add [origin] to the scenario.",
+            str(folder / "scenario.toml"), cause, "Give --origin LAT,LON of x = y = 0, or add [origin] to the scenario."
         )
     tracks = {}
     if (folder / "run.json").exists():
-        tracks = {
-            str(name): track
-            for name, track in Run(folder).tracks.groupby("uav", sort=False)
-            if len(track) > 1
-        }
+        tracks = {str(name): track for name, track in Run(folder).tracks.groupby("uav", sort=False) if len(track) > 1}
     files = FORMATS[file_format](Deployment(scenario, plan, tracks, LocalFrame(origin)))
     out = out or folder / f"export-{file_format}"
     with result_folder(out, f"{file_format} export", files) as staging:

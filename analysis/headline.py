@@ -50,11 +50,11 @@ def binding_text(uav: PlannedUav) -> str:
 def unserved_text(miss: Unserved) -> str:
     """What is not met, why, and the best that can be had."""
     label, best = (
-        ("best attainable", miss.best_attainable)
-        if miss.best_attainable is not None
-        else ("planned", miss.planned)
+        ("best attainable", miss.best_attainable) if miss.best_attainable is not None else ("planned", miss.planned)
     )
-    values = f"{requirement_value(miss.requirement, miss.required)}; {label} {requirement_value(miss.requirement, best)}"
+    values = (
+        f"{requirement_value(miss.requirement, miss.required)}; {label} {requirement_value(miss.requirement, best)}"
+    )
     return f"{REQUIREMENT_WORDS.get(miss.requirement, miss.requirement)} ({values}): {miss.reason}"
 
 
@@ -82,7 +82,8 @@ def run_headlines(plan: Plan, summary: dict[str, Any]) -> list[Headline]:
     """UAVs needed, who was served, and whether theory held."""
     first = plan_headline(plan)
     if summary["plan"]["plans"] > 1:
-        later = f" Replanned {counted(summary['plan']['plans'] - 1, 'time')}, with up to {counted(summary['plan']['most_uavs'], 'UAV')}."
+        replans, most = counted(summary["plan"]["plans"] - 1, "time"), counted(summary["plan"]["most_uavs"], "UAV")
+        later = f" Replanned {replans}, with up to {most}."
         first = Headline(first.label, first.answer, first.detail + later, first.tone)
     return [first, _service_headline(summary), _theory_headline(summary)]
 
@@ -90,26 +91,16 @@ def run_headlines(plan: Plan, summary: dict[str, Any]) -> list[Headline]:
 def _service_headline(summary: dict[str, Any]) -> Headline:
     service, users, availability = summary["service"], summary["users"], summary["availability"]
     missed = Counter(
-        name
-        for user in users
-        for name, result in user["requirements"].items()
-        if result["verdict"] == "missed"
+        name for user in users for name, result in user["requirements"].items() if result["verdict"] == "missed"
     )
-    parts = (
-        [
-            f"{service['missed']:,} missed ({', '.join(f'{REQUIREMENT_WORDS[name]}: {count:,}' for name, count in missed.most_common())})"
-        ]
-        if missed
-        else []
-    )
+    which = ", ".join(f"{REQUIREMENT_WORDS[name]}: {count:,}" for name, count in missed.most_common())
+    parts = [f"{service['missed']:,} missed ({which})"] if missed else []
     parts += [
         f"{service[verdict]:,} {verdict.replace('_', ' ')}"
         for verdict in ("marginal", "not_measured")
         if service[verdict]
     ]
-    shares = [
-        f"{name} {availability[name]:.1%}" for name in ("rate", "position") if availability[name] is not None
-    ]
+    shares = [f"{name} {availability[name]:.1%}" for name in ("rate", "position") if availability[name] is not None]
     detail = "Got what they asked for, with the plan in place" + ("; " + ", ".join(parts) if parts else "")
     tone = "bad" if service["missed"] else "warn" if parts else "good"
     return Headline(
@@ -128,9 +119,7 @@ def _theory_headline(summary: dict[str, Any]) -> Headline:
         names = ", ".join(name for name, check in checks.items() if check["verdict"] == "fail")
         return Headline("Theory", f"{counted(verdicts['fail'], 'check')} failed", f"{names}. {detail}", "bad")
     if checks["horizontal_rmse"]["verdict"] == "not_applicable":
-        return Headline(
-            "Theory", "CRLB not tested", f"{detail} Why: {checks['horizontal_rmse']['reason']}.", "warn"
-        )
+        return Headline("Theory", "CRLB not tested", f"{detail} Why: {checks['horizontal_rmse']['reason']}.", "warn")
     horizontal, vertical = (checks[f"{axis}_rmse"]["measured"] for axis in ("horizontal", "vertical"))
     tested = checks["horizontal_rmse"]["samples"] / summary["pooled"]["fixes"]
     detail += f" RMSE is {horizontal:.3f} (horizontal) and {vertical or 0:.3f} (vertical) times √CRLB"

@@ -26,6 +26,12 @@ def of_mean_square(mean_square: Floats, degrees: Floats, alpha: float) -> Interv
     )
 
 
+def of_root_mean_square(mean_square: Floats, degrees: Floats, alpha: float) -> Interval:
+    """For an RMSE."""
+    low, high = of_mean_square(mean_square, degrees, alpha)
+    return np.sqrt(low), np.sqrt(high)
+
+
 def of_share(share: Floats, count: Floats, alpha: float) -> Interval:
     """Clopper and Pearson's."""
     hits, misses = share * count, (1 - share) * count
@@ -36,10 +42,10 @@ def of_share(share: Floats, count: Floats, alpha: float) -> Interval:
 
 
 def of_bounded_mean(mean: Floats, variance: Floats, reach: float, count: Floats, alpha: float) -> Interval:
-    """Bernstein's, which stays valid for rare events, such as the loss of a line of sight overhead."""
+    """Bernstein's, for a positive mean. It holds for rare events too, such as NLoS overhead."""
     tail = np.log(2 / alpha) / count
     half = reach * tail / 3 + np.sqrt((reach * tail / 3) ** 2 + 2 * variance * tail)
-    return mean - half, mean + half
+    return np.maximum(mean - half, 0), mean + half
 
 
 def effective_count(count: Floats, shared: Floats, shared_root: Floats, inflation: float) -> Floats:

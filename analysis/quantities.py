@@ -69,9 +69,7 @@ class Comparisons:
     def ground_outage(self, sums: Sums) -> Comparison:
         """Share of time under the rate that the tolerance promises."""
         share, count = sums["outage"] / sums["ground"], sums["ground"] / self.fading * self.radio.fading
-        return Comparison(
-            self.radio.outage_tolerance, share, partial(intervals.of_share, share, count), count, 0.0
-        )
+        return Comparison(self.radio.outage_tolerance, share, partial(intervals.of_share, share, count), count, 0.0)
 
     def ground_gain(self, sums: Sums) -> Comparison:
         """Mean fading power, which is exponential."""
@@ -86,16 +84,12 @@ class Comparisons:
         )
         count = sums["air"] / self.sight
         interval = partial(intervals.of_bounded_mean, measured, variance, reach, count)
-        return Comparison(
-            predicted, measured, lambda alpha: np.maximum(interval(alpha), 0), count, 0.002 * predicted
-        )
+        return Comparison(predicted, measured, interval, count, 0.002 * predicted)
 
     def toa_variance(self, sums: Sums) -> Comparison:
         """Mean squared error over ψ/SNR plus the NLoS term."""
         ratio = sums["toa_square"] / sums["toas"]
-        return Comparison(
-            1.0, ratio, partial(intervals.of_mean_square, ratio, sums["toas"]), sums["toas"], 0.02
-        )
+        return Comparison(1.0, ratio, partial(intervals.of_mean_square, ratio, sums["toas"]), sums["toas"], 0.02)
 
     def toa_bias(self, sums: Sums) -> Comparison:
         """Mean error, each weighted by its precision."""
@@ -120,13 +114,7 @@ class Comparisons:
     def rmse(self, sums: Sums, axis: str) -> Comparison:
         """RMSE over √CRLB, each fix against its own bound. One degree of freedom a fix is on the safe side."""
         square, count = sums[f"ratio_{axis}"] / sums["tested"], self.count(sums, "tested", f"shared_{axis}")
-        return Comparison(
-            1.0,
-            np.sqrt(square),
-            lambda alpha: np.sqrt(intervals.of_mean_square(square, count, alpha)),
-            count,
-            0.02,
-        )
+        return Comparison(1.0, np.sqrt(square), partial(intervals.of_root_mean_square, square, count), count, 0.02)
 
     def opt_d(self, sums: Sums) -> Comparison:
         """1/det(error covariance) over opt-D, from errors whitened by their own FIM."""
@@ -144,24 +132,44 @@ class Comparisons:
         return [
             Quantity("ground_outage", "Ground outage", "share", "ground", self.ground_outage),
             Quantity("ground_gain", "Ground mean gain over prediction", "ratio", "ground", self.ground_gain),
-            Quantity("air_gain", "Air mean gain over free space", "ratio", "air", partial(self.air, what="gain", reach=self.gain_step)),
-            Quantity("air_rate", "Air mean rate", "bit/s", "air", partial(self.air, what="rate", reach=self.rate_step_bps)),
-            Quantity("air_shortfall", "Air time under the required rate", "share", "air", partial(self.air, what="short", reach=1.0)),
-            Quantity("toa_variance", "ToA variance over ψ/SNR + NLoS", "ratio", "toas", self.toa_variance, ("anchor", "user")),
+            Quantity(
+                "air_gain",
+                "Air mean gain over free space",
+                "ratio",
+                "air",
+                partial(self.air, what="gain", reach=self.gain_step),
+            ),
+            Quantity(
+                "air_rate", "Air mean rate", "bit/s", "air", partial(self.air, what="rate", reach=self.rate_step_bps)
+            ),
+            Quantity(
+                "air_shortfall",
+                "Air time under the required rate",
+                "share",
+                "air",
+                partial(self.air, what="short", reach=1.0),
+            ),
+            Quantity(
+                "toa_variance", "ToA variance over ψ/SNR + NLoS", "ratio", "toas", self.toa_variance, ("anchor", "user")
+            ),
             Quantity("toa_bias", "ToA bias", "m", "toas", self.toa_bias, ("anchor",)),
             Quantity("fix_failures", "Failed fixes in sound geometry", "share", "linear", self.fix_failures),
-            *(Quantity(f"bias_{axis}", f"Position bias, {word}", "m", "tested", partial(self.bias, axis=axis))
-              for axis, word in zip("xyz", ("east", "north", "up"), strict=True)),
-            *(Quantity(f"{axis}_rmse", f"{axis.title()} RMSE over √CRLB", "ratio", "tested", partial(self.rmse, axis=axis))
-              for axis in ("horizontal", "vertical")),
+            *(
+                Quantity(f"bias_{axis}", f"Position bias, {word}", "m", "tested", partial(self.bias, axis=axis))
+                for axis, word in zip("xyz", ("east", "north", "up"), strict=True)
+            ),
+            *(
+                Quantity(
+                    f"{axis}_rmse", f"{axis.title()} RMSE over √CRLB", "ratio", "tested", partial(self.rmse, axis=axis)
+                )
+                for axis in ("horizontal", "vertical")
+            ),
             Quantity("opt_d", "1/det(error covariance) over opt-D", "ratio", "shaped", self.opt_d),
             Quantity("ellipsoid_coverage", "Coverage of the 95 % ellipsoid", "share", "shaped", self.coverage),
-        ]  # fmt: skip
+        ]
 
 
-def inverse_determinant(
-    products: Floats, samples: Floats, count: Floats
-) -> tuple[Floats, Callable[[float], Interval]]:
+def inverse_determinant(products: Floats, samples: Floats, count: Floats) -> tuple[Floats, Callable[[float], Interval]]:
     """1/det of second moments, and its interval, which allows for a sample determinant running low."""
     determinant = np.linalg.det(products / np.maximum(samples, 1)[:, None, None])
     value = np.where(determinant > 0, 1 / determinant, np.nan)

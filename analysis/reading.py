@@ -40,17 +40,11 @@ class TableReader:
         for batch in _read_ahead(read_batches(path, columns)):
             if batch.num_rows:
                 count += batch.num_rows
-                rows = {
-                    key: self._column(name, key, batch[key]) for key in batch.schema.names if key != "reason"
-                }
+                rows = {key: self._column(name, key, batch[key]) for key in batch.schema.names if key != "reason"}
                 if "time_s" in rows:
-                    occasion = np.rint(
-                        (rows["time_s"] - scenario.first_occasion_s) / scenario.positioning.period_s
-                    )
+                    occasion = np.rint((rows["time_s"] - scenario.first_occasion_s) / scenario.positioning.period_s)
                     if not ((occasion >= 0) & (occasion < scenario.occasion_count)).all():
-                        raise InputError(
-                            f"{path}: time_s", "holds a time outside the run", "Restore the file."
-                        )
+                        raise InputError(f"{path}: time_s", "holds a time outside the run", "Restore the file.")
                     rows["occasion"] = occasion.astype(int)
                 yield rows
         self.run.check_rows(name, count)
@@ -75,17 +69,10 @@ class TableReader:
         for rows in self.rows(recorder.FIXES, columns):
             count = len(rows["user"])
             while len(held["user"]) < count and (more := next(details, None)):
-                held = {
-                    key: np.concatenate([held[key], more[key]]) if len(held["user"]) else more[key]
-                    for key in more
-                }
-            if not all(
-                np.array_equal(held.get(key, np.zeros(0))[:count], rows[key]) for key in ("user", "occasion")
-            ):
+                held = {key: np.concatenate([held[key], more[key]]) if len(held["user"]) else more[key] for key in more}
+            if not all(np.array_equal(held.get(key, np.zeros(0))[:count], rows[key]) for key in ("user", "occasion")):
                 cause = f"its rows are not those of {recorder.DETAILS}"
-                raise InputError(
-                    str(self.run.folder / recorder.FIXES), cause, "Restore their number and order."
-                )
+                raise InputError(str(self.run.folder / recorder.FIXES), cause, "Restore their number and order.")
             yield {key: values[:count] for key, values in held.items()} | rows
             held = {key: values[count:] for key, values in held.items()}
 

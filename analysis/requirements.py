@@ -23,12 +23,10 @@ def judge_requirements(evidence: Evidence, accuracy: Accuracy) -> list[dict[str,
     """
     sums, needs = evidence.users.sums, evidence.situation.needs
     alpha = 0.05 / max(np.isfinite(needs).sum(), 1)
-    slowest = max(
-        evidence.inflation("fading", 2), evidence.inflation("sight", 1), evidence.inflation("jitter", 1)
-    )
+    slowest = max(evidence.inflation("fading", 2), evidence.inflation("sight", 1), evidence.inflation("jitter", 1))
     below, tolerance = sums["below"] / sums["rates"], evidence.scenario.radio.outage_tolerance
     # For each requirement: the measurement, and whether it falls short at all, and for certain.
-    found = {
+    found: dict[int, tuple[Any, Any, Any]] = {
         RATE: (
             sums["rate"] / sums["rates"],
             below > tolerance,
@@ -54,17 +52,9 @@ def judge_requirements(evidence: Evidence, accuracy: Accuracy) -> list[dict[str,
     for requirement, user in np.argwhere(np.isfinite(needs)).tolist():
         measured, short, surely_short = (values[user] for values in found[requirement])
         samples = sums["rates" if requirement == RATE else "fixes"][user]
-        name, share = (
-            ("share_below", below) if requirement == RATE else ("failed_share", accuracy.failed_share)
-        )
+        name, share = ("share_below", below) if requirement == RATE else ("failed_share", accuracy.failed_share)
         results[user][REQUIREMENTS[requirement]] = {
-            "verdict": "not_measured"
-            if not samples
-            else "missed"
-            if surely_short
-            else "marginal"
-            if short
-            else "met",
+            "verdict": "not_measured" if not samples else "missed" if surely_short else "marginal" if short else "met",
             "required": float(needs[requirement, user]),
             "measured": number_or_none(measured),
             name: number_or_none(share[user]),
@@ -74,6 +64,4 @@ def judge_requirements(evidence: Evidence, accuracy: Accuracy) -> list[dict[str,
 
 def overall_verdict(requirements: dict[str, dict[str, Any]]) -> str:
     """A user's worst verdict; with no requirement, nothing is missed."""
-    return str(
-        max((result["verdict"] for result in requirements.values()), key=VERDICTS.index, default="met")
-    )
+    return str(max((result["verdict"] for result in requirements.values()), key=VERDICTS.index, default="met"))

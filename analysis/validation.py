@@ -22,9 +22,7 @@ class Validation:
         self.run, self.evidence = run, Evidence(run)
         self._agreement = check_agreement(self.evidence)
         self.checks: list[Check] = self._agreement.checks
-        with np.errstate(
-            divide="ignore", invalid="ignore", over="ignore"
-        ):  # No samples give NaN, stored as null.
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # No samples give NaN, stored as null.
             self.availability = Availability(self.evidence)
             self.summary: dict[str, Any] = self._summarise()
 

@@ -35,18 +35,13 @@ def false_alarms() -> None:
         "search-and-rescue": ("search-and-rescue", {}, 30),
     }
     for name, (source, settings, seeds) in cases.items():
-        results = list(
-            get_reusable_executor().map(_checks, [source] * seeds, [settings] * seeds, range(1, seeds + 1))
-        )
-        failed = [
-            [check for check, (verdict, _) in result.items() if verdict == "fail"] for result in results
-        ]
-        ratios = np.array(
-            [[result[f"{axis}_rmse"][1] for axis in ("horizontal", "vertical")] for result in results]
-        )
+        results = list(get_reusable_executor().map(_checks, [source] * seeds, [settings] * seeds, range(1, seeds + 1)))
+        failed = [[check for check, (verdict, _) in result.items() if verdict == "fail"] for result in results]
+        ratios = np.array([[result[f"{axis}_rmse"][1] for axis in ("horizontal", "vertical")] for result in results])
         print(
             f"{name}: {sum(map(bool, failed))} of {seeds} {dict(Counter(check for run in failed for check in run))}; "
-            f"RMSE/√CRLB {ratios.mean(axis=0).round(3)} ± {ratios.std(axis=0).round(3)}, within 5 % in {(abs(ratios - 1) < 0.05).all(axis=1).sum()}",
+            f"RMSE/√CRLB {ratios.mean(axis=0).round(3)} ± {ratios.std(axis=0).round(3)}, "
+            f"within 5 % in {(abs(ratios - 1) < 0.05).all(axis=1).sum()}",
             flush=True,
         )
 
@@ -83,13 +78,10 @@ def _one_campaign(seed: int) -> dict[str, bool]:
     plan = ilacsim.plan(point.scenario)
     with tempfile.TemporaryDirectory() as folder:
         for run in range(1, RUNS + 1):
-            (path := Path(folder) / "run.npz").write_bytes(
-                tally_run(point.for_run(run), plan, raw_fixes=False)[0]
-            )
+            (path := Path(folder) / "run.npz").write_bytes(tally_run(point.for_run(run), plan, raw_fixes=False)[0])
             statistics.add(RunTally.load(path), None)
     return {
-        name: (found := statistics.estimate(BY_NAME[name]))[1] <= value <= found[2]
-        for name, value in known.items()
+        name: (found := statistics.estimate(BY_NAME[name]))[1] <= value <= found[2] for name, value in known.items()
     }
 
 
@@ -97,9 +89,7 @@ def coverage() -> None:
     """share of campaigns whose 95 % interval holds the value known in closed form"""
     results = list(get_reusable_executor().map(_one_campaign, range(1, CAMPAIGNS + 1)))
     for name in results[0]:
-        print(
-            f"{name}: {np.mean([result[name] for result in results]):.1%} of {CAMPAIGNS} campaigns of {RUNS} runs"
-        )
+        print(f"{name}: {np.mean([result[name] for result in results]):.1%} of {CAMPAIGNS} campaigns of {RUNS} runs")
 
 
 if __name__ == "__main__":

@@ -24,7 +24,9 @@ def command(*arguments: object) -> tuple[float, float]:
     """Seconds and peak megabytes of one `ilacsim` command."""
     start_s = time.perf_counter()
     # A child's peak memory starts from its parent's, so a small process stands between.
-    launcher = "import os,sys; p=os.spawnv(os.P_NOWAIT,sys.executable,sys.argv[1:]); _,s,r=os.wait4(p,0); print(s,r.ru_maxrss)"
+    launcher = (
+        "import os,sys; p=os.spawnv(os.P_NOWAIT,sys.executable,sys.argv[1:]); _,s,r=os.wait4(p,0); print(s,r.ru_maxrss)"
+    )
     line = [sys.executable, "-S", "-c", launcher, sys.executable, "-m", "ilacsim", *map(str, arguments)]
     status, peak = subprocess.run(line, stdout=subprocess.PIPE, text=True, check=True).stdout.split()[-2:]
     if int(status):
@@ -32,9 +34,7 @@ def command(*arguments: object) -> tuple[float, float]:
     return time.perf_counter() - start_s, int(peak) / (1e6 if sys.platform == "darwin" else 1e3)
 
 
-def scipy_fixes(
-    anchor_m: np.ndarray, range_m: np.ndarray, sigma_m: np.ndarray, start_m: np.ndarray
-) -> np.ndarray:
+def scipy_fixes(anchor_m: np.ndarray, range_m: np.ndarray, sigma_m: np.ndarray, start_m: np.ndarray) -> np.ndarray:
     """The baseline: `least_squares` (lm, analytic Jacobian) on whitened range differences, a fix at a time."""
     covariance_m2 = np.diag(sigma_m[1:] ** 2) + sigma_m[0] ** 2
     whiten = np.linalg.inv(np.linalg.cholesky(covariance_m2))
@@ -48,10 +48,7 @@ def scipy_fixes(
         return whiten @ (units[1:] - units[0])
 
     return np.array(
-        [
-            least_squares(residuals, start_m, jacobian, method="lm", args=(row[1:] - row[0],)).x
-            for row in range_m
-        ]
+        [least_squares(residuals, start_m, jacobian, method="lm", args=(row[1:] - row[0],)).x for row in range_m]
     )
 
 
@@ -74,13 +71,7 @@ def tdoa_problem(anchors: int, fixes: int) -> tuple[np.ndarray, ...]:
     sigma_m[3] = 0.1
     true_m = rng.uniform([180, 90, 1.5], [320, 230, 1.5], (fixes, 3))
     range_m = np.linalg.norm(true_m[:, None] - anchor_m, axis=2) + rng.normal(0, sigma_m, (fixes, anchors))
-    return (
-        anchor_m,
-        range_m + rng.uniform(-300, 300, (fixes, 1)),
-        sigma_m,
-        np.array([250.0, 150, 1.5]),
-        true_m,
-    )
+    return (anchor_m, range_m + rng.uniform(-300, 300, (fixes, 1)), sigma_m, np.array([250.0, 150, 1.5]), true_m)
 
 
 def run_parts(*parts: Callable[[], None]) -> None:

@@ -24,9 +24,7 @@ def _gnss_lib_py_fixes(
     from gnss_lib_py.algorithms.snapshot import wls
 
     start, weights = np.append(start_m, 0)[:, None], sigma_m[:, None] ** -2.0
-    return np.array(
-        [wls(start.copy(), anchor_m, row[:, None], weights, sv_rx_time=True)[:3, 0] for row in range_m]
-    )
+    return np.array([wls(start.copy(), anchor_m, row[:, None], weights, sv_rx_time=True)[:3, 0] for row in range_m])
 
 
 def speed() -> None:
@@ -61,7 +59,8 @@ def speed() -> None:
             found_m, seconds = min((timed(solver) for _ in range(3)), key=lambda result: result[1])
             rates[name] = len(found_m) / seconds
             print(
-                f"{anchors} anchors, {name}: {rates[name]:,.0f} a second, {rates[name] / rates['scipy least_squares']:.1f}×, RMSE {_rmse_m(found_m, true_m):.4f} m"
+                f"{anchors} anchors, {name}: {rates[name]:,.0f} a second, "
+                f"{rates[name] / rates['scipy least_squares']:.1f}×, RMSE {_rmse_m(found_m, true_m):.4f} m"
             )
 
 

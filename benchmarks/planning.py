@@ -22,12 +22,11 @@ def optima() -> None:
     """each case against its proven optimum"""
     for row in csv.DictReader((CASES / "optima.csv").read_text().splitlines()):
         altitudes_m = [float(value) for value in row["altitudes_m"].split()]
-        scenario = ilacsim.load_scenario(
-            CASES / f"{row['scenario']}.toml", {"fleet.altitudes_m": altitudes_m}
-        )
+        scenario = ilacsim.load_scenario(CASES / f"{row['scenario']}.toml", {"fleet.altitudes_m": altitudes_m})
         plan, seconds = timed(lambda scenario=scenario: ilacsim.plan(scenario))
         print(
-            f"{row['scenario']} at {row['altitudes_m']}: {len(plan.uavs)} (optimum {row['optimum']}, bound {plan.lower_bound}), {seconds:.1f} s"
+            f"{row['scenario']} at {row['altitudes_m']}: {len(plan.uavs)} (optimum {row['optimum']}, "
+            f"bound {plan.lower_bound}), {seconds:.1f} s"
         )
 
 
@@ -38,15 +37,14 @@ def thousand_users() -> None:
         seconds, megabytes = command("plan", path, "--set", "planner.time_limit_s=10", "--out", folder)
         plan = ilacsim.load_plan(folder)
     print(
-        f"ilacsim plan: {len(plan.uavs)} UAVs, bound {plan.lower_bound}, {seconds:.1f} s with its map, {megabytes:.0f} MB"
+        f"ilacsim plan: {len(plan.uavs)} UAVs, bound {plan.lower_bound}, {seconds:.1f} s with its map, "
+        f"{megabytes:.0f} MB"
     )
     scenario = ilacsim.load_scenario(path)
     matrix = find_regions(Situation.of(scenario), candidate_positions_m(scenario)).matrix()
     for limit_s in (3, 120):
         result, seconds = timed(lambda limit_s=limit_s: ilacsim.hitting_set(matrix, time_limit_s=limit_s))
-        print(
-            f"hitting_set, limit {limit_s} s: {len(result.chosen)}, bound {result.lower_bound}, {seconds:.1f} s"
-        )
+        print(f"hitting_set, limit {limit_s} s: {len(result.chosen)}, bound {result.lower_bound}, {seconds:.1f} s")
     chosen, seconds = timed(lambda: depth_first(matrix, 1, 1, Budget(60)))
     print(f"plain DF: {len(chosen)}, {seconds:.1f} s")
     ones, rows = np.ones(matrix.shape[1]), LinearConstraint(matrix.astype(float), lb=1)
@@ -86,7 +84,8 @@ def all_anchors() -> None:
         summary = validation.summary
         failed = summary["pooled"]["ambiguous"] + summary["pooled"]["no_fix"]
         print(
-            f"forty-users-{number}, {error_m} m: {summary['plan']['uavs']} UAVs, {summary['service']}, {failed} failed fixes, {len(validation.failed)} failed checks"
+            f"forty-users-{number}, {error_m} m: {summary['plan']['uavs']} UAVs, {summary['service']}, "
+            f"{failed} failed fixes, {len(validation.failed)} failed checks"
         )
 
 
@@ -94,7 +93,7 @@ def ten_thousand_users() -> None:
     """10,000 users over 10 km × 10 km"""
     text = """
         area = { x_m = [0, 10000], y_m = [0, 10000] }
-        stations = [{ id = "a", x_m = 0, y_m = 0 }, { id = "b", x_m = 10000, y_m = 0 }, { id = "c", x_m = 5000, y_m = 10000 }]
+        stations = [{id = "a", x_m = 0, y_m = 0}, {id = "b", x_m = 1e4, y_m = 0}, {id = "c", x_m = 5e3, y_m = 1e4}]
         random_users = [{ count = 10000, rate_bps = 2.5e6, horizontal_rmse_m = 10, vertical_rmse_m = 10 }]
     """
     with tempfile.TemporaryDirectory() as folder:
@@ -104,7 +103,8 @@ def ten_thousand_users() -> None:
             seconds, megabytes = command("plan", path, "--set", setting, "--out", out)
             plan = json.loads((out / "plan.json").read_text())
             print(
-                f"{setting}: {len(plan['uavs'])} UAVs, bound {plan['lower_bound']}, {len(plan['unserved'])} unserved, {seconds:.0f} s, {megabytes:.0f} MB"
+                f"{setting}: {len(plan['uavs'])} UAVs, bound {plan['lower_bound']}, "
+                f"{len(plan['unserved'])} unserved, {seconds:.0f} s, {megabytes:.0f} MB"
             )
 
 

@@ -23,16 +23,12 @@ def _positions_only(folder: Path) -> Path:
 def throughput() -> None:
     """a whole run of 1,000 users for 900 s with a given plan, against scipy's solver alone"""
     anchor_m, range_m, sigma_m, start_m, _ = tdoa_problem(4, 3000)
-    scipy_s = min(timed(lambda: scipy_fixes(anchor_m, range_m, sigma_m, start_m))[1] for _ in range(3)) / len(
-        range_m
-    )
+    scipy_s = min(timed(lambda: scipy_fixes(anchor_m, range_m, sigma_m, start_m))[1] for _ in range(3)) / len(range_m)
     with tempfile.TemporaryDirectory() as name:
         plan, out = _positions_only(Path(name)), Path(name) / "run"
         seconds, megabytes = min(command("run", THOUSAND, "--plan", plan, "--out", out) for _ in range(3))
         fixes = ilacsim.load_run(out).facts["rows"]["fixes.csv"]
-    print(
-        f"ilacsim run: {fixes:,} fixes in {seconds:.1f} s, {fixes / seconds:,.0f} a second, {megabytes:.0f} MB"
-    )
+    print(f"ilacsim run: {fixes:,} fixes in {seconds:.1f} s, {fixes / seconds:,.0f} a second, {megabytes:.0f} MB")
     print(f"scipy: {1 / scipy_s:,.0f} a second; ratio {fixes / seconds * scipy_s:.1f}")
 
 
@@ -43,13 +39,9 @@ def receiver() -> None:
         4 * 30_000,
         np.random.default_rng(1),
     )
-    ours_s = (
-        min(timed(lambda: run_trials(scenario, [40] * 4, range(4), links // 4))[1] for _ in range(5)) / links
-    )
+    ours_s = min(timed(lambda: run_trials(scenario, [40] * 4, range(4), links // 4))[1] for _ in range(5)) / links
     noise_s = min(timed(lambda: rng.standard_normal((links, 24)))[1] for _ in range(5)) / links
-    print(
-        f"receiver {ours_s * 1e9:.0f} ns a link; its 24 normals {noise_s * 1e9:.0f} ns; ratio {ours_s / noise_s:.1f}"
-    )
+    print(f"receiver {ours_s * 1e9:.0f} ns a link; its 24 normals {noise_s * 1e9:.0f} ns; ratio {ours_s / noise_s:.1f}")
 
 
 def scaling() -> None:
@@ -58,9 +50,7 @@ def scaling() -> None:
         folder, whole = Path(name), ilacsim.load_scenario(THOUSAND)
         plan, results = _positions_only(folder), {}
         for users, duration_s in ((100, 900), (1000, 900), (1000, 9000), (10_000, 900)):
-            chosen = [
-                user.model_copy(update={"id": f"u{n}"}) for n, user in enumerate((whole.users * 10)[:users])
-            ]
+            chosen = [user.model_copy(update={"id": f"u{n}"}) for n, user in enumerate((whole.users * 10)[:users])]
             (folder / "case.toml").write_text(
                 scenario_toml(whole.model_copy(update={"users": tuple(chosen), "duration_s": duration_s}))
             )
@@ -68,13 +58,10 @@ def scaling() -> None:
                 "run", folder / "case.toml", "--plan", plan, "--out", folder / "run"
             )
             print(f"{users:,} users, {duration_s} s: {seconds:.1f} s, {megabytes:.0f} MB", flush=True)
-    for small, large in (
-        ((100, 900), (1000, 900)),
-        ((1000, 900), (10_000, 900)),
-        ((1000, 900), (1000, 9000)),
-    ):
+    for small, large in (((100, 900), (1000, 900)), ((1000, 900), (10_000, 900)), ((1000, 900), (1000, 9000))):
         print(
-            f"{small} to {large}: time × {results[large][0] / results[small][0]:.1f}, memory × {results[large][1] / results[small][1]:.2f}"
+            f"{small} to {large}: time × {results[large][0] / results[small][0]:.1f}, "
+            f"memory × {results[large][1] / results[small][1]:.2f}"
         )
 
 
@@ -89,15 +76,12 @@ def workers() -> None:
             )
             fixes = ilacsim.load_campaign(out).statistics["fixes"][0]
             print(
-                f"{runs} runs on {count}: {fixes:,} fixes, {results[runs, count][0]:.1f} s, {results[runs, count][1]:.0f} MB",
+                f"{runs} runs on {count}: {fixes:,} fixes, {results[runs, count][0]:.1f} s, "
+                f"{results[runs, count][1]:.0f} MB",
                 flush=True,
             )
-        same = (folder / "200-1" / "statistics.csv").read_bytes() == (
-            folder / "200-2" / "statistics.csv"
-        ).read_bytes()
-    print(
-        f"two workers are {results[200, 1][0] / results[200, 2][0]:.2f} times as fast; identical statistics: {same}"
-    )
+        same = (folder / "200-1" / "statistics.csv").read_bytes() == (folder / "200-2" / "statistics.csv").read_bytes()
+    print(f"two workers are {results[200, 1][0] / results[200, 2][0]:.2f} times as fast; identical statistics: {same}")
 
 
 def start_up() -> None:

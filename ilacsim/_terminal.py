@@ -50,9 +50,7 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
 def show_headlines(headlines: Iterable["Headline"]) -> None:
     """The verdict."""
     for line in headlines:
-        text = Text.assemble(
-            f"{line.label + ':':9}", (line.answer, _TONES[line.tone]), ". ", plain(line.detail)
-        )
+        text = Text.assemble(f"{line.label + ':':9}", (line.answer, _TONES[line.tone]), ". ", plain(line.detail))
         Console().print(text, soft_wrap=True)
 
 
@@ -74,9 +72,7 @@ def show_plan(plan: "Plan") -> None:
 
     show_headlines([plan_headline(plan)])
     if plan.uavs:
-        rows = [
-            (uav.id, f"{uav.x_m:g}", f"{uav.y_m:g}", f"{uav.z_m:g}", binding_text(uav)) for uav in plan.uavs
-        ]
+        rows = [(uav.id, f"{uav.x_m:g}", f"{uav.y_m:g}", f"{uav.z_m:g}", binding_text(uav)) for uav in plan.uavs]
         show_table(("UAV", "x (m)", "y (m)", "z (m)", "bound by"), rows[: 4 * _LISTED])
         if len(rows) > 4 * _LISTED:
             print(f"... and {len(rows) - 4 * _LISTED} more in plan.json")
@@ -91,9 +87,9 @@ def show_campaign(campaign: "Campaign") -> None:
         [
             *swept.values(),
             *(
-                "{:.4g} ({:.4g} to {:.4g})".format(
-                    *table.loc[number].loc[name, ["value", "low", "high"]]
-                ).replace(" (nan to nan)", "")
+                "{:.4g} ({:.4g} to {:.4g})".format(*table.loc[number].loc[name, ["value", "low", "high"]]).replace(
+                    " (nan to nan)", ""
+                )
                 for name in names
             ),
         ]
@@ -106,6 +102,4 @@ def show_campaign(campaign: "Campaign") -> None:
     for failure in campaign.failed[:_LISTED]:
         print(plain("Failed: point {point}, run {run}: {error}".format(**failure)), file=sys.stderr)
     if campaign.failed:
-        print(
-            f"Runs that failed and are left out: {len(campaign.failed)}. See summary.json.", file=sys.stderr
-        )
+        print(f"Runs that failed and are left out: {len(campaign.failed)}. See summary.json.", file=sys.stderr)

@@ -21,13 +21,10 @@ ScenarioName = Annotated[
     str, typer.Argument(metavar="SCENARIO", help="A TOML file, or the name of a bundled scenario.")
 ]
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The folder of an earlier result.")]
-Out = Annotated[
-    Path | None, typer.Option(metavar="DIR", help="Folder for the results. Default: under runs/.")
-]
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Folder for the results. Default: under runs/.")]
 Seed = Annotated[int | None, typer.Option(metavar="N", help="Seed, in place of the scenario's.")]
 Set = Annotated[
-    list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="Override a dotted key. May be repeated."),
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a dotted key. May be repeated.")
 ]
 Strict = Annotated[bool, typer.Option("--strict", help="Exit with 1 if a check against theory fails.")]
 
@@ -42,9 +39,7 @@ def _show_version(wanted: bool) -> None:
 
 @app.callback()
 def _options(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
-    ] = False,
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
     """Options that come before a command."""
 
@@ -65,9 +60,7 @@ def run(
     scenario: ScenarioName,
     out: Out = None,
     seed: Seed = None,
-    plan: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Fly this plan.json instead of planning.")
-    ] = None,
+    plan: Annotated[Path | None, typer.Option(metavar="FILE", help="Fly this plan.json instead of planning.")] = None,
     overrides: Set = None,
     strict: Strict = False,
 ) -> None:
@@ -127,12 +120,8 @@ def campaign(
     sweep: Annotated[
         list[str] | None, typer.Option(metavar="KEY=V1,V2", help="Sweep a dotted key. May be repeated.")
     ] = None,
-    workers: Annotated[
-        int | None, typer.Option(metavar="N", help="Local processes. Default: one a core.")
-    ] = None,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")
-    ] = None,
+    workers: Annotated[int | None, typer.Option(metavar="N", help="Local processes. Default: one a core.")] = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
     out: Out = None,
     seed: Seed = None,
     overrides: Set = None,
@@ -161,8 +150,7 @@ def campaign(
 @app.command()
 def reproduce(
     names: Annotated[
-        list[str] | None,
-        typer.Argument(metavar="[NAME]...", help="Default: all. An unknown name lists them."),
+        list[str] | None, typer.Argument(metavar="[NAME]...", help="Default: all. An unknown name lists them.")
     ] = None,
     out: Out = None,
     draws: Annotated[int, typer.Option(metavar="N", min=1, help="Draws for each number of users.")] = 100,
@@ -196,12 +184,8 @@ def locate(
     sigma_m: Annotated[
         float | None, typer.Option(metavar="M", help="Ranging noise, if there is no such column.")
     ] = None,
-    encoding: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Of the files, if it cannot be told.")
-    ] = None,
-    decimal: Annotated[
-        str | None, typer.Option(metavar="MARK", help="Decimal mark, if it cannot be told.")
-    ] = None,
+    encoding: Annotated[str | None, typer.Option(metavar="NAME", help="Of the files, if it cannot be told.")] = None,
+    decimal: Annotated[str | None, typer.Option(metavar="MARK", help="Decimal mark, if it cannot be told.")] = None,
 ) -> None:
     """Estimate positions from your own measurements."""
     from sim import locate as estimator
@@ -222,24 +206,16 @@ def locate(
         estimator.save_fixes(fixes, out)
     else:
         sys.stdout.write(estimator.fixes_csv(fixes))
-    print(
-        ", ".join(f"{count:,} {status}" for status, count in fixes["status"].value_counts().items()),
-        file=sys.stderr,
-    )
+    print(", ".join(f"{count:,} {status}" for status, count in fixes["status"].value_counts().items()), file=sys.stderr)
 
 
 @app.command()
 def export(
     folder: Folder,
     file_format: Annotated[
-        str,
-        typer.Option(
-            "--format", metavar="geojson|kml|qgc|wpl", help="Map layers, or a mission for each UAV."
-        ),
+        str, typer.Option("--format", metavar="geojson|kml|qgc|wpl", help="Map layers, or a mission for each UAV.")
     ],
-    out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Default: export-FORMAT in the folder.")
-    ] = None,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: export-FORMAT in the folder.")] = None,
     origin: Annotated[
         str | None, typer.Option(metavar="LAT,LON", help="Where x = y = 0 lies, for a scenario in metres.")
     ] = None,
@@ -255,20 +231,14 @@ def export(
             "give latitude,longitude in degrees, such as 50.51,6.99", param_hint="--origin"
         ) from None
     for path in _api.export(
-        folder,
-        file_format,
-        out=out,
-        origin_deg=(lat_deg, lon_deg) if origin else None,
-        plan_number=plan_number,
+        folder, file_format, out=out, origin_deg=(lat_deg, lon_deg) if origin else None, plan_number=plan_number
     ):
         print(path)
 
 
 @app.command()
 def scenarios(
-    name: Annotated[
-        str | None, typer.Argument(metavar="[NAME]", help="Print this one, to start from.")
-    ] = None,
+    name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="Print this one, to start from.")] = None,
 ) -> None:
     """List the bundled scenarios, or print one."""
     from scenarios.load import bundled_summaries, bundled_text

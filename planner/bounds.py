@@ -136,7 +136,5 @@ class Bound:
         horizontal = (size_m2[0] + size_m2[1]) / (self.covariance_m2[0, 0] + self.covariance_m2[1, 1])
         of_rmse = np.sqrt(np.maximum(horizontal, size_m2[2] / self.covariance_m2[2, 2]))
         return Curvature(
-            bias_m,
-            np.where(self.regular, of_rmse, np.inf),
-            np.where(self.regular, np.sqrt(shape_size), np.inf),
+            bias_m, np.where(self.regular, of_rmse, np.inf), np.where(self.regular, np.sqrt(shape_size), np.inf)
         )

@@ -14,8 +14,10 @@ class _Matching:
 
     def __init__(self, usable: Bools, carriers: int, preference: Floats) -> None:
         self.carriers = carriers
-        self.options = [np.flatnonzero(row)[np.argsort(-values[row], kind="stable")].tolist()
-                        for row, values in zip(usable.T, preference.T, strict=True)]  # fmt: skip
+        self.options = [
+            np.flatnonzero(row)[np.argsort(-values[row], kind="stable")].tolist()
+            for row, values in zip(usable.T, preference.T, strict=True)
+        ]
         self.members: list[list[int]] = [[] for _ in usable]
         self.cell = np.full(usable.shape[1], -1)
 
@@ -43,9 +45,7 @@ class _Matching:
 
 def _matched(situation: Situation, rates_bps: Floats) -> tuple[_Matching, set[int]]:
     """Seating in order of priority serves the most users at every priority, as matchings form a matroid."""
-    matching = _Matching(
-        rates_bps >= situation.needs[RATE], situation.scenario.radio.carriers_per_cell or 0, rates_bps
-    )
+    matching = _Matching(rates_bps >= situation.needs[RATE], situation.scenario.radio.carriers_per_cell or 0, rates_bps)
     full: set[int] = set()
     for user in np.argsort(-situation.priority, kind="stable").tolist():
         matching.seat(user, full)

@@ -18,9 +18,7 @@ from scenarios.coordinates import LocalFrame
 from scenarios.random_users import with_users_drawn
 from scenarios.schema import Scenario
 
-SECOND_ROOT = (
-    "a second position fits the same measurements, and neither the prior nor the heights rule it out"
-)
+SECOND_ROOT = "a second position fits the same measurements, and neither the prior nor the heights rule it out"
 CURVED = "the geometry is too curved at this noise for the CRLB to hold"
 
 
@@ -174,9 +172,7 @@ def _bindings(situation: Situation, service: Service, uav_m: Floats) -> Iterator
             margin_m = demands.margin_m(uav_m[:, [place]])[:, 0]
             user, requirement = users[margin_m.argmin()], requirements[margin_m.argmin()]
             least_m = round(max(float(margin_m.min()), 0.0), 2)
-            yield Binding(
-                user=situation.user_ids[user], requirement=REQUIREMENTS[requirement], margin_m=least_m
-            )
+            yield Binding(user=situation.user_ids[user], requirement=REQUIREMENTS[requirement], margin_m=least_m)
         elif located.size:
             user = located[accuracy.shortfall.max(axis=0)[located].argmax()]
             yield Binding(user=situation.user_ids[user], requirement=REQUIREMENTS[tightest[user]])

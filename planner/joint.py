@@ -15,15 +15,7 @@ from planner.placement import open_rows
 from planner.regions import OutOfReach, Reasons, Regions
 from planner.scan import Demands
 from planner.service import Accuracy, judge_anchors
-from planner.situation import (
-    ACCURACY,
-    OPT_D,
-    Anchors,
-    Situation,
-    accuracy_of,
-    accuracy_shortfall,
-    priority_weights,
-)
+from planner.situation import ACCURACY, OPT_D, Anchors, Situation, accuracy_of, accuracy_shortfall, priority_weights
 from scenarios.arrays import Floats, Ints
 
 _FLOOR = 1e-9
@@ -53,15 +45,11 @@ def unattainable(situation: Situation, candidate_m: Floats) -> Reasons:
             attained = accuracy_of(anchors.bound())
             short = accuracy_shortfall(rest.needs[ACCURACY], attained).max(axis=0) > 1
             users, rest, attained = users[short], rest.with_users(short), attained[:, short]
-            anchors = Anchors(
-                anchors.index[:, short], anchors.offset_m[..., short], anchors.variance_m2[:, short]
-            )
+            anchors = Anchors(anchors.index[:, short], anchors.offset_m[..., short], anchors.variance_m2[:, short])
             if not users.size or len(anchors.index) == most or not candidate_m.size:
                 break
             # A thin grid settles most users; the few hard ones then get a finer one.
-            options_m = candidate_m[
-                :, _sample(candidate_m.shape[1], 2e6 / users.size + 500, len(anchors.index))
-            ]
+            options_m = candidate_m[:, _sample(candidate_m.shape[1], 2e6 / users.size + 500, len(anchors.index))]
             demands = _proposals(rest, anchors) if anchors.variance_m2.size else _nearness(rest)
             anchors = anchors.joined(rest.one_uav_each(options_m, demands.best_positions(options_m)))
         for user, value in zip(users, attained[requirement - OPT_D], strict=True):
@@ -88,7 +76,7 @@ class JointSearch:
         self.users = situation.with_users(situation.needs_accuracy)
         self.rates, self.candidate_m, self.budget = rates, rates.candidate_m, budget
         self.rng = np.random.default_rng(situation.scenario.seed)
-        self.weight = np.ones(len(self.users.user_ids))
+        self.weight: Floats = np.ones(len(self.users.user_ids))
         self.work = budget.limit_s * 3e5
 
     def _judge(self, users: Situation, layout: list[int]) -> Accuracy:
@@ -112,16 +100,12 @@ class JointSearch:
         users, weight = self.users.with_users(focus), self.weight[focus]
         sampled = _sample(len(focus), 300, int(self.rng.integers(2**31)))
         few = users.with_users(sampled)
-        options = options[
-            _sample(len(options), _PROPOSAL_PAIRS / len(sampled), int(self.rng.integers(2**31)))
-        ]
+        options = options[_sample(len(options), _PROPOSAL_PAIRS / len(sampled), int(self.rng.integers(2**31)))]
         anchors = few.strongest_anchors(self.candidate_m[:, others])
         demands = _proposals(few, anchors) if np.isfinite(anchors.variance_m2).any() else _nearness(few)
         excess = np.log(demands.shortfall(self.candidate_m[:, options]))
         self.work -= excess.size / 60
-        ranked = options[
-            np.argsort(weight[sampled] @ (_soft_cost(excess) + 0.3 * (excess > 0)), kind="stable")
-        ]
+        ranked = options[np.argsort(weight[sampled] @ (_soft_cost(excess) + 0.3 * (excess > 0)), kind="stable")]
         # The kernel sees neither a second root nor curvature, so some lower ranks are tried too.
         places = np.unique(np.append((len(ranked) * self.rng.random(3) * [0.01, 0.1, 0.5]).astype(int), 0))
         costs = [float(weight @ self._costs(users, [*others, int(ranked[place])])) for place in places]

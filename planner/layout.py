@@ -34,11 +34,7 @@ class LayoutSearch:
         taken = set(map(tuple, kept_m.T.tolist()))
         if taken:
             candidate_m = candidate_m[:, [tuple(point) not in taken for point in candidate_m.T.tolist()]]
-        self.scenario, self.fleet_size, self.kept = (
-            situation.scenario,
-            fleet_size,
-            list(range(kept_m.shape[1])),
-        )
+        self.scenario, self.fleet_size, self.kept = (situation.scenario, fleet_size, list(range(kept_m.shape[1])))
         self.regions = find_regions(situation, np.concatenate([kept_m, candidate_m], axis=1))
         self.candidate_m, self.out_of_reach = self.regions.candidate_m, dict(self.regions.out_of_reach)
         self.together = situation.anchor_mode == "all"
@@ -57,11 +53,7 @@ class LayoutSearch:
         if self.kept:
             extended, _ = self._complete(self.kept)
             wasteful = len(extended) >= max(needed + 2, 1.5 * needed)
-            if (
-                len(extended) <= self.fleet_size
-                and not wasteful
-                and self._value(extended) >= self._value(chosen)
-            ):
+            if len(extended) <= self.fleet_size and not wasteful and self._value(extended) >= self._value(chosen):
                 chosen, needed = extended, len(extended)
         if len(chosen) > self.fleet_size:
             chosen = self._for_small_fleet(chosen, int(self.fleet_size))
@@ -72,9 +64,7 @@ class LayoutSearch:
         """Meet every attainable requirement without moving the UAVs of `start`."""
         scenario, regions, frozen = self.scenario, self.regions, len(start)
         share = (
-            (0.4 if self.together else 0.85)
-            * (0.5 if self.kept else 1)
-            * (0.6 if self.fleet_size < math.inf else 1)
+            (0.4 if self.together else 0.85) * (0.5 if self.kept else 1) * (0.6 if self.fleet_size < math.inf else 1)
         )
         wanted = regions.take(open_rows(regions, start)) if start else regions
         cover = cover_regions(scenario, wanted, self.budget.share(share), prove=not self.kept)
@@ -92,9 +82,7 @@ class LayoutSearch:
         if scenario.radio.carriers_per_cell:
             # UAVs in the air that only carry load have just been dropped, so they are offered first.
             spare = [column for column in start if column not in chosen]
-            chosen = self._drop_idle(
-                carriers.add_capacity(self.situation, self.candidate_m, chosen + spare, math.inf)
-            )
+            chosen = self._drop_idle(carriers.add_capacity(self.situation, self.candidate_m, chosen + spare, math.inf))
             seated = carriers.seated_count(self.situation, self.candidate_m[:, chosen])
             lower_bound = max(lower_bound, carriers.fewest_for_load(self.situation, seated))
         return chosen, lower_bound
@@ -119,18 +107,10 @@ class LayoutSearch:
     def _trimmed(self, start: list[int], size: int) -> list[int]:
         """Drop the UAVs that are missed least, or in a large plan those that serve fewest."""
         chosen = list(start)
-        while (
-            len(chosen) > size
-            and self._affordable(len(start) * (len(start) - size))
-            and not self.budget.expired()
-        ):
-            chosen = max(
-                (chosen[:place] + chosen[place + 1 :] for place in range(len(chosen))), key=self._value
-            )
+        while len(chosen) > size and self._affordable(len(start) * (len(start) - size)) and not self.budget.expired():
+            chosen = max((chosen[:place] + chosen[place + 1 :] for place in range(len(chosen))), key=self._value)
         if len(chosen) > size:
-            server = assess(self.situation, self.candidate_m[:, chosen]).server - len(
-                self.situation.station_ids
-            )
+            server = assess(self.situation, self.candidate_m[:, chosen]).server - len(self.situation.station_ids)
             weight = priority_weights(self.situation.priority)[server >= 0]
             served = np.bincount(server[server >= 0], weight, len(chosen))
             chosen = [chosen[place] for place in np.sort(np.argsort(-served, kind="stable")[:size])]
@@ -143,10 +123,7 @@ class LayoutSearch:
         partial = widen_margins(self.scenario, self.regions, partial, self.budget, frozen=0)
         options = [partial, self._trimmed(full, size)]
         if self.scenario.radio.carriers_per_cell:
-            options += [
-                carriers.add_capacity(self.situation, self.candidate_m, start, size)
-                for start in ([], partial)
-            ]
+            options += [carriers.add_capacity(self.situation, self.candidate_m, start, size) for start in ([], partial)]
         if self.together:
             options += self._joint_options(options[0], options[1], size)
         if self.kept:

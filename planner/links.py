@@ -38,9 +38,7 @@ def planned_air_rate_bps(scenario: Scenario, offset_m: Floats) -> Floats:
     """The rate to a UAV that the planner counts on."""
     radio, length_m = scenario.radio, propagation.distance_m(offset_m)
     attenuation = planned_attenuation(scenario, propagation.elevation_sine(offset_m, length_m))
-    return propagation.uplink_rate_bps(
-        radio, attenuation * propagation.path_gain(radio, length_m, radio.air_exponent)
-    )
+    return propagation.uplink_rate_bps(radio, attenuation * propagation.path_gain(radio, length_m, radio.air_exponent))
 
 
 def station_snr(radio: Radio, offset_m: Floats) -> Floats:

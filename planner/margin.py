@@ -35,9 +35,7 @@ def prefer_line_of_sight(
     if wanted and _is_small(regions) and regions.is_rate.any():
         strict = scenario.model_copy(update={"planner": settings.model_copy(update={"air_rate": "outage"})})
         demands = regions.demands.under(strict)
-        safer = replace(
-            regions, demands=demands, bits=regions.bits & region_bits(demands, regions.candidate_m)
-        )
+        safer = replace(regions, demands=demands, bits=regions.bits & region_bits(demands, regions.candidate_m))
         if not open_rows(safer, chosen).any():
             return safer, chosen
         if safer.bits.any(axis=1).all():
@@ -81,9 +79,7 @@ def _move_singly(regions: Regions, start: list[int], frozen: int, budget: Budget
             owned, others_m = regions.take(rows[mine]), others_m[mine]
             options = common_columns(owned.bits[np.isinf(others_m)], regions.candidate_m.shape[1])
             if sweep:  # After a coarse look at the whole overlap, a fine one nearby.
-                away_m = np.abs(
-                    regions.candidate_m[:, options] - regions.candidate_m[:, [chosen[place]]]
-                ).sum(axis=0)
+                away_m = np.abs(regions.candidate_m[:, options] - regions.candidate_m[:, [chosen[place]]]).sum(axis=0)
                 options = options[np.argsort(away_m, kind="stable")[:_OPTIONS_PER_MOVE]]
             options = options[:: len(options) // _OPTIONS_PER_MOVE + 1]
             options = np.concatenate([[chosen[place]], np.setdiff1d(options, chosen)])
@@ -110,9 +106,7 @@ def _solve_for_shrunken_regions(
         wanted_m = np.minimum(deviations * max(scenario.fleet.hover_jitter_m, 0.25), deepest_m)
         if (held_m >= wanted_m).all() or budget.expired():
             return None
-        result = solve(
-            sparse_rows(pack(margin_m >= wanted_m[:, None]), width), scenario.seed, budget, prove=False
-        )
+        result = solve(sparse_rows(pack(margin_m >= wanted_m[:, None]), width), scenario.seed, budget, prove=False)
         if len(result.chosen) <= len(chosen):
             return result.chosen
     return None

@@ -28,9 +28,7 @@ class Ellipse:
         east_m, north_m = x_m - self.centre_m[0], y_m - self.centre_m[1]
         cosine, sine = math.cos(self.angle_rad), math.sin(self.angle_rad)
         along_m, across_m = east_m * cosine + north_m * sine, north_m * cosine - east_m * sine
-        inside = (along_m * self.minor_m) ** 2 + (across_m * self.major_m) ** 2 <= (
-            self.major_m * self.minor_m
-        ) ** 2
+        inside = (along_m * self.minor_m) ** 2 + (across_m * self.major_m) ** 2 <= (self.major_m * self.minor_m) ** 2
         return np.asarray(inside & (np.abs(along_m) <= self.major_m))
 
 
@@ -154,9 +152,7 @@ class StationGeometry:
                 continue
             for altitude_m in np.unique(position_m[2]):
                 if not cone.is_empty and (altitude_m - self.user_m[2]) * cone.normal[2] > 0:
-                    inside |= (position_m[2] == altitude_m) & cone.ellipse(altitude_m).contains(
-                        *position_m[:2]
-                    )
+                    inside |= (position_m[2] == altitude_m) & cone.ellipse(altitude_m).contains(*position_m[:2])
         return inside
 
 
@@ -168,9 +164,7 @@ def _range_m(radio: Radio, rate_bps: float, power_factor: float, exponent: float
 def rate_circle_radius_m(radio: Radio, rate_bps: float, rise_m: float) -> float:
     """Proposition 5: the radius within which a UAV `rise_m` above the user surely gives the rate."""
     factors = propagation.environment(radio)
-    farthest_m = _range_m(
-        radio, rate_bps, max(factors.los_attenuation, factors.nlos_attenuation), radio.air_exponent
-    )
+    farthest_m = _range_m(radio, rate_bps, max(factors.los_attenuation, factors.nlos_attenuation), radio.air_exponent)
     if abs(rise_m) <= farthest_m:
         sines = np.array([abs(rise_m) / farthest_m, 1.0])
         least = propagation.mean_attenuation(radio, propagation.los_probability(radio, sines)).min()

@@ -68,9 +68,7 @@ def _by_method(scenario: Scenario, regions: Regions, budget: Budget, prove: bool
     return bounded(matrix, chosen, budget) if bound is None else HittingSet(chosen, bound, budget.cut_short)
 
 
-def cover_most_users(
-    scenario: Scenario, regions: Regions, weight: Floats, size: int, budget: Budget
-) -> list[int]:
+def cover_most_users(scenario: Scenario, regions: Regions, weight: Floats, size: int, budget: Budget) -> list[int]:
     """The candidates for a fleet that is too small. A very large problem uses a thinner grid."""
     stride = int(row_sizes(regions.bits).sum() // _MOST_ENTRIES) + 1
     if stride > 1:

@@ -130,13 +130,9 @@ def with_plan(scenario: Scenario, plan: Plan, source: str = "plan") -> Scenario:
         if planned.x_m is not None and planned.y_m is not None:
             moved_m = math.dist((planned.x_m, planned.y_m), (user.x_m or 0.0, user.y_m or 0.0))
             if moved_m > 1:
-                raise InputError(
-                    where, f"user {user.id!r} is {moved_m:.0f} m from there in {scenario.source}", advice
-                )
+                raise InputError(where, f"user {user.id!r} is {moved_m:.0f} m from there in {scenario.source}", advice)
     fixed = tuple(FixedUav(**uav.model_dump(include=set(FixedUav.model_fields))) for uav in plan.uavs)
-    scenario = scenario.model_copy(
-        update={"planner": scenario.planner.model_copy(update={"fixed_uavs": fixed})}
-    )
+    scenario = scenario.model_copy(update={"planner": scenario.planner.model_copy(update={"fixed_uavs": fixed})})
     try:
         check_consistency(scenario)
         Airspace(scenario).check_fixed_uavs()

@@ -10,16 +10,7 @@ from planner import links
 from planner.cover.bits import pack, sparse_rows
 from planner.paper_geometry import DegenerateGeometryError, StationGeometry, rate_circle_radius_m
 from planner.scan import MET, Demands
-from planner.situation import (
-    ACCURACY,
-    HORIZONTAL,
-    OPT_D,
-    RATE,
-    VERTICAL,
-    Situation,
-    accuracy_of,
-    accuracy_shortfall,
-)
+from planner.situation import ACCURACY, HORIZONTAL, OPT_D, RATE, VERTICAL, Situation, accuracy_of, accuracy_shortfall
 from scenarios.arrays import Bools, Floats, Ints, Words
 
 
@@ -49,9 +40,13 @@ class Regions:
     def take(self, rows: Bools | Ints) -> "Regions":
         """Some of the rows."""
         return Regions(
-            self.candidate_m, self.demands.take(rows), self.user[rows], self.is_rate[rows], self.bits[rows],
+            self.candidate_m,
+            self.demands.take(rows),
+            self.user[rows],
+            self.is_rate[rows],
+            self.bits[rows],
             self.out_of_reach,
-        )  # fmt: skip
+        )
 
     def matrix(self) -> sparse.csr_array:
         """Regions × candidates."""
@@ -77,7 +72,7 @@ def find_regions(situation: Situation, candidate_m: Floats) -> Regions:
     _salvage_accuracy(situation, regions, np.flatnonzero(empty & ~is_rate))
     if situation.scenario.planner.regions == "paper":
         _use_closed_forms(situation, regions)
-    return regions if (reachable := regions.bits.any(axis=1)).all() else regions.take(reachable)
+    return regions if (reachable := regions.bits.any(axis=1)).all() else regions.take(np.flatnonzero(reachable))
 
 
 def region_bits(demands: Demands, candidate_m: Floats) -> Words:
@@ -154,9 +149,7 @@ def _use_closed_forms(situation: Situation, regions: Regions) -> None:
             inside = geometry.region(need, regions.candidate_m)
         regions.bits[row] = pack(inside[None])
         if not inside.any():
-            reason = (
-                'the paper\'s region holds no grid point, though the exact one does; try regions = "exact"'
-            )
+            reason = 'the paper\'s region holds no grid point, though the exact one does; try regions = "exact"'
             regions.out_of_reach[user, requirement] = OutOfReach(reason, None)
 
 

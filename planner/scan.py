@@ -151,14 +151,7 @@ def _scan(
         user_x, user_y, user_z, gain, weight = t[_USER], t[_USER + 1], t[_USER + 2], t[_GAIN], t[_WEIGHT]
         mean_x, mean_y, mean_z = t[_MEAN], t[_MEAN + 1], t[_MEAN + 2]
         opt_d, per_horizontal_m2, per_vertical_m2 = t[_NEEDS], t[_NEEDS + 1], t[_NEEDS + 2]
-        fxx, fxy, fxz, fyy, fyz, fzz = (
-            t[_FIM],
-            t[_FIM + 1],
-            t[_FIM + 2],
-            t[_FIM + 3],
-            t[_FIM + 4],
-            t[_FIM + 5],
-        )
+        fxx, fxy, fxz, fyy, fyz, fzz = (t[_FIM], t[_FIM + 1], t[_FIM + 2], t[_FIM + 3], t[_FIM + 4], t[_FIM + 5])
         a = t[_ADJUGATE:]
         axx, axy, axz, ayy, ayz, azz, others = a[0], a[1], a[2], a[3], a[4], a[5], t[_DETERMINANT]
         loss_table = loss_tables[1 if gain > 0 else 0]
@@ -172,9 +165,7 @@ def _scan(
                 loss[i], length[i] = _TABLE_STEPS * abs(z) / (length_m + math.sqrt(x * x + y * y)), length_m
             for i in range(len(found)):
                 below, length_m = np.uint32(loss[i]), length[i] if length[i] > 1 else 1.0
-                at_a_metre = loss_table[below] + (loss[i] - below) * (
-                    loss_table[below + 1] - loss_table[below]
-                )
+                at_a_metre = loss_table[below] + (loss[i] - below) * (loss_table[below + 1] - loss_table[below])
                 loss[i] = at_a_metre * (length_m * length_m if exponent == 2 else length_m**exponent)
             if gain > 0:
                 for i in range(len(found)):

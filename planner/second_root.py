@@ -12,11 +12,7 @@ SAFE_EVIDENCE = 70.0
 
 
 def evidence_against_second_root(
-    offset_m: Floats,
-    variance_m2: Floats,
-    height_m: Floats,
-    prior_error_m: float,
-    limits_m: tuple[float, float],
+    offset_m: Floats, variance_m2: Floats, height_m: Floats, prior_error_m: float, limits_m: tuple[float, float]
 ) -> Floats:
     """χ² by which ranges, prior and height limits together favour the truth; infinite with no second root.
 
@@ -52,9 +48,7 @@ def evidence_against_second_root(
     return evidence
 
 
-def second_root_evidence(
-    scenario: Scenario, offset_m: Floats, variance_m2: Floats, height_m: Floats
-) -> Floats:
+def second_root_evidence(scenario: Scenario, offset_m: Floats, variance_m2: Floats, height_m: Floats) -> Floats:
     """The evidence, with the scenario's own prior and height limits."""
     prior_error_m, limits_m = scenario.positioning.prior_error_m, scenario.plausible_heights_m()
     return evidence_against_second_root(offset_m, variance_m2, height_m, prior_error_m, limits_m)

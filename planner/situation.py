@@ -57,15 +57,20 @@ class Situation:
         users = scenario.users
         needs = np.array([[getattr(user, name) or np.nan for user in users] for name in REQUIREMENTS], float)
         return cls(
-            scenario.model_copy(update={"positioning": scenario.positioning.model_copy(
-                update={"height_limits_m": scenario.plausible_heights_m()})}),
+            scenario.model_copy(
+                update={
+                    "positioning": scenario.positioning.model_copy(
+                        update={"height_limits_m": scenario.plausible_heights_m()}
+                    )
+                }
+            ),
             tuple(user.id for user in users),
             positions_m(users),
             needs,
             np.array([user.priority for user in users], float),
             tuple(station.id for station in scenario.stations),
             positions_m(scenario.stations),
-        )  # fmt: skip
+        )
 
     @classmethod
     def at_start(cls, scenario: Scenario) -> Self:
@@ -131,9 +136,7 @@ class Situation:
     def one_uav_each(self, uav_m: Floats, choice: Ints) -> Anchors:
         """For each user, the UAV at `uav_m[:, choice]`."""
         offset_m = (uav_m[:, choice] - self.user_m)[:, None]
-        return Anchors(
-            choice[None] + len(self.station_ids), offset_m, links.uav_variance_m2(self.scenario, offset_m)
-        )
+        return Anchors(choice[None] + len(self.station_ids), offset_m, links.uav_variance_m2(self.scenario, offset_m))
 
     def strongest_anchors(self, uav_m: Floats) -> Anchors:
         """Each user's strongest stations and UAVs, as many as one fix may hold."""

@@ -43,9 +43,7 @@ class Airspace:
 
     def _place_base(self) -> Point:
         given_m = self._scenario.fleet.base_m
-        x_m, y_m = (
-            given_m[:2] if given_m else [(low + high) / 2 for low, high in self._scenario.hover_box_m()]
-        )
+        x_m, y_m = given_m[:2] if given_m else [(low + high) / 2 for low, high in self._scenario.hover_box_m()]
         if self._blocked is None:
             return x_m, y_m
         import shapely
@@ -129,11 +127,7 @@ class Airspace:
 
         points_m = np.stack([x_m, y_m], axis=1)
         best_m = np.full(len(points_m), np.inf)
-        corners = [
-            corner
-            for corner in self._corner_graph
-            if self._open_ground.distance(shapely.Point(corner)) < 1e-6
-        ]
+        corners = [corner for corner in self._corner_graph if self._open_ground.distance(shapely.Point(corner)) < 1e-6]
         for via_m in [self.base_m, *corners]:
             route_m = np.array(self.route_m(self.base_m, via_m))
             total_m = np.hypot(*np.diff(route_m, axis=0).T).sum() + np.hypot(*(points_m - via_m).T)

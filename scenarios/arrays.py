@@ -19,7 +19,7 @@ def compiled(kernel: Kernel) -> Kernel:
     """Compile a function of scalars and arrays on first use, and keep the result on disk."""
     import numba
 
-    return cast(Kernel, numba.njit(cache=True, error_model="numpy", no_cfunc_wrapper=True)(kernel))
+    return cast(Kernel, numba.njit(cache=True, error_model="numpy")(kernel))
 
 
 def number_or_none(value: Any) -> float | None:

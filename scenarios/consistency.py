@@ -36,9 +36,7 @@ def check_consistency(scenario: Scenario) -> None:
         raise InputError("duration_s", "ends before the first positioning occasion", "Raise it.")
     for number, group in enumerate(scenario.random_users, start=1):
         if not ((group.x_m or scenario.area.x_m) and (group.y_m or scenario.area.y_m)):
-            raise InputError(
-                f"random_users[{number}]", "has no extent", "Give x_m and y_m here or in [area]."
-            )
+            raise InputError(f"random_users[{number}]", "has no extent", "Give x_m and y_m here or in [area].")
     _check_extent(scenario)
     _check_radio(scenario)
     _check_events(scenario)
@@ -70,16 +68,12 @@ def _check_radio(scenario: Scenario) -> None:
     for name, most_w in (("user_power_w", 10), ("uav_power_w", 20), ("station_power_w", 2000)):
         power_w = getattr(radio, name)
         if power_w >= most_w:
-            advice = (
-                f"If this is dBm, write {10 ** (min(power_w, 99) / 10 - 3):.3g}; else stay under {most_w} W."
-            )
+            advice = f"If this is dBm, write {10 ** (min(power_w, 99) / 10 - 3):.3g}; else stay under {most_w} W."
             raise InputError(f"radio.{name}", f"{power_w:g} W is more than such a radio sends", advice)
     if radio.station_power_w in (23, 24, 27, 30, 33, 36, 37, 43, 46, 49):
         power_w = radio.station_power_w
         notes.warning(
-            "radio.station_power_w = %g is taken as watts. If it is dBm, write %.3g.",
-            power_w,
-            10 ** (power_w / 10 - 3),
+            "radio.station_power_w = %g is taken as watts. If it is dBm, write %.3g.", power_w, 10 ** (power_w / 10 - 3)
         )
     if not nprs_subframes(positioning).size:
         raise InputError("positioning.bitmap", "leaves no subframe for NPRS", "Set more bits to 1.")
@@ -107,9 +101,7 @@ def _check_events(scenario: Scenario) -> None:
                 advice = "UAVs are named uav1, uav2, ... up to fleet.size."
                 raise InputError(f"events[{number}].id", f"there is no UAV {event.id!r}", advice)
         elif event.id not in (known := users if kind == "user" else stations):
-            raise InputError(
-                f"events[{number}].id", f"there is no {kind} {event.id!r}", did_you_mean(event.id, known)
-            )
+            raise InputError(f"events[{number}].id", f"there is no {kind} {event.id!r}", did_you_mean(event.id, known))
     if late := sum(event.at_s >= scenario.duration_s for event in scenario.events):
         notes.warning("Events after the end of the run, which do not happen: %d.", late)
 
@@ -120,9 +112,7 @@ def anchor_label(anchor_id: str) -> str:
 
 
 def _check_anchor_ids(scenario: Scenario) -> None:
-    names = [station.id for station in scenario.stations] + [
-        uav.id for uav in scenario.planner.fixed_uavs or ()
-    ]
+    names = [station.id for station in scenario.stations] + [uav.id for uav in scenario.planner.fixed_uavs or ()]
     seen = set()
     for name in names:
         if anchor_label(name) in seen:

@@ -38,10 +38,7 @@ def bundled_text(name: str) -> str:
 
 def bundled_summaries() -> dict[str, str]:
     """The first sentence of each bundled scenario's description."""
-    return {
-        name: tomllib.loads(bundled_text(name))["description"].split(". ")[0] + "."
-        for name in bundled_scenarios()
-    }
+    return {name: tomllib.loads(bundled_text(name))["description"].split(". ")[0] + "." for name in bundled_scenarios()}
 
 
 def load_scenario(source: ScenarioLike, overrides: Overrides = (), *, seed: int | None = None) -> Scenario:
@@ -67,13 +64,9 @@ def load_scenario(source: ScenarioLike, overrides: Overrides = (), *, seed: int 
     try:
         scenario = validated(Scenario, data, label)
     except InputError as error:
-        culprit = next(
-            (key for key in changes if f": {key}".startswith(error.where.removeprefix(label))), None
-        )
+        culprit = next((key for key in changes if f": {key}".startswith(error.where.removeprefix(label))), None)
         if culprit:
-            raise InputError(
-                f"{error.where} (with {culprit} overridden)", error.cause, error.suggestion
-            ) from None
+            raise InputError(f"{error.where} (with {culprit} overridden)", error.cause, error.suggestion) from None
         raise
     scenario._source = label
     scenario = resolve(scenario, folder)
@@ -97,14 +90,10 @@ def _find(path: Path) -> Path:
     if not path.is_file() and str(path) in bundled:
         return bundled[str(path)]
     if path.is_dir():
-        raise InputError(
-            str(path), "is a folder", f"Name the scenario file, such as {path / 'scenario.toml'}."
-        )
+        raise InputError(str(path), "is a folder", f"Name the scenario file, such as {path / 'scenario.toml'}.")
     if not path.exists():
         nearby = [str(other) for other in path.parent.glob("*.toml")]
-        raise InputError(
-            str(path), "no such file or bundled scenario", did_you_mean(str(path), [*bundled, *nearby])
-        )
+        raise InputError(str(path), "no such file or bundled scenario", did_you_mean(str(path), [*bundled, *nearby]))
     return path
 
 

@@ -50,7 +50,7 @@ def nprs_subframes(positioning: Positioning, slot: int = 0, slots: int = 1) -> I
     if positioning.anchor_carrier:
         # NPBCH and NPSS in every frame; SIB1-NB (16 repetitions) and NSSS in even frames.
         sent &= ~(np.isin(number, (0, 5)) | (np.isin(number, (4, 9)) & (frame % 2 == 0)))
-    return within[sent]
+    return np.flatnonzero(sent)
 
 
 @lru_cache(maxsize=64)
@@ -89,14 +89,16 @@ def coherent_subframes(positioning: Positioning, radio: Radio) -> int:
 def detection_threshold(positioning: Positioning, blocks: Ints) -> Floats:
     """Level that the correlation peak must pass, in units of the noise power.
 
-    Noise alone gives a gamma variable with one degree per block, in each of up to 12 delay cells;
-    doubling that count allows for the search between cells.
+    Noise alone gives a gamma variable with one degree per block. A search over the whole symbol gets
+    as many tries at passing the level as Rice's formula has upcrossings.
     """
     from scipy.special import gammainccinv
 
-    if positioning.false_alarm >= 1:
-        return np.zeros(np.shape(blocks))
-    return np.asarray(gammainccinv(blocks, positioning.false_alarm / (2 * SUBCARRIERS)))
+    level = np.zeros(np.shape(blocks))
+    for _ in range(4 if positioning.false_alarm < 1 else 0):
+        tries = 1 + math.tau * np.std(np.arange(SUBCARRIERS)) * np.sqrt(level / math.pi)
+        level = np.asarray(gammainccinv(blocks, positioning.false_alarm / tries))
+    return level
 
 
 @dataclass(frozen=True)

@@ -4,19 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from scenarios.settings import (
-    Count,
-    Height,
-    Id,
-    Latitude,
-    Longitude,
-    Metres,
-    Muting,
-    Number,
-    Span,
-    Table,
-    key,
-)
+from scenarios.settings import Count, Height, Id, Latitude, Longitude, Metres, Muting, Number, Span, Table, key
 
 
 def _bits_per_second(value: float) -> float:
@@ -63,8 +51,8 @@ class Located(Table):
 
     def _require_position(self) -> None:
         if self.coordinate_keys not in (["x_m", "y_m"], ["lat_deg", "lon_deg"]):
-            found = ", ".join(self.coordinate_keys) or "neither"
-            raise ValueError(f"give x_m and y_m, or lat_deg and lon_deg; found {found}")
+            found = ", ".join(self.coordinate_keys) or "no coordinate"
+            raise ValueError(f"needs one position, but found {found}; give x_m and y_m, or lat_deg and lon_deg")
 
 
 class StationTraits(Table):
@@ -158,13 +146,11 @@ class Event(Located):
     """
 
     at_s: Seconds = key(..., "When.")
-    type: Literal["station_down", "station_up", "uav_down", "user_appears", "user_leaves", "user_moves"] = (
-        key(..., "What.")
+    type: Literal["station_down", "station_up", "uav_down", "user_appears", "user_leaves", "user_moves"] = key(
+        ..., "What."
     )
     waypoints_m: tuple[PointM, ...] | None = key(None, "Waypoints as [x, y].", min_length=1)
-    waypoints_deg: tuple[PointDeg, ...] | None = key(
-        None, "Waypoints as [latitude, longitude].", min_length=1
-    )
+    waypoints_deg: tuple[PointDeg, ...] | None = key(None, "Waypoints as [latitude, longitude].", min_length=1)
     track: str | None = key(None, "A GPX file, relative to the scenario. Its time stamps set the pace.")
     times_s: tuple[Seconds, ...] | None = key(None, "When each waypoint is reached, counted from at_s.")
     speed_mps: Number = key(1.4, "Pace where there are no times.", ge=0.001, le=300)
@@ -176,9 +162,7 @@ class Event(Located):
         if self.type != "user_moves" and (given or self.times_s):
             raise ValueError(f"{self.type} takes only at_s and id; a position belongs in `users`")
         if self.type == "user_moves" and given != 1:
-            raise ValueError(
-                "user_moves needs one of: x_m and y_m, lat_deg and lon_deg, waypoints or a track"
-            )
+            raise ValueError("user_moves needs one of: x_m and y_m, lat_deg and lon_deg, waypoints or a track")
         if self.coordinate_keys:
             self._require_position()
         times_s, waypoints = self.times_s, self.waypoints_m or self.waypoints_deg or ()

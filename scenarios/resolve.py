@@ -43,11 +43,7 @@ def resolve(scenario: Scenario, folder: Path) -> Scenario:
 
     def outline(table: Any, stem: str) -> Any:
         points_deg = getattr(table, f"{stem}_deg")
-        return (
-            table.model_copy(update={f"{stem}_m": local(points_deg), f"{stem}_deg": None})
-            if points_deg
-            else table
-        )
+        return table.model_copy(update={f"{stem}_m": local(points_deg), f"{stem}_deg": None}) if points_deg else table
 
     fleet = scenario.fleet
     if fleet.base_deg:
@@ -67,11 +63,7 @@ def resolve(scenario: Scenario, folder: Path) -> Scenario:
 
 
 def _gather(
-    model: type[Place],
-    listed: Sequence[Place],
-    files: Sequence[StationFile | UserFile],
-    folder: Path,
-    source: str,
+    model: type[Place], listed: Sequence[Place], files: Sequence[StationFile | UserFile], folder: Path, source: str
 ) -> dict[str, Place]:
     """Listed places and those of the files, each under the place where it was written."""
     table, limit = ("stations", limits.STATIONS) if model is Station else ("users", limits.USERS)
@@ -107,9 +99,7 @@ def _read_file(
     )
     for key in file.columns.keys() - spellings.keys():
         raise InputError(f"{where}.columns.{key}", "unknown key", did_you_mean(key, spellings))
-    request = TableRequest(
-        spellings, POSITION_KEYS, limit, file.columns, file.encoding, file.decimal, file.sheet
-    )
+    request = TableRequest(spellings, POSITION_KEYS, limit, file.columns, file.encoding, file.decimal, file.sheet)
     records = read_places(_relative_path(folder, file.path), request)
     # With both kinds of coordinates, take the kind that `columns` names, else the degrees.
     metric = "x_m" in file.columns or not set(POSITION_KEYS[0]) <= records.cells.keys()
@@ -184,9 +174,7 @@ def _merge_sectors(stations: tuple[Station, ...], radius_m: float) -> tuple[Stat
         near = kept[np.hypot(east_m[kept] - east_m[index], north_m[kept] - north_m[index]) <= radius_m]
         if near.size:
             mast = masts[near[0]]
-            masts[near[0]] = mast.model_copy(
-                update={"sectors": (*mast.sectors, station.id, *station.sectors)}
-            )
+            masts[near[0]] = mast.model_copy(update={"sectors": (*mast.sectors, station.id, *station.sectors)})
         else:
             masts[index] = station
     if len(masts) < len(stations):

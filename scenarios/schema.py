@@ -7,17 +7,7 @@ import numpy as np
 from pydantic import PrivateAttr
 
 from scenarios.arrays import Floats
-from scenarios.places import (
-    Area,
-    Event,
-    NoFlyZone,
-    Origin,
-    RandomUsers,
-    Station,
-    StationFile,
-    User,
-    UserFile,
-)
+from scenarios.places import Area, Event, NoFlyZone, Origin, RandomUsers, Station, StationFile, User, UserFile
 from scenarios.settings import Controller, Count, Fleet, Number, Planner, Positioning, Radio, Table, Text, key
 
 SCENARIO_FORMAT = 1

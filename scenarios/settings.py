@@ -3,14 +3,7 @@
 import math
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    model_validator,
-)
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 
 def _not_a_flag(value: Any) -> Any:
@@ -132,9 +125,7 @@ class Positioning(Table):
     coherent_subframes: Count | None = key(
         None, "Longest coherent sum. Unset: as Doppler and frequency offset allow.", ge=1, le=2560
     )
-    false_alarm: Number = key(
-        1e-6, "Chance that noise passes the detection threshold. 1 turns it off.", ge=1e-15, le=1
-    )
+    false_alarm: Number = key(1e-6, "Chance that noise passes the detection threshold. 1 turns it off.", ge=1e-15, le=1)
     search_window_s: Number = key(
         5e-6, "Search on each side of the expected ToA, beyond the prior's own error.", ge=2e-6, le=3e-5
     )
@@ -164,17 +155,14 @@ class Positioning(Table):
             raise ValueError(f"subframes = {self.subframes} is not an NPRS length; use one of {NPRS_LENGTHS}")
         if self.subframes > self.nprs_period_ms:
             raise ValueError(
-                f"subframes = {self.subframes} does not fit the NPRS period of {self.nprs_period_ms} ms; "
-                "raise period_s"
+                f"subframes = {self.subframes} does not fit the NPRS period of {self.nprs_period_ms} ms; raise period_s"
             )
         if not self.bitmap and (self.mode == "in-band" or self.muting_a):
             raise ValueError("in-band NPRS and muting_a need Part A; give a bitmap")
         if self.muting_b and "1" not in self.muting_b:
             raise ValueError("muting_b mutes every occasion; set a bit to 1")
         if self.muting_a and self.interference and self.muting_slots > 1:
-            raise ValueError(
-                "interference assigns Part A muting itself; drop muting_a or set muting_slots = 1"
-            )
+            raise ValueError("interference assigns Part A muting itself; drop muting_a or set muting_slots = 1")
         return self
 
 

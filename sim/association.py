@@ -37,9 +37,12 @@ class Promises:
         slots = max((len(user.anchors) for user in plan.users), default=0)
         count = len(user_of)
         promises = cls(
-            np.zeros(count, bool), np.full(count, -1), np.full((max(slots, 1), count), -1),
-            np.zeros((2, count), bool), plan.anchors == "one-uav",
-        )  # fmt: skip
+            np.zeros(count, bool),
+            np.full(count, -1),
+            np.full((max(slots, 1), count), -1),
+            np.zeros((2, count), bool),
+            plan.anchors == "one-uav",
+        )
         for user in plan.users:
             number = user_of[user.id]
             promises.included[number], promises.server[number] = True, anchor_of[user.server]
@@ -108,9 +111,7 @@ def associate(world: World, promises: Promises, time_s: float) -> Association:
         server = np.where(actual[planned_server] >= 0, actual[planned_server], server)
     causes = np.array([lacks[planned_server], lacks[planned].max(axis=0)])
     settled = (causes == Cause.NONE) & promises.included[users]
-    causes[promises.unserved[:, users] | [planned_server < 0, (planned >= 0).sum(axis=0) < 4]] = (
-        Cause.UNSERVED
-    )
+    causes[promises.unserved[:, users] | [planned_server < 0, (planned >= 0).sum(axis=0) < 4]] = Cause.UNSERVED
     causes[:, ~promises.included[users]] = Cause.USER_APPEARED
     station = rates_bps[:stations].argmax(axis=0) if stations else nobody
     return Association(users, live, stations, anchors, server, station, settled, causes[0], causes[1])
@@ -121,29 +122,23 @@ def assign_patterns(world: World, association: Association, time_s: float) -> li
     scenario, live, stations = world.scenario, association.live, association.stations
     radio, positioning = scenario.radio, scenario.positioning
     ids = live.tolist()
-    fixed = {
-        place: given
-        for place in range(stations)
-        if (given := scenario.stations[ids[place]].nprs_id) is not None
-    }
+    fixed = {place: given for place in range(stations) if (given := scenario.stations[ids[place]].nprs_id) is not None}
     colours, slots = [number % SHIFTS for number in ids], 1
     if positioning.interference and ids:
         moment = np.array([time_s])
         anchor_m = world.anchor_positions_m(live, moment)[:, 0, :, None]
         offset_m: Floats = anchor_m - world.mobility.positions_m(association.users, moment)
-        power_w = [radio.station_power_w * mean_ground_gain(radio, offset_m[:, :stations]),
-                   radio.uav_power_w * mean_air_gain(radio, offset_m[:, stations:])]  # fmt: skip
+        power_w = [
+            radio.station_power_w * mean_ground_gain(radio, offset_m[:, :stations]),
+            radio.uav_power_w * mean_air_gain(radio, offset_m[:, stations:]),
+        ]
         shifts = {place: nprs_id % SHIFTS for place, nprs_id in fixed.items()}
         colours, slots = assign_colours(
             np.concatenate(power_w) / noise_w(radio), most_muting_slots(positioning), shifts
         )
     return [
         pattern_of(
-            positioning,
-            radio,
-            fixed.get(place, number % 682 * SHIFTS + colour % SHIFTS),
-            colour // SHIFTS,
-            slots,
+            positioning, radio, fixed.get(place, number % 682 * SHIFTS + colour % SHIFTS), colour // SHIFTS, slots
         )
         for place, (number, colour) in enumerate(zip(ids, colours, strict=True))
     ]

@@ -51,12 +51,8 @@ class Batch:
         error_m, status, needs = self.error_m, self.fixes.status.reshape(self.shape), self.needs
         attained = accuracy_of(self.predictions.bound).reshape(3, *self.shape)
         poor = np.hypot(*error_m[:2]) > GOOD_FIX_RMSES * needs[HORIZONTAL]
-        poor |= (np.abs(error_m[2]) > GOOD_FIX_RMSES * needs[VERTICAL]) | (
-            attained[0] < GOOD_FIX_OPT_D * needs[OPT_D]
-        )
-        cause = np.select(
-            [status == NO_FIX, status == AMBIGUOUS, poor], [Cause.NO_FIX, Cause.AMBIGUOUS, Cause.NOISE]
-        )
+        poor |= (np.abs(error_m[2]) > GOOD_FIX_RMSES * needs[VERTICAL]) | (attained[0] < GOOD_FIX_OPT_D * needs[OPT_D])
+        cause = np.select([status == NO_FIX, status == AMBIGUOUS, poor], [Cause.NO_FIX, Cause.AMBIGUOUS, Cause.NOISE])
         lacking = np.broadcast_to(self.scene.association.fix_cause, self.shape)
         if self.has_moved.any():
             outgrown = self.has_moved & (accuracy_shortfall(needs[ACCURACY, None], attained).max(axis=0) > 1)

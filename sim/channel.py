@@ -28,16 +28,15 @@ class Channel:
 
     def steady_phase(self, links: Words, occasions: Ints) -> Complexes:
         """The unknown carrier phase of links that do not fade."""
-        return np.exp(
-            1j * math.tau * streams.uniform(streams.for_purpose(links, "phase"), occasions[:, None])
+        return np.asarray(
+            np.exp(1j * math.tau * streams.uniform(streams.for_purpose(links, "phase"), occasions[:, None]))
         )
 
     def ground_taps(self, links: Words, times_s: Floats) -> Complexes:
         """Rayleigh taps whose mean powers sum to one, shape (taps, times, links)."""
         return np.array(
             [
-                math.sqrt(power)
-                * self.fading.complex_values(streams.for_purpose(links, f"tap {tap}"), times_s)
+                math.sqrt(power) * self.fading.complex_values(streams.for_purpose(links, f"tap {tap}"), times_s)
                 for tap, power in enumerate(self.tap_powers)
             ]
         )
@@ -57,9 +56,7 @@ class Channel:
         """Power gain of air links, in LoS or NLoS as the level decides."""
         length_m = propagation.distance_m(offset_m)
         los = propagation.los_probability(self.radio, propagation.elevation_sine(offset_m, length_m))
-        attenuation = propagation.mean_attenuation(
-            self.radio, 1.0 * (sight_level < los) if self.radio.fading else los
-        )
+        attenuation = propagation.mean_attenuation(self.radio, 1.0 * (sight_level < los) if self.radio.fading else los)
         return attenuation * propagation.path_gain(self.radio, length_m, self.radio.air_exponent)
 
     def nlos_delay_s(self, links: Words, occasions: Ints) -> Floats:
@@ -69,14 +66,12 @@ class Channel:
 
     def receiver_clock_s(self, users: Words, occasions: Ints) -> Floats:
         """The offset that TDoA is there to remove."""
-        return RECEIVER_CLOCK_S * (
-            2 * streams.uniform(streams.for_purpose(users, "clock"), occasions[:, None]) - 1
-        )
+        return RECEIVER_CLOCK_S * (2 * streams.uniform(streams.for_purpose(users, "clock"), occasions[:, None]) - 1)
 
     def prior_error_m(self, users: Words, occasions: Ints) -> Floats:
         """Error of the coarse prior, shape (2, occasions, users)."""
         draws = streams.complex_normal(streams.for_purpose(users, "prior"), occasions[:, None])
-        return self.positioning.prior_error_m * math.sqrt(2) * np.array([draws.real, draws.imag], float)
+        return np.asarray(self.positioning.prior_error_m * math.sqrt(2) * np.array([draws.real, draws.imag], float))
 
     def hover_jitter_m(self, uavs: Words, times_s: Floats) -> Floats:
         """Shape (3, times, UAVs)."""
@@ -92,9 +87,7 @@ class Channel:
         return np.asarray(_wander(self.errors, deviation_s, anchors, "clock", times_s, axes=1)[0])
 
 
-def _wander(
-    process: Process, deviation: float, keys: Words, purpose: str, times_s: Floats, axes: int
-) -> Floats:
+def _wander(process: Process, deviation: float, keys: Words, purpose: str, times_s: Floats, axes: int) -> Floats:
     if not deviation or not len(keys):
         return np.zeros((axes, len(times_s), len(keys)))
     axis_keys = np.concatenate([streams.for_purpose(keys, f"{purpose} {axis}") for axis in range(axes)])

@@ -47,9 +47,7 @@ class Controller:
         error_m = np.sqrt(np.einsum("nii->in", fixes.covariance_m2)).reshape(shape)
         good = (fixes.status == OK).reshape(batch.shape)
         users, times_s = batch.scene.association.users, batch.scene.times_s
-        self.tracker.hear(
-            users, times_s, fixes.position_m.T.reshape(shape), error_m, good, batch.toas.prior_m
-        )
+        self.tracker.hear(users, times_s, fixes.position_m.T.reshape(shape), error_m, good, batch.toas.prior_m)
 
     def notice(self, learn: Callable[[], str | None]) -> None:
         """After the detection delay, update the picture; `learn` returns the trigger, if there is one."""
@@ -93,9 +91,7 @@ class Controller:
             wait = self.env.timeout(self.world.scenario.positioning.period_s)
             wait.callbacks.append(lambda _: self.wake("user_appeared"))
         return (
-            replace(self.world.situation, user_m=user_m)
-            .with_users(self.present & known)
-            .with_stations(self.station_up)
+            replace(self.world.situation, user_m=user_m).with_users(self.present & known).with_stations(self.station_up)
         )
 
     def _movers_lose(self, situation: Situation) -> bool:
@@ -133,22 +129,16 @@ class Controller:
             (post.holder or post.crew[0]).name if post.crew else name
             for post, name in zip(fleet.posts, stand_ins, strict=True)
         ]
-        self._announce(
-            describe(situation, layout, names, time_s=self.env.now), "after " + ", ".join(triggers)
-        )
+        self._announce(describe(situation, layout, names, time_s=self.env.now), "after " + ", ".join(triggers))
 
     def _announce(self, plan: Plan, why: str) -> None:
         world = self.world
         before = world.plans[-1].anchors if world.plans else world.scenario.planner.anchors
         world.plans.append(plan)
         if plan.anchors != before:
-            reason = (
-                "fewer than three stations work" if plan.anchors == "all" else "three stations work again"
-            )
+            reason = "fewer than three stations work" if plan.anchors == "all" else "three stations work again"
             world.log(
-                "controller",
-                "anchors_" + plan.anchors.replace("-", "_"),
-                f'{reason}: anchors = "{plan.anchors}"',
+                "controller", "anchors_" + plan.anchors.replace("-", "_"), f'{reason}: anchors = "{plan.anchors}"'
             )
         unserved = len({miss.user for miss in plan.unserved})
         detail = f"{why}: {len(plan.uavs)} UAVs" + (f", {unserved} users unserved" if unserved else "")

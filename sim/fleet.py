@@ -60,9 +60,7 @@ class FleetOperations:
     `before_change` is called just before a UAV starts or stops serving, or leaves or reaches a post.
     """
 
-    def __init__(
-        self, env: simpy.Environment, scenario: Scenario, log: Log, before_change: Callable[[], None]
-    ) -> None:
+    def __init__(self, env: simpy.Environment, scenario: Scenario, log: Log, before_change: Callable[[], None]) -> None:
         self.env, self.settings, self.log, self.before_change = env, scenario.fleet, log, before_change
         self.navigator = Navigator(scenario.fleet, Airspace(scenario))
         self.size = math.inf if scenario.fleet.size is None else scenario.fleet.size
@@ -127,7 +125,7 @@ class FleetOperations:
         )
         flight_s = np.where(prospects[..., 1] >= _LEAST_USEFUL_HOVER_S, prospects[..., 0], 1e12)
         orders = {
-            row: column
+            int(row): int(column)
             for row, column in zip(*linear_sum_assignment(flight_s), strict=True)
             if flight_s[row, column] < 1e12
         }
@@ -154,9 +152,7 @@ class FleetOperations:
             # The relief may have to queue behind those of every other post.
             settings, base = self.settings, (*self.navigator.airspace.base_m, 0.0)
             queue_s = settings.launch_s * (math.ceil(len(self.posts) / settings.pads) + 1)
-            spots_s = (
-                2 * settings.separation_m * math.sqrt(len(self.uavs) + len(self.posts)) / settings.speed_mps
-            )
+            spots_s = 2 * settings.separation_m * math.sqrt(len(self.uavs) + len(self.posts)) / settings.speed_mps
             lead_s = self.navigator.cost(self.navigator.to_post(base, post.position))[0] + queue_s + spots_s
             post.due_s = self.env.now + max(flight_s + hover_s - lead_s, 0 if uav.airborne else hover_s / 4)
             self._dispatch_at(post.due_s)
@@ -184,9 +180,7 @@ class FleetOperations:
     def _launch(self, uav: Uav, post: Post) -> None:
         if self._prospect(uav, post)[1] < _LEAST_USEFUL_HOVER_S:
             post.due_s, post.cause = math.inf, "battery"
-            self.log(
-                uav.name, "out_of_range", f"a full battery cannot serve {_shown(post.position)} and return"
-            )
+            self.log(uav.name, "out_of_range", f"a full battery cannot serve {_shown(post.position)} and return")
             return
         uav.ready = False
         self._sign_on(uav, post)
@@ -262,11 +256,7 @@ class FleetOperations:
             self._redirect(relieved, None)
             relieved.serving = False
         post.holder, uav.serving = uav, True
-        self.log(
-            uav.name,
-            "on_station",
-            _shown(post.position) + (f", relieving {relieved.name}" if relieved else ""),
-        )
+        self.log(uav.name, "on_station", _shown(post.position) + (f", relieving {relieved.name}" if relieved else ""))
 
     def _return(self, uav: Uav) -> Steps:
         if uav.serving:
@@ -286,9 +276,7 @@ class FleetOperations:
         with self.chargers.request() as charger:
             yield charger
             self.most_charging = max(self.most_charging, self.chargers.count)
-            duration_s = (
-                (settings.battery_wh - self.battery_wh(uav, self.env.now)) * 3600 / settings.charger_w
-            )
+            duration_s = (settings.battery_wh - self.battery_wh(uav, self.env.now)) * 3600 / settings.charger_w
             uav.track.stay(self.env.now, "ground")
             uav.track.stay(self.env.now + duration_s, "charging", -settings.charger_w)
             yield self.env.timeout(max(duration_s, 0))

@@ -14,9 +14,7 @@ from sim.flight import HOVER_W, least_separation
 _CYCLES = 12
 
 
-def _fly_unlimited(
-    scenario: Scenario, plans: Sequence[Plan], duration_s: float, **settings: Any
-) -> FleetOperations:
+def _fly_unlimited(scenario: Scenario, plans: Sequence[Plan], duration_s: float, **settings: Any) -> FleetOperations:
     """Fly the plans again with no radio, no losses and as many UAVs as are asked for."""
     fleet = scenario.fleet.model_copy(update={"size": None, **settings})
     env = simpy.Environment()
@@ -61,11 +59,7 @@ def fleet_results(scenario: Scenario, operations: FleetOperations, plans: Sequen
         "fleet_sustained": sustained,
         "chargers_sustained": chargers,
         "least_separation": closest
-        and {
-            "distance_m": closest[0],
-            "time_s": closest[1],
-            "uavs": [uavs[closest[2]].name, uavs[closest[3]].name],
-        },
+        and {"distance_m": closest[0], "time_s": closest[1], "uavs": [uavs[closest[2]].name, uavs[closest[3]].name]},
         "uavs": [
             {"id": uav.name, "sorties": uav.sorties, "energy_wh": uav.track.end.used_wh, "lost": uav.lost}
             for uav in uavs

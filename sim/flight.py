@@ -56,10 +56,7 @@ class Navigator:
         fleet, rise_m = self.fleet, end[2] - start[2]
         if rise_m:
             speed_mps = min(fleet.climb_mps, fleet.speed_mps)
-            duration_s, power_w = (
-                abs(rise_m) / speed_mps,
-                propulsion_power_w(0, math.copysign(speed_mps, rise_m)),
-            )
+            duration_s, power_w = (abs(rise_m) / speed_mps, propulsion_power_w(0, math.copysign(speed_mps, rise_m)))
         else:
             duration_s, power_w = math.dist(start, end) / fleet.speed_mps, propulsion_power_w(fleet.speed_mps)
         return duration_s, power_w * duration_s / 3600
@@ -82,9 +79,7 @@ class Track:
         """The last waypoint."""
         return self.waypoints[-1]
 
-    def _append(
-        self, time_s: float, position: Position, used_wh: float, charged_wh: float, phase: str
-    ) -> None:
+    def _append(self, time_s: float, position: Position, used_wh: float, charged_wh: float, phase: str) -> None:
         end, self._table = self.end, None
         if time_s > end.time_s:
             self.waypoints.append(
@@ -111,9 +106,7 @@ class Track:
             after -= 1
         start, end = self.waypoints[after - 1 : after + 1]
         share = (time_s - start.time_s) / (end.time_s - start.time_s)
-        x_m, y_m, z_m, used_wh, charged_wh = (
-            a + share * (b - a) for a, b in zip(start[1:6], end[1:6], strict=True)
-        )
+        x_m, y_m, z_m, used_wh, charged_wh = (a + share * (b - a) for a, b in zip(start[1:6], end[1:6], strict=True))
         return Waypoint(time_s, x_m, y_m, z_m, used_wh, charged_wh, end.phase)
 
     def cut(self, time_s: float) -> None:
@@ -135,14 +128,10 @@ def parking_spots(airspace: Airspace, spacing_m: float, count: int) -> list[Posi
     while True:
         number = np.arange(1, tried + 1)
         radius_m, angle_rad = spacing_m * np.sqrt(number), number * math.pi * (3 - math.sqrt(5))
-        x_m, y_m = np.array(airspace.base_m)[:, None] + radius_m * np.array(
-            [np.cos(angle_rad), np.sin(angle_rad)]
-        )
+        x_m, y_m = np.array(airspace.base_m)[:, None] + radius_m * np.array([np.cos(angle_rad), np.sin(angle_rad)])
         free = np.flatnonzero(airspace.allows(x_m, y_m))
         if len(free) >= count or tried > 200 * count:  # A base walled in on all sides has one spot.
-            spots = [(*airspace.base_m, 0.0)] + [
-                (float(x_m[place]), float(y_m[place]), 0.0) for place in free
-            ]
+            spots = [(*airspace.base_m, 0.0)] + [(float(x_m[place]), float(y_m[place]), 0.0) for place in free]
             return (spots + spots[:1] * count)[:count]
         tried *= 4
 
@@ -170,11 +159,6 @@ def least_separation(tracks: Sequence[Track]) -> tuple[float, float, int, int] |
             wait_s = np.clip(wait_s, 0, overlap_s)
             distance_m = np.linalg.norm(apart_m + closing_mps * wait_s[:, None], axis=1)
             best = distance_m.argmin()
-            found = (
-                float(distance_m[best]),
-                float((since_s + wait_s)[best]),
-                int(leg[8]),
-                int(legs[later[best], 8]),
-            )
+            found = (float(distance_m[best]), float((since_s + wait_s)[best]), int(leg[8]), int(legs[later[best], 8]))
             closest = min(closest or found, found)
     return closest

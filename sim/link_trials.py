@@ -46,9 +46,19 @@ def run_trials(
         taps = np.broadcast_to(channel.steady_phase(keys, occasions), (1, instants, trials, len(keys)))
     arrival_s = spread_s * (2 * streams.uniform(streams.for_purpose(keys, "delay"), occasions[:, None]) - 1)
     arrivals = Arrivals(
-        patterns, occasions, anchors, 0 * anchors, keys, keys[0 * anchors], anchors, taps * 10 ** (np.array(snr_db) / 20),
-        channel.tap_delays_s, arrival_s, 0 * arrival_s, positioning.interference,
-    )  # fmt: skip
+        patterns,
+        occasions,
+        anchors,
+        0 * anchors,
+        keys,
+        keys[0 * anchors],
+        anchors,
+        taps * 10 ** (np.array(snr_db) / 20),
+        channel.tap_delays_s,
+        arrival_s,
+        0 * arrival_s,
+        positioning.interference,
+    )
     found = FIDELITIES[positioning.fidelity](arrivals, Receiver(patterns))
     shape, psi_s2 = arrival_s.shape, np.array([pattern.psi_s2 for pattern in patterns])
     return Trials(

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -42,9 +43,7 @@ def locate(
             "--z-min, --z-max", f"{z_min} to {z_max} is not a range of heights", "Give the lower one first."
         )
     if sigma_m is not None and not 0 < sigma_m < math.inf:
-        raise InputError(
-            "--sigma-m", f"{sigma_m} is not a positive number", "Give the ranging noise in metres."
-        )
+        raise InputError("--sigma-m", f"{sigma_m} is not a positive number", "Give the ranging noise in metres.")
     if decimal not in (None, ".", ","):
         raise InputError("--decimal", f"{decimal!r} is not a decimal mark", "Give . or ,")
     table = read_anchors(anchors, encoding, decimal)
@@ -69,9 +68,7 @@ def locate(
                 f"covariance_{axes}_m2": known * fixes.table[:, 3 + place]
                 for place, axes in enumerate(("xx", "xy", "xz", "yy", "yz", "zz"))
             },
-            **{
-                f"rival_{name}": values for name, values in zip(names, position(fixes.rival_m).T, strict=True)
-            },
+            **{f"rival_{name}": values for name, values in zip(names, position(fixes.rival_m).T, strict=True)},
         },
         copy=False,
     )
@@ -89,7 +86,7 @@ class _Solver:
         if table.geodetic:
             from pyproj import Transformer
 
-            self._to_earth = Transformer.from_crs("EPSG:4979", "EPSG:4978")
+            self._to_earth: Any = Transformer.from_crs("EPSG:4979", "EPSG:4978")
             self._earth_m = np.array(self._to_earth.transform(*table.position.T)).T
             self._middle = self._geodetic(self._earth_m.mean(axis=0, keepdims=True))
             origin_m, axes = self._level_frames(self._middle)
@@ -113,9 +110,14 @@ class _Solver:
     def _fit(self, anchor_m: Floats, noise_m: Floats | float, rows: Ints | slice = slice(None)) -> Fixes:
         bent = self.table.geodetic and np.isfinite(self.heights_m).any()
         return solve_tdoa(
-            anchor_m, self.measured.range_m[rows], np.square(noise_m), heights_m=self.heights_m, enforce_heights=True,
-            robust=self.robust, earth_radius_m=1000 * EARTH_RADIUS_KM if bent else math.inf,
-        )  # fmt: skip
+            anchor_m,
+            self.measured.range_m[rows],
+            np.square(noise_m),
+            heights_m=self.heights_m,
+            enforce_heights=True,
+            robust=self.robust,
+            earth_radius_m=1000 * EARTH_RADIUS_KM if bent else math.inf,
+        )
 
     def solve(
         self, noise_m: Floats | float, rows: Ints | slice = slice(None)
@@ -155,9 +157,7 @@ class _Solver:
                 )
                 residual_m = residual_m[np.isfinite(fixes.position_m[:, 0])]
                 spread_m = (
-                    np.sort(np.abs(residual_m - np.nanmedian(residual_m, axis=1, keepdims=True)))[
-                        :, unknowns:
-                    ]
+                    np.sort(np.abs(residual_m - np.nanmedian(residual_m, axis=1, keepdims=True)))[:, unknowns:]
                     if residual_m.size
                     else residual_m
                 )
@@ -199,9 +199,7 @@ def check_output(path: Path) -> None:
             header = stream.readline(1000) if path.is_file() else b"?"
         if header and not (header.startswith(b"epoch,") and b",anchors_heard,reason," in header):
             raise InputError(
-                str(path),
-                "was not written by `ilacsim locate`, and would be overwritten",
-                "Choose another --out.",
+                str(path), "was not written by `ilacsim locate`, and would be overwritten", "Choose another --out."
             )
 
 

@@ -56,20 +56,14 @@ def read_anchors(source: TableSource, encoding: str | None, decimal: str | None)
     keys, ids = _ANCHOR_KEYS[not geodetic][1:], records.cells["id"]
     position = np.array([records.values(key) for key in keys]).T
     for record, column in np.argwhere(~(np.abs(position) < 1e9))[:1]:
-        raise InputError(
-            records.where(record, keys[column]), "has no usable value", "Give every anchor a position."
-        )
+        raise InputError(records.where(record, keys[column]), "has no usable value", "Give every anchor a position.")
     for record in np.flatnonzero(pd.Index(ids).duplicated() | (np.array(ids) == ""))[:1]:
         raise InputError(
-            records.where(record, "id"),
-            f"missing or duplicate id {ids[record]!r}",
-            "Give each anchor its own.",
+            records.where(record, "id"), f"missing or duplicate id {ids[record]!r}", "Give each anchor its own."
         )
     if geodetic:
         places = [records.where(record) for record in range(len(ids))]
-        refuse_strays(
-            middle_of(position[:, 0], position[:, 1]), position[:, 0], position[:, 1], places, _FARTHEST_KM
-        )
+        refuse_strays(middle_of(position[:, 0], position[:, 1]), position[:, 0], position[:, 1], places, _FARTHEST_KM)
     else:
         refuse_degrees_as_metres(position[:, 0], position[:, 1], records.source)
     return AnchorTable(ids, position, geodetic)
@@ -83,9 +77,7 @@ class _Columns:
         if isinstance(source, pd.DataFrame):
             found = wanted_columns([str(name) for name in source.columns], request, "measurements")
             frame = {key: source.iloc[:, place] for key, place in found.items()}
-            numeric = all(
-                column.dtype.kind in "iuf" for key, column in frame.items() if key not in ("epoch", "anchor")
-            )
+            numeric = all(column.dtype.kind in "iuf" for key, column in frame.items() if key not in ("epoch", "anchor"))
             if numeric and len(source) and any(set(keys) <= frame.keys() for keys in request.needs):
                 self._frame, self.keys, self.source = frame, set(frame), "measurements"
                 return
@@ -98,9 +90,7 @@ class _Columns:
     def codes(self, key: str) -> tuple[Ints, Any]:
         """Each row's place among the distinct values, and those in order of appearance."""
         column = (
-            self._frame[key]
-            if self._frame
-            else np.array([cell or None for cell in self._records.cells[key]], object)
+            self._frame[key] if self._frame else np.array([cell or None for cell in self._records.cells[key]], object)
         )
         codes, distinct = pd.factorize(column)
         for row in np.flatnonzero(codes < 0)[:1]:
@@ -129,21 +119,16 @@ def read_measurements(
     """Read and check the measurements. An empty or NaN value is an anchor that was not heard."""
     needs = [("epoch", "anchor", key) for key in METRES_PER_UNIT]
     columns = _Columns(
-        source,
-        TableRequest(headers.MEASUREMENT, needs, limits.MEASUREMENTS, encoding=encoding, decimal=decimal),
+        source, TableRequest(headers.MEASUREMENT, needs, limits.MEASUREMENTS, encoding=encoding, decimal=decimal)
     )
     key, *others = (name for name in METRES_PER_UNIT if name in columns.keys)
     if others:
-        raise InputError(
-            columns.source, f"has both {key} and {others[0]}", "Keep the one that should be used."
-        )
+        raise InputError(columns.source, f"has both {key} and {others[0]}", "Keep the one that should be used.")
     (epoch, epochs), (code, names) = columns.codes("epoch"), columns.codes("anchor")
     anchor = pd.Index(anchors.ids).get_indexer(pd.Index([str(name) for name in names]))[code]
     for row in np.flatnonzero(anchor < 0)[:1]:
         name = str(names[code[row]])
-        raise InputError(
-            columns.where(row, "anchor"), f"there is no anchor {name!r}", did_you_mean(name, anchors.ids)
-        )
+        raise InputError(columns.where(row, "anchor"), f"there is no anchor {name!r}", did_you_mean(name, anchors.ids))
 
     values = columns.numbers(key, exact_above=1e7 / METRES_PER_UNIT[key])
     heard = np.flatnonzero(np.isfinite(values.astype(float)))
@@ -151,9 +136,7 @@ def read_measurements(
     epoch, anchor, values = epoch[order], anchor[order], values[order]
     for place in np.flatnonzero((epoch[1:] == epoch[:-1]) & (anchor[1:] == anchor[:-1]))[:1]:
         cause = f"anchor {anchors.ids[anchor[place]]!r} appears twice in epoch {epochs[epoch[place]]}"
-        raise InputError(
-            columns.where(order[place + 1], "anchor"), cause, "Remove one, or number the epochs apart."
-        )
+        raise InputError(columns.where(order[place + 1], "anchor"), cause, "Remove one, or number the epochs apart.")
     counts = np.bincount(epoch, minlength=len(epochs))
     first = np.repeat(np.cumsum(counts) - counts, counts)
     shape = (len(epochs), max(int(counts.max()), 1))

@@ -41,11 +41,7 @@ class Toas:
 def channel_instants(scenario: Scenario) -> int:
     """How often in an occasion the channel is read."""
     positioning = scenario.positioning
-    return (
-        positioning.subframes
-        if positioning.fidelity == "samples"
-        else block_count(positioning, scenario.radio)
-    )
+    return positioning.subframes if positioning.fidelity == "samples" else block_count(positioning, scenario.radio)
 
 
 def _links(scenario: Scenario, scene: Scene, patterns: Sequence[Pattern]) -> tuple[Ints, Ints]:
@@ -75,9 +71,7 @@ def _arrivals(
     instants, length_s = channel_instants(scenario), scenario.positioning.subframes / 1000
     taps = np.zeros((len(channel.tap_powers), instants, len(occasions), len(anchor)), np.complex64)
     snr = (
-        radio.station_power_w
-        * propagation.mean_ground_gain(radio, offset_m[..., ground])
-        / propagation.noise_w(radio)
+        radio.station_power_w * propagation.mean_ground_gain(radio, offset_m[..., ground]) / propagation.noise_w(radio)
     )
     if radio.fading:
         instants_s = scene.times_s + (np.arange(instants)[:, None] + 0.5) * length_s / instants
@@ -86,8 +80,8 @@ def _arrivals(
     else:
         taps[..., ground] = channel.steady_phase(keys[ground], occasions) * np.sqrt(snr)
     gain = channel.air_gain(offset_m[..., air], channel.sight_level(keys[air], scene.times_s + length_s / 2))
-    snr = radio.uav_power_w * gain / propagation.noise_w(radio)
-    taps[0][..., air] = channel.steady_phase(keys[air], occasions) * np.sqrt(snr)
+    amplitude = np.sqrt(radio.uav_power_w * gain / propagation.noise_w(radio))
+    taps[0][..., air] = channel.steady_phase(keys[air], occasions) * amplitude
     if not scene.sending.all():
         taps *= scene.sending[:, anchor]
 
@@ -96,13 +90,23 @@ def _arrivals(
     arrival_s = direct_s.copy()
     arrival_s[:, ground] += channel.nlos_delay_s(keys[ground], occasions)
     prior_m = scene.user_m[:2] + channel.prior_error_m(scene.user_keys, occasions)
-    offset_m = scene.reported_m[..., anchor]
-    offset_m[:2] -= prior_m[..., user]
-    offset_m[2] -= sum(scenario.plausible_heights_m()) / 2
+    believed_m = scene.reported_m[..., anchor]
+    believed_m[:2] -= prior_m[..., user]
+    believed_m[2] -= sum(scenario.plausible_heights_m()) / 2
     arrivals = Arrivals(
-        patterns, occasions, anchor, user, keys, scene.user_keys[user], np.arange(scene.association.anchors.size),
-        taps, channel.tap_delays_s, arrival_s, distance_m(offset_m) / SPEED_OF_LIGHT_MPS, scenario.positioning.interference,
-    )  # fmt: skip
+        patterns,
+        occasions,
+        anchor,
+        user,
+        keys,
+        scene.user_keys[user],
+        np.arange(scene.association.anchors.size),
+        taps,
+        channel.tap_delays_s,
+        arrival_s,
+        distance_m(believed_m) / SPEED_OF_LIGHT_MPS,
+        scenario.positioning.interference,
+    )
     return arrivals, direct_s, prior_m
 
 
@@ -114,16 +118,14 @@ def measure(
     shape, count = (len(scene.occasions), *anchors.shape), anchors.size
     if receiver is None:
         nothing, never = np.zeros(shape), np.zeros(shape, bool)
-        prior_m = scene.user_m[:2] + channel.prior_error_m(scene.user_keys, scene.occasions)
+        prior_m: Floats = scene.user_m[:2] + channel.prior_error_m(scene.user_keys, scene.occasions)
         return Toas(nothing, nothing, nothing, never, prior_m, nothing, nothing, never)
     arrivals, direct_s, prior_m = _arrivals(scenario, channel, scene, patterns)
     reception = FIDELITIES[scenario.positioning.fidelity](arrivals, receiver)
     toa_s = (arrivals.expected_s[:, :count].ravel() + reception.delay_s).reshape(shape)
     ideal = (arrivals.interference_snr.reshape(shape) < 0.01) & (scenario.radio.frequency_offset_hz == 0)
     ideal &= (anchors >= scene.association.stations) | (scenario.radio.multipath == "none")
-    if (
-        scenario.positioning.fidelity == "samples"
-    ):  # Beyond the prefix, anchors leak into each other's subcarriers.
+    if scenario.positioning.fidelity == "samples":  # Beyond the prefix, anchors leak into each other's subcarriers.
         spread_s = np.ptp(arrivals.arrival_s[:, :count].reshape(shape), axis=1, keepdims=True)
         ideal &= (spread_s * SAMPLE_RATE_HZ < 3) & (len(arrivals.anchor) == count)
     return Toas(
@@ -139,12 +141,7 @@ def measure(
 
 
 def estimate_positions(
-    scenario: Scenario,
-    toa_s: Floats,
-    variance_s2: Floats,
-    is_station: Bools,
-    reported_m: Floats,
-    prior_m: Floats,
+    scenario: Scenario, toa_s: Floats, variance_s2: Floats, is_station: Bools, reported_m: Floats, prior_m: Floats
 ) -> Fixes:
     """What a user's device does. It has its ToAs (NaN if not heard) with their variances, shape
     (occasions, slots, users), the anchors' reported positions, a coarse prior, and the network's

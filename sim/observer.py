@@ -85,9 +85,7 @@ class Observer:
     def _occasion_size(self, association: Association) -> float:
         """Roughly the memory that an occasion takes, in links."""
         links = max(
-            len(association.anchors),
-            len(association.live) // (3 if self.scenario.positioning.interference else 12),
-            4,
+            len(association.anchors), len(association.live) // (3 if self.scenario.positioning.interference else 12), 4
         )
         work = channel_instants(self.scenario) * (1 + len(self.channel.tap_powers) / 8)
         return max(len(association.users), 1) * links * work
@@ -122,9 +120,7 @@ class Observer:
         server, station = best_cells(scenario, scene)
         carriers = np.array(held)[:, association.users] if held else np.zeros_like(server)
         if held:
-            server = np.where(
-                np.isin(carriers, association.live), np.searchsorted(association.live, carriers), -1
-            )
+            server = np.where(np.isin(carriers, association.live), np.searchsorted(association.live, carriers), -1)
         ids = world.anchor_ids
         return Batch(
             scene,

@@ -47,16 +47,10 @@ def predict(scenario: Scenario, scene: Scene, toas: Toas, patterns: Sequence[Pat
     block_elements = np.array([pattern.counts.sum() / len(np.unique(pattern.blocks)) for pattern in patterns])
 
     def by_fix(values: Floats) -> Floats:
-        return (
-            np.broadcast_to(values, (occasions, slots, users))
-            .swapaxes(0, 1)
-            .reshape(slots, occasions * users)
-        )
+        return np.broadcast_to(values, (occasions, slots, users)).swapaxes(0, 1).reshape(slots, occasions * users)
 
     offset_m = (
-        (scene.anchor_m[..., anchors] - scene.user_m[:, :, None])
-        .swapaxes(1, 2)
-        .reshape(3, slots, occasions * users)
+        (scene.anchor_m[..., anchors] - scene.user_m[:, :, None]).swapaxes(1, 2).reshape(3, slots, occasions * users)
     )
     variance_m2 = by_fix(np.where(toas.heard, toa_variance_m2 + anchor_error_m2, np.inf))
     bound = Bound(offset_m, variance_m2)
@@ -80,17 +74,14 @@ def predict(scenario: Scenario, scene: Scene, toas: Toas, patterns: Sequence[Pat
     offset_m, stations = offset_m[..., own], is_station[:, own % users]
     snr = np.where(stations, links.station_snr(radio, offset_m), links.uav_snr(radio, offset_m))
     paper_m2 = (
-        SPEED_OF_LIGHT_MPS**2 * weakest_pattern(scenario.positioning, radio).psi_s2 / snr
-        + nlos_m2[:, own % users]
+        SPEED_OF_LIGHT_MPS**2 * weakest_pattern(scenario.positioning, radio).psi_s2 / snr + nlos_m2[:, own % users]
     )
     paper = Bound(offset_m, np.where(np.isfinite(variance_m2[:, own]), paper_m2, np.inf))
     return Predictions(
         toa_variance_m2,
         toas.snr * block_elements[anchors] >= EFFICIENT_SNR,
         bound,
-        bound.shares_of(by_fix(anchor_error_m2))
-        if anchor_error_m2.any()
-        else np.zeros((3, occasions * users)),
+        bound.shares_of(by_fix(anchor_error_m2)) if anchor_error_m2.any() else np.zeros((3, occasions * users)),
         evidence,
         np.array([paper.horizontal_rmse_m, paper.vertical_rmse_m])[:, source],
     )

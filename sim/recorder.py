@@ -21,9 +21,7 @@ from sim.tdoa.estimator import REASONS, STATUSES
 
 FIXES, RATES, DETAILS, TOAS = "fixes.csv", "rates.csv", "fix_details.parquet", "toas.parquet"
 EVENTS, TRACKS, SESSIONS = "events.csv", "tracks.csv", "sessions.csv"
-FACTOR_ENTRIES = {
-    f"factor_{'xyz'[row]}{'xyz'[column]}": (row, column) for row in range(3) for column in range(row + 1)
-}
+FACTOR_ENTRIES = {f"factor_{'xyz'[row]}{'xyz'[column]}": (row, column) for row in range(3) for column in range(row + 1)}
 
 _STATUSES, _REASONS, _CAUSES = Vocabulary(STATUSES), Vocabulary(REASONS), Vocabulary(CAUSE_NAMES)
 
@@ -56,9 +54,7 @@ def _anchors_used(batch: Batch) -> Labels:
     codes[new] = np.arange(new.sum())
     names, spelled = [anchor_label(name) for name in batch.anchor_ids], dict[tuple[int, ...], int]()
     places = np.array([spelled.setdefault(row, len(spelled)) for row in map(tuple, heard[new].tolist())])
-    return Vocabulary([" ".join(names[anchor] for anchor in row if anchor >= 0) for row in spelled])[
-        places[codes]
-    ]
+    return Vocabulary([" ".join(names[anchor] for anchor in row if anchor >= 0) for row in spelled])[places[codes]]
 
 
 class Rows:
@@ -119,15 +115,10 @@ class Rows:
             "paper_vertical_m": predictions.paper_rmse_m[1],
             **{name: predictions.bound.factor[entry] for name, entry in FACTOR_ENTRIES.items()},
             **{
-                f"bias_{axis}_m": values
-                for axis, values in zip("xyz", predictions.bound.curvature.bias_m, strict=True)
+                f"bias_{axis}_m": values for axis, values in zip("xyz", predictions.bound.curvature.bias_m, strict=True)
             },
             **dict(
-                zip(
-                    ("shared_horizontal", "shared_vertical", "shared_ellipsoid"),
-                    predictions.shared_share,
-                    strict=True,
-                )
+                zip(("shared_horizontal", "shared_vertical", "shared_ellipsoid"), predictions.shared_share, strict=True)
             ),
         }
         return {

@@ -65,9 +65,7 @@ def record_run(scenario: Scenario, folder: Path, progress: Progress | None = Non
     finally:
         rows = tables.close()
     if not rows[recorder.FIXES]:
-        raise InputError(
-            f"{scenario.source}: events", "no user is present at any occasion", "Let one appear earlier."
-        )
+        raise InputError(f"{scenario.source}: events", "no user is present at any occasion", "Let one appear earlier.")
     plans = simulation.world.plans
     (folder / "scenario.toml").write_text(scenario_toml(scenario), encoding="utf-8")
     for number, plan in enumerate(plans, start=1):
@@ -89,14 +87,11 @@ class Run:
         self.folder = Path(folder)
         finish_commit(self.folder)
         if not (self.folder / "run.json").is_file():
-            cause = (
-                "holds no finished run (run.json is missing)" if self.folder.is_dir() else "is not a folder"
-            )
+            cause = "holds no finished run (run.json is missing)" if self.folder.is_dir() else "is not a folder"
             raise InputError(str(self.folder), cause, "Give the --out folder of `ilacsim run`.")
         self.facts = self._json("run.json")
         if not all(
-            isinstance(self.facts.get(key), kind)
-            for key, kind in (("plans", int), ("rows", dict), ("fleet", dict))
+            isinstance(self.facts.get(key), kind) for key, kind in (("plans", int), ("rows", dict), ("fleet", dict))
         ):
             raise InputError(str(self.folder / "run.json"), "is incomplete", "Run the scenario again.")
         if (self.folder / "summary.json").exists():

@@ -43,9 +43,7 @@ class Scene:
         return streams.joined(self.user_keys[user], self.anchor_keys[anchor])
 
 
-def set_scene(
-    world: World, channel: Channel, association: Association, user_keys: Words, occasions: Ints
-) -> Scene:
+def set_scene(world: World, channel: Channel, association: Association, user_keys: Words, occasions: Ints) -> Scene:
     """Work out the truth for occasions during which the association held."""
     scenario, live, stations = world.scenario, association.live, association.stations
     times_s, ids = occasion_times_s(scenario, occasions), world.anchor_ids
@@ -56,8 +54,10 @@ def set_scene(
     anchor_m[..., stations:] += channel.hover_jitter_m(keys[stations:], times_s)
     reported_m = anchor_m.copy()
     reported_m[..., stations:] += channel.position_error_m(keys[stations:], times_s)
-    clocks_s = [channel.anchor_clock_s(keys[:stations], times_s, airborne=False),
-                channel.anchor_clock_s(keys[stations:], times_s, airborne=True)]  # fmt: skip
+    clocks_s = [
+        channel.anchor_clock_s(keys[:stations], times_s, airborne=False),
+        channel.anchor_clock_s(keys[stations:], times_s, airborne=True),
+    ]
     sending = np.ones((len(occasions), len(live)), bool)
     nprs_occasions = np.round(times_s * 1000).astype(int) // scenario.positioning.nprs_period_ms
     for place, anchor in enumerate(live):
@@ -65,6 +65,15 @@ def set_scene(
         if bits := scenario.positioning.muting_b if own is None else own:
             sending[:, place] = np.array([bit == "1" for bit in bits])[nprs_occasions % len(bits)]
     return Scene(
-        association, occasions, times_s, world.mobility.positions_m(association.users, times_s), anchor_m,
-        reported_m, np.concatenate(clocks_s, axis=1), sending, user_keys[association.users], keys, moving,
-    )  # fmt: skip
+        association,
+        occasions,
+        times_s,
+        world.mobility.positions_m(association.users, times_s),
+        anchor_m,
+        reported_m,
+        np.concatenate(clocks_s, axis=1),
+        sending,
+        user_keys[association.users],
+        keys,
+        moving,
+    )

@@ -51,9 +51,7 @@ def check_writable(folder: Path, kind: str, names: Iterable[str]) -> None:
         raise InputError(str(folder), f"holds a {found}, which a {kind} must not replace", advice)
     for name in sorted({*names, MANIFEST} - ours):
         if os.path.lexists(folder / name):
-            raise InputError(
-                str(folder / name), "was not written by ilacsim, and would be overwritten", advice
-            )
+            raise InputError(str(folder / name), "was not written by ilacsim, and would be overwritten", advice)
 
 
 def finish_commit(folder: Path) -> None:
@@ -79,13 +77,9 @@ def locked(folder: Path) -> Iterator[None]:
         folder.mkdir(parents=True, exist_ok=True)
         lock = FileLock(folder / _LOCK).acquire(timeout=0)
     except Timeout:
-        raise InputError(
-            str(folder), "is being written by another ilacsim", "Wait, or choose another --out."
-        ) from None
+        raise InputError(str(folder), "is being written by another ilacsim", "Wait, or choose another --out.") from None
     except (PermissionError, NotADirectoryError, FileExistsError, FileNotFoundError) as error:
-        raise InputError(
-            str(folder), f"cannot be written: {error.strerror}", "Choose another --out."
-        ) from None
+        raise InputError(str(folder), f"cannot be written: {error.strerror}", "Choose another --out.") from None
     try:
         with lock:
             finish_commit(folder)
@@ -100,9 +94,7 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 @contextmanager
-def staged(
-    folder: Path, kind: str, expected: Iterable[str] = (), keep_others: bool = False
-) -> Iterator[Path]:
+def staged(folder: Path, kind: str, expected: Iterable[str] = (), keep_others: bool = False) -> Iterator[Path]:
     """A place to write a result; it replaces the earlier one only if the block ends without error.
 
     `expected` names files to check before any work is done. With `keep_others`, our earlier files
@@ -125,9 +117,7 @@ def staged(
 
 
 @contextmanager
-def result_folder(
-    folder: Path, kind: str, expected: Iterable[str] = (), keep_others: bool = False
-) -> Iterator[Path]:
+def result_folder(folder: Path, kind: str, expected: Iterable[str] = (), keep_others: bool = False) -> Iterator[Path]:
     """`locked` and `staged` together."""
     with locked(folder), staged(folder, kind, expected, keep_others) as staging:
         yield staging

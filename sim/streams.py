@@ -8,6 +8,7 @@ import hashlib
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +16,7 @@ from scipy import sparse, special
 
 from scenarios.arrays import Complexes, Floats, Words
 
+_KNOTS_PER_CYCLE = 2.5
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -67,9 +69,14 @@ def complex_normal(keys: Words, counters: ArrayLike) -> Complexes:
     return values
 
 
+def _real_part(values: Complexes) -> Floats:
+    """Scaled to unit variance."""
+    return np.asarray(math.sqrt(2) * values.real.astype(float))
+
+
 def normal(keys: Words, counters: ArrayLike) -> Floats:
     """Standard normal; keys and counters broadcast."""
-    return complex_normal(keys, counters).real.astype(float) * math.sqrt(2)
+    return _real_part(complex_normal(keys, counters))
 
 
 @dataclass(frozen=True)
@@ -86,7 +93,7 @@ class Process:
     @classmethod
     def fading(cls, doppler_hz: float) -> "Process":
         """The classical Doppler spectrum: correlation J0(2π f t), tapered over a few cycles."""
-        return cls(_KNOTS_PER_CYCLE * doppler_hz, 24, jakes=True)
+        return cls(_KNOTS_PER_CYCLE * doppler_hz, 20, jakes=True)
 
     @classmethod
     def drift(cls, correlation_s: float) -> "Process":
@@ -98,10 +105,7 @@ class Process:
         place = times_s * self.knots_per_s
         knots = np.floor(place).astype(np.int64)[:, None] + np.arange(1 - self.reach, self.reach + 1)
         away = np.abs(place[:, None] - knots)
-        if self.jakes:
-            weights = np.interp(away, _JAKES_KNOTS, _JAKES_PULSE)
-        else:
-            weights = np.exp(-(away**2) / 2)
+        weights = np.interp(away, *_jakes_pulse()) if self.jakes else np.exp(-(away**2) / 2)
         weights /= np.sqrt((weights**2).sum(axis=1, keepdims=True))
         used, columns = np.unique(knots, return_inverse=True)
         starts = np.arange(0, knots.size + 1, 2 * self.reach)
@@ -119,7 +123,7 @@ class Process:
 
     def values(self, keys: Words, times_s: Floats) -> Floats:
         """Standard normal values, shape (times, keys)."""
-        return self.complex_values(keys, times_s).real.astype(float) * math.sqrt(2)
+        return _real_part(self.complex_values(keys, times_s))
 
     def inflation(self, period_s: float, samples: int, power: int) -> float:
         """Σ |ρ|^power over all lags: how many consecutive samples count as one."""
@@ -131,8 +135,10 @@ class Process:
         return float(min(samples, max(beyond, 2 * (correlation * (1 - lags / samples)).sum() - 1, 1.0)))
 
 
-_KNOTS_PER_CYCLE = 2.4
-_JAKES_KNOTS = np.linspace(1e-6, 24, 2401)
-_JAKES_PHASE = math.tau * _JAKES_KNOTS / _KNOTS_PER_CYCLE
-# The inverse transform of the square root of the classical spectrum, under a Gaussian taper.
-_JAKES_PULSE = special.jv(0.25, _JAKES_PHASE) / _JAKES_PHASE**0.25 * np.exp(-((_JAKES_KNOTS / 11) ** 2) / 2)
+@cache
+def _jakes_pulse() -> tuple[Floats, Floats]:
+    """The filter whose output has the correlation J0, under a Gaussian taper of three cycles, against knots."""
+    knots = np.fft.fftfreq(2**14, 1 / 2**14) / 128
+    cycles = knots / _KNOTS_PER_CYCLE
+    spectrum = np.fft.rfft(special.j0(math.tau * cycles) * np.exp(-((cycles / 3) ** 2) / 2)).real
+    return knots[: 2**13], np.fft.irfft(np.sqrt(np.maximum(spectrum, 0)))[: 2**13]

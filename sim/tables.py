@@ -79,9 +79,7 @@ class TableWriter:
                 return values.vocabulary.guarded.take(codes)
             return pa.DictionaryArray.from_arrays(codes, values.vocabulary.plain, safe=False)
         flat = np.ravel(values)
-        return pa.array(
-            flat, from_pandas=self._is_csv and flat.dtype.kind == "f" and bool(np.isnan(flat).any())
-        )
+        return pa.array(flat, from_pandas=self._is_csv and flat.dtype.kind == "f" and bool(np.isnan(flat).any()))
 
     def write(self, columns: Columns) -> None:
         """Append rows."""
@@ -99,9 +97,7 @@ class TableWriter:
             self._writer = csv.CSVWriter(self._file, table.schema, write_options=options)
         elif self._writer is None:
             text = [name for name in table.column_names if name in TEXT_COLUMNS]
-            self._writer = parquet.ParquetWriter(
-                self.path, table.schema, use_dictionary=text, write_statistics=False
-            )
+            self._writer = parquet.ParquetWriter(self.path, table.schema, use_dictionary=text, write_statistics=False)
         self._writer.write_table(table if self._is_csv else table.unify_dictionaries().combine_chunks())
 
     def close(self) -> None:
@@ -140,8 +136,7 @@ def read_batches(path: Path, columns: Sequence[str] | None = None) -> Iterator[A
             names = stream.readline().strip().replace('"', "").split(",")
         text = pa.dictionary(pa.int32(), pa.string())
         types = {
-            name: text if name in TEXT_COLUMNS else pa.bool_() if name == "settled" else pa.float64()
-            for name in names
+            name: text if name in TEXT_COLUMNS else pa.bool_() if name == "settled" else pa.float64() for name in names
         }
         with path.open("rb") as file:
             reader = csv.open_csv(
@@ -159,7 +154,7 @@ def read_batches(path: Path, columns: Sequence[str] | None = None) -> Iterator[A
 def read_frame(path: Path) -> "pd.DataFrame":
     """A stored table, with its text as it was before it was written."""
     frame: pd.DataFrame = pa.Table.from_batches(list(read_batches(path))).to_pandas()
-    for name in frame.columns.intersection(TEXT_COLUMNS):
+    for name in frame.columns.intersection(list(TEXT_COLUMNS)):
         column = frame[name].cat
         names = [from_text(value) if path.suffix == ".csv" else value for value in column.categories]
         frame[name] = np.array(names, object)[column.codes]

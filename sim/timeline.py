@@ -13,17 +13,13 @@ class Timeline:
     def __init__(self, world: World, controller: Controller) -> None:
         self.world, self.controller, self.env = world, controller, world.env
         stations = enumerate(world.scenario.stations)
-        self._station = {
-            name: number for number, station in stations for name in (station.id, *station.sectors)
-        }
+        self._station = {name: number for number, station in stations for name in (station.id, *station.sectors)}
         self._user = {name: number for number, name in enumerate(world.situation.user_ids)}
         self._reporting_until_s = -1.0
 
     def run(self) -> Steps:
         """Wait for each event and carry it out."""
-        for number, event in sorted(
-            enumerate(self.world.scenario.events, start=1), key=lambda pair: pair[1].at_s
-        ):
+        for number, event in sorted(enumerate(self.world.scenario.events, start=1), key=lambda pair: pair[1].at_s):
             yield self.env.timeout(max(event.at_s - self.env.now, 0))
             self.world.before_change()
             if event.type == "uav_down":
@@ -61,8 +57,7 @@ class Timeline:
             raise InputError(
                 f"{world.scenario.source}: events[{number}].id",
                 f"there is no UAV {event.id!r} at {event.at_s:g} s",
-                did_you_mean("", [other.name for other in fleet.uavs])
-                + " Spares exist once fleet.size is set.",
+                did_you_mean("", [other.name for other in fleet.uavs]) + " Spares exist once fleet.size is set.",
             )
         if uav.lost:
             world.log(uav.name, "ignored", "uav_down changes nothing")

@@ -18,10 +18,7 @@ class Tracker:
     """
 
     def __init__(self, scenario: Scenario, known: Bools) -> None:
-        self._prior_error_m, self._heights_m = (
-            scenario.positioning.prior_error_m,
-            scenario.plausible_heights_m(),
-        )
+        self._prior_error_m, self._heights_m = (scenario.positioning.prior_error_m, scenario.plausible_heights_m())
         self._on_file_m = np.where(known, positions_m(scenario.users), np.nan)
         count = len(known)
         self._fix_m, self._fix_error_m = np.full((2, 3, count), np.nan)
@@ -29,9 +26,7 @@ class Tracker:
         self._fix_s, self._coarse_s, self._filed_s = np.full((3, count), -np.inf)
         self._velocity_mps = np.zeros((3, count))
 
-    def hear(
-        self, users: Ints, times_s: Floats, fix_m: Floats, error_m: Floats, good: Bools, coarse_m: Floats
-    ) -> None:
+    def hear(self, users: Ints, times_s: Floats, fix_m: Floats, error_m: Floats, good: Bools, coarse_m: Floats) -> None:
         """Keep each user's latest good fix and coarse report. Shapes are (axes, occasions, users)."""
         self._coarse_m[:, users], self._coarse_s[users] = coarse_m[:, -1], times_s[-1]
         columns = np.flatnonzero(good.any(axis=0))
@@ -52,9 +47,7 @@ class Tracker:
         # Two fixes in a row give a velocity; coarse reports are too rough for that.
         paced = moved & fresh & np.isfinite(self._filed_s) & (seen_s > self._filed_s)
         self._velocity_mps[:] = 0
-        self._velocity_mps[:2, paced] = (seen_m - self._on_file_m)[:2, paced] / (
-            seen_s[paced] - self._filed_s[paced]
-        )
+        self._velocity_mps[:2, paced] = (seen_m - self._on_file_m)[:2, paced] / (seen_s[paced] - self._filed_s[paced])
         self._on_file_m[:2, moved | found] = seen_m[:2, moved | found]
         self._on_file_m[2, differs[2] | found] = np.clip(seen_m[2, differs[2] | found], *self._heights_m)
         self._filed_s[moved | found] = np.where(fresh, seen_s, -np.inf)[moved | found]

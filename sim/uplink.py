@@ -26,9 +26,7 @@ class Uplinks:
 def best_cells(scenario: Scenario, scene: Scene) -> tuple[Ints, Ints]:
     """Each user's best cell and best station by predicted rate, chosen anew in each occasion while they move."""
     association, shape = scene.association, scene.user_m.shape[1:]
-    server, station = (
-        np.broadcast_to(cells, shape).copy() for cells in (association.server, association.station)
-    )
+    server, station = (np.broadcast_to(cells, shape).copy() for cells in (association.server, association.station))
     moving, stations = np.flatnonzero(scene.moving), association.stations
     if moving.size and association.live.size:
         offset_m = scene.anchor_m[..., None] - scene.user_m[:, :, None, moving]
@@ -56,12 +54,7 @@ def sample_uplinks(scenario: Scenario, channel: Channel, scene: Scene, cell: Int
             sine = propagation.elevation_sine(offset_m, propagation.distance_m(offset_m))
             uplinks.los_probability[chosen] = propagation.los_probability(radio, sine)
         else:
-            gain = (
-                propagation.mean_ground_gain(radio, offset_m)
-                * channel.ground_gain(keys, times_s)[row, column]
-            )
+            gain = propagation.mean_ground_gain(radio, offset_m) * channel.ground_gain(keys, times_s)[row, column]
         uplinks.rate_bps[chosen] = propagation.uplink_rate_bps(radio, gain)
-        uplinks.predicted_bps[chosen] = (links.air_rate_bps if airborne else links.ground_rate_bps)(
-            radio, offset_m
-        )
+        uplinks.predicted_bps[chosen] = (links.air_rate_bps if airborne else links.ground_rate_bps)(radio, offset_m)
     return uplinks

@@ -15,9 +15,7 @@ def load_hymn(folder):
         ranges_m = np.array(epoch.ranges.strip("[]").split(","), float)
         position_m = epoch.X_LOCAL_UWB, epoch.Y_LOCAL_UWB, epoch.Z_LOCAL_UWB
         if np.isfinite(ranges_m).sum() >= 5 and np.isfinite(position_m).all():
-            rows += [
-                (len(truth), *pair) for pair in zip(ast.literal_eval(epoch.anchor_ids), ranges_m, strict=True)
-            ]
+            rows += [(len(truth), *pair) for pair in zip(ast.literal_eval(epoch.anchor_ids), ranges_m, strict=True)]
             truth.append(position_m)
     return (
         anchors[["id", "x_m", "y_m", "z_m"]],

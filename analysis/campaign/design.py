@@ -24,13 +24,9 @@ def parse_sweep(text: str) -> tuple[str, list[Any]]:
     """The key and values of `KEY=V1,V2`; a value may be a TOML list."""
     key, _, values = text.partition("=")
     if not key.strip() or not values.strip():
-        raise InputError(
-            f"--sweep {text}", "is not KEY=V1,V2", "For example: --sweep fleet.position_error_m=0,1,2"
-        )
+        raise InputError(f"--sweep {text}", "is not KEY=V1,V2", "For example: --sweep fleet.position_error_m=0,1,2")
     parsed = parse_value(f"[{values}]")
-    return key.strip(), parsed if isinstance(parsed, list) else [
-        parse_value(value) for value in values.split(",")
-    ]
+    return key.strip(), parsed if isinstance(parsed, list) else [parse_value(value) for value in values.split(",")]
 
 
 def shown(value: Any) -> str:
@@ -61,13 +57,9 @@ def sweep_points(source: ScenarioLike, overrides: Overrides, sweeps: Sweeps, run
     keys, changes = [key for key, _ in pairs], as_changes(overrides)
     for key, values in pairs:
         if keys.count(key) > 1 or not values or len(set(map(shown, values))) < len(values):
-            raise InputError(
-                f"--sweep {key}", "is given twice, is empty, or repeats a value", "List each value once."
-            )
+            raise InputError(f"--sweep {key}", "is given twice, is empty, or repeats a value", "List each value once.")
     if isinstance(runs, bool) or not isinstance(runs, int) or runs < 1:
-        raise InputError(
-            "--runs", f"{runs!r} is not a number of runs", "Give 1 or more; intervals need at least 2."
-        )
+        raise InputError("--runs", f"{runs!r} is not a number of runs", "Give 1 or more; intervals need at least 2.")
     count = math.prod(len(values) for _, values in pairs)
     limits.SWEEP_POINTS.check(count, "--sweep")
     limits.CAMPAIGN_RUNS.check(runs * count, "--runs")
@@ -99,21 +91,16 @@ class Precision:
         """From `NAME=0.05` in the statistic's unit, or `NAME=2%` of its value."""
         name, _, amount = (part.strip() for part in text.partition("="))
         if name not in BY_NAME:
-            raise InputError(
-                f"--until {text}", f"there is no statistic {name!r}", did_you_mean(name, BY_NAME)
-            )
+            raise InputError(f"--until {text}", f"there is no statistic {name!r}", did_you_mean(name, BY_NAME))
         value = parse_value(amount.removesuffix("%"))
         if not isinstance(value, int | float) or not 0 < value < math.inf:
-            raise InputError(
-                f"--until {text}", "needs a positive half-width", f"For example: --until {name}=2%"
-            )
+            raise InputError(f"--until {text}", "needs a positive half-width", f"For example: --until {name}=2%")
         return cls(name, value / 100 if amount.endswith("%") else value, amount.endswith("%"))
 
     def reached(self, points: Sequence[PointStatistics]) -> bool:
         """A few runs can agree by chance, so it takes at least ten."""
         estimates = (point.estimate(BY_NAME[self.statistic]) for point in points)
         return all(point.runs >= FEWEST_RUNS_TO_STOP for point in points) and all(
-            math.isfinite(high - low)
-            and (high - low) / 2 <= self.half_width * (abs(value) if self.relative else 1)
+            math.isfinite(high - low) and (high - low) / 2 <= self.half_width * (abs(value) if self.relative else 1)
             for value, low, high in estimates
         )

@@ -39,9 +39,7 @@ _SWEEP_PANELS = {
         f"{level:g} %" + " (CEP)" * (level == 50): f"horizontal_p{level:g}_m"
         for level in (50, 67, 80, 90, 95, 99, 99.9)
     },
-    "Vertical percentiles (m)": {
-        f"{level:g} %": f"vertical_p{level:g}_m" for level in (50, 67, 80, 90, 95, 99, 99.9)
-    },
+    "Vertical percentiles (m)": {f"{level:g} %": f"vertical_p{level:g}_m" for level in (50, 67, 80, 90, 95, 99, 99.9)},
     "Bias (m)": {"east": "bias_x_m", "north": "bias_y_m", "up": "bias_z_m"},
     "Failed fixes": {"all": "failed_share", "ambiguous": "ambiguous_share", "no fix": "no_fix_share"},
     "Within the FCC's marks": {
@@ -63,27 +61,18 @@ def _label(values: dict[str, str]) -> str:
 
 
 def _write_rows(
-    path: Path,
-    values: Sequence[dict[str, str]],
-    rows: Iterator[tuple[int, Ratio | Percentile, Estimate, int, int]],
+    path: Path, values: Sequence[dict[str, str]], rows: Iterator[tuple[int, Ratio | Percentile, Estimate, int, int]]
 ) -> None:
     with path.open("w", encoding="utf-8", newline="") as stream:
         writer = csv.writer(stream, lineterminator="\n")
-        writer.writerow(
-            ["point", *map(as_text, values[0]), "statistic", "value", "low", "high", "runs", "fixes"]
-        )
+        writer.writerow(["point", *map(as_text, values[0]), "statistic", "value", "low", "high", "runs", "fixes"])
         for index, statistic, estimate, runs, fixes in rows:
             numbers = ["" if math.isnan(number) else f"{number:.7g}" for number in estimate]
-            writer.writerow(
-                [index + 1, *map(as_text, values[index].values()), statistic.name, *numbers, runs, fixes]
-            )
+            writer.writerow([index + 1, *map(as_text, values[index].values()), statistic.name, *numbers, runs, fixes])
 
 
 def _sweep_figure(
-    key: str,
-    values: Sequence[dict[str, str]],
-    estimates: Sequence[dict[str, Estimate]],
-    others: dict[str, str],
+    key: str, values: Sequence[dict[str, str]], estimates: Sequence[dict[str, Estimate]], others: dict[str, str]
 ) -> Figure:
     """Every statistic against one sweep, with the other sweeps held at `others`."""
     chosen = [index for index, point in enumerate(values) if others.items() <= point.items()]
@@ -98,9 +87,7 @@ def _sweep_figure(
         for name, statistic in series.items():
             table = np.array([estimates[index][statistic] for index in chosen])[order]
             value, low, high = np.where(np.isfinite(table), table, np.nan).T
-            if (
-                BY_NAME[statistic].unit == "share"
-            ):  # "Never seen" has a wide interval that would flatten the rest.
+            if BY_NAME[statistic].unit == "share":  # "Never seen" has a wide interval that would flatten the rest.
                 low, high = (np.where((value == 0) | (value == 1), value, edge) for edge in (low, high))
             axes.errorbar(
                 x[order],
@@ -145,9 +132,7 @@ def _cdf_figure(values: Sequence[dict[str, str]], points: Sequence[PointStatisti
             body.fill_between(error_m, low[shown], high[shown], color=style["color"], alpha=0.2, lw=0)
             kept = shown[share[shown] < 1]
             tail.plot(EDGES_M[1:][kept], 1 - share[kept], **style)
-            tail.fill_between(
-                EDGES_M[1:][kept], 1 - high[kept], 1 - low[kept], color=style["color"], alpha=0.2, lw=0
-            )
+            tail.fill_between(EDGES_M[1:][kept], 1 - high[kept], 1 - low[kept], color=style["color"], alpha=0.2, lw=0)
         body.set(title=f"{name} error", ylabel="share within", ylim=(0, 1.01))
         if not reach_m:
             say_empty(body, "No fix")
@@ -162,9 +147,7 @@ def _cdf_figure(values: Sequence[dict[str, str]], points: Sequence[PointStatisti
         )
     if values[0] and axes_list[0].lines:
         figure.legend(
-            *axes_list[0].get_legend_handles_labels(),
-            loc="outside lower center",
-            ncols=2 if len(values[0]) > 1 else 4,
+            *axes_list[0].get_legend_handles_labels(), loc="outside lower center", ncols=2 if len(values[0]) > 1 else 4
         )
     return figure
 
@@ -178,12 +161,7 @@ def _map_figure(
     rmse_m, failed = np.ma.sqrt(squares_m2 / ok), 100 * (1 - ok / fixes)
     low_m, high_m = (max(rmse_m.min(), 1e-6), max(rmse_m.max(), 2e-6)) if rmse_m.count() else (1, 2)
     layers = [
-        (
-            rmse_m,
-            "horizontal RMSE (m)",
-            "viridis",
-            (LogNorm if high_m > 10 * low_m else Normalize)(low_m, high_m),
-        ),
+        (rmse_m, "horizontal RMSE (m)", "viridis", (LogNorm if high_m > 10 * low_m else Normalize)(low_m, high_m)),
         (failed, "failed fixes (%)", "magma_r", Normalize(0, max(failed.max() if failed.count() else 0, 1))),
     ]
     for row, scenario in enumerate(scenarios):
@@ -213,10 +191,7 @@ def _figures(
     values: list[dict[str, str]] = store.design["points"]
     for number, key in enumerate(values[0], start=1):
         settings = list(
-            {
-                tuple((other, value) for other, value in point.items() if other != key): None
-                for point in values
-            }
+            {tuple((other, value) for other, value in point.items() if other != key): None for point in values}
         )
         for place, others in enumerate(settings[:_MOST_MAPS], start=1):
             name = f"sweep-{number}-{safe_name(key)}" + (f"-{place}" if others else "")
@@ -243,14 +218,25 @@ def write_results(store: CampaignStore, points: Sequence[PointStatistics], recor
     values: list[dict[str, str]] = store.design["points"]
     estimates = [{statistic.name: point.estimate(statistic) for statistic in STATISTICS} for point in points]
     with staged(store.folder, "campaign", keep_others=True) as staging, styled():
-        _write_rows(staging / "statistics.csv", values, (
-            (index, statistic, estimates[index][statistic.name], point.runs, point.fixes)
-            for index, point in enumerate(points) for statistic in STATISTICS
-        ))  # fmt: skip
-        _write_rows(staging / "differences.csv", values, (
-            (index, statistic, point.difference(statistic), point.paired.count, point.fixes)
-            for index, point in enumerate(points) for statistic in STATISTICS if index and isinstance(statistic, Ratio)
-        ))  # fmt: skip
+        _write_rows(
+            staging / "statistics.csv",
+            values,
+            (
+                (index, statistic, estimates[index][statistic.name], point.runs, point.fixes)
+                for index, point in enumerate(points)
+                for statistic in STATISTICS
+            ),
+        )
+        _write_rows(
+            staging / "differences.csv",
+            values,
+            (
+                (index, statistic, point.difference(statistic), point.paired.count, point.fixes)
+                for index, point in enumerate(points)
+                for statistic in STATISTICS
+                if index and isinstance(statistic, Ratio)
+            ),
+        )
         write_json(staging / RESULT, record)
         pictures = []
         for name, title, figure in _figures(store, points, estimates):
@@ -262,6 +248,12 @@ def write_results(store: CampaignStore, points: Sequence[PointStatistics], recor
             for swept, point, rows in zip(values, points, estimates, strict=True)
         ]
         render(
-            "campaign.html", staging / "report.html", scenario=store.scenario(1), record=record, points=shown, figures=pictures,
-            statistics=STATISTICS, leading=[BY_NAME[name] for name in LEADING],
-        )  # fmt: skip
+            "campaign.html",
+            staging / "report.html",
+            scenario=store.scenario(1),
+            record=record,
+            points=shown,
+            figures=pictures,
+            statistics=STATISTICS,
+            leading=[BY_NAME[name] for name in LEADING],
+        )

@@ -19,9 +19,7 @@ from sim.storage import locked
 class _Totals:
     """Adds stored runs strictly in order, so that the result is the same however they were finished."""
 
-    def __init__(
-        self, store: CampaignStore, count: int, runs: int, precision: Precision | None = None
-    ) -> None:
+    def __init__(self, store: CampaignStore, count: int, runs: int, precision: Precision | None = None) -> None:
         self.store, self.wanted, self.precision = store, runs, precision
         self.points = [PointStatistics() for _ in range(count)]
         self.failed: dict[tuple[int, int], str] = {}
@@ -42,9 +40,7 @@ class _Totals:
                 tally = self.store.tally(number, self.runs)
                 if tally is None:
                     where = str(self.store.tally_path(number, self.runs))
-                    raise InputError(
-                        where, "is missing or damaged", "Run the campaign's command again to redo it."
-                    )
+                    raise InputError(where, "is missing or damaged", "Run the campaign's command again to redo it.")
                 first = tally if number == 1 else first
                 point.add(tally, first)
             self.precise = bool(self.precision and self.precision.reached(self.points))
@@ -112,15 +108,12 @@ def _record(totals: _Totals, until: str | None) -> dict[str, Any]:
     if until:
         notes.append(
             f"The precision {until} was "
-            + (
-                f"reached after {totals.runs} runs."
-                if totals.precise
-                else f"not reached in {totals.runs} runs."
-            )
+            + (f"reached after {totals.runs} runs." if totals.precise else f"not reached in {totals.runs} runs.")
         )
     if cut_short := sum(point.cut_short for point in totals.points):
         notes.append(
-            f"The time limit stopped the planner in {cut_short} runs, so another machine may differ. Raise planner.time_limit_s."
+            f"The time limit stopped the planner in {cut_short} runs, so another machine may differ. "
+            "Raise planner.time_limit_s."
         )
     if totals.runs < 10:
         notes.append("With fewer than ten runs the intervals are rough, and with one there are none.")

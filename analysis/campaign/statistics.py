@@ -43,11 +43,20 @@ STATISTICS: tuple[Ratio | Percentile, ...] = (
     Ratio("uav_count", "UAVs planned", "", "mean", ("uavs",), "runs"),
     Ratio("unserved_share", "Users unserved by the plan", "share", "share", ("unserved",), "users"),
     *(Ratio(f"{axis}_rmse_m", f"{axis.title()} RMSE", "m", "root", (f"square_{axis}",), "ok") for axis in _AXES),
-    *(Ratio(f"{axis}_crlb_ratio", f"{axis.title()} RMSE / √CRLB", "ratio", "root", (f"ratio_{axis}",), "linear") for axis in _AXES),
-    *(Ratio(f"bias_{axis}_m", f"Bias, {word}", "m", "mean", (f"error_{axis}",), "ok") for axis, word in zip("xyz", ("east", "north", "up"), strict=True)),
+    *(
+        Ratio(f"{axis}_crlb_ratio", f"{axis.title()} RMSE / √CRLB", "ratio", "root", (f"ratio_{axis}",), "linear")
+        for axis in _AXES
+    ),
+    *(
+        Ratio(f"bias_{axis}_m", f"Bias, {word}", "m", "mean", (f"error_{axis}",), "ok")
+        for axis, word in zip("xyz", ("east", "north", "up"), strict=True)
+    ),
     Percentile("cep_m", "CEP", 0, 50),
-    *(Percentile(f"{axis}_p{level:g}_m", f"{axis.title()} {level:g} %", number, level)
-      for number, axis in enumerate(_AXES) for level in (50, 67, 80, 90, 95, 99, 99.9)),
+    *(
+        Percentile(f"{axis}_p{level:g}_m", f"{axis.title()} {level:g} %", number, level)
+        for number, axis in enumerate(_AXES)
+        for level in (50, 67, 80, 90, 95, 99, 99.9)
+    ),
     Ratio("failed_share", "Failed fixes", "share", "share", ("ambiguous", "no_fix"), "fixes"),
     Ratio("ambiguous_share", "Ambiguous fixes", "share", "share", ("ambiguous",), "fixes"),
     Ratio("no_fix_share", "No fix", "share", "share", ("no_fix",), "fixes"),
@@ -58,7 +67,7 @@ STATISTICS: tuple[Ratio | Percentile, ...] = (
     Ratio("ground_outage_share", "Ground outage", "share", "share", ("outage",), "ground"),
     Ratio("rate_availability", "Rate available, whole run", "share", "share", ("rated",), "active"),
     Ratio("position_availability", "Good fix, whole run", "share", "share", ("good",), "occasions"),
-)  # fmt: skip
+)
 BY_NAME = {statistic.name: statistic for statistic in STATISTICS}
 
 
@@ -66,12 +75,7 @@ class Moments:
     """Running mean and covariance of a vector (Welford)."""
 
     def __init__(self, size: int) -> None:
-        self.count, self.total, self._mean, self._scatter = (
-            0,
-            np.zeros(size),
-            np.zeros(size),
-            np.zeros((size, size)),
-        )
+        self.count, self.total, self._mean, self._scatter = (0, np.zeros(size), np.zeros(size), np.zeros((size, size)))
 
     def add(self, values: Floats) -> None:
         """One more run."""
@@ -84,10 +88,10 @@ class Moments:
     def ratio(self, statistic: Ratio, offset: int = 0) -> tuple[float, Floats]:
         """The ratio of totals, and its gradient with respect to them."""
         over, under = np.zeros((2, len(self.total)))
-        (
-            over[[offset + SUMS.index(name) for name in statistic.over]],
-            under[offset + SUMS.index(statistic.under)],
-        ) = 1, 1
+        (over[[offset + SUMS.index(name) for name in statistic.over]], under[offset + SUMS.index(statistic.under)]) = (
+            1,
+            1,
+        )
         total = float(under @ self.total)
         value = float(over @ self.total) / total if total else math.nan
         return value, (over - value * under) / (total or 1)
@@ -98,9 +102,7 @@ class Moments:
             return math.nan
         variance = float(gradient @ self._scatter @ gradient) * self.count / (self.count - 1)
         return (
-            float(stdtrit(self.count - 1, 0.975)) * math.sqrt(max(variance, 0.0))
-            if variance == variance
-            else math.nan
+            float(stdtrit(self.count - 1, 0.975)) * math.sqrt(max(variance, 0.0)) if variance == variance else math.nan
         )
 
 
@@ -150,9 +152,7 @@ class PointStatistics:
         if runs < 2 or not self.fixes:
             return share, np.full(len(share), np.nan)
         scatter = self._squares[axis] - 2 * share * self._products[axis] + share**2 * self._squares[axis, -1]
-        return share, stdtrit(runs - 1, 0.975) * np.sqrt(
-            np.maximum(scatter, 0) * runs / (runs - 1)
-        ) / self.fixes
+        return share, stdtrit(runs - 1, 0.975) * np.sqrt(np.maximum(scatter, 0) * runs / (runs - 1)) / self.fixes
 
     def cdf(self, axis: int) -> Floats:
         """The share of fixes within each of EDGES_M[1:], and its band: shape (3, edges − 1)."""
@@ -189,8 +189,7 @@ class PointStatistics:
                 return math.nan if math.isnan(wanted) else math.inf
             before = share[place - 1] if place else 0.0
             return float(
-                EDGES_M[place]
-                * (EDGES_M[1] / EDGES_M[0]) ** ((wanted - before) / max(share[place] - before, 1e-300))
+                EDGES_M[place] * (EDGES_M[1] / EDGES_M[0]) ** ((wanted - before) / max(share[place] - before, 1e-300))
             )
 
         place = min(int(np.searchsorted(share, level)), len(share) - 2)

@@ -51,15 +51,15 @@ class CampaignStore:
         check_writable(self.folder, "campaign", (DESIGN, *names))
         if (self.folder / DESIGN).exists():
             if self.design["fingerprint"] != design["fingerprint"]:
-                cause = "holds a campaign of another scenario, seed, sweep or ilacsim version, and the two cannot be mixed"
+                cause = (
+                    "holds a campaign of another scenario, seed, sweep or ilacsim version, and the two cannot be mixed"
+                )
                 raise InputError(str(self.folder), cause, "Choose another --out.")
             return
         with staged(self.folder, "campaign", ("runs", "plans", "fixes")) as staging:
             write_json(staging / DESIGN, design)
             for number, point in enumerate(points, start=1):
-                (staging / f"scenario-{number}.toml").write_text(
-                    scenario_toml(point.scenario), encoding="utf-8"
-                )
+                (staging / f"scenario-{number}.toml").write_text(scenario_toml(point.scenario), encoding="utf-8")
 
     @cached_property
     def design(self) -> dict[str, Any]:
@@ -105,9 +105,7 @@ class Campaign:
         self.points: list[dict[str, str]] = CampaignStore(self.folder).design["points"]
         if not (self.folder / RESULT).exists():
             raise InputError(
-                str(self.folder),
-                "holds a campaign that is not finished",
-                "Run the same command again to resume it.",
+                str(self.folder), "holds a campaign that is not finished", "Run the same command again to resume it."
             )
         self.summary = _read(self.folder / RESULT, "runs", "failed", "notes")
 
@@ -123,7 +121,7 @@ class Campaign:
 
     def _table(self, name: str) -> pd.DataFrame:
         swept = dict.fromkeys(self.points[0], from_text)
-        return pd.read_csv(self.folder / name, converters=swept, float_precision="round_trip")
+        return pd.read_csv(self.folder / name, converters=swept)
 
     @cached_property
     def statistics(self) -> pd.DataFrame:

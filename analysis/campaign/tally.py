@@ -27,9 +27,10 @@ MAP_CELLS = 24
 FCC_HORIZONTAL_M, FCC_VERTICAL_M = 50.0, 3.0
 
 SUMS = (
-    "runs", "uavs", "unserved", "users", "occasions", "good", "fixes", "ok", "ambiguous", "no_fix", "error_x", "error_y",
-    "error_z", "square_horizontal", "square_vertical", "within_horizontal", "within_vertical", "within_both", "linear",
-    "ratio_horizontal", "ratio_vertical", "active", "rated", "rates", "below", "ground", "outage",
+    "runs", "uavs", "unserved", "users", "occasions", "good", "fixes", "ok", "ambiguous", "no_fix",
+    "error_x", "error_y", "error_z", "square_horizontal", "square_vertical",
+    "within_horizontal", "within_vertical", "within_both",
+    "linear", "ratio_horizontal", "ratio_vertical", "active", "rated", "rates", "below", "ground", "outage",
 )  # fmt: skip
 
 
@@ -75,31 +76,39 @@ class _Listener:
         ok, size_m = settled & (status == OK), np.array([np.hypot(*error_m[:2]), np.abs(error_m[2])])
         within = ok & (size_m <= np.array([[FCC_HORIZONTAL_M], [FCC_VERTICAL_M]]))
         geometry = {**self.rows.applicability(batch), "crlb_horizontal_m": bound.horizontal_rmse_m}
-        linear = ok & np.isin(
-            why_not_linear(geometry), (-1, 3, 4)
-        )  # Impairments are what the ratio is to show.
+        linear = ok & np.isin(why_not_linear(geometry), (-1, 3, 4))  # Impairments are what the ratio is to show.
         causes, stations = batch.rate_causes().ravel(), batch.station_links
-        asking = (
-            rate_settled & (causes != Cause.IDLE) & np.tile(np.isfinite(batch.needs[RATE]), batch.shape[0])
-        )
+        asking = rate_settled & (causes != Cause.IDLE) & np.tile(np.isfinite(batch.needs[RATE]), batch.shape[0])
         self._add(
-            occasions=np.array(status.size), good=batch.fix_causes() == Cause.NONE, fixes=settled, ok=ok,
-            ambiguous=settled & (status == AMBIGUOUS), no_fix=settled & (status == NO_FIX),
-            error_x=error_m[0, ok], error_y=error_m[1, ok], error_z=error_m[2, ok],
-            square_horizontal=size_m[0, ok] ** 2, square_vertical=size_m[1, ok] ** 2,
-            within_horizontal=within[0], within_vertical=within[1], within_both=within.all(axis=0), linear=linear,
+            occasions=np.array(status.size),
+            good=batch.fix_causes() == Cause.NONE,
+            fixes=settled,
+            ok=ok,
+            ambiguous=settled & (status == AMBIGUOUS),
+            no_fix=settled & (status == NO_FIX),
+            error_x=error_m[0, ok],
+            error_y=error_m[1, ok],
+            error_z=error_m[2, ok],
+            square_horizontal=size_m[0, ok] ** 2,
+            square_vertical=size_m[1, ok] ** 2,
+            within_horizontal=within[0],
+            within_vertical=within[1],
+            within_both=within.all(axis=0),
+            linear=linear,
             ratio_horizontal=(size_m[0, linear] / bound.horizontal_rmse_m[linear]) ** 2,
             ratio_vertical=(size_m[1, linear] / bound.vertical_rmse_m[linear]) ** 2,
-            active=causes != Cause.IDLE, rated=causes == Cause.NONE, rates=asking, below=asking & (causes != Cause.NONE),
-            ground=stations.cell >= 0, outage=stations.rate_bps < stations.predicted_bps,
-        )  # fmt: skip
+            active=causes != Cause.IDLE,
+            rated=causes == Cause.NONE,
+            rates=asking,
+            below=asking & (causes != Cause.NONE),
+            ground=stations.cell >= 0,
+            outage=stations.rate_bps < stations.predicted_bps,
+        )
         for histogram, values_m in zip(self.histograms, size_m, strict=True):
             bins = np.clip(np.searchsorted(EDGES_M, values_m[ok]) - 1, 0, len(EDGES_M) - 2)
             histogram += np.bincount(bins, minlength=len(EDGES_M))
             histogram[-1] += settled.sum() - ok.sum()
-        share = (batch.scene.user_m[:2].reshape(2, -1) - self.box_m[:, :1]) / np.maximum(
-            np.diff(self.box_m), 1e-9
-        )
+        share = (batch.scene.user_m[:2].reshape(2, -1) - self.box_m[:, :1]) / np.maximum(np.diff(self.box_m), 1e-9)
         column, row = np.clip(share * MAP_CELLS, 0, MAP_CELLS - 1).astype(int)
         mapped = settled & ((share >= 0) & (share <= 1)).all(axis=0)
         for layer, weights in zip(

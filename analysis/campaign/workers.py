@@ -78,10 +78,7 @@ class Pool:
                 # A dead worker takes innocent tasks along. Alone, only the guilty one dies again.
                 future = start(task := orphans.pop())
                 error = future.exception()
-                yield (
-                    task.key,
-                    Failure(f"its worker died: {type(error).__name__}") if error else future.result(),
-                )
+                yield (task.key, Failure(f"its worker died: {type(error).__name__}") if error else future.result())
             else:
                 return
 
@@ -110,10 +107,7 @@ class _LocalPool(Pool):
         from loky import ProcessPoolExecutor
 
         return ProcessPoolExecutor(
-            self._workers,
-            initializer=_follow_parent,
-            initargs=(os.getpid(),),
-            env={"OPENBLAS_NUM_THREADS": "1"},
+            self._workers, initializer=_follow_parent, initargs=(os.getpid(),), env={"OPENBLAS_NUM_THREADS": "1"}
         )
 
     def width(self) -> int:
@@ -139,9 +133,7 @@ class _DaskPool(Pool):
             from distributed import Client
         except ImportError:
             raise InputError(
-                "--scheduler",
-                "needs Dask, which is not installed",
-                'Install the extra: pip install ".[cluster]"',
+                "--scheduler", "needs Dask, which is not installed", 'Install the extra: pip install ".[cluster]"'
             ) from None
         try:
             self._client = Client(address, timeout=10, set_as_default=False)
@@ -153,15 +145,11 @@ class _DaskPool(Pool):
             ) from None
         self._address, self._executor = address, self._client.get_executor(pure=False)
         if not self._client.nthreads():
-            notes.warning(
-                "The scheduler has no workers yet; waiting. Start some with `dask worker %s`.", address
-            )
+            notes.warning("The scheduler has no workers yet; waiting. Start some with `dask worker %s`.", address)
 
     def width(self) -> int:
         if self._client.status != "running":
-            raise ConnectionError(
-                f"the scheduler at {self._address} is gone; the same command resumes the campaign"
-            )
+            raise ConnectionError(f"the scheduler at {self._address} is gone; the same command resumes the campaign")
         return max(2, 2 * int(sum(self._client.nthreads().values())))
 
     def submit(self, *call: Any) -> "Future[Any]":

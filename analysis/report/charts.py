@@ -72,12 +72,7 @@ def error_cdfs(validation: Validation) -> Figure:
             label="measured",
         )
         axes.plot(
-            radius_m,
-            _gaussian_cdf(radius_m, bounds, horizontal),
-            c=INK,
-            ls="--",
-            lw=1.2,
-            label="Gaussian at the CRLB",
+            radius_m, _gaussian_cdf(radius_m, bounds, horizontal), c=INK, ls="--", lw=1.2, label="Gaussian at the CRLB"
         )
         scale = bounds[4] ** 2 / (bounds[0] + bounds[2]) if horizontal else bounds[5] ** 2 / bounds[3]
         if abs(np.median(scale) - 1) > 0.04:
@@ -119,16 +114,17 @@ def measured_against_predicted(validation: Validation) -> Figure:
         "ground": (GREEN, "^", "by station: at the outage tolerance"),
     }
     sums = validation.evidence.users.sums
-    rates = [(user["predicted_rate_bps"] / 1e6, user["mean_rate_bps"] / 1e6, "air" if 2 * air >= total else "ground")
-             for user, air, total in zip(users, sums["air"], sums["rates"], strict=True) if user["predicted_rate_bps"] and user["mean_rate_bps"]]  # fmt: skip
+    rates = [
+        (user["predicted_rate_bps"] / 1e6, user["mean_rate_bps"] / 1e6, "air" if 2 * air >= total else "ground")
+        for user, air, total in zip(users, sums["air"], sums["rates"], strict=True)
+        if user["predicted_rate_bps"] and user["mean_rate_bps"]
+    ]
     axes_row[2].set(title="Rate", xlabel="predicted (Mbit/s)", ylabel="measured mean (Mbit/s)")
     _scatter(axes_row[2], rates, kinds)
     return figure
 
 
-def _scatter(
-    axes: Any, points: list[tuple[float, float, str]], styles: dict[str, tuple[str, str, str]]
-) -> None:
+def _scatter(axes: Any, points: list[tuple[float, float, str]], styles: dict[str, tuple[str, str, str]]) -> None:
     if not points:
         say_empty(axes, "Nothing measured")
         return
@@ -158,18 +154,10 @@ def rate_distributions(validation: Validation) -> Figure:
     figure, (absolute, short) = panels(2)
     evidence = validation.evidence
     absolute.set(title="Achieved rate, whole run", xlabel="Mbit/s", ylabel="share of samples")
-    absolute.plot(
-        np.quantile(_thinned(evidence.rate_bps), _LEVELS) / 1e6, _LEVELS, c=BLUE, lw=2, label="achieved"
-    )
+    absolute.plot(np.quantile(_thinned(evidence.rate_bps), _LEVELS) / 1e6, _LEVELS, c=BLUE, lw=2, label="achieved")
     needed_bps = _thinned(evidence.situation.needs[RATE])
-    short.set(
-        title="Time under the required rate, plan in place",
-        xlabel="users, worst first",
-        ylabel="share of time",
-    )
-    shares = [
-        user["requirements"].get("rate_bps", {}).get("share_below") for user in validation.summary["users"]
-    ]
+    short.set(title="Time under the required rate, plan in place", xlabel="users, worst first", ylabel="share of time")
+    shares = [user["requirements"].get("rate_bps", {}).get("share_below") for user in validation.summary["users"]]
     below = np.sort([share for share in shares if share is not None])[::-1]
     if needed_bps.size:
         absolute.plot(
@@ -210,10 +198,7 @@ def timeline(validation: Validation) -> Figure:
         service.plot(times_s[starts] * per_s, mean, c=colour, lw=1.2, label=name)
     failures = run.events[run.events["event"].isin(["station_down", "uav_down"])]["time_s"].unique()
     replans = [plan.time_s for plan in run.plans[1:]]
-    for moments_s, colour, name, height in (
-        (failures, RED, "failure", 1),
-        (replans, ORANGE, "new plan", 0.08),
-    ):
+    for moments_s, colour, name, height in ((failures, RED, "failure", 1), (replans, ORANGE, "new plan", 0.08)):
         if len(moments_s):
             service.vlines(np.array(moments_s) * per_s, 0, height, colors=colour, lw=1, label=name)
     service.set(ylim=(0, 1.03), ylabel="users")
@@ -225,9 +210,7 @@ def timeline(validation: Validation) -> Figure:
     counts = []
     for phases in (["hover"], ["outbound", "inbound"], ["charging"]):
         legs = tracks[tracks["phase"].isin(phases)]
-        begun, ended = (
-            np.searchsorted(np.sort(legs[edge]), moments_s, "right") for edge in ("start_s", "time_s")
-        )
+        begun, ended = (np.searchsorted(np.sort(legs[edge]), moments_s, "right") for edge in ("start_s", "time_s"))
         counts.append(begun - ended)
     fleet.stackplot(
         moments_s * per_s,

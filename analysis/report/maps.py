@@ -23,8 +23,7 @@ _LABELLED, _LINKED, _OUTLINED = 25, 1200, 100
 def view_m(scenario: Scenario) -> Floats:
     """Lower and upper corner of a map: the area and the users, and the stations that are near enough."""
     points_m = np.concatenate(
-        [scenario.hover_box_m(), positions_m(scenario.users)[:2], np.array([Airspace(scenario).base_m]).T],
-        axis=1,
+        [scenario.hover_box_m(), positions_m(scenario.users)[:2], np.array([Airspace(scenario).base_m]).T], axis=1
     )
     low_m, high_m = points_m.min(axis=1), points_m.max(axis=1)
     size_m = max((high_m - low_m).max(), 50.0)
@@ -67,7 +66,7 @@ def draw_ground(axes: Any, scenario: Scenario) -> None:
             )
         )
     axes.scatter(*Airspace(scenario).base_m, marker="P", s=55, c="white", ec=INK, zorder=3, label="base")
-    beyond = ((station_m.T < corners_m[0]) | (station_m.T > corners_m[1])).any(axis=1)
+    beyond = ((corners_m[0] > station_m.T) | (corners_m[1] < station_m.T)).any(axis=1)
     if scenario.stations:
         axes.scatter(
             *station_m,
@@ -79,48 +78,40 @@ def draw_ground(axes: Any, scenario: Scenario) -> None:
         )
     for station in scenario.stations if (~beyond).sum() <= _LABELLED else ():
         _label(axes, station.id, station.x_m, station.y_m, INK)
-    axes.set(
-        xlim=corners_m[:, 0], ylim=corners_m[:, 1], aspect="equal", xlabel="east (m)", ylabel="north (m)"
-    )
+    axes.set(xlim=corners_m[:, 0], ylim=corners_m[:, 1], aspect="equal", xlabel="east (m)", ylabel="north (m)")
 
 
-def draw_plan(
-    axes: Any, scenario: Scenario, plan: Plan, verdicts: Mapping[str, str], words: Mapping[str, str]
-) -> None:
+def draw_plan(axes: Any, scenario: Scenario, plan: Plan, verdicts: Mapping[str, str], words: Mapping[str, str]) -> None:
     """Users by verdict, each joined to its server, and the UAVs."""
-    place_m = {cell.id: (cell.x_m, cell.y_m) for cell in (*scenario.stations, *plan.uavs)}
+    cells: list[Any] = [*scenario.stations, *plan.uavs]
+    place_m = {cell.id: (cell.x_m, cell.y_m) for cell in cells}
     if len(plan.users) <= _LINKED:
-        lines: Any = [
-            [(user.x_m, user.y_m), place_m[user.server]] for user in plan.users if user.server in place_m
-        ]
+        lines: Any = [[(user.x_m, user.y_m), place_m[user.server]] for user in plan.users if user.server in place_m]
         axes.add_collection(
             LineCollection(
-                lines,
-                colors=GREY,
-                linewidths=0.5,
-                alpha=0.5 if len(lines) < 100 else 0.25,
-                label="link to server",
+                lines, colors=GREY, linewidths=0.5, alpha=0.5 if len(lines) < 100 else 0.25, label="link to server"
             )
         )
     count = len(scenario.users)
     for verdict, (colour, marker) in VERDICT_STYLE.items():
         users = tuple(user for user in scenario.users if verdicts.get(user.id, "not_measured") == verdict)
         if users:
-            axes.scatter(*positions_m(users)[:2], c=colour, marker=marker, s=float(np.clip(600 / count**0.6, 3, 36)), lw=0, zorder=3,
-                         label=f"{words[verdict]} ({len(users):,})", rasterized=count > 2000)  # fmt: skip
+            axes.scatter(
+                *positions_m(users)[:2],
+                c=colour,
+                marker=marker,
+                s=float(np.clip(600 / count**0.6, 3, 36)),
+                lw=0,
+                zorder=3,
+                label=f"{words[verdict]} ({len(users):,})",
+                rasterized=count > 2000,
+            )
     for user in scenario.users if count <= _LABELLED else ():
         _label(axes, user.id, user.x_m, user.y_m, GREY, below=True)
     if plan.uavs:
         size = 130 if len(plan.uavs) < 40 else 60 if len(plan.uavs) < 200 else 20
         axes.scatter(
-            *plan.uav_m[:2],
-            marker="*",
-            s=size,
-            c=BLUE,
-            ec="white",
-            lw=0.5,
-            zorder=5,
-            label=f"UAV ({len(plan.uavs)})",
+            *plan.uav_m[:2], marker="*", s=size, c=BLUE, ec="white", lw=0.5, zorder=5, label=f"UAV ({len(plan.uavs)})"
         )
     for uav in plan.uavs if len(plan.uavs) <= _LABELLED else ():
         _label(axes, uav.id, uav.x_m, uav.y_m, BLUE)
@@ -143,28 +134,13 @@ def draw_regions(axes: Any, scenario: Scenario, altitude_m: float) -> None:
         if len(regions.user) <= _OUTLINED and len(inside) < x_m.size:
             from scipy.ndimage import gaussian_filter
 
-            smooth = gaussian_filter(
-                np.bincount(inside, minlength=x_m.size).reshape(x_m.shape).astype(float), 1.0
-            )
+            smooth = gaussian_filter(np.bincount(inside, minlength=x_m.size).reshape(x_m.shape).astype(float), 1.0)
             axes.contour(
-                x_m,
-                y_m,
-                smooth,
-                [min(0.5, smooth.max() / 2)],
-                colors=RED if is_rate else SKY,
-                linewidths=0.8,
-                zorder=1,
+                x_m, y_m, smooth, [min(0.5, smooth.max() / 2)], colors=RED if is_rate else SKY, linewidths=0.8, zorder=1
             )
     if len(regions.user) > _OUTLINED:
         mesh = axes.pcolormesh(
-            x_m,
-            y_m,
-            depth.reshape(x_m.shape),
-            cmap="Blues",
-            vmin=0,
-            vmax=1.8 * depth.max(),
-            zorder=0,
-            rasterized=True,
+            x_m, y_m, depth.reshape(x_m.shape), cmap="Blues", vmin=0, vmax=1.8 * depth.max(), zorder=0, rasterized=True
         )
         bar = axes.figure.colorbar(mesh, ax=axes, label="regions that overlap", shrink=0.5)
         bar.ax.set_ylim(0, depth.max())
@@ -208,9 +184,7 @@ def plan_map(scenario: Scenario, plan: Plan) -> Figure:
     for axes in axes_list[len(altitudes_m) :]:
         axes.remove()
     handles, names = axes_list[0].get_legend_handles_labels()
-    figure.legend(
-        handles, ["UAV" if name.startswith("UAV") else name for name in names], loc="outside right center"
-    )
+    figure.legend(handles, ["UAV" if name.startswith("UAV") else name for name in names], loc="outside right center")
     return figure
 
 
@@ -219,11 +193,7 @@ def run_map(scenario: Scenario, plan: Plan, verdicts: Mapping[str, str]) -> Figu
     figure, (axes,) = panels(height_in=_map_height_in(scenario, 7.5))
     draw_ground(axes, scenario)
     draw_plan(
-        axes,
-        scenario,
-        plan,
-        verdicts,
-        {verdict: f"user, {verdict.replace('_', ' ')}" for verdict in VERDICT_STYLE},
+        axes, scenario, plan, verdicts, {verdict: f"user, {verdict.replace('_', ' ')}" for verdict in VERDICT_STYLE}
     )
     axes.legend(loc="center left", bbox_to_anchor=(1.02, 0.5))
     return figure

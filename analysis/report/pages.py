@@ -89,9 +89,7 @@ def write_run_page(validation: "Validation", path: Path) -> None:
     run, summary = validation.run, validation.summary
     with styled():
         figures = {
-            "map": maps.run_map(
-                run.scenario, run.plan, {user["id"]: user["verdict"] for user in summary["users"]}
-            ),
+            "map": maps.run_map(run.scenario, run.plan, {user["id"]: user["verdict"] for user in summary["users"]}),
             "errors": charts.error_cdfs(validation),
             "users": charts.measured_against_predicted(validation),
             "rates": charts.rate_distributions(validation),

@@ -47,13 +47,25 @@ def replay_data(validation: Validation) -> dict[str, Any]:
         "zones": [zone.polygon_m for zone in scenario.no_fly],
         "battery": scenario.fleet.battery_wh,
         "stations": [
-            {"id": station.id, "x": station.x_m, "y": station.y_m,
-             "flips": station_events[station_events["entity"] == station.id]["time_s"].tolist()}
+            {
+                "id": station.id,
+                "x": station.x_m,
+                "y": station.y_m,
+                "flips": station_events[station_events["entity"] == station.id]["time_s"].tolist(),
+            }
             for station in scenario.stations
         ],
         "uavs": [
-            {"id": name, "lost": lost_s.get(name), "phases": tracks[name]["phase"].tolist(),
-             "track": tracks[name][["time_s", "x_m", "y_m", "z_m", "battery_wh"]].fillna(0).round(2).to_numpy().tolist()}
+            {
+                "id": name,
+                "lost": lost_s.get(name),
+                "phases": tracks[name]["phase"].tolist(),
+                "track": tracks[name][["time_s", "x_m", "y_m", "z_m", "battery_wh"]]
+                .fillna(0)
+                .round(2)
+                .to_numpy()
+                .tolist(),
+            }
             for name in evidence.anchor_ids[len(scenario.stations) :]
         ],
         "users": evidence.situation.user_ids,
@@ -64,4 +76,4 @@ def replay_data(validation: Validation) -> dict[str, Any]:
         "servers": _packed(evidence.frame_servers, "<i2"),
         "fixes": _packed(np.stack([*map(_compressed, (east_m, north_m, major_m, minor_m)), angle], axis=2), "<i2"),
         "events": listed.head(_LISTED_EVENTS).to_numpy().tolist(),
-    }  # fmt: skip
+    }

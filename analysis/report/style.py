@@ -23,12 +23,7 @@ BLUE, ORANGE, GREEN, RED, SKY, PINK, GREY, INK = (
     "#22262c",
 )
 SERIES = (BLUE, ORANGE, GREEN, RED, PINK, SKY, INK)
-VERDICT_STYLE = {
-    "met": (GREEN, "o"),
-    "marginal": (ORANGE, "D"),
-    "missed": (RED, "X"),
-    "not_measured": (GREY, "o"),
-}
+VERDICT_STYLE = {"met": (GREEN, "o"), "marginal": (ORANGE, "D"), "missed": (RED, "X"), "not_measured": (GREY, "o")}
 
 _SETTINGS: dict[Any, Any] = {
     "font.size": 9,
@@ -38,7 +33,7 @@ _SETTINGS: dict[Any, Any] = {
     "axes.spines.right": False,
     "axes.grid": True,
     "axes.axisbelow": True,
-    "axes.prop_cycle": mpl.rcsetup.cycler(color=SERIES),
+    "axes.prop_cycle": f"cycler(color={SERIES})",
     "axes.formatter.useoffset": False,
     "grid.color": "#e6e8eb",
     "legend.frameon": False,
@@ -81,9 +76,7 @@ def say_empty(axes: Any, why: str) -> None:
 def as_data_uri(figure: Figure) -> str:
     """The figure for an <img>, in which nothing can run."""
     stream = io.BytesIO()
-    figure.savefig(
-        stream, format="svg", dpi=130, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
-    )
+    figure.savefig(stream, format="svg", dpi=130, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
     return "data:image/svg+xml;base64," + base64.b64encode(stream.getvalue()).decode()
 
 

@@ -41,11 +41,9 @@ IMPAIRMENTS: dict[str, dict[str, Any]] = {
 
 def toa_against_snr() -> Study:
     """The ML receiver on a steady channel, searching the whole symbol."""
-    rows, settings = [], {"radio__fading": False, "positioning__search_window_s": 3e-5}
-    ungated, gated = (
-        paper_scenario(WIDE, positioning__false_alarm=1, **settings),
-        paper_scenario(WIDE, **settings),
-    )
+    rows = []
+    settings: dict[str, Any] = {"radio__fading": False, "positioning__search_window_s": 3e-5}
+    ungated, gated = (paper_scenario(WIDE, positioning__false_alarm=1, **settings), paper_scenario(WIDE, **settings))
     for seed, snr_db in enumerate([*range(-40, -14), *range(-10, 41, 5)]):
         every, some = (
             run_trials(scenario.model_copy(update={"seed": seed}), [snr_db], [2], _TRIALS)
@@ -63,11 +61,7 @@ def toa_against_snr() -> Study:
     error.semilogy(data["snr_db"], data["bound_m"], c=INK, lw=1, label="c √(ψ/SNR)")
     error.semilogy(data["snr_db"], data["rmse_m"], "o", c=ORANGE, ms=5, mfc="none", label="every estimate")
     error.semilogy(
-        data["snr_db"],
-        data["rmse_when_heard_m"],
-        ".",
-        c=BLUE,
-        label="estimates that pass the detection threshold",
+        data["snr_db"], data["rmse_when_heard_m"], ".", c=BLUE, label="estimates that pass the detection threshold"
     )
     error.set_ylabel("ToA RMSE (m)")
     error.legend()
@@ -77,27 +71,21 @@ def toa_against_snr() -> Study:
     ratio = ((data["rmse_m"] / data["bound_m"]) ** 2)[data["snr_db"] >= -10]
     ours = f"{ratio.min():.3f} to {ratio.max():.3f}"
     return Study(
-        "ToA error against SNR",
-        figure,
-        data,
-        [("ToA variance over ψ/SNR, −10 to 40 dB", "1 (assumed)", ours)],
+        "ToA error against SNR", figure, data, [("ToA variance over ψ/SNR, −10 to 40 dB", "1 (assumed)", ours)]
     )
 
 
 def impairments() -> Study:
     """Twelve users amid the stations under one UAV, with one impairment at a time."""
     places_m = np.random.default_rng(1).uniform([180, 100], [320, 240], (12, 2)).round(1).tolist()
-    users = [
-        {"id": f"u{number}", "x_m": x_m, "y_m": y_m} for number, (x_m, y_m) in enumerate(places_m, start=1)
-    ]
-    fixed, rows = [{"id": "uav1", "x_m": 250, "y_m": 170, "z_m": 100}], []
+    users = [{"id": f"u{number}", "x_m": x_m, "y_m": y_m} for number, (x_m, y_m) in enumerate(places_m, start=1)]
+    fixed = [{"id": "uav1", "x_m": 250, "y_m": 170, "z_m": 100}]
+    rows: list[dict[str, Any]] = []
     for name, settings in IMPAIRMENTS.items():
         scenario = paper_scenario(WIDE, users, duration_s=1800, planner__fixed_uavs=fixed, **settings)
         summary = Validation(temporary_run(scenario)).summary
         if not rows:  # The paper knows no impairment, so its prediction is the same for all.
-            paper_m = {
-                axis: summary["against_the_paper"][axis]["paper_m"] for axis in ("horizontal", "vertical")
-            }
+            paper_m = {axis: summary["against_the_paper"][axis]["paper_m"] for axis in ("horizontal", "vertical")}
         pooled, row = summary["pooled"], {"impairment": name}
         for axis in ("horizontal", "vertical"):
             row |= {
@@ -110,9 +98,7 @@ def impairments() -> Study:
     figure, (*errors, failures) = panels(3, height_in=4.4, sharey=True, width_ratios=[3, 3, 1.5])
     for axes, axis in zip(errors, ("horizontal", "vertical"), strict=True):
         axes.axvline(data[f"{axis}_paper_m"][0], c=GREY, ls="--", label="the paper's prediction")
-        axes.plot(
-            data[f"{axis}_extended_m"], data["impairment"], "|", c=INK, ms=13, label="extended prediction"
-        )
+        axes.plot(data[f"{axis}_extended_m"], data["impairment"], "|", c=INK, ms=13, label="extended prediction")
         axes.plot(data[f"{axis}_rmse_m"], data["impairment"], "o", c=BLUE, label="measured")
         axes.set(title=f"{axis.title()} RMSE", xlabel="m")
         log_axis(axes, "x", 1, 1.5 * data[f"{axis}_rmse_m"].max())
@@ -121,8 +107,12 @@ def impairments() -> Study:
     failures.invert_yaxis()
     figure.legend(*errors[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     comparisons = [
-        (f"RMSE (m), horizontal and vertical: {row['impairment']}", f"{row['horizontal_paper_m']:.1f}, {row['vertical_paper_m']:.1f}",
-         f"{row['horizontal_rmse_m']:.1f}, {row['vertical_rmse_m']:.1f}".replace("nan, nan", "no fix") + (f" ({row['failed_share']:.0%} fail)" if row["failed_share"] >= 0.005 else ""))
+        (
+            f"RMSE (m), horizontal and vertical: {row['impairment']}",
+            f"{row['horizontal_paper_m']:.1f}, {row['vertical_paper_m']:.1f}",
+            f"{row['horizontal_rmse_m']:.1f}, {row['vertical_rmse_m']:.1f}".replace("nan, nan", "no fix")
+            + (f" ({row['failed_share']:.0%} fail)" if row["failed_share"] >= 0.005 else ""),
+        )
         for row in data.to_dict("records")
-    ]  # fmt: skip
+    ]
     return Study("Position error with each impairment", figure, data, comparisons)

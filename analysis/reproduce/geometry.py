@@ -20,9 +20,7 @@ def approximations() -> Study:
     scenario, user_m, uav_m = paper_scenario(WIDE), np.array([250.0, 135, 10]), np.array([250.0, 135, 100])
     geometry, ratio = station_geometry(scenario, user_m), np.logspace(-2, 1, 31)
     offset_m = np.column_stack([positions_m(scenario.stations), uav_m]) - user_m[:, None]
-    uav_m2 = links.thermal_variance_m2(
-        scenario, ratio * links.station_snr(scenario.radio, offset_m[:, :3]).mean()
-    )
+    uav_m2 = links.thermal_variance_m2(scenario, ratio * links.station_snr(scenario.radio, offset_m[:, :3]).mean())
     variance_m2 = np.vstack(
         [np.repeat(links.station_variance_m2(scenario, offset_m[:, :3])[:, None], len(ratio), axis=1), uav_m2]
     )
@@ -38,13 +36,7 @@ def approximations() -> Study:
     figure, (both, near) = panels(2)
     for axes, shown in ((both, 3), (near, 2)):
         for column, name, colour, line in list(
-            zip(
-                data.columns[1:],
-                ("opt-D", "opt-D1", "opt-D2"),
-                (INK, BLUE, ORANGE),
-                ("-", "--", ":"),
-                strict=True,
-            )
+            zip(data.columns[1:], ("opt-D", "opt-D1", "opt-D2"), (INK, BLUE, ORANGE), ("-", "--", ":"), strict=True)
         )[:shown]:
             axes.semilogx(ratio, data[column], line, c=colour, label=name)
         axes.set(xlabel="SNR of the UAV over that of the stations", ylabel="m⁻⁶")
@@ -66,8 +58,7 @@ def _rim(cone: Cone, radius: Floats | float, offset: float) -> Floats:
     angle = np.linspace(0, 2 * np.pi, 61)
     circle = first[:, None] * np.cos(angle) + second[:, None] * np.sin(angle)
     return np.asarray(
-        (offset * np.sign(axis @ cone.normal) * axis)[:, None, None]
-        + np.reshape(radius, (1, -1, 1)) * circle[:, None]
+        (offset * np.sign(axis @ cone.normal) * axis)[:, None, None] + np.reshape(radius, (1, -1, 1)) * circle[:, None]
     )
 
 
@@ -82,16 +73,9 @@ def spheres() -> Study:
         geometry = station_geometry(scenario, user_m)
         cone = geometry.cones(opt_d)[0]
         distance = cone.level / geometry.c1
-        axes.plot_wireframe(
-            np.cos(turn) * np.sin(tilt), np.sin(turn) * np.sin(tilt), np.cos(tilt), color=GREY, lw=0.3
-        )
+        axes.plot_wireframe(np.cos(turn) * np.sin(tilt), np.sin(turn) * np.sin(tilt), np.cos(tilt), color=GREY, lw=0.3)
         axes.plot_surface(
-            *_rim(cone, np.array([0, 1.1]), distance),
-            color=BLUE,
-            alpha=0.25,
-            shade=False,
-            lw=0,
-            antialiased=False,
+            *_rim(cone, np.array([0, 1.1]), distance), color=BLUE, alpha=0.25, shade=False, lw=0, antialiased=False
         )
         if not cone.is_empty:
             axes.plot(*_rim(cone, np.sqrt(1 - distance**2), distance)[:, 0], c=RED, lw=2)
@@ -125,9 +109,7 @@ def spheres() -> Study:
         "limit_proposition_1",
         "limit_proposition_3",
     ]
-    return Study(
-        "Feasibility of opt-D = 0.008 (Fig. 5)", figure, pd.DataFrame(rows, columns=columns), comparisons
-    )
+    return Study("Feasibility of opt-D = 0.008 (Fig. 5)", figure, pd.DataFrame(rows, columns=columns), comparisons)
 
 
 def cone_and_ellipse() -> Study:
@@ -141,13 +123,9 @@ def cone_and_ellipse() -> Study:
     figure, (unused, flat) = panels(2, height_in=4.4)
     unused.remove()
     solid: Any = figure.add_subplot(1, 2, 1, projection="3d")
-    solid.plot_wireframe(
-        *np.stack([np.broadcast_to(user_m[:, None], rim_m.shape), rim_m], axis=1), color=BLUE, lw=0.4
-    )
+    solid.plot_wireframe(*np.stack([np.broadcast_to(user_m[:, None], rim_m.shape), rim_m], axis=1), color=BLUE, lw=0.4)
     solid.plot(*rim_m, c=RED, lw=2)
-    solid.set(
-        title="The cone from the user, cut at 100 m", xlabel="east (m)", ylabel="north (m)", zlabel="up (m)"
-    )
+    solid.set(title="The cone from the user, cut at 100 m", xlabel="east (m)", ylabel="north (m)", zlabel="up (m)")
     solid.set_box_aspect(None, zoom=0.88)
     angle_deg = np.degrees(ellipse.angle_rad)
     flat.add_patch(
@@ -170,11 +148,7 @@ def cone_and_ellipse() -> Study:
             [np.cos(ellipse.angle_rad + turn_rad), np.sin(ellipse.angle_rad + turn_rad)]
         )
         flat.plot(
-            *np.array([ellipse.centre_m, end_m]).T,
-            line,
-            c=INK,
-            lw=1,
-            label=f"{name} semi-axis, {length_m:.0f} m",
+            *np.array([ellipse.centre_m, end_m]).T, line, c=INK, lw=1, label=f"{name} semi-axis, {length_m:.0f} m"
         )
     flat.plot(*user_m[:2], "o", c=ORANGE, label="user")
     flat.set(
@@ -184,6 +158,15 @@ def cone_and_ellipse() -> Study:
         aspect="equal",
     )
     figure.legend(loc="outside lower right", ncols=5)
-    data = pd.DataFrame({"edge_x_m": rim_m[0], "edge_y_m": rim_m[1], "centre_x_m": ellipse.centre_m[0], "centre_y_m": ellipse.centre_m[1],
-                         "major_m": ellipse.major_m, "minor_m": ellipse.minor_m, "angle_deg": angle_deg})  # fmt: skip
+    data = pd.DataFrame(
+        {
+            "edge_x_m": rim_m[0],
+            "edge_y_m": rim_m[1],
+            "centre_x_m": ellipse.centre_m[0],
+            "centre_y_m": ellipse.centre_m[1],
+            "major_m": ellipse.major_m,
+            "minor_m": ellipse.minor_m,
+            "angle_deg": angle_deg,
+        }
+    )
     return Study("The cone and its ellipse, for opt-D = 0.04 (Fig. 6)", figure, data)

@@ -17,13 +17,7 @@ from planner.regions import find_regions
 from planner.situation import Situation
 from scenarios.schema import positions_m
 
-METHODS = {
-    "ilp": "ILP",
-    "df": "DF",
-    "comm-first": "Communication first",
-    "spiral": "Spiral",
-    "strip": "Strip",
-}
+METHODS = {"ilp": "ILP", "df": "DF", "comm-first": "Communication first", "spiral": "Spiral", "strip": "Strip"}
 USER_COUNTS = range(2, 41, 2)
 
 
@@ -97,9 +91,9 @@ def uavs_against_users(draws: int) -> Study:
             if isinstance(result, Failure):
                 raise RuntimeError(f"draw {draw} failed: {result.error}")
             rows += result
-    counts = pd.DataFrame(sorted(rows), columns=["draw", "users", "method", "uavs"]).groupby(
-        ["method", "users"]
-    )["uavs"]
+    counts = pd.DataFrame(sorted(rows), columns=["draw", "users", "method", "uavs"]).groupby(["method", "users"])[
+        "uavs"
+    ]
     data = counts.agg(mean_uavs="mean", standard_error="sem", draws="size").reset_index()
     figure, (axes,) = panels(width_in=7, height_in=4.2)
     at_forty = {}
@@ -119,8 +113,11 @@ def uavs_against_users(draws: int) -> Study:
     axes.legend()
     optimum = at_forty["ilp"]
     comparisons = [("UAVs for 40 users: ILP", "16.7", f"{optimum:.1f}")] + [
-        (f"UAVs over the ILP's at 40 users: {METHODS[method]}", f"{extra:.2f} ({extra / 0.167:.0f} %)",
-         f"{at_forty[method] - optimum:.2f} ({100 * (at_forty[method] / optimum - 1):.0f} %)")
+        (
+            f"UAVs over the ILP's at 40 users: {METHODS[method]}",
+            f"{extra:.2f} ({extra / 0.167:.0f} %)",
+            f"{at_forty[method] - optimum:.2f} ({100 * (at_forty[method] / optimum - 1):.0f} %)",
+        )
         for method, extra in (("df", 1.95), ("strip", 12.56), ("spiral", 17.77), ("comm-first", 18.98))
-    ]  # fmt: skip
+    ]
     return Study("UAVs against users (Fig. 10)", figure, data, comparisons)

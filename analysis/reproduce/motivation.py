@@ -27,9 +27,7 @@ def _bound(scenario: Scenario, user_m: Floats, fourth_m: Floats, airborne: bool)
         (fourth_m.T - user_m).T,
     )
     variance_m2[:3] = links.station_variance_m2(scenario, offset_m[:, :3, :1])
-    variance_m2[3] = (links.uav_variance_m2 if airborne else links.station_variance_m2)(
-        scenario, offset_m[:, 3]
-    )
+    variance_m2[3] = (links.uav_variance_m2 if airborne else links.station_variance_m2)(scenario, offset_m[:, 3])
     return Bound(offset_m, variance_m2)
 
 
@@ -94,9 +92,7 @@ def variance_against_nlos() -> Study:
     for (design, height_m), colour in zip(_FOURTH.items(), (ORANGE, BLUE), strict=True):
         scenarios = (paper_scenario(WIDE, radio__nlos_variance_s2=value) for value in nlos_s2)
         means_m2.append(
-            np.array(
-                [_least_variances_m2(scenario, user_m, height_m).mean(axis=1) for scenario in scenarios]
-            ).T
+            np.array([_least_variances_m2(scenario, user_m, height_m).mean(axis=1) for scenario in scenarios]).T
         )
         for axis, values_m2, line in zip(_AXES, means_m2[-1], ("o-", "s--"), strict=True):
             data[f"{axis}_variance_{design.split()[0]}_uav_m2"] = values_m2
@@ -104,9 +100,7 @@ def variance_against_nlos() -> Study:
     axes.set(xlabel="NLoS delay variance (s²)", ylabel="mean variance (m²)")
     axes.legend()
     gains = 1 - means_m2[1][:, -1] / means_m2[0][:, -1]
-    for_a_metre = [
-        np.exp(np.interp(0, np.log(values_m2.max(axis=0)), np.log(nlos_s2))) for values_m2 in means_m2
-    ]
+    for_a_metre = [np.exp(np.interp(0, np.log(values_m2.max(axis=0)), np.log(nlos_s2))) for values_m2 in means_m2]
     comparisons = [
         ("Horizontal variance saved by a UAV at 1e-15 s²", "57.3 %", f"{100 * gains[0]:.1f} %"),
         ("Vertical variance saved by a UAV at 1e-15 s²", "80.1 %", f"{100 * gains[1]:.1f} %"),
@@ -126,10 +120,7 @@ def conflict() -> Study:
         _bound(scenario, user_m, uav_m, airborne=True).opt_d,
     )
     figure, (rate_axes, accuracy_axes) = panels(1, 2, width_in=7, height_in=2.2, sharex=True)
-    for axes, values, name in (
-        (rate_axes, rate_bps / 1e6, "rate (Mbit/s)"),
-        (accuracy_axes, opt_d, "opt-D (m⁻⁶)"),
-    ):
+    for axes, values, name in ((rate_axes, rate_bps / 1e6, "rate (Mbit/s)"), (accuracy_axes, opt_d, "opt-D (m⁻⁶)")):
         axes.plot(x_m, values, c=BLUE)
         axes.axvline(user_m[0], c=GREY, ls=":")
         axes.plot(x_m[values.argmax()], values.max(), "o", c=BLUE)

@@ -49,9 +49,7 @@ def paper_scenario(
 def station_geometry(scenario: Scenario, user_m: Sequence[float] | Floats) -> StationGeometry:
     """The closed forms for a user beside the scenario's three stations."""
     place_m, station_m = np.array(user_m, float), positions_m(scenario.stations)
-    return StationGeometry(
-        place_m, station_m, links.station_variance_m2(scenario, station_m - place_m[:, None])
-    )
+    return StationGeometry(place_m, station_m, links.station_variance_m2(scenario, station_m - place_m[:, None]))
 
 
 def draw_users(count: int, seed: int) -> list[dict[str, Any]]:

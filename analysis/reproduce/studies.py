@@ -39,11 +39,7 @@ def reproduce(
     for name in set(names) - known.keys():
         raise InputError(name, "no such study", f"Choose from {', '.join(known)}.")
     chosen = [name for name in known if name in names or not names]
-    files = [
-        "comparison.csv",
-        "report.html",
-        *(f"{name}.{kind}" for name in chosen for kind in ("png", "pdf", "csv")),
-    ]
+    files = ["comparison.csv", "report.html", *(f"{name}.{kind}" for name in chosen for kind in ("png", "pdf", "csv"))]
     sections, rows = [], list[tuple[str, ...]]()
     with result_folder(out, "reproduction", files, keep_others=True) as staging, styled():
         for done, name in enumerate(chosen):

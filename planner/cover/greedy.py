@@ -18,9 +18,7 @@ def members(matrix: sparse.csr_array | sparse.csc_array, line: int) -> Ints:
 class Cover:
     """A cover under construction, with each column's depth: the open rows that it would hit."""
 
-    def __init__(
-        self, by_row: sparse.csr_array, by_column: sparse.csc_array, wanted: Bools | None = None
-    ) -> None:
+    def __init__(self, by_row: sparse.csr_array, by_column: sparse.csc_array, wanted: Bools | None = None) -> None:
         self.by_row, self.by_column = by_row, by_column
         self.open = np.ones(by_row.shape[0], bool) if wanted is None else wanted.copy()
         self.depth = np.diff(by_column.indptr) if wanted is None else self.depth_among(np.flatnonzero(wanted))

@@ -35,11 +35,7 @@ def lagrangian_bound(matrix: sparse.csr_array, upper_bound: int, work: float, bu
             best, best_price, step = value, price, min(1.1 * step, 2.0)
         elif stalled % 10 == 0:
             step *= 0.6
-        if (
-            math.ceil(best - 1e-6) >= upper_bound
-            or step < 1e-4
-            or (round_number % 16 == 15 and budget.expired())
-        ):
+        if math.ceil(best - 1e-6) >= upper_bound or step < 1e-4 or (round_number % 16 == 15 and budget.expired()):
             break
         # Averaging the subgradients (the volume algorithm) damps their zigzag.
         direction += (0.05 if round_number else 1) * (1 - rows @ (excess > 0) - direction)
@@ -85,21 +81,15 @@ def fewest_columns(matrix: sparse.csr_array, fewer_than: int, budget: Budget) ->
     return smaller, math.ceil(min(max(bound, 0), fewer_than) - 1e-6)
 
 
-def most_groups(
-    matrix: sparse.csr_array, group: Ints, weight: Floats, size: int, budget: Budget
-) -> list[int] | None:
+def most_groups(matrix: sparse.csr_array, group: Ints, weight: Floats, size: int, budget: Budget) -> list[int] | None:
     """At most `size` columns that hit all the rows of the heaviest groups."""
     import pulp
 
     problem = pulp.LpProblem("most_served", pulp.LpMinimize)
     variables = _columns(problem, matrix.shape[1])
     served = [problem.add_variable(f"y{number}", 0, 1) for number in range(len(weight))]
-    problem += pulp.lpSum(
-        [-value * variable for value, variable in zip(weight.tolist(), served, strict=True)]
-    )
+    problem += pulp.lpSum([-value * variable for value, variable in zip(weight.tolist(), served, strict=True)])
     problem += pulp.lpSum(variables) <= size
     for row, owner in enumerate(group.tolist()):
-        problem += (
-            pulp.lpSum([variables[column] for column in members(matrix, row).tolist()]) >= served[owner]
-        )
+        problem += pulp.lpSum([variables[column] for column in members(matrix, row).tolist()]) >= served[owner]
     return _solve(problem, variables, budget)[0]

@@ -35,15 +35,7 @@ def improve(
         if stalled or counters[_BEST_SIZE] <= lower_bound or budget.expired():
             break
         _search(
-            lines[0],
-            lines[1],
-            lines[2],
-            lines[3],
-            rows,
-            columns,
-            counters,
-            lower_bound,
-            min(int(work), _SLICE_WORK),
+            lines[0], lines[1], lines[2], lines[3], rows, columns, counters, lower_bound, min(int(work), _SLICE_WORK)
         )
     best: list[int] = columns[_BEST, : counters[_BEST_SIZE]].tolist()
     return best
@@ -51,9 +43,16 @@ def improve(
 
 @compiled
 def _search(
-    row_start: Ints, row_member: Ints, column_start: Ints, column_member: Ints, rows: Ints, columns: Ints,
-    counters: Ints, lower_bound: int, work: int,
-) -> None:  # fmt: skip
+    row_start: Ints,
+    row_member: Ints,
+    column_start: Ints,
+    column_member: Ints,
+    rows: Ints,
+    columns: Ints,
+    counters: Ints,
+    lower_bound: int,
+    work: int,
+) -> None:
     """A column's score is the weight that it alone hits if chosen, and that it would newly hit if not."""
     count, owner, weight, open_rows, open_place = rows[0], rows[1], rows[2], rows[3], rows[4]
     score, stamp, may_add, chosen, best = columns[0], columns[1], columns[2], columns[3], columns[4]

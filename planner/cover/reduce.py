@@ -20,16 +20,23 @@ def _dominated(sets: sparse.csr_array, drop_subsets: bool, work: float) -> Bools
         return np.asarray(within.any(axis=1 if drop_subsets else 0))
     holders, dropped = sets.tocsc(), np.zeros(count, bool)
     arrays = [part.astype(np.int32, copy=False) for m in (sets, holders) for part in (m.indptr, m.indices)]
-    _mark_dominated(arrays[0], arrays[1], arrays[2], arrays[3], np.argsort(sizes, kind="stable"), drop_subsets,
-                    int(work), dropped)  # fmt: skip
+    _mark_dominated(
+        arrays[0], arrays[1], arrays[2], arrays[3], np.argsort(sizes, kind="stable"), drop_subsets, int(work), dropped
+    )
     return dropped
 
 
 @compiled
 def _mark_dominated(
-    start: Ints, member: Ints, holder_start: Ints, holder: Ints, order: Ints, drop_subsets: bool, work: int,
+    start: Ints,
+    member: Ints,
+    holder_start: Ints,
+    holder: Ints,
+    order: Ints,
+    drop_subsets: bool,
+    work: int,
     dropped: Bools,
-) -> None:  # fmt: skip
+) -> None:
     for small in order:
         if dropped[small] or start[small] == start[small + 1]:
             continue
@@ -38,10 +45,7 @@ def _mark_dominated(
         rarest = member[start[small]]
         for place in range(start[small], start[small + 1]):
             element = member[place]
-            if (
-                holder_start[element + 1] - holder_start[element]
-                < holder_start[rarest + 1] - holder_start[rarest]
-            ):
+            if holder_start[element + 1] - holder_start[element] < holder_start[rarest + 1] - holder_start[rarest]:
                 rarest = element
         first, size = holder_start[rarest], holder_start[rarest + 1] - holder_start[rarest]
         # Start beside `small` itself, where a grid's neighbours are, and spread outward.

@@ -82,27 +82,18 @@ def solve(matrix: sparse.csr_array, seed: int, budget: Budget, prove: bool = Tru
         used = np.flatnonzero(np.bincount(block.indices))
         block = block[:, used]
         by_column = block.tocsc()
-        parts.append(
-            _Part(block, columns[used], without_redundant(by_column, Cover(block, by_column).finish(None)))
-        )
+        parts.append(_Part(block, columns[used], without_redundant(by_column, Cover(block, by_column).finish(None))))
     unproven = [part for part in parts if len(part.chosen) > 1]
     total = sum(part.matrix.nnz for part in unproven)
     for part in unproven:
         share_s = budget.limit_s * part.matrix.nnz / total
-        part.lower_bound = ilp.lagrangian_bound(
-            part.matrix, len(part.chosen), BOUND_WORK_PER_S * share_s, budget
-        )
+        part.lower_bound = ilp.lagrangian_bound(part.matrix, len(part.chosen), BOUND_WORK_PER_S * share_s, budget)
         if part.matrix.shape[0] > _EASY_ROWS:
             work = SEARCH_WORK_PER_S * share_s
             part.chosen = local_search.improve(part.matrix, part.chosen, part.lower_bound, work, seed, budget)
     for part in unproven:
         wanted = prove or part.matrix.shape[0] <= _EASY_ROWS
-        if (
-            wanted
-            and len(part.chosen) > part.lower_bound
-            and ilp.fits(part.matrix, budget)
-            and not budget.expired()
-        ):
+        if wanted and len(part.chosen) > part.lower_bound and ilp.fits(part.matrix, budget) and not budget.expired():
             smaller, bound = ilp.fewest_columns(part.matrix, len(part.chosen), budget)
             part.chosen, part.lower_bound = smaller or part.chosen, max(part.lower_bound, bound)
     chosen = forced + [int(part.columns[column]) for part in parts for column in part.chosen]

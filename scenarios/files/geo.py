@@ -44,9 +44,7 @@ def read_places(path: Path, request: TableRequest) -> Records:
     request.limit.check(len(features), source)
     headers = list(dict.fromkeys(name for feature in features for name in feature.attributes))
     # The geometry gives the position, whatever the attributes say.
-    spellings = {
-        key: others for key, others in request.spellings.items() if key[:2] not in ("x_", "y_", "la", "lo")
-    }
+    spellings = {key: others for key, others in request.spellings.items() if key[:2] not in ("x_", "y_", "la", "lo")}
     columns = {key: header for key, header in request.columns.items() if key in spellings}
     found = wanted_columns(headers, TableRequest(spellings, (), request.limit, columns), source)
     cells = {
@@ -141,9 +139,7 @@ def _parse_xml(content: bytes, source: str, encoding: str | None, limit: limits.
         cause = "declares XML entities, which are never expanded"
         raise InputError(source, cause, "Remove the DOCTYPE, and write the values out.") from None
     except ParseError as error:
-        raise InputError(
-            source, f"is not valid XML: {error}", "Mend that place, or export it again."
-        ) from None
+        raise InputError(source, f"is not valid XML: {error}", "Mend that place, or export it again.") from None
     root: Element = element
     return root
 
@@ -183,16 +179,17 @@ def _placemark(mark: Element, where: str) -> Feature:
 
     try:
         parts: list[dict[str, Any]] = [
-            {"type": "Polygon", "coordinates": [path(polygon.find("outerBoundaryIs"))]
-             + [path(hole) for hole in polygon.iterfind("innerBoundaryIs")]}
+            {
+                "type": "Polygon",
+                "coordinates": [path(polygon.find("outerBoundaryIs"))]
+                + [path(hole) for hole in polygon.iterfind("innerBoundaryIs")],
+            }
             for polygon in mark.iter("Polygon")
-        ]  # fmt: skip
+        ]
         parts += [{"type": "LineString", "coordinates": path(line)} for line in mark.iter("LineString")]
         parts += [{"type": "Point", "coordinates": path(point)[0]} for point in mark.iter("Point")]
     except (ValueError, IndexError):
-        raise InputError(
-            where, "has unreadable coordinates", "Write longitude,latitude in degrees."
-        ) from None
+        raise InputError(where, "has unreadable coordinates", "Write longitude,latitude in degrees.") from None
     attributes = {"name": mark.findtext("name", "")}
     attributes |= {data.get("name", ""): data.findtext("value", "") for data in mark.iter("Data")}
     attributes |= {data.get("name", ""): data.text or "" for data in mark.iter("SimpleData")}

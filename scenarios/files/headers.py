@@ -47,9 +47,7 @@ MEASUREMENT: Spellings = {
     "sigma_m": ["sigma"],
 }
 
-_FOREIGN_UNIT = re.compile(
-    r"(rate|[xyz]|height|range|toa|sigma)(mbps|mbits|kbps|kbits|km|cm|mm|ft|feet|us|ms)"
-)
+_FOREIGN_UNIT = re.compile(r"(rate|[xyz]|height|range|toa|sigma)(mbps|mbits|kbps|kbits|km|cm|mm|ft|feet|us|ms)")
 
 
 def folded(header: str) -> str:

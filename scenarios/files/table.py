@@ -75,9 +75,7 @@ class Records:
             except ValueError as error:
                 ambiguous = "ambiguous" in str(error)
                 advice = "Give `decimal`, or save it without thousands marks." if ambiguous else ""
-                raise InputError(
-                    self.where(record, key), str(error), advice or "Write a plain number."
-                ) from None
+                raise InputError(self.where(record, key), str(error), advice or "Write a plain number.") from None
         return plain
 
     def _decimal_mark(self, key: str) -> str | None:
@@ -176,8 +174,9 @@ def _delimited_rows(text: str, delimiter: str, source: str) -> Iterator[Row]:
     if quoted and delimiter != " ":  # Spaces after a closing quote are only padding.
         text = re.sub(rf'" +(?={re.escape(delimiter)}|$)', '"', text, flags=re.MULTILINE)
     lines = (match.group() for match in re.finditer(r"[^\n]*\n|[^\n]+", text))
-    reader = csv.reader(lines if len(text) > 1e7 else io.StringIO(text), delimiter=delimiter,
-                        skipinitialspace=True, strict=True)  # fmt: skip
+    reader = csv.reader(
+        lines if len(text) > 1e7 else io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True
+    )
     line = 1
     try:
         for cells in reader:
@@ -201,15 +200,11 @@ def _find_header(rows: Iterator[Row], request: TableRequest, source: str, seen: 
 
 def _no_header(source: str, request: TableRequest, seen: list[Row]) -> InputError:
     if not seen:
-        return InputError(
-            source, "is empty, or its quotes do not pair up", "Check that it is the right file."
-        )
+        return InputError(source, "is empty, or its quotes do not pair up", "Check that it is the right file.")
     line, widest = max(seen, key=lambda row: sum(map(bool, row[1])))
     absent = [name for name in request.columns.values() if folded(name) not in map(folded, widest)]
     if absent:
-        return InputError(
-            f"{source}: line {line}", f"has no column {absent[0]!r}", did_you_mean(absent[0], widest)
-        )
+        return InputError(f"{source}: line {line}", f"has no column {absent[0]!r}", did_you_mean(absent[0], widest))
     wanted = ", or ".join(" and ".join(keys) for keys in request.needs)
     return InputError(
         f"{source}: line {line}",
@@ -261,11 +256,7 @@ def _collect(header: Row, rows: Iterable[Row], request: TableRequest, source: st
             cells = cells + [""] * (last_wanted + 1 - len(cells))
         values = [clean_cell(cells[place]) for _, place in targets]
         is_comment = cells[0].startswith("# ") and not any(cells[1:2])
-        if (
-            not any(values)
-            or is_comment
-            or all(v == headers[p] for v, (_, p) in zip(values, targets, strict=True))
-        ):
+        if not any(values) or is_comment or all(v == headers[p] for v, (_, p) in zip(values, targets, strict=True)):
             continue
         for (column, _), value in zip(targets, values, strict=True):
             column.append(value)

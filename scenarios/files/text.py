@@ -122,11 +122,11 @@ def _oddness(text: str, japanese: bool) -> float:
     """Share of the non-ASCII characters that would be out of place in Western or in Japanese text."""
     odd = total = 0
     for count, match in enumerate(re.finditer(r"[^\x00-\x7f]+", text)):
-        run, before, after = match.group(), text[match.start() - 1 : match.start()], text[match.end() :][:1]
+        run, before, after = match.group(), text[match.start() - 1 : match.start()], text[match.end() : match.end() + 1]
         total += len(run)
         if japanese:
-            inside_a_word = len(run) <= 2 and (before.isalpha() or after.islower())
-            odd += len(run) if inside_a_word and not before.isupper() else sum(map(_is_rare_in_japanese, run))
+            inside_a_word = len(run) <= 2 and (before.islower() or after.islower())
+            odd += len(run) if inside_a_word else sum(map(_is_rare_in_japanese, run))
         elif len(run) > 3:
             odd += len(run)
         else:
@@ -170,6 +170,4 @@ def parse_json(text: str, where: str) -> Any:
     try:
         return json.loads(text)
     except ValueError as error:
-        raise InputError(
-            where, f"is not valid JSON: {error}", "Mend that place, or export it again."
-        ) from None
+        raise InputError(where, f"is not valid JSON: {error}", "Mend that place, or export it again.") from None

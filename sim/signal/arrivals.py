@@ -42,9 +42,7 @@ class Arrivals:
         colours = np.array([pattern.colour for pattern in self.patterns])
         group = self.user * (colours.max() + 1) + colours[self.anchor]
         order = np.argsort(group, kind="stable")
-        first, last = (
-            np.searchsorted(group[order], group[self.measured], side) for side in ("left", "right")
-        )
+        first, last = (np.searchsorted(group[order], group[self.measured], side) for side in ("left", "right"))
         victim = np.repeat(np.arange(len(self.measured)), last - first)
         source = order[np.arange(len(victim)) - np.repeat(np.cumsum(last - first) - last, last - first)]
         others = source != self.measured[victim]
@@ -58,7 +56,7 @@ class Arrivals:
         if taps.shape[1] != blocks:  # `samples` follows the channel subframe by subframe.
             block = np.arange(taps.shape[1]) * blocks // taps.shape[1]
             starts = np.searchsorted(block, np.arange(blocks))
-            taps = np.add.reduceat(taps, starts, axis=1) / np.bincount(block)[:, None, None]
+            taps = np.asarray(np.add.reduceat(taps, starts, axis=1) / np.bincount(block)[:, None, None], complex)
         response = taps.sum(axis=0)
         counts = np.stack([pattern.counts.sum(axis=0) for pattern in self.patterns], axis=-1)
         share = (counts / counts.sum(axis=0))[:, self.anchor]
@@ -69,5 +67,5 @@ class Arrivals:
         """Power over the noise of what collides with each measured link."""
         total = np.zeros((len(self.occasions), len(self.measured)))
         victim, source = self.collisions
-        np.add.at(total, (slice(None), victim), self.snr[:, source])
+        np.add.at(total.T, victim, self.snr.T[source])
         return total

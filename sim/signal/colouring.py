@@ -21,8 +21,7 @@ def assign_colours(snr: Floats, most_slots: int, fixed_shifts: Mapping[int, int]
     level = np.where(snr >= AUDIBLE_SNR, np.sqrt(snr / np.maximum(snr.max(axis=0, initial=0), 1e-30)), 0.0)
     coupling = level @ level.T
     np.fill_diagonal(coupling, 0)
-    strategy = "DSATUR" if len(coupling) <= 100 else "largest_first"
-    colour_of = nx.greedy_color(nx.from_numpy_array(coupling), strategy)
+    colour_of = nx.greedy_color(nx.from_numpy_array(coupling), "largest_first")
     slots = 1
     while slots < most_slots and SHIFTS * slots <= max(colour_of.values(), default=0):
         slots *= 2

@@ -58,8 +58,8 @@ class Pattern:
     @cached_property
     def subcarriers(self) -> Ints:
         """Shape (symbols, 2)."""
-        return nprs_layout.lower_subcarrier(self.symbols % 7, self.nprs_id % SHIFTS)[:, None] + np.array(
-            [0, 6]
+        return np.asarray(
+            nprs_layout.lower_subcarrier(self.symbols % 7, self.nprs_id % SHIFTS)[:, None] + np.array([0, 6])
         )
 
     @cached_property
@@ -89,7 +89,7 @@ class Pattern:
     def rotation(self) -> Complexes:
         """The turn that the frequency offset gives each resource element."""
         middle_s = self.subframes[:, None] / 1000 + (BODY_START[self.symbols] + FFT_SIZE / 2) / SAMPLE_RATE_HZ
-        return np.exp(1j * math.tau * self.radio.frequency_offset_hz * middle_s)[..., None]
+        return np.asarray(np.exp(1j * math.tau * self.radio.frequency_offset_hz * middle_s)[..., None])
 
     @cached_property
     def response(self) -> Complexes:

@@ -43,9 +43,7 @@ class Receiver:
         positioning = patterns[0].positioning
         counts = np.stack([pattern.counts for pattern in patterns], axis=-1)
         per_block = counts.sum(axis=0)
-        self._per_cell, self._per_block = (
-            np.where(n > 0, 1 / np.maximum(n, 1), 0.0) for n in (counts, per_block)
-        )
+        self._per_cell, self._per_block = (np.where(n > 0, 1 / np.maximum(n, 1), 0.0) for n in (counts, per_block))
         self._elements, self._blocks = per_block.sum(axis=0), np.count_nonzero(per_block, axis=0)
         self._degrees = np.count_nonzero(counts, axis=(0, 1)) - self._blocks - 0.5
         self._threshold = detection_threshold(positioning, self._blocks)

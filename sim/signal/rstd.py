@@ -12,12 +12,10 @@ _FIRST_POSITIVE = 6356
 def report_code(rstd_s: Floats) -> Ints:
     """The code that a receiver reports."""
     size = np.abs(rstd_s) / BASIC_TIME_S
-    steps = np.where(
-        size <= _FINE_RANGE, np.ceil(size), _FINE_RANGE + np.ceil((size - _FINE_RANGE) / _COARSE_STEP)
+    steps = np.where(size <= _FINE_RANGE, np.ceil(size), _FINE_RANGE + np.ceil((size - _FINE_RANGE) / _COARSE_STEP))
+    return np.clip(np.where(rstd_s >= 0, _FIRST_POSITIVE - 1 + steps, _FIRST_POSITIVE - steps), 0, _LAST_CODE).astype(
+        int
     )
-    return np.clip(
-        np.where(rstd_s >= 0, _FIRST_POSITIVE - 1 + steps, _FIRST_POSITIVE - steps), 0, _LAST_CODE
-    ).astype(int)
 
 
 def decode(code: Ints) -> tuple[Floats, Floats]:
@@ -25,7 +23,5 @@ def decode(code: Ints) -> tuple[Floats, Floats]:
     steps = np.abs(code - _FIRST_POSITIVE + 0.5)
     coarse = steps > _FINE_RANGE
     size = np.where(coarse, _FINE_RANGE + _COARSE_STEP * (steps - _FINE_RANGE), steps)
-    middle = np.where(
-        (code == 0) | (code == _LAST_CODE), np.nan, np.where(code >= _FIRST_POSITIVE, size, -size)
-    )
+    middle = np.where((code == 0) | (code == _LAST_CODE), np.nan, np.where(code >= _FIRST_POSITIVE, size, -size))
     return middle * BASIC_TIME_S, np.where(coarse, _COARSE_STEP, 1) * BASIC_TIME_S

@@ -38,9 +38,7 @@ def modulate(grid: Complexes, centre: float) -> Complexes:
 def resource_grid(pattern: Pattern, occasion: int) -> Complexes:
     """An anchor's whole occasion, shape (subframes, 14, 12)."""
     grid = np.zeros((pattern.positioning.subframes, 14, SUBCARRIERS), complex)
-    grid[pattern.subframes[:, None, None], pattern.symbols[:, None], pattern.subcarriers] = pattern.values(
-        occasion
-    )
+    grid[pattern.subframes[:, None, None], pattern.symbols[:, None], pattern.subcarriers] = pattern.values(occasion)
     return grid
 
 
@@ -73,9 +71,7 @@ def _sharing_an_antenna(arrivals: Arrivals) -> Iterator[tuple[int, Ints]]:
     for user in np.unique(arrivals.user):
         links = np.flatnonzero(arrivals.user == user)
         shifts = [arrivals.patterns[anchor].nprs_id % SHIFTS for anchor in arrivals.anchor[links]]
-        carriers = np.array(
-            [0 if arrivals.interference else shifts[:n].count(shift) for n, shift in enumerate(shifts)]
-        )
+        carriers = np.array([0 if arrivals.interference else shifts[:n].count(shift) for n, shift in enumerate(shifts)])
         for carrier in range(carriers.max() + 1):
             yield carrier, links[carriers == carrier]
 

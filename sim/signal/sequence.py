@@ -32,9 +32,7 @@ def gold_bits(c_init: ArrayLike, length: int) -> Ints:
 def sequence_seed(nprs_id: int, slot: ArrayLike, symbol: ArrayLike) -> Ints:
     """c_init for a slot of the frame (0 to 19) and a symbol of the slot (0 to 6)."""
     odd = 2 * (nprs_id % 512) + 1
-    return np.asarray(
-        2**28 * (nprs_id // 512) + 2**10 * (7 * (np.asarray(slot) + 1) + symbol + 1) * odd + odd
-    )
+    return np.asarray(2**28 * (nprs_id // 512) + 2**10 * (7 * (np.asarray(slot) + 1) + symbol + 1) * odd + odd)
 
 
 @lru_cache(maxsize=256)

@@ -30,9 +30,7 @@ def receive(arrivals: Arrivals, receiver: Receiver) -> Reception:
         row += streams.complex_normal(keys, counters + subcarrier) * spreads[subcarrier][:, None, anchor]
     _add_collisions(arrivals, sums)
     floor = _noise_floor(arrivals)
-    return receiver.estimate(
-        sums.reshape(SUBCARRIERS, blocks, -1), floor.ravel(), np.tile(anchor, len(floor))
-    )
+    return receiver.estimate(sums.reshape(SUBCARRIERS, blocks, -1), floor.ravel(), np.tile(anchor, len(floor)))
 
 
 def _channel(arrivals: Arrivals, links: Ints, expected_s: Floats) -> Complexes:
@@ -67,9 +65,7 @@ def _add_collisions(arrivals: Arrivals, sums: Complexes) -> None:
         pairs, which = np.unique(
             arrivals.anchor[wanted] * len(arrivals.patterns) + arrivals.anchor[source], return_inverse=True
         )
-        patterns = [
-            [arrivals.patterns[index] for index in divmod(pair, len(arrivals.patterns))] for pair in pairs
-        ]
+        patterns = [[arrivals.patterns[index] for index in divmod(pair, len(arrivals.patterns))] for pair in pairs]
         leaks = np.array([[own.leak_from(other, phase) for own, other in patterns] for phase in range(4)])
         leak = leaks.transpose(2, 3, 0, 1)[:, :, arrivals.occasions % 4][..., which]
         sums[..., victim] += leak * _channel(arrivals, source, arrivals.expected_s[:, wanted])
@@ -80,7 +76,5 @@ def _noise_floor(arrivals: Arrivals) -> Floats:
     measured = arrivals.measured
     degrees = np.array([pattern.noise_degrees for pattern in arrivals.patterns])[arrivals.anchor[measured]]
     draws = streams.normal(streams.for_purpose(arrivals.keys[measured], "floor"), arrivals.occasions[:, None])
-    cube_root = np.maximum(
-        1 - 1 / (9 * degrees) + draws / (3 * np.sqrt(degrees)), math.ulp(1)
-    )  # Wilson–Hilferty.
+    cube_root = np.maximum(1 - 1 / (9 * degrees) + draws / (3 * np.sqrt(degrees)), math.ulp(1))  # Wilson–Hilferty.
     return np.asarray(cube_root * cube_root * cube_root * (1 + arrivals.interference_snr))

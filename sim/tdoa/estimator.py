@@ -89,7 +89,7 @@ def solve_tdoa(
 
     def dense(values: ArrayLike, *shape: int) -> Floats:
         array = np.asarray(values, float)
-        return np.require(array if array.shape == shape else np.broadcast_to(array, shape), requirements="CW")
+        return np.require(array if array.shape == shape else np.broadcast_to(array, shape), requirements=["C", "W"])
 
     count, slots = range_m.shape
     fixes = Fixes(np.full((count, 13), np.nan), np.zeros(count, np.int8))

@@ -119,7 +119,7 @@ def _refine(links: Floats, count: int, state: Floats, trial: Floats, loss: int, 
         elif bold < 0:
             damping = 10 * damping if damping else 1e-6
             if damping > 1e6:
-                return state[_COST] < math.inf
+                return bool(state[_COST] < math.inf)
             for place in range(_SCORE):
                 trial[place] = state[place]
         ridge = (damping + 1e-14) * (trial[8] + trial[11] + trial[13]) + 1e-200
@@ -201,17 +201,12 @@ def _closed_form(links: Floats, count: int, height: float, work: Floats, states:
     first = sum_root / square
     second = constant / sum_root if discriminant > 0 else -2 * linear / square - first
     for row in range(4):
-        states[0, row], states[1, row] = (
-            work[5, row] + second * work[6, row],
-            work[5, row] + first * work[6, row],
-        )
+        states[0, row], states[1, row] = (work[5, row] + second * work[6, row], work[5, row] + first * work[6, row])
     return 2 if discriminant >= 0 else 1
 
 
 @compiled
-def _height_information(
-    links: Floats, count: int, state: Floats, zz: float, xx: float, yx: float, yy: float
-) -> float:
+def _height_information(links: Floats, count: int, state: Floats, zz: float, xx: float, yx: float, yy: float) -> float:
     """In the anchors' plane the height has no first-order effect, but the ranges' bend still bounds it."""
     total = mean = 0.0
     for i in range(count):
@@ -232,8 +227,15 @@ def _height_information(
 
 
 @compiled
-def solve(anchor_m: Floats, range_m: Floats, variance_m2: Floats, prior_m: Floats, options: Floats,
-          result: Floats, outcome: Ints) -> None:  # fmt: skip
+def solve(
+    anchor_m: Floats,
+    range_m: Floats,
+    variance_m2: Floats,
+    prior_m: Floats,
+    options: Floats,
+    result: Floats,
+    outcome: Ints,
+) -> None:
     """Solve every fix. A row of `result` is the position, six covariances, the misfit and the rival root."""
     links, work = np.empty((range_m.shape[1], 10)), np.empty((7, 5))
     states, spare = np.zeros((_STARTS + 1, _STATE)), np.empty((_STARTS + 1, 7))
@@ -260,14 +262,8 @@ def solve(anchor_m: Floats, range_m: Floats, variance_m2: Floats, prior_m: Float
         for i in range(count):
             for axis in range(4):
                 links[i, axis] -= frame[3 + axis]
-            span += (
-                links[i, 0] * links[i, 0] + links[i, 1] * links[i, 1] + links[i, 2] * links[i, 2]
-            ) / count
-            centre_x, centre_y, centre_z = (
-                centre_x + links[i, 0],
-                centre_y + links[i, 1],
-                centre_z + links[i, 2],
-            )
+            span += (links[i, 0] * links[i, 0] + links[i, 1] * links[i, 1] + links[i, 2] * links[i, 2]) / count
+            centre_x, centre_y, centre_z = (centre_x + links[i, 0], centre_y + links[i, 1], centre_z + links[i, 2])
         span = math.sqrt(span)
         frame[0], frame[1] = (low, high) if enforce or known else (-math.inf, math.inf)
         frame[2], frame[6] = options[EARTH_BEND], 1e4 * span
@@ -282,11 +278,7 @@ def solve(anchor_m: Floats, range_m: Floats, variance_m2: Floats, prior_m: Float
             if start < 2:
                 # A root with a negative range solves only the squared equations.
                 exact = roots == 2 and state[3] > -1e-6 * span
-                if (
-                    roots == 0
-                    or not (surplus or exact or bounded or frame[2])
-                    or not abs(state[3]) < frame[6]
-                ):
+                if roots == 0 or not (surplus or exact or bounded or frame[2]) or not abs(state[3]) < frame[6]:
                     continue
             elif not surplus or (not robust and best >= 0 and states[best, _SCORE] < 25 + 3 * surplus):
                 continue
@@ -321,21 +313,13 @@ def solve(anchor_m: Floats, range_m: Floats, variance_m2: Floats, prior_m: Float
             east, north = state[0] + frame[3], state[1] + frame[4]
             height = state[2] + frame[5] + frame[2] * (east * east + north * north)
             outside = (
-                0.0
-                if enforce or known
-                else low - height
-                if height < low
-                else height - high
-                if height > high
-                else 0.0
+                0.0 if enforce or known else low - height if height < low else height - high if height > high else 0.0
             )
             east, north = east - prior_m[fix, 0], north - prior_m[fix, 1]
             away = east * east + north * north if east == east else 0.0
             level, reach = covariance[0] + covariance[3], 0.01 * state[_FARTHEST] * state[_FARTHEST]
             state[_DOUBT] = away / (options[PRIOR_VARIANCE] + level) + outside * outside / (per_z + 1e-30)
-            state[_SCORE] = state[_COST] + away / (
-                options[PRIOR_VARIANCE] + (level if level < reach else reach)
-            )
+            state[_SCORE] = state[_COST] + away / (options[PRIOR_VARIANCE] + (level if level < reach else reach))
             state[_SCORE] += outside * outside / ((per_z if per_z < reach else reach) + 1e-30)
             # Between roots that fit equally, lean to the better determined one, then to the lower.
             state[_SCORE] += 0.01 * math.log(level + per_z) + 0.001 * state[2] / state[_FARTHEST]
@@ -363,11 +347,7 @@ def solve(anchor_m: Floats, range_m: Floats, variance_m2: Floats, prior_m: Float
             rival_score = state[_SCORE] + AMBIGUITY_COST * inflation
             for start in range(_STARTS):
                 if states[start, _SCORE] < rival_score:
-                    x, y, z = (
-                        states[start, 0] - state[0],
-                        states[start, 1] - state[1],
-                        states[start, 2] - state[2],
-                    )
+                    x, y, z = (states[start, 0] - state[0], states[start, 1] - state[1], states[start, 2] - state[2])
                     # A rival that the stated error already covers is the same fix, unless both are exact.
                     covered = 9.0 * inflation if surplus else 1e-2
                     if (

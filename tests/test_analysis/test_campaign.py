@@ -37,9 +37,7 @@ def arguments(out, *more):
 @pytest.fixture(scope="module")
 def reference(tmp_path_factory):
     out = tmp_path_factory.mktemp("campaign")
-    return ilacsim.campaign(
-        TRIANGLE, RUNS, out=out, sweeps=[SWEEP], overrides=SETTINGS, workers=1, raw_fixes=True
-    )
+    return ilacsim.campaign(TRIANGLE, RUNS, out=out, sweeps=[SWEEP], overrides=SETTINGS, workers=1, raw_fixes=True)
 
 
 def assert_same_statistics(folder, reference):
@@ -97,9 +95,7 @@ def test_two_workers_killed_and_resumed(reference, tmp_path):
 
 def test_a_dask_cluster_that_loses_a_worker(reference, tmp_path):
     distributed = pytest.importorskip("distributed")
-    with distributed.LocalCluster(
-        n_workers=0, host="127.0.0.1", scheduler_port=0, dashboard_address=None
-    ) as cluster:
+    with distributed.LocalCluster(n_workers=0, host="127.0.0.1", scheduler_port=0, dashboard_address=None) as cluster:
         line = [
             sys.executable,
             "-m",
@@ -132,12 +128,7 @@ def test_a_changed_scenario_is_never_mixed_in(reference):
     before = contents(reference.folder)
     with pytest.raises(ilacsim.InputError, match="cannot be mixed"):
         ilacsim.campaign(
-            TRIANGLE,
-            RUNS,
-            out=reference.folder,
-            sweeps=[SWEEP],
-            overrides=[*SETTINGS, "radio.doppler_hz=1"],
-            workers=1,
+            TRIANGLE, RUNS, out=reference.folder, sweeps=[SWEEP], overrides=[*SETTINGS, "radio.doppler_hz=1"], workers=1
         )
     assert contents(reference.folder) == before
 
@@ -158,8 +149,7 @@ def test_a_task_that_kills_its_worker_takes_no_other_along():
     with open_pool(2, None, 6) as pool:
         results = dict(
             pool.results(
-                Task(number, lambda number: os._exit(1) if number == 2 else number, (number,))
-                for number in range(6)
+                Task(number, lambda number: os._exit(1) if number == 2 else number, (number,)) for number in range(6)
             )
         )
     assert isinstance(results.pop(2), Failure)

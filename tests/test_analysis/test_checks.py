@@ -34,13 +34,7 @@ def test_a_correct_run_passes_every_check(triangle_run):
 def test_doubled_nlos_noise(monkeypatch):
     scale(monkeypatch, "nlos_delay_s", np.sqrt(2))
     failed = failures(case())
-    assert {
-        "toa_variance",
-        "horizontal_rmse",
-        "vertical_rmse",
-        "opt_d",
-        "ellipsoid_coverage",
-    } <= failed.keys()
+    assert {"toa_variance", "horizontal_rmse", "vertical_rmse", "opt_d", "ellipsoid_coverage"} <= failed.keys()
     assert failed["toa_variance_per_anchor"].failed == ["bs1", "bs2", "bs3"]
     assert not any(name.startswith(("ground", "air", "toa_bias")) for name in failed)
 
@@ -70,10 +64,7 @@ def test_one_biased_anchor(monkeypatch):
 
 @pytest.mark.parametrize(
     ("method", "expected"),
-    [
-        ("ground_gain", {"ground_outage", "ground_gain"}),
-        ("air_gain", {"air_gain", "air_rate", "air_shortfall"}),
-    ],
+    [("ground_gain", {"ground_outage", "ground_gain"}), ("air_gain", {"air_gain", "air_rate", "air_shortfall"})],
 )
 def test_three_db_off_a_link(monkeypatch, method, expected):
     scale(monkeypatch, method, 0.5)
@@ -90,10 +81,7 @@ def test_the_verdict_comes_from_the_stored_tables(triangle_run, tmp_path):
     fixes = pd.read_csv(folder / "fixes.csv")
     fixes.assign(z_m=2 * fixes["z_m"] - fixes["true_z_m"]).to_csv(folder / "fixes.csv", index=False)
     validation = ilacsim.validate(folder)
-    assert [validation.check(f"{axis}_rmse").verdict for axis in ("horizontal", "vertical")] == [
-        "pass",
-        "fail",
-    ]
+    assert [validation.check(f"{axis}_rmse").verdict for axis in ("horizontal", "vertical")] == ["pass", "fail"]
     fixes[:-5].to_csv(folder / "fixes.csv", index=False)
     with pytest.raises(ilacsim.InputError, match=r"fixes\.csv.*rows"):
         ilacsim.validate(folder)
@@ -113,9 +101,7 @@ def test_poor_geometry_is_not_applicable_and_its_failures_stay_in_the_statistics
     expected_m = np.percentile(error_m, [50, 67, 80, 90, 95], method="inverted_cdf")
     found_m = [value or np.inf for value in summary["pooled"]["horizontal_percentiles_m"].values()]
     assert found_m == pytest.approx(expected_m, rel=1e-5)
-    assert summary["pooled"]["horizontal_rmse_m"] == pytest.approx(
-        np.sqrt((error_m[np.isfinite(error_m)] ** 2).mean())
-    )
+    assert summary["pooled"]["horizontal_rmse_m"] == pytest.approx(np.sqrt((error_m[np.isfinite(error_m)] ** 2).mean()))
 
 
 def test_theory_can_hold_while_a_user_goes_without():
@@ -132,9 +118,7 @@ def test_a_run_too_short_to_tell_claims_nothing():
 
 
 def test_intervals_against_tables():
-    assert np.ravel(intervals.of_share(np.array(0.5), np.array(10), 0.05)) == pytest.approx(
-        [0.187, 0.813], abs=1e-3
-    )
+    assert np.ravel(intervals.of_share(np.array(0.5), np.array(10), 0.05)) == pytest.approx([0.187, 0.813], abs=1e-3)
     assert np.ravel(intervals.of_mean_square(np.array(1.0), np.array(10), 0.05)) == pytest.approx(
         [10 / 20.483, 10 / 3.247], rel=1e-3
     )

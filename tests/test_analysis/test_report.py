@@ -16,23 +16,22 @@ from tests.support import case
 
 MARKUP = "</script><script>window.hit=1</script>$_{"
 ZONE = [[330, 200], [420, 200], [420, 330], [330, 330]]
-UAVS = [
-    {"id": "../../up", "x_m": 260, "y_m": 170, "z_m": 100},
-    {"id": "..\\..\\UP", "x_m": 300, "y_m": 260, "z_m": 80},
-]
+UAVS = [{"id": "../../up", "x_m": 260, "y_m": 170, "z_m": 100}, {"id": "..\\..\\UP", "x_m": 300, "y_m": 260, "z_m": 80}]
 
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
-    events = [
-        {"at_s": 120, "type": "user_leaves", "id": MARKUP},
-        {"at_s": 200, "type": "station_down", "id": "bs1"},
-    ]
+    events = [{"at_s": 120, "type": "user_leaves", "id": MARKUP}, {"at_s": 200, "type": "station_down", "id": "bs1"}]
     scenario = case(
-        name=MARKUP, users__u1__id=MARKUP, events=events, duration_s=300, origin={"lat_deg": -33.9, "lon_deg": 151.2},
-        no_fly=[{"name": MARKUP, "polygon_m": ZONE}], planner__fixed_uavs=UAVS,
+        name=MARKUP,
+        users__u1__id=MARKUP,
+        events=events,
+        duration_s=300,
+        origin={"lat_deg": -33.9, "lon_deg": 151.2},
+        no_fly=[{"name": MARKUP, "polygon_m": ZONE}],
+        planner__fixed_uavs=UAVS,
         fleet={"base_m": [500, 300], "battery_wh": 60, "position_error_m": 1},
-    )  # fmt: skip
+    )
     return ilacsim.simulate(scenario, out=tmp_path_factory.mktemp("replay"))
 
 
@@ -81,11 +80,7 @@ def test_pymavlink_reads_the_missions_back(run):
         items = [loader.wp(index) for index in range(loader.load(str(path)))]
         loiter = next(item for item in items if item.command == 19)
         bearing_deg, _, length_m = Geod(ellps="WGS84").inv(151.2, -33.9, loiter.y, loiter.x)
-        found_m = (
-            length_m * np.sin(np.radians(bearing_deg)),
-            length_m * np.cos(np.radians(bearing_deg)),
-            loiter.z,
-        )
+        found_m = (length_m * np.sin(np.radians(bearing_deg)), length_m * np.cos(np.radians(bearing_deg)), loiter.z)
         assert found_m == pytest.approx((uav["x_m"], uav["y_m"], uav["z_m"]), abs=0.1)
         assert (items[1].command, items[-1].command, loiter.frame) == (22, 21, 3)
         route_m = (
@@ -138,17 +133,13 @@ def test_geojson_and_kml_hold_the_plan_and_the_tracks(run):
         "track",
     }
     marks = ElementTree.parse(ilacsim.export(run.folder, "kml")[0]).findall(".//{*}Placemark")
-    assert [mark.findtext("{*}name") for mark in marks] == [
-        feature["properties"]["id"] for feature in features
-    ]
+    assert [mark.findtext("{*}name") for mark in marks] == [feature["properties"]["id"] for feature in features]
 
 
 def test_a_local_scenario_is_not_exported_to_a_made_up_place(triangle_run, tmp_path):
     with pytest.raises(ilacsim.InputError, match="--origin"):
         ilacsim.export(triangle_run.folder, "wpl", out=tmp_path)
-    assert ilacsim.export(triangle_run.folder, "wpl", out=tmp_path, origin_deg=(50, 7)) == [
-        tmp_path / "uav1.waypoints"
-    ]
+    assert ilacsim.export(triangle_run.folder, "wpl", out=tmp_path, origin_deg=(50, 7)) == [tmp_path / "uav1.waypoints"]
 
 
 def test_reproduce_writes_each_figure_with_its_data(tmp_path):
@@ -162,7 +153,5 @@ def test_reproduce_writes_each_figure_with_its_data(tmp_path):
     assert [float(ours) for study, _, _, ours in rows if study == "spheres"] == pytest.approx(
         [0.124, 0.0815, 7.77e-3], rel=5e-3
     )
-    counts = pd.read_csv(tmp_path / "uavs-users.csv").pivot(
-        index="users", columns="method", values="mean_uavs"
-    )
+    counts = pd.read_csv(tmp_path / "uavs-users.csv").pivot(index="users", columns="method", values="mean_uavs")
     assert (counts["ilp"] == counts.min(axis=1)).all()

@@ -24,25 +24,14 @@ def values_of(field):
     if field.annotation is bool:
         return [False, True]
     bounds = {
-        name: getattr(bound, name)
-        for bound in field.metadata
-        for name in ("ge", "gt", "le")
-        if hasattr(bound, name)
+        name: getattr(bound, name) for bound in field.metadata for name in ("ge", "gt", "le") if hasattr(bound, name)
     }
     return [value + 1e-9 if name == "gt" else value for name, value in bounds.items()]
 
 
-TABLES = {
-    "radio": Radio,
-    "positioning": Positioning,
-    "fleet": Fleet,
-    "planner": Planner,
-    "controller": Controller,
-}
+TABLES = {"radio": Radio, "positioning": Positioning, "fleet": Fleet, "planner": Planner, "controller": Controller}
 CHOICES = {
-    f"{table}.{name}": values_of(field)
-    for table, model in TABLES.items()
-    for name, field in model.model_fields.items()
+    f"{table}.{name}": values_of(field) for table, model in TABLES.items() for name, field in model.model_fields.items()
 } | {
     "positioning.subframes": [20],
     "positioning.bitmap": ["", "0000000001"],
@@ -71,10 +60,7 @@ CHOICES = {
         [{"at_s": 10, "type": "station_down", "id": "bs0"}, {"at_s": 12, "type": "uav_down", "id": "uav1"}],
     ],
 }
-coordinate, optional = (
-    st.sampled_from([0, 100, 250, 433, 600]),
-    lambda *values: st.sampled_from([None, *values]),
-)
+coordinate, optional = (st.sampled_from([0, 100, 250, 433, 600]), lambda *values: st.sampled_from([None, *values]))
 place = {"x_m": coordinate, "y_m": coordinate, "z_m": st.sampled_from([1.5, 1.5, 0, 30, 100])}
 asks = {
     "rate_bps": optional(0, 1e5, 3e6, 1e12),
@@ -92,15 +78,10 @@ def scenarios(draw):
         "planner": {"grid_m": 100, "time_limit_s": 1},
         "fleet": {"speed_mps": 50, "launch_s": 1},
     }
-    for table, prefix, entry, least, most in (
-        ("users", "u", place | asks, 1, 3),
-        ("stations", "bs", place, 0, 5),
-    ):
+    for table, prefix, entry, least, most in (("users", "u", place | asks, 1, 3), ("stations", "bs", place, 0, 5)):
         entries = draw(st.lists(st.fixed_dictionaries(entry), min_size=least, max_size=most))
         keys[table] = [entry | {"id": f"{prefix}{number}"} for number, entry in enumerate(entries)]
-    names = draw(
-        st.lists(st.sampled_from(sorted(name for name in CHOICES if CHOICES[name])), max_size=8, unique=True)
-    )
+    names = draw(st.lists(st.sampled_from(sorted(name for name in CHOICES if CHOICES[name])), max_size=8, unique=True))
     return keys, {name: draw(st.sampled_from(CHOICES[name])) for name in names}
 
 

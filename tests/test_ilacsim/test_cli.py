@@ -31,9 +31,7 @@ def earlier(triangle_run, tmp_path):
 
 def test_plan_then_run_then_report_from_the_folder_alone(tmp_path):
     assert "bound by" in run_command("plan", "paper", "--out", "a", cwd=tmp_path).stdout
-    result = run_command(
-        "run", "paper", "--plan", "a/plan.json", "--out", "a", "--strict", "--seed", 7, cwd=tmp_path
-    )
+    result = run_command("run", "paper", "--plan", "a/plan.json", "--out", "a", "--strict", "--seed", 7, cwd=tmp_path)
     assert (result.returncode, result.stderr) == (0, "")
     assert "10 of 10 users" in result.stdout
     first, moved = contents(tmp_path / "a"), (tmp_path / "a").rename(tmp_path / "b")
@@ -89,9 +87,7 @@ def test_every_public_name_exists():
 @pytest.mark.parametrize("name", ["analysis", "sim"])
 def test_a_shadowing_file_is_named_and_not_run(tmp_path, name):
     (tmp_path / f"{name}.py").write_text("print('ran')")
-    result = subprocess.run(
-        [sys.executable, "-c", "import ilacsim"], cwd=tmp_path, capture_output=True, text=True
-    )
+    result = subprocess.run([sys.executable, "-c", "import ilacsim"], cwd=tmp_path, capture_output=True, text=True)
     assert (f"{name}.py shadows it" in result.stderr, result.stdout) == (True, "")
 
 
@@ -112,9 +108,7 @@ def test_out_never_overwrites_what_is_not_ours(earlier, tmp_path):
 def test_an_interrupted_run_leaves_the_earlier_one(earlier, how):
     before = contents(earlier)
     with subprocess.Popen(
-        command_line("run", "paper", "--set", "duration_s=1e6", "--out", earlier),
-        stderr=subprocess.PIPE,
-        text=True,
+        command_line("run", "paper", "--set", "duration_s=1e6", "--out", earlier), stderr=subprocess.PIPE, text=True
     ) as process:
         while not list(earlier.glob(".*/fixes.csv")):
             assert process.poll() is None
@@ -147,9 +141,7 @@ def test_a_commit_cut_short_never_passes_for_complete_and_is_finished_later(monk
 
     write("old")
     honest, left = Path.replace, iter(range(moves))
-    monkeypatch.setattr(
-        Path, "replace", lambda *paths: honest(*paths) if next(left, None) is not None else sys.exit()
-    )
+    monkeypatch.setattr(Path, "replace", lambda *paths: honest(*paths) if next(left, None) is not None else sys.exit())
     with pytest.raises(SystemExit):
         write("new")
     assert not (tmp_path / "summary.json").exists() or (tmp_path / "b.csv").read_text() == "new"
@@ -205,7 +197,5 @@ OVERSIZED = (
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a cap on the address space")
 @pytest.mark.parametrize("kind", OVERSIZED)
 def test_limits_refuse_before_allocating(tmp_path, kind):
-    result = run_command(
-        "run", write_oversized(tmp_path, kind), preexec_fn=limited("RLIMIT_AS", 10**9), cwd=tmp_path
-    )
+    result = run_command("run", write_oversized(tmp_path, kind), preexec_fn=limited("RLIMIT_AS", 10**9), cwd=tmp_path)
     assert (result.returncode, "the limit is" in result.stderr) == (2, True), result.stderr

@@ -43,9 +43,7 @@ def test_the_bound_is_the_papers_fim_for_any_number_of_anchors(seed, count):
 
 
 def test_singular_geometry_has_no_bound():
-    level = Bound(
-        np.array([[1.0, 0, -1, 0, 2], [0, 1, 0, -1, 2], [0, 0, 0, 0, 0]])[..., None] * 100, np.ones((5, 1))
-    )
+    level = Bound(np.array([[1.0, 0, -1, 0, 2], [0, 1, 0, -1, 2], [0, 0, 0, 0, 0]])[..., None] * 100, np.ones((5, 1)))
     assert (level.opt_d[0], level.vertical_rmse_m[0]) == (0, np.inf)
 
 
@@ -53,21 +51,14 @@ def test_singular_geometry_has_no_bound():
 def test_the_scan_kernel_agrees_with_the_general_formulas(seed, exponent, environment):
     rng = np.random.default_rng(seed)
     users = places(
-        "u",
-        rng.uniform(0, [600, 600, 20], (6, 3)),
-        rate_bps=2e6,
-        opt_d=1e-3,
-        horizontal_rmse_m=5,
-        vertical_rmse_m=3,
+        "u", rng.uniform(0, [600, 600, 20], (6, 3)), rate_bps=2e6, opt_d=1e-3, horizontal_rmse_m=5, vertical_rmse_m=3
     )
     settings = {
         "radio__air_exponent": exponent,
         "radio__environment": environment,
         "fleet__position_error_m": rng.uniform(0, 2),
     }
-    situation = Situation.of(
-        square(users, rng.uniform(0, [600, 600, 50], (rng.integers(3, 7), 3)), **settings)
-    )
+    situation = Situation.of(square(users, rng.uniform(0, [600, 600, 50], (rng.integers(3, 7), 3)), **settings))
     uav_m, stations = rng.uniform([0, 0, 40], [600, 600, 200], (6, 3)).T, situation.stations_beside_one_uav()
     exact = accuracy_of(stations.joined(situation.one_uav_each(uav_m, np.arange(6))).bound())
     scanned = np.diag(Demands.of_accuracy(situation, stations.bound()).shortfall(uav_m))

@@ -43,9 +43,7 @@ def misses_by_direct_evaluation(scenario, plan):
 
 
 @pytest.mark.parametrize(
-    "row",
-    list(csv.DictReader((CASES / "optima.csv").read_text().splitlines())),
-    ids=lambda row: row["scenario"],
+    "row", list(csv.DictReader((CASES / "optima.csv").read_text().splitlines())), ids=lambda row: row["scenario"]
 )
 def test_proven_optima_and_plain_greedy(row):
     # With this limit the search's own work ends it, long before the clock; no proof is waited for.
@@ -88,9 +86,7 @@ def test_every_plan_is_valid_or_names_its_misses(seed, method, regions, stations
         planner={"method": method, "regions": regions, "grid_m": 25},
     )
     plan = ilacsim.plan(scenario)
-    assert {(miss.user, miss.requirement) for miss in plan.unserved} == misses_by_direct_evaluation(
-        scenario, plan
-    )
+    assert {(miss.user, miss.requirement) for miss in plan.unserved} == misses_by_direct_evaluation(scenario, plan)
     assert not any("no layout" in miss.reason for miss in plan.unserved)
     assert plan.lower_bound <= len(plan.uavs)
 
@@ -100,10 +96,7 @@ def test_what_cannot_be_met_is_listed_and_the_rest_is_planned():
     users[0] |= {"rate_bps": 5e6, "vertical_rmse_m": 0.1}
     users[1] |= {"rate_bps": 3e6}
     plan = ilacsim.plan(square(users))
-    assert [(miss.user, miss.requirement) for miss in plan.unserved] == [
-        ("u1", "rate_bps"),
-        ("u1", "vertical_rmse_m"),
-    ]
+    assert [(miss.user, miss.requirement) for miss in plan.unserved] == [("u1", "rate_bps"), ("u1", "vertical_rmse_m")]
     assert plan.unserved[0].best_attainable == pytest.approx(3.20e6, rel=2e-3)  # The most at 90 m.
     assert 0.1 < plan.unserved[1].best_attainable <= plan.users[0].vertical_rmse_m
 
@@ -114,25 +107,19 @@ def test_rates_that_a_station_gives_need_no_uav():
 
 
 def test_a_miss_at_the_edge_of_a_paper_region_is_reported():
-    users = places("u", [[250, 135, 10]], opt_d=0.1)
-    plan = ilacsim.plan(
-        square(
-            users,
-            radio__uav_power_w=1e-6,
-            fleet__position_error_m=0.4,
-            planner__regions="paper",
-            planner__prefer_margin=False,
-        )
+    # A metre of UAV error takes 45 % off opt-D, of which opt-D1 knows nothing; plain DF takes the region's first point.
+    users, planner = (
+        places("u", [[250, 135, 10]], opt_d=0.05),
+        {"regions": "paper", "method": "df", "prefer_margin": False},
     )
+    plan = ilacsim.plan(square(users, fleet__position_error_m=1, planner=planner))
     assert "opt-D1 overstates" in plan.unserved[0].reason
 
 
 def test_all_anchors_need_far_fewer_uavs_and_the_simulation_confirms_it():
     total = 0
     for path in FORTY:
-        run = ilacsim.simulate(
-            case(path, fleet__altitudes_m=ALTITUDES_M, planner__anchors="all", duration_s=400)
-        )
+        run = ilacsim.simulate(case(path, fleet__altitudes_m=ALTITUDES_M, planner__anchors="all", duration_s=400))
         validation, total = ilacsim.validate(run), total + len(run.plan.uavs)
         assert (run.plan.unserved, validation.failed, validation.summary["service"]["missed"]) == ((), [], 0)
         assert (run.fixes[run.fixes["settled"]]["status"] == "ok").mean() > 0.999
@@ -143,19 +130,13 @@ def test_all_anchors_need_far_fewer_uavs_and_the_simulation_confirms_it():
 def test_too_few_stations_turn_to_all_anchors(stations):
     scenario = case(stations=places("bs", WIDE[:stations]), fleet__position_error_m=0.3, duration_s=300)
     run = ilacsim.simulate(scenario)
-    assert (run.plan.anchors, run.plan.unserved, misses_by_direct_evaluation(scenario, run.plan)) == (
-        "all",
-        (),
-        set(),
-    )
+    assert (run.plan.anchors, run.plan.unserved, misses_by_direct_evaluation(scenario, run.plan)) == ("all", (), set())
     assert len(run.plan.uavs) >= run.plan.lower_bound >= 4 - stations
     assert (run.fixes[run.fixes["settled"]]["status"] == "ok").mean() > 0.99
 
 
 def test_an_accuracy_beyond_any_layout_wastes_no_uavs():
-    plan = ilacsim.plan(
-        case(planner__anchors="all", fleet__position_error_m=1, users__u1__vertical_rmse_m=0.01)
-    )
+    plan = ilacsim.plan(case(planner__anchors="all", fleet__position_error_m=1, users__u1__vertical_rmse_m=0.01))
     assert [(miss.user, miss.requirement) for miss in plan.unserved] == [("u1", "vertical_rmse_m")]
     assert len(plan.uavs) <= 3
 
@@ -169,10 +150,7 @@ def test_one_uav_uses_every_station_heard():
 @pytest.mark.parametrize(("priority", "left_out"), [(1, {"u4"}), (2, {"u1", "u2", "u3"})])
 def test_a_small_fleet_serves_the_most_by_priority(priority, left_out, anchors):
     users = places(
-        "u",
-        [[150, 100, 1.5], [160, 110, 1.5], [140, 120, 1.5], [380, 120, 1.5]],
-        rate_bps=3.1e6,
-        vertical_rmse_m=5,
+        "u", [[150, 100, 1.5], [160, 110, 1.5], [140, 120, 1.5], [380, 120, 1.5]], rate_bps=3.1e6, vertical_rmse_m=5
     )
     users[3]["priority"] = priority
     plan = ilacsim.plan(square(users, fleet__size=1, planner__anchors=anchors))

@@ -8,12 +8,7 @@ from hypothesis import strategies as st
 from analysis.reproduce import setting
 from planner import links
 from planner.bounds import Bound
-from planner.paper_geometry import (
-    DegenerateGeometryError,
-    StationGeometry,
-    rate_circle_radius_m,
-    station_coverage_m,
-)
+from planner.paper_geometry import DegenerateGeometryError, StationGeometry, rate_circle_radius_m, station_coverage_m
 from scenarios.settings import Radio
 from tests.support import WIDE
 
@@ -31,12 +26,9 @@ def random_geometry(seed):
 
 
 def direct_opt_d(geometry, station_m, variance_m2, uav_m, uav_m2):
-    anchor_m = np.concatenate(
-        [np.repeat(station_m[..., None], uav_m.shape[1], axis=2), uav_m[:, None]], axis=1
-    )
+    anchor_m = np.concatenate([np.repeat(station_m[..., None], uav_m.shape[1], axis=2), uav_m[:, None]], axis=1)
     return Bound(
-        anchor_m - geometry.user_m[:, None, None],
-        np.append(variance_m2, uav_m2)[:, None] * np.ones(uav_m.shape[1]),
+        anchor_m - geometry.user_m[:, None, None], np.append(variance_m2, uav_m2)[:, None] * np.ones(uav_m.shape[1])
     ).opt_d
 
 
@@ -89,14 +81,14 @@ def test_the_corollary_gives_an_ellipse_whose_axes_end_on_the_edge(seed):
 @given(st.floats(1e6, 3.19e6), st.floats(20, 90), st.sampled_from(["paper", "urban"]))
 def test_the_rate_circle_is_conservative_and_the_coverage_exact(rate_bps, rise_m, environment):
     radio = Radio(environment=environment)
-    assert links.ground_rate_bps(
-        radio, np.array([station_coverage_m(radio, rate_bps), 0, 0])
-    ) == pytest.approx(rate_bps)
+    assert links.ground_rate_bps(radio, np.array([station_coverage_m(radio, rate_bps), 0, 0])) == pytest.approx(
+        rate_bps
+    )
     with contextlib.suppress(DegenerateGeometryError):
         radii_m = np.linspace(0, rate_circle_radius_m(radio, rate_bps, rise_m), 50)
-        assert links.air_rate_bps(
-            radio, np.array([radii_m, 0 * radii_m, 0 * radii_m + rise_m])
-        ).min() >= rate_bps * (1 - 1e-9)
+        assert links.air_rate_bps(radio, np.array([radii_m, 0 * radii_m, 0 * radii_m + rise_m])).min() >= rate_bps * (
+            1 - 1e-9
+        )
 
 
 def test_degenerate_geometry_gives_a_reason():
@@ -114,7 +106,5 @@ def test_degenerate_geometry_gives_a_reason():
     }.items():
         with pytest.raises(DegenerateGeometryError, match=words):
             call()
-    level = (
-        geometry((250, 135, 30)).cones(0.5)[0].ellipse(100)
-    )  # At the stations' height it is a circle overhead.
+    level = geometry((250, 135, 30)).cones(0.5)[0].ellipse(100)  # At the stations' height it is a circle overhead.
     assert (*level.centre_m, level.major_m) == pytest.approx((250, 135, level.minor_m))

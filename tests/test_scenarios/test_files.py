@@ -14,11 +14,7 @@ from scenarios.files.numbers import angle_deg
 from scenarios.schema import positions_m
 
 CLEAN = "id,lat_deg,lon_deg,rate_bps\n007,50.5125,6.99,2000000\nNA,50.52,7.005,\nMüller,50.5,6.98,1500000\n"
-IDS, DEGREES, RATES = (
-    ["007", "NA", "Müller"],
-    [[50.5125, 6.99], [50.52, 7.005], [50.5, 6.98]],
-    [2e6, None, 1.5e6],
-)
+IDS, DEGREES, RATES = (["007", "NA", "Müller"], [[50.5125, 6.99], [50.52, 7.005], [50.5, 6.98]], [2e6, None, 1.5e6])
 
 
 def load(tmp_path, content, name="users.csv", **keys):
@@ -125,35 +121,23 @@ def test_decimal_settles_an_ambiguous_number(tmp_path, mark, x_m):
 
 @pytest.mark.parametrize(
     ("text", "degrees"),
-    [
-        ("S 33 52 12", -33.87),
-        ("-0°30'", -0.5),
-        ("33,5° s", -33.5),
-        ("北緯37度3分", 37.05),
-        ("33:52:12N", 33.87),
-    ],
+    [("S 33 52 12", -33.87), ("-0°30'", -0.5), ("33,5° s", -33.5), ("北緯37度3分", 37.05), ("33:52:12N", 33.87)],
 )
 def test_angles(text, degrees):
     assert angle_deg(text, "NS") == pytest.approx(degrees)
 
 
-@pytest.mark.parametrize(
-    "crs", [None, "urn:ogc:def:crs:EPSG::25832", "EPSG:3857", "urn:ogc:def:crs:OGC:1.3:CRS84"]
-)
+@pytest.mark.parametrize("crs", [None, "urn:ogc:def:crs:EPSG::25832", "EPSG:3857", "urn:ogc:def:crs:OGC:1.3:CRS84"])
 def test_geojson_in_any_declared_crs_with_polygons(tmp_path, crs):
     project, features = Transformer.from_crs("EPSG:4326", crs or "EPSG:4326", always_xy=True).transform, []
     for name, (lat, lon), rate in zip(IDS, DEGREES, RATES, strict=True):
-        ring = (
-            np.array(project(lon, lat)) + 1e-3 * np.array([[-1, -1], [1, -1], [1, 1], [-1, 1], [-1, -1]])
-        ).tolist()
+        ring = (np.array(project(lon, lat)) + 1e-3 * np.array([[-1, -1], [1, -1], [1, 1], [-1, 1], [-1, -1]])).tolist()
         geometry = (
             {"type": "Polygon", "coordinates": [ring]}
             if rate
             else {"type": "Point", "coordinates": [*project(lon, lat), 180]}
         )
-        features.append(
-            {"type": "Feature", "id": name, "properties": {"rate_bps": rate}, "geometry": geometry}
-        )
+        features.append({"type": "Feature", "id": name, "properties": {"rate_bps": rate}, "geometry": geometry})
     document = {
         "type": "FeatureCollection",
         "features": features,
@@ -166,7 +150,8 @@ def test_geojson_in_any_declared_crs_with_polygons(tmp_path, crs):
 
 def test_kml_and_kmz(tmp_path):
     marks = "".join(
-        f"<Placemark><name>{name}</name><ExtendedData><Data name='rate_bps'><value>{rate or ''}</value></Data></ExtendedData>"
+        f"<Placemark><name>{name}</name><ExtendedData><Data name='rate_bps'><value>{rate or ''}</value></Data>"
+        "</ExtendedData>"
         f"<Point><coordinates> {lon}, {lat},0 </coordinates></Point></Placemark>"
         for name, (lat, lon), rate in zip(IDS, DEGREES, RATES, strict=True)
     )
@@ -181,21 +166,16 @@ def test_gpx_waypoints_and_tracks(tmp_path):
     points = "<wpt lat='50.5' lon='7'><name>hut</name><ele>300</ele></wpt><trk><trkseg>" + "".join(
         f"<trkpt lat='50.5{step}' lon='7'><time>2024-01-09T18:0{step}:00Z</time></trkpt>" for step in (0, 2)
     )
-    scenario = load(
-        tmp_path, f"<gpx xmlns='http://www.topografix.com/GPX/1/1'>{points}</trkseg></trk></gpx>", "a.gpx"
-    )
+    scenario = load(tmp_path, f"<gpx xmlns='http://www.topografix.com/GPX/1/1'>{points}</trkseg></trk></gpx>", "a.gpx")
     assert [(user.id, user.z_m) for user in scenario.users] == [("hut", 1.5)]
     assert read_track(tmp_path / "a.gpx") == ([(50.5, 7), (50.52, 7)], [0, 120])
 
 
 @pytest.mark.parametrize(
-    "header",
-    ["radio,mcc,net,area,cell,unit,lon,lat,range,samples,changeable,created,updated,averageSignal\n", ""],
+    "header", ["radio,mcc,net,area,cell,unit,lon,lat,range,samples,changeable,created,updated,averageSignal\n", ""]
 )
 def test_opencellid_exports(tmp_path, header):
-    rows = [
-        f"LTE,262,1,40,{cell},0,{lon},50.5,1000,9,1,1,2,0\n" for cell, lon in ((1, 7.0), (2, 7.0), (3, 7.01))
-    ]
+    rows = [f"LTE,262,1,40,{cell},0,{lon},50.5,1000,9,1,1,2,0\n" for cell, lon in ((1, 7.0), (2, 7.0), (3, 7.01))]
     (tmp_path / "cells.csv").write_text(header + "".join(rows))
     scenario = load_scenario(
         {

@@ -19,9 +19,7 @@ def test_rotor_power():
     assert (power_w / speeds_mps).min() == pytest.approx(8.83, abs=0.005)
 
 
-@pytest.mark.parametrize(
-    ("name", "mean_ns", "spread_ns"), [("EPA", 44, 43), ("EVA", 254, 357), ("ETU", 561, 991)]
-)
+@pytest.mark.parametrize(("name", "mean_ns", "spread_ns"), [("EPA", 44, 43), ("EVA", 254, 357), ("ETU", 561, 991)])
 def test_delay_profiles(name, mean_ns, spread_ns):
     delays_s, powers = propagation.delay_profile(Radio(multipath=name))
     mean_s = powers @ delays_s
@@ -31,8 +29,7 @@ def test_delay_profiles(name, mean_ns, spread_ns):
 
 
 @pytest.mark.parametrize(
-    ("name", "best_deg"),
-    [("suburban", 20.34), ("urban", 42.44), ("dense-urban", 54.62), ("high-rise", 75.52)],
+    ("name", "best_deg"), [("suburban", 20.34), ("urban", 42.44), ("dense-urban", 54.62), ("high-rise", 75.52)]
 )
 def test_presets_give_al_houranis_best_elevation(name, best_deg):
     radio, elevation = Radio(environment=name), np.radians(np.arange(10, 89, 0.01))
@@ -45,13 +42,10 @@ def test_presets_give_al_houranis_best_elevation(name, best_deg):
 
 def test_psi():
     spreads = [
-        nprs_layout.index_spread(nprs_layout.elements_per_subcarrier(Positioning(), shift))
-        for shift in range(6)
+        nprs_layout.index_spread(nprs_layout.elements_per_subcarrier(Positioning(), shift)) for shift in range(6)
     ]
     assert spreads == pytest.approx([343.43, 329.71, 322.86, 322.86, 329.71, 343.43], abs=0.005)
-    assert nprs_layout.weakest_pattern(Positioning(), Radio()).psi_s2 == pytest.approx(
-        1.08968e-15, rel=1e-5, abs=0
-    )
+    assert nprs_layout.weakest_pattern(Positioning(), Radio()).psi_s2 == pytest.approx(1.08968e-15, rel=1e-5, abs=0)
 
 
 @pytest.mark.parametrize(
@@ -81,6 +75,4 @@ def test_routes_take_the_short_way_round_a_zone():
     route = shapely.LineString(airspace.route_m((0, 0), (420, 0)))
     assert not route.intersects(shapely.Polygon(wall))
     assert route.length == pytest.approx(2 * np.hypot(198, 102) + 24, abs=0.2)  # With 2 m of clearance.
-    assert airspace.distance_from_base_m(np.array([420.0, 100]), np.zeros(2)) == pytest.approx(
-        [route.length, 100]
-    )
+    assert airspace.distance_from_base_m(np.array([420.0, 100]), np.zeros(2)) == pytest.approx([route.length, 100])

@@ -58,15 +58,12 @@ def test_bad_input_names_its_place_and_cause(override, words):
     [
         ({"format": 2, "users": [USER], "new_key": 1}, "newer"),
         ({"users": []}, "no users"),
-        ({"users": [{"id": "a", "x_m": 1}]}, "x_m and y_m"),
+        ({"users": [{"id": "a", "x_m": 1}]}, "found x_m"),
         ({"users": [*IN_DEGREES, {"id": "c", "lat_deg": 7.0, "lon_deg": 50.5}]}, "swapped"),
         ({"users": [{"id": "c", "lat_deg": 137.0, "lon_deg": 37.0}]}, "swapped"),
         ({"users": [*IN_DEGREES, {"id": "c", "lat_deg": 0, "lon_deg": 0}]}, "both 0"),
         ({"users": IN_DEGREES, "stations": [USER]}, r"\[origin\]"),
-        (
-            {"users": [{"id": "a", "x_m": 6.99, "y_m": 50.51}, {"id": "b", "x_m": 6.98, "y_m": 50.52}]},
-            "degrees",
-        ),
+        ({"users": [{"id": "a", "x_m": 6.99, "y_m": 50.51}, {"id": "b", "x_m": 6.98, "y_m": 50.52}]}, "degrees"),
     ],
 )
 def test_usual_slips_are_caught(keys, words):
@@ -78,11 +75,7 @@ def test_overrides_take_toml_values_bare_words_and_resets():
     scenario = load_scenario(
         TRIANGLE, ["planner.method=df", "fleet.altitudes_m=[60,100]", "users.z_m=4", "planner.grid_m="]
     )
-    assert (scenario.planner.method, scenario.fleet.altitudes_m, scenario.planner.grid_m) == (
-        "df",
-        (60, 100),
-        None,
-    )
+    assert (scenario.planner.method, scenario.fleet.altitudes_m, scenario.planner.grid_m) == ("df", (60, 100), None)
     assert {user.z_m for user in scenario.users} == {4}
 
 
@@ -110,10 +103,7 @@ def test_bundled_scenarios_survive_saving(tmp_path, name):
 def test_degrees_become_true_metres_across_the_date_line():
     from pyproj import Geod
 
-    ends = [
-        {"id": "a", "lat_deg": -16.8, "lon_deg": 179.97},
-        {"id": "b", "lat_deg": -16.75, "lon_deg": -179.95},
-    ]
+    ends = [{"id": "a", "lat_deg": -16.8, "lon_deg": 179.97}, {"id": "b", "lat_deg": -16.75, "lon_deg": -179.95}]
     first_m, second_m = positions_m(load_scenario({"users": ends}).users).T
     assert np.linalg.norm(first_m - second_m) == pytest.approx(
         Geod(ellps="WGS84").inv(179.97, -16.8, -179.95, -16.75)[2], abs=0.02
@@ -140,7 +130,5 @@ def test_random_users_follow_the_seed_and_keep_their_places(layout):
 
 
 def test_the_default_grid_is_coarser_on_a_large_area():
-    steps_m = [
-        case(area={"x_m": [0, size], "y_m": [0, size]}, planner={}).grid_step_m() for size in (600, 10_000)
-    ]
+    steps_m = [case(area={"x_m": [0, size], "y_m": [0, size]}, planner={}).grid_step_m() for size in (600, 10_000)]
     assert steps_m == [10, 50]

@@ -8,7 +8,7 @@ from scipy.optimize import least_squares
 
 from ilacsim import InputError, locate, solve_tdoa
 from tests.hymn import load_hymn
-from tests.support import LIGHT_MPS, TABLE, WIDE, places, public_data
+from tests.support import LIGHT_MPS, WIDE, places, public_data
 
 SPREAD_M = np.array(
     [
@@ -32,11 +32,7 @@ def ranges_m(anchor_m, true_m, sigma_m=0.0, repeats=1):
 
 def tables(anchor_m, range_m):
     epoch, anchor = np.nonzero(np.isfinite(range_m))
-    rows = {
-        "epoch": epoch,
-        "anchor": [f"a{number + 1}" for number in anchor],
-        "range_m": range_m[epoch, anchor],
-    }
+    rows = {"epoch": epoch, "anchor": [f"a{number + 1}" for number in anchor], "range_m": range_m[epoch, anchor]}
     return pd.DataFrame(places("a", anchor_m)), pd.DataFrame(rows)
 
 
@@ -64,9 +60,7 @@ def test_it_is_the_weighted_least_squares_fix_with_an_honest_covariance():
             ftol=1e-13,
         )
         assert found_m == pytest.approx(fit.x[:3], abs=2e-3)
-    assert np.diag(np.cov(fixes.position_m.T)) == pytest.approx(
-        np.diag(fixes.covariance_m2.mean(axis=0)), rel=0.04
-    )
+    assert np.diag(np.cov(fixes.position_m.T)) == pytest.approx(np.diag(fixes.covariance_m2.mean(axis=0)), rel=0.04)
 
 
 @pytest.mark.parametrize("count", [4, 8])
@@ -96,14 +90,16 @@ def test_the_mirror_root_is_flagged_or_settled_by_a_height_limit(tilt_m):
 
 
 def test_two_valid_roots_are_both_given_and_a_prior_decides():
-    anchor_m, true_m = np.vstack([TABLE, [550, 550, 100]]), np.array([550, 550, 1.5])
+    # Anchors on one sheet of a hyperboloid cannot tell its foci, (±50, 0, 0), apart.
+    y_m, z_m = np.array([[0, 90, -60, 20], [10, 40, 80, -120]])
+    anchor_m, true_m = np.column_stack([30 * np.sqrt(1 + (y_m**2 + z_m**2) / 40**2), y_m, z_m]), np.array([50, 0, 0])
     range_m = ranges_m(anchor_m, true_m)
     fixes = solve_tdoa(anchor_m, range_m, 1e-4)
     assert fixes.status.tolist() == [1]
-    for root_m in (fixes.position_m[0], fixes.rival_m[0]):
-        assert np.ptp(np.linalg.norm(anchor_m - root_m, axis=1) - range_m[0]) < 1e-6
+    assert sorted([fixes.position_m[0, 0], fixes.rival_m[0, 0]]) == pytest.approx([-50, 50])
+    for root_m in (true_m, -true_m):
         chosen = solve_tdoa(anchor_m, range_m, 1e-4, prior_m=root_m[None, :2] + 1, prior_error_m=2)
-        assert (chosen.status[0], *chosen.position_m[0]) == pytest.approx((0, *root_m))
+        assert (chosen.status[0], *chosen.position_m[0]) == pytest.approx((0, *root_m), abs=1e-6)
 
 
 def test_a_target_far_outside_the_hull_has_an_error_to_match():
@@ -116,11 +112,7 @@ def test_a_target_far_outside_the_hull_has_an_error_to_match():
 
 def test_collinear_anchors_and_too_few_give_no_fix():
     line_m = np.outer(np.arange(5), [100.0, 50, 0])
-    assert (
-        locate(*tables(line_m, ranges_m(line_m, [90, 200, 5], 0.1, 50)), sigma_m=0.1)["status"]
-        .eq("no_fix")
-        .all()
-    )
+    assert locate(*tables(line_m, ranges_m(line_m, [90, 200, 5], 0.1, 50)), sigma_m=0.1)["status"].eq("no_fix").all()
     range_m = ranges_m(SPREAD_M, [200, 150, 1.5], repeats=3)
     range_m[0, 3:], range_m[1, :3] = np.nan, np.nan
     fixes = locate(*tables(SPREAD_M, range_m), sigma_m=0.1)
@@ -149,8 +141,7 @@ def test_large_time_stamps_keep_their_precision(tmp_path, column):
     anchors, rows = tables(SPREAD_M, ranges_m(SPREAD_M, [200, 150, 20]) + 100)
     pattern = "1729686531{:016.6f}" if column == "toa_ns" else "1729686531.{:015.0f}"
     rows[column] = [
-        pattern.format(value / LIGHT_MPS * (1e9 if column == "toa_ns" else 1e15))
-        for value in rows.pop("range_m")
+        pattern.format(value / LIGHT_MPS * (1e9 if column == "toa_ns" else 1e15)) for value in rows.pop("range_m")
     ]
     rows.to_csv(tmp_path / "m.csv", index=False)
     assert position_m(locate(anchors, tmp_path / "m.csv"))[0] == pytest.approx([200, 150, 20], abs=1e-4)
@@ -168,13 +159,9 @@ def test_geodetic_anchors_over_hundreds_of_kilometres(limits):
     )
     to_earth, truth = Transformer.from_crs("EPSG:4979", "EPSG:4978").transform, (49.9, 7.2, 9000)
     earth_m = np.array(to_earth(anchors["lat"], anchors["lon"], anchors["z_m"])).T
-    fix = locate(anchors, tables(earth_m, ranges_m(earth_m, to_earth(*truth)))[1], sigma_m=1, **limits).iloc[
-        0
-    ]
+    fix = locate(anchors, tables(earth_m, ranges_m(earth_m, to_earth(*truth)))[1], sigma_m=1, **limits).iloc[0]
     assert fix["status"] == "ok"
-    assert to_earth(fix["lat_deg"], fix["lon_deg"], fix["z_m"]) == pytest.approx(
-        to_earth(*truth), abs=0.01, rel=0
-    )
+    assert to_earth(fix["lat_deg"], fix["lon_deg"], fix["z_m"]) == pytest.approx(to_earth(*truth), abs=0.01, rel=0)
 
 
 @pytest.mark.parametrize(

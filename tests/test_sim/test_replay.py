@@ -24,17 +24,13 @@ def causes(validation):
 
 
 def test_two_of_three_stations_fail():
-    run = ilacsim.simulate(
-        case(events=[event(300, "station_down", "bs1"), event(300, "station_down", "bs2")])
-    )
+    run = ilacsim.simulate(case(events=[event(300, "station_down", "bs1"), event(300, "station_down", "bs2")]))
     late = run.fixes.query("time_s >= 600")
     assert ((late["status"] == "ok") & (np.hypot(*errors_m(late).T[:2]) < 12)).mean() >= 0.95
     assert not run.fixes.query("time_s >= 300")["anchors"].str.contains("bs1|bs2").any()
     assert not run.rates.query("time_s >= 300")["server"].isin(["bs1", "bs2"]).any()
     assert moments(run, "replan") == moments(run, "anchors_all") == [315]
-    assert run.plans[1].uavs[0].model_dump(exclude={"binding"}) == run.plan.uavs[0].model_dump(
-        exclude={"binding"}
-    )
+    assert run.plans[1].uavs[0].model_dump(exclude={"binding"}) == run.plan.uavs[0].model_dump(exclude={"binding"})
     recovery = ilacsim.validate(run).summary["availability"]["recoveries"][0]
     assert recovery["users_affected"] == 12
     assert recovery["recovery_s"] == pytest.approx(max(moments(run, "on_station")) - 300, abs=1.28)
@@ -53,17 +49,11 @@ def test_a_returning_station_frees_uavs():
     run = ilacsim.simulate(
         case(
             events=[
-                event(at_s, kind, name)
-                for at_s, kind in ((100, "station_down"), (400, "station_up"))
-                for name in names
+                event(at_s, kind, name) for at_s, kind in ((100, "station_down"), (400, "station_up")) for name in names
             ]
         )
     )
-    assert [(len(plan.uavs), plan.anchors) for plan in run.plans] == [
-        (1, "one-uav"),
-        (3, "all"),
-        (1, "one-uav"),
-    ]
+    assert [(len(plan.uavs), plan.anchors) for plan in run.plans] == [(1, "one-uav"), (3, "all"), (1, "one-uav")]
     assert len(moments(run, "landed")) == 2
 
 
@@ -84,9 +74,7 @@ def test_losing_a_uav_that_never_existed_is_an_error():
 
 def test_users_appear_and_leave_and_are_known_only_by_their_reports():
     users = places("u", [[250, 150, 1.5], [480, 420, 1.5]], rate_bps=2.9e6)
-    run = ilacsim.simulate(
-        square(users, events=[event(100, "user_appears", "u2"), event(500, "user_leaves", "u2")])
-    )
+    run = ilacsim.simulate(square(users, events=[event(100, "user_appears", "u2"), event(500, "user_leaves", "u2")]))
     times_s, believed = run.rates.query("user == 'u2'")["time_s"], run.plans[1].users[1]
     assert 100 <= times_s.min() < 101.3 < 498.7 < times_s.max() < 500
     assert [len(plan.uavs) for plan in run.plans] == [1, 2, 1]
@@ -96,13 +84,9 @@ def test_users_appear_and_leave_and_are_known_only_by_their_reports():
 def test_a_uav_follows_a_walker_without_thrashing():
     walk = event(100, "user_moves", "u1", waypoints_m=[[400, 80], [250, 380]], speed_mps=1)
     run = ilacsim.simulate(
-        square(
-            places("u", [[100, 80, 1.5]], rate_bps=2.95e6, horizontal_rmse_m=8), events=[walk], fleet__size=1
-        )
+        square(places("u", [[100, 80, 1.5]], rate_bps=2.95e6, horizontal_rmse_m=8), events=[walk], fleet__size=1)
     )
-    assert run.fixes.set_index("time_s").loc[256.0, ["true_x_m", "true_y_m"]].tolist() == pytest.approx(
-        [256, 80]
-    )
+    assert run.fixes.set_index("time_s").loc[256.0, ["true_x_m", "true_y_m"]].tolist() == pytest.approx([256, 80])
     assert (run.rates.query("time_s > 100")["cause"] == "").mean() > 0.95
     assert len(moments(run, "launch")) == 1
     assert 2 <= len(moments(run, "relocate")) <= 8
@@ -112,9 +96,7 @@ def test_a_uav_follows_a_walker_without_thrashing():
 def test_the_tracker_ignores_noise_and_follows_evidence():
     tracker = Tracker(square(places("u", [[100, 100, 1.5]] * 2)), np.array([True, True]))
     fix_m = np.array([[[103, 160.0]], [[98, 100]], [[2, 2]]])
-    tracker.hear(
-        np.arange(2), np.array([10.0]), fix_m, np.full_like(fix_m, 2), np.ones((1, 2), bool), fix_m[:2]
-    )
+    tracker.hear(np.arange(2), np.array([10.0]), fix_m, np.full_like(fix_m, 2), np.ones((1, 2), bool), fix_m[:2])
     assert tracker.review().tolist() == [False, True]
     assert tracker.positions_m(0).T.tolist() == [[100, 100, 1.5], [160, 100, 1.5]]
 
@@ -141,17 +123,13 @@ def test_a_far_post_needs_several_reliefs_on_their_way():
 
 
 def test_users_queue_for_carriers():
-    run = ilacsim.simulate(
-        case(stations=[], radio__carriers_per_cell=4, planner__fixed_uavs=ONE_UAV, duration_s=6000)
-    )
+    run = ilacsim.simulate(case(stations=[], radio__carriers_per_cell=4, planner__fixed_uavs=ONE_UAV, duration_s=6000))
     load, holders = (
         ilacsim.validate(run).summary["load"],
         run.rates.query("time_s > 40 and server != ''").groupby("time_s").size(),
     )
     assert set(holders) == {4}
-    assert load["mean_wait_s"] == pytest.approx(
-        8 * 30 / 4, rel=0.1
-    )  # Little's law, with eight always waiting.
+    assert load["mean_wait_s"] == pytest.approx(8 * 30 / 4, rel=0.1)  # Little's law, with eight always waiting.
     assert load["throughput_bps"] == pytest.approx(4 * 3.1e6, rel=0.05)
 
 
@@ -167,15 +145,10 @@ times = st.floats(0, 1400).map(round)
 timelines = st.lists(
     st.one_of(
         st.builds(
-            event,
-            times,
-            st.sampled_from(["station_down", "station_up"]),
-            st.sampled_from(["bs1", "bs2", "bs3"]),
+            event, times, st.sampled_from(["station_down", "station_up"]), st.sampled_from(["bs1", "bs2", "bs3"])
         ),
         st.builds(event, times, st.just("uav_down"), st.sampled_from(["uav1", "uav2", "uav3"])),
-        st.builds(
-            event, times, st.sampled_from(["user_appears", "user_leaves"]), st.sampled_from(["u2", "u3"])
-        ),
+        st.builds(event, times, st.sampled_from(["user_appears", "user_leaves"]), st.sampled_from(["u2", "u3"])),
         st.builds(
             event,
             times,
@@ -188,18 +161,23 @@ timelines = st.lists(
     ),
     max_size=8,
 )
-fleets = st.fixed_dictionaries({
-    "size": st.integers(3, 9), "battery_wh": st.sampled_from([12, 20, 50]), "reserve": st.sampled_from([0, 0.2]),
-    "chargers": st.integers(0, 3), "pads": st.integers(1, 2), "base_m": st.just([500, 300]), "altitudes_m": st.sampled_from([[100], [40, 120]]),
-})  # fmt: skip
+fleets = st.fixed_dictionaries(
+    {
+        "size": st.integers(3, 9),
+        "battery_wh": st.sampled_from([12, 20, 50]),
+        "reserve": st.sampled_from([0, 0.2]),
+        "chargers": st.integers(0, 3),
+        "pads": st.integers(1, 2),
+        "base_m": st.just([500, 300]),
+        "altitudes_m": st.sampled_from([[100], [40, 120]]),
+    }
+)
 
 
 @settings(max_examples=40)
 @given(timelines, fleets)
 def test_random_timelines_obey_physics(events, fleet):
-    users = places(
-        "u", [[200, 150, 1.5], [400, 100, 1.5], [250, 350, 1.5]], rate_bps=2.9e6, horizontal_rmse_m=8
-    )
+    users = places("u", [[200, 150, 1.5], [400, 100, 1.5], [250, 350, 1.5]], rate_bps=2.9e6, horizontal_rmse_m=8)
     quick = {"duration_s": 1500, "positioning__period_s": 5.12, "planner": {"grid_m": 40, "time_limit_s": 2}}
     run = ilacsim.simulate(square(users, events=events, fleet=fleet, no_fly=[{"polygon_m": ZONE}], **quick))
     total_wh = 0
@@ -219,13 +197,11 @@ def test_random_timelines_obey_physics(events, fleet):
             <= fleet["battery_wh"] + 1e-6
         )
         assert len(track) == 1 or not shapely.LineString(point_m[:, :2]).intersects(shapely.Polygon(ZONE))
-        power_w = [
-            propulsion_power_w(np.hypot(east, north), up) for east, north, up in velocity_mps
-        ] * ~np.isin(phase, ["ground", "charging"])
-        used_wh, charged_wh = power_w @ step_s / 3600, 400 * step_s[phase == "charging"].sum() / 3600
-        assert track["battery_wh"].iloc[-1] == pytest.approx(
-            fleet["battery_wh"] - used_wh + charged_wh, abs=1e-6
+        power_w = [propulsion_power_w(np.hypot(east, north), up) for east, north, up in velocity_mps] * ~np.isin(
+            phase, ["ground", "charging"]
         )
+        used_wh, charged_wh = power_w @ step_s / 3600, 400 * step_s[phase == "charging"].sum() / 3600
+        assert track["battery_wh"].iloc[-1] == pytest.approx(fleet["battery_wh"] - used_wh + charged_wh, abs=1e-6)
         total_wh += used_wh
     assert run.facts["fleet"]["energy_wh"] == pytest.approx(total_wh)
     assert run.tracks["uav"].nunique() <= fleet["size"]

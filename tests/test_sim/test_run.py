@@ -35,18 +35,14 @@ def test_service_begins_when_the_uav_arrives(triangle_run):
     uav = triangle_run.plan.uavs[0]
     arrival_s = 5 + 100 / 5 + np.hypot(uav.x_m - 300, uav.y_m - 300) / 15  # Launch, climb, cruise.
     fixes, rates = triangle_run.fixes, triangle_run.rates
-    assert triangle_run.events.set_index("event")["time_s"]["on_station"] == pytest.approx(
-        arrival_s, abs=1e-3
-    )
+    assert triangle_run.events.set_index("event")["time_s"]["on_station"] == pytest.approx(arrival_s, abs=1e-3)
     assert ((fixes["status"] == "ok") == (fixes["time_s"] > arrival_s)).all()
     assert ((rates["server"] == "uav1") == (rates["time_s"] > arrival_s)).all()
 
 
 def test_the_stored_scenario_gives_the_same_tables(triangle_run):
     again = ilacsim.simulate(triangle_run.folder / "scenario.toml")
-    assert all(
-        (again.folder / name).read_bytes() == (triangle_run.folder / name).read_bytes() for name in TABLES
-    )
+    assert all((again.folder / name).read_bytes() == (triangle_run.folder / name).read_bytes() for name in TABLES)
     assert not ilacsim.simulate(case(seed=2)).fixes.equals(triangle_run.fixes)
 
 
@@ -84,14 +80,8 @@ def test_an_anchor_below_the_threshold_is_left_out():
 
 
 def test_anchor_errors_follow_the_extended_prediction_not_the_papers():
-    errors = {
-        "fleet__position_error_m": 1,
-        "fleet__clock_error_s": 2e-9,
-        "radio__station_clock_error_s": 3e-9,
-    }
-    validation = ilacsim.validate(
-        ilacsim.simulate(case(duration_s=9000, planner__fixed_uavs=ONE_UAV, **errors))
-    )
+    errors = {"fleet__position_error_m": 1, "fleet__clock_error_s": 2e-9, "radio__station_clock_error_s": 3e-9}
+    validation = ilacsim.validate(ilacsim.simulate(case(duration_s=9000, planner__fixed_uavs=ONE_UAV, **errors)))
     vertical = validation.summary["against_the_paper"]["vertical"]
     assert validation.failed == []
     assert vertical["measured_m"] == pytest.approx(vertical["extended_m"], rel=0.05)
@@ -102,9 +92,7 @@ def test_air_links_switch_between_two_rates_with_the_los_probability():
     elevation_deg = 15 + np.log(15) / 0.5  # Where the sigmoid is one half.
     users = places("u", [[260 + 98.5 / np.tan(np.radians(elevation_deg)), 170, 1.5]])
     rates = ilacsim.simulate(
-        case(
-            users=users, stations=[], planner__fixed_uavs=ONE_UAV, fleet__hover_jitter_m=0, duration_s=20_000
-        )
+        case(users=users, stations=[], planner__fixed_uavs=ONE_UAV, fleet__hover_jitter_m=0, duration_s=20_000)
     ).rates
     rate_bps = rates.query("server != ''")["rate_bps"]
     assert rate_bps.max() - rate_bps.min() == pytest.approx(180e3 * np.log2(5), rel=1e-3)
@@ -114,8 +102,7 @@ def test_air_links_switch_between_two_rates_with_the_los_probability():
 
 
 @pytest.mark.parametrize(
-    "setting",
-    [{"radio__multipath": "EPA"}, {"radio__frequency_offset_hz": 20}, {"positioning__quantise_rstd": True}],
+    "setting", [{"radio__multipath": "EPA"}, {"radio__frequency_offset_hz": 20}, {"positioning__quantise_rstd": True}]
 )
 def test_an_impairment_outside_the_bound_is_measured_but_not_judged(setting):
     validation = ilacsim.validate(ilacsim.simulate(case(duration_s=200, **setting)))
@@ -146,11 +133,11 @@ def test_a_whole_run_at_the_level_of_samples():
     validation = ilacsim.validate(
         ilacsim.simulate(case(positioning=positioning, radio__nlos_variance_s2=0, duration_s=100))
     )
-    assert (
-        validation.failed,
-        validation.check("toa_variance").verdict,
-        validation.check("vertical_rmse").verdict,
-    ) == ([], "pass", "pass")
+    assert (validation.failed, validation.check("toa_variance").verdict, validation.check("vertical_rmse").verdict) == (
+        [],
+        "pass",
+        "pass",
+    )
 
 
 def test_ids_stay_text_in_a_spreadsheet_and_come_back_unchanged():

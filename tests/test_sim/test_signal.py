@@ -20,12 +20,7 @@ def bits(c_init, length):
 
 def test_gold_vectors():
     assert [bits(162, 4), bits(0, 7), bits(3932177, 15)] == ["1011", "0000001", "011011010000111"]
-    words = {
-        0: 0x021A127A25950356,
-        1: 0x028303742B9AFDE2,
-        162: 0xB4F9BBF74AFB22C4,
-        2147483647: 0xFD0BF38E2E60578E,
-    }
+    words = {0: 0x021A127A25950356, 1: 0x028303742B9AFDE2, 162: 0xB4F9BBF74AFB22C4, 2147483647: 0xFD0BF38E2E60578E}
     assert {c_init: int(bits(c_init, 64), 2) for c_init in words} == words
     assert bits(11265, 128)[120:] == "0" * 8  # LTE PRS of cell 0: m = 60 to 63 are all (1 + j)/√2.
 
@@ -48,8 +43,7 @@ def test_nprs_vectors(nprs_id, slot, kind, frame, c_init, lower, signs):
     assert [np.flatnonzero(symbol).tolist() for symbol in symbols] == [[int(k), int(k) + 6] for k in lower]
     assert (
         " ".join(
-            "/".join("-+"[int(v.real > 0)] + "-+"[int(v.imag > 0)] for v in symbol[symbol != 0])
-            for symbol in symbols
+            "/".join("-+"[int(v.real > 0)] + "-+"[int(v.imag > 0)] for v in symbol[symbol != 0]) for symbol in symbols
         )
         == signs
     )
@@ -78,10 +72,7 @@ def test_rstd_codes():
 
 @pytest.mark.parametrize("snr_db", range(-10, 41, 10))
 def test_the_receiver_reaches_its_bound_and_knows_its_snr(snr_db):
-    trials, snr = (
-        run_trials(case(seed=snr_db + 10, **STEADY), [snr_db] * 3, [0, 1, 2], 20_000),
-        10 ** (snr_db / 10),
-    )
+    trials, snr = (run_trials(case(seed=snr_db + 10, **STEADY), [snr_db] * 3, [0, 1, 2], 20_000), 10 ** (snr_db / 10))
     psi_s2 = 1 / (8 * np.pi**2 * 15e3**2 * 160 * np.array([343.43, 329.71, 322.86]))
     assert (trials.error_s**2).mean(axis=0) * snr / psi_s2 == pytest.approx(1, abs=0.05)
     assert trials.estimated_snr.mean() == pytest.approx(snr, rel=0.01)
@@ -95,12 +86,7 @@ def assert_same_variance(first_s, second_s):
 
 @pytest.mark.parametrize(
     "keys",
-    [
-        {},
-        {"mode": "in-band"},
-        {"bitmap": "", "anchor_carrier": True, "sequence_type": 2},
-        {"coherent_subframes": 4},
-    ],
+    [{}, {"mode": "in-band"}, {"bitmap": "", "anchor_carrier": True, "sequence_type": 2}, {"coherent_subframes": 4}],
 )
 def test_the_fidelities_agree_on_toa_variance(keys):
     def trials(fidelity, count):
@@ -177,10 +163,7 @@ def test_fading_is_rayleigh_with_the_classical_correlation():
 def test_streams_are_gaussian_independent_and_free_of_batching():
     keys = streams.entity_keys(1, "user", ["a", "b"])
     draws = np.hstack(
-        [
-            streams.normal(own, np.arange(100_000)[:, None])
-            for own in (keys, streams.for_purpose(keys, "other"))
-        ]
+        [streams.normal(own, np.arange(100_000)[:, None]) for own in (keys, streams.for_purpose(keys, "other"))]
     )
     assert stats.kstest(draws.ravel(), "norm").pvalue > 0.001
     assert np.corrcoef(np.hstack([draws[1:], draws[:-1]]).T) == pytest.approx(np.eye(8), abs=0.015)
