@@ -37,6 +37,8 @@ def did_you_mean(word: str, choices: Iterable[str]) -> str:
 
 def check_format(where: str, found: object, newest: int) -> None:
     """Refuse a stored file that this version cannot read whole."""
+    if isinstance(found, str | float) and str(found).removesuffix(".0").isdecimal():
+        found = int(float(found))
     if isinstance(found, bool) or not isinstance(found, int) or found < 1:
         raise InputError(
             f"{where}: format", f"{found!r} is not a format version", f"This version writes format {newest}."

@@ -100,8 +100,11 @@ def _find(path: Path) -> Path:
 def _parse_toml(text: str, where: str) -> dict[str, Any]:
     check_nesting(text, where)
     _check_entry_counts(text, where)
+    if re.search("[\xa0\u3000]", text):  # Pasted or full-width spaces, which are blanks outside strings.
+        strings = r'''(?s)(""".*?"""|\'\'\'.*?\'\'\'|"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|#[^\n]*)|[\xa0\u3000]'''
+        text = re.sub(strings, lambda found: found[1] or " ", text)
     try:
-        return tomllib.loads(re.sub(r"(?m)^[\xa0\u3000 \t]+", lambda indent: " " * len(indent[0]), text))
+        return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, ValueError) as error:
         number = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(number[1]) - 1].strip()[:200] if number else ""

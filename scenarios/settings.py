@@ -1,9 +1,13 @@
 """The scenario's tables of settings. Each key is declared once, with its default and description."""
 
 import math
-from typing import Annotated, Any, Literal, Self
+import unicodedata
+from functools import cache
+from typing import Annotated, Any, Literal, Self, get_args, get_origin
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from scenarios.files.text import plain_text
 
 
 def _not_a_flag(value: Any) -> Any:
@@ -17,11 +21,11 @@ def _as_text(value: Any) -> Any:
 
 
 def _usable_id(value: str) -> str:
-    if not value.strip() or len(value) > 300:
+    if not plain_text(value) or len(value) > 300:
         raise ValueError("an id needs 1 to 300 characters")
     if any(ord(letter) < 32 and letter not in "\t\n" for letter in value):
         raise ValueError("an id cannot hold control characters")
-    return value.strip()
+    return plain_text(value)
 
 
 def _rising(span: tuple[float, float]) -> tuple[float, float]:
@@ -64,6 +68,25 @@ class Table(BaseModel):
     """A TOML table that refuses unknown keys and numbers that are not finite."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _choices_in_any_spelling(cls, data: Any) -> Any:
+        """`EPA`, `epa` and ` Epa ` are one choice."""
+        for name, choices in _choices(cls).items() if isinstance(data, dict) else ():
+            if isinstance(data.get(name), str):
+                typed = unicodedata.normalize("NFKC", data[name]).strip().lower().replace("_", "-")
+                data = data | {name: choices.get(typed, data[name])}
+        return data
+
+
+@cache
+def _choices(table: type[Table]) -> dict[str, dict[str, Any]]:
+    return {
+        name: {str(choice).lower().replace("_", "-"): choice for choice in get_args(field.annotation)}
+        for name, field in table.model_fields.items()
+        if get_origin(field.annotation) is Literal
+    }
 
 
 class Radio(Table):

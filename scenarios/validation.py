@@ -57,7 +57,7 @@ def _explain(problem: Mapping[str, Any], owner: type[BaseModel]) -> tuple[str, s
     if kind == "extra_forbidden":
         return "unknown key", _suggest_key(name, owner)
     field = owner.model_fields.get(name)
-    meaning = f"{name}: {field.description}" if field and field.description else "See docs/scenario.md."
+    meaning = f"{name}: {field.description}" if field and field.description else "Correct this value, or remove it."
     if kind == "missing":
         return "is missing", meaning
     shown = "" if isinstance(value, Mapping) else f" (found {repr(value)[:60]})"

@@ -14,7 +14,8 @@ from scenarios.arrays import Floats, Ints
 from scenarios.coordinates import middle_of, refuse_degrees_as_metres, refuse_strays
 from scenarios.errors import InputError, did_you_mean
 from scenarios.files import headers
-from scenarios.files.table import Records, TableRequest, parse_table, read_table, wanted_columns
+from scenarios.files.records import Records
+from scenarios.files.table import TableRequest, parse_table, read_table, wanted_columns
 from scenarios.propagation import SPEED_OF_LIGHT_MPS
 
 TableSource = str | PathLike[str] | pd.DataFrame
@@ -150,9 +151,10 @@ def read_measurements(
         table.ravel()[cell] = row_values
         return table
 
-    sigma_m = None
-    if "sigma_m" in columns.keys:
-        sigma_m = columns.numbers("sigma_m").astype(float)[order]
+    sigma_m = columns.numbers("sigma_m").astype(float)[order] if "sigma_m" in columns.keys else None
+    if sigma_m is None or np.isnan(sigma_m).all():
+        sigma_m = None
+    else:
         for place in np.flatnonzero(~((sigma_m > 1e-12) & (sigma_m < 1e12)))[:1]:
             raise InputError(
                 columns.where(order[place], "sigma_m"),

@@ -14,7 +14,9 @@ import numpy as np
 
 from scenarios import limits
 from scenarios.errors import InputError
-from scenarios.files.table import Records, TableRequest, clean_cell, parse_table, wanted_columns
+from scenarios.files.numbers import stored_value
+from scenarios.files.records import Records
+from scenarios.files.table import TableRequest, clean_cell, parse_table, wanted_columns
 from scenarios.files.text import decode, open_zip, parse_json, read_bytes
 
 
@@ -33,7 +35,7 @@ def read_places(path: Path, request: TableRequest) -> Records:
     if content.startswith(b"PK\x03\x04"):
         content = _kml_inside(content, source) or content
     start = content[:400].replace(b"\x00", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
-    if start.startswith(b"{"):
+    if start.startswith(b"{") or path.suffix.lower().endswith("json"):
         features = _geojson_features(decode(content, source, request.encoding), source, request.limit)
     elif re.match(rb"<(\?|!|(\w+:)?(kml|gpx|Document))", start):
         features = _xml_features(_parse_xml(content, source, request.encoding, request.limit), source)
@@ -81,7 +83,8 @@ def _centre(geometry: Any, where: str) -> tuple[float, float]:
 def _geojson_features(text: str, source: str, limit: limits.Limit) -> list[Feature]:
     limit.check(text.count('"Feature"'), source)
     document = parse_json(text, source)
-    entries = document.get("features") if "features" in document else [document]
+    document = document if isinstance(document, dict) else {"features": document}
+    entries = document.get("features", [document])
     if not isinstance(entries, list) or not all(isinstance(entry, dict) for entry in entries):
         raise InputError(f"{source}: features", "is not a list of features", "Export it as GeoJSON.")
     features = []
@@ -91,8 +94,7 @@ def _geojson_features(text: str, source: str, limit: limits.Limit) -> list[Featu
         attributes = dict(properties) if isinstance(properties, dict) else {}
         if "id" in entry and not any(name.strip().lower() == "id" for name in attributes):
             attributes["id"] = entry["id"]
-        texts = {name: str(value) for name, value in attributes.items() if value is not None}
-        features.append(Feature(x, y, dict.fromkeys(attributes, "") | texts))
+        features.append(Feature(x, y, {name: stored_value(value) for name, value in attributes.items()}))
     if document.get("crs") and features:
         _reproject(features, document["crs"], source)
     for number, feature in enumerate(features, start=1):

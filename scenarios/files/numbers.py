@@ -22,6 +22,13 @@ _ANGLE = re.compile(
 _JAPANESE_SIDES = {"北緯": "N", "南緯": "S", "東経": "E", "西経": "W"}
 
 
+def stored_value(value: object) -> str:
+    """A typed cell as text. A float never gets exactly three decimals, which could pass for thousands."""
+    if isinstance(value, float):
+        return str(int(value)) if value.is_integer() else re.sub(r"(\.\d{3})$", r"\g<1>0", repr(value))
+    return "" if value is None else str(value)
+
+
 def _tidy(cell: str) -> str:
     """Plain digits and signs, without a spreadsheet's text marks or spaces between thousands."""
     cell = unicodedata.normalize("NFKC", cell).replace("−", "-").strip().lstrip("'")

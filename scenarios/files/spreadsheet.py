@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from scenarios.errors import InputError
+from scenarios.files.numbers import stored_value
 from scenarios.files.text import open_zip
 
 
@@ -38,11 +39,7 @@ def _rows(sheet: Any, source: str) -> Iterator[tuple[int, list[str]]]:
 
 
 def _text(cell: Any) -> str:
-    value = cell.value
-    if value is None:
-        return ""
-    if isinstance(value, float) and value.is_integer():
-        value = int(value)
-    if isinstance(value, int) and re.fullmatch("0+", cell.number_format):  # 007, shown by its format.
-        return str(value).zfill(len(cell.number_format))
-    return str(value)
+    text = stored_value(cell.value)
+    if text.isdigit() and re.fullmatch("0+", cell.number_format):  # 007, shown by its format.
+        return text.zfill(len(cell.number_format))
+    return text

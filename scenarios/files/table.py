@@ -8,21 +8,18 @@ from dataclasses import dataclass, field
 from itertools import chain, islice
 from pathlib import Path
 
-import numpy as np
-
-from scenarios.arrays import Floats
-from scenarios.errors import InputError, did_you_mean
-from scenarios.files import numbers
+from scenarios.errors import InputError, did_you_mean, notes
 from scenarios.files.headers import Spellings, folded, match_headers, refuse_foreign_units
+from scenarios.files.records import TEXT_KEYS, UNITS, Records
 from scenarios.files.spreadsheet import sheet_rows
-from scenarios.files.text import decode, read_bytes
+from scenarios.files.text import decode, plain_text, read_bytes
 from scenarios.limits import Limit
 
 Row = tuple[int, list[str]]
 """A line number and its cells."""
 
 _TITLE_ROWS = 50
-_TEXT_KEYS = ("id", "epoch", "anchor", "muting_b")
+_TOTALS = ("total", "totals", "grandtotal", "sum", "summe", "gesamt", "合計")
 _OPENCELLID = "radio,mcc,net,area,cell,unit,lon,lat,range,samples,changeable,created,updated,averageSignal"
 _OPENCELLID_RADIOS = ("GSM", "UMTS", "LTE", "NR", "CDMA", "NBIOT")
 
@@ -39,72 +36,6 @@ class TableRequest:
     encoding: str | None = None
     decimal: str | None = None
     sheet: str | None = None
-
-
-@dataclass
-class Records:
-    """Cells by key, as text until they are asked for as numbers."""
-
-    source: str
-    cells: dict[str, list[str]]
-    numbers: list[int]
-    """Each record's line, row or feature number."""
-    unit: str = "line"
-    decimal: str | None = None
-    likely_decimal: str | None = "."
-
-    def where(self, record: int, key: str = "") -> str:
-        """The place of a record or cell, for an error message."""
-        return f"{self.source}: {self.unit} {self.numbers[record]}" + (f", {key}" if key else "")
-
-    def plain(self, key: str) -> list[str]:
-        """A column as digits that `float` and `Decimal` read, empty where a value is missing."""
-        cells = self.cells[key]
-        joined = "\n".join(cells)
-        if (self.decimal or self.likely_decimal) == "." and not re.search(r"[^\d.eE+\-\n]", joined):
-            try:
-                if np.isfinite(np.array(cells, float)).all():
-                    return cells
-            except ValueError:
-                pass  # The slow path names the cell.
-        mark = self.decimal or self._decimal_mark(key)
-        plain = []
-        for record, cell in enumerate(cells):
-            try:
-                plain.append("" if cell.lower() in numbers.MISSING else numbers.plain_number(cell, mark))
-            except ValueError as error:
-                ambiguous = "ambiguous" in str(error)
-                advice = "Give `decimal`, or save it without thousands marks." if ambiguous else ""
-                raise InputError(self.where(record, key), str(error), advice or "Write a plain number.") from None
-        return plain
-
-    def _decimal_mark(self, key: str) -> str | None:
-        """The mark that this column proves, else the one that the others prove, else the likely one."""
-        others = (cells[:2000] for name, cells in self.cells.items() if name not in _TEXT_KEYS)
-        proven = numbers.decimal_marks(self.cells[key][:20_000]) or numbers.decimal_marks(chain(*others))
-        if proven:
-            return proven.pop() if len(proven) == 1 else None
-        # Trust the likely mark only where it is the one in use: `1.250` in a semicolon file stays open.
-        other = "," if self.likely_decimal == "." else "."
-        return None if any(other in cell for cell in self.cells[key]) else self.likely_decimal
-
-    def values(self, key: str) -> Floats:
-        """A column of numbers, NaN where a value is missing."""
-        if key not in ("lat_deg", "lon_deg"):
-            return np.array([cell or "nan" for cell in self.plain(key)], float)
-        degrees = np.full(len(self.numbers), np.nan)
-        for record, cell in enumerate(self.cells[key]):
-            try:
-                if cell.lower() not in numbers.MISSING:
-                    degrees[record] = numbers.angle_deg(cell, "NS" if key == "lat_deg" else "EW")
-            except ValueError as error:
-                advice = "Write decimal degrees, such as 50.513 or -6.99."
-                raise InputError(self.where(record, key), str(error), advice) from None
-            if abs(degrees[record]) > (90 if key == "lat_deg" else 180):
-                swapped = abs(degrees[record]) <= 180
-                advice = "Latitude and longitude look swapped." if swapped else "Give WGS 84 degrees."
-                raise InputError(self.where(record, key), f"{cell} is out of range", advice)
-        return degrees
 
 
 def read_table(path: Path, request: TableRequest) -> Records:
@@ -217,7 +148,7 @@ def clean_cell(cell: str) -> str:
     """A cell without padding, invisible characters, or the marks that keep it text in a spreadsheet."""
     cell = cell.strip()
     if not cell.isascii():
-        cell = cell.strip("\ufeff\u200b\u200e\u200f").strip()
+        cell = plain_text(cell)
     if cell[:1] in ("=", "'"):
         if cell.startswith('="') and cell.endswith('"'):
             return cell[2:-1]
@@ -236,6 +167,14 @@ def wanted_columns(headers: Sequence[str], request: TableRequest, where: str) ->
     return found
 
 
+def _is_units_row(keys: Iterable[str], values: Sequence[str]) -> bool:
+    """A row under the header that only repeats our own units; any other unit fails as a number."""
+    return all(
+        key in TEXT_KEYS or value.strip("[]()").lower() in ("", "-", *UNITS.get(key.rpartition("_")[2], ()))
+        for key, value in zip(keys, values, strict=True)
+    ) and any(value for key, value in zip(keys, values, strict=True) if key not in TEXT_KEYS)
+
+
 def _collect(header: Row, rows: Iterable[Row], request: TableRequest, source: str, unit: str) -> Records:
     line, headers = header
     found = wanted_columns(headers, request, f"{source}: {unit} {line}")
@@ -245,6 +184,7 @@ def _collect(header: Row, rows: Iterable[Row], request: TableRequest, source: st
     records = Records(source, {key: [] for key in [*found, *["id"] * derive_id]}, [], unit, request.decimal)
     targets = [(records.cells[key], place) for key, place in found.items()]
     width, last_wanted = len(headers), max(found.values())
+    repeated_header, last_label = [headers[place] for place in found.values()], ""
     for line, cells in rows:
         if len(cells) != width:
             if any(cell.strip() for cell in cells[width:]):
@@ -256,8 +196,14 @@ def _collect(header: Row, rows: Iterable[Row], request: TableRequest, source: st
             cells = cells + [""] * (last_wanted + 1 - len(cells))
         values = [clean_cell(cells[place]) for _, place in targets]
         is_comment = cells[0].startswith("# ") and not any(cells[1:2])
-        if not any(values) or is_comment or all(v == headers[p] for v, (_, p) in zip(values, targets, strict=True)):
+        if (
+            not any(values)
+            or is_comment
+            or values == repeated_header
+            or (not records.numbers and _is_units_row(found, values))
+        ):
             continue
+        last_label = cells[0]
         for (column, _), value in zip(targets, values, strict=True):
             column.append(value)
         if derive_id:
@@ -265,6 +211,10 @@ def _collect(header: Row, rows: Iterable[Row], request: TableRequest, source: st
         records.numbers.append(line)
         if len(records.numbers) > request.limit.most:
             request.limit.check(len(records.numbers), source)
+    if folded(last_label) in _TOTALS:
+        notes.warning("%s is taken for a row of totals, and left out.", records.where(-1))
+        for column in (records.numbers, *records.cells.values()):
+            del column[-1]
     if not records.numbers:
         raise InputError(source, "has a header but no rows", "Check that it is the right file.")
     return records

@@ -77,9 +77,21 @@ def decode(content: bytes, where: str, encoding: str | None = None) -> str:
             raise InputError(f"{where}: line {line}", cause, "Save the file as UTF-8.") from None
         text = _decode_legacy(content, where, line)
     text = text.lstrip("\ufeff").rstrip("\x1a\x00").replace("\r\n", "\n").replace("\r", "\n")
+    if text.startswith("```"):  # Pasted from a page of Markdown.
+        text = re.sub(r"\A```.*|\n```\s*\Z", "", text)
     if "\x00" in text:
         raise InputError(where, "is not a text file", "Save it as UTF-8 text.")
     return text
+
+
+def plain_text(text: str) -> str:
+    """Text without the differences that nobody can see: padding, no-break spaces, and split accents."""
+    return (
+        unicodedata.normalize("NFC", re.sub("[\xa0\u202f]", " ", text))
+        .strip()
+        .strip("\ufeff\u200b\u200e\u200f")
+        .strip()
+    )
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
@@ -103,6 +115,9 @@ def _decode_legacy(content: bytes, where: str, line: int) -> str:
             text = content.decode(encoding)
         except UnicodeDecodeError:
             continue
+        # Chinese and Korean files are valid EUC-JP too, so that needs something only Japanese has.
+        if encoding == "euc_jp" and not re.search("[ぁ-ヶ]|緯度|名称|番号", text):
+            continue
         readings.append((_oddness(text, japanese=encoding in ("cp932", "euc_jp")), encoding, text))
     oddness, encoding, text = min(readings, key=lambda reading: reading[0])
     if oddness > 0.3:
@@ -112,7 +127,8 @@ def _decode_legacy(content: bytes, where: str, line: int) -> str:
         raise InputError(
             f"{where}: line {line}",
             "is not UTF-8, and its code page cannot be told for certain",
-            "Save it as UTF-8, or give `encoding`" + (f" (perhaps {guess.encoding})." if guess else "."),
+            "Save it as UTF-8, or give `encoding`"
+            + (f" (perhaps {guess.encoding})." if guess and guess.coherence > 0.2 else "."),
         )
     notes.warning("%s is not UTF-8; read as %s. If names look wrong, give `encoding`.", where, encoding)
     return text

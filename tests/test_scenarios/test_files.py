@@ -48,6 +48,10 @@ RESAVED = {
     "exponent": CLEAN.replace("2000000", "2.00E+06"),
     "sides": CLEAN.replace("50.5125", "50°30′45″N").replace("6.99", "E 6° 59.4'").replace("50.52", "50.52 N"),
     "text formula": CLEAN.replace("007", '"=""007"""'),
+    "units row": CLEAN.replace("\n", "\n,°,deg,bit/s\n", 1),
+    "totals row": CLEAN + "Total,151.5,20.9,3500000\n",
+    "tabs, commas and thousands": CLEAN.replace(",", "\t").replace(".", ",").replace("2000000", "2.000.000"),
+    "split accent and no-break spaces": CLEAN.replace("Müller", "Mu\u0308ller\xa0"),
     "gzip": gzip.compress(CLEAN.encode()),
 }
 
@@ -99,6 +103,8 @@ def test_xlsx_under_a_title_and_beside_other_sheets(tmp_path):
         ('id,x,y\na,"1,250",300\n', "ambiguous"),
         ('id,x,y\n"a,1,2\nb,3,4\n', "line 2.*quoting"),
         ("id,x,y\nСевер,1,2\nвосток,30,40\n".encode("cp1251"), "code page"),
+        ("id,x,y\n,ft,ft\na,1,2\n", "line 2"),
+        ("id,x,y\n北京大学,1,2\n".encode("gbk"), "code page"),
         (b"\xd0\xcf\x11\xe0", "xlsx"),
         (b"PK\x03\x04 broken", "damaged"),
         ('{"features": [', "JSON"),
@@ -112,6 +118,10 @@ def test_xlsx_under_a_title_and_beside_other_sheets(tmp_path):
 def test_an_unclear_file_is_refused_with_its_place(tmp_path, content, words):
     with pytest.raises(InputError, match=f"(?s)users.csv.*{words}"):
         load(tmp_path, content)
+
+
+def test_another_column_proves_the_decimal_mark(tmp_path):
+    assert load(tmp_path, "id\tx\ty\trate_bps\na\t1,5\t2\t250.000\n").users[0].rate_bps == 250_000
 
 
 @pytest.mark.parametrize(("mark", "x_m"), [(".", 1.25), (",", 1250)])

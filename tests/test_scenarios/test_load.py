@@ -73,7 +73,7 @@ def test_usual_slips_are_caught(keys, words):
 
 def test_overrides_take_toml_values_bare_words_and_resets():
     scenario = load_scenario(
-        TRIANGLE, ["planner.method=df", "fleet.altitudes_m=[60,100]", "users.z_m=4", "planner.grid_m="]
+        TRIANGLE, ["planner.method=DF", "fleet.altitudes_m=[60,100]", "users.z_m=4", "planner.grid_m="]
     )
     assert (scenario.planner.method, scenario.fleet.altitudes_m, scenario.planner.grid_m) == ("df", (60, 100), None)
     assert {user.z_m for user in scenario.users} == {4}
@@ -84,6 +84,12 @@ def test_windows_editors(tmp_path, encoding):
     text = TRIANGLE.read_text().replace("triangle-1", "Müllerstraße")
     (tmp_path / "a.toml").write_bytes(text.replace("\n", "\r\n").encode(encoding))
     assert load_scenario(tmp_path / "a.toml") == case(name="Müllerstraße")
+
+
+def test_pasted_spaces_are_blanks_outside_strings(tmp_path):
+    text = TRIANGLE.read_text().replace("triangle-1", "a\xa0b").replace(" = ", "\xa0=\u3000")
+    (tmp_path / "a.toml").write_text(text, encoding="utf-8")
+    assert load_scenario(tmp_path / "a.toml") == case(name="a\xa0b")
 
 
 def test_a_syntax_error_shows_its_line(tmp_path):
