@@ -113,7 +113,7 @@ def load_plan(path: str | PathLike[str]) -> Plan:
     data: Any = parse_json(read_text(file), str(file))
     if not isinstance(data, dict):
         raise InputError(str(file), "is not a plan", "Make one with `ilacsim plan`.")
-    check_format(str(file), data.get("format"), PLAN_FORMAT)
+    data["format"] = check_format(str(file), data.get("format"), PLAN_FORMAT)
     if isinstance(data.get("uavs"), list):
         limits.UAVS.check(len(data["uavs"]), f"{file}: uavs")
     return validated(Plan, data, str(file))

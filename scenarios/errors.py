@@ -35,8 +35,8 @@ def did_you_mean(word: str, choices: Iterable[str]) -> str:
     return "Choose from " + ", ".join(known[:24]) + (", ..." if len(known) > 24 else ".")
 
 
-def check_format(where: str, found: object, newest: int) -> None:
-    """Refuse a stored file that this version cannot read whole."""
+def check_format(where: str, found: object, newest: int) -> int:
+    """A stored file's format version, unless this version cannot read it whole."""
     if isinstance(found, str | float) and str(found).removesuffix(".0").isdecimal():
         found = int(float(found))
     if isinstance(found, bool) or not isinstance(found, int) or found < 1:
@@ -49,3 +49,4 @@ def check_format(where: str, found: object, newest: int) -> None:
             f"format {found} is newer than this ilacsim, which reads up to format {newest}",
             "Upgrade ilacsim.",
         )
+    return found

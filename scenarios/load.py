@@ -58,7 +58,7 @@ def load_scenario(source: ScenarioLike, overrides: Overrides = (), *, seed: int 
         path = _find(Path(source))
         folder, label = path.parent, str(source)
         data = {"name": path.stem} | _parse_toml(read_text(path), label)
-    check_format(label, data.get("format", SCENARIO_FORMAT), SCENARIO_FORMAT)
+    data["format"] = check_format(label, data.get("format", SCENARIO_FORMAT), SCENARIO_FORMAT)
     for key, value in changes.items():
         _override(data, key, value)
     try:

@@ -11,14 +11,18 @@ from scenarios.errors import InputError
 from scenarios.files import numbers
 
 TEXT_KEYS = ("id", "epoch", "anchor", "muting_b")
-UNITS = {
+_UNITS = {
     "m": ("m", "metres", "meters"),
     "deg": ("°", "deg", "degrees"),
     "bps": ("bit/s", "bps"),
     "s": ("s",),
     "ns": ("ns",),
 }
-"""How the unit that ends a key may be written."""
+
+
+def units_of(key: str) -> tuple[str, ...]:
+    """How the unit that ends a key may be written."""
+    return _UNITS.get(key.rpartition("_")[2], ())
 
 
 @dataclass
@@ -39,7 +43,7 @@ class Records:
 
     def plain(self, key: str) -> list[str]:
         """A column as digits that `float` and `Decimal` read, empty where a value is missing."""
-        unit = UNITS.get(key.rpartition("_")[2], ("",))[0]
+        unit = next(iter(units_of(key)), "")
         cells = [cell.removesuffix(unit).rstrip() or cell for cell in self.cells[key]] if unit else self.cells[key]
         mark = self.decimal or self._decimal_mark(cells)
         if mark == "." and not re.search(r"[^0-9.eE+\-\n]", "\n".join(cells)):

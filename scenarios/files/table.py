@@ -10,7 +10,7 @@ from pathlib import Path
 
 from scenarios.errors import InputError, did_you_mean, notes
 from scenarios.files.headers import Spellings, folded, match_headers, refuse_foreign_units
-from scenarios.files.records import TEXT_KEYS, UNITS, Records
+from scenarios.files.records import TEXT_KEYS, Records, units_of
 from scenarios.files.spreadsheet import sheet_rows
 from scenarios.files.text import decode, plain_text, read_bytes
 from scenarios.limits import Limit
@@ -169,10 +169,8 @@ def wanted_columns(headers: Sequence[str], request: TableRequest, where: str) ->
 
 def _is_units_row(keys: Iterable[str], values: Sequence[str]) -> bool:
     """A row under the header that only repeats our own units; any other unit fails as a number."""
-    return all(
-        key in TEXT_KEYS or value.strip("[]()").lower() in ("", "-", *UNITS.get(key.rpartition("_")[2], ()))
-        for key, value in zip(keys, values, strict=True)
-    ) and any(value for key, value in zip(keys, values, strict=True) if key not in TEXT_KEYS)
+    cells = {key: value.strip("[]()").lower() for key, value in zip(keys, values, strict=True) if key not in TEXT_KEYS}
+    return any(cells.values()) and all(cell in ("", "-", *units_of(key)) for key, cell in cells.items())
 
 
 def _collect(header: Row, rows: Iterable[Row], request: TableRequest, source: str, unit: str) -> Records:
@@ -213,8 +211,8 @@ def _collect(header: Row, rows: Iterable[Row], request: TableRequest, source: st
             request.limit.check(len(records.numbers), source)
     if folded(last_label) in _TOTALS:
         notes.warning("%s is taken for a row of totals, and left out.", records.where(-1))
-        for column in (records.numbers, *records.cells.values()):
-            del column[-1]
+        records.numbers.pop()
+        records.cells = {key: column[:-1] for key, column in records.cells.items()}
     if not records.numbers:
         raise InputError(source, "has a header but no rows", "Check that it is the right file.")
     return records

@@ -1,0 +1,70 @@
+"""The scenario reference, written from the schema: `python -m scenarios.reference docs/scenario.md`."""
+
+import inspect
+import json
+import sys
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import Literal, get_args, get_origin
+
+from pydantic import BaseModel
+from pydantic.fields import FieldInfo
+
+from scenarios import limits, propagation
+from scenarios.schema import Scenario
+from scenarios.validation import nested_model
+
+_INTRODUCTION = """\
+# Scenario reference
+
+<!-- Written from the schema by `make docs`. Edit the schema, not this page. -->
+
+A scenario is a TOML file. Every key carries its unit, every default is the paper's model, and an unknown key is an
+error. x runs east, y north, and z up from flat ground. `ilacsim scenarios paper` prints one to start from.
+
+`--set KEY=VALUE` overrides a dotted key with a TOML value or a bare word:
+
+| Example | Effect |
+|---|---|
+| `--set planner.method=df` | Sets one key |
+| `--set users.u3.rate_bps=2e6` | Sets it in one entry of a list, by id or by number from 1 |
+| `--set users.rate_bps=2e6` | Sets it in every entry |
+| `--set fleet.size=` | Restores the default |
+"""
+
+
+def _default(field: FieldInfo) -> str:
+    if field.is_required():
+        return "required"
+    if field.default is None:
+        return "unset"
+    return f"`{field.default:g}`" if isinstance(field.default, float) else f"`{json.dumps(field.default)}`"
+
+
+def _section(title: str, path: str, model: type[BaseModel]) -> Iterator[str]:
+    yield f"\n## {title}\n\n{inspect.getdoc(model)}\n\n| Key | Default | Meaning |\n|---|---|---|"
+    tables = {name: table for name, field in model.model_fields.items() if (table := nested_model(field.annotation))}
+    for name, field in model.model_fields.items():
+        if name not in tables:
+            choices = get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
+            listed = f" One of {', '.join(f'`{choice}`' for choice in choices)}." if len(choices) > 1 else ""
+            yield f"| `{name}` | {_default(field)} | {field.description}{listed} |"
+    for name, table in tables.items():
+        is_list = "tuple" in str(model.model_fields[name].annotation)
+        yield from _section(f"`[[{path}{name}]]`" if is_list else f"`[{path}{name}]`", f"{path}{name}.", table)
+
+
+def reference_markdown() -> str:
+    """The whole page."""
+    lines = [_INTRODUCTION.rstrip(), *_section("Top level", "", Scenario)]
+    lines += ["\n## Environments\n\n| Preset | `los_a` | `los_b` | `los_attenuation` | `nlos_attenuation` |", "|---" * 5 + "|"]
+    for name, preset in propagation.ENVIRONMENTS.items():
+        lines.append(f"| `{name}` | " + " | ".join(f"{value:.4g}" for value in asdict(preset).values()) + " |")
+    lines += ["\n## Limits\n\nInput past these is refused before anything is allocated for it.\n\n| Of | At most |", "|---|---|"]
+    lines += [f"| {limit.what} | {limit.most:,} |" for limit in vars(limits).values() if isinstance(limit, limits.Limit)]
+    return "\n".join(lines) + "\n"
+
+
+if __name__ == "__main__":
+    Path(sys.argv[1]).write_text(reference_markdown(), encoding="utf-8")
