@@ -102,6 +102,8 @@ def _service_headline(summary: dict[str, Any]) -> Headline:
     ]
     shares = [f"{name} {availability[name]:.1%}" for name in ("rate", "position") if availability[name] is not None]
     detail = "Got what they asked for, with the plan in place" + ("; " + ", ".join(parts) if parts else "")
+    if service["not_measured"]:
+        detail += " (absent, or their UAVs were never all on station: try a longer duration_s)"
     tone = "bad" if service["missed"] else "warn" if parts else "good"
     return Headline(
         "Service",

@@ -15,14 +15,14 @@ def with_users_drawn(scenario: Scenario) -> Scenario:
     box_m = scenario.hover_box_m()
     users = list(scenario.users)
     taken = {user.id for user in users}
-    number = 0
     for index, group in enumerate(scenario.random_users):
-        traits = group.model_dump(include=set(UserTraits.model_fields))
+        number, traits = 0, group.model_dump(include=set(UserTraits.model_fields))
         for x_m, y_m in _positions_m(group, box_m, [scenario.seed, _PURPOSE, index]):
             number += 1
             while f"{group.id_prefix}{number}" in taken:
                 number += 1
             users.append(User(id=f"{group.id_prefix}{number}", x_m=x_m, y_m=y_m, **traits))
+            taken.add(users[-1].id)
     # The area must not shrink to this draw, or the grid would differ from run to run.
     area = scenario.area.model_copy(update={"x_m": box_m[0], "y_m": box_m[1]})
     return scenario.model_copy(update={"users": tuple(users), "random_users": (), "area": area})

@@ -58,11 +58,19 @@ def _section(title: str, path: str, model: type[BaseModel]) -> Iterator[str]:
 def reference_markdown() -> str:
     """The whole page."""
     lines = [_INTRODUCTION.rstrip(), *_section("Top level", "", Scenario)]
-    lines += ["\n## Environments\n\n| Preset | `los_a` | `los_b` | `los_attenuation` | `nlos_attenuation` |", "|---" * 5 + "|"]
+    lines += [
+        "\n## Environments\n\n| Preset | `los_a` | `los_b` | `los_attenuation` | `nlos_attenuation` |",
+        "|---" * 5 + "|",
+    ]
     for name, preset in propagation.ENVIRONMENTS.items():
         lines.append(f"| `{name}` | " + " | ".join(f"{value:.4g}" for value in asdict(preset).values()) + " |")
-    lines += ["\n## Limits\n\nInput past these is refused before anything is allocated for it.\n\n| Of | At most |", "|---|---|"]
-    lines += [f"| {limit.what} | {limit.most:,} |" for limit in vars(limits).values() if isinstance(limit, limits.Limit)]
+    lines += [
+        "\n## Limits\n\nInput past these is refused before anything is allocated for it.\n\n| Of | At most |",
+        "|---|---|",
+    ]
+    lines += [
+        f"| {limit.what} | {limit.most:,} |" for limit in vars(limits).values() if isinstance(limit, limits.Limit)
+    ]
     return "\n".join(lines) + "\n"
 
 

@@ -206,7 +206,7 @@ class Fleet(Table):
     charger_w: Number = key(400.0, "Power of one charger.", ge=1, le=1e6)
     pads: Count = key(1, "Launches that can be prepared at once.", ge=1, le=10_000)
     launch_s: Number = key(5.0, "Time for which a launch holds its pad.", ge=0, le=3600)
-    speed_mps: Number = key(15.0, "Cruise speed, and the speed limit.", ge=0.5, le=100)
+    speed_mps: Number = key(18.0, "Cruise speed and speed limit; 18 takes the least energy a metre.", ge=0.5, le=100)
     climb_mps: Number = key(5.0, "Speed of climb and descent.", ge=0.1, le=50)
     separation_m: Number = key(8.0, "Spacing of parking spots and of transit layers.", ge=0.5, le=100)
     hover_jitter_m: Number = key(0.5, "Standard deviation of the hover position, per axis.", ge=0, le=50)

@@ -111,9 +111,9 @@ class FleetOperations:
                 old.remove(post)
             self.posts.append(post or Post((x_m, y_m, z_m), weight, cause))
             self.posts[-1].importance = weight
-        if first_plan:  # The plan's ids are those of the first UAVs; the most needed launches first.
+        if first_plan:  # The plan's ids are those of the first UAVs; the most needed go first, then the farthest.
             pairs = [(self._new_uav(), post) for post in self.posts]
-            for uav, post in sorted(pairs, key=lambda pair: -pair[1].importance):
+            for uav, post in sorted(pairs, key=lambda pair: (-pair[1].importance, -self._prospect(*pair)[0])):
                 self._launch(uav, post)
             return
         from scipy.optimize import linear_sum_assignment

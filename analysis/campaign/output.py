@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import FormatStrFormatter, PercentFormatter
+from matplotlib.ticker import FormatStrFormatter, LogLocator, PercentFormatter
 
 from analysis.campaign.statistics import BY_NAME, STATISTICS, Estimate, Percentile, PointStatistics, Ratio
 from analysis.campaign.store import RESULT, CampaignStore
@@ -87,6 +87,8 @@ def _sweep_figure(
         for name, statistic in series.items():
             table = np.array([estimates[index][statistic] for index in chosen])[order]
             value, low, high = np.where(np.isfinite(table), table, np.nan).T
+            if np.isnan(value).all():
+                continue
             if BY_NAME[statistic].unit == "share":  # "Never seen" has a wide interval that would flatten the rest.
                 low, high = (np.where((value == 0) | (value == 1), value, edge) for edge in (low, high))
             axes.errorbar(
@@ -106,7 +108,7 @@ def _sweep_figure(
             axes.set_xscale("log")
         if not numeric:
             axes.set_xticks(x, [literal(text) for text in texts])
-        if len(series) > 1:
+        if len(series) > 1 and axes.lines:
             axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize=7.5, handlelength=1)
         axes.set(title=title, xlabel=literal(key, 60))
     return figure
@@ -141,7 +143,7 @@ def _cdf_figure(values: Sequence[dict[str, str]], points: Sequence[PointStatisti
         log_axis(tail, "x", min(reach_m), 1.05 * max(reach_m))
         tail.set(
             yscale="log",
-            ylim=(0.5 / max(point.fixes for point in points), 1.2),
+            ylim=(0.5 * min(line.get_ydata().min(initial=1) for line in tail.lines), 1.2),
             xlabel="error (m)",
             ylabel="share beyond, or failed",
         )
@@ -181,7 +183,10 @@ def _map_figure(
                 facecolor="#eceef1",
             )
             axes.grid(False)
-            figure.colorbar(image, ax=axes, label=name, format=FormatStrFormatter("%g"), shrink=0.85)
+            bar = figure.colorbar(image, ax=axes, label=name, format=FormatStrFormatter("%g"), shrink=0.85)
+            if isinstance(scale, LogNorm):
+                bar.set_ticks(LogLocator(subs=(1, 2, 5)))
+                bar.minorticks_off()
     return figure
 
 

@@ -100,7 +100,7 @@ def draw_plan(axes: Any, scenario: Scenario, plan: Plan, verdicts: Mapping[str, 
                 *positions_m(users)[:2],
                 c=colour,
                 marker=marker,
-                s=float(np.clip(600 / count**0.6, 3, 36)),
+                s=float(np.clip(600 / len(users) ** 0.6, 3, 36)),
                 lw=0,
                 zorder=3,
                 label=f"{words[verdict]} ({len(users):,})",
@@ -136,7 +136,13 @@ def draw_regions(axes: Any, scenario: Scenario, altitude_m: float) -> None:
 
             smooth = gaussian_filter(np.bincount(inside, minlength=x_m.size).reshape(x_m.shape).astype(float), 1.0)
             axes.contour(
-                x_m, y_m, smooth, [min(0.5, smooth.max() / 2)], colors=RED if is_rate else SKY, linewidths=0.8, zorder=1
+                x_m,
+                y_m,
+                smooth,
+                [min(0.5, smooth.max() / 2)],
+                colors=RED if is_rate else SKY,
+                linewidths=0.8 if len(regions.user) <= 30 else 0.35,
+                zorder=1,
             )
     if len(regions.user) > _OUTLINED:
         mesh = axes.pcolormesh(

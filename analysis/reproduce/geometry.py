@@ -81,7 +81,7 @@ def spheres() -> Study:
             axes.plot(*_rim(cone, np.sqrt(1 - distance**2), distance)[:, 0], c=RED, lw=2)
         limit = geometry.feasibility_limits[0]
         axes.set(
-            title=f"User at {user_m} m\nlimit {limit:.3g}: {'infeasible' if cone.is_empty else 'feasible'}",
+            title=f"At {user_m} m: {'infeasible' if cone.is_empty else 'feasible'}, limit {limit:.2g}",
             xlabel="east",
             ylabel="north",
         )
@@ -126,6 +126,7 @@ def cone_and_ellipse() -> Study:
     solid.plot_wireframe(*np.stack([np.broadcast_to(user_m[:, None], rim_m.shape), rim_m], axis=1), color=BLUE, lw=0.4)
     solid.plot(*rim_m, c=RED, lw=2)
     solid.set(title="The cone from the user, cut at 100 m", xlabel="east (m)", ylabel="north (m)", zlabel="up (m)")
+    solid.locator_params(nbins=4)
     solid.set_box_aspect(None, zoom=0.88)
     angle_deg = np.degrees(ellipse.angle_rad)
     flat.add_patch(

@@ -11,6 +11,7 @@ from planner.cover.budget import Budget
 from scenarios.arrays import Ints, compiled
 
 _SLICE_WORK = 20_000_000
+_SAMPLED_COLUMNS = 800
 # Rows of the two state tables, and places in the counters.
 _COUNT, _OWNER, _WEIGHT, _OPEN, _OPEN_PLACE = range(5)
 _SCORE, _STAMP, _MAY_ADD, _CHOSEN, _BEST = range(5)
@@ -59,17 +60,21 @@ def _search(
     size, open_size = counters[_SIZE], counters[_OPEN_SIZE]
     while work > 0:
         counters[_STEP] += 1
-        work -= 30 + size
+        work -= 30
         if open_size == 0 and size < counters[_BEST_SIZE]:
             counters[_BEST_SIZE], counters[_IMPROVED_AT] = size, counters[_STEP]
             for place in range(size):
                 best[place] = chosen[place]
             if size <= lower_bound:
                 break
+        counters[_RANDOM] = counters[_RANDOM] * 48_271 % 2_147_483_647
         column, change = -1, 1
         if open_size == 0 or size >= counters[_BEST_SIZE] - 1:
             change, leaving = -1, 0
-            for place in range(size):
+            # A large cover is only sampled for the column to drop, at an even stride from a random place.
+            stride = size // _SAMPLED_COLUMNS + 1
+            work -= size // stride
+            for place in range(counters[_RANDOM] % stride, size, stride):
                 other = chosen[place]
                 if (other != counters[_TABU] or size == 1) and (
                     column < 0
@@ -80,7 +85,6 @@ def _search(
             size -= 1
             chosen[leaving] = chosen[size]
         else:
-            counters[_RANDOM] = counters[_RANDOM] * 48_271 % 2_147_483_647
             row = open_rows[counters[_RANDOM] % open_size]
             column = row_member[row_start[row]]
             for place in range(row_start[row], row_start[row + 1]):

@@ -93,6 +93,19 @@ def test_a_uav_follows_a_walker_without_thrashing():
     assert np.diff(moments(run, "replan")).min() >= 60
 
 
+def test_a_user_follows_a_gpx_track_at_its_own_pace(tmp_path):
+    points = ((50.0, "00:00"), (50.001, "01:04"))
+    (tmp_path / "walk.gpx").write_text(
+        "<gpx><trk><trkseg>"
+        + "".join(f"<trkpt lat='{lat}' lon='7'><time>2024-01-09T18:{time}Z</time></trkpt>" for lat, time in points)
+        + "</trkseg></trk></gpx>"
+    )
+    walk = event(32, "user_moves", "a", track=str(tmp_path / "walk.gpx"))
+    run = ilacsim.simulate({"users": [{"id": "a", "lat_deg": 50, "lon_deg": 7}], "events": [walk], "duration_s": 130})
+    latitudes_deg = run.fixes.set_index("time_s").loc[[32.0, 64.0, 128.0], "true_lat_deg"]
+    assert latitudes_deg.tolist() == pytest.approx([50, 50.0005, 50.001], abs=1e-8)
+
+
 def test_the_tracker_ignores_noise_and_follows_evidence():
     tracker = Tracker(square(places("u", [[100, 100, 1.5]] * 2)), np.array([True, True]))
     fix_m = np.array([[[103, 160.0]], [[98, 100]], [[2, 2]]])
@@ -131,6 +144,12 @@ def test_users_queue_for_carriers():
     assert set(holders) == {4}
     assert load["mean_wait_s"] == pytest.approx(8 * 30 / 4, rel=0.1)  # Little's law, with eight always waiting.
     assert load["throughput_bps"] == pytest.approx(4 * 3.1e6, rel=0.05)
+
+
+def test_an_idle_user_holds_no_carrier_and_suffers_no_outage():
+    run = ilacsim.simulate(case(radio={"carriers_per_cell": 12, "idle_s": 90}, duration_s=6000))
+    assert (run.rates["server"] != "").mean() == pytest.approx(30 / (30 + 90), abs=0.03)
+    assert ilacsim.validate(run).summary["availability"]["rate"] > 0.98
 
 
 def test_least_separation_of_crossing_legs():
@@ -189,7 +208,7 @@ def test_random_timelines_obey_physics(events, fleet):
         )
         velocity_mps = np.diff(point_m, axis=0) / step_s[:, None]
         assert (step_s > 0).all()  # One place at each time.
-        assert (np.linalg.norm(velocity_mps, axis=1) <= 15 + 1e-6).all()
+        assert (np.linalg.norm(velocity_mps, axis=1) <= 18 + 1e-6).all()
         assert (
             fleet["reserve"] * fleet["battery_wh"] - 1e-6
             <= track["battery_wh"].min()

@@ -33,7 +33,7 @@ def test_errors_meet_the_bound_and_the_bound_is_the_plans(triangle_run):
 
 def test_service_begins_when_the_uav_arrives(triangle_run):
     uav = triangle_run.plan.uavs[0]
-    arrival_s = 5 + 100 / 5 + np.hypot(uav.x_m - 300, uav.y_m - 300) / 15  # Launch, climb, cruise.
+    arrival_s = 5 + 100 / 5 + np.hypot(uav.x_m - 300, uav.y_m - 300) / 18  # Launch, climb, cruise.
     fixes, rates = triangle_run.fixes, triangle_run.rates
     assert triangle_run.events.set_index("event")["time_s"]["on_station"] == pytest.approx(arrival_s, abs=1e-3)
     assert ((fixes["status"] == "ok") == (fixes["time_s"] > arrival_s)).all()
