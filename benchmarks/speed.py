@@ -1,6 +1,7 @@
 """Whole commands: throughput, scaling, workers and start-up. Run it on an otherwise idle machine."""
 
 import json
+import sys
 import tempfile
 from pathlib import Path
 
@@ -84,6 +85,19 @@ def workers() -> None:
     print(f"two workers are {results[200, 1][0] / results[200, 2][0]:.2f} times as fast; identical statistics: {same}")
 
 
+def refusals() -> None:
+    """each limit, under a 1 GB cap on the address space"""
+    sys.path.insert(0, str(CASES.parent.parent))
+    from tests.support import run_command
+    from tests.test_ilacsim.test_cli import OVERSIZED, limited, write_oversized
+
+    for kind in OVERSIZED:
+        with tempfile.TemporaryDirectory() as folder:
+            path = write_oversized(Path(folder), kind)
+            result, seconds = timed(lambda path=path: run_command("run", path, preexec_fn=limited("RLIMIT_AS", 10**9)))
+        print(f"{kind}: exit {result.returncode} after {seconds:.2f} s")
+
+
 def start_up() -> None:
     """median of five, after a first run"""
     with tempfile.TemporaryDirectory() as folder:
@@ -94,4 +108,4 @@ def start_up() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(throughput, receiver, scaling, workers, start_up)
+    run_parts(throughput, receiver, scaling, workers, refusals, start_up)
