@@ -70,7 +70,7 @@ def workers() -> None:
     """a campaign on one worker and on two; and its memory against its length"""
     with tempfile.TemporaryDirectory() as name:
         folder, results = Path(name), {}
-        for runs, count in ((20, 1), (200, 1), (200, 2)):
+        for runs, count in ((30, 1), (300, 1), (300, 2)):
             out = folder / f"{runs}-{count}"
             results[runs, count] = command(
                 "campaign", CASES / "forty-users-1.toml", "--runs", runs, "--workers", count, "--out", out
@@ -81,8 +81,8 @@ def workers() -> None:
                 f"{results[runs, count][1]:.0f} MB",
                 flush=True,
             )
-        same = (folder / "200-1" / "statistics.csv").read_bytes() == (folder / "200-2" / "statistics.csv").read_bytes()
-    print(f"two workers are {results[200, 1][0] / results[200, 2][0]:.2f} times as fast; identical statistics: {same}")
+        same = (folder / "300-1" / "statistics.csv").read_bytes() == (folder / "300-2" / "statistics.csv").read_bytes()
+    print(f"two workers are {results[300, 1][0] / results[300, 2][0]:.2f} times as fast; identical statistics: {same}")
 
 
 def refusals() -> None:

@@ -141,7 +141,7 @@ def read_measurements(
     counts = np.bincount(epoch, minlength=len(epochs))
     first = np.repeat(np.cumsum(counts) - counts, counts)
     shape = (len(epochs), max(int(counts.max()), 1))
-    limits.MEASUREMENTS.check(shape[0] * shape[1] / 25, f"{columns.source}: epochs × their most anchors / 25")
+    limits.EPOCH_SLOTS.check(shape[0] * shape[1], columns.source)
     cell = epoch * shape[1] + np.arange(len(epoch)) - first
 
     def spread(row_values: Any, filler: float) -> Any:

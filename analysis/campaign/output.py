@@ -246,7 +246,6 @@ def write_results(store: CampaignStore, points: Sequence[PointStatistics], recor
         pictures = []
         for name, title, figure in _figures(store, points, estimates):
             pictures.append((title, as_data_uri(figure)))
-            figure.set_layout_engine("none")  # Already laid out.
             save_pdf(figure, staging / f"{name}.pdf")
         shown = [
             {"label": _label(swept), "fixes": point.fixes, "rows": rows}

@@ -1,5 +1,7 @@
 """Where tasks run: in this process, in local ones, or on a Dask cluster."""
 
+import gc
+import importlib
 import os
 import signal
 import threading
@@ -10,8 +12,18 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from scenarios.errors import InputError, notes
 from sim.run import versions
+from sim.tdoa.estimator import solve_tdoa
+
+# One thread each, and an allocator that keeps the memory which the next batch will ask for again.
+_WORKER_ENVIRONMENT = {
+    "OPENBLAS_NUM_THREADS": "1",
+    "MALLOC_TRIM_THRESHOLD_": "268435456",
+    "MALLOC_MMAP_THRESHOLD_": "33554432",
+}
 
 
 @dataclass(frozen=True)
@@ -83,8 +95,8 @@ class Pool:
                 return
 
 
-def _follow_parent(parent: int) -> None:
-    """Leave Ctrl-C to the parent, and do not outlive it if it is killed."""
+def _start_worker(parent: int) -> None:
+    """Leave Ctrl-C to the parent, do not outlive it, and load the estimator while another worker plans."""
 
     def watch() -> None:
         while os.getppid() == parent:
@@ -94,6 +106,9 @@ def _follow_parent(parent: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if os.getppid() == parent:
         threading.Thread(target=watch, daemon=True).start()
+    gc.set_threshold(200_000)
+    importlib.import_module("analysis.campaign.tally")
+    solve_tdoa(np.eye(4, 3), np.zeros((1, 4)), 1.0)
 
 
 class _LocalPool(Pool):
@@ -107,7 +122,7 @@ class _LocalPool(Pool):
         from loky import ProcessPoolExecutor
 
         return ProcessPoolExecutor(
-            self._workers, initializer=_follow_parent, initargs=(os.getpid(),), env={"OPENBLAS_NUM_THREADS": "1"}
+            self._workers, initializer=_start_worker, initargs=(os.getpid(),), env=_WORKER_ENVIRONMENT
         )
 
     def width(self) -> int:

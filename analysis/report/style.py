@@ -75,6 +75,9 @@ def say_empty(axes: Any, why: str) -> None:
 
 def as_data_uri(figure: Figure) -> str:
     """The figure for an <img>, in which nothing can run."""
+    if layout := figure.get_layout_engine():  # Lay out once; `savefig` would draw it all twice, every time.
+        layout.execute(figure)
+        figure.set_layout_engine(None)
     stream = io.BytesIO()
     figure.savefig(stream, format="svg", dpi=130, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
     return "data:image/svg+xml;base64," + base64.b64encode(stream.getvalue()).decode()

@@ -19,7 +19,9 @@ def blocks(page):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if any(kind in ("sh", "python") for kind, _, _ in blocks(page))], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES if any(kind in ("sh", "python") for kind, _, _ in blocks(page))],
+    ids=lambda page: page.name,
 )
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
