@@ -256,10 +256,14 @@ def main() -> None:
     import gc
     import io
     import logging
+    import os
     import signal
 
     from scenarios.errors import InputError, notes
 
+    # Our matrices are small, and these two would reserve memory that a capped process cannot spare.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     gc.set_threshold(200_000)  # Collecting while the large libraries load is a tenth of a short run.
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):

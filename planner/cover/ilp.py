@@ -55,7 +55,11 @@ def _solve(problem: Any, variables: list[Any], budget: Budget) -> tuple[list[int
 
     if budget.expired():
         return None, -math.inf
-    problem.solve(pulp.HiGHS(msg=False, timeLimit=max(0.01, 0.95 * budget.remaining_s), gapRel=0))
+    try:
+        problem.solve(pulp.HiGHS(msg=False, timeLimit=max(0.01, 0.95 * budget.remaining_s), gapRel=0))
+    except (KeyError, MemoryError):  # PuLP 3 does not know HiGHS's status for running out of memory.
+        budget.mark_cut_short()
+        return None, -math.inf
     status, info = problem.solverModel.getModelStatus(), problem.solverModel.getInfo()
     if status == highspy.HighsModelStatus.kInfeasible:
         return None, math.inf
