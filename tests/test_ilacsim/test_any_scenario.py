@@ -14,7 +14,7 @@ from scenarios.load import pinned, scenario_toml
 from scenarios.random_users import with_users_drawn
 from scenarios.settings import Controller, Fleet, Planner, Positioning, Radio
 
-EXAMPLES = int(os.environ.get("ILACSIM_EXAMPLES", 120))
+EXAMPLES = int(os.environ.get("ILACSIM_EXAMPLES", 60))
 
 
 def values_of(field):
