@@ -69,10 +69,13 @@ def run(
     from scenarios.load import load_scenario
 
     flown = scenario_to_fly(load_scenario(scenario, overrides or (), seed=seed), plan)
-    from analysis.results import save_run
     from ilacsim._terminal import progress_bar
+    from sim.precompile import compiling_meanwhile
 
     with progress_bar() as progress:
+        with compiling_meanwhile(flown):
+            from analysis.results import save_run
+
         validation = save_run(flown, out or default_folder(flown), progress)
     _conclude(validation, strict)
 

@@ -12,11 +12,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from scenarios.errors import InputError, notes
+from sim.precompile import load_estimator
 from sim.run import versions
-from sim.tdoa.estimator import solve_tdoa
 
 # One thread each, and an allocator that keeps the memory which the next batch will ask for again.
 _WORKER_ENVIRONMENT = {
@@ -108,7 +106,7 @@ def _start_worker(parent: int) -> None:
         threading.Thread(target=watch, daemon=True).start()
     gc.set_threshold(200_000)
     importlib.import_module("analysis.campaign.tally")
-    solve_tdoa(np.eye(4, 3), np.zeros((1, 4)), 1.0)
+    load_estimator()
 
 
 class _LocalPool(Pool):

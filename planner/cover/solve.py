@@ -77,7 +77,8 @@ def solve(matrix: sparse.csr_array, seed: int, budget: Budget, prove: bool = Tru
     """Reduce, split, search, prove. Without `prove`, only small parts go to the ILP."""
     forced, core, columns = reduce(matrix, budget)
     parts = []
-    for rows in components(core) if core.shape[0] else []:
+    easy = [np.arange(core.shape[0])] if core.shape[0] else []  # Not worth splitting, or importing networkx for.
+    for rows in components(core) if core.shape[0] > _EASY_ROWS else easy:
         block = core[rows]
         used = np.flatnonzero(np.bincount(block.indices))
         block = block[:, used]

@@ -108,7 +108,10 @@ def test_out_never_overwrites_what_is_not_ours(earlier, tmp_path):
 def test_an_interrupted_run_leaves_the_earlier_one(earlier, how):
     before = contents(earlier)
     with subprocess.Popen(
-        command_line("run", "paper", "--set", "duration_s=1e6", "--out", earlier), stderr=subprocess.PIPE, text=True
+        command_line("run", "paper", "--set", "duration_s=1e6", "--out", earlier),
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # A background job ignores it.
     ) as process:
         while not list(earlier.glob(".*/fixes.csv")):
             assert process.poll() is None

@@ -74,8 +74,8 @@ def test_steiner_triple_covering(dimensions, optimum):
 
 
 def test_independent_parts_are_solved_apart():
-    blocks = [random_matrix(seed) for seed in range(6)]
-    result = hitting_set(sparse.block_diag(blocks))
+    blocks = [random_matrix(seed) for seed in range(12)]
+    result = hitting_set(sparse.block_diag(list(map(sparse.coo_array, blocks))))
     assert len(result.chosen) == result.lower_bound == sum(map(brute_force, blocks))
 
 

@@ -1,0 +1,49 @@
+"""On a first run, compile the estimator on a second core while this process loads everything else."""
+
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from scenarios.schema import Scenario
+
+
+def load_estimator() -> None:
+    """Compile the estimator, or fetch it from numba's cache."""
+    import numpy as np
+
+    from sim.tdoa.estimator import solve_tdoa
+
+    solve_tdoa(np.eye(4, 3), np.zeros((1, 4)), 1.0)
+
+
+def _looks_compiled() -> bool:
+    """A guess that needs no numba. A wrong one costs a second or a few, and never a result."""
+    kernel = Path(__file__).parent / "tdoa" / "kernel.py"
+    if not os.access(kernel.parent, os.W_OK):  # The cache is then somewhere else.
+        return True
+    cache = Path(os.environ.get("NUMBA_CACHE_DIR") or kernel.parent / "__pycache__")
+    indexes = cache.rglob(f"kernel.solve-*.py{sys.version_info.major}{sys.version_info.minor}.nbi")
+    return any(index.stat().st_mtime >= kernel.stat().st_mtime for index in indexes)
+
+
+@contextmanager
+def compiling_meanwhile(scenario: Scenario) -> Iterator[None]:
+    """Put slow imports inside this; afterwards the kernels that every run needs are ready."""
+    if _looks_compiled() or (os.cpu_count() or 1) < 2:
+        yield
+        return
+    code = "import gc; gc.disable(); from sim.precompile import load_estimator; load_estimator()"
+    with subprocess.Popen([sys.executable, "-P", "-c", code], stderr=subprocess.DEVNULL) as helper:
+        try:
+            yield
+            from planner.scan import Demands
+            from planner.situation import Situation
+
+            situation = Situation.of(scenario)
+            Demands.of_rate(situation).shortfall(situation.user_m[:, :1])
+        except BaseException:
+            helper.kill()
+            raise
