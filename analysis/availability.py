@@ -130,7 +130,10 @@ class Availability:
         )
         happened = events[events["event"].isin(list(_DISRUPTIONS))]
         for time_s, entity, event in zip(happened["time_s"], happened["entity"], happened["event"], strict=True):
-            own_end_s = self.scenario.duration_s if event == "user_moves" else time_s + window_s
+            own_end_s = time_s + window_s
+            if event == "user_moves":  # A move answers for what happens until the user's next one.
+                moves_s = happened["time_s"][(happened["entity"] == entity) & (happened["event"] == event)]
+                own_end_s = min(moves_s[moves_s > time_s], default=self.scenario.duration_s)
             begun = (kind == _DISRUPTIONS[event]) & (start_s >= time_s - 1e-6) & (start_s <= own_end_s)
             if event in ("user_appears", "user_moves"):
                 begun &= whose == user_ids.index(entity)

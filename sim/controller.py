@@ -1,5 +1,6 @@
 """The controller: it notices changes late, and calls the planner from inside the simulation."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -37,7 +38,6 @@ class Controller:
         self.tracker = Tracker(world.scenario, world.present)
         self._triggers: set[str] = set()
         self._woken = self.env.event()
-        self._moved = np.zeros(len(self.present), bool)
         if world.scenario.events:
             observer.listeners.append(self._hear)
 
@@ -84,9 +84,11 @@ class Controller:
     def _picture(self) -> Situation:
         """The situation as the controller knows it, with moving users where a new plan would find them."""
         self.observer.flush()
-        self._moved |= self.tracker.review()
+        self.tracker.review()
         user_m = self.tracker.positions_m(self.settings.planning_delay_s + self.settings.report_period_s)
         known = np.isfinite(user_m[0])
+        if (user_m != self.tracker.positions_m(0))[:, known].any():  # Look again, in case they stop short.
+            self.env.timeout(self.settings.report_period_s).callbacks.append(lambda _: self.wake("user_moved"))
         if (self.present & ~known).any():  # Someone has yet to send a first report.
             wait = self.env.timeout(self.world.scenario.positioning.period_s)
             wait.callbacks.append(lambda _: self.wake("user_appeared"))
@@ -96,17 +98,15 @@ class Controller:
 
     def _movers_lose(self, situation: Situation) -> bool:
         """Whether someone who has moved is about to lose what the plan gave them."""
-        plan, all_ids = self.world.plans[-1], self.world.situation.user_ids
-        movers = {all_ids[user] for user in np.flatnonzero(self._moved)}
+        plan = self.world.plans[-1]
         planned_m = {user.id: (user.x_m or 0.0, user.y_m or 0.0) for user in plan.users}
         given_up = {miss.user for miss in plan.unserved}
-        for user in np.flatnonzero(assess(situation, plan.uav_m).unmet.any(axis=0)) if movers else ():
-            name = situation.user_ids[user]
-            # For a user whom the plan could not serve, only a real change of place is worth another try.
-            far = name not in given_up or np.hypot(*(situation.user_m[:2, user] - planned_m[name])) > 200
-            if name in movers and far:
-                return True
-        return False
+        # For a user whom the plan could not serve, only a real change of place is worth another try.
+        movers = [
+            name not in planned_m or math.dist(place_m, planned_m[name]) > (200 if name in given_up else 1)
+            for name, place_m in zip(situation.user_ids, situation.user_m[:2].T.tolist(), strict=True)
+        ]
+        return any(movers) and bool(assess(situation, plan.uav_m).unmet[:, movers].any())
 
     @cached_property
     def _candidate_m(self) -> Floats:
@@ -115,7 +115,6 @@ class Controller:
     def _replan(self, situation: Situation, triggers: list[str]) -> Steps:
         world, fleet = self.world, self.world.fleet
         world.log("controller", "planning", ", ".join(triggers))
-        self._moved[:] = False
         kept_m = world.plans[-1].uav_m
         layout = Layout(np.zeros((3, 0)), 0, 0, {}, cut_short=False)
         if situation.user_ids:

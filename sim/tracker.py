@@ -35,8 +35,8 @@ class Tracker:
         self._fix_error_m[:, users[columns]] = error_m[:, rows, columns]
         self._fix_s[users[columns]] = times_s[rows]
 
-    def review(self) -> Bools:
-        """Bring the file up to date, and say who has moved or been found."""
+    def review(self) -> None:
+        """Bring the file up to date."""
         fresh = self._fix_s >= self._coarse_s - 5
         coarse_m = np.concatenate([self._coarse_m, np.nan_to_num(self._on_file_m[2:], nan=_USUAL_HEIGHT_M)])
         seen_m, seen_s = np.where(fresh, self._fix_m, coarse_m), np.where(fresh, self._fix_s, self._coarse_s)
@@ -51,7 +51,6 @@ class Tracker:
         self._on_file_m[:2, moved | found] = seen_m[:2, moved | found]
         self._on_file_m[2, differs[2] | found] = np.clip(seen_m[2, differs[2] | found], *self._heights_m)
         self._filed_s[moved | found] = np.where(fresh, seen_s, -np.inf)[moved | found]
-        return np.asarray(moved | found)
 
     def positions_m(self, ahead_s: float) -> Floats:
         """The positions on file, carried forward by each user's velocity; NaN for those never heard of."""

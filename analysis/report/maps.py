@@ -43,6 +43,7 @@ def _label(axes: Any, name: str, x_m: Any, y_m: Any, colour: str, below: bool = 
         textcoords="offset points",
         ha="center",
         fontsize=7.5,
+        zorder=6,
         color=colour,
     ).set_in_layout(False)
 
@@ -69,7 +70,7 @@ def draw_ground(axes: Any, scenario: Scenario) -> None:
     beyond = ((corners_m[0] > station_m.T) | (corners_m[1] < station_m.T)).any(axis=1)
     if scenario.stations:
         axes.scatter(
-            *station_m,
+            *station_m[:, ~beyond],
             marker="^",
             s=75,
             c=INK,
