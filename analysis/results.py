@@ -6,15 +6,15 @@ import weakref
 from pathlib import Path
 
 from analysis.report.pages import write_plan_page, write_run_page
-from analysis.validation import Validation
+from analysis.validation.summary import Validation
 from planner.deploy import plan_deployment
 from planner.plan import Plan
 from scenarios.load import pinned, scenario_toml
 from scenarios.random_users import with_users_drawn
 from scenarios.schema import Scenario
-from sim.run import RUN_FILES, Progress, Run, record_run
-from sim.storage import adopt, result_folder, write_json
-from sim.tables import write_table
+from sim.records.run import RUN_FILES, Progress, Run, record_run
+from sim.records.storage import adopt, result_folder, write_json
+from sim.records.tables import write_table
 
 ANALYSIS_FILES = ("summary.json", "outages.csv", "report.html")
 

@@ -11,11 +11,11 @@ from common import CASES, command, run_parts, timed
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 import ilacsim
-from planner.candidates import candidate_positions_m
 from planner.cover.budget import Budget
 from planner.cover.greedy import depth_first
-from planner.regions import find_regions
-from planner.situation import Situation
+from planner.search.candidates import candidate_positions_m
+from planner.search.regions import find_regions
+from planner.search.situation import Situation
 
 
 def optima() -> None:

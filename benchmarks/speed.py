@@ -10,7 +10,7 @@ from common import CASES, command, run_parts, scipy_fixes, tdoa_problem, timed
 
 import ilacsim
 from scenarios.load import scenario_toml
-from sim.link_trials import run_trials
+from sim.radio.link_trials import run_trials
 
 THOUSAND = CASES / "thousand-users-1.toml"
 

@@ -12,17 +12,17 @@ refuse_shadowed_packages()
 
 if TYPE_CHECKING:
     from analysis.campaign.store import Campaign
-    from analysis.checks import Check
-    from analysis.validation import Validation
+    from analysis.validation.checks import Check
+    from analysis.validation.summary import Validation
     from ilacsim._api import campaign, export, load_campaign, load_run, plan, simulate, validate
     from planner.cover.solve import HittingSet, hitting_set
     from planner.plan import Plan, load_plan
     from scenarios.errors import InputError
     from scenarios.load import load_scenario
     from scenarios.schema import Scenario
-    from sim.locate import locate
-    from sim.run import Run
-    from sim.tdoa.estimator import Fixes, solve_tdoa
+    from sim.positioning.estimator import Fixes, solve_tdoa
+    from sim.positioning.locate import locate
+    from sim.records.run import Run
 
 __all__ = [
     "Campaign", "Check", "Fixes", "HittingSet", "InputError", "Plan", "Run", "Scenario", "Validation", "campaign",
@@ -32,17 +32,17 @@ __all__ = [
 
 _HOMES = {
     "analysis.campaign.store": ("Campaign",),
-    "analysis.checks": ("Check",),
-    "analysis.validation": ("Validation",),
+    "analysis.validation.checks": ("Check",),
+    "analysis.validation.summary": ("Validation",),
     "ilacsim._api": ("campaign", "export", "load_campaign", "load_run", "plan", "simulate", "validate"),
     "planner.cover.solve": ("HittingSet", "hitting_set"),
     "planner.plan": ("Plan", "load_plan"),
     "scenarios.errors": ("InputError",),
     "scenarios.load": ("load_scenario",),
     "scenarios.schema": ("Scenario",),
-    "sim.locate": ("locate",),
-    "sim.run": ("Run",),
-    "sim.tdoa.estimator": ("Fixes", "solve_tdoa"),
+    "sim.positioning.locate": ("locate",),
+    "sim.records.run": ("Run",),
+    "sim.positioning.estimator": ("Fixes", "solve_tdoa"),
 }
 
 

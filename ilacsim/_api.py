@@ -11,9 +11,9 @@ from scenarios.schema import Scenario
 
 if TYPE_CHECKING:
     from analysis.campaign.store import Campaign
-    from analysis.validation import Validation
+    from analysis.validation.summary import Validation
     from planner.plan import Plan
-    from sim.run import Run
+    from sim.records.run import Run
 
 PathText = str | PathLike[str]
 
@@ -60,15 +60,15 @@ def simulate(
 
 def load_run(folder: PathText) -> "Run":
     """Open a stored run."""
-    from sim.run import Run
+    from sim.records.run import Run
 
     return Run(folder)
 
 
 def validate(run: "Run | PathText") -> "Validation":
     """Check a run against theory and against its users' requirements. Nothing is written."""
-    from analysis.validation import Validation
-    from sim.run import Run
+    from analysis.validation.summary import Validation
+    from sim.records.run import Run
 
     return Validation(run if isinstance(run, Run) else Run(run))
 
@@ -113,13 +113,13 @@ def export(
     plan_number: int = 1,
 ) -> list[Path]:
     """Export a stored plan or run as `geojson`, `kml`, `qgc` or `wpl`, and return the files."""
-    from analysis.export import export as write
+    from analysis.export.writing import export as write
 
     return write(Path(folder), format, None if out is None else Path(out), origin_deg, plan_number)
 
 
 def default_folder(scenario: Scenario, suffix: str = "") -> Path:
     """Where results go when no folder is named."""
-    from sim.storage import safe_name
+    from sim.records.storage import safe_name
 
     return Path("runs") / f"{safe_name(scenario.name)}{suffix}"

@@ -13,7 +13,7 @@ from rich.text import Text
 
 if TYPE_CHECKING:
     from analysis.campaign.store import Campaign
-    from analysis.headline import Headline
+    from analysis.validation.headline import Headline
     from planner.plan import Plan
 
 _LISTED = 15
@@ -56,7 +56,7 @@ def show_headlines(headlines: Iterable["Headline"]) -> None:
 
 def show_plan_misses(plan: "Plan", most: int = _LISTED) -> None:
     """The plan's notes, and what it leaves unserved."""
-    from analysis.headline import unserved_text
+    from analysis.validation.headline import unserved_text
 
     for note in plan.notes:
         print(f"Note: {note}")
@@ -68,7 +68,7 @@ def show_plan_misses(plan: "Plan", most: int = _LISTED) -> None:
 
 def show_plan(plan: "Plan") -> None:
     """Each UAV and what binds it."""
-    from analysis.headline import binding_text, plan_headline
+    from analysis.validation.headline import binding_text, plan_headline
 
     show_headlines([plan_headline(plan)])
     if plan.uavs:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 if TYPE_CHECKING:
-    from analysis.validation import Validation
+    from analysis.validation.summary import Validation
 
 app = typer.Typer(
     help="Plan, fly and validate UAV networks for integrated localization and communication.",
@@ -45,7 +45,7 @@ def _options(
 
 
 def _conclude(validation: "Validation", strict: bool) -> None:
-    from analysis.headline import run_headlines
+    from analysis.validation.headline import run_headlines
     from ilacsim._terminal import show_headlines, show_plan_misses
 
     show_headlines(run_headlines(validation.run.plan, validation.summary))
@@ -191,7 +191,7 @@ def locate(
     decimal: Annotated[str | None, typer.Option(metavar="MARK", help="Decimal mark, if it cannot be told.")] = None,
 ) -> None:
     """Estimate positions from your own measurements."""
-    from sim import locate as estimator
+    from sim.positioning import locate as estimator
 
     if out:
         estimator.check_output(out)

@@ -6,13 +6,13 @@ from itertools import count
 
 import numpy as np
 
-from planner.candidates import candidate_positions_m
-from planner.layout import Layout, LayoutSearch
 from planner.plan import Binding, Plan, PlannedUav, Unserved, UserPlan
-from planner.regions import OutOfReach
-from planner.scan import Demands
-from planner.service import Service, assess
-from planner.situation import OPT_D, RATE, REQUIREMENTS, Situation
+from planner.search.candidates import candidate_positions_m
+from planner.search.layout import Layout, LayoutSearch
+from planner.search.regions import OutOfReach
+from planner.search.scan import Demands
+from planner.search.service import Service, assess
+from planner.search.situation import OPT_D, RATE, REQUIREMENTS, Situation
 from scenarios.arrays import Floats, number_or_none
 from scenarios.coordinates import LocalFrame
 from scenarios.random_users import with_users_drawn

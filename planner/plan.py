@@ -9,14 +9,14 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from scenarios import limits
-from scenarios.airspace import Airspace
 from scenarios.arrays import Floats
 from scenarios.consistency import check_consistency
 from scenarios.errors import InputError, check_format
 from scenarios.files.text import parse_json, read_text
+from scenarios.key_errors import validated
+from scenarios.physics.airspace import Airspace
 from scenarios.schema import Scenario
 from scenarios.settings import FixedUav, Id
-from scenarios.validation import validated
 
 PLAN_FORMAT = 1
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from scenarios import limits
 from scenarios.errors import InputError, did_you_mean, notes
-from scenarios.nprs_layout import nprs_subframes
+from scenarios.physics.nprs_layout import nprs_subframes
 from scenarios.schema import Scenario, positions_m
 
 FARTHEST_M = 1e6

@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from scenarios import limits
-from scenarios.airspace import Airspace
 from scenarios.consistency import check_consistency
 from scenarios.errors import InputError, check_format, did_you_mean
 from scenarios.files.text import check_nesting, read_text
+from scenarios.key_errors import validated
+from scenarios.physics.airspace import Airspace
 from scenarios.resolve import resolve
 from scenarios.schema import SCENARIO_FORMAT, Scenario
-from scenarios.validation import validated
 
 BUNDLED = Path(__file__).parent / "bundled"
 

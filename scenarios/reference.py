@@ -11,9 +11,10 @@ from typing import Literal, get_args, get_origin
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
-from scenarios import limits, propagation
+from scenarios import limits
+from scenarios.key_errors import nested_model
+from scenarios.physics import propagation
 from scenarios.schema import Scenario
-from scenarios.validation import nested_model
 
 _INTRODUCTION = """\
 # Scenario reference

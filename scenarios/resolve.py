@@ -12,9 +12,9 @@ from scenarios.errors import InputError, did_you_mean, notes
 from scenarios.files import headers
 from scenarios.files.geo import read_places, read_track
 from scenarios.files.table import TableRequest
+from scenarios.key_errors import validated
 from scenarios.places import Event, FileSource, Origin, Station, StationFile, User, UserFile
 from scenarios.schema import Scenario, positions_m
-from scenarios.validation import validated
 
 Place = TypeVar("Place", Station, User)
 POSITION_KEYS = (("lat_deg", "lon_deg"), ("x_m", "y_m"))

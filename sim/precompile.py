@@ -14,14 +14,14 @@ def load_estimator() -> None:
     """Compile the estimator, or fetch it from numba's cache."""
     import numpy as np
 
-    from sim.tdoa.estimator import solve_tdoa
+    from sim.positioning.estimator import solve_tdoa
 
     solve_tdoa(np.eye(4, 3), np.zeros((1, 4)), 1.0)
 
 
 def _looks_compiled() -> bool:
     """A guess that needs no numba. A wrong one costs a second or a few, and never a result."""
-    kernel = Path(__file__).parent / "tdoa" / "kernel.py"
+    kernel = Path(__file__).parent / "positioning" / "kernel.py"
     if not os.access(kernel.parent, os.W_OK):  # The cache is then somewhere else.
         return True
     cache = Path(os.environ.get("NUMBA_CACHE_DIR") or kernel.parent / "__pycache__")
@@ -39,8 +39,8 @@ def compiling_meanwhile(scenario: Scenario) -> Iterator[None]:
     with subprocess.Popen([sys.executable, "-P", "-c", code], stderr=subprocess.DEVNULL) as helper:
         try:
             yield
-            from planner.scan import Demands
-            from planner.situation import Situation
+            from planner.search.scan import Demands
+            from planner.search.situation import Situation
 
             situation = Situation.of(scenario)
             Demands.of_rate(situation).shortfall(situation.user_m[:, :1])

@@ -8,12 +8,12 @@ from threadpoolctl import threadpool_limits
 from planner.deploy import plan_deployment
 from planner.plan import Plan
 from scenarios.schema import Scenario
-from sim.batch import Batch
-from sim.controller import Controller
-from sim.observer import Observer
-from sim.timeline import Timeline
-from sim.traffic import Traffic
-from sim.world import World
+from sim.operations.controller import Controller
+from sim.operations.occasions import Observer
+from sim.operations.timeline import Timeline
+from sim.operations.traffic import Traffic
+from sim.operations.world import World
+from sim.radio.batch import Batch
 
 
 class Simulation:

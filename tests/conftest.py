@@ -2,7 +2,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import ilacsim
-from tests.support import TRIANGLE
+from tests.support import MARKUP, TRIANGLE, TWO_UAVS, ZONE, case
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -14,3 +14,19 @@ settings.load_profile("seeded")
 def triangle_run(tmp_path_factory):
     """A whole folder, which tests must not change."""
     return ilacsim.simulate(TRIANGLE, out=tmp_path_factory.mktemp("triangle") / "run")
+
+
+@pytest.fixture(scope="session")
+def replay_run(tmp_path_factory):
+    events = [{"at_s": 120, "type": "user_leaves", "id": MARKUP}, {"at_s": 200, "type": "station_down", "id": "bs1"}]
+    scenario = case(
+        name=MARKUP,
+        users__u1__id=MARKUP,
+        events=events,
+        duration_s=300,
+        origin={"lat_deg": -33.9, "lon_deg": 151.2},
+        no_fly=[{"name": MARKUP, "polygon_m": ZONE}],
+        planner__fixed_uavs=TWO_UAVS,
+        fleet={"base_m": [500, 300], "battery_wh": 60, "position_error_m": 1},
+    )
+    return ilacsim.simulate(scenario, out=tmp_path_factory.mktemp("replay"))

@@ -60,3 +60,12 @@ def contents(folder):
 def errors_m(fixes):
     """Estimate minus truth, shape (fixes, 3)."""
     return fixes[["x_m", "y_m", "z_m"]].to_numpy() - fixes[["true_x_m", "true_y_m", "true_z_m"]].to_numpy()
+
+
+# A replay whose names are hostile to pages and to file systems.
+MARKUP = "</script><script>window.hit=1</script>$_{"
+ZONE = [[330, 200], [420, 200], [420, 330], [330, 330]]
+TWO_UAVS = [
+    {"id": "../../up", "x_m": 260, "y_m": 170, "z_m": 100},
+    {"id": "..\\..\\UP", "x_m": 300, "y_m": 260, "z_m": 80},
+]

@@ -18,8 +18,8 @@ from analysis.report.charts import log_axis
 from analysis.report.pages import render
 from analysis.report.style import INK, SERIES, as_data_uri, literal, panels, save_pdf, say_empty, styled
 from scenarios.schema import Scenario, positions_m
-from sim.storage import safe_name, staged, write_json
-from sim.tables import as_text
+from sim.records.storage import safe_name, staged, write_json
+from sim.records.tables import as_text
 
 LEADING = (
     "uav_count",

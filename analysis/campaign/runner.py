@@ -12,8 +12,8 @@ from analysis.campaign.workers import Failure, Pool, Task, open_pool
 from planner.deploy import plan_deployment
 from planner.plan import Plan, load_plan
 from scenarios.errors import InputError
-from sim.run import Progress
-from sim.storage import locked
+from sim.records.run import Progress
+from sim.records.storage import locked
 
 
 class _Totals:

@@ -16,9 +16,9 @@ from scenarios.errors import InputError, check_format
 from scenarios.files.text import parse_json, read_text
 from scenarios.load import load_scenario, scenario_toml
 from scenarios.schema import Scenario
-from sim.run import versions
-from sim.storage import check_writable, finish_commit, replacing, staged, write_json
-from sim.tables import from_text
+from sim.records.run import versions
+from sim.records.storage import check_writable, finish_commit, replacing, staged, write_json
+from sim.records.tables import from_text
 
 CAMPAIGN_FORMAT = 1
 DESIGN, RESULT = "campaign.json", "summary.json"

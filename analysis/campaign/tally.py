@@ -7,19 +7,19 @@ from pathlib import Path
 
 import numpy as np
 
-from analysis.evidence import why_not_linear
+from analysis.validation.evidence import why_not_linear
 from planner.plan import Plan
-from planner.situation import RATE
+from planner.search.situation import RATE
 from scenarios.arrays import Floats, Ints
 from scenarios.load import pinned
 from scenarios.random_users import with_users_drawn
 from scenarios.schema import Scenario
-from sim.batch import Batch
-from sim.causes import Cause
-from sim.recorder import Rows
+from sim.positioning.estimator import AMBIGUOUS, NO_FIX, OK
+from sim.radio.batch import Batch
+from sim.radio.causes import Cause
+from sim.records.recorder import Rows
+from sim.records.tables import TableWriter
 from sim.simulation import Simulation
-from sim.tables import TableWriter
-from sim.tdoa.estimator import AMBIGUOUS, NO_FIX, OK
 
 EDGES_M = np.logspace(-6, 6, 12 * 400 + 1)
 """Bins 0.6 % wide. After the last come failed fixes."""

@@ -14,7 +14,7 @@ from typing import Any
 
 from scenarios.errors import InputError, notes
 from sim.precompile import load_estimator
-from sim.run import versions
+from sim.records.run import versions
 
 # One thread each, and an allocator that keeps the memory which the next batch will ask for again.
 _WORKER_ENVIRONMENT = {

@@ -7,10 +7,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter, PercentFormatter
 from scipy.special import erf
 
-from analysis.accuracy import AXES
 from analysis.report.style import BLUE, GREEN, GREY, INK, ORANGE, RED, panels, say_empty
-from analysis.validation import Validation
-from planner.situation import RATE
+from analysis.validation.accuracy import AXES
+from analysis.validation.summary import Validation
+from planner.search.situation import RATE
 from scenarios.arrays import Floats
 
 _LEVELS = np.linspace(0, 1, 401)

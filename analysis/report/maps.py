@@ -11,10 +11,10 @@ from matplotlib.patches import Polygon, Rectangle
 from analysis.report.style import BLUE, GREY, INK, RED, SKY, VERDICT_STYLE, literal, panels
 from planner.cover.bits import columns_of
 from planner.plan import Plan
-from planner.regions import find_regions
-from planner.situation import Situation
-from scenarios.airspace import Airspace
+from planner.search.regions import find_regions
+from planner.search.situation import Situation
 from scenarios.arrays import Floats
+from scenarios.physics.airspace import Airspace
 from scenarios.schema import Scenario, positions_m
 
 _LABELLED, _LINKED, _OUTLINED = 25, 1200, 100

@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 import jinja2
 
-from analysis import headline
 from analysis.report import maps
 from analysis.report.style import as_data_uri, styled
-from analysis.requirements import VERDICTS
+from analysis.validation import headline
+from analysis.validation.requirements import VERDICTS
 from planner.plan import Plan
 from scenarios.schema import Scenario
 
 if TYPE_CHECKING:
-    from analysis.validation import Validation
+    from analysis.validation.summary import Validation
 
 LISTED_ROWS = 2000
 

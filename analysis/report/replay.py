@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from analysis.report.maps import view_m
-from analysis.validation import Validation
-from scenarios.airspace import Airspace
+from analysis.validation.summary import Validation
+from scenarios.physics.airspace import Airspace
 from scenarios.schema import positions_m
-from sim.causes import CAUSE_NAMES
-from sim.mobility import Mobility
+from sim.radio.causes import CAUSE_NAMES
+from sim.state.mobility import Mobility
 
 _LISTED_EVENTS = 1500
 _ROUTINE = ("launch", "return", "landed", "charged", "detected", "planning", "relocate")

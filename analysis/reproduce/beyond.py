@@ -10,9 +10,9 @@ from analysis.report.charts import log_axis
 from analysis.report.style import BLUE, GREY, INK, ORANGE, panels
 from analysis.reproduce.setting import WIDE, Study, paper_scenario
 from analysis.results import temporary_run
-from analysis.validation import Validation
-from scenarios.propagation import SPEED_OF_LIGHT_MPS
-from sim.link_trials import run_trials
+from analysis.validation.summary import Validation
+from scenarios.physics.propagation import SPEED_OF_LIGHT_MPS
+from sim.radio.link_trials import run_trials
 
 _TRIALS = 20_000
 # Three stations of one shift, in one muting slot, make a collision certain.

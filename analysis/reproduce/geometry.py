@@ -8,9 +8,9 @@ from matplotlib.patches import Ellipse as EllipsePatch
 
 from analysis.report.style import BLUE, GREY, INK, ORANGE, RED, panels
 from analysis.reproduce.setting import WIDE, Study, paper_scenario, station_geometry
-from planner import links
-from planner.bounds import Bound
-from planner.paper_geometry import Cone
+from planner.theory import links
+from planner.theory.bounds import Bound
+from planner.theory.paper_geometry import Cone
 from scenarios.arrays import Floats
 from scenarios.schema import positions_m
 

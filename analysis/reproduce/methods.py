@@ -8,13 +8,13 @@ from analysis.campaign.workers import Failure, Task, open_pool
 from analysis.report import maps
 from analysis.report.style import BLUE, GREEN, INK, panels
 from analysis.reproduce.setting import TABLE, Study, draw_users, paper_scenario
-from planner.candidates import candidate_positions_m
 from planner.cover.budget import Budget
 from planner.deploy import plan_deployment
-from planner.paper_geometry import station_coverage_m
-from planner.placement import choose_columns
-from planner.regions import find_regions
-from planner.situation import Situation
+from planner.search.candidates import candidate_positions_m
+from planner.search.placement import choose_columns
+from planner.search.regions import find_regions
+from planner.search.situation import Situation
+from planner.theory.paper_geometry import station_coverage_m
 from scenarios.schema import positions_m
 
 METHODS = {"ilp": "ILP", "df": "DF", "comm-first": "Communication first", "spiral": "Spiral", "strip": "Strip"}

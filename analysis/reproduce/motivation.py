@@ -8,9 +8,9 @@ from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
 from analysis.report.style import BLUE, GREY, INK, ORANGE, panels
 from analysis.reproduce.setting import WIDE, Study, paper_scenario
-from planner import links
-from planner.bounds import Bound
-from planner.candidates import candidate_positions_m
+from planner.search.candidates import candidate_positions_m
+from planner.theory import links
+from planner.theory.bounds import Bound
 from scenarios.arrays import Floats
 from scenarios.schema import Scenario, positions_m
 

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from planner import links
-from planner.candidates import candidate_positions_m
-from planner.paper_geometry import DegenerateGeometryError, StationGeometry
+from planner.search.candidates import candidate_positions_m
+from planner.theory import links
+from planner.theory.paper_geometry import DegenerateGeometryError, StationGeometry
 from scenarios.arrays import Floats
 from scenarios.load import load_scenario
 from scenarios.schema import Scenario, positions_m

@@ -11,8 +11,8 @@ from analysis.report.style import as_data_uri, save_pdf, styled
 from analysis.reproduce import beyond, geometry, methods, motivation
 from analysis.reproduce.setting import Study
 from scenarios.errors import InputError
-from sim.run import Progress
-from sim.storage import result_folder
+from sim.records.run import Progress
+from sim.records.storage import result_folder
 
 
 def studies(draws: int) -> dict[str, Callable[[], Study]]:

@@ -6,9 +6,9 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from scenarios import nprs_layout
 from scenarios.arrays import Complexes, Floats, Ints
-from scenarios.nprs_layout import SHIFTS, SUBCARRIERS
+from scenarios.physics import nprs_layout
+from scenarios.physics.nprs_layout import SHIFTS, SUBCARRIERS
 from scenarios.settings import Positioning, Radio
 from sim.signal.sequence import nprs_values
 

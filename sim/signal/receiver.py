@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from scenarios.arrays import Bools, Complexes, Floats, Ints
-from scenarios.nprs_layout import SUBCARRIER_SPACING_HZ, SUBCARRIERS, detection_threshold
-from scenarios.propagation import SPEED_OF_LIGHT_MPS
+from scenarios.physics.nprs_layout import SUBCARRIER_SPACING_HZ, SUBCARRIERS, detection_threshold
+from scenarios.physics.propagation import SPEED_OF_LIGHT_MPS
 from scenarios.settings import Positioning
 from sim.signal.pattern import Pattern
 

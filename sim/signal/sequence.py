@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from scenarios.arrays import Complexes, Ints
-from scenarios.nprs_layout import SYMBOLS_PER_SLOT, nprs_symbols
+from scenarios.physics.nprs_layout import SYMBOLS_PER_SLOT, nprs_symbols
 from scenarios.settings import Positioning
 
 SEQUENCE_LENGTH = 220

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from scenarios.nprs_layout import detection_threshold
+from scenarios.physics.nprs_layout import detection_threshold
 from sim import streams
 from sim.signal.arrivals import Arrivals
 from sim.signal.receiver import Receiver, Reception

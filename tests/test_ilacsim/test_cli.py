@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import ilacsim
-from sim import storage
+from sim.records import storage
 from tests.support import TRIANGLE, case, command_line, contents, run_command
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")

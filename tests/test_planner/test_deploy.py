@@ -8,8 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ilacsim
-from planner import links, placement
-from planner.bounds import Bound
+from planner.search import placement
+from planner.theory import links
+from planner.theory.bounds import Bound
 from scenarios.schema import positions_m
 from tests.support import CASES, TABLE, WIDE, case, places, square
 

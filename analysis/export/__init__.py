@@ -1,0 +1,1 @@
+"""A plan or run in other programs' formats, one format a file."""

@@ -1,0 +1,1 @@
+"""A stored run against theory, and against what its users asked for."""

@@ -1,0 +1,104 @@
+"""Measured errors, per user or pooled. A failed fix counts as an infinite error in the percentiles."""
+
+from typing import Any
+
+import numpy as np
+
+from analysis.validation import intervals
+from analysis.validation.evidence import Evidence, Sums, symmetric
+from analysis.validation.intervals import Interval
+from analysis.validation.metrics import Comparisons, inverse_determinant
+from scenarios.arrays import Floats
+
+PERCENTILES = (50, 67, 80, 90, 95)
+AXES = ("horizontal", "vertical")
+
+
+class Accuracy:
+    """Statistics of the fixes made with the planned anchors on station."""
+
+    def __init__(self, sums: Sums, comparisons: Comparisons) -> None:
+        self.sums, self.ok = sums, sums["ok"]
+        self.count = comparisons.count(sums, "ok", "shared_ok")
+        self.mean_count = comparisons.count(sums, "ok", "shared_ok_mean", power=1)
+        self.failed_share = 1 - self.ok / sums["fixes"]
+        self.opt_d, self.opt_d_interval = inverse_determinant(symmetric(sums, "error"), self.ok, self.count)
+        self.opt_d[self.ok < 4] = np.nan
+
+    def rmse_m(self, axis: str) -> Floats:
+        """Of the fixes that succeeded."""
+        return np.asarray(np.sqrt(self.sums[f"square_{axis}"] / self.ok))
+
+    def rmse_interval(self, axis: str, alpha: float) -> Interval:
+        """χ², with fewer degrees of freedom where the errors are heavier-tailed than Gaussian."""
+        square_m2 = self.rmse_m(axis) ** 2
+        excess = np.maximum(self.sums[f"fourth_{axis}"] / self.ok / square_m2**2 - 1, 1.0)
+        return intervals.of_root_mean_square(square_m2, 2 * self.count / excess, alpha)
+
+    def records(self, error_m: Floats) -> list[dict[str, Any]]:
+        """Everything as plain values. `error_m` has shape (2, fixes, owners), with NaN where there is none."""
+        sums = self.sums
+        columns: dict[str, Any] = {
+            "fixes": sums["fixes"].astype(int),
+            "ambiguous": sums["ambiguous"].astype(int),
+            "no_fix": (sums["fixes"] - self.ok - sums["ambiguous"]).astype(int),
+            "measured_opt_d": self.opt_d,
+            "measured_opt_d_interval": np.transpose(self.opt_d_interval(0.05)),
+        }
+        bias_m = np.array([sums[f"error_{axis}"] for axis in "xyz"]) / self.ok
+        variance_m2 = np.maximum(np.array([sums[f"error_{i}{i}"] for i in range(3)]) / self.ok - bias_m**2, 0)
+        columns["bias_m"] = bias_m.T
+        columns["bias_interval_m"] = np.transpose(
+            intervals.of_mean(bias_m, np.sqrt(variance_m2 / self.mean_count), 0.05)
+        )
+        for axis, errors in zip(AXES, error_m, strict=True):
+            values_m, bounds_m = self._percentiles_m(errors)
+            columns |= {
+                f"{axis}_rmse_m": self.rmse_m(axis),
+                f"{axis}_rmse_interval_m": np.transpose(self.rmse_interval(axis, 0.05)),
+                f"crlb_{axis}_m": np.sqrt(sums[f"bound_{axis}"] / sums[f"bounded_{axis}"]),
+                f"{axis}_percentiles_m": values_m,
+                f"{axis}_percentile_intervals_m": bounds_m,
+            }
+        plain = {name: np.ma.masked_invalid(values).tolist() for name, values in columns.items()}
+        for name in plain:
+            if "percentile" in name:
+                plain[name] = [dict(zip(map(str, PERCENTILES), row, strict=True)) for row in plain[name]]
+        return [dict(zip(plain, row, strict=True)) for row in zip(*plain.values(), strict=True)]
+
+    def _percentiles_m(self, error_m: Floats) -> tuple[Floats, Floats]:
+        """Order statistics, and the ranks that bracket each with 95 % confidence."""
+        fixes, share = self.sums["fixes"], np.array(PERCENTILES)[:, None] / 100
+        worth = np.where(self.ok > 0, self.count / self.ok, 1.0)
+        low, high = intervals.of_mean(share, np.sqrt(share * (1 - share) / (fixes * worth)), 0.05)
+        ordered, found = np.sort(error_m, axis=0), []
+        for rank in (np.ceil(share * fixes - 1e-9) - 1, np.floor(low * fixes) - 1, np.ceil(high * fixes)):
+            place = np.clip(np.nan_to_num(rank), 0, len(ordered) - 1).astype(int)
+            values_m = np.take_along_axis(ordered, place, axis=0).astype(float)
+            found.append(np.where(rank < 0, 0.0 * fixes / fixes, np.where(rank < fixes, values_m, np.nan)).round(6))
+        return found[0].T, np.transpose(found[1:])
+
+
+def against_the_paper(evidence: Evidence) -> dict[str, Any]:
+    """RMSE where the geometry is sound: as the paper predicts, with the anchors' errors, and as measured."""
+    scenario, sums = evidence.scenario, evidence.users.pooled()
+    radio, fleet, positioning = scenario.radio, scenario.fleet, scenario.positioning
+    switched_on = {
+        f"UAV position error of {fleet.position_error_m:g} m": fleet.position_error_m,
+        f"UAV clock error of {fleet.clock_error_s * 1e9:g} ns": fleet.clock_error_s,
+        f"station clock error of {radio.station_clock_error_s * 1e9:g} ns": radio.station_clock_error_s,
+        f"{radio.multipath} multipath": radio.multipath != "none",
+        f"a frequency offset of {radio.frequency_offset_hz:g} Hz": radio.frequency_offset_hz,
+        "interference": positioning.interference,
+        "RSTD quantisation": positioning.quantise_rstd,
+    }
+    result: dict[str, Any] = {
+        "impairments": [name for name, on in switched_on.items() if on],
+        "fixes": int(sums["sound_vertical"][0]),
+    }
+    for axis in AXES if result["fixes"] else ():
+        result[axis] = {
+            f"{name}_m": float(np.sqrt(sums[f"sound_{term}_{axis}"][0] / result["fixes"]))
+            for name, term in (("paper", "paper"), ("extended", "bound"), ("measured", "square"))
+        }
+    return result

@@ -1,0 +1,175 @@
+"""Service over time: availability, first service, outages with their causes, recovery, and queues."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from analysis.validation.evidence import ABSENT, Evidence
+from scenarios.arrays import Floats, Ints, number_or_none
+from sim.radio.causes import CAUSE_NAMES, Cause
+from sim.radio.scene import occasion_times_s
+from sim.records.tables import Columns, Vocabulary
+
+SERVICES = ("rate", "position")
+_DISRUPTIONS = {
+    "station_down": Cause.STATION_DOWN,
+    "uav_down": Cause.UAV_LOST,
+    "user_appears": Cause.USER_APPEARED,
+    "user_moves": Cause.USER_MOVED,
+    "station_up": Cause.DEPLOYING,
+    "user_leaves": Cause.DEPLOYING,
+}
+
+
+@dataclass(frozen=True)
+class Outages:
+    """Each unbroken stretch in which one user lacked one service for one cause; `end` is exclusive."""
+
+    service: Ints
+    user: Ints
+    start: Ints
+    end: Ints
+    cause: Ints
+
+
+class Availability:
+    """Counts every occasion at which a user was present and not idle, from the first second on."""
+
+    def __init__(self, evidence: Evidence) -> None:
+        self.evidence, self.scenario, cause = evidence, evidence.scenario, evidence.cause
+        edges_s = occasion_times_s(self.scenario, np.arange(cause.shape[1] + 1))
+        self.times_s, self._edges_s = edges_s[:-1], np.minimum(edges_s, self.scenario.duration_s)
+        served, wanting = cause == Cause.NONE, (cause != ABSENT) & (cause != Cause.IDLE)
+        self.by_user, self.by_time = (served.sum(axis) / wanting.sum(axis) for axis in (1, 2))
+        self.overall = served.sum((1, 2)) / wanting.sum((1, 2))
+        arrived_s = self.times_s[(cause[1] != ABSENT).argmax(axis=0)]
+        arrived_s[cause[1, 0] != ABSENT] = 0
+        first = np.concatenate(
+            [np.where(served.any(axis=1), served.argmax(axis=1), cause.shape[1]), [evidence.first_fix]]
+        )
+        self.waited_s = np.append(self.times_s, np.nan)[first] - arrived_s
+        """Shape (3, users): until the first rate, the first good fix, and the first fix of any accuracy."""
+        self.outages = self._find_outages()
+
+    def _find_outages(self) -> Outages:
+        cause = self.evidence.cause.transpose(0, 2, 1)
+        padded = np.pad(cause, ((0, 0), (0, 0), (1, 1)), constant_values=ABSENT)
+        changes, lacking = padded[..., 1:] != padded[..., :-1], cause > Cause.IDLE
+        service, user, start = np.nonzero(changes[..., :-1] & lacking)
+        return Outages(service, user, start, np.nonzero(changes[..., 1:] & lacking)[2] + 1, cause[service, user, start])
+
+    def _durations_s(self) -> Floats:
+        return np.asarray(self._edges_s[self.outages.end] - self._edges_s[self.outages.start])
+
+    def outage_table(self) -> Columns:
+        """outages.csv."""
+        outages = self.outages
+        return {
+            "user": Vocabulary(self.evidence.situation.user_ids)[outages.user],
+            "service": Vocabulary(SERVICES)[outages.service],
+            "start_s": self._edges_s[outages.start],
+            "end_s": self._edges_s[outages.end],
+            "cause": Vocabulary(CAUSE_NAMES)[outages.cause],
+        }
+
+    def user_records(self) -> list[dict[str, float | None]]:
+        """Each user's availability and waits."""
+        names = (
+            "rate_availability",
+            "position_availability",
+            "time_to_first_service_s",
+            "time_to_first_good_fix_s",
+            "time_to_first_fix_s",
+        )
+        rows = np.concatenate([self.by_user, self.waited_s.round(3)]).T.tolist()
+        return [dict(zip(names, map(number_or_none, row), strict=True)) for row in rows]
+
+    def summary(self) -> dict[str, Any]:
+        """The whole run."""
+        outages, durations_s, by_cause = self.outages, self._durations_s(), []
+        for service, name in enumerate(SERVICES):
+            for cause in np.unique(outages.cause[outages.service == service]):
+                chosen = (outages.service == service) & (outages.cause == cause)
+                by_cause.append(
+                    {
+                        "service": name,
+                        "cause": CAUSE_NAMES[cause],
+                        "outages": int(chosen.sum()),
+                        "users": len(np.unique(outages.user[chosen])),
+                        "user_seconds": round(float(durations_s[chosen].sum()), 2),
+                        "longest_s": round(float(durations_s[chosen].max()), 2),
+                    }
+                )
+        waits = {}
+        for name, waited_s in (("time_to_first_service", self.waited_s[0]), ("time_to_first_fix", self.waited_s[2])):
+            reached_s = waited_s[np.isfinite(waited_s)].round(3)
+            waits[name] = {
+                "median_s": float(np.median(reached_s)) if reached_s.size else None,
+                "longest_s": float(reached_s.max()) if reached_s.size else None,
+                "never": int((np.isnan(waited_s) & np.isfinite(self.by_user[1])).sum()),
+            }
+        return {
+            "rate": number_or_none(self.overall[0]),
+            "position": number_or_none(self.overall[1]),
+            **waits,
+            "outages": sorted(by_cause, key=lambda row: -row["user_seconds"]),
+            "recoveries": self._recoveries(),
+        }
+
+    def _recoveries(self) -> list[dict[str, Any]]:
+        """For each event: who lost service by it, and when the deployment stopped lacking for the last of them."""
+        events, settings, cause = self.evidence.run.events, self.scenario.controller, self.evidence.cause
+        window_s = settings.detection_delay_s + 2 * settings.planning_delay_s + 2 * self.scenario.positioning.period_s
+        outages, user_ids, recoveries = self.outages, self.evidence.situation.user_ids, []
+        structural = np.flatnonzero(outages.cause >= Cause.DEPLOYING)
+        start_s, kind, whose = (
+            self.times_s[outages.start[structural]],
+            outages.cause[structural],
+            outages.user[structural],
+        )
+        happened = events[events["event"].isin(list(_DISRUPTIONS))]
+        for time_s, entity, event in zip(happened["time_s"], happened["entity"], happened["event"], strict=True):
+            own_end_s = time_s + window_s
+            if event == "user_moves":  # A move answers for what happens until the user's next one.
+                moves_s = happened["time_s"][(happened["entity"] == entity) & (happened["event"] == event)]
+                own_end_s = min(moves_s[moves_s > time_s], default=self.scenario.duration_s)
+            begun = (kind == _DISRUPTIONS[event]) & (start_s >= time_s - 1e-6) & (start_s <= own_end_s)
+            if event in ("user_appears", "user_moves"):
+                begun &= whose == user_ids.index(entity)
+            users, last = np.unique(whose[begun]), 0
+            for outage in structural[begun]:
+                # The lack goes on under whatever name, and through a lucky draw, until ten occasions are free of it.
+                lacking = outages.start[outage] + np.flatnonzero(
+                    cause[outages.service[outage], outages.start[outage] :, outages.user[outage]] >= Cause.DEPLOYING
+                )
+                last = max(last, lacking[np.append(np.diff(lacking) > 10, True).argmax()] + 1)
+            recovery_s = (
+                None
+                if last == len(self.times_s)
+                else round(max(float(self.times_s[last]) - time_s, 0.0), 2)
+                if last
+                else 0.0
+            )
+            recoveries.append(
+                {"time_s": time_s, "event": event, "id": entity, "users_affected": len(users), "recovery_s": recovery_s}
+            )
+        return recoveries
+
+    def load(self) -> dict[str, Any]:
+        """Throughput, and under a carrier limit the waits. A wait that never ended counts as far as it got."""
+        result: dict[str, Any] = {
+            "throughput_bps": float(np.nansum(self.evidence.rate_bps, dtype=float) / len(self.times_s))
+        }
+        sessions = self.evidence.run.sessions
+        if sessions is not None and len(sessions):
+            wait_s = (sessions["granted_s"].fillna(sessions["ended_s"]) - sessions["requested_s"]).to_numpy()
+            result |= {
+                "carriers_per_cell": self.scenario.radio.carriers_per_cell,
+                "requests": len(wait_s),
+                "share_that_waited": float((wait_s > 0).mean()),
+                "mean_wait_s": float(wait_s.mean()),
+                "wait_95_s": float(np.quantile(wait_s, 0.95)),
+                "longest_wait_s": float(wait_s.max()),
+            }
+        return result

@@ -1,0 +1,90 @@
+"""A stored run's tables as numpy columns, a few rows at a time."""
+
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from scenarios.errors import InputError
+from sim.positioning.estimator import STATUSES
+from sim.radio.causes import CAUSE_NAMES
+from sim.records import recorder
+from sim.records.run import Run
+from sim.records.tables import from_text, read_batches
+
+Rows = dict[str, Any]
+"""Columns by name. Text is replaced by its place in the list of users, anchors, statuses or causes."""
+
+
+class TableReader:
+    """Reads one run. `anchor_ids` are its stations, then its UAVs; no server is −1."""
+
+    def __init__(self, run: Run) -> None:
+        self.run = run
+        self.anchor_ids = [station.id for station in run.scenario.stations] + [
+            uav["id"] for uav in run.facts["fleet"]["uavs"]
+        ]
+        cells = {"": -1} | _places(self.anchor_ids)
+        self._codes = {
+            "user": _places([user.id for user in run.scenario.users]),
+            "status": _places(STATUSES),
+            "cause": _places(CAUSE_NAMES),
+            **dict.fromkeys(("server", "station", "anchor"), cells),
+        }
+
+    def rows(self, name: str, columns: Sequence[str] | None = None) -> Iterator[Rows]:
+        """A table in pieces, with `occasion` added where it has `time_s`."""
+        scenario, path, count = self.run.scenario, self.run.folder / name, 0
+        for batch in _read_ahead(read_batches(path, columns)):
+            if batch.num_rows:
+                count += batch.num_rows
+                rows = {key: self._column(name, key, batch[key]) for key in batch.schema.names if key != "reason"}
+                if "time_s" in rows:
+                    occasion = np.rint((rows["time_s"] - scenario.first_occasion_s) / scenario.positioning.period_s)
+                    if not ((occasion >= 0) & (occasion < scenario.occasion_count)).all():
+                        raise InputError(f"{path}: time_s", "holds a time outside the run", "Restore the file.")
+                    rows["occasion"] = occasion.astype(int)
+                yield rows
+        self.run.check_rows(name, count)
+
+    def _column(self, table: str, key: str, column: Any) -> Any:
+        if not pa.types.is_dictionary(column.type):
+            return column.to_numpy(zero_copy_only=False)
+        names = column.dictionary.to_pylist()
+        try:
+            places = [self._codes[key][from_text(name) if table.endswith(".csv") else name] for name in names]
+        except KeyError as error:
+            raise InputError(
+                f"{self.run.folder / table}: {key}", f"{error} is not of this run", "Restore the file."
+            ) from None
+        return np.array(places)[column.indices.to_numpy()]
+
+    def fixes(self) -> Iterator[Rows]:
+        """fixes.csv, joined row for row with its details."""
+        columns = ["time_s", "user", "status", "settled", "cause", "crlb_horizontal_m", "crlb_vertical_m"]
+        columns += [f"{prefix}{axis}_m" for prefix in ("", "true_") for axis in "xyz"]
+        details, held = self.rows(recorder.DETAILS), {"user": np.zeros(0)}
+        for rows in self.rows(recorder.FIXES, columns):
+            count = len(rows["user"])
+            while len(held["user"]) < count and (more := next(details, None)):
+                held = {key: np.concatenate([held[key], more[key]]) if len(held["user"]) else more[key] for key in more}
+            if not all(np.array_equal(held.get(key, np.zeros(0))[:count], rows[key]) for key in ("user", "occasion")):
+                cause = f"its rows are not those of {recorder.DETAILS}"
+                raise InputError(str(self.run.folder / recorder.FIXES), cause, "Restore their number and order.")
+            yield {key: values[:count] for key, values in held.items()} | rows
+            held = {key: values[count:] for key, values in held.items()}
+
+
+def _read_ahead(batches: Iterator[Any]) -> Iterator[Any]:
+    """Parse the next batch while this one is analysed; Arrow does that without the interpreter."""
+    with ThreadPoolExecutor(1) as thread:
+        coming = thread.submit(next, batches, None)
+        while (batch := coming.result()) is not None:
+            coming = thread.submit(next, batches, None)
+            yield batch
+
+
+def _places(names: Sequence[str]) -> dict[str, int]:
+    return {name: place for place, name in enumerate(names)}

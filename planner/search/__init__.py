@@ -1,0 +1,1 @@
+"""Where to hover: candidates, regions, and the search for a layout."""

@@ -1,0 +1,147 @@
+"""From a situation to hover positions: the steps of planning, in order."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from planner.cover.budget import Budget
+from planner.search import carriers
+from planner.search.joint import JointSearch, unattainable
+from planner.search.margin import prefer_line_of_sight, widen_margins
+from planner.search.placement import cover_most_users, cover_regions, open_rows, without_needless
+from planner.search.regions import Reasons, find_regions
+from planner.search.service import assess
+from planner.search.situation import RATE, Situation, priority_weights
+from scenarios.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Hover positions, shape (3, UAVs), and what the search learnt."""
+
+    uav_m: Floats
+    lower_bound: int
+    uavs_needed: int
+    out_of_reach: Reasons
+    cut_short: bool
+
+
+class LayoutSearch:
+    """One planning problem. The first `kept_m` positions are those of UAVs already in the air."""
+
+    def __init__(self, situation: Situation, candidate_m: Floats, kept_m: Floats, fleet_size: float) -> None:
+        taken = set(map(tuple, kept_m.T.tolist()))
+        if taken:
+            candidate_m = candidate_m[:, [tuple(point) not in taken for point in candidate_m.T.tolist()]]
+        self.scenario, self.fleet_size, self.kept = (situation.scenario, fleet_size, list(range(kept_m.shape[1])))
+        self.regions = find_regions(situation, np.concatenate([kept_m, candidate_m], axis=1))
+        self.candidate_m, self.out_of_reach = self.regions.candidate_m, dict(self.regions.out_of_reach)
+        self.together = situation.anchor_mode == "all"
+        if self.together:
+            self.out_of_reach |= unattainable(situation, self.candidate_m)
+        needs = situation.needs.copy()
+        for user, requirement in self.out_of_reach:
+            needs[requirement, user] = np.nan
+        self.situation = situation.with_needs(needs)
+        self.budget = Budget(self.scenario.planner.time_limit_s)
+
+    def run(self) -> Layout:
+        """The fewest UAVs; or, with UAVs in the air, the least change unless that wastes a third of them."""
+        chosen, lower_bound = self._complete([])
+        needed = len(chosen)
+        if self.kept:
+            extended, _ = self._complete(self.kept)
+            wasteful = len(extended) >= max(needed + 2, 1.5 * needed)
+            if len(extended) <= self.fleet_size and not wasteful and self._value(extended) >= self._value(chosen):
+                chosen, needed = extended, len(extended)
+        if len(chosen) > self.fleet_size:
+            chosen = self._for_small_fleet(chosen, int(self.fleet_size))
+        uav_m = self.candidate_m[:, chosen]
+        return Layout(uav_m, min(lower_bound, needed), needed, self.out_of_reach, self.budget.cut_short)
+
+    def _complete(self, start: list[int]) -> tuple[list[int], int]:
+        """Meet every attainable requirement without moving the UAVs of `start`."""
+        scenario, regions, frozen = self.scenario, self.regions, len(start)
+        share = (
+            (0.4 if self.together else 0.85) * (0.5 if self.kept else 1) * (0.6 if self.fleet_size < math.inf else 1)
+        )
+        wanted = regions.take(open_rows(regions, start)) if start else regions
+        cover = cover_regions(scenario, wanted, self.budget.share(share), prove=not self.kept)
+        chosen, lower_bound = [*start, *cover.chosen], cover.lower_bound
+        if not start:
+            regions, chosen = prefer_line_of_sight(scenario, regions, chosen, self.budget)
+        chosen = widen_margins(scenario, regions, chosen, self.budget, frozen)
+        if self.together:
+            joint = JointSearch(self.situation, regions, self.budget)
+            chosen = joint.prune(joint.polish(joint.complete(chosen, frozen), frozen))
+            if joint.weight.size > joint.unserved(chosen).size:
+                lower_bound = max(lower_bound, 4 - len(self.situation.station_ids))
+        elif start:
+            chosen = without_needless(regions, chosen)
+        if scenario.radio.carriers_per_cell:
+            # UAVs in the air that only carry load have just been dropped, so they are offered first.
+            spare = [column for column in start if column not in chosen]
+            chosen = self._drop_idle(carriers.add_capacity(self.situation, self.candidate_m, chosen + spare, math.inf))
+            seated = carriers.seated_count(self.situation, self.candidate_m[:, chosen])
+            lower_bound = max(lower_bound, carriers.fewest_for_load(self.situation, seated))
+        return chosen, lower_bound
+
+    def _value(self, chosen: list[int]) -> tuple[float, int]:
+        """The weight of the users who are fully served; then the requirements met."""
+        unmet = assess(self.situation, self.candidate_m[:, chosen]).unmet
+        return float(priority_weights(self.situation.priority)[~unmet.any(axis=0)].sum()), -int(unmet.sum())
+
+    def _affordable(self, evaluations: float) -> bool:
+        return evaluations * (len(self.situation.user_ids) + 300) <= 2e4 * self.budget.limit_s
+
+    def _drop_idle(self, chosen: list[int]) -> list[int]:
+        if self._affordable(len(chosen)):
+            value = self._value(chosen)
+            for column in reversed(list(chosen)):
+                rest = [other for other in chosen if other != column]
+                if not self.budget.expired() and self._value(rest) >= value:
+                    chosen = rest
+        return chosen
+
+    def _trimmed(self, start: list[int], size: int) -> list[int]:
+        """Drop the UAVs that are missed least, or in a large plan those that serve fewest."""
+        chosen = list(start)
+        while len(chosen) > size and self._affordable(len(start) * (len(start) - size)) and not self.budget.expired():
+            chosen = max((chosen[:place] + chosen[place + 1 :] for place in range(len(chosen))), key=self._value)
+        if len(chosen) > size:
+            server = assess(self.situation, self.candidate_m[:, chosen]).server - len(self.situation.station_ids)
+            weight = priority_weights(self.situation.priority)[server >= 0]
+            served = np.bincount(server[server >= 0], weight, len(chosen))
+            chosen = [chosen[place] for place in np.sort(np.argsort(-served, kind="stable")[:size])]
+        return chosen
+
+    def _for_small_fleet(self, full: list[int], size: int) -> list[int]:
+        """The best of several ways to spend a fleet that is too small; staying put wins a tie."""
+        weight = priority_weights(self.situation.priority)
+        partial = cover_most_users(self.scenario, self.regions, weight, size, self.budget.share(0.3))
+        partial = widen_margins(self.scenario, self.regions, partial, self.budget, frozen=0)
+        options = [partial, self._trimmed(full, size)]
+        if self.scenario.radio.carriers_per_cell:
+            options += [carriers.add_capacity(self.situation, self.candidate_m, start, size) for start in ([], partial)]
+        if self.together:
+            options += self._joint_options(options[0], options[1], size)
+        if self.kept:
+            options.insert(0, self._trimmed(self.kept, size))
+        return max(options, key=self._value)
+
+    def _joint_options(self, partial: list[int], trimmed: list[int], size: int) -> list[list[int]]:
+        """Serving a few users in full may beat giving many their rate alone, so try both."""
+        situation = self.situation
+        options = [
+            JointSearch(situation, self.regions, self.budget.share(0.15)).for_small_fleet(start, size)
+            for start in (partial, trimmed)
+        ]
+        # The rates of fewer UAVs, which leaves the others free to be anchors for just those users.
+        weight = priority_weights(situation.priority)
+        for serving in range(max(size - 3, 0), size):
+            start = cover_most_users(self.scenario, self.regions, weight, serving, self.budget.share(0.05))
+            unmet = assess(situation, self.candidate_m[:, start]).unmet[RATE]
+            search = JointSearch(situation.with_users(~unmet), self.regions, self.budget.share(0.1))
+            options.append(search.for_small_fleet(start, size))
+        return options

@@ -1,0 +1,177 @@
+"""The planning problem as arrays: who needs what, where, and which stations work."""
+
+from dataclasses import dataclass, replace
+from typing import Literal, Self
+
+import numpy as np
+
+from planner.theory import links
+from planner.theory.bounds import Bound
+from scenarios.arrays import Bools, Floats, Ints
+from scenarios.physics.propagation import distance_m
+from scenarios.schema import Scenario, positions_m
+
+REQUIREMENTS = ("rate_bps", "opt_d", "horizontal_rmse_m", "vertical_rmse_m")
+RATE, OPT_D, HORIZONTAL, VERTICAL = range(4)
+ACCURACY = slice(OPT_D, None)
+
+
+@dataclass(frozen=True)
+class Anchors:
+    """Each user's anchors, shape (slots, users): stations first in the numbering, then UAVs."""
+
+    index: Ints
+    offset_m: Floats
+    variance_m2: Floats
+    """Infinite in a slot that is empty or too weak to count on."""
+
+    def bound(self) -> Bound:
+        """What these anchors tell."""
+        return Bound(self.offset_m, self.variance_m2)
+
+    def joined(self, other: "Anchors") -> "Anchors":
+        """These anchors and the other's."""
+        return Anchors(
+            np.concatenate([self.index, other.index]),
+            np.concatenate([self.offset_m, other.offset_m], axis=1),
+            np.concatenate([self.variance_m2, other.variance_m2]),
+        )
+
+
+@dataclass(frozen=True)
+class Situation:
+    """What the planner is told. Positions have shape (3, count)."""
+
+    scenario: Scenario
+    user_ids: tuple[str, ...]
+    user_m: Floats
+    needs: Floats
+    """Shape (4, users), in the order of REQUIREMENTS; NaN where nothing is asked."""
+    priority: Floats
+    station_ids: tuple[str, ...]
+    station_m: Floats
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> Self:
+        """All of a scenario's users and stations."""
+        users = scenario.users
+        needs = np.array([[getattr(user, name) or np.nan for user in users] for name in REQUIREMENTS], float)
+        return cls(
+            scenario.model_copy(
+                update={
+                    "positioning": scenario.positioning.model_copy(
+                        update={"height_limits_m": scenario.plausible_heights_m()}
+                    )
+                }
+            ),
+            tuple(user.id for user in users),
+            positions_m(users),
+            needs,
+            np.array([user.priority for user in users], float),
+            tuple(station.id for station in scenario.stations),
+            positions_m(scenario.stations),
+        )
+
+    @classmethod
+    def at_start(cls, scenario: Scenario) -> Self:
+        """The users who are there at time zero."""
+        absent = scenario.absent_at_start()
+        return cls.of(scenario).with_users(np.array([user.id not in absent for user in scenario.users], bool))
+
+    def with_users(self, chosen: Bools | Ints) -> Self:
+        """Only some of the users."""
+        index = np.arange(len(self.user_ids))[chosen]
+        return replace(
+            self,
+            user_ids=tuple(self.user_ids[user] for user in index),
+            user_m=self.user_m[:, index],
+            needs=self.needs[:, index],
+            priority=self.priority[index],
+        )
+
+    def with_needs(self, needs: Floats) -> Self:
+        """The same users, asking for something else."""
+        return replace(self, needs=needs)
+
+    def with_stations(self, working: Bools) -> Self:
+        """Only some of the stations."""
+        ids = tuple(name for name, works in zip(self.station_ids, working, strict=True) if works)
+        return replace(self, station_ids=ids, station_m=self.station_m[:, working])
+
+    @property
+    def anchor_mode(self) -> Literal["one-uav", "all"]:
+        """One UAV makes the fourth anchor only beside three stations; with fewer, all are used."""
+        return self.scenario.planner.anchors if len(self.station_ids) >= 3 else "all"
+
+    @property
+    def needs_accuracy(self) -> Bools:
+        """Who has asked for any accuracy."""
+        return np.asarray(np.isfinite(self.needs[ACCURACY]).any(axis=0))
+
+    def offsets_m(self, anchor_m: Floats) -> Floats:
+        """From every user to every anchor, shape (3, anchors, users)."""
+        return anchor_m[:, :, None] - self.user_m[:, None, :]
+
+    def station_rates_bps(self) -> Floats:
+        """Shape (stations, users)."""
+        return links.ground_rate_bps(self.scenario.radio, self.offsets_m(self.station_m))
+
+    def rates_bps(self, uav_m: Floats) -> Floats:
+        """Predicted rates, shape (stations + UAVs, users)."""
+        return np.concatenate(
+            [self.station_rates_bps(), links.planned_air_rate_bps(self.scenario, self.offsets_m(uav_m))]
+        )
+
+    def nearest_stations(self, most: int) -> Anchors:
+        """Each user's strongest stations."""
+        offset_m = self.offsets_m(self.station_m)
+        index = np.sort(np.argsort(distance_m(offset_m), axis=0, kind="stable")[:most], axis=0)
+        offset_m = np.take_along_axis(offset_m, index[None], axis=1)
+        return Anchors(index, offset_m, links.station_variance_m2(self.scenario, offset_m))
+
+    def stations_beside_one_uav(self) -> Anchors:
+        """The stations of a fix that leaves room for a UAV."""
+        return self.nearest_stations(self.scenario.positioning.max_anchors - 1)
+
+    def one_uav_each(self, uav_m: Floats, choice: Ints) -> Anchors:
+        """For each user, the UAV at `uav_m[:, choice]`."""
+        offset_m = (uav_m[:, choice] - self.user_m)[:, None]
+        return Anchors(choice[None] + len(self.station_ids), offset_m, links.uav_variance_m2(self.scenario, offset_m))
+
+    def strongest_anchors(self, uav_m: Floats) -> Anchors:
+        """Each user's strongest stations and UAVs, as many as one fix may hold."""
+        scenario, most = self.scenario, self.scenario.positioning.max_anchors
+        stations, uav_offset_m = self.nearest_stations(most), self.offsets_m(uav_m)
+        uav_index = np.broadcast_to(np.arange(uav_m.shape[1])[:, None], uav_offset_m.shape[1:])
+        uav_snr = links.uav_snr(scenario.radio, uav_offset_m)
+        uav_variance_m2 = links.thermal_variance_m2(scenario, uav_snr) + links.uav_error_m2(scenario)
+        every = stations.joined(Anchors(uav_index + len(self.station_ids), uav_offset_m, uav_variance_m2))
+        if len(every.index) <= most:
+            return every
+        snr = np.concatenate([links.station_snr(scenario.radio, stations.offset_m), uav_snr])
+        kept = np.sort(np.argsort(-snr, axis=0, kind="stable")[:most], axis=0)
+        return Anchors(
+            np.take_along_axis(every.index, kept, axis=0),
+            np.take_along_axis(every.offset_m, kept[None], axis=1),
+            np.take_along_axis(every.variance_m2, kept, axis=0),
+        )
+
+
+def accuracy_of(bound: Bound) -> Floats:
+    """The bound's values in the order of the accuracy requirements, shape (3, users)."""
+    return np.array([bound.opt_d, bound.horizontal_rmse_m, bound.vertical_rmse_m])
+
+
+def accuracy_shortfall(needs: Floats, attained: Floats) -> Floats:
+    """Information asked for over information attained, shape (3, users): met up to 1, and 0 if not asked."""
+    ratios = [needs[0] / np.maximum(attained[0], 1e-150), *(attained[1:] / needs[1:]) ** 2]
+    return np.where(np.isnan(needs), 0.0, ratios)
+
+
+def priority_weights(priority: Floats) -> Floats:
+    """Weights under which one user outweighs all of lower priority together, as far as floats allow."""
+    _, level, counts = np.unique(priority, return_inverse=True, return_counts=True)
+    log_weight = np.concatenate([[0.0], np.cumsum(np.log(counts + 1.0))])[:-1]
+    if log_weight.size and log_weight[-1] > 600:
+        log_weight *= 600 / log_weight[-1]
+    return np.asarray(np.exp(log_weight)[level])

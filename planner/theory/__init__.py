@@ -1,0 +1,1 @@
+"""What theory predicts of given positions: link budgets, bounds, second roots, the paper's geometry."""

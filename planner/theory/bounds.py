@@ -1,0 +1,140 @@
+"""The FIM, CRLB and opt-D of TDoA positioning, for any number of anchors.
+
+Range differences with the paper's correlated covariance carry the same information as ranges with an
+unknown common offset. Removing that offset centres the unit vectors on their weighted mean, so no
+anchor has to be singled out as the reference. Batch axes come last, where numpy is fastest.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from scenarios.arrays import Bools, Floats
+from scenarios.physics.propagation import distance_m
+
+LINEAR_CURVATURE = 0.05
+"""Up to this curvature the RMSE is within 2 % of the bound: it grows by about 7.5 × curvature²."""
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """The second-order term of the position error, which the CRLB leaves out."""
+
+    bias_m: Floats
+    """Its mean, shape (3, fixes)."""
+    of_rmse: Floats
+    """Its size relative to the horizontal or the vertical bound, whichever is larger."""
+    of_ellipsoid: Floats
+    """Its size relative to the error ellipsoid, whose thin axes feel it first."""
+
+
+class Bound:
+    """What a set of anchors can tell about a position.
+
+    `offset_m` is anchor minus user, shape (3, anchors, fixes). `variance_m2` is each range's
+    variance, shape (anchors, fixes), infinite where the anchor is not used.
+    """
+
+    def __init__(self, offset_m: Floats, variance_m2: Floats) -> None:
+        self.range_m = np.maximum(distance_m(offset_m), 1e-6)
+        self.direction = offset_m / self.range_m
+        self.weight = 1 / variance_m2
+        self.total_weight = self.weight.sum(axis=0)
+        weighted_sum = np.einsum("ikn,kn->in", self.direction, self.weight)
+        self.mean_direction = weighted_sum / np.maximum(self.total_weight, 1e-300)
+        centred = self.direction - self.mean_direction[:, None]
+        self.weighted_direction = centred * self.weight
+        self.information = np.einsum("ikn,jkn->ijn", self.weighted_direction, centred)
+
+    @cached_property
+    def _factored(self) -> tuple[Floats, Bools]:
+        """Cholesky, as cofactors lose their digits between millimetre and metre ranges."""
+        fim = self.information
+        factor = np.zeros_like(fim)
+        regular = np.count_nonzero(self.weight, axis=0) >= 4
+        smallest = 1e-13 * np.trace(fim) + 1e-60
+        for column in range(3):
+            pivot = fim[column, column] - (factor[column, :column] ** 2).sum(axis=0)
+            regular &= pivot > smallest
+            factor[column, column] = np.sqrt(np.where(regular, pivot, 1.0))
+            for row in range(column + 1, 3):
+                explained = (factor[row, :column] * factor[column, :column]).sum(axis=0)
+                factor[row, column] = (fim[row, column] - explained) / factor[column, column]
+        return np.where(regular, factor, np.eye(3)[..., None]), regular
+
+    @property
+    def factor(self) -> Floats:
+        """Lower-triangular L with FIM = L Lᵀ; the identity where the FIM is singular."""
+        return self._factored[0]
+
+    @property
+    def regular(self) -> Bools:
+        """Whether the anchors determine the position at all."""
+        return self._factored[1]
+
+    @cached_property
+    def _inverse_factor(self) -> Floats:
+        factor = self.factor
+        inverse = np.zeros_like(factor)
+        for axis in range(3):
+            inverse[axis, axis] = 1 / factor[axis, axis]
+        inverse[1, 0] = -factor[1, 0] * inverse[0, 0] * inverse[1, 1]
+        inverse[2, 1] = -factor[2, 1] * inverse[1, 1] * inverse[2, 2]
+        inverse[2, 0] = -(factor[2, 0] * inverse[0, 0] + factor[2, 1] * inverse[1, 0]) * inverse[2, 2]
+        return inverse
+
+    @cached_property
+    def covariance_m2(self) -> Floats:
+        """The CRLB, shape (3, 3, fixes); meaningful where `regular`."""
+        return np.asarray(np.einsum("kin,kjn->ijn", self._inverse_factor, self._inverse_factor))
+
+    @property
+    def opt_d(self) -> Floats:
+        """det(FIM) in m⁻⁶; larger is better."""
+        return np.where(self.regular, (self.factor[0, 0] * self.factor[1, 1] * self.factor[2, 2]) ** 2, 0.0)
+
+    @property
+    def horizontal_rmse_m(self) -> Floats:
+        """Least horizontal RMSE."""
+        return np.where(self.regular, np.sqrt(self.covariance_m2[0, 0] + self.covariance_m2[1, 1]), np.inf)
+
+    @property
+    def vertical_rmse_m(self) -> Floats:
+        """Least vertical RMSE."""
+        return np.where(self.regular, np.sqrt(self.covariance_m2[2, 2]), np.inf)
+
+    @cached_property
+    def sensitivity(self) -> Floats:
+        """How far the fix moves for a metre of error in each range, shape (3, anchors, fixes)."""
+        return np.asarray(-np.einsum("ijn,jkn->ikn", self.covariance_m2, self.weighted_direction))
+
+    def shares_of(self, part_m2: Floats) -> Floats:
+        """Shares of the horizontal, vertical and whitened error that come from a part of each variance."""
+        caused_m2 = np.einsum("ikn,ikn,kn->in", self.sensitivity, self.sensitivity, part_m2)
+        total_m2 = np.einsum("iin->in", self.covariance_m2)
+        whitened = -np.einsum("ikn,ikn,kn->n", self.sensitivity, self.weighted_direction, part_m2)
+        shares = [caused_m2[:2].sum(axis=0) / total_m2[:2].sum(axis=0), caused_m2[2] / total_m2[2], whitened]
+        return np.minimum(shares, 1.0)
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        """The second-order term. A range bends by (I − qqᵀ)/r; the fix takes that up like an error."""
+        inverse = self._inverse_factor
+        pull = self.sensitivity / (-2 * self.range_m)
+        whitened = np.einsum("ijn,jkn->ikn", inverse, self.direction)
+        total_pull = pull.sum(axis=1)
+        bias_m, size_m2, shape_size = np.zeros_like(total_pull), np.zeros_like(total_pull), 0.0
+        for first in range(3):
+            for second in range(first + 1):
+                isotropic = (inverse[first] * inverse[second]).sum(axis=0) * total_pull
+                term_m = isotropic - np.einsum("jkn,kn->jn", pull, whitened[first] * whitened[second])
+                copies = 1 if first == second else 2
+                bias_m += term_m * (first == second)
+                size_m2 += copies * term_m**2
+                shape_size += copies * (np.einsum("jin,jn->in", self.factor, term_m) ** 2).sum(axis=0)
+        horizontal = (size_m2[0] + size_m2[1]) / (self.covariance_m2[0, 0] + self.covariance_m2[1, 1])
+        of_rmse = np.sqrt(np.maximum(horizontal, size_m2[2] / self.covariance_m2[2, 2]))
+        return Curvature(
+            bias_m, np.where(self.regular, of_rmse, np.inf), np.where(self.regular, np.sqrt(shape_size), np.inf)
+        )

@@ -1,0 +1,179 @@
+"""The paper's closed forms for one user and three stations, with its misprints corrected."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from scenarios.arrays import Bools, Floats
+from scenarios.physics import propagation
+from scenarios.settings import Radio
+
+
+class DegenerateGeometryError(ValueError):
+    """The closed form does not exist here; the message says why."""
+
+
+@dataclass(frozen=True)
+class Ellipse:
+    """A region in a horizontal plane. `angle_rad` runs from east to the major axis."""
+
+    centre_m: tuple[float, float]
+    major_m: float
+    minor_m: float
+    angle_rad: float
+
+    def contains(self, x_m: Floats, y_m: Floats) -> Bools:
+        """Whether each point lies inside."""
+        east_m, north_m = x_m - self.centre_m[0], y_m - self.centre_m[1]
+        cosine, sine = math.cos(self.angle_rad), math.sin(self.angle_rad)
+        along_m, across_m = east_m * cosine + north_m * sine, north_m * cosine - east_m * sine
+        inside = (along_m * self.minor_m) ** 2 + (across_m * self.major_m) ** 2 <= (self.major_m * self.minor_m) ** 2
+        return np.asarray(inside & (np.abs(along_m) <= self.major_m))
+
+
+@dataclass(frozen=True)
+class Cone:
+    """The positions whose unit direction q from the apex has normal · q ≥ level."""
+
+    apex_m: Floats
+    normal: Floats
+    level: float
+
+    def contains(self, position_m: Floats) -> Bools:
+        """Whether each position, shape (3, ...), lies inside."""
+        offset_m = (position_m.T - self.apex_m).T
+        length_m = propagation.distance_m(offset_m)
+        return np.asarray((np.tensordot(self.normal, offset_m, 1) >= self.level * length_m) & (length_m > 0))
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether the requirement is past the limit of Proposition 1 or 3."""
+        return self.level > math.hypot(*self.normal)
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether the cone holds no horizontal direction, so that a horizontal cut is an ellipse."""
+        return self.level > math.hypot(*self.normal[:2])
+
+    def ellipse(self, altitude_m: float) -> Ellipse:
+        """The cut at an altitude (Propositions 2 and 4)."""
+        rise_m = altitude_m - self.apex_m[2]
+        if self.is_empty:
+            raise DegenerateGeometryError("no direction meets the requirement")
+        if not self.is_bounded:
+            raise DegenerateGeometryError("the region is unbounded, because |ε̃| ≤ c3")
+        if rise_m * self.normal[2] <= 0:
+            raise DegenerateGeometryError("the cone opens away from this altitude")
+        east, north, up = self.normal
+        tilt = self.level**2 - east**2 - north**2
+        opening = math.sqrt(max(float(self.normal @ self.normal) - self.level**2, 0.0))
+        centre_m = self.apex_m[:2] + self.normal[:2] * up * rise_m / tilt
+        return Ellipse(
+            (float(centre_m[0]), float(centre_m[1])),
+            major_m=abs(rise_m) * self.level * opening / tilt,
+            minor_m=abs(rise_m) * opening / math.sqrt(tilt),
+            angle_rad=math.atan2(north, east) % math.pi,
+        )
+
+
+class StationGeometry:
+    """α, c1, c2, c3, D1 and D2 of one user. `station_m` is (3, 3), a station a column."""
+
+    def __init__(self, user_m: Floats, station_m: Floats, variance_m2: Floats) -> None:
+        offset_m = station_m - user_m[:, None]
+        length_m = propagation.distance_m(offset_m)
+        if len(length_m) != 3 or not np.isfinite(variance_m2).all():
+            raise DegenerateGeometryError("the closed form needs three stations that the user hears")
+        if length_m.min() < 1e-6:
+            raise DegenerateGeometryError("the user stands at a station, which then has no direction")
+        first, second, third = (offset_m / length_m).T
+        self.user_m = user_m
+        self.alpha: Floats = np.cross(second - first, third - first)
+        self.c1, self.c2 = math.hypot(*self.alpha), float(self.alpha @ first)
+        self.c3 = math.hypot(*self.alpha[:2])
+        if self.c1 < 1e-12:
+            raise DegenerateGeometryError("two stations lie in the same direction from the user")
+        self.d1_m6 = float(variance_m2.prod())
+        self.d2_m4 = float((variance_m2 * np.roll(variance_m2, 1)).sum())
+
+    def jacobian_determinant(self, uav_m: Floats) -> Floats:
+        """det(H) for UAVs of shape (3, ...)."""
+        offset_m = (uav_m.T - self.user_m).T
+        length_m = np.maximum(propagation.distance_m(offset_m), 1e-9)
+        return np.asarray(np.tensordot(self.alpha, offset_m, 1) / length_m - self.c2)
+
+    def opt_d1(self, uav_m: Floats) -> Floats:
+        """opt-D without the UAV's own noise; it always overstates."""
+        return self.jacobian_determinant(uav_m) ** 2 / self.d1_m6
+
+    def opt_d2(self, uav_m: Floats, uav_variance_m2: Floats) -> Floats:
+        """opt-D where the UAV's noise dominates."""
+        return self.jacobian_determinant(uav_m) ** 2 / (self.d2_m4 * uav_variance_m2)
+
+    def opt_d1_excess(self, uav_variance_m2: Floats) -> Floats:
+        """opt-D1 / opt-D − 1. Lemma 1 is the condition under which this vanishes."""
+        return self.d2_m4 * uav_variance_m2 / self.d1_m6
+
+    @property
+    def feasibility_limits(self) -> tuple[float, float]:
+        """The largest opt-D1 with det(H) ≥ 0 (Proposition 1) and with det(H) < 0 (Proposition 3)."""
+        return (self.c1 - self.c2) ** 2 / self.d1_m6, (self.c1 + self.c2) ** 2 / self.d1_m6
+
+    @property
+    def upward_limit(self) -> float:
+        """The limit of the case whose cone opens upward."""
+        return self.feasibility_limits[int(self.alpha[2] < 0)]
+
+    def cones(self, opt_d: float) -> tuple[Cone, Cone]:
+        """The directions that reach `opt_d`, for det(H) ≥ 0 and for det(H) < 0."""
+        root = math.sqrt(self.d1_m6 * opt_d)
+        return Cone(self.user_m, self.alpha, root + self.c2), Cone(self.user_m, -self.alpha, root - self.c2)
+
+    def printed_corollary_range(self) -> tuple[float, float]:
+        """Corollary 1 as printed; it may pass the feasibility limit, or name the downward cone."""
+        return (self.c3 - abs(self.c2)) ** 2 / self.d1_m6, (self.c3 + abs(self.c2)) ** 2 / self.d1_m6
+
+    def corollary_range(self) -> tuple[float, float]:
+        """Corollary 1 corrected: the part of its range that gives an ellipse above the user."""
+        low, high = self.printed_corollary_range()
+        if self.c2 * self.alpha[2] < 0:
+            raise DegenerateGeometryError("the corollary's cone opens downward")
+        if low >= self.upward_limit:
+            raise DegenerateGeometryError("the corollary's whole range is past the feasibility limit")
+        return low, min(high, self.upward_limit)
+
+    def region(self, opt_d: float, position_m: Floats) -> Bools:
+        """Which positions reach `opt_d`: by the ellipses, or by the cone itself where it is unbounded."""
+        inside = np.zeros(position_m.shape[1], bool)
+        for cone in self.cones(opt_d):
+            if not cone.is_bounded:
+                inside |= cone.contains(position_m)
+                continue
+            for altitude_m in np.unique(position_m[2]):
+                if not cone.is_empty and (altitude_m - self.user_m[2]) * cone.normal[2] > 0:
+                    inside |= (position_m[2] == altitude_m) & cone.ellipse(altitude_m).contains(*position_m[:2])
+        return inside
+
+
+def _range_m(radio: Radio, rate_bps: float, power_factor: float, exponent: float) -> float:
+    needed_gain = float(propagation.gain_for_rate(radio, np.array(rate_bps)))
+    return float((power_factor / (propagation.reference_loss(radio) * needed_gain)) ** (1 / exponent))
+
+
+def rate_circle_radius_m(radio: Radio, rate_bps: float, rise_m: float) -> float:
+    """Proposition 5: the radius within which a UAV `rise_m` above the user surely gives the rate."""
+    factors = propagation.environment(radio)
+    farthest_m = _range_m(radio, rate_bps, max(factors.los_attenuation, factors.nlos_attenuation), radio.air_exponent)
+    if abs(rise_m) <= farthest_m:
+        sines = np.array([abs(rise_m) / farthest_m, 1.0])
+        least = propagation.mean_attenuation(radio, propagation.los_probability(radio, sines)).min()
+        sure_m = _range_m(radio, rate_bps, float(least), radio.air_exponent)
+        if abs(rise_m) <= sure_m:
+            return math.sqrt(sure_m**2 - rise_m**2)
+    raise DegenerateGeometryError("the rate is out of reach at this altitude")
+
+
+def station_coverage_m(radio: Radio, rate_bps: float) -> float:
+    """The distance within which a station gives the rate at the outage tolerance."""
+    return _range_m(radio, rate_bps, propagation.fading_quantile(radio), radio.ground_exponent)

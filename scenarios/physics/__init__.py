@@ -1,0 +1,1 @@
+"""The laws of the world: propagation, the NPRS layout, rotor power and the airspace."""

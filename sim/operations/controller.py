@@ -1,0 +1,144 @@
+"""The controller: it notices changes late, and calls the planner from inside the simulation."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from planner.deploy import describe
+from planner.plan import Plan
+from planner.search.candidates import candidate_positions_m
+from planner.search.layout import Layout, LayoutSearch
+from planner.search.service import assess
+from planner.search.situation import Situation
+from scenarios.arrays import Floats
+from sim.operations.fleet import Steps
+from sim.operations.fleet_results import post_importance
+from sim.operations.occasions import Observer
+from sim.operations.register import Tracker
+from sim.operations.world import World
+from sim.positioning.estimator import OK
+from sim.radio.batch import Batch
+
+# What can start a new plan, most pressing first. The first four also name the outages that follow.
+TRIGGERS = ("station_down", "uav_lost", "user_appeared", "user_moved", "station_up", "user_left")
+_URGENT = set(TRIGGERS[:2])
+
+
+class Controller:
+    """Holds its own, delayed, picture of which stations work and who is there."""
+
+    def __init__(self, world: World, observer: Observer) -> None:
+        self.world, self.observer, self.env = world, observer, world.env
+        self.settings = world.scenario.controller
+        self.station_up, self.present = world.station_up.copy(), world.present.copy()
+        self.losses = 0
+        self.tracker = Tracker(world.scenario, world.present)
+        self._triggers: set[str] = set()
+        self._woken = self.env.event()
+        if world.scenario.events:
+            observer.listeners.append(self._hear)
+
+    def _hear(self, batch: Batch) -> None:
+        """Pass on what users report, and nothing else of the batch."""
+        fixes, shape = batch.fixes, (3, *batch.shape)
+        error_m = np.sqrt(np.einsum("nii->in", fixes.covariance_m2)).reshape(shape)
+        good = (fixes.status == OK).reshape(batch.shape)
+        users, times_s = batch.scene.association.users, batch.scene.times_s
+        self.tracker.hear(users, times_s, fixes.position_m.T.reshape(shape), error_m, good, batch.toas.prior_m)
+
+    def notice(self, learn: Callable[[], str | None]) -> None:
+        """After the detection delay, update the picture; `learn` returns the trigger, if there is one."""
+        self.env.timeout(self.settings.detection_delay_s).callbacks.append(lambda _: self.wake(learn()))
+
+    def wake(self, trigger: str | None) -> None:
+        """Ask for a review."""
+        if trigger and self.settings.replan:
+            self._triggers.add(trigger)
+            if not self._woken.triggered:
+                self._woken.succeed()
+
+    def run(self, first_plan: Callable[[], Plan]) -> Steps:
+        """Deploy the first plan, then replan whenever something calls for it."""
+        env, world = self.env, self.world
+        plan = first_plan()
+        world.fleet.set_posts(plan.uav_m, post_importance(plan), "deploying")
+        self._announce(plan, "first plan")
+        free_at_s = 0.0
+        while True:
+            self._woken = env.event()
+            if not self._triggers:
+                yield self._woken
+            elif env.now < free_at_s - 1e-9 and not self._triggers & _URGENT:
+                yield self._woken | env.timeout(free_at_s - env.now)
+            else:
+                yield env.timeout(0)  # Changes of the same moment share one plan.
+                triggers, self._triggers = sorted(self._triggers, key=TRIGGERS.index), set()
+                situation = self._picture()
+                if triggers != ["user_moved"] or self._movers_lose(situation):
+                    free_at_s = env.now + self.settings.hold_s
+                    yield from self._replan(situation, triggers)
+
+    def _picture(self) -> Situation:
+        """The situation as the controller knows it, with moving users where a new plan would find them."""
+        self.observer.flush()
+        self.tracker.review()
+        user_m = self.tracker.positions_m(self.settings.planning_delay_s + self.settings.report_period_s)
+        known = np.isfinite(user_m[0])
+        if (user_m != self.tracker.positions_m(0))[:, known].any():  # Look again, in case they stop short.
+            self.env.timeout(self.settings.report_period_s).callbacks.append(lambda _: self.wake("user_moved"))
+        if (self.present & ~known).any():  # Someone has yet to send a first report.
+            wait = self.env.timeout(self.world.scenario.positioning.period_s)
+            wait.callbacks.append(lambda _: self.wake("user_appeared"))
+        return (
+            replace(self.world.situation, user_m=user_m).with_users(self.present & known).with_stations(self.station_up)
+        )
+
+    def _movers_lose(self, situation: Situation) -> bool:
+        """Whether someone who has moved is about to lose what the plan gave them."""
+        plan = self.world.plans[-1]
+        planned_m = {user.id: (user.x_m or 0.0, user.y_m or 0.0) for user in plan.users}
+        given_up = {miss.user for miss in plan.unserved}
+        # For a user whom the plan could not serve, only a real change of place is worth another try.
+        movers = [
+            name not in planned_m or math.dist(place_m, planned_m[name]) > (200 if name in given_up else 1)
+            for name, place_m in zip(situation.user_ids, situation.user_m[:2].T.tolist(), strict=True)
+        ]
+        return any(movers) and bool(assess(situation, plan.uav_m).unmet[:, movers].any())
+
+    @cached_property
+    def _candidate_m(self) -> Floats:
+        return candidate_positions_m(self.world.scenario)
+
+    def _replan(self, situation: Situation, triggers: list[str]) -> Steps:
+        world, fleet = self.world, self.world.fleet
+        world.log("controller", "planning", ", ".join(triggers))
+        kept_m = world.plans[-1].uav_m
+        layout = Layout(np.zeros((3, 0)), 0, 0, {}, cut_short=False)
+        if situation.user_ids:
+            layout = LayoutSearch(situation, self._candidate_m, kept_m, fleet.size - self.losses).run()
+        yield self.env.timeout(self.settings.planning_delay_s)
+        # Posts get their UAVs' names, which are known only once the fleet has shared them out.
+        stand_ins = [f"post {number}" for number in range(1, layout.uav_m.shape[1] + 1)]
+        importance = post_importance(describe(situation, layout, stand_ins))
+        fleet.set_posts(layout.uav_m, importance, triggers[0] if triggers[0] in TRIGGERS[:4] else "deploying")
+        names = [
+            (post.holder or post.crew[0]).name if post.crew else name
+            for post, name in zip(fleet.posts, stand_ins, strict=True)
+        ]
+        self._announce(describe(situation, layout, names, time_s=self.env.now), "after " + ", ".join(triggers))
+
+    def _announce(self, plan: Plan, why: str) -> None:
+        world = self.world
+        before = world.plans[-1].anchors if world.plans else world.scenario.planner.anchors
+        world.plans.append(plan)
+        if plan.anchors != before:
+            reason = "fewer than three stations work" if plan.anchors == "all" else "three stations work again"
+            world.log(
+                "controller", "anchors_" + plan.anchors.replace("-", "_"), f'{reason}: anchors = "{plan.anchors}"'
+            )
+        unserved = len({miss.user for miss in plan.unserved})
+        detail = f"{why}: {len(plan.uavs)} UAVs" + (f", {unserved} users unserved" if unserved else "")
+        world.log("controller", "plan" if len(world.plans) == 1 else "replan", detail)

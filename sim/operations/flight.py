@@ -1,0 +1,164 @@
+"""Flight paths as straight legs, with the energy that each takes."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from scenarios.arrays import Floats
+from scenarios.physics.airspace import Airspace
+from scenarios.physics.rotor import propulsion_power_w
+from scenarios.settings import Fleet
+
+Position = tuple[float, float, float]
+HOVER_W = propulsion_power_w(0)
+
+
+class Waypoint(NamedTuple):
+    """The end of a leg. Position and energies change linearly along a leg."""
+
+    time_s: float
+    x_m: float
+    y_m: float
+    z_m: float
+    used_wh: float
+    charged_wh: float
+    phase: str
+    """What the UAV did on the leg that ends here."""
+
+
+class Navigator:
+    """Routes between the base and the posts. Traffic passes below the posts' own altitude."""
+
+    def __init__(self, fleet: Fleet, airspace: Airspace) -> None:
+        self.fleet, self.airspace = fleet, airspace
+
+    def _level(self, start: Position, end: Position, z_m: float) -> list[Position]:
+        return [(x_m, y_m, z_m) for x_m, y_m in self.airspace.route_m(start[:2], end[:2])]
+
+    def to_post(self, start: Position, post: Position) -> list[Position]:
+        """Up to the outbound layer, across, and up again; a UAV in the air crosses at its own height."""
+        layer_m = max(post[2] - self.fleet.separation_m, 0.7 * post[2])
+        return [start, *self._level(start, post, start[2] if start[2] >= layer_m else layer_m), post]
+
+    def home(self, start: Position, spot: Position) -> list[Position]:
+        """Clear of the post, where a relief may be rising, then down to the inbound layer and across."""
+        layer_m = max(start[2] - 2 * self.fleet.separation_m, 0.4 * start[2])
+        route = self._level(start, spot, layer_m)
+        share = min(1.0, 3 * self.fleet.separation_m / max(math.dist(route[0], route[1]), 1e-9))
+        x_m, y_m = (a + share * (b - a) for a, b in zip(route[0][:2], route[1][:2], strict=True))
+        return [start, (x_m, y_m, start[2]), (x_m, y_m, layer_m), *route[1:], spot]
+
+    def leg(self, start: Position, end: Position) -> tuple[float, float]:
+        """Seconds and watt-hours of a level or vertical leg."""
+        fleet, rise_m = self.fleet, end[2] - start[2]
+        if rise_m:
+            speed_mps = min(fleet.climb_mps, fleet.speed_mps)
+            duration_s, power_w = (abs(rise_m) / speed_mps, propulsion_power_w(0, math.copysign(speed_mps, rise_m)))
+        else:
+            duration_s, power_w = math.dist(start, end) / fleet.speed_mps, propulsion_power_w(fleet.speed_mps)
+        return duration_s, power_w * duration_s / 3600
+
+    def cost(self, route: Sequence[Position]) -> tuple[float, float]:
+        """Seconds and watt-hours of a route."""
+        legs = [self.leg(start, end) for start, end in pairwise(route)]
+        return sum(duration_s for duration_s, _ in legs), sum(energy_wh for _, energy_wh in legs)
+
+
+class Track:
+    """One UAV's past, and the legs that it has been told to fly."""
+
+    def __init__(self, spot: Position) -> None:
+        self.waypoints = [Waypoint(0.0, *spot, 0.0, 0.0, "ground")]
+        self._table: Floats | None = None
+
+    @property
+    def end(self) -> Waypoint:
+        """The last waypoint."""
+        return self.waypoints[-1]
+
+    def _append(self, time_s: float, position: Position, used_wh: float, charged_wh: float, phase: str) -> None:
+        end, self._table = self.end, None
+        if time_s > end.time_s:
+            self.waypoints.append(
+                Waypoint(time_s, *position, end.used_wh + used_wh, end.charged_wh + charged_wh, phase)
+            )
+
+    def stay(self, until_s: float, phase: str, power_w: float = 0.0) -> None:
+        """Remain in place, drawing power or, if it is negative, charging."""
+        energy_wh = power_w * (until_s - self.end.time_s) / 3600
+        self._append(until_s, self.end[1:4], max(energy_wh, 0.0), max(-energy_wh, 0.0), phase)
+
+    def fly(self, route: Sequence[Position], navigator: Navigator, phase: str) -> None:
+        """Follow a route from where the track ends."""
+        for start, end in pairwise(route):
+            duration_s, energy_wh = navigator.leg(start, end)
+            self._append(self.end.time_s + duration_s, end, energy_wh, 0.0, phase)
+
+    def at(self, time_s: float) -> Waypoint:
+        """The state at a moment."""
+        after = len(self.waypoints) - 1
+        if time_s >= self.end.time_s:
+            return self.end._replace(time_s=time_s)
+        while after > 1 and self.waypoints[after - 1].time_s >= time_s:
+            after -= 1
+        start, end = self.waypoints[after - 1 : after + 1]
+        share = (time_s - start.time_s) / (end.time_s - start.time_s)
+        x_m, y_m, z_m, used_wh, charged_wh = (a + share * (b - a) for a, b in zip(start[1:6], end[1:6], strict=True))
+        return Waypoint(time_s, x_m, y_m, z_m, used_wh, charged_wh, end.phase)
+
+    def cut(self, time_s: float) -> None:
+        """Forget what was to come after a moment."""
+        if time_s < self.end.time_s:
+            last, self._table = self.at(time_s), None
+            self.waypoints = [point for point in self.waypoints if point.time_s < time_s] + [last]
+
+    def positions_m(self, times_s: Floats) -> Floats:
+        """Shape (3, times)."""
+        if self._table is None:
+            self._table = np.array([point[:4] for point in self.waypoints]).T.copy()
+        return np.array([np.interp(times_s, self._table[0], axis) for axis in self._table[1:]])
+
+
+def parking_spots(airspace: Airspace, spacing_m: float, count: int) -> list[Position]:
+    """Places on the ground for each UAV: the base itself, then a sunflower spiral round it."""
+    tried = 2 * count
+    while True:
+        number = np.arange(1, tried + 1)
+        radius_m, angle_rad = spacing_m * np.sqrt(number), number * math.pi * (3 - math.sqrt(5))
+        x_m, y_m = np.array(airspace.base_m)[:, None] + radius_m * np.array([np.cos(angle_rad), np.sin(angle_rad)])
+        free = np.flatnonzero(airspace.allows(x_m, y_m))
+        if len(free) >= count or tried > 200 * count:  # A base walled in on all sides has one spot.
+            spots = [(*airspace.base_m, 0.0)] + [(float(x_m[place]), float(y_m[place]), 0.0) for place in free]
+            return (spots + spots[:1] * count)[:count]
+        tried *= 4
+
+
+def least_separation(tracks: Sequence[Track]) -> tuple[float, float, int, int] | None:
+    """The closest that two airborne UAVs came, without jitter: metres, when, and which two."""
+    legs = np.array(
+        sorted(
+            (*start[:4], *end[:4], number)
+            for number, track in enumerate(tracks)
+            for start, end in pairwise(track.waypoints)
+            if max(start.z_m, end.z_m) > 0
+        )
+    ).reshape(-1, 9)
+    velocity_mps = (legs[:, 5:8] - legs[:, 1:4]) / (legs[:, 4] - legs[:, 0])[:, None]
+    closest = None
+    for place, leg in enumerate(legs):
+        later = np.arange(place + 1, np.searchsorted(legs[:, 0], leg[4]))
+        later = later[legs[later, 8] != leg[8]]
+        if later.size:
+            since_s, overlap_s = legs[later, 0], np.minimum(legs[later, 4], leg[4]) - legs[later, 0]
+            apart_m = legs[later, 1:4] - leg[1:4] - velocity_mps[place] * (since_s - leg[0])[:, None]
+            closing_mps = velocity_mps[later] - velocity_mps[place]
+            wait_s = -(apart_m * closing_mps).sum(axis=1) / np.maximum((closing_mps**2).sum(axis=1), 1e-12)
+            wait_s = np.clip(wait_s, 0, overlap_s)
+            distance_m = np.linalg.norm(apart_m + closing_mps * wait_s[:, None], axis=1)
+            best = distance_m.argmin()
+            found = (float(distance_m[best]), float((since_s + wait_s)[best]), int(leg[8]), int(legs[later[best], 8]))
+            closest = min(closest or found, found)
+    return closest

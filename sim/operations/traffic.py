@@ -1,0 +1,85 @@
+"""Under a limit on carriers, users queue for one at their cell, hold it for a session, and pause."""
+
+import math
+
+import numpy as np
+import simpy
+
+from planner.search.situation import RATE
+from sim import streams
+from sim.operations.fleet import Steps
+from sim.operations.occasions import IDLE, QUEUED, Observer
+from sim.operations.world import World
+
+Session = tuple[int, int, float, float, float]
+"""User, cell, and the times of request, grant (NaN if never) and end."""
+
+
+class Traffic:
+    """Users with a rate requirement have traffic; the others leave the carriers alone."""
+
+    def __init__(self, world: World, observer: Observer) -> None:
+        self.world, self.observer, self.env = world, observer, world.env
+        users = world.situation.user_ids
+        self.held = observer.carriers = np.full(len(users), IDLE)
+        self._finished: list[Session] = []
+        self._open: dict[int, Session] = {}
+        self._cell = np.full(len(users), -1)
+        self._carriers: dict[int, simpy.Resource] = {}
+        self._moved: dict[int, simpy.Event] = {}
+        self._keys = streams.for_purpose(streams.entity_keys(world.scenario.seed, "user", users), "traffic")
+        self._review_pending = False
+        world.watchers.append(self._review_soon)
+        for user in np.flatnonzero(np.isfinite(world.situation.needs[RATE])).tolist():
+            self.env.process(self._user(user))
+
+    def _review_soon(self) -> None:
+        if not self._review_pending:
+            self._review_pending = True
+            self.env.timeout(0).callbacks.append(lambda _: self._review())
+
+    def _review(self) -> None:
+        """After a change, wake the users whose cell is another."""
+        self._review_pending = False
+        association, cell = self.observer.association, np.full(len(self._cell), -1)
+        cell[association.users] = np.append(association.live, -1)[association.server]
+        changed, self._cell = np.flatnonzero(cell != self._cell), cell
+        for user in changed.tolist():
+            if user in self._moved:
+                self._moved.pop(user).succeed()
+
+    def _user(self, user: int) -> Steps:
+        radio, draw = self.world.scenario.radio, 0
+        while True:
+            session, pause = -np.log(streams.uniform(self._keys[[user]], [draw, draw + 1]))
+            draw += 2
+            yield from self._session(user, radio.session_s * session)
+            if radio.idle_s:
+                self.held[user] = IDLE
+                yield self.env.timeout(radio.idle_s * pause)
+
+    def _session(self, user: int, left_s: float) -> Steps:
+        """Hold a carrier for so long in all, queueing again after each change of cell."""
+        env = self.env
+        while left_s > 1e-9:
+            self.held[user], cell = QUEUED, int(self._cell[user])
+            moved = self._moved[user] = env.event()
+            if cell < 0:
+                yield moved
+                continue
+            if cell not in self._carriers:
+                self._carriers[cell] = simpy.Resource(env, self.world.scenario.radio.carriers_per_cell or 1)
+            self._open[user] = (user, cell, env.now, math.nan, math.nan)
+            with self._carriers[cell].request() as carrier:
+                yield carrier | moved
+                if not moved.triggered:
+                    self.held[user], granted_s = cell, env.now
+                    self._open[user] = (*self._open[user][:3], granted_s, math.nan)
+                    yield env.timeout(left_s) | moved
+                    left_s = left_s - (env.now - granted_s) if moved.triggered else 0.0
+            self._finished.append((*self._open.pop(user)[:4], env.now))
+
+    def sessions(self) -> list[Session]:
+        """Every request so far, in order of time; those still open end now."""
+        every = [*self._finished, *((*session[:4], self.env.now) for session in self._open.values())]
+        return sorted(every, key=lambda session: (session[2], session[0]))

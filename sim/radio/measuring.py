@@ -1,0 +1,170 @@
+"""From the truth, through the channel and the receiver, to ToAs and fixes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from scenarios.arrays import Bools, Floats, Ints
+from scenarios.physics import propagation
+from scenarios.physics.propagation import SPEED_OF_LIGHT_MPS, distance_m
+from scenarios.schema import Scenario
+from sim.positioning.estimator import Fixes, solve_tdoa
+from sim.radio.channel import Channel
+from sim.radio.scene import Scene
+from sim.signal import rstd, samples, statistical, subframes
+from sim.signal.arrivals import Arrivals
+from sim.signal.pattern import SAMPLE_RATE_HZ, Pattern, block_count
+from sim.signal.receiver import Receiver
+
+FIDELITIES = {"subframes": subframes.receive, "samples": samples.receive, "statistical": statistical.receive}
+
+
+@dataclass(frozen=True)
+class Toas:
+    """Measurements, shape (occasions, slots, users)."""
+
+    toa_s: Floats
+    variance_s2: Floats
+    """The receiver's own estimate."""
+    estimated_snr: Floats
+    heard: Bools
+    prior_m: Floats
+    """The coarse prior, shape (2, occasions, users)."""
+    # The rest is truth, kept for the validation. The estimator never sees it.
+    error_s: Floats
+    snr: Floats
+    ideal: Bools
+    """Nothing acts on this link that ψ/SNR and the NLoS term leave out."""
+
+
+def channel_instants(scenario: Scenario) -> int:
+    """How often in an occasion the channel is read."""
+    positioning = scenario.positioning
+    return positioning.subframes if positioning.fidelity == "samples" else block_count(positioning, scenario.radio)
+
+
+def _links(scenario: Scenario, scene: Scene, patterns: Sequence[Pattern]) -> tuple[Ints, Ints]:
+    """The anchor and user of every link: the measured ones slot by slot, then those that only interfere."""
+    anchors = scene.association.anchors
+    anchor, user = anchors.ravel(), np.tile(np.arange(anchors.shape[1]), len(anchors))
+    if not scenario.positioning.interference:
+        return anchor, user
+    colours = np.array([pattern.colour for pattern in patterns])
+    in_use = np.zeros((colours.max() + 1, anchors.shape[1]), bool)
+    in_use[colours[anchor], user] = True
+    others = in_use[colours] | (scenario.positioning.fidelity == "samples")
+    others[anchor, user] = False
+    other_anchor, other_user = np.nonzero(others)
+    return np.append(anchor, other_anchor), np.append(user, other_user)
+
+
+def _arrivals(
+    scenario: Scenario, channel: Channel, scene: Scene, patterns: Sequence[Pattern]
+) -> tuple[Arrivals, Floats, Floats]:
+    """What reaches the receivers; when it would without the NLoS delay; and the coarse prior."""
+    radio, occasions = scenario.radio, scene.occasions
+    anchor, user = _links(scenario, scene, patterns)
+    keys, ground = scene.link_keys(anchor, user), np.flatnonzero(anchor < scene.association.stations)
+    air = np.flatnonzero(anchor >= scene.association.stations)
+    offset_m = scene.anchor_m[..., anchor] - scene.user_m[..., user]
+    instants, length_s = channel_instants(scenario), scenario.positioning.subframes / 1000
+    taps = np.zeros((len(channel.tap_powers), instants, len(occasions), len(anchor)), np.complex64)
+    snr = (
+        radio.station_power_w * propagation.mean_ground_gain(radio, offset_m[..., ground]) / propagation.noise_w(radio)
+    )
+    if radio.fading:
+        instants_s = scene.times_s + (np.arange(instants)[:, None] + 0.5) * length_s / instants
+        fading = channel.ground_taps(keys[ground], instants_s.ravel()).reshape(*taps.shape[:3], len(ground))
+        taps[..., ground] = fading * np.sqrt(snr, dtype=np.float32)
+    else:
+        taps[..., ground] = channel.steady_phase(keys[ground], occasions) * np.sqrt(snr)
+    gain = channel.air_gain(offset_m[..., air], channel.sight_level(keys[air], scene.times_s + length_s / 2))
+    amplitude = np.sqrt(radio.uav_power_w * gain / propagation.noise_w(radio))
+    taps[0][..., air] = channel.steady_phase(keys[air], occasions) * amplitude
+    if not scene.sending.all():
+        taps *= scene.sending[:, anchor]
+
+    direct_s = distance_m(offset_m) / SPEED_OF_LIGHT_MPS + scene.clock_s[:, anchor]
+    direct_s += channel.receiver_clock_s(scene.user_keys, occasions)[:, user]
+    arrival_s = direct_s.copy()
+    arrival_s[:, ground] += channel.nlos_delay_s(keys[ground], occasions)
+    prior_m = scene.user_m[:2] + channel.prior_error_m(scene.user_keys, occasions)
+    believed_m = scene.reported_m[..., anchor]
+    believed_m[:2] -= prior_m[..., user]
+    believed_m[2] -= sum(scenario.plausible_heights_m()) / 2
+    arrivals = Arrivals(
+        patterns,
+        occasions,
+        anchor,
+        user,
+        keys,
+        scene.user_keys[user],
+        np.arange(scene.association.anchors.size),
+        taps,
+        channel.tap_delays_s,
+        arrival_s,
+        distance_m(believed_m) / SPEED_OF_LIGHT_MPS,
+        scenario.positioning.interference,
+    )
+    return arrivals, direct_s, prior_m
+
+
+def measure(
+    scenario: Scenario, channel: Channel, scene: Scene, patterns: Sequence[Pattern], receiver: Receiver | None
+) -> Toas:
+    """Receive every link of every occasion in one call."""
+    anchors = scene.association.anchors
+    shape, count = (len(scene.occasions), *anchors.shape), anchors.size
+    if receiver is None:
+        nothing, never = np.zeros(shape), np.zeros(shape, bool)
+        prior_m: Floats = scene.user_m[:2] + channel.prior_error_m(scene.user_keys, scene.occasions)
+        return Toas(nothing, nothing, nothing, never, prior_m, nothing, nothing, never)
+    arrivals, direct_s, prior_m = _arrivals(scenario, channel, scene, patterns)
+    reception = FIDELITIES[scenario.positioning.fidelity](arrivals, receiver)
+    toa_s = (arrivals.expected_s[:, :count].ravel() + reception.delay_s).reshape(shape)
+    ideal = (arrivals.interference_snr.reshape(shape) < 0.01) & (scenario.radio.frequency_offset_hz == 0)
+    ideal &= (anchors >= scene.association.stations) | (scenario.radio.multipath == "none")
+    if scenario.positioning.fidelity == "samples":  # Beyond the prefix, anchors leak into each other's subcarriers.
+        spread_s = np.ptp(arrivals.arrival_s[:, :count].reshape(shape), axis=1, keepdims=True)
+        ideal &= (spread_s * SAMPLE_RATE_HZ < 3) & (len(arrivals.anchor) == count)
+    return Toas(
+        toa_s,
+        reception.variance_s2.reshape(shape),
+        reception.snr.reshape(shape),
+        reception.heard.reshape(shape) & scene.sending[:, anchors],
+        prior_m,
+        toa_s - direct_s[:, :count].reshape(shape),
+        arrivals.snr[:, :count].reshape(shape),
+        ideal,
+    )
+
+
+def estimate_positions(
+    scenario: Scenario, toa_s: Floats, variance_s2: Floats, is_station: Bools, reported_m: Floats, prior_m: Floats
+) -> Fixes:
+    """What a user's device does. It has its ToAs (NaN if not heard) with their variances, shape
+    (occasions, slots, users), the anchors' reported positions, a coarse prior, and the network's
+    figures for the errors that it cannot see.
+    """
+    radio, fleet, positioning = scenario.radio, scenario.fleet, scenario.positioning
+    delays_s, powers = propagation.delay_profile(radio)
+    ground_s2 = radio.nlos_variance_s2 + radio.station_clock_error_s**2 + float(powers @ delays_s**2)
+    air_s2 = fleet.clock_error_s**2 + (fleet.position_error_m / SPEED_OF_LIGHT_MPS) ** 2
+    variance_s2 = variance_s2 + np.where(is_station, ground_s2, air_s2)
+    if positioning.quantise_rstd and toa_s.size:
+        reference = np.where(np.isnan(toa_s), np.inf, variance_s2).argmin(axis=1, keepdims=True)
+        difference_s = toa_s - np.take_along_axis(toa_s, reference, axis=1)
+        middle_s, width_s = rstd.decode(rstd.report_code(np.nan_to_num(difference_s)))
+        is_reference = np.arange(toa_s.shape[1])[:, None] == reference
+        toa_s = np.where(is_reference | np.isnan(toa_s), difference_s, middle_s)
+        variance_s2 += np.where(is_reference, 0, width_s**2 / 12)
+    fixes, slots = prior_m[0].size, toa_s.shape[1]
+    return solve_tdoa(
+        reported_m.transpose(1, 3, 2, 0).reshape(fixes, slots, 3),
+        SPEED_OF_LIGHT_MPS * toa_s.swapaxes(1, 2).reshape(fixes, slots),
+        SPEED_OF_LIGHT_MPS**2 * variance_s2.swapaxes(1, 2).reshape(fixes, slots),
+        heights_m=scenario.plausible_heights_m(),
+        prior_m=prior_m.reshape(2, -1).T,
+        prior_error_m=positioning.prior_error_m,
+    )

@@ -1,0 +1,79 @@
+"""The truth of a few occasions: where everyone is, and when each anchor sends."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from scenarios.arrays import Bools, Floats, Ints, Words
+from scenarios.physics.nprs_layout import occasion_start_ms
+from scenarios.schema import Scenario
+from sim import streams
+from sim.operations.world import World
+from sim.radio.association import Association
+from sim.radio.channel import Channel
+
+
+def occasion_times_s(scenario: Scenario, occasions: Ints) -> Floats:
+    """When occasions start."""
+    first_ms, second_ms = (occasion_start_ms(scenario.positioning, occasion) for occasion in (0, 1))
+    return (first_ms + occasions * (second_ms - first_ms)) / 1000
+
+
+@dataclass(frozen=True)
+class Scene:
+    """Positions have shape (3, occasions, users or live anchors). Nothing moves within an occasion."""
+
+    association: Association
+    occasions: Ints
+    times_s: Floats
+    user_m: Floats
+    anchor_m: Floats
+    reported_m: Floats
+    """Where the anchors believe that they are."""
+    clock_s: Floats
+    sending: Bools
+    """False in the occasions that Part B muting silences."""
+    user_keys: Words
+    anchor_keys: Words
+    moving: Bools
+    """Users whose geometry changes by more than jitter."""
+
+    def link_keys(self, anchor: Ints, user: Ints) -> Words:
+        """The random streams of links."""
+        return streams.joined(self.user_keys[user], self.anchor_keys[anchor])
+
+
+def set_scene(world: World, channel: Channel, association: Association, user_keys: Words, occasions: Ints) -> Scene:
+    """Work out the truth for occasions during which the association held."""
+    scenario, live, stations = world.scenario, association.live, association.stations
+    times_s, ids = occasion_times_s(scenario, occasions), world.anchor_ids
+    keys = streams.entity_keys(scenario.seed, "anchor", [ids[anchor] for anchor in live])
+    anchor_m = world.anchor_positions_m(live, times_s)
+    moving = world.mobility.may_move(association.users, times_s[0], times_s[-1])
+    moving |= np.ptp(anchor_m, axis=1).any(axis=0)[association.anchors].any(axis=0)
+    anchor_m[..., stations:] += channel.hover_jitter_m(keys[stations:], times_s)
+    reported_m = anchor_m.copy()
+    reported_m[..., stations:] += channel.position_error_m(keys[stations:], times_s)
+    clocks_s = [
+        channel.anchor_clock_s(keys[:stations], times_s, airborne=False),
+        channel.anchor_clock_s(keys[stations:], times_s, airborne=True),
+    ]
+    sending = np.ones((len(occasions), len(live)), bool)
+    nprs_occasions = np.round(times_s * 1000).astype(int) // scenario.positioning.nprs_period_ms
+    for place, anchor in enumerate(live):
+        own = scenario.stations[anchor].muting_b if place < stations else None
+        if bits := scenario.positioning.muting_b if own is None else own:
+            sending[:, place] = np.array([bit == "1" for bit in bits])[nprs_occasions % len(bits)]
+    return Scene(
+        association,
+        occasions,
+        times_s,
+        world.mobility.positions_m(association.users, times_s),
+        anchor_m,
+        reported_m,
+        np.concatenate(clocks_s, axis=1),
+        sending,
+        user_keys[association.users],
+        keys,
+        moving,
+    )

@@ -1,0 +1,1 @@
+"""A run on disk: its tables, and folders that are whole or absent."""

@@ -1,0 +1,229 @@
+"""The run's tables, streamed to its folder."""
+
+from collections import deque
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from scenarios.arrays import Floats
+from scenarios.consistency import anchor_label
+from scenarios.coordinates import LocalFrame
+from scenarios.physics.propagation import SPEED_OF_LIGHT_MPS
+from scenarios.schema import Scenario
+from sim.positioning.estimator import REASONS, STATUSES
+from sim.radio.batch import Batch
+from sim.radio.causes import CAUSE_NAMES
+from sim.records.tables import Columns, Labels, TableWriter, Vocabulary, labels, write_table
+from sim.simulation import Simulation
+
+FIXES, RATES, DETAILS, TOAS = "fixes.csv", "rates.csv", "fix_details.parquet", "toas.parquet"
+EVENTS, TRACKS, SESSIONS = "events.csv", "tracks.csv", "sessions.csv"
+FACTOR_ENTRIES = {f"factor_{'xyz'[row]}{'xyz'[column]}": (row, column) for row in range(3) for column in range(row + 1)}
+
+_STATUSES, _REASONS, _CAUSES = Vocabulary(STATUSES), Vocabulary(REASONS), Vocabulary(CAUSE_NAMES)
+
+
+def _single(values: Floats) -> Floats:
+    """Seven digits are plenty for a bound, and quicker to write. Infinity stands for "none"."""
+    with np.errstate(over="ignore"):
+        return np.asarray(values, np.float32)
+
+
+def _finite(values: Floats) -> Floats:
+    single = _single(values)
+    return np.where(np.isfinite(single), single, np.float32("nan"))
+
+
+def with_degrees(frame: LocalFrame | None, x_m: Floats, y_m: Floats, prefix: str = "") -> Columns:
+    """Latitude and longitude columns, where the scenario lies on the Earth."""
+    if frame is None:
+        return {}
+    lat_deg, lon_deg = frame.to_degrees(np.ravel(x_m), np.ravel(y_m)).round(9)
+    return {f"{prefix}lat_deg": lat_deg, f"{prefix}lon_deg": lon_deg}
+
+
+def _anchors_used(batch: Batch) -> Labels:
+    """The ids of each fix's anchors; each different list is spelled out once."""
+    heard = np.where(batch.toas.heard, batch.scene.association.anchors, -1).swapaxes(1, 2)
+    new = np.ones(batch.shape, bool)
+    new[1:] = (heard[1:] != heard[:1]).any(axis=2)
+    codes = np.tile(np.arange(batch.shape[1]), (batch.shape[0], 1))
+    codes[new] = np.arange(new.sum())
+    names, spelled = [anchor_label(name) for name in batch.anchor_ids], dict[tuple[int, ...], int]()
+    places = np.array([spelled.setdefault(row, len(spelled)) for row in map(tuple, heard[new].tolist())])
+    return Vocabulary([" ".join(names[anchor] for anchor in row if anchor >= 0) for row in spelled])[places[codes]]
+
+
+class Rows:
+    """The columns of each table, for a batch."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._users = Vocabulary([user.id for user in scenario.users])
+        self._frame = LocalFrame(scenario.origin) if scenario.origin else None
+        self._quantised = scenario.positioning.quantise_rstd
+
+    def _keys(self, batch: Batch) -> dict[str, Any]:
+        occasions, users = batch.shape
+        scene = batch.scene
+        return {
+            "time_s": np.repeat(scene.times_s, users),
+            "user": self._users[np.tile(scene.association.users, occasions)],
+        }
+
+    def fixes(self, batch: Batch) -> Columns:
+        """fixes.csv."""
+        fixes, bound, true_m = batch.fixes, batch.predictions.bound, batch.scene.user_m.round(6)
+        position_m = fixes.position_m.T.round(6)
+        return {
+            **self._keys(batch),
+            **{f"true_{axis}_m": values for axis, values in zip("xyz", true_m, strict=True)},
+            **{f"{axis}_m": values for axis, values in zip("xyz", position_m, strict=True)},
+            "status": _STATUSES[fixes.status],
+            "anchors": _anchors_used(batch),
+            "settled": np.tile(batch.scene.association.settled[1], batch.shape[0]),
+            "crlb_horizontal_m": _finite(bound.horizontal_rmse_m),
+            "crlb_vertical_m": _finite(bound.vertical_rmse_m),
+            "opt_d": _finite(bound.opt_d),
+            "cause": _CAUSES[batch.fix_causes()],
+            **with_degrees(self._frame, true_m[0], true_m[1], "true_"),
+            **with_degrees(self._frame, position_m[0], position_m[1]),
+        }
+
+    def applicability(self, batch: Batch) -> dict[str, Any]:
+        """The columns that say whether the CRLB can be expected to hold."""
+        predictions, unused = batch.predictions, ~batch.toas.heard
+        return {
+            "ideal": (batch.toas.ideal | unused).all(axis=1).ravel() & (not self._quantised),
+            "above_threshold": (predictions.above_threshold | unused).all(axis=1).ravel(),
+            "curvature": _single(predictions.bound.curvature.of_rmse),
+            "ellipsoid_curvature": _single(predictions.bound.curvature.of_ellipsoid),
+            "root_evidence": _single(predictions.root_evidence),
+        }
+
+    def details(self, batch: Batch) -> Columns:
+        """fix_details.parquet, row for row beside fixes.csv."""
+        predictions, covariance_m2 = batch.predictions, batch.fixes.covariance_m2
+        numbers = {
+            **{
+                f"covariance_{'xyz'[i]}{'xyz'[j]}_m2": covariance_m2[:, i, j]
+                for i, j in ((0, 0), (0, 1), (1, 1), (2, 2))
+            },
+            "paper_horizontal_m": predictions.paper_rmse_m[0],
+            "paper_vertical_m": predictions.paper_rmse_m[1],
+            **{name: predictions.bound.factor[entry] for name, entry in FACTOR_ENTRIES.items()},
+            **{
+                f"bias_{axis}_m": values for axis, values in zip("xyz", predictions.bound.curvature.bias_m, strict=True)
+            },
+            **dict(
+                zip(("shared_horizontal", "shared_vertical", "shared_ellipsoid"), predictions.shared_share, strict=True)
+            ),
+        }
+        return {
+            **self._keys(batch),
+            "reason": _REASONS[batch.fixes.reason],
+            **self.applicability(batch),
+            **{name: _single(values) for name, values in numbers.items()},
+        }
+
+    def rates(self, batch: Batch) -> Columns:
+        """rates.csv."""
+        cells, uplinks, stations = Vocabulary(["", *batch.anchor_ids]), batch.uplinks, batch.station_links
+        return {
+            **self._keys(batch),
+            "server": cells[uplinks.cell + 1],
+            "rate_bps": uplinks.rate_bps.round().astype(np.int64),
+            "predicted_rate_bps": uplinks.predicted_bps.round().astype(np.int64),
+            "settled": np.tile(batch.scene.association.settled[0], batch.shape[0]),
+            "los_probability": _single(uplinks.los_probability),
+            "cause": _CAUSES[batch.rate_causes()],
+            "station": cells[stations.cell + 1],
+            "station_rate_bps": stations.rate_bps.round().astype(np.int64),
+            "predicted_station_rate_bps": stations.predicted_bps.round().astype(np.int64),
+        }
+
+    def toas(self, batch: Batch) -> Columns:
+        """toas.parquet: a row for each anchor that a user tried to measure."""
+        toas, association = batch.toas, batch.scene.association
+        every = toas.heard.shape
+        return {
+            "time_s": np.repeat(batch.scene.times_s, association.anchors.size),
+            "user": self._users[np.broadcast_to(association.users, every)],
+            "anchor": Vocabulary(batch.anchor_ids)[np.broadcast_to(association.anchors, every)],
+            "heard": toas.heard,
+            "error_m": _single(np.where(toas.heard, SPEED_OF_LIGHT_MPS * toas.error_s, np.nan)),
+            "predicted_sigma_m": _single(np.sqrt(batch.predictions.toa_variance_m2)),
+            "snr_db": 10 * np.log10(_single(toas.snr) + np.float32(1e-30)),
+            "estimated_snr_db": 10 * np.log10(_single(toas.estimated_snr) + np.float32(1e-30)),
+            "ideal": toas.ideal,
+            "above_threshold": batch.predictions.above_threshold,
+        }
+
+
+class Recorder:
+    """A listener that writes the four large tables, on a thread of its own while the next batch is computed."""
+
+    def __init__(self, scenario: Scenario, folder: Path) -> None:
+        rows = Rows(scenario)
+        tables = {FIXES: rows.fixes, DETAILS: rows.details, RATES: rows.rates, TOAS: rows.toas}
+        self._writers = {TableWriter(folder / name): columns for name, columns in tables.items()}
+        self._thread = ThreadPoolExecutor(1)
+        self._under_way: deque[Future[None]] = deque()
+
+    def __call__(self, batch: Batch) -> None:
+        """Append a batch. Only two may wait, which bounds the memory."""
+        if len(self._under_way) == 2:
+            self._under_way.popleft().result()
+        self._under_way.append(self._thread.submit(self._write, batch))
+
+    def _write(self, batch: Batch) -> None:
+        for writer, columns in self._writers.items():
+            writer.write(columns(batch))
+
+    def close(self) -> dict[str, int]:
+        """Finish the files, and return their rows."""
+        self._thread.shutdown()
+        with ExitStack() as closing:
+            for writer in self._writers:
+                closing.callback(writer.close)
+            for written in self._under_way:
+                written.result()
+        return {writer.path.name: writer.rows for writer in self._writers}
+
+
+def write_logs(simulation: Simulation, folder: Path) -> dict[str, int]:
+    """Write the small tables of a finished run, and return their rows."""
+    world, scenario = simulation.world, simulation.scenario
+    times_s, entities, events, details = zip(*world.events, strict=True)
+    tables = {
+        EVENTS: {
+            "time_s": np.array(times_s, float),
+            "entity": labels(entities),
+            "event": labels(events),
+            "detail": labels(details),
+        }
+    }
+    points = [(uav.name, point) for uav in world.fleet.uavs for point in uav.track.waypoints]
+    time_s, x_m, y_m, z_m, used_wh, charged_wh = np.array([point[:6] for _, point in points]).reshape(-1, 6).T
+    tables[TRACKS] = {
+        "time_s": time_s,
+        "uav": labels([name for name, _ in points]),
+        "x_m": x_m,
+        "y_m": y_m,
+        "z_m": z_m,
+        "phase": labels([point.phase for _, point in points]),
+        "battery_wh": (scenario.fleet.battery_wh or np.nan) - used_wh + charged_wh,
+        "used_wh": used_wh,
+        "charged_wh": charged_wh,
+        **with_degrees(LocalFrame(scenario.origin) if scenario.origin else None, x_m, y_m),
+    }
+    if simulation.traffic:
+        user, cell, *times = np.array(simulation.traffic.sessions(), float).reshape(-1, 5).T
+        tables[SESSIONS] = {
+            "user": Vocabulary(world.situation.user_ids)[user.astype(int)],
+            "cell": Vocabulary(world.anchor_ids)[cell.astype(int)],
+            **dict(zip(("requested_s", "granted_s", "ended_s"), np.round(times, 4), strict=True)),
+        }
+    return {name: write_table(folder / name, columns) for name, columns in tables.items()}

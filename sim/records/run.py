@@ -1,0 +1,175 @@
+"""A stored run: making one, and opening it."""
+
+import platform
+from collections.abc import Callable
+from functools import cache, cached_property
+from importlib import metadata
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from planner.plan import Plan, load_plan
+from scenarios.errors import InputError, check_format
+from scenarios.files.text import parse_json, read_text
+from scenarios.load import load_scenario, pinned, scenario_toml
+from scenarios.random_users import with_users_drawn
+from scenarios.schema import Scenario
+from sim.operations.fleet_results import fleet_results
+from sim.records import recorder
+from sim.records.storage import finish_commit, write_json
+from sim.records.tables import read_frame
+from sim.simulation import Simulation
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+RUN_FORMAT = 1
+RUN_FILES = (
+    "scenario.toml", "plan.json", "run.json", recorder.FIXES, recorder.RATES, recorder.DETAILS, recorder.TOAS,
+    recorder.EVENTS, recorder.TRACKS,
+)  # fmt: skip
+
+Progress = Callable[[str, float], None]
+"""Takes what is being done, and the share of it that is done."""
+
+
+@cache
+def versions() -> dict[str, str]:
+    """What a result was computed with."""
+    found = {"python": platform.python_version()}
+    for name in ("ilacsim", "numpy", "scipy", "numba", "simpy", "pulp", "highspy"):
+        try:
+            found[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            found[name] = "not installed"
+    return found
+
+
+def plan_file(number: int) -> str:
+    """The file of a run's first, second, ... plan."""
+    return "plan.json" if number == 1 else f"plan-{number}.json"
+
+
+def record_run(scenario: Scenario, folder: Path, progress: Progress | None = None) -> None:
+    """Simulate, and write the scenario, plans and tables into an empty folder."""
+    scenario = pinned(with_users_drawn(scenario))
+    tables = recorder.Recorder(scenario, folder)
+    simulation = Simulation(scenario, [tables])
+    if progress:
+        progress("Planning", 0.0)
+        simulation.observer.listeners.append(
+            lambda batch: progress("Flying", batch.scene.times_s[-1] / scenario.duration_s)
+        )
+    try:
+        simulation.run()
+    finally:
+        rows = tables.close()
+    if not rows[recorder.FIXES]:
+        raise InputError(f"{scenario.source}: events", "no user is present at any occasion", "Let one appear earlier.")
+    plans = simulation.world.plans
+    (folder / "scenario.toml").write_text(scenario_toml(scenario), encoding="utf-8")
+    for number, plan in enumerate(plans, start=1):
+        (folder / plan_file(number)).write_text(plan.to_json(), encoding="utf-8")
+    facts = {
+        "format": RUN_FORMAT,
+        "versions": versions(),
+        "plans": len(plans),
+        "rows": rows | recorder.write_logs(simulation, folder),
+        "fleet": fleet_results(scenario, simulation.world.fleet, plans),
+    }
+    write_json(folder / "run.json", facts)
+
+
+class Run:
+    """A run's folder. Tables are pandas frames, read when first asked for."""
+
+    def __init__(self, folder: str | PathLike[str]) -> None:
+        self.folder = Path(folder)
+        finish_commit(self.folder)
+        if not (self.folder / "run.json").is_file():
+            cause = "holds no finished run (run.json is missing)" if self.folder.is_dir() else "is not a folder"
+            raise InputError(str(self.folder), cause, "Give the --out folder of `ilacsim run`.")
+        self.facts = self._json("run.json")
+        if not all(
+            isinstance(self.facts.get(key), kind) for key, kind in (("plans", int), ("rows", dict), ("fleet", dict))
+        ):
+            raise InputError(str(self.folder / "run.json"), "is incomplete", "Run the scenario again.")
+        if (self.folder / "summary.json").exists():
+            self._json("summary.json", damaged_is_fine=True)
+
+    def _json(self, name: str, damaged_is_fine: bool = False) -> dict[str, Any]:
+        where = str(self.folder / name)
+        try:
+            data = parse_json(read_text(self.folder / name), where)
+        except InputError:
+            if damaged_is_fine:
+                return {}
+            raise
+        check_format(where, data.get("format") if isinstance(data, dict) else None, RUN_FORMAT)
+        return dict(data)
+
+    def check_rows(self, name: str, found: int) -> None:
+        """Refuse a table that was cut short or added to."""
+        if found != self.facts["rows"].get(name, found):
+            cause = f"has {found:,} rows, but the run wrote {self.facts['rows'][name]:,}"
+            raise InputError(str(self.folder / name), cause, "Restore the file, or run the scenario again.")
+
+    def _table(self, name: str) -> "pd.DataFrame":
+        frame = read_frame(self.folder / name)
+        self.check_rows(name, len(frame))
+        return frame
+
+    @cached_property
+    def scenario(self) -> Scenario:
+        """The resolved scenario."""
+        return load_scenario(self.folder / "scenario.toml")
+
+    @cached_property
+    def plans(self) -> list[Plan]:
+        """Every plan, in order of time."""
+        return [load_plan(self.folder / plan_file(number)) for number in range(1, self.facts["plans"] + 1)]
+
+    @property
+    def plan(self) -> Plan:
+        """The first plan."""
+        return self.plans[0]
+
+    @cached_property
+    def fixes(self) -> "pd.DataFrame":
+        """A row for each user and occasion."""
+        return self._table(recorder.FIXES)
+
+    @cached_property
+    def fix_details(self) -> "pd.DataFrame":
+        """More on each row of `fixes`: its covariance, and what the checks need."""
+        return self._table(recorder.DETAILS)
+
+    @cached_property
+    def rates(self) -> "pd.DataFrame":
+        """A row for each user and occasion."""
+        return self._table(recorder.RATES)
+
+    @cached_property
+    def toas(self) -> "pd.DataFrame":
+        """A row for each user, occasion and anchor."""
+        return self._table(recorder.TOAS)
+
+    @cached_property
+    def events(self) -> "pd.DataFrame":
+        """What happened, and when."""
+        return self._table(recorder.EVENTS)
+
+    @cached_property
+    def tracks(self) -> "pd.DataFrame":
+        """The corners of each UAV's path, with its energy."""
+        return self._table(recorder.TRACKS)
+
+    @cached_property
+    def sessions(self) -> "pd.DataFrame | None":
+        """Requests for carriers, where those are limited."""
+        return self._table(recorder.SESSIONS) if recorder.SESSIONS in self.facts["rows"] else None
+
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        """summary.json, as it was stored."""
+        return self._json("summary.json")

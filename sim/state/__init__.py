@@ -1,0 +1,1 @@
+"""The state of a run, as those who only read it see it."""

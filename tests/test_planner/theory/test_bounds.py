@@ -1,0 +1,92 @@
+import csv
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import ilacsim
+from planner.search.scan import Demands
+from planner.search.situation import Situation, accuracy_of, accuracy_shortfall
+from planner.theory import links
+from planner.theory.bounds import Bound
+from planner.theory.second_root import SAFE_EVIDENCE, evidence_against_second_root
+from tests.support import CASES, TABLE, WIDE, places, square
+
+seeds = st.integers(0, 2**32)
+
+
+@pytest.mark.parametrize("row", list(csv.DictReader((CASES / "links.csv").read_text().splitlines())))
+def test_links_of_a_separate_implementation(row):
+    user_m, uav_m = (np.array([row[key].split()], float) for key in ("user_m", "uav_m"))
+    stations = WIDE if row["stations"] == "wide" else TABLE
+    scenario = square(places("u", user_m), stations, planner__fixed_uavs=places("uav", uav_m))
+    user = ilacsim.plan(scenario).users[0]
+    found = {
+        **user.model_dump(include={"opt_d", "horizontal_rmse_m", "vertical_rmse_m"}),
+        "uav_rate_bps": links.air_rate_bps(scenario.radio, (uav_m - user_m).T)[0],
+        "best_station_rate_bps": links.ground_rate_bps(scenario.radio, (stations - user_m).T).max(),
+    }
+    assert found == pytest.approx({key: float(row[key]) for key in found}, rel=1e-3)
+
+
+@given(seeds, st.integers(4, 12))
+def test_the_bound_is_the_papers_fim_for_any_number_of_anchors(seed, count):
+    rng = np.random.default_rng(seed)
+    offset_m, variance_m2 = rng.normal(0, 300, (3, count)), rng.uniform(0.1, 5, count)
+    unit = offset_m / np.linalg.norm(offset_m, axis=0)
+    jacobian, covariance_m2 = (unit[:, 1:] - unit[:, :1]).T, np.diag(variance_m2[1:]) + variance_m2[0]
+    information = jacobian.T @ np.linalg.solve(covariance_m2, jacobian)
+    bound = Bound(offset_m[..., None], variance_m2[:, None])
+    assert bound.opt_d[0] == pytest.approx(np.linalg.det(information), rel=1e-6)
+    assert bound.covariance_m2[..., 0] == pytest.approx(np.linalg.inv(information), rel=1e-5)
+
+
+def test_singular_geometry_has_no_bound():
+    level = Bound(np.array([[1.0, 0, -1, 0, 2], [0, 1, 0, -1, 2], [0, 0, 0, 0, 0]])[..., None] * 100, np.ones((5, 1)))
+    assert (level.opt_d[0], level.vertical_rmse_m[0]) == (0, np.inf)
+
+
+@given(seeds, st.sampled_from([2.0, 2.4]), st.sampled_from(["paper", "high-rise"]))
+def test_the_scan_kernel_agrees_with_the_general_formulas(seed, exponent, environment):
+    rng = np.random.default_rng(seed)
+    users = places(
+        "u", rng.uniform(0, [600, 600, 20], (6, 3)), rate_bps=2e6, opt_d=1e-3, horizontal_rmse_m=5, vertical_rmse_m=3
+    )
+    settings = {
+        "radio__air_exponent": exponent,
+        "radio__environment": environment,
+        "fleet__position_error_m": rng.uniform(0, 2),
+    }
+    situation = Situation.of(square(users, rng.uniform(0, [600, 600, 50], (rng.integers(3, 7), 3)), **settings))
+    uav_m, stations = rng.uniform([0, 0, 40], [600, 600, 200], (6, 3)).T, situation.stations_beside_one_uav()
+    exact = accuracy_of(stations.joined(situation.one_uav_each(uav_m, np.arange(6))).bound())
+    scanned = np.diag(Demands.of_accuracy(situation, stations.bound()).shortfall(uav_m))
+    assert scanned == pytest.approx(accuracy_shortfall(situation.needs[1:], exact).max(axis=0), rel=1e-5)
+    snr = 2 ** (links.air_rate_bps(situation.scenario.radio, uav_m - situation.user_m) / 180e3) - 1
+    assert np.diag(Demands.of_rate(situation).shortfall(uav_m)) == pytest.approx(
+        (2 ** (2e6 / 180e3) - 1) / snr, rel=1e-5
+    )
+
+
+def test_the_second_order_bias_is_that_of_a_real_estimator():
+    anchor_m, true_m, variance_m2 = (
+        np.vstack([WIDE, [150, 60, 60]]),
+        np.array([120, 50, 1.5]),
+        np.array([4, 4, 4, 0.01]),
+    )
+    noise_m = np.random.default_rng(1).normal(0, variance_m2**0.5, (100_000, 4))
+    range_m = np.linalg.norm(anchor_m - true_m, axis=1) + np.vstack(
+        [noise_m, -noise_m]
+    )  # Pairs cancel the first order.
+    found_m = ilacsim.solve_tdoa(anchor_m, range_m, variance_m2, heights_m=(-20, 20)).position_m
+    bias_m = Bound((anchor_m - true_m).T[..., None], variance_m2[:, None]).curvature.bias_m[:, 0]
+    assert found_m.mean(axis=0) - true_m == pytest.approx(bias_m, abs=0.05 * np.abs(bias_m).max())
+
+
+@pytest.mark.parametrize(("limits_m", "plausible"), [((0, 100), True), ((0, 30), False)])
+def test_the_mirror_root_of_coplanar_anchors(limits_m, plausible):
+    anchor_m = np.array([[0, 0, 45], [90, 0, 45], [0, 80, 45], [70, 90, 45], [30, 20, 45]], float)
+    offset_m = (anchor_m - [35, 35, 1.5]).T[..., None]
+    evidence = evidence_against_second_root(offset_m, np.full((5, 1), 0.01), np.array([1.5]), 30, limits_m)
+    assert (evidence[0] < SAFE_EVIDENCE) == plausible
