@@ -10,7 +10,7 @@ from planner.plan import Binding, Plan, PlannedUav, Unserved, UserPlan
 from planner.search.candidates import candidate_positions_m
 from planner.search.layout import Layout, LayoutSearch
 from planner.search.regions import OutOfReach
-from planner.search.scan import Demands
+from planner.search.scan import Constraints
 from planner.search.service import Service, assess
 from planner.search.situation import OPT_D, RATE, REQUIREMENTS, Situation
 from scenarios.arrays import Floats, number_or_none
@@ -159,17 +159,17 @@ def _bindings(situation: Situation, service: Service, uav_m: Floats) -> Iterator
     rated = np.isfinite(situation.needs[RATE]) & ~service.unmet[RATE]
     if not situation.scenario.radio.carriers_per_cell:
         rated &= situation.needs[RATE] > situation.station_rates_bps().max(axis=0, initial=0)
-    rates = Demands.of_rate(situation)
-    alone = Demands.of_accuracy(situation, situation.stations_beside_one_uav().bound())
+    rates = Constraints.of_rate(situation)
+    alone = Constraints.of_accuracy(situation, situation.stations_beside_one_uav().bound())
     for place in range(uav_m.shape[1]):
         served = np.flatnonzero(rated & (service.server == first_uav + place))
         located = np.flatnonzero(accurate & (accuracy.anchors.index == first_uav + place).any(axis=0))
-        users, requirements, demands = served, np.full(len(served), RATE), rates.take(served)
+        users, requirements, constraints = served, np.full(len(served), RATE), rates.take(served)
         if situation.anchor_mode == "one-uav":
             users, requirements = np.append(users, located), np.append(requirements, tightest[located])
-            demands = demands.joined(alone.take(located))
+            constraints = constraints.joined(alone.take(located))
         if users.size:
-            margin_m = demands.margin_m(uav_m[:, [place]])[:, 0]
+            margin_m = constraints.margin_m(uav_m[:, [place]])[:, 0]
             user, requirement = users[margin_m.argmin()], requirements[margin_m.argmin()]
             least_m = round(max(float(margin_m.min()), 0.0), 2)
             yield Binding(user=situation.user_ids[user], requirement=REQUIREMENTS[requirement], margin_m=least_m)

@@ -39,11 +39,11 @@ def compiling_meanwhile(scenario: Scenario) -> Iterator[None]:
     with subprocess.Popen([sys.executable, "-P", "-c", code], stderr=subprocess.DEVNULL) as helper:
         try:
             yield
-            from planner.search.scan import Demands
+            from planner.search.scan import Constraints
             from planner.search.situation import Situation
 
             situation = Situation.of(scenario)
-            Demands.of_rate(situation).shortfall(situation.user_m[:, :1])
+            Constraints.of_rate(situation).shortfall(situation.user_m[:, :1])
         except BaseException:
             helper.kill()
             raise

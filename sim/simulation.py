@@ -9,7 +9,7 @@ from planner.deploy import plan_deployment
 from planner.plan import Plan
 from scenarios.schema import Scenario
 from sim.operations.controller import Controller
-from sim.operations.occasions import Observer
+from sim.operations.occasions import OccasionScheduler
 from sim.operations.timeline import Timeline
 from sim.operations.traffic import Traffic
 from sim.operations.world import World
@@ -25,22 +25,22 @@ class Simulation:
     def __init__(self, scenario: Scenario, listeners: Iterable[Callable[[Batch], None]]) -> None:
         self.scenario = scenario
         self.world = World(simpy.Environment(), scenario)
-        self.observer = Observer(self.world)
-        self.observer.listeners += listeners
-        self.controller = Controller(self.world, self.observer)
-        self.traffic = Traffic(self.world, self.observer) if scenario.radio.carriers_per_cell else None
+        self.occasions = OccasionScheduler(self.world)
+        self.occasions.listeners += listeners
+        self.controller = Controller(self.world, self.occasions)
+        self.traffic = Traffic(self.world, self.occasions) if scenario.radio.carriers_per_cell else None
 
     def run(self, plan: Plan | None = None) -> None:
         """Run to the end. `plan` spares the planner where its answer is already known."""
         env, duration_s = self.world.env, self.scenario.duration_s
         env.process(self.controller.run(lambda: plan or plan_deployment(self.scenario)))
         env.process(Timeline(self.world, self.controller).run())
-        occasions = env.process(self.observer.run())
+        last_occasion = env.process(self.occasions.run())
         # The matrices are small, and one thread makes sums come out alike in every process.
         with threadpool_limits(1, "blas"):
-            env.run(until=occasions)
+            env.run(until=last_occasion)
             if env.now < duration_s:
                 env.run(until=duration_s)
-            self.observer.flush()
+            self.occasions.flush()
         for uav in self.world.fleet.uavs:
             uav.track.cut(duration_s)

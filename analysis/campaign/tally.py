@@ -125,7 +125,7 @@ def tally_run(scenario: Scenario, plan: Plan | None, raw_fixes: bool) -> tuple[b
     if raw_fixes:
         with tempfile.TemporaryDirectory() as folder:
             writer = TableWriter(Path(folder) / "fixes.parquet")
-            simulation.observer.listeners.append(lambda batch: writer.write(listener.rows.fixes(batch)))
+            simulation.occasions.listeners.append(lambda batch: writer.write(listener.rows.fixes(batch)))
             simulation.run(plan)
             writer.close()
             raw = writer.path.read_bytes() if writer.rows else None

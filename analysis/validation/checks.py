@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from analysis.validation.evidence import WHY_NOT_LINEAR, Evidence, Sums
-from analysis.validation.metrics import Comparison, Comparisons, Quantity
+from analysis.validation.metrics import Comparison, Comparisons, Metric
 from scenarios.arrays import number_or_none
 
 FALSE_ALARM = 0.005
@@ -44,44 +44,44 @@ class Agreement:
     individual: dict[str, list[dict[str, Check]]]
 
 
-def _why_not(evidence: Evidence, quantity: Quantity, sums: Sums, owner: int) -> str:
-    if quantity.name == "ground_outage" and not evidence.scenario.radio.fading:
+def _why_not(evidence: Evidence, metric: Metric, sums: Sums, owner: int) -> str:
+    if metric.name == "ground_outage" and not evidence.scenario.radio.fading:
         return "the channel is steady"
     doubts = [sums[f"why_not_{reason}"][owner] for reason in range(len(WHY_NOT_LINEAR))]
-    if quantity.samples in ("linear", "tested", "shaped"):
+    if metric.samples in ("linear", "tested", "shaped"):
         if max(doubts) > sums["linear"][owner]:
             return WHY_NOT_LINEAR[int(np.argmax(doubts))]
-        if quantity.samples == "shaped" and sums["tested"][owner] > 2 * sums["shaped"][owner]:
+        if metric.samples == "shaped" and sums["tested"][owner] > 2 * sums["shaped"][owner]:
             return "the error cloud is bent: its thinnest axis is too thin for a linear bound"
-    if sums[quantity.samples][owner]:
+    if sums[metric.samples][owner]:
         return f"fewer than {FEWEST_SAMPLES} independent samples"
     nothing = {
         "ground": "no link to a station",
         "air": "no UAV was the server",
         "toas": "no unimpaired link above the threshold region",
     }
-    return nothing.get(quantity.samples, "no fix with the planned anchors on station")
+    return nothing.get(metric.samples, "no fix with the planned anchors on station")
 
 
-def _judge(evidence: Evidence, quantity: Quantity, sums: Sums, found: Comparison, alpha: float) -> list[Check]:
+def _judge(evidence: Evidence, metric: Metric, sums: Sums, found: Comparison, alpha: float) -> list[Check]:
     low, high = found.interval(alpha)
     predicted = np.broadcast_to(found.predicted, found.measured.shape)
     low, high = low - found.tolerance, high + found.tolerance
-    if quantity.unit != "m":
+    if metric.unit != "m":
         low = np.maximum(low, 0)
-    if quantity.unit == "share":
+    if metric.unit == "share":
         high = np.minimum(high, 1)
     usable = (found.count >= FEWEST_SAMPLES) & np.isfinite(low + high)
-    rows = np.array([predicted, found.measured, low, high, *found.interval(0.05), sums[quantity.samples]]).T.tolist()
+    rows = np.array([predicted, found.measured, low, high, *found.interval(0.05), sums[metric.samples]]).T.tolist()
     checks = []
     for owner, (expected, measured, lower, upper, lower_95, upper_95, samples) in enumerate(rows):
         if usable[owner]:
             verdict: Verdict = "pass" if lower <= expected <= upper else "fail"
             check = Check(
-                quantity.name,
-                quantity.title,
+                metric.name,
+                metric.title,
                 verdict,
-                quantity.unit,
+                metric.unit,
                 expected,
                 measured,
                 (lower, upper),
@@ -90,21 +90,21 @@ def _judge(evidence: Evidence, quantity: Quantity, sums: Sums, found: Comparison
             )
         else:
             check = Check(
-                quantity.name,
-                quantity.title,
+                metric.name,
+                metric.title,
                 "not_applicable",
-                quantity.unit,
+                metric.unit,
                 number_or_none(expected),
                 number_or_none(measured),
                 samples=int(samples),
-                reason=_why_not(evidence, quantity, sums, owner),
+                reason=_why_not(evidence, metric, sums, owner),
             )
         checks.append(check)
     return checks
 
 
-def _of_individuals(quantity: Quantity, owner: str, ids: list[str], checks: list[Check]) -> Check:
-    name, title = f"{quantity.name}_per_{owner}", f"{quantity.title}, each {owner}"
+def _of_individuals(metric: Metric, owner: str, ids: list[str], checks: list[Check]) -> Check:
+    name, title = f"{metric.name}_per_{owner}", f"{metric.title}, each {owner}"
     tested = sum(check.verdict != "not_applicable" for check in checks)
     if not tested:
         reasons = [check.reason for check in checks]
@@ -134,18 +134,18 @@ def check_agreement(evidence: Evidence) -> Agreement:
     """Run every test, sharing the chance of a false alarm among them (Bonferroni)."""
     tallies = {"user": evidence.users, "anchor": evidence.anchors}
     ids = {"user": list(evidence.situation.user_ids), "anchor": evidence.anchor_ids}
-    quantities = Comparisons(evidence).quantities()
+    metrics = Comparisons(evidence).metrics()
     individual: dict[str, list[dict[str, Check]]] = {owner: [{} for _ in names] for owner, names in ids.items()}
-    tests = sum(len(ids[owner]) for quantity in quantities for owner in quantity.owners)
+    tests = sum(len(ids[owner]) for metric in metrics for owner in metric.owners)
     checks = []
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # No samples give NaN: not applicable.
-        for quantity in quantities:
-            pooled = tallies[quantity.owners[0]].pooled()
-            checks += _judge(evidence, quantity, pooled, quantity.compare(pooled), FALSE_ALARM / 2 / len(quantities))
-            for owner in quantity.owners:
+        for metric in metrics:
+            pooled = tallies[metric.owners[0]].pooled()
+            checks += _judge(evidence, metric, pooled, metric.compare(pooled), FALSE_ALARM / 2 / len(metrics))
+            for owner in metric.owners:
                 sums = tallies[owner].sums
-                own = _judge(evidence, quantity, sums, quantity.compare(sums), FALSE_ALARM / 2 / tests)
-                checks.append(_of_individuals(quantity, owner, ids[owner], own))
+                own = _judge(evidence, metric, sums, metric.compare(sums), FALSE_ALARM / 2 / tests)
+                checks.append(_of_individuals(metric, owner, ids[owner], own))
                 for results, check in zip(individual[owner], own, strict=True):
-                    results[quantity.name] = check
+                    results[metric.name] = check
     return Agreement(checks, individual)

@@ -1,4 +1,4 @@
-"""The quantities on which simulation and theory are compared. Each works per user, per anchor or pooled."""
+"""The metrics on which simulation and theory are compared. Each works per user, per anchor or pooled."""
 
 import math
 from collections.abc import Callable
@@ -33,7 +33,7 @@ class Comparison:
 
 
 @dataclass(frozen=True)
-class Quantity:
+class Metric:
     """What is compared, and for whom besides everyone together."""
 
     name: str
@@ -127,45 +127,45 @@ class Comparisons:
         share, count = sums["covered"] / sums["shaped"], self.count(sums, "shaped", "shared_shape")
         return Comparison(0.95, share, partial(intervals.of_share, share, count), count, 0.004)
 
-    def quantities(self) -> list[Quantity]:
+    def metrics(self) -> list[Metric]:
         """Everything that is checked."""
         return [
-            Quantity("ground_outage", "Ground outage", "share", "ground", self.ground_outage),
-            Quantity("ground_gain", "Ground mean gain over prediction", "ratio", "ground", self.ground_gain),
-            Quantity(
+            Metric("ground_outage", "Ground outage", "share", "ground", self.ground_outage),
+            Metric("ground_gain", "Ground mean gain over prediction", "ratio", "ground", self.ground_gain),
+            Metric(
                 "air_gain",
                 "Air mean gain over free space",
                 "ratio",
                 "air",
                 partial(self.air, what="gain", reach=self.gain_step),
             ),
-            Quantity(
+            Metric(
                 "air_rate", "Air mean rate", "bit/s", "air", partial(self.air, what="rate", reach=self.rate_step_bps)
             ),
-            Quantity(
+            Metric(
                 "air_shortfall",
                 "Air time under the required rate",
                 "share",
                 "air",
                 partial(self.air, what="short", reach=1.0),
             ),
-            Quantity(
+            Metric(
                 "toa_variance", "ToA variance over ψ/SNR + NLoS", "ratio", "toas", self.toa_variance, ("anchor", "user")
             ),
-            Quantity("toa_bias", "ToA bias", "m", "toas", self.toa_bias, ("anchor",)),
-            Quantity("fix_failures", "Failed fixes in sound geometry", "share", "linear", self.fix_failures),
+            Metric("toa_bias", "ToA bias", "m", "toas", self.toa_bias, ("anchor",)),
+            Metric("fix_failures", "Failed fixes in sound geometry", "share", "linear", self.fix_failures),
             *(
-                Quantity(f"bias_{axis}", f"Position bias, {word}", "m", "tested", partial(self.bias, axis=axis))
+                Metric(f"bias_{axis}", f"Position bias, {word}", "m", "tested", partial(self.bias, axis=axis))
                 for axis, word in zip("xyz", ("east", "north", "up"), strict=True)
             ),
             *(
-                Quantity(
+                Metric(
                     f"{axis}_rmse", f"{axis.title()} RMSE over √CRLB", "ratio", "tested", partial(self.rmse, axis=axis)
                 )
                 for axis in ("horizontal", "vertical")
             ),
-            Quantity("opt_d", "1/det(error covariance) over opt-D", "ratio", "shaped", self.opt_d),
-            Quantity("ellipsoid_coverage", "Coverage of the 95 % ellipsoid", "share", "shaped", self.coverage),
+            Metric("opt_d", "1/det(error covariance) over opt-D", "ratio", "shaped", self.opt_d),
+            Metric("ellipsoid_coverage", "Coverage of the 95 % ellipsoid", "share", "shaped", self.coverage),
         ]
 
 

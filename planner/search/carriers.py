@@ -4,7 +4,7 @@ import numpy as np
 
 from planner.cover.bits import columns_of, hits, row_sizes
 from planner.search.regions import region_bits
-from planner.search.scan import Demands
+from planner.search.scan import Constraints
 from planner.search.situation import RATE, Situation
 from scenarios.arrays import Bools, Floats, Ints
 
@@ -60,8 +60,8 @@ def match_carriers(situation: Situation, rates_bps: Floats) -> Ints:
 def add_capacity(situation: Situation, candidate_m: Floats, start: list[int], most: float) -> list[int]:
     """Add UAVs, up to `most` in all, until every user whom a UAV can reach has a carrier."""
     users = situation.with_users(np.isfinite(situation.needs[RATE]))
-    demands = Demands.of_rate(users)
-    bits, layout = region_bits(demands, candidate_m), list(start)
+    constraints = Constraints.of_rate(users)
+    bits, layout = region_bits(constraints, candidate_m), list(start)
     choices = row_sizes(bits)
     matching, full = _matched(users, users.rates_bps(candidate_m[:, layout]))
     while len(layout) < most:
@@ -77,7 +77,7 @@ def add_capacity(situation: Situation, candidate_m: Floats, start: list[int], mo
         options = options[:: len(options) // 2000 + 1]
         movable = np.flatnonzero(np.isin(matching.cell, list(full)))
         direct, relieved = (hits(bits[group], options).sum(axis=0) for group in (waiting, movable))
-        nearness = demands.take(np.array([urgent])).shortfall(candidate_m[:, options])[0]
+        nearness = constraints.take(np.array([urgent])).shortfall(candidate_m[:, options])[0]
         filled = np.minimum(direct + relieved, matching.carriers)
         layout.append(int(options[np.lexsort((nearness, -direct, -filled))[0]]))
         for user in np.flatnonzero(hits(bits, np.array(layout[-1:]))[:, 0]):

@@ -13,7 +13,7 @@ from planner.cover.budget import Budget
 from planner.search.margin import margins_m
 from planner.search.placement import open_rows
 from planner.search.regions import OutOfReach, Reasons, Regions
-from planner.search.scan import Demands
+from planner.search.scan import Constraints
 from planner.search.service import Accuracy, judge_anchors
 from planner.search.situation import (
     ACCURACY,
@@ -32,11 +32,11 @@ _WANTED_SLACK = 0.5
 """In log variance: an RMSE 22 % under the requirement, beyond which more counts for little."""
 
 
-def _proposals(situation: Situation, anchors: Anchors) -> Demands:
+def _proposals(situation: Situation, anchors: Anchors) -> Constraints:
     """Where a fourth anchor cannot yet complete a fix, ask for the most information instead."""
     needs = situation.needs.copy()
     needs[ACCURACY, np.isfinite(anchors.variance_m2).sum(axis=0) < 3] = [[1.0], [np.nan], [np.nan]]
-    return Demands.of_accuracy(situation.with_needs(needs), anchors.bound(), _FLOOR)
+    return Constraints.of_accuracy(situation.with_needs(needs), anchors.bound(), _FLOOR)
 
 
 def unattainable(situation: Situation, candidate_m: Floats) -> Reasons:
@@ -58,17 +58,17 @@ def unattainable(situation: Situation, candidate_m: Floats) -> Reasons:
                 break
             # A thin grid settles most users; the few hard ones then get a finer one.
             options_m = candidate_m[:, _sample(candidate_m.shape[1], 2e6 / users.size + 500, len(anchors.index))]
-            demands = _proposals(rest, anchors) if anchors.variance_m2.size else _nearness(rest)
-            anchors = anchors.joined(rest.one_uav_each(options_m, demands.best_positions(options_m)))
+            constraints = _proposals(rest, anchors) if anchors.variance_m2.size else _nearness(rest)
+            anchors = anchors.joined(rest.one_uav_each(options_m, constraints.best_positions(options_m)))
         for user, value in zip(users, attained[requirement - OPT_D], strict=True):
             reason = f"not reached even with {most} anchors placed for this user alone"
             reasons[user, requirement] = OutOfReach(reason, float(value))
     return reasons
 
 
-def _nearness(situation: Situation) -> Demands:
+def _nearness(situation: Situation) -> Constraints:
     """A first anchor adds no information on its own, so it is simply placed near."""
-    return Demands.of_rate(situation.with_needs(np.full_like(situation.needs, 1e3)))
+    return Constraints.of_rate(situation.with_needs(np.full_like(situation.needs, 1e3)))
 
 
 def _sample(count: int, most: float, seed: int) -> Ints:
@@ -110,8 +110,8 @@ class JointSearch:
         few = users.with_users(sampled)
         options = options[_sample(len(options), _PROPOSAL_PAIRS / len(sampled), int(self.rng.integers(2**31)))]
         anchors = few.strongest_anchors(self.candidate_m[:, others])
-        demands = _proposals(few, anchors) if np.isfinite(anchors.variance_m2).any() else _nearness(few)
-        excess = np.log(demands.shortfall(self.candidate_m[:, options]))
+        constraints = _proposals(few, anchors) if np.isfinite(anchors.variance_m2).any() else _nearness(few)
+        excess = np.log(constraints.shortfall(self.candidate_m[:, options]))
         self.work -= excess.size / 60
         ranked = options[np.argsort(weight[sampled] @ (_soft_cost(excess) + 0.3 * (excess > 0)), kind="stable")]
         # The kernel sees neither a second root nor curvature, so some lower ranks are tried too.

@@ -19,7 +19,7 @@ _OPTIONS_PER_MOVE = 400
 def margins_m(regions: Regions, columns: Ints) -> Floats:
     """How deep each candidate lies in each region, shape (regions, columns); −∞ outside."""
     inside = hits(regions.bits, columns)
-    return np.where(inside, regions.demands.margin_m(regions.candidate_m[:, columns]), -np.inf)
+    return np.where(inside, regions.constraints.margin_m(regions.candidate_m[:, columns]), -np.inf)
 
 
 def prefer_line_of_sight(
@@ -34,8 +34,10 @@ def prefer_line_of_sight(
     )
     if wanted and _is_small(regions) and regions.is_rate.any():
         strict = scenario.model_copy(update={"planner": settings.model_copy(update={"air_rate": "outage"})})
-        demands = regions.demands.under(strict)
-        safer = replace(regions, demands=demands, bits=regions.bits & region_bits(demands, regions.candidate_m))
+        constraints = regions.constraints.under(strict)
+        safer = replace(
+            regions, constraints=constraints, bits=regions.bits & region_bits(constraints, regions.candidate_m)
+        )
         if not open_rows(safer, chosen).any():
             return safer, chosen
         if safer.bits.any(axis=1).all():

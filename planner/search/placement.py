@@ -79,7 +79,7 @@ def cover_most_users(scenario: Scenario, regions: Regions, weight: Floats, size:
         thin = regions.bits & kept
         lost = ~thin.any(axis=1)
         thin[lost] = regions.bits[lost]
-        regions = Regions(regions.candidate_m, regions.demands, regions.user, regions.is_rate, thin)
+        regions = Regions(regions.candidate_m, regions.constraints, regions.user, regions.is_rate, thin)
     exact = scenario.planner.method == "ilp"
     return best_partial_cover(regions.matrix(), regions.user, weight, size, budget, exact)
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from planner.cover.bits import pack, sparse_rows
-from planner.search.scan import MET, Demands
+from planner.search.scan import MET, Constraints
 from planner.search.situation import (
     ACCURACY,
     HORIZONTAL,
@@ -40,7 +40,7 @@ class Regions:
     """A row for each rate or accuracy that needs a UAV and can have one."""
 
     candidate_m: Floats
-    demands: Demands
+    constraints: Constraints
     user: Ints
     is_rate: Bools
     bits: Words
@@ -50,7 +50,7 @@ class Regions:
         """Some of the rows."""
         return Regions(
             self.candidate_m,
-            self.demands.take(rows),
+            self.constraints.take(rows),
             self.user[rows],
             self.is_rate[rows],
             self.bits[rows],
@@ -73,9 +73,9 @@ def find_regions(situation: Situation, candidate_m: Floats) -> Regions:
     open_accuracy &= situation.anchor_mode == "one-uav"
     user = np.concatenate([np.flatnonzero(open_rate), np.flatnonzero(open_accuracy)])
     is_rate = np.arange(len(user)) < open_rate.sum()
-    demands = Demands.of_rate(situation).take(open_rate)
-    demands = demands.joined(Demands.of_accuracy(situation, stations).take(open_accuracy))
-    regions = Regions(candidate_m, demands, user, is_rate, region_bits(demands, candidate_m))
+    constraints = Constraints.of_rate(situation).take(open_rate)
+    constraints = constraints.joined(Constraints.of_accuracy(situation, stations).take(open_accuracy))
+    regions = Regions(candidate_m, constraints, user, is_rate, region_bits(constraints, candidate_m))
     empty = ~regions.bits.any(axis=1)
     _explain_rates(situation, regions, np.flatnonzero(empty & is_rate))
     _salvage_accuracy(situation, regions, np.flatnonzero(empty & ~is_rate))
@@ -84,10 +84,10 @@ def find_regions(situation: Situation, candidate_m: Floats) -> Regions:
     return regions if (reachable := regions.bits.any(axis=1)).all() else regions.take(np.flatnonzero(reachable))
 
 
-def region_bits(demands: Demands, candidate_m: Floats) -> Words:
+def region_bits(constraints: Constraints, candidate_m: Floats) -> Words:
     """The exact regions, bit-packed."""
-    bits = np.zeros((len(demands), (candidate_m.shape[1] + 63) // 64), np.uint64)
-    for rows, shortfall in demands.chunks(candidate_m):
+    bits = np.zeros((len(constraints), (candidate_m.shape[1] + 63) // 64), np.uint64)
+    for rows, shortfall in constraints.chunks(candidate_m):
         bits[rows] = pack(shortfall <= MET)
     return bits
 
@@ -100,7 +100,7 @@ def _explain_rates(situation: Situation, regions: Regions, rows: Ints) -> None:
     best_bps = users.station_rates_bps().max(axis=0, initial=0)
     reason = _NOWHERE
     if regions.candidate_m.size:
-        best_m = regions.candidate_m[:, regions.demands.take(rows).best_positions(regions.candidate_m)]
+        best_m = regions.candidate_m[:, regions.constraints.take(rows).best_positions(regions.candidate_m)]
         best_bps = np.maximum(best_bps, links.planned_air_rate_bps(situation.scenario, best_m - users.user_m))
         reason = "no station and no allowed hover position gives this rate"
     for user, value in zip(regions.user[rows], best_bps, strict=True):
@@ -117,15 +117,15 @@ def _salvage_accuracy(situation: Situation, regions: Regions, rows: Ints) -> Non
         asked = np.flatnonzero(np.isfinite(users.needs[requirement]))
         alone, together = np.full_like(kept, np.nan), kept.copy()
         alone[requirement] = together[requirement] = users.needs[requirement]
-        demands = Demands.of_accuracy(users.with_needs(together), others).take(asked)
-        bits = region_bits(demands, candidate_m)
+        constraints = Constraints.of_accuracy(users.with_needs(together), others).take(asked)
+        bits = region_bits(constraints, candidate_m)
         possible = bits.any(axis=1)
         kept[requirement, asked[possible]] = users.needs[requirement, asked[possible]]
         regions.bits[rows[asked[possible]]] = bits[possible]
-        regions.demands.table[rows[asked[possible]]] = demands.table[possible]
+        regions.constraints.table[rows[asked[possible]]] = constraints.table[possible]
         attained = accuracy_of(others)
         if candidate_m.size and not possible.all():
-            best = Demands.of_accuracy(users.with_needs(alone), others).best_positions(candidate_m)
+            best = Constraints.of_accuracy(users.with_needs(alone), others).best_positions(candidate_m)
             attained = accuracy_of(stations.joined(users.one_uav_each(candidate_m, best)).bound())
         possible_alone = accuracy_shortfall(alone[ACCURACY], attained).max(axis=0) <= MET
         for place in asked[~possible]:

@@ -27,13 +27,13 @@ _TABLE_STEPS = 8192
 _BLOCK = 512
 _LEAST, _MOST = 1e-35, 1e35
 _UPPER = np.triu_indices(3)
-# Columns of a row of `Demands.table`.
+# Columns of a row of `Constraints.table`.
 _USER, _GAIN, _NEEDS, _WEIGHT, _MEAN, _FIM, _ADJUGATE, _DETERMINANT, _COLUMNS = 0, 3, 4, 7, 8, 11, 17, 23, 24
 
 
 @dataclass(frozen=True)
-class Demands:
-    """Things that one more UAV could do for a user, a row each."""
+class Constraints:
+    """What users require of one more UAV's position, a row for each rate or accuracy."""
 
     scenario: Scenario
     loss_tables: Floats
@@ -67,17 +67,17 @@ class Demands:
     def __len__(self) -> int:
         return len(self.table)
 
-    def take(self, rows: Ints | Bools | slice) -> "Demands":
+    def take(self, rows: Ints | Bools | slice) -> "Constraints":
         """Some of the rows."""
-        return Demands(self.scenario, self.loss_tables, self.table[rows])
+        return Constraints(self.scenario, self.loss_tables, self.table[rows])
 
-    def under(self, scenario: Scenario) -> "Demands":
+    def under(self, scenario: Scenario) -> "Constraints":
         """The same rows, with another scenario's rule for rates."""
-        return Demands(scenario, _loss_tables(scenario), self.table)
+        return Constraints(scenario, _loss_tables(scenario), self.table)
 
-    def joined(self, other: "Demands") -> "Demands":
+    def joined(self, other: "Constraints") -> "Constraints":
         """These rows, then the other's."""
-        return Demands(self.scenario, self.loss_tables, np.concatenate([self.table, other.table]))
+        return Constraints(self.scenario, self.loss_tables, np.concatenate([self.table, other.table]))
 
     def shortfall(self, position_m: Floats) -> Floats:
         """Asked for over attained, shape (rows, positions); see MET."""

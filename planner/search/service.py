@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from planner.search.carriers import match_carriers
-from planner.search.scan import Demands
+from planner.search.scan import Constraints
 from planner.search.situation import ACCURACY, OPT_D, RATE, Anchors, Situation, accuracy_of, accuracy_shortfall
 from planner.theory.bounds import Bound
 from planner.theory.second_root import SAFE_EVIDENCE, second_root_evidence
@@ -60,9 +60,9 @@ def best_uavs(situation: Situation, uav_m: Floats, most: int) -> Ints:
     needs = situation.needs.copy()
     needs[OPT_D, ~situation.needs_accuracy] = 1.0
     stations = situation.stations_beside_one_uav().bound()
-    demands = Demands.of_accuracy(situation.with_needs(needs), stations, floor=1e-30)
-    ranked = np.zeros((min(most, uav_m.shape[1]), len(demands)), int)
-    for rows, shortfall in demands.chunks(uav_m):
+    constraints = Constraints.of_accuracy(situation.with_needs(needs), stations, floor=1e-30)
+    ranked = np.zeros((min(most, uav_m.shape[1]), len(constraints)), int)
+    for rows, shortfall in constraints.chunks(uav_m):
         ranked[:, rows] = np.argsort(shortfall, axis=1, kind="stable")[:, : len(ranked)].T
     return ranked
 

@@ -16,8 +16,8 @@ from planner.search.situation import Situation
 from scenarios.arrays import Floats
 from sim.operations.fleet import Steps
 from sim.operations.fleet_results import post_importance
-from sim.operations.occasions import Observer
-from sim.operations.register import Tracker
+from sim.operations.occasions import OccasionScheduler
+from sim.operations.register import LocationRegister
 from sim.operations.world import World
 from sim.positioning.estimator import OK
 from sim.radio.batch import Batch
@@ -30,16 +30,16 @@ _URGENT = set(TRIGGERS[:2])
 class Controller:
     """Holds its own, delayed, picture of which stations work and who is there."""
 
-    def __init__(self, world: World, observer: Observer) -> None:
-        self.world, self.observer, self.env = world, observer, world.env
+    def __init__(self, world: World, occasions: OccasionScheduler) -> None:
+        self.world, self.occasions, self.env = world, occasions, world.env
         self.settings = world.scenario.controller
         self.station_up, self.present = world.station_up.copy(), world.present.copy()
         self.losses = 0
-        self.tracker = Tracker(world.scenario, world.present)
+        self.register = LocationRegister(world.scenario, world.present)
         self._triggers: set[str] = set()
         self._woken = self.env.event()
         if world.scenario.events:
-            observer.listeners.append(self._hear)
+            occasions.listeners.append(self._hear)
 
     def _hear(self, batch: Batch) -> None:
         """Pass on what users report, and nothing else of the batch."""
@@ -47,7 +47,7 @@ class Controller:
         error_m = np.sqrt(np.einsum("nii->in", fixes.covariance_m2)).reshape(shape)
         good = (fixes.status == OK).reshape(batch.shape)
         users, times_s = batch.scene.association.users, batch.scene.times_s
-        self.tracker.hear(users, times_s, fixes.position_m.T.reshape(shape), error_m, good, batch.toas.prior_m)
+        self.register.hear(users, times_s, fixes.position_m.T.reshape(shape), error_m, good, batch.toas.prior_m)
 
     def notice(self, learn: Callable[[], str | None]) -> None:
         """After the detection delay, update the picture; `learn` returns the trigger, if there is one."""
@@ -83,11 +83,11 @@ class Controller:
 
     def _picture(self) -> Situation:
         """The situation as the controller knows it, with moving users where a new plan would find them."""
-        self.observer.flush()
-        self.tracker.review()
-        user_m = self.tracker.positions_m(self.settings.planning_delay_s + self.settings.report_period_s)
+        self.occasions.flush()
+        self.register.review()
+        user_m = self.register.positions_m(self.settings.planning_delay_s + self.settings.report_period_s)
         known = np.isfinite(user_m[0])
-        if (user_m != self.tracker.positions_m(0))[:, known].any():  # Look again, in case they stop short.
+        if (user_m != self.register.positions_m(0))[:, known].any():  # Look again, in case they stop short.
             self.env.timeout(self.settings.report_period_s).callbacks.append(lambda _: self.wake("user_moved"))
         if (self.present & ~known).any():  # Someone has yet to send a first report.
             wait = self.env.timeout(self.world.scenario.positioning.period_s)

@@ -11,7 +11,7 @@ from scenarios.arrays import Ints
 from sim import streams
 from sim.operations.fleet import Steps
 from sim.operations.world import World
-from sim.radio.association import Association, Promises, assign_patterns, associate
+from sim.radio.association import Association, PlannedAssociation, assign_patterns, associate
 from sim.radio.batch import Batch
 from sim.radio.channel import Channel
 from sim.radio.measuring import channel_instants, estimate_positions, measure
@@ -29,7 +29,7 @@ _MOVING_OCCASIONS = 32
 _AFTER_EVENTS_S = 1e-6
 
 
-class Observer:
+class OccasionScheduler:
     """Hands every occasion's results to its listeners, in order of time and user."""
 
     def __init__(self, world: World) -> None:
@@ -42,7 +42,7 @@ class Observer:
         self._waiting: list[int] = []
         self._held: list[Ints] = []
         self._association: Association | None = None
-        self._promises: tuple[int, Promises] | None = None
+        self._planned: tuple[int, PlannedAssociation] | None = None
         self._patterns: list[Pattern] = []
         self._receiver: Receiver | None = None
         world.watchers.append(self._forget)
@@ -71,9 +71,9 @@ class Observer:
         """The association now in force."""
         if self._association is None:
             world = self.world
-            if self._promises is None or self._promises[0] != len(world.plans):
-                self._promises = len(world.plans), Promises.of(world.plans[-1], world.situation)
-            self._association = associate(world, self._promises[1], world.env.now)
+            if self._planned is None or self._planned[0] != len(world.plans):
+                self._planned = len(world.plans), PlannedAssociation.of(world.plans[-1], world.situation)
+            self._association = associate(world, self._planned[1], world.env.now)
             self._patterns = assign_patterns(world, self._association, world.env.now)
             self._receiver = Receiver(self._patterns) if self._patterns else None
         return self._association

@@ -10,7 +10,7 @@ _CONTRADICTION = 4.0
 _USUAL_HEIGHT_M = 1.5
 
 
-class Tracker:
+class LocationRegister:
     """A position on file stands until evidence contradicts it, so that noise alone never moves a UAV.
 
     The file starts with the positions from which the first plan was made. Of a user who appears

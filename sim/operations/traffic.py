@@ -8,7 +8,7 @@ import simpy
 from planner.search.situation import RATE
 from sim import streams
 from sim.operations.fleet import Steps
-from sim.operations.occasions import IDLE, QUEUED, Observer
+from sim.operations.occasions import IDLE, QUEUED, OccasionScheduler
 from sim.operations.world import World
 
 Session = tuple[int, int, float, float, float]
@@ -18,10 +18,10 @@ Session = tuple[int, int, float, float, float]
 class Traffic:
     """Users with a rate requirement have traffic; the others leave the carriers alone."""
 
-    def __init__(self, world: World, observer: Observer) -> None:
-        self.world, self.observer, self.env = world, observer, world.env
+    def __init__(self, world: World, occasions: OccasionScheduler) -> None:
+        self.world, self.occasions, self.env = world, occasions, world.env
         users = world.situation.user_ids
-        self.held = observer.carriers = np.full(len(users), IDLE)
+        self.held = occasions.carriers = np.full(len(users), IDLE)
         self._finished: list[Session] = []
         self._open: dict[int, Session] = {}
         self._cell = np.full(len(users), -1)
@@ -41,7 +41,7 @@ class Traffic:
     def _review(self) -> None:
         """After a change, wake the users whose cell is another."""
         self._review_pending = False
-        association, cell = self.observer.association, np.full(len(self._cell), -1)
+        association, cell = self.occasions.association, np.full(len(self._cell), -1)
         cell[association.users] = np.append(association.live, -1)[association.server]
         changed, self._cell = np.flatnonzero(cell != self._cell), cell
         for user in changed.tolist():

@@ -17,7 +17,7 @@ from sim.signal.pattern import Pattern, pattern_of
 
 
 @dataclass(frozen=True)
-class Promises:
+class PlannedAssociation:
     """A plan as arrays over all the scenario's users. Its anchors are stations, then posts; −1 is none."""
 
     included: Bools
@@ -29,14 +29,14 @@ class Promises:
     one_uav: bool
 
     @classmethod
-    def of(cls, plan: Plan, situation: Situation) -> "Promises":
+    def of(cls, plan: Plan, situation: Situation) -> "PlannedAssociation":
         """Index a plan."""
         user_of = {name: number for number, name in enumerate(situation.user_ids)}
         names = [*situation.station_ids, *(uav.id for uav in plan.uavs)]
         anchor_of: dict[str | None, int] = {None: -1} | {name: number for number, name in enumerate(names)}
         slots = max((len(user.anchors) for user in plan.users), default=0)
         count = len(user_of)
-        promises = cls(
+        plan_arrays = cls(
             np.zeros(count, bool),
             np.full(count, -1),
             np.full((max(slots, 1), count), -1),
@@ -45,11 +45,11 @@ class Promises:
         )
         for user in plan.users:
             number = user_of[user.id]
-            promises.included[number], promises.server[number] = True, anchor_of[user.server]
-            promises.anchors[: len(user.anchors), number] = [anchor_of[name] for name in user.anchors]
+            plan_arrays.included[number], plan_arrays.server[number] = True, anchor_of[user.server]
+            plan_arrays.anchors[: len(user.anchors), number] = [anchor_of[name] for name in user.anchors]
         for miss in plan.unserved:
-            promises.unserved[int(miss.requirement != REQUIREMENTS[0]), user_of[miss.user]] = True
-        return promises
+            plan_arrays.unserved[int(miss.requirement != REQUIREMENTS[0]), user_of[miss.user]] = True
+        return plan_arrays
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class Association:
         return replace(self, **{name: getattr(self, name)[..., part] for name in per_user})
 
 
-def associate(world: World, promises: Promises, time_s: float) -> Association:
+def associate(world: World, plan_arrays: PlannedAssociation, time_s: float) -> Association:
     """Follow the plan where its UAVs are there, and take the best at hand where they are not."""
     users, live, moment = np.flatnonzero(world.present), world.live_anchors(), np.array([time_s])
     stations, all_stations = int(world.station_up.sum()), len(world.station_up)
@@ -95,9 +95,9 @@ def associate(world: World, promises: Promises, time_s: float) -> Association:
         stand_in.append(place_of[all_stations + uav.number] if uav else -1)
         lack.append(Cause.NONE if post.holder else Cause[post.cause.upper()])
     actual, lacks = np.array([*stand_in, -1]), np.array([*lack, Cause.NONE])
-    planned, planned_server = promises.anchors[:, users], promises.server[users]
+    planned, planned_server = plan_arrays.anchors[:, users], plan_arrays.server[users]
 
-    if promises.one_uav and uav_m.size:
+    if plan_arrays.one_uav and uav_m.size:
         choice = np.where(planned >= all_stations, actual[planned], -1).max(axis=0) - stations
         if (choice < 0).any():
             choice[choice < 0] = best_uavs(situation.with_users(choice < 0), uav_m, most=1)[0]
@@ -110,9 +110,9 @@ def associate(world: World, promises: Promises, time_s: float) -> Association:
     if world.scenario.radio.carriers_per_cell:
         server = np.where(actual[planned_server] >= 0, actual[planned_server], server)
     causes = np.array([lacks[planned_server], lacks[planned].max(axis=0)])
-    settled = (causes == Cause.NONE) & promises.included[users]
-    causes[promises.unserved[:, users] | [planned_server < 0, (planned >= 0).sum(axis=0) < 4]] = Cause.UNSERVED
-    causes[:, ~promises.included[users]] = Cause.USER_APPEARED
+    settled = (causes == Cause.NONE) & plan_arrays.included[users]
+    causes[plan_arrays.unserved[:, users] | [planned_server < 0, (planned >= 0).sum(axis=0) < 4]] = Cause.UNSERVED
+    causes[:, ~plan_arrays.included[users]] = Cause.USER_APPEARED
     station = rates_bps[:stations].argmax(axis=0) if stations else nobody
     return Association(users, live, stations, anchors, server, station, settled, causes[0], causes[1])
 

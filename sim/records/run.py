@@ -57,7 +57,7 @@ def record_run(scenario: Scenario, folder: Path, progress: Progress | None = Non
     simulation = Simulation(scenario, [tables])
     if progress:
         progress("Planning", 0.0)
-        simulation.observer.listeners.append(
+        simulation.occasions.listeners.append(
             lambda batch: progress("Flying", batch.scene.times_s[-1] / scenario.duration_s)
         )
     try:

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ilacsim
-from planner.search.scan import Demands
+from planner.search.scan import Constraints
 from planner.search.situation import Situation, accuracy_of, accuracy_shortfall
 from planner.theory import links
 from planner.theory.bounds import Bound
@@ -61,10 +61,10 @@ def test_the_scan_kernel_agrees_with_the_general_formulas(seed, exponent, enviro
     situation = Situation.of(square(users, rng.uniform(0, [600, 600, 50], (rng.integers(3, 7), 3)), **settings))
     uav_m, stations = rng.uniform([0, 0, 40], [600, 600, 200], (6, 3)).T, situation.stations_beside_one_uav()
     exact = accuracy_of(stations.joined(situation.one_uav_each(uav_m, np.arange(6))).bound())
-    scanned = np.diag(Demands.of_accuracy(situation, stations.bound()).shortfall(uav_m))
+    scanned = np.diag(Constraints.of_accuracy(situation, stations.bound()).shortfall(uav_m))
     assert scanned == pytest.approx(accuracy_shortfall(situation.needs[1:], exact).max(axis=0), rel=1e-5)
     snr = 2 ** (links.air_rate_bps(situation.scenario.radio, uav_m - situation.user_m) / 180e3) - 1
-    assert np.diag(Demands.of_rate(situation).shortfall(uav_m)) == pytest.approx(
+    assert np.diag(Constraints.of_rate(situation).shortfall(uav_m)) == pytest.approx(
         (2 ** (2e6 / 180e3) - 1) / snr, rel=1e-5
     )
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 import ilacsim
 from scenarios.physics.rotor import propulsion_power_w
 from sim.operations.flight import Track, Waypoint, least_separation
-from sim.operations.register import Tracker
+from sim.operations.register import LocationRegister
 from tests.support import ONE_UAV, case, errors_m, places, public_data, square
 
 
@@ -113,12 +113,12 @@ def test_a_user_follows_a_gpx_track_at_its_own_pace(tmp_path):
     assert latitudes_deg.tolist() == pytest.approx([50, 50.0005, 50.001], abs=1e-8)
 
 
-def test_the_tracker_ignores_noise_and_follows_evidence():
-    tracker = Tracker(square(places("u", [[100, 100, 1.5]] * 2)), np.array([True, True]))
+def test_the_register_ignores_noise_and_follows_evidence():
+    register = LocationRegister(square(places("u", [[100, 100, 1.5]] * 2)), np.array([True, True]))
     fix_m = np.array([[[103, 160.0]], [[98, 100]], [[2, 2]]])
-    tracker.hear(np.arange(2), np.array([10.0]), fix_m, np.full_like(fix_m, 2), np.ones((1, 2), bool), fix_m[:2])
-    tracker.review()
-    assert tracker.positions_m(0).T.tolist() == [[100, 100, 1.5], [160, 100, 1.5]]
+    register.hear(np.arange(2), np.array([10.0]), fix_m, np.full_like(fix_m, 2), np.ones((1, 2), bool), fix_m[:2])
+    register.review()
+    assert register.positions_m(0).T.tolist() == [[100, 100, 1.5], [160, 100, 1.5]]
 
 
 def test_four_hours_of_flood_with_enough_spares_and_too_few():
