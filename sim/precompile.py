@@ -21,12 +21,13 @@ def load_estimator() -> None:
 
 def _looks_compiled() -> bool:
     """A guess that needs no numba. A wrong one costs a second or a few, and never a result."""
-    kernel = Path(__file__).parent / "positioning" / "kernel.py"
-    if not os.access(kernel.parent, os.W_OK):  # The cache is then somewhere else.
+    kernel = Path(__file__).parent / "positioning" / "kernel"
+    if not os.access(kernel, os.W_OK):  # The cache is then somewhere else.
         return True
-    cache = Path(os.environ.get("NUMBA_CACHE_DIR") or kernel.parent / "__pycache__")
-    indexes = cache.rglob(f"kernel.solve-*.py{sys.version_info.major}{sys.version_info.minor}.nbi")
-    return any(index.stat().st_mtime >= kernel.stat().st_mtime for index in indexes)
+    cache = Path(os.environ.get("NUMBA_CACHE_DIR") or kernel / "__pycache__")
+    indexes = cache.rglob(f"solver.*solve-*.py{sys.version_info.major}{sys.version_info.minor}.nbi")
+    changed_s = max(source.stat().st_mtime for source in kernel.glob("*.py"))
+    return any(index.stat().st_mtime >= changed_s for index in indexes)
 
 
 @contextmanager

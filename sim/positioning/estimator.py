@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from scenarios.arrays import Floats, Ints
-from sim.positioning import kernel
+from sim.positioning.kernel import values
+from sim.positioning.kernel.solver import solve
 
 STATUSES = ("ok", "ambiguous", "no_fix")
 OK, AMBIGUOUS, NO_FIX = range(3)
@@ -22,6 +23,7 @@ REASONS = (
     "the measurements contradict each other",
     "outside the height limits or far from the prior",
 )
+_COLUMN = {name: place for place, name in enumerate(values.RESULT.names or ())}
 
 
 @dataclass(frozen=True)
@@ -32,40 +34,49 @@ class Fixes:
     reason: Ints
     """A place in REASONS."""
 
+    @classmethod
+    def blank(cls, count: int) -> "Fixes":
+        """Rows to be filled in."""
+        return cls(np.full((count, len(_COLUMN)), np.nan), np.zeros(count, np.int8))
+
+    def column(self, name: str) -> Floats:
+        """A column of the table: x, y, z, a covariance such as xy, misfit, or rival_x and so on."""
+        return self.table[:, _COLUMN[name]]
+
     @property
     def position_m(self) -> Floats:
         """Shape (fixes, 3); of an ambiguous fix, the likelier root."""
-        return self.table[:, :3]
+        return self.table[:, _COLUMN["x"] : _COLUMN["z"] + 1]
 
     @property
     def covariance_m2(self) -> Floats:
         """Shape (fixes, 3, 3)."""
-        return self.table[:, [[3, 4, 5], [4, 6, 7], [5, 7, 8]]]
+        return self.table[:, [[_COLUMN[min(row, column) + max(row, column)] for column in "xyz"] for row in "xyz"]]
 
     @property
     def horizontal_error_m(self) -> Floats:
         """The estimator's own idea of its horizontal RMSE."""
-        return np.asarray(np.sqrt(self.table[:, 3] + self.table[:, 6]))
+        return np.asarray(np.sqrt(self.column("xx") + self.column("yy")))
 
     @property
     def vertical_error_m(self) -> Floats:
         """The estimator's own idea of its vertical RMSE."""
-        return np.sqrt(self.table[:, 8])
+        return np.sqrt(self.column("zz"))
 
     @property
     def misfit(self) -> Floats:
         """χ² of the best root, or its robust cost."""
-        return self.table[:, 9]
+        return self.column("misfit")
 
     @property
     def rival_m(self) -> Floats:
         """The other root of an ambiguous fix."""
-        return self.table[:, 10:]
+        return self.table[:, _COLUMN["rival_x"] :]
 
     @property
     def status(self) -> Ints:
         """A place in STATUSES."""
-        return (self.reason > kernel.OK).astype(np.int8) + (self.reason > kernel.NO_HEIGHT)
+        return (self.reason > values.OK).astype(np.int8) + (self.reason > values.NO_HEIGHT)
 
 
 def solve_tdoa(
@@ -87,19 +98,23 @@ def solve_tdoa(
     radius, heights are measured from a sphere that touches z = 0 at the origin.
     """
 
-    def dense(values: ArrayLike, *shape: int) -> Floats:
-        array = np.asarray(values, float)
+    def dense(given: ArrayLike, *shape: int) -> Floats:
+        array = np.asarray(given, float)
         return np.require(array if array.shape == shape else np.broadcast_to(array, shape), requirements=["C", "W"])
 
     count, slots = range_m.shape
-    fixes = Fixes(np.full((count, 13), np.nan), np.zeros(count, np.int8))
-    kernel.solve(
+    low_m, high_m = map(float, heights_m)
+    options = values.Options(
+        low_m, high_m, bool(enforce_heights), bool(robust), float(prior_error_m**2), float(0.5 / earth_radius_m)
+    )
+    fixes = Fixes.blank(count)
+    solve(
         dense(anchor_m, count, slots, 3),
         dense(range_m, count, slots),
         dense(variance_m2, count, slots),
         dense(np.nan if prior_m is None else prior_m, count, 2),
-        np.array([*heights_m, enforce_heights, robust, prior_error_m**2, 0.5 / earth_radius_m], float),
-        fixes.table,
+        options,
+        fixes.table.reshape(-1).view(values.RESULT),
         fixes.reason,
     )
     return fixes

@@ -64,10 +64,7 @@ def locate(
             "vertical_error_m": known * fixes.vertical_error_m,
             "anchors_heard": solver.heard,
             "reason": pa.array(REASONS).take(fixes.reason).to_pandas(),
-            **{
-                f"covariance_{axes}_m2": known * fixes.table[:, 3 + place]
-                for place, axes in enumerate(("xx", "xy", "xz", "yy", "yz", "zz"))
-            },
+            **{f"covariance_{axes}_m2": known * fixes.column(axes) for axes in ("xx", "xy", "xz", "yy", "yz", "zz")},
             **{f"rival_{name}": values for name, values in zip(names, position(fixes.rival_m).T, strict=True)},
         },
         copy=False,

@@ -1,0 +1,126 @@
+"""What speaks for and against a root: its covariance, the prior and the height limits."""
+
+import math
+from typing import NamedTuple
+
+from scenarios.arrays import compiled_step
+from sim.positioning.kernel.values import (
+    DEGENERATE,
+    IMPLAUSIBLE,
+    INCONSISTENT,
+    NO_HEIGHT,
+    OK,
+    Fit,
+    Problem,
+    Records,
+    Symmetric,
+)
+
+IMPLAUSIBLE_COST = 40.0
+
+
+class Root(NamedTuple):
+    """A minimum of the cost, judged."""
+
+    fit: Fit
+    covariance: Symmetric
+    doubt: float
+    """χ² against the prior and the height limits."""
+    score: float
+    """Cost and doubt together; the lowest wins."""
+
+
+@compiled_step
+def _bend_information(links: Records, farthest_m: float, pivot_x: float, yx: float, pivot_y: float) -> float:
+    """In the anchors' plane the height has no first-order effect, but the ranges' bend still bounds it."""
+    total = mean = 0.0
+    for index in range(len(links)):
+        link = links[index]
+        total += link["robust_weight"]
+        mean += link["robust_weight"] * (1 / (link["difference_m"] - link["excess_m"] + 1e-9 * farthest_m))
+    spread = along_x = along_y = 0.0
+    for index in range(len(links)):
+        link = links[index]
+        bend = 1 / (link["difference_m"] - link["excess_m"] + 1e-9 * farthest_m) - mean / total
+        spread += link["robust_weight"] * bend * bend
+        along_x += link["robust_weight"] * bend * link["unit_x"]
+        along_y += link["robust_weight"] * bend * link["unit_y"]
+    along_y -= yx * along_x
+    # What a horizontal shift cannot absorb; a quarter of it keeps the estimate on the safe side.
+    return math.sqrt(abs(spread - along_x * along_x / pivot_x - along_y * along_y / pivot_y)) / 4
+
+
+@compiled_step
+def _covariance(links: Records, problem: Problem, fit: Fit) -> Symmetric:
+    """The inverse of the normal matrix, by L D Lᵀ. Enforced limits add what they know of the height."""
+    normal, options = fit.normal, problem.options
+    floor = 1e-15 * (normal.xx + normal.yy + normal.zz) + 1e-200
+    pivot_x = normal.xx + floor
+    yx = normal.xy / pivot_x
+    zx = normal.xz / pivot_x
+    pivot_y = abs(normal.yy - yx * normal.xy) + floor
+    zy = (normal.yz - zx * normal.xy) / pivot_y
+    pivot_z = abs(normal.zz - zx * normal.xz - zy * zy * pivot_y) + floor
+    if problem.spare_anchors and pivot_z * fit.nearest_m < math.sqrt(pivot_x + pivot_y):
+        from_bend = _bend_information(links, fit.farthest_m, pivot_x, yx, pivot_y)
+        if from_bend > pivot_z:
+            pivot_z = from_bend
+    if options.enforce_heights:
+        pivot_z += 1 / ((options.high_m - options.low_m) * (options.high_m - options.low_m))
+    zz = 0.0 if problem.known_height else 1 / pivot_z
+    x_per_z = yx * zy - zx
+    return Symmetric(
+        xx=1 / pivot_x + yx * yx / pivot_y + x_per_z * x_per_z * zz,
+        xy=-yx / pivot_y - x_per_z * zy * zz,
+        xz=x_per_z * zz,
+        yy=1 / pivot_y + zy * zy * zz,
+        yz=-zy * zz,
+        zz=zz,
+    )
+
+
+@compiled_step
+def judge_root(links: Records, problem: Problem, fit: Fit, prior_x_m: float, prior_y_m: float) -> Root:
+    """Weigh a minimum against the height limits and the prior, which is NaN where there is none."""
+    options, covariance = problem.options, _covariance(links, problem, fit)
+    east_m = fit.position.x + problem.reference.x
+    north_m = fit.position.y + problem.reference.y
+    height_m = fit.position.z + problem.reference.z + options.earth_bend_per_m * (east_m * east_m + north_m * north_m)
+    outside_m = 0.0
+    if not (options.enforce_heights or problem.known_height):
+        if height_m < options.low_m:
+            outside_m = options.low_m - height_m
+        elif height_m > options.high_m:
+            outside_m = height_m - options.high_m
+    east_m -= prior_x_m
+    north_m -= prior_y_m
+    away_m2 = 0.0 if math.isnan(east_m) else east_m * east_m + north_m * north_m
+    horizontal_m2 = covariance.xx + covariance.yy
+    doubt = away_m2 / (options.prior_variance_m2 + horizontal_m2) + outside_m * outside_m / (covariance.zz + 1e-30)
+    # In the choice between roots, a root's own uncertainty excuses it only as far as it is linear.
+    linear_m2 = 0.01 * fit.farthest_m * fit.farthest_m
+    score = fit.cost + away_m2 / (
+        options.prior_variance_m2 + (horizontal_m2 if horizontal_m2 < linear_m2 else linear_m2)
+    )
+    score += outside_m * outside_m / ((covariance.zz if covariance.zz < linear_m2 else linear_m2) + 1e-30)
+    # Between roots that fit equally, lean to the better determined one, then to the lower.
+    score += 0.01 * math.log(horizontal_m2 + covariance.zz) + 0.001 * fit.position.z / fit.farthest_m
+    return Root(fit, covariance, doubt, score)
+
+
+@compiled_step
+def judge_fix(problem: Problem, root: Root) -> tuple[int, float, float]:
+    """The outcome with this root as the best, its variances' inflation, and the largest that says anything."""
+    fit, spare = root.fit, problem.spare_anchors
+    # A misfit beyond chance means that the noise is larger than stated.
+    inflation = fit.cost / spare if spare and fit.cost > 12 + 2.5 * spare else 1.0
+    useless_m2 = fit.farthest_m * fit.farthest_m / inflation
+    if inflation > 100 or (problem.robust and fit.inliers < 5 - problem.known_height):
+        outcome = INCONSISTENT
+    elif not root.covariance.xx + root.covariance.yy < useless_m2:
+        outcome = DEGENERATE
+    elif root.doubt > IMPLAUSIBLE_COST * inflation:
+        outcome = IMPLAUSIBLE
+    else:
+        outcome = OK if root.covariance.zz < useless_m2 else NO_HEIGHT
+    return outcome, inflation, useless_m2
