@@ -4,128 +4,204 @@ Rows that stay open gain weight, which drives the search out of local minima (af
 and Li, 2015).
 """
 
+from typing import Any, NamedTuple
+
 import numpy as np
 from scipy import sparse
 
 from planner.cover.budget import Budget
-from scenarios.arrays import Ints, compiled
+from scenarios.arrays import Ints, compiled, compiled_step
 
 _SLICE_WORK = 20_000_000
+_STEP_WORK = 30
 _SAMPLED_COLUMNS = 800
-# Rows of the two state tables, and places in the counters.
-_COUNT, _OWNER, _WEIGHT, _OPEN, _OPEN_PLACE = range(5)
-_SCORE, _STAMP, _MAY_ADD, _CHOSEN, _BEST = range(5)
-_SIZE, _OPEN_SIZE, _BEST_SIZE, _STEP, _IMPROVED_AT, _RANDOM, _TABU = range(7)
+_ADDED, _DROPPED = 1, -1
+_RANDOM_FACTOR, _RANDOM_MODULUS = 48_271, 2_147_483_647
+
+_PROGRESS = np.dtype([
+    (name, np.int64) for name in ("size", "open_size", "best_size", "step", "improved_at", "random", "last_added")
+])  # fmt: skip
+Progress = Any
+"""A record of _PROGRESS. The sizes say how much of `chosen`, `open_rows` and `best` is in use."""
+
+
+class _State(NamedTuple):
+    """The matrix both ways round, and the cover under construction."""
+
+    row_start: Ints
+    row_member: Ints
+    column_start: Ints
+    column_member: Ints
+    # By row.
+    hit_count: Ints
+    owner: Ints
+    """The sum of the chosen columns that hit a row, which names the column where there is only one."""
+    weight: Ints
+    open_place: Ints
+    # By column.
+    score: Ints
+    """The weight that a column alone hits if it is chosen, and that it would newly hit if not."""
+    changed_at: Ints
+    may_add: Ints
+    # Lists.
+    open_rows: Ints
+    chosen: Ints
+    best: Ints
+
+
+def _starting_from(matrix: sparse.csr_array, start: list[int]) -> _State:
+    rows, columns = matrix.shape
+    by_column = matrix.tocsc()
+    picked = matrix[:, start].astype(np.int64)
+    hit_count = picked.sum(axis=1)
+    owner = picked @ np.array(start, np.int64)
+    chosen = np.zeros(columns, np.int64)
+    chosen[: len(start)] = start
+    return _State(
+        row_start=matrix.indptr.astype(np.int32, copy=False),
+        row_member=matrix.indices.astype(np.int32, copy=False),
+        column_start=by_column.indptr.astype(np.int32, copy=False),
+        column_member=by_column.indices.astype(np.int32, copy=False),
+        hit_count=hit_count,
+        owner=owner,
+        weight=np.ones(rows, np.int64),
+        open_place=np.zeros(rows, np.int64),
+        score=np.bincount(owner[hit_count == 1], minlength=columns),
+        changed_at=np.zeros(columns, np.int64),
+        may_add=np.ones(columns, np.int64),
+        open_rows=np.zeros(rows, np.int64),
+        chosen=chosen,
+        best=chosen.copy(),
+    )
 
 
 def improve(
     matrix: sparse.csr_array, start: list[int], lower_bound: int, work: float, seed: int, budget: Budget
 ) -> list[int]:
     """The smallest cover found from `start`, within the work or until the search stalls."""
-    by_column = matrix.tocsc()
-    lines = [part.astype(np.int32, copy=False) for m in (matrix, by_column) for part in (m.indptr, m.indices)]
-    rows, columns = np.zeros((5, matrix.shape[0]), np.int64), np.zeros((5, matrix.shape[1]), np.int64)
-    picked = matrix[:, start].astype(np.int64)
-    rows[_COUNT], rows[_OWNER], rows[_WEIGHT] = picked.sum(axis=1), picked @ np.array(start), 1
-    columns[_SCORE] = np.bincount(rows[_OWNER][rows[_COUNT] == 1], minlength=matrix.shape[1])
-    columns[_MAY_ADD], columns[_CHOSEN, : len(start)], columns[_BEST, : len(start)] = 1, start, start
-    counters = np.array([len(start), 0, len(start), 0, 0, seed % 2_147_483_646 + 1, -1])
+    state = _starting_from(matrix, start)
+    progress: Progress = np.zeros(1, _PROGRESS)[0]
+    progress["size"] = progress["best_size"] = len(start)
+    progress["random"] = seed % (_RANDOM_MODULUS - 1) + 1
+    progress["last_added"] = -1
     patience = 400 * matrix.shape[0]
     for _ in range(max(1, int(work / _SLICE_WORK))):
-        stalled = counters[_STEP] > 3 * counters[_IMPROVED_AT] + patience
-        if stalled or counters[_BEST_SIZE] <= lower_bound or budget.expired():
+        stalled = progress["step"] > 3 * progress["improved_at"] + patience
+        if stalled or progress["best_size"] <= lower_bound or budget.expired():
             break
-        _search(
-            lines[0], lines[1], lines[2], lines[3], rows, columns, counters, lower_bound, min(int(work), _SLICE_WORK)
-        )
-    best: list[int] = columns[_BEST, : counters[_BEST_SIZE]].tolist()
+        _search(state, progress, lower_bound, min(int(work), _SLICE_WORK))
+    best: list[int] = state.best[: progress["best_size"]].tolist()
     return best
 
 
+# Each step returns the work that it did, in entries looked at.
+# An unsigned index spares numba's test for a negative one.
+
+
+@compiled_step
+def _take_out(state: _State, progress: Progress) -> tuple[int, int]:
+    """The chosen column that is missed least, or of equals the oldest; never the one just added."""
+    score, changed_at, size = state.score, state.changed_at, progress["size"]
+    stride = size // _SAMPLED_COLUMNS + 1  # A large cover is only sampled, evenly from a random place.
+    column, leaving = -1, 0
+    for place in range(progress["random"] % stride, size, stride):
+        other = state.chosen[place]
+        if (other != progress["last_added"] or size == 1) and (
+            column < 0
+            or score[other] < score[column]
+            or (score[other] == score[column] and changed_at[other] < changed_at[column])
+        ):
+            column, leaving = other, place
+    state.chosen[leaving] = state.chosen[size - 1]
+    progress["size"] -= 1
+    return column, size // stride
+
+
+@compiled_step
+def _put_in(state: _State, progress: Progress) -> tuple[int, int]:
+    """The best column of a random open row, or of equals the oldest."""
+    score, changed_at, may_add = state.score, state.changed_at, state.may_add
+    row = state.open_rows[progress["random"] % progress["open_size"]]
+    first, end = state.row_start[row], state.row_start[row + 1]
+    column = state.row_member[first]
+    for place in range(first, end):
+        other = state.row_member[place]
+        if may_add[other] and (
+            not may_add[column]
+            or score[other] > score[column]
+            or (score[other] == score[column] and changed_at[other] < changed_at[column])
+        ):
+            column = other
+    state.chosen[progress["size"]] = progress["last_added"] = column
+    progress["size"] += 1
+    return int(column), end - first
+
+
+@compiled_step
+def _rescore(state: _State, progress: Progress, column: int, change: int) -> int:
+    """Bring rows and scores up to date after a column was _ADDED or _DROPPED."""
+    score, open_rows, open_place = state.score, state.open_rows, state.open_place
+    own_score, open_size = score[column], progress["open_size"]
+    work: int = state.column_start[column + 1] - state.column_start[column]
+    for place in range(state.column_start[column], state.column_start[column + 1]):
+        row = np.uint32(state.column_member[place])
+        others = state.hit_count[row] - (change < 0)
+        if others == 0:
+            shift = change * state.weight[row]
+            for neighbour in range(state.row_start[row], state.row_start[row + 1]):
+                other = np.uint32(state.row_member[neighbour])
+                score[other] -= shift
+                state.may_add[other] = 1
+            work += state.row_start[row + 1] - state.row_start[row]
+            if change < 0:
+                open_rows[open_size] = row
+                open_place[row] = open_size
+                open_size += 1
+            else:
+                open_size -= 1
+                open_rows[open_place[row]] = open_rows[open_size]
+                open_place[open_rows[open_size]] = open_place[row]
+        elif others == 1:
+            score[state.owner[row] - (column if change < 0 else 0)] -= change * state.weight[row]
+        state.hit_count[row] += change
+        state.owner[row] += change * column
+    score[column] = own_score
+    state.changed_at[column] = progress["step"]
+    state.may_add[column] = 0
+    progress["open_size"] = open_size
+    return work
+
+
+@compiled_step
+def _weigh_open_rows(state: _State, progress: Progress) -> int:
+    work = 0
+    for place in range(progress["open_size"]):
+        row = state.open_rows[place]
+        state.weight[row] += 1
+        for neighbour in range(state.row_start[row], state.row_start[row + 1]):
+            state.score[np.uint32(state.row_member[neighbour])] += 1
+        work += state.row_start[row + 1] - state.row_start[row]
+    return work
+
+
 @compiled
-def _search(
-    row_start: Ints,
-    row_member: Ints,
-    column_start: Ints,
-    column_member: Ints,
-    rows: Ints,
-    columns: Ints,
-    counters: Ints,
-    lower_bound: int,
-    work: int,
-) -> None:
-    """A column's score is the weight that it alone hits if chosen, and that it would newly hit if not."""
-    count, owner, weight, open_rows, open_place = rows[0], rows[1], rows[2], rows[3], rows[4]
-    score, stamp, may_add, chosen, best = columns[0], columns[1], columns[2], columns[3], columns[4]
-    size, open_size = counters[_SIZE], counters[_OPEN_SIZE]
+def _search(state: _State, progress: Progress, lower_bound: int, work: int) -> None:
     while work > 0:
-        counters[_STEP] += 1
-        work -= 30
-        if open_size == 0 and size < counters[_BEST_SIZE]:
-            counters[_BEST_SIZE], counters[_IMPROVED_AT] = size, counters[_STEP]
+        progress["step"] += 1
+        covered, size = progress["open_size"] == 0, progress["size"]
+        if covered and size < progress["best_size"]:
+            progress["best_size"] = size
+            progress["improved_at"] = progress["step"]
             for place in range(size):
-                best[place] = chosen[place]
+                state.best[place] = state.chosen[place]
             if size <= lower_bound:
-                break
-        counters[_RANDOM] = counters[_RANDOM] * 48_271 % 2_147_483_647
-        column, change = -1, 1
-        if open_size == 0 or size >= counters[_BEST_SIZE] - 1:
-            change, leaving = -1, 0
-            # A large cover is only sampled for the column to drop, at an even stride from a random place.
-            stride = size // _SAMPLED_COLUMNS + 1
-            work -= size // stride
-            for place in range(counters[_RANDOM] % stride, size, stride):
-                other = chosen[place]
-                if (other != counters[_TABU] or size == 1) and (
-                    column < 0
-                    or score[other] < score[column]
-                    or (score[other] == score[column] and stamp[other] < stamp[column])
-                ):
-                    column, leaving = other, place
-            size -= 1
-            chosen[leaving] = chosen[size]
+                return
+        progress["random"] = progress["random"] * _RANDOM_FACTOR % _RANDOM_MODULUS
+        if covered or size >= progress["best_size"] - 1:
+            column, choosing = _take_out(state, progress)
+            work -= choosing + _rescore(state, progress, column, _DROPPED)
         else:
-            row = open_rows[counters[_RANDOM] % open_size]
-            column = row_member[row_start[row]]
-            for place in range(row_start[row], row_start[row + 1]):
-                other = row_member[place]
-                if may_add[other] and (
-                    not may_add[column]
-                    or score[other] > score[column]
-                    or (score[other] == score[column] and stamp[other] < stamp[column])
-                ):
-                    column = other
-            work -= row_start[row + 1] - row_start[row]
-            chosen[size], counters[_TABU] = column, column
-            size += 1
-        own_score = score[column]
-        work -= column_start[column + 1] - column_start[column]
-        for place in range(column_start[column], column_start[column + 1]):
-            row = column_member[place]
-            others = count[row] - (change < 0)
-            if others == 0:
-                shift = change * weight[row]
-                for neighbour in range(row_start[row], row_start[row + 1]):
-                    score[row_member[neighbour]] -= shift
-                    may_add[row_member[neighbour]] = 1
-                work -= row_start[row + 1] - row_start[row]
-                if change < 0:
-                    open_rows[open_size], open_place[row] = row, open_size
-                    open_size += 1
-                else:
-                    open_size -= 1
-                    open_rows[open_place[row]] = open_rows[open_size]
-                    open_place[open_rows[open_size]] = open_place[row]
-            elif others == 1:
-                score[owner[row] - (column if change < 0 else 0)] -= change * weight[row]
-            count[row] += change
-            owner[row] += change * column
-        score[column], stamp[column], may_add[column] = own_score, counters[_STEP], 0
-        if change > 0:
-            for place in range(open_size):
-                row = open_rows[place]
-                weight[row] += 1
-                for neighbour in range(row_start[row], row_start[row + 1]):
-                    score[row_member[neighbour]] += 1
-                work -= row_start[row + 1] - row_start[row]
-    counters[_SIZE], counters[_OPEN_SIZE] = size, open_size
+            column, choosing = _put_in(state, progress)
+            work -= choosing + _rescore(state, progress, column, _ADDED)
+            work -= _weigh_open_rows(state, progress)
+        work -= _STEP_WORK
