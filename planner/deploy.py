@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import count
 
 import numpy as np
@@ -15,6 +16,7 @@ from planner.search.service import Service, assess
 from planner.search.situation import OPT_D, RATE, REQUIREMENTS, Situation
 from scenarios.arrays import Floats, number_or_none
 from scenarios.coordinates import LocalFrame
+from scenarios.hooks import NO_HOOKS, Hooks, own_code_note
 from scenarios.random_users import with_users_drawn
 from scenarios.schema import Scenario
 
@@ -30,10 +32,11 @@ def uav_names(scenario: Scenario) -> Iterator[str]:
     yield from (name for number in count(1) if (name := f"uav{number}") not in taken)
 
 
-def plan_deployment(scenario: Scenario) -> Plan:
+def plan_deployment(scenario: Scenario, hooks: Hooks = NO_HOOKS) -> Plan:
     """The first plan of a scenario: the fewest UAVs, or its fixed ones with their predictions."""
     scenario = with_users_drawn(scenario)
-    situation, fixed = Situation.at_start(scenario), scenario.planner.fixed_uavs
+    situation = Situation.at_start(scenario, hooks)
+    fixed = scenario.planner.fixed_uavs
     if fixed is None:
         size = math.inf if scenario.fleet.size is None else scenario.fleet.size
         layout = LayoutSearch(situation, candidate_positions_m(scenario), np.zeros((3, 0)), size).run()
@@ -65,7 +68,7 @@ def describe(
     return Plan(
         scenario=scenario.name,
         time_s=time_s,
-        method="given" if given else scenario.planner.method,
+        method="given" if given else "custom" if situation.hooks.method else scenario.planner.method,
         regions=scenario.planner.regions,
         anchors=situation.anchor_mode,
         uavs=tuple(uavs),
@@ -81,6 +84,8 @@ def describe(
 
 def _notes(situation: Situation, layout: Layout) -> Iterator[str]:
     settings = situation.scenario.planner
+    if note := own_code_note(replace(situation.hooks, estimator=None).names()):
+        yield note
     if situation.anchor_mode != settings.anchors:
         yield 'Fewer than three stations work, so users measure every anchor (anchors = "all").'
     if layout.cut_short:

@@ -8,8 +8,8 @@ from matplotlib.patches import Ellipse as EllipsePatch
 
 from analysis.report.style import BLUE, GREY, INK, ORANGE, RED, panels
 from analysis.reproduce.setting import WIDE, Study, paper_scenario, station_geometry
-from planner.theory import links
 from planner.theory.bounds import Bound
+from planner.theory.links import LinkBudget
 from planner.theory.paper_geometry import Cone
 from scenarios.arrays import Floats
 from scenarios.schema import positions_m
@@ -19,11 +19,11 @@ def approximations() -> Study:
     """Fig. 4, for a user at (250, 135, 10) m under a UAV at 100 m."""
     scenario, user_m, uav_m = paper_scenario(WIDE), np.array([250.0, 135, 10]), np.array([250.0, 135, 100])
     geometry, ratio = station_geometry(scenario, user_m), np.logspace(-2, 1, 31)
-    offset_m = np.column_stack([positions_m(scenario.stations), uav_m]) - user_m[:, None]
-    uav_m2 = links.thermal_variance_m2(scenario, ratio * links.station_snr(scenario.radio, offset_m[:, :3]).mean())
-    variance_m2 = np.vstack(
-        [np.repeat(links.station_variance_m2(scenario, offset_m[:, :3])[:, None], len(ratio), axis=1), uav_m2]
-    )
+    links, station_m = LinkBudget.of(scenario), positions_m(scenario.stations)
+    offset_m = np.column_stack([station_m, uav_m]) - user_m[:, None]
+    uav_m2 = links.thermal_variance_m2(ratio * links.station_snr(user_m[:, None], station_m).mean())
+    station_m2 = links.station_variance_m2(user_m[:, None], station_m)
+    variance_m2 = np.vstack([np.repeat(station_m2[:, None], len(ratio), axis=1), uav_m2])
     exact = Bound(np.repeat(offset_m[..., None], len(ratio), axis=2), variance_m2).opt_d
     data = pd.DataFrame(
         {

@@ -9,8 +9,8 @@ from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 from analysis.report.style import BLUE, GREY, INK, ORANGE, panels
 from analysis.reproduce.setting import WIDE, Study, paper_scenario
 from planner.search.candidates import candidate_positions_m
-from planner.theory import links
 from planner.theory.bounds import Bound
+from planner.theory.links import LinkBudget
 from scenarios.arrays import Floats
 from scenarios.schema import Scenario, positions_m
 
@@ -20,15 +20,14 @@ _AXES = ("horizontal", "vertical")
 
 def _bound(scenario: Scenario, user_m: Floats, fourth_m: Floats, airborne: bool) -> Bound:
     """For one user, with each of the fourth anchors in turn."""
-    offset_m = np.empty((3, 4, fourth_m.shape[1]))
-    variance_m2 = np.empty(offset_m.shape[1:])
-    offset_m[:, :3], offset_m[:, 3] = (
-        (positions_m(scenario.stations).T - user_m).T[..., None],
-        (fourth_m.T - user_m).T,
-    )
-    variance_m2[:3] = links.station_variance_m2(scenario, offset_m[:, :3, :1])
-    variance_m2[3] = (links.uav_variance_m2 if airborne else links.station_variance_m2)(scenario, offset_m[:, 3])
-    return Bound(offset_m, variance_m2)
+    links, station_m = LinkBudget.of(scenario), positions_m(scenario.stations)
+    anchor_m = np.empty((3, 4, fourth_m.shape[1]))
+    anchor_m[:, :3] = station_m[..., None]
+    anchor_m[:, 3] = fourth_m
+    variance_m2 = np.empty(anchor_m.shape[1:])
+    variance_m2[:3] = links.station_variance_m2(user_m[:, None], station_m)[:, None]
+    variance_m2[3] = (links.uav_variance_m2 if airborne else links.station_variance_m2)(user_m[:, None], fourth_m)
+    return Bound(anchor_m - user_m[:, None, None], variance_m2)
 
 
 def _least_variances_m2(scenario: Scenario, user_m: Floats, height_m: float) -> Floats:
@@ -115,10 +114,8 @@ def conflict() -> Study:
     scenario, user_m = paper_scenario(WIDE), np.array([50.0, 50.0, 10.0])
     x_m = np.arange(0.0, 151)
     uav_m = np.array([x_m, np.full_like(x_m, 50), np.full_like(x_m, 100)])
-    rate_bps, opt_d = (
-        links.air_rate_bps(scenario.radio, uav_m - user_m[:, None]),
-        _bound(scenario, user_m, uav_m, airborne=True).opt_d,
-    )
+    rate_bps = LinkBudget.of(scenario).air_rate_bps(user_m[:, None], uav_m)
+    opt_d = _bound(scenario, user_m, uav_m, airborne=True).opt_d
     figure, (rate_axes, accuracy_axes) = panels(1, 2, width_in=7, height_in=2.2, sharex=True)
     for axes, values, name in ((rate_axes, rate_bps / 1e6, "rate (Mbit/s)"), (accuracy_axes, opt_d, "opt-D (m⁻⁶)")):
         axes.plot(x_m, values, c=BLUE)

@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from planner.search.candidates import candidate_positions_m
-from planner.theory import links
+from planner.theory.links import LinkBudget
 from planner.theory.paper_geometry import DegenerateGeometryError, StationGeometry
 from scenarios.arrays import Floats
 from scenarios.load import load_scenario
@@ -49,7 +49,7 @@ def paper_scenario(
 def station_geometry(scenario: Scenario, user_m: Sequence[float] | Floats) -> StationGeometry:
     """The closed forms for a user beside the scenario's three stations."""
     place_m, station_m = np.array(user_m, float), positions_m(scenario.stations)
-    return StationGeometry(place_m, station_m, links.station_variance_m2(scenario, station_m - place_m[:, None]))
+    return StationGeometry(place_m, station_m, LinkBudget.of(scenario).station_variance_m2(place_m[:, None], station_m))
 
 
 def draw_users(count: int, seed: int) -> list[dict[str, Any]]:

@@ -223,10 +223,10 @@ class Evidence:
             fading=fading * propagation.fading_quantile(radio),
         )
 
-        mean = propagation.mean_attenuation(radio, los_share)
+        mean = self.channel.model.air_sight.factor(los_share)
         free_gain = propagation.gain_for_rate(radio, predicted_bps) / mean
         best, worst = (
-            propagation.mean_attenuation(radio, np.array(share)) if radio.fading else mean for share in (1.0, 0.0)
+            self.channel.model.air_sight.factor(np.array(share)) if radio.fading else mean for share in (1.0, 0.0)
         )
         best_bps, worst_bps = (propagation.uplink_rate_bps(radio, free_gain * factor) for factor in (best, worst))
         spread, short = (

@@ -62,6 +62,8 @@ def plan_headline(plan: Plan) -> Headline:
     """How many UAVs, and how sure that is."""
     if plan.method == "given":
         detail = "At the given positions."
+    elif plan.method == "custom":
+        detail = f"By your own method. No plan on this grid has fewer than {plan.uavs_needed - plan.gap}."
     elif plan.uavs_needed > len(plan.uavs):
         detail = f"The whole fleet; everyone would need {plan.uavs_needed}."
     elif plan.gap:

@@ -12,7 +12,6 @@ from analysis.validation import intervals
 from analysis.validation.evidence import Evidence, Sums, symmetric
 from analysis.validation.intervals import Interval, effective_count
 from scenarios.arrays import Floats
-from scenarios.physics import propagation
 
 FAILED_FIXES = 0.001
 """The share of fixes that may fail where the geometry is sound."""
@@ -54,12 +53,10 @@ class Comparisons:
         self.sight = evidence.inflation("sight", 1) if self.radio.fading else 1.0
         shared = evidence.users.sums["shared_ok"].any()
         self.errors = {power: evidence.inflation("errors", power) if shared else 1.0 for power in (1, 2)}
-        factors = propagation.environment(self.radio)
-        self.gain_step = abs(factors.los_attenuation - factors.nlos_attenuation) * self.radio.fading
+        factors = evidence.channel.model.air_sight
+        self.gain_step = abs(factors.los_factor - factors.nlos_factor) * self.radio.fading
         self.rate_step_bps = (
-            self.radio.bandwidth_hz
-            * abs(math.log2(factors.los_attenuation / factors.nlos_attenuation))
-            * self.radio.fading
+            self.radio.bandwidth_hz * abs(math.log2(factors.los_factor / factors.nlos_factor)) * self.radio.fading
         )
 
     def count(self, sums: Sums, samples: str, shared: str, power: int = 2) -> Floats:

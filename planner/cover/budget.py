@@ -1,6 +1,8 @@
 """Time limits that keep results reproducible."""
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 
 class Budget:
@@ -25,6 +27,16 @@ class Budget:
         """Time to the deadline."""
         own_s = self._deadline_s - time.monotonic()
         return min(own_s, self._parent.remaining_s) if self._parent else own_s
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """Stop the clock, for work that is not ours."""
+        start_s = time.monotonic()
+        yield
+        budget: Budget | None = self
+        while budget:
+            budget._deadline_s += time.monotonic() - start_s
+            budget = budget._parent
 
     def mark_cut_short(self) -> None:
         """Record that the clock stopped something."""

@@ -48,7 +48,7 @@ class Cover:
 
 
 def without_redundant(by_column: sparse.csc_array, chosen: Iterable[int]) -> list[int]:
-    """Drop the columns whose rows are all hit by others."""
+    """Drop, in the order given, the columns whose rows are all hit by others."""
     kept = list(chosen)
     count = np.zeros(by_column.shape[0], int)
     for column in kept:

@@ -48,7 +48,7 @@ def unattainable(situation: Situation, candidate_m: Floats) -> Reasons:
         needs = np.full_like(situation.needs, np.nan)
         needs[requirement] = situation.needs[requirement]
         rest = situation.with_needs(needs).with_users(users)
-        anchors = rest.nearest_stations(most // 2)
+        anchors = rest.strongest_stations(most // 2)
         while True:
             attained = accuracy_of(anchors.bound())
             short = accuracy_shortfall(rest.needs[ACCURACY], attained).max(axis=0) > 1
@@ -178,12 +178,12 @@ class JointSearch:
             fruitless = fruitless + 1 if unserved.size >= before else 0
         return layout
 
-    def prune(self, start: list[int]) -> list[int]:
-        """Drop, last first, the UAVs without which nobody loses a requirement."""
+    def prune(self, start: list[int], pinned: list[int]) -> list[int]:
+        """Drop, last first, the UAVs that are not pinned and without which nobody loses a requirement."""
         layout = list(start)
         rates_open = open_rows(self.rates, layout).sum()
         unserved = self.unserved(layout) if self.weight.size else np.array([], int)
-        for column in reversed(start):
+        for column in reversed([column for column in start if column not in pinned]):
             rest = [other for other in layout if other != column]
             if open_rows(self.rates, rest).sum() == rates_open and (
                 not self.weight.size or np.isin(self.unserved(rest), unserved).all()

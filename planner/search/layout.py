@@ -9,11 +9,23 @@ from planner.cover.budget import Budget
 from planner.search import carriers
 from planner.search.joint import JointSearch, unattainable
 from planner.search.margin import prefer_line_of_sight, widen_margins
+from planner.search.own_method import omissions, own_cover
 from planner.search.placement import cover_most_users, cover_regions, open_rows, without_needless
 from planner.search.regions import Reasons, find_regions
 from planner.search.service import assess
 from planner.search.situation import RATE, Situation, priority_weights
 from scenarios.arrays import Floats
+
+# Shares of the time limit. A cover leaves time for margins, for joint anchors, for a second layout that
+# keeps the UAVs in the air, and for a fleet that may turn out too small.
+_COVER_SHARE = 0.85
+_COVER_SHARE_BEFORE_JOINT_ANCHORS = 0.4
+_SHARE_OF_TWO_LAYOUTS = 0.5
+_SHARE_WITH_A_LIMITED_FLEET = 0.6
+_PARTIAL_COVER_SHARE = 0.3
+_JOINT_SMALL_FLEET_SHARE = 0.15
+_FEWER_SERVERS_COVER_SHARE = 0.05
+_FEWER_SERVERS_JOINT_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -34,9 +46,13 @@ class LayoutSearch:
         taken = set(map(tuple, kept_m.T.tolist()))
         if taken:
             candidate_m = candidate_m[:, [tuple(point) not in taken for point in candidate_m.T.tolist()]]
-        self.scenario, self.fleet_size, self.kept = (situation.scenario, fleet_size, list(range(kept_m.shape[1])))
+        self.scenario = situation.scenario
+        self.method = situation.hooks.method
+        self.fleet_size = fleet_size
+        self.kept = list(range(kept_m.shape[1]))
         self.regions = find_regions(situation, np.concatenate([kept_m, candidate_m], axis=1))
-        self.candidate_m, self.out_of_reach = self.regions.candidate_m, dict(self.regions.out_of_reach)
+        self.candidate_m = self.regions.candidate_m
+        self.out_of_reach = dict(self.regions.out_of_reach)
         self.together = situation.anchor_mode == "all"
         if self.together:
             self.out_of_reach |= unattainable(situation, self.candidate_m)
@@ -55,34 +71,52 @@ class LayoutSearch:
             wasteful = len(extended) >= max(needed + 2, 1.5 * needed)
             if len(extended) <= self.fleet_size and not wasteful and self._value(extended) >= self._value(chosen):
                 chosen, needed = extended, len(extended)
+        if self.method:
+            omitted = omissions(self.scenario, self.regions, chosen, self.budget)
+            self.out_of_reach = omitted.reasons | self.out_of_reach
+            needed += omitted.uavs
         if len(chosen) > self.fleet_size:
             chosen = self._for_small_fleet(chosen, int(self.fleet_size))
         uav_m = self.candidate_m[:, chosen]
         return Layout(uav_m, min(lower_bound, needed), needed, self.out_of_reach, self.budget.cut_short)
 
+    def _cover_budget(self) -> Budget:
+        share = _COVER_SHARE_BEFORE_JOINT_ANCHORS if self.together else _COVER_SHARE
+        if self.kept:
+            share *= _SHARE_OF_TWO_LAYOUTS
+        if self.fleet_size < math.inf:
+            share *= _SHARE_WITH_A_LIMITED_FLEET
+        return self.budget.share(share)
+
     def _complete(self, start: list[int]) -> tuple[list[int], int]:
-        """Meet every attainable requirement without moving the UAVs of `start`."""
-        scenario, regions, frozen = self.scenario, self.regions, len(start)
-        share = (
-            (0.4 if self.together else 0.85) * (0.5 if self.kept else 1) * (0.6 if self.fleet_size < math.inf else 1)
-        )
+        """Meet every attainable requirement without moving the UAVs of `start`; also give a lower bound."""
+        scenario, regions = self.scenario, self.regions
         wanted = regions.take(open_rows(regions, start)) if start else regions
-        cover = cover_regions(scenario, wanted, self.budget.share(share), prove=not self.kept)
-        chosen, lower_bound = [*start, *cover.chosen], cover.lower_bound
-        if not start:
-            regions, chosen = prefer_line_of_sight(scenario, regions, chosen, self.budget)
-        chosen = widen_margins(scenario, regions, chosen, self.budget, frozen)
+        pinned: list[int] = []  # What a user's method chose is neither moved nor dropped.
+        if self.method:
+            cover = own_cover(self.method, scenario, wanted, self._cover_budget())
+            pinned = [column for column in cover.chosen if column not in start]
+            chosen = [*start, *pinned]
+        else:
+            cover = cover_regions(scenario, wanted, self._cover_budget(), prove=not self.kept)
+            chosen = [*start, *cover.chosen]
+            if not start:
+                regions, chosen = prefer_line_of_sight(scenario, regions, chosen, self.budget)
+            chosen = widen_margins(scenario, regions, chosen, self.budget, len(start))
+        lower_bound = cover.lower_bound
         if self.together:
-            joint = JointSearch(self.situation, regions, self.budget)
-            chosen = joint.prune(joint.polish(joint.complete(chosen, frozen), frozen))
+            joint, frozen = JointSearch(self.situation, regions, self.budget), len(start) + len(pinned)
+            chosen = joint.prune(joint.polish(joint.complete(chosen, frozen), frozen), pinned)
             if joint.weight.size > joint.unserved(chosen).size:
                 lower_bound = max(lower_bound, 4 - len(self.situation.station_ids))
         elif start:
-            chosen = without_needless(regions, chosen)
+            needed = without_needless(regions, chosen)
+            chosen = [column for column in chosen if column in needed or column in pinned]
         if scenario.radio.carriers_per_cell:
             # UAVs in the air that only carry load have just been dropped, so they are offered first.
             spare = [column for column in start if column not in chosen]
-            chosen = self._drop_idle(carriers.add_capacity(self.situation, self.candidate_m, chosen + spare, math.inf))
+            chosen = carriers.add_capacity(self.situation, self.candidate_m, chosen + spare, math.inf)
+            chosen = self._drop_idle(chosen, pinned)
             seated = carriers.seated_count(self.situation, self.candidate_m[:, chosen])
             lower_bound = max(lower_bound, carriers.fewest_for_load(self.situation, seated))
         return chosen, lower_bound
@@ -95,12 +129,12 @@ class LayoutSearch:
     def _affordable(self, evaluations: float) -> bool:
         return evaluations * (len(self.situation.user_ids) + 300) <= 2e4 * self.budget.limit_s
 
-    def _drop_idle(self, chosen: list[int]) -> list[int]:
+    def _drop_idle(self, chosen: list[int], pinned: list[int]) -> list[int]:
         if self._affordable(len(chosen)):
             value = self._value(chosen)
             for column in reversed(list(chosen)):
                 rest = [other for other in chosen if other != column]
-                if not self.budget.expired() and self._value(rest) >= value:
+                if column not in pinned and not self.budget.expired() and self._value(rest) >= value:
                     chosen = rest
         return chosen
 
@@ -118,8 +152,10 @@ class LayoutSearch:
 
     def _for_small_fleet(self, full: list[int], size: int) -> list[int]:
         """The best of several ways to spend a fleet that is too small; staying put wins a tie."""
+        if self.method:
+            return self._trimmed(full, size)
         weight = priority_weights(self.situation.priority)
-        partial = cover_most_users(self.scenario, self.regions, weight, size, self.budget.share(0.3))
+        partial = cover_most_users(self.scenario, self.regions, weight, size, self.budget.share(_PARTIAL_COVER_SHARE))
         partial = widen_margins(self.scenario, self.regions, partial, self.budget, frozen=0)
         options = [partial, self._trimmed(full, size)]
         if self.scenario.radio.carriers_per_cell:
@@ -134,14 +170,20 @@ class LayoutSearch:
         """Serving a few users in full may beat giving many their rate alone, so try both."""
         situation = self.situation
         options = [
-            JointSearch(situation, self.regions, self.budget.share(0.15)).for_small_fleet(start, size)
+            JointSearch(situation, self.regions, self.budget.share(_JOINT_SMALL_FLEET_SHARE)).for_small_fleet(
+                start, size
+            )
             for start in (partial, trimmed)
         ]
         # The rates of fewer UAVs, which leaves the others free to be anchors for just those users.
         weight = priority_weights(situation.priority)
         for serving in range(max(size - 3, 0), size):
-            start = cover_most_users(self.scenario, self.regions, weight, serving, self.budget.share(0.05))
+            start = cover_most_users(
+                self.scenario, self.regions, weight, serving, self.budget.share(_FEWER_SERVERS_COVER_SHARE)
+            )
             unmet = assess(situation, self.candidate_m[:, start]).unmet[RATE]
-            search = JointSearch(situation.with_users(~unmet), self.regions, self.budget.share(0.1))
+            search = JointSearch(
+                situation.with_users(~unmet), self.regions, self.budget.share(_FEWER_SERVERS_JOINT_SHARE)
+            )
             options.append(search.for_small_fleet(start, size))
         return options

@@ -27,14 +27,9 @@ def prefer_line_of_sight(
 ) -> tuple[Regions, list[int]]:
     """Where it costs no UAV, plan rates so that they also hold while a link loses its line of sight."""
     settings = scenario.planner
-    wanted = settings.prefer_margin and (settings.method, settings.regions, settings.air_rate) == (
-        "ilp",
-        "exact",
-        "mean",
-    )
-    if wanted and _is_small(regions) and regions.is_rate.any():
-        strict = scenario.model_copy(update={"planner": settings.model_copy(update={"air_rate": "outage"})})
-        constraints = regions.constraints.under(strict)
+    wanted = settings.prefer_margin and settings.method == "ilp" and settings.regions == "exact"
+    if wanted and settings.air_rate == "mean" and _is_small(regions) and regions.is_rate.any():
+        constraints = regions.constraints.at_outage()
         safer = replace(
             regions, constraints=constraints, bits=regions.bits & region_bits(constraints, regions.candidate_m)
         )

@@ -86,10 +86,6 @@ def cover_most_users(scenario: Scenario, regions: Regions, weight: Floats, size:
 
 def without_needless(regions: Regions, chosen: list[int]) -> list[int]:
     """Drop, last first, the candidates whose regions are all hit by others."""
-    hit = hits(regions.bits, np.array(chosen, int))
-    count, kept = hit.sum(axis=1), list(chosen)
-    for place in reversed(range(len(chosen))):
-        if (count[hit[:, place]] > 1).all():
-            count -= hit[:, place]
-            del kept[place]
-    return kept
+    by_place = sparse.csc_array(hits(regions.bits, np.array(chosen, int)))
+    kept = greedy.without_redundant(by_place, reversed(range(len(chosen))))
+    return [chosen[place] for place in sorted(kept)]

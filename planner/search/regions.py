@@ -18,9 +18,9 @@ from planner.search.situation import (
     accuracy_of,
     accuracy_shortfall,
 )
-from planner.theory import links
 from planner.theory.paper_geometry import DegenerateGeometryError, StationGeometry, rate_circle_radius_m
 from scenarios.arrays import Bools, Floats, Ints, Words
+from scenarios.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ def _explain_rates(situation: Situation, regions: Regions, rows: Ints) -> None:
     reason = _NOWHERE
     if regions.candidate_m.size:
         best_m = regions.candidate_m[:, regions.constraints.take(rows).best_positions(regions.candidate_m)]
-        best_bps = np.maximum(best_bps, links.planned_air_rate_bps(situation.scenario, best_m - users.user_m))
+        best_bps = np.maximum(best_bps, users.links.planned_air_rate_bps(users.user_m, best_m))
         reason = "no station and no allowed hover position gives this rate"
     for user, value in zip(regions.user[rows], best_bps, strict=True):
         regions.out_of_reach[user, RATE] = OutOfReach(reason, float(value))
@@ -141,7 +141,10 @@ def _salvage_accuracy(situation: Situation, regions: Regions, rows: Ints) -> Non
 
 def _use_closed_forms(situation: Situation, regions: Regions) -> None:
     """Put the paper's circles and ellipses in place of exact regions. It has none for an RMSE."""
-    stations = situation.nearest_stations(3)
+    if not situation.links.model.is_flat:
+        cause = "the paper's circles and ellipses know of no extra loss"
+        raise InputError(f"{situation.scenario.source}: planner.regions", cause, 'Use regions = "exact".')
+    stations = situation.strongest_stations(3)
     for row in np.flatnonzero(regions.bits.any(axis=1)):
         user, requirement = regions.user[row], RATE if regions.is_rate[row] else OPT_D
         user_m, need = situation.user_m[:, user], situation.needs[requirement, user]

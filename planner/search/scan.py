@@ -7,18 +7,18 @@ general formula that it is tested against, and that verifies each finished plan.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from planner.search.situation import ACCURACY, RATE, Situation
-from planner.theory import links
 from planner.theory.bounds import Bound
-from scenarios.arrays import Bools, Floats, Ints, compiled
+from planner.theory.links import LinkBudget
+from scenarios.arrays import Bools, Floats, Ints, compiled, compiled_step
 from scenarios.physics import propagation
 from scenarios.physics.nprs_layout import weakest_pattern
-from scenarios.schema import Scenario
 
 MET = 1 - 1e-5
 """A shortfall up to this is met; the gap to 1 absorbs the kernel's rounding."""
@@ -27,25 +27,47 @@ _TABLE_STEPS = 8192
 _BLOCK = 512
 _LEAST, _MOST = 1e-35, 1e35
 _UPPER = np.triu_indices(3)
-# Columns of a row of `Constraints.table`.
-_USER, _GAIN, _NEEDS, _WEIGHT, _MEAN, _FIM, _ADJUGATE, _DETERMINANT, _COLUMNS = 0, 3, 4, 7, 8, 11, 17, 23, 24
+_RANGING, _RATES = range(2)
+"""The two loss tables."""
+
+_ROW = np.dtype([
+    ("user_m", float, 3),
+    ("needed_gain", float),  # Of a rate. It is 0 in an accuracy's row, which has the rest.
+    ("opt_d", float), ("per_horizontal_m2", float), ("per_vertical_m2", float),
+    # What the other anchors give; matrices are upper triangles.
+    ("total_weight", float), ("mean_direction", float, 3),
+    ("information", float, 6), ("adjugate", float, 6), ("determinant", float),
+])  # fmt: skip
+
+
+class _Ranging(NamedTuple):
+    """How a UAV's range variance follows from the loss of its link."""
+
+    variance_per_loss_m2: float
+    error_m2: float
+    audible_loss: float
 
 
 @dataclass(frozen=True)
 class Constraints:
     """What users require of one more UAV's position, a row for each rate or accuracy."""
 
-    scenario: Scenario
+    links: LinkBudget
     loss_tables: Floats
-    table: Floats
+    table: NDArray[Any]
+
+    @classmethod
+    def _blank(cls, situation: Situation) -> Self:
+        table = np.zeros(len(situation.user_ids), _ROW)
+        table["user_m"] = situation.user_m.T
+        return cls(situation.links, _loss_tables(situation.links), table)
 
     @classmethod
     def of_rate(cls, situation: Situation) -> Self:
         """Each user's rate."""
-        table = np.zeros((len(situation.user_ids), _COLUMNS))
-        table[:, :_GAIN] = situation.user_m.T
-        table[:, _GAIN] = propagation.gain_for_rate(situation.scenario.radio, situation.needs[RATE])
-        return cls(situation.scenario, _loss_tables(situation.scenario), table)
+        rates = cls._blank(situation)
+        rates.table["needed_gain"] = propagation.gain_for_rate(situation.scenario.radio, situation.needs[RATE])
+        return rates
 
     @classmethod
     def of_accuracy(cls, situation: Situation, others: Bound, floor: float = 0.0) -> Self:
@@ -53,48 +75,51 @@ class Constraints:
         values, axes = np.linalg.eigh(others.information.transpose(2, 0, 1))
         values = np.where(values > 1e-13 * values[:, 2:], values, 0.0) + floor
         cofactors = np.roll(values, 1, axis=1) * np.roll(values, 2, axis=1)
-        needs = situation.needs[ACCURACY]
-        table = np.zeros((len(values), _COLUMNS))
-        table[:, :_GAIN] = situation.user_m.T
-        table[:, _NEEDS:_WEIGHT] = np.nan_to_num([needs[0], needs[1] ** -2.0, needs[2] ** -2.0]).T
-        table[:, _WEIGHT] = others.total_weight
-        table[:, _MEAN:_FIM] = others.mean_direction.T
-        for start, spectrum in ((_FIM, values), (_ADJUGATE, cofactors)):
-            table[:, start : start + 6] = np.einsum("nik,nk,njk->nij", axes, spectrum, axes)[:, *_UPPER]
-        table[:, _DETERMINANT] = values.prod(axis=1)
-        return cls(situation.scenario, _loss_tables(situation.scenario), table)
+        opt_d, horizontal_m, vertical_m = situation.needs[ACCURACY]
+        accuracies = cls._blank(situation)
+        table = accuracies.table
+        table["opt_d"] = np.nan_to_num(opt_d)
+        table["per_horizontal_m2"] = np.nan_to_num(horizontal_m**-2.0)
+        table["per_vertical_m2"] = np.nan_to_num(vertical_m**-2.0)
+        table["total_weight"] = others.total_weight
+        table["mean_direction"] = others.mean_direction.T
+        for name, spectrum in (("information", values), ("adjugate", cofactors)):
+            table[name] = np.einsum("nik,nk,njk->nij", axes, spectrum, axes)[:, *_UPPER]
+        table["determinant"] = values.prod(axis=1)
+        return accuracies
 
     def __len__(self) -> int:
         return len(self.table)
 
     def take(self, rows: Ints | Bools | slice) -> "Constraints":
         """Some of the rows."""
-        return Constraints(self.scenario, self.loss_tables, self.table[rows])
+        return Constraints(self.links, self.loss_tables, self.table[rows])
 
-    def under(self, scenario: Scenario) -> "Constraints":
-        """The same rows, with another scenario's rule for rates."""
-        return Constraints(scenario, _loss_tables(scenario), self.table)
+    def at_outage(self) -> "Constraints":
+        """The same rows, with rates promised at the outage tolerance."""
+        links = replace(self.links, air_at_outage=True)
+        return Constraints(links, _loss_tables(links), self.table)
 
     def joined(self, other: "Constraints") -> "Constraints":
         """These rows, then the other's."""
-        return Constraints(self.scenario, self.loss_tables, np.concatenate([self.table, other.table]))
+        return Constraints(self.links, self.loss_tables, np.concatenate([self.table, other.table]))
 
     def shortfall(self, position_m: Floats) -> Floats:
         """Asked for over attained, shape (rows, positions); see MET."""
-        scenario, radio = self.scenario, self.scenario.radio
-        pattern = weakest_pattern(scenario.positioning, radio)
-        snr_per_gain = radio.uav_power_w / propagation.noise_w(radio)
-        result = np.empty((len(self.table), position_m.shape[1]), np.float32)
-        _scan(
-            np.ascontiguousarray(self.table),
-            np.array(position_m, float, order="C"),
-            self.loss_tables,
-            radio.air_exponent,
-            propagation.SPEED_OF_LIGHT_MPS**2 * pattern.psi_s2 / snr_per_gain,
-            links.uav_error_m2(scenario),
-            snr_per_gain / pattern.reliable_snr,
-            result,
+        links, radio = self.links, self.links.scenario.radio
+        pattern = weakest_pattern(links.scenario.positioning, radio)
+        ranging = _Ranging(
+            variance_per_loss_m2=propagation.SPEED_OF_LIGHT_MPS**2 * pattern.psi_s2 / links.uav_snr_per_gain,
+            error_m2=links.uav_error_m2,
+            audible_loss=links.uav_snr_per_gain / pattern.reliable_snr,
         )
+        site_loss = np.empty((0, 0))
+        if not links.model.is_flat:
+            user_m = self.table["user_m"].T[:, :, None]
+            site_loss = np.ascontiguousarray(links.model.site_loss(user_m, position_m[:, None, :]))
+        result = np.empty((len(self.table), position_m.shape[1]), np.float32)
+        table, position_m = np.ascontiguousarray(self.table), np.array(position_m, float, order="C")
+        _scan(table, position_m, self.loss_tables, radio.air_exponent, site_loss, ranging, result)
         return result
 
     def chunks(self, position_m: Floats) -> Iterator[tuple[slice, Floats]]:
@@ -122,67 +147,95 @@ class Constraints:
         return np.asarray(-here / (np.sqrt(slope_per_m2) + 1e-3))
 
 
-def _loss_tables(scenario: Scenario) -> Floats:
+def _loss_tables(links: LinkBudget) -> Floats:
     """Loss at one metre, for ranging and for rates, over tan(elevation / 2), in which it is smooth."""
-    radio, half_tangent = scenario.radio, np.arange(_TABLE_STEPS + 2) / _TABLE_STEPS
-    sine = 2 * half_tangent / (1 + half_tangent**2)
-    mean = propagation.mean_attenuation(radio, propagation.los_probability(radio, sine))
-    planned = links.planned_attenuation(scenario, sine)
-    if scenario.planner.air_rate == "outage":  # Interpolating across its step must not flatter.
+    half_tangent = np.arange(_TABLE_STEPS + 2) / _TABLE_STEPS
+    near = links.model.flat_air_at_one_metre(2 * half_tangent / (1 + half_tangent**2))
+    planned = near.gain_at(links.planned_los_share(near))
+    if links.air_at_outage:  # Interpolating across its step must not flatter.
         planned[1:] = np.minimum(planned[1:], planned[:-1])
-    return propagation.reference_loss(radio) / np.array([mean, planned])
+    return 1 / np.array([near.gain, planned])
+
+
+class _Block(NamedTuple):
+    """Some positions, and their links to one user."""
+
+    east_m: Floats
+    north_m: Floats
+    up_m: Floats
+    length_m: Floats
+    loss: Floats
+
+
+@compiled_step
+def _fill_flat_links(row: Any, block: _Block, loss_table: Floats, exponent: float) -> None:
+    """Two passes, as only a loop without a table look-up is vectorised."""
+    user_x, user_y, user_z = row["user_m"]
+    places = block.loss
+    for i in range(len(block.east_m)):
+        x = block.east_m[i] - user_x
+        y = block.north_m[i] - user_y
+        z = block.up_m[i] - user_z
+        length_m = math.sqrt(x * x + y * y + z * z) + 1e-9
+        places[i] = _TABLE_STEPS * abs(z) / (length_m + math.sqrt(x * x + y * y))
+        block.length_m[i] = length_m
+    for i in range(len(block.east_m)):
+        below = np.uint32(places[i])
+        length_m = block.length_m[i] if block.length_m[i] > 1 else 1.0
+        at_a_metre = loss_table[below] + (places[i] - below) * (loss_table[below + 1] - loss_table[below])
+        block.loss[i] = at_a_metre * (length_m * length_m if exponent == 2 else length_m**exponent)
+
+
+@compiled_step
+def _accuracy_shortfall(row: Any, block: _Block, ranging: _Ranging, found: Floats) -> None:
+    user_x, user_y, user_z = row["user_m"]
+    mean_x, mean_y, mean_z = row["mean_direction"]
+    fxx, fxy, fxz, fyy, fyz, fzz = row["information"]
+    axx, axy, axz, ayy, ayz, azz = row["adjugate"]
+    others_weight, others_determinant = row["total_weight"], row["determinant"]
+    opt_d, per_horizontal_m2, per_vertical_m2 = row["opt_d"], row["per_horizontal_m2"], row["per_vertical_m2"]
+    for i in range(len(found)):
+        variance_m2 = ranging.variance_per_loss_m2 * block.loss[i] + ranging.error_m2
+        weight = others_weight / (1 + others_weight * variance_m2)
+        weight = weight if block.loss[i] <= ranging.audible_loss else 0.0
+        per_m = 1 / block.length_m[i]
+        x = (block.east_m[i] - user_x) * per_m - mean_x
+        y = (block.north_m[i] - user_y) * per_m - mean_y
+        z = (block.up_m[i] - user_z) * per_m - mean_z
+        xx, xy, xz, yy, yz, zz = x * x, 2 * x * y, 2 * x * z, y * y, 2 * y * z, z * z
+        determinant = others_determinant + weight * (axx * xx + axy * xy + axz * xz + ayy * yy + ayz * yz + azz * zz)
+        horizontal = axx + ayy + weight * ((fxx + fyy) * zz + fzz * (xx + yy) - fyz * yz - fxz * xz)
+        horizontal *= per_horizontal_m2
+        vertical = per_vertical_m2 * (azz + weight * (fxx * yy + fyy * xx - fxy * xy))
+        asked = horizontal if horizontal > opt_d else opt_d
+        shortfall = (vertical if vertical > asked else asked) / determinant
+        found[i] = shortfall + _LEAST if (determinant > 0) & (shortfall < _MOST) else _MOST
 
 
 @compiled
 def _scan(
-    table: Floats,
+    table: NDArray[Any],
     position_m: Floats,
     loss_tables: Floats,
     exponent: float,
-    variance_per_loss_m2: float,
-    error_m2: float,
-    audible_loss: float,
+    site_loss: Floats,
+    ranging: _Ranging,
     result: Floats,
 ) -> None:
-    """Three passes over a block of positions, as only loops without a table look-up are vectorised."""
-    loss, length = np.empty(_BLOCK), np.empty(_BLOCK)
-    for row in range(table.shape[0]):
-        t = table[row]
-        user_x, user_y, user_z, gain, weight = t[_USER], t[_USER + 1], t[_USER + 2], t[_GAIN], t[_WEIGHT]
-        mean_x, mean_y, mean_z = t[_MEAN], t[_MEAN + 1], t[_MEAN + 2]
-        opt_d, per_horizontal_m2, per_vertical_m2 = t[_NEEDS], t[_NEEDS + 1], t[_NEEDS + 2]
-        fxx, fxy, fxz, fyy, fyz, fzz = (t[_FIM], t[_FIM + 1], t[_FIM + 2], t[_FIM + 3], t[_FIM + 4], t[_FIM + 5])
-        a = t[_ADJUGATE:]
-        axx, axy, axz, ayy, ayz, azz, others = a[0], a[1], a[2], a[3], a[4], a[5], t[_DETERMINANT]
-        loss_table = loss_tables[1 if gain > 0 else 0]
+    """`site_loss` has the result's shape, or is empty where the ground is flat."""
+    length_m, loss = np.empty(_BLOCK), np.empty(_BLOCK)
+    for number in range(len(table)):
+        row = table[number]
+        needed_gain = row["needed_gain"]
         for start in range(0, position_m.shape[1], _BLOCK):
             end = start + _BLOCK
-            east, north, up = position_m[0, start:end], position_m[1, start:end], position_m[2, start:end]
-            found = result[row, start:end]
-            for i in range(len(found)):
-                x, y, z = east[i] - user_x, north[i] - user_y, up[i] - user_z
-                length_m = math.sqrt(x * x + y * y + z * z) + 1e-9
-                loss[i], length[i] = _TABLE_STEPS * abs(z) / (length_m + math.sqrt(x * x + y * y)), length_m
-            for i in range(len(found)):
-                below, length_m = np.uint32(loss[i]), length[i] if length[i] > 1 else 1.0
-                at_a_metre = loss_table[below] + (loss[i] - below) * (loss_table[below + 1] - loss_table[below])
-                loss[i] = at_a_metre * (length_m * length_m if exponent == 2 else length_m**exponent)
-            if gain > 0:
+            block = _Block(position_m[0, start:end], position_m[1, start:end], position_m[2, start:end], length_m, loss)
+            found = result[number, start:end]
+            _fill_flat_links(row, block, loss_tables[_RATES if needed_gain > 0 else _RANGING], exponent)
+            for i in range(len(found) if site_loss.size else 0):
+                loss[i] *= site_loss[number, start + i]
+            if needed_gain > 0:
                 for i in range(len(found)):
-                    found[i] = gain * loss[i] + _LEAST if gain * loss[i] < _MOST else _MOST
-                continue
-            for i in range(len(found)):
-                w = weight / (1 + weight * (variance_per_loss_m2 * loss[i] + error_m2))
-                w = w if loss[i] <= audible_loss else 0.0
-                scale = 1 / length[i]
-                x, y = (east[i] - user_x) * scale - mean_x, (north[i] - user_y) * scale - mean_y
-                z = (up[i] - user_z) * scale - mean_z
-                xx, xy, xz, yy, yz, zz = x * x, 2 * x * y, 2 * x * z, y * y, 2 * y * z, z * z
-                determinant = others + w * (axx * xx + axy * xy + axz * xz + ayy * yy + ayz * yz + azz * zz)
-                horizontal = per_horizontal_m2 * (
-                    axx + ayy + w * ((fxx + fyy) * zz + fzz * (xx + yy) - fyz * yz - fxz * xz)
-                )
-                vertical = per_vertical_m2 * (azz + w * (fxx * yy + fyy * xx - fxy * xy))
-                asked = horizontal if horizontal > opt_d else opt_d
-                shortfall = (vertical if vertical > asked else asked) / determinant
-                found[i] = shortfall + _LEAST if (determinant > 0) & (shortfall < _MOST) else _MOST
+                    found[i] = needed_gain * loss[i] + _LEAST if needed_gain * loss[i] < _MOST else _MOST
+            else:
+                _accuracy_shortfall(row, block, ranging, found)

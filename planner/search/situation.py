@@ -5,9 +5,10 @@ from typing import Literal, Self
 
 import numpy as np
 
-from planner.theory import links
 from planner.theory.bounds import Bound
+from planner.theory.links import LinkBudget
 from scenarios.arrays import Bools, Floats, Ints
+from scenarios.hooks import NO_HOOKS, Hooks
 from scenarios.physics.propagation import distance_m
 from scenarios.schema import Scenario, positions_m
 
@@ -50,33 +51,32 @@ class Situation:
     priority: Floats
     station_ids: tuple[str, ...]
     station_m: Floats
+    links: LinkBudget
+    hooks: Hooks
 
     @classmethod
-    def of(cls, scenario: Scenario) -> Self:
+    def of(cls, scenario: Scenario, hooks: Hooks = NO_HOOKS) -> Self:
         """All of a scenario's users and stations."""
         users = scenario.users
-        needs = np.array([[getattr(user, name) or np.nan for user in users] for name in REQUIREMENTS], float)
+        positioning = scenario.positioning.model_copy(update={"height_limits_m": scenario.plausible_heights_m()})
+        scenario = scenario.model_copy(update={"positioning": positioning})
         return cls(
-            scenario.model_copy(
-                update={
-                    "positioning": scenario.positioning.model_copy(
-                        update={"height_limits_m": scenario.plausible_heights_m()}
-                    )
-                }
-            ),
-            tuple(user.id for user in users),
-            positions_m(users),
-            needs,
-            np.array([user.priority for user in users], float),
-            tuple(station.id for station in scenario.stations),
-            positions_m(scenario.stations),
+            scenario=scenario,
+            user_ids=tuple(user.id for user in users),
+            user_m=positions_m(users),
+            needs=np.array([[getattr(user, name) or np.nan for user in users] for name in REQUIREMENTS], float),
+            priority=np.array([user.priority for user in users], float),
+            station_ids=tuple(station.id for station in scenario.stations),
+            station_m=positions_m(scenario.stations),
+            links=LinkBudget.of(scenario, hooks),
+            hooks=hooks,
         )
 
     @classmethod
-    def at_start(cls, scenario: Scenario) -> Self:
+    def at_start(cls, scenario: Scenario, hooks: Hooks = NO_HOOKS) -> Self:
         """The users who are there at time zero."""
         absent = scenario.absent_at_start()
-        return cls.of(scenario).with_users(np.array([user.id not in absent for user in scenario.users], bool))
+        return cls.of(scenario, hooks).with_users(np.array([user.id not in absent for user in scenario.users], bool))
 
     def with_users(self, chosen: Bools | Ints) -> Self:
         """Only some of the users."""
@@ -108,47 +108,51 @@ class Situation:
         """Who has asked for any accuracy."""
         return np.asarray(np.isfinite(self.needs[ACCURACY]).any(axis=0))
 
-    def offsets_m(self, anchor_m: Floats) -> Floats:
-        """From every user to every anchor, shape (3, anchors, users)."""
-        return anchor_m[:, :, None] - self.user_m[:, None, :]
+    def _every_link(self, anchor_m: Floats) -> tuple[Floats, Floats]:
+        """The two ends of the links from every user to every anchor, which broadcast to (3, anchors, users)."""
+        return self.user_m[:, None, :], anchor_m[:, :, None]
 
     def station_rates_bps(self) -> Floats:
         """Shape (stations, users)."""
-        return links.ground_rate_bps(self.scenario.radio, self.offsets_m(self.station_m))
+        return self.links.ground_rate_bps(*self._every_link(self.station_m))
 
     def rates_bps(self, uav_m: Floats) -> Floats:
         """Predicted rates, shape (stations + UAVs, users)."""
-        return np.concatenate(
-            [self.station_rates_bps(), links.planned_air_rate_bps(self.scenario, self.offsets_m(uav_m))]
-        )
+        return np.concatenate([self.station_rates_bps(), self.links.planned_air_rate_bps(*self._every_link(uav_m))])
 
-    def nearest_stations(self, most: int) -> Anchors:
+    def strongest_stations(self, most: int) -> Anchors:
         """Each user's strongest stations."""
-        offset_m = self.offsets_m(self.station_m)
-        index = np.sort(np.argsort(distance_m(offset_m), axis=0, kind="stable")[:most], axis=0)
-        offset_m = np.take_along_axis(offset_m, index[None], axis=1)
-        return Anchors(index, offset_m, links.station_variance_m2(self.scenario, offset_m))
+        user_m, station_m = self._every_link(self.station_m)
+        # On flat ground the nearest are the strongest, and far quicker to find.
+        weakness = (
+            distance_m(station_m - user_m) if self.links.model.is_flat else -self.links.station_snr(user_m, station_m)
+        )
+        index = np.sort(np.argsort(weakness, axis=0, kind="stable")[:most], axis=0)
+        station_m = self.station_m[:, index]
+        return Anchors(index, station_m - user_m, self.links.station_variance_m2(user_m, station_m))
 
     def stations_beside_one_uav(self) -> Anchors:
         """The stations of a fix that leaves room for a UAV."""
-        return self.nearest_stations(self.scenario.positioning.max_anchors - 1)
+        return self.strongest_stations(self.scenario.positioning.max_anchors - 1)
 
     def one_uav_each(self, uav_m: Floats, choice: Ints) -> Anchors:
         """For each user, the UAV at `uav_m[:, choice]`."""
-        offset_m = (uav_m[:, choice] - self.user_m)[:, None]
-        return Anchors(choice[None] + len(self.station_ids), offset_m, links.uav_variance_m2(self.scenario, offset_m))
+        user_m, chosen_m = self.user_m[:, None], uav_m[:, None, choice]
+        variance_m2 = self.links.uav_variance_m2(user_m, chosen_m)
+        return Anchors(choice[None] + len(self.station_ids), chosen_m - user_m, variance_m2)
 
     def strongest_anchors(self, uav_m: Floats) -> Anchors:
         """Each user's strongest stations and UAVs, as many as one fix may hold."""
-        scenario, most = self.scenario, self.scenario.positioning.max_anchors
-        stations, uav_offset_m = self.nearest_stations(most), self.offsets_m(uav_m)
-        uav_index = np.broadcast_to(np.arange(uav_m.shape[1])[:, None], uav_offset_m.shape[1:])
-        uav_snr = links.uav_snr(scenario.radio, uav_offset_m)
-        uav_variance_m2 = links.thermal_variance_m2(scenario, uav_snr) + links.uav_error_m2(scenario)
-        every = stations.joined(Anchors(uav_index + len(self.station_ids), uav_offset_m, uav_variance_m2))
+        links, most = self.links, self.scenario.positioning.max_anchors
+        stations = self.strongest_stations(most)
+        user_m, each_uav_m = self._every_link(uav_m)
+        uav_snr = links.uav_snr(user_m, each_uav_m)
+        uav_index = np.broadcast_to(np.arange(uav_m.shape[1])[:, None], uav_snr.shape) + len(self.station_ids)
+        uav_variance_m2 = links.thermal_variance_m2(uav_snr) + links.uav_error_m2
+        every = stations.joined(Anchors(uav_index, each_uav_m - user_m, uav_variance_m2))
         if len(every.index) <= most:
             return every
-        snr = np.concatenate([links.station_snr(scenario.radio, stations.offset_m), uav_snr])
+        snr = np.concatenate([links.station_snr(user_m, self.station_m[:, stations.index]), uav_snr])
         kept = np.sort(np.argsort(-snr, axis=0, kind="stable")[:most], axis=0)
         return Anchors(
             np.take_along_axis(every.index, kept, axis=0),

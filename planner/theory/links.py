@@ -1,84 +1,97 @@
-"""Predicted rates and ranging variances. Offsets are anchor minus user, shape (3, ...)."""
+"""The link budget: predicted rates, SNRs and ranging variances. Positions have shape (3, ...) and broadcast."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from scenarios.arrays import Floats
+from scenarios.hooks import NO_HOOKS, Hooks
 from scenarios.physics import propagation
+from scenarios.physics.link_model import LinkModel, MeanLinks
 from scenarios.physics.nprs_layout import weakest_pattern
 from scenarios.physics.propagation import SPEED_OF_LIGHT_MPS
 from scenarios.schema import Scenario
-from scenarios.settings import Radio
 
 
-def outage_gain(radio: Radio, offset_m: Floats) -> Floats:
-    """The gain that a ground link exceeds for all but the tolerated share of time."""
-    return propagation.fading_quantile(radio) * propagation.mean_ground_gain(radio, offset_m)
+@dataclass(frozen=True)
+class LinkBudget:
+    """What theory expects of a scenario's links."""
 
+    scenario: Scenario
+    model: LinkModel
+    air_at_outage: bool
+    """Rates to UAVs are promised at the outage tolerance, and not at the mean gain."""
 
-def ground_rate_bps(radio: Radio, offset_m: Floats) -> Floats:
-    """Rate to a station at the outage tolerance."""
-    return propagation.uplink_rate_bps(radio, outage_gain(radio, offset_m))
+    @classmethod
+    def of(cls, scenario: Scenario, hooks: Hooks = NO_HOOKS) -> "LinkBudget":
+        """With the scenario's own laws, and any loss that a hook adds."""
+        return cls(scenario, LinkModel(scenario.radio, hooks.extra_loss_db), scenario.planner.air_rate == "outage")
 
+    def outage_gain(self, user_m: Floats, station_m: Floats) -> Floats:
+        """The gain that a ground link exceeds for all but the tolerated share of time."""
+        return propagation.fading_quantile(self.scenario.radio) * self.model.ground(user_m, station_m).gain
 
-def air_rate_bps(radio: Radio, offset_m: Floats) -> Floats:
-    """Rate to a UAV at the mean gain."""
-    return propagation.uplink_rate_bps(radio, propagation.mean_air_gain(radio, offset_m))
+    def ground_rate_bps(self, user_m: Floats, station_m: Floats) -> Floats:
+        """Rate to a station at the outage tolerance."""
+        return propagation.uplink_rate_bps(self.scenario.radio, self.outage_gain(user_m, station_m))
 
+    def air_rate_bps(self, user_m: Floats, uav_m: Floats) -> Floats:
+        """Rate to a UAV at the mean gain."""
+        return propagation.uplink_rate_bps(self.scenario.radio, self.model.air(user_m, uav_m).gain)
 
-def planned_attenuation(scenario: Scenario, elevation_sine: Floats) -> Floats:
-    """The power factor on which a rate to a UAV is promised: the mean, or that at the outage tolerance."""
-    radio = scenario.radio
-    los_share = propagation.los_probability(radio, elevation_sine)
-    if scenario.planner.air_rate == "outage" and radio.fading:
-        los_share = 1.0 * (los_share >= 1 - radio.outage_tolerance)
-    return propagation.mean_attenuation(radio, los_share)
+    def planned_los_share(self, links: MeanLinks) -> Floats | float:
+        """The share of time in LoS on which a rate to a UAV is promised."""
+        radio = self.scenario.radio
+        if self.air_at_outage and radio.fading:
+            return 1.0 * (links.los_probability >= 1 - radio.outage_tolerance)
+        return links.los_probability
 
+    def planned_air_rate_bps(self, user_m: Floats, uav_m: Floats) -> Floats:
+        """The rate to a UAV that the planner counts on."""
+        links = self.model.air(user_m, uav_m)
+        return propagation.uplink_rate_bps(self.scenario.radio, links.gain_at(self.planned_los_share(links)))
 
-def planned_air_rate_bps(scenario: Scenario, offset_m: Floats) -> Floats:
-    """The rate to a UAV that the planner counts on."""
-    radio, length_m = scenario.radio, propagation.distance_m(offset_m)
-    attenuation = planned_attenuation(scenario, propagation.elevation_sine(offset_m, length_m))
-    return propagation.uplink_rate_bps(radio, attenuation * propagation.path_gain(radio, length_m, radio.air_exponent))
+    def station_snr(self, user_m: Floats, station_m: Floats) -> Floats:
+        """NPRS SNR per resource element at the outage tolerance."""
+        radio = self.scenario.radio
+        return self.outage_gain(user_m, station_m) * (radio.station_power_w / propagation.noise_w(radio))
 
+    @property
+    def uav_snr_per_gain(self) -> float:
+        """NPRS SNR per resource element that a UAV would give without any loss."""
+        return self.scenario.radio.uav_power_w / propagation.noise_w(self.scenario.radio)
 
-def station_snr(radio: Radio, offset_m: Floats) -> Floats:
-    """NPRS SNR per resource element at the outage tolerance."""
-    return outage_gain(radio, offset_m) * (radio.station_power_w / propagation.noise_w(radio))
+    def uav_snr(self, user_m: Floats, uav_m: Floats) -> Floats:
+        """NPRS SNR per resource element at the mean gain."""
+        return self.model.air(user_m, uav_m).gain * self.uav_snr_per_gain
 
+    def thermal_variance_m2(self, snr: Floats) -> Floats:
+        """c²ψ/SNR, or infinity where the anchor is too weak to count on."""
+        pattern = weakest_pattern(self.scenario.positioning, self.scenario.radio)
+        variance_m2 = SPEED_OF_LIGHT_MPS**2 * pattern.psi_s2 / np.maximum(snr, 1e-200)
+        return np.where(snr >= pattern.reliable_snr, variance_m2, np.inf)
 
-def uav_snr(radio: Radio, offset_m: Floats) -> Floats:
-    """NPRS SNR per resource element at the mean gain."""
-    return propagation.mean_air_gain(radio, offset_m) * (radio.uav_power_w / propagation.noise_w(radio))
+    @property
+    def nlos_variance_m2(self) -> float:
+        """The NLoS delay variance as a range."""
+        return SPEED_OF_LIGHT_MPS**2 * self.scenario.radio.nlos_variance_s2
 
+    @property
+    def station_error_m2(self) -> float:
+        """Range variance from a station's clock, which the paper takes as exact."""
+        return (SPEED_OF_LIGHT_MPS * self.scenario.radio.station_clock_error_s) ** 2
 
-def thermal_variance_m2(scenario: Scenario, snr: Floats) -> Floats:
-    """c²ψ/SNR, or infinity where the anchor is too weak to count on."""
-    pattern = weakest_pattern(scenario.positioning, scenario.radio)
-    variance_m2 = SPEED_OF_LIGHT_MPS**2 * pattern.psi_s2 / np.maximum(snr, 1e-200)
-    return np.where(snr >= pattern.reliable_snr, variance_m2, np.inf)
+    @property
+    def uav_error_m2(self) -> float:
+        """Range variance from a UAV's reported position and its clock, which the paper takes as exact."""
+        fleet = self.scenario.fleet
+        return fleet.position_error_m**2 + (SPEED_OF_LIGHT_MPS * fleet.clock_error_s) ** 2
 
+    def station_variance_m2(self, user_m: Floats, station_m: Floats) -> Floats:
+        """Predicted range variance to a station."""
+        thermal_m2 = self.thermal_variance_m2(self.station_snr(user_m, station_m))
+        return thermal_m2 + self.nlos_variance_m2 + self.station_error_m2
 
-def nlos_variance_m2(radio: Radio) -> float:
-    """The NLoS delay variance as a range."""
-    return SPEED_OF_LIGHT_MPS**2 * radio.nlos_variance_s2
-
-
-def station_error_m2(scenario: Scenario) -> float:
-    """Range variance from a station's clock, which the paper takes as exact."""
-    return (SPEED_OF_LIGHT_MPS * scenario.radio.station_clock_error_s) ** 2
-
-
-def uav_error_m2(scenario: Scenario) -> float:
-    """Range variance from a UAV's reported position and its clock, which the paper takes as exact."""
-    return scenario.fleet.position_error_m**2 + (SPEED_OF_LIGHT_MPS * scenario.fleet.clock_error_s) ** 2
-
-
-def station_variance_m2(scenario: Scenario, offset_m: Floats) -> Floats:
-    """Predicted range variance to a station."""
-    thermal_m2 = thermal_variance_m2(scenario, station_snr(scenario.radio, offset_m))
-    return thermal_m2 + nlos_variance_m2(scenario.radio) + station_error_m2(scenario)
-
-
-def uav_variance_m2(scenario: Scenario, offset_m: Floats) -> Floats:
-    """Predicted range variance to a UAV."""
-    return thermal_variance_m2(scenario, uav_snr(scenario.radio, offset_m)) + uav_error_m2(scenario)
+    def uav_variance_m2(self, user_m: Floats, uav_m: Floats) -> Floats:
+        """Predicted range variance to a UAV."""
+        return self.thermal_variance_m2(self.uav_snr(user_m, uav_m)) + self.uav_error_m2

@@ -7,6 +7,7 @@ import numpy as np
 
 from scenarios.arrays import Bools, Floats
 from scenarios.physics import propagation
+from scenarios.physics.link_model import LinkModel
 from scenarios.settings import Radio
 
 
@@ -163,11 +164,12 @@ def _range_m(radio: Radio, rate_bps: float, power_factor: float, exponent: float
 
 def rate_circle_radius_m(radio: Radio, rate_bps: float, rise_m: float) -> float:
     """Proposition 5: the radius within which a UAV `rise_m` above the user surely gives the rate."""
-    factors = propagation.environment(radio)
-    farthest_m = _range_m(radio, rate_bps, max(factors.los_attenuation, factors.nlos_attenuation), radio.air_exponent)
+    model = LinkModel(radio)
+    best_factor = max(model.air_sight.los_factor, model.air_sight.nlos_factor)
+    farthest_m = _range_m(radio, rate_bps, best_factor, radio.air_exponent)
     if abs(rise_m) <= farthest_m:
-        sines = np.array([abs(rise_m) / farthest_m, 1.0])
-        least = propagation.mean_attenuation(radio, propagation.los_probability(radio, sines)).min()
+        edge_and_centre = model.flat_air_at_one_metre(np.array([abs(rise_m) / farthest_m, 1.0]))
+        least = model.air_sight.factor(edge_and_centre.los_probability).min()
         sure_m = _range_m(radio, rate_bps, float(least), radio.air_exponent)
         if abs(rise_m) <= sure_m:
             return math.sqrt(sure_m**2 - rise_m**2)

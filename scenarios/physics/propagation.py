@@ -1,4 +1,4 @@
-"""Mean propagation laws, shared by the theory and by the simulated world."""
+"""The formulas of propagation, noise and rate. For what holds between two endpoints, ask `link_model`."""
 
 import math
 from dataclasses import dataclass
@@ -87,24 +87,6 @@ def los_probability(radio: Radio, elevation_sine: Floats) -> Floats:
 def elevation_sine(offset_m: Floats, length_m: Floats) -> Floats:
     """Sine of the elevation along offsets of shape (3, ...)."""
     return np.asarray(np.abs(offset_m[2]) / np.maximum(length_m, 1e-9))
-
-
-def mean_attenuation(radio: Radio, los_share: Floats) -> Floats:
-    """Mean power factor of an air link that has a line of sight for this share of the time."""
-    factors = environment(radio)
-    return factors.nlos_attenuation + los_share * (factors.los_attenuation - factors.nlos_attenuation)
-
-
-def mean_air_gain(radio: Radio, offset_m: Floats) -> Floats:
-    """Expected power gain of air links with offsets of shape (3, ...)."""
-    length_m = distance_m(offset_m)
-    attenuation = mean_attenuation(radio, los_probability(radio, elevation_sine(offset_m, length_m)))
-    return attenuation * path_gain(radio, length_m, radio.air_exponent)
-
-
-def mean_ground_gain(radio: Radio, offset_m: Floats) -> Floats:
-    """Expected power gain of ground links with offsets of shape (3, ...)."""
-    return path_gain(radio, distance_m(offset_m), radio.ground_exponent)
 
 
 def fading_quantile(radio: Radio) -> float:

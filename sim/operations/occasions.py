@@ -34,7 +34,7 @@ class OccasionScheduler:
 
     def __init__(self, world: World) -> None:
         self.world, self.scenario = world, world.situation.scenario
-        self.channel = Channel(self.scenario)
+        self.channel = Channel(self.scenario, world.situation.links.model)
         self.listeners: list[Callable[[Batch], None]] = []
         self.carriers: Ints | None = None
         """With a carrier limit: the anchor on which each user holds one."""
@@ -117,7 +117,7 @@ class OccasionScheduler:
             scene.reported_m[..., anchors],
             toas.prior_m,
         )
-        server, station = best_cells(scenario, scene)
+        server, station = best_cells(world.situation.links, scene)
         carriers = np.array(held)[:, association.users] if held else np.zeros_like(server)
         if held:
             server = np.where(np.isin(carriers, association.live), np.searchsorted(association.live, carriers), -1)
@@ -129,9 +129,9 @@ class OccasionScheduler:
             world.mobility.may_move(association.users, 0, scene.times_s[-1]),
             toas,
             fixes,
-            predict(scenario, scene, toas, self._patterns),
-            sample_uplinks(scenario, channel, scene, server),
-            sample_uplinks(scenario, channel, scene, station),
+            predict(world.situation.links, scene, toas, self._patterns),
+            sample_uplinks(world.situation.links, channel, scene, server),
+            sample_uplinks(world.situation.links, channel, scene, station),
             idle=carriers == IDLE,
             queued=carriers == QUEUED,
         )

@@ -7,9 +7,9 @@ import numpy as np
 from planner.plan import Plan
 from planner.search.service import best_uavs
 from planner.search.situation import REQUIREMENTS, Situation
-from scenarios.arrays import Bools, Floats, Ints
+from scenarios.arrays import Bools, Ints
 from scenarios.physics.nprs_layout import SHIFTS, most_muting_slots
-from scenarios.physics.propagation import mean_air_gain, mean_ground_gain, noise_w
+from scenarios.physics.propagation import noise_w
 from sim.operations.world import World
 from sim.radio.causes import Cause
 from sim.signal.colouring import assign_colours
@@ -127,10 +127,10 @@ def assign_patterns(world: World, association: Association, time_s: float) -> li
     if positioning.interference and ids:
         moment = np.array([time_s])
         anchor_m = world.anchor_positions_m(live, moment)[:, 0, :, None]
-        offset_m: Floats = anchor_m - world.mobility.positions_m(association.users, moment)
+        user_m, model = world.mobility.positions_m(association.users, moment), world.situation.links.model
         power_w = [
-            radio.station_power_w * mean_ground_gain(radio, offset_m[:, :stations]),
-            radio.uav_power_w * mean_air_gain(radio, offset_m[:, stations:]),
+            radio.station_power_w * model.ground(user_m, anchor_m[:, :stations]).gain,
+            radio.uav_power_w * model.air(user_m, anchor_m[:, stations:]).gain,
         ]
         shifts = {place: nprs_id % SHIFTS for place, nprs_id in fixed.items()}
         colours, slots = assign_colours(

@@ -7,6 +7,7 @@ from scipy.special import ndtr
 
 from scenarios.arrays import Complexes, Floats, Ints, Words
 from scenarios.physics import propagation
+from scenarios.physics.link_model import LinkModel, MeanLinks
 from scenarios.schema import Scenario
 from sim import streams
 from sim.streams import Process
@@ -18,8 +19,9 @@ RECEIVER_CLOCK_S = 1e-6
 class Channel:
     """Draws by key and time. Results have shape (..., times, keys)."""
 
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, scenario: Scenario, model: LinkModel | None = None) -> None:
         self.radio, self.fleet, self.positioning = scenario.radio, scenario.fleet, scenario.positioning
+        self.model = model or LinkModel(scenario.radio)
         self.fading = Process.fading(self.radio.doppler_hz)
         self.sight = Process.drift(self.radio.los_correlation_s)
         self.jitter = Process.drift(self.fleet.jitter_correlation_s)
@@ -52,12 +54,9 @@ class Channel:
         """Uniform on (0, 1) and correlated in time: a link is in LoS while this is under its probability."""
         return np.asarray(ndtr(self.sight.values(streams.for_purpose(links, "sight"), times_s)))
 
-    def air_gain(self, offset_m: Floats, sight_level: Floats) -> Floats:
+    def air_gain(self, links: MeanLinks, sight_level: Floats) -> Floats:
         """Power gain of air links, in LoS or NLoS as the level decides."""
-        length_m = propagation.distance_m(offset_m)
-        los = propagation.los_probability(self.radio, propagation.elevation_sine(offset_m, length_m))
-        attenuation = propagation.mean_attenuation(self.radio, 1.0 * (sight_level < los) if self.radio.fading else los)
-        return attenuation * propagation.path_gain(self.radio, length_m, self.radio.air_exponent)
+        return links.gain_at(1.0 * (sight_level < links.los_probability)) if self.radio.fading else links.gain
 
     def nlos_delay_s(self, links: Words, occasions: Ints) -> Floats:
         """One draw for each ground link and occasion."""

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scenarios.arrays import Bools, Floats, Ints
+from scenarios.arrays import Bools, Complexes, Floats, Ints, Words
 from scenarios.physics import propagation
+from scenarios.physics.link_model import MeanLinks
 from scenarios.physics.propagation import SPEED_OF_LIGHT_MPS, distance_m
 from scenarios.schema import Scenario
 from sim.positioning.estimator import Fixes, solve_tdoa
@@ -59,55 +60,73 @@ def _links(scenario: Scenario, scene: Scene, patterns: Sequence[Pattern]) -> tup
     return np.append(anchor, other_anchor), np.append(user, other_user)
 
 
+def _ground_taps(channel: Channel, scene: Scene, keys: Words, mean: MeanLinks, instants: int) -> Complexes:
+    """Amplitudes over the noise, which broadcast to (taps, instants, occasions, links)."""
+    radio = channel.radio
+    snr = radio.station_power_w * mean.gain / propagation.noise_w(radio)
+    if not radio.fading:
+        return channel.steady_phase(keys, scene.occasions) * np.sqrt(snr)
+    length_s = channel.positioning.subframes / 1000
+    instants_s = scene.times_s + (np.arange(instants)[:, None] + 0.5) * length_s / instants
+    fading = channel.ground_taps(keys, instants_s.ravel()).reshape(len(channel.tap_powers), instants, *snr.shape)
+    return np.asarray(fading * np.sqrt(snr, dtype=np.float32))
+
+
+def _air_tap(channel: Channel, scene: Scene, keys: Words, mean: MeanLinks) -> Complexes:
+    """The one path's amplitude over the noise, shape (occasions, links)."""
+    middle_s = scene.times_s + channel.positioning.subframes / 2000
+    gain = channel.air_gain(mean, channel.sight_level(keys, middle_s))
+    snr = channel.radio.uav_power_w * gain / propagation.noise_w(channel.radio)
+    return channel.steady_phase(keys, scene.occasions) * np.sqrt(snr)
+
+
+def _expected_s(scenario: Scenario, reported_m: Floats, prior_m: Floats) -> Floats:
+    """When a receiver expects each link, from what it knows."""
+    offset_m = reported_m.copy()
+    offset_m[:2] -= prior_m
+    offset_m[2] -= sum(scenario.plausible_heights_m()) / 2
+    return distance_m(offset_m) / SPEED_OF_LIGHT_MPS
+
+
 def _arrivals(
-    scenario: Scenario, channel: Channel, scene: Scene, patterns: Sequence[Pattern]
-) -> tuple[Arrivals, Floats, Floats]:
-    """What reaches the receivers; when it would without the NLoS delay; and the coarse prior."""
-    radio, occasions = scenario.radio, scene.occasions
+    scenario: Scenario, channel: Channel, scene: Scene, patterns: Sequence[Pattern], prior_m: Floats
+) -> tuple[Arrivals, Floats]:
+    """What reaches the receivers, and when it would along the straight line."""
+    occasions, instants = scene.occasions, channel_instants(scenario)
     anchor, user = _links(scenario, scene, patterns)
-    keys, ground = scene.link_keys(anchor, user), np.flatnonzero(anchor < scene.association.stations)
+    keys = scene.link_keys(anchor, user)
+    ground = np.flatnonzero(anchor < scene.association.stations)
     air = np.flatnonzero(anchor >= scene.association.stations)
-    offset_m = scene.anchor_m[..., anchor] - scene.user_m[..., user]
-    instants, length_s = channel_instants(scenario), scenario.positioning.subframes / 1000
+    user_m, anchor_m = scene.user_m[..., user], scene.anchor_m[..., anchor]
+    ground_links = channel.model.ground(user_m[..., ground], anchor_m[..., ground])
+    air_links = channel.model.air(user_m[..., air], anchor_m[..., air])
+
     taps = np.zeros((len(channel.tap_powers), instants, len(occasions), len(anchor)), np.complex64)
-    snr = (
-        radio.station_power_w * propagation.mean_ground_gain(radio, offset_m[..., ground]) / propagation.noise_w(radio)
-    )
-    if radio.fading:
-        instants_s = scene.times_s + (np.arange(instants)[:, None] + 0.5) * length_s / instants
-        fading = channel.ground_taps(keys[ground], instants_s.ravel()).reshape(*taps.shape[:3], len(ground))
-        taps[..., ground] = fading * np.sqrt(snr, dtype=np.float32)
-    else:
-        taps[..., ground] = channel.steady_phase(keys[ground], occasions) * np.sqrt(snr)
-    gain = channel.air_gain(offset_m[..., air], channel.sight_level(keys[air], scene.times_s + length_s / 2))
-    amplitude = np.sqrt(radio.uav_power_w * gain / propagation.noise_w(radio))
-    taps[0][..., air] = channel.steady_phase(keys[air], occasions) * amplitude
+    taps[..., ground] = _ground_taps(channel, scene, keys[ground], ground_links, instants)
+    taps[0][..., air] = _air_tap(channel, scene, keys[air], air_links)
     if not scene.sending.all():
         taps *= scene.sending[:, anchor]
 
-    direct_s = distance_m(offset_m) / SPEED_OF_LIGHT_MPS + scene.clock_s[:, anchor]
+    direct_s = distance_m(anchor_m - user_m) / SPEED_OF_LIGHT_MPS + scene.clock_s[:, anchor]
     direct_s += channel.receiver_clock_s(scene.user_keys, occasions)[:, user]
     arrival_s = direct_s.copy()
-    arrival_s[:, ground] += channel.nlos_delay_s(keys[ground], occasions)
-    prior_m = scene.user_m[:2] + channel.prior_error_m(scene.user_keys, occasions)
-    believed_m = scene.reported_m[..., anchor]
-    believed_m[:2] -= prior_m[..., user]
-    believed_m[2] -= sum(scenario.plausible_heights_m()) / 2
+    arrival_s[:, ground] += ground_links.extra_delay_s + channel.nlos_delay_s(keys[ground], occasions)
+    arrival_s[:, air] += air_links.extra_delay_s
     arrivals = Arrivals(
-        patterns,
-        occasions,
-        anchor,
-        user,
-        keys,
-        scene.user_keys[user],
-        np.arange(scene.association.anchors.size),
-        taps,
-        channel.tap_delays_s,
-        arrival_s,
-        distance_m(believed_m) / SPEED_OF_LIGHT_MPS,
-        scenario.positioning.interference,
+        patterns=patterns,
+        occasions=occasions,
+        anchor=anchor,
+        user=user,
+        keys=keys,
+        user_keys=scene.user_keys[user],
+        measured=np.arange(scene.association.anchors.size),
+        taps=taps,
+        tap_delays_s=channel.tap_delays_s,
+        arrival_s=arrival_s,
+        expected_s=_expected_s(scenario, scene.reported_m[..., anchor], prior_m[..., user]),
+        interference=scenario.positioning.interference,
     )
-    return arrivals, direct_s, prior_m
+    return arrivals, direct_s
 
 
 def measure(
@@ -116,11 +135,11 @@ def measure(
     """Receive every link of every occasion in one call."""
     anchors = scene.association.anchors
     shape, count = (len(scene.occasions), *anchors.shape), anchors.size
+    prior_m = scene.user_m[:2] + channel.prior_error_m(scene.user_keys, scene.occasions)
     if receiver is None:
         nothing, never = np.zeros(shape), np.zeros(shape, bool)
-        prior_m: Floats = scene.user_m[:2] + channel.prior_error_m(scene.user_keys, scene.occasions)
         return Toas(nothing, nothing, nothing, never, prior_m, nothing, nothing, never)
-    arrivals, direct_s, prior_m = _arrivals(scenario, channel, scene, patterns)
+    arrivals, direct_s = _arrivals(scenario, channel, scene, patterns, prior_m)
     reception = FIDELITIES[scenario.positioning.fidelity](arrivals, receiver)
     toa_s = (arrivals.expected_s[:, :count].ravel() + reception.delay_s).reshape(shape)
     ideal = (arrivals.interference_snr.reshape(shape) < 0.01) & (scenario.radio.frequency_offset_hz == 0)

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from planner.theory import links
 from planner.theory.bounds import Bound
+from planner.theory.links import LinkBudget
 from planner.theory.second_root import second_root_evidence
 from scenarios.arrays import Bools, Floats, Ints
 from scenarios.physics.nprs_layout import weakest_pattern
 from scenarios.physics.propagation import SPEED_OF_LIGHT_MPS
-from scenarios.schema import Scenario
 from sim.radio.measuring import Toas
 from sim.radio.scene import Scene
 from sim.signal.pattern import Pattern
@@ -36,52 +35,65 @@ class Predictions:
     """Shape (2, fixes): the paper's bound, with outage-level fading and exact anchors."""
 
 
-def predict(scenario: Scenario, scene: Scene, toas: Toas, patterns: Sequence[Pattern]) -> Predictions:
+def _by_fix(values: Floats, shape: tuple[int, ...]) -> Floats:
+    """From (occasions, slots, users) to (slots, fixes)."""
+    occasions, slots, users = shape
+    return np.broadcast_to(values, shape).swapaxes(0, 1).reshape(slots, occasions * users)
+
+
+def _distinct_fixes(changed: Bools) -> tuple[Ints, Ints]:
+    """The first occasion's fixes and those that differ from them; and for every fix, its place among these.
+
+    Two slow figures hardly change while the geometry stands still, and are worked out for these alone.
+    """
+    occasions, users = changed.shape
+    own = np.flatnonzero(changed.ravel() | (np.arange(changed.size) < users))
+    source = np.tile(np.arange(users), occasions)
+    source[own] = np.arange(len(own))
+    return own, source
+
+
+def _paper_rmse_m(links: LinkBudget, scene: Scene, heard: Bools, changed: Bools) -> Floats:
+    own, source = _distinct_fixes(changed)
+    occasion, user = np.divmod(own, changed.shape[1])
+    anchors = scene.association.anchors[:, user]
+    is_station = anchors < scene.association.stations
+    user_m, anchor_m = scene.user_m[:, None, occasion, user], scene.anchor_m[:, occasion, anchors]
+    snr = np.where(is_station, links.station_snr(user_m, anchor_m), links.uav_snr(user_m, anchor_m))
+    psi_s2 = weakest_pattern(links.scenario.positioning, links.scenario.radio).psi_s2
+    variance_m2 = SPEED_OF_LIGHT_MPS**2 * psi_s2 / snr + is_station * links.nlos_variance_m2
+    paper = Bound(anchor_m - user_m, np.where(heard[occasion, :, user].T, variance_m2, np.inf))
+    return np.array([paper.horizontal_rmse_m, paper.vertical_rmse_m])[:, source]
+
+
+def predict(links: LinkBudget, scene: Scene, toas: Toas, patterns: Sequence[Pattern]) -> Predictions:
     """The bounds for the anchors that were heard."""
-    anchors, radio = scene.association.anchors, scenario.radio
-    is_station, (occasions, slots, users) = anchors < scene.association.stations, toas.snr.shape
-    nlos_m2 = is_station * links.nlos_variance_m2(radio)
-    anchor_error_m2 = np.where(is_station, links.station_error_m2(scenario), links.uav_error_m2(scenario))
+    anchors, shape = scene.association.anchors, toas.snr.shape
+    occasions, slots, users = shape
+    is_station = anchors < scene.association.stations
+    anchor_error_m2 = np.where(is_station, links.station_error_m2, links.uav_error_m2)
     psi_m2 = SPEED_OF_LIGHT_MPS**2 * np.array([pattern.psi_s2 for pattern in patterns])[anchors]
-    toa_variance_m2 = psi_m2 / np.maximum(toas.snr, 1e-30) + nlos_m2
+    toa_variance_m2 = psi_m2 / np.maximum(toas.snr, 1e-30) + is_station * links.nlos_variance_m2
     block_elements = np.array([pattern.counts.sum() / len(np.unique(pattern.blocks)) for pattern in patterns])
 
-    def by_fix(values: Floats) -> Floats:
-        return np.broadcast_to(values, (occasions, slots, users)).swapaxes(0, 1).reshape(slots, occasions * users)
-
-    offset_m = (
-        (scene.anchor_m[..., anchors] - scene.user_m[:, :, None]).swapaxes(1, 2).reshape(3, slots, occasions * users)
-    )
-    variance_m2 = by_fix(np.where(toas.heard, toa_variance_m2 + anchor_error_m2, np.inf))
+    offset_m = scene.anchor_m[..., anchors] - scene.user_m[:, :, None]
+    offset_m = offset_m.swapaxes(1, 2).reshape(3, slots, occasions * users)
+    variance_m2 = _by_fix(np.where(toas.heard, toa_variance_m2 + anchor_error_m2, np.inf), shape)
     bound = Bound(offset_m, variance_m2)
+    shared_share: Floats = np.zeros((3, occasions * users))
+    if anchor_error_m2.any():
+        shared_share = bound.shares_of(_by_fix(anchor_error_m2, shape))
 
-    # Two slower figures hardly change while the geometry stands still. They are worked out for the
-    # first occasion, and again only for fixes that differ from it.
-    def for_changed(changed: Bools) -> tuple[Ints, Ints]:
-        own = np.flatnonzero(changed.ravel() | (np.arange(changed.size) < users))
-        source = np.tile(np.arange(users), occasions)
-        source[own] = np.arange(len(own))
-        return own, source
-
+    changed = (toas.heard != toas.heard[:1]).any(axis=1) | scene.moving
     weight = bound.weight.reshape(slots, occasions, users)
-    heard_others = (toas.heard != toas.heard[:1]).any(axis=1)
     faded = ((weight > 1.5 * weight[:, :1]) | (weight < weight[:, :1] / 1.5)) & is_station[:, None]
-    own, source = for_changed(heard_others | scene.moving | faded.any(axis=0))
+    own, source = _distinct_fixes(changed | faded.any(axis=0))
     height_m = scene.user_m[2].ravel()[own]
-    evidence = second_root_evidence(scenario, offset_m[..., own], variance_m2[:, own], height_m)[source]
-
-    own, source = for_changed(heard_others | scene.moving)
-    offset_m, stations = offset_m[..., own], is_station[:, own % users]
-    snr = np.where(stations, links.station_snr(radio, offset_m), links.uav_snr(radio, offset_m))
-    paper_m2 = (
-        SPEED_OF_LIGHT_MPS**2 * weakest_pattern(scenario.positioning, radio).psi_s2 / snr + nlos_m2[:, own % users]
-    )
-    paper = Bound(offset_m, np.where(np.isfinite(variance_m2[:, own]), paper_m2, np.inf))
     return Predictions(
-        toa_variance_m2,
-        toas.snr * block_elements[anchors] >= EFFICIENT_SNR,
-        bound,
-        bound.shares_of(by_fix(anchor_error_m2)) if anchor_error_m2.any() else np.zeros((3, occasions * users)),
-        evidence,
-        np.array([paper.horizontal_rmse_m, paper.vertical_rmse_m])[:, source],
+        toa_variance_m2=toa_variance_m2,
+        above_threshold=toas.snr * block_elements[anchors] >= EFFICIENT_SNR,
+        bound=bound,
+        shared_share=shared_share,
+        root_evidence=second_root_evidence(links.scenario, offset_m[..., own], variance_m2[:, own], height_m)[source],
+        paper_rmse_m=_paper_rmse_m(links, scene, toas.heard, changed),
     )

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 import ilacsim
 from planner.search import placement
-from planner.theory import links
 from planner.theory.bounds import Bound
+from planner.theory.links import LinkBudget
 from scenarios.schema import positions_m
 from tests.support import CASES, TABLE, WIDE, case, places, square
 
@@ -21,17 +21,16 @@ ALTITUDES_M = [60, 80, 100, 120]
 def misses_by_direct_evaluation(scenario, plan):
     """Each user against the anchors and the server that the plan names."""
     cells = {cell.id: np.array([cell.x_m, cell.y_m, cell.z_m]) for cell in (*scenario.stations, *plan.uavs)}
-    misses = set()
+    links, misses = LinkBudget.of(scenario), set()
     for user, user_m, planned in zip(scenario.users, positions_m(scenario.users).T, plan.users, strict=True):
         rate_bps = 0
         if planned.server:
             law = links.air_rate_bps if "uav" in planned.server else links.ground_rate_bps
-            rate_bps = law(scenario.radio, cells[planned.server] - user_m)
+            rate_bps = law(user_m, cells[planned.server])
         offset_m = np.array([cells[name] - user_m for name in planned.anchors]).reshape(-1, 3).T
+        ends_m = user_m[:, None], user_m[:, None] + offset_m
         airborne = np.array(["uav" in name for name in planned.anchors], bool)
-        variance_m2 = np.where(
-            airborne, links.uav_variance_m2(scenario, offset_m), links.station_variance_m2(scenario, offset_m)
-        )
+        variance_m2 = np.where(airborne, links.uav_variance_m2(*ends_m), links.station_variance_m2(*ends_m))
         bound = Bound(offset_m[..., None], variance_m2[:, None])
         short = {
             "rate_bps": rate_bps < (user.rate_bps or 0),

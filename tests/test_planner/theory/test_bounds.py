@@ -8,9 +8,10 @@ from hypothesis import strategies as st
 import ilacsim
 from planner.search.scan import Constraints
 from planner.search.situation import Situation, accuracy_of, accuracy_shortfall
-from planner.theory import links
 from planner.theory.bounds import Bound
+from planner.theory.links import LinkBudget
 from planner.theory.second_root import SAFE_EVIDENCE, evidence_against_second_root
+from scenarios.hooks import Hooks
 from tests.support import CASES, TABLE, WIDE, places, square
 
 seeds = st.integers(0, 2**32)
@@ -24,8 +25,8 @@ def test_links_of_a_separate_implementation(row):
     user = ilacsim.plan(scenario).users[0]
     found = {
         **user.model_dump(include={"opt_d", "horizontal_rmse_m", "vertical_rmse_m"}),
-        "uav_rate_bps": links.air_rate_bps(scenario.radio, (uav_m - user_m).T)[0],
-        "best_station_rate_bps": links.ground_rate_bps(scenario.radio, (stations - user_m).T).max(),
+        "uav_rate_bps": LinkBudget.of(scenario).air_rate_bps(user_m.T, uav_m.T)[0],
+        "best_station_rate_bps": LinkBudget.of(scenario).ground_rate_bps(user_m.T, stations.T).max(),
     }
     assert found == pytest.approx({key: float(row[key]) for key in found}, rel=1e-3)
 
@@ -47,8 +48,13 @@ def test_singular_geometry_has_no_bound():
     assert (level.opt_d[0], level.vertical_rmse_m[0]) == (0, np.inf)
 
 
-@given(seeds, st.sampled_from([2.0, 2.4]), st.sampled_from(["paper", "high-rise"]))
-def test_the_scan_kernel_agrees_with_the_general_formulas(seed, exponent, environment):
+@given(
+    seeds,
+    st.sampled_from([2.0, 2.4]),
+    st.sampled_from(["paper", "high-rise"]),
+    st.sampled_from([None, lambda user_m, anchor_m: (user_m[:, 0] + 2 * anchor_m[:, 1]) / 60]),
+)
+def test_the_scan_kernel_agrees_with_the_general_formulas(seed, exponent, environment, loss):
     rng = np.random.default_rng(seed)
     users = places(
         "u", rng.uniform(0, [600, 600, 20], (6, 3)), rate_bps=2e6, opt_d=1e-3, horizontal_rmse_m=5, vertical_rmse_m=3
@@ -58,12 +64,14 @@ def test_the_scan_kernel_agrees_with_the_general_formulas(seed, exponent, enviro
         "radio__environment": environment,
         "fleet__position_error_m": rng.uniform(0, 2),
     }
-    situation = Situation.of(square(users, rng.uniform(0, [600, 600, 50], (rng.integers(3, 7), 3)), **settings))
+    situation = Situation.of(
+        square(users, rng.uniform(0, [600, 600, 50], (rng.integers(3, 7), 3)), **settings), Hooks.of(extra_loss_db=loss)
+    )
     uav_m, stations = rng.uniform([0, 0, 40], [600, 600, 200], (6, 3)).T, situation.stations_beside_one_uav()
     exact = accuracy_of(stations.joined(situation.one_uav_each(uav_m, np.arange(6))).bound())
     scanned = np.diag(Constraints.of_accuracy(situation, stations.bound()).shortfall(uav_m))
     assert scanned == pytest.approx(accuracy_shortfall(situation.needs[1:], exact).max(axis=0), rel=1e-5)
-    snr = 2 ** (links.air_rate_bps(situation.scenario.radio, uav_m - situation.user_m) / 180e3) - 1
+    snr = 2 ** (situation.links.air_rate_bps(situation.user_m, uav_m) / 180e3) - 1
     assert np.diag(Constraints.of_rate(situation).shortfall(uav_m)) == pytest.approx(
         (2 ** (2e6 / 180e3) - 1) / snr, rel=1e-5
     )

@@ -6,14 +6,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from analysis.reproduce import setting
-from planner.theory import links
 from planner.theory.bounds import Bound
+from planner.theory.links import LinkBudget
 from planner.theory.paper_geometry import (
     DegenerateGeometryError,
     StationGeometry,
     rate_circle_radius_m,
     station_coverage_m,
 )
+from scenarios.schema import Scenario
 from scenarios.settings import Radio
 from tests.support import WIDE
 
@@ -86,14 +87,15 @@ def test_the_corollary_gives_an_ellipse_whose_axes_end_on_the_edge(seed):
 @given(st.floats(1e6, 3.19e6), st.floats(20, 90), st.sampled_from(["paper", "urban"]))
 def test_the_rate_circle_is_conservative_and_the_coverage_exact(rate_bps, rise_m, environment):
     radio = Radio(environment=environment)
-    assert links.ground_rate_bps(radio, np.array([station_coverage_m(radio, rate_bps), 0, 0])) == pytest.approx(
+    links = LinkBudget.of(Scenario(radio=radio))
+    assert links.ground_rate_bps(np.zeros(3), np.array([station_coverage_m(radio, rate_bps), 0, 0])) == pytest.approx(
         rate_bps
     )
     with contextlib.suppress(DegenerateGeometryError):
         radii_m = np.linspace(0, rate_circle_radius_m(radio, rate_bps, rise_m), 50)
-        assert links.air_rate_bps(radio, np.array([radii_m, 0 * radii_m, 0 * radii_m + rise_m])).min() >= rate_bps * (
-            1 - 1e-9
-        )
+        assert links.air_rate_bps(
+            np.zeros((3, 1)), np.array([radii_m, 0 * radii_m, 0 * radii_m + rise_m])
+        ).min() >= rate_bps * (1 - 1e-9)
 
 
 def test_degenerate_geometry_gives_a_reason():

@@ -1,0 +1,62 @@
+"""A user's own way of hitting the regions."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from planner.cover.budget import Budget
+from planner.cover.solve import HittingSet
+from planner.search.placement import cover_regions, open_rows
+from planner.search.regions import OutOfReach, Reasons, Regions
+from planner.search.situation import HORIZONTAL, OPT_D, RATE, VERTICAL
+from scenarios.hooks import Hook
+from scenarios.schema import Scenario
+
+
+@dataclass(frozen=True)
+class Omissions:
+    """The regions that a method did not hit."""
+
+    reasons: Reasons
+    uavs: int
+    """How many more would hit them."""
+
+
+def own_cover(method: Hook, scenario: Scenario, regions: Regions, budget: Budget) -> HittingSet:
+    """The method's columns, whether or not they hit every region, and our bound for covers that do."""
+    if not len(regions.user):
+        return HittingSet([], 0)
+    lower_bound = cover_regions(scenario, regions, budget).lower_bound
+    with budget.paused():
+        result = method(regions.matrix(), regions.candidate_m.T.copy())
+    return HittingSet(_as_columns(method, result, regions.candidate_m.shape[1]), lower_bound)
+
+
+def _as_columns(method: Hook, result: Any, count: int) -> list[int]:
+    wanted = f"a list of different columns, each from 0 to {count - 1}"
+    if isinstance(result, HittingSet):
+        result = result.chosen
+    columns = method.numbers(sorted(result) if isinstance(result, set | frozenset) else result, wanted)
+    if columns.shape == (count,) and np.asarray(result).dtype == bool:
+        columns = np.flatnonzero(columns).astype(float)
+    if columns.ndim != 1:
+        raise method.refusal(f"returned shape {columns.shape}", f"Return {wanted}.")
+    for column in columns[~((columns >= 0) & (columns < count) & (columns == columns.round()))][:1]:
+        raise method.refusal(f"returned {column:g}, which is no column", f"Return {wanted}.")
+    different, repeats = np.unique(columns, return_counts=True)
+    for column in different[repeats > 1][:1]:
+        raise method.refusal(f"returned column {column:g} more than once", f"Return {wanted}.")
+    return [int(column) for column in columns]
+
+
+def omissions(scenario: Scenario, regions: Regions, chosen: list[int], budget: Budget) -> Omissions:
+    """What the chosen columns leave open."""
+    missed = regions.take(open_rows(regions, chosen))
+    why = OutOfReach("your method chose no point of its region", None)
+    reasons = {
+        (user, requirement): why
+        for user, is_rate in zip(missed.user.tolist(), missed.is_rate, strict=True)
+        for requirement in ((RATE,) if is_rate else (OPT_D, HORIZONTAL, VERTICAL))
+    }
+    return Omissions(reasons, len(cover_regions(scenario, missed, budget, prove=False).chosen))

@@ -1,0 +1,85 @@
+"""A researcher's own code, in place of ours. A scenario file never names code, so it is passed beside one."""
+
+import traceback
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from scenarios.arrays import Floats
+from scenarios.errors import InputError
+
+Function = Callable[..., Any]
+
+
+@dataclass(frozen=True)
+class Hook:
+    """A user's function, whose faults are reported under the argument that it was given as."""
+
+    argument: str
+    function: Function
+
+    @property
+    def name(self) -> str:
+        """What the function is called, alike in every process."""
+        inner = getattr(self.function, "func", self.function)  # Of a functools.partial.
+        return str(getattr(inner, "__qualname__", type(inner).__qualname__))
+
+    def refusal(self, cause: str, suggestion: str) -> InputError:
+        """An error that names this hook."""
+        return InputError(f"{self.argument}={self.name}", cause, suggestion)
+
+    def __call__(self, *arguments: Any) -> Any:
+        """Call the function. Its exception stays attached to ours, for its traceback."""
+        try:
+            return self.function(*arguments)
+        except Exception as error:
+            own_frames = traceback.extract_tb(error.__traceback__)[1:]
+            place = f" at {own_frames[0].filename}, line {own_frames[0].lineno}" if own_frames else ""
+            raise self.refusal(f"raised {type(error).__name__}{place}: {error}", "Mend the function.") from error
+
+    def numbers(self, result: Any, wanted: str) -> Floats:
+        """A result as a fresh array of floats."""
+        try:
+            if result is not None and not np.iscomplexobj(result):
+                return np.array(result, float)
+        except (TypeError, ValueError):
+            pass
+        raise self.refusal(f"returned {type(result).__name__}, not an array of real numbers", f"Return {wanted}.")
+
+
+@dataclass(frozen=True)
+class Hooks:
+    """What is replaced; None is ours."""
+
+    estimator: Hook | None = None
+    method: Hook | None = None
+    extra_loss_db: Hook | None = None
+
+    @classmethod
+    def of(cls, **functions: Function | None) -> "Hooks":
+        """From the arguments of a public function."""
+        for argument, function in functions.items():
+            if function is not None and not callable(function):
+                ours = " Choose one of our methods with the scenario's planner.method." * (argument == "method")
+                raise InputError(argument, f"{function!r} is not a function", "Pass the function itself." + ours)
+        return cls(**{name: Hook(name, function) for name, function in functions.items() if function is not None})
+
+    def in_use(self) -> list[Hook]:
+        """Those that were given."""
+        return [hook for hook in (self.estimator, self.method, self.extra_loss_db) if hook]
+
+    def names(self) -> dict[str, str]:
+        """The functions' names by argument, as results record them."""
+        return {hook.argument: hook.name for hook in self.in_use()}
+
+
+NO_HOOKS = Hooks()
+OWN_CODE = "Made with your own code"
+
+
+def own_code_note(names: dict[str, str]) -> str:
+    """What a result says of the hooks that it was made with; empty without any."""
+    listed = ", ".join(f"{argument}={' '.join(name.split())}" for argument, name in names.items())
+    return listed and f"{OWN_CODE} ({listed}), which is not stored: this folder alone cannot repeat it."

@@ -1,0 +1,108 @@
+"""A link's mean behaviour, from its two endpoints. The planner and the simulated world both ask here.
+
+Positions have shape (3, ...) and broadcast against each other.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from scenarios.arrays import Floats
+from scenarios.hooks import Hook
+from scenarios.physics import propagation
+from scenarios.settings import Radio
+
+_LOSS_LIMIT_DB = 300.0
+
+
+@dataclass(frozen=True)
+class Sight:
+    """The power factors with a line of sight and without one."""
+
+    los_factor: float = 1.0
+    nlos_factor: float = 1.0
+
+    def factor(self, los_share: Floats | float) -> Floats:
+        """The mean factor of a link that has a line of sight for this share of the time."""
+        return np.asarray(self.nlos_factor + los_share * (self.los_factor - self.nlos_factor))
+
+
+_UNCHANGED = Sight()
+
+
+@dataclass(frozen=True)
+class MeanLinks:
+    """What holds for some links before anything is drawn."""
+
+    path_gain: Floats
+    """Power gain before the factor of the line of sight."""
+    los_probability: Floats | float = 1.0
+    sight: Sight = _UNCHANGED
+    extra_delay_s: Floats | float = 0.0
+    """How much later than along the straight line the first path arrives."""
+
+    def gain_at(self, los_share: Floats | float) -> Floats:
+        """Mean power gain, given the share of the time with a line of sight."""
+        return self.sight.factor(los_share) * self.path_gain
+
+    @property
+    def gain(self) -> Floats:
+        """Mean power gain."""
+        return self.gain_at(self.los_probability)
+
+
+class LinkModel:
+    """The paper's laws, times whatever the place itself takes away."""
+
+    def __init__(self, radio: Radio, extra_loss_db: Hook | None = None) -> None:
+        self.radio = radio
+        self._extra_loss_db = extra_loss_db
+        environment = propagation.environment(radio)
+        self.air_sight = Sight(environment.los_attenuation, environment.nlos_attenuation)
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether a link depends on its offset alone, so that tables and closed forms can stand for it."""
+        return self._extra_loss_db is None
+
+    def ground(self, user_m: Floats, station_m: Floats) -> MeanLinks:
+        """Links between users and stations."""
+        length_m = propagation.distance_m(station_m - user_m)
+        gain = propagation.path_gain(self.radio, length_m, self.radio.ground_exponent)
+        return MeanLinks(gain / self.site_loss(user_m, station_m))
+
+    def air(self, user_m: Floats, uav_m: Floats) -> MeanLinks:
+        """Links between users and UAVs."""
+        offset_m = uav_m - user_m
+        length_m = propagation.distance_m(offset_m)
+        gain = propagation.path_gain(self.radio, length_m, self.radio.air_exponent)
+        los_probability = propagation.los_probability(self.radio, propagation.elevation_sine(offset_m, length_m))
+        return MeanLinks(gain / self.site_loss(user_m, uav_m), los_probability, self.air_sight)
+
+    def flat_air_at_one_metre(self, elevation_sine: Floats) -> MeanLinks:
+        """For tables. Any air link is this, times its distance to the −`air_exponent`, over its `site_loss`."""
+        gain = np.full(elevation_sine.shape, 1 / propagation.reference_loss(self.radio))
+        return MeanLinks(gain, propagation.los_probability(self.radio, elevation_sine), self.air_sight)
+
+    def site_loss(self, user_m: Floats, anchor_m: Floats) -> Floats | float:
+        """The factor by which these very endpoints lose more than their offset says."""
+        if self._extra_loss_db is None:
+            return 1.0
+        user_m, anchor_m = np.broadcast_arrays(user_m, anchor_m)
+        if not user_m.size:
+            return np.ones(user_m.shape[1:])
+        loss_db = _own_loss_db(self._extra_loss_db, user_m.reshape(3, -1).T, anchor_m.reshape(3, -1).T)
+        return np.asarray(10 ** (loss_db.reshape(user_m.shape[1:]) / 10))
+
+
+def _own_loss_db(hook: Hook, user_m: Floats, anchor_m: Floats) -> Floats:
+    """Ask a user's function about links of shape (links, 3). An infinite loss is a link that is gone."""
+    wanted = f"a loss in dB for each link: shape ({len(user_m)},)"
+    loss_db = hook.numbers(hook(user_m.copy(), anchor_m.copy()), wanted)
+    if loss_db.shape not in ((), (len(user_m),)):
+        raise hook.refusal(f"returned shape {loss_db.shape}", f"Return {wanted}.")
+    loss_db = np.broadcast_to(loss_db, len(user_m))
+    for link in np.flatnonzero(~(loss_db > -_LOSS_LIMIT_DB))[:1]:
+        ends = f"from {user_m[link].round(1).tolist()} to {anchor_m[link].round(1).tolist()}"
+        raise hook.refusal(f"returned {loss_db[link]} for the link {ends}", "Return 0 where nothing is added.")
+    return np.minimum(loss_db, _LOSS_LIMIT_DB)
