@@ -192,9 +192,10 @@ def locate(
 ) -> None:
     """Estimate positions from your own measurements."""
     from sim.positioning import locate as estimator
+    from sim.records import located
 
     if out:
-        estimator.check_output(out)
+        located.check_output(out)
     fixes = estimator.locate(
         anchors,
         measurements,
@@ -206,9 +207,9 @@ def locate(
         decimal=decimal,
     )
     if out:
-        estimator.save_fixes(fixes, out)
+        located.save_fixes(fixes, out)
     else:
-        sys.stdout.write(estimator.fixes_csv(fixes))
+        sys.stdout.write(located.fixes_csv(fixes))
     print(", ".join(f"{count:,} {status}" for status, count in fixes["status"].value_counts().items()), file=sys.stderr)
 
 

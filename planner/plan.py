@@ -1,9 +1,10 @@
 """A plan, and its file."""
 
 import math
+from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict
@@ -17,6 +18,9 @@ from scenarios.key_errors import validated
 from scenarios.physics.airspace import Airspace
 from scenarios.schema import Scenario
 from scenarios.settings import FixedUav, Id
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 PLAN_FORMAT = 1
 
@@ -100,11 +104,45 @@ class Plan(_Record):
         """Hover positions, shape (3, UAVs)."""
         return np.array([(uav.x_m, uav.y_m, uav.z_m) for uav in self.uavs], float).reshape(-1, 3).T.copy()
 
+    def with_uav_ids(self, new_ids: dict[str, str]) -> "Plan":
+        """The same plan, with some UAVs renamed."""
+        uavs = [uav.model_copy(update={"id": new_ids.get(uav.id, uav.id)}) for uav in self.uavs]
+        users = []
+        for user in self.users:
+            server = user.server and new_ids.get(user.server, user.server)
+            anchors = tuple(new_ids.get(anchor, anchor) for anchor in user.anchors)
+            users.append(user.model_copy(update={"server": server, "anchors": anchors}))
+        return self.model_copy(update={"uavs": tuple(uavs), "users": tuple(users)})
+
+    @property
+    def uavs_frame(self) -> "pd.DataFrame":
+        """A row for each UAV; what binds it is in the `binding_` columns."""
+        places = _frame(PlannedUav, self.uavs).drop(columns="binding")
+        return places.join(_frame(Binding, [uav.binding for uav in self.uavs]).add_prefix("binding_"))
+
+    @property
+    def users_frame(self) -> "pd.DataFrame":
+        """A row for each user, with the predictions."""
+        return _frame(UserPlan, self.users)
+
+    @property
+    def unserved_frame(self) -> "pd.DataFrame":
+        """A row for each requirement that the plan does not meet."""
+        return _frame(Unserved, self.unserved)
+
     def to_json(self) -> str:
         """The text of plan.json."""
         no_origin = bool(self.uavs) and self.uavs[0].lat_deg is None
         hidden = {"uavs": {"__all__": {"lat_deg", "lon_deg"}}} if no_origin else None
         return self.model_dump_json(indent=1, exclude=hidden) + "\n"
+
+
+def _frame(kind: type[BaseModel], records: Sequence[BaseModel | None]) -> "pd.DataFrame":
+    """The columns are there even without rows, and a missing number is NaN."""
+    import pandas as pd
+
+    frame = pd.DataFrame([dict(record or ()) for record in records], columns=list(kind.model_fields))
+    return frame.astype({name: float for name, field in kind.model_fields.items() if field.annotation == float | None})
 
 
 def load_plan(path: str | PathLike[str]) -> Plan:

@@ -7,6 +7,7 @@ from threadpoolctl import threadpool_limits
 
 from planner.deploy import plan_deployment
 from planner.plan import Plan
+from scenarios.hooks import NO_HOOKS, Hooks
 from scenarios.schema import Scenario
 from sim.operations.controller import Controller
 from sim.operations.occasions import OccasionScheduler
@@ -22,9 +23,12 @@ class Simulation:
     At one moment, the plan comes first, then the scenario's events, then the occasion.
     """
 
-    def __init__(self, scenario: Scenario, listeners: Iterable[Callable[[Batch], None]]) -> None:
+    def __init__(
+        self, scenario: Scenario, listeners: Iterable[Callable[[Batch], None]], hooks: Hooks = NO_HOOKS
+    ) -> None:
         self.scenario = scenario
-        self.world = World(simpy.Environment(), scenario)
+        self.hooks = hooks
+        self.world = World(simpy.Environment(), scenario, hooks)
         self.occasions = OccasionScheduler(self.world)
         self.occasions.listeners += listeners
         self.controller = Controller(self.world, self.occasions)
@@ -33,7 +37,7 @@ class Simulation:
     def run(self, plan: Plan | None = None) -> None:
         """Run to the end. `plan` spares the planner where its answer is already known."""
         env, duration_s = self.world.env, self.scenario.duration_s
-        env.process(self.controller.run(lambda: plan or plan_deployment(self.scenario)))
+        env.process(self.controller.run(lambda: plan or plan_deployment(self.scenario, self.hooks)))
         env.process(Timeline(self.world, self.controller).run())
         last_occasion = env.process(self.occasions.run())
         # The matrices are small, and one thread makes sums come out alike in every process.

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from itertools import count, islice
 
 import numpy as np
 
@@ -22,9 +23,10 @@ from sim.operations.world import World
 from sim.positioning.estimator import OK
 from sim.radio.batch import Batch
 
-# What can start a new plan, most pressing first. The first four also name the outages that follow.
+# What can start a new plan, most pressing first.
 TRIGGERS = ("station_down", "uav_lost", "user_appeared", "user_moved", "station_up", "user_left")
-_URGENT = set(TRIGGERS[:2])
+_URGENT = {"station_down", "uav_lost"}
+_OUTAGE_CAUSES = _URGENT | {"user_appeared", "user_moved"}
 
 
 class Controller:
@@ -44,14 +46,19 @@ class Controller:
     def _hear(self, batch: Batch) -> None:
         """Pass on what users report, and nothing else of the batch."""
         fixes, shape = batch.fixes, (3, *batch.shape)
-        error_m = np.sqrt(np.einsum("nii->in", fixes.covariance_m2)).reshape(shape)
+        variance_m2 = np.einsum("nii->in", fixes.covariance_m2).reshape(shape)
+        # A user's own estimator may state no error; its fixes then count as no better than the prior.
+        error_m = np.sqrt(np.where(variance_m2 >= 0, variance_m2, self.world.scenario.positioning.prior_error_m**2))
         good = (fixes.status == OK).reshape(batch.shape)
         users, times_s = batch.scene.association.users, batch.scene.times_s
         self.register.hear(users, times_s, fixes.position_m.T.reshape(shape), error_m, good, batch.toas.prior_m)
 
     def notice(self, learn: Callable[[], str | None]) -> None:
         """After the detection delay, update the picture; `learn` returns the trigger, if there is one."""
-        self.env.timeout(self.settings.detection_delay_s).callbacks.append(lambda _: self.wake(learn()))
+        self._wake_after(self.settings.detection_delay_s, learn)
+
+    def _wake_after(self, delay_s: float, trigger: Callable[[], str | None]) -> None:
+        self.env.timeout(delay_s).callbacks.append(lambda _: self.wake(trigger()))
 
     def wake(self, trigger: str | None) -> None:
         """Ask for a review."""
@@ -88,10 +95,9 @@ class Controller:
         user_m = self.register.positions_m(self.settings.planning_delay_s + self.settings.report_period_s)
         known = np.isfinite(user_m[0])
         if (user_m != self.register.positions_m(0))[:, known].any():  # Look again, in case they stop short.
-            self.env.timeout(self.settings.report_period_s).callbacks.append(lambda _: self.wake("user_moved"))
+            self._wake_after(self.settings.report_period_s, lambda: "user_moved")
         if (self.present & ~known).any():  # Someone has yet to send a first report.
-            wait = self.env.timeout(self.world.scenario.positioning.period_s)
-            wait.callbacks.append(lambda _: self.wake("user_appeared"))
+            self._wake_after(self.world.scenario.positioning.period_s, lambda: "user_appeared")
         return (
             replace(self.world.situation, user_m=user_m).with_users(self.present & known).with_stations(self.station_up)
         )
@@ -121,19 +127,22 @@ class Controller:
             layout = LayoutSearch(situation, self._candidate_m, kept_m, fleet.size - self.losses).run()
         yield self.env.timeout(self.settings.planning_delay_s)
         # Posts get their UAVs' names, which are known only once the fleet has shared them out.
-        stand_ins = [f"post {number}" for number in range(1, layout.uav_m.shape[1] + 1)]
-        importance = post_importance(describe(situation, layout, stand_ins))
-        fleet.set_posts(layout.uav_m, importance, triggers[0] if triggers[0] in TRIGGERS[:4] else "deploying")
-        names = [
-            (post.holder or post.crew[0]).name if post.crew else name
-            for post, name in zip(fleet.posts, stand_ins, strict=True)
-        ]
-        self._announce(describe(situation, layout, names, time_s=self.env.now), "after " + ", ".join(triggers))
+        unused = (name for number in count(1) if (name := f"post {number}") not in world.situation.station_ids)
+        plan = describe(situation, layout, list(islice(unused, layout.uav_m.shape[1])), time_s=self.env.now)
+        fleet.set_posts(
+            plan.uav_m, post_importance(plan), triggers[0] if triggers[0] in _OUTAGE_CAUSES else "deploying"
+        )
+        names = {
+            uav.id: (post.holder or post.crew[0]).name
+            for uav, post in zip(plan.uavs, fleet.posts, strict=True)
+            if post.crew
+        }
+        self._announce(plan.with_uav_ids(names), "after " + ", ".join(triggers))
 
     def _announce(self, plan: Plan, why: str) -> None:
         world = self.world
         before = world.plans[-1].anchors if world.plans else world.scenario.planner.anchors
-        world.plans.append(plan)
+        world.adopt(plan)
         if plan.anchors != before:
             reason = "fewer than three stations work" if plan.anchors == "all" else "three stations work again"
             world.log(

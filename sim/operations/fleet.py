@@ -13,6 +13,7 @@ from scenarios.arrays import Floats
 from scenarios.physics.airspace import Airspace
 from scenarios.schema import Scenario
 from sim.operations.flight import HOVER_W, Navigator, Position, Track, parking_spots
+from sim.state.snapshot import FleetStatus, PostStatus
 
 Steps = Generator[simpy.Event, Any, None]
 Log = Callable[[str, str, str], None]
@@ -34,6 +35,11 @@ class Post:
     holder: "Uav | None" = None
     due_s: float = 0.0
     """When the next UAV should be sent."""
+
+    def status(self) -> PostStatus:
+        """As the radio sees it."""
+        uav = self.holder or next((uav for uav in self.crew if uav.serving), None)
+        return PostStatus(uav.number if uav else None, None if self.holder else self.cause)
 
 
 @dataclass(eq=False)
@@ -57,11 +63,13 @@ class Uav:
 class FleetOperations:
     """Keeps a UAV at every post, as far as the fleet allows.
 
-    `before_change` is called just before a UAV starts or stops serving, or leaves or reaches a post.
+    `announce_change` is called just before a UAV starts or stops serving, or leaves or reaches a post.
     """
 
-    def __init__(self, env: simpy.Environment, scenario: Scenario, log: Log, before_change: Callable[[], None]) -> None:
-        self.env, self.settings, self.log, self.before_change = env, scenario.fleet, log, before_change
+    def __init__(
+        self, env: simpy.Environment, scenario: Scenario, log: Log, announce_change: Callable[[], None]
+    ) -> None:
+        self.env, self.settings, self.log, self.announce_change = env, scenario.fleet, log, announce_change
         self.navigator = Navigator(scenario.fleet, Airspace(scenario))
         self.size = math.inf if scenario.fleet.size is None else scenario.fleet.size
         self.uavs: list[Uav] = []
@@ -85,6 +93,11 @@ class FleetOperations:
             self._new_uav()
         return next((uav for uav in self.uavs if uav.name == name), None)
 
+    def status(self) -> FleetStatus:
+        """Who serves, and for which post."""
+        serving = tuple(uav.number for uav in self.uavs if uav.serving)
+        return FleetStatus(serving, tuple(post.status() for post in self.posts))
+
     def battery_wh(self, uav: Uav, time_s: float) -> float:
         """Energy left."""
         state = uav.track.at(time_s)
@@ -102,7 +115,7 @@ class FleetOperations:
 
     def set_posts(self, uav_m: Floats, importance: Floats, cause: str) -> None:
         """Adopt a plan. UAVs stay at posts that remain; the freed ones take new posts by least flight time."""
-        self.before_change()
+        self.announce_change()
         old, first_plan = list(self.posts), not self.uavs
         self.posts = []
         for (x_m, y_m, z_m), weight in zip(uav_m.T.tolist(), importance.tolist(), strict=True):
@@ -179,6 +192,7 @@ class FleetOperations:
 
     def _launch(self, uav: Uav, post: Post) -> None:
         if self._prospect(uav, post)[1] < _LEAST_USEFUL_HOVER_S:
+            self.announce_change()
             post.due_s, post.cause = math.inf, "battery"
             self.log(uav.name, "out_of_range", f"a full battery cannot serve {_shown(post.position)} and return")
             return
@@ -188,7 +202,7 @@ class FleetOperations:
 
     def lose(self, uav: Uav) -> None:
         """The UAV is gone at once, though its post counts on it until `write_off`."""
-        self.before_change()
+        self.announce_change()
         uav.track.cut(self.env.now)
         uav.lost, uav.ready, uav.serving = True, False, False
         if uav.post and uav.post.holder in (uav, None):
@@ -238,7 +252,7 @@ class FleetOperations:
                 self._take_over(uav, post)
                 uav.track.stay(min(self.env.now + max(hover_s, 0), self._end_s + 1), "hover", HOVER_W)
                 yield self.env.timeout(max(uav.track.end.time_s - self.env.now, 0))
-                self.before_change()
+                self.announce_change()
                 self.log(uav.name, "battery_low", "turns home with no relief on station")
                 post.cause = "battery"
                 self._sign_off(uav)
@@ -250,7 +264,7 @@ class FleetOperations:
     def _take_over(self, uav: Uav, post: Post) -> None:
         if post.holder is uav:
             return
-        self.before_change()
+        self.announce_change()
         relieved = post.holder
         if relieved:
             self._redirect(relieved, None)
@@ -260,7 +274,7 @@ class FleetOperations:
 
     def _return(self, uav: Uav) -> Steps:
         if uav.serving:
-            self.before_change()
+            self.announce_change()
             uav.serving = False
         self.log(uav.name, "return", "")
         yield from self._follow(uav, self.navigator.home(uav.track.end[1:4], uav.spot), "inbound")

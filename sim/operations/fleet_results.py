@@ -19,7 +19,7 @@ def _fly_unlimited(scenario: Scenario, plans: Sequence[Plan], duration_s: float,
     fleet = scenario.fleet.model_copy(update={"size": None, **settings})
     env = simpy.Environment()
     unlimited = scenario.model_copy(update={"fleet": fleet, "duration_s": duration_s})
-    operations = FleetOperations(env, unlimited, log=lambda *_: None, before_change=lambda: None)
+    operations = FleetOperations(env, unlimited, log=lambda *_: None, announce_change=lambda: None)
 
     def adopt() -> Steps:
         for plan in plans:

@@ -21,7 +21,7 @@ class Timeline:
         """Wait for each event and carry it out."""
         for number, event in sorted(enumerate(self.world.scenario.events, start=1), key=lambda pair: pair[1].at_s):
             yield self.env.timeout(max(event.at_s - self.env.now, 0))
-            self.world.before_change()
+            self.world.announce_change()
             if event.type == "uav_down":
                 self._lose_uav(event, number)
             elif event.type == "user_moves":
@@ -32,15 +32,18 @@ class Timeline:
     def _switch(self, event: Event) -> None:
         world, controller = self.world, self.controller
         if event.type.startswith("station"):
-            number, truth, picture = self._station[event.id], world.station_up, controller.station_up
+            number = self._station[event.id]
             name = world.situation.station_ids[number]
+            truth, switch, picture = world.station_up, world.set_station_up, controller.station_up
         else:
-            number, truth, picture, name = self._user[event.id], world.present, controller.present, event.id
+            number = self._user[event.id]
+            name = event.id
+            truth, switch, picture = world.present, world.set_present, controller.present
         state = event.type in ("station_up", "user_appears")
         if truth[number] == state:
             world.log(name, "ignored", f"{event.type} changes nothing")
             return
-        truth[number] = state
+        switch(number, state)
         world.log(name, event.type, "" if name == event.id else f"the mast of sector {event.id}")
 
         def learn() -> str:

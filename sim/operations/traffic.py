@@ -1,6 +1,7 @@
 """Under a limit on carriers, users queue for one at their cell, hold it for a session, and pause."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import simpy
@@ -8,11 +9,19 @@ import simpy
 from planner.search.situation import RATE
 from sim import streams
 from sim.operations.fleet import Steps
-from sim.operations.occasions import IDLE, QUEUED, OccasionScheduler
+from sim.operations.occasions import OccasionScheduler
 from sim.operations.world import World
+from sim.radio.network import IDLE, QUEUED
 
-Session = tuple[int, int, float, float, float]
-"""User, cell, and the times of request, grant (NaN if never) and end."""
+
+class Session(NamedTuple):
+    """One request for a carrier."""
+
+    user: int
+    cell: int
+    requested_s: float
+    granted_s: float = math.nan
+    ended_s: float = math.nan
 
 
 class Traffic:
@@ -41,7 +50,8 @@ class Traffic:
     def _review(self) -> None:
         """After a change, wake the users whose cell is another."""
         self._review_pending = False
-        association, cell = self.occasions.association, np.full(len(self._cell), -1)
+        association = self.occasions.network.association
+        cell = np.full(len(self._cell), -1)
         cell[association.users] = np.append(association.live, -1)[association.server]
         changed, self._cell = np.flatnonzero(cell != self._cell), cell
         for user in changed.tolist():
@@ -62,24 +72,26 @@ class Traffic:
         """Hold a carrier for so long in all, queueing again after each change of cell."""
         env = self.env
         while left_s > 1e-9:
-            self.held[user], cell = QUEUED, int(self._cell[user])
+            self.held[user] = QUEUED
+            cell = int(self._cell[user])
             moved = self._moved[user] = env.event()
             if cell < 0:
                 yield moved
                 continue
             if cell not in self._carriers:
                 self._carriers[cell] = simpy.Resource(env, self.world.scenario.radio.carriers_per_cell or 1)
-            self._open[user] = (user, cell, env.now, math.nan, math.nan)
+            self._open[user] = Session(user, cell, requested_s=env.now)
             with self._carriers[cell].request() as carrier:
                 yield carrier | moved
                 if not moved.triggered:
-                    self.held[user], granted_s = cell, env.now
-                    self._open[user] = (*self._open[user][:3], granted_s, math.nan)
+                    self.held[user] = cell
+                    granted_s = env.now
+                    self._open[user] = self._open[user]._replace(granted_s=granted_s)
                     yield env.timeout(left_s) | moved
                     left_s = left_s - (env.now - granted_s) if moved.triggered else 0.0
-            self._finished.append((*self._open.pop(user)[:4], env.now))
+            self._finished.append(self._open.pop(user)._replace(ended_s=env.now))
 
     def sessions(self) -> list[Session]:
         """Every request so far, in order of time; those still open end now."""
-        every = [*self._finished, *((*session[:4], self.env.now) for session in self._open.values())]
-        return sorted(every, key=lambda session: (session[2], session[0]))
+        every = [*self._finished, *(session._replace(ended_s=self.env.now) for session in self._open.values())]
+        return sorted(every, key=lambda session: (session.requested_s, session.user))

@@ -1,59 +1,95 @@
-"""The state that SimPy processes change, and that occasions are computed from."""
+"""The state of a run, and the only ways to change it. Those who only read it get a snapshot."""
 
 from collections.abc import Callable
 
 import numpy as np
 import simpy
+from numpy.typing import ArrayLike
 
 from planner.plan import Plan
 from planner.search.situation import Situation
-from scenarios.arrays import Floats, Ints
+from scenarios.arrays import Bools
+from scenarios.hooks import Hooks
 from scenarios.schema import Scenario
 from sim.operations.fleet import FleetOperations
 from sim.state.mobility import Mobility
+from sim.state.snapshot import Snapshot
+
+
+def _read_only(flags: ArrayLike) -> Bools:
+    array = np.array(flags, bool)
+    array.flags.writeable = False
+    return array
+
+
+def _with_flag(flags: Bools, place: int, value: bool) -> Bools:
+    return _read_only(np.where(np.arange(len(flags)) == place, value, flags))
 
 
 class World:
-    """Anchors are numbered stations first, then UAVs in the order of their first use."""
+    """Who is there, which stations work, the plans and the fleet."""
 
-    def __init__(self, env: simpy.Environment, scenario: Scenario) -> None:
-        self.env, self.scenario = env, scenario
-        self.situation = Situation.of(scenario)
+    def __init__(self, env: simpy.Environment, scenario: Scenario, hooks: Hooks) -> None:
+        self.env = env
+        self.scenario = scenario
+        self.situation = Situation.of(scenario, hooks)
         self.mobility = Mobility(scenario)
         absent = scenario.absent_at_start()
-        self.present = np.array([user.id not in absent for user in scenario.users])
-        self.station_up = np.ones(len(scenario.stations), bool)
-        self.plans: list[Plan] = []
+        self.present = _read_only([user.id not in absent for user in scenario.users])
+        self.station_up = _read_only([True] * len(scenario.stations))
+        self.plans: tuple[Plan, ...] = ()
         self.events: list[tuple[float, str, str, str]] = []
         self.watchers: list[Callable[[], None]] = []
-        self.fleet = FleetOperations(env, scenario, self.log, self.before_change)
+        self.fleet = FleetOperations(env, scenario, self.log, self.announce_change)
 
     def log(self, entity: str, event: str, detail: str = "") -> None:
         """Add a row to events.csv."""
         self.events.append((round(self.env.now, 3), entity, event, detail))
 
-    def before_change(self) -> None:
-        """Call this first whenever users, anchors or the plan change, so that occasions see the old state."""
+    def announce_change(self) -> None:
+        """Tell the watchers that their snapshots end at this moment."""
         for watcher in self.watchers:
             watcher()
 
+    def set_present(self, user: int, present: bool, /) -> None:
+        """A user appears or leaves."""
+        self.announce_change()
+        self.present = _with_flag(self.present, user, present)
+
+    def set_station_up(self, station: int, up: bool, /) -> None:
+        """A station fails or returns."""
+        self.announce_change()
+        self.station_up = _with_flag(self.station_up, station, up)
+
+    def adopt(self, plan: Plan) -> None:
+        """A plan takes effect; the fleet already has its posts."""
+        self.announce_change()
+        self.plans += (plan,)
+
     @property
-    def anchor_ids(self) -> list[str]:
+    def anchor_ids(self) -> tuple[str, ...]:
         """The id of every anchor so far."""
-        return [*self.situation.station_ids, *(uav.name for uav in self.fleet.uavs)]
+        return (*self.situation.station_ids, *(uav.name for uav in self.fleet.uavs))
 
-    def live_anchors(self) -> Ints:
-        """The stations and UAVs that are sending."""
-        serving = np.array([uav.serving for uav in self.fleet.uavs], bool)
-        return np.flatnonzero(np.concatenate([self.station_up, serving]))
+    def snapshot(self) -> Snapshot:
+        """The state now."""
+        return Snapshot(
+            situation=self.situation,
+            mobility=self.mobility,
+            plan=self.plans[-1],
+            present=self.present,
+            station_up=self.station_up,
+            fleet=self.fleet.status(),
+            anchor_ids=self.anchor_ids,
+            uav_paths=tuple(uav.track.positions_m for uav in self.fleet.uavs),
+        )
 
-    def anchor_positions_m(self, anchors: Ints, times_s: Floats) -> Floats:
-        """Without jitter; shape (3, times, anchors)."""
-        stations = len(self.station_up)
-        positions_m = np.empty((3, len(times_s), len(anchors)))
-        for place, anchor in enumerate(anchors):
-            if anchor < stations:
-                positions_m[..., place] = self.situation.station_m[:, anchor, None]
-            else:
-                positions_m[..., place] = self.fleet.uavs[anchor - stations].track.positions_m(times_s)
-        return positions_m
+    def check_current(self, snapshot: Snapshot) -> None:
+        """Stop the run if something changed unannounced: its tables would be wrong from here on."""
+        if not (
+            snapshot.plan is self.plans[-1]
+            and snapshot.present is self.present
+            and snapshot.station_up is self.station_up
+            and snapshot.fleet == self.fleet.status()
+        ):
+            raise RuntimeError(f"the world changed before {self.env.now:g} s without `announce_change`; this is a bug")

@@ -22,7 +22,9 @@ REASONS = (
     "no convergence",
     "the measurements contradict each other",
     "outside the height limits or far from the prior",
+    "your estimator gave no position",
 )
+NO_ANSWER = len(REASONS) - 1
 _COLUMN = {name: place for place, name in enumerate(values.RESULT.names or ())}
 
 

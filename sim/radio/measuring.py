@@ -1,16 +1,18 @@
-"""From the truth, through the channel and the receiver, to ToAs and fixes."""
+"""From the truth, through the channel and the receiver, to ToAs and what an estimator is told of them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from scenarios.arrays import Bools, Complexes, Floats, Ints, Words
 from scenarios.physics import propagation
 from scenarios.physics.link_model import MeanLinks
 from scenarios.physics.propagation import SPEED_OF_LIGHT_MPS, distance_m
 from scenarios.schema import Scenario
-from sim.positioning.estimator import Fixes, solve_tdoa
+from sim.positioning.given import EstimatorInput
 from sim.radio.channel import Channel
 from sim.radio.scene import Scene
 from sim.signal import rstd, samples, statistical, subframes
@@ -159,31 +161,45 @@ def measure(
     )
 
 
-def estimate_positions(
-    scenario: Scenario, toa_s: Floats, variance_s2: Floats, is_station: Bools, reported_m: Floats, prior_m: Floats
-) -> Fixes:
-    """What a user's device does. It has its ToAs (NaN if not heard) with their variances, shape
-    (occasions, slots, users), the anchors' reported positions, a coarse prior, and the network's
-    figures for the errors that it cannot see.
-    """
-    radio, fleet, positioning = scenario.radio, scenario.fleet, scenario.positioning
+def _unseen_variance_s2(scenario: Scenario, is_station: Bools) -> Floats:
+    """The network's figures for the errors that a receiver cannot see."""
+    radio, fleet = scenario.radio, scenario.fleet
     delays_s, powers = propagation.delay_profile(radio)
     ground_s2 = radio.nlos_variance_s2 + radio.station_clock_error_s**2 + float(powers @ delays_s**2)
     air_s2 = fleet.clock_error_s**2 + (fleet.position_error_m / SPEED_OF_LIGHT_MPS) ** 2
-    variance_s2 = variance_s2 + np.where(is_station, ground_s2, air_s2)
-    if positioning.quantise_rstd and toa_s.size:
-        reference = np.where(np.isnan(toa_s), np.inf, variance_s2).argmin(axis=1, keepdims=True)
-        difference_s = toa_s - np.take_along_axis(toa_s, reference, axis=1)
-        middle_s, width_s = rstd.decode(rstd.report_code(np.nan_to_num(difference_s)))
-        is_reference = np.arange(toa_s.shape[1])[:, None] == reference
-        toa_s = np.where(is_reference | np.isnan(toa_s), difference_s, middle_s)
-        variance_s2 += np.where(is_reference, 0, width_s**2 / 12)
-    fixes, slots = prior_m[0].size, toa_s.shape[1]
-    return solve_tdoa(
-        reported_m.transpose(1, 3, 2, 0).reshape(fixes, slots, 3),
-        SPEED_OF_LIGHT_MPS * toa_s.swapaxes(1, 2).reshape(fixes, slots),
-        SPEED_OF_LIGHT_MPS**2 * variance_s2.swapaxes(1, 2).reshape(fixes, slots),
+    return np.where(is_station, ground_s2, air_s2)
+
+
+def _quantised(toa_s: Floats, variance_s2: Floats) -> tuple[Floats, Floats]:
+    """RSTDs against the most precise anchor, in the steps in which they are reported, and their variances."""
+    reference = np.where(np.isnan(toa_s), np.inf, variance_s2).argmin(axis=1, keepdims=True)
+    difference_s = toa_s - np.take_along_axis(toa_s, reference, axis=1)
+    middle_s, width_s = rstd.decode(rstd.report_code(np.nan_to_num(difference_s)))
+    is_reference = np.arange(toa_s.shape[1])[:, None] == reference
+    reported_s = np.where(is_reference | np.isnan(toa_s), difference_s, middle_s)
+    return reported_s, variance_s2 + np.where(is_reference, 0, width_s**2 / 12)
+
+
+def estimator_input(
+    scenario: Scenario, scene: Scene, toas: Toas, user_ids: NDArray[Any], anchor_ids: NDArray[Any]
+) -> EstimatorInput:
+    """What a user's device knows. The ids are those of the scene's users and live anchors."""
+    anchors = scene.association.anchors
+    occasions, slots, users = toas.toa_s.shape
+    toa_s: Floats = np.where(toas.heard, toas.toa_s, np.nan)
+    variance_s2: Floats = toas.variance_s2 + _unseen_variance_s2(scenario, anchors < scene.association.stations)
+    if scenario.positioning.quantise_rstd and toa_s.size:
+        toa_s, variance_s2 = _quantised(toa_s, variance_s2)
+    variance_s2[np.isnan(toa_s)] = np.nan
+    fixes = occasions * users
+    return EstimatorInput(
+        anchor_m=scene.reported_m[..., anchors].transpose(1, 3, 2, 0).reshape(fixes, slots, 3),
+        range_m=SPEED_OF_LIGHT_MPS * toa_s.swapaxes(1, 2).reshape(fixes, slots),
+        variance_m2=SPEED_OF_LIGHT_MPS**2 * variance_s2.swapaxes(1, 2).reshape(fixes, slots),
+        prior_m=toas.prior_m.reshape(2, -1).T,
+        prior_error_m=scenario.positioning.prior_error_m,
         heights_m=scenario.plausible_heights_m(),
-        prior_m=prior_m.reshape(2, -1).T,
-        prior_error_m=positioning.prior_error_m,
+        time_s=np.repeat(scene.times_s, users),
+        user=np.tile(user_ids, occasions),
+        anchor=np.tile(anchor_ids[anchors.T], (occasions, 1)),
     )

@@ -8,9 +8,9 @@ from scenarios.arrays import Bools, Floats, Ints, Words
 from scenarios.physics.nprs_layout import occasion_start_ms
 from scenarios.schema import Scenario
 from sim import streams
-from sim.operations.world import World
 from sim.radio.association import Association
 from sim.radio.channel import Channel
+from sim.state.snapshot import Snapshot
 
 
 def occasion_times_s(scenario: Scenario, occasions: Ints) -> Floats:
@@ -43,13 +43,14 @@ class Scene:
         return streams.joined(self.user_keys[user], self.anchor_keys[anchor])
 
 
-def set_scene(world: World, channel: Channel, association: Association, user_keys: Words, occasions: Ints) -> Scene:
+def set_scene(state: Snapshot, channel: Channel, association: Association, user_keys: Words, occasions: Ints) -> Scene:
     """Work out the truth for occasions during which the association held."""
-    scenario, live, stations = world.scenario, association.live, association.stations
-    times_s, ids = occasion_times_s(scenario, occasions), world.anchor_ids
-    keys = streams.entity_keys(scenario.seed, "anchor", [ids[anchor] for anchor in live])
-    anchor_m = world.anchor_positions_m(live, times_s)
-    moving = world.mobility.may_move(association.users, times_s[0], times_s[-1])
+    scenario = state.situation.scenario
+    live, stations = association.live, association.stations
+    times_s = occasion_times_s(scenario, occasions)
+    keys = streams.entity_keys(scenario.seed, "anchor", [state.anchor_ids[anchor] for anchor in live])
+    anchor_m = state.anchor_positions_m(live, times_s)
+    moving = state.mobility.may_move(association.users, times_s[0], times_s[-1])
     moving |= np.ptp(anchor_m, axis=1).any(axis=0)[association.anchors].any(axis=0)
     anchor_m[..., stations:] += channel.hover_jitter_m(keys[stations:], times_s)
     reported_m = anchor_m.copy()
@@ -58,22 +59,27 @@ def set_scene(world: World, channel: Channel, association: Association, user_key
         channel.anchor_clock_s(keys[:stations], times_s, airborne=False),
         channel.anchor_clock_s(keys[stations:], times_s, airborne=True),
     ]
-    sending = np.ones((len(occasions), len(live)), bool)
+    return Scene(
+        association=association,
+        occasions=occasions,
+        times_s=times_s,
+        user_m=state.mobility.positions_m(association.users, times_s),
+        anchor_m=anchor_m,
+        reported_m=reported_m,
+        clock_s=np.concatenate(clocks_s, axis=1),
+        sending=_sending(scenario, association, times_s),
+        user_keys=user_keys[association.users],
+        anchor_keys=keys,
+        moving=moving,
+    )
+
+
+def _sending(scenario: Scenario, association: Association, times_s: Floats) -> Bools:
+    """Part B muting, shape (occasions, live anchors)."""
+    sending = np.ones((len(times_s), len(association.live)), bool)
     nprs_occasions = np.round(times_s * 1000).astype(int) // scenario.positioning.nprs_period_ms
-    for place, anchor in enumerate(live):
-        own = scenario.stations[anchor].muting_b if place < stations else None
+    for place, anchor in enumerate(association.live):
+        own = scenario.stations[anchor].muting_b if place < association.stations else None
         if bits := scenario.positioning.muting_b if own is None else own:
             sending[:, place] = np.array([bit == "1" for bit in bits])[nprs_occasions % len(bits)]
-    return Scene(
-        association,
-        occasions,
-        times_s,
-        world.mobility.positions_m(association.users, times_s),
-        anchor_m,
-        reported_m,
-        np.concatenate(clocks_s, axis=1),
-        sending,
-        user_keys[association.users],
-        keys,
-        moving,
-    )
+    return sending

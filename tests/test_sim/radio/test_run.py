@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import ilacsim
-from sim.operations import occasions
+from sim.radio import network
 from tests.support import CASES, ONE_UAV, case, errors_m, places
 
 TABLES = ("fixes.csv", "rates.csv", "events.csv", "tracks.csv")
@@ -59,7 +59,7 @@ def test_batching_changes_nothing(monkeypatch):
         CASES / "forty-users-1.toml", duration_s=90, positioning__interference=True, fleet__position_error_m=1
     )
     whole = ilacsim.simulate(scenario)
-    monkeypatch.setattr(occasions, "_BATCH_LINKS", 100)
+    monkeypatch.setattr(network, "_BATCH_LINKS", 100)
     pd.testing.assert_frame_equal(ilacsim.simulate(scenario).fixes, whole.fixes, atol=1e-4)
 
 

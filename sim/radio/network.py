@@ -1,0 +1,81 @@
+"""The radio network between two changes of the world: it turns occasions into batches."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from scenarios.arrays import Ints, Words
+from sim.positioning.given import estimate
+from sim.radio.association import Association, PlannedAssociation, assign_patterns, associate
+from sim.radio.batch import Batch
+from sim.radio.channel import Channel
+from sim.radio.measuring import channel_instants, estimator_input, measure
+from sim.radio.predictions import predict
+from sim.radio.scene import set_scene
+from sim.radio.uplink import best_cells, sample_uplinks
+from sim.signal.receiver import Receiver
+from sim.state.snapshot import Snapshot
+
+QUEUED, IDLE = -1, -2
+"""What stands for the carrier of a user without one."""
+
+_BATCH_LINKS = 130_000
+
+
+class Network:
+    """The association, NPRS patterns and receiver that belong to one snapshot."""
+
+    def __init__(
+        self, state: Snapshot, planned: PlannedAssociation, channel: Channel, user_keys: Words, time_s: float
+    ) -> None:
+        self.state = state
+        self.association = associate(state, planned, time_s)
+        self._channel = channel
+        self._user_keys = user_keys
+        self._patterns = assign_patterns(state, self.association, time_s)
+        self._receiver = Receiver(self._patterns) if self._patterns else None
+        self.occasions_per_batch = _BATCH_LINKS / self._occasion_size()
+
+    def _occasion_size(self) -> float:
+        """Roughly the memory that an occasion takes, in links."""
+        scenario, association = self.state.situation.scenario, self.association
+        others = len(association.live) // (3 if scenario.positioning.interference else 12)
+        work = channel_instants(scenario) * (1 + len(self._channel.tap_powers) / 8)
+        return max(len(association.users), 1) * max(len(association.anchors), others, 4) * work
+
+    def batches(self, occasions: Ints, carriers: Ints | None) -> Iterator[Batch]:
+        """Compute occasions. With a carrier limit, `carriers` is each user's cell, shape (occasions, all users)."""
+        users = len(self.association.users)
+        # Only an occasion that is too large on its own is split by users, so rows stay in order.
+        step = max(1, int(users * min(1, self.occasions_per_batch)))
+        for start in range(0, users, step):
+            yield self._batch(self.association.take(slice(start, start + step)), occasions, carriers)
+
+    def _batch(self, association: Association, occasions: Ints, carriers: Ints | None) -> Batch:
+        state, situation, channel = self.state, self.state.situation, self._channel
+        anchor_ids = [state.anchor_ids[anchor] for anchor in association.live]
+        user_ids = [situation.user_ids[user] for user in association.users]
+        scene = set_scene(state, channel, association, self._user_keys, occasions)
+        toas = measure(situation.scenario, channel, scene, self._patterns, self._receiver)
+        given = estimator_input(
+            situation.scenario, scene, toas, np.array(user_ids, object), np.array(anchor_ids, object)
+        )
+        server, station = best_cells(situation.links, scene)
+        held = np.zeros_like(server)
+        if carriers is not None:
+            held = carriers[:, association.users]
+            server = np.where(np.isin(held, association.live), np.searchsorted(association.live, held), -1)
+        return Batch(
+            scene=scene,
+            anchor_ids=anchor_ids,
+            needs=situation.needs[:, association.users],
+            has_moved=state.mobility.may_move(association.users, 0, scene.times_s[-1]),
+            toas=toas,
+            given=given,
+            fixes=estimate(given, situation.hooks.estimator),
+            predictions=predict(situation.links, scene, toas, self._patterns),
+            uplinks=sample_uplinks(situation.links, channel, scene, server),
+            station_links=sample_uplinks(situation.links, channel, scene, station),
+            idle=held == IDLE,
+            queued=held == QUEUED,
+        )

@@ -1,0 +1,59 @@
+"""A frozen view of a run between two changes. Occasions are computed from this, never from the live world."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from planner.plan import Plan
+from planner.search.situation import Situation
+from scenarios.arrays import Bools, Floats, Ints
+from sim.state.mobility import Mobility
+
+
+class PostStatus(NamedTuple):
+    """Who serves for one of the plan's UAVs."""
+
+    uav: int | None
+    """The number of the UAV on station, or else of one that serves on its way there."""
+    lack: str | None
+    """Why nobody is on station, if that is so."""
+
+
+class FleetStatus(NamedTuple):
+    """All that the radio needs to know of the fleet, apart from its paths."""
+
+    serving: tuple[int, ...]
+    posts: tuple[PostStatus, ...]
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """Anchors are numbered stations first, then UAVs in the order of their first use."""
+
+    situation: Situation
+    """All users and stations, as the scenario lists them."""
+    mobility: Mobility
+    plan: Plan
+    present: Bools
+    station_up: Bools
+    fleet: FleetStatus
+    anchor_ids: tuple[str, ...]
+    uav_paths: tuple[Callable[[Floats], Floats], ...]
+    """From times to positions, shape (3, times)."""
+
+    def live_anchors(self) -> Ints:
+        """The stations and UAVs that are sending."""
+        return np.append(np.flatnonzero(self.station_up), len(self.station_up) + np.array(self.fleet.serving, int))
+
+    def anchor_positions_m(self, anchors: Ints, times_s: Floats) -> Floats:
+        """Without jitter; shape (3, times, anchors)."""
+        stations = len(self.station_up)
+        positions_m = np.empty((3, len(times_s), len(anchors)))
+        for place, anchor in enumerate(anchors):
+            if anchor < stations:
+                positions_m[..., place] = self.situation.station_m[:, anchor, None]
+            else:
+                positions_m[..., place] = self.uav_paths[anchor - stations](times_s)
+        return positions_m
