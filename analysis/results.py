@@ -9,7 +9,8 @@ from analysis.report.pages import write_plan_page, write_run_page
 from analysis.validation.summary import Validation
 from planner.deploy import plan_deployment
 from planner.plan import Plan
-from scenarios.load import pinned, scenario_toml
+from scenarios.hooks import NO_HOOKS, Hooks
+from scenarios.load import pinned, stored_toml
 from scenarios.random_users import with_users_drawn
 from scenarios.schema import Scenario
 from sim.records.run import RUN_FILES, Progress, Run, record_run
@@ -19,14 +20,14 @@ from sim.records.tables import write_table
 ANALYSIS_FILES = ("summary.json", "outages.csv", "report.html")
 
 
-def save_plan(scenario: Scenario, out: Path) -> Plan:
+def save_plan(scenario: Scenario, out: Path, hooks: Hooks = NO_HOOKS) -> Plan:
     """Plan, and write the plan with its scenario and its map."""
     with result_folder(out, "plan", ("plan.json", "scenario.toml", "plan.png", "plan.html")) as staging:
         scenario = pinned(with_users_drawn(scenario))
-        plan = plan_deployment(scenario)
+        plan = plan_deployment(scenario, hooks)
         (staging / "plan.json").write_text(plan.to_json(), encoding="utf-8")
-        (staging / "scenario.toml").write_text(scenario_toml(scenario), encoding="utf-8")
-        write_plan_page(scenario, plan, staging)
+        (staging / "scenario.toml").write_text(stored_toml(scenario, hooks), encoding="utf-8")
+        write_plan_page(scenario, plan, staging, hooks)
     return plan
 
 
@@ -42,20 +43,20 @@ def _analyse(run: Run, into: Path, progress: Progress | None) -> Validation:
     return validation
 
 
-def save_run(scenario: Scenario, out: Path, progress: Progress | None = None) -> Validation:
+def save_run(scenario: Scenario, out: Path, progress: Progress | None = None, hooks: Hooks = NO_HOOKS) -> Validation:
     """Plan, fly, validate and report; the folder changes only if all of it succeeds."""
     with result_folder(out, "run", (*RUN_FILES, *ANALYSIS_FILES)) as staging:
-        record_run(scenario, staging, progress)
+        record_run(scenario, staging, progress, hooks)
         validation = _analyse(Run(staging), staging, progress)
     validation.run.folder = out
     return validation
 
 
-def temporary_run(scenario: Scenario) -> Run:
+def temporary_run(scenario: Scenario, hooks: Hooks = NO_HOOKS) -> Run:
     """A run whose tables last as long as the object."""
     folder = Path(tempfile.mkdtemp(prefix="ilacsim-"))
     try:
-        record_run(scenario, folder)
+        record_run(scenario, folder, hooks=hooks)
     except BaseException:
         shutil.rmtree(folder, ignore_errors=True)
         raise

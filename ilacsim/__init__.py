@@ -21,13 +21,14 @@ if TYPE_CHECKING:
     from scenarios.load import load_scenario
     from scenarios.schema import Scenario
     from sim.positioning.estimator import Fixes, solve_tdoa
+    from sim.positioning.given import EstimatorInput
     from sim.positioning.locate import locate
     from sim.records.run import Run
 
 __all__ = [
-    "Campaign", "Check", "Fixes", "HittingSet", "InputError", "Plan", "Run", "Scenario", "Validation", "campaign",
-    "export", "hitting_set", "load_campaign", "load_plan", "load_run", "load_scenario", "locate", "plan", "simulate",
-    "solve_tdoa", "validate",
+    "Campaign", "Check", "EstimatorInput", "Fixes", "HittingSet", "InputError", "Plan", "Run", "Scenario", "Validation",
+    "campaign", "export", "hitting_set", "load_campaign", "load_plan", "load_run", "load_scenario", "locate", "plan",
+    "simulate", "solve_tdoa", "validate",
 ]  # fmt: skip
 
 _HOMES = {
@@ -40,6 +41,7 @@ _HOMES = {
     "scenarios.errors": ("InputError",),
     "scenarios.load": ("load_scenario",),
     "scenarios.schema": ("Scenario",),
+    "sim.positioning.given": ("EstimatorInput",),
     "sim.positioning.locate": ("locate",),
     "sim.records.run": ("Run",),
     "sim.positioning.estimator": ("Fixes", "solve_tdoa"),

@@ -5,6 +5,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from scenarios.hooks import Function, Hooks
 from scenarios.load import Overrides, ScenarioLike, load_scenario
 from scenarios.random_users import with_users_drawn
 from scenarios.schema import Scenario
@@ -18,16 +19,28 @@ if TYPE_CHECKING:
 PathText = str | PathLike[str]
 
 
-def plan(scenario: ScenarioLike, *, seed: int | None = None, out: PathText | None = None) -> "Plan":
-    """Choose the fewest UAVs and their hover positions. With `out`, also write the plan and its map."""
+def plan(
+    scenario: ScenarioLike,
+    *,
+    seed: int | None = None,
+    out: PathText | None = None,
+    method: Function | None = None,
+    extra_loss_db: Function | None = None,
+) -> "Plan":
+    """Choose the fewest UAVs and their hover positions. With `out`, also write the plan and its map.
+
+    `method(matrix, candidate_m)` chooses columns in place of ours.
+    `extra_loss_db(user_m, anchor_m)` adds to each link's loss.
+    """
     loaded = load_scenario(scenario, seed=seed)
+    hooks = Hooks.of(method=method, extra_loss_db=extra_loss_db)
     if out is None:
         from planner.deploy import plan_deployment
 
-        return plan_deployment(loaded)
+        return plan_deployment(loaded, hooks)
     from analysis.results import save_plan
 
-    return save_plan(loaded, Path(out))
+    return save_plan(loaded, Path(out), hooks)
 
 
 def scenario_to_fly(scenario: Scenario, given: "Plan | PathText | None") -> Scenario:
@@ -47,15 +60,20 @@ def simulate(
     *,
     seed: int | None = None,
     out: PathText | None = None,
+    estimator: Function | None = None,
+    method: Function | None = None,
+    extra_loss_db: Function | None = None,
 ) -> "Run":
     """Fly a scenario, planning it unless `plan` is given.
 
     With `out`, write the whole run folder, report included. Without, the tables last as long as the `Run`.
+    `estimator(given)` estimates the positions in place of ours; the other two hooks are those of `plan`.
     """
+    hooks = Hooks.of(estimator=estimator, method=method, extra_loss_db=extra_loss_db)
     flown = scenario_to_fly(load_scenario(scenario, seed=seed), plan)
     from analysis.results import save_run, temporary_run
 
-    return temporary_run(flown) if out is None else save_run(flown, Path(out)).run
+    return temporary_run(flown, hooks) if out is None else save_run(flown, Path(out), hooks=hooks).run
 
 
 def load_run(folder: PathText) -> "Run":
@@ -84,17 +102,22 @@ def campaign(
     scheduler: str | None = None,
     until: str | None = None,
     raw_fixes: bool = False,
+    estimator: Function | None = None,
+    method: Function | None = None,
+    extra_loss_db: Function | None = None,
 ) -> "Campaign":
     """Run `runs` replications at each combination of the sweeps, or resume them in `out`.
 
     `until` stops early at a precision, such as "horizontal_rmse_m=1%". The default `out` is the command's.
+    The three hooks are those of `simulate`.
     """
     from analysis.campaign.design import sweep_points
     from analysis.campaign.runner import run_campaign
 
+    hooks = Hooks.of(estimator=estimator, method=method, extra_loss_db=extra_loss_db)
     points = sweep_points(scenario, overrides, sweeps, runs)
     folder = default_folder(points[0].scenario, "-campaign") if out is None else Path(out)
-    return run_campaign(points, runs, folder, workers, scheduler, until, raw_fixes)
+    return run_campaign(points, runs, folder, workers, scheduler, until, raw_fixes, hooks=hooks)
 
 
 def load_campaign(folder: PathText) -> "Campaign":

@@ -10,8 +10,9 @@ from typing import Any
 
 from scenarios import limits
 from scenarios.consistency import check_consistency
-from scenarios.errors import InputError, check_format, did_you_mean
+from scenarios.errors import InputError, check_format, did_you_mean, notes
 from scenarios.files.text import check_nesting, read_text
+from scenarios.hooks import OWN_CODE, Hooks, own_code_note
 from scenarios.key_errors import validated
 from scenarios.physics.airspace import Airspace
 from scenarios.resolve import resolve
@@ -57,7 +58,10 @@ def load_scenario(source: ScenarioLike, overrides: Overrides = (), *, seed: int 
     else:
         path = _find(Path(source))
         folder, label = path.parent, str(source)
-        data = {"name": path.stem} | _parse_toml(read_text(path), label)
+        text = read_text(path)
+        if text.startswith(f"# {OWN_CODE}"):
+            notes.warning("%s", text.partition("\n")[0].removeprefix("# "))
+        data = {"name": path.stem} | _parse_toml(text, label)
     data["format"] = check_format(label, data.get("format", SCENARIO_FORMAT), SCENARIO_FORMAT)
     for key, value in changes.items():
         _override(data, key, value)
@@ -196,3 +200,9 @@ def scenario_toml(scenario: Scenario) -> str:
 
     data = scenario.model_dump(mode="json", exclude_none=True)
     return tomli_w.dumps({key: value for key, value in data.items() if value != []})
+
+
+def stored_toml(scenario: Scenario, hooks: Hooks) -> str:
+    """The scenario as a result folder keeps it. Where hooks were used, loading it says so."""
+    note = own_code_note(hooks.names())
+    return (note and f"# {note}\n") + scenario_toml(scenario)

@@ -11,6 +11,7 @@ from typing import Any
 from analysis.campaign.statistics import BY_NAME, PointStatistics
 from scenarios import limits
 from scenarios.errors import InputError, did_you_mean
+from scenarios.hooks import Hooks
 from scenarios.load import Overrides, ScenarioLike, as_changes, load_scenario, parse_value, scenario_toml
 from scenarios.schema import Scenario
 
@@ -72,9 +73,10 @@ def sweep_points(source: ScenarioLike, overrides: Overrides, sweeps: Sweeps, run
     ]
 
 
-def fingerprint(points: Sequence[Point], version: str) -> str:
+def fingerprint(points: Sequence[Point], version: str, hooks: Hooks) -> str:
     """Changes with anything that would change a run."""
     texts = [version, *(json.dumps(point.values) + scenario_toml(point.scenario) for point in points)]
+    texts += [f"{argument}={name}" for argument, name in hooks.names().items()]
     return hashlib.sha256("\0".join(texts).encode()).hexdigest()
 
 

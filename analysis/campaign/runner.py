@@ -4,14 +4,18 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from analysis.campaign.design import Point, Precision
+from analysis.campaign.parcel import Parcel
 from analysis.campaign.statistics import PointStatistics
 from analysis.campaign.store import CAMPAIGN_FORMAT, Campaign, CampaignStore
-from analysis.campaign.tally import tally_run
+from analysis.campaign.tally import RunTally, tally_run
 from analysis.campaign.workers import Failure, Pool, Task, open_pool
 from planner.deploy import plan_deployment
 from planner.plan import Plan, load_plan
 from scenarios.errors import InputError
+from scenarios.hooks import NO_HOOKS, Hooks, own_code_note
 from sim.records.run import Progress
 from sim.records.storage import locked
 
@@ -46,11 +50,13 @@ class _Totals:
             self.precise = bool(self.precision and self.precision.reached(self.points))
 
 
-def _shared_plans(store: CampaignStore, points: Sequence[Point], pool: Pool) -> dict[int, Plan | Failure]:
+def _shared_plans(
+    store: CampaignStore, points: Sequence[Point], pool: Pool, hooks: Hooks | Parcel
+) -> dict[int, Plan | Failure]:
     """Plan once for each point whose users are the same in every run."""
     fixed = {number: point for number, point in enumerate(points, start=1) if not point.scenario.random_users}
     tasks = (
-        Task(number, plan_deployment, (point.scenario,))
+        Task(number, plan_deployment, (point.scenario, hooks))
         for number, point in fixed.items()
         if not store.plan_path(number).exists()
     )
@@ -62,15 +68,40 @@ def _shared_plans(store: CampaignStore, points: Sequence[Point], pool: Pool) -> 
     return {number: plans.get(number) or load_plan(store.plan_path(number)) for number in fixed}
 
 
+def _repeat_run(point: Point, run: int, hooks: Hooks) -> RunTally:
+    plan = None if point.scenario.random_users else plan_deployment(point.scenario, hooks)
+    tally, _ = tally_run(point.for_run(run), plan, False, hooks)
+    return RunTally.from_bytes(tally)
+
+
+def _refuse_changed_hooks(store: CampaignStore, points: Sequence[Point], pool: Pool, hooks: Hooks | Parcel) -> None:
+    """A function's name says nothing of its code, so before resuming, repeat one stored run of each point."""
+    stored = {number: run for number in range(1, len(points) + 1) if (run := store.first_run(number))}
+    for number in range(1, len(points) + 1):
+        if number not in stored:  # Its plan may be that of other code.
+            store.plan_path(number).unlink(missing_ok=True)
+    tasks = (Task((number, run), _repeat_run, (points[number - 1], run, hooks)) for number, run in stored.items())
+    for key, again in pool.results(tasks):
+        before = store.tally(*key)
+        if isinstance(again, Failure):
+            raise InputError(str(store.folder), f"repeating a stored run failed: {again.error}", "Mend the function.")
+        if before and not np.allclose(again.sums, before.sums, rtol=1e-7, atol=1e-9):
+            cause = "holds runs that your code no longer repeats, and the two cannot be mixed"
+            raise InputError(str(store.folder), cause, "Choose another `out`. If the code draws numbers, seed it.")
+
+
 def _run_all(
     store: CampaignStore,
     points: Sequence[Point],
     totals: _Totals,
     pool: Pool,
+    hooks: Hooks | Parcel,
     raw_fixes: bool,
     progress: Progress | None,
 ) -> None:
-    plans, under_way, next_run = _shared_plans(store, points, pool), set[tuple[int, int]](), 1
+    plans = _shared_plans(store, points, pool, hooks)
+    under_way: set[tuple[int, int]] = set()
+    next_run = 1
 
     def advance() -> None:
         totals.catch_up(min([next_run, *(run for _, run in under_way)]))
@@ -86,7 +117,7 @@ def _run_all(
                     totals.failed[key] = plan.error
                 elif store.tally(*key) is None or (raw_fixes and not store.fixes_path(*key).exists()):
                     under_way.add(key)
-                    yield Task(key, tally_run, (point.for_run(next_run), plan, raw_fixes))
+                    yield Task(key, tally_run, (point.for_run(next_run), plan, raw_fixes, hooks))
             next_run += 1
             advance()
 
@@ -95,16 +126,17 @@ def _run_all(
         if isinstance(result, Failure):
             totals.failed[key] = result.error
         else:
-            if result[1] is not None:
-                store.save(store.fixes_path(*key), result[1])
-            store.save(store.tally_path(*key), result[0])
+            tally, fixes = result
+            if fixes is not None:
+                store.save(store.fixes_path(*key), fixes)
+            store.save(store.tally_path(*key), tally)
         advance()
         if totals.done:
             break
 
 
-def _record(totals: _Totals, until: str | None) -> dict[str, Any]:
-    notes = []
+def _record(totals: _Totals, until: str | None, hooks: Hooks) -> dict[str, Any]:
+    notes = [own_code_note(hooks.names())] if hooks.in_use() else []
     if until:
         notes.append(
             f"The precision {until} was "
@@ -124,6 +156,7 @@ def _record(totals: _Totals, until: str | None) -> dict[str, Any]:
     ]
     return {
         "format": CAMPAIGN_FORMAT,
+        "hooks": hooks.names(),
         "runs": totals.runs,
         "precision_reached": totals.precise if until else None,
         "failed": failed,
@@ -140,24 +173,28 @@ def run_campaign(
     until: str | None = None,
     raw_fixes: bool = False,
     progress: Progress | None = None,
+    hooks: Hooks = NO_HOOKS,
 ) -> Campaign:
     """Run whatever the folder still lacks, then write the statistics and the report."""
     store = CampaignStore(out)
     totals = _Totals(store, len(points), runs, Precision.parse(until) if until else None)
     with locked(out):
         with open_pool(workers, scheduler, runs * len(points)) as pool:
-            store.begin(points)
-            _run_all(store, points, totals, pool, raw_fixes, progress)
+            packed = pool.pack(hooks)
+            store.begin(points, hooks)
+            if hooks.in_use():
+                _refuse_changed_hooks(store, points, pool, packed)
+            _run_all(store, points, totals, pool, packed, raw_fixes, progress)
         if not any(point.runs for point in totals.points):
             first_error = totals.failed[min(totals.failed)]
             raise InputError(
                 points[0].scenario.source,
                 f"every run failed, the first with: {first_error}",
-                "Try it with `ilacsim run`.",
+                f"Try it with `{'ilacsim.simulate' if hooks.in_use() else 'ilacsim run'}`.",
             )
         from analysis.campaign.output import write_results
 
-        write_results(store, totals.points, _record(totals, until))
+        write_results(store, totals.points, _record(totals, until, hooks))
     return Campaign(out)
 
 

@@ -14,7 +14,8 @@ from analysis.campaign.design import Point, fingerprint
 from analysis.campaign.tally import RunTally
 from scenarios.errors import InputError, check_format
 from scenarios.files.text import parse_json, read_text
-from scenarios.load import load_scenario, scenario_toml
+from scenarios.hooks import Hooks
+from scenarios.load import load_scenario, stored_toml
 from scenarios.schema import Scenario
 from sim.records.run import versions
 from sim.records.storage import check_writable, finish_commit, replacing, staged, write_json
@@ -39,11 +40,12 @@ class CampaignStore:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
 
-    def begin(self, points: Sequence[Point]) -> None:
+    def begin(self, points: Sequence[Point], hooks: Hooks) -> None:
         """Start a campaign, or make sure that the one in the folder is the same."""
         design = {
             "format": CAMPAIGN_FORMAT,
-            "fingerprint": fingerprint(points, versions()["ilacsim"]),
+            "fingerprint": fingerprint(points, versions()["ilacsim"], hooks),
+            "hooks": hooks.names(),
             "versions": versions(),
             "points": [point.values for point in points],
         }
@@ -52,14 +54,14 @@ class CampaignStore:
         if (self.folder / DESIGN).exists():
             if self.design["fingerprint"] != design["fingerprint"]:
                 cause = (
-                    "holds a campaign of another scenario, seed, sweep or ilacsim version, and the two cannot be mixed"
+                    "holds a campaign of another scenario, seed, sweep, hook or version, and the two cannot be mixed"
                 )
                 raise InputError(str(self.folder), cause, "Choose another --out.")
             return
         with staged(self.folder, "campaign", ("runs", "plans", "fixes")) as staging:
             write_json(staging / DESIGN, design)
             for number, point in enumerate(points, start=1):
-                (staging / f"scenario-{number}.toml").write_text(scenario_toml(point.scenario), encoding="utf-8")
+                (staging / f"scenario-{number}.toml").write_text(stored_toml(point.scenario, hooks), encoding="utf-8")
 
     @cached_property
     def design(self) -> dict[str, Any]:
@@ -87,6 +89,11 @@ class CampaignStore:
         path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(path) as partial:
             partial.write_bytes(content)
+
+    def first_run(self, point: int) -> int | None:
+        """The number of a point's first stored run."""
+        numbers = (path.stem.removeprefix("run-") for path in self.tally_path(point, 1).parent.glob("run-*.npz"))
+        return next((run for run in sorted(map(int, filter(str.isdecimal, numbers))) if self.tally(point, run)), None)
 
     def tally(self, point: int, run: int) -> RunTally | None:
         """A stored run; None if it is missing or damaged, and so has to be run."""

@@ -11,6 +11,7 @@ from analysis.validation.evidence import why_not_linear
 from planner.plan import Plan
 from planner.search.situation import RATE
 from scenarios.arrays import Floats, Ints
+from scenarios.hooks import NO_HOOKS, Hooks
 from scenarios.load import pinned
 from scenarios.random_users import with_users_drawn
 from scenarios.schema import Scenario
@@ -55,7 +56,12 @@ class RunTally:
     @classmethod
     def load(cls, path: Path) -> "RunTally":
         """From an npz file."""
-        with path.open("rb") as stream, np.load(stream) as stored:
+        return cls.from_bytes(path.read_bytes())
+
+    @classmethod
+    def from_bytes(cls, content: bytes) -> "RunTally":
+        """From the contents of an npz file."""
+        with np.load(io.BytesIO(content)) as stored:
             return cls(*(stored[field.name] for field in fields(cls)))
 
 
@@ -117,11 +123,14 @@ class _Listener:
             layer += np.bincount(row * MAP_CELLS + column, weights, MAP_CELLS**2)
 
 
-def tally_run(scenario: Scenario, plan: Plan | None, raw_fixes: bool) -> tuple[bytes, bytes | None]:
+def tally_run(
+    scenario: Scenario, plan: Plan | None, raw_fixes: bool, hooks: Hooks = NO_HOOKS
+) -> tuple[bytes, bytes | None]:
     """Simulate one run. Its tally and any raw fixes come back as bytes, so no file system need be shared."""
     scenario = pinned(with_users_drawn(scenario))
     listener = _Listener(scenario, np.array(scenario.hover_box_m()))
-    simulation, raw = Simulation(scenario, [listener]), None
+    simulation = Simulation(scenario, [listener], hooks)
+    raw = None
     if raw_fixes:
         with tempfile.TemporaryDirectory() as folder:
             writer = TableWriter(Path(folder) / "fixes.parquet")

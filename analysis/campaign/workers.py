@@ -12,7 +12,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+from analysis.campaign.parcel import Parcel
 from scenarios.errors import InputError, notes
+from scenarios.hooks import Hooks
 from sim.precompile import load_estimator
 from sim.records.run import versions
 
@@ -44,7 +46,7 @@ def _guarded(version: str, function: Callable[..., Any], *arguments: Any) -> Any
     if versions()["ilacsim"] != version:
         return Failure(f"a worker has ilacsim {versions()['ilacsim']}, not {version}")
     try:
-        return function(*arguments)
+        return function(*(given.open() if isinstance(given, Parcel) else given for given in arguments))
     except Exception as error:  # One run must not take the others with it.
         return Failure(str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}")
 
@@ -52,9 +54,20 @@ def _guarded(version: str, function: Callable[..., Any], *arguments: Any) -> Any
 class Pool:
     """Runs tasks here, one after another. Subclasses send them elsewhere."""
 
+    is_remote = False
+
     def width(self) -> int:
         """How many tasks to keep under way."""
         return 1
+
+    def pack(self, hooks: Hooks) -> Hooks | Parcel:
+        """The hooks as an argument of a task. Even here each run gets its own copy, if one can be made."""
+        try:
+            return Parcel.of(hooks)
+        except InputError:
+            if self.is_remote:
+                raise
+            return hooks
 
     def submit(self, *call: Any) -> "Future[Any]":
         """Start a call."""
@@ -112,6 +125,8 @@ def _start_worker(parent: int) -> None:
 class _LocalPool(Pool):
     """loky, unlike multiprocessing, asks for no `__main__` guard in the caller's script."""
 
+    is_remote = True
+
     def __init__(self, workers: int) -> None:
         self._workers = workers
         self._executor = self._start()
@@ -141,6 +156,8 @@ class _LocalPool(Pool):
 
 
 class _DaskPool(Pool):
+    is_remote = True
+
     def __init__(self, address: str) -> None:
         try:
             from distributed import Client

@@ -14,6 +14,7 @@ from planner.plan import Plan
 from planner.search.regions import find_regions
 from planner.search.situation import Situation
 from scenarios.arrays import Floats
+from scenarios.hooks import NO_HOOKS, Hooks
 from scenarios.physics.airspace import Airspace
 from scenarios.schema import Scenario, positions_m
 
@@ -118,9 +119,9 @@ def draw_plan(axes: Any, scenario: Scenario, plan: Plan, verdicts: Mapping[str, 
         _label(axes, uav.id, uav.x_m, uav.y_m, BLUE)
 
 
-def draw_regions(axes: Any, scenario: Scenario, altitude_m: float) -> None:
+def draw_regions(axes: Any, scenario: Scenario, altitude_m: float, hooks: Hooks = NO_HOOKS) -> None:
     """Outlines of the regions at one altitude; with many, how many overlap."""
-    situation = Situation.at_start(scenario)
+    situation = Situation.at_start(scenario, hooks)
     x_m, y_m = np.meshgrid(
         *(
             np.linspace(low, max(high, low + 1), 240 if scenario.user_count <= 500 else 100)
@@ -175,7 +176,7 @@ def plan_verdicts(plan: Plan) -> tuple[dict[str, str], dict[str, str]]:
     }
 
 
-def plan_map(scenario: Scenario, plan: Plan) -> Figure:
+def plan_map(scenario: Scenario, plan: Plan, hooks: Hooks) -> Figure:
     """The plan over its regions, a panel for each altitude in use."""
     altitudes_m = sorted({uav.z_m for uav in plan.uavs})[:6] or [scenario.fleet.altitudes_m[0]]
     columns = min(2, len(altitudes_m))
@@ -184,7 +185,7 @@ def plan_map(scenario: Scenario, plan: Plan) -> Figure:
     )
     for axes, altitude_m in zip(axes_list, altitudes_m, strict=False):
         draw_ground(axes, scenario)
-        draw_regions(axes, scenario, altitude_m)
+        draw_regions(axes, scenario, altitude_m, hooks)
         here = plan.model_copy(update={"uavs": tuple(uav for uav in plan.uavs if uav.z_m == altitude_m)})
         draw_plan(axes, scenario, here, *plan_verdicts(plan))
         axes.set_title(f"Regions and UAVs at {altitude_m:g} m")

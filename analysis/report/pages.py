@@ -4,12 +4,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jinja2
+from matplotlib.figure import Figure
 
 from analysis.report import maps
 from analysis.report.style import as_data_uri, styled
 from analysis.validation import headline
 from analysis.validation.requirements import VERDICTS
 from planner.plan import Plan
+from scenarios.hooks import Hooks, own_code_note
 from scenarios.schema import Scenario
 
 if TYPE_CHECKING:
@@ -65,10 +67,10 @@ def render(template: str, path: Path, **values: Any) -> None:
     path.write_text(page, encoding="utf-8")
 
 
-def write_plan_page(scenario: Scenario, plan: Plan, folder: Path) -> None:
+def write_plan_page(scenario: Scenario, plan: Plan, folder: Path, hooks: Hooks) -> None:
     """plan.png, and plan.html with the same map and the tables."""
     with styled():
-        figure = maps.plan_map(scenario, plan)
+        figure = maps.plan_map(scenario, plan, hooks)
         figure.savefig(folder / "plan.png", dpi=140)
         picture = as_data_uri(figure)
     render(
@@ -81,27 +83,34 @@ def write_plan_page(scenario: Scenario, plan: Plan, folder: Path) -> None:
     )
 
 
+def run_figures(validation: "Validation") -> dict[str, Figure]:
+    """The figures of a run's report; call it inside `styled`."""
+    from analysis.report import charts
+
+    verdicts = {user["id"]: user["verdict"] for user in validation.summary["users"]}
+    return {
+        "map": maps.run_map(validation.run.scenario, validation.run.plan, verdicts),
+        "errors": charts.error_cdfs(validation),
+        "users": charts.measured_against_predicted(validation),
+        "rates": charts.rate_distributions(validation),
+        "timeline": charts.timeline(validation),
+    }
+
+
 def write_run_page(validation: "Validation", path: Path) -> None:
     """report.html."""
-    from analysis.report import charts
     from analysis.report.replay import replay_data
 
     run, summary = validation.run, validation.summary
     with styled():
-        figures = {
-            "map": maps.run_map(run.scenario, run.plan, {user["id"]: user["verdict"] for user in summary["users"]}),
-            "errors": charts.error_cdfs(validation),
-            "users": charts.measured_against_predicted(validation),
-            "rates": charts.rate_distributions(validation),
-            "timeline": charts.timeline(validation),
-        }
-        pictures = {name: as_data_uri(figure) for name, figure in figures.items()}
+        pictures = {name: as_data_uri(figure) for name, figure in run_figures(validation).items()}
     render(
         "run.html",
         path,
         scenario=run.scenario,
         plan=run.plan,
         summary=summary,
+        own_code=own_code_note(run.hooks),
         headlines=headline.run_headlines(run.plan, summary),
         figures=pictures,
         checks={check.name: check for check in validation.checks},

@@ -48,6 +48,7 @@ class Validation:
         return {
             "format": RUN_FORMAT,
             "versions": self.run.facts["versions"],
+            "hooks": self.run.hooks,
             "scenario": scenario.name,
             "seed": scenario.seed,
             "duration_s": scenario.duration_s,

@@ -20,6 +20,7 @@ from sim.records.tables import Columns, Labels, TableWriter, Vocabulary, labels,
 from sim.simulation import Simulation
 
 FIXES, RATES, DETAILS, TOAS = "fixes.csv", "rates.csv", "fix_details.parquet", "toas.parquet"
+MEASUREMENTS = "measurements.parquet"
 EVENTS, TRACKS, SESSIONS = "events.csv", "tracks.csv", "sessions.csv"
 FACTOR_ENTRIES = {f"factor_{'xyz'[row]}{'xyz'[column]}": (row, column) for row in range(3) for column in range(row + 1)}
 
@@ -126,6 +127,7 @@ class Rows:
             "reason": _REASONS[batch.fixes.reason],
             **self.applicability(batch),
             **{name: _single(values) for name, values in numbers.items()},
+            **{f"prior_{axis}_m": values for axis, values in zip("xy", batch.given.prior_m.T, strict=True)},
         }
 
     def rates(self, batch: Batch) -> Columns:
@@ -161,13 +163,33 @@ class Rows:
             "above_threshold": batch.predictions.above_threshold,
         }
 
+    def measurements(self, batch: Batch) -> Columns:
+        """measurements.parquet: what the estimator got, to its last digit."""
+        given, association = batch.given, batch.scene.association
+        fix, slot = np.nonzero(np.isfinite(given.range_m))
+        user = fix % len(association.users)
+        return {
+            "time_s": given.time_s[fix],
+            "user": self._users[association.users[user]],
+            "anchor": Vocabulary(batch.anchor_ids)[association.anchors[slot, user]],
+            "range_m": given.range_m[fix, slot],
+            "sigma_m": np.sqrt(given.variance_m2[fix, slot]),
+            **{f"anchor_{axis}_m": given.anchor_m[fix, slot, place] for place, axis in enumerate("xyz")},
+        }
+
 
 class Recorder:
-    """A listener that writes the four large tables, on a thread of its own while the next batch is computed."""
+    """A listener that writes the large tables, on a thread of its own while the next batch is computed."""
 
     def __init__(self, scenario: Scenario, folder: Path) -> None:
         rows = Rows(scenario)
-        tables = {FIXES: rows.fixes, DETAILS: rows.details, RATES: rows.rates, TOAS: rows.toas}
+        tables = {
+            FIXES: rows.fixes,
+            DETAILS: rows.details,
+            RATES: rows.rates,
+            TOAS: rows.toas,
+            MEASUREMENTS: rows.measurements,
+        }
         self._writers = {TableWriter(folder / name): columns for name, columns in tables.items()}
         self._thread = ThreadPoolExecutor(1)
         self._under_way: deque[Future[None]] = deque()

@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 from planner.plan import Plan, load_plan
 from scenarios.errors import InputError, check_format
 from scenarios.files.text import parse_json, read_text
-from scenarios.load import load_scenario, pinned, scenario_toml
+from scenarios.hooks import NO_HOOKS, Hooks
+from scenarios.load import load_scenario, pinned, stored_toml
 from scenarios.random_users import with_users_drawn
 from scenarios.schema import Scenario
 from sim.operations.fleet_results import fleet_results
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 RUN_FORMAT = 1
 RUN_FILES = (
     "scenario.toml", "plan.json", "run.json", recorder.FIXES, recorder.RATES, recorder.DETAILS, recorder.TOAS,
-    recorder.EVENTS, recorder.TRACKS,
+    recorder.MEASUREMENTS, recorder.EVENTS, recorder.TRACKS,
 )  # fmt: skip
 
 Progress = Callable[[str, float], None]
@@ -50,11 +51,11 @@ def plan_file(number: int) -> str:
     return "plan.json" if number == 1 else f"plan-{number}.json"
 
 
-def record_run(scenario: Scenario, folder: Path, progress: Progress | None = None) -> None:
+def record_run(scenario: Scenario, folder: Path, progress: Progress | None = None, hooks: Hooks = NO_HOOKS) -> None:
     """Simulate, and write the scenario, plans and tables into an empty folder."""
     scenario = pinned(with_users_drawn(scenario))
     tables = recorder.Recorder(scenario, folder)
-    simulation = Simulation(scenario, [tables])
+    simulation = Simulation(scenario, [tables], hooks)
     if progress:
         progress("Planning", 0.0)
         simulation.occasions.listeners.append(
@@ -67,12 +68,13 @@ def record_run(scenario: Scenario, folder: Path, progress: Progress | None = Non
     if not rows[recorder.FIXES]:
         raise InputError(f"{scenario.source}: events", "no user is present at any occasion", "Let one appear earlier.")
     plans = simulation.world.plans
-    (folder / "scenario.toml").write_text(scenario_toml(scenario), encoding="utf-8")
+    (folder / "scenario.toml").write_text(stored_toml(scenario, hooks), encoding="utf-8")
     for number, plan in enumerate(plans, start=1):
         (folder / plan_file(number)).write_text(plan.to_json(), encoding="utf-8")
     facts = {
         "format": RUN_FORMAT,
         "versions": versions(),
+        "hooks": hooks.names(),
         "plans": len(plans),
         "rows": rows | recorder.write_logs(simulation, folder),
         "fleet": fleet_results(scenario, simulation.world.fleet, plans),
@@ -153,6 +155,19 @@ class Run:
     def toas(self) -> "pd.DataFrame":
         """A row for each user, occasion and anchor."""
         return self._table(recorder.TOAS)
+
+    @cached_property
+    def measurements(self) -> "pd.DataFrame":
+        """What the estimator got: a row for each link that was heard, in the order of `fixes`."""
+        if recorder.MEASUREMENTS not in self.facts["rows"]:
+            cause = "was stored by a version that did not keep the measurements"
+            raise InputError(str(self.folder), cause, "Run its scenario.toml again.")
+        return self._table(recorder.MEASUREMENTS)
+
+    @property
+    def hooks(self) -> dict[str, str]:
+        """The names of a user's own functions that the run was made with, by argument."""
+        return dict(self.facts.get("hooks", {}))
 
     @cached_property
     def events(self) -> "pd.DataFrame":

@@ -145,7 +145,7 @@
       if (fixes[5 * cell] !== NO_FIX) {
         const [east, north, major, minor] = Array.from(fixes.subarray(5 * cell, 5 * cell + 4), metres);
         const [trueEast, trueNorth] = userPlace(user, frameTime), [fixX, fixY] = screen(trueEast + east, trueNorth + north);
-        if (userCount <= 300 || major * view.scale > size) {
+        if (fixes[5 * cell + 2] !== NO_FIX && (userCount <= 300 || major * view.scale > size)) {
           pen.strokeStyle = pen.fillStyle = PURPLE;
           pen.beginPath();
           pen.ellipse(fixX, fixY, major * view.scale, minor * view.scale, -fixes[5 * cell + 4] / 1e4, 0, 2 * Math.PI);
