@@ -75,7 +75,10 @@ class Moments:
     """Running mean and covariance of a vector (Welford)."""
 
     def __init__(self, size: int) -> None:
-        self.count, self.total, self._mean, self._scatter = (0, np.zeros(size), np.zeros(size), np.zeros((size, size)))
+        self.count = 0
+        self.total = np.zeros(size)
+        self._mean = np.zeros(size)
+        self._scatter = np.zeros((size, size))
 
     def add(self, values: Floats) -> None:
         """One more run."""
@@ -88,10 +91,8 @@ class Moments:
     def ratio(self, statistic: Ratio, offset: int = 0) -> tuple[float, Floats]:
         """The ratio of totals, and its gradient with respect to them."""
         over, under = np.zeros((2, len(self.total)))
-        (over[[offset + SUMS.index(name) for name in statistic.over]], under[offset + SUMS.index(statistic.under)]) = (
-            1,
-            1,
-        )
+        over[[offset + SUMS.index(name) for name in statistic.over]] = 1
+        under[offset + SUMS.index(statistic.under)] = 1
         total = float(under @ self.total)
         value = float(over @ self.total) / total if total else math.nan
         return value, (over - value * under) / (total or 1)

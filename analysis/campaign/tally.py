@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from analysis.validation.evidence import why_not_linear
+from analysis.validation.fixes import SOUND_GEOMETRY, why_not_linear
 from planner.plan import Plan
 from planner.search.situation import RATE
 from scenarios.arrays import Floats, Ints
@@ -82,7 +82,7 @@ class _Listener:
         ok, size_m = settled & (status == OK), np.array([np.hypot(*error_m[:2]), np.abs(error_m[2])])
         within = ok & (size_m <= np.array([[FCC_HORIZONTAL_M], [FCC_VERTICAL_M]]))
         geometry = {**self.rows.applicability(batch), "crlb_horizontal_m": bound.horizontal_rmse_m}
-        linear = ok & np.isin(why_not_linear(geometry), (-1, 3, 4))  # Impairments are what the ratio is to show.
+        linear = ok & np.isin(why_not_linear(geometry), SOUND_GEOMETRY)  # Impairments are what the ratio is to show.
         causes, stations = batch.rate_causes().ravel(), batch.station_links
         asking = rate_settled & (causes != Cause.IDLE) & np.tile(np.isfinite(batch.needs[RATE]), batch.shape[0])
         self._add(

@@ -8,7 +8,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 from scipy.special import erf
 
 from analysis.report.style import BLUE, GREEN, GREY, INK, ORANGE, RED, panels, say_empty
-from analysis.validation.accuracy import AXES
+from analysis.validation.fixes import AXES
 from analysis.validation.summary import Validation
 from planner.search.situation import RATE
 from scenarios.arrays import Floats
@@ -53,8 +53,8 @@ def _gaussian_cdf(radius_m: Floats, bounds: Floats, horizontal: bool, scale: Flo
 def error_cdfs(validation: Validation) -> Figure:
     """Measured errors against the bound. Failed fixes keep the curve under 100 %."""
     figure, axes_pair = panels(2, sharey=True)
-    bounds = np.concatenate(validation.evidence.bound_samples, axis=1)
-    for axes, axis, errors_m in zip(axes_pair, AXES, validation.evidence.error_m, strict=True):
+    bounds = np.concatenate(validation.statistics.fixes.bound_samples, axis=1)
+    for axes, axis, errors_m in zip(axes_pair, AXES, validation.statistics.fixes.error_m, strict=True):
         errors_m, horizontal = _thinned(errors_m), axis == "horizontal"
         axes.set(title=f"{axis.title()} error", xlabel="error (m)")
         found_m = errors_m[np.isfinite(errors_m)]
@@ -74,7 +74,8 @@ def error_cdfs(validation: Validation) -> Figure:
         axes.plot(
             radius_m, _gaussian_cdf(radius_m, bounds, horizontal), c=INK, ls="--", lw=1.2, label="Gaussian at the CRLB"
         )
-        scale = bounds[4] ** 2 / (bounds[0] + bounds[2]) if horizontal else bounds[5] ** 2 / bounds[3]
+        xx, _, yy, zz, paper_horizontal_m, paper_vertical_m = bounds
+        scale = paper_horizontal_m**2 / (xx + yy) if horizontal else paper_vertical_m**2 / zz
         if abs(np.median(scale) - 1) > 0.04:
             axes.plot(
                 radius_m,
@@ -113,10 +114,10 @@ def measured_against_predicted(validation: Validation) -> Figure:
         "air": (BLUE, "o", "by UAV: at the mean gain"),
         "ground": (GREEN, "^", "by station: at the outage tolerance"),
     }
-    sums = validation.evidence.users.sums
+    sums = validation.statistics.rates
     rates = [
         (user["predicted_rate_bps"] / 1e6, user["mean_rate_bps"] / 1e6, "air" if 2 * air >= total else "ground")
-        for user, air, total in zip(users, sums["air"], sums["rates"], strict=True)
+        for user, air, total in zip(users, sums.air.rate_bps.samples, sums.service.samples, strict=True)
         if user["predicted_rate_bps"] and user["mean_rate_bps"]
     ]
     axes_row[2].set(title="Rate", xlabel="predicted (Mbit/s)", ylabel="measured mean (Mbit/s)")
@@ -152,10 +153,12 @@ def _scatter(axes: Any, points: list[tuple[float, float, str]], styles: dict[str
 def rate_distributions(validation: Validation) -> Figure:
     """Rates as achieved, and against what was asked."""
     figure, (absolute, short) = panels(2)
-    evidence = validation.evidence
+    statistics = validation.statistics
     absolute.set(title="Achieved rate, whole run", xlabel="Mbit/s", ylabel="share of samples")
-    absolute.plot(np.quantile(_thinned(evidence.rate_bps), _LEVELS) / 1e6, _LEVELS, c=BLUE, lw=2, label="achieved")
-    needed_bps = _thinned(evidence.situation.needs[RATE])
+    absolute.plot(
+        np.quantile(_thinned(statistics.rates.rate_bps), _LEVELS) / 1e6, _LEVELS, c=BLUE, lw=2, label="achieved"
+    )
+    needed_bps = _thinned(statistics.situation.needs[RATE])
     short.set(title="Time under the required rate, plan in place", xlabel="users, worst first", ylabel="share of time")
     shares = [user["requirements"].get("rate_bps", {}).get("share_below") for user in validation.summary["users"]]
     below = np.sort([share for share in shares if share is not None])[::-1]
@@ -169,7 +172,7 @@ def rate_distributions(validation: Validation) -> Figure:
             label="required",
         )
     if below.any():
-        tolerance = evidence.scenario.radio.outage_tolerance
+        tolerance = statistics.scenario.radio.outage_tolerance
         short.stairs(below, np.arange(len(below) + 1) + 0.5, fill=True, color=BLUE)
         short.axhline(tolerance, c=INK, ls="--", lw=1.2, label="tolerance")
         short.set_ylim(0, 1.3 * max(below[0], tolerance))

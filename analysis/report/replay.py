@@ -26,9 +26,10 @@ def _compressed(length_m: Any) -> Any:
 
 
 def replay_data(validation: Validation) -> dict[str, Any]:
-    """Every `frame_step`-th occasion, with the exact tracks and events."""
-    run, evidence, scenario = validation.run, validation.evidence, validation.run.scenario
-    east_m, north_m, xx, xy, yy = np.moveaxis(evidence.frame_fixes.astype(float), 2, 0)
+    """Some of the occasions, with the exact tracks and events."""
+    run, statistics, scenario = validation.run, validation.statistics, validation.run.scenario
+    east_m, north_m = statistics.frames.error_m.astype(float)
+    xx, xy, yy = statistics.frames.covariance_m2.astype(float)
     spread_m2 = np.hypot((xx - yy) / 2, xy)
     # 5.991 is the 95 % point of χ² with two degrees of freedom.
     major_m, minor_m = (np.sqrt(5.991 * np.maximum((xx + yy) / 2 + side * spread_m2, 0)) for side in (1, -1))
@@ -41,7 +42,7 @@ def replay_data(validation: Validation) -> dict[str, Any]:
     return {
         "duration": scenario.duration_s,
         "firstFrame": scenario.first_occasion_s,
-        "frameStep": evidence.frame_step * scenario.positioning.period_s,
+        "frameStep": statistics.frames.step * scenario.positioning.period_s,
         "view": view_m(scenario).tolist(),
         "base": Airspace(scenario).base_m,
         "zones": [zone.polygon_m for zone in scenario.no_fly],
@@ -66,14 +67,14 @@ def replay_data(validation: Validation) -> dict[str, Any]:
                 .to_numpy()
                 .tolist(),
             }
-            for name in evidence.anchor_ids[len(scenario.stations) :]
+            for name in statistics.anchor_ids[len(scenario.stations) :]
         ],
-        "users": evidence.situation.user_ids,
+        "users": statistics.situation.user_ids,
         "userPlaces": positions_m(scenario.users)[:2].T.round(2).tolist(),
         "paths": {str(user): path.T.round(2).tolist() for user, path in Mobility(scenario).paths.items()},
         "causeNames": CAUSE_NAMES,
-        "causes": _packed(np.moveaxis(evidence.cause[:, :: evidence.frame_step], 0, 2), "i1"),
-        "servers": _packed(evidence.frame_servers, "<i2"),
+        "causes": _packed(np.moveaxis(statistics.cause[:, :: statistics.frames.step], 0, 2), "i1"),
+        "servers": _packed(statistics.frames.server, "<i2"),
         "fixes": _packed(np.stack([*map(_compressed, (east_m, north_m, major_m, minor_m)), angle], axis=2), "<i2"),
         "events": listed.head(_LISTED_EVENTS).to_numpy().tolist(),
     }

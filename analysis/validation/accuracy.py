@@ -1,52 +1,53 @@
 """Measured errors, per user or pooled. A failed fix counts as an infinite error in the percentiles."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from analysis.validation import intervals
-from analysis.validation.evidence import Evidence, Sums, symmetric
+from analysis.validation.fixes import AXES, ErrorSums
 from analysis.validation.intervals import Interval
 from analysis.validation.metrics import Comparisons, inverse_determinant
+from analysis.validation.statistics import RunStatistics
 from scenarios.arrays import Floats
 
 PERCENTILES = (50, 67, 80, 90, 95)
-AXES = ("horizontal", "vertical")
 
 
 class Accuracy:
     """Statistics of the fixes made with the planned anchors on station."""
 
-    def __init__(self, sums: Sums, comparisons: Comparisons) -> None:
-        self.sums, self.ok = sums, sums["ok"]
-        self.count = comparisons.count(sums, "ok", "shared_ok")
-        self.mean_count = comparisons.count(sums, "ok", "shared_ok_mean", power=1)
-        self.failed_share = 1 - self.ok / sums["fixes"]
-        self.opt_d, self.opt_d_interval = inverse_determinant(symmetric(sums, "error"), self.ok, self.count)
+    def __init__(self, sums: ErrorSums, comparisons: Comparisons) -> None:
+        self.sums, self.ok = sums, sums.ok
+        self.count = comparisons.count(sums.ok, sums.shared)
+        self.mean_count = comparisons.count(sums.ok, sums.shared_in_mean, power=1)
+        self.failed_share = 1 - self.ok / sums.fixes
+        self.opt_d, self.opt_d_interval = inverse_determinant(sums.products_m2, self.ok, self.count)
         self.opt_d[self.ok < 4] = np.nan
 
     def rmse_m(self, axis: str) -> Floats:
         """Of the fixes that succeeded."""
-        return np.asarray(np.sqrt(self.sums[f"square_{axis}"] / self.ok))
+        return np.asarray(np.sqrt(self.sums.square_m2[AXES.index(axis)] / self.ok))
 
     def rmse_interval(self, axis: str, alpha: float) -> Interval:
         """χ², with fewer degrees of freedom where the errors are heavier-tailed than Gaussian."""
         square_m2 = self.rmse_m(axis) ** 2
-        excess = np.maximum(self.sums[f"fourth_{axis}"] / self.ok / square_m2**2 - 1, 1.0)
+        excess = np.maximum(self.sums.fourth_m4[AXES.index(axis)] / self.ok / square_m2**2 - 1, 1.0)
         return intervals.of_root_mean_square(square_m2, 2 * self.count / excess, alpha)
 
     def records(self, error_m: Floats) -> list[dict[str, Any]]:
         """Everything as plain values. `error_m` has shape (2, fixes, owners), with NaN where there is none."""
         sums = self.sums
         columns: dict[str, Any] = {
-            "fixes": sums["fixes"].astype(int),
-            "ambiguous": sums["ambiguous"].astype(int),
-            "no_fix": (sums["fixes"] - self.ok - sums["ambiguous"]).astype(int),
+            "fixes": sums.fixes.astype(int),
+            "ambiguous": sums.ambiguous.astype(int),
+            "no_fix": (sums.fixes - self.ok - sums.ambiguous).astype(int),
             "measured_opt_d": self.opt_d,
             "measured_opt_d_interval": np.transpose(self.opt_d_interval(0.05)),
         }
-        bias_m = np.array([sums[f"error_{axis}"] for axis in "xyz"]) / self.ok
-        variance_m2 = np.maximum(np.array([sums[f"error_{i}{i}"] for i in range(3)]) / self.ok - bias_m**2, 0)
+        bias_m = sums.error_m / self.ok
+        variance_m2 = np.maximum(sums.products_m2.diagonal().T / self.ok - bias_m**2, 0)
         columns["bias_m"] = bias_m.T
         columns["bias_interval_m"] = np.transpose(
             intervals.of_mean(bias_m, np.sqrt(variance_m2 / self.mean_count), 0.05)
@@ -56,7 +57,7 @@ class Accuracy:
             columns |= {
                 f"{axis}_rmse_m": self.rmse_m(axis),
                 f"{axis}_rmse_interval_m": np.transpose(self.rmse_interval(axis, 0.05)),
-                f"crlb_{axis}_m": np.sqrt(sums[f"bound_{axis}"] / sums[f"bounded_{axis}"]),
+                f"crlb_{axis}_m": np.sqrt(sums.bound_m2[AXES.index(axis)] / sums.bounded),
                 f"{axis}_percentiles_m": values_m,
                 f"{axis}_percentile_intervals_m": bounds_m,
             }
@@ -68,7 +69,7 @@ class Accuracy:
 
     def _percentiles_m(self, error_m: Floats) -> tuple[Floats, Floats]:
         """Order statistics, and the ranks that bracket each with 95 % confidence."""
-        fixes, share = self.sums["fixes"], np.array(PERCENTILES)[:, None] / 100
+        fixes, share = self.sums.fixes, np.array(PERCENTILES)[:, None] / 100
         worth = np.where(self.ok > 0, self.count / self.ok, 1.0)
         low, high = intervals.of_mean(share, np.sqrt(share * (1 - share) / (fixes * worth)), 0.05)
         ordered, found = np.sort(error_m, axis=0), []
@@ -79,9 +80,9 @@ class Accuracy:
         return found[0].T, np.transpose(found[1:])
 
 
-def against_the_paper(evidence: Evidence) -> dict[str, Any]:
+def against_the_paper(statistics: RunStatistics) -> dict[str, Any]:
     """RMSE where the geometry is sound: as the paper predicts, with the anchors' errors, and as measured."""
-    scenario, sums = evidence.scenario, evidence.users.pooled()
+    scenario, sums = statistics.scenario, statistics.fixes.errors.pooled()
     radio, fleet, positioning = scenario.radio, scenario.fleet, scenario.positioning
     switched_on = {
         f"UAV position error of {fleet.position_error_m:g} m": fleet.position_error_m,
@@ -94,11 +95,9 @@ def against_the_paper(evidence: Evidence) -> dict[str, Any]:
     }
     result: dict[str, Any] = {
         "impairments": [name for name, on in switched_on.items() if on],
-        "fixes": int(sums["sound_vertical"][0]),
+        "fixes": int(sums.sound.item()),
     }
-    for axis in AXES if result["fixes"] else ():
-        result[axis] = {
-            f"{name}_m": float(np.sqrt(sums[f"sound_{term}_{axis}"][0] / result["fixes"]))
-            for name, term in (("paper", "paper"), ("extended", "bound"), ("measured", "square"))
-        }
+    squares_m2 = {"paper_m": sums.sound_paper_m2, "extended_m": sums.sound_bound_m2, "measured_m": sums.sound_square_m2}
+    for place, axis in enumerate(AXES if result["fixes"] else ()):
+        result[axis] = {name: math.sqrt(total[place].item() / result["fixes"]) for name, total in squares_m2.items()}
     return result

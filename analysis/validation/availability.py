@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from analysis.validation.evidence import ABSENT, Evidence
+from analysis.validation.statistics import ABSENT, POSITION_SERVICE, SERVICES, RunStatistics
 from scenarios.arrays import Floats, Ints, number_or_none
 from sim.radio.causes import CAUSE_NAMES, Cause
 from sim.radio.scene import occasion_times_s
 from sim.records.tables import Columns, Vocabulary
 
-SERVICES = ("rate", "position")
 _DISRUPTIONS = {
     "station_down": Cause.STATION_DOWN,
     "uav_down": Cause.UAV_LOST,
@@ -36,24 +35,24 @@ class Outages:
 class Availability:
     """Counts every occasion at which a user was present and not idle, from the first second on."""
 
-    def __init__(self, evidence: Evidence) -> None:
-        self.evidence, self.scenario, cause = evidence, evidence.scenario, evidence.cause
+    def __init__(self, statistics: RunStatistics) -> None:
+        self.statistics, self.scenario, cause = statistics, statistics.scenario, statistics.cause
         edges_s = occasion_times_s(self.scenario, np.arange(cause.shape[1] + 1))
         self.times_s, self._edges_s = edges_s[:-1], np.minimum(edges_s, self.scenario.duration_s)
         served, wanting = cause == Cause.NONE, (cause != ABSENT) & (cause != Cause.IDLE)
         self.by_user, self.by_time = (served.sum(axis) / wanting.sum(axis) for axis in (1, 2))
         self.overall = served.sum((1, 2)) / wanting.sum((1, 2))
-        arrived_s = self.times_s[(cause[1] != ABSENT).argmax(axis=0)]
-        arrived_s[cause[1, 0] != ABSENT] = 0
+        arrived_s = self.times_s[(cause[POSITION_SERVICE] != ABSENT).argmax(axis=0)]
+        arrived_s[cause[POSITION_SERVICE, 0] != ABSENT] = 0
         first = np.concatenate(
-            [np.where(served.any(axis=1), served.argmax(axis=1), cause.shape[1]), [evidence.first_fix]]
+            [np.where(served.any(axis=1), served.argmax(axis=1), cause.shape[1]), [statistics.fixes.first_fix]]
         )
         self.waited_s = np.append(self.times_s, np.nan)[first] - arrived_s
         """Shape (3, users): until the first rate, the first good fix, and the first fix of any accuracy."""
         self.outages = self._find_outages()
 
     def _find_outages(self) -> Outages:
-        cause = self.evidence.cause.transpose(0, 2, 1)
+        cause = self.statistics.cause.transpose(0, 2, 1)
         padded = np.pad(cause, ((0, 0), (0, 0), (1, 1)), constant_values=ABSENT)
         changes, lacking = padded[..., 1:] != padded[..., :-1], cause > Cause.IDLE
         service, user, start = np.nonzero(changes[..., :-1] & lacking)
@@ -66,7 +65,7 @@ class Availability:
         """outages.csv."""
         outages = self.outages
         return {
-            "user": Vocabulary(self.evidence.situation.user_ids)[outages.user],
+            "user": Vocabulary(self.statistics.situation.user_ids)[outages.user],
             "service": Vocabulary(SERVICES)[outages.service],
             "start_s": self._edges_s[outages.start],
             "end_s": self._edges_s[outages.end],
@@ -102,16 +101,16 @@ class Availability:
                     }
                 )
         waits = {}
-        for name, waited_s in (("time_to_first_service", self.waited_s[0]), ("time_to_first_fix", self.waited_s[2])):
+        for_rate_s, _, for_fix_s = self.waited_s
+        for name, waited_s in (("time_to_first_service", for_rate_s), ("time_to_first_fix", for_fix_s)):
             reached_s = waited_s[np.isfinite(waited_s)].round(3)
             waits[name] = {
                 "median_s": float(np.median(reached_s)) if reached_s.size else None,
                 "longest_s": float(reached_s.max()) if reached_s.size else None,
-                "never": int((np.isnan(waited_s) & np.isfinite(self.by_user[1])).sum()),
+                "never": int((np.isnan(waited_s) & np.isfinite(self.by_user[POSITION_SERVICE])).sum()),
             }
         return {
-            "rate": number_or_none(self.overall[0]),
-            "position": number_or_none(self.overall[1]),
+            **dict(zip(SERVICES, map(number_or_none, self.overall), strict=True)),
             **waits,
             "outages": sorted(by_cause, key=lambda row: -row["user_seconds"]),
             "recoveries": self._recoveries(),
@@ -119,15 +118,13 @@ class Availability:
 
     def _recoveries(self) -> list[dict[str, Any]]:
         """For each event: who lost service by it, and when the deployment stopped lacking for the last of them."""
-        events, settings, cause = self.evidence.run.events, self.scenario.controller, self.evidence.cause
+        events, settings, cause = self.statistics.run.events, self.scenario.controller, self.statistics.cause
         window_s = settings.detection_delay_s + 2 * settings.planning_delay_s + 2 * self.scenario.positioning.period_s
-        outages, user_ids, recoveries = self.outages, self.evidence.situation.user_ids, []
+        outages, user_ids, recoveries = self.outages, self.statistics.situation.user_ids, []
         structural = np.flatnonzero(outages.cause >= Cause.DEPLOYING)
-        start_s, kind, whose = (
-            self.times_s[outages.start[structural]],
-            outages.cause[structural],
-            outages.user[structural],
-        )
+        start_s = self.times_s[outages.start[structural]]
+        kind = outages.cause[structural]
+        whose = outages.user[structural]
         happened = events[events["event"].isin(list(_DISRUPTIONS))]
         for time_s, entity, event in zip(happened["time_s"], happened["entity"], happened["event"], strict=True):
             own_end_s = time_s + window_s
@@ -144,13 +141,9 @@ class Availability:
                     cause[outages.service[outage], outages.start[outage] :, outages.user[outage]] >= Cause.DEPLOYING
                 )
                 last = max(last, lacking[np.append(np.diff(lacking) > 10, True).argmax()] + 1)
-            recovery_s = (
-                None
-                if last == len(self.times_s)
-                else round(max(float(self.times_s[last]) - time_s, 0.0), 2)
-                if last
-                else 0.0
-            )
+            recovery_s = None
+            if last < len(self.times_s):
+                recovery_s = round(max(float(self.times_s[last]) - time_s, 0.0), 2) if last else 0.0
             recoveries.append(
                 {"time_s": time_s, "event": event, "id": entity, "users_affected": len(users), "recovery_s": recovery_s}
             )
@@ -159,9 +152,9 @@ class Availability:
     def load(self) -> dict[str, Any]:
         """Throughput, and under a carrier limit the waits. A wait that never ended counts as far as it got."""
         result: dict[str, Any] = {
-            "throughput_bps": float(np.nansum(self.evidence.rate_bps, dtype=float) / len(self.times_s))
+            "throughput_bps": float(np.nansum(self.statistics.rates.rate_bps, dtype=float) / len(self.times_s))
         }
-        sessions = self.evidence.run.sessions
+        sessions = self.statistics.run.sessions
         if sessions is not None and len(sessions):
             wait_s = (sessions["granted_s"].fillna(sessions["ended_s"]) - sessions["requested_s"]).to_numpy()
             result |= {

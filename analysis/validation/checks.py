@@ -1,17 +1,17 @@
 """The first question: does the simulation agree with theory?"""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from functools import partial
+from typing import Any, Literal
 
 import numpy as np
 
-from analysis.validation.evidence import WHY_NOT_LINEAR, Evidence, Sums
-from analysis.validation.metrics import Comparison, Comparisons, Metric
+from analysis.validation.metrics import FEWEST_SAMPLES, Comparison, Comparisons, Metric
+from analysis.validation.statistics import RunStatistics
 from scenarios.arrays import number_or_none
 
 FALSE_ALARM = 0.005
 """The chance that a correct run fails any check. Half goes to pooled tests, half to individual ones."""
-FEWEST_SAMPLES = 20
 
 Verdict = Literal["pass", "fail", "not_applicable"]
 
@@ -44,107 +44,55 @@ class Agreement:
     individual: dict[str, list[dict[str, Check]]]
 
 
-def _why_not(evidence: Evidence, metric: Metric, sums: Sums, owner: int) -> str:
-    if metric.name == "ground_outage" and not evidence.scenario.radio.fading:
-        return "the channel is steady"
-    doubts = [sums[f"why_not_{reason}"][owner] for reason in range(len(WHY_NOT_LINEAR))]
-    if metric.samples in ("linear", "tested", "shaped"):
-        if max(doubts) > sums["linear"][owner]:
-            return WHY_NOT_LINEAR[int(np.argmax(doubts))]
-        if metric.samples == "shaped" and sums["tested"][owner] > 2 * sums["shaped"][owner]:
-            return "the error cloud is bent: its thinnest axis is too thin for a linear bound"
-    if sums[metric.samples][owner]:
-        return f"fewer than {FEWEST_SAMPLES} independent samples"
-    nothing = {
-        "ground": "no link to a station",
-        "air": "no UAV was the server",
-        "toas": "no unimpaired link above the threshold region",
-    }
-    return nothing.get(metric.samples, "no fix with the planned anchors on station")
-
-
-def _judge(evidence: Evidence, metric: Metric, sums: Sums, found: Comparison, alpha: float) -> list[Check]:
+def _judge(metric: Metric[Any], found: Comparison, alpha: float) -> list[Check]:
     low, high = found.interval(alpha)
-    predicted = np.broadcast_to(found.predicted, found.measured.shape)
     low, high = low - found.tolerance, high + found.tolerance
     if metric.unit != "m":
         low = np.maximum(low, 0)
     if metric.unit == "share":
         high = np.minimum(high, 1)
     usable = (found.count >= FEWEST_SAMPLES) & np.isfinite(low + high)
-    rows = np.array([predicted, found.measured, low, high, *found.interval(0.05), sums[metric.samples]]).T.tolist()
+    predicted = np.broadcast_to(found.predicted, found.measured.shape)
+    rows = np.array([predicted, found.measured, low, high, *found.interval(0.05), found.samples]).T.tolist()
     checks = []
     for owner, (expected, measured, lower, upper, lower_95, upper_95, samples) in enumerate(rows):
+        check = partial(Check, metric.name, metric.title, unit=metric.unit, samples=int(samples))
         if usable[owner]:
             verdict: Verdict = "pass" if lower <= expected <= upper else "fail"
-            check = Check(
-                metric.name,
-                metric.title,
-                verdict,
-                metric.unit,
-                expected,
-                measured,
-                (lower, upper),
-                (lower_95, upper_95),
-                int(samples),
-            )
+            intervals: dict[str, Any] = {"interval": (lower, upper), "interval_95": (lower_95, upper_95)}
+            checks.append(check(verdict, predicted=expected, measured=measured, **intervals))
         else:
-            check = Check(
-                metric.name,
-                metric.title,
-                "not_applicable",
-                metric.unit,
-                number_or_none(expected),
-                number_or_none(measured),
-                samples=int(samples),
-                reason=_why_not(evidence, metric, sums, owner),
-            )
-        checks.append(check)
+            values: dict[str, Any] = {"predicted": number_or_none(expected), "measured": number_or_none(measured)}
+            checks.append(check("not_applicable", reason=found.why_not(owner), **values))
     return checks
 
 
-def _of_individuals(metric: Metric, owner: str, ids: list[str], checks: list[Check]) -> Check:
-    name, title = f"{metric.name}_per_{owner}", f"{metric.title}, each {owner}"
-    tested = sum(check.verdict != "not_applicable" for check in checks)
+def _of_individuals(metric: Metric[Any], owner: str, ids: list[str], checks: list[Check]) -> Check:
+    check = partial(Check, f"{metric.name}_per_{owner}", f"{metric.title}, each {owner}", unit=f"{owner}s failing")
+    tested = sum(own.verdict != "not_applicable" for own in checks)
     if not tested:
-        reasons = [check.reason for check in checks]
-        return Check(
-            name,
-            title,
-            "not_applicable",
-            f"{owner}s failing",
-            reason=max(sorted(set(reasons)), key=reasons.count, default="there is none"),
-        )
-    failed = [owner_id for owner_id, check in zip(ids, checks, strict=True) if check.verdict == "fail"]
+        reasons = [own.reason for own in checks]
+        return check("not_applicable", reason=max(sorted(set(reasons)), key=reasons.count, default="there is none"))
+    failed = [owner_id for owner_id, own in zip(ids, checks, strict=True) if own.verdict == "fail"]
     count = float(len(failed))
-    return Check(
-        name,
-        title,
-        "fail" if failed else "pass",
-        f"{owner}s failing",
-        0.0,
-        count,
-        (count, count),
-        samples=tested,
-        failed=failed,
-    )
+    verdict: Verdict = "fail" if failed else "pass"
+    return check(verdict, predicted=0.0, measured=count, interval=(count, count), samples=tested, failed=failed)
 
 
-def check_agreement(evidence: Evidence) -> Agreement:
+def check_agreement(statistics: RunStatistics) -> Agreement:
     """Run every test, sharing the chance of a false alarm among them (Bonferroni)."""
-    tallies = {"user": evidence.users, "anchor": evidence.anchors}
-    ids = {"user": list(evidence.situation.user_ids), "anchor": evidence.anchor_ids}
-    metrics = Comparisons(evidence).metrics()
+    ids = {"user": list(statistics.situation.user_ids), "anchor": statistics.anchor_ids}
+    metrics = Comparisons(statistics).metrics()
     individual: dict[str, list[dict[str, Check]]] = {owner: [{} for _ in names] for owner, names in ids.items()}
-    tests = sum(len(ids[owner]) for metric in metrics for owner in metric.owners)
+    pooled_alpha = FALSE_ALARM / 2 / len(metrics)
+    own_alpha = FALSE_ALARM / 2 / sum(len(ids[owner]) for metric in metrics for owner in metric.sums)
     checks = []
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # No samples give NaN: not applicable.
         for metric in metrics:
-            pooled = tallies[metric.owners[0]].pooled()
-            checks += _judge(evidence, metric, pooled, metric.compare(pooled), FALSE_ALARM / 2 / len(metrics))
-            for owner in metric.owners:
-                sums = tallies[owner].sums
-                own = _judge(evidence, metric, sums, metric.compare(sums), FALSE_ALARM / 2 / tests)
+            pooled = next(iter(metric.sums.values())).pooled()
+            checks += _judge(metric, metric.compare(pooled), pooled_alpha)
+            for owner, sums in metric.sums.items():
+                own = _judge(metric, metric.compare(sums), own_alpha)
                 checks.append(_of_individuals(metric, owner, ids[owner], own))
                 for results, check in zip(individual[owner], own, strict=True):
                     results[metric.name] = check

@@ -4,17 +4,27 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from scipy.special import digamma
 
 from analysis.validation import intervals
-from analysis.validation.evidence import Evidence, Sums, symmetric
+from analysis.validation.fixes import AXES, WHY_NOT_LINEAR, BoundSums
 from analysis.validation.intervals import Interval, effective_count
+from analysis.validation.rates import GroundSums, TwoStateSums
+from analysis.validation.statistics import RunStatistics
+from analysis.validation.sums import SharedErrors, Sums
+from analysis.validation.toas import ToaSums
 from scenarios.arrays import Floats
 
 FAILED_FIXES = 0.001
 """The share of fixes that may fail where the geometry is sound."""
+FEWEST_SAMPLES = 20
+TOO_FEW = f"fewer than {FEWEST_SAMPLES} independent samples"
+_NO_TOA = "no unimpaired link above the threshold region"
+
+OwnSums = TypeVar("OwnSums", bound=Sums)
 
 
 @dataclass(frozen=True)
@@ -25,150 +35,181 @@ class Comparison:
     measured: Floats
     interval: Callable[[float], Interval]
     """Round the measurement, at a given alpha."""
+    samples: Floats
     count: Floats
-    """Effective samples."""
+    """What the samples are worth, as independent ones."""
     tolerance: Floats | float
     """How far the theory itself may be off, being first-order."""
+    why_not: Callable[[int], str]
+    """For an owner who cannot be tested, the reason."""
 
 
 @dataclass(frozen=True)
-class Metric:
+class Metric(Generic[OwnSums]):
     """What is compared, and for whom besides everyone together."""
 
     name: str
     title: str
     unit: str
-    samples: str
-    """The sum that counts its samples."""
-    compare: Callable[[Sums], Comparison]
-    owners: tuple[str, ...] = ("user",)
+    compare: Callable[[OwnSums], Comparison]
+    sums: dict[str, OwnSums]
+    """By the kind of owner: user or anchor."""
+
+
+def _too_few(samples: Floats, without_any: str) -> Callable[[int], str]:
+    return lambda owner: TOO_FEW if samples[owner] else without_any
+
+
+def _why_no_bound(sums: BoundSums, samples: Floats, owner: int) -> str:
+    if sums.why_not[:, owner].max() > sums.linear[owner]:
+        return WHY_NOT_LINEAR[int(sums.why_not[:, owner].argmax())]
+    if samples is sums.shaped and sums.tested[owner] > 2 * sums.shaped[owner]:
+        return "the error cloud is bent: its thinnest axis is too thin for a linear bound"
+    return TOO_FEW if samples[owner] else "no fix with the planned anchors on station"
 
 
 class Comparisons:
     """The formulas, with the correlations of one run."""
 
-    def __init__(self, evidence: Evidence) -> None:
-        self.radio = evidence.scenario.radio
-        self.fading = evidence.inflation("fading", 2) if self.radio.fading else 1.0
-        self.sight = evidence.inflation("sight", 1) if self.radio.fading else 1.0
-        shared = evidence.users.sums["shared_ok"].any()
-        self.errors = {power: evidence.inflation("errors", power) if shared else 1.0 for power in (1, 2)}
-        factors = evidence.channel.model.air_sight
-        self.gain_step = abs(factors.los_factor - factors.nlos_factor) * self.radio.fading
-        self.rate_step_bps = (
-            self.radio.bandwidth_hz * abs(math.log2(factors.los_factor / factors.nlos_factor)) * self.radio.fading
-        )
+    def __init__(self, statistics: RunStatistics) -> None:
+        self._statistics, self.radio = statistics, statistics.scenario.radio
+        channel = statistics.channel
+        self.fading = statistics.inflation(channel.fading, 2) if self.radio.fading else 1.0
+        self.sight = statistics.inflation(channel.sight, 1) if self.radio.fading else 1.0
+        shared = statistics.fixes.errors.shared.correlation.any()
+        self.errors = {power: statistics.inflation(channel.errors, power) if shared else 1.0 for power in (1, 2)}
 
-    def count(self, sums: Sums, samples: str, shared: str, power: int = 2) -> Floats:
+    def count(self, fixes: Floats, shared: SharedErrors, power: int = 2) -> Floats:
         """Effective fixes, given the anchors' errors that they share."""
-        return effective_count(sums[samples], sums[shared], sums[f"root_{shared}"], self.errors[power])
+        return effective_count(fixes, shared.correlation, shared.root, self.errors[power])
 
-    def ground_outage(self, sums: Sums) -> Comparison:
+    def ground_outage(self, sums: GroundSums) -> Comparison:
         """Share of time under the rate that the tolerance promises."""
-        share, count = sums["outage"] / sums["ground"], sums["ground"] / self.fading * self.radio.fading
-        return Comparison(self.radio.outage_tolerance, share, partial(intervals.of_share, share, count), count, 0.0)
+        share = sums.outages / sums.samples
+        count = sums.samples / self.fading * self.radio.fading
+        why_not = (
+            _too_few(sums.samples, "no link to a station") if self.radio.fading else lambda _: "the channel is steady"
+        )
+        interval = partial(intervals.of_share, share, count)
+        return Comparison(self.radio.outage_tolerance, share, interval, sums.samples, count, 0.0, why_not)
 
-    def ground_gain(self, sums: Sums) -> Comparison:
+    def ground_gain(self, sums: GroundSums) -> Comparison:
         """Mean fading power, which is exponential."""
-        mean, count = sums["fading"] / sums["ground"], sums["ground"] / self.fading
-        degrees = 2 * count if self.radio.fading else np.full_like(count, 1e12)
-        return Comparison(1.0, mean, partial(intervals.of_mean_square, mean, degrees), count, 0.002)
-
-    def air(self, sums: Sums, what: str, reach: float) -> Comparison:
-        """The mean of something that takes one value in LoS and another in NLoS."""
-        measured, predicted, variance = (
-            sums[name] / sums["air"] for name in (f"air_{what}", f"air_mean_{what}", f"air_{what}_variance")
+        mean = sums.fading_power / sums.samples
+        count = sums.samples / self.fading
+        interval = partial(
+            intervals.of_mean_square, mean, 2 * count if self.radio.fading else np.full_like(count, 1e12)
         )
-        count = sums["air"] / self.sight
-        interval = partial(intervals.of_bounded_mean, measured, variance, reach, count)
-        return Comparison(predicted, measured, interval, count, 0.002 * predicted)
-
-    def toa_variance(self, sums: Sums) -> Comparison:
-        """Mean squared error over ψ/SNR plus the NLoS term."""
-        ratio = sums["toa_square"] / sums["toas"]
-        return Comparison(1.0, ratio, partial(intervals.of_mean_square, ratio, sums["toas"]), sums["toas"], 0.02)
-
-    def toa_bias(self, sums: Sums) -> Comparison:
-        """Mean error, each weighted by its precision."""
-        count, sigma_m = sums["toas"], sums["toas"] / sums["toa_weight"]
-        mean_m = sums["toa_mean"] / sums["toa_weight"]
         return Comparison(
-            0.0, mean_m, partial(intervals.of_mean, mean_m, sigma_m / np.sqrt(count)), count, 0.01 * sigma_m
+            1.0, mean, interval, sums.samples, count, 0.002, _too_few(sums.samples, "no link to a station")
         )
 
-    def fix_failures(self, sums: Sums) -> Comparison:
+    def air(self, sums: TwoStateSums, step: float) -> Comparison:
+        """The mean of something that differs by `step` between LoS and NLoS."""
+        measured, predicted = sums.measured / sums.samples, sums.predicted / sums.samples
+        count = sums.samples / self.sight
+        interval = partial(intervals.of_bounded_mean, measured, sums.variance / sums.samples, step, count)
+        why_not = _too_few(sums.samples, "no UAV was the server")
+        return Comparison(predicted, measured, interval, sums.samples, count, 0.002 * predicted, why_not)
+
+    def toa_variance(self, sums: ToaSums) -> Comparison:
+        """Mean squared error over ψ/SNR plus the NLoS term."""
+        ratio = sums.square / sums.samples
+        interval = partial(intervals.of_mean_square, ratio, sums.samples)
+        return Comparison(1.0, ratio, interval, sums.samples, sums.samples, 0.02, _too_few(sums.samples, _NO_TOA))
+
+    def toa_bias(self, sums: ToaSums) -> Comparison:
+        """Mean error, each weighted by its precision."""
+        mean_m, sigma_m = sums.error / sums.per_m, sums.samples / sums.per_m
+        interval = partial(intervals.of_mean, mean_m, sigma_m / np.sqrt(sums.samples))
+        why_not = _too_few(sums.samples, _NO_TOA)
+        return Comparison(0.0, mean_m, interval, sums.samples, sums.samples, 0.01 * sigma_m, why_not)
+
+    def fix_failures(self, sums: BoundSums) -> Comparison:
         """Ambiguous and missing fixes where there should be next to none."""
-        share, count = sums["linear_failed"] / sums["linear"], sums["linear"] / self.errors[1]
-        return Comparison(0.0, share, partial(intervals.of_share, share, count), count, FAILED_FIXES)
+        share = sums.failed / sums.linear
+        count = sums.linear / self.errors[1]
+        interval = partial(intervals.of_share, share, count)
+        return Comparison(
+            0.0, share, interval, sums.linear, count, FAILED_FIXES, partial(_why_no_bound, sums, sums.linear)
+        )
 
-    def bias(self, sums: Sums, axis: str) -> Comparison:
+    def bias(self, sums: BoundSums, axis: int) -> Comparison:
         """Mean error against the second-order bias."""
-        weight, count = sums[f"weight_{axis}"], self.count(sums, "tested", "shared_mean", power=1)
-        mean_m, sigma_m = sums[f"mean_{axis}"] / weight, sums["tested"] / weight
+        per_m = sums.per_m[axis]
+        count = self.count(sums.tested, sums.shared_in_mean, power=1)
+        mean_m, sigma_m = sums.error[axis] / per_m, sums.tested / per_m
         interval = partial(intervals.of_mean, mean_m, sigma_m / np.sqrt(count))
-        return Comparison(sums[f"bias_{axis}"] / weight, mean_m, interval, count, 0.01 * sigma_m)
+        why_not = partial(_why_no_bound, sums, sums.tested)
+        return Comparison(
+            sums.predicted_bias[axis] / per_m, mean_m, interval, sums.tested, count, 0.01 * sigma_m, why_not
+        )
 
-    def rmse(self, sums: Sums, axis: str) -> Comparison:
+    def rmse(self, sums: BoundSums, axis: int) -> Comparison:
         """RMSE over √CRLB, each fix against its own bound. One degree of freedom a fix is on the safe side."""
-        square, count = sums[f"ratio_{axis}"] / sums["tested"], self.count(sums, "tested", f"shared_{axis}")
-        return Comparison(1.0, np.sqrt(square), partial(intervals.of_root_mean_square, square, count), count, 0.02)
+        square = sums.square[axis] / sums.tested
+        count = self.count(sums.tested, (sums.shared_horizontal, sums.shared_vertical)[axis])
+        interval = partial(intervals.of_root_mean_square, square, count)
+        why_not = partial(_why_no_bound, sums, sums.tested)
+        return Comparison(1.0, np.sqrt(square), interval, sums.tested, count, 0.02, why_not)
 
-    def opt_d(self, sums: Sums) -> Comparison:
+    def opt_d(self, sums: BoundSums) -> Comparison:
         """1/det(error covariance) over opt-D, from errors whitened by their own FIM."""
-        count = self.count(sums, "shaped", "shared_shape")
-        ratio, interval = inverse_determinant(symmetric(sums, "white"), sums["shaped"], count)
-        return Comparison(1.0, ratio, interval, count, 0.05)
+        count = self.count(sums.shaped, sums.shared_in_shape)
+        ratio, interval = inverse_determinant(sums.whitened_products, sums.shaped, count)
+        return Comparison(1.0, ratio, interval, sums.shaped, count, 0.05, partial(_why_no_bound, sums, sums.shaped))
 
-    def coverage(self, sums: Sums) -> Comparison:
+    def coverage(self, sums: BoundSums) -> Comparison:
         """Share of errors inside the bound's 95 % ellipsoid."""
-        share, count = sums["covered"] / sums["shaped"], self.count(sums, "shaped", "shared_shape")
-        return Comparison(0.95, share, partial(intervals.of_share, share, count), count, 0.004)
+        share = sums.covered / sums.shaped
+        count = self.count(sums.shaped, sums.shared_in_shape)
+        interval = partial(intervals.of_share, share, count)
+        return Comparison(0.95, share, interval, sums.shaped, count, 0.004, partial(_why_no_bound, sums, sums.shaped))
 
-    def metrics(self) -> list[Metric]:
+    def metrics(self) -> list[Metric[Any]]:
         """Everything that is checked."""
+        return [*self._of_rates(), *self._of_toas(), *self._of_fixes()]
+
+    def _of_rates(self) -> list[Metric[Any]]:
+        ground, air = {"user": self._statistics.rates.ground}, self._statistics.rates.air
+        sight = self._statistics.channel.model.air_sight
+        gain_step = abs(sight.los_factor - sight.nlos_factor) * self.radio.fading
+        rate_step_bps = (
+            self.radio.bandwidth_hz * abs(math.log2(sight.los_factor / sight.nlos_factor)) * self.radio.fading
+        )
+        gain, rate, shortfall = (partial(self.air, step=step) for step in (gain_step, rate_step_bps, 1.0))
         return [
-            Metric("ground_outage", "Ground outage", "share", "ground", self.ground_outage),
-            Metric("ground_gain", "Ground mean gain over prediction", "ratio", "ground", self.ground_gain),
-            Metric(
-                "air_gain",
-                "Air mean gain over free space",
-                "ratio",
-                "air",
-                partial(self.air, what="gain", reach=self.gain_step),
-            ),
-            Metric(
-                "air_rate", "Air mean rate", "bit/s", "air", partial(self.air, what="rate", reach=self.rate_step_bps)
-            ),
-            Metric(
-                "air_shortfall",
-                "Air time under the required rate",
-                "share",
-                "air",
-                partial(self.air, what="short", reach=1.0),
-            ),
-            Metric(
-                "toa_variance", "ToA variance over ψ/SNR + NLoS", "ratio", "toas", self.toa_variance, ("anchor", "user")
-            ),
-            Metric("toa_bias", "ToA bias", "m", "toas", self.toa_bias, ("anchor",)),
-            Metric("fix_failures", "Failed fixes in sound geometry", "share", "linear", self.fix_failures),
-            *(
-                Metric(f"bias_{axis}", f"Position bias, {word}", "m", "tested", partial(self.bias, axis=axis))
-                for axis, word in zip("xyz", ("east", "north", "up"), strict=True)
-            ),
-            *(
-                Metric(
-                    f"{axis}_rmse", f"{axis.title()} RMSE over √CRLB", "ratio", "tested", partial(self.rmse, axis=axis)
-                )
-                for axis in ("horizontal", "vertical")
-            ),
-            Metric("opt_d", "1/det(error covariance) over opt-D", "ratio", "shaped", self.opt_d),
-            Metric("ellipsoid_coverage", "Coverage of the 95 % ellipsoid", "share", "shaped", self.coverage),
+            Metric("ground_outage", "Ground outage", "share", self.ground_outage, ground),
+            Metric("ground_gain", "Ground mean gain over prediction", "ratio", self.ground_gain, ground),
+            Metric("air_gain", "Air mean gain over free space", "ratio", gain, {"user": air.gain}),
+            Metric("air_rate", "Air mean rate", "bit/s", rate, {"user": air.rate_bps}),
+            Metric("air_shortfall", "Air time under the required rate", "share", shortfall, {"user": air.shortfall}),
         ]
+
+    def _of_toas(self) -> list[Metric[ToaSums]]:
+        toas = self._statistics.toas
+        both = {"anchor": toas.by_anchor, "user": toas.by_user}
+        return [
+            Metric("toa_variance", "ToA variance over ψ/SNR + NLoS", "ratio", self.toa_variance, both),
+            Metric("toa_bias", "ToA bias", "m", self.toa_bias, {"anchor": toas.by_anchor}),
+        ]
+
+    def _of_fixes(self) -> list[Metric[BoundSums]]:
+        sums = {"user": self._statistics.fixes.bounds}
+        metrics = [Metric("fix_failures", "Failed fixes in sound geometry", "share", self.fix_failures, sums)]
+        for axis, (name, word) in enumerate(zip("xyz", ("east", "north", "up"), strict=True)):
+            metrics.append(Metric(f"bias_{name}", f"Position bias, {word}", "m", partial(self.bias, axis=axis), sums))
+        for axis, name in enumerate(AXES):
+            title = f"{name.title()} RMSE over √CRLB"
+            metrics.append(Metric(f"{name}_rmse", title, "ratio", partial(self.rmse, axis=axis), sums))
+        metrics.append(Metric("opt_d", "1/det(error covariance) over opt-D", "ratio", self.opt_d, sums))
+        metrics.append(Metric("ellipsoid_coverage", "Coverage of the 95 % ellipsoid", "share", self.coverage, sums))
+        return metrics
 
 
 def inverse_determinant(products: Floats, samples: Floats, count: Floats) -> tuple[Floats, Callable[[float], Interval]]:
     """1/det of second moments, and its interval, which allows for a sample determinant running low."""
-    determinant = np.linalg.det(products / np.maximum(samples, 1)[:, None, None])
+    determinant = np.linalg.det(products.transpose(2, 0, 1) / np.maximum(samples, 1)[:, None, None])
     value = np.where(determinant > 0, 1 / determinant, np.nan)
     degrees = np.maximum(count, 3.5)
     shift = sum(digamma((degrees - lost) / 2) for lost in range(3)) - 3 * np.log(degrees / 2)

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from analysis.validation import intervals
-from analysis.validation.accuracy import AXES, Accuracy
-from analysis.validation.evidence import Evidence
+from analysis.validation.accuracy import Accuracy
+from analysis.validation.fixes import AXES
+from analysis.validation.statistics import RunStatistics
 from planner.search.situation import HORIZONTAL, OPT_D, RATE, REQUIREMENTS
 from scenarios.arrays import number_or_none
 
@@ -15,26 +16,30 @@ VERDICTS = ("met", "marginal", "not_measured", "missed")
 TOLERATED_FAILURES = 0.05
 
 
-def judge_requirements(evidence: Evidence, accuracy: Accuracy) -> list[dict[str, dict[str, Any]]]:
+def judge_requirements(statistics: RunStatistics, accuracy: Accuracy) -> list[dict[str, dict[str, Any]]]:
     """For each user, a verdict on each requirement.
 
     A rate holds if it is reached for all but the outage tolerance of the time. An accuracy holds if the
     fixes that succeed reach it, and no more than one in twenty fails.
     """
-    sums, needs = evidence.users.sums, evidence.situation.needs
+    rates, needs, channel = statistics.rates.service, statistics.situation.needs, statistics.channel
     alpha = 0.05 / max(np.isfinite(needs).sum(), 1)
-    slowest = max(evidence.inflation("fading", 2), evidence.inflation("sight", 1), evidence.inflation("jitter", 1))
-    below, tolerance = sums["below"] / sums["rates"], evidence.scenario.radio.outage_tolerance
+    slowest = max(
+        statistics.inflation(channel.fading, 2),
+        statistics.inflation(channel.sight, 1),
+        statistics.inflation(channel.jitter, 1),
+    )
+    below, tolerance = rates.below / rates.samples, statistics.scenario.radio.outage_tolerance
     # For each requirement: the measurement, and whether it falls short at all, and for certain.
     found: dict[int, tuple[Any, Any, Any]] = {
         RATE: (
-            sums["rate"] / sums["rates"],
+            rates.rate_bps / rates.samples,
             below > tolerance,
-            intervals.of_share(below, sums["rates"] / slowest, alpha)[0] > tolerance,
+            intervals.of_share(below, rates.samples / slowest, alpha)[0] > tolerance,
         )
     }
     failing = accuracy.failed_share > TOLERATED_FAILURES
-    surely_failing = intervals.of_share(accuracy.failed_share, sums["fixes"], alpha)[0] > TOLERATED_FAILURES
+    surely_failing = intervals.of_share(accuracy.failed_share, accuracy.sums.fixes, alpha)[0] > TOLERATED_FAILURES
     found[OPT_D] = (
         accuracy.opt_d,
         failing | ~(accuracy.opt_d >= needs[OPT_D]),
@@ -51,7 +56,7 @@ def judge_requirements(evidence: Evidence, accuracy: Accuracy) -> list[dict[str,
     results: list[dict[str, dict[str, Any]]] = [{} for _ in below]
     for requirement, user in np.argwhere(np.isfinite(needs)).tolist():
         measured, short, surely_short = (values[user] for values in found[requirement])
-        samples = sums["rates" if requirement == RATE else "fixes"][user]
+        samples = (rates.samples if requirement == RATE else accuracy.sums.fixes)[user]
         name, share = ("share_below", below) if requirement == RATE else ("failed_share", accuracy.failed_share)
         results[user][REQUIREMENTS[requirement]] = {
             "verdict": "not_measured" if not samples else "missed" if surely_short else "marginal" if short else "met",

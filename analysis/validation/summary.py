@@ -1,29 +1,32 @@
 """A run, analysed: the contents of summary.json."""
 
 from dataclasses import asdict
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from analysis.validation.accuracy import Accuracy, against_the_paper
 from analysis.validation.availability import Availability
 from analysis.validation.checks import FALSE_ALARM, Check, check_agreement
-from analysis.validation.evidence import Evidence
 from analysis.validation.metrics import Comparisons
 from analysis.validation.requirements import VERDICTS, judge_requirements, overall_verdict
+from analysis.validation.statistics import RunStatistics
 from scenarios.arrays import number_or_none
 from sim.records.run import RUN_FORMAT, Run
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Validation:
     """`checks` say whether the run agrees with theory; `summary["users"]` says who got what they asked for."""
 
     def __init__(self, run: Run) -> None:
-        self.run, self.evidence = run, Evidence(run)
-        self._agreement = check_agreement(self.evidence)
+        self.run, self.statistics = run, RunStatistics(run)
+        self._agreement = check_agreement(self.statistics)
         self.checks: list[Check] = self._agreement.checks
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # No samples give NaN, stored as null.
-            self.availability = Availability(self.evidence)
+            self.availability = Availability(self.statistics)
             self.summary: dict[str, Any] = self._summarise()
 
     @property
@@ -40,10 +43,29 @@ class Validation:
         """One check, by name."""
         return {check.name: check for check in self.checks}[name]
 
+    @property
+    def checks_frame(self) -> "pd.DataFrame":
+        """A row for each check. Its intervals are `low`, `high`, `low_95` and `high_95`."""
+        import pandas as pd
+
+        rows = [asdict(check) for check in self.checks]
+        for row in rows:
+            row["low"], row["high"] = row.pop("interval") or (np.nan, np.nan)
+            row["low_95"], row["high_95"] = row.pop("interval_95") or (np.nan, np.nan)
+        return pd.DataFrame(rows)
+
+    @property
+    def users_frame(self) -> "pd.DataFrame":
+        """A row for each user of the summary. Nested keys are joined by dots, as in `requirements.opt_d.verdict`."""
+        import pandas as pd
+
+        return pd.json_normalize(self.summary["users"])
+
     def _summarise(self) -> dict[str, Any]:
-        evidence, scenario, plan = self.evidence, self.run.scenario, self.run.plan
-        comparisons, pooled = Comparisons(evidence), evidence.users.pooled()
-        users = self._users(Accuracy(evidence.users.sums, comparisons))
+        statistics, scenario, plan = self.statistics, self.run.scenario, self.run.plan
+        comparisons = Comparisons(statistics)
+        air = statistics.rates.air.pooled()
+        users = self._users(Accuracy(statistics.fixes.errors, comparisons))
         verdicts = [user["verdict"] for user in users]
         return {
             "format": RUN_FORMAT,
@@ -63,18 +85,20 @@ class Validation:
             "false_alarm": FALSE_ALARM,
             "checks": [asdict(check) for check in self.checks],
             "pooled": {
-                **Accuracy(pooled, comparisons).records(evidence.error_m.reshape(2, -1, 1))[0],
-                "air_rate_at_mean_gain_bps": number_or_none((pooled["air_paper_rate"] / pooled["air"])[0]),
+                **Accuracy(statistics.fixes.errors.pooled(), comparisons).records(
+                    statistics.fixes.error_m.reshape(2, -1, 1)
+                )[0],
+                "air_rate_at_mean_gain_bps": number_or_none((air.rate_at_mean_gain_bps / air.rate_bps.samples).item()),
             },
-            "against_the_paper": against_the_paper(evidence),
+            "against_the_paper": against_the_paper(statistics),
             "availability": self.availability.summary(),
             "load": self.availability.load(),
             "fleet": self.run.facts["fleet"],
             "anchors": [
                 {"id": name, "not_heard": int(unheard), "checks": _brief(checks)}
                 for name, unheard, checks in zip(
-                    evidence.anchor_ids,
-                    evidence.anchors.sums["unheard"],
+                    statistics.anchor_ids,
+                    statistics.toas.not_heard,
                     self._agreement.individual["anchor"],
                     strict=True,
                 )
@@ -83,13 +107,14 @@ class Validation:
         }
 
     def _users(self, accuracy: Accuracy) -> list[dict[str, Any]]:
-        evidence, sums = self.evidence, self.evidence.users.sums
+        statistics, rates = self.statistics, self.statistics.rates.service
         parts = zip(
-            evidence.situation.user_ids,
-            judge_requirements(evidence, accuracy),
+            statistics.situation.user_ids,
+            judge_requirements(statistics, accuracy),
             self.availability.user_records(),
-            (np.array([sums["rate"], sums["predicted_rate"]]) / sums["rates"]).T,
-            accuracy.records(evidence.error_m),
+            rates.rate_bps / rates.samples,
+            rates.predicted_bps / rates.samples,
+            accuracy.records(statistics.fixes.error_m),
             self._agreement.individual["user"],
             strict=True,
         )
@@ -99,12 +124,12 @@ class Validation:
                 "verdict": overall_verdict(requirements),
                 "requirements": requirements,
                 **availability,
-                "mean_rate_bps": number_or_none(rates_bps[0]),
-                "predicted_rate_bps": number_or_none(rates_bps[1]),
+                "mean_rate_bps": number_or_none(rate_bps),
+                "predicted_rate_bps": number_or_none(predicted_bps),
                 **errors,
                 "checks": _brief(checks),
             }
-            for name, requirements, availability, rates_bps, errors, checks in parts
+            for name, requirements, availability, rate_bps, predicted_bps, errors, checks in parts
         ]
 
 

@@ -1,0 +1,35 @@
+"""The occasions that the replay shows."""
+
+import math
+
+import numpy as np
+
+from analysis.validation.reading import Rows
+from sim.positioning.estimator import OK
+
+_MOST_CELLS, _FEWEST_FRAMES, _MOST_FRAMES = 160_000, 10, 1500
+
+
+class ReplayFrames:
+    """Every `step`-th occasion, shape (..., frames, users)."""
+
+    def __init__(self, occasions: int, users: int) -> None:
+        self.step = math.ceil(occasions / min(_MOST_FRAMES, max(_MOST_CELLS // users, _FEWEST_FRAMES)))
+        shape = (math.ceil(occasions / self.step), users)
+        self.error_m = np.full((2, *shape), np.nan, np.float32)
+        """East and north."""
+        self.covariance_m2 = np.full((3, *shape), np.nan, np.float32)
+        """The estimator's own xx, xy and yy."""
+        self.server = np.full(shape, -1, np.int16)
+
+    def add_fixes(self, rows: Rows) -> None:
+        """More rows of fixes.csv, with their details."""
+        shown = np.flatnonzero((rows["occasion"] % self.step == 0) & (rows["status"] == OK))
+        frame, user = rows["occasion"][shown] // self.step, rows["user"][shown]
+        self.error_m[:, frame, user] = [rows[f"{axis}_m"][shown] - rows[f"true_{axis}_m"][shown] for axis in "xy"]
+        self.covariance_m2[:, frame, user] = [rows[f"covariance_{axes}_m2"][shown] for axes in ("xx", "xy", "yy")]
+
+    def add_rates(self, rows: Rows) -> None:
+        """More rows of rates.csv."""
+        shown = rows["occasion"] % self.step == 0
+        self.server[rows["occasion"][shown] // self.step, rows["user"][shown]] = rows["server"][shown]
