@@ -217,7 +217,8 @@ def locate(
 def export(
     folder: Folder,
     file_format: Annotated[
-        str, typer.Option("--format", metavar="geojson|kml|qgc|wpl", help="Map layers, or a mission for each UAV.")
+        str,
+        typer.Option("--format", metavar="geojson|kml|qgc|wpl|pdf", help="Map layers, missions, or a run's figures."),
     ],
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: export-FORMAT in the folder.")] = None,
     origin: Annotated[
@@ -225,7 +226,7 @@ def export(
     ] = None,
     plan_number: Annotated[int, typer.Option(metavar="N", min=1, help="Which of a run's plans.")] = 1,
 ) -> None:
-    """Export a plan or run for maps and ground stations."""
+    """Export a plan or run for maps, ground stations and papers."""
     from ilacsim import _api
 
     try:

@@ -83,6 +83,6 @@ def as_data_uri(figure: Figure) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(stream.getvalue()).decode()
 
 
-def save_pdf(figure: Figure, path: Path) -> None:
+def save_pdf(figure: Figure, target: Path | io.BytesIO) -> None:
     """A vector figure with embedded fonts, the same on every run."""
-    figure.savefig(path, dpi=300, metadata={"CreationDate": None})
+    figure.savefig(target, format="pdf", dpi=300, metadata={"CreationDate": None})

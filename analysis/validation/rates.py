@@ -90,9 +90,9 @@ class RateStatistics:
 
     def _add_ground(self, rows: Rows) -> None:
         radio = self._radio
-        on_ground: Bools = (rows["server"] >= 0) & np.isnan(rows["los_probability"])
-        rate_bps: Floats = np.where(on_ground, rows["rate_bps"], rows["station_rate_bps"])
-        outage_bps: Floats = np.where(on_ground, rows["predicted_rate_bps"], rows["predicted_station_rate_bps"])
+        on_ground = (rows["server"] >= 0) & np.isnan(rows["los_probability"])
+        rate_bps = np.asarray(np.where(on_ground, rows["rate_bps"], rows["station_rate_bps"]))
+        outage_bps = np.asarray(np.where(on_ground, rows["predicted_rate_bps"], rows["predicted_station_rate_bps"]))
         over_outage_gain = propagation.gain_for_rate(radio, rate_bps) / propagation.gain_for_rate(radio, outage_bps)
         group = Group(rows["user"], outage_bps >= _LEAST_BPS, self._users)
         self.ground.samples += group.count()

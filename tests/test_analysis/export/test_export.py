@@ -81,3 +81,9 @@ def test_a_local_scenario_is_not_exported_to_a_made_up_place(triangle_run, tmp_p
     with pytest.raises(ilacsim.InputError, match="--origin"):
         ilacsim.export(triangle_run.folder, "wpl", out=tmp_path)
     assert ilacsim.export(triangle_run.folder, "wpl", out=tmp_path, origin_deg=(50, 7)) == [tmp_path / "uav1.waypoints"]
+
+
+def test_a_runs_figures_come_as_pdf(triangle_run, tmp_path):
+    files = ilacsim.export(triangle_run.folder, "pdf", out=tmp_path)
+    assert {path.stem for path in files} == {"map", "errors", "users", "rates", "timeline"}
+    assert all(path.read_bytes().startswith(b"%PDF") for path in files)

@@ -1,0 +1,68 @@
+"""What is exported, and its features on a map."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from shapely.geometry.polygon import Polygon, orient
+
+from analysis.validation.headline import binding_text
+from planner.plan import Plan
+from scenarios.coordinates import LocalFrame
+from scenarios.physics.airspace import Airspace
+from scenarios.schema import Scenario
+
+
+class Feature(NamedTuple):
+    """Something on the map."""
+
+    geometry: Literal["Point", "LineString", "Polygon"]
+    points: list[list[float]]
+    """Longitude, latitude and, but for a polygon, the height above the ground. A ring is closed and anticlockwise."""
+    attributes: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Deployment:
+    """A plan in its scenario, with the tracks of a run."""
+
+    scenario: Scenario
+    plan: Plan
+    tracks: dict[str, Any]
+    frame: LocalFrame
+
+    def lon_lat(self, points_m: Sequence[Sequence[Any]]) -> list[list[float]]:
+        """Longitude, latitude and any height above the ground."""
+        table = np.array(points_m, float)
+        table[:, :2] = self.frame.to_degrees(table[:, 0], table[:, 1])[::-1].T
+        rounded: list[list[float]] = table.round(9).tolist()
+        return rounded
+
+    def features(self) -> Iterator[Feature]:
+        """Everything on the map."""
+        yield Feature("Point", self.lon_lat([(*Airspace(self.scenario).base_m, 0)]), {"kind": "base", "id": "base"})
+        for station in self.scenario.stations:
+            yield self._point(station, kind="station", id=station.id)
+        for uav in self.plan.uavs:
+            yield self._point(uav, kind="uav", id=uav.id, bound_by=binding_text(uav))
+        yield from self._users()
+        for zone in self.scenario.no_fly:
+            ring = orient(Polygon(zone.polygon_m)).exterior
+            yield Feature("Polygon", self.lon_lat(list(ring.coords)), {"kind": "no_fly", "id": zone.name})
+        for name, track in self.tracks.items():
+            attributes = {"kind": "track", "id": name, "times_s": track["time_s"].round(2).tolist()}
+            yield Feature("LineString", self.lon_lat(track[["x_m", "y_m", "z_m"]].to_numpy()), attributes)
+
+    def _point(self, place: Any, **attributes: Any) -> Feature:
+        return Feature("Point", self.lon_lat([(place.x_m, place.y_m, place.z_m)]), attributes)
+
+    def _users(self) -> Iterator[Feature]:
+        predictions = {user.id: user for user in self.plan.users}
+        unserved = {miss.user for miss in self.plan.unserved}
+        for user in self.scenario.users:
+            if planned := predictions.get(user.id):
+                attributes = planned.model_dump(mode="json", exclude={"x_m", "y_m", "z_m"})
+                yield self._point(planned, kind="user", **attributes, served=user.id not in unserved)
+            else:
+                yield self._point(user, kind="user", id=user.id)

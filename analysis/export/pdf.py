@@ -1,0 +1,19 @@
+"""A run's figures as PDF, for a paper."""
+
+import io
+
+from analysis.report.pages import run_figures
+from analysis.report.style import save_pdf, styled
+from analysis.validation.summary import Validation
+from sim.records.run import Run
+
+
+def pdf_files(run: Run) -> dict[str, bytes]:
+    """A file for each figure of the report."""
+    files = {}
+    with styled():
+        for name, figure in run_figures(Validation(run)).items():
+            stream = io.BytesIO()
+            save_pdf(figure, stream)
+            files[f"{name}.pdf"] = stream.getvalue()
+    return files

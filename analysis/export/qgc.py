@@ -1,0 +1,53 @@
+"""QGroundControl's .plan files."""
+
+import json
+from typing import Any
+
+from analysis.export.deployment import Deployment
+from analysis.export.missions import Mission, missions
+
+_GENERIC_FIRMWARE, _QUADROTOR, _ALTITUDES_ABOVE_HOME = 0, 2, 1
+
+
+def _mission(mission: Mission, speed_mps: float) -> dict[str, Any]:
+    items = [
+        {
+            "type": "SimpleItem",
+            "command": item.command,
+            "frame": item.frame,
+            "autoContinue": True,
+            "doJumpId": number,
+            "params": item.parameters,
+        }
+        for number, item in enumerate(mission.items, start=1)
+    ]
+    return {
+        "version": 2,
+        "firmwareType": _GENERIC_FIRMWARE,
+        "vehicleType": _QUADROTOR,
+        "cruiseSpeed": speed_mps,
+        "hoverSpeed": speed_mps,
+        "globalPlanAltitudeMode": _ALTITUDES_ABOVE_HOME,
+        "plannedHomePosition": [*mission.home_deg, 0],
+        "items": items,
+    }
+
+
+def qgc_files(deployment: Deployment) -> dict[str, str]:
+    """A plan for each UAV, with the no-fly zones as its fence."""
+    outlines = (deployment.lon_lat(zone.polygon_m or ()) for zone in deployment.scenario.no_fly)
+    fences = [
+        {"inclusion": False, "version": 1, "polygon": [[lat, lon] for lon, lat in outline]} for outline in outlines
+    ]
+    files = {}
+    for mission in missions(deployment):
+        plan = {
+            "fileType": "Plan",
+            "version": 1,
+            "groundStation": "ilacsim",
+            "mission": _mission(mission, deployment.scenario.fleet.speed_mps),
+            "geoFence": {"version": 2, "circles": [], "polygons": fences},
+            "rallyPoints": {"version": 2, "points": []},
+        }
+        files[f"{mission.file_stem}.plan"] = json.dumps(plan, indent=2) + "\n"
+    return files
