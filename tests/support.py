@@ -69,3 +69,13 @@ TWO_UAVS = [
     {"id": "../../up", "x_m": 260, "y_m": 170, "z_m": 100},
     {"id": "..\\..\\UP", "x_m": 300, "y_m": 260, "z_m": 80},
 ]
+
+
+def event(at_s, kind, name, **keys):
+    return {"at_s": at_s, "type": kind, "id": name, **keys}
+
+
+def our_estimator(given):
+    """Ours, as a hook."""
+    known = {name: getattr(given, name) for name in ("heights_m", "prior_m", "prior_error_m")}
+    return ilacsim.solve_tdoa(given.anchor_m, given.range_m, given.variance_m2, **known)

@@ -46,3 +46,14 @@ def test_the_references_are_current():
     assert (ROOT / "docs" / "scenario.md").read_text(encoding="utf-8") == reference_markdown(), "run `make docs`"
     outputs = (ROOT / "docs" / "outputs.md").read_text(encoding="utf-8")
     assert [name for name in BY_NAME if f"`{name}`" not in outputs and not re.search(r"_p\d", name)] == []
+
+
+def test_the_architecture_names_every_room():
+    listed = dict(
+        re.findall(r"(?m)^\| `([\w/]+)` \|.*\| `([\w.]+)` \|$", (ROOT / "docs" / "architecture.md").read_text("utf-8"))
+    )
+    rooms = {
+        path.parent for name in ("scenarios", "planner", "sim", "analysis") for path in (ROOT / name).glob("*/*.py")
+    }
+    assert rooms <= {ROOT / room for room in listed}
+    assert all((ROOT / room / start).is_file() for room, start in listed.items())

@@ -8,11 +8,7 @@ import ilacsim
 from scenarios.physics.rotor import propulsion_power_w
 from sim.operations.flight import Track, Waypoint, least_separation
 from sim.operations.register import LocationRegister
-from tests.support import ONE_UAV, case, errors_m, places, public_data, square
-
-
-def event(at_s, kind, name, **keys):
-    return {"at_s": at_s, "type": kind, "id": name, **keys}
+from tests.support import ONE_UAV, case, errors_m, event, places, public_data, square
 
 
 def moments(run, name):
