@@ -110,7 +110,8 @@ def _caveats(service: Service) -> list[str | None]:
 
 
 def _user_plans(situation: Situation, service: Service, anchor_ids: list[str]) -> Iterator[UserPlan]:
-    anchors, caveats = service.accuracy.anchors, _caveats(service)
+    anchors = service.accuracy.anchors
+    caveats = _caveats(service)
     for user, (rate_bps, opt_d, horizontal_m, vertical_m) in enumerate(service.attained.T.tolist()):
         x_m, y_m, z_m = situation.user_m[:, user].tolist()
         yield UserPlan(
@@ -131,7 +132,9 @@ def _user_plans(situation: Situation, service: Service, anchor_ids: list[str]) -
 
 
 def _unserved(situation: Situation, service: Service, layout: Layout, given: bool) -> Iterator[Unserved]:
-    attained, caveats, scenario = service.attained, _caveats(service), situation.scenario
+    attained = service.attained
+    caveats = _caveats(service)
+    scenario = situation.scenario
     for user, requirement in np.argwhere(service.unmet.T).tolist():
         if requirement != RATE and service.accuracy.shortfall[requirement - OPT_D, user] <= 1:
             reason = caveats[user] or CURVED
@@ -158,7 +161,8 @@ def _unserved(situation: Situation, service: Service, layout: Layout, given: boo
 
 def _bindings(situation: Situation, service: Service, uav_m: Floats) -> Iterator[Binding | None]:
     """For each UAV, of the requirements that rest on it, the one with the least margin."""
-    first_uav, accuracy = len(situation.station_ids), service.accuracy
+    first_uav = len(situation.station_ids)
+    accuracy = service.accuracy
     tightest = OPT_D + accuracy.shortfall.argmax(axis=0)
     accurate = situation.needs_accuracy & ~service.unmet[OPT_D:].any(axis=0)
     rated = np.isfinite(situation.needs[RATE]) & ~service.unmet[RATE]
@@ -169,9 +173,12 @@ def _bindings(situation: Situation, service: Service, uav_m: Floats) -> Iterator
     for place in range(uav_m.shape[1]):
         served = np.flatnonzero(rated & (service.server == first_uav + place))
         located = np.flatnonzero(accurate & (accuracy.anchors.index == first_uav + place).any(axis=0))
-        users, requirements, constraints = served, np.full(len(served), RATE), rates.take(served)
+        users = served
+        requirements = np.full(len(served), RATE)
+        constraints = rates.take(served)
         if situation.anchor_mode == "one-uav":
-            users, requirements = np.append(users, located), np.append(requirements, tightest[located])
+            users = np.append(users, located)
+            requirements = np.append(requirements, tightest[located])
             constraints = constraints.joined(alone.take(located))
         if users.size:
             margin_m = constraints.margin_m(uav_m[:, [place]])[:, 0]

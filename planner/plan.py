@@ -162,7 +162,8 @@ def with_plan(scenario: Scenario, plan: Plan, source: str = "plan") -> Scenario:
     advice = "Plan again for this scenario, or keep only `format` and `uavs` in the plan to fly it anyway."
     users = {user.id: user for user in scenario.users}
     for number, planned in enumerate(plan.users, start=1):
-        where, user = f"{source}: users[{number}]", users.get(planned.id)
+        where = f"{source}: users[{number}]"
+        user = users.get(planned.id)
         if user is None:
             raise InputError(where, f"user {planned.id!r} is not in {scenario.source}", advice)
         if planned.x_m is not None and planned.y_m is not None:

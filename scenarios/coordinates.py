@@ -39,7 +39,9 @@ def middle_of(lat_deg: Floats, lon_deg: Floats) -> Origin:
 
 
 def _distance_km(origin: Origin, lat_deg: Floats, lon_deg: Floats) -> Floats:
-    lat, lat0, turn = np.radians(lat_deg), np.radians(origin.lat_deg), np.radians(lon_deg - origin.lon_deg)
+    lat = np.radians(lat_deg)
+    lat0 = np.radians(origin.lat_deg)
+    turn = np.radians(lon_deg - origin.lon_deg)
     cosine = np.sin(lat) * np.sin(lat0) + np.cos(lat) * np.cos(lat0) * np.cos(turn)
     return np.asarray(EARTH_RADIUS_KM * np.arccos(np.clip(cosine, -1, 1)))
 

@@ -50,14 +50,17 @@ def load_scenario(source: ScenarioLike, overrides: Overrides = (), *, seed: int 
     changes = as_changes(overrides)
     if seed is not None:
         changes["seed"] = seed
-    folder, label = Path(), "scenario"
+    folder = Path()
+    label = "scenario"
     if isinstance(source, Scenario):
-        data, label = source.model_dump(mode="json", exclude_none=True), source.source
+        data = source.model_dump(mode="json", exclude_none=True)
+        label = source.source
     elif isinstance(source, Mapping):
         data = copy.deepcopy(dict(source))
     else:
         path = _find(Path(source))
-        folder, label = path.parent, str(source)
+        folder = path.parent
+        label = str(source)
         text = read_text(path)
         if text.startswith(f"# {OWN_CODE}"):
             notes.warning("%s", text.partition("\n")[0].removeprefix("# "))
@@ -155,7 +158,8 @@ def parse_assignment(text: str) -> tuple[str, Any]:
 
 def _override(data: Any, key: str, value: Any) -> None:
     """Set a dotted key. In a list, a step is an id or a number from 1; without one, all entries are set."""
-    targets, steps = [data], key.split(".")
+    targets = [data]
+    steps = key.split(".")
     limits.NESTING.check(len(steps), f"--set {key[:40]}")
     for depth, step in enumerate(steps):
         reached = []

@@ -16,7 +16,8 @@ def with_users_drawn(scenario: Scenario) -> Scenario:
     users = list(scenario.users)
     taken = {user.id for user in users}
     for index, group in enumerate(scenario.random_users):
-        number, traits = 0, group.model_dump(include=set(UserTraits.model_fields))
+        number = 0
+        traits = group.model_dump(include=set(UserTraits.model_fields))
         for x_m, y_m in _positions_m(group, box_m, [scenario.seed, _PURPOSE, index]):
             number += 1
             while f"{group.id_prefix}{number}" in taken:

@@ -76,7 +76,8 @@ class Scenario(Table):
         for group in self.random_users:
             values += (group.x_m, group.y_m)[axis] or ()
         margin_m = 2 * max(self.fleet.altitudes_m)
-        low_m, high_m = min(values, default=0.0) - margin_m, max(values, default=0.0) + margin_m
+        low_m = min(values, default=0.0) - margin_m
+        high_m = max(values, default=0.0) + margin_m
         return 10.0 * math.floor(low_m / 10), 10.0 * math.ceil(high_m / 10)
 
     def grid_step_m(self) -> float:

@@ -62,7 +62,8 @@ def uniform(keys: Words, counters: ArrayLike) -> Floats:
 def complex_normal(keys: Words, counters: ArrayLike) -> Complexes:
     """Circular Gaussian of unit power, by Box and Muller; keys and counters broadcast."""
     level, turn = _halves(keys, counters)
-    radius, angle = np.sqrt(-np.log(np.ascontiguousarray(level))), turn * np.float32(math.tau)
+    radius = np.sqrt(-np.log(np.ascontiguousarray(level)))
+    angle = turn * np.float32(math.tau)
     values = np.empty(radius.shape, np.complex64)
     np.multiply(radius, np.cos(angle), out=values.real)
     np.multiply(radius, np.sin(angle), out=values.imag)

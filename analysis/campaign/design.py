@@ -55,7 +55,8 @@ def sweep_points(source: ScenarioLike, overrides: Overrides, sweeps: Sweeps, run
         if isinstance(sweeps, Mapping)
         else list(map(parse_sweep, sweeps))
     )
-    keys, changes = [key for key, _ in pairs], as_changes(overrides)
+    keys = [key for key, _ in pairs]
+    changes = as_changes(overrides)
     for key, values in pairs:
         if keys.count(key) > 1 or not values or len(set(map(shown, values))) < len(values):
             raise InputError(f"--sweep {key}", "is given twice, is empty, or repeats a value", "List each value once.")

@@ -30,7 +30,8 @@ LEADING = (
     "within_both_share",
     "rate_outage_share",
 )
-_MOST_CURVES, _MOST_MAPS = len(SERIES) * 2, 6
+_MOST_CURVES = len(SERIES) * 2
+_MOST_MAPS = 6
 _SWEEP_PANELS = {
     "UAVs planned": {"": "uav_count"},
     "RMSE (m)": {"horizontal": "horizontal_rmse_m", "vertical": "vertical_rmse_m"},
@@ -78,9 +79,11 @@ def _sweep_figure(
     chosen = [index for index, point in enumerate(values) if others.items() <= point.items()]
     texts = [values[index][key] for index in chosen]
     try:
-        x, numeric = np.array(texts, float), True
+        x = np.array(texts, float)
+        numeric = True
     except ValueError:
-        x, numeric = np.arange(len(texts), dtype=float), False
+        x = np.arange(len(texts), dtype=float)
+        numeric = False
     order = np.argsort(x)
     figure, axes_list = panels(2, 5, height_in=2.3)
     for axes, (title, series) in zip(axes_list, _SWEEP_PANELS.items(), strict=True):
@@ -118,17 +121,17 @@ def _cdf_figure(values: Sequence[dict[str, str]], points: Sequence[PointStatisti
     """The distributions, and below them their tails."""
     figure, axes_list = panels(2, 2, height_in=3.2, sharex="col")
     for axis, name in enumerate(("Horizontal", "Vertical")):
-        body, tail, reach_m = axes_list[axis], axes_list[axis + 2], []
+        body = axes_list[axis]
+        tail = axes_list[axis + 2]
+        reach_m = []
         for number, (swept, point) in enumerate(zip(values[:_MOST_CURVES], points, strict=False)):
             share, low, high = point.cdf(axis)
             if not share[-1]:
                 continue
             first, last = np.searchsorted(share, [0.005 * share[-1], share[-1]])
             shown = np.unique(np.linspace(first, last, 250).astype(int))
-            error_m, style = (
-                EDGES_M[1:][shown],
-                {"color": SERIES[number % len(SERIES)], "ls": "--" if number >= len(SERIES) else "-"},
-            )
+            error_m = EDGES_M[1:][shown]
+            style = {"color": SERIES[number % len(SERIES)], "ls": "--" if number >= len(SERIES) else "-"}
             reach_m += [error_m[0], error_m[-1]]
             body.plot(error_m, share[shown], label=literal(_label(swept), 70), **style)
             body.fill_between(error_m, low[shown], high[shown], color=style["color"], alpha=0.2, lw=0)
@@ -160,7 +163,8 @@ def _map_figure(
     """Horizontal RMSE and failures by where the user stood."""
     figure, axes_list = panels(2, len(scenarios), height_in=3.9)
     fixes, ok, squares_m2 = np.ma.array([point.cells for point in points[: len(scenarios)]]).swapaxes(0, 1)
-    rmse_m, failed = np.ma.sqrt(squares_m2 / ok), 100 * (1 - ok / fixes)
+    rmse_m = np.ma.sqrt(squares_m2 / ok)
+    failed = 100 * (1 - ok / fixes)
     low_m, high_m = (max(rmse_m.min(), 1e-6), max(rmse_m.max(), 2e-6)) if rmse_m.count() else (1, 2)
     layers = [
         (rmse_m, "horizontal RMSE (m)", "viridis", (LogNorm if high_m > 10 * low_m else Normalize)(low_m, high_m)),

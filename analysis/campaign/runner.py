@@ -112,7 +112,8 @@ def _run_all(
         nonlocal next_run
         while next_run <= totals.wanted and not totals.done:
             for number, point in enumerate(points, start=1):
-                key, plan = (number, next_run), plans.get(number)
+                key = (number, next_run)
+                plan = plans.get(number)
                 if isinstance(plan, Failure):
                     totals.failed[key] = plan.error
                 elif store.tally(*key) is None or (raw_fixes and not store.fixes_path(*key).exists()):

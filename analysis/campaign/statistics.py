@@ -120,7 +120,8 @@ class PointStatistics:
     """One sweep point's runs, added in order so that every sum comes out the same. Its size never grows."""
 
     def __init__(self) -> None:
-        self.moments, self.paired = Moments(len(SUMS)), Moments(2 * len(SUMS))
+        self.moments = Moments(len(SUMS))
+        self.paired = Moments(2 * len(SUMS))
         self.cells = np.zeros((3, MAP_CELLS, MAP_CELLS))
         self.cut_short = 0
         # Σ c, Σ c² and Σ c·n over runs, of the count c under each edge and the run's total n.
@@ -149,7 +150,8 @@ class PointStatistics:
         self.cut_short += int(tally.cut_short)
 
     def _cdf_half_width(self, axis: int) -> tuple[Floats, Floats]:
-        share, runs = self._under[axis] / max(self.fixes, 1), self.runs
+        share = self._under[axis] / max(self.fixes, 1)
+        runs = self.runs
         if runs < 2 or not self.fixes:
             return share, np.full(len(share), np.nan)
         scatter = self._squares[axis] - 2 * share * self._products[axis] + share**2 * self._squares[axis, -1]
@@ -180,7 +182,8 @@ class PointStatistics:
 
     def _percentile(self, statistic: Percentile) -> Estimate:
         """Woodruff's interval: that of the CDF at the percentile, read back through the CDF."""
-        level, (share, half_width) = statistic.level / 100, self._cdf_half_width(statistic.axis)
+        level = statistic.level / 100
+        (share, half_width) = self._cdf_half_width(statistic.axis)
         if self.fixes * (1 - level) < 1:
             return _UNKNOWN
 

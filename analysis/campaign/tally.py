@@ -70,7 +70,8 @@ class _Listener:
         self.sums = dict.fromkeys(SUMS, 0.0)
         self.histograms = np.zeros((2, len(EDGES_M)), np.int64)
         self.cells = np.zeros((3, MAP_CELLS**2))
-        self.box_m, self.rows = box_m, Rows(scenario)
+        self.box_m = box_m
+        self.rows = Rows(scenario)
 
     def _add(self, **terms: np.ndarray) -> None:
         for name, values in terms.items():
@@ -78,12 +79,16 @@ class _Listener:
 
     def __call__(self, batch: Batch) -> None:
         rate_settled, settled = (np.tile(flags, batch.shape[0]) for flags in batch.scene.association.settled)
-        status, error_m, bound = batch.fixes.status, batch.error_m.reshape(3, -1), batch.predictions.bound
-        ok, size_m = settled & (status == OK), np.array([np.hypot(*error_m[:2]), np.abs(error_m[2])])
+        status = batch.fixes.status
+        error_m = batch.error_m.reshape(3, -1)
+        bound = batch.predictions.bound
+        ok = settled & (status == OK)
+        size_m = np.array([np.hypot(*error_m[:2]), np.abs(error_m[2])])
         within = ok & (size_m <= np.array([[FCC_HORIZONTAL_M], [FCC_VERTICAL_M]]))
         geometry = {**self.rows.applicability(batch), "crlb_horizontal_m": bound.horizontal_rmse_m}
         linear = ok & np.isin(why_not_linear(geometry), SOUND_GEOMETRY)  # Impairments are what the ratio is to show.
-        causes, stations = batch.rate_causes().ravel(), batch.station_links
+        causes = batch.rate_causes().ravel()
+        stations = batch.station_links
         asking = rate_settled & (causes != Cause.IDLE) & np.tile(np.isfinite(batch.needs[RATE]), batch.shape[0])
         self._add(
             occasions=np.array(status.size),

@@ -173,7 +173,8 @@ class _DaskPool(Pool):
                 f"cannot be reached: {error}",
                 "Start it with `dask scheduler`, and give its address.",
             ) from None
-        self._address, self._executor = address, self._client.get_executor(pure=False)
+        self._address = address
+        self._executor = self._client.get_executor(pure=False)
         if not self._client.nthreads():
             notes.warning("The scheduler has no workers yet; waiting. Start some with `dask worker %s`.", address)
 

@@ -5,7 +5,8 @@ from analysis.export.missions import ABOVE_SEA, WAYPOINT, MissionItem, missions
 
 
 def _line(index: int, item: MissionItem) -> str:
-    is_current, continues = int(index == 0), 1
+    is_current = int(index == 0)
+    continues = 1
     parameters = (f"{value or 0:.9f}" for value in item.parameters)
     return "\t".join(map(str, [index, is_current, item.frame, item.command, *parameters, continues]))
 

@@ -20,7 +20,8 @@ _SAMPLES = 200_000
 def log_axis(axes: Any, which: str, low: float, high: float) -> None:
     """A logarithmic axis with plain numbers."""
     axes.set(**{f"{which}scale": "log", f"{which}lim": (low, high)})
-    axis, decades = getattr(axes, f"{which}axis"), np.log10(high / low)
+    axis = getattr(axes, f"{which}axis")
+    decades = np.log10(high / low)
     axis.set_major_locator(
         MaxNLocator(5)
         if decades < 0.7
@@ -55,7 +56,8 @@ def error_cdfs(validation: Validation) -> Figure:
     figure, axes_pair = panels(2, sharey=True)
     bounds = np.concatenate(validation.statistics.fixes.bound_samples, axis=1)
     for axes, axis, errors_m in zip(axes_pair, AXES, validation.statistics.fixes.error_m, strict=True):
-        errors_m, horizontal = _thinned(errors_m), axis == "horizontal"
+        errors_m = _thinned(errors_m)
+        horizontal = axis == "horizontal"
         axes.set(title=f"{axis.title()} error", xlabel="error (m)")
         found_m = errors_m[np.isfinite(errors_m)]
         if not found_m.size or not bounds.size:
@@ -130,7 +132,8 @@ def _scatter(axes: Any, points: list[tuple[float, float, str]], styles: dict[str
         say_empty(axes, "Nothing measured")
         return
     values = np.array([point[:2] for point in points])
-    low, high = values.min() / 1.08, values.max() * 1.08
+    low = values.min() / 1.08
+    high = values.max() * 1.08
     axes.plot([low, high], [low, high], c=INK, lw=0.8)
     for kind, (colour, marker, name) in styles.items():
         chosen = values[[point[2] == kind for point in points]]

@@ -52,7 +52,8 @@ def _label(axes: Any, name: str, x_m: Any, y_m: Any, colour: str, below: bool = 
 def draw_ground(axes: Any, scenario: Scenario) -> None:
     """The area, no-fly zones, base and stations."""
     (west, east), (south, north) = scenario.hover_box_m()
-    corners_m, station_m = view_m(scenario), positions_m(scenario.stations)[:2]
+    corners_m = view_m(scenario)
+    station_m = positions_m(scenario.stations)[:2]
     axes.add_patch(
         Rectangle((west, south), east - west, north - south, fill=False, ec=GREY, ls=":", label="hover area")
     )

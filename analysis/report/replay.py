@@ -27,7 +27,9 @@ def _compressed(length_m: Any) -> Any:
 
 def replay_data(validation: Validation) -> dict[str, Any]:
     """Some of the occasions, with the exact tracks and events."""
-    run, statistics, scenario = validation.run, validation.statistics, validation.run.scenario
+    run = validation.run
+    statistics = validation.statistics
+    scenario = validation.run.scenario
     east_m, north_m = statistics.frames.error_m.astype(float)
     xx, xy, yy = statistics.frames.covariance_m2.astype(float)
     spread_m2 = np.hypot((xx - yy) / 2, xy)

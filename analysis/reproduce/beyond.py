@@ -43,7 +43,8 @@ def toa_against_snr() -> Study:
     """The ML receiver on a steady channel, searching the whole symbol."""
     rows = []
     settings: dict[str, Any] = {"radio__fading": False, "positioning__search_window_s": 3e-5}
-    ungated, gated = (paper_scenario(WIDE, positioning__false_alarm=1, **settings), paper_scenario(WIDE, **settings))
+    ungated = paper_scenario(WIDE, positioning__false_alarm=1, **settings)
+    gated = paper_scenario(WIDE, **settings)
     for seed, snr_db in enumerate([*range(-40, -14), *range(-10, 41, 5)]):
         every, some = (
             run_trials(scenario.model_copy(update={"seed": seed}), [snr_db], [2], _TRIALS)

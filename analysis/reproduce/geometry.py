@@ -17,9 +17,13 @@ from scenarios.schema import positions_m
 
 def approximations() -> Study:
     """Fig. 4, for a user at (250, 135, 10) m under a UAV at 100 m."""
-    scenario, user_m, uav_m = paper_scenario(WIDE), np.array([250.0, 135, 10]), np.array([250.0, 135, 100])
-    geometry, ratio = station_geometry(scenario, user_m), np.logspace(-2, 1, 31)
-    links, station_m = LinkBudget.of(scenario), positions_m(scenario.stations)
+    scenario = paper_scenario(WIDE)
+    user_m = np.array([250.0, 135, 10])
+    uav_m = np.array([250.0, 135, 100])
+    geometry = station_geometry(scenario, user_m)
+    ratio = np.logspace(-2, 1, 31)
+    links = LinkBudget.of(scenario)
+    station_m = positions_m(scenario.stations)
     offset_m = np.column_stack([station_m, uav_m]) - user_m[:, None]
     uav_m2 = links.thermal_variance_m2(ratio * links.station_snr(user_m[:, None], station_m).mean())
     station_m2 = links.station_variance_m2(user_m[:, None], station_m)
@@ -64,7 +68,10 @@ def _rim(cone: Cone, radius: Floats | float, offset: float) -> Floats:
 
 def spheres() -> Study:
     """Fig. 5: a requirement is feasible if its plane cuts the sphere of directions."""
-    scenario, opt_d, rows, comparisons = paper_scenario(WIDE), 8e-3, [], []
+    scenario = paper_scenario(WIDE)
+    opt_d = 8e-3
+    rows = []
+    comparisons = []
     figure, axes_list = panels(3, height_in=3.8, subplot_kw={"projection": "3d", "computed_zorder": False})
     turn, tilt = np.meshgrid(np.linspace(0, 2 * np.pi, 25), np.linspace(0, np.pi, 13))
     for axes, user_m, printed in zip(
@@ -114,10 +121,12 @@ def spheres() -> Study:
 
 def cone_and_ellipse() -> Study:
     """Fig. 6. The paper does not give its opt-D; we take 0.04."""
-    user_m, altitude_m = np.array([100.0, 50, 10]), 100.0
+    user_m = np.array([100.0, 50, 10])
+    altitude_m = 100.0
     geometry = station_geometry(paper_scenario(WIDE), user_m)
     cone = geometry.cones(0.04)[0]
-    ellipse, cosine = cone.ellipse(altitude_m), cone.level / geometry.c1
+    ellipse = cone.ellipse(altitude_m)
+    cosine = cone.level / geometry.c1
     edge = _rim(cone, np.sqrt(1 - cosine**2), cosine)[:, 0]
     rim_m = user_m[:, None] + edge * (altitude_m - user_m[2]) / edge[2]
     figure, (unused, flat) = panels(2, height_in=4.4)

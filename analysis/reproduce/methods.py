@@ -23,7 +23,9 @@ USER_COUNTS = range(2, 41, 2)
 
 def placements() -> Study:
     """Fig. 9, on ten users of our own drawing."""
-    users, rows, comparisons = draw_users(10, seed=1), [], []
+    users = draw_users(10, seed=1)
+    rows = []
+    comparisons = []
     figure, axes_list = panels(3, 2, width_in=11, height_in=3.7)
     for axes, (method, name), printed in zip(axes_list, METHODS.items(), (8, 8, 14, 13, 10), strict=False):
         scenario = paper_scenario(

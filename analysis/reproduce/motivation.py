@@ -20,7 +20,8 @@ _AXES = ("horizontal", "vertical")
 
 def _bound(scenario: Scenario, user_m: Floats, fourth_m: Floats, airborne: bool) -> Bound:
     """For one user, with each of the fourth anchors in turn."""
-    links, station_m = LinkBudget.of(scenario), positions_m(scenario.stations)
+    links = LinkBudget.of(scenario)
+    station_m = positions_m(scenario.stations)
     anchor_m = np.empty((3, 4, fourth_m.shape[1]))
     anchor_m[:, :3] = station_m[..., None]
     anchor_m[:, 3] = fourth_m
@@ -32,7 +33,8 @@ def _bound(scenario: Scenario, user_m: Floats, fourth_m: Floats, airborne: bool)
 
 def _least_variances_m2(scenario: Scenario, user_m: Floats, height_m: float) -> Floats:
     """Horizontal and vertical variance with the fourth anchor where their sum is least; shape (2, users)."""
-    fourth_m, found = candidate_positions_m(scenario), []
+    fourth_m = candidate_positions_m(scenario)
+    found = []
     fourth_m[2] = height_m
     for place_m in user_m.T:
         bound = _bound(scenario, place_m, fourth_m, airborne=height_m > 30)
@@ -111,7 +113,8 @@ def variance_against_nlos() -> Study:
 
 def conflict() -> Study:
     """Fig. 3b. The paper gives only the user's x; the rest is our choice."""
-    scenario, user_m = paper_scenario(WIDE), np.array([50.0, 50.0, 10.0])
+    scenario = paper_scenario(WIDE)
+    user_m = np.array([50.0, 50.0, 10.0])
     x_m = np.arange(0.0, 151)
     uav_m = np.array([x_m, np.full_like(x_m, 50), np.full_like(x_m, 100)])
     rate_bps = LinkBudget.of(scenario).air_rate_bps(user_m[:, None], uav_m)

@@ -48,7 +48,8 @@ def paper_scenario(
 
 def station_geometry(scenario: Scenario, user_m: Sequence[float] | Floats) -> StationGeometry:
     """The closed forms for a user beside the scenario's three stations."""
-    place_m, station_m = np.array(user_m, float), positions_m(scenario.stations)
+    place_m = np.array(user_m, float)
+    station_m = positions_m(scenario.stations)
     return StationGeometry(place_m, station_m, LinkBudget.of(scenario).station_variance_m2(place_m[:, None], station_m))
 
 
@@ -58,7 +59,9 @@ def draw_users(count: int, seed: int) -> list[dict[str, Any]]:
     Each opt-D is uniform in the corrected range of Corollary 1. A user for whom that range is empty,
     or whose region misses the grid, is drawn again.
     """
-    rng, scenario, users = np.random.default_rng(seed), paper_scenario(TABLE), list[dict[str, Any]]()
+    rng = np.random.default_rng(seed)
+    scenario = paper_scenario(TABLE)
+    users = list[dict[str, Any]]()
     candidate_m = candidate_positions_m(scenario)
     while len(users) < count:
         x_m, y_m, z_m = rng.uniform([0, 0, 10], [600, 600, 20]).round(1).tolist()

@@ -40,7 +40,8 @@ def reproduce(
         raise InputError(name, "no such study", f"Choose from {', '.join(known)}.")
     chosen = [name for name in known if name in names or not names]
     files = ["comparison.csv", "report.html", *(f"{name}.{kind}" for name in chosen for kind in ("png", "pdf", "csv"))]
-    sections, rows = [], list[tuple[str, ...]]()
+    sections = []
+    rows = list[tuple[str, ...]]()
     with result_folder(out, "reproduction", files, keep_others=True) as staging, styled():
         for done, name in enumerate(chosen):
             if progress:

@@ -19,7 +19,8 @@ class Accuracy:
     """Statistics of the fixes made with the planned anchors on station."""
 
     def __init__(self, sums: ErrorSums, comparisons: Comparisons) -> None:
-        self.sums, self.ok = sums, sums.ok
+        self.sums = sums
+        self.ok = sums.ok
         self.count = comparisons.count(sums.ok, sums.shared)
         self.mean_count = comparisons.count(sums.ok, sums.shared_in_mean, power=1)
         self.failed_share = 1 - self.ok / sums.fixes
@@ -69,10 +70,12 @@ class Accuracy:
 
     def _percentiles_m(self, error_m: Floats) -> tuple[Floats, Floats]:
         """Order statistics, and the ranks that bracket each with 95 % confidence."""
-        fixes, share = self.sums.fixes, np.array(PERCENTILES)[:, None] / 100
+        fixes = self.sums.fixes
+        share = np.array(PERCENTILES)[:, None] / 100
         worth = np.where(self.ok > 0, self.count / self.ok, 1.0)
         low, high = intervals.of_mean(share, np.sqrt(share * (1 - share) / (fixes * worth)), 0.05)
-        ordered, found = np.sort(error_m, axis=0), []
+        ordered = np.sort(error_m, axis=0)
+        found = []
         for rank in (np.ceil(share * fixes - 1e-9) - 1, np.floor(low * fixes) - 1, np.ceil(high * fixes)):
             place = np.clip(np.nan_to_num(rank), 0, len(ordered) - 1).astype(int)
             values_m = np.take_along_axis(ordered, place, axis=0).astype(float)
@@ -82,7 +85,8 @@ class Accuracy:
 
 def against_the_paper(statistics: RunStatistics) -> dict[str, Any]:
     """RMSE where the geometry is sound: as the paper predicts, with the anchors' errors, and as measured."""
-    scenario, sums = statistics.scenario, statistics.fixes.errors.pooled()
+    scenario = statistics.scenario
+    sums = statistics.fixes.errors.pooled()
     radio, fleet, positioning = scenario.radio, scenario.fleet, scenario.positioning
     switched_on = {
         f"UAV position error of {fleet.position_error_m:g} m": fleet.position_error_m,

@@ -36,9 +36,12 @@ class Availability:
     """Counts every occasion at which a user was present and not idle, from the first second on."""
 
     def __init__(self, statistics: RunStatistics) -> None:
-        self.statistics, self.scenario, cause = statistics, statistics.scenario, statistics.cause
+        self.statistics = statistics
+        self.scenario = statistics.scenario
+        cause = statistics.cause
         edges_s = occasion_times_s(self.scenario, np.arange(cause.shape[1] + 1))
-        self.times_s, self._edges_s = edges_s[:-1], np.minimum(edges_s, self.scenario.duration_s)
+        self.times_s = edges_s[:-1]
+        self._edges_s = np.minimum(edges_s, self.scenario.duration_s)
         served, wanting = cause == Cause.NONE, (cause != ABSENT) & (cause != Cause.IDLE)
         self.by_user, self.by_time = (served.sum(axis) / wanting.sum(axis) for axis in (1, 2))
         self.overall = served.sum((1, 2)) / wanting.sum((1, 2))
@@ -86,7 +89,9 @@ class Availability:
 
     def summary(self) -> dict[str, Any]:
         """The whole run."""
-        outages, durations_s, by_cause = self.outages, self._durations_s(), []
+        outages = self.outages
+        durations_s = self._durations_s()
+        by_cause = []
         for service, name in enumerate(SERVICES):
             for cause in np.unique(outages.cause[outages.service == service]):
                 chosen = (outages.service == service) & (outages.cause == cause)
@@ -118,9 +123,13 @@ class Availability:
 
     def _recoveries(self) -> list[dict[str, Any]]:
         """For each event: who lost service by it, and when the deployment stopped lacking for the last of them."""
-        events, settings, cause = self.statistics.run.events, self.scenario.controller, self.statistics.cause
+        events = self.statistics.run.events
+        settings = self.scenario.controller
+        cause = self.statistics.cause
         window_s = settings.detection_delay_s + 2 * settings.planning_delay_s + 2 * self.scenario.positioning.period_s
-        outages, user_ids, recoveries = self.outages, self.statistics.situation.user_ids, []
+        outages = self.outages
+        user_ids = self.statistics.situation.user_ids
+        recoveries = []
         structural = np.flatnonzero(outages.cause >= Cause.DEPLOYING)
         start_s = self.times_s[outages.start[structural]]
         kind = outages.cause[structural]
@@ -134,7 +143,8 @@ class Availability:
             begun = (kind == _DISRUPTIONS[event]) & (start_s >= time_s - 1e-6) & (start_s <= own_end_s)
             if event in ("user_appears", "user_moves"):
                 begun &= whose == user_ids.index(entity)
-            users, last = np.unique(whose[begun]), 0
+            users = np.unique(whose[begun])
+            last = 0
             for outage in structural[begun]:
                 # The lack goes on under whatever name, and through a lucky draw, until ten occasions are free of it.
                 lacking = outages.start[outage] + np.flatnonzero(

@@ -113,7 +113,8 @@ class FixStatistics:
     """Sums by user, and grids of shape (occasions, users)."""
 
     def __init__(self, scenario: Scenario, fix_count: int) -> None:
-        occasions, self._users = scenario.occasion_count, len(scenario.users)
+        occasions = scenario.occasion_count
+        self._users = len(scenario.users)
         self.errors = ErrorSums.zeros(self._users)
         self.bounds = BoundSums.zeros(self._users)
         self.error_m = np.full((len(AXES), occasions, self._users), np.nan, np.float32)
@@ -145,7 +146,8 @@ class FixStatistics:
 
 
 def _add_errors(sums: ErrorSums, fixes: _Fixes) -> None:
-    rows, settled = fixes.rows, fixes.settled()
+    rows = fixes.rows
+    settled = fixes.settled()
     sums.fixes += settled.count()
     sums.ambiguous += settled.sum(rows["status"] == AMBIGUOUS)
 

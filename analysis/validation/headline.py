@@ -84,7 +84,8 @@ def run_headlines(plan: Plan, summary: dict[str, Any]) -> list[Headline]:
     """UAVs needed, who was served, and whether theory held."""
     first = plan_headline(plan)
     if summary["plan"]["plans"] > 1:
-        replans, most = counted(summary["plan"]["plans"] - 1, "time"), counted(summary["plan"]["most_uavs"], "UAV")
+        replans = counted(summary["plan"]["plans"] - 1, "time")
+        most = counted(summary["plan"]["most_uavs"], "UAV")
         later = f" Replanned {replans}, with up to {most}."
         first = Headline(first.label, first.answer, first.detail + later, first.tone)
     return [first, _service_headline(summary), _theory_headline(summary)]

@@ -72,7 +72,8 @@ class Comparisons:
     """The formulas, with the correlations of one run."""
 
     def __init__(self, statistics: RunStatistics) -> None:
-        self._statistics, self.radio = statistics, statistics.scenario.radio
+        self._statistics = statistics
+        self.radio = statistics.scenario.radio
         channel = statistics.channel
         self.fading = statistics.inflation(channel.fading, 2) if self.radio.fading else 1.0
         self.sight = statistics.inflation(channel.sight, 1) if self.radio.fading else 1.0

@@ -70,8 +70,10 @@ class RateStatistics:
     """Sums by user, and every rate, shape (occasions, users)."""
 
     def __init__(self, scenario: Scenario, sight: Sight, needed_bps: Floats) -> None:
-        self._radio, self._sight = scenario.radio, sight
-        self._needed_bps, self._users = needed_bps, len(needed_bps)
+        self._radio = scenario.radio
+        self._sight = sight
+        self._needed_bps = needed_bps
+        self._users = len(needed_bps)
         self.service = ServiceSums.zeros(self._users)
         self.ground = GroundSums.zeros(self._users)
         self.air = AirSums.zeros(self._users)
@@ -91,8 +93,10 @@ class RateStatistics:
     def _add_ground(self, rows: Rows) -> None:
         radio = self._radio
         on_ground = (rows["server"] >= 0) & np.isnan(rows["los_probability"])
-        rate_bps = np.asarray(np.where(on_ground, rows["rate_bps"], rows["station_rate_bps"]))
-        outage_bps = np.asarray(np.where(on_ground, rows["predicted_rate_bps"], rows["predicted_station_rate_bps"]))
+        rate_bps = np.asarray(np.where(on_ground, rows["rate_bps"], rows["station_rate_bps"]), float)
+        outage_bps = np.asarray(
+            np.where(on_ground, rows["predicted_rate_bps"], rows["predicted_station_rate_bps"]), float
+        )
         over_outage_gain = propagation.gain_for_rate(radio, rate_bps) / propagation.gain_for_rate(radio, outage_bps)
         group = Group(rows["user"], outage_bps >= _LEAST_BPS, self._users)
         self.ground.samples += group.count()
@@ -100,7 +104,9 @@ class RateStatistics:
         self.ground.fading_power += group.sum(over_outage_gain * propagation.fading_quantile(radio))
 
     def _add_air(self, rows: Rows) -> None:
-        radio, rate_bps, los_share = self._radio, rows["rate_bps"], rows["los_probability"]
+        radio = self._radio
+        rate_bps = rows["rate_bps"]
+        los_share = rows["los_probability"]
         needed_bps = self._needed_bps[rows["user"]]
         mean = self._sight.factor(los_share)
         path_gain = propagation.gain_for_rate(radio, rows["predicted_rate_bps"]) / mean

@@ -36,7 +36,9 @@ class TableReader:
 
     def rows(self, name: str, columns: Sequence[str] | None = None) -> Iterator[Rows]:
         """A table in pieces, with `occasion` added where it has `time_s`."""
-        scenario, path, count = self.run.scenario, self.run.folder / name, 0
+        scenario = self.run.scenario
+        path = self.run.folder / name
+        count = 0
         for batch in _read_ahead(read_batches(path, columns)):
             if batch.num_rows:
                 count += batch.num_rows
@@ -65,7 +67,8 @@ class TableReader:
         """fixes.csv, joined row for row with its details."""
         columns = ["time_s", "user", "status", "settled", "cause", "crlb_horizontal_m", "crlb_vertical_m"]
         columns += [f"{prefix}{axis}_m" for prefix in ("", "true_") for axis in "xyz"]
-        details, held = self.rows(recorder.DETAILS), {"user": np.zeros(0)}
+        details = self.rows(recorder.DETAILS)
+        held = {"user": np.zeros(0)}
         for rows in self.rows(recorder.FIXES, columns):
             count = len(rows["user"])
             while len(held["user"]) < count and (more := next(details, None)):

@@ -22,7 +22,9 @@ def judge_requirements(statistics: RunStatistics, accuracy: Accuracy) -> list[di
     A rate holds if it is reached for all but the outage tolerance of the time. An accuracy holds if the
     fixes that succeed reach it, and no more than one in twenty fails.
     """
-    rates, needs, channel = statistics.rates.service, statistics.situation.needs, statistics.channel
+    rates = statistics.rates.service
+    needs = statistics.situation.needs
+    channel = statistics.channel
     alpha = 0.05 / max(np.isfinite(needs).sum(), 1)
     slowest = max(
         statistics.inflation(channel.fading, 2),
@@ -46,7 +48,8 @@ def judge_requirements(statistics: RunStatistics, accuracy: Accuracy) -> list[di
         surely_failing | (accuracy.opt_d_interval(alpha)[1] < needs[OPT_D]),
     )
     for requirement, axis in enumerate(AXES, start=HORIZONTAL):
-        rmse_m, (low_m, _) = accuracy.rmse_m(axis), accuracy.rmse_interval(axis, alpha)
+        rmse_m = accuracy.rmse_m(axis)
+        (low_m, _) = accuracy.rmse_interval(axis, alpha)
         found[requirement] = (
             rmse_m,
             failing | (rmse_m > needs[requirement]),

@@ -22,8 +22,10 @@ class RunStatistics:
     """Sums by user and anchor, and a few compact grids."""
 
     def __init__(self, run: Run) -> None:
-        reader, scenario = TableReader(run), run.scenario
-        occasions, users = scenario.occasion_count, len(scenario.users)
+        reader = TableReader(run)
+        scenario = run.scenario
+        occasions = scenario.occasion_count
+        users = len(scenario.users)
         self.run, self.scenario = run, scenario
         self.situation = Situation.of(scenario)
         self.channel = Channel(scenario)

@@ -22,7 +22,8 @@ class Validation:
     """`checks` say whether the run agrees with theory; `summary["users"]` says who got what they asked for."""
 
     def __init__(self, run: Run) -> None:
-        self.run, self.statistics = run, RunStatistics(run)
+        self.run = run
+        self.statistics = RunStatistics(run)
         self._agreement = check_agreement(self.statistics)
         self.checks: list[Check] = self._agreement.checks
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # No samples give NaN, stored as null.
@@ -62,7 +63,9 @@ class Validation:
         return pd.json_normalize(self.summary["users"])
 
     def _summarise(self) -> dict[str, Any]:
-        statistics, scenario, plan = self.statistics, self.run.scenario, self.run.plan
+        statistics = self.statistics
+        scenario = self.run.scenario
+        plan = self.run.plan
         comparisons = Comparisons(statistics)
         air = statistics.rates.air.pooled()
         users = self._users(Accuracy(statistics.fixes.errors, comparisons))

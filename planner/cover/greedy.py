@@ -64,12 +64,14 @@ def depth_first(
     matrix: sparse.csr_array, restarts: int, seed: int, budget: Budget, first: Bools | None = None
 ) -> list[int]:
     """The best of several greedy runs. Rows marked `first` are covered before the rest is looked at."""
-    by_column, rng = matrix.tocsc(), np.random.default_rng(seed)
+    by_column = matrix.tocsc()
+    rng = np.random.default_rng(seed)
     best: list[int] = []
     for restart in range(max(1, min(restarts, int(budget.limit_s * 2e7 / max(matrix.nnz, 1))))):
         if restart and budget.expired():
             break
-        cover, ties = Cover(matrix, by_column), rng if restart else None
+        cover = Cover(matrix, by_column)
+        ties = rng if restart else None
         if first is not None:
             for column in Cover(matrix, by_column, first).finish(ties):
                 cover.add(column)
@@ -100,7 +102,8 @@ def spiral(matrix: sparse.csr_array, column_m: Floats) -> list[int]:
 
     The next region on the hull gets the point that hits most hull regions, then most inner ones.
     """
-    cover, (centre_m, _) = Cover(matrix, matrix.tocsc()), _extents_m(matrix, column_m)
+    cover = Cover(matrix, matrix.tocsc())
+    (centre_m, _) = _extents_m(matrix, column_m)
     heading_rad = -math.pi
     while cover.open.any():
         rows = np.flatnonzero(cover.open)
@@ -118,7 +121,8 @@ def strip(matrix: sparse.csr_array, column_m: Floats) -> list[int]:
 
     The sweep runs up one strip and down the next; each open region gets its deepest point.
     """
-    cover, (centre_m, half_width_m) = Cover(matrix, matrix.tocsc()), _extents_m(matrix, column_m)
+    cover = Cover(matrix, matrix.tocsc())
+    (centre_m, half_width_m) = _extents_m(matrix, column_m)
     number = (centre_m[:, 0] - centre_m[:, 0].min()) // max(2 * float(np.median(half_width_m[:, 0])), 1.0)
     for row in np.lexsort((np.where(number % 2, -1, 1) * centre_m[:, 1], number)):
         if cover.open[row]:

@@ -24,7 +24,10 @@ def lagrangian_bound(matrix: sparse.csr_array, upper_bound: int, work: float, bu
     rows = matrix.astype(float)
     columns = rows.T
     price = 1 / np.maximum.reduceat(rows.sum(axis=0)[rows.indices], rows.indptr[:-1])
-    best, best_price, step, direction = 0.0, price, 0.1, np.zeros(len(price))
+    best = 0.0
+    best_price = price
+    step = 0.1
+    direction = np.zeros(len(price))
     rounds = int(min(1500, 20 * len(price), max(1, work / (2 * rows.nnz + 2e4))))
     stalled = 0
     for round_number in range(rounds):
@@ -32,7 +35,9 @@ def lagrangian_bound(matrix: sparse.csr_array, upper_bound: int, work: float, bu
         value = float(price.sum() - excess[excess > 0].sum())
         stalled = 0 if value > best else stalled + 1
         if value > best:
-            best, best_price, step = value, price, min(1.1 * step, 2.0)
+            best = value
+            best_price = price
+            step = min(1.1 * step, 2.0)
         elif stalled % 10 == 0:
             step *= 0.6
         if math.ceil(best - 1e-6) >= upper_bound or step < 1e-4 or (round_number % 16 == 15 and budget.expired()):

@@ -101,7 +101,9 @@ def improve(
 @compiled_step
 def _take_out(state: _State, progress: Progress) -> tuple[int, int]:
     """The chosen column that is missed least, or of equals the oldest; never the one just added."""
-    score, changed_at, size = state.score, state.changed_at, progress["size"]
+    score = state.score
+    changed_at = state.changed_at
+    size = progress["size"]
     stride = size // _SAMPLED_COLUMNS + 1  # A large cover is only sampled, evenly from a random place.
     column, leaving = -1, 0
     for place in range(progress["random"] % stride, size, stride):

@@ -29,7 +29,10 @@ def best_partial_cover(
 
 class _Search:
     def __init__(self, matrix: sparse.csr_array, group: Ints, weight: Floats) -> None:
-        self.matrix, self.by_column, self.group, self.weight = matrix, matrix.tocsc(), group, weight
+        self.matrix = matrix
+        self.by_column = matrix.tocsc()
+        self.group = group
+        self.weight = weight
         order = np.argsort(group, kind="stable")
         paired = np.flatnonzero(np.diff(group[order]) == 0)
         self.pair = group[order[paired]]
@@ -71,5 +74,6 @@ class _Search:
             gains = self.gains(chosen[:place] + chosen[place + 1 :], self.half_credit)
             unchanged += 1
             if gains.max() > gains[chosen[place]] * (1 + 1e-12):
-                chosen[place], unchanged = int(gains.argmax()), 0
+                chosen[place] = int(gains.argmax())
+                unchanged = 0
         return chosen

@@ -12,13 +12,15 @@ _SMALL_PAIRS = 4_000_000
 def _dominated(sets: sparse.csr_array, drop_subsets: bool, work: float) -> Bools:
     """Rows of `sets` that lie within another, or that hold another; of equal rows one stays."""
     sets.sort_indices()
-    count, sizes = sets.shape[0], np.diff(sets.indptr)
+    count = sets.shape[0]
+    sizes = np.diff(sets.indptr)
     if count * max(count, sets.shape[1]) <= _SMALL_PAIRS:  # Spares small plans a compilation.
         dense = sets.toarray().astype(np.float32)
         within = dense @ dense.T == sizes[:, None]
         within &= ~within.T | (np.arange(count)[:, None] > np.arange(count))
         return np.asarray(within.any(axis=1 if drop_subsets else 0))
-    holders, dropped = sets.tocsc(), np.zeros(count, bool)
+    holders = sets.tocsc()
+    dropped = np.zeros(count, bool)
     arrays = [part.astype(np.int32, copy=False) for m in (sets, holders) for part in (m.indptr, m.indices)]
     _mark_dominated(
         arrays[0], arrays[1], arrays[2], arrays[3], np.argsort(sizes, kind="stable"), drop_subsets, int(work), dropped
@@ -108,7 +110,8 @@ def components(matrix: sparse.csr_array) -> list[Ints]:
     """Groups of rows that share no column with other groups, smallest first."""
     import networkx as nx
 
-    by_column, count = matrix.tocsc(), matrix.shape[0]
+    by_column = matrix.tocsc()
+    count = matrix.shape[0]
     # Chaining each column's rows connects them with far fewer edges than a bipartite graph has.
     chained = np.ones(max(by_column.nnz - 1, 0), bool)
     chained[by_column.indptr[(by_column.indptr > 0) & (by_column.indptr < by_column.nnz)] - 1] = False

@@ -57,7 +57,8 @@ def hitting_set(matrix: Any, method: str = "ilp", time_limit_s: float = 10.0, *,
 def bounded(matrix: sparse.csr_array, chosen: list[int], budget: Budget) -> HittingSet:
     """A cover from any method, with a lower bound."""
     forced, core, _ = reduce(matrix, budget) if chosen else ([], matrix, None)
-    work, bound = BOUND_WORK_PER_S * budget.limit_s, len(forced)
+    work = BOUND_WORK_PER_S * budget.limit_s
+    bound = len(forced)
     if core.shape[0]:
         bound += ilp.lagrangian_bound(core, len(chosen) - len(forced), work, budget)
     return HittingSet(sorted(chosen), bound, budget.cut_short)
@@ -96,6 +97,7 @@ def solve(matrix: sparse.csr_array, seed: int, budget: Budget, prove: bool = Tru
         wanted = prove or part.matrix.shape[0] <= _EASY_ROWS
         if wanted and len(part.chosen) > part.lower_bound and ilp.fits(part.matrix, budget) and not budget.expired():
             smaller, bound = ilp.fewest_columns(part.matrix, len(part.chosen), budget)
-            part.chosen, part.lower_bound = smaller or part.chosen, max(part.lower_bound, bound)
+            part.chosen = smaller or part.chosen
+            part.lower_bound = max(part.lower_bound, bound)
     chosen = forced + [int(part.columns[column]) for part in parts for column in part.chosen]
     return HittingSet(sorted(chosen), len(forced) + sum(part.lower_bound for part in parts), budget.cut_short)

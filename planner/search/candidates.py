@@ -23,7 +23,8 @@ def grid_axes_m(scenario: Scenario) -> list[Floats]:
 
 def candidate_positions_m(scenario: Scenario) -> Floats:
     """Grid points outside no-fly zones that a battery reaches with time to hover, shape (3, candidates)."""
-    airspace, fleet = Airspace(scenario), scenario.fleet
+    airspace = Airspace(scenario)
+    fleet = scenario.fleet
     x_m, y_m = (axis.ravel() for axis in np.meshgrid(*grid_axes_m(scenario), indexing="ij"))
     allowed = airspace.allows(x_m, y_m)
     x_m, y_m = x_m[allowed], y_m[allowed]

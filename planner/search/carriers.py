@@ -28,7 +28,8 @@ class _Matching:
         for cell in queue:
             if len(self.members[cell]) < self.carriers:
                 while cell >= 0:
-                    user, left = came_from[cell], int(self.cell[came_from[cell]])
+                    user = came_from[cell]
+                    left = int(self.cell[came_from[cell]])
                     self.members[cell].append(user)
                     if left >= 0:
                         self.members[left].remove(user)
@@ -61,7 +62,8 @@ def add_capacity(situation: Situation, candidate_m: Floats, start: list[int], mo
     """Add UAVs, up to `most` in all, until every user whom a UAV can reach has a carrier."""
     users = situation.with_users(np.isfinite(situation.needs[RATE]))
     constraints = Constraints.of_rate(users)
-    bits, layout = region_bits(constraints, candidate_m), list(start)
+    bits = region_bits(constraints, candidate_m)
+    layout = list(start)
     choices = row_sizes(bits)
     matching, full = _matched(users, users.rates_bps(candidate_m[:, layout]))
     while len(layout) < most:

@@ -52,7 +52,9 @@ def unattainable(situation: Situation, candidate_m: Floats) -> Reasons:
         while True:
             attained = accuracy_of(anchors.bound())
             short = accuracy_shortfall(rest.needs[ACCURACY], attained).max(axis=0) > 1
-            users, rest, attained = users[short], rest.with_users(short), attained[:, short]
+            users = users[short]
+            rest = rest.with_users(short)
+            attained = attained[:, short]
             anchors = Anchors(anchors.index[:, short], anchors.offset_m[..., short], anchors.variance_m2[:, short])
             if not users.size or len(anchors.index) == most or not candidate_m.size:
                 break
@@ -82,7 +84,9 @@ class JointSearch:
 
     def __init__(self, situation: Situation, rates: Regions, budget: Budget) -> None:
         self.users = situation.with_users(situation.needs_accuracy)
-        self.rates, self.candidate_m, self.budget = rates, rates.candidate_m, budget
+        self.rates = rates
+        self.candidate_m = rates.candidate_m
+        self.budget = budget
         self.rng = np.random.default_rng(situation.scenario.seed)
         self.weight: Floats = np.ones(len(self.users.user_ids))
         self.work = budget.limit_s * 3e5
@@ -105,7 +109,8 @@ class JointSearch:
 
     def _best_option(self, focus: Ints, others: list[int], options: Ints) -> tuple[int, float]:
         """The option that, with the others, costs these users least."""
-        users, weight = self.users.with_users(focus), self.weight[focus]
+        users = self.users.with_users(focus)
+        weight = self.weight[focus]
         sampled = _sample(len(focus), 300, int(self.rng.integers(2**31)))
         few = users.with_users(sampled)
         options = options[_sample(len(options), _PROPOSAL_PAIRS / len(sampled), int(self.rng.integers(2**31)))]
@@ -133,7 +138,8 @@ class JointSearch:
 
     def relocate(self, layout: list[int], frozen: int, sweeps: int, until_served: bool) -> list[int]:
         """Move each UAV in turn to where it helps most."""
-        layout, everyone = list(layout), np.arange(len(self.weight))
+        layout = list(layout)
+        everyone = np.arange(len(self.weight))
         costs = self._costs(self.users, layout)
         for _ in range(sweeps):
             before = float(self.weight @ costs)
@@ -161,7 +167,8 @@ class JointSearch:
 
     def complete(self, start: list[int], frozen: int = 0, most: float = math.inf) -> list[int]:
         """Add UAVs, up to `most` in all, until everyone is served or no UAV helps."""
-        layout, fruitless = list(start), 0
+        layout = list(start)
+        fruitless = 0
         if not self.weight.size:
             return layout
         unserved = self.unserved(layout)
@@ -174,7 +181,8 @@ class JointSearch:
             if column is None:
                 break
             layout.append(column)
-            before, unserved = unserved.size, self.unserved(layout)
+            before = unserved.size
+            unserved = self.unserved(layout)
             fruitless = fruitless + 1 if unserved.size >= before else 0
         return layout
 

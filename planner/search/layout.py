@@ -70,7 +70,8 @@ class LayoutSearch:
             extended, _ = self._complete(self.kept)
             wasteful = len(extended) >= max(needed + 2, 1.5 * needed)
             if len(extended) <= self.fleet_size and not wasteful and self._value(extended) >= self._value(chosen):
-                chosen, needed = extended, len(extended)
+                chosen = extended
+                needed = len(extended)
         if self.method:
             omitted = omissions(self.scenario, self.regions, chosen, self.budget)
             self.out_of_reach = omitted.reasons | self.out_of_reach
@@ -105,7 +106,8 @@ class LayoutSearch:
             chosen = widen_margins(scenario, regions, chosen, self.budget, len(start))
         lower_bound = cover.lower_bound
         if self.together:
-            joint, frozen = JointSearch(self.situation, regions, self.budget), len(start) + len(pinned)
+            joint = JointSearch(self.situation, regions, self.budget)
+            frozen = len(start) + len(pinned)
             chosen = joint.prune(joint.polish(joint.complete(chosen, frozen), frozen), pinned)
             if joint.weight.size > joint.unserved(chosen).size:
                 lower_bound = max(lower_bound, 4 - len(self.situation.station_ids))

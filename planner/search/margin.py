@@ -73,7 +73,8 @@ def _move_singly(regions: Regions, start: list[int], frozen: int, budget: Budget
             mine = others_m < margin_m[rows, place]
             if not mine.any():
                 continue
-            owned, others_m = regions.take(rows[mine]), others_m[mine]
+            owned = regions.take(rows[mine])
+            others_m = others_m[mine]
             options = common_columns(owned.bits[np.isinf(others_m)], regions.candidate_m.shape[1])
             if sweep:  # After a coarse look at the whole overlap, a fine one nearby.
                 away_m = np.abs(regions.candidate_m[:, options] - regions.candidate_m[:, [chosen[place]]]).sum(axis=0)
@@ -97,7 +98,8 @@ def _solve_for_shrunken_regions(
     if not _is_small(regions):
         return None
     margin_m = margins_m(regions, np.arange(width))
-    held_m, deepest_m = margin_m[:, chosen].max(axis=1), margin_m.max(axis=1)
+    held_m = margin_m[:, chosen].max(axis=1)
+    deepest_m = margin_m.max(axis=1)
     for deviations in (8, 4, 3, 2, 1, 0.5):
         # A region too small for the margin keeps its deepest candidates.
         wanted_m = np.minimum(deviations * max(scenario.fleet.hover_jitter_m, 0.25), deepest_m)

@@ -109,13 +109,16 @@ def _explain_rates(situation: Situation, regions: Regions, rows: Ints) -> None:
 
 def _salvage_accuracy(situation: Situation, regions: Regions, rows: Ints) -> None:
     """Where no position meets all of a user's accuracies, plan for those that can be met together."""
-    users, candidate_m = situation.with_users(regions.user[rows]), regions.candidate_m
+    users = situation.with_users(regions.user[rows])
+    candidate_m = regions.candidate_m
     stations = users.stations_beside_one_uav()
-    others, deaf = stations.bound(), np.isfinite(stations.variance_m2).sum(axis=0) < 3
+    others = stations.bound()
+    deaf = np.isfinite(stations.variance_m2).sum(axis=0) < 3
     kept = np.full_like(users.needs, np.nan)
     for requirement in (OPT_D, HORIZONTAL, VERTICAL):
         asked = np.flatnonzero(np.isfinite(users.needs[requirement]))
-        alone, together = np.full_like(kept, np.nan), kept.copy()
+        alone = np.full_like(kept, np.nan)
+        together = kept.copy()
         alone[requirement] = together[requirement] = users.needs[requirement]
         constraints = Constraints.of_accuracy(users.with_needs(together), others).take(asked)
         bits = region_bits(constraints, candidate_m)
@@ -146,7 +149,8 @@ def _use_closed_forms(situation: Situation, regions: Regions) -> None:
         raise InputError(f"{situation.scenario.source}: planner.regions", cause, 'Use regions = "exact".')
     stations = situation.strongest_stations(3)
     for row in np.flatnonzero(regions.bits.any(axis=1)):
-        user, requirement = regions.user[row], RATE if regions.is_rate[row] else OPT_D
+        user = regions.user[row]
+        requirement = RATE if regions.is_rate[row] else OPT_D
         user_m, need = situation.user_m[:, user], situation.needs[requirement, user]
         if requirement == RATE:
             inside = _rate_circles(situation, need, regions.candidate_m - user_m[:, None])

@@ -118,7 +118,8 @@ class Constraints:
             user_m = self.table["user_m"].T[:, :, None]
             site_loss = np.ascontiguousarray(links.model.site_loss(user_m, position_m[:, None, :]))
         result = np.empty((len(self.table), position_m.shape[1]), np.float32)
-        table, position_m = np.ascontiguousarray(self.table), np.array(position_m, float, order="C")
+        table = np.ascontiguousarray(self.table)
+        position_m = np.array(position_m, float, order="C")
         _scan(table, position_m, self.loss_tables, radio.air_exponent, site_loss, ranging, result)
         return result
 
@@ -202,7 +203,12 @@ def _accuracy_shortfall(row: Any, block: _Block, ranging: _Ranging, found: Float
         x = (block.east_m[i] - user_x) * per_m - mean_x
         y = (block.north_m[i] - user_y) * per_m - mean_y
         z = (block.up_m[i] - user_z) * per_m - mean_z
-        xx, xy, xz, yy, yz, zz = x * x, 2 * x * y, 2 * x * z, y * y, 2 * y * z, z * z
+        xx = x * x
+        xy = 2 * x * y
+        xz = 2 * x * z
+        yy = y * y
+        yz = 2 * y * z
+        zz = z * z
         determinant = others_determinant + weight * (axx * xx + axy * xy + axz * xz + ayy * yy + ayz * yz + azz * zz)
         horizontal = axx + ayy + weight * ((fxx + fyy) * zz + fzz * (xx + yy) - fyz * yz - fxz * xz)
         horizontal *= per_horizontal_m2

@@ -71,7 +71,8 @@ def choose_anchors(situation: Situation, uav_m: Floats) -> Anchors:
     """Each user's anchors among the stations and these UAVs."""
     if situation.anchor_mode == "all" or not uav_m.size:
         return situation.strongest_anchors(uav_m)
-    stations, ranked = situation.stations_beside_one_uav(), best_uavs(situation, uav_m, most=4)
+    stations = situation.stations_beside_one_uav()
+    ranked = best_uavs(situation, uav_m, most=4)
     asked = np.isfinite(situation.needs[ACCURACY])
     for requirement in np.flatnonzero((asked & (asked.sum(axis=0) > 1)).any(axis=1)):
         # Where no UAV meets all of a user's accuracies, another may meet the rest.

@@ -124,7 +124,9 @@ class Bound:
         pull = self.sensitivity / (-2 * self.range_m)
         whitened = np.einsum("ijn,jkn->ikn", inverse, self.direction)
         total_pull = pull.sum(axis=1)
-        bias_m, size_m2, shape_size = np.zeros_like(total_pull), np.zeros_like(total_pull), 0.0
+        bias_m = np.zeros_like(total_pull)
+        size_m2 = np.zeros_like(total_pull)
+        shape_size = 0.0
         for first in range(3):
             for second in range(first + 1):
                 isotropic = (inverse[first] * inverse[second]).sum(axis=0) * total_pull

@@ -91,7 +91,8 @@ class StationGeometry:
         first, second, third = (offset_m / length_m).T
         self.user_m = user_m
         self.alpha: Floats = np.cross(second - first, third - first)
-        self.c1, self.c2 = math.hypot(*self.alpha), float(self.alpha @ first)
+        self.c1 = math.hypot(*self.alpha)
+        self.c2 = float(self.alpha @ first)
         self.c3 = math.hypot(*self.alpha[:2])
         if self.c1 < 1e-12:
             raise DegenerateGeometryError("two stations lie in the same direction from the user")

@@ -22,7 +22,9 @@ def evidence_against_second_root(
     enough = np.isfinite(variance_m2).sum(axis=0) >= 4
     if not enough.any():
         return evidence
-    offset_m, variance_m2, height_m = offset_m[..., enough], variance_m2[:, enough], height_m[enough]
+    offset_m = offset_m[..., enough]
+    variance_m2 = variance_m2[:, enough]
+    height_m = height_m[enough]
     true_range_m = distance_m(offset_m)
     root_m = _other_root_m(offset_m, variance_m2)
     least = np.full(len(height_m), np.inf)
@@ -50,7 +52,8 @@ def evidence_against_second_root(
 
 def second_root_evidence(scenario: Scenario, offset_m: Floats, variance_m2: Floats, height_m: Floats) -> Floats:
     """The evidence, with the scenario's own prior and height limits."""
-    prior_error_m, limits_m = scenario.positioning.prior_error_m, scenario.plausible_heights_m()
+    prior_error_m = scenario.positioning.prior_error_m
+    limits_m = scenario.plausible_heights_m()
     return evidence_against_second_root(offset_m, variance_m2, height_m, prior_error_m, limits_m)
 
 

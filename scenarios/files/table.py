@@ -181,8 +181,10 @@ def _collect(header: Row, rows: Iterable[Row], request: TableRequest, source: st
     derive_id = len(cell_parts) == 5 and "id" in request.spellings and "id" not in found
     records = Records(source, {key: [] for key in [*found, *["id"] * derive_id]}, [], unit, request.decimal)
     targets = [(records.cells[key], place) for key, place in found.items()]
-    width, last_wanted = len(headers), max(found.values())
-    repeated_header, last_label = [headers[place] for place in found.values()], ""
+    width = len(headers)
+    last_wanted = max(found.values())
+    repeated_header = [headers[place] for place in found.values()]
+    last_label = ""
     for line, cells in rows:
         if len(cells) != width:
             if any(cell.strip() for cell in cells[width:]):

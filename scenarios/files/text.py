@@ -138,7 +138,9 @@ def _oddness(text: str, japanese: bool) -> float:
     """Share of the non-ASCII characters that would be out of place in Western or in Japanese text."""
     odd = total = 0
     for count, match in enumerate(re.finditer(r"[^\x00-\x7f]+", text)):
-        run, before, after = match.group(), text[match.start() - 1 : match.start()], text[match.end() : match.end() + 1]
+        run = match.group()
+        before = text[match.start() - 1 : match.start()]
+        after = text[match.end() : match.end() + 1]
         total += len(run)
         if japanese:
             inside_a_word = len(run) <= 2 and (before.islower() or after.islower())
@@ -173,7 +175,8 @@ def check_nesting(text: str, where: str) -> None:
         level = deepest = 0
         for start in range(0, len(steps), 1 << 22):
             levels = level + np.cumsum(steps[start : start + (1 << 22)], dtype=np.int32)
-            level, deepest = int(levels[-1]), max(deepest, int(levels.max()))
+            level = int(levels[-1])
+            deepest = max(deepest, int(levels.max()))
         return deepest
 
     if depth(text) > limits.NESTING.most:

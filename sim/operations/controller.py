@@ -33,7 +33,9 @@ class Controller:
     """Holds its own, delayed, picture of which stations work and who is there."""
 
     def __init__(self, world: World, occasions: OccasionScheduler) -> None:
-        self.world, self.occasions, self.env = world, occasions, world.env
+        self.world = world
+        self.occasions = occasions
+        self.env = world.env
         self.settings = world.scenario.controller
         self.station_up, self.present = world.station_up.copy(), world.present.copy()
         self.losses = 0
@@ -82,7 +84,8 @@ class Controller:
                 yield self._woken | env.timeout(free_at_s - env.now)
             else:
                 yield env.timeout(0)  # Changes of the same moment share one plan.
-                triggers, self._triggers = sorted(self._triggers, key=TRIGGERS.index), set()
+                triggers = sorted(self._triggers, key=TRIGGERS.index)
+                self._triggers = set()
                 situation = self._picture()
                 if triggers != ["user_moved"] or self._movers_lose(situation):
                     free_at_s = env.now + self.settings.hold_s

@@ -69,7 +69,10 @@ class FleetOperations:
     def __init__(
         self, env: simpy.Environment, scenario: Scenario, log: Log, announce_change: Callable[[], None]
     ) -> None:
-        self.env, self.settings, self.log, self.announce_change = env, scenario.fleet, log, announce_change
+        self.env = env
+        self.settings = scenario.fleet
+        self.log = log
+        self.announce_change = announce_change
         self.navigator = Navigator(scenario.fleet, Airspace(scenario))
         self.size = math.inf if scenario.fleet.size is None else scenario.fleet.size
         self.uavs: list[Uav] = []
@@ -77,7 +80,8 @@ class FleetOperations:
         self.pads = simpy.Resource(env, self.settings.pads)
         self.chargers = simpy.Resource(env, self.settings.chargers or 10**9)
         self.most_charging = 0
-        self._names, self._end_s = uav_names(scenario), scenario.duration_s
+        self._names = uav_names(scenario)
+        self._end_s = scenario.duration_s
         self._spots: list[Position] = []
 
     def _new_uav(self) -> Uav:
@@ -116,7 +120,8 @@ class FleetOperations:
     def set_posts(self, uav_m: Floats, importance: Floats, cause: str) -> None:
         """Adopt a plan. UAVs stay at posts that remain; the freed ones take new posts by least flight time."""
         self.announce_change()
-        old, first_plan = list(self.posts), not self.uavs
+        old = list(self.posts)
+        first_plan = not self.uavs
         self.posts = []
         for (x_m, y_m, z_m), weight in zip(uav_m.T.tolist(), importance.tolist(), strict=True):
             post = next((post for post in old if post.position == (x_m, y_m, z_m)), None)
@@ -171,7 +176,8 @@ class FleetOperations:
             self._dispatch_at(post.due_s)
 
     def _sign_off(self, uav: Uav) -> None:
-        post, uav.post = uav.post, None
+        post = uav.post
+        uav.post = None
         if post:
             post.holder = None if post.holder is uav else post.holder
             if post.crew[-1] is uav:
@@ -193,7 +199,8 @@ class FleetOperations:
     def _launch(self, uav: Uav, post: Post) -> None:
         if self._prospect(uav, post)[1] < _LEAST_USEFUL_HOVER_S:
             self.announce_change()
-            post.due_s, post.cause = math.inf, "battery"
+            post.due_s = math.inf
+            post.cause = "battery"
             self.log(uav.name, "out_of_range", f"a full battery cannot serve {_shown(post.position)} and return")
             return
         uav.ready = False
@@ -222,7 +229,8 @@ class FleetOperations:
                 yield self.env.timeout(self.settings.launch_s)
             if uav.post:
                 uav.track.stay(self.env.now, "ground")
-                uav.airborne, uav.sorties = True, uav.sorties + 1
+                uav.airborne = True
+                uav.sorties = uav.sorties + 1
                 self.log(uav.name, "launch", f"to {_shown(uav.post.position)}")
                 yield from self._serve(uav)
                 yield from self._return(uav)
@@ -269,7 +277,8 @@ class FleetOperations:
         if relieved:
             self._redirect(relieved, None)
             relieved.serving = False
-        post.holder, uav.serving = uav, True
+        post.holder = uav
+        uav.serving = True
         self.log(uav.name, "on_station", _shown(post.position) + (f", relieving {relieved.name}" if relieved else ""))
 
     def _return(self, uav: Uav) -> Steps:

@@ -45,11 +45,13 @@ def fleet_results(scenario: Scenario, operations: FleetOperations, plans: Sequen
     """Energy, sorties, separation and fleet size. The tracks must already be cut at the run's end."""
     uavs, settings = operations.uavs, scenario.fleet
     largest = max(plans, key=lambda plan: len(plan.uavs)).model_copy(update={"time_s": 0.0})
-    sustained, chargers = len(largest.uavs), 0
+    sustained = len(largest.uavs)
+    chargers = 0
     if settings.battery_wh and largest.uavs:
         cycle_s = settings.battery_wh * 3600 * (1 / HOVER_W + 1 / settings.charger_w)
         endless = _fly_unlimited(scenario, [largest], _CYCLES * cycle_s, chargers=None)
-        sustained, chargers = len(endless.uavs), endless.most_charging
+        sustained = len(endless.uavs)
+        chargers = endless.most_charging
     closest = least_separation([uav.track for uav in uavs])
     return {
         "uavs_used": sum(uav.sorties > 0 for uav in uavs),

@@ -56,9 +56,11 @@ class Navigator:
         fleet, rise_m = self.fleet, end[2] - start[2]
         if rise_m:
             speed_mps = min(fleet.climb_mps, fleet.speed_mps)
-            duration_s, power_w = (abs(rise_m) / speed_mps, propulsion_power_w(0, math.copysign(speed_mps, rise_m)))
+            duration_s = abs(rise_m) / speed_mps
+            power_w = propulsion_power_w(0, math.copysign(speed_mps, rise_m))
         else:
-            duration_s, power_w = math.dist(start, end) / fleet.speed_mps, propulsion_power_w(fleet.speed_mps)
+            duration_s = math.dist(start, end) / fleet.speed_mps
+            power_w = propulsion_power_w(fleet.speed_mps)
         return duration_s, power_w * duration_s / 3600
 
     def cost(self, route: Sequence[Position]) -> tuple[float, float]:
@@ -80,7 +82,8 @@ class Track:
         return self.waypoints[-1]
 
     def _append(self, time_s: float, position: Position, used_wh: float, charged_wh: float, phase: str) -> None:
-        end, self._table = self.end, None
+        end = self.end
+        self._table = None
         if time_s > end.time_s:
             self.waypoints.append(
                 Waypoint(time_s, *position, end.used_wh + used_wh, end.charged_wh + charged_wh, phase)
@@ -112,7 +115,8 @@ class Track:
     def cut(self, time_s: float) -> None:
         """Forget what was to come after a moment."""
         if time_s < self.end.time_s:
-            last, self._table = self.at(time_s), None
+            last = self.at(time_s)
+            self._table = None
             self.waypoints = [point for point in self.waypoints if point.time_s < time_s] + [last]
 
     def positions_m(self, times_s: Floats) -> Floats:
@@ -127,7 +131,8 @@ def parking_spots(airspace: Airspace, spacing_m: float, count: int) -> list[Posi
     tried = 2 * count
     while True:
         number = np.arange(1, tried + 1)
-        radius_m, angle_rad = spacing_m * np.sqrt(number), number * math.pi * (3 - math.sqrt(5))
+        radius_m = spacing_m * np.sqrt(number)
+        angle_rad = number * math.pi * (3 - math.sqrt(5))
         x_m, y_m = np.array(airspace.base_m)[:, None] + radius_m * np.array([np.cos(angle_rad), np.sin(angle_rad)])
         free = np.flatnonzero(airspace.allows(x_m, y_m))
         if len(free) >= count or tried > 200 * count:  # A base walled in on all sides has one spot.
@@ -152,7 +157,8 @@ def least_separation(tracks: Sequence[Track]) -> tuple[float, float, int, int] |
         later = np.arange(place + 1, np.searchsorted(legs[:, 0], leg[4]))
         later = later[legs[later, 8] != leg[8]]
         if later.size:
-            since_s, overlap_s = legs[later, 0], np.minimum(legs[later, 4], leg[4]) - legs[later, 0]
+            since_s = legs[later, 0]
+            overlap_s = np.minimum(legs[later, 4], leg[4]) - legs[later, 0]
             apart_m = legs[later, 1:4] - leg[1:4] - velocity_mps[place] * (since_s - leg[0])[:, None]
             closing_mps = velocity_mps[later] - velocity_mps[place]
             wait_s = -(apart_m * closing_mps).sum(axis=1) / np.maximum((closing_mps**2).sum(axis=1), 1e-12)

@@ -54,7 +54,8 @@ class OccasionScheduler:
                 self.flush()
 
     def _anyone_moved(self, time_s: float) -> bool:
-        mobility, everyone = self.world.mobility, np.arange(len(self._user_keys))
+        mobility = self.world.mobility
+        everyone = np.arange(len(self._user_keys))
         since_s = time_s - _MOVING_OCCASIONS * self.world.scenario.positioning.period_s
         return bool(mobility.paths and mobility.may_move(everyone, since_s, time_s).any())
 

@@ -18,7 +18,8 @@ class LocationRegister:
     """
 
     def __init__(self, scenario: Scenario, known: Bools) -> None:
-        self._prior_error_m, self._heights_m = (scenario.positioning.prior_error_m, scenario.plausible_heights_m())
+        self._prior_error_m = scenario.positioning.prior_error_m
+        self._heights_m = scenario.plausible_heights_m()
         self._on_file_m = np.where(known, positions_m(scenario.users), np.nan)
         count = len(known)
         self._fix_m, self._fix_error_m = np.full((2, 3, count), np.nan)
@@ -28,7 +29,8 @@ class LocationRegister:
 
     def hear(self, users: Ints, times_s: Floats, fix_m: Floats, error_m: Floats, good: Bools, coarse_m: Floats) -> None:
         """Keep each user's latest good fix and coarse report. Shapes are (axes, occasions, users)."""
-        self._coarse_m[:, users], self._coarse_s[users] = coarse_m[:, -1], times_s[-1]
+        self._coarse_m[:, users] = coarse_m[:, -1]
+        self._coarse_s[users] = times_s[-1]
         columns = np.flatnonzero(good.any(axis=0))
         rows = len(times_s) - 1 - good[::-1, columns].argmax(axis=0)
         self._fix_m[:, users[columns]] = fix_m[:, rows, columns]
@@ -39,7 +41,8 @@ class LocationRegister:
         """Bring the file up to date."""
         fresh = self._fix_s >= self._coarse_s - 5
         coarse_m = np.concatenate([self._coarse_m, np.nan_to_num(self._on_file_m[2:], nan=_USUAL_HEIGHT_M)])
-        seen_m, seen_s = np.where(fresh, self._fix_m, coarse_m), np.where(fresh, self._fix_s, self._coarse_s)
+        seen_m = np.where(fresh, self._fix_m, coarse_m)
+        seen_s = np.where(fresh, self._fix_s, self._coarse_s)
         error_m = np.where(fresh, self._fix_error_m, self._prior_error_m)
         differs = np.abs(seen_m - self._on_file_m) > _CONTRADICTION * error_m + 1.0
         found = np.isnan(self._on_file_m[0]) & np.isfinite(seen_m[0])

@@ -11,7 +11,9 @@ class Timeline:
     """Events of the same moment happen in the order of the file."""
 
     def __init__(self, world: World, controller: Controller) -> None:
-        self.world, self.controller, self.env = world, controller, world.env
+        self.world = world
+        self.controller = controller
+        self.env = world.env
         stations = enumerate(world.scenario.stations)
         self._station = {name: number for number, station in stations for name in (station.id, *station.sectors)}
         self._user = {name: number for number, name in enumerate(world.situation.user_ids)}
@@ -54,7 +56,9 @@ class Timeline:
         controller.notice(learn)
 
     def _lose_uav(self, event: Event, number: int) -> None:
-        world, controller, fleet = self.world, self.controller, self.world.fleet
+        world = self.world
+        controller = self.controller
+        fleet = self.world.fleet
         uav = fleet.find(event.id)
         if uav is None:
             raise InputError(

@@ -28,7 +28,9 @@ class Traffic:
     """Users with a rate requirement have traffic; the others leave the carriers alone."""
 
     def __init__(self, world: World, occasions: OccasionScheduler) -> None:
-        self.world, self.occasions, self.env = world, occasions, world.env
+        self.world = world
+        self.occasions = occasions
+        self.env = world.env
         users = world.situation.user_ids
         self.held = occasions.carriers = np.full(len(users), IDLE)
         self._finished: list[Session] = []
@@ -53,7 +55,8 @@ class Traffic:
         association = self.occasions.network.association
         cell = np.full(len(self._cell), -1)
         cell[association.users] = np.append(association.live, -1)[association.server]
-        changed, self._cell = np.flatnonzero(cell != self._cell), cell
+        changed = np.flatnonzero(cell != self._cell)
+        self._cell = cell
         for user in changed.tolist():
             if user in self._moved:
                 self._moved.pop(user).succeed()

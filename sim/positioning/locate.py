@@ -141,7 +141,9 @@ class _Solver:
         unknowns = 3 if self.heights_m[0] == self.heights_m[1] else 4
         rows = np.flatnonzero(self.heard > unknowns)
         rows = rows[:: len(rows) // _NOISE_EPOCHS + 1]
-        surplus, noise_m, estimated = self.heard[rows] - unknowns, 0.02 * self.span_m, False
+        surplus = self.heard[rows] - unknowns
+        noise_m = 0.02 * self.span_m
+        estimated = False
         for _ in range(8 if self.robust else 2):
             fixes, _position = self.solve(noise_m, rows)
             if self.robust:
@@ -155,19 +157,19 @@ class _Solver:
                     if residual_m.size
                     else residual_m
                 )
-                levels_m, quantile = spread_m[np.isfinite(spread_m)] / 0.75, 0.4
+                levels_m = spread_m[np.isfinite(spread_m)] / 0.75
+                quantile = 0.4
             else:
-                levels_m, quantile = noise_m * np.sqrt(fixes.misfit / chdtri(surplus, 0.5)), 0.5
+                levels_m = noise_m * np.sqrt(fixes.misfit / chdtri(surplus, 0.5))
+                quantile = 0.5
                 levels_m = levels_m[np.isfinite(levels_m)]
             if not levels_m.size:
                 break
             # Few residuals may be small by chance, so lean upward.
             caution = math.sqrt(chdtri(surplus.sum(), 0.5) / chdtri(surplus.sum(), 0.84))
             level_m = caution * float(np.quantile(levels_m, quantile, method="lower"))
-            noise_m, estimated = (
-                float(np.clip(level_m, (1e-4 if self.robust else 1e-7) * self.span_m, 0.05 * self.span_m)),
-                True,
-            )
+            noise_m = float(np.clip(level_m, (1e-4 if self.robust else 1e-7) * self.span_m, 0.05 * self.span_m))
+            estimated = True
         if not estimated:
             notes.warning(
                 "The ranging noise cannot be told from these measurements, so errors are left empty. Give sigma_m."

@@ -80,10 +80,13 @@ class _Columns:
             frame = {key: source.iloc[:, place] for key, place in found.items()}
             numeric = all(column.dtype.kind in "iuf" for key, column in frame.items() if key not in ("epoch", "anchor"))
             if numeric and len(source) and any(set(keys) <= frame.keys() for keys in request.needs):
-                self._frame, self.keys, self.source = frame, set(frame), "measurements"
+                self._frame = frame
+                self.keys = set(frame)
+                self.source = "measurements"
                 return
         self._records = _records(source, "measurements", request)
-        self.keys, self.source = set(self._records.cells), self._records.source
+        self.keys = set(self._records.cells)
+        self.source = self._records.source
 
     def where(self, row: int, key: str) -> str:
         return f"measurements: row {row + 1}, {key}" if self._frame else self._records.where(row, key)

@@ -77,7 +77,8 @@ class Association:
 
 def _stand_ins(state: Snapshot, live: Ints) -> tuple[Ints, Ints]:
     """For each of the plan's anchors, and last for "none": its place among the live ones, and what it lacks."""
-    place_of, stations = {anchor: place for place, anchor in enumerate(live.tolist())}, len(state.station_up)
+    place_of = {anchor: place for place, anchor in enumerate(live.tolist())}
+    stations = len(state.station_up)
     places = [place_of.get(station, -1) for station in range(stations)]
     lacks = [Cause.NONE if up else Cause.STATION_DOWN for up in state.station_up]
     for post in state.fleet.posts:
@@ -135,11 +136,13 @@ def assign_patterns(state: Snapshot, association: Association, time_s: float) ->
     radio, positioning = scenario.radio, scenario.positioning
     ids = live.tolist()
     fixed = {place: given for place in range(stations) if (given := scenario.stations[ids[place]].nprs_id) is not None}
-    colours, slots = [number % SHIFTS for number in ids], 1
+    colours = [number % SHIFTS for number in ids]
+    slots = 1
     if positioning.interference and ids:
         moment = np.array([time_s])
         anchor_m = state.anchor_positions_m(live, moment)[:, 0, :, None]
-        user_m, model = state.mobility.positions_m(association.users, moment), state.situation.links.model
+        user_m = state.mobility.positions_m(association.users, moment)
+        model = state.situation.links.model
         power_w = [
             radio.station_power_w * model.ground(user_m, anchor_m[:, :stations]).gain,
             radio.uav_power_w * model.air(user_m, anchor_m[:, stations:]).gain,

@@ -50,7 +50,9 @@ class Batch:
 
     def fix_causes(self) -> Ints:
         """Why each fix is not a good one, or NONE."""
-        error_m, status, needs = self.error_m, self.fixes.status.reshape(self.shape), self.needs
+        error_m = self.error_m
+        status = self.fixes.status.reshape(self.shape)
+        needs = self.needs
         attained = accuracy_of(self.predictions.bound).reshape(3, *self.shape)
         poor = np.hypot(*error_m[:2]) > GOOD_FIX_RMSES * needs[HORIZONTAL]
         poor |= (np.abs(error_m[2]) > GOOD_FIX_RMSES * needs[VERTICAL]) | (attained[0] < GOOD_FIX_OPT_D * needs[OPT_D])

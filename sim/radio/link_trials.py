@@ -32,9 +32,13 @@ def run_trials(
 
     Each arrival is up to `spread_s` from the expected one. There is no NLoS delay.
     """
-    radio, positioning, channel = scenario.radio, scenario.positioning, Channel(scenario)
+    radio = scenario.radio
+    positioning = scenario.positioning
+    channel = Channel(scenario)
     patterns = [pattern_of(positioning, radio, nprs_id) for nprs_id in nprs_ids]
-    anchors, occasions, instants = np.arange(len(patterns)), np.arange(trials), channel_instants(scenario)
+    anchors = np.arange(len(patterns))
+    occasions = np.arange(trials)
+    instants = channel_instants(scenario)
     keys = streams.entity_keys(scenario.seed, "bench", map(str, anchors))
     if radio.fading:
         times_s = (
@@ -60,7 +64,8 @@ def run_trials(
         positioning.interference,
     )
     found = FIDELITIES[positioning.fidelity](arrivals, Receiver(patterns))
-    shape, psi_s2 = arrival_s.shape, np.array([pattern.psi_s2 for pattern in patterns])
+    shape = arrival_s.shape
+    psi_s2 = np.array([pattern.psi_s2 for pattern in patterns])
     return Trials(
         found.delay_s.reshape(shape) - arrival_s, found.heard.reshape(shape), found.snr.reshape(shape), psi_s2
     )

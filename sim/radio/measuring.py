@@ -50,7 +50,8 @@ def channel_instants(scenario: Scenario) -> int:
 def _links(scenario: Scenario, scene: Scene, patterns: Sequence[Pattern]) -> tuple[Ints, Ints]:
     """The anchor and user of every link: the measured ones slot by slot, then those that only interfere."""
     anchors = scene.association.anchors
-    anchor, user = anchors.ravel(), np.tile(np.arange(anchors.shape[1]), len(anchors))
+    anchor = anchors.ravel()
+    user = np.tile(np.arange(anchors.shape[1]), len(anchors))
     if not scenario.positioning.interference:
         return anchor, user
     colours = np.array([pattern.colour for pattern in patterns])
@@ -94,7 +95,8 @@ def _arrivals(
     scenario: Scenario, channel: Channel, scene: Scene, patterns: Sequence[Pattern], prior_m: Floats
 ) -> tuple[Arrivals, Floats]:
     """What reaches the receivers, and when it would along the straight line."""
-    occasions, instants = scene.occasions, channel_instants(scenario)
+    occasions = scene.occasions
+    instants = channel_instants(scenario)
     anchor, user = _links(scenario, scene, patterns)
     keys = scene.link_keys(anchor, user)
     ground = np.flatnonzero(anchor < scene.association.stations)
@@ -136,10 +138,12 @@ def measure(
 ) -> Toas:
     """Receive every link of every occasion in one call."""
     anchors = scene.association.anchors
-    shape, count = (len(scene.occasions), *anchors.shape), anchors.size
+    shape = (len(scene.occasions), *anchors.shape)
+    count = anchors.size
     prior_m = scene.user_m[:2] + channel.prior_error_m(scene.user_keys, scene.occasions)
     if receiver is None:
-        nothing, never = np.zeros(shape), np.zeros(shape, bool)
+        nothing = np.zeros(shape)
+        never = np.zeros(shape, bool)
         return Toas(nothing, nothing, nothing, never, prior_m, nothing, nothing, never)
     arrivals, direct_s = _arrivals(scenario, channel, scene, patterns, prior_m)
     reception = FIDELITIES[scenario.positioning.fidelity](arrivals, receiver)

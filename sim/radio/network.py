@@ -52,7 +52,9 @@ class Network:
             yield self._batch(self.association.take(slice(start, start + step)), occasions, carriers)
 
     def _batch(self, association: Association, occasions: Ints, carriers: Ints | None) -> Batch:
-        state, situation, channel = self.state, self.state.situation, self._channel
+        state = self.state
+        situation = self.state.situation
+        channel = self._channel
         anchor_ids = [state.anchor_ids[anchor] for anchor in association.live]
         user_ids = [situation.user_ids[user] for user in association.users]
         scene = set_scene(state, channel, association, self._user_keys, occasions)

@@ -26,7 +26,8 @@ def best_cells(links: LinkBudget, scene: Scene) -> tuple[Ints, Ints]:
     """Each user's best cell and best station by predicted rate, chosen anew in each occasion while they move."""
     association, shape = scene.association, scene.user_m.shape[1:]
     server, station = (np.broadcast_to(cells, shape).copy() for cells in (association.server, association.station))
-    moving, stations = np.flatnonzero(scene.moving), association.stations
+    moving = np.flatnonzero(scene.moving)
+    stations = association.stations
     if moving.size and association.live.size:
         user_m, anchor_m = scene.user_m[:, :, None, moving], scene.anchor_m[..., None]
         ground_bps = links.ground_rate_bps(user_m, anchor_m[:, :, :stations])

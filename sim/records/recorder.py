@@ -53,7 +53,8 @@ def _anchors_used(batch: Batch) -> Labels:
     new[1:] = (heard[1:] != heard[:1]).any(axis=2)
     codes = np.tile(np.arange(batch.shape[1]), (batch.shape[0], 1))
     codes[new] = np.arange(new.sum())
-    names, spelled = [anchor_label(name) for name in batch.anchor_ids], dict[tuple[int, ...], int]()
+    names = [anchor_label(name) for name in batch.anchor_ids]
+    spelled = dict[tuple[int, ...], int]()
     places = np.array([spelled.setdefault(row, len(spelled)) for row in map(tuple, heard[new].tolist())])
     return Vocabulary([" ".join(names[anchor] for anchor in row if anchor >= 0) for row in spelled])[places[codes]]
 
@@ -76,7 +77,9 @@ class Rows:
 
     def fixes(self, batch: Batch) -> Columns:
         """fixes.csv."""
-        fixes, bound, true_m = batch.fixes, batch.predictions.bound, batch.scene.user_m.round(6)
+        fixes = batch.fixes
+        bound = batch.predictions.bound
+        true_m = batch.scene.user_m.round(6)
         position_m = fixes.position_m.T.round(6)
         return {
             **self._keys(batch),
@@ -132,7 +135,9 @@ class Rows:
 
     def rates(self, batch: Batch) -> Columns:
         """rates.csv."""
-        cells, uplinks, stations = Vocabulary(["", *batch.anchor_ids]), batch.uplinks, batch.station_links
+        cells = Vocabulary(["", *batch.anchor_ids])
+        uplinks = batch.uplinks
+        stations = batch.station_links
         return {
             **self._keys(batch),
             "server": cells[uplinks.cell + 1],

@@ -67,7 +67,8 @@ class TableWriter:
     """Streams rows to a CSV or Parquet file. NaN is written as an empty cell."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self.rows = path, 0
+        self.path = path
+        self.rows = 0
         self._is_csv = path.suffix == ".csv"
         self._writer: Any = None
         self._waiting: list[Any] = []
@@ -89,7 +90,8 @@ class TableWriter:
             self._flush()
 
     def _flush(self) -> None:
-        table, self._waiting = pa.concat_tables(self._waiting), []
+        table = pa.concat_tables(self._waiting)
+        self._waiting = []
         if self._writer is None and self._is_csv:
             self._file = self.path.open("wb")
             self._file.write(",".join(map(_quoted, table.column_names)).encode() + b"\n")

@@ -52,7 +52,8 @@ class Arrivals:
     def snr(self) -> Floats:
         """True SNR per resource element, as far as it adds up in phase within a block."""
         pattern = self.patterns[0]
-        blocks, taps = block_count(pattern.positioning, pattern.radio), self.taps
+        blocks = block_count(pattern.positioning, pattern.radio)
+        taps = self.taps
         if taps.shape[1] != blocks:  # `samples` follows the channel subframe by subframe.
             block = np.arange(taps.shape[1]) * blocks // taps.shape[1]
             starts = np.searchsorted(block, np.arange(blocks))

@@ -44,7 +44,8 @@ class Receiver:
         counts = np.stack([pattern.counts for pattern in patterns], axis=-1)
         per_block = counts.sum(axis=0)
         self._per_cell, self._per_block = (np.where(n > 0, 1 / np.maximum(n, 1), 0.0) for n in (counts, per_block))
-        self._elements, self._blocks = per_block.sum(axis=0), np.count_nonzero(per_block, axis=0)
+        self._elements = per_block.sum(axis=0)
+        self._blocks = np.count_nonzero(per_block, axis=0)
         self._degrees = np.count_nonzero(counts, axis=(0, 1)) - self._blocks - 0.5
         self._threshold = detection_threshold(positioning, self._blocks)
         self._psi_s2 = np.array([pattern.psi_s2 for pattern in patterns])
@@ -76,14 +77,17 @@ class Receiver:
         """Maximise Σ |correlation|² over blocks: a grid, a parabola, then Newton on the logarithm."""
         correlation = (self._steering @ sums.reshape(SUBCARRIERS, -1)).reshape(-1, *weight.shape)
         power = np.einsum("gbn,bn->gn", _power(correlation), weight)
-        best, links = power[1:-1].argmax(axis=0) + 1, np.arange(power.shape[1])
+        best = power[1:-1].argmax(axis=0) + 1
+        links = np.arange(power.shape[1])
         left, middle, right = (np.log(power[best + side, links] + 1e-300) for side in (-1, 0, 1))
         vertex = 0.5 * (right - left) / np.maximum(2 * middle - left - right, 1e-9)
         angle_rad = self._grid_rad[best] + _GRID_RAD * np.clip(vertex, -1, 1)
-        turned, phasor = np.empty_like(sums), np.empty(len(angle_rad), complex)
+        turned = np.empty_like(sums)
+        phasor = np.empty(len(angle_rad), complex)
         for _ in range(2):
             phasor.real, phasor.imag = np.cos(angle_rad), np.sin(angle_rad)
-            turned[0], ramp = sums[0], phasor.copy()
+            turned[0] = sums[0]
+            ramp = phasor.copy()
             for subcarrier in range(1, SUBCARRIERS):
                 np.multiply(sums[subcarrier], ramp, out=turned[subcarrier])
                 ramp *= phasor

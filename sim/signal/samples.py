@@ -45,7 +45,8 @@ def resource_grid(pattern: Pattern, occasion: int) -> Complexes:
 def receive(arrivals: Arrivals, receiver: Receiver) -> Reception:
     """Estimates of the measured links, flattened from (occasions, links)."""
     shape = (len(arrivals.occasions), len(arrivals.measured))
-    sums, floor = np.zeros((*arrivals.patterns[0].counts.shape, *shape), complex), np.ones(shape)
+    sums = np.zeros((*arrivals.patterns[0].counts.shape, *shape), complex)
+    floor = np.ones(shape)
     place_of = {link: place for place, link in enumerate(arrivals.measured.tolist())}
     for row, occasion in enumerate(arrivals.occasions.tolist()):
         grids = [resource_grid(pattern, occasion) for pattern in arrivals.patterns]
@@ -81,7 +82,8 @@ def _antenna_signal(
 ) -> Complexes:
     """The sum of the anchors, turned by the frequency offset, plus noise; sample 0 lies at `origin`."""
     pattern = arrivals.patterns[0]
-    centre, length = centre_subcarrier(pattern.positioning), pattern.positioning.subframes * SUBFRAME_SAMPLES
+    centre = centre_subcarrier(pattern.positioning)
+    length = pattern.positioning.subframes * SUBFRAME_SAMPLES
     latest = max(arrivals.expected_s[row, links].max(), arrivals.arrival_s[row, links].max())
     signal = np.zeros(math.ceil(latest * SAMPLE_RATE_HZ) - origin + length + _GUARD, complex)
     for link in links:
@@ -106,14 +108,16 @@ def _despread(
     signal: Complexes, pattern: Pattern, occasion: int, expected: float, start: int
 ) -> tuple[Complexes, float]:
     """Sums by subcarrier and block, timed from sample `expected`, and the noise power."""
-    centre, within = centre_subcarrier(pattern.positioning), np.arange(FFT_SIZE)
+    centre = centre_subcarrier(pattern.positioning)
+    within = np.arange(FFT_SIZE)
     opening = start - BACK_OFF + pattern.subframes[:, None] * SUBFRAME_SAMPLES + BODY_START[pattern.symbols]
     windows = np.lib.stride_tricks.sliding_window_view(signal, FFT_SIZE)[opening]
     windows *= np.exp(1j * math.tau * centre * within / FFT_SIZE)
     bins = fft.fft(windows, norm="forward", overwrite_x=True)[..., :SUBCARRIERS]
     bins *= np.exp(1j * math.tau * (within[:SUBCARRIERS] - centre) * (expected - start + BACK_OFF) / FFT_SIZE)
     elements = np.take_along_axis(bins, pattern.subcarriers[None], axis=2) * pattern.values(occasion).conj()
-    flat, subcarriers = elements.reshape(len(elements), -1), pattern.subcarriers.ravel()
+    flat = elements.reshape(len(elements), -1)
+    subcarriers = pattern.subcarriers.ravel()
     alike = subcarriers[:, None] == subcarriers
     scatter = np.abs(flat - flat @ (alike / alike.sum(axis=0))) ** 2
     return pattern.summed(elements), float(scatter.sum() / pattern.noise_degrees)

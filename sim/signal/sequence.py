@@ -17,13 +17,13 @@ def gold_bits(c_init: ArrayLike, length: int) -> Ints:
     """The first bits of the length-31 Gold sequence for each seed, shape (..., length)."""
     seeds = np.asarray(c_init, np.int64)
     total = _WARM_UP + length
-    first, second = np.zeros(total + 59, np.uint8), np.zeros((*seeds.shape, total + 59), np.uint8)
-    first[0], second[..., :31] = 1, (seeds[..., None] >> np.arange(31)) & 1
+    first = np.zeros(total + 59, np.uint8)
+    second = np.zeros((*seeds.shape, total + 59), np.uint8)
+    first[0] = 1
+    second[..., :31] = (seeds[..., None] >> np.arange(31)) & 1
     for start in range(0, total, 28):  # The feedback reaches back 28 bits, so that many come at once.
-        new, (at0, at1, at2, at3) = (
-            slice(start + 31, start + 59),
-            (slice(start + n, start + n + 28) for n in range(4)),
-        )
+        new = slice(start + 31, start + 59)
+        (at0, at1, at2, at3) = (slice(start + n, start + n + 28) for n in range(4))
         first[new] = first[at3] ^ first[at0]
         second[..., new] = second[..., at3] ^ second[..., at2] ^ second[..., at1] ^ second[..., at0]
     return first[_WARM_UP:total] ^ second[..., _WARM_UP:total]

@@ -11,7 +11,8 @@ from sim.signal.receiver import Receiver, Reception
 def receive(arrivals: Arrivals, _receiver: Receiver) -> Reception:
     """Draws for the measured links, flattened from (occasions, links)."""
     measured, patterns = arrivals.measured, arrivals.patterns
-    anchor, snr = arrivals.anchor[measured], np.maximum(arrivals.snr[:, measured], 1e-100)
+    anchor = arrivals.anchor[measured]
+    snr = np.maximum(arrivals.snr[:, measured], 1e-100)
     variance_s2 = np.array([pattern.psi_s2 for pattern in patterns])[anchor] / snr
     draws = streams.normal(streams.for_purpose(arrivals.keys[measured], "noise"), arrivals.occasions[:, None])
     delay_s = (arrivals.arrival_s - arrivals.expected_s)[:, measured] + np.sqrt(variance_s2) * draws

@@ -37,7 +37,9 @@ def _channel(arrivals: Arrivals, links: Ints, expected_s: Floats) -> Complexes:
     """The response on each subcarrier, timed from `expected_s`: shape (12, blocks, occasions, links)."""
     offsets = np.arange(SUBCARRIERS) - centre_subcarrier(arrivals.patterns[0].positioning)
     angle_rad = RADIANS_PER_S * (arrivals.arrival_s[:, links] - expected_s)
-    taps, step, ramp = arrivals.taps[..., links], _phasor(-angle_rad), _phasor(-offsets[0] * angle_rad)
+    taps = arrivals.taps[..., links]
+    step = _phasor(-angle_rad)
+    ramp = _phasor(-offsets[0] * angle_rad)
     if len(taps) > 1:
         response = np.tensordot(_phasor(-RADIANS_PER_S * np.outer(offsets, arrivals.tap_delays_s)), taps, 1)
     else:
