@@ -4,10 +4,12 @@ import os
 import subprocess
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from scenarios.schema import Scenario
+
+_KERNEL = Path(__file__).parent / "positioning" / "kernel"
 
 
 def load_estimator() -> None:
@@ -19,15 +21,17 @@ def load_estimator() -> None:
     solve_tdoa(np.eye(4, 3), np.zeros((1, 4)), 1.0)
 
 
+def _cache_indexes() -> Iterator[Path]:
+    cache = Path(os.environ.get("NUMBA_CACHE_DIR") or _KERNEL / "__pycache__")
+    return cache.rglob(f"solver.*solve-*.py{sys.version_info.major}{sys.version_info.minor}.nbi")
+
+
 def _looks_compiled() -> bool:
     """A guess that needs no numba. A wrong one costs a second or a few, and never a result."""
-    kernel = Path(__file__).parent / "positioning" / "kernel"
-    if not os.access(kernel, os.W_OK):  # The cache is then somewhere else.
+    if not os.access(_KERNEL, os.W_OK):  # The cache is then somewhere else.
         return True
-    cache = Path(os.environ.get("NUMBA_CACHE_DIR") or kernel / "__pycache__")
-    indexes = cache.rglob(f"solver.*solve-*.py{sys.version_info.major}{sys.version_info.minor}.nbi")
-    changed_s = max(source.stat().st_mtime for source in kernel.glob("*.py"))
-    return any(index.stat().st_mtime >= changed_s for index in indexes)
+    changed_s = max(source.stat().st_mtime for source in _KERNEL.glob("*.py"))
+    return any(index.stat().st_mtime >= changed_s for index in _cache_indexes())
 
 
 @contextmanager
@@ -48,3 +52,6 @@ def compiling_meanwhile(scenario: Scenario) -> Iterator[None]:
         except BaseException:
             helper.kill()
             raise
+    with suppress(OSError):  # A source that was only touched leaves the cache valid, and as old as it was.
+        for index in _cache_indexes():
+            index.touch()
