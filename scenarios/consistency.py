@@ -6,8 +6,9 @@ import numpy as np
 
 from scenarios import limits
 from scenarios.errors import InputError, did_you_mean, notes
-from scenarios.physics.nprs_layout import nprs_subframes
+from scenarios.physics.nprs_layout import nprs_subframes, part_b_sends
 from scenarios.schema import Scenario, positions_m
+from scenarios.settings import TDD_ONLY_MS
 
 FARTHEST_M = 1e6
 
@@ -39,6 +40,7 @@ def check_consistency(scenario: Scenario) -> None:
             raise InputError(f"random_users[{number}]", "has no extent", "Give x_m and y_m here or in [area].")
     _check_extent(scenario)
     _check_radio(scenario)
+    _note_nprs(scenario)
     _check_events(scenario)
     _check_anchor_ids(scenario)
     low_m, high_m = scenario.plausible_heights_m()
@@ -86,6 +88,19 @@ def _check_radio(scenario: Scenario) -> None:
         )
     if radio.multipath != "none" and not radio.fading:
         raise InputError("radio.fading", "multipath taps always fade", "Leave fading on, or multipath off.")
+
+
+def _note_nprs(scenario: Scenario) -> None:
+    positioning = scenario.positioning
+    if positioning.subframes == TDD_ONLY_MS:
+        notes.warning("positioning.subframes = 2560 exists only in TDD, whose uplink subframes are not modelled.")
+    for muting in dict.fromkeys([positioning.muting_b, *(station.muting_b for station in scenario.stations)]):
+        if muting and "1" in muting and not part_b_sends(positioning, muting, np.arange(len(muting))).any():
+            notes.warning(
+                'muting_b = "%s" mutes every fix: it has a bit for each %g s, and is cut to 10.24 s.',
+                muting,
+                positioning.nprs_period_ms / 1000,
+            )
 
 
 def _check_events(scenario: Scenario) -> None:

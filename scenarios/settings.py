@@ -55,8 +55,10 @@ Span = Annotated[tuple[Metres, Metres], AfterValidator(_rising)]
 Watts = Annotated[Number, AfterValidator(_watts), Field(ge=1e-30)]
 Muting = Annotated[Text, Field(pattern=r"^(|[01]{2}|[01]{4}|[01]{8}|[01]{16})$")]
 
-NPRS_PERIODS_MS = (2560, 1280, 640, 320, 160)
-NPRS_LENGTHS = (10, 20, 40, 80, 160, 320, 640, 1280, 2560)
+NPRS_PERIODS_MS = (1280, 640, 320, 160)
+TDD_ONLY_MS = 2560
+"""As a period and as a length."""
+NPRS_LENGTHS = (10, 20, 40, 80, 160, 320, 640, 1280, TDD_ONLY_MS)
 
 
 def key(default: Any, description: str, **bounds: Any) -> Any:
@@ -126,13 +128,15 @@ class Positioning(Table):
     """The NPRS configuration, the receiver and the estimator."""
 
     period_s: Number = key(
-        1.28, "Time between fixes: an NPRS period (0.16 to 2.56 s) or a multiple of one.", gt=0, le=1e5
+        1.28, "Time between fixes: an NPRS period (0.16 to 1.28 s) or a multiple of one.", gt=0, le=1e5
     )
-    subframes: Count = key(160, "Length of an occasion: 10, 20, 40, ... 2560 subframes.")
+    subframes: Count = key(160, "Length of an occasion: 10, 20, 40, ... 1280 subframes; in TDD only, 2560.")
     fidelity: Literal["subframes", "samples", "statistical"] = key("subframes", "How ToAs are produced.")
     interference: bool = key(False, "Let anchors on the same shift and muting slot interfere.")
     mode: Literal["standalone", "guard-band", "in-band"] = key("standalone", "NB-IoT operation mode.")
-    sequence_type: Literal[1, 2] = key(1, "NPRS Type 1, or Type 2, whose sequence changes by frame.")
+    sequence_type: Literal[1, 2] = key(
+        1, "NPRS Type 1, as in the paper, or Type 2, which a real device needs unless the mode is in-band."
+    )
     bitmap: Annotated[Text, Field(pattern=r"^(|[01]{10}|[01]{40})$")] = key(
         "1111111111", 'Part A bitmap of 10 or 40 bits, or "" for Part B alone.'
     )
@@ -141,7 +145,7 @@ class Positioning(Table):
     pbch_ports: Literal[1, 2, 4] = key(2, "In-band: antenna ports of the host cell's PBCH.")
     sequence_info: Count = key(125, "In-band: nprsSequenceInfo, the host's resource block.", ge=0, le=174)
     muting_a: Muting = key("", "Part A muting string of 2, 4, 8 or 16 bits: one a frame, 1 for sent.")
-    muting_b: Muting = key("", "Part B muting string: one bit an occasion, 1 for sent.")
+    muting_b: Muting = key("", "Part B muting string: one bit an NPRS period, 1 for sent; cut to 10.24 s.")
     muting_slots: Literal[1, 2, 4, 8, 16] = key(
         4, "With interference: the most Part A muting slots that the colouring may use."
     )
@@ -165,14 +169,15 @@ class Positioning(Table):
         period_ms = round(self.period_s * 1000)
         if period_ms == 0 or not math.isclose(period_ms, self.period_s * 1000, rel_tol=1e-9):
             return 0
-        return next((standard for standard in NPRS_PERIODS_MS if period_ms % standard == 0), 0)
+        periods_ms = (TDD_ONLY_MS,) * (self.subframes == TDD_ONLY_MS) + NPRS_PERIODS_MS
+        return next((standard for standard in periods_ms if period_ms % standard == 0), 0)
 
     @model_validator(mode="after")
     def _obey_the_standard(self) -> Self:
         if not self.nprs_period_ms:
             raise ValueError(
                 f"period_s = {self.period_s:g} is not an NPRS period of TS 36.211; "
-                "use 0.16, 0.32, 0.64, 1.28, 2.56 or a multiple of one"
+                "use 0.16, 0.32, 0.64, 1.28 or a multiple of one"
             )
         if self.subframes not in NPRS_LENGTHS:
             raise ValueError(f"subframes = {self.subframes} is not an NPRS length; use one of {NPRS_LENGTHS}")

@@ -6,13 +6,14 @@ from functools import lru_cache
 
 import numpy as np
 
-from scenarios.arrays import Floats, Ints
+from scenarios.arrays import Bools, Floats, Ints
 from scenarios.settings import Positioning, Radio
 
 SUBCARRIERS = 12
 SUBCARRIER_SPACING_HZ = 15e3
 SHIFTS = 6
 SYMBOLS_PER_SLOT = 7
+_FRAME_CYCLE_MS = 10_240
 
 
 def nprs_symbols(positioning: Positioning) -> list[tuple[int, int]]:
@@ -32,6 +33,13 @@ def occasion_start_ms(positioning: Positioning, occasion: int) -> int:
     """The first subframe of an occasion, counted from the start of frame 0."""
     offset_ms = positioning.offset_eighths * positioning.nprs_period_ms // 8
     return offset_ms + occasion * round(positioning.period_s * 1000)
+
+
+def part_b_sends(positioning: Positioning, muting: str, occasions: Ints) -> Bools:
+    """Whether an anchor sends in each occasion. The string starts anew every 1,024 frames (TS 37.355 6.5.1.2)."""
+    period_ms = positioning.nprs_period_ms
+    bits = np.array([bit == "1" for bit in muting[: _FRAME_CYCLE_MS // period_ms] or "1"])
+    return bits[occasions * (round(positioning.period_s * 1000) // period_ms) % len(bits)]
 
 
 def nprs_subframes(positioning: Positioning, slot: int = 0, slots: int = 1) -> Ints:

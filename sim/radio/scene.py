@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scenarios.arrays import Bools, Floats, Ints, Words
-from scenarios.physics.nprs_layout import occasion_start_ms
+from scenarios.physics.nprs_layout import occasion_start_ms, part_b_sends
 from scenarios.schema import Scenario
 from sim import streams
 from sim.radio.association import Association
@@ -67,19 +67,18 @@ def set_scene(state: Snapshot, channel: Channel, association: Association, user_
         anchor_m=anchor_m,
         reported_m=reported_m,
         clock_s=np.concatenate(clocks_s, axis=1),
-        sending=_sending(scenario, association, times_s),
+        sending=_sending(scenario, association, occasions),
         user_keys=user_keys[association.users],
         anchor_keys=keys,
         moving=moving,
     )
 
 
-def _sending(scenario: Scenario, association: Association, times_s: Floats) -> Bools:
+def _sending(scenario: Scenario, association: Association, occasions: Ints) -> Bools:
     """Part B muting, shape (occasions, live anchors)."""
-    sending = np.ones((len(times_s), len(association.live)), bool)
-    nprs_occasions = np.round(times_s * 1000).astype(int) // scenario.positioning.nprs_period_ms
+    sending = np.ones((len(occasions), len(association.live)), bool)
     for place, anchor in enumerate(association.live):
         own = scenario.stations[anchor].muting_b if place < association.stations else None
-        if bits := scenario.positioning.muting_b if own is None else own:
-            sending[:, place] = np.array([bit == "1" for bit in bits])[nprs_occasions % len(bits)]
+        if muting := scenario.positioning.muting_b if own is None else own:
+            sending[:, place] = part_b_sends(scenario.positioning, muting, occasions)
     return sending

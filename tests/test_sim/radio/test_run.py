@@ -153,3 +153,25 @@ def test_ids_stay_text_in_a_spreadsheet_and_come_back_unchanged():
         cells = pd.read_csv(run.folder / name, dtype=str, keep_default_na=False).to_numpy().ravel()
         assert not any(cell.startswith(("=", "@", "-x")) for cell in cells)
     assert [user["id"] for user in ilacsim.validate(run).summary["users"]] == names
+
+
+@pytest.mark.parametrize(
+    ("period_s", "muting", "sent"),
+    [
+        (1.28, "1111111100000000", [1] * 16),  # Cut to 10240 / 1280 bits.
+        (0.64, "1111111100000000", [1] * 8 + [0] * 8),
+        (2.56, "1100", [1, 0] * 8),  # Every second occasion of 1.28 s.
+        (2.56, "01", [0] * 16),
+    ],
+)
+def test_part_b_muting_follows_ts_37_355(period_s, muting, sent, caplog):
+    scenario = case(stations__bs2__muting_b=muting, positioning__period_s=period_s, duration_s=16 * period_s)
+    assert ilacsim.simulate(scenario).fixes.query("user == 'u1'")["anchors"].str.contains("bs2").tolist() == sent
+    assert ("mutes every fix" in caplog.text) == (not any(sent))
+
+
+def test_only_a_tdd_length_has_a_period_of_2560_ms(caplog):
+    positioning = {"period_s": 2.56, "offset_eighths": 4}
+    assert (case(positioning=positioning).first_occasion_s, caplog.text) == (0.64, "")
+    assert case(positioning=positioning | {"subframes": 2560}).first_occasion_s == 1.28
+    assert "only in TDD" in caplog.text
