@@ -18,10 +18,13 @@ Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
 
 def compiled(kernel: Kernel) -> Kernel:
-    """Compile a function of scalars and arrays on first use, and keep the result on disk."""
+    """Compile a function of scalars and arrays on first use, and keep the result on disk if that can be done."""
     import numba
 
-    return cast(Kernel, numba.njit(cache=True, error_model="numpy")(kernel))
+    try:
+        return cast(Kernel, numba.njit(cache=True, error_model="numpy")(kernel))
+    except RuntimeError:  # Neither the installation nor the home folder can be written.
+        return cast(Kernel, numba.njit(error_model="numpy")(kernel))
 
 
 def compiled_step(kernel: Kernel) -> Kernel:

@@ -202,3 +202,10 @@ OVERSIZED = (
 def test_limits_refuse_before_allocating(tmp_path, kind):
     result = run_command("run", write_oversized(tmp_path, kind), preexec_fn=limited("RLIMIT_AS", 10**9), cwd=tmp_path)
     assert (result.returncode, "the limit is" in result.stderr) == (2, True), result.stderr
+
+
+def test_it_runs_where_numba_can_keep_nothing(tmp_path):
+    no_folders = "import numba.core.caching as c; c._CacheLocator.ensure_cache_path = lambda _: open('', 'w')"
+    code = f"{no_folders}; from ilacsim.cli import main; main()"
+    result = subprocess.run([sys.executable, "-c", code, "plan", "paper"], cwd=tmp_path, capture_output=True, text=True)
+    assert (result.returncode, result.stderr) == (0, "")
