@@ -1,6 +1,8 @@
 """The command line. Exit status: 0 done, 1 a check failed under --strict, 2 bad input."""
 
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -44,6 +46,16 @@ def _options(
     """Options that come before a command."""
 
 
+@contextmanager
+def _mentioning_replacement(out: Path) -> Iterator[None]:
+    from sim.records.storage import stored_kind
+
+    earlier = stored_kind(out)
+    yield
+    if earlier:
+        print(f"Note: this replaces the earlier {earlier} in {out}.")
+
+
 def _conclude(validation: "Validation", strict: bool) -> None:
     from analysis.validation.headline import run_headlines
     from ilacsim._terminal import show_headlines, show_plan_misses
@@ -72,11 +84,12 @@ def run(
     from ilacsim._terminal import progress_bar
     from sim.precompile import compiling_meanwhile
 
-    with progress_bar() as progress:
+    out = out or default_folder(flown)
+    with _mentioning_replacement(out), progress_bar() as progress:
         with compiling_meanwhile(flown):
             from analysis.results import save_run
 
-        validation = save_run(flown, out or default_folder(flown), progress)
+        validation = save_run(flown, out, progress)
     _conclude(validation, strict)
 
 
@@ -91,7 +104,7 @@ def plan(scenario: ScenarioName, out: Out = None, seed: Seed = None, overrides: 
     from ilacsim._terminal import progress_bar, show_plan
 
     out = out or default_folder(loaded, "-plan")
-    with progress_bar() as progress:
+    with _mentioning_replacement(out), progress_bar() as progress:
         progress("Planning", 0)
         made = save_plan(loaded, out)
     show_plan(made)

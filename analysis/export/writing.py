@@ -16,7 +16,7 @@ from scenarios.load import load_scenario
 from scenarios.places import Origin
 from scenarios.schema import Scenario
 from sim.records.run import Run, plan_file
-from sim.records.storage import finish_commit, result_folder
+from sim.records.storage import EXPORT, finish_commit, result_folder
 
 _GEOGRAPHIC: dict[str, Callable[[Deployment], dict[str, str]]] = {
     "geojson": geojson_files,
@@ -68,7 +68,7 @@ def export(
         texts = _GEOGRAPHIC[file_format](_deployment(folder, origin_deg, plan_number))
         files = {name: text.encode() for name, text in texts.items()}
     out = out or folder / f"export-{file_format}"
-    with result_folder(out, f"{file_format} export", files) as staging:
+    with result_folder(out, file_format + EXPORT, files) as staging:
         for name, content in files.items():
             (staging / name).write_bytes(content)
     return [out / name for name in files]

@@ -16,7 +16,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 from pydantic_core import to_json
 
-from scenarios.errors import InputError
+from scenarios.errors import InputError, notes
 
 MANIFEST = "manifest.json"
 _STAGING, _COMMIT, _LOCK = ".ilacsim-staging-", ".ilacsim-commit", ".ilacsim-lock"
@@ -24,6 +24,8 @@ _MARK = "ilacsim"
 # These stand for a finished result, so they are the first to go and the last to come.
 _LAST = ("summary.json", "run.json", MANIFEST)
 _MAY_REPLACE = {"run": ("plan",)}
+EXPORT = " export"
+"""How the kind of an export ends."""
 
 
 def safe_name(text: str) -> str:
@@ -39,6 +41,24 @@ def _manifest(folder: Path) -> tuple[str | None, set[str]]:
         if data["written_by"] == _MARK:
             return data["kind"], {MANIFEST, *(name for name in data["files"] if name == Path(name).name)}
     return None, set()
+
+
+def stored_kind(folder: Path) -> str | None:
+    """The kind of result in a folder, if it holds one of ours."""
+    return _manifest(folder)[0]
+
+
+def _remove_exports(folder: Path) -> None:
+    """A mission must not stay beside a plan that it is not from. Files that are not ours stay."""
+    for manifest in sorted(folder.glob(f"*/**/{MANIFEST}")):
+        kind, names = _manifest(manifest.parent)
+        owner = next(parent for parent in manifest.parent.parents if stored_kind(parent))
+        if kind and kind.endswith(EXPORT) and owner == folder:
+            for name in [*sorted(names - {MANIFEST}), MANIFEST]:
+                (manifest.parent / name).unlink(missing_ok=True)
+            with suppress(OSError):
+                manifest.parent.rmdir()
+            notes.warning("Removed the %s in %s, which was of the replaced plan. Export again.", kind, manifest.parent)
 
 
 def check_writable(folder: Path, kind: str, names: Iterable[str]) -> None:
@@ -110,6 +130,8 @@ def staged(folder: Path, kind: str, expected: Iterable[str] = (), keep_others: b
         write_json(staging / MANIFEST, {"written_by": _MARK, "kind": kind, "files": sorted(names)})
         for path in staging.iterdir():
             _sync(path)
+        if "plan.json" in names and not keep_others and stored_kind(folder):
+            _remove_exports(folder)
         staging.rename(folder / _COMMIT)
         finish_commit(folder)
     finally:

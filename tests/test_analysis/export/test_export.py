@@ -1,15 +1,18 @@
 import json
+from itertools import pairwise
 from xml.etree import ElementTree
 
 import numpy as np
 import pytest
 import shapely
+import shapely.geometry
 from pymavlink import mavwp
 from pyproj import Geod
 
 import ilacsim
 from scenarios.coordinates import LocalFrame
-from tests.support import TWO_UAVS, ZONE
+from scenarios.physics.rotor import propulsion_power_w
+from tests.support import TWO_UAVS, VERDICTS, ZONE, case, run_command
 
 
 def test_pymavlink_reads_the_missions_back(replay_run):
@@ -63,8 +66,9 @@ def test_geojson_and_kml_hold_the_plan_and_the_tracks(replay_run):
     features = json.loads(ilacsim.export(replay_run.folder, "geojson")[0].read_text(encoding="utf-8"))["features"]
     uav = next(feature for feature in features if feature["properties"]["kind"] == "uav")
     assert uav["geometry"]["coordinates"] == pytest.approx(
-        [replay_run.plan.uavs[0].lon_deg, replay_run.plan.uavs[0].lat_deg, 100], abs=1e-8
+        [replay_run.plan.uavs[0].lon_deg, replay_run.plan.uavs[0].lat_deg], abs=1e-8
     )
+    assert uav["properties"]["z_m"] == 100
     assert {feature["properties"]["kind"] for feature in features} == {
         "base",
         "station",
@@ -87,3 +91,73 @@ def test_a_runs_figures_come_as_pdf(triangle_run, tmp_path):
     files = ilacsim.export(triangle_run.folder, "pdf", out=tmp_path)
     assert {path.stem for path in files} == {"map", "errors", "users", "rates", "timeline"}
     assert all(path.read_bytes().startswith(b"%PDF") for path in files)
+
+
+def mission_items(folder):
+    loader = mavwp.MAVWPLoader()
+    return [loader.wp(index) for index in range(loader.load(str(ilacsim.export(folder, "wpl")[0])))]
+
+
+def flown_m(items, origin):
+    placed = [item for item in items if item.frame != 2]
+    east_m, north_m = LocalFrame(origin).to_metres([item.x for item in placed], [item.y for item in placed])
+    return placed, np.column_stack([east_m, north_m, [item.z for item in placed]])
+
+
+@pytest.fixture(scope="module")
+def wall(tmp_path_factory):
+    return ilacsim.simulate(VERDICTS / "wall.toml", out=tmp_path_factory.mktemp("wall"))
+
+
+def test_a_mission_that_cuts_every_corner_it_may_stays_outside_the_zone(wall):
+    placed, points_m = flown_m(mission_items(wall.folder), wall.scenario.origin)
+    radius_m = max(item.param2 or 10 for item in placed if item.command == 16 and item.seq)  # 0 is PX4's 10 m.
+    assert (
+        shapely.LineString(points_m[:, :2]).distance(shapely.Polygon(wall.scenario.no_fly[0].polygon_m)) > radius_m + 1
+    )
+
+
+def test_geojson_is_cut_at_the_antimeridian(wall):
+    features = json.loads(ilacsim.export(wall.folder, "geojson")[0].read_text(encoding="utf-8"))["features"]
+    by_kind = {feature["properties"]["kind"]: feature for feature in features}
+    zone, track = (shapely.geometry.shape(by_kind[kind]["geometry"]) for kind in ("no_fly", "track"))
+    assert all(part.bounds[2] - part.bounds[0] < 0.01 for part in (*zone.geoms, *track.geoms))
+    assert Geod(ellps="WGS84").geometry_area_perimeter(zone)[0] == pytest.approx(30 * 240, rel=1e-3)
+    level_m = np.hypot(*np.diff(wall.tracks[["x_m", "y_m"]], axis=0).T).sum()
+    assert Geod(ellps="WGS84").geometry_length(track) == pytest.approx(level_m, abs=0.01)
+    properties = by_kind["track"]["properties"]
+    assert len(properties["z_m"]) == len(properties["times_s"]) == shapely.get_num_coordinates(track)
+    assert not any(shapely.geometry.shape(feature["geometry"]).has_z for feature in features)
+
+
+def test_flood_lands_with_its_reserve_even_if_the_vertical_speeds_are_ignored(tmp_path):
+    ilacsim.plan("flood", out=tmp_path)
+    items = mission_items(tmp_path)
+    assert [(item.param1, item.param2) for item in items if item.command == 178] == [(2, 5), (3, 5), (1, 18)]
+    placed, points_m = flown_m(items, case("flood").origin)
+    energy_j = propulsion_power_w(0) * (sum(item.param1 for item in placed) + 10 / 0.5)
+    for start_m, end_m in pairwise(points_m):
+        rise_m = end_m[2] - start_m[2]
+        vertical_mps = 2.5 if rise_m > 0 else -1.5
+        energy_j += propulsion_power_w(0, vertical_mps) * rise_m / vertical_mps
+        energy_j += propulsion_power_w(18) * np.hypot(*(end_m - start_m)[:2]) / 18
+    assert 0.15 <= 1 - energy_j / 3600 / 120 < 0.17
+
+
+def test_a_long_loiter_is_split(tmp_path):
+    ilacsim.plan(case(VERDICTS / "stale-a.toml", duration_s=140_000), out=tmp_path)
+    assert [item.param1 for item in mission_items(tmp_path) if item.command == 19] == [65_535, 65_535, 8930]
+
+
+def test_no_export_outlives_its_plan(tmp_path):
+    folder = ilacsim.simulate(VERDICTS / "stale-a.toml", out=tmp_path / "runs" / "town").folder
+    exported = [*ilacsim.export(folder, "wpl"), *ilacsim.export(folder, "qgc", out=folder / "for" / "pilot")]
+    (folder / "export-wpl" / "notes.txt").write_text("mine")
+    ilacsim.plan(VERDICTS / "stale-a.toml", out=folder / "another")
+    (anothers,) = ilacsim.export(folder / "another", "wpl")
+    assert run_command("report", folder).returncode == 0
+    assert all(path.exists() for path in exported)
+    result = run_command("run", VERDICTS / "stale-b.toml", cwd=tmp_path)
+    assert anothers.exists() and not any(path.exists() for path in exported)
+    assert (folder / "export-wpl" / "notes.txt").read_text() == "mine"
+    assert ("replaces the earlier run" in result.stdout, "Removed the wpl export" in result.stderr) == (True, True)
