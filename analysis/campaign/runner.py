@@ -8,10 +8,11 @@ import numpy as np
 
 from analysis.campaign.design import Point, Precision
 from analysis.campaign.parcel import Parcel
+from analysis.campaign.pool import Failure, Pool, Task
 from analysis.campaign.statistics import PointStatistics
 from analysis.campaign.store import CAMPAIGN_FORMAT, Campaign, CampaignStore
 from analysis.campaign.tally import RunTally, tally_run
-from analysis.campaign.workers import Failure, Pool, Task, open_pool
+from analysis.campaign.workers import open_pool
 from planner.deploy import plan_deployment
 from planner.plan import Plan, load_plan
 from scenarios.errors import InputError

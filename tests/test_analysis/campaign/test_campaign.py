@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 import time
+from contextlib import ExitStack
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,8 @@ from scipy import stats
 import ilacsim
 from analysis.campaign import runner
 from analysis.campaign.design import parse_sweep
-from analysis.campaign.workers import Failure, Task, open_pool
+from analysis.campaign.pool import Failure, Task
+from analysis.campaign.workers import open_pool
 from tests.support import TRIANGLE, command_line, contents, errors_m, run_command
 
 RUNS = 24
@@ -93,35 +95,66 @@ def test_two_workers_killed_and_resumed(reference, tmp_path):
     assert_same_statistics(tmp_path, reference)
 
 
-def test_a_dask_cluster_that_loses_a_worker(reference, tmp_path):
+@pytest.fixture
+def cluster(tmp_path):
+    """A scheduler, whose `start(version)` adds a worker that has that version of ilacsim."""
     distributed = pytest.importorskip("distributed")
-    with distributed.LocalCluster(n_workers=0, host="127.0.0.1", scheduler_port=0, dashboard_address=None) as cluster:
-        line = [
-            sys.executable,
-            "-m",
-            "distributed.cli.dask_worker",
-            cluster.scheduler_address,
-            "--nthreads=1",
-            "--no-nanny",
-            "--no-dashboard",
-            "--host=127.0.0.1",
-        ]
-        (elsewhere := tmp_path / "elsewhere").mkdir()  # The relative --out means nothing there.
-        workers = [subprocess.Popen(line, cwd=elsewhere, stderr=subprocess.DEVNULL) for _ in range(2)]
-        try:
-            cluster.wait_for_workers(2, timeout=120)
-            with subprocess.Popen(
-                command_line(*arguments("out", "--scheduler", cluster.scheduler_address)), cwd=tmp_path
-            ) as process:
-                wait_for_runs(process, tmp_path / "out", 6)
-                workers[0].kill()
-                assert process.wait(timeout=300) == 0
-        finally:
-            for worker in workers:
-                worker.kill()
-                worker.wait()
-    assert not (elsewhere / "out").exists()
+    with ExitStack() as stack:
+        local = distributed.LocalCluster(n_workers=0, host="127.0.0.1", scheduler_port=0, dashboard_address=None)
+        stack.callback(local.close)
+
+        def start(version=ilacsim.__version__):
+            info = tmp_path / version / f"ilacsim-{version}.dist-info"
+            info.mkdir(parents=True, exist_ok=True)
+            (info / "METADATA").write_text(f"Name: ilacsim\nVersion: {version}\n")
+            line = [sys.executable, "-m", "distributed.cli.dask_worker", local.scheduler_address, "--host=127.0.0.1"]
+            known = set(local.scheduler.workers)
+            # `-m` puts the working folder on the path. The relative --out means nothing there.
+            worker = subprocess.Popen(
+                [*line, "--nthreads=1", "--no-nanny", "--no-dashboard"], cwd=info.parent, stderr=subprocess.DEVNULL
+            )
+            stack.enter_context(worker)
+            stack.callback(worker.kill)
+            while set(local.scheduler.workers) <= known:
+                assert worker.poll() is None
+                time.sleep(0.05)
+            return worker
+
+        local.start = start
+        yield local
+
+
+def on_cluster(cluster, folder):
+    line = command_line(*arguments("out", "--scheduler", cluster.scheduler_address))
+    return subprocess.Popen(line, cwd=folder, stderr=subprocess.PIPE, text=True)
+
+
+def test_a_dask_cluster_that_loses_its_worker_and_has_one_of_another_version(reference, cluster, tmp_path):
+    cluster.start("0.0.1")
+    with pytest.raises(ilacsim.InputError, match="no worker has ilacsim"):
+        ilacsim.campaign(TRIANGLE, 2, out=tmp_path / "out", scheduler=cluster.scheduler_address)
+    first = cluster.start()
+    with on_cluster(cluster, tmp_path) as process:
+        wait_for_runs(process, tmp_path / "out", 6)
+        first.kill()
+        cluster.start()
+        assert "its ilacsim is 0.0.1" in process.communicate(timeout=300)[1]
+    assert not list(tmp_path.glob("*/out"))
     assert_same_statistics(tmp_path / "out", reference)
+
+
+def test_a_lost_scheduler_says_how_to_go_on(cluster, tmp_path):
+    cluster.start()
+    with on_cluster(cluster, tmp_path) as process:
+        wait_for_runs(process, tmp_path / "out", 2)
+        cluster.close()
+        said = process.communicate(timeout=120)[1]
+    assert (process.returncode, "the same command resumes" in said, "disk" in said, "Traceback" in said) == (
+        2,
+        True,
+        False,
+        False,
+    ), said
 
 
 def test_a_changed_scenario_is_never_mixed_in(reference):
