@@ -186,9 +186,8 @@ def _override(data: Any, key: str, value: Any) -> None:
 
 def pinned(scenario: Scenario) -> Scenario:
     """The scenario with its derived defaults written out, so that no later version derives others."""
-    x_m, y_m = scenario.hover_box_m()
     changes: dict[str, dict[str, Any]] = {
-        "area": {"x_m": x_m, "y_m": y_m},
+        "area": dict(scenario.fixed_area()),
         "planner": {"grid_m": scenario.grid_step_m()},
         "positioning": {"height_limits_m": scenario.plausible_heights_m()},
         "fleet": {"base_m": Airspace(scenario).base_m},

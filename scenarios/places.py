@@ -29,10 +29,13 @@ class Origin(Table):
 
 
 class Area(Table):
-    """Where UAVs may hover. Unset: the users' bounding box, grown by twice the highest altitude."""
+    """Where UAVs may hover. Unset: round the users at the start, by twice the highest altitude."""
 
     x_m: Span | None = key(None, "West and east edges.")
     y_m: Span | None = key(None, "South and north edges.")
+    grows: tuple[Literal["x", "y"], ...] | None = key(
+        None, 'The axes, "x" and "y", along which it grows when users report from beyond. Unset: those without edges.'
+    )
 
 
 class Located(Table):

@@ -25,8 +25,7 @@ def with_users_drawn(scenario: Scenario) -> Scenario:
             users.append(User(id=f"{group.id_prefix}{number}", x_m=x_m, y_m=y_m, **traits))
             taken.add(users[-1].id)
     # The area must not shrink to this draw, or the grid would differ from run to run.
-    area = scenario.area.model_copy(update={"x_m": box_m[0], "y_m": box_m[1]})
-    return scenario.model_copy(update={"users": tuple(users), "random_users": (), "area": area})
+    return scenario.model_copy(update={"users": tuple(users), "random_users": (), "area": scenario.fixed_area()})
 
 
 def _positions_m(group: RandomUsers, box_m: Box, entropy: list[int]) -> list[list[float]]:

@@ -137,12 +137,19 @@ def _with_waypoints(event: Event, folder: Path) -> Event:
     return event.model_copy(update=update)
 
 
+def _known_at_start(scenario: Scenario, places: Sequence[Station | User]) -> list[int]:
+    """The users who are there at the start, or else the stations. A latecomer must not shift the grid."""
+    absent = scenario.absent_at_start()
+    users = [number for number, place in enumerate(places) if isinstance(place, User) and place.id not in absent]
+    return users or [number for number, place in enumerate(places) if isinstance(place, Station)]
+
+
 def _origin(scenario: Scenario, places: dict[str, Station | User], events: Sequence[Event]) -> Origin | None:
     """The origin, once everything in degrees is known to lie near it."""
     source = scenario.source
     points = [(where, place.lat_deg, place.lon_deg) for where, place in places.items() if place.x_m is None]
     metric = next((where for where, place in places.items() if place.x_m is not None), None)
-    user_points = sum(isinstance(place, User) and place.x_m is None for place in places.values())
+    known = _known_at_start(scenario, [place for place in places.values() if place.x_m is None])
     for table, outlines in (
         ("events", [event.waypoints_deg for event in events]),
         ("no_fly", [zone.polygon_deg for zone in scenario.no_fly]),
@@ -160,7 +167,7 @@ def _origin(scenario: Scenario, places: dict[str, Station | User], events: Seque
             "Add [origin] with the lat_deg and lon_deg of x = y = 0, or use one kind of coordinates.",
         )
     lat_deg, lon_deg = np.array([point[1:] for point in points], float).T
-    middle = slice(user_points or None)
+    middle = known or slice(None)
     origin = scenario.origin or middle_of(lat_deg[middle], lon_deg[middle])
     refuse_strays(origin, lat_deg, lon_deg, [point[0] for point in points])
     return origin

@@ -1,6 +1,7 @@
 """The scenario as a whole, and the defaults that follow from its contents."""
 
 import math
+from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
@@ -67,18 +68,52 @@ class Scenario(Table):
         return self.positioning.offset_eighths * self.positioning.nprs_period_ms / 8000
 
     def hover_box_m(self) -> Box:
-        """The x and y spans in which UAVs may hover."""
-        return self.area.x_m or self._users_span_m(0), self.area.y_m or self._users_span_m(1)
+        """The x and y spans in which UAVs may hover at the start. Nothing that happens later shapes them."""
+        return self.area.x_m or self._first_span_m(0), self.area.y_m or self._first_span_m(1)
 
-    def _users_span_m(self, axis: int) -> tuple[float, float]:
-        values = [(user.x_m, user.y_m)[axis] or 0.0 for user in self.users]
-        values += [point[axis] for event in self.events for point in event.waypoints_m or ()]
+    def _first_span_m(self, axis: int) -> tuple[float, float]:
+        absent = self.absent_at_start()
+        known_m = [(user.x_m, user.y_m)[axis] or 0.0 for user in self.users if user.id not in absent]
         for group in self.random_users:
-            values += (group.x_m, group.y_m)[axis] or ()
+            known_m += (group.x_m, group.y_m)[axis] or ()
+        # With nobody there yet, the base or the stations say where the emergency is.
+        known_m = (
+            known_m or list((self.fleet.base_m or ())[axis : axis + 1]) or positions_m(self.stations)[axis].tolist()
+        )
+        return self._span_round_m(known_m or positions_m(self.users)[axis].tolist())
+
+    def _span_round_m(self, values_m: Sequence[float]) -> tuple[float, float]:
         margin_m = 2 * max(self.fleet.altitudes_m)
-        low_m = min(values, default=0.0) - margin_m
-        high_m = max(values, default=0.0) + margin_m
+        low_m, high_m = min(values_m, default=0.0) - margin_m, max(values_m, default=0.0) + margin_m
         return 10.0 * math.floor(low_m / 10), 10.0 * math.ceil(high_m / 10)
+
+    def growing_axes(self) -> tuple[str, ...]:
+        """Along which of "x" and "y" the area follows users who appear or move."""
+        if self.area.grows is not None:
+            return self.area.grows
+        return tuple(axis for axis, edges in (("x", self.area.x_m), ("y", self.area.y_m)) if edges is None)
+
+    def hover_box_with_m(self, user_m: Floats) -> Box:
+        """The area, grown as far as it may to hold users at these positions, shape (2 or 3, users)."""
+        spans_m = list(self.hover_box_m())
+        for place, axis in enumerate("xy"):
+            if axis in self.growing_axes() and user_m.size:
+                ends_m = spans_m[place] + self._span_round_m(user_m[place].tolist())
+                spans_m[place] = min(ends_m), max(ends_m)
+        x_m, y_m = spans_m
+        return x_m, y_m
+
+    def widest_box_m(self) -> Box:
+        """The area once every user has been everywhere. It is for maps and input checks, never for planning."""
+        waypoints_m = np.array([point for event in self.events for point in event.waypoints_m or ()]).reshape(-1, 2).T
+        return self.hover_box_with_m(np.concatenate([positions_m(self.users)[:2], waypoints_m], axis=1))
+
+    def fixed_area(self) -> Area:
+        """The area with its edges written out. Where users come or move, it still grows as it would have."""
+        x_m, y_m = self.hover_box_m()
+        users_change = any(event.type in ("user_appears", "user_moves") for event in self.events)
+        grows = self.growing_axes() if users_change and self.growing_axes() else self.area.grows
+        return self.area.model_copy(update={"x_m": x_m, "y_m": y_m, "grows": grows})
 
     def grid_step_m(self) -> float:
         """Spacing of the candidate grid."""

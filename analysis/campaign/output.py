@@ -171,7 +171,7 @@ def _map_figure(
         (failed, "failed fixes (%)", "magma_r", Normalize(0, max(failed.max() if failed.count() else 0, 1))),
     ]
     for row, scenario in enumerate(scenarios):
-        (west, east), (south, north) = scenario.hover_box_m()
+        (west, east), (south, north) = scenario.widest_box_m()
         extent = (west, max(east, west + 1), south, max(north, south + 1))
         for axes, (layer, name, colours, scale) in zip(axes_list[2 * row :], layers, strict=False):
             image = axes.imshow(

@@ -132,8 +132,9 @@ def tally_run(
     scenario: Scenario, plan: Plan | None, raw_fixes: bool, hooks: Hooks = NO_HOOKS
 ) -> tuple[bytes, bytes | None]:
     """Simulate one run. Its tally and any raw fixes come back as bytes, so no file system need be shared."""
+    map_box_m = np.array(scenario.widest_box_m())
     scenario = pinned(with_users_drawn(scenario))
-    listener = _Listener(scenario, np.array(scenario.hover_box_m()))
+    listener = _Listener(scenario, map_box_m)
     simulation = Simulation(scenario, [listener], hooks)
     raw = None
     if raw_fixes:

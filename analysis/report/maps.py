@@ -24,7 +24,7 @@ _LABELLED, _LINKED, _OUTLINED = 25, 1200, 100
 def view_m(scenario: Scenario) -> Floats:
     """Lower and upper corner of a map: the area and the users, and the stations that are near enough."""
     points_m = np.concatenate(
-        [scenario.hover_box_m(), positions_m(scenario.users)[:2], np.array([Airspace(scenario).base_m]).T], axis=1
+        [scenario.widest_box_m(), positions_m(scenario.users)[:2], np.array([Airspace(scenario).base_m]).T], axis=1
     )
     low_m, high_m = points_m.min(axis=1), points_m.max(axis=1)
     size_m = max((high_m - low_m).max(), 50.0)

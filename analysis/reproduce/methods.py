@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.patches import Circle
 
-from analysis.campaign.workers import Failure, Task, open_pool
+from analysis.campaign.pool import Failure, Task
+from analysis.campaign.workers import open_pool
 from analysis.report import maps
 from analysis.report.style import BLUE, GREEN, INK, panels
 from analysis.reproduce.setting import TABLE, Study, draw_users, paper_scenario

@@ -7,7 +7,8 @@ import numpy as np
 from scenarios.arrays import Floats
 from scenarios.physics.airspace import Airspace
 from scenarios.physics.rotor import propulsion_power_w
-from scenarios.schema import Scenario
+from scenarios.places import Area
+from scenarios.schema import Box, Scenario
 
 SHORTEST_HOVER_S = 60.0
 
@@ -34,6 +35,23 @@ def candidate_positions_m(scenario: Scenario) -> Floats:
         reached = away_m <= _radius_of_action_m(scenario, altitude_m)
         layers.append([x_m[reached], y_m[reached], np.full(reached.sum(), altitude_m)])
     return np.concatenate(layers, axis=1)
+
+
+def grown_candidates_m(scenario: Scenario, box_m: Box) -> Floats:
+    """The candidates once the area has grown to a box: the first grid carried on, or beside it a coarser one."""
+    if box_m == scenario.hover_box_m():
+        return candidate_positions_m(scenario)
+    step_m = scenario.grid_step_m()
+    x_m, y_m = (
+        (first_m - step_m * math.ceil((first_m - low_m) / step_m), high_m)
+        for (first_m, _), (low_m, high_m) in zip(scenario.hover_box_m(), box_m, strict=True)
+    )
+    fleet = scenario.fleet.model_copy(update={"base_m": Airspace(scenario).base_m})
+    unset_grid = scenario.planner.model_copy(update={"grid_m": None})
+    grown = scenario.model_copy(update={"area": Area(x_m=x_m, y_m=y_m), "fleet": fleet, "planner": unset_grid})
+    planner = scenario.planner.model_copy(update={"grid_m": max(step_m, grown.grid_step_m())})
+    both_m = [candidate_positions_m(scenario), candidate_positions_m(grown.model_copy(update={"planner": planner}))]
+    return np.unique(np.concatenate(both_m, axis=1).round(6), axis=1)
 
 
 def _radius_of_action_m(scenario: Scenario, altitude_m: float) -> float:

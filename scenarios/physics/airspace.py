@@ -79,8 +79,9 @@ class Airspace:
         if scenario.fleet.size is not None and len(uavs) > scenario.fleet.size:
             cause = f"the plan has {len(uavs)} UAVs, but fleet.size is {scenario.fleet.size}"
             raise InputError("planner.fixed_uavs", cause, "Raise fleet.size, or plan again.")
+        box_m = scenario.widest_box_m()
         for uav in uavs:
-            spans = zip((uav.x_m, uav.y_m), scenario.hover_box_m(), strict=True)
+            spans = zip((uav.x_m, uav.y_m), box_m, strict=True)
             inside = all(low_m - 1e-6 <= value_m <= high_m + 1e-6 for value_m, (low_m, high_m) in spans)
             if not inside or not self.allows(np.array(uav.x_m), np.array(uav.y_m)):
                 place = "in or behind a no-fly zone" if inside else "outside the area"
