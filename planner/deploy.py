@@ -7,7 +7,7 @@ from itertools import count
 
 import numpy as np
 
-from planner.plan import Binding, Plan, PlannedUav, Unserved, UserPlan
+from planner.plan import FLEET_TOO_SMALL, Binding, Plan, PlannedUav, Unserved, UserPlan
 from planner.search.candidates import candidate_positions_m
 from planner.search.layout import Layout, LayoutSearch
 from planner.search.regions import OutOfReach
@@ -141,7 +141,7 @@ def _unserved(situation: Situation, service: Service, layout: Layout, given: boo
         elif given:
             reason = "the given UAV positions do not meet it"
         elif layout.uavs_needed > layout.uav_m.shape[1]:
-            reason = f"the fleet is too small: everyone would need {layout.uavs_needed} UAVs"
+            reason = f"{FLEET_TOO_SMALL}: everyone would need {layout.uavs_needed} UAVs"
         elif requirement == RATE and scenario.radio.carriers_per_cell:
             reason = "every cell that gives this rate has its carriers taken"
         elif scenario.planner.regions == "paper" and situation.anchor_mode == "one-uav":

@@ -1,6 +1,7 @@
 """A plan, and its file."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 PLAN_FORMAT = 1
+FLEET_TOO_SMALL = "the fleet is too small"
 
 
 class _Record(BaseModel):
@@ -103,6 +105,16 @@ class Plan(_Record):
     def uav_m(self) -> Floats:
         """Hover positions, shape (3, UAVs)."""
         return np.array([(uav.x_m, uav.y_m, uav.z_m) for uav in self.uavs], float).reshape(-1, 3).T.copy()
+
+    @property
+    def fleet_too_small(self) -> bool:
+        """Whether someone goes unserved only because `fleet.size` ran out."""
+        return any(miss.reason.startswith(FLEET_TOO_SMALL) for miss in self.unserved)
+
+    def dependants(self) -> Floats:
+        """How many users rest on each UAV, as server or as anchor."""
+        count = Counter(name for user in self.users for name in (user.server, *user.anchors))
+        return np.array([count[uav.id] for uav in self.uavs], float)
 
     def with_uav_ids(self, new_ids: dict[str, str]) -> "Plan":
         """The same plan, with some UAVs renamed."""

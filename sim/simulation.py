@@ -1,6 +1,7 @@
 """One run: the SimPy environment and its processes."""
 
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable, Sequence
 
 import simpy
 from threadpoolctl import threadpool_limits
@@ -9,8 +10,9 @@ from planner.deploy import plan_deployment
 from planner.plan import Plan
 from scenarios.hooks import NO_HOOKS, Hooks
 from scenarios.schema import Scenario
-from sim.operations.controller import Controller
+from sim.operations.controller import Controller, Layouts
 from sim.operations.occasions import OccasionScheduler
+from sim.operations.register import FRESH_S
 from sim.operations.timeline import Timeline
 from sim.operations.traffic import Traffic
 from sim.operations.world import World
@@ -24,27 +26,36 @@ class Simulation:
     """
 
     def __init__(
-        self, scenario: Scenario, listeners: Iterable[Callable[[Batch], None]], hooks: Hooks = NO_HOOKS
+        self,
+        scenario: Scenario,
+        listeners: Sequence[Callable[[Batch], None]],
+        hooks: Hooks = NO_HOOKS,
+        layouts: Layouts | None = None,
     ) -> None:
+        """Without listeners, only what the controller hears is computed: the flights are the same, and far quicker."""
         self.scenario = scenario
         self.hooks = hooks
+        self.layouts = {} if layouts is None else layouts
         self.world = World(simpy.Environment(), scenario, hooks)
-        self.occasions = OccasionScheduler(self.world)
+        self.occasions = OccasionScheduler(self.world, math.inf if listeners else FRESH_S)
         self.occasions.listeners += listeners
-        self.controller = Controller(self.world, self.occasions)
+        self.controller = Controller(self.world, self.occasions, self.layouts)
         self.traffic = Traffic(self.world, self.occasions) if scenario.radio.carriers_per_cell else None
 
-    def run(self, plan: Plan | None = None) -> None:
-        """Run to the end. `plan` spares the planner where its answer is already known."""
-        env, duration_s = self.world.env, self.scenario.duration_s
+    def run(self, plan: Plan | None = None, until_gap: bool = False) -> None:
+        """Run to the end, or to the fleet's first gap. `plan` spares the planner where its answer is already known."""
+        env, fleet, duration_s = self.world.env, self.world.fleet, self.scenario.duration_s
         env.process(self.controller.run(lambda: plan or plan_deployment(self.scenario, self.hooks)))
         env.process(Timeline(self.world, self.controller).run())
         last_occasion = env.process(self.occasions.run())
         # The matrices are small, and one thread makes sums come out alike in every process.
         with threadpool_limits(1, "blas"):
-            env.run(until=last_occasion)
+            while last_occasion.is_alive or env.peek() < duration_s:
+                env.step()
+                if until_gap and fleet.gaps:
+                    return
             if env.now < duration_s:
                 env.run(until=duration_s)
             self.occasions.flush()
-        for uav in self.world.fleet.uavs:
+        for uav in fleet.uavs:
             uav.track.cut(duration_s)

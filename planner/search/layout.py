@@ -37,6 +37,8 @@ class Layout:
     uavs_needed: int
     out_of_reach: Reasons
     cut_short: bool
+    cramped: bool = False
+    """A larger fleet might have given another layout."""
 
 
 class LayoutSearch:
@@ -66,8 +68,10 @@ class LayoutSearch:
         """The fewest UAVs; or, with UAVs in the air, the least change unless that wastes a third of them."""
         chosen, lower_bound = self._complete([])
         needed = len(chosen)
+        cramped = needed > self.fleet_size
         if self.kept:
             extended, _ = self._complete(self.kept)
+            cramped |= len(extended) > self.fleet_size
             wasteful = len(extended) >= max(needed + 2, 1.5 * needed)
             if len(extended) <= self.fleet_size and not wasteful and self._value(extended) >= self._value(chosen):
                 chosen = extended
@@ -79,7 +83,7 @@ class LayoutSearch:
         if len(chosen) > self.fleet_size:
             chosen = self._for_small_fleet(chosen, int(self.fleet_size))
         uav_m = self.candidate_m[:, chosen]
-        return Layout(uav_m, min(lower_bound, needed), needed, self.out_of_reach, self.budget.cut_short)
+        return Layout(uav_m, min(lower_bound, needed), needed, self.out_of_reach, self.budget.cut_short, cramped)
 
     def _cover_budget(self) -> Budget:
         share = _COVER_SHARE_BEFORE_JOINT_ANCHORS if self.together else _COVER_SHARE

@@ -1,22 +1,20 @@
 """The controller: it notices changes late, and calls the planner from inside the simulation."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
-from functools import cached_property
 from itertools import count, islice
 
 import numpy as np
 
 from planner.deploy import describe
 from planner.plan import Plan
-from planner.search.candidates import candidate_positions_m
+from planner.search.candidates import grown_candidates_m
 from planner.search.layout import Layout, LayoutSearch
 from planner.search.service import assess
 from planner.search.situation import Situation
 from scenarios.arrays import Floats
 from sim.operations.fleet import Steps
-from sim.operations.fleet_results import post_importance
 from sim.operations.occasions import OccasionScheduler
 from sim.operations.register import LocationRegister
 from sim.operations.world import World
@@ -28,11 +26,16 @@ TRIGGERS = ("station_down", "uav_lost", "user_appeared", "user_moved", "station_
 _URGENT = {"station_down", "uav_lost"}
 _OUTAGE_CAUSES = _URGENT | {"user_appeared", "user_moved"}
 
+Layouts = dict[Hashable, Layout]
+"""What the planner answered, by what it was asked. Flights of one scenario with different fleets share these."""
+
 
 class Controller:
     """Holds its own, delayed, picture of which stations work and who is there."""
 
-    def __init__(self, world: World, occasions: OccasionScheduler) -> None:
+    def __init__(self, world: World, occasions: OccasionScheduler, layouts: Layouts) -> None:
+        self._layouts = layouts
+        self._box_m = world.scenario.hover_box_m()
         self.world = world
         self.occasions = occasions
         self.env = world.env
@@ -73,7 +76,7 @@ class Controller:
         """Deploy the first plan, then replan whenever something calls for it."""
         env, world = self.env, self.world
         plan = first_plan()
-        world.fleet.set_posts(plan.uav_m, post_importance(plan), "deploying")
+        world.fleet.set_posts(plan.uav_m, plan.dependants(), "deploying")
         self._announce(plan, "first plan")
         free_at_s = 0.0
         while True:
@@ -117,24 +120,34 @@ class Controller:
         ]
         return any(movers) and bool(assess(situation, plan.uav_m).unmet[:, movers].any())
 
-    @cached_property
-    def _candidate_m(self) -> Floats:
-        return candidate_positions_m(self.world.scenario)
+    def _grow_area(self, user_m: Floats) -> None:
+        spans_m = zip(self._box_m, self.world.scenario.hover_box_with_m(user_m), strict=True)
+        x_m, y_m = ((min(before + wanted), max(before + wanted)) for before, wanted in spans_m)
+        if (x_m, y_m) != self._box_m:
+            self._box_m = x_m, y_m
+            self.world.log("controller", "area_grown", "x {:.0f} to {:.0f} m, y {:.0f} to {:.0f} m".format(*x_m, *y_m))
+
+    def _layout(self, situation: Situation) -> Layout:
+        if not situation.user_ids:
+            return Layout(np.zeros((3, 0)), 0, 0, {}, cut_short=False)
+        self._grow_area(situation.user_m)
+        kept_m, size = self.world.plans[-1].uav_m, self.world.fleet.size - self.losses
+        asked = (situation.user_ids, situation.user_m.tobytes(), situation.station_ids, kept_m.tobytes(), self._box_m)
+        layout = self._layouts.get(asked)
+        if layout is None or layout.cramped or layout.uav_m.shape[1] > size:
+            candidate_m = grown_candidates_m(self.world.scenario, self._box_m)
+            layout = self._layouts[asked] = LayoutSearch(situation, candidate_m, kept_m, size).run()
+        return layout
 
     def _replan(self, situation: Situation, triggers: list[str]) -> Steps:
         world, fleet = self.world, self.world.fleet
         world.log("controller", "planning", ", ".join(triggers))
-        kept_m = world.plans[-1].uav_m
-        layout = Layout(np.zeros((3, 0)), 0, 0, {}, cut_short=False)
-        if situation.user_ids:
-            layout = LayoutSearch(situation, self._candidate_m, kept_m, fleet.size - self.losses).run()
+        layout = self._layout(situation)
         yield self.env.timeout(self.settings.planning_delay_s)
         # Posts get their UAVs' names, which are known only once the fleet has shared them out.
         unused = (name for number in count(1) if (name := f"post {number}") not in world.situation.station_ids)
         plan = describe(situation, layout, list(islice(unused, layout.uav_m.shape[1])), time_s=self.env.now)
-        fleet.set_posts(
-            plan.uav_m, post_importance(plan), triggers[0] if triggers[0] in _OUTAGE_CAUSES else "deploying"
-        )
+        fleet.set_posts(plan.uav_m, plan.dependants(), triggers[0] if triggers[0] in _OUTAGE_CAUSES else "deploying")
         names = {
             uav.id: (post.holder or post.crew[0]).name
             for uav, post in zip(plan.uavs, fleet.posts, strict=True)

@@ -13,6 +13,7 @@ from scenarios.arrays import Floats
 from scenarios.physics.airspace import Airspace
 from scenarios.schema import Scenario
 from sim.operations.flight import HOVER_W, Navigator, Position, Track, parking_spots
+from sim.operations.launches import Pads, Relief, even_start_s, latest_starts_s
 from sim.state.snapshot import FleetStatus, PostStatus
 
 Steps = Generator[simpy.Event, Any, None]
@@ -20,6 +21,7 @@ Log = Callable[[str, str, str], None]
 """Takes an entity, an event and a detail."""
 
 _LEAST_USEFUL_HOVER_S = 10.0
+_SOON_S = 1e-6
 
 
 @dataclass(eq=False)
@@ -30,11 +32,15 @@ class Post:
     importance: float
     cause: str
     """Why nobody is on station here, whenever that is so."""
+    flight_s: float
+    hover_s: float
+    """What a UAV from the base takes to get here, and how long it can then stay."""
     crew: list["Uav"] = field(default_factory=list)
-    """The UAVs on station or on their way."""
+    """The UAVs on station or on their way, in the order of their turns."""
     holder: "Uav | None" = None
-    due_s: float = 0.0
-    """When the next UAV should be sent."""
+    out_of_range: bool = False
+    waiting: bool = False
+    """It is empty, and there is no UAV to send."""
 
     def status(self) -> PostStatus:
         """As the radio sees it."""
@@ -58,6 +64,10 @@ class Uav:
     """Its radio is on: from its first arrival until it turns home."""
     lost: bool = False
     sorties: int = 0
+    take_off_s: float = 0.0
+    relief: Relief | None = None
+    """What must follow it at its post, unless it can stay to the end."""
+    relief_lost: bool = False
 
 
 class FleetOperations:
@@ -77,9 +87,15 @@ class FleetOperations:
         self.size = math.inf if scenario.fleet.size is None else scenario.fleet.size
         self.uavs: list[Uav] = []
         self.posts: list[Post] = []
-        self.pads = simpy.Resource(env, self.settings.pads)
+        self.pads = Pads(self.settings.pads, self.settings.launch_s)
         self.chargers = simpy.Resource(env, self.settings.chargers or 10**9)
         self.most_charging = 0
+        self.gaps = 0
+        """How often a post was left empty for want of a UAV or a pad. Deploying and losses are no such want."""
+        self.deployed_s = 0.0
+        """When the last UAV of the first plan is due on station."""
+        self._last_relief_s = -math.inf
+        self._alarms_s: set[float] = set()
         self._names = uav_names(scenario)
         self._end_s = scenario.duration_s
         self._spots: list[Position] = []
@@ -107,49 +123,64 @@ class FleetOperations:
         state = uav.track.at(time_s)
         return (self.settings.battery_wh or math.inf) - state.used_wh + state.charged_wh
 
-    def _prospect(self, uav: Uav, post: Post) -> tuple[float, float]:
-        """Seconds to reach a post from where the UAV is, and seconds that it could then stay."""
+    def _reach(self, start: Position, battery_wh: float, post: Position, spot: Position) -> tuple[float, float]:
+        """Seconds from a start to a post, and seconds that the battery then allows there."""
         navigator, settings = self.navigator, self.settings
-        flight_s, out_wh = navigator.cost(navigator.to_post(uav.track.at(self.env.now)[1:4], post.position))
+        flight_s, out_wh = navigator.cost(navigator.to_post(start, post))
         if settings.battery_wh is None:
             return flight_s, math.inf
-        spare_wh = self.battery_wh(uav, self.env.now) - settings.reserve * settings.battery_wh
-        spare_wh -= out_wh + navigator.cost(navigator.home(post.position, uav.spot))[1]
+        spare_wh = battery_wh - settings.reserve * settings.battery_wh
+        spare_wh -= out_wh + navigator.cost(navigator.home(post, spot))[1]
         return flight_s, spare_wh * 3600 / HOVER_W - 1e-3
+
+    def _prospect(self, uav: Uav, post: Post) -> tuple[float, float]:
+        """The same, for a UAV as it is now."""
+        return self._reach(
+            uav.track.at(self.env.now).position, self.battery_wh(uav, self.env.now), post.position, uav.spot
+        )
+
+    def _new_post(self, position: Position, cause: str) -> Post:
+        base = (*self.navigator.airspace.base_m, 0.0)
+        return Post(position, 0.0, cause, *self._reach(base, self.settings.battery_wh or math.inf, position, base))
 
     def set_posts(self, uav_m: Floats, importance: Floats, cause: str) -> None:
         """Adopt a plan. UAVs stay at posts that remain; the freed ones take new posts by least flight time."""
         self.announce_change()
         old = list(self.posts)
-        first_plan = not self.uavs
         self.posts = []
         for (x_m, y_m, z_m), weight in zip(uav_m.T.tolist(), importance.tolist(), strict=True):
             post = next((post for post in old if post.position == (x_m, y_m, z_m)), None)
             if post:
                 old.remove(post)
-            self.posts.append(post or Post((x_m, y_m, z_m), weight, cause))
+            self.posts.append(post or self._new_post((x_m, y_m, z_m), cause))
             self.posts[-1].importance = weight
-        if first_plan:  # The plan's ids are those of the first UAVs; the most needed go first, then the farthest.
+        if self.uavs:
+            self._reassign([uav for post in old for uav in post.crew if not uav.lost])
+        else:  # The plan's ids are those of the first UAVs; the most needed go first, then the farthest.
             pairs = [(self._new_uav(), post) for post in self.posts]
             for uav, post in sorted(pairs, key=lambda pair: (-pair[1].importance, -self._prospect(*pair)[0])):
                 self._launch(uav, post)
-            return
+                if not self.env.now:
+                    self.deployed_s = max(self.deployed_s, uav.take_off_s + self._prospect(uav, post)[0])
+        self.dispatch()
+
+    def _reassign(self, freed: list[Uav]) -> None:
+        """A UAV takes a vacant post only if it can hold it until a relief can be there."""
         from scipy.optimize import linear_sum_assignment
 
-        freed = [uav for post in old for uav in post.crew if not uav.lost]
         vacant = [post for post in self.posts if not post.crew]
-        prospects = np.array([[self._prospect(uav, post) for post in vacant] for uav in freed]).reshape(
-            len(freed), len(vacant), 2
-        )
-        flight_s = np.where(prospects[..., 1] >= _LEAST_USEFUL_HOVER_S, prospects[..., 0], 1e12)
-        orders = {
-            int(row): int(column)
-            for row, column in zip(*linear_sum_assignment(flight_s), strict=True)
-            if flight_s[row, column] < 1e12
-        }
+        take_off_s = self.pads.free_s(self.env.now, len(vacant)) + self.pads.launch_s
+        useless_s = 1e12
+        costs_s = np.full((len(freed), len(vacant)), useless_s)
+        for row, column in np.ndindex(costs_s.shape):
+            flight_s, hover_s = self._prospect(freed[row], vacant[column])
+            relieved_s = min(take_off_s + self._lead_s(vacant[column]), self._end_s)
+            if hover_s >= _LEAST_USEFUL_HOVER_S and self.env.now + flight_s + hover_s >= relieved_s:
+                costs_s[row, column] = flight_s
+        pairs = zip(*linear_sum_assignment(costs_s), strict=True)
+        orders = {int(row): vacant[column] for row, column in pairs if costs_s[row, column] < useless_s}
         for row, uav in enumerate(freed):
-            self._redirect(uav, vacant[orders[row]] if row in orders else None)
-        self.dispatch()
+            self._redirect(uav, orders.get(row))
 
     def _redirect(self, uav: Uav, post: Post | None) -> None:
         """Send a UAV that is on a sortie to another post, or home."""
@@ -160,50 +191,106 @@ class FleetOperations:
             uav.track.cut(self.env.now)
             uav.process.interrupt()
 
+    def _lead_s(self, post: Post) -> float:
+        """How long before it is needed a relief must take off, from whichever parking spot."""
+        spots_m = 2 * self.settings.separation_m * math.sqrt(len(self.uavs) + len(self.posts))
+        return post.flight_s + spots_m / self.settings.speed_mps
+
     def _sign_on(self, uav: Uav, post: Post) -> None:
-        """Book a UAV for a post, and set the time at which its relief must be sent."""
+        """Book a UAV for a post, and work out when its relief is due."""
         flight_s, hover_s = self._prospect(uav, post)
-        uav.post = post
+        start_s, lead_s = max(self.env.now, uav.take_off_s), self._lead_s(post)
         post.crew.append(uav)
-        post.due_s = math.inf
-        if hover_s < math.inf:
-            # The relief may have to queue behind those of every other post.
-            settings, base = self.settings, (*self.navigator.airspace.base_m, 0.0)
-            queue_s = settings.launch_s * (math.ceil(len(self.posts) / settings.pads) + 1)
-            spots_s = 2 * settings.separation_m * math.sqrt(len(self.uavs) + len(self.posts)) / settings.speed_mps
-            lead_s = self.navigator.cost(self.navigator.to_post(base, post.position))[0] + queue_s + spots_s
-            post.due_s = self.env.now + max(flight_s + hover_s - lead_s, 0 if uav.airborne else hover_s / 4)
-            self._dispatch_at(post.due_s)
+        post.waiting = False
+        uav.post = post
+        uav.relief = None
+        uav.relief_lost = False
+        if start_s + flight_s + hover_s < self._end_s:
+            # Where the hover is shorter than the lead's own allowance, launches must still come to an end.
+            due_in_s = max(flight_s + hover_s - lead_s, 0 if uav.airborne else hover_s / 4)
+            period_s = max(post.flight_s + post.hover_s - lead_s, _LEAST_USEFUL_HOVER_S / 4)
+            uav.relief = Relief(start_s + due_in_s, period_s, self._end_s - lead_s)
 
     def _sign_off(self, uav: Uav) -> None:
-        post = uav.post
-        uav.post = None
+        post, uav.post = uav.post, None
         if post:
             post.holder = None if post.holder is uav else post.holder
-            if post.crew[-1] is uav:
-                post.due_s = min(post.due_s, self.env.now)
             post.crew.remove(uav)
 
-    def _dispatch_at(self, time_s: float) -> None:
-        self.env.timeout(time_s - self.env.now + 1e-6).callbacks.append(lambda _: self.dispatch())
+    def _available(self) -> float:
+        """UAVs that could be launched now."""
+        return sum(uav.ready for uav in self.uavs) + self.size - len(self.uavs)
+
+    def _reliefs(self) -> tuple[list[Post], list[Relief]]:
+        """The posts that will need another UAV, and their reliefs, the most urgent first."""
+        due = [
+            (post, relief)
+            for post in self.posts
+            if post.crew and not post.out_of_range and (relief := post.crew[-1].relief)
+        ]
+        due.sort(key=lambda pair: pair[1].take_off_by_s)
+        return [post for post, _ in due], [relief for _, relief in due]
 
     def dispatch(self) -> None:
-        """Send ready UAVs to the posts that are due: the empty ones first, then by importance."""
-        due = [post for post in self.posts if post.due_s <= self.env.now]
-        for post in sorted(due, key=lambda post: (bool(post.crew), -post.importance)):
-            uav = next((uav for uav in self.uavs if uav.ready), None)
-            if uav is None and len(self.uavs) >= self.size:
+        """Fill the empty posts by importance, then send the reliefs that are due."""
+        empty = [post for post in self.posts if not post.crew and not post.out_of_range]
+        if empty:
+            self._send_reliefs_ahead_of(len(empty))
+        for post in sorted(empty, key=lambda post: -post.importance):
+            if self._available():
+                self._send(post)
+            elif not post.waiting and self.env.now + self.pads.launch_s + post.flight_s < self._end_s:
+                post.waiting = True
+                self.gaps += 1
+                self.log("fleet", "no_spare", f"no UAV is ready for {_shown(post.position)}")
+        self._send_due_reliefs()
+
+    def _send_reliefs_ahead_of(self, launches: int) -> None:
+        """Filling empty posts must not empty others, as long as there are UAVs for both."""
+        posts, reliefs = self._reliefs()
+        for post, start_s in zip(posts, latest_starts_s(reliefs, self.pads) if posts else [], strict=True):
+            if start_s >= self.pads.free_s(self.env.now, launches) or self._available() <= launches:
                 return
-            self._launch(uav or self._new_uav(), post)
+            self._send(post)
+
+    def _send_due_reliefs(self) -> None:
+        """A relief is booked only when a pad is free, so bookings cannot outrun the pads."""
+        while True:
+            posts, reliefs = self._reliefs()
+            if not posts:
+                return
+            start_s = latest_starts_s(reliefs, self.pads)[0]
+            if self.settings.chargers != 0:  # Without chargers, an early relief only wastes a battery.
+                start_s = min(start_s, even_start_s(reliefs, self.pads, self._last_relief_s))
+            start_s = max(start_s, self.pads.free_s(self.env.now))
+            if start_s > self.env.now + _SOON_S:
+                self._dispatch_at(start_s)
+                return
+            if not self._available():
+                for post in posts:  # Whatever gap comes now is for want of a spare.
+                    post.crew[-1].relief_lost = False
+                return
+            self._last_relief_s = self.env.now
+            self._send(posts[0])
+
+    def _dispatch_at(self, time_s: float) -> None:
+        if time_s not in self._alarms_s:
+            self._alarms_s.add(time_s)
+            self.env.timeout(time_s - self.env.now).callbacks.append(lambda _: self.dispatch())
+
+    def _send(self, post: Post) -> None:
+        self._launch(next((uav for uav in self.uavs if uav.ready), None) or self._new_uav(), post)
 
     def _launch(self, uav: Uav, post: Post) -> None:
         if self._prospect(uav, post)[1] < _LEAST_USEFUL_HOVER_S:
             self.announce_change()
-            post.due_s = math.inf
+            post.out_of_range = True
             post.cause = "battery"
+            self.gaps += 1
             self.log(uav.name, "out_of_range", f"a full battery cannot serve {_shown(post.position)} and return")
             return
         uav.ready = False
+        uav.take_off_s = self.pads.book(self.env.now)
         self._sign_on(uav, post)
         uav.process = self.env.process(self._sortie(uav))
 
@@ -214,6 +301,8 @@ class FleetOperations:
         uav.lost, uav.ready, uav.serving = True, False, False
         if uav.post and uav.post.holder in (uav, None):
             uav.post.holder, uav.post.cause = None, "uav_lost"
+        if uav.post and (turn := uav.post.crew.index(uav)):
+            uav.post.crew[turn - 1].relief_lost = True
         if uav.process and uav.process.is_alive:
             uav.process.interrupt()
 
@@ -224,9 +313,7 @@ class FleetOperations:
 
     def _sortie(self, uav: Uav) -> Steps:
         try:
-            with self.pads.request() as pad:
-                yield pad
-                yield self.env.timeout(self.settings.launch_s)
+            yield self.env.timeout(uav.take_off_s - self.env.now)
             if uav.post:
                 uav.track.stay(self.env.now, "ground")
                 uav.airborne = True
@@ -252,7 +339,7 @@ class FleetOperations:
                 hover_s = self._prospect(uav, post)[1]
                 if uav.serving:
                     self.log(uav.name, "relocate", f"to {_shown(post.position)}")
-                route = self.navigator.to_post(uav.track.end[1:4], post.position)
+                route = self.navigator.to_post(uav.track.end.position, post.position)
                 yield from self._follow(uav, route[:-1], "outbound")
                 if post.holder:  # The handover happens below the post, so that the two never meet.
                     self._take_over(uav, post)
@@ -260,14 +347,22 @@ class FleetOperations:
                 self._take_over(uav, post)
                 uav.track.stay(min(self.env.now + max(hover_s, 0), self._end_s + 1), "hover", HOVER_W)
                 yield self.env.timeout(max(uav.track.end.time_s - self.env.now, 0))
-                self.announce_change()
-                self.log(uav.name, "battery_low", "turns home with no relief on station")
-                post.cause = "battery"
-                self._sign_off(uav)
-                self.dispatch()
+                self._leave_unrelieved(uav, post)
             except simpy.Interrupt:
                 if uav.lost:
                     raise
+
+    def _leave_unrelieved(self, uav: Uav, post: Post) -> None:
+        self.announce_change()
+        if uav.relief_lost:
+            post.cause = "uav_lost"
+            self.log(uav.name, "relief_lost", "turns home; its relief was lost on the way")
+        else:
+            post.cause = "battery"
+            self.gaps += 1
+            self.log(uav.name, "battery_low", "turns home with no relief on station")
+        self._sign_off(uav)
+        self.dispatch()
 
     def _take_over(self, uav: Uav, post: Post) -> None:
         if post.holder is uav:
@@ -286,7 +381,7 @@ class FleetOperations:
             self.announce_change()
             uav.serving = False
         self.log(uav.name, "return", "")
-        yield from self._follow(uav, self.navigator.home(uav.track.end[1:4], uav.spot), "inbound")
+        yield from self._follow(uav, self.navigator.home(uav.track.end.position, uav.spot), "inbound")
         uav.airborne = False
         left_wh = self.battery_wh(uav, self.env.now)
         self.log(uav.name, "landed", f"{left_wh:.1f} Wh left" if left_wh < math.inf else "")

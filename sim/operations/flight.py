@@ -28,6 +28,11 @@ class Waypoint(NamedTuple):
     phase: str
     """What the UAV did on the leg that ends here."""
 
+    @property
+    def position(self) -> Position:
+        """East, north and up."""
+        return self.x_m, self.y_m, self.z_m
+
 
 class Navigator:
     """Routes between the base and the posts. Traffic passes below the posts' own altitude."""
@@ -92,7 +97,7 @@ class Track:
     def stay(self, until_s: float, phase: str, power_w: float = 0.0) -> None:
         """Remain in place, drawing power or, if it is negative, charging."""
         energy_wh = power_w * (until_s - self.end.time_s) / 3600
-        self._append(until_s, self.end[1:4], max(energy_wh, 0.0), max(-energy_wh, 0.0), phase)
+        self._append(until_s, self.end.position, max(energy_wh, 0.0), max(-energy_wh, 0.0), phase)
 
     def fly(self, route: Sequence[Position], navigator: Navigator, phase: str) -> None:
         """Follow a route from where the track ends."""

@@ -3,6 +3,7 @@
 Occasions wait in a queue while nothing changes, and are computed from a snapshot once something does.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -25,8 +26,11 @@ _AFTER_EVENTS_S = 1e-6
 class OccasionScheduler:
     """Hands every occasion's results to its listeners, in order of time and user."""
 
-    def __init__(self, world: World) -> None:
+    def __init__(self, world: World, latest_s: float = math.inf) -> None:
+        """With `latest_s`, only the occasions that lie so shortly before a `flush` are computed at all."""
         self.world = world
+        self._latest_s = latest_s
+        self._backlog: list[tuple[Network, Ints, Ints | None]] = []
         self.listeners: list[Callable[[Batch], None]] = []
         self.carriers: Ints | None = None
         """With a carrier limit: the anchor on which each user holds one."""
@@ -51,7 +55,7 @@ class OccasionScheduler:
             if self.carriers is not None:
                 self._held.append(self.carriers.copy())
             if len(self._waiting) + 1 > self.network.occasions_per_batch:
-                self.flush()
+                self._close_batch()
 
     def _anyone_moved(self, time_s: float) -> bool:
         mobility = self.world.mobility
@@ -71,15 +75,30 @@ class OccasionScheduler:
         return self._network
 
     def _end_snapshot(self) -> None:
-        self.flush()
+        self._close_batch()
         self._network = None
+
+    def _close_batch(self) -> None:
+        if self._waiting:
+            first = self._waiting[-1] - self._latest_s / self.world.scenario.positioning.period_s - 1
+            self._backlog.append((self.network, np.array(self._waiting), np.array(self._held) if self._held else None))
+            self._backlog = [
+                (network, occasions[occasions >= first], None if held is None else held[occasions >= first])
+                for network, occasions, held in self._backlog
+                if occasions[-1] >= first
+            ]
+            self._waiting, self._held = [], []
+        if self._latest_s == math.inf:
+            self._compute_backlog()
+
+    def _compute_backlog(self) -> None:
+        while self._backlog:
+            network, occasions, held = self._backlog.pop(0)
+            for batch in network.batches(occasions, held):
+                for listener in self.listeners:
+                    listener(batch)
 
     def flush(self) -> None:
         """Compute the occasions that wait."""
-        if not self._waiting:
-            return
-        batches = self.network.batches(np.array(self._waiting), np.array(self._held) if self._held else None)
-        self._waiting, self._held = [], []
-        for batch in batches:
-            for listener in self.listeners:
-                listener(batch)
+        self._close_batch()
+        self._compute_backlog()

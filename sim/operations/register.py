@@ -8,6 +8,8 @@ from scenarios.schema import Scenario, positions_m
 _CONTRADICTION = 4.0
 """Standard deviations by which evidence must differ before a belief is given up."""
 _USUAL_HEIGHT_M = 1.5
+FRESH_S = 5.0
+"""A fix that is older than the latest coarse report by more than this is not used."""
 
 
 class LocationRegister:
@@ -39,7 +41,8 @@ class LocationRegister:
 
     def review(self) -> None:
         """Bring the file up to date."""
-        fresh = self._fix_s >= self._coarse_s - 5
+        fresh = self._fix_s >= self._coarse_s - FRESH_S
+        fresh &= (self._fix_error_m[:2] <= self._prior_error_m).all(axis=0)  # Far from the anchors the prior is better.
         coarse_m = np.concatenate([self._coarse_m, np.nan_to_num(self._on_file_m[2:], nan=_USUAL_HEIGHT_M)])
         seen_m = np.where(fresh, self._fix_m, coarse_m)
         seen_s = np.where(fresh, self._fix_s, self._coarse_s)

@@ -15,11 +15,11 @@ from scenarios.hooks import NO_HOOKS, Hooks
 from scenarios.load import load_scenario, pinned, stored_toml
 from scenarios.random_users import with_users_drawn
 from scenarios.schema import Scenario
-from sim.operations.fleet_results import fleet_results
 from sim.records import recorder
 from sim.records.storage import finish_commit, write_json
 from sim.records.tables import read_frame
 from sim.simulation import Simulation
+from sim.sizing.results import fleet_results
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -77,7 +77,7 @@ def record_run(scenario: Scenario, folder: Path, progress: Progress | None = Non
         "hooks": hooks.names(),
         "plans": len(plans),
         "rows": rows | recorder.write_logs(simulation, folder),
-        "fleet": fleet_results(scenario, simulation.world.fleet, plans),
+        "fleet": fleet_results(simulation),
     }
     write_json(folder / "run.json", facts)
 

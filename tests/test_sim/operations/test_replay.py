@@ -8,7 +8,7 @@ import ilacsim
 from scenarios.physics.rotor import propulsion_power_w
 from sim.operations.flight import Track, Waypoint, least_separation
 from sim.operations.register import LocationRegister
-from tests.support import ONE_UAV, case, errors_m, event, places, public_data, square
+from tests.support import ONE_UAV, VERDICTS, case, errors_m, event, places, public_data, square
 
 
 def moments(run, name):
@@ -246,3 +246,35 @@ def test_real_shelters_of_nanao_with_no_stations():
     assert run.fixes.loc[0, ["user", "true_lat_deg", "true_lon_deg"]].tolist() == pytest.approx(
         ["山王小学校", 37.04185, 136.97373], abs=1e-7
     )
+
+
+def test_the_first_plan_is_as_without_those_who_come_later():
+    late = case(VERDICTS / "late-user.toml", duration_s=60)
+    alone = case(late, users=[late.users[0].model_dump()], events=[])
+    walking = case(alone, events=[event(50, "user_moves", "u", x_m=6000, y_m=6000)])
+    runs = [ilacsim.simulate(scenario) for scenario in (alone, late, walking)]
+    for run in runs[1:]:
+        assert (run.plan, run.scenario.fleet, run.scenario.planner) == (
+            runs[0].plan,
+            runs[0].scenario.fleet,
+            runs[0].scenario.planner,
+        )
+        assert moments(run, "on_station") == [25]
+
+
+def test_a_latecomer_in_degrees_does_not_shift_the_grid():
+    users = [
+        {"id": name, "lat_deg": lat_deg, "lon_deg": 7, "rate_bps": 3e6} for name, lat_deg in (("a", 50), ("b", 50.05))
+    ]
+    late = ilacsim.plan({"users": users, "events": [event(500, "user_appears", "b")]})
+    assert late == ilacsim.plan({"users": users[:1]})
+
+
+def test_the_area_grows_when_a_user_reports_unless_it_was_given(tmp_path):
+    scenario = case(VERDICTS / "late-user.toml", events__1__at_s=60, users__late__rate_bps=2.5e6, duration_s=700)
+    run = ilacsim.simulate(scenario, out=tmp_path)
+    assert moments(run, "area_grown") == [65]
+    assert run.rates.query("user == 'late' and time_s > 600")["rate_bps"].median() > 2.5e6
+    assert ilacsim.simulate(tmp_path / "scenario.toml").plans == run.plans
+    fenced = ilacsim.simulate(case(scenario, area={"x_m": [0, 500], "y_m": [0, 500]}, duration_s=100))
+    assert [miss.user for miss in fenced.plans[1].unserved] == ["late"]

@@ -1,0 +1,1 @@
+"""How many UAVs, pads and chargers leave no post empty, found by flying."""

@@ -1,0 +1,47 @@
+"""What a fleet did and what it would take, as run.json and the plan's page have it."""
+
+from dataclasses import asdict
+from typing import Any
+
+from planner.plan import Plan
+from scenarios.hooks import Hooks
+from scenarios.schema import Scenario
+from sim.operations.flight import least_separation
+from sim.simulation import Simulation
+from sim.sizing.search import size_fleet, sustained
+from sim.sizing.trials import Outcome, Trials
+
+
+def planned_fleet(scenario: Scenario, plan: Plan, hooks: Hooks) -> dict[str, Any]:
+    """The fleet that holds one plan for the scenario's duration, with its losses."""
+    return asdict(size_fleet(Trials(scenario, [plan], hooks, {}, replans=False)))
+
+
+def fleet_results(simulation: Simulation) -> dict[str, Any]:
+    """Energy, sorties, separation and fleet size of a finished run."""
+    scenario, operations, plans = simulation.scenario, simulation.world.fleet, simulation.world.plans
+    replans = scenario.controller.replan and any(event.type != "uav_down" for event in scenario.events)
+    trials = Trials(scenario, plans, simulation.hooks, simulation.layouts, replans)
+    outcome = Outcome.of(operations, plans)
+    trials.count_as_flown(outcome)
+    fleet_sustained, chargers_sustained = sustained(scenario, trials.plans)
+    uavs = operations.uavs
+    separation = None
+    if closest := least_separation([uav.track for uav in uavs]):
+        distance_m, time_s, *pair = closest
+        separation = {"distance_m": distance_m, "time_s": time_s, "uavs": [uavs[int(number)].name for number in pair]}
+    return {
+        "uavs_used": sum(uav.sorties > 0 for uav in uavs),
+        "sorties": sum(uav.sorties for uav in uavs),
+        "energy_wh": sum(uav.track.end.used_wh for uav in uavs),
+        "deployed_s": operations.deployed_s,
+        "had_gap": outcome.gap,
+        **asdict(size_fleet(trials, scenario.fleet.size if outcome.gap else None)),
+        "fleet_sustained": fleet_sustained,
+        "chargers_sustained": chargers_sustained,
+        "least_separation": separation,
+        "uavs": [
+            {"id": uav.name, "sorties": uav.sorties, "energy_wh": uav.track.end.used_wh, "lost": uav.lost}
+            for uav in uavs
+        ],
+    }
