@@ -78,7 +78,7 @@ def describe(
         cut_short=layout.cut_short,
         notes=tuple(_notes(situation, layout)),
         unserved=tuple(_unserved(situation, service, layout, given)),
-        users=tuple(_user_plans(situation, service, [*situation.station_ids, *names])),
+        users=tuple(_user_plans(situation, service, uav_m, [*situation.station_ids, *names])),
     )
 
 
@@ -109,9 +109,22 @@ def _caveats(service: Service) -> list[str | None]:
     ]
 
 
-def _user_plans(situation: Situation, service: Service, anchor_ids: list[str]) -> Iterator[UserPlan]:
+def _rate_caveats(situation: Situation, service: Service, uav_m: Floats) -> dict[int, str]:
+    """By user, where the chance of a line of sight breaks a rate that the mean gain gives."""
+    uav = service.server - len(situation.station_ids)
+    users = np.flatnonzero((uav >= 0) & np.isfinite(situation.needs[RATE]) & ~service.unmet[RATE])
+    outage = situation.links.air_outage(situation.user_m[:, users], uav_m[:, uav[users]], situation.needs[RATE, users])
+    return {
+        user: f"the line of sight is lost, and with it the rate, {share:.0%} of the time"
+        for user, share in zip(users.tolist(), outage.tolist(), strict=True)
+        if share > situation.scenario.radio.outage_tolerance
+    }
+
+
+def _user_plans(situation: Situation, service: Service, uav_m: Floats, anchor_ids: list[str]) -> Iterator[UserPlan]:
     anchors = service.accuracy.anchors
     caveats = _caveats(service)
+    rate_caveats = _rate_caveats(situation, service, uav_m)
     for user, (rate_bps, opt_d, horizontal_m, vertical_m) in enumerate(service.attained.T.tolist()):
         x_m, y_m, z_m = situation.user_m[:, user].tolist()
         yield UserPlan(
@@ -128,6 +141,7 @@ def _user_plans(situation: Situation, service: Service, anchor_ids: list[str]) -
             horizontal_rmse_m=number_or_none(horizontal_m),
             vertical_rmse_m=number_or_none(vertical_m),
             caveat=caveats[user],
+            rate_caveat=rate_caveats.get(user),
         )
 
 

@@ -67,6 +67,8 @@ class UserPlan(_Record):
     vertical_rmse_m: float | None = None
     caveat: str | None = None
     """Why a real estimator may not reach these bounds."""
+    rate_caveat: str | None = None
+    """Why the rate will be missed more often than tolerated, although the mean gain gives it."""
 
 
 class Unserved(_Record):
@@ -145,7 +147,10 @@ class Plan(_Record):
     def to_json(self) -> str:
         """The text of plan.json."""
         no_origin = bool(self.uavs) and self.uavs[0].lat_deg is None
-        hidden = {"uavs": {"__all__": {"lat_deg", "lon_deg"}}} if no_origin else None
+        hidden: dict[str, Any] = {
+            "uavs": {"__all__": {"lat_deg", "lon_deg"}} if no_origin else {},
+            "users": {place: {"rate_caveat"} for place, user in enumerate(self.users) if user.rate_caveat is None},
+        }
         return self.model_dump_json(indent=1, exclude=hidden) + "\n"
 
 

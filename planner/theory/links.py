@@ -51,10 +51,23 @@ class LinkBudget:
         links = self.model.air(user_m, uav_m)
         return propagation.uplink_rate_bps(self.scenario.radio, links.gain_at(self.planned_los_share(links)))
 
+    def air_outage(self, user_m: Floats, uav_m: Floats, rate_bps: Floats) -> Floats:
+        """The share of time that a link to a UAV stays under a rate, by its chance of a line of sight."""
+        links, radio = self.model.air(user_m, uav_m), self.scenario.radio
+        needed_gain = propagation.gain_for_rate(radio, rate_bps)
+        if not radio.fading:
+            return 1.0 * (links.gain < needed_gain)
+        short_in_los, short_in_nlos = links.gain_at(1.0) < needed_gain, links.gain_at(0.0) < needed_gain
+        return np.asarray(links.los_probability * short_in_los + (1 - links.los_probability) * short_in_nlos)
+
+    @property
+    def station_snr_per_gain(self) -> float:
+        """NPRS SNR per resource element that a station would give without any loss."""
+        return self.scenario.radio.station_power_w / propagation.noise_w(self.scenario.radio)
+
     def station_snr(self, user_m: Floats, station_m: Floats) -> Floats:
         """NPRS SNR per resource element at the outage tolerance."""
-        radio = self.scenario.radio
-        return self.outage_gain(user_m, station_m) * (radio.station_power_w / propagation.noise_w(radio))
+        return self.outage_gain(user_m, station_m) * self.station_snr_per_gain
 
     @property
     def uav_snr_per_gain(self) -> float:

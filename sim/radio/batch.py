@@ -15,9 +15,9 @@ from sim.radio.scene import Scene
 from sim.radio.uplink import Uplinks
 
 GOOD_FIX_RMSES = 3.0
-"""A good fix lies within this many times the RMSE that was asked for."""
+"""A good fix lies within this many times the RMSE that was asked for, or for an opt-D its own √CRLB."""
 GOOD_FIX_OPT_D = 0.5
-"""Or, where an opt-D was asked for, its bound reaches this share of it."""
+"""Under this share of the opt-D that was asked for, the geometry is too poor for its √CRLB to be a measure."""
 
 
 @dataclass(frozen=True)
@@ -48,14 +48,24 @@ class Batch:
         """Estimate minus truth, shape (3, occasions, users); NaN without a fix."""
         return self.fixes.position_m.T.reshape(3, *self.shape) - self.scene.user_m
 
+    def _too_large(self, attained: Floats) -> Bools:
+        """Whether each fix's error is more than its user asked for."""
+        opt_d, *bounds_m = attained
+        # An opt-D is a volume, so the fix's own √CRLB stands for it; widened, where far less was asked than that.
+        scale = np.maximum((opt_d / self.needs[OPT_D]) ** (1 / 6) / 2, 1)
+        too_large = opt_d < GOOD_FIX_OPT_D * self.needs[OPT_D]
+        east_m, north_m, up_m = self.error_m
+        sizes_m = np.hypot(east_m, north_m), np.abs(up_m)
+        for size_m, bound_m, asked_m in zip(sizes_m, bounds_m, self.needs[[HORIZONTAL, VERTICAL]], strict=True):
+            too_large |= size_m > GOOD_FIX_RMSES * np.fmin(asked_m, np.where(opt_d > 0, bound_m, 0) * scale)
+        return np.asarray(too_large)
+
     def fix_causes(self) -> Ints:
         """Why each fix is not a good one, or NONE."""
-        error_m = self.error_m
         status = self.fixes.status.reshape(self.shape)
         needs = self.needs
         attained = accuracy_of(self.predictions.bound).reshape(3, *self.shape)
-        poor = np.hypot(*error_m[:2]) > GOOD_FIX_RMSES * needs[HORIZONTAL]
-        poor |= (np.abs(error_m[2]) > GOOD_FIX_RMSES * needs[VERTICAL]) | (attained[0] < GOOD_FIX_OPT_D * needs[OPT_D])
+        poor = self._too_large(attained)
         cause = np.select([status == NO_FIX, status == AMBIGUOUS, poor], [Cause.NO_FIX, Cause.AMBIGUOUS, Cause.NOISE])
         lacking = np.broadcast_to(self.scene.association.fix_cause, self.shape)
         if self.has_moved.any():

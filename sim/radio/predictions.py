@@ -26,6 +26,10 @@ class Predictions:
     toa_variance_m2: Floats
     """c²(ψ/SNR + the NLoS term), at the link's own ψ and its SNR in that occasion."""
     above_threshold: Bools
+    budget_snr: Floats
+    """The mean SNR by the planner's link budget; NaN while the anchor is muted."""
+    los_probability: Floats
+    """NaN on a ground link."""
     bound: Bound
     """At the true geometry and that occasion's SNRs, with the anchors' position and clock errors."""
     shared_share: Floats
@@ -66,6 +70,20 @@ def _paper_rmse_m(links: LinkBudget, scene: Scene, heard: Bools, changed: Bools)
     return np.array([paper.horizontal_rmse_m, paper.vertical_rmse_m])[:, source]
 
 
+def _link_budget(links: LinkBudget, scene: Scene) -> tuple[Floats, Floats]:
+    """Each measured link's mean SNR and chance of a line of sight, from nothing but its endpoints."""
+    anchors = scene.association.anchors
+    snr, los_probability = np.full((2, len(scene.occasions), *anchors.shape), np.nan)
+    slot, user = np.nonzero(anchors < scene.association.stations)
+    ground = links.model.ground(scene.user_m[..., user], scene.anchor_m[..., anchors[slot, user]])
+    snr[:, slot, user] = ground.gain * links.station_snr_per_gain
+    slot, user = np.nonzero(anchors >= scene.association.stations)
+    air = links.model.air(scene.user_m[..., user], scene.anchor_m[..., anchors[slot, user]])
+    snr[:, slot, user] = air.gain * links.uav_snr_per_gain
+    los_probability[:, slot, user] = air.los_probability
+    return np.where(scene.sending[:, anchors], snr, np.nan), los_probability
+
+
 def predict(links: LinkBudget, scene: Scene, toas: Toas, patterns: Sequence[Pattern]) -> Predictions:
     """The bounds for the anchors that were heard."""
     anchors, shape = scene.association.anchors, toas.snr.shape
@@ -89,7 +107,10 @@ def predict(links: LinkBudget, scene: Scene, toas: Toas, patterns: Sequence[Patt
     faded = ((weight > 1.5 * weight[:, :1]) | (weight < weight[:, :1] / 1.5)) & is_station[:, None]
     own, source = _distinct_fixes(changed | faded.any(axis=0))
     height_m = scene.user_m[2].ravel()[own]
+    budget_snr, los_probability = _link_budget(links, scene)
     return Predictions(
+        budget_snr=budget_snr,
+        los_probability=los_probability,
         toa_variance_m2=toa_variance_m2,
         above_threshold=toas.snr * block_elements[anchors] >= EFFICIENT_SNR,
         bound=bound,

@@ -164,6 +164,8 @@ class Rows:
             "predicted_sigma_m": _single(np.sqrt(batch.predictions.toa_variance_m2)),
             "snr_db": 10 * np.log10(_single(toas.snr) + np.float32(1e-30)),
             "estimated_snr_db": 10 * np.log10(_single(toas.estimated_snr) + np.float32(1e-30)),
+            "budget_snr_db": 10 * np.log10(_single(batch.predictions.budget_snr) + np.float32(1e-30)),
+            "los_probability": _single(batch.predictions.los_probability),
             "ideal": toas.ideal,
             "above_threshold": batch.predictions.above_threshold,
         }

@@ -153,6 +153,14 @@ def read_batches(path: Path, columns: Sequence[str] | None = None) -> Iterator[A
         raise InputError(str(path), f"is missing or damaged: {error}", "Run the scenario again.") from None
 
 
+def parquet_columns(path: Path) -> list[str]:
+    """The columns of a stored Parquet table; none if it cannot be read, which reading it will report."""
+    try:
+        return list(parquet.read_schema(path).names)
+    except (OSError, pa.ArrowException):
+        return []
+
+
 def read_frame(path: Path) -> "pd.DataFrame":
     """A stored table, with its text as it was before it was written."""
     frame: pd.DataFrame = pa.Table.from_batches(list(read_batches(path))).to_pandas()
