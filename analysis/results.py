@@ -6,6 +6,9 @@ import weakref
 from pathlib import Path
 
 from analysis.report.pages import write_plan_page, write_run_page
+from analysis.validation.headlines.fleet import fleet_answer
+from analysis.validation.headlines.plan import plan_headline
+from analysis.validation.headlines.wording import Headline
 from analysis.validation.summary import Validation
 from planner.deploy import plan_deployment
 from planner.plan import Plan
@@ -16,19 +19,22 @@ from scenarios.schema import Scenario
 from sim.records.run import RUN_FILES, Progress, Run, record_run
 from sim.records.storage import adopt, result_folder, write_json
 from sim.records.tables import write_table
+from sim.sizing.results import planned_fleet
 
 ANALYSIS_FILES = ("summary.json", "outages.csv", "report.html")
 
 
-def save_plan(scenario: Scenario, out: Path, hooks: Hooks = NO_HOOKS) -> Plan:
-    """Plan, and write the plan with its scenario and its map."""
+def save_plan(scenario: Scenario, out: Path, hooks: Hooks = NO_HOOKS) -> tuple[Plan, list[Headline]]:
+    """Plan, and write the plan with its scenario and its map. The headlines are those of the plan and its fleet."""
     with result_folder(out, "plan", ("plan.json", "scenario.toml", "plan.png", "plan.html")) as staging:
         scenario = pinned(with_users_drawn(scenario))
         plan = plan_deployment(scenario, hooks)
         (staging / "plan.json").write_text(plan.to_json(), encoding="utf-8")
         (staging / "scenario.toml").write_text(stored_toml(scenario, hooks), encoding="utf-8")
-        write_plan_page(scenario, plan, staging, hooks)
-    return plan
+        fleet = planned_fleet(scenario, plan, hooks)
+        headlines = [plan_headline(scenario, [plan], fleet), fleet_answer(scenario, fleet, replans_counted=False)]
+        write_plan_page(scenario, plan, staging, hooks, headlines)
+    return plan, headlines
 
 
 def _analyse(run: Run, into: Path, progress: Progress | None) -> Validation:

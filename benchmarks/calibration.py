@@ -3,7 +3,9 @@
 import math
 import tempfile
 from collections import Counter
+from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from common import CASES, run_parts
@@ -14,6 +16,7 @@ import ilacsim
 from analysis.campaign.design import sweep_points
 from analysis.campaign.statistics import BY_NAME, PointStatistics
 from analysis.campaign.tally import RunTally, tally_run
+from sim.radio.channel import Channel
 
 TRIANGLE = CASES / "triangle-1.toml"
 CAMPAIGNS, RUNS = 400, 10
@@ -44,6 +47,24 @@ def false_alarms() -> None:
             f"within 5 % in {(abs(ratios - 1) < 0.05).all(axis=1).sum()}",
             flush=True,
         )
+
+
+def _theory_tone(users: int, duration_s: float, variance_factor: float, seed: int) -> str:
+    """The NLoS noise is raised in the world alone."""
+    chosen = [user.model_dump() for user in ilacsim.load_scenario(TRIANGLE).users[:users]]
+    scenario = ilacsim.load_scenario(TRIANGLE, {"users": chosen, "duration_s": duration_s}, seed=seed)
+    honest = Channel.nlos_delay_s
+    with mock.patch.object(Channel, "nlos_delay_s", lambda *given: math.sqrt(variance_factor) * honest(*given)):
+        *_, theory = ilacsim.validate(ilacsim.simulate(scenario)).headlines
+    return theory.tone
+
+
+def power() -> None:
+    """the Theory headline over 100 seeds, with the NLoS noise as predicted, and with 30 % more variance or deviation"""
+    for users, duration_s in ((12, 30), (12, 60), (12, 120), (12, 150), (12, 300), (1, 900), (1, 1600)):
+        for factor in (1, 1.3, 1.3**2):
+            tones = get_reusable_executor().map(partial(_theory_tone, users, duration_s, factor), range(1, 101))
+            print(f"{users} users, {duration_s} s, variance × {factor:.2f}: {dict(Counter(tones))}", flush=True)
 
 
 def _one_campaign(seed: int) -> dict[str, bool]:
@@ -93,4 +114,4 @@ def coverage() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(false_alarms, coverage)
+    run_parts(false_alarms, power, coverage)

@@ -40,7 +40,8 @@ def plan(
         return plan_deployment(loaded, hooks)
     from analysis.results import save_plan
 
-    return save_plan(loaded, Path(out), hooks)
+    made, _ = save_plan(loaded, Path(out), hooks)
+    return made
 
 
 def scenario_to_fly(scenario: Scenario, given: "Plan | PathText | None") -> Scenario:

@@ -13,11 +13,11 @@ from rich.text import Text
 
 if TYPE_CHECKING:
     from analysis.campaign.store import Campaign
-    from analysis.validation.headline import Headline
+    from analysis.validation.headlines.wording import Headline
     from planner.plan import Plan
 
 _LISTED = 15
-_TONES = {"good": "bold green", "warn": "bold yellow", "bad": "bold red"}
+_TONES = {"good": "bold green", "warn": "bold yellow", "bad": "bold red", "plain": "bold"}
 
 
 def plain(text: object) -> str:
@@ -56,7 +56,7 @@ def show_headlines(headlines: Iterable["Headline"]) -> None:
 
 def show_plan_misses(plan: "Plan", most: int = _LISTED) -> None:
     """The plan's notes, and what it leaves unserved."""
-    from analysis.validation.headline import unserved_text
+    from analysis.validation.headlines.wording import unserved_text
 
     for note in plan.notes:
         print(f"Note: {note}")
@@ -66,11 +66,11 @@ def show_plan_misses(plan: "Plan", most: int = _LISTED) -> None:
         print(f"... and {len(plan.unserved) - most} more in plan.json")
 
 
-def show_plan(plan: "Plan") -> None:
+def show_plan(plan: "Plan", headlines: Iterable["Headline"]) -> None:
     """Each UAV and what binds it."""
-    from analysis.validation.headline import binding_text, plan_headline
+    from analysis.validation.headlines.wording import binding_text
 
-    show_headlines([plan_headline(plan)])
+    show_headlines(headlines)
     if plan.uavs:
         rows = [(uav.id, f"{uav.x_m:g}", f"{uav.y_m:g}", f"{uav.z_m:g}", binding_text(uav)) for uav in plan.uavs]
         show_table(("UAV", "x (m)", "y (m)", "z (m)", "bound by"), rows[: 4 * _LISTED])

@@ -1,8 +1,9 @@
-"""The command line. Exit status: 0 done, 1 a check failed under --strict, 2 bad input."""
+"""The command line. Exit status: 0 done, 1 refused by --strict or --require, 2 bad input."""
 
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -31,6 +32,17 @@ Set = Annotated[
 Strict = Annotated[bool, typer.Option("--strict", help="Exit with 1 if a check against theory fails.")]
 
 
+class _Verdict(StrEnum):
+    PLAN = "plan"
+    SERVICE = "service"
+    THEORY = "theory"
+
+
+Require = Annotated[
+    list[_Verdict] | None, typer.Option(help="Exit with 1 unless this headline is good. May be repeated.")
+]
+
+
 def _show_version(wanted: bool) -> None:
     if wanted:
         from importlib.metadata import version
@@ -56,14 +68,17 @@ def _mentioning_replacement(out: Path) -> Iterator[None]:
         print(f"Note: this replaces the earlier {earlier} in {out}.")
 
 
-def _conclude(validation: "Validation", strict: bool) -> None:
-    from analysis.validation.headline import run_headlines
+def _conclude(validation: "Validation", strict: bool, required: list[_Verdict]) -> None:
+    from analysis.validation.headlines.fleet import fleet_answer
     from ilacsim._terminal import show_headlines, show_plan_misses
 
-    show_headlines(run_headlines(validation.run.plan, validation.summary))
+    show_headlines([*validation.headlines, fleet_answer(validation.run.scenario, validation.summary["fleet"])])
     show_plan_misses(validation.run.plan, most=5)
     print(f"Report:  {validation.run.folder / 'report.html'}")
-    if strict and not validation.passed:
+    unmet = [line.label for line in validation.headlines if line.label.lower() in required and line.tone != "good"]
+    if unmet:
+        print(f"Required, and not good: {', '.join(unmet)}.", file=sys.stderr)
+    if unmet or (strict and not validation.passed):
         raise typer.Exit(1)
 
 
@@ -75,6 +90,7 @@ def run(
     plan: Annotated[Path | None, typer.Option(metavar="FILE", help="Fly this plan.json instead of planning.")] = None,
     overrides: Set = None,
     strict: Strict = False,
+    require: Require = None,
 ) -> None:
     """Plan, fly, measure, validate and report."""
     from ilacsim._api import default_folder, scenario_to_fly
@@ -90,7 +106,7 @@ def run(
             from analysis.results import save_run
 
         validation = save_run(flown, out, progress)
-    _conclude(validation, strict)
+    _conclude(validation, strict, require or [])
 
 
 @app.command()
@@ -106,19 +122,21 @@ def plan(scenario: ScenarioName, out: Out = None, seed: Seed = None, overrides: 
     out = out or default_folder(loaded, "-plan")
     with _mentioning_replacement(out), progress_bar() as progress:
         progress("Planning", 0)
-        made = save_plan(loaded, out)
-    show_plan(made)
+        made, headlines = save_plan(loaded, out)
+    show_plan(made, headlines)
     print(f"Plan:    {out / 'plan.json'}\nMap:     {out / 'plan.html'}")
 
 
 @app.command()
-def report(folder: Folder, strict: Strict = False) -> None:
+def report(folder: Folder, strict: Strict = False, require: Require = None) -> None:
     """Redo the analysis of a stored run or campaign."""
     from ilacsim._terminal import progress_bar, show_campaign
 
     if (folder / "campaign.json").exists():
         from analysis.campaign.runner import campaign_report_again
 
+        if require:
+            raise typer.BadParameter("a campaign has no headlines", param_hint="--require")
         show_campaign(campaign_report_again(folder))
         print(f"Report:  {folder / 'report.html'}")
         return
@@ -126,7 +144,7 @@ def report(folder: Folder, strict: Strict = False) -> None:
 
     with progress_bar() as progress:
         validation = report_again(folder, progress)
-    _conclude(validation, strict)
+    _conclude(validation, strict, require or [])
 
 
 @app.command()

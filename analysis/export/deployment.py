@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from shapely.geometry.polygon import Polygon, orient
 
-from analysis.validation.headline import binding_text
+from analysis.validation.headlines.wording import binding_text
 from planner.plan import Plan
 from scenarios.coordinates import LocalFrame
 from scenarios.physics.airspace import Airspace

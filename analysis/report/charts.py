@@ -162,7 +162,7 @@ def rate_distributions(validation: Validation) -> Figure:
         np.quantile(_thinned(statistics.rates.rate_bps), _LEVELS) / 1e6, _LEVELS, c=BLUE, lw=2, label="achieved"
     )
     needed_bps = _thinned(statistics.situation.needs[RATE])
-    short.set(title="Time under the required rate, plan in place", xlabel="users, worst first", ylabel="share of time")
+    short.set(title="Time under the required rate, once deployed", xlabel="users, worst first", ylabel="share of time")
     shares = [user["requirements"].get("rate_bps", {}).get("share_below") for user in validation.summary["users"]]
     below = np.sort([share for share in shares if share is not None])[::-1]
     if needed_bps.size:

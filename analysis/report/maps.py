@@ -9,6 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Polygon, Rectangle
 
 from analysis.report.style import BLUE, GREY, INK, RED, SKY, VERDICT_STYLE, literal, panels
+from analysis.validation.headlines.plan import asking_for_accuracy
+from analysis.validation.headlines.wording import VERDICT_WORDS
 from planner.cover.bits import columns_of
 from planner.plan import Plan
 from planner.search.regions import find_regions
@@ -164,16 +166,21 @@ def _map_height_in(scenario: Scenario, width_in: float) -> float:
     return float(np.clip(width_in * height_m / width_m, 3.2, 6.6))
 
 
-def plan_verdicts(plan: Plan) -> tuple[dict[str, str], dict[str, str]]:
+def plan_verdicts(scenario: Scenario, plan: Plan) -> tuple[dict[str, str], dict[str, str]]:
     """What a plan expects for each user, in the terms of `draw_plan`."""
-    verdicts = {user.id: "marginal" if user.caveat else "met" for user in plan.users} | {
-        miss.user: "missed" for miss in plan.unserved
+    accurate = asking_for_accuracy(scenario)
+    asking = accurate | {user.id for user in scenario.users if user.rate_bps}
+    verdicts = {user.id: "met" if user.id in asking else "nothing_asked" for user in plan.users}
+    verdicts |= {
+        user.id: "marginal" for user in plan.users if user.rate_caveat or (user.caveat and user.id in accurate)
     }
+    verdicts |= {miss.user: "missed" for miss in plan.unserved}
     return verdicts, {
         "met": "user, served",
-        "marginal": "user, fix in doubt",
+        "marginal": "user, in doubt",
         "missed": "user, unserved",
         "not_measured": "user, appears later",
+        "nothing_asked": "user, asked for nothing",
     }
 
 
@@ -188,7 +195,7 @@ def plan_map(scenario: Scenario, plan: Plan, hooks: Hooks) -> Figure:
         draw_ground(axes, scenario)
         draw_regions(axes, scenario, altitude_m, hooks)
         here = plan.model_copy(update={"uavs": tuple(uav for uav in plan.uavs if uav.z_m == altitude_m)})
-        draw_plan(axes, scenario, here, *plan_verdicts(plan))
+        draw_plan(axes, scenario, here, *plan_verdicts(scenario, plan))
         axes.set_title(f"Regions and UAVs at {altitude_m:g} m")
     for axes in axes_list[len(altitudes_m) :]:
         axes.remove()
@@ -201,8 +208,6 @@ def run_map(scenario: Scenario, plan: Plan, verdicts: Mapping[str, str]) -> Figu
     """The first plan, with each user coloured by what they got."""
     figure, (axes,) = panels(height_in=_map_height_in(scenario, 7.5))
     draw_ground(axes, scenario)
-    draw_plan(
-        axes, scenario, plan, verdicts, {verdict: f"user, {verdict.replace('_', ' ')}" for verdict in VERDICT_STYLE}
-    )
+    draw_plan(axes, scenario, plan, verdicts, {verdict: f"user, {words}" for verdict, words in VERDICT_WORDS.items()})
     axes.legend(loc="center left", bbox_to_anchor=(1.02, 0.5))
     return figure

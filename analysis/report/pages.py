@@ -1,5 +1,6 @@
 """The HTML pages. Each is one file, and every user's text in it is escaped."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +9,9 @@ from matplotlib.figure import Figure
 
 from analysis.report import maps
 from analysis.report.style import as_data_uri, styled
-from analysis.validation import headline
+from analysis.validation.headlines import wording
+from analysis.validation.headlines.fleet import fleet_answer
+from analysis.validation.headlines.wording import Headline
 from analysis.validation.requirements import VERDICTS
 from planner.plan import Plan
 from scenarios.hooks import Hooks, own_code_note
@@ -57,17 +60,17 @@ def render(template: str, path: Path, **values: Any) -> None:
     environment.filters |= {
         "number": _number,
         "span": _span,
-        "counted": headline.counted,
-        "binding": headline.binding_text,
-        "unserved": headline.unserved_text,
+        "counted": wording.counted,
+        "binding": wording.binding_text,
+        "unserved": wording.unserved_text,
     }
     page = environment.get_template(template).render(
-        words=headline.REQUIREMENT_WORDS, listed_rows=LISTED_ROWS, **values
+        words=wording.REQUIREMENT_WORDS, verdict_words=wording.VERDICT_WORDS, listed_rows=LISTED_ROWS, **values
     )
     path.write_text(page, encoding="utf-8")
 
 
-def write_plan_page(scenario: Scenario, plan: Plan, folder: Path, hooks: Hooks) -> None:
+def write_plan_page(scenario: Scenario, plan: Plan, folder: Path, hooks: Hooks, headlines: Sequence[Headline]) -> None:
     """plan.png, and plan.html with the same map and the tables."""
     with styled():
         figure = maps.plan_map(scenario, plan, hooks)
@@ -78,7 +81,7 @@ def write_plan_page(scenario: Scenario, plan: Plan, folder: Path, hooks: Hooks) 
         folder / "plan.html",
         scenario=scenario,
         plan=plan,
-        headlines=[headline.plan_headline(plan)],
+        headlines=headlines,
         map=picture,
     )
 
@@ -111,7 +114,8 @@ def write_run_page(validation: "Validation", path: Path) -> None:
         plan=run.plan,
         summary=summary,
         own_code=own_code_note(run.hooks),
-        headlines=headline.run_headlines(run.plan, summary),
+        headlines=validation.headlines,
+        fleet_answer=fleet_answer(run.scenario, summary["fleet"]),
         figures=pictures,
         checks={check.name: check for check in validation.checks},
         users=sorted(summary["users"], key=lambda user: -VERDICTS.index(user["verdict"])),

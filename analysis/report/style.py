@@ -23,7 +23,14 @@ BLUE, ORANGE, GREEN, RED, SKY, PINK, GREY, INK = (
     "#22262c",
 )
 SERIES = (BLUE, ORANGE, GREEN, RED, PINK, SKY, INK)
-VERDICT_STYLE = {"met": (GREEN, "o"), "marginal": (ORANGE, "D"), "missed": (RED, "X"), "not_measured": (GREY, "o")}
+VERDICT_STYLE = {
+    "met": (GREEN, "o"),
+    "marginal": (ORANGE, "D"),
+    "too_short": (PINK, "s"),
+    "missed": (RED, "X"),
+    "not_measured": (GREY, "o"),
+    "nothing_asked": (GREY, "."),
+}
 
 _SETTINGS: dict[Any, Any] = {
     "font.size": 9,

@@ -1,6 +1,7 @@
 """Measured errors, per user or pooled. A failed fix counts as an infinite error in the percentiles."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,8 @@ class Accuracy:
         self.count = comparisons.count(sums.ok, sums.shared)
         self.mean_count = comparisons.count(sums.ok, sums.shared_in_mean, power=1)
         self.failed_share = 1 - self.ok / sums.fixes
-        self.opt_d, self.opt_d_interval = inverse_determinant(sums.products_m2, self.ok, self.count)
+        self.opt_d, around = inverse_determinant(sums.products_m2, self.ok, self.count)
+        self.opt_d_interval = partial(around, self.opt_d)
         self.opt_d[self.ok < 4] = np.nan
 
     def rmse_m(self, axis: str) -> Floats:
@@ -104,4 +106,25 @@ def against_the_paper(statistics: RunStatistics) -> dict[str, Any]:
     squares_m2 = {"paper_m": sums.sound_paper_m2, "extended_m": sums.sound_bound_m2, "measured_m": sums.sound_square_m2}
     for place, axis in enumerate(AXES if result["fixes"] else ()):
         result[axis] = {name: math.sqrt(total[place].item() / result["fixes"]) for name, total in squares_m2.items()}
+    return result
+
+
+def toa_errors(statistics: RunStatistics) -> dict[str, Any]:
+    """Bias and spread of all the ToAs that were heard, as ranges, for ground and air links apart."""
+    result: dict[str, Any] = {}
+    for kind, anchors in statistics.toas.kinds.items():
+        sums = statistics.toas.heard.pooled(anchors)
+        if not sums.samples.item():
+            continue
+        bias_m = sums.error_m / sums.samples
+        variance_m2 = np.maximum(sums.square_m2 / sums.samples - bias_m**2, 0)
+        echoes = kind == "ground" and statistics.scenario.radio.multipath != "none"
+        count = sums.samples / (statistics.inflation(statistics.channel.fading, 1) if echoes else 1)
+        result[kind] = {
+            "heard": int(sums.samples.item()),
+            "bias_m": bias_m.item(),
+            "bias_interval_m": [edge.item() for edge in intervals.of_mean(bias_m, np.sqrt(variance_m2 / count), 0.05)],
+            "variance_m2": variance_m2.item(),
+            "predicted_variance_m2": (sums.predicted_m2 / sums.samples).item(),
+        }
     return result

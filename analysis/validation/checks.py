@@ -34,6 +34,8 @@ class Check:
     reason: str = ""
     failed: list[str] = field(default_factory=list)
     """In a check of individuals, those who fail."""
+    detectable: float | None = None
+    """The smallest error that would fail it 99 times in 100; of individuals, for the median one, in their unit."""
 
 
 @dataclass(frozen=True)
@@ -53,10 +55,13 @@ def _judge(metric: Metric[Any], found: Comparison, alpha: float) -> list[Check]:
         high = np.minimum(high, 1)
     usable = (found.count >= FEWEST_SAMPLES) & np.isfinite(low + high)
     predicted = np.broadcast_to(found.predicted, found.measured.shape)
-    rows = np.array([predicted, found.measured, low, high, *found.interval(0.05), found.samples]).T.tolist()
+    detectable = found.detectable(alpha, metric.unit == "share")
+    rows = np.array([predicted, found.measured, low, high, *found.interval(0.05), found.samples, detectable]).T.tolist()
     checks = []
-    for owner, (expected, measured, lower, upper, lower_95, upper_95, samples) in enumerate(rows):
-        check = partial(Check, metric.name, metric.title, unit=metric.unit, samples=int(samples))
+    for owner, (expected, measured, lower, upper, lower_95, upper_95, samples, least) in enumerate(rows):
+        check = partial(
+            Check, metric.name, metric.title, unit=metric.unit, samples=int(samples), detectable=number_or_none(least)
+        )
         if usable[owner]:
             verdict: Verdict = "pass" if lower <= expected <= upper else "fail"
             intervals: dict[str, Any] = {"interval": (lower, upper), "interval_95": (lower_95, upper_95)}
@@ -76,7 +81,17 @@ def _of_individuals(metric: Metric[Any], owner: str, ids: list[str], checks: lis
     failed = [owner_id for owner_id, own in zip(ids, checks, strict=True) if own.verdict == "fail"]
     count = float(len(failed))
     verdict: Verdict = "fail" if failed else "pass"
-    return check(verdict, predicted=0.0, measured=count, interval=(count, count), samples=tested, failed=failed)
+    errors = [own.detectable for own in checks if own.detectable is not None and not own.reason]
+    median = float(np.median(errors)) if errors else None
+    return check(
+        verdict,
+        predicted=0.0,
+        measured=count,
+        interval=(count, count),
+        samples=tested,
+        failed=failed,
+        detectable=median,
+    )
 
 
 def check_agreement(statistics: RunStatistics) -> Agreement:
@@ -85,13 +100,15 @@ def check_agreement(statistics: RunStatistics) -> Agreement:
     metrics = Comparisons(statistics).metrics()
     individual: dict[str, list[dict[str, Check]]] = {owner: [{} for _ in names] for owner, names in ids.items()}
     pooled_alpha = FALSE_ALARM / 2 / len(metrics)
-    own_alpha = FALSE_ALARM / 2 / sum(len(ids[owner]) for metric in metrics for owner in metric.sums)
+    own_alpha = (
+        FALSE_ALARM / 2 / sum(len(ids[owner]) for metric in metrics if metric.one_by_one for owner in metric.sums)
+    )
     checks = []
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # No samples give NaN: not applicable.
         for metric in metrics:
             pooled = next(iter(metric.sums.values())).pooled()
             checks += _judge(metric, metric.compare(pooled), pooled_alpha)
-            for owner, sums in metric.sums.items():
+            for owner, sums in metric.sums.items() if metric.one_by_one else ():
                 own = _judge(metric, metric.compare(sums), own_alpha)
                 checks.append(_of_individuals(metric, owner, ids[owner], own))
                 for results, check in zip(individual[owner], own, strict=True):

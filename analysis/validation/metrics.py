@@ -15,11 +15,12 @@ from analysis.validation.intervals import Interval, effective_count
 from analysis.validation.rates import GroundSums, TwoStateSums
 from analysis.validation.statistics import RunStatistics
 from analysis.validation.sums import SharedErrors, Sums
-from analysis.validation.toas import ToaSums
+from analysis.validation.toas import FadingSums, ToaSums
 from scenarios.arrays import Floats
 
 FAILED_FIXES = 0.001
 """The share of fixes that may fail where the geometry is sound."""
+POWER = 0.99
 FEWEST_SAMPLES = 20
 TOO_FEW = f"fewer than {FEWEST_SAMPLES} independent samples"
 _NO_TOA = "no unimpaired link above the threshold region"
@@ -33,8 +34,8 @@ class Comparison:
 
     predicted: Floats | float
     measured: Floats
-    interval: Callable[[float], Interval]
-    """Round the measurement, at a given alpha."""
+    around: Callable[..., Interval]
+    """The interval round a value, at the keyword `alpha`."""
     samples: Floats
     count: Floats
     """What the samples are worth, as independent ones."""
@@ -42,6 +43,21 @@ class Comparison:
     """How far the theory itself may be off, being first-order."""
     why_not: Callable[[int], str]
     """For an owner who cannot be tested, the reason."""
+
+    def interval(self, alpha: float) -> Interval:
+        """Round the measurement."""
+        return self.around(self.measured, alpha=alpha)
+
+    def detectable(self, alpha: float, is_share: bool) -> Floats:
+        """The smallest departure from the prediction that fails the check with the chance POWER."""
+        predicted = np.broadcast_to(self.predicted, self.measured.shape)
+        low, high = self.around(predicted, alpha=alpha)
+        least_failing = np.minimum(high + self.tolerance, 1 if is_share else np.inf)
+        upward = self.around(least_failing, alpha=2 * (1 - POWER))[1] - predicted
+        if not is_share:
+            return np.asarray(upward)
+        downward = predicted - self.around(np.maximum(low - self.tolerance, 0), alpha=2 * (1 - POWER))[0]
+        return np.asarray(np.where(predicted > 0.5, downward, upward))
 
 
 @dataclass(frozen=True)
@@ -54,6 +70,7 @@ class Metric(Generic[OwnSums]):
     compare: Callable[[OwnSums], Comparison]
     sums: dict[str, OwnSums]
     """By the kind of owner: user or anchor."""
+    one_by_one: bool = True
 
 
 def _too_few(samples: Floats, without_any: str) -> Callable[[int], str]:
@@ -77,6 +94,8 @@ class Comparisons:
         channel = statistics.channel
         self.fading = statistics.inflation(channel.fading, 2) if self.radio.fading else 1.0
         self.sight = statistics.inflation(channel.sight, 1) if self.radio.fading else 1.0
+        sight = channel.model.air_sight
+        self._gain_step = abs(sight.los_factor - sight.nlos_factor) * self.radio.fading
         shared = statistics.fixes.errors.shared.correlation.any()
         self.errors = {power: statistics.inflation(channel.errors, power) if shared else 1.0 for power in (1, 2)}
 
@@ -91,46 +110,54 @@ class Comparisons:
         why_not = (
             _too_few(sums.samples, "no link to a station") if self.radio.fading else lambda _: "the channel is steady"
         )
-        interval = partial(intervals.of_share, share, count)
+        interval = partial(intervals.of_share, count=count)
         return Comparison(self.radio.outage_tolerance, share, interval, sums.samples, count, 0.0, why_not)
 
     def ground_gain(self, sums: GroundSums) -> Comparison:
         """Mean fading power, which is exponential."""
         mean = sums.fading_power / sums.samples
         count = sums.samples / self.fading
-        interval = partial(
-            intervals.of_mean_square, mean, 2 * count if self.radio.fading else np.full_like(count, 1e12)
-        )
+        interval = partial(intervals.of_mean_square, degrees=self._fading_degrees(count))
         return Comparison(
             1.0, mean, interval, sums.samples, count, 0.002, _too_few(sums.samples, "no link to a station")
         )
 
-    def air(self, sums: TwoStateSums, step: float) -> Comparison:
+    def air(self, sums: TwoStateSums, step: float, without_any: str = "no UAV was the server") -> Comparison:
         """The mean of something that differs by `step` between LoS and NLoS."""
         measured, predicted = sums.measured / sums.samples, sums.predicted / sums.samples
         count = sums.samples / self.sight
-        interval = partial(intervals.of_bounded_mean, measured, sums.variance / sums.samples, step, count)
-        why_not = _too_few(sums.samples, "no UAV was the server")
+        interval = partial(intervals.of_bounded_mean, variance=sums.variance / sums.samples, reach=step, count=count)
+        why_not = _too_few(sums.samples, without_any)
         return Comparison(predicted, measured, interval, sums.samples, count, 0.002 * predicted, why_not)
 
     def toa_variance(self, sums: ToaSums) -> Comparison:
         """Mean squared error over ψ/SNR plus the NLoS term."""
         ratio = sums.square / sums.samples
-        interval = partial(intervals.of_mean_square, ratio, sums.samples)
+        interval = partial(intervals.of_mean_square, degrees=sums.samples)
         return Comparison(1.0, ratio, interval, sums.samples, sums.samples, 0.02, _too_few(sums.samples, _NO_TOA))
 
     def toa_bias(self, sums: ToaSums) -> Comparison:
         """Mean error, each weighted by its precision."""
         mean_m, sigma_m = sums.error / sums.per_m, sums.samples / sums.per_m
-        interval = partial(intervals.of_mean, mean_m, sigma_m / np.sqrt(sums.samples))
+        interval = partial(intervals.of_mean, standard_error=sigma_m / np.sqrt(sums.samples))
         why_not = _too_few(sums.samples, _NO_TOA)
         return Comparison(0.0, mean_m, interval, sums.samples, sums.samples, 0.01 * sigma_m, why_not)
+
+    def ground_snr(self, sums: FadingSums) -> Comparison:
+        """Mean received SNR over the link budget's. A channel that turns within a block costs up to 2 % of it."""
+        count = sums.samples / self.fading
+        interval = partial(intervals.of_mean_square, degrees=self._fading_degrees(count))
+        why_not = _too_few(sums.samples, "no link to a station")
+        return Comparison(1.0, sums.power / sums.samples, interval, sums.samples, count, 0.02, why_not)
+
+    def _fading_degrees(self, count: Floats) -> Floats:
+        return 2 * count if self.radio.fading else np.full_like(count, 1e12)
 
     def fix_failures(self, sums: BoundSums) -> Comparison:
         """Ambiguous and missing fixes where there should be next to none."""
         share = sums.failed / sums.linear
         count = sums.linear / self.errors[1]
-        interval = partial(intervals.of_share, share, count)
+        interval = partial(intervals.of_share, count=count)
         return Comparison(
             0.0, share, interval, sums.linear, count, FAILED_FIXES, partial(_why_no_bound, sums, sums.linear)
         )
@@ -140,7 +167,7 @@ class Comparisons:
         per_m = sums.per_m[axis]
         count = self.count(sums.tested, sums.shared_in_mean, power=1)
         mean_m, sigma_m = sums.error[axis] / per_m, sums.tested / per_m
-        interval = partial(intervals.of_mean, mean_m, sigma_m / np.sqrt(count))
+        interval = partial(intervals.of_mean, standard_error=sigma_m / np.sqrt(count))
         why_not = partial(_why_no_bound, sums, sums.tested)
         return Comparison(
             sums.predicted_bias[axis] / per_m, mean_m, interval, sums.tested, count, 0.01 * sigma_m, why_not
@@ -150,7 +177,7 @@ class Comparisons:
         """RMSE over √CRLB, each fix against its own bound. One degree of freedom a fix is on the safe side."""
         square = sums.square[axis] / sums.tested
         count = self.count(sums.tested, (sums.shared_horizontal, sums.shared_vertical)[axis])
-        interval = partial(intervals.of_root_mean_square, square, count)
+        interval = partial(intervals.of_root_mean_square, degrees=count)
         why_not = partial(_why_no_bound, sums, sums.tested)
         return Comparison(1.0, np.sqrt(square), interval, sums.tested, count, 0.02, why_not)
 
@@ -164,7 +191,7 @@ class Comparisons:
         """Share of errors inside the bound's 95 % ellipsoid."""
         share = sums.covered / sums.shaped
         count = self.count(sums.shaped, sums.shared_in_shape)
-        interval = partial(intervals.of_share, share, count)
+        interval = partial(intervals.of_share, count=count)
         return Comparison(0.95, share, interval, sums.shaped, count, 0.004, partial(_why_no_bound, sums, sums.shaped))
 
     def metrics(self) -> list[Metric[Any]]:
@@ -174,11 +201,10 @@ class Comparisons:
     def _of_rates(self) -> list[Metric[Any]]:
         ground, air = {"user": self._statistics.rates.ground}, self._statistics.rates.air
         sight = self._statistics.channel.model.air_sight
-        gain_step = abs(sight.los_factor - sight.nlos_factor) * self.radio.fading
         rate_step_bps = (
             self.radio.bandwidth_hz * abs(math.log2(sight.los_factor / sight.nlos_factor)) * self.radio.fading
         )
-        gain, rate, shortfall = (partial(self.air, step=step) for step in (gain_step, rate_step_bps, 1.0))
+        gain, rate, shortfall = (partial(self.air, step=step) for step in (self._gain_step, rate_step_bps, 1.0))
         return [
             Metric("ground_outage", "Ground outage", "share", self.ground_outage, ground),
             Metric("ground_gain", "Ground mean gain over prediction", "ratio", self.ground_gain, ground),
@@ -187,12 +213,41 @@ class Comparisons:
             Metric("air_shortfall", "Air time under the required rate", "share", shortfall, {"user": air.shortfall}),
         ]
 
-    def _of_toas(self) -> list[Metric[ToaSums]]:
+    def _of_toas(self) -> list[Metric[Any]]:
         toas = self._statistics.toas
         both = {"anchor": toas.by_anchor, "user": toas.by_user}
-        return [
+        metrics: list[Metric[Any]] = [
             Metric("toa_variance", "ToA variance over ψ/SNR + NLoS", "ratio", self.toa_variance, both),
             Metric("toa_bias", "ToA bias", "m", self.toa_bias, {"anchor": toas.by_anchor}),
+        ]
+        if not toas.has_budget:  # A stored run keeps the checks of its own version.
+            return metrics
+        for kind, anchors in toas.kinds.items():
+            sums = {"anchor": toas.by_anchor.pooled(anchors)}
+            metrics.append(
+                Metric(
+                    f"toa_variance_{kind}",
+                    f"ToA variance, {kind} links",
+                    "ratio",
+                    self.toa_variance,
+                    sums,
+                    one_by_one=False,
+                )
+            )
+            metrics.append(
+                Metric(f"toa_bias_{kind}", f"ToA bias, {kind} links", "m", self.toa_bias, sums, one_by_one=False)
+            )
+        air_snr = partial(self.air, step=self._gain_step, without_any="no link to a UAV")
+        return [
+            *metrics,
+            Metric(
+                "toa_snr_ground",
+                "Ground NPRS SNR over the link budget",
+                "ratio",
+                self.ground_snr,
+                {"anchor": toas.ground_snr},
+            ),
+            Metric("toa_snr_air", "Air NPRS SNR over free space", "ratio", air_snr, {"anchor": toas.air_snr}),
         ]
 
     def _of_fixes(self) -> list[Metric[BoundSums]]:
@@ -208,14 +263,14 @@ class Comparisons:
         return metrics
 
 
-def inverse_determinant(products: Floats, samples: Floats, count: Floats) -> tuple[Floats, Callable[[float], Interval]]:
-    """1/det of second moments, and its interval, which allows for a sample determinant running low."""
+def inverse_determinant(products: Floats, samples: Floats, count: Floats) -> tuple[Floats, Callable[..., Interval]]:
+    """1/det of second moments, and an interval round it that allows for a sample determinant running low."""
     determinant = np.linalg.det(products.transpose(2, 0, 1) / np.maximum(samples, 1)[:, None, None])
     value = np.where(determinant > 0, 1 / determinant, np.nan)
     degrees = np.maximum(count, 3.5)
     shift = sum(digamma((degrees - lost) / 2) for lost in range(3)) - 3 * np.log(degrees / 2)
 
-    def interval(alpha: float) -> Interval:
+    def interval(value: Floats, alpha: float) -> Interval:
         low, high = intervals.of_mean(np.log(value) + shift, np.sqrt(6 / (degrees - 3)), alpha)
         return np.minimum(np.exp(low), value), np.maximum(np.exp(high), value)
 

@@ -1,5 +1,6 @@
-"""The second question: did each user get what they asked for, once the plan was in place?"""
+"""The second question: did each user get what they asked for, from the first deployment to the end?"""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -7,69 +8,117 @@ import numpy as np
 from analysis.validation import intervals
 from analysis.validation.accuracy import Accuracy
 from analysis.validation.fixes import AXES
-from analysis.validation.statistics import RunStatistics
-from planner.search.situation import HORIZONTAL, OPT_D, RATE, REQUIREMENTS
-from scenarios.arrays import number_or_none
+from analysis.validation.losses import Losses
+from analysis.validation.statistics import POSITION_SERVICE, RATE_SERVICE, RunStatistics
+from planner.search.situation import HORIZONTAL, OPT_D, RATE, REQUIREMENTS, VERTICAL
+from scenarios.arrays import Bools, Floats, number_or_none
 
-VERDICTS = ("met", "marginal", "not_measured", "missed")
-"""From best to worst. `marginal`: the measurement falls short, but within its confidence interval."""
+VERDICTS = ("nothing_asked", "met", "marginal", "too_short", "not_measured", "missed")
+"""From best to worst."""
 TOLERATED_FAILURES = 0.05
 
+# How far past a requirement the truth may lie, at 95 % confidence, for a run to be long enough to judge it.
+_NEAR_SHARE = 2.0
+_NEAR_RMSE = 1.25
+_NEAR_OPT_D = 0.5
 
-def judge_requirements(statistics: RunStatistics, accuracy: Accuracy) -> list[dict[str, dict[str, Any]]]:
+
+@dataclass(frozen=True)
+class _Finding:
+    """For each user: whether the measurement falls short, whether surely so, and whether it is sure not to by much."""
+
+    short: Bools
+    surely_short: Bools
+    at_worst_near: Bools
+
+    def __and__(self, other: "_Finding") -> "_Finding":
+        return _Finding(
+            self.short | other.short, self.surely_short | other.surely_short, self.at_worst_near & other.at_worst_near
+        )
+
+    def verdict(self, user: int) -> str:
+        if self.surely_short[user]:
+            return "missed"
+        if not self.at_worst_near[user]:
+            return "too_short"
+        return "marginal" if self.short[user] else "met"
+
+
+class _Judge:
+    def __init__(self, statistics: RunStatistics, accuracy: Accuracy, losses: Losses) -> None:
+        self._statistics, self._accuracy, self._losses = statistics, accuracy, losses
+        self._needs = statistics.situation.needs
+        self._alpha = 0.05 / max(np.isfinite(self._needs).sum(), 1)
+
+    def _share(
+        self, service: int, bad: Floats, settled: Floats, inflation: float, tolerance: float
+    ) -> tuple[Floats, _Finding]:
+        """The share of bad occasions. Only those with the plan in place are a sample; the others are certain."""
+        occasions, certain = self._losses.occasions[service], self._losses.lost_unsettled[service]
+        sampled = bad / np.maximum(settled, 1)
+        low, _ = intervals.of_share(sampled, settled / inflation, self._alpha)
+        _, high = intervals.of_share(sampled, settled / inflation, 0.05)
+        share, low, high = ((part * settled + certain) / occasions for part in (sampled, low, high))
+        near = min(_NEAR_SHARE * tolerance, (1 + tolerance) / 2)
+        return share, _Finding(share > tolerance, low > tolerance, (high <= near) & (settled > 0))
+
+    def rate(self) -> tuple[Floats, _Finding]:
+        statistics, channel = self._statistics, self._statistics.channel
+        processes = [(channel.jitter, 1)] + [(channel.fading, 2), (channel.sight, 1)] * channel.radio.fading
+        slowest = max(statistics.inflation(process, power) for process, power in processes)
+        sums = statistics.rates.service
+        return self._share(RATE_SERVICE, sums.below, sums.samples, slowest, channel.radio.outage_tolerance)
+
+    def failures(self) -> tuple[Floats, _Finding]:
+        sums = self._accuracy.sums
+        return self._share(POSITION_SERVICE, sums.fixes - sums.ok, sums.fixes, 1.0, TOLERATED_FAILURES)
+
+    def opt_d(self) -> tuple[Floats, _Finding]:
+        accuracy, need = self._accuracy, self._needs[OPT_D]
+        low, _ = accuracy.opt_d_interval(0.05)
+        _, high = accuracy.opt_d_interval(self._alpha)
+        return accuracy.opt_d, _Finding(~(accuracy.opt_d >= need), high < need, low >= _NEAR_OPT_D * need)
+
+    def rmse(self, requirement: int) -> tuple[Floats, _Finding]:
+        axis, need_m = AXES[requirement - HORIZONTAL], self._needs[requirement]
+        rmse_m = self._accuracy.rmse_m(axis)
+        low_m, _ = self._accuracy.rmse_interval(axis, self._alpha)
+        _, high_m = self._accuracy.rmse_interval(axis, 0.05)
+        return rmse_m, _Finding(rmse_m > need_m, low_m > need_m, high_m <= _NEAR_RMSE * need_m)
+
+
+def judge_requirements(
+    statistics: RunStatistics, accuracy: Accuracy, losses: Losses
+) -> list[dict[str, dict[str, Any]]]:
     """For each user, a verdict on each requirement.
 
     A rate holds if it is reached for all but the outage tolerance of the time. An accuracy holds if the
-    fixes that succeed reach it, and no more than one in twenty fails.
+    fixes that succeed reach it, and no more than one in twenty fails or is lost with its UAV.
     """
-    rates = statistics.rates.service
-    needs = statistics.situation.needs
-    channel = statistics.channel
-    alpha = 0.05 / max(np.isfinite(needs).sum(), 1)
-    slowest = max(
-        statistics.inflation(channel.fading, 2),
-        statistics.inflation(channel.sight, 1),
-        statistics.inflation(channel.jitter, 1),
-    )
-    below, tolerance = rates.below / rates.samples, statistics.scenario.radio.outage_tolerance
-    # For each requirement: the measurement, and whether it falls short at all, and for certain.
-    found: dict[int, tuple[Any, Any, Any]] = {
-        RATE: (
-            rates.rate_bps / rates.samples,
-            below > tolerance,
-            intervals.of_share(below, rates.samples / slowest, alpha)[0] > tolerance,
-        )
-    }
-    failing = accuracy.failed_share > TOLERATED_FAILURES
-    surely_failing = intervals.of_share(accuracy.failed_share, accuracy.sums.fixes, alpha)[0] > TOLERATED_FAILURES
-    found[OPT_D] = (
-        accuracy.opt_d,
-        failing | ~(accuracy.opt_d >= needs[OPT_D]),
-        surely_failing | (accuracy.opt_d_interval(alpha)[1] < needs[OPT_D]),
-    )
-    for requirement, axis in enumerate(AXES, start=HORIZONTAL):
-        rmse_m = accuracy.rmse_m(axis)
-        (low_m, _) = accuracy.rmse_interval(axis, alpha)
-        found[requirement] = (
-            rmse_m,
-            failing | (rmse_m > needs[requirement]),
-            surely_failing | (low_m > needs[requirement]),
-        )
+    judge, needs, rates = _Judge(statistics, accuracy, losses), statistics.situation.needs, statistics.rates.service
+    share_below, rate_finding = judge.rate()
+    failed_share, failures = judge.failures()
+    found: dict[int, tuple[Floats, _Finding]] = {RATE: (rates.rate_bps / rates.samples, rate_finding)}
+    for requirement in (OPT_D, HORIZONTAL, VERTICAL):
+        measured, finding = judge.opt_d() if requirement == OPT_D else judge.rmse(requirement)
+        found[requirement] = measured, finding & failures
 
-    results: list[dict[str, dict[str, Any]]] = [{} for _ in below]
+    results: list[dict[str, dict[str, Any]]] = [{} for _ in share_below]
     for requirement, user in np.argwhere(np.isfinite(needs)).tolist():
-        measured, short, surely_short = (values[user] for values in found[requirement])
-        samples = (rates.samples if requirement == RATE else accuracy.sums.fixes)[user]
-        name, share = ("share_below", below) if requirement == RATE else ("failed_share", accuracy.failed_share)
+        measured, finding = found[requirement]
+        service = RATE_SERVICE if requirement == RATE else POSITION_SERVICE
+        name, share = ("share_below", share_below) if requirement == RATE else ("failed_share", failed_share)
         results[user][REQUIREMENTS[requirement]] = {
-            "verdict": "not_measured" if not samples else "missed" if surely_short else "marginal" if short else "met",
+            "verdict": finding.verdict(user) if losses.occasions[service, user] else "not_measured",
             "required": float(needs[requirement, user]),
-            "measured": number_or_none(measured),
+            "measured": number_or_none(measured[user]),
             name: number_or_none(share[user]),
         }
     return results
 
 
 def overall_verdict(requirements: dict[str, dict[str, Any]]) -> str:
-    """A user's worst verdict; with no requirement, nothing is missed."""
-    return str(max((result["verdict"] for result in requirements.values()), key=VERDICTS.index, default="met"))
+    """A user's worst verdict."""
+    return str(
+        max((result["verdict"] for result in requirements.values()), key=VERDICTS.index, default="nothing_asked")
+    )

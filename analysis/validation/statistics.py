@@ -5,12 +5,13 @@ import numpy as np
 from analysis.validation.fixes import FixStatistics
 from analysis.validation.frames import ReplayFrames
 from analysis.validation.rates import RATE_COLUMNS, RateStatistics
-from analysis.validation.reading import TableReader
-from analysis.validation.toas import TOA_COLUMNS, ToaStatistics
+from analysis.validation.reading import Rows, TableReader
+from analysis.validation.toas import BUDGET_COLUMNS, TOA_COLUMNS, ToaStatistics
 from planner.search.situation import RATE, Situation
 from sim.radio.channel import Channel
 from sim.records import recorder
 from sim.records.run import Run
+from sim.records.tables import parquet_columns
 from sim.streams import Process
 
 ABSENT = -1
@@ -32,9 +33,11 @@ class RunStatistics:
         self.anchor_ids = reader.anchor_ids
         self.fixes = FixStatistics(scenario, run.facts["rows"].get(recorder.FIXES, 1))
         self.rates = RateStatistics(scenario, self.channel.model.air_sight, self.situation.needs[RATE])
-        self.toas = ToaStatistics(users, len(self.anchor_ids))
+        has_budget = set(BUDGET_COLUMNS) <= set(parquet_columns(run.folder / recorder.TOAS))
+        self.toas = ToaStatistics(scenario, self.channel.model.air_sight, len(self.anchor_ids), has_budget)
         self.frames = ReplayFrames(occasions, users)
         self.cause = np.full((len(SERVICES), occasions, users), ABSENT, np.int8)
+        self.settled = np.zeros(self.cause.shape, bool)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # Such rows are not chosen.
             self._read(reader)
 
@@ -42,13 +45,17 @@ class RunStatistics:
         for rows in reader.fixes():
             self.fixes.add(rows)
             self.frames.add_fixes(rows)
-            self.cause[POSITION_SERVICE, rows["occasion"], rows["user"]] = rows["cause"]
+            self._add_service(POSITION_SERVICE, rows)
         for rows in reader.rows(recorder.RATES, RATE_COLUMNS):
             self.rates.add(rows)
             self.frames.add_rates(rows)
-            self.cause[RATE_SERVICE, rows["occasion"], rows["user"]] = rows["cause"]
-        for rows in reader.rows(recorder.TOAS, TOA_COLUMNS):
+            self._add_service(RATE_SERVICE, rows)
+        for rows in reader.rows(recorder.TOAS, TOA_COLUMNS + BUDGET_COLUMNS * self.toas.has_budget):
             self.toas.add(rows)
+
+    def _add_service(self, service: int, rows: Rows) -> None:
+        self.cause[service, rows["occasion"], rows["user"]] = rows["cause"]
+        self.settled[service, rows["occasion"], rows["user"]] = rows["settled"]
 
     def inflation(self, process: Process, power: int) -> float:
         """How many consecutive samples of one of the channel's processes count as one."""

@@ -5,9 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from analysis.validation.accuracy import Accuracy, against_the_paper
+from analysis.validation.accuracy import Accuracy, against_the_paper, toa_errors
 from analysis.validation.availability import Availability
 from analysis.validation.checks import FALSE_ALARM, Check, check_agreement
+from analysis.validation.headlines.plan import plan_headline
+from analysis.validation.headlines.service import service_headline
+from analysis.validation.headlines.theory import theory_headline
+from analysis.validation.headlines.wording import Headline
+from analysis.validation.losses import Losses
 from analysis.validation.metrics import Comparisons
 from analysis.validation.requirements import VERDICTS, judge_requirements, overall_verdict
 from analysis.validation.statistics import RunStatistics
@@ -28,7 +33,18 @@ class Validation:
         self.checks: list[Check] = self._agreement.checks
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # No samples give NaN, stored as null.
             self.availability = Availability(self.statistics)
-            self.summary: dict[str, Any] = self._summarise()
+            self._losses = Losses(self.statistics)
+            findings = self._summarise()
+        self.headlines: list[Headline] = [
+            plan_headline(run.scenario, run.plans, run.facts["fleet"]),
+            service_headline(run.scenario, run.plans, findings, self._losses),
+            theory_headline(self.statistics, self.checks, self._losses, findings["toas"]),
+        ]
+        self.summary: dict[str, Any] = {
+            "format": RUN_FORMAT,
+            "headlines": list(map(asdict, self.headlines)),
+            **findings,
+        }
 
     @property
     def failed(self) -> list[Check]:
@@ -71,7 +87,6 @@ class Validation:
         users = self._users(Accuracy(statistics.fixes.errors, comparisons))
         verdicts = [user["verdict"] for user in users]
         return {
-            "format": RUN_FORMAT,
             "versions": self.run.facts["versions"],
             "hooks": self.run.hooks,
             "scenario": scenario.name,
@@ -85,6 +100,7 @@ class Validation:
                 "most_uavs": max(len(later.uavs) for later in self.run.plans),
             },
             "service": {verdict: verdicts.count(verdict) for verdict in VERDICTS},
+            "after_deployment": self._losses.summary(),
             "false_alarm": FALSE_ALARM,
             "checks": [asdict(check) for check in self.checks],
             "pooled": {
@@ -93,6 +109,7 @@ class Validation:
                 )[0],
                 "air_rate_at_mean_gain_bps": number_or_none((air.rate_at_mean_gain_bps / air.rate_bps.samples).item()),
             },
+            "toas": toa_errors(statistics),
             "against_the_paper": against_the_paper(statistics),
             "availability": self.availability.summary(),
             "load": self.availability.load(),
@@ -113,7 +130,7 @@ class Validation:
         statistics, rates = self.statistics, self.statistics.rates.service
         parts = zip(
             statistics.situation.user_ids,
-            judge_requirements(statistics, accuracy),
+            judge_requirements(statistics, accuracy, self._losses),
             self.availability.user_records(),
             rates.rate_bps / rates.samples,
             rates.predicted_bps / rates.samples,
@@ -145,6 +162,7 @@ def _brief(checks: dict[str, Check]) -> dict[str, dict[str, Any]]:
             "predicted": check.predicted,
             "measured": check.measured,
             "interval": check.interval,
+            "detectable": check.detectable,
         }
         for name, check in checks.items()
     }

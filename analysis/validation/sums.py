@@ -28,12 +28,15 @@ class Sums:
                 parts[part.name] = np.zeros((*part.metadata["shape"], owners))
         return cls(**parts)
 
-    def pooled(self) -> Self:
-        """The same sums over everyone, as those of one owner."""
+    def pooled(self, owners: slice = slice(None)) -> Self:
+        """The same sums over all or some owners, as those of one."""
         parts: dict[str, Any] = {}
         for part in fields(self):
             value = getattr(self, part.name)
-            parts[part.name] = value.pooled() if isinstance(value, Sums) else value.sum(axis=-1, keepdims=True)
+            if isinstance(value, Sums):
+                parts[part.name] = value.pooled(owners)
+            else:
+                parts[part.name] = value[..., owners].sum(axis=-1, keepdims=True)
         return type(self)(**parts)
 
 

@@ -1,14 +1,21 @@
 """What a run's times of arrival add up to."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from analysis.validation.rates import TwoStateSums
 from analysis.validation.reading import Rows
 from analysis.validation.sums import Group, Sums, total
 from scenarios.arrays import Floats
+from scenarios.physics.link_model import Sight
+from scenarios.schema import Scenario
 
 TOA_COLUMNS = ["user", "anchor", "heard", "error_m", "predicted_sigma_m", "ideal", "above_threshold"]
+BUDGET_COLUMNS = ["snr_db", "budget_snr_db", "los_probability"]
+_LEAST_SNR_DB = -200
+"""The table's figures level off at −300 dB."""
 
 
 @dataclass(slots=True)
@@ -28,20 +35,65 @@ class ToaSums(Sums):
         self.per_m += group.sum(per_m)
 
 
-class ToaStatistics:
-    """Sums by user and by anchor."""
+@dataclass(slots=True)
+class HeardSums(Sums):
+    """Of every link that was heard, whatever impaired it."""
 
-    def __init__(self, users: int, anchors: int) -> None:
-        self._users, self._anchors = users, anchors
-        self.by_user = ToaSums.zeros(users)
+    samples: Floats = total()
+    error_m: Floats = total()
+    square_m2: Floats = total()
+    predicted_m2: Floats = total()
+
+
+@dataclass(slots=True)
+class FadingSums(Sums):
+    """Of a ground link's received SNR over its budget."""
+
+    samples: Floats = total()
+    power: Floats = total()
+
+
+class ToaStatistics:
+    """Sums by anchor, and some by user. Anchors are stations first."""
+
+    def __init__(self, scenario: Scenario, sight: Sight, anchors: int, has_budget: bool) -> None:
+        self._users, self._anchors = len(scenario.users), anchors
+        self._sight, self._fading = sight, scenario.radio.fading
+        self.has_budget = has_budget
+        """A run that was stored by version 0.1 has none."""
+        self.kinds = {"ground": slice(len(scenario.stations)), "air": slice(len(scenario.stations), None)}
+        self.by_user = ToaSums.zeros(self._users)
         self.by_anchor = ToaSums.zeros(anchors)
+        self.heard = HeardSums.zeros(anchors)
         self.not_heard = np.zeros(anchors, int)
+        self.ground_snr = FadingSums.zeros(anchors)
+        self.air_snr = TwoStateSums.zeros(anchors)
 
     def add(self, rows: Rows) -> None:
         """More rows of toas.parquet."""
-        per_m = 1 / rows["predicted_sigma_m"].astype(float)
-        scaled = rows["error_m"] * per_m
+        sigma_m, error_m = rows["predicted_sigma_m"].astype(float), rows["error_m"].astype(float)
+        per_m = 1 / sigma_m
+        scaled = error_m * per_m
         tested = rows["heard"] & rows["ideal"] & rows["above_threshold"]
         self.by_user.add(Group(rows["user"], tested, self._users), scaled, per_m)
         self.by_anchor.add(Group(rows["anchor"], tested, self._anchors), scaled, per_m)
+        heard = Group(rows["anchor"], rows["heard"], self._anchors)
+        self.heard.samples += heard.count()
+        self.heard.error_m += heard.sum(error_m)
+        self.heard.square_m2 += heard.sum(error_m * error_m)
+        self.heard.predicted_m2 += heard.sum(sigma_m * sigma_m)
         self.not_heard += Group(rows["anchor"], ~rows["heard"], self._anchors).count()
+        if self.has_budget:
+            self._add_snrs(rows)
+
+    def _add_snrs(self, rows: Rows) -> None:
+        """Heard or not: leaving out the faded links would flatter the mean."""
+        over_budget = np.exp((rows["snr_db"] - rows["budget_snr_db"]) * np.float32(math.log(10) / 10))
+        sent, airborne = rows["budget_snr_db"] > _LEAST_SNR_DB, np.isfinite(rows["los_probability"])
+        ground = Group(rows["anchor"], sent & ~airborne, self._anchors)
+        self.ground_snr.samples += ground.count()
+        self.ground_snr.power += ground.sum(over_budget)
+        los_share, sight = rows["los_probability"], self._sight
+        mean = sight.factor(los_share)
+        variance = los_share * (1 - los_share) * (sight.los_factor - sight.nlos_factor) ** 2 * self._fading
+        self.air_snr.add(Group(rows["anchor"], sent & airborne, self._anchors), over_budget * mean, mean, variance)

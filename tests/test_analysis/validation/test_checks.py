@@ -1,6 +1,7 @@
 """The checks can fail: each fault is put into the simulated world, behind the theory's back."""
 
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pytest
 import ilacsim
 from analysis.validation import intervals
 from sim import streams
+from sim.radio import measuring
 from sim.radio.channel import Channel
 from sim.signal import subframes
 from tests.support import CASES, ONE_UAV, case, errors_m, places
@@ -64,11 +66,14 @@ def test_one_biased_anchor(monkeypatch):
 
 @pytest.mark.parametrize(
     ("method", "expected"),
-    [("ground_gain", {"ground_outage", "ground_gain"}), ("air_gain", {"air_gain", "air_rate", "air_shortfall"})],
+    [
+        ("ground_gain", {"ground_outage", "ground_gain"}),
+        ("air_gain", {"air_gain", "air_rate", "air_shortfall", "toa_snr_air"}),
+    ],
 )
 def test_three_db_off_a_link(monkeypatch, method, expected):
     scale(monkeypatch, method, 0.5)
-    assert {name.removesuffix("_per_user") for name in failures(case())} == expected
+    assert {name.partition("_per_")[0] for name in failures(case())} == expected
 
 
 def test_a_larger_position_error_than_the_prediction_knows(monkeypatch):
@@ -122,3 +127,40 @@ def test_intervals_against_tables():
     assert np.ravel(intervals.of_mean_square(np.array(1.0), np.array(10), 0.05)) == pytest.approx(
         [10 / 20.483, 10 / 3.247], rel=1e-3
     )
+
+
+@pytest.mark.parametrize(
+    ("taps", "power", "name"), [("_ground_taps", 10, "toa_snr_ground"), ("_air_tap", 0.25, "toa_snr_air")]
+)
+def test_nprs_power_that_is_not_the_link_budgets(monkeypatch, taps, power, name):
+    honest = getattr(measuring, taps)
+    monkeypatch.setattr(measuring, taps, lambda *arguments: np.sqrt(power) * honest(*arguments))
+    failed = failures(case())
+    assert failed.keys() == {name, f"{name}_per_anchor"}
+    assert failed[name].measured == pytest.approx(power, rel=0.03)
+
+
+def test_nprs_that_never_loses_its_line_of_sight(monkeypatch):
+    scenario, honest = case(radio__environment="dense-urban", planner__fixed_uavs=ONE_UAV), measuring._air_tap
+    assert failures(scenario) == {}
+    monkeypatch.setattr(
+        measuring, "_air_tap", lambda *given: honest(*given[:-1], replace(given[-1], los_probability=1.0))
+    )
+    assert "toa_snr_air" in failures(scenario)
+
+
+def test_an_error_of_the_detectable_size_is_detected_and_a_quarter_of_it_is_not(monkeypatch, triangle_run):
+    detectable = ilacsim.validate(triangle_run).check("toa_variance_ground").detectable
+    # 36 links for 704 occasions: a variance has the deviation √(2/n), and the two quantiles add up to 6.3.
+    assert detectable == pytest.approx(0.02 + 6.3 * np.sqrt(2 / (36 * 704)), rel=0.07)
+    for share in (1, 0.25):
+        with monkeypatch.context() as patch:
+            scale(patch, "nlos_delay_s", np.sqrt(1 + share * detectable))
+            assert ("toa_variance_ground" in failures(case())) == (share == 1)
+
+
+def test_the_bias_of_multipath_is_shown_for_the_links_that_have_it():
+    toas = ilacsim.validate(ilacsim.simulate(case(radio__multipath="EPA"))).summary["toas"]
+    assert toas["ground"]["bias_m"] == pytest.approx(44.2e-9 * 3e8, rel=0.1)  # EPA's mean delay.
+    assert toas["ground"]["variance_m2"] > 10 * toas["ground"]["predicted_variance_m2"]
+    assert abs(toas["air"]["bias_m"]) < 1e-3

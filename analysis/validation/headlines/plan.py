@@ -1,0 +1,62 @@
+"""Plan: how many UAVs, how sure that is, and what the plan's own model doubts."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from analysis.validation.headlines.fleet import fleet_shortage
+from analysis.validation.headlines.wording import Headline, counted
+from planner.plan import Plan
+from scenarios.schema import Scenario
+
+NOTHING_ASKED = "Give users a rate_bps, horizontal_rmse_m, vertical_rmse_m or opt_d."
+_MODES = {"one-uav": "with one UAV in each fix", "all": "with all anchors in each fix"}
+
+
+def asking_for_accuracy(scenario: Scenario) -> set[str]:
+    """The ids of those users."""
+    return {user.id for user in scenario.users if user.opt_d or user.horizontal_rmse_m or user.vertical_rmse_m}
+
+
+def _how_few(plan: Plan) -> str:
+    scope = f"on this grid, {_MODES[plan.anchors]}" + (" and the paper's regions" if plan.regions == "paper" else "")
+    if plan.method == "given":
+        return "At the given positions."
+    if plan.method == "custom":
+        return f"By your own method. No plan has fewer than {plan.uavs_needed - plan.gap} {scope}."
+    if plan.uavs_needed > len(plan.uavs):
+        return f"The whole fleet; everyone would need {plan.uavs_needed}, {_MODES[plan.anchors]}."
+    if plan.gap:
+        return f"No plan has fewer than {plan.lower_bound} {scope}."
+    return f"Proven to be the fewest {scope}."
+
+
+def _doubts(scenario: Scenario, plans: Sequence[Plan]) -> Iterator[str]:
+    accurate = asking_for_accuracy(scenario)
+    if not accurate and not any(user.rate_bps for user in scenario.users):
+        yield f"Nobody asked for anything. {NOTHING_ASKED}"
+    unserved = {miss.user for plan in plans for miss in plan.unserved}
+    if unserved:
+        yield f"{'The' if plans[0].unserved else 'A later'} plan leaves {counted(len(unserved), 'user')} short."
+    if doubtful := {user.id for plan in plans for user in plan.users if user.caveat} & accurate - unserved:
+        remedy = '; planner.anchors = "all" avoids that.' if any(plan.anchors == "one-uav" for plan in plans) else "."
+        yield f"{counted(len(doubtful), 'user')} may miss their accuracy, by two roots or a curved geometry{remedy}"
+    if shadowed := {user.id for plan in plans for user in plan.users if user.rate_caveat}:
+        yield (
+            f"{counted(len(shadowed), 'user')} will miss their rate, as the line of sight is lost for more than "
+            f'{100 * scenario.radio.outage_tolerance:g} % of the time; planner.air_rate = "outage" plans for that.'
+        )
+    if accurate and scenario.radio.multipath != "none" and scenario.stations:
+        yield "The accuracies are planned without the multipath."
+
+
+def plan_headline(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any]) -> Headline:
+    """Of the first plan, with the doubts of all."""
+    first = plans[0]
+    sentences = [_how_few(first)]
+    if len(plans) > 1:
+        most = counted(max(len(plan.uavs) for plan in plans), "UAV")
+        sentences.append(f"Replanned {counted(len(plans) - 1, 'time')}, with up to {most}.")
+    doubts = list(_doubts(scenario, plans))
+    if fleet_shortage(scenario, fleet) and not first.fleet_too_small:
+        doubts.append("The fleet cannot keep it in the air throughout.")
+    return Headline("Plan", counted(len(first.uavs), "UAV"), " ".join(sentences + doubts), "warn" if doubts else "good")

@@ -1,0 +1,100 @@
+"""Service: who got what they asked for, what the rest was lost to, and what would mend that."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from analysis.validation.headlines.fleet import fleet_shortage
+from analysis.validation.headlines.plan import NOTHING_ASKED
+from analysis.validation.headlines.wording import REQUIREMENT_WORDS, Headline, counted, percent
+from analysis.validation.losses import Losses
+from analysis.validation.statistics import POSITION_SERVICE, RATE_SERVICE
+from planner.plan import Plan
+from scenarios.schema import Scenario
+from sim.radio.causes import Cause
+
+TOLERATED_LOSS = 0.01
+"""The share of everyone's time that the deployment itself may lack, under a green headline."""
+
+_ALL_ANCHORS = 'Try planner.anchors = "all".'
+_SOONER = "Shorter controller delays, or a nearer base, would close it sooner."
+_CAUSES = {
+    "battery": ("posts left empty for want of a relief", "Bring more UAVs."),
+    "uav_lost": ("the wait after a lost UAV", _SOONER),
+    "station_down": ("the wait after a failed station", _SOONER),
+    "deploying": ("UAVs on their way to new posts", _SOONER),
+    "user_appeared": ("the wait of users who appeared", _SOONER),
+    "user_moved": ("users who moved beyond their plan", "Lower controller.hold_s or controller.report_period_s."),
+    "unserved": ("requirements that the plan does not meet", "plan.json says why."),
+    "queue": ("waiting for a carrier", "Bring more UAVs, or raise radio.carriers_per_cell."),
+    "fading": ("fading, or a lost line of sight", "Plan for a higher rate than is needed."),
+    "jitter": ("UAVs drifting out of their regions", "Plan for a little more than is needed, or on a finer grid."),
+    "noise": ("errors larger than was asked for", "Plan for a better accuracy than is needed."),
+    "ambiguous": ("fixes with two roots", "Narrow positioning.height_limits_m or the prior."),
+    "no_fix": ("fixes that found no position", "Add anchors, by planning for a better accuracy."),
+}
+_OF_THE_FLEET = ("battery", "uav_lost", "station_down", "deploying", "user_appeared", "unserved")
+_OF_THE_FIX = ("noise", "ambiguous", "no_fix")
+
+
+def _remedy(cause: str, scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any]) -> str:
+    if cause in _OF_THE_FLEET and (shortage := fleet_shortage(scenario, fleet)):
+        return shortage
+    if cause in _OF_THE_FIX and scenario.radio.multipath != "none":
+        return 'The plan leaves out multipath; planner.anchors = "all" rests less on the ground links that have it.'
+    accuracy_unserved = any(miss.requirement != "rate_bps" for plan in plans for miss in plan.unserved)
+    if (cause in _OF_THE_FIX or (cause == "unserved" and accuracy_unserved)) and plans[-1].anchors == "one-uav":
+        return _ALL_ANCHORS
+    if cause == "fading" and scenario.planner.air_rate == "mean":
+        return 'Try planner.air_rate = "outage".'
+    if cause in _OF_THE_FLEET and cause not in ("battery", "unserved") and not scenario.controller.replan:
+        return "Turn controller.replan on."
+    return _CAUSES[cause][1]
+
+
+def _main_cause(users: list[dict[str, Any]], losses: Losses) -> str | None:
+    """Of those who fall short, or with nobody short, of whatever the deployment lacked."""
+    for verdict in ("missed", "marginal"):
+        short = np.zeros_like(losses.asked)
+        for number, user in enumerate(users):
+            for name, result in user["requirements"].items():
+                short[RATE_SERVICE if name == "rate_bps" else POSITION_SERVICE, number] |= result["verdict"] == verdict
+        if short.any():
+            return losses.main_cause(short) or "noise"  # An RMSE can be missed with every single fix good.
+    return losses.main_cause(losses.asked, least=Cause.QUEUE)
+
+
+def _the_others(summary: dict[str, Any]) -> Iterator[str]:
+    service = summary["service"]
+    results = [(name, result) for user in summary["users"] for name, result in user["requirements"].items()]
+    if missed := Counter(name for name, result in results if result["verdict"] == "missed"):
+        which = ", ".join(f"{REQUIREMENT_WORDS[name]}: {count:,}" for name, count in missed.most_common())
+        yield f"{service['missed']:,} missed ({which})."
+    if service["marginal"]:
+        yield f"{service['marginal']:,} marginal."
+    if service["too_short"]:
+        yield f"For {service['too_short']:,} the run is too short to tell: raise duration_s."
+    if service["not_measured"]:
+        yield f"{service['not_measured']:,} not measured: absent, or the run ended before their UAVs arrived."
+    if service["nothing_asked"]:
+        yield f"{service['nothing_asked']:,} more asked for nothing."
+
+
+def service_headline(scenario: Scenario, plans: Sequence[Plan], summary: dict[str, Any], losses: Losses) -> Headline:
+    """Over the whole run after the first deployment."""
+    service, after = summary["service"], summary["after_deployment"]
+    asking = len(summary["users"]) - service["nothing_asked"]
+    if not asking:
+        return Headline("Service", "Nobody asked for anything", NOTHING_ASKED, "warn")
+    sentences = list(_the_others(summary))
+    if shares := [f"{name} {percent(of['available'])}" for name, of in after.items() if of["available"] is not None]:
+        sentences.append(f"Available after the first deployment: {', '.join(shares)}.")
+    if cause := _main_cause(summary["users"], losses):
+        sentences += [f"Main cause of loss: {_CAUSES[cause][0]}.", _remedy(cause, scenario, plans, summary["fleet"])]
+    lacking = max(
+        sum(share for name, share in of["lost"].items() if Cause[name.upper()] >= Cause.QUEUE) for of in after.values()
+    )
+    tone = "bad" if service["missed"] else "good" if service["met"] == asking and lacking <= TOLERATED_LOSS else "warn"
+    return Headline("Service", f"{service['met']:,} of {counted(asking, 'user')} served", " ".join(sentences), tone)

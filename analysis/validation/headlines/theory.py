@@ -1,0 +1,108 @@
+"""Theory: held, failed, or not put to a test that would have noticed."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+from analysis.validation.checks import Check
+from analysis.validation.fixes import WHY_NOT_LINEAR
+from analysis.validation.headlines.wording import Headline, counted, percent
+from analysis.validation.losses import Losses
+from analysis.validation.statistics import POSITION_SERVICE, RunStatistics
+
+_DECIBEL = 10**0.1 - 1
+MATTERS = {
+    "horizontal_rmse": 0.2,
+    "vertical_rmse": 0.2,
+    "toa_variance_ground": 0.2,
+    "toa_snr_ground": _DECIBEL,
+    "toa_snr_air": _DECIBEL,
+    "ground_gain": _DECIBEL,
+    "air_gain": _DECIBEL,
+}
+"""The relative errors that these checks must be able to detect."""
+LEAST_COVERAGE = 0.5
+_RARE_LINK = 0.1
+"""A kind of link with fewer samples than this a fix decides nothing."""
+_FIXES_TO_SETTLE = 1000
+"""Independent ones, with three stations each, give the ToAs and the RMSEs their power."""
+_SPARE = 1.15
+_SLACK = 0.02
+"""The theory's own tolerance, which no number of samples removes."""
+
+
+def _round_up(duration_s: float) -> str:
+    step_s = 10 ** max(math.floor(math.log10(duration_s)) - 1, 0)
+    return f"{math.ceil(duration_s / step_s) * step_s:,.0f} s"
+
+
+def _weak_checks(checks: dict[str, Check], fixes: int) -> dict[str, float]:
+    """The checks that could have missed an error that matters, and the relative error that each can detect."""
+    weak = {}
+    for name, matters in MATTERS.items():
+        check = checks.get(name) or checks.get(name.removesuffix("_ground"))  # Older runs pool all their links.
+        if check and check.samples and (check.samples >= _RARE_LINK * fixes or name.endswith("rmse")):
+            detectable = check.detectable / check.predicted if check.detectable and check.predicted else math.inf
+            if detectable > matters or check.reason:
+                weak[name] = detectable
+    return weak
+
+
+def _settling_s(statistics: RunStatistics, weak: dict[str, float]) -> float:
+    """What is detectable shrinks with the root of the time measured, which for ground links starts at once."""
+    scenario, deployed_s = statistics.scenario, statistics.run.facts["fleet"].get("deployed_s", 0.0)
+    needed_s = []
+    for name, detectable in weak.items():
+        start_s = 0.0 if "ground" in name else deployed_s
+        if math.isfinite(detectable) and start_s < scenario.duration_s:
+            longer = (math.log((1 + detectable) / (1 + _SLACK)) / math.log((1 + MATTERS[name]) / (1 + _SLACK))) ** 2
+            needed_s.append(start_s + _SPARE * max(longer, 1.0) * (scenario.duration_s - start_s))
+    unmeasured_s = deployed_s + _FIXES_TO_SETTLE * scenario.positioning.period_s / len(scenario.users)
+    return float(max(needed_s, default=max(unmeasured_s, 2 * scenario.duration_s)))
+
+
+def _why_uncovered(statistics: RunStatistics, counted_fixes: int, toas: dict[str, Any]) -> str:
+    bounds = statistics.fixes.bounds.pooled()
+    if counted_fixes - statistics.fixes.errors.fixes.sum() > bounds.why_not.max():
+        return "For most, the planned UAVs were not on station; see Service."
+    reason = WHY_NOT_LINEAR[int(bounds.why_not.argmax())]
+    why = f"Most others are left out because {reason}; a longer run would not help."
+    if statistics.scenario.radio.multipath != "none" and "ground" in toas:
+        why += f" Multipath makes the ground ranges {toas['ground']['bias_m']:.1f} m too long."
+    return why
+
+
+def theory_headline(
+    statistics: RunStatistics, all_checks: Sequence[Check], losses: Losses, toas: dict[str, Any]
+) -> Headline:
+    """Held only where the checks covered most of the fixes, and had the power to notice an error that matters."""
+    checks = {check.name: check for check in all_checks}
+    verdicts = Counter(check.verdict for check in all_checks)
+    tally = f"{counted(verdicts['pass'], 'check')} passed, {verdicts['not_applicable']} did not apply."
+    if failed := [check.name for check in all_checks if check.verdict == "fail"]:
+        return Headline("Theory", f"{counted(len(failed), 'check')} failed", f"{', '.join(failed)}. {tally}", "bad")
+    fixes = int(losses.occasions[POSITION_SERVICE].sum())
+    horizontal, vertical = checks["horizontal_rmse"], checks["vertical_rmse"]
+    coverage = horizontal.samples / max(fixes, 1)
+    weak = _weak_checks(checks, fixes)
+    if not fixes:
+        detail = (
+            f"The run ended before the UAVs were on station; it takes {_round_up(_settling_s(statistics, {}))} or more."
+        )
+    elif coverage <= LEAST_COVERAGE:
+        detail = f"The CRLB was tested on {percent(coverage)} of the fixes. {_why_uncovered(statistics, fixes, toas)}"
+    elif weak:
+        name = max(weak, key=lambda name: weak[name] / MATTERS[name])
+        unseen = f"an error of {100 * weak[name]:.0f} %" if weak[name] < 10 else "any error"
+        duration = _round_up(_settling_s(statistics, weak))
+        detail = f"Too short: {unseen} in {name} could pass. A run of about {duration} would settle it."
+    else:
+        detectable = max(horizontal.detectable or 0, vertical.detectable or 0)
+        detail = (
+            f"RMSE is {horizontal.measured:.3f} (horizontal) and {vertical.measured:.3f} (vertical) times √CRLB"
+            + (f" on the {percent(coverage)} of fixes where it applies" if coverage < 0.99 else "")
+            + f"; an error of {100 * detectable:.0f} % would have shown."
+        )
+        return Headline("Theory", "Held", f"{detail} {tally}", "good")
+    return Headline("Theory", "Inconclusive", f"{detail} {tally}", "warn")
