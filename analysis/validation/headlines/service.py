@@ -90,11 +90,15 @@ def service_headline(scenario: Scenario, plans: Sequence[Plan], summary: dict[st
         return Headline("Service", "Nobody asked for anything", NOTHING_ASKED, "warn")
     sentences = list(_the_others(summary))
     if shares := [f"{name} {percent(of['available'])}" for name, of in after.items() if of["available"] is not None]:
-        sentences.append(f"Available after the first deployment: {', '.join(shares)}.")
-    if cause := _main_cause(summary["users"], losses):
-        sentences += [f"Main cause of loss: {_CAUSES[cause][0]}.", _remedy(cause, scenario, plans, summary["fleet"])]
+        deployed_s = summary["fleet"].get("deployed_s")
+        took = f" ({deployed_s:,.0f} s)" if deployed_s else ""
+        sentences.append(f"Available after the first deployment{took}: {', '.join(shares)}.")
     lacking = max(
         sum(share for name, share in of["lost"].items() if Cause[name.upper()] >= Cause.QUEUE) for of in after.values()
     )
+    if lacking > TOLERATED_LOSS and not service["missed"]:
+        sentences.append(f"Waits and shortages cost more than {100 * TOLERATED_LOSS:g} % of the time.")
+    if cause := _main_cause(summary["users"], losses):
+        sentences += [f"Main cause of loss: {_CAUSES[cause][0]}.", _remedy(cause, scenario, plans, summary["fleet"])]
     tone = "bad" if service["missed"] else "good" if service["met"] == asking and lacking <= TOLERATED_LOSS else "warn"
     return Headline("Service", f"{service['met']:,} of {counted(asking, 'user')} served", " ".join(sentences), tone)
