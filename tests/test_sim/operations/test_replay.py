@@ -278,3 +278,18 @@ def test_the_area_grows_when_a_user_reports_unless_it_was_given(tmp_path):
     assert ilacsim.simulate(tmp_path / "scenario.toml").plans == run.plans
     fenced = ilacsim.simulate(case(scenario, area={"x_m": [0, 500], "y_m": [0, 500]}, duration_s=100))
     assert [miss.user for miss in fenced.plans[1].unserved] == ["late"]
+
+
+def test_the_controller_plans_without_what_it_has_not_yet_detected():
+    events = [event(100, "user_leaves", "u1"), event(103, "user_leaves", "u2"), event(103, "station_down", "bs1")]
+    _, stale, current = ilacsim.simulate(case(events=events, duration_s=140)).plans
+    assert (stale.users[0].id, "bs1" in stale.users[0].anchors) == ("u2", True)
+    assert (current.users[0].id, "bs1" in current.users[0].anchors) == ("u3", False)
+
+
+def test_the_register_prefers_a_coarse_report_to_a_worse_fix():
+    register = LocationRegister(square(places("u", [[100, 100, 1.5]])), np.array([False]))
+    fix_m = np.array([[[900.0]], [[900]], [[2]]])
+    register.hear(np.arange(1), np.array([10.0]), fix_m, np.full_like(fix_m, 500), np.ones((1, 1), bool), fix_m[:2] / 9)
+    register.review()
+    assert register.positions_m(0).T.tolist() == [[100, 100, 1.5]]

@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.special import j0
 
 import ilacsim
 from scenarios.physics.link_model import LinkModel
-from tests.support import LIGHT_MPS, ONE_UAV, case
+from sim.radio import measuring
+from tests.support import LIGHT_MPS, ONE_UAV, case, event, places
 
 
 @pytest.fixture(scope="module")
@@ -62,3 +64,49 @@ def test_the_link_models_extra_delay_reaches_the_receiver(monkeypatch):
     assert (toas["ground"]["bias_m"], toas["air"]["bias_m"]) == pytest.approx(
         (1e-7 * LIGHT_MPS, 2e-8 * LIGHT_MPS), abs=0.1
     )
+
+
+def test_fading_and_position_errors_change_at_their_stated_pace():
+    fleet = {"hover_jitter_m": 0, "position_error_m": 2, "error_correlation_s": 8}
+    run = ilacsim.simulate(case(duration_s=4000, radio__doppler_hz=0.1, planner__fixed_uavs=ONE_UAV, fleet=fleet))
+    reported_m = run.measurements.query("anchor == 'uav1' and user == 'u1'")["anchor_x_m"]
+    assert reported_m.autocorr(4) == pytest.approx(np.exp(-((4 * 1.28 / 8) ** 2)), abs=0.08)
+    power = 10 ** (run.toas.query("anchor == 'bs1' and user == 'u1'")["snr_db"] / 10)
+    assert power.autocorr() == pytest.approx(j0(2 * np.pi * 0.1 * 1.28) ** 2, abs=0.06)
+
+
+def test_the_receiver_searches_round_the_prior_and_not_round_the_truth(monkeypatch):
+    honest, expected_m = measuring.FIDELITIES["subframes"], []
+
+    def watched(arrivals, receiver):
+        expected_m.extend(LIGHT_MPS * arrivals.expected_s[:, 0])  # From u1 to bs1, which is all but level.
+        return honest(arrivals, receiver)
+
+    monkeypatch.setitem(measuring.FIDELITIES, "subframes", watched)
+    ilacsim.simulate(case())
+    assert np.std(expected_m) == pytest.approx(30, rel=0.1)
+
+
+def test_the_estimator_is_told_of_the_quantisation():
+    heard = ilacsim.simulate(case(positioning__quantise_rstd=True, duration_s=100)).measurements
+    step_m = LIGHT_MPS / 30.72e6
+    least_m = heard.query("anchor == 'bs1' and time_s > 50")["sigma_m"].min()
+    assert least_m**2 == pytest.approx(4e-17 * LIGHT_MPS**2 + step_m**2 / 12, rel=0.001)
+
+
+def test_the_rate_and_the_nprs_lose_the_line_of_sight_together():
+    users = places("u", [[525, 170, 1.5]])  # It is there half of the time.
+    run = ilacsim.simulate(case(users=users, stations=[], planner__fixed_uavs=ONE_UAV))
+    assert np.corrcoef(run.rates.query("server != ''")["rate_bps"], run.toas["snr_db"])[0, 1] > 0.999
+
+
+def test_a_moving_user_changes_cell_half_way():
+    drive = event(0, "user_moves", "u1", x_m=500, y_m=0, speed_mps=10)
+    rates = ilacsim.simulate(case(users=places("u", [[0, 0, 1.5]]), events=[drive], duration_s=50)).rates
+    assert rates["server"].tolist() == np.where(rates["time_s"] < 25, "bs1", "bs2").tolist()
+
+
+def test_the_receivers_own_variance_is_that_of_its_errors():
+    run = ilacsim.simulate(case(radio={"nlos_variance_s2": 0, "fading": False}))
+    both = run.measurements.merge(run.toas, on=["time_s", "user", "anchor"])
+    assert ((both["error_m"] / both["sigma_m"]) ** 2).mean() == pytest.approx(1, abs=0.03)

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
+import simpy
 
 import ilacsim
+from sim.operations.fleet import FleetOperations
 from sim.operations.launches import Pads, Relief, latest_starts_s
 from tests.support import ONE_UAV, VERDICTS, case, event, places, square
 
@@ -35,6 +37,18 @@ def test_a_slow_pad_needs_no_more_uavs_for_a_longer_run(duration_s):
     assert enough.fixes.query("time_s > 700")["settled"].all() and not has_gap(enough)
     assert has_gap(one_short)
     assert np.diff(enough.events.query("event == 'launch'")["time_s"]).min() >= 70 - 1e-3
+
+
+def test_new_posts_do_not_take_the_pad_from_a_relief_that_is_due():
+    env, post_m = simpy.Environment(), np.array([[300.0, 350, 400, 450], [300] * 4, [100] * 4])
+    fleet = FleetOperations(
+        env, case(fleet={"battery_wh": 60, "launch_s": 100}, duration_s=1500), lambda *_: None, lambda: None
+    )
+    fleet.set_posts(post_m[:, :1], np.ones(1), "deploying")
+    env.run(until=950)  # The first UAV must leave at about 1,170 s, and three launches would last until 1,250 s.
+    fleet.set_posts(post_m, np.ones(4), "deploying")
+    env.run(until=1500)
+    assert (fleet.gaps, len(fleet.status().serving)) == (0, 4)
 
 
 def test_no_fleet_makes_up_for_a_pad_that_is_too_slow():
