@@ -8,8 +8,8 @@ from analysis.export.deployment import Deployment
 from planner.plan import PlannedUav
 from scenarios.errors import notes
 from scenarios.physics.airspace import Airspace
+from scenarios.physics.navigator import HOVER_W, Navigator, Position, parking_spots
 from scenarios.settings import Fleet
-from sim.operations.flight import HOVER_W, Navigator, Position, parking_spots
 from sim.records.storage import safe_name
 
 # MAVLink commands and frames.

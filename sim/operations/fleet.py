@@ -10,8 +10,9 @@ import simpy
 from planner.deploy import uav_names
 from scenarios.arrays import Floats
 from scenarios.physics.airspace import Airspace
+from scenarios.physics.navigator import HOVER_W, Navigator, Position, parking_spots
 from scenarios.schema import Scenario
-from sim.operations.flight import HOVER_W, Navigator, Position, Track, parking_spots
+from sim.operations.flight import Track
 from sim.operations.launches import Pads, Relief, even_start_s, latest_starts_s
 from sim.operations.posts import Post, Uav
 from sim.state.snapshot import FleetStatus

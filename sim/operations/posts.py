@@ -4,7 +4,8 @@ from dataclasses import dataclass, field
 
 import simpy
 
-from sim.operations.flight import Position, Track
+from scenarios.physics.navigator import Position
+from sim.operations.flight import Track
 from sim.operations.launches import Relief
 from sim.state.snapshot import PostStatus
 

@@ -6,8 +6,8 @@ from typing import Literal
 
 from planner.plan import Plan
 from scenarios.hooks import NO_HOOKS
+from scenarios.physics.navigator import HOVER_W
 from scenarios.schema import Scenario
-from sim.operations.flight import HOVER_W
 from sim.sizing.trials import PLENTY, Equipment, Outcome, Trials
 
 _MOST_PADS = 10_000
