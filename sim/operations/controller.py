@@ -36,6 +36,7 @@ class Controller:
     def __init__(self, world: World, occasions: OccasionScheduler, layouts: Layouts) -> None:
         self._layouts = layouts
         self._box_m = world.scenario.hover_box_m()
+        self._candidate_m: Floats | None = None
         self.world = world
         self.occasions = occasions
         self.env = world.env
@@ -125,6 +126,7 @@ class Controller:
         x_m, y_m = ((min(before + wanted), max(before + wanted)) for before, wanted in spans_m)
         if (x_m, y_m) != self._box_m:
             self._box_m = x_m, y_m
+            self._candidate_m = None
             self.world.log("controller", "area_grown", "x {:.0f} to {:.0f} m, y {:.0f} to {:.0f} m".format(*x_m, *y_m))
 
     def _layout(self, situation: Situation) -> Layout:
@@ -135,8 +137,9 @@ class Controller:
         asked = (situation.user_ids, situation.user_m.tobytes(), situation.station_ids, kept_m.tobytes(), self._box_m)
         layout = self._layouts.get(asked)
         if layout is None or layout.cramped or layout.uav_m.shape[1] > size:
-            candidate_m = grown_candidates_m(self.world.scenario, self._box_m)
-            layout = self._layouts[asked] = LayoutSearch(situation, candidate_m, kept_m, size).run()
+            if self._candidate_m is None:
+                self._candidate_m = grown_candidates_m(self.world.scenario, self._box_m)
+            layout = self._layouts[asked] = LayoutSearch(situation, self._candidate_m, kept_m, size).run()
         return layout
 
     def _replan(self, situation: Situation, triggers: list[str]) -> Steps:

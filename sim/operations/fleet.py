@@ -272,7 +272,7 @@ class FleetOperations:
             if uav.post:
                 uav.track.stay(self.env.now, "ground")
                 uav.airborne = True
-                uav.sorties = uav.sorties + 1
+                uav.sorties += 1
                 self.log(uav.name, "launch", f"to {_shown(uav.post.position)}")
                 yield from self._serve(uav)
                 yield from self._return(uav)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import islice
 from typing import NamedTuple
 
@@ -60,6 +61,7 @@ class Trials:
         self._layouts = layouts
         self._replans = replans
         self._flown: dict[Equipment, Outcome] = {}
+        self._replayed: dict[Equipment, Outcome] = {}
         self.plans = plans
         if any(plan.fleet_too_small for plan in plans):
             plenty = _equipped(scenario, Equipment(PLENTY, scenario.fleet.pads, scenario.fleet.chargers))
@@ -67,7 +69,7 @@ class Trials:
             if replans:
                 self.plans = self._simulate(plenty, until_gap=False).world.plans
 
-    @property
+    @cached_property
     def fewest(self) -> int:
         """No smaller fleet holds the first plan, and every UAV that an event names."""
         names = list(islice(uav_names(self.scenario), limits.UAVS.most)) if self.losses else []
@@ -98,6 +100,11 @@ class Trials:
 
     def replay(self, equipment: Equipment) -> Outcome:
         """The same plans and losses at the same times, with no radio, as far as the first gap."""
+        if equipment not in self._replayed:
+            self._replayed[equipment] = self._replay(equipment)
+        return self._replayed[equipment]
+
+    def _replay(self, equipment: Equipment) -> Outcome:
         env = simpy.Environment()
         fleet = FleetOperations(env, _equipped(self.scenario, equipment), lambda *_: None, lambda: None)
         env.process(self._adopt_plans(env, fleet))
