@@ -1,5 +1,6 @@
 """Array type names, and how this project compiles its kernels."""
 
+import sys
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -22,13 +23,16 @@ def compiled(kernel: Kernel) -> Kernel:
     import numba
 
     try:
-        return cast(Kernel, numba.njit(cache=True, error_model="numpy")(kernel))
+        return cast(Kernel, numba.njit(cache=True, error_model="numpy", nogil=True)(kernel))
     except RuntimeError:  # Neither the installation nor the home folder can be written.
-        return cast(Kernel, numba.njit(error_model="numpy")(kernel))
+        return cast(Kernel, numba.njit(error_model="numpy", nogil=True)(kernel))
 
 
 def compiled_step(kernel: Kernel) -> Kernel:
-    """A step that only kernels call. It is kept on disk as a part of them, and allocates no array."""
+    """A step that only kernels call. It is kept on disk as a part of them, and allocates no array.
+
+    It counts no references, so it must never return an array, even inside a tuple, to a `compiled` function.
+    """
     import numba
 
     # Without wrappers it compiles sooner, and inlined without reference counts a call costs nothing.
@@ -36,9 +40,9 @@ def compiled_step(kernel: Kernel) -> Kernel:
     return cast(Kernel, numba.njit(error_model="numpy", forceinline=True, **options)(kernel))
 
 
-def source_digest(module_file: str) -> int:
-    """A number that changes with any source file in a module's folder."""
-    return zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(module_file).parent.glob("*.py"))))
+def source_digest(*steps: Any) -> int:
+    """A number that changes with the source file of any of these steps."""
+    return zlib.crc32(b"".join(Path(sys.modules[step.__module__].__file__ or "").read_bytes() for step in steps))
 
 
 def number_or_none(value: Any) -> float | None:

@@ -7,9 +7,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from scenarios import terrain
 from scenarios.schema import Scenario
 
 _KERNEL = Path(__file__).parent / "positioning" / "kernel"
+_SURFACE = Path(terrain.__file__).with_name("surface.py")
 
 
 def load_estimator() -> None:
@@ -30,7 +32,7 @@ def _looks_compiled() -> bool:
     """A guess that needs no numba. A wrong one costs a second or a few, and never a result."""
     if not os.access(_KERNEL, os.W_OK):  # The cache is then somewhere else.
         return True
-    changed_s = max(source.stat().st_mtime for source in _KERNEL.glob("*.py"))
+    changed_s = max(source.stat().st_mtime for source in (_SURFACE, *_KERNEL.glob("*.py")))
     return any(index.stat().st_mtime >= changed_s for index in _cache_indexes())
 
 

@@ -8,6 +8,7 @@ coplanar anchors too.
 import math
 
 from scenarios.arrays import Floats, compiled_step
+from scenarios.terrain.surface import ground_m
 from sim.positioning.kernel.values import Problem, Records
 
 NO_ROOTS, COMPLEX_ROOTS, REAL_ROOTS = range(3)
@@ -65,6 +66,8 @@ def _eliminate(equations: Floats, known_height: bool) -> int:
 def find_roots(links: Records, problem: Problem, equations: Floats, roots: Floats) -> int:
     """Fill `roots`, shape (2, unknowns), and say of which kind they are. Complex ones are only places to start."""
     height_m = problem.options.low_m - problem.reference.z
+    if problem.known_height:  # On terrain this is only a start, on the ground beneath the reference.
+        height_m += ground_m(problem.options.surface, problem.reference.x, problem.reference.y)
     _fill_equations(links, problem.known_height, height_m, equations)
     free = _eliminate(equations, problem.known_height)
     if free < 0:

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from scenarios.arrays import compiled_step
+from scenarios.terrain.surface import ground_m, ground_slope
 from sim.positioning.kernel.values import (
     DEGENERATE,
     IMPLAUSIBLE,
@@ -80,12 +81,24 @@ def _covariance(links: Records, problem: Problem, fit: Fit) -> Symmetric:
 
 
 @compiled_step
+def _height_variance_m2(covariance: Symmetric, slope: tuple[float, float]) -> float:
+    """On a slope, a horizontal error changes the height above the ground too."""
+    east, north = slope
+    if not (east or north):
+        return covariance.zz
+    along_m2 = east * east * covariance.xx + 2 * east * north * covariance.xy + north * north * covariance.yy
+    return abs(covariance.zz + along_m2 - 2 * (east * covariance.xz + north * covariance.yz))
+
+
+@compiled_step
 def judge_root(links: Records, problem: Problem, fit: Fit, prior_x_m: float, prior_y_m: float) -> Root:
     """Weigh a minimum against the height limits and the prior, which is NaN where there is none."""
     options, covariance = problem.options, _covariance(links, problem, fit)
     east_m = fit.position.x + problem.reference.x
     north_m = fit.position.y + problem.reference.y
     height_m = fit.position.z + problem.reference.z + options.earth_bend_per_m * (east_m * east_m + north_m * north_m)
+    height_m -= ground_m(options.surface, east_m, north_m)
+    height_m2 = _height_variance_m2(covariance, ground_slope(options.surface, east_m, north_m))
     outside_m = 0.0
     if not (options.enforce_heights or problem.known_height):
         if height_m < options.low_m:
@@ -96,13 +109,13 @@ def judge_root(links: Records, problem: Problem, fit: Fit, prior_x_m: float, pri
     north_m -= prior_y_m
     away_m2 = 0.0 if math.isnan(east_m) else east_m * east_m + north_m * north_m
     horizontal_m2 = covariance.xx + covariance.yy
-    doubt = away_m2 / (options.prior_variance_m2 + horizontal_m2) + outside_m * outside_m / (covariance.zz + 1e-30)
+    doubt = away_m2 / (options.prior_variance_m2 + horizontal_m2) + outside_m * outside_m / (height_m2 + 1e-30)
     # In the choice between roots, a root's own uncertainty excuses it only as far as it is linear.
     linear_m2 = 0.01 * fit.farthest_m * fit.farthest_m
     score = fit.cost + away_m2 / (
         options.prior_variance_m2 + (horizontal_m2 if horizontal_m2 < linear_m2 else linear_m2)
     )
-    score += outside_m * outside_m / ((covariance.zz if covariance.zz < linear_m2 else linear_m2) + 1e-30)
+    score += outside_m * outside_m / ((height_m2 if height_m2 < linear_m2 else linear_m2) + 1e-30)
     # Between roots that fit equally, lean to the better determined one, then to the lower.
     score += 0.01 * math.log(horizontal_m2 + covariance.zz) + 0.001 * fit.position.z / fit.farthest_m
     return Root(fit, covariance, doubt, score)

@@ -3,6 +3,7 @@
 import math
 
 from scenarios.arrays import compiled_step
+from scenarios.terrain.surface import ground_m
 from sim.positioning.kernel.values import SOFT_L1, SQUARES, Fit, Problem, Records, Symmetric, Vector
 
 _LATE_SCALE2 = 2.385**2
@@ -122,9 +123,11 @@ def _within_heights(position: Vector, problem: Problem) -> tuple[Vector, float, 
     """The position held to the enforced heights, and the least and most z that they allow there."""
     east_m = position.x + problem.reference.x
     north_m = position.y + problem.reference.y
-    ground_m = -problem.reference.z - problem.options.earth_bend_per_m * (east_m * east_m + north_m * north_m)
-    lowest_m = ground_m + problem.floor_m
-    highest_m = ground_m + problem.ceiling_m
+    level_m = -problem.reference.z - problem.options.earth_bend_per_m * (east_m * east_m + north_m * north_m)
+    if problem.bounded or problem.known_height:
+        level_m += ground_m(problem.options.surface, east_m, north_m)
+    lowest_m = level_m + problem.floor_m
+    highest_m = level_m + problem.ceiling_m
     z = lowest_m if position.z < lowest_m else highest_m if position.z > highest_m else position.z
     return Vector(position.x, position.y, z), lowest_m, highest_m
 

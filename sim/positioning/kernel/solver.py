@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from scenarios.arrays import Floats, Ints, compiled, compiled_step, source_digest
+from scenarios.terrain.surface import Surface
 from sim.positioning.kernel.closed_form import NO_ROOTS, RANGE, REAL_ROOTS, UNKNOWNS, X, Y, Z, find_roots
 from sim.positioning.kernel.judge import Root, judge_fix, judge_root
 from sim.positioning.kernel.refine import refine, unevaluated
@@ -31,6 +33,14 @@ AMBIGUITY_COST = 9.2
 
 _ALGEBRAIC_STARTS, _CENTRAL_STARTS, _STARTS = 2, 2, 7
 _MINIMUM = np.dtype([("x", float), ("y", float), ("z", float), ("score", float)])
+
+
+class _Scratch(NamedTuple):
+    """What each fix overwrites."""
+
+    equations: Floats
+    roots: Floats
+    minima: Records
 
 
 @compiled_step
@@ -94,6 +104,7 @@ def _start(problem: Problem, number: int, kind: int, roots: Floats, best_score: 
         # A root with a negative range solves only the squared equations.
         exact = kind == REAL_ROOTS and roots[number, RANGE] > -1e-6 * problem.span_m
         may_move = problem.spare_anchors > 0 or problem.bounded or problem.options.earth_bend_per_m != 0
+        may_move |= problem.known_height and problem.options.surface.elevation_m.size > 0
         wanted = kind != NO_ROOTS and (exact or may_move) and abs(roots[number, RANGE]) < problem.runaway_m
         return Vector(roots[number, X], roots[number, Y], roots[number, Z]), wanted
     # Outliers mislead the closed form, so start above and below the anchors as well, and then round them.
@@ -180,6 +191,25 @@ def _report(problem: Problem, best: Root, minima: Records, results: Records, fix
     return TWO_ROOTS
 
 
+@compiled_step
+def _solve_one(
+    links: Records,
+    options: Options,
+    spare_anchors: int,
+    prior_x_m: float,
+    prior_y_m: float,
+    scratch: _Scratch,
+    results: Records,
+    fix: int,
+) -> int:
+    problem = _pose(links, options, spare_anchors)
+    kind = find_roots(links, problem, scratch.equations, scratch.roots)
+    best = _search(links, problem, kind, scratch.roots, prior_x_m, prior_y_m, scratch.minima)
+    if best.score < math.inf:
+        return _report(problem, best, scratch.minima, results, fix)
+    return DEGENERATE if kind == NO_ROOTS else DIVERGED if spare_anchors else NO_ROOT
+
+
 def _entry_point(steps_digest: int) -> Callable[[Floats, Floats, Floats, Floats, Options, Records, Ints], int]:
     """numba's cache watches one file and the closure; the digest makes it notice changes to the other steps."""
 
@@ -195,26 +225,22 @@ def _entry_point(steps_digest: int) -> Callable[[Floats, Floats, Floats, Floats,
     ) -> int:
         """Solve every fix into `results` and `outcomes`."""
         slots = np.empty(range_m.shape[1], LINK)
-        minima = np.empty(_STARTS, _MINIMUM)
-        equations = np.empty((UNKNOWNS, UNKNOWNS + 1))
-        roots = np.empty((_ALGEBRAIC_STARTS, UNKNOWNS))
+        scratch = _Scratch(
+            np.empty((UNKNOWNS, UNKNOWNS + 1)), np.empty((_ALGEBRAIC_STARTS, UNKNOWNS)), np.empty(_STARTS, _MINIMUM)
+        )
         for fix in range(len(range_m)):
             heard = _gather(anchor_m, range_m, variance_m2, fix, slots)
             spare_anchors = heard - UNKNOWNS + (options.low_m == options.high_m)
             if spare_anchors < 0:
                 outcomes[fix] = TOO_FEW
                 continue
-            links = slots[:heard]
-            problem = _pose(links, options, spare_anchors)
-            kind = find_roots(links, problem, equations, roots)
-            best = _search(links, problem, kind, roots, prior_m[fix, X], prior_m[fix, Y], minima)
-            if best.score < math.inf:
-                outcomes[fix] = _report(problem, best, minima, results, fix)
-            else:
-                outcomes[fix] = DEGENERATE if kind == NO_ROOTS else DIVERGED if spare_anchors else NO_ROOT
+            prior_x_m, prior_y_m = prior_m[fix, X], prior_m[fix, Y]
+            outcomes[fix] = _solve_one(
+                slots[:heard], options, spare_anchors, prior_x_m, prior_y_m, scratch, results, fix
+            )
         return steps_digest
 
     return solve
 
 
-solve = _entry_point(source_digest(__file__))
+solve = _entry_point(source_digest(find_roots, refine, judge_root, Options, Surface))

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from scenarios.terrain.surface import Surface
+
 OK, TWO_ROOTS, NO_HEIGHT, TOO_FEW, NO_ROOT, DEGENERATE, DIVERGED, INCONSISTENT, IMPLAUSIBLE = range(9)
 SQUARES, SOFT_L1, CAUCHY = range(3)
 
@@ -54,6 +56,8 @@ class Options(NamedTuple):
     prior_variance_m2: float
     earth_bend_per_m: float
     """The ground falls away by this times the square of the distance from the origin."""
+    surface: Surface
+    """The ground from which heights count."""
 
 
 class Problem(NamedTuple):

@@ -1,0 +1,74 @@
+"""The part of the terrain files that a scenario needs, and how its grid lies in the scenario's frame."""
+
+import hashlib
+import json
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from affine import Affine
+from pyproj import CRS, Transformer
+
+from scenarios.arrays import Floats
+
+CROP_TAG = "ILACSIM_CROP"
+"""Marks a crop of ours, which is read whole, and holds its notes."""
+
+
+class Placing:
+    """Between local metres and a raster's coordinates. With no CRS on either side, the two are the same."""
+
+    def __init__(self, local_crs: CRS | None, raster_crs: CRS | None) -> None:
+        self._transformer = None
+        self.meridian_deg: float | None = None
+        """For a raster in degrees: the origin's longitude, near which all others are kept."""
+        if local_crs and raster_crs:
+            self._transformer = Transformer.from_crs(local_crs, raster_crs.to_2d(), always_xy=True)
+            if raster_crs.is_geographic:
+                self.meridian_deg = self._transformer.transform(0.0, 0.0)[0]
+
+    def to_raster(self, points_m: Floats) -> Floats:
+        """Shape (2, points)."""
+        if self._transformer is None:
+            return points_m
+        east, north = map(np.asarray, self._transformer.transform(*points_m))
+        if self.meridian_deg is not None:
+            with np.errstate(invalid="ignore"):
+                east = east - 360 * np.round((east - self.meridian_deg) / 360)
+        return np.array([east, north])
+
+    def to_local_m(self, points: Floats) -> Floats:
+        """Shape (2, points)."""
+        east, north = points
+        return np.array(self._transformer.transform(east, north, direction="INVERSE")) if self._transformer else points
+
+
+@dataclass(frozen=True, eq=False)
+class Crop:
+    """Elevations in metres, shape (rows, columns), in a file's own grid; NaN where they are not known."""
+
+    elevation_m: Floats
+    transform: Affine
+    crs: CRS | None
+    notes: tuple[str, ...] = ()
+
+    @cached_property
+    def digest(self) -> str:
+        """Changes with anything that would change a result."""
+        placed = f"{self.elevation_m.shape} {tuple(self.transform)} {self.crs and self.crs.to_wkt()}"
+        return hashlib.sha256(placed.encode() + self.elevation_m.tobytes()).hexdigest()
+
+    def save(self, path: Path) -> None:
+        """Write a GeoTIFF that reads back as this crop."""
+        from rasterio.io import MemoryFile
+
+        rows, columns = self.elevation_m.shape
+        layout = {"driver": "GTiff", "width": columns, "height": rows, "count": 1, "dtype": "float32"}
+        placed = {"crs": self.crs and self.crs.to_wkt(), "transform": self.transform, "nodata": np.nan}
+        with MemoryFile() as file:  # GDAL would not report a full disk.
+            with file.open(**layout, **placed, compress="deflate", predictor=3) as raster:
+                raster.write(self.elevation_m, 1)
+                raster.units = ("metre",)
+                raster.update_tags(**{CROP_TAG: json.dumps(self.notes)})
+            path.write_bytes(file.read())

@@ -1,0 +1,111 @@
+"""The ground beneath a scenario. Positions have shape (3, ...), and their third coordinate is the elevation."""
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from scenarios.arrays import Bools, Floats
+
+if TYPE_CHECKING:
+    from scenarios.terrain.surface import Surface
+
+EFFECTIVE_EARTH_RADIUS_M = 4 / 3 * 6_371_000.0
+
+# A delay that is read from the map is trusted only so far: the map is coarse, and is read at an estimate.
+_DISTRUSTED_SHARE = 0.25
+READING_ERROR_M = 2.0
+
+
+class Obstruction(NamedTuple):
+    """What the ground does to some links."""
+
+    loss: Floats
+    """The factor by which diffraction divides the gain."""
+    excess_m: Floats
+    """A taut string over the ground, less the straight distance."""
+    bend: Floats
+    """By how much the string leaves the user more steeply than the straight line; 0 unless the link is blocked."""
+
+    @classmethod
+    def none(cls, shape: tuple[int, ...] = ()) -> "Obstruction":
+        """Of links that the ground leaves alone."""
+        return cls(np.ones(shape), np.zeros(shape), np.zeros(shape))
+
+    @property
+    def blocked(self) -> Bools:
+        """Whether the ground cuts the straight line."""
+        return self.bend > 0
+
+    def doubt_m2(self, reading_error_m: float = READING_ERROR_M) -> Floats:
+        """The variance that is left in a range once its excess is taken off, as read at a place with this error."""
+        return np.asarray((_DISTRUSTED_SHARE * self.excess_m) ** 2 + (reading_error_m * self.bend) ** 2)
+
+
+class Ground:
+    """The paper's endless plane, at elevation 0, which hides nothing. A terrain file gives a subclass."""
+
+    is_flat = True
+    relief_m = 0.0
+    """From the lowest ground to the highest."""
+    notes: tuple[str, ...] = ()
+    """What had to be assumed in reading it."""
+
+    @property
+    def digest(self) -> str:
+        """Changes with anything that would change a result."""
+        return ""
+
+    def save(self, path: Path) -> None:
+        """Write what a result folder needs to stand alone; the plane needs nothing."""
+
+    @property
+    def surface(self) -> "Surface":
+        """As compiled kernels take it."""
+        from scenarios.terrain.surface import NO_SURFACE
+
+        return NO_SURFACE
+
+    def elevation_m(self, x_m: ArrayLike, y_m: ArrayLike) -> Floats:
+        """Of the ground at each place."""
+        return np.zeros(np.broadcast_shapes(np.shape(x_m), np.shape(y_m)))
+
+    def is_known(self, x_m: ArrayLike, y_m: ArrayLike) -> Bools:
+        """False off the raster and in its large voids, where `elevation_m` is that of the nearest known ground."""
+        return np.ones(np.broadcast_shapes(np.shape(x_m), np.shape(y_m)), bool)
+
+    def lifted_m(self, position_m: Floats) -> Floats:
+        """From heights above the ground to elevations."""
+        if self.is_flat:
+            return position_m
+        x_m, y_m, z_m = position_m
+        return np.array([x_m, y_m, z_m + self.elevation_m(x_m, y_m)])
+
+    def lowered_m(self, position_m: Floats) -> Floats:
+        """From elevations to heights above the ground, to the micrometre."""
+        if self.is_flat:
+            return position_m
+        x_m, y_m, z_m = position_m
+        return np.array([x_m, y_m, (z_m - self.elevation_m(x_m, y_m)).round(6) + 0.0])
+
+    def obstruction(
+        self, user_m: Floats, anchor_m: Floats, wavelength_m: float = math.nan, wanted: Bools | None = None
+    ) -> Obstruction:
+        """Of links whose ends broadcast. Without a wavelength the loss is left out, as are links not `wanted`."""
+        return Obstruction.none()
+
+    def survey(
+        self,
+        user_m: Floats,
+        anchor_m: Floats,
+        wavelength_m: float,
+        wanted: Bools | None = None,
+        with_excess: bool = True,
+    ) -> Obstruction:
+        """The same, for a mass of links that will not be asked about again."""
+        return Obstruction.none()
+
+
+PLANE = Ground()

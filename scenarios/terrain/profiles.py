@@ -1,0 +1,276 @@
+"""Bullington diffraction (ITU-R P.526 and P.1812) and the taut string, along profiles through a raster.
+
+Each result is that of every sample of the profile, but a stretch is sampled only if its highest ground could
+change the result. Samples are counted from the user, so results change smoothly as either end moves.
+"""
+
+import math
+from typing import NamedTuple
+
+from scenarios.arrays import Floats, compiled_step
+from scenarios.terrain.peaks import Peaks, peak_m
+from scenarios.terrain.surface import COLUMN, ROW, Surface, bilinear_m, clamped, grid_place
+
+Point = tuple[float, float, float]
+LOSSLESS_NU = -0.78
+_LONGEST_M = 1e8
+_FIRST_LEVEL = 1
+_SAMPLED_STEPS = 8
+"""A stretch this short is sampled, not halved again."""
+_FROM_USER, _FROM_ANCHOR = 1, -1
+_ALONG, _ABOVE = range(2)
+"""The rows of a string's corners."""
+
+
+class Sampling(NamedTuple):
+    """What holds for every profile of a call."""
+
+    step_m: float
+    """At most half a cell."""
+    wavelength_m: float
+    """NaN where the loss is not wanted."""
+    earth_radius_m: float
+
+
+class Traced(NamedTuple):
+    """The fields of an `Obstruction`, and how many samples from each end its horizon lies."""
+
+    loss: float
+    excess_m: float
+    bend: float
+    user_horizon: int
+    anchor_horizon: int
+
+
+class _Profile(NamedTuple):
+    """The line from a user to an anchor. Sample i lies i steps from the user."""
+
+    elevation_m: Floats
+    peaks: Peaks
+    column: float
+    row: float
+    columns_per_step: float
+    rows_per_step: float
+    step_m: float
+    length_m: float
+    last: int
+    samples_per_cell: int
+    user_m: float
+    slope: float
+    bulge_per_m: float
+
+
+class _Bar(NamedTuple):
+    """A height over the direct ray that only matters if the ground passes it: a line, less a Fresnel zone."""
+
+    at_user_m: float
+    slope: float
+    zone: float
+
+
+class _Stretch(NamedTuple):
+    """Samples from `first` to `last`, in the direction of the search."""
+
+    first: int
+    last: int
+    level: int
+
+
+@compiled_step
+def _profile_between(surface: Surface, peaks: Peaks, sampling: Sampling, user_m: Point, anchor_m: Point) -> _Profile:
+    """Lay a profile through the raster."""
+    user_x_m, user_y_m, user_z_m = user_m
+    anchor_x_m, anchor_y_m, anchor_z_m = anchor_m
+    length_m = math.sqrt((anchor_x_m - user_x_m) ** 2 + (anchor_y_m - user_y_m) ** 2) + 1e-12
+    share = sampling.step_m / length_m
+    column = grid_place(surface, COLUMN, user_x_m, user_y_m)
+    row = grid_place(surface, ROW, user_x_m, user_y_m)
+    columns_per_step = share * (grid_place(surface, COLUMN, anchor_x_m, anchor_y_m) - column)
+    rows_per_step = share * (grid_place(surface, ROW, anchor_x_m, anchor_y_m) - row)
+    return _Profile(
+        elevation_m=surface.elevation_m,
+        peaks=peaks,
+        column=column,
+        row=row,
+        columns_per_step=columns_per_step,
+        rows_per_step=rows_per_step,
+        step_m=sampling.step_m,
+        length_m=length_m,
+        last=math.ceil(1 / share - 1e-6) - 1 if length_m < _LONGEST_M else 0,
+        samples_per_cell=max(int(1 / max(abs(columns_per_step), abs(rows_per_step), 1e-3)), 1),
+        user_m=user_z_m,
+        slope=(anchor_z_m - user_z_m) / length_m,
+        bulge_per_m=0.5 / sampling.earth_radius_m,
+    )
+
+
+@compiled_step
+def _above_ray_m(profile: _Profile, sample: int) -> float:
+    """The ground at a sample, with the Earth's bulge, over the direct ray."""
+    along_m = sample * profile.step_m
+    column = profile.column + sample * profile.columns_per_step
+    row = profile.row + sample * profile.rows_per_step
+    ray_m = profile.user_m + along_m * (profile.slope - profile.bulge_per_m * (profile.length_m - along_m))
+    return bilinear_m(profile.elevation_m, column, row) - ray_m
+
+
+@compiled_step
+def _stays_under(profile: _Profile, bar: _Bar, near: int, far: int, level: int) -> bool:
+    """Whether no sample from `near` to `far` can pass the bar."""
+    rows, columns = profile.elevation_m.shape
+    column = profile.column + (near if profile.columns_per_step > 0 else far) * profile.columns_per_step
+    row = profile.row + (near if profile.rows_per_step > 0 else far) * profile.rows_per_step
+    highest_m = peak_m(profile.peaks, level, int(clamped(column, columns)), int(clamped(row, rows)))
+    near_m, far_m = near * profile.step_m, far * profile.step_m
+    middle_m = min(max(0.5 * profile.length_m, near_m), far_m)
+    widest_m2 = middle_m * (profile.length_m - middle_m)
+    slope = profile.slope + bar.slope
+    room_m = profile.user_m + bar.at_user_m + slope * (near_m if slope > 0 else far_m)
+    room_m -= profile.bulge_per_m * widest_m2 + highest_m
+    return room_m > 0 and room_m * room_m > bar.zone * bar.zone * widest_m2
+
+
+@compiled_step
+def _next_stretch(profile: _Profile, bar: _Bar, first: int, end: int, direction: int, level: int) -> _Stretch:
+    """The next few samples that might pass the bar; they lie beyond `end` if there are none."""
+    top = len(profile.peaks.start) - 1
+    while (end - first) * direction >= 0:
+        last = first + direction * min(profile.samples_per_cell << level, (end - first) * direction)
+        if _stays_under(profile, bar, min(first, last), max(first, last), level):
+            first = last + direction
+            level = min(level + 1, top)
+        elif level > 0 and abs(last - first) > _SAMPLED_STEPS:
+            level -= 1
+        else:
+            return _Stretch(first, last, level)
+    return _Stretch(first, first - direction, level)
+
+
+@compiled_step
+def _clear_nu(profile: _Profile, wavelength_m: float) -> tuple[float, int]:
+    """ν of a path that is clear; or else the first sample that blocks it, which is 0 for none."""
+    per_nu = math.sqrt(0.5 * wavelength_m / profile.length_m) if wavelength_m > 0 else 0.0
+    zone = -LOSSLESS_NU * per_nu
+    stretch = _Stretch(0, 0, _FIRST_LEVEL)
+    while stretch.last < profile.last:
+        stretch = _next_stretch(
+            profile, _Bar(0.0, 0.0, zone), stretch.last + 1, profile.last, _FROM_USER, stretch.level
+        )
+        for sample in range(stretch.first, stretch.last + 1):
+            above_m = _above_ray_m(profile, sample)
+            if above_m > 0:
+                return 0.0, sample
+            spread_m2 = sample * profile.step_m * (profile.length_m - sample * profile.step_m)
+            if above_m * above_m < zone * zone * spread_m2:
+                zone = -above_m / math.sqrt(spread_m2)
+    return (-zone / per_nu if zone < -LOSSLESS_NU * per_nu else LOSSLESS_NU), 0
+
+
+@compiled_step
+def _horizon(profile: _Profile, known: int, first: int, end: int, direction: int) -> tuple[float, int]:
+    """The steepest slope over the direct ray as seen from one end, and its sample. `known` is one that blocks."""
+    end_m = 0.0 if direction == _FROM_USER else profile.length_m
+    steepest = _above_ray_m(profile, known) / abs(known * profile.step_m - end_m)
+    stretch = _Stretch(0, first - direction, _FIRST_LEVEL)
+    while (end - stretch.last) * direction > 0:
+        bar = _Bar(steepest * end_m, steepest * direction, 0.0)
+        stretch = _next_stretch(profile, bar, stretch.last + direction, end, direction, stretch.level)
+        for place in range((stretch.last - stretch.first) * direction + 1):
+            sample = stretch.first + place * direction
+            above_m, away_m = _above_ray_m(profile, sample), abs(sample * profile.step_m - end_m)
+            if above_m > steepest * away_m:
+                steepest, known = above_m / away_m, sample
+    return steepest, known
+
+
+@compiled_step
+def _add_corner(corners_m: Floats, count: int, along_m: float, above_m: float) -> int:
+    """Extend the string to a point, and let go of the corners that it no longer touches."""
+    while count > 1:
+        start_along_m, start_above_m = corners_m[_ALONG, count - 2], corners_m[_ABOVE, count - 2]
+        to_corner_m2 = (corners_m[_ABOVE, count - 1] - start_above_m) * (along_m - start_along_m)
+        if to_corner_m2 > (above_m - start_above_m) * (corners_m[_ALONG, count - 1] - start_along_m):
+            break
+        count -= 1
+    corners_m[_ALONG, count] = along_m
+    corners_m[_ABOVE, count] = above_m
+    return count + 1
+
+
+@compiled_step
+def _excess_m(profile: _Profile, user_horizon: int, anchor_horizon: int, corners_m: Floats) -> float:
+    """The string runs from the user to their horizon, over the hull of what lies between, and from the anchor's."""
+    near_m, far_m = user_horizon * profile.step_m, anchor_horizon * profile.step_m
+    near_above_m, far_above_m = _above_ray_m(profile, user_horizon), _above_ray_m(profile, anchor_horizon)
+    count = _add_corner(corners_m, 0, 0.0, 0.0)
+    count = _add_corner(corners_m, count, near_m, near_above_m)
+    stretch = _Stretch(0, user_horizon, _FIRST_LEVEL)
+    while stretch.last < anchor_horizon - 1:
+        along_m, above_m = corners_m[_ALONG, count - 1], corners_m[_ABOVE, count - 1]
+        slope = (far_above_m - above_m) / (far_m - along_m)
+        bar = _Bar(above_m - slope * along_m, slope, 0.0)
+        stretch = _next_stretch(profile, bar, stretch.last + 1, anchor_horizon - 1, _FROM_USER, stretch.level)
+        for sample in range(stretch.first, stretch.last + 1):
+            above_m = _above_ray_m(profile, sample)
+            if above_m > bar.at_user_m + slope * sample * profile.step_m:
+                count = _add_corner(corners_m, count, sample * profile.step_m, above_m)
+    count = _add_corner(corners_m, count, far_m, far_above_m)
+    count = _add_corner(corners_m, count, profile.length_m, 0.0)
+    string_m = 0.0
+    for corner in range(1, count):
+        run_m = corners_m[_ALONG, corner] - corners_m[_ALONG, corner - 1]
+        rise_m = corners_m[_ABOVE, corner] - corners_m[_ABOVE, corner - 1] + profile.slope * run_m
+        string_m += math.sqrt(run_m * run_m + rise_m * rise_m)
+    return max(string_m - profile.length_m * math.sqrt(1 + profile.slope * profile.slope), 0.0)
+
+
+@compiled_step
+def _loss(nu: float, length_m: float) -> float:
+    """Bullington's loss, as a factor."""
+    if not nu > LOSSLESS_NU:
+        return 1.0
+    knife_edge_db = 6.9 + 20 / math.log(10) * math.log(math.sqrt((nu - 0.1) ** 2 + 1) + nu - 0.1)
+    loss_db = knife_edge_db + (1 - math.exp(-knife_edge_db / 6)) * (10 + 0.02 * length_m / 1000)
+    return math.exp(loss_db * math.log(10) / 10)
+
+
+@compiled_step
+def most_corners(sampling: Sampling, user_m: Point, anchor_m: Point) -> int:
+    """The room that a link's string may need."""
+    length_m = abs(anchor_m[0] - user_m[0]) + abs(anchor_m[1] - user_m[1])
+    return 4 + int(length_m / sampling.step_m) if length_m < 2 * _LONGEST_M else 0
+
+
+@compiled_step
+def _likely_blocking(profile: _Profile, guess: int, otherwise: int) -> int:
+    return guess if 0 < guess <= profile.last and _above_ray_m(profile, guess) > 0 else otherwise
+
+
+@compiled_step
+def obstruct(
+    surface: Surface,
+    peaks: Peaks,
+    sampling: Sampling,
+    user_m: Point,
+    anchor_m: Point,
+    before: Traced,
+    corners_m: Floats,
+) -> Traced:
+    """The horizons of the link `before` are good guesses, which save time and change nothing.
+
+    `corners_m` is scratch space of two rows, or empty for no string.
+    """
+    profile = _profile_between(surface, peaks, sampling, user_m, anchor_m)
+    first = 1
+    blocking = _likely_blocking(profile, before.user_horizon, 0)
+    if not blocking:
+        nu, first = _clear_nu(profile, sampling.wavelength_m)
+        if not first:
+            return Traced(_loss(nu, profile.length_m), 0.0, 0.0, 0, 0)
+        blocking = first
+    from_user, user_horizon = _horizon(profile, blocking, first, profile.last, _FROM_USER)
+    blocking = _likely_blocking(profile, max(profile.last - before.anchor_horizon, user_horizon), user_horizon)
+    from_anchor, anchor_horizon = _horizon(profile, blocking, profile.last, user_horizon, _FROM_ANCHOR)
+    nu = math.sqrt(2 * profile.length_m * from_user * from_anchor / sampling.wavelength_m)
+    excess_m = _excess_m(profile, user_horizon, anchor_horizon, corners_m) if corners_m.size else 0.0
+    return Traced(_loss(nu, profile.length_m), excess_m, from_user, user_horizon, profile.last - anchor_horizon)

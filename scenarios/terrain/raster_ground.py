@@ -1,0 +1,180 @@
+"""The ground of a terrain file."""
+
+import math
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pyproj import CRS
+from scipy import ndimage
+
+from scenarios.arrays import Bools, Floats, Words
+from scenarios.terrain import kernels
+from scenarios.terrain.crop import Crop, Placing
+from scenarios.terrain.ground import EFFECTIVE_EARTH_RADIUS_M, Ground, Obstruction
+from scenarios.terrain.memo import empty_memo
+from scenarios.terrain.peaks import Peaks, peaks_of
+from scenarios.terrain.profiles import Sampling
+from scenarios.terrain.surface import Surface, cubic_terms
+from scenarios.threads import in_pieces
+
+_LONGEST_STEP_M = 15.0
+_FIT_POINTS = 9
+_LINKS_PER_PIECE = 4000
+_NO_MEMO = np.zeros((0, 0), np.uint64)
+
+
+class RasterGround(Ground):
+    """Bilinear between the centres of a crop's cells."""
+
+    is_flat = False
+
+    def __init__(self, crop: Crop, local_crs: CRS | None) -> None:
+        self.crop = crop
+        self.notes = crop.notes
+        self._local_crs = local_crs
+        self._unknown = np.isnan(crop.elevation_m)
+        self.relief_m = float(np.nanmax(crop.elevation_m) - np.nanmin(crop.elevation_m))
+        self._fit_grid()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A worker gets the crop, and works out the rest."""
+        return RasterGround, (self.crop, self._local_crs)
+
+    def _fit_grid(self) -> None:
+        rows, columns = self.crop.elevation_m.shape
+        places = np.meshgrid(np.linspace(0, columns - 1, _FIT_POINTS), np.linspace(0, rows - 1, _FIT_POINTS))
+        column, row = (axis.ravel() for axis in places)
+        centres = np.array(self.crop.transform @ (column + 0.5, row + 0.5))
+        local_m = Placing(self._local_crs, self.crop.crs).to_local_m(centres)
+        self.box_m = np.array([local_m.min(axis=1), local_m.max(axis=1)])
+        """The lower and upper corner of a box round the crop."""
+        self._centre_m = self.box_m.mean(axis=0)
+        self._per_m = 1 / float(np.ptp(self.box_m, axis=0).max())
+        self._to_grid = np.linalg.lstsq(self._terms(*local_m).T, np.array([column, row]).T)[0].T.copy()
+        lattice_m = local_m.reshape(2, _FIT_POINTS, _FIT_POINTS)
+        sides_m = (
+            np.hypot(*np.diff(lattice_m, axis=axis)).min() * (_FIT_POINTS - 1) / (count - 1)
+            for axis, count in ((1, rows), (2, columns))
+        )
+        self.cell_m = round(float(min(sides_m)), 6)
+        """The shorter side of a cell."""
+        self.fit_error_m = self.cell_m * float(np.abs(self.grid_places(*local_m) - [column, row]).max())
+
+    def _terms(self, x_m: ArrayLike, y_m: ArrayLike) -> Floats:
+        east_m, north_m = np.broadcast_arrays(x_m - self._centre_m[0], y_m - self._centre_m[1])
+        return cubic_terms(east_m * self._per_m, north_m * self._per_m)
+
+    def grid_places(self, x_m: ArrayLike, y_m: ArrayLike) -> Floats:
+        """Column and row, shape (2, ...)."""
+        return np.asarray(np.tensordot(self._to_grid, self._terms(x_m, y_m), 1))
+
+    @cached_property
+    def surface(self) -> Surface:
+        """Unknown ground takes the elevation of the nearest that is known."""
+        elevation_m = self.crop.elevation_m
+        if self._unknown.any():
+            nearest = ndimage.distance_transform_edt(self._unknown, return_distances=False, return_indices=True)
+            elevation_m = elevation_m[tuple(nearest)]
+        centre_x_m, centre_y_m = self._centre_m.tolist()
+        return Surface(np.array(elevation_m, np.float32, order="C"), self._to_grid, centre_x_m, centre_y_m, self._per_m)
+
+    @cached_property
+    def _peaks(self) -> Peaks:
+        return peaks_of(self.surface.elevation_m)
+
+    def sampling(self, wavelength_m: float) -> Sampling:
+        """How profiles are laid through this raster."""
+        return Sampling(min(0.5 * self.cell_m, _LONGEST_STEP_M), wavelength_m, EFFECTIVE_EARTH_RADIUS_M)
+
+    def _sample(self, x_m: ArrayLike, y_m: ArrayLike, with_rise: bool) -> tuple[Floats, Floats]:
+        east_m, north_m = (np.array(axis, float, order="C") for axis in np.broadcast_arrays(x_m, y_m))
+        elevation_m = np.empty(east_m.shape)
+        rise_m = np.empty(east_m.shape if with_rise else 0)
+        kernels.sample(self.surface, east_m.ravel(), north_m.ravel(), elevation_m.reshape(-1), rise_m.reshape(-1))
+        return elevation_m, rise_m
+
+    def elevation_m(self, x_m: ArrayLike, y_m: ArrayLike) -> Floats:
+        """Of the ground at each place."""
+        elevation_m, _ = self._sample(x_m, y_m, with_rise=False)
+        return elevation_m
+
+    def elevation_and_slope(self, x_m: Floats, y_m: Floats) -> tuple[Floats, Floats]:
+        """With the steepest slope within half a cell."""
+        elevation_m, rise_m = self._sample(x_m, y_m, with_rise=True)
+        return elevation_m, rise_m / self.cell_m
+
+    def is_in_crop(self, x_m: ArrayLike, y_m: ArrayLike) -> Bools:
+        """Whether each place lies in one of the crop's cells."""
+        rows, columns = self._unknown.shape
+        column, row = self.grid_places(x_m, y_m) + 0.5
+        return np.asarray((np.minimum(column, row) > -1e-6) & (column < columns + 1e-6) & (row < rows + 1e-6))
+
+    def is_known(self, x_m: ArrayLike, y_m: ArrayLike) -> Bools:
+        """Whether each place lies in a cell that has an elevation."""
+        rows, columns = self._unknown.shape
+        column, row = np.rint(np.nan_to_num(self.grid_places(x_m, y_m)))
+        unknown = self._unknown[np.clip(row, 0, rows - 1).astype(int), np.clip(column, 0, columns - 1).astype(int)]
+        return np.asarray(self.is_in_crop(x_m, y_m) & ~unknown)
+
+    def save(self, path: Path) -> None:
+        """Write the crop."""
+        self.crop.save(path)
+
+    @property
+    def digest(self) -> str:
+        """That of the crop."""
+        return self.crop.digest
+
+    @cached_property
+    def _memo(self) -> Words:
+        return empty_memo()
+
+    def obstruction(
+        self, user_m: Floats, anchor_m: Floats, wavelength_m: float = math.nan, wanted: Bools | None = None
+    ) -> Obstruction:
+        """Long links are remembered."""
+        return self.trace(user_m, anchor_m, self.sampling(wavelength_m), wanted, memo=self._memo)
+
+    def survey(
+        self,
+        user_m: Floats,
+        anchor_m: Floats,
+        wavelength_m: float,
+        wanted: Bools | None = None,
+        with_excess: bool = True,
+    ) -> Obstruction:
+        """The same, for a mass of links that will not be asked about again."""
+        return self.trace(user_m, anchor_m, self.sampling(wavelength_m), wanted, with_excess)
+
+    def trace(
+        self,
+        user_m: Floats,
+        anchor_m: Floats,
+        sampling: Sampling,
+        wanted: Bools | None = None,
+        with_excess: bool = True,
+        memo: Words = _NO_MEMO,
+    ) -> Obstruction:
+        """Run the kernel, on every core if that pays."""
+        shape = np.broadcast_shapes(user_m.shape[1:], anchor_m.shape[1:])
+        result = Obstruction.none((math.prod(shape[:-1]), math.prod(shape[-1:])))
+        chosen = np.ones((1, 1), bool) if wanted is None else _as_table(wanted[None], shape)[0]
+        links = kernels.Links(_as_table(user_m, shape), _as_table(anchor_m, shape), chosen)
+        arguments = (self.surface, self._peaks, sampling, links, with_excess, memo)
+        if result.loss.size:
+            pieces = result.loss.size // _LINKS_PER_PIECE
+            in_pieces(lambda first, end: kernels.trace(*arguments, first, end, result), result.loss.shape[1], pieces)
+        return Obstruction(*(values.reshape(shape) for values in result))
+
+
+def _as_table(values: Any, shape: tuple[int, ...]) -> Any:
+    """From (axes, ...) to (axes, rows, columns), where a row or column that is only repeated is kept once."""
+    own = (1,) * (len(shape) - values.ndim + 1) + values.shape[1:]
+    values = values.reshape(len(values), *own)
+    if math.prod(own[:-1]) != 1:
+        values = np.broadcast_to(values, (len(values), *shape[:-1], own[-1]))
+    table = values.reshape(len(values), math.prod(values.shape[1:-1]), math.prod(own[-1:]))
+    return np.require(table, None if table.dtype == bool else float, ["C", "W"])

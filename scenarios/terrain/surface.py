@@ -1,0 +1,102 @@
+"""A raster as compiled kernels read it: bilinear between the cells' centres, in the file's own grid.
+
+Nothing is resampled, so a clearance that holds here holds against the file. A cubic takes local metres to the grid.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from scenarios.arrays import Floats, compiled_step
+
+COLUMN, ROW = range(2)
+TERMS = 10
+
+
+class Surface(NamedTuple):
+    """The centre of the first cell is column 0, row 0."""
+
+    elevation_m: Floats
+    """Shape (rows, columns), at least two of each; empty for the paper's plane."""
+    to_grid: Floats
+    """Shape (2, TERMS): the coefficients of `cubic_terms` for the column and the row."""
+    centre_x_m: float
+    centre_y_m: float
+    per_m: float
+    """Local metres are centred and scaled by this, which keeps the fit well conditioned."""
+
+
+NO_SURFACE = Surface(np.zeros((0, 0), np.float32), np.zeros((2, TERMS)), 0.0, 0.0, 1.0)
+
+
+def cubic_terms(x: Floats, y: Floats) -> Floats:
+    """Shape (TERMS, ...)."""
+    return np.array([np.ones_like(x), x, y, x * x, x * y, y * y, x**3, x * x * y, x * y * y, y**3])
+
+
+@compiled_step
+def grid_place(surface: Surface, axis: int, x_m: float, y_m: float) -> float:
+    """The column or row of a place."""
+    x = (x_m - surface.centre_x_m) * surface.per_m
+    y = (y_m - surface.centre_y_m) * surface.per_m
+    terms = (1.0, x, y, x * x, x * y, y * y, x * x * x, x * x * y, x * y * y, y * y * y)
+    total = 0.0
+    for term in range(TERMS):
+        total += surface.to_grid[axis, term] * terms[term]
+    return total
+
+
+@compiled_step
+def clamped(place: float, count: int) -> float:
+    """Beyond the last centre the ground stays as it is there. NaN becomes 0, so that no index is ever wild."""
+    last = count - 1.000000001
+    return (place if place < last else last) if place > 0 else 0.0
+
+
+@compiled_step
+def bilinear_m(elevation_m: Floats, column: float, row: float) -> float:
+    """The ground at a place in the grid."""
+    column = clamped(column, elevation_m.shape[1])
+    row = clamped(row, elevation_m.shape[0])
+    left = np.uint32(column)
+    top = np.uint32(row)
+    right = np.uint32(left + 1)
+    bottom = np.uint32(top + 1)
+    upper_m = np.float64(elevation_m[top, left])
+    lower_m = np.float64(elevation_m[bottom, left])
+    upper_m += (column - left) * (elevation_m[top, right] - upper_m)
+    lower_m += (column - left) * (elevation_m[bottom, right] - lower_m)
+    return float(upper_m + (row - top) * (lower_m - upper_m))
+
+
+@compiled_step
+def ground_m(surface: Surface, x_m: float, y_m: float) -> float:
+    """The ground at a place in local metres."""
+    if not surface.elevation_m.size:
+        return 0.0
+    return bilinear_m(surface.elevation_m, grid_place(surface, COLUMN, x_m, y_m), grid_place(surface, ROW, x_m, y_m))
+
+
+@compiled_step
+def steepest_rise_m(elevation_m: Floats, column: float, row: float) -> float:
+    """No slope within half a cell of a place rises by more than this over the length of a cell."""
+    rows, columns = elevation_m.shape
+    left, right = int(clamped(column - 0.5, columns)), int(clamped(column + 0.5, columns)) + 1
+    top, bottom = int(clamped(row - 0.5, rows)), int(clamped(row + 0.5, rows)) + 1
+    across_m = down_m = 0.0
+    for node_row in range(top, bottom + 1):
+        for node_column in range(left, right + 1):
+            here_m = elevation_m[node_row, node_column]
+            across_m = max(across_m, abs(elevation_m[node_row, min(node_column + 1, right)] - here_m))
+            down_m = max(down_m, abs(elevation_m[min(node_row + 1, bottom), node_column] - here_m))
+    return math.hypot(across_m, down_m)
+
+
+@compiled_step
+def ground_slope(surface: Surface, x_m: float, y_m: float) -> tuple[float, float]:
+    """The rise of the ground to the east and to the north."""
+    if not surface.elevation_m.size:
+        return 0.0, 0.0
+    here_m = ground_m(surface, x_m, y_m)
+    return ground_m(surface, x_m + 1, y_m) - here_m, ground_m(surface, x_m, y_m + 1) - here_m
