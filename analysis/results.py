@@ -13,7 +13,7 @@ from analysis.validation.summary import Validation
 from planner.deploy import plan_deployment
 from planner.plan import Plan
 from scenarios.hooks import NO_HOOKS, Hooks
-from scenarios.load import pinned, stored_toml
+from scenarios.load import TERRAIN_FILE, pinned, store_scenario
 from scenarios.random_users import with_users_drawn
 from scenarios.schema import Scenario
 from sim.records.run import RUN_FILES, Progress, Run, record_run
@@ -22,15 +22,20 @@ from sim.records.tables import write_table
 from sim.sizing.results import planned_fleet
 
 ANALYSIS_FILES = ("summary.json", "outages.csv", "report.html")
+_PLAN_FILES = ("plan.json", "scenario.toml", "plan.png", "plan.html")
+
+
+def _terrain_files(scenario: Scenario) -> list[str]:
+    return [TERRAIN_FILE] if scenario.terrain else []
 
 
 def save_plan(scenario: Scenario, out: Path, hooks: Hooks = NO_HOOKS) -> tuple[Plan, list[Headline]]:
     """Plan, and write the plan with its scenario and its map. The headlines are those of the plan and its fleet."""
-    with result_folder(out, "plan", ("plan.json", "scenario.toml", "plan.png", "plan.html")) as staging:
+    with result_folder(out, "plan", (*_PLAN_FILES, *_terrain_files(scenario))) as staging:
         scenario = pinned(with_users_drawn(scenario))
         plan = plan_deployment(scenario, hooks)
         (staging / "plan.json").write_text(plan.to_json(), encoding="utf-8")
-        (staging / "scenario.toml").write_text(stored_toml(scenario, hooks), encoding="utf-8")
+        store_scenario(scenario, hooks, staging / "scenario.toml")
         fleet = planned_fleet(scenario, plan, hooks)
         headlines = [plan_headline(scenario, [plan], fleet), fleet_answer(scenario, fleet, replans_counted=False)]
         write_plan_page(scenario, plan, staging, hooks, headlines)
@@ -51,10 +56,10 @@ def _analyse(run: Run, into: Path, progress: Progress | None) -> Validation:
 
 def save_run(scenario: Scenario, out: Path, progress: Progress | None = None, hooks: Hooks = NO_HOOKS) -> Validation:
     """Plan, fly, validate and report; the folder changes only if all of it succeeds."""
-    with result_folder(out, "run", (*RUN_FILES, *ANALYSIS_FILES)) as staging:
+    with result_folder(out, "run", (*RUN_FILES, *ANALYSIS_FILES, *_terrain_files(scenario))) as staging:
         record_run(scenario, staging, progress, hooks)
         validation = _analyse(Run(staging), staging, progress)
-    validation.run.folder = out
+    validation.run.move_to(out)
     return validation
 
 
@@ -74,6 +79,6 @@ def temporary_run(scenario: Scenario, hooks: Hooks = NO_HOOKS) -> Run:
 def report_again(folder: Path, progress: Progress | None = None) -> Validation:
     """Redo the analysis from a run's folder alone."""
     run = Run(folder)
-    adopt(folder, "run", (*RUN_FILES, *ANALYSIS_FILES))
+    adopt(folder, "run", (*RUN_FILES, *ANALYSIS_FILES, *_terrain_files(run.scenario)))
     with result_folder(folder, "run", ANALYSIS_FILES, keep_others=True) as staging:
         return _analyse(run, staging, progress)

@@ -20,6 +20,7 @@ class LocalFrame:
         from pyproj import Proj
 
         self._projection = Proj(proj="tmerc", lat_0=origin.lat_deg, lon_0=origin.lon_deg, ellps="WGS84")
+        self.crs = self._projection.crs
 
     def to_metres(self, lat_deg: ArrayLike, lon_deg: ArrayLike) -> Floats:
         """East and north, shape (2, ...)."""

@@ -35,6 +35,9 @@ SWEEP_POINTS = Limit("sweep points", 2_000, "Sweep fewer values.")
 CAMPAIGN_RUNS = Limit("runs in one campaign", 1_000_000, "Lower --runs, or sweep fewer values.")
 MEASUREMENTS = Limit("rows of measurements", 2_000_000, "Split the file by epoch.")
 EPOCH_SLOTS = Limit("epochs × anchors of the fullest epoch", 50_000_000, MEASUREMENTS.suggestion)
+TERRAIN_CELLS = Limit(
+    "terrain cells under the users and the hover area", 25_000_000, "Coarsen the model, with gdalwarp -tr 10 10 -r max."
+)
 FILE_BYTES = Limit("bytes in one file", 100_000_000, "Cut the file to what is needed.")
-UNPACKED_BYTES = Limit("bytes in an unpacked KMZ, xlsx or gz file", 100_000_000, FILE_BYTES.suggestion)
+UNPACKED_BYTES = Limit("bytes in an unpacked KMZ, xlsx, zip or gz file", 100_000_000, FILE_BYTES.suggestion)
 NESTING = Limit("levels of nesting", 64, "Flatten the file.")

@@ -12,6 +12,7 @@ from scenarios import limits
 from scenarios.consistency import check_consistency
 from scenarios.errors import InputError, check_format, did_you_mean, notes
 from scenarios.files.text import check_nesting, read_text
+from scenarios.grounding import on_terrain
 from scenarios.hooks import OWN_CODE, Hooks, own_code_note
 from scenarios.key_errors import validated
 from scenarios.physics.airspace import Airspace
@@ -19,6 +20,7 @@ from scenarios.resolve import resolve
 from scenarios.schema import SCENARIO_FORMAT, Scenario
 
 BUNDLED = Path(__file__).parent / "bundled"
+TERRAIN_FILE = "terrain.tif"
 
 Overrides = Mapping[str, Any] | Iterable[str]
 """Dotted keys with their values, or `KEY=VALUE` texts as `--set` takes them."""
@@ -82,7 +84,7 @@ def load_scenario(source: ScenarioLike, overrides: Overrides = (), *, seed: int 
         Airspace(scenario).check_fixed_uavs()
     except InputError as error:
         raise error.within(label) from None
-    return scenario
+    return on_terrain(scenario, folder, source if isinstance(source, Scenario) else None)
 
 
 def as_changes(overrides: Overrides) -> dict[str, Any]:
@@ -205,7 +207,18 @@ def scenario_toml(scenario: Scenario) -> str:
     return tomli_w.dumps({key: value for key, value in data.items() if value != []})
 
 
-def stored_toml(scenario: Scenario, hooks: Hooks) -> str:
-    """The scenario as a result folder keeps it. Where hooks were used, loading it says so."""
+def with_terrain_at(scenario: Scenario, path: str) -> Scenario:
+    """The scenario, with its ground in one file of ours."""
+    if scenario.terrain is None:
+        return scenario
+    terrain = scenario.terrain.model_copy(update={"path": (path,), "unit": None})
+    return scenario.model_copy(update={"terrain": terrain})
+
+
+def store_scenario(scenario: Scenario, hooks: Hooks, path: Path, terrain_file: str = TERRAIN_FILE) -> None:
+    """Write the scenario into a result folder, beside its crop of the terrain. Loading it tells of any hooks."""
     note = own_code_note(hooks.names())
-    return (note and f"# {note}\n") + scenario_toml(scenario)
+    text = scenario_toml(with_terrain_at(scenario, terrain_file))
+    path.write_text((note and f"# {note}\n") + text, encoding="utf-8")
+    if not path.with_name(terrain_file).exists():
+        scenario.ground.save(path.with_name(terrain_file))

@@ -1,10 +1,11 @@
 """The scenario's stations, users, zones and events, and the files that they come from."""
 
-from typing import Annotated, Literal, Self
+from os import PathLike
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from scenarios.settings import Count, Height, Id, Latitude, Longitude, Metres, Muting, Number, Span, Table, key
+from scenarios.settings import Count, Height, Id, Latitude, Longitude, Metres, Muting, Number, Span, Table, Text, key
 
 
 def _bits_per_second(value: float) -> float:
@@ -15,6 +16,14 @@ def _bits_per_second(value: float) -> float:
     return value
 
 
+def _one_or_several(value: Any) -> Any:
+    several = value if isinstance(value, list | tuple) else [value]
+    if not several or not all(isinstance(path, str | PathLike) for path in several):
+        raise ValueError("should be a file, or a list of files")
+    return tuple(map(str, several))
+
+
+Paths = Annotated[tuple[str, ...], BeforeValidator(_one_or_several)]
 Rate = Annotated[Number, AfterValidator(_bits_per_second), Field(le=1e12)]
 Seconds = Annotated[Number, Field(ge=0, le=1e9)]
 PointM = tuple[Metres, Metres]
@@ -36,6 +45,21 @@ class Area(Table):
     grows: tuple[Literal["x", "y"], ...] | None = key(
         None, 'The axes, "x" and "y", along which it grows when users report from beyond. Unset: those without edges.'
     )
+
+
+class Terrain(Table):
+    """The shape of the ground. Unset: a flat plane."""
+
+    path: Paths = key(
+        ..., "A GeoTIFF, SRTM .hgt (zipped too) or ESRI ASCII grid, or a list of tiles; relative to the scenario."
+    )
+    crs: Text | None = key(
+        None, 'Such as "EPSG:25832", or "local" for the scenario\'s own metres. Unset: the file\'s.', max_length=10_000
+    )
+    unit: Literal["m", "ft", "us-ft"] | None = key(
+        None, 'Of the heights: "m", "ft" or "us-ft". Unset: the file\'s, or metres.'
+    )
+    clearance_m: Number = key(30.0, "Least height of a route above the ground.", ge=0, le=1e4)
 
 
 class Located(Table):

@@ -100,7 +100,7 @@ def _read_file(
     for key in file.columns.keys() - spellings.keys():
         raise InputError(f"{where}.columns.{key}", "unknown key", did_you_mean(key, spellings))
     request = TableRequest(spellings, POSITION_KEYS, limit, file.columns, file.encoding, file.decimal, file.sheet)
-    records = read_places(_relative_path(folder, file.path), request)
+    records = read_places(relative_path(folder, file.path), request)
     # With both kinds of coordinates, take the kind that `columns` names, else the degrees.
     metric = "x_m" in file.columns or not set(POSITION_KEYS[0]) <= records.cells.keys()
     columns: dict[str, list[Any]] = {}
@@ -118,7 +118,7 @@ def _read_file(
     return places
 
 
-def _relative_path(folder: Path, written: str) -> Path:
+def relative_path(folder: Path, written: str) -> Path:
     """A path from a scenario, which may have been written on Windows."""
     path = folder / written
     return path if "\\" not in written or path.exists() else folder / written.replace("\\", "/")
@@ -128,7 +128,7 @@ def _with_waypoints(event: Event, folder: Path) -> Event:
     """A move with its destination or track spelled as waypoints."""
     update: dict[str, Any] = dict.fromkeys(("x_m", "y_m", "lat_deg", "lon_deg", "track"))
     if event.track:
-        route, times_s = read_track(_relative_path(folder, event.track))
+        route, times_s = read_track(relative_path(folder, event.track))
         update |= {"waypoints_deg": tuple(route), "times_s": times_s and tuple(times_s)}
     elif event.x_m is not None:
         update["waypoints_m"] = ((event.x_m, event.y_m),)

@@ -8,8 +8,9 @@ import numpy as np
 from pydantic import PrivateAttr
 
 from scenarios.arrays import Floats
-from scenarios.places import Area, Event, NoFlyZone, Origin, RandomUsers, Station, StationFile, User, UserFile
+from scenarios.places import Area, Event, NoFlyZone, Origin, RandomUsers, Station, StationFile, Terrain, User, UserFile
 from scenarios.settings import Controller, Count, Fleet, Number, Planner, Positioning, Radio, Table, Text, key
+from scenarios.terrain.ground import PLANE, Ground
 
 SCENARIO_FORMAT = 1
 DEFAULT_CANDIDATES = 50_000
@@ -28,6 +29,7 @@ class Scenario(Table):
     mast_radius_m: Number = key(2.0, "Stations this close together are sectors of one mast.", ge=0, le=1e4)
     origin: Origin | None = None
     area: Area = Area()
+    terrain: Terrain | None = None
     radio: Radio = Radio()
     positioning: Positioning = Positioning()
     fleet: Fleet = Fleet()
@@ -42,6 +44,7 @@ class Scenario(Table):
     events: tuple[Event, ...] = ()
 
     _source: str = PrivateAttr("scenario")
+    _ground: Ground = PrivateAttr(default_factory=lambda: PLANE)
 
     def __eq__(self, other: object) -> bool:
         """Scenarios are equal when their keys are, wherever they were read from."""
@@ -51,6 +54,32 @@ class Scenario(Table):
     def source(self) -> str:
         """Where this scenario came from, for error messages."""
         return self._source
+
+    @property
+    def ground(self) -> Ground:
+        """The terrain as it was read, or the flat plane."""
+        return self._ground
+
+    def on(self, ground: Ground) -> "Scenario":
+        """The same keys, with the ground that was read for them."""
+        scenario = self.model_copy()
+        scenario._ground = ground
+        return scenario
+
+    def stations_off_the_terrain(self) -> list[str]:
+        """The ids of those whose ground is not known."""
+        known = self.ground.is_known(*positions_m(self.stations)[:2])
+        return [station.id for station, is_known in zip(self.stations, known, strict=True) if not is_known]
+
+    def terrain_notes(self) -> list[str]:
+        """What is assumed of the ground."""
+        off = self.stations_off_the_terrain()
+        listed = ", ".join(off[:5]) + ", ..." * (len(off) > 5)
+        unknown = (
+            f"Stations off the terrain: {len(off)} ({listed}). The ground is taken to go on as it is at the raster's "
+            "edge, so their elevations and links are guesses."
+        )
+        return [*self.ground.notes, *[unknown] * bool(off)]
 
     @property
     def user_count(self) -> int:

@@ -227,7 +227,7 @@ class Fleet(Table):
         if self.base_m and self.base_deg:
             raise ValueError("give base_m or base_deg, not both")
         if self.base_m and any(self.base_m[2:]):
-            raise ValueError("base_m lies on the flat ground; give [x, y]")
+            raise ValueError("base_m lies on the ground; give [x, y]")
         return self
 
 

@@ -12,7 +12,15 @@ from analysis.campaign.statistics import BY_NAME, PointStatistics
 from scenarios import limits
 from scenarios.errors import InputError, did_you_mean
 from scenarios.hooks import Hooks
-from scenarios.load import Overrides, ScenarioLike, as_changes, load_scenario, parse_value, scenario_toml
+from scenarios.load import (
+    Overrides,
+    ScenarioLike,
+    as_changes,
+    load_scenario,
+    parse_value,
+    scenario_toml,
+    with_terrain_at,
+)
 from scenarios.schema import Scenario
 
 FEWEST_RUNS_TO_STOP = 10
@@ -76,7 +84,11 @@ def sweep_points(source: ScenarioLike, overrides: Overrides, sweeps: Sweeps, run
 
 def fingerprint(points: Sequence[Point], version: str, hooks: Hooks) -> str:
     """Changes with anything that would change a run."""
-    texts = [version, *(json.dumps(point.values) + scenario_toml(point.scenario) for point in points)]
+    texts = [version]
+    for point in points:  # A terrain file counts by its content, wherever it lies.
+        texts.append(
+            json.dumps(point.values) + scenario_toml(with_terrain_at(point.scenario, point.scenario.ground.digest))
+        )
     texts += [f"{argument}={name}" for argument, name in hooks.names().items()]
     return hashlib.sha256("\0".join(texts).encode()).hexdigest()
 

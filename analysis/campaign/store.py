@@ -15,7 +15,7 @@ from analysis.campaign.tally import RunTally
 from scenarios.errors import InputError, check_format
 from scenarios.files.text import parse_json, read_text
 from scenarios.hooks import Hooks
-from scenarios.load import load_scenario, stored_toml
+from scenarios.load import load_scenario, store_scenario
 from scenarios.schema import Scenario
 from sim.records.run import versions
 from sim.records.storage import check_writable, finish_commit, replacing, staged, write_json
@@ -61,7 +61,8 @@ class CampaignStore:
         with staged(self.folder, "campaign", ("runs", "plans", "fixes")) as staging:
             write_json(staging / DESIGN, design)
             for number, point in enumerate(points, start=1):
-                (staging / f"scenario-{number}.toml").write_text(stored_toml(point.scenario, hooks), encoding="utf-8")
+                terrain_file = f"terrain-{point.scenario.ground.digest[:12]}.tif"  # Points share what is the same.
+                store_scenario(point.scenario, hooks, staging / f"scenario-{number}.toml", terrain_file)
 
     @cached_property
     def design(self) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from planner.plan import Plan, load_plan
 from scenarios.errors import InputError, check_format
 from scenarios.files.text import parse_json, read_text
 from scenarios.hooks import NO_HOOKS, Hooks
-from scenarios.load import load_scenario, pinned, stored_toml
+from scenarios.load import TERRAIN_FILE, load_scenario, pinned, store_scenario, with_terrain_at
 from scenarios.random_users import with_users_drawn
 from scenarios.schema import Scenario
 from sim.records import recorder
@@ -68,7 +68,7 @@ def record_run(scenario: Scenario, folder: Path, progress: Progress | None = Non
     if not rows[recorder.FIXES]:
         raise InputError(f"{scenario.source}: events", "no user is present at any occasion", "Let one appear earlier.")
     plans = simulation.world.plans
-    (folder / "scenario.toml").write_text(stored_toml(scenario, hooks), encoding="utf-8")
+    store_scenario(scenario, hooks, folder / "scenario.toml")
     for number, plan in enumerate(plans, start=1):
         (folder / plan_file(number)).write_text(plan.to_json(), encoding="utf-8")
     facts = {
@@ -109,6 +109,11 @@ class Run:
             raise
         check_format(where, data.get("format") if isinstance(data, dict) else None, RUN_FORMAT)
         return dict(data)
+
+    def move_to(self, folder: Path) -> None:
+        """The folder's files are now there."""
+        self.scenario = with_terrain_at(self.scenario, str((folder / TERRAIN_FILE).absolute()))
+        self.folder = folder
 
     def check_rows(self, name: str, found: int) -> None:
         """Refuse a table that was cut short or added to."""

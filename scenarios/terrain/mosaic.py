@@ -1,0 +1,197 @@
+"""From tiles to one crop: the window that is needed, in the finest tile's grid, with its small voids filled."""
+
+import json
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from affine import Affine
+from pyproj import CRS
+from rasterio.fill import fillnodata
+from rasterio.warp import Resampling, reproject
+from scipy import ndimage
+
+from scenarios import limits
+from scenarios.arrays import Bools, Floats
+from scenarios.errors import InputError
+from scenarios.terrain.crop import CROP_TAG, Crop, Placing
+from scenarios.terrain.tiles import Tile
+
+_SPARE_CELLS = 2
+_VOID_CELLS, _VOID_M = 3, 50.0
+"""A void is small if none of it is farther from known ground than the larger of these."""
+_SEA_FLOOR_M = -15.0
+
+
+def outline_m(box_m: Floats) -> Floats:
+    """Points round a box whose rows are its lower and upper corner; shape (2, points)."""
+    x_m, y_m = np.meshgrid(*(np.linspace(low, high, 9) for low, high in box_m.T))
+    return np.array([x_m.ravel(), y_m.ravel()])
+
+
+@dataclass(frozen=True)
+class _Window:
+    """Cells of a grid, which may reach beyond any tile. Rows are its first corner and its end; column, then row."""
+
+    corners: Floats
+
+    @classmethod
+    def round(cls, places: Floats, spare: int = 0) -> "_Window":
+        places = np.nan_to_num(places, nan=0, posinf=1e12, neginf=-1e12)
+        return cls(np.array([np.floor(places.min(axis=1) + 1e-3) - spare, np.ceil(places.max(axis=1) - 1e-3) + spare]))
+
+    def __and__(self, other: "_Window") -> "_Window":
+        (first, end), (other_first, other_end) = self.corners, other.corners
+        return _Window(np.array([np.maximum(first, other_first), np.minimum(end, other_end)]))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        columns, rows = np.maximum(np.diff(self.corners, axis=0)[0], 0)
+        return int(rows), int(columns)
+
+    @property
+    def cells(self) -> int:
+        return math.prod(self.shape)
+
+    def slices(self, origin: Floats | float = 0) -> tuple[slice, slice]:
+        (left, top), (right, bottom) = (self.corners - origin).astype(int).tolist()
+        return slice(top, bottom), slice(left, right)
+
+    def transform_in(self, grid: Affine) -> Affine:
+        return grid @ Affine.translation(*self.corners[0])
+
+
+class _PlacedTile:
+    """A tile in the scenario's frame."""
+
+    def __init__(self, tile: Tile, placing: Placing) -> None:
+        self.tile, self.placing = tile, placing
+        self.whole = _Window(np.array([[0, 0], tile.shape[::-1]], float))
+
+    def places(self, points_m: Floats) -> Floats:
+        with np.errstate(invalid="ignore"):
+            return np.array(~self.tile.transform @ tuple(self.placing.to_raster(points_m)))
+
+    def window_for(self, box_m: Floats) -> _Window:
+        return _Window.round(self.places(outline_m(box_m)), _SPARE_CELLS)
+
+    def part_of(self, box_m: Floats) -> _Window:
+        return self.window_for(box_m) & self.whole
+
+    def cell_m(self, box_m: Floats) -> float:
+        """The side of a square as large as a cell."""
+        here, east, north = self.places(box_m.mean(axis=0)[:, None] + [[0, 1, 0], [0, 0, 1]]).T
+        return float(abs(np.linalg.det([east - here, north - here])) ** -0.5)
+
+    def part_in_grid_of(self, other: "_PlacedTile", box_m: Floats) -> _Window:
+        corners = tuple(outline_m(self.part_of(box_m).corners))
+        return _Window.round(other.places(self.placing.to_local_m(np.array(self.tile.transform @ corners))))
+
+
+def _placed(tiles: list[Tile], local_crs: CRS | None) -> list[_PlacedTile]:
+    """A tile in degrees is also tried a turn to the east and to the west, for the antimeridian."""
+    placings = {crs: Placing(local_crs, crs) for crs in {tile.crs for tile in tiles}}
+    return [
+        _PlacedTile(replace(tile, transform=Affine.translation(turn_deg, 0) @ tile.transform), placings[tile.crs])
+        for tile in tiles
+        for turn_deg in ((0,) if placings[tile.crs].meridian_deg is None else (0, -360, 360))
+    ]
+
+
+def _window(tiles: list[_PlacedTile], grid: _PlacedTile, box_m: Floats) -> _Window:
+    """What the tiles hold of a box."""
+    corners = [tile.part_in_grid_of(grid, box_m).corners for tile in tiles if tile.part_of(box_m).cells]
+    return _Window.round(np.concatenate(corners).T) & grid.window_for(box_m)
+
+
+def _read_into(window: _Window, grid: Tile, tile: Tile, part: _Window) -> tuple[Floats, Bools]:
+    """A part of a tile in the crop's window, and which cells of the window it covers."""
+    elevation_m, covered = np.full(window.shape, np.nan, np.float32), np.zeros(window.shape, np.uint8)
+    offset = ~grid.transform @ tile.transform
+    shift = np.round([offset.c, offset.f])
+    far_corner = np.array(offset @ tile.shape[::-1]) - tile.shape[::-1]
+    if tile.crs == grid.crs and np.allclose([[offset.c, offset.f], far_corner], shift, rtol=0, atol=0.01):
+        shared = _Window(part.corners + shift) & window
+        if shared.cells:
+            elevation_m[shared.slices(window.corners[0])] = tile.read_m(*shared.slices(shift))
+            covered[shared.slices(window.corners[0])] = 1
+        return elevation_m, covered > 0
+    limits.TERRAIN_CELLS.check(part.cells, tile.name)
+    any_crs = CRS.from_epsg(3857)  # GDAL wants one, even between two grids of the same frame.
+    between = {
+        "src_transform": part.transform_in(tile.transform),
+        "src_crs": (tile.crs or any_crs).to_2d().to_wkt(),
+        "dst_transform": window.transform_in(grid.transform),
+        "dst_crs": (grid.crs or any_crs).to_2d().to_wkt(),
+    }
+    source_m = tile.read_m(*part.slices())
+    reproject(source_m, elevation_m, src_nodata=np.nan, dst_nodata=np.nan, resampling=Resampling.bilinear, **between)
+    reproject(np.ones(part.shape, np.uint8), covered, **between)
+    return elevation_m, covered > 0
+
+
+def _fill_small_voids(elevation_m: Floats, covered: Bools, cell_m: float) -> int:
+    """In place; returns the cells that were filled."""
+    unknown = np.isnan(elevation_m)
+    if unknown.all() or not (unknown & covered).any():
+        return 0
+    reach = max(_VOID_CELLS, _VOID_M / cell_m)
+    voids, _ = ndimage.label(unknown & covered)
+    large = np.unique(voids[np.asarray(ndimage.distance_transform_edt(unknown)) > reach])
+    small = (voids > 0) & ~np.isin(voids, large)
+    if small.any():
+        elevation_m[small] = fillnodata(np.nan_to_num(elevation_m), ~unknown, max_search_distance=3 * reach)[small]
+    return int(small.sum())
+
+
+def _own_crop(tiles: list[Tile]) -> Crop | None:
+    """One that a result folder keeps is read whole, so that a second run has the very same ground."""
+    tile, *others = tiles
+    stored_notes = tile.raster.tags().get(CROP_TAG)
+    if others or stored_notes is None or math.prod(tile.shape) > limits.TERRAIN_CELLS.most:
+        return None
+    try:
+        notes = tuple(map(str, json.loads(stored_notes)))
+    except (ValueError, TypeError):
+        return None
+    return Crop(tile.read_m(*(slice(0, count) for count in tile.shape)), tile.transform, tile.crs, notes)
+
+
+def _affordable_box_m(tiles: list[_PlacedTile], grid: _PlacedTile, needed_m: Floats, wanted_m: Floats) -> Floats:
+    """As much of what is wanted as the limit on cells allows."""
+    limits.TERRAIN_CELLS.check(_window(tiles, grid, needed_m).cells, grid.tile.name)
+    box_m = wanted_m
+    while _window(tiles, grid, box_m).cells > limits.TERRAIN_CELLS.most:
+        box_m = needed_m + 0.8 * (box_m - needed_m)
+    return box_m
+
+
+def crop_of(tiles: list[Tile], local_crs: CRS | None, needed_m: Floats, wanted_m: Floats) -> Crop | None:
+    """The ground of the `wanted_m` box, or None if no tile touches the `needed_m` one inside it."""
+    placed = _placed(tiles, local_crs)
+    touching = [tile for tile in placed if tile.part_of(needed_m).cells]
+    if not touching:
+        return None
+    if crop := _own_crop(tiles):
+        return crop
+    grid = min(touching, key=lambda tile: round(math.log(tile.cell_m(needed_m)), 2))
+    box_m = _affordable_box_m(placed, grid, needed_m, wanted_m)
+    window = _window(placed, grid, box_m)
+    if min(window.shape) < 2:
+        raise InputError(grid.tile.name, "has under two cells across the area", "Give a finer or larger terrain model.")
+    elevation_m, covered = np.full(window.shape, np.nan, np.float32), np.zeros(window.shape, bool)
+    notes: list[str] = []
+    used = [tile for tile in placed if tile is not grid and tile.part_of(box_m).cells]
+    for tile in [grid, *sorted(used, key=lambda tile: tile.cell_m(needed_m))]:
+        tile_m, in_tile = _read_into(window, grid.tile, tile.tile, tile.part_of(box_m))
+        np.copyto(elevation_m, tile_m, where=np.isnan(elevation_m))
+        covered |= in_tile
+        notes += tile.tile.notes
+    if filled := _fill_small_voids(elevation_m, covered, grid.cell_m(needed_m)):
+        notes.append(f"Small voids in the terrain were filled from the ground round them: {filled:,} cells.")
+    if (elevation_m < _SEA_FLOOR_M).any():
+        notes.append(
+            f"The terrain goes down to {np.nanmin(elevation_m):.0f} m. "
+            "If that is a sea floor, heights there are above it, and not above the water."
+        )
+    return Crop(elevation_m, window.transform_in(grid.tile.transform), grid.tile.crs, tuple(dict.fromkeys(notes)))
