@@ -28,7 +28,7 @@ def _mission(mission: Mission, speed_mps: float) -> dict[str, Any]:
         "cruiseSpeed": speed_mps,
         "hoverSpeed": speed_mps,
         "globalPlanAltitudeMode": _ALTITUDES_ABOVE_HOME,
-        "plannedHomePosition": [*mission.home_deg, 0],
+        "plannedHomePosition": mission.home,
         "items": items,
     }
 

@@ -15,7 +15,7 @@ def wpl_files(deployment: Deployment) -> dict[str, str]:
     """A file for each UAV, whose first item is its home."""
     files = {}
     for mission in missions(deployment):
-        home = MissionItem(WAYPOINT, ABOVE_SEA, [0, 0, 0, 0, *mission.home_deg, 0])
+        home = MissionItem(WAYPOINT, ABOVE_SEA, [0, 0, 0, 0, *mission.home])
         lines = [_line(index, item) for index, item in enumerate([home, *mission.items])]
         files[f"{mission.file_stem}.waypoints"] = "\n".join(["QGC WPL 110", *lines, ""])
     return files

@@ -6,11 +6,9 @@ import numpy as np
 
 from scenarios.arrays import Floats
 from scenarios.physics.airspace import Airspace
-from scenarios.physics.rotor import propulsion_power_w
+from scenarios.physics.navigation import navigator_for
 from scenarios.places import Area
 from scenarios.schema import Box, Scenario
-
-SHORTEST_HOVER_S = 60.0
 
 
 def grid_axes_m(scenario: Scenario) -> list[Floats]:
@@ -22,19 +20,19 @@ def grid_axes_m(scenario: Scenario) -> list[Floats]:
     ]
 
 
+def _candidate_heights_m(scenario: Scenario) -> Floats:
+    navigator = navigator_for(scenario)
+    x_m, y_m = (axis.ravel() for axis in np.meshgrid(*grid_axes_m(scenario), indexing="ij"))
+    allowed = navigator.airspace.allows(x_m, y_m)
+    x_m, y_m = x_m[allowed], y_m[allowed]
+    altitudes_m = sorted(set(scenario.fleet.altitudes_m))
+    layer, place = np.nonzero(navigator.within_reach(x_m, y_m, altitudes_m))
+    return np.array([x_m[place], y_m[place], np.array(altitudes_m)[layer]])
+
+
 def candidate_positions_m(scenario: Scenario) -> Floats:
     """Grid points outside no-fly zones that a battery reaches with time to hover, shape (3, candidates)."""
-    airspace = Airspace(scenario)
-    fleet = scenario.fleet
-    x_m, y_m = (axis.ravel() for axis in np.meshgrid(*grid_axes_m(scenario), indexing="ij"))
-    allowed = airspace.allows(x_m, y_m)
-    x_m, y_m = x_m[allowed], y_m[allowed]
-    away_m = airspace.distance_from_base_m(x_m, y_m) if fleet.battery_wh else np.zeros(len(x_m))
-    layers = []
-    for altitude_m in sorted(set(fleet.altitudes_m)):
-        reached = away_m <= _radius_of_action_m(scenario, altitude_m)
-        layers.append([x_m[reached], y_m[reached], np.full(reached.sum(), altitude_m)])
-    return np.concatenate(layers, axis=1)
+    return scenario.ground.lifted_m(_candidate_heights_m(scenario))
 
 
 def grown_candidates_m(scenario: Scenario, box_m: Box) -> Floats:
@@ -50,15 +48,5 @@ def grown_candidates_m(scenario: Scenario, box_m: Box) -> Floats:
     unset_grid = scenario.planner.model_copy(update={"grid_m": None})
     grown = scenario.model_copy(update={"area": Area(x_m=x_m, y_m=y_m), "fleet": fleet, "planner": unset_grid})
     planner = scenario.planner.model_copy(update={"grid_m": max(step_m, grown.grid_step_m())})
-    both_m = [candidate_positions_m(scenario), candidate_positions_m(grown.model_copy(update={"planner": planner}))]
-    return np.unique(np.concatenate(both_m, axis=1).round(6), axis=1)
-
-
-def _radius_of_action_m(scenario: Scenario, altitude_m: float) -> float:
-    fleet = scenario.fleet
-    if fleet.battery_wh is None:
-        return math.inf
-    up_and_down_w = propulsion_power_w(0, fleet.climb_mps) + propulsion_power_w(0)
-    spare_j = fleet.battery_wh * 3600 * (1 - fleet.reserve) - SHORTEST_HOVER_S * propulsion_power_w(0)
-    spare_j -= up_and_down_w * altitude_m / min(fleet.climb_mps, fleet.speed_mps)
-    return spare_j * fleet.speed_mps / (2 * propulsion_power_w(fleet.speed_mps))
+    both_m = [_candidate_heights_m(scenario), _candidate_heights_m(grown.model_copy(update={"planner": planner}))]
+    return scenario.ground.lifted_m(np.unique(np.concatenate(both_m, axis=1).round(6), axis=1))

@@ -72,6 +72,21 @@ class Airspace:
 
         return np.asarray(shapely.intersects_xy(self._open_ground, x_m, y_m))
 
+    @property
+    def has_zones(self) -> bool:
+        """Whether anything is in the way."""
+        return self._blocked is not None
+
+    def is_clear(self, start_m: Floats, end_m: Floats) -> Bools:
+        """Whether straight legs, whose ends have shape (2, legs), keep out of the zones."""
+        if self._blocked is None:
+            return np.ones(start_m.shape[1], bool)
+        import shapely
+
+        return np.asarray(
+            ~shapely.intersects(self._blocked, shapely.linestrings(np.stack([start_m.T, end_m.T], axis=1)))
+        )
+
     def check_fixed_uavs(self) -> None:
         """Refuse given hover positions that the scenario does not permit."""
         scenario = self._scenario
@@ -89,10 +104,8 @@ class Airspace:
                 raise InputError("planner.fixed_uavs", cause, "Plan again for this scenario.")
 
     def _in_sight(self, pairs: list[tuple[Point, Point]]) -> list[tuple[Point, Point, float]]:
-        import shapely
-
-        blocked = shapely.intersects(self._blocked, shapely.linestrings(np.array(pairs).reshape(-1, 2, 2)))
-        return [(a, b, math.dist(a, b)) for (a, b), hit in zip(pairs, blocked, strict=True) if not hit]
+        clear = self.is_clear(*np.array(pairs).reshape(-1, 2, 2).transpose(1, 2, 0))
+        return [(a, b, math.dist(a, b)) for (a, b), is_clear in zip(pairs, clear, strict=True) if is_clear]
 
     @cached_property
     def _corner_graph(self) -> Any:
@@ -133,7 +146,6 @@ class Airspace:
             route_m = np.array(self.route_m(self.base_m, via_m))
             total_m = np.hypot(*np.diff(route_m, axis=0).T).sum() + np.hypot(*(points_m - via_m).T)
             better = np.flatnonzero(total_m < best_m - 1e-9)
-            legs = np.stack([np.broadcast_to(via_m, (len(better), 2)), points_m[better]], axis=1)
-            better = better[~shapely.intersects(self._blocked, shapely.linestrings(legs))]
+            better = better[self.is_clear(np.broadcast_to(via_m, (len(better), 2)).T, points_m[better].T)]
             best_m[better] = total_m[better]
         return best_m

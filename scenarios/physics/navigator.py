@@ -6,46 +6,65 @@ from itertools import pairwise
 
 import numpy as np
 
+from scenarios.arrays import Bools, Floats
 from scenarios.physics.airspace import Airspace
 from scenarios.physics.rotor import propulsion_power_w
-from scenarios.settings import Fleet
+from scenarios.schema import Scenario
 
 Position = tuple[float, float, float]
+"""East, north and elevation."""
 HOVER_W = propulsion_power_w(0)
+CLEARING_SEPARATIONS = 3
+"""A UAV leaves its post by so many separations before it descends."""
+SHORTEST_HOVER_S = 60.0
+"""A post is within reach if a battery lasts so long there."""
 
 
 class Navigator:
     """Routes between the base and the posts. Traffic passes below the posts' own altitude."""
 
-    def __init__(self, fleet: Fleet, airspace: Airspace) -> None:
-        self.fleet, self.airspace = fleet, airspace
+    def __init__(self, scenario: Scenario) -> None:
+        self.fleet = scenario.fleet
+        self.ground = scenario.ground
+        self.airspace = Airspace(scenario)
+        self.vertical_mps = min(self.fleet.climb_mps, self.fleet.speed_mps)
+
+    def on_ground(self, x_m: float, y_m: float) -> Position:
+        """A place to take off from."""
+        return x_m, y_m, float(self.ground.elevation_m(x_m, y_m))
+
+    def _outbound_layer_m(self, height_m: float) -> float:
+        return max(height_m - self.fleet.separation_m, 0.7 * height_m)
+
+    def _inbound_layer_m(self, height_m: float) -> float:
+        return max(height_m - 2 * self.fleet.separation_m, 0.4 * height_m)
 
     def _level(self, start: Position, end: Position, z_m: float) -> list[Position]:
         return [(x_m, y_m, z_m) for x_m, y_m in self.airspace.route_m(start[:2], end[:2])]
 
     def to_post(self, start: Position, post: Position) -> list[Position]:
         """Up to the outbound layer, across, and up again; a UAV in the air crosses at its own height."""
-        layer_m = max(post[2] - self.fleet.separation_m, 0.7 * post[2])
+        layer_m = self._outbound_layer_m(post[2])
         return [start, *self._level(start, post, start[2] if start[2] >= layer_m else layer_m), post]
 
     def home(self, start: Position, spot: Position) -> list[Position]:
         """Clear of the post, where a relief may be rising, then down to the inbound layer and across."""
-        layer_m = max(start[2] - 2 * self.fleet.separation_m, 0.4 * start[2])
+        layer_m = self._inbound_layer_m(start[2])
         route = self._level(start, spot, layer_m)
-        share = min(1.0, 3 * self.fleet.separation_m / max(math.dist(route[0], route[1]), 1e-9))
+        share = min(1.0, CLEARING_SEPARATIONS * self.fleet.separation_m / max(math.dist(route[0], route[1]), 1e-9))
         x_m, y_m = (a + share * (b - a) for a, b in zip(route[0][:2], route[1][:2], strict=True))
         return [start, (x_m, y_m, start[2]), (x_m, y_m, layer_m), *route[1:], spot]
 
     def leg(self, start: Position, end: Position) -> tuple[float, float]:
-        """Seconds and watt-hours of a level or vertical leg."""
-        fleet, rise_m = self.fleet, end[2] - start[2]
-        if rise_m:
-            speed_mps = min(fleet.climb_mps, fleet.speed_mps)
-            duration_s = abs(rise_m) / speed_mps
-            power_w = propulsion_power_w(0, math.copysign(speed_mps, rise_m))
-        else:
-            duration_s = math.dist(start, end) / fleet.speed_mps
-            power_w = propulsion_power_w(fleet.speed_mps)
+        """Seconds and watt-hours of a straight leg, flown as fast as the speed limit and the rate of climb allow."""
+        rise_m = end[2] - start[2]
+        length_m = math.dist(start, end)
+        if not length_m:
+            return 0.0, 0.0
+        duration_s = max(length_m / self.fleet.speed_mps, abs(rise_m) / self.vertical_mps)
+        speed_mps = min(self.fleet.speed_mps, self.vertical_mps * (length_m / abs(rise_m)) if rise_m else math.inf)
+        level_share = math.dist(start[:2], end[:2]) / length_m
+        power_w = propulsion_power_w(speed_mps * level_share, speed_mps * (rise_m / length_m))
         return duration_s, power_w * duration_s / 3600
 
     def cost(self, route: Sequence[Position]) -> tuple[float, float]:
@@ -53,17 +72,33 @@ class Navigator:
         legs = [self.leg(start, end) for start, end in pairwise(route)]
         return sum(duration_s for duration_s, _ in legs), sum(energy_wh for _, energy_wh in legs)
 
+    def _spare_j(self, height_m: float = 0.0) -> float:
+        """What a battery has left for crossing, after its reserve, a short hover, and going up to a height and down."""
+        if self.fleet.battery_wh is None:
+            return math.inf
+        up_and_down_w = propulsion_power_w(0, self.fleet.climb_mps) + HOVER_W
+        spare_j = self.fleet.battery_wh * 3600 * (1 - self.fleet.reserve) - SHORTEST_HOVER_S * HOVER_W
+        return spare_j - up_and_down_w * height_m / self.vertical_mps
 
-def parking_spots(airspace: Airspace, spacing_m: float, count: int) -> list[Position]:
-    """Places on the ground for each UAV: the base itself, then a sunflower spiral round it."""
-    tried = 2 * count
-    while True:
-        number = np.arange(1, tried + 1)
-        radius_m = spacing_m * np.sqrt(number)
-        angle_rad = number * math.pi * (3 - math.sqrt(5))
-        x_m, y_m = np.array(airspace.base_m)[:, None] + radius_m * np.array([np.cos(angle_rad), np.sin(angle_rad)])
-        free = np.flatnonzero(airspace.allows(x_m, y_m))
-        if len(free) >= count or tried > 200 * count:  # A base walled in on all sides has one spot.
-            spots = [(*airspace.base_m, 0.0)] + [(float(x_m[place]), float(y_m[place]), 0.0) for place in free]
-            return (spots + spots[:1] * count)[:count]
-        tried *= 4
+    def _radius_of_action_m(self, height_m: float) -> float:
+        return self._spare_j(height_m) * self.fleet.speed_mps / (2 * propulsion_power_w(self.fleet.speed_mps))
+
+    def within_reach(self, x_m: Floats, y_m: Floats, heights_m: Sequence[float]) -> Bools:
+        """Whether a battery gets to each allowed place and back, shape (heights, places)."""
+        away_m = self.airspace.distance_from_base_m(x_m, y_m) if self.fleet.battery_wh else np.zeros(len(x_m))
+        return np.array([away_m <= self._radius_of_action_m(height_m) for height_m in heights_m])
+
+    def parking_spots(self, count: int) -> list[Position]:
+        """Places on the ground for each UAV: the base itself, then a sunflower spiral round it."""
+        base_m = self.airspace.base_m
+        tried = 2 * count
+        while True:
+            number = np.arange(1, tried + 1)
+            radius_m = self.fleet.separation_m * np.sqrt(number)
+            angle_rad = number * math.pi * (3 - math.sqrt(5))
+            x_m, y_m = np.array(base_m)[:, None] + radius_m * np.array([np.cos(angle_rad), np.sin(angle_rad)])
+            free = np.flatnonzero(self.airspace.allows(x_m, y_m) & self.ground.is_known(x_m, y_m))[:count]
+            if len(free) >= count or tried > 200 * count:  # A base walled in on all sides has one spot.
+                spots = [self.on_ground(*base_m), *map(self.on_ground, x_m[free].tolist(), y_m[free].tolist())]
+                return (spots + spots[:1] * count)[:count]
+            tried *= 4

@@ -9,8 +9,8 @@ import simpy
 
 from planner.deploy import uav_names
 from scenarios.arrays import Floats
-from scenarios.physics.airspace import Airspace
-from scenarios.physics.navigator import HOVER_W, Navigator, Position, parking_spots
+from scenarios.physics.navigation import navigator_for
+from scenarios.physics.navigator import HOVER_W, Position
 from scenarios.schema import Scenario
 from sim.operations.flight import Track
 from sim.operations.launches import Pads, Relief, even_start_s, latest_starts_s
@@ -38,7 +38,7 @@ class FleetOperations:
         self.settings = scenario.fleet
         self.log = log
         self.announce_change = announce_change
-        self.navigator = Navigator(scenario.fleet, Airspace(scenario))
+        self.navigator = navigator_for(scenario)
         self.size = math.inf if scenario.fleet.size is None else scenario.fleet.size
         self.uavs: list[Uav] = []
         self.posts: list[Post] = []
@@ -58,7 +58,7 @@ class FleetOperations:
     def _new_uav(self) -> Uav:
         number = len(self.uavs)
         if number >= len(self._spots):
-            self._spots = parking_spots(self.navigator.airspace, self.settings.separation_m, 2 * number + 8)
+            self._spots = self.navigator.parking_spots(2 * number + 8)
         self.uavs.append(Uav(next(self._names), number, self._spots[number], Track(self._spots[number])))
         return self.uavs[-1]
 
@@ -95,7 +95,7 @@ class FleetOperations:
         )
 
     def _new_post(self, position: Position, cause: str) -> Post:
-        base = (*self.navigator.airspace.base_m, 0.0)
+        base = self.navigator.on_ground(*self.navigator.airspace.base_m)
         return Post(position, 0.0, cause, *self._reach(base, self.settings.battery_wh or math.inf, position, base))
 
     def set_posts(self, uav_m: Floats, importance: Floats, cause: str) -> None:
@@ -103,7 +103,9 @@ class FleetOperations:
         self.announce_change()
         old = list(self.posts)
         self.posts = []
-        for (x_m, y_m, z_m), weight in zip(uav_m.T.tolist(), importance.tolist(), strict=True):
+        for (x_m, y_m, z_m), weight in zip(
+            self.navigator.ground.lifted_m(uav_m).T.tolist(), importance.tolist(), strict=True
+        ):
             post = next((post for post in old if post.position == (x_m, y_m, z_m)), None)
             if post:
                 old.remove(post)
@@ -197,7 +199,7 @@ class FleetOperations:
             elif not post.waiting and self.env.now + self.pads.launch_s + post.flight_s < self._end_s:
                 post.waiting = True
                 self.gaps += 1
-                self.log("fleet", "no_spare", f"no UAV is ready for {_shown(post.position)}")
+                self.log("fleet", "no_spare", f"no UAV is ready for {self._shown(post.position)}")
         self._send_due_reliefs()
 
     def _send_reliefs_ahead_of(self, launches: int) -> None:
@@ -242,7 +244,7 @@ class FleetOperations:
             post.out_of_range = True
             post.cause = "battery"
             self.gaps += 1
-            self.log(uav.name, "out_of_range", f"a full battery cannot serve {_shown(post.position)} and return")
+            self.log(uav.name, "out_of_range", f"a full battery cannot serve {self._shown(post.position)} and return")
             return
         uav.ready = False
         uav.take_off_s = self.pads.book(self.env.now)
@@ -273,7 +275,7 @@ class FleetOperations:
                 uav.track.stay(self.env.now, "ground")
                 uav.airborne = True
                 uav.sorties += 1
-                self.log(uav.name, "launch", f"to {_shown(uav.post.position)}")
+                self.log(uav.name, "launch", f"to {self._shown(uav.post.position)}")
                 yield from self._serve(uav)
                 yield from self._return(uav)
                 if not (yield from self._charge(uav)):
@@ -293,7 +295,7 @@ class FleetOperations:
             try:
                 hover_s = self._prospect(uav, post)[1]
                 if uav.serving:
-                    self.log(uav.name, "relocate", f"to {_shown(post.position)}")
+                    self.log(uav.name, "relocate", f"to {self._shown(post.position)}")
                 route = self.navigator.to_post(uav.track.end.position, post.position)
                 yield from self._follow(uav, route[:-1], "outbound")
                 if post.holder:  # The handover happens below the post, so that the two never meet.
@@ -329,7 +331,9 @@ class FleetOperations:
             relieved.serving = False
         post.holder = uav
         uav.serving = True
-        self.log(uav.name, "on_station", _shown(post.position) + (f", relieving {relieved.name}" if relieved else ""))
+        self.log(
+            uav.name, "on_station", self._shown(post.position) + (f", relieving {relieved.name}" if relieved else "")
+        )
 
     def _return(self, uav: Uav) -> Steps:
         if uav.serving:
@@ -356,6 +360,5 @@ class FleetOperations:
         self.log(uav.name, "charged", "")
         return True
 
-
-def _shown(position: Position) -> str:
-    return "({:.0f}, {:.0f}, {:.0f}) m".format(*position)
+    def _shown(self, position: Position) -> str:
+        return "({:.0f}, {:.0f}, {:.0f}) m".format(*self.navigator.ground.lowered_m(np.array(position)))

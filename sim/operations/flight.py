@@ -11,7 +11,7 @@ from scenarios.physics.navigator import Navigator, Position
 
 
 class Waypoint(NamedTuple):
-    """The end of a leg. Position and energies change linearly along a leg."""
+    """The end of a leg; `z_m` is an elevation. Position and energies change linearly along a leg."""
 
     time_s: float
     x_m: float
@@ -92,7 +92,7 @@ def least_separation(tracks: Sequence[Track]) -> tuple[float, float, int, int] |
             (*start[:4], *end[:4], number)
             for number, track in enumerate(tracks)
             for start, end in pairwise(track.waypoints)
-            if max(start.z_m, end.z_m) > 0
+            if end.phase not in ("ground", "charging")
         )
     ).reshape(-1, 9)
     velocity_mps = (legs[:, 5:8] - legs[:, 1:4]) / (legs[:, 4] - legs[:, 0])[:, None]
