@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import count
+from typing import Any
 
 import numpy as np
 
@@ -42,7 +43,7 @@ def plan_deployment(scenario: Scenario, hooks: Hooks = NO_HOOKS) -> Plan:
         layout = LayoutSearch(situation, candidate_positions_m(scenario), np.zeros((3, 0)), size).run()
     else:
         uav_m = np.array([(uav.x_m, uav.y_m, uav.z_m) for uav in fixed], float).reshape(-1, 3).T
-        layout = Layout(uav_m, 0, len(fixed), {}, cut_short=False)
+        layout = Layout(scenario.ground.lifted_m(uav_m), 0, len(fixed), {}, cut_short=False)
     names = [name for name, _ in zip(uav_names(scenario), layout.uav_m.T, strict=False)]
     return describe(situation, layout, names, given=fixed is not None)
 
@@ -55,9 +56,9 @@ def describe(
     service = assess(situation, uav_m)
     degrees = LocalFrame(scenario.origin).to_degrees(*uav_m[:2]).T.tolist() if scenario.origin else None
     uavs = [
-        PlannedUav(id=name, x_m=x_m, y_m=y_m, z_m=z_m, binding=binding)
-        for name, (x_m, y_m, z_m), binding in zip(
-            names, uav_m.T.tolist(), _bindings(situation, service, uav_m), strict=True
+        PlannedUav(id=name, **place, binding=binding)
+        for name, place, binding in zip(
+            names, _places(scenario, uav_m), _bindings(situation, service, uav_m), strict=True
         )
     ]
     if degrees:
@@ -80,6 +81,18 @@ def describe(
         unserved=tuple(_unserved(situation, service, layout, given)),
         users=tuple(_user_plans(situation, service, uav_m, [*situation.station_ids, *names])),
     )
+
+
+def _places(scenario: Scenario, position_m: Floats) -> list[dict[str, Any]]:
+    """Positions as a plan has them: with the height above the ground, and on terrain the elevation too."""
+    places = [
+        dict(zip(("x_m", "y_m", "z_m"), place, strict=True))
+        for place in scenario.ground.lowered_m(position_m).T.tolist()
+    ]
+    if scenario.terrain:
+        for place, elevation_m in zip(places, position_m[2].round(6).tolist(), strict=True):
+            place["elevation_m"] = elevation_m
+    return places
 
 
 def _notes(situation: Situation, layout: Layout) -> Iterator[str]:
@@ -125,13 +138,11 @@ def _user_plans(situation: Situation, service: Service, uav_m: Floats, anchor_id
     anchors = service.accuracy.anchors
     caveats = _caveats(service)
     rate_caveats = _rate_caveats(situation, service, uav_m)
+    places = _places(situation.scenario, situation.user_m)
     for user, (rate_bps, opt_d, horizontal_m, vertical_m) in enumerate(service.attained.T.tolist()):
-        x_m, y_m, z_m = situation.user_m[:, user].tolist()
         yield UserPlan(
             id=situation.user_ids[user],
-            x_m=x_m,
-            y_m=y_m,
-            z_m=z_m,
+            **places[user],
             server=anchor_ids[service.server[user]] if service.server[user] >= 0 else None,
             anchors=tuple(
                 anchor_ids[index] for index in anchors.index[np.isfinite(anchors.variance_m2[:, user]), user]

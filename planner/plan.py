@@ -47,6 +47,7 @@ class PlannedUav(FixedUav):
 
     model_config = ConfigDict(extra="ignore")
 
+    elevation_m: float | None = None
     lat_deg: float | None = None
     lon_deg: float | None = None
     binding: Binding | None = None
@@ -59,6 +60,7 @@ class UserPlan(_Record):
     x_m: float | None = None
     y_m: float | None = None
     z_m: float | None = None
+    elevation_m: float | None = None
     server: str | None = None
     anchors: tuple[str, ...] = ()
     rate_bps: float = 0.0
@@ -105,7 +107,7 @@ class Plan(_Record):
 
     @property
     def uav_m(self) -> Floats:
-        """Hover positions, shape (3, UAVs)."""
+        """Hover positions, shape (3, UAVs), with their heights above the ground."""
         return np.array([(uav.x_m, uav.y_m, uav.z_m) for uav in self.uavs], float).reshape(-1, 3).T.copy()
 
     @property
@@ -146,12 +148,15 @@ class Plan(_Record):
 
     def to_json(self) -> str:
         """The text of plan.json."""
-        no_origin = bool(self.uavs) and self.uavs[0].lat_deg is None
-        hidden: dict[str, Any] = {
-            "uavs": {"__all__": {"lat_deg", "lon_deg"}} if no_origin else {},
-            "users": {place: {"rate_caveat"} for place, user in enumerate(self.users) if user.rate_caveat is None},
+        hidden = {
+            "uavs": {place: _unset(uav, "elevation_m", "lat_deg", "lon_deg") for place, uav in enumerate(self.uavs)},
+            "users": {place: _unset(user, "elevation_m", "rate_caveat") for place, user in enumerate(self.users)},
         }
         return self.model_dump_json(indent=1, exclude=hidden) + "\n"
+
+
+def _unset(record: BaseModel, *names: str) -> set[str]:
+    return {name for name in names if getattr(record, name) is None}
 
 
 def _frame(kind: type[BaseModel], records: Sequence[BaseModel | None]) -> "pd.DataFrame":

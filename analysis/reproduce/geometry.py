@@ -26,7 +26,7 @@ def approximations() -> Study:
     station_m = positions_m(scenario.stations)
     offset_m = np.column_stack([station_m, uav_m]) - user_m[:, None]
     uav_m2 = links.thermal_variance_m2(ratio * links.station_snr(user_m[:, None], station_m).mean())
-    station_m2 = links.station_variance_m2(user_m[:, None], station_m)
+    station_m2 = links.station_ranging(user_m[:, None], station_m).variance_m2
     variance_m2 = np.vstack([np.repeat(station_m2[:, None], len(ratio), axis=1), uav_m2])
     exact = Bound(np.repeat(offset_m[..., None], len(ratio), axis=2), variance_m2).opt_d
     data = pd.DataFrame(

@@ -26,8 +26,8 @@ def _bound(scenario: Scenario, user_m: Floats, fourth_m: Floats, airborne: bool)
     anchor_m[:, :3] = station_m[..., None]
     anchor_m[:, 3] = fourth_m
     variance_m2 = np.empty(anchor_m.shape[1:])
-    variance_m2[:3] = links.station_variance_m2(user_m[:, None], station_m)[:, None]
-    variance_m2[3] = (links.uav_variance_m2 if airborne else links.station_variance_m2)(user_m[:, None], fourth_m)
+    variance_m2[:3] = links.station_ranging(user_m[:, None], station_m).variance_m2[:, None]
+    variance_m2[3] = (links.uav_ranging if airborne else links.station_ranging)(user_m[:, None], fourth_m).variance_m2
     return Bound(anchor_m - user_m[:, None, None], variance_m2)
 
 

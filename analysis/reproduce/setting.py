@@ -50,7 +50,9 @@ def station_geometry(scenario: Scenario, user_m: Sequence[float] | Floats) -> St
     """The closed forms for a user beside the scenario's three stations."""
     place_m = np.array(user_m, float)
     station_m = positions_m(scenario.stations)
-    return StationGeometry(place_m, station_m, LinkBudget.of(scenario).station_variance_m2(place_m[:, None], station_m))
+    return StationGeometry(
+        place_m, station_m, LinkBudget.of(scenario).station_ranging(place_m[:, None], station_m).variance_m2
+    )
 
 
 def draw_users(count: int, seed: int) -> list[dict[str, Any]]:

@@ -13,7 +13,7 @@ from planner.cover.budget import Budget
 from planner.search.margin import margins_m
 from planner.search.placement import open_rows
 from planner.search.regions import OutOfReach, Reasons, Regions
-from planner.search.scan import Constraints
+from planner.search.scan import Constraints, pair_cost
 from planner.search.service import Accuracy, judge_anchors
 from planner.search.situation import (
     ACCURACY,
@@ -43,6 +43,7 @@ def unattainable(situation: Situation, candidate_m: Floats) -> Reasons:
     """The accuracies that a user would miss even with a full fix of UAVs placed greedily for them alone."""
     reasons: Reasons = {}
     most = situation.scenario.positioning.max_anchors
+    cost = pair_cost(situation)
     for requirement in range(OPT_D, len(situation.needs)):
         users = np.flatnonzero(np.isfinite(situation.needs[requirement]))
         needs = np.full_like(situation.needs, np.nan)
@@ -59,7 +60,9 @@ def unattainable(situation: Situation, candidate_m: Floats) -> Reasons:
             if not users.size or len(anchors.index) == most or not candidate_m.size:
                 break
             # A thin grid settles most users; the few hard ones then get a finer one.
-            options_m = candidate_m[:, _sample(candidate_m.shape[1], 2e6 / users.size + 500, len(anchors.index))]
+            options_m = candidate_m[
+                :, _sample(candidate_m.shape[1], (2e6 / users.size / cost + 500) / cost, len(anchors.index))
+            ]
             constraints = _proposals(rest, anchors) if anchors.variance_m2.size else _nearness(rest)
             anchors = anchors.joined(rest.one_uav_each(options_m, constraints.best_positions(options_m)))
         for user, value in zip(users, attained[requirement - OPT_D], strict=True):
@@ -91,8 +94,11 @@ class JointSearch:
         self.weight: Floats = np.ones(len(self.users.user_ids))
         self.work = budget.limit_s * 3e5
 
+    def _anchors(self, users: Situation, layout: list[int]) -> Anchors:
+        return users.strongest_anchors(self.candidate_m[:, layout])
+
     def _judge(self, users: Situation, layout: list[int]) -> Accuracy:
-        anchors = users.strongest_anchors(self.candidate_m[:, layout])
+        anchors = self._anchors(users, layout)
         self.work -= anchors.index.size + len(layout) * len(users.user_ids) / 10 + 2000
         return judge_anchors(users, anchors)
 
@@ -107,18 +113,27 @@ class JointSearch:
         """Users whose accuracy does not hold."""
         return np.flatnonzero(self._costs(self.users, layout) >= 1)
 
+    def _some_of(self, options: Ints, most: float) -> Ints:
+        return options[_sample(len(options), most, int(self.rng.integers(2**31)))]
+
+    def _wishes(self, users: Situation, anchors: Anchors) -> Constraints:
+        """What the users want of one more UAV."""
+        return _proposals(users, anchors) if np.isfinite(anchors.variance_m2).any() else _nearness(users)
+
+    def _ranked(self, wishes: Constraints, weight: Floats, options: Ints) -> Ints:
+        """The options, best first by the scan kernel."""
+        excess = np.log(wishes.shortfall(self.candidate_m[:, options]))
+        self.work -= excess.size / 60
+        return options[np.argsort(weight @ (_soft_cost(excess) + 0.3 * (excess > 0)), kind="stable")]
+
     def _best_option(self, focus: Ints, others: list[int], options: Ints) -> tuple[int, float]:
         """The option that, with the others, costs these users least."""
         users = self.users.with_users(focus)
         weight = self.weight[focus]
         sampled = _sample(len(focus), 300, int(self.rng.integers(2**31)))
         few = users.with_users(sampled)
-        options = options[_sample(len(options), _PROPOSAL_PAIRS / len(sampled), int(self.rng.integers(2**31)))]
-        anchors = few.strongest_anchors(self.candidate_m[:, others])
-        constraints = _proposals(few, anchors) if np.isfinite(anchors.variance_m2).any() else _nearness(few)
-        excess = np.log(constraints.shortfall(self.candidate_m[:, options]))
-        self.work -= excess.size / 60
-        ranked = options[np.argsort(weight[sampled] @ (_soft_cost(excess) + 0.3 * (excess > 0)), kind="stable")]
+        options = self._some_of(options, _PROPOSAL_PAIRS / len(sampled))
+        ranked = self._ranked(self._wishes(few, self._anchors(few, others)), weight[sampled], options)
         # The kernel sees neither a second root nor curvature, so some lower ranks are tried too.
         places = np.unique(np.append((len(ranked) * self.rng.random(3) * [0.01, 0.1, 0.5]).astype(int), 0))
         costs = [float(weight @ self._costs(users, [*others, int(ranked[place])])) for place in places]
@@ -130,7 +145,7 @@ class JointSearch:
         own = self.rates.take(hit[:, place] & (hit.sum(axis=1) == 1))
         options = np.setdiff1d(common_columns(own.bits, self.candidate_m.shape[1]), layout)
         if len(own.user) and options.size:
-            options = options[_sample(len(options), 1e5 / len(own.user) + 50, int(self.rng.integers(2**31)))]
+            options = self._some_of(options, (1e5 / len(own.user) + 50) / pair_cost(self.users))
             held_m = margins_m(own, np.array([layout[place]])).min()
             wanted_m = min(held_m, max(4 * self.users.scenario.fleet.hover_jitter_m, held_m / 2))
             options = options[margins_m(own, options).min(axis=0) >= wanted_m]
@@ -165,6 +180,10 @@ class JointSearch:
                 return column
         return None
 
+    def _sweeps(self, unserved: Ints) -> int:
+        """How often to move every UAV before one more is added."""
+        return 4
+
     def complete(self, start: list[int], frozen: int = 0, most: float = math.inf) -> list[int]:
         """Add UAVs, up to `most` in all, until everyone is served or no UAV helps."""
         layout = list(start)
@@ -174,7 +193,7 @@ class JointSearch:
         unserved = self.unserved(layout)
         while unserved.size:
             if len(layout) + len(self.users.station_ids) >= 4:
-                layout = self.relocate(layout, frozen, sweeps=4, until_served=True)
+                layout = self.relocate(layout, frozen, sweeps=self._sweeps(unserved), until_served=True)
                 unserved = self.unserved(layout)
             stuck = len(layout) >= most or fruitless > self.users.scenario.positioning.max_anchors
             column = None if stuck or not unserved.size else self._added(layout, unserved)

@@ -7,7 +7,8 @@ import numpy as np
 
 from planner.cover.budget import Budget
 from planner.search import carriers
-from planner.search.joint import JointSearch, unattainable
+from planner.search.hills import joint_search
+from planner.search.joint import unattainable
 from planner.search.margin import prefer_line_of_sight, widen_margins
 from planner.search.own_method import omissions, own_cover
 from planner.search.placement import cover_most_users, cover_regions, open_rows, without_needless
@@ -110,7 +111,7 @@ class LayoutSearch:
             chosen = widen_margins(scenario, regions, chosen, self.budget, len(start))
         lower_bound = cover.lower_bound
         if self.together:
-            joint = JointSearch(self.situation, regions, self.budget)
+            joint = joint_search(self.situation, regions, self.budget)
             frozen = len(start) + len(pinned)
             chosen = joint.prune(joint.polish(joint.complete(chosen, frozen), frozen), pinned)
             if joint.weight.size > joint.unserved(chosen).size:
@@ -176,7 +177,7 @@ class LayoutSearch:
         """Serving a few users in full may beat giving many their rate alone, so try both."""
         situation = self.situation
         options = [
-            JointSearch(situation, self.regions, self.budget.share(_JOINT_SMALL_FLEET_SHARE)).for_small_fleet(
+            joint_search(situation, self.regions, self.budget.share(_JOINT_SMALL_FLEET_SHARE)).for_small_fleet(
                 start, size
             )
             for start in (partial, trimmed)
@@ -188,7 +189,7 @@ class LayoutSearch:
                 self.scenario, self.regions, weight, serving, self.budget.share(_FEWER_SERVERS_COVER_SHARE)
             )
             unmet = assess(situation, self.candidate_m[:, start]).unmet[RATE]
-            search = JointSearch(
+            search = joint_search(
                 situation.with_users(~unmet), self.regions, self.budget.share(_FEWER_SERVERS_JOINT_SHARE)
             )
             options.append(search.for_small_fleet(start, size))

@@ -87,7 +87,7 @@ def find_regions(situation: Situation, candidate_m: Floats) -> Regions:
 def region_bits(constraints: Constraints, candidate_m: Floats) -> Words:
     """The exact regions, bit-packed."""
     bits = np.zeros((len(constraints), (candidate_m.shape[1] + 63) // 64), np.uint64)
-    for rows, shortfall in constraints.chunks(candidate_m):
+    for rows, shortfall in constraints.chunks(candidate_m, up_to=MET):
         bits[rows] = pack(shortfall <= MET)
     return bits
 
@@ -145,7 +145,7 @@ def _salvage_accuracy(situation: Situation, regions: Regions, rows: Ints) -> Non
 def _use_closed_forms(situation: Situation, regions: Regions) -> None:
     """Put the paper's circles and ellipses in place of exact regions. It has none for an RMSE."""
     if not situation.links.model.is_flat:
-        cause = "the paper's circles and ellipses know of no extra loss"
+        cause = "the paper's circles and ellipses know of no terrain or extra loss"
         raise InputError(f"{situation.scenario.source}: planner.regions", cause, 'Use regions = "exact".')
     stations = situation.strongest_stations(3)
     for row in np.flatnonzero(regions.bits.any(axis=1)):

@@ -25,6 +25,9 @@ MET = 1 - 1e-5
 
 _TABLE_STEPS = 8192
 _BLOCK = 512
+_NOTHING = np.empty((0, 0))
+_TERRAIN_PAIR_COST = 8
+_LEVEL_M = 1.0
 _LEAST, _MOST = 1e-35, 1e35
 _UPPER = np.triu_indices(3)
 _RANGING, _RATES = range(2)
@@ -38,6 +41,13 @@ _ROW = np.dtype([
     ("total_weight", float), ("mean_direction", float, 3),
     ("information", float, 6), ("adjugate", float, 6), ("determinant", float),
 ])  # fmt: skip
+
+
+class _Site(NamedTuple):
+    """What each pair's own place adds, in the result's shape; empty where that is nothing."""
+
+    loss: Floats
+    variance_m2: Floats
 
 
 class _Ranging(NamedTuple):
@@ -104,8 +114,7 @@ class Constraints:
         """These rows, then the other's."""
         return Constraints(self.links, self.loss_tables, np.concatenate([self.table, other.table]))
 
-    def shortfall(self, position_m: Floats) -> Floats:
-        """Asked for over attained, shape (rows, positions); see MET."""
+    def _scan(self, position_m: Floats, site_loss: Floats, site_variance_m2: Floats) -> Floats:
         links, radio = self.links, self.links.scenario.radio
         pattern = weakest_pattern(links.scenario.positioning, radio)
         ranging = _Ranging(
@@ -113,22 +122,35 @@ class Constraints:
             error_m2=links.uav_error_m2,
             audible_loss=links.uav_snr_per_gain / pattern.reliable_snr,
         )
-        site_loss = np.empty((0, 0))
-        if not links.model.is_flat:
-            user_m = self.table["user_m"].T[:, :, None]
-            site_loss = np.ascontiguousarray(links.model.site_loss(user_m, position_m[:, None, :]))
         result = np.empty((len(self.table), position_m.shape[1]), np.float32)
         table = np.ascontiguousarray(self.table)
         position_m = np.array(position_m, float, order="C")
-        _scan(table, position_m, self.loss_tables, radio.air_exponent, site_loss, ranging, result)
+        site = _Site(np.ascontiguousarray(site_loss), np.ascontiguousarray(site_variance_m2))
+        _scan(table, position_m, self.loss_tables, radio.air_exponent, site, ranging, result)
         return result
 
-    def chunks(self, position_m: Floats) -> Iterator[tuple[slice, Floats]]:
+    def shortfall(self, position_m: Floats, up_to: float = math.inf) -> Floats:
+        """Asked for over attained, shape (rows, positions); see MET.
+
+        Terrain only ever makes it larger, so where it is beyond `up_to` without the terrain, it is left at that.
+        """
+        model = self.links.model
+        ends_m = self.table["user_m"].T[:, :, None], position_m[:, None, :]
+        own_loss = model.own_loss(*ends_m)
+        site_loss = own_loss if isinstance(own_loss, np.ndarray) else _NOTHING
+        if model.terrain.is_flat:
+            return self._scan(position_m, site_loss, _NOTHING)
+        wanted = self._scan(position_m, site_loss, _NOTHING) <= up_to if up_to < math.inf else None
+        for_accuracy = not (self.table["needed_gain"] > 0).all()
+        terrain = model.terrain.survey(*ends_m, model.wavelength_m, wanted, with_excess=for_accuracy)
+        return self._scan(position_m, own_loss * terrain.loss, terrain.doubt_m2() if for_accuracy else _NOTHING)
+
+    def chunks(self, position_m: Floats, up_to: float = math.inf) -> Iterator[tuple[slice, Floats]]:
         """The shortfall of a few rows at a time, to bound memory."""
         size = max(1, 2_000_000 // max(1, position_m.shape[1]))
         for start in range(0, len(self), size):
             rows = slice(start, start + size)
-            yield rows, self.take(rows).shortfall(position_m)
+            yield rows, self.take(rows).shortfall(position_m, up_to)
 
     def best_positions(self, position_m: Floats) -> Ints:
         """For each row, the position that comes closest to it."""
@@ -146,6 +168,11 @@ class Constraints:
             slope_per_m2 += np.maximum(np.maximum(ahead, behind) - here, 0) ** 2
         # Near a row's best position the slope vanishes, so the margin is not allowed to rest on it alone.
         return np.asarray(-here / (np.sqrt(slope_per_m2) + 1e-3))
+
+
+def pair_cost(situation: Situation) -> int:
+    """Roughly how much dearer a pair is than on flat ground. A profile over level terrain ends in a step or two."""
+    return _TERRAIN_PAIR_COST if situation.scenario.ground.relief_m > _LEVEL_M else 1
 
 
 def _loss_tables(links: LinkBudget) -> Floats:
@@ -166,6 +193,7 @@ class _Block(NamedTuple):
     up_m: Floats
     length_m: Floats
     loss: Floats
+    site_variance_m2: Floats
 
 
 @compiled_step
@@ -196,7 +224,7 @@ def _accuracy_shortfall(row: Any, block: _Block, ranging: _Ranging, found: Float
     others_weight, others_determinant = row["total_weight"], row["determinant"]
     opt_d, per_horizontal_m2, per_vertical_m2 = row["opt_d"], row["per_horizontal_m2"], row["per_vertical_m2"]
     for i in range(len(found)):
-        variance_m2 = ranging.variance_per_loss_m2 * block.loss[i] + ranging.error_m2
+        variance_m2 = ranging.variance_per_loss_m2 * block.loss[i] + ranging.error_m2 + block.site_variance_m2[i]
         weight = others_weight / (1 + others_weight * variance_m2)
         weight = weight if block.loss[i] <= ranging.audible_loss else 0.0
         per_m = 1 / block.length_m[i]
@@ -224,22 +252,30 @@ def _scan(
     position_m: Floats,
     loss_tables: Floats,
     exponent: float,
-    site_loss: Floats,
+    site: _Site,
     ranging: _Ranging,
     result: Floats,
 ) -> None:
-    """`site_loss` has the result's shape, or is empty where the ground is flat."""
-    length_m, loss = np.empty(_BLOCK), np.empty(_BLOCK)
+    length_m, loss, variance_m2 = np.empty(_BLOCK), np.empty(_BLOCK), np.zeros(_BLOCK)
     for number in range(len(table)):
         row = table[number]
         needed_gain = row["needed_gain"]
         for start in range(0, position_m.shape[1], _BLOCK):
             end = start + _BLOCK
-            block = _Block(position_m[0, start:end], position_m[1, start:end], position_m[2, start:end], length_m, loss)
+            block = _Block(
+                position_m[0, start:end],
+                position_m[1, start:end],
+                position_m[2, start:end],
+                length_m,
+                loss,
+                variance_m2,
+            )
             found = result[number, start:end]
             _fill_flat_links(row, block, loss_tables[_RATES if needed_gain > 0 else _RANGING], exponent)
-            for i in range(len(found) if site_loss.size else 0):
-                loss[i] *= site_loss[number, start + i]
+            for i in range(len(found) if site.loss.size else 0):
+                loss[i] *= site.loss[number, start + i]
+            for i in range(len(found) if site.variance_m2.size else 0):
+                variance_m2[i] = site.variance_m2[number, start + i]
             if needed_gain > 0:
                 for i in range(len(found)):
                     found[i] = needed_gain * loss[i] + _LEAST if needed_gain * loss[i] < _MOST else _MOST

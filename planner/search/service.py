@@ -45,7 +45,7 @@ class Accuracy:
 def judge_anchors(situation: Situation, anchors: Anchors) -> Accuracy:
     """The bound of these anchors, and the two ways in which it can mislead."""
     bound = anchors.bound()
-    evidence = second_root_evidence(situation.scenario, anchors.offset_m, anchors.variance_m2, situation.user_m[2])
+    evidence = second_root_evidence(situation.scenario, anchors.offset_m, anchors.variance_m2, situation.user_m)
     return Accuracy(
         anchors,
         bound,

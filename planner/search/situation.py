@@ -1,6 +1,6 @@
 """The planning problem as arrays: who needs what, where, and which stations work."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal, Self
 
 import numpy as np
@@ -30,6 +30,14 @@ class Anchors:
         """What these anchors tell."""
         return Bound(self.offset_m, self.variance_m2)
 
+    def take(self, slots: Ints) -> "Anchors":
+        """For each user, the anchors in these slots, shape (kept, users)."""
+        return Anchors(
+            np.take_along_axis(self.index, slots, axis=0),
+            np.take_along_axis(self.offset_m, slots[None], axis=1),
+            np.take_along_axis(self.variance_m2, slots, axis=0),
+        )
+
     def joined(self, other: "Anchors") -> "Anchors":
         """These anchors and the other's."""
         return Anchors(
@@ -41,7 +49,7 @@ class Anchors:
 
 @dataclass(frozen=True)
 class Situation:
-    """What the planner is told. Positions have shape (3, count)."""
+    """What the planner is told. Positions have shape (3, count), and end in the elevation."""
 
     scenario: Scenario
     user_ids: tuple[str, ...]
@@ -53,6 +61,7 @@ class Situation:
     station_m: Floats
     links: LinkBudget
     hooks: Hooks
+    _stations: dict[int, tuple[Anchors, Floats]] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @classmethod
     def of(cls, scenario: Scenario, hooks: Hooks = NO_HOOKS) -> Self:
@@ -63,11 +72,11 @@ class Situation:
         return cls(
             scenario=scenario,
             user_ids=tuple(user.id for user in users),
-            user_m=positions_m(users),
+            user_m=scenario.ground.lifted_m(positions_m(users)),
             needs=np.array([[getattr(user, name) or np.nan for user in users] for name in REQUIREMENTS], float),
             priority=np.array([user.priority for user in users], float),
             station_ids=tuple(station.id for station in scenario.stations),
-            station_m=positions_m(scenario.stations),
+            station_m=scenario.ground.lifted_m(positions_m(scenario.stations)),
             links=LinkBudget.of(scenario, hooks),
             hooks=hooks,
         )
@@ -120,16 +129,23 @@ class Situation:
         """Predicted rates, shape (stations + UAVs, users)."""
         return np.concatenate([self.station_rates_bps(), self.links.planned_air_rate_bps(*self._every_link(uav_m))])
 
+    def _stations_and_snrs(self, most: int) -> tuple[Anchors, Floats]:
+        """Stations do not move, so this is kept."""
+        if most not in self._stations:
+            user_m, station_m = self._every_link(self.station_m)
+            # On flat ground the nearest are the strongest, and far quicker to find.
+            flat = self.links.model.is_flat
+            weakness = distance_m(station_m - user_m) if flat else -self.links.station_snr(user_m, station_m)
+            index = np.sort(np.argsort(weakness, axis=0, kind="stable")[:most], axis=0)
+            station_m = self.station_m[:, index]
+            snr, variance_m2 = self.links.station_ranging(user_m, station_m)
+            self._stations[most] = Anchors(index, station_m - user_m, variance_m2), snr
+        return self._stations[most]
+
     def strongest_stations(self, most: int) -> Anchors:
         """Each user's strongest stations."""
-        user_m, station_m = self._every_link(self.station_m)
-        # On flat ground the nearest are the strongest, and far quicker to find.
-        weakness = (
-            distance_m(station_m - user_m) if self.links.model.is_flat else -self.links.station_snr(user_m, station_m)
-        )
-        index = np.sort(np.argsort(weakness, axis=0, kind="stable")[:most], axis=0)
-        station_m = self.station_m[:, index]
-        return Anchors(index, station_m - user_m, self.links.station_variance_m2(user_m, station_m))
+        stations, _ = self._stations_and_snrs(most)
+        return stations
 
     def stations_beside_one_uav(self) -> Anchors:
         """The stations of a fix that leaves room for a UAV."""
@@ -138,27 +154,21 @@ class Situation:
     def one_uav_each(self, uav_m: Floats, choice: Ints) -> Anchors:
         """For each user, the UAV at `uav_m[:, choice]`."""
         user_m, chosen_m = self.user_m[:, None], uav_m[:, None, choice]
-        variance_m2 = self.links.uav_variance_m2(user_m, chosen_m)
+        variance_m2 = self.links.uav_ranging(user_m, chosen_m).variance_m2
         return Anchors(choice[None] + len(self.station_ids), chosen_m - user_m, variance_m2)
 
     def strongest_anchors(self, uav_m: Floats) -> Anchors:
         """Each user's strongest stations and UAVs, as many as one fix may hold."""
         links, most = self.links, self.scenario.positioning.max_anchors
-        stations = self.strongest_stations(most)
+        stations, station_snr = self._stations_and_snrs(most)
         user_m, each_uav_m = self._every_link(uav_m)
-        uav_snr = links.uav_snr(user_m, each_uav_m)
+        uav_snr, uav_variance_m2 = links.uav_ranging(user_m, each_uav_m)
         uav_index = np.broadcast_to(np.arange(uav_m.shape[1])[:, None], uav_snr.shape) + len(self.station_ids)
-        uav_variance_m2 = links.thermal_variance_m2(uav_snr) + links.uav_error_m2
         every = stations.joined(Anchors(uav_index, each_uav_m - user_m, uav_variance_m2))
         if len(every.index) <= most:
             return every
-        snr = np.concatenate([links.station_snr(user_m, self.station_m[:, stations.index]), uav_snr])
-        kept = np.sort(np.argsort(-snr, axis=0, kind="stable")[:most], axis=0)
-        return Anchors(
-            np.take_along_axis(every.index, kept, axis=0),
-            np.take_along_axis(every.offset_m, kept[None], axis=1),
-            np.take_along_axis(every.variance_m2, kept, axis=0),
-        )
+        snr = np.concatenate([station_snr, uav_snr])
+        return every.take(np.sort(np.argsort(-snr, axis=0, kind="stable")[:most], axis=0))
 
 
 def accuracy_of(bound: Bound) -> Floats:

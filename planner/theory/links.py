@@ -1,6 +1,7 @@
 """The link budget: predicted rates, SNRs and ranging variances. Positions have shape (3, ...) and broadcast."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,14 @@ from scenarios.physics.link_model import LinkModel, MeanLinks
 from scenarios.physics.nprs_layout import weakest_pattern
 from scenarios.physics.propagation import SPEED_OF_LIGHT_MPS
 from scenarios.schema import Scenario
+
+
+class Ranging(NamedTuple):
+    """What is expected of some links' NPRS."""
+
+    snr: Floats
+    variance_m2: Floats
+    """Of the range, with what is left of a blocked link's delay; infinite where it is too weak to count on."""
 
 
 @dataclass(frozen=True)
@@ -25,7 +34,11 @@ class LinkBudget:
     @classmethod
     def of(cls, scenario: Scenario, hooks: Hooks = NO_HOOKS) -> "LinkBudget":
         """With the scenario's own laws, and any loss that a hook adds."""
-        return cls(scenario, LinkModel(scenario.radio, hooks.extra_loss_db), scenario.planner.air_rate == "outage")
+        return cls(
+            scenario,
+            LinkModel(scenario.radio, scenario.ground, hooks.extra_loss_db),
+            scenario.planner.air_rate == "outage",
+        )
 
     def outage_gain(self, user_m: Floats, station_m: Floats) -> Floats:
         """The gain that a ground link exceeds for all but the tolerated share of time."""
@@ -100,11 +113,15 @@ class LinkBudget:
         fleet = self.scenario.fleet
         return fleet.position_error_m**2 + (SPEED_OF_LIGHT_MPS * fleet.clock_error_s) ** 2
 
-    def station_variance_m2(self, user_m: Floats, station_m: Floats) -> Floats:
-        """Predicted range variance to a station."""
-        thermal_m2 = self.thermal_variance_m2(self.station_snr(user_m, station_m))
-        return thermal_m2 + self.nlos_variance_m2 + self.station_error_m2
+    def station_ranging(self, user_m: Floats, station_m: Floats) -> Ranging:
+        """Of links to stations, at the outage tolerance."""
+        links = self.model.ground(user_m, station_m)
+        snr = propagation.fading_quantile(self.scenario.radio) * links.gain * self.station_snr_per_gain
+        variance_m2 = self.thermal_variance_m2(snr) + self.nlos_variance_m2 + self.station_error_m2
+        return Ranging(snr, variance_m2 + links.terrain.doubt_m2())
 
-    def uav_variance_m2(self, user_m: Floats, uav_m: Floats) -> Floats:
-        """Predicted range variance to a UAV."""
-        return self.thermal_variance_m2(self.uav_snr(user_m, uav_m)) + self.uav_error_m2
+    def uav_ranging(self, user_m: Floats, uav_m: Floats) -> Ranging:
+        """Of links to UAVs, at the mean gain."""
+        links = self.model.air(user_m, uav_m)
+        snr = links.gain * self.uav_snr_per_gain
+        return Ranging(snr, self.thermal_variance_m2(snr) + self.uav_error_m2 + links.terrain.doubt_m2())

@@ -6,28 +6,34 @@ from planner.theory.bounds import Bound
 from scenarios.arrays import Floats
 from scenarios.physics.propagation import distance_m
 from scenarios.schema import Scenario
+from scenarios.terrain.ground import Ground
 
 SAFE_EVIDENCE = 70.0
 """Expected χ² against the second root at which noise makes it plausible in under 0.1 % of fixes."""
 
 
 def evidence_against_second_root(
-    offset_m: Floats, variance_m2: Floats, height_m: Floats, prior_error_m: float, limits_m: tuple[float, float]
+    offset_m: Floats,
+    variance_m2: Floats,
+    user_m: Floats,
+    prior_error_m: float,
+    limits_m: tuple[float, float],
+    ground: Ground,
 ) -> Floats:
     """χ² by which ranges, prior and height limits together favour the truth; infinite with no second root.
 
-    Shapes are those of `Bound`; `height_m` is each user's own height.
+    Shapes are those of `Bound`; `user_m` is (3, fixes).
     """
-    evidence = np.full(len(height_m), np.inf)
+    evidence = np.full(user_m.shape[1], np.inf)
     enough = np.isfinite(variance_m2).sum(axis=0) >= 4
     if not enough.any():
         return evidence
     offset_m = offset_m[..., enough]
     variance_m2 = variance_m2[:, enough]
-    height_m = height_m[enough]
+    user_m = user_m[:, enough]
     true_range_m = distance_m(offset_m)
     root_m = _other_root_m(offset_m, variance_m2)
-    least = np.full(len(height_m), np.inf)
+    least = np.full(user_m.shape[1], np.inf)
     # With more than four anchors the algebraic root is only near a minimum.
     for _ in range(5 if len(variance_m2) > 4 else 2):
         bound = Bound(offset_m - root_m[:, None], variance_m2)
@@ -36,7 +42,8 @@ def evidence_against_second_root(
         misfit = (residual_m**2 * bound.weight).sum(axis=0)
         # A root's own uncertainty counts only as far as its linearisation can be trusted.
         reach_m = 0.1 * np.where(bound.weight > 0, bound.range_m, 0).max(axis=0)
-        outside_m = np.abs(height_m + root_m[2] - np.clip(height_m + root_m[2], *limits_m))
+        _, _, height_m = ground.lowered_m(user_m + root_m)
+        outside_m = np.abs(height_m - np.clip(height_m, *limits_m))
         spread_m2 = prior_error_m**2 + np.minimum(bound.horizontal_rmse_m, reach_m) ** 2
         total = misfit + (root_m[:2] ** 2).sum(axis=0) / spread_m2
         total += (outside_m / np.minimum(bound.vertical_rmse_m, reach_m)) ** 2
@@ -50,11 +57,11 @@ def evidence_against_second_root(
     return evidence
 
 
-def second_root_evidence(scenario: Scenario, offset_m: Floats, variance_m2: Floats, height_m: Floats) -> Floats:
+def second_root_evidence(scenario: Scenario, offset_m: Floats, variance_m2: Floats, user_m: Floats) -> Floats:
     """The evidence, with the scenario's own prior and height limits."""
     prior_error_m = scenario.positioning.prior_error_m
     limits_m = scenario.plausible_heights_m()
-    return evidence_against_second_root(offset_m, variance_m2, height_m, prior_error_m, limits_m)
+    return evidence_against_second_root(offset_m, variance_m2, user_m, prior_error_m, limits_m, scenario.ground)
 
 
 def _other_root_m(offset_m: Floats, variance_m2: Floats) -> Floats:

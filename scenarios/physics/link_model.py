@@ -3,7 +3,7 @@
 Positions have shape (3, ...) and broadcast against each other.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from scenarios.arrays import Floats
 from scenarios.hooks import Hook
 from scenarios.physics import propagation
 from scenarios.settings import Radio
+from scenarios.terrain.ground import PLANE, Ground, Obstruction
 
 _LOSS_LIMIT_DB = 300.0
 
@@ -40,6 +41,8 @@ class MeanLinks:
     sight: Sight = _UNCHANGED
     extra_delay_s: Floats | float = 0.0
     """How much later than along the straight line the first path arrives."""
+    terrain: Obstruction = field(default_factory=Obstruction.none)
+    """The ground's part in the gain and the delay."""
 
     def gain_at(self, los_share: Floats | float) -> Floats:
         """Mean power gain, given the share of the time with a line of sight."""
@@ -54,8 +57,10 @@ class MeanLinks:
 class LinkModel:
     """The paper's laws, times whatever the place itself takes away."""
 
-    def __init__(self, radio: Radio, extra_loss_db: Hook | None = None) -> None:
+    def __init__(self, radio: Radio, terrain: Ground = PLANE, extra_loss_db: Hook | None = None) -> None:
         self.radio = radio
+        self.terrain = terrain
+        self.wavelength_m = propagation.SPEED_OF_LIGHT_MPS / radio.carrier_hz
         self._extra_loss_db = extra_loss_db
         environment = propagation.environment(radio)
         self.air_sight = Sight(environment.los_attenuation, environment.nlos_attenuation)
@@ -63,13 +68,13 @@ class LinkModel:
     @property
     def is_flat(self) -> bool:
         """Whether a link depends on its offset alone, so that tables and closed forms can stand for it."""
-        return self._extra_loss_db is None
+        return self._extra_loss_db is None and self.terrain.is_flat
 
     def ground(self, user_m: Floats, station_m: Floats) -> MeanLinks:
         """Links between users and stations."""
         length_m = propagation.distance_m(station_m - user_m)
         gain = propagation.path_gain(self.radio, length_m, self.radio.ground_exponent)
-        return MeanLinks(gain / self.site_loss(user_m, station_m))
+        return self._at_the_site(user_m, station_m, gain, 1.0, _UNCHANGED)
 
     def air(self, user_m: Floats, uav_m: Floats) -> MeanLinks:
         """Links between users and UAVs."""
@@ -77,15 +82,25 @@ class LinkModel:
         length_m = propagation.distance_m(offset_m)
         gain = propagation.path_gain(self.radio, length_m, self.radio.air_exponent)
         los_probability = propagation.los_probability(self.radio, propagation.elevation_sine(offset_m, length_m))
-        return MeanLinks(gain / self.site_loss(user_m, uav_m), los_probability, self.air_sight)
+        return self._at_the_site(user_m, uav_m, gain, los_probability, self.air_sight)
+
+    def _at_the_site(
+        self, user_m: Floats, anchor_m: Floats, gain: Floats, los_probability: Floats | float, sight: Sight
+    ) -> MeanLinks:
+        gain = gain / self.own_loss(user_m, anchor_m)
+        if self.terrain.is_flat:
+            return MeanLinks(gain, los_probability, sight)
+        terrain = self.terrain.obstruction(user_m, anchor_m, self.wavelength_m)
+        delay_s = terrain.excess_m / propagation.SPEED_OF_LIGHT_MPS
+        return MeanLinks(gain / terrain.loss, los_probability, sight, delay_s, terrain)
 
     def flat_air_at_one_metre(self, elevation_sine: Floats) -> MeanLinks:
-        """For tables. Any air link is this, times its distance to the −`air_exponent`, over its `site_loss`."""
+        """For tables. Any air link is this, times its distance to the −`air_exponent`, over the site's losses."""
         gain = np.full(elevation_sine.shape, 1 / propagation.reference_loss(self.radio))
         return MeanLinks(gain, propagation.los_probability(self.radio, elevation_sine), self.air_sight)
 
-    def site_loss(self, user_m: Floats, anchor_m: Floats) -> Floats | float:
-        """The factor by which these very endpoints lose more than their offset says."""
+    def own_loss(self, user_m: Floats, anchor_m: Floats) -> Floats | float:
+        """The factor by which a user's own function makes these links lose more."""
         if self._extra_loss_db is None:
             return 1.0
         user_m, anchor_m = np.broadcast_arrays(user_m, anchor_m)

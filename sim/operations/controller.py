@@ -18,7 +18,7 @@ from sim.operations.fleet import Steps
 from sim.operations.occasions import OccasionScheduler
 from sim.operations.register import LocationRegister
 from sim.operations.world import World
-from sim.positioning.estimator import OK
+from sim.positioning.fixes import OK
 from sim.radio.batch import Batch
 
 # What can start a new plan, most pressing first.
@@ -109,6 +109,9 @@ class Controller:
             replace(self.world.situation, user_m=user_m).with_users(self.present & known).with_stations(self.station_up)
         )
 
+    def _posts_m(self) -> Floats:
+        return self.world.scenario.ground.lifted_m(self.world.plans[-1].uav_m)
+
     def _movers_lose(self, situation: Situation) -> bool:
         """Whether someone who has moved is about to lose what the plan gave them."""
         plan = self.world.plans[-1]
@@ -119,7 +122,7 @@ class Controller:
             name not in planned_m or math.dist(place_m, planned_m[name]) > (200 if name in given_up else 1)
             for name, place_m in zip(situation.user_ids, situation.user_m[:2].T.tolist(), strict=True)
         ]
-        return any(movers) and bool(assess(situation, plan.uav_m).unmet[:, movers].any())
+        return any(movers) and bool(assess(situation, self._posts_m()).unmet[:, movers].any())
 
     def _grow_area(self, user_m: Floats) -> None:
         spans_m = zip(self._box_m, self.world.scenario.hover_box_with_m(user_m), strict=True)
@@ -133,7 +136,7 @@ class Controller:
         if not situation.user_ids:
             return Layout(np.zeros((3, 0)), 0, 0, {}, cut_short=False)
         self._grow_area(situation.user_m)
-        kept_m, size = self.world.plans[-1].uav_m, self.world.fleet.size - self.losses
+        kept_m, size = self._posts_m(), self.world.fleet.size - self.losses
         asked = (situation.user_ids, situation.user_m.tobytes(), situation.station_ids, kept_m.tobytes(), self._box_m)
         layout = self._layouts.get(asked)
         if layout is None or layout.cramped or layout.uav_m.shape[1] > size:

@@ -21,7 +21,7 @@ class Channel:
 
     def __init__(self, scenario: Scenario, model: LinkModel | None = None) -> None:
         self.radio, self.fleet, self.positioning = scenario.radio, scenario.fleet, scenario.positioning
-        self.model = model or LinkModel(scenario.radio)
+        self.model = model or LinkModel(scenario.radio, scenario.ground)
         self.fading = Process.fading(self.radio.doppler_hz)
         self.sight = Process.drift(self.radio.los_correlation_s)
         self.jitter = Process.drift(self.fleet.jitter_correlation_s)

@@ -30,7 +30,9 @@ def misses_by_direct_evaluation(scenario, plan):
         offset_m = np.array([cells[name] - user_m for name in planned.anchors]).reshape(-1, 3).T
         ends_m = user_m[:, None], user_m[:, None] + offset_m
         airborne = np.array(["uav" in name for name in planned.anchors], bool)
-        variance_m2 = np.where(airborne, links.uav_variance_m2(*ends_m), links.station_variance_m2(*ends_m))
+        variance_m2 = np.where(
+            airborne, links.uav_ranging(*ends_m).variance_m2, links.station_ranging(*ends_m).variance_m2
+        )
         bound = Bound(offset_m[..., None], variance_m2[:, None])
         short = {
             "rate_bps": rate_bps < (user.rate_bps or 0),
