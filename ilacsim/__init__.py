@@ -20,7 +20,8 @@ if TYPE_CHECKING:
     from scenarios.errors import InputError
     from scenarios.load import load_scenario
     from scenarios.schema import Scenario
-    from sim.positioning.estimator import Fixes, solve_tdoa
+    from sim.positioning.estimator import solve_tdoa
+    from sim.positioning.fixes import Fixes
     from sim.positioning.given import EstimatorInput
     from sim.positioning.locate import locate
     from sim.records.run import Run
@@ -44,7 +45,8 @@ _HOMES = {
     "sim.positioning.given": ("EstimatorInput",),
     "sim.positioning.locate": ("locate",),
     "sim.records.run": ("Run",),
-    "sim.positioning.estimator": ("Fixes", "solve_tdoa"),
+    "sim.positioning.estimator": ("solve_tdoa",),
+    "sim.positioning.fixes": ("Fixes",),
 }
 
 

@@ -15,7 +15,7 @@ from scenarios.hooks import NO_HOOKS, Hooks
 from scenarios.load import pinned
 from scenarios.random_users import with_users_drawn
 from scenarios.schema import Scenario
-from sim.positioning.estimator import AMBIGUOUS, NO_FIX, OK
+from sim.positioning.fixes import AMBIGUOUS, NO_FIX, OK
 from sim.radio.batch import Batch
 from sim.radio.causes import Cause
 from sim.records.recorder import Rows

@@ -10,22 +10,24 @@ from planner.theory.bounds import LINEAR_CURVATURE
 from planner.theory.second_root import SAFE_EVIDENCE
 from scenarios.arrays import Bools, Floats, Ints
 from scenarios.schema import Scenario
-from sim.positioning.estimator import AMBIGUOUS, OK
+from sim.positioning.fixes import AMBIGUOUS, OK
 from sim.records.recorder import FACTOR_ENTRIES
 
 AXES = ("horizontal", "vertical")
 ELLIPSOID_95 = 7.814727903251179
 """The 95 % point of χ² with three degrees of freedom."""
 
-LINEAR, SINGULAR, SECOND_ROOT, CURVED, IMPAIRED, THRESHOLD = range(-1, 5)
+LINEAR, SINGULAR, SECOND_ROOT, CURVED, IMPAIRED, THRESHOLD, BLOCKED = range(-1, 6)
 WHY_NOT_LINEAR = (
     "the anchors heard do not determine a position",
     "a second position fits the same measurements",
     "the geometry is too curved at this noise for the CRLB's linearisation",
     "the bound leaves out multipath, frequency offset, interference and quantisation",
     "a link is in the threshold region, where ψ/SNR does not hold",
+    "they rest on links that the terrain blocks, whose delays are read from the map",
 )
-SOUND_GEOMETRY = (LINEAR, IMPAIRED, THRESHOLD)
+SOUND_GEOMETRY = (LINEAR, IMPAIRED, THRESHOLD, BLOCKED)
+_NEGLIGIBLE_MAP_SHARE = 0.02
 _BOUND_SAMPLES = 3000
 
 
@@ -37,6 +39,7 @@ def why_not_linear(rows: Rows) -> Ints:
         CURVED: rows["curvature"] > LINEAR_CURVATURE,
         IMPAIRED: ~rows["ideal"],
         THRESHOLD: ~rows["above_threshold"],
+        BLOCKED: rows.get("map_share", 0) > _NEGLIGIBLE_MAP_SHARE,
     }
     return np.select(list(doubts.values()), list(doubts), LINEAR)
 

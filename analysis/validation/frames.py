@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from analysis.validation.reading import Rows
-from sim.positioning.estimator import OK
+from sim.positioning.fixes import OK
 
 _MOST_CELLS, _FEWEST_FRAMES, _MOST_FRAMES = 160_000, 10, 1500
 

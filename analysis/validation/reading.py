@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from scenarios.errors import InputError
-from sim.positioning.estimator import STATUSES
+from sim.positioning.fixes import STATUSES
 from sim.radio.causes import CAUSE_NAMES
 from sim.records import recorder
 from sim.records.run import Run
@@ -64,12 +64,16 @@ class TableReader:
         return np.array(places)[column.indices.to_numpy()]
 
     def fixes(self) -> Iterator[Rows]:
-        """fixes.csv, joined row for row with its details."""
+        """fixes.csv, joined row for row with its details. Its z are elevations, in which errors are measured."""
         columns = ["time_s", "user", "status", "settled", "cause", "crlb_horizontal_m", "crlb_vertical_m"]
         columns += [f"{prefix}{axis}_m" for prefix in ("", "true_") for axis in "xyz"]
+        on_terrain = self.run.scenario.terrain is not None
+        columns += ["elevation_m", "true_elevation_m"] * on_terrain
         details = self.rows(recorder.DETAILS)
         held = {"user": np.zeros(0)}
         for rows in self.rows(recorder.FIXES, columns):
+            if on_terrain:
+                rows["z_m"], rows["true_z_m"] = rows["elevation_m"], rows["true_elevation_m"]
             count = len(rows["user"])
             while len(held["user"]) < count and (more := next(details, None)):
                 held = {key: np.concatenate([held[key], more[key]]) if len(held["user"]) else more[key] for key in more}

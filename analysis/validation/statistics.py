@@ -6,7 +6,7 @@ from analysis.validation.fixes import FixStatistics
 from analysis.validation.frames import ReplayFrames
 from analysis.validation.rates import RATE_COLUMNS, RateStatistics
 from analysis.validation.reading import Rows, TableReader
-from analysis.validation.toas import BUDGET_COLUMNS, TOA_COLUMNS, ToaStatistics
+from analysis.validation.toas import BUDGET_COLUMNS, TERRAIN_COLUMNS, TOA_COLUMNS, ToaStatistics
 from planner.search.situation import RATE, Situation
 from sim.radio.channel import Channel
 from sim.records import recorder
@@ -46,11 +46,13 @@ class RunStatistics:
             self.fixes.add(rows)
             self.frames.add_fixes(rows)
             self._add_service(POSITION_SERVICE, rows)
-        for rows in reader.rows(recorder.RATES, RATE_COLUMNS):
+        on_terrain = self.scenario.terrain is not None
+        for rows in reader.rows(recorder.RATES, RATE_COLUMNS + ["blocked"] * on_terrain):
             self.rates.add(rows)
             self.frames.add_rates(rows)
             self._add_service(RATE_SERVICE, rows)
-        for rows in reader.rows(recorder.TOAS, TOA_COLUMNS + BUDGET_COLUMNS * self.toas.has_budget):
+        columns = TOA_COLUMNS + BUDGET_COLUMNS * self.toas.has_budget + TERRAIN_COLUMNS * on_terrain
+        for rows in reader.rows(recorder.TOAS, columns):
             self.toas.add(rows)
 
     def _add_service(self, service: int, rows: Rows) -> None:

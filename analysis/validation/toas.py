@@ -14,6 +14,7 @@ from scenarios.schema import Scenario
 
 TOA_COLUMNS = ["user", "anchor", "heard", "error_m", "predicted_sigma_m", "ideal", "above_threshold"]
 BUDGET_COLUMNS = ["snr_db", "budget_snr_db", "los_probability"]
+TERRAIN_COLUMNS = ["blocked", "terrain_delay_m"]
 _LEAST_SNR_DB = -200
 """The table's figures level off at −300 dB."""
 
@@ -43,6 +44,7 @@ class HeardSums(Sums):
     error_m: Floats = total()
     square_m2: Floats = total()
     predicted_m2: Floats = total()
+    blocked: Floats = total()
 
 
 @dataclass(slots=True)
@@ -73,7 +75,7 @@ class ToaStatistics:
         """More rows of toas.parquet."""
         sigma_m, error_m = rows["predicted_sigma_m"].astype(float), rows["error_m"].astype(float)
         per_m = 1 / sigma_m
-        scaled = error_m * per_m
+        scaled = (error_m - rows.get("terrain_delay_m", 0)) * per_m
         tested = rows["heard"] & rows["ideal"] & rows["above_threshold"]
         self.by_user.add(Group(rows["user"], tested, self._users), scaled, per_m)
         self.by_anchor.add(Group(rows["anchor"], tested, self._anchors), scaled, per_m)
@@ -82,6 +84,8 @@ class ToaStatistics:
         self.heard.error_m += heard.sum(error_m)
         self.heard.square_m2 += heard.sum(error_m * error_m)
         self.heard.predicted_m2 += heard.sum(sigma_m * sigma_m)
+        if "blocked" in rows:
+            self.heard.blocked += heard.sum(rows["blocked"])
         self.not_heard += Group(rows["anchor"], ~rows["heard"], self._anchors).count()
         if self.has_budget:
             self._add_snrs(rows)

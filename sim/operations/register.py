@@ -21,7 +21,10 @@ class LocationRegister:
 
     def __init__(self, scenario: Scenario, known: Bools) -> None:
         self._prior_error_m = scenario.positioning.prior_error_m
-        self._heights_m = scenario.plausible_heights_m()
+        self._ground = scenario.ground
+        low_m, high_m = scenario.plausible_heights_m()
+        # On terrain, an antenna that was put on the very ground would seem to lose every link.
+        self._heights_m = low_m if scenario.ground.is_flat else min(max(low_m, _USUAL_HEIGHT_M), high_m), high_m
         self._on_file_m = np.where(known, positions_m(scenario.users), np.nan)
         count = len(known)
         self._fix_m, self._fix_error_m = np.full((2, 3, count), np.nan)
@@ -35,7 +38,7 @@ class LocationRegister:
         self._coarse_s[users] = times_s[-1]
         columns = np.flatnonzero(good.any(axis=0))
         rows = len(times_s) - 1 - good[::-1, columns].argmax(axis=0)
-        self._fix_m[:, users[columns]] = fix_m[:, rows, columns]
+        self._fix_m[:, users[columns]] = self._ground.lowered_m(fix_m[:, rows, columns])
         self._fix_error_m[:, users[columns]] = error_m[:, rows, columns]
         self._fix_s[users[columns]] = times_s[rows]
 
@@ -60,4 +63,4 @@ class LocationRegister:
 
     def positions_m(self, ahead_s: float) -> Floats:
         """The positions on file, carried forward by each user's velocity; NaN for those never heard of."""
-        return self._on_file_m + self._velocity_mps * ahead_s
+        return self._ground.lifted_m(self._on_file_m + self._velocity_mps * ahead_s)

@@ -1,7 +1,6 @@
 """What an estimator is given, and how its answer is taken: ours, or a user's own."""
 
-import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,9 @@ from numpy.typing import NDArray
 
 from scenarios.arrays import Floats
 from scenarios.hooks import Hook
-from sim.positioning.estimator import NO_ANSWER, NO_FIX, REASONS, Fixes, solve_tdoa
+from scenarios.terrain.ground import PLANE, Ground
+from sim.positioning.estimator import solve_tdoa
+from sim.positioning.fixes import NO_ANSWER, NO_FIX, REASONS, Fixes
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,8 @@ class EstimatorInput:
     user: NDArray[Any]
     anchor: NDArray[Any]
     """Ids, shape (fixes, anchors)."""
+    ground: Ground = PLANE
+    """The map. `heights_m` count from it, and every other third coordinate is an elevation."""
 
 
 def estimate(given: EstimatorInput, own_estimator: Hook | None) -> Fixes:
@@ -42,10 +45,13 @@ def estimate(given: EstimatorInput, own_estimator: Hook | None) -> Fixes:
             heights_m=given.heights_m,
             prior_m=given.prior_m,
             prior_error_m=given.prior_error_m,
+            ground=given.ground,
         )
     # It gets a copy, so that nothing it does can change the record of what it got.
-    arrays = EstimatorInput(**{name: copy.copy(value) for name, value in vars(given).items()})
-    fixes = _as_fixes(own_estimator, own_estimator(arrays), len(given.range_m))
+    copies: dict[str, Any] = {
+        name: value.copy() for name, value in vars(given).items() if isinstance(value, np.ndarray)
+    }
+    fixes = _as_fixes(own_estimator, own_estimator(replace(given, **copies)), len(given.range_m))
     fixes.reason[(fixes.status != NO_FIX) & ~np.isfinite(fixes.position_m).all(axis=1)] = NO_ANSWER
     fixes.position_m[fixes.status == NO_FIX] = np.nan
     return fixes

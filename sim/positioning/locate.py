@@ -12,7 +12,8 @@ from scipy.special import chdtri
 from scenarios.arrays import Floats, Ints
 from scenarios.coordinates import EARTH_RADIUS_KM
 from scenarios.errors import InputError, notes
-from sim.positioning.estimator import REASONS, STATUSES, Fixes, solve_tdoa
+from sim.positioning.estimator import solve_tdoa
+from sim.positioning.fixes import REASONS, STATUSES, Fixes
 from sim.positioning.locate_input import AnchorTable, Measurements, TableSource, read_anchors, read_measurements
 
 _NOISE_EPOCHS = 1500

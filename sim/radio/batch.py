@@ -6,7 +6,7 @@ import numpy as np
 
 from planner.search.situation import ACCURACY, HORIZONTAL, OPT_D, RATE, VERTICAL, accuracy_of, accuracy_shortfall
 from scenarios.arrays import Bools, Floats, Ints
-from sim.positioning.estimator import AMBIGUOUS, NO_FIX, Fixes
+from sim.positioning.fixes import AMBIGUOUS, NO_FIX, Fixes
 from sim.positioning.given import EstimatorInput
 from sim.radio.causes import Cause
 from sim.radio.measuring import Toas

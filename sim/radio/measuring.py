@@ -87,7 +87,7 @@ def _expected_s(scenario: Scenario, reported_m: Floats, prior_m: Floats) -> Floa
     """When a receiver expects each link, from what it knows."""
     offset_m = reported_m.copy()
     offset_m[:2] -= prior_m
-    offset_m[2] -= sum(scenario.plausible_heights_m()) / 2
+    offset_m[2] -= sum(scenario.plausible_heights_m()) / 2 + scenario.ground.elevation_m(*prior_m)
     return distance_m(offset_m) / SPEED_OF_LIGHT_MPS
 
 
@@ -203,6 +203,7 @@ def estimator_input(
         prior_m=toas.prior_m.reshape(2, -1).T,
         prior_error_m=scenario.positioning.prior_error_m,
         heights_m=scenario.plausible_heights_m(),
+        ground=scenario.ground,
         time_s=np.repeat(scene.times_s, users),
         user=np.tile(user_ids, occasions),
         anchor=np.tile(anchor_ids[anchors.T], (occasions, 1)),

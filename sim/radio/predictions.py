@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,12 +12,24 @@ from planner.theory.second_root import second_root_evidence
 from scenarios.arrays import Bools, Floats, Ints
 from scenarios.physics.nprs_layout import weakest_pattern
 from scenarios.physics.propagation import SPEED_OF_LIGHT_MPS
+from scenarios.terrain.ground import Obstruction
 from sim.radio.measuring import Toas
 from sim.radio.scene import Scene
 from sim.signal.pattern import Pattern
 
 EFFICIENT_SNR = 100.0
 """From this SNR of a coherent block on, the ML estimator's variance is within 2 % of ψ/SNR."""
+_MINOR_WEIGHT = 0.2
+
+
+class Budget(NamedTuple):
+    """What the planner's link budget says of each link."""
+
+    snr: Floats
+    """The mean; NaN while the anchor is muted."""
+    los_probability: Floats
+    """NaN on a ground link."""
+    terrain: Obstruction
 
 
 @dataclass(frozen=True)
@@ -26,14 +39,13 @@ class Predictions:
     toa_variance_m2: Floats
     """c²(ψ/SNR + the NLoS term), at the link's own ψ and its SNR in that occasion."""
     above_threshold: Bools
-    budget_snr: Floats
-    """The mean SNR by the planner's link budget; NaN while the anchor is muted."""
-    los_probability: Floats
-    """NaN on a ground link."""
+    budget: Budget
     bound: Bound
-    """At the true geometry and that occasion's SNRs, with the anchors' position and clock errors."""
+    """At the true geometry and that occasion's SNRs, with the anchors' errors and the doubt about blocked links."""
     shared_share: Floats
     """Shape (3, fixes): how much of the error comes from anchors' errors, which users and occasions share."""
+    map_share: Floats
+    """How much of the bound's variance comes from the doubt about blocked links, and from the weak ones among them."""
     root_evidence: Floats
     paper_rmse_m: Floats
     """Shape (2, fixes): the paper's bound, with outage-level fading and exact anchors."""
@@ -57,6 +69,14 @@ def _distinct_fixes(changed: Bools) -> tuple[Ints, Ints]:
     return own, source
 
 
+def _minor_links(weight: Floats, terrain: Obstruction) -> Bools:
+    """Blocked links that never weigh much beside a user's fourth best, shape (slots, 1, users)."""
+    if len(weight) <= 4 or not terrain.blocked.any():
+        return np.zeros((1, 1, 1), bool)
+    fourth_best = np.sort(weight[:, 0], axis=0)[-4]
+    return np.asarray(terrain.blocked.all(axis=0) & (weight.max(axis=1) < _MINOR_WEIGHT * fourth_best))[:, None]
+
+
 def _paper_rmse_m(links: LinkBudget, scene: Scene, heard: Bools, changed: Bools) -> Floats:
     own, source = _distinct_fixes(changed)
     occasion, user = np.divmod(own, changed.shape[1])
@@ -70,18 +90,24 @@ def _paper_rmse_m(links: LinkBudget, scene: Scene, heard: Bools, changed: Bools)
     return np.array([paper.horizontal_rmse_m, paper.vertical_rmse_m])[:, source]
 
 
-def _link_budget(links: LinkBudget, scene: Scene) -> tuple[Floats, Floats]:
-    """Each measured link's mean SNR and chance of a line of sight, from nothing but its endpoints."""
+def _link_budget(links: LinkBudget, scene: Scene) -> Budget:
+    """From nothing but each measured link's endpoints."""
     anchors = scene.association.anchors
-    snr, los_probability = np.full((2, len(scene.occasions), *anchors.shape), np.nan)
-    slot, user = np.nonzero(anchors < scene.association.stations)
-    ground = links.model.ground(scene.user_m[..., user], scene.anchor_m[..., anchors[slot, user]])
-    snr[:, slot, user] = ground.gain * links.station_snr_per_gain
-    slot, user = np.nonzero(anchors >= scene.association.stations)
-    air = links.model.air(scene.user_m[..., user], scene.anchor_m[..., anchors[slot, user]])
-    snr[:, slot, user] = air.gain * links.uav_snr_per_gain
-    los_probability[:, slot, user] = air.los_probability
-    return np.where(scene.sending[:, anchors], snr, np.nan), los_probability
+    shape = (len(scene.occasions), *anchors.shape)
+    snr, los_probability = np.full((2, *shape), np.nan)
+    terrain = Obstruction.none(() if links.model.terrain.is_flat else shape)
+    for airborne, law, snr_per_gain in (
+        (False, links.model.ground, links.station_snr_per_gain),
+        (True, links.model.air, links.uav_snr_per_gain),
+    ):
+        slot, user = np.nonzero((anchors >= scene.association.stations) == airborne)
+        mean = law(scene.user_m[..., user], scene.anchor_m[..., anchors[slot, user]])
+        snr[:, slot, user] = mean.gain * snr_per_gain
+        if airborne:
+            los_probability[:, slot, user] = mean.los_probability
+        for every, part in () if links.model.terrain.is_flat else zip(terrain, mean.terrain, strict=True):
+            every[:, slot, user] = part
+    return Budget(np.where(scene.sending[:, anchors], snr, np.nan), los_probability, terrain)
 
 
 def predict(links: LinkBudget, scene: Scene, toas: Toas, patterns: Sequence[Pattern]) -> Predictions:
@@ -94,27 +120,34 @@ def predict(links: LinkBudget, scene: Scene, toas: Toas, patterns: Sequence[Patt
     toa_variance_m2 = psi_m2 / np.maximum(toas.snr, 1e-30) + is_station * links.nlos_variance_m2
     block_elements = np.array([pattern.counts.sum() / len(np.unique(pattern.blocks)) for pattern in patterns])
 
+    above_threshold = toas.snr * block_elements[anchors] >= EFFICIENT_SNR
     offset_m = scene.anchor_m[..., anchors] - scene.user_m[:, :, None]
     offset_m = offset_m.swapaxes(1, 2).reshape(3, slots, occasions * users)
-    variance_m2 = _by_fix(np.where(toas.heard, toa_variance_m2 + anchor_error_m2, np.inf), shape)
+    budget = _link_budget(links, scene)
+    doubt_m2 = budget.terrain.doubt_m2()
+    variance_m2 = _by_fix(np.where(toas.heard, toa_variance_m2 + anchor_error_m2 + doubt_m2, np.inf), shape)
     bound = Bound(offset_m, variance_m2)
     shared_share: Floats = np.zeros((3, occasions * users))
     if anchor_error_m2.any():
         shared_share = bound.shares_of(_by_fix(anchor_error_m2, shape))
 
-    changed = (toas.heard != toas.heard[:1]).any(axis=1) | scene.moving
+    map_share = np.zeros(occasions * users)
+    if doubt_m2.any():
+        untested_m2 = doubt_m2 + np.where(budget.terrain.blocked & ~above_threshold, toa_variance_m2, 0)
+        map_share = bound.shares_of(_by_fix(untested_m2, shape)).max(axis=0)
     weight = bound.weight.reshape(slots, occasions, users)
-    faded = ((weight > 1.5 * weight[:, :1]) | (weight < weight[:, :1] / 1.5)) & is_station[:, None]
+    minor = _minor_links(weight, budget.terrain)
+    changed = ((toas.heard != toas.heard[:1]).swapaxes(0, 1) & ~minor).any(axis=0) | scene.moving
+    faded = ((weight > 1.5 * weight[:, :1]) | (weight < weight[:, :1] / 1.5)) & is_station[:, None] & ~minor
     own, source = _distinct_fixes(changed | faded.any(axis=0))
-    height_m = scene.user_m[2].ravel()[own]
-    budget_snr, los_probability = _link_budget(links, scene)
+    user_m = scene.user_m.reshape(3, -1)[:, own]
     return Predictions(
-        budget_snr=budget_snr,
-        los_probability=los_probability,
+        budget=budget,
+        map_share=map_share,
         toa_variance_m2=toa_variance_m2,
-        above_threshold=toas.snr * block_elements[anchors] >= EFFICIENT_SNR,
+        above_threshold=above_threshold,
         bound=bound,
         shared_share=shared_share,
-        root_evidence=second_root_evidence(links.scenario, offset_m[..., own], variance_m2[:, own], height_m)[source],
+        root_evidence=second_root_evidence(links.scenario, offset_m[..., own], variance_m2[:, own], user_m)[source],
         paper_rmse_m=_paper_rmse_m(links, scene, toas.heard, changed),
     )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from planner.theory.links import LinkBudget
-from scenarios.arrays import Floats, Ints
+from scenarios.arrays import Bools, Floats, Ints
 from scenarios.physics import propagation
 from sim.radio.channel import Channel
 from sim.radio.scene import Scene
@@ -20,6 +20,8 @@ class Uplinks:
     predicted_bps: Floats
     los_probability: Floats
     """NaN on a ground link."""
+    blocked: Bools
+    """By the terrain."""
 
 
 def best_cells(links: LinkBudget, scene: Scene) -> tuple[Ints, Ints]:
@@ -41,7 +43,9 @@ def sample_uplinks(links: LinkBudget, channel: Channel, scene: Scene, cell: Ints
     """Sample each user's link to a cell."""
     users, stations = cell.shape[1], scene.association.stations
     times_s = scene.times_s + channel.positioning.subframes / 2000
-    uplinks = Uplinks(cell, np.zeros(cell.shape), np.zeros(cell.shape), np.full(cell.shape, np.nan))
+    uplinks = Uplinks(
+        cell, np.zeros(cell.shape), np.zeros(cell.shape), np.full(cell.shape, np.nan), np.zeros(cell.shape, bool)
+    )
     for airborne, chosen in ((False, (cell >= 0) & (cell < stations)), (True, cell >= stations)):
         row, user = np.nonzero(chosen)
         if not row.size:
@@ -54,7 +58,9 @@ def sample_uplinks(links: LinkBudget, channel: Channel, scene: Scene, cell: Ints
             gain = channel.air_gain(mean, channel.sight_level(keys, times_s)[row, column])
             uplinks.los_probability[chosen] = mean.los_probability
         else:
-            gain = channel.model.ground(user_m, cell_m).gain * channel.ground_gain(keys, times_s)[row, column]
+            mean = channel.model.ground(user_m, cell_m)
+            gain = mean.gain * channel.ground_gain(keys, times_s)[row, column]
+        uplinks.blocked[chosen] = mean.terrain.blocked
         uplinks.rate_bps[chosen] = propagation.uplink_rate_bps(channel.radio, gain)
         uplinks.predicted_bps[chosen] = (links.air_rate_bps if airborne else links.ground_rate_bps)(user_m, cell_m)
     return uplinks

@@ -13,7 +13,8 @@ from scenarios.consistency import anchor_label
 from scenarios.coordinates import LocalFrame
 from scenarios.physics.propagation import SPEED_OF_LIGHT_MPS
 from scenarios.schema import Scenario
-from sim.positioning.estimator import REASONS, STATUSES
+from scenarios.terrain.ground import Ground, Obstruction
+from sim.positioning.fixes import REASONS, STATUSES
 from sim.radio.batch import Batch
 from sim.radio.causes import CAUSE_NAMES
 from sim.records.tables import Columns, Labels, TableWriter, Vocabulary, labels, write_table
@@ -46,6 +47,12 @@ def with_degrees(frame: LocalFrame | None, x_m: Floats, y_m: Floats, prefix: str
     return {f"{prefix}lat_deg": lat_deg, f"{prefix}lon_deg": lon_deg}
 
 
+def height_columns(ground: Ground, position_m: Floats, prefix: str = "") -> Columns:
+    """The height above the ground, and on terrain the elevation beside it."""
+    _, _, height_m = ground.lowered_m(position_m)
+    return {f"{prefix}z_m": height_m} | ({} if ground.is_flat else {f"{prefix}elevation_m": position_m[2].round(6)})
+
+
 def _anchors_used(batch: Batch) -> Labels:
     """The ids of each fix's anchors; each different list is spelled out once."""
     heard = np.where(batch.toas.heard, batch.scene.association.anchors, -1).swapaxes(1, 2)
@@ -65,6 +72,7 @@ class Rows:
     def __init__(self, scenario: Scenario) -> None:
         self._users = Vocabulary([user.id for user in scenario.users])
         self._frame = LocalFrame(scenario.origin) if scenario.origin else None
+        self._ground = scenario.ground
         self._quantised = scenario.positioning.quantise_rstd
 
     def _keys(self, batch: Batch) -> dict[str, Any]:
@@ -83,8 +91,12 @@ class Rows:
         position_m = fixes.position_m.T.round(6)
         return {
             **self._keys(batch),
-            **{f"true_{axis}_m": values for axis, values in zip("xyz", true_m, strict=True)},
-            **{f"{axis}_m": values for axis, values in zip("xyz", position_m, strict=True)},
+            "true_x_m": true_m[0],
+            "true_y_m": true_m[1],
+            **height_columns(self._ground, true_m if self._ground.is_flat else batch.scene.user_m, "true_"),
+            "x_m": position_m[0],
+            "y_m": position_m[1],
+            **height_columns(self._ground, position_m),
             "status": _STATUSES[fixes.status],
             "anchors": _anchors_used(batch),
             "settled": np.tile(batch.scene.association.settled[1], batch.shape[0]),
@@ -101,10 +113,13 @@ class Rows:
         predictions, unused = batch.predictions, ~batch.toas.heard
         return {
             "ideal": (batch.toas.ideal | unused).all(axis=1).ravel() & (not self._quantised),
-            "above_threshold": (predictions.above_threshold | unused).all(axis=1).ravel(),
+            "above_threshold": (predictions.above_threshold | unused | predictions.budget.terrain.blocked)
+            .all(axis=1)
+            .ravel(),
             "curvature": _single(predictions.bound.curvature.of_rmse),
             "ellipsoid_curvature": _single(predictions.bound.curvature.of_ellipsoid),
             "root_evidence": _single(predictions.root_evidence),
+            **({} if self._ground.is_flat else {"map_share": _single(predictions.map_share)}),
         }
 
     def details(self, batch: Batch) -> Columns:
@@ -149,6 +164,7 @@ class Rows:
             "station": cells[stations.cell + 1],
             "station_rate_bps": stations.rate_bps.round().astype(np.int64),
             "predicted_station_rate_bps": stations.predicted_bps.round().astype(np.int64),
+            **({} if self._ground.is_flat else {"blocked": uplinks.blocked}),
         }
 
     def toas(self, batch: Batch) -> Columns:
@@ -164,11 +180,18 @@ class Rows:
             "predicted_sigma_m": _single(np.sqrt(batch.predictions.toa_variance_m2)),
             "snr_db": 10 * np.log10(_single(toas.snr) + np.float32(1e-30)),
             "estimated_snr_db": 10 * np.log10(_single(toas.estimated_snr) + np.float32(1e-30)),
-            "budget_snr_db": 10 * np.log10(_single(batch.predictions.budget_snr) + np.float32(1e-30)),
-            "los_probability": _single(batch.predictions.los_probability),
+            "budget_snr_db": 10 * np.log10(_single(batch.predictions.budget.snr) + np.float32(1e-30)),
+            "los_probability": _single(batch.predictions.budget.los_probability),
             "ideal": toas.ideal,
             "above_threshold": batch.predictions.above_threshold,
+            **self._terrain_columns(batch.predictions.budget.terrain),
         }
+
+    def _terrain_columns(self, terrain: Obstruction) -> Columns:
+        if self._ground.is_flat:
+            return {}
+        loss_db = 10 * np.log10(_single(terrain.loss))
+        return {"blocked": terrain.blocked, "terrain_loss_db": loss_db, "terrain_delay_m": _single(terrain.excess_m)}
 
     def measurements(self, batch: Batch) -> Columns:
         """measurements.parquet: what the estimator got, to its last digit."""
@@ -241,7 +264,7 @@ def write_logs(simulation: Simulation, folder: Path) -> dict[str, int]:
         "uav": labels([name for name, _ in points]),
         "x_m": x_m,
         "y_m": y_m,
-        "z_m": z_m,
+        **height_columns(scenario.ground, np.array([x_m, y_m, z_m])),
         "phase": labels([point.phase for _, point in points]),
         "battery_wh": (scenario.fleet.battery_wh or np.nan) - used_wh + charged_wh,
         "used_wh": used_wh,

@@ -138,7 +138,8 @@ def read_batches(path: Path, columns: Sequence[str] | None = None) -> Iterator[A
             names = stream.readline().strip().replace('"', "").split(",")
         text = pa.dictionary(pa.int32(), pa.string())
         types = {
-            name: text if name in TEXT_COLUMNS else pa.bool_() if name == "settled" else pa.float64() for name in names
+            name: text if name in TEXT_COLUMNS else pa.bool_() if name in ("settled", "blocked") else pa.float64()
+            for name in names
         }
         with path.open("rb") as file:
             reader = csv.open_csv(

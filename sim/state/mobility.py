@@ -11,6 +11,7 @@ class Mobility:
     """Each moving user's path as (time, x, y) corners. A new move cuts the one before it short."""
 
     def __init__(self, scenario: Scenario) -> None:
+        self._ground = scenario.ground
         self.start_m = positions_m(scenario.users)
         self.paths: dict[int, Floats] = {}
         index = {user.id: number for number, user in enumerate(scenario.users)}
@@ -30,12 +31,12 @@ class Mobility:
         self.paths[user] = np.concatenate([earlier[:, earlier[0] < event.at_s], moved], axis=1)
 
     def positions_m(self, users: Ints, times_s: Floats) -> Floats:
-        """Shape (3, times, users)."""
+        """Shape (3, times, users). Each keeps their height above the ground."""
         positions = np.repeat(self.start_m[:, None, users], len(times_s), axis=1)
         for place in np.flatnonzero(np.isin(users, list(self.paths))):
             path = self.paths[users[place]]
             positions[:2, :, place] = [np.interp(times_s, path[0], axis) for axis in path[1:]]
-        return positions
+        return self._ground.lifted_m(positions)
 
     def may_move(self, users: Ints, from_s: float, to_s: float) -> Bools:
         """Whose path overlaps an interval."""
