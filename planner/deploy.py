@@ -11,6 +11,7 @@ import numpy as np
 from planner.plan import FLEET_TOO_SMALL, Binding, Plan, PlannedUav, Unserved, UserPlan
 from planner.search.candidates import candidate_positions_m
 from planner.search.layout import Layout, LayoutSearch
+from planner.search.margin import drift_margins_m
 from planner.search.regions import OutOfReach
 from planner.search.scan import Constraints
 from planner.search.service import Service, assess
@@ -206,7 +207,7 @@ def _bindings(situation: Situation, service: Service, uav_m: Floats) -> Iterator
             requirements = np.append(requirements, tightest[located])
             constraints = constraints.joined(alone.take(located))
         if users.size:
-            margin_m = constraints.margin_m(uav_m[:, [place]])[:, 0]
+            margin_m = drift_margins_m(constraints, uav_m[:, place])
             user, requirement = users[margin_m.argmin()], requirements[margin_m.argmin()]
             least_m = round(max(float(margin_m.min()), 0.0), 2)
             yield Binding(user=situation.user_ids[user], requirement=REQUIREMENTS[requirement], margin_m=least_m)

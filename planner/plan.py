@@ -13,7 +13,7 @@ from pydantic import BaseModel, ConfigDict
 from scenarios import limits
 from scenarios.arrays import Floats
 from scenarios.consistency import check_consistency
-from scenarios.errors import InputError, check_format
+from scenarios.errors import InputError, check_format, notes
 from scenarios.files.text import parse_json, read_text
 from scenarios.key_errors import validated
 from scenarios.physics.airspace import Airspace
@@ -179,6 +179,18 @@ def load_plan(path: str | PathLike[str]) -> Plan:
     return validated(Plan, data, str(file))
 
 
+def _note_other_ground(scenario: Scenario, plan: Plan) -> None:
+    planned_m = np.array([np.nan if uav.elevation_m is None else uav.elevation_m for uav in plan.uavs])
+    moved_m = np.abs(scenario.ground.lifted_m(plan.uav_m)[2] - planned_m)
+    if plan.users and scenario.terrain and np.isnan(planned_m).any():
+        notes.warning("The plan was made for flat ground. Its heights are flown above the terrain.")
+    elif (moved_m > 1).any():
+        notes.warning(
+            "The plan was made on other ground: its heights are kept, and its elevations change by up to %.0f m.",
+            np.nanmax(moved_m),
+        )
+
+
 def with_plan(scenario: Scenario, plan: Plan, source: str = "plan") -> Scenario:
     """The scenario with the plan's positions fixed in it. The scenario may have users that the plan lacks."""
     advice = "Plan again for this scenario, or keep only `format` and `uavs` in the plan to fly it anyway."
@@ -192,6 +204,7 @@ def with_plan(scenario: Scenario, plan: Plan, source: str = "plan") -> Scenario:
             moved_m = math.dist((planned.x_m, planned.y_m), (user.x_m or 0.0, user.y_m or 0.0))
             if moved_m > 1:
                 raise InputError(where, f"user {user.id!r} is {moved_m:.0f} m from there in {scenario.source}", advice)
+    _note_other_ground(scenario, plan)
     fixed = tuple(FixedUav(**uav.model_dump(include=set(FixedUav.model_fields))) for uav in plan.uavs)
     scenario = scenario.model_copy(update={"planner": scenario.planner.model_copy(update={"fixed_uavs": fixed})})
     try:

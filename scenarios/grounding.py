@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from scenarios import bundled
 from scenarios.arrays import Floats
 from scenarios.coordinates import LocalFrame
 from scenarios.errors import InputError, notes
@@ -23,6 +24,8 @@ _DETOUR_M, _DETOUR_SHARE = 500.0, 0.5
 """Ground is read this far round the area, or this share of its size, for routes that go round a ridge."""
 _FARTHEST_M = 100_000.0
 _MOST_PROBES = 1000
+_BUNDLED = "bundled:"
+"""Names a file that comes with ilacsim, so that a printed scenario runs wherever it is saved."""
 _REMEDY = "Add the neighbouring tiles to terrain.path, or shrink [area]."
 
 
@@ -70,7 +73,13 @@ def _paths(settings: Terrain, folder: Path) -> list[Path]:
     for written in settings.path:
         if re.match(r"\w\w+://|[/\\]vsi|[/\\]{2}", written):
             raise InputError("terrain.path", f"{written!r} is on a network", "Download the file, and name the copy.")
-    return [relative_path(folder, written) for written in settings.path]
+    own = Path(bundled.__file__).parent
+    return [
+        own / Path(written.removeprefix(_BUNDLED)).name
+        if written.startswith(_BUNDLED)
+        else relative_path(folder, written)
+        for written in settings.path
+    ]
 
 
 def _local_crs(scenario: Scenario, tiles: list["Tile"]) -> "CRS | None":

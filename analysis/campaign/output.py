@@ -16,6 +16,7 @@ from analysis.campaign.store import RESULT, CampaignStore
 from analysis.campaign.tally import EDGES_M
 from analysis.report.charts import log_axis
 from analysis.report.pages import render
+from analysis.report.relief import draw_contours
 from analysis.report.style import INK, SERIES, as_data_uri, literal, panels, save_pdf, say_empty, styled
 from scenarios.schema import Scenario, positions_m
 from sim.records.storage import safe_name, staged, write_json
@@ -177,6 +178,7 @@ def _map_figure(
             image = axes.imshow(
                 layer[row], origin="lower", extent=extent, cmap=colours, norm=scale, interpolation="nearest"
             )
+            draw_contours(axes, scenario.ground, np.reshape(extent, (2, 2)).T)
             axes.scatter(*positions_m(scenario.stations)[:2], marker="^", s=60, c="white", ec=INK)
             axes.set(
                 xlim=extent[:2],

@@ -41,28 +41,34 @@ class Deployment:
 
     def features(self) -> Iterator[Feature]:
         """Everything on the map."""
-        yield Feature("Point", self.lon_lat([(*Airspace(self.scenario).base_m, 0)]), {"kind": "base", "id": "base"})
+        yield self._point(*Airspace(self.scenario).base_m, 0.0, kind="base", id="base")
         for station in self.scenario.stations:
-            yield self._point(station, kind="station", id=station.id)
+            yield self._point(station.x_m, station.y_m, station.z_m, kind="station", id=station.id)
         for uav in self.plan.uavs:
-            yield self._point(uav, kind="uav", id=uav.id, bound_by=binding_text(uav))
+            yield self._point(uav.x_m, uav.y_m, uav.z_m, kind="uav", id=uav.id, bound_by=binding_text(uav))
         yield from self._users()
         for zone in self.scenario.no_fly:
             ring = orient(Polygon(zone.polygon_m)).exterior
             yield Feature("Polygon", self.lon_lat(list(ring.coords)), {"kind": "no_fly", "id": zone.name})
         for name, track in self.tracks.items():
             attributes = {"kind": "track", "id": name, "times_s": track["time_s"].round(2).tolist()}
+            if self.scenario.terrain:
+                attributes["elevation_m"] = track["elevation_m"].round(2).tolist()
             yield Feature("LineString", self.lon_lat(track[["x_m", "y_m", "z_m"]].to_numpy()), attributes)
 
-    def _point(self, place: Any, **attributes: Any) -> Feature:
-        return Feature("Point", self.lon_lat([(place.x_m, place.y_m, place.z_m)]), attributes)
+    def _point(self, x_m: Any, y_m: Any, z_m: Any, /, **attributes: Any) -> Feature:
+        if self.scenario.terrain:
+            attributes["elevation_m"] = round(float(self.scenario.ground.elevation_m(x_m, y_m)) + z_m, 2)
+        return Feature("Point", self.lon_lat([(x_m, y_m, z_m)]), attributes)
 
     def _users(self) -> Iterator[Feature]:
         predictions = {user.id: user for user in self.plan.users}
         unserved = {miss.user for miss in self.plan.unserved}
         for user in self.scenario.users:
             if planned := predictions.get(user.id):
-                attributes = planned.model_dump(mode="json", exclude={"x_m", "y_m", "z_m"})
-                yield self._point(planned, kind="user", **attributes, served=user.id not in unserved)
+                attributes = planned.model_dump(mode="json", exclude={"x_m", "y_m", "z_m", "elevation_m"})
+                yield self._point(
+                    planned.x_m, planned.y_m, planned.z_m, kind="user", **attributes, served=user.id not in unserved
+                )
             else:
-                yield self._point(user, kind="user", id=user.id)
+                yield self._point(user.x_m, user.y_m, user.z_m, kind="user", id=user.id)

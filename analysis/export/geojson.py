@@ -49,11 +49,11 @@ def _cut_at_antimeridian(points: Floats) -> list[Floats]:
 
 
 def _track(feature: Feature) -> Shape:
-    parts = _cut_at_antimeridian(np.column_stack([feature.points, feature.attributes["times_s"]]))
+    along = {name: feature.attributes[name] for name in ("times_s", "elevation_m") if name in feature.attributes}
+    parts = _cut_at_antimeridian(np.column_stack([feature.points, *along.values()]))
     lines = [part[:, :2].tolist() for part in parts]
-    *_, z_m, times_s = np.concatenate(parts).T.tolist()
     geometry = shapely.LineString(lines[0]) if len(lines) == 1 else shapely.MultiLineString(lines)
-    return dict(mapping(geometry)), {"z_m": z_m, "times_s": times_s}
+    return dict(mapping(geometry)), dict(zip(("z_m", *along), np.concatenate(parts).T[2:].tolist(), strict=True))
 
 
 def _feature(feature: Feature) -> dict[str, Any]:

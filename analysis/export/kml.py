@@ -33,11 +33,17 @@ def _add_placemark(folder: ElementTree.Element, feature: Feature) -> None:
         text = " ".join(map(str, value)) if isinstance(value, list) else "" if value is None else str(value)
         _child(_child(data, "Data", name=name), "value", text)
     geometry = _child(mark, feature.geometry)
-    points = " ".join(",".join(f"{value:.9f}".rstrip("0").rstrip(".") for value in point) for point in feature.points)
+    corners, mode = feature.points, "relativeToGround"
+    if feature.geometry == "LineString" and "elevation_m" in feature.attributes:  # A leg is straight in elevation.
+        corners = [
+            [lon, lat, z_m] for (lon, lat, _), z_m in zip(corners, feature.attributes["elevation_m"], strict=True)
+        ]
+        mode = "absolute"
+    points = " ".join(",".join(f"{value:.9f}".rstrip("0").rstrip(".") for value in point) for point in corners)
     if feature.geometry == "Polygon":
         _child(geometry, "outerBoundaryIs/LinearRing/coordinates", points)
     else:
-        _child(geometry, "altitudeMode", "relativeToGround")
+        _child(geometry, "altitudeMode", mode)
         _child(geometry, "coordinates", points)
 
 

@@ -24,6 +24,8 @@ _STOP_S = 1
 """An autopilot that ignores the radius still cuts no corner at which it has to stop."""
 _LONGEST_LOITER_S = 65_535
 _NEAR_GROUND_M = 10.0
+_NOT_ZERO_M = 0.02
+"""Down a valley a route may pass the height of home, and ArduCopter reads 0 as "stay at this altitude"."""
 # ArduCopter's defaults. The reserve has to hold at these too, as PX4 takes no vertical speed from a mission.
 _DEFAULT_CLIMB_MPS, _DEFAULT_DESCENT_MPS, _LANDING_MPS, _ACCELERATION_MPS2 = 2.5, 1.5, 0.5, 2.5
 
@@ -106,6 +108,8 @@ def _sortie(deployment: Deployment, navigator: Navigator, uav: PlannedUav, spot:
 
     def item(command: int, position: Position, hold_s: float = 0, radius_m: float = 0) -> MissionItem:
         ((lon_deg, lat_deg, z_m),) = deployment.lon_lat([(*position[:2], position[2] - spot[2])])
+        if command != LAND and abs(z_m) < _NOT_ZERO_M:
+            z_m = _NOT_ZERO_M
         yaw = 0 if command == LOITER_TIME else None
         return MissionItem(command, ABOVE_HOME, [hold_s, radius_m, 0, yaw, lat_deg, lon_deg, z_m])
 

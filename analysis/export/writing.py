@@ -10,7 +10,7 @@ from analysis.export.qgc import qgc_files
 from analysis.export.wpl import wpl_files
 from planner.plan import load_plan
 from scenarios.coordinates import LocalFrame
-from scenarios.errors import InputError, did_you_mean
+from scenarios.errors import InputError, did_you_mean, notes
 from scenarios.key_errors import validated
 from scenarios.load import load_scenario
 from scenarios.places import Origin
@@ -43,6 +43,11 @@ def _deployment(folder: Path, origin_deg: tuple[float, float] | None, plan_numbe
     plan = load_plan(folder / plan_file(plan_number))
     scenario = load_scenario(folder / "scenario.toml")
     frame = LocalFrame(_origin(folder, scenario, origin_deg))
+    if scenario.terrain is None:
+        notes.warning(
+            "The ground is unknown: without [terrain], every height is above a flat plane through the base, "
+            "and a route may pass through a hill. Add a terrain file before anything is flown."
+        )
     tracks = {}
     if (folder / "run.json").exists():
         tracks = {str(name): track for name, track in Run(folder).tracks.groupby("uav", sort=False) if len(track) > 1}

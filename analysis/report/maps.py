@@ -8,6 +8,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Polygon, Rectangle
 
+from analysis.report.relief import draw_relief
 from analysis.report.style import BLUE, GREY, INK, RED, SKY, VERDICT_STYLE, literal, panels
 from analysis.validation.headlines.plan import asking_for_accuracy
 from analysis.validation.headlines.wording import VERDICT_WORDS
@@ -15,12 +16,13 @@ from planner.cover.bits import columns_of
 from planner.plan import Plan
 from planner.search.regions import find_regions
 from planner.search.situation import Situation
-from scenarios.arrays import Floats
+from scenarios.arrays import Bools, Floats
 from scenarios.hooks import NO_HOOKS, Hooks
 from scenarios.physics.airspace import Airspace
 from scenarios.schema import Scenario, positions_m
 
 _LABELLED, _LINKED, _OUTLINED = 25, 1200, 100
+_MOST_BLOCKED = 150
 
 
 def view_m(scenario: Scenario) -> Floats:
@@ -52,10 +54,11 @@ def _label(axes: Any, name: str, x_m: Any, y_m: Any, colour: str, below: bool = 
 
 
 def draw_ground(axes: Any, scenario: Scenario) -> None:
-    """The area, no-fly zones, base and stations."""
+    """The terrain, area, no-fly zones, base and stations."""
     (west, east), (south, north) = scenario.hover_box_m()
     corners_m = view_m(scenario)
     station_m = positions_m(scenario.stations)[:2]
+    draw_relief(axes, scenario.ground, corners_m)
     axes.add_patch(
         Rectangle((west, south), east - west, north - south, fill=False, ec=GREY, ls=":", label="hover area")
     )
@@ -86,17 +89,56 @@ def draw_ground(axes: Any, scenario: Scenario) -> None:
     axes.set(xlim=corners_m[:, 0], ylim=corners_m[:, 1], aspect="equal", xlabel="east (m)", ylabel="north (m)")
 
 
+def _draw_links(axes: Any, scenario: Scenario, plan: Plan) -> None:
+    """To each server; and on terrain to each user's nearest station, if that is blocked and there are few enough."""
+    cells: list[Any] = [*scenario.stations, *plan.uavs]
+    cell_m = {cell.id: (cell.x_m, cell.y_m, cell.z_m) for cell in cells}
+    served = [user for user in plan.users if user.server in cell_m]
+    ends_m = np.array([[(user.x_m, user.y_m, user.z_m), cell_m[user.server]] for user in served], float).reshape(
+        -1, 2, 3
+    )
+    blocked = _are_blocked(scenario, ends_m)
+    faint = 0.5 if len(ends_m) < 100 else 0.25
+    _add_lines(
+        axes,
+        ends_m[~blocked],
+        colors=INK if scenario.terrain else GREY,
+        linewidths=0.5,
+        alpha=faint,
+        label="link to server",
+    )
+    if blocked.any():
+        _add_lines(axes, ends_m[blocked], colors=RED, linewidths=0.8, linestyles="--", label="link to server, blocked")
+    if scenario.terrain and scenario.stations and 0 < len(served) <= _MOST_BLOCKED:
+        station_m = positions_m(scenario.stations).T
+        nearest = np.linalg.norm(ends_m[:, :1, :2] - station_m[:, :2], axis=2).argmin(axis=1)
+        ends_m = np.stack([ends_m[:, 0], station_m[nearest]], axis=1)
+        if (blocked := _are_blocked(scenario, ends_m)).any():
+            _add_lines(
+                axes,
+                ends_m[blocked],
+                colors=RED,
+                linewidths=0.5,
+                linestyles=":",
+                alpha=0.6,
+                label="nearest station, blocked",
+            )
+
+
+def _are_blocked(scenario: Scenario, ends_m: Floats) -> Bools:
+    """Of links of shape (links, 2, 3), whose heights are above the ground."""
+    user_m, cell_m = map(scenario.ground.lifted_m, ends_m.transpose(1, 2, 0))
+    return np.broadcast_to(scenario.ground.obstruction(user_m, cell_m).blocked, len(ends_m))
+
+
+def _add_lines(axes: Any, ends_m: Floats, **style: Any) -> None:
+    axes.add_collection(LineCollection(list(ends_m[..., :2]), **style))
+
+
 def draw_plan(axes: Any, scenario: Scenario, plan: Plan, verdicts: Mapping[str, str], words: Mapping[str, str]) -> None:
     """Users by verdict, each joined to its server, and the UAVs."""
-    cells: list[Any] = [*scenario.stations, *plan.uavs]
-    place_m = {cell.id: (cell.x_m, cell.y_m) for cell in cells}
     if len(plan.users) <= _LINKED:
-        lines: Any = [[(user.x_m, user.y_m), place_m[user.server]] for user in plan.users if user.server in place_m]
-        axes.add_collection(
-            LineCollection(
-                lines, colors=GREY, linewidths=0.5, alpha=0.5 if len(lines) < 100 else 0.25, label="link to server"
-            )
-        )
+        _draw_links(axes, scenario, plan)
     count = len(scenario.users)
     for verdict, (colour, marker) in VERDICT_STYLE.items():
         users = tuple(user for user in scenario.users if verdicts.get(user.id, "not_measured") == verdict)
@@ -131,7 +173,9 @@ def draw_regions(axes: Any, scenario: Scenario, altitude_m: float, hooks: Hooks 
             for low, high in scenario.hover_box_m()
         )
     )
-    regions = find_regions(situation, np.array([x_m.ravel(), y_m.ravel(), np.full(x_m.size, altitude_m)]))
+    regions = find_regions(
+        situation, scenario.ground.lifted_m(np.array([x_m.ravel(), y_m.ravel(), np.full(x_m.size, altitude_m)]))
+    )
     depth = np.zeros(x_m.size)
     for bits, is_rate in zip(regions.bits, regions.is_rate, strict=True):
         inside = columns_of(bits)
@@ -151,7 +195,15 @@ def draw_regions(axes: Any, scenario: Scenario, altitude_m: float, hooks: Hooks 
             )
     if len(regions.user) > _OUTLINED:
         mesh = axes.pcolormesh(
-            x_m, y_m, depth.reshape(x_m.shape), cmap="Blues", vmin=0, vmax=1.8 * depth.max(), zorder=0, rasterized=True
+            x_m,
+            y_m,
+            depth.reshape(x_m.shape),
+            cmap="Blues",
+            vmin=0,
+            vmax=1.8 * depth.max(),
+            zorder=0.1,
+            rasterized=True,
+            alpha=0.55 if scenario.terrain else None,
         )
         bar = axes.figure.colorbar(mesh, ax=axes, label="regions that overlap", shrink=0.5)
         bar.ax.set_ylim(0, depth.max())
@@ -196,7 +248,7 @@ def plan_map(scenario: Scenario, plan: Plan, hooks: Hooks) -> Figure:
         draw_regions(axes, scenario, altitude_m, hooks)
         here = plan.model_copy(update={"uavs": tuple(uav for uav in plan.uavs if uav.z_m == altitude_m)})
         draw_plan(axes, scenario, here, *plan_verdicts(scenario, plan))
-        axes.set_title(f"Regions and UAVs at {altitude_m:g} m")
+        axes.set_title(f"Regions and UAVs at {altitude_m:g} m" + " above the ground" * bool(scenario.terrain))
     for axes in axes_list[len(altitudes_m) :]:
         axes.remove()
     handles, names = axes_list[0].get_legend_handles_labels()

@@ -1,13 +1,13 @@
 """The HTML pages. Each is one file, and every user's text in it is escaped."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jinja2
 from matplotlib.figure import Figure
 
-from analysis.report import maps
+from analysis.report import maps, profiles
 from analysis.report.style import as_data_uri, styled
 from analysis.validation.headlines import wording
 from analysis.validation.headlines.fleet import fleet_answer
@@ -65,7 +65,11 @@ def render(template: str, path: Path, **values: Any) -> None:
         "unserved": wording.unserved_text,
     }
     page = environment.get_template(template).render(
-        words=wording.REQUIREMENT_WORDS, verdict_words=wording.VERDICT_WORDS, listed_rows=LISTED_ROWS, **values
+        words=wording.REQUIREMENT_WORDS,
+        verdict_words=wording.VERDICT_WORDS,
+        listed_rows=LISTED_ROWS,
+        most_routes=profiles.MOST_ROUTES,
+        **values,
     )
     path.write_text(page, encoding="utf-8")
 
@@ -76,6 +80,9 @@ def write_plan_page(scenario: Scenario, plan: Plan, folder: Path, hooks: Hooks, 
         figure = maps.plan_map(scenario, plan, hooks)
         figure.savefig(folder / "plan.png", dpi=140)
         picture = as_data_uri(figure)
+        routes = None
+        if scenario.terrain and plan.uavs:
+            routes = as_data_uri(profiles.route_profiles(scenario, profiles.planned_routes_m(scenario, plan)))
     render(
         "plan.html",
         folder / "plan.html",
@@ -83,6 +90,7 @@ def write_plan_page(scenario: Scenario, plan: Plan, folder: Path, hooks: Hooks, 
         plan=plan,
         headlines=headlines,
         map=picture,
+        routes=routes,
     )
 
 
@@ -97,7 +105,16 @@ def run_figures(validation: "Validation") -> dict[str, Figure]:
         "users": charts.measured_against_predicted(validation),
         "rates": charts.rate_distributions(validation),
         "timeline": charts.timeline(validation),
+        **(dict(_terrain_figures(validation)) if validation.run.scenario.terrain else {}),
     }
+
+
+def _terrain_figures(validation: "Validation") -> Iterator[tuple[str, Figure]]:
+    run = validation.run
+    if routes_m := profiles.flown_routes_m(run):
+        yield "routes", profiles.route_profiles(run.scenario, routes_m)
+    if links := profiles.link_profiles(run, validation.summary["users"]):
+        yield "links", links
 
 
 def write_run_page(validation: "Validation", path: Path) -> None:
@@ -107,6 +124,7 @@ def write_run_page(validation: "Validation", path: Path) -> None:
     run, summary = validation.run, validation.summary
     with styled():
         pictures = {name: as_data_uri(figure) for name, figure in run_figures(validation).items()}
+        replay = replay_data(validation)
     render(
         "run.html",
         path,
@@ -119,5 +137,5 @@ def write_run_page(validation: "Validation", path: Path) -> None:
         figures=pictures,
         checks={check.name: check for check in validation.checks},
         users=sorted(summary["users"], key=lambda user: -VERDICTS.index(user["verdict"])),
-        replay=replay_data(validation),
+        replay=replay,
     )

@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 
 from analysis.report.maps import view_m
+from analysis.report.relief import relief_picture
 from analysis.validation.summary import Validation
 from scenarios.physics.airspace import Airspace
-from scenarios.schema import positions_m
+from scenarios.schema import Scenario, positions_m
 from sim.radio.causes import CAUSE_NAMES
 from sim.state.mobility import Mobility
 
 _LISTED_EVENTS = 1500
+_HEIGHT_STEP_M, _MOST_PIECES = 40, 25
 _ROUTINE = ("launch", "return", "landed", "charged", "detected", "planning", "relocate")
 
 
@@ -23,6 +25,33 @@ def _packed(values: Any, kind: str) -> str:
 def _compressed(length_m: Any) -> Any:
     """Lengths in 16 bits, fine near zero and still reaching past any map: asinh(m / 0.01) × 1500."""
     return np.nan_to_num(np.rint(np.clip(np.arcsinh(length_m / 0.01) * 1500, -32000, 32000)), nan=-32768)
+
+
+def _terrain(validation: Validation) -> dict[str, Any]:
+    """The picture reaches beyond the first view, as the canvas has another shape."""
+    scenario = validation.run.scenario
+    view = view_m(scenario)
+    corners_m = view.mean(axis=0) + np.array([[-1], [1]]) * np.ptp(view, axis=0).max() * [0.8, 0.6]
+    return {
+        "picture": relief_picture(scenario.ground, corners_m),
+        "corners": corners_m.tolist(),
+        "blocked": _packed(np.packbits(validation.statistics.frames.blocked, bitorder="little"), "u1"),
+    }
+
+
+def _track(scenario: Scenario, track: Any) -> Any:
+    """Rows of time, position, height and battery. Over terrain a leg's height is not linear, so it gets more rows."""
+    rows = track[["time_s", "x_m", "y_m", "z_m", "battery_wh"]].fillna(0).to_numpy(copy=True)
+    phases = track["phase"].to_numpy()
+    if scenario.terrain and len(rows) > 1:
+        rows[:, 3] = track["elevation_m"]
+        pieces = np.clip(np.hypot(*np.diff(rows[:, 1:3], axis=0).T) // _HEIGHT_STEP_M, 1, _MOST_PIECES).astype(int)
+        legs = (
+            np.linspace(start, end, count + 1)[1:] for start, end, count in zip(rows, rows[1:], pieces, strict=False)
+        )
+        rows, phases = np.concatenate([rows[:1], *legs]), np.repeat(phases, [1, *pieces])
+        rows[:, 1:4] = scenario.ground.lowered_m(rows[:, 1:4].T).T
+    return {"phases": phases.tolist(), "track": rows.round(2).tolist()}
 
 
 def replay_data(validation: Validation) -> dict[str, Any]:
@@ -46,6 +75,7 @@ def replay_data(validation: Validation) -> dict[str, Any]:
         "firstFrame": scenario.first_occasion_s,
         "frameStep": statistics.frames.step * scenario.positioning.period_s,
         "view": view_m(scenario).tolist(),
+        "terrain": _terrain(validation) if scenario.terrain else None,
         "base": Airspace(scenario).base_m,
         "zones": [zone.polygon_m for zone in scenario.no_fly],
         "battery": scenario.fleet.battery_wh,
@@ -62,12 +92,7 @@ def replay_data(validation: Validation) -> dict[str, Any]:
             {
                 "id": name,
                 "lost": lost_s.get(name),
-                "phases": tracks[name]["phase"].tolist(),
-                "track": tracks[name][["time_s", "x_m", "y_m", "z_m", "battery_wh"]]
-                .fillna(0)
-                .round(2)
-                .to_numpy()
-                .tolist(),
+                **_track(scenario, tracks[name]),
             }
             for name in statistics.anchor_ids[len(scenario.stations) :]
         ],

@@ -21,6 +21,8 @@ class ReplayFrames:
         self.covariance_m2 = np.full((3, *shape), np.nan, np.float32)
         """The estimator's own xx, xy and yy."""
         self.server = np.full(shape, -1, np.int16)
+        self.blocked = np.zeros(shape, bool)
+        """The link to the server."""
 
     def add_fixes(self, rows: Rows) -> None:
         """More rows of fixes.csv, with their details."""
@@ -32,4 +34,7 @@ class ReplayFrames:
     def add_rates(self, rows: Rows) -> None:
         """More rows of rates.csv."""
         shown = rows["occasion"] % self.step == 0
-        self.server[rows["occasion"][shown] // self.step, rows["user"][shown]] = rows["server"][shown]
+        frame, user = rows["occasion"][shown] // self.step, rows["user"][shown]
+        self.server[frame, user] = rows["server"][shown]
+        if "blocked" in rows:
+            self.blocked[frame, user] = rows["blocked"][shown]

@@ -9,11 +9,13 @@ from planner.cover.budget import Budget
 from planner.cover.solve import solve
 from planner.search.placement import open_rows
 from planner.search.regions import Regions, region_bits
+from planner.search.scan import LEVEL_M, Constraints
 from scenarios.arrays import Floats, Ints
 from scenarios.schema import Scenario
 
 _MOST_PAIRS = 4_000_000
 _OPTIONS_PER_MOVE = 400
+_PROBED_M = np.geomspace(0.5, 256, 19)
 
 
 def margins_m(regions: Regions, columns: Ints) -> Floats:
@@ -109,3 +111,15 @@ def _solve_for_shrunken_regions(
         if len(result.chosen) <= len(chosen):
             return result.chosen
     return None
+
+
+def drift_margins_m(constraints: Constraints, position_m: Floats) -> Floats:
+    """How far one UAV can drift before each row fails. No slope tells of a shadow's edge, so terrain is probed."""
+    margin_m = constraints.margin_m(position_m[:, None])[:, 0]
+    if constraints.links.model.terrain.relief_m <= LEVEL_M:
+        return margin_m
+    directions = np.array([step for step in np.ndindex(3, 3, 3) if step != (1, 1, 1)]).T - 1.0
+    steps_m = (directions / np.linalg.norm(directions, axis=0))[:, None] * _PROBED_M[:, None]
+    failing = constraints.shortfall(position_m[:, None] + steps_m.reshape(3, -1)) > 1
+    holds = ~np.logical_or.accumulate(failing.reshape(len(constraints), len(_PROBED_M), -1).any(axis=2), axis=1)
+    return np.asarray(np.minimum(margin_m, np.append(0, _PROBED_M)[holds.sum(axis=1)]))

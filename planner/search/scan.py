@@ -27,7 +27,7 @@ _TABLE_STEPS = 8192
 _BLOCK = 512
 _NOTHING = np.empty((0, 0))
 _TERRAIN_PAIR_COST = 8
-_LEVEL_M = 1.0
+LEVEL_M = 1.0
 _LEAST, _MOST = 1e-35, 1e35
 _UPPER = np.triu_indices(3)
 _RANGING, _RATES = range(2)
@@ -172,7 +172,7 @@ class Constraints:
 
 def pair_cost(situation: Situation) -> int:
     """Roughly how much dearer a pair is than on flat ground. A profile over level terrain ends in a step or two."""
-    return _TERRAIN_PAIR_COST if situation.scenario.ground.relief_m > _LEVEL_M else 1
+    return _TERRAIN_PAIR_COST if situation.scenario.ground.relief_m > LEVEL_M else 1
 
 
 def _loss_tables(links: LinkBudget) -> Floats:

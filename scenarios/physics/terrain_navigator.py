@@ -21,7 +21,8 @@ from scenarios.terrain.raster_ground import RasterGround
 _DETOUR_M, _DETOUR_SHARE = 500.0, 0.5
 _STRAIGHTENINGS = (6, 2.5, 1, 0.01)
 """How far a straightened path may stray from the lattice's, in its spacings; fewest corners first."""
-_WORTH_A_DETOUR = 0.995
+_WORTH_A_DETOUR = 0.99
+_LEAST_SHARE_OF_LEVEL = 0.05
 _MOST_TRIED_POSTS = 250
 _REMEMBERED_ROUTES = 20_000
 
@@ -44,9 +45,13 @@ class TerrainNavigator(Navigator):
         self._inbound = lru_cache(_REMEMBERED_ROUTES)(self._find_inbound)
 
     def _round_trip_j(self, run_m: Floats, rise_m: Floats) -> Floats:
+        """A steep climb takes less power with some speed. That is left out, or the lattice would lay hairpins."""
         angles_rad = np.linspace(0, math.pi / 2, 181)
-        ends = [(math.cos(angle_rad), 0.0, math.sin(angle_rad)) for angle_rad in angles_rad]
-        per_m_j = [3600 * self.cost([(0, 0, 0), end, (0, 0, 0)])[1] for end in ends]
+        runs, rises = np.cos(angles_rad), np.sin(angles_rad)
+        per_m_j = np.array(
+            [3600 * self.cost([(0, 0, 0), (run, 0, rise), (0, 0, 0)])[1] for run, rise in zip(runs, rises, strict=True)]
+        )
+        per_m_j = np.maximum(per_m_j, per_m_j[-1] * rises + _LEAST_SHARE_OF_LEVEL * per_m_j[0] * runs)
         return np.asarray(np.hypot(run_m, rise_m) * np.interp(np.arctan2(np.abs(rise_m), run_m), angles_rad, per_m_j))
 
     def _margin_m(self, doublings: int) -> float:

@@ -13,10 +13,14 @@ if TYPE_CHECKING:
     from scenarios.terrain.surface import Surface
 
 EFFECTIVE_EARTH_RADIUS_M = 4 / 3 * 6_371_000.0
+USUAL_HEIGHT_M = 1.5
+"""Of a handset whose height is not known."""
 
 # A delay that is read from the map is trusted only so far: the map is coarse, and is read at an estimate.
 _DISTRUSTED_SHARE = 0.25
 READING_ERROR_M = 2.0
+_BEND_M = 20.0
+"""Times the bend squared. A link that comes over a near edge tells the distance to that edge, and not to its anchor."""
 
 
 class Obstruction(NamedTuple):
@@ -41,7 +45,8 @@ class Obstruction(NamedTuple):
 
     def doubt_m2(self, reading_error_m: float = READING_ERROR_M) -> Floats:
         """The variance that is left in a range once its excess is taken off, as read at a place with this error."""
-        return np.asarray((_DISTRUSTED_SHARE * self.excess_m) ** 2 + (reading_error_m * self.bend) ** 2)
+        from_bend_m = self.bend * (reading_error_m + _BEND_M * self.bend)
+        return np.asarray((_DISTRUSTED_SHARE * self.excess_m) ** 2 + from_bend_m**2)
 
 
 class Ground:

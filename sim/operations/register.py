@@ -4,10 +4,10 @@ import numpy as np
 
 from scenarios.arrays import Bools, Floats, Ints
 from scenarios.schema import Scenario, positions_m
+from scenarios.terrain.ground import USUAL_HEIGHT_M
 
 _CONTRADICTION = 4.0
 """Standard deviations by which evidence must differ before a belief is given up."""
-_USUAL_HEIGHT_M = 1.5
 FRESH_S = 5.0
 """A fix that is older than the latest coarse report by more than this is not used."""
 
@@ -24,7 +24,7 @@ class LocationRegister:
         self._ground = scenario.ground
         low_m, high_m = scenario.plausible_heights_m()
         # On terrain, an antenna that was put on the very ground would seem to lose every link.
-        self._heights_m = low_m if scenario.ground.is_flat else min(max(low_m, _USUAL_HEIGHT_M), high_m), high_m
+        self._heights_m = low_m if scenario.ground.is_flat else min(max(low_m, USUAL_HEIGHT_M), high_m), high_m
         self._on_file_m = np.where(known, positions_m(scenario.users), np.nan)
         count = len(known)
         self._fix_m, self._fix_error_m = np.full((2, 3, count), np.nan)
@@ -46,7 +46,7 @@ class LocationRegister:
         """Bring the file up to date."""
         fresh = self._fix_s >= self._coarse_s - FRESH_S
         fresh &= (self._fix_error_m[:2] <= self._prior_error_m).all(axis=0)  # Far from the anchors the prior is better.
-        coarse_m = np.concatenate([self._coarse_m, np.nan_to_num(self._on_file_m[2:], nan=_USUAL_HEIGHT_M)])
+        coarse_m = np.concatenate([self._coarse_m, np.nan_to_num(self._on_file_m[2:], nan=USUAL_HEIGHT_M)])
         seen_m = np.where(fresh, self._fix_m, coarse_m)
         seen_s = np.where(fresh, self._fix_s, self._coarse_s)
         error_m = np.where(fresh, self._fix_error_m, self._prior_error_m)

@@ -10,7 +10,7 @@ from scenarios.terrain.ground import PLANE, Ground
 from sim.positioning.fixes import Fixes
 from sim.positioning.kernel import values
 from sim.positioning.kernel.solver import solve
-from sim.positioning.map_reading import Ranges, solve_with_the_map
+from sim.positioning.map_reading import MapReader, Ranges
 
 
 def solve_tdoa(
@@ -63,4 +63,4 @@ def solve_tdoa(
 
     if ground.is_flat:
         return solve_ranges(ranges)
-    return solve_with_the_map(solve_ranges, ranges, ground, (low_m, high_m), prior_error_m)
+    return MapReader(solve_ranges, ground, (low_m, high_m)).solve(ranges, prior_error_m)

@@ -38,6 +38,15 @@ class Fixes:
         """Rows to be filled in."""
         return cls(np.full((count, len(_COLUMN)), np.nan), np.zeros(count, np.int8))
 
+    def take(self, rows: Ints) -> "Fixes":
+        """Some of the rows."""
+        return Fixes(self.table[rows], self.reason[rows])
+
+    def put(self, rows: Ints, fixes: "Fixes") -> None:
+        """Replace some of the rows."""
+        self.table[rows] = fixes.table
+        self.reason[rows] = fixes.reason
+
     def column(self, name: str) -> Floats:
         """A column of the table: x, y, z, a covariance such as xy, misfit, or rival_x and so on."""
         return self.table[:, _COLUMN[name]]

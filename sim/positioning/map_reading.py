@@ -9,16 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scenarios.arrays import Floats, Ints
-from scenarios.terrain.ground import READING_ERROR_M, Ground
-from sim.positioning.fixes import Fixes
+from scenarios.arrays import Bools, Floats, Ints
+from scenarios.terrain.ground import READING_ERROR_M, USUAL_HEIGHT_M, Ground
+from sim.positioning.fixes import NO_FIX, Fixes
 
-_USUAL_HEIGHT_M = 1.5
-_MOST_READINGS = 4
+_MOST_READINGS = 5
+_ENOUGH_ANCHORS = 4
+_CLEARLY = 9.2
+"""A hundred times as likely."""
 _MAP_SQUARE_M = np.array([[4.0], [4.0], [1.5]])
 """For a range that is no better than `_COARSE_RANGE_M`, the map is read on this lattice, where answers repeat."""
 _COARSE_RANGE_M = 1.5
-_SETTLED_SIGMAS = 1.0
 
 
 class Ranges(NamedTuple):
@@ -39,55 +40,86 @@ def _on_lattice_m(place_m: Floats, square_m: Floats, lowest_m: float) -> Floats:
     return np.array([east_m, north_m, np.maximum(height_m, lowest_m)])
 
 
-def _corrected(ranges: Ranges, ground: Ground, place_m: Floats, coarse_m: Floats, error_m: float) -> Ranges:
-    """The ranges by the map at places of shape (3, fixes), whose heights are above the ground."""
-    exact_m, coarse_m = (ground.lifted_m(points_m)[:, :, None] for points_m in (place_m, coarse_m))
-    user_m = np.where(ranges.variance_m2 < _COARSE_RANGE_M**2, exact_m, coarse_m)
-    wanted = np.isfinite(ranges.range_m) & np.isfinite(place_m[0, :, None])
-    found = ground.obstruction(user_m, ranges.anchor_m.transpose(2, 0, 1), wanted=wanted)
-    return ranges._replace(
-        range_m=ranges.range_m - found.excess_m, variance_m2=ranges.variance_m2 + found.doubt_m2(error_m)
+def _differ(now: Ranges, before: Ranges) -> Bools:
+    """NaN, for an anchor that was not heard, is no difference."""
+    return np.asarray(
+        (np.abs(now.range_m - before.range_m) + np.abs(now.variance_m2 - before.variance_m2) > 0).any(axis=1)
     )
 
 
-def _reading_place_m(fixes: Fixes, ground: Ground, heights_m: tuple[float, float]) -> Floats:
-    """Noise that puts an antenna on the ground would make the map block every link."""
-    low_m, high_m = heights_m
-    east_m, north_m, height_m = ground.lowered_m(fixes.position_m.T)
-    lowest_m = np.maximum(low_m, np.fmin(3 * fixes.vertical_error_m, _USUAL_HEIGHT_M))
-    return np.array([east_m, north_m, np.minimum(np.maximum(height_m, lowest_m), high_m)])
+def _has_moved(before: Fixes, now: Fixes) -> Bools:
+    """By more than the fix's own error, or than the reading allows for."""
+    allowed_m = np.minimum(np.hypot(now.horizontal_error_m, now.vertical_error_m), READING_ERROR_M)
+    return np.asarray(
+        np.isfinite(allowed_m) & ~(np.linalg.norm(now.position_m - before.position_m, axis=1) <= allowed_m)
+    )
 
 
-def solve_with_the_map(
-    solve: Callable[[Ranges], Fixes],
-    ranges: Ranges,
-    ground: Ground,
-    heights_m: tuple[float, float],
-    prior_error_m: float,
-) -> Fixes:
-    """Solve, read the map at the fixes, and solve again those whose ranges it changes."""
-    usual_m = float(np.clip(_USUAL_HEIGHT_M, *heights_m))
-    place_m = np.array([*ranges.prior_m.T, np.full(len(ranges.prior_m), usual_m)])
-    first_square_m = np.maximum(_MAP_SQUARE_M, prior_error_m * np.array([[1], [1], [0]]))
-    coarse_m = _on_lattice_m(place_m, first_square_m, usual_m)
-    used = _corrected(ranges, ground, place_m, coarse_m, max(prior_error_m, READING_ERROR_M))
-    fixes = solve(used)
-    rows = np.arange(len(place_m.T))
-    for _ in range(_MOST_READINGS - 1):
-        fix_m = _reading_place_m(Fixes(fixes.table[rows], fixes.reason[rows]), ground, heights_m)
-        place_m = np.where(np.isfinite(fix_m), fix_m, place_m)
-        coarse_m = _on_lattice_m(place_m, _MAP_SQUARE_M, usual_m)
-        now = _corrected(ranges.take(rows), ground, place_m, coarse_m, READING_ERROR_M)
-        changed = ((np.abs(now.range_m - used.range_m) > 0) | (np.abs(now.variance_m2 - used.variance_m2) > 0)).any(
-            axis=1
+def _surprise(fixes: Fixes, variance_m2: Floats) -> Floats:
+    """−2 log likelihood: a place that explains precise ranges beats one that has to distrust them."""
+    return np.where(fixes.status == NO_FIX, np.inf, fixes.misfit + np.nansum(np.log(variance_m2), axis=1))
+
+
+class MapReader:
+    """Solves fixes with the map's help. Places have shape (3, fixes), with their height above the ground."""
+
+    def __init__(self, solve: Callable[[Ranges], Fixes], ground: Ground, heights_m: tuple[float, float]) -> None:
+        self._solve, self._ground, self._heights_m = solve, ground, heights_m
+        self._usual_m = float(np.clip(USUAL_HEIGHT_M, *heights_m))
+
+    def _corrected(self, ranges: Ranges, place_m: Floats, error_m: float = READING_ERROR_M) -> Ranges:
+        square_m = np.maximum(_MAP_SQUARE_M, error_m * np.array([[1], [1], [0]]))
+        coarse_m = _on_lattice_m(place_m, square_m, self._usual_m)
+        exact_m, coarse_m = (self._ground.lifted_m(points_m)[:, :, None] for points_m in (place_m, coarse_m))
+        user_m = np.where(ranges.variance_m2 < _COARSE_RANGE_M**2, exact_m, coarse_m)
+        wanted = np.isfinite(ranges.range_m) & np.isfinite(place_m[0, :, None])
+        found = self._ground.obstruction(user_m, ranges.anchor_m.transpose(2, 0, 1), wanted=wanted)
+        variance_m2 = ranges.variance_m2 + found.doubt_m2(error_m)
+        return ranges._replace(range_m=ranges.range_m - found.excess_m, variance_m2=variance_m2)
+
+    def _place_m(self, fixes: Fixes) -> Floats:
+        """Noise that puts an antenna on the ground would make the map block every link."""
+        low_m, high_m = self._heights_m
+        east_m, north_m, height_m = self._ground.lowered_m(fixes.position_m.T)
+        lowest_m = np.maximum(low_m, np.fmin(3 * fixes.vertical_error_m, USUAL_HEIGHT_M))
+        return np.array([east_m, north_m, np.minimum(np.maximum(height_m, lowest_m), high_m)])
+
+    def _settle(self, ranges: Ranges, first: Ranges, place_m: Floats) -> tuple[Fixes, Floats]:
+        """From a first version of the ranges to fixes that agree with the map, and the variances behind those."""
+        fixes = self._solve(first)
+        used, variance_m2 = first, first.variance_m2.copy()
+        rows = np.arange(len(variance_m2))
+        for _ in range(_MOST_READINGS):
+            fix_m = self._place_m(fixes.take(rows))
+            place_m = np.where(np.isfinite(fix_m), fix_m, place_m)
+            now = self._corrected(ranges.take(rows), place_m)
+            changed = np.flatnonzero(_differ(now, used))
+            rows, place_m, used = rows[changed], place_m[:, changed], now.take(changed)
+            again = self._solve(used)
+            moved = np.flatnonzero(_has_moved(fixes.take(rows), again))
+            fixes.put(rows, again)
+            variance_m2[rows] = used.variance_m2
+            rows, place_m, used = rows[moved], place_m[:, moved], used.take(moved)
+            if not rows.size:
+                break
+        return fixes, variance_m2
+
+    def solve(self, ranges: Ranges, prior_error_m: float) -> Fixes:
+        """A prior in a shadow distrusts the very links that would lead out of it, so such fixes get a second start."""
+        prior_m = np.array([*ranges.prior_m.T, np.full(len(ranges.prior_m), self._usual_m)])
+        first = self._corrected(ranges, prior_m, max(prior_error_m, READING_ERROR_M))
+        fixes, variance_m2 = self._settle(ranges, first, prior_m)
+        distrusted = (variance_m2 > 2 * ranges.variance_m2).sum(axis=1)
+        rows = np.flatnonzero(
+            (distrusted > 0) & (np.isfinite(ranges.range_m).sum(axis=1) - distrusted < _ENOUGH_ANCHORS)
         )
-        rows, place_m, used = rows[changed], place_m[:, changed], now.take(np.flatnonzero(changed))
-        before_m = fixes.position_m[rows]
-        again = solve(used)
-        fixes.table[rows], fixes.reason[rows] = again.table, again.reason
-        still = np.linalg.norm(again.position_m - before_m, axis=1) <= _SETTLED_SIGMAS * np.hypot(
-            again.horizontal_error_m, again.vertical_error_m
-        )
-        moving = np.flatnonzero(~still & np.isfinite(again.position_m[:, 0]))
-        rows, place_m, used = rows[moving], place_m[:, moving], used.take(moving)
-    return fixes
+        if rows.size:
+            shadowed = ranges.take(rows)
+            other, other_m2 = self._settle(
+                shadowed, shadowed._replace(variance_m2=shadowed.variance_m2 + 1), prior_m[:, rows]
+            )
+            better = np.flatnonzero(
+                _surprise(other, other_m2) < _surprise(fixes.take(rows), variance_m2[rows]) - _CLEARLY
+            )
+            fixes.put(rows[better], other.take(better))
+        return fixes

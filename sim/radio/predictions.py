@@ -12,7 +12,7 @@ from planner.theory.second_root import second_root_evidence
 from scenarios.arrays import Bools, Floats, Ints
 from scenarios.physics.nprs_layout import weakest_pattern
 from scenarios.physics.propagation import SPEED_OF_LIGHT_MPS
-from scenarios.terrain.ground import Obstruction
+from scenarios.terrain.ground import USUAL_HEIGHT_M, Ground, Obstruction
 from sim.radio.measuring import Toas
 from sim.radio.scene import Scene
 from sim.signal.pattern import Pattern
@@ -67,6 +67,20 @@ def _distinct_fixes(changed: Bools) -> tuple[Ints, Ints]:
     source = np.tile(np.arange(users), occasions)
     source[own] = np.arange(len(own))
     return own, source
+
+
+def _doubt_nearby_m2(ground: Ground, scene: Scene, bound: Bound) -> Floats:
+    """The most that the map says where a user's first fix may fall, shape (slots, users). A shadow may begin there."""
+    users = scene.user_m.shape[2]
+    across_m, down_m = (
+        np.ceil(2 * np.minimum(rmse_m[:users], 50)) for rmse_m in (bound.horizontal_rmse_m, bound.vertical_rmse_m)
+    )
+    east_m, north_m, height_m = ground.lowered_m(scene.user_m[:, 0])
+    lowest_m = np.maximum(height_m - down_m, np.minimum(height_m, USUAL_HEIGHT_M))
+    sides = np.array([[1, -1, 0, 0], [0, 0, 1, -1]])[:, :, None]
+    probe_m = ground.lifted_m(np.array([*([[east_m], [north_m]] + sides * across_m), np.tile(lowest_m, (4, 1))]))
+    anchor_m = scene.anchor_m[:, :1, scene.association.anchors]
+    return np.asarray(ground.obstruction(probe_m[:, :, None], anchor_m).doubt_m2().max(axis=0))
 
 
 def _minor_links(weight: Floats, terrain: Obstruction) -> Bools:
@@ -132,8 +146,9 @@ def predict(links: LinkBudget, scene: Scene, toas: Toas, patterns: Sequence[Patt
         shared_share = bound.shares_of(_by_fix(anchor_error_m2, shape))
 
     map_share = np.zeros(occasions * users)
-    if doubt_m2.any():
-        untested_m2 = doubt_m2 + np.where(budget.terrain.blocked & ~above_threshold, toa_variance_m2, 0)
+    if not links.model.terrain.is_flat:
+        untested_m2 = np.maximum(doubt_m2, _doubt_nearby_m2(links.model.terrain, scene, bound))
+        untested_m2 += np.where(budget.terrain.blocked & ~above_threshold, toa_variance_m2, 0)
         map_share = bound.shares_of(_by_fix(untested_m2, shape)).max(axis=0)
     weight = bound.weight.reshape(slots, occasions, users)
     minor = _minor_links(weight, budget.terrain)

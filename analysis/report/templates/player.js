@@ -7,6 +7,8 @@
   const causes = new Int8Array(bytes(data.causes));
   const servers = new Int16Array(bytes(data.servers));
   const fixes = new Int16Array(bytes(data.fixes));
+  const blocked = new Uint8Array(bytes(data.terrain ? data.terrain.blocked : ""));
+  const relief = new Image();
   const userCount = data.users.length;
   const frameCount = servers.length / userCount;
   const ABSENT = -1, IDLE = 1, NO_FIX = -32768;
@@ -67,6 +69,10 @@
   }
 
   function drawGround() {
+    if (relief.naturalWidth) {
+      const [[west, south], [east, north]] = data.terrain.corners;
+      pen.drawImage(relief, ...screen(west, north), (east - west) * view.scale, (north - south) * view.scale);
+    }
     pen.lineWidth = 1;
     pen.fillStyle = "#d55e0018";
     pen.strokeStyle = "#d55e0088";
@@ -123,14 +129,18 @@
       if (rateCause === ABSENT) continue;
       const hasRate = rateCause <= IDLE, hasFix = fixCause === 0, level = hasRate + hasFix;
       const [x, y] = screen(...userPlace(user, time));
+      const isBlocked = (blocked[cell >> 3] >> (cell & 7)) & 1;
       totals.present++;
       totals.rate += hasRate;
       totals.fix += hasFix;
       pen.lineWidth = 1;
       if (servers[cell] >= 0 && userCount <= 1500) {
-        pen.strokeStyle = userCount > 300 ? "#8a8f9818" : "#8a8f9840";
+        const colour = isBlocked ? SERVICE[0] : data.terrain ? INK : GREY;
+        pen.strokeStyle = colour + (isBlocked ? "c0" : userCount > 300 ? "18" : "40");
+        pen.setLineDash(isBlocked ? [4, 3] : []);
         path([[x, y], cells[servers[cell]]]);
         pen.stroke();
+        pen.setLineDash([]);
       }
       pen.fillStyle = SERVICE[level];
       if (level === 2) {
@@ -155,7 +165,7 @@
         fixText += `, ${Math.hypot(east, north).toPrecision(2)} m off`;
       }
       if (userCount <= 25) label(data.users[user], x, y + 17, "#5f6670");
-      marks.push([x, y, `User ${data.users[user]}: rate ${data.causeNames[rateCause] || "good"}; fix ${fixText}`]);
+      marks.push([x, y, `User ${data.users[user]}: rate ${data.causeNames[rateCause] || "good"}${isBlocked ? " (link blocked)" : ""}; fix ${fixText}`]);
     }
     return totals;
   }
@@ -245,6 +255,8 @@
   }, { passive: false });
   window.addEventListener("resize", () => { resetView(); draw(); });
 
+  relief.addEventListener("load", draw);
+  if (data.terrain) relief.src = data.terrain.picture;
   speed.value = data.duration > 7200 ? "300" : data.duration > 1500 ? "60" : "20";
   resetView();
   draw();

@@ -45,6 +45,9 @@ def _doubts(scenario: Scenario, plans: Sequence[Plan]) -> Iterator[str]:
             f"{counted(len(shadowed), 'user')} will miss their rate, as the line of sight is lost for more than "
             f'{100 * scenario.radio.outage_tolerance:g} % of the time; planner.air_rate = "outage" plans for that.'
         )
+    off = set(scenario.stations_off_the_terrain())
+    if guessed := {user.id for plan in plans for user in plan.users if off & {user.server, *user.anchors}}:
+        yield f"{counted(len(guessed), 'user')} count on a station off the terrain, whose links are guesses."
     if accurate and scenario.radio.multipath != "none" and scenario.stations:
         yield "The accuracies are planned without the multipath."
 

@@ -1,0 +1,151 @@
+"""Cuts through the terrain: along each UAV's route, and along the links of the users who fared worst."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from analysis.report.relief import EARTH
+from analysis.report.style import BLUE, GREY, INK, RED, literal, panels
+from analysis.validation.headlines.wording import VERDICT_WORDS
+from analysis.validation.requirements import VERDICTS
+from planner.plan import Plan, UserPlan
+from scenarios.arrays import Floats
+from scenarios.physics.link_model import LinkModel
+from scenarios.physics.navigation import navigator_for
+from scenarios.schema import Scenario
+from scenarios.terrain.ground import EFFECTIVE_EARTH_RADIUS_M
+from sim.records.run import Run
+
+MOST_ROUTES = 24
+_COLUMNS = 3
+_WORST_USERS = 3
+_SAMPLES = 300
+
+
+def _fill_ground(axes: Any, along_m: Floats, ground_m: Floats, top_m: float) -> None:
+    bottom_m = ground_m.min() - 0.08 * (top_m - ground_m.min())
+    axes.fill_between(along_m, bottom_m, ground_m, color=EARTH, alpha=0.45, lw=0, label="ground")
+    axes.set(ylim=(bottom_m, top_m + 0.06 * (top_m - bottom_m)))
+    axes.margins(x=0.02)
+    axes.locator_params(nbins=4)
+
+
+def _finish(figure: Figure, axes_list: Sequence[Any], used: int, x_label: str) -> Figure:
+    named: dict[str, Any] = {}
+    for axes in axes_list[:used]:
+        handles, names = axes.get_legend_handles_labels()
+        named |= dict(zip(names, handles, strict=True))
+    for axes in axes_list[used:]:
+        axes.remove()
+    figure.supxlabel(x_label, fontsize=9)
+    figure.supylabel("elevation (m)", fontsize=9)
+    figure.legend(list(named.values()), list(named), loc="outside upper center", ncols=len(named))
+    return figure
+
+
+def planned_routes_m(scenario: Scenario, plan: Plan) -> dict[str, Floats]:
+    """Each UAV's way to its post and back, shape (3, corners)."""
+    navigator = navigator_for(scenario)
+    posts = scenario.ground.lifted_m(plan.uav_m).T.tolist()[:MOST_ROUTES]
+    return {
+        uav.id: np.array(navigator.to_post(spot, tuple(post)) + navigator.home(tuple(post), spot)).T
+        for uav, post, spot in zip(plan.uavs, posts, navigator.parking_spots(len(posts)), strict=False)
+    }
+
+
+def flown_routes_m(run: Run) -> dict[str, Floats]:
+    """The first sortie of each UAV that flew."""
+    routes_m = {}
+    for name, track in run.tracks.groupby("uav", sort=False):
+        aloft = ~track["phase"].isin(["ground", "charging"]).to_numpy()
+        if aloft.any():
+            first = int(aloft.argmax())
+            end = first + int(np.append(~aloft[first:], True).argmax())
+            routes_m[str(name)] = track[["x_m", "y_m", "elevation_m"]].to_numpy()[first - 1 : end].T
+    return routes_m
+
+
+def route_profiles(scenario: Scenario, routes_m: Mapping[str, Floats]) -> Figure:
+    """A panel for each route."""
+    assert scenario.terrain is not None
+    shown = list(routes_m.items())[:MOST_ROUTES]
+    figure, axes_list = panels(_COLUMNS, -(-len(shown) // _COLUMNS), height_in=1.7 if len(shown) > _COLUMNS else 2.4)
+    for axes, (name, route_m) in zip(axes_list, shown, strict=False):
+        corners_m = np.concatenate([[0], np.cumsum(np.hypot(*np.diff(route_m[:2])))])
+        along_m = np.linspace(0, max(corners_m[-1], 1), _SAMPLES)
+        ground_m = scenario.ground.elevation_m(*(np.interp(along_m, corners_m, axis) for axis in route_m[:2]))
+        highest_m = ground_m + max(scenario.fleet.altitudes_m)
+        _fill_ground(axes, along_m, ground_m, max(highest_m.max(), route_m[2].max()))
+        axes.plot(along_m, ground_m + scenario.terrain.clearance_m, c=RED, lw=0.7, ls="--", label="clearance")
+        axes.plot(along_m, highest_m, c=GREY, lw=0.7, ls=":", label="highest altitude")
+        axes.plot(corners_m, route_m[2], c=BLUE, lw=1.4, label="route")
+        axes.set_title(literal(name))
+    return _finish(figure, axes_list, len(shown), "distance flown from the base (m)")
+
+
+def _badness(user: dict[str, Any], tolerance: float) -> tuple[int, float]:
+    """The verdict, and then how near the user came to failing, or by how much they did."""
+    ratios = [0.0]
+    for name, result in user["requirements"].items():
+        measured = result["measured"]
+        if name == "rate_bps":
+            ratios.append((result["share_below"] or 0) / tolerance)
+        elif measured:
+            ratios.append(result["required"] / measured if name == "opt_d" else measured / result["required"])
+        else:
+            ratios.append(np.inf)
+    return VERDICTS.index(user["verdict"]), max(ratios)
+
+
+def _telling_links(scenario: Scenario, plan: Plan, user: UserPlan) -> Iterator[tuple[str, Floats, Floats]]:
+    """The server's; then the nearest that are blocked, as those are what the user lacks; then the nearest of all."""
+    anchors: list[Any] = [*scenario.stations, *plan.uavs]
+    user_m, *_ = scenario.ground.lifted_m(np.array([[user.x_m], [user.y_m], [user.z_m]], float)).T
+    anchor_m = scenario.ground.lifted_m(
+        np.array([(anchor.x_m, anchor.y_m, anchor.z_m) for anchor in anchors]).reshape(-1, 3).T
+    )
+    blocked = scenario.ground.obstruction(user_m[:, None], anchor_m).blocked
+    is_server = np.array([anchor.id == user.server for anchor in anchors], bool)
+    for place in np.lexsort((np.linalg.norm(anchor_m.T - user_m, axis=1), ~blocked, ~is_server))[:_COLUMNS]:
+        yield literal(anchors[place].id, 14) + ", the server" * bool(is_server[place]), user_m, anchor_m[:, place]
+
+
+def _draw_link(axes: Any, model: LinkModel, user_m: Floats, anchor_m: Floats) -> str:
+    """Returns what the ground does to the link."""
+    length_m = max(float(np.hypot(*(anchor_m - user_m)[:2])), 1.0)
+    along_m = np.linspace(0, length_m, _SAMPLES)
+    x_m, y_m, ray_m = np.linspace(user_m, anchor_m, _SAMPLES).T
+    spread_m2 = along_m * (length_m - along_m)
+    ground_m = model.terrain.elevation_m(x_m, y_m) + spread_m2 / (2 * EFFECTIVE_EARTH_RADIUS_M)
+    found = model.terrain.obstruction(user_m, anchor_m, model.wavelength_m)
+    _fill_ground(axes, along_m, ground_m, max(ground_m.max(), ray_m.max()))
+    line = {"c": RED, "ls": "--", "label": "blocked link"} if found.blocked else {"c": BLUE, "label": "clear link"}
+    axes.plot([0, length_m], [user_m[2], anchor_m[2]], lw=1.2, marker="o", ms=3, mfc=INK, mec=INK, **line)
+    loss = f"{10 * np.log10(found.loss):.0f} dB lost"
+    return f"{loss}, {found.excess_m:.1f} m late" if found.blocked else loss if found.loss > 1.1 else "clear"
+
+
+def link_profiles(run: Run, users: Sequence[dict[str, Any]]) -> Figure | None:
+    """A row for each of the worst users, as the last plan that holds them has them."""
+    scenario = run.scenario
+    latest = {user.id: (plan, user) for plan in run.plans for user in plan.users if plan.uavs or scenario.stations}
+    asking = [user for user in users if user["requirements"] and user["id"] in latest]
+    worst = sorted(asking, key=lambda user: _badness(user, scenario.radio.outage_tolerance), reverse=True)[
+        :_WORST_USERS
+    ]
+    if not worst:
+        return None
+    model = LinkModel(scenario.radio, scenario.ground)
+    figure, axes_list = panels(_COLUMNS, len(worst), height_in=2.0 if len(worst) > 1 else 2.6)
+    for row, user in zip(axes_list.reshape(-1, _COLUMNS), worst, strict=True):
+        for axes in row:
+            axes.set_visible(False)
+        for axes, (name, *ends_m) in zip(row, _telling_links(scenario, *latest[user["id"]]), strict=False):
+            effect = _draw_link(axes, model, *ends_m)
+            axes.set_title(
+                f"{literal(user['id'], 14)} ({VERDICT_WORDS[user['verdict']]}) to {name}\n{effect}", fontsize=8.5
+            )
+            axes.set_visible(True)
+    return _finish(figure, axes_list, len(axes_list), "distance from the user (m)")
