@@ -110,7 +110,10 @@ def run_figures(validation: "Validation") -> dict[str, Figure]:
 
 
 def _terrain_figures(validation: "Validation") -> Iterator[tuple[str, Figure]]:
+    from analysis.report.shadows import shadow_maps
+
     run = validation.run
+    yield "shadows", shadow_maps(run.scenario, run.plan)
     if routes_m := profiles.flown_routes_m(run):
         yield "routes", profiles.route_profiles(run.scenario, routes_m)
     if links := profiles.link_profiles(run, validation.summary["users"]):

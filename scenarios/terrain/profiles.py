@@ -42,7 +42,7 @@ class Traced(NamedTuple):
     anchor_horizon: int
 
 
-class _Profile(NamedTuple):
+class Profile(NamedTuple):
     """The line from a user to an anchor. Sample i lies i steps from the user."""
 
     elevation_m: Floats
@@ -77,7 +77,7 @@ class _Stretch(NamedTuple):
 
 
 @compiled_step
-def _profile_between(surface: Surface, peaks: Peaks, sampling: Sampling, user_m: Point, anchor_m: Point) -> _Profile:
+def profile_between(surface: Surface, peaks: Peaks, sampling: Sampling, user_m: Point, anchor_m: Point) -> Profile:
     """Lay a profile through the raster."""
     user_x_m, user_y_m, user_z_m = user_m
     anchor_x_m, anchor_y_m, anchor_z_m = anchor_m
@@ -87,7 +87,7 @@ def _profile_between(surface: Surface, peaks: Peaks, sampling: Sampling, user_m:
     row = grid_place(surface, ROW, user_x_m, user_y_m)
     columns_per_step = share * (grid_place(surface, COLUMN, anchor_x_m, anchor_y_m) - column)
     rows_per_step = share * (grid_place(surface, ROW, anchor_x_m, anchor_y_m) - row)
-    return _Profile(
+    return Profile(
         elevation_m=surface.elevation_m,
         peaks=peaks,
         column=column,
@@ -105,7 +105,7 @@ def _profile_between(surface: Surface, peaks: Peaks, sampling: Sampling, user_m:
 
 
 @compiled_step
-def _above_ray_m(profile: _Profile, sample: int) -> float:
+def above_ray_m(profile: Profile, sample: int) -> float:
     """The ground at a sample, with the Earth's bulge, over the direct ray."""
     along_m = sample * profile.step_m
     column = profile.column + sample * profile.columns_per_step
@@ -115,7 +115,7 @@ def _above_ray_m(profile: _Profile, sample: int) -> float:
 
 
 @compiled_step
-def _stays_under(profile: _Profile, bar: _Bar, near: int, far: int, level: int) -> bool:
+def _stays_under(profile: Profile, bar: _Bar, near: int, far: int, level: int) -> bool:
     """Whether no sample from `near` to `far` can pass the bar."""
     rows, columns = profile.elevation_m.shape
     column = profile.column + (near if profile.columns_per_step > 0 else far) * profile.columns_per_step
@@ -131,7 +131,7 @@ def _stays_under(profile: _Profile, bar: _Bar, near: int, far: int, level: int) 
 
 
 @compiled_step
-def _next_stretch(profile: _Profile, bar: _Bar, first: int, end: int, direction: int, level: int) -> _Stretch:
+def _next_stretch(profile: Profile, bar: _Bar, first: int, end: int, direction: int, level: int) -> _Stretch:
     """The next few samples that might pass the bar; they lie beyond `end` if there are none."""
     top = len(profile.peaks.start) - 1
     while (end - first) * direction >= 0:
@@ -147,7 +147,7 @@ def _next_stretch(profile: _Profile, bar: _Bar, first: int, end: int, direction:
 
 
 @compiled_step
-def _clear_nu(profile: _Profile, wavelength_m: float) -> tuple[float, int]:
+def _clear_nu(profile: Profile, wavelength_m: float) -> tuple[float, int]:
     """ν of a path that is clear; or else the first sample that blocks it, which is 0 for none."""
     per_nu = math.sqrt(0.5 * wavelength_m / profile.length_m) if wavelength_m > 0 else 0.0
     zone = -LOSSLESS_NU * per_nu
@@ -157,7 +157,7 @@ def _clear_nu(profile: _Profile, wavelength_m: float) -> tuple[float, int]:
             profile, _Bar(0.0, 0.0, zone), stretch.last + 1, profile.last, _FROM_USER, stretch.level
         )
         for sample in range(stretch.first, stretch.last + 1):
-            above_m = _above_ray_m(profile, sample)
+            above_m = above_ray_m(profile, sample)
             if above_m > 0:
                 return 0.0, sample
             spread_m2 = sample * profile.step_m * (profile.length_m - sample * profile.step_m)
@@ -167,17 +167,17 @@ def _clear_nu(profile: _Profile, wavelength_m: float) -> tuple[float, int]:
 
 
 @compiled_step
-def _horizon(profile: _Profile, known: int, first: int, end: int, direction: int) -> tuple[float, int]:
+def _horizon(profile: Profile, known: int, first: int, end: int, direction: int) -> tuple[float, int]:
     """The steepest slope over the direct ray as seen from one end, and its sample. `known` is one that blocks."""
     end_m = 0.0 if direction == _FROM_USER else profile.length_m
-    steepest = _above_ray_m(profile, known) / abs(known * profile.step_m - end_m)
+    steepest = above_ray_m(profile, known) / abs(known * profile.step_m - end_m)
     stretch = _Stretch(0, first - direction, _FIRST_LEVEL)
     while (end - stretch.last) * direction > 0:
         bar = _Bar(steepest * end_m, steepest * direction, 0.0)
         stretch = _next_stretch(profile, bar, stretch.last + direction, end, direction, stretch.level)
         for place in range((stretch.last - stretch.first) * direction + 1):
             sample = stretch.first + place * direction
-            above_m, away_m = _above_ray_m(profile, sample), abs(sample * profile.step_m - end_m)
+            above_m, away_m = above_ray_m(profile, sample), abs(sample * profile.step_m - end_m)
             if above_m > steepest * away_m:
                 steepest, known = above_m / away_m, sample
     return steepest, known
@@ -198,10 +198,10 @@ def _add_corner(corners_m: Floats, count: int, along_m: float, above_m: float) -
 
 
 @compiled_step
-def _excess_m(profile: _Profile, user_horizon: int, anchor_horizon: int, corners_m: Floats) -> float:
+def _excess_m(profile: Profile, user_horizon: int, anchor_horizon: int, corners_m: Floats) -> float:
     """The string runs from the user to their horizon, over the hull of what lies between, and from the anchor's."""
     near_m, far_m = user_horizon * profile.step_m, anchor_horizon * profile.step_m
-    near_above_m, far_above_m = _above_ray_m(profile, user_horizon), _above_ray_m(profile, anchor_horizon)
+    near_above_m, far_above_m = above_ray_m(profile, user_horizon), above_ray_m(profile, anchor_horizon)
     count = _add_corner(corners_m, 0, 0.0, 0.0)
     count = _add_corner(corners_m, count, near_m, near_above_m)
     stretch = _Stretch(0, user_horizon, _FIRST_LEVEL)
@@ -211,7 +211,7 @@ def _excess_m(profile: _Profile, user_horizon: int, anchor_horizon: int, corners
         bar = _Bar(above_m - slope * along_m, slope, 0.0)
         stretch = _next_stretch(profile, bar, stretch.last + 1, anchor_horizon - 1, _FROM_USER, stretch.level)
         for sample in range(stretch.first, stretch.last + 1):
-            above_m = _above_ray_m(profile, sample)
+            above_m = above_ray_m(profile, sample)
             if above_m > bar.at_user_m + slope * sample * profile.step_m:
                 count = _add_corner(corners_m, count, sample * profile.step_m, above_m)
     count = _add_corner(corners_m, count, far_m, far_above_m)
@@ -225,7 +225,13 @@ def _excess_m(profile: _Profile, user_horizon: int, anchor_horizon: int, corners
 
 
 @compiled_step
-def _loss(nu: float, length_m: float) -> float:
+def blocked_nu(profile: Profile, from_user: float, from_anchor: float, wavelength_m: float) -> float:
+    """ν of the one edge where the two horizons' slopes over the direct ray meet."""
+    return math.sqrt(2 * profile.length_m * from_user * from_anchor / wavelength_m)
+
+
+@compiled_step
+def bullington_loss(nu: float, length_m: float) -> float:
     """Bullington's loss, as a factor."""
     if not nu > LOSSLESS_NU:
         return 1.0
@@ -242,8 +248,8 @@ def most_corners(sampling: Sampling, user_m: Point, anchor_m: Point) -> int:
 
 
 @compiled_step
-def _likely_blocking(profile: _Profile, guess: int, otherwise: int) -> int:
-    return guess if 0 < guess <= profile.last and _above_ray_m(profile, guess) > 0 else otherwise
+def _likely_blocking(profile: Profile, guess: int, otherwise: int) -> int:
+    return guess if 0 < guess <= profile.last and above_ray_m(profile, guess) > 0 else otherwise
 
 
 @compiled_step
@@ -260,17 +266,19 @@ def obstruct(
 
     `corners_m` is scratch space of two rows, or empty for no string.
     """
-    profile = _profile_between(surface, peaks, sampling, user_m, anchor_m)
+    profile = profile_between(surface, peaks, sampling, user_m, anchor_m)
     first = 1
     blocking = _likely_blocking(profile, before.user_horizon, 0)
     if not blocking:
         nu, first = _clear_nu(profile, sampling.wavelength_m)
         if not first:
-            return Traced(_loss(nu, profile.length_m), 0.0, 0.0, 0, 0)
+            return Traced(bullington_loss(nu, profile.length_m), 0.0, 0.0, 0, 0)
         blocking = first
     from_user, user_horizon = _horizon(profile, blocking, first, profile.last, _FROM_USER)
     blocking = _likely_blocking(profile, max(profile.last - before.anchor_horizon, user_horizon), user_horizon)
     from_anchor, anchor_horizon = _horizon(profile, blocking, profile.last, user_horizon, _FROM_ANCHOR)
-    nu = math.sqrt(2 * profile.length_m * from_user * from_anchor / sampling.wavelength_m)
+    nu = blocked_nu(profile, from_user, from_anchor, sampling.wavelength_m)
     excess_m = _excess_m(profile, user_horizon, anchor_horizon, corners_m) if corners_m.size else 0.0
-    return Traced(_loss(nu, profile.length_m), excess_m, from_user, user_horizon, profile.last - anchor_horizon)
+    return Traced(
+        bullington_loss(nu, profile.length_m), excess_m, from_user, user_horizon, profile.last - anchor_horizon
+    )

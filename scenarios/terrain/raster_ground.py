@@ -23,6 +23,7 @@ from scenarios.threads import in_pieces
 _LONGEST_STEP_M = 15.0
 _FIT_POINTS = 9
 _LINKS_PER_PIECE = 4000
+_RAYS_PER_SAMPLE, _MOST_RAY_SAMPLES = 2, 20_000_000
 _NO_MEMO = np.zeros((0, 0), np.uint64)
 
 
@@ -148,6 +149,23 @@ class RasterGround(Ground):
     ) -> Obstruction:
         """The same, for a mass of links that will not be asked about again."""
         return self.trace(user_m, anchor_m, self.sampling(wavelength_m), wanted, with_excess)
+
+    def loss_map(self, anchor_m: Floats, x_m: Floats, y_m: Floats, height_m: float, wavelength_m: float) -> Floats:
+        """From one anchor to a user at each point of a grid, shape (y, x). Deep in a shadow it may be a little low."""
+        from scenarios.terrain import sweep
+
+        sampling = self.sampling(wavelength_m)
+        east_m, north_m, up_m = map(float, anchor_m)
+        x_m, y_m = (np.array(axis, float) for axis in (x_m, y_m))
+        samples = int(np.hypot(np.abs(x_m - east_m).max(), np.abs(y_m - north_m).max()) / sampling.step_m) + 2
+        count = min(samples * _RAYS_PER_SAMPLE, _MOST_RAY_SAMPLES // samples + 1)
+        rays = sweep.Rays((east_m, north_m, up_m), float(height_m), np.zeros((count, samples, 2), np.int32))
+        loss = np.empty((len(y_m), len(x_m)))
+        arguments = (self.surface, self._peaks, sampling, rays)
+        pieces = loss.size // _LINKS_PER_PIECE
+        in_pieces(lambda first, end: sweep.cast(*arguments, first, end), count, pieces)
+        in_pieces(lambda first, end: sweep.shade(*arguments, x_m, y_m, first, end, loss), len(y_m), pieces)
+        return loss
 
     def trace(
         self,

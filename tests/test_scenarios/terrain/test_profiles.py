@@ -100,3 +100,17 @@ def test_odd_ends_give_numbers(tmp_path):
     found = ground.obstruction(user_m[:, None], odd_m, WAVELENGTH_M)
     assert found.blocked.tolist() == [False, False, True, True, False]
     assert np.isfinite(found).all()
+
+
+@pytest.mark.parametrize(("seed", "relief_m"), [(7, 40), (8, 250)])
+def test_an_anchors_map_is_that_of_its_links(tmp_path, seed, relief_m):
+    ground = ground_of(local_raster(tmp_path / "t.tif", rough(seed, relief_m, 8), span_m=(0, 3000)))
+    anchor_m = ground.lifted_m(np.array([1100, 1700, 40.0]))
+    x_m, y_m = np.linspace(20, 2980, 150), np.linspace(20, 2980, 120)
+    user_m = ground.lifted_m(np.array([*np.meshgrid(x_m, y_m), np.full((120, 150), 1.5)]))
+    traced = ground.obstruction(user_m, anchor_m[:, None, None], WAVELENGTH_M)
+    under_db = 10 * np.log10(traced.loss / ground.loss_map(anchor_m, x_m, y_m, 1.5, WAVELENGTH_M))
+    assert 0.1 < traced.blocked.mean() < 0.98
+    assert under_db[~traced.blocked] == pytest.approx(0, abs=1e-9)
+    assert under_db.min() > -1e-9
+    assert (under_db < 1).mean() > 0.98
