@@ -22,7 +22,7 @@ _INTRODUCTION = """\
 <!-- Written from the schema by `make docs`. Edit the schema, not this page. -->
 
 A scenario is a TOML file. Every key carries its unit, every default is the paper's model, and an unknown key is an
-error. x runs east, y north, and z up from flat ground. `ilacsim scenarios paper` prints one to start from.
+error. x runs east, y north, and z up from the ground beneath. `ilacsim scenarios paper` prints one to start from.
 
 `--set KEY=VALUE` overrides a dotted key with a TOML value or a bare word:
 

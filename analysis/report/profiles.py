@@ -39,9 +39,10 @@ def _finish(figure: Figure, axes_list: Sequence[Any], used: int, x_label: str) -
         named |= dict(zip(names, handles, strict=True))
     for axes in axes_list[used:]:
         axes.remove()
+    figure.set_layout_engine("tight", rect=(0, 0, 1, 1 - 0.35 / figure.get_figheight()))  # Far quicker for many panels.
     figure.supxlabel(x_label, fontsize=9)
     figure.supylabel("elevation (m)", fontsize=9)
-    figure.legend(list(named.values()), list(named), loc="outside upper center", ncols=len(named))
+    figure.legend(list(named.values()), list(named), loc="upper center", ncols=len(named))
     return figure
 
 

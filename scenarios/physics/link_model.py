@@ -3,6 +3,7 @@
 Positions have shape (3, ...) and broadcast against each other.
 """
 
+from collections import deque
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,6 +15,7 @@ from scenarios.settings import Radio
 from scenarios.terrain.ground import PLANE, Ground, Obstruction
 
 _LOSS_LIMIT_DB = 300.0
+_KEPT_ANSWERS = 4
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,7 @@ class LinkModel:
         self.terrain = terrain
         self.wavelength_m = propagation.SPEED_OF_LIGHT_MPS / radio.carrier_hz
         self._extra_loss_db = extra_loss_db
+        self._latest: deque[tuple[Floats, Floats, Obstruction]] = deque(maxlen=_KEPT_ANSWERS)
         environment = propagation.environment(radio)
         self.air_sight = Sight(environment.los_attenuation, environment.nlos_attenuation)
 
@@ -84,13 +87,22 @@ class LinkModel:
         los_probability = propagation.los_probability(self.radio, propagation.elevation_sine(offset_m, length_m))
         return self._at_the_site(user_m, uav_m, gain, los_probability, self.air_sight)
 
+    def _obstruction(self, user_m: Floats, anchor_m: Floats) -> Obstruction:
+        """The same links are asked about several times in a row: for their gain, their rate and their budget."""
+        for known_user_m, known_anchor_m, found in self._latest:
+            if np.array_equal(known_anchor_m, anchor_m) and np.array_equal(known_user_m, user_m):
+                return found
+        found = self.terrain.obstruction(user_m, anchor_m, self.wavelength_m)
+        self._latest.appendleft((user_m.copy(), anchor_m.copy(), found))
+        return found
+
     def _at_the_site(
         self, user_m: Floats, anchor_m: Floats, gain: Floats, los_probability: Floats | float, sight: Sight
     ) -> MeanLinks:
         gain = gain / self.own_loss(user_m, anchor_m)
         if self.terrain.is_flat:
             return MeanLinks(gain, los_probability, sight)
-        terrain = self.terrain.obstruction(user_m, anchor_m, self.wavelength_m)
+        terrain = self._obstruction(user_m, anchor_m)
         delay_s = terrain.excess_m / propagation.SPEED_OF_LIGHT_MPS
         return MeanLinks(gain / terrain.loss, los_probability, sight, delay_s, terrain)
 

@@ -4,11 +4,12 @@ GDAL can follow a file to other files and to the network. So the format is told 
 may open it, GDAL sees no file beside it, and the usual companions are read here as plain text.
 """
 
+import io
 import re
 import warnings
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
@@ -32,12 +33,19 @@ from scenarios.places import Terrain
 
 _FORMATS = "Give a GeoTIFF, an SRTM .hgt file or an ESRI ASCII grid."
 _NO_PICTURE = "Give the elevation model itself, with one band of heights."
-_GDAL_ALONE = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR", "GDAL_PAM_ENABLED": "NO", "GTIFF_REPORT_COMPD_CS": "YES"}
+# An ASCII grid that was taken for integers would have 0 in place of each NaN.
+_GDAL_ALONE = {
+    "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR",
+    "GDAL_PAM_ENABLED": "NO",
+    "GTIFF_REPORT_COMPD_CS": "YES",
+    "AAIGRID_DATATYPE": "Float32",
+}
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _PICTURES = (b"\x89PNG", b"\xff\xd8\xff", b"GIF8", b"RIFF")
 _PACKED = (b"PK\x03\x04", b"\x1f\x8b")
 _RASTER_SUFFIXES = (".hgt", ".tif", ".tiff", ".asc")
 _HEAD_BYTES = 2000
+_GRID_KEY = rb"\s*(ncols|nrows|[xy]ll(corner|center)|cellsize|dx|dy|nodata_value)\s"
 _LOWEST_M, _HIGHEST_M = -500.0, 9000.0
 """No land lies beyond these; such a value stands for "no data", whether or not the file says so."""
 _UNITS_M = {
@@ -96,7 +104,7 @@ def _driver(name: str, head: bytes) -> str:
         return "GTiff"
     if head.startswith(_PICTURES):
         raise InputError(name, "is a picture, not an elevation model", _NO_PICTURE)
-    if re.match(rb"(ncols|nrows|xll(corner|center)|cellsize)\s", text):
+    if re.match(_GRID_KEY, text):
         return "AAIGrid"
     if re.match(rb"<[?!a-z][\x09-\x7e]{8}", text):
         cause = "is XML; a VRT or a service description points at other files or at a network, which is not followed"
@@ -113,10 +121,21 @@ def _tile_name(name: str) -> str:
     return f"{found[-1]}.hgt"
 
 
+def _refuse_words(name: str, lines: Iterable[bytes]) -> None:
+    """GDAL reads whatever is no number in an ASCII grid as an elevation of 0."""
+    for number, line in enumerate(lines, start=1):
+        if line.translate(None, b"0123456789+-.,eE \t\r\n\x1a") and not re.match(_GRID_KEY, line, re.IGNORECASE):
+            for word in re.findall(rb"\S*[^\d\s+.,eE-]\S*", line):
+                if word.lower() not in (b"nan", b"-nan", b"null"):
+                    cause = f"{word.decode('latin-1')[:20]!r} is not a number"
+                    raise InputError(f"{name}: line {number}", cause, "Write voids as the NODATA_value.")
+
+
 def _in_memory(stack: ExitStack, name: str, content: bytes) -> Any:
     driver = _driver(name, content[:_HEAD_BYTES])
     if driver == "AAIGrid":
         content = decode(content, name).lstrip().encode()
+        _refuse_words(name, io.BytesIO(content))
     file = stack.enter_context(MemoryFile(content, filename=_tile_name(name) if driver == "SRTMHGT" else "tile"))
     return stack.enter_context(file.open(driver=driver))
 
@@ -167,6 +186,9 @@ def _rasters(stack: ExitStack, path: Path) -> Iterator[tuple[str, Any, dict[str,
     }
     driver = None if head.startswith(_PACKED) else _driver(str(path), head)
     if driver == "GTiff" or (driver == "AAIGrid" and head[:1].isalpha() and b"\0" not in head):
+        if driver == "AAIGrid":
+            with path.open("rb") as stream:
+                _refuse_words(str(path), stream)
         yield str(path), stack.enter_context(rasterio.open(path.absolute(), driver=driver)), companions
     else:
         yield str(path), _in_memory(stack, str(path), read_bytes(path)), companions

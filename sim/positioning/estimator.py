@@ -7,10 +7,14 @@ from numpy.typing import ArrayLike
 
 from scenarios.arrays import Floats
 from scenarios.terrain.ground import PLANE, Ground
+from scenarios.threads import in_pieces
 from sim.positioning.fixes import Fixes
 from sim.positioning.kernel import values
 from sim.positioning.kernel.solver import solve
 from sim.positioning.map_reading import MapReader, Ranges
+
+_LINKS_PER_PIECE = 8000
+"""On terrain each fix is solved several times, so the cores share the work."""
 
 
 def solve_tdoa(
@@ -58,7 +62,14 @@ def solve_tdoa(
 
     def solve_ranges(ranges: Ranges) -> Fixes:
         fixes = Fixes.blank(len(ranges.range_m))
-        solve(*ranges, options, fixes.table.reshape(-1).view(values.RESULT), fixes.reason)
+        results = fixes.table.reshape(-1).view(values.RESULT)
+
+        def solve_part(first: int, end: int) -> None:
+            part = slice(first, end)
+            anchor_m, range_m, variance_m2, prior_m = ranges.take(part)
+            solve(anchor_m, range_m, variance_m2, prior_m, options, results[part], fixes.reason[part])
+
+        in_pieces(solve_part, len(results), 1 if ground.is_flat else ranges.range_m.size // _LINKS_PER_PIECE)
         return fixes
 
     if ground.is_flat:

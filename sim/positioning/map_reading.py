@@ -30,7 +30,7 @@ class Ranges(NamedTuple):
     variance_m2: Floats
     prior_m: Floats
 
-    def take(self, rows: Ints) -> "Ranges":
+    def take(self, rows: Ints | slice) -> "Ranges":
         """Some of the fixes."""
         return Ranges(*(values[rows] for values in self))
 

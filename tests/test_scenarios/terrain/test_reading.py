@@ -245,3 +245,15 @@ def test_the_ground_goes_with_the_scenario(tmp_path):
 def test_a_post_cannot_be_under_the_clearance(tmp_path):
     with pytest.raises(ilacsim.InputError, match=r"20 m is under terrain\.clearance_m"):
         case(**on(local_raster(tmp_path / "t.tif", tilted_m)), fleet__altitudes_m=[20, 100])
+
+
+def test_an_ascii_grid_with_a_word_or_a_missing_row_is_refused(tmp_path):
+    header = "ncols 3\nnrows 3\nxllcorner -300\nyllcorner -300\ncellsize 400\nNODATA_value -9999\n"
+    path = tmp_path / "t.asc"
+    path.write_text(header + "5 5 5\n5 * 5\n5 5 5\n")
+    assert "t.asc: line 8: '*' is not a number" in refusal(path)
+    path.write_text(header + "5 5 5\n5 5 5\n")
+    assert "is damaged" in refusal(path)
+    for void in ("-9999", "NaN", "null"):
+        path.write_text(header + f"5 5 5\n5 {void} 5\n5 5 5\n")
+        assert case(**on(path)).ground.elevation_m(300, 300) == pytest.approx(5)

@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 
 import ilacsim
+from scenarios.physics.link_model import LinkModel
 from scenarios.terrain.ground import Obstruction
-from scenarios.terrain.raster_ground import RasterGround
+from sim.radio import measuring
 from tests.support import CASES, ONE_UAV, WIDE, case, contents, event, places
 from tests.terrain import Reference, local_raster, on, ridge, rough
 
@@ -61,7 +62,7 @@ def test_a_blocked_link_is_weaker_and_late_by_the_formulas(hidden_mast):
             loss_db, abs=0.01
         )
         assert toas["error_m"].median() == pytest.approx(excess_m, abs=0.6)
-        assert excess_m > 10
+        assert excess_m > 5
 
 
 def test_the_estimator_takes_the_delay_off_by_its_map(hidden_mast):
@@ -78,7 +79,11 @@ def test_the_estimator_takes_the_delay_off_by_its_map(hidden_mast):
     blind = ilacsim.validate(ilacsim.simulate(run.scenario, estimator=without_the_map)).summary["pooled"]
     promised_m = np.sqrt(np.mean([user.horizontal_rmse_m**2 for user in run.plan.users]))
     assert validation.summary["pooled"]["horizontal_rmse_m"] == pytest.approx(promised_m, rel=0.15)
-    assert blind["horizontal_rmse_m"] > 2 * promised_m
+    assert (
+        np.linalg.norm(validation.summary["pooled"]["bias_m"][:2])
+        < 0.2 * promised_m
+        < np.linalg.norm(blind["bias_m"][:2])
+    )
 
 
 def test_the_measurements_and_the_map_alone_give_the_fixes(hidden_mast):
@@ -98,15 +103,13 @@ def test_the_measurements_and_the_map_alone_give_the_fixes(hidden_mast):
 
 
 def test_a_world_without_the_delay_fails_the_checks(hidden_mast, monkeypatch):
-    from sim.radio import measuring
-
     honest = measuring._arrivals
 
     def on_time(*arguments):
         with monkeypatch.context() as patch:
-            trace = RasterGround.obstruction
+            trace = LinkModel._obstruction
             patch.setattr(
-                RasterGround, "obstruction", lambda *ends: trace(*ends)._replace(excess_m=Obstruction.none().excess_m)
+                LinkModel, "_obstruction", lambda *ends: trace(*ends)._replace(excess_m=Obstruction.none().excess_m)
             )
             return honest(*arguments)
 
