@@ -7,7 +7,7 @@ import numpy as np
 
 from planner.cover.budget import Budget
 from planner.search import carriers
-from planner.search.hills import joint_search
+from planner.search.sparing import joint_search
 from planner.search.joint import unattainable
 from planner.search.margin import prefer_line_of_sight, widen_margins
 from planner.search.own_method import omissions, own_cover
