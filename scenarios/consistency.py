@@ -79,15 +79,15 @@ def _check_radio(scenario: Scenario) -> None:
         )
     if not nprs_subframes(positioning).size:
         raise InputError("positioning.bitmap", "leaves no subframe for NPRS", "Set more bits to 1.")
-    needs_a_signal = radio.multipath != "none" or radio.frequency_offset_hz or positioning.interference
-    if positioning.fidelity == "statistical" and needs_a_signal:
-        raise InputError(
-            "positioning.fidelity",
-            "`statistical` has no signal for multipath, a frequency offset or interference to act on",
-            "Use `subframes` or `samples`.",
-        )
-    if radio.multipath != "none" and not radio.fading:
-        raise InputError("radio.fading", "multipath taps always fade", "Leave fading on, or multipath off.")
+    if positioning.fidelity == "statistical" and radio.frequency_offset_hz:
+        cause = "`statistical` has no signal for a frequency offset to act on"
+        raise InputError("positioning.fidelity", cause, "Use `subframes` or `samples`.")
+    if (radio.multipath != "none" or radio.rician_k_db is not None) and not radio.fading:
+        raise InputError("radio.fading", "scattered paths always fade", "Leave fading on, or multipath and K off.")
+    low_m, high_m = scenario.plausible_heights_m()
+    if positioning.assumed_height_error_m and not low_m <= positioning.assumed_height_m <= high_m:
+        cause = f"{positioning.assumed_height_m:g} m is outside the height limits, {low_m:g} to {high_m:g} m"
+        raise InputError("positioning.assumed_height_m", cause, "Correct it, or widen positioning.height_limits_m.")
 
 
 def _note_nprs(scenario: Scenario) -> None:

@@ -55,7 +55,7 @@ def load_scenario(source: ScenarioLike, overrides: Overrides = (), *, seed: int 
     folder = Path()
     label = "scenario"
     if isinstance(source, Scenario):
-        data = source.model_dump(mode="json", exclude_none=True)
+        data = source.as_keys(only_given=changes.get("profile", source.profile) != source.profile)
         label = source.source
     elif isinstance(source, Mapping):
         data = copy.deepcopy(dict(source))
@@ -203,7 +203,7 @@ def scenario_toml(scenario: Scenario) -> str:
     """The text of a file that loads as this scenario."""
     import tomli_w
 
-    data = scenario.model_dump(mode="json", exclude_none=True)
+    data = scenario.as_keys()
     return tomli_w.dumps({key: value for key, value in data.items() if value != []})
 
 

@@ -12,6 +12,7 @@ from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 from scenarios import limits
+from scenarios.field_profile import FIELD
 from scenarios.key_errors import nested_model
 from scenarios.physics import propagation
 from scenarios.schema import Scenario
@@ -32,6 +33,15 @@ error. x runs east, y north, and z up from the ground beneath. `ilacsim scenario
 | `--set users.u3.rate_bps=2e6` | Sets it in one entry of a list, by id or by number from 1 |
 | `--set users.rate_bps=2e6` | Sets it in every entry |
 | `--set fleet.size=` | Restores the default |
+"""
+_FIELD_PROFILE = """
+## The field profile
+
+`profile = "field"` changes these defaults and nothing else: any key still wins, and `false` unsets a number.
+The standards' values are second-hand; see [the field model](field.md#sources).
+
+| Key | Value | Source |
+|---|---|---|
 """
 
 
@@ -59,6 +69,10 @@ def _section(title: str, path: str, model: type[BaseModel]) -> Iterator[str]:
 def reference_markdown() -> str:
     """The whole page."""
     lines = [_INTRODUCTION.rstrip(), *_section("Top level", "", Scenario)]
+    lines += [_FIELD_PROFILE.rstrip()]
+    lines += [
+        f"| `{default.table}.{default.name}` | `{json.dumps(default.value)}` | {default.source} |" for default in FIELD
+    ]
     lines += [
         "\n## Environments\n\n| Preset | `los_a` | `los_b` | `los_attenuation` | `nlos_attenuation` |",
         "|---" * 5 + "|",

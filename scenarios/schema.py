@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
-from pydantic import PrivateAttr
+from pydantic import PrivateAttr, model_validator
 
 from scenarios.arrays import Floats
+from scenarios.field_profile import FIELD, with_field_defaults
 from scenarios.places import Area, Event, NoFlyZone, Origin, RandomUsers, Station, StationFile, Terrain, User, UserFile
 from scenarios.settings import Controller, Count, Fleet, Number, Planner, Positioning, Radio, Table, Text, key
 from scenarios.terrain.ground import PLANE, Ground
@@ -24,6 +25,9 @@ class Scenario(Table):
     format: Literal[1] = key(SCENARIO_FORMAT, "Version of this file format.")
     name: Text = key("", "Title of reports. Unset: the file's name.", max_length=300)
     description: str = key("", "The story, shown in the report.")
+    profile: Literal["paper", "field"] = key(
+        "paper", "Whose defaults: the paper's ideal world, or [a real network's](#the-field-profile)."
+    )
     seed: Count = key(1, "Seed of every random stream.", ge=0, le=2**63 - 1)
     duration_s: Number = key(900.0, "Simulated time.", gt=0)
     mast_radius_m: Number = key(2.0, "Stations this close together are sectors of one mast.", ge=0, le=1e4)
@@ -45,6 +49,12 @@ class Scenario(Table):
 
     _source: str = PrivateAttr("scenario")
     _ground: Ground = PrivateAttr(default_factory=lambda: PLANE)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_the_profile(cls, data: Any) -> Any:
+        is_field = isinstance(data, dict) and str(data.get("profile")).strip().lower() == "field"
+        return with_field_defaults(data) if is_field else data
 
     def __eq__(self, other: object) -> bool:
         """Scenarios are equal when their keys are, wherever they were read from."""
@@ -80,6 +90,28 @@ class Scenario(Table):
             "edge, so their elevations and links are guesses."
         )
         return [*self.ground.notes, *[unknown] * bool(off)]
+
+    def as_keys(self, only_given: bool = False) -> dict[str, Any]:
+        """Plain values that load as this scenario."""
+        data = self.model_dump(mode="json", exclude_none=True, exclude_unset=only_given)
+        for default in FIELD if self.profile == "field" else ():
+            table = data.setdefault(default.table, {})
+            table.setdefault(default.name, False)
+            if only_given and table[default.name] == default.value:
+                del table[default.name]
+        return data
+
+    def departures_from_the_profile(self) -> list[str]:
+        """The field profile's keys that have another value here."""
+        values = ((default, getattr(getattr(self, default.table), default.name)) for default in FIELD)
+        return [f"{default.name} = {_as_typed(value)}" for default, value in values if value != default.value]
+
+    @property
+    def is_predicted(self) -> bool:
+        """Whether the CRLB leaves out so much that accuracies are predicted from the models' statistics instead."""
+        radio = self.radio
+        has_real_links = radio.multipath != "none" or radio.ground_model != "paper" or radio.rician_k_db is not None
+        return has_real_links or self.positioning.assumed_height_error_m is not None
 
     @property
     def user_count(self) -> int:
@@ -173,6 +205,10 @@ class Scenario(Table):
             if event.type in ("user_appears", "user_leaves"):
                 first.setdefault(event.id, event.type)
         return {user for user, kind in first.items() if kind == "user_appears"}
+
+
+def _as_typed(value: Any) -> str:
+    return "false" if value is None or value is False else f"{value:g}" if isinstance(value, float) else str(value)
 
 
 def positions_m(places: tuple[Station, ...] | tuple[User, ...]) -> Floats:

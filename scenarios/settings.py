@@ -44,6 +44,8 @@ def _watts(value: float) -> float:
 
 
 Number = Annotated[float, BeforeValidator(_not_a_flag)]
+Unsettable = Annotated[Number | None, BeforeValidator(lambda value: None if value is False else value)]
+"""A number that a profile may set, and that `false` then unsets."""
 Count = Annotated[int, BeforeValidator(_not_a_flag)]
 Text = Annotated[str, BeforeValidator(_as_text)]
 Id = Annotated[Text, AfterValidator(_usable_id)]
@@ -101,8 +103,14 @@ class Radio(Table):
     uav_power_w: Watts = key(1.0, "NPRS power of a UAV.")
     user_power_w: Watts = key(0.01, "Uplink power of a user.")
     air_exponent: Number = key(2.0, "Path-loss exponent α of air links.", ge=1.5, le=6)
-    ground_exponent: Number = key(2.2, "Path-loss exponent β of ground links.", ge=1.5, le=6)
-    outage_tolerance: Number = key(0.1, "Share of time ε that a ground link may fall short.", ge=1e-6, le=0.9)
+    ground_exponent: Number = key(2.2, "Path-loss exponent β of the paper's ground links.", ge=1.5, le=6)
+    ground_model: Literal["paper", "rma", "uma"] = key(
+        "paper", "Ground links: the paper's power law, or TR 38.901's rural or urban macro cell with its shadowing."
+    )
+    rate_model: Literal["shannon", "lte"] = key(
+        "shannon", "Shannon's bound, or 0.4 of it from −10 dB up to 2 bit/s/Hz."
+    )
+    outage_tolerance: Number = key(0.1, "Share of time ε that a link may fall short.", ge=1e-6, le=0.9)
     environment: Literal["paper", "suburban", "urban", "dense-urban", "high-rise"] = key(
         "paper", "Preset for the next four keys: the paper's values or one of Al-Hourani's."
     )
@@ -110,11 +118,16 @@ class Radio(Table):
     los_b: Number | None = key(None, "Sigmoid parameter e2, per degree.", gt=0, le=5)
     los_attenuation: Number | None = key(None, "Power factor of an air link in LoS.", ge=1e-9, le=1)
     nlos_attenuation: Number | None = key(None, "Power factor κ of an air link in NLoS.", ge=1e-9, le=1)
-    nlos_variance_s2: Number = key(4e-17, "Variance of the NLoS delay on ground links.", ge=0, le=1e-11)
+    nlos_variance_s2: Number = key(4e-17, "Variance of the NLoS delay on the paper's ground links.", ge=0, le=1e-11)
     fading: bool = key(True, "False gives a steady channel: every link stays at its mean gain.")
-    doppler_hz: Number = key(0.5, "Largest Doppler shift of ground fading.", ge=0, le=500)
+    doppler_hz: Number = key(0.5, "Largest Doppler shift of the fading.", ge=0, le=500)
     los_correlation_s: Number = key(3.0, "Correlation time of an air link's LoS state.", ge=0.01, le=1e6)
-    multipath: Literal["none", "EPA", "EVA", "ETU"] = key("none", "Delay profile of ground links.")
+    multipath: Literal["none", "EPA", "EVA", "ETU"] = key(
+        "none", "Delay profile of ground links, and with a K of air links."
+    )
+    rician_k_db: Unsettable = key(
+        None, "Of an air link in LoS: its direct path over its scattered power. Unset: one steady path.", ge=-20, le=60
+    )
     frequency_offset_hz: Number = key(0.0, "Residual frequency offset of the receivers.", ge=-500, le=500)
     station_clock_error_s: Number = key(0.0, "Standard deviation of a station's clock.", ge=0, le=1e-6)
     carriers_per_cell: Count | None = key(
@@ -159,9 +172,18 @@ class Positioning(Table):
     quantise_rstd: bool = key(False, "Report RSTDs in the steps of TS 36.133.")
     max_anchors: Count = key(24, "The most anchors in one fix; the strongest are taken.", ge=4, le=72)
     prior_error_m: Number = key(30.0, "Error of the coarse prior, on each horizontal axis.", ge=0.01, le=1e5)
+    assumed_height_m: Height = key(1.5, "The height above the ground at which the estimator expects a user.")
+    assumed_height_error_m: Unsettable = key(
+        None, "How far off that may be, as a standard deviation. Unset: the height is left free.", ge=0.001, le=1e4
+    )
     height_limits_m: Span | None = key(
         None, "Heights at which a root is plausible. Unset: 0 to 30 m, or to 10 m over the highest user."
     )
+
+    @property
+    def fewest_anchors(self) -> int:
+        """That give a fix; an assumed height stands for one."""
+        return 4 if self.assumed_height_error_m is None else 3
 
     @property
     def nprs_period_ms(self) -> int:
@@ -205,7 +227,7 @@ class Fleet(Table):
         None, "The base as [x, y]. Unset: the centre of the area.", min_length=2, max_length=3
     )
     base_deg: tuple[Latitude, Longitude] | None = key(None, "The base as [latitude, longitude].")
-    battery_wh: Number | None = key(None, "Energy of a full battery. Unset: unlimited.", ge=0.1, le=1e7)
+    battery_wh: Unsettable = key(None, "Energy of a full battery. Unset: unlimited.", ge=0.1, le=1e7)
     reserve: Number = key(0.15, "Share of the battery that is left on landing.", ge=0, le=0.9)
     chargers: Count | None = key(None, "Chargers at the base. Unset: unlimited.", ge=0, le=100_000)
     charger_w: Number = key(400.0, "Power of one charger.", ge=1, le=1e6)

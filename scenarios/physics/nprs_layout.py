@@ -119,9 +119,9 @@ class WeakestPattern:
 
 
 @lru_cache(maxsize=64)
-def weakest_pattern(positioning: Positioning, radio: Radio) -> WeakestPattern:
+def weakest_pattern(positioning: Positioning, radio: Radio, most_slots: int = 16) -> WeakestPattern:
     """ψ and the hearing limit for planning."""
-    slots = most_muting_slots(positioning)
+    slots = min(most_muting_slots(positioning), most_slots)
     sent = min((nprs_subframes(positioning, slot, slots) for slot in range(slots)), key=len)
     blocks = np.unique(sent // coherent_subframes(positioning, radio)).size
     threshold = float(detection_threshold(positioning, np.array(blocks)))

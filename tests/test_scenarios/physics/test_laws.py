@@ -21,7 +21,7 @@ def test_rotor_power():
 
 @pytest.mark.parametrize(("name", "mean_ns", "spread_ns"), [("EPA", 44, 43), ("EVA", 254, 357), ("ETU", 561, 991)])
 def test_delay_profiles(name, mean_ns, spread_ns):
-    delays_s, powers = propagation.delay_profile(Radio(multipath=name))
+    delays_s, powers = propagation.delay_profile(name)
     mean_s = powers @ delays_s
     assert (1e9 * mean_s, 1e9 * np.sqrt(powers @ (delays_s - mean_s) ** 2)) == pytest.approx(
         (mean_ns, spread_ns), abs=0.6
