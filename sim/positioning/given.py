@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from scenarios.arrays import Floats
 from scenarios.hooks import Hook
-from scenarios.terrain.ground import PLANE, Ground
+from scenarios.terrain.ground import PLANE, USUAL_HEIGHT_M, Ground
 from sim.positioning.estimator import solve_tdoa
 from sim.positioning.fixes import NO_ANSWER, NO_FIX, REASONS, Fixes
 
@@ -20,7 +20,7 @@ class EstimatorInput:
     anchor_m: Floats
     """Where the anchors say that they are, shape (fixes, anchors, 3)."""
     range_m: Floats
-    """Shape (fixes, anchors), NaN if not heard. A fix's ranges share an unknown offset."""
+    """Shape (fixes, anchors), NaN if not heard. They share an unknown offset. Any multipath's mean delay is off."""
     variance_m2: Floats
     """The receiver's estimate plus the network's figures for what it cannot see; NaN if not heard."""
     prior_m: Floats
@@ -33,6 +33,10 @@ class EstimatorInput:
     """Ids, shape (fixes, anchors)."""
     ground: Ground = PLANE
     """The map. `heights_m` count from it, and every other third coordinate is an elevation."""
+    assumed_height_m: float = USUAL_HEIGHT_M
+    assumed_height_error_m: float | None = None
+    least_squares: bool = False
+    """The links are such that there is often no exact root."""
 
 
 def estimate(given: EstimatorInput, own_estimator: Hook | None) -> Fixes:
@@ -46,6 +50,9 @@ def estimate(given: EstimatorInput, own_estimator: Hook | None) -> Fixes:
             prior_m=given.prior_m,
             prior_error_m=given.prior_error_m,
             ground=given.ground,
+            assumed_height_m=given.assumed_height_m,
+            assumed_height_error_m=given.assumed_height_error_m,
+            least_squares=given.least_squares,
         )
     # It gets a copy, so that nothing it does can change the record of what it got.
     copies: dict[str, Any] = {

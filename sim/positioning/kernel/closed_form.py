@@ -65,18 +65,22 @@ def _eliminate(equations: Floats, known_height: bool) -> int:
 @compiled_step
 def find_roots(links: Records, problem: Problem, equations: Floats, roots: Floats) -> int:
     """Fill `roots`, shape (2, unknowns), and say of which kind they are. Complex ones are only places to start."""
-    height_m = problem.options.low_m - problem.reference.z
-    if problem.known_height:  # On terrain this is only a start, on the ground beneath the reference.
-        height_m += ground_m(problem.options.surface, problem.reference.x, problem.reference.y)
-    _fill_equations(links, problem.known_height, height_m, equations)
-    free = _eliminate(equations, problem.known_height)
+    options = problem.options
+    is_level = problem.known_height or options.assumed_weight > 0
+    height_m = (options.low_m if problem.known_height else options.assumed_m) - problem.reference.z
+    if is_level and math.isnan(problem.prior_x_m):  # On terrain these roots are only places to start.
+        height_m += ground_m(options.surface, problem.reference.x, problem.reference.y)
+    elif is_level:
+        height_m += ground_m(options.surface, problem.prior_x_m, problem.prior_y_m)
+    _fill_equations(links, is_level, height_m, equations)
+    free = _eliminate(equations, is_level)
     if free < 0:
         return NO_ROOTS
     # Each unknown is point + slope × the free one. `roots` holds that line until the roots replace it.
     square = linear = constant = 0.0
     for unknown in range(UNKNOWNS):
         point, slope = 0.0, 1.0
-        if problem.known_height and unknown == Z:
+        if is_level and unknown == Z:
             point, slope = height_m, 0.0
         elif unknown != free:
             point = equations[unknown, RIGHT_SIDE] / equations[unknown, unknown]

@@ -62,7 +62,7 @@ def _covariance(links: Records, problem: Problem, fit: Fit) -> Symmetric:
     pivot_y = abs(normal.yy - yx * normal.xy) + floor
     zy = (normal.yz - zx * normal.xy) / pivot_y
     pivot_z = abs(normal.zz - zx * normal.xz - zy * zy * pivot_y) + floor
-    if problem.spare_anchors and pivot_z * fit.nearest_m < math.sqrt(pivot_x + pivot_y):
+    if problem.spare_anchors and not options.assumed_weight and pivot_z * fit.nearest_m < math.sqrt(pivot_x + pivot_y):
         from_bend = _bend_information(links, fit.farthest_m, pivot_x, yx, pivot_y)
         if from_bend > pivot_z:
             pivot_z = from_bend
@@ -81,6 +81,27 @@ def _covariance(links: Records, problem: Problem, fit: Fit) -> Symmetric:
 
 
 @compiled_step
+def _with_the_real_pull(covariance: Symmetric, problem: Problem, fit: Fit) -> Symmetric:
+    """The centroid is no noisy measurement: it pulls a fix by an amount that the fix itself tells."""
+    xx, xy, xz, yy, yz, zz = covariance
+    weight = problem.centroid_weight
+    east_m, north_m = fit.position.x - problem.centroid.x, fit.position.y - problem.centroid.y
+    x, y, z = (
+        weight * (xx * east_m + xy * north_m),
+        weight * (xy * east_m + yy * north_m),
+        weight * (xz * east_m + yz * north_m),
+    )
+    return Symmetric(
+        xx=xx - weight * (xx * xx + xy * xy) + x * x,
+        xy=xy - weight * (xx * xy + xy * yy) + x * y,
+        xz=xz - weight * (xx * xz + xy * yz) + x * z,
+        yy=yy - weight * (xy * xy + yy * yy) + y * y,
+        yz=yz - weight * (xy * xz + yy * yz) + y * z,
+        zz=zz - weight * (xz * xz + yz * yz) + z * z,
+    )
+
+
+@compiled_step
 def _height_variance_m2(covariance: Symmetric, slope: tuple[float, float]) -> float:
     """On a slope, a horizontal error changes the height above the ground too."""
     east, north = slope
@@ -91,9 +112,11 @@ def _height_variance_m2(covariance: Symmetric, slope: tuple[float, float]) -> fl
 
 
 @compiled_step
-def judge_root(links: Records, problem: Problem, fit: Fit, prior_x_m: float, prior_y_m: float) -> Root:
-    """Weigh a minimum against the height limits and the prior, which is NaN where there is none."""
+def judge_root(links: Records, problem: Problem, fit: Fit) -> Root:
+    """Weigh a minimum against the height limits and the prior."""
     options, covariance = problem.options, _covariance(links, problem, fit)
+    if problem.centroid_weight:
+        covariance = _with_the_real_pull(covariance, problem, fit)
     east_m = fit.position.x + problem.reference.x
     north_m = fit.position.y + problem.reference.y
     height_m = fit.position.z + problem.reference.z + options.earth_bend_per_m * (east_m * east_m + north_m * north_m)
@@ -105,8 +128,8 @@ def judge_root(links: Records, problem: Problem, fit: Fit, prior_x_m: float, pri
             outside_m = options.low_m - height_m
         elif height_m > options.high_m:
             outside_m = height_m - options.high_m
-    east_m -= prior_x_m
-    north_m -= prior_y_m
+    east_m -= problem.prior_x_m
+    north_m -= problem.prior_y_m
     away_m2 = 0.0 if math.isnan(east_m) else east_m * east_m + north_m * north_m
     horizontal_m2 = covariance.xx + covariance.yy
     doubt = away_m2 / (options.prior_variance_m2 + horizontal_m2) + outside_m * outside_m / (height_m2 + 1e-30)

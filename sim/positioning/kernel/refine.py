@@ -3,7 +3,7 @@
 import math
 
 from scenarios.arrays import compiled_step
-from scenarios.terrain.surface import ground_m
+from scenarios.terrain.surface import ground_m, ground_slope
 from sim.positioning.kernel.values import SOFT_L1, SQUARES, Fit, Problem, Records, Symmetric, Vector
 
 _LATE_SCALE2 = 2.385**2
@@ -95,6 +95,51 @@ def _evaluate(links: Records, position: Vector, guessed_offset_m: float, loss: i
 
 
 @compiled_step
+def _with_measurement(fit: Fit, growth: Vector, residual_m: float, weight: float) -> Fit:
+    """One more, which grows with the position by `growth`, and has no share in the ranges' offset."""
+    x, y, z = growth
+    gradient, normal, pull = fit.gradient, fit.normal, weight * residual_m
+    return Fit(
+        fit.position,
+        fit.offset_m,
+        fit.cost + pull * residual_m,
+        Vector(gradient.x + pull * x, gradient.y + pull * y, gradient.z + pull * z),
+        Symmetric(
+            normal.xx + weight * x * x,
+            normal.xy + weight * x * y,
+            normal.xz + weight * x * z,
+            normal.yy + weight * y * y,
+            normal.yz + weight * y * z,
+            normal.zz + weight * z * z,
+        ),
+        fit.nearest_m,
+        fit.farthest_m,
+        fit.inliers,
+    )
+
+
+@compiled_step
+def _with_assumptions(fit: Fit, problem: Problem) -> Fit:
+    options = problem.options
+    east_m = fit.position.x + problem.reference.x
+    north_m = fit.position.y + problem.reference.y
+    height_m = fit.position.z + problem.reference.z + options.earth_bend_per_m * (east_m * east_m + north_m * north_m)
+    height_m -= ground_m(options.surface, east_m, north_m)
+    east_slope, north_slope = ground_slope(options.surface, east_m, north_m)
+    fit = _with_measurement(
+        fit, Vector(-east_slope, -north_slope, 1.0), options.assumed_m - height_m, options.assumed_weight
+    )
+    if problem.centroid_weight:
+        fit = _with_measurement(
+            fit, Vector(1.0, 0.0, 0.0), problem.centroid.x - fit.position.x, problem.centroid_weight
+        )
+        fit = _with_measurement(
+            fit, Vector(0.0, 1.0, 0.0), problem.centroid.y - fit.position.y, problem.centroid_weight
+        )
+    return fit
+
+
+@compiled_step
 def _damped_step(fit: Fit, damping: float, lowest_m: float, highest_m: float) -> tuple[Vector, float]:
     """The step, by L D Lᵀ with the height held between its limits, and the fall in cost that it promises."""
     normal, gradient = fit.normal, fit.gradient
@@ -157,6 +202,8 @@ def refine(links: Records, problem: Problem, start: Fit, loss: int) -> tuple[Fit
     for number in range(_MOST_STEPS):
         position, lowest_m, highest_m = _within_heights(position, problem)
         trial = _evaluate(links, position, trial.offset_m, loss)
+        if problem.options.assumed_weight or problem.centroid_weight:
+            trial = _with_assumptions(trial, problem)
         gain = best_cost - trial.cost
         downhill_only = loss != SQUARES or number >= _UPHILL_STEPS
         if gain >= 0:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scenarios.arrays import Floats, Ints, compiled, compiled_step, source_digest
-from scenarios.terrain.surface import Surface
+from scenarios.terrain.surface import Surface, ground_m
 from sim.positioning.kernel.closed_form import NO_ROOTS, RANGE, REAL_ROOTS, UNKNOWNS, X, Y, Z, find_roots
 from sim.positioning.kernel.judge import Root, judge_fix, judge_root
 from sim.positioning.kernel.refine import refine, unevaluated
@@ -60,7 +60,18 @@ def _gather(anchor_m: Floats, range_m: Floats, variance_m2: Floats, fix: int, li
 
 
 @compiled_step
-def _pose(links: Records, options: Options, spare_anchors: int) -> Problem:
+def _centroid_weight(links: Records, options: Options, centroid: Vector, prior_away_m: float) -> float:
+    """The coarse prior draws no fix towards itself. It only loosens this, for a user who is far outside the anchors."""
+    if not options.regularised or math.isnan(prior_away_m):
+        return 0.0
+    spread_m2 = 0.0
+    for index in range(len(links)):
+        spread_m2 += ((links[index]["x"] - centroid.x) ** 2 + (links[index]["y"] - centroid.y) ** 2) / len(links)
+    return 2 / (max(spread_m2, 2 * prior_away_m**2) + options.prior_variance_m2)
+
+
+@compiled_step
+def _pose(links: Records, options: Options, spare_anchors: int, prior_x_m: float, prior_y_m: float) -> Problem:
     """Move the origin to the most precise anchor."""
     count = len(links)
     best = links[0]
@@ -82,10 +93,15 @@ def _pose(links: Records, options: Options, spare_anchors: int) -> Problem:
         z += link["z"]
     known = options.low_m == options.high_m
     held = options.enforce_heights or known
+    centroid = Vector(x / count, y / count, z / count)
+    away_m = math.hypot(prior_x_m - reference.x - centroid.x, prior_y_m - reference.y - centroid.y)
     return Problem(
         options=options,
         reference=reference,
-        centroid=Vector(x / count, y / count, z / count),
+        prior_x_m=prior_x_m,
+        prior_y_m=prior_y_m,
+        centroid=centroid,
+        centroid_weight=_centroid_weight(links, options, centroid, away_m),
         span_m=math.sqrt(span_m2),
         spare_anchors=spare_anchors,
         known_height=known,
@@ -105,8 +121,16 @@ def _start(problem: Problem, number: int, kind: int, roots: Floats, best_score: 
         exact = kind == REAL_ROOTS and roots[number, RANGE] > -1e-6 * problem.span_m
         may_move = problem.spare_anchors > 0 or problem.bounded or problem.options.earth_bend_per_m != 0
         may_move |= problem.known_height and problem.options.surface.elevation_m.size > 0
+        may_move |= problem.options.assumed_weight > 0 or problem.centroid_weight > 0
         wanted = kind != NO_ROOTS and (exact or may_move) and abs(roots[number, RANGE]) < problem.runaway_m
         return Vector(roots[number, X], roots[number, Y], roots[number, Z]), wanted
+    if number == _ALGEBRAIC_STARTS and problem.options.assumed_weight and not math.isnan(problem.prior_x_m):
+        # Ranges that need an assumed height are noisy enough to lead both roots astray.
+        z = problem.options.assumed_m + ground_m(problem.options.surface, problem.prior_x_m, problem.prior_y_m)
+        start = Vector(
+            problem.prior_x_m - problem.reference.x, problem.prior_y_m - problem.reference.y, z - problem.reference.z
+        )
+        return start, not best_score < 9 + 2 * problem.spare_anchors
     # Outliers mislead the closed form, so start above and below the anchors as well, and then round them.
     x, y, z = problem.centroid
     z += 0.15 * problem.span_m * (1 if number % 2 else -1)
@@ -118,13 +142,12 @@ def _start(problem: Problem, number: int, kind: int, roots: Floats, best_score: 
 
 
 @compiled_step
-def _search(
-    links: Records, problem: Problem, kind: int, roots: Floats, prior_x_m: float, prior_y_m: float, minima: Records
-) -> Root:
+def _search(links: Records, problem: Problem, kind: int, roots: Floats, minima: Records) -> Root:
     """Descend from each start, list the minima, and return the best; its score is infinite if there is none."""
     nothing = unevaluated(problem.centroid)
     best = Root(nothing, nothing.normal, math.inf, math.inf)
     losses = range(SOFT_L1, CAUCHY + 1) if problem.robust else range(SQUARES, SQUARES + 1)
+    most_cost = 25.0 if problem.centroid_weight else 9.0 if problem.bounded else 1e-3
     for number in range(_STARTS):
         minimum = minima[number]
         minimum["score"] = math.inf
@@ -135,9 +158,9 @@ def _search(
         converged = False
         for loss in losses:
             fit, converged = refine(links, problem, fit, loss)
-        # With no anchor to spare, a root must fit exactly, unless a height limit holds it back.
-        if converged and (problem.spare_anchors > 0 or fit.cost < (9.0 if problem.bounded else 1e-3)):
-            root = judge_root(links, problem, fit, prior_x_m, prior_y_m)
+        # With no anchor to spare, a root must fit exactly, unless a height limit or the centroid holds it back.
+        if converged and (problem.spare_anchors > 0 or fit.cost < most_cost):
+            root = judge_root(links, problem, fit)
             minimum["x"], minimum["y"], minimum["z"] = fit.position
             minimum["score"] = root.score
             if root.score < best.score:
@@ -202,9 +225,9 @@ def _solve_one(
     results: Records,
     fix: int,
 ) -> int:
-    problem = _pose(links, options, spare_anchors)
+    problem = _pose(links, options, spare_anchors, prior_x_m, prior_y_m)
     kind = find_roots(links, problem, scratch.equations, scratch.roots)
-    best = _search(links, problem, kind, scratch.roots, prior_x_m, prior_y_m, scratch.minima)
+    best = _search(links, problem, kind, scratch.roots, scratch.minima)
     if best.score < math.inf:
         return _report(problem, best, scratch.minima, results, fix)
     return DEGENERATE if kind == NO_ROOTS else DIVERGED if spare_anchors else NO_ROOT
@@ -230,7 +253,7 @@ def _entry_point(steps_digest: int) -> Callable[[Floats, Floats, Floats, Floats,
         )
         for fix in range(len(range_m)):
             heard = _gather(anchor_m, range_m, variance_m2, fix, slots)
-            spare_anchors = heard - UNKNOWNS + (options.low_m == options.high_m)
+            spare_anchors = heard - UNKNOWNS + (options.low_m == options.high_m or options.assumed_weight > 0)
             if spare_anchors < 0:
                 outcomes[fix] = TOO_FEW
                 continue

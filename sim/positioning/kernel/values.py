@@ -58,6 +58,11 @@ class Options(NamedTuple):
     """The ground falls away by this times the square of the distance from the origin."""
     surface: Surface
     """The ground from which heights count."""
+    assumed_m: float
+    assumed_weight: float
+    """A height as one more measurement, and one over its variance; 0 for none."""
+    regularised: bool
+    """A user is expected among the anchors that they hear, give or take the anchors' own spread."""
 
 
 class Problem(NamedTuple):
@@ -66,7 +71,12 @@ class Problem(NamedTuple):
     options: Options
     reference: Vector
     """The most precise anchor, in the caller's frame."""
+    prior_x_m: float
+    prior_y_m: float
+    """In the caller's frame; NaN where there is none."""
     centroid: Vector
+    centroid_weight: float
+    """With which it counts as a measurement of each horizontal axis."""
     span_m: float
     """RMS distance of the anchors from the reference."""
     spare_anchors: int
