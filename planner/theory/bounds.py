@@ -12,6 +12,7 @@ import numpy as np
 
 from scenarios.arrays import Bools, Floats
 from scenarios.physics.propagation import distance_m
+from scenarios.schema import Scenario
 
 LINEAR_CURVATURE = 0.05
 """Up to this curvature the RMSE is within 2 % of the bound: it grows by about 7.5 × curvature²."""
@@ -29,14 +30,26 @@ class Curvature:
     """Its size relative to the error ellipsoid, whose thin axes feel it first."""
 
 
+def assumed_height_per_m(scenario: Scenario, user_m: Floats) -> Floats | None:
+    """How an assumed height's error, in its own deviations, grows with each coordinate; shape (3, users)."""
+    error_m = scenario.positioning.assumed_height_error_m
+    if error_m is None:
+        return None
+    x_m, y_m, _ = user_m
+    here_m, east_m, north_m = scenario.ground.elevation_m([x_m, x_m + 1, x_m], [y_m, y_m, y_m + 1])
+    return np.asarray(np.array([here_m - east_m, here_m - north_m, np.ones_like(here_m)]) / error_m)
+
+
 class Bound:
     """What a set of anchors can tell about a position.
 
     `offset_m` is anchor minus user, shape (3, anchors, fixes). `variance_m2` is each range's
     variance, shape (anchors, fixes), infinite where the anchor is not used.
+    `height_per_m` is from `assumed_height_per_m`.
     """
 
-    def __init__(self, offset_m: Floats, variance_m2: Floats) -> None:
+    def __init__(self, offset_m: Floats, variance_m2: Floats, height_per_m: Floats | None = None) -> None:
+        self.height_per_m = height_per_m
         self.range_m = np.maximum(distance_m(offset_m), 1e-6)
         self.direction = offset_m / self.range_m
         self.weight = 1 / variance_m2
@@ -46,13 +59,15 @@ class Bound:
         centred = self.direction - self.mean_direction[:, None]
         self.weighted_direction = centred * self.weight
         self.information = np.einsum("ikn,jkn->ijn", self.weighted_direction, centred)
+        if height_per_m is not None:
+            self.information += height_per_m[:, None] * height_per_m
 
     @cached_property
     def _factored(self) -> tuple[Floats, Bools]:
         """Cholesky, as cofactors lose their digits between millimetre and metre ranges."""
         fim = self.information
         factor = np.zeros_like(fim)
-        regular = np.count_nonzero(self.weight, axis=0) >= 4
+        regular = np.count_nonzero(self.weight, axis=0) >= (4 if self.height_per_m is None else 3)
         smallest = 1e-13 * np.trace(fim) + 1e-60
         for column in range(3):
             pivot = fim[column, column] - (factor[column, :column] ** 2).sum(axis=0)

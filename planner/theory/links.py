@@ -1,17 +1,26 @@
 """The link budget: predicted rates, SNRs and ranging variances. Positions have shape (3, ...) and broadcast."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from planner.theory.link_statistics import Statistics, direct_share, statistics_of
 from scenarios.arrays import Floats
 from scenarios.hooks import NO_HOOKS, Hooks
 from scenarios.physics import propagation
+from scenarios.physics.fading import air_fading, two_state_quantiles
 from scenarios.physics.link_model import LinkModel, MeanLinks
-from scenarios.physics.nprs_layout import weakest_pattern
+from scenarios.physics.multipath import LinkErrors
+from scenarios.physics.nprs_layout import SHIFTS, WeakestPattern, weakest_pattern
 from scenarios.physics.propagation import SPEED_OF_LIGHT_MPS
 from scenarios.schema import Scenario
+
+PROMISED_SHARE_OF_PLACES = 0.95
+_TOLERANCE_USED = 0.6
+"""Of the outage tolerance, by a predicted rate. With all of it, every other run would measure a miss."""
 
 
 class Ranging(NamedTuple):
@@ -20,9 +29,11 @@ class Ranging(NamedTuple):
     snr: Floats
     variance_m2: Floats
     """Of the range, with what is left of a blocked link's delay; infinite where it is too weak to count on."""
+    statistics: Statistics | None = None
+    """Where accuracies are predicted. The variance is then one over the link's mean weight, which flatters."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class LinkBudget:
     """What theory expects of a scenario's links."""
 
@@ -40,37 +51,58 @@ class LinkBudget:
             scenario.planner.air_rate == "outage",
         )
 
+    @cached_property
+    def planned_outage(self) -> float:
+        """The share of time that a promised rate may be missed."""
+        return self.scenario.radio.outage_tolerance * (_TOLERANCE_USED if self.scenario.is_predicted else 1)
+
+    @property
+    def fade_margin(self) -> float:
+        """The power, over its mean, that a ground link exceeds for all but that share."""
+        return -math.log1p(-self.planned_outage) if self.scenario.radio.fading else 1.0
+
     def outage_gain(self, user_m: Floats, station_m: Floats) -> Floats:
-        """The gain that a ground link exceeds for all but the tolerated share of time."""
-        return propagation.fading_quantile(self.scenario.radio) * self.model.ground(user_m, station_m).gain
+        """The gain that a ground link is counted on for: nearly all the time, and at nearly all such places."""
+        return self.fade_margin * self.model.ground(user_m, station_m).gain_of_most_places(PROMISED_SHARE_OF_PLACES)
 
     def ground_rate_bps(self, user_m: Floats, station_m: Floats) -> Floats:
-        """Rate to a station at the outage tolerance."""
+        """The rate to a station that the planner counts on."""
         return propagation.uplink_rate_bps(self.scenario.radio, self.outage_gain(user_m, station_m))
 
     def air_rate_bps(self, user_m: Floats, uav_m: Floats) -> Floats:
         """Rate to a UAV at the mean gain."""
         return propagation.uplink_rate_bps(self.scenario.radio, self.model.air(user_m, uav_m).gain)
 
-    def planned_los_share(self, links: MeanLinks) -> Floats | float:
-        """The share of time in LoS on which a rate to a UAV is promised."""
+    def planned_air_gain(self, links: MeanLinks) -> Floats:
+        """The gain on which a rate to a UAV is promised."""
         radio = self.scenario.radio
-        if self.air_at_outage and radio.fading:
-            return 1.0 * (links.los_probability >= 1 - radio.outage_tolerance)
-        return links.los_probability
+        if not (self.air_at_outage and radio.fading):
+            return links.gain
+        if radio.rician_k_db is None:
+            return links.gain_at(1.0 * (links.los_probability >= 1 - self.planned_outage))
+        clear, blocked = (
+            np.interp(
+                links.los_probability,
+                *two_state_quantiles(air_fading(radio, direct), *self.model.air_factors, self.planned_outage),
+            )
+            for direct in (True, False)
+        )
+        return np.asarray(links.path_gain * np.where(links.terrain.blocked, blocked, clear))
 
     def planned_air_rate_bps(self, user_m: Floats, uav_m: Floats) -> Floats:
         """The rate to a UAV that the planner counts on."""
-        links = self.model.air(user_m, uav_m)
-        return propagation.uplink_rate_bps(self.scenario.radio, links.gain_at(self.planned_los_share(links)))
+        return propagation.uplink_rate_bps(self.scenario.radio, self.planned_air_gain(self.model.air(user_m, uav_m)))
 
     def air_outage(self, user_m: Floats, uav_m: Floats, rate_bps: Floats) -> Floats:
-        """The share of time that a link to a UAV stays under a rate, by its chance of a line of sight."""
+        """The share of time that a link to a UAV stays under a rate, by its fades and its chance of a line of sight."""
         links, radio = self.model.air(user_m, uav_m), self.scenario.radio
         needed_gain = propagation.gain_for_rate(radio, rate_bps)
         if not radio.fading:
             return 1.0 * (links.gain < needed_gain)
-        short_in_los, short_in_nlos = links.gain_at(1.0) < needed_gain, links.gain_at(0.0) < needed_gain
+        direct, scattered = (air_fading(radio, has_it) for has_it in (True, False))
+        in_los = needed_gain / links.gain_at(1.0)
+        short_in_los = np.where(links.terrain.blocked, scattered.under(in_los), direct.under(in_los))
+        short_in_nlos = scattered.under(needed_gain / links.gain_at(0.0))
         return np.asarray(links.los_probability * short_in_los + (1 - links.los_probability) * short_in_nlos)
 
     @property
@@ -80,7 +112,10 @@ class LinkBudget:
 
     def station_snr(self, user_m: Floats, station_m: Floats) -> Floats:
         """NPRS SNR per resource element at the outage tolerance."""
-        return self.outage_gain(user_m, station_m) * self.station_snr_per_gain
+        return self._station_snr(self.model.ground(user_m, station_m))
+
+    def _station_snr(self, links: MeanLinks) -> Floats:
+        return propagation.fading_quantile(self.scenario.radio) * links.gain * self.station_snr_per_gain
 
     @property
     def uav_snr_per_gain(self) -> float:
@@ -99,8 +134,8 @@ class LinkBudget:
 
     @property
     def nlos_variance_m2(self) -> float:
-        """The NLoS delay variance as a range."""
-        return SPEED_OF_LIGHT_MPS**2 * self.scenario.radio.nlos_variance_s2
+        """The paper's NLoS delay variance as a range. TR 38.901's late first path takes its place."""
+        return 0.0 if self.model.macro_cell else SPEED_OF_LIGHT_MPS**2 * self.scenario.radio.nlos_variance_s2
 
     @property
     def station_error_m2(self) -> float:
@@ -113,15 +148,48 @@ class LinkBudget:
         fleet = self.scenario.fleet
         return fleet.position_error_m**2 + (SPEED_OF_LIGHT_MPS * fleet.clock_error_s) ** 2
 
+    def pattern_among(self, anchors: int) -> WeakestPattern:
+        """So many anchors need no more muting slots than this."""
+        slots = 2 ** math.ceil(math.log2(max(anchors / SHIFTS, 1)))
+        return weakest_pattern(self.scenario.positioning, self.scenario.radio, slots)
+
+    @cached_property
+    def multipath(self) -> LinkErrors:
+        """The link trials' tables."""
+        return LinkErrors.of(self.scenario.radio, self.scenario.positioning)
+
+    def air_multipath_m2(self, direct_share: Floats) -> Floats:
+        """What multipath adds to a UAV's variance, as far as that lowers the link's mean weight."""
+        if self.scenario.radio.rician_k_db is None or self.scenario.radio.multipath == "none":
+            return np.zeros_like(direct_share)
+        _, in_los, in_nlos = (errors.mean_weight(self.uav_error_m2) for errors in self.multipath)
+        return np.asarray(1 / (in_nlos + direct_share * (in_los - in_nlos)) - self.uav_error_m2)
+
     def station_ranging(self, user_m: Floats, station_m: Floats) -> Ranging:
-        """Of links to stations, at the outage tolerance."""
+        """Of links to stations; by the paper, at the outage tolerance."""
         links = self.model.ground(user_m, station_m)
-        snr = propagation.fading_quantile(self.scenario.radio) * links.gain * self.station_snr_per_gain
-        variance_m2 = self.thermal_variance_m2(snr) + self.nlos_variance_m2 + self.station_error_m2
-        return Ranging(snr, variance_m2 + links.terrain.doubt_m2())
+        if not self.scenario.is_predicted:
+            snr = self._station_snr(links)
+            variance_m2 = self.thermal_variance_m2(snr) + self.nlos_variance_m2 + self.station_error_m2
+            return Ranging(snr, variance_m2 + links.terrain.doubt_m2())
+        snr = links.gain * self.station_snr_per_gain
+        error_m2 = self.nlos_variance_m2 + self.station_error_m2
+        variance_m2 = (
+            self.thermal_variance_m2(snr) + 1 / self.multipath.ground.mean_weight(error_m2) + links.terrain.doubt_m2()
+        )
+        statistics = statistics_of(links, self.station_snr_per_gain, error_m2, airborne=False)
+        if self.model.macro_cell:
+            late_s, late_s2 = self.model.macro_cell.delay_moments(np.asarray(links.los_probability))
+            statistics["late_m"] = SPEED_OF_LIGHT_MPS * late_s
+            statistics["late_m2"] = SPEED_OF_LIGHT_MPS**2 * late_s2
+        return Ranging(snr, variance_m2 + statistics["late_m2"], statistics)
 
     def uav_ranging(self, user_m: Floats, uav_m: Floats) -> Ranging:
         """Of links to UAVs, at the mean gain."""
         links = self.model.air(user_m, uav_m)
         snr = links.gain * self.uav_snr_per_gain
-        return Ranging(snr, self.thermal_variance_m2(snr) + self.uav_error_m2 + links.terrain.doubt_m2())
+        variance_m2 = self.thermal_variance_m2(snr) + self.uav_error_m2 + links.terrain.doubt_m2()
+        if not self.scenario.is_predicted:
+            return Ranging(snr, variance_m2)
+        variance_m2 += self.air_multipath_m2(direct_share(links))
+        return Ranging(snr, variance_m2, statistics_of(links, self.uav_snr_per_gain, self.uav_error_m2, airborne=True))

@@ -10,10 +10,9 @@ from planner.search.scan import Constraints
 from planner.search.situation import Situation, accuracy_of, accuracy_shortfall
 from planner.theory.bounds import Bound
 from planner.theory.links import LinkBudget
-from planner.theory.second_root import SAFE_EVIDENCE, evidence_against_second_root
+from planner.theory.second_root import SAFE_EVIDENCE, second_root_evidence
 from scenarios.hooks import Hooks
-from scenarios.terrain.ground import Ground
-from tests.support import CASES, TABLE, WIDE, places, square
+from tests.support import CASES, TABLE, WIDE, case, places, square
 
 seeds = st.integers(0, 2**32)
 
@@ -97,7 +96,7 @@ def test_the_second_order_bias_is_that_of_a_real_estimator():
 def test_the_mirror_root_of_coplanar_anchors(limits_m, plausible):
     anchor_m = np.array([[0, 0, 45], [90, 0, 45], [0, 80, 45], [70, 90, 45], [30, 20, 45]], float)
     offset_m = (anchor_m - [35, 35, 1.5]).T[..., None]
-    evidence = evidence_against_second_root(
-        offset_m, np.full((5, 1), 0.01), np.array([[0], [0], [1.5]]), 30, limits_m, Ground()
+    evidence = second_root_evidence(
+        case(positioning__height_limits_m=limits_m), offset_m, np.full((5, 1), 0.01), np.array([[0], [0], [1.5]])
     )
     assert (evidence[0] < SAFE_EVIDENCE) == plausible

@@ -1,0 +1,38 @@
+"""What the models' statistics say of a link: its states, their chances, and how it ranges in each."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scenarios.arrays import Floats
+from scenarios.physics.link_model import MeanLinks
+
+Statistics = NDArray[Any]
+
+STATISTICS = np.dtype([
+    ("los_snr", float), ("nlos_snr", float), ("los_probability", float),
+    ("los_shadowing_db", float), ("nlos_shadowing_db", float),
+    ("airborne", bool), ("blocked", bool),
+    ("steady_m2", float),  # Variance that no fade changes: clocks, positions, the paper's NLoS term, the map.
+    ("late_m", float), ("late_m2", float),  # Mean and variance of the late first path.
+], align=True)  # fmt: skip
+
+
+def statistics_of(links: MeanLinks, snr_per_gain: float, error_m2: float, airborne: bool) -> Statistics:
+    """In the shape of the links."""
+    table = np.zeros(links.path_gain.shape, STATISTICS)
+    table["los_snr"] = links.gain_at(1.0) * snr_per_gain
+    table["nlos_snr"] = links.gain_at(0.0) * snr_per_gain
+    table["los_probability"] = links.los_probability
+    table["los_shadowing_db"] = links.los_shadowing_db
+    table["nlos_shadowing_db"] = links.nlos_shadowing_db
+    table["airborne"] = airborne
+    table["blocked"] = links.terrain.blocked
+    table["steady_m2"] = error_m2 + links.terrain.doubt_m2()
+    return table
+
+
+def direct_share(links: MeanLinks) -> Floats:
+    """The share of time that air links have their direct path."""
+    return np.asarray(links.los_probability * ~links.terrain.blocked)

@@ -1,0 +1,94 @@
+"""The accuracy to expect of real links: with fades, multipath, lost lines of sight, shadowing and late first paths.
+
+This is a prediction, not a bound. It takes the errors of a weighted least-squares fix, to first order, over a fixed
+sample of the models' own statistics. The sample is the planner's, and has nothing to do with a run's draws.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from planner.theory.links import PROMISED_SHARE_OF_PLACES, LinkBudget
+from planner.theory.sampling import USELESS_M, Fix, Laws, Sample, sample_errors
+from scenarios.arrays import Floats
+from scenarios.physics.propagation import SPEED_OF_LIGHT_MPS
+from scenarios.threads import in_pieces
+
+_MOMENTS, _PLACES = 512, 128
+_SEED = 38_901
+_USERS_PER_PIECE = 15
+_ENTRY = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
+"""Where each entry of a symmetric matrix lies in its upper triangle."""
+
+
+class Prediction(NamedTuple):
+    """For each user."""
+
+    square_m2: Floats
+    """The mean square error over places and time, biases included; shape (users, 3, 3)."""
+    worst_places: Floats
+    """By what factor its horizontal and its vertical part are larger at a place that 95 % of such places beat."""
+    failed_share: Floats
+
+
+@lru_cache(maxsize=64)
+def _sample(budget: LinkBudget, slots: int, count: int) -> Sample:
+    """A Latin hypercube: each slot has every stratum of each variable once, so no tail is missed or doubled."""
+    orders = [
+        np.random.default_rng([_SEED, slot]).permuted(np.tile(np.arange(count), (4, 1)), axis=1)
+        for slot in range(slots)
+    ]
+    sight, shadowing, late, fade = np.ascontiguousarray((np.array(orders).swapaxes(0, 1) + 0.5) / count)
+    cell = budget.model.macro_cell
+    power = np.array([errors.power_at(fade) for errors in budget.multipath])
+    return Sample(
+        sight=sight,
+        shadowing=np.log(10) / 10 * ndtri(shadowing),
+        late_m=SPEED_OF_LIGHT_MPS * cell.delay_s(np.asarray(ndtri(late))) if cell else np.zeros_like(late),
+        power=power,
+        multipath_m2=np.array([errors.at(own)[1] for errors, own in zip(budget.multipath, power, strict=True)]),
+    )
+
+
+def _best_first(fixes: Fix) -> Fix:
+    """So that the order in which anchors are listed decides nothing."""
+    user, slot = np.arange(len(fixes.links))[:, None], np.argsort(fixes.usual_m2, axis=1, kind="stable")
+    fixes = fixes._replace(
+        direction=fixes.direction[user, slot], links=fixes.links[user, slot], usual_m2=fixes.usual_m2[user, slot]
+    )
+    return Fix._make(map(np.ascontiguousarray, fixes))
+
+
+def _worst_over_mean(at_places_m2: Floats) -> Floats:
+    found = np.isfinite(at_places_m2)
+    mean_m2 = np.nansum(at_places_m2, axis=-1) / np.maximum(found.sum(axis=-1), 1)
+    worst_m2 = np.quantile(np.where(found, at_places_m2, USELESS_M**2), PROMISED_SHARE_OF_PLACES, axis=-1)
+    return np.asarray(np.maximum(worst_m2 / np.maximum(mean_m2, 1e-30), 1))
+
+
+def predict(budget: LinkBudget, fixes: Fix, anchors_on_air: int) -> Prediction:
+    """The number of anchors on the air decides how many subframes each may send in."""
+    users, slots = fixes.usual_m2.shape
+    sums_m2, found = np.zeros((users, 6)), np.zeros(users)
+    at_places_m2 = np.full((2, users, _PLACES if budget.model.macro_cell else 0), np.nan)
+    if slots:
+        pattern = budget.pattern_among(anchors_on_air)
+        laws = Laws(
+            thermal_m2=SPEED_OF_LIGHT_MPS**2 * pattern.psi_s2,
+            heard_snr=pattern.reliable_snr / 2,
+            usual_multipath_m2=1 / budget.multipath.ground.mean_weight(0.0),
+            air_changes=budget.scenario.radio.fading,
+        )
+        given = (_best_first(fixes), laws, _sample(budget, slots, _MOMENTS), _sample(budget, slots, _PLACES))
+        in_pieces(
+            lambda first, end: sample_errors(*given, first, end, sums_m2, found, at_places_m2),
+            users,
+            users // _USERS_PER_PIECE,
+        )
+    return Prediction(
+        square_m2=sums_m2[:, _ENTRY] / np.maximum(found, 1)[:, None, None],
+        worst_places=_worst_over_mean(at_places_m2) if at_places_m2.size else np.ones((2, users)),
+        failed_share=1 - found / _MOMENTS,
+    )
