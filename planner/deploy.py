@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from planner.plan import FLEET_TOO_SMALL, Binding, Plan, PlannedUav, Unserved, UserPlan
+from planner.plan import FLEET_TOO_SMALL, PROMISES, Binding, Plan, PlannedUav, Unserved, UserPlan
 from planner.search.candidates import candidate_positions_m
 from planner.search.layout import Layout, LayoutSearch
 from planner.search.margin import drift_margins_m
@@ -19,11 +19,13 @@ from planner.search.situation import OPT_D, RATE, REQUIREMENTS, Situation
 from scenarios.arrays import Floats, number_or_none
 from scenarios.coordinates import LocalFrame
 from scenarios.hooks import NO_HOOKS, Hooks, own_code_note
+from scenarios.physics.model_range import outside_the_model
 from scenarios.random_users import with_users_drawn
 from scenarios.schema import Scenario
 
 SECOND_ROOT = "a second position fits the same measurements, and neither the prior nor the heights rule it out"
 CURVED = "the geometry is too curved at this noise for the CRLB to hold"
+FAILING = "too many fixes would fail, as the anchors are not always heard"
 
 
 def uav_names(scenario: Scenario) -> Iterator[str]:
@@ -109,16 +111,20 @@ def _notes(situation: Situation, layout: Layout) -> Iterator[str]:
         )
     if settings.regions == "paper":
         yield "Planned, and bounded, with the paper's regions; an RMSE, for which it has none, uses the exact one."
-    if situation.scenario.radio.multipath != "none":
-        yield "The predictions leave out multipath, which can add tens of metres."
+    radio = situation.scenario.radio
+    if radio.multipath != "none" and radio.rician_k_db is None:
+        yield "Only the ground links have multipath; radio.rician_k_db gives the air links theirs."
+    yield from outside_the_model(situation.links.model, situation.user_m, situation.station_m)
 
 
 def _caveats(service: Service) -> list[str | None]:
     accuracy = service.accuracy
     return [
-        None if not regular else SECOND_ROOT if second_root > 1 else CURVED if curvature > 1 else None
-        for regular, second_root, curvature in zip(
-            accuracy.bound.regular, accuracy.second_root, accuracy.curvature, strict=True
+        next((caveat for caveat, doubt in zip((SECOND_ROOT, CURVED, FAILING), doubts, strict=True) if doubt > 1), None)
+        if regular
+        else None
+        for regular, *doubts in zip(
+            accuracy.bound.regular, accuracy.second_root, accuracy.curvature, accuracy.failures, strict=True
         )
     ]
 
@@ -135,12 +141,20 @@ def _rate_caveats(situation: Situation, service: Service, uav_m: Floats) -> dict
     }
 
 
+def _promises(situation: Situation, service: Service) -> list[dict[str, Any]]:
+    """A bound is its own promise."""
+    names = PROMISES * situation.scenario.is_predicted
+    return [dict(zip(names, map(number_or_none, values), strict=False)) for values in service.accuracy.promised.T]
+
+
 def _user_plans(situation: Situation, service: Service, uav_m: Floats, anchor_ids: list[str]) -> Iterator[UserPlan]:
     anchors = service.accuracy.anchors
     caveats = _caveats(service)
     rate_caveats = _rate_caveats(situation, service, uav_m)
     places = _places(situation.scenario, situation.user_m)
-    for user, (rate_bps, opt_d, horizontal_m, vertical_m) in enumerate(service.attained.T.tolist()):
+    promises = _promises(situation, service)
+    expected = zip(service.rate_bps.tolist(), *service.accuracy.expected.tolist(), strict=True)
+    for user, (rate_bps, opt_d, horizontal_m, vertical_m) in enumerate(expected):
         yield UserPlan(
             id=situation.user_ids[user],
             **places[user],
@@ -152,6 +166,7 @@ def _user_plans(situation: Situation, service: Service, uav_m: Floats, anchor_id
             opt_d=opt_d,
             horizontal_rmse_m=number_or_none(horizontal_m),
             vertical_rmse_m=number_or_none(vertical_m),
+            **promises[user],
             caveat=caveats[user],
             rate_caveat=rate_caveats.get(user),
         )

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 PLAN_FORMAT = 1
+PROMISES = ("promised_opt_d", "promised_horizontal_rmse_m", "promised_vertical_rmse_m")
 FLEET_TOO_SMALL = "the fleet is too small"
 
 
@@ -67,6 +68,10 @@ class UserPlan(_Record):
     opt_d: float = 0.0
     horizontal_rmse_m: float | None = None
     vertical_rmse_m: float | None = None
+    promised_opt_d: float | None = None
+    promised_horizontal_rmse_m: float | None = None
+    promised_vertical_rmse_m: float | None = None
+    """Where the three before are predictions and not bounds: what holds at 95 % of such places."""
     caveat: str | None = None
     """Why a real estimator may not reach these bounds."""
     rate_caveat: str | None = None
@@ -150,7 +155,9 @@ class Plan(_Record):
         """The text of plan.json."""
         hidden = {
             "uavs": {place: _unset(uav, "elevation_m", "lat_deg", "lon_deg") for place, uav in enumerate(self.uavs)},
-            "users": {place: _unset(user, "elevation_m", "rate_caveat") for place, user in enumerate(self.users)},
+            "users": {
+                place: _unset(user, "elevation_m", "rate_caveat", *PROMISES) for place, user in enumerate(self.users)
+            },
         }
         return self.model_dump_json(indent=1, exclude=hidden) + "\n"
 

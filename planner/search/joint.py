@@ -10,17 +10,16 @@ import numpy as np
 
 from planner.cover.bits import common_columns, hits
 from planner.cover.budget import Budget
+from planner.search.accuracy import Accuracy, judge_anchors, promised_by
 from planner.search.margin import margins_m
 from planner.search.placement import open_rows
 from planner.search.regions import OutOfReach, Reasons, Regions
 from planner.search.scan import Constraints, pair_cost
-from planner.search.service import Accuracy, judge_anchors
 from planner.search.situation import (
     ACCURACY,
     OPT_D,
     Anchors,
     Situation,
-    accuracy_of,
     accuracy_shortfall,
     priority_weights,
 )
@@ -33,9 +32,11 @@ _WANTED_SLACK = 0.5
 
 
 def _proposals(situation: Situation, anchors: Anchors) -> Constraints:
-    """Where a fourth anchor cannot yet complete a fix, ask for the most information instead."""
+    """Where one more anchor cannot yet complete a fix, ask for the most information instead."""
     needs = situation.needs.copy()
-    needs[ACCURACY, np.isfinite(anchors.variance_m2).sum(axis=0) < 3] = [[1.0], [np.nan], [np.nan]]
+    needs[
+        ACCURACY, np.isfinite(anchors.variance_m2).sum(axis=0) < situation.scenario.positioning.fewest_anchors - 1
+    ] = [[1.0], [np.nan], [np.nan]]
     return Constraints.of_accuracy(situation.with_needs(needs), anchors.bound(), _FLOOR)
 
 
@@ -43,7 +44,7 @@ def unattainable(situation: Situation, candidate_m: Floats) -> Reasons:
     """The accuracies that a user would miss even with a full fix of UAVs placed greedily for them alone."""
     reasons: Reasons = {}
     most = situation.scenario.positioning.max_anchors
-    cost = pair_cost(situation)
+    cost = pair_cost(situation.scenario)
     for requirement in range(OPT_D, len(situation.needs)):
         users = np.flatnonzero(np.isfinite(situation.needs[requirement]))
         needs = np.full_like(situation.needs, np.nan)
@@ -51,12 +52,12 @@ def unattainable(situation: Situation, candidate_m: Floats) -> Reasons:
         rest = situation.with_needs(needs).with_users(users)
         anchors = rest.strongest_stations(most // 2)
         while True:
-            attained = accuracy_of(anchors.bound())
+            attained = promised_by(rest, anchors, most)
             short = accuracy_shortfall(rest.needs[ACCURACY], attained).max(axis=0) > 1
             users = users[short]
             rest = rest.with_users(short)
             attained = attained[:, short]
-            anchors = Anchors(anchors.index[:, short], anchors.offset_m[..., short], anchors.variance_m2[:, short])
+            anchors = anchors.of_users(short)
             if not users.size or len(anchors.index) == most or not candidate_m.size:
                 break
             # A thin grid settles most users; the few hard ones then get a finer one.
@@ -100,13 +101,15 @@ class JointSearch:
     def _judge(self, users: Situation, layout: list[int]) -> Accuracy:
         anchors = self._anchors(users, layout)
         self.work -= anchors.index.size + len(layout) * len(users.user_ids) / 10 + 2000
-        return judge_anchors(users, anchors)
+        return judge_anchors(users, anchors, len(layout))
 
     def _costs(self, users: Situation, layout: list[int]) -> Floats:
         """Each user's cost: at least 1 if unserved, and under 1 if served."""
         accuracy = self._judge(users, layout)
         excess = np.log(np.clip(accuracy.overall_shortfall, 1e-12, 1e12))
-        missing = np.maximum(4 - np.isfinite(accuracy.anchors.variance_m2).sum(axis=0), 0)
+        missing = np.maximum(
+            users.scenario.positioning.fewest_anchors - np.isfinite(accuracy.anchors.variance_m2).sum(axis=0), 0
+        )
         return np.asarray(np.where(excess > 0, 1, 0) + _soft_cost(excess) + missing)
 
     def unserved(self, layout: list[int]) -> Ints:
@@ -145,7 +148,7 @@ class JointSearch:
         own = self.rates.take(hit[:, place] & (hit.sum(axis=1) == 1))
         options = np.setdiff1d(common_columns(own.bits, self.candidate_m.shape[1]), layout)
         if len(own.user) and options.size:
-            options = self._some_of(options, (1e5 / len(own.user) + 50) / pair_cost(self.users))
+            options = self._some_of(options, (1e5 / len(own.user) + 50) / pair_cost(self.users.scenario))
             held_m = margins_m(own, np.array([layout[place]])).min()
             wanted_m = min(held_m, max(4 * self.users.scenario.fleet.hover_jitter_m, held_m / 2))
             options = options[margins_m(own, options).min(axis=0) >= wanted_m]
@@ -192,7 +195,7 @@ class JointSearch:
             return layout
         unserved = self.unserved(layout)
         while unserved.size:
-            if len(layout) + len(self.users.station_ids) >= 4:
+            if len(layout) + len(self.users.station_ids) >= self.users.scenario.positioning.fewest_anchors:
                 layout = self.relocate(layout, frozen, sweeps=self._sweeps(unserved), until_served=True)
                 unserved = self.unserved(layout)
             stuck = len(layout) >= most or fruitless > self.users.scenario.positioning.max_anchors
@@ -203,6 +206,10 @@ class JointSearch:
             before = unserved.size
             unserved = self.unserved(layout)
             fruitless = fruitless + 1 if unserved.size >= before else 0
+        return layout
+
+    def thin_out(self, layout: list[int], frozen: int) -> list[int]:
+        """Look for a layout of fewer UAVs. By the bound, moving them before each addition has done that already."""
         return layout
 
     def prune(self, start: list[int], pinned: list[int]) -> list[int]:

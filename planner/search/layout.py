@@ -7,14 +7,14 @@ import numpy as np
 
 from planner.cover.budget import Budget
 from planner.search import carriers
-from planner.search.sparing import joint_search
 from planner.search.joint import unattainable
 from planner.search.margin import prefer_line_of_sight, widen_margins
 from planner.search.own_method import omissions, own_cover
 from planner.search.placement import cover_most_users, cover_regions, open_rows, without_needless
+from planner.search.predicted import joint_search
 from planner.search.regions import Reasons, find_regions
 from planner.search.service import assess
-from planner.search.situation import RATE, Situation, priority_weights
+from planner.search.situation import RATE, Situation, flattery, priority_weights, tightened
 from scenarios.arrays import Floats
 
 # Shares of the time limit. A cover leaves time for margins, for joint anchors, for a second layout that
@@ -27,6 +27,7 @@ _PARTIAL_COVER_SHARE = 0.3
 _JOINT_SMALL_FLEET_SHARE = 0.15
 _FEWER_SERVERS_COVER_SHARE = 0.05
 _FEWER_SERVERS_JOINT_SHARE = 0.1
+_TIGHTENINGS, _TIGHTER = 6, 1.02
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,13 @@ class Layout:
     cut_short: bool
     cramped: bool = False
     """A larger fleet might have given another layout."""
+
+
+def _without(situation: Situation, out_of_reach: Reasons) -> Situation:
+    needs = situation.needs.copy()
+    for user, requirement in out_of_reach:
+        needs[requirement, user] = np.nan
+    return situation.with_needs(needs)
 
 
 class LayoutSearch:
@@ -59,15 +67,14 @@ class LayoutSearch:
         self.together = situation.anchor_mode == "all"
         if self.together:
             self.out_of_reach |= unattainable(situation, self.candidate_m)
-        needs = situation.needs.copy()
-        for user, requirement in self.out_of_reach:
-            needs[requirement, user] = np.nan
-        self.situation = situation.with_needs(needs)
+        self.situation = _without(situation, self.out_of_reach)
         self.budget = Budget(self.scenario.planner.time_limit_s)
 
     def run(self) -> Layout:
         """The fewest UAVs; or, with UAVs in the air, the least change unless that wastes a third of them."""
         chosen, lower_bound = self._complete([])
+        if self.scenario.is_predicted and not self.together and not self.method:
+            chosen = self._with_tighter_regions(chosen)
         needed = len(chosen)
         cramped = needed > self.fleet_size
         if self.kept:
@@ -85,6 +92,23 @@ class LayoutSearch:
             chosen = self._for_small_fleet(chosen, int(self.fleet_size))
         uav_m = self.candidate_m[:, chosen]
         return Layout(uav_m, min(lower_bound, needed), needed, self.out_of_reach, self.budget.cut_short, cramped)
+
+    def _with_tighter_regions(self, chosen: list[int]) -> list[int]:
+        """Regions are those of the bound, which flatters. A user who falls short gets one smaller by as much."""
+        factors = np.ones((3, len(self.situation.user_ids)))
+        for _ in range(_TIGHTENINGS):
+            accuracy = assess(self.situation, self.candidate_m[:, chosen]).accuracy
+            short = accuracy.shortfall > 1
+            if not short.any():
+                break
+            factors = np.where(
+                short, _TIGHTER * np.maximum(factors, flattery(accuracy.bound, accuracy.promised)), factors
+            )
+            self.regions = find_regions(tightened(self.situation, factors), self.candidate_m)
+            self.out_of_reach |= self.regions.out_of_reach
+            self.situation = _without(self.situation, self.regions.out_of_reach)
+            chosen, _ = self._complete([])
+        return chosen
 
     def _cover_budget(self) -> Budget:
         share = _COVER_SHARE_BEFORE_JOINT_ANCHORS if self.together else _COVER_SHARE
@@ -113,9 +137,12 @@ class LayoutSearch:
         if self.together:
             joint = joint_search(self.situation, regions, self.budget)
             frozen = len(start) + len(pinned)
-            chosen = joint.prune(joint.polish(joint.complete(chosen, frozen), frozen), pinned)
+            chosen = joint.complete(chosen, frozen)
+            if not self.kept:  # A replan is wanted at once.
+                chosen = joint.thin_out(chosen, frozen)
+            chosen = joint.prune(joint.polish(chosen, frozen), pinned)
             if joint.weight.size > joint.unserved(chosen).size:
-                lower_bound = max(lower_bound, 4 - len(self.situation.station_ids))
+                lower_bound = max(lower_bound, scenario.positioning.fewest_anchors - len(self.situation.station_ids))
         elif start:
             needed = without_needless(regions, chosen)
             chosen = [column for column in chosen if column in needed or column in pinned]

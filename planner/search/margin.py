@@ -9,7 +9,7 @@ from planner.cover.budget import Budget
 from planner.cover.solve import solve
 from planner.search.placement import open_rows
 from planner.search.regions import Regions, region_bits
-from planner.search.scan import LEVEL_M, Constraints
+from planner.search.scan import Constraints, pair_cost
 from scenarios.arrays import Floats, Ints
 from scenarios.schema import Scenario
 
@@ -45,7 +45,11 @@ def prefer_line_of_sight(
 
 
 def _is_small(regions: Regions) -> bool:
-    return len(regions.user) <= 200 and len(regions.user) * regions.candidate_m.shape[1] <= _MOST_PAIRS
+    return (
+        len(regions.user) <= 200
+        and len(regions.user) * regions.candidate_m.shape[1]
+        <= _MOST_PAIRS / pair_cost(regions.constraints.links.scenario) ** 2
+    )
 
 
 def widen_margins(
@@ -116,7 +120,7 @@ def _solve_for_shrunken_regions(
 def drift_margins_m(constraints: Constraints, position_m: Floats) -> Floats:
     """How far one UAV can drift before each row fails. No slope tells of a shadow's edge, so terrain is probed."""
     margin_m = constraints.margin_m(position_m[:, None])[:, 0]
-    if constraints.links.model.terrain.relief_m <= LEVEL_M:
+    if pair_cost(constraints.links.scenario) == 1:
         return margin_m
     directions = np.array([step for step in np.ndindex(3, 3, 3) if step != (1, 1, 1)]).T - 1.0
     steps_m = (directions / np.linalg.norm(directions, axis=0))[:, None] * _PROBED_M[:, None]

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from planner.cover.bits import pack, sparse_rows
+from planner.search.accuracy import promised_by
 from planner.search.scan import MET, Constraints
 from planner.search.situation import (
     ACCURACY,
@@ -21,6 +22,7 @@ from planner.search.situation import (
 from planner.theory.paper_geometry import DegenerateGeometryError, StationGeometry, rate_circle_radius_m
 from scenarios.arrays import Bools, Floats, Ints, Words
 from scenarios.errors import InputError
+from scenarios.physics.propagation import highest_rate_bps
 
 
 @dataclass(frozen=True)
@@ -103,8 +105,10 @@ def _explain_rates(situation: Situation, regions: Regions, rows: Ints) -> None:
         best_m = regions.candidate_m[:, regions.constraints.take(rows).best_positions(regions.candidate_m)]
         best_bps = np.maximum(best_bps, users.links.planned_air_rate_bps(users.user_m, best_m))
         reason = "no station and no allowed hover position gives this rate"
-    for user, value in zip(regions.user[rows], best_bps, strict=True):
-        regions.out_of_reach[user, RATE] = OutOfReach(reason, float(value))
+    most_bps = highest_rate_bps(situation.scenario.radio)
+    beyond = f"one carrier never carries more than {most_bps / 1000:g} kbit/s by the LTE rate law"
+    for user, value, need in zip(regions.user[rows], best_bps, users.needs[RATE], strict=True):
+        regions.out_of_reach[user, RATE] = OutOfReach(beyond if need > most_bps else reason, float(value))
 
 
 def _salvage_accuracy(situation: Situation, regions: Regions, rows: Ints) -> None:
@@ -113,7 +117,7 @@ def _salvage_accuracy(situation: Situation, regions: Regions, rows: Ints) -> Non
     candidate_m = regions.candidate_m
     stations = users.stations_beside_one_uav()
     others = stations.bound()
-    deaf = np.isfinite(stations.variance_m2).sum(axis=0) < 3
+    deaf = np.isfinite(stations.variance_m2).sum(axis=0) < situation.scenario.positioning.fewest_anchors - 1
     kept = np.full_like(users.needs, np.nan)
     for requirement in (OPT_D, HORIZONTAL, VERTICAL):
         asked = np.flatnonzero(np.isfinite(users.needs[requirement]))
@@ -126,11 +130,12 @@ def _salvage_accuracy(situation: Situation, regions: Regions, rows: Ints) -> Non
         kept[requirement, asked[possible]] = users.needs[requirement, asked[possible]]
         regions.bits[rows[asked[possible]]] = bits[possible]
         regions.constraints.table[rows[asked[possible]]] = constraints.table[possible]
-        attained = accuracy_of(others)
+        nearest = stations
         if candidate_m.size and not possible.all():
             best = Constraints.of_accuracy(users.with_needs(alone), others).best_positions(candidate_m)
-            attained = accuracy_of(stations.joined(users.one_uav_each(candidate_m, best)).bound())
-        possible_alone = accuracy_shortfall(alone[ACCURACY], attained).max(axis=0) <= MET
+            nearest = stations.joined(users.one_uav_each(candidate_m, best))
+        possible_alone = accuracy_shortfall(alone[ACCURACY], accuracy_of(nearest.bound())).max(axis=0) <= MET
+        attained = promised_by(users, nearest, uavs=1)
         for place in asked[~possible]:
             reason = "no allowed hover position gives this accuracy beside the stations"
             if deaf[place]:
@@ -144,8 +149,12 @@ def _salvage_accuracy(situation: Situation, regions: Regions, rows: Ints) -> Non
 
 def _use_closed_forms(situation: Situation, regions: Regions) -> None:
     """Put the paper's circles and ellipses in place of exact regions. It has none for an RMSE."""
-    if not situation.links.model.is_flat:
-        cause = "the paper's circles and ellipses know of no terrain or extra loss"
+    radio, positioning = situation.scenario.radio, situation.scenario.positioning
+    is_the_papers = (
+        radio.rate_model == "shannon" and radio.rician_k_db is None and not positioning.assumed_height_error_m
+    )
+    if not (situation.links.model.is_flat and is_the_papers):
+        cause = "the paper's circles and ellipses know of no terrain, extra loss, assumed height or other link model"
         raise InputError(f"{situation.scenario.source}: planner.regions", cause, 'Use regions = "exact".')
     stations = situation.strongest_stations(3)
     for row in np.flatnonzero(regions.bits.any(axis=1)):

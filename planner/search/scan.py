@@ -8,6 +8,7 @@ general formula that it is tested against, and that verifies each finished plan.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -15,10 +16,12 @@ from numpy.typing import NDArray
 
 from planner.search.situation import ACCURACY, RATE, Situation
 from planner.theory.bounds import Bound
+from planner.theory.link_statistics import direct_share
 from planner.theory.links import LinkBudget
 from scenarios.arrays import Bools, Floats, Ints, compiled, compiled_step
 from scenarios.physics import propagation
 from scenarios.physics.nprs_layout import weakest_pattern
+from scenarios.schema import Scenario
 
 MET = 1 - 1e-5
 """A shortfall up to this is met; the gap to 1 absorbs the kernel's rounding."""
@@ -27,11 +30,11 @@ _TABLE_STEPS = 8192
 _BLOCK = 512
 _NOTHING = np.empty((0, 0))
 _TERRAIN_PAIR_COST = 8
-LEVEL_M = 1.0
+_LEVEL_M = 1.0
 _LEAST, _MOST = 1e-35, 1e35
 _UPPER = np.triu_indices(3)
-_RANGING, _RATES = range(2)
-"""The two loss tables."""
+_RANGING, _RATES, _BLOCKED_RATES, _MULTIPATH, _BLOCKED_MULTIPATH = range(5)
+"""The tables over the elevation: three of losses, and two of variances."""
 
 _ROW = np.dtype([
     ("user_m", float, 3),
@@ -48,6 +51,7 @@ class _Site(NamedTuple):
 
     loss: Floats
     variance_m2: Floats
+    """Above 0 on a blocked link."""
 
 
 class _Ranging(NamedTuple):
@@ -56,6 +60,7 @@ class _Ranging(NamedTuple):
     variance_per_loss_m2: float
     error_m2: float
     audible_loss: float
+    is_rician: bool
 
 
 @dataclass(frozen=True)
@@ -121,6 +126,7 @@ class Constraints:
             variance_per_loss_m2=propagation.SPEED_OF_LIGHT_MPS**2 * pattern.psi_s2 / links.uav_snr_per_gain,
             error_m2=links.uav_error_m2,
             audible_loss=links.uav_snr_per_gain / pattern.reliable_snr,
+            is_rician=radio.rician_k_db is not None,
         )
         result = np.empty((len(self.table), position_m.shape[1]), np.float32)
         table = np.ascontiguousarray(self.table)
@@ -143,7 +149,8 @@ class Constraints:
         wanted = self._scan(position_m, site_loss, _NOTHING) <= up_to if up_to < math.inf else None
         for_accuracy = not (self.table["needed_gain"] > 0).all()
         terrain = model.terrain.survey(*ends_m, model.wavelength_m, wanted, with_excess=for_accuracy)
-        return self._scan(position_m, own_loss * terrain.loss, terrain.doubt_m2() if for_accuracy else _NOTHING)
+        with_doubt = for_accuracy or model.radio.rician_k_db is not None
+        return self._scan(position_m, own_loss * terrain.loss, terrain.doubt_m2() if with_doubt else _NOTHING)
 
     def chunks(self, position_m: Floats, up_to: float = math.inf) -> Iterator[tuple[slice, Floats]]:
         """The shortfall of a few rows at a time, to bound memory."""
@@ -170,19 +177,22 @@ class Constraints:
         return np.asarray(-here / (np.sqrt(slope_per_m2) + 1e-3))
 
 
-def pair_cost(situation: Situation) -> int:
+def pair_cost(scenario: Scenario) -> int:
     """Roughly how much dearer a pair is than on flat ground. A profile over level terrain ends in a step or two."""
-    return _TERRAIN_PAIR_COST if situation.scenario.ground.relief_m > LEVEL_M else 1
+    return _TERRAIN_PAIR_COST if scenario.ground.relief_m > _LEVEL_M else 1
 
 
+@lru_cache(maxsize=8)
 def _loss_tables(links: LinkBudget) -> Floats:
-    """Loss at one metre, for ranging and for rates, over tan(elevation / 2), in which it is smooth."""
+    """At one metre, over tan(elevation / 2), in which they are smooth."""
     half_tangent = np.arange(_TABLE_STEPS + 2) / _TABLE_STEPS
     near = links.model.flat_air_at_one_metre(2 * half_tangent / (1 + half_tangent**2))
-    planned = near.gain_at(links.planned_los_share(near))
+    hidden = replace(near, terrain=near.terrain._replace(bend=np.ones(())))
+    planned = np.array([links.planned_air_gain(near), links.planned_air_gain(hidden)])
     if links.air_at_outage:  # Interpolating across its step must not flatter.
-        planned[1:] = np.minimum(planned[1:], planned[:-1])
-    return 1 / np.array([near.gain, planned])
+        planned[:, 1:] = np.minimum(planned[:, 1:], planned[:, :-1])
+    multipath_m2 = [links.air_multipath_m2(direct_share(kind)) for kind in (near, hidden)]
+    return np.array([1 / near.gain, *(1 / planned), *multipath_m2])
 
 
 class _Block(NamedTuple):
@@ -192,15 +202,33 @@ class _Block(NamedTuple):
     north_m: Floats
     up_m: Floats
     length_m: Floats
+    table_place: Floats
     loss: Floats
-    site_variance_m2: Floats
+    added_m2: Floats
+
+
+@compiled_step
+def _looked_up(table: Floats, place: float) -> float:
+    below = np.uint32(place)
+    return float(table[below] + (place - below) * (table[below + 1] - table[below]))
+
+
+@compiled_step
+def _add_scatter(block: _Block, tables: Floats, is_rate: bool) -> None:
+    """Of Rician links. Those that the terrain blocks have no direct path."""
+    for i in range(len(block.east_m)):
+        place, is_blocked = block.table_place[i], block.added_m2[i] > 0
+        if not is_rate:
+            block.added_m2[i] += _looked_up(tables[_BLOCKED_MULTIPATH if is_blocked else _MULTIPATH], place)
+        elif is_blocked:
+            block.loss[i] *= _looked_up(tables[_BLOCKED_RATES], place) / _looked_up(tables[_RATES], place)
 
 
 @compiled_step
 def _fill_flat_links(row: Any, block: _Block, loss_table: Floats, exponent: float) -> None:
     """Two passes, as only a loop without a table look-up is vectorised."""
     user_x, user_y, user_z = row["user_m"]
-    places = block.loss
+    places = block.table_place
     for i in range(len(block.east_m)):
         x = block.east_m[i] - user_x
         y = block.north_m[i] - user_y
@@ -209,9 +237,8 @@ def _fill_flat_links(row: Any, block: _Block, loss_table: Floats, exponent: floa
         places[i] = _TABLE_STEPS * abs(z) / (length_m + math.sqrt(x * x + y * y))
         block.length_m[i] = length_m
     for i in range(len(block.east_m)):
-        below = np.uint32(places[i])
         length_m = block.length_m[i] if block.length_m[i] > 1 else 1.0
-        at_a_metre = loss_table[below] + (places[i] - below) * (loss_table[below + 1] - loss_table[below])
+        at_a_metre = _looked_up(loss_table, places[i])
         block.loss[i] = at_a_metre * (length_m * length_m if exponent == 2 else length_m**exponent)
 
 
@@ -224,7 +251,7 @@ def _accuracy_shortfall(row: Any, block: _Block, ranging: _Ranging, found: Float
     others_weight, others_determinant = row["total_weight"], row["determinant"]
     opt_d, per_horizontal_m2, per_vertical_m2 = row["opt_d"], row["per_horizontal_m2"], row["per_vertical_m2"]
     for i in range(len(found)):
-        variance_m2 = ranging.variance_per_loss_m2 * block.loss[i] + ranging.error_m2 + block.site_variance_m2[i]
+        variance_m2 = ranging.variance_per_loss_m2 * block.loss[i] + ranging.error_m2 + block.added_m2[i]
         weight = others_weight / (1 + others_weight * variance_m2)
         weight = weight if block.loss[i] <= ranging.audible_loss else 0.0
         per_m = 1 / block.length_m[i]
@@ -256,7 +283,7 @@ def _scan(
     ranging: _Ranging,
     result: Floats,
 ) -> None:
-    length_m, loss, variance_m2 = np.empty(_BLOCK), np.empty(_BLOCK), np.zeros(_BLOCK)
+    length_m, places, loss, added_m2 = np.empty(_BLOCK), np.empty(_BLOCK), np.empty(_BLOCK), np.zeros(_BLOCK)
     for number in range(len(table)):
         row = table[number]
         needed_gain = row["needed_gain"]
@@ -267,15 +294,18 @@ def _scan(
                 position_m[1, start:end],
                 position_m[2, start:end],
                 length_m,
+                places,
                 loss,
-                variance_m2,
+                added_m2,
             )
             found = result[number, start:end]
             _fill_flat_links(row, block, loss_tables[_RATES if needed_gain > 0 else _RANGING], exponent)
             for i in range(len(found) if site.loss.size else 0):
                 loss[i] *= site.loss[number, start + i]
-            for i in range(len(found) if site.variance_m2.size else 0):
-                variance_m2[i] = site.variance_m2[number, start + i]
+            for i in range(len(found) if site.variance_m2.size or ranging.is_rician else 0):
+                added_m2[i] = site.variance_m2[number, start + i] if site.variance_m2.size else 0.0
+            if ranging.is_rician:
+                _add_scatter(block, loss_tables, needed_gain > 0)
             if needed_gain > 0:
                 for i in range(len(found)):
                     found[i] = needed_gain * loss[i] + _LEAST if needed_gain * loss[i] < _MOST else _MOST

@@ -4,55 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from planner.search.accuracy import Accuracy, judge_anchors
 from planner.search.carriers import match_carriers
 from planner.search.scan import Constraints
-from planner.search.situation import ACCURACY, OPT_D, RATE, Anchors, Situation, accuracy_of, accuracy_shortfall
-from planner.theory.bounds import Bound
-from planner.theory.second_root import SAFE_EVIDENCE, second_root_evidence
+from planner.search.situation import ACCURACY, OPT_D, RATE, Anchors, Situation
 from scenarios.arrays import Bools, Floats, Ints
-
-SOLVABLE_CURVATURE = 0.08
-"""Past this, noise leaves four anchors without a root in more than 0.1 % of fixes: Φ(−1/(4 × 0.08))."""
+from scenarios.physics.propagation import uplink_rate_bps
 
 _FAULTS = np.array([14, 12, 10])
 """Fewest misses first; among equals, the earlier accuracy is kept, as it is when regions are found."""
-
-
-@dataclass(frozen=True)
-class Accuracy:
-    """The prediction for each user's anchors."""
-
-    anchors: Anchors
-    bound: Bound
-    shortfall: Floats
-    """Shape (3, users); see `accuracy_shortfall`."""
-    second_root: Floats
-    """Above 1 where a second root is plausible."""
-    curvature: Floats
-    """Above 1 where the bound cannot be trusted."""
-
-    @property
-    def trustworthy(self) -> Bools:
-        """Whether a real estimator can be expected to reach the bound."""
-        return (self.second_root <= 1) & (self.curvature <= 1)
-
-    @property
-    def overall_shortfall(self) -> Floats:
-        """Above 1 where a requirement is missed or the bound cannot be reached."""
-        return np.asarray(np.max([*self.shortfall, self.second_root, self.curvature], axis=0))
-
-
-def judge_anchors(situation: Situation, anchors: Anchors) -> Accuracy:
-    """The bound of these anchors, and the two ways in which it can mislead."""
-    bound = anchors.bound()
-    evidence = second_root_evidence(situation.scenario, anchors.offset_m, anchors.variance_m2, situation.user_m)
-    return Accuracy(
-        anchors,
-        bound,
-        accuracy_shortfall(situation.needs[ACCURACY], accuracy_of(bound)),
-        SAFE_EVIDENCE / np.maximum(evidence, 1.0),
-        (bound.curvature.of_rmse / SOLVABLE_CURVATURE) ** 2,
-    )
 
 
 def best_uavs(situation: Situation, uav_m: Floats, most: int) -> Ints:
@@ -82,7 +42,7 @@ def choose_anchors(situation: Situation, uav_m: Floats) -> Anchors:
     # Of the best few, take the first that meets most requirements and whose fix can be trusted.
     faults = []
     for choice in ranked:
-        accuracy = judge_anchors(situation, stations.joined(situation.one_uav_each(uav_m, choice)))
+        accuracy = judge_anchors(situation, stations.joined(situation.one_uav_each(uav_m, choice)), uav_m.shape[1])
         faults.append(_FAULTS @ (accuracy.shortfall > 1) + ~accuracy.trustworthy)
         if not np.min(faults, axis=0).any():
             break
@@ -104,19 +64,20 @@ class Service:
     @property
     def attained(self) -> Floats:
         """Shape (4, users), in the order of REQUIREMENTS."""
-        return np.concatenate([self.rate_bps[None], accuracy_of(self.accuracy.bound)])
+        return np.concatenate([self.rate_bps[None], self.accuracy.promised])
 
 
 def assess(situation: Situation, uav_m: Floats) -> Service:
     """Verify a deployment against the exact rates and bounds."""
-    rates_bps = situation.rates_bps(uav_m)
-    server = rates_bps.argmax(axis=0) if len(rates_bps) else np.full(len(situation.user_ids), -1)
+    gains = situation.planned_gains(uav_m)
+    rates_bps = uplink_rate_bps(situation.scenario.radio, gains)
+    server = gains.argmax(axis=0) if len(rates_bps) else np.full(len(situation.user_ids), -1)
     if situation.scenario.radio.carriers_per_cell and len(rates_bps):
         server = match_carriers(situation, rates_bps)
     padded_bps = np.concatenate([rates_bps, np.zeros((1, len(server)))])
     rate_bps = padded_bps[server, np.arange(len(server))]
-    accuracy = judge_anchors(situation, choose_anchors(situation, uav_m))
+    accuracy = judge_anchors(situation, choose_anchors(situation, uav_m), uav_m.shape[1])
     missed = accuracy.shortfall > 1
-    if situation.anchor_mode == "all":
+    if situation.anchor_mode == "all" or situation.scenario.is_predicted:
         missed |= np.isfinite(situation.needs[ACCURACY]) & ~accuracy.trustworthy
     return Service(server, rate_bps, accuracy, np.concatenate([[rate_bps < situation.needs[RATE]], missed]))

@@ -1,15 +1,17 @@
 """The planning problem as arrays: who needs what, where, and which stations work."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
-from planner.theory.bounds import Bound
-from planner.theory.links import LinkBudget
+from planner.theory.bounds import Bound, assumed_height_per_m
+from planner.theory.link_statistics import STATISTICS, Statistics
+from planner.theory.links import LinkBudget, Ranging
 from scenarios.arrays import Bools, Floats, Ints
 from scenarios.hooks import NO_HOOKS, Hooks
-from scenarios.physics.propagation import distance_m
+from scenarios.physics.propagation import distance_m, uplink_rate_bps
 from scenarios.schema import Scenario, positions_m
 
 REQUIREMENTS = ("rate_bps", "opt_d", "horizontal_rmse_m", "vertical_rmse_m")
@@ -25,17 +27,27 @@ class Anchors:
     offset_m: Floats
     variance_m2: Floats
     """Infinite in a slot that is empty or too weak to count on."""
+    height_per_m: Floats | None = None
+    """Of an assumed height, shape (3, users)."""
+    statistics: Statistics | None = None
 
     def bound(self) -> Bound:
         """What these anchors tell."""
-        return Bound(self.offset_m, self.variance_m2)
+        return Bound(self.offset_m, self.variance_m2, self.height_per_m)
+
+    def _changed(self, change: Callable[[Any], Any], height_per_m: Floats | None) -> "Anchors":
+        statistics = None if self.statistics is None else change(self.statistics)
+        return Anchors(change(self.index), change(self.offset_m), change(self.variance_m2), height_per_m, statistics)
 
     def take(self, slots: Ints) -> "Anchors":
         """For each user, the anchors in these slots, shape (kept, users)."""
-        return Anchors(
-            np.take_along_axis(self.index, slots, axis=0),
-            np.take_along_axis(self.offset_m, slots[None], axis=1),
-            np.take_along_axis(self.variance_m2, slots, axis=0),
+        users = np.arange(slots.shape[1])
+        return self._changed(lambda values: np.ascontiguousarray(values[..., slots, users]), self.height_per_m)
+
+    def of_users(self, chosen: Bools) -> "Anchors":
+        """Those of some of the users."""
+        return self._changed(
+            lambda values: values[..., chosen], None if self.height_per_m is None else self.height_per_m[:, chosen]
         )
 
     def joined(self, other: "Anchors") -> "Anchors":
@@ -44,6 +56,10 @@ class Anchors:
             np.concatenate([self.index, other.index]),
             np.concatenate([self.offset_m, other.offset_m], axis=1),
             np.concatenate([self.variance_m2, other.variance_m2]),
+            self.height_per_m,
+            None
+            if self.statistics is None or other.statistics is None
+            else np.concatenate([self.statistics, other.statistics], dtype=STATISTICS),
         )
 
 
@@ -125,9 +141,19 @@ class Situation:
         """Shape (stations, users)."""
         return self.links.ground_rate_bps(*self._every_link(self.station_m))
 
+    def planned_gains(self, uav_m: Floats) -> Floats:
+        """What rates are promised on, shape (stations + UAVs, users). Unlike a rate, a gain has no ceiling."""
+        links = self.links
+        air_gain = links.planned_air_gain(links.model.air(*self._every_link(uav_m)))
+        return np.concatenate([links.outage_gain(*self._every_link(self.station_m)), air_gain])
+
     def rates_bps(self, uav_m: Floats) -> Floats:
         """Predicted rates, shape (stations + UAVs, users)."""
-        return np.concatenate([self.station_rates_bps(), self.links.planned_air_rate_bps(*self._every_link(uav_m))])
+        return uplink_rate_bps(self.scenario.radio, self.planned_gains(uav_m))
+
+    def _anchors(self, index: Ints, anchor_m: Floats, ranging: Ranging) -> Anchors:
+        height_per_m = assumed_height_per_m(self.scenario, self.user_m)
+        return Anchors(index, anchor_m - self.user_m[:, None], ranging.variance_m2, height_per_m, ranging.statistics)
 
     def _stations_and_snrs(self, most: int) -> tuple[Anchors, Floats]:
         """Stations do not move, so this is kept."""
@@ -138,8 +164,8 @@ class Situation:
             weakness = distance_m(station_m - user_m) if flat else -self.links.station_snr(user_m, station_m)
             index = np.sort(np.argsort(weakness, axis=0, kind="stable")[:most], axis=0)
             station_m = self.station_m[:, index]
-            snr, variance_m2 = self.links.station_ranging(user_m, station_m)
-            self._stations[most] = Anchors(index, station_m - user_m, variance_m2), snr
+            ranging = self.links.station_ranging(user_m, station_m)
+            self._stations[most] = self._anchors(index, station_m, ranging), ranging.snr
         return self._stations[most]
 
     def strongest_stations(self, most: int) -> Anchors:
@@ -154,20 +180,19 @@ class Situation:
     def one_uav_each(self, uav_m: Floats, choice: Ints) -> Anchors:
         """For each user, the UAV at `uav_m[:, choice]`."""
         user_m, chosen_m = self.user_m[:, None], uav_m[:, None, choice]
-        variance_m2 = self.links.uav_ranging(user_m, chosen_m).variance_m2
-        return Anchors(choice[None] + len(self.station_ids), chosen_m - user_m, variance_m2)
+        return self._anchors(choice[None] + len(self.station_ids), chosen_m, self.links.uav_ranging(user_m, chosen_m))
 
     def strongest_anchors(self, uav_m: Floats) -> Anchors:
         """Each user's strongest stations and UAVs, as many as one fix may hold."""
         links, most = self.links, self.scenario.positioning.max_anchors
         stations, station_snr = self._stations_and_snrs(most)
         user_m, each_uav_m = self._every_link(uav_m)
-        uav_snr, uav_variance_m2 = links.uav_ranging(user_m, each_uav_m)
-        uav_index = np.broadcast_to(np.arange(uav_m.shape[1])[:, None], uav_snr.shape) + len(self.station_ids)
-        every = stations.joined(Anchors(uav_index, each_uav_m - user_m, uav_variance_m2))
+        ranging = links.uav_ranging(user_m, each_uav_m)
+        uav_index = np.broadcast_to(np.arange(uav_m.shape[1])[:, None], ranging.snr.shape) + len(self.station_ids)
+        every = stations.joined(self._anchors(uav_index, each_uav_m, ranging))
         if len(every.index) <= most:
             return every
-        snr = np.concatenate([station_snr, uav_snr])
+        snr = np.concatenate([station_snr, ranging.snr])
         return every.take(np.sort(np.argsort(-snr, axis=0, kind="stable")[:most], axis=0))
 
 
@@ -180,6 +205,22 @@ def accuracy_shortfall(needs: Floats, attained: Floats) -> Floats:
     """Information asked for over information attained, shape (3, users): met up to 1, and 0 if not asked."""
     ratios = [needs[0] / np.maximum(attained[0], 1e-150), *(attained[1:] / needs[1:]) ** 2]
     return np.where(np.isnan(needs), 0.0, ratios)
+
+
+def flattery(bound: Bound, promised: Floats) -> Floats:
+    """By what factor the bound is better than what can be promised, shape (3, users); 1 where either is missing."""
+    opt_d, horizontal_m, vertical_m = accuracy_of(bound)
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        ratios = np.array([opt_d, *promised[1:]]) / [promised[0], horizontal_m, vertical_m]
+    return np.clip(np.where(np.isfinite(ratios), ratios, 1), [[1.0], [0.05], [0.05]], [[1e4], [5.0], [5.0]])
+
+
+def tightened(situation: Situation, factors: Floats) -> Situation:
+    """With each accuracy harder by its factor of `flattery`."""
+    needs = situation.needs.copy()
+    needs[OPT_D] *= factors[0]
+    needs[HORIZONTAL:] /= factors[1:]
+    return situation.with_needs(needs)
 
 
 def priority_weights(priority: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""The joint search among hills, where each pair of a user and a place needs a profile, and most anchors are hidden."""
+"""The joint search where judging is dear: among hills, and where accuracies are predicted."""
 
 import numpy as np
 
@@ -9,16 +9,17 @@ from planner.search.scan import pair_cost
 from planner.search.situation import ACCURACY, Anchors, Situation, accuracy_of, accuracy_shortfall
 from scenarios.arrays import Floats, Ints
 
-_TELLING_ANCHORS = 9
 _NEEDIEST = 40
-_PROPOSAL_PAIRS = 30_000
+_PROPOSAL_PAIRS = 240_000
 _SHORTLIST = 12
 _DEPTHS = (0.002, 0.02, 0.1, 0.4)
 """How far down the ranking to look, once the best by the kernel has a second root or too much curvature."""
 
 
-class HillSearch(JointSearch):
+class SparingSearch(JointSearch):
     """Places are proposed for the users who lack most, and only a shortlist is weighed for everyone."""
+
+    telling_anchors = 9
 
     def __init__(self, situation: Situation, rates: Regions, budget: Budget) -> None:
         super().__init__(situation, rates, budget)
@@ -27,7 +28,7 @@ class HillSearch(JointSearch):
     def _anchors(self, users: Situation, layout: list[int]) -> Anchors:
         """The most precise ones; the rest can only add to the bound."""
         anchors = super()._anchors(users, layout)
-        return anchors.take(np.argsort(anchors.variance_m2, axis=0, kind="stable")[:_TELLING_ANCHORS])
+        return anchors.take(np.argsort(anchors.variance_m2, axis=0, kind="stable")[: self.telling_anchors])
 
     def _costs(self, users: Situation, layout: list[int]) -> Floats:
         if users is not self.users:
@@ -40,6 +41,10 @@ class HillSearch(JointSearch):
     def _sweeps(self, unserved: Ints) -> int:
         return 1 if unserved.size > max(_NEEDIEST, len(self.weight) / 10) else super()._sweeps(unserved)
 
+    def _as_the_bound_sees(self, users: Situation, focus: Ints) -> Situation:
+        """The users, with the needs that their bound has to meet."""
+        return users
+
     def _neediest(self, users: Situation, anchors: Anchors) -> Ints:
         """Those who lack most with these anchors, give or take chance."""
         shortfall = accuracy_shortfall(users.needs[ACCURACY], accuracy_of(anchors.bound())).max(axis=0)
@@ -50,9 +55,14 @@ class HillSearch(JointSearch):
         users = self.users if len(focus) == len(self.weight) else self.users.with_users(focus)
         weight = self.weight[focus]
         anchors = self._anchors(users, others)
-        wishes = self._wishes(users, anchors)
-        needy = self._neediest(users, anchors)
-        ranked = self._ranked(wishes.take(needy), weight[needy], self._some_of(options, _PROPOSAL_PAIRS / len(needy)))
+        asking = self._as_the_bound_sees(users, focus)
+        wishes = self._wishes(asking, anchors)
+        needy = self._neediest(asking, anchors)
+        ranked = self._ranked(
+            wishes.take(needy),
+            weight[needy],
+            self._some_of(options, _PROPOSAL_PAIRS / len(needy) / pair_cost(users.scenario)),
+        )
         best = int(self._ranked(wishes, weight, ranked[:_SHORTLIST])[0])
         costs = self._costs(users, [*others, best])
         tried = {best: float(weight @ costs)}
@@ -61,8 +71,3 @@ class HillSearch(JointSearch):
             for column in ranked[(len(ranked) * self.rng.random(len(_DEPTHS)) * _DEPTHS).astype(int)].tolist():
                 tried[column] = float(weight @ self._costs(users, [*others, column]))
         return min(tried.items(), key=lambda pair: pair[1])
-
-
-def joint_search(situation: Situation, rates: Regions, budget: Budget) -> JointSearch:
-    """The one that suits the ground."""
-    return (HillSearch if pair_cost(situation) > 1 else JointSearch)(situation, rates, budget)

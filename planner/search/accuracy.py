@@ -1,0 +1,120 @@
+"""What a user's anchors give, and how much of that can be promised."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from planner.search.situation import ACCURACY, Anchors, Situation, accuracy_of, accuracy_shortfall
+from planner.theory.bounds import Bound
+from planner.theory.prediction import predict
+from planner.theory.sampling import Fix
+from planner.theory.second_root import SAFE_EVIDENCE, second_root_evidence
+from scenarios.arrays import Bools, Floats
+
+SOLVABLE_CURVATURE = 0.08
+"""Past this, noise leaves four anchors without a root in more than 0.1 % of fixes: Φ(−1/(4 × 0.08))."""
+
+_PREDICTED_CURVATURE, _BY_CURVATURE = 0.15, 7.5
+"""A prediction grows by the second times the curvature squared, and is not trusted past the first."""
+RUN_SCATTER = 1.1
+"""A quarter of an hour's RMSE scatters by about 5 % round its own mean, so a promise keeps twice that in hand."""
+_PROMISED_FAILURES = 0.025
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """What is expected of each user's anchors. Arrays of three rows are in the order of the accuracy requirements."""
+
+    anchors: Anchors
+    bound: Bound
+    expected: Floats
+    """The bound; or, where accuracies are predicted, the mean over places and time."""
+    promised: Floats
+    """The bound; or what is predicted to hold at nearly all such places, with room for a run's own scatter."""
+    shortfall: Floats
+    """Of the promise; see `accuracy_shortfall`."""
+    second_root: Floats
+    """Above 1 where a second root is plausible."""
+    curvature: Floats
+    """Above 1 where a first-order figure cannot be trusted."""
+    failures: Floats
+    """Above 1 where too many fixes are predicted to fail."""
+
+    @property
+    def trustworthy(self) -> Bools:
+        """Whether a real estimator can be expected to keep the promise."""
+        return (self.second_root <= 1) & (self.curvature <= 1) & (self.failures <= 1)
+
+    @property
+    def overall_shortfall(self) -> Floats:
+        """Above 1 where a requirement is missed or the promise cannot be kept."""
+        return np.asarray(np.max([*self.shortfall, self.second_root, self.curvature, self.failures], axis=0))
+
+
+def _centroid(anchors: Anchors, prior_error_m: float) -> tuple[Floats, Floats]:
+    """The fields `to_centroid_m` and `centroid_weight` of a fix."""
+    is_heard = np.isfinite(anchors.variance_m2)
+    share = is_heard / np.maximum(is_heard.sum(axis=0), 1)
+    to_anchor_m = np.where(is_heard, anchors.offset_m[:2], 0)
+    to_centroid_m = (share * to_anchor_m).sum(axis=1)
+    away_m2 = (to_centroid_m**2).sum(axis=0)
+    spread_m2 = (share * to_anchor_m**2).sum(axis=(0, 1)) - away_m2
+    return to_centroid_m.T, 2 / (np.maximum(spread_m2, 2 * away_m2) + prior_error_m**2)
+
+
+def _predicted(situation: Situation, anchors: Anchors, bound: Bound, on_air: int) -> tuple[Floats, Floats, Floats]:
+    """The fields `expected`, `promised` and `failures`."""
+    assert anchors.statistics is not None
+    scenario = situation.scenario
+    height_per_m = np.zeros_like(situation.user_m) if anchors.height_per_m is None else anchors.height_per_m
+    wrong_by_m = scenario.positioning.assumed_height_m - scenario.ground.lowered_m(situation.user_m)[2]
+    fixes = Fix(
+        bound.direction.T,
+        anchors.statistics.T,
+        anchors.variance_m2.T,
+        height_per_m.T,
+        wrong_by_m * height_per_m[2],
+        *_centroid(anchors, scenario.positioning.prior_error_m),
+    )
+    found = predict(situation.links, fixes, on_air)
+    bent = 1 + _BY_CURVATURE * np.minimum(bound.curvature.of_rmse, _PREDICTED_CURVATURE) ** 2
+    square_m2 = found.square_m2.T * bent**2
+    regular = bound.regular & (found.failed_share < 1)
+    opt_d = regular / np.maximum(np.linalg.det(square_m2.T), 1e-100)
+    rmse_m = np.where(regular, np.sqrt(np.abs([square_m2[0, 0] + square_m2[1, 1], square_m2[2, 2]])), np.inf)
+    wider = RUN_SCATTER * np.sqrt(found.worst_places)
+    promised = np.array([opt_d / (wider[0] ** 4 * wider[1] ** 2), *(rmse_m * wider)])
+    if anchors.height_per_m is not None:  # A height that was merely assumed is known no better than the assumption.
+        promised[2] = np.maximum(promised[2], bound.vertical_rmse_m)
+    return np.array([opt_d, *rmse_m]), promised, found.failed_share / _PROMISED_FAILURES
+
+
+def judge_anchors(situation: Situation, anchors: Anchors, uavs: int) -> Accuracy:
+    """What these anchors give while so many UAVs are on the air, and the ways in which that can mislead."""
+    bound = anchors.bound()
+    expected = promised = accuracy_of(bound)
+    failures: Floats = np.zeros(len(situation.user_ids))
+    most_curvature = SOLVABLE_CURVATURE
+    if situation.scenario.is_predicted:
+        expected, promised, failures = _predicted(situation, anchors, bound, len(situation.station_ids) + uavs)
+        most_curvature = _PREDICTED_CURVATURE
+    evidence = second_root_evidence(situation.scenario, anchors.offset_m, anchors.variance_m2, situation.user_m)
+    return Accuracy(
+        anchors=anchors,
+        bound=bound,
+        expected=expected,
+        promised=promised,
+        shortfall=accuracy_shortfall(situation.needs[ACCURACY], promised),
+        second_root=SAFE_EVIDENCE / np.maximum(evidence, 1.0),
+        curvature=(bound.curvature.of_rmse / most_curvature) ** 2,
+        failures=failures,
+    )
+
+
+def promised_by(situation: Situation, anchors: Anchors, uavs: int) -> Floats:
+    """`Accuracy.promised` alone."""
+    return (
+        judge_anchors(situation, anchors, uavs).promised
+        if situation.scenario.is_predicted
+        else accuracy_of(anchors.bound())
+    )

@@ -1,0 +1,86 @@
+"""The joint search where accuracies are predicted. The bound proposes, and the prediction decides."""
+
+import numpy as np
+
+from planner.cover.budget import Budget
+from planner.search.accuracy import Accuracy
+from planner.search.joint import JointSearch
+from planner.search.placement import open_rows
+from planner.search.regions import Regions
+from planner.search.scan import pair_cost
+from planner.search.situation import Situation, flattery, tightened
+from planner.search.sparing import SparingSearch
+from scenarios.arrays import Ints
+
+_WORK_PER_LINK, _WORK_PER_CALL = 4, 4000
+_REMOVALS_TRIED, _NUDGES = 3, 4
+_REACHES = (1.5, 1.0, 1.0, 0.6, 0.6, 0.4, 0.4)
+"""How far a UAV is nudged in each round, in altitudes."""
+_HOPELESS_SHARE = 0.3
+
+
+class PredictedSearch(SparingSearch):
+    """Each user's needs are tightened by as much as their bound last flattered them."""
+
+    telling_anchors = 12
+
+    def __init__(self, situation: Situation, rates: Regions, budget: Budget) -> None:
+        super().__init__(situation, rates, budget)
+        self._flattery = np.ones((3, len(self.weight)))
+
+    def _judge(self, users: Situation, layout: list[int]) -> Accuracy:
+        accuracy = super()._judge(users, layout)
+        self.work -= _WORK_PER_LINK * accuracy.anchors.index.size + _WORK_PER_CALL
+        if users is self.users:
+            self._flattery = np.sqrt(self._flattery * flattery(accuracy.bound, accuracy.promised))
+        return accuracy
+
+    def _as_the_bound_sees(self, users: Situation, focus: Ints) -> Situation:
+        return tightened(users, self._flattery[:, focus])
+
+    def _nudged(self, layout: list[int], frozen: int, reach_m: float) -> list[int]:
+        """Each UAV in turn tries a few places near its own, which the bound could not tell apart."""
+        layout = list(layout)
+        costs = self._costs(self.users, layout)
+        for place in range(frozen, len(layout)):
+            options = self._allowed(layout, place) if costs.max() >= 1 and self._may_go_on() else np.zeros(0, int)
+            for _ in range(_NUDGES if options.size else 0):
+                aim_m = self.candidate_m[:2, layout[place]] + self.rng.normal(0, reach_m, 2)
+                away_m = np.hypot(*(self.candidate_m[:2, options] - aim_m[:, None])) + self.rng.random(len(options))
+                trial = [*layout[:place], int(options[away_m.argmin()]), *layout[place + 1 :]]
+                if self.weight @ self._costs(self.users, trial) < self.weight @ costs:
+                    layout, costs = trial, self._costs(self.users, trial)
+        return layout
+
+    def _may_go_on(self) -> bool:
+        return self.work > 0 and not self.budget.expired()
+
+    def _with_one_fewer(self, layout: list[int], frozen: int) -> list[int] | None:
+        unserved, rates_open = self.unserved(layout), open_rows(self.rates, layout).sum()
+        options = [layout[:place] + layout[place + 1 :] for place in range(frozen, len(layout))]
+        options = [rest for rest in options if open_rows(self.rates, rest).sum() == rates_open]
+        altitude_m = max(self.users.scenario.fleet.altitudes_m)
+        for rest in sorted(options, key=lambda rest: self.weight @ self._costs(self.users, rest))[:_REMOVALS_TRIED]:
+            for altitudes in _REACHES:
+                rest = self._nudged(
+                    self.relocate(rest, frozen, sweeps=2, until_served=True), frozen, altitudes * altitude_m
+                )
+                short = np.setdiff1d(self.unserved(rest), unserved)
+                if not short.size:
+                    return rest
+                if short.size > _HOPELESS_SHARE * len(self.weight) + 1 or not self._may_go_on():
+                    break
+        return None
+
+    def thin_out(self, layout: list[int], frozen: int) -> list[int]:
+        """Adding UAVs one by one overshoots, so each is then taken away again if the others can make up for it."""
+        while self.weight.size and self._may_go_on() and (fewer := self._with_one_fewer(layout, frozen)) is not None:
+            layout = fewer
+        return layout
+
+
+def joint_search(situation: Situation, rates: Regions, budget: Budget) -> JointSearch:
+    """The one that suits the links and the ground."""
+    if situation.scenario.is_predicted:
+        return PredictedSearch(situation, rates, budget)
+    return (SparingSearch if pair_cost(situation.scenario) > 1 else JointSearch)(situation, rates, budget)
