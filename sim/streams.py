@@ -8,15 +8,17 @@ import hashlib
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse, special
 
 from scenarios.arrays import Complexes, Floats, Words
+from scenarios.threads import in_pieces
 
 _KNOTS_PER_CYCLE = 2.5
+_PARTS_PER_PIECE = 4
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -43,7 +45,12 @@ def joined(keys: Words, others: Words) -> Words:
 
 def for_purpose(keys: Words, purpose: str) -> Words:
     """Keys of the same entities that are independent of those for any other purpose."""
-    return joined(keys, entity_keys(0, "purpose", [purpose]))
+    return _mixed(keys + _purpose_word(purpose))
+
+
+@cache
+def _purpose_word(purpose: str) -> Words:
+    return _mixed(entity_keys(0, "purpose", [purpose]))
 
 
 def _halves(keys: Words, counters: ArrayLike) -> tuple[Floats, Floats]:
@@ -101,7 +108,7 @@ class Process:
         """A smooth wander with correlation exp(−t²/τ²)."""
         return cls(2 / correlation_s, 5, jakes=False)
 
-    def _filter(self, times_s: Floats) -> tuple[sparse.csr_array, np.ndarray]:
+    def filter(self, times_s: Floats) -> tuple[sparse.csr_array, np.ndarray]:
         """Weights of unit norm for each time, and the knots that they apply to."""
         place = times_s * self.knots_per_s
         knots = np.floor(place).astype(np.int64)[:, None] + np.arange(1 - self.reach, self.reach + 1)
@@ -114,12 +121,17 @@ class Process:
 
     def complex_values(self, keys: Words, times_s: Floats) -> Complexes:
         """Unit-power values, shape (times, keys)."""
-        weights, knots = self._filter(times_s)
+        weights, knots = _kept_filter(self, np.asarray(times_s, float).tobytes())
         values = np.empty((len(times_s), len(keys)), np.complex64)
         step = max(1, 100_000 // len(knots))  # Keeps the noise in the cache.
-        for start in range(0, len(keys), step):
-            noise = complex_normal(keys[start : start + step], knots[:, None])
-            values[:, start : start + step] = (weights @ noise.view(np.float32)).view(np.complex64)
+
+        def draw(first: int, end: int) -> None:
+            for start in range(first * step, end * step, step):
+                noise = complex_normal(keys[start : start + step], knots[:, None])
+                values[:, start : start + step] = (weights @ noise.view(np.float32)).view(np.complex64)
+
+        parts = math.ceil(len(keys) / step)
+        in_pieces(draw, parts, parts // _PARTS_PER_PIECE)
         return values
 
     def values(self, keys: Words, times_s: Floats) -> Floats:
@@ -130,10 +142,16 @@ class Process:
         """Σ |ρ|^power over all lags: how many consecutive samples count as one."""
         span = 2 * self.reach / max(self.knots_per_s * period_s, 1e-12)
         lags = np.arange(min(samples, int(min(span, 1e5)) + 2))
-        weights, _ = self._filter(lags * period_s)
+        weights, _ = self.filter(lags * period_s)
         correlation = np.abs((weights @ weights[[0]].T).toarray()[:, 0]) ** power
         beyond = samples if span > 1e5 else 0  # So slow that the whole run is one sample.
         return float(min(samples, max(beyond, 2 * (correlation * (1 - lags / samples)).sum() - 1, 1.0)))
+
+
+@lru_cache(maxsize=16)
+def _kept_filter(process: Process, times: bytes) -> tuple[sparse.csr_array, np.ndarray]:
+    """A batch reads many streams at the same times."""
+    return process.filter(np.frombuffer(times))
 
 
 @cache

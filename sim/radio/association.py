@@ -1,6 +1,7 @@
 """Who measures which anchors and talks to which cell, for as long as the world stays as it is."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,15 @@ from sim.signal.colouring import assign_colours
 from sim.signal.pattern import Pattern, pattern_of
 from sim.state.snapshot import Snapshot
 
+_SAME_PLACE_M = 10.0
+
+
+class Promise(NamedTuple):
+    """A plan's horizontal and vertical RMSE, shape (2, ...); NaN where it predicts none."""
+
+    expected_m: Floats
+    promised_m: Floats
+
 
 @dataclass(frozen=True)
 class PlannedAssociation:
@@ -27,6 +37,9 @@ class PlannedAssociation:
     unserved: Bools
     """Shape (2, users): rate, then accuracy."""
     one_uav: bool
+    place_m: Floats
+    """Where each user was planned for, shape (2, users)."""
+    promise: Promise
 
     @classmethod
     def of(cls, plan: Plan, situation: Situation) -> "PlannedAssociation":
@@ -38,15 +51,27 @@ class PlannedAssociation:
         included = np.zeros(len(user_of), bool)
         server = np.full(len(user_of), -1)
         anchors = np.full((max(slots, 1), len(user_of)), -1)
+        place_m, expected_m, promised_m = np.full((3, 2, len(user_of)), np.nan)
         for user in plan.users:
             number = user_of[user.id]
+            if user.promised_horizontal_rmse_m is not None and not user.caveat:
+                place_m[:, number] = user.x_m, user.y_m
+                expected_m[:, number] = user.horizontal_rmse_m, user.vertical_rmse_m
+                promised_m[:, number] = user.promised_horizontal_rmse_m, user.promised_vertical_rmse_m
             included[number] = True
             server[number] = anchor_of[user.server]
             anchors[: len(user.anchors), number] = [anchor_of[name] for name in user.anchors]
         unserved = np.zeros((2, len(user_of)), bool)
         for miss in plan.unserved:
             unserved[int(miss.requirement != REQUIREMENTS[RATE]), user_of[miss.user]] = True
-        return cls(included, server, anchors, unserved, one_uav=plan.anchors == "one-uav")
+        return cls(
+            included, server, anchors, unserved, plan.anchors == "one-uav", place_m, Promise(expected_m, promised_m)
+        )
+
+    def promise_at(self, users: Ints, user_m: Floats) -> Promise:
+        """Shape (2, occasions, users). It holds only where the user was planned for."""
+        is_there = np.hypot(*(user_m[:2] - self.place_m[:, None, users])) <= _SAME_PLACE_M
+        return Promise(*(np.where(is_there, rmse_m[:, None, users], np.nan) for rmse_m in self.promise))
 
 
 @dataclass(frozen=True)
@@ -114,16 +139,17 @@ def associate(state: Snapshot, planned: PlannedAssociation, time_s: float) -> As
         )
     else:
         anchors = situation.strongest_anchors(uav_m).index
-    rates_bps = situation.rates_bps(uav_m)
+    gains = situation.planned_gains(uav_m)
     nobody = np.full(len(users), -1)
-    server = rates_bps.argmax(axis=0) if live.size else nobody
+    server = gains.argmax(axis=0) if live.size else nobody
     if situation.scenario.radio.carriers_per_cell:
         server = np.where(actual[planned_server] >= 0, actual[planned_server], server)
-    station = rates_bps[:stations].argmax(axis=0) if stations else nobody
+    station = gains[:stations].argmax(axis=0) if stations else nobody
 
     causes = np.array([lacks[planned_server], lacks[planned_anchors].max(axis=0)])
     settled = (causes == Cause.NONE) & planned.included[users]
-    causes[planned.unserved[:, users] | [planned_server < 0, (planned_anchors >= 0).sum(axis=0) < 4]] = Cause.UNSERVED
+    too_few = (planned_anchors >= 0).sum(axis=0) < situation.scenario.positioning.fewest_anchors
+    causes[planned.unserved[:, users] | [planned_server < 0, too_few]] = Cause.UNSERVED
     causes[:, ~planned.included[users]] = Cause.USER_APPEARED
     rate_cause, fix_cause = causes
     return Association(users, live, stations, anchors, server, station, settled, rate_cause, fix_cause)

@@ -8,6 +8,7 @@ from planner.search.situation import ACCURACY, HORIZONTAL, OPT_D, RATE, VERTICAL
 from scenarios.arrays import Bools, Floats, Ints
 from sim.positioning.fixes import AMBIGUOUS, NO_FIX, Fixes
 from sim.positioning.given import EstimatorInput
+from sim.radio.association import Promise
 from sim.radio.causes import Cause
 from sim.radio.measuring import Toas
 from sim.radio.predictions import Predictions
@@ -29,6 +30,7 @@ class Batch:
     """Of the live anchors."""
     needs: Floats
     has_moved: Bools
+    promise: Promise
     toas: Toas
     given: EstimatorInput
     fixes: Fixes
@@ -37,6 +39,8 @@ class Batch:
     station_links: Uplinks
     idle: Bools
     queued: Bools
+    shadowed: bool
+    """Ground links have shadowing."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -84,7 +88,8 @@ class Batch:
                 uplinks.predicted_bps >= needed_bps,
                 np.broadcast_to(lacking != Cause.NONE, self.shape),
                 self.queued,
+                self.shadowed & np.isnan(uplinks.los_probability) & ~self.has_moved,
             ],
-            [Cause.IDLE, Cause.NONE, Cause.FADING, lacking, Cause.QUEUE],
+            [Cause.IDLE, Cause.NONE, Cause.FADING, lacking, Cause.QUEUE, Cause.SHADOWING],
             np.where(self.has_moved, Cause.USER_MOVED, Cause.JITTER),
         )

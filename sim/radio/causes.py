@@ -10,18 +10,19 @@ class Cause(IntEnum):
     IDLE = 1
     FADING = 2
     JITTER = 3
-    NOISE = 4
-    AMBIGUOUS = 5
-    NO_FIX = 6
-    QUEUE = 7
+    SHADOWING = 4
+    NOISE = 5
+    AMBIGUOUS = 6
+    NO_FIX = 7
+    QUEUE = 8
     # From here on the deployment itself is lacking, not just one draw of the channel.
-    DEPLOYING = 8
-    BATTERY = 9
-    UAV_LOST = 10
-    STATION_DOWN = 11
-    USER_MOVED = 12
-    USER_APPEARED = 13
-    UNSERVED = 14
+    DEPLOYING = 9
+    BATTERY = 10
+    UAV_LOST = 11
+    STATION_DOWN = 12
+    USER_MOVED = 13
+    USER_APPEARED = 14
+    UNSERVED = 15
 
 
 CAUSE_NAMES = ("", *(cause.name.lower() for cause in list(Cause)[1:]))

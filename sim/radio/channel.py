@@ -5,15 +5,18 @@ import math
 import numpy as np
 from scipy.special import ndtr
 
-from scenarios.arrays import Complexes, Floats, Ints, Words
+from scenarios.arrays import Bools, Complexes, Floats, Ints, Words
 from scenarios.physics import propagation
+from scenarios.physics.fading import air_fading
 from scenarios.physics.link_model import LinkModel, MeanLinks
 from scenarios.schema import Scenario
 from sim import streams
+from sim.radio.places import LocalLinks, local_links
 from sim.streams import Process
 
 RECEIVER_CLOCK_S = 1e-6
 """A receiver's clock is off by up to this, anew in each occasion."""
+RSRP_ERROR_DB = 1.0
 
 
 class Channel:
@@ -26,7 +29,7 @@ class Channel:
         self.sight = Process.drift(self.radio.los_correlation_s)
         self.jitter = Process.drift(self.fleet.jitter_correlation_s)
         self.errors = Process.drift(self.fleet.error_correlation_s)
-        self.tap_delays_s, self.tap_powers = propagation.delay_profile(self.radio)
+        self.tap_delays_s, self.tap_powers = propagation.delay_profile(self.radio.multipath)
 
     def steady_phase(self, links: Words, occasions: Ints) -> Complexes:
         """The unknown carrier phase of links that do not fade."""
@@ -34,32 +37,59 @@ class Channel:
             np.exp(1j * math.tau * streams.uniform(streams.for_purpose(links, "phase"), occasions[:, None]))
         )
 
-    def ground_taps(self, links: Words, times_s: Floats) -> Complexes:
+    def rayleigh_taps(self, links: Words, times_s: Floats) -> Complexes:
         """Rayleigh taps whose mean powers sum to one, shape (taps, times, links)."""
-        return np.array(
-            [
-                math.sqrt(power) * self.fading.complex_values(streams.for_purpose(links, f"tap {tap}"), times_s)
-                for tap, power in enumerate(self.tap_powers)
-            ]
-        )
+        keys = np.concatenate([streams.for_purpose(links, f"tap {tap}") for tap in range(len(self.tap_powers))])
+        taps = self.fading.complex_values(keys, times_s).reshape(len(times_s), len(self.tap_powers), len(links))
+        return np.multiply(taps.swapaxes(0, 1), np.sqrt(self.tap_powers).astype(np.float32)[:, None, None], order="C")
 
     def ground_gain(self, links: Words, times_s: Floats) -> Floats:
         """Fading power at the centre of the carrier."""
         if not self.radio.fading:
             return np.ones((len(times_s), len(links)))
-        response = self.ground_taps(links, times_s).sum(axis=0)
+        response = self.rayleigh_taps(links, times_s).sum(axis=0)
         return np.asarray(response.real**2 + response.imag**2, float)
 
     def sight_level(self, links: Words, times_s: Floats) -> Floats:
         """Uniform on (0, 1) and correlated in time: a link is in LoS while this is under its probability."""
         return np.asarray(ndtr(self.sight.values(streams.for_purpose(links, "sight"), times_s)))
 
-    def air_gain(self, links: MeanLinks, sight_level: Floats) -> Floats:
-        """Power gain of air links, in LoS or NLoS as the level decides."""
-        return links.gain_at(1.0 * (sight_level < links.los_probability)) if self.radio.fading else links.gain
+    def local_ground(self, user_m: Floats, station_m: Floats, masts: Words) -> tuple[MeanLinks, LocalLinks]:
+        """Ground links of shape (occasions, ...): as the model has them, and as their places make them."""
+        mean = self.model.ground(user_m, station_m)
+        if self.model.macro_cell:
+            return mean, local_links(self.model.macro_cell, mean, masts, user_m - station_m)
+        return mean, LocalLinks(mean.gain, np.ones((), bool), np.zeros(()))
+
+    def local_air(self, links: MeanLinks, sight_level: Floats) -> LocalLinks:
+        """Air links, in LoS or NLoS as the level decides."""
+        in_sight = sight_level < links.los_probability
+        return LocalLinks(links.gain_at(1.0 * in_sight) if self.radio.fading else links.gain, in_sight, np.zeros(()))
+
+    def with_direct_path(self, scatter: Complexes, has_direct_path: Bools) -> Complexes:
+        """Rayleigh taps, shape (taps, ...), made Rician where there is a direct path. It comes with the first."""
+        scattered_share = np.where(has_direct_path, air_fading(self.radio, True).scattered_share, 1).astype(np.float32)
+        taps = scatter * np.sqrt(scattered_share)
+        taps[0] += np.sqrt(1 - scattered_share)
+        return np.asarray(taps)
+
+    def air_fade(self, links: Words, times_s: Floats, has_direct_path: Bools) -> Floats | float:
+        """Fading power of air links at the centre of the carrier."""
+        if self.radio.rician_k_db is None:
+            return 1.0
+        response = self.with_direct_path(self.rayleigh_taps(links, times_s), has_direct_path).sum(axis=0)
+        return np.asarray(response.real**2 + response.imag**2, float)
+
+    def running_mean_error(self, links: Words, occasions: Ints) -> Floats:
+        """The factor by which a receiver's idea of a link's mean power, as its RSRP, is off."""
+        return np.asarray(
+            10 ** (RSRP_ERROR_DB / 10 * streams.normal(streams.for_purpose(links, "rsrp"), occasions[:, None]))
+        )
 
     def nlos_delay_s(self, links: Words, occasions: Ints) -> Floats:
-        """One draw for each ground link and occasion."""
+        """The paper's: one draw for each ground link and occasion. TR 38.901's late first path takes its place."""
+        if self.model.macro_cell:
+            return np.zeros(())
         draws = streams.normal(streams.for_purpose(links, "nlos"), occasions[:, None])
         return math.sqrt(self.radio.nlos_variance_s2) * draws
 

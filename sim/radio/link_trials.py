@@ -45,7 +45,7 @@ def run_trials(
             occasions * positioning.period_s
             + (np.arange(instants)[:, None] + 0.5) * positioning.subframes / 1000 / instants
         )
-        taps = channel.ground_taps(keys, times_s.ravel()).reshape(-1, instants, trials, len(keys))
+        taps = channel.rayleigh_taps(keys, times_s.ravel()).reshape(-1, instants, trials, len(keys))
     else:
         taps = np.broadcast_to(channel.steady_phase(keys, occasions), (1, instants, trials, len(keys)))
     arrival_s = spread_s * (2 * streams.uniform(streams.for_purpose(keys, "delay"), occasions[:, None]) - 1)

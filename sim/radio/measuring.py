@@ -1,26 +1,37 @@
-"""From the truth, through the channel and the receiver, to ToAs and what an estimator is told of them."""
+"""From the truth, through the channel and the receiver, to ToAs."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from scenarios.arrays import Bools, Complexes, Floats, Ints, Words
 from scenarios.physics import propagation
-from scenarios.physics.link_model import MeanLinks
 from scenarios.physics.propagation import SPEED_OF_LIGHT_MPS, distance_m
 from scenarios.schema import Scenario
-from sim.positioning.given import EstimatorInput
 from sim.radio.channel import Channel
 from sim.radio.scene import Scene
-from sim.signal import rstd, samples, statistical, subframes
+from sim.signal import samples, statistical, subframes
 from sim.signal.arrivals import Arrivals
 from sim.signal.pattern import SAMPLE_RATE_HZ, Pattern, block_count
 from sim.signal.receiver import Receiver
 
 FIDELITIES = {"subframes": subframes.receive, "samples": samples.receive, "statistical": statistical.receive}
+
+
+class LinkStates(NamedTuple):
+    """What holds for links beneath their fades."""
+
+    mean_snr: Floats
+    in_sight: Bools
+    late_s: Floats
+    """TR 38.901's late first path."""
+
+    @classmethod
+    def blank(cls, shape: tuple[int, ...]) -> "LinkStates":
+        """To be filled in."""
+        return cls(np.zeros(shape), np.zeros(shape, bool), np.zeros(shape))
 
 
 @dataclass(frozen=True)
@@ -29,16 +40,21 @@ class Toas:
 
     toa_s: Floats
     variance_s2: Floats
-    """The receiver's own estimate."""
+    """The receiver's own estimate, of the noise alone."""
     estimated_snr: Floats
+    running_snr: Floats
+    """The receiver's idea of the link's mean, where accuracies are predicted."""
     heard: Bools
     prior_m: Floats
     """The coarse prior, shape (2, occasions, users)."""
     # The rest is truth, kept for the validation. The estimator never sees it.
     error_s: Floats
     snr: Floats
+    states: LinkStates
+    undisturbed: Bools
+    """No collision, leakage or frequency offset acts on this link."""
     ideal: Bools
-    """Nothing acts on this link that ψ/SNR and the NLoS term leave out."""
+    """Nor any multipath, so that ψ/SNR and the NLoS term are all."""
 
 
 def channel_instants(scenario: Scenario) -> int:
@@ -63,24 +79,29 @@ def _links(scenario: Scenario, scene: Scene, patterns: Sequence[Pattern]) -> tup
     return np.append(anchor, other_anchor), np.append(user, other_user)
 
 
-def _ground_taps(channel: Channel, scene: Scene, keys: Words, mean: MeanLinks, instants: int) -> Complexes:
-    """Amplitudes over the noise, which broadcast to (taps, instants, occasions, links)."""
-    radio = channel.radio
-    snr = radio.station_power_w * mean.gain / propagation.noise_w(radio)
-    if not radio.fading:
-        return channel.steady_phase(keys, scene.occasions) * np.sqrt(snr)
+def _scatter(channel: Channel, scene: Scene, keys: Words, instants: int) -> Complexes:
+    """Rayleigh taps through each occasion, shape (taps, instants, occasions, links)."""
     length_s = channel.positioning.subframes / 1000
     instants_s = scene.times_s + (np.arange(instants)[:, None] + 0.5) * length_s / instants
-    fading = channel.ground_taps(keys, instants_s.ravel()).reshape(len(channel.tap_powers), instants, *snr.shape)
-    return np.asarray(fading * np.sqrt(snr, dtype=np.float32))
+    taps = channel.rayleigh_taps(keys, instants_s.ravel())
+    return taps.reshape(len(channel.tap_powers), instants, len(scene.times_s), len(keys))
 
 
-def _air_tap(channel: Channel, scene: Scene, keys: Words, mean: MeanLinks) -> Complexes:
-    """The one path's amplitude over the noise, shape (occasions, links)."""
-    middle_s = scene.times_s + channel.positioning.subframes / 2000
-    gain = channel.air_gain(mean, channel.sight_level(keys, middle_s))
-    snr = channel.radio.uav_power_w * gain / propagation.noise_w(channel.radio)
-    return channel.steady_phase(keys, scene.occasions) * np.sqrt(snr)
+def _ground_taps(channel: Channel, scene: Scene, keys: Words, snr: Floats, instants: int) -> Complexes:
+    """Amplitudes over the noise, which broadcast to (taps, instants, occasions, links)."""
+    if not channel.radio.fading:
+        return channel.steady_phase(keys, scene.occasions) * np.sqrt(snr)
+    return np.asarray(_scatter(channel, scene, keys, instants) * np.sqrt(snr, dtype=np.float32))
+
+
+def _air_taps(
+    channel: Channel, scene: Scene, keys: Words, snr: Floats, has_direct_path: Bools, instants: int
+) -> Complexes:
+    """The same; without a K there is only the first."""
+    if channel.radio.rician_k_db is None:
+        return np.asarray(channel.steady_phase(keys, scene.occasions) * np.sqrt(snr))[None, None]
+    taps = channel.with_direct_path(_scatter(channel, scene, keys, instants), has_direct_path)
+    return np.asarray(taps * np.sqrt(snr, dtype=np.float32))
 
 
 def _expected_s(scenario: Scenario, reported_m: Floats, prior_m: Floats) -> Floats:
@@ -93,28 +114,41 @@ def _expected_s(scenario: Scenario, reported_m: Floats, prior_m: Floats) -> Floa
 
 def _arrivals(
     scenario: Scenario, channel: Channel, scene: Scene, patterns: Sequence[Pattern], prior_m: Floats
-) -> tuple[Arrivals, Floats]:
-    """What reaches the receivers, and when it would along the straight line."""
-    occasions = scene.occasions
+) -> tuple[Arrivals, Floats, LinkStates]:
+    """What reaches the receivers, when it would along the straight line, and the state of each link."""
+    occasions, radio = scene.occasions, scenario.radio
     instants = channel_instants(scenario)
     anchor, user = _links(scenario, scene, patterns)
     keys = scene.link_keys(anchor, user)
     ground = np.flatnonzero(anchor < scene.association.stations)
     air = np.flatnonzero(anchor >= scene.association.stations)
     user_m, anchor_m = scene.user_m[..., user], scene.anchor_m[..., anchor]
-    ground_links = channel.model.ground(user_m[..., ground], anchor_m[..., ground])
+    ground_links, on_ground = channel.local_ground(
+        user_m[..., ground], anchor_m[..., ground], scene.anchor_keys[anchor[ground]]
+    )
     air_links = channel.model.air(user_m[..., air], anchor_m[..., air])
-
+    in_air = channel.local_air(
+        air_links, channel.sight_level(keys[air], scene.times_s + scenario.positioning.subframes / 2000)
+    )
+    states = LinkStates.blank((len(occasions), len(anchor)))
+    for links, local, power_w in ((ground, on_ground, radio.station_power_w), (air, in_air, radio.uav_power_w)):
+        states.mean_snr[:, links] = power_w * local.gain / propagation.noise_w(radio)
+        states.in_sight[:, links] = local.in_sight
+    states.late_s[:, ground] = on_ground.late_s
     taps = np.zeros((len(channel.tap_powers), instants, len(occasions), len(anchor)), np.complex64)
-    taps[..., ground] = _ground_taps(channel, scene, keys[ground], ground_links, instants)
-    taps[0][..., air] = _air_tap(channel, scene, keys[air], air_links)
+    taps[..., ground] = _ground_taps(channel, scene, keys[ground], states.mean_snr[:, ground], instants)
+    has_direct_path = in_air.in_sight & ~air_links.terrain.blocked
+    air_taps = _air_taps(channel, scene, keys[air], states.mean_snr[:, air], has_direct_path, instants)
+    taps[: len(air_taps)][..., air] = air_taps
     if not scene.sending.all():
         taps *= scene.sending[:, anchor]
 
     direct_s = distance_m(anchor_m - user_m) / SPEED_OF_LIGHT_MPS + scene.clock_s[:, anchor]
     direct_s += channel.receiver_clock_s(scene.user_keys, occasions)[:, user]
     arrival_s = direct_s.copy()
-    arrival_s[:, ground] += ground_links.extra_delay_s + channel.nlos_delay_s(keys[ground], occasions)
+    arrival_s[:, ground] += (
+        ground_links.extra_delay_s + on_ground.late_s + channel.nlos_delay_s(keys[ground], occasions)
+    )
     arrival_s[:, air] += air_links.extra_delay_s
     arrivals = Arrivals(
         patterns=patterns,
@@ -130,7 +164,7 @@ def _arrivals(
         expected_s=_expected_s(scenario, scene.reported_m[..., anchor], prior_m[..., user]),
         interference=scenario.positioning.interference,
     )
-    return arrivals, direct_s
+    return arrivals, direct_s, states
 
 
 def measure(
@@ -144,67 +178,33 @@ def measure(
     if receiver is None:
         nothing = np.zeros(shape)
         never = np.zeros(shape, bool)
-        return Toas(nothing, nothing, nothing, never, prior_m, nothing, nothing, never)
-    arrivals, direct_s = _arrivals(scenario, channel, scene, patterns, prior_m)
+        return Toas(
+            nothing, nothing, nothing, nothing, never, prior_m, nothing, nothing, LinkStates.blank(shape), never, never
+        )
+    arrivals, direct_s, states = _arrivals(scenario, channel, scene, patterns, prior_m)
     reception = FIDELITIES[scenario.positioning.fidelity](arrivals, receiver)
     toa_s = (arrivals.expected_s[:, :count].ravel() + reception.delay_s).reshape(shape)
-    ideal = (arrivals.interference_snr.reshape(shape) < 0.01) & (scenario.radio.frequency_offset_hz == 0)
-    ideal &= (anchors >= scene.association.stations) | (scenario.radio.multipath == "none")
+    undisturbed = (arrivals.interference_snr.reshape(shape) < 0.01) & (scenario.radio.frequency_offset_hz == 0)
     if scenario.positioning.fidelity == "samples":  # Beyond the prefix, anchors leak into each other's subcarriers.
         spread_s = np.ptp(arrivals.arrival_s[:, :count].reshape(shape), axis=1, keepdims=True)
-        ideal &= (spread_s * SAMPLE_RATE_HZ < 3) & (len(arrivals.anchor) == count)
+        undisturbed &= (spread_s * SAMPLE_RATE_HZ < 3) & (len(arrivals.anchor) == count)
+    is_one_path = (anchors >= scene.association.stations) & (scenario.radio.rician_k_db is None)
+    states = LinkStates._make(values[:, :count].reshape(shape) for values in states)
+    running_snr = np.zeros(shape)
+    if scenario.is_predicted:
+        running_snr = states.mean_snr * channel.running_mean_error(arrivals.keys[:count], scene.occasions).reshape(
+            shape
+        )
     return Toas(
-        toa_s,
-        reception.variance_s2.reshape(shape),
-        reception.snr.reshape(shape),
-        reception.heard.reshape(shape) & scene.sending[:, anchors],
-        prior_m,
-        toa_s - direct_s[:, :count].reshape(shape),
-        arrivals.snr[:, :count].reshape(shape),
-        ideal,
-    )
-
-
-def _unseen_variance_s2(scenario: Scenario, is_station: Bools) -> Floats:
-    """The network's figures for the errors that a receiver cannot see."""
-    radio, fleet = scenario.radio, scenario.fleet
-    delays_s, powers = propagation.delay_profile(radio)
-    ground_s2 = radio.nlos_variance_s2 + radio.station_clock_error_s**2 + float(powers @ delays_s**2)
-    air_s2 = fleet.clock_error_s**2 + (fleet.position_error_m / SPEED_OF_LIGHT_MPS) ** 2
-    return np.where(is_station, ground_s2, air_s2)
-
-
-def _quantised(toa_s: Floats, variance_s2: Floats) -> tuple[Floats, Floats]:
-    """RSTDs against the most precise anchor, in the steps in which they are reported, and their variances."""
-    reference = np.where(np.isnan(toa_s), np.inf, variance_s2).argmin(axis=1, keepdims=True)
-    difference_s = toa_s - np.take_along_axis(toa_s, reference, axis=1)
-    middle_s, width_s = rstd.decode(rstd.report_code(np.nan_to_num(difference_s)))
-    is_reference = np.arange(toa_s.shape[1])[:, None] == reference
-    reported_s = np.where(is_reference | np.isnan(toa_s), difference_s, middle_s)
-    return reported_s, variance_s2 + np.where(is_reference, 0, width_s**2 / 12)
-
-
-def estimator_input(
-    scenario: Scenario, scene: Scene, toas: Toas, user_ids: NDArray[Any], anchor_ids: NDArray[Any]
-) -> EstimatorInput:
-    """What a user's device knows. The ids are those of the scene's users and live anchors."""
-    anchors = scene.association.anchors
-    occasions, slots, users = toas.toa_s.shape
-    toa_s: Floats = np.where(toas.heard, toas.toa_s, np.nan)
-    variance_s2: Floats = toas.variance_s2 + _unseen_variance_s2(scenario, anchors < scene.association.stations)
-    if scenario.positioning.quantise_rstd and toa_s.size:
-        toa_s, variance_s2 = _quantised(toa_s, variance_s2)
-    variance_s2[np.isnan(toa_s)] = np.nan
-    fixes = occasions * users
-    return EstimatorInput(
-        anchor_m=scene.reported_m[..., anchors].transpose(1, 3, 2, 0).reshape(fixes, slots, 3),
-        range_m=SPEED_OF_LIGHT_MPS * toa_s.swapaxes(1, 2).reshape(fixes, slots),
-        variance_m2=SPEED_OF_LIGHT_MPS**2 * variance_s2.swapaxes(1, 2).reshape(fixes, slots),
-        prior_m=toas.prior_m.reshape(2, -1).T,
-        prior_error_m=scenario.positioning.prior_error_m,
-        heights_m=scenario.plausible_heights_m(),
-        ground=scenario.ground,
-        time_s=np.repeat(scene.times_s, users),
-        user=np.tile(user_ids, occasions),
-        anchor=np.tile(anchor_ids[anchors.T], (occasions, 1)),
+        toa_s=toa_s,
+        variance_s2=reception.variance_s2.reshape(shape),
+        estimated_snr=reception.snr.reshape(shape),
+        running_snr=running_snr,
+        heard=reception.heard.reshape(shape) & scene.sending[:, anchors],
+        prior_m=prior_m,
+        error_s=toa_s - direct_s[:, :count].reshape(shape),
+        snr=arrivals.snr[:, :count].reshape(shape),
+        states=states,
+        undisturbed=undisturbed,
+        ideal=undisturbed & (is_one_path | (scenario.radio.multipath == "none")),
     )

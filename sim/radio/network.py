@@ -9,8 +9,9 @@ from sim.positioning.given import estimate
 from sim.radio.association import Association, PlannedAssociation, assign_patterns, associate
 from sim.radio.batch import Batch
 from sim.radio.channel import Channel
-from sim.radio.measuring import channel_instants, estimator_input, measure
+from sim.radio.measuring import channel_instants, measure
 from sim.radio.predictions import predict
+from sim.radio.reporting import estimator_input
 from sim.radio.scene import set_scene
 from sim.radio.uplink import best_cells, sample_uplinks
 from sim.signal.receiver import Receiver
@@ -30,6 +31,7 @@ class Network:
     ) -> None:
         self.state = state
         self.association = associate(state, planned, time_s)
+        self._planned = planned
         self._channel = channel
         self._user_keys = user_keys
         self._patterns = assign_patterns(state, self.association, time_s)
@@ -40,7 +42,7 @@ class Network:
         """Roughly the memory that an occasion takes, in links."""
         scenario, association = self.state.situation.scenario, self.association
         others = len(association.live) // (3 if scenario.positioning.interference else 12)
-        work = channel_instants(scenario) * (1 + len(self._channel.tap_powers) / 8)
+        work = channel_instants(scenario) * (9 / 8 + (len(self._channel.tap_powers) - 1) / 64)
         return max(len(association.users), 1) * max(len(association.anchors), others, 4) * work
 
     def batches(self, occasions: Ints, carriers: Ints | None) -> Iterator[Batch]:
@@ -60,9 +62,14 @@ class Network:
         scene = set_scene(state, channel, association, self._user_keys, occasions)
         toas = measure(situation.scenario, channel, scene, self._patterns, self._receiver)
         given = estimator_input(
-            situation.scenario, scene, toas, np.array(user_ids, object), np.array(anchor_ids, object)
+            situation.scenario,
+            situation.links.model,
+            scene,
+            toas,
+            np.array(user_ids, object),
+            np.array(anchor_ids, object),
         )
-        server, station = best_cells(situation.links, scene)
+        server, station = best_cells(situation.links, channel, scene)
         held = np.zeros_like(server)
         if carriers is not None:
             held = carriers[:, association.users]
@@ -72,6 +79,7 @@ class Network:
             anchor_ids=anchor_ids,
             needs=situation.needs[:, association.users],
             has_moved=state.mobility.may_move(association.users, 0, scene.times_s[-1]),
+            promise=self._planned.promise_at(association.users, scene.user_m),
             toas=toas,
             given=given,
             fixes=estimate(given, situation.hooks.estimator),
@@ -80,4 +88,5 @@ class Network:
             station_links=sample_uplinks(situation.links, channel, scene, station),
             idle=held == IDLE,
             queued=held == QUEUED,
+            shadowed=channel.model.macro_cell is not None,
         )

@@ -6,20 +6,32 @@ from typing import NamedTuple
 
 import numpy as np
 
-from planner.theory.bounds import Bound
+from planner.theory.bounds import Bound, assumed_height_per_m
 from planner.theory.links import LinkBudget
 from planner.theory.second_root import second_root_evidence
 from scenarios.arrays import Bools, Floats, Ints
+from scenarios.physics.link_model import MeanLinks
 from scenarios.physics.nprs_layout import weakest_pattern
 from scenarios.physics.propagation import SPEED_OF_LIGHT_MPS
+from scenarios.physics.tr38901 import MacroCell
 from scenarios.terrain.ground import USUAL_HEIGHT_M, Ground, Obstruction
-from sim.radio.measuring import Toas
+from sim.radio.measuring import LinkStates, Toas
 from sim.radio.scene import Scene
 from sim.signal.pattern import Pattern
 
 EFFICIENT_SNR = 100.0
 """From this SNR of a coherent block on, the ML estimator's variance is within 2 % of ψ/SNR."""
 _MINOR_WEIGHT = 0.2
+
+
+class Places(NamedTuple):
+    """How each ground link's place stands against TR 38.901's statistics; NaN on an air link."""
+
+    los_probability: Floats
+    shadowing: Floats
+    """In deviations, from the median of the state that the link is in."""
+    lateness: Floats
+    """Likewise, of the logarithm; NaN in LoS."""
 
 
 class Budget(NamedTuple):
@@ -30,6 +42,7 @@ class Budget(NamedTuple):
     los_probability: Floats
     """NaN on a ground link."""
     terrain: Obstruction
+    places: Places | None
 
 
 @dataclass(frozen=True)
@@ -44,6 +57,8 @@ class Predictions:
     """At the true geometry and that occasion's SNRs, with the anchors' errors and the doubt about blocked links."""
     shared_share: Floats
     """Shape (3, fixes): how much of the error comes from anchors' errors, which users and occasions share."""
+    multipath: tuple[Floats, Floats] | None
+    """By the link trials, at the link's state and fade: the mean and the variance that multipath adds to the range."""
     map_share: Floats
     """How much of the bound's variance comes from the doubt about blocked links, and from the weak ones among them."""
     root_evidence: Floats
@@ -91,6 +106,29 @@ def _minor_links(weight: Floats, terrain: Obstruction) -> Bools:
     return np.asarray(terrain.blocked.all(axis=0) & (weight.max(axis=1) < _MINOR_WEIGHT * fourth_best))[:, None]
 
 
+def _changes(links: LinkBudget, scene: Scene, toas: Toas, bound: Bound, budget: Budget) -> tuple[Bools, Bools]:
+    """The fixes whose geometry or anchors differ from the first occasion's, and those whose stations have faded."""
+    occasions, slots, users = toas.heard.shape
+    moving = np.broadcast_to(scene.moving, (occasions, users))
+    if links.scenario.is_predicted:  # Every fade would count, for figures that then decide little.
+        return moving, moving
+    weight = bound.weight.reshape(slots, occasions, users)
+    telling = ~_minor_links(weight, budget.terrain)
+    is_station = scene.association.anchors < scene.association.stations
+    faded = ((weight > 1.5 * weight[:, :1]) | (weight < weight[:, :1] / 1.5)) & is_station[:, None] & telling
+    return ((toas.heard != toas.heard[:1]).swapaxes(0, 1) & telling).any(axis=0) | moving, np.asarray(faded.any(axis=0))
+
+
+def _multipath(links: LinkBudget, is_station: Bools, toas: Toas, budget: Budget) -> tuple[Floats, Floats]:
+    fade = toas.estimated_snr / np.maximum(toas.states.mean_snr, 1e-300)
+    has_direct_path = ~is_station & toas.states.in_sight & ~budget.terrain.blocked
+    kinds = np.broadcast_to(is_station, fade.shape), has_direct_path, ~is_station & ~has_direct_path
+    mean_m, variance_m2 = np.zeros((2, *fade.shape))
+    for errors, chosen in zip(links.multipath, kinds, strict=True):
+        mean_m[chosen], variance_m2[chosen] = errors.at(fade[chosen])
+    return mean_m, variance_m2
+
+
 def _paper_rmse_m(links: LinkBudget, scene: Scene, heard: Bools, changed: Bools) -> Floats:
     own, source = _distinct_fixes(changed)
     occasion, user = np.divmod(own, changed.shape[1])
@@ -104,12 +142,25 @@ def _paper_rmse_m(links: LinkBudget, scene: Scene, heard: Bools, changed: Bools)
     return np.array([paper.horizontal_rmse_m, paper.vertical_rmse_m])[:, source]
 
 
-def _link_budget(links: LinkBudget, scene: Scene) -> Budget:
-    """From nothing but each measured link's endpoints."""
+def _against_the_statistics(links: LinkBudget, cell: MacroCell, mean: MeanLinks, states: LinkStates) -> Places:
+    median_snr = mean.gain_at(1.0 * states.in_sight) * links.station_snr_per_gain
+    deviation_db = np.where(states.in_sight, mean.los_shadowing_db, mean.nlos_shadowing_db)
+    lateness = (
+        np.log10(np.where(states.in_sight, np.nan, states.late_s + 1e-300)) - cell.delay_lg_s
+    ) / cell.delay_lg_deviation
+    return Places(
+        np.asarray(mean.los_probability), 10 * np.log10(states.mean_snr / median_snr) / deviation_db, lateness
+    )
+
+
+def _link_budget(links: LinkBudget, scene: Scene, states: LinkStates) -> Budget:
+    """From nothing but each measured link's endpoints. The states are only set against it."""
     anchors = scene.association.anchors
     shape = (len(scene.occasions), *anchors.shape)
     snr, los_probability = np.full((2, *shape), np.nan)
     terrain = Obstruction.none(() if links.model.terrain.is_flat else shape)
+    cell = links.model.macro_cell
+    places = Places(*np.full((3, *shape), np.nan)) if cell else None
     for airborne, law, snr_per_gain in (
         (False, links.model.ground, links.station_snr_per_gain),
         (True, links.model.air, links.uav_snr_per_gain),
@@ -119,9 +170,15 @@ def _link_budget(links: LinkBudget, scene: Scene) -> Budget:
         snr[:, slot, user] = mean.gain * snr_per_gain
         if airborne:
             los_probability[:, slot, user] = mean.los_probability
+        elif cell and places:
+            found = _against_the_statistics(
+                links, cell, mean, LinkStates._make(values[:, slot, user] for values in states)
+            )
+            for every, part in zip(places, found, strict=True):
+                every[:, slot, user] = part
         for every, part in () if links.model.terrain.is_flat else zip(terrain, mean.terrain, strict=True):
             every[:, slot, user] = part
-    return Budget(np.where(scene.sending[:, anchors], snr, np.nan), los_probability, terrain)
+    return Budget(np.where(scene.sending[:, anchors], snr, np.nan), los_probability, terrain, places)
 
 
 def predict(links: LinkBudget, scene: Scene, toas: Toas, patterns: Sequence[Pattern]) -> Predictions:
@@ -137,10 +194,10 @@ def predict(links: LinkBudget, scene: Scene, toas: Toas, patterns: Sequence[Patt
     above_threshold = toas.snr * block_elements[anchors] >= EFFICIENT_SNR
     offset_m = scene.anchor_m[..., anchors] - scene.user_m[:, :, None]
     offset_m = offset_m.swapaxes(1, 2).reshape(3, slots, occasions * users)
-    budget = _link_budget(links, scene)
+    budget = _link_budget(links, scene, toas.states)
     doubt_m2 = budget.terrain.doubt_m2()
     variance_m2 = _by_fix(np.where(toas.heard, toa_variance_m2 + anchor_error_m2 + doubt_m2, np.inf), shape)
-    bound = Bound(offset_m, variance_m2)
+    bound = Bound(offset_m, variance_m2, assumed_height_per_m(links.scenario, scene.user_m.reshape(3, -1)))
     shared_share: Floats = np.zeros((3, occasions * users))
     if anchor_error_m2.any():
         shared_share = bound.shares_of(_by_fix(anchor_error_m2, shape))
@@ -150,14 +207,12 @@ def predict(links: LinkBudget, scene: Scene, toas: Toas, patterns: Sequence[Patt
         untested_m2 = np.maximum(doubt_m2, _doubt_nearby_m2(links.model.terrain, scene, bound))
         untested_m2 += np.where(budget.terrain.blocked & ~above_threshold, toa_variance_m2, 0)
         map_share = bound.shares_of(_by_fix(untested_m2, shape)).max(axis=0)
-    weight = bound.weight.reshape(slots, occasions, users)
-    minor = _minor_links(weight, budget.terrain)
-    changed = ((toas.heard != toas.heard[:1]).swapaxes(0, 1) & ~minor).any(axis=0) | scene.moving
-    faded = ((weight > 1.5 * weight[:, :1]) | (weight < weight[:, :1] / 1.5)) & is_station[:, None] & ~minor
-    own, source = _distinct_fixes(changed | faded.any(axis=0))
+    changed, reweighted = _changes(links, scene, toas, bound, budget)
+    own, source = _distinct_fixes(changed | reweighted)
     user_m = scene.user_m.reshape(3, -1)[:, own]
     return Predictions(
         budget=budget,
+        multipath=_multipath(links, is_station, toas, budget) if links.scenario.is_predicted else None,
         map_share=map_share,
         toa_variance_m2=toa_variance_m2,
         above_threshold=above_threshold,

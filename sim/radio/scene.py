@@ -28,6 +28,8 @@ class Scene:
     times_s: Floats
     user_m: Floats
     anchor_m: Floats
+    posts_m: Floats
+    """The same without jitter."""
     reported_m: Floats
     """Where the anchors believe that they are."""
     clock_s: Floats
@@ -52,6 +54,7 @@ def set_scene(state: Snapshot, channel: Channel, association: Association, user_
     anchor_m = state.anchor_positions_m(live, times_s)
     moving = state.mobility.may_move(association.users, times_s[0], times_s[-1])
     moving |= np.ptp(anchor_m, axis=1).any(axis=0)[association.anchors].any(axis=0)
+    posts_m = anchor_m.copy()
     anchor_m[..., stations:] += channel.hover_jitter_m(keys[stations:], times_s)
     reported_m = anchor_m.copy()
     reported_m[..., stations:] += channel.position_error_m(keys[stations:], times_s)
@@ -65,6 +68,7 @@ def set_scene(state: Snapshot, channel: Channel, association: Association, user_
         times_s=times_s,
         user_m=state.mobility.positions_m(association.users, times_s),
         anchor_m=anchor_m,
+        posts_m=posts_m,
         reported_m=reported_m,
         clock_s=np.concatenate(clocks_s, axis=1),
         sending=_sending(scenario, association, occasions),

@@ -5,17 +5,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from planner.theory.links import LinkBudget
-from scenarios.arrays import Bools, Floats, Ints
+from scenarios.arrays import Bools, Floats, Ints, Words
 from scenarios.physics import propagation
 from sim.radio.channel import Channel
 from sim.radio.scene import Scene
 
+_STATIONS_TRIED = 8
+
 
 @dataclass(frozen=True)
 class Uplinks:
-    """Shape (occasions, users). Cells are places among the live anchors; −1 is none, with rate 0."""
+    """Shape (occasions, users). Cells are places among the live anchors; −1 is none, with no gain."""
 
     cell: Ints
+    gain: Floats
+    predicted_gain: Floats
+    """Of a ground link at the outage tolerance, at its place; of an air link, the mean."""
     rate_bps: Floats
     predicted_bps: Floats
     los_probability: Floats
@@ -24,43 +29,67 @@ class Uplinks:
     """By the terrain."""
 
 
-def best_cells(links: LinkBudget, scene: Scene) -> tuple[Ints, Ints]:
-    """Each user's best cell and best station by predicted rate, chosen anew in each occasion while they move."""
+def _ground_outage_gains(channel: Channel, user_m: Floats, station_m: Floats, masts: Words) -> Floats:
+    """Shape (occasions, stations, users). A device measures its own shadowing, though only of the likely stations."""
+    gain = channel.model.ground(user_m, station_m).gain
+    if channel.model.macro_cell:
+        tried = np.argsort(-gain, axis=1, kind="stable")[:, :_STATIONS_TRIED]
+        _, local = channel.local_ground(user_m, station_m[:, 0, :, 0][:, tried], masts[tried])
+        gain = np.zeros_like(gain)
+        np.put_along_axis(gain, tried, local.gain, axis=1)
+    return gain
+
+
+def best_cells(links: LinkBudget, channel: Channel, scene: Scene) -> tuple[Ints, Ints]:
+    """Each user's best cell and best station. They are chosen anew in each occasion while the user moves.
+
+    The association knows the planner's links, and nothing of a place's own shadowing, so under that they always are.
+    """
     association, shape = scene.association, scene.user_m.shape[1:]
     server, station = (np.broadcast_to(cells, shape).copy() for cells in (association.server, association.station))
-    moving = np.flatnonzero(scene.moving)
     stations = association.stations
-    if moving.size and association.live.size:
-        user_m, anchor_m = scene.user_m[:, :, None, moving], scene.anchor_m[..., None]
-        ground_bps = links.ground_rate_bps(user_m, anchor_m[:, :, :stations])
-        air_bps = links.planned_air_rate_bps(user_m, anchor_m[:, :, stations:])
-        server[:, moving] = np.concatenate([ground_bps, air_bps], axis=1).argmax(axis=1)
-        station[:, moving] = ground_bps.argmax(axis=1) if stations else -1
+    still = np.flatnonzero(~scene.moving) if channel.model.macro_cell and stations else np.zeros(0, int)
+    for users, occasions in ((np.flatnonzero(scene.moving), slice(None)), (still, slice(1))):
+        if users.size and association.live.size:
+            user_m = scene.user_m[:, occasions, None, users]
+            anchor_m = (scene.anchor_m if occasions.stop is None else scene.posts_m)[:, occasions, :, None]
+            ground = links.fade_margin * _ground_outage_gains(
+                channel, user_m, anchor_m[:, :, :stations], scene.anchor_keys
+            )
+            air = links.planned_air_gain(links.model.air(user_m, anchor_m[:, :, stations:]))
+            server[:, users] = np.concatenate([ground, air], axis=1).argmax(axis=1)
+            station[:, users] = ground.argmax(axis=1) if stations else -1
     return server, station
 
 
 def sample_uplinks(links: LinkBudget, channel: Channel, scene: Scene, cell: Ints) -> Uplinks:
     """Sample each user's link to a cell."""
-    users, stations = cell.shape[1], scene.association.stations
+    radio, stations = channel.radio, scene.association.stations
     times_s = scene.times_s + channel.positioning.subframes / 2000
-    uplinks = Uplinks(
-        cell, np.zeros(cell.shape), np.zeros(cell.shape), np.full(cell.shape, np.nan), np.zeros(cell.shape, bool)
-    )
+    gain, predicted_gain = np.zeros((2, *cell.shape))
+    los_probability, blocked = np.full(cell.shape, np.nan), np.zeros(cell.shape, bool)
     for airborne, chosen in ((False, (cell >= 0) & (cell < stations)), (True, cell >= stations)):
         row, user = np.nonzero(chosen)
         if not row.size:
             continue
-        user_m, cell_m = scene.user_m[:, row, user], scene.anchor_m[:, row, cell[chosen]]
-        link_numbers, column = np.unique(cell[chosen] * users + user, return_inverse=True)
-        keys = scene.link_keys(*np.divmod(link_numbers, users))
+        link_numbers, column = np.unique(cell[chosen] * cell.shape[1] + user, return_inverse=True)
+        anchor, link_user = np.divmod(link_numbers, cell.shape[1])
+        keys = scene.link_keys(anchor, link_user)
+        ends_m = scene.user_m[..., link_user], scene.anchor_m[..., anchor]
         if airborne:
-            mean = channel.model.air(user_m, cell_m)
-            gain = channel.air_gain(mean, channel.sight_level(keys, times_s)[row, column])
-            uplinks.los_probability[chosen] = mean.los_probability
+            mean = channel.model.air(*ends_m)
+            local = channel.local_air(mean, channel.sight_level(keys, times_s))
+            faded = local.gain * channel.air_fade(keys, times_s, local.in_sight & ~mean.terrain.blocked)
+            expected = links.model.air(*ends_m).gain
+            los_probability[chosen] = np.asarray(mean.los_probability)[row, column]
         else:
-            mean = channel.model.ground(user_m, cell_m)
-            gain = mean.gain * channel.ground_gain(keys, times_s)[row, column]
-        uplinks.blocked[chosen] = mean.terrain.blocked
-        uplinks.rate_bps[chosen] = propagation.uplink_rate_bps(channel.radio, gain)
-        uplinks.predicted_bps[chosen] = (links.air_rate_bps if airborne else links.ground_rate_bps)(user_m, cell_m)
-    return uplinks
+            mean, local = channel.local_ground(*ends_m, scene.anchor_keys[anchor])
+            faded = local.gain * channel.ground_gain(keys, times_s)
+            expected = (
+                propagation.fading_quantile(radio)
+                * (local if links.model.macro_cell else links.model.ground(*ends_m)).gain
+            )
+        gain[chosen], predicted_gain[chosen] = faded[row, column], expected[row, column]
+        blocked[chosen] = np.broadcast_to(mean.terrain.blocked, faded.shape)[row, column]
+    rate_bps, predicted_bps = (propagation.uplink_rate_bps(radio, values) for values in (gain, predicted_gain))
+    return Uplinks(cell, gain, predicted_gain, rate_bps, predicted_bps, los_probability, blocked)

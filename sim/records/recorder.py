@@ -11,7 +11,7 @@ import numpy as np
 from scenarios.arrays import Floats
 from scenarios.consistency import anchor_label
 from scenarios.coordinates import LocalFrame
-from scenarios.physics.propagation import SPEED_OF_LIGHT_MPS
+from scenarios.physics.propagation import SPEED_OF_LIGHT_MPS, uplink_snr_per_gain
 from scenarios.schema import Scenario
 from scenarios.terrain.ground import Ground, Obstruction
 from sim.positioning.fixes import REASONS, STATUSES
@@ -37,6 +37,11 @@ def _single(values: Floats) -> Floats:
 def _finite(values: Floats) -> Floats:
     single = _single(values)
     return np.where(np.isfinite(single), single, np.float32("nan"))
+
+
+def _decibels(ratio: Floats) -> Floats:
+    """They level off at −300 dB."""
+    return np.asarray(10 * np.log10(_single(ratio) + np.float32(1e-30)))
 
 
 def with_degrees(frame: LocalFrame | None, x_m: Floats, y_m: Floats, prefix: str = "") -> Columns:
@@ -73,7 +78,13 @@ class Rows:
         self._users = Vocabulary([user.id for user in scenario.users])
         self._frame = LocalFrame(scenario.origin) if scenario.origin else None
         self._ground = scenario.ground
-        self._quantised = scenario.positioning.quantise_rstd
+        positioning, radio = scenario.positioning, scenario.radio
+        self._is_predicted = scenario.is_predicted
+        self._uplink_snr_per_gain = (
+            uplink_snr_per_gain(radio) if scenario.is_predicted or radio.rate_model != "shannon" else None
+        )
+        self._beyond_the_bound = positioning.quantise_rstd or bool(positioning.assumed_height_error_m)
+        self._late_paths = radio.ground_model != "paper"
 
     def _keys(self, batch: Batch) -> dict[str, Any]:
         occasions, users = batch.shape
@@ -111,8 +122,10 @@ class Rows:
     def applicability(self, batch: Batch) -> dict[str, Any]:
         """The columns that say whether the CRLB can be expected to hold."""
         predictions, unused = batch.predictions, ~batch.toas.heard
+        association = batch.scene.association
+        ideal = batch.toas.ideal & ~(self._late_paths & (association.anchors < association.stations))
         return {
-            "ideal": (batch.toas.ideal | unused).all(axis=1).ravel() & (not self._quantised),
+            "ideal": (ideal | unused).all(axis=1).ravel() & (not self._beyond_the_bound),
             "above_threshold": (predictions.above_threshold | unused | predictions.budget.terrain.blocked)
             .all(axis=1)
             .ravel(),
@@ -140,6 +153,10 @@ class Rows:
                 zip(("shared_horizontal", "shared_vertical", "shared_ellipsoid"), predictions.shared_share, strict=True)
             ),
         }
+        for kind, rmse_m in zip(("predicted", "promised"), batch.promise, strict=True) if self._is_predicted else ():
+            numbers |= {
+                f"{kind}_{axis}_m": values for axis, values in zip(("horizontal", "vertical"), rmse_m, strict=True)
+            }
         return {
             **self._keys(batch),
             "reason": _REASONS[batch.fixes.reason],
@@ -165,6 +182,22 @@ class Rows:
             "station_rate_bps": stations.rate_bps.round().astype(np.int64),
             "predicted_station_rate_bps": stations.predicted_bps.round().astype(np.int64),
             **({} if self._ground.is_flat else {"blocked": uplinks.blocked}),
+            **self._uplink_snrs(batch),
+        }
+
+    def _uplink_snrs(self, batch: Batch) -> Columns:
+        """Where a rate does not tell them."""
+        if self._uplink_snr_per_gain is None:
+            return {}
+        gains = {
+            "snr_db": batch.uplinks.gain,
+            "predicted_snr_db": batch.uplinks.predicted_gain,
+            "station_snr_db": batch.station_links.gain,
+            "predicted_station_snr_db": batch.station_links.predicted_gain,
+        }
+        return {
+            name: _finite(_decibels(np.where(gain > 0, gain, np.nan) * self._uplink_snr_per_gain)).round(3)
+            for name, gain in gains.items()
         }
 
     def toas(self, batch: Batch) -> Columns:
@@ -178,14 +211,33 @@ class Rows:
             "heard": toas.heard,
             "error_m": _single(np.where(toas.heard, SPEED_OF_LIGHT_MPS * toas.error_s, np.nan)),
             "predicted_sigma_m": _single(np.sqrt(batch.predictions.toa_variance_m2)),
-            "snr_db": 10 * np.log10(_single(toas.snr) + np.float32(1e-30)),
-            "estimated_snr_db": 10 * np.log10(_single(toas.estimated_snr) + np.float32(1e-30)),
-            "budget_snr_db": 10 * np.log10(_single(batch.predictions.budget.snr) + np.float32(1e-30)),
+            "snr_db": _decibels(toas.snr),
+            "estimated_snr_db": _decibels(toas.estimated_snr),
+            "budget_snr_db": _decibels(batch.predictions.budget.snr),
             "los_probability": _single(batch.predictions.budget.los_probability),
             "ideal": toas.ideal,
             "above_threshold": batch.predictions.above_threshold,
             **self._terrain_columns(batch.predictions.budget.terrain),
+            **self._state_columns(batch),
         }
+
+    def _state_columns(self, batch: Batch) -> Columns:
+        """Where accuracies are predicted."""
+        toas, predictions = batch.toas, batch.predictions
+        if predictions.multipath is None:
+            return {}
+        mean_m, variance_m2 = predictions.multipath
+        columns = {
+            "mean_snr_db": _decibels(toas.states.mean_snr),
+            "in_sight": toas.states.in_sight,
+            "undisturbed": toas.undisturbed,
+            "multipath_bias_m": _single(mean_m),
+            "multipath_sigma_m": _single(np.sqrt(variance_m2)),
+        }
+        if places := predictions.budget.places:
+            columns["late_m"] = _single(SPEED_OF_LIGHT_MPS * toas.states.late_s)
+            columns |= {f"place_{name}": _single(values) for name, values in places._asdict().items()}
+        return columns
 
     def _terrain_columns(self, terrain: Obstruction) -> Columns:
         if self._ground.is_flat:

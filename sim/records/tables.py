@@ -134,8 +134,7 @@ def read_batches(path: Path, columns: Sequence[str] | None = None) -> Iterator[A
                 for group in range(file.num_row_groups):
                     yield from file.read_row_group(group, columns=columns, use_threads=False).to_batches()
             return
-        with path.open(encoding="utf-8-sig") as stream:
-            names = stream.readline().strip().replace('"', "").split(",")
+        names = _csv_columns(path)
         text = pa.dictionary(pa.int32(), pa.string())
         types = {
             name: text if name in TEXT_COLUMNS else pa.bool_() if name in ("settled", "blocked") else pa.float64()
@@ -154,11 +153,16 @@ def read_batches(path: Path, columns: Sequence[str] | None = None) -> Iterator[A
         raise InputError(str(path), f"is missing or damaged: {error}", "Run the scenario again.") from None
 
 
-def parquet_columns(path: Path) -> list[str]:
-    """The columns of a stored Parquet table; none if it cannot be read, which reading it will report."""
+def _csv_columns(path: Path) -> list[str]:
+    with path.open(encoding="utf-8-sig") as stream:
+        return stream.readline().strip().replace('"', "").split(",")
+
+
+def stored_columns(path: Path) -> list[str]:
+    """The columns of a stored table; none if it cannot be read, which reading it will report."""
     try:
-        return list(parquet.read_schema(path).names)
-    except (OSError, pa.ArrowException):
+        return list(parquet.read_schema(path).names) if path.suffix == ".parquet" else _csv_columns(path)
+    except (OSError, pa.ArrowException, UnicodeError):
         return []
 
 

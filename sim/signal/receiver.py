@@ -16,7 +16,7 @@ RADIANS_PER_S = math.tau * SUBCARRIER_SPACING_HZ
 _GRID_RAD = math.tau / 48
 _MOMENTS = (np.arange(SUBCARRIERS) - 5.5) ** np.arange(3)[:, None]
 _MISFIT_RATIO = 4.0
-"""A residual this far above the noise floor is no chance: it is multipath or interference."""
+"""A residual this far above the noise floor is no chance: it is interference, unless it is multipath."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,7 @@ class Receiver:
         counts = np.stack([pattern.counts for pattern in patterns], axis=-1)
         per_block = counts.sum(axis=0)
         self._per_cell, self._per_block = (np.where(n > 0, 1 / np.maximum(n, 1), 0.0) for n in (counts, per_block))
+        self._expects_one_path = patterns[0].radio.multipath == "none"
         self._elements = per_block.sum(axis=0)
         self._blocks = np.count_nonzero(per_block, axis=0)
         self._degrees = np.count_nonzero(counts, axis=(0, 1)) - self._blocks - 0.5
@@ -64,7 +65,7 @@ class Receiver:
             angle_rad[part], peak[part] = self._peak(block, self._per_block[:, anchor[part]])
             energy[part] = np.einsum("kbn,kbn->n", _power(block), self._per_cell[..., anchor[part]])
         misfit = (energy - peak) / self._degrees[anchor]
-        noise = np.where(misfit > _MISFIT_RATIO * noise_floor, misfit, noise_floor)
+        noise = np.where((misfit > _MISFIT_RATIO * noise_floor) & self._expects_one_path, misfit, noise_floor)
         level, blocks = peak / noise, self._blocks[anchor]
         signal = np.maximum(level - blocks, 0.1)
         snr = signal / self._elements[anchor]

@@ -1,20 +1,34 @@
-"""The comparison fidelity: no signal, only a ToA drawn from its variance."""
+"""The comparison fidelity: no signal, only a ToA drawn from its variance. Interference counts as noise."""
+
+from dataclasses import replace
 
 import numpy as np
 
+from scenarios.arrays import Floats
 from scenarios.physics.nprs_layout import detection_threshold
 from sim import streams
 from sim.signal.arrivals import Arrivals
 from sim.signal.receiver import Receiver, Reception
+from sim.signal.subframes import noiseless_sums
 
 
-def receive(arrivals: Arrivals, _receiver: Receiver) -> Reception:
+def _with_multipath(arrivals: Arrivals, receiver: Receiver, draws: Floats) -> Reception:
+    """No formula says where several paths put the peak, so it is found without noise, and the noise is drawn."""
+    sums = noiseless_sums(arrivals)
+    anchor = np.tile(arrivals.anchor[arrivals.measured], len(arrivals.occasions))
+    found = receiver.estimate(sums.reshape(*sums.shape[:2], -1), 1 + arrivals.interference_snr.ravel(), anchor)
+    return replace(found, delay_s=found.delay_s + np.sqrt(found.variance_s2) * draws.ravel())
+
+
+def receive(arrivals: Arrivals, receiver: Receiver) -> Reception:
     """Draws for the measured links, flattened from (occasions, links)."""
     measured, patterns = arrivals.measured, arrivals.patterns
     anchor = arrivals.anchor[measured]
-    snr = np.maximum(arrivals.snr[:, measured], 1e-100)
-    variance_s2 = np.array([pattern.psi_s2 for pattern in patterns])[anchor] / snr
     draws = streams.normal(streams.for_purpose(arrivals.keys[measured], "noise"), arrivals.occasions[:, None])
+    if len(arrivals.tap_delays_s) > 1:
+        return _with_multipath(arrivals, receiver, draws)
+    snr = np.maximum(arrivals.snr[:, measured] / (1 + arrivals.interference_snr), 1e-100)
+    variance_s2 = np.array([pattern.psi_s2 for pattern in patterns])[anchor] / snr
     delay_s = (arrivals.arrival_s - arrivals.expected_s)[:, measured] + np.sqrt(variance_s2) * draws
     blocks = np.array([len(np.unique(pattern.blocks)) for pattern in patterns])
     elements = np.array([pattern.counts.sum() for pattern in patterns])

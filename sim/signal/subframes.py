@@ -19,18 +19,26 @@ from sim.signal.receiver import RADIANS_PER_S, Receiver, Reception
 def receive(arrivals: Arrivals, receiver: Receiver) -> Reception:
     """Estimates of the measured links, flattened from (occasions, links)."""
     measured, anchor = arrivals.measured, arrivals.anchor[arrivals.measured]
-    responses = np.stack([pattern.response for pattern in arrivals.patterns], axis=-1)[:, :, None, anchor]
     spreads = np.sqrt(np.stack([pattern.counts for pattern in arrivals.patterns], axis=-1), dtype=np.float32)
-    sums = _channel(arrivals, measured, arrivals.expected_s[:, measured])
+    sums = noiseless_sums(arrivals)
     keys = streams.for_purpose(arrivals.keys[measured], "noise")
     blocks = sums.shape[1]
     counters = ((arrivals.occasions * blocks + np.arange(blocks)[:, None]) * SUBCARRIERS)[..., None]
     for subcarrier, row in enumerate(sums):
-        row *= responses[subcarrier]
         row += streams.complex_normal(keys, counters + subcarrier) * spreads[subcarrier][:, None, anchor]
     _add_collisions(arrivals, sums)
     floor = _noise_floor(arrivals)
     return receiver.estimate(sums.reshape(SUBCARRIERS, blocks, -1), floor.ravel(), np.tile(anchor, len(floor)))
+
+
+def noiseless_sums(arrivals: Arrivals) -> Complexes:
+    """What each measured link despreads to on its own: shape (12, blocks, occasions, links)."""
+    measured = arrivals.measured
+    sums = _channel(arrivals, measured, arrivals.expected_s[:, measured])
+    sums *= np.stack([pattern.response for pattern in arrivals.patterns], axis=-1)[
+        :, :, None, arrivals.anchor[measured]
+    ]
+    return sums
 
 
 def _channel(arrivals: Arrivals, links: Ints, expected_s: Floats) -> Complexes:

@@ -47,10 +47,9 @@ def test_ranges_share_a_clock_offset_that_is_new_in_each_fix(long_run):
 
 def test_the_estimator_is_told_of_every_error_that_it_cannot_see():
     errors = {"fleet__position_error_m": 2, "fleet__clock_error_s": 1e-8, "radio__station_clock_error_s": 2e-8}
-    heard = ilacsim.simulate(case(radio__multipath="EPA", duration_s=100, **errors)).measurements
+    heard = ilacsim.simulate(case(duration_s=100, **errors)).measurements
     least_m2 = heard.groupby("anchor")["sigma_m"].min() ** 2
-    # EPA has a mean delay of 44.2 ns and a spread of 43.1 ns (TS 36.101 B.2.1).
-    assert least_m2["bs1"] == pytest.approx((44.2e-9**2 + 43.1e-9**2 + 4e-17 + 2e-8**2) * LIGHT_MPS**2, rel=0.005)
+    assert least_m2["bs1"] == pytest.approx((4e-17 + 2e-8**2) * LIGHT_MPS**2, rel=0.005)
     assert least_m2["uav1"] == pytest.approx(2**2 + (1e-8 * LIGHT_MPS) ** 2, rel=0.001)
 
 

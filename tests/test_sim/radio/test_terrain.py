@@ -61,7 +61,7 @@ def test_a_blocked_link_is_weaker_and_late_by_the_formulas(hidden_mast):
         assert flat.query(f"user == '{user.id}'")["snr_db"].to_numpy() - toas["snr_db"].to_numpy() == pytest.approx(
             loss_db, abs=0.01
         )
-        weight = toas["predicted_sigma_m"][toas["above_threshold"]] ** -2
+        weight = toas["predicted_sigma_m"][toas["above_threshold"]].astype(float) ** -2
         assert (weight * toas["error_m"]).sum() / weight.sum() == pytest.approx(excess_m, abs=4 / weight.sum() ** 0.5)
         assert excess_m > 5
 

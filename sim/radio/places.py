@@ -1,0 +1,86 @@
+"""What belongs to a place and a mast under TR 38.901: the line of sight, the shadowing and the late first path.
+
+Each is a random field round the mast, so it lasts while a user stays, and is shared by users who stand together.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from scenarios.arrays import Bools, Floats, Words
+from scenarios.physics.link_model import MeanLinks
+from scenarios.physics.tr38901 import DELAY_SPAN_M, LOS_SHADOWING_SPAN_M, MacroCell
+from sim import streams
+
+_WAVES = 64
+_LINKS_AT_ONCE = 4000
+
+
+class LocalLinks(NamedTuple):
+    """Links as they are where their users stand, before any fade."""
+
+    gain: Floats
+    in_sight: Bools
+    late_s: Floats
+
+
+@lru_cache(maxsize=20_000)
+def _waves(mast: int, purpose: str, span_m: float) -> Floats:
+    """Each wave's radians a metre to the east and to the north, and its phase; shape (3, waves)."""
+    key, number = np.array([mast], np.uint64), np.arange(_WAVES)
+    stratum, heading, phase = (
+        streams.uniform(streams.for_purpose(key, f"{purpose} {part}"), number) for part in range(3)
+    )
+    per_m = np.sqrt((1 - (number + 0.999 * stratum) / _WAVES) ** -2 - 1) / span_m
+    return np.array(
+        [per_m * np.cos(math.tau * heading), per_m * np.sin(math.tau * heading), math.tau * phase], np.float32
+    )
+
+
+def place_field(masts: Words, purpose: str, span_m: float, offset_m: Floats) -> Floats:
+    """Standard normal values with the correlation exp(−distance / span), at offsets of shape (2, links) from masts.
+
+    It is a sum of plane waves, whose lengths are drawn from that correlation's spectrum.
+    """
+    if not len(masts):
+        return np.zeros(0)
+    keys, mast = np.unique(masts, return_inverse=True)
+    waves = np.stack([_waves(key, purpose, span_m) for key in keys.tolist()], axis=1)
+    values = np.empty(len(masts))
+    for start in range(0, len(masts), _LINKS_AT_ONCE):
+        part = slice(start, start + _LINKS_AT_ONCE)
+        east_m, north_m = offset_m[:, part, None].astype(np.float32)
+        east_per_m, north_per_m, phase_rad = waves[:, mast[part]]
+        values[part] = np.cos(east_per_m * east_m + north_per_m * north_m + phase_rad).sum(axis=1)
+    return values * math.sqrt(2 / _WAVES)
+
+
+def _fields(cell: MacroCell, masts: Words, offset_m: Floats, los_probability: Floats) -> Floats:
+    """For links in a row: 1 in LoS, the shadowing's deviations, and the late path's."""
+    in_sight = ndtr(place_field(masts, "sight", cell.sight_span_m, offset_m)) < los_probability
+    values = np.zeros((3, len(masts)))
+    values[0] = in_sight
+    for row, chosen, purpose, span_m in (
+        (1, in_sight, "shadow in sight", LOS_SHADOWING_SPAN_M),
+        (1, ~in_sight, "shadow", cell.nlos_shadowing_span_m),
+        (2, ~in_sight, "late", DELAY_SPAN_M),
+    ):
+        values[row, chosen] = place_field(masts[chosen], purpose, span_m, offset_m[:, chosen])
+    return values
+
+
+def local_links(cell: MacroCell, mean: MeanLinks, masts: Words, offset_m: Floats) -> LocalLinks:
+    """The links have shape (occasions, ...), and `offset_m` is user minus mast. One at rest is drawn once."""
+    shape = mean.path_gain.shape
+    masts, los_probability = np.broadcast_to(masts, shape), np.broadcast_to(mean.los_probability, shape)
+    offset_m = np.broadcast_to(offset_m[:2], (2, *shape))
+    moved = (offset_m != offset_m[:, :1]).any(axis=0)
+    moved[:1] = True
+    values = np.empty((3, *shape))
+    values[:, moved] = _fields(cell, masts[moved], offset_m[:, moved], los_probability[moved])
+    sight, shadowing, late = np.where(moved, values, values[:, :1])
+    shadowing_db = shadowing * np.where(sight, mean.los_shadowing_db, mean.nlos_shadowing_db)
+    return LocalLinks(mean.gain_at(sight) * 10 ** (shadowing_db / 10), sight > 0, (1 - sight) * cell.delay_s(late))

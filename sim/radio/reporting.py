@@ -1,0 +1,118 @@
+"""What an estimator is told of the ToAs: what the receiver saw, and the network's figures for what it cannot see."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import expit, logit
+
+from scenarios.arrays import Bools, Floats
+from scenarios.physics import propagation
+from scenarios.physics.link_model import LinkModel
+from scenarios.physics.multipath import LinkErrors
+from scenarios.physics.propagation import SPEED_OF_LIGHT_MPS
+from scenarios.schema import Scenario
+from scenarios.terrain.ground import USUAL_HEIGHT_M
+from sim.positioning.given import EstimatorInput
+from sim.radio.channel import RSRP_ERROR_DB
+from sim.radio.measuring import Toas
+from sim.radio.scene import Scene
+from sim.signal import rstd
+
+_BLOCKED_DB = -13.0
+"""A link that the terrain blocks loses at least this."""
+_DB_PER_NEPER = 8.686
+
+
+def _steady_variance_s2(scenario: Scenario, is_station: Bools) -> Floats:
+    radio, fleet = scenario.radio, scenario.fleet
+    ground_s2 = radio.nlos_variance_s2 * (radio.ground_model == "paper") + radio.station_clock_error_s**2
+    air_s2 = fleet.clock_error_s**2 + (fleet.position_error_m / SPEED_OF_LIGHT_MPS) ** 2
+    return np.where(is_station, ground_s2, air_s2)
+
+
+def _chance_of_a_direct_path(
+    scenario: Scenario, model: LinkModel, user_m: Floats, uav_m: Floats, running_snr: Floats
+) -> Floats:
+    """From how far the mean power is under that of a line of sight from the coarse prior."""
+    radio = scenario.radio
+    offset_m = uav_m - user_m
+    length_m = np.maximum(propagation.distance_m(offset_m), 1)
+    los_factor, nlos_factor = model.air_factors
+    los_gain = los_factor * propagation.path_gain(radio, length_m, radio.air_exponent) / model.own_loss(user_m, uav_m)
+    level_db = 10 * np.log10(running_snr * propagation.noise_w(radio) / (radio.uav_power_w * los_gain) + 1e-30)
+    nlos_db = 10 * np.log10(nlos_factor / los_factor)
+    spread_db2 = RSRP_ERROR_DB**2 + (_DB_PER_NEPER * scenario.positioning.prior_error_m / length_m) ** 2
+    before = np.clip(propagation.los_probability(radio, propagation.elevation_sine(offset_m, length_m)), 0.01, 0.99)
+    chance = expit(logit(before) - nlos_db * (level_db - nlos_db / 2) / spread_db2)
+    return np.asarray(chance if model.terrain.is_flat else chance * (level_db > _BLOCKED_DB))
+
+
+def _expected_errors(scenario: Scenario, model: LinkModel, scene: Scene, toas: Toas) -> tuple[Floats, Floats]:
+    """The mean and the variance of what multipath and a late first path add to each range. A faded link is far off."""
+    errors = LinkErrors.of(scenario.radio, scenario.positioning)
+    anchors = scene.association.anchors
+    fade = toas.estimated_snr / np.maximum(toas.running_snr, 1e-300)
+    prior_m = model.terrain.lifted_m(np.array([*toas.prior_m, np.full(toas.prior_m.shape[1:], USUAL_HEIGHT_M)]))
+    mean_m, variance_m2 = np.zeros((2, *fade.shape))
+
+    slot, user = np.nonzero(anchors < scene.association.stations)
+    mean_m[:, slot, user], variance_m2[:, slot, user] = errors.ground.at(fade[:, slot, user])
+    if cell := model.macro_cell:
+        across_m = np.hypot(*(prior_m[:2, :, user] - scene.reported_m[:2, :, anchors[slot, user]]))
+        late_s, late_s2 = cell.delay_moments(cell.los_probability(across_m, np.array(USUAL_HEIGHT_M)))
+        mean_m[:, slot, user] += SPEED_OF_LIGHT_MPS * late_s
+        variance_m2[:, slot, user] += SPEED_OF_LIGHT_MPS**2 * late_s2
+
+    if scenario.radio.rician_k_db is not None:
+        slot, user = np.nonzero(anchors >= scene.association.stations)
+        ends_m = prior_m[..., user], scene.reported_m[..., anchors[slot, user]]
+        direct = _chance_of_a_direct_path(scenario, model, *ends_m, toas.running_snr[:, slot, user])
+        los_m, los_m2 = errors.air_in_los.at(np.ones(()))
+        nlos_m, nlos_m2 = errors.air_in_nlos.at(fade[:, slot, user])
+        mean_m[:, slot, user] = nlos_m + direct * (los_m - nlos_m)
+        variance_m2[:, slot, user] = direct * los_m2 + (1 - direct) * (nlos_m2 + direct * (los_m - nlos_m) ** 2)
+    return mean_m, variance_m2
+
+
+def _quantised(toa_s: Floats, variance_s2: Floats) -> tuple[Floats, Floats]:
+    """RSTDs against the most precise anchor, in the steps in which they are reported, and their variances."""
+    reference = np.where(np.isnan(toa_s), np.inf, variance_s2).argmin(axis=1, keepdims=True)
+    difference_s = toa_s - np.take_along_axis(toa_s, reference, axis=1)
+    middle_s, width_s = rstd.decode(rstd.report_code(np.nan_to_num(difference_s)))
+    is_reference = np.arange(toa_s.shape[1])[:, None] == reference
+    reported_s = np.where(is_reference | np.isnan(toa_s), difference_s, middle_s)
+    return reported_s, variance_s2 + np.where(is_reference, 0, width_s**2 / 12)
+
+
+def estimator_input(
+    scenario: Scenario, model: LinkModel, scene: Scene, toas: Toas, user_ids: NDArray[Any], anchor_ids: NDArray[Any]
+) -> EstimatorInput:
+    """What a user's device knows. The ids are those of the scene's users and live anchors."""
+    anchors = scene.association.anchors
+    occasions, slots, users = toas.toa_s.shape
+    toa_s: Floats = np.where(toas.heard, toas.toa_s, np.nan)
+    variance_s2: Floats = toas.variance_s2 + _steady_variance_s2(scenario, anchors < scene.association.stations)
+    if scenario.positioning.quantise_rstd and toa_s.size:
+        toa_s, variance_s2 = _quantised(toa_s, variance_s2)
+    if scenario.is_predicted:
+        mean_m, variance_m2 = _expected_errors(scenario, model, scene, toas)
+        toa_s = toa_s - mean_m / SPEED_OF_LIGHT_MPS
+        variance_s2 = variance_s2 + variance_m2 / SPEED_OF_LIGHT_MPS**2
+    variance_s2[np.isnan(toa_s)] = np.nan
+    fixes = occasions * users
+    return EstimatorInput(
+        anchor_m=scene.reported_m[..., anchors].transpose(1, 3, 2, 0).reshape(fixes, slots, 3),
+        range_m=SPEED_OF_LIGHT_MPS * toa_s.swapaxes(1, 2).reshape(fixes, slots),
+        variance_m2=SPEED_OF_LIGHT_MPS**2 * variance_s2.swapaxes(1, 2).reshape(fixes, slots),
+        prior_m=toas.prior_m.reshape(2, -1).T,
+        prior_error_m=scenario.positioning.prior_error_m,
+        heights_m=scenario.plausible_heights_m(),
+        ground=scenario.ground,
+        assumed_height_m=scenario.positioning.assumed_height_m,
+        assumed_height_error_m=scenario.positioning.assumed_height_error_m,
+        least_squares=scenario.is_predicted,
+        time_s=np.repeat(scene.times_s, users),
+        user=np.tile(user_ids, occasions),
+        anchor=np.tile(anchor_ids[anchors.T], (occasions, 1)),
+    )
