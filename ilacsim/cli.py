@@ -72,6 +72,7 @@ def _conclude(validation: "Validation", strict: bool, required: list[_Verdict]) 
     from analysis.validation.headlines.fleet import fleet_answer
     from ilacsim._terminal import show_headlines, show_plan_misses
 
+    print(f"World:   {validation.summary['world']}")
     show_headlines([*validation.headlines, fleet_answer(validation.run.scenario, validation.summary["fleet"])])
     show_plan_misses(validation.run.plan, most=5)
     print(f"Report:  {validation.run.folder / 'report.html'}")

@@ -113,7 +113,7 @@ class _Listener:
             rates=asking,
             below=asking & (causes != Cause.NONE),
             ground=stations.cell >= 0,
-            outage=stations.rate_bps < stations.predicted_bps,
+            outage=stations.gain < stations.predicted_gain,
         )
         for histogram, values_m in zip(self.histograms, size_m, strict=True):
             bins = np.clip(np.searchsorted(EDGES_M, values_m[ok]) - 1, 0, len(EDGES_M) - 2)

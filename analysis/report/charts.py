@@ -7,11 +7,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter, PercentFormatter
 from scipy.special import erf
 
-from analysis.report.style import BLUE, GREEN, GREY, INK, ORANGE, RED, panels, say_empty
+from analysis.report.style import BLUE, GREEN, GREY, INK, ORANGE, RED, VERDICT_STYLE, panels, say_empty
 from analysis.validation.fixes import AXES
+from analysis.validation.headlines.wording import VERDICT_WORDS
 from analysis.validation.summary import Validation
 from planner.search.situation import RATE
 from scenarios.arrays import Floats
+from scenarios.physics import propagation
 
 _LEVELS = np.linspace(0, 1, 401)
 _SAMPLES = 200_000
@@ -31,6 +33,12 @@ def log_axis(axes: Any, which: str, low: float, high: float) -> None:
     axis.set_minor_formatter(NullFormatter())
     axes.tick_params(axis=which, which="minor", length=0)
     axes.minorticks_off()
+
+
+def _rate_unit(validation: Validation) -> tuple[str, float]:
+    """Its name, and its bits a second."""
+    is_slow = propagation.highest_rate_bps(validation.run.scenario.radio) < 1e6
+    return ("kbit/s", 1e3) if is_slow else ("Mbit/s", 1e6)
 
 
 def _thinned(values: Floats) -> Floats:
@@ -78,10 +86,11 @@ def error_cdfs(validation: Validation) -> Figure:
         )
         xx, _, yy, zz, paper_horizontal_m, paper_vertical_m = bounds
         scale = paper_horizontal_m**2 / (xx + yy) if horizontal else paper_vertical_m**2 / zz
-        if abs(np.median(scale) - 1) > 0.04:
+        has_it = np.isfinite(scale)  # Three anchors and an assumed height have no bound by the paper.
+        if has_it.mean() > 0.5 and abs(np.median(scale[has_it]) - 1) > 0.04:
             axes.plot(
                 radius_m,
-                _gaussian_cdf(radius_m, bounds, horizontal, scale),
+                _gaussian_cdf(radius_m, bounds[:, has_it], horizontal, scale[has_it]),
                 c=ORANGE,
                 ls=":",
                 lw=1.8,
@@ -91,7 +100,7 @@ def error_cdfs(validation: Validation) -> Figure:
             log_axis(axes, "x", radius_m[0], radius_m[-1])
         axes.set_ylim(0, 1.02)
         axes.yaxis.set_major_formatter(PercentFormatter(1))
-        axes.legend(loc="lower right")
+        axes.legend(loc="best")
     axes_pair[0].set_ylabel("share of fixes")
     return figure
 
@@ -106,23 +115,33 @@ def measured_against_predicted(validation: Validation) -> Figure:
         "not_applicable": (GREY, "s", "bound does not apply"),
     }
     for axes, axis in zip(axes_row, AXES, strict=False):
-        axes.set(title=f"{axis.title()} RMSE", xlabel="√CRLB (m)", ylabel="measured (m)")
-        points = [
-            (user[f"crlb_{axis}_m"], user[f"{axis}_rmse_m"], user["checks"][f"{axis}_rmse"]["verdict"])
-            for user in users
-        ]
+        if validation.statistics.has_predictions:
+            axes.set(title=f"{axis.title()} RMSE", xlabel="predicted (m)", ylabel="measured (m)")
+            points = [(user[f"predicted_{axis}_m"], user[f"{axis}_rmse_m"], user["verdict"]) for user in users]
+            styles = {verdict: (*style, VERDICT_WORDS[verdict]) for verdict, style in VERDICT_STYLE.items()}
+        else:
+            axes.set(title=f"{axis.title()} RMSE", xlabel="√CRLB (m)", ylabel="measured (m)")
+            points = [
+                (user[f"crlb_{axis}_m"], user[f"{axis}_rmse_m"], user["checks"][f"{axis}_rmse"]["verdict"])
+                for user in users
+            ]
         _scatter(axes, [point for point in points if point[0] and point[1]], styles)
     kinds = {
         "air": (BLUE, "o", "by UAV: at the mean gain"),
         "ground": (GREEN, "^", "by station: at the outage tolerance"),
     }
     sums = validation.statistics.rates
+    unit, unit_bps = _rate_unit(validation)
     rates = [
-        (user["predicted_rate_bps"] / 1e6, user["mean_rate_bps"] / 1e6, "air" if 2 * air >= total else "ground")
+        (
+            user["predicted_rate_bps"] / unit_bps,
+            user["mean_rate_bps"] / unit_bps,
+            "air" if 2 * air >= total else "ground",
+        )
         for user, air, total in zip(users, sums.air.rate_bps.samples, sums.service.samples, strict=True)
         if user["predicted_rate_bps"] and user["mean_rate_bps"]
     ]
-    axes_row[2].set(title="Rate", xlabel="predicted (Mbit/s)", ylabel="measured mean (Mbit/s)")
+    axes_row[2].set(title="Rate", xlabel=f"predicted ({unit})", ylabel=f"measured mean ({unit})")
     _scatter(axes_row[2], rates, kinds)
     return figure
 
@@ -157,9 +176,10 @@ def rate_distributions(validation: Validation) -> Figure:
     """Rates as achieved, and against what was asked."""
     figure, (absolute, short) = panels(2)
     statistics = validation.statistics
-    absolute.set(title="Achieved rate, whole run", xlabel="Mbit/s", ylabel="share of samples")
+    unit, unit_bps = _rate_unit(validation)
+    absolute.set(title="Achieved rate, whole run", xlabel=unit, ylabel="share of samples")
     absolute.plot(
-        np.quantile(_thinned(statistics.rates.rate_bps), _LEVELS) / 1e6, _LEVELS, c=BLUE, lw=2, label="achieved"
+        np.quantile(_thinned(statistics.rates.rate_bps), _LEVELS) / unit_bps, _LEVELS, c=BLUE, lw=2, label="achieved"
     )
     needed_bps = _thinned(statistics.situation.needs[RATE])
     short.set(title="Time under the required rate, once deployed", xlabel="users, worst first", ylabel="share of time")
@@ -167,7 +187,7 @@ def rate_distributions(validation: Validation) -> Figure:
     below = np.sort([share for share in shares if share is not None])[::-1]
     if needed_bps.size:
         absolute.plot(
-            np.quantile(needed_bps, _LEVELS, method="inverted_cdf") / 1e6,
+            np.quantile(needed_bps, _LEVELS, method="inverted_cdf") / unit_bps,
             _LEVELS,
             c=INK,
             ls="--",
@@ -185,7 +205,7 @@ def rate_distributions(validation: Validation) -> Figure:
     else:
         say_empty(short, "No user was ever under it" if below.size else "No rate requirement was measured")
     absolute.yaxis.set_major_formatter(PercentFormatter(1))
-    absolute.legend(loc="upper left")
+    absolute.legend(loc="best")
     return figure
 
 

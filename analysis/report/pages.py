@@ -12,6 +12,7 @@ from analysis.report.style import as_data_uri, styled
 from analysis.validation.headlines import wording
 from analysis.validation.headlines.fleet import fleet_answer
 from analysis.validation.headlines.wording import Headline
+from analysis.validation.headlines.world import world_text
 from analysis.validation.requirements import VERDICTS
 from planner.plan import Plan
 from scenarios.hooks import Hooks, own_code_note
@@ -38,7 +39,7 @@ def _number(value: float | None, unit: str = "") -> str:
     if unit == "ratio":
         return f"{value:.3f}" if abs(value) < 100 else f"{value:.3g}"
     if unit == "bit/s":
-        return f"{value / 1e6:.3f} Mbit/s"
+        return wording.rate_text(value)
     digits = "∞" if value == float("inf") else f"{value:,.0f}" if abs(value) >= 99.95 else f"{value:.3g}"
     return f"{digits} {unit}".strip().replace("-", "−")
 
@@ -60,6 +61,7 @@ def render(template: str, path: Path, **values: Any) -> None:
     environment.filters |= {
         "number": _number,
         "span": _span,
+        "world": world_text,
         "counted": wording.counted,
         "binding": wording.binding_text,
         "unserved": wording.unserved_text,
@@ -139,6 +141,7 @@ def write_run_page(validation: "Validation", path: Path) -> None:
         fleet_answer=fleet_answer(run.scenario, summary["fleet"]),
         figures=pictures,
         checks={check.name: check for check in validation.checks},
+        per_owner=[check.name for check in validation.checks if "_per_" in check.name],
         users=sorted(summary["users"], key=lambda user: -VERDICTS.index(user["verdict"])),
         replay=replay,
     )

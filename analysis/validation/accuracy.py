@@ -11,7 +11,7 @@ from analysis.validation.fixes import AXES, ErrorSums
 from analysis.validation.intervals import Interval
 from analysis.validation.metrics import Comparisons, inverse_determinant
 from analysis.validation.statistics import RunStatistics
-from scenarios.arrays import Floats
+from scenarios.arrays import Floats, number_or_none
 
 PERCENTILES = (50, 67, 80, 90, 95)
 
@@ -97,6 +97,9 @@ def against_the_paper(statistics: RunStatistics) -> dict[str, Any]:
         f"{radio.multipath} multipath": radio.multipath != "none",
         f"a frequency offset of {radio.frequency_offset_hz:g} Hz": radio.frequency_offset_hz,
         "terrain": scenario.terrain,
+        "TR 38.901's ground links": radio.ground_model != "paper",
+        "Rician air links": radio.rician_k_db is not None,
+        "an assumed height": positioning.assumed_height_error_m,
         "interference": positioning.interference,
         "RSTD quantisation": positioning.quantise_rstd,
     }
@@ -105,6 +108,21 @@ def against_the_paper(statistics: RunStatistics) -> dict[str, Any]:
         "fixes": int(sums.sound.item()),
     }
     squares_m2 = {"paper_m": sums.sound_paper_m2, "extended_m": sums.sound_bound_m2, "measured_m": sums.sound_square_m2}
+    for place, axis in enumerate(AXES if result["fixes"] else ()):
+        result[axis] = {name: math.sqrt(total[place].item() / result["fixes"]) for name, total in squares_m2.items()}
+    return result
+
+
+def against_the_prediction(statistics: RunStatistics) -> dict[str, Any] | None:
+    """RMSE where the plan predicts one: as predicted, as promised, and as measured."""
+    if not statistics.has_predictions:
+        return None
+    sums = statistics.promises.pooled()
+    result: dict[str, Any] = {
+        "fixes": int(sums.predicted.item()),
+        "stated_95_coverage": number_or_none((sums.inside / sums.fixes).item()),
+    }
+    squares_m2 = {"predicted_m": sums.predicted_m2, "promised_m": sums.promised_m2, "measured_m": sums.measured_m2}
     for place, axis in enumerate(AXES if result["fixes"] else ()):
         result[axis] = {name: math.sqrt(total[place].item() / result["fixes"]) for name, total in squares_m2.items()}
     return result
@@ -119,7 +137,8 @@ def toa_errors(statistics: RunStatistics) -> dict[str, Any]:
             continue
         bias_m = sums.error_m / sums.samples
         variance_m2 = np.maximum(sums.square_m2 / sums.samples - bias_m**2, 0)
-        echoes = kind == "ground" and statistics.scenario.radio.multipath != "none"
+        radio = statistics.scenario.radio
+        echoes = radio.multipath != "none" and (kind == "ground" or radio.rician_k_db is not None)
         count = sums.samples / (statistics.inflation(statistics.channel.fading, 1) if echoes else 1)
         result[kind] = {
             "heard": int(sums.samples.item()),

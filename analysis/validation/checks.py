@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from analysis.validation.field_metrics import FieldComparisons
 from analysis.validation.metrics import FEWEST_SAMPLES, Comparison, Comparisons, Metric
 from analysis.validation.statistics import RunStatistics
 from scenarios.arrays import number_or_none
@@ -49,7 +50,7 @@ class Agreement:
 def _judge(metric: Metric[Any], found: Comparison, alpha: float) -> list[Check]:
     low, high = found.interval(alpha)
     low, high = low - found.tolerance, high + found.tolerance
-    if metric.unit != "m":
+    if metric.unit not in ("m", "σ"):
         low = np.maximum(low, 0)
     if metric.unit == "share":
         high = np.minimum(high, 1)
@@ -97,7 +98,10 @@ def _of_individuals(metric: Metric[Any], owner: str, ids: list[str], checks: lis
 def check_agreement(statistics: RunStatistics) -> Agreement:
     """Run every test, sharing the chance of a false alarm among them (Bonferroni)."""
     ids = {"user": list(statistics.situation.user_ids), "anchor": statistics.anchor_ids}
-    metrics = Comparisons(statistics).metrics()
+    comparisons = Comparisons(statistics)
+    metrics = comparisons.metrics()
+    if statistics.has_predictions:
+        metrics += FieldComparisons(statistics, comparisons).metrics()
     individual: dict[str, list[dict[str, Check]]] = {owner: [{} for _ in names] for owner, names in ids.items()}
     pooled_alpha = FALSE_ALARM / 2 / len(metrics)
     own_alpha = (

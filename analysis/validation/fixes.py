@@ -22,7 +22,7 @@ WHY_NOT_LINEAR = (
     "the anchors heard do not determine a position",
     "a second position fits the same measurements",
     "the geometry is too curved at this noise for the CRLB's linearisation",
-    "the bound leaves out multipath, frequency offset, interference and quantisation",
+    "the bound leaves out multipath, late paths, an assumed height, frequency offset, interference and quantisation",
     "a link is in the threshold region, where ψ/SNR does not hold",
     "they rest on links that the terrain blocks, whose delays are read from the map",
 )
@@ -167,7 +167,7 @@ def _add_errors(sums: ErrorSums, fixes: _Fixes) -> None:
     sums.bounded += bounded.count()
     sums.bound_m2 += bounded.sum(fixes.bound_m2)
 
-    sound = fixes.settled(fixes.ok & np.isin(fixes.why_not, SOUND_GEOMETRY))
+    sound = fixes.settled(fixes.ok & np.isin(fixes.why_not, SOUND_GEOMETRY) & np.isfinite(rows["paper_horizontal_m"]))
     sums.sound += sound.count()
     sums.sound_square_m2 += sound.sum(fixes.square_m2)
     sums.sound_bound_m2 += sound.sum(fixes.bound_m2)

@@ -17,6 +17,7 @@ from analysis.validation.statistics import RunStatistics
 from analysis.validation.sums import SharedErrors, Sums
 from analysis.validation.toas import FadingSums, ToaSums
 from scenarios.arrays import Floats
+from scenarios.physics.propagation import highest_rate_bps
 
 FAILED_FIXES = 0.001
 """The share of fixes that may fail where the geometry is sound."""
@@ -73,7 +74,7 @@ class Metric(Generic[OwnSums]):
     one_by_one: bool = True
 
 
-def _too_few(samples: Floats, without_any: str) -> Callable[[int], str]:
+def too_few(samples: Floats, without_any: str) -> Callable[[int], str]:
     return lambda owner: TOO_FEW if samples[owner] else without_any
 
 
@@ -94,8 +95,13 @@ class Comparisons:
         channel = statistics.channel
         self.fading = statistics.inflation(channel.fading, 2) if self.radio.fading else 1.0
         self.sight = statistics.inflation(channel.sight, 1) if self.radio.fading else 1.0
-        sight = channel.model.air_sight
-        self._gain_step = abs(sight.los_factor - sight.nlos_factor) * self.radio.fading
+        los_factor, nlos_factor = channel.model.air_factors
+        self._gain_step = abs(los_factor - nlos_factor) * self.radio.fading
+        self._rate_step_bps = self.radio.bandwidth_hz * abs(math.log2(los_factor / nlos_factor)) * self.radio.fading
+        if self.radio.rician_k_db is not None:  # A fade has no hard limit, but hardly ever reaches this far.
+            self.sight = max(self.sight, statistics.inflation(channel.fading, 1))
+            self._gain_step += 2 * max(los_factor, nlos_factor)
+            self._rate_step_bps = min(self._rate_step_bps + 8 * self.radio.bandwidth_hz, highest_rate_bps(self.radio))
         shared = statistics.fixes.errors.shared.correlation.any()
         self.errors = {power: statistics.inflation(channel.errors, power) if shared else 1.0 for power in (1, 2)}
 
@@ -108,7 +114,7 @@ class Comparisons:
         share = sums.outages / sums.samples
         count = sums.samples / self.fading * self.radio.fading
         why_not = (
-            _too_few(sums.samples, "no link to a station") if self.radio.fading else lambda _: "the channel is steady"
+            too_few(sums.samples, "no link to a station") if self.radio.fading else lambda _: "the channel is steady"
         )
         interval = partial(intervals.of_share, count=count)
         return Comparison(self.radio.outage_tolerance, share, interval, sums.samples, count, 0.0, why_not)
@@ -119,7 +125,7 @@ class Comparisons:
         count = sums.samples / self.fading
         interval = partial(intervals.of_mean_square, degrees=self._fading_degrees(count))
         return Comparison(
-            1.0, mean, interval, sums.samples, count, 0.002, _too_few(sums.samples, "no link to a station")
+            1.0, mean, interval, sums.samples, count, 0.002, too_few(sums.samples, "no link to a station")
         )
 
     def air(self, sums: TwoStateSums, step: float, without_any: str = "no UAV was the server") -> Comparison:
@@ -127,27 +133,27 @@ class Comparisons:
         measured, predicted = sums.measured / sums.samples, sums.predicted / sums.samples
         count = sums.samples / self.sight
         interval = partial(intervals.of_bounded_mean, variance=sums.variance / sums.samples, reach=step, count=count)
-        why_not = _too_few(sums.samples, without_any)
+        why_not = too_few(sums.samples, without_any)
         return Comparison(predicted, measured, interval, sums.samples, count, 0.002 * predicted, why_not)
 
     def toa_variance(self, sums: ToaSums) -> Comparison:
         """Mean squared error over ψ/SNR plus the NLoS term."""
         ratio = sums.square / sums.samples
         interval = partial(intervals.of_mean_square, degrees=sums.samples)
-        return Comparison(1.0, ratio, interval, sums.samples, sums.samples, 0.02, _too_few(sums.samples, _NO_TOA))
+        return Comparison(1.0, ratio, interval, sums.samples, sums.samples, 0.02, too_few(sums.samples, _NO_TOA))
 
     def toa_bias(self, sums: ToaSums) -> Comparison:
         """Mean error, each weighted by its precision."""
         mean_m, sigma_m = sums.error / sums.per_m, sums.samples / sums.per_m
         interval = partial(intervals.of_mean, standard_error=sigma_m / np.sqrt(sums.samples))
-        why_not = _too_few(sums.samples, _NO_TOA)
+        why_not = too_few(sums.samples, _NO_TOA)
         return Comparison(0.0, mean_m, interval, sums.samples, sums.samples, 0.01 * sigma_m, why_not)
 
     def ground_snr(self, sums: FadingSums) -> Comparison:
         """Mean received SNR over the link budget's. A channel that turns within a block costs up to 2 % of it."""
         count = sums.samples / self.fading
         interval = partial(intervals.of_mean_square, degrees=self._fading_degrees(count))
-        why_not = _too_few(sums.samples, "no link to a station")
+        why_not = too_few(sums.samples, "no link to a station")
         return Comparison(1.0, sums.power / sums.samples, interval, sums.samples, count, 0.02, why_not)
 
     def _fading_degrees(self, count: Floats) -> Floats:
@@ -200,11 +206,7 @@ class Comparisons:
 
     def _of_rates(self) -> list[Metric[Any]]:
         ground, air = {"user": self._statistics.rates.ground}, self._statistics.rates.air
-        sight = self._statistics.channel.model.air_sight
-        rate_step_bps = (
-            self.radio.bandwidth_hz * abs(math.log2(sight.los_factor / sight.nlos_factor)) * self.radio.fading
-        )
-        gain, rate, shortfall = (partial(self.air, step=step) for step in (self._gain_step, rate_step_bps, 1.0))
+        gain, rate, shortfall = (partial(self.air, step=step) for step in (self._gain_step, self._rate_step_bps, 1.0))
         return [
             Metric("ground_outage", "Ground outage", "share", self.ground_outage, ground),
             Metric("ground_gain", "Ground mean gain over prediction", "ratio", self.ground_gain, ground),

@@ -1,6 +1,8 @@
 """What a run's rates add up to: the service given, and the gains of ground and air links behind it."""
 
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,16 +10,21 @@ from analysis.validation.reading import Rows
 from analysis.validation.sums import Group, Sums, total
 from scenarios.arrays import Bools, Floats
 from scenarios.physics import propagation
+from scenarios.physics.fading import STEADY, Fading, air_fading
 from scenarios.physics.link_model import Sight
 from scenarios.schema import Scenario
+from scenarios.settings import Radio
 from sim.radio.causes import Cause
 
 RATE_COLUMNS = [
     "time_s", "user", "server", "rate_bps", "predicted_rate_bps", "settled", "los_probability", "cause",
     "station_rate_bps", "predicted_station_rate_bps",
 ]  # fmt: skip
+OTHER_RATE_COLUMNS = ["blocked", "snr_db", "predicted_snr_db", "station_snr_db", "predicted_station_snr_db"]
+"""Those that only some runs have."""
 _LEAST_BPS = 1000
 """Rates are stored in whole bit/s, which says too little about a link that carries less than this."""
+_LEAST_SNR_DB = -200
 
 
 @dataclass(slots=True)
@@ -66,6 +73,44 @@ class AirSums(Sums):
     rate_at_mean_gain_bps: Floats = total()
 
 
+def air_gain_moments(radio: Radio, sight: Sight, los_share: Floats, blocked: Bools) -> tuple[Floats, Floats]:
+    """The mean and the variance of an air link's power factor, by its lines of sight and its fades."""
+    direct, scattered = (air_fading(radio, has_direct_path).variance for has_direct_path in (True, False))
+    variance = los_share * (1 - los_share) * (sight.los_factor - sight.nlos_factor) ** 2 * radio.fading
+    if scattered:
+        variance += los_share * sight.los_factor**2 * np.where(blocked, scattered, direct)
+        variance += (1 - los_share) * sight.nlos_factor**2 * scattered
+    return sight.factor(los_share), variance
+
+
+class _FadedRates(NamedTuple):
+    """At a mean gain."""
+
+    mean_bps: Floats
+    variance: Floats
+    share_short: Floats
+
+
+def _faded_rates(radio: Radio, fading: Fading, gain: Floats, needed_bps: Floats) -> _FadedRates:
+    if fading == STEADY:
+        rate_bps = propagation.uplink_rate_bps(radio, gain)
+        return _FadedRates(rate_bps, np.zeros_like(gain), 1.0 * (rate_bps < needed_bps))
+    levels, mean_bps, variance, powers, shares = _rate_table(radio, fading)
+    short = np.interp(np.nan_to_num(propagation.gain_for_rate(radio, needed_bps) / gain), powers, shares)
+    return _FadedRates(np.interp(np.log(gain), levels, mean_bps), np.interp(np.log(gain), levels, variance), short)
+
+
+@lru_cache(maxsize=8)
+def _rate_table(radio: Radio, fading: Fading) -> tuple[Floats, ...]:
+    """The rate's moments over the logarithm of the mean gain, and the distribution of the fades."""
+    levels = np.log(np.geomspace(1e-4, 1e14, 1800) / propagation.uplink_snr_per_gain(radio))
+    shares = (np.arange(1000) + 0.5) / 1000
+    powers = fading.quantile(shares)
+    rates_bps = propagation.uplink_rate_bps(radio, np.exp(levels)[:, None] * powers)
+    edges = np.concatenate([[0], powers, [2 * powers[-1]]]), np.concatenate([[0], shares, [1]])
+    return levels, rates_bps.mean(axis=1), rates_bps.var(axis=1), *edges
+
+
 class RateStatistics:
     """Sums by user, and every rate, shape (occasions, users)."""
 
@@ -90,35 +135,48 @@ class RateStatistics:
         self._add_ground(rows)
         self._add_air(rows)
 
+    def _gain(self, rows: Rows, prefix: str) -> tuple[Floats, Bools]:
+        """From a link's stored SNR, or else from its rate; and whether that tells enough."""
+        if f"{prefix}snr_db" in rows:
+            snr_db = rows[f"{prefix}snr_db"]
+            return 10 ** (snr_db / 10) / propagation.uplink_snr_per_gain(self._radio), snr_db > _LEAST_SNR_DB
+        rate_bps = np.asarray(rows[f"{prefix}rate_bps"], float)
+        return propagation.gain_for_rate(self._radio, rate_bps), rate_bps >= _LEAST_BPS
+
     def _add_ground(self, rows: Rows) -> None:
-        radio = self._radio
         on_ground = (rows["server"] >= 0) & np.isnan(rows["los_probability"])
-        rate_bps = np.asarray(np.where(on_ground, rows["rate_bps"], rows["station_rate_bps"]), float)
-        outage_bps = np.asarray(
-            np.where(on_ground, rows["predicted_rate_bps"], rows["predicted_station_rate_bps"]), float
+        gain, _ = np.where(on_ground, self._gain(rows, ""), self._gain(rows, "station_"))
+        outage_gain, is_telling = np.where(
+            on_ground, self._gain(rows, "predicted_"), self._gain(rows, "predicted_station_")
         )
-        over_outage_gain = propagation.gain_for_rate(radio, rate_bps) / propagation.gain_for_rate(radio, outage_bps)
-        group = Group(rows["user"], outage_bps >= _LEAST_BPS, self._users)
+        group = Group(rows["user"], is_telling > 0, self._users)
         self.ground.samples += group.count()
-        self.ground.outages += group.sum(rate_bps < outage_bps)
-        self.ground.fading_power += group.sum(over_outage_gain * propagation.fading_quantile(radio))
+        self.ground.outages += group.sum(gain < outage_gain)
+        self.ground.fading_power += group.sum(gain / outage_gain * propagation.fading_quantile(self._radio))
 
     def _add_air(self, rows: Rows) -> None:
-        radio = self._radio
-        rate_bps = rows["rate_bps"]
-        los_share = rows["los_probability"]
+        radio, air = self._radio, self.air
+        rate_bps, los_share = rows["rate_bps"], rows["los_probability"]
         needed_bps = self._needed_bps[rows["user"]]
-        mean = self._sight.factor(los_share)
-        path_gain = propagation.gain_for_rate(radio, rows["predicted_rate_bps"]) / mean
+        blocked = rows.get("blocked", np.False_)
+        mean, variance = air_gain_moments(radio, self._sight, los_share, blocked)
+        (gain, _), (mean_gain, is_telling) = self._gain(rows, ""), self._gain(rows, "predicted_")
+        path_gain = mean_gain / mean
         los, nlos = (self._sight.factor(1.0), self._sight.factor(0.0)) if radio.fading else (mean, mean)
-        los_bps = propagation.uplink_rate_bps(radio, path_gain * los)
-        nlos_bps = propagation.uplink_rate_bps(radio, path_gain * nlos)
-        spread = los_share * (1 - los_share)
-        short = los_share * (los_bps < needed_bps) + (1 - los_share) * (nlos_bps < needed_bps)
-
-        group = Group(rows["user"], np.isfinite(los_share) & (rows["predicted_rate_bps"] >= _LEAST_BPS), self._users)
-        air, step_bps = self.air, los_bps - nlos_bps
-        air.gain.add(group, propagation.gain_for_rate(radio, rate_bps) / path_gain, mean, spread * (los - nlos) ** 2)
-        air.rate_bps.add(group, rate_bps, nlos_bps + los_share * step_bps, spread * step_bps**2)
+        direct, scattered = (air_fading(radio, has_direct_path) for has_direct_path in (True, False))
+        in_los = _faded_rates(radio, direct, path_gain * los, needed_bps)
+        if direct != scattered and blocked.any():
+            hidden = _faded_rates(radio, scattered, path_gain * los, needed_bps)
+            in_los = _FadedRates(*np.where(blocked, hidden, in_los))
+        los_bps, los_variance, los_short = in_los
+        nlos_bps, nlos_variance, nlos_short = _faded_rates(radio, scattered, path_gain * nlos, needed_bps)
+        step_bps = los_bps - nlos_bps
+        rate_variance = (
+            los_share * (1 - los_share) * step_bps**2 + los_share * los_variance + (1 - los_share) * nlos_variance
+        )
+        short = los_share * los_short + (1 - los_share) * nlos_short
+        group = Group(rows["user"], np.isfinite(los_share) & is_telling, self._users)
+        air.gain.add(group, gain / path_gain, mean, variance)
+        air.rate_bps.add(group, rate_bps, nlos_bps + los_share * step_bps, rate_variance)
         air.shortfall.add(group, rate_bps < needed_bps, short, short * (1 - short))
         air.rate_at_mean_gain_bps += group.sum(rows["predicted_rate_bps"])

@@ -4,14 +4,16 @@ import numpy as np
 
 from analysis.validation.fixes import FixStatistics
 from analysis.validation.frames import ReplayFrames
-from analysis.validation.rates import RATE_COLUMNS, RateStatistics
+from analysis.validation.places import PLACE_COLUMNS, PlaceStatistics
+from analysis.validation.promises import PromiseSums
+from analysis.validation.rates import OTHER_RATE_COLUMNS, RATE_COLUMNS, RateStatistics
 from analysis.validation.reading import Rows, TableReader
-from analysis.validation.toas import BUDGET_COLUMNS, TERRAIN_COLUMNS, TOA_COLUMNS, ToaStatistics
+from analysis.validation.toas import BUDGET_COLUMNS, OTHER_TOA_COLUMNS, TOA_COLUMNS, ToaStatistics
 from planner.search.situation import RATE, Situation
 from sim.radio.channel import Channel
 from sim.records import recorder
 from sim.records.run import Run
-from sim.records.tables import parquet_columns
+from sim.records.tables import stored_columns
 from sim.streams import Process
 
 ABSENT = -1
@@ -33,7 +35,12 @@ class RunStatistics:
         self.anchor_ids = reader.anchor_ids
         self.fixes = FixStatistics(scenario, run.facts["rows"].get(recorder.FIXES, 1))
         self.rates = RateStatistics(scenario, self.channel.model.air_sight, self.situation.needs[RATE])
-        has_budget = set(BUDGET_COLUMNS) <= set(parquet_columns(run.folder / recorder.TOAS))
+        toa_columns = set(stored_columns(run.folder / recorder.TOAS))
+        has_budget = set(BUDGET_COLUMNS) <= toa_columns
+        self.has_predictions = "mean_snr_db" in toa_columns
+        """A run with multipath that was stored by version 0.1 has none."""
+        self.places = PlaceStatistics(scenario, self.channel.model.macro_cell)
+        self.promises = PromiseSums.zeros(users)
         self.toas = ToaStatistics(scenario, self.channel.model.air_sight, len(self.anchor_ids), has_budget)
         self.frames = ReplayFrames(occasions, users)
         self.cause = np.full((len(SERVICES), occasions, users), ABSENT, np.int8)
@@ -45,15 +52,21 @@ class RunStatistics:
         for rows in reader.fixes():
             self.fixes.add(rows)
             self.frames.add_fixes(rows)
+            if self.has_predictions:
+                self.promises.add(rows)
             self._add_service(POSITION_SERVICE, rows)
-        on_terrain = self.scenario.terrain is not None
-        for rows in reader.rows(recorder.RATES, RATE_COLUMNS + ["blocked"] * on_terrain):
+        for rows in reader.rows(recorder.RATES, RATE_COLUMNS + self._stored(recorder.RATES, OTHER_RATE_COLUMNS)):
             self.rates.add(rows)
             self.frames.add_rates(rows)
             self._add_service(RATE_SERVICE, rows)
-        columns = TOA_COLUMNS + BUDGET_COLUMNS * self.toas.has_budget + TERRAIN_COLUMNS * on_terrain
-        for rows in reader.rows(recorder.TOAS, columns):
+        others = OTHER_TOA_COLUMNS + PLACE_COLUMNS * (self.channel.model.macro_cell is not None)
+        for rows in reader.rows(recorder.TOAS, TOA_COLUMNS + self._stored(recorder.TOAS, others)):
             self.toas.add(rows)
+            self.places.add(rows)
+
+    def _stored(self, table: str, columns: list[str]) -> list[str]:
+        stored = stored_columns(self.run.folder / table)
+        return [name for name in columns if name in stored]
 
     def _add_service(self, service: int, rows: Rows) -> None:
         self.cause[service, rows["occasion"], rows["user"]] = rows["cause"]

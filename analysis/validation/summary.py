@@ -5,13 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from analysis.validation.accuracy import Accuracy, against_the_paper, toa_errors
+from analysis.validation.accuracy import Accuracy, against_the_paper, against_the_prediction, toa_errors
 from analysis.validation.availability import Availability
 from analysis.validation.checks import FALSE_ALARM, Check, check_agreement
+from analysis.validation.fixes import AXES
 from analysis.validation.headlines.plan import plan_headline
 from analysis.validation.headlines.service import service_headline
 from analysis.validation.headlines.theory import theory_headline
 from analysis.validation.headlines.wording import Headline
+from analysis.validation.headlines.world import world_text
 from analysis.validation.losses import Losses
 from analysis.validation.metrics import Comparisons
 from analysis.validation.requirements import VERDICTS, judge_requirements, overall_verdict
@@ -90,6 +92,7 @@ class Validation:
             "versions": self.run.facts["versions"],
             "hooks": self.run.hooks,
             "scenario": scenario.name,
+            "world": world_text(scenario),
             "seed": scenario.seed,
             "duration_s": scenario.duration_s,
             "plan": {
@@ -111,6 +114,7 @@ class Validation:
             },
             "toas": toa_errors(statistics),
             "against_the_paper": against_the_paper(statistics),
+            "against_the_prediction": against_the_prediction(statistics),
             "availability": self.availability.summary(),
             "load": self.availability.load(),
             "fleet": self.run.facts["fleet"],
@@ -126,6 +130,14 @@ class Validation:
             "users": users,
         }
 
+    def _predictions(self) -> list[dict[str, float | None]]:
+        sums = self.statistics.promises
+        names = [f"predicted_{axis}_m" for axis in AXES] * self.statistics.has_predictions
+        return [
+            dict(zip(names, map(number_or_none, rmse_m), strict=False))
+            for rmse_m in np.sqrt(sums.predicted_m2 / sums.predicted).T
+        ]
+
     def _users(self, accuracy: Accuracy) -> list[dict[str, Any]]:
         statistics, rates = self.statistics, self.statistics.rates.service
         parts = zip(
@@ -135,6 +147,7 @@ class Validation:
             rates.rate_bps / rates.samples,
             rates.predicted_bps / rates.samples,
             accuracy.records(statistics.fixes.error_m),
+            self._predictions(),
             self._agreement.individual["user"],
             strict=True,
         )
@@ -147,9 +160,10 @@ class Validation:
                 "mean_rate_bps": number_or_none(rate_bps),
                 "predicted_rate_bps": number_or_none(predicted_bps),
                 **errors,
+                **predictions,
                 "checks": _brief(checks),
             }
-            for name, requirements, availability, rate_bps, predicted_bps, errors, checks in parts
+            for name, requirements, availability, rate_bps, predicted_bps, errors, predictions, checks in parts
         ]
 
 

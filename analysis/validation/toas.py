@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from analysis.validation.rates import TwoStateSums
+from analysis.validation.rates import TwoStateSums, air_gain_moments
 from analysis.validation.reading import Rows
 from analysis.validation.sums import Group, Sums, total
 from scenarios.arrays import Floats
@@ -14,7 +14,11 @@ from scenarios.schema import Scenario
 
 TOA_COLUMNS = ["user", "anchor", "heard", "error_m", "predicted_sigma_m", "ideal", "above_threshold"]
 BUDGET_COLUMNS = ["snr_db", "budget_snr_db", "los_probability"]
-TERRAIN_COLUMNS = ["blocked", "terrain_delay_m"]
+OTHER_TOA_COLUMNS = [
+    *BUDGET_COLUMNS, "blocked", "terrain_delay_m",
+    "mean_snr_db", "in_sight", "undisturbed", "multipath_bias_m", "multipath_sigma_m", "late_m",
+]  # fmt: skip
+"""Those that only some runs have."""
 _LEAST_SNR_DB = -200
 """The table's figures level off at −300 dB."""
 
@@ -49,10 +53,12 @@ class HeardSums(Sums):
 
 @dataclass(slots=True)
 class FadingSums(Sums):
-    """Of a ground link's received SNR over its budget."""
+    """Of a link's received SNR over its mean."""
 
     samples: Floats = total()
     power: Floats = total()
+    scatter: Floats = total()
+    """The square of its distance from 1."""
 
 
 class ToaStatistics:
@@ -60,12 +66,14 @@ class ToaStatistics:
 
     def __init__(self, scenario: Scenario, sight: Sight, anchors: int, has_budget: bool) -> None:
         self._users, self._anchors = len(scenario.users), anchors
-        self._sight, self._fading = sight, scenario.radio.fading
+        self._sight, self._radio = sight, scenario.radio
         self.has_budget = has_budget
         """A run that was stored by version 0.1 has none."""
         self.kinds = {"ground": slice(len(scenario.stations)), "air": slice(len(scenario.stations), None)}
         self.by_user = ToaSums.zeros(self._users)
         self.by_anchor = ToaSums.zeros(anchors)
+        self.with_multipath = ToaSums.zeros(anchors)
+        self.direct_fades = FadingSums.zeros(anchors)
         self.heard = HeardSums.zeros(anchors)
         self.not_heard = np.zeros(anchors, int)
         self.ground_snr = FadingSums.zeros(anchors)
@@ -75,7 +83,8 @@ class ToaStatistics:
         """More rows of toas.parquet."""
         sigma_m, error_m = rows["predicted_sigma_m"].astype(float), rows["error_m"].astype(float)
         per_m = 1 / sigma_m
-        scaled = (error_m - rows.get("terrain_delay_m", 0)) * per_m
+        unexplained_m = error_m - rows.get("terrain_delay_m", 0) - rows.get("late_m", 0)
+        scaled = unexplained_m * per_m
         tested = rows["heard"] & rows["ideal"] & rows["above_threshold"]
         self.by_user.add(Group(rows["user"], tested, self._users), scaled, per_m)
         self.by_anchor.add(Group(rows["anchor"], tested, self._anchors), scaled, per_m)
@@ -89,15 +98,28 @@ class ToaStatistics:
         self.not_heard += Group(rows["anchor"], ~rows["heard"], self._anchors).count()
         if self.has_budget:
             self._add_snrs(rows)
+        if "multipath_sigma_m" in rows:
+            with_paths = rows["heard"] & rows["undisturbed"] & rows["above_threshold"] & ~rows["ideal"]
+            per_m = 1 / np.hypot(sigma_m, rows["multipath_sigma_m"])
+            scaled = (unexplained_m - rows["multipath_bias_m"]) * per_m
+            self.with_multipath.add(Group(rows["anchor"], with_paths, self._anchors), scaled, per_m)
 
     def _add_snrs(self, rows: Rows) -> None:
         """Heard or not: leaving out the faded links would flatter the mean."""
-        over_budget = np.exp((rows["snr_db"] - rows["budget_snr_db"]) * np.float32(math.log(10) / 10))
+        over_budget = _ratio(rows["snr_db"] - rows["budget_snr_db"])
+        over_own_mean = _ratio(rows["snr_db"] - rows["mean_snr_db"]) if "mean_snr_db" in rows else over_budget
         sent, airborne = rows["budget_snr_db"] > _LEAST_SNR_DB, np.isfinite(rows["los_probability"])
         ground = Group(rows["anchor"], sent & ~airborne, self._anchors)
         self.ground_snr.samples += ground.count()
-        self.ground_snr.power += ground.sum(over_budget)
-        los_share, sight = rows["los_probability"], self._sight
-        mean = sight.factor(los_share)
-        variance = los_share * (1 - los_share) * (sight.los_factor - sight.nlos_factor) ** 2 * self._fading
+        self.ground_snr.power += ground.sum(over_budget if self._radio.ground_model == "paper" else over_own_mean)
+        blocked = rows.get("blocked", np.False_)
+        mean, variance = air_gain_moments(self._radio, self._sight, rows["los_probability"], blocked)
         self.air_snr.add(Group(rows["anchor"], sent & airborne, self._anchors), over_budget * mean, mean, variance)
+        if self._radio.rician_k_db is not None:
+            direct = Group(rows["anchor"], sent & airborne & rows["in_sight"] & ~blocked, self._anchors)
+            self.direct_fades.samples += direct.count()
+            self.direct_fades.scatter += direct.sum((over_own_mean - 1) ** 2)
+
+
+def _ratio(decibels: Floats) -> Floats:
+    return np.asarray(np.exp(decibels * np.float32(math.log(10) / 10)))

@@ -6,6 +6,7 @@ from typing import Any
 from analysis.validation.headlines.fleet import fleet_shortage
 from analysis.validation.headlines.wording import Headline, counted
 from planner.plan import Plan
+from planner.theory.links import PROMISED_SHARE_OF_PLACES
 from scenarios.schema import Scenario
 
 NOTHING_ASKED = "Give users a rate_bps, horizontal_rmse_m, vertical_rmse_m or opt_d."
@@ -25,6 +26,8 @@ def _how_few(plan: Plan) -> str:
         return f"By your own method. No plan has fewer than {plan.uavs_needed - plan.gap} {scope}."
     if plan.uavs_needed > len(plan.uavs):
         return f"The whole fleet; everyone would need {plan.uavs_needed}, {_MODES[plan.anchors]}."
+    if plan.gap and not plan.lower_bound:
+        return f"The fewest that the search found {scope}."
     if plan.gap:
         return f"No plan has fewer than {plan.lower_bound} {scope}."
     return f"Proven to be the fewest {scope}."
@@ -48,14 +51,17 @@ def _doubts(scenario: Scenario, plans: Sequence[Plan]) -> Iterator[str]:
     off = set(scenario.stations_off_the_terrain())
     if guessed := {user.id for plan in plans for user in plan.users if off & {user.server, *user.anchors}}:
         yield f"{counted(len(guessed), 'user')} count on a station off the terrain, whose links are guesses."
-    if accurate and scenario.radio.multipath != "none" and scenario.stations:
-        yield "The accuracies are planned without the multipath."
+    radio = scenario.radio
+    if accurate and radio.multipath != "none" and radio.rician_k_db is None and any(plan.uavs for plan in plans):
+        yield "The air links are taken to have no multipath; radio.rician_k_db gives them theirs."
 
 
 def plan_headline(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any]) -> Headline:
     """Of the first plan, with the doubts of all."""
     first = plans[0]
     sentences = [_how_few(first)]
+    if scenario.radio.ground_model != "paper":
+        sentences.append(f"Each promise holds at {100 * PROMISED_SHARE_OF_PLACES:g} % of such places.")
     if len(plans) > 1:
         most = counted(max(len(plan.uavs) for plan in plans), "UAV")
         sentences.append(f"Replanned {counted(len(plans) - 1, 'time')}, with up to {most}.")

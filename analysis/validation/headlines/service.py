@@ -31,6 +31,7 @@ _CAUSES = {
     "queue": ("waiting for a carrier", "Bring more UAVs, or raise radio.carriers_per_cell."),
     "fading": ("fading, or a lost line of sight", "Plan for a higher rate than is needed."),
     "jitter": ("UAVs drifting out of their regions", "Plan for a little more than is needed, or on a finer grid."),
+    "shadowing": ("places in a deeper shadow than 95 % are", "Plan for a higher rate than is needed."),
     "noise": ("errors larger than was asked for", "Plan for a better accuracy than is needed."),
     "ambiguous": ("fixes with two roots", "Narrow positioning.height_limits_m or the prior."),
     "no_fix": ("fixes that found no position", "Add anchors, by planning for a better accuracy."),
@@ -42,8 +43,6 @@ _OF_THE_FIX = ("noise", "ambiguous", "no_fix")
 def _remedy(cause: str, scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any]) -> str:
     if cause in _OF_THE_FLEET and (shortage := fleet_shortage(scenario, fleet)):
         return shortage
-    if cause in _OF_THE_FIX and scenario.radio.multipath != "none":
-        return 'The plan leaves out multipath; planner.anchors = "all" rests less on the ground links that have it.'
     accuracy_unserved = any(miss.requirement != "rate_bps" for plan in plans for miss in plan.unserved)
     if (cause in _OF_THE_FIX or (cause == "unserved" and accuracy_unserved)) and plans[-1].anchors == "one-uav":
         return _ALL_ANCHORS

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from analysis.validation.checks import Check
-from analysis.validation.fixes import WHY_NOT_LINEAR
+from analysis.validation.field_metrics import PREDICTION_TOLERANCE
+from analysis.validation.fixes import AXES, WHY_NOT_LINEAR
 from analysis.validation.headlines.wording import Headline, counted, percent
 from analysis.validation.losses import Losses
 from analysis.validation.statistics import POSITION_SERVICE, RunStatistics
@@ -15,6 +16,8 @@ _DECIBEL = 10**0.1 - 1
 MATTERS = {
     "horizontal_rmse": 0.2,
     "vertical_rmse": 0.2,
+    "horizontal_prediction": 0.3,
+    "vertical_prediction": 0.3,
     "toa_variance_ground": 0.2,
     "toa_snr_ground": _DECIBEL,
     "toa_snr_air": _DECIBEL,
@@ -28,6 +31,7 @@ _RARE_LINK = 0.1
 _FIXES_TO_SETTLE = 1000
 """Independent ones, with three stations each, give the ToAs and the RMSEs their power."""
 _SPARE = 1.15
+_AWAY = "For most, the planned UAVs were not on station; see Service."
 _SLACK = 0.02
 """The theory's own tolerance, which no number of samples removes."""
 
@@ -37,12 +41,13 @@ def _round_up(duration_s: float) -> str:
     return f"{math.ceil(duration_s / step_s) * step_s:,.0f} s"
 
 
-def _weak_checks(checks: dict[str, Check], fixes: int) -> dict[str, float]:
+def _weak_checks(checks: dict[str, Check], fixes: int, against: str) -> dict[str, float]:
     """The checks that could have missed an error that matters, and the relative error that each can detect."""
     weak = {}
     for name, matters in MATTERS.items():
         check = checks.get(name) or checks.get(name.removesuffix("_ground"))  # Older runs pool all their links.
-        if check and check.samples and (check.samples >= _RARE_LINK * fixes or name.endswith("rmse")):
+        is_of_fixes = name.startswith(AXES)
+        if check and check.samples and (name.endswith(against) if is_of_fixes else check.samples >= _RARE_LINK * fixes):
             detectable = check.detectable / check.predicted if check.detectable and check.predicted else math.inf
             if detectable > matters or check.reason:
                 weak[name] = detectable
@@ -56,7 +61,8 @@ def _settling_s(statistics: RunStatistics, weak: dict[str, float]) -> float:
     for name, detectable in weak.items():
         start_s = 0.0 if "ground" in name else deployed_s
         if math.isfinite(detectable) and start_s < scenario.duration_s:
-            longer = (math.log((1 + detectable) / (1 + _SLACK)) / math.log((1 + MATTERS[name]) / (1 + _SLACK))) ** 2
+            slack = PREDICTION_TOLERANCE if name.endswith("prediction") else _SLACK
+            longer = (math.log((1 + detectable) / (1 + slack)) / math.log((1 + MATTERS[name]) / (1 + slack))) ** 2
             needed_s.append(start_s + _SPARE * max(longer, 1.0) * (scenario.duration_s - start_s))
     unmeasured_s = deployed_s + _FIXES_TO_SETTLE * scenario.positioning.period_s / len(scenario.users)
     return float(max(needed_s, default=max(unmeasured_s, 2 * scenario.duration_s)))
@@ -65,12 +71,20 @@ def _settling_s(statistics: RunStatistics, weak: dict[str, float]) -> float:
 def _why_uncovered(statistics: RunStatistics, counted_fixes: int, toas: dict[str, Any]) -> str:
     bounds = statistics.fixes.bounds.pooled()
     if counted_fixes - statistics.fixes.errors.fixes.sum() > bounds.why_not.max():
-        return "For most, the planned UAVs were not on station; see Service."
+        return _AWAY
     reason = WHY_NOT_LINEAR[int(bounds.why_not.argmax())]
     why = f"Most others are left out because {reason}; a longer run would not help."
     if statistics.scenario.radio.multipath != "none" and "ground" in toas:
         why += f" Multipath makes the ground ranges {toas['ground']['bias_m']:.1f} m too long."
     return why
+
+
+def _why_unpredicted(statistics: RunStatistics, counted_fixes: int) -> str:
+    settled = statistics.fixes.errors.fixes.sum()
+    if counted_fixes - settled > settled - statistics.promises.predicted.sum():
+        return _AWAY
+    why = "Most others are of users who had moved, or whose errors are too large for a first-order prediction"
+    return f"{why}; a longer run would not help."
 
 
 def theory_headline(
@@ -83,13 +97,17 @@ def theory_headline(
     if failed := [check.name for check in all_checks if check.verdict == "fail"]:
         return Headline("Theory", f"{counted(len(failed), 'check')} failed", f"{', '.join(failed)}. {tally}", "bad")
     fixes = int(losses.occasions[POSITION_SERVICE].sum())
-    horizontal, vertical = checks["horizontal_rmse"], checks["vertical_rmse"]
-    coverage = horizontal.samples / max(fixes, 1)
-    weak = _weak_checks(checks, fixes)
+    bound_covers = checks["horizontal_rmse"].samples > LEAST_COVERAGE * fixes
+    against = "prediction" if statistics.has_predictions and not bound_covers else "rmse"
+    of_fixes = {axis: checks[f"{axis}_{against}"] for axis in AXES if f"{axis}_{against}" in checks}
+    coverage = of_fixes["horizontal"].samples / max(fixes, 1)
+    weak = _weak_checks(checks, fixes, against)
     if not fixes:
         detail = (
             f"The run ended before the UAVs were on station; it takes {_round_up(_settling_s(statistics, {}))} or more."
         )
+    elif coverage <= LEAST_COVERAGE and against == "prediction":
+        detail = f"The prediction was tested on {percent(coverage)} of the fixes. {_why_unpredicted(statistics, fixes)}"
     elif coverage <= LEAST_COVERAGE:
         detail = f"The CRLB was tested on {percent(coverage)} of the fixes. {_why_uncovered(statistics, fixes, toas)}"
     elif weak:
@@ -97,12 +115,25 @@ def theory_headline(
         unseen = f"an error of {100 * weak[name]:.0f} %" if weak[name] < 10 else "any error"
         duration = _round_up(_settling_s(statistics, weak))
         detail = f"Too short: {unseen} in {name} could pass. A run of about {duration} would settle it."
+        if name.endswith("prediction") and statistics.channel.model.macro_cell:
+            detail = (
+                f"Too few fixes or places: {unseen} in {name} could pass. It takes {duration} or more, or a campaign."
+            )
     else:
-        detectable = max(horizontal.detectable or 0, vertical.detectable or 0)
+        detectable = max(check.detectable or 0 for check in of_fixes.values())
+        ratios = " and ".join(f"{check.measured:.3f} ({axis})" for axis, check in of_fixes.items())
         detail = (
-            f"RMSE is {horizontal.measured:.3f} (horizontal) and {vertical.measured:.3f} (vertical) times √CRLB"
+            f"RMSE is {ratios} times "
+            + ("√CRLB" if against == "rmse" else "the prediction")
             + (f" on the {percent(coverage)} of fixes where it applies" if coverage < 0.99 else "")
             + f"; an error of {100 * detectable:.0f} % would have shown."
         )
+        if shadowing := checks.get("shadowing_deviation"):
+            tested = (shadowing.detectable or 1) < 1 and not shadowing.reason
+            detail += (
+                f" These places test the shadowing's σ to {100 * (shadowing.detectable or 0):.0f} %."
+                if tested
+                else " These places are too few to test the shadowing."
+            )
         return Headline("Theory", "Held", f"{detail} {tally}", "good")
     return Headline("Theory", "Inconclusive", f"{detail} {tally}", "warn")

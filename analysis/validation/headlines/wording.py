@@ -40,12 +40,17 @@ def percent(share: float) -> str:
     return f"{100 * (min(max(share, 0.001), 0.999) if 0 < share < 1 - 1e-12 else share):.1f} %"
 
 
+def rate_text(rate_bps: float) -> str:
+    """In the unit that reads best."""
+    return f"{rate_bps / 1e6:.3f} Mbit/s" if rate_bps >= 1e6 else f"{rate_bps / 1e3:.1f} kbit/s"
+
+
 def requirement_value(requirement: str, value: float | None) -> str:
     """A required or attained value with its unit."""
     if value is None:
         return "none"
     if requirement == "rate_bps":
-        return f"{value / 1e6:.3f} Mbit/s"
+        return rate_text(value)
     return f"{value:.3g} m⁻⁶" if requirement == "opt_d" else f"{value:.3g} m"
 
 

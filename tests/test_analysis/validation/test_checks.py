@@ -1,7 +1,6 @@
 """The checks can fail: each fault is put into the simulated world, behind the theory's back."""
 
 import shutil
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -64,16 +63,19 @@ def test_one_biased_anchor(monkeypatch):
     assert {"bias_x", "bias_y"} <= failed.keys()
 
 
-@pytest.mark.parametrize(
-    ("method", "expected"),
-    [
-        ("ground_gain", {"ground_outage", "ground_gain"}),
-        ("air_gain", {"air_gain", "air_rate", "air_shortfall", "toa_snr_air"}),
-    ],
-)
-def test_three_db_off_a_link(monkeypatch, method, expected):
-    scale(monkeypatch, method, 0.5)
-    assert {name.partition("_per_")[0] for name in failures(case())} == expected
+def failed_quantities(scenario):
+    return {name.partition("_per_")[0] for name in failures(scenario)}
+
+
+def test_three_db_off_a_ground_link(monkeypatch):
+    scale(monkeypatch, "ground_gain", 0.5)
+    assert failed_quantities(case()) == {"ground_outage", "ground_gain"}
+
+
+def test_three_db_off_an_air_link(monkeypatch):
+    honest = Channel.local_air
+    monkeypatch.setattr(Channel, "local_air", lambda *given: honest(*given)._replace(gain=honest(*given).gain / 2))
+    assert failed_quantities(case()) == {"air_gain", "air_rate", "air_shortfall", "toa_snr_air"}
 
 
 def test_a_larger_position_error_than_the_prediction_knows(monkeypatch):
@@ -130,7 +132,7 @@ def test_intervals_against_tables():
 
 
 @pytest.mark.parametrize(
-    ("taps", "power", "name"), [("_ground_taps", 10, "toa_snr_ground"), ("_air_tap", 0.25, "toa_snr_air")]
+    ("taps", "power", "name"), [("_ground_taps", 10, "toa_snr_ground"), ("_air_taps", 0.25, "toa_snr_air")]
 )
 def test_nprs_power_that_is_not_the_link_budgets(monkeypatch, taps, power, name):
     honest = getattr(measuring, taps)
@@ -141,11 +143,9 @@ def test_nprs_power_that_is_not_the_link_budgets(monkeypatch, taps, power, name)
 
 
 def test_nprs_that_never_loses_its_line_of_sight(monkeypatch):
-    scenario, honest = case(radio__environment="dense-urban", planner__fixed_uavs=ONE_UAV), measuring._air_tap
+    scenario = case(radio__environment="dense-urban", planner__fixed_uavs=ONE_UAV)
     assert failures(scenario) == {}
-    monkeypatch.setattr(
-        measuring, "_air_tap", lambda *given: honest(*given[:-1], replace(given[-1], los_probability=1.0))
-    )
+    monkeypatch.setattr(Channel, "sight_level", lambda _, links, times_s: np.zeros((len(times_s), len(links))))
     assert "toa_snr_air" in failures(scenario)
 
 

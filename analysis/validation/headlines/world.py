@@ -1,0 +1,38 @@
+"""Which world the numbers are from, in a sentence."""
+
+from scenarios.physics.tr38901 import MACRO_CELLS
+from scenarios.schema import Scenario
+
+_LISTED = 6
+
+
+def _models(scenario: Scenario) -> list[str]:
+    radio, positioning, fleet = scenario.radio, scenario.positioning, scenario.fleet
+    cell = MACRO_CELLS.get(radio.ground_model)
+    multipath = "no multipath" if radio.multipath == "none" else f"{radio.multipath} multipath"
+    if radio.rician_k_db is not None:
+        multipath += f" with K = {radio.rician_k_db:g} dB in the air"
+    elif radio.multipath != "none":
+        multipath += " on the ground links only"
+    height_error_m = positioning.assumed_height_error_m
+    has_errors = fleet.position_error_m or fleet.clock_error_s or radio.station_clock_error_s
+    return [
+        "terrain" if scenario.terrain else "flat ground",
+        f"{cell.name} ground links" if cell else "no shadowing",
+        multipath,
+        "LTE rates" if radio.rate_model == "lte" else "Shannon rates",
+        "anchors with position or clock errors" if has_errors else "exact anchors",
+        *([f"a height assumed at {positioning.assumed_height_m:g} ± {height_error_m:g} m"] if height_error_m else []),
+        f"{fleet.battery_wh:g} Wh batteries" if fleet.battery_wh else "endless batteries",
+    ]
+
+
+def world_text(scenario: Scenario) -> str:
+    """From the values themselves, as any key overrides a profile."""
+    models = ", ".join(_models(scenario))
+    if scenario.profile == "paper":
+        hint = "" if scenario.is_predicted else ' Real links do far worse: profile = "field" has them.'
+        return f"The paper's {'defaults, changed' if scenario.is_predicted else 'ideal world'}: {models}.{hint}"
+    others = scenario.departures_from_the_profile()
+    listed = ", ".join(others[:_LISTED]) + ", ..." * (len(others) > _LISTED)
+    return f"The field profile: {models}." + (f" Unlike the profile: {listed}." if others else "")

@@ -1,0 +1,121 @@
+"""On real links, what the plan promises is what happens; and the checks notice a world that is not the model's."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import ilacsim
+from scenarios.physics.fading import Fading
+from sim.radio import channel, places
+from tests.support import CASES, case
+
+CITY = {"radio__environment": "urban", "radio__ground_model": "uma", "stations__z_m": 25}
+
+
+def town(**overrides):
+    return case(CASES / "town-1.toml", profile="field", **overrides)
+
+
+@pytest.fixture(scope="module")
+def town_plan():
+    return ilacsim.plan(town())
+
+
+def failures(scenario, plan):
+    return {check.name for check in ilacsim.validate(ilacsim.simulate(scenario, plan)).failed}
+
+
+@pytest.mark.parametrize("place", [{}, CITY], ids=["town", "city"])
+def test_promises_are_kept_and_need_their_uavs(place):
+    run = ilacsim.simulate(town(**place))
+    validation = ilacsim.validate(run)
+    assert not run.plan.unserved and validation.passed
+    assert validation.summary["service"]["met"] >= 0.95 * 30
+    horizontal = validation.summary["against_the_prediction"]["horizontal"]
+    assert horizontal["measured_m"] == pytest.approx(horizontal["predicted_m"], rel=0.25)
+    assert ilacsim.plan(town(**place, fleet__size=3 * len(run.plan.uavs) // 4)).unserved
+
+
+def test_the_plan_knows_nothing_of_the_runs_places(town_plan):
+    first, second = (ilacsim.simulate(town(seed=seed, duration_s=3), town_plan) for seed in (1, 2))
+    assert first.plan.users == second.plan.users
+    assert not np.isin(first.toas["mean_snr_db"], second.toas["mean_snr_db"]).any()
+
+
+def test_a_wrong_k_fails_a_check(monkeypatch, town_plan):
+    monkeypatch.setattr(channel, "air_fading", lambda *_: Fading(10**1.3))
+    assert "rician_k" in failures(town(duration_s=300), town_plan)
+
+
+@pytest.mark.parametrize(
+    ("purpose", "factor", "shift", "name"),
+    [
+        ("shadow", 1.5, 0, "shadowing_deviation"),
+        ("shadow", 0.5, 0, "shadowing_deviation"),
+        ("shadow", 1, 0.7, "shadowing_mean"),
+        ("sight", 1, -3, "ground_los_share"),
+        ("late", 1, 1, "late_path_mean"),
+        ("late", 2, 0, "late_path_deviation"),
+    ],
+)
+def test_wrong_places_fail_a_check(monkeypatch, town_plan, purpose, factor, shift, name):
+    honest = places.place_field
+
+    def distorted(masts, asked, *rest):
+        return (
+            factor * honest(masts, asked, *rest) + shift if asked.startswith(purpose) else honest(masts, asked, *rest)
+        )
+
+    monkeypatch.setattr(places, "place_field", distorted)
+    assert name in failures(town(duration_s=5), town_plan)
+
+
+def test_more_multipath_than_predicted_fails(monkeypatch, town_plan):
+    honest = channel.Channel.__init__
+
+    def with_longer_delays(self, *arguments):
+        honest(self, *arguments)
+        self.tap_delays_s = 2 * self.tap_delays_s
+
+    monkeypatch.setattr(channel.Channel, "__init__", with_longer_delays)
+    expected = {"toa_multipath_ground", "toa_multipath_air", "horizontal_prediction", "stated_coverage"}
+    assert expected <= failures(town(duration_s=400), town_plan)
+
+
+def test_an_estimator_that_flatters_itself_fails(town_plan):
+    def overconfident(given):
+        given = replace(given, variance_m2=given.variance_m2 / 2)
+        return ilacsim.solve_tdoa(given.anchor_m, given.range_m, given.variance_m2, assumed_height_error_m=2)
+
+    run = ilacsim.simulate(town(duration_s=400), town_plan, estimator=overconfident)
+    assert ilacsim.validate(run).check("stated_coverage").verdict == "fail"
+
+
+def test_the_three_fidelities_range_alike():
+    users = [user.model_dump() for user in town().users[2:4]]
+    uavs = [{"id": "uav1", "x_m": 760, "y_m": 560, "z_m": 100}]
+    keys = {"users": users, "duration_s": 90, "positioning__subframes": 10, "planner__fixed_uavs": uavs}
+    reference, *others = (
+        ilacsim.simulate(town(**keys, positioning__fidelity=fidelity)).toas
+        for fidelity in ("subframes", "samples", "statistical")
+    )
+    for toas in others:  # They share the channel's draws, so only the noise differs.
+        both = reference["heard"] & toas["heard"]
+        apart_m = (toas["error_m"] - reference["error_m"])[both]
+        assert both.mean() > 0.9 and apart_m.abs().median() < 0.2 * reference["error_m"][both].abs().median()
+
+
+def test_with_one_uav_in_a_fix_the_promise_is_the_predicted_one():
+    users = [user.model_dump() | {"horizontal_rmse_m": 30} for user in town().users[2:8]]
+    validation = ilacsim.validate(ilacsim.simulate(town(users=users, planner__anchors="one-uav")))
+    plan = validation.run.plan
+    promised = [user for user in plan.users if user.id not in {miss.user for miss in plan.unserved} and not user.caveat]
+    assert promised and all(user.horizontal_rmse_m < user.promised_horizontal_rmse_m <= 30 for user in promised)
+    verdicts = {user["id"]: user["verdict"] for user in validation.summary["users"]}
+    assert {verdicts[user.id] for user in promised} == {"met"}
+
+
+def test_a_rate_that_no_modem_reaches_is_not_promised():
+    plan = ilacsim.plan(town(users=[{"id": "video", "x_m": 20, "y_m": 0, "rate_bps": 4e5}]))
+    assert (len(plan.uavs), [miss.requirement for miss in plan.unserved]) == (0, ["rate_bps"])
