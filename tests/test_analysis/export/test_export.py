@@ -141,7 +141,7 @@ def test_flood_lands_with_its_reserve_even_if_the_vertical_speeds_are_ignored(tm
         vertical_mps = 2.5 if rise_m > 0 else -1.5
         energy_j += propulsion_power_w(0, vertical_mps) * rise_m / vertical_mps
         energy_j += propulsion_power_w(18) * np.hypot(*(end_m - start_m)[:2]) / 18
-    assert 0.15 <= 1 - energy_j / 3600 / 120 < 0.17
+    assert 0.15 <= 1 - energy_j / 3600 / 100 < 0.17
 
 
 def test_a_long_loiter_is_split(tmp_path):
