@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint docs clean
 
 demo: $(VENV)/.installed
-	$(BIN)/ilacsim run earthquake --out runs/earthquake
+	$(BIN)/ilacsim run valley --out runs/valley
 
 test: $(VENV)/.installed-test
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile

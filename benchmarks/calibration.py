@@ -35,7 +35,6 @@ def false_alarms() -> None:
         "triangle-1, no NLoS delay": (TRIANGLE, {"radio.nlos_variance_s2": 0}, 100),
         "forty-users-1": (CASES / "forty-users-1.toml", {}, 100),
         "paper": ("paper", {}, 100),
-        "search-and-rescue": ("search-and-rescue", {}, 30),
     }
     for name, (source, settings, seeds) in cases.items():
         results = list(get_reusable_executor().map(_checks, [source] * seeds, [settings] * seeds, range(1, seeds + 1)))

@@ -82,6 +82,7 @@ def scenarios(draw):
         entries = draw(st.lists(st.fixed_dictionaries(entry), min_size=least, max_size=most))
         keys[table] = [entry | {"id": f"{prefix}{number}"} for number, entry in enumerate(entries)]
     names = draw(st.lists(st.sampled_from(sorted(name for name in CHOICES if CHOICES[name])), max_size=8, unique=True))
+    keys["profile"] = draw(st.sampled_from(["paper", "field"]))
     return keys, {name: draw(st.sampled_from(CHOICES[name])) for name in names}
 
 

@@ -1,0 +1,126 @@
+"""The field profile: are its promises kept, and how fast is it? Seeds are simply 1, 2, 3, ..."""
+
+import json
+import os
+import tempfile
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from common import CASES, command, run_parts, scipy_fixes, tdoa_problem, timed
+from loky import get_reusable_executor
+
+import ilacsim
+from scenarios.load import scenario_toml
+
+DATA = Path(os.environ.get("ILACSIM_DATA", "data"))
+TRIANGLE = CASES / "triangle-1.toml"
+PLACES = {"town": {}, "city": {"radio.environment": "urban", "radio.ground_model": "uma", "stations.z_m": 25}}
+
+
+def _town(place: str, seed: int, more: dict | None = None) -> ilacsim.Scenario:
+    return ilacsim.load_scenario(CASES / "town-1.toml", {"profile": "field"} | PLACES[place] | (more or {}), seed=seed)
+
+
+def _outcome(scenario: ilacsim.Scenario, plan: ilacsim.Plan | None = None) -> dict:
+    validation = ilacsim.validate(ilacsim.simulate(scenario, plan))
+    plan, users = validation.run.plan, validation.summary["users"]
+    unserved = {miss.user for miss in plan.unserved}
+    promised = [user for user in users if user["id"] not in unserved]
+    predicted_m = {user.id: user.horizontal_rmse_m for user in plan.users}
+    return {
+        "uavs": len(plan.uavs),
+        "users": len(users),
+        "promised": len(promised),
+        "promised and met": sum(user["verdict"] == "met" for user in promised),
+        "met": sum(user["verdict"] == "met" for user in users),
+        "measured_m2": sum(user["horizontal_rmse_m"] ** 2 for user in promised),
+        "predicted_m2": sum(predicted_m[user["id"]] ** 2 for user in promised),
+        "failed": [check.name for check in validation.failed],
+    }
+
+
+def _print(name: str, outcomes: list[dict]) -> None:
+    table = pd.DataFrame(outcomes)
+    total = table.drop(columns="failed").sum()
+    measured_m, predicted_m = np.sqrt(total[["measured_m2", "predicted_m2"]] / total["promised"])
+    print(
+        f"{name}: UAVs {dict(Counter(table['uavs']))}; {total.iloc[1:5].astype(int).to_dict()}; "
+        f"RMSE {measured_m:.2f} m, predicted {predicted_m:.2f} m; "
+        f"runs with a failed check: {table['failed'].map(bool).sum()} {dict(Counter(table['failed'].sum()))}",
+        flush=True,
+    )
+
+
+def multipath() -> None:
+    """triangle-1 with its one UAV and a height known to 0.5 m"""
+    plan = ilacsim.plan(TRIANGLE)
+    for profile in ("EPA", "EVA", "ETU"):
+        keys = {"radio.multipath": profile, "positioning.assumed_height_error_m": 0.5}
+        run = ilacsim.simulate(ilacsim.load_scenario(TRIANGLE, keys), plan)
+        fixes = run.fixes.query("settled")
+        error_m = np.hypot(fixes["x_m"] - fixes["true_x_m"], fixes["y_m"] - fixes["true_y_m"])
+        error_m = error_m.where(fixes["status"] == "ok", np.inf)
+        coverage = ilacsim.validate(run).summary["against_the_prediction"]["stated_95_coverage"]
+        print(
+            f"{profile}: {np.isinf(error_m).mean():.1%} fail; median and 90 % "
+            f"{np.quantile(error_m, [0.5, 0.9]).round(1)} m; the stated ellipses hold {coverage:.1%}"
+        )
+
+
+def towns() -> None:
+    """town-1 over ten seeds, with the fleet that it asks for and with a quarter fewer"""
+    for place in PLACES:
+        outcomes = [_outcome(_town(place, seed)) for seed in range(1, 11)]
+        _print(place, outcomes)
+        sizes = [{"fleet.size": 3 * outcome["uavs"] // 4, "fleet.battery_wh": False} for outcome in outcomes]
+        _print("  a quarter fewer", [_outcome(_town(place, seed, size)) for seed, size in enumerate(sizes, 1)])
+
+
+def _flown(place: str, plan: ilacsim.Plan, seed: int) -> dict:
+    return _outcome(_town(place, seed), plan)
+
+
+def false_alarms() -> None:
+    """one plan in 200 worlds"""
+    for place in PLACES:
+        plans = [ilacsim.plan(_town(place, 1))] * 200
+        _print(place, list(get_reusable_executor().map(_flown, [place] * 200, plans, range(1, 201))))
+
+
+def altenahr() -> None:
+    """on its terrain, with 100 kbit/s and 20 m; it needs ILACSIM_DATA"""
+    keys = {
+        "profile": "field",
+        "terrain.path": DATA / "ahr-terrain" / "ahr_utm32_30m.tif",
+        "user_files.rate_bps": 1e5,
+        "user_files.horizontal_rmse_m": 20,
+        "user_files.vertical_rmse_m": None,
+    }
+    for seed in (1, 2, 3):
+        scenario = ilacsim.load_scenario(DATA / "altenahr-flood" / "scenario.toml", keys, seed=seed)
+        outcome, seconds = timed(lambda scenario=scenario: _outcome(scenario))
+        _print(f"seed {seed}, {seconds:.0f} s", [outcome])
+
+
+def throughput() -> None:
+    """a whole run of 1,000 users for 900 s with a given plan, against scipy's solver alone"""
+    needs = {"rate_bps": 1e5, "horizontal_rmse_m": 20, "vertical_rmse_m": None, "opt_d": None}
+    keys = {"profile": "field"} | {f"users.{name}": value for name, value in needs.items()}
+    scenario = ilacsim.load_scenario(CASES / "thousand-users-1.toml", keys)
+    anchor_m, range_m, sigma_m, start_m, _ = tdoa_problem(4, 3000)
+    scipy_s = min(timed(lambda: scipy_fixes(anchor_m, range_m, sigma_m, start_m))[1] for _ in range(3)) / len(range_m)
+    with tempfile.TemporaryDirectory() as name:
+        case, plan, out = (Path(name, file) for file in ("case.toml", "given.json", "run"))
+        case.write_text(scenario_toml(scenario))
+        plan.write_text(json.dumps(ilacsim.plan(scenario).model_dump(include={"format", "uavs"})))
+        seconds, megabytes = min(command("run", case, "--plan", plan, "--out", out) for _ in range(2))
+        run = ilacsim.load_run(out)
+        fixes, uavs = run.facts["rows"]["fixes.csv"], len(run.plan.uavs)
+    print(f"{uavs} UAVs: {fixes:,} fixes in {seconds:.1f} s, {fixes / seconds:,.0f} a second, {megabytes:.0f} MB")
+    print(f"scipy: {1 / scipy_s:,.0f} a second; ratio {fixes / seconds * scipy_s:.1f}")
+
+
+if __name__ == "__main__":
+    run_parts(multipath, towns, false_alarms, altenahr, throughput)
