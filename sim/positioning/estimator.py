@@ -15,6 +15,7 @@ from sim.positioning.kernel.solver import solve
 from sim.positioning.map_reading import MapReader, Ranges
 
 _WITHOUT_A_ROOT = (values.NO_HEIGHT, values.NO_ROOT, values.DEGENERATE, values.DIVERGED, values.IMPLAUSIBLE)
+NO_BOUNDS = (-math.inf, math.inf, -math.inf, math.inf)
 _LINKS_PER_PIECE = 8000
 """On terrain each fix is solved several times, so the cores share the work."""
 
@@ -34,6 +35,8 @@ def solve_tdoa(
     assumed_height_m: float = USUAL_HEIGHT_M,
     assumed_height_error_m: float | None = None,
     least_squares: bool = False,
+    bounds_m: ArrayLike = NO_BOUNDS,
+    best_fit_only: bool = False,
 ) -> Fixes:
     """Solve fixes from `range_m`, shape (fixes, anchors), NaN where an anchor was not heard.
 
@@ -45,6 +48,9 @@ def solve_tdoa(
     With `assumed_height_error_m`, the assumed height is one more measurement. `least_squares` is for ranges so noisy
     that there is often no exact root: fixes then lean a little towards the anchors' centroid, and those that would
     fail take the height limits as a measurement.
+
+    Fixes stay within `bounds_m`: west, east, south and north, for all or for each. `best_fit_only` gives the best
+    position however badly it fits, for its residuals; its status and covariance then mean nothing.
     """
 
     def dense(given: ArrayLike, *shape: int) -> Floats:
@@ -64,12 +70,14 @@ def solve_tdoa(
         assumed_m=float(assumed_height_m),
         assumed_weight=0.0 if assumed_height_error_m is None or low_m == high_m else float(assumed_height_error_m**-2),
         regularised=bool(least_squares),
+        best_fit_only=bool(best_fit_only),
     )
     ranges = Ranges(
         dense(anchor_m, count, slots, 3),
         dense(range_m, count, slots),
         dense(variance_m2, count, slots),
         dense(np.nan if prior_m is None else prior_m, count, 2),
+        dense(bounds_m, count, 4),
     )
     solver = partial(_solve_between_the_limits if least_squares and not options.assumed_weight else _solve, options)
     return solver(ranges) if ground.is_flat else MapReader(solver, ground, (low_m, high_m)).solve(ranges, prior_error_m)
@@ -81,8 +89,8 @@ def _solve(options: values.Options, ranges: Ranges) -> Fixes:
 
     def solve_part(first: int, end: int) -> None:
         part = slice(first, end)
-        anchor_m, range_m, variance_m2, prior_m = ranges.take(part)
-        solve(anchor_m, range_m, variance_m2, prior_m, options, results[part], fixes.reason[part])
+        anchor_m, range_m, variance_m2, prior_m, bounds_m = ranges.take(part)
+        solve(anchor_m, range_m, variance_m2, prior_m, bounds_m, options, results[part], fixes.reason[part])
 
     in_pieces(
         solve_part, len(results), ranges.range_m.size // _LINKS_PER_PIECE if options.surface.elevation_m.size else 1

@@ -29,6 +29,7 @@ class Ranges(NamedTuple):
     range_m: Floats
     variance_m2: Floats
     prior_m: Floats
+    bounds_m: Floats
 
     def take(self, rows: Ints | slice) -> "Ranges":
         """Some of the fixes."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from scenarios.arrays import compiled_step
 from scenarios.terrain.surface import ground_m, ground_slope
+from sim.positioning.kernel.refine import into_the_box_m
 from sim.positioning.kernel.values import (
     DEGENERATE,
     IMPLAUSIBLE,
@@ -52,9 +53,18 @@ def _bend_information(links: Records, farthest_m: float, pivot_x: float, yx: flo
 
 
 @compiled_step
+def _without_walls(problem: Problem, fit: Fit) -> Symmetric:
+    """A bound that holds a fix back says nothing of how far inside the truth is."""
+    xx, xy, xz, yy, yz, zz = fit.normal
+    east_m, north_m = into_the_box_m(fit.position, problem)
+    xx = abs(xx - problem.wall_weight * (east_m != 0))
+    return Symmetric(xx, xy, xz, yy - problem.wall_weight * (north_m != 0), yz, zz)
+
+
+@compiled_step
 def _covariance(links: Records, problem: Problem, fit: Fit) -> Symmetric:
     """The inverse of the normal matrix, by L D Lᵀ. Enforced limits add what they know of the height."""
-    normal, options = fit.normal, problem.options
+    normal, options = _without_walls(problem, fit), problem.options
     floor = 1e-15 * (normal.xx + normal.yy + normal.zz) + 1e-200
     pivot_x = normal.xx + floor
     yx = normal.xy / pivot_x

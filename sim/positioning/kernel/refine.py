@@ -1,6 +1,7 @@
 """Weighted least squares from a starting position, by Levenberg and Marquardt."""
 
 import math
+from typing import NamedTuple
 
 from scenarios.arrays import compiled_step
 from scenarios.terrain.surface import ground_m, ground_slope
@@ -14,6 +15,18 @@ _INLIER_SIGMAS = 5
 _MOST_STEPS = 150
 _UPHILL_STEPS = 6
 """The first steps may go uphill, as a full step cuts across the curved valley that precise anchors leave."""
+
+
+class Tether(NamedTuple):
+    """Holds a position at a distance from a centre: a level one, or else a vertical one."""
+
+    centre: Vector
+    level: bool
+    radius_m: float
+    weight: float
+
+
+NO_TETHER = Tether(Vector(0.0, 0.0, 0.0), True, 0.0, 0.0)
 
 
 @compiled_step
@@ -62,7 +75,7 @@ def _centre(links: Records, offset_m: float, loss: int) -> tuple[float, Vector]:
 
 
 @compiled_step
-def _evaluate(links: Records, position: Vector, guessed_offset_m: float, loss: int) -> Fit:
+def _fit_of_the_ranges(links: Records, position: Vector, guessed_offset_m: float, loss: int) -> Fit:
     nearest_m, farthest_m = _linearise(links, position)
     offset_m, mean = _centre(links, guessed_offset_m, loss)
     cost = gradient_x = gradient_y = gradient_z = xx = xy = xz = yy = yz = zz = 0.0
@@ -140,6 +153,37 @@ def _with_assumptions(fit: Fit, problem: Problem) -> Fit:
 
 
 @compiled_step
+def into_the_box_m(position: Vector, problem: Problem) -> tuple[float, float]:
+    """The shortest way east and north."""
+    box = problem.box
+    east_m = min(max(position.x, box.west_m), box.east_m) - position.x
+    north_m = min(max(position.y, box.south_m), box.north_m) - position.y
+    return east_m, north_m
+
+
+@compiled_step
+def _with_tether(fit: Fit, tether: Tether) -> Fit:
+    x = (fit.position.x - tether.centre.x) * tether.level
+    y = (fit.position.y - tether.centre.y) * tether.level
+    z = (fit.position.z - tether.centre.z) * (not tether.level)
+    away_m = math.sqrt(x * x + y * y + z * z) + 1e-300
+    return _with_measurement(fit, Vector(x / away_m, y / away_m, z / away_m), tether.radius_m - away_m, tether.weight)
+
+
+@compiled_step
+def evaluate(links: Records, problem: Problem, position: Vector, offset_m: float, loss: int, tether: Tether) -> Fit:
+    """The fit at a position, with all that is assumed of it. `offset_m` is a guess."""
+    fit = _fit_of_the_ranges(links, position, offset_m, loss)
+    if problem.options.assumed_weight or problem.centroid_weight:
+        fit = _with_assumptions(fit, problem)
+    if problem.wall_weight:
+        east_m, north_m = into_the_box_m(position, problem)
+        fit = _with_measurement(fit, Vector(1.0, 0.0, 0.0), east_m, problem.wall_weight * (east_m != 0))
+        fit = _with_measurement(fit, Vector(0.0, 1.0, 0.0), north_m, problem.wall_weight * (north_m != 0))
+    return _with_tether(fit, tether) if tether.weight else fit
+
+
+@compiled_step
 def _damped_step(fit: Fit, damping: float, lowest_m: float, highest_m: float) -> tuple[Vector, float]:
     """The step, by L D Lᵀ with the height held between its limits, and the fall in cost that it promises."""
     normal, gradient = fit.normal, fit.gradient
@@ -193,7 +237,7 @@ def unevaluated(position: Vector) -> Fit:
 
 
 @compiled_step
-def refine(links: Records, problem: Problem, start: Fit, loss: int) -> tuple[Fit, bool]:
+def refine(links: Records, problem: Problem, start: Fit, loss: int, tether: Tether) -> tuple[Fit, bool]:
     """Descend from the start's position; return the best fit, and whether it is a minimum."""
     best = trial = start
     best_cost = math.inf
@@ -201,9 +245,7 @@ def refine(links: Records, problem: Problem, start: Fit, loss: int) -> tuple[Fit
     damping = 0.0
     for number in range(_MOST_STEPS):
         position, lowest_m, highest_m = _within_heights(position, problem)
-        trial = _evaluate(links, position, trial.offset_m, loss)
-        if problem.options.assumed_weight or problem.centroid_weight:
-            trial = _with_assumptions(trial, problem)
+        trial = evaluate(links, problem, position, trial.offset_m, loss, tether)
         gain = best_cost - trial.cost
         downhill_only = loss != SQUARES or number >= _UPHILL_STEPS
         if gain >= 0:

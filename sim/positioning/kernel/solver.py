@@ -10,7 +10,9 @@ from scenarios.arrays import Floats, Ints, compiled, compiled_step, source_diges
 from scenarios.terrain.surface import Surface, ground_m
 from sim.positioning.kernel.closed_form import NO_ROOTS, RANGE, REAL_ROOTS, UNKNOWNS, X, Y, Z, find_roots
 from sim.positioning.kernel.judge import Root, judge_fix, judge_root
-from sim.positioning.kernel.refine import refine, unevaluated
+from sim.positioning.kernel.mirrors import mirror_image
+from sim.positioning.kernel.refine import NO_TETHER, into_the_box_m, refine, unevaluated
+from sim.positioning.kernel.valley import with_its_valley
 from sim.positioning.kernel.values import (
     CAUCHY,
     DEGENERATE,
@@ -18,10 +20,12 @@ from sim.positioning.kernel.values import (
     LINK,
     NO_HEIGHT,
     NO_ROOT,
+    OK,
     SOFT_L1,
     SQUARES,
     TOO_FEW,
     TWO_ROOTS,
+    Box,
     Options,
     Problem,
     Records,
@@ -31,7 +35,9 @@ from sim.positioning.kernel.values import (
 AMBIGUITY_COST = 9.2
 """A rival that is more than 100 times less likely is no rival."""
 
-_ALGEBRAIC_STARTS, _CENTRAL_STARTS, _STARTS = 2, 2, 7
+_ALGEBRAIC_STARTS, _CENTRAL_STARTS = 2, 2
+_UPRIGHT_MIRROR, _PLANE_MIRROR, _STARTS = 7, 8, 9
+_WALL_STIFFNESS = 30.0
 _MINIMUM = np.dtype([("x", float), ("y", float), ("z", float), ("score", float)])
 
 
@@ -71,7 +77,9 @@ def _centroid_weight(links: Records, options: Options, centroid: Vector, prior_a
 
 
 @compiled_step
-def _pose(links: Records, options: Options, spare_anchors: int, prior_x_m: float, prior_y_m: float) -> Problem:
+def _pose(
+    links: Records, options: Options, spare_anchors: int, prior_x_m: float, prior_y_m: float, box: Box
+) -> Problem:
     """Move the origin to the most precise anchor."""
     count = len(links)
     best = links[0]
@@ -92,9 +100,14 @@ def _pose(links: Records, options: Options, spare_anchors: int, prior_x_m: float
         y += link["y"]
         z += link["z"]
     known = options.low_m == options.high_m
+    west_m, east_m, south_m, north_m = box
+    has_walls = max(west_m, south_m) > -math.inf or min(east_m, north_m) < math.inf
     held = options.enforce_heights or known
     centroid = Vector(x / count, y / count, z / count)
     away_m = math.hypot(prior_x_m - reference.x - centroid.x, prior_y_m - reference.y - centroid.y)
+    floor_m = options.low_m if held else -math.inf
+    ceiling_m = options.high_m if held else math.inf
+    is_bounded = not known and (floor_m > -math.inf or ceiling_m < math.inf)
     return Problem(
         options=options,
         reference=reference,
@@ -105,12 +118,39 @@ def _pose(links: Records, options: Options, spare_anchors: int, prior_x_m: float
         span_m=math.sqrt(span_m2),
         spare_anchors=spare_anchors,
         known_height=known,
-        bounded=held and not known and (options.low_m > -math.inf or options.high_m < math.inf),
-        robust=options.robust and spare_anchors > 0,
-        floor_m=options.low_m if held else -math.inf,
-        ceiling_m=options.high_m if held else math.inf,
+        bounded=is_bounded,
+        robust=options.robust & (spare_anchors > 0),
+        floor_m=floor_m,
+        ceiling_m=ceiling_m,
+        box=Box(west_m - reference.x, east_m - reference.x, south_m - reference.y, north_m - reference.y),
+        wall_weight=_WALL_STIFFNESS * best["weight"] * has_walls,
         runaway_m=1e4 * math.sqrt(span_m2),
     )
+
+
+@compiled_step
+def _may_move(problem: Problem) -> bool:
+    """Whether there can be a minimum that is no algebraic root."""
+    options = problem.options
+    is_held = problem.bounded or problem.wall_weight > 0 or options.assumed_weight > 0 or problem.centroid_weight > 0
+    is_uneven = options.earth_bend_per_m != 0 or (problem.known_height and options.surface.elevation_m.size > 0)
+    return problem.spare_anchors > 0 or is_held or is_uneven
+
+
+@compiled_step
+def _mirror_start(links: Records, problem: Problem, number: int, best: Root, minima: Records) -> tuple[Vector, bool]:
+    """The image of the best root so far, and whether it is worth a try."""
+    here = best.fit.position
+    is_level = problem.known_height or problem.options.assumed_weight > 0
+    if not (best.score < math.inf and _may_move(problem)) or (is_level and number == _PLANE_MIRROR):
+        return here, False
+    image, wanted = mirror_image(links, problem, here, number == _UPRIGHT_MIRROR)
+    near_m2 = ((image.x - here.x) ** 2 + (image.y - here.y) ** 2 + (image.z - here.z) ** 2) / 25
+    for earlier in range(number):
+        minimum = minima[earlier]
+        apart_m2 = (minimum["x"] - image.x) ** 2 + (minimum["y"] - image.y) ** 2 + (minimum["z"] - image.z) ** 2
+        wanted &= not (minimum["score"] < math.inf and apart_m2 < near_m2)
+    return image, wanted
 
 
 @compiled_step
@@ -119,10 +159,7 @@ def _start(problem: Problem, number: int, kind: int, roots: Floats, best_score: 
     if number < _ALGEBRAIC_STARTS:
         # A root with a negative range solves only the squared equations.
         exact = kind == REAL_ROOTS and roots[number, RANGE] > -1e-6 * problem.span_m
-        may_move = problem.spare_anchors > 0 or problem.bounded or problem.options.earth_bend_per_m != 0
-        may_move |= problem.known_height and problem.options.surface.elevation_m.size > 0
-        may_move |= problem.options.assumed_weight > 0 or problem.centroid_weight > 0
-        wanted = kind != NO_ROOTS and (exact or may_move) and abs(roots[number, RANGE]) < problem.runaway_m
+        wanted = kind != NO_ROOTS and (exact or _may_move(problem)) and abs(roots[number, RANGE]) < problem.runaway_m
         return Vector(roots[number, X], roots[number, Y], roots[number, Z]), wanted
     if number == _ALGEBRAIC_STARTS and problem.options.assumed_weight and not math.isnan(problem.prior_x_m):
         # Ranges that need an assumed height are noisy enough to lead both roots astray.
@@ -147,17 +184,20 @@ def _search(links: Records, problem: Problem, kind: int, roots: Floats, minima: 
     nothing = unevaluated(problem.centroid)
     best = Root(nothing, nothing.normal, math.inf, math.inf)
     losses = range(SOFT_L1, CAUCHY + 1) if problem.robust else range(SQUARES, SQUARES + 1)
-    most_cost = 25.0 if problem.centroid_weight else 9.0 if problem.bounded else 1e-3
+    most_cost = 25.0 if problem.centroid_weight else 9.0 if problem.bounded or problem.wall_weight else 1e-3
     for number in range(_STARTS):
         minimum = minima[number]
         minimum["score"] = math.inf
-        position, wanted = _start(problem, number, kind, roots, best.score)
+        if number < _UPRIGHT_MIRROR:
+            position, wanted = _start(problem, number, kind, roots, best.score)
+        else:
+            position, wanted = _mirror_start(links, problem, number, best, minima)
         if not wanted:
             continue
         fit = unevaluated(position)
         converged = False
         for loss in losses:
-            fit, converged = refine(links, problem, fit, loss)
+            fit, converged = refine(links, problem, fit, loss, NO_TETHER)
         # With no anchor to spare, a root must fit exactly, unless a height limit or the centroid holds it back.
         if converged and (problem.spare_anchors > 0 or fit.cost < most_cost):
             root = judge_root(links, problem, fit)
@@ -189,15 +229,21 @@ def _rival(problem: Problem, best: Root, minima: Records, inflation: float, usel
 
 
 @compiled_step
-def _report(problem: Problem, best: Root, minima: Records, results: Records, fix: int) -> int:
+def _report(links: Records, problem: Problem, best: Root, minima: Records, results: Records, fix: int) -> int:
     """Fill a fix's row, and return its outcome."""
     result, reference = results[fix], problem.reference
     result["misfit"] = best.fit.cost
     outcome, inflation, useless_m2 = judge_fix(problem, best)
+    if problem.options.best_fit_only:
+        outcome = OK
+    elif outcome <= NO_HEIGHT:
+        best = with_its_valley(links, problem, best, inflation)
+        outcome, inflation, useless_m2 = judge_fix(problem, best)
     if outcome > NO_HEIGHT:
         return outcome
-    result["x"] = best.fit.position.x + reference.x
-    result["y"] = best.fit.position.y + reference.y
+    east_m, north_m = into_the_box_m(best.fit.position, problem)
+    result["x"] = best.fit.position.x + reference.x + east_m
+    result["y"] = best.fit.position.y + reference.y + north_m
     result["z"] = best.fit.position.z + reference.z
     result["xx"] = inflation * best.covariance.xx
     result["xy"] = inflation * best.covariance.xy
@@ -221,19 +267,20 @@ def _solve_one(
     spare_anchors: int,
     prior_x_m: float,
     prior_y_m: float,
+    box: Box,
     scratch: _Scratch,
     results: Records,
     fix: int,
 ) -> int:
-    problem = _pose(links, options, spare_anchors, prior_x_m, prior_y_m)
+    problem = _pose(links, options, spare_anchors, prior_x_m, prior_y_m, box)
     kind = find_roots(links, problem, scratch.equations, scratch.roots)
     best = _search(links, problem, kind, scratch.roots, scratch.minima)
     if best.score < math.inf:
-        return _report(problem, best, scratch.minima, results, fix)
-    return DEGENERATE if kind == NO_ROOTS else DIVERGED if spare_anchors else NO_ROOT
+        return _report(links, problem, best, scratch.minima, results, fix)
+    return DEGENERATE if kind == NO_ROOTS else DIVERGED if problem.spare_anchors else NO_ROOT
 
 
-def _entry_point(steps_digest: int) -> Callable[[Floats, Floats, Floats, Floats, Options, Records, Ints], int]:
+def _entry_point(steps_digest: int) -> Callable[[Floats, Floats, Floats, Floats, Floats, Options, Records, Ints], int]:
     """numba's cache watches one file and the closure; the digest makes it notice changes to the other steps."""
 
     @compiled
@@ -242,6 +289,7 @@ def _entry_point(steps_digest: int) -> Callable[[Floats, Floats, Floats, Floats,
         range_m: Floats,
         variance_m2: Floats,
         prior_m: Floats,
+        bounds_m: Floats,
         options: Options,
         results: Records,
         outcomes: Ints,
@@ -257,13 +305,14 @@ def _entry_point(steps_digest: int) -> Callable[[Floats, Floats, Floats, Floats,
             if spare_anchors < 0:
                 outcomes[fix] = TOO_FEW
                 continue
-            prior_x_m, prior_y_m = prior_m[fix, X], prior_m[fix, Y]
+            west_m, east_m, south_m, north_m = bounds_m[fix]
+            box = Box(west_m, east_m, south_m, north_m)
             outcomes[fix] = _solve_one(
-                slots[:heard], options, spare_anchors, prior_x_m, prior_y_m, scratch, results, fix
+                slots[:heard], options, spare_anchors, prior_m[fix, X], prior_m[fix, Y], box, scratch, results, fix
             )
         return steps_digest
 
     return solve
 
 
-solve = _entry_point(source_digest(find_roots, refine, judge_root, Options, Surface))
+solve = _entry_point(source_digest(find_roots, refine, judge_root, mirror_image, with_its_valley, Options, Surface))

@@ -63,6 +63,17 @@ class Options(NamedTuple):
     """A height as one more measurement, and one over its variance; 0 for none."""
     regularised: bool
     """A user is expected among the anchors that they hear, give or take the anchors' own spread."""
+    best_fit_only: bool
+    """Give the best position however badly it fits, and do not judge it: this is for its residuals."""
+
+
+class Box(NamedTuple):
+    """Horizontal bounds; infinite where there is none."""
+
+    west_m: float
+    east_m: float
+    south_m: float
+    north_m: float
 
 
 class Problem(NamedTuple):
@@ -87,6 +98,9 @@ class Problem(NamedTuple):
     floor_m: float
     ceiling_m: float
     """The heights to which a position is held; infinite where the limits only choose between roots."""
+    box: Box
+    wall_weight: float
+    """With which a position outside the box is drawn back; 0 without one."""
     runaway_m: float
     """A position farther than this from every anchor is on its way to infinity."""
 
