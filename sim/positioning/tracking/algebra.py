@@ -1,0 +1,67 @@
+"""3 × 3 algebra on tuples, which a compiled step keeps in registers."""
+
+from scenarios.arrays import Floats, compiled_step
+from sim.positioning.kernel.values import Symmetric, Vector
+
+
+@compiled_step
+def vector(values: Floats) -> Vector:
+    """The first three."""
+    return Vector(values[0], values[1], values[2])
+
+
+@compiled_step
+def position_block(covariance: Floats) -> Symmetric:
+    """The upper left corner."""
+    return Symmetric(
+        covariance[0, 0], covariance[0, 1], covariance[0, 2], covariance[1, 1], covariance[1, 2], covariance[2, 2]
+    )
+
+
+@compiled_step
+def dot(left: Vector, right: Vector) -> float:
+    """The scalar product."""
+    return left.x * right.x + left.y * right.y + left.z * right.z
+
+
+@compiled_step
+def moved(start: Vector, step: Vector, factor: float) -> Vector:
+    """start + factor × step."""
+    return Vector(start.x + factor * step.x, start.y + factor * step.y, start.z + factor * step.z)
+
+
+@compiled_step
+def times(matrix: Symmetric, right: Vector) -> Vector:
+    """The product."""
+    return Vector(
+        matrix.xx * right.x + matrix.xy * right.y + matrix.xz * right.z,
+        matrix.xy * right.x + matrix.yy * right.y + matrix.yz * right.z,
+        matrix.xz * right.x + matrix.yz * right.y + matrix.zz * right.z,
+    )
+
+
+@compiled_step
+def plus_outer(matrix: Symmetric, side: Vector, factor: float) -> Symmetric:
+    """matrix + factor × side sideᵀ."""
+    x, y, z = factor * side.x, factor * side.y, factor * side.z
+    return Symmetric(
+        matrix.xx + x * side.x,
+        matrix.xy + x * side.y,
+        matrix.xz + x * side.z,
+        matrix.yy + y * side.y,
+        matrix.yz + y * side.z,
+        matrix.zz + z * side.z,
+    )
+
+
+@compiled_step
+def inverse(matrix: Symmetric) -> tuple[Symmetric, float]:
+    """By L D Lᵀ, which copes with an axis of millimetres beside one of kilometres; and the determinant."""
+    per_x = 1 / matrix.xx
+    yx, zx = matrix.xy * per_x, matrix.xz * per_x
+    pivot_y = abs(matrix.yy - yx * matrix.xy) + 1e-15 * matrix.yy
+    per_y = 1 / pivot_y
+    zy = (matrix.yz - zx * matrix.xy) * per_y
+    pivot_z = abs(matrix.zz - zx * matrix.xz - zy * zy * pivot_y) + 1e-15 * matrix.zz
+    level = Symmetric(per_x + yx * yx * per_y, -yx * per_y, 0.0, per_y, 0.0, 0.0)
+    return plus_outer(level, Vector(yx * zy - zx, -zy, 1.0), 1 / pivot_z), matrix.xx * pivot_y * pivot_z

@@ -1,0 +1,111 @@
+"""How a target may move between two epochs: an interacting multiple model.
+
+It stands still, or moves with one of three degrees of random acceleration, and may change between these at any time.
+"""
+
+import math
+from typing import Any
+
+from scenarios.arrays import compiled_step
+from sim.positioning.kernel.values import Records, Symmetric, Vector
+from sim.positioning.tracking.values import AXES, HEIGHT, MODES, STATE, STEADY, STILL, TURNING
+
+# For each mode.
+ACCELERATION_M2_PER_S3 = (0.0, 0.01, 0.2, 8.0)
+_CLIMB_PER_SPEED = (0.0, 0.05, 0.4, 0.6)
+_STARTING_SPEED_MPS = (0.0, 1.1, 1.5, 8.0)
+_SHARE_OF_CHANGES = (0.3, 0.4, 0.24, 0.06)
+_USUAL_SPELL_S = (120.0, 300.0, 20.0, 10.0)
+_PATIENCE = 0.6
+"""Someone who stands is expected to stay for this share of the time that they have stood, on top of the usual."""
+
+
+@compiled_step
+def begin(track: Any, position: Vector, covariance: Symmetric, least_speed_mps: float) -> None:
+    """Every mode at this position, with the speeds that it may have."""
+    for number in range(MODES):
+        mode = track["modes"][number]
+        mean, spread = mode["mean"], mode["covariance"]
+        mode["chance"] = _SHARE_OF_CHANGES[number]
+        for row in range(STATE):
+            mean[row] = position[row] if row < AXES else 0.0
+            for column in range(STATE):
+                spread[row, column] = 0.0
+        spread[0, 0], spread[1, 1], spread[2, 2] = covariance.xx, covariance.yy, covariance.zz
+        spread[0, 1] = spread[1, 0] = covariance.xy
+        _set_off(mode, number, 0.0 if number == STILL else max(_STARTING_SPEED_MPS[number], least_speed_mps) ** 2)
+    track["still_s"] = 0.0
+
+
+@compiled_step
+def _set_off(mode: Any, number: int, speed_m2: float) -> None:
+    for axis in range(AXES):
+        mode["covariance"][AXES + axis, AXES + axis] += speed_m2 * (
+            _CLIMB_PER_SPEED[number] ** 2 if axis == HEIGHT else 1.0
+        )
+
+
+@compiled_step
+def blend(modes: Records, shares: tuple[float, float, float, float], into: Any) -> None:
+    """The mean and the covariance of a mixture of the modes."""
+    mean, covariance = into["mean"], into["covariance"]
+    for row in range(STATE):
+        total = 0.0
+        for number in range(MODES):
+            total += shares[number] * modes[number]["mean"][row]
+        mean[row] = total
+    for row in range(STATE):
+        for column in range(row + 1):
+            total = 0.0
+            for number in range(MODES):
+                own = modes[number]["mean"]
+                apart = (own[row] - mean[row]) * (own[column] - mean[column])
+                total += shares[number] * (modes[number]["covariance"][row, column] + apart)
+            covariance[row, column] = covariance[column, row] = total
+
+
+@compiled_step
+def _coast(mode: Any, number: int, step_s: float) -> None:
+    mean, covariance = mode["mean"], mode["covariance"]
+    for axis in range(AXES):
+        speed = AXES + axis
+        if number == STILL:
+            mean[speed] = 0.0
+            for other in range(STATE):
+                covariance[speed, other] = covariance[other, speed] = 0.0
+        mean[axis] += step_s * mean[speed]
+        for other in range(STATE):
+            covariance[axis, other] += step_s * covariance[speed, other]
+        for other in range(STATE):
+            covariance[other, axis] += step_s * covariance[other, speed]
+        growth = ACCELERATION_M2_PER_S3[number] * step_s * (_CLIMB_PER_SPEED[number] ** 2 if axis == HEIGHT else 1.0)
+        covariance[speed, speed] += growth
+        covariance[axis, speed] += growth * step_s / 2
+        covariance[speed, axis] += growth * step_s / 2
+        covariance[axis, axis] += growth * step_s * step_s / 3
+
+
+@compiled_step
+def _flow(track: Any, source: int, target: int, step_s: float) -> float:
+    """The chance of having been in one mode, and being in another now."""
+    spell_s = _USUAL_SPELL_S[source] + (_PATIENCE * track["still_s"] if source == STILL else 0.0)
+    changing = step_s / (spell_s + step_s)
+    share = changing * _SHARE_OF_CHANGES[target] + (1 - changing) * (source == target)
+    return float(track["modes"][source]["chance"] * share)
+
+
+@compiled_step
+def predict(track: Any, step_s: float, predicted: Records) -> None:
+    """Fill `predicted` with the modes after this time."""
+    for number in range(MODES):
+        still = _flow(track, 0, number, step_s)
+        steady = _flow(track, 1, number, step_s)
+        turning = _flow(track, 2, number, step_s)
+        agile = _flow(track, 3, number, step_s)
+        mode = predicted[number]
+        mode["chance"] = chance = still + steady + turning + agile
+        blend(track["modes"], (still / chance, steady / chance, turning / chance, agile / chance), mode)
+        calmer = still + steady * (number > STEADY) + turning * (number > TURNING)  # These change speed at once.
+        _set_off(mode, number, calmer / chance * _STARTING_SPEED_MPS[number] ** 2)
+        _coast(mode, number, step_s)
+    track["still_s"] = (track["still_s"] + step_s) * math.exp(-step_s * (track["modes"][STILL]["chance"] < 0.5) / 10)

@@ -1,0 +1,163 @@
+"""One mode meets one epoch's ranges: an iterated Kalman update, in which an outlier gets the variance that it shows."""
+
+import math
+from typing import Any, NamedTuple
+
+from scenarios.arrays import compiled_step
+from scenarios.terrain.surface import ground_m, ground_slope
+from sim.positioning.kernel.values import Records, Symmetric, Vector
+from sim.positioning.tracking.algebra import dot, inverse, moved, plus_outer, position_block, times, vector
+from sim.positioning.tracking.values import AXES, HEIGHT, Site
+
+_EARLY_SURPRISE = 3.0
+"""A blocked path can only arrive late, so an early outlier is so much less likely."""
+_MOST_LINEARISATIONS = 8
+_NEGLIGIBLE = 0.05
+"""Of a range's variance."""
+
+
+class Posterior(NamedTuple):
+    """Of the position, in the linear model at the place last evaluated."""
+
+    position: Vector
+    covariance: Symmetric
+    offset_m: float
+    total_weight: float
+    surprise: float
+    """−2 log likelihood, but for what all modes share."""
+
+
+@compiled_step
+def level_m(site: Site, east_m: float, north_m: float) -> float:
+    """The elevation from which heights count."""
+    return ground_m(site.surface, east_m, north_m) - site.earth_bend_per_m * (east_m * east_m + north_m * north_m)
+
+
+@compiled_step
+def _linearise(links: Records, site: Site, at: Vector, spread_m2: float, trust: float) -> float:
+    """A range that bends within the spread of the position is worth less. Returns what a square metre of it costs."""
+    elevation_m = at.z + level_m(site, at.x, at.y)
+    east_slope, north_slope = ground_slope(site.surface, at.x, at.y)
+    upward = site.low_m < site.high_m
+    best = second = bend_per_m2 = 0.0
+    for index in range(len(links)):
+        link = links[index]
+        x, y, z, length_m, per_m = 0.0, 0.0, 1.0, at.z, 0.0
+        if link["has_offset"]:
+            x, y, z = at.x - link["x"], at.y - link["y"], elevation_m - link["z"]
+            length_m = math.sqrt(x * x + y * y + z * z)
+            per_m = 1 / (length_m + 1e-9)
+            x, y, z = (x + z * east_slope) * per_m, (y + z * north_slope) * per_m, z * per_m
+        link["unit"][0], link["unit"][1], link["unit"][2] = x, y, z * upward
+        link["excess_m"] = link["range_m"] - length_m
+        link["weight"] = weight = 1 / (link["variance_m2"] / trust + (spread_m2 * per_m) ** 2 / 4)
+        link["doubted"] = 0
+        bend_per_m2 = max(bend_per_m2, per_m * per_m / 4)
+        second, best = max(second, min(best, weight * link["has_offset"])), max(best, weight * link["has_offset"])
+    return bend_per_m2 * second  # The best range only sets the offset.
+
+
+@compiled_step
+def _solve(links: Records, at: Vector, prior: Vector, prior_information: Symmetric) -> Posterior:
+    total = mean_m = 0.0
+    mean = Vector(0.0, 0.0, 0.0)
+    for index in range(len(links)):
+        weight = links[index]["weight"] * links[index]["has_offset"]
+        total += weight
+        mean_m += weight * links[index]["excess_m"]
+        mean = moved(mean, vector(links[index]["unit"]), weight)
+    mean_m /= total
+    to_prior = moved(prior, at, -1.0)
+    information, gradient = prior_information, times(prior_information, to_prior)
+    cost = dot(gradient, to_prior)
+    for index in range(len(links)):
+        link = links[index]
+        centred = moved(vector(link["unit"]), mean, -link["has_offset"] / total)
+        link["centred"][0], link["centred"][1], link["centred"][2] = centred
+        residual_m = link["excess_m"] - link["has_offset"] * mean_m
+        information = plus_outer(information, centred, link["weight"])
+        gradient = moved(gradient, centred, link["weight"] * residual_m)
+        cost += link["weight"] * residual_m * residual_m
+    covariance, determinant = inverse(information)
+    step = times(covariance, gradient)
+    surprise = cost - dot(step, gradient) + math.log(determinant * total)
+    return Posterior(moved(at, step, 1.0), covariance, mean_m, total, surprise)
+
+
+@compiled_step
+def _doubt_the_worst(links: Records, at: Vector, found: Posterior, trust: float, limit: float) -> tuple[bool, float]:
+    """Whether some range is an outlier against the others and the prior; and what that adds to the surprise."""
+    step = moved(found.position, at, -1.0)
+    worst, worst_excess, worst_square, worst_m2 = -1, 1.0, 0.0, 0.0
+    for index in range(len(links)):
+        link = links[index]
+        centred, weight = vector(link["centred"]), link["weight"]
+        residual_m = link["excess_m"] - found.offset_m - dot(centred, step)
+        free = 1 - weight / found.total_weight - weight * dot(centred, times(found.covariance, centred))
+        square = weight * residual_m * residual_m / max(free, 1e-6)
+        excess = square / (max(trust, 1.0) * (limit + _EARLY_SURPRISE * (residual_m < 0)))
+        if excess > worst_excess and link["has_offset"] and not link["doubted"]:
+            worst, worst_excess, worst_square, worst_m2 = index, excess, square, 1 / (weight * max(free, 1e-6))
+    if worst < 0:
+        return False, 0.0
+    link = links[worst]
+    growth = 1 + link["weight"] * worst_m2 * (worst_square / 2 - 1)
+    link["weight"] /= growth
+    link["doubted"] = 1
+    threshold = worst_square / worst_excess  # At which an outlier is as likely as a sound range.
+    return True, math.log(growth) + threshold - 2 - math.log(threshold / 2) + math.log(worst_excess)
+
+
+@compiled_step
+def _condition(prior: Any, information: Symmetric, found: Posterior, into: Any) -> None:
+    """The velocity follows the position, by its regression on it."""
+    mean, covariance = prior["mean"], prior["covariance"]
+    step = moved(found.position, vector(mean), -1.0)
+    xx, xy, xz, yy, yz, zz = found.covariance
+    rows = Vector(xx, xy, xz), Vector(xy, yy, yz), Vector(xz, yz, zz)
+    for axis in range(AXES):
+        speed = AXES + axis
+        regression = times(information, vector(covariance[speed]))
+        with_position = times(found.covariance, regression)
+        lost = moved(vector(covariance[speed]), with_position, -1.0)
+        into["mean"][axis] = found.position[axis]
+        into["mean"][speed] = mean[speed] + dot(regression, step)
+        explained = times(information, lost)
+        for other in range(AXES):
+            into["covariance"][axis, other] = rows[axis][other]
+            into["covariance"][speed, other] = into["covariance"][other, speed] = with_position[other]
+            known_m2 = dot(explained, vector(covariance[AXES + other]))
+            into["covariance"][speed, AXES + other] = covariance[speed, AXES + other] - known_m2
+
+
+@compiled_step
+def update(links: Records, site: Site, trust: float, limit: float, prior: Any, into: Any) -> float:
+    """Fill `into`, and return the surprise.
+
+    The ranges count as `trust` times as precise as they are. One whose χ² is over `limit` is an outlier.
+    """
+    start = at = vector(prior["mean"])
+    information, determinant = inverse(position_block(prior["covariance"]))
+    found = Posterior(at, information, 0.0, 0.0, 0.0)
+    spread_m2 = penalty = 0.0
+    for _ in range(_MOST_LINEARISATIONS):
+        cost_per_m4 = _linearise(links, site, at, spread_m2, trust)
+        penalty, again = 0.0, True
+        while again:
+            found = _solve(links, at, start, information)
+            again, added = _doubt_the_worst(links, at, found, trust, limit)
+            penalty += added
+        step, assumed_m2 = moved(found.position, at, -1.0), spread_m2
+        spread_m2 = found.covariance.xx + found.covariance.yy + found.covariance.zz * (site.low_m < site.high_m)
+        if (dot(step, step) + abs(spread_m2 - assumed_m2)) ** 2 * cost_per_m4 < _NEGLIGIBLE:
+            break
+        at = found.position
+    if at != start:
+        for index in range(len(links)):  # What the bends took from the weights. A doubted range has paid already.
+            link = links[index]
+            penalty -= 0.0 if link["doubted"] else math.log(link["weight"] * link["variance_m2"] / trust)
+    if site.assumed_variance_m2 < math.inf:  # An assumption that is repeated is no evidence of standing still.
+        height_m2 = prior["covariance"][HEIGHT, HEIGHT] * (site.low_m < site.high_m) + site.assumed_variance_m2 / trust
+        penalty -= math.log(height_m2) + (start.z - site.assumed_m) ** 2 / height_m2
+    _condition(prior, information, found, into)
+    return found.surprise + penalty + math.log(determinant)
