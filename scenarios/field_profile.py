@@ -26,6 +26,7 @@ FIELD = (
     Default("positioning", "sequence_type", 2, "TS 37.355: what a real device needs outside an LTE carrier"),
     Default("positioning", "interference", True, "Anchors on one shift and muting slot collide"),
     Default("positioning", "assumed_height_error_m", 2.0, f"{OUR_CHOICE}: outdoors, or on a ground floor"),
+    Default("positioning", "track", True, f"{OUR_CHOICE}: a rescuer wants the best position now"),
     Default("fleet", "position_error_m", 1.5, f"{OUR_CHOICE}: GNSS without RTK"),
     Default("fleet", "clock_error_s", 5e-9, f"{OUR_CHOICE}: a clock that follows GNSS under an open sky"),
     Default("fleet", "battery_wh", 100.0, f"{OUR_CHOICE}: half an hour of hovering for our 2 kg airframe"),

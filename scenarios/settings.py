@@ -176,6 +176,7 @@ class Positioning(Table):
     assumed_height_error_m: Unsettable = key(
         None, "How far off that may be, as a standard deviation. Unset: the height is left free.", ge=0.001, le=1e4
     )
+    track: bool = key(False, "Also follow each user with the tracker. Checks and verdicts stay on single fixes.")
     height_limits_m: Span | None = key(
         None, "Heights at which a root is plausible. Unset: 0 to 30 m, or to 10 m over the highest user."
     )

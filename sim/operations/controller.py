@@ -98,7 +98,7 @@ class Controller:
     def _picture(self) -> Situation:
         """The situation as the controller knows it, with moving users where a new plan would find them."""
         self.occasions.flush()
-        self.register.review()
+        self.register.review(self.occasions.tracks_of if self.world.scenario.positioning.track else None)
         user_m = self.register.positions_m(self.settings.planning_delay_s + self.settings.report_period_s)
         known = np.isfinite(user_m[0])
         if (user_m != self.register.positions_m(0))[:, known].any():  # Look again, in case they stop short.

@@ -9,13 +9,15 @@ from collections.abc import Callable
 import numpy as np
 
 from planner.plan import Plan
-from scenarios.arrays import Ints
+from scenarios.arrays import Floats, Ints
 from sim import streams
 from sim.operations.fleet import Steps
 from sim.operations.world import World
+from sim.positioning.tracking.tracker import Tracks
 from sim.radio.association import PlannedAssociation
 from sim.radio.batch import Batch
 from sim.radio.channel import Channel
+from sim.radio.following import UserTracks
 from sim.radio.network import Network
 from sim.radio.scene import occasion_times_s
 
@@ -40,6 +42,10 @@ class OccasionScheduler:
         self._held: list[Ints] = []
         self._network: Network | None = None
         self._indexed_plan: Plan | None = None
+        self._tracks = UserTracks(world.scenario) if world.scenario.positioning.track else None
+        # Where occasions are skipped, a track is only worked out when it is asked for.
+        self._history: list[tuple[Network, Ints]] = []
+        self._followed = np.zeros(len(self._user_keys), int)
         world.watchers.append(self._end_snapshot)
 
     def run(self) -> Steps:
@@ -80,6 +86,8 @@ class OccasionScheduler:
 
     def _close_batch(self) -> None:
         if self._waiting:
+            if self._tracks and self._latest_s < math.inf:
+                self._history.append((self.network, np.array(self._waiting)))
             first = self._waiting[-1] - self._latest_s / self.world.scenario.positioning.period_s - 1
             self._backlog.append((self.network, np.array(self._waiting), np.array(self._held) if self._held else None))
             self._backlog = [
@@ -94,7 +102,7 @@ class OccasionScheduler:
     def _compute_backlog(self) -> None:
         while self._backlog:
             network, occasions, held = self._backlog.pop(0)
-            for batch in network.batches(occasions, held):
+            for batch in network.batches(occasions, held, self._tracks if self._latest_s == math.inf else None):
                 for listener in self.listeners:
                     listener(batch)
 
@@ -102,3 +110,12 @@ class OccasionScheduler:
         """Compute the occasions that wait."""
         self._close_batch()
         self._compute_backlog()
+
+    def tracks_of(self, users: Ints) -> tuple[Tracks, Floats]:
+        """These users' latest points and their times, after a `flush`."""
+        assert self._tracks
+        for number in range(self._followed[users].min(initial=len(self._history)), len(self._history)):
+            network, occasions = self._history[number]
+            network.follow(occasions, users[self._followed[users] <= number], self._tracks)
+        self._followed[users] = len(self._history)
+        return self._tracks.latest_of(users)

@@ -80,7 +80,7 @@ def solve_tdoa(
         dense(bounds_m, count, 4),
     )
     solver = partial(_solve_between_the_limits if least_squares and not options.assumed_weight else _solve, options)
-    return solver(ranges) if ground.is_flat else MapReader(solver, ground, (low_m, high_m)).solve(ranges, prior_error_m)
+    return solver(ranges) if ground.is_flat else MapReader(ground, (low_m, high_m)).solve(solver, ranges, prior_error_m)
 
 
 def _solve(options: values.Options, ranges: Ranges) -> Fixes:

@@ -37,6 +37,8 @@ class EstimatorInput:
     assumed_height_error_m: float | None = None
     least_squares: bool = False
     """The links are such that there is often no exact root."""
+    correlated_m2: Floats | None = None
+    """With tracking, shape (fixes, anchors, 3): the variance's parts that last for a fade, a drift, and a place."""
 
 
 def estimate(given: EstimatorInput, own_estimator: Hook | None) -> Fixes:

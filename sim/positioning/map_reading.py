@@ -36,6 +36,9 @@ class Ranges(NamedTuple):
         return Ranges(*(values[rows] for values in self))
 
 
+Solver = Callable[[Ranges], Fixes]
+
+
 def _on_lattice_m(place_m: Floats, square_m: Floats, lowest_m: float) -> Floats:
     east_m, north_m, height_m = np.round(place_m / square_m) * square_m
     return np.array([east_m, north_m, np.maximum(height_m, lowest_m)])
@@ -64,8 +67,8 @@ def _surprise(fixes: Fixes, variance_m2: Floats) -> Floats:
 class MapReader:
     """Solves fixes with the map's help. Places have shape (3, fixes), with their height above the ground."""
 
-    def __init__(self, solve: Callable[[Ranges], Fixes], ground: Ground, heights_m: tuple[float, float]) -> None:
-        self._solve, self._ground, self._heights_m = solve, ground, heights_m
+    def __init__(self, ground: Ground, heights_m: tuple[float, float]) -> None:
+        self._ground, self._heights_m = ground, heights_m
         self._usual_m = float(np.clip(USUAL_HEIGHT_M, *heights_m))
 
     def _corrected(self, ranges: Ranges, place_m: Floats, error_m: float = READING_ERROR_M) -> Ranges:
@@ -85,9 +88,9 @@ class MapReader:
         lowest_m = np.maximum(low_m, np.fmin(3 * fixes.vertical_error_m, USUAL_HEIGHT_M))
         return np.array([east_m, north_m, np.minimum(np.maximum(height_m, lowest_m), high_m)])
 
-    def _settle(self, ranges: Ranges, first: Ranges, place_m: Floats) -> tuple[Fixes, Floats]:
+    def _settle(self, solve: Solver, ranges: Ranges, first: Ranges, place_m: Floats) -> tuple[Fixes, Floats]:
         """From a first version of the ranges to fixes that agree with the map, and the variances behind those."""
-        fixes = self._solve(first)
+        fixes = solve(first)
         used, variance_m2 = first, first.variance_m2.copy()
         rows = np.arange(len(variance_m2))
         for _ in range(_MOST_READINGS):
@@ -96,7 +99,7 @@ class MapReader:
             now = self._corrected(ranges.take(rows), place_m)
             changed = np.flatnonzero(_differ(now, used))
             rows, place_m, used = rows[changed], place_m[:, changed], now.take(changed)
-            again = self._solve(used)
+            again = solve(used)
             moved = np.flatnonzero(_has_moved(fixes.take(rows), again))
             fixes.put(rows, again)
             variance_m2[rows] = used.variance_m2
@@ -105,11 +108,24 @@ class MapReader:
                 break
         return fixes, variance_m2
 
-    def solve(self, ranges: Ranges, prior_error_m: float) -> Fixes:
+    def _prior_m(self, ranges: Ranges) -> Floats:
+        return np.array([*ranges.prior_m.T, np.full(len(ranges.prior_m), self._usual_m)])
+
+    def read_at(self, fixes: Fixes, ranges: Ranges, prior_error_m: float) -> Ranges:
+        """The ranges as the map corrects them at these fixes, and at the prior where there is none."""
+        corrected = self._corrected(ranges, self._place_m(fixes))
+        rows = np.flatnonzero(fixes.status == NO_FIX)
+        if rows.size:
+            lost = ranges.take(rows)
+            at_the_prior = self._corrected(lost, self._prior_m(lost), max(prior_error_m, READING_ERROR_M))
+            corrected.range_m[rows], corrected.variance_m2[rows] = at_the_prior.range_m, at_the_prior.variance_m2
+        return corrected
+
+    def solve(self, solve: Solver, ranges: Ranges, prior_error_m: float) -> Fixes:
         """A prior in a shadow distrusts the very links that would lead out of it, so such fixes get a second start."""
-        prior_m = np.array([*ranges.prior_m.T, np.full(len(ranges.prior_m), self._usual_m)])
+        prior_m = self._prior_m(ranges)
         first = self._corrected(ranges, prior_m, max(prior_error_m, READING_ERROR_M))
-        fixes, variance_m2 = self._settle(ranges, first, prior_m)
+        fixes, variance_m2 = self._settle(solve, ranges, first, prior_m)
         distrusted = (variance_m2 > 2 * ranges.variance_m2).sum(axis=1)
         rows = np.flatnonzero(
             (distrusted > 0) & (np.isfinite(ranges.range_m).sum(axis=1) - distrusted < _ENOUGH_ANCHORS)
@@ -117,7 +133,7 @@ class MapReader:
         if rows.size:
             shadowed = ranges.take(rows)
             other, other_m2 = self._settle(
-                shadowed, shadowed._replace(variance_m2=shadowed.variance_m2 + 1), prior_m[:, rows]
+                solve, shadowed, shadowed._replace(variance_m2=shadowed.variance_m2 + 1), prior_m[:, rows]
             )
             better = np.flatnonzero(
                 _surprise(other, other_m2) < _surprise(fixes.take(rows), variance_m2[rows]) - _CLEARLY

@@ -94,7 +94,7 @@ class Association:
     fix_cause: Ints
     """What the deployment lacks for this user, if anything."""
 
-    def take(self, part: slice) -> "Association":
+    def take(self, part: slice | Ints) -> "Association":
         """Some of the users."""
         per_user = ("users", "anchors", "server", "station", "settled", "rate_cause", "fix_cause")
         return replace(self, **{name: getattr(self, name)[..., part] for name in per_user})

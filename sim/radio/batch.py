@@ -8,6 +8,7 @@ from planner.search.situation import ACCURACY, HORIZONTAL, OPT_D, RATE, VERTICAL
 from scenarios.arrays import Bools, Floats, Ints
 from sim.positioning.fixes import AMBIGUOUS, NO_FIX, Fixes
 from sim.positioning.given import EstimatorInput
+from sim.positioning.tracking.tracker import Tracks
 from sim.radio.association import Promise
 from sim.radio.causes import Cause
 from sim.radio.measuring import Toas
@@ -34,6 +35,7 @@ class Batch:
     toas: Toas
     given: EstimatorInput
     fixes: Fixes
+    tracks: Tracks | None
     predictions: Predictions
     uplinks: Uplinks
     station_links: Uplinks

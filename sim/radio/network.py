@@ -5,14 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from scenarios.arrays import Ints, Words
-from sim.positioning.given import estimate
+from sim.positioning.fixes import Fixes
+from sim.positioning.given import EstimatorInput, estimate
 from sim.radio.association import Association, PlannedAssociation, assign_patterns, associate
 from sim.radio.batch import Batch
 from sim.radio.channel import Channel
-from sim.radio.measuring import channel_instants, measure
+from sim.radio.following import UserTracks
+from sim.radio.measuring import Toas, channel_instants, measure
 from sim.radio.predictions import predict
 from sim.radio.reporting import estimator_input
-from sim.radio.scene import set_scene
+from sim.radio.scene import Scene, set_scene
 from sim.radio.uplink import best_cells, sample_uplinks
 from sim.signal.receiver import Receiver
 from sim.state.snapshot import Snapshot
@@ -45,30 +47,35 @@ class Network:
         work = channel_instants(scenario) * (9 / 8 + (len(self._channel.tap_powers) - 1) / 64)
         return max(len(association.users), 1) * max(len(association.anchors), others, 4) * work
 
-    def batches(self, occasions: Ints, carriers: Ints | None) -> Iterator[Batch]:
+    def batches(self, occasions: Ints, carriers: Ints | None, tracks: UserTracks | None) -> Iterator[Batch]:
         """Compute occasions. With a carrier limit, `carriers` is each user's cell, shape (occasions, all users)."""
         users = len(self.association.users)
         # Only an occasion that is too large on its own is split by users, so rows stay in order.
         step = max(1, int(users * min(1, self.occasions_per_batch)))
         for start in range(0, users, step):
-            yield self._batch(self.association.take(slice(start, start + step)), occasions, carriers)
+            yield self._batch(self.association.take(slice(start, start + step)), occasions, carriers, tracks)
 
-    def _batch(self, association: Association, occasions: Ints, carriers: Ints | None) -> Batch:
-        state = self.state
-        situation = self.state.situation
-        channel = self._channel
-        anchor_ids = [state.anchor_ids[anchor] for anchor in association.live]
-        user_ids = [situation.user_ids[user] for user in association.users]
-        scene = set_scene(state, channel, association, self._user_keys, occasions)
-        toas = measure(situation.scenario, channel, scene, self._patterns, self._receiver)
-        given = estimator_input(
-            situation.scenario,
-            situation.links.model,
-            scene,
-            toas,
-            np.array(user_ids, object),
-            np.array(anchor_ids, object),
-        )
+    def follow(self, occasions: Ints, users: Ints, tracks: UserTracks) -> None:
+        """Compute only what the tracks of these users need."""
+        places = np.flatnonzero(np.isin(self.association.users, users))
+        if places.size:
+            scene, _, given, fixes = self._locate(self.association.take(places), occasions)
+            tracks.follow(scene, given, fixes)
+
+    def _locate(self, association: Association, occasions: Ints) -> tuple[Scene, Toas, EstimatorInput, Fixes]:
+        state, situation = self.state, self.state.situation
+        anchor_ids = np.array([state.anchor_ids[anchor] for anchor in association.live], object)
+        user_ids = np.array([situation.user_ids[user] for user in association.users], object)
+        scene = set_scene(state, self._channel, association, self._user_keys, occasions)
+        toas = measure(situation.scenario, self._channel, scene, self._patterns, self._receiver)
+        given = estimator_input(situation.scenario, situation.links.model, scene, toas, user_ids, anchor_ids)
+        return scene, toas, given, estimate(given, situation.hooks.estimator)
+
+    def _batch(
+        self, association: Association, occasions: Ints, carriers: Ints | None, tracks: UserTracks | None
+    ) -> Batch:
+        state, situation, channel = self.state, self.state.situation, self._channel
+        scene, toas, given, fixes = self._locate(association, occasions)
         server, station = best_cells(situation.links, channel, scene)
         held = np.zeros_like(server)
         if carriers is not None:
@@ -76,13 +83,14 @@ class Network:
             server = np.where(np.isin(held, association.live), np.searchsorted(association.live, held), -1)
         return Batch(
             scene=scene,
-            anchor_ids=anchor_ids,
+            anchor_ids=[state.anchor_ids[anchor] for anchor in association.live],
             needs=situation.needs[:, association.users],
             has_moved=state.mobility.may_move(association.users, 0, scene.times_s[-1]),
             promise=self._planned.promise_at(association.users, scene.user_m),
             toas=toas,
             given=given,
-            fixes=estimate(given, situation.hooks.estimator),
+            fixes=fixes,
+            tracks=tracks.follow(scene, given, fixes) if tracks else None,
             predictions=predict(situation.links, scene, toas, self._patterns),
             uplinks=sample_uplinks(situation.links, channel, scene, server),
             station_links=sample_uplinks(situation.links, channel, scene, station),

@@ -1,6 +1,6 @@
 """What an estimator is told of the ToAs: what the receiver saw, and the network's figures for what it cannot see."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,13 +22,22 @@ from sim.signal import rstd
 _BLOCKED_DB = -13.0
 """A link that the terrain blocks loses at least this."""
 _DB_PER_NEPER = 8.686
+_UNSURE_SHARE = 0.001
+"""Of a multipath error's variance, so much is taken to stay: the mean that is taken off is not exact."""
 
 
-def _steady_variance_s2(scenario: Scenario, is_station: Bools) -> Floats:
-    radio, fleet = scenario.radio, scenario.fleet
-    ground_s2 = radio.nlos_variance_s2 * (radio.ground_model == "paper") + radio.station_clock_error_s**2
+class _Expected(NamedTuple):
+    """What is added to each range by multipath and a late first path."""
+
+    mean_m: Floats
+    multipath_m2: Floats
+    late_m2: Floats
+
+
+def _anchors_variance_s2(scenario: Scenario, is_station: Bools) -> Floats:
+    fleet = scenario.fleet
     air_s2 = fleet.clock_error_s**2 + (fleet.position_error_m / SPEED_OF_LIGHT_MPS) ** 2
-    return np.where(is_station, ground_s2, air_s2)
+    return np.where(is_station, scenario.radio.station_clock_error_s**2, air_s2)
 
 
 def _chance_of_a_direct_path(
@@ -48,13 +57,13 @@ def _chance_of_a_direct_path(
     return np.asarray(chance if model.terrain.is_flat else chance * (level_db > _BLOCKED_DB))
 
 
-def _expected_errors(scenario: Scenario, model: LinkModel, scene: Scene, toas: Toas) -> tuple[Floats, Floats]:
-    """The mean and the variance of what multipath and a late first path add to each range. A faded link is far off."""
+def _expected_errors(scenario: Scenario, model: LinkModel, scene: Scene, toas: Toas) -> _Expected:
+    """A faded link is far off."""
     errors = LinkErrors.of(scenario.radio, scenario.positioning)
     anchors = scene.association.anchors
     fade = toas.estimated_snr / np.maximum(toas.running_snr, 1e-300)
     prior_m = model.terrain.lifted_m(np.array([*toas.prior_m, np.full(toas.prior_m.shape[1:], USUAL_HEIGHT_M)]))
-    mean_m, variance_m2 = np.zeros((2, *fade.shape))
+    mean_m, variance_m2, late_m2 = np.zeros((3, *fade.shape))
 
     slot, user = np.nonzero(anchors < scene.association.stations)
     mean_m[:, slot, user], variance_m2[:, slot, user] = errors.ground.at(fade[:, slot, user])
@@ -62,7 +71,7 @@ def _expected_errors(scenario: Scenario, model: LinkModel, scene: Scene, toas: T
         across_m = np.hypot(*(prior_m[:2, :, user] - scene.reported_m[:2, :, anchors[slot, user]]))
         late_s, late_s2 = cell.delay_moments(cell.los_probability(across_m, np.array(USUAL_HEIGHT_M)))
         mean_m[:, slot, user] += SPEED_OF_LIGHT_MPS * late_s
-        variance_m2[:, slot, user] += SPEED_OF_LIGHT_MPS**2 * late_s2
+        late_m2[:, slot, user] = SPEED_OF_LIGHT_MPS**2 * late_s2
 
     if scenario.radio.rician_k_db is not None:
         slot, user = np.nonzero(anchors >= scene.association.stations)
@@ -72,7 +81,7 @@ def _expected_errors(scenario: Scenario, model: LinkModel, scene: Scene, toas: T
         nlos_m, nlos_m2 = errors.air_in_nlos.at(fade[:, slot, user])
         mean_m[:, slot, user] = nlos_m + direct * (los_m - nlos_m)
         variance_m2[:, slot, user] = direct * los_m2 + (1 - direct) * (nlos_m2 + direct * (los_m - nlos_m) ** 2)
-    return mean_m, variance_m2
+    return _Expected(mean_m, variance_m2, late_m2)
 
 
 def _quantised(toa_s: Floats, variance_s2: Floats) -> tuple[Floats, Floats]:
@@ -85,6 +94,16 @@ def _quantised(toa_s: Floats, variance_s2: Floats) -> tuple[Floats, Floats]:
     return reported_s, variance_s2 + np.where(is_reference, 0, width_s**2 / 12)
 
 
+def _correlated_m2(expected: _Expected, anchors_s2: Floats, occasions: int) -> Floats:
+    slots, users = anchors_s2.shape
+    staying_m2 = _UNSURE_SHARE * expected.multipath_m2
+    parts_m2 = expected.multipath_m2 - staying_m2, SPEED_OF_LIGHT_MPS**2 * anchors_s2, expected.late_m2 + staying_m2
+    correlated_m2 = np.empty((occasions, users, slots, len(parts_m2)))
+    for source, part_m2 in enumerate(parts_m2):
+        correlated_m2[..., source] = part_m2.swapaxes(-1, -2)
+    return correlated_m2.reshape(occasions * users, slots, len(parts_m2))
+
+
 def estimator_input(
     scenario: Scenario, model: LinkModel, scene: Scene, toas: Toas, user_ids: NDArray[Any], anchor_ids: NDArray[Any]
 ) -> EstimatorInput:
@@ -92,13 +111,17 @@ def estimator_input(
     anchors = scene.association.anchors
     occasions, slots, users = toas.toa_s.shape
     toa_s: Floats = np.where(toas.heard, toas.toa_s, np.nan)
-    variance_s2: Floats = toas.variance_s2 + _steady_variance_s2(scenario, anchors < scene.association.stations)
+    is_station = anchors < scene.association.stations
+    anchors_s2 = _anchors_variance_s2(scenario, is_station)
+    nlos_s2 = scenario.radio.nlos_variance_s2 * (scenario.radio.ground_model == "paper") * is_station
+    variance_s2: Floats = toas.variance_s2 + (nlos_s2 + anchors_s2)
     if scenario.positioning.quantise_rstd and toa_s.size:
         toa_s, variance_s2 = _quantised(toa_s, variance_s2)
+    expected = _Expected(*np.zeros((3, 1, 1, 1)))
     if scenario.is_predicted:
-        mean_m, variance_m2 = _expected_errors(scenario, model, scene, toas)
-        toa_s = toa_s - mean_m / SPEED_OF_LIGHT_MPS
-        variance_s2 = variance_s2 + variance_m2 / SPEED_OF_LIGHT_MPS**2
+        expected = _expected_errors(scenario, model, scene, toas)
+        toa_s = toa_s - expected.mean_m / SPEED_OF_LIGHT_MPS
+        variance_s2 = variance_s2 + (expected.multipath_m2 + expected.late_m2) / SPEED_OF_LIGHT_MPS**2
     variance_s2[np.isnan(toa_s)] = np.nan
     fixes = occasions * users
     return EstimatorInput(
@@ -112,6 +135,7 @@ def estimator_input(
         assumed_height_m=scenario.positioning.assumed_height_m,
         assumed_height_error_m=scenario.positioning.assumed_height_error_m,
         least_squares=scenario.is_predicted,
+        correlated_m2=_correlated_m2(expected, anchors_s2, occasions) if scenario.positioning.track else None,
         time_s=np.repeat(scene.times_s, users),
         user=np.tile(user_ids, occasions),
         anchor=np.tile(anchor_ids[anchors.T], (occasions, 1)),

@@ -15,6 +15,7 @@ from scenarios.physics.propagation import SPEED_OF_LIGHT_MPS, uplink_snr_per_gai
 from scenarios.schema import Scenario
 from scenarios.terrain.ground import Ground, Obstruction
 from sim.positioning.fixes import REASONS, STATUSES
+from sim.positioning.tracking.tracker import Tracks
 from sim.radio.batch import Batch
 from sim.radio.causes import CAUSE_NAMES
 from sim.records.tables import Columns, Labels, TableWriter, Vocabulary, labels, write_table
@@ -117,6 +118,18 @@ class Rows:
             "cause": _CAUSES[batch.fix_causes()],
             **with_degrees(self._frame, true_m[0], true_m[1], "true_"),
             **with_degrees(self._frame, position_m[0], position_m[1]),
+            **(self._tracks(batch.tracks) if batch.tracks else {}),
+        }
+
+    def _tracks(self, tracks: Tracks) -> Columns:
+        position_m = tracks.position_m.T.round(4)
+        return {
+            "track_x_m": position_m[0],
+            "track_y_m": position_m[1],
+            **height_columns(self._ground, position_m, "track_"),
+            "track_error_m": _finite(tracks.error_m),
+            "track_error_95_m": _finite(tracks.error_95_m),
+            **with_degrees(self._frame, position_m[0], position_m[1], "track_"),
         }
 
     def applicability(self, batch: Batch) -> dict[str, Any]:
