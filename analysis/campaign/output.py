@@ -11,9 +11,9 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter, LogLocator, PercentFormatter
 
-from analysis.campaign.statistics import BY_NAME, STATISTICS, Estimate, Percentile, PointStatistics, Ratio
+from analysis.campaign.statistics import BY_NAME, OF_TRACKS, STATISTICS, Estimate, Percentile, PointStatistics, Ratio
 from analysis.campaign.store import RESULT, CampaignStore
-from analysis.campaign.tally import EDGES_M
+from analysis.campaign.tally import EDGES_M, TRACK
 from analysis.report.charts import log_axis
 from analysis.report.pages import render
 from analysis.report.relief import draw_contours
@@ -56,6 +56,10 @@ _SWEEP_PANELS = {
     },
     "Available, whole run": {"rate": "rate_availability", "good fix": "position_availability"},
 }
+_TRACK_PANELS = {
+    "Tracks, horizontal (m)": {f"{level} %": f"track_p{level}_m" for level in (50, 80, 95)},
+    "Time until known to within 50 m (s)": {"": "time_to_50m_s"},
+}
 
 
 def _label(values: dict[str, str]) -> str:
@@ -86,8 +90,9 @@ def _sweep_figure(
         x = np.arange(len(texts), dtype=float)
         numeric = False
     order = np.argsort(x)
-    figure, axes_list = panels(2, 5, height_in=2.3)
-    for axes, (title, series) in zip(axes_list, _SWEEP_PANELS.items(), strict=True):
+    shown = _SWEEP_PANELS | (_TRACK_PANELS if "track_rmse_m" in estimates[0] else {})
+    figure, axes_list = panels(2, len(shown) // 2, height_in=2.3)
+    for axes, (title, series) in zip(axes_list, shown.items(), strict=True):
         for name, statistic in series.items():
             table = np.array([estimates[index][statistic] for index in chosen])[order]
             value, low, high = np.where(np.isfinite(table), table, np.nan).T
@@ -118,6 +123,15 @@ def _sweep_figure(
     return figure
 
 
+def _plot_tracks(axes: Any, point: PointStatistics, number: int) -> list[float]:
+    """Their distribution, beside that of the single fixes. Returns how far it reaches."""
+    share, _, _ = point.cdf(TRACK)
+    shown = np.flatnonzero((share > 0.005 * share[-1]) & (share < share[-1]))[::4]
+    axes.plot(EDGES_M[1:][shown], share[shown], c=SERIES[number % len(SERIES)], ls=":", lw=2)
+    axes.text(0.02, 0.97, "dotted: tracks", va="top", color=INK, transform=axes.transAxes)
+    return list(EDGES_M[1:][shown[:1]])
+
+
 def _cdf_figure(values: Sequence[dict[str, str]], points: Sequence[PointStatistics]) -> Figure:
     """The distributions, and below them their tails."""
     figure, axes_list = panels(2, 2, height_in=3.2, sharex="col")
@@ -127,6 +141,8 @@ def _cdf_figure(values: Sequence[dict[str, str]], points: Sequence[PointStatisti
         reach_m = []
         for number, (swept, point) in enumerate(zip(values[:_MOST_CURVES], points, strict=False)):
             share, low, high = point.cdf(axis)
+            if not axis and point.has_tracks:
+                reach_m += _plot_tracks(body, point, number)
             if not share[-1]:
                 continue
             first, last = np.searchsorted(share, [0.005 * share[-1], share[-1]])
@@ -227,7 +243,9 @@ def _figures(
 def write_results(store: CampaignStore, points: Sequence[PointStatistics], record: dict[str, Any]) -> None:
     """Replace the folder's results in one step."""
     values: list[dict[str, str]] = store.design["points"]
-    estimates = [{statistic.name: point.estimate(statistic) for statistic in STATISTICS} for point in points]
+    has_tracks = any(point.has_tracks for point in points)
+    statistics = STATISTICS + OF_TRACKS * has_tracks
+    estimates = [{statistic.name: point.estimate(statistic) for statistic in statistics} for point in points]
     with staged(store.folder, "campaign", keep_others=True) as staging, styled():
         _write_rows(
             staging / "statistics.csv",
@@ -235,7 +253,7 @@ def write_results(store: CampaignStore, points: Sequence[PointStatistics], recor
             (
                 (index, statistic, estimates[index][statistic.name], point.runs, point.fixes)
                 for index, point in enumerate(points)
-                for statistic in STATISTICS
+                for statistic in statistics
             ),
         )
         _write_rows(
@@ -244,7 +262,7 @@ def write_results(store: CampaignStore, points: Sequence[PointStatistics], recor
             (
                 (index, statistic, point.difference(statistic), point.paired.count, point.fixes)
                 for index, point in enumerate(points)
-                for statistic in STATISTICS
+                for statistic in statistics
                 if index and isinstance(statistic, Ratio)
             ),
         )
@@ -264,6 +282,6 @@ def write_results(store: CampaignStore, points: Sequence[PointStatistics], recor
             record=record,
             points=shown,
             figures=pictures,
-            statistics=STATISTICS,
-            leading=[BY_NAME[name] for name in LEADING],
+            statistics=statistics,
+            leading=[BY_NAME[name] for name in LEADING + ("track_p95_m", "time_to_50m_s") * has_tracks],
         )

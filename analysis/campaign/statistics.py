@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from scipy.special import expit, logit, stdtrit
 
-from analysis.campaign.tally import EDGES_M, MAP_CELLS, SUMS, RunTally
+from analysis.campaign.tally import EDGES_M, HISTOGRAMS, MAP_CELLS, SUMS, TRACK, RunTally
 from scenarios.arrays import Floats
 
 Estimate = tuple[float, float, float]
@@ -68,7 +68,15 @@ STATISTICS: tuple[Ratio | Percentile, ...] = (
     Ratio("rate_availability", "Rate available, whole run", "share", "share", ("rated",), "active"),
     Ratio("position_availability", "Good fix, whole run", "share", "share", ("good",), "occasions"),
 )
-BY_NAME = {statistic.name: statistic for statistic in STATISTICS}
+OF_TRACKS: tuple[Ratio | Percentile, ...] = (
+    Ratio("track_rmse_m", "Track, horizontal RMSE", "m", "root", ("square_track",), "tracked"),
+    *(Percentile(f"track_p{level}_m", f"Track, horizontal {level} %", TRACK, level) for level in (50, 80, 95)),
+    Ratio("track_within_50m_share", "Track within 50 m", "share", "share", ("track_within",), "followed"),
+    Ratio("track_coverage_share", "Track within its stated 95 %", "share", "share", ("track_covered",), "tracked"),
+    Ratio("known_share", "Users ever known to within 50 m", "share", "share", ("known",), "seen"),
+    Ratio("time_to_50m_s", "Their mean wait for that", "s", "mean", ("wait_s",), "known"),
+)
+BY_NAME = {statistic.name: statistic for statistic in STATISTICS + OF_TRACKS}
 
 
 class Moments:
@@ -125,7 +133,7 @@ class PointStatistics:
         self.cells = np.zeros((3, MAP_CELLS, MAP_CELLS))
         self.cut_short = 0
         # Σ c, Σ c² and Σ c·n over runs, of the count c under each edge and the run's total n.
-        self._under, self._squares, self._products = np.zeros((3, 2, len(EDGES_M)))
+        self._under, self._squares, self._products = np.zeros((3, HISTOGRAMS, len(EDGES_M)))
 
     @property
     def runs(self) -> int:
@@ -136,6 +144,11 @@ class PointStatistics:
     def fixes(self) -> int:
         """Settled fixes so far, failed ones included."""
         return int(self.moments.total[SUMS.index("fixes")])
+
+    @property
+    def has_tracks(self) -> bool:
+        """Whether its runs followed anyone."""
+        return bool(self.moments.total[SUMS.index("seen")])
 
     def add(self, tally: RunTally, first_point: RunTally | None) -> None:
         """Add a run, and pair it with the run of the same seed at the first sweep point."""
@@ -184,7 +197,7 @@ class PointStatistics:
         """Woodruff's interval: that of the CDF at the percentile, read back through the CDF."""
         level = statistic.level / 100
         (share, half_width) = self._cdf_half_width(statistic.axis)
-        if self.fixes * (1 - level) < 1:
+        if self._under[statistic.axis, -1] * (1 - level) < 1:
             return _UNKNOWN
 
         def error_m(wanted: float) -> float:

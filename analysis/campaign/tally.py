@@ -8,22 +8,26 @@ from pathlib import Path
 import numpy as np
 
 from analysis.validation.fixes import SOUND_GEOMETRY, why_not_linear
+from analysis.validation.tracking import is_known
 from planner.plan import Plan
 from planner.search.situation import RATE
-from scenarios.arrays import Floats, Ints
+from scenarios.arrays import Bools, Floats, Ints
 from scenarios.hooks import NO_HOOKS, Hooks
 from scenarios.load import pinned
 from scenarios.random_users import with_users_drawn
 from scenarios.schema import Scenario
 from sim.positioning.fixes import AMBIGUOUS, NO_FIX, OK
+from sim.positioning.tracking.tracker import Tracks
 from sim.radio.batch import Batch
 from sim.radio.causes import Cause
+from sim.radio.scene import Scene
 from sim.records.recorder import Rows
 from sim.records.tables import TableWriter
 from sim.simulation import Simulation
 
 EDGES_M = np.logspace(-6, 6, 12 * 400 + 1)
 """Bins 0.6 % wide. After the last come failed fixes."""
+HORIZONTAL, VERTICAL, TRACK = range(HISTOGRAMS := 3)
 MAP_CELLS = 24
 FCC_HORIZONTAL_M, FCC_VERTICAL_M = 50.0, 3.0
 
@@ -32,6 +36,7 @@ SUMS = (
     "error_x", "error_y", "error_z", "square_horizontal", "square_vertical",
     "within_horizontal", "within_vertical", "within_both",
     "linear", "ratio_horizontal", "ratio_vertical", "active", "rated", "rates", "below", "ground", "outage",
+    "followed", "tracked", "square_track", "track_within", "track_covered", "seen", "known", "wait_s",
 )  # fmt: skip
 
 
@@ -42,7 +47,7 @@ class RunTally:
     sums: Floats
     """In the order of SUMS."""
     histograms: Ints
-    """Horizontal and vertical error, shape (2, edges)."""
+    """Shape (HISTOGRAMS, edges)."""
     cells: Floats
     """Fixes, successes and their squared horizontal error, shape (3, cells, cells)."""
     cut_short: Ints
@@ -62,20 +67,47 @@ class RunTally:
     def from_bytes(cls, content: bytes) -> "RunTally":
         """From the contents of an npz file."""
         with np.load(io.BytesIO(content)) as stored:
-            return cls(*(stored[field.name] for field in fields(cls)))
+            sums, histograms, *others = (stored[field.name] for field in fields(cls))
+        # An earlier version's tallies end sooner, as they hold nothing of tracks.
+        sums = np.pad(sums, (0, len(SUMS) - len(sums)))
+        return cls(sums, np.pad(histograms, ((0, HISTOGRAMS - len(histograms)), (0, 0))), *others)
 
 
 class _Listener:
     def __init__(self, scenario: Scenario, box_m: Floats) -> None:
         self.sums = dict.fromkeys(SUMS, 0.0)
-        self.histograms = np.zeros((2, len(EDGES_M)), np.int64)
+        self.histograms = np.zeros((HISTOGRAMS, len(EDGES_M)), np.int64)
         self.cells = np.zeros((3, MAP_CELLS**2))
         self.box_m = box_m
         self.rows = Rows(scenario)
+        self.seen_s, self.known_s = np.full((2, len(scenario.users)), np.inf)
 
     def _add(self, **terms: np.ndarray) -> None:
         for name, values in terms.items():
             self.sums[name] += float(values.sum())
+
+    def _count(self, histogram: int, found_m: Floats, attempts: int) -> None:
+        bins = np.clip(np.searchsorted(EDGES_M, found_m) - 1, 0, len(EDGES_M) - 2)
+        self.histograms[histogram] += np.bincount(bins, minlength=len(EDGES_M))
+        self.histograms[histogram, -1] += attempts - len(found_m)
+
+    def _add_tracks(self, scene: Scene, tracks: Tracks, settled: Bools) -> None:
+        error_m = np.hypot(*(tracks.position_m.T - scene.user_m.reshape(3, -1))[:2])
+        tracked = settled & np.isfinite(error_m)
+        self._add(
+            followed=settled,
+            tracked=tracked,
+            square_track=error_m[tracked] ** 2,
+            track_within=error_m[tracked] <= FCC_HORIZONTAL_M,
+            track_covered=(error_m <= tracks.error_95_m)[tracked],
+        )
+        self._count(TRACK, error_m[tracked], int(settled.sum()))
+        users = scene.association.users
+        known = is_known(error_m, tracks.error_95_m).reshape(-1, len(users))
+        self.seen_s[users] = np.minimum(self.seen_s[users], scene.times_s[0])
+        self.known_s[users] = np.minimum(
+            self.known_s[users], np.where(known, scene.times_s[:, None], np.inf).min(axis=0)
+        )
 
     def __call__(self, batch: Batch) -> None:
         rate_settled, settled = (np.tile(flags, batch.shape[0]) for flags in batch.scene.association.settled)
@@ -115,10 +147,10 @@ class _Listener:
             ground=stations.cell >= 0,
             outage=stations.gain < stations.predicted_gain,
         )
-        for histogram, values_m in zip(self.histograms, size_m, strict=True):
-            bins = np.clip(np.searchsorted(EDGES_M, values_m[ok]) - 1, 0, len(EDGES_M) - 2)
-            histogram += np.bincount(bins, minlength=len(EDGES_M))
-            histogram[-1] += settled.sum() - ok.sum()
+        for histogram in (HORIZONTAL, VERTICAL):
+            self._count(histogram, size_m[histogram, ok], int(settled.sum()))
+        if batch.tracks:
+            self._add_tracks(batch.scene, batch.tracks, settled)
         share = (batch.scene.user_m[:2].reshape(2, -1) - self.box_m[:, :1]) / np.maximum(np.diff(self.box_m), 1e-9)
         column, row = np.clip(share * MAP_CELLS, 0, MAP_CELLS - 1).astype(int)
         mapped = settled & ((share >= 0) & (share <= 1)).all(axis=0)
@@ -147,7 +179,11 @@ def tally_run(
     else:
         simulation.run(plan)
     first, plans = simulation.world.plans[0], simulation.world.plans
+    known = np.isfinite(listener.known_s)
     listener.sums |= {
+        "seen": float(np.isfinite(listener.seen_s).sum()),
+        "known": float(known.sum()),
+        "wait_s": float((listener.known_s[known] - listener.seen_s[known]).sum()),
         "runs": 1,
         "uavs": len(first.uavs),
         "users": len(first.users),

@@ -7,12 +7,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter, PercentFormatter
 from scipy.special import erf
 
-from analysis.report.style import BLUE, GREEN, GREY, INK, ORANGE, RED, VERDICT_STYLE, panels, say_empty
+from analysis.report.style import BLUE, GREEN, GREY, INK, ORANGE, PINK, RED, VERDICT_STYLE, panels, say_empty
 from analysis.validation.fixes import AXES
 from analysis.validation.headlines.wording import VERDICT_WORDS
 from analysis.validation.summary import Validation
 from planner.search.situation import RATE
-from scenarios.arrays import Floats
+from scenarios.arrays import Floats, Ints
 from scenarios.physics import propagation
 
 _LEVELS = np.linspace(0, 1, 401)
@@ -102,6 +102,36 @@ def error_cdfs(validation: Validation) -> Figure:
         axes.yaxis.set_major_formatter(PercentFormatter(1))
         axes.legend(loc="best")
     axes_pair[0].set_ylabel("share of fixes")
+    return figure
+
+
+def _medians_m(grid_m: Floats, starts: Ints) -> Floats:
+    """Over the users and the occasions from each start to the next; NaN where most have no position."""
+    parts_m = (part_m[~np.isnan(part_m)] for part_m in np.split(grid_m[:, :: grid_m.shape[1] // 200 + 1], starts[1:]))
+    medians_m = np.array([np.median(part_m) if part_m.size else np.nan for part_m in parts_m])
+    return np.where(np.isfinite(medians_m), np.maximum(medians_m, 1e-6), np.nan)
+
+
+def track_errors(validation: Validation) -> Figure:
+    """Tracks beside single fixes, over time."""
+    figure, (axes,) = panels(1, height_in=2.4)
+    tracks, times_s = validation.statistics.tracks, validation.availability.times_s
+    starts = np.arange(0, len(times_s), len(times_s) // 150 + 1)
+    single_m, _ = validation.statistics.fixes.error_m
+    curves = {
+        "single fix, plan in place": (_medians_m(single_m, starts), BLUE, "-"),
+        "track": (_medians_m(tracks.error_m, starts), PINK, "-"),
+        "the track's stated 95 % radius": (_medians_m(tracks.stated_95_m, starts), PINK, "--"),
+    }
+    shown_m = np.concatenate([medians_m[np.isfinite(medians_m)] for medians_m, _, _ in curves.values()])
+    if not shown_m.size:
+        say_empty(axes, "No track started")
+        return figure
+    for name, (medians_m, colour, line) in curves.items():
+        axes.plot(times_s[starts], medians_m, c=colour, ls=line, lw=1.5, label=name)
+    axes.set(xlabel="time (s)", ylabel="median horizontal error (m)", xlim=(0, validation.run.scenario.duration_s))
+    log_axis(axes, "y", shown_m.min() / 1.3, shown_m.max() * 1.3)
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, borderaxespad=0)
     return figure
 
 

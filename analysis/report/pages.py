@@ -107,6 +107,7 @@ def run_figures(validation: "Validation") -> dict[str, Figure]:
         "users": charts.measured_against_predicted(validation),
         "rates": charts.rate_distributions(validation),
         "timeline": charts.timeline(validation),
+        **({"tracks": charts.track_errors(validation)} if validation.run.scenario.positioning.track else {}),
         **(dict(_terrain_figures(validation)) if validation.run.scenario.terrain else {}),
     }
 

@@ -103,5 +103,7 @@ def replay_data(validation: Validation) -> dict[str, Any]:
         "causes": _packed(np.moveaxis(statistics.cause[:, :: statistics.frames.step], 0, 2), "i1"),
         "servers": _packed(statistics.frames.server, "<i2"),
         "fixes": _packed(np.stack([*map(_compressed, (east_m, north_m, major_m, minor_m)), angle], axis=2), "<i2"),
+        "tracks": _packed(np.moveaxis(_compressed(statistics.frames.track_m), 0, 2), "<i2")
+        * scenario.positioning.track,
         "events": listed.head(_LISTED_EVENTS).to_numpy().tolist(),
     }

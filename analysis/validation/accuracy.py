@@ -7,13 +7,11 @@ from typing import Any
 import numpy as np
 
 from analysis.validation import intervals
-from analysis.validation.fixes import AXES, ErrorSums
+from analysis.validation.fixes import AXES, PERCENTILES, ErrorSums
 from analysis.validation.intervals import Interval
 from analysis.validation.metrics import Comparisons, inverse_determinant
 from analysis.validation.statistics import RunStatistics
 from scenarios.arrays import Floats, number_or_none
-
-PERCENTILES = (50, 67, 80, 90, 95)
 
 
 class Accuracy:

@@ -14,6 +14,7 @@ from sim.positioning.fixes import AMBIGUOUS, OK
 from sim.records.recorder import FACTOR_ENTRIES
 
 AXES = ("horizontal", "vertical")
+PERCENTILES = (50, 67, 80, 90, 95)
 ELLIPSOID_95 = 7.814727903251179
 """The 95 % point of χ² with three degrees of freedom."""
 

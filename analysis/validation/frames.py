@@ -20,6 +20,8 @@ class ReplayFrames:
         """East and north."""
         self.covariance_m2 = np.full((3, *shape), np.nan, np.float32)
         """The estimator's own xx, xy and yy."""
+        self.track_m = np.full((3, *shape), np.nan, np.float32)
+        """The track's error to the east and north, and its stated 95 % radius."""
         self.server = np.full(shape, -1, np.int16)
         self.blocked = np.zeros(shape, bool)
         """The link to the server."""
@@ -30,6 +32,14 @@ class ReplayFrames:
         frame, user = rows["occasion"][shown] // self.step, rows["user"][shown]
         self.error_m[:, frame, user] = [rows[f"{axis}_m"][shown] - rows[f"true_{axis}_m"][shown] for axis in "xy"]
         self.covariance_m2[:, frame, user] = [rows[f"covariance_{axes}_m2"][shown] for axes in ("xx", "xy", "yy")]
+        if "track_x_m" in rows:
+            shown = np.flatnonzero(rows["occasion"] % self.step == 0)
+            east_m, north_m = (rows[f"track_{axis}_m"][shown] - rows[f"true_{axis}_m"][shown] for axis in "xy")
+            self.track_m[:, rows["occasion"][shown] // self.step, rows["user"][shown]] = (
+                east_m,
+                north_m,
+                rows["track_error_95_m"][shown],
+            )
 
     def add_rates(self, rows: Rows) -> None:
         """More rows of rates.csv."""

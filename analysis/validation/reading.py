@@ -69,6 +69,7 @@ class TableReader:
         columns += [f"{prefix}{axis}_m" for prefix in ("", "true_") for axis in "xyz"]
         on_terrain = self.run.scenario.terrain is not None
         columns += ["elevation_m", "true_elevation_m"] * on_terrain
+        columns += ["track_x_m", "track_y_m", "track_error_95_m"] * self.run.scenario.positioning.track
         details = self.rows(recorder.DETAILS)
         held = {"user": np.zeros(0)}
         for rows in self.rows(recorder.FIXES, columns):

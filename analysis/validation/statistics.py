@@ -9,6 +9,7 @@ from analysis.validation.promises import PromiseSums
 from analysis.validation.rates import OTHER_RATE_COLUMNS, RATE_COLUMNS, RateStatistics
 from analysis.validation.reading import Rows, TableReader
 from analysis.validation.toas import BUDGET_COLUMNS, OTHER_TOA_COLUMNS, TOA_COLUMNS, ToaStatistics
+from analysis.validation.tracking import TrackStatistics
 from planner.search.situation import RATE, Situation
 from sim.radio.channel import Channel
 from sim.records import recorder
@@ -42,6 +43,7 @@ class RunStatistics:
         self.places = PlaceStatistics(scenario, self.channel.model.macro_cell)
         self.promises = PromiseSums.zeros(users)
         self.toas = ToaStatistics(scenario, self.channel.model.air_sight, len(self.anchor_ids), has_budget)
+        self.tracks = TrackStatistics(scenario)
         self.frames = ReplayFrames(occasions, users)
         self.cause = np.full((len(SERVICES), occasions, users), ABSENT, np.int8)
         self.settled = np.zeros(self.cause.shape, bool)
@@ -51,6 +53,7 @@ class RunStatistics:
     def _read(self, reader: TableReader) -> None:
         for rows in reader.fixes():
             self.fixes.add(rows)
+            self.tracks.add(rows)
             self.frames.add_fixes(rows)
             if self.has_predictions:
                 self.promises.add(rows)

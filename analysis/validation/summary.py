@@ -115,6 +115,7 @@ class Validation:
             "toas": toa_errors(statistics),
             "against_the_paper": against_the_paper(statistics),
             "against_the_prediction": against_the_prediction(statistics),
+            "tracking": statistics.tracks.summary(),
             "availability": self.availability.summary(),
             "load": self.availability.load(),
             "fleet": self.run.facts["fleet"],
@@ -148,6 +149,7 @@ class Validation:
             rates.predicted_bps / rates.samples,
             accuracy.records(statistics.fixes.error_m),
             self._predictions(),
+            statistics.tracks.user_records(),
             self._agreement.individual["user"],
             strict=True,
         )
@@ -161,9 +163,10 @@ class Validation:
                 "predicted_rate_bps": number_or_none(predicted_bps),
                 **errors,
                 **predictions,
+                **track,
                 "checks": _brief(checks),
             }
-            for name, requirements, availability, rate_bps, predicted_bps, errors, predictions, checks in parts
+            for name, requirements, availability, rate_bps, predicted_bps, errors, predictions, track, checks in parts
         ]
 
 

@@ -7,12 +7,14 @@
   const causes = new Int8Array(bytes(data.causes));
   const servers = new Int16Array(bytes(data.servers));
   const fixes = new Int16Array(bytes(data.fixes));
+  const tracks = new Int16Array(bytes(data.tracks));
   const blocked = new Uint8Array(bytes(data.terrain ? data.terrain.blocked : ""));
   const relief = new Image();
   const userCount = data.users.length;
   const frameCount = servers.length / userCount;
   const ABSENT = -1, IDLE = 1, NO_FIX = -32768;
-  const INK = "#22262c", GREY = "#8a8f98", BLUE = "#0072b2", PURPLE = "#7b3294";
+  const INK = "#22262c", GREY = "#8a8f98", BLUE = "#0072b2", PURPLE = "#7b3294", PINK = "#e7298a";
+  const TRAIL_FRAMES = 30;
   const SERVICE = ["#d55e00", "#e69f00", "#009e73"];
   const canvas = byId("replay-map"), pen = canvas.getContext("2d");
   const slider = byId("slider"), speed = byId("speed"), playButton = byId("play");
@@ -120,6 +122,33 @@
     return aloft;
   }
 
+  // Where the track put a user in a frame, and its 95 % radius; null before it has started.
+  function trackPoint(user, frame) {
+    const start = 3 * (frame * userCount + user);
+    if (!tracks.length || tracks[start] === NO_FIX) return null;
+    const [east, north, radius] = Array.from(tracks.subarray(start, start + 3), metres);
+    const [trueEast, trueNorth] = userPlace(user, data.firstFrame + frame * data.frameStep);
+    return { place: screen(trueEast + east, trueNorth + north), radius, off: Math.hypot(east, north) };
+  }
+
+  function drawTrack(user, frame) {
+    const now = trackPoint(user, frame);
+    if (!now) return "";
+    pen.strokeStyle = PINK;
+    pen.lineWidth = 1.5;
+    if (userCount <= 300 || now.radius * view.scale > 3) {
+      pen.beginPath();
+      pen.arc(...now.place, now.radius * view.scale, 0, 2 * Math.PI);
+      pen.stroke();
+    }
+    if (data.paths[user]) {
+      const frames = Array.from({ length: Math.min(frame + 1, TRAIL_FRAMES) }, (_, back) => trackPoint(user, frame - back));
+      path(frames.filter(Boolean).map((point) => point.place));
+      pen.stroke();
+    }
+    return `; track ${now.off.toPrecision(2)} m off, stated within ${now.radius.toPrecision(2)} m`;
+  }
+
   function drawUsers(cells, marks) {
     const frame = Math.max(0, Math.min(frameCount - 1, Math.floor((time - data.firstFrame) / data.frameStep + 1e-9)));
     const frameTime = data.firstFrame + frame * data.frameStep, size = userCount > 300 ? 2.5 : 4.5;
@@ -164,6 +193,7 @@
         }
         fixText += `, ${Math.hypot(east, north).toPrecision(2)} m off`;
       }
+      fixText += drawTrack(user, frame);
       if (userCount <= 25) label(data.users[user], x, y + 17, "#5f6670");
       marks.push([x, y, `User ${data.users[user]}: rate ${data.causeNames[rateCause] || "good"}${isBlocked ? " (link blocked)" : ""}; fix ${fixText}`]);
     }
