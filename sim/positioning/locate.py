@@ -14,7 +14,7 @@ from scenarios.coordinates import EARTH_RADIUS_KM
 from scenarios.errors import InputError, notes
 from sim.positioning.estimator import solve_tdoa
 from sim.positioning.fixes import REASONS, STATUSES, Fixes
-from sim.positioning.locate_input import AnchorTable, Measurements, TableSource, read_anchors, read_measurements
+from sim.positioning.logs.measurements import AnchorTable, Measurements, TableSource, read_anchors, read_measurements
 
 _NOISE_EPOCHS = 1500
 

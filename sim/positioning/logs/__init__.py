@@ -1,0 +1,1 @@
+"""Users' own logs, for `locate`: reading them, their noise, their tracks and their truth."""
