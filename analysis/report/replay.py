@@ -10,6 +10,7 @@ from analysis.report.relief import relief_picture
 from analysis.validation.summary import Validation
 from scenarios.physics.airspace import Airspace
 from scenarios.schema import Scenario, positions_m
+from sim.positioning.fixes import ELLIPSE_95
 from sim.radio.causes import CAUSE_NAMES
 from sim.state.mobility import Mobility
 
@@ -62,8 +63,7 @@ def replay_data(validation: Validation) -> dict[str, Any]:
     east_m, north_m = statistics.frames.error_m.astype(float)
     xx, xy, yy = statistics.frames.covariance_m2.astype(float)
     spread_m2 = np.hypot((xx - yy) / 2, xy)
-    # 5.991 is the 95 % point of χ² with two degrees of freedom.
-    major_m, minor_m = (np.sqrt(5.991 * np.maximum((xx + yy) / 2 + side * spread_m2, 0)) for side in (1, -1))
+    major_m, minor_m = (np.sqrt(ELLIPSE_95 * np.maximum((xx + yy) / 2 + side * spread_m2, 0)) for side in (1, -1))
     angle = np.nan_to_num(np.arctan2(2 * xy, xx - yy) / 2 * 1e4)
     events = run.events
     listed = events if len(events) <= _LISTED_EVENTS else events[~events["event"].isin(_ROUTINE)]

@@ -8,10 +8,7 @@ from analysis.validation.fixes import AXES
 from analysis.validation.reading import Rows
 from analysis.validation.sums import Group, SharedErrors, Sums, total
 from scenarios.arrays import Floats
-from sim.positioning.fixes import OK
-
-ELLIPSE_95 = 5.991
-"""The 95 % point of χ² with two degrees of freedom."""
+from sim.positioning.fixes import OK, inside_95_ellipse
 
 
 @dataclass(slots=True)
@@ -41,9 +38,7 @@ class PromiseSums(Sums):
         good = rows["settled"] & (rows["status"] == OK)
         stated = Group(rows["user"], good & np.isfinite(xx), len(self.fixes))
         self.fixes += stated.count()
-        self.inside += stated.sum(
-            yy * east_m**2 - 2 * xy * east_m * north_m + xx * north_m**2 <= ELLIPSE_95 * (xx * yy - xy**2)
-        )
+        self.inside += stated.sum(inside_95_ellipse(east_m, north_m, xx, xy, yy))
         measured_m2 = np.array([east_m**2 + north_m**2, up_m**2])
         predicted_m2, promised_m2 = (
             np.array([rows[f"{kind}_{axis}_m"] for axis in AXES], float) ** 2 for kind in ("predicted", "promised")

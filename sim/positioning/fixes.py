@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scenarios.arrays import Floats, Ints
+from scenarios.arrays import Bools, Floats, Ints
 from sim.positioning.kernel import values
 
 STATUSES = ("ok", "ambiguous", "no_fix")
@@ -23,6 +23,13 @@ REASONS = (
 )
 NO_ANSWER = len(REASONS) - 1
 _COLUMN = {name: place for place, name in enumerate(values.RESULT.names or ())}
+ELLIPSE_95 = 5.991
+"""The 95 % point of χ² with two degrees of freedom."""
+
+
+def inside_95_ellipse(east_m: Floats, north_m: Floats, xx: Floats, xy: Floats, yy: Floats) -> Bools:
+    """Whether errors lie in the ellipses of these covariances."""
+    return np.asarray(yy * east_m**2 - 2 * xy * east_m * north_m + xx * north_m**2 <= ELLIPSE_95 * (xx * yy - xy**2))
 
 
 @dataclass(frozen=True)

@@ -145,6 +145,12 @@ def _mirror_start(links: Records, problem: Problem, number: int, best: Root, min
     if not (best.score < math.inf and _may_move(problem)) or (is_level and number == _PLANE_MIRROR):
         return here, False
     image, wanted = mirror_image(links, problem, here, number == _UPRIGHT_MIRROR)
+    height_m = image.z + problem.reference.z
+    if not problem.options.surface.elevation_m.size:  # The limits have the last word on an image far beyond them.
+        wanted &= (
+            max(problem.options.low_m - height_m, height_m - problem.options.high_m)
+            <= abs(image.z - here.z) / 2 + 0.01 * problem.span_m
+        )
     near_m2 = ((image.x - here.x) ** 2 + (image.y - here.y) ** 2 + (image.z - here.z) ** 2) / 25
     for earlier in range(number):
         minimum = minima[earlier]

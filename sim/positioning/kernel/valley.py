@@ -12,7 +12,7 @@ from sim.positioning.kernel.mirrors import major_axis
 from sim.positioning.kernel.refine import NO_TETHER, Tether, evaluate, refine, unevaluated
 from sim.positioning.kernel.values import CAUCHY, SQUARES, Problem, Records, Symmetric, Vector
 
-_DEVIATIONS = 4.0
+_DEVIATIONS, _FURTHER = 4.0, 5.0
 _MOST_PULLS = 12
 _STIFFNESS = 30.0
 """Of the tether, over that of the cost."""
@@ -51,12 +51,15 @@ def _one_deviation(
         step = Vector(fit.position.x - here.x, fit.position.y - here.y, fit.position.z - here.z)
         slack_m = radius_m - _size_m(step, level)
         rise = fit.cost - tether.weight * slack_m**2 - least_cost
+        # A valley that has proved longer than a linear one may yet level off, so it is followed further.
+        if _size_m(step, level) > 1.5 * math.sqrt(max(rise, 0.0)) * _size_m(linear, level):
+            wanted = _FURTHER**2 * inflation
         if not (rise < 0.8 * wanted and slack_m < 0.1 * radius_m):  # Far enough, or held by a limit.
             break
         if radius_m > 10 * root.fit.farthest_m:
             return step
         growth = min(math.sqrt(wanted / max(rise, 1e-9)), 3.0)
-    share = 1 / math.sqrt(max(rise, 0.8 * wanted))
+    share = 1 / math.sqrt(max(rise, 4 * inflation))  # In a level valley the truth may well be at its very end.
     return Vector(share * step.x, share * step.y, share * step.z)
 
 
