@@ -7,7 +7,7 @@ and adds the covariance between that and the same error when it comes again.
 import math
 from typing import Any
 
-from scenarios.arrays import compiled_step
+from scenarios.arrays import Floats, compiled_step
 from sim.positioning.kernel.values import Records, Vector
 from sim.positioning.tracking.algebra import dot, moved, vector
 from sim.positioning.tracking.motion import ACCELERATION_M2_PER_S3
@@ -65,6 +65,7 @@ def forget(track: Any) -> None:
     for row in range(AXES):
         for column in range(AXES):
             track["added_m2"][row, column] = 0.0
+            track["noise_m2"][row, column] = track["modes"][0]["covariance"][row, column]
 
 
 @compiled_step
@@ -102,19 +103,25 @@ def _place_of(track: Any, anchor: int) -> int:
 
 
 @compiled_step
+def _shrink(covariance_m2: Floats, kept: Rows) -> None:
+    east, north, up = vector(covariance_m2[0]), vector(covariance_m2[1]), vector(covariance_m2[2])
+    for row in range(AXES):
+        half = Vector(dot(kept[row], east), dot(kept[row], north), dot(kept[row], up))
+        for column in range(AXES):
+            covariance_m2[row, column] = dot(half, kept[column]) + 1e-60
+
+
+@compiled_step
 def _age(track: Any, kept: Rows, site: Site, step_s: float) -> None:
-    added_m2, influence_m = track["added_m2"], track["influence_m"]
+    influence_m = track["influence_m"]
     for source in range(SOURCES):
         correlation = math.exp(-step_s / site.correlation_s[source])
         for place in range(track["remembered"]):
             before = vector(influence_m[place, source])
             for axis in range(AXES):  # The small term keeps what fades away from becoming slow subnormal numbers.
                 influence_m[place, source, axis] = correlation * dot(kept[axis], before) + 1e-30
-    east, north, up = vector(added_m2[0]), vector(added_m2[1]), vector(added_m2[2])
-    for row in range(AXES):
-        half = Vector(dot(kept[row], east), dot(kept[row], north), dot(kept[row], up))
-        for column in range(AXES):
-            added_m2[row, column] = dot(half, kept[column]) + 1e-60
+    _shrink(track["added_m2"], kept)
+    _shrink(track["noise_m2"], kept)
 
 
 @compiled_step
@@ -133,3 +140,4 @@ def account(track: Any, links: Records, site: Site, step_s: float, trust: float)
         for row in range(AXES):
             for column in range(AXES):
                 track["added_m2"][row, column] += shared[row] * gain[column] + gain[row] * shared[column]
+                track["noise_m2"][row, column] += gain[row] * gain[column] * link["variance_m2"] / trust

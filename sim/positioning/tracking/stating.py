@@ -14,12 +14,13 @@ ROUND_95, THIN_95 = 1.7308, 1.96
 _OVERSHOOT = 0.35
 """A filter that follows a velocity magnifies a slow error's variance, by up to 0.6 at its own pace."""
 _REAL_WHEN_STILL = 0.5
-"""The other modes leak into the still one like a random walk, whose filter states twice a fixed target's variance."""
+"""The other modes leak into the still one like a random walk, whose filter states twice what a fixed target has."""
 _NEWTON_STEPS = 5
 
 
 @compiled_step
-def _mean(modes: Records, axis: int) -> float:
+def mean(modes: Records, axis: int) -> float:
+    """Of all modes together."""
     total = 0.0
     for number in range(MODES):
         total += modes[number]["chance"] * modes[number]["mean"][axis]
@@ -27,8 +28,9 @@ def _mean(modes: Records, axis: int) -> float:
 
 
 @compiled_step
-def _covariance_m2(modes: Records, row: int, column: int) -> float:
-    total, row_mean, column_mean = 0.0, _mean(modes, row), _mean(modes, column)
+def covariance_m2(modes: Records, row: int, column: int) -> float:
+    """Of all modes together."""
+    total, row_mean, column_mean = 0.0, mean(modes, row), mean(modes, column)
     for number in range(MODES):
         mode = modes[number]
         apart_m2 = (mode["mean"][row] - row_mean) * (mode["mean"][column] - column_mean)
@@ -37,13 +39,7 @@ def _covariance_m2(modes: Records, row: int, column: int) -> float:
 
 
 @compiled_step
-def spread_m2(modes: Records) -> float:
-    """The horizontal variance of all modes together."""
-    return _covariance_m2(modes, EAST, EAST) + _covariance_m2(modes, NORTH, NORTH)
-
-
-@compiled_step
-def _typical_m2(modes: Records, east_m: float, north_m: float, added_m2: float) -> float:
+def _typical_m2(modes: Records, east_m: float, north_m: float, added_m2: float, noise_m2: float) -> float:
     """The variance of a Gaussian with the mixture's 95 % radius. A mode that is unlikely but wide hardly adds to it."""
     radius_m2 = 0.0
     for _ in range(_NEWTON_STEPS):
@@ -51,7 +47,9 @@ def _typical_m2(modes: Records, east_m: float, north_m: float, added_m2: float) 
         for number in range(MODES):
             mode = modes[number]
             square_m2 = mode["covariance"][EAST, EAST] + mode["covariance"][NORTH, NORTH]
-            square_m2 = added_m2 + square_m2 * (_REAL_WHEN_STILL if number == STILL else 1.0)
+            if number == STILL:
+                square_m2 = min(max(_REAL_WHEN_STILL * square_m2, noise_m2), square_m2)
+            square_m2 += added_m2
             square_m2 += (mode["mean"][EAST] - east_m) ** 2 + (mode["mean"][NORTH] - north_m) ** 2
             share = mode["chance"] * (math.exp(max(-radius_m2 / square_m2, -50.0)) if radius_m2 else 1.0)
             beyond += share
@@ -63,26 +61,29 @@ def _typical_m2(modes: Records, east_m: float, north_m: float, added_m2: float) 
 
 
 @compiled_step
-def state(track: Any, modes: Records, site: Site, doubt_m2: float, point: Any, moments: Records) -> None:
-    """Fill a point, and the moments if there is a place for them. `doubt_m2` is for a position that may be wrong."""
-    added_m2 = track["added_m2"]
-    east_m = min(max(_mean(modes, EAST), site.box.west_m), site.box.east_m)
-    north_m = min(max(_mean(modes, NORTH), site.box.south_m), site.box.north_m)
+def state(track: Any, site: Site, point: Any, moments: Records) -> None:
+    """Fill a point, and the moments if there is a place for them."""
+    modes, added_m2 = track["modes"], track["added_m2"]
+    east_m = min(max(mean(modes, EAST), site.box.west_m), site.box.east_m)
+    north_m = min(max(mean(modes, NORTH), site.box.south_m), site.box.north_m)
     overshoot = 1 + _OVERSHOOT * (1 - modes[STILL]["chance"])
     lasting_m2 = (
-        overshoot * max(added_m2[EAST, EAST] + added_m2[NORTH, NORTH], 0.0) + max(track["rival_m2"], doubt_m2) / 2
+        overshoot * max(added_m2[EAST, EAST] + added_m2[NORTH, NORTH], 0.0)
+        + max(track["rival_m2"], track["elsewhere_m2"]) / 2
     )
-    typical_m2 = _typical_m2(modes, east_m, north_m, lasting_m2)
-    xx = _covariance_m2(modes, EAST, EAST) + added_m2[EAST, EAST]
-    xy = _covariance_m2(modes, EAST, NORTH) + added_m2[EAST, NORTH]
-    yy = _covariance_m2(modes, NORTH, NORTH) + added_m2[NORTH, NORTH]
+    typical_m2 = _typical_m2(
+        modes, east_m, north_m, lasting_m2, track["noise_m2"][EAST, EAST] + track["noise_m2"][NORTH, NORTH]
+    )
+    xx = covariance_m2(modes, EAST, EAST) + added_m2[EAST, EAST]
+    xy = covariance_m2(modes, EAST, NORTH) + added_m2[EAST, NORTH]
+    yy = covariance_m2(modes, NORTH, NORTH) + added_m2[NORTH, NORTH]
     thinness = min(((xx - yy) ** 2 + 4 * xy * xy) / (xx + yy) ** 2, 1.0)
-    vertical_m2 = (_covariance_m2(modes, HEIGHT, HEIGHT) + abs(added_m2[HEIGHT, HEIGHT])) * (site.low_m < site.high_m)
+    vertical_m2 = (covariance_m2(modes, HEIGHT, HEIGHT) + abs(added_m2[HEIGHT, HEIGHT])) * (site.low_m < site.high_m)
     point["x"], point["y"] = east_m, north_m
-    point["z"] = _mean(modes, HEIGHT) + level_m(site, east_m, north_m)
+    point["z"] = mean(modes, HEIGHT) + level_m(site, east_m, north_m)
     point["error_m"], point["vertical_error_m"] = math.sqrt(typical_m2), math.sqrt(vertical_m2)
     point["error_95_m"] = point["error_m"] * (ROUND_95 + thinness * (THIN_95 - ROUND_95))
-    point["east_mps"], point["north_mps"] = _mean(modes, AXES + EAST), _mean(modes, AXES + NORTH)
+    point["east_mps"], point["north_mps"] = mean(modes, AXES + EAST), mean(modes, AXES + NORTH)
     if len(moments):
         blend(modes, (modes[0]["chance"], modes[1]["chance"], modes[2]["chance"], modes[3]["chance"]), moments[0])
         moments[0]["correlated_m2"] = lasting_m2

@@ -8,12 +8,13 @@ import numpy as np
 
 from scenarios.arrays import Floats, Ints, compiled, compiled_step, source_digest
 from scenarios.terrain.surface import Surface
-from sim.positioning.kernel.values import NO_HEIGHT, TWO_ROOTS, Records, Symmetric, Vector
+from sim.positioning.kernel.values import NO_HEIGHT, Records, Vector
 from sim.positioning.tracking.algebra import moved, position_block, times, vector
-from sim.positioning.tracking.lasting import account, forget, trust_in
-from sim.positioning.tracking.motion import begin, blend, predict
-from sim.positioning.tracking.stating import spread_m2, state
-from sim.positioning.tracking.update import level_m, update
+from sim.positioning.tracking.lasting import account, trust_in
+from sim.positioning.tracking.motion import predict
+from sim.positioning.tracking.starting import compare, start
+from sim.positioning.tracking.stating import state
+from sim.positioning.tracking.update import update
 from sim.positioning.tracking.values import (
     AXES,
     EAST,
@@ -26,13 +27,10 @@ from sim.positioning.tracking.values import (
     SOURCES,
     STATE,
     Epochs,
+    Results,
     Site,
-)  # fmt: skip
+)
 
-_ELSEWHERE = 5.0
-"""Standard deviations between a single fix and the track."""
-_STRIKES, _STRIKES_S = 3, 1.0
-_START_WIDENING = 4.0
 # The more outliers a track has seen of late, the readier it is to take a range for one.
 _PRIOR_OUTLIERS, _PRIOR_RANGES, _RECENT_RANGES, _LEAST_LIMIT = 0.3, 10.0, 5000.0, 7.0
 
@@ -67,25 +65,6 @@ def _gather(epochs: Epochs, row: int, site: Site, links: Records) -> int:
     for source in range(SOURCES):
         link["source_m"][source] = math.sqrt(site.assumed_variance_m2) * (source == SOURCES - 1)
     return count + 1
-
-
-@compiled_step
-def _start(track: Any, fix: Any, outcome: int, site: Site, least_speed_mps: float) -> None:
-    height_m = fix["z"] - level_m(site, fix["x"], fix["y"])
-    position = Vector(fix["x"], fix["y"], min(max(height_m, site.low_m), site.high_m))
-    vertical_m2 = fix["zz"] if site.low_m < site.high_m else 1.0
-    wide = _START_WIDENING
-    begin(
-        track,
-        position,
-        Symmetric(wide * fix["xx"], wide * fix["xy"], 0.0, wide * fix["yy"], 0.0, wide * vertical_m2),
-        least_speed_mps,
-    )
-    forget(track)
-    track["started"], track["strikes"] = 1, 0
-    track["rival_m2"] = (
-        (fix["rival_x"] - fix["x"]) ** 2 + (fix["rival_y"] - fix["y"]) ** 2 if outcome == TWO_ROOTS else 0.0
-    )
 
 
 @compiled_step
@@ -143,103 +122,69 @@ def _meet(track: Any, links: Records, site: Site, trust: float, scratch: _Scratc
 
 
 @compiled_step
-def _compare(track: Any, fix: Any, outcome: int, point: Any, time_s: float) -> float:
-    """Count the single fixes that lie elsewhere, and keep or settle a rival. Returns this one's square distance."""
-    allowed_m2 = _ELSEWHERE**2 * (
-        fix["xx"] + fix["yy"] + spread_m2(track["modes"]) + track["added_m2"][0, 0] + track["added_m2"][1, 1]
-    )
-    apart_m2 = (fix["x"] - point["x"]) ** 2 + (fix["y"] - point["y"]) ** 2
-    is_elsewhere = apart_m2 > allowed_m2
-    if outcome == TWO_ROOTS:
-        rival_m2 = (fix["rival_x"] - point["x"]) ** 2 + (fix["rival_y"] - point["y"]) ** 2
-        is_elsewhere &= rival_m2 > allowed_m2
-        if track["rival_m2"] or max(apart_m2, rival_m2) < allowed_m2:  # Where roots meet, a track may change sides.
-            track["rival_m2"] = max(apart_m2, rival_m2)
-    elif is_elsewhere or abs(fix["z"] - point["z"]) > _ELSEWHERE * math.sqrt(
-        fix["zz"] + point["vertical_error_m"] ** 2 + allowed_m2 / _ELSEWHERE**2
-    ):
-        is_elsewhere = True
-    elif track["rival_m2"] > allowed_m2 or outcome != NO_HEIGHT:
-        track["rival_m2"] = 0.0
-    if is_elsewhere and not track["strikes"]:
-        track["first_strike_s"] = time_s
-    track["strikes"] = (track["strikes"] + 1) * is_elsewhere
-    return float(apart_m2)
+def _copy(modes: Records, into: Records) -> None:
+    for number in range(len(into)):
+        into[number]["chance"] = modes[number]["chance"]
+        for row in range(STATE):
+            into[number]["mean"][row] = modes[number]["mean"][row]
+            for column in range(STATE):
+                into[number]["covariance"][row, column] = modes[number]["covariance"][row, column]
 
 
 @compiled_step
-def _advance(track: Any, epochs: Epochs, row: int, site: Site, scratch: _Scratch, point: Any, moments: Records) -> None:
-    """`moments` is empty, or takes the state before this epoch and after it."""
+def _step(track: Any, links: Records, step_s: float, site: Site, scratch: _Scratch, forecast: Records) -> None:
+    predict(track, step_s, scratch.predicted)
+    if track["started"]:
+        _copy(scratch.predicted, forecast)
+    trust = 1.0
+    if len(links):
+        trust = trust_in(links, site, step_s)
+        _meet(track, links, site, trust, scratch)
+    else:
+        _copy(scratch.predicted, track["modes"])
+    account(track, links, site, step_s, trust)
+    track["started"] = 1
+
+
+@compiled_step
+def _advance(track: Any, epochs: Epochs, row: int, site: Site, scratch: _Scratch, results: Results) -> None:
     time_s, fix, outcome = epochs.time_s[row], epochs.fix[row], epochs.outcome[row]
     links = scratch.links[: _gather(epochs, row, site, scratch.links)]
     has_fix = outcome <= NO_HEIGHT and fix["xx"] > 0
-    restart, least_speed_mps = not track["started"], 0.0
-    if restart and not has_fix:
-        return
-    for _ in range(2):
-        step_s = 0.0 if restart else abs(time_s - track["time_s"])
-        if restart:
-            _start(track, fix, outcome, site, least_speed_mps)
-        track["time_s"] = time_s
-        predict(track, step_s, scratch.predicted)
-        was_vague = spread_m2(scratch.predicted) > 100 * (fix["xx"] + fix["yy"]) and step_s > 10
-        if len(moments) and not restart:
-            state(track, scratch.predicted, site, 0.0, point, moments[:1])
-        trust = trust_in(links, site, step_s) if len(links) else 1.0
-        if len(links):
-            _meet(track, links, site, trust, scratch)
-        else:
-            for number in range(MODES):
-                blend(
-                    scratch.predicted,
-                    (1.0 * (number == 0), 1.0 * (number == 1), 1.0 * (number == 2), 1.0 * (number == 3)),
-                    track["modes"][number],
-                )
-                track["modes"][number]["chance"] = scratch.predicted[number]["chance"]
-        account(track, links, site, step_s, trust)
-        state(track, track["modes"], site, 0.0, point, moments[1:])
-        if restart or not has_fix:
+    step_s = abs(time_s - track["time_s"])
+    track["time_s"] = time_s
+    for _ in range(2):  # A track that the single fixes have left starts anew at once.
+        is_new = not track["started"]
+        if is_new and not has_fix:
             return
-        apart_m2 = _compare(track, fix, outcome, point, time_s)
-        away_s = abs(time_s - track["first_strike_s"])
-        restart = (
-            (track["strikes"] >= _STRIKES and away_s >= _STRIKES_S)
-            or (track["strikes"] and was_vague)
-            or not apart_m2 < math.inf
-        )
-        if not restart:
-            if track["strikes"] > 1 and away_s >= _STRIKES_S / 2:
-                state(track, track["modes"], site, apart_m2, point, moments[1:])
+        if is_new:
+            start(track, fix, outcome, site)
+        _step(track, links, 0.0 if is_new else step_s, site, scratch, results.forecast[row])
+        if has_fix and not is_new:
+            compare(track, fix, outcome, site, step_s)
+        if track["started"]:
+            state(track, site, results.points[row], results.moments[row])
             return
-        least_speed_mps = math.sqrt(apart_m2) / (away_s + step_s) if apart_m2 < math.inf else 0.0
 
 
-def _entry_point(steps_digest: int) -> Callable[[Records, Ints, Ints, Ints, Epochs, Site, Records, Records], int]:
+def _entry_point(steps_digest: int) -> Callable[[Records, Ints, Ints, Ints, Epochs, Site, Results], int]:
     """numba's cache watches one file and the closure; the digest makes it notice changes to the other steps."""
 
     @compiled
     def follow(
-        tracks: Records,
-        chosen: Ints,
-        starts: Ints,
-        order: Ints,
-        epochs: Epochs,
-        site: Site,
-        points: Records,
-        moments: Records,
+        tracks: Records, chosen: Ints, starts: Ints, order: Ints, epochs: Epochs, site: Site, results: Results
     ) -> int:
-        """Each chosen track takes the rows `order[starts[n] : starts[n + 1]]`. `moments` has shape (rows, 0 or 2)."""
+        """Each chosen track takes the rows `order[starts[n] : starts[n + 1]]`."""
         slots = epochs.range_m.shape[1] + 1
         scratch = _Scratch(
             np.zeros(slots, LINK), np.zeros(MODES, MODE), np.zeros((MODES, slots, AXES)), np.zeros(MODES)
         )
         for number in range(len(chosen)):
             for place in range(starts[number], starts[number + 1]):
-                row = order[place]
-                _advance(tracks[chosen[number]], epochs, row, site, scratch, points[row], moments[row])
+                _advance(tracks[chosen[number]], epochs, order[place], site, scratch, results)
         return steps_digest
 
     return follow
 
 
-follow = _entry_point(source_digest(times, account, predict, state, update, Epochs, Vector, Surface))
+follow = _entry_point(source_digest(times, account, predict, start, state, update, Epochs, Vector, Surface))

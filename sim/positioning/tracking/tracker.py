@@ -1,5 +1,7 @@
 """Targets followed through their epochs, a batch at a time."""
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,9 +11,16 @@ from scenarios.threads import in_pieces
 from sim.positioning.fixes import Fixes
 from sim.positioning.kernel.values import RESULT, Records
 from sim.positioning.tracking.steps import follow
-from sim.positioning.tracking.values import MOMENTS, POINT, TRACK, Epochs, Site
+from sim.positioning.tracking.values import MODE, MODES, MOMENTS, POINT, TRACK, Epochs, Results, Site
 
 _ROWS_PER_PIECE = 1000
+_DETAILED_ROWS = 20_000
+
+
+def blank(kind: np.dtype[np.void], *shape: int) -> Records:
+    """Records of floats, all NaN."""
+    shape = tuple(map(int, shape))
+    return np.full(math.prod(shape) * kind.itemsize // 8, np.nan).view(kind).reshape(shape)
 
 
 @dataclass(frozen=True)
@@ -23,7 +32,7 @@ class Tracks:
     @classmethod
     def blank(cls, count: int) -> "Tracks":
         """Rows to be filled in."""
-        return cls(np.full((count, POINT.itemsize // 8), np.nan).view(POINT).ravel())
+        return cls(blank(POINT, count))
 
     @property
     def position_m(self) -> Floats:
@@ -75,31 +84,22 @@ class Tracker:
         self._tracks = np.zeros(targets, TRACK)
 
     def follow(self, target: Ints, epochs: Epochs) -> Tracks:
-        """Each target's rows come in order of time."""
-        return self._follow(target, epochs, np.argsort(target, kind="stable"), np.zeros((len(target), 0), MOMENTS))
+        """Each target's rows come in order of time, forward or backward."""
+        return Tracks(self._follow(target, epochs, in_detail=False).points)
 
-    def follow_with_moments(self, target: Ints, epochs: Epochs, backward: bool) -> tuple[Tracks, Records]:
-        """Also the state before each epoch and after it, shape (rows, 2)."""
-        moments = np.full((len(target), 2, MOMENTS.itemsize // 8), np.nan).view(MOMENTS)[..., 0]
-        order = np.lexsort((np.arange(len(target)) * (-1 if backward else 1), target))
-        return self._follow(target, epochs, order, moments), moments
+    def follow_in_pieces(self, target: Ints, epochs: Epochs, order: Ints) -> Iterator[tuple[Ints, Results]]:
+        """The same in this order, with all that a smoother needs; as that is large, a few rows at a time."""
+        for rows in np.array_split(order, len(order) // _DETAILED_ROWS + 1):
+            yield rows, self._follow(target[rows], Epochs._make(values[rows] for values in epochs), in_detail=True)
 
-    def _follow(self, target: Ints, epochs: Epochs, order: Ints, moments: Records) -> Tracks:
-        found = Tracks.blank(len(target))
-        starts = np.append(np.flatnonzero(np.diff(target[order], prepend=-1)), len(order))
+    def _follow(self, target: Ints, epochs: Epochs, in_detail: bool) -> Results:
+        count, order = len(target), np.argsort(target, kind="stable")
+        results = Results(blank(POINT, count), blank(MOMENTS, count, in_detail), blank(MODE, count, MODES * in_detail))
+        starts = np.append(np.flatnonzero(np.diff(target[order], prepend=-1)), count)
         chosen = target[order[starts[:-1]]].astype(np.int64)
 
         def follow_some(first: int, end: int) -> None:
-            follow(
-                self._tracks,
-                chosen[first:end],
-                starts[first : end + 1],
-                order,
-                epochs,
-                self._site,
-                found.points,
-                moments,
-            )
+            follow(self._tracks, chosen[first:end], starts[first : end + 1], order, epochs, self._site, results)
 
-        in_pieces(follow_some, len(chosen), len(target) // _ROWS_PER_PIECE)
-        return found
+        in_pieces(follow_some, len(chosen), count // _ROWS_PER_PIECE)
+        return results

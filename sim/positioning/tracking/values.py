@@ -22,11 +22,13 @@ MODE = np.dtype([("mean", float, STATE), ("covariance", float, (STATE, STATE)), 
 
 TRACK = np.dtype([
     ("started", np.int64), ("time_s", float), ("still_s", float), ("modes", MODE, MODES),
+    ("noise_m2", float, (AXES, AXES)),  # All that a target which does stand still would suffer, if no error lasted.
     # What correlated errors add to the position's covariance, and each anchor's share in its error.
     ("added_m2", float, (AXES, AXES)), ("remembered", np.int64), ("anchor", np.int64, REMEMBERED_ANCHORS),
     ("influence_m", float, (REMEMBERED_ANCHORS, SOURCES, AXES)),
     # Against single fixes: a rival that is still open, and how many in a row have been elsewhere, since when.
-    ("rival_m2", float), ("strikes", np.int64), ("first_strike_s", float),
+    ("rival_m2", float), ("strikes", np.int64), ("struck_s", float), ("elsewhere_m2", float),
+    ("escaped_mps", float),  # The speed at which the target got away from the last track.
     ("ranges", float), ("outliers", float),  # Of late.
 ])  # fmt: skip
 
@@ -47,6 +49,16 @@ MOMENTS = np.dtype([
     ("mean", float, STATE), ("covariance", float, (STATE, STATE)), ("white_m2", float), ("correlated_m2", float),
 ])  # fmt: skip
 """All modes as one Gaussian, and the two parts of the stated horizontal variance."""
+
+
+class Results(NamedTuple):
+    """A row an epoch. The last two are for smoothing, and have no columns otherwise."""
+
+    points: Records
+    moments: Records
+    """Shape (rows, 1): after the epoch."""
+    forecast: Records
+    """Shape (rows, MODES): before it."""
 
 
 class Epochs(NamedTuple):
