@@ -37,17 +37,32 @@ ANCHOR: Spellings = {
     "id": ["anchor|anchorid", "station|stationid", "name"],
     **POSITION,
     "z_m": [*POSITION["z_m"], "alt|altm|altitude|altitudem"],
+    "bias_m": ["bias"],
+}
+_WHEN: Spellings = {
+    "epoch": ["epochid"],
+    "time_s": ["ts|timestamps"],
+    "target": ["targetid", "tag|tagid", "user|userid"],
+}
+TRUTH: Spellings = {
+    **_WHEN,
+    **{key: [f"true{key.replace('_', '')}", *ANCHOR[key]] for key in POSITION},
 }
 MEASUREMENT: Spellings = {
-    "epoch": ["epochid"],
+    **_WHEN,
     "anchor": ["anchorid"],
     "toa_s": [],
     "toa_ns": [],
     "range_m": ["range|pseudorange|pseudorangem"],
+    "reference": ["referenceid|ref|referenceanchor"],
+    **{key: [] for key in ("difference_m", "tdoa_s", "tdoa_ns", "rstd_ns")},
+    **{f"{end}_{key}": [] for end in ("anchor", "reference") for key in POSITION},
     "sigma_m": ["sigma"],
 }
 
-_FOREIGN_UNIT = re.compile(r"(rate|[xyz]|height|range|toa|sigma)(mbps|mbits|kbps|kbits|km|cm|mm|ft|feet|us|ms)")
+_FOREIGN_UNIT = re.compile(
+    r"(rate|[xyz]|height|range|toa|tdoa|rstd|difference|bias|time|sigma)(mbps|mbits|kbps|kbits|km|cm|mm|ft|feet|us|ms)"
+)
 
 
 def folded(header: str) -> str:

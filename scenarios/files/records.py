@@ -10,7 +10,7 @@ from scenarios.arrays import Floats
 from scenarios.errors import InputError
 from scenarios.files import numbers
 
-TEXT_KEYS = ("id", "epoch", "anchor", "muting_b")
+TEXT_KEYS = ("id", "epoch", "anchor", "reference", "target", "muting_b")
 _UNITS = {
     "m": ("m", "metres", "meters"),
     "deg": ("°", "deg", "degrees"),
@@ -74,17 +74,18 @@ class Records:
 
     def values(self, key: str) -> Floats:
         """A column of numbers, NaN where a value is missing."""
-        if key not in ("lat_deg", "lon_deg"):
+        if not key.endswith(("lat_deg", "lon_deg")):
             return np.array([cell or "nan" for cell in self.plain(key)], float)
+        is_latitude = key.endswith("lat_deg")
         degrees = np.full(len(self.numbers), np.nan)
         for record, cell in enumerate(self.cells[key]):
             try:
                 if cell.lower() not in numbers.MISSING:
-                    degrees[record] = numbers.angle_deg(cell, "NS" if key == "lat_deg" else "EW")
+                    degrees[record] = numbers.angle_deg(cell, "NS" if is_latitude else "EW")
             except ValueError as error:
                 advice = "Write decimal degrees, such as 50.513 or -6.99."
                 raise InputError(self.where(record, key), str(error), advice) from None
-            if abs(degrees[record]) > (90 if key == "lat_deg" else 180):
+            if abs(degrees[record]) > (90 if is_latitude else 180):
                 swapped = abs(degrees[record]) <= 180
                 advice = "Latitude and longitude look swapped." if swapped else "Give WGS 84 degrees."
                 raise InputError(self.where(record, key), f"{cell} is out of range", advice)

@@ -36,6 +36,8 @@ class TableRequest:
     encoding: str | None = None
     decimal: str | None = None
     sheet: str | None = None
+    in_words: str = ""
+    """What `needs` says, where that is too long to list."""
 
 
 def read_table(path: Path, request: TableRequest) -> Records:
@@ -136,7 +138,7 @@ def _no_header(source: str, request: TableRequest, seen: list[Row]) -> InputErro
     absent = [name for name in request.columns.values() if folded(name) not in map(folded, widest)]
     if absent:
         return InputError(f"{source}: line {line}", f"has no column {absent[0]!r}", did_you_mean(absent[0], widest))
-    wanted = ", or ".join(" and ".join(keys) for keys in request.needs)
+    wanted = request.in_words or ", or ".join(" and ".join(keys) for keys in request.needs)
     return InputError(
         f"{source}: line {line}",
         f"no header with {wanted}; found {', '.join(map(repr, widest[:15]))}",

@@ -1,0 +1,82 @@
+"""The same questions, asked of a file's text or of a data frame's own numbers."""
+
+from decimal import Decimal
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from scenarios.arrays import Floats, Ints
+from scenarios.errors import InputError
+from scenarios.files.records import TEXT_KEYS, Records
+from scenarios.files.table import TableRequest, parse_table, read_table, wanted_columns
+
+TableSource = str | PathLike[str] | pd.DataFrame
+
+
+def records_of(source: TableSource, name: str, request: TableRequest) -> Records:
+    """A frame is read as the file that it would be saved as."""
+    if isinstance(source, pd.DataFrame):
+        return parse_table(source.to_csv(index=False).encode(), name, request)
+    return read_table(Path(source), request)
+
+
+class Columns:
+    """A table that may be large. `name` is what a frame is called in an error."""
+
+    def __init__(self, source: TableSource, name: str, request: TableRequest) -> None:
+        self._frame: dict[str, Any] = {}
+        self.source = name
+        if isinstance(source, pd.DataFrame):
+            found = wanted_columns([str(header) for header in source.columns], request, name)
+            frame = {key: source.iloc[:, place] for key, place in found.items()}
+            numeric = all(column.dtype.kind in "iuf" for key, column in frame.items() if key not in TEXT_KEYS)
+            if numeric and len(source) and any(set(keys) <= frame.keys() for keys in request.needs):
+                self._frame, self.keys, self.count = frame, set(frame), len(source)
+                return
+        self._records = records_of(source, name, request)
+        self.keys, self.count = set(self._records.cells), len(self._records.numbers)
+        self.source = self._records.source
+
+    def where(self, row: int, key: str) -> str:
+        """A cell, for an error."""
+        return f"{self.source}: row {row + 1}, {key}" if self._frame else self._records.where(row, key)
+
+    def codes(self, key: str) -> tuple[Ints, Any]:
+        """Each row's place among the distinct values, and those in order of appearance."""
+        column = (
+            self._frame[key] if self._frame else np.array([cell or None for cell in self._records.cells[key]], object)
+        )
+        codes, distinct = pd.factorize(column)
+        for row in np.flatnonzero(codes < 0)[:1]:
+            raise InputError(self.where(row, key), "is empty", f"Give every row its {key}.")
+        return codes, distinct
+
+    def _plain(self, key: str) -> list[str]:
+        self._records.cells[key] = [cell if cell.lower() != "nan" else "" for cell in self._records.cells[key]]
+        return [cell or "nan" for cell in self._records.plain(key)]
+
+    def floats(self, key: str) -> Floats:
+        """NaN where a value is missing."""
+        if self._frame:
+            return np.asarray(self._frame[key].to_numpy(float, na_value=np.nan))
+        return self._records.values(key) if key.endswith("_deg") else np.array(self._plain(key), float)
+
+    def stamps(self, key: str, exact_above: float) -> Any:
+        """Floats; or integers or decimals, where a float would lose digits that the table has."""
+        if self._frame:
+            column = self._frame[key]
+            return column.to_numpy(np.int64) if column.dtype.kind in "iu" and not column.hasnans else self.floats(key)
+        plain = self._plain(key)
+        values = np.array(plain, float)
+        if not (np.abs(values) > exact_above).any() or all(map(_is_a_float, plain)):
+            return values
+        return np.array([Decimal(cell) for cell in plain])
+
+
+def _is_a_float(cell: str) -> bool:
+    """Whether a program that held a float could have printed this, briefly or in full."""
+    written, value = Decimal(cell), float(cell)
+    return written.is_nan() or written in (Decimal(repr(value)), Decimal(value), Decimal(f"{value:.18e}"))

@@ -1,0 +1,121 @@
+"""Ranges in groups that share an offset, and how differences become such ranges."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from scenarios import limits
+from scenarios.arrays import Floats, Ints
+
+
+class Links(NamedTuple):
+    """A row for each range, sorted by group and anchor."""
+
+    group: Ints
+    anchor: Ints
+    range_m: Floats
+    sigma_m: Floats
+    position: Floats
+    """Shape (links, 3), or (links, 0) where the anchors stay where their table has them."""
+
+    def take(self, rows: Any) -> "Links":
+        """Some of them."""
+        return Links._make(values[rows] for values in self)
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Shape (groups, slots); a slot that a group does not use has the range NaN."""
+
+    anchor: Ints
+    range_m: Floats
+    sigma_m: Floats
+    """1 where the log gives none."""
+    position: Floats
+    """The anchors', with an axis of 3 added."""
+
+    @classmethod
+    def of(cls, links: Links, groups: int, anchor_position: Floats, source: str) -> "Groups":
+        """A group without links is a row of NaN."""
+        counts = np.bincount(links.group, minlength=groups)
+        shape = (groups, max(int(counts.max(initial=0)), 1))
+        limits.EPOCH_SLOTS.check(shape[0] * shape[1], source)
+        is_full = len(links.group) == shape[0] * shape[1]
+        slot = np.zeros(0, int) if is_full else np.arange(len(links.group)) - (np.cumsum(counts) - counts)[links.group]
+
+        def spread(values: Any, filler: Any) -> Any:
+            if is_full:
+                return values.reshape(shape + values.shape[1:])
+            table = np.full(shape + values.shape[1:], filler, values.dtype)
+            table[links.group, slot] = values
+            return table
+
+        position = links.position if links.position.shape[1] else anchor_position.take(links.anchor, axis=0)
+        somewhere = position[0] if len(position) else 0.0
+        return cls(
+            spread(links.anchor, 0),
+            spread(links.range_m, np.nan),
+            spread(links.sigma_m, 1),
+            spread(position, somewhere),
+        )
+
+    @property
+    def heard(self) -> Ints:
+        """The anchors of each group."""
+        return np.asarray(np.isfinite(self.range_m).sum(axis=1))
+
+    def take(self, rows: Any) -> "Groups":
+        """Some of the groups."""
+        return Groups(self.anchor[rows], self.range_m[rows], self.sigma_m[rows], self.position[rows])
+
+    def without(self, dropped: Any) -> "Groups":
+        """As if these ranges had not been heard."""
+        return replace(self, range_m=np.where(dropped, np.nan, self.range_m))
+
+
+class Nodes(NamedTuple):
+    """Each anchor of each epoch, sorted by both."""
+
+    epoch: Ints
+    anchor: Ints
+    part: Ints
+    """Anchors that a chain of differences joins have the same number."""
+    range_m: Floats
+    of_ends: Ints
+    """Shape (2, differences): the nodes of their anchors and of their references."""
+
+
+def ranges_from_differences(epoch: Ints, anchor: Ints, reference: Ints, difference_m: Floats) -> Nodes:
+    """The ranges that fit best, each part's up to an offset.
+
+    Differences that share an anchor share its noise. As ranges, they get that correlation for free.
+    """
+    from scipy import sparse
+    from scipy.sparse.csgraph import connected_components
+    from scipy.sparse.linalg import spsolve
+
+    width, count = int(np.max([anchor, reference], initial=0)) + 1, len(epoch)
+    keys, of_ends = np.unique(epoch.astype(np.int64) * width + np.array([anchor, reference]), return_inverse=True)
+    of_ends = of_ends.reshape(2, count)
+    if not count:
+        return Nodes(keys, keys, keys, difference_m, of_ends)
+    signs = np.repeat([1.0, -1.0], count)
+    incidence = sparse.csr_array((signs, (np.tile(np.arange(count), 2), of_ends.ravel())), (count, len(keys)))
+    laplacian = incidence.T @ incidence
+    _, part = connected_components(laplacian, directed=False)
+    is_first = np.bincount(np.unique(part, return_index=True)[1], minlength=len(keys))
+    pinned = sparse.csc_array(laplacian + sparse.diags_array(1.0 * is_first))
+    range_m = np.asarray(spsolve(pinned, incidence.T @ difference_m, permc_spec="NATURAL"), float)
+    return Nodes(keys // width, keys % width, part, range_m, of_ends)
+
+
+def groups_of_parts(nodes: Nodes, epochs: int) -> tuple[Ints, Ints]:
+    """Each node's group, and each group's epoch. An epoch's largest part has its number, and the others come last."""
+    _, first, size = np.unique(nodes.part, return_index=True, return_counts=True)
+    epoch = nodes.epoch[first]
+    order = np.lexsort((-size, epoch))
+    others = order[np.diff(epoch[order], prepend=-1) == 0]
+    group = epoch.copy()
+    group[others] = epochs + np.arange(len(others))
+    return group[nodes.part], np.concatenate([np.arange(epochs), epoch[others]])
