@@ -1,0 +1,157 @@
+"""The ranging noise, from the residuals of epochs with anchors to spare."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtr, chdtri, stdtrit
+
+from scenarios.arrays import Floats, Ints
+from scenarios.errors import notes
+from sim.positioning.logs.links import Groups
+from sim.positioning.logs.solving import Solver
+
+_MOST_EPOCHS = 1500
+FEWEST_DEGREES = 3
+_OUTLIER_SIGMAS = 4.0
+_WIDENED_FROM, _WIDENED_UP_TO = 1.3, 10.0
+"""Stated noise that is this much too small is widened. Beyond that the log is wrong, and gets no fixes."""
+_FEWEST_ROUNDED = 50
+"""Ranges, for rounding to overrule a stated noise: a small example may just have round numbers."""
+
+
+class Estimate(NamedTuple):
+    """The factor that the groups' `sigma_m` needs, and its degrees of freedom."""
+
+    factor: float
+    degrees: int
+
+    @property
+    def cautious(self) -> float:
+        """Few residuals may be small by chance, so lean upward; far enough that four errors cover the truth."""
+        likely = math.sqrt(chdtri(self.degrees, 0.5) / chdtri(self.degrees, 0.84))
+        return self.factor * max(likely, float(stdtrit(self.degrees, 0.998)) / 4)
+
+    @property
+    def least(self) -> float:
+        """What it surely is."""
+        return self.factor * math.sqrt(self.degrees / chdtri(self.degrees, 0.001))
+
+
+def _residuals(solver: Solver, groups: Groups, factor: float) -> Floats:
+    """Of the robust fit, in units of `sigma_m`."""
+    fixes, anchor_m, _ = solver.solve(groups, factor * groups.sigma_m, best_fit_only=True)
+    excess_m = groups.range_m - np.linalg.norm(anchor_m - fixes.position_m[:, None], axis=2)
+    ordered_m, middle = np.sort(excess_m, axis=1), (groups.heard[:, None] - np.array([1, 0])) // 2
+    median_m = np.take_along_axis(ordered_m, middle, axis=1).mean(axis=1, keepdims=True)
+    return np.asarray((excess_m - median_m) / groups.sigma_m)
+
+
+def _misfits(solver: Solver, groups: Groups, factor: float) -> tuple[Floats, Ints]:
+    """Each least-squares fit's χ² against `sigma_m`, and its degrees of freedom."""
+    plain = replace(solver, robust=False)
+    fixes, _, frames = plain.solve(groups, factor * groups.sigma_m, best_fit_only=True)
+    height_m = plain.coordinates(frames, fixes.position_m)[:, 2]
+    is_held = np.isclose(height_m[:, None], solver.heights_m, rtol=0, atol=1e-6).any(axis=1) & (solver.unknowns == 4)
+    found = np.isfinite(fixes.misfit)
+    return factor**2 * fixes.misfit[found], (groups.heard - solver.unknowns + is_held)[found]
+
+
+def _from_misfits(misfit: Floats, degrees: Ints, least: float) -> Estimate:
+    """The median, which outliers do not move, and then the mean of all that agree with it."""
+    if not misfit.size:
+        return Estimate(0.0, 0)
+    variance = float(np.quantile(misfit / chdtri(degrees, 0.5), 0.5, method="higher"))
+    cut = chdtri(degrees, 0.005)
+    expected = degrees * chdtr(degrees + 2, cut) / chdtr(degrees, cut)
+    for _ in range(5):
+        kept = misfit <= cut * max(variance, least**2) * (1 + 10 / degrees.sum())
+        variance = float(misfit[kept].sum() / expected[kept].sum())
+    return Estimate(math.sqrt(variance), int(degrees[kept].sum()))
+
+
+def _without_outliers(solver: Solver, groups: Groups, factor: float) -> Groups:
+    """Only so many are dropped that an anchor is left to spare."""
+    size = np.nan_to_num(np.abs(_residuals(solver, groups, factor)))
+    rank = np.argsort(np.argsort(-size, axis=1), axis=1)
+    return groups.without((size > _OUTLIER_SIGMAS * factor) & (rank < (groups.heard - solver.unknowns - 1)[:, None]))
+
+
+def _under_outliers(solver: Solver, groups: Groups, factor: float, least: float) -> Estimate:
+    """Outliers in most epochs swell every misfit. So come down by the smaller residuals, and then leave them out."""
+    for _ in range(6):
+        # The smallest residuals are those that the fit has absorbed.
+        sizes = np.sort(np.abs(_residuals(solver, groups, factor)))[:, solver.unknowns :]
+        if not np.isfinite(sizes).any():
+            break
+        before, factor = factor, max(min(float(np.nanquantile(sizes, 0.4, method="lower")) / 0.75, factor), least)
+        if factor > 0.9 * before:
+            break
+    for _ in range(6):
+        found = _from_misfits(*_misfits(solver, _without_outliers(solver, groups, factor), factor), least)
+        before, factor = factor, max(found.factor, least)
+        if factor < 1.05 * before:
+            break
+    return found
+
+
+def estimate(solver: Solver, groups: Groups, least_m: float) -> Estimate:
+    """No degrees of freedom if nothing can be told. The noise is known to be `least_m` or more."""
+    rows = np.flatnonzero(groups.heard > solver.unknowns)
+    groups = groups.take(rows[:: len(rows) // _MOST_EPOCHS + 1])
+    if not np.nan_to_num(groups.range_m).any():  # None, or stuck.
+        return Estimate(0.0, 0)
+    if (np.nan_to_num(groups.range_m - groups.range_m[:1]) == 0).all() and (
+        groups.position == groups.position[:1]
+    ).all():
+        groups = groups.take(slice(1))  # The same again tells nothing new.
+    span_m, usual_m = solver.span_m(groups), float(np.median(groups.sigma_m[np.isfinite(groups.range_m)]))
+    least = max(least_m, 1e-9 * span_m) / usual_m
+    found = _from_misfits(*_misfits(solver, groups, 0.02 * span_m / usual_m), least)
+    if solver.robust and found.degrees:
+        found = _under_outliers(solver, groups, max(found.factor, least), least)
+    return found._replace(factor=max(found.factor, 1e-7 * least))
+
+
+class Noise(NamedTuple):
+    """What a log is solved with."""
+
+    factor: float
+    """Of the groups' `sigma_m`."""
+    least_m: float
+    is_known: bool = True
+    is_stated: bool = False
+
+    def sigma_m(self, groups: Groups) -> Floats:
+        """For each range."""
+        return np.asarray(np.maximum(self.factor * groups.sigma_m, self.least_m))
+
+
+def stated_noise(solver: Solver, groups: Groups, factor: float, step_m: float) -> Noise:
+    """As stated, unless the stamps or the residuals show that to be too little."""
+    heard = np.isfinite(groups.range_m[:_MOST_EPOCHS])
+    least_m = step_m / math.sqrt(12) * (heard.sum() >= _FEWEST_ROUNDED or step_m > 30 * factor * groups.sigma_m.max())
+    if least_m > _WIDENED_FROM * factor * groups.sigma_m[:_MOST_EPOCHS][heard].min(initial=math.inf):
+        notes.warning("The stamps come in steps of %.3g m, so the noise is taken as %.3g m at least.", step_m, least_m)
+    found = estimate(solver, replace(groups, sigma_m=np.maximum(factor * groups.sigma_m, least_m)), least_m)
+    if found.degrees < FEWEST_DEGREES or found.least < _WIDENED_FROM:
+        return Noise(factor, least_m, is_stated=True)
+    if found.factor > _WIDENED_UP_TO:
+        notes.warning(
+            "The residuals are %.3g times the stated noise. Check the anchors' positions, biases and units.",
+            found.factor,
+        )
+        return Noise(factor, least_m, is_stated=True)
+    notes.warning("The residuals are %.3g times the stated noise, so errors are widened by that.", found.factor)
+    return Noise(factor * found.factor, least_m * found.factor)
+
+
+def estimated_noise(solver: Solver, groups: Groups, step_m: float) -> Noise:
+    """One level for the whole log."""
+    least_m, span_m = step_m / math.sqrt(12), solver.span_m(groups)
+    found = estimate(solver, groups, least_m)
+    if found.degrees < FEWEST_DEGREES:
+        return Noise(max(min(2 * found.factor, 0.05 * span_m), 0.003 * span_m), least_m, is_known=False)
+    # Ranges that no position explains are no noise; at this level they still get no fix.
+    return Noise(min(max(found.cautious, 1e-9 * span_m), span_m), least_m)

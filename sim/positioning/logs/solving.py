@@ -1,0 +1,132 @@
+"""Single fixes from a log: in the anchors' own frame, or for geodetic anchors in a level frame at each fix."""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from scenarios.arrays import Floats, Ints
+from scenarios.coordinates import EARTH_RADIUS_KM
+from sim.positioning.estimator import solve_tdoa
+from sim.positioning.fixes import Fixes
+from sim.positioning.logs.links import Groups
+
+
+@cache
+def _transformer() -> Any:
+    from pyproj import Transformer
+
+    return Transformer.from_crs("EPSG:4979", "EPSG:4978")
+
+
+def earth_m(geodetic: Floats) -> Floats:
+    """Earth-centred coordinates, for any shape (..., 3)."""
+    return np.stack(_transformer().transform(*np.moveaxis(geodetic, -1, 0)), axis=-1)
+
+
+def geodetic_of(position_m: Floats) -> Floats:
+    """The reverse."""
+    found = np.stack(_transformer().transform(*np.moveaxis(position_m, -1, 0), direction="INVERSE"), axis=-1)
+    return np.where(np.isfinite(position_m), found, np.nan)
+
+
+class LevelFrames:
+    """East, north and up at places on the ellipsoid; one for all rows, or one for each."""
+
+    def __init__(self, geodetic: Floats) -> None:
+        self._place = geodetic * [1, 1, 0]
+        lat, lon, zero = np.radians(self._place).T
+        east = np.array([-np.sin(lon), np.cos(lon), zero]).T
+        up = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]).T
+        self._origin_m, self._axes = earth_m(self._place), np.stack([east, np.cross(up, east), up], axis=1)
+
+    def put(self, rows: Ints, other: "LevelFrames") -> None:
+        """Replace some of the rows."""
+        self._place[rows], self._origin_m[rows], self._axes[rows] = other._place, other._origin_m, other._axes
+
+    def local_m(self, position_m: Floats) -> Floats:
+        """From Earth-centred coordinates of shape (rows, points, 3)."""
+        return np.asarray((position_m - self._origin_m[:, None]) @ self._axes.swapaxes(1, 2))
+
+    def geodetic(self, local_m: Floats) -> Floats:
+        """From shape (rows, 3)."""
+        return geodetic_of(self._origin_m + (local_m[:, None] @ self._axes)[:, 0])
+
+    def bounds_m(self, bounds_deg: tuple[float, float, float, float]) -> Floats:
+        """From west, east, south and north in degrees. They are true where a fix lies on them."""
+        edges_m = np.tile(bounds_deg, (len(self._place), 1))
+        for side, edge_deg in enumerate(bounds_deg):
+            if math.isfinite(edge_deg):
+                point = self._place.copy()
+                point[:, 1 - side // 2] = edge_deg
+                edges_m[:, side] = self.local_m(earth_m(point)[:, None])[:, 0, side // 2]
+        return edges_m
+
+
+class Solved(NamedTuple):
+    """Fixes, and the anchors in the same frames."""
+
+    fixes: Fixes
+    anchor_m: Floats
+    frames: LevelFrames | None
+
+
+@dataclass(frozen=True)
+class Solver:
+    """What the user has said of the targets."""
+
+    geodetic: bool
+    heights_m: tuple[float, float]
+    bounds: tuple[float, float, float, float]
+    robust: bool
+
+    @property
+    def unknowns(self) -> int:
+        """With the offset."""
+        return 3 if self.heights_m[0] == self.heights_m[1] else 4
+
+    def _fit(self, anchor_m: Floats, range_m: Floats, sigma_m: Floats, bounds_m: Any, best_fit_only: bool) -> Fixes:
+        is_bent = self.geodetic and np.isfinite(self.heights_m).any()
+        return solve_tdoa(
+            anchor_m,
+            range_m,
+            sigma_m**2,
+            heights_m=self.heights_m,
+            enforce_heights=True,
+            robust=self.robust,
+            earth_radius_m=1000 * EARTH_RADIUS_KM if is_bent else math.inf,
+            bounds_m=bounds_m,
+            best_fit_only=best_fit_only,
+        )
+
+    def solve(self, groups: Groups, sigma_m: Floats, best_fit_only: bool = False) -> Solved:
+        """A fix for each group."""
+        if not self.geodetic:
+            fixes = self._fit(groups.position, groups.range_m, sigma_m, self.bounds, best_fit_only)
+            return Solved(fixes, groups.position, None)
+        position_m = earth_m(groups.position)
+        near = geodetic_of(position_m.mean(axis=1))
+        for _ in range(3):  # Heights and "horizontal" are exact only in a frame that is level at the fix.
+            frames = LevelFrames(near)
+            anchor_m = frames.local_m(position_m)
+            fixes = self._fit(anchor_m, groups.range_m, sigma_m, frames.bounds_m(self.bounds), best_fit_only)
+            found = frames.geodetic(fixes.position_m)
+            near = np.where(np.isfinite(found), found, near)
+        return Solved(fixes, anchor_m, frames)
+
+    def coordinates(self, frames: LevelFrames | None, position_m: Floats) -> Floats:
+        """Positions in the anchors' own kind."""
+        return position_m if frames is None else self.held_within(frames.geodetic(position_m))
+
+    def held_within(self, position: Floats) -> Floats:
+        """Such positions, moved into the bounds and the height limits."""
+        west, east, south, north = self.bounds
+        spans = ((south, north), (west, east)) if self.geodetic else ((west, east), (south, north))
+        return np.asarray(np.clip(position, *np.transpose([*spans, self.heights_m])))
+
+    def span_m(self, groups: Groups) -> float:
+        """The anchors' RMS distance from their middle."""
+        position = groups.position[:: len(groups.position) // 1000 + 1].reshape(-1, 3)
+        return max(float(np.sqrt((earth_m(position) if self.geodetic else position).var(axis=0).sum())), 1e-3)
