@@ -1,0 +1,75 @@
+"""Where a track can start when no epoch has enough anchors: a fix from a few epochs in a row, as if they were one."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from scenarios.arrays import Ints
+from sim.positioning.logs.links import Groups, Links, groups_of_parts, ranges_from_differences
+from sim.positioning.logs.noise import Noise, estimated_noise
+from sim.positioning.logs.solving import Solved, Solver
+
+_ROUNDS = 3
+"""A window holds this many differences for each anchor."""
+_MOST_ANCHORS = 12
+_WIDENING = 2.0
+"""The target moves meanwhile, and noise adds up along a chain of differences."""
+
+
+def _windows(groups: Groups, target: Ints, sparse: Ints) -> Ints:
+    """For each of these groups, the last group of its window. Another target ends one too."""
+    anchors = min(len(np.unique(groups.anchor[sparse])), _MOST_ANCHORS)
+    stretch = np.cumsum(np.diff(target[sparse], prepend=-1) != 0)
+    differences = groups.heard[sparse] - 1
+    number = (np.cumsum(differences) - differences) // (_ROUNDS * max(anchors, 1))
+    ends = np.flatnonzero(np.diff(stretch + number, append=-1))
+    return sparse[ends[np.searchsorted(ends, np.arange(len(sparse)))]]
+
+
+def _joined(groups: Groups, sparse: Ints, window: Ints) -> Groups:
+    """Each pair's median difference, as ranges; the anchors are where the window last saw them."""
+    some = groups.take(sparse)
+    row, slot = np.nonzero(np.isfinite(some.range_m[:, 1:]))
+    pairs = pd.DataFrame(
+        {"window": window[row], "anchor": some.anchor[row, slot + 1], "reference": some.anchor[row, 0]}
+    )
+    medians = (
+        pairs.assign(difference_m=some.range_m[row, slot + 1] - some.range_m[row, 0]).groupby(list(pairs)).median()
+    )
+    number, anchor, reference = medians.index.to_frame().to_numpy().T
+    nodes = ranges_from_differences(number, anchor, reference, medians["difference_m"].to_numpy())
+    row, slot = np.nonzero(np.isfinite(some.range_m))
+    width = int(groups.anchor.max()) + 1
+    seen = np.zeros(len(nodes.part), int)
+    seen[np.searchsorted(nodes.epoch * width + nodes.anchor, window[row] * width + some.anchor[row, slot])] = np.arange(
+        len(row)
+    )
+    windows = int(window.max()) + 1
+    group, _ = groups_of_parts(nodes, windows)
+    links = Links(group, nodes.anchor, nodes.range_m, some.sigma_m[row, slot][seen], some.position[row, slot][seen])
+    return Groups.of(links.take(group < windows), windows, np.zeros((0, 3)), "measurements")
+
+
+def starting_fixes(solver: Solver, groups: Groups, target: Ints, noise: Noise) -> tuple[Ints, Solved | None, Noise]:
+    """The groups at which windows end, their fixes, and their own noise. Groups are in order of target and time."""
+    heard = groups.heard
+    has_fix = np.bincount(target, heard >= solver.unknowns) / np.maximum(np.bincount(target), 1) > 0.2
+    sparse = np.flatnonzero((heard > 1) & (heard < solver.unknowns) & ~has_fix[target])
+    if not sparse.size:
+        return sparse, None, noise
+    rows, window = np.unique(_windows(groups, target, sparse), return_inverse=True)
+    joined, robust = _joined(groups, sparse, window), replace(solver, robust=True)
+    own = estimated_noise(robust, joined, noise.least_m * math.sqrt(12))
+    factor = (
+        max(own.factor, noise.factor)
+        if own.is_known and noise.is_known
+        else own.factor
+        if own.is_known
+        else noise.factor
+    )
+    solved = robust.solve(joined, own._replace(factor=factor).sigma_m(joined))
+    for axes in ("xx", "xy", "xz", "yy", "yz", "zz"):
+        solved.fixes.column(axes)[:] *= _WIDENING**2
+    return rows, solved, own
