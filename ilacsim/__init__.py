@@ -23,13 +23,14 @@ if TYPE_CHECKING:
     from sim.positioning.estimator import solve_tdoa
     from sim.positioning.fixes import Fixes
     from sim.positioning.given import EstimatorInput
-    from sim.positioning.locate import locate
+    from sim.positioning.locate import fit_biases, locate
+    from sim.positioning.logs.scores import score
     from sim.records.run import Run
 
 __all__ = [
     "Campaign", "Check", "EstimatorInput", "Fixes", "HittingSet", "InputError", "Plan", "Run", "Scenario", "Validation",
-    "campaign", "export", "hitting_set", "load_campaign", "load_plan", "load_run", "load_scenario", "locate", "plan",
-    "simulate", "solve_tdoa", "validate",
+    "campaign", "export", "fit_biases", "hitting_set", "load_campaign", "load_plan", "load_run", "load_scenario",
+    "locate", "plan", "score", "simulate", "solve_tdoa", "validate",
 ]  # fmt: skip
 
 _HOMES = {
@@ -43,7 +44,8 @@ _HOMES = {
     "scenarios.load": ("load_scenario",),
     "scenarios.schema": ("Scenario",),
     "sim.positioning.given": ("EstimatorInput",),
-    "sim.positioning.locate": ("locate",),
+    "sim.positioning.locate": ("fit_biases", "locate"),
+    "sim.positioning.logs.scores": ("score",),
     "sim.records.run": ("Run",),
     "sim.positioning.estimator": ("solve_tdoa",),
     "sim.positioning.fixes": ("Fixes",),

@@ -12,12 +12,25 @@ from rich.table import Table
 from rich.text import Text
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from analysis.campaign.store import Campaign
     from analysis.validation.headlines.wording import Headline
     from planner.plan import Plan
 
 _LISTED = 15
 _TONES = {"good": "bold green", "warn": "bold yellow", "bad": "bold red", "plain": "bold"}
+_SCORES = {
+    "epochs": "Epochs with a true position",
+    "ok_share": "Located; the others count as misses",
+    "median_m": "Horizontal error, median",
+    "p90_m": "Horizontal error, 90 %",
+    "p95_m": "Horizontal error, 95 %",
+    "rmse_m": "Horizontal RMSE of those located",
+    "vertical_rmse_m": "Vertical RMSE of those located",
+    "within_stated_95_share": "Coverage of the stated 95 % error",
+    "beyond_4_errors_share": "Beyond four times the stated error",
+}
 
 
 def plain(text: object) -> str:
@@ -37,14 +50,14 @@ def progress_bar() -> Iterator[Callable[[str, float], None]]:
         yield lambda doing, share: bar.update(task, description=doing, completed=share)
 
 
-def show_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+def show_table(header: Sequence[str], rows: Iterable[Sequence[object]], stderr: bool = False) -> None:
     """Aligned columns."""
     table = Table(box=None, pad_edge=False, show_header=any(header))
     for name in header:
         table.add_column(Text(plain(name)), overflow="fold")
     for row in rows:
         table.add_row(*(Text(plain(cell)) for cell in row))
-    Console(width=None if sys.stdout.isatty() else 160).print(table)
+    Console(width=None if sys.stdout.isatty() else 160, stderr=stderr).print(table)
 
 
 def show_headlines(headlines: Iterable["Headline"]) -> None:
@@ -77,6 +90,24 @@ def show_plan(plan: "Plan", headlines: Iterable["Headline"]) -> None:
         if len(rows) > 4 * _LISTED:
             print(f"... and {len(rows) - 4 * _LISTED} more in plan.json")
     show_plan_misses(plan)
+
+
+def _score_text(name: str, value: float) -> str:
+    if value != value or value == float("inf"):
+        return "–" if value != value else "a miss"
+    return (
+        f"{100 * value:.1f} %"
+        if name.endswith("share")
+        else f"{value:.3g} m"
+        if name.endswith("_m")
+        else f"{value:,.0f}"
+    )
+
+
+def show_scores(scores: "pd.DataFrame", beside_a_table: bool) -> None:
+    """`locate` against the truth; on standard error if the fixes take standard output."""
+    rows = [(words, *(_score_text(name, value) for value in scores[name])) for name, words in _SCORES.items()]
+    show_table(("Against the truth", *scores.index), rows, stderr=beside_a_table)
 
 
 def show_campaign(campaign: "Campaign") -> None:

@@ -208,7 +208,7 @@ def locate(
         Path, typer.Argument(metavar="ANCHORS", help="id, x_m, y_m, z_m; or id, lat_deg, lon_deg, z_m.")
     ],
     measurements: Annotated[
-        Path, typer.Argument(metavar="MEASUREMENTS", help="epoch, anchor, and toa_s, toa_ns or range_m.")
+        Path, typer.Argument(metavar="MEASUREMENTS", help="epoch or time_s, anchor, and ranges, ToAs or differences.")
     ],
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Default: standard output.")] = None,
     z_min: Annotated[float | None, typer.Option(metavar="M", help="Lowest possible height.")] = None,
@@ -221,13 +221,33 @@ def locate(
     ] = None,
     encoding: Annotated[str | None, typer.Option(metavar="NAME", help="Of the files, if it cannot be told.")] = None,
     decimal: Annotated[str | None, typer.Option(metavar="MARK", help="Decimal mark, if it cannot be told.")] = None,
+    bounds: Annotated[
+        str | None,
+        typer.Option(metavar="X0,X1,Y0,Y1", help="The box in which the targets are; or LON0,LON1,LAT0,LAT1."),
+    ] = None,
+    track: Annotated[
+        str | None, typer.Option(metavar="filter|smooth", help="Add a track: from the past alone, or the future too.")
+    ] = None,
+    truth: Annotated[Path | None, typer.Option(metavar="FILE", help="True positions; prints the errors.")] = None,
+    biases_out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="With --truth: write the anchors with their biases fitted.")
+    ] = None,
 ) -> None:
     """Estimate positions from your own measurements."""
+    from ilacsim._terminal import show_scores
+    from scenarios.errors import InputError
     from sim.positioning import locate as estimator
+    from sim.positioning.logs.scores import score
     from sim.records import located
 
     if out:
-        located.check_output(out)
+        located.check_output(out, "--out", located.is_of_fixes)
+    if biases_out:
+        located.check_output(biases_out, "--biases-out", located.is_of_biases)
+        if not truth:
+            raise InputError("--biases-out", "biases are fitted to true positions", "Give --truth too.")
+        if biases_out.resolve() in (anchors.resolve(), out and out.resolve()):
+            raise InputError("--biases-out", f"{biases_out} is also ANCHORS or --out", "Choose another file.")
     fixes = estimator.locate(
         anchors,
         measurements,
@@ -237,11 +257,21 @@ def locate(
         sigma_m=sigma_m,
         encoding=encoding,
         decimal=decimal,
+        bounds=bounds.split(",") if bounds else None,
+        track=track,
+        truth=truth,
     )
+    if biases_out and truth:
+        z_m = z_min if z_min == z_max else None
+        located.save(
+            estimator.fit_biases(anchors, measurements, truth, z_m=z_m, encoding=encoding, decimal=decimal), biases_out
+        )
     if out:
-        located.save_fixes(fixes, out)
+        located.save(fixes, out)
     else:
-        sys.stdout.write(located.fixes_csv(fixes))
+        sys.stdout.write(located.as_csv(fixes))
+    if truth:
+        show_scores(score(fixes), beside_a_table=not out)
     print(", ".join(f"{count:,} {status}" for status, count in fixes["status"].value_counts().items()), file=sys.stderr)
 
 

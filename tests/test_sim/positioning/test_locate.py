@@ -8,6 +8,7 @@ from scipy.optimize import least_squares
 
 from ilacsim import InputError, locate, solve_tdoa
 from tests.hymn import load_hymn
+from tests.layouts import ranges_m, tables
 from tests.support import LIGHT_MPS, WIDE, places, public_data
 
 SPREAD_M = np.array(
@@ -22,18 +23,6 @@ SPREAD_M = np.array(
         [420, 120, 110.0],
     ]
 )
-
-
-def ranges_m(anchor_m, true_m, sigma_m=0.0, repeats=1):
-    rng = np.random.default_rng(1)
-    exact_m = np.linalg.norm(np.atleast_2d(true_m).repeat(repeats, axis=0)[:, None] - anchor_m, axis=2)
-    return exact_m + rng.normal(0, sigma_m, exact_m.shape) + rng.uniform(-100, 100, (len(exact_m), 1))
-
-
-def tables(anchor_m, range_m):
-    epoch, anchor = np.nonzero(np.isfinite(range_m))
-    rows = {"epoch": epoch, "anchor": [f"a{number + 1}" for number in anchor], "range_m": range_m[epoch, anchor]}
-    return pd.DataFrame(places("a", anchor_m)), pd.DataFrame(rows)
 
 
 def position_m(fixes):
