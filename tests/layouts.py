@@ -6,6 +6,9 @@ import pandas as pd
 from tests.support import places
 
 KINDS = ("line", "bent line", "plane", "slope", "wall", "cluster", "room")
+HALL_M = np.array(
+    [[0, 0, 3], [40, 0, 6], [40, 30, 3], [0, 30, 9], [20, 15, 12], [20, -5, 2], [45, 15, 8], [-5, 15, 2.0]]
+)
 
 
 def anchors_m(kind, rng, count):
@@ -23,6 +26,15 @@ def ranges_m(anchor_m, true_m, sigma_m=0.0, repeats=1, seed=1):
     rng = np.random.default_rng(seed)
     exact_m = np.linalg.norm(np.atleast_2d(true_m).repeat(repeats, axis=0)[:, None] - anchor_m, axis=2)
     return exact_m + rng.normal(0, sigma_m, exact_m.shape) + rng.uniform(-100, 100, (len(exact_m), 1))
+
+
+def stroll_m(time_s, seed=1, standing=0.4):
+    """Between random places in the hall at 1.3 m/s, with some halts of up to a minute."""
+    rng = np.random.default_rng(seed)
+    stops_m = rng.uniform([3, 3, 1], [37, 27, 1], (400, 3)).repeat(2, axis=0)
+    legs_s = np.linalg.norm(np.diff(stops_m, axis=0), axis=1) / 1.3
+    legs_s[::2] = rng.uniform(10, 60, 400) * (rng.random(400) < standing) + 1e-6
+    return np.column_stack([np.interp(time_s, np.append(0, legs_s.cumsum()), values) for values in stops_m.T])
 
 
 def tables(anchor_m, range_m):

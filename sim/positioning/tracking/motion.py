@@ -12,12 +12,14 @@ from sim.positioning.tracking.values import AXES, HEIGHT, MODES, STATE, STEADY, 
 
 # For each mode.
 ACCELERATION_M2_PER_S3 = (0.0, 0.01, 0.2, 8.0)
-_CLIMB_PER_SPEED = (0.0, 0.05, 0.4, 0.6)
+CLIMB_PER_SPEED = (0.0, 0.05, 0.4, 0.6)
 _STARTING_SPEED_MPS = (0.0, 1.1, 1.5, 8.0)
-_SHARE_OF_CHANGES = (0.3, 0.4, 0.24, 0.06)
-_USUAL_SPELL_S = (120.0, 300.0, 20.0, 10.0)
+SHARE_OF_CHANGES = (0.3, 0.4, 0.24, 0.06)
+USUAL_SPELL_S = (120.0, 300.0, 20.0, 10.0)
 _PATIENCE = 0.6
 """Someone who stands is expected to stay for this share of the time that they have stood, on top of the usual."""
+_SURE_ODDS, _SHARPENING = 6.0, 4.0
+"""The filter expects more starts than there are, to notice one soon. So odds for standing beyond these grow faster."""
 
 
 @compiled_step
@@ -26,7 +28,7 @@ def begin(track: Any, position: Vector, covariance: Symmetric, least_speed_mps: 
     for number in range(MODES):
         mode = track["modes"][number]
         mean, spread = mode["mean"], mode["covariance"]
-        mode["chance"] = _SHARE_OF_CHANGES[number]
+        mode["chance"] = SHARE_OF_CHANGES[number]
         for row in range(STATE):
             mean[row] = position[row] if row < AXES else 0.0
             for column in range(STATE):
@@ -41,7 +43,7 @@ def begin(track: Any, position: Vector, covariance: Symmetric, least_speed_mps: 
 def _set_off(mode: Any, number: int, speed_m2: float) -> None:
     for axis in range(AXES):
         mode["covariance"][AXES + axis, AXES + axis] += speed_m2 * (
-            _CLIMB_PER_SPEED[number] ** 2 if axis == HEIGHT else 1.0
+            CLIMB_PER_SPEED[number] ** 2 if axis == HEIGHT else 1.0
         )
 
 
@@ -78,7 +80,7 @@ def _coast(mode: Any, number: int, step_s: float) -> None:
             covariance[axis, other] += step_s * covariance[speed, other]
         for other in range(STATE):
             covariance[other, axis] += step_s * covariance[other, speed]
-        growth = ACCELERATION_M2_PER_S3[number] * step_s * (_CLIMB_PER_SPEED[number] ** 2 if axis == HEIGHT else 1.0)
+        growth = ACCELERATION_M2_PER_S3[number] * step_s * (CLIMB_PER_SPEED[number] ** 2 if axis == HEIGHT else 1.0)
         covariance[speed, speed] += growth
         covariance[axis, speed] += growth * step_s / 2
         covariance[speed, axis] += growth * step_s / 2
@@ -88,9 +90,9 @@ def _coast(mode: Any, number: int, step_s: float) -> None:
 @compiled_step
 def _flow(track: Any, source: int, target: int, step_s: float) -> float:
     """The chance of having been in one mode, and being in another now."""
-    spell_s = _USUAL_SPELL_S[source] + (_PATIENCE * track["still_s"] if source == STILL else 0.0)
+    spell_s = USUAL_SPELL_S[source] + (_PATIENCE * track["still_s"] if source == STILL else 0.0)
     changing = step_s / (spell_s + step_s)
-    share = changing * _SHARE_OF_CHANGES[target] + (1 - changing) * (source == target)
+    share = changing * SHARE_OF_CHANGES[target] + (1 - changing) * (source == target)
     return float(track["modes"][source]["chance"] * share)
 
 
@@ -109,3 +111,13 @@ def predict(track: Any, step_s: float, predicted: Records) -> None:
         _set_off(mode, number, calmer / chance * _STARTING_SPEED_MPS[number] ** 2)
         _coast(mode, number, step_s)
     track["still_s"] = (track["still_s"] + step_s) * math.exp(-step_s * (track["modes"][STILL]["chance"] < 0.5) / 10)
+
+
+@compiled_step
+def believed(modes: Records, number: int) -> float:
+    """A mode's chance, for the stated error."""
+    moving = 1 - modes[STILL]["chance"]
+    if not 1e-12 < moving < 1 / (1 + _SURE_ODDS):
+        return float(modes[number]["chance"])
+    odds = _SURE_ODDS * ((1 - moving) / moving / _SURE_ODDS) ** _SHARPENING
+    return float((odds if number == STILL else modes[number]["chance"] / moving) / (1 + odds))

@@ -5,7 +5,7 @@ from typing import Any
 
 from scenarios.arrays import compiled_step
 from sim.positioning.kernel.values import Records
-from sim.positioning.tracking.motion import blend
+from sim.positioning.tracking.motion import believed, blend
 from sim.positioning.tracking.update import level_m
 from sim.positioning.tracking.values import AXES, EAST, HEIGHT, MODES, NORTH, STILL, Site
 
@@ -15,6 +15,8 @@ _OVERSHOOT = 0.35
 """A filter that follows a velocity magnifies a slow error's variance, by up to 0.6 at its own pace."""
 _REAL_WHEN_STILL = 0.5
 """The other modes leak into the still one like a random walk, whose filter states twice what a fixed target has."""
+_SUDDEN_TURNS = 1.15
+"""People turn at once, not by random acceleration, and so outrun a moving mode's variance by this much."""
 _NEWTON_STEPS = 5
 
 
@@ -42,6 +44,7 @@ def covariance_m2(modes: Records, row: int, column: int) -> float:
 def _typical_m2(modes: Records, east_m: float, north_m: float, added_m2: float, noise_m2: float) -> float:
     """The variance of a Gaussian with the mixture's 95 % radius. A mode that is unlikely but wide hardly adds to it."""
     radius_m2 = 0.0
+    chances = believed(modes, 0), believed(modes, 1), believed(modes, 2), believed(modes, 3)
     for _ in range(_NEWTON_STEPS):
         beyond = falling = 0.0
         for number in range(MODES):
@@ -49,9 +52,11 @@ def _typical_m2(modes: Records, east_m: float, north_m: float, added_m2: float, 
             square_m2 = mode["covariance"][EAST, EAST] + mode["covariance"][NORTH, NORTH]
             if number == STILL:
                 square_m2 = min(max(_REAL_WHEN_STILL * square_m2, noise_m2), square_m2)
+            else:
+                square_m2 *= _SUDDEN_TURNS
             square_m2 += added_m2
             square_m2 += (mode["mean"][EAST] - east_m) ** 2 + (mode["mean"][NORTH] - north_m) ** 2
-            share = mode["chance"] * (math.exp(max(-radius_m2 / square_m2, -50.0)) if radius_m2 else 1.0)
+            share = chances[number] * (math.exp(max(-radius_m2 / square_m2, -50.0)) if radius_m2 else 1.0)
             beyond += share
             falling += share / square_m2
         radius_m2 += math.log(beyond / 0.05) * beyond / falling

@@ -11,7 +11,7 @@ from scenarios.terrain.surface import Surface
 from sim.positioning.kernel.values import NO_HEIGHT, Records, Vector
 from sim.positioning.tracking.algebra import moved, position_block, times, vector
 from sim.positioning.tracking.lasting import account, trust_in
-from sim.positioning.tracking.motion import predict
+from sim.positioning.tracking.motion import believed, predict
 from sim.positioning.tracking.starting import compare, start
 from sim.positioning.tracking.stating import state
 from sim.positioning.tracking.update import update
@@ -114,10 +114,11 @@ def _meet(track: Any, links: Records, site: Site, trust: float, scratch: _Scratc
         total += modes[number]["chance"]
     for number in range(MODES):
         modes[number]["chance"] /= total
+    chances = believed(modes, 0), believed(modes, 1), believed(modes, 2), believed(modes, 3)
     for index in range(len(links)):
         gain = Vector(0.0, 0.0, 0.0)
         for number in range(MODES):
-            gain = moved(gain, vector(scratch.gains[number, index]), modes[number]["chance"])
+            gain = moved(gain, vector(scratch.gains[number, index]), chances[number])
         links[index]["gain"][0], links[index]["gain"][1], links[index]["gain"][2] = gain
 
 

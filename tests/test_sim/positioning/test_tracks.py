@@ -7,22 +7,10 @@ from pyproj import Transformer
 from scipy.signal import lfilter
 
 from ilacsim import fit_biases, locate, score
-from tests.layouts import ranges_m, tables
+from tests.layouts import HALL_M, ranges_m, stroll_m, tables
 from tests.support import places, public_data
 
-HALL_M = np.array(
-    [[0, 0, 3], [40, 0, 6], [40, 30, 3], [0, 30, 9], [20, 15, 12], [20, -5, 2], [45, 15, 8], [-5, 15, 2.0]]
-)
 ON_THE_FLOOR = {"z_min": 1, "z_max": 1}
-
-
-def stroll_m(time_s, seed=1, standing=0.4):
-    """Between random places in the hall at 1.3 m/s, with some halts of up to a minute."""
-    rng = np.random.default_rng(seed)
-    stops_m = rng.uniform([3, 3, 1], [37, 27, 1], (400, 3)).repeat(2, axis=0)
-    legs_s = np.linalg.norm(np.diff(stops_m, axis=0), axis=1) / 1.3
-    legs_s[::2] = rng.uniform(10, 60, 400) * (rng.random(400) < standing) + 1e-6
-    return np.column_stack([np.interp(time_s, np.append(0, legs_s.cumsum()), values) for values in stops_m.T])
 
 
 def logged(anchor_m, range_m, time_s):
