@@ -13,12 +13,9 @@ from common import CASES, command, run_parts, timed
 
 import ilacsim
 from scenarios.load import scenario_toml
-from scenarios.terrain.surface import NO_SURFACE
-from sim.positioning.estimator import NO_BOUNDS
-from sim.positioning.kernel.values import Box
 from sim.positioning.tracking import motion
 from sim.positioning.tracking.tracker import Tracker, epochs_of
-from sim.positioning.tracking.values import SOURCES, Site
+from sim.positioning.tracking.values import CLIMB_ON_FOOT, SOURCES, Site
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
 from tests.layouts import HALL_M, random_log, ranges_m, stroll_m
@@ -121,7 +118,7 @@ def _filterpy_track(range_m: np.ndarray, sigma_m: float, step_s: float, start_m:
 
     changing = step_s / (np.array(motion.USUAL_SPELL_S) + step_s)
     switches = np.outer(changing, motion.SHARE_OF_CHANGES) + np.diag(1 - changing)
-    modes = list(map(Mode, motion.ACCELERATION_M2_PER_S3, motion.CLIMB_PER_SPEED))
+    modes = list(map(Mode, motion.ACCELERATION_M2_PER_S3, CLIMB_ON_FOOT))
     estimator, found_m = IMMEstimator(modes, np.array(motion.SHARE_OF_CHANGES), switches), []
     for row in range_m:
         estimator.predict()
@@ -140,10 +137,9 @@ def speed() -> None:
     anchor, anchor_m = np.tile(np.arange(len(HALL_M)), (count, 1)), np.tile(HALL_M, (count, 1, 1))
     variance_m2, lasting_m2 = np.full(range_m.shape, sigma_m**2), np.zeros((*range_m.shape, SOURCES))
     epochs = epochs_of(time_s, anchor, anchor_m, range_m, variance_m2, lasting_m2, fixes)
-    site = Site((1.0, 10.0, np.inf), -np.inf, np.inf, 0.0, np.inf, 0.0, NO_SURFACE, Box(*NO_BOUNDS))
     trackers = {
         "FilterPy": lambda: _filterpy_track(range_m[:few], sigma_m, step_s, true_m[0]),
-        "ours": lambda: Tracker(site, 1).follow(np.zeros(count, int), epochs).position_m,
+        "ours": lambda: Tracker(Site(), 1).follow(np.zeros(count, int), epochs).position_m,
     }
     rates = {}
     for name, tracker in trackers.items():

@@ -1,16 +1,17 @@
-"""On a first run, compile the estimator on a second core while this process loads everything else."""
+"""On a first run, compile the large kernels on other cores while this process loads everything else."""
 
 import os
 import subprocess
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from scenarios import terrain
 from scenarios.schema import Scenario
 
-_KERNEL = Path(__file__).parent / "positioning" / "kernel"
+_POSITIONING = Path(__file__).parent / "positioning"
 _SURFACE = Path(terrain.__file__).with_name("surface.py")
 
 
@@ -23,27 +24,55 @@ def load_estimator() -> None:
     solve_tdoa(np.eye(4, 3), np.zeros((1, 4)), 1.0)
 
 
-def _cache_indexes() -> Iterator[Path]:
-    cache = Path(os.environ.get("NUMBA_CACHE_DIR") or _KERNEL / "__pycache__")
-    return cache.rglob(f"solver.*solve-*.py{sys.version_info.major}{sys.version_info.minor}.nbi")
+def load_tracker() -> None:
+    """The same for the tracker."""
+    import numpy as np
+
+    from sim.positioning.fixes import Fixes
+    from sim.positioning.tracking.tracker import Tracker, epochs_of
+    from sim.positioning.tracking.values import SOURCES, Site
+
+    unheard = np.full((1, 1), np.nan)
+    anchor, anchor_m, lasting_m2 = np.zeros((1, 1), int), np.zeros((1, 1, 3)), np.zeros((1, 1, SOURCES))
+    epochs = epochs_of(np.zeros(1), anchor, anchor_m, unheard, unheard, lasting_m2, Fixes.blank(1))
+    Tracker(Site(), 1).follow(np.zeros(1, int), epochs)
 
 
-def _looks_compiled() -> bool:
-    """A guess that needs no numba. A wrong one costs a second or a few, and never a result."""
-    if not os.access(_KERNEL, os.W_OK):  # The cache is then somewhere else.
-        return True
-    changed_s = max(source.stat().st_mtime for source in (_SURFACE, *_KERNEL.glob("*.py")))
-    return any(index.stat().st_mtime >= changed_s for index in _cache_indexes())
+class _Kernel(NamedTuple):
+    folder: Path
+    cached_as: str
+    load: Callable[[], None]
+
+    def cache_indexes(self) -> Iterator[Path]:
+        cache = Path(os.environ.get("NUMBA_CACHE_DIR") or self.folder / "__pycache__")
+        return cache.rglob(f"{self.cached_as}-*.py{sys.version_info.major}{sys.version_info.minor}.nbi")
+
+    def looks_compiled(self) -> bool:
+        """A guess that needs no numba. A wrong one costs a second or a few, and never a result."""
+        if not os.access(self.folder, os.W_OK):  # The cache is then somewhere else.
+            return True
+        changed_s = max(source.stat().st_mtime for source in (_SURFACE, *self.folder.glob("*.py")))
+        return any(index.stat().st_mtime >= changed_s for index in self.cache_indexes())
+
+    def start_compiling(self) -> subprocess.Popen[bytes]:
+        code = f"import gc; gc.disable(); import sim.precompile; sim.precompile.{self.load.__name__}()"
+        return subprocess.Popen([sys.executable, "-P", "-c", code], stderr=subprocess.DEVNULL)
+
+
+_ESTIMATOR = _Kernel(_POSITIONING / "kernel", "solver.*solve", load_estimator)
+_TRACKER = _Kernel(_POSITIONING / "tracking", "steps.*follow", load_tracker)
 
 
 @contextmanager
 def compiling_meanwhile(scenario: Scenario) -> Iterator[None]:
     """Put slow imports inside this; afterwards the kernels that every run needs are ready."""
-    if _looks_compiled() or (os.cpu_count() or 1) < 2:
+    needed = (_ESTIMATOR, _TRACKER) if scenario.positioning.track else (_ESTIMATOR,)
+    missing = [kernel for kernel in needed if not kernel.looks_compiled()]
+    if not missing or (os.cpu_count() or 1) < 2:
         yield
         return
-    code = "import gc; gc.disable(); from sim.precompile import load_estimator; load_estimator()"
-    with subprocess.Popen([sys.executable, "-P", "-c", code], stderr=subprocess.DEVNULL) as helper:
+    with ExitStack() as waiting:
+        helpers = [waiting.enter_context(kernel.start_compiling()) for kernel in missing]
         try:
             yield
             from planner.search.scan import Constraints
@@ -52,8 +81,10 @@ def compiling_meanwhile(scenario: Scenario) -> Iterator[None]:
             situation = Situation.of(scenario)
             Constraints.of_rate(situation).shortfall(situation.user_m[:, :1])
         except BaseException:
-            helper.kill()
+            for helper in helpers:
+                helper.kill()
             raise
     with suppress(OSError):  # A source that was only touched leaves the cache valid, and as old as it was.
-        for index in _cache_indexes():
-            index.touch()
+        for kernel in missing:
+            for index in kernel.cache_indexes():
+                index.touch()

@@ -6,10 +6,8 @@ import numpy as np
 
 from scenarios.arrays import Floats, Ints
 from scenarios.schema import Scenario
-from sim.positioning.estimator import NO_BOUNDS
 from sim.positioning.fixes import NO_FIX, Fixes
 from sim.positioning.given import EstimatorInput
-from sim.positioning.kernel.values import Box
 from sim.positioning.map_reading import MapReader, Ranges
 from sim.positioning.tracking.tracker import Tracker, Tracks, epochs_of
 from sim.positioning.tracking.values import Site
@@ -30,9 +28,7 @@ def _site(scenario: Scenario) -> Site:
         high_m=high_m,
         assumed_m=float(scenario.positioning.assumed_height_m),
         assumed_variance_m2=float(height_error_m or math.inf) ** 2,
-        earth_bend_per_m=0.0,
         surface=scenario.ground.surface,
-        box=Box(*NO_BOUNDS),
     )
 
 

@@ -9,7 +9,6 @@ from scipy.special import fdtri
 from scenarios.arrays import Floats
 from scenarios.coordinates import EARTH_RADIUS_KM
 from scenarios.errors import notes
-from scenarios.terrain.surface import NO_SURFACE
 from sim.positioning.fixes import Fixes
 from sim.positioning.kernel.values import TOO_FEW, Box
 from sim.positioning.logs.measurements import Measurements
@@ -19,10 +18,15 @@ from sim.positioning.logs.solving import LevelFrames, Solved, Solver, earth_m, g
 from sim.positioning.logs.starts import starting_fixes
 from sim.positioning.tracking.smoother import smooth
 from sim.positioning.tracking.tracker import Tracker, Tracks, epochs_of
-from sim.positioning.tracking.values import AXES, SOURCES, Epochs, Site
+from sim.positioning.tracking.values import AXES, CLIMB_IN_FLIGHT, CLIMB_ON_FOOT, SOURCES, Epochs, Site
 
 _CORRELATION_STEPS = (4.0, 60.0, math.inf)
 """Of the three kinds of error, in the time from one range of an anchor to its next."""
+_HEAD_ROOM_M = 2.0
+"""Between height limits that are any wider, a target may fly."""
+_HEAVY_TAIL = 0.005
+"""A share of residuals beyond four deviations."""
+_CAUCHY_SIGMAS = 2.0
 
 
 def _times_s(measured: Measurements) -> Floats:
@@ -52,6 +56,7 @@ class Follower:
             west_m, east_m, south_m, north_m = self.frames.bounds_m(solver.bounds)[0].tolist()
             self._bounds_m = west_m, east_m, south_m, north_m
         self._series = Series(self._target, self._time_s, self._groups)
+        self._spare = self._series.anchors - solver.unknowns
         self._fixes = self._single_fixes(measured, solved)
 
     def _middle(self, solved: Solved) -> LevelFrames:
@@ -92,12 +97,12 @@ class Follower:
         fast, slow, lasting = (steps * self._series.step_s for steps in _CORRELATION_STEPS)
         return Site(
             correlation_s=(fast, slow, lasting),
+            climb=CLIMB_ON_FOOT if high_m - low_m < _HEAD_ROOM_M else CLIMB_IN_FLIGHT,
             low_m=low_m,
             high_m=high_m,
             assumed_m=(low_m + high_m) / 2 if is_bounded else 0.0,
             assumed_variance_m2=(high_m - low_m) ** 2 if is_bounded else math.inf,
             earth_bend_per_m=0.5 / (1000 * EARTH_RADIUS_KM) if self.frames else 0.0,
-            surface=NO_SURFACE,
             box=Box(*map(float, self._bounds_m)),
         )
 
@@ -137,23 +142,41 @@ class Follower:
             if abs(growth - 1) < 0.1:
                 return
 
+    def _lasting_shares(self) -> Floats:
+        """Of the noise's variance, for each correlation time."""
+        plain = self._tracker().follow(self._target, self._as_epochs(np.zeros(SOURCES)))
+        shares = self._series.lasting_shares(self._residuals(plain.position_m), _CORRELATION_STEPS, self._spare > 0)
+        if self._spare <= 0:
+            return shares
+        # A track absorbs the part of a lasting error that looks like a shift, so residuals show only the rest.
+        whole = shares * (self._series.anchors - 1) / self._spare
+        growth = 1 + float(whole.sum() - shares.sum())
+        if self._learns_noise:
+            self.noise = self.noise._replace(factor=self.noise.factor * math.sqrt(growth))
+        return whole / growth
+
+    def _smoothed(self, epochs: Epochs) -> Tracks:
+        """Where residuals have heavy tails, once more with Cauchy's weights: a whole track tells outliers best."""
+        tracks = smooth(self._tracker, self._target, epochs)
+        size = np.abs(self._residuals(tracks.position_m))
+        is_pair = np.isfinite(size) & (self._groups.heard == 2)[:, None]  # Among more, one outlier moves them all.
+        if (size[is_pair] > 4).sum() <= _HEAVY_TAIL * is_pair.sum():
+            return tracks
+        doubt = np.where(is_pair, (1 + (size / _CAUCHY_SIGMAS) ** 2) / (1 + 1 / _CAUCHY_SIGMAS**2), 1.0)
+        return smooth(self._tracker, self._target, epochs._replace(variance_m2=epochs.variance_m2 * doubt))
+
     def tracks(self, smoothed: bool) -> Tracks:
         """A row an epoch."""
         if self._learns_noise:
             self._learn_noise()
-        plain = self._tracker().follow(self._target, self._as_epochs(np.zeros(SOURCES)))
-        has_spare = self._series.anchors > self._solver.unknowns
-        shares = self._series.lasting_shares(self._residuals(plain.position_m), _CORRELATION_STEPS, has_spare)
+        shares = self._lasting_shares()
         epochs = self._as_epochs(shares)
-        tracks = (
-            smooth(self._tracker, self._target, epochs) if smoothed else self._tracker().follow(self._target, epochs)
-        )
-        if has_spare and self._noise_is_estimated:
+        tracks = self._smoothed(epochs) if smoothed else self._tracker().follow(self._target, epochs)
+        if self._spare > 0 and self._noise_is_estimated:
             # Biases that stay are as few samples as there are anchors to spare, however long the log is.
-            spare = max(self._series.anchors - self._solver.unknowns, FEWEST_DEGREES)
-            widening = math.sqrt(1 + shares[-1] * (fdtri(2, spare, 0.95) / -math.log(0.05) - 1))
+            widening = fdtri(2, max(self._spare, FEWEST_DEGREES), 0.95) / -math.log(0.05)
             for name in ("error_m", "error_95_m"):
-                tracks.points[name] *= widening
+                tracks.points[name] *= math.sqrt(1 + shares[-1] * (widening - 1))
         if np.isnan(tracks.error_m).all():
             notes.warning("No track could start: that takes a fix, from one epoch or from a few in a row.")
         return Tracks(tracks.points[np.argsort(self._order)[: self._epochs]])

@@ -9,7 +9,7 @@ from sim.positioning.logs.links import Groups
 
 _LAGS = [2**power for power in range(11)]
 _FEWEST_PAIRS = 30
-_OUTLIER = 3.0
+_OUTLIER = 4.0
 _MOST_LASTING = 0.98
 
 
@@ -39,7 +39,8 @@ class Series:
         """The shares of the variance with these correlation times. The residuals are in deviations of the noise."""
         from scipy.optimize import nnls
 
-        values = np.clip(residuals[self._cells], -_OUTLIER, _OUTLIER)
+        values = residuals[self._cells]
+        values = np.where(np.abs(values) < _OUTLIER, values, np.nan)  # The tracker all but ignores the others.
         pairs = {lag: pair for lag in _LAGS if len((pair := self._pairs(values, lag))[0]) >= _FEWEST_PAIRS}
         shares = np.zeros(len(steps))
         if not pairs or not np.nanmean(values**2):  # Too short to tell, so count on no averaging.

@@ -8,11 +8,10 @@ from typing import Any
 
 from scenarios.arrays import compiled_step
 from sim.positioning.kernel.values import Records, Symmetric, Vector
-from sim.positioning.tracking.values import AXES, HEIGHT, MODES, STATE, STEADY, STILL, TURNING
+from sim.positioning.tracking.values import AXES, HEIGHT, MODES, STATE, STEADY, STILL, TURNING, PerMode
 
 # For each mode.
 ACCELERATION_M2_PER_S3 = (0.0, 0.01, 0.2, 8.0)
-CLIMB_PER_SPEED = (0.0, 0.05, 0.4, 0.6)
 _STARTING_SPEED_MPS = (0.0, 1.1, 1.5, 8.0)
 SHARE_OF_CHANGES = (0.3, 0.4, 0.24, 0.06)
 USUAL_SPELL_S = (120.0, 300.0, 20.0, 10.0)
@@ -23,7 +22,7 @@ _SURE_ODDS, _SHARPENING = 6.0, 4.0
 
 
 @compiled_step
-def begin(track: Any, position: Vector, covariance: Symmetric, least_speed_mps: float) -> None:
+def begin(track: Any, position: Vector, covariance: Symmetric, least_speed_mps: float, climb: PerMode) -> None:
     """Every mode at this position, with the speeds that it may have."""
     for number in range(MODES):
         mode = track["modes"][number]
@@ -35,20 +34,19 @@ def begin(track: Any, position: Vector, covariance: Symmetric, least_speed_mps: 
                 spread[row, column] = 0.0
         spread[0, 0], spread[1, 1], spread[2, 2] = covariance.xx, covariance.yy, covariance.zz
         spread[0, 1] = spread[1, 0] = covariance.xy
-        _set_off(mode, number, 0.0 if number == STILL else max(_STARTING_SPEED_MPS[number], least_speed_mps) ** 2)
+        speed_mps = 0.0 if number == STILL else max(_STARTING_SPEED_MPS[number], least_speed_mps)
+        _set_off(mode, speed_mps**2, climb[number])
     track["still_s"] = 0.0
 
 
 @compiled_step
-def _set_off(mode: Any, number: int, speed_m2: float) -> None:
+def _set_off(mode: Any, speed_m2: float, climb: float) -> None:
     for axis in range(AXES):
-        mode["covariance"][AXES + axis, AXES + axis] += speed_m2 * (
-            CLIMB_PER_SPEED[number] ** 2 if axis == HEIGHT else 1.0
-        )
+        mode["covariance"][AXES + axis, AXES + axis] += speed_m2 * (climb**2 if axis == HEIGHT else 1.0)
 
 
 @compiled_step
-def blend(modes: Records, shares: tuple[float, float, float, float], into: Any) -> None:
+def blend(modes: Records, shares: PerMode, into: Any) -> None:
     """The mean and the covariance of a mixture of the modes."""
     mean, covariance = into["mean"], into["covariance"]
     for row in range(STATE):
@@ -67,7 +65,7 @@ def blend(modes: Records, shares: tuple[float, float, float, float], into: Any) 
 
 
 @compiled_step
-def _coast(mode: Any, number: int, step_s: float) -> None:
+def _coast(mode: Any, number: int, step_s: float, climb: float) -> None:
     mean, covariance = mode["mean"], mode["covariance"]
     for axis in range(AXES):
         speed = AXES + axis
@@ -80,7 +78,7 @@ def _coast(mode: Any, number: int, step_s: float) -> None:
             covariance[axis, other] += step_s * covariance[speed, other]
         for other in range(STATE):
             covariance[other, axis] += step_s * covariance[other, speed]
-        growth = ACCELERATION_M2_PER_S3[number] * step_s * (CLIMB_PER_SPEED[number] ** 2 if axis == HEIGHT else 1.0)
+        growth = ACCELERATION_M2_PER_S3[number] * step_s * (climb**2 if axis == HEIGHT else 1.0)
         covariance[speed, speed] += growth
         covariance[axis, speed] += growth * step_s / 2
         covariance[speed, axis] += growth * step_s / 2
@@ -97,7 +95,7 @@ def _flow(track: Any, source: int, target: int, step_s: float) -> float:
 
 
 @compiled_step
-def predict(track: Any, step_s: float, predicted: Records) -> None:
+def predict(track: Any, step_s: float, climb: PerMode, predicted: Records) -> None:
     """Fill `predicted` with the modes after this time."""
     for number in range(MODES):
         still = _flow(track, 0, number, step_s)
@@ -108,8 +106,8 @@ def predict(track: Any, step_s: float, predicted: Records) -> None:
         mode["chance"] = chance = still + steady + turning + agile
         blend(track["modes"], (still / chance, steady / chance, turning / chance, agile / chance), mode)
         calmer = still + steady * (number > STEADY) + turning * (number > TURNING)  # These change speed at once.
-        _set_off(mode, number, calmer / chance * _STARTING_SPEED_MPS[number] ** 2)
-        _coast(mode, number, step_s)
+        _set_off(mode, calmer / chance * _STARTING_SPEED_MPS[number] ** 2, climb[number])
+        _coast(mode, number, step_s, climb[number])
     track["still_s"] = (track["still_s"] + step_s) * math.exp(-step_s * (track["modes"][STILL]["chance"] < 0.5) / 10)
 
 

@@ -35,6 +35,7 @@ def start(track: Any, fix: Any, outcome: int, site: Site) -> None:
         Vector(fix["x"], fix["y"], _height_m(fix, site)),
         Symmetric(xx, xy, 0.0, yy, 0.0, zz),
         track["escaped_mps"],
+        site.climb,
     )
     forget(track)
     rival_m2 = (fix["rival_x"] - fix["x"]) ** 2 + (fix["rival_y"] - fix["y"]) ** 2

@@ -134,7 +134,7 @@ def _copy(modes: Records, into: Records) -> None:
 
 @compiled_step
 def _step(track: Any, links: Records, step_s: float, site: Site, scratch: _Scratch, forecast: Records) -> None:
-    predict(track, step_s, scratch.predicted)
+    predict(track, step_s, site.climb, scratch.predicted)
     if track["started"]:
         _copy(scratch.predicted, forecast)
     trust = 1.0

@@ -1,14 +1,19 @@
 """What the tracker's compiled steps keep and hand to each other."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from scenarios.arrays import Floats, Ints
-from scenarios.terrain.surface import Surface
+from scenarios.terrain.surface import NO_SURFACE, Surface
 from sim.positioning.kernel.values import Box, Records
 
 STILL, STEADY, TURNING, AGILE = range(MODES := 4)
+PerMode = tuple[float, float, float, float]
+CLIMB_ON_FOOT = (0.0, 0.05, 0.4, 0.6)
+CLIMB_IN_FLIGHT = (0.0, 0.8, 0.8, 0.8)
+"""Vertical motion, over that along a level axis."""
 EAST, NORTH, HEIGHT = range(AXES := 3)
 STATE = 2 * AXES
 """The position, with its height above the ground, and then the velocity."""
@@ -17,6 +22,7 @@ SOURCES = 3
 REMEMBERED_ANCHORS = 26
 HEIGHT_KEY = -1
 """An assumed height counts as a link to this anchor."""
+_EVERYWHERE = Box(-math.inf, math.inf, -math.inf, math.inf)
 
 MODE = np.dtype([("mean", float, STATE), ("covariance", float, (STATE, STATE)), ("chance", float)])
 
@@ -80,12 +86,13 @@ class Epochs(NamedTuple):
 class Site(NamedTuple):
     """What holds for every track."""
 
-    correlation_s: tuple[float, float, float]
-    low_m: float
-    high_m: float
-    assumed_m: float
-    assumed_variance_m2: float
+    correlation_s: tuple[float, float, float] = (1.0, 1.0, math.inf)
+    climb: PerMode = CLIMB_ON_FOOT
+    low_m: float = -math.inf
+    high_m: float = math.inf
+    assumed_m: float = 0.0
+    assumed_variance_m2: float = math.inf
     """Infinite where no height is assumed."""
-    earth_bend_per_m: float
-    surface: Surface
-    box: Box
+    earth_bend_per_m: float = 0.0
+    surface: Surface = NO_SURFACE
+    box: Box = _EVERYWHERE

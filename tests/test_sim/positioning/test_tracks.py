@@ -104,7 +104,17 @@ def test_a_flight_from_one_difference_a_row(caplog):
     found = score(locate(anchors, rows, track="smooth", truth=known))
     assert found.loc["fixes", "ok_share"] == 0 and found.loc["track", "ok_share"] == 1
     assert found.loc["track", "p90_m"] < 0.1 / 3 and found.loc["track", "within_stated_95_share"] > 0.9
+    assert found.loc["track", "vertical_rmse_m"] < 0.1
     assert float(caplog.text.partition("ranging noise at ")[2].split()[0]) == pytest.approx(0.1, rel=0.15)
+
+
+def test_a_drone_that_bobs_is_followed_in_height():
+    time_s = np.arange(10_000) / 500
+    true_m = np.array([2 + 0.1 * time_s, 3 + 0 * time_s, 1.3 + 0.4 * np.sin(1.5 * time_s)]).T
+    corners_m = np.array([[x, y, z] for x in (0, 7) for y in (0, 7) for z in (0.2, 2.7)])
+    known = truth(true_m).drop(columns="epoch").assign(time_s=time_s)
+    found = score(locate(*single_differences(true_m, time_s, 0.1, corners_m), track="smooth", truth=known))
+    assert found.loc["track", "vertical_rmse_m"] < 0.4 / np.sqrt(2) / 5  # A fifth of what a level track would have.
 
 
 def test_epochs_with_two_anchors_still_help():
