@@ -3,11 +3,12 @@
 import math
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from scenarios.arrays import Bools, Floats
-from scenarios.physics.airspace import Airspace
+from scenarios.physics.airspace import Airspace, Point
 from scenarios.physics.rotor import propulsion_power_w
 from scenarios.schema import Scenario
 
@@ -18,6 +19,20 @@ CLEARING_SEPARATIONS = 3
 """A UAV leaves its post by so many separations before it descends."""
 SHORTEST_HOVER_S = 60.0
 """A post is within reach if a battery lasts so long there."""
+ROUNDING_M = 1e-6
+"""Layers and parking spots are this much farther apart than the separation, so that rounding cannot undercut it."""
+
+
+class Variation(NamedTuple):
+    """Another way between two places: step aside, change to a layer, cross by way of a point, and step in."""
+
+    aside_m: Point
+    via_m: Point | None
+    beside_m: Point
+    layer_m: float
+    """Above the ground."""
+    lift_m: float
+    """Over hills, on top of the clearance."""
 
 
 class Navigator:
@@ -27,17 +42,22 @@ class Navigator:
         self.fleet = scenario.fleet
         self.ground = scenario.ground
         self.airspace = Airspace(scenario)
+        self.spacing_m = self.fleet.separation_m + ROUNDING_M
         self.vertical_mps = min(self.fleet.climb_mps, self.fleet.speed_mps)
 
     def on_ground(self, x_m: float, y_m: float) -> Position:
         """A place to take off from."""
         return x_m, y_m, float(self.ground.elevation_m(x_m, y_m))
 
+    def height_m(self, position: Position) -> float:
+        """Above the ground beneath."""
+        return position[2] - self.on_ground(*position[:2])[2]
+
     def _outbound_layer_m(self, height_m: float) -> float:
-        return max(height_m - self.fleet.separation_m, 0.7 * height_m)
+        return max(height_m - self.spacing_m, 0.7 * height_m)
 
     def _inbound_layer_m(self, height_m: float) -> float:
-        return max(height_m - 2 * self.fleet.separation_m, 0.4 * height_m)
+        return max(height_m - 2 * self.spacing_m, 0.4 * height_m)
 
     def _level(self, start: Position, end: Position, z_m: float) -> list[Position]:
         return [(x_m, y_m, z_m) for x_m, y_m in self.airspace.route_m(start[:2], end[:2])]
@@ -54,6 +74,29 @@ class Navigator:
         share = min(1.0, CLEARING_SEPARATIONS * self.fleet.separation_m / max(math.dist(route[0], route[1]), 1e-9))
         x_m, y_m = (a + share * (b - a) for a, b in zip(route[0][:2], route[1][:2], strict=True))
         return [start, (x_m, y_m, start[2]), (x_m, y_m, layer_m), *route[1:], spot]
+
+    def _along(self, path_m: list[Point], start_m: float, end_m: float, lift_m: float) -> list[Position] | None:
+        """A path, flown from one elevation to another as nearly as the ground allows; None over unknown ground."""
+        return [(x_m, y_m, start_m) for x_m, y_m in path_m]
+
+    def varied(self, start: Position, end: Position, variation: Variation) -> list[Position] | None:
+        """None if it cannot be flown. A step aside to the same place is none."""
+        aside_m, via_m, beside_m, layer_m, lift_m = variation
+        corners_m = [aside_m, via_m, beside_m] if via_m else [aside_m, beside_m]
+        if not self.airspace.allows(
+            *np.array([point for point in corners_m if point not in (start[:2], end[:2])]).reshape(-1, 2).T
+        ).all():
+            return None
+        across_m = [aside_m, *(point for ends in pairwise(corners_m) for point in self.airspace.route_m(*ends)[1:])]
+        from_m, to_m = (self.on_ground(*point)[2] + layer_m for point in (aside_m, beside_m))
+        parts = [
+            []
+            if aside_m == start[:2]
+            else self._along(self.airspace.route_m(start[:2], aside_m), start[2], start[2], 0),
+            self._along(across_m, from_m, to_m, lift_m),
+            [] if beside_m == end[:2] else self._along(self.airspace.route_m(beside_m, end[:2]), end[2], end[2], 0),
+        ]
+        return None if None in parts else [start, *(position for part in parts for position in part or ()), end]
 
     def leg(self, start: Position, end: Position) -> tuple[float, float]:
         """Seconds and watt-hours of a straight leg, flown as fast as the speed limit and the rate of climb allow."""
@@ -94,7 +137,7 @@ class Navigator:
         tried = 2 * count
         while True:
             number = np.arange(1, tried + 1)
-            radius_m = self.fleet.separation_m * np.sqrt(number)
+            radius_m = self.spacing_m * np.sqrt(number)
             angle_rad = number * math.pi * (3 - math.sqrt(5))
             x_m, y_m = np.array(base_m)[:, None] + radius_m * np.array([np.cos(angle_rad), np.sin(angle_rad)])
             free = np.flatnonzero(self.airspace.allows(x_m, y_m) & self.ground.is_known(x_m, y_m))[:count]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache, lru_cache
+from functools import cache, cached_property, lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -23,6 +23,7 @@ _STRAIGHTENINGS = (6, 2.5, 1, 0.01)
 """How far a straightened path may stray from the lattice's, in its spacings; fewest corners first."""
 _WORTH_A_DETOUR = 0.99
 _LEAST_SHARE_OF_LEVEL = 0.05
+_SLOPES_RAD = np.linspace(0, math.pi / 2, 181)
 _MOST_TRIED_POSTS = 250
 _REMEMBERED_ROUTES = 20_000
 
@@ -44,15 +45,18 @@ class TerrainNavigator(Navigator):
         self._outbound = lru_cache(_REMEMBERED_ROUTES)(self._find_outbound)
         self._inbound = lru_cache(_REMEMBERED_ROUTES)(self._find_inbound)
 
-    def _round_trip_j(self, run_m: Floats, rise_m: Floats) -> Floats:
-        """A steep climb takes less power with some speed. That is left out, or the lattice would lay hairpins."""
-        angles_rad = np.linspace(0, math.pi / 2, 181)
-        runs, rises = np.cos(angles_rad), np.sin(angles_rad)
+    @cached_property
+    def _round_trip_j_per_m(self) -> Floats:
+        """By slope. A steep climb takes less power with some speed; with that, the lattice would lay hairpins."""
+        runs, rises = np.cos(_SLOPES_RAD), np.sin(_SLOPES_RAD)
         per_m_j = np.array(
             [3600 * self.cost([(0, 0, 0), (run, 0, rise), (0, 0, 0)])[1] for run, rise in zip(runs, rises, strict=True)]
         )
-        per_m_j = np.maximum(per_m_j, per_m_j[-1] * rises + _LEAST_SHARE_OF_LEVEL * per_m_j[0] * runs)
-        return np.asarray(np.hypot(run_m, rise_m) * np.interp(np.arctan2(np.abs(rise_m), run_m), angles_rad, per_m_j))
+        return np.asarray(np.maximum(per_m_j, per_m_j[-1] * rises + _LEAST_SHARE_OF_LEVEL * per_m_j[0] * runs))
+
+    def _round_trip_j(self, run_m: Floats, rise_m: Floats) -> Floats:
+        per_m_j = np.interp(np.arctan2(np.abs(rise_m), run_m), _SLOPES_RAD, self._round_trip_j_per_m)
+        return np.asarray(np.hypot(run_m, rise_m) * per_m_j)
 
     def _margin_m(self, doublings: int) -> float:
         return max(_DETOUR_M, _DETOUR_SHARE * float(np.ptp(self._area_m, axis=0).max())) * 2.0**doublings
@@ -95,19 +99,22 @@ class TerrainNavigator(Navigator):
                 best, best_wh = route, energy_wh
         return best
 
-    def _height_m(self, position: Position) -> float:
-        return position[2] - self.on_ground(*position[:2])[2]
+    def _along(self, path_m: list[Point], start_m: float, end_m: float, lift_m: float) -> list[Position] | None:
+        highest_m = max(self.fleet.altitudes_m)
+        clearance_m = max(self._clearance_m, min(self._clearance_m + lift_m, highest_m))
+        corridor = Corridor(self._raster, np.array(path_m).T, clearance_m, highest_m)
+        return corridor.route_m(start_m, end_m) if corridor.is_known else None
 
     def _highest_m(self, height_m: float) -> float:
         return max(*self.fleet.altitudes_m, height_m)
 
     def _find_outbound(self, start: Position, post: Position) -> list[Position] | None:
-        height_m = self._height_m(post)
+        height_m = self.height_m(post)
         layer_m = self._outbound_layer_m(height_m)
         end_m = post[2] - height_m + layer_m
-        start_m = max(start[2], min(start[2] - self._height_m(start) + layer_m, end_m))
+        start_m = max(start[2], min(start[2] - self.height_m(start) + layer_m, end_m))
         # A UAV in the air crosses at its own height, as far as that is over the post's layer.
-        end_m += max(self._height_m(start) - layer_m, 0)
+        end_m += max(self.height_m(start) - layer_m, 0)
         # Where there is room, it passes over a hill one layer above those that come back.
         clearance_m = max(self._clearance_m, min(self._clearance_m + self.fleet.separation_m, layer_m / 2))
 
@@ -118,9 +125,9 @@ class TerrainNavigator(Navigator):
         return self._cheapest(self._paths_m(start[:2], post[:2]), flight)
 
     def _find_inbound(self, start: Position, spot: Position) -> list[Position] | None:
-        if start[:2] == spot[:2] and self._height_m(start) < self._clearance_m:
+        if start[:2] == spot[:2] and self.height_m(start) < self._clearance_m:
             return [start, spot]
-        height_m = self._height_m(start)
+        height_m = self.height_m(start)
         layer_m = self._inbound_layer_m(height_m)
         start_m = start[2] - height_m + layer_m
 

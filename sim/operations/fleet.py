@@ -1,7 +1,8 @@
 """The UAVs as SimPy processes: launches, posts, reliefs, returns and charging."""
 
 import math
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -14,14 +15,19 @@ from scenarios.physics.navigator import HOVER_W, Position
 from scenarios.schema import Scenario
 from sim.operations.flight import Track
 from sim.operations.launches import Pads, Relief, even_start_s, latest_starts_s
-from sim.operations.posts import Post, Uav
+from sim.operations.posts import Itinerary, Post, Stage, Uav
+from sim.operations.reservations import LEAST_USEFUL_HOVER_S, TrafficControl
 from sim.state.snapshot import FleetStatus
 
 Steps = Generator[simpy.Event, Any, None]
 Log = Callable[[str, str, str], None]
 """Takes an entity, an event and a detail."""
 
-_LEAST_USEFUL_HOVER_S = 10.0
+_WAITING_LAYERS, _RETRY_LAYERS = 4, 10
+"""In the time from one layer to the next: what a relief may lose to traffic, and the pause after finding no route."""
+_OTHER_WAY_SHARE = 0.15
+"""From another parking spot, the cheapest way over terrain may be slower by this much."""
+_FOR_EVER_S = 1e9
 _SOON_S = 1e-6
 
 
@@ -39,6 +45,7 @@ class FleetOperations:
         self.log = log
         self.announce_change = announce_change
         self.navigator = navigator_for(scenario)
+        self.control = TrafficControl(self.navigator, scenario.duration_s)
         self.size = math.inf if scenario.fleet.size is None else scenario.fleet.size
         self.uavs: list[Uav] = []
         self.posts: list[Post] = []
@@ -47,6 +54,10 @@ class FleetOperations:
         self.most_charging = 0
         self.gaps = 0
         """How often a post was left empty for want of a UAV or a pad. Deploying and losses are no such want."""
+        self.barred = 0
+        """How often no clear route was found."""
+        self.landed: list[tuple[Uav, float, Itinerary]] = []
+        """Each sortie that is over, with the time at which it was ordered."""
         self.deployed_s = 0.0
         """When the last UAV of the first plan is due on station."""
         self._last_relief_s = -math.inf
@@ -111,14 +122,16 @@ class FleetOperations:
                 old.remove(post)
             self.posts.append(post or self._new_post((x_m, y_m, z_m), cause))
             self.posts[-1].importance = weight
+        self.control.router.avoid([post.position for post in self.posts])
         if self.uavs:
+            self._clear_the_ways_home()
             self._reassign([uav for post in old for uav in post.crew if not uav.lost])
         else:  # The plan's ids are those of the first UAVs; the most needed go first, then the farthest.
             pairs = [(self._new_uav(), post) for post in self.posts]
             for uav, post in sorted(pairs, key=lambda pair: (-pair[1].importance, -self._prospect(*pair)[0])):
                 self._launch(uav, post)
-                if not self.env.now:
-                    self.deployed_s = max(self.deployed_s, uav.take_off_s + self._prospect(uav, post)[0])
+                if uav.itinerary and not self.env.now:
+                    self.deployed_s = max(self.deployed_s, uav.itinerary.arrive_s)
         self.dispatch()
 
     def _reassign(self, freed: list[Uav]) -> None:
@@ -132,41 +145,89 @@ class FleetOperations:
         for row, column in np.ndindex(costs_s.shape):
             flight_s, hover_s = self._prospect(freed[row], vacant[column])
             relieved_s = min(take_off_s + self._lead_s(vacant[column]), self._end_s)
-            if hover_s >= _LEAST_USEFUL_HOVER_S and self.env.now + flight_s + hover_s >= relieved_s:
+            if hover_s >= LEAST_USEFUL_HOVER_S and self.env.now + flight_s + hover_s >= relieved_s:
                 costs_s[row, column] = flight_s
         pairs = zip(*linear_sum_assignment(costs_s), strict=True)
-        orders = {int(row): vacant[column] for row, column in pairs if costs_s[row, column] < useless_s}
-        for row, uav in enumerate(freed):
-            self._redirect(uav, orders.get(row))
+        orders = {freed[row]: vacant[column] for row, column in pairs if costs_s[row, column] < useless_s}
+        for uav in freed:
+            self._sign_off(uav)
+            if not uav.airborne:
+                self.control.release(uav)
+                uav.track.cut(self.env.now)
+        for uav in freed:
+            if uav not in orders:
+                self._recall(uav, uav.sorties)
+        for _ in range(2):  # One that has moved may have cleared another's way.
+            orders = {uav: post for uav, post in orders.items() if not self._assign(uav, post)}
+        for uav in orders:
+            self._recall(uav, uav.sorties)
 
-    def _redirect(self, uav: Uav, post: Post | None) -> None:
-        """Send a UAV that is on a sortie to another post, or home."""
-        self._sign_off(uav)
-        if post:
-            self._sign_on(uav, post)
-        if uav.airborne and uav.process:
-            uav.track.cut(self.env.now)
+    def _recall(self, uav: Uav, sortie: int) -> None:
+        """Until there is a clear way home, a UAV keeps to what it has reserved."""
+        if uav.lost or uav.post or uav.sorties != sortie or uav.stage >= Stage.INBOUND:
+            return
+        if uav.airborne and self.control.recall(uav, self.env.now):
+            uav.stage = Stage.ON_POST
+        elif uav.airborne:
+            self.env.timeout(self.control.layer_s).callbacks.append(lambda _: self._recall(uav, sortie))
+        self._wake(uav)
+
+    def _wake(self, uav: Uav | None) -> None:
+        """Its itinerary has changed."""
+        if uav and uav.process and uav.process.is_alive and uav.process is not self.env.active_process:
             uav.process.interrupt()
 
-    def _lead_s(self, post: Post) -> float:
-        """How long before it is needed a relief must take off, from whichever parking spot."""
-        spots_m = 2 * self.settings.separation_m * math.sqrt(len(self.uavs) + len(self.posts))
-        return post.flight_s + spots_m / self.settings.speed_mps
+    def _restay(self, uav: Uav, wanted_s: float) -> None:
+        if uav.post and not uav.lost and self.control.stay_until(uav, self.env.now, wanted_s):
+            self._wake(uav)
+            if wanted_s == math.inf:
+                uav.relief = self._relief_of(uav, uav.post)
 
-    def _sign_on(self, uav: Uav, post: Post) -> None:
-        """Book a UAV for a post, and work out when its relief is due."""
-        flight_s, hover_s = self._prospect(uav, post)
-        start_s, lead_s = max(self.env.now, uav.take_off_s), self._lead_s(post)
+    def _clear_the_ways_home(self) -> None:
+        """A new post may lie on a route that was reserved before."""
+        for post in self.posts:
+            for uav in post.crew:
+                if uav.itinerary and not self.control.router.is_clear(uav.itinerary.way_home):
+                    self._restay(uav, math.inf if uav is post.crew[-1] else uav.itinerary.leave_s)
+
+    def _lead_s(self, post: Post) -> float:
+        """How long before it is needed a relief must take off, from whichever parking spot and with some waiting."""
+        spots_m = 2 * self.settings.separation_m * math.sqrt(len(self.uavs) + len(self.posts))
+        waiting_s = _WAITING_LAYERS * self.control.layer_s
+        if not self.navigator.ground.is_flat:
+            waiting_s += _OTHER_WAY_SHARE * post.flight_s
+        return post.flight_s + max(post.detour_s, spots_m / self.settings.speed_mps) + waiting_s
+
+    def _relief_of(self, uav: Uav, post: Post) -> Relief | None:
+        assert uav.itinerary
+        waypoints, _, arrive_s, leave_s, _ = uav.itinerary
+        if leave_s >= self._end_s:
+            return None
+        lead_s = self._lead_s(post)
+        # Where the hover is shorter than the lead's own allowance, launches must still come to an end.
+        due_s = max(leave_s - lead_s, waypoints[0].time_s + (0 if uav.airborne else (leave_s - arrive_s) / 4))
+        period_s = max(post.flight_s + min(post.hover_s, _FOR_EVER_S) - lead_s, LEAST_USEFUL_HOVER_S / 4)
+        return Relief(due_s, period_s, self._end_s - lead_s)
+
+    def _assign(self, uav: Uav, post: Post) -> bool:
+        """Book a UAV for a post if there is a clear way, and work out when its relief is due."""
+        relieved = next((other for other in reversed(post.crew) if not other.lost), None)
+        if not self.control.send(uav, post, self.env.now, max(self.env.now, uav.take_off_s), relieved):
+            return False
+        if uav.itinerary and not uav.airborne:
+            flown_s = uav.itinerary.handover_s - uav.itinerary.waypoints[0].time_s
+            post.detour_s = max(post.detour_s, flown_s - post.flight_s)
         post.crew.append(uav)
         post.waiting = False
         uav.post = post
-        uav.relief = None
+        uav.stage = Stage.OUTBOUND if uav.airborne else Stage.BOOKED
+        uav.relief = self._relief_of(uav, post)
         uav.relief_lost = False
-        if start_s + flight_s + hover_s < self._end_s:
-            # Where the hover is shorter than the lead's own allowance, launches must still come to an end.
-            due_in_s = max(flight_s + hover_s - lead_s, 0 if uav.airborne else hover_s / 4)
-            period_s = max(post.flight_s + post.hover_s - lead_s, _LEAST_USEFUL_HOVER_S / 4)
-            uav.relief = Relief(start_s + due_in_s, period_s, self._end_s - lead_s)
+        if uav.serving:
+            self.log(uav.name, "relocate", f"to {self._shown(post.position)}")
+        self._wake(relieved)
+        self._wake(uav)
+        return True
 
     def _sign_off(self, uav: Uav) -> None:
         post, uav.post = uav.post, None
@@ -183,14 +244,14 @@ class FleetOperations:
         due = [
             (post, relief)
             for post in self.posts
-            if post.crew and not post.out_of_range and (relief := post.crew[-1].relief)
+            if post.crew and self._is_open(post) and (relief := post.crew[-1].relief)
         ]
         due.sort(key=lambda pair: pair[1].take_off_by_s)
         return [post for post, _ in due], [relief for _, relief in due]
 
     def dispatch(self) -> None:
         """Fill the empty posts by importance, then send the reliefs that are due."""
-        empty = [post for post in self.posts if not post.crew and not post.out_of_range]
+        empty = [post for post in self.posts if not post.crew and self._is_open(post)]
         if empty:
             self._send_reliefs_ahead_of(len(empty))
         for post in sorted(empty, key=lambda post: -post.importance):
@@ -239,29 +300,47 @@ class FleetOperations:
         self._launch(next((uav for uav in self.uavs if uav.ready), None) or self._new_uav(), post)
 
     def _launch(self, uav: Uav, post: Post) -> None:
-        if self._prospect(uav, post)[1] < _LEAST_USEFUL_HOVER_S:
+        if self._prospect(uav, post)[1] < LEAST_USEFUL_HOVER_S:
             self.announce_change()
             post.out_of_range = True
             post.cause = "battery"
             self.gaps += 1
             self.log(uav.name, "out_of_range", f"a full battery cannot serve {self._shown(post.position)} and return")
             return
-        uav.ready = False
-        uav.take_off_s = self.pads.book(self.env.now)
-        self._sign_on(uav, post)
-        uav.process = self.env.process(self._sortie(uav))
+        uav.ordered_s = self.env.now
+        uav.take_off_s = self.pads.free_s(self.env.now) + self.pads.launch_s
+        uav.process = None
+        if self._assign(uav, post):
+            self.pads.book(self.env.now)
+            uav.ready = False
+            uav.process = self.env.process(self._sortie(uav))
+        else:
+            self._bar(post)
+
+    def _bar(self, post: Post) -> None:
+        if not post.barred_until_s:
+            self.log("fleet", "no_route", f"no way to {self._shown(post.position)} and back is clear")
+        self.barred += 1
+        self.gaps += bool(post.barred_until_s and not post.crew)
+        post.barred_until_s = self.env.now + _RETRY_LAYERS * self.control.layer_s
+        self._dispatch_at(post.barred_until_s)
+
+    def _is_open(self, post: Post) -> bool:
+        return not post.out_of_range and post.barred_until_s <= self.env.now + _SOON_S
 
     def lose(self, uav: Uav) -> None:
         """The UAV is gone at once, though its post counts on it until `write_off`."""
         self.announce_change()
         uav.track.cut(self.env.now)
+        self.control.release(uav)
         uav.lost, uav.ready, uav.serving = True, False, False
         if uav.post and uav.post.holder in (uav, None):
             uav.post.holder, uav.post.cause = None, "uav_lost"
-        if uav.post and (turn := uav.post.crew.index(uav)):
-            uav.post.crew[turn - 1].relief_lost = True
-        if uav.process and uav.process.is_alive:
-            uav.process.interrupt()
+        ahead = uav.post.crew[: uav.post.crew.index(uav)] if uav.post else []
+        if relieved := next((other for other in reversed(ahead) if not other.lost), None):
+            relieved.relief_lost = True
+            self._restay(relieved, math.inf)
+        self._wake(uav)
 
     def write_off(self, uav: Uav) -> None:
         """The loss has been noticed: send another."""
@@ -269,45 +348,33 @@ class FleetOperations:
         self.dispatch()
 
     def _sortie(self, uav: Uav) -> Steps:
-        try:
-            yield self.env.timeout(uav.take_off_s - self.env.now)
-            if uav.post:
-                uav.track.stay(self.env.now, "ground")
-                uav.airborne = True
-                uav.sorties += 1
-                self.log(uav.name, "launch", f"to {self._shown(uav.post.position)}")
-                yield from self._serve(uav)
-                yield from self._return(uav)
-                if not (yield from self._charge(uav)):
-                    return
-        except simpy.Interrupt:
-            return  # Lost.
-        uav.ready = True
-        self.dispatch()
+        """Follow the itinerary, which may change at any time, and then charge."""
+        while itinerary := uav.itinerary:
+            time_s, step = {
+                Stage.BOOKED: (itinerary.waypoints[0].time_s, self._take_off),
+                Stage.OUTBOUND: (itinerary.handover_s, self._relieve),
+                Stage.RISING: (itinerary.arrive_s, self._take_over),
+                Stage.ON_POST: (min(itinerary.leave_s, self._end_s + 1), self._turn_home),
+                Stage.INBOUND: (itinerary.waypoints[-1].time_s, self._land),
+            }[uav.stage]
+            with suppress(simpy.Interrupt):
+                yield self.env.timeout(max(time_s - self.env.now, 0))
+                uav.stage = Stage(uav.stage + 1)
+                step(uav)
+        with suppress(simpy.Interrupt):  # Lost on the ground.
+            if not uav.lost and (uav.stage == Stage.BOOKED or (yield from self._charge(uav))):
+                uav.ready, uav.stage = True, Stage.OVER
+                self.dispatch()
 
-    def _follow(self, uav: Uav, route: Sequence[Position], phase: str) -> Steps:
-        uav.track.fly(route, self.navigator, phase)
-        yield self.env.timeout(max(uav.track.end.time_s - self.env.now, 0))
+    def _take_off(self, uav: Uav) -> None:
+        assert uav.post
+        uav.sorties += 1
+        self.log(uav.name, "launch", f"to {self._shown(uav.post.position)}")
 
-    def _serve(self, uav: Uav) -> Steps:
-        """Fly to the post and hover there, until relieved, sent elsewhere or short of energy."""
-        while post := uav.post:
-            try:
-                hover_s = self._prospect(uav, post)[1]
-                if uav.serving:
-                    self.log(uav.name, "relocate", f"to {self._shown(post.position)}")
-                route = self.navigator.to_post(uav.track.end.position, post.position)
-                yield from self._follow(uav, route[:-1], "outbound")
-                if post.holder:  # The handover happens below the post, so that the two never meet.
-                    self._take_over(uav, post)
-                yield from self._follow(uav, route[-2:], "outbound")
-                self._take_over(uav, post)
-                uav.track.stay(min(self.env.now + max(hover_s, 0), self._end_s + 1), "hover", HOVER_W)
-                yield self.env.timeout(max(uav.track.end.time_s - self.env.now, 0))
-                self._leave_unrelieved(uav, post)
-            except simpy.Interrupt:
-                if uav.lost:
-                    raise
+    def _relieve(self, uav: Uav) -> None:
+        """The handover happens beside the post, so that the two never meet."""
+        if uav.post and uav.post.holder:
+            self._take_over(uav)
 
     def _leave_unrelieved(self, uav: Uav, post: Post) -> None:
         self.announce_change()
@@ -321,13 +388,14 @@ class FleetOperations:
         self._sign_off(uav)
         self.dispatch()
 
-    def _take_over(self, uav: Uav, post: Post) -> None:
-        if post.holder is uav:
+    def _take_over(self, uav: Uav) -> None:
+        post = uav.post
+        if not post or post.holder is uav:
             return
         self.announce_change()
         relieved = post.holder
         if relieved:
-            self._redirect(relieved, None)
+            self._sign_off(relieved)
             relieved.serving = False
         post.holder = uav
         uav.serving = True
@@ -335,13 +403,18 @@ class FleetOperations:
             uav.name, "on_station", self._shown(post.position) + (f", relieving {relieved.name}" if relieved else "")
         )
 
-    def _return(self, uav: Uav) -> Steps:
+    def _turn_home(self, uav: Uav) -> None:
+        if uav.post:
+            self._leave_unrelieved(uav, uav.post)
         if uav.serving:
             self.announce_change()
             uav.serving = False
         self.log(uav.name, "return", "")
-        yield from self._follow(uav, self.navigator.home(uav.track.end.position, uav.spot), "inbound")
-        uav.airborne = False
+
+    def _land(self, uav: Uav) -> None:
+        assert uav.itinerary
+        self.landed.append((uav, uav.ordered_s, uav.itinerary))
+        self.control.release(uav)
         left_wh = self.battery_wh(uav, self.env.now)
         self.log(uav.name, "landed", f"{left_wh:.1f} Wh left" if left_wh < math.inf else "")
 

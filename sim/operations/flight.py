@@ -35,6 +35,13 @@ class Track:
         self.waypoints = [Waypoint(0.0, *spot, 0.0, 0.0, "ground")]
         self._table: Floats | None = None
 
+    @classmethod
+    def through(cls, waypoints: Sequence[Waypoint]) -> "Track":
+        """A draft that goes on from these."""
+        track = cls(waypoints[0].position)
+        track.waypoints = list(waypoints)
+        return track
+
     @property
     def end(self) -> Waypoint:
         """The last waypoint."""
@@ -77,6 +84,12 @@ class Track:
             last = self.at(time_s)
             self._table = None
             self.waypoints = [point for point in self.waypoints if point.time_s < time_s] + [last]
+
+    def take_up(self, waypoints: Sequence[Waypoint]) -> None:
+        """From the first of these on, fly them instead."""
+        self.cut(waypoints[0].time_s)
+        self._table = None
+        self.waypoints += [point for point in waypoints if point.time_s > self.end.time_s]
 
     def positions_m(self, times_s: Floats) -> Floats:
         """Shape (3, times)."""

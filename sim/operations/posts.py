@@ -1,13 +1,34 @@
 """The posts of a plan, and the UAVs that hold them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import NamedTuple
 
 import simpy
 
 from scenarios.physics.navigator import Position
-from sim.operations.flight import Track
+from sim.operations.flight import Track, Waypoint
 from sim.operations.launches import Relief
 from sim.state.snapshot import PostStatus
+
+
+class Itinerary(NamedTuple):
+    """What a UAV has reserved, from its take-off or its last change of course."""
+
+    waypoints: list[Waypoint]
+    handover_s: float
+    """When it is near enough to take the post over."""
+    arrive_s: float
+    leave_s: float
+    """Infinite if it can stay for ever."""
+    way_home: list[Position]
+
+
+class Stage(IntEnum):
+    """Of a sortie."""
+
+    BOOKED, OUTBOUND, RISING, ON_POST, INBOUND, OVER = range(6)
 
 
 @dataclass(eq=False)
@@ -23,10 +44,16 @@ class Post:
     """What a UAV from the base takes to get here, and how long it can then stay."""
     crew: list["Uav"] = field(default_factory=list)
     """The UAVs on station or on their way, in the order of their turns."""
+    detour_s: float = 0.0
+    """The most that a parking spot, other posts or traffic have added to a flight here."""
     holder: "Uav | None" = None
     out_of_range: bool = False
     waiting: bool = False
     """It is empty, and there is no UAV to send."""
+    barred_until_s: float = 0.0
+    """No clear route to it was found; it is tried again then."""
+    keeps_links: Callable[[Position], bool] = field(default=lambda _: True)
+    """Whether its backhaul links would hold from a place near it."""
 
     def status(self) -> PostStatus:
         """As the radio sees it."""
@@ -45,12 +72,20 @@ class Uav:
     post: Post | None = None
     process: simpy.Process | None = None
     ready: bool = True
-    airborne: bool = False
+    itinerary: Itinerary | None = None
+    stage: Stage = Stage.OVER
     serving: bool = False
     """Its radio is on: from its first arrival until it turns home."""
     lost: bool = False
     sorties: int = 0
+    ordered_s: float = 0.0
     take_off_s: float = 0.0
+    """The earliest that its pad allows."""
     relief: Relief | None = None
     """What must follow it at its post, unless it can stay to the end."""
     relief_lost: bool = False
+
+    @property
+    def airborne(self) -> bool:
+        """Or it was, when it was lost."""
+        return Stage.BOOKED < self.stage < Stage.OVER

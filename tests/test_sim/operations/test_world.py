@@ -11,10 +11,10 @@ from tests.support import case
 def test_a_change_that_is_not_announced_stops_the_run(monkeypatch):
     honest = FleetOperations._take_over
 
-    def forgetful(fleet, uav, post):
+    def forgetful(fleet, uav):
         with monkeypatch.context() as patch:
             patch.setattr(fleet, "announce_change", lambda: None)
-            honest(fleet, uav, post)
+            honest(fleet, uav)
 
     monkeypatch.setattr(FleetOperations, "_take_over", forgetful)
     with pytest.raises(RuntimeError, match="without `announce_change`"):

@@ -1,0 +1,212 @@
+"""Traffic control. A UAV flies only what it has reserved, and has reserved everything up to its landing.
+
+A reservation is changed only for another that is free and that the battery allows. So whatever is refused, no two
+UAVs meet, none lands under its reserve, and none waits for another that waits.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from itertools import chain, cycle, islice
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from scenarios.arrays import Floats
+from scenarios.physics.navigator import HOVER_W, Navigator
+from sim.operations.flight import Track, Waypoint
+from sim.operations.posts import Itinerary, Post, Uav
+from sim.operations.routes import Route, Router, split_before
+from sim.operations.sky import Sky
+
+LEAST_USEFUL_HOVER_S = 10.0
+_WAITS = np.concatenate([np.arange(12) / 4, 3 * 1.15 ** np.arange(36)])
+"""In the time that it takes to climb by one separation."""
+_SLIGHT_WAIT = 1.0
+_COMPARED_ROUTES, _TRIED_APPROACHES = 4, 12
+_UNDISTURBED_S = 120.0
+"""A UAV goes to an empty post only once nobody will pass there for so long."""
+_AFTER_S = 1e-3
+_DIP_M = 3.0
+"""On a slope, a UAV that leaves its post may first dip by this much, to stay under its ceiling."""
+
+Choice = TypeVar("Choice")
+
+
+class _Stay(NamedTuple):
+    """Until when a UAV stays where it is, and how it then gets home."""
+
+    leave_s: float
+    route: Route
+
+
+class _Approach(NamedTuple):
+    """When to set off, the way to where the post is taken over, and the rest of the way."""
+
+    start_s: float
+    route: Route
+    rise: Route
+
+
+def _best_first(options: Iterator[tuple[float, Choice]], slight_s: float) -> Iterator[Choice]:
+    """Options come with the time that they lose. Finding one is dear, so only the first few are compared."""
+    first = []
+    for option in islice(options, _COMPARED_ROUTES):
+        first.append(option)
+        if option[0] <= slight_s:
+            break
+    return (choice for _, choice in chain(sorted(first, key=lambda option: option[0]), options))
+
+
+class TrafficControl:
+    """Each request either changes a UAV's itinerary and says True, or changes nothing."""
+
+    def __init__(self, navigator: Navigator, end_s: float) -> None:
+        self._navigator, self._fleet, self._end_s = navigator, navigator.fleet, end_s
+        self._sky = Sky(self._fleet.separation_m)
+        self.router = Router(navigator)
+        self._handover_m = [navigator.spacing_m * share + _DIP_M * (not navigator.ground.is_flat) for share in (1, 1.5)]
+        self.layer_s = self._fleet.separation_m / navigator.vertical_mps
+        """The time from one layer to the next."""
+
+    def _grant(self, uav: Uav, itinerary: Itinerary) -> None:
+        self._sky.reserve(uav, itinerary.waypoints)
+        uav.track.take_up(itinerary.waypoints)
+        uav.itinerary = itinerary
+
+    def _restore(self, uav: Uav) -> None:
+        self._sky.reserve(uav, uav.itinerary.waypoints if uav.itinerary else ())
+
+    def release(self, uav: Uav) -> None:
+        """It has landed, fallen, or will not take off."""
+        uav.itinerary = None
+        self._restore(uav)
+
+    def _flown(self, way: Iterable[Waypoint], wait: str, start_s: float, route: Route, phase: str) -> list[Waypoint]:
+        """A way, then a wait, and then a route."""
+        track = Track.through(list(way))
+        track.stay(start_s, wait, HOVER_W)
+        track.fly(route, self._navigator, phase)
+        return track.waypoints
+
+    def _first_free_s(self, uav: Uav, flight: list[Waypoint], starts_s: Floats) -> float | None:
+        if not starts_s.size:
+            return None
+        free = np.flatnonzero(self._sky.is_free(uav, flight, starts_s - flight[0].time_s))
+        return float(starts_s[free[0]]) if free.size else None
+
+    def _spare_s(self, state: Waypoint, flight_wh: float) -> float:
+        """For how long the battery lets a UAV wait before a flight that ends on the ground."""
+        usable_wh = (self._fleet.battery_wh or math.inf) * (1 - self._fleet.reserve)
+        return (usable_wh - state.used_wh + state.charged_wh - flight_wh) * 3600 / HOVER_W - _AFTER_S
+
+    def _stays(self, uav: Uav, there: Waypoint, now_s: float, wanted_s: float) -> Iterator[tuple[float, _Stay]]:
+        """Leaving as soon as possible from `wanted_s` on, or if that is infinite as late as possible."""
+        earliest_s = max(there.time_s, now_s)
+        free_s = max(self._sky.free_until_s(uav, there._replace(time_s=earliest_s)) - _AFTER_S, earliest_s)
+        best_s = None
+        for route in self.router.home(there.position, uav.spot):
+            flight = self._flown([there], "", there.time_s, route, "inbound")
+            latest_s = min(free_s, there.time_s + self._spare_s(there, flight[-1].used_wh - there.used_wh))
+            if latest_s == wanted_s == math.inf:
+                yield 0.0, _Stay(math.inf, route)
+                return
+            waits_s = self.layer_s * _WAITS
+            starts_s = latest_s - waits_s if wanted_s == math.inf else max(wanted_s, earliest_s) + waits_s
+            starts_s = starts_s[(starts_s >= earliest_s) & (starts_s <= latest_s)]
+            best_s = min(latest_s, wanted_s) if best_s is None else best_s
+            if (leave_s := self._first_free_s(uav, flight, starts_s)) is not None:
+                yield abs(leave_s - best_s), _Stay(leave_s, route)
+
+    def _with_stay(
+        self, uav: Uav, itinerary: Itinerary, now_s: float, wanted_s: float, phase: str = "hover"
+    ) -> Itinerary | None:
+        """The same up to the arrival, with a new end."""
+        way = [point for point in itinerary.waypoints if point.time_s <= itinerary.arrive_s]
+        stay = next(_best_first(self._stays(uav, way[-1], now_s, wanted_s), self.layer_s * _SLIGHT_WAIT), None)
+        if stay is None:
+            return None
+        if stay.leave_s == math.inf:
+            waypoints = self._flown(way, phase, self._end_s + 1, [], "")
+        else:
+            waypoints = self._flown(way, phase, stay.leave_s, stay.route, "inbound")
+        return itinerary._replace(waypoints=waypoints, leave_s=stay.leave_s, way_home=stay.route)
+
+    def stay_until(self, uav: Uav, now_s: float, wanted_s: float = math.inf) -> bool:
+        """Leave the post at another time, or by another route."""
+        itinerary = uav.itinerary and self._with_stay(uav, uav.itinerary, now_s, wanted_s)
+        if itinerary:
+            self._grant(uav, itinerary)
+        return itinerary is not None
+
+    def recall(self, uav: Uav, now_s: float) -> bool:
+        """Go home from wherever it is."""
+        at_once = Itinerary([uav.track.at(now_s)], now_s, now_s, now_s, [])
+        itinerary = self._with_stay(uav, at_once, now_s, now_s, "holding")
+        if itinerary:
+            self._grant(uav, itinerary)
+        return itinerary is not None
+
+    def _approaches(
+        self, uav: Uav, start: Waypoint, post: Post, relieved: Itinerary | None
+    ) -> Iterator[tuple[float, _Approach]]:
+        """First those from which the post's backhaul links hold during the handover."""
+        free_s = self._sky.free_until_s(uav, start) if uav.airborne else math.inf
+        soonest_s = start.time_s + self._navigator.cost(self._navigator.to_post(start.position, post.position))[0]
+        breaking = []
+        for whole, away_m in zip(self.router.to_post(start.position, post.position, uav.spot), cycle(self._handover_m)):
+            route, rise = split_before(whole, away_m) if relieved else (whole, whole[-1:])
+            flight = self._flown([start], "", start.time_s, route, "outbound")
+            flight_s = flight[-1].time_s - start.time_s
+            waiting_s = self.layer_s * _SLIGHT_WAIT if relieved else min(_UNDISTURBED_S, post.hover_s)
+            flight = self._flown(flight, "", flight[-1].time_s + waiting_s, [], "")
+            earliest_s = max(start.time_s, relieved.arrive_s + self.layer_s - flight_s if relieved else 0.0)
+            starts_s = earliest_s + self.layer_s * _WAITS
+            if (start_s := self._first_free_s(uav, flight, starts_s[starts_s <= free_s])) is not None:
+                option = start_s + self._navigator.cost(whole)[0] - soonest_s, _Approach(start_s, route, rise)
+                if not relieved or post.keeps_links(rise[0]):
+                    yield option
+                else:
+                    breaking.append(option)
+        yield from breaking
+
+    def _making_way(self, uav: Uav, way: list[Waypoint], relieved: Uav, now_s: float) -> Itinerary | None:
+        """The relieved UAV's itinerary, if it can leave earlier than it would have."""
+        assert relieved.itinerary
+        wanted_s = way[-1].time_s + _AFTER_S
+        if relieved.itinerary.leave_s <= wanted_s:
+            return None
+        self._sky.reserve(uav, self._flown(way, "", wanted_s + self.layer_s * _WAITS[-1], [], ""))
+        leaving = self._with_stay(relieved, relieved.itinerary, now_s, wanted_s)
+        return leaving if leaving and leaving.leave_s < relieved.itinerary.leave_s else None
+
+    def _completed(self, uav: Uav, way: list[Waypoint], rise: Route, now_s: float) -> Itinerary | None:
+        """A way, with the hold below the post, the rise, the stay and the return."""
+        handover_s = way[-1].time_s
+        starts_s = handover_s + self.layer_s * _WAITS
+        flight = self._flown(way[-1:], "", handover_s, rise, "outbound")
+        flight = self._flown(flight, "", flight[-1].time_s + LEAST_USEFUL_HOVER_S, [], "")
+        start_s = self._first_free_s(uav, flight, starts_s[starts_s <= self._sky.free_until_s(uav, way[-1])])
+        if start_s is None:
+            return None
+        way = self._flown(way, "holding", start_s, rise, "outbound")
+        itinerary = self._with_stay(uav, Itinerary(way, handover_s, way[-1].time_s, math.inf, []), now_s, math.inf)
+        return itinerary if itinerary and itinerary.leave_s - itinerary.arrive_s >= LEAST_USEFUL_HOVER_S / 2 else None
+
+    def send(self, uav: Uav, post: Post, now_s: float, start_s: float, relieved: Uav | None = None) -> bool:
+        """To a post, from `start_s` on. A relieved UAV leaves once this one is there, so its itinerary changes too."""
+        start = uav.track.at(start_s)
+        options = self._approaches(uav, start, post, relieved.itinerary if relieved else None)
+        for approach in islice(_best_first(options, self.layer_s * _SLIGHT_WAIT), _TRIED_APPROACHES):
+            first = start if uav.airborne else start._replace(time_s=approach.start_s, phase="ground")
+            way = self._flown([first], "holding", approach.start_s, approach.route, "outbound")
+            leaving = self._making_way(uav, way, relieved, now_s) if relieved else None
+            if relieved and leaving:
+                self._sky.reserve(relieved, leaving.waypoints)
+            if itinerary := self._completed(uav, way, approach.rise, now_s):
+                self._grant(uav, itinerary)
+                if relieved and leaving:
+                    self._grant(relieved, leaving)
+                return True
+            for party in filter(None, (uav, relieved)):
+                self._restore(party)
+        return False
