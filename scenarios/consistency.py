@@ -128,6 +128,8 @@ def anchor_label(anchor_id: str) -> str:
 
 def _check_anchor_ids(scenario: Scenario) -> None:
     names = [station.id for station in scenario.stations] + [uav.id for uav in scenario.planner.fixed_uavs or ()]
+    if scenario.backhaul.range_m and "base" in names:
+        raise InputError("stations", "with backhaul, the id 'base' stands for the base", "Rename that station or UAV.")
     seen = set()
     for name in names:
         if anchor_label(name) in seen:

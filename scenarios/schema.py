@@ -10,7 +10,7 @@ from pydantic import PrivateAttr, model_validator
 from scenarios.arrays import Floats
 from scenarios.field_profile import FIELD, with_field_defaults
 from scenarios.places import Area, Event, NoFlyZone, Origin, RandomUsers, Station, StationFile, Terrain, User, UserFile
-from scenarios.settings import Controller, Count, Fleet, Number, Planner, Positioning, Radio, Table, Text, key
+from scenarios.settings import Backhaul, Controller, Count, Fleet, Number, Planner, Positioning, Radio, Table, Text, key
 from scenarios.terrain.ground import PLANE, Ground
 
 SCENARIO_FORMAT = 1
@@ -37,6 +37,7 @@ class Scenario(Table):
     radio: Radio = Radio()
     positioning: Positioning = Positioning()
     fleet: Fleet = Fleet()
+    backhaul: Backhaul = Backhaul()
     planner: Planner = Planner()
     controller: Controller = Controller()
     stations: tuple[Station, ...] = ()

@@ -236,7 +236,9 @@ class Fleet(Table):
     launch_s: Number = key(5.0, "Time for which a launch holds its pad.", ge=0, le=3600)
     speed_mps: Number = key(18.0, "Cruise speed and speed limit; 18 takes the least energy a metre.", ge=0.5, le=100)
     climb_mps: Number = key(5.0, "Speed of climb and descent.", ge=0.1, le=50)
-    separation_m: Number = key(8.0, "Spacing of parking spots and of transit layers.", ge=0.5, le=100)
+    separation_m: Number = key(
+        8.0, "No two UAVs in the air come closer. Also the spacing of parking spots and layers.", ge=0.5, le=100
+    )
     hover_jitter_m: Number = key(0.5, "Standard deviation of the hover position, per axis.", ge=0, le=50)
     jitter_correlation_s: Number = key(4.0, "Correlation time of the jitter.", ge=0.01, le=1e6)
     position_error_m: Number = key(0.0, "Error of a UAV's reported position, per axis.", ge=0, le=100)
@@ -252,6 +254,16 @@ class Fleet(Table):
         if self.base_m and any(self.base_m[2:]):
             raise ValueError("base_m lies on the ground; give [x, y]")
         return self
+
+
+class Backhaul(Table):
+    """How cells reach the outside; see [backhaul](backhaul.md)."""
+
+    range_m: Number | None = key(
+        None, "Two nodes are linked within this range, if they see each other. Unset: backhaul is free.", ge=1, le=1e7
+    )
+    gateways: Literal["all", "base", "stations"] = key("all", "Who has a line to the outside.")
+    base_height_m: Number = key(3.0, "Height of the base's antenna above the ground.", ge=0, le=1e3)
 
 
 class FixedUav(Table):

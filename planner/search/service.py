@@ -69,11 +69,13 @@ class Service:
 
 def assess(situation: Situation, uav_m: Floats) -> Service:
     """Verify a deployment against the exact rates and bounds."""
-    gains = situation.planned_gains(uav_m)
+    has_path = situation.has_path(uav_m)
+    gains = situation.planned_gains(uav_m) * has_path[:, None]
     rates_bps = uplink_rate_bps(situation.scenario.radio, gains)
     server = gains.argmax(axis=0) if len(rates_bps) else np.full(len(situation.user_ids), -1)
     if situation.scenario.radio.carriers_per_cell and len(rates_bps):
         server = match_carriers(situation, rates_bps)
+    server = np.where(np.append(has_path, False)[server], server, -1)
     padded_bps = np.concatenate([rates_bps, np.zeros((1, len(server)))])
     rate_bps = padded_bps[server, np.arange(len(server))]
     accuracy = judge_anchors(situation, choose_anchors(situation, uav_m), uav_m.shape[1])

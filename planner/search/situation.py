@@ -11,6 +11,7 @@ from planner.theory.link_statistics import STATISTICS, Statistics
 from planner.theory.links import LinkBudget, Ranging
 from scenarios.arrays import Bools, Floats, Ints
 from scenarios.hooks import NO_HOOKS, Hooks
+from scenarios.physics.backhaul import NO_PATH, BackhaulModel
 from scenarios.physics.propagation import distance_m, uplink_rate_bps
 from scenarios.schema import Scenario, positions_m
 
@@ -77,6 +78,7 @@ class Situation:
     station_m: Floats
     links: LinkBudget
     hooks: Hooks
+    backhaul: BackhaulModel | None = None
     _stations: dict[int, tuple[Anchors, Floats]] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @classmethod
@@ -95,6 +97,7 @@ class Situation:
             station_m=scenario.ground.lifted_m(positions_m(scenario.stations)),
             links=LinkBudget.of(scenario, hooks),
             hooks=hooks,
+            backhaul=BackhaulModel.of(scenario),
         )
 
     @classmethod
@@ -137,9 +140,20 @@ class Situation:
         """The two ends of the links from every user to every anchor, which broadcast to (3, anchors, users)."""
         return self.user_m[:, None, :], anchor_m[:, :, None]
 
+    def has_path(self, uav_m: Floats) -> Bools:
+        """Whether each station, and then each UAV, reaches a gateway."""
+        if self.backhaul is None:
+            return np.ones(len(self.station_ids) + uav_m.shape[1], bool)
+        return np.asarray(self.backhaul.uplinks(self.station_m, uav_m) != NO_PATH)
+
+    def with_free_backhaul(self) -> Self:
+        """As if every cell were a gateway."""
+        return replace(self, backhaul=None)
+
     def station_rates_bps(self) -> Floats:
-        """Shape (stations, users)."""
-        return self.links.ground_rate_bps(*self._every_link(self.station_m))
+        """Shape (stations, users); 0 from a station that has no path without UAVs."""
+        rates_bps = self.links.ground_rate_bps(*self._every_link(self.station_m))
+        return np.asarray(rates_bps * self.has_path(np.zeros((3, 0)))[:, None])
 
     def planned_gains(self, uav_m: Floats) -> Floats:
         """What rates are promised on, shape (stations + UAVs, users). Unlike a rate, a gain has no ceiling."""
@@ -148,8 +162,8 @@ class Situation:
         return np.concatenate([links.outage_gain(*self._every_link(self.station_m)), air_gain])
 
     def rates_bps(self, uav_m: Floats) -> Floats:
-        """Predicted rates, shape (stations + UAVs, users)."""
-        return uplink_rate_bps(self.scenario.radio, self.planned_gains(uav_m))
+        """Predicted rates, shape (stations + UAVs, users); 0 from a cell without a path."""
+        return uplink_rate_bps(self.scenario.radio, self.planned_gains(uav_m) * self.has_path(uav_m)[:, None])
 
     def _anchors(self, index: Ints, anchor_m: Floats, ranging: Ranging) -> Anchors:
         height_per_m = assumed_height_per_m(self.scenario, self.user_m)

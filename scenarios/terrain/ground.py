@@ -101,6 +101,10 @@ class Ground:
         """Of links whose ends broadcast. Without a wavelength the loss is left out, as are links not `wanted`."""
         return Obstruction.none()
 
+    def hides(self, first_m: Floats, second_m: Floats) -> Bools:
+        """Whether the ground cuts the line between two antennas, shape (3, links). Even a sharp crest counts."""
+        return np.zeros(first_m.shape[1], bool)
+
     def survey(
         self,
         user_m: Floats,

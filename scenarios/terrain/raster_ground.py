@@ -21,6 +21,7 @@ from scenarios.terrain.surface import Surface, cubic_terms
 from scenarios.threads import in_pieces
 
 _LONGEST_STEP_M = 15.0
+_SIGHT_STEP_M = 2.0
 _FIT_POINTS = 9
 _LINKS_PER_PIECE = 4000
 _RAYS_PER_SAMPLE, _MOST_RAY_SAMPLES = 2, 20_000_000
@@ -149,6 +150,11 @@ class RasterGround(Ground):
     ) -> Obstruction:
         """The same, for a mass of links that will not be asked about again."""
         return self.trace(user_m, anchor_m, self.sampling(wavelength_m), wanted, with_excess)
+
+    def hides(self, first_m: Floats, second_m: Floats) -> Bools:
+        """Whether the ground cuts the line between two antennas, shape (3, links). Even a sharp crest counts."""
+        usual = self.sampling(math.nan)
+        return self.trace(first_m, second_m, usual._replace(step_m=min(usual.step_m, _SIGHT_STEP_M))).blocked
 
     def loss_map(self, anchor_m: Floats, x_m: Floats, y_m: Floats, height_m: float, wavelength_m: float) -> Floats:
         """From one anchor to a user at each point of a grid, shape (y, x). Deep in a shadow it may be a little low."""
