@@ -147,6 +147,7 @@ class JointSearch:
         hit = hits(self.rates.bits, np.array(layout))
         own = self.rates.take(hit[:, place] & (hit.sum(axis=1) == 1))
         options = np.setdiff1d(common_columns(own.bits, self.candidate_m.shape[1]), layout)
+        options = self.rates.ties.allowed(layout[:place] + layout[place + 1 :], options)
         if len(own.user) and options.size:
             options = self._some_of(options, (1e5 / len(own.user) + 50) / pair_cost(self.users.scenario))
             held_m = margins_m(own, np.array([layout[place]])).min()
@@ -176,7 +177,7 @@ class JointSearch:
 
     def _added(self, layout: list[int], unserved: Ints) -> int | None:
         """One more UAV that helps the unserved: all of them if it can, else one of them."""
-        options = np.setdiff1d(np.arange(self.candidate_m.shape[1]), layout)
+        options = self.rates.ties.allowed(layout, np.arange(self.candidate_m.shape[1]))
         for focus in (unserved, *self.rng.permutation(unserved)[:3, None]) if options.size else ():
             column, cost = self._best_option(focus, layout, options)
             if cost < self.weight[focus] @ self._costs(self.users.with_users(focus), layout) - 1e-3:
@@ -219,8 +220,10 @@ class JointSearch:
         unserved = self.unserved(layout) if self.weight.size else np.array([], int)
         for column in reversed([column for column in start if column not in pinned]):
             rest = [other for other in layout if other != column]
-            if open_rows(self.rates, rest).sum() == rates_open and (
-                not self.weight.size or np.isin(self.unserved(rest), unserved).all()
+            if (
+                open_rows(self.rates, rest).sum() == rates_open
+                and self.rates.ties.hold(rest)
+                and (not self.weight.size or np.isin(self.unserved(rest), unserved).all())
             ):
                 layout = rest
         return layout

@@ -1,20 +1,25 @@
 """From a situation to hover positions: the steps of planning, in order."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from planner.cover.budget import Budget
+from planner.cover.solve import HittingSet
 from planner.search import carriers
-from planner.search.joint import unattainable
+from planner.search.backhaul.connecting import connected_cover, most_served, with_slack
+from planner.search.backhaul.mesh import Mesh
 from planner.search.margin import prefer_line_of_sight, widen_margins
 from planner.search.own_method import omissions, own_cover
 from planner.search.placement import cover_most_users, cover_regions, open_rows, without_needless
 from planner.search.predicted import joint_search
-from planner.search.regions import Reasons, find_regions
+from planner.search.reach import attainable, blaming_the_backhaul, ties_for
+from planner.search.regions import Reasons, Regions, find_regions
 from planner.search.service import assess
-from planner.search.situation import RATE, Situation, flattery, priority_weights, tightened
+from planner.search.situation import ACCURACY, RATE, Situation, flattery, priority_weights, tightened
+from planner.search.spacing import kept_apart
+from planner.search.ties import Ties
 from scenarios.arrays import Floats
 
 # Shares of the time limit. A cover leaves time for margins, for joint anchors, for a second layout that
@@ -27,6 +32,7 @@ _PARTIAL_COVER_SHARE = 0.3
 _JOINT_SMALL_FLEET_SHARE = 0.15
 _FEWER_SERVERS_COVER_SHARE = 0.05
 _FEWER_SERVERS_JOINT_SHARE = 0.1
+_PART_BEFORE_CONNECTING, _PART_FOR_CONNECTING, _PART_FOR_SLACK = 0.4, 0.8, 0.15
 _TIGHTENINGS, _TIGHTER = 6, 1.02
 
 
@@ -60,13 +66,14 @@ class LayoutSearch:
         self.scenario = situation.scenario
         self.method = situation.hooks.method
         self.fleet_size = fleet_size
-        self.kept = list(range(kept_m.shape[1]))
-        self.regions = find_regions(situation, np.concatenate([kept_m, candidate_m], axis=1))
-        self.candidate_m = self.regions.candidate_m
-        self.out_of_reach = dict(self.regions.out_of_reach)
+        every_m = np.concatenate([kept_m, candidate_m], axis=1)
+        self.ties, reached = ties_for(situation, every_m)
+        self.kept = list(range(reached[: kept_m.shape[1]].sum()))
+        self.candidate_m = self.ties.candidate_m
         self.together = situation.anchor_mode == "all"
-        if self.together:
-            self.out_of_reach |= unattainable(situation, self.candidate_m)
+        self.regions, self.out_of_reach = attainable(situation, self.ties)
+        if self.out_of_reach and situation.backhaul:
+            self.out_of_reach = blaming_the_backhaul(situation, every_m, self.out_of_reach)
         self.situation = _without(situation, self.out_of_reach)
         self.budget = Budget(self.scenario.planner.time_limit_s)
 
@@ -89,7 +96,9 @@ class LayoutSearch:
             self.out_of_reach = omitted.reasons | self.out_of_reach
             needed += omitted.uavs
         if len(chosen) > self.fleet_size:
-            chosen = self._for_small_fleet(chosen, int(self.fleet_size))
+            chosen = kept_apart(
+                self.regions, self._for_small_fleet(chosen, int(self.fleet_size)), self.fleet_size, self._value
+            )
         uav_m = self.candidate_m[:, chosen]
         return Layout(uav_m, min(lower_bound, needed), needed, self.out_of_reach, self.budget.cut_short, cramped)
 
@@ -104,56 +113,86 @@ class LayoutSearch:
             factors = np.where(
                 short, _TIGHTER * np.maximum(factors, flattery(accuracy.bound, accuracy.promised)), factors
             )
-            self.regions = find_regions(tightened(self.situation, factors), self.candidate_m)
+            self.regions = find_regions(tightened(self.situation, factors), self.candidate_m, self.ties)
             self.out_of_reach |= self.regions.out_of_reach
             self.situation = _without(self.situation, self.regions.out_of_reach)
             chosen, _ = self._complete([])
         return chosen
 
-    def _cover_budget(self) -> Budget:
-        share = _COVER_SHARE_BEFORE_JOINT_ANCHORS if self.together else _COVER_SHARE
+    def _cover_budget(self, part: float = 1.0) -> Budget:
+        share = part * (_COVER_SHARE_BEFORE_JOINT_ANCHORS if self.together else _COVER_SHARE)
         if self.kept:
             share *= _SHARE_OF_TWO_LAYOUTS
         if self.fleet_size < math.inf:
             share *= _SHARE_WITH_A_LIMITED_FLEET
         return self.budget.share(share)
 
-    def _complete(self, start: list[int]) -> tuple[list[int], int]:
-        """Meet every attainable requirement without moving the UAVs of `start`; also give a lower bound."""
+    def _cover(self, start: list[int]) -> tuple[Regions, HittingSet, list[int]]:
+        """The regions and ties to keep from here on, their cover, and what a user's method chose, which is kept."""
         scenario, regions = self.scenario, self.regions
         wanted = regions.take(open_rows(regions, start)) if start else regions
-        pinned: list[int] = []  # What a user's method chose is neither moved nor dropped.
+        budget = self._cover_budget(_PART_BEFORE_CONNECTING if self.ties.need_paths else 1.0)
         if self.method:
-            cover = own_cover(self.method, scenario, wanted, self._cover_budget())
-            pinned = [column for column in cover.chosen if column not in start]
-            chosen = [*start, *pinned]
+            cover = own_cover(self.method, scenario, wanted, budget)
         else:
-            cover = cover_regions(scenario, wanted, self._cover_budget(), prove=not self.kept)
-            chosen = [*start, *cover.chosen]
+            cover = cover_regions(scenario, wanted, budget, prove=not (self.kept or self.ties.need_paths))
+        added = [column for column in cover.chosen if column not in start]
+        pinned = added if self.method else []
+        chosen, bound, frozen = [*start, *added], cover.lower_bound, len(start) + len(pinned)
+        if isinstance(self.ties, Mesh):
+            cover = connected_cover(
+                scenario,
+                self.ties,
+                regions,
+                HittingSet(chosen, bound),
+                frozen,
+                self._cover_budget(_PART_FOR_CONNECTING),
+            )
+            mesh, chosen = with_slack(
+                scenario, self.ties, regions, cover.chosen, frozen, self._cover_budget(_PART_FOR_SLACK)
+            )
+            regions, bound = replace(regions, ties=mesh), cover.lower_bound
+        if not self.method:
             if not start:
                 regions, chosen = prefer_line_of_sight(scenario, regions, chosen, self.budget)
             chosen = widen_margins(scenario, regions, chosen, self.budget, len(start))
-        lower_bound = cover.lower_bound
+        return regions, HittingSet(chosen, bound), pinned
+
+    def _with_anchors(self, regions: Regions, chosen: list[int], frozen: int, pinned: list[int]) -> list[int]:
+        joint = joint_search(self.situation, regions, self.budget)
+        chosen = joint.complete(chosen, frozen)
+        if self.ties.need_paths and joint.weight.size and joint.unserved(chosen).size:  # Too far to grow towards.
+            loose = replace(regions, ties=Ties(self.candidate_m, self.scenario.fleet.separation_m))
+            chosen = self.ties.joined(joint_search(self.situation, loose, self.budget).complete(chosen, len(chosen)))
+            joint.rates = replace(regions, ties=self.ties)
+        if not self.kept:  # A replan is wanted at once.
+            chosen = joint.thin_out(chosen, frozen)
+        return joint.prune(joint.polish(chosen, frozen), pinned)
+
+    def _complete(self, start: list[int]) -> tuple[list[int], int]:
+        """Meet every attainable requirement without moving the UAVs of `start`; also give a lower bound."""
+        regions, cover, pinned = self._cover(start)
+        chosen, lower_bound = cover.chosen, cover.lower_bound
         if self.together:
-            joint = joint_search(self.situation, regions, self.budget)
-            frozen = len(start) + len(pinned)
-            chosen = joint.complete(chosen, frozen)
-            if not self.kept:  # A replan is wanted at once.
-                chosen = joint.thin_out(chosen, frozen)
-            chosen = joint.prune(joint.polish(chosen, frozen), pinned)
-            if joint.weight.size > joint.unserved(chosen).size:
-                lower_bound = max(lower_bound, scenario.positioning.fewest_anchors - len(self.situation.station_ids))
+            chosen = self._with_anchors(regions, chosen, len(start) + len(pinned), pinned)
+            accurate = ~assess(self.situation, self.candidate_m[:, chosen]).unmet[ACCURACY].any(axis=0)
+            if (accurate & self.situation.needs_accuracy).any():
+                lower_bound = max(
+                    lower_bound, self.scenario.positioning.fewest_anchors - len(self.situation.station_ids)
+                )
         elif start:
-            needed = without_needless(regions, chosen)
-            chosen = [column for column in chosen if column in needed or column in pinned]
-        if scenario.radio.carriers_per_cell:
+            needed = without_needless(
+                regions, [*pinned, *(column for column in chosen if column not in pinned)], len(pinned)
+            )
+            chosen = [column for column in chosen if column in needed]
+        if self.scenario.radio.carriers_per_cell:
             # UAVs in the air that only carry load have just been dropped, so they are offered first.
             spare = [column for column in start if column not in chosen]
-            chosen = carriers.add_capacity(self.situation, self.candidate_m, chosen + spare, math.inf)
-            chosen = self._drop_idle(chosen, pinned)
+            chosen = carriers.add_capacity(self.situation, self.candidate_m, self.ties.joined(chosen + spare), math.inf)
+            chosen = self._drop_idle(self.ties.joined(chosen), pinned)
             seated = carriers.seated_count(self.situation, self.candidate_m[:, chosen])
-            lower_bound = max(lower_bound, carriers.fewest_for_load(self.situation, seated))
-        return chosen, lower_bound
+            lower_bound = max(lower_bound, carriers.fewest_for_load(self.situation.with_free_backhaul(), seated))
+        return kept_apart(self.regions, chosen, math.inf, self._value), lower_bound
 
     def _value(self, chosen: list[int]) -> tuple[float, int]:
         """The weight of the users who are fully served; then the requirements met."""
@@ -168,36 +207,52 @@ class LayoutSearch:
             value = self._value(chosen)
             for column in reversed(list(chosen)):
                 rest = [other for other in chosen if other != column]
-                if column not in pinned and not self.budget.expired() and self._value(rest) >= value:
+                if (
+                    column not in pinned
+                    and not self.budget.expired()
+                    and self.ties.hold(rest)
+                    and self._value(rest) >= value
+                ):
                     chosen = rest
         return chosen
 
     def _trimmed(self, start: list[int], size: int) -> list[int]:
-        """Drop the UAVs that are missed least, or in a large plan those that serve fewest."""
+        """Drop the UAVs that are missed least, or in a large plan those that serve fewest; but break no path."""
         chosen = list(start)
         while len(chosen) > size and self._affordable(len(start) * (len(start) - size)) and not self.budget.expired():
-            chosen = max((chosen[:place] + chosen[place + 1 :] for place in range(len(chosen))), key=self._value)
+            options = (chosen[:place] + chosen[place + 1 :] for place in range(len(chosen)))
+            chosen = max(filter(self.ties.hold, options), key=self._value)
         if len(chosen) > size:
             server = assess(self.situation, self.candidate_m[:, chosen]).server - len(self.situation.station_ids)
             weight = priority_weights(self.situation.priority)[server >= 0]
             served = np.bincount(server[server >= 0], weight, len(chosen))
-            chosen = [chosen[place] for place in np.sort(np.argsort(-served, kind="stable")[:size])]
+            ranked = [chosen[place] for place in np.argsort(-served, kind="stable")]
+            while len(ranked) > size:
+                options = (ranked[:place] + ranked[place + 1 :] for place in reversed(range(len(ranked))))
+                ranked = next(filter(self.ties.hold, options))
+            chosen = [column for column in chosen if column in ranked]
         return chosen
+
+    def _partial(self, size: int, share: float) -> list[int]:
+        weight, budget = priority_weights(self.situation.priority), self.budget.share(share)
+        if isinstance(self.ties, Mesh):
+            return most_served(self.scenario, self.ties, self.regions, weight, size, budget)
+        return cover_most_users(self.scenario, self.regions, weight, size, budget)
 
     def _for_small_fleet(self, full: list[int], size: int) -> list[int]:
         """The best of several ways to spend a fleet that is too small; staying put wins a tie."""
         if self.method:
             return self._trimmed(full, size)
-        weight = priority_weights(self.situation.priority)
-        partial = cover_most_users(self.scenario, self.regions, weight, size, self.budget.share(_PARTIAL_COVER_SHARE))
+        partial = self._partial(size, _PARTIAL_COVER_SHARE)
         partial = widen_margins(self.scenario, self.regions, partial, self.budget, frozen=0)
         options = [partial, self._trimmed(full, size)]
         if self.scenario.radio.carriers_per_cell:
-            options += [carriers.add_capacity(self.situation, self.candidate_m, start, size) for start in ([], partial)]
+            loaded = (carriers.add_capacity(self.situation, self.candidate_m, start, size) for start in ([], partial))
+            options += [self._trimmed(self.ties.joined(layout), size) for layout in loaded]
         if self.together:
             options += self._joint_options(options[0], options[1], size)
         if self.kept:
-            options.insert(0, self._trimmed(self.kept, size))
+            options.insert(0, self._trimmed(self.ties.joined(self.kept), size))
         return max(options, key=self._value)
 
     def _joint_options(self, partial: list[int], trimmed: list[int], size: int) -> list[list[int]]:
@@ -210,11 +265,8 @@ class LayoutSearch:
             for start in (partial, trimmed)
         ]
         # The rates of fewer UAVs, which leaves the others free to be anchors for just those users.
-        weight = priority_weights(situation.priority)
         for serving in range(max(size - 3, 0), size):
-            start = cover_most_users(
-                self.scenario, self.regions, weight, serving, self.budget.share(_FEWER_SERVERS_COVER_SHARE)
-            )
+            start = self._partial(serving, _FEWER_SERVERS_COVER_SHARE)
             unmet = assess(situation, self.candidate_m[:, start]).unmet[RATE]
             search = joint_search(
                 situation.with_users(~unmet), self.regions, self.budget.share(_FEWER_SERVERS_JOINT_SHARE)

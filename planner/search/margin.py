@@ -21,7 +21,10 @@ _PROBED_M = np.geomspace(0.5, 256, 19)
 def margins_m(regions: Regions, columns: Ints) -> Floats:
     """How deep each candidate lies in each region, shape (regions, columns); −∞ outside."""
     inside = hits(regions.bits, columns)
-    return np.where(inside, regions.constraints.margin_m(regions.candidate_m[:, columns]), -np.inf)
+    margin_m = regions.constraints.margin_m(regions.candidate_m[:, columns])
+    if regions.ties.need_paths:  # It may be inside only as a station's relay.
+        margin_m = np.where(margin_m < 0, _PROBED_M[-1], margin_m)
+    return np.where(inside, margin_m, -np.inf)
 
 
 def prefer_line_of_sight(
@@ -39,7 +42,7 @@ def prefer_line_of_sight(
             return safer, chosen
         if safer.bits.any(axis=1).all():
             other = solve(safer.matrix(), scenario.seed, budget, prove=False).chosen
-            if len(other) <= len(chosen):
+            if len(other) <= len(chosen) and regions.ties.hold(other):
                 return safer, other
     return regions, chosen
 
@@ -86,7 +89,12 @@ def _move_singly(regions: Regions, start: list[int], frozen: int, budget: Budget
                 away_m = np.abs(regions.candidate_m[:, options] - regions.candidate_m[:, [chosen[place]]]).sum(axis=0)
                 options = options[np.argsort(away_m, kind="stable")[:_OPTIONS_PER_MOVE]]
             options = options[:: len(options) // _OPTIONS_PER_MOVE + 1]
-            options = np.concatenate([[chosen[place]], np.setdiff1d(options, chosen)])
+            options = np.concatenate(
+                [
+                    [chosen[place]],
+                    regions.ties.allowed(chosen[:place] + chosen[place + 1 :], np.setdiff1d(options, chosen)),
+                ]
+            )
             least_m = np.maximum(margins_m(owned, options), others_m[:, None]).min(axis=0)
             if least_m.argmax():
                 chosen[place] = int(options[least_m.argmax()])
@@ -112,7 +120,7 @@ def _solve_for_shrunken_regions(
         if (held_m >= wanted_m).all() or budget.expired():
             return None
         result = solve(sparse_rows(pack(margin_m >= wanted_m[:, None]), width), scenario.seed, budget, prove=False)
-        if len(result.chosen) <= len(chosen):
+        if len(result.chosen) <= len(chosen) and regions.ties.hold(result.chosen):
             return result.chosen
     return None
 

@@ -1,5 +1,7 @@
 """Covering regions by the scenario's method."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
@@ -79,13 +81,20 @@ def cover_most_users(scenario: Scenario, regions: Regions, weight: Floats, size:
         thin = regions.bits & kept
         lost = ~thin.any(axis=1)
         thin[lost] = regions.bits[lost]
-        regions = Regions(regions.candidate_m, regions.constraints, regions.user, regions.is_rate, thin)
+        regions = replace(regions, bits=thin)
     exact = scenario.planner.method == "ilp"
     return best_partial_cover(regions.matrix(), regions.user, weight, size, budget, exact)
 
 
-def without_needless(regions: Regions, chosen: list[int]) -> list[int]:
-    """Drop, last first, the candidates whose regions are all hit by others."""
-    by_place = sparse.csc_array(hits(regions.bits, np.array(chosen, int)))
-    kept = greedy.without_redundant(by_place, reversed(range(len(chosen))))
-    return [chosen[place] for place in sorted(kept)]
+def without_needless(regions: Regions, chosen: list[int], frozen: int = 0) -> list[int]:
+    """Drop, last first, the candidates whose regions are all hit by others, and on which no path rests."""
+    hit = hits(regions.bits, np.array(chosen, int))
+    count, kept = hit.sum(axis=1), list(chosen)
+    while True:
+        before = len(kept)
+        for place in reversed(range(frozen, len(chosen))):
+            rest = [column for column in kept if column != chosen[place]]
+            if len(rest) < len(kept) and (count[hit[:, place]] > 1).all() and regions.ties.hold(rest):
+                kept, count = rest, count - hit[:, place]
+        if len(kept) == before:
+            return kept

@@ -58,7 +58,9 @@ class PredictedSearch(SparingSearch):
     def _with_one_fewer(self, layout: list[int], frozen: int) -> list[int] | None:
         unserved, rates_open = self.unserved(layout), open_rows(self.rates, layout).sum()
         options = [layout[:place] + layout[place + 1 :] for place in range(frozen, len(layout))]
-        options = [rest for rest in options if open_rows(self.rates, rest).sum() == rates_open]
+        options = [
+            rest for rest in options if open_rows(self.rates, rest).sum() == rates_open and self.rates.ties.hold(rest)
+        ]
         altitude_m = max(self.users.scenario.fleet.altitudes_m)
         for rest in sorted(options, key=lambda rest: self.weight @ self._costs(self.users, rest))[:_REMOVALS_TRIED]:
             for altitudes in _REACHES:

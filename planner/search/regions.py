@@ -19,6 +19,7 @@ from planner.search.situation import (
     accuracy_of,
     accuracy_shortfall,
 )
+from planner.search.ties import Ties
 from planner.theory.paper_geometry import DegenerateGeometryError, StationGeometry, rate_circle_radius_m
 from scenarios.arrays import Bools, Floats, Ints, Words
 from scenarios.errors import InputError
@@ -46,6 +47,7 @@ class Regions:
     user: Ints
     is_rate: Bools
     bits: Words
+    ties: Ties
     out_of_reach: Reasons = field(default_factory=dict)
 
     def take(self, rows: Bools | Ints) -> "Regions":
@@ -56,6 +58,7 @@ class Regions:
             self.user[rows],
             self.is_rate[rows],
             self.bits[rows],
+            self.ties,
             self.out_of_reach,
         )
 
@@ -64,10 +67,11 @@ class Regions:
         return sparse_rows(self.bits, self.candidate_m.shape[1])
 
 
-def find_regions(situation: Situation, candidate_m: Floats) -> Regions:
+def find_regions(situation: Situation, candidate_m: Floats, ties: Ties | None = None) -> Regions:
     """Evaluate every requirement that the stations do not meet alone.
 
-    With `anchors = "all"` accuracy depends on UAVs together, so only rates have regions.
+    With `anchors = "all"` accuracy depends on UAVs together, so only rates have regions. A rate's region also
+    holds the candidates from which a UAV would give a path to a station that has the rate.
     """
     stations = situation.stations_beside_one_uav().bound()
     open_rate = situation.needs[RATE] > situation.station_rates_bps().max(axis=0, initial=0)
@@ -77,12 +81,17 @@ def find_regions(situation: Situation, candidate_m: Floats) -> Regions:
     is_rate = np.arange(len(user)) < open_rate.sum()
     constraints = Constraints.of_rate(situation).take(open_rate)
     constraints = constraints.joined(Constraints.of_accuracy(situation, stations).take(open_accuracy))
-    regions = Regions(candidate_m, constraints, user, is_rate, region_bits(constraints, candidate_m))
+    ties = ties or Ties(candidate_m, situation.scenario.fleet.separation_m)
+    regions = Regions(candidate_m, constraints, user, is_rate, region_bits(constraints, candidate_m), ties)
+    relayed = ties.through_stations(situation.with_users(open_rate))
+    if ties.need_paths:
+        regions.bits[is_rate] |= relayed
     empty = ~regions.bits.any(axis=1)
     _explain_rates(situation, regions, np.flatnonzero(empty & is_rate))
     _salvage_accuracy(situation, regions, np.flatnonzero(empty & ~is_rate))
     if situation.scenario.planner.regions == "paper":
         _use_closed_forms(situation, regions)
+        regions.bits[is_rate] |= relayed
     return regions if (reachable := regions.bits.any(axis=1)).all() else regions.take(np.flatnonzero(reachable))
 
 

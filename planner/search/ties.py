@@ -36,9 +36,13 @@ class Ties:
         """The options at which one more UAV has room, and all then have a path. Of very many, some are tried."""
         return self.with_room(others, options)
 
+    def with_paths(self, layout: list[int]) -> list[int]:
+        """The UAVs that have one."""
+        return layout
+
     def hold(self, layout: list[int]) -> bool:
         """Whether every UAV has a path."""
-        return True
+        return len(self.with_paths(layout)) == len(layout)
 
     def joined(self, layout: list[int]) -> list[int]:
         """With the relays that give every UAV a path."""

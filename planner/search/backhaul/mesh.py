@@ -56,6 +56,7 @@ class Mesh(Ties):
                 self._stations.append(sorted(node for node in part if node >= 0))
                 self._hub_m.append(members_m)
         self.hubs = self.root + np.arange(len(self._hub_m))
+        self._node_m = np.concatenate([self.candidate_m.T, np.full((len(self.hubs), 3), np.nan)])
         # By hub and node: the distance, and that of its shortest link.
         self._away_m, self._link_m = np.full((2, len(self.hubs), self.root + len(self.hubs)), _FAR_M)
         for hub, members_m in enumerate(self._hub_m):
@@ -96,8 +97,7 @@ class Mesh(Ties):
 
     def links(self, nodes: Ints, others: Ints) -> tuple[Bools, Floats]:
         """Whether each node is linked to each other one, and how far apart they are."""
-        rows, columns = (np.minimum(given, self.root - 1) for given in (nodes, others))
-        away_m = cdist(self.candidate_m[:, rows].T, self.candidate_m[:, columns].T)
+        away_m = cdist(self._node_m[nodes], self._node_m[others])
         linked = away_m <= self.range_m * (1 + 5e-13)
         if not self._model.ground.is_flat:
             row, column = np.nonzero(linked & (nodes < self.root)[:, None] & (others < self.root) & (away_m > 0))
@@ -111,14 +111,12 @@ class Mesh(Ties):
     def parts(self, layout: list[int]) -> tuple[Ints, Ints]:
         """The hubs and these UAVs, and for each the number of its connected part; the gateways' is 0."""
         nodes = np.array([*self.hubs, *layout], int)
-        if not self.root:
-            return nodes, np.arange(len(nodes))
         return nodes, connected_components(self.links(nodes, nodes)[0], directed=False)[1]
 
-    def hold(self, layout: list[int]) -> bool:
-        """Whether every UAV has a path."""
+    def with_paths(self, layout: list[int]) -> list[int]:
+        """The UAVs that have one."""
         _, part = self.parts(layout)
-        return not part[len(self.hubs) :].any()
+        return [column for column, number in zip(layout, part[len(self.hubs) :], strict=True) if not number]
 
     def allowed(self, others: list[int], options: Ints) -> Ints:
         """The options at which one more UAV has room, and all then have a path. Of very many, some are tried."""
