@@ -16,8 +16,11 @@ from planner.search.regions import OutOfReach
 from planner.search.scan import Constraints
 from planner.search.service import Service, assess
 from planner.search.situation import OPT_D, RATE, REQUIREMENTS, Situation
+from planner.search.ties import Ties
+from planner.uplinks import Uplinks
 from scenarios.arrays import Floats, number_or_none
 from scenarios.coordinates import LocalFrame
+from scenarios.errors import InputError
 from scenarios.hooks import NO_HOOKS, Hooks, own_code_note
 from scenarios.physics.model_range import outside_the_model
 from scenarios.random_users import with_users_drawn
@@ -36,6 +39,16 @@ def uav_names(scenario: Scenario) -> Iterator[str]:
     yield from (name for number in count(1) if (name := f"uav{number}") not in taken)
 
 
+def check_separation(scenario: Scenario, names: Sequence[str], uav_m: Floats) -> None:
+    """Refuse given posts that cannot be held together. Their heights are above the ground."""
+    position_m, separation_m = scenario.ground.lifted_m(uav_m), scenario.fleet.separation_m
+    for place in Ties(position_m, separation_m).crowded(list(range(len(names))))[:1]:
+        away_m = np.linalg.norm(position_m[:, :place] - position_m[:, [place]], axis=0)
+        pair = f"{names[away_m.argmin()]!r} and {names[place]!r}"
+        cause = f"UAVs {pair} are {away_m.min():.3g} m apart, but fleet.separation_m is {separation_m:g}"
+        raise InputError(f"{scenario.source}: planner.fixed_uavs", cause, "Move one, plan again, or lower that.")
+
+
 def plan_deployment(scenario: Scenario, hooks: Hooks = NO_HOOKS) -> Plan:
     """The first plan of a scenario: the fewest UAVs, or its fixed ones with their predictions."""
     scenario = with_users_drawn(scenario)
@@ -46,6 +59,7 @@ def plan_deployment(scenario: Scenario, hooks: Hooks = NO_HOOKS) -> Plan:
         layout = LayoutSearch(situation, candidate_positions_m(scenario), np.zeros((3, 0)), size).run()
     else:
         uav_m = np.array([(uav.x_m, uav.y_m, uav.z_m) for uav in fixed], float).reshape(-1, 3).T
+        check_separation(scenario, [uav.id for uav in fixed], uav_m)
         layout = Layout(scenario.ground.lifted_m(uav_m), 0, len(fixed), {}, cut_short=False)
     names = [name for name, _ in zip(uav_names(scenario), layout.uav_m.T, strict=False)]
     return describe(situation, layout, names, given=fixed is not None)
@@ -69,6 +83,14 @@ def describe(
             uav.model_copy(update={"lat_deg": lat, "lon_deg": lon})
             for uav, (lat, lon) in zip(uavs, degrees, strict=True)
         ]
+    cell_ids = [*situation.station_ids, *names]
+    uplinks = Uplinks(situation, service, uav_m, cell_ids) if situation.backhaul else None
+    if uplinks:
+        relays = uplinks.relays()
+        uavs = [
+            uav.model_copy(update={"uplink": uplink, "role": "relay" if place in relays else "service"})
+            for place, (uav, uplink) in enumerate(zip(uavs, uplinks.of_uavs(), strict=True))
+        ]
     return Plan(
         scenario=scenario.name,
         time_s=time_s,
@@ -82,7 +104,8 @@ def describe(
         cut_short=layout.cut_short,
         notes=tuple(_notes(situation, layout)),
         unserved=tuple(_unserved(situation, service, layout, given)),
-        users=tuple(_user_plans(situation, service, uav_m, [*situation.station_ids, *names])),
+        backhaul=uplinks.plan() if uplinks else None,
+        users=tuple(_user_plans(situation, service, uav_m, cell_ids)),
     )
 
 
@@ -176,9 +199,16 @@ def _unserved(situation: Situation, service: Service, layout: Layout, given: boo
     attained = service.attained
     caveats = _caveats(service)
     scenario = situation.scenario
+    for_want_of_a_path = np.zeros(len(situation.user_ids), bool)
+    if given and situation.backhaul:
+        for_want_of_a_path = (situation.with_free_backhaul().rates_bps(layout.uav_m) >= situation.needs[RATE]).any(
+            axis=0
+        )
     for user, requirement in np.argwhere(service.unmet.T).tolist():
         if requirement != RATE and service.accuracy.shortfall[requirement - OPT_D, user] <= 1:
             reason = caveats[user] or CURVED
+        elif requirement == RATE and for_want_of_a_path[user]:
+            reason = "no cell that gives this rate has a backhaul path to a gateway"
         elif given:
             reason = "the given UAV positions do not meet it"
         elif layout.uavs_needed > layout.uav_m.shape[1]:

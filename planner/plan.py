@@ -17,6 +17,7 @@ from scenarios.errors import InputError, check_format, notes
 from scenarios.files.text import parse_json, read_text
 from scenarios.key_errors import validated
 from scenarios.physics.airspace import Airspace
+from scenarios.physics.backhaul import BASE_ID
 from scenarios.schema import Scenario
 from scenarios.settings import FixedUav, Id
 
@@ -52,6 +53,54 @@ class PlannedUav(FixedUav):
     lat_deg: float | None = None
     lon_deg: float | None = None
     binding: Binding | None = None
+    role: Literal["service", "relay"] = "service"
+    """With free backhaul, nobody would miss a relay."""
+    uplink: str | None = None
+    """The next node on its path: a UAV, a station or "base". None where backhaul is free, or it has no path."""
+
+
+class Link(_Record):
+    """A node's link to the next one on its path."""
+
+    node: str
+    uplink: str
+    length_m: float
+    users: int
+    load_bps: float
+    """The rates that the users behind it asked for."""
+
+
+class SinglePoint(_Record):
+    """A node whose loss leaves other cells without a path."""
+
+    node: str
+    cells: tuple[str, ...]
+    users_cut_off: int
+    """Those of the other cells who then get their rate nowhere."""
+    own_users: int
+    """The same, of its own cell."""
+    repair_s: float | None = None
+    """Until a spare is on station; None for a station or the base."""
+
+
+class BackhaulPlan(_Record):
+    """How the cells reach the outside."""
+
+    links: tuple[Link, ...] = ()
+    single_points: tuple[SinglePoint, ...] = ()
+
+    def with_ids(self, new_ids: dict[str, str]) -> "BackhaulPlan":
+        """With some nodes renamed."""
+
+        def new(name: str) -> str:
+            return new_ids.get(name, name)
+
+        links = (link.model_copy(update={"node": new(link.node), "uplink": new(link.uplink)}) for link in self.links)
+        points = (
+            point.model_copy(update={"node": new(point.node), "cells": tuple(map(new, point.cells))})
+            for point in self.single_points
+        )
+        return BackhaulPlan(links=tuple(links), single_points=tuple(points))
 
 
 class UserPlan(_Record):
@@ -108,6 +157,7 @@ class Plan(_Record):
     cut_short: bool = False
     notes: tuple[str, ...] = ()
     unserved: tuple[Unserved, ...] = ()
+    backhaul: BackhaulPlan | None = None
     users: tuple[UserPlan, ...] = ()
 
     @property
@@ -125,15 +175,27 @@ class Plan(_Record):
         count = Counter(name for user in self.users for name in (user.server, *user.anchors))
         return np.array([count[uav.id] for uav in self.uavs], float)
 
+    def node_positions_m(self, scenario: Scenario) -> dict[str, tuple[float, float, float]]:
+        """The base's antenna, the stations and the UAVs by id, with their heights above the ground."""
+        cells: list[Any] = [*scenario.stations, *self.uavs]
+        base_m = (*Airspace(scenario).base_m, scenario.backhaul.base_height_m)
+        return {BASE_ID: base_m} | {cell.id: (cell.x_m, cell.y_m, cell.z_m) for cell in cells}
+
     def with_uav_ids(self, new_ids: dict[str, str]) -> "Plan":
         """The same plan, with some UAVs renamed."""
-        uavs = [uav.model_copy(update={"id": new_ids.get(uav.id, uav.id)}) for uav in self.uavs]
+        uavs = [
+            uav.model_copy(
+                update={"id": new_ids.get(uav.id, uav.id), "uplink": uav.uplink and new_ids.get(uav.uplink, uav.uplink)}
+            )
+            for uav in self.uavs
+        ]
+        backhaul = self.backhaul and self.backhaul.with_ids(new_ids)
         users = []
         for user in self.users:
             server = user.server and new_ids.get(user.server, user.server)
             anchors = tuple(new_ids.get(anchor, anchor) for anchor in user.anchors)
             users.append(user.model_copy(update={"server": server, "anchors": anchors}))
-        return self.model_copy(update={"uavs": tuple(uavs), "users": tuple(users)})
+        return self.model_copy(update={"uavs": tuple(uavs), "users": tuple(users), "backhaul": backhaul})
 
     @property
     def uavs_frame(self) -> "pd.DataFrame":
@@ -153,13 +215,13 @@ class Plan(_Record):
 
     def to_json(self) -> str:
         """The text of plan.json."""
-        hidden = {
+        hidden: dict[str, Any] = {
             "uavs": {place: _unset(uav, "elevation_m", "lat_deg", "lon_deg") for place, uav in enumerate(self.uavs)},
             "users": {
                 place: _unset(user, "elevation_m", "rate_caveat", *PROMISES) for place, user in enumerate(self.users)
             },
         }
-        return self.model_dump_json(indent=1, exclude=hidden) + "\n"
+        return self.model_dump_json(indent=1, exclude=hidden | dict.fromkeys(_unset(self, "backhaul"), True)) + "\n"
 
 
 def _unset(record: BaseModel, *names: str) -> set[str]:

@@ -1,14 +1,18 @@
 """What several test files use."""
 
+import math
 import os
 import subprocess
 import sys
+from itertools import combinations
 from pathlib import Path
 
+import networkx as nx
 import numpy as np
 import pytest
 
 import ilacsim
+from scenarios.physics.airspace import Airspace
 
 ROOT = Path(__file__).parent.parent
 CASES = ROOT / "tests" / "cases"
@@ -80,3 +84,51 @@ def our_estimator(given):
     """Ours, as a hook."""
     known = {name: getattr(given, name) for name in ("heights_m", "prior_m", "prior_error_m")}
     return ilacsim.solve_tdoa(given.anchor_m, given.range_m, given.variance_m2, **known)
+
+
+def backhaul_graph(place_m, range_m, gateways, hidden=lambda *_: False):
+    """Of nodes by name, with the gateways joined to "outside"; none of the product's code."""
+    graph = nx.Graph(("outside", gateway) for gateway in gateways)
+    graph.add_nodes_from(["outside", *place_m])
+    for (first, first_m), (second, second_m) in combinations(place_m.items(), 2):
+        if math.dist(first_m, second_m) <= range_m + 1e-9 and not hidden(first_m, second_m):
+            graph.add_edge(first, second)
+    return graph
+
+
+def with_a_path(graph, lost=()):
+    return nx.node_connected_component(nx.restricted_view(graph, lost, []), "outside") - {"outside"}
+
+
+def planned_graph(scenario, plan, reference=None):
+    """`reference` is the ground of `tests.terrain`, sampled every metre."""
+    settings = scenario.backhaul
+    place_m = {cell.id: (cell.x_m, cell.y_m, cell.z_m) for cell in (*scenario.stations, *plan.uavs)}
+    gateways = [station.id for station in scenario.stations] * (settings.gateways != "base")
+    if settings.gateways != "stations":
+        place_m["base"] = (*Airspace(scenario).base_m, settings.base_height_m)
+        gateways.append("base")
+    if reference is None:
+        return backhaul_graph(place_m, settings.range_m, gateways)
+
+    def hidden(first_m, second_m):
+        x_m, y_m, z_m = np.linspace(first_m, second_m, int(math.dist(first_m, second_m)) + 2).T
+        return (z_m < reference(x_m, y_m)).any()
+
+    near = {
+        name: (x_m, y_m, z_m + float(reference(x_m, y_m)))
+        for name, (x_m, y_m, z_m) in place_m.items()
+        if math.hypot(x_m, y_m) < 5000
+    }
+    return backhaul_graph(near, settings.range_m, gateways, hidden)
+
+
+def sampled_separation_m(tracks, step_s=0.1):
+    """Of tracks with the columns time, x, y, elevation, and whether the leg that ends there is flown."""
+    times_s = np.arange(step_s / 2, max(track[-1, 0] for track in tracks), step_s)
+    position_m = np.array([[np.interp(times_s, track[:, 0], axis) for axis in track[:, 1:4].T] for track in tracks])
+    aloft = np.array([np.append(track[:, 4], 0)[np.searchsorted(track[:, 0], times_s)] > 0 for track in tracks])
+    return min(
+        np.where(aloft[:last] & aloft[last], np.linalg.norm(position_m[:last] - position_m[last], axis=1), np.inf).min()
+        for last in range(1, len(tracks))
+    )
