@@ -110,7 +110,7 @@ class _Listener:
         )
 
     def __call__(self, batch: Batch) -> None:
-        rate_settled, settled = (np.tile(flags, batch.shape[0]) for flags in batch.scene.association.settled)
+        rate_settled, settled = batch.settled.reshape(2, -1)
         status = batch.fixes.status
         error_m = batch.error_m.reshape(3, -1)
         bound = batch.predictions.bound

@@ -140,7 +140,8 @@ class Availability:
             if event == "user_moves":  # A move answers for what happens until the user's next one.
                 moves_s = happened["time_s"][(happened["entity"] == entity) & (happened["event"] == event)]
                 own_end_s = min(moves_s[moves_s > time_s], default=self.scenario.duration_s)
-            begun = (kind == _DISRUPTIONS[event]) & (start_s >= time_s - 1e-6) & (start_s <= own_end_s)
+            of_its_kind = (kind == _DISRUPTIONS[event]) | ((kind == Cause.BACKHAUL) & event.endswith("_down"))
+            begun = of_its_kind & (start_s >= time_s - 1e-6) & (start_s <= own_end_s)
             if event in ("user_appears", "user_moves"):
                 begun &= whose == user_ids.index(entity)
             users = np.unique(whose[begun])

@@ -8,6 +8,7 @@ from analysis.validation.statistics import ABSENT, SERVICES, RunStatistics
 from planner.search.situation import RATE
 from scenarios.arrays import Bools, number_or_none
 from sim.radio.causes import CAUSE_NAMES, Cause
+from sim.radio.scene import occasion_times_s
 
 
 class Losses:
@@ -19,7 +20,13 @@ class Losses:
     def __init__(self, statistics: RunStatistics) -> None:
         cause, settled, situation = statistics.cause, statistics.settled, statistics.situation
         self.asked = np.array([np.isfinite(situation.needs[RATE]), situation.needs_accuracy])
-        counted = np.logical_or.accumulate(settled | ((cause > Cause.DEPLOYING) & (cause != Cause.UNSERVED)), axis=1)
+        deployed = occasion_times_s(statistics.scenario, np.arange(cause.shape[1])) > statistics.run.facts["fleet"].get(
+            "deployed_s", 0
+        )
+        gone_wrong = ((cause > Cause.DEPLOYING) & (cause < Cause.UNSERVED)) | (
+            deployed[:, None] & (cause == Cause.BACKHAUL)
+        )
+        counted = np.logical_or.accumulate(settled | gone_wrong, axis=1)
         counted &= (cause != ABSENT) & (cause != Cause.IDLE)
         lost = counted & (cause != Cause.NONE)
         self.occasions = counted.sum(axis=1)

@@ -175,7 +175,9 @@ class RateStatistics:
             los_share * (1 - los_share) * step_bps**2 + los_share * los_variance + (1 - los_share) * nlos_variance
         )
         short = los_share * los_short + (1 - los_share) * nlos_short
-        group = Group(rows["user"], np.isfinite(los_share) & is_telling, self._users)
+        group = Group(
+            rows["user"], np.isfinite(los_share) & is_telling & (rows["cause"] != Cause.BACKHAUL), self._users
+        )
         air.gain.add(group, gain / path_gain, mean, variance)
         air.rate_bps.add(group, rate_bps, nlos_bps + los_share * step_bps, rate_variance)
         air.shortfall.add(group, rate_bps < needed_bps, short, short * (1 - short))

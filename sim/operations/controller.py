@@ -46,6 +46,7 @@ class Controller:
         self.register = LocationRegister(world.scenario, world.present)
         self._triggers: set[str] = set()
         self._woken = self.env.event()
+        self._was_silent = False
         if world.scenario.events:
             occasions.listeners.append(self._hear)
 
@@ -57,7 +58,8 @@ class Controller:
         error_m = np.sqrt(np.where(variance_m2 >= 0, variance_m2, self.world.scenario.positioning.prior_error_m**2))
         good = (fixes.status == OK).reshape(batch.shape)
         users, times_s = batch.scene.association.users, batch.scene.times_s
-        self.register.hear(users, times_s, fixes.position_m.T.reshape(shape), error_m, good, batch.toas.prior_m)
+        self.register.hear_coarse(users, times_s, batch.toas.prior_m, batch.reachable)
+        self.register.hear(users, times_s, fixes.position_m.T.reshape(shape), error_m, good & batch.reachable)
 
     def notice(self, learn: Callable[[], str | None]) -> None:
         """After the detection delay, update the picture; `learn` returns the trigger, if there is one."""
@@ -77,7 +79,7 @@ class Controller:
         """Deploy the first plan, then replan whenever something calls for it."""
         env, world = self.env, self.world
         plan = first_plan()
-        world.fleet.set_posts(plan.uav_m, plan.dependants(), "deploying")
+        world.fleet.adopt(plan, "deploying")
         self._announce(plan, "first plan")
         free_at_s = 0.0
         while True:
@@ -91,7 +93,7 @@ class Controller:
                 triggers = sorted(self._triggers, key=TRIGGERS.index)
                 self._triggers = set()
                 situation = self._picture()
-                if triggers != ["user_moved"] or self._movers_lose(situation):
+                if self._calls_for_a_plan(triggers, situation):
                     free_at_s = env.now + self.settings.hold_s
                     yield from self._replan(situation, triggers)
 
@@ -104,13 +106,22 @@ class Controller:
         if (user_m != self.register.positions_m(0))[:, known].any():  # Look again, in case they stop short.
             self._wake_after(self.settings.report_period_s, lambda: "user_moved")
         if (self.present & ~known).any():  # Someone has yet to send a first report.
-            self._wake_after(self.world.scenario.positioning.period_s, lambda: "user_appeared")
+            wait_s = self.settings.report_period_s if self.world.backhaul and self._was_silent else 0.0
+            self._wake_after(max(wait_s, self.world.scenario.positioning.period_s), lambda: "user_appeared")
+        self._was_silent = bool((self.present & ~known).any())
         return (
             replace(self.world.situation, user_m=user_m).with_users(self.present & known).with_stations(self.station_up)
         )
 
     def _posts_m(self) -> Floats:
         return self.world.scenario.ground.lifted_m(self.world.plans[-1].uav_m)
+
+    def _calls_for_a_plan(self, triggers: list[str], situation: Situation) -> bool:
+        """Someone who is cut off may have appeared, but nothing can be done until they are heard."""
+        planned = {user.id for user in self.world.plans[-1].users}
+        if self.world.backhaul and planned.issuperset(situation.user_ids):
+            triggers = [trigger for trigger in triggers if trigger != "user_appeared"]
+        return self._movers_lose(situation) if triggers == ["user_moved"] else bool(triggers)
 
     def _movers_lose(self, situation: Situation) -> bool:
         """Whether someone who has moved is about to lose what the plan gave them."""
@@ -153,7 +164,7 @@ class Controller:
         # Posts get their UAVs' names, which are known only once the fleet has shared them out.
         unused = (name for number in count(1) if (name := f"post {number}") not in world.situation.station_ids)
         plan = describe(situation, layout, list(islice(unused, layout.uav_m.shape[1])), time_s=self.env.now)
-        fleet.set_posts(plan.uav_m, plan.dependants(), triggers[0] if triggers[0] in _OUTAGE_CAUSES else "deploying")
+        fleet.adopt(plan, triggers[0] if triggers[0] in _OUTAGE_CAUSES else "deploying")
         names = {
             uav.id: (post.holder or post.crew[0]).name
             for uav, post in zip(plan.uavs, fleet.posts, strict=True)

@@ -1,7 +1,7 @@
 """The UAVs as SimPy processes: launches, posts, reliefs, returns and charging."""
 
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -9,13 +9,16 @@ import numpy as np
 import simpy
 
 from planner.deploy import uav_names
+from planner.plan import Plan
+from planner.uplinks import launch_priorities
 from scenarios.arrays import Floats
 from scenarios.physics.navigation import navigator_for
 from scenarios.physics.navigator import HOVER_W, Position
 from scenarios.schema import Scenario
+from sim.operations.backhaul import link_keepers
 from sim.operations.flight import Track
 from sim.operations.launches import Pads, Relief, even_start_s, latest_starts_s
-from sim.operations.posts import Itinerary, Post, Stage, Uav
+from sim.operations.posts import Post, Sortie, Stage, Uav
 from sim.operations.reservations import LEAST_USEFUL_HOVER_S, TrafficControl
 from sim.state.snapshot import FleetStatus
 
@@ -56,13 +59,13 @@ class FleetOperations:
         """How often a post was left empty for want of a UAV or a pad. Deploying and losses are no such want."""
         self.barred = 0
         """How often no clear route was found."""
-        self.landed: list[tuple[Uav, float, Itinerary]] = []
-        """Each sortie that is over, with the time at which it was ordered."""
+        self.landed: list[Sortie] = []
         self.deployed_s = 0.0
         """When the last UAV of the first plan is due on station."""
         self._last_relief_s = -math.inf
         self._alarms_s: set[float] = set()
         self._names = uav_names(scenario)
+        self._scenario = scenario
         self._end_s = scenario.duration_s
         self._spots: list[Position] = []
 
@@ -109,8 +112,14 @@ class FleetOperations:
         base = self.navigator.on_ground(*self.navigator.airspace.base_m)
         return Post(position, 0.0, cause, *self._reach(base, self.settings.battery_wh or math.inf, position, base))
 
-    def set_posts(self, uav_m: Floats, importance: Floats, cause: str) -> None:
-        """Adopt a plan. UAVs stay at posts that remain; the freed ones take new posts by least flight time."""
+    def adopt(self, plan: Plan, cause: str) -> None:
+        """Make its UAVs the posts."""
+        self.set_posts(plan.uav_m, launch_priorities(plan), cause, link_keepers(self._scenario, plan))
+
+    def set_posts(
+        self, uav_m: Floats, importance: Floats, cause: str, keepers: Sequence[Callable[[Position], bool]] = ()
+    ) -> None:
+        """UAVs stay at posts that remain; the freed ones take new posts by least flight time."""
         self.announce_change()
         old = list(self.posts)
         self.posts = []
@@ -122,6 +131,8 @@ class FleetOperations:
                 old.remove(post)
             self.posts.append(post or self._new_post((x_m, y_m, z_m), cause))
             self.posts[-1].importance = weight
+        for post, keeper in zip(self.posts, keepers, strict=False):
+            post.keeps_links = keeper
         self.control.router.avoid([post.position for post in self.posts])
         if self.uavs:
             self._clear_the_ways_home()
@@ -413,7 +424,7 @@ class FleetOperations:
 
     def _land(self, uav: Uav) -> None:
         assert uav.itinerary
-        self.landed.append((uav, uav.ordered_s, uav.itinerary))
+        self.landed.append(Sortie(uav, uav.ordered_s, uav.itinerary))
         self.control.release(uav)
         left_wh = self.battery_wh(uav, self.env.now)
         self.log(uav.name, "landed", f"{left_wh:.1f} Wh left" if left_wh < math.inf else "")

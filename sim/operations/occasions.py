@@ -57,6 +57,8 @@ class OccasionScheduler:
             if occasion % _MOVING_OCCASIONS == 0 and self._anyone_moved(time_s):
                 self.world.announce_change()
             self.world.check_current(self.network.state)
+            if self.network.state.has_path != self.world.has_path():  # A UAV that moves has made or broken a link.
+                self.world.announce_change()
             self._waiting.append(occasion)
             if self.carriers is not None:
                 self._held.append(self.carriers.copy())

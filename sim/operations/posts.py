@@ -24,6 +24,10 @@ class Itinerary(NamedTuple):
     """Infinite if it can stay for ever."""
     way_home: list[Position]
 
+    def way_out(self) -> list[Waypoint]:
+        """Up to the arrival."""
+        return [point for point in self.waypoints if point.time_s <= self.arrive_s]
+
 
 class Stage(IntEnum):
     """Of a sortie."""
@@ -59,6 +63,14 @@ class Post:
         """As the radio sees it."""
         uav = self.holder or next((uav for uav in self.crew if uav.serving), None)
         return PostStatus(uav.number if uav else None, None if self.holder else self.cause)
+
+
+class Sortie(NamedTuple):
+    """One flight of one UAV."""
+
+    uav: "Uav"
+    ordered_s: float
+    itinerary: Itinerary
 
 
 @dataclass(eq=False)

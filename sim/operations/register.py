@@ -28,6 +28,12 @@ class _Evidence(NamedTuple):
     """NaN without a track."""
 
 
+def _latest(flags: Bools) -> tuple[Ints, Ints]:
+    """The last row that is set, in each column that has one."""
+    columns = np.flatnonzero(flags.any(axis=0))
+    return len(flags) - 1 - flags[::-1, columns].argmax(axis=0), columns
+
+
 class LocationRegister:
     """A position on file stands until evidence contradicts it, so that noise alone never moves a UAV.
 
@@ -49,12 +55,15 @@ class LocationRegister:
         self._velocity_mps = np.zeros((3, count))
         self._followed = np.zeros(count, bool)
 
-    def hear(self, users: Ints, times_s: Floats, fix_m: Floats, error_m: Floats, good: Bools, coarse_m: Floats) -> None:
-        """Keep each user's latest good fix and coarse report. Shapes are (axes, occasions, users)."""
-        self._coarse_m[:, users] = coarse_m[:, -1]
-        self._coarse_s[users] = times_s[-1]
-        columns = np.flatnonzero(good.any(axis=0))
-        rows = len(times_s) - 1 - good[::-1, columns].argmax(axis=0)
+    def hear_coarse(self, users: Ints, times_s: Floats, coarse_m: Floats, heard: Bools) -> None:
+        """Keep each user's latest coarse report. Shapes are (axes, occasions, users)."""
+        rows, columns = _latest(heard)
+        self._coarse_m[:, users[columns]] = coarse_m[:, rows, columns]
+        self._coarse_s[users[columns]] = times_s[rows]
+
+    def hear(self, users: Ints, times_s: Floats, fix_m: Floats, error_m: Floats, good: Bools) -> None:
+        """The same for their latest good fix."""
+        rows, columns = _latest(good)
         self._fix_m[:, users[columns]] = self._ground.lowered_m(fix_m[:, rows, columns])
         self._fix_error_m[:, users[columns]] = error_m[:, rows, columns]
         self._fix_s[users[columns]] = times_s[rows]
@@ -79,6 +88,7 @@ class LocationRegister:
     def _prefer_tracks(self, seen: _Evidence, users: Ints, tracks: Tracks, time_s: Floats) -> None:
         level_m = tracks.error_m / math.sqrt(2)
         usable = (time_s >= self._coarse_s[users] - FRESH_S) & (level_m <= self._prior_error_m)
+        usable &= time_s <= self._coarse_s[users]  # A later point is of a user who is cut off.
         users, level_m, points = users[usable], level_m[usable], tracks.points[usable]
         seen.position_m[:, users] = self._ground.lowered_m(tracks.position_m[usable].T)
         seen.error_m[:, users] = level_m, level_m, points["vertical_error_m"]

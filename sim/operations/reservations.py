@@ -121,7 +121,7 @@ class TrafficControl:
         self, uav: Uav, itinerary: Itinerary, now_s: float, wanted_s: float, phase: str = "hover"
     ) -> Itinerary | None:
         """The same up to the arrival, with a new end."""
-        way = [point for point in itinerary.waypoints if point.time_s <= itinerary.arrive_s]
+        way = itinerary.way_out()
         stay = next(_best_first(self._stays(uav, way[-1], now_s, wanted_s), self.layer_s * _SLIGHT_WAIT), None)
         if stay is None:
             return None

@@ -1,6 +1,7 @@
 """The state of a run, and the only ways to change it. Those who only read it get a snapshot."""
 
 from collections.abc import Callable
+from itertools import compress
 
 import numpy as np
 import simpy
@@ -11,6 +12,7 @@ from planner.search.situation import Situation
 from scenarios.arrays import Bools
 from scenarios.hooks import Hooks
 from scenarios.schema import Scenario
+from sim.operations.backhaul import BackhaulWatch
 from sim.operations.fleet import FleetOperations
 from sim.state.mobility import Mobility
 from sim.state.snapshot import Snapshot
@@ -41,6 +43,7 @@ class World:
         self.events: list[tuple[float, str, str, str]] = []
         self.watchers: list[Callable[[], None]] = []
         self.fleet = FleetOperations(env, scenario, self.log, self.announce_change)
+        self.backhaul = BackhaulWatch(self.situation.backhaul, self.log) if self.situation.backhaul else None
 
     def log(self, entity: str, event: str, detail: str = "") -> None:
         """Add a row to events.csv."""
@@ -50,6 +53,8 @@ class World:
         """Tell the watchers that their snapshots end at this moment."""
         for watcher in self.watchers:
             watcher()
+        if self.backhaul:  # So that its log has the very moment, and not the next occasion's.
+            self.env.timeout(0).callbacks.append(lambda _: self.has_path())
 
     def set_present(self, user: int, present: bool, /) -> None:
         """A user appears or leaves."""
@@ -71,6 +76,15 @@ class World:
         """The id of every anchor so far."""
         return (*self.situation.station_ids, *(uav.name for uav in self.fleet.uavs))
 
+    def has_path(self) -> tuple[bool, ...] | None:
+        """For each anchor that is sending; None where backhaul is free."""
+        if self.backhaul is None:
+            return None
+        uavs = [uav for uav in self.fleet.uavs if uav.serving]
+        cell_ids = [*compress(self.situation.station_ids, self.station_up), *(uav.name for uav in uavs)]
+        uav_m = np.array([uav.track.at(self.env.now).position for uav in uavs]).reshape(-1, 3).T
+        return self.backhaul.has_path(self.env.now, cell_ids, self.situation.station_m[:, self.station_up], uav_m)
+
     def snapshot(self) -> Snapshot:
         """The state now."""
         return Snapshot(
@@ -80,6 +94,7 @@ class World:
             present=self.present,
             station_up=self.station_up,
             fleet=self.fleet.status(),
+            has_path=self.has_path(),
             anchor_ids=self.anchor_ids,
             uav_paths=tuple(uav.track.positions_m for uav in self.fleet.uavs),
         )

@@ -10,7 +10,8 @@ from planner.search.service import best_uavs
 from planner.search.situation import RATE, REQUIREMENTS, Situation
 from scenarios.arrays import Bools, Floats, Ints
 from scenarios.physics.nprs_layout import SHIFTS, most_muting_slots
-from scenarios.physics.propagation import noise_w
+from scenarios.physics.propagation import noise_w, uplink_rate_bps
+from scenarios.settings import Radio
 from sim.radio.causes import Cause
 from sim.signal.colouring import assign_colours
 from sim.signal.pattern import Pattern, pattern_of
@@ -83,8 +84,12 @@ class Association:
     """The world's numbers of the anchors that are sending."""
     stations: int
     """How many of `live` are stations."""
+    has_path: Bools
+    """For each of `live`."""
     anchors: Ints
     """Shape (slots, users)."""
+    needed_bps: Floats
+    """Without a requirement, any rate will do."""
     server: Ints
     station: Ints
     """The best station, whether or not it is the server."""
@@ -96,7 +101,7 @@ class Association:
 
     def take(self, part: slice | Ints) -> "Association":
         """Some of the users."""
-        per_user = ("users", "anchors", "server", "station", "settled", "rate_cause", "fix_cause")
+        per_user = ("users", "anchors", "needed_bps", "server", "station", "settled", "rate_cause", "fix_cause")
         return replace(self, **{name: getattr(self, name)[..., part] for name in per_user})
 
 
@@ -120,6 +125,20 @@ def _beside_one_uav(situation: Situation, uav_m: Floats, planned_uav: Ints) -> I
     return np.concatenate([situation.stations_beside_one_uav().index, [choice + len(situation.station_ids)]])
 
 
+def chosen_cells(radio: Radio, gains: Floats, has_path: Bools, needed_bps: Floats) -> Ints:
+    """From gains of shape (..., cells, users): the strongest cell with a path.
+
+    A user stays with a stronger one that has none if only that would give their rate, and is then cut off.
+    """
+    strongest = gains.argmax(axis=-2)
+    if has_path.all():
+        return np.asarray(strongest)
+    usable = gains * has_path[:, None]
+    best_bps, usable_bps = (uplink_rate_bps(radio, values.max(axis=-2)) for values in (gains, usable))
+    stays = (usable_bps < needed_bps) & ((best_bps >= needed_bps) | (usable_bps == 0))
+    return np.asarray(np.where(stays, strongest, usable.argmax(axis=-2)))
+
+
 def associate(state: Snapshot, planned: PlannedAssociation, time_s: float) -> Association:
     """Follow the plan where its UAVs are there, and take the best at hand where they are not."""
     users = np.flatnonzero(state.present)
@@ -141,7 +160,9 @@ def associate(state: Snapshot, planned: PlannedAssociation, time_s: float) -> As
         anchors = situation.strongest_anchors(uav_m).index
     gains = situation.planned_gains(uav_m)
     nobody = np.full(len(users), -1)
-    server = gains.argmax(axis=0) if live.size else nobody
+    has_path = np.ones(len(live), bool) if state.has_path is None else np.array(state.has_path, bool)
+    needed_bps = np.nan_to_num(situation.needs[RATE], nan=1e-300)
+    server = chosen_cells(situation.scenario.radio, gains, has_path, needed_bps) if live.size else nobody
     if situation.scenario.radio.carriers_per_cell:
         server = np.where(actual[planned_server] >= 0, actual[planned_server], server)
     station = gains[:stations].argmax(axis=0) if stations else nobody
@@ -152,7 +173,9 @@ def associate(state: Snapshot, planned: PlannedAssociation, time_s: float) -> As
     causes[planned.unserved[:, users] | [planned_server < 0, too_few]] = Cause.UNSERVED
     causes[:, ~planned.included[users]] = Cause.USER_APPEARED
     rate_cause, fix_cause = causes
-    return Association(users, live, stations, anchors, server, station, settled, rate_cause, fix_cause)
+    return Association(
+        users, live, stations, has_path, anchors, needed_bps, server, station, settled, rate_cause, fix_cause
+    )
 
 
 def assign_patterns(state: Snapshot, association: Association, time_s: float) -> list[Pattern]:

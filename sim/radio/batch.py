@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from planner.search.situation import ACCURACY, HORIZONTAL, OPT_D, RATE, VERTICAL, accuracy_of, accuracy_shortfall
+from planner.search.situation import ACCURACY, HORIZONTAL, OPT_D, VERTICAL, accuracy_of, accuracy_shortfall
 from scenarios.arrays import Bools, Floats, Ints
 from sim.positioning.fixes import AMBIGUOUS, NO_FIX, Fixes
 from sim.positioning.given import EstimatorInput
@@ -41,6 +41,10 @@ class Batch:
     station_links: Uplinks
     idle: Bools
     queued: Bools
+    cut_off: Bools
+    """The user's cell has no path."""
+    reachable: Bools
+    """The user's reports reach the controller."""
     shadowed: bool
     """Ground links have shadowing."""
 
@@ -53,6 +57,12 @@ class Batch:
     def error_m(self) -> Floats:
         """Estimate minus truth, shape (3, occasions, users); NaN without a fix."""
         return self.fixes.position_m.T.reshape(3, *self.shape) - self.scene.user_m
+
+    @property
+    def settled(self) -> Bools:
+        """Shape (2, occasions, users): the planned server is on station with a path; and so are all planned anchors."""
+        for_rate, for_fix = self.scene.association.settled
+        return np.array([for_rate & ~self.cut_off, np.broadcast_to(for_fix, self.shape)])
 
     def _too_large(self, attained: Floats) -> Bools:
         """Whether each fix's error is more than its user asked for."""
@@ -82,16 +92,17 @@ class Batch:
     def rate_causes(self) -> Ints:
         """Why each user's rate falls short, or NONE. With no requirement, any server will do."""
         uplinks, lacking = self.uplinks, self.scene.association.rate_cause
-        needed_bps = np.nan_to_num(self.needs[RATE], nan=1e-300)
+        needed_bps = self.scene.association.needed_bps
         return np.select(
             [
                 self.idle,
+                self.cut_off,
                 uplinks.rate_bps >= needed_bps,
                 uplinks.predicted_bps >= needed_bps,
                 np.broadcast_to(lacking != Cause.NONE, self.shape),
                 self.queued,
                 self.shadowed & np.isnan(uplinks.los_probability) & ~self.has_moved,
             ],
-            [Cause.IDLE, Cause.NONE, Cause.FADING, lacking, Cause.QUEUE, Cause.SHADOWING],
+            [Cause.IDLE, Cause.BACKHAUL, Cause.NONE, Cause.FADING, lacking, Cause.QUEUE, Cause.SHADOWING],
             np.where(self.has_moved, Cause.USER_MOVED, Cause.JITTER),
         )

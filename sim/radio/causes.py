@@ -23,6 +23,7 @@ class Cause(IntEnum):
     USER_MOVED = 13
     USER_APPEARED = 14
     UNSERVED = 15
+    BACKHAUL = 16
 
 
 CAUSE_NAMES = ("", *(cause.name.lower() for cause in list(Cause)[1:]))

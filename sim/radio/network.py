@@ -1,6 +1,7 @@
 """The radio network between two changes of the world: it turns occasions into batches."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -77,10 +78,14 @@ class Network:
         state, situation, channel = self.state, self.state.situation, self._channel
         scene, toas, given, fixes = self._locate(association, occasions)
         server, station = best_cells(situation.links, channel, scene)
-        held = np.zeros_like(server)
+        held, cell = np.zeros_like(server), server
         if carriers is not None:
             held = carriers[:, association.users]
             server = np.where(np.isin(held, association.live), np.searchsorted(association.live, held), -1)
+            cell = np.where(server >= 0, server, association.server)
+        has_path = np.append(association.has_path, state.has_path is None)[cell]
+        cut_off = ~has_path & (cell >= 0)
+        uplinks = sample_uplinks(situation.links, channel, scene, server)
         return Batch(
             scene=scene,
             anchor_ids=[state.anchor_ids[anchor] for anchor in association.live],
@@ -92,9 +97,11 @@ class Network:
             fixes=fixes,
             tracks=tracks.follow(scene, given, fixes) if tracks else None,
             predictions=predict(situation.links, scene, toas, self._patterns),
-            uplinks=sample_uplinks(situation.links, channel, scene, server),
+            uplinks=replace(uplinks, rate_bps=np.where(cut_off, 0.0, uplinks.rate_bps)),
             station_links=sample_uplinks(situation.links, channel, scene, station),
             idle=held == IDLE,
             queued=held == QUEUED,
+            cut_off=cut_off,
+            reachable=has_path,
             shadowed=channel.model.macro_cell is not None,
         )

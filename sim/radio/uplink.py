@@ -7,6 +7,7 @@ import numpy as np
 from planner.theory.links import LinkBudget
 from scenarios.arrays import Bools, Floats, Ints, Words
 from scenarios.physics import propagation
+from sim.radio.association import chosen_cells
 from sim.radio.channel import Channel
 from sim.radio.scene import Scene
 
@@ -57,7 +58,8 @@ def best_cells(links: LinkBudget, channel: Channel, scene: Scene) -> tuple[Ints,
                 channel, user_m, anchor_m[:, :, :stations], scene.anchor_keys
             )
             air = links.planned_air_gain(links.model.air(user_m, anchor_m[:, :, stations:]))
-            server[:, users] = np.concatenate([ground, air], axis=1).argmax(axis=1)
+            gains = np.concatenate([ground, air], axis=1)
+            server[:, users] = chosen_cells(channel.radio, gains, association.has_path, association.needed_bps[users])
             station[:, users] = ground.argmax(axis=1) if stations else -1
     return server, station
 

@@ -23,7 +23,7 @@ from sim.simulation import Simulation
 
 FIXES, RATES, DETAILS, TOAS = "fixes.csv", "rates.csv", "fix_details.parquet", "toas.parquet"
 MEASUREMENTS = "measurements.parquet"
-EVENTS, TRACKS, SESSIONS = "events.csv", "tracks.csv", "sessions.csv"
+EVENTS, TRACKS, SESSIONS, BACKHAUL = "events.csv", "tracks.csv", "sessions.csv", "backhaul.csv"
 FACTOR_ENTRIES = {f"factor_{'xyz'[row]}{'xyz'[column]}": (row, column) for row in range(3) for column in range(row + 1)}
 
 _STATUSES, _REASONS, _CAUSES = Vocabulary(STATUSES), Vocabulary(REASONS), Vocabulary(CAUSE_NAMES)
@@ -111,7 +111,7 @@ class Rows:
             **height_columns(self._ground, position_m),
             "status": _STATUSES[fixes.status],
             "anchors": _anchors_used(batch),
-            "settled": np.tile(batch.scene.association.settled[1], batch.shape[0]),
+            "settled": batch.settled[1],
             "crlb_horizontal_m": _finite(bound.horizontal_rmse_m),
             "crlb_vertical_m": _finite(bound.vertical_rmse_m),
             "opt_d": _finite(bound.opt_d),
@@ -188,7 +188,7 @@ class Rows:
             "server": cells[uplinks.cell + 1],
             "rate_bps": uplinks.rate_bps.round().astype(np.int64),
             "predicted_rate_bps": uplinks.predicted_bps.round().astype(np.int64),
-            "settled": np.tile(batch.scene.association.settled[0], batch.shape[0]),
+            "settled": batch.settled[0],
             "los_probability": _single(uplinks.los_probability),
             "cause": _CAUSES[batch.rate_causes()],
             "station": cells[stations.cell + 1],
@@ -342,5 +342,13 @@ def write_logs(simulation: Simulation, folder: Path) -> dict[str, int]:
             "user": Vocabulary(world.situation.user_ids)[user.astype(int)],
             "cell": Vocabulary(world.anchor_ids)[cell.astype(int)],
             **dict(zip(("requested_s", "granted_s", "ended_s"), np.round(times, 4), strict=True)),
+        }
+    if world.backhaul:
+        spells = world.backhaul.spells(scenario.duration_s)
+        tables[BACKHAUL] = {
+            "node": labels([spell.node for spell in spells]),
+            "uplink": labels([spell.uplink for spell in spells]),
+            "start_s": np.round([spell.start_s for spell in spells], 3),
+            "end_s": np.round([spell.end_s for spell in spells], 3),
         }
     return {name: write_table(folder / name, columns) for name, columns in tables.items()}

@@ -190,6 +190,11 @@ class Run:
         return self._table(recorder.SESSIONS) if recorder.SESSIONS in self.facts["rows"] else None
 
     @cached_property
+    def backhaul(self) -> "pd.DataFrame | None":
+        """Each cell's uplinks over time, where backhaul is not free."""
+        return self._table(recorder.BACKHAUL) if recorder.BACKHAUL in self.facts["rows"] else None
+
+    @cached_property
     def summary(self) -> dict[str, Any]:
         """summary.json, as it was stored."""
         return self._json("summary.json")

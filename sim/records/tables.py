@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 TEXT_COLUMNS = (
     "user", "server", "station", "anchors", "anchor", "status", "reason", "cause", "entity", "event", "detail",
-    "uav", "phase", "cell", "service", "epoch",
+    "uav", "phase", "node", "uplink", "cell", "service", "epoch",
 )  # fmt: skip
 _FORMULA = re.compile(r"\s*[=+\-@]|['\t\r]")
 _NUMBER = re.compile(r"-\d+(\.\d+)?")

@@ -20,7 +20,7 @@ class FleetSize:
 
     fleet_for_this_run: int | None
     """Flown with so many there is no gap, and with one fewer there is. None if no fleet would do."""
-    limit: Literal["pads", "chargers", "battery"] | None = None
+    limit: Literal["pads", "chargers", "battery", "separation"] | None = None
     reason: str | None = None
     pads_needed: int | None = None
     chargers_needed: int | None = None
@@ -72,6 +72,8 @@ def _without_a_fleet(trials: Trials) -> FleetSize:
         return not trials.fly(Equipment(PLENTY, pads, fleet.chargers)).gap
 
     if not works(_MOST_PADS):
+        if trials.fly(Equipment(PLENTY, _MOST_PADS, fleet.chargers)).barred:
+            return FleetSize(None, "separation", "the posts leave no way to one of them that keeps fleet.separation_m")
         reason = "a battery is too small to reach a post and hold it until a relief comes"
         return FleetSize(None, "battery", reason)
     enough = fleet.pads + 1

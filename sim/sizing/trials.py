@@ -37,12 +37,14 @@ class Outcome:
     gap: bool
     uavs: int
     most_charging: int
+    barred: bool
+    """At some time, no clear route to a post was found."""
 
     @classmethod
     def of(cls, fleet: FleetOperations, plans: Sequence[Plan] = ()) -> "Outcome":
         """A plan that was cut down to the fleet counts as a gap."""
         gap = fleet.gaps > 0 or any(plan.fleet_too_small for plan in plans)
-        return cls(gap, len(fleet.uavs), fleet.most_charging)
+        return cls(gap, len(fleet.uavs), fleet.most_charging, fleet.barred > 0)
 
 
 def _equipped(scenario: Scenario, equipment: Equipment) -> Scenario:
@@ -118,7 +120,7 @@ class Trials:
         for plan in self.plans:
             if plan.time_s > env.now:
                 yield env.timeout(plan.time_s - env.now)
-            fleet.set_posts(plan.uav_m, plan.dependants(), "deploying")
+            fleet.adopt(plan, "deploying")
 
     def _lose(self, env: simpy.Environment, fleet: FleetOperations, event: Event) -> Steps:
         yield env.timeout(event.at_s)

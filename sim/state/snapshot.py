@@ -39,6 +39,8 @@ class Snapshot:
     present: Bools
     station_up: Bools
     fleet: FleetStatus
+    has_path: tuple[bool, ...] | None
+    """For each live anchor; None where backhaul is free."""
     anchor_ids: tuple[str, ...]
     uav_paths: tuple[Callable[[Floats], Floats], ...]
     """From times to positions, shape (3, times)."""

@@ -50,6 +50,8 @@ CHOICES = {
         [{"polygon_m": [[-5000, -5000], [5000, -5000], [5000, 5000], [-5000, 5000]]}],
         [{"polygon_m": [[50, 50], [300, 50], [50, 300]]}],
     ],
+    "backhaul.range_m": [1, 150, 400, 1e7],
+    "backhaul": [{"range_m": 200, "gateways": gateways} for gateways in ("all", "base", "stations")],
     "origin": [{"lat_deg": 89.99, "lon_deg": 180}],
     "events": [
         [{"at_s": 0, "type": "user_leaves", "id": "u0"}],
@@ -101,6 +103,9 @@ def test_it_runs_to_finite_results_or_is_refused(drawn, lot):
         (saved := Path(name) / "saved.toml").write_text(scenario_toml(resolved), encoding="utf-8")
         assert ilacsim.load_scenario(saved) == resolved == run.scenario
         assert np.isfinite(run.fixes.query("status != 'no_fix'")[["x_m", "y_m", "z_m"]]).all(axis=None)
+        closest = run.facts["fleet"]["least_separation"]
+        assert closest is None or closest["distance_m"] >= scenario.fleet.separation_m - 1e-6
+        assert all(uav.uplink for plan in run.plans if plan.backhaul for uav in plan.uavs)
         assert np.isfinite(run.rates[["rate_bps", "predicted_rate_bps"]]).all(axis=None)
         assert all(
             np.isfinite(check.interval).all()

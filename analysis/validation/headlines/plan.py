@@ -5,7 +5,7 @@ from typing import Any
 
 from analysis.validation.headlines.fleet import fleet_shortage
 from analysis.validation.headlines.wording import Headline, counted
-from planner.plan import Plan
+from planner.plan import BackhaulPlan, Plan
 from planner.theory.links import PROMISED_SHARE_OF_PLACES
 from scenarios.schema import Scenario
 
@@ -48,6 +48,8 @@ def _doubts(scenario: Scenario, plans: Sequence[Plan]) -> Iterator[str]:
             f"{counted(len(shadowed), 'user')} will miss their rate, as the line of sight is lost for more than "
             f'{100 * scenario.radio.outage_tolerance:g} % of the time; planner.air_rate = "outage" plans for that.'
         )
+    if pathless := [uav for uav in plans[0].uavs if plans[0].backhaul and uav.uplink is None]:
+        yield f"There is no path to a gateway for {counted(len(pathless), 'UAV')}."
     off = set(scenario.stations_off_the_terrain())
     if guessed := {user.id for plan in plans for user in plan.users if off & {user.server, *user.anchors}}:
         yield f"{counted(len(guessed), 'user')} count on a station off the terrain, whose links are guesses."
@@ -56,12 +58,21 @@ def _doubts(scenario: Scenario, plans: Sequence[Plan]) -> Iterator[str]:
         yield "The air links are taken to have no multipath; radio.rician_k_db gives them theirs."
 
 
+def _backhaul_text(plan: Plan, backhaul: BackhaulPlan) -> str:
+    relays = sum(uav.role == "relay" for uav in plan.uavs)
+    text = f"{relays} only for the backhaul." if relays else "None is only for the backhaul."
+    cut_off = max((point.users_cut_off for point in backhaul.single_points if point.repair_s), default=0)
+    return text + f" Losing one UAV can cut off {counted(cut_off, 'user')} of other cells." * bool(cut_off)
+
+
 def plan_headline(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any]) -> Headline:
     """Of the first plan, with the doubts of all."""
     first = plans[0]
     sentences = [_how_few(first)]
     if scenario.radio.ground_model != "paper":
         sentences.append(f"Each promise holds at {100 * PROMISED_SHARE_OF_PLACES:g} % of such places.")
+    if first.backhaul:
+        sentences.append(_backhaul_text(first, first.backhaul))
     if len(plans) > 1:
         most = counted(max(len(plan.uavs) for plan in plans), "UAV")
         sentences.append(f"Replanned {counted(len(plans) - 1, 'time')}, with up to {most}.")

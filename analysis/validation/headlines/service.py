@@ -28,6 +28,10 @@ _CAUSES = {
     "user_appeared": ("the wait of users who appeared", _SOONER),
     "user_moved": ("users who moved beyond their plan", "Lower controller.hold_s or controller.report_period_s."),
     "unserved": ("requirements that the plan does not meet", "plan.json says why."),
+    "backhaul": (
+        "cells without a path to a gateway",
+        "A longer backhaul.range_m, or more gateways, would give other paths.",
+    ),
     "queue": ("waiting for a carrier", "Bring more UAVs, or raise radio.carriers_per_cell."),
     "fading": ("fading, or a lost line of sight", "Plan for a higher rate than is needed."),
     "jitter": ("UAVs drifting out of their regions", "Plan for a little more than is needed, or on a finer grid."),
@@ -36,7 +40,7 @@ _CAUSES = {
     "ambiguous": ("fixes with two roots", "Narrow positioning.height_limits_m or the prior."),
     "no_fix": ("fixes that found no position", "Add anchors, by planning for a better accuracy."),
 }
-_OF_THE_FLEET = ("battery", "uav_lost", "station_down", "deploying", "user_appeared", "unserved")
+_OF_THE_FLEET = ("battery", "uav_lost", "station_down", "deploying", "user_appeared", "unserved", "backhaul")
 _OF_THE_FIX = ("noise", "ambiguous", "no_fix")
 
 

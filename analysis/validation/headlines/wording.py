@@ -58,7 +58,7 @@ def binding_text(uav: PlannedUav) -> str:
     """Which requirement holds a UAV in its place."""
     binding = uav.binding
     if binding is None:
-        return "no single requirement"
+        return "the backhaul" if uav.role == "relay" else "no single requirement"
     margin = "with the other anchors" if binding.margin_m is None else f"{binding.margin_m:.1f} m of margin"
     return f"{REQUIREMENT_WORDS.get(binding.requirement, binding.requirement)} of {binding.user}, {margin}"
 

@@ -23,6 +23,7 @@ def _models(scenario: Scenario) -> list[str]:
         "LTE rates" if radio.rate_model == "lte" else "Shannon rates",
         "anchors with position or clock errors" if has_errors else "exact anchors",
         *([f"a height assumed at {positioning.assumed_height_m:g} ± {height_error_m:g} m"] if height_error_m else []),
+        f"backhaul links of up to {scenario.backhaul.range_m:g} m" if scenario.backhaul.range_m else "free backhaul",
         f"{fleet.battery_wh:g} Wh batteries" if fleet.battery_wh else "endless batteries",
     ]
 

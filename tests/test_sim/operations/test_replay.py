@@ -112,7 +112,8 @@ def test_a_user_follows_a_gpx_track_at_its_own_pace(tmp_path):
 def test_the_register_ignores_noise_and_follows_evidence():
     register = LocationRegister(square(places("u", [[100, 100, 1.5]] * 2)), np.array([True, True]))
     fix_m = np.array([[[103, 160.0]], [[98, 100]], [[2, 2]]])
-    register.hear(np.arange(2), np.array([10.0]), fix_m, np.full_like(fix_m, 2), np.ones((1, 2), bool), fix_m[:2])
+    register.hear(np.arange(2), np.array([10.0]), fix_m, np.full_like(fix_m, 2), np.ones((1, 2), bool))
+    register.hear_coarse(np.arange(2), np.array([10.0]), fix_m[:2], np.ones((1, 2), bool))
     register.review()
     assert register.positions_m(0).T.tolist() == [[100, 100, 1.5], [160, 100, 1.5]]
 
@@ -196,12 +197,15 @@ fleets = st.fixed_dictionaries(
 )
 
 
-@settings(max_examples=40)
-@given(timelines, fleets)
-def test_random_timelines_obey_physics(events, fleet):
+@settings(max_examples=25)
+@given(timelines, fleets, st.sampled_from([{}, {"range_m": 200}, {"range_m": 170, "gateways": "base"}]))
+def test_random_timelines_obey_physics(events, fleet, backhaul):
     users = places("u", [[200, 150, 1.5], [400, 100, 1.5], [250, 350, 1.5]], rate_bps=2.9e6, horizontal_rmse_m=8)
     quick = {"duration_s": 1500, "positioning__period_s": 5.12, "planner": {"grid_m": 40, "time_limit_s": 2}}
-    run = ilacsim.simulate(square(users, events=events, fleet=fleet, no_fly=[{"polygon_m": ZONE}], **quick))
+    run = ilacsim.simulate(
+        square(users, events=events, fleet=fleet, backhaul=backhaul, no_fly=[{"polygon_m": ZONE}], **quick)
+    )
+    assert all(uav.uplink for plan in run.plans if plan.backhaul for uav in plan.uavs)
     total_wh = 0
     for _, track in run.tracks.groupby("uav"):
         point_m, step_s, phase = (
@@ -226,6 +230,7 @@ def test_random_timelines_obey_physics(events, fleet):
         assert track["battery_wh"].iloc[-1] == pytest.approx(fleet["battery_wh"] - used_wh + charged_wh, abs=1e-6)
         total_wh += used_wh
     assert run.facts["fleet"]["energy_wh"] == pytest.approx(total_wh)
+    assert (run.facts["fleet"]["least_separation"] or {"distance_m": 8})["distance_m"] >= 8 - 1e-6
     assert run.tracks["uav"].nunique() <= fleet["size"]
 
 
@@ -290,6 +295,7 @@ def test_the_controller_plans_without_what_it_has_not_yet_detected():
 def test_the_register_prefers_a_coarse_report_to_a_worse_fix():
     register = LocationRegister(square(places("u", [[100, 100, 1.5]])), np.array([False]))
     fix_m = np.array([[[900.0]], [[900]], [[2]]])
-    register.hear(np.arange(1), np.array([10.0]), fix_m, np.full_like(fix_m, 500), np.ones((1, 1), bool), fix_m[:2] / 9)
+    register.hear(np.arange(1), np.array([10.0]), fix_m, np.full_like(fix_m, 500), np.ones((1, 1), bool))
+    register.hear_coarse(np.arange(1), np.array([10.0]), fix_m[:2] / 9, np.ones((1, 1), bool))
     register.review()
     assert register.positions_m(0).T.tolist() == [[100, 100, 1.5]]

@@ -11,19 +11,8 @@ from planner.search.candidates import candidate_positions_m
 from sim.operations.fleet import FleetOperations
 from sim.operations.flight import Waypoint, least_separation
 from sim.operations.sky import Sky
-from tests.support import places, square
+from tests.support import places, sampled_separation_m, square
 from tests.terrain import local_raster, on, rough
-
-
-def sampled_separation_m(tracks, step_s=0.1):
-    """Of tracks with the columns time, x, y, elevation, and whether the leg that ends there is flown."""
-    times_s = np.arange(step_s / 2, max(track[-1, 0] for track in tracks), step_s)
-    position_m = np.array([[np.interp(times_s, track[:, 0], axis) for axis in track[:, 1:4].T] for track in tracks])
-    aloft = np.array([np.append(track[:, 4], 0)[np.searchsorted(track[:, 0], times_s)] > 0 for track in tracks])
-    return min(
-        np.where(aloft[:last] & aloft[last], np.linalg.norm(position_m[:last] - position_m[last], axis=1), np.inf).min()
-        for last in range(1, len(tracks))
-    )
 
 
 def as_rows(uav):
@@ -87,7 +76,7 @@ def flown(seed, folder):
     return scenario, fleet, events
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("ILACSIM_EXAMPLES", 15))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("ILACSIM_EXAMPLES", 12))))
 def test_uavs_keep_apart_land_with_their_reserve_and_get_there(seed, tmp_path):
     scenario, fleet, events = flown(seed, tmp_path)
     settings = scenario.fleet

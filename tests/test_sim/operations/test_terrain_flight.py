@@ -71,6 +71,7 @@ def test_nothing_comes_under_the_clearance(
     reference = Reference(path)
     assert track_heights_m(run, reference).min() >= clearance_m - 1e-3
     assert mission_heights_m(run.folder, reference).min() >= clearance_m - 1e-3
+    assert (run.facts["fleet"]["least_separation"] or {"distance_m": 8})["distance_m"] >= 8 - 1e-6
     if battery_wh:
         assert run.tracks["battery_wh"].min() >= 0.15 * battery_wh - 1e-6
     for _, track in run.tracks.groupby("uav") if with_zone else ():

@@ -1,0 +1,74 @@
+"""The backhaul in a run: it follows the cells that are sending, wherever they are."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from planner.plan import Plan
+from scenarios.arrays import Floats
+from scenarios.physics.backhaul import NO_PATH, OUTSIDE, BackhaulModel, uplink_id
+from scenarios.physics.navigator import Position
+from scenarios.schema import Scenario
+
+
+class LinkSpell(NamedTuple):
+    """A time in which a cell that is no gateway had one uplink, or with an empty one no path."""
+
+    node: str
+    uplink: str
+    start_s: float
+    end_s: float
+
+
+class BackhaulWatch:
+    """Works the graph out again only when a cell has come, gone or moved."""
+
+    def __init__(self, model: BackhaulModel, log: Callable[[str, str, str], None]) -> None:
+        self._model, self._log = model, log
+        self._seen: tuple[Sequence[str], bytes] | None = None
+        self._has_path: tuple[bool, ...] = ()
+        self._open: dict[str, LinkSpell] = {}
+        self._over: list[LinkSpell] = []
+
+    def has_path(self, now_s: float, cell_ids: Sequence[str], station_m: Floats, uav_m: Floats) -> tuple[bool, ...]:
+        """For each of these cells, stations first."""
+        if self._seen != (cell_ids, uav_m.tobytes()):
+            self._seen = cell_ids, uav_m.tobytes()
+            nodes = self._model.uplinks(station_m, uav_m).tolist()
+            self._has_path = tuple(node != NO_PATH for node in nodes)
+            pairs = zip(cell_ids, nodes, strict=True)
+            self._record(now_s, {name: uplink_id(node, cell_ids) or "" for name, node in pairs if node != OUTSIDE})
+        return self._has_path
+
+    def _record(self, now_s: float, uplinks: dict[str, str]) -> None:
+        for name, spell in list(self._open.items()):
+            uplink = uplinks.get(name)
+            if uplink != spell.uplink:
+                self._over.append(self._open.pop(name)._replace(end_s=now_s))
+                if uplink is not None and not (uplink and spell.uplink):
+                    self._log(name, "path_found" if uplink else "path_lost", uplink and f"through {uplink}")
+        for name, uplink in uplinks.items():
+            self._open.setdefault(name, LinkSpell(name, uplink, now_s, now_s))
+
+    def spells(self, now_s: float) -> list[LinkSpell]:
+        """In order of their starts; those still open end now."""
+        every = [*self._over, *(spell._replace(end_s=now_s) for spell in self._open.values())]
+        return sorted((spell for spell in every if spell.end_s > spell.start_s), key=lambda spell: spell.start_s)
+
+
+def link_keepers(scenario: Scenario, plan: Plan) -> list[Callable[[Position], bool]]:
+    """For each post, whether its planned links would hold from another place."""
+    model = BackhaulModel.of(scenario)
+    if model is None or plan.backhaul is None:
+        return [lambda _: True] * len(plan.uavs)
+    place_m, links = plan.node_positions_m(scenario), plan.backhaul.links
+
+    def keeper(name: str) -> Callable[[Position], bool]:
+        partners = [
+            link.uplink if link.node == name else link.node for link in links if name in (link.node, link.uplink)
+        ]
+        partner_m = scenario.ground.lifted_m(np.array([place_m[partner] for partner in partners]).reshape(-1, 3).T)
+        return lambda position: bool(model.linked(partner_m, np.array(position)[:, None]).all())
+
+    return [keeper(uav.id) for uav in plan.uavs]
