@@ -45,7 +45,9 @@ class Deployment:
         for station in self.scenario.stations:
             yield self._point(station.x_m, station.y_m, station.z_m, kind="station", id=station.id)
         for uav in self.plan.uavs:
-            yield self._point(uav.x_m, uav.y_m, uav.z_m, kind="uav", id=uav.id, bound_by=binding_text(uav))
+            attributes = uav.model_dump(include={"id", "role", "uplink"})
+            yield self._point(uav.x_m, uav.y_m, uav.z_m, kind="uav", **attributes, bound_by=binding_text(uav))
+        yield from self._links()
         yield from self._users()
         for zone in self.scenario.no_fly:
             ring = orient(Polygon(zone.polygon_m)).exterior
@@ -60,6 +62,15 @@ class Deployment:
         if self.scenario.terrain:
             attributes["elevation_m"] = round(float(self.scenario.ground.elevation_m(x_m, y_m)) + z_m, 2)
         return Feature("Point", self.lon_lat([(x_m, y_m, z_m)]), attributes)
+
+    def _links(self) -> Iterator[Feature]:
+        place_m = self.plan.node_positions_m(self.scenario)
+        for link in self.plan.backhaul.links if self.plan.backhaul else ():
+            ends_m = [place_m[link.node], place_m[link.uplink]]
+            attributes = {"kind": "backhaul", "id": f"{link.node} to {link.uplink}", **link.model_dump()}
+            if self.scenario.terrain:
+                attributes["elevation_m"] = self.scenario.ground.lifted_m(np.array(ends_m).T)[2].round(2).tolist()
+            yield Feature("LineString", self.lon_lat(ends_m), attributes)
 
     def _users(self) -> Iterator[Feature]:
         predictions = {user.id: user for user in self.plan.users}

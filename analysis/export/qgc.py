@@ -4,7 +4,7 @@ import json
 from typing import Any
 
 from analysis.export.deployment import Deployment
-from analysis.export.missions import Mission, missions
+from analysis.export.missions import Mission
 
 _GENERIC_FIRMWARE, _QUADROTOR, _ALTITUDES_ABOVE_HOME = 0, 2, 1
 
@@ -33,21 +33,18 @@ def _mission(mission: Mission, speed_mps: float) -> dict[str, Any]:
     }
 
 
-def qgc_files(deployment: Deployment) -> dict[str, str]:
-    """A plan for each UAV, with the no-fly zones as its fence."""
+def qgc_text(deployment: Deployment, mission: Mission) -> str:
+    """With the no-fly zones as its fence."""
     outlines = (deployment.lon_lat(zone.polygon_m or ()) for zone in deployment.scenario.no_fly)
     fences = [
         {"inclusion": False, "version": 1, "polygon": [[lat, lon] for lon, lat in outline]} for outline in outlines
     ]
-    files = {}
-    for mission in missions(deployment):
-        plan = {
-            "fileType": "Plan",
-            "version": 1,
-            "groundStation": "ilacsim",
-            "mission": _mission(mission, deployment.scenario.fleet.speed_mps),
-            "geoFence": {"version": 2, "circles": [], "polygons": fences},
-            "rallyPoints": {"version": 2, "points": []},
-        }
-        files[f"{mission.file_stem}.plan"] = json.dumps(plan, indent=2) + "\n"
-    return files
+    plan = {
+        "fileType": "Plan",
+        "version": 1,
+        "groundStation": "ilacsim",
+        "mission": _mission(mission, deployment.scenario.fleet.speed_mps),
+        "geoFence": {"version": 2, "circles": [], "polygons": fences},
+        "rallyPoints": {"version": 2, "points": []},
+    }
+    return json.dumps(plan, indent=2) + "\n"

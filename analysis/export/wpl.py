@@ -1,7 +1,7 @@
 """The WPL 110 text files of Mission Planner and pymavlink."""
 
 from analysis.export.deployment import Deployment
-from analysis.export.missions import ABOVE_SEA, WAYPOINT, MissionItem, missions
+from analysis.export.missions import ABOVE_SEA, WAYPOINT, Mission, MissionItem
 
 
 def _line(index: int, item: MissionItem) -> str:
@@ -11,11 +11,8 @@ def _line(index: int, item: MissionItem) -> str:
     return "\t".join(map(str, [index, is_current, item.frame, item.command, *parameters, continues]))
 
 
-def wpl_files(deployment: Deployment) -> dict[str, str]:
-    """A file for each UAV, whose first item is its home."""
-    files = {}
-    for mission in missions(deployment):
-        home = MissionItem(WAYPOINT, ABOVE_SEA, [0, 0, 0, 0, *mission.home])
-        lines = [_line(index, item) for index, item in enumerate([home, *mission.items])]
-        files[f"{mission.file_stem}.waypoints"] = "\n".join(["QGC WPL 110", *lines, ""])
-    return files
+def wpl_text(_: Deployment, mission: Mission) -> str:
+    """Its first item is its home."""
+    home = MissionItem(WAYPOINT, ABOVE_SEA, [0, 0, 0, 0, *mission.home])
+    lines = [_line(index, item) for index, item in enumerate([home, *mission.items])]
+    return "\n".join(["QGC WPL 110", *lines, ""])

@@ -6,8 +6,10 @@ from pathlib import Path
 from analysis.export.deployment import Deployment
 from analysis.export.geojson import geojson_files
 from analysis.export.kml import kml_files
-from analysis.export.qgc import qgc_files
-from analysis.export.wpl import wpl_files
+from analysis.export.launch_sheet import LAUNCH_SHEET, launch_sheet
+from analysis.export.missions import Mission, missions
+from analysis.export.qgc import qgc_text
+from analysis.export.wpl import wpl_text
 from planner.plan import load_plan
 from scenarios.coordinates import LocalFrame
 from scenarios.errors import InputError, did_you_mean, notes
@@ -21,10 +23,12 @@ from sim.records.storage import EXPORT, finish_commit, result_folder
 _GEOGRAPHIC: dict[str, Callable[[Deployment], dict[str, str]]] = {
     "geojson": geojson_files,
     "kml": kml_files,
-    "qgc": qgc_files,
-    "wpl": wpl_files,
 }
-FORMATS = (*_GEOGRAPHIC, "pdf")
+_MISSIONS: dict[str, tuple[str, Callable[[Deployment, Mission], str]]] = {
+    "qgc": (".plan", qgc_text),
+    "wpl": (".waypoints", wpl_text),
+}
+FORMATS = (*_GEOGRAPHIC, *_MISSIONS, "pdf")
 
 
 def _origin(folder: Path, scenario: Scenario, origin_deg: tuple[float, float] | None) -> Origin:
@@ -54,6 +58,15 @@ def _deployment(folder: Path, origin_deg: tuple[float, float] | None, plan_numbe
     return Deployment(scenario, plan, tracks, frame)
 
 
+def _mission_files(deployment: Deployment, file_format: str) -> tuple[dict[str, str], list[str]]:
+    """All files, and those of the plan's own UAVs."""
+    suffix, as_text = _MISSIONS[file_format]
+    by_file = {mission.file_stem + suffix: mission for mission in missions(deployment)}
+    texts = {file: as_text(deployment, mission) for file, mission in by_file.items()}
+    first = [file for file, mission in by_file.items() if not mission.flight.is_relief]
+    return texts | {LAUNCH_SHEET: launch_sheet(deployment, by_file)}, first
+
+
 def export(
     folder: Path,
     file_format: str,
@@ -61,19 +74,29 @@ def export(
     origin_deg: tuple[float, float] | None = None,
     plan_number: int = 1,
 ) -> list[Path]:
-    """Export a plan's or a run's folder, and return the files written."""
+    """Export a plan's or a run's folder, and return the files; of missions, the first to each post."""
     if file_format not in FORMATS:
         raise InputError("--format", f"{file_format!r} is unknown", did_you_mean(file_format, FORMATS))
     finish_commit(folder)
+    returned = None
     if file_format == "pdf":
         from analysis.export.pdf import pdf_files
 
         files = pdf_files(Run(folder))
     else:
-        texts = _GEOGRAPHIC[file_format](_deployment(folder, origin_deg, plan_number))
+        deployment = _deployment(folder, origin_deg, plan_number)
+        if file_format in _MISSIONS:
+            texts, returned = _mission_files(deployment, file_format)
+        else:
+            texts = _GEOGRAPHIC[file_format](deployment)
         files = {name: text.encode() for name, text in texts.items()}
     out = out or folder / f"export-{file_format}"
     with result_folder(out, file_format + EXPORT, files) as staging:
         for name, content in files.items():
             (staging / name).write_bytes(content)
-    return [out / name for name in files]
+    if returned is not None:
+        reliefs = len(files) - len(returned) - 1
+        notes.warning(
+            "Start each mission at its time in %s.%s", out / LAUNCH_SHEET, f" Reliefs: {reliefs}." * bool(reliefs)
+        )
+    return [out / name for name in (files if returned is None else returned)]

@@ -3,6 +3,7 @@ from itertools import pairwise
 from xml.etree import ElementTree
 
 import numpy as np
+import pandas as pd
 import pytest
 import shapely
 import shapely.geometry
@@ -12,7 +13,8 @@ from pyproj import Geod
 import ilacsim
 from scenarios.coordinates import LocalFrame
 from scenarios.physics.rotor import propulsion_power_w
-from tests.support import TWO_UAVS, VERDICTS, ZONE, case, run_command
+from tests.support import CASES, TWO_UAVS, VERDICTS, ZONE, case, run_command, sampled_separation_m
+from tests.terrain import ORIGIN
 
 
 def test_pymavlink_reads_the_missions_back(replay_run):
@@ -26,7 +28,7 @@ def test_pymavlink_reads_the_missions_back(replay_run):
         bearing_deg, _, length_m = Geod(ellps="WGS84").inv(151.2, -33.9, loiter.y, loiter.x)
         found_m = (length_m * np.sin(np.radians(bearing_deg)), length_m * np.cos(np.radians(bearing_deg)), loiter.z)
         assert found_m == pytest.approx((uav["x_m"], uav["y_m"], uav["z_m"]), abs=0.1)
-        assert (items[1].command, items[-1].command, loiter.frame) == (22, 21, 3)
+        assert (items[1].command, items[2].command, items[-1].command, loiter.frame) == (93, 22, 21, 3)
         route_m = (
             LocalFrame(replay_run.scenario.origin)
             .to_metres(*np.array([(item.x, item.y) for item in items if item.frame != 2]).T)
@@ -161,3 +163,34 @@ def test_no_export_outlives_its_plan(tmp_path):
     assert anothers.exists() and not any(path.exists() for path in exported)
     assert (folder / "export-wpl" / "notes.txt").read_text() == "mine"
     assert ("replaces the earlier run" in result.stdout, "Removed the wpl export" in result.stderr) == (True, True)
+
+
+def as_flown(path, start_s, origin):
+    """A mission at 18 m/s and 5 m/s of climb, as rows of time, position and whether it is in the air."""
+    loader = mavwp.MAVWPLoader()
+    home, *items = [loader.wp(index) for index in range(loader.load(str(path)))]
+    start_s += sum(item.param1 for item in items if item.command == 93)
+    placed, points_m = flown_m([home, *items], origin)
+    rows = [[start_s, *points_m[0], False]]
+    for item, (start_m, end_m) in zip(placed[1:], pairwise(points_m), strict=True):
+        arrive_s = rows[-1][0] + max(np.linalg.norm(end_m - start_m) / 18, abs(end_m[2] - start_m[2]) / 5)
+        rows += [[arrive_s, *end_m, True], [arrive_s + item.param1, *end_m, True]]
+    return np.array(rows)
+
+
+@pytest.mark.parametrize("battery_wh", [None, 25])
+def test_missions_keep_the_simulated_starts_and_the_separation(battery_wh, tmp_path):
+    fleet = {"fleet__pads": 8, "fleet__launch_s": 1, "fleet__battery_wh": battery_wh, "fleet__altitudes_m": [60, 100]}
+    keys = {"origin": ORIGIN, "duration_s": 600, "planner__time_limit_s": 2, "positioning__period_s": 10.24}
+    run = ilacsim.simulate(case(CASES / "forty-users-1.toml", **fleet, **keys), out=tmp_path)
+    first = ilacsim.export(tmp_path, "wpl")
+    sheet = pd.read_csv(first[0].with_name("launch-sheet.csv"))
+    assert len(first) == len(run.plan.uavs) and set(sheet["post"]) == {uav.id for uav in run.plan.uavs}
+    launches = run.events.query("event == 'launch'")
+    simulated = sheet.sort_values("simulated_take_off_s")[: len(launches)]
+    assert sorted(simulated["uav"]) == sorted(launches["entity"])
+    assert simulated["simulated_take_off_s"].to_numpy() == pytest.approx(launches["time_s"], abs=0.06)
+    assert (sheet["take_off_s"] == sheet["simulated_take_off_s"]).mean() > 0.4
+    tracks = [as_flown(first[0].with_name(row.mission), row.start_s, run.scenario.origin) for row in sheet.itertuples()]
+    assert [track[-1, 0] for track in tracks] == pytest.approx(sheet["back_s"], abs=0.2)
+    assert sampled_separation_m(tracks) > 7.95
