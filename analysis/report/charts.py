@@ -264,7 +264,7 @@ def timeline(validation: Validation) -> Figure:
     tracks = run.tracks.assign(start_s=run.tracks.groupby("uav")["time_s"].shift())
     moments_s = np.linspace(0, run.scenario.duration_s, 900, endpoint=False)
     counts = []
-    for phases in (["hover"], ["outbound", "inbound"], ["charging"]):
+    for phases in (["hover"], ["outbound", "holding", "inbound"], ["charging"]):
         legs = tracks[tracks["phase"].isin(phases)]
         begun, ended = (np.searchsorted(np.sort(legs[edge]), moments_s, "right") for edge in ("start_s", "time_s"))
         counts.append(begun - ended)

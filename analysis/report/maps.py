@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Polygon, Rectangle
 
 from analysis.report.relief import draw_relief
-from analysis.report.style import BLUE, GREY, INK, RED, SKY, VERDICT_STYLE, literal, panels
+from analysis.report.style import BLUE, GREY, INK, PURPLE, RED, SKY, VERDICT_STYLE, literal, panels
 from analysis.validation.headlines.plan import asking_for_accuracy
 from analysis.validation.headlines.wording import VERDICT_WORDS
 from planner.cover.bits import columns_of
@@ -40,7 +40,7 @@ def view_m(scenario: Scenario) -> Floats:
 
 
 def _label(axes: Any, name: str, x_m: Any, y_m: Any, colour: str, below: bool = False) -> None:
-    offset = (0, -11) if below else (0, 7)
+    offset = (0, -11) if below else (0, 10)
     axes.annotate(
         literal(name, 16),
         (x_m, y_m),
@@ -133,6 +133,29 @@ def _are_blocked(scenario: Scenario, ends_m: Floats) -> Bools:
 
 def _add_lines(axes: Any, ends_m: Floats, **style: Any) -> None:
     axes.add_collection(LineCollection(list(ends_m[..., :2]), **style))
+
+
+def draw_backhaul(axes: Any, scenario: Scenario, plan: Plan) -> None:
+    """Each link is as wide as its share of the users, and the single points of failure are ringed."""
+    if not (plan.backhaul and plan.backhaul.links):
+        return
+    place_m, links = plan.node_positions_m(scenario), plan.backhaul.links
+    users = np.array([link.users for link in links])
+    ends_m = np.array([(place_m[link.node], place_m[link.uplink]) for link in links])
+    _add_lines(
+        axes,
+        ends_m,
+        colors=PURPLE,
+        linewidths=1 + 2.5 * users / max(users.max(), 1),
+        alpha=0.75,
+        zorder=2.5,
+        label="backhaul",
+    )
+    if points_m := [place_m[point.node][:2] for point in plan.backhaul.single_points if point.users_cut_off]:
+        size = 230 if len(plan.uavs) < 40 else 110
+        axes.scatter(
+            *np.transpose(points_m), s=size, fc="none", ec=PURPLE, lw=1, zorder=4, label="single point of failure"
+        )
 
 
 def draw_plan(axes: Any, scenario: Scenario, plan: Plan, verdicts: Mapping[str, str], words: Mapping[str, str]) -> None:
@@ -247,6 +270,7 @@ def plan_map(scenario: Scenario, plan: Plan, hooks: Hooks) -> Figure:
         draw_ground(axes, scenario)
         draw_regions(axes, scenario, altitude_m, hooks)
         here = plan.model_copy(update={"uavs": tuple(uav for uav in plan.uavs if uav.z_m == altitude_m)})
+        draw_backhaul(axes, scenario, plan)
         draw_plan(axes, scenario, here, *plan_verdicts(scenario, plan))
         axes.set_title(f"Regions and UAVs at {altitude_m:g} m" + " above the ground" * bool(scenario.terrain))
     for axes in axes_list[len(altitudes_m) :]:
@@ -260,6 +284,7 @@ def run_map(scenario: Scenario, plan: Plan, verdicts: Mapping[str, str]) -> Figu
     """The first plan, with each user coloured by what they got."""
     figure, (axes,) = panels(height_in=_map_height_in(scenario, 7.5))
     draw_ground(axes, scenario)
+    draw_backhaul(axes, scenario, plan)
     draw_plan(axes, scenario, plan, verdicts, {verdict: f"user, {words}" for verdict, words in VERDICT_WORDS.items()})
     axes.legend(loc="center left", bbox_to_anchor=(1.02, 0.5))
     return figure

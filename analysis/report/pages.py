@@ -83,8 +83,8 @@ def write_plan_page(scenario: Scenario, plan: Plan, folder: Path, hooks: Hooks, 
         figure.savefig(folder / "plan.png", dpi=140)
         picture = as_data_uri(figure)
         routes = None
-        if scenario.terrain and plan.uavs:
-            routes = as_data_uri(profiles.route_profiles(scenario, profiles.planned_routes_m(scenario, plan)))
+        if scenario.terrain and (routes_m := profiles.planned_routes_m(scenario, plan)):
+            routes = as_data_uri(profiles.route_profiles(scenario, routes_m))
     render(
         "plan.html",
         folder / "plan.html",

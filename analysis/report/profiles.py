@@ -13,9 +13,9 @@ from analysis.validation.requirements import VERDICTS
 from planner.plan import Plan, UserPlan
 from scenarios.arrays import Floats
 from scenarios.physics.link_model import LinkModel
-from scenarios.physics.navigation import navigator_for
 from scenarios.schema import Scenario
 from scenarios.terrain.ground import EFFECTIVE_EARTH_RADIUS_M
+from sim.operations.schedule import sorties_of
 from sim.records.run import Run
 
 MOST_ROUTES = 24
@@ -48,11 +48,10 @@ def _finish(figure: Figure, axes_list: Sequence[Any], used: int, x_label: str) -
 
 def planned_routes_m(scenario: Scenario, plan: Plan) -> dict[str, Floats]:
     """Each UAV's way to its post and back, shape (3, corners)."""
-    navigator = navigator_for(scenario)
-    posts = scenario.ground.lifted_m(plan.uav_m).T.tolist()[:MOST_ROUTES]
+    sorties = sorted(sorties_of(scenario, plan, with_reliefs=False), key=lambda sortie: sortie.uav.number)
     return {
-        uav.id: np.array(navigator.to_post(spot, tuple(post)) + navigator.home(tuple(post), spot)).T
-        for uav, post, spot in zip(plan.uavs, posts, navigator.parking_spots(len(posts)), strict=False)
+        uav.name: np.array([point.position for point in itinerary.way_out()] + itinerary.way_home).T
+        for uav, _, itinerary in sorties[:MOST_ROUTES]
     }
 
 

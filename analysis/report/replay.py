@@ -9,6 +9,7 @@ from analysis.report.maps import view_m
 from analysis.report.relief import relief_picture
 from analysis.validation.summary import Validation
 from scenarios.physics.airspace import Airspace
+from scenarios.physics.backhaul import BASE_ID
 from scenarios.schema import Scenario, positions_m
 from sim.positioning.fixes import ELLIPSE_95
 from sim.radio.causes import CAUSE_NAMES
@@ -55,6 +56,14 @@ def _track(scenario: Scenario, track: Any) -> Any:
     return {"phases": phases.tolist(), "track": rows.round(2).tolist()}
 
 
+def _backhaul(validation: Validation) -> list[list[float | None]]:
+    """Rows of a cell, its uplink, and from when to when. The base is −1, and no path is None."""
+    spells = validation.run.backhaul
+    number = {BASE_ID: -1} | {name: place for place, name in enumerate(validation.statistics.anchor_ids)}
+    rows = [] if spells is None else spells[["node", "uplink", "start_s", "end_s"]].itertuples(index=False)
+    return [[number[node], number.get(uplink), start_s, end_s] for node, uplink, start_s, end_s in rows]
+
+
 def replay_data(validation: Validation) -> dict[str, Any]:
     """Some of the occasions, with the exact tracks and events."""
     run = validation.run
@@ -99,6 +108,7 @@ def replay_data(validation: Validation) -> dict[str, Any]:
         "users": statistics.situation.user_ids,
         "userPlaces": positions_m(scenario.users)[:2].T.round(2).tolist(),
         "paths": {str(user): path.T.round(2).tolist() for user, path in Mobility(scenario).paths.items()},
+        "backhaul": _backhaul(validation),
         "causeNames": CAUSE_NAMES,
         "causes": _packed(np.moveaxis(statistics.cause[:, :: statistics.frames.step], 0, 2), "i1"),
         "servers": _packed(statistics.frames.server, "<i2"),

@@ -22,6 +22,7 @@ BLUE, ORANGE, GREEN, RED, SKY, PINK, GREY, INK = (
     "#8a8f98",
     "#22262c",
 )
+PURPLE = "#7b3294"
 SERIES = (BLUE, ORANGE, GREEN, RED, PINK, SKY, INK)
 VERDICT_STYLE = {
     "met": (GREEN, "o"),

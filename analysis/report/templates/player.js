@@ -200,6 +200,25 @@
     return totals;
   }
 
+  // Returns how many cells have no path.
+  function drawBackhaul(cells) {
+    const now = data.backhaul.filter(([, , start, end]) => start <= time && (time < end || end >= data.duration));
+    pen.lineWidth = 2.5;
+    for (const [cell, uplink] of now) {
+      pen.strokeStyle = uplink === null ? SERVICE[0] : PURPLE + "b0";
+      pen.setLineDash(uplink === null ? [3, 3] : []);
+      if (uplink === null) {
+        pen.beginPath();
+        pen.arc(...cells[cell], 13, 0, 2 * Math.PI);
+      } else {
+        path([cells[cell], uplink < 0 ? screen(...data.base) : cells[uplink]]);
+      }
+      pen.stroke();
+    }
+    pen.setLineDash([]);
+    return now.filter(([, uplink]) => uplink === null).length;
+  }
+
   function draw() {
     const ratio = window.devicePixelRatio || 1, marks = [];
     canvas.width = canvas.clientWidth * ratio;
@@ -210,13 +229,15 @@
     drawGround();
     const states = data.uavs.map((uav) => along(uav.track, time));
     const cells = [...data.stations.map(({ x, y }) => screen(x, y)), ...states.map(([row]) => screen(row[1], row[2]))];
+    const pathless = drawBackhaul(cells);
     const { present, rate, fix } = drawUsers(cells, marks);
     const up = data.stations.filter((station, index) => drawStation(station, cells[index], marks)).length;
     const aloft = data.uavs.filter((uav, index) => drawUav(uav, states[index], marks)).length;
     slider.value = time;
     byId("clock").textContent = clock(time);
     byId("status").textContent =
-      `Of ${present} users, ${rate} have their rate and ${fix} a good fix. UAVs in the air: ${aloft}. Stations up: ${up} of ${data.stations.length}.`;
+      `Of ${present} users, ${rate} have their rate and ${fix} a good fix. UAVs in the air: ${aloft}. Stations up: ${up} of ${data.stations.length}.` +
+      (pathless ? ` Cells without a path, in dashed rings: ${pathless}.` : "");
     eventButtons.forEach((button, index) => button.classList.toggle("past", data.events[index][0] <= time));
     const away = ([x, y]) => (pointer ? Math.hypot(x - pointer[0], y - pointer[1]) : Infinity);
     const nearest = marks.reduce((best, mark) => (away(mark) < away(best) ? mark : best), [Infinity, Infinity]);
@@ -254,7 +275,7 @@
     const button = document.createElement("button");
     button.type = "button";
     button.textContent = `${clock(moment)} ${entity}: ${event.replaceAll("_", " ")}${detail ? " · " + detail : ""}`;
-    button.classList.toggle("alarm", ["station_down", "uav_down", "battery_low", "relief_lost", "no_spare", "out_of_range"].includes(event));
+    button.classList.toggle("alarm", ["station_down", "uav_down", "battery_low", "relief_lost", "no_spare", "out_of_range", "no_route", "path_lost"].includes(event));
     button.addEventListener("click", () => seek(moment));
     byId("events").appendChild(document.createElement("li")).appendChild(button);
     return button;
