@@ -38,17 +38,24 @@ class FleetOperations:
     """Keeps a UAV at every post, as far as the fleet allows.
 
     `announce_change` is called just before a UAV starts or stops serving, or leaves or reaches a post.
+    Unless `in_traffic`, UAVs fly through each other.
     """
 
     def __init__(
-        self, env: simpy.Environment, scenario: Scenario, log: Log, announce_change: Callable[[], None]
+        self,
+        env: simpy.Environment,
+        scenario: Scenario,
+        log: Log,
+        announce_change: Callable[[], None],
+        in_traffic: bool = True,
     ) -> None:
         self.env = env
         self.settings = scenario.fleet
         self.log = log
         self.announce_change = announce_change
         self.navigator = navigator_for(scenario)
-        self.control = TrafficControl(self.navigator, scenario.duration_s)
+        self.control = TrafficControl(self.navigator, scenario.duration_s, in_traffic)
+        self._in_traffic = in_traffic
         self.size = math.inf if scenario.fleet.size is None else scenario.fleet.size
         self.uavs: list[Uav] = []
         self.posts: list[Post] = []
@@ -133,7 +140,7 @@ class FleetOperations:
             self.posts[-1].importance = weight
         for post, keeper in zip(self.posts, keepers, strict=False):
             post.keeps_links = keeper
-        self.control.router.avoid([post.position for post in self.posts])
+        self.control.router.avoid([post.position for post in self.posts if self._in_traffic])
         if self.uavs:
             self._clear_the_ways_home()
             self._reassign([uav for post in old for uav in post.crew if not uav.lost])

@@ -16,7 +16,7 @@ from scenarios.physics.navigator import HOVER_W, Navigator
 from sim.operations.flight import Track, Waypoint
 from sim.operations.posts import Itinerary, Post, Uav
 from sim.operations.routes import Route, Router, split_before
-from sim.operations.sky import Sky
+from sim.operations.sky import EmptySky, Sky
 
 LEAST_USEFUL_HOVER_S = 10.0
 _WAITS = np.concatenate([np.arange(12) / 4, 3 * 1.15 ** np.arange(36)])
@@ -60,9 +60,9 @@ def _best_first(options: Iterator[tuple[float, Choice]], slight_s: float) -> Ite
 class TrafficControl:
     """Each request either changes a UAV's itinerary and says True, or changes nothing."""
 
-    def __init__(self, navigator: Navigator, end_s: float) -> None:
+    def __init__(self, navigator: Navigator, end_s: float, in_traffic: bool) -> None:
         self._navigator, self._fleet, self._end_s = navigator, navigator.fleet, end_s
-        self._sky = Sky(self._fleet.separation_m)
+        self._sky = (Sky if in_traffic else EmptySky)(self._fleet.separation_m)
         self.router = Router(navigator)
         self._handover_m = [navigator.spacing_m * share + _DIP_M * (not navigator.ground.is_flat) for share in (1, 1.5)]
         self.layer_s = self._fleet.separation_m / navigator.vertical_mps

@@ -53,6 +53,8 @@ class Router:
 
     def is_clear(self, route: Route) -> bool:
         """Of all posts but those at its ends."""
+        if not self._post_m.size:
+            return True
         least_m = self.navigator.fleet.separation_m - TOLERANCE_M
         at_an_end = (np.linalg.norm(self._post_m - np.array([[route[0]], [route[-1]]]), axis=2) < least_m).any(axis=0)
         return bool((_nearest_m(route, self._post_m[~at_an_end]) >= least_m).all())

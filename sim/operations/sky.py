@@ -103,3 +103,18 @@ class Sky:
         wait_s[passes] = room_m2[passes] / (closing[passes] + np.sqrt(square[passes]))
         entry_s = since_s + np.where(room_m2 < 0, 0.0, wait_s)
         return float(entry_s[entry_s <= others.end_s].min(initial=math.inf))
+
+
+class EmptySky(Sky):
+    """Nobody is ever in the way. For rough trials, which are far quicker so."""
+
+    def reserve(self, owner: Hashable, waypoints: Sequence[Waypoint]) -> None:
+        """Nothing is kept."""
+
+    def is_free(self, owner: Hashable, waypoints: Sequence[Waypoint], delays_s: Floats) -> Bools:
+        """Always."""
+        return np.ones(len(delays_s), bool)
+
+    def free_until_s(self, owner: Hashable, there: Waypoint) -> float:
+        """For ever."""
+        return math.inf

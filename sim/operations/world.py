@@ -54,7 +54,10 @@ class World:
         for watcher in self.watchers:
             watcher()
         if self.backhaul:  # So that its log has the very moment, and not the next occasion's.
-            self.env.timeout(0).callbacks.append(lambda _: self.has_path())
+            self.env.timeout(0).callbacks.append(self._look_at_the_paths)
+
+    def _look_at_the_paths(self, _: simpy.Event) -> None:
+        self.has_path()
 
     def set_present(self, user: int, present: bool, /) -> None:
         """A user appears or leaves."""

@@ -48,16 +48,28 @@ def _confirmed(guess: int, works: Callable[[int], bool], low: int, sure: Callabl
     return guess
 
 
+def _rough_fleet(trials: Trials, pads: int, chargers: int | None, low: int) -> int | None:
+    """By replays alone. The answer is mostly just under what a fleet without limit uses, so the search starts there."""
+
+    def works(size: int) -> bool:
+        return not trials.replay(Equipment(size, pads, chargers)).gap
+
+    plenty = trials.replay(Equipment(PLENTY, pads, chargers))
+    if plenty.gap:
+        return None
+    high, step = max(plenty.uavs, low), 1
+    while high - step >= low and works(high - step):
+        high, step = high - step, 2 * step
+    return _least(works, max(high - step + 1, low), high)
+
+
 def _fleet(trials: Trials, pads: int, chargers: int | None, low: int) -> int | None:
     def plenty(fly: Callable[[Equipment], Outcome]) -> int | None:
         outcome = fly(Equipment(PLENTY, pads, chargers))
         return None if outcome.gap else max(outcome.uavs, low)
 
-    high = plenty(trials.replay)
-    if high is None:
-        guess = plenty(trials.fly)
-    else:
-        guess = _least(lambda size: not trials.replay(Equipment(size, pads, chargers)).gap, low, high)
+    guess = _rough_fleet(trials, pads, chargers, low)
+    guess = plenty(trials.fly) if guess is None else guess
     if guess is None:
         return None
     return _confirmed(
@@ -111,7 +123,7 @@ def size_fleet(trials: Trials, gap_with: int | None = None) -> FleetSize:
 
 
 def sustained(scenario: Scenario, plans: Sequence[Plan]) -> tuple[int | None, int | None]:
-    """The UAVs and chargers that keep the largest plan up without end; None where the pads cannot."""
+    """The UAVs and chargers that keep the largest plan up without end, roughly; None where the pads cannot."""
     fleet = scenario.fleet
     largest = max(plans, key=lambda plan: len(plan.uavs)).model_copy(update={"time_s": 0.0})
     if fleet.battery_wh is None or not largest.uavs:
@@ -119,5 +131,5 @@ def sustained(scenario: Scenario, plans: Sequence[Plan]) -> tuple[int | None, in
     cycle_s = fleet.battery_wh * 3600 * (1 / HOVER_W + 1 / fleet.charger_w)
     endless = scenario.model_copy(update={"duration_s": _ENDLESS_CYCLES * cycle_s, "events": ()})
     trials = Trials(endless, [largest], NO_HOOKS, {}, replans=False)
-    size = _fleet(trials, fleet.pads, None, trials.fewest)
-    return size, size and trials.fly(Equipment(size, fleet.pads, None)).most_charging
+    size = _rough_fleet(trials, fleet.pads, None, trials.fewest)
+    return size, size and trials.replay(Equipment(size, fleet.pads, None)).most_charging

@@ -97,18 +97,18 @@ class Trials:
                 world = self._simulate(_equipped(self.scenario, equipment), until_gap=True).world
                 self._flown[equipment] = Outcome.of(world.fleet, world.plans)
             else:
-                self._flown[equipment] = self.replay(equipment)
+                self._flown[equipment] = self._replay(equipment, in_traffic=True)
         return self._flown[equipment]
 
     def replay(self, equipment: Equipment) -> Outcome:
-        """The same plans and losses at the same times, with no radio, as far as the first gap."""
+        """The same plans and losses at the same times, with no radio and nobody in the way, as far as the first gap."""
         if equipment not in self._replayed:
-            self._replayed[equipment] = self._replay(equipment)
+            self._replayed[equipment] = self._replay(equipment, in_traffic=False)
         return self._replayed[equipment]
 
-    def _replay(self, equipment: Equipment) -> Outcome:
+    def _replay(self, equipment: Equipment, in_traffic: bool) -> Outcome:
         env = simpy.Environment()
-        fleet = FleetOperations(env, _equipped(self.scenario, equipment), lambda *_: None, lambda: None)
+        fleet = FleetOperations(env, _equipped(self.scenario, equipment), lambda *_: None, lambda: None, in_traffic)
         env.process(self._adopt_plans(env, fleet))
         for event in self.losses:
             env.process(self._lose(env, fleet, event))

@@ -60,7 +60,8 @@ def test_losing_a_relay_cuts_off_those_behind_it_until_the_repair():
 
 def test_altenahr_from_its_base_alone():
     raster = public_data("ahr-terrain") / "ahr_utm32_30m.tif"
-    keys = {"terrain__path": raster, "planner__air_rate": "outage", "duration_s": 500, "positioning__period_s": 5.12}
+    keys = {"terrain__path": raster, "planner__air_rate": "outage", "duration_s": 600, "positioning__period_s": 2.56}
+    keys["fleet__base_m"] = [-960, 820]  # From the middle, the base sees every UAV.
     scenario = case(
         public_data("altenahr-flood") / "scenario.toml", backhaul={"range_m": 1500, "gateways": "base"}, **keys
     )
