@@ -11,7 +11,7 @@ import numpy as np
 from planner.plan import Plan
 from scenarios.arrays import Floats, Ints
 from sim import streams
-from sim.operations.fleet import Steps
+from sim.operations.sorties import Steps
 from sim.operations.world import World
 from sim.positioning.tracking.tracker import Tracks
 from sim.radio.association import PlannedAssociation

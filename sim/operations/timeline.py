@@ -3,7 +3,7 @@
 from scenarios.errors import InputError, did_you_mean
 from scenarios.places import Event
 from sim.operations.controller import Controller
-from sim.operations.fleet import Steps
+from sim.operations.sorties import Steps
 from sim.operations.world import World
 
 

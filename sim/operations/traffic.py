@@ -8,8 +8,8 @@ import simpy
 
 from planner.search.situation import RATE
 from sim import streams
-from sim.operations.fleet import Steps
 from sim.operations.occasions import OccasionScheduler
+from sim.operations.sorties import Steps
 from sim.operations.world import World
 from sim.radio.network import IDLE, QUEUED
 

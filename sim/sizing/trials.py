@@ -15,7 +15,8 @@ from scenarios.hooks import Hooks
 from scenarios.places import Event
 from scenarios.schema import Scenario
 from sim.operations.controller import Layouts
-from sim.operations.fleet import FleetOperations, Steps
+from sim.operations.fleet import FleetOperations
+from sim.operations.sorties import Steps
 from sim.simulation import Simulation
 
 PLENTY = 100_000

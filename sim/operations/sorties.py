@@ -1,0 +1,154 @@
+"""A sortie as a SimPy process: take-off, handover, return and charging."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Generator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import simpy
+
+from scenarios.physics.navigation import navigator_for
+from scenarios.physics.navigator import Position
+from scenarios.schema import Scenario
+from sim.operations.posts import Post, Sortie, Stage, Uav
+from sim.operations.reservations import TrafficControl
+
+Steps = Generator[simpy.Event, Any, None]
+Log = Callable[[str, str, str], None]
+"""Takes an entity, an event and a detail."""
+
+
+class Sorties(ABC):
+    """Flies the itineraries that the UAVs have."""
+
+    def __init__(
+        self,
+        env: simpy.Environment,
+        scenario: Scenario,
+        log: Log,
+        announce_change: Callable[[], None],
+        in_traffic: bool,
+    ) -> None:
+        self.env = env
+        self.settings = scenario.fleet
+        self.log = log
+        self.announce_change = announce_change
+        self.navigator = navigator_for(scenario)
+        self.control = TrafficControl(self.navigator, scenario.duration_s, in_traffic)
+        self.chargers = simpy.Resource(env, self.settings.chargers or 10**9)
+        self.most_charging = 0
+        self.gaps = 0
+        """How often a post was left empty for want of a UAV or a pad. Deploying and losses are no such want."""
+        self.landed: list[Sortie] = []
+        self._end_s = scenario.duration_s
+
+    @abstractmethod
+    def dispatch(self) -> None:
+        """A post has fallen empty, or a UAV is ready."""
+
+    def battery_wh(self, uav: Uav, time_s: float) -> float:
+        """Energy left."""
+        state = uav.track.at(time_s)
+        return (self.settings.battery_wh or math.inf) - state.used_wh + state.charged_wh
+
+    def _wake(self, uav: Uav | None) -> None:
+        """Its itinerary has changed."""
+        if uav and uav.process and uav.process.is_alive and uav.process is not self.env.active_process:
+            uav.process.interrupt()
+
+    def _sign_off(self, uav: Uav) -> None:
+        post, uav.post = uav.post, None
+        if post:
+            post.holder = None if post.holder is uav else post.holder
+            post.crew.remove(uav)
+
+    def _sortie(self, uav: Uav) -> Steps:
+        """Follow the itinerary, which may change at any time, and then charge."""
+        while itinerary := uav.itinerary:
+            time_s, step = {
+                Stage.BOOKED: (itinerary.waypoints[0].time_s, self._take_off),
+                Stage.OUTBOUND: (itinerary.handover_s, self._relieve),
+                Stage.RISING: (itinerary.arrive_s, self._take_over),
+                Stage.ON_POST: (min(itinerary.leave_s, self._end_s + 1), self._turn_home),
+                Stage.INBOUND: (itinerary.waypoints[-1].time_s, self._land),
+            }[uav.stage]
+            with suppress(simpy.Interrupt):
+                yield self.env.timeout(max(time_s - self.env.now, 0))
+                uav.stage = Stage(uav.stage + 1)
+                step(uav)
+        with suppress(simpy.Interrupt):  # Lost on the ground.
+            if not uav.lost and (uav.stage == Stage.BOOKED or (yield from self._charge(uav))):
+                uav.ready, uav.stage = True, Stage.OVER
+                self.dispatch()
+
+    def _take_off(self, uav: Uav) -> None:
+        assert uav.post
+        uav.sorties += 1
+        self.log(uav.name, "launch", f"to {self._shown(uav.post.position)}")
+
+    def _relieve(self, uav: Uav) -> None:
+        """The handover happens beside the post, so that the two never meet."""
+        if uav.post and uav.post.holder:
+            self._take_over(uav)
+
+    def _leave_unrelieved(self, uav: Uav, post: Post) -> None:
+        self.announce_change()
+        if uav.relief_lost:
+            post.cause = "uav_lost"
+            self.log(uav.name, "relief_lost", "turns home; its relief was lost on the way")
+        else:
+            post.cause = "battery"
+            self.gaps += 1
+            self.log(uav.name, "battery_low", "turns home with no relief on station")
+        self._sign_off(uav)
+        self.dispatch()
+
+    def _take_over(self, uav: Uav) -> None:
+        post = uav.post
+        if not post or post.holder is uav:
+            return
+        self.announce_change()
+        relieved = post.holder
+        if relieved:
+            self._sign_off(relieved)
+            relieved.serving = False
+        post.holder = uav
+        uav.serving = True
+        self.log(
+            uav.name, "on_station", self._shown(post.position) + (f", relieving {relieved.name}" if relieved else "")
+        )
+
+    def _turn_home(self, uav: Uav) -> None:
+        if uav.post:
+            self._leave_unrelieved(uav, uav.post)
+        if uav.serving:
+            self.announce_change()
+            uav.serving = False
+        self.log(uav.name, "return", "")
+
+    def _land(self, uav: Uav) -> None:
+        assert uav.itinerary
+        self.landed.append(Sortie(uav, uav.ordered_s, uav.itinerary))
+        self.control.release(uav)
+        left_wh = self.battery_wh(uav, self.env.now)
+        self.log(uav.name, "landed", f"{left_wh:.1f} Wh left" if left_wh < math.inf else "")
+
+    def _charge(self, uav: Uav) -> Generator[simpy.Event, Any, bool]:
+        """Refill the battery, and say whether the UAV can fly again."""
+        settings = self.settings
+        if settings.battery_wh is None or settings.chargers == 0:
+            return settings.battery_wh is None
+        with self.chargers.request() as charger:
+            yield charger
+            self.most_charging = max(self.most_charging, self.chargers.count)
+            duration_s = (settings.battery_wh - self.battery_wh(uav, self.env.now)) * 3600 / settings.charger_w
+            uav.track.stay(self.env.now, "ground")
+            uav.track.stay(self.env.now + duration_s, "charging", -settings.charger_w)
+            yield self.env.timeout(max(duration_s, 0))
+        self.log(uav.name, "charged", "")
+        return True
+
+    def _shown(self, position: Position) -> str:
+        return "({:.0f}, {:.0f}, {:.0f}) m".format(*self.navigator.ground.lowered_m(np.array(position)))
