@@ -11,7 +11,7 @@ from scenarios.schema import Scenario
 from sim.sizing.trials import PLENTY, Equipment, Outcome, Trials
 
 _MOST_PADS = 10_000
-_ENDLESS_CYCLES = 12
+_ENDLESS_CYCLES, _LONG_S = 12, 43_200.0
 
 
 @dataclass(frozen=True)
@@ -129,7 +129,8 @@ def sustained(scenario: Scenario, plans: Sequence[Plan]) -> tuple[int | None, in
     if fleet.battery_wh is None or not largest.uavs:
         return len(largest.uavs), 0
     cycle_s = fleet.battery_wh * 3600 * (1 / HOVER_W + 1 / fleet.charger_w)
-    endless = scenario.model_copy(update={"duration_s": _ENDLESS_CYCLES * cycle_s, "events": ()})
+    duration_s = min(_ENDLESS_CYCLES * cycle_s, 2 * cycle_s + _LONG_S)
+    endless = scenario.model_copy(update={"duration_s": duration_s, "events": ()})
     trials = Trials(endless, [largest], NO_HOOKS, {}, replans=False)
     size = _rough_fleet(trials, fleet.pads, None, trials.fewest)
     return size, size and trials.replay(Equipment(size, fleet.pads, None)).most_charging
