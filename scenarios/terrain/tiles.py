@@ -20,7 +20,6 @@ import rasterio
 from affine import Affine
 from defusedxml import DefusedXmlException, ElementTree
 from pyproj import CRS
-from pyproj.exceptions import CRSError
 from rasterio.enums import ColorInterp
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import MemoryFile
@@ -28,6 +27,7 @@ from rasterio.windows import Window
 
 from scenarios.arrays import Floats
 from scenarios.errors import InputError
+from scenarios.files.crs import parse_crs
 from scenarios.files.text import decode, open_zip, read_bytes
 from scenarios.places import Terrain
 
@@ -207,28 +207,14 @@ def _auxiliary(name: str, content: bytes | None) -> dict[str, str]:
     return {element.tag: element.text.strip() for element in reversed(list(root.iter())) if element.text}
 
 
-def _crs(where: str, text: str) -> CRS:
-    if re.search(r"grids\s*=|PARAMETERFILE|\+init\s*=(?!epsg)|\+file\s*=", text, re.IGNORECASE):
-        raise InputError(
-            where, "the CRS points at other files, which are not followed", "Set terrain.crs to its EPSG code."
-        )
-    try:
-        crs = CRS.from_user_input(text.strip())
-    except CRSError:
-        raise InputError(
-            where, f"{text[:60]!r} is not a CRS", 'Give terrain.crs as a code, such as "EPSG:25832".'
-        ) from None
-    return crs
-
-
 def _crs_of(name: str, raster: Any, settings: Terrain, projection: bytes | None, noted: str | None) -> CRS | None:
     if settings.crs:
-        crs = None if settings.crs == "local" else _crs("terrain.crs", settings.crs)
+        crs = None if settings.crs == "local" else parse_crs("terrain.crs", settings.crs, "terrain.crs")
     elif projection and (raster.driver == "AAIGrid" or not raster.crs):
-        crs = _crs(f"{name}: its .prj file", decode(projection, name))
+        crs = parse_crs(f"{name}: its .prj file", decode(projection, name), "terrain.crs")
     else:
         text = raster.crs.to_wkt(version="WKT2_2019") if raster.crs else noted
-        crs = _crs(name, text) if text else None
+        crs = parse_crs(name, text, "terrain.crs") if text else None
     return crs if crs and (crs.is_projected or crs.is_geographic) else None
 
 

@@ -1,0 +1,39 @@
+"""Coordinate reference systems that users name, or that their files do."""
+
+import re
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from scenarios.arrays import Floats
+from scenarios.errors import InputError
+
+if TYPE_CHECKING:
+    from pyproj import CRS
+
+
+def parse_crs(where: str, text: str, key: str) -> "CRS":
+    """`key` is where the scenario can give one."""
+    from pyproj import CRS
+    from pyproj.exceptions import CRSError
+
+    if re.search(r"grids\s*=|PARAMETERFILE|\+init\s*=(?!epsg)|\+file\s*=", text, re.IGNORECASE):
+        raise InputError(where, "the CRS points at other files, which are not followed", f"Set {key} to its EPSG code.")
+    try:
+        return CRS.from_user_input(text.strip())
+    except CRSError:
+        raise InputError(where, f"{text[:60]!r} is not a CRS", f'Give {key} as a code, such as "EPSG:25832".') from None
+
+
+def to_lon_lat(points: Floats, crs: str, where: str) -> Floats:
+    """From easting and northing, in the CRS's own unit; shape (points, 2)."""
+    if crs == "EPSG:4326":
+        return points
+    from pyproj import Transformer
+    from pyproj.exceptions import ProjError
+
+    try:
+        transformer = Transformer.from_crs(parse_crs(where, crs, "`crs`"), "EPSG:4326", always_xy=True)
+    except ProjError:
+        raise InputError(where, f"{crs[:60]!r} is not tied to the Earth", "Give `crs` as an EPSG code.") from None
+    return np.column_stack(transformer.transform(points[:, 0], points[:, 1]))
