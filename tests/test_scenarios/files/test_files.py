@@ -9,7 +9,7 @@ from pyproj import Transformer
 
 from ilacsim import InputError, load_scenario
 from scenarios.coordinates import LocalFrame
-from scenarios.files.geo import read_track
+from scenarios.files.gpx import read_track
 from scenarios.files.numbers import angle_deg
 from scenarios.schema import positions_m
 
@@ -92,7 +92,7 @@ def test_xlsx_under_a_title_and_beside_other_sheets(tmp_path):
         ("a,b\n1,2\n", "line 1: no header"),
         ("id,lat,lon\na,50,5,6,9\n", "line 2: has 5 fields"),
         ("id,lat,lon\na,50,7\nb,north,7\n", "line 3, lat_deg"),
-        ("id,lat,lon\na,50,7\nb,,7\n", "line 3.*found lon_deg"),
+        ("id,lat,lon\na,50,7\nb,,7\n", "line 3, lat_deg.*half a position"),
         ("id,lat,lon\na,7 E,50 N\n", "swapped"),
         ("id,lat,lon\na,137,37\n", "swapped"),
         ("id,lat,lon\na,50,7\na,50.1,7\n", "line 3: duplicate id 'a'"),
