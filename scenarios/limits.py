@@ -21,7 +21,12 @@ class Limit:
 
 
 USERS = Limit("users", 100_000, "Split the area, or let one user stand for a group.")
-STATIONS = Limit("stations", 2_000, "Cut the file to the stations near the users.")
+STATIONS = Limit("stations", 2_000, "Lower the file's within_m, or choose with `where`.")
+LISTED_CELLS = Limit("rows in a table of stations, before within_m", 60_000_000, "Take one country's list.")
+FEATURES = Limit(
+    "rows or features of any other file, before `where` and within_m", 1_000_000, "Cut the file to the region."
+)
+SERVICE_AREAS = Limit("service areas", 100, "Join them, or choose with `where`.")
 UAVS = Limit("UAVs in one plan", 10_000, "Split the area.")
 EVENTS = Limit("events", 100_000, "Join a user's moves into one event with waypoints.")
 VERTICES = Limit("corners of no-fly zones", 2_000, "Simplify the polygons.")

@@ -1,8 +1,9 @@
 """Which of our keys a column header stands for."""
 
+import difflib
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from scenarios.errors import InputError
 
@@ -13,25 +14,39 @@ POSITION: Spellings = {
     "x_m": ["x|east|eastm|easting|eastingm"],
     "y_m": ["y|north|northm|northing|northingm"],
     "z_m": ["z", "height|heightm|heightagl|höhe|hoehe"],
-    "lat_deg": ["lat|latitude|latitudedeg|latdd|latitudewgs84|latwgs84|breite|breitengrad|緯度"],
+    "lat_deg": [
+        "lat|latitude|latitudedeg|latdd|latitudewgs84|latwgs84|breite|breitengrad|緯度",
+        "latitud|enlem|geolat",
+    ],
     "lon_deg": [
-        "lon|lng|long|longitude|longitudedeg|lngdeg|longdeg|londd|longitudewgs84|lonwgs84|längengrad|länge|経度"
+        "lon|lng|long|longitude|longitudedeg|lngdeg|longdeg|londd|longitudewgs84|lonwgs84|längengrad|länge|経度",
+        "longitud|boylam|geolon",
     ],
 }
+_WKT: Spellings = {"wkt": ["wktgeom|geometrywkt", "geometry", "geom|thegeom"]}
 STATION: Spellings = {
-    "id": ["stationid|siteid", "station|site", "name|名称"],
+    "id": ["stationid|siteid", "station|site", "name|名称", "title"],
     **POSITION,
+    **_WKT,
     "nprs_id": [],
     "muting_b": [],
 }
 USER: Spellings = {
-    "id": ["userid", "user", "name|名称"],
+    "id": ["userid", "user", "name|名称", "title|locname"],
     **POSITION,
+    **_WKT,
     "rate_bps": ["rate|ratebits"],
     "opt_d": [],
     "horizontal_rmse_m": ["horizontalrmse"],
     "vertical_rmse_m": ["verticalrmse"],
     "priority": [],
+}
+OUTLINE: Spellings = {
+    "id": ["name|名称", "title", "identifier"],
+    **{key: others for key, others in POSITION.items() if key != "z_m"},
+    **_WKT,
+    "radius_m": ["radius"],
+    "floor_m": [],
 }
 ANCHOR: Spellings = {
     "id": ["anchor|anchorid", "station|stationid", "name"],
@@ -60,6 +75,7 @@ MEASUREMENT: Spellings = {
     "sigma_m": ["sigma"],
 }
 
+_WORDS = {"lat_deg": {"lat", "latitude"}, "lon_deg": {"lon", "lng", "long", "longitude"}}
 _FOREIGN_UNIT = re.compile(
     r"(rate|[xyz]|height|range|toa|tdoa|rstd|difference|bias|time|sigma)(mbps|mbits|kbps|kbits|km|cm|mm|ft|feet|us|ms)"
 )
@@ -70,24 +86,48 @@ def folded(header: str) -> str:
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", header).casefold())
 
 
+def _named_in(header: str) -> set[str]:
+    words = set(re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", header).lower()))
+    return {key for key, own in _WORDS.items() if own & words}
+
+
+def near_misses(headers: Sequence[str], spellings: Spellings, keys: Iterable[str]) -> list[str]:
+    """Headers that are nearly a spelling of one of these keys, as questions."""
+    known = [name for key in keys for rank in (key, *spellings[key]) for name in rank.split("|") if len(name) > 2]
+    exact = set(map(folded, known))
+    nearest = ((header, difflib.get_close_matches(folded(header), known, 1, 0.8)) for header in headers[:500])
+    return [f"{header}: did you mean {near[0]}?" for header, near in nearest if near and folded(header) not in exact]
+
+
 def match_headers(
-    headers: Sequence[str], spellings: Spellings, columns: Mapping[str, str], where: str
+    headers: Sequence[str], spellings: Spellings, columns: Mapping[str, str], where: str, loosely: bool = False
 ) -> dict[str, int]:
-    """The column of each key that is present. `columns` names headers outright, and wins."""
+    """The column of each key that is present. `columns` names headers outright, and wins; an empty one is none.
+
+    `loosely`, a latitude or longitude may be one word of a longer header.
+    """
     names = [folded(header) for header in headers]
     claimed = {folded(header) for header in columns.values()}
     found = {}
     for key, others in spellings.items():
+        if columns.get(key) == "":
+            continue
         if key in columns:
             ranks = [[place for place, header in enumerate(headers) if header == columns[key]]]
             ranks.append([place for place, name in enumerate(names) if name == folded(columns[key])])
         else:
             accepted = [set(rank.split("|")) - claimed for rank in (folded(key), *others)]
             ranks = [[place for place, name in enumerate(names) if name in rank] for rank in accepted]
+            if loosely and key in _WORDS:
+                ranks.append([place for place, header in enumerate(headers) if _named_in(header) == {key}])
         places = next((rank for rank in ranks if rank), [])
+        if key == "id" and len(set(map(headers.__getitem__, places))) > 1:  # Any of `id` and `@id` will do.
+            places = [min(places, key=lambda place: headers[place] != key)]
         if len(places) > 1:
             twins = " and ".join(repr(headers[place]) for place in places)
-            raise InputError(where, f"{twins} could both be {key}", "Rename or remove one of them.")
+            raise InputError(
+                where, f"{twins} could both be {key}", "Rename or remove one of them, or name one in `columns`."
+            )
         if places:
             found[key] = places[0]
     return found

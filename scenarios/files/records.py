@@ -1,16 +1,16 @@
 """The cells that were read from a file, and their conversion to numbers."""
 
 import re
-from dataclasses import dataclass
-from itertools import chain
+from dataclasses import dataclass, field, replace
+from itertools import chain, compress
 
 import numpy as np
 
-from scenarios.arrays import Floats
+from scenarios.arrays import Bools, Floats
 from scenarios.errors import InputError
 from scenarios.files import numbers
 
-TEXT_KEYS = ("id", "epoch", "anchor", "reference", "target", "muting_b")
+TEXT_KEYS = ("id", "wkt", "epoch", "anchor", "reference", "target", "muting_b")
 _UNITS = {
     "m": ("m", "metres", "meters"),
     "deg": ("°", "deg", "degrees"),
@@ -36,6 +36,19 @@ class Records:
     unit: str = "line"
     decimal: str | None = None
     likely_decimal: str | None = "."
+    headers: dict[str, str] = field(default_factory=dict)
+    """By key."""
+    all_headers: tuple[str, ...] = ()
+    others: dict[str, list[str]] = field(default_factory=dict)
+    """Every column by its header, where they were asked for."""
+
+    def take(self, kept: Bools) -> "Records":
+        """Some of the records."""
+        flags = kept.tolist()
+        cells, others = (
+            {key: list(compress(column, flags)) for key, column in table.items()} for table in (self.cells, self.others)
+        )
+        return replace(self, cells=cells, others=others, numbers=list(compress(self.numbers, flags)))
 
     def where(self, record: int, key: str = "") -> str:
         """The place of a record or cell, for an error message."""

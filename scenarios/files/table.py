@@ -4,12 +4,16 @@ import csv
 import io
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from itertools import chain, islice
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from itertools import chain, islice, product
 from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
 
 from scenarios.errors import InputError, did_you_mean, notes
-from scenarios.files.headers import Spellings, folded, match_headers, refuse_foreign_units
+from scenarios.files.headers import Spellings, folded, match_headers, near_misses, refuse_foreign_units
 from scenarios.files.records import TEXT_KEYS, Records, units_of
 from scenarios.files.spreadsheet import sheet_rows
 from scenarios.files.text import decode, plain_text, read_bytes
@@ -18,7 +22,7 @@ from scenarios.limits import Limit
 Row = tuple[int, list[str]]
 """A line number and its cells."""
 
-_TITLE_ROWS = 50
+_TITLE_ROWS, _SHOWN_HEADERS = 50, 150
 _TOTALS = ("total", "totals", "grandtotal", "sum", "summe", "gesamt", "合計")
 _OPENCELLID = "radio,mcc,net,area,cell,unit,lon,lat,range,samples,changeable,created,updated,averageSignal"
 _OPENCELLID_RADIOS = ("GSM", "UMTS", "LTE", "NR", "CDMA", "NBIOT")
@@ -38,6 +42,17 @@ class TableRequest:
     sheet: str | None = None
     in_words: str = ""
     """What `needs` says, where that is too long to list."""
+    keeps_others: bool = False
+    keeps_blank: bool = False
+    """Rows that have none of the wanted cells, so that they can be counted."""
+    loosely: bool = False
+
+
+class Columns(NamedTuple):
+    """Where a delimited text has its keys."""
+
+    delimiter: str
+    places: dict[str, int]
 
 
 def read_table(path: Path, request: TableRequest) -> Records:
@@ -54,22 +69,35 @@ def parse_table(content: bytes, source: str, request: TableRequest) -> Records:
     text = decode(content, source, request.encoding)
     if text.count("\n") > request.limit.most + _TITLE_ROWS:  # Cheap, and before any row is held.
         request.limit.check(_filled_lines(text, request.limit.most + _TITLE_ROWS), source)
-    if text.split(",", 1)[0] in _OPENCELLID_RADIOS:  # Country exports come without a header.
-        first_rows: list[Row] = [(0, _OPENCELLID.split(","))]
-    else:
-        first_rows = []
     seen: list[Row] = []
-    for delimiter in (",", ";", "\t", "|", " "):
-        rows = chain(first_rows, _delimited_rows(text, delimiter, source))
-        try:
-            header = _find_header(rows, request, source, seen)
-        except _BadQuotingError:
-            continue
-        if header:
-            records = _collect(header, rows, request, source, "line")
-            records.likely_decimal = {";": ",", ",": "."}.get(delimiter, ".")
-            return records
+    for delimiter, header, rows, asked in _readings(text, source, request, seen):
+        records = _collect(header, rows, asked, source, "line")
+        records.likely_decimal = {";": ",", ",": "."}.get(delimiter, ".")
+        return records
     raise _no_header(source, request, seen)
+
+
+def _readings(
+    text: str, source: str, request: TableRequest, seen: list[Row]
+) -> Iterator[tuple[str, Row, Iterator[Row], TableRequest]]:
+    """The delimiters with which there is a header, that header, and the rows after it."""
+    has_no_header = text.split(",", 1)[0] in _OPENCELLID_RADIOS  # As OpenCelliD's country exports.
+    for loosely, delimiter in [*product([False, True], ",;\t|"), (False, " ")]:
+        rows = chain([(0, _OPENCELLID.split(","))] * has_no_header, _delimited_rows(text, delimiter, source))
+        asked = replace(request, loosely=loosely)
+        is_unlikely = loosely or (delimiter == " " and any(len(cells) > 1 for _, cells in seen))
+        header = None
+        with suppress(_BadQuotingError):
+            header = _find_header(rows, asked, source, [] if is_unlikely else seen)
+        if header:
+            yield delimiter, header, rows, asked
+
+
+def find_columns(text: str, source: str, request: TableRequest) -> Columns | None:
+    """From the start of a table."""
+    for delimiter, (_, headers), _, asked in _readings(text.replace("\r\n", "\n"), source, request, []):
+        return Columns(delimiter, match_headers(headers, request.spellings, request.columns, source, asked.loosely))
+    return None
 
 
 def _filled_lines(text: str, enough: int) -> int:
@@ -88,6 +116,8 @@ def _parse_workbook(content: bytes, source: str, request: TableRequest) -> Recor
         for name, rows in sheets.items()
         if request.sheet in (None, name) and (header := _find_header(rows, request, source, seen))
     ]
+    if not tables and not request.loosely:
+        return _parse_workbook(content, source, replace(request, loosely=True))
     if not tables:
         raise _no_header(source, request, seen)
     if len(tables) > 1:
@@ -125,7 +155,7 @@ def _find_header(rows: Iterator[Row], request: TableRequest, source: str, seen: 
     for line, cells in islice(filled, _TITLE_ROWS):
         cells = [clean_cell(cell) for cell in cells]
         seen.append((line, cells))
-        found = match_headers(cells, request.spellings, request.columns, f"{source}: line {line}")
+        found = match_headers(cells, request.spellings, request.columns, f"{source}: line {line}", request.loosely)
         if any(set(keys) <= found.keys() for keys in request.needs):
             return line, cells
     return None
@@ -134,15 +164,16 @@ def _find_header(rows: Iterator[Row], request: TableRequest, source: str, seen: 
 def _no_header(source: str, request: TableRequest, seen: list[Row]) -> InputError:
     if not seen:
         return InputError(source, "is empty, or its quotes do not pair up", "Check that it is the right file.")
-    line, widest = max(seen, key=lambda row: sum(map(bool, row[1])))
-    absent = [name for name in request.columns.values() if folded(name) not in map(folded, widest)]
+    line, widest = max(seen, key=lambda row: sum(any(map(str.isalpha, cell)) for cell in row[1]))
+    absent = [name for name in request.columns.values() if name and folded(name) not in map(folded, widest)]
     if absent:
         return InputError(f"{source}: line {line}", f"has no column {absent[0]!r}", did_you_mean(absent[0], widest))
     wanted = request.in_words or ", or ".join(" and ".join(keys) for keys in request.needs)
+    hints = near_misses(widest, request.spellings, dict.fromkeys(chain(*request.needs)))
     return InputError(
         f"{source}: line {line}",
-        f"no header with {wanted}; found {', '.join(map(repr, widest[:15]))}",
-        "Rename the columns, or in a scenario map them with `columns`.",
+        f"no header with {wanted}; found {', '.join(repr(cell[:60]) for cell in widest[:_SHOWN_HEADERS])}",
+        " ".join([*hints, "Rename the columns, or in a scenario map them with `columns`."]),
     )
 
 
@@ -161,9 +192,9 @@ def clean_cell(cell: str) -> str:
 
 def wanted_columns(headers: Sequence[str], request: TableRequest, where: str) -> dict[str, int]:
     """The column of each key, once it is sure that these are the headers."""
-    found = match_headers(headers, request.spellings, request.columns, where)
+    found = match_headers(headers, request.spellings, request.columns, where, request.loosely)
     for key, header in request.columns.items():
-        if key not in found:
+        if header and key not in found:
             raise InputError(where, f"has no column {header!r} for {key}", did_you_mean(header, headers))
     refuse_foreign_units(headers, found, where)
     return found
@@ -175,6 +206,11 @@ def _is_units_row(keys: Iterable[str], values: Sequence[str]) -> bool:
     return any(cells.values()) and all(cell in ("", "-", *units_of(key)) for key, cell in cells.items())
 
 
+def _is_hashtag_row(cells: Sequence[str]) -> bool:
+    """HXL puts one under the header."""
+    return all(re.match(r"#[a-zA-Z]|$", cell.strip()) for cell in cells)
+
+
 def _collect(header: Row, rows: Iterable[Row], request: TableRequest, source: str, unit: str) -> Records:
     line, headers = header
     found = wanted_columns(headers, request, f"{source}: {unit} {line}")
@@ -182,6 +218,11 @@ def _collect(header: Row, rows: Iterable[Row], request: TableRequest, source: st
     cell_parts = [names.index(name) for name in ("radio", "mcc", "net", "area", "cell") if name in names]
     derive_id = len(cell_parts) == 5 and "id" in request.spellings and "id" not in found
     records = Records(source, {key: [] for key in [*found, *["id"] * derive_id]}, [], unit, request.decimal)
+    records.headers = {key: headers[place] for key, place in found.items()}
+    records.headers |= {"id": "radio-mcc-net-area-cell"} if derive_id else {}
+    records.all_headers = tuple(headers)
+    others = {header: place for place, header in enumerate(headers)} if request.keeps_others else {}
+    records.others = {header: [] for header in others}
     targets = [(records.cells[key], place) for key, place in found.items()]
     width = len(headers)
     last_wanted = max(found.values())
@@ -199,15 +240,17 @@ def _collect(header: Row, rows: Iterable[Row], request: TableRequest, source: st
         values = [clean_cell(cells[place]) for _, place in targets]
         is_comment = cells[0].startswith("# ") and not any(cells[1:2])
         if (
-            not any(values)
+            not any(map(str.strip, cells) if request.keeps_blank else values)
             or is_comment
             or values == repeated_header
-            or (not records.numbers and _is_units_row(found, values))
+            or (not records.numbers and (_is_units_row(found, values) or _is_hashtag_row(cells)))
         ):
             continue
         last_label = cells[0]
         for (column, _), value in zip(targets, values, strict=True):
             column.append(value)
+        for name, place in others.items():
+            records.others[name].append(clean_cell(cells[place]) if place < len(cells) else "")
         if derive_id:
             records.cells["id"].append("-".join(cells[place].strip() for place in cell_parts))
         records.numbers.append(line)
@@ -215,8 +258,7 @@ def _collect(header: Row, rows: Iterable[Row], request: TableRequest, source: st
             request.limit.check(len(records.numbers), source)
     if folded(last_label) in _TOTALS:
         notes.warning("%s is taken for a row of totals, and left out.", records.where(-1))
-        records.numbers.pop()
-        records.cells = {key: column[:-1] for key, column in records.cells.items()}
+        records = records.take(np.arange(len(records.numbers)) < len(records.numbers) - 1)
     if not records.numbers:
         raise InputError(source, "has a header but no rows", "Check that it is the right file.")
     return records
