@@ -31,7 +31,10 @@ def check_sizes(scenario: Scenario) -> None:
 def check_consistency(scenario: Scenario) -> None:
     """Refuse a scenario whose parts contradict each other."""
     if not scenario.user_count:
-        raise InputError("users", "there are no users", "Add `users`, `user_files` or `random_users`.")
+        raise InputError("users", "there are no users", "Add `users`, `user_files`, `random_users` or `service_areas`.")
+    if scenario.service_areas and scenario.radio.carriers_per_cell:
+        cause = "a service area holds an unknown number of people, so carriers cannot be shared out"
+        raise InputError("radio.carriers_per_cell", cause, "Leave it out, or use `random_users` for the area.")
     check_sizes(scenario)
     if not scenario.occasion_count:
         raise InputError("duration_s", "ends before the first positioning occasion", "Raise it.")

@@ -77,5 +77,5 @@ def refuse_degrees_as_metres(x_m: Floats, y_m: Floats, where: str) -> None:
         raise InputError(
             where,
             f"x_m and y_m all lie within {spread_m:.2g} m of ({x_m[0]:g}, {y_m[0]:g}), so they look like degrees",
-            "Name them lat_deg and lon_deg.",
+            'Name them lat_deg and lon_deg, or give the file crs = "EPSG:4326".',
         )

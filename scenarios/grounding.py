@@ -10,8 +10,8 @@ from scenarios import bundled
 from scenarios.arrays import Floats
 from scenarios.coordinates import LocalFrame
 from scenarios.errors import InputError, notes
+from scenarios.gathering import relative_path
 from scenarios.places import Terrain
-from scenarios.resolve import relative_path
 from scenarios.schema import Scenario, positions_m
 
 if TYPE_CHECKING:
@@ -51,6 +51,9 @@ def _needed_areas_m(scenario: Scenario) -> dict[str, Floats]:
     areas_m = {
         f"the area of random_users[{number}]": np.array([group.x_m or x_m, group.y_m or y_m]).T
         for number, group in enumerate(scenario.random_users, start=1)
+    }
+    areas_m |= {
+        f"the service area {area.name!r}": _box_round_m(np.array(area.polygon_m).T) for area in scenario.service_areas
     }
     return areas_m | {"the hover area": np.array(scenario.widest_box_m()).T}
 

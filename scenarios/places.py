@@ -25,6 +25,7 @@ def _one_or_several(value: Any) -> Any:
 
 Paths = Annotated[tuple[str, ...], BeforeValidator(_one_or_several)]
 Rate = Annotated[Number, AfterValidator(_bits_per_second), Field(le=1e12)]
+Scalar = str | bool | int | float
 Seconds = Annotated[Number, Field(ge=0, le=1e9)]
 PointM = tuple[Metres, Metres]
 PointDeg = tuple[Latitude, Longitude]
@@ -115,28 +116,66 @@ class UserTraits(Table):
 class User(UserTraits, Located):
     """Someone on the ground. Each requirement is optional."""
 
+    service_area: Id | None = key(None, "Set by ilacsim, for the test places that it puts into each service area.")
+
     @model_validator(mode="after")
     def _placed(self) -> Self:
         self._require_position()
         return self
 
 
-class FileSource(Table):
-    """A file of places."""
+class Selection(Table):
+    """Which part of a file is read, and how."""
 
-    path: str = key(..., "CSV, TSV, xlsx, GeoJSON, KML, KMZ or GPX, relative to the scenario.")
-    columns: dict[str, str] = key({}, "Our key = their header, where the header is not a usual one.")
+    layer: Text | None = key(None, "Where the file has several; in KML, a folder.")
+    where: dict[str, Scalar | tuple[Scalar, ...]] = key({}, "Only rows whose column = this value, or one of this list.")
+    crs: Text | None = key(
+        None,
+        'Of x and y, or in place of the file\'s own: such as "EPSG:32634", or "local" for the scenario\'s metres.',
+        max_length=10_000,
+    )
+    columns: dict[str, str] = key({}, 'Our key = their header, where the header is not a usual one; "" for none.')
     encoding: str | None = key(None, "Text encoding, where it cannot be told from the file.")
     decimal: Literal[".", ","] | None = key(None, "Decimal mark, where it cannot be told from the file.")
     sheet: str | None = key(None, "Sheet of an xlsx file, where several hold a table.")
 
 
+class FileSource(Selection):
+    """A file of places."""
+
+    path: str = key(..., "A [table or a map](input.md), relative to the scenario.")
+
+
 class StationFile(StationTraits, FileSource):
-    """Stations from a file. OpenCelliD exports are read as they come."""
+    """Stations from a file, such as a country's list from OpenCelliD."""
+
+    within_m: Number = key(50_000.0, "Stations farther than this from the nearest user are left out.", gt=0, le=1e7)
 
 
 class UserFile(UserTraits, FileSource):
     """Users from a file."""
+
+
+class NoFlyFile(FileSource):
+    """No-fly zones from a file: its polygons, its points that have a `radius_m`, or ED-269 zones."""
+
+
+class ServiceArea(UserTraits, Selection):
+    """Requirements that hold everywhere in a polygon, for people who are on no list; see [service areas](areas.md)."""
+
+    name: Text = key("", "Shown in the report. Unset: the file's, or a number.", max_length=250)
+    polygon_m: tuple[PointM, ...] | None = key(None, "Corners as [x, y].", min_length=3)
+    polygon_deg: tuple[PointDeg, ...] | None = key(None, "Corners as [latitude, longitude].", min_length=3)
+    path: str | None = key(None, "A file, each of whose polygons is an area.")
+    spacing_m: Number | None = key(
+        None, "Of the first points that are planned for. Unset: about 600 in all.", ge=0.1, le=1e6
+    )
+
+    @model_validator(mode="after")
+    def _one_outline(self) -> Self:
+        if sum(given is not None for given in (self.polygon_m, self.polygon_deg, self.path)) != 1:
+            raise ValueError("give one of polygon_m, polygon_deg and path")
+        return self
 
 
 class RandomUsers(UserTraits):
@@ -157,11 +196,15 @@ class NoFlyZone(Table):
     name: str = key("", "Shown on maps.")
     polygon_m: tuple[PointM, ...] | None = key(None, "Corners as [x, y].", min_length=3)
     polygon_deg: tuple[PointDeg, ...] | None = key(None, "Corners as [latitude, longitude].", min_length=3)
+    centre_m: PointM | None = key(None, "The centre of a circle, as [x, y].")
+    centre_deg: PointDeg | None = key(None, "The same as [latitude, longitude].")
+    radius_m: Number | None = key(None, "Of a circle. It becomes a polygon that holds it.", gt=0, le=1e6)
 
     @model_validator(mode="after")
     def _one_outline(self) -> Self:
-        if (self.polygon_m is None) == (self.polygon_deg is None):
-            raise ValueError("give polygon_m or polygon_deg")
+        centres = sum(centre is not None for centre in (self.centre_m, self.centre_deg))
+        if bool(self.polygon_m) + bool(self.polygon_deg) + centres != 1 or bool(centres) != bool(self.radius_m):
+            raise ValueError("give polygon_m or polygon_deg; or radius_m, with centre_m or centre_deg")
         return self
 
 

@@ -2,126 +2,161 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from scenarios import limits
 from scenarios.coordinates import LocalFrame, middle_of, refuse_degrees_as_metres, refuse_strays
-from scenarios.errors import InputError, did_you_mean, notes
-from scenarios.files import headers
-from scenarios.files.geo import read_places, read_track
-from scenarios.files.table import TableRequest
-from scenarios.key_errors import validated
-from scenarios.places import Event, FileSource, Origin, Station, StationFile, User, UserFile
+from scenarios.errors import InputError, notes
+from scenarios.files.entries import Entries
+from scenarios.files.gpx import read_track
+from scenarios.gathering import Place, Whereabouts, read_stations, read_users, relative_path
+from scenarios.outlines import circle_m, footprints, named_apart, places_for_testing, read_areas, read_zones
+from scenarios.places import Event, NoFlyZone, Origin, PointM, ServiceArea, Station, User
 from scenarios.schema import Scenario, positions_m
 
-Place = TypeVar("Place", Station, User)
-POSITION_KEYS = (("lat_deg", "lon_deg"), ("x_m", "y_m"))
+
+class _Projection:
+    """From degrees to the scenario's metres."""
+
+    def __init__(self, origin: Origin | None) -> None:
+        self.frame = LocalFrame(origin) if origin else None
+
+    def points_m(self, points_deg: Sequence[tuple[float, float]]) -> tuple[PointM, ...]:
+        assert self.frame is not None
+        east_m, north_m = self.frame.to_metres(*np.array(points_deg).T).round(4).tolist()
+        return tuple(zip(east_m, north_m, strict=True))
+
+    def place(self, place: Place) -> Place:
+        if place.lat_deg is None or place.lon_deg is None:
+            return place
+        ((x_m, y_m),) = self.points_m([(place.lat_deg, place.lon_deg)])
+        return place.model_copy(update={"x_m": x_m, "y_m": y_m, "lat_deg": None, "lon_deg": None})
+
+    def outline(self, table: Any, stem: str) -> Any:
+        points_deg = getattr(table, f"{stem}_deg")
+        return (
+            table.model_copy(update={f"{stem}_m": self.points_m(points_deg), f"{stem}_deg": None})
+            if points_deg
+            else table
+        )
+
+    def zone(self, zone: NoFlyZone) -> Any:
+        centre_m = self.points_m([zone.centre_deg])[0] if zone.centre_deg else zone.centre_m
+        if centre_m and zone.radius_m:
+            return NoFlyZone(name=zone.name, polygon_m=circle_m(centre_m, zone.radius_m))
+        return self.outline(zone, "polygon")
 
 
 def resolve(scenario: Scenario, folder: Path) -> Scenario:
     """The same scenario with every place listed once, in local metres."""
     source = scenario.source
-    stations = _gather(Station, scenario.stations, scenario.station_files, folder, source)
-    users = _gather(User, scenario.users, scenario.user_files, folder, source)
+    users, read = _gather_users(scenario, folder)
     events = [_with_waypoints(event, folder) for event in scenario.events]
-    places: dict[str, Station | User] = {**users, **stations}
-    origin = _origin(scenario, places, events)
-    frame = LocalFrame(origin) if origin else None
-
-    def local(points_deg: Sequence[tuple[float, float]]) -> tuple[tuple[float, float], ...]:
-        assert frame is not None
-        east_m, north_m = frame.to_metres(*np.array(points_deg).T).round(4).tolist()
-        return tuple(zip(east_m, north_m, strict=True))
-
-    def placed(place: Place) -> Place:
-        if place.lat_deg is None or place.lon_deg is None:
-            return place
-        x_m, y_m = local([(place.lat_deg, place.lon_deg)])[0]
-        return place.model_copy(update={"x_m": x_m, "y_m": y_m, "lat_deg": None, "lon_deg": None})
-
-    def outline(table: Any, stem: str) -> Any:
-        points_deg = getattr(table, f"{stem}_deg")
-        return table.model_copy(update={f"{stem}_m": local(points_deg), f"{stem}_deg": None}) if points_deg else table
-
-    fleet = scenario.fleet
+    areas = _gather_areas(scenario, folder)
+    stations = _gather_stations(scenario, folder, _whereabouts(scenario, list(users.values()), areas, events))
+    origin = _origin(scenario, {**users, **stations}, events, areas)
+    projection, fleet = _Projection(origin), scenario.fleet
     if fleet.base_deg:
-        fleet = fleet.model_copy(update={"base_m": local([fleet.base_deg])[0], "base_deg": None})
-    return scenario.model_copy(
+        fleet = fleet.model_copy(update={"base_m": projection.points_m([fleet.base_deg])[0], "base_deg": None})
+    areas = [projection.outline(area, "polygon") for area in areas]
+    users |= {f"{source}: the test place {user.id!r}": user for user in places_for_testing(areas, source)}
+    _check_ids(users)
+    scenario = scenario.model_copy(
         update={
             "origin": origin,
             "fleet": fleet,
-            "stations": _merge_sectors(tuple(map(placed, stations.values())), scenario.mast_radius_m),
-            "users": tuple(map(placed, users.values())),
+            "stations": _merge_sectors(tuple(map(projection.place, stations.values())), scenario.mast_radius_m),
+            "users": tuple(map(projection.place, users.values())),
             "station_files": (),
             "user_files": (),
-            "no_fly": tuple(outline(zone, "polygon") for zone in scenario.no_fly),
-            "events": tuple(outline(event, "waypoints") for event in events),
+            "service_areas": tuple(areas),
+            "events": tuple(projection.outline(event, "waypoints") for event in events),
         }
     )
+    zones = list(map(projection.zone, scenario.no_fly))
+    for number, file in enumerate(scenario.no_fly_files, start=1):
+        zones += read_zones(file, folder, f"{source}: no_fly_files[{number}]", scenario, projection.frame)
+    outlines = scenario.footprints + footprints(read, scenario, projection.frame)
+    return scenario.model_copy(update={"no_fly": tuple(zones), "no_fly_files": (), "footprints": outlines})
 
 
-def _gather(
-    model: type[Place], listed: Sequence[Place], files: Sequence[StationFile | UserFile], folder: Path, source: str
-) -> dict[str, Place]:
-    """Listed places and those of the files, each under the place where it was written."""
-    table, limit = ("stations", limits.STATIONS) if model is Station else ("users", limits.USERS)
-    places = {f"{source}: {table}[{number}]": place for number, place in enumerate(listed, start=1)}
-    _check_metres(tuple(listed), f"{source}: {table}")
-    for number, file in enumerate(files, start=1):
-        read = _read_file(model, file, folder, f"{source}: {table[:-1]}_files[{number}]", len(places))
-        _check_metres(tuple(read.values()), str(folder / file.path))
-        places |= {where + " (read again)" * (where in places): place for where, place in read.items()}
-        limit.check(len(places), f"{source}: {table}")
+def _listed(places: Sequence[Place], where: str) -> dict[str, Place]:
+    """Each under the place where it was written."""
+    metric = np.array([(place.x_m, place.y_m) for place in places if place.x_m is not None], float)
+    if metric.size:
+        refuse_degrees_as_metres(metric[:, 0], metric[:, 1], where)
+    return {f"{where}[{number}]": place for number, place in enumerate(places, start=1)}
+
+
+def _add(places: dict[str, Place], read: dict[str, Place], limit: limits.Limit, source: str) -> None:
+    places |= {where + " (read again)" * (where in places): place for where, place in read.items()}
+    limit.check(len(places), f"{source}: {limit.what}")
+
+
+def _check_ids(places: dict[str, Place]) -> None:
     first_seen: dict[str, str] = {}
     for where, place in places.items():
         if first_seen.setdefault(place.id, where) != where:
             raise InputError(
                 where,
                 f"duplicate id {place.id!r}, first used at {first_seen[place.id]}",
-                "Give each its own id, or name another id column in `columns`.",
+                'Give each its own id, name another id column in `columns`, or number the rows with columns.id = "".',
             )
-    return places
 
 
-def _check_metres(places: Sequence[Station | User], where: str) -> None:
-    metric = np.array([(place.x_m, place.y_m) for place in places if place.x_m is not None], float)
-    if metric.size:
-        refuse_degrees_as_metres(metric[:, 0], metric[:, 1], where)
+def _gather_users(scenario: Scenario, folder: Path) -> tuple[dict[str, User], list[Entries]]:
+    """Test places are left out, as they are made anew from their areas."""
+    source, read = scenario.source, []
+    users = _listed([user for user in scenario.users if not user.service_area], f"{source}: users")
+    for number, file in enumerate(scenario.user_files, start=1):
+        found, entries = read_users(
+            file, folder, f"{source}: user_files[{number}]", {user.id for user in users.values()}
+        )
+        _add(users, found, limits.USERS, source)
+        read.append(entries)
+    return users, read
 
 
-def _read_file(
-    model: type[Place], file: StationFile | UserFile, folder: Path, where: str, earlier: int
-) -> dict[str, Place]:
-    spellings, limit, prefix = (
-        (headers.STATION, limits.STATIONS, "bs") if model is Station else (headers.USER, limits.USERS, "u")
-    )
-    for key in file.columns.keys() - spellings.keys():
-        raise InputError(f"{where}.columns.{key}", "unknown key", did_you_mean(key, spellings))
-    request = TableRequest(spellings, POSITION_KEYS, limit, file.columns, file.encoding, file.decimal, file.sheet)
-    records = read_places(relative_path(folder, file.path), request)
-    # With both kinds of coordinates, take the kind that `columns` names, else the degrees.
-    metric = "x_m" in file.columns or not set(POSITION_KEYS[0]) <= records.cells.keys()
-    columns: dict[str, list[Any]] = {}
-    for key in records.cells.keys() - POSITION_KEYS[not metric]:
-        if key in ("id", "muting_b"):
-            columns[key] = [cell or None for cell in records.cells[key]]
-        else:
-            columns[key] = [None if np.isnan(value) else value for value in records.values(key).tolist()]
-    defaults = file.model_dump(exclude=set(FileSource.model_fields), exclude_none=True)
-    places = {}
-    for record in range(len(records.numbers)):
-        given = {key: column[record] for key, column in columns.items() if column[record] is not None}
-        entry = {"id": f"{prefix}{earlier + record + 1}", **defaults, **given}
-        places[records.where(record)] = validated(model, entry, records.where(record))
-    return places
+def _gather_stations(scenario: Scenario, folder: Path, users: Whereabouts) -> dict[str, Station]:
+    source = scenario.source
+    stations = _listed(scenario.stations, f"{source}: stations")
+    named = [event.id for event in scenario.events if event.type.startswith("station")]
+    for number, file in enumerate(scenario.station_files, start=1):
+        taken = {station.id for station in stations.values()}
+        found = read_stations(file, folder, f"{source}: station_files[{number}]", taken, users, named)
+        _add(stations, found, limits.STATIONS, source)
+    _check_ids(stations)
+    return stations
 
 
-def relative_path(folder: Path, written: str) -> Path:
-    """A path from a scenario, which may have been written on Windows."""
-    path = folder / written
-    return path if "\\" not in written or path.exists() else folder / written.replace("\\", "/")
+def _gather_areas(scenario: Scenario, folder: Path) -> list[ServiceArea]:
+    given = enumerate(scenario.service_areas, start=1)
+    areas = [
+        part
+        for number, area in given
+        for part in read_areas(area, folder, f"{scenario.source}: service_areas[{number}]")
+    ]
+    limits.SERVICE_AREAS.check(len(areas), f"{scenario.source}: service_areas")
+    return list(named_apart(areas))
+
+
+def _whereabouts(
+    scenario: Scenario, users: Sequence[User], areas: Sequence[ServiceArea], events: Sequence[Event]
+) -> Whereabouts:
+    degrees: list[Any] = [(user.lat_deg, user.lon_deg) for user in users if user.x_m is None]
+    metres: list[Any] = [(user.x_m, user.y_m) for user in users if user.x_m is not None]
+    for area in areas:
+        degrees += area.polygon_deg or ()
+        metres += area.polygon_m or ()
+    for event in events:
+        degrees += event.waypoints_deg or ()
+        metres += event.waypoints_m or ()
+    for group in scenario.random_users:
+        spans_m = group.x_m or scenario.area.x_m or (), group.y_m or scenario.area.y_m or ()
+        metres += [(x_m, y_m) for x_m in spans_m[0] for y_m in spans_m[1]]
+    return Whereabouts(np.array(degrees).reshape(-1, 2)[:, ::-1], np.array(metres).reshape(-1, 2), scenario.origin)
 
 
 def _with_waypoints(event: Event, folder: Path) -> Event:
@@ -144,15 +179,24 @@ def _known_at_start(scenario: Scenario, places: Sequence[Station | User]) -> lis
     return users or [number for number, place in enumerate(places) if isinstance(place, Station)]
 
 
-def _origin(scenario: Scenario, places: dict[str, Station | User], events: Sequence[Event]) -> Origin | None:
+def _origin(
+    scenario: Scenario, places: dict[str, Station | User], events: Sequence[Event], areas: Sequence[ServiceArea]
+) -> Origin | None:
     """The origin, once everything in degrees is known to lie near it."""
     source = scenario.source
     points = [(where, place.lat_deg, place.lon_deg) for where, place in places.items() if place.x_m is None]
     metric = next((where for where, place in places.items() if place.x_m is not None), None)
     known = _known_at_start(scenario, [place for place in places.values() if place.x_m is None])
+    if corners := sum(len(area.polygon_deg or ()) for area in areas):
+        known = [
+            *known[: len(known) * bool(scenario.users or scenario.user_files)],
+            *range(len(points), len(points) + corners),
+        ]
+    metric = metric or next((f"{source}: service_areas" for area in areas if area.polygon_m), None)
     for table, outlines in (
+        ("service_areas", [area.polygon_deg for area in areas]),
         ("events", [event.waypoints_deg for event in events]),
-        ("no_fly", [zone.polygon_deg for zone in scenario.no_fly]),
+        ("no_fly", [[zone.centre_deg] if zone.centre_deg else zone.polygon_deg for zone in scenario.no_fly]),
     ):
         for number, outline in enumerate(outlines, start=1):
             points += [(f"{source}: {table}[{number}]", *point) for point in outline or ()]
@@ -164,7 +208,7 @@ def _origin(scenario: Scenario, places: dict[str, Station | User], events: Seque
         raise InputError(
             points[0][0],
             f"is in degrees, but {metric} is in metres and nothing ties the two together",
-            "Add [origin] with the lat_deg and lon_deg of x = y = 0, or use one kind of coordinates.",
+            "Add [origin] with the lat_deg and lon_deg of x = y = 0, or give a file in a map grid its `crs`.",
         )
     lat_deg, lon_deg = np.array([point[1:] for point in points], float).T
     middle = known or slice(None)

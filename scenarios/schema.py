@@ -9,7 +9,20 @@ from pydantic import PrivateAttr, model_validator
 
 from scenarios.arrays import Floats
 from scenarios.field_profile import FIELD, with_field_defaults
-from scenarios.places import Area, Event, NoFlyZone, Origin, RandomUsers, Station, StationFile, Terrain, User, UserFile
+from scenarios.places import (
+    Area,
+    Event,
+    NoFlyFile,
+    NoFlyZone,
+    Origin,
+    RandomUsers,
+    ServiceArea,
+    Station,
+    StationFile,
+    Terrain,
+    User,
+    UserFile,
+)
 from scenarios.settings import Backhaul, Controller, Count, Fleet, Number, Planner, Positioning, Radio, Table, Text, key
 from scenarios.terrain.ground import PLANE, Ground
 
@@ -31,6 +44,7 @@ class Scenario(Table):
     seed: Count = key(1, "Seed of every random stream.", ge=0, le=2**63 - 1)
     duration_s: Number = key(900.0, "Simulated time.", gt=0)
     mast_radius_m: Number = key(2.0, "Stations this close together are sectors of one mast.", ge=0, le=1e4)
+    footprints: tuple[str, ...] = key((), "Outlines that maps draw, as WKT in metres. Those in `user_files` are added.")
     origin: Origin | None = None
     area: Area = Area()
     terrain: Terrain | None = None
@@ -45,7 +59,9 @@ class Scenario(Table):
     station_files: tuple[StationFile, ...] = ()
     user_files: tuple[UserFile, ...] = ()
     random_users: tuple[RandomUsers, ...] = ()
+    service_areas: tuple[ServiceArea, ...] = ()
     no_fly: tuple[NoFlyZone, ...] = ()
+    no_fly_files: tuple[NoFlyFile, ...] = ()
     events: tuple[Event, ...] = ()
 
     _source: str = PrivateAttr("scenario")
@@ -115,6 +131,11 @@ class Scenario(Table):
         return has_real_links or self.positioning.assumed_height_error_m is not None
 
     @property
+    def test_places(self) -> set[str]:
+        """The ids of the users who only stand for a service area."""
+        return {user.id for user in self.users if user.service_area}
+
+    @property
     def user_count(self) -> int:
         """Listed users and those still to be drawn."""
         return len(self.users) + sum(group.count for group in self.random_users)
@@ -136,6 +157,7 @@ class Scenario(Table):
     def _first_span_m(self, axis: int) -> tuple[float, float]:
         absent = self.absent_at_start()
         known_m = [(user.x_m, user.y_m)[axis] or 0.0 for user in self.users if user.id not in absent]
+        known_m += [corner_m[axis] for area in self.service_areas for corner_m in area.polygon_m or ()]
         for group in self.random_users:
             known_m += (group.x_m, group.y_m)[axis] or ()
         # With nobody there yet, the base or the stations say where the emergency is.
@@ -198,6 +220,13 @@ class Scenario(Table):
             return self.positioning.height_limits_m
         heights_m = [user.z_m for user in self.users] + [group.z_m for group in self.random_users]
         return 0.0, max(30.0, max(heights_m, default=0.0) + 10)
+
+    def stations_up_at(self, time_s: float) -> tuple[Station, ...]:
+        """Those that work then."""
+        mast_of = {name: station.id for station in self.stations for name in (station.id, *station.sectors)}
+        past = sorted((event for event in self.events if event.at_s <= time_s), key=lambda event: event.at_s)
+        last = {mast_of[event.id]: event.type for event in past if event.type.startswith("station")}
+        return tuple(station for station in self.stations if last.get(station.id) != "station_down")
 
     def absent_at_start(self) -> set[str]:
         """Users whose first coming or going is to appear."""
