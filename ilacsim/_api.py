@@ -136,7 +136,7 @@ def export(
     origin_deg: tuple[float, float] | None = None,
     plan_number: int = 1,
 ) -> list[Path]:
-    """Export a plan or run as `geojson`, `kml`, `qgc` or `wpl`, or a run's figures as `pdf`; return the files."""
+    """Export a plan or run as `geojson`, `kml`, `qgc`, `wpl` or `geotiff`, or a run's figures as `pdf`."""
     from analysis.export.writing import export as write
 
     return write(Path(folder), format, None if out is None else Path(out), origin_deg, plan_number)

@@ -84,6 +84,24 @@ def _conclude(validation: "Validation", strict: bool, required: list[_Verdict]) 
 
 
 @app.command()
+def init(
+    people: Annotated[Path, typer.Argument(metavar="PEOPLE", help="A table or a map of people, buildings or areas.")],
+    stations: Annotated[Path | None, typer.Option(metavar="FILE", help="The masts that still work.")] = None,
+    terrain: Annotated[
+        list[Path] | None, typer.Option(metavar="FILE", help="An elevation model. May be repeated.")
+    ] = None,
+    no_fly: Annotated[Path | None, typer.Option(metavar="FILE", help="No-fly zones.")] = None,
+) -> None:
+    """Print a scenario to start from, for your own files."""
+    from scenarios.starter import starter_text
+
+    text, flaw = starter_text(people, stations, terrain or (), no_fly)
+    sys.stdout.write(text)  # Also with a flaw, as the remedy is a key in it.
+    if flaw:
+        raise flaw
+
+
+@app.command()
 def run(
     scenario: ScenarioName,
     out: Out = None,
@@ -280,7 +298,11 @@ def export(
     folder: Folder,
     file_format: Annotated[
         str,
-        typer.Option("--format", metavar="geojson|kml|qgc|wpl|pdf", help="Map layers, missions, or a run's figures."),
+        typer.Option(
+            "--format",
+            metavar="geojson|kml|qgc|wpl|geotiff|pdf",
+            help="Map layers, missions, coverage maps or figures.",
+        ),
     ],
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: export-FORMAT in the folder.")] = None,
     origin: Annotated[

@@ -2,8 +2,10 @@
 
 import copy
 import re
+import shlex
 import tomllib
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -21,6 +23,10 @@ from scenarios.schema import SCENARIO_FORMAT, Scenario
 
 BUNDLED = Path(__file__).parent / "bundled"
 TERRAIN_FILE = "terrain.tif"
+_OF_PLACES = (
+    ".csv", ".tsv", ".txt", ".gz", ".xlsx", ".geojson", ".json", ".kml", ".kmz", ".gpx", ".zip", ".shp", ".gpkg",
+    ".fgb", ".gml", ".osm", ".pbf",
+)  # fmt: skip
 
 Overrides = Mapping[str, Any] | Iterable[str]
 """Dotted keys with their values, or `KEY=VALUE` texts as `--set` takes them."""
@@ -63,10 +69,11 @@ def load_scenario(source: ScenarioLike, overrides: Overrides = (), *, seed: int 
         path = _find(Path(source))
         folder = path.parent
         label = str(source)
+        _refuse_places(path)
         text = read_text(path)
         if text.startswith(f"# {OWN_CODE}"):
             notes.warning("%s", text.partition("\n")[0].removeprefix("# "))
-        data = {"name": path.stem} | _parse_toml(text, label)
+        data = {"name": path.stem} | parse_toml(text, label)
     data["format"] = check_format(label, data.get("format", SCENARIO_FORMAT), SCENARIO_FORMAT)
     for key, value in changes.items():
         _override(data, key, value)
@@ -106,7 +113,17 @@ def _find(path: Path) -> Path:
     return path
 
 
-def _parse_toml(text: str, where: str) -> dict[str, Any]:
+def _refuse_places(path: Path) -> None:
+    if path.suffix.lower() in _OF_PLACES and path.name != "plan.json":
+        advice = f"Make one from it: ilacsim init {shlex.quote(str(path))} > town.toml"
+        with suppress(InputError):
+            if "=" in (text := read_text(path))[:1000] and parse_toml(text, str(path)):
+                return
+        raise InputError(str(path), "looks like a file of places, not a scenario", advice)
+
+
+def parse_toml(text: str, where: str) -> dict[str, Any]:
+    """The keys of a scenario's text."""
     check_nesting(text, where)
     _check_entry_counts(text, where)
     if re.search("[\xa0\u3000]", text):  # Pasted or full-width spaces, which are blanks outside strings.

@@ -1,0 +1,279 @@
+"""Files as they are published. The right answers are those that came with the cases."""
+
+import gzip
+import json
+import threading
+import zipfile
+from dataclasses import replace
+from http.server import BaseHTTPRequestHandler, HTTPServer
+
+import numpy as np
+import pyogrio
+import pytest
+import shapely
+from pyproj import Geod, Transformer
+
+import ilacsim
+from scenarios import limits
+from scenarios.coordinates import LocalFrame
+from tests.support import CASES, run_command
+
+FILES = CASES / "files"
+SOMEONE = [{"id": "someone", "lat_deg": 36, "lon_deg": 19}]
+PAIR = [(36, 19), (36.001, 19.002)]
+OPENCELLID = "radio,mcc,net,area,cell,unit,lon,lat,range,samples,changeable,created,updated,averageSignal\n"
+
+
+def users_of(path, **keys):
+    return ilacsim.load_scenario({"user_files": [{"path": str(FILES / path), **keys}]})
+
+
+def stations_of(path, **keys):
+    return ilacsim.load_scenario({"users": SOMEONE, "station_files": [{"path": str(FILES / path), **keys}]})
+
+
+def degrees(scenario, places):
+    return LocalFrame(scenario.origin).to_degrees(*np.array([(place.x_m, place.y_m) for place in places]).T).T
+
+
+def is_at(scenario, places, expected):
+    return degrees(scenario, places) == pytest.approx(np.array(expected), abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "expected", "note"),
+    [
+        ("same_name.kmz", [(36, 19), (36.001, 19.001), (36.002, 19.002)], "'name' repeat, so the rows are numbered"),
+        ("overpass.geojson", PAIR, "id from '@id'"),
+        ("hxl.csv", [(36, 19), (36.002, 19.003)], "2 rows read as users; position from 'longitude' and 'latitude'"),
+        ("points_shp.zip", PAIR, "Left out: none"),
+        ("points.gpkg", PAIR, "2 features"),
+        ("wkt.csv", PAIR, "position from 'WKT'"),
+        ("layers.kmz", [(50, 7), (50, 7.001)], ""),
+        ("linked.kmz", [(50, 7), (50, 7.001)], ""),
+        ("osm_height.geojson", PAIR, "'height' may be a building's"),
+        ("null_geometry.geojson", [(50, 7)], "1 without a place (feature 2)"),
+        ("track.kml", [(50, 7)], "1 without a place (feature 2)"),
+        ("caltopo.json", [(36, 19)], "id from 'title'. Left out: 1 polygons or lines over 500 m"),
+    ],
+)
+def test_users(name, expected, note, caplog):
+    scenario = users_of(name)
+    assert is_at(scenario, scenario.users, expected) and note in caplog.text
+    assert {user.z_m for user in scenario.users} == {1.5} and len(caplog.records) == 1
+
+
+def test_a_building_on_the_antimeridian():
+    scenario = users_of("antimeridian.geojson")
+    assert np.abs(degrees(scenario, scenario.users)[0]) == pytest.approx([16.7995, 180], abs=1e-6)
+    assert np.abs(shapely.bounds(shapely.from_wkt(scenario.footprints))).max() < 120
+
+
+def test_feet_need_a_crs(caplog):
+    first, second, _ = users_of("xy_feet.csv", crs="EPSG:2248").users
+    assert np.hypot(first.x_m - second.x_m, first.y_m - second.y_m) == pytest.approx(1000, abs=0.1)
+    assert "if they are feet" not in caplog.text
+    users_of("xy_feet.csv")
+    assert "if they are feet" in caplog.text
+
+
+def test_stations(caplog):
+    assert len(stations_of("national_masts.csv").stations) == 3 and "1 over 50,000 m from every user" in caplog.text
+    assert [np.hypot(mast.x_m, mast.y_m) < 1000 for mast in stations_of("utm.csv", crs="EPSG:32634").stations] == [
+        True
+    ] * 3
+    late = stations_of("late_columns.csv")
+    assert is_at(late, late.stations, [(36.004, 19.003)])
+    with pytest.raises(ilacsim.InputError, match="`crs`"):
+        stations_of("utm.csv")
+
+
+def test_a_header_error_shows_the_header_and_the_nearest_match():
+    with pytest.raises(
+        ilacsim.InputError, match=r"(?s)line 1: .*'note', 'latitude', 'longiude'.*longiude: did you mean longitude\?"
+    ):
+        users_of("typo_header.csv")
+
+
+@pytest.mark.parametrize("header", [OPENCELLID, ""])
+def test_a_national_list_is_thinned_before_any_limit(header, tmp_path, monkeypatch, caplog):
+    far = [f"LTE,1,1,1,{number},,{21 + number / 1e4:.4f},37,500,3,1,0,0,0\n" for number in range(30_000)]
+    near = [f"LTE,1,1,2,{number},,19.00{number},36.01,500,3,1,0,0,0\n" for number in range(3)]
+    (path := tmp_path / "262.csv.gz").write_bytes(gzip.compress("".join([header, *far, *near]).encode()))
+    monkeypatch.setattr(limits, "UNPACKED_BYTES", replace(limits.UNPACKED_BYTES, most=10_000))
+    assert [station.id for station in stations_of(path).stations] == [f"LTE-1-1-2-{number}" for number in range(3)]
+    assert "30,000 over 50,000 m" in caplog.text
+    path.write_bytes(gzip.compress("".join([header, *far, *near, "LTE,1,1,2,9,,19,north,500,3,1,0,0,0\n"]).encode()))
+    with pytest.raises(ilacsim.InputError, match=f"line {30_004 + bool(header)}, lat_deg"):
+        stations_of(path)
+
+
+def written(path, shapes, crs="EPSG:4326", layer=None, **columns):
+    values = [np.array(column, object if isinstance(column[0], str) else None) for column in columns.values()]
+    options = {
+        "crs": crs,
+        "layer": layer,
+        "geometry_type": shapes[0].geom_type,
+        "driver": "OpenFileGDB" * (path.suffix == ".gdb") or None,
+    }
+    pyogrio.raw.write(path, shapely.to_wkb(shapes), values, list(columns), **options)
+    return path
+
+
+def zipped(path, folder):
+    with zipfile.ZipFile(path, "w") as archive:
+        for member in folder.rglob("*.*"):
+            archive.write(member, f"product/{member.relative_to(folder)}")
+    return path
+
+
+@pytest.mark.parametrize("name", ["a.shp", "a.gpkg", "a.fgb", "a.gml", "a.gdb", "a.geojsonl"])
+def test_other_formats_in_a_map_grid(name, tmp_path):
+    to_grid = Transformer.from_crs("EPSG:4326", "EPSG:32634")
+    (folder := tmp_path / "out").mkdir()
+    shapes = shapely.points([to_grid.transform(*place) for place in PAIR])
+    path = written(folder / name, shapes, "EPSG:32634", name=["Müller", "学校"], rate_bps=[1e5, np.nan])
+    for source in [path] * path.is_file() + [zipped(tmp_path / "a.zip", folder)] * (name != "a.geojsonl"):
+        scenario = users_of(source, rate_bps=2e5)
+        users = sorted(scenario.users, key=lambda user: user.id)
+        assert [(user.id, user.rate_bps) for user in users] == [("Müller", 1e5), ("学校", 2e5)] and is_at(
+            scenario, users, PAIR
+        )
+
+
+@pytest.fixture
+def product(tmp_path):
+    """Like a damage map: an area of interest, roads and graded buildings."""
+    (folder := tmp_path / "layers").mkdir()
+    written(folder / "areaOfInterestA.shp", [shapely.box(18.98, 35.98, 19.02, 36.02)], name=["area"])
+    written(folder / "transportationL.shp", [shapely.LineString([(19, 36), (19.001, 36)])] * 9, name=["road"] * 9)
+    houses = [shapely.box(19 + number / 1000, 36, 19.0001 + number / 1000, 36.0001) for number in range(4)]
+    written(
+        folder / "builtUpA.shp",
+        houses,
+        name=["Unknown"] * 4,
+        damage_gra=["Destroyed", "No visible damage", "Damaged", "Damaged"],
+        floors=[1, 2, 2, 3],
+    )
+    return zipped(tmp_path / "product.zip", folder)
+
+
+def test_layers_and_where(product, caplog):
+    with pytest.raises(ilacsim.InputError, match=r"(?s)3 layers: areaOfInterestA, builtUpA, transportationL.*`layer`"):
+        users_of(product)
+    scenario = users_of(product, layer="builtUpA", where={"damage_gra": ["destroyed", "Damaged"], "floors": [1, 2.0]})
+    assert (
+        is_at(scenario, scenario.users, [(36.00005, 19.00005), (36.00005, 19.00205)]) and len(scenario.footprints) == 4
+    )
+    assert "Left out: 1 by their damage_gra, 1 by their floors" in caplog.text
+    for keys, message in (
+        ({"layer": "builtUp"}, "Did you mean 'builtUpA'|Choose from"),
+        ({"layer": "builtUpA", "where": {"damage_gra": "Destroid"}}, "Choose from Destroyed|Did you mean 'Destroyed'"),
+        ({"layer": "builtUpA", "where": {"damage": "Destroyed"}}, "Did you mean 'damage_gra'"),
+        ({"layer": "builtUpA", "columns": {"id": "name"}}, "duplicate id 'Unknown'"),
+    ):
+        with pytest.raises(ilacsim.InputError, match=message):
+            users_of(product, **keys)
+    assert len(users_of("same_name.kmz", where={"grading": ["Destroyed", "Damaged"]}).users) == 2
+
+
+def test_init_guesses_the_layer_and_hints_at_the_grade(product, tmp_path):
+    zones = FILES / "zones_ed269.json"
+    result = run_command("init", product, "--stations", FILES / "national_masts.csv", "--no-fly", zones)
+    assert result.returncode == 0 and "several layers" in result.stderr
+    (path := tmp_path / "town.toml").write_text(result.stdout, encoding="utf-8")
+    scenario = ilacsim.load_scenario(path)
+    assert (scenario.profile, len(scenario.users), len(scenario.stations), len(scenario.no_fly)) == ("field", 4, 3, 1)
+    path.write_text(result.stdout.replace("# where", "where"), encoding="utf-8")
+    assert len(ilacsim.load_scenario(path).users) == 3
+    for name in ("hxl.csv", "overpass.geojson", "points_shp.zip"):
+        with pytest.raises(ilacsim.InputError, match="ilacsim init"):
+            ilacsim.load_scenario(FILES / name)
+
+
+def test_nothing_is_followed_out_of_a_file(tmp_path, caplog):
+    asked = []
+
+    class Recorder(BaseHTTPRequestHandler):
+        def handle(self):
+            asked.append(self.rfile.readline())
+
+    server = HTTPServer(("127.0.0.1", 0), Recorder)
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    url = f"http://127.0.0.1:{server.server_port}/a"
+    mark = "<Placemark><Point><coordinates>7,50</coordinates></Point></Placemark>"
+    (tmp_path / "outside.kml").write_text(f"<kml>{mark}</kml>")
+    links = "".join(
+        f"<NetworkLink><Link><href>{target}</href></Link></NetworkLink>"
+        for target in (url, "../outside.kml", "outside.kml", "doc.kml")
+    )
+    with zipfile.ZipFile(tmp_path / "a.kmz", "w") as archive:
+        archive.writestr("doc.kml", f"<kml><Document>{mark}{links}</Document></kml>")
+    assert len(users_of(tmp_path / "a.kmz").users) == 1 and caplog.text.count("is not read") == 3
+    gml = written(tmp_path / "a.gml", shapely.points([(19, 36)]), name=["a"])
+    gml.write_text(
+        gml.read_text().replace("a.xsd", f"{url}?SERVICE=WFS&amp;REQUEST=DescribeFeatureType&amp;TYPENAME=a")
+    )
+    assert len(users_of(gml).users) == 1
+    source = f"<SrcDataSource>/vsicurl/{url}.csv</SrcDataSource>"
+    virtual = f'<OGRVRTDataSource><OGRVRTLayer name="a">{source}</OGRVRTLayer></OGRVRTDataSource>'
+    linked_crs = json.dumps(
+        {"crs": {"type": "link", "properties": {"href": url}}, "type": "Point", "coordinates": [7, 50]}
+    )
+    for name, text in (
+        ("a.vrt", virtual),
+        ("a.shp", virtual),
+        ("b.fgb", "fgb\x03fgb\x01" + virtual),
+        ("a.geojson", linked_crs),
+    ):
+        (tmp_path / name).write_text(text)
+        with pytest.raises(ilacsim.InputError):
+            users_of(tmp_path / name)
+    server.shutdown()
+    assert not asked
+
+
+def test_overpass_answers_and_rows_without_a_place(tmp_path, caplog):
+    nodes = [
+        {"type": "node", "id": 1, "lat": 36, "lon": 19, "tags": {"name": "A"}},
+        {"type": "node", "id": 2, "lat": 1, "lon": 1},
+    ]
+    way = {"type": "way", "id": 1, "center": {"lat": 36.001, "lon": 19.002}, "tags": {"building": "yes"}}
+    (tmp_path / "a.json").write_text(json.dumps({"elements": [*nodes, way]}))
+    (tmp_path / "a.csv").write_text("Camp,GPS latitude (DD),GPS longitude (DD)\nA,36,19\nB,,\nC,36.001,19.002\n")
+    for name in ("a.json", "a.csv"):
+        scenario = users_of(tmp_path / name)
+        assert is_at(scenario, scenario.users, PAIR)
+    assert "1 without a place (line 3)" in caplog.text
+
+
+def holds_a_circle(scenario, lat_deg, lon_deg, radius_m):
+    zone = shapely.Polygon(scenario.no_fly[0].polygon_m)
+    rim = Geod(ellps="WGS84").fwd([lon_deg] * 90, [lat_deg] * 90, np.arange(90) * 4, [radius_m - 0.01] * 90)
+    inside = shapely.contains_xy(zone, *LocalFrame(scenario.origin).to_metres(rim[1], rim[0]))
+    return inside.all() and zone.area < 1.01 * np.pi * radius_m**2
+
+
+def test_circles_and_zone_files(tmp_path, caplog):
+    def with_zones(path):
+        return ilacsim.load_scenario({"users": SOMEONE, "no_fly_files": [{"path": str(path)}]})
+
+    assert holds_a_circle(with_zones(FILES / "zones_ed269.json"), 36.001, 19.001, 80)
+    circle = {"centre_deg": [36.001, 19.001], "radius_m": 80}
+    assert holds_a_circle(ilacsim.load_scenario({"users": SOMEONE, "no_fly": [circle]}), 36.001, 19.001, 80)
+    (zone,) = json.loads((FILES / "zones_ed269.json").read_text())["features"]
+    (volume,) = zone["geometry"]
+    far = volume | {"horizontalProjection": {"type": "Circle", "center": [27, 40], "radius": 80}}
+    high = volume | {"uomDimensions": "FT", "lowerLimit": 400, "lowerVerticalReference": "AGL"}
+    low = high | {"lowerLimit": 300}
+    zones = [zone | {"geometry": [far, high, low]}, zone | {"restriction": "NO_RESTRICTION"}]
+    (tmp_path / "all.json").write_text(json.dumps(zones))
+    assert len(with_zones(tmp_path / "all.json").no_fly) == 1
+    assert "1 that restrict nothing, 1 that begin above the highest altitude, 1 over 3,000 m" in caplog.text
+    lake = shapely.Point(19.002, 36.002).buffer(0.001, quad_segs=1000)
+    scenario = with_zones(written(tmp_path / "lake.gpkg", [lake], name=["lake"]))
+    corners_m = LocalFrame(scenario.origin).to_metres(*shapely.get_coordinates(lake).T[::-1])
+    assert (
+        shapely.contains_xy(shapely.Polygon(scenario.no_fly[0].polygon_m), *corners_m).all()
+        and len(scenario.no_fly[0].polygon_m) < 40
+    )
