@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from planner.plan import FLEET_TOO_SMALL, PROMISES, Binding, Plan, PlannedUav, Unserved, UserPlan
+from planner.plan import FLEET_TOO_SMALL, PROMISES, AreaPlan, Binding, Plan, PlannedUav, Unserved, UserPlan
+from planner.search.areas import promised_shares, search_layout, size_m2
 from planner.search.candidates import candidate_positions_m
-from planner.search.layout import Layout, LayoutSearch
+from planner.search.layout import Layout
 from planner.search.margin import drift_margins_m
 from planner.search.regions import OutOfReach
 from planner.search.scan import Constraints
@@ -56,7 +57,7 @@ def plan_deployment(scenario: Scenario, hooks: Hooks = NO_HOOKS) -> Plan:
     fixed = scenario.planner.fixed_uavs
     if fixed is None:
         size = math.inf if scenario.fleet.size is None else scenario.fleet.size
-        layout = LayoutSearch(situation, candidate_positions_m(scenario), np.zeros((3, 0)), size).run()
+        layout = search_layout(situation, candidate_positions_m(scenario), np.zeros((3, 0)), size)
     else:
         uav_m = np.array([(uav.x_m, uav.y_m, uav.z_m) for uav in fixed], float).reshape(-1, 3).T
         check_separation(scenario, [uav.id for uav in fixed], uav_m)
@@ -73,7 +74,7 @@ def describe(
     service = assess(situation, uav_m)
     degrees = LocalFrame(scenario.origin).to_degrees(*uav_m[:2]).T.tolist() if scenario.origin else None
     uavs = [
-        PlannedUav(id=name, **place, binding=binding)
+        PlannedUav(id=name, **place, binding=binding, role="service", uplink=None)
         for name, place, binding in zip(
             names, _places(scenario, uav_m), _bindings(situation, service, uav_m), strict=True
         )
@@ -104,6 +105,10 @@ def describe(
         cut_short=layout.cut_short,
         notes=tuple(_notes(situation, layout)),
         unserved=tuple(_unserved(situation, service, layout, given)),
+        service_areas=tuple(
+            AreaPlan(name=area.name, size_m2=round(size_m2(area), 1), promised_share=share)
+            for area, share in zip(scenario.service_areas, promised_shares(situation, uav_m), strict=True)
+        ),
         backhaul=uplinks.plan() if uplinks else None,
         users=tuple(_user_plans(situation, service, uav_m, cell_ids)),
     )

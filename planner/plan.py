@@ -138,6 +138,14 @@ class Unserved(_Record):
     best_attainable: float | None = None
 
 
+class AreaPlan(_Record):
+    """A service area, and the share of it in which the plan meets every requirement."""
+
+    name: str
+    size_m2: float
+    promised_share: float
+
+
 class Plan(_Record):
     """Where the UAVs hover, and what theory expects of that."""
 
@@ -157,6 +165,7 @@ class Plan(_Record):
     cut_short: bool = False
     notes: tuple[str, ...] = ()
     unserved: tuple[Unserved, ...] = ()
+    service_areas: tuple[AreaPlan, ...] = ()
     backhaul: BackhaulPlan | None = None
     users: tuple[UserPlan, ...] = ()
 
@@ -215,13 +224,15 @@ class Plan(_Record):
 
     def to_json(self) -> str:
         """The text of plan.json."""
-        hidden: dict[str, Any] = {
-            "uavs": {place: _unset(uav, "elevation_m", "lat_deg", "lon_deg") for place, uav in enumerate(self.uavs)},
-            "users": {
-                place: _unset(user, "elevation_m", "rate_caveat", *PROMISES) for place, user in enumerate(self.users)
-            },
+        hidden: dict[str, Any] = {name: True for name in ("backhaul", "service_areas") if not getattr(self, name)}
+        hidden["uavs"] = {
+            place: _unset(uav, "elevation_m", "lat_deg", "lon_deg") | ({"role", "uplink"} - uav.model_fields_set)
+            for place, uav in enumerate(self.uavs)
         }
-        return self.model_dump_json(indent=1, exclude=hidden | dict.fromkeys(_unset(self, "backhaul"), True)) + "\n"
+        hidden["users"] = {
+            place: _unset(user, "elevation_m", "rate_caveat", *PROMISES) for place, user in enumerate(self.users)
+        }
+        return self.model_dump_json(indent=1, exclude=hidden) + "\n"
 
 
 def _unset(record: BaseModel, *names: str) -> set[str]:
@@ -267,6 +278,8 @@ def with_plan(scenario: Scenario, plan: Plan, source: str = "plan") -> Scenario:
     for number, planned in enumerate(plan.users, start=1):
         where = f"{source}: users[{number}]"
         user = users.get(planned.id)
+        if user is None and any(planned.id.startswith(f"{area.name} #") for area in plan.service_areas):
+            continue
         if user is None:
             raise InputError(where, f"user {planned.id!r} is not in {scenario.source}", advice)
         if planned.x_m is not None and planned.y_m is not None:

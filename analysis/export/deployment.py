@@ -52,6 +52,10 @@ class Deployment:
         for zone in self.scenario.no_fly:
             ring = orient(Polygon(zone.polygon_m)).exterior
             yield Feature("Polygon", self.lon_lat(list(ring.coords)), {"kind": "no_fly", "id": zone.name})
+        for area, promise in zip(self.scenario.service_areas, self.plan.service_areas, strict=False):
+            ring = orient(Polygon(area.polygon_m)).exterior
+            attributes = {"kind": "service_area", "id": area.name, "promised_share": promise.promised_share}
+            yield Feature("Polygon", self.lon_lat(list(ring.coords)), attributes)
         for name, track in self.tracks.items():
             attributes = {"kind": "track", "id": name, "times_s": track["time_s"].round(2).tolist()}
             if self.scenario.terrain:
@@ -75,7 +79,7 @@ class Deployment:
     def _users(self) -> Iterator[Feature]:
         predictions = {user.id: user for user in self.plan.users}
         unserved = {miss.user for miss in self.plan.unserved}
-        for user in self.scenario.users:
+        for user in (user for user in self.scenario.users if not user.service_area):
             if planned := predictions.get(user.id):
                 attributes = planned.model_dump(mode="json", exclude={"x_m", "y_m", "z_m", "elevation_m"})
                 yield self._point(

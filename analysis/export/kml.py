@@ -13,6 +13,7 @@ _COLOURS = {
     "uav": "ffb27200",
     "user": "ff739e00",
     "no_fly": "66005ed5",
+    "service_area": "44a779cc",
     "backhaul": "ff94327b",
     "track": "ffe9b456",
 }

@@ -3,6 +3,7 @@
 import io
 
 from analysis.report.pages import run_figures
+from analysis.report.pictures import lay_out
 from analysis.report.style import save_pdf, styled
 from analysis.validation.summary import Validation
 from sim.records.run import Run
@@ -14,6 +15,7 @@ def pdf_files(run: Run) -> dict[str, bytes]:
     with styled():
         for name, figure in run_figures(Validation(run)).items():
             stream = io.BytesIO()
+            lay_out(figure)
             save_pdf(figure, stream)
             files[f"{name}.pdf"] = stream.getvalue()
     return files

@@ -28,7 +28,7 @@ _MISSIONS: dict[str, tuple[str, Callable[[Deployment, Mission], str]]] = {
     "qgc": (".plan", qgc_text),
     "wpl": (".waypoints", wpl_text),
 }
-FORMATS = (*_GEOGRAPHIC, *_MISSIONS, "pdf")
+FORMATS = (*_GEOGRAPHIC, *_MISSIONS, "geotiff", "pdf")
 
 
 def _origin(folder: Path, scenario: Scenario, origin_deg: tuple[float, float] | None) -> Origin:
@@ -58,6 +58,18 @@ def _deployment(folder: Path, origin_deg: tuple[float, float] | None, plan_numbe
     return Deployment(scenario, plan, tracks, frame)
 
 
+def _coverage_files(folder: Path, origin_deg: tuple[float, float] | None, plan_number: int) -> dict[str, bytes]:
+    from analysis.export.geotiff import geotiff_files
+
+    plan, scenario = load_plan(folder / plan_file(plan_number)), load_scenario(folder / "scenario.toml")
+    if plan_number > 1:
+        scenario = scenario.model_copy(update={"stations": scenario.stations_up_at(plan.time_s)})
+    crs = LocalFrame(_origin(folder, scenario, origin_deg)).crs.to_wkt() if origin_deg or scenario.origin else None
+    if crs is None:
+        notes.warning("The maps are in the scenario's own metres. Give --origin LAT,LON to tie them to the Earth.")
+    return geotiff_files(scenario, plan, crs)
+
+
 def _mission_files(deployment: Deployment, file_format: str) -> tuple[dict[str, str], list[str]]:
     """All files, and those of the plan's own UAVs."""
     suffix, as_text = _MISSIONS[file_format]
@@ -83,6 +95,8 @@ def export(
         from analysis.export.pdf import pdf_files
 
         files = pdf_files(Run(folder))
+    elif file_format == "geotiff":
+        files = _coverage_files(folder, origin_deg, plan_number)
     else:
         deployment = _deployment(folder, origin_deg, plan_number)
         if file_format in _MISSIONS:

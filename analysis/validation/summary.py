@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from analysis.validation.accuracy import Accuracy, against_the_paper, against_the_prediction, toa_errors
+from analysis.validation.areas import area_results
 from analysis.validation.availability import Availability
 from analysis.validation.checks import FALSE_ALARM, Check, check_agreement
 from analysis.validation.fixes import AXES
@@ -87,7 +88,9 @@ class Validation:
         comparisons = Comparisons(statistics)
         air = statistics.rates.air.pooled()
         users = self._users(Accuracy(statistics.fixes.errors, comparisons))
-        verdicts = [user["verdict"] for user in users]
+        for user, given in zip(users, scenario.users, strict=True):
+            user |= {"service_area": given.service_area} if given.service_area else {}
+        verdicts = [user["verdict"] for user in users if "service_area" not in user]
         return {
             "versions": self.run.facts["versions"],
             "hooks": self.run.hooks,
@@ -98,11 +101,12 @@ class Validation:
             "plan": {
                 **plan.model_dump(include={"lower_bound", "uavs_needed", "gap", "cut_short"}),
                 "uavs": len(plan.uavs),
-                "unserved_users": len({miss.user for miss in plan.unserved}),
+                "unserved_users": len({miss.user for miss in plan.unserved} - scenario.test_places),
                 "plans": len(self.run.plans),
                 "most_uavs": max(len(later.uavs) for later in self.run.plans),
             },
             "service": {verdict: verdicts.count(verdict) for verdict in VERDICTS},
+            "service_areas": area_results(plan, users),
             "after_deployment": self._losses.summary(),
             "false_alarm": FALSE_ALARM,
             "checks": [asdict(check) for check in self.checks],

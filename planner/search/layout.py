@@ -59,7 +59,14 @@ def _without(situation: Situation, out_of_reach: Reasons) -> Situation:
 class LayoutSearch:
     """One planning problem. The first `kept_m` positions are those of UAVs already in the air."""
 
-    def __init__(self, situation: Situation, candidate_m: Floats, kept_m: Floats, fleet_size: float) -> None:
+    def __init__(
+        self,
+        situation: Situation,
+        candidate_m: Floats,
+        kept_m: Floats,
+        fleet_size: float,
+        share_of_the_time: float = 1.0,
+    ) -> None:
         taken = set(map(tuple, kept_m.T.tolist()))
         if taken:
             candidate_m = candidate_m[:, [tuple(point) not in taken for point in candidate_m.T.tolist()]]
@@ -75,7 +82,7 @@ class LayoutSearch:
         if self.out_of_reach and situation.backhaul:
             self.out_of_reach = blaming_the_backhaul(situation, every_m, self.out_of_reach)
         self.situation = _without(situation, self.out_of_reach)
-        self.budget = Budget(self.scenario.planner.time_limit_s)
+        self.budget = Budget(share_of_the_time * self.scenario.planner.time_limit_s)
 
     def run(self) -> Layout:
         """The fewest UAVs; or, with UAVs in the air, the least change unless that wastes a third of them."""

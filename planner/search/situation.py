@@ -117,6 +117,16 @@ class Situation:
             priority=self.priority[index],
         )
 
+    def joined(self, other: "Situation") -> Self:
+        """With the other's users after these."""
+        return replace(
+            self,
+            user_ids=self.user_ids + other.user_ids,
+            user_m=np.concatenate([self.user_m, other.user_m], axis=1),
+            needs=np.concatenate([self.needs, other.needs], axis=1),
+            priority=np.append(self.priority, other.priority),
+        )
+
     def with_needs(self, needs: Floats) -> Self:
         """The same users, asking for something else."""
         return replace(self, needs=needs)

@@ -9,8 +9,9 @@ import numpy as np
 
 from planner.deploy import describe
 from planner.plan import Plan
+from planner.search.areas import search_layout
 from planner.search.candidates import grown_candidates_m
-from planner.search.layout import Layout, LayoutSearch
+from planner.search.layout import Layout
 from planner.search.service import assess
 from planner.search.situation import Situation
 from scenarios.arrays import Floats
@@ -153,7 +154,7 @@ class Controller:
         if layout is None or layout.cramped or layout.uav_m.shape[1] > size:
             if self._candidate_m is None:
                 self._candidate_m = grown_candidates_m(self.world.scenario, self._box_m)
-            layout = self._layouts[asked] = LayoutSearch(situation, self._candidate_m, kept_m, size).run()
+            layout = self._layouts[asked] = search_layout(situation, self._candidate_m, kept_m, size)
         return layout
 
     def _replan(self, situation: Situation, triggers: list[str]) -> Steps:

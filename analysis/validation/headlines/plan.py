@@ -4,12 +4,13 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from analysis.validation.headlines.fleet import fleet_shortage
-from analysis.validation.headlines.wording import Headline, counted
+from analysis.validation.headlines.wording import Headline, counted, percent
 from planner.plan import BackhaulPlan, Plan
 from planner.theory.links import PROMISED_SHARE_OF_PLACES
 from scenarios.schema import Scenario
 
 NOTHING_ASKED = "Give users a rate_bps, horizontal_rmse_m, vertical_rmse_m or opt_d."
+_WHOLE_AREA = 0.99
 _MODES = {"one-uav": "with one UAV in each fix", "all": "with all anchors in each fix"}
 
 
@@ -38,8 +39,12 @@ def _doubts(scenario: Scenario, plans: Sequence[Plan]) -> Iterator[str]:
     if not accurate and not any(user.rate_bps for user in scenario.users):
         yield f"Nobody asked for anything. {NOTHING_ASKED}"
     unserved = {miss.user for plan in plans for miss in plan.unserved}
-    if unserved:
-        yield f"{'The' if plans[0].unserved else 'A later'} plan leaves {counted(len(unserved), 'user')} short."
+    if short := unserved - scenario.test_places:
+        is_first = short & {miss.user for miss in plans[0].unserved}
+        yield f"{'The' if is_first else 'A later'} plan leaves {counted(len(short), 'user')} short."
+    areas = [area for plan in plans for area in plan.service_areas]
+    if areas and (worst := min(areas, key=lambda area: area.promised_share)).promised_share < _WHOLE_AREA:
+        yield f"Only {percent(worst.promised_share)} of {worst.name} is promised."
     if doubtful := {user.id for plan in plans for user in plan.users if user.caveat} & accurate - unserved:
         remedy = '; planner.anchors = "all" avoids that.' if any(plan.anchors == "one-uav" for plan in plans) else "."
         yield f"{counted(len(doubtful), 'user')} may miss their accuracy, by two roots or a curved geometry{remedy}"

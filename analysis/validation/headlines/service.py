@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from analysis.validation.areas import ENOUGH_OF_AN_AREA
 from analysis.validation.headlines.fleet import fleet_shortage
 from analysis.validation.headlines.plan import NOTHING_ASKED
 from analysis.validation.headlines.wording import REQUIREMENT_WORDS, Headline, counted, percent
@@ -71,7 +72,12 @@ def _main_cause(users: list[dict[str, Any]], losses: Losses) -> str | None:
 
 def _the_others(summary: dict[str, Any]) -> Iterator[str]:
     service = summary["service"]
-    results = [(name, result) for user in summary["users"] for name, result in user["requirements"].items()]
+    results = [
+        (name, result)
+        for user in summary["users"]
+        if "service_area" not in user
+        for name, result in user["requirements"].items()
+    ]
     if missed := Counter(name for name, result in results if result["verdict"] == "missed"):
         which = ", ".join(f"{REQUIREMENT_WORDS[name]}: {count:,}" for name, count in missed.most_common())
         yield f"{service['missed']:,} missed ({which})."
@@ -85,13 +91,36 @@ def _the_others(summary: dict[str, Any]) -> Iterator[str]:
         yield f"{service['nothing_asked']:,} more asked for nothing."
 
 
+def _areas_that_ask(summary: dict[str, Any]) -> list[dict[str, Any]]:
+    asking = {user.get("service_area") for user in summary["users"] if user["requirements"]}
+    return [area for area in summary["service_areas"] if area["name"] in asking]
+
+
+def _share_of_all(areas: list[dict[str, Any]]) -> str:
+    return percent(
+        float(np.average([area["served_share"] for area in areas], weights=[area["size_m2"] for area in areas]))
+    )
+
+
+def _of_the_areas(areas: list[dict[str, Any]], is_the_answer: bool) -> Iterator[str]:
+    if not areas:
+        return
+    places = counted(sum(area["test_places"] for area in areas), "test place")
+    yield f"By {places}." if is_the_answer else f"Of the service areas, {_share_of_all(areas)} was served, by {places}."
+    worst = min(areas, key=lambda area: area["served_share"])
+    if len(areas) > 1 and worst["served_share"] < ENOUGH_OF_AN_AREA:
+        yield f"Of {worst['name']}, only {percent(worst['served_share'])}."
+    if (unsure := max(1 - area["served_share"] - area["missed_share"] for area in areas)) > 1 - ENOUGH_OF_AN_AREA:
+        yield f"Up to {percent(unsure)} of an area is marginal, or needs a longer run to tell."
+
+
 def service_headline(scenario: Scenario, plans: Sequence[Plan], summary: dict[str, Any], losses: Losses) -> Headline:
     """Over the whole run after the first deployment."""
     service, after = summary["service"], summary["after_deployment"]
-    asking = len(summary["users"]) - service["nothing_asked"]
-    if not asking:
+    asking, areas = sum(service.values()) - service["nothing_asked"], _areas_that_ask(summary)
+    if not asking and not areas:
         return Headline("Service", "Nobody asked for anything", NOTHING_ASKED, "warn")
-    sentences = list(_the_others(summary))
+    sentences = [*_the_others(summary), *_of_the_areas(areas, is_the_answer=not asking)]
     if shares := [f"{name} {percent(of['available'])}" for name, of in after.items() if of["available"] is not None]:
         deployed_s = summary["fleet"].get("deployed_s")
         took = f" ({deployed_s:,.0f} s)" if deployed_s else ""
@@ -103,5 +132,12 @@ def service_headline(scenario: Scenario, plans: Sequence[Plan], summary: dict[st
         sentences.append(f"Waits and shortages cost more than {100 * TOLERATED_LOSS:g} % of the time.")
     if cause := _main_cause(summary["users"], losses):
         sentences += [f"Main cause of loss: {_CAUSES[cause][0]}.", _remedy(cause, scenario, plans, summary["fleet"])]
-    tone = "bad" if service["missed"] else "good" if service["met"] == asking and lacking <= TOLERATED_LOSS else "warn"
-    return Headline("Service", f"{service['met']:,} of {counted(asking, 'user')} served", " ".join(sentences), tone)
+    is_missed = service["missed"] or any(1 - area["missed_share"] < ENOUGH_OF_AN_AREA for area in areas)
+    is_met = service["met"] == asking and all(area["served_share"] >= ENOUGH_OF_AN_AREA for area in areas)
+    tone = "bad" if is_missed else "good" if is_met and lacking <= TOLERATED_LOSS else "warn"
+    answer = (
+        f"{service['met']:,} of {counted(asking, 'user')} served"
+        if asking
+        else f"{_share_of_all(areas)} of the area served"
+    )
+    return Headline("Service", answer, " ".join(sentences), tone)

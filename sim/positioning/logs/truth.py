@@ -40,7 +40,7 @@ def _of_one_target(
 ) -> Floats:
     if by_epoch:
         code, names = columns.codes("epoch")
-        epochs = _texts(names)[code[rows]]
+        epochs = _texts(names[code[rows]])
         for twin in np.flatnonzero(epochs.duplicated())[:1]:
             raise InputError(
                 columns.where(rows[twin], "epoch"), "appears twice", "Give one position an epoch and target."

@@ -91,7 +91,7 @@ def test_a_local_scenario_is_not_exported_to_a_made_up_place(triangle_run, tmp_p
 
 def test_a_runs_figures_come_as_pdf(triangle_run, tmp_path):
     files = ilacsim.export(triangle_run.folder, "pdf", out=tmp_path)
-    assert {path.stem for path in files} == {"map", "errors", "users", "rates", "timeline"}
+    assert {path.stem for path in files} == {"map", "coverage", "errors", "users", "rates", "timeline"}
     assert all(path.read_bytes().startswith(b"%PDF") for path in files)
 
 

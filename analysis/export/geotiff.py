@@ -1,0 +1,30 @@
+"""The coverage maps as GeoTIFF."""
+
+from typing import Any
+
+import numpy as np
+from affine import Affine
+from rasterio.io import MemoryFile
+
+from planner.coverage import WITH, WITHOUT, coverage_of
+from planner.plan import Plan
+from scenarios.schema import Scenario
+
+_CELLS = 40_000
+
+
+def geotiff_files(scenario: Scenario, plan: Plan, crs: Any) -> dict[str, bytes]:
+    """In the scenario's own metres, which `crs` ties to the Earth, if anything does."""
+    coverage = coverage_of(scenario, plan, _CELLS)
+    transform = Affine(coverage.cell_m, 0, coverage.west_m, 0, -coverage.cell_m, coverage.north_m)
+    files = {}
+    for name, maps, unit in (("rate", coverage.rate_bps, "bit/s"), ("position-error", coverage.error_m, "m")):
+        for state, words in ((WITH, "with-uavs"), (WITHOUT, "without-uavs")):
+            rows, columns = maps[state].shape
+            layout = {"width": columns, "height": rows, "count": 1, "dtype": "float32", "nodata": np.nan}
+            with MemoryFile() as memory:
+                with memory.open(driver="GTiff", crs=crs, transform=transform, compress="deflate", **layout) as raster:
+                    raster.write(maps[state].astype(np.float32), 1)
+                    raster.units, raster.descriptions = (unit,), (f"{name} {words}, at {coverage.height_m:g} m",)
+                files[f"{name}-{words}.tif"] = bytes(memory.read())
+    return files

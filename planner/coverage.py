@@ -1,0 +1,71 @@
+"""Maps of the rate and the position error that the planner's model gives anyone, with the UAVs and without."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from planner.plan import Plan
+from planner.search.service import assess
+from planner.search.situation import HORIZONTAL, OPT_D, REQUIREMENTS, Situation
+from scenarios.arrays import Floats
+from scenarios.hooks import NO_HOOKS, Hooks
+from scenarios.schema import Scenario, positions_m
+
+WITHOUT, WITH = range(2)
+_LINKS_PER_PIECE = 200_000
+_ANY_ACCURACY_M = 1e6
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """Maps have shape (2, rows, columns): without the UAVs and with them, from the north-west corner."""
+
+    west_m: float
+    north_m: float
+    cell_m: float
+    height_m: float
+    rate_bps: Floats
+    """As a plan would promise it; NaN off the terrain."""
+    error_m: Floats
+    """The horizontal RMSE to expect; NaN where there is no fix that can be trusted."""
+
+    @property
+    def edges_m(self) -> tuple[float, float, float, float]:
+        """West, east, south and north."""
+        _, rows, columns = self.rate_bps.shape
+        return self.west_m, self.west_m + columns * self.cell_m, self.north_m - rows * self.cell_m, self.north_m
+
+
+def _values(situation: Situation, user_m: Floats, uav_m: Floats) -> Floats:
+    """The rate and the error, shape (2, users)."""
+    count = user_m.shape[1]
+    needs = np.full((len(REQUIREMENTS), count), np.nan)
+    needs[HORIZONTAL] = _ANY_ACCURACY_M  # So that of several UAVs, each takes the best for this.
+    service = assess(
+        replace(situation, user_ids=("",) * count, user_m=user_m, needs=needs, priority=np.ones(count)), uav_m
+    )
+    error_m = service.accuracy.expected[HORIZONTAL - OPT_D]
+    return np.array([service.rate_bps, np.where(service.accuracy.trustworthy & np.isfinite(error_m), error_m, np.nan)])
+
+
+def coverage_of(scenario: Scenario, plan: Plan, cells: int, hooks: Hooks = NO_HOOKS) -> Coverage:
+    """On about so many cells, over the area and the users, at the users' median height. Carriers are no limit."""
+    unloaded = scenario.model_copy(update={"radio": scenario.radio.model_copy(update={"carriers_per_cell": None})})
+    situation, user_m = Situation.of(unloaded, hooks), positions_m(scenario.users)
+    points_m = np.concatenate([scenario.widest_box_m(), user_m[:2]], axis=1)
+    size_m = np.ptp(points_m, axis=1)
+    size_m = np.maximum(size_m, max(size_m.max() / 4, 10))
+    cell_m = float(f"{math.sqrt(size_m.prod() / cells):.2g}")
+    columns, rows = np.ceil(size_m / cell_m - 1e-9).astype(int).tolist()
+    middle_m = (points_m.min(axis=1) + points_m.max(axis=1)) / 2
+    west_m, north_m = (middle_m + cell_m * np.array([-columns, rows]) / 2).tolist()
+    x_m, y_m = np.meshgrid(west_m + cell_m * (np.arange(columns) + 0.5), north_m - cell_m * (np.arange(rows) + 0.5))
+    height_m, known = float(np.median(user_m[2])), scenario.ground.is_known(x_m, y_m)
+    place_m = scenario.ground.lifted_m(np.array([x_m[known], y_m[known], np.full(known.sum(), height_m)]))
+    maps = np.full((2, 2, rows, columns), np.nan)
+    for state, uav_m in ((WITHOUT, np.zeros((3, 0))), (WITH, scenario.ground.lifted_m(plan.uav_m))):
+        pieces = place_m.shape[1] * (len(scenario.stations) + uav_m.shape[1]) // _LINKS_PER_PIECE + 1
+        found = [_values(situation, piece_m, uav_m) for piece_m in np.array_split(place_m, pieces, axis=1)]
+        maps[:, state, known] = np.concatenate(found, axis=1)
+    return Coverage(west_m, north_m, cell_m, height_m, *maps)
