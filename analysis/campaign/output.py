@@ -16,8 +16,9 @@ from analysis.campaign.store import RESULT, CampaignStore
 from analysis.campaign.tally import EDGES_M, TRACK
 from analysis.report.charts import log_axis
 from analysis.report.pages import render
+from analysis.report.pictures import as_picture
 from analysis.report.relief import draw_contours
-from analysis.report.style import INK, SERIES, as_data_uri, literal, panels, save_pdf, say_empty, styled
+from analysis.report.style import INK, SERIES, literal, panels, save_pdf, say_empty, styled
 from scenarios.schema import Scenario, positions_m
 from sim.records.storage import safe_name, staged, write_json
 from sim.records.tables import as_text
@@ -269,8 +270,8 @@ def write_results(store: CampaignStore, points: Sequence[PointStatistics], recor
         write_json(staging / RESULT, record)
         pictures = []
         for name, title, figure in _figures(store, points, estimates):
-            pictures.append((title, as_data_uri(figure)))
             save_pdf(figure, staging / f"{name}.pdf")
+            pictures.append((title, as_picture(figure)))
         shown = [
             {"label": _label(swept), "fixes": point.fixes, "rows": rows}
             for swept, point, rows in zip(values, points, estimates, strict=True)

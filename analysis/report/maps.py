@@ -1,6 +1,7 @@
 """Maps of a deployment, with or without the regions."""
 
 from collections.abc import Mapping
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,9 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Polygon, Rectangle
 
+from analysis.report.pictures import LABEL
 from analysis.report.relief import draw_relief
-from analysis.report.style import BLUE, GREY, INK, PURPLE, RED, SKY, VERDICT_STYLE, literal, panels
+from analysis.report.style import BLUE, GREY, INK, PINK, PURPLE, RED, SKY, VERDICT_STYLE, literal, panels
 from analysis.validation.headlines.plan import asking_for_accuracy
 from analysis.validation.headlines.wording import VERDICT_WORDS
 from planner.cover.bits import columns_of
@@ -23,6 +25,7 @@ from scenarios.schema import Scenario, positions_m
 
 _LABELLED, _LINKED, _OUTLINED = 25, 1200, 100
 _MOST_BLOCKED = 150
+_FOOTPRINT = "#6b5f4e"
 
 
 def view_m(scenario: Scenario) -> Floats:
@@ -39,8 +42,8 @@ def view_m(scenario: Scenario) -> Floats:
     return np.array([low_m - padding_m, high_m + padding_m])
 
 
-def _label(axes: Any, name: str, x_m: Any, y_m: Any, colour: str, below: bool = False) -> None:
-    offset = (0, -11) if below else (0, 10)
+def _label(axes: Any, name: str, x_m: Any, y_m: Any, colour: str, below: bool = False, rank: int = 0) -> None:
+    offset = (0, -12) if below else (0, 10)
     axes.annotate(
         literal(name, 16),
         (x_m, y_m),
@@ -48,9 +51,35 @@ def _label(axes: Any, name: str, x_m: Any, y_m: Any, colour: str, below: bool = 
         textcoords="offset points",
         ha="center",
         fontsize=7.5,
-        zorder=6,
+        zorder=6 + rank if rank else 2.7,  # A user's name must not hide a neighbour.
+        gid=LABEL,
         color=colour,
+        bbox={"fc": "white", "alpha": 0.65, "lw": 0, "pad": 0.5},
     ).set_in_layout(False)
+
+
+def footprint_lines_m(scenario: Scenario) -> list[Floats]:
+    """Each ring and line, shape (points, 2). What is no WKT is passed over."""
+    if not scenario.footprints:
+        return []
+    import shapely
+
+    texts = [text for text in scenario.footprints if text.upper().count("COLLECTION") < 3]
+    parts = shapely.get_parts(shapely.get_parts(shapely.from_wkt(texts, on_invalid="ignore")))
+    lines = [*shapely.get_rings(parts), *parts[shapely.get_dimensions(parts) == 1]]
+    return [
+        points_m for line in lines if len(points_m := shapely.get_coordinates(line)) > 1 and np.isfinite(points_m).all()
+    ]
+
+
+def draw_outlines(axes: Any, scenario: Scenario, with_footprints: bool = True) -> None:
+    """The service areas, and the input's own lines and polygons."""
+    if with_footprints and (lines_m := footprint_lines_m(scenario)):
+        outlines = LineCollection(lines_m, colors=_FOOTPRINT, linewidths=0.6, zorder=0.5, label="outline in the input")
+        axes.add_collection(outlines).set_rasterized(len(lines_m) > 3000)
+    for number, area in enumerate(scenario.service_areas):
+        name = None if number else "service area"
+        axes.add_patch(Polygon(np.array(area.polygon_m), fill=False, ec=PINK, lw=1.6, zorder=2, label=name))
 
 
 def draw_ground(axes: Any, scenario: Scenario) -> None:
@@ -59,6 +88,7 @@ def draw_ground(axes: Any, scenario: Scenario) -> None:
     corners_m = view_m(scenario)
     station_m = positions_m(scenario.stations)[:2]
     draw_relief(axes, scenario.ground, corners_m)
+    draw_outlines(axes, scenario)
     axes.add_patch(
         Rectangle((west, south), east - west, north - south, fill=False, ec=GREY, ls=":", label="hover area")
     )
@@ -85,7 +115,7 @@ def draw_ground(axes: Any, scenario: Scenario) -> None:
             label="station" + (f" ({beyond.sum()} off the map)" if beyond.any() else ""),
         )
     for station in scenario.stations if (~beyond).sum() <= _LABELLED else ():
-        _label(axes, station.id, station.x_m, station.y_m, INK)
+        _label(axes, station.id, station.x_m, station.y_m, INK, rank=1)
     axes.set(xlim=corners_m[:, 0], ylim=corners_m[:, 1], aspect="equal", xlabel="east (m)", ylabel="north (m)")
 
 
@@ -93,7 +123,8 @@ def _draw_links(axes: Any, scenario: Scenario, plan: Plan) -> None:
     """To each server; and on terrain to each user's nearest station, if that is blocked and there are few enough."""
     cells: list[Any] = [*scenario.stations, *plan.uavs]
     cell_m = {cell.id: (cell.x_m, cell.y_m, cell.z_m) for cell in cells}
-    served = [user for user in plan.users if user.server in cell_m]
+    test_places = scenario.test_places
+    served = [user for user in plan.users if user.server in cell_m and user.id not in test_places]
     ends_m = np.array([[(user.x_m, user.y_m, user.z_m), cell_m[user.server]] for user in served], float).reshape(
         -1, 2, 3
     )
@@ -163,20 +194,24 @@ def draw_plan(axes: Any, scenario: Scenario, plan: Plan, verdicts: Mapping[str, 
     if len(plan.users) <= _LINKED:
         _draw_links(axes, scenario, plan)
     count = len(scenario.users)
-    for verdict, (colour, marker) in VERDICT_STYLE.items():
-        users = tuple(user for user in scenario.users if verdicts.get(user.id, "not_measured") == verdict)
+    for is_test, (verdict, (colour, marker)) in product((False, True), VERDICT_STYLE.items()):
+        users = tuple(
+            user
+            for user in scenario.users
+            if verdicts.get(user.id, "not_measured") == verdict and bool(user.service_area) == is_test
+        )
         if users:
             axes.scatter(
                 *positions_m(users)[:2],
                 c=colour,
                 marker=marker,
-                s=float(np.clip(600 / len(users) ** 0.6, 3, 36)),
+                s=float(np.clip(600 / len(users) ** 0.6, 3, 36)) / (1 + 2 * is_test) / (1 + bool(scenario.footprints)),
                 lw=0,
                 zorder=3,
-                label=f"{words[verdict]} ({len(users):,})",
+                label=f"{words[verdict].replace('user', 'test place' if is_test else 'user')} ({len(users):,})",
                 rasterized=count > 2000,
             )
-    for user in scenario.users if count <= _LABELLED else ():
+    for user in scenario.users if count <= _LABELLED and not scenario.service_areas else ():
         _label(axes, user.id, user.x_m, user.y_m, GREY, below=True)
     if plan.uavs:
         size = 130 if len(plan.uavs) < 40 else 60 if len(plan.uavs) < 200 else 20
@@ -184,7 +219,7 @@ def draw_plan(axes: Any, scenario: Scenario, plan: Plan, verdicts: Mapping[str, 
             *plan.uav_m[:2], marker="*", s=size, c=BLUE, ec="white", lw=0.5, zorder=5, label=f"UAV ({len(plan.uavs)})"
         )
     for uav in plan.uavs if len(plan.uavs) <= _LABELLED else ():
-        _label(axes, uav.id, uav.x_m, uav.y_m, BLUE)
+        _label(axes, uav.id, uav.x_m, uav.y_m, BLUE, rank=2)
 
 
 def draw_regions(axes: Any, scenario: Scenario, altitude_m: float, hooks: Hooks = NO_HOOKS) -> None:

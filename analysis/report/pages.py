@@ -8,7 +8,9 @@ import jinja2
 from matplotlib.figure import Figure
 
 from analysis.report import maps, profiles
-from analysis.report.style import as_data_uri, styled
+from analysis.report.coverage import coverage_maps
+from analysis.report.pictures import as_picture, lay_out
+from analysis.report.style import styled
 from analysis.validation.headlines import wording
 from analysis.validation.headlines.fleet import fleet_answer
 from analysis.validation.headlines.wording import Headline
@@ -80,11 +82,13 @@ def write_plan_page(scenario: Scenario, plan: Plan, folder: Path, hooks: Hooks, 
     """plan.png, and plan.html with the same map and the tables."""
     with styled():
         figure = maps.plan_map(scenario, plan, hooks)
+        lay_out(figure)
         figure.savefig(folder / "plan.png", dpi=140)
-        picture = as_data_uri(figure)
+        picture = as_picture(figure)
+        coverage = as_picture(coverage_maps(scenario, plan, hooks))
         routes = None
         if scenario.terrain and (routes_m := profiles.planned_routes_m(scenario, plan)):
-            routes = as_data_uri(profiles.route_profiles(scenario, routes_m))
+            routes = as_picture(profiles.route_profiles(scenario, routes_m))
     render(
         "plan.html",
         folder / "plan.html",
@@ -93,6 +97,8 @@ def write_plan_page(scenario: Scenario, plan: Plan, folder: Path, hooks: Hooks, 
         headlines=headlines,
         map=picture,
         routes=routes,
+        figures={"coverage": coverage},
+        areas=[area.model_dump() for area in plan.service_areas],
     )
 
 
@@ -103,6 +109,7 @@ def run_figures(validation: "Validation") -> dict[str, Figure]:
     verdicts = {user["id"]: user["verdict"] for user in validation.summary["users"]}
     return {
         "map": maps.run_map(validation.run.scenario, validation.run.plan, verdicts),
+        "coverage": coverage_maps(validation.run.scenario, validation.run.plan),
         "errors": charts.error_cdfs(validation),
         "users": charts.measured_against_predicted(validation),
         "rates": charts.rate_distributions(validation),
@@ -129,7 +136,7 @@ def write_run_page(validation: "Validation", path: Path) -> None:
 
     run, summary = validation.run, validation.summary
     with styled():
-        pictures = {name: as_data_uri(figure) for name, figure in run_figures(validation).items()}
+        pictures = {name: as_picture(figure) for name, figure in run_figures(validation).items()}
         replay = replay_data(validation)
     render(
         "run.html",
@@ -141,8 +148,13 @@ def write_run_page(validation: "Validation", path: Path) -> None:
         headlines=validation.headlines,
         fleet_answer=fleet_answer(run.scenario, summary["fleet"]),
         figures=pictures,
+        areas=summary["service_areas"],
+        lacks_extra_loss="extra_loss_db" in run.hooks,
         checks={check.name: check for check in validation.checks},
         per_owner=[check.name for check in validation.checks if "_per_" in check.name],
-        users=sorted(summary["users"], key=lambda user: -VERDICTS.index(user["verdict"])),
+        users=sorted(
+            (user for user in summary["users"] if "service_area" not in user),
+            key=lambda user: -VERDICTS.index(user["verdict"]),
+        ),
         replay=replay,
     )

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from analysis.report.maps import view_m
+from analysis.report.maps import footprint_lines_m, view_m
 from analysis.report.relief import relief_picture
 from analysis.validation.summary import Validation
 from scenarios.physics.airspace import Airspace
@@ -86,6 +86,8 @@ def replay_data(validation: Validation) -> dict[str, Any]:
         "view": view_m(scenario).tolist(),
         "terrain": _terrain(validation) if scenario.terrain else None,
         "base": Airspace(scenario).base_m,
+        "outlines": [line_m.round(1).tolist() for line_m in footprint_lines_m(scenario)],
+        "areas": [area.polygon_m for area in scenario.service_areas],
         "zones": [zone.polygon_m for zone in scenario.no_fly],
         "battery": scenario.fleet.battery_wh,
         "stations": [

@@ -1,6 +1,5 @@
 """One look for every figure. Colours are Okabe and Ito's, which colour-blind readers can tell apart."""
 
-import base64
 import io
 import logging
 import warnings
@@ -79,16 +78,6 @@ def say_empty(axes: Any, why: str) -> None:
     """Explain a panel that has nothing to show."""
     axes.text(0.5, 0.5, why, ha="center", va="center", color=GREY, transform=axes.transAxes)
     axes.set(xticks=[], yticks=[])
-
-
-def as_data_uri(figure: Figure) -> str:
-    """The figure for an <img>, in which nothing can run."""
-    if layout := figure.get_layout_engine():  # Lay out once; `savefig` would draw it all twice, every time.
-        layout.execute(figure)
-        figure.set_layout_engine(None)
-    stream = io.BytesIO()
-    figure.savefig(stream, format="svg", dpi=130, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
-    return "data:image/svg+xml;base64," + base64.b64encode(stream.getvalue()).decode()
 
 
 def save_pdf(figure: Figure, target: Path | io.BytesIO) -> None:

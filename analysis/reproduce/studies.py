@@ -7,7 +7,8 @@ from pathlib import Path
 import pandas as pd
 
 from analysis.report.pages import render
-from analysis.report.style import as_data_uri, save_pdf, styled
+from analysis.report.pictures import as_picture
+from analysis.report.style import save_pdf, styled
 from analysis.reproduce import beyond, geometry, methods, motivation
 from analysis.reproduce.setting import Study
 from scenarios.errors import InputError
@@ -50,7 +51,7 @@ def reproduce(
             study.data.to_csv(staging / f"{name}.csv", index=False, float_format="%.7g")
             study.figure.savefig(staging / f"{name}.png", dpi=130)
             save_pdf(study.figure, staging / f"{name}.pdf")
-            sections.append((name, study.title, as_data_uri(study.figure), study.comparisons))
+            sections.append((name, study.title, as_picture(study.figure, for_phones=False), study.comparisons))
             rows += [(name, *comparison) for comparison in study.comparisons]
         pd.DataFrame(rows, columns=["study", "quantity", "paper", "ilacsim"]).to_csv(
             staging / "comparison.csv", index=False

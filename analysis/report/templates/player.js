@@ -18,7 +18,7 @@
   const SERVICE = ["#d55e00", "#e69f00", "#009e73"];
   const canvas = byId("replay-map"), pen = canvas.getContext("2d");
   const slider = byId("slider"), speed = byId("speed"), playButton = byId("play");
-  let time = 0, playing = false, lastTick = 0, animation = 0, view, pointer = null, dragged = null;
+  let time = 0, playing = false, lastTick = 0, animation = 0, view, pointer = null, dragged = null, labels = [], latestEvent = null;
 
   const metres = (code) => 0.01 * Math.sinh(code / 1500);
   const screen = (x, y) => [canvas.clientWidth / 2 + (x - view.x) * view.scale, canvas.clientHeight / 2 - (y - view.y) * view.scale];
@@ -56,9 +56,45 @@
     if (closed) pen.closePath();
   }
 
-  function label(text, x, y, colour) {
+  function write(text, x, y, colour) {
+    pen.strokeStyle = "#ffffffb0";
+    pen.lineWidth = 3;
+    pen.strokeText(text, x, y);
     pen.fillStyle = colour;
-    pen.fillText(text.length > 28 ? text.slice(0, 27) + "…" : text, x, y);
+    pen.fillText(text, x, y);
+  }
+
+  // Names are drawn last, the most important first, and only where there is room.
+  const label = (text, x, y, colour) => labels.push([text.length > 28 ? text.slice(0, 27) + "…" : text, x, y, colour]);
+
+  function drawLabels() {
+    const taken = [];
+    for (const [text, wantedX, y, colour] of labels.reverse()) {
+      const half = pen.measureText(text).width / 2 + 2, x = Math.max(half, Math.min(canvas.clientWidth - half, wantedX));
+      const isOnMap = wantedX > 0 && wantedX < canvas.clientWidth && y > 10 && y < canvas.clientHeight - 2;
+      if (!isOnMap || taken.some(([otherX, otherY, other]) => Math.abs(x - otherX) < half + other && Math.abs(y - otherY) < 12)) continue;
+      taken.push([x, y, half]);
+      write(text, x, y, colour);
+    }
+  }
+
+  function star(x, y, size, colour, isFilled) {
+    const corner = (number) => [(number % 2 ? 0.42 : 1) * size, (number * Math.PI) / 5];
+    path(Array.from({ length: 10 }, (_, number) => corner(number)).map(([far, turn]) => [x + far * Math.sin(turn), y - far * Math.cos(turn)]), true);
+    pen.fillStyle = isFilled ? colour : "#fff";
+    pen.strokeStyle = isFilled ? "#fff" : colour;
+    pen.lineWidth = isFilled ? 0.7 : 1.5;
+    pen.fill();
+    pen.stroke();
+  }
+
+  function outline(lines, colour, width, closed) {
+    pen.strokeStyle = colour;
+    pen.lineWidth = width;
+    for (const line of lines) {
+      path(line.map((corner) => screen(...corner)), closed);
+      pen.stroke();
+    }
   }
 
   function cross(x, y, size, colour, width) {
@@ -75,6 +111,8 @@
       const [[west, south], [east, north]] = data.terrain.corners;
       pen.drawImage(relief, ...screen(west, north), (east - west) * view.scale, (north - south) * view.scale);
     }
+    outline(data.outlines, "#6b5f4e", 0.7, false);
+    outline(data.areas, "#cc79a7", 2, true);
     pen.lineWidth = 1;
     pen.fillStyle = "#d55e0018";
     pen.strokeStyle = "#d55e0088";
@@ -86,12 +124,13 @@
     const [x, y] = screen(...data.base);
     pen.strokeStyle = GREY;
     pen.strokeRect(x - 7, y - 7, 14, 14);
-    label("H", x, y + 4, GREY);
+    write("H", x, y + 4, GREY);
     const length = 10 ** Math.floor(Math.log10(220 / view.scale)), bottom = canvas.clientHeight - 14;
     pen.strokeStyle = INK;
+    pen.lineWidth = 1;
     path([[24, bottom], [24 + length * view.scale, bottom]]);
     pen.stroke();
-    label(length + " m", 24 + (length * view.scale) / 2, bottom - 5, INK);
+    write(length + " m", 24 + (length * view.scale) / 2, bottom - 5, INK);
   }
 
   function drawStation(station, [x, y], marks) {
@@ -109,8 +148,8 @@
     const [x, y] = screen(east, north), lost = uav.lost !== null && time >= uav.lost, aloft = height > 0 && !lost;
     const charge = data.battery ? battery / data.battery : null;
     const state = lost ? "lost" : aloft || time < uav.track[leg][0] ? uav.phases[leg] : "ground";
-    cross(x, y, aloft || lost ? 6 : 3, lost ? SERVICE[0] : aloft ? BLUE : GREY, aloft ? 3 : 1.5);
-    if ((aloft || lost) && data.uavs.length <= 40) label(uav.id + (lost ? " (lost)" : ""), x, y - 10, lost ? SERVICE[0] : BLUE);
+    star(x, y, aloft || lost ? 10 : 5, lost ? SERVICE[0] : aloft ? BLUE : GREY, !lost);
+    if ((aloft || lost) && data.uavs.length <= 40) label(uav.id + (lost ? " (lost)" : ""), x, y - 12, lost ? SERVICE[0] : BLUE);
     if (aloft && charge !== null) {
       pen.fillStyle = "#d9dce1";
       pen.fillRect(x - 11, y + 9, 22, 4);
@@ -121,6 +160,9 @@
     marks.push([x, y, `UAV ${uav.id}: ${state}, ${Math.round(height)} m up${level}`]);
     return aloft;
   }
+
+  // Among many users, tiny rings are only slow, and huge ones would bury the map.
+  const isWorthDrawing = (radius) => (userCount <= 300 || radius * view.scale > 4) && radius * view.scale < 250 / Math.sqrt(userCount) + 8;
 
   // Where the track put a user in a frame, and its 95 % radius; null before it has started.
   function trackPoint(user, frame) {
@@ -136,7 +178,7 @@
     if (!now) return "";
     pen.strokeStyle = PINK;
     pen.lineWidth = 1.5;
-    if (userCount <= 300 || now.radius * view.scale > 3) {
+    if (isWorthDrawing(now.radius)) {
       pen.beginPath();
       pen.arc(...now.place, now.radius * view.scale, 0, 2 * Math.PI);
       pen.stroke();
@@ -184,7 +226,7 @@
       if (fixes[5 * cell] !== NO_FIX) {
         const [east, north, major, minor] = Array.from(fixes.subarray(5 * cell, 5 * cell + 4), metres);
         const [trueEast, trueNorth] = userPlace(user, frameTime), [fixX, fixY] = screen(trueEast + east, trueNorth + north);
-        if (fixes[5 * cell + 2] !== NO_FIX && (userCount <= 300 || major * view.scale > size)) {
+        if (fixes[5 * cell + 2] !== NO_FIX && isWorthDrawing(major)) {
           pen.strokeStyle = pen.fillStyle = PURPLE;
           pen.beginPath();
           pen.ellipse(fixX, fixY, major * view.scale, minor * view.scale, -fixes[5 * cell + 4] / 1e4, 0, 2 * Math.PI);
@@ -219,6 +261,18 @@
     return now.filter(([, uplink]) => uplink === null).length;
   }
 
+  // Only the list scrolls, and only when another event becomes the latest.
+  function followEvents() {
+    const latest = data.events.findLastIndex(([moment]) => moment <= time), list = byId("events");
+    if (latest === latestEvent) return;
+    latestEvent = latest;
+    eventButtons.forEach((button, index) => {
+      button.classList.toggle("past", index <= latest);
+      button.classList.toggle("now", index === latest);
+    });
+    list.scrollTop = latest < 0 ? 0 : eventButtons[latest].offsetTop - list.clientHeight / 2;
+  }
+
   function draw() {
     const ratio = window.devicePixelRatio || 1, marks = [];
     canvas.width = canvas.clientWidth * ratio;
@@ -226,6 +280,7 @@
     pen.scale(ratio, ratio);
     pen.font = "11px system-ui, sans-serif";
     pen.textAlign = "center";
+    labels = [];
     drawGround();
     const states = data.uavs.map((uav) => along(uav.track, time));
     const cells = [...data.stations.map(({ x, y }) => screen(x, y)), ...states.map(([row]) => screen(row[1], row[2]))];
@@ -233,12 +288,13 @@
     const { present, rate, fix } = drawUsers(cells, marks);
     const up = data.stations.filter((station, index) => drawStation(station, cells[index], marks)).length;
     const aloft = data.uavs.filter((uav, index) => drawUav(uav, states[index], marks)).length;
+    drawLabels();
     slider.value = time;
     byId("clock").textContent = clock(time);
     byId("status").textContent =
       `Of ${present} users, ${rate} have their rate and ${fix} a good fix. UAVs in the air: ${aloft}. Stations up: ${up} of ${data.stations.length}.` +
       (pathless ? ` Cells without a path, in dashed rings: ${pathless}.` : "");
-    eventButtons.forEach((button, index) => button.classList.toggle("past", data.events[index][0] <= time));
+    followEvents();
     const away = ([x, y]) => (pointer ? Math.hypot(x - pointer[0], y - pointer[1]) : Infinity);
     const nearest = marks.reduce((best, mark) => (away(mark) < away(best) ? mark : best), [Infinity, Infinity]);
     byId("hover").textContent = away(nearest) < 16 ? nearest[2] : "Point at a user, UAV or station for its state.";

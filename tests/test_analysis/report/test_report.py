@@ -1,3 +1,4 @@
+# ruff: noqa: E501
 import shutil
 from contextlib import contextmanager
 
@@ -9,13 +10,14 @@ from tests.support import MARKUP, case
 
 
 @contextmanager
-def opened(path):
+def opened(path, width=1300):
     """The page in Chromium, which must show no error and ask for nothing else."""
     chromium = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
     if chromium is None:
         pytest.skip("there is no Chromium")
     with sync_playwright() as playwright:
         page, problems, requests = playwright.chromium.launch(executable_path=chromium).new_page(), [], []
+        page.set_viewport_size({"width": width, "height": 800})
         page.on("console", lambda message: problems.append(message.text) if message.type == "error" else None)
         page.on("pageerror", lambda error: problems.append(error))
         page.on("request", lambda request: requests.append(request.url))
@@ -25,6 +27,40 @@ def opened(path):
         [],
         [path.as_uri()],
     )
+
+
+STICKING_OUT = """() => {
+  document.querySelectorAll("details").forEach((part) => (part.open = true));
+  const isCut = (part) => part.getBoundingClientRect().right > innerWidth + 0.5 || (part.clientWidth && part.scrollWidth > part.clientWidth + 1);
+  return [...document.querySelectorAll("main *")].filter(isCut).map((part) => part.outerHTML.slice(0, 80));
+}"""
+# For each picture, drawn inline: the texts that leave it or overlap, and its scale on the screen.
+TEXTS_IN_PICTURES = """() => [...document.images].map((image) => {
+  const holder = document.body.appendChild(document.createElement("div"));
+  holder.innerHTML = new TextDecoder().decode(Uint8Array.from(atob(image.currentSrc.split(",")[1]), (letter) => letter.charCodeAt(0)));
+  const frame = holder.querySelector("svg").getBoundingClientRect();
+  const texts = [...holder.querySelectorAll("text")].filter((text) => !text.closest("[clip-path]") && text.textContent.trim());
+  const boxes = texts.map((text) => text.getBoundingClientRect());
+  const meet = (a, b) => Math.min(a.right, b.right) - Math.max(a.left, b.left) > 3 && Math.min(a.bottom, b.bottom) - Math.max(a.top, b.top) > 4;
+  const isFlawed = (box, number) => box.left < frame.left - 2 || box.right > frame.right + 2 || box.top < frame.top - 2
+    || box.bottom > frame.bottom + 2 || boxes.slice(0, number).some((other) => meet(box, other));
+  const flawed = texts.filter((_, number) => isFlawed(boxes[number], number)).map((text) => text.textContent);
+  holder.remove();
+  return [image.alt, flawed, image.clientWidth / frame.width];
+})"""
+
+
+def check_that_nothing_is_cut(path, width):
+    with opened(path, width) as page:
+        assert page.evaluate(STICKING_OUT) == []
+        pictures = page.evaluate(TEXTS_IN_PICTURES)
+    assert [(name, flawed) for name, flawed, _ in pictures if flawed] == []
+    assert min(scale for *_, scale in pictures) > 0.9
+
+
+@pytest.mark.parametrize("width", [390, 1300])
+def test_nothing_is_cut_off_or_overlaps(replay_run, width):
+    check_that_nothing_is_cut(replay_run.folder / "report.html", width)
 
 
 def test_the_player_in_a_browser(replay_run):
@@ -40,8 +76,12 @@ def test_the_player_in_a_browser(replay_run):
         assert page.inner_text("#clock") == "03:20"
         assert "Stations up: 2 of 3" in page.inner_text("#status")
         assert MARKUP in page.inner_text("#events")
+        page.add_style_tag(content="#events { height: 60px }")
+        page.locator("#slider").fill(str(int(replay_run.scenario.duration_s)))
+        listed, latest = (page.locator(part).bounding_box() for part in ("#events", "#events .now"))
+        assert listed["y"] <= latest["y"] < listed["y"] + listed["height"]
         assert (page.inner_text("h1"), page.evaluate("window.hit")) == (MARKUP, None)
-        assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 5
+        assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 6
 
 
 def test_the_report_says_that_the_paper_is_too_hopeful(tmp_path):
@@ -52,8 +92,10 @@ def test_the_report_says_that_the_paper_is_too_hopeful(tmp_path):
 def test_the_valley_in_a_browser(tmp_path):
     run = ilacsim.simulate(case("valley", duration_s=200, events=[]), out=tmp_path)
     with opened(tmp_path / "report.html") as page:
-        assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 9
+        assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 10
         assert page.inner_text("h3:has-text('Links of the users')")
         corner = "document.getElementById('replay-map').getContext('2d').getImageData(200, 30, 1, 1).data[3]"
         assert page.evaluate(corner) == 255  # The hillshade; flat ground leaves the canvas clear.
     assert run.rates["blocked"].any()
+    for width in (390, 1300):
+        check_that_nothing_is_cut(tmp_path / "report.html", width)

@@ -1,0 +1,69 @@
+"""The coverage maps of a report."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import BoundaryNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from analysis.report.maps import draw_outlines
+from analysis.report.style import BLUE, INK, panels
+from planner.coverage import WITH, WITHOUT, Coverage, coverage_of
+from planner.plan import Plan
+from scenarios.arrays import Floats
+from scenarios.hooks import NO_HOOKS, Hooks
+from scenarios.schema import Scenario, positions_m
+
+_CELLS = 3000
+_NONE = "#dcdee2"
+_ERROR_LEVELS_M = (0, 1, 2, 5, 10, 20, 50, 100)
+
+
+def _rate_levels(rate: Floats) -> Any:
+    return MaxNLocator(8, steps=[1, 2, 2.5, 5, 10]).tick_values(0, float(np.nanmax(rate, initial=1e-3)))
+
+
+def _draw(axes: Any, scenario: Scenario, coverage: Coverage, values: Floats, scale: dict[str, Any]) -> Any:
+    image = axes.imshow(values, extent=coverage.edges_m, interpolation="none", **scale)
+    users = tuple(user for user in scenario.users if not user.service_area)
+    axes.scatter(
+        *positions_m(users)[:2], s=12 if len(users) < 100 else 4, c="white", ec=INK, lw=0.3, rasterized=len(users) > 300
+    )
+    axes.scatter(*positions_m(scenario.stations)[:2], marker="^", s=55, c=INK, ec="white", lw=0.6)
+    draw_outlines(axes, scenario, with_footprints=False)
+    west_m, east_m, south_m, north_m = coverage.edges_m
+    axes.set(
+        xlim=(west_m, east_m),
+        ylim=(south_m, north_m),
+        xticks=[],
+        yticks=[],
+        xlabel=f"{(east_m - west_m) / 1000:.2g} km across",
+    )
+    axes.spines[:].set_visible(False)
+    return image
+
+
+def coverage_maps(scenario: Scenario, plan: Plan, hooks: Hooks = NO_HOOKS) -> Figure:
+    """The rate and the position error, without the UAVs and with them. Bright is good in both."""
+    coverage = coverage_of(scenario, plan, _CELLS, hooks)
+    unit, per_bps = ("Mbit/s", 1e-6) if np.nanmax(coverage.rate_bps, initial=0) >= 1e6 else ("kbit/s", 1e-3)
+    rate = np.where(coverage.rate_bps > 0, coverage.rate_bps * per_bps, np.nan)
+    _, rows, columns = rate.shape
+    figure, axes_list = panels(2, 2, height_in=float(np.clip(4.3 * rows / columns, 1.4, 4.3)) + 0.5)
+    kinds: Any = (
+        ("Rate", unit, rate, _rate_levels(rate), "neither"),
+        ("Position error", "RMSE, m", coverage.error_m, _ERROR_LEVELS_M, "max"),
+    )
+    for pair, (name, label, maps, levels, extend) in zip(axes_list.reshape(2, 2), kinds, strict=True):
+        colours = colormaps["viridis_r" if extend == "max" else "viridis"].with_extremes(bad=_NONE)
+        scale = {"cmap": colours, "norm": BoundaryNorm(levels, colours.N, extend=extend)}
+        for axes, state, words in zip(pair, (WITHOUT, WITH), ("without the UAVs", "with the UAVs"), strict=True):
+            image = _draw(axes, scenario, coverage, maps[state], scale)
+            axes.set_title(f"{name} {words}")
+        pair[WITH].scatter(
+            *plan.uav_m[:2], marker="*", s=120 if len(plan.uavs) < 40 else 40, c=BLUE, ec="white", lw=0.6, clip_on=False
+        )
+        figure.colorbar(image, ax=list(pair), label=label, shrink=0.85, format="%g")
+    return figure
