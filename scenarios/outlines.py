@@ -21,7 +21,7 @@ _MANY_CORNERS, _COARSENING_M = 40, 5.0
 _DETOUR_M = 3000.0
 """Zones from a file that are farther from where UAVs fly are left out."""
 _FOOTPRINT_CORNERS = 60_000
-_TEST_PLACES, _FEWEST_TEST_PLACES = 200, 20
+TEST_PLACES, _FEWEST_TEST_PLACES = 200, 20
 _PLASTIC = 1.324717957244746
 """Its powers step through a square more evenly than chance does. Stored runs rely on these very places."""
 
@@ -176,7 +176,7 @@ def places_for_testing(areas: Sequence[ServiceArea], source: str) -> Iterator[Us
                 f"{source}: service_areas, {area.name!r}", cause, "List the corners in order round the outline."
             )
         traits = area.model_dump(include=set(UserTraits.model_fields))
-        count = max(_TEST_PLACES // len(areas), _FEWEST_TEST_PLACES)
+        count = max(TEST_PLACES // len(areas), _FEWEST_TEST_PLACES)
         for number, (x_m, y_m) in enumerate(even_places_m(area.polygon_m or (), count).round(3).tolist(), start=1):
             yield User(id=f"{area.name} #{number}", x_m=x_m, y_m=y_m, service_area=area.name, **traits)
 

@@ -19,6 +19,7 @@ from scenarios.files.entries import Choice, Entries, read_entries
 from scenarios.files.sources import Reading, open_source
 from scenarios.gathering import LARGEST_PLACE_M, request_for, sizes_m
 from scenarios.load import load_scenario, parse_toml
+from scenarios.outlines import TEST_PLACES
 from scenarios.places import Selection
 from scenarios.schema import SCENARIO_FORMAT
 
@@ -32,7 +33,8 @@ _UNHARMED = re.compile(r"\b(no|not|non)\b|\bun|negligible", re.IGNORECASE)
 _MOST_GRADES = 12
 _RADII_M = (50_000, 10_000, 3000, 1000, 300, 100)
 _ENOUGH_STATIONS = 150
-_USERS_AT_FULL_PACE = 1500
+_PERIODS_S = {3000: 10.24, 250: 5.12, 100: 2.56}
+"""From so many users on, so that a first run takes about a minute."""
 
 _NEEDS = """\
 rate_bps = 50e3          # Messages and small pictures. A carrier never gives more than 360e3.
@@ -132,7 +134,7 @@ def _people(path: Path) -> tuple[list[str], int]:
         entries = _read(path, entry.layer)
     is_districts = np.all(sizes_m(entries) > LARGEST_PLACE_M) and len(entries.shapes) <= limits.SERVICE_AREAS.most
     title = "[[service_areas]]        # Served everywhere inside." if is_districts else "[[user_files]]"
-    return ["", title, *entry.lines, *_hints(entries), _NEEDS], len(entries.shapes)
+    return ["", title, *entry.lines, *_hints(entries), _NEEDS], TEST_PLACES if is_districts else len(entries.shapes)
 
 
 def _terrain(paths: Sequence[Path]) -> list[str]:
@@ -189,8 +191,12 @@ def starter_text(
     lines = _with_near_stations(lines, stations, source) if stations else lines
     lines += _terrain(terrain)
     lines += ["", "[[no_fly_files]]", *_entry(no_fly, "no_fly_files").lines] if no_fly else []
-    if count > _USERS_AT_FULL_PACE:
-        lines += ["", "[positioning]", "period_s = 5.12          # Fewer fixes, as there are many users."]
+    for period_s in [period_s for least, period_s in _PERIODS_S.items() if count >= least][:1]:
+        lines += [
+            "",
+            "[positioning]",
+            f"period_s = {period_s:<13} # Fewer fixes than the usual one each 1.28 s, for a quick run.",
+        ]
     text = "\n".join([*lines, _FLEET, ""])
     try:
         load_scenario(parse_toml(text, source))

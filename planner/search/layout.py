@@ -13,7 +13,7 @@ from planner.search.backhaul.mesh import Mesh
 from planner.search.margin import prefer_line_of_sight, widen_margins
 from planner.search.own_method import omissions, own_cover
 from planner.search.placement import cover_most_users, cover_regions, open_rows, without_needless
-from planner.search.predicted import joint_search
+from planner.search.predicted import joint_search, started_search
 from planner.search.reach import attainable, blaming_the_backhaul, ties_for
 from planner.search.regions import Reasons, Regions, find_regions
 from planner.search.service import assess
@@ -166,7 +166,7 @@ class LayoutSearch:
         return regions, HittingSet(chosen, bound), pinned
 
     def _with_anchors(self, regions: Regions, chosen: list[int], frozen: int, pinned: list[int]) -> list[int]:
-        joint = joint_search(self.situation, regions, self.budget)
+        joint, chosen = started_search(self.situation, regions, chosen, frozen, self.budget)
         chosen = joint.complete(chosen, frozen)
         if self.ties.need_paths and joint.weight.size and joint.unserved(chosen).size:  # Too far to grow towards.
             loose = replace(regions, ties=Ties(self.candidate_m, self.scenario.fleet.separation_m))

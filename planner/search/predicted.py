@@ -17,6 +17,7 @@ _REMOVALS_TRIED, _NUDGES = 3, 4
 _REACHES = (1.5, 1.0, 1.0, 0.6, 0.6, 0.4, 0.4)
 """How far a UAV is nudged in each round, in altitudes."""
 _HOPELESS_SHARE = 0.3
+_SAMPLED_USERS, _WORK_FOR_THE_SAMPLE, _WORK_FOR_ALL = 70, 0.4, 0.35
 
 
 class PredictedSearch(SparingSearch):
@@ -86,3 +87,27 @@ def joint_search(situation: Situation, rates: Regions, budget: Budget) -> JointS
     if situation.scenario.is_predicted:
         return PredictedSearch(situation, rates, budget)
     return (SparingSearch if pair_cost(situation.scenario) > 1 else JointSearch)(situation, rates, budget)
+
+
+def _spread_sample(situation: Situation) -> Ints:
+    """Each next user is the farthest from those so far, so the lonely ones, who are hardest, are all among them."""
+    users = np.flatnonzero(situation.needs_accuracy)
+    user_m, chosen = situation.user_m[:, users], [0]
+    away_m = np.full(len(users), np.inf)
+    while len(chosen) < _SAMPLED_USERS:
+        away_m = np.minimum(away_m, np.linalg.norm(user_m - user_m[:, chosen[-1:]], axis=0))
+        chosen.append(int(away_m.argmax()))
+    return users[np.unique(chosen)]
+
+
+def started_search(
+    situation: Situation, rates: Regions, layout: list[int], frozen: int, budget: Budget
+) -> tuple[JointSearch, list[int]]:
+    """And where to start. If predictions are dear and users many, that is a layout for some of them."""
+    search = joint_search(situation, rates, budget)
+    if not situation.scenario.is_predicted or len(search.weight) < 2 * _SAMPLED_USERS:
+        return search, layout
+    first = PredictedSearch(situation.with_users(_spread_sample(situation)), rates, budget)
+    first.work *= _WORK_FOR_THE_SAMPLE
+    search.work *= _WORK_FOR_ALL
+    return search, first.thin_out(first.complete(layout, frozen), frozen)
