@@ -1,6 +1,7 @@
 """Users and stations from their files."""
 
 import math
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -147,8 +148,7 @@ def _ids(entries: Entries, file: Selection, taken: Collection[str]) -> list[str]
     filled = list(filter(None, ids))
     repeats = len(set(filled)) < len(filled) or any(name in taken for name in filled)
     if not is_given and (
-        repeats
-        or any(len(name) > _LONGEST_ID or not name.replace("\n", "").replace("\t", "").isprintable() for name in filled)
+        repeats or any(len(name) > _LONGEST_ID or re.search(r"[\x00-\x08\x0b-\x1f]", name) for name in filled)
     ):
         entries.remarks.append(
             f"The values of {header!r} {'repeat' if repeats else 'are no ids'}, so the rows are numbered."

@@ -87,7 +87,7 @@ def _read(path: Path, layer: str | None) -> Entries:
 
 def _entry(path: Path, table: str) -> _Entry:
     """Of several layers, the one whose name suits; or else the one with most small shapes."""
-    lines, layers = [_line("path", str(path.absolute()))], None
+    lines, layers = [_line("path", str(path.resolve()))], None
     with suppress(InputError):  # A national list is too large to open whole, and is no map.
         layers = open_source(path, Reading(limits.FEATURES, None, None))
     if not isinstance(layers, dict) or len(layers) < 2:
@@ -144,7 +144,7 @@ def _terrain(paths: Sequence[Path]) -> list[str]:
             "# [terrain]              # Unset, the ground is flat, and a route may pass through a hill.",
             '# path = "dem.tif"',
         ]
-    files = [str(path.absolute()) for path in paths]
+    files = [str(path.resolve()) for path in paths]
     return ["", "[terrain]", _line("path", files if len(files) > 1 else files[0])]
 
 

@@ -77,7 +77,7 @@ class _Archive:
             return None
         try:
             return self._zip.read(self._names[name.lower()])
-        except (zipfile.BadZipFile, zlib.error, RuntimeError, NotImplementedError, EOFError) as error:
+        except (zipfile.BadZipFile, zlib.error, RuntimeError, ValueError, EOFError) as error:
             raise InputError(self._source, f"cannot be unpacked: {error}", "Download it, or save it, again.") from None
 
     def _ending(self, *suffixes: str) -> list[str]:

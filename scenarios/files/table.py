@@ -208,7 +208,7 @@ def _is_units_row(keys: Iterable[str], values: Sequence[str]) -> bool:
 
 def _is_hashtag_row(cells: Sequence[str]) -> bool:
     """HXL puts one under the header."""
-    return all(re.match(r"#[a-zA-Z]|$", cell.strip()) for cell in cells)
+    return any(cells) and all(re.match(r"#[a-zA-Z]|$", cell) for cell in cells)
 
 
 def _collect(header: Row, rows: Iterable[Row], request: TableRequest, source: str, unit: str) -> Records:
@@ -243,7 +243,7 @@ def _collect(header: Row, rows: Iterable[Row], request: TableRequest, source: st
             not any(map(str.strip, cells) if request.keeps_blank else values)
             or is_comment
             or values == repeated_header
-            or (not records.numbers and (_is_units_row(found, values) or _is_hashtag_row(cells)))
+            or (not records.numbers and (_is_units_row(found, values) or _is_hashtag_row(values)))
         ):
             continue
         last_label = cells[0]

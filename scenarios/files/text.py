@@ -54,7 +54,7 @@ def open_zip(content: bytes, where: str) -> zipfile.ZipFile:
     """A KMZ or xlsx archive whose unpacked size is within the limit."""
     try:
         archive = zipfile.ZipFile(io.BytesIO(content))
-    except zipfile.BadZipFile as error:
+    except (zipfile.BadZipFile, NotImplementedError, ValueError) as error:
         raise InputError(where, f"is a damaged archive: {error}", "Save it again.") from None
     limits.UNPACKED_BYTES.check(sum(entry.file_size for entry in archive.infolist()), where)
     return archive

@@ -277,3 +277,31 @@ def test_circles_and_zone_files(tmp_path, caplog):
         shapely.contains_xy(shapely.Polygon(scenario.no_fly[0].polygon_m), *corners_m).all()
         and len(scenario.no_fly[0].polygon_m) < 40
     )
+
+
+OTHER_TEXTS = {
+    "a.osm": '<osm version="0.6"><node id="1" lat="36" lon="19"><tag k="amenity" v="school"/></node></osm>',
+    "esri.json": json.dumps(
+        {
+            "geometryType": "esriGeometryPoint",
+            "spatialReference": {"wkid": 4326},
+            "features": [{"attributes": {"name": "a"}, "geometry": {"x": 19, "y": 36}}],
+        }
+    ),
+    "topo.json": json.dumps(
+        {
+            "type": "Topology",
+            "objects": {
+                "a": {"type": "GeometryCollection", "geometries": [{"type": "Point", "coordinates": [19, 36]}]}
+            },
+            "arcs": [],
+        }
+    ),
+}
+
+
+@pytest.mark.parametrize("name", OTHER_TEXTS)
+def test_what_else_comes_with_gdal(name, tmp_path):
+    (tmp_path / name).write_text(OTHER_TEXTS[name])
+    scenario = users_of(tmp_path / name)
+    assert is_at(scenario, scenario.users, PAIR[:1])
