@@ -252,7 +252,7 @@ def _collect(header: Row, rows: Iterable[Row], request: TableRequest, source: st
         for name, place in others.items():
             records.others[name].append(clean_cell(cells[place]) if place < len(cells) else "")
         if derive_id:
-            records.cells["id"].append("-".join(cells[place].strip() for place in cell_parts))
+            records.cells["id"].append("-".join(cells[place].strip().removesuffix(".0") for place in cell_parts))
         records.numbers.append(line)
         if len(records.numbers) > request.limit.most:
             request.limit.check(len(records.numbers), source)
