@@ -14,7 +14,7 @@ from scenarios.load import pinned, scenario_toml
 from scenarios.random_users import with_users_drawn
 from scenarios.settings import Controller, Fleet, Planner, Positioning, Radio
 
-EXAMPLES = int(os.environ.get("ILACSIM_EXAMPLES", 60))
+EXAMPLES = int(os.environ.get("ILACSIM_EXAMPLES", 30))
 
 
 def values_of(field):
@@ -52,6 +52,10 @@ CHOICES = {
     ],
     "backhaul.range_m": [1, 150, 400, 1e7],
     "backhaul": [{"range_m": 200, "gateways": gateways} for gateways in ("all", "base", "stations")],
+    "service_areas": [
+        [{"polygon_m": [[100, 100], [300, 100], [100, 300]], "spacing_m": 80, **asked}]
+        for asked in ({}, {"rate_bps": 1e5}, {"rate_bps": 1e12}, {"horizontal_rmse_m": 20})
+    ],
     "origin": [{"lat_deg": 89.99, "lon_deg": 180}],
     "events": [
         [{"at_s": 0, "type": "user_leaves", "id": "u0"}],

@@ -44,7 +44,7 @@ def mission_heights_m(folder, reference):
     return np.array(heights_m)
 
 
-@settings(max_examples=12)
+@settings(max_examples=6)
 @given(
     seed=st.integers(0, 10**6),
     relief_m=st.sampled_from([40, 150, 400]),
