@@ -5,9 +5,11 @@ These are read here and not by GDAL, which knows neither other encodings nor the
 
 import re
 from collections.abc import Iterator
+from itertools import filterfalse
 from typing import Any
 
 from scenarios.errors import InputError
+from scenarios.files import overpass
 from scenarios.files.layers import Layer, as_columns
 from scenarios.files.numbers import stored_value
 from scenarios.files.text import parse_json
@@ -57,34 +59,24 @@ def _ed269_volumes(zone: dict[str, Any]) -> Iterator[Feature]:
             yield outline, attributes
 
 
-def _overpass_element(element: dict[str, Any]) -> Feature:
-    attributes = _table(element.get("tags")) | {"@id": f"{element['type']}/{element.get('id')}"}
-    corners = element["geometry"] if isinstance(element.get("geometry"), list) else [element.get("center", element)]
-    points = [[corner.get("lon"), corner.get("lat")] for corner in map(_table, corners)]
-    if len(points) == 1:
-        return {"type": "Point", "coordinates": points[0]}, attributes
-    is_ring = len(points) > 3 and points[0] == points[-1]
-    return {"type": "Polygon" if is_ring else "LineString", "coordinates": [points] if is_ring else points}, attributes
+def _geojson_feature(entry: dict[str, Any]) -> Feature:
+    geometry, attributes = _table(entry.get("geometry", entry)), dict(_table(entry.get("properties")))
+    names = {name.strip(" @").lower() for name in attributes}
+    has_a_better_name = names & {"name", "title"} and _UUID.fullmatch(str(entry.get("id")))
+    if "id" in entry and "id" not in names and not has_a_better_name:
+        attributes["id"] = entry["id"]
+    if "radius" in _table(geometry.get("extent")):
+        attributes[RADIUS] = geometry["extent"]["radius"]
+    return geometry, attributes | _floor(_table(geometry.get("layer")), "lower", "lowerReference", "uom")
 
 
-def _features(entry: dict[str, Any]) -> Iterator[Feature]:
-    if entry.get("type") in ("node", "way", "relation"):
-        if "tags" in entry:  # The others are only the corners of ways.
-            yield _overpass_element(entry)
-    elif isinstance(entry.get("geometry"), list):
-        yield from _ed269_volumes(entry)
-    else:
-        geometry, attributes = _table(entry.get("geometry", entry)), dict(_table(entry.get("properties")))
-        names = {name.strip(" @").lower() for name in attributes}
-        if (
-            "id" in entry
-            and "id" not in names
-            and not (names & {"name", "title"} and _UUID.fullmatch(str(entry["id"])))
-        ):
-            attributes["id"] = entry["id"]
-        if "radius" in _table(geometry.get("extent")):
-            attributes[RADIUS] = geometry["extent"]["radius"]
-        yield geometry, attributes | _floor(_table(geometry.get("layer")), "lower", "lowerReference", "uom")
+def _features(entries: list[dict[str, Any]]) -> Iterator[Feature]:
+    yield from overpass.Answer(list(filter(overpass.is_element, entries))).features()
+    for entry in filterfalse(overpass.is_element, entries):
+        if isinstance(entry.get("geometry"), list):
+            yield from _ed269_volumes(entry)
+        else:
+            yield _geojson_feature(entry)
 
 
 def _declared_crs(declared: Any, source: str) -> str:
@@ -114,7 +106,7 @@ def read_json(text: str, source: str, limit: Limit) -> Layer:
     entries = next((document[key] for key in ("features", "elements", "UASZoneList") if key in document), [document])
     if not isinstance(entries, list) or not all(isinstance(entry, dict) for entry in entries):
         raise InputError(f"{source}: features", "is not a list of features", "Export it as GeoJSON.")
-    features = [feature for entry in entries for feature in _features(entry)]
+    features = list(_features(entries))
     limit.check(len(features), source)
     rows = [{name: _text(value) for name, value in attributes.items()} for _, attributes in features]
     crs = _declared_crs(document["crs"], source) if document.get("crs") else "EPSG:4326"

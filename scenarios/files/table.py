@@ -211,9 +211,23 @@ def _is_hashtag_row(cells: Sequence[str]) -> bool:
     return any(cells) and all(re.match(r"#[a-zA-Z]|$", cell) for cell in cells)
 
 
+def _tagged_degrees(cells: Sequence[str], request: TableRequest, where: str) -> dict[str, int]:
+    """The columns that HXL's hashtags mark as latitude and longitude, whatever their headers are."""
+    tags = [clean_cell(cell) for cell in cells]
+    if not _is_hashtag_row(tags) or request.columns.keys() & {"lat_deg", "lon_deg", "x_m", "y_m", "wkt"}:
+        return {}
+    spellings = {key: others for key, others in request.spellings.items() if key in ("lat_deg", "lon_deg")}
+    found = match_headers(tags, spellings, {}, where, loosely=True)
+    return found if len(found) == 2 else {}
+
+
 def _collect(header: Row, rows: Iterable[Row], request: TableRequest, source: str, unit: str) -> Records:
     line, headers = header
     found = wanted_columns(headers, request, f"{source}: {unit} {line}")
+    rows = iter(rows)
+    first = list(islice(rows, 1))
+    for line, cells in first if "lat_deg" not in found else ():
+        found |= _tagged_degrees(cells[: len(headers)], request, f"{source}: {unit} {line}")
     names = [folded(name) for name in headers]
     cell_parts = [names.index(name) for name in ("radio", "mcc", "net", "area", "cell") if name in names]
     derive_id = len(cell_parts) == 5 and "id" in request.spellings and "id" not in found
@@ -228,7 +242,7 @@ def _collect(header: Row, rows: Iterable[Row], request: TableRequest, source: st
     last_wanted = max(found.values())
     repeated_header = [headers[place] for place in found.values()]
     last_label = ""
-    for line, cells in rows:
+    for line, cells in chain(first, rows):
         if len(cells) != width:
             if any(cell.strip() for cell in cells[width:]):
                 raise InputError(
