@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -96,13 +97,32 @@ def read_zones(
     entries.keep(
         ~(_numbers(entries, "floor_m") > max(scenario.fleet.altitudes_m)), "that begin above the highest altitude"
     )
-    near = shapely.distance(entries.shapes, _flown_over(scenario, entries.shapes)) <= _DETOUR_M
+    flown_over = _flown_over(scenario, entries.shapes)
+    near = shapely.distance(entries.shapes, flown_over) <= _DETOUR_M
     entries.keep(near, f"over {_DETOUR_M:,.0f} m from the area")
     names = entries.records.cells.get("id", [""] * len(entries.shapes))
     parts = [(name, part) for name, shape in zip(names, entries.shapes, strict=True) for part in _polygons(shape)]
     entries.remarks += ["Holes in the zones are closed too."] * any(part.interiors for _, part in parts)
+    outlines = _within_the_limit([_coarsened(part) for _, part in parts], flown_over, entries)
     entries.tell("no-fly zones, from the ground up and at all times")
-    return [NoFlyZone(name=name, polygon_m=_corners(_coarsened(part))) for name, part in parts]
+    return [
+        NoFlyZone(name=name, polygon_m=_corners(outline)) for (name, _), outline in zip(parts, outlines, strict=True)
+    ]
+
+
+def _within_the_limit(outlines: list[Any], flown_over: Any, entries: Entries) -> list[Any]:
+    """Where there are too many corners, each zone that lies clear of the flights becomes the rectangle round it."""
+    import shapely
+
+    if sum(len(_corners(outline)) for outline in outlines) <= limits.VERTICES.most:
+        return outlines
+    boxes = shapely.oriented_envelope(outlines)
+    is_aside = ~shapely.intersects(boxes, flown_over)
+    entries.remarks.append(f"{is_aside.sum():,} zones beside the area are taken as the rectangles round them.")
+    outlines = list(np.where(is_aside, boxes, outlines))
+    limit = replace(limits.VERTICES, suggestion="Choose among the zones with `where`, or plan for a smaller area.")
+    limit.check(sum(len(_corners(outline)) for outline in outlines), entries.records.source)
+    return outlines
 
 
 def _coarsened(polygon: Any) -> Any:

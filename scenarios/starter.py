@@ -6,18 +6,25 @@ from pathlib import Path
 import numpy as np
 
 from scenarios import limits
-from scenarios.errors import InputError
+from scenarios.errors import InputError, notes
 from scenarios.gathering import LARGEST_PLACE_M, sizes_m
-from scenarios.guessing import file_entry, hints, quietly, read_whole, toml_line
+from scenarios.guessing import file_entry, hints, passed_over, quietly, read_whole, toml_line
 from scenarios.load import load_scenario, parse_toml
 from scenarios.outlines import TEST_PLACES
-from scenarios.schema import SCENARIO_FORMAT
+from scenarios.schema import SCENARIO_FORMAT, Scenario
 
 _RADII_M = (50_000, 10_000, 3000, 1000, 300, 100)
 _ENOUGH_STATIONS = 150
 _PERIODS_S = {3000: 10.24, 250: 5.12, 100: 2.56}
-"""From so many users on, so that a first run takes about a minute."""
+"""From so large a load on, so that a first run takes about a minute."""
+_MASTS_PER_LOAD = 24
+"""A user who hears so many is a load of 1."""
+_SLOW_LOAD = 3000
+_WIDEST_M = 33_000.0
+"""With the field profile's battery, a UAV gets half as far and back."""
 
+_SOURCE = "the new scenario"
+_MAST_HEIGHT = "z_m = 30                 # Where the file gives no height."
 _NEEDS = """\
 rate_bps = 50e3          # Messages and small pictures. A carrier never gives more than 360e3.
 horizontal_rmse_m = 20   # Leave out whatever nobody needs."""
@@ -33,12 +40,18 @@ altitudes_m = [80, 120]  # Above the ground. Many countries allow 120 m.
 
 
 def _people(path: Path) -> tuple[list[str], int]:
+    """Their lines, and how many users that makes."""
     entry = file_entry(path, "user_files")
-    with quietly():
-        entries = read_whole(path, entry.layer)
-    is_districts = np.all(sizes_m(entries) > LARGEST_PLACE_M) and len(entries.shapes) <= limits.SERVICE_AREAS.most
-    title = "[[service_areas]]        # Served everywhere inside." if is_districts else "[[user_files]]"
-    return ["", title, *entry.lines, *hints(entries), _NEEDS], TEST_PLACES if is_districts else len(entries.shapes)
+    entries = read_whole(path, entry.choice)
+    if np.all(sizes_m(entries) > LARGEST_PLACE_M) and len(entries.shapes) <= limits.SERVICE_AREAS.most:
+        return [
+            "",
+            "[[service_areas]]        # Served everywhere inside.",
+            *entry.lines,
+            *hints(entries),
+            _NEEDS,
+        ], TEST_PLACES
+    return ["", "[[user_files]]", *entry.lines, *passed_over(entries), *hints(entries), _NEEDS], len(entries.shapes)
 
 
 def _terrain(paths: Sequence[Path]) -> list[str]:
@@ -52,37 +65,55 @@ def _terrain(paths: Sequence[Path]) -> list[str]:
     return ["", "[terrain]", toml_line("path", files if len(files) > 1 else files[0])]
 
 
-def _with_near_stations(lines: list[str], path: Path, source: str) -> list[str]:
-    """With the largest radius that leaves a number of masts which is quick to simulate."""
-    entry, fitting = (
-        [
-            "",
-            "[[station_files]]",
-            *file_entry(path, "station_files").lines,
-            "z_m = 30                 # Where the file gives no height.",
-        ],
-        None,
-    )
+def _with_near_stations(lines: list[str], path: Path) -> tuple[list[str], int]:
+    """With the largest radius that leaves a number of masts which is quick to simulate; and that number."""
+    entry = ["", "[[station_files]]", *file_entry(path, "station_files").lines, _MAST_HEIGHT]
+    fitting, masts = None, 0
     for radius_m in _RADII_M:
         trial = [*lines, *entry, f"within_m = {radius_m:<13} # Of the nearest user. Remove masts that have failed."]
         try:
             with quietly():
-                masts = len(load_scenario(parse_toml("\n".join(trial), source)).stations)
+                masts = len(load_scenario(parse_toml("\n".join(trial), _SOURCE)).stations)
         except InputError as error:
             if not error.cause.startswith("too many"):
-                return fitting or trial
+                break
         else:
             fitting = trial
             if masts <= _ENOUGH_STATIONS:
                 break
-    return fitting or trial
+    return fitting or trial, masts
+
+
+def _positioning(load: float) -> list[str]:
+    period_s = next((period_s for least, period_s in _PERIODS_S.items() if load >= least), None)
+    if period_s is None:
+        return []
+    return [
+        "",
+        "[positioning]",
+        f"period_s = {period_s:<13} # Fewer fixes than the usual one each 1.28 s, for a quick run.",
+    ]
+
+
+def _note_the_size(scenario: Scenario, load: float) -> None:
+    across_m = max(high_m - low_m for low_m, high_m in scenario.hover_box_m())
+    if across_m > _WIDEST_M:
+        notes.warning(
+            "The area is %.0f km across, which UAVs from one base cannot serve. Choose one place with `where`.",
+            across_m / 1000,
+        )
+    elif load >= _SLOW_LOAD:
+        notes.warning(
+            "With %d users and %d masts, `run` takes some minutes. `ilacsim plan` gives the UAVs much sooner.",
+            len(scenario.users),
+            len(scenario.stations),
+        )
 
 
 def starter_text(
     people: Path, stations: Path | None, terrain: Sequence[Path], no_fly: Path | None
 ) -> tuple[str, InputError | None]:
     """The scenario; and if it cannot be loaded as it is, why."""
-    source = "the new scenario"
     users, count = _people(people)
     lines = [
         "# Written by `ilacsim init`. Fly it with `ilacsim run`; docs/scenario.md has every key.",
@@ -92,18 +123,13 @@ def starter_text(
         "duration_s = 900",
         *users,
     ]
-    lines = _with_near_stations(lines, stations, source) if stations else lines
+    lines, masts = _with_near_stations(lines, stations) if stations else (lines, 0)
+    load = count * max(masts / _MASTS_PER_LOAD, 1)
     lines += _terrain(terrain)
     lines += ["", "[[no_fly_files]]", *file_entry(no_fly, "no_fly_files").lines] if no_fly else []
-    for period_s in [period_s for least, period_s in _PERIODS_S.items() if count >= least][:1]:
-        lines += [
-            "",
-            "[positioning]",
-            f"period_s = {period_s:<13} # Fewer fixes than the usual one each 1.28 s, for a quick run.",
-        ]
-    text = "\n".join([*lines, _FLEET, ""])
+    text = "\n".join([*lines, *_positioning(load), _FLEET, ""])
     try:
-        load_scenario(parse_toml(text, source))
+        _note_the_size(load_scenario(parse_toml(text, _SOURCE)), load)
     except InputError as error:
         return text, error
     return text, None

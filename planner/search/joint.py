@@ -13,7 +13,7 @@ from planner.cover.budget import Budget
 from planner.search.accuracy import Accuracy, judge_anchors, promised_by
 from planner.search.margin import margins_m
 from planner.search.placement import open_rows
-from planner.search.regions import OutOfReach, Reasons, Regions
+from planner.search.regions import NOWHERE, OutOfReach, Reasons, Regions
 from planner.search.scan import Constraints, pair_cost
 from planner.search.situation import (
     ACCURACY,
@@ -45,6 +45,7 @@ def unattainable(situation: Situation, candidate_m: Floats) -> Reasons:
     reasons: Reasons = {}
     most = situation.scenario.positioning.max_anchors
     cost = pair_cost(situation.scenario)
+    reason = f"not reached even with {most} anchors placed for this user alone" if candidate_m.size else NOWHERE
     for requirement in range(OPT_D, len(situation.needs)):
         users = np.flatnonzero(np.isfinite(situation.needs[requirement]))
         needs = np.full_like(situation.needs, np.nan)
@@ -67,7 +68,6 @@ def unattainable(situation: Situation, candidate_m: Floats) -> Reasons:
             constraints = _proposals(rest, anchors) if anchors.variance_m2.size else _nearness(rest)
             anchors = anchors.joined(rest.one_uav_each(options_m, constraints.best_positions(options_m)))
         for user, value in zip(users, attained[requirement - OPT_D], strict=True):
-            reason = f"not reached even with {most} anchors placed for this user alone"
             reasons[user, requirement] = OutOfReach(reason, float(value))
     return reasons
 

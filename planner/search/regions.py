@@ -103,13 +103,13 @@ def region_bits(constraints: Constraints, candidate_m: Floats) -> Words:
     return bits
 
 
-_NOWHERE = "no hover position is left by the no-fly zones and the battery's range"
+NOWHERE = "no hover position is left by the no-fly zones and the battery's range"
 
 
 def _explain_rates(situation: Situation, regions: Regions, rows: Ints) -> None:
     users = situation.with_users(regions.user[rows])
     best_bps = users.station_rates_bps().max(axis=0, initial=0)
-    reason = _NOWHERE
+    reason = NOWHERE
     if regions.candidate_m.size:
         best_m = regions.candidate_m[:, regions.constraints.take(rows).best_positions(regions.candidate_m)]
         best_bps = np.maximum(best_bps, users.links.planned_air_rate_bps(users.user_m, best_m))
@@ -152,7 +152,7 @@ def _salvage_accuracy(situation: Situation, regions: Regions, rows: Ints) -> Non
             elif possible_alone[place]:
                 reason = "no one position gives this together with the user's other accuracy"
             regions.out_of_reach[regions.user[rows[place]], requirement] = OutOfReach(
-                reason if candidate_m.size else _NOWHERE, float(attained[requirement - OPT_D, place])
+                reason if candidate_m.size else NOWHERE, float(attained[requirement - OPT_D, place])
             )
 
 

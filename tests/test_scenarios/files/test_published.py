@@ -16,6 +16,7 @@ from pyproj import Geod, Transformer
 import ilacsim
 from scenarios import limits
 from scenarios.coordinates import LocalFrame
+from scenarios.starter import starter_text
 from tests.support import CASES, run_command
 
 FILES = CASES / "files"
@@ -305,3 +306,93 @@ def test_what_else_comes_with_gdal(name, tmp_path):
     (tmp_path / name).write_text(OTHER_TEXTS[name])
     scenario = users_of(tmp_path / name)
     assert is_at(scenario, scenario.users, PAIR[:1])
+
+
+SQUARE = [(36, 19), (36, 19.0002), (36.0002, 19.0002), (36.0002, 19)]
+NODES = [{"type": "node", "id": number, "lat": lat, "lon": lon} for number, (lat, lon) in enumerate(SQUARE)]
+RING = [{"lat": lat, "lon": lon} for lat, lon in [*SQUARE, SQUARE[0]]]
+BUILDING = {"id": 9, "tags": {"building": "yes"}}
+OVERPASS_FORMS = {
+    "way by its nodes": [{"type": "way", "nodes": [0, 1, 2, 3, 0], **BUILDING}, *NODES],
+    "way with geometry": [{"type": "way", "nodes": [0, 1, 2, 3, 0], "geometry": RING, **BUILDING}],
+    "way with a centre": [{"type": "way", "nodes": [0, 1], "center": {"lat": 36.0001, "lon": 19.0001}, **BUILDING}],
+    "relation with geometry": [
+        {"type": "relation", "members": [{"type": "way", "ref": 5, "role": "outer", "geometry": RING}], **BUILDING}
+    ],
+    "relation of two halves": [
+        {"type": "relation", "members": [{"type": "way", "ref": ref, "role": "outer"} for ref in (5, 6)], **BUILDING},
+        {"type": "way", "id": 5, "nodes": [0, 1, 2]},
+        {"type": "way", "id": 6, "nodes": [2, 3, 0]},
+        *NODES,
+    ],
+}
+
+
+@pytest.mark.parametrize("form", OVERPASS_FORMS)
+def test_a_building_in_each_form_of_overpass_answer(form, tmp_path):
+    (tmp_path / "a.json").write_text(json.dumps({"elements": OVERPASS_FORMS[form]}))
+    scenario = users_of(tmp_path / "a.json")
+    assert is_at(scenario, scenario.users, [(36.0001, 19.0001)])
+
+
+def test_a_way_that_lacks_a_node_is_not_placed_by_the_others(tmp_path):
+    (tmp_path / "a.json").write_text(json.dumps({"elements": OVERPASS_FORMS["way by its nodes"][:-1]}))
+    with pytest.raises(ilacsim.InputError, match="1 without a place"):
+        users_of(tmp_path / "a.json")
+
+
+def test_hashtags_tell_degrees_whatever_the_headers_are(tmp_path, caplog):
+    (tmp_path / "a.csv").write_text("Site,Y,X\n#loc+name,#geo+lat,#geo +lon\nA,36,19\nB,36.001,19.002\n")
+    scenario = users_of(tmp_path / "a.csv")
+    assert is_at(scenario, scenario.users, PAIR) and "position from 'X' and 'Y'" in caplog.text
+
+
+def test_a_city_of_zones_keeps_them_all_and_those_in_the_area_as_they_are(tmp_path):
+    centres = [(36.001, 19.001)] + [(36.01 + row / 500, 18.99 + column / 400) for row, column in np.ndindex(8, 12)]
+    (tmp_path / "a.csv").write_text("lat,lon,radius_m\n" + "".join(f"{lat},{lon},80\n" for lat, lon in centres))
+    scenario = ilacsim.load_scenario({"users": SOMEONE, "no_fly_files": [{"path": str(tmp_path / "a.csv")}]})
+    assert len(scenario.no_fly) == len(centres) and holds_a_circle(scenario, 36.001, 19.001, 80)
+    for zone, centre in zip(scenario.no_fly, centres, strict=True):
+        circle = shapely.Point(LocalFrame(scenario.origin).to_metres(*centre)).buffer(79.99)
+        assert shapely.Polygon(zone.polygon_m).contains(circle)
+
+
+def started(tmp_path, name, text, edit=str, **files):
+    (tmp_path / name).write_text(text)
+    written_text, flaw = starter_text(tmp_path / name, files.get("stations"), (), None)
+    assert flaw is None
+    (tmp_path / "town.toml").write_text(edit(written_text))
+    return ilacsim.load_scenario(tmp_path / "town.toml")
+
+
+def test_init_takes_x_and_y_as_degrees_only_where_they_look_so(tmp_path, caplog):
+    (masts := tmp_path / "masts.csv").write_text("X,Y\n19.004,36.003\n")
+    scenario = started(tmp_path, "a.csv", "X,Y,name\n19,36,A\n19.002,36.001,B\n", stations=masts)
+    assert is_at(scenario, scenario.users, PAIR) and is_at(scenario, scenario.stations, [(36.003, 19.004)])
+    assert "x and y look like degrees" in caplog.text
+    scenario = started(tmp_path, "a.csv", "X,Y,name\n19,36,A\n80.5,70,B\n")
+    assert scenario.origin is None and scenario.users[1].x_m == 80.5
+
+
+def test_init_passes_over_columns_that_only_have_our_names(tmp_path, caplog):
+    scenario = started(tmp_path, "a.csv", "ID,lat,lon,Priority,z_m\n1,36,19,High,4\n1,36.001,19.002,Low,\n")
+    assert is_at(scenario, scenario.users, PAIR) and [user.z_m for user in scenario.users] == [4, 1.5]
+    assert 'do not suit the name: "ID", "Priority"' in caplog.text
+
+
+def test_init_finds_the_buildings_in_a_whole_openstreetmap_export(tmp_path):
+    nodes = "".join(f'<node id="{node["id"] + 1}" lat="{node["lat"]}" lon="{node["lon"]}"/>' for node in NODES)
+    trees = "".join(f'<node id="{n}" lat="36.001" lon="19"><tag k="natural" v="tree"/></node>' for n in (7, 8, 9))
+    ring = "".join(f'<nd ref="{number}"/>' for number in (1, 2, 3, 4, 1))
+    ways = f'<way id="1">{ring}<tag k="building" v="yes"/></way><way id="2">{ring}<tag k="landuse" v="grass"/></way>'
+    text = f'<osm version="0.6">{nodes}{trees}{ways}</osm>'
+    assert len(started(tmp_path, "map.osm", text).users) == 2
+    scenario = started(tmp_path, "map.osm", text, lambda toml: toml.replace("# where", "where"))
+    assert is_at(scenario, scenario.users, [(36.0001, 19.0001)])
+
+
+def test_init_says_when_one_base_cannot_do(tmp_path, caplog):
+    started(tmp_path, "a.csv", "lat,lon\n36,19\n36.001,19.002\n")
+    assert "one base" not in caplog.text
+    started(tmp_path, "a.csv", "lat,lon\n36,19\n37,19\n")
+    assert "km across, which UAVs from one base cannot serve" in caplog.text
