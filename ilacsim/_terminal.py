@@ -1,5 +1,6 @@
 """What the commands print. Users' text is never read as markup or as control codes."""
 
+import math
 import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -93,15 +94,11 @@ def show_plan(plan: "Plan", headlines: Iterable["Headline"]) -> None:
 
 
 def _score_text(name: str, value: float) -> str:
-    if value != value or value == float("inf"):
-        return "–" if value != value else "a miss"
-    return (
-        f"{100 * value:.1f} %"
-        if name.endswith("share")
-        else f"{value:.3g} m"
-        if name.endswith("_m")
-        else f"{value:,.0f}"
-    )
+    if not math.isfinite(value):
+        return "–" if math.isnan(value) else "a miss"
+    if name.endswith("share"):
+        return f"{100 * value:.1f} %"
+    return f"{value:.3g} m" if name.endswith("_m") else f"{value:,.0f}"
 
 
 def show_scores(scores: "pd.DataFrame", beside_a_table: bool) -> None:

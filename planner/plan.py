@@ -190,6 +190,11 @@ class Plan(_Record):
         base_m = (*Airspace(scenario).base_m, scenario.backhaul.base_height_m)
         return {BASE_ID: base_m} | {cell.id: (cell.x_m, cell.y_m, cell.z_m) for cell in cells}
 
+    def fixed_in(self, scenario: Scenario) -> Scenario:
+        """The scenario with these UAVs as its given ones, unchecked."""
+        fixed = tuple(FixedUav(**uav.model_dump(include=set(FixedUav.model_fields))) for uav in self.uavs)
+        return scenario.model_copy(update={"planner": scenario.planner.model_copy(update={"fixed_uavs": fixed})})
+
     def with_uav_ids(self, new_ids: dict[str, str]) -> "Plan":
         """The same plan, with some UAVs renamed."""
         uavs = [
@@ -287,8 +292,7 @@ def with_plan(scenario: Scenario, plan: Plan, source: str = "plan") -> Scenario:
             if moved_m > 1:
                 raise InputError(where, f"user {user.id!r} is {moved_m:.0f} m from there in {scenario.source}", advice)
     _note_other_ground(scenario, plan)
-    fixed = tuple(FixedUav(**uav.model_dump(include=set(FixedUav.model_fields))) for uav in plan.uavs)
-    scenario = scenario.model_copy(update={"planner": scenario.planner.model_copy(update={"fixed_uavs": fixed})})
+    scenario = plan.fixed_in(scenario)
     try:
         check_consistency(scenario)
         Airspace(scenario).check_fixed_uavs()

@@ -32,6 +32,12 @@ class LocalFrame:
         return np.where(np.isfinite(degrees), degrees, np.nan)
 
 
+def without_an_origin(source: str) -> InputError:
+    """For a file that has a place on the Earth, in a scenario that has none."""
+    cause = "lies on the Earth, but the scenario is in local metres and nothing ties the two together"
+    return InputError(source, cause, "Add [origin] with the lat_deg and lon_deg of x = y = 0.")
+
+
 def middle_of(lat_deg: Floats, lon_deg: Floats) -> Origin:
     """The median position, which a stray point cannot drag away and the date line does not split."""
     unwrapped_deg = lon_deg[0] + (lon_deg - lon_deg[0] + 180) % 360 - 180

@@ -8,11 +8,12 @@ import numpy as np
 
 from scenarios import bundled
 from scenarios.arrays import Floats
-from scenarios.coordinates import LocalFrame
+from scenarios.coordinates import LocalFrame, without_an_origin
 from scenarios.errors import InputError, notes
 from scenarios.gathering import relative_path
 from scenarios.places import Terrain
 from scenarios.schema import Scenario, positions_m
+from scenarios.terrain.ground import detour_room_m
 
 if TYPE_CHECKING:
     from pyproj import CRS
@@ -20,8 +21,6 @@ if TYPE_CHECKING:
     from scenarios.terrain.raster_ground import RasterGround
     from scenarios.terrain.tiles import Tile
 
-_DETOUR_M, _DETOUR_SHARE = 500.0, 0.5
-"""Ground is read this far round the area, or this share of its size, for routes that go round a ridge."""
 _FARTHEST_M = 100_000.0
 _MOST_PROBES = 1000
 _BUNDLED = "bundled:"
@@ -66,8 +65,7 @@ def _boxes_m(scenario: Scenario) -> tuple[Floats, Floats]:
     outward = np.array([[-1], [1]])
     zones_m = [_box_round_m(np.array(zone.polygon_m).T) for zone in scenario.no_fly]
     in_the_way_m = [zone_m.T for zone_m in zones_m if (outward * zone_m > outward * needed_m[::-1]).all()]
-    detour_m = max(_DETOUR_M, _DETOUR_SHARE * np.ptp(needed_m, axis=0).max())
-    flown_m = _box_round_m(needed_m.T, *in_the_way_m) + outward * detour_m
+    flown_m = _box_round_m(needed_m.T, *in_the_way_m) + outward * detour_room_m(needed_m)
     wanted_m = _box_round_m(flown_m.T, positions_m(scenario.stations)[:2])
     return needed_m, np.clip(wanted_m, *(needed_m + outward * _FARTHEST_M))
 
@@ -91,8 +89,7 @@ def _local_crs(scenario: Scenario, tiles: list["Tile"]) -> "CRS | None":
         if (tile.crs is None) != (tiles[0].crs is None):
             raise InputError(tile.name, "only some of the tiles have a CRS", "Set terrain.crs.")
         if tile.crs and not scenario.origin and (tile.crs != tiles[0].crs or not _is_in_metres(tile.crs)):
-            cause = "lies on the Earth, but the scenario is in local metres and nothing ties the two together"
-            raise InputError(tile.name, cause, "Add [origin] with the lat_deg and lon_deg of x = y = 0.")
+            raise without_an_origin(tile.name)
     return LocalFrame(scenario.origin).crs if scenario.origin and tiles[0].crs else None
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from scenarios import limits
-from scenarios.coordinates import LocalFrame
+from scenarios.coordinates import LocalFrame, without_an_origin
 from scenarios.errors import InputError
 from scenarios.files import headers
 from scenarios.files.entries import Entries, moved, read_entries
@@ -51,8 +51,7 @@ def _in_metres(shapes: Any, is_local: bool, frame: LocalFrame | None, source: st
     if is_local:
         return shapes
     if frame is None:
-        cause = "lies on the Earth, but the scenario is in local metres and nothing ties the two together"
-        raise InputError(source, cause, "Add [origin] with the lat_deg and lon_deg of x = y = 0.")
+        raise without_an_origin(source)
     return moved(shapes, lambda points: np.nan_to_num(frame.to_metres(*points.T[::-1]).T, nan=1e9, posinf=1e9).round(4))
 
 

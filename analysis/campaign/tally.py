@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from analysis.validation.fixes import SOUND_GEOMETRY, why_not_linear
-from analysis.validation.tracking import is_known
+from analysis.validation.tracking import FCC_HORIZONTAL_M, FCC_VERTICAL_M, is_known
 from planner.plan import Plan
 from planner.search.situation import RATE
 from scenarios.arrays import Bools, Floats, Ints
@@ -29,7 +29,6 @@ EDGES_M = np.logspace(-6, 6, 12 * 400 + 1)
 """Bins 0.6 % wide. After the last come failed fixes."""
 HORIZONTAL, VERTICAL, TRACK = range(HISTOGRAMS := 3)
 MAP_CELLS = 24
-FCC_HORIZONTAL_M, FCC_VERTICAL_M = 50.0, 3.0
 
 SUMS = (
     "runs", "uavs", "unserved", "users", "occasions", "good", "fixes", "ok", "ambiguous", "no_fix",

@@ -20,12 +20,10 @@ class Losses:
     def __init__(self, statistics: RunStatistics) -> None:
         cause, settled, situation = statistics.cause, statistics.settled, statistics.situation
         self.asked = np.array([np.isfinite(situation.needs[RATE]), situation.needs_accuracy])
-        deployed = occasion_times_s(statistics.scenario, np.arange(cause.shape[1])) > statistics.run.facts["fleet"].get(
-            "deployed_s", 0
-        )
-        gone_wrong = ((cause > Cause.DEPLOYING) & (cause < Cause.UNSERVED)) | (
-            deployed[:, None] & (cause == Cause.BACKHAUL)
-        )
+        times_s = occasion_times_s(statistics.scenario, np.arange(cause.shape[1]))
+        deployed = times_s > statistics.run.facts["fleet"].get("deployed_s", 0)
+        gone_wrong = (cause > Cause.DEPLOYING) & (cause < Cause.UNSERVED)
+        gone_wrong |= deployed[:, None] & (cause == Cause.BACKHAUL)
         counted = np.logical_or.accumulate(settled | gone_wrong, axis=1)
         counted &= (cause != ABSENT) & (cause != Cause.IDLE)
         lost = counted & (cause != Cause.NONE)

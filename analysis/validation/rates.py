@@ -24,7 +24,8 @@ OTHER_RATE_COLUMNS = ["blocked", "snr_db", "predicted_snr_db", "station_snr_db",
 """Those that only some runs have."""
 _LEAST_BPS = 1000
 """Rates are stored in whole bit/s, which says too little about a link that carries less than this."""
-_LEAST_SNR_DB = -200
+LEAST_SNR_DB = -200
+"""The tables' figures level off at −300 dB."""
 
 
 @dataclass(slots=True)
@@ -139,7 +140,7 @@ class RateStatistics:
         """From a link's stored SNR, or else from its rate; and whether that tells enough."""
         if f"{prefix}snr_db" in rows:
             snr_db = rows[f"{prefix}snr_db"]
-            return 10 ** (snr_db / 10) / propagation.uplink_snr_per_gain(self._radio), snr_db > _LEAST_SNR_DB
+            return 10 ** (snr_db / 10) / propagation.uplink_snr_per_gain(self._radio), snr_db > LEAST_SNR_DB
         rate_bps = np.asarray(rows[f"{prefix}rate_bps"], float)
         return propagation.gain_for_rate(self._radio, rate_bps), rate_bps >= _LEAST_BPS
 

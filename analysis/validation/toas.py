@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from analysis.validation.rates import TwoStateSums, air_gain_moments
+from analysis.validation.rates import LEAST_SNR_DB, TwoStateSums, air_gain_moments
 from analysis.validation.reading import Rows
 from analysis.validation.sums import Group, Sums, total
 from scenarios.arrays import Floats
@@ -19,8 +19,6 @@ OTHER_TOA_COLUMNS = [
     "mean_snr_db", "in_sight", "undisturbed", "multipath_bias_m", "multipath_sigma_m", "late_m",
 ]  # fmt: skip
 """Those that only some runs have."""
-_LEAST_SNR_DB = -200
-"""The table's figures level off at −300 dB."""
 
 
 @dataclass(slots=True)
@@ -108,7 +106,7 @@ class ToaStatistics:
         """Heard or not: leaving out the faded links would flatter the mean."""
         over_budget = _ratio(rows["snr_db"] - rows["budget_snr_db"])
         over_own_mean = _ratio(rows["snr_db"] - rows["mean_snr_db"]) if "mean_snr_db" in rows else over_budget
-        sent, airborne = rows["budget_snr_db"] > _LEAST_SNR_DB, np.isfinite(rows["los_probability"])
+        sent, airborne = rows["budget_snr_db"] > LEAST_SNR_DB, np.isfinite(rows["los_probability"])
         ground = Group(rows["anchor"], sent & ~airborne, self._anchors)
         self.ground_snr.samples += ground.count()
         self.ground_snr.power += ground.sum(over_budget if self._radio.ground_model == "paper" else over_own_mean)

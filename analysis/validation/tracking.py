@@ -9,13 +9,12 @@ from analysis.validation.reading import Rows
 from scenarios.arrays import Bools, Floats, number_or_none
 from scenarios.schema import Scenario
 
-KNOWN_M = 50.0
-"""The FCC's horizontal mark."""
+FCC_HORIZONTAL_M, FCC_VERTICAL_M = 50.0, 3.0
 
 
 def is_known(error_m: Floats, stated_95_m: Floats) -> Bools:
     """The track says that it is within the mark, and it is."""
-    return np.asarray((stated_95_m <= KNOWN_M) & (error_m <= KNOWN_M))
+    return np.asarray((stated_95_m <= FCC_HORIZONTAL_M) & (error_m <= FCC_HORIZONTAL_M))
 
 
 class TrackStatistics:
@@ -66,7 +65,7 @@ class TrackStatistics:
         return {
             "rmse_m": number_or_none(np.sqrt((error_m[found] ** 2).sum(dtype=float) / found.sum())),
             "percentiles_m": dict(zip(map(str, PERCENTILES), map(number_or_none, levels_m), strict=True)),
-            "within_50m_share": number_or_none((error_m <= KNOWN_M).sum() / np.float64(error_m.size)),
+            "within_50m_share": number_or_none((error_m <= FCC_HORIZONTAL_M).sum() / np.float64(error_m.size)),
             "stated_95_coverage": number_or_none((error_m <= stated_95_m).sum() / found.sum()),
             "time_to_50m": {
                 "median_s": number_or_none(ordered_s[(len(ordered_s) - 1) // 2]),

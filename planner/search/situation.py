@@ -53,14 +53,15 @@ class Anchors:
 
     def joined(self, other: "Anchors") -> "Anchors":
         """These anchors and the other's."""
+        statistics = None
+        if self.statistics is not None and other.statistics is not None:
+            statistics = np.concatenate([self.statistics, other.statistics], dtype=STATISTICS)
         return Anchors(
             np.concatenate([self.index, other.index]),
             np.concatenate([self.offset_m, other.offset_m], axis=1),
             np.concatenate([self.variance_m2, other.variance_m2]),
             self.height_per_m,
-            None
-            if self.statistics is None or other.statistics is None
-            else np.concatenate([self.statistics, other.statistics], dtype=STATISTICS),
+            statistics,
         )
 
 

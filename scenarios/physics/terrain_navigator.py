@@ -16,9 +16,9 @@ from scenarios.physics.corridor import Corridor
 from scenarios.physics.detours import Detours
 from scenarios.physics.navigator import CLEARING_SEPARATIONS, Navigator, Position
 from scenarios.schema import Scenario
+from scenarios.terrain.ground import detour_room_m
 from scenarios.terrain.raster_ground import RasterGround
 
-_DETOUR_M, _DETOUR_SHARE = 500.0, 0.5
 _STRAIGHTENINGS = (6, 2.5, 1, 0.01)
 """How far a straightened path may stray from the lattice's, in its spacings; fewest corners first."""
 _WORTH_A_DETOUR = 0.99
@@ -59,7 +59,7 @@ class TerrainNavigator(Navigator):
         return np.asarray(np.hypot(run_m, rise_m) * per_m_j)
 
     def _margin_m(self, doublings: int) -> float:
-        return max(_DETOUR_M, _DETOUR_SHARE * float(np.ptp(self._area_m, axis=0).max())) * 2.0**doublings
+        return detour_room_m(self._area_m) * 2.0**doublings
 
     def _lay_lattice(self, doublings: int) -> Detours:
         box_m = self._area_m + np.array([[-1], [1]]) * self._margin_m(doublings)

@@ -23,6 +23,11 @@ _BEND_M = 20.0
 """Times the bend squared. A link that comes over a near edge tells the distance to that edge, and not to its anchor."""
 
 
+def detour_room_m(box_m: Floats) -> float:
+    """How far round a box, given by two corners, routes may go round a ridge; so much ground is read too."""
+    return max(500.0, 0.5 * float(np.ptp(box_m, axis=0).max()))
+
+
 class Obstruction(NamedTuple):
     """What the ground does to some links."""
 

@@ -5,7 +5,6 @@ import simpy
 from planner.deploy import check_separation
 from planner.plan import Plan
 from scenarios.schema import Scenario
-from scenarios.settings import FixedUav
 from sim.operations.fleet import FleetOperations
 from sim.operations.posts import Sortie
 
@@ -13,10 +12,8 @@ from sim.operations.posts import Sortie
 def sorties_of(scenario: Scenario, plan: Plan, with_reliefs: bool = True) -> list[Sortie]:
     """In order of take-off. The first UAVs have the plan's ids."""
     check_separation(scenario, [uav.id for uav in plan.uavs], plan.uav_m)
-    fixed = tuple(FixedUav(**uav.model_dump(include=set(FixedUav.model_fields))) for uav in plan.uavs)
-    scenario = scenario.model_copy(update={"planner": scenario.planner.model_copy(update={"fixed_uavs": fixed})})
     env = simpy.Environment()
-    fleet = FleetOperations(env, scenario, lambda *_: None, lambda: None)
+    fleet = FleetOperations(env, plan.fixed_in(scenario), lambda *_: None, lambda: None)
     fleet.adopt(plan, "deploying")
     if with_reliefs:
         env.run(until=scenario.duration_s)

@@ -10,9 +10,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
+import scipy  # Its parts load at their first use, which most runs never come to.
 
 from planner.cover.bits import pack
 from planner.search.situation import RATE, Situation
@@ -60,7 +58,9 @@ class Mesh(Ties):
         # By hub and node: the distance, and that of its shortest link.
         self._away_m, self._link_m = np.full((2, len(self.hubs), self.root + len(self.hubs)), _FAR_M)
         for hub, members_m in enumerate(self._hub_m):
-            self._away_m[hub, self.root :] = [cdist(members_m, other_m).min(initial=_FAR_M) for other_m in self._hub_m]
+            self._away_m[hub, self.root :] = [
+                scipy.spatial.distance.cdist(members_m, other_m).min(initial=_FAR_M) for other_m in self._hub_m
+            ]
             for member_m in members_m:
                 self._add_member(hub, member_m)
 
@@ -79,9 +79,9 @@ class Mesh(Ties):
         return mesh
 
     @cached_property
-    def tree(self) -> KDTree:
+    def tree(self) -> "scipy.spatial.KDTree":
         """For the candidate nearest to a point."""
-        return KDTree(self.candidate_m.T)
+        return scipy.spatial.KDTree(self.candidate_m.T)
 
     def place_m(self, node: int, near_m: Floats) -> Floats:
         """Of a candidate, or of a hub's member that is nearest to a point."""
@@ -97,7 +97,7 @@ class Mesh(Ties):
 
     def links(self, nodes: Ints, others: Ints) -> tuple[Bools, Floats]:
         """Whether each node is linked to each other one, and how far apart they are."""
-        away_m = cdist(self._node_m[nodes], self._node_m[others])
+        away_m = scipy.spatial.distance.cdist(self._node_m[nodes], self._node_m[others])
         linked = away_m <= self.range_m * (1 + 5e-13)
         if not self._model.ground.is_flat:
             row, column = np.nonzero(linked & (nodes < self.root)[:, None] & (others < self.root) & (away_m > 0))
@@ -111,7 +111,7 @@ class Mesh(Ties):
     def parts(self, layout: list[int]) -> tuple[Ints, Ints]:
         """The hubs and these UAVs, and for each the number of its connected part; the gateways' is 0."""
         nodes = np.array([*self.hubs, *layout], int)
-        return nodes, connected_components(self.links(nodes, nodes)[0], directed=False)[1]
+        return nodes, scipy.sparse.csgraph.connected_components(self.links(nodes, nodes)[0], directed=False)[1]
 
     def with_paths(self, layout: list[int]) -> list[int]:
         """The UAVs that have one."""
@@ -136,7 +136,7 @@ class Mesh(Ties):
         """From each option to the nearest of these nodes."""
         away_m = self._away_m[nodes[nodes >= self.root, None] - self.root, options].min(axis=0, initial=_FAR_M)
         uav_m = self.candidate_m[:, nodes[nodes < self.root]]
-        return np.asarray(np.minimum(away_m, KDTree(uav_m.T).query(self.candidate_m[:, options].T)[0]))
+        return np.asarray(np.minimum(away_m, scipy.spatial.KDTree(uav_m.T).query(self.candidate_m[:, options].T)[0]))
 
     def _in_range(self, nodes: Ints, options: Ints) -> Ints:
         return options[self._distances_m(nodes, options) <= self.range_m * (1 + 5e-13)]
@@ -162,7 +162,10 @@ class Mesh(Ties):
         for hub in self.hubs[parent[self.hubs] == _UNREACHED]:
             link_m = self._link_m[hub - self.root, ring]
             parent[hub] = ring[link_m.argmin()] if link_m.min() < _FAR_M else _UNREACHED
-        tree, is_flat = KDTree(self.candidate_m[:, ring].T, balanced_tree=False), self._model.ground.is_flat
+        tree, is_flat = (
+            scipy.spatial.KDTree(self.candidate_m[:, ring].T, balanced_tree=False),
+            self._model.ground.is_flat,
+        )
         for rank in range(1 if is_flat else _NEAREST_TRIED):
             waiting = np.flatnonzero(parent[: self.root] == _UNREACHED)
             point_m = self.candidate_m[:, waiting].T + np.array([0, 0, rank * self.range_m / 4])

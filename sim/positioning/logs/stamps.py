@@ -42,8 +42,5 @@ def _fitted_m(values_m: Floats, step_m: float) -> float:
         multiple += round(steps)
         reached_m = value_m
         step_m = value_m / multiple if multiple else step_m
-    return (
-        step_m
-        if np.abs(values_m / step_m - np.round(values_m / step_m)).max(initial=1.0 * (not multiple)) < _SLACK
-        else 0.0
-    )
+    off_the_lattice = np.abs(values_m / step_m - np.round(values_m / step_m)).max(initial=0.0)
+    return step_m if multiple and off_the_lattice < _SLACK else 0.0

@@ -62,13 +62,7 @@ def starting_fixes(solver: Solver, groups: Groups, target: Ints, noise: Noise) -
     rows, window = np.unique(_windows(groups, target, sparse), return_inverse=True)
     joined, robust = _joined(groups, sparse, window), replace(solver, robust=True)
     own = estimated_noise(robust, joined, noise.least_m * math.sqrt(12))
-    factor = (
-        max(own.factor, noise.factor)
-        if own.is_known and noise.is_known
-        else own.factor
-        if own.is_known
-        else noise.factor
-    )
+    factor = max((level.factor for level in (own, noise) if level.is_known), default=noise.factor)
     solved = robust.solve(joined, own._replace(factor=factor).sigma_m(joined))
     for axes in ("xx", "xy", "xz", "yy", "yz", "zz"):
         solved.fixes.column(axes)[:] *= _WIDENING**2

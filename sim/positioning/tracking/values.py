@@ -49,7 +49,7 @@ LINK = np.dtype([
 
 POINT = np.dtype([("x", float), ("y", float), ("z", float), ("error_m", float), ("error_95_m", float),
                   ("vertical_error_m", float), ("east_mps", float), ("north_mps", float)])  # fmt: skip
-"""A row of `Tracks.table`."""
+"""A row of `Tracks.points`."""
 
 MOMENTS = np.dtype([
     ("mean", float, STATE), ("covariance", float, (STATE, STATE)), ("white_m2", float), ("correlated_m2", float),
