@@ -38,3 +38,34 @@ def test_the_run_opens_whole_and_is_analysed_as_before(stored):
 def test_the_campaign_opens_and_its_runs_add_up_as_before(stored):
     before = ilacsim.load_campaign(stored / "campaign").statistics
     pd.testing.assert_frame_equal(campaign_report_again(stored / "campaign").statistics, before)
+
+
+@pytest.fixture
+def additions(tmp_path):
+    """With the files, columns and keys of terrain, real links, tracks, backhaul and service areas."""
+    return shutil.copytree(ROOT / "tests" / "format_1_additions", tmp_path / "stored")
+
+
+def test_a_run_on_terrain_with_backhaul_and_tracks_opens_whole(additions):
+    run = ilacsim.load_run(additions / "run")
+    assert {name: len(getattr(run, name.partition(".")[0])) for name in run.facts["rows"]} == run.facts["rows"]
+    assert "backhaul.csv" in run.facts["rows"] and run.scenario.footprints
+    assert json.loads(run.plan.to_json()) == json.loads((run.folder / "plan.json").read_bytes())
+    assert run.scenario.ground.lifted_m(run.plan.uav_m)[2] == pytest.approx([uav.elevation_m for uav in run.plan.uavs])
+    before, after = run.summary, report_again(run.folder).summary
+    assert after["tracking"]["rmse_m"] == pytest.approx(before["tracking"]["rmse_m"])
+    assert [check["verdict"] for check in after["checks"]] == [check["verdict"] for check in before["checks"]]
+
+
+def test_a_plan_for_a_service_area_keeps_its_test_places(additions):
+    scenario, plan = ilacsim.load_scenario(additions / "plan" / "scenario.toml"), ilacsim.load_plan(additions / "plan")
+    assert json.loads(plan.to_json()) == json.loads((additions / "plan" / "plan.json").read_bytes())
+    assert [(user.id, user.x_m, user.y_m) for user in scenario.users] == [
+        (user.id, user.x_m, user.y_m) for user in plan.users
+    ]
+
+
+def test_a_campaign_with_tracks_adds_up_as_before(additions):
+    before = ilacsim.load_campaign(additions / "campaign").statistics
+    assert "track_rmse_m" in set(before["statistic"])
+    pd.testing.assert_frame_equal(campaign_report_again(additions / "campaign").statistics, before)
