@@ -103,7 +103,7 @@ def draw_ground(axes: Any, scenario: Scenario) -> None:
                 label=None if number else "no-fly zone",
             )
         )
-    axes.scatter(*Airspace(scenario).base_m, marker="P", s=55, c="white", ec=INK, zorder=3, label="base")
+    axes.scatter(*Airspace(scenario).base_m, marker="P", s=55, c="white", ec=INK, zorder=3.5, label="base")
     beyond = ((corners_m[0] > station_m.T) | (corners_m[1] < station_m.T)).any(axis=1)
     if scenario.stations:
         axes.scatter(

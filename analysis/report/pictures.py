@@ -106,7 +106,7 @@ def _stack(figure: Figure) -> None:
         )
     columns = 2 if max(map(len, entries), default=0) <= _NARROW_LETTERS * 0.6 else 1
     figure.set_size_inches(_NARROW_IN, sum(heights_in) + _LEGEND_ROW_IN * -(-len(entries) // columns) + 0.1)
-    figure.set_layout_engine("constrained")
+    figure.set_layout_engine("constrained", w_pad=0.1)  # A colour bar's label ends up outside the usual pad.
     if entries:
         place: Any = "outside upper center" if figure.get_supxlabel() else "outside lower center"
         figure.legend(

@@ -63,6 +63,12 @@ def test_nothing_is_cut_off_or_overlaps(replay_run, width):
     check_that_nothing_is_cut(replay_run.folder / "report.html", width)
 
 
+def test_nor_on_a_campaigns_page(tmp_path):
+    ilacsim.campaign(case(duration_s=60), 2, out=tmp_path, workers=1)
+    for width in (390, 1300):
+        check_that_nothing_is_cut(tmp_path / "report.html", width)
+
+
 def test_the_player_in_a_browser(replay_run):
     with opened(replay_run.folder / "report.html") as page:
         page.click("#play")
