@@ -11,6 +11,7 @@ import numpy as np
 from planner.plan import FLEET_TOO_SMALL, PROMISES, AreaPlan, Binding, Plan, PlannedUav, Unserved, UserPlan
 from planner.search.areas import promised_shares, search_layout, size_m2
 from planner.search.candidates import candidate_positions_m
+from planner.search.collisions import users_with_collisions
 from planner.search.layout import Layout
 from planner.search.margin import drift_margins_m
 from planner.search.regions import OutOfReach
@@ -104,6 +105,7 @@ def describe(
         gap=layout.uavs_needed - layout.lower_bound,
         cut_short=layout.cut_short,
         notes=tuple(_notes(situation, layout)),
+        users_with_collisions=users_with_collisions(situation, uav_m),
         unserved=tuple(_unserved(situation, service, layout, given)),
         service_areas=tuple(
             AreaPlan(name=area.name, size_m2=round(size_m2(area), 1), promised_share=share)

@@ -164,6 +164,8 @@ class Plan(_Record):
     """How many of `uavs_needed` might be needless; 0 proves the optimum."""
     cut_short: bool = False
     notes: tuple[str, ...] = ()
+    users_with_collisions: int = 0
+    """They hear more anchors than there are NPRS patterns, so their accuracy is flattered."""
     unserved: tuple[Unserved, ...] = ()
     service_areas: tuple[AreaPlan, ...] = ()
     backhaul: BackhaulPlan | None = None
@@ -229,7 +231,8 @@ class Plan(_Record):
 
     def to_json(self) -> str:
         """The text of plan.json."""
-        hidden: dict[str, Any] = {name: True for name in ("backhaul", "service_areas") if not getattr(self, name)}
+        optional = ("backhaul", "service_areas", "users_with_collisions")
+        hidden: dict[str, Any] = {name: True for name in optional if not getattr(self, name)}
         hidden["uavs"] = {
             place: _unset(uav, "elevation_m", "lat_deg", "lon_deg") | ({"role", "uplink"} - uav.model_fields_set)
             for place, uav in enumerate(self.uavs)

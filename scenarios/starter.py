@@ -14,7 +14,9 @@ from scenarios.outlines import TEST_PLACES
 from scenarios.schema import SCENARIO_FORMAT, Scenario
 
 _RADII_M = (50_000, 10_000, 3000, 1000, 300, 100)
-_ENOUGH_STATIONS = 150
+_ENOUGH_STATIONS = 72
+_MUTING_SLOTS = {37: 16, 17: 8}
+"""From so many masts on. Each slot has six patterns, and some are left for the UAVs."""
 _PERIODS_S = {3000: 10.24, 250: 5.12, 100: 2.56}
 """From so large a load on, so that a first run takes about a minute."""
 _MASTS_PER_LOAD = 24
@@ -84,15 +86,13 @@ def _with_near_stations(lines: list[str], path: Path) -> tuple[list[str], int]:
     return fitting or trial, masts
 
 
-def _positioning(load: float) -> list[str]:
-    period_s = next((period_s for least, period_s in _PERIODS_S.items() if load >= least), None)
-    if period_s is None:
-        return []
-    return [
-        "",
-        "[positioning]",
-        f"period_s = {period_s:<13} # Fewer fixes than the usual one each 1.28 s, for a quick run.",
-    ]
+def _positioning(load: float, masts: int) -> list[str]:
+    lines = []
+    if period_s := next((period_s for least, period_s in _PERIODS_S.items() if load >= least), None):
+        lines.append(f"period_s = {period_s:<13} # Fewer fixes than the usual one each 1.28 s, for a quick run.")
+    if slots := next((slots for least, slots in _MUTING_SLOTS.items() if masts >= least), None):
+        lines.append(f"muting_slots = {slots:<9} # So that {masts} masts and the UAVs do not collide.")
+    return ["", "[positioning]", *lines] if lines else []
 
 
 def _note_the_size(scenario: Scenario, load: float) -> None:
@@ -127,7 +127,7 @@ def starter_text(
     load = count * max(masts / _MASTS_PER_LOAD, 1)
     lines += _terrain(terrain)
     lines += ["", "[[no_fly_files]]", *file_entry(no_fly, "no_fly_files").lines] if no_fly else []
-    text = "\n".join([*lines, *_positioning(load), _FLEET, ""])
+    text = "\n".join([*lines, *_positioning(load, masts), _FLEET, ""])
     try:
         _note_the_size(load_scenario(parse_toml(text, _SOURCE)), load)
     except InputError as error:

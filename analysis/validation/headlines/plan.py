@@ -58,6 +58,11 @@ def _doubts(scenario: Scenario, plans: Sequence[Plan]) -> Iterator[str]:
     off = set(scenario.stations_off_the_terrain())
     if guessed := {user.id for plan in plans for user in plan.users if off & {user.server, *user.anchors}}:
         yield f"{counted(len(guessed), 'user')} count on a station off the terrain, whose links are guesses."
+    if colliding := max(plan.users_with_collisions for plan in plans):
+        yield (
+            f"For {counted(colliding, 'user')}, anchors will collide, which the plan does not count: "
+            "raise positioning.muting_slots, or take fewer stations."
+        )
     radio = scenario.radio
     if accurate and radio.multipath != "none" and radio.rician_k_db is None and any(plan.uavs for plan in plans):
         yield "The air links are taken to have no multipath; radio.rician_k_db gives them theirs."

@@ -119,3 +119,19 @@ def test_with_one_uav_in_a_fix_the_promise_is_the_predicted_one():
 def test_a_rate_that_no_modem_reaches_is_not_promised():
     plan = ilacsim.plan(town(users=[{"id": "video", "x_m": 20, "y_m": 0, "rate_bps": 4e5}]))
     assert (len(plan.uavs), [miss.requirement for miss in plan.unserved]) == (0, ["rate_bps"])
+
+
+def test_the_plan_doubts_itself_where_there_are_more_anchors_than_patterns():
+    """Four slots of six shifts keep 24 anchors apart, and eight keep 48."""
+    masts_m = np.random.default_rng(1).uniform(-1500, 1500, (30, 2)).tolist()
+    keys = {
+        "profile": "field",
+        "duration_s": 10,
+        "stations": [{"id": f"s{number}", "x_m": x_m, "y_m": y_m} for number, (x_m, y_m) in enumerate(masts_m)],
+        "users": [{"id": "a", "x_m": 0, "y_m": 0, "horizontal_rmse_m": 30}],
+    }
+    for slots, collide in ((4, True), (8, False)):
+        run = ilacsim.simulate(keys | {"positioning": {"muting_slots": slots}})
+        headline = ilacsim.validate(run).headlines[0]
+        assert (run.plan.users_with_collisions, run.toas["undisturbed"].all()) == (collide, not collide)
+        assert (headline.tone, "will collide" in headline.detail) == ("warn" if collide else "good", collide)

@@ -396,3 +396,11 @@ def test_init_says_when_one_base_cannot_do(tmp_path, caplog):
     assert "one base" not in caplog.text
     started(tmp_path, "a.csv", "lat,lon\n36,19\n37,19\n")
     assert "km across, which UAVs from one base cannot serve" in caplog.text
+
+
+def test_init_leaves_patterns_for_all_masts(tmp_path):
+    for count, kept in ((30, 30), (140, 70)):
+        rows = [f"{36.001 + 0.2 * (number >= 70):.3f},{19 + number / 10_000}\n" for number in range(count)]
+        (masts := tmp_path / "masts.csv").write_text("lat,lon\n" + "".join(rows))
+        scenario = started(tmp_path, "a.csv", "lat,lon\n36,19\n", stations=masts)
+        assert len(scenario.stations) == kept < 6 * scenario.positioning.muting_slots
