@@ -45,8 +45,9 @@ def _evidence(scenario: Scenario, offset_m: Floats, variance_m2: Floats, user_m:
         step_m *= bound.regular
         before_m = distance_m(root_m)
         root_m = root_m + step_m * np.minimum(1, 0.5 * before_m / np.maximum(distance_m(step_m), 1e-12))
-    # A root that slides back towards the truth was no second minimum.
-    sliding = (misfit > 1e-3) & (distance_m(root_m) < 0.7 * before_m)
+    # A root that slides back towards the truth was no second minimum. With no anchor to spare, one that fits is exact.
+    is_exact = (misfit <= 1e-3) & (np.isfinite(variance_m2).sum(axis=0) <= positioning.fewest_anchors)
+    sliding = ~is_exact & (distance_m(root_m) < 0.7 * before_m)
     return np.where(sliding | (distance_m(root_m) < 1e-3), np.inf, least)
 
 

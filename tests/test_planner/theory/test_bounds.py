@@ -100,3 +100,12 @@ def test_the_mirror_root_of_coplanar_anchors(limits_m, plausible):
         case(positioning__height_limits_m=limits_m), offset_m, np.full((5, 1), 0.01), np.array([[0], [0], [1.5]])
     )
     assert (evidence[0] < SAFE_EVIDENCE) == plausible
+
+
+def test_a_user_amid_a_ring_of_anchors_has_no_second_root():
+    """Any step from inside the ring shortens some ranges and lengthens others, which no offset explains."""
+    rng, shape = np.random.default_rng(1), (12, 20_000)
+    angle_rad, reach_m = np.arange(12)[:, None] * np.pi / 6 + rng.uniform(0, 0.5, shape), rng.uniform(100, 2000, shape)
+    offset_m = np.array([reach_m * np.cos(angle_rad), reach_m * np.sin(angle_rad), rng.uniform(20, 120, shape)])
+    scenario, user_m = case(positioning__assumed_height_error_m=2), np.tile([[0], [0], [1.5]], shape[1])
+    assert second_root_evidence(scenario, offset_m, rng.uniform(10, 400, shape), user_m).min() > SAFE_EVIDENCE
