@@ -36,12 +36,14 @@ _SETTINGS: dict[Any, Any] = {
     "font.size": 9,
     "axes.titlesize": 10,
     "axes.titlelocation": "left",
+    "axes.titley": 1.0,  # Finding room above the ticks, which are never on top, is a tenth of the drawing.
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.grid": True,
     "axes.axisbelow": True,
     "axes.prop_cycle": f"cycler(color={SERIES})",
     "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-5, 9),  # A "1e6" above the axis would stand in the title.
     "grid.color": "#e6e8eb",
     "legend.frameon": False,
     "legend.fontsize": 8.5,
