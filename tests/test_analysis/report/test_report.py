@@ -105,3 +105,10 @@ def test_the_valley_in_a_browser(tmp_path):
     assert run.rates["blocked"].any()
     for width in (390, 1300):
         check_that_nothing_is_cut(tmp_path / "report.html", width)
+
+
+def test_throughput_says_when_carriers_are_free(triangle_run, tmp_path):
+    caveat = "a carrier of their own"
+    assert caveat in (triangle_run.folder / "report.html").read_text()
+    ilacsim.simulate(case(duration_s=60, radio__carriers_per_cell=20), out=tmp_path / "run")
+    assert caveat not in (tmp_path / "run" / "report.html").read_text()
