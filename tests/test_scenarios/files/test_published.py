@@ -8,20 +8,14 @@ from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import numpy as np
-import pyogrio
 import pytest
 import shapely
-from pyproj import Geod, Transformer
+from pyproj import Transformer
 
 import ilacsim
 from scenarios import limits
-from scenarios.coordinates import LocalFrame
-from scenarios.starter import starter_text
-from tests.support import CASES, run_command
+from tests.published import FILES, NODES, PAIR, SOMEONE, SQUARE, degrees, is_at, written, zipped
 
-FILES = CASES / "files"
-SOMEONE = [{"id": "someone", "lat_deg": 36, "lon_deg": 19}]
-PAIR = [(36, 19), (36.001, 19.002)]
 OPENCELLID = "radio,mcc,net,area,cell,unit,lon,lat,range,samples,changeable,created,updated,averageSignal\n"
 
 
@@ -31,14 +25,6 @@ def users_of(path, **keys):
 
 def stations_of(path, **keys):
     return ilacsim.load_scenario({"users": SOMEONE, "station_files": [{"path": str(FILES / path), **keys}]})
-
-
-def degrees(scenario, places):
-    return LocalFrame(scenario.origin).to_degrees(*np.array([(place.x_m, place.y_m) for place in places]).T).T
-
-
-def is_at(scenario, places, expected):
-    return degrees(scenario, places) == pytest.approx(np.array(expected), abs=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -109,25 +95,6 @@ def test_a_national_list_is_thinned_before_any_limit(header, tmp_path, monkeypat
         stations_of(path)
 
 
-def written(path, shapes, crs="EPSG:4326", layer=None, **columns):
-    values = [np.array(column, object if isinstance(column[0], str) else None) for column in columns.values()]
-    options = {
-        "crs": crs,
-        "layer": layer,
-        "geometry_type": shapes[0].geom_type,
-        "driver": "OpenFileGDB" * (path.suffix == ".gdb") or None,
-    }
-    pyogrio.raw.write(path, shapely.to_wkb(shapes), values, list(columns), **options)
-    return path
-
-
-def zipped(path, folder):
-    with zipfile.ZipFile(path, "w") as archive:
-        for member in folder.rglob("*.*"):
-            archive.write(member, f"product/{member.relative_to(folder)}")
-    return path
-
-
 @pytest.mark.parametrize("name", ["a.shp", "a.gpkg", "a.fgb", "a.gml", "a.gdb", "a.geojsonl"])
 def test_other_formats_in_a_map_grid(name, tmp_path):
     to_grid = Transformer.from_crs("EPSG:4326", "EPSG:32634")
@@ -140,23 +107,6 @@ def test_other_formats_in_a_map_grid(name, tmp_path):
         assert [(user.id, user.rate_bps) for user in users] == [("Müller", 1e5), ("学校", 2e5)] and is_at(
             scenario, users, PAIR
         )
-
-
-@pytest.fixture
-def product(tmp_path):
-    """Like a damage map: an area of interest, roads and graded buildings."""
-    (folder := tmp_path / "layers").mkdir()
-    written(folder / "areaOfInterestA.shp", [shapely.box(18.98, 35.98, 19.02, 36.02)], name=["area"])
-    written(folder / "transportationL.shp", [shapely.LineString([(19, 36), (19.001, 36)])] * 9, name=["road"] * 9)
-    houses = [shapely.box(19 + number / 1000, 36, 19.0001 + number / 1000, 36.0001) for number in range(4)]
-    written(
-        folder / "builtUpA.shp",
-        houses,
-        name=["Unknown"] * 4,
-        damage_gra=["Destroyed", "No visible damage", "Damaged", "Damaged"],
-        floors=[1, 2, 2, 3],
-    )
-    return zipped(tmp_path / "product.zip", folder)
 
 
 def test_layers_and_where(product, caplog):
@@ -176,20 +126,6 @@ def test_layers_and_where(product, caplog):
         with pytest.raises(ilacsim.InputError, match=message):
             users_of(product, **keys)
     assert len(users_of("same_name.kmz", where={"grading": ["Destroyed", "Damaged"]}).users) == 2
-
-
-def test_init_guesses_the_layer_and_hints_at_the_grade(product, tmp_path):
-    zones = FILES / "zones_ed269.json"
-    result = run_command("init", product, "--stations", FILES / "national_masts.csv", "--no-fly", zones)
-    assert result.returncode == 0 and "several layers" in result.stderr
-    (path := tmp_path / "town.toml").write_text(result.stdout, encoding="utf-8")
-    scenario = ilacsim.load_scenario(path)
-    assert (scenario.profile, len(scenario.users), len(scenario.stations), len(scenario.no_fly)) == ("field", 4, 3, 1)
-    path.write_text(result.stdout.replace("# where", "where"), encoding="utf-8")
-    assert len(ilacsim.load_scenario(path).users) == 3
-    for name in ("hxl.csv", "overpass.geojson", "points_shp.zip"):
-        with pytest.raises(ilacsim.InputError, match="ilacsim init"):
-            ilacsim.load_scenario(FILES / name)
 
 
 def test_nothing_is_followed_out_of_a_file(tmp_path, caplog):
@@ -248,38 +184,6 @@ def test_overpass_answers_and_rows_without_a_place(tmp_path, caplog):
     assert "1 without a place (line 3)" in caplog.text
 
 
-def holds_a_circle(scenario, lat_deg, lon_deg, radius_m):
-    zone = shapely.Polygon(scenario.no_fly[0].polygon_m)
-    rim = Geod(ellps="WGS84").fwd([lon_deg] * 90, [lat_deg] * 90, np.arange(90) * 4, [radius_m - 0.01] * 90)
-    inside = shapely.contains_xy(zone, *LocalFrame(scenario.origin).to_metres(rim[1], rim[0]))
-    return inside.all() and zone.area < 1.01 * np.pi * radius_m**2
-
-
-def test_circles_and_zone_files(tmp_path, caplog):
-    def with_zones(path):
-        return ilacsim.load_scenario({"users": SOMEONE, "no_fly_files": [{"path": str(path)}]})
-
-    assert holds_a_circle(with_zones(FILES / "zones_ed269.json"), 36.001, 19.001, 80)
-    circle = {"centre_deg": [36.001, 19.001], "radius_m": 80}
-    assert holds_a_circle(ilacsim.load_scenario({"users": SOMEONE, "no_fly": [circle]}), 36.001, 19.001, 80)
-    (zone,) = json.loads((FILES / "zones_ed269.json").read_text())["features"]
-    (volume,) = zone["geometry"]
-    far = volume | {"horizontalProjection": {"type": "Circle", "center": [27, 40], "radius": 80}}
-    high = volume | {"uomDimensions": "FT", "lowerLimit": 400, "lowerVerticalReference": "AGL"}
-    low = high | {"lowerLimit": 300}
-    zones = [zone | {"geometry": [far, high, low]}, zone | {"restriction": "NO_RESTRICTION"}]
-    (tmp_path / "all.json").write_text(json.dumps(zones))
-    assert len(with_zones(tmp_path / "all.json").no_fly) == 1
-    assert "1 that restrict nothing, 1 that begin above the highest altitude, 1 over 3,000 m" in caplog.text
-    lake = shapely.Point(19.002, 36.002).buffer(0.001, quad_segs=1000)
-    scenario = with_zones(written(tmp_path / "lake.gpkg", [lake], name=["lake"]))
-    corners_m = LocalFrame(scenario.origin).to_metres(*shapely.get_coordinates(lake).T[::-1])
-    assert (
-        shapely.contains_xy(shapely.Polygon(scenario.no_fly[0].polygon_m), *corners_m).all()
-        and len(scenario.no_fly[0].polygon_m) < 40
-    )
-
-
 OTHER_TEXTS = {
     "a.osm": '<osm version="0.6"><node id="1" lat="36" lon="19"><tag k="amenity" v="school"/></node></osm>',
     "esri.json": json.dumps(
@@ -308,8 +212,6 @@ def test_what_else_comes_with_gdal(name, tmp_path):
     assert is_at(scenario, scenario.users, PAIR[:1])
 
 
-SQUARE = [(36, 19), (36, 19.0002), (36.0002, 19.0002), (36.0002, 19)]
-NODES = [{"type": "node", "id": number, "lat": lat, "lon": lon} for number, (lat, lon) in enumerate(SQUARE)]
 RING = [{"lat": lat, "lon": lon} for lat, lon in [*SQUARE, SQUARE[0]]]
 BUILDING = {"id": 9, "tags": {"building": "yes"}}
 OVERPASS_FORMS = {
@@ -345,62 +247,3 @@ def test_hashtags_tell_degrees_whatever_the_headers_are(tmp_path, caplog):
     (tmp_path / "a.csv").write_text("Site,Y,X\n#loc+name,#geo+lat,#geo +lon\nA,36,19\nB,36.001,19.002\n")
     scenario = users_of(tmp_path / "a.csv")
     assert is_at(scenario, scenario.users, PAIR) and "position from 'X' and 'Y'" in caplog.text
-
-
-def test_a_city_of_zones_keeps_them_all_and_those_in_the_area_as_they_are(tmp_path):
-    centres = [(36.001, 19.001)] + [(36.01 + row / 500, 18.99 + column / 400) for row, column in np.ndindex(8, 12)]
-    (tmp_path / "a.csv").write_text("lat,lon,radius_m\n" + "".join(f"{lat},{lon},80\n" for lat, lon in centres))
-    scenario = ilacsim.load_scenario({"users": SOMEONE, "no_fly_files": [{"path": str(tmp_path / "a.csv")}]})
-    assert len(scenario.no_fly) == len(centres) and holds_a_circle(scenario, 36.001, 19.001, 80)
-    for zone, centre in zip(scenario.no_fly, centres, strict=True):
-        circle = shapely.Point(LocalFrame(scenario.origin).to_metres(*centre)).buffer(79.99)
-        assert shapely.Polygon(zone.polygon_m).contains(circle)
-
-
-def started(tmp_path, name, text, edit=str, **files):
-    (tmp_path / name).write_text(text)
-    written_text, flaw = starter_text(tmp_path / name, files.get("stations"), (), None)
-    assert flaw is None
-    (tmp_path / "town.toml").write_text(edit(written_text))
-    return ilacsim.load_scenario(tmp_path / "town.toml")
-
-
-def test_init_takes_x_and_y_as_degrees_only_where_they_look_so(tmp_path, caplog):
-    (masts := tmp_path / "masts.csv").write_text("X,Y\n19.004,36.003\n")
-    scenario = started(tmp_path, "a.csv", "X,Y,name\n19,36,A\n19.002,36.001,B\n", stations=masts)
-    assert is_at(scenario, scenario.users, PAIR) and is_at(scenario, scenario.stations, [(36.003, 19.004)])
-    assert "x and y look like degrees" in caplog.text
-    scenario = started(tmp_path, "a.csv", "X,Y,name\n19,36,A\n80.5,70,B\n")
-    assert scenario.origin is None and scenario.users[1].x_m == 80.5
-
-
-def test_init_passes_over_columns_that_only_have_our_names(tmp_path, caplog):
-    scenario = started(tmp_path, "a.csv", "ID,lat,lon,Priority,z_m\n1,36,19,High,4\n1,36.001,19.002,Low,\n")
-    assert is_at(scenario, scenario.users, PAIR) and [user.z_m for user in scenario.users] == [4, 1.5]
-    assert 'do not suit the name: "ID", "Priority"' in caplog.text
-
-
-def test_init_finds_the_buildings_in_a_whole_openstreetmap_export(tmp_path):
-    nodes = "".join(f'<node id="{node["id"] + 1}" lat="{node["lat"]}" lon="{node["lon"]}"/>' for node in NODES)
-    trees = "".join(f'<node id="{n}" lat="36.001" lon="19"><tag k="natural" v="tree"/></node>' for n in (7, 8, 9))
-    ring = "".join(f'<nd ref="{number}"/>' for number in (1, 2, 3, 4, 1))
-    ways = f'<way id="1">{ring}<tag k="building" v="yes"/></way><way id="2">{ring}<tag k="landuse" v="grass"/></way>'
-    text = f'<osm version="0.6">{nodes}{trees}{ways}</osm>'
-    assert len(started(tmp_path, "map.osm", text).users) == 2
-    scenario = started(tmp_path, "map.osm", text, lambda toml: toml.replace("# where", "where"))
-    assert is_at(scenario, scenario.users, [(36.0001, 19.0001)])
-
-
-def test_init_says_when_one_base_cannot_do(tmp_path, caplog):
-    started(tmp_path, "a.csv", "lat,lon\n36,19\n36.001,19.002\n")
-    assert "one base" not in caplog.text
-    started(tmp_path, "a.csv", "lat,lon\n36,19\n37,19\n")
-    assert "km across, which UAVs from one base cannot serve" in caplog.text
-
-
-def test_init_leaves_patterns_for_all_masts(tmp_path):
-    for count, kept in ((30, 30), (140, 70)):
-        rows = [f"{36.001 + 0.2 * (number >= 70):.3f},{19 + number / 10_000}\n" for number in range(count)]
-        (masts := tmp_path / "masts.csv").write_text("lat,lon\n" + "".join(rows))
-        scenario = started(tmp_path, "a.csv", "lat,lon\n36,19\n", stations=masts)
-        assert len(scenario.stations) == kept < 6 * scenario.positioning.muting_slots
