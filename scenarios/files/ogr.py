@@ -1,7 +1,7 @@
 """Shapefiles, GeoPackage and the other formats that pyogrio reads.
 
-GDAL would follow a file to other files and to networks. So it gets only copies, in a folder of their own, of files
-whose first bytes show a format that points nowhere.
+GDAL would follow a file to others on the same machine. So it gets only copies, in a folder of their own, of files whose
+first bytes show a format that holds its own features.
 """
 
 import re
@@ -16,6 +16,7 @@ from typing import Any
 from scenarios.errors import InputError
 from scenarios.files.layers import Layer, Layers
 from scenarios.files.numbers import stored_value
+from scenarios.files.offline import offline_pyogrio
 from scenarios.limits import Limit
 
 SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")
@@ -44,16 +45,16 @@ def format_of(content: bytes) -> str | None:
 
 @contextmanager
 def _opened(files: Files, source: str) -> Iterator[tuple[Any, Path]]:
-    import pyogrio
-
-    with tempfile.TemporaryDirectory(prefix="ilacsim-") as folder, warnings.catch_warnings(action="ignore"):
+    with (
+        offline_pyogrio() as pyogrio,
+        tempfile.TemporaryDirectory(prefix="ilacsim-") as folder,
+        warnings.catch_warnings(action="ignore"),
+    ):
         for name, content in files.items():
             if _POINTS_ELSEWHERE.search(content):
                 raise InputError(
                     source, "points at other files, which are not followed", "Export the features themselves."
                 )
-            if name.endswith(".gml"):
-                content = re.sub(rb"""\w+:schemaLocation\s*=\s*("[^"]*"|'[^']*')""", b"", content)
             Path(folder, name).parent.mkdir(exist_ok=True)
             Path(folder, name).write_bytes(content)
         try:
