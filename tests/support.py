@@ -17,6 +17,7 @@ from scenarios.physics.airspace import Airspace
 ROOT = Path(__file__).parent.parent
 CASES = ROOT / "tests" / "cases"
 VERDICTS = CASES / "verdicts"
+FAULTS = CASES / "faults"
 TRIANGLE = CASES / "triangle-1.toml"
 LIGHT_MPS = 299_792_458.0
 WIDE = np.array([[0.0, 0, 30], [500, 0, 30], [250, 433, 30]])

@@ -15,6 +15,7 @@ from scenarios import limits
 from scenarios.arrays import Bools, Floats
 from scenarios.errors import InputError
 from scenarios.terrain.crop import CROP_TAG, Crop, Placing
+from scenarios.terrain.overlaps import compare_overlap
 from scenarios.terrain.tiles import Tile
 
 _SPARE_CELLS = 2
@@ -182,8 +183,16 @@ def crop_of(tiles: list[Tile], local_crs: CRS | None, needed_m: Floats, wanted_m
     elevation_m, covered = np.full(window.shape, np.nan, np.float32), np.zeros(window.shape, bool)
     notes: list[str] = []
     used = [tile for tile in placed if tile is not grid and tile.part_of(box_m).cells]
-    for tile in [grid, *sorted(used, key=lambda tile: tile.cell_m(needed_m))]:
+    tiles_in_order = [grid, *sorted(used, key=lambda tile: tile.cell_m(needed_m))]
+    taken_from = np.zeros(window.shape, np.int16)
+    for number, tile in enumerate(tiles_in_order):
         tile_m, in_tile = _read_into(window, grid.tile, tile.tile, tile.part_of(box_m))
+        shared = ~np.isnan(elevation_m) & ~np.isnan(tile_m)
+        for earlier in np.unique(taken_from[shared]).tolist():
+            names = tiles_in_order[earlier].tile.name, tile.tile.name
+            first_m = np.where(taken_from == earlier, elevation_m, np.nan)
+            notes += compare_overlap(names, first_m, tile_m, tile.cell_m(needed_m) / grid.cell_m(needed_m))
+        taken_from[np.isnan(elevation_m)] = number
         np.copyto(elevation_m, tile_m, where=np.isnan(elevation_m))
         covered |= in_tile
         notes += tile.tile.notes

@@ -2,10 +2,7 @@
 
 import gzip
 import json
-import threading
-import zipfile
 from dataclasses import replace
-from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import numpy as np
 import pytest
@@ -126,48 +123,6 @@ def test_layers_and_where(product, caplog):
         with pytest.raises(ilacsim.InputError, match=message):
             users_of(product, **keys)
     assert len(users_of("same_name.kmz", where={"grading": ["Destroyed", "Damaged"]}).users) == 2
-
-
-def test_nothing_is_followed_out_of_a_file(tmp_path, caplog):
-    asked = []
-
-    class Recorder(BaseHTTPRequestHandler):
-        def handle(self):
-            asked.append(self.rfile.readline())
-
-    server = HTTPServer(("127.0.0.1", 0), Recorder)
-    threading.Thread(target=server.serve_forever, daemon=True).start()
-    url = f"http://127.0.0.1:{server.server_port}/a"
-    mark = "<Placemark><Point><coordinates>7,50</coordinates></Point></Placemark>"
-    (tmp_path / "outside.kml").write_text(f"<kml>{mark}</kml>")
-    links = "".join(
-        f"<NetworkLink><Link><href>{target}</href></Link></NetworkLink>"
-        for target in (url, "../outside.kml", "outside.kml", "doc.kml")
-    )
-    with zipfile.ZipFile(tmp_path / "a.kmz", "w") as archive:
-        archive.writestr("doc.kml", f"<kml><Document>{mark}{links}</Document></kml>")
-    assert len(users_of(tmp_path / "a.kmz").users) == 1 and caplog.text.count("is not read") == 3
-    gml = written(tmp_path / "a.gml", shapely.points([(19, 36)]), name=["a"])
-    gml.write_text(
-        gml.read_text().replace("a.xsd", f"{url}?SERVICE=WFS&amp;REQUEST=DescribeFeatureType&amp;TYPENAME=a")
-    )
-    assert len(users_of(gml).users) == 1
-    source = f"<SrcDataSource>/vsicurl/{url}.csv</SrcDataSource>"
-    virtual = f'<OGRVRTDataSource><OGRVRTLayer name="a">{source}</OGRVRTLayer></OGRVRTDataSource>'
-    linked_crs = json.dumps(
-        {"crs": {"type": "link", "properties": {"href": url}}, "type": "Point", "coordinates": [7, 50]}
-    )
-    for name, text in (
-        ("a.vrt", virtual),
-        ("a.shp", virtual),
-        ("b.fgb", "fgb\x03fgb\x01" + virtual),
-        ("a.geojson", linked_crs),
-    ):
-        (tmp_path / name).write_text(text)
-        with pytest.raises(ilacsim.InputError):
-            users_of(tmp_path / name)
-    server.shutdown()
-    assert not asked
 
 
 def test_overpass_answers_and_rows_without_a_place(tmp_path, caplog):

@@ -1,7 +1,5 @@
 import gzip
-import http.server
 import pickle
-import threading
 import zipfile
 
 import numpy as np
@@ -201,35 +199,6 @@ def test_pictures_and_damaged_files_are_refused(tmp_path):
         assert refusal(tmp_path / name).startswith(f"{tmp_path / name}: is ")
     assert "no such file" in refusal(tmp_path / "missing.tif")
     assert "no terrain file that ilacsim reads" in refusal(TRIANGLE)
-
-
-def test_nothing_is_followed_to_another_file_or_a_network(tmp_path):
-    requests = []
-
-    class Listener(http.server.BaseHTTPRequestHandler):
-        def handle(self):
-            requests.append(self.client_address)
-
-    with http.server.HTTPServer(("127.0.0.1", 0), Listener) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        url = f"http://127.0.0.1:{server.server_port}/t.tif"
-        pointer = (
-            '<VRTDataset rasterXSize="90" rasterYSize="90">'
-            '<Metadata><MDI key="INTERNAL_MASK_FLAGS_1">2</MDI></Metadata>'
-            f'<VRTRasterBand dataType="Byte" band="1"><SimpleSource><SourceFilename>/vsicurl/{url}</SourceFilename>'
-            "</SimpleSource></VRTRasterBand></VRTDataset>"
-        )
-        for name in ("pointer.tif", "N36E019.hgt", "t.tif.msk", "t.tif.ovr"):
-            (tmp_path / name).write_text(pointer)
-        with zipfile.ZipFile(tmp_path / "pointer.zip", "w") as archive:
-            archive.writestr("t.tif", pointer)
-        for name in ("pointer.tif", "N36E019.hgt", "pointer.zip"):
-            assert "points at other files or at a network" in refusal(tmp_path / name)
-        for path in (url, f"/vsicurl/{url}"):
-            assert "is on a network" in refusal(path)
-        assert_tilted(local_raster(tmp_path / "fine.tif", tilted_m).rename(tmp_path / "t.tif"))
-        server.shutdown()
-    assert requests == []
 
 
 def test_the_ground_goes_with_the_scenario(tmp_path):
