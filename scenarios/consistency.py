@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from scenarios import limits
-from scenarios.errors import InputError, did_you_mean, notes
+from scenarios.errors import InputError, did_you_mean, note
 from scenarios.physics.nprs_layout import nprs_subframes, part_b_sends
 from scenarios.schema import Scenario, positions_m
 from scenarios.settings import TDD_ONLY_MS
@@ -77,9 +77,8 @@ def _check_radio(scenario: Scenario) -> None:
             raise InputError(f"radio.{name}", f"{power_w:g} W is more than such a radio sends", advice)
     if radio.station_power_w in (23, 24, 27, 30, 33, 36, 37, 43, 46, 49):
         power_w = radio.station_power_w
-        notes.warning(
-            "radio.station_power_w = %g is taken as watts. If it is dBm, write %.3g.", power_w, 10 ** (power_w / 10 - 3)
-        )
+        if_dbm_w = 10 ** (power_w / 10 - 3)
+        note(f"radio.station_power_w = {power_w:g} is taken as watts. If it is dBm, write {if_dbm_w:.3g}.")
     if not nprs_subframes(positioning).size:
         raise InputError("positioning.bitmap", "leaves no subframe for NPRS", "Set more bits to 1.")
     if positioning.fidelity == "statistical" and radio.frequency_offset_hz:
@@ -96,14 +95,11 @@ def _check_radio(scenario: Scenario) -> None:
 def _note_nprs(scenario: Scenario) -> None:
     positioning = scenario.positioning
     if positioning.subframes == TDD_ONLY_MS:
-        notes.warning("positioning.subframes = 2560 exists only in TDD, whose uplink subframes are not modelled.")
+        note("positioning.subframes = 2560 exists only in TDD, whose uplink subframes are not modelled.")
     for muting in dict.fromkeys([positioning.muting_b, *(station.muting_b for station in scenario.stations)]):
         if muting and "1" in muting and not part_b_sends(positioning, muting, np.arange(len(muting))).any():
-            notes.warning(
-                'muting_b = "%s" mutes every fix: it has a bit for each %g s, and is cut to 10.24 s.',
-                muting,
-                positioning.nprs_period_ms / 1000,
-            )
+            bit_s = positioning.nprs_period_ms / 1000
+            note(f'muting_b = "{muting}" mutes every fix: it has a bit for each {bit_s:g} s, and is cut to 10.24 s.')
 
 
 def _check_events(scenario: Scenario) -> None:
@@ -121,7 +117,7 @@ def _check_events(scenario: Scenario) -> None:
         elif event.id not in (known := users if kind == "user" else stations):
             raise InputError(f"events[{number}].id", f"there is no {kind} {event.id!r}", did_you_mean(event.id, known))
     if late := sum(event.at_s >= scenario.duration_s for event in scenario.events):
-        notes.warning("Events after the end of the run, which do not happen: %d.", late)
+        note(f"Events after the end of the run, which do not happen: {late}.")
 
 
 def anchor_label(anchor_id: str) -> str:

@@ -2,10 +2,31 @@
 
 import difflib
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 notes = logging.getLogger("ilacsim")
 """Assumptions that were made about the input, and that its owner should know of."""
+_collected: ContextVar[list[str] | None] = ContextVar("notes", default=None)
+
+
+def note(text: str) -> None:
+    """Say what was left out, guessed or defaulted: in the log, and to whoever is collecting it for a result."""
+    notes.warning("%s", text)
+    if (collected := _collected.get()) is not None:
+        collected.append(text)
+
+
+@contextmanager
+def collecting_notes() -> Iterator[list[str]]:
+    """Gives the list of the notes that are made meanwhile, however the log is set up."""
+    collected: list[str] = []
+    token = _collected.set(collected)
+    try:
+        yield collected
+    finally:
+        _collected.reset(token)
 
 
 class InputError(ValueError):

@@ -1,6 +1,8 @@
 """Putting a resolved scenario on its terrain: which window is read, and what the raster has to cover."""
 
 import re
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,12 +14,13 @@ from scenarios.coordinates import LocalFrame, without_an_origin
 from scenarios.errors import InputError, notes
 from scenarios.gathering import relative_path
 from scenarios.places import Terrain
-from scenarios.schema import Scenario, positions_m
+from scenarios.schema import Box, Scenario, positions_m
 from scenarios.terrain.ground import detour_room_m
 
 if TYPE_CHECKING:
     from pyproj import CRS
 
+    from scenarios.terrain.crop import Crop
     from scenarios.terrain.raster_ground import RasterGround
     from scenarios.terrain.tiles import Tile
 
@@ -40,28 +43,31 @@ def _needed_places_m(scenario: Scenario) -> dict[str, Floats]:
     for number, event in enumerate(scenario.events, start=1):
         if event.waypoints_m:
             places_m[f"a waypoint of events[{number}]"] = np.array(event.waypoints_m).T
-    if scenario.fleet.base_m:
+    if scenario.fleet.base_m and not scenario.base_is_guessed:
         places_m["the base"] = np.array([scenario.fleet.base_m[:2]]).T
     return places_m
 
 
 def _needed_areas_m(scenario: Scenario) -> dict[str, Floats]:
+    """The corners of each, shape (corners, 2). An automatic hover area is not among them: it makes do."""
     x_m, y_m = scenario.hover_box_m()
     areas_m = {
-        f"the area of random_users[{number}]": np.array([group.x_m or x_m, group.y_m or y_m]).T
+        f"the area of random_users[{number}]": _corners_m((group.x_m or x_m, group.y_m or y_m))
         for number, group in enumerate(scenario.random_users, start=1)
     }
-    areas_m |= {
-        f"the service area {area.name!r}": _box_round_m(np.array(area.polygon_m).T) for area in scenario.service_areas
-    }
-    return areas_m | {"the hover area": np.array(scenario.widest_box_m()).T}
+    areas_m |= {f"the service area {area.name!r}": np.array(area.polygon_m) for area in scenario.service_areas}
+    return areas_m if scenario.area_is_automatic else areas_m | {"the hover area": _corners_m(scenario.widest_box_m())}
+
+
+def _corners_m(box_m: Box) -> Floats:
+    (west, east), (south, north) = box_m
+    return np.array([(west, south), (east, south), (east, north), (west, north)])
 
 
 def _boxes_m(scenario: Scenario) -> tuple[Floats, Floats]:
     """The box that is needed; and the one that is wanted, with room for detours, and the stations."""
-    needed_m = _box_round_m(
-        *_needed_places_m(scenario).values(), *(box_m.T for box_m in _needed_areas_m(scenario).values())
-    )
+    areas_m = (corners_m.T for corners_m in _needed_areas_m(scenario).values())
+    needed_m = _box_round_m(*_needed_places_m(scenario).values(), *areas_m, np.array(scenario.widest_box_m()))
     outward = np.array([[-1], [1]])
     zones_m = [_box_round_m(np.array(zone.polygon_m).T) for zone in scenario.no_fly]
     in_the_way_m = [zone_m.T for zone_m in zones_m if (outward * zone_m > outward * needed_m[::-1]).all()]
@@ -121,6 +127,13 @@ def _miss(scenario: Scenario, tile: "Tile", needed_m: Floats) -> InputError:
     return InputError(tile.name, f"has no CRS, and taken as the scenario's metres it {cause}", advice)
 
 
+def _notes_on_the_frame(scenario: Scenario, settings: Terrain, crop: "Crop") -> Iterator[str]:
+    if crop.crs is None and scenario.origin and settings.crs != "local":
+        yield "The terrain has no CRS, and is taken to be in the scenario's own metres."
+    elif crop.crs and not scenario.origin:
+        yield "There is no [origin], so x_m and y_m are taken as the terrain's own coordinates."
+
+
 def _read(scenario: Scenario, settings: Terrain, paths: list[Path]) -> "RasterGround":
     from scenarios.terrain.mosaic import crop_of
     from scenarios.terrain.raster_ground import RasterGround
@@ -134,10 +147,7 @@ def _read(scenario: Scenario, settings: Terrain, paths: list[Path]) -> "RasterGr
             raise _miss(scenario, tiles[0], needed_m)
     if np.isnan(crop.elevation_m).all():
         raise InputError(str(paths[0]), "is one large void round the users: it holds no elevation there", _REMEDY)
-    if crop.crs is None and scenario.origin and settings.crs != "local":
-        notes.warning("The terrain has no CRS, and is taken to be in the scenario's own metres.")
-    elif crop.crs and not scenario.origin:
-        notes.warning("There is no [origin], so x_m and y_m are taken as the terrain's own coordinates.")
+    crop = replace(crop, notes=tuple(dict.fromkeys([*crop.notes, *_notes_on_the_frame(scenario, settings, crop)])))
     ground = RasterGround(crop, local_crs)
     if not ground.fit_error_m < max(0.5, 0.02 * ground.cell_m):
         cause = "its grid is too bent over this area, as one in degrees is near a pole"
@@ -150,10 +160,20 @@ def _check_cover(scenario: Scenario, ground: "RasterGround", where: str) -> None
     all_known = ground.is_known(*np.concatenate([np.zeros((2, 0)), *places_m.values()], axis=1)).all()
     for name, points_m in () if all_known else places_m.items():
         _refuse_unknown(ground, name, points_m, where)
-    for name, box_m in _needed_areas_m(scenario).items():
-        counts = np.minimum(np.ptp(box_m, axis=0) / ground.cell_m + 2, _MOST_PROBES).astype(int)
-        axes_m = (np.linspace(low_m, high_m, count) for (low_m, high_m), count in zip(box_m.T, counts, strict=True))
-        _refuse_unknown(ground, f"a part of {name}", np.reshape(np.meshgrid(*axes_m), (2, -1)), where)
+    for name, corners_m in _needed_areas_m(scenario).items():
+        _refuse_unknown(ground, f"a part of {name}", _probes_m(corners_m, ground.cell_m), where)
+
+
+def _probes_m(corners_m: Floats, cell_m: float) -> Floats:
+    """About one in each cell of a polygon, and its corners; shape (2, points)."""
+    import shapely
+
+    box_m = _box_round_m(corners_m.T)
+    counts = np.minimum(np.ptp(box_m, axis=0) / cell_m + 2, _MOST_PROBES).astype(int)
+    axes_m = (np.linspace(low_m, high_m, count) for (low_m, high_m), count in zip(box_m.T, counts, strict=True))
+    x_m, y_m = np.reshape(np.meshgrid(*axes_m), (2, -1))
+    inside = shapely.intersects_xy(shapely.Polygon(corners_m), x_m, y_m)
+    return np.concatenate([[x_m[inside], y_m[inside]], corners_m.T], axis=1)
 
 
 def _refuse_unknown(ground: "RasterGround", name: str, points_m: Floats, where: str) -> None:
@@ -197,6 +217,6 @@ def on_terrain(scenario: Scenario, folder: Path, earlier: Scenario | None = None
     _check_cover(scenario, ground, str(paths[0]) if len(paths) == 1 else f"{scenario.source}: terrain.path")
     found = settings.model_copy(update={"path": tuple(str(path.absolute()) for path in paths)})
     scenario = scenario.model_copy(update={"terrain": found}).on(ground)
-    for note in scenario.terrain_notes():
-        notes.warning("%s", note)
+    for text in scenario.terrain_notes():
+        notes.warning("%s", text)
     return scenario

@@ -4,15 +4,16 @@ import copy
 import re
 import shlex
 import tomllib
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from scenarios import limits
+from scenarios.base_site import with_the_base_on_land
 from scenarios.consistency import check_consistency
-from scenarios.errors import InputError, check_format, did_you_mean, notes
+from scenarios.errors import InputError, check_format, collecting_notes, did_you_mean, notes
 from scenarios.files.text import check_nesting, read_text
 from scenarios.grounding import on_terrain
 from scenarios.hooks import OWN_CODE, Hooks, own_code_note
@@ -76,6 +77,7 @@ def load_scenario(source: ScenarioLike, overrides: Overrides = (), *, seed: int 
         data = {"name": path.stem} | parse_toml(text, label)
     data["format"] = check_format(label, data.get("format", SCENARIO_FORMAT), SCENARIO_FORMAT)
     for key, value in changes.items():
+        _forget_the_automatic(data, key)
         _override(data, key, value)
     try:
         scenario = validated(Scenario, data, label)
@@ -85,13 +87,33 @@ def load_scenario(source: ScenarioLike, overrides: Overrides = (), *, seed: int 
             raise InputError(f"{error.where} (with {culprit} overridden)", error.cause, error.suggestion) from None
         raise
     scenario._source = label
-    scenario = resolve(scenario, folder)
-    try:
+    return _completed(resolve(scenario, folder), folder, source if isinstance(source, Scenario) else None)
+
+
+def _completed(scenario: Scenario, folder: Path, earlier: Scenario | None) -> Scenario:
+    """A resolved scenario, checked and put on its ground."""
+    with _within(scenario.source), collecting_notes() as said:
         check_consistency(scenario)
         Airspace(scenario).check_fixed_uavs()
+    scenario._notes_on_keys = tuple(said)
+    return with_the_base_on_land(on_terrain(scenario, folder, earlier))
+
+
+@contextmanager
+def _within(source: str) -> Iterator[None]:
+    try:
+        yield
     except InputError as error:
-        raise error.within(label) from None
-    return on_terrain(scenario, folder, source if isinstance(source, Scenario) else None)
+        raise error.within(source) from None
+
+
+def _forget_the_automatic(data: dict[str, Any], key: str) -> None:
+    """An area or a base that is overridden is no longer of our choosing."""
+    for part, keys in (("area", r"area(\.[xy]_m)?"), ("base", r"fleet(\.base_(m|deg))?")):
+        if re.fullmatch(keys, key) and isinstance(data.get("automatic"), list) and part in data["automatic"]:
+            data["automatic"].remove(part)
+            if part == "base":
+                _override(data, "fleet.base_m", None)
 
 
 def as_changes(overrides: Overrides) -> dict[str, Any]:
@@ -211,9 +233,9 @@ def pinned(scenario: Scenario) -> Scenario:
         "positioning": {"height_limits_m": scenario.plausible_heights_m()},
         "fleet": {"base_m": Airspace(scenario).base_m},
     }
-    return scenario.model_copy(
-        update={table: getattr(scenario, table).model_copy(update=keys) for table, keys in changes.items()}
-    )
+    tables = {table: getattr(scenario, table).model_copy(update=keys) for table, keys in changes.items()}
+    automatic = ("area",) * scenario.area_is_automatic + ("base",) * scenario.base_is_guessed
+    return scenario.model_copy(update=tables | {"automatic": automatic})
 
 
 def scenario_toml(scenario: Scenario) -> str:

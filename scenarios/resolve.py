@@ -1,5 +1,6 @@
 """Making a scenario self-contained: files read in, degrees turned to metres, sectors merged."""
 
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 
 from scenarios import limits
 from scenarios.coordinates import LocalFrame, middle_of, refuse_degrees_as_metres, refuse_strays
-from scenarios.errors import InputError, notes
+from scenarios.errors import InputError, collecting_notes, note
 from scenarios.files.entries import Entries
 from scenarios.files.gpx import read_track
 from scenarios.gathering import Place, Whereabouts, read_stations, read_users, relative_path
@@ -50,7 +51,17 @@ class _Projection:
 
 
 def resolve(scenario: Scenario, folder: Path) -> Scenario:
-    """The same scenario with every place listed once, in local metres."""
+    """The same scenario with every place listed once, in local metres, and with the notes from reading its files."""
+    with collecting_notes() as said:
+        resolved = _resolved(scenario, folder)
+    files: list[Any] = [*scenario.user_files, *scenario.station_files, *scenario.no_fly_files, *scenario.service_areas]
+    folders = {relative_path(folder, file.path).parent for file in files if file.path}
+    for parent in sorted(map(str, folders - {Path()}), key=len, reverse=True):  # A result is shared; its paths are not.
+        said = [text.replace(parent + os.sep, "") for text in said]
+    return resolved.model_copy(update={"notes": tuple(dict.fromkeys([*scenario.notes, *said]))})
+
+
+def _resolved(scenario: Scenario, folder: Path) -> Scenario:
     source = scenario.source
     users, read = _gather_users(scenario, folder)
     events = [_with_waypoints(event, folder) for event in scenario.events]
@@ -229,5 +240,5 @@ def _merge_sectors(stations: tuple[Station, ...], radius_m: float) -> tuple[Stat
         else:
             masts[index] = station
     if len(masts) < len(stations):
-        notes.warning("%d stations stand on %d masts; each mast is one anchor.", len(stations), len(masts))
+        note(f"{len(stations)} stations stand on {len(masts)} masts; each mast is one anchor.")
     return tuple(masts.values())

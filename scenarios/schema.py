@@ -28,6 +28,7 @@ from scenarios.terrain.ground import PLANE, Ground
 
 SCENARIO_FORMAT = 1
 DEFAULT_CANDIDATES = 50_000
+_AREA_PROBES = 100
 
 Box = tuple[tuple[float, float], tuple[float, float]]
 
@@ -45,6 +46,12 @@ class Scenario(Table):
     duration_s: Number = key(900.0, "Simulated time.", gt=0)
     mast_radius_m: Number = key(2.0, "Stations this close together are sectors of one mast.", ge=0, le=1e4)
     footprints: tuple[str, ...] = key((), "Outlines that maps draw, as WKT in metres. Those in `user_files` are added.")
+    notes: tuple[str, ...] = key(
+        (), "What was left out, guessed or defaulted when files were read in. Reports and exports show them."
+    )
+    automatic: tuple[Literal["area", "base"], ...] = key(
+        (), 'Set by ilacsim: "area" or "base", where it chose one and wrote it out. Setting one again unsets this.'
+    )
     origin: Origin | None = None
     area: Area = Area()
     terrain: Terrain | None = None
@@ -65,6 +72,7 @@ class Scenario(Table):
     events: tuple[Event, ...] = ()
 
     _source: str = PrivateAttr("scenario")
+    _notes_on_keys: tuple[str, ...] = PrivateAttr(())
     _ground: Ground = PrivateAttr(default_factory=lambda: PLANE)
 
     @model_validator(mode="before")
@@ -74,8 +82,8 @@ class Scenario(Table):
         return with_field_defaults(data) if is_field else data
 
     def __eq__(self, other: object) -> bool:
-        """Scenarios are equal when their keys are, wherever they were read from."""
-        return isinstance(other, Scenario) and self.__dict__ == other.__dict__
+        """Scenarios are equal when their keys are, wherever and however they were read."""
+        return isinstance(other, Scenario) and self.__dict__ | {"notes": ()} == other.__dict__ | {"notes": ()}
 
     @property
     def source(self) -> str:
@@ -106,7 +114,33 @@ class Scenario(Table):
             f"Stations off the terrain: {len(off)} ({listed}). The ground is taken to go on as it is at the raster's "
             "edge, so their elevations and links are guesses."
         )
-        return [*self.ground.notes, *[unknown] * bool(off)]
+        lattice_m = np.meshgrid(*(np.linspace(*span_m, _AREA_PROBES) for span_m in self.hover_box_m()))
+        unknown_share = float(np.mean(~self.ground.is_known(*lattice_m)))
+        beyond = (
+            f"The ground is not known under {max(100 * unknown_share, 1):.0f} % of the hover area. "
+            "No UAV hovers or flies there."
+        )
+        return [*self.ground.notes, *[unknown] * bool(off), *[beyond] * bool(unknown_share)]
+
+    @property
+    def base_is_guessed(self) -> bool:
+        """Whether nobody said where the UAVs take off."""
+        return self.fleet.base_m is None or "base" in self.automatic
+
+    @property
+    def area_is_automatic(self) -> bool:
+        """Whether ilacsim chose any edge of the hover area."""
+        return self.area.x_m is None or self.area.y_m is None or "area" in self.automatic
+
+    def assumptions(self) -> list[str]:
+        """Everything that was left out, guessed or defaulted in loading, for a report or a crew."""
+        base = (
+            "The base is a guess: nobody has checked that UAVs can take off there, or that a crew can get to it. "
+            "Give fleet.base_deg or fleet.base_m."
+        )
+        return list(
+            dict.fromkeys([*[base] * self.base_is_guessed, *self.notes, *self._notes_on_keys, *self.terrain_notes()])
+        )
 
     def as_keys(self, only_given: bool = False) -> dict[str, Any]:
         """Plain values that load as this scenario."""

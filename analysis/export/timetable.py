@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from planner.plan import Plan
-from scenarios.errors import notes
+from scenarios.errors import note
 from scenarios.physics.navigation import navigator_for
 from scenarios.physics.navigator import HOVER_W, Navigator, Position
 from scenarios.schema import Scenario
@@ -123,9 +123,7 @@ def _fitted(navigator: Navigator, sky: Sky, flight: Flight, key: int) -> Flight:
 def _note_shortfalls(plan: Plan, flights: Sequence[Flight]) -> None:
     for uav in plan.uavs:
         if all(flight.post != uav.id for flight in flights):
-            notes.warning(
-                "There is no mission to the post of %s: no battery or no clear route gets there and back.", uav.id
-            )
+            note(f"There is no mission to the post of {uav.id}: no battery or no clear route gets there and back.")
     turns = sorted(flights, key=lambda flight: (flight.post, flight.on_station_s))
     gaps_s = [
         later.on_station_s - earlier.on_station_s - earlier.loiter_s
@@ -133,10 +131,9 @@ def _note_shortfalls(plan: Plan, flights: Sequence[Flight]) -> None:
         if earlier.post == later.post
     ]
     if max(gaps_s, default=0) > _NOTED_GAP_S:
-        notes.warning(
-            "Flown as missions, a post is empty for up to %.0f s before its relief: they keep the reserve at an "
-            "autopilot's default speeds, and there may be no spare. The launch sheet has the times.",
-            max(gaps_s),
+        note(
+            f"Flown as missions, a post is empty for up to {max(gaps_s):.0f} s before its relief: they keep the "
+            "reserve at an autopilot's default speeds, and there may be no spare. The launch sheet has the times."
         )
 
 
@@ -151,7 +148,7 @@ def timetable(scenario: Scenario, plan: Plan) -> list[Flight]:
         post = post_at[itinerary.way_home[0]].id
         flight = _as_flight(sortie, post, is_relief=name != post or name in back_s)
         if (spare_s := _spare_s(navigator, flight)) < 0:
-            notes.warning("A mission of %s eats into the reserve even with no time at its post. Do not fly it.", name)
+            note(f"A mission of {name} eats into the reserve even with no time at its post. Do not fly it.")
         stay_s = min(itinerary.leave_s - itinerary.arrive_s, scenario.duration_s - flight.start_s, max(spare_s, 0))
         flight = flight._replace(loiter_s=int(stay_s), take_off_s=max(flight.take_off_s, back_s.get(name, 0)))
         flights.append(_fitted(navigator, sky, flight, key))

@@ -12,7 +12,7 @@ from analysis.export.qgc import qgc_text
 from analysis.export.wpl import wpl_text
 from planner.plan import load_plan
 from scenarios.coordinates import LocalFrame
-from scenarios.errors import InputError, did_you_mean, notes
+from scenarios.errors import InputError, collecting_notes, did_you_mean, note, notes
 from scenarios.key_errors import validated
 from scenarios.load import load_scenario
 from scenarios.places import Origin
@@ -28,6 +28,7 @@ _MISSIONS: dict[str, tuple[str, Callable[[Deployment, Mission], str]]] = {
     "qgc": (".plan", qgc_text),
     "wpl": (".waypoints", wpl_text),
 }
+NOTES = "read-before-flying.txt"
 FORMATS = (*_GEOGRAPHIC, *_MISSIONS, "geotiff", "pdf")
 
 
@@ -48,7 +49,7 @@ def _deployment(folder: Path, origin_deg: tuple[float, float] | None, plan_numbe
     scenario = load_scenario(folder / "scenario.toml")
     frame = LocalFrame(_origin(folder, scenario, origin_deg))
     if scenario.terrain is None:
-        notes.warning(
+        note(
             "The ground is unknown: without [terrain], every height is above a flat plane through the base, "
             "and a route may pass through a hill. Add a terrain file before anything is flown."
         )
@@ -79,6 +80,13 @@ def _mission_files(deployment: Deployment, file_format: str) -> tuple[dict[str, 
     return texts | {LAUNCH_SHEET: launch_sheet(deployment, by_file)}, first
 
 
+def _notes_text(scenario: Scenario, warnings: list[str]) -> str:
+    for text in scenario.assumptions():
+        notes.warning("%s", text)
+    lines = (" ".join(text.split()) for text in dict.fromkeys([*warnings, *scenario.assumptions()]))
+    return "Read this before flying these missions.\n" + "".join(f"\n- {line}\n" for line in lines)
+
+
 def export(
     folder: Path,
     file_format: str,
@@ -98,18 +106,20 @@ def export(
     elif file_format == "geotiff":
         files = _coverage_files(folder, origin_deg, plan_number)
     else:
-        deployment = _deployment(folder, origin_deg, plan_number)
-        if file_format in _MISSIONS:
-            texts, returned = _mission_files(deployment, file_format)
-        else:
-            texts = _GEOGRAPHIC[file_format](deployment)
+        with collecting_notes() as warnings:
+            deployment = _deployment(folder, origin_deg, plan_number)
+            if file_format in _MISSIONS:
+                texts, returned = _mission_files(deployment, file_format)
+                texts[NOTES] = _notes_text(deployment.scenario, warnings)
+            else:
+                texts = _GEOGRAPHIC[file_format](deployment)
         files = {name: text.encode() for name, text in texts.items()}
     out = out or folder / f"export-{file_format}"
     with result_folder(out, file_format + EXPORT, files) as staging:
         for name, content in files.items():
             (staging / name).write_bytes(content)
     if returned is not None:
-        reliefs = len(files) - len(returned) - 1
+        reliefs = len(files) - len(returned) - 2
         notes.warning(
             "Start each mission at its time in %s.%s", out / LAUNCH_SHEET, f" Reliefs: {reliefs}." * bool(reliefs)
         )

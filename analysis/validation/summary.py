@@ -96,6 +96,7 @@ class Validation:
             "hooks": self.run.hooks,
             "scenario": scenario.name,
             "world": world_text(scenario),
+            "assumptions": scenario.assumptions(),
             "seed": scenario.seed,
             "duration_s": scenario.duration_s,
             "plan": {

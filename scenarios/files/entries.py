@@ -11,7 +11,7 @@ import numpy as np
 
 from scenarios import limits
 from scenarios.arrays import Bools, Floats
-from scenarios.errors import InputError, did_you_mean, notes
+from scenarios.errors import InputError, did_you_mean, note
 from scenarios.files.crs import to_lon_lat
 from scenarios.files.headers import folded
 from scenarios.files.layers import Layer, Layers
@@ -72,7 +72,7 @@ class Entries:
         used.insert(0, f"position from {self.position}")
         read = f"{count:,} {unit}{'s' * (count != 1)} read as {as_what}; {', '.join(used)}."
         sentences = [read, f"Left out: {self.left_out_text() or 'none'}.", *self.remarks]
-        notes.warning("%s: %s", records.source, " ".join(sentences))
+        note(f"{records.source}: {' '.join(sentences)}")
 
 
 def chosen_layer(layers: Layers, name: str | None, source: str) -> Layer:

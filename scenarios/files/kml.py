@@ -8,7 +8,7 @@ from typing import Any
 from urllib.parse import unquote
 from xml.etree.ElementTree import Element
 
-from scenarios.errors import InputError, did_you_mean, notes
+from scenarios.errors import InputError, did_you_mean, note
 from scenarios.files.layers import Layer, as_columns
 
 _TABLE_ROW = re.compile(r"<t[dh]\b[^<>]*+>([^<]*+)</t[dh]>\s*+<td\b[^<>]*+>([^<]*+)</td>\s*+</tr>", re.IGNORECASE)
@@ -68,7 +68,7 @@ def _documents(root: Element, name: str, source: str, opener: Opener) -> Iterato
                 if (found := opener(linked)) is not None:
                     waiting.append((linked, found))
                 else:
-                    notes.warning("%s links to %r, which is not part of it and is not read.", source, target[:200])
+                    note(f"{source} links to {target[:200]!r}, which is not part of it and is not read.")
 
 
 def kml_layer(root: Element, name: str, source: str, opener: Opener, folder: str | None) -> Layer:

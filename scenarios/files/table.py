@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scenarios.errors import InputError, did_you_mean, notes
+from scenarios.errors import InputError, did_you_mean, note
 from scenarios.files.headers import Spellings, folded, match_headers, near_misses, refuse_foreign_units
 from scenarios.files.records import TEXT_KEYS, Records, units_of
 from scenarios.files.spreadsheet import sheet_rows
@@ -271,7 +271,7 @@ def _collect(header: Row, rows: Iterable[Row], request: TableRequest, source: st
         if len(records.numbers) > request.limit.most:
             request.limit.check(len(records.numbers), source)
     if folded(last_label) in _TOTALS:
-        notes.warning("%s is taken for a row of totals, and left out.", records.where(-1))
+        note(f"{records.where(-1)} is taken for a row of totals, and left out.")
         records = records.take(np.arange(len(records.numbers)) < len(records.numbers) - 1)
     if not records.numbers:
         raise InputError(source, "has a header but no rows", "Check that it is the right file.")

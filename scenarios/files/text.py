@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from scenarios import limits
-from scenarios.errors import InputError, notes
+from scenarios.errors import InputError, note
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -130,7 +130,7 @@ def _decode_legacy(content: bytes, where: str, line: int) -> str:
             "Save it as UTF-8, or give `encoding`"
             + (f" (perhaps {guess.encoding})." if guess and guess.coherence > 0.2 else "."),
         )
-    notes.warning("%s is not UTF-8; read as %s. If names look wrong, give `encoding`.", where, encoding)
+    note(f"{where} is not UTF-8; read as {encoding}. If names look wrong, give `encoding`.")
     return text
 
 

@@ -39,7 +39,7 @@ class Detours:
         x_m, y_m = start_m[:, None] + shares * (end_m - start_m)[:, None]
         run_m = np.hypot(*(end_m - start_m)) / _STEPS_PER_EDGE
         energy_j = self._round_trip_j(run_m, np.diff(self._ground.elevation_m(x_m, y_m), axis=0)).sum(axis=0)
-        is_open = self._ground.is_known(x_m, y_m).all(axis=0) & self._airspace.is_clear(start_m, end_m)
+        is_open = self._ground.is_known_along(start_m, end_m) & self._airspace.is_clear(start_m, end_m)
         return np.where(is_open, energy_j, np.inf)
 
     def _join_nodes(self) -> sparse.csr_array:

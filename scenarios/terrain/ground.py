@@ -86,6 +86,10 @@ class Ground:
         """False off the raster and in its large voids, where `elevation_m` is that of the nearest known ground."""
         return np.ones(np.broadcast_shapes(np.shape(x_m), np.shape(y_m)), bool)
 
+    def is_known_along(self, start_m: Floats, end_m: Floats) -> Bools:
+        """Whether straight legs, whose ends have shape (2, legs), pass over known ground alone."""
+        return np.ones(start_m.shape[1], bool)
+
     def lifted_m(self, position_m: Floats) -> Floats:
         """From heights above the ground to elevations."""
         if self.is_flat:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from affine import Affine
 from numpy.typing import ArrayLike
 from pyproj import CRS
 from scipy import ndimage
@@ -23,6 +24,7 @@ from scenarios.threads import in_pieces
 _LONGEST_STEP_M = 15.0
 _SIGHT_STEP_M = 2.0
 _FIT_POINTS = 9
+_GRAZING_CELLS = 0.05
 _LINKS_PER_PIECE = 4000
 _RAYS_PER_SAMPLE, _MOST_RAY_SAMPLES = 2, 20_000_000
 _NO_MEMO = np.zeros((0, 0), np.uint64)
@@ -120,6 +122,28 @@ class RasterGround(Ground):
         column, row = np.rint(np.nan_to_num(self.grid_places(x_m, y_m)))
         unknown = self._unknown[np.clip(row, 0, rows - 1).astype(int), np.clip(column, 0, columns - 1).astype(int)]
         return np.asarray(self.is_in_crop(x_m, y_m) & ~unknown)
+
+    @cached_property
+    def _voids(self) -> Any:
+        """The unknown cells as one shape, in columns and rows; a little larger, so that no leg grazes a corner."""
+        import shapely
+        from rasterio.features import shapes
+
+        outlines = shapes(self._unknown.astype(np.uint8), self._unknown, transform=Affine.translation(-0.5, -0.5))
+        parts = shapely.GeometryCollection([shapely.geometry.shape(outline) for outline, _ in outlines])
+        voids = parts.buffer(_GRAZING_CELLS, join_style="mitre")
+        shapely.prepare(voids)
+        return voids
+
+    def is_known_along(self, start_m: Floats, end_m: Floats) -> Bools:
+        """Whether straight legs, whose ends have shape (2, legs), pass over known ground alone."""
+        known = self.is_known(*start_m) & self.is_known(*end_m)
+        if self._unknown.any():
+            import shapely
+
+            ends = np.stack([self.grid_places(*points_m[:, known]).T for points_m in (start_m, end_m)], axis=1)
+            known[known.copy()] = ~shapely.intersects(self._voids, shapely.linestrings(ends))
+        return known
 
     def save(self, path: Path) -> None:
         """Write the crop."""
