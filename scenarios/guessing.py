@@ -16,16 +16,15 @@ from scenarios import limits
 from scenarios.errors import InputError, notes
 from scenarios.files import headers
 from scenarios.files.entries import Choice, Entries, read_entries
-from scenarios.files.layers import Layers
+from scenarios.files.layers import Layers, Reading
 from scenarios.files.records import Records
-from scenarios.files.sources import Reading, open_source
+from scenarios.files.sources import open_source
 from scenarios.gathering import LARGEST_PLACE_M, request_for, sizes_m
 from scenarios.places import Selection
 
 _LIKELY_NAMES = {
     "user_files": "built.?up|building|people|person|shelter|damage|structure",
     "station_files": "mast|tower|cell|station|antenna",
-    "no_fly_files": "zone|fly|airspace|restrict",
 }
 _HARMED = re.compile(r"destroy|damage|collaps|severe|major|zerstört|beschädigt|全壊|半壊", re.IGNORECASE)
 _UNHARMED = re.compile(r"\b(no|not|non)\b|\bun|negligible", re.IGNORECASE)
@@ -81,11 +80,11 @@ class _Rank(NamedTuple):
 
 
 def _rank(name: str, entries: Entries, table: str) -> _Rank:
-    size_m, of_zones = sizes_m(entries), table == "no_fly_files"
-    suited = size_m > 0 if of_zones else size_m <= LARGEST_PLACE_M
+    size_m = sizes_m(entries)
+    suited = size_m <= LARGEST_PLACE_M
     has_buildings = table == "user_files" and any(entries.records.others.get("building", ()))
     is_named = bool(suited.any() and (has_buildings or re.search(_LIKELY_NAMES[table], name, re.IGNORECASE)))
-    return _Rank(is_named, of_zones or bool((size_m == 0).any()), int(suited.sum()), len(size_m))
+    return _Rank(is_named, bool((size_m == 0).any()), int(suited.sum()), len(size_m))
 
 
 def _with_a_layer(entry: FileEntry, path: Path, layers: Layers, table: str) -> FileEntry:
@@ -116,12 +115,12 @@ def _looks_like_degrees(entries: Entries) -> bool:
 
 
 def file_entry(path: Path, table: str) -> FileEntry:
-    """With a `layer` if there are several, and a `crs` for degrees that are called x and y."""
+    """With a `crs` for degrees that are called x and y, and one `layer` of several. Of zones, all layers count."""
     entry = FileEntry([toml_line("path", str(path.resolve()))], Choice())
     with suppress(InputError):  # A national list is too large to open whole, and is no map.
         opened = open_source(path, Reading(limits.FEATURES, None, None))
         if isinstance(opened, dict):
-            return _with_a_layer(entry, path, opened, table) if len(opened) > 1 else entry
+            return _with_a_layer(entry, path, opened, table) if len(opened) > 1 and table != "no_fly_files" else entry
         if (table == "user_files" or len(opened) < _SMALL_TABLE_BYTES) and _looks_like_degrees(
             read_whole(path, entry.choice)
         ):

@@ -1,7 +1,8 @@
 """The entries of any file, table or map: chosen by `layer` and `where`, and brought to WGS 84."""
 
+import re
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -14,17 +15,19 @@ from scenarios.arrays import Bools, Floats
 from scenarios.errors import InputError, did_you_mean, note
 from scenarios.files.crs import to_lon_lat
 from scenarios.files.headers import folded
-from scenarios.files.layers import Layer, Layers
+from scenarios.files.layers import Layer, Layers, Reading
 from scenarios.files.records import Records
-from scenarios.files.sources import Reading, open_source
+from scenarios.files.sources import open_source
 from scenarios.files.streaming import Thinned
 from scenarios.files.table import TableRequest, clean_cell, parse_table, wanted_columns
 
 LOCAL = "local"
 """As a `crs`: the scenario's own metres."""
-DEGREES, METRES, WKT = ("lon_deg", "lat_deg"), ("x_m", "y_m"), ("wkt",)
+DEGREES, METRES, WKT, PAIR = ("lon_deg", "lat_deg"), ("x_m", "y_m"), ("wkt",), ("lat_lon",)
+_POSITION_KEYS = (*DEGREES, *METRES, *WKT, *PAIR)
 NO_PLACE = "without a place"
 _LISTED = 3
+_MOST_PIECES = 4000
 
 
 class Choice(NamedTuple):
@@ -49,6 +52,10 @@ class Entries:
     remarks: list[str] = field(default_factory=list)
     all_shapes: Any = None
     """Before any was left out."""
+    fragments: dict[int, Any] = field(default_factory=dict)
+    """As in `Layer`, but by record number, and in the coordinates of the shapes."""
+    unread: dict[str, str] = field(default_factory=dict)
+    """As in `Layer`."""
 
     def keep(self, kept: Bools, why: str, named: bool = False) -> None:
         """Leave the others out, and count them. With `named`, say which the first are."""
@@ -71,8 +78,17 @@ class Entries:
         unit = "feature" if records.unit == "feature" else "row"
         used.insert(0, f"position from {self.position}")
         read = f"{count:,} {unit}{'s' * (count != 1)} read as {as_what}; {', '.join(used)}."
-        sentences = [read, f"Left out: {self.left_out_text() or 'none'}.", *self.remarks]
+        sentences = [read, f"Left out: {self.left_out_text() or 'none'}.", *self.unread.values(), *self.remarks]
         note(f"{records.source}: {' '.join(sentences)}")
+
+
+def _filled_layers(layers: Layers) -> list[str]:
+    filled = list(layers)
+    for name, read in layers.items():
+        with suppress(InputError):  # One that cannot be read may well be the one that is meant.
+            if not read().shapes:
+                filled.remove(name)
+    return filled
 
 
 def chosen_layer(layers: Layers, name: str | None, source: str) -> Layer:
@@ -82,20 +98,15 @@ def chosen_layer(layers: Layers, name: str | None, source: str) -> Layer:
     if name is not None:
         if name not in layers:
             raise InputError(source, f"has no layer {name!r}", did_you_mean(name, layers))
-        return layers[name]()
-    if len(layers) == 1:
-        return next(iter(layers.values()))()
-    filled: dict[str, None] = {}
-    for own, read in layers.items():
-        with suppress(InputError):
-            filled[own] = None  # One that cannot be read may well be the one that is meant.
-            if not read().shapes:
-                del filled[own]
+        layer, others = layers[name](), [other for other in layers if other != name]
+        remark = f"The file's other layers are not read: {', '.join(others[:30])}{', ...' * (len(others) > 30)}."
+        return replace(layer, remarks=layer.remarks + [remark] * bool(others))
+    filled = list(layers) if len(layers) == 1 else _filled_layers(layers)
     if len(filled) == 1:
-        return layers[next(iter(filled))]()
+        return layers[filled[0]]()
     if not filled:
         raise InputError(source, "holds no places", "Check that it is the right file.")
-    raise InputError(source, f"has {len(filled)} layers: {', '.join(list(filled)[:30])}", "Choose one with `layer`.")
+    raise InputError(source, f"has {len(filled)} layers: {', '.join(filled[:30])}", "Choose one with `layer`.")
 
 
 def moved(shapes: Any, transform: Callable[[Floats], Any]) -> Any:
@@ -105,18 +116,40 @@ def moved(shapes: Any, transform: Callable[[Floats], Any]) -> Any:
     return shapely.transform(shapes, transform)
 
 
-def _in_degrees(shapes: Any, crs: str | None, records: Records) -> Any:
+def _as_array(shapes: Sequence[Any]) -> Any:
+    array = np.empty(len(shapes), object)
+    array[:] = shapes
+    return array
+
+
+def _with_short_edges(shapes: Any) -> Any:
+    """An edge that is straight in a map grid is a curve in degrees: by 20 m, if it is 30 km long."""
     import shapely
 
+    shapes = shapes.copy()
+    for place in np.flatnonzero(shapely.length(shapes) > 4000):
+        with suppress(shapely.errors.ShapelyError):
+            shape = shapes[place]
+            if shape.is_valid:  # Otherwise GEOS would mend it in its own way, and may lose a part.
+                shapes[place] = shape.segmentize(max(1000, shape.length / _MOST_PIECES))
+    return shapes
+
+
+def _in_degrees(shapes: Any, crs: str | None, source: str) -> Any:
     if crs == LOCAL:
         return shapes
-    shapes = moved(shapes, lambda points: to_lon_lat(points, crs or "EPSG:4326", f"{records.source}: crs"))
-    points, owner = shapely.get_coordinates(shapes, return_index=True)
-    for place in np.flatnonzero(~(np.abs(points) <= [180 + 1e-6, 90]).all(axis=1))[:1]:
+    return moved(_with_short_edges(shapes), lambda points: to_lon_lat(points, crs or "EPSG:4326", f"{source}: crs"))
+
+
+def _refuse_off_the_globe(entries: Entries) -> None:
+    import shapely
+
+    points, owner = shapely.get_coordinates(entries.shapes, return_index=True)
+    for place in () if entries.is_local else np.flatnonzero(~(np.abs(points) <= [180 + 1e-6, 90]).all(axis=1))[:1]:
         swapped = "Latitude and longitude look swapped. " * bool((np.abs(points[place]) <= [90, 180]).all())
         cause = "({:g}, {:g}) is not a longitude and latitude".format(*points[place])
-        raise InputError(records.where(owner[place]), cause, f"{swapped}Give the file's `crs`, or export it in WGS 84.")
-    return shapes
+        advice = f"{swapped}Give the file's `crs`, or export it in WGS 84."
+        raise InputError(entries.records.where(owner[place]), cause, advice)
 
 
 def _of_layer(layer: Layer, request: TableRequest, choice: Choice) -> Entries:
@@ -124,18 +157,20 @@ def _of_layer(layer: Layer, request: TableRequest, choice: Choice) -> Entries:
     named = set(map(folded, request.columns.values()))
     headers = [name for name in attributes if name not in layer.unsure or folded(name) in named]
     # The geometry gives the position, whatever the attributes say.
-    spellings = {key: others for key, others in request.spellings.items() if key not in (*DEGREES, *METRES, *WKT)}
-    columns = {key: header for key, header in request.columns.items() if key in spellings}
+    spellings = {key: others for key, others in request.spellings.items() if key not in _POSITION_KEYS}
+    columns = {key: header for key, header in request.columns.items() if key in spellings and len(layer.shapes)}
     found = wanted_columns(headers, replace(request, spellings=spellings, columns=columns), layer.source)
     records = Records(layer.source, {}, list(range(1, len(layer.shapes) + 1)), "feature", request.decimal)
     records.headers = {key: headers[place] for key, place in found.items()}
     records.cells = {key: attributes[header] for key, header in records.headers.items()}
     records.others, records.all_headers = attributes, tuple(attributes)
-    shapes = np.empty(len(layer.shapes), object)
-    shapes[:] = layer.shapes
     crs = choice.crs or layer.crs
-    entries = Entries(records, _in_degrees(shapes, crs, records), crs == LOCAL, "the geometry", layer.ids_are_given)
-    entries.remarks += ["It names no CRS, and is taken as WGS 84."] * (crs is None)
+    shapes = _in_degrees(_as_array(layer.shapes), crs, layer.source)
+    entries = Entries(records, shapes, crs == LOCAL, "the geometry", layer.ids_are_given, all_shapes=shapes)
+    fragments = _in_degrees(_as_array(list(layer.fragments.values())), crs, layer.source)
+    entries.fragments = {index + 1: fragment for index, fragment in zip(layer.fragments, fragments, strict=True)}
+    entries.unread = dict(layer.unread)
+    entries.remarks = layer.remarks + ["It names no CRS, and is taken as WGS 84."] * (crs is None and bool(shapes.size))
     return entries
 
 
@@ -152,53 +187,96 @@ def _points(records: Records, keys: Sequence[str]) -> Any:
     return shapes
 
 
-def _of_table(records: Records, request: TableRequest, choice: Choice) -> Entries:
+def _split_pairs(entries: Entries) -> None:
+    """From one column such as `50.5, 6.9` to two."""
+    records = entries.records
+    is_longitude_first = bool(re.search("(lon|lng).*lat", folded(records.headers["lat_lon"])))
+    keys = DEGREES if is_longitude_first else DEGREES[::-1]
+    records.cells |= {key: [] for key in keys}
+    for record, cell in enumerate(records.cells.pop("lat_lon")):
+        splits = (re.split(mark, cell.strip("()[] ")) for mark in (";", r",\s+", ",", r"\s+"))
+        pair = next((parts for parts in splits if len(parts) == 2), None) if cell else ["", ""]
+        if pair is None:
+            advice = "Write it as 50.513, 6.99; or name the columns of the position in `columns`."
+            raise InputError(records.where(record), f"{cell[:100]!r} is not a latitude and a longitude", advice)
+        for key, part in zip(keys, pair, strict=True):
+            records.cells[key].append(part.strip())
+    entries.position += f", {'longitude' if is_longitude_first else 'latitude'} first"
+
+
+def _from_wkt(cells: Sequence[str], source: str) -> Any:
     import shapely
 
-    kinds = [keys for keys in (DEGREES, METRES, WKT) if set(keys) <= records.cells.keys() and keys in request.needs]
+    texts = [cell.rpartition(";")[2] for cell in cells]  # PostGIS puts its SRID in front.
+    limits.NESTING.check(max(text.upper().count("COLLECTION") for text in texts), source)
+    return shapely.force_2d(shapely.from_wkt(np.array(texts, object), on_invalid="ignore"))
+
+
+def _of_table(records: Records, request: TableRequest, choice: Choice) -> Entries:
+    """A row that `where` leaves out may hold anything."""
+    kinds = [tuple(keys) for keys in request.needs if set(keys) <= records.cells.keys()]
     keys = next((keys for keys in kinds if keys[0] in request.columns), kinds[0])
     crs = choice.crs or (LOCAL if keys == METRES else None)
-    position = " and ".join(repr(records.headers[key]) for key in keys)
-    if keys == WKT:
-        texts = [cell.rpartition(";")[2] for cell in records.cells["wkt"]]  # PostGIS puts its SRID in front.
-        limits.NESTING.check(max(text.upper().count("COLLECTION") for text in texts), records.source)
-        shapes = shapely.force_2d(shapely.from_wkt(np.array(texts, object), on_invalid="ignore"))
-    else:
-        crs = None if keys == DEGREES and (crs == LOCAL or METRES in kinds) else crs
-        shapes = _points(records, keys)
-    entries = Entries(
-        records, _in_degrees(shapes, crs, records), crs == LOCAL, position + f" in {crs}" * (crs not in (None, LOCAL))
-    )
+    crs = None if keys == DEGREES and (crs == LOCAL or METRES in kinds) else crs
+    position = " and ".join(repr(records.headers[key]) for key in keys) + f" in {crs}" * (crs not in (None, LOCAL))
+    is_wkt = keys == WKT or (keys == PAIR and any(cell.upper().startswith("POINT") for cell in records.cells[keys[0]]))
+    shapes = _from_wkt(records.cells[keys[0]], records.source) if is_wkt else np.full(len(records.numbers), None)
+    shapes = _in_degrees(shapes, crs, records.source)
+    entries = Entries(records, shapes, crs == LOCAL, position, all_shapes=shapes)
+    _apply_where([entries], choice.where)
+    if not is_wkt:
+        if keys == PAIR:
+            _split_pairs(entries)
+        entries.shapes = _in_degrees(_points(entries.records, DEGREES if keys == PAIR else keys), crs, records.source)
     if keys == METRES and not choice.crs and not all(folded(records.headers[key]).endswith("m") for key in keys):
         entries.remarks.append(
             "The positions are taken as metres in the scenario's own frame; "
             "if they are feet, degrees or a map grid, give `crs`."
         )
-    records.headers = {key: name for key, name in records.headers.items() if key not in (*DEGREES, *METRES, *WKT)}
+    entries.records.headers = {key: name for key, name in records.headers.items() if key not in _POSITION_KEYS}
     return entries
 
 
 def _comparable(value: Any) -> Any:
-    text = clean_cell(str(value)).casefold()
+    """Turkish has a dotted and a dotless i, whose capitals are not those of other languages."""
+    text = clean_cell(str(value)).casefold().replace("ı", "i").replace("i\u0307", "i")
     with suppress(ValueError):
         return float(text)
     return text
 
 
-def _apply_where(entries: Entries, where: Mapping[str, Any]) -> None:
+def _header(records: Records, name: str) -> str | None:
+    return (
+        name if name in records.others else next((own for own in records.others if folded(own) == folded(name)), None)
+    )
+
+
+def _apply_where(layers: Sequence[Entries], where: Mapping[str, Any]) -> None:
+    """Of several layers, one that lacks a column is kept whole."""
+    source = layers[0].records.source
     for name, wanted in where.items():
-        columns, source = entries.records.others, entries.records.source
-        header = name if name in columns else next((own for own in columns if folded(own) == folded(name)), None)
-        if header is None:
-            raise InputError(source, f"has no column {name!r} for `where`", did_you_mean(name, columns))
+        columns = [(entries, header) for entries in layers if (header := _header(entries.records, name))]
+        if not columns:
+            raise InputError(
+                source, f"has no column {name!r} for `where`", did_you_mean(name, layers[0].records.others)
+            )
         values = list(wanted) if isinstance(wanted, list | tuple) else [wanted]
-        present = {cell: _comparable(cell) for cell in dict.fromkeys(columns[header])}
+        cells = dict.fromkeys(cell for entries, header in columns for cell in entries.records.others[header])
+        present = {cell: _comparable(cell) for cell in cells}
         accepted = set(map(_comparable, values))
         absent = [value for value in values if _comparable(value) not in present.values()]
         if len(absent) == len(values):
             raise InputError(source, f"has no row with {name} = {wanted!r}", did_you_mean(str(values[0]), present))
-        entries.remarks += [f"No row has {name} = {value!r}." for value in absent]
-        entries.keep(np.array([present[cell] in accepted for cell in columns[header]]), f"by their {header}")
+        layers[0].remarks += [f"No row has {name} = {value!r}." for value in absent]
+        for entries, header in columns:
+            kept = np.array([present[cell] in accepted for cell in entries.records.others[header]], bool)
+            entries.keep(kept, f"by their {header}")
+
+
+def _parsed(content: bytes, source: str, request: TableRequest, choice: Choice) -> Records:
+    if choice.layer is not None:
+        raise InputError(source, "is a table, and has no layers", "Leave `layer` out; a workbook has `sheet`.")
+    return parse_table(content, source, replace(request, keeps_others=request.keeps_others or bool(choice.where)))
 
 
 def read_entries(path: Path, request: TableRequest, choice: Choice, thinned: Thinned | None = None) -> Entries:
@@ -207,11 +285,7 @@ def read_entries(path: Path, request: TableRequest, choice: Choice, thinned: Thi
 
     opened = thinned.content if thinned else open_source(path, Reading(request.limit, request.encoding, choice.layer))
     if isinstance(opened, bytes):
-        if choice.layer is not None:
-            raise InputError(str(path), "is a table, and has no layers", "Leave `layer` out; a workbook has `sheet`.")
-        records = parse_table(
-            opened, str(path), replace(request, keeps_others=request.keeps_others or bool(choice.where))
-        )
+        records = _parsed(opened, str(path), request, choice)
         if thinned:
             records.numbers = [
                 thinned.line_numbers[min(number, len(thinned.line_numbers)) - 1] for number in records.numbers
@@ -219,10 +293,33 @@ def read_entries(path: Path, request: TableRequest, choice: Choice, thinned: Thi
         entries = _of_table(records, request, choice)
     else:
         entries = _of_layer(chosen_layer(opened, choice.layer, str(path)), request, choice)
-    entries.all_shapes = entries.shapes
-    _apply_where(entries, choice.where)
+        _apply_where([entries], choice.where)
+    _refuse_off_the_globe(entries)
     entries.keep(~(shapely.is_missing(entries.shapes) | shapely.is_empty(entries.shapes)), NO_PLACE, named=True)
     if not len(entries.shapes):
-        advice = f"Left out: {entries.left_out_text()}. " * bool(entries.left_out)
-        raise InputError(entries.records.source, "holds no places", f"{advice}Check that it is the right file.")
+        advice = [f"Left out: {entries.left_out_text()}."] * bool(entries.left_out) + list(entries.unread.values())
+        raise InputError(
+            entries.records.source, "holds no places", " ".join([*advice, "Check that it is the right file."])
+        )
     return entries
+
+
+def read_every_layer(
+    path: Path, request: TableRequest, choice: Choice, left_out: Collection[str]
+) -> dict[str, Entries]:
+    """By name: the chosen layer, or else all but those `left_out`. Features without a place stay, to be judged."""
+    opened = open_source(path, Reading(request.limit, request.encoding, choice.layer, everything=True))
+    if isinstance(opened, bytes):
+        layers = {"": _of_table(_parsed(opened, str(path), request, choice), request, choice)}
+    elif choice.layer is not None or len(opened) < 2:
+        layers = {"": _of_layer(chosen_layer(opened, choice.layer, str(path)), request, choice)}
+    else:
+        layers = {
+            name: _of_layer(Layer(f"{path}, layer {name}") if name in left_out else read(), request, choice)
+            for name, read in opened.items()
+        }
+    if not isinstance(opened, bytes):
+        _apply_where(list(layers.values()), choice.where)
+    for entries in layers.values():
+        _refuse_off_the_globe(entries)
+    return layers

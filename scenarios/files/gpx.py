@@ -25,7 +25,9 @@ def gpx_layer(root: Element, source: str) -> Layer:
         shapely.Point(_gpx_position(point, f"{source}: feature {number}")) for number, (_, point) in enumerate(named, 1)
     ]
     rows = [{child.tag: child.text or "" for child in [*owner, *owner.iterfind("extensions//*")]} for owner, _ in named]
-    return Layer(source, shapes, as_columns(rows))
+    kinds = [words for tag, words in (("wpt", "waypoints"), ("rte", "routes"), ("trk", "tracks")) if root.findall(tag)]
+    unread = {words: f"Its {words} are not read, as it has {kinds[0]}." for words in kinds[1:]}
+    return Layer(source, shapes, as_columns(rows), unread=unread)
 
 
 def _gpx_position(point: Element, where: str) -> tuple[float, float]:

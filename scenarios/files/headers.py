@@ -15,26 +15,37 @@ POSITION: Spellings = {
     "y_m": ["y|north|northm|northing|northingm"],
     "z_m": ["z", "height|heightm|heightagl|höhe|hoehe"],
     "lat_deg": [
-        "lat|latitude|latitudedeg|latdd|latitudewgs84|latwgs84|breite|breitengrad|緯度",
+        "lat|latitude|latitudedeg|latdd|latitudewgs84|latwgs84|breite|breitengrad|緯度|纬度|위도|широта",
         "latitud|enlem|geolat",
     ],
     "lon_deg": [
-        "lon|lng|long|longitude|longitudedeg|lngdeg|longdeg|londd|longitudewgs84|lonwgs84|längengrad|länge|経度",
+        "lon|lng|long|longitude|longitudedeg|lngdeg|longdeg|londd|longitudewgs84|lonwgs84|längengrad|länge|経度|經度|经度|경도|долгота",
         "longitud|boylam|geolon",
     ],
 }
-_WKT: Spellings = {"wkt": ["wktgeom|geometrywkt", "geometry", "geom|thegeom"]}
+_ONE_COLUMN: Spellings = {
+    "wkt": ["wktgeom|geometrywkt", "geometry", "geom|thegeom"],
+    "lat_lon": [
+        "latlng|latlong|latitudelongitude|lonlat|lnglat|longlat|longitudelatitude",
+        "geopoint2d|geopoint",
+        "coordinates|coords|coordonnées|coordonnees|coordenadas|koordinaten|gpscoordinates",
+        "geolocation",
+        "gps",
+        "location",
+        "position",
+    ],
+}
 STATION: Spellings = {
-    "id": ["stationid|siteid", "station|site", "name|名称", "title"],
+    "id": ["stationid|siteid", "station|site", "name|名称|名稱|명칭|название", "title"],
     **POSITION,
-    **_WKT,
+    **_ONE_COLUMN,
     "nprs_id": [],
     "muting_b": [],
 }
 USER: Spellings = {
-    "id": ["userid", "user", "name|名称", "title|locname"],
+    "id": ["userid", "user", "name|名称|名稱|명칭|название", "title|locname"],
     **POSITION,
-    **_WKT,
+    **_ONE_COLUMN,
     "rate_bps": ["rate|ratebits"],
     "opt_d": [],
     "horizontal_rmse_m": ["horizontalrmse"],
@@ -42,10 +53,10 @@ USER: Spellings = {
     "priority": [],
 }
 OUTLINE: Spellings = {
-    "id": ["name|名称", "title", "identifier"],
+    "id": ["name|名称|名稱|명칭|название", "title", "identifier"],
     **{key: others for key, others in POSITION.items() if key != "z_m"},
-    **_WKT,
-    "radius_m": ["radius"],
+    **_ONE_COLUMN,
+    "radius_m": ["radius", "radiuskm|radiusnm|radiusft|radiusfeet|radiusmi|radiusmeters|radiusmetres"],
     "floor_m": [],
 }
 ANCHOR: Spellings = {
@@ -104,13 +115,13 @@ def match_headers(
 ) -> dict[str, int]:
     """The column of each key that is present. `columns` names headers outright, and wins; an empty one is none.
 
-    `loosely`, a latitude or longitude may be one word of a longer header.
+    `loosely`, a latitude or longitude may be one word of a longer header, or both may share a column.
     """
     names = [folded(header) for header in headers]
     claimed = {folded(header) for header in columns.values()}
     found = {}
     for key, others in spellings.items():
-        if columns.get(key) == "":
+        if columns.get(key) == "" or (key == "lat_lon" and not loosely and key not in columns):
             continue
         if key in columns:
             ranks = [[place for place, header in enumerate(headers) if header == columns[key]]]

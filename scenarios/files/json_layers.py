@@ -3,80 +3,98 @@
 These are read here and not by GDAL, which knows neither other encodings nor the last three.
 """
 
+import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import filterfalse
-from typing import Any
+from typing import Any, NamedTuple
 
 from scenarios.errors import InputError
 from scenarios.files import overpass
-from scenarios.files.layers import Layer, as_columns
+from scenarios.files.layers import Layer, as_columns, as_fragment
 from scenarios.files.numbers import stored_value
 from scenarios.files.text import parse_json
 from scenarios.limits import Limit
 
-RADIUS, FLOOR = "radius_m", "floor_m"
-"""Attributes of a zone: of a circle round its point, and the height above the ground from which it holds."""
-_FOOT_M = 0.3048
+RADIUS = "radius_m"
+"""The attribute of a point that stands for a circle."""
 _UUID = re.compile(r"\{?[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}\}?", re.IGNORECASE)
-
-Feature = tuple[Any, dict[str, Any]]
-"""A GeoJSON geometry, and its attributes."""
+_LISTS = ("features", "elements", "UASZoneList", "items")
 
 
-def _shape(geometry: Any) -> Any:
-    import shapely
-    from shapely.geometry import shape
+class Feature(NamedTuple):
+    """As in `Layer`."""
 
-    try:
-        if geometry["type"] == "Point":
-            return shapely.points(float(geometry["coordinates"][0]), float(geometry["coordinates"][1]))
-        return shapely.force_2d(shape(geometry))
-    except Exception:  # Malformed geometry fails inside shapely in many ways.
-        return None
+    shape: Any
+    fragment: Any
+    attributes: dict[str, Any]
 
 
 def _table(value: Any) -> dict[str, Any]:
     return value if isinstance(value, dict) else {}
 
 
-def _floor(volume: dict[str, Any], limit: str, reference: str, unit: str) -> dict[str, float]:
-    """Only a limit above the ground is sure to be over a UAV."""
-    if not (isinstance(volume.get(limit), int | float) and volume.get(reference) == "AGL"):
-        return {}
-    return {FLOOR: volume[limit] * (_FOOT_M if str(volume.get(unit)).upper() == "FT" else 1.0)}
+def _points_in(value: Any) -> Iterator[list[float]]:
+    """Whatever looks like a position, in a geometry that is malformed."""
+    parts = list(value.values()) if isinstance(value, dict) else value if isinstance(value, list) else []
+    if isinstance(value, list) and len(value) > 1 and all(isinstance(part, int | float) for part in value):
+        yield value[:2]
+    for part in parts:
+        yield from _points_in(part)
+
+
+def _feature(geometry: dict[str, Any], attributes: dict[str, Any]) -> Feature:
+    import shapely
+    from shapely.geometry import shape
+
+    radius = _table(geometry.get("extent")).get("radius", geometry.get("radius"))
+    attributes = attributes if radius is None else attributes | {RADIUS: radius}
+    try:
+        if geometry["type"] in ("Point", "Circle"):
+            east, north, *_ = geometry.get("center") or geometry["coordinates"]
+            return Feature(shapely.points(float(east), float(north)), None, attributes)
+        return Feature(shapely.force_2d(shape(geometry)), None, attributes)
+    except Exception:  # Malformed geometry fails inside shapely in many ways.
+        return Feature(None, as_fragment(list(_points_in(geometry))), attributes)
 
 
 def _ed269_volumes(zone: dict[str, Any]) -> Iterator[Feature]:
-    """A radius is taken as metres even where the heights are in feet, which errs on the safe side."""
-    for volume in map(_table, zone["geometry"]):
-        attributes = {name: value for name, value in zone.items() if name != "geometry"}
-        attributes |= _floor(volume, "lowerLimit", "lowerVerticalReference", "uomDimensions")
-        outline = _table(volume.get("horizontalProjection"))
-        if outline.get("type") == "Circle":
-            yield {"type": "Point", "coordinates": outline.get("center")}, attributes | {RADIUS: outline.get("radius")}
-        else:
-            yield outline, attributes
+    attributes = {name: value for name, value in zone.items() if name != "geometry"}
+    for volume in map(_table, zone["geometry"] or [None]):
+        limits = {name: value for name, value in volume.items() if name != "horizontalProjection"}
+        yield _feature(_table(volume.get("horizontalProjection")), attributes | limits)
 
 
-def _geojson_feature(entry: dict[str, Any]) -> Feature:
-    geometry, attributes = _table(entry.get("geometry", entry)), dict(_table(entry.get("properties")))
+def _volumes(geometry: dict[str, Any], attributes: dict[str, Any]) -> Iterator[Feature]:
+    """In ED-318, each part of a collection may have a radius and heights of its own, and is then a feature."""
+    if isinstance(geometry.get("layer"), dict):
+        attributes = attributes | {"layer": {"uom": "m"} | geometry["layer"]}
+    parts = geometry.get("geometries")
+    if isinstance(parts, list) and re.search(r'"(extent|layer|radius)":', json.dumps(parts)):
+        for part in parts:
+            yield from _volumes(_table(part), attributes)
+    else:
+        yield _feature(geometry, attributes)
+
+
+def _geojson_attributes(entry: dict[str, Any]) -> dict[str, Any]:
+    beside_the_geometry = {name: value for name, value in entry.items() if name not in ("geometry", "id")}
+    is_no_geojson = "geometry" in entry and entry.get("type") != "Feature"
+    attributes = dict(_table(entry.get("properties", beside_the_geometry if is_no_geojson else None)))
     names = {name.strip(" @").lower() for name in attributes}
     has_a_better_name = names & {"name", "title"} and _UUID.fullmatch(str(entry.get("id")))
     if "id" in entry and "id" not in names and not has_a_better_name:
         attributes["id"] = entry["id"]
-    if "radius" in _table(geometry.get("extent")):
-        attributes[RADIUS] = geometry["extent"]["radius"]
-    return geometry, attributes | _floor(_table(geometry.get("layer")), "lower", "lowerReference", "uom")
+    return attributes
 
 
 def _features(entries: list[dict[str, Any]]) -> Iterator[Feature]:
-    yield from overpass.Answer(list(filter(overpass.is_element, entries))).features()
+    yield from map(Feature._make, overpass.Answer(list(filter(overpass.is_element, entries))).features())
     for entry in filterfalse(overpass.is_element, entries):
         if isinstance(entry.get("geometry"), list):
             yield from _ed269_volumes(entry)
         else:
-            yield _geojson_feature(entry)
+            yield from _volumes(_table(entry.get("geometry", entry)), _geojson_attributes(entry))
 
 
 def _declared_crs(declared: Any, source: str) -> str:
@@ -88,9 +106,36 @@ def _declared_crs(declared: Any, source: str) -> str:
 
 
 def _text(value: Any) -> str:
-    """A list, as of ED-318's names in several languages, counts as its first entry."""
-    value = value[0] if isinstance(value, list) and value else value
-    return stored_value(value.get("text", value) if isinstance(value, dict) else value)
+    """A list, as of ED-318's names in several languages, counts as its first entry. Other tables stay JSON."""
+    first = value[0] if isinstance(value, list) and value else value
+    if isinstance(first, dict):
+        return stored_value(first["text"]) if "text" in first else json.dumps(value)
+    return stored_value(first)
+
+
+def _radii_in_feet(features: Iterable[Feature]) -> list[str]:
+    count = sum(RADIUS in row and str(row.get("uomDimensions")).upper() == "FT" for _, _, row in features)
+    remark = (
+        f"Circles whose heights are in feet: {count:,}. Publishers differ on whether the radius is in feet too, "
+        "so it is taken as metres, which is the larger."
+    )
+    return [remark] * bool(count)
+
+
+def layer_of(entries: list[dict[str, Any]], source: str, limit: Limit, crs: str = "EPSG:4326") -> Layer:
+    """From GeoJSON features, OpenStreetMap elements or ED-269 zones."""
+    features = list(_features(entries))
+    limit.check(len(features), source)
+    rows = [{name: _text(value) for name, value in feature.attributes.items()} for feature in features]
+    return Layer(
+        source,
+        [feature.shape for feature in features],
+        as_columns(rows),
+        crs,
+        ids_are_given=True,
+        fragments={index: feature.fragment for index, feature in enumerate(features) if feature.fragment is not None},
+        remarks=_radii_in_feet(features),
+    )
 
 
 def read_json(text: str, source: str, limit: Limit) -> Layer:
@@ -103,11 +148,8 @@ def read_json(text: str, source: str, limit: Limit) -> Layer:
     )
     document = [parse_json(line, source) for line in lines] or parse_json(text, source)
     document = document if isinstance(document, dict) else {"features": document}
-    entries = next((document[key] for key in ("features", "elements", "UASZoneList") if key in document), [document])
+    entries = next((document[key] for key in _LISTS if key in document), [document])
     if not isinstance(entries, list) or not all(isinstance(entry, dict) for entry in entries):
         raise InputError(f"{source}: features", "is not a list of features", "Export it as GeoJSON.")
-    features = list(_features(entries))
-    limit.check(len(features), source)
-    rows = [{name: _text(value) for name, value in attributes.items()} for _, attributes in features]
     crs = _declared_crs(document["crs"], source) if document.get("crs") else "EPSG:4326"
-    return Layer(source, [_shape(geometry) for geometry, _ in features], as_columns(rows), crs, ids_are_given=True)
+    return layer_of(entries, source, limit, crs)

@@ -4,12 +4,13 @@ import html
 import posixpath
 import re
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any
 from urllib.parse import unquote
 from xml.etree.ElementTree import Element
 
-from scenarios.errors import InputError, did_you_mean, note
-from scenarios.files.layers import Layer, as_columns
+from scenarios.errors import InputError, did_you_mean
+from scenarios.files.layers import Layer, as_columns, as_fragment
 
 _TABLE_ROW = re.compile(r"<t[dh]\b[^<>]*+>([^<]*+)</t[dh]>\s*+<td\b[^<>]*+>([^<]*+)</td>\s*+</tr>", re.IGNORECASE)
 _EMPHASIS = re.compile(r"</?(?:b|i|strong|em|font|span)\b[^<>]*+>", re.IGNORECASE)
@@ -18,26 +19,57 @@ Opener = Callable[[str], Element | None]
 """From the name of a file in the same archive to its document; None if there is none."""
 
 
-def _points(element: Element | None) -> list[tuple[float, ...]]:
-    text = "" if element is None else element.findtext(".//coordinates", "")
-    return [tuple(map(float, point.split(",")[:2])) for point in re.sub(r"\s*,\s*", ",", text).split()]
+def _words(element: Element) -> list[str]:
+    return re.sub(r"\s*,\s*", ",", element.findtext(".//coordinates", "")).split()
 
 
-def _shape(mark: Element) -> Any:
+def _point(word: str) -> tuple[float, float]:
+    lon_deg, lat_deg, *altitude = word.rstrip(",").split(",")
+    if len(altitude) > 1:
+        raise ValueError("points that no space keeps apart")
+    return float(lon_deg), float(lat_deg)
+
+
+def _points(element: Element) -> list[tuple[float, float]]:
+    return list(map(_point, _words(element)))
+
+
+def _parts(element: Element) -> Iterator[Any]:
+    """None for a kind of geometry that is not read."""
+    import shapely
+
+    for part in element:
+        if part.tag == "Polygon":
+            (outer,) = part.findall("outerBoundaryIs/LinearRing") or part.findall("outerBoundaryIs")
+            yield shapely.Polygon(_points(outer), list(map(_points, part.iterfind("innerBoundaryIs/LinearRing"))))
+        elif part.tag in ("LineString", "LinearRing"):
+            yield (shapely.LineString if part.tag == "LineString" else shapely.Polygon)(_points(part))
+        elif part.tag == "Point":
+            yield shapely.Point(_points(part)[0])
+        elif part.tag in ("Track", "MultiTrack", "Model"):
+            yield None
+        else:
+            yield from _parts(part)
+
+
+def _fragment(mark: Element) -> Any:
+    points = []
+    for word in (word for parent in mark.iterfind(".//coordinates/..") for word in _words(parent)):
+        with suppress(ValueError):
+            points.append(_point(word))
+    return as_fragment(points)
+
+
+def _shape(mark: Element) -> tuple[Any, bool]:
+    """And whether that is all of the placemark."""
     import shapely
 
     try:
-        parts: list[Any] = [
-            shapely.Polygon(
-                _points(polygon.find("outerBoundaryIs")), list(map(_points, polygon.iterfind("innerBoundaryIs")))
-            )
-            for polygon in mark.iter("Polygon")
-        ]
-        parts += [shapely.LineString(_points(line)) for line in mark.iter("LineString")]
-        parts += [shapely.Point(_points(point)[0]) for point in mark.iter("Point")]
+        parts = list(_parts(mark))
     except (ValueError, IndexError, TypeError, shapely.errors.ShapelyError):
-        return None
-    return parts[0] if len(parts) == 1 else shapely.GeometryCollection(parts)
+        return None, False
+    read = [part for part in parts if part is not None and not part.is_empty]
+    return read[0] if len(read) == 1 else shapely.GeometryCollection(read), len(read) == len(parts)
 
 
 def _attributes(mark: Element) -> dict[str, str]:
@@ -55,25 +87,30 @@ def _described(mark: Element) -> dict[str, str]:
     return {html.unescape(name).strip(): html.unescape(value).strip() for name, value in rows}
 
 
-def _documents(root: Element, name: str, source: str, opener: Opener) -> Iterator[Element]:
-    """This one, and those that it links to within its archive."""
-    waiting, seen = [(name, root)], {name}
-    for own_name, document in waiting:
-        yield document
+def _documents(root: Element, name: str, opener: Opener) -> tuple[list[Element], dict[str, str]]:
+    """This one, and those that it links to within its archive; and the links that lead elsewhere."""
+    found, seen, unread = [(name, root)], {name}, {}
+    for own_name, document in found:
         for link in document.iter("NetworkLink"):
             target = link.findtext(".//href", "").strip()
             linked = posixpath.normpath(posixpath.join(posixpath.dirname(own_name), unquote(target).replace("\\", "/")))
             if linked not in seen:
                 seen.add(linked)
-                if (found := opener(linked)) is not None:
-                    waiting.append((linked, found))
+                if (other := opener(linked)) is not None:
+                    found.append((linked, other))
                 else:
-                    note(f"{source} links to {target[:200]!r}, which is not part of it and is not read.")
+                    unread[target[:200]] = f"It links to {target[:200]!r}, which is not part of it and is not read."
+    return [document for _, document in found], unread
+
+
+def _overlays(parts: list[Element]) -> dict[str, str]:
+    names = (overlay.findtext("name") or "overlay" for part in parts for overlay in part.iter("GroundOverlay"))
+    return {name: f"Its picture {name!r} is not read." for name in names}
 
 
 def kml_layer(root: Element, name: str, source: str, opener: Opener, folder: str | None) -> Layer:
     """Every placemark, or those in the folders and documents of one name. Each has its `folder` as an attribute."""
-    documents = list(_documents(root, name, source, opener))
+    documents, unread = _documents(root, name, opener)
     folders = [part for document in documents for part in document.iter() if part.tag in ("Folder", "Document")]
     names = {part: part.findtext("name", "").strip() for part in folders}
     chosen = documents if folder is None else [part for part in folders if names[part] == folder]
@@ -85,4 +122,14 @@ def kml_layer(root: Element, name: str, source: str, opener: Opener, folder: str
     folder_of = {mark: names[part] for part in folders for mark in part.iterfind("Placemark")}
     sure = as_columns(list(map(_attributes, marks)))
     unsure = as_columns([_described(mark) | {"folder": folder_of.get(mark, "")} for mark in marks])
-    return Layer(source, list(map(_shape, marks)), unsure | sure, unsure=unsure.keys() - sure.keys())
+    shapes = list(map(_shape, marks))
+    elsewhere = sum(1 for document in documents for _ in document.iter("Placemark")) - len(marks)
+    return Layer(
+        source,
+        [shape for shape, _ in shapes],
+        unsure | sure,
+        unsure=unsure.keys() - sure.keys(),
+        fragments={index: _fragment(marks[index]) for index, (_, is_whole) in enumerate(shapes) if not is_whole},
+        unread=unread | _overlays(chosen),
+        remarks=[f"Placemarks outside the folder {folder!r}, which are not read: {elsewhere:,}."] * bool(elsewhere),
+    )

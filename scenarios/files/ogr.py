@@ -8,16 +8,17 @@ import re
 import tempfile
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from functools import partial
+from contextlib import contextmanager, suppress
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-from scenarios.errors import InputError
-from scenarios.files.layers import Layer, Layers
+import numpy as np
+
+from scenarios.errors import InputError, note
+from scenarios.files.layers import Layer, Layers, Reading, simple_parts
 from scenarios.files.numbers import stored_value
 from scenarios.files.offline import offline_pyogrio
-from scenarios.limits import Limit
 
 SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")
 GEODATABASE = ".gdb"
@@ -29,7 +30,7 @@ _SIGNATURES = {
     ".pbf": rb"\x00\x00\x00.\x0a\x09OSMHeader",
     ".osm": _XML_START + rb"<osm[\s>]",
     ".gml": _XML_START + rb"<(?:\w+:)?FeatureCollection[^>]*opengis\.net/gml",
-    ".topojson": rb'\s*\{\s*"type"\s*:\s*"Topology"',
+    ".topojson": rb'\s*\{.*"type"\s*:\s*"Topology"',
     ".json": rb'\s*\{.*"geometryType"\s*:\s*"esriGeometry',
 }
 _POINTS_ELSEWHERE = re.compile(rb"<OGRVRTDataSource|<!ENTITY|gdal_streamed_alg|USING\s+[\"'`\[]?Virtual", re.IGNORECASE)
@@ -67,33 +68,72 @@ def _opened(files: Files, source: str) -> Iterator[tuple[Any, Path]]:
 
 
 def _cell(value: Any) -> str:
+    """A field that a feature has several times counts as its first."""
+    if isinstance(value, list | np.ndarray):
+        return _cell(np.asarray(value).tolist()[0]) if len(value) else ""
     return "" if value != value else stored_value(value)
 
 
-def _read(files: Files, source: str, name: str, limit: Limit, encoding: str | None) -> Layer:
+def _shapefile_encoding(files: Files, source: str) -> str | None:
+    """Without a .cpg file, GDAL takes the text for Latin-1, though most such files are UTF-8. None lets it."""
+    table = files.get("data.dbf", b"")
+    text = table[int.from_bytes(table[8:10], "little") :].replace(b"\0", b" ")
+    if files.get("data.cpg", b"").strip() or text.isascii():
+        return None
+    uncut = re.sub(rb"[\xc2-\xf4][\x80-\xbf]?(?![\x80-\xbf])", b"", text)  # A field may end within a letter.
+    with suppress(UnicodeDecodeError):
+        if not uncut.decode().isascii() or not text.decode().isascii():
+            return "UTF-8"
+    if table[29:30] in (b"\x00", b"\x57"):  # No code page, or "that of the machine".
+        note(f"{source} does not name its encoding, and is read as Latin-1. If names look wrong, give `encoding`.")
+    return None
+
+
+def _read(files: Files, source: str, name: str, reading: Reading) -> Layer:
     import shapely
 
     with _opened(files, source) as (pyogrio, path):
-        limit.check(pyogrio.read_info(path, layer=name)["features"], source)
-        options = {"encoding": encoding} if encoding and path.suffix == ".shp" else {}
+        encoding = (reading.encoding or _shapefile_encoding(files, source)) if path.suffix == ".shp" else None
+        listed = pyogrio.read_info(path, layer=name, encoding=encoding)["features"]
+        reading.limit.check(listed, source)
         facts, _, geometry, columns = pyogrio.raw.read(
-            path, layer=name, force_2d=True, datetime_as_string=True, **options
+            path, layer=name, encoding=encoding, force_2d=True, datetime_as_string=True
         )
-    limit.check(len(geometry), source)
+    reading.limit.check(len(geometry), source)
     attributes = {
         str(field): list(map(_cell, values.tolist())) for field, values in zip(facts["fields"], columns, strict=True)
     }
     return Layer(source, list(shapely.from_wkb(geometry, on_invalid="ignore")), attributes, facts["crs"])
 
 
-def ogr_layers(files: Files, source: str, limit: Limit, encoding: str | None) -> Layers:
+def _the_rest(files: Files, source: str, layers: Layers) -> Layer:
+    """GDAL passes over a second geometry of a GML feature, and a nested one in TopoJSON. So the text is counted too."""
+    import shapely
+
+    ((name, content),) = files.items()
+    shapes = np.array([shape for read in layers.values() for shape in read().shapes if shape is not None], object)
+    if name.endswith(".gml"):
+        held = len(re.findall(rb"<(?:\w+:)?(?:exterior|outerBoundaryIs|Point)[\s>]", content))
+        found = sum(shapely.get_dimensions(part) != 1 for part in simple_parts(shapes))
+    else:
+        held = len(re.findall(rb'"type"\s*:\s*"(?:Multi)?(?:Polygon|LineString|Point)"', content))
+        found = len(shapes)
+    unread = {"the rest": f"It holds {held:,} shapes, of which only {found:,} can be read."}
+    return Layer(source, unread=unread if found < held else {})
+
+
+def ogr_layers(files: Files, source: str, reading: Reading) -> Layers:
     """Those that have shapes."""
-    if next(iter(files)).endswith(".shp"):
-        names = [Path(next(iter(files))).stem]
+    main_file = next(iter(files))
+    if main_file.endswith(".shp"):
+        names = [Path(main_file).stem]
     else:
         with _opened(files, source) as (pyogrio, path):
             names = [str(name) for name, kind in pyogrio.list_layers(path) if kind]
-    return {
-        name: partial(_read, files, source + f", layer {name}" * (len(names) > 1), name, limit, encoding)
+    layers: Layers = {
+        name: cache(partial(_read, files, source + f", layer {name}" * (len(names) > 1), name, reading))
         for name in names
     }
+    if reading.everything and reading.folder is None and main_file.endswith((".gml", ".topojson")):
+        return layers | {"the rest": partial(_the_rest, files, source, layers)}
+    return layers

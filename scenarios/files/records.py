@@ -58,7 +58,7 @@ class Records:
         """A column as digits that `float` and `Decimal` read, empty where a value is missing."""
         unit = next(iter(units_of(key)), "")
         cells = [cell.removesuffix(unit).rstrip() or cell for cell in self.cells[key]] if unit else self.cells[key]
-        mark = self.decimal or self._decimal_mark(cells)
+        mark = self.decimal or self.decimal_mark(cells)
         if mark == "." and not re.search(r"[^0-9.eE+\-\n]", "\n".join(cells)):
             try:
                 if np.isfinite(np.array(cells, float)).all():
@@ -75,7 +75,7 @@ class Records:
                 raise InputError(self.where(record, key), str(error), advice or "Write a plain number.") from None
         return plain
 
-    def _decimal_mark(self, cells: list[str]) -> str | None:
+    def decimal_mark(self, cells: list[str]) -> str | None:
         """The mark that this column proves, else the one that the others prove, else the likely one."""
         others = (column[:2000] for name, column in self.cells.items() if name not in TEXT_KEYS)
         proven = numbers.decimal_marks(cells[:20_000]) or numbers.decimal_marks(chain(*others))

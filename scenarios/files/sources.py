@@ -1,67 +1,33 @@
-"""From a file to its layers. Its content, not its name, tells the format."""
+"""From a path to its layers: a file, a zip archive, or the folder of a file geodatabase."""
 
 import re
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path, PurePosixPath
-from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
 from scenarios import limits
 from scenarios.errors import InputError
-from scenarios.files.gpx import gpx_layer
-from scenarios.files.json_layers import read_json
-from scenarios.files.kml import Opener, kml_layer
-from scenarios.files.layers import Layer, Layers
-from scenarios.files.ogr import GEODATABASE, SHAPEFILE_PARTS, format_of, ogr_layers
+from scenarios.files.formats import ZIP
+from scenarios.files.layers import Layers, Reading
+from scenarios.files.maps import open_content, with_unread, xml_layer
+from scenarios.files.ogr import GEODATABASE, ogr_layers
 from scenarios.files.safe_xml import parse_xml
-from scenarios.files.text import decode, open_zip, read_bytes
+from scenarios.files.text import open_zip, read_bytes
 
-_ZIP = b"PK\x03\x04"
-_MAPS = (".shp", ".gpkg", ".fgb", ".geojson", ".json", ".gml", ".kmz", ".kml", ".gpx", ".osm")
-"""In an archive that has one layer in several formats, the first of these is read."""
-_TABLES = (".csv", ".tsv", ".txt", ".xlsx")
-
-
-class Reading(NamedTuple):
-    """What holds for every reader."""
-
-    limit: limits.Limit
-    encoding: str | None
-    folder: str | None
-    """Of a KML file."""
-
-
-def _xml_layer(content: bytes, name: str, source: str, reading: Reading, opener: Opener = lambda _: None) -> Layer:
-    root = parse_xml(content, source, reading.encoding, reading.limit)
-    if root.tag == "gpx":
-        return gpx_layer(root, source)
-    if root.tag not in ("kml", "Document", "Folder", "Placemark"):
-        raise InputError(source, f"is XML, but <{root.tag}> starts no format that is read", "Export it as GeoPackage.")
-    return kml_layer(root, name, source, opener, reading.folder)
-
-
-def _layers(
-    content: bytes, name: str, source: str, reading: Reading, part: Callable[[str], bytes | None]
-) -> Layers | None:
-    """None for a table. `part` gives the file beside it that has another ending."""
-    stem = PurePosixPath(name).stem
-    if suffix := format_of(content):
-        files = {f"data{suffix}": content}
-        for ending in SHAPEFILE_PARTS if suffix == ".shp" else ():
-            files |= {f"data{ending}": found} if (found := part(ending)) is not None else {}
-        layers = ogr_layers(files, source, reading.limit, reading.encoding)
-        return {stem if own == "data" else own: layer for own, layer in layers.items()}
-    start = content[:400].replace(b"\x00", b"").lstrip(b"\xef\xbb\xbf\xff\xfe\x1e \t\r\n")
-    if re.match(rb"\{|\[\s*\{", start) or name.lower().endswith("json"):
-        return {stem: lambda: read_json(decode(content, source, reading.encoding), source, reading.limit)}
-    if re.match(rb"<(\?|!|(\w+:)?(kml|gpx|Document|OGRVRT))", start):
-        return {"": partial(_xml_layer, content, name, source, reading)}
-    if content.startswith(b"SQLite format 3"):
-        raise InputError(source, "is a database, but no GeoPackage", "Export it as one.")
-    return None
+_MAPS = (
+    ".shp", ".gpkg", ".fgb", ".geojson", ".json", ".gml", ".kmz", ".kml", ".gpx", ".osm", ".parquet", ".topojson",
+    ".geojsonl",
+)  # fmt: skip
+"""In an archive that has one layer in several formats, the first of these is read; of no-fly zones, all are."""
+_TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xls")
+_HOLD_NO_PLACES = re.compile(
+    r"\.(shx|dbf|prj|cpg|cst|qix|qpj|sb[nx]|fix|xsd|gfs|(shp|aux)\.xml|qm[ld]|sld|lyrx?|pdf|png|jpe?g|html?|md|docx?)$"
+    r"|\.gdb/|(^|/)(\.ds_store|thumbs\.db|(readme|licen[sc]e|metadata|wfsrequest)[^/]*)$"
+)
 
 
 class _Archive:
@@ -69,19 +35,30 @@ class _Archive:
 
     def __init__(self, content: bytes, source: str, reading: Reading) -> None:
         self._zip, self._source, self._reading = open_zip(content, source), source, reading
-        names = (name for name in self._zip.namelist() if not re.search(r"(^|/)(__MACOSX/|\._)|/$", name))
+        names = [name for name in self._zip.namelist() if not re.search(r"(^|/)(__MACOSX/|\._)|/$", name)]
         self._names = {name.replace("\\", "/").lower(): name for name in names}
+        if reading.everything and len(self._names) < len(names):
+            raise InputError(source, "holds two files of one name", "Unpack it, and name each file.")
+        self._read: set[str] = set()
 
     def _member(self, name: str) -> bytes | None:
-        if name.lower() not in self._names:
+        key = name.replace("\\", "/").lower()
+        if key not in self._names:
             return None
+        self._read.add(key)
         try:
-            return self._zip.read(self._names[name.lower()])
+            return self._zip.read(self._names[key])
         except (zipfile.BadZipFile, zlib.error, RuntimeError, ValueError, EOFError) as error:
             raise InputError(self._source, f"cannot be unpacked: {error}", "Download it, or save it, again.") from None
 
     def _ending(self, *suffixes: str) -> list[str]:
-        return [name for suffix in suffixes for lower, name in self._names.items() if lower.endswith(suffix)]
+        lowered = self._names.items()
+        return [name.replace("\\", "/") for suffix in suffixes for lower, name in lowered if lower.endswith(suffix)]
+
+    def _unread(self) -> dict[str, str]:
+        """The members that may hold places, and that no reader has asked for."""
+        names = (name for key, name in self._names.items() if key not in self._read and not _HOLD_NO_PLACES.search(key))
+        return {name: f"Its file {name!r} is not read." for name in names} if self._reading.everything else {}
 
     def _document(self, name: str) -> Element | None:
         content = self._member(name) if name.lower().endswith(".kml") else None
@@ -91,34 +68,46 @@ class _Archive:
 
     def _as_kmz(self) -> Layers:
         name = "doc.kml" if "doc.kml" in self._names else self._ending(".kml")[0]
-        return {"": partial(_xml_layer, self._member(name) or b"", name, self._source, self._reading, self._document)}
+        read = partial(xml_layer, self._member(name) or b"", name, self._source, self._reading, self._document)
+        return {"": with_unread(read, self._unread)}
 
     def _of_member(self, name: str) -> Layers:
-        name, reading = name.replace("\\", "/"), self._reading._replace(folder=None)
-        content, source, stem = self._member(name) or b"", f"{self._source}, {name}", PurePosixPath(name).stem
-        if content.startswith(_ZIP):
+        reading = self._reading._replace(folder=None)
+        content, source = self._member(name) or b"", f"{self._source}, {name}"
+        opened: Layers | bytes
+        if content.startswith(ZIP):
             inner = _Archive(content, source, reading)
-            layers = inner._as_kmz() if inner._ending(".kml") else None
+            opened = inner._as_kmz() if inner._ending(".kml") else content
         else:
-            layers = _layers(
-                content, name, source, reading, lambda ending: self._member(name.rpartition(".")[0] + ending)
-            )
-        return {own or stem: layer for own, layer in (layers or {}).items()}
+            stem = name.rpartition(".")[0]
+            opened = open_content(content, name, source, reading, lambda ending: self._member(stem + ending))
+        if isinstance(opened, bytes):
+            self._read.discard(name.lower())
+            return {}
+        return opened
 
-    def _geodatabase(self) -> Layers:
-        members = [name for name in self._names if re.search(r"\.gdb/\w+(\.\w+)*$", name)]
-        folder = members[0].rpartition("/")[0] if members else ""
-        files = {
-            f"data{GEODATABASE}/{name.rpartition('/')[2]}": self._member(name) or b""
-            for name in members
-            if name.startswith(folder)
-        }
-        return ogr_layers(files, self._source, self._reading.limit, None) if files else {}
+    def _geodatabases(self) -> Iterator[tuple[str, Layers]]:
+        members = [PurePosixPath(name) for name in self._names if re.search(r"\.gdb/\w+(\.\w+)*$", name)]
+        for folder in dict.fromkeys(member.parent for member in members):
+            files = {member.name: self._member(str(member)) or b"" for member in members if member.parent == folder}
+            yield str(folder), _geodatabase(files, self._source, self._reading)
+
+    def _layers(self) -> Layers:
+        """Each by its own name, or where that repeats, with the path of its file."""
+        maps = self._ending(*_MAPS)
+        if not self._reading.everything:
+            maps = list({_folder_and_stem(name): name for name in reversed(maps)}.values())
+        files = [*self._geodatabases(), *((name, self._of_member(name)) for name in sorted(maps))]
+        found = [
+            (file, own or PurePosixPath(file).stem, read) for file, layers in files for own, read in layers.items()
+        ]
+        counts = Counter(own for _, own, _ in found)
+        return {_layer_name(file, own, counts[own] > 1): with_unread(read, self._unread) for file, own, read in found}
 
     def contents(self) -> Layers | bytes | None:
         """Its layers, or its one table; None for a workbook."""
         maps = self._ending(*_MAPS)
-        if "[content_types].xml" in self._names:
+        if "[content_types].xml" in self._names or "mimetype" in self._names:
             return None
         if (
             maps
@@ -126,27 +115,49 @@ class _Archive:
             and ("doc.kml" in self._names or len(maps) == 1 or self._source.lower().endswith(".kmz"))
         ):
             return self._as_kmz()
-        first_formats = {PurePosixPath(name.lower()).stem: name for name in reversed(maps)}
-        layers = self._geodatabase()
-        for name in sorted(first_formats.values()):
-            layers |= self._of_member(name)
+        if layers := self._layers():
+            return layers
         tables = self._ending(*_TABLES[:2]) or self._ending(*_TABLES[2:])
-        if layers or len(tables) == 1:
-            return layers or self._member(tables[0].replace("\\", "/"))
-        raise InputError(
-            self._source, "holds no map, and not just one table", "Unpack it, and name the file that you mean."
-        )
+        table = self._member(tables[0]) if len(tables) == 1 else None
+        if table is None or self._unread():
+            kinds = ", ".join(list(dict.fromkeys(PurePosixPath(name).suffix or name for name in self._names))[:12])
+            cause = f"holds no map, and not just one table: its files are {kinds or 'none'}"
+            raise InputError(self._source, cause, "Unpack it, and name the file that you mean.")
+        return table
+
+
+def _folder_and_stem(name: str) -> str:
+    """Alike for one layer in several formats, also where each format has a folder named after it."""
+    formats = "|".join(suffix[1:] for suffix in _MAPS)
+    return re.sub(rf"[^/]*(?<![a-z])({formats}|shape(file)?s?|geopackage)(?![a-z])[^/]*/|\.\w+$", "", name.lower())
+
+
+def _layer_name(file: str, own: str, repeats: bool) -> str:
+    return own if not repeats else file if own == PurePosixPath(file).stem else f"{file}/{own}"
+
+
+def _geodatabase(files: dict[str, bytes], source: str, reading: Reading) -> Layers:
+    return ogr_layers({f"data{GEODATABASE}/{name}": content for name, content in files.items()}, source, reading)
+
+
+def _of_a_folder(path: Path, reading: Reading) -> Layers:
+    members = [member for member in sorted(path.iterdir()) if member.is_file()]
+    if not any(member.suffix.lower() == ".gdbtable" for member in members):
+        raise InputError(str(path), "is a folder, and no file geodatabase", "Name the file in it that you mean.")
+    limits.FILE_BYTES.check(sum(member.stat().st_size for member in members), str(path))
+    return _geodatabase({member.name.lower(): member.read_bytes() for member in members}, str(path), reading)
 
 
 def open_source(path: Path, reading: Reading) -> Layers | bytes:
     """A map's layers, or the content of a table. The one layer of a KML or GPX file has no name."""
+    if path.is_dir():
+        return _of_a_folder(path, reading)
     content, source = read_bytes(path), str(path)
-    if content.startswith(_ZIP):
+    if content.startswith(ZIP):
         return _Archive(content, source, reading).contents() or content
 
-    def part(ending: str) -> bytes | None:
-        beside = (other for other in map(path.with_suffix, (ending, ending.upper())) if other.is_file())
-        return next(map(read_bytes, beside), None)
+    def beside(ending: str) -> bytes | None:
+        others = (other for other in map(path.with_suffix, (ending, ending.upper())) if other.is_file())
+        return next(map(read_bytes, others), None)
 
-    layers = _layers(content, path.name, source, reading, part)
-    return content if layers is None else layers
+    return open_content(content, path.name, source, reading, beside)

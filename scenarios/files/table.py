@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scenarios.errors import InputError, did_you_mean, note
+from scenarios.files.formats import XLS, ZIP, refuse_other_formats
 from scenarios.files.headers import Spellings, folded, match_headers, near_misses, refuse_foreign_units
 from scenarios.files.records import TEXT_KEYS, Records, units_of
 from scenarios.files.spreadsheet import sheet_rows
@@ -56,15 +57,14 @@ class Columns(NamedTuple):
 
 
 def read_table(path: Path, request: TableRequest) -> Records:
-    """Read a delimited text file or an xlsx workbook."""
+    """Read a delimited text file or an Excel workbook."""
     return parse_table(read_bytes(path), str(path), request)
 
 
 def parse_table(content: bytes, source: str, request: TableRequest) -> Records:
     """Find the header under any title, and collect the wanted columns."""
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(source, "is an old-style xls workbook", "Save it as xlsx or CSV.")
-    if content.startswith(b"PK\x03\x04"):
+    refuse_other_formats(content, source, "Save it as CSV or xlsx; or, if it is a map, as GeoPackage or GeoJSON.")
+    if content.startswith((ZIP, XLS)):
         return _parse_workbook(content, source, request)
     text = decode(content, source, request.encoding)
     if text.count("\n") > request.limit.most + _TITLE_ROWS:  # Cheap, and before any row is held.
@@ -82,7 +82,7 @@ def _readings(
 ) -> Iterator[tuple[str, Row, Iterator[Row], TableRequest]]:
     """The delimiters with which there is a header, that header, and the rows after it."""
     has_no_header = text.split(",", 1)[0] in _OPENCELLID_RADIOS  # As OpenCelliD's country exports.
-    for loosely, delimiter in [*product([False, True], ",;\t|"), (False, " ")]:
+    for loosely, delimiter in [*product([False], ",;\t|"), *product([True], ";\t|,"), (False, " ")]:
         rows = chain([(0, _OPENCELLID.split(","))] * has_no_header, _delimited_rows(text, delimiter, source))
         asked = replace(request, loosely=loosely)
         is_unlikely = loosely or (delimiter == " " and any(len(cells) > 1 for _, cells in seen))

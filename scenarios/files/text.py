@@ -15,6 +15,7 @@ import numpy as np
 
 from scenarios import limits
 from scenarios.errors import InputError, note
+from scenarios.files.formats import ZIP
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -47,7 +48,14 @@ def read_bytes(path: Path) -> bytes:
         except (OSError, EOFError, zlib.error) as error:
             raise InputError(str(path), f"is a damaged gzip file: {error}", "Download it again.") from None
         limits.UNPACKED_BYTES.check(len(content), str(path))
-    return content
+    return _without_a_preamble(content)
+
+
+def _without_a_preamble(content: bytes) -> bytes:
+    """Some servers leave a little text before the first entry of a zip archive, which zip tools pass over."""
+    start = content.find(ZIP, 0, 65_536)
+    is_zip = start > 0 and b"\0" not in content[:start] and zipfile.is_zipfile(io.BytesIO(content))
+    return content[start:] if is_zip else content
 
 
 def open_zip(content: bytes, where: str) -> zipfile.ZipFile:

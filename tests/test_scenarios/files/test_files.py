@@ -105,7 +105,7 @@ def test_xlsx_under_a_title_and_beside_other_sheets(tmp_path):
         ("id,x,y\nСевер,1,2\nвосток,30,40\n".encode("cp1251"), "code page"),
         ("id,x,y\n,ft,ft\na,1,2\n", "line 2"),
         ("id,x,y\n北京大学,1,2\n".encode("gbk"), "code page"),
-        (b"\xd0\xcf\x11\xe0", "xlsx"),
+        (b"\xd0\xcf\x11\xe0", "not a readable Excel workbook"),
         (b"PK\x03\x04 broken", "damaged"),
         ('{"features": [', "JSON"),
         ('{"features": [{"geometry": null}]}', "feature 1"),
