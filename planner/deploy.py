@@ -73,18 +73,12 @@ def describe(
     """Verify a layout against the exact model, and record every prediction and miss."""
     scenario, uav_m = situation.scenario, layout.uav_m
     service = assess(situation, uav_m)
-    degrees = LocalFrame(scenario.origin).to_degrees(*uav_m[:2]).T.tolist() if scenario.origin else None
     uavs = [
         PlannedUav(id=name, **place, binding=binding, role="service", uplink=None)
         for name, place, binding in zip(
             names, _places(scenario, uav_m), _bindings(situation, service, uav_m), strict=True
         )
     ]
-    if degrees:
-        uavs = [
-            uav.model_copy(update={"lat_deg": lat, "lon_deg": lon})
-            for uav, (lat, lon) in zip(uavs, degrees, strict=True)
-        ]
     cell_ids = [*situation.station_ids, *names]
     uplinks = Uplinks(situation, service, uav_m, cell_ids) if situation.backhaul else None
     if uplinks:
@@ -117,7 +111,7 @@ def describe(
 
 
 def _places(scenario: Scenario, position_m: Floats) -> list[dict[str, Any]]:
-    """Positions as a plan has them: with the height above the ground, and on terrain the elevation too."""
+    """Positions as a plan has them: with the height above the ground, and if known the elevation and degrees."""
     places = [
         dict(zip(("x_m", "y_m", "z_m"), place, strict=True))
         for place in scenario.ground.lowered_m(position_m).T.tolist()
@@ -125,6 +119,10 @@ def _places(scenario: Scenario, position_m: Floats) -> list[dict[str, Any]]:
     if scenario.terrain:
         for place, elevation_m in zip(places, position_m[2].round(6).tolist(), strict=True):
             place["elevation_m"] = elevation_m
+    if scenario.origin:
+        degrees = LocalFrame(scenario.origin).to_degrees(*position_m[:2]).T.tolist()
+        for place, (lat_deg, lon_deg) in zip(places, degrees, strict=True):
+            place |= {"lat_deg": lat_deg, "lon_deg": lon_deg}
     return places
 
 

@@ -1,6 +1,7 @@
 """A plan, and its file."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Sequence
 from os import PathLike
@@ -16,9 +17,10 @@ from scenarios.consistency import check_consistency
 from scenarios.errors import InputError, check_format, notes
 from scenarios.files.text import parse_json, read_text
 from scenarios.key_errors import validated
+from scenarios.load import with_zones_in_force
 from scenarios.physics.airspace import Airspace
 from scenarios.physics.backhaul import BASE_ID
-from scenarios.schema import Scenario
+from scenarios.schema import Scenario, positions_m
 from scenarios.settings import FixedUav, Id
 
 if TYPE_CHECKING:
@@ -111,6 +113,8 @@ class UserPlan(_Record):
     y_m: float | None = None
     z_m: float | None = None
     elevation_m: float | None = None
+    lat_deg: float | None = None
+    lon_deg: float | None = None
     server: str | None = None
     anchors: tuple[str, ...] = ()
     rate_bps: float = 0.0
@@ -238,7 +242,8 @@ class Plan(_Record):
             for place, uav in enumerate(self.uavs)
         }
         hidden["users"] = {
-            place: _unset(user, "elevation_m", "rate_caveat", *PROMISES) for place, user in enumerate(self.users)
+            place: _unset(user, "elevation_m", "lat_deg", "lon_deg", "rate_caveat", *PROMISES)
+            for place, user in enumerate(self.users)
         }
         return self.model_dump_json(indent=1, exclude=hidden) + "\n"
 
@@ -279,6 +284,11 @@ def _note_other_ground(scenario: Scenario, plan: Plan) -> None:
         )
 
 
+def _someone_is_at(scenario: Scenario, planned: UserPlan) -> bool:
+    east_m, north_m, _ = positions_m(scenario.users)
+    return bool((np.hypot(east_m - (planned.x_m or 0.0), north_m - (planned.y_m or 0.0)) <= 1e-3).any())
+
+
 def with_plan(scenario: Scenario, plan: Plan, source: str = "plan") -> Scenario:
     """The scenario with the plan's positions fixed in it. The scenario may have users that the plan lacks."""
     advice = "Plan again for this scenario, or keep only `format` and `uavs` in the plan to fly it anyway."
@@ -288,6 +298,8 @@ def with_plan(scenario: Scenario, plan: Plan, source: str = "plan") -> Scenario:
         user = users.get(planned.id)
         if user is None and any(planned.id.startswith(f"{area.name} #") for area in plan.service_areas):
             continue
+        if user is None and re.fullmatch(r"u\d+", planned.id) and _someone_is_at(scenario, planned):
+            continue  # A row of a file that was once numbered, and is now named by its line.
         if user is None:
             raise InputError(where, f"user {planned.id!r} is not in {scenario.source}", advice)
         if planned.x_m is not None and planned.y_m is not None:
@@ -298,7 +310,7 @@ def with_plan(scenario: Scenario, plan: Plan, source: str = "plan") -> Scenario:
     scenario = plan.fixed_in(scenario)
     try:
         check_consistency(scenario)
-        Airspace(scenario).check_fixed_uavs()
+        scenario = with_zones_in_force(scenario)
     except InputError as error:
         raise InputError(
             f"{source}: uavs", f"does not fit {scenario.source}: {error.cause}", error.suggestion

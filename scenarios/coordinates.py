@@ -1,5 +1,6 @@
 """Between latitude and longitude and the local metric frame."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,6 +12,7 @@ from scenarios.places import Origin
 
 FARTHEST_KM = 500.0
 EARTH_RADIUS_KM = 6371.0
+METRES_PER_DEGREE = math.radians(1000 * EARTH_RADIUS_KM)
 
 
 class LocalFrame:

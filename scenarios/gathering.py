@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -11,10 +11,10 @@ import numpy as np
 
 from scenarios import limits
 from scenarios.arrays import Bools, Floats
-from scenarios.coordinates import EARTH_RADIUS_KM, LocalFrame, refuse_degrees_as_metres
+from scenarios.coordinates import EARTH_RADIUS_KM, METRES_PER_DEGREE, LocalFrame, refuse_degrees_as_metres
 from scenarios.errors import InputError, did_you_mean
 from scenarios.files import headers
-from scenarios.files.entries import DEGREES, METRES, WKT, Choice, Entries, read_entries
+from scenarios.files.entries import DEGREES, METRES, PAIR, WKT, Choice, Entries, read_entries
 from scenarios.files.headers import Spellings, folded
 from scenarios.files.streaming import thinned
 from scenarios.files.table import TableRequest
@@ -25,7 +25,6 @@ Place = TypeVar("Place", Station, User)
 
 LARGEST_PLACE_M = 500.0
 """Across. Beside smaller shapes, a larger one is a road or a district, and no person."""
-_METRES_PER_DEGREE = math.radians(1000 * EARTH_RADIUS_KM)
 _OF_BUILDINGS = {"building", "amenity", "osmid", "buildinglevels"}
 _LONGEST_ID = 300
 
@@ -42,7 +41,7 @@ def request_for(file: Selection, spellings: Spellings, limit: limits.Limit, wher
         raise InputError(f"{where}.columns.{key}", "unknown key", did_you_mean(key, spellings))
     request = TableRequest(
         spellings,
-        (DEGREES, METRES, WKT),
+        (DEGREES, METRES, WKT, PAIR),
         limits.FEATURES if file.where else limit,
         file.columns,
         file.encoding,
@@ -72,7 +71,7 @@ def sizes_m(entries: Entries) -> Floats:
     west, south, east, north = shapely.bounds(_unwrapped(entries)).T
     if entries.is_local:
         return np.asarray(np.maximum(east - west, north - south))
-    return np.asarray(_METRES_PER_DEGREE * np.maximum((east - west) * np.cos(np.radians(south)), north - south))
+    return np.asarray(METRES_PER_DEGREE * np.maximum((east - west) * np.cos(np.radians(south)), north - south))
 
 
 def _centres(entries: Entries) -> Floats:
@@ -126,7 +125,7 @@ class Whereabouts(NamedTuple):
         lon_deg, lat_deg = np.nan_to_num(self._in(is_local=False)).T
         if not lon_deg.size:
             return lambda *_: True
-        reach_deg = 1.01 * within_m / _METRES_PER_DEGREE
+        reach_deg = 1.01 * within_m / METRES_PER_DEGREE
         south, north, middle = float(lat_deg.min() - reach_deg), float(lat_deg.max() + reach_deg), float(lon_deg[0])
         half_deg = float(np.abs((lon_deg - middle + 180) % 360 - 180).max())
         half_deg += reach_deg / math.cos(math.radians(min(max(-south, north), 89.999)))
@@ -173,12 +172,38 @@ def _column(entries: Entries, key: str, file: Selection) -> list[Any]:
         raise InputError(error.where, error.cause, error.suggestion + ignoring) from None
 
 
+def _remarks_on_defaults(columns: Mapping[str, list[Any]], file: StationFile | UserFile, count: int) -> Iterator[str]:
+    """A height that the file does not give is always said, and so is every empty cell."""
+    for key, column in ({"z_m": [None] * count} | dict(columns)).items():
+        default, empty = getattr(file, key, None), column.count(None)
+        if empty and key not in ("nprs_id", "muting_b"):
+            who = "all" if empty == count else f"{empty:,} of them"
+            value = "none" if default is None else f"{default:g} m" if key == "z_m" else f"{default:g}"
+            yield f"It gives no {'height' if key == 'z_m' else key} for {who}, so the default is taken: {value}."
+
+
+def _numbered(entries: Entries, prefix: str, taken: Collection[str], named: Collection[str]) -> list[str]:
+    """Ids for rows without one. Once rows are left out, a running number would not lead back to the file.
+
+    A scenario whose events name a running number keeps those.
+    """
+    records = entries.records
+    running = [f"{prefix}{len(taken) + record}" for record in range(1, len(records.numbers) + 1)]
+    if not entries.left_out.total() or set(running) & set(named):
+        return running
+    ids = [f"{records.unit}-{number}" for number in records.numbers]
+    while any(name in taken for name in ids):
+        ids = [f"{name}+" for name in ids]
+    return ids
+
+
 def _places(
-    model: type[Place], entries: Entries, file: StationFile | UserFile, taken: Collection[str]
+    model: type[Place], entries: Entries, file: StationFile | UserFile, taken: Collection[str], named: Collection[str]
 ) -> dict[str, Place]:
     """Each under the place where it was written."""
     prefix, traits, what = ("bs", StationTraits, "stations") if model is Station else ("u", UserTraits, "users")
     records, centres, ids = entries.records, _centres(entries), _ids(entries, file, taken)
+    numbered = _numbered(entries, prefix, taken, named)
     if entries.is_local:
         refuse_degrees_as_metres(centres[:, 0], centres[:, 1], records.source)
     columns = {key: _column(entries, key, file) for key in records.headers.keys() & records.cells.keys() - {"id"}}
@@ -187,14 +212,17 @@ def _places(
     places = {}
     for record, name in enumerate(ids):
         given = {key: column[record] for key, column in columns.items() if column[record] is not None}
-        entry = {"id": name or f"{prefix}{len(taken) + record + 1}", **defaults, **given}
+        entry = {"id": name or numbered[record], **defaults, **given}
         places[records.where(record)] = validated(model, entry, records.where(record))
+    entries.remarks += _remarks_on_defaults(columns, file, len(ids))
     entries.tell(what)
     return places
 
 
-def read_users(file: UserFile, folder: Path, where: str, taken: Collection[str]) -> tuple[dict[str, User], Entries]:
-    """`taken` are the ids so far."""
+def read_users(
+    file: UserFile, folder: Path, where: str, taken: Collection[str], named: Collection[str]
+) -> tuple[dict[str, User], Entries]:
+    """`taken` are the ids so far, and `named` those in events."""
     entries = read_entries(relative_path(folder, file.path), *request_for(file, headers.USER, limits.USERS, where))
     _leave_out_districts(entries)
     records = entries.records
@@ -204,7 +232,7 @@ def read_users(file: UserFile, folder: Path, where: str, taken: Collection[str])
     if is_of_buildings and "z_m" not in file.columns and folded(height) in ("height", "heightm", "höhe", "hoehe"):
         del records.cells["z_m"]
         entries.remarks.append(f"{height!r} may be a building's, and is used only if `columns` names it.")
-    return _places(User, entries, file, taken), entries
+    return _places(User, entries, file, taken, named), entries
 
 
 def _near_stations(entries: Entries, file: StationFile, users: Whereabouts, named: Sequence[str]) -> Bools:
@@ -234,4 +262,4 @@ def read_stations(
     entries.left_out[far] += near_part.dropped if near_part else 0
     _leave_out_districts(entries)
     entries.keep(_near_stations(entries, file, users, named), far)
-    return _places(Station, entries, file, taken)
+    return _places(Station, entries, file, taken, named)

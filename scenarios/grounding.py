@@ -69,7 +69,7 @@ def _boxes_m(scenario: Scenario) -> tuple[Floats, Floats]:
     areas_m = (corners_m.T for corners_m in _needed_areas_m(scenario).values())
     needed_m = _box_round_m(*_needed_places_m(scenario).values(), *areas_m, np.array(scenario.widest_box_m()))
     outward = np.array([[-1], [1]])
-    zones_m = [_box_round_m(np.array(zone.polygon_m).T) for zone in scenario.no_fly]
+    zones_m = [_box_round_m(np.array(zone.polygon_m).T) for zone in scenario.no_fly if not zone.floor]
     in_the_way_m = [zone_m.T for zone_m in zones_m if (outward * zone_m > outward * needed_m[::-1]).all()]
     flown_m = _box_round_m(needed_m.T, *in_the_way_m) + outward * detour_room_m(needed_m)
     wanted_m = _box_round_m(flown_m.T, positions_m(scenario.stations)[:2])

@@ -13,7 +13,7 @@ from typing import Any
 from scenarios import limits
 from scenarios.base_site import with_the_base_on_land
 from scenarios.consistency import check_consistency
-from scenarios.errors import InputError, check_format, collecting_notes, did_you_mean, notes
+from scenarios.errors import InputError, check_format, collecting_notes, did_you_mean, note, notes
 from scenarios.files.text import check_nesting, read_text
 from scenarios.grounding import on_terrain
 from scenarios.hooks import OWN_CODE, Hooks, own_code_note
@@ -92,11 +92,26 @@ def load_scenario(source: ScenarioLike, overrides: Overrides = (), *, seed: int 
 
 def _completed(scenario: Scenario, folder: Path, earlier: Scenario | None) -> Scenario:
     """A resolved scenario, checked and put on its ground."""
-    with _within(scenario.source), collecting_notes() as said:
-        check_consistency(scenario)
-        Airspace(scenario).check_fixed_uavs()
+    with collecting_notes() as said:
+        with _within(scenario.source):
+            check_consistency(scenario)
+        scenario = on_terrain(scenario, folder, earlier)
+        with _within(scenario.source):
+            scenario = with_zones_in_force(scenario)
     scenario._notes_on_keys = tuple(said)
-    return with_the_base_on_land(on_terrain(scenario, folder, earlier))
+    return with_the_base_on_land(scenario)
+
+
+def with_zones_in_force(scenario: Scenario) -> Scenario:
+    """The scenario with the raised zones that apply at its heights, unless its base or given UAVs are in a zone."""
+    if scenario.raised_zones:
+        from scenarios.zones.raised import notes_on_raised_zones, with_raised_zones_in_force
+
+        scenario = with_raised_zones_in_force(scenario)
+        for text in notes_on_raised_zones(scenario):
+            note(text)
+    Airspace(scenario).check_fixed_uavs()
+    return scenario
 
 
 @contextmanager

@@ -1,8 +1,7 @@
-"""Polygons: no-fly zones, service areas, and the footprints that maps draw."""
+"""Polygons: service areas, circles, and the footprints that maps draw."""
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +13,10 @@ from scenarios.errors import InputError
 from scenarios.files import headers
 from scenarios.files.entries import Entries, moved, read_entries
 from scenarios.gathering import relative_path, request_for
-from scenarios.places import NoFlyFile, NoFlyZone, PointM, Selection, ServiceArea, User, UserTraits
+from scenarios.places import PointM, Selection, ServiceArea, User, UserTraits
 from scenarios.schema import Scenario
 
 _CIRCLE_CORNERS = 32
-_MANY_CORNERS, _COARSENING_M = 40, 5.0
-_DETOUR_M = 3000.0
-"""Zones from a file that are farther from where UAVs fly are left out."""
 _FOOTPRINT_CORNERS = 60_000
 TEST_PLACES, _FEWEST_TEST_PLACES = 200, 20
 _PLASTIC = 1.324717957244746
@@ -57,79 +53,6 @@ def _in_metres(shapes: Any, is_local: bool, frame: LocalFrame | None, source: st
 
 def _read_outlines(file: Selection, path: Path, where: str) -> Entries:
     return read_entries(path, *request_for(file, headers.OUTLINE, limits.FEATURES, where))
-
-
-def _numbers(entries: Entries, key: str) -> Any:
-    return entries.records.values(key) if key in entries.records.cells else np.full(len(entries.shapes), np.nan)
-
-
-def _flown_over(scenario: Scenario, shapes: Any) -> Any:
-    """The box round the area and the base, and round the zones in it that a route may have to pass."""
-    import shapely
-
-    corners_m = [
-        *np.transpose(scenario.widest_box_m()),
-        *([scenario.fleet.base_m[:2]] if scenario.fleet.base_m else []),
-    ]
-    box = shapely.envelope(shapely.multipoints(corners_m))
-    in_the_way = shapes[shapely.intersects(shapes, box)]
-    return shapely.GeometryCollection([box, *shapely.convex_hull(in_the_way)])
-
-
-def read_zones(
-    file: NoFlyFile, folder: Path, where: str, scenario: Scenario, frame: LocalFrame | None
-) -> list[NoFlyZone]:
-    """Those that matter to a scenario whose places are in metres."""
-    import shapely
-
-    entries = _read_outlines(file, relative_path(folder, file.path), where)
-    shapes = _in_metres(entries.shapes, entries.is_local, frame, entries.records.source)
-    radius_m = _numbers(entries, "radius_m")
-    for place in np.flatnonzero((radius_m > 0) & (shapely.get_type_id(shapes) == shapely.GeometryType.POINT)):
-        shapes[place] = shapely.Polygon(circle_m(shapes[place].coords[0], radius_m[place]))
-    entries.shapes = shapely.make_valid(shapes)
-    entries.keep(shapely.area(entries.shapes) > 0, "that are neither a polygon nor a point with a radius_m", named=True)
-    if not len(entries.shapes):
-        raise InputError(entries.records.source, "holds no zones", "Give polygons, or points with a radius_m.")
-    if "restriction" in entries.records.others:
-        entries.keep(np.array(entries.records.others["restriction"]) != "NO_RESTRICTION", "that restrict nothing")
-    entries.keep(
-        ~(_numbers(entries, "floor_m") > max(scenario.fleet.altitudes_m)), "that begin above the highest altitude"
-    )
-    flown_over = _flown_over(scenario, entries.shapes)
-    near = shapely.distance(entries.shapes, flown_over) <= _DETOUR_M
-    entries.keep(near, f"over {_DETOUR_M:,.0f} m from the area")
-    names = entries.records.cells.get("id", [""] * len(entries.shapes))
-    parts = [(name, part) for name, shape in zip(names, entries.shapes, strict=True) for part in _polygons(shape)]
-    entries.remarks += ["Holes in the zones are closed too."] * any(part.interiors for _, part in parts)
-    outlines = _within_the_limit([_coarsened(part) for _, part in parts], flown_over, entries)
-    entries.tell("no-fly zones, from the ground up and at all times")
-    return [
-        NoFlyZone(name=name, polygon_m=_corners(outline)) for (name, _), outline in zip(parts, outlines, strict=True)
-    ]
-
-
-def _within_the_limit(outlines: list[Any], flown_over: Any, entries: Entries) -> list[Any]:
-    """Where there are too many corners, each zone that lies clear of the flights becomes the rectangle round it."""
-    import shapely
-
-    if sum(len(_corners(outline)) for outline in outlines) <= limits.VERTICES.most:
-        return outlines
-    boxes = shapely.oriented_envelope(outlines)
-    is_aside = ~shapely.intersects(boxes, flown_over)
-    entries.remarks.append(f"{is_aside.sum():,} zones beside the area are taken as the rectangles round them.")
-    outlines = list(np.where(is_aside, boxes, outlines))
-    limit = replace(limits.VERTICES, suggestion="Choose among the zones with `where`, or plan for a smaller area.")
-    limit.check(sum(len(_corners(outline)) for outline in outlines), entries.records.source)
-    return outlines
-
-
-def _coarsened(polygon: Any) -> Any:
-    """With fewer corners, and no smaller."""
-    if len(polygon.exterior.coords) <= _MANY_CORNERS:
-        return polygon
-    step_m = max(_COARSENING_M, polygon.length / 2000)
-    return polygon.buffer(step_m, join_style="mitre", mitre_limit=2).simplify(0.95 * step_m)
 
 
 def read_areas(area: ServiceArea, folder: Path, where: str) -> list[ServiceArea]:

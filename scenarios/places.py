@@ -157,7 +157,12 @@ class UserFile(UserTraits, FileSource):
 
 
 class NoFlyFile(FileSource):
-    """No-fly zones from a file: its polygons, its points that have a `radius_m`, or ED-269 zones."""
+    """No-fly zones from all layers of a file; see [zones](zones.md). One that cannot be read whole is refused."""
+
+    leave_out: tuple[Text, ...] = key(
+        (), 'What to fly without: names of zones or layers, or as a refusal spells them, such as "feature 3".'
+    )
+    radius_m: Number | None = key(None, "Of points and lines that have no radius of their own.", gt=0, le=1e6)
 
 
 class ServiceArea(UserTraits, Selection):
@@ -190,8 +195,8 @@ class RandomUsers(UserTraits):
     id_prefix: Id = key("r", "Ids are this and a running number.")
 
 
-class NoFlyZone(Table):
-    """Ground that UAVs neither hover over nor cross, at any height."""
+class ZoneOutline(Table):
+    """A named polygon or circle."""
 
     name: str = key("", "Shown on maps.")
     polygon_m: tuple[PointM, ...] | None = key(None, "Corners as [x, y].", min_length=3)
@@ -200,12 +205,32 @@ class NoFlyZone(Table):
     centre_deg: PointDeg | None = key(None, "The same as [latitude, longitude].")
     radius_m: Number | None = key(None, "Of a circle. It becomes a polygon that holds it.", gt=0, le=1e6)
 
+    @property
+    def points_deg(self) -> tuple[PointDeg, ...] | None:
+        """Its centre or its corners, if they are given in degrees."""
+        return (self.centre_deg,) if self.centre_deg else self.polygon_deg
+
     @model_validator(mode="after")
     def _one_outline(self) -> Self:
         centres = sum(centre is not None for centre in (self.centre_m, self.centre_deg))
         if bool(self.polygon_m) + bool(self.polygon_deg) + centres != 1 or bool(centres) != bool(self.radius_m):
             raise ValueError("give polygon_m or polygon_deg; or radius_m, with centre_m or centre_deg")
         return self
+
+
+class NoFlyZone(ZoneOutline):
+    """Ground that UAVs neither hover over nor cross, at any height."""
+
+    floor: str | None = key(None, "Set by ilacsim, for the part of a raised zone that applies: where that begins.")
+
+
+class RaisedZone(ZoneOutline):
+    """A no-fly zone that begins above the ground. It applies wherever the highest flight would enter it."""
+
+    floor_m: Number = key(..., "The height at which it begins.", ge=-1e4, le=1e9)
+    above: Literal["ground", "sea"] = key(
+        "ground", "What that is measured from. Without terrain, `sea` always applies."
+    )
 
 
 class Event(Located):

@@ -13,8 +13,8 @@ from scenarios.errors import InputError, collecting_notes, note
 from scenarios.files.entries import Entries
 from scenarios.files.gpx import read_track
 from scenarios.gathering import Place, Whereabouts, read_stations, read_users, relative_path
-from scenarios.outlines import circle_m, footprints, named_apart, places_for_testing, read_areas, read_zones
-from scenarios.places import Event, NoFlyZone, Origin, PointM, ServiceArea, Station, User
+from scenarios.outlines import circle_m, footprints, named_apart, places_for_testing, read_areas
+from scenarios.places import Event, Origin, PointM, ServiceArea, Station, User, ZoneOutline
 from scenarios.schema import Scenario, positions_m
 
 
@@ -43,10 +43,11 @@ class _Projection:
             else table
         )
 
-    def zone(self, zone: NoFlyZone) -> Any:
+    def zone(self, zone: ZoneOutline) -> Any:
         centre_m = self.points_m([zone.centre_deg])[0] if zone.centre_deg else zone.centre_m
         if centre_m and zone.radius_m:
-            return NoFlyZone(name=zone.name, polygon_m=circle_m(centre_m, zone.radius_m))
+            no_circle = dict.fromkeys(("centre_m", "centre_deg", "radius_m"))
+            return zone.model_copy(update={"polygon_m": circle_m(centre_m, zone.radius_m), **no_circle})
         return self.outline(zone, "polygon")
 
 
@@ -86,11 +87,22 @@ def _resolved(scenario: Scenario, folder: Path) -> Scenario:
             "events": tuple(projection.outline(event, "waypoints") for event in events),
         }
     )
-    zones = list(map(projection.zone, scenario.no_fly))
-    for number, file in enumerate(scenario.no_fly_files, start=1):
-        zones += read_zones(file, folder, f"{source}: no_fly_files[{number}]", scenario, projection.frame)
     outlines = scenario.footprints + footprints(read, scenario, projection.frame)
-    return scenario.model_copy(update={"no_fly": tuple(zones), "no_fly_files": (), "footprints": outlines})
+    return _with_zones(scenario, folder, projection).model_copy(update={"footprints": outlines})
+
+
+def _with_zones(scenario: Scenario, folder: Path, projection: _Projection) -> Scenario:
+    """Those with a `floor` are left out, as they are made anew from the raised zones."""
+    zones = [projection.zone(zone) for zone in scenario.no_fly if not zone.floor]
+    raised = list(map(projection.zone, scenario.raised_zones))
+    for number, file in enumerate(scenario.no_fly_files, start=1):
+        from scenarios.zones.reading import read_zones
+
+        where = f"{scenario.source}: no_fly_files[{number}]"
+        from_the_ground, with_a_floor = read_zones(file, folder, where, scenario, projection.frame)
+        zones += from_the_ground
+        raised += with_a_floor
+    return scenario.model_copy(update={"no_fly": tuple(zones), "raised_zones": tuple(raised), "no_fly_files": ()})
 
 
 def _listed(places: Sequence[Place], where: str) -> dict[str, Place]:
@@ -122,9 +134,8 @@ def _gather_users(scenario: Scenario, folder: Path) -> tuple[dict[str, User], li
     source, read = scenario.source, []
     users = _listed([user for user in scenario.users if not user.service_area], f"{source}: users")
     for number, file in enumerate(scenario.user_files, start=1):
-        found, entries = read_users(
-            file, folder, f"{source}: user_files[{number}]", {user.id for user in users.values()}
-        )
+        taken, named = {user.id for user in users.values()}, [event.id for event in scenario.events]
+        found, entries = read_users(file, folder, f"{source}: user_files[{number}]", taken, named)
         _add(users, found, limits.USERS, source)
         read.append(entries)
     return users, read
@@ -207,7 +218,8 @@ def _origin(
     for table, outlines in (
         ("service_areas", [area.polygon_deg for area in areas]),
         ("events", [event.waypoints_deg for event in events]),
-        ("no_fly", [[zone.centre_deg] if zone.centre_deg else zone.polygon_deg for zone in scenario.no_fly]),
+        ("no_fly", [zone.points_deg for zone in scenario.no_fly]),
+        ("raised_zones", [zone.points_deg for zone in scenario.raised_zones]),
     ):
         for number, outline in enumerate(outlines, start=1):
             points += [(f"{source}: {table}[{number}]", *point) for point in outline or ()]

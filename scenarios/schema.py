@@ -15,6 +15,7 @@ from scenarios.places import (
     NoFlyFile,
     NoFlyZone,
     Origin,
+    RaisedZone,
     RandomUsers,
     ServiceArea,
     Station,
@@ -68,6 +69,7 @@ class Scenario(Table):
     random_users: tuple[RandomUsers, ...] = ()
     service_areas: tuple[ServiceArea, ...] = ()
     no_fly: tuple[NoFlyZone, ...] = ()
+    raised_zones: tuple[RaisedZone, ...] = ()
     no_fly_files: tuple[NoFlyFile, ...] = ()
     events: tuple[Event, ...] = ()
 

@@ -12,6 +12,8 @@ from scenarios.errors import InputError
 from scenarios.schema import Scenario
 
 CLEARANCE_M = 2.0
+_FARTHEST_GUESS_M = 3000.0
+"""A guessed base is moved out of the zones, but no farther than this from the area."""
 Point = tuple[float, float]
 
 
@@ -22,6 +24,8 @@ class Airspace:
         self._scenario = scenario
         self._blocked: Any = None
         self._rim: Any = None
+        # Room for three standard deviations of hover jitter; routes turn a little farther out still.
+        self._clearance_m = max(CLEARANCE_M, 3 * scenario.fleet.hover_jitter_m)
         if scenario.no_fly:
             self._join_zones()
         self.base_m = self._place_base()
@@ -35,34 +39,58 @@ class Airspace:
                 cause = f"is not a simple polygon: {shapely.is_valid_reason(zone)}"
                 raise InputError(f"no_fly[{number}]", cause, "List the corners in order round the outline.")
         union = shapely.union_all(zones)
-        # Room for three standard deviations of hover jitter; routes turn a little farther out still.
-        clearance_m = max(CLEARANCE_M, 3 * self._scenario.fleet.hover_jitter_m)
-        self._blocked = union.buffer(clearance_m, join_style="mitre", mitre_limit=2)
+        self._blocked = union.buffer(self._clearance_m, join_style="mitre", mitre_limit=2)
         self._rim = self._blocked.buffer(0.05, join_style="mitre")
         shapely.prepare(self._blocked)
 
+    def zones_at(self, shape: Any) -> list[str]:
+        """The names of the zones that a shapely shape touches, with their floors; those that cover most first."""
+        import shapely
+
+        outlines = [shapely.Polygon(zone.polygon_m) for zone in self._scenario.no_fly]
+        names = [
+            (f"{zone.name!r}" if zone.name else f"no_fly[{number}]") + f" (from {zone.floor})" * bool(zone.floor)
+            for number, zone in enumerate(self._scenario.no_fly, start=1)
+        ]
+        touched = np.flatnonzero(shapely.dwithin(outlines, shape, 2 * self._clearance_m))
+        order = np.argsort([-outlines[zone].intersection(shape).area for zone in touched], kind="stable")
+        return list(dict.fromkeys(names[zone] for zone in touched[order]))
+
     def _place_base(self) -> Point:
-        given_m = self._scenario.fleet.base_m
-        x_m, y_m = given_m[:2] if given_m else [(low + high) / 2 for low, high in self._scenario.hover_box_m()]
+        scenario = self._scenario
+        x_m, y_m = (scenario.fleet.base_m or [(low + high) / 2 for low, high in scenario.hover_box_m()])[:2]
         if self._blocked is None:
             return x_m, y_m
         import shapely
 
-        if given_m and shapely.intersects_xy(self._blocked, x_m, y_m):
-            raise InputError("fleet.base_m", "lies in a no-fly zone, or at its edge", "Move the base.")
-        filled = shapely.union_all([shapely.Polygon(part.exterior) for part in shapely.get_parts(self._rim)])
-        if given_m or not shapely.intersects_xy(filled, x_m, y_m):
+        wanted = shapely.Point(x_m, y_m)
+        if scenario.fleet.base_m and not self._blocked.intersects(wanted):
             return x_m, y_m
-        x_m, y_m = shapely.shortest_line(filled.buffer(1).boundary, shapely.Point(x_m, y_m)).coords[0]
+        if not scenario.base_is_guessed:
+            cause = f"lies in the no-fly zone {self.zones_at(wanted)[0]}, or at its edge"
+            raise InputError("fleet.base_m", cause, "Move the base; or, with a permit, leave that zone out.")
+        # Zones may wall parts off. A guessed base goes into the part that holds most of the area.
+        area = shapely.box(*np.transpose(scenario.hover_box_m()).ravel()).buffer(1)
+        part = max(self._free_parts, key=lambda part: (part.intersection(area).area, part.area))
+        inner = part.buffer(-1)
+        if part.intersects(wanted) or not inner.distance(area) <= _FARTHEST_GUESS_M:
+            return x_m, y_m
+        x_m, y_m = shapely.shortest_line(inner, wanted).coords[0]
         return x_m, y_m
 
     @cached_property
-    def _open_ground(self) -> Any:
-        """The part of the plane that can be reached from the base."""
+    def _free_parts(self) -> Any:
         import shapely
 
-        free = shapely.get_parts(shapely.box(-1e8, -1e8, 1e8, 1e8).difference(self._rim))
-        return min(free, key=shapely.Point(self.base_m).distance)
+        return shapely.get_parts(shapely.box(-1e8, -1e8, 1e8, 1e8).difference(self._rim))
+
+    @cached_property
+    def _open_ground(self) -> Any:
+        """The part of the plane that can be reached from the base; none, if even a guessed base is in a zone."""
+        import shapely
+
+        base = shapely.Point(self.base_m)
+        return shapely.Polygon() if self._blocked.intersects(base) else min(self._free_parts, key=base.distance)
 
     def allows(self, x_m: Floats, y_m: Floats) -> Bools:
         """Whether a UAV from the base can get to each point."""
@@ -135,7 +163,7 @@ class Airspace:
     def distance_from_base_m(self, x_m: Floats, y_m: Floats) -> Floats:
         """Length of the shortest path from the base to each allowed point."""
         direct_m = np.asarray(np.hypot(x_m - self.base_m[0], y_m - self.base_m[1]))
-        if self._blocked is None:
+        if self._blocked is None or not direct_m.size:
             return direct_m
         import shapely
 

@@ -33,7 +33,8 @@ def test_circles_and_zone_files(tmp_path, caplog):
     zones = [zone | {"geometry": [far, high, low]}, zone | {"restriction": "NO_RESTRICTION"}]
     (tmp_path / "all.json").write_text(json.dumps(zones))
     assert len(with_zones(tmp_path / "all.json").no_fly) == 1
-    assert "1 that restrict nothing, 1 that begin above the highest altitude, 1 over 3,000 m" in caplog.text
+    assert "1 that restrict nothing, 1 over 3,000 m" in caplog.text
+    assert "do not apply: 'Zone' (from 122 m above the ground)" in caplog.text
     lake = shapely.Point(19.002, 36.002).buffer(0.001, quad_segs=1000)
     scenario = with_zones(written(tmp_path / "lake.gpkg", [lake], name=["lake"]))
     corners_m = LocalFrame(scenario.origin).to_metres(*shapely.get_coordinates(lake).T[::-1])
