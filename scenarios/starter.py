@@ -27,6 +27,12 @@ _WIDEST_M = 33_000.0
 
 _SOURCE = "the new scenario"
 _MAST_HEIGHT = "z_m = 30                 # Where the file gives no height."
+_REMEDIES = """\
+# This file could not be read as it is. One of these keys may help:
+# columns = { id = "Name", lat_deg = "Its latitude", lon_deg = "Its longitude" }
+# encoding = "cp1252"
+# crs = "EPSG:25832"
+# sheet = "Sheet1\""""
 _NEEDS = """\
 rate_bps = 50e3          # Messages and small pictures. A carrier never gives more than 360e3.
 horizontal_rmse_m = 20   # Leave out whatever nobody needs."""
@@ -44,7 +50,10 @@ altitudes_m = [80, 120]  # Above the ground. Many countries allow 120 m.
 def _people(path: Path) -> tuple[list[str], int]:
     """Their lines, and how many users that makes."""
     entry = file_entry(path, "user_files")
-    entries = read_whole(path, entry.choice)
+    try:
+        entries = read_whole(path, entry.choice)
+    except InputError:  # Loading the scenario says why.
+        return ["", "[[user_files]]", *entry.lines, _REMEDIES, _NEEDS], 0
     if np.all(sizes_m(entries) > LARGEST_PLACE_M) and len(entries.shapes) <= limits.SERVICE_AREAS.most:
         return [
             "",
