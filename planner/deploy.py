@@ -131,7 +131,7 @@ def _notes(situation: Situation, layout: Layout) -> Iterator[str]:
     if note := own_code_note(replace(situation.hooks, estimator=None).names()):
         yield note
     if situation.anchor_mode != settings.anchors:
-        yield 'Fewer than three stations work, so users measure every anchor (anchors = "all").'
+        yield 'Fewer than three stations are anchors, so users measure every anchor (anchors = "all").'
     if layout.cut_short:
         yield (
             f"The time limit of {settings.time_limit_s:g} s stopped the search or the proof, "

@@ -11,6 +11,7 @@ import numpy as np
 
 from scenarios import limits
 from scenarios.arrays import Bools, Floats
+from scenarios.cell_lists import guess_heights, station_roles
 from scenarios.coordinates import EARTH_RADIUS_KM, METRES_PER_DEGREE, LocalFrame, refuse_degrees_as_metres
 from scenarios.errors import InputError, did_you_mean
 from scenarios.files import headers
@@ -209,10 +210,11 @@ def _places(
     columns = {key: _column(entries, key, file) for key in records.headers.keys() & records.cells.keys() - {"id"}}
     columns |= dict(zip(METRES if entries.is_local else DEGREES, centres.T.tolist(), strict=True))
     defaults = file.model_dump(include=set(traits.model_fields), exclude_none=True)
+    roles = station_roles(entries, file) if isinstance(file, StationFile) else [{}] * len(ids)
     places = {}
     for record, name in enumerate(ids):
         given = {key: column[record] for key, column in columns.items() if column[record] is not None}
-        entry = {"id": name or numbered[record], **defaults, **given}
+        entry = {"id": name or numbered[record], **defaults, **given, **roles[record]}
         places[records.where(record)] = validated(model, entry, records.where(record))
     entries.remarks += _remarks_on_defaults(columns, file, len(ids))
     entries.tell(what)
@@ -258,8 +260,9 @@ def read_stations(
     path, far = relative_path(folder, file.path), f"over {file.within_m:,.0f} m from every user"
     request, choice = request_for(file, headers.STATION, limits.FEATURES, where)
     near_part = None if file.crs else thinned(path, request, users.box_test(file.within_m))
-    entries = read_entries(path, request, choice, near_part)
+    entries = read_entries(path, replace(request, keeps_others=True), choice, near_part)
     entries.left_out[far] += near_part.dropped if near_part else 0
     _leave_out_districts(entries)
     entries.keep(_near_stations(entries, file, users, named), far)
+    guess_heights(entries, file)
     return _places(Station, entries, file, taken, named)

@@ -94,6 +94,8 @@ class Station(StationTraits, Located):
     """A ground base station."""
 
     nprs_id: Count | None = key(None, "NPRS ID, which sets the shift. Unset: assigned.", ge=0, le=4095)
+    anchor: bool = key(True, "Whether it sends NPRS from a position that is known exactly.")
+    serves: bool = key(True, "Whether it carries users' data.")
     sectors: tuple[Id, ...] = key((), "Other ids of this mast. Stations that share a position are merged.")
 
     @model_validator(mode="after")
@@ -150,6 +152,10 @@ class StationFile(StationTraits, FileSource):
     """Stations from a file, such as a country's list from OpenCelliD."""
 
     within_m: Number = key(50_000.0, "Stations farther than this from the nearest user are left out.", gt=0, le=1e7)
+    anchor: bool | None = key(
+        None, "Whether they are anchors. Unset: all but crowd-sourced positions and cells of another technology."
+    )
+    serves: bool | None = key(None, "Whether they carry users' data. Unset: all but cells of another technology.")
 
 
 class UserFile(UserTraits, FileSource):

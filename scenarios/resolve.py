@@ -248,9 +248,11 @@ def _merge_sectors(stations: tuple[Station, ...], radius_m: float) -> tuple[Stat
         near = kept[np.hypot(east_m[kept] - east_m[index], north_m[kept] - north_m[index]) <= radius_m]
         if near.size:
             mast = masts[near[0]]
-            masts[near[0]] = mast.model_copy(update={"sectors": (*mast.sectors, station.id, *station.sectors)})
+            roles = {"anchor": mast.anchor or station.anchor, "serves": mast.serves or station.serves}
+            sectors = (*mast.sectors, station.id, *station.sectors)
+            masts[near[0]] = mast.model_copy(update={"sectors": sectors, **roles})
         else:
             masts[index] = station
     if len(masts) < len(stations):
-        note(f"{len(stations)} stations stand on {len(masts)} masts; each mast is one anchor.")
+        note(f"{len(stations)} stations stand on {len(masts)} masts; each mast counts once.")
     return tuple(masts.values())

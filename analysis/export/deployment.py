@@ -43,7 +43,8 @@ class Deployment:
         """Everything on the map."""
         yield self._point(*Airspace(self.scenario).base_m, 0.0, kind="base", id="base")
         for station in self.scenario.stations:
-            yield self._point(station.x_m, station.y_m, station.z_m, kind="station", id=station.id)
+            attributes = station.model_dump(include={"id", "anchor", "serves"})
+            yield self._point(station.x_m, station.y_m, station.z_m, kind="station", **attributes)
         for uav in self.plan.uavs:
             attributes = uav.model_dump(include={"id", "role", "uplink"})
             yield self._point(uav.x_m, uav.y_m, uav.z_m, kind="uav", **attributes, bound_by=binding_text(uav))

@@ -26,6 +26,13 @@ from scenarios.schema import Scenario, positions_m
 _LABELLED, _LINKED, _OUTLINED = 25, 1200, 100
 _MOST_BLOCKED = 150
 _FOOTPRINT = "#6b5f4e"
+_STATION_STYLES = {
+    (True, True): {"label": "station", "c": INK},
+    (True, False): {"label": "station, no anchor", "c": GREY, "ec": INK},
+    (False, True): {"label": "station, anchor only", "c": "white", "ec": INK},
+    (False, False): {"label": "station, not used", "c": "white", "ec": GREY},
+}
+"""By whether it serves, and whether it is an anchor."""
 
 
 def view_m(scenario: Scenario) -> Floats:
@@ -105,15 +112,12 @@ def draw_ground(axes: Any, scenario: Scenario) -> None:
         )
     axes.scatter(*Airspace(scenario).base_m, marker="P", s=55, c="white", ec=INK, zorder=3.5, label="base")
     beyond = ((corners_m[0] > station_m.T) | (corners_m[1] < station_m.T)).any(axis=1)
-    if scenario.stations:
-        axes.scatter(
-            *station_m[:, ~beyond],
-            marker="^",
-            s=75,
-            c=INK,
-            zorder=4,
-            label="station" + (f" ({beyond.sum()} off the map)" if beyond.any() else ""),
-        )
+    for role, style in _STATION_STYLES.items():
+        has_role = np.array([(station.serves, station.anchor) == role for station in scenario.stations], bool)
+        if has_role.any():
+            off_the_map = (beyond & has_role).sum()
+            label = style["label"] + f" ({off_the_map} off the map)" * bool(off_the_map)
+            axes.scatter(*station_m[:, has_role & ~beyond], marker="^", s=75, zorder=4, **style | {"label": label})
     for station in scenario.stations if (~beyond).sum() <= _LABELLED else ():
         _label(axes, station.id, station.x_m, station.y_m, INK, rank=1)
     axes.set(xlim=corners_m[:, 0], ylim=corners_m[:, 1], aspect="equal", xlabel="east (m)", ylabel="north (m)")

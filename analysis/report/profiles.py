@@ -101,7 +101,7 @@ def _badness(user: dict[str, Any], tolerance: float) -> tuple[int, float]:
 
 def _telling_links(scenario: Scenario, plan: Plan, user: UserPlan) -> Iterator[tuple[str, Floats, Floats]]:
     """The server's; then the nearest that are blocked, as those are what the user lacks; then the nearest of all."""
-    anchors: list[Any] = [*scenario.stations, *plan.uavs]
+    anchors: list[Any] = [*(mast for mast in scenario.stations if mast.anchor or mast.serves), *plan.uavs]
     user_m, *_ = scenario.ground.lifted_m(np.array([[user.x_m], [user.y_m], [user.z_m]], float)).T
     anchor_m = scenario.ground.lifted_m(
         np.array([(anchor.x_m, anchor.y_m, anchor.z_m) for anchor in anchors]).reshape(-1, 3).T
@@ -130,7 +130,8 @@ def _draw_link(axes: Any, model: LinkModel, user_m: Floats, anchor_m: Floats) ->
 def link_profiles(run: Run, users: Sequence[dict[str, Any]]) -> Figure | None:
     """A row for each of the worst users, as the last plan that holds them has them."""
     scenario = run.scenario
-    latest = {user.id: (plan, user) for plan in run.plans for user in plan.users if plan.uavs or scenario.stations}
+    has_masts = any(mast.anchor or mast.serves for mast in scenario.stations)
+    latest = {user.id: (plan, user) for plan in run.plans for user in plan.users if plan.uavs or has_masts}
     asking = [user for user in users if user["requirements"] and user["id"] in latest]
     worst = sorted(asking, key=lambda user: _badness(user, scenario.radio.outage_tolerance), reverse=True)[
         :_WORST_USERS

@@ -96,7 +96,7 @@ def judge_anchors(situation: Situation, anchors: Anchors, uavs: int) -> Accuracy
     failures: Floats = np.zeros(len(situation.user_ids))
     most_curvature = SOLVABLE_CURVATURE
     if situation.scenario.is_predicted:
-        expected, promised, failures = _predicted(situation, anchors, bound, len(situation.station_ids) + uavs)
+        expected, promised, failures = _predicted(situation, anchors, bound, situation.ground_anchors + uavs)
         most_curvature = _PREDICTED_CURVATURE
     evidence = second_root_evidence(situation.scenario, anchors.offset_m, anchors.variance_m2, situation.user_m)
     return Accuracy(

@@ -196,7 +196,7 @@ class JointSearch:
             return layout
         unserved = self.unserved(layout)
         while unserved.size:
-            if len(layout) + len(self.users.station_ids) >= self.users.scenario.positioning.fewest_anchors:
+            if len(layout) + self.users.ground_anchors >= self.users.scenario.positioning.fewest_anchors:
                 layout = self.relocate(layout, frozen, sweeps=self._sweeps(unserved), until_served=True)
                 unserved = self.unserved(layout)
             stuck = len(layout) >= most or fruitless > self.users.scenario.positioning.max_anchors

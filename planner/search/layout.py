@@ -184,9 +184,7 @@ class LayoutSearch:
             chosen = self._with_anchors(regions, chosen, len(start) + len(pinned), pinned)
             accurate = ~assess(self.situation, self.candidate_m[:, chosen]).unmet[ACCURACY].any(axis=0)
             if (accurate & self.situation.needs_accuracy).any():
-                lower_bound = max(
-                    lower_bound, self.scenario.positioning.fewest_anchors - len(self.situation.station_ids)
-                )
+                lower_bound = max(lower_bound, self.scenario.positioning.fewest_anchors - self.situation.ground_anchors)
         elif start:
             needed = without_needless(
                 regions, [*pinned, *(column for column in chosen if column not in pinned)], len(pinned)

@@ -75,7 +75,8 @@ def assess(situation: Situation, uav_m: Floats) -> Service:
     server = gains.argmax(axis=0) if len(rates_bps) else np.full(len(situation.user_ids), -1)
     if situation.scenario.radio.carriers_per_cell and len(rates_bps):
         server = match_carriers(situation, rates_bps)
-    server = np.where(np.append(has_path, False)[server], server, -1)
+    can_serve = has_path & np.append(situation.station_serves, np.ones(uav_m.shape[1], bool))
+    server = np.where(np.append(can_serve, False)[server], server, -1)
     padded_bps = np.concatenate([rates_bps, np.zeros((1, len(server)))])
     rate_bps = padded_bps[server, np.arange(len(server))]
     accuracy = judge_anchors(situation, choose_anchors(situation, uav_m), uav_m.shape[1])

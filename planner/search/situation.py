@@ -77,6 +77,8 @@ class Situation:
     priority: Floats
     station_ids: tuple[str, ...]
     station_m: Floats
+    station_is_anchor: Bools
+    station_serves: Bools
     links: LinkBudget
     hooks: Hooks
     backhaul: BackhaulModel | None = None
@@ -96,6 +98,8 @@ class Situation:
             priority=np.array([user.priority for user in users], float),
             station_ids=tuple(station.id for station in scenario.stations),
             station_m=scenario.ground.lifted_m(positions_m(scenario.stations)),
+            station_is_anchor=np.array([station.anchor for station in scenario.stations], bool),
+            station_serves=np.array([station.serves for station in scenario.stations], bool),
             links=LinkBudget.of(scenario, hooks),
             hooks=hooks,
             backhaul=BackhaulModel.of(scenario),
@@ -135,12 +139,23 @@ class Situation:
     def with_stations(self, working: Bools) -> Self:
         """Only some of the stations."""
         ids = tuple(name for name, works in zip(self.station_ids, working, strict=True) if works)
-        return replace(self, station_ids=ids, station_m=self.station_m[:, working])
+        return replace(
+            self,
+            station_ids=ids,
+            station_m=self.station_m[:, working],
+            station_is_anchor=self.station_is_anchor[working],
+            station_serves=self.station_serves[working],
+        )
+
+    @property
+    def ground_anchors(self) -> int:
+        """How many of the stations are anchors."""
+        return int(self.station_is_anchor.sum())
 
     @property
     def anchor_mode(self) -> Literal["one-uav", "all"]:
         """One UAV makes the fourth anchor only beside three stations; with fewer, all are used."""
-        return self.scenario.planner.anchors if len(self.station_ids) >= 3 else "all"
+        return self.scenario.planner.anchors if self.ground_anchors >= 3 else "all"
 
     @property
     def needs_accuracy(self) -> Bools:
@@ -162,15 +177,16 @@ class Situation:
         return replace(self, backhaul=None)
 
     def station_rates_bps(self) -> Floats:
-        """Shape (stations, users); 0 from a station that has no path without UAVs."""
+        """Shape (stations, users); 0 from a station that serves nobody, or has no path without UAVs."""
         rates_bps = self.links.ground_rate_bps(*self._every_link(self.station_m))
-        return np.asarray(rates_bps * self.has_path(np.zeros((3, 0)))[:, None])
+        return np.asarray(rates_bps * (self.station_serves & self.has_path(np.zeros((3, 0))))[:, None])
 
     def planned_gains(self, uav_m: Floats) -> Floats:
         """What rates are promised on, shape (stations + UAVs, users). Unlike a rate, a gain has no ceiling."""
         links = self.links
         air_gain = links.planned_air_gain(links.model.air(*self._every_link(uav_m)))
-        return np.concatenate([links.outage_gain(*self._every_link(self.station_m)), air_gain])
+        ground_gain = links.outage_gain(*self._every_link(self.station_m)) * self.station_serves[:, None]
+        return np.concatenate([ground_gain, air_gain])
 
     def rates_bps(self, uav_m: Floats) -> Floats:
         """Predicted rates, shape (stations + UAVs, users); 0 from a cell without a path."""
@@ -183,11 +199,12 @@ class Situation:
     def _stations_and_snrs(self, most: int) -> tuple[Anchors, Floats]:
         """Stations do not move, so this is kept."""
         if most not in self._stations:
-            user_m, station_m = self._every_link(self.station_m)
+            anchors = np.flatnonzero(self.station_is_anchor)
+            user_m, station_m = self._every_link(self.station_m[:, anchors])
             # On flat ground the nearest are the strongest, and far quicker to find.
             flat = self.links.model.is_flat
             weakness = distance_m(station_m - user_m) if flat else -self.links.station_snr(user_m, station_m)
-            index = np.sort(np.argsort(weakness, axis=0, kind="stable")[:most], axis=0)
+            index = anchors[np.sort(np.argsort(weakness, axis=0, kind="stable")[:most], axis=0)]
             station_m = self.station_m[:, index]
             ranging = self.links.station_ranging(user_m, station_m)
             self._stations[most] = self._anchors(index, station_m, ranging), ranging.snr

@@ -86,6 +86,8 @@ class Association:
     """How many of `live` are stations."""
     has_path: Bools
     """For each of `live`."""
+    serving_stations: Ints
+    """The places of those that carry data."""
     anchors: Ints
     """Shape (slots, users)."""
     needed_bps: Floats
@@ -125,12 +127,18 @@ def _beside_one_uav(situation: Situation, uav_m: Floats, planned_uav: Ints) -> I
     return np.concatenate([situation.stations_beside_one_uav().index, [choice + len(situation.station_ids)]])
 
 
+def strongest_cells(gains: Floats) -> Ints:
+    """From gains of shape (..., cells, users); −1 where no cell has any."""
+    no_cell = np.zeros((*gains.shape[:-2], 1, gains.shape[-1]))
+    return np.asarray(np.concatenate([no_cell, gains], axis=-2).argmax(axis=-2) - 1)
+
+
 def chosen_cells(radio: Radio, gains: Floats, has_path: Bools, needed_bps: Floats) -> Ints:
-    """From gains of shape (..., cells, users): the strongest cell with a path.
+    """From gains of shape (..., cells, users): the strongest cell with a path, or −1 if none has any gain.
 
     A user stays with a stronger one that has none if only that would give their rate, and is then cut off.
     """
-    strongest = gains.argmax(axis=-2)
+    strongest = strongest_cells(gains)
     if has_path.all():
         return np.asarray(strongest)
     usable = gains * has_path[:, None]
@@ -159,13 +167,12 @@ def associate(state: Snapshot, planned: PlannedAssociation, time_s: float) -> As
     else:
         anchors = situation.strongest_anchors(uav_m).index
     gains = situation.planned_gains(uav_m)
-    nobody = np.full(len(users), -1)
     has_path = np.ones(len(live), bool) if state.has_path is None else np.array(state.has_path, bool)
     needed_bps = np.nan_to_num(situation.needs[RATE], nan=1e-300)
-    server = chosen_cells(situation.scenario.radio, gains, has_path, needed_bps) if live.size else nobody
+    server = chosen_cells(situation.scenario.radio, gains, has_path, needed_bps)
     if situation.scenario.radio.carriers_per_cell:
         server = np.where(actual[planned_server] >= 0, actual[planned_server], server)
-    station = gains[:stations].argmax(axis=0) if stations else nobody
+    station = strongest_cells(gains[:stations])
 
     causes = np.array([lacks[planned_server], lacks[planned_anchors].max(axis=0)])
     settled = (causes == Cause.NONE) & planned.included[users]
@@ -173,8 +180,9 @@ def associate(state: Snapshot, planned: PlannedAssociation, time_s: float) -> As
     causes[planned.unserved[:, users] | [planned_server < 0, too_few]] = Cause.UNSERVED
     causes[:, ~planned.included[users]] = Cause.USER_APPEARED
     rate_cause, fix_cause = causes
+    serving = np.flatnonzero(situation.station_serves)
     return Association(
-        users, live, stations, has_path, anchors, needed_bps, server, station, settled, rate_cause, fix_cause
+        users, live, stations, has_path, serving, anchors, needed_bps, server, station, settled, rate_cause, fix_cause
     )
 
 
@@ -192,8 +200,9 @@ def assign_patterns(state: Snapshot, association: Association, time_s: float) ->
         anchor_m = state.anchor_positions_m(live, moment)[:, 0, :, None]
         user_m = state.mobility.positions_m(association.users, moment)
         model = state.situation.links.model
+        sends_nprs = state.situation.station_is_anchor[live[:stations], None]
         power_w = [
-            radio.station_power_w * model.ground(user_m, anchor_m[:, :stations]).gain,
+            radio.station_power_w * sends_nprs * model.ground(user_m, anchor_m[:, :stations]).gain,
             radio.uav_power_w * model.air(user_m, anchor_m[:, stations:]).gain,
         ]
         shifts = {place: nprs_id % SHIFTS for place, nprs_id in fixed.items()}

@@ -175,7 +175,7 @@ def measure(
     shape = (len(scene.occasions), *anchors.shape)
     count = anchors.size
     prior_m = scene.user_m[:2] + channel.prior_error_m(scene.user_keys, scene.occasions)
-    if receiver is None:
+    if receiver is None or not count:
         nothing = np.zeros(shape)
         never = np.zeros(shape, bool)
         return Toas(

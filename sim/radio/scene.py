@@ -34,7 +34,7 @@ class Scene:
     """Where the anchors believe that they are."""
     clock_s: Floats
     sending: Bools
-    """False in the occasions that Part B muting silences."""
+    """False in the occasions that Part B muting silences, and for a station that is no anchor."""
     user_keys: Words
     anchor_keys: Words
     moving: Bools
@@ -79,10 +79,13 @@ def set_scene(state: Snapshot, channel: Channel, association: Association, user_
 
 
 def _sending(scenario: Scenario, association: Association, occasions: Ints) -> Bools:
-    """Part B muting, shape (occasions, live anchors)."""
+    """Who sends NPRS, shape (occasions, live anchors)."""
     sending = np.ones((len(occasions), len(association.live)), bool)
     for place, anchor in enumerate(association.live):
-        own = scenario.stations[anchor].muting_b if place < association.stations else None
-        if muting := scenario.positioning.muting_b if own is None else own:
+        station = scenario.stations[anchor] if place < association.stations else None
+        own = station.muting_b if station else None
+        if station and not station.anchor:
+            sending[:, place] = False
+        elif muting := scenario.positioning.muting_b if own is None else own:
             sending[:, place] = part_b_sends(scenario.positioning, muting, occasions)
     return sending

@@ -7,7 +7,7 @@ import numpy as np
 from planner.theory.links import LinkBudget
 from scenarios.arrays import Bools, Floats, Ints, Words
 from scenarios.physics import propagation
-from sim.radio.association import chosen_cells
+from sim.radio.association import chosen_cells, strongest_cells
 from sim.radio.channel import Channel
 from sim.radio.scene import Scene
 
@@ -54,13 +54,15 @@ def best_cells(links: LinkBudget, channel: Channel, scene: Scene) -> tuple[Ints,
         if users.size and association.live.size:
             user_m = scene.user_m[:, occasions, None, users]
             anchor_m = (scene.anchor_m if occasions.stop is None else scene.posts_m)[:, occasions, :, None]
-            ground = links.fade_margin * _ground_outage_gains(
-                channel, user_m, anchor_m[:, :, :stations], scene.anchor_keys
+            serving = association.serving_stations
+            ground = np.zeros((user_m.shape[1], stations, users.size))
+            ground[:, serving] = links.fade_margin * _ground_outage_gains(
+                channel, user_m, anchor_m[:, :, serving], scene.anchor_keys[serving]
             )
             air = links.planned_air_gain(links.model.air(user_m, anchor_m[:, :, stations:]))
             gains = np.concatenate([ground, air], axis=1)
             server[:, users] = chosen_cells(channel.radio, gains, association.has_path, association.needed_bps[users])
-            station[:, users] = ground.argmax(axis=1) if stations else -1
+            station[:, users] = strongest_cells(ground)
     return server, station
 
 
