@@ -11,10 +11,11 @@ from planner.search import carriers
 from planner.search.backhaul.connecting import connected_cover, most_served, with_slack
 from planner.search.backhaul.mesh import Mesh
 from planner.search.margin import prefer_line_of_sight, widen_margins
+from planner.search.obstacles import with_true_causes
 from planner.search.own_method import omissions, own_cover
 from planner.search.placement import cover_most_users, cover_regions, open_rows, without_needless
 from planner.search.predicted import joint_search, started_search
-from planner.search.reach import attainable, blaming_the_backhaul, ties_for
+from planner.search.reach import attainable, ties_for
 from planner.search.regions import Reasons, Regions, find_regions
 from planner.search.service import assess
 from planner.search.situation import ACCURACY, RATE, Situation, flattery, priority_weights, tightened
@@ -79,8 +80,7 @@ class LayoutSearch:
         self.candidate_m = self.ties.candidate_m
         self.together = situation.anchor_mode == "all"
         self.regions, self.out_of_reach = attainable(situation, self.ties)
-        if self.out_of_reach and situation.backhaul:
-            self.out_of_reach = blaming_the_backhaul(situation, every_m, self.out_of_reach)
+        self.out_of_reach = with_true_causes(situation, every_m, self.out_of_reach)
         self.situation = _without(situation, self.out_of_reach)
         self.budget = Budget(share_of_the_time * self.scenario.planner.time_limit_s)
 

@@ -4,12 +4,10 @@ import numpy as np
 
 from planner.search.backhaul.mesh import Mesh
 from planner.search.joint import unattainable
-from planner.search.regions import OutOfReach, Reasons, Regions, find_regions
+from planner.search.regions import Reasons, Regions, find_regions
 from planner.search.situation import Situation
 from planner.search.ties import Ties
 from scenarios.arrays import Bools, Floats
-
-NO_BACKHAUL = "no chain of relays brings the backhaul to a station or hover position that gives this"
 
 
 def ties_for(situation: Situation, candidate_m: Floats) -> tuple[Ties, Bools]:
@@ -25,12 +23,3 @@ def attainable(situation: Situation, ties: Ties) -> tuple[Regions, Reasons]:
     regions = find_regions(situation, ties.candidate_m, ties)
     jointly = unattainable(situation, ties.candidate_m) if situation.anchor_mode == "all" else {}
     return regions, regions.out_of_reach | jointly
-
-
-def blaming_the_backhaul(situation: Situation, candidate_m: Floats, reasons: Reasons) -> Reasons:
-    """With the true reason for what could be met if backhaul were free."""
-    users = np.unique([user for user, _ in reasons])
-    free = situation.with_users(users).with_free_backhaul()
-    _, anyway = attainable(free, ties_for(free, candidate_m)[0])
-    other = {(int(users[user]), requirement): why for (user, requirement), why in anyway.items()}
-    return {miss: other.get(miss, OutOfReach(NO_BACKHAUL, why.best_attainable)) for miss, why in reasons.items()}

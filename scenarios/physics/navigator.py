@@ -126,6 +126,17 @@ class Navigator:
     def _radius_of_action_m(self, height_m: float) -> float:
         return self._spare_j(height_m) * self.fleet.speed_mps / (2 * propulsion_power_w(self.fleet.speed_mps))
 
+    def _crossing_j(self, x_m: Floats, y_m: Floats) -> Floats:
+        """The most that the way from the base to each allowed place and back takes."""
+        per_m_j = 2 * propulsion_power_w(self.fleet.speed_mps) / self.fleet.speed_mps
+        return per_m_j * self.airspace.distance_from_base_m(x_m, y_m)
+
+    def battery_for_wh(self, post_m: Floats, hover_s: float) -> Floats:
+        """A battery that is sure to hold each post so long. Posts have shape (3, posts), and end in their height."""
+        up_and_down_j = (propulsion_power_w(0, self.fleet.climb_mps) + HOVER_W) * post_m[2] / self.vertical_mps
+        used_j = self._crossing_j(*post_m[:2]) + up_and_down_j + hover_s * HOVER_W
+        return np.asarray(used_j / 3600 / (1 - self.fleet.reserve))
+
     def within_reach(self, x_m: Floats, y_m: Floats, heights_m: Sequence[float]) -> Bools:
         """Whether a battery gets to each allowed place and back, shape (heights, places)."""
         away_m = self.airspace.distance_from_base_m(x_m, y_m) if self.fleet.battery_wh else np.zeros(len(x_m))

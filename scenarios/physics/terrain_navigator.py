@@ -164,13 +164,16 @@ class TerrainNavigator(Navigator):
         out, back = self._find_outbound(base, post), self._find_inbound(post, base)
         return 3600 * self.cost(out + back)[1] if out and back else math.nan
 
+    def _crossing_j(self, x_m: Floats, y_m: Floats) -> Floats:
+        points_m = np.array([x_m, y_m])
+        return self._detours_for(points_m).energy_j(self.airspace.base_m, points_m)
+
     def within_reach(self, x_m: Floats, y_m: Floats, heights_m: Sequence[float]) -> Bools:
         """Following the ground is the most that a route takes. Where that is too much, some routes are worked out."""
         known = self.ground.is_known(x_m, y_m)
         if self.fleet.battery_wh is None and not self.airspace.has_zones and known.all():
             return np.tile(known, (len(heights_m), 1))
-        points_m = np.array([x_m, y_m])
-        following_j = self._detours_for(points_m).energy_j(self.airspace.base_m, points_m)
+        following_j = self._crossing_j(x_m, y_m)
         reached = np.array([known & (following_j < self._spare_j(height_m)) for height_m in heights_m])
         open_places = np.flatnonzero(known & ~reached.all(axis=0))
         away_m = self.airspace.distance_from_base_m(x_m[open_places], y_m[open_places])

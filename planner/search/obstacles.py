@@ -1,0 +1,128 @@
+"""What stands in the way of a requirement: each obstacle is lifted in turn, until it could be met."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Callable
+
+import numpy as np
+
+from planner.search.candidates import grid_axes_m
+from planner.search.reach import attainable, ties_for
+from planner.search.regions import OutOfReach, Reasons
+from planner.search.situation import Situation
+from scenarios.arrays import Floats
+from scenarios.physics.navigation import navigator_for
+from scenarios.physics.navigator import SHORTEST_HOVER_S
+
+NO_BACKHAUL = (
+    "no chain of relays brings the backhaul to a station or hover position that gives this; "
+    "relays too hover only inside the scenario's area"
+)
+UNKNOWN_GROUND = "the hover positions that would give this lie over or beyond ground that the terrain does not cover"
+_MOST_TRIED = 2000
+_USEFUL_HOVER_S = 600.0
+_NAMED_ZONES = 3
+
+Miss = tuple[int, int]
+"""A user and a requirement."""
+
+
+def _nearest(position_m: Floats, user_m: Floats) -> Floats:
+    from scipy.spatial import KDTree
+
+    return np.asarray(position_m[:, np.unique(KDTree(position_m[:2].T).query(user_m[:2].T)[1])])
+
+
+def _sample(position_m: Floats, user_m: Floats) -> Floats:
+    """Enough positions to tell whether any would do: some from all over, and the nearest to each user."""
+    if position_m.shape[1] <= _MOST_TRIED:
+        return position_m
+    spread_m = np.random.default_rng(0).choice(position_m, _MOST_TRIED, replace=False, axis=1)
+    return np.unique(np.concatenate([spread_m, _nearest(position_m, user_m)], axis=1), axis=1)
+
+
+class _Inquiry:
+    """The misses of one situation. Barred positions end in their height above the ground."""
+
+    def __init__(self, situation: Situation, candidate_m: Floats, reasons: Reasons) -> None:
+        self.situation, self.scenario = situation.with_free_backhaul(), situation.scenario
+        self.navigator = navigator_for(self.scenario)
+        self.reasons = dict(reasons)
+        self.unexplained = set(reasons)
+        self.candidate_m = candidate_m
+
+    def _user_m(self, misses: set[Miss]) -> Floats:
+        return self.situation.user_m[:, sorted({user for user, _ in misses})]
+
+    def still_missed(self, misses: set[Miss], position_m: Floats) -> Reasons:
+        """With free backhaul, and these positions, which end in their elevation."""
+        users = sorted({user for user, _ in misses})
+        asking = self.situation.with_users(np.array(users))
+        _, reasons = attainable(asking, ties_for(asking, position_m)[0])
+        return {miss: why for (user, need), why in reasons.items() if (miss := (users[user], need)) in misses}
+
+    def _met_with(self, misses: set[Miss], extra_m: Floats) -> set[Miss]:
+        user_m = self._user_m(misses)
+        tried_m = [_sample(self.candidate_m, user_m), self.scenario.ground.lifted_m(_sample(extra_m, user_m))]
+        return misses - self.still_missed(misses, np.concatenate(tried_m, axis=1)).keys()
+
+    def blame(self, misses: set[Miss], reason: str) -> None:
+        """Give these their reason."""
+        self.reasons |= {miss: OutOfReach(reason, self.reasons[miss].best_attainable) for miss in misses}
+        self.unexplained -= misses
+
+    def lift(self, barred_m: Floats, reason: Callable[[set[Miss], Floats], str]) -> None:
+        """Blame an obstacle for whatever the positions that it bars would meet."""
+        if self.unexplained and barred_m.size and (met := self._met_with(self.unexplained, barred_m)):
+            self.blame(met, reason(met, barred_m))
+
+    def of_the_battery(self, misses: set[Miss], far_m: Floats) -> str:
+        """With a battery that would do for all of them."""
+        needed_wh = self.navigator.battery_for_wh(far_m, _USEFUL_HOVER_S)
+        sizes_wh = np.quantile(needed_wh, np.linspace(0, 1, 33), method="higher").tolist()
+        enough = bisect_left(
+            sizes_wh[:-1], True, key=lambda wh: self._met_with(misses, far_m[:, needed_wh <= wh]) == misses
+        )
+        return (
+            f"the hover positions that would give this are beyond the range of a {self.scenario.fleet.battery_wh:g} Wh "
+            f"battery; fleet.battery_wh = {10 * math.ceil(sizes_wh[enough] / 10)} reaches one with "
+            f"{_USEFUL_HOVER_S / 60:g} minutes to hover, or move the base"
+        )
+
+    def of_the_zones(self, misses: set[Miss], barred_m: Floats) -> str:
+        """By name: those over the nearest barred positions, or else those that wall them off."""
+        import shapely
+
+        airspace, nearest_m = self.navigator.airspace, _nearest(barred_m, self._user_m(misses))[:2].T
+        ways = shapely.MultiLineString([(airspace.base_m, point_m) for point_m in nearest_m])
+        names = airspace.zones_at(shapely.MultiPoint(nearest_m)) or airspace.zones_at(ways)
+        more = f" and {len(names) - _NAMED_ZONES} more" * (len(names) > _NAMED_ZONES)
+        zones = f"zone{'s' * (len(names) > 1)} {', '.join(names[:_NAMED_ZONES])}{more}"
+        return f"the hover positions that would give this lie in or behind the no-fly {zones}"
+
+    def lift_each(self) -> None:
+        """The battery's range, the zones, and the edge of the terrain."""
+        scenario, navigator = self.scenario, self.navigator
+        grid_m = np.array(np.meshgrid(*grid_axes_m(scenario), sorted(set(scenario.fleet.altitudes_m)))).reshape(3, -1)
+        allowed, known = navigator.airspace.allows(*grid_m[:2]), scenario.ground.is_known(*grid_m[:2])
+        reachable = allowed & known
+        if scenario.fleet.battery_wh and reachable.any():
+            open_m = grid_m[:, reachable]
+            needed_wh = navigator.battery_for_wh(open_m, SHORTEST_HOVER_S)
+            self.lift(open_m[:, np.isfinite(needed_wh) & (needed_wh > scenario.fleet.battery_wh)], self.of_the_battery)
+            reachable[reachable] = np.isfinite(needed_wh)
+        self.lift(grid_m[:, ~allowed], self.of_the_zones)
+        self.lift(grid_m[:, allowed & ~reachable], lambda *_: UNKNOWN_GROUND)
+
+
+def with_true_causes(situation: Situation, candidate_m: Floats, reasons: Reasons) -> Reasons:
+    """The same misses; those that one obstacle explains have it as their reason."""
+    if not reasons:
+        return reasons
+    inquiry = _Inquiry(situation, candidate_m, reasons)
+    if situation.backhaul:
+        anyway = inquiry.still_missed(set(reasons), candidate_m)
+        inquiry.reasons |= anyway
+        inquiry.blame(reasons.keys() - anyway.keys(), NO_BACKHAUL)
+    inquiry.lift_each()
+    return inquiry.reasons
