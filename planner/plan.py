@@ -284,8 +284,9 @@ def _note_other_ground(scenario: Scenario, plan: Plan) -> None:
         )
 
 
-def _someone_is_at(scenario: Scenario, planned: UserPlan) -> bool:
-    east_m, north_m, _ = positions_m(scenario.users)
+def _a_row_is_at(scenario: Scenario, planned: UserPlan) -> bool:
+    rows = tuple(user for user in scenario.users if re.fullmatch(r"(line|row|feature)-\d+\+*", user.id))
+    east_m, north_m, _ = positions_m(rows)
     return bool((np.hypot(east_m - (planned.x_m or 0.0), north_m - (planned.y_m or 0.0)) <= 1e-3).any())
 
 
@@ -298,7 +299,7 @@ def with_plan(scenario: Scenario, plan: Plan, source: str = "plan") -> Scenario:
         user = users.get(planned.id)
         if user is None and any(planned.id.startswith(f"{area.name} #") for area in plan.service_areas):
             continue
-        if user is None and re.fullmatch(r"u\d+", planned.id) and _someone_is_at(scenario, planned):
+        if user is None and re.fullmatch(r"u\d+", planned.id) and _a_row_is_at(scenario, planned):
             continue  # A row of a file that was once numbered, and is now named by its line.
         if user is None:
             raise InputError(where, f"user {planned.id!r} is not in {scenario.source}", advice)

@@ -25,6 +25,7 @@ from scenarios.places import (
     UserFile,
 )
 from scenarios.settings import Backhaul, Controller, Count, Fleet, Number, Planner, Positioning, Radio, Table, Text, key
+from scenarios.stored_defaults import with_the_stored_model
 from scenarios.terrain.ground import PLANE, Ground
 
 SCENARIO_FORMAT = 1
@@ -80,7 +81,10 @@ class Scenario(Table):
     @model_validator(mode="before")
     @classmethod
     def _with_the_profile(cls, data: Any) -> Any:
-        is_field = isinstance(data, dict) and str(data.get("profile")).strip().lower() == "field"
+        if not isinstance(data, dict):
+            return data
+        data = with_the_stored_model(data)
+        is_field = str(data.get("profile")).strip().lower() == "field"
         return with_field_defaults(data) if is_field else data
 
     def __eq__(self, other: object) -> bool:
@@ -165,6 +169,12 @@ class Scenario(Table):
         radio = self.radio
         has_real_links = radio.multipath != "none" or radio.ground_model != "paper" or radio.rician_k_db is not None
         return has_real_links or self.positioning.assumed_height_error_m is not None
+
+    @property
+    def positions_need_a_path(self) -> bool:
+        """Whether a fix needs an uplink. With free backhaul, any mast that serves is taken to carry it."""
+        no_mast_serves = bool(self.stations) and not any(station.serves for station in self.stations)
+        return self.positioning.needs_uplink and (self.backhaul.range_m is not None or no_mast_serves)
 
     @property
     def test_places(self) -> set[str]:

@@ -111,6 +111,9 @@ class Radio(Table):
         "shannon", "Shannon's bound, or 0.4 of it from −10 dB up to 2 bit/s/Hz."
     )
     outage_tolerance: Number = key(0.1, "Share of time ε that a link may fall short.", ge=1e-6, le=0.9)
+    gap_tolerance_s: Number = key(
+        60.0, "The longest that a user may go without a service, whatever the average.", gt=0, le=1e9
+    )
     environment: Literal["paper", "suburban", "urban", "dense-urban", "high-rise"] = key(
         "paper", "Preset for the next four keys: the paper's values or one of Al-Hourani's."
     )
@@ -175,6 +178,9 @@ class Positioning(Table):
     assumed_height_m: Height = key(1.5, "The height above the ground at which the estimator expects a user.")
     assumed_height_error_m: Unsettable = key(
         None, "How far off that may be, as a standard deviation. Unset: the height is left free.", ge=0.001, le=1e4
+    )
+    needs_uplink: bool = key(
+        True, "A position counts only if it gets out, so whoever asks for one needs a cell with a path."
     )
     track: bool = key(False, "Also follow each user with the tracker. Checks and verdicts stay on single fixes.")
     height_limits_m: Span | None = key(

@@ -6,9 +6,32 @@ import numpy as np
 
 from analysis.validation.statistics import ABSENT, SERVICES, RunStatistics
 from planner.search.situation import RATE
-from scenarios.arrays import Bools, number_or_none
+from scenarios.arrays import Bools, Floats, number_or_none
 from sim.radio.causes import CAUSE_NAMES, Cause
 from sim.radio.scene import occasion_times_s
+
+_BRIEF_RETURN_S = 5.0
+"""A lucky fade that brings a far cell back for less than this does not end a gap."""
+_BEYOND_CHANCE = 10
+"""Fading loses fewer occasions in a row than this, however far apart they are."""
+
+
+def _longest_gaps(lost: Bools, is_lacking: Bools, edges_s: Floats) -> tuple[Floats, Floats]:
+    """From shape (services, occasions, users): the longest gap, and the longest that is not down to chance."""
+    changes = np.diff(np.pad(lost.transpose(0, 2, 1), ((0, 0), (0, 0), (1, 1))).astype(np.int8))
+    service, user, start = np.nonzero(changes > 0)
+    end = np.nonzero(changes < 0)[2]
+    longest_s = np.zeros((2, len(lost), lost.shape[2]))
+    if start.size:
+        begins_lacking, ends_lacking = is_lacking[service, start, user], is_lacking[service, end - 1, user]
+        goes_on = (np.diff(service) == 0) & (np.diff(user) == 0) & ends_lacking[:-1] & begins_lacking[1:]
+        goes_on &= edges_s[start[1:]] - edges_s[end[:-1]] < _BRIEF_RETURN_S
+        first, last = np.append(True, ~goes_on), np.append(~goes_on, True)
+        length_s = edges_s[end[last]] - edges_s[start[first]]
+        is_sure = begins_lacking[first] | ends_lacking[last] | (end[last] - start[first] >= _BEYOND_CHANCE)
+        np.maximum.at(longest_s[0], (service[first], user[first]), length_s)
+        np.maximum.at(longest_s[1], (service[first], user[first]), length_s * is_sure)
+    return longest_s[0].round(2), longest_s[1].round(2)
 
 
 class Losses:
@@ -20,8 +43,9 @@ class Losses:
     def __init__(self, statistics: RunStatistics) -> None:
         cause, settled, situation = statistics.cause, statistics.settled, statistics.situation
         self.asked = np.array([np.isfinite(situation.needs[RATE]), situation.needs_accuracy])
-        times_s = occasion_times_s(statistics.scenario, np.arange(cause.shape[1]))
-        deployed = times_s > statistics.run.facts["fleet"].get("deployed_s", 0)
+        scenario = statistics.scenario
+        edges_s = np.minimum(occasion_times_s(scenario, np.arange(cause.shape[1] + 1)), scenario.duration_s)
+        deployed = edges_s[:-1] > statistics.run.facts["fleet"].get("deployed_s", 0)
         gone_wrong = (cause > Cause.DEPLOYING) & (cause < Cause.UNSERVED)
         gone_wrong |= deployed[:, None] & (cause == Cause.BACKHAUL)
         counted = np.logical_or.accumulate(settled | gone_wrong, axis=1)
@@ -30,6 +54,8 @@ class Losses:
         self.occasions = counted.sum(axis=1)
         self.lost_unsettled = (lost & ~settled).sum(axis=1)
         """While the planned UAVs were not in place. Unlike a draw of the channel, this is no matter of chance."""
+        self.longest_gap_s, sure_gap_s = _longest_gaps(lost, cause >= Cause.QUEUE, edges_s)
+        self.has_long_gap = self.asked & (sure_gap_s > scenario.radio.gap_tolerance_s)
         self.by_cause = np.zeros((len(Cause), *self.occasions.shape), int)
         for kind in np.flatnonzero(np.bincount(cause[lost])):
             self.by_cause[kind] = (lost & (cause == kind)).sum(axis=1)
@@ -38,6 +64,12 @@ class Losses:
         """The commonest cause, from `least` on, for some services and users."""
         lost = self.by_cause[least:, among].sum(axis=1)
         return CAUSE_NAMES[least + int(lost.argmax())] if lost.any() else None
+
+    def user_records(self) -> list[dict[str, float | None]]:
+        """Each user's longest gap in anything that they asked for; None if nothing was measured."""
+        measured = self.asked & (self.occasions > 0)
+        longest_s = np.where(measured.any(axis=0), (self.longest_gap_s * measured).max(axis=0), np.nan)
+        return [{"longest_gap_s": number_or_none(gap_s)} for gap_s in longest_s]
 
     def summary(self) -> dict[str, Any]:
         """For each service, over those who asked for it: the share of time available, and that lost to each cause."""

@@ -94,6 +94,7 @@ def judge_requirements(
 
     A rate holds if it is reached for all but the outage tolerance of the time. An accuracy holds if the
     fixes that succeed reach it, and no more than one in twenty fails or is lost with its UAV.
+    One long gap breaks either.
     """
     judge, needs, rates = _Judge(statistics, accuracy, losses), statistics.situation.needs, statistics.rates.service
     share_below, rate_finding = judge.rate()
@@ -108,11 +109,13 @@ def judge_requirements(
         measured, finding = found[requirement]
         service = RATE_SERVICE if requirement == RATE else POSITION_SERVICE
         name, share = ("share_below", share_below) if requirement == RATE else ("failed_share", failed_share)
+        verdict = "missed" if losses.has_long_gap[service, user] else finding.verdict(user)
         results[user][REQUIREMENTS[requirement]] = {
-            "verdict": finding.verdict(user) if losses.occasions[service, user] else "not_measured",
+            "verdict": verdict if losses.occasions[service, user] else "not_measured",
             "required": float(needs[requirement, user]),
             "measured": number_or_none(measured[user]),
             name: number_or_none(share[user]),
+            "longest_gap_s": float(losses.longest_gap_s[service, user]),
         }
     return results
 

@@ -1,6 +1,7 @@
 """A run, analysed: the contents of summary.json."""
 
 from dataclasses import asdict
+from operator import or_
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -149,7 +150,7 @@ class Validation:
         parts = zip(
             statistics.situation.user_ids,
             judge_requirements(statistics, accuracy, self._losses),
-            self.availability.user_records(),
+            map(or_, self.availability.user_records(), self._losses.user_records()),
             rates.rate_bps / rates.samples,
             rates.predicted_bps / rates.samples,
             accuracy.records(statistics.fixes.error_m),

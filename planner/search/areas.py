@@ -9,7 +9,7 @@ import numpy as np
 from planner.search.layout import Layout, LayoutSearch
 from planner.search.regions import Reasons
 from planner.search.service import assess
-from planner.search.situation import REQUIREMENTS, Situation
+from planner.search.situation import REQUIREMENTS, Situation, needs_of
 from scenarios import limits
 from scenarios.arrays import Bools, Floats
 from scenarios.outlines import even_places_m
@@ -49,16 +49,13 @@ def size_m2(area: ServiceArea) -> float:
 def _at(situation: Situation, areas: Sequence[ServiceArea], points_m: Sequence[Floats]) -> Situation:
     """With users at these points of each area in place of its own."""
     counts = list(map(len, points_m))
-    z_m, priority, *needs = (
-        np.repeat([getattr(area, key) for area in areas], counts).astype(float)
-        for key in ("z_m", "priority", *REQUIREMENTS)
-    )
+    z_m, priority = np.repeat([(area.z_m, area.priority) for area in areas], counts, axis=0).T
     user_m = situation.scenario.ground.lifted_m(np.array([*np.concatenate(points_m).T, z_m]))
     return replace(
         situation,
         user_ids=("",) * len(z_m),
         user_m=user_m,
-        needs=np.where(np.array(needs) > 0, needs, np.nan),
+        needs=np.repeat(needs_of(situation.scenario, areas), counts, axis=1),
         priority=priority,
     )
 

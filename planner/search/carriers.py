@@ -46,7 +46,8 @@ class _Matching:
 
 def _matched(situation: Situation, rates_bps: Floats) -> tuple[_Matching, set[int]]:
     """Seating in order of priority serves the most users at every priority, as matchings form a matroid."""
-    matching = _Matching(rates_bps >= situation.needs[RATE], situation.scenario.radio.carriers_per_cell or 0, rates_bps)
+    usable = (rates_bps >= situation.needs[RATE]) & situation.has_traffic
+    matching = _Matching(usable, situation.scenario.radio.carriers_per_cell or 0, rates_bps)
     full: set[int] = set()
     for user in np.argsort(-situation.priority, kind="stable").tolist():
         matching.seat(user, full)
@@ -60,7 +61,7 @@ def match_carriers(situation: Situation, rates_bps: Floats) -> Ints:
 
 def add_capacity(situation: Situation, candidate_m: Floats, start: list[int], most: float) -> list[int]:
     """Add UAVs, up to `most` in all, until every user whom a UAV can reach has a carrier."""
-    users = situation.with_users(np.isfinite(situation.needs[RATE]))
+    users = situation.with_users(situation.has_traffic)
     constraints = Constraints.of_rate(users)
     bits = region_bits(constraints, candidate_m)
     layout = list(start)

@@ -74,7 +74,7 @@ def assess(situation: Situation, uav_m: Floats) -> Service:
     rates_bps = uplink_rate_bps(situation.scenario.radio, gains)
     server = gains.argmax(axis=0) if len(rates_bps) else np.full(len(situation.user_ids), -1)
     if situation.scenario.radio.carriers_per_cell and len(rates_bps):
-        server = match_carriers(situation, rates_bps)
+        server = np.where(situation.only_reports, server, match_carriers(situation, rates_bps))
     can_serve = has_path & np.append(situation.station_serves, np.ones(uav_m.shape[1], bool))
     server = np.where(np.append(can_serve, False)[server], server, -1)
     padded_bps = np.concatenate([rates_bps, np.zeros((1, len(server)))])

@@ -1,6 +1,6 @@
 """The planning problem as arrays: who needs what, where, and which stations work."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self
 
@@ -13,11 +13,22 @@ from scenarios.arrays import Bools, Floats, Ints
 from scenarios.hooks import NO_HOOKS, Hooks
 from scenarios.physics.backhaul import NO_PATH, BackhaulModel
 from scenarios.physics.propagation import distance_m, uplink_rate_bps
+from scenarios.places import UserTraits
 from scenarios.schema import Scenario, positions_m
 
 REQUIREMENTS = ("rate_bps", "opt_d", "horizontal_rmse_m", "vertical_rmse_m")
 RATE, OPT_D, HORIZONTAL, VERTICAL = range(4)
 ACCURACY = slice(OPT_D, None)
+REPORT_BPS = 50.0
+"""What it takes to send positions out: about 60 bytes in 10 s. No scenario can ask for so little."""
+
+
+def needs_of(scenario: Scenario, askers: Sequence[UserTraits]) -> Floats:
+    """Shape (4, askers). Someone who asks only to be found needs the rate that gets their position out."""
+    needs = np.array([[getattr(asker, name) or np.nan for asker in askers] for name in REQUIREMENTS], float)
+    if scenario.positions_need_a_path:
+        needs[RATE, np.isnan(needs[RATE]) & np.isfinite(needs[ACCURACY]).any(axis=0)] = REPORT_BPS
+    return needs
 
 
 @dataclass(frozen=True)
@@ -94,7 +105,7 @@ class Situation:
             scenario=scenario,
             user_ids=tuple(user.id for user in users),
             user_m=scenario.ground.lifted_m(positions_m(users)),
-            needs=np.array([[getattr(user, name) or np.nan for user in users] for name in REQUIREMENTS], float),
+            needs=needs_of(scenario, users),
             priority=np.array([user.priority for user in users], float),
             station_ids=tuple(station.id for station in scenario.stations),
             station_m=scenario.ground.lifted_m(positions_m(scenario.stations)),
@@ -161,6 +172,16 @@ class Situation:
     def needs_accuracy(self) -> Bools:
         """Who has asked for any accuracy."""
         return np.asarray(np.isfinite(self.needs[ACCURACY]).any(axis=0))
+
+    @property
+    def has_traffic(self) -> Bools:
+        """Who has asked for a rate, and so holds a carrier."""
+        return np.asarray(self.needs[RATE] > REPORT_BPS)
+
+    @property
+    def only_reports(self) -> Bools:
+        """Who sends nothing but their positions, which takes no carrier."""
+        return np.asarray(self.needs[RATE] == REPORT_BPS)
 
     def _every_link(self, anchor_m: Floats) -> tuple[Floats, Floats]:
         """The two ends of the links from every user to every anchor, which broadcast to (3, anchors, users)."""

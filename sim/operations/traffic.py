@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 import simpy
 
-from planner.search.situation import RATE
 from sim import streams
 from sim.operations.occasions import OccasionScheduler
 from sim.operations.sorties import Steps
@@ -41,7 +40,7 @@ class Traffic:
         self._keys = streams.for_purpose(streams.entity_keys(world.scenario.seed, "user", users), "traffic")
         self._review_pending = False
         world.watchers.append(self._review_soon)
-        for user in np.flatnonzero(np.isfinite(world.situation.needs[RATE])).tolist():
+        for user in np.flatnonzero(world.situation.has_traffic).tolist():
             self.env.process(self._user(user))
 
     def _review_soon(self) -> None:

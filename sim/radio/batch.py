@@ -43,6 +43,8 @@ class Batch:
     queued: Bools
     cut_off: Bools
     """The user's cell has no path."""
+    fix_is_stuck: Bools
+    """So the user's position does not get out, where it has to."""
     reachable: Bools
     """The user's reports reach the controller."""
     shadowed: bool
@@ -60,9 +62,9 @@ class Batch:
 
     @property
     def settled(self) -> Bools:
-        """Shape (2, occasions, users): the planned server is on station with a path; and so are all planned anchors."""
+        """Shape (2, occasions, users): with a path, the planned server is on station; and all planned anchors."""
         for_rate, for_fix = self.scene.association.settled
-        return np.array([for_rate & ~self.cut_off, np.broadcast_to(for_fix, self.shape)])
+        return np.array([for_rate & ~self.cut_off, for_fix & ~self.fix_is_stuck])
 
     def _too_large(self, attained: Floats) -> Bools:
         """Whether each fix's error is more than its user asked for."""
@@ -87,7 +89,8 @@ class Batch:
         if self.has_moved.any():
             outgrown = self.has_moved & (accuracy_shortfall(needs[ACCURACY, None], attained).max(axis=0) > 1)
             lacking = np.where(outgrown & (lacking == Cause.NONE), Cause.USER_MOVED, lacking)
-        return np.where((cause != Cause.NONE) & (lacking != Cause.NONE), lacking, cause)
+        cause = np.where((cause != Cause.NONE) & (lacking != Cause.NONE), lacking, cause)
+        return np.where(self.fix_is_stuck & (cause < Cause.DEPLOYING), Cause.BACKHAUL, cause)
 
     def rate_causes(self) -> Ints:
         """Why each user's rate falls short, or NONE. With no requirement, any server will do."""

@@ -80,8 +80,10 @@ class Network:
         server, station = best_cells(situation.links, channel, scene)
         held, cell = np.zeros_like(server), server
         if carriers is not None:
-            held = carriers[:, association.users]
-            server = np.where(np.isin(held, association.live), np.searchsorted(association.live, held), -1)
+            only_reports = situation.only_reports[association.users]
+            held = np.where(only_reports, 0, carriers[:, association.users])
+            granted = np.where(np.isin(held, association.live), np.searchsorted(association.live, held), -1)
+            server = np.where(only_reports, server, granted)
             cell = np.where(server >= 0, server, association.server)
         has_path = np.append(association.has_path, state.has_path is None)[cell]
         cut_off = ~has_path & (cell >= 0)
@@ -102,6 +104,7 @@ class Network:
             idle=held == IDLE,
             queued=held == QUEUED,
             cut_off=cut_off,
+            fix_is_stuck=cut_off & situation.scenario.positions_need_a_path,
             reachable=has_path,
             shadowed=channel.model.macro_cell is not None,
         )

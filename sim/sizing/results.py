@@ -1,5 +1,6 @@
 """What a fleet did and what it would take, as run.json and the plan's page have it."""
 
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -12,9 +13,14 @@ from sim.sizing.search import size_fleet, sustained
 from sim.sizing.trials import Outcome, Trials
 
 
+def _without_end(scenario: Scenario, plans: Sequence[Plan]) -> dict[str, int | None]:
+    uavs, chargers = sustained(scenario, plans)
+    return {"fleet_sustained": uavs, "chargers_sustained": chargers}
+
+
 def planned_fleet(scenario: Scenario, plan: Plan, hooks: Hooks) -> dict[str, Any]:
-    """The fleet that holds one plan for the scenario's duration, with its losses."""
-    return asdict(size_fleet(Trials(scenario, [plan], hooks, {}, replans=False)))
+    """The fleet that holds one plan for the scenario's duration, with its losses; and without end."""
+    return asdict(size_fleet(Trials(scenario, [plan], hooks, {}, replans=False))) | _without_end(scenario, [plan])
 
 
 def fleet_results(simulation: Simulation) -> dict[str, Any]:
@@ -24,7 +30,6 @@ def fleet_results(simulation: Simulation) -> dict[str, Any]:
     trials = Trials(scenario, plans, simulation.hooks, simulation.layouts, replans)
     outcome = Outcome.of(operations, plans)
     trials.count_as_flown(outcome)
-    fleet_sustained, chargers_sustained = sustained(scenario, trials.plans)
     uavs = operations.uavs
     separation = None
     if closest := least_separation([uav.track for uav in uavs]):
@@ -37,8 +42,7 @@ def fleet_results(simulation: Simulation) -> dict[str, Any]:
         "deployed_s": operations.deployed_s,
         "had_gap": outcome.gap,
         **asdict(size_fleet(trials, scenario.fleet.size if outcome.gap else None)),
-        "fleet_sustained": fleet_sustained,
-        "chargers_sustained": chargers_sustained,
+        **_without_end(scenario, trials.plans),
         "least_separation": separation,
         "uavs": [
             {"id": uav.name, "sorties": uav.sorties, "energy_wh": uav.track.end.used_wh, "lost": uav.lost}

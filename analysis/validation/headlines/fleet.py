@@ -23,6 +23,17 @@ def fleet_shortage(scenario: Scenario, fleet: dict[str, Any]) -> str | None:
     return None
 
 
+def _without_end(scenario: Scenario, fleet: dict[str, Any]) -> list[str]:
+    if scenario.fleet.battery_wh is None:
+        return ["Batteries are taken as endless: set fleet.battery_wh for a real figure."]
+    if "fleet_sustained" not in fleet:
+        return []
+    if fleet["fleet_sustained"] is None:
+        return ["No fleet keeps it up without end, with these pads and batteries."]
+    uavs, chargers = counted(fleet["fleet_sustained"], "UAV"), counted(fleet["chargers_sustained"], "charger")
+    return [f"Keeping it up without end takes {uavs} and {chargers}."]
+
+
 def fleet_answer(scenario: Scenario, fleet: dict[str, Any], replans_counted: bool = True) -> Headline:
     """The fleet for the scenario's duration. It is no verdict, so it is not among a summary's headlines."""
     if "limit" not in fleet:
@@ -45,8 +56,8 @@ def fleet_answer(scenario: Scenario, fleet: dict[str, Any], replans_counted: boo
         sentences.append(f"Chargers are the limit: with {chargers}, {fleet['fleet_with_those']} would do.")
     if fleet.get("uavs_used", 0) > needed:
         sentences.append(f"This run, with more at hand, flew {fleet['uavs_used']}.")
-    if scenario.fleet.battery_wh is None and needed:
-        sentences.append("Batteries are taken as endless: set fleet.battery_wh for a real figure.")
+    if needed:
+        sentences += _without_end(scenario, fleet)
     if not replans_counted and any(event.type != "uav_down" for event in scenario.events):
         sentences.append("This is for the first plan; `ilacsim run` also counts what the events call for.")
     too_few = fleet_shortage(scenario, fleet) is not None

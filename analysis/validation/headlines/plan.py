@@ -1,5 +1,6 @@
 """Plan: how many UAVs, how sure that is, and what the plan's own model doubts."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -27,6 +28,8 @@ def _how_few(plan: Plan) -> str:
         return f"By your own method. No plan has fewer than {plan.uavs_needed - plan.gap} {scope}."
     if plan.uavs_needed > len(plan.uavs):
         return f"The whole fleet; everyone would need {plan.uavs_needed}, {_MODES[plan.anchors]}."
+    if plan.unserved:
+        return f"For the requirements that can be met {scope}."
     if plan.gap and not plan.lower_bound:
         return f"The fewest that the search found {scope}."
     if plan.gap:
@@ -42,6 +45,8 @@ def _doubts(scenario: Scenario, plans: Sequence[Plan]) -> Iterator[str]:
     if short := unserved - scenario.test_places:
         is_first = short & {miss.user for miss in plans[0].unserved}
         yield f"{'The' if is_first else 'A later'} plan leaves {counted(len(short), 'user')} short."
+    if reasons := Counter(miss.reason for plan in plans for miss in plan.unserved if not plan.fleet_too_small):
+        yield f"{'The main reason' if len(reasons) > 1 else 'The reason'}: {reasons.most_common(1)[0][0]}."
     areas = [area for plan in plans for area in plan.service_areas]
     if areas and (worst := min(areas, key=lambda area: area.promised_share)).promised_share < _WHOLE_AREA:
         yield f"Only {percent(worst.promised_share)} of {worst.name} is promised."
@@ -55,6 +60,8 @@ def _doubts(scenario: Scenario, plans: Sequence[Plan]) -> Iterator[str]:
         )
     if pathless := [uav for uav in plans[0].uavs if plans[0].backhaul and uav.uplink is None]:
         yield f"There is no path to a gateway for {counted(len(pathless), 'UAV')}."
+    if plans[0].backhaul and not scenario.positioning.needs_uplink:
+        yield from ["Positions are counted whether or not they get out."] * bool(accurate)
     off = set(scenario.stations_off_the_terrain())
     if guessed := {user.id for plan in plans for user in plan.users if off & {user.server, *user.anchors}}:
         yield f"{counted(len(guessed), 'user')} count on a station off the terrain, whose links are guesses."

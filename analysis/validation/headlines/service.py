@@ -9,7 +9,7 @@ import numpy as np
 from analysis.validation.areas import ENOUGH_OF_AN_AREA
 from analysis.validation.headlines.fleet import fleet_shortage
 from analysis.validation.headlines.plan import NOTHING_ASKED
-from analysis.validation.headlines.wording import REQUIREMENT_WORDS, Headline, counted, percent
+from analysis.validation.headlines.wording import Headline, counted, percent, requirement_name
 from analysis.validation.losses import Losses
 from analysis.validation.statistics import POSITION_SERVICE, RATE_SERVICE
 from planner.plan import Plan
@@ -78,8 +78,10 @@ def _the_others(summary: dict[str, Any]) -> Iterator[str]:
         if "service_area" not in user
         for name, result in user["requirements"].items()
     ]
-    if missed := Counter(name for name, result in results if result["verdict"] == "missed"):
-        which = ", ".join(f"{REQUIREMENT_WORDS[name]}: {count:,}" for name, count in missed.most_common())
+    if missed := Counter(
+        requirement_name(name, result["required"]) for name, result in results if result["verdict"] == "missed"
+    ):
+        which = ", ".join(f"{name}: {count:,}" for name, count in missed.most_common())
         yield f"{service['missed']:,} missed ({which})."
     if service["marginal"]:
         yield f"{service['marginal']:,} marginal."
@@ -89,6 +91,16 @@ def _the_others(summary: dict[str, Any]) -> Iterator[str]:
         yield f"{service['not_measured']:,} not measured: absent, or the run ended before their UAVs arrived."
     if service["nothing_asked"]:
         yield f"{service['nothing_asked']:,} more asked for nothing."
+
+
+def _long_gaps(scenario: Scenario, users: list[dict[str, Any]], losses: Losses) -> Iterator[str]:
+    gaps_s = (losses.longest_gap_s * losses.has_long_gap).max(axis=0)
+    gaps_s *= ["service_area" not in user for user in users]
+    if gaps_s.any():
+        count = np.count_nonzero(gaps_s)
+        yield f"The longest gap is {gaps_s.max():,.0f} s, for {users[gaps_s.argmax()]['id']}."
+        if count > 1:
+            yield f"{count:,} users have one of over {scenario.radio.gap_tolerance_s:g} s."
 
 
 def _areas_that_ask(summary: dict[str, Any]) -> list[dict[str, Any]]:
@@ -120,7 +132,11 @@ def service_headline(scenario: Scenario, plans: Sequence[Plan], summary: dict[st
     asking, areas = sum(service.values()) - service["nothing_asked"], _areas_that_ask(summary)
     if not asking and not areas:
         return Headline("Service", "Nobody asked for anything", NOTHING_ASKED, "warn")
-    sentences = [*_the_others(summary), *_of_the_areas(areas, is_the_answer=not asking)]
+    sentences = [
+        *_the_others(summary),
+        *_long_gaps(scenario, summary["users"], losses),
+        *_of_the_areas(areas, is_the_answer=not asking),
+    ]
     if shares := [f"{name} {percent(of['available'])}" for name, of in after.items() if of["available"] is not None]:
         deployed_s = summary["fleet"].get("deployed_s")
         took = f" ({deployed_s:,.0f} s)" if deployed_s else ""

@@ -31,7 +31,7 @@ _RARE_LINK = 0.1
 _FIXES_TO_SETTLE = 1000
 """Independent ones, with three stations each, give the ToAs and the RMSEs their power."""
 _SPARE = 1.15
-_AWAY = "For most, the planned UAVs were not on station; see Service."
+_AWAY = "For most, the planned UAVs were not on station, or there was no path; see Service."
 _SLACK = 0.02
 """The theory's own tolerance, which no number of samples removes."""
 
@@ -83,6 +83,8 @@ def _why_unpredicted(statistics: RunStatistics, counted_fixes: int) -> str:
     settled = statistics.fixes.errors.fixes.sum()
     if counted_fixes - settled > settled - statistics.promises.predicted.sum():
         return _AWAY
+    if not statistics.situation.needs_accuracy.any():
+        return "Nobody asked for a position, so the plan need not give any."
     why = "Most others are of users who had moved, or whose errors are too large for a first-order prediction"
     return f"{why}; a longer run would not help."
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from planner.plan import PlannedUav, Unserved
+from planner.search.situation import REPORT_BPS
 
 REQUIREMENT_WORDS = {
     "rate_bps": "rate",
@@ -35,6 +36,12 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def requirement_name(requirement: str, required: float | None) -> str:
+    """Nobody asks for the rate that sends their positions out, so it has a name of its own."""
+    is_implied = requirement == "rate_bps" and required == REPORT_BPS
+    return "uplink for the position" if is_implied else REQUIREMENT_WORDS.get(requirement, requirement)
+
+
 def percent(share: float) -> str:
     """Never rounded to 0 or 100 % unless it is that."""
     return f"{100 * (min(max(share, 0.001), 0.999) if 0 < share < 1 - 1e-12 else share):.1f} %"
@@ -42,6 +49,8 @@ def percent(share: float) -> str:
 
 def rate_text(rate_bps: float) -> str:
     """In the unit that reads best."""
+    if 0 < rate_bps < 1e3:
+        return f"{rate_bps:.0f} bit/s"
     return f"{rate_bps / 1e6:.3f} Mbit/s" if rate_bps >= 1e6 else f"{rate_bps / 1e3:.1f} kbit/s"
 
 
@@ -71,4 +80,4 @@ def unserved_text(miss: Unserved) -> str:
     values = (
         f"{requirement_value(miss.requirement, miss.required)}; {label} {requirement_value(miss.requirement, best)}"
     )
-    return f"{REQUIREMENT_WORDS.get(miss.requirement, miss.requirement)} ({values}): {miss.reason}"
+    return f"{requirement_name(miss.requirement, miss.required)} ({values}): {miss.reason}"

@@ -1,0 +1,123 @@
+"""Runs that were green, or gave a false reason, while someone had no service."""
+
+import re
+import tomllib
+
+import numpy as np
+import pytest
+
+import ilacsim
+from analysis.validation.headlines.fleet import fleet_answer
+from analysis.validation.headlines.plan import plan_headline
+from analysis.validation.losses import _longest_gaps
+from scenarios.hooks import NO_HOOKS
+from scenarios.load import scenario_toml
+from scenarios.random_users import with_users_drawn
+from scenarios.starter import starter_text
+from sim.sizing.results import planned_fleet
+from tests.support import FAULTS, ROOT, case, places, square
+
+CASES = FAULTS / "verdicts"
+UNREACHABLE = CASES / "unreachable.toml"
+
+
+def validated(scenario):
+    validation = ilacsim.validate(ilacsim.simulate(scenario))
+    return validation.summary, {headline.label: headline for headline in validation.headlines}
+
+
+def plan_line(scenario):
+    scenario = with_users_drawn(scenario)
+    plan = ilacsim.plan(scenario)
+    return plan, plan_headline(scenario, [plan], planned_fleet(scenario, plan, NO_HOOKS))
+
+
+def test_a_position_that_cannot_get_out_is_no_service():
+    summary, headlines = validated(case(UNREACHABLE, duration_s=30, random_users__count=4))
+    assert summary["service"]["missed"] == 4 and summary["after_deployment"]["position"]["lost"] == {"backhaul": 1}
+    assert headlines["Service"].tone == "bad" and "relays" in headlines["Plan"].detail
+
+
+def test_a_path_is_planned_for_those_who_ask_only_to_be_found():
+    """The base is 3 km from the nearest mast, and links reach 1.5 km."""
+    keys = {"fleet__base_m": [4000, 0], "area": {"x_m": [0, 4000], "y_m": [0, 1000]}, "planner__grid_m": 100}
+    scenario = case(UNREACHABLE, duration_s=400, random_users__count=4, radio__carriers_per_cell=1, **keys)
+    summary, _ = validated(scenario)
+    assert 1 <= summary["plan"]["uavs"] <= 2 and not summary["plan"]["unserved_users"]
+    assert not summary["service"]["missed"] and not summary["service"]["not_measured"]
+    assert summary["after_deployment"]["position"]["available"] > 0.95
+
+
+def test_without_that_need_the_plan_is_not_green():
+    plan, headline = plan_line(case(UNREACHABLE, positioning__needs_uplink=False))
+    assert not plan.unserved and headline.tone == "warn" and "get out" in headline.detail
+
+
+def test_a_stored_folder_keeps_its_model():
+    for folder in ("format_1", "format_1_additions"):
+        assert not case(ROOT / "tests" / folder / "run" / "scenario.toml").positioning.needs_uplink
+    assert case(tomllib.loads(scenario_toml(case(UNREACHABLE)))).positioning.needs_uplink
+
+
+def test_a_blackout_is_missed_whatever_the_average():
+    summary, headlines = validated(case(CASES / "blackout.toml", random_users__count=2, positioning__period_s=5.12))
+    clinic, *others = summary["users"]
+    assert clinic["requirements"]["rate_bps"]["share_below"] < 0.1 and clinic["verdict"] == "missed"
+    assert clinic["longest_gap_s"] == pytest.approx(300, abs=5.12)
+    assert all(user["longest_gap_s"] < 30 for user in others)
+    assert headlines["Service"].tone == "bad"
+    assert f"{clinic['longest_gap_s']:.0f} s, for clinic" in headlines["Service"].detail
+
+
+@pytest.mark.parametrize(
+    ("occasions", "longest_s", "judged_s"),
+    [
+        ("..LLL.LL..", 12, 12),
+        ("LLL...LL", 6, 6),
+        ("fff.ff", 6, 0),
+        ("L.ffffffffff", 20, 20),
+        ("....", 0, 0),
+    ],
+)
+def test_gaps(occasions, longest_s, judged_s):
+    """An occasion each 2 s: served, lost to fading, or lost for a lack. A second user always has service."""
+    letters = np.array([list(occasions), ["."] * len(occasions)]).T[None]
+    found = _longest_gaps(letters != ".", letters == "L", 2.0 * np.arange(len(occasions) + 1))
+    assert np.array(found).reshape(2, 2).tolist() == [[longest_s, 0], [judged_s, 0]]
+
+
+def test_the_fleet_line_says_what_it_takes_without_end():
+    scenario = case(CASES / "fleet-headline" / "town.toml")
+    line = fleet_answer(scenario, planned_fleet(scenario, ilacsim.plan(scenario), NO_HOOKS))
+    assert line.answer == "3 UAVs for 900 s" and "21 UAVs and 7 chargers" in line.detail
+
+
+def test_a_batterys_range_is_named_with_a_battery_that_would_do():
+    town = CASES / "out-of-reach" / "town.toml"
+    plan, headline = plan_line(case(town, planner__grid_m=200))
+    (reason,) = {miss.reason for miss in plan.unserved}
+    assert "range of a 100 Wh battery" in reason and reason in headline.detail and "Proven" not in headline.detail
+    battery_wh = int(re.search(r"battery_wh = (\d+)", reason)[1])
+    assert (
+        battery_wh <= 400 and not ilacsim.plan(case(town, planner__grid_m=200, fleet__battery_wh=battery_wh)).unserved
+    )
+
+
+def test_the_zone_in_the_way_is_named_and_no_other():
+    zones = [
+        {"name": "prison", "centre_m": [500, 500], "radius_m": 250},
+        {"name": "pond", "centre_m": [100, 100], "radius_m": 30},
+    ]
+    users = places("u", [[500, 500, 1.5]], rate_bps=3e6) + places("greedy", [[500, 500, 1.5]], rate_bps=3e7)
+    reasons = {
+        miss.user: miss.reason for miss in ilacsim.plan(square(users, [], no_fly=zones, fleet__base_m=[0, 0])).unserved
+    }
+    assert reasons["u1"].endswith("no-fly zone 'prison'") and "zone" not in reasons["greedy1"]
+
+
+def test_an_airspace_over_everything_is_named(tmp_path):
+    zones = FAULTS / "zones"
+    text, _ = starter_text(zones / "people.csv", None, (), zones / "airspace-floor.geojson")
+    (tmp_path / "town.toml").write_text(text, encoding="utf-8")
+    plan, headline = plan_line(case(tmp_path / "town.toml"))
+    assert not plan.uavs and "Velm TMA" in headline.detail and "Proven" not in headline.detail
