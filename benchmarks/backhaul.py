@@ -4,7 +4,7 @@ import os
 from collections import Counter
 from pathlib import Path
 
-from common import CASES, run_parts, timed
+from common import CASES, TRUSTED_CELLS, run_parts, timed
 
 import ilacsim
 
@@ -36,7 +36,7 @@ def altenahr() -> None:
     """on its terrain, with the base in the middle as the only gateway; it needs ILACSIM_DATA"""
     keys = {"terrain.path": DATA / "ahr-terrain" / "ahr_utm32_30m.tif", "planner.air_rate": "outage"}
     for range_m in (None, 1500, 500):
-        _plan(DATA / "altenahr-flood" / "scenario.toml", range_m, keys)
+        _plan(DATA / "altenahr-flood" / "scenario.toml", range_m, keys | TRUSTED_CELLS)
 
 
 def deployment() -> None:

@@ -12,6 +12,8 @@ import numpy as np
 from scipy.optimize import least_squares
 
 CASES = Path(__file__).parent.parent / "tests" / "cases"
+TRUSTED_CELLS = {"station_files.anchor": True, "station_files.serves": True}
+"""Altenahr's crowd-sourced GSM cells stand in for surveyed masts."""
 
 
 def timed(call: Callable[[], Any]) -> tuple[Any, float]:

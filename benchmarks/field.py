@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import CASES, command, run_parts, scipy_fixes, tdoa_problem, timed
+from common import CASES, TRUSTED_CELLS, command, run_parts, scipy_fixes, tdoa_problem, timed
 from loky import get_reusable_executor
 
 import ilacsim
@@ -99,7 +99,7 @@ def altenahr() -> None:
         "user_files.vertical_rmse_m": None,
     }
     for seed in (1, 2, 3):
-        scenario = ilacsim.load_scenario(DATA / "altenahr-flood" / "scenario.toml", keys, seed=seed)
+        scenario = ilacsim.load_scenario(DATA / "altenahr-flood" / "scenario.toml", keys | TRUSTED_CELLS, seed=seed)
         outcome, seconds = timed(lambda scenario=scenario: _outcome(scenario))
         _print(f"seed {seed}, {seconds:.0f} s", [outcome])
 

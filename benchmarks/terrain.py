@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import rasterio
 from affine import Affine
-from common import command, run_parts, timed
+from common import TRUSTED_CELLS, command, run_parts, timed
 
 import ilacsim
 from scenarios.terrain.crop import Crop
@@ -125,7 +125,8 @@ def ten_times_the_area() -> None:
 
 
 def _altenahr(path) -> ilacsim.Scenario:
-    return ilacsim.load_scenario(ALTENAHR, {"planner.air_rate": "outage", "terrain": path and {"path": path}})
+    keys = {"planner.air_rate": "outage", "terrain": path and {"path": path}}
+    return ilacsim.load_scenario(ALTENAHR, keys | TRUSTED_CELLS)
 
 
 def altenahr() -> None:
@@ -148,6 +149,7 @@ def against_flat() -> None:
             }
             for name in ("plan", "run"):
                 line = (name, ALTENAHR, "--out", Path(folder, name), "--set", "planner.air_rate=outage")
+                line += tuple(f"--set={key}=true" for key in TRUSTED_CELLS)
                 pairs[name] = [command(*line, *more)[0] for more in ((), on_terrain)]
             print(
                 "; ".join(

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import ilacsim
-from tests.support import case, event, places, planned_graph, public_data, with_a_path
+from tests.support import TRUSTED_CELLS, case, event, places, planned_graph, public_data, with_a_path
 from tests.terrain import ORIGIN, Reference
 
 USERS = places("u", [[550, 0, 1.5], [1100, 0, 1.5], [1650, 0, 1.5], [1660, 20, 1.5]], rate_bps=2.9e6)
@@ -63,7 +63,10 @@ def test_altenahr_from_its_base_alone():
     keys = {"terrain__path": raster, "planner__air_rate": "outage", "duration_s": 600, "positioning__period_s": 2.56}
     keys["fleet__base_m"] = [-960, 820]  # From the middle, the base sees every UAV.
     scenario = case(
-        public_data("altenahr-flood") / "scenario.toml", backhaul={"range_m": 1500, "gateways": "base"}, **keys
+        public_data("altenahr-flood") / "scenario.toml",
+        backhaul={"range_m": 1500, "gateways": "base"},
+        **keys,
+        **TRUSTED_CELLS,
     )
     origin = scenario.origin
     reference = Reference(raster, f"+proj=tmerc +lat_0={origin.lat_deg} +lon_0={origin.lon_deg} +ellps=WGS84")

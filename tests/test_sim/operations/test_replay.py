@@ -8,7 +8,7 @@ import ilacsim
 from scenarios.physics.rotor import propulsion_power_w
 from sim.operations.flight import Track, Waypoint, least_separation
 from sim.operations.register import LocationRegister
-from tests.support import ONE_UAV, VERDICTS, case, errors_m, event, places, public_data, square
+from tests.support import ONE_UAV, TRUSTED_CELLS, VERDICTS, case, errors_m, event, places, public_data, square
 
 
 def moments(run, name):
@@ -235,7 +235,7 @@ def test_random_timelines_obey_physics(events, fleet, backhaul):
 
 
 def test_real_buildings_and_cells_of_altenahr(tmp_path):
-    run = ilacsim.simulate(public_data("altenahr-flood") / "scenario.toml", out=tmp_path)
+    run = ilacsim.simulate(case(public_data("altenahr-flood") / "scenario.toml", **TRUSTED_CELLS), out=tmp_path)
     assert (len(run.plan.users), run.plan.unserved) == (558, ())
     assert [check["name"] for check in run.summary["checks"] if check["verdict"] == "fail"] == []
     assert (tmp_path / "report.html").stat().st_size < 10e6

@@ -12,7 +12,7 @@ import ilacsim
 from planner.search.candidates import candidate_positions_m
 from scenarios.physics.navigation import navigator_for
 from scenarios.physics.rotor import propulsion_power_w
-from tests.support import ZONE, case, event, public_data
+from tests.support import TRUSTED_CELLS, ZONE, case, event, public_data
 from tests.terrain import Reference, every_5_m, local_raster, on, ridge, rough
 
 
@@ -163,6 +163,7 @@ def test_altenahr_is_served_and_flown_clear_of_its_gorge():
         terrain={"path": path},
         planner__air_rate="outage",
         duration_s=500,
+        **TRUSTED_CELLS,
     )
     run = ilacsim.simulate(scenario)
     origin = scenario.origin
