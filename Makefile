@@ -2,13 +2,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs clean
+.PHONY: demo test test-oldest lint docs clean
 
 demo: $(VENV)/.installed
 	$(BIN)/ilacsim run valley --out runs/valley
 
 test: $(VENV)/.installed-test
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+
+# The same tests, with each dependency at the minimum that pyproject.toml declares.
+test-oldest:
+	$(PYTHON) -m venv $(VENV)-oldest
+	sed -n 's/^  "\([a-z0-9-]*\)>=\([0-9.]*\)",$$/\1==\2/p' pyproject.toml > $(VENV)-oldest/minimum.txt
+	$(VENV)-oldest/bin/pip install --quiet --constraint $(VENV)-oldest/minimum.txt --editable ".[test]"
+	$(VENV)-oldest/bin/pytest -n auto --maxprocesses 4 --dist loadfile
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .
@@ -32,4 +39,4 @@ $(VENV)/.installed-%: pyproject.toml | $(BIN)/pip
 	touch $@
 
 clean:
-	rm -rf $(VENV) dist .mypy_cache .pytest_cache .ruff_cache .hypothesis .import_linter_cache
+	rm -rf $(VENV) $(VENV)-oldest dist .mypy_cache .pytest_cache .ruff_cache .hypothesis .import_linter_cache
