@@ -29,7 +29,7 @@ def _how_few(plan: Plan) -> str:
     if plan.uavs_needed > len(plan.uavs):
         return f"The whole fleet; everyone would need {plan.uavs_needed}, {_MODES[plan.anchors]}."
     if plan.unserved:
-        return f"For the requirements that can be met {scope}."
+        return f"Enough for what can be met {scope}."
     if plan.gap and not plan.lower_bound:
         return f"The fewest that the search found {scope}."
     if plan.gap:

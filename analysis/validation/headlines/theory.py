@@ -85,7 +85,7 @@ def _why_unpredicted(statistics: RunStatistics, counted_fixes: int) -> str:
         return _AWAY
     if not statistics.situation.needs_accuracy.any():
         return "Nobody asked for a position, so the plan need not give any."
-    why = "Most others are of users who had moved, or whose errors are too large for a first-order prediction"
+    why = "Most others are of users who had moved, had too few anchors, or have errors too large to predict"
     return f"{why}; a longer run would not help."
 
 
