@@ -13,7 +13,7 @@ test: $(VENV)/.installed-test
 # The same tests, with each dependency at the minimum that pyproject.toml declares.
 test-oldest:
 	$(PYTHON) -m venv $(VENV)-oldest
-	sed -n 's/^  "\([a-z0-9-]*\)>=\([0-9.]*\)",$$/\1==\2/p' pyproject.toml > $(VENV)-oldest/minimum.txt
+	grep -oE '[a-z0-9-]+(\[[a-z]+\])?>=[0-9.]+' pyproject.toml | sed 's/\[.*\]//; s/>=/==/' > $(VENV)-oldest/minimum.txt
 	$(VENV)-oldest/bin/pip install --quiet --constraint $(VENV)-oldest/minimum.txt --editable ".[test]"
 	$(VENV)-oldest/bin/pytest -n auto --maxprocesses 4 --dist loadfile
 
