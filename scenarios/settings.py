@@ -35,7 +35,7 @@ def _rising(span: tuple[float, float]) -> tuple[float, float]:
 
 
 def _watts(value: float) -> float:
-    if value <= 0 or value > 1e4:
+    if not 1e-30 <= value <= 1e4:
         raise ValueError(
             f"a power is in watts, above 0 and up to 10 kW; if this is dBm, "
             f"write {10 ** (max(min(value, 300), -300) / 10 - 3):.3g}"
@@ -54,7 +54,7 @@ Height = Annotated[Number, Field(ge=0, le=1e4)]
 Latitude = Annotated[Number, Field(ge=-90, le=90)]
 Longitude = Annotated[Number, Field(ge=-180, le=180)]
 Span = Annotated[tuple[Metres, Metres], AfterValidator(_rising)]
-Watts = Annotated[Number, AfterValidator(_watts), Field(ge=1e-30)]
+Watts = Annotated[Number, AfterValidator(_watts)]
 Muting = Annotated[Text, Field(pattern=r"^(|[01]{2}|[01]{4}|[01]{8}|[01]{16})$")]
 
 NPRS_PERIODS_MS = (1280, 640, 320, 160)

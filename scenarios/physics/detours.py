@@ -50,7 +50,7 @@ class Detours:
             inside = ((there >= 0) & (there < np.array(self._shape)[:, None])).all(axis=0)
             starts.append(np.flatnonzero(inside))
             ends.append(np.ravel_multi_index(tuple(there[:, inside]), self._shape))
-        start, end = np.concatenate(starts), np.concatenate(ends)
+        start, end = (np.concatenate(nodes, dtype=np.int32) for nodes in (starts, ends))  # As SciPy 1.13 needs.
         energy_j = self._energy_j(self._node_m[:, start], self._node_m[:, end])
         usable = np.isfinite(energy_j)
         one_way = sparse.csr_array((energy_j[usable], (start[usable], end[usable])), shape=(places.shape[1],) * 2)

@@ -29,12 +29,13 @@ def server(monkeypatch):
     class Recorder(socketserver.StreamRequestHandler):
         def handle(self):
             self.server.connections.append(self.rfile.readline())
+            self.server.was_called.set()
             self.wfile.write(b"HTTP/1.0 404 Not Found\r\n\r\n")
 
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.setenv("NO_PROXY", "127.0.0.1")
     with socketserver.TCPServer(("127.0.0.1", 0), Recorder) as listening:
-        listening.connections = []
+        listening.connections, listening.was_called = [], threading.Event()
         listening.url = f"http://127.0.0.1:{listening.server_address[1]}/a"
         threading.Thread(target=listening.serve_forever, args=[0.01], daemon=True).start()
         yield listening
@@ -161,7 +162,8 @@ def test_no_raster_or_companion_leads_to_a_request(tmp_path, server):
 
 
 @pytest.mark.parametrize("prefix", ["", "/vsicurl/", "/vsicurl_streaming/"])
-def test_gdal_itself_is_offline_and_only_meanwhile(server, prefix):
+def test_gdal_itself_is_offline_and_only_meanwhile(server, prefix, monkeypatch):
+    monkeypatch.setenv("GDAL_HTTP_TIMEOUT", "1")  # Older pyogrio keeps our server waiting for the interpreter.
     with offline_rasterio(), pytest.raises(rasterio.errors.RasterioError):
         rasterio.open(f"{prefix}{server.url}.tif")
     with offline_pyogrio(), pytest.raises(RuntimeError):
@@ -169,4 +171,4 @@ def test_gdal_itself_is_offline_and_only_meanwhile(server, prefix):
     assert server.connections == [] and os.environ["no_proxy"] == "127.0.0.1"
     with pytest.raises(RuntimeError):
         pyogrio.read_info(f"{prefix}{server.url}-afterwards.geojson")
-    assert server.connections
+    assert server.was_called.wait(10)
