@@ -29,6 +29,20 @@ def collecting_notes() -> Iterator[list[str]]:
         _collected.reset(token)
 
 
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Notes made meanwhile are not shown."""
+
+    def refuse(_: logging.LogRecord) -> bool:
+        return False
+
+    notes.addFilter(refuse)
+    try:
+        yield
+    finally:
+        notes.removeFilter(refuse)
+
+
 class InputError(ValueError):
     """Bad input: where it is, what is wrong with it, and what to try."""
 

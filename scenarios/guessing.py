@@ -1,10 +1,9 @@
 """What `init` guesses of a file, as lines of TOML that say so."""
 
-import logging
 import re
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,7 +12,7 @@ import numpy as np
 import tomli_w
 
 from scenarios import limits
-from scenarios.errors import InputError, notes
+from scenarios.errors import InputError, notes, quietly
 from scenarios.files import headers
 from scenarios.files.entries import Choice, Entries, read_entries
 from scenarios.files.layers import Layers, Reading
@@ -42,18 +41,6 @@ def _value(value: Any) -> str:
     if isinstance(value, list):
         return f"[{', '.join(map(_value, value))}]"
     return tomli_w.dumps({"v": value}).removeprefix("v = ").strip()
-
-
-@contextmanager
-def quietly() -> Iterator[None]:
-    def refuse(_: logging.LogRecord) -> bool:
-        return False
-
-    notes.addFilter(refuse)
-    try:
-        yield
-    finally:
-        notes.removeFilter(refuse)
 
 
 class FileEntry(NamedTuple):

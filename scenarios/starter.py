@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from scenarios import limits
-from scenarios.errors import InputError, notes
+from scenarios.errors import InputError, notes, quietly
 from scenarios.gathering import LARGEST_PLACE_M, sizes_m
-from scenarios.guessing import file_entry, hints, passed_over, quietly, read_whole, toml_line
+from scenarios.guessing import file_entry, hints, passed_over, read_whole, toml_line
 from scenarios.load import load_scenario, parse_toml
 from scenarios.outlines import TEST_PLACES
 from scenarios.schema import SCENARIO_FORMAT, Scenario
