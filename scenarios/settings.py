@@ -240,8 +240,25 @@ class Fleet(Table):
     charger_w: Number = key(400.0, "Power of one charger.", ge=1, le=1e6)
     pads: Count = key(1, "Launches that can be prepared at once.", ge=1, le=10_000)
     launch_s: Number = key(5.0, "Time for which a launch holds its pad.", ge=0, le=3600)
-    speed_mps: Number = key(18.0, "Cruise speed and speed limit; 18 takes the least energy a metre.", ge=0.5, le=100)
+    speed_mps: Number = key(
+        18.0,
+        "Cruise speed, and the limit through the air and over the ground; 18 takes the least energy a metre.",
+        ge=0.5,
+        le=100,
+    )
     climb_mps: Number = key(5.0, "Speed of climb and descent.", ge=0.1, le=50)
+    acceleration_mps2: Unsettable = key(
+        None, "Level acceleration. With it, UAVs [fly as an autopilot does](flight.md). Unset: instant.", ge=0.1, le=50
+    )
+    vertical_acceleration_mps2: Unsettable = key(None, "The same in climb and descent. Unset: instant.", ge=0.1, le=50)
+    start_error_s: Number = key(0.0, "How early or late a pilot may start a mission.", ge=0, le=120)
+    hover_w: Number | None = key(
+        None,
+        "Power of hovering in still air, with the payload's weight. Unset: 168 W, a 2 kg quadcopter.",
+        ge=1,
+        le=1e6,
+    )
+    payload_w: Number = key(0.0, "What the radio draws from the battery, throughout a flight.", ge=0, le=1e6)
     separation_m: Number = key(
         8.0, "No two UAVs in the air come closer. Also the spacing of parking spots and layers.", ge=0.5, le=100
     )
@@ -253,6 +270,11 @@ class Fleet(Table):
         8.0, "Correlation time of position errors and of all anchors' clocks.", ge=0.01, le=1e6
     )
 
+    @property
+    def has_inertia(self) -> bool:
+        """Whether UAVs fly as an autopilot does, and not at full speed at once."""
+        return bool(self.acceleration_mps2 or self.vertical_acceleration_mps2)
+
     @model_validator(mode="after")
     def _one_base(self) -> Self:
         if self.base_m and self.base_deg:
@@ -260,6 +282,13 @@ class Fleet(Table):
         if self.base_m and any(self.base_m[2:]):
             raise ValueError("base_m lies on the ground; give [x, y]")
         return self
+
+
+class Wind(Table):
+    """A steady wind, the same at every height."""
+
+    speed_mps: Number = key(0.0, "Its speed.", ge=0, le=100)
+    from_deg: Number = key(0.0, "Where it comes from, clockwise from north: 270 is a west wind.", ge=0, le=360)
 
 
 class Backhaul(Table):
