@@ -10,7 +10,7 @@ from scenarios.arrays import Bools, Floats
 from sim.operations.flight import Waypoint
 
 TOLERANCE_M = 1e-9
-_MOST_PAIRS = 200_000
+_TINY = 1e-12
 
 
 class Legs(NamedTuple):
@@ -42,24 +42,65 @@ def _dot(first: Floats, second: Floats) -> Floats:
     return np.asarray(np.einsum("...i,...i->...", first, second))
 
 
-def _closest_m2(own: Legs, other: Legs, delays_s: Floats) -> Floats:
-    """Of pairs of legs, with the first delayed; shape (delays, pairs), and infinite where their times do not meet."""
-    start_s, end_s = own.start_s + delays_s[:, None], own.end_s + delays_s[:, None]
-    since_s = np.maximum(start_s, other.start_s)
-    overlap_s = np.minimum(end_s, other.end_s) - since_s
-    apart_m = own.start_m + own.velocity_mps * (since_s - start_s)[..., None]
-    apart_m -= other.start_m + other.velocity_mps * (since_s - other.start_s)[..., None]
-    closing_mps = own.velocity_mps - other.velocity_mps
-    wait_s = np.clip(-_dot(apart_m, closing_mps) / np.maximum(_dot(closing_mps, closing_mps), 1e-18), 0, overlap_s)
-    apart_m += closing_mps * wait_s[..., None]
-    return np.where(overlap_s >= 0, _dot(apart_m, apart_m), np.inf)
+def _times_within_s(offset_m: Floats, velocity_mps: Floats, distance_m: float) -> tuple[Floats, Floats]:
+    """From when to when a moving point is within a distance of the origin; from ∞ to −∞ if it never is."""
+    speed_m2_s2 = _dot(velocity_mps, velocity_mps)
+    nearest_s = -_dot(offset_m, velocity_mps) / np.maximum(speed_m2_s2, _TINY**2)
+    nearest_m = offset_m + velocity_mps * nearest_s[..., None]
+    room_m2 = distance_m**2 - _dot(nearest_m, nearest_m)
+    half_s = np.sqrt(np.abs(room_m2) / np.maximum(speed_m2_s2, _TINY**2))
+    return np.where(room_m2 > 0, nearest_s - half_s, np.inf), np.where(room_m2 > 0, nearest_s + half_s, -np.inf)
+
+
+def _leads_at_the_ends_s(first: Legs, second: Legs, distance_m: float) -> Floats:
+    """With the first at either end of its leg: the second's time less the first's, as it comes near and goes away."""
+    first_s = np.array([np.zeros(len(first.start_s)), first.end_s - first.start_s])
+    offset_m = second.start_m - first.start_m - first.velocity_mps * first_s[..., None]
+    enters_s, leaves_s = _times_within_s(offset_m, second.velocity_mps, distance_m)
+    enters_s, leaves_s = np.maximum(enters_s, 0), np.minimum(leaves_s, second.end_s - second.start_s)
+    return np.concatenate(np.where(enters_s <= leaves_s, np.array([enters_s, leaves_s]) - first_s, np.nan))
+
+
+def _grazing_leads_s(own: Legs, other: Legs, distance_m: float) -> Floats:
+    """The same where the two pass each other at just that distance, within both legs."""
+    closing_mps = other.velocity_mps - own.velocity_mps
+    closing_m2_s2 = np.maximum(_dot(closing_mps, closing_mps), _TINY)
+    apart = np.array([other.start_m - own.start_m, other.velocity_mps])
+    along = _dot(apart, closing_mps) / closing_m2_s2
+    offset_m, drift_mps = apart - along[..., None] * closing_mps
+    leads_s = np.array(_times_within_s(offset_m, drift_mps, distance_m))
+    with np.errstate(invalid="ignore"):
+        own_s = -along[0] - along[1] * leads_s
+        other_s = own_s + leads_s
+    within = (
+        (own_s >= 0) & (own_s <= own.end_s - own.start_s) & (other_s >= 0) & (other_s <= other.end_s - other.start_s)
+    )
+    return np.where(within, leads_s, np.nan)
+
+
+def _conflicting_delays_s(own: Legs, other: Legs, distance_m: float) -> tuple[Floats, Floats]:
+    """For pairs of legs, the least and the greatest delay of the first that brings the two too close; NaN for none.
+
+    The pairs of times at which they are too close form an ellipse. So the extremes lie at its tips, or where the ends
+    of the legs cut it.
+    """
+    leads_s = np.concatenate(
+        [
+            _leads_at_the_ends_s(own, other, distance_m),
+            -_leads_at_the_ends_s(other, own, distance_m),
+            _grazing_leads_s(own, other, distance_m),
+        ]
+    )
+    delays_s = leads_s + other.start_s - own.start_s
+    return np.fmin.reduce(delays_s), np.fmax.reduce(delays_s)
 
 
 class Sky:
-    """Reservations that keep a distance from each other. Nobody is in their own way."""
+    """Reservations that keep a distance, even if one is flown `margin_s` early or late. Nobody is in their own way."""
 
-    def __init__(self, separation_m: float) -> None:
+    def __init__(self, separation_m: float, margin_s: float = 0.0) -> None:
         self._least_m = separation_m - TOLERANCE_M
+        self._margin_s = margin_s
         self._reserved: dict[Hashable, Legs] = {}
         self._others: tuple[Hashable, Legs] | None = None
 
@@ -77,32 +118,27 @@ class Sky:
             self._others = owner, Legs._make(map(np.concatenate, zip(*parts, strict=True)))
         return self._others[1]
 
-    def is_free(self, owner: Hashable, waypoints: Sequence[Waypoint], delays_s: Floats) -> Bools:
-        """Whether a flight could be made after each of these delays."""
-        own, others = Legs.of(waypoints), self._of_others(owner)
-        earliest_s, latest_s = own.start_s + delays_s.min(), own.end_s + delays_s.max()
+    def is_free(self, owner: Hashable, waypoints: Sequence[Waypoint], delays_s: Floats, spare_s: float = 0.0) -> Bools:
+        """Whether a flight could be made after each of these delays, with so much more than the margin."""
+        own, others, margin_s = Legs.of(waypoints), self._of_others(owner), self._margin_s + spare_s
+        earliest_s, latest_s = own.start_s + delays_s.min() - margin_s, own.end_s + delays_s.max() + margin_s
         leg, other = np.nonzero((earliest_s[:, None] <= others.end_s) & (others.start_s <= latest_s[:, None]))
         (low_m, high_m), (other_low_m, other_high_m) = own.box_m(), others.box_m()
         gap_m = np.maximum(low_m[leg] - other_high_m[other], other_low_m[other] - high_m[leg])
         near = (gap_m < self._least_m).all(axis=1)
-        own, others = own.take(leg[near]), others.take(other[near])
-        pieces = np.array_split(delays_s, len(delays_s) * near.sum() // _MOST_PAIRS + 1)
-        return np.concatenate([(_closest_m2(own, others, piece) >= self._least_m**2).all(axis=1) for piece in pieces])
+        if not near.any():
+            return np.ones(len(delays_s), bool)
+        least_s, greatest_s = _conflicting_delays_s(own.take(leg[near]), others.take(other[near]), self._least_m)
+        is_taken = (least_s - margin_s <= delays_s[:, None]) & (delays_s[:, None] <= greatest_s + margin_s)
+        return np.asarray(~is_taken.any(axis=1))
 
     def free_until_s(self, owner: Hashable, there: Waypoint) -> float:
         """How long a UAV could stay where it is."""
         others = self._of_others(owner)
-        others = others.take(others.end_s >= there.time_s)
-        since_s = np.maximum(others.start_s, there.time_s)
-        apart_m = others.start_m + others.velocity_mps * (since_s - others.start_s)[:, None] - there.position
-        room_m2 = _dot(apart_m, apart_m) - self._least_m**2
-        closing = -_dot(apart_m, others.velocity_mps)
-        square = closing**2 - _dot(others.velocity_mps, others.velocity_mps) * room_m2
-        passes = (closing > 0) & (square > 0)
-        wait_s = np.full(len(since_s), math.inf)
-        wait_s[passes] = room_m2[passes] / (closing[passes] + np.sqrt(square[passes]))
-        entry_s = since_s + np.where(room_m2 < 0, 0.0, wait_s)
-        return float(entry_s[entry_s <= others.end_s].min(initial=math.inf))
+        enters_s, leaves_s = _times_within_s(others.start_m - there.position, others.velocity_mps, self._least_m)
+        enters_s = np.maximum(others.start_s + np.maximum(enters_s, 0), there.time_s - self._margin_s)
+        leaves_s = np.minimum(others.start_s + leaves_s, others.end_s)
+        return max(float(enters_s[enters_s <= leaves_s].min(initial=math.inf)) - self._margin_s, there.time_s)
 
 
 class EmptySky(Sky):
@@ -111,7 +147,7 @@ class EmptySky(Sky):
     def reserve(self, owner: Hashable, waypoints: Sequence[Waypoint]) -> None:
         """Nothing is kept."""
 
-    def is_free(self, owner: Hashable, waypoints: Sequence[Waypoint], delays_s: Floats) -> Bools:
+    def is_free(self, owner: Hashable, waypoints: Sequence[Waypoint], delays_s: Floats, spare_s: float = 0.0) -> Bools:
         """Always."""
         return np.ones(len(delays_s), bool)
 
