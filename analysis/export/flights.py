@@ -1,0 +1,100 @@
+"""The simulated sorties, read as what a crew and an autopilot are told: times, and the places to stop at."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import groupby, pairwise
+from typing import NamedTuple
+
+from planner.plan import Plan
+from scenarios.field_profile import FIELD
+from scenarios.physics.airframe import Position
+from scenarios.schema import Scenario
+from sim.operations.posts import Sortie
+from sim.operations.schedule import sorties_of
+
+_OF_AN_AUTOPILOT = ("acceleration_mps2", "vertical_acceleration_mps2")
+
+
+class Stop(NamedTuple):
+    """A place at which the UAV is at rest. Times count from the start of the operation."""
+
+    position: Position
+    arrive_s: float
+    leave_s: float
+
+
+class Flight(NamedTuple):
+    """One sortie. Its first and last stops are on the ground."""
+
+    uav: str
+    post: str
+    turn: int
+    """0 for the first UAV at its post, 1 for its relief, and so on."""
+    stops: list[Stop]
+    on_station_s: float
+    """For a relief, when it is beside the post."""
+    leaves_s: float
+    energy_wh: float
+
+    @property
+    def spot(self) -> Position:
+        """Where it takes off and lands."""
+        return self.stops[0].position
+
+    @property
+    def take_off_s(self) -> float:
+        """Which is also when its mission is started."""
+        return self.stops[0].leave_s
+
+    @property
+    def back_s(self) -> float:
+        """When it is on the ground again."""
+        return self.stops[-1].arrive_s
+
+
+class Gap(NamedTuple):
+    """A time in which a post is empty."""
+
+    post: str
+    start_s: float
+    end_s: float
+
+
+def as_an_autopilot_flies(scenario: Scenario) -> Scenario:
+    """With the field profile's accelerations where it has none, and at least its start error."""
+    field = {default.name: default.value for default in FIELD if default.table == "fleet"}
+    limits = {name: getattr(scenario.fleet, name) or field[name] for name in _OF_AN_AUTOPILOT}
+    limits["start_error_s"] = max(scenario.fleet.start_error_s, field["start_error_s"])
+    return scenario.model_copy(update={"fleet": scenario.fleet.model_copy(update=limits)})
+
+
+def _stops(sortie: Sortie) -> Iterator[Stop]:
+    at_rest = (point for point in sortie.itinerary.waypoints if not point.is_moving)
+    for position, points in groupby(at_rest, lambda point: point.position):
+        times_s = [point.time_s for point in points]
+        yield Stop(position, times_s[0], times_s[-1])
+
+
+def flights_of(scenario: Scenario, plan: Plan) -> list[Flight]:
+    """Every sortie that holds the plan for the scenario's duration, in order of take-off."""
+    post_at = dict(zip(map(tuple, scenario.ground.lifted_m(plan.uav_m).T.tolist()), plan.uavs, strict=True))
+    turns: Counter[str] = Counter()
+    flights = []
+    for sortie in sorties_of(scenario, plan):
+        waypoints, handover_s, _, leave_s, way_home = sortie.itinerary
+        post, energy_wh = post_at[way_home[0]].id, waypoints[-1].used_wh - waypoints[0].used_wh
+        flights.append(Flight(sortie.uav.name, post, turns[post], list(_stops(sortie)), handover_s, leave_s, energy_wh))
+        turns[post] += 1
+    return flights
+
+
+def gaps_in(scenario: Scenario, flights: Sequence[Flight]) -> Iterator[Gap]:
+    """After a post was first held, if pilots start as early or late as the scenario allows."""
+    error_s = scenario.fleet.start_error_s
+    for post, held in groupby(sorted(flights, key=lambda flight: (flight.post, flight.turn)), lambda one: one.post):
+        turns = list(held)
+        for earlier, later in pairwise(turns):
+            if earlier.leaves_s - error_s < later.on_station_s + error_s:
+                yield Gap(post, earlier.leaves_s - error_s, later.on_station_s + error_s)
+        if turns[-1].leaves_s < scenario.duration_s:
+            yield Gap(post, turns[-1].leaves_s, scenario.duration_s)
