@@ -12,6 +12,8 @@ from scenarios.settings import TDD_ONLY_MS
 
 FARTHEST_M = 1e6
 
+_LEAST_HEADWAY_MPS = 2.0
+
 
 def check_sizes(scenario: Scenario) -> None:
     """Refuse a scenario that is too large to plan or to run."""
@@ -44,6 +46,7 @@ def check_consistency(scenario: Scenario) -> None:
             raise InputError(f"random_users[{number}]", "has no extent", "Give x_m and y_m here or in [area].")
     _check_extent(scenario)
     _check_radio(scenario)
+    _check_wind(scenario)
     _note_nprs(scenario)
     _check_events(scenario)
     _check_anchor_ids(scenario)
@@ -91,6 +94,14 @@ def _check_radio(scenario: Scenario) -> None:
     if positioning.assumed_height_error_m and not low_m <= positioning.assumed_height_m <= high_m:
         cause = f"{positioning.assumed_height_m:g} m is outside the height limits, {low_m:g} to {high_m:g} m"
         raise InputError("positioning.assumed_height_m", cause, "Correct it, or widen positioning.height_limits_m.")
+
+
+def _check_wind(scenario: Scenario) -> None:
+    wind_mps, speed_mps = scenario.wind.speed_mps, scenario.fleet.speed_mps
+    if wind_mps and wind_mps > speed_mps - _LEAST_HEADWAY_MPS:
+        cause = f"UAVs that fly at {speed_mps:g} m/s cannot hold a post or get home in a wind of {wind_mps:g} m/s"
+        advice = f"fleet.speed_mps must be at least {_LEAST_HEADWAY_MPS:g} m/s more. If this is km/h, divide it by 3.6."
+        raise InputError("wind.speed_mps", cause, advice)
 
 
 def _note_nprs(scenario: Scenario) -> None:

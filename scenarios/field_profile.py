@@ -30,6 +30,9 @@ FIELD = (
     Default("fleet", "position_error_m", 1.5, f"{OUR_CHOICE}: GNSS without RTK"),
     Default("fleet", "clock_error_s", 5e-9, f"{OUR_CHOICE}: a clock that follows GNSS under an open sky"),
     Default("fleet", "battery_wh", 100.0, f"{OUR_CHOICE}: half an hour of hovering for our 2 kg airframe"),
+    Default("fleet", "acceleration_mps2", 2.5, "ArduCopter's default WPNAV_ACCEL"),
+    Default("fleet", "vertical_acceleration_mps2", 1.0, "ArduCopter's default WPNAV_ACCEL_Z"),
+    Default("fleet", "start_error_s", 3.0, f"{OUR_CHOICE}: a pilot with a stopwatch"),
     Default("planner", "anchors", "all", "A real device measures every anchor that it is told of"),
     Default("planner", "air_rate", "outage", "A rate then holds for all but `outage_tolerance` of the time"),
 )

@@ -24,7 +24,20 @@ from scenarios.places import (
     User,
     UserFile,
 )
-from scenarios.settings import Backhaul, Controller, Count, Fleet, Number, Planner, Positioning, Radio, Table, Text, key
+from scenarios.settings import (
+    Backhaul,
+    Controller,
+    Count,
+    Fleet,
+    Number,
+    Planner,
+    Positioning,
+    Radio,
+    Table,
+    Text,
+    Wind,
+    key,
+)
 from scenarios.stored_defaults import with_the_stored_model
 from scenarios.terrain.ground import PLANE, Ground
 
@@ -60,6 +73,7 @@ class Scenario(Table):
     radio: Radio = Radio()
     positioning: Positioning = Positioning()
     fleet: Fleet = Fleet()
+    wind: Wind = Wind()
     backhaul: Backhaul = Backhaul()
     planner: Planner = Planner()
     controller: Controller = Controller()

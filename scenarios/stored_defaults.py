@@ -13,7 +13,10 @@ _ALWAYS_STORED = {
     "controller": ("report_period_s", "hold_s"),
 }
 """Nobody types all of these."""
-_BEFORE_THE_KEY_EXISTED: dict[str, dict[str, Any]] = {"positioning": {"needs_uplink": False}}
+_BEFORE_THE_KEY_EXISTED: dict[str, dict[str, Any]] = {
+    "positioning": {"needs_uplink": False},
+    "fleet": {"acceleration_mps2": False, "vertical_acceleration_mps2": False, "start_error_s": 0.0},
+}
 
 
 def _is_stored(data: dict[str, Any]) -> bool:

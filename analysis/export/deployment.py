@@ -39,6 +39,11 @@ class Deployment:
         rounded: list[list[float]] = table.round(9).tolist()
         return rounded
 
+    def fences(self, inside_m: Sequence[Sequence[float]]) -> list[tuple[bool, list[list[float]]]]:
+        """Whether to stay inside, and corners as latitude and longitude: each no-fly zone, and then this outline."""
+        outlines = [*((False, zone.polygon_m or ()) for zone in self.scenario.no_fly), (True, inside_m)]
+        return [(inclusion, [corner[::-1] for corner in self.lon_lat(corners_m)]) for inclusion, corners_m in outlines]
+
     def features(self) -> Iterator[Feature]:
         """Everything on the map."""
         yield self._point(*Airspace(self.scenario).base_m, 0.0, kind="base", id="base")

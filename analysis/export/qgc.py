@@ -4,6 +4,7 @@ import json
 from typing import Any
 
 from analysis.export.deployment import Deployment
+from analysis.export.failsafe import Failsafe
 from analysis.export.missions import Mission
 
 _GENERIC_FIRMWARE, _QUADROTOR, _ALTITUDES_ABOVE_HOME = 0, 2, 1
@@ -33,11 +34,11 @@ def _mission(mission: Mission, speed_mps: float) -> dict[str, Any]:
     }
 
 
-def qgc_text(deployment: Deployment, mission: Mission) -> str:
-    """With the no-fly zones as its fence."""
-    outlines = (deployment.lon_lat(zone.polygon_m or ()) for zone in deployment.scenario.no_fly)
+def qgc_text(deployment: Deployment, mission: Mission, failsafe: Failsafe) -> str:
+    """With its fence."""
     fences = [
-        {"inclusion": False, "version": 1, "polygon": [[lat, lon] for lon, lat in outline]} for outline in outlines
+        {"inclusion": inclusion, "version": 1, "polygon": corners}
+        for inclusion, corners in deployment.fences(failsafe.fence_m)
     ]
     plan = {
         "fileType": "Plan",

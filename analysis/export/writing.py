@@ -3,16 +3,14 @@
 from collections.abc import Callable
 from pathlib import Path
 
+from analysis.export.briefing import FLAT_GROUND
 from analysis.export.deployment import Deployment
 from analysis.export.geojson import geojson_files
 from analysis.export.kml import kml_files
-from analysis.export.launch_sheet import LAUNCH_SHEET, launch_sheet
-from analysis.export.missions import Mission, missions
-from analysis.export.qgc import qgc_text
-from analysis.export.wpl import wpl_text
+from analysis.export.mission_folder import CREW_PAGE, SUFFIXES, mission_folder
 from planner.plan import load_plan
 from scenarios.coordinates import LocalFrame
-from scenarios.errors import InputError, collecting_notes, did_you_mean, note, notes
+from scenarios.errors import InputError, did_you_mean, notes, quietly
 from scenarios.key_errors import validated
 from scenarios.load import load_scenario
 from scenarios.places import Origin
@@ -24,12 +22,7 @@ _GEOGRAPHIC: dict[str, Callable[[Deployment], dict[str, str]]] = {
     "geojson": geojson_files,
     "kml": kml_files,
 }
-_MISSIONS: dict[str, tuple[str, Callable[[Deployment, Mission], str]]] = {
-    "qgc": (".plan", qgc_text),
-    "wpl": (".waypoints", wpl_text),
-}
-NOTES = "read-before-flying.txt"
-FORMATS = (*_GEOGRAPHIC, *_MISSIONS, "geotiff", "pdf")
+FORMATS = (*_GEOGRAPHIC, *SUFFIXES, "geotiff", "pdf")
 
 
 def _origin(folder: Path, scenario: Scenario, origin_deg: tuple[float, float] | None) -> Origin:
@@ -48,11 +41,6 @@ def _deployment(folder: Path, origin_deg: tuple[float, float] | None, plan_numbe
     plan = load_plan(folder / plan_file(plan_number))
     scenario = load_scenario(folder / "scenario.toml")
     frame = LocalFrame(_origin(folder, scenario, origin_deg))
-    if scenario.terrain is None:
-        note(
-            "The ground is unknown: without [terrain], every height is above a flat plane through the base, "
-            "and a route may pass through a hill. Add a terrain file before anything is flown."
-        )
     tracks = {}
     if (folder / "run.json").exists():
         tracks = {str(name): track for name, track in Run(folder).tracks.groupby("uav", sort=False) if len(track) > 1}
@@ -71,22 +59,6 @@ def _coverage_files(folder: Path, origin_deg: tuple[float, float] | None, plan_n
     return geotiff_files(scenario, plan, crs)
 
 
-def _mission_files(deployment: Deployment, file_format: str) -> tuple[dict[str, str], list[str]]:
-    """All files, and those of the plan's own UAVs."""
-    suffix, as_text = _MISSIONS[file_format]
-    by_file = {mission.file_stem + suffix: mission for mission in missions(deployment)}
-    texts = {file: as_text(deployment, mission) for file, mission in by_file.items()}
-    first = [file for file, mission in by_file.items() if not mission.flight.is_relief]
-    return texts | {LAUNCH_SHEET: launch_sheet(deployment, by_file)}, first
-
-
-def _notes_text(scenario: Scenario, warnings: list[str]) -> str:
-    for text in scenario.assumptions():
-        notes.warning("%s", text)
-    lines = (" ".join(text.split()) for text in dict.fromkeys([*warnings, *scenario.assumptions()]))
-    return "Read this before flying these missions.\n" + "".join(f"\n- {line}\n" for line in lines)
-
-
 def export(
     folder: Path,
     file_format: str,
@@ -98,29 +70,34 @@ def export(
     if file_format not in FORMATS:
         raise InputError("--format", f"{file_format!r} is unknown", did_you_mean(file_format, FORMATS))
     finish_commit(folder)
-    returned = None
+    missions = None
     if file_format == "pdf":
         from analysis.export.pdf import pdf_files
 
         files = pdf_files(Run(folder))
     elif file_format == "geotiff":
         files = _coverage_files(folder, origin_deg, plan_number)
-    else:
-        with collecting_notes() as warnings:
+    elif file_format in SUFFIXES:
+        with quietly():  # The briefing has the notes of loading.
             deployment = _deployment(folder, origin_deg, plan_number)
-            if file_format in _MISSIONS:
-                texts, returned = _mission_files(deployment, file_format)
-                texts[NOTES] = _notes_text(deployment.scenario, warnings)
-            else:
-                texts = _GEOGRAPHIC[file_format](deployment)
-        files = {name: text.encode() for name, text in texts.items()}
+        missions = mission_folder(deployment, file_format)
+        files = {name: text.encode() for name, text in missions.texts.items()}
+        for text in (*missions.briefing.warnings, *deployment.scenario.assumptions()):
+            notes.warning("%s", text)
+    else:
+        deployment = _deployment(folder, origin_deg, plan_number)
+        if deployment.scenario.terrain is None:
+            notes.warning(FLAT_GROUND)
+        files = {name: text.encode() for name, text in _GEOGRAPHIC[file_format](deployment).items()}
     out = out or folder / f"export-{file_format}"
     with result_folder(out, file_format + EXPORT, files) as staging:
         for name, content in files.items():
             (staging / name).write_bytes(content)
-    if returned is not None:
-        reliefs = len(files) - len(returned) - 2
-        notes.warning(
-            "Start each mission at its time in %s.%s", out / LAUNCH_SHEET, f" Reliefs: {reliefs}." * bool(reliefs)
-        )
-    return [out / name for name in (files if returned is None else returned)]
+    if missions is None:
+        return [out / name for name in files]
+    notes.warning(
+        "Print %s: it says who starts when.%s",
+        out / CREW_PAGE,
+        f" Reliefs: {missions.reliefs}." * bool(missions.reliefs),
+    )
+    return [out / name for name in missions.first_missions]

@@ -53,7 +53,7 @@ def _span(interval: Any, unit: str = "") -> str:
     return f"{low.split(' ')[0]} to {high}"
 
 
-def render(template: str, path: Path, **values: Any) -> None:
+def page_text(template: str, **values: Any) -> str:
     """Fill a template of this package."""
     loader = jinja2.FileSystemLoader(Path(__file__).parent / "templates")
     environment = jinja2.Environment(
@@ -68,14 +68,18 @@ def render(template: str, path: Path, **values: Any) -> None:
         "binding": wording.binding_text,
         "unserved": wording.unserved_text,
     }
-    page = environment.get_template(template).render(
+    return environment.get_template(template).render(
         words=wording.REQUIREMENT_WORDS,
         verdict_words=wording.VERDICT_WORDS,
         listed_rows=LISTED_ROWS,
         most_routes=profiles.MOST_ROUTES,
         **values,
     )
-    path.write_text(page, encoding="utf-8")
+
+
+def render(template: str, path: Path, **values: Any) -> None:
+    """Write a filled template."""
+    path.write_text(page_text(template, **values), encoding="utf-8")
 
 
 def write_plan_page(scenario: Scenario, plan: Plan, folder: Path, hooks: Hooks, headlines: Sequence[Headline]) -> None:

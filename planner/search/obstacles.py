@@ -12,7 +12,6 @@ from planner.search.regions import OutOfReach, Reasons
 from planner.search.situation import Situation
 from scenarios.arrays import Floats
 from scenarios.physics.navigation import navigator_for
-from scenarios.physics.navigator import SHORTEST_HOVER_S
 
 NO_BACKHAUL = (
     "no chain of relays brings the backhaul to a station or hover position that gives this; "
@@ -108,7 +107,7 @@ class _Inquiry:
         reachable = allowed & known
         if scenario.fleet.battery_wh and reachable.any():
             open_m = grid_m[:, reachable]
-            needed_wh = navigator.battery_for_wh(open_m, SHORTEST_HOVER_S)
+            needed_wh = navigator.battery_for_wh(open_m, navigator.shortest_hover_s)
             self.lift(open_m[:, np.isfinite(needed_wh) & (needed_wh > scenario.fleet.battery_wh)], self.of_the_battery)
             reachable[reachable] = np.isfinite(needed_wh)
         self.lift(grid_m[:, ~allowed], self.of_the_zones)

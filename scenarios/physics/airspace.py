@@ -15,6 +15,21 @@ CLEARANCE_M = 2.0
 _FARTHEST_GUESS_M = 3000.0
 """A guessed base is moved out of the zones, but no farther than this from the area."""
 Point = tuple[float, float]
+_WORTH_A_STOP_M = 80.0
+"""A stop costs about ten seconds, which is twice this much of cruising."""
+
+
+def _meeting_point(before_m: Floats, first_m: Floats, second_m: Floats, after_m: Floats) -> Point | None:
+    """Of the legs into the first corner and out of the second, if going by it is worth the stop that it saves."""
+    directions = np.column_stack([first_m - before_m, second_m - after_m])
+    directions /= np.linalg.norm(directions, axis=0) + 1e-12
+    if abs(np.linalg.det(directions)) < 1e-6:
+        return None
+    ahead_m, back_m = np.linalg.solve(directions * [1, -1], second_m - first_m)
+    if min(ahead_m, back_m) < 0 or ahead_m + back_m > math.dist(first_m, second_m) + _WORTH_A_STOP_M:
+        return None
+    x_m, y_m = (first_m + ahead_m * directions[:, 0]).tolist()
+    return x_m, y_m
 
 
 class Airspace:
@@ -159,6 +174,19 @@ class Airspace:
             return list(nx.dijkstra_path(graph, start_m, end_m))
         finally:
             graph.remove_nodes_from(ends)
+
+    def with_fewer_corners(self, path_m: list[Point]) -> list[Point]:
+        """A slightly longer path: two corners become one, where the legs before and after them meet nearby."""
+        path_m = list(path_m)
+        place = 1
+        while place < len(path_m) - 2:
+            before_m, after_m = path_m[place - 1], path_m[place + 2]
+            corner_m = _meeting_point(*np.array(path_m[place - 1 : place + 3]))
+            if corner_m and len(self._in_sight([(before_m, corner_m), (corner_m, after_m)])) == 2:
+                path_m[place : place + 2] = [corner_m]
+            else:
+                place += 1
+        return path_m
 
     def distance_from_base_m(self, x_m: Floats, y_m: Floats) -> Floats:
         """Length of the shortest path from the base to each allowed point."""

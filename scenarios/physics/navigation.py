@@ -32,5 +32,8 @@ def navigator_for(scenario: Scenario) -> Navigator:
         return Navigator(scenario)
     airframe = scenario.fleet.model_copy(update={"size": None, "pads": 1, "chargers": None})
     return _over_terrain(
-        _Sky(scenario, (scenario.ground, scenario.terrain, airframe, scenario.no_fly, scenario.hover_box_m()))
+        _Sky(
+            scenario,
+            (scenario.ground, scenario.terrain, airframe, scenario.wind, scenario.no_fly, scenario.hover_box_m()),
+        )
     )

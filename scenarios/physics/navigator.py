@@ -2,25 +2,25 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property, lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from scenarios.arrays import Bools, Floats
+from scenarios.physics.airframe import Airframe, Leg, Position
 from scenarios.physics.airspace import Airspace, Point
-from scenarios.physics.rotor import propulsion_power_w
 from scenarios.schema import Scenario
 
-Position = tuple[float, float, float]
-"""East, north and elevation."""
-HOVER_W = propulsion_power_w(0)
 CLEARING_SEPARATIONS = 3
 """A UAV leaves its post by so many separations before it descends."""
-SHORTEST_HOVER_S = 60.0
-"""A post is within reach if a battery lasts so long there."""
-ROUNDING_M = 1e-6
+_SHORTEST_HOVER_S = {False: 60.0, True: 180.0}
+"""A post is within reach if a battery lasts so long there. With inertia, a handover alone takes a minute."""
+_SPARE_M = {False: 1e-6, True: 0.25}
 """Layers and parking spots are this much farther apart than the separation, so that rounding cannot undercut it."""
+_BEARINGS_RAD = np.linspace(-math.pi, math.pi, 361)
+_LONG_LEG_M = 5000.0
 
 
 class Variation(NamedTuple):
@@ -42,8 +42,10 @@ class Navigator:
         self.fleet = scenario.fleet
         self.ground = scenario.ground
         self.airspace = Airspace(scenario)
-        self.spacing_m = self.fleet.separation_m + ROUNDING_M
-        self.vertical_mps = min(self.fleet.climb_mps, self.fleet.speed_mps)
+        self.airframe = Airframe(self.fleet, scenario.wind)
+        self.spacing_m = self.fleet.separation_m + _SPARE_M[self.fleet.has_inertia]
+        self._legs = lru_cache(maxsize=8192)(self._find_legs)
+        self.shortest_hover_s = _SHORTEST_HOVER_S[self.fleet.has_inertia]
 
     def on_ground(self, x_m: float, y_m: float) -> Position:
         """A place to take off from."""
@@ -59,8 +61,13 @@ class Navigator:
     def _inbound_layer_m(self, height_m: float) -> float:
         return max(height_m - 2 * self.spacing_m, 0.4 * height_m)
 
+    def _path_m(self, start_m: Point, end_m: Point) -> list[Point]:
+        """Round the zones. Where each corner costs a stop, with few."""
+        path_m = self.airspace.route_m(start_m, end_m)
+        return self.airspace.with_fewer_corners(path_m) if self.fleet.has_inertia else path_m
+
     def _level(self, start: Position, end: Position, z_m: float) -> list[Position]:
-        return [(x_m, y_m, z_m) for x_m, y_m in self.airspace.route_m(start[:2], end[:2])]
+        return [(x_m, y_m, z_m) for x_m, y_m in self._path_m(start[:2], end[:2])]
 
     def to_post(self, start: Position, post: Position) -> list[Position]:
         """Up to the outbound layer, across, and up again; a UAV in the air crosses at its own height."""
@@ -87,7 +94,7 @@ class Navigator:
             *np.array([point for point in corners_m if point not in (start[:2], end[:2])]).reshape(-1, 2).T
         ).all():
             return None
-        across_m = [aside_m, *(point for ends in pairwise(corners_m) for point in self.airspace.route_m(*ends)[1:])]
+        across_m = [aside_m, *(point for ends in pairwise(corners_m) for point in self._path_m(*ends)[1:])]
         from_m, to_m = (self.on_ground(*point)[2] + layer_m for point in (aside_m, beside_m))
         parts = [
             []
@@ -98,49 +105,63 @@ class Navigator:
         ]
         return None if None in parts else [start, *(position for part in parts for position in part or ()), end]
 
-    def leg(self, start: Position, end: Position) -> tuple[float, float]:
-        """Seconds and watt-hours of a straight leg, flown as fast as the speed limit and the rate of climb allow."""
-        rise_m = end[2] - start[2]
-        length_m = math.dist(start, end)
-        if not length_m:
-            return 0.0, 0.0
-        duration_s = max(length_m / self.fleet.speed_mps, abs(rise_m) / self.vertical_mps)
-        speed_mps = min(self.fleet.speed_mps, self.vertical_mps * (length_m / abs(rise_m)) if rise_m else math.inf)
-        level_share = math.dist(start[:2], end[:2]) / length_m
-        power_w = propulsion_power_w(speed_mps * level_share, speed_mps * (rise_m / length_m))
-        return duration_s, power_w * duration_s / 3600
+    def legs(self, route: Sequence[Position]) -> Sequence[Leg]:
+        """As the airframe flies them, with any take-off and landing."""
+        return self._legs(tuple(route))
+
+    def _find_legs(self, route: tuple[Position, ...]) -> list[Leg]:
+        ends = (route[0], route[-1]) if route and self.fleet.has_inertia else ()
+        takes_off, lands = [abs(self.height_m(end)) < 1e-6 for end in ends] or (False, False)
+        return self.airframe.legs(route, takes_off, lands)
+
+    def _cost_of(self, legs: Sequence[Leg]) -> tuple[float, float]:
+        stops_s = sum(leg.stop_s for leg in legs)
+        duration_s = sum(leg.marks[-1].time_s for leg in legs) + stops_s
+        return duration_s, sum(leg.marks[-1].energy_wh for leg in legs) + stops_s * self.airframe.hover_w / 3600
 
     def cost(self, route: Sequence[Position]) -> tuple[float, float]:
         """Seconds and watt-hours of a route."""
-        legs = [self.leg(start, end) for start, end in pairwise(route)]
-        return sum(duration_s for duration_s, _ in legs), sum(energy_wh for _, energy_wh in legs)
+        return self._cost_of(self.legs(route))
 
-    def _spare_j(self, height_m: float = 0.0) -> float:
-        """What a battery has left for crossing, after its reserve, a short hover, and going up to a height and down."""
-        if self.fleet.battery_wh is None:
-            return math.inf
-        up_and_down_w = propulsion_power_w(0, self.fleet.climb_mps) + HOVER_W
-        spare_j = self.fleet.battery_wh * 3600 * (1 - self.fleet.reserve) - SHORTEST_HOVER_S * HOVER_W
-        return spare_j - up_and_down_w * height_m / self.vertical_mps
+    def _ends_j(self, height_m: float) -> float:
+        """What a sortie to a post at this height takes beyond cruising: climbs, descents and stops."""
+        out_m, back_m = self._outbound_layer_m(height_m), self._inbound_layer_m(height_m)
+        clear_m = _LONG_LEG_M - CLEARING_SEPARATIONS * self.fleet.separation_m
+        out = [(0, 0), (0, out_m), (_LONG_LEG_M, out_m), (_LONG_LEG_M, height_m)]
+        back = [(clear_m, height_m), (clear_m, back_m), (0, back_m), (0, 0)]
+        legs = self.airframe.legs([(0.0, y_m, z_m) for y_m, z_m in out + back], takes_off=True, lands=True)
+        return 3600 * self._cost_of(legs)[1] - _LONG_LEG_M * self.airframe.round_trip_j_per_m(0.0)
 
-    def _radius_of_action_m(self, height_m: float) -> float:
-        return self._spare_j(height_m) * self.fleet.speed_mps / (2 * propulsion_power_w(self.fleet.speed_mps))
+    @cached_property
+    def _cruise_j_per_m(self) -> Floats:
+        """There and back, at each of `_BEARINGS_RAD`."""
+        return np.array([self.airframe.round_trip_j_per_m(bearing_rad) for bearing_rad in _BEARINGS_RAD])
 
     def _crossing_j(self, x_m: Floats, y_m: Floats) -> Floats:
-        """The most that the way from the base to each allowed place and back takes."""
-        per_m_j = 2 * propulsion_power_w(self.fleet.speed_mps) / self.fleet.speed_mps
-        return per_m_j * self.airspace.distance_from_base_m(x_m, y_m)
+        """The most that cruising from the base to each allowed place and back takes."""
+        east_m, north_m = x_m - self.airspace.base_m[0], y_m - self.airspace.base_m[1]
+        away_m = self.airspace.distance_from_base_m(x_m, y_m)
+        straight_j_per_m = np.interp(np.arctan2(east_m, north_m), _BEARINGS_RAD, self._cruise_j_per_m)
+        is_straight = away_m <= np.hypot(east_m, north_m) + 1e-6
+        return np.asarray(away_m * np.where(is_straight, straight_j_per_m, self._cruise_j_per_m.max()))
 
     def battery_for_wh(self, post_m: Floats, hover_s: float) -> Floats:
         """A battery that is sure to hold each post so long. Posts have shape (3, posts), and end in their height."""
-        up_and_down_j = (propulsion_power_w(0, self.fleet.climb_mps) + HOVER_W) * post_m[2] / self.vertical_mps
-        used_j = self._crossing_j(*post_m[:2]) + up_and_down_j + hover_s * HOVER_W
+        heights_m, layer = np.unique(post_m[2], return_inverse=True)
+        ends_j = np.array([self._ends_j(height_m) for height_m in heights_m.tolist()])[layer]
+        used_j = self._crossing_j(*post_m[:2]) + ends_j + hover_s * self.airframe.hover_w
         return np.asarray(used_j / 3600 / (1 - self.fleet.reserve))
+
+    @property
+    def _spare_j(self) -> float:
+        """What a battery has for flying, after its reserve and a short hover."""
+        usable_j = (self.fleet.battery_wh or math.inf) * 3600 * (1 - self.fleet.reserve)
+        return usable_j - self.shortest_hover_s * self.airframe.hover_w
 
     def within_reach(self, x_m: Floats, y_m: Floats, heights_m: Sequence[float]) -> Bools:
         """Whether a battery gets to each allowed place and back, shape (heights, places)."""
-        away_m = self.airspace.distance_from_base_m(x_m, y_m) if self.fleet.battery_wh else np.zeros(len(x_m))
-        return np.array([away_m <= self._radius_of_action_m(height_m) for height_m in heights_m])
+        crossing_j = self._crossing_j(x_m, y_m) if self.fleet.battery_wh else np.zeros(len(x_m))
+        return np.array([crossing_j + self._ends_j(height_m) <= self._spare_j for height_m in heights_m])
 
     def parking_spots(self, count: int) -> list[Position]:
         """Places on the ground for each UAV: the base itself, then a sunflower spiral round it."""

@@ -11,11 +11,13 @@ from shapely.ops import substring
 
 from scenarios.arrays import Bools, Floats
 from scenarios.errors import InputError
+from scenarios.physics.airframe import Airframe, Position
 from scenarios.physics.airspace import Point
 from scenarios.physics.corridor import Corridor
 from scenarios.physics.detours import Detours
-from scenarios.physics.navigator import CLEARING_SEPARATIONS, Navigator, Position
+from scenarios.physics.navigator import CLEARING_SEPARATIONS, Navigator
 from scenarios.schema import Scenario
+from scenarios.settings import Wind
 from scenarios.terrain.ground import detour_room_m
 from scenarios.terrain.raster_ground import RasterGround
 
@@ -47,11 +49,15 @@ class TerrainNavigator(Navigator):
 
     @cached_property
     def _round_trip_j_per_m(self) -> Floats:
-        """By slope. A steep climb takes less power with some speed; with that, the lattice would lay hairpins."""
+        """By slope, in the wind's worst direction.
+
+        A steep climb takes less power with some speed; with that, the lattice would lay hairpins.
+        """
         runs, rises = np.cos(_SLOPES_RAD), np.sin(_SLOPES_RAD)
-        per_m_j = np.array(
-            [3600 * self.cost([(0, 0, 0), (run, 0, rise), (0, 0, 0)])[1] for run, rise in zip(runs, rises, strict=True)]
-        )
+        still = Airframe(self.fleet, Wind())
+        slopes = zip(runs.tolist(), rises.tolist(), strict=True)
+        per_m_wh = [sum(still.steady_mark((run, 0, way * rise)).energy_wh for way in (1, -1)) for run, rise in slopes]
+        per_m_j = 3600 * np.array(per_m_wh) * self._cruise_j_per_m.max() / still.round_trip_j_per_m(0.0)
         return np.asarray(np.maximum(per_m_j, per_m_j[-1] * rises + _LEAST_SHARE_OF_LEVEL * per_m_j[0] * runs))
 
     def _round_trip_j(self, run_m: Floats, rise_m: Floats) -> Floats:
@@ -79,7 +85,10 @@ class TerrainNavigator(Navigator):
     def _paths_m(self, start_m: Point, root_m: Point) -> Iterator[Floats]:
         """The shortest path, and then the lattice's, straightened less and less."""
         ends_m = np.array([start_m, root_m])
-        yield self._round_the_zones_m(ends_m)
+        shortest_m = self._round_the_zones_m(ends_m)
+        yield shortest_m
+        if shortest_m.shape[1] > len(simpler_m := self._path_m(start_m, root_m)):
+            yield np.array(simpler_m).T
         detours = self._detours_for(ends_m.T)
         lattice_m = detours.path_m(start_m, root_m)
         corners = 2
@@ -174,15 +183,15 @@ class TerrainNavigator(Navigator):
         if self.fleet.battery_wh is None and not self.airspace.has_zones and known.all():
             return np.tile(known, (len(heights_m), 1))
         following_j = self._crossing_j(x_m, y_m)
-        reached = np.array([known & (following_j < self._spare_j(height_m)) for height_m in heights_m])
+        reached = np.array([known & (following_j + self._ends_j(height_m) < self._spare_j) for height_m in heights_m])
         open_places = np.flatnonzero(known & ~reached.all(axis=0))
         away_m = self.airspace.distance_from_base_m(x_m[open_places], y_m[open_places])
-        open_places = open_places[away_m <= self._radius_of_action_m(0.0)]
+        open_places = open_places[away_m * self._cruise_j_per_m.min() <= self._spare_j]
         layer, place = np.nonzero(~reached[:, open_places])
         tried = np.random.default_rng(0).permutation(len(place))[:_MOST_TRIED_POSTS]
         for number, index in zip(layer[tried].tolist(), open_places[place[tried]].tolist(), strict=True):
             east_m, north_m, ground_m = self.on_ground(float(x_m[index]), float(y_m[index]))
-            reached[number, index] = self._sortie_j((east_m, north_m, ground_m + heights_m[number])) <= self._spare_j()
+            reached[number, index] = self._sortie_j((east_m, north_m, ground_m + heights_m[number])) <= self._spare_j
         return reached
 
 

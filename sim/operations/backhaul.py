@@ -7,8 +7,8 @@ import numpy as np
 
 from planner.plan import Plan
 from scenarios.arrays import Floats
+from scenarios.physics.airframe import Position
 from scenarios.physics.backhaul import NO_PATH, OUTSIDE, BackhaulModel, uplink_id
-from scenarios.physics.navigator import Position
 from scenarios.schema import Scenario
 
 

@@ -10,7 +10,7 @@ from planner.deploy import uav_names
 from planner.plan import Plan
 from planner.uplinks import launch_priorities
 from scenarios.arrays import Floats
-from scenarios.physics.navigator import HOVER_W, Position
+from scenarios.physics.airframe import Position
 from scenarios.schema import Scenario
 from sim.operations.backhaul import link_keepers
 from sim.operations.flight import Track
@@ -22,6 +22,8 @@ from sim.state.snapshot import FleetStatus
 
 _WAITING_LAYERS, _RETRY_LAYERS = 4, 10
 """In the time from one layer to the next: what a relief may lose to traffic, and the pause after finding no route."""
+_WAITING_MARGINS = 3
+"""One for the overlap of a handover, and two for letting another UAV pass."""
 _OTHER_WAY_SHARE = 0.15
 """From another parking spot, the cheapest way over terrain may be slower by this much."""
 _FOR_EVER_S = 1e9
@@ -85,7 +87,7 @@ class FleetOperations(Sorties):
             return flight_s, math.inf
         spare_wh = battery_wh - settings.reserve * settings.battery_wh
         spare_wh -= out_wh + navigator.cost(navigator.home(post, spot))[1]
-        return flight_s, spare_wh * 3600 / HOVER_W - 1e-3
+        return flight_s, spare_wh * 3600 / navigator.airframe.hover_w - 1e-3
 
     def _prospect(self, uav: Uav, post: Post) -> tuple[float, float]:
         """The same, for a UAV as it is now."""
@@ -184,7 +186,7 @@ class FleetOperations(Sorties):
     def _lead_s(self, post: Post) -> float:
         """How long before it is needed a relief must take off, from whichever parking spot and with some waiting."""
         spots_m = 2 * self.settings.separation_m * math.sqrt(len(self.uavs) + len(self.posts))
-        waiting_s = _WAITING_LAYERS * self.control.layer_s
+        waiting_s = _WAITING_LAYERS * self.control.layer_s + _WAITING_MARGINS * self.control.margin_s
         if not self.navigator.ground.is_flat:
             waiting_s += _OTHER_WAY_SHARE * post.flight_s
         return post.flight_s + max(post.detour_s, spots_m / self.settings.speed_mps) + waiting_s
@@ -307,7 +309,8 @@ class FleetOperations(Sorties):
             self.log("fleet", "no_route", f"no way to {self._shown(post.position)} and back is clear")
         self.barred += 1
         self.gaps += bool(post.barred_until_s and not post.crew)
-        post.barred_until_s = self.env.now + _RETRY_LAYERS * self.control.layer_s
+        pause_s = _RETRY_LAYERS * self.settings.separation_m / self.navigator.airframe.vertical_mps
+        post.barred_until_s = self.env.now + pause_s
         self._dispatch_at(post.barred_until_s)
 
     def _is_open(self, post: Post) -> bool:

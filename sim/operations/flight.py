@@ -1,4 +1,4 @@
-"""What each UAV flew, as straight legs."""
+"""What each UAV flew, as straight pieces at steady speeds."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from scenarios.arrays import Floats
-from scenarios.physics.navigator import Navigator, Position
+from scenarios.physics.airframe import Leg, Position
 
 
 class Waypoint(NamedTuple):
-    """The end of a leg; `z_m` is an elevation. Position and energies change linearly along a leg."""
+    """The end of a piece of a track; `z_m` is an elevation. Position and energies change linearly along a piece."""
 
     time_s: float
     x_m: float
@@ -20,7 +20,9 @@ class Waypoint(NamedTuple):
     used_wh: float
     charged_wh: float
     phase: str
-    """What the UAV did on the leg that ends here."""
+    """What the UAV did on the piece that ends here."""
+    is_moving: bool = False
+    """It is in the middle of a leg, and could not stop at once."""
 
     @property
     def position(self) -> Position:
@@ -47,24 +49,38 @@ class Track:
         """The last waypoint."""
         return self.waypoints[-1]
 
-    def _append(self, time_s: float, position: Position, used_wh: float, charged_wh: float, phase: str) -> None:
-        end = self.end
+    def _append(self, point: Waypoint) -> None:
         self._table = None
-        if time_s > end.time_s:
-            self.waypoints.append(
-                Waypoint(time_s, *position, end.used_wh + used_wh, end.charged_wh + charged_wh, phase)
-            )
+        if point.time_s > self.end.time_s:
+            self.waypoints.append(point)
 
     def stay(self, until_s: float, phase: str, power_w: float = 0.0) -> None:
         """Remain in place, drawing power or, if it is negative, charging."""
-        energy_wh = power_w * (until_s - self.end.time_s) / 3600
-        self._append(until_s, self.end.position, max(energy_wh, 0.0), max(-energy_wh, 0.0), phase)
+        end = self.end
+        energy_wh = power_w * (until_s - end.time_s) / 3600
+        used_wh, charged_wh = end.used_wh + max(energy_wh, 0.0), end.charged_wh + max(-energy_wh, 0.0)
+        self._append(Waypoint(until_s, *end.position, used_wh, charged_wh, phase))
 
-    def fly(self, route: Sequence[Position], navigator: Navigator, phase: str) -> None:
-        """Follow a route from where the track ends."""
-        for start, end in pairwise(route):
-            duration_s, energy_wh = navigator.leg(start, end)
-            self._append(self.end.time_s + duration_s, end, energy_wh, 0.0, phase)
+    def fly(self, legs: Sequence[Leg], phase: str, hover_w: float) -> None:
+        """Fly on from where the track ends."""
+        for (end_x_m, end_y_m, end_z_m), (*marks, last), stop_s in legs:
+            start_s, x_m, y_m, z_m, used_wh, charged_wh, _, _ = self.end
+            east_m, north_m, up_m = end_x_m - x_m, end_y_m - y_m, end_z_m - z_m
+            for time_s, share, energy_wh in marks:
+                position = x_m + share * east_m, y_m + share * north_m, z_m + share * up_m
+                self._append(Waypoint(start_s + time_s, *position, used_wh + energy_wh, charged_wh, phase, True))
+            end = end_x_m, end_y_m, end_z_m
+            self._append(Waypoint(start_s + last.time_s, *end, used_wh + last.energy_wh, charged_wh, phase))
+            if stop_s:
+                self.stay(self.end.time_s + stop_s, phase, hover_w)
+
+    def rest_of_the_leg(self, time_s: float) -> list[Waypoint]:
+        """From a moment until the UAV is next at rest."""
+        way = [self.at(time_s)]
+        later = (point for point in self.waypoints if point.time_s > time_s)
+        while way[-1].is_moving and (point := next(later, None)):
+            way.append(point)
+        return way
 
     def at(self, time_s: float) -> Waypoint:
         """The state at a moment."""
@@ -76,7 +92,8 @@ class Track:
         start, end = self.waypoints[after - 1 : after + 1]
         share = (time_s - start.time_s) / (end.time_s - start.time_s)
         x_m, y_m, z_m, used_wh, charged_wh = (a + share * (b - a) for a, b in zip(start[1:6], end[1:6], strict=True))
-        return Waypoint(time_s, x_m, y_m, z_m, used_wh, charged_wh, end.phase)
+        is_moving = end.is_moving or (start.is_moving and share < 1)
+        return Waypoint(time_s, x_m, y_m, z_m, used_wh, charged_wh, end.phase, is_moving)
 
     def cut(self, time_s: float) -> None:
         """Forget what was to come after a moment."""

@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from scenarios.arrays import Floats
-from scenarios.physics.navigator import HOVER_W, Navigator
+from scenarios.physics.navigator import Navigator
 from sim.operations.flight import Track, Waypoint
 from sim.operations.posts import Itinerary, Post, Uav
 from sim.operations.routes import Route, Router, split_before
@@ -22,10 +22,16 @@ LEAST_USEFUL_HOVER_S = 10.0
 _WAITS = np.concatenate([np.arange(12) / 4, 3 * 1.15 ** np.arange(36)])
 """In the time that it takes to climb by one separation."""
 _SLIGHT_WAIT = 1.0
-_COMPARED_ROUTES, _TRIED_APPROACHES = 4, 12
+_COMPARED_ROUTES, _COMPARED_WHEN_LATE, _TRIED_APPROACHES = 4, 24, 12
 _UNDISTURBED_S = 120.0
 """A UAV goes to an empty post only once nobody will pass there for so long."""
 _AFTER_S = 1e-3
+_TIMING_ERROR_S = 2.5
+"""How far two autopilots together may be from our times."""
+_SPARE_HOVER_S = 5.0
+"""What an autopilot keeps in its battery for that, on top of the reserve."""
+_ROOMY_S, _WORTH_THE_ROOM_S = 30.0, 15.0
+"""A route that another crosses within the first time counts as longer by the second."""
 _DIP_M = 3.0
 """On a slope, a UAV that leaves its post may first dip by this much, to stay under its ceiling."""
 
@@ -47,12 +53,15 @@ class _Approach(NamedTuple):
     rise: Route
 
 
-def _best_first(options: Iterator[tuple[float, Choice]], slight_s: float) -> Iterator[Choice]:
-    """Options come with the time that they lose. Finding one is dear, so only the first few are compared."""
+def _best_first(
+    options: Iterator[tuple[float, Choice]], slight_s: float, affordable_s: float = math.inf
+) -> Iterator[Choice]:
+    """Options come with the time that they lose. Finding one is dear, so few are compared, unless all lose too much."""
     first = []
-    for option in islice(options, _COMPARED_ROUTES):
+    for option in islice(options, _COMPARED_WHEN_LATE):
         first.append(option)
-        if option[0] <= slight_s:
+        is_enough = len(first) >= _COMPARED_ROUTES and min(lost_s for lost_s, _ in first) <= affordable_s
+        if option[0] <= slight_s or is_enough:
             break
     return (choice for _, choice in chain(sorted(first, key=lambda option: option[0]), options))
 
@@ -62,10 +71,14 @@ class TrafficControl:
 
     def __init__(self, navigator: Navigator, end_s: float, in_traffic: bool) -> None:
         self._navigator, self._fleet, self._end_s = navigator, navigator.fleet, end_s
-        self._sky = (Sky if in_traffic else EmptySky)(self._fleet.separation_m)
+        self._airframe = airframe = navigator.airframe
+        self.margin_s = 2 * self._fleet.start_error_s + _TIMING_ERROR_S * airframe.has_inertia
+        """How much later one UAV may be than another."""
+        self._sky = (Sky if in_traffic else EmptySky)(self._fleet.separation_m, self.margin_s)
+        self._in_traffic = in_traffic
         self.router = Router(navigator)
         self._handover_m = [navigator.spacing_m * share + _DIP_M * (not navigator.ground.is_flat) for share in (1, 1.5)]
-        self.layer_s = self._fleet.separation_m / navigator.vertical_mps
+        self.layer_s = airframe.leg((0, 0, 0), (0, 0, self._fleet.separation_m)).marks[-1].time_s
         """The time from one layer to the next."""
 
     def _grant(self, uav: Uav, itinerary: Itinerary) -> None:
@@ -84,9 +97,38 @@ class TrafficControl:
     def _flown(self, way: Iterable[Waypoint], wait: str, start_s: float, route: Route, phase: str) -> list[Waypoint]:
         """A way, then a wait, and then a route."""
         track = Track.through(list(way))
-        track.stay(start_s, wait, HOVER_W)
-        track.fly(route, self._navigator, phase)
+        track.stay(start_s, wait, self._airframe.hover_w)
+        legs = self._navigator.legs(route)
+        if not self._in_traffic:  # Only the ends of legs then matter.
+            legs = [leg._replace(marks=leg.marks[-1:]) for leg in legs]
+        track.fly(legs, phase, self._airframe.hover_w)
         return track.waypoints
+
+    def _to_rest(self, uav: Uav, now_s: float) -> list[Waypoint]:
+        """A UAV stops before it turns: at once if it can, or else at the end of its leg."""
+        way = uav.track.rest_of_the_leg(now_s)
+        if len(way) == 1:
+            return way
+        here, ahead = way[:2]
+        east, north, up = (np.subtract(ahead.position, here.position) / (ahead.time_s - here.time_s)).tolist()
+        if math.hypot(east, north, up) < 1e-3:
+            return way
+        braking = Track.through([here])
+        braking.fly([self._airframe.braking(here.position, (east, north, up))], ahead.phase, self._airframe.hover_w)
+        is_sooner = math.dist(here.position, braking.end.position) < math.dist(here.position, way[-1].position)
+        return braking.waypoints if is_sooner and self._sky.is_free(uav, braking.waypoints, np.zeros(1))[0] else way
+
+    def _departures_s(self, since_s: float, wanted_s: Floats, early: bool = False) -> Floats:
+        """An autopilot holds a position for whole seconds, and a pilot starts on one."""
+        if not self._airframe.has_inertia:
+            return wanted_s
+        return since_s + (np.floor(wanted_s - since_s) if early else np.ceil(wanted_s - since_s - 1e-9))
+
+    def _closeness_s(self, uav: Uav, flight: list[Waypoint], start_s: float) -> float:
+        """Where times are uncertain, routes that are apart in space beat those that are apart only by the clock."""
+        if not self.margin_s or self._sky.is_free(uav, flight, np.array([start_s - flight[0].time_s]), _ROOMY_S)[0]:
+            return 0.0
+        return _WORTH_THE_ROOM_S
 
     def _first_free_s(self, uav: Uav, flight: list[Waypoint], starts_s: Floats) -> float | None:
         if not starts_s.size:
@@ -97,7 +139,8 @@ class TrafficControl:
     def _spare_s(self, state: Waypoint, flight_wh: float) -> float:
         """For how long the battery lets a UAV wait before a flight that ends on the ground."""
         usable_wh = (self._fleet.battery_wh or math.inf) * (1 - self._fleet.reserve)
-        return (usable_wh - state.used_wh + state.charged_wh - flight_wh) * 3600 / HOVER_W - _AFTER_S
+        spare_wh = usable_wh - state.used_wh + state.charged_wh - flight_wh
+        return spare_wh * 3600 / self._airframe.hover_w - (_SPARE_HOVER_S if self._airframe.has_inertia else _AFTER_S)
 
     def _stays(self, uav: Uav, there: Waypoint, now_s: float, wanted_s: float) -> Iterator[tuple[float, _Stay]]:
         """Leaving as soon as possible from `wanted_s` on, or if that is infinite as late as possible."""
@@ -112,10 +155,11 @@ class TrafficControl:
                 return
             waits_s = self.layer_s * _WAITS
             starts_s = latest_s - waits_s if wanted_s == math.inf else max(wanted_s, earliest_s) + waits_s
+            starts_s = self._departures_s(there.time_s, starts_s, early=wanted_s == math.inf)
             starts_s = starts_s[(starts_s >= earliest_s) & (starts_s <= latest_s)]
             best_s = min(latest_s, wanted_s) if best_s is None else best_s
             if (leave_s := self._first_free_s(uav, flight, starts_s)) is not None:
-                yield abs(leave_s - best_s), _Stay(leave_s, route)
+                yield abs(leave_s - best_s) + self._closeness_s(uav, flight, leave_s), _Stay(leave_s, route)
 
     def _with_stay(
         self, uav: Uav, itinerary: Itinerary, now_s: float, wanted_s: float, phase: str = "hover"
@@ -140,7 +184,8 @@ class TrafficControl:
 
     def recall(self, uav: Uav, now_s: float) -> bool:
         """Go home from wherever it is."""
-        at_once = Itinerary([uav.track.at(now_s)], now_s, now_s, now_s, [])
+        way = self._to_rest(uav, now_s)
+        at_once = Itinerary(way, way[-1].time_s, way[-1].time_s, way[-1].time_s, [])
         itinerary = self._with_stay(uav, at_once, now_s, now_s, "holding")
         if itinerary:
             self._grant(uav, itinerary)
@@ -157,12 +202,13 @@ class TrafficControl:
             route, rise = split_before(whole, away_m) if relieved else (whole, whole[-1:])
             flight = self._flown([start], "", start.time_s, route, "outbound")
             flight_s = flight[-1].time_s - start.time_s
-            waiting_s = self.layer_s * _SLIGHT_WAIT if relieved else min(_UNDISTURBED_S, post.hover_s)
+            waiting_s = self.layer_s * _SLIGHT_WAIT + self.margin_s if relieved else min(_UNDISTURBED_S, post.hover_s)
             flight = self._flown(flight, "", flight[-1].time_s + waiting_s, [], "")
             earliest_s = max(start.time_s, relieved.arrive_s + self.layer_s - flight_s if relieved else 0.0)
-            starts_s = earliest_s + self.layer_s * _WAITS
+            starts_s = self._departures_s(start.time_s * uav.airborne, earliest_s + self.layer_s * _WAITS)
             if (start_s := self._first_free_s(uav, flight, starts_s[starts_s <= free_s])) is not None:
-                option = start_s + self._navigator.cost(whole)[0] - soonest_s, _Approach(start_s, route, rise)
+                lost_s = start_s + self._navigator.cost(whole)[0] - soonest_s + self._closeness_s(uav, flight, start_s)
+                option = lost_s, _Approach(start_s, route, rise)
                 if not relieved or post.keeps_links(rise[0]):
                     yield option
                 else:
@@ -172,7 +218,7 @@ class TrafficControl:
     def _making_way(self, uav: Uav, way: list[Waypoint], relieved: Uav, now_s: float) -> Itinerary | None:
         """The relieved UAV's itinerary, if it can leave earlier than it would have."""
         assert relieved.itinerary
-        wanted_s = way[-1].time_s + _AFTER_S
+        wanted_s = way[-1].time_s + self.margin_s + _AFTER_S
         if relieved.itinerary.leave_s <= wanted_s:
             return None
         self._sky.reserve(uav, self._flown(way, "", wanted_s + self.layer_s * _WAITS[-1], [], ""))
@@ -182,7 +228,7 @@ class TrafficControl:
     def _completed(self, uav: Uav, way: list[Waypoint], rise: Route, now_s: float) -> Itinerary | None:
         """A way, with the hold below the post, the rise, the stay and the return."""
         handover_s = way[-1].time_s
-        starts_s = handover_s + self.layer_s * _WAITS
+        starts_s = self._departures_s(handover_s, handover_s + self.layer_s * _WAITS)
         flight = self._flown(way[-1:], "", handover_s, rise, "outbound")
         flight = self._flown(flight, "", flight[-1].time_s + LEAST_USEFUL_HOVER_S, [], "")
         start_s = self._first_free_s(uav, flight, starts_s[starts_s <= self._sky.free_until_s(uav, way[-1])])
@@ -192,13 +238,23 @@ class TrafficControl:
         itinerary = self._with_stay(uav, Itinerary(way, handover_s, way[-1].time_s, math.inf, []), now_s, math.inf)
         return itinerary if itinerary and itinerary.leave_s - itinerary.arrive_s >= LEAST_USEFUL_HOVER_S / 2 else None
 
+    def _slack_s(self, start: Waypoint, post: Post, relieved: Uav | None) -> float:
+        """How much time a relief can lose and still be early enough. Infinite where that does not matter."""
+        if not (self.margin_s and relieved and relieved.itinerary):
+            return math.inf
+        flight_s, _ = self._navigator.cost(self._navigator.to_post(start.position, post.position))
+        slack_s = relieved.itinerary.leave_s - self.margin_s - start.time_s - flight_s
+        return slack_s if slack_s > 0 else math.inf
+
     def send(self, uav: Uav, post: Post, now_s: float, start_s: float, relieved: Uav | None = None) -> bool:
         """To a post, from `start_s` on. A relieved UAV leaves once this one is there, so its itinerary changes too."""
-        start = uav.track.at(start_s)
+        stopping = self._to_rest(uav, start_s)
+        start = stopping[-1]
         options = self._approaches(uav, start, post, relieved.itinerary if relieved else None)
-        for approach in islice(_best_first(options, self.layer_s * _SLIGHT_WAIT), _TRIED_APPROACHES):
-            first = start if uav.airborne else start._replace(time_s=approach.start_s, phase="ground")
-            way = self._flown([first], "holding", approach.start_s, approach.route, "outbound")
+        ranked = _best_first(options, self.layer_s * _SLIGHT_WAIT, self._slack_s(start, post, relieved))
+        for approach in islice(ranked, _TRIED_APPROACHES):
+            first = stopping if uav.airborne else [start._replace(time_s=approach.start_s, phase="ground")]
+            way = self._flown(first, "holding", approach.start_s, approach.route, "outbound")
             leaving = self._making_way(uav, way, relieved, now_s) if relieved else None
             if relieved and leaving:
                 self._sky.reserve(relieved, leaving.waypoints)

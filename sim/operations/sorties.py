@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import simpy
 
+from scenarios.physics.airframe import Position
 from scenarios.physics.navigation import navigator_for
-from scenarios.physics.navigator import Position
 from scenarios.schema import Scenario
 from sim.operations.posts import Post, Sortie, Stage, Uav
 from sim.operations.reservations import TrafficControl
@@ -80,6 +80,8 @@ class Sorties(ABC):
                 step(uav)
         with suppress(simpy.Interrupt):  # Lost on the ground.
             if not uav.lost and (uav.stage == Stage.BOOKED or (yield from self._charge(uav))):
+                if uav.stage != Stage.BOOKED and self.control.margin_s:  # It may really have landed so much later.
+                    yield self.env.timeout(self.control.margin_s)
                 uav.ready, uav.stage = True, Stage.OVER
                 self.dispatch()
 
@@ -105,6 +107,13 @@ class Sorties(ABC):
         self._sign_off(uav)
         self.dispatch()
 
+    def _check_the_overlap(self, relieved: Uav) -> None:
+        """A handover that works only if both pilots were on time counts as a gap."""
+        overlap_s = relieved.itinerary.leave_s - self.env.now if relieved.itinerary else math.inf
+        if overlap_s < self.control.margin_s - 1e-6 and not relieved.relief_lost:
+            self.gaps += 1
+            self.log(relieved.name, "relief_late", f"its relief comes only {overlap_s:.0f} s before it must leave")
+
     def _take_over(self, uav: Uav) -> None:
         post = uav.post
         if not post or post.holder is uav:
@@ -112,6 +121,7 @@ class Sorties(ABC):
         self.announce_change()
         relieved = post.holder
         if relieved:
+            self._check_the_overlap(relieved)
             self._sign_off(relieved)
             relieved.serving = False
         post.holder = uav

@@ -6,7 +6,7 @@ from typing import Literal
 
 from planner.plan import Plan
 from scenarios.hooks import NO_HOOKS
-from scenarios.physics.navigator import HOVER_W
+from scenarios.physics.airframe import Airframe
 from scenarios.schema import Scenario
 from sim.sizing.trials import PLENTY, Equipment, Outcome, Trials
 
@@ -86,6 +86,8 @@ def _without_a_fleet(trials: Trials) -> FleetSize:
     if not works(_MOST_PADS):
         if trials.fly(Equipment(PLENTY, _MOST_PADS, fleet.chargers)).barred:
             return FleetSize(None, "separation", "the posts leave no way to one of them that keeps fleet.separation_m")
+        if not trials.replay(Equipment(PLENTY, _MOST_PADS, fleet.chargers)).gap:
+            return FleetSize(None, "separation", "UAVs that keep fleet.separation_m hold each other up too long")
         reason = "a battery is too small to reach a post and hold it until a relief comes"
         return FleetSize(None, "battery", reason)
     enough = fleet.pads + 1
@@ -128,7 +130,7 @@ def sustained(scenario: Scenario, plans: Sequence[Plan]) -> tuple[int | None, in
     largest = max(plans, key=lambda plan: len(plan.uavs)).model_copy(update={"time_s": 0.0})
     if fleet.battery_wh is None or not largest.uavs:
         return len(largest.uavs), 0
-    cycle_s = fleet.battery_wh * 3600 * (1 / HOVER_W + 1 / fleet.charger_w)
+    cycle_s = fleet.battery_wh * 3600 * (1 / Airframe(fleet, scenario.wind).hover_w + 1 / fleet.charger_w)
     duration_s = min(_ENDLESS_CYCLES * cycle_s, 2 * cycle_s + _LONG_S)
     endless = scenario.model_copy(update={"duration_s": duration_s, "events": ()})
     trials = Trials(endless, [largest], NO_HOOKS, {}, replans=False)

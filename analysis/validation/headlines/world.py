@@ -25,6 +25,9 @@ def _models(scenario: Scenario) -> list[str]:
         *([f"a height assumed at {positioning.assumed_height_m:g} ± {height_error_m:g} m"] if height_error_m else []),
         f"backhaul links of up to {scenario.backhaul.range_m:g} m" if scenario.backhaul.range_m else "free backhaul",
         f"{fleet.battery_wh:g} Wh batteries" if fleet.battery_wh else "endless batteries",
+        *["an autopilot's accelerations"] * fleet.has_inertia,
+        *[f"a wind of {scenario.wind.speed_mps:g} m/s from {scenario.wind.from_deg:g}°"]
+        * bool(scenario.wind.speed_mps),
     ]
 
 

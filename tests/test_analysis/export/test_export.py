@@ -1,9 +1,7 @@
 import json
-from itertools import pairwise
 from xml.etree import ElementTree
 
 import numpy as np
-import pandas as pd
 import pytest
 import shapely
 import shapely.geometry
@@ -12,9 +10,7 @@ from pyproj import Geod
 
 import ilacsim
 from scenarios.coordinates import LocalFrame
-from scenarios.physics.rotor import propulsion_power_w
-from tests.support import CASES, TWO_UAVS, VERDICTS, ZONE, case, run_command, sampled_separation_m
-from tests.terrain import ORIGIN
+from tests.support import TWO_UAVS, VERDICTS, ZONE, case, run_command
 
 
 def test_pymavlink_reads_the_missions_back(replay_run):
@@ -28,7 +24,7 @@ def test_pymavlink_reads_the_missions_back(replay_run):
         bearing_deg, _, length_m = Geod(ellps="WGS84").inv(151.2, -33.9, loiter.y, loiter.x)
         found_m = (length_m * np.sin(np.radians(bearing_deg)), length_m * np.cos(np.radians(bearing_deg)), loiter.z)
         assert found_m == pytest.approx((uav["x_m"], uav["y_m"], uav["z_m"]), abs=0.1)
-        assert (items[1].command, items[2].command, items[-1].command, loiter.frame) == (93, 22, 21, 3)
+        assert (items[1].command, items[-1].command, loiter.frame) == (22, 21, 3)
         route_m = (
             LocalFrame(replay_run.scenario.origin)
             .to_metres(*np.array([(item.x, item.y) for item in items if item.frame != 2]).T)
@@ -132,20 +128,6 @@ def test_geojson_is_cut_at_the_antimeridian(wall):
     assert not any(shapely.geometry.shape(feature["geometry"]).has_z for feature in features)
 
 
-def test_flood_lands_with_its_reserve_even_if_the_vertical_speeds_are_ignored(tmp_path):
-    ilacsim.plan("flood", out=tmp_path)
-    items = mission_items(tmp_path)
-    assert [(item.param1, item.param2) for item in items if item.command == 178] == [(2, 5), (3, 5), (1, 18)]
-    placed, points_m = flown_m(items, case("flood").origin)
-    energy_j = propulsion_power_w(0) * (sum(item.param1 for item in placed) + 10 / 0.5)
-    for start_m, end_m in pairwise(points_m):
-        rise_m = end_m[2] - start_m[2]
-        vertical_mps = 2.5 if rise_m > 0 else -1.5
-        energy_j += propulsion_power_w(0, vertical_mps) * rise_m / vertical_mps
-        energy_j += propulsion_power_w(18) * np.hypot(*(end_m - start_m)[:2]) / 18
-    assert 0.15 <= 1 - energy_j / 3600 / 100 < 0.17
-
-
 def test_a_long_loiter_is_split(tmp_path):
     ilacsim.plan(case(VERDICTS / "stale-a.toml", duration_s=140_000), out=tmp_path)
     assert [item.param1 for item in mission_items(tmp_path) if item.command == 19] == [65_535, 65_535, 8930]
@@ -163,34 +145,3 @@ def test_no_export_outlives_its_plan(tmp_path):
     assert anothers.exists() and not any(path.exists() for path in exported)
     assert (folder / "export-wpl" / "notes.txt").read_text() == "mine"
     assert ("replaces the earlier run" in result.stdout, "Removed the wpl export" in result.stderr) == (True, True)
-
-
-def as_flown(path, start_s, origin):
-    """A mission at 18 m/s and 5 m/s of climb, as rows of time, position and whether it is in the air."""
-    loader = mavwp.MAVWPLoader()
-    home, *items = [loader.wp(index) for index in range(loader.load(str(path)))]
-    start_s += sum(item.param1 for item in items if item.command == 93)
-    placed, points_m = flown_m([home, *items], origin)
-    rows = [[start_s, *points_m[0], False]]
-    for item, (start_m, end_m) in zip(placed[1:], pairwise(points_m), strict=True):
-        arrive_s = rows[-1][0] + max(np.linalg.norm(end_m - start_m) / 18, abs(end_m[2] - start_m[2]) / 5)
-        rows += [[arrive_s, *end_m, True], [arrive_s + item.param1, *end_m, True]]
-    return np.array(rows)
-
-
-@pytest.mark.parametrize("battery_wh", [None, 25])
-def test_missions_keep_the_simulated_starts_and_the_separation(battery_wh, tmp_path):
-    fleet = {"fleet__pads": 8, "fleet__launch_s": 1, "fleet__battery_wh": battery_wh, "fleet__altitudes_m": [60, 100]}
-    keys = {"origin": ORIGIN, "duration_s": 600, "planner__time_limit_s": 2, "positioning__period_s": 10.24}
-    run = ilacsim.simulate(case(CASES / "forty-users-1.toml", **fleet, **keys), out=tmp_path)
-    first = ilacsim.export(tmp_path, "wpl")
-    sheet = pd.read_csv(first[0].with_name("launch-sheet.csv"))
-    assert len(first) == len(run.plan.uavs) and set(sheet["post"]) == {uav.id for uav in run.plan.uavs}
-    launches = run.events.query("event == 'launch'")
-    simulated = sheet.sort_values("simulated_take_off_s")[: len(launches)]
-    assert sorted(simulated["uav"]) == sorted(launches["entity"])
-    assert simulated["simulated_take_off_s"].to_numpy() == pytest.approx(launches["time_s"], abs=0.06)
-    assert (sheet["take_off_s"] == sheet["simulated_take_off_s"]).mean() > 0.4
-    tracks = [as_flown(first[0].with_name(row.mission), row.start_s, run.scenario.origin) for row in sheet.itertuples()]
-    assert [track[-1, 0] for track in tracks] == pytest.approx(sheet["back_s"], abs=0.2)
-    assert sampled_separation_m(tracks) > 7.95

@@ -5,7 +5,7 @@ import os
 import numpy as np
 import pytest
 import simpy
-from scipy.spatial.distance import pdist
+from scipy.spatial.distance import cdist, pdist
 
 from planner.search.candidates import candidate_positions_m
 from sim.operations.fleet import FleetOperations
@@ -19,7 +19,7 @@ def as_rows(uav):
     return np.array([(*point[:4], point.phase not in ("ground", "charging")) for point in uav.track.waypoints])
 
 
-def random_sky(seed, folder):
+def random_sky(seed, folder, has_inertia):
     rng = np.random.default_rng(seed)
     keys = {
         "duration_s": 1500,
@@ -39,6 +39,8 @@ def random_sky(seed, folder):
         keys["no_fly"] = [{"polygon_m": [[200, 100], [260, 100], [260, 450], [200, 450]]}]
     if seed % 3 == 0:
         keys |= on(local_raster(folder / "ground.tif", rough(seed, 120)))
+    if has_inertia:
+        keys |= {"profile": "field", "fleet__battery_wh": 60 if "fleet__battery_wh" in keys else False}
     return rng, square(places("u", [[300, 300, 1.5]]), **keys)
 
 
@@ -57,8 +59,8 @@ def random_posts_m(rng, scenario, kept_m):
     return np.array(post_m)
 
 
-def flown(seed, folder):
-    rng, scenario = random_sky(seed, folder)
+def flown(seed, folder, has_inertia=False):
+    rng, scenario = random_sky(seed, folder, has_inertia)
     env, events = simpy.Environment(), []
     fleet = FleetOperations(env, scenario, lambda *row: events.append((env.now, *row)), lambda: None)
     post_m = np.zeros((0, 3))
@@ -94,6 +96,45 @@ def test_uavs_keep_apart_land_with_their_reserve_and_get_there(seed, tmp_path):
         assert all(fleet._shown(post.position) in served for post in fleet.posts if not post.out_of_range)
     if settings.battery_wh is None:
         assert all(uav.serving for uav in fleet.uavs if uav.airborne and not uav.lost)
+
+
+@pytest.mark.parametrize("seed", range(1, int(os.environ.get("ILACSIM_EXAMPLES", 5)) + 1))
+def test_uavs_with_inertia_brake_before_they_turn_and_keep_apart_when_late(seed, tmp_path):
+    scenario, fleet, _ = flown(seed, tmp_path, has_inertia=True)
+    tracks, rng = list(map(as_rows, fleet.uavs)), np.random.default_rng(seed)
+    late = [rows + np.array([rng.choice([0, 6]), 0, 0, 0, 0]) for rows in tracks]
+    assert sampled_separation_m(late) >= scenario.fleet.separation_m - 1e-6
+    for uav, rows in zip(fleet.uavs, tracks, strict=True):
+        level_mps = np.diff(rows[:, 1:3], axis=0) / np.diff(rows[:, :1], axis=0)
+        assert (np.linalg.norm(np.diff(level_mps, axis=0), axis=1) <= 2.5 * 2.5 + 0.1).all()  # In pieces of 2.5 s.
+        spent_wh = max(point.used_wh - point.charged_wh for point in uav.track.waypoints)
+        assert spent_wh <= (scenario.fleet.battery_wh or np.inf) * 0.85
+
+
+@pytest.mark.parametrize("margin_s", [0, 3])
+def test_the_sky_agrees_with_sampling(margin_s):
+    """Random pairs of legs; some are parallel, and some stand still."""
+    rng, delays_s, share = np.random.default_rng(1), np.arange(-25, 25, 0.5), np.linspace(0, 1, 201)
+    verdicts = []
+    for number in range(60):
+        ends_m, lengths_s = rng.uniform(0, 30, (2, 2, 3)), rng.uniform(2, 20, 2)
+        ends_m[1, 1] = [ends_m[1, 1], ends_m[1, 0] + ends_m[0, 1] - ends_m[0, 0], ends_m[1, 0]][number % 3]
+        own, other = (
+            [Waypoint(0, *start_m, 0, 0, ""), Waypoint(length_s, *end_m, 0, 0, "")]
+            for (start_m, end_m), length_s in zip(ends_m, lengths_s, strict=True)
+        )
+        sky = Sky(8, margin_s)
+        sky.reserve("other", other)
+        apart_m = cdist(*(start_m + share[:, None] * (end_m - start_m) for start_m, end_m in ends_m))
+        leads_s = share * lengths_s[1] - share[:, None] * lengths_s[0]
+        for delay_s, is_free in zip(delays_s, sky.is_free("own", own, delays_s), strict=True):
+            off_s = np.abs(leads_s - delay_s)
+            if is_free:
+                assert (apart_m[off_s <= margin_s + 1e-3] > 8 - 0.05).all()
+            else:
+                assert (apart_m[off_s <= margin_s + 0.2] < 8.3).any()
+            verdicts.append(is_free)
+    assert np.bincount(verdicts).min() > 100  # Both verdicts were put to the test.
 
 
 def test_a_crossing_is_free_only_after_the_other_has_passed():

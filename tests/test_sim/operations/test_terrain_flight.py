@@ -105,10 +105,10 @@ def test_a_tall_hill_is_gone_round_and_a_long_ridge_is_crossed(tmp_path):
 def test_a_climb_costs_the_work_against_gravity(tmp_path):
     navigator, *_ = route_m(local_raster(tmp_path / "t.tif", ridge(310, 10)))
     # At 5 m/s, 100 m up take 20 s, in which 200 m along is 10 m/s.
-    duration_s, energy_wh = navigator.leg((0, 0, 0), (200, 0, 100))
+    duration_s, energy_wh = navigator.cost([(0, 0, 0), (200, 0, 100)])
     assert (duration_s, energy_wh * 3600) == pytest.approx((20, 20 * propulsion_power_w(10) + 20 * 100))
-    assert navigator.leg((200, 0, 100), (0, 0, 0))[1] * 3600 == pytest.approx(20 * propulsion_power_w(10))
-    assert navigator.leg((0, 0, 0), (360, 0, 15))[0] == pytest.approx(np.hypot(360, 15) / 18)
+    assert navigator.cost([(200, 0, 100), (0, 0, 0)])[1] * 3600 == pytest.approx(20 * propulsion_power_w(10))
+    assert navigator.cost([(0, 0, 0), (360, 0, 15)])[0] == pytest.approx(np.hypot(360, 15) / 18)
 
 
 def test_a_battery_does_not_reach_over_a_mountain(tmp_path):
