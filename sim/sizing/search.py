@@ -84,12 +84,12 @@ def _without_a_fleet(trials: Trials) -> FleetSize:
         return not trials.fly(Equipment(PLENTY, pads, fleet.chargers)).gap
 
     if not works(_MOST_PADS):
-        if trials.fly(Equipment(PLENTY, _MOST_PADS, fleet.chargers)).barred:
+        plenty = Equipment(PLENTY, _MOST_PADS, fleet.chargers)
+        if trials.replay(plenty).gap:  # Even with nobody in the way.
+            return FleetSize(None, "battery", "a battery is too small to reach a post and hold it until a relief comes")
+        if trials.fly(plenty).barred:
             return FleetSize(None, "separation", "the posts leave no way to one of them that keeps fleet.separation_m")
-        if not trials.replay(Equipment(PLENTY, _MOST_PADS, fleet.chargers)).gap:
-            return FleetSize(None, "separation", "UAVs that keep fleet.separation_m hold each other up too long")
-        reason = "a battery is too small to reach a post and hold it until a relief comes"
-        return FleetSize(None, "battery", reason)
+        return FleetSize(None, "separation", "UAVs that keep fleet.separation_m hold each other up too long")
     enough = fleet.pads + 1
     while not works(enough):
         enough = min(2 * enough, _MOST_PADS)
