@@ -2,20 +2,23 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-oldest lint docs clean
+.PHONY: demo test test-all test-oldest lint docs clean
 
 demo: $(VENV)/.installed
 	$(BIN)/ilacsim run valley --out runs/valley
 
 test: $(VENV)/.installed-test
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m "not slow"
+
+test-all: $(VENV)/.installed-test
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 
-# The same tests, with each dependency at the minimum that pyproject.toml declares.
+# The quick tests, with each dependency at the minimum that pyproject.toml declares.
 test-oldest:
 	$(PYTHON) -m venv $(VENV)-oldest
 	grep -oE '[a-z0-9-]+(\[[a-z]+\])?>=[0-9.]+' pyproject.toml | sed 's/\[.*\]//; s/>=/==/' > $(VENV)-oldest/minimum.txt
 	$(VENV)-oldest/bin/pip install --quiet --constraint $(VENV)-oldest/minimum.txt --editable ".[test]"
-	$(VENV)-oldest/bin/pytest -n auto --maxprocesses 4 --dist loadfile
+	$(VENV)-oldest/bin/pytest -n auto --maxprocesses 4 --dist loadfile -m "not slow"
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

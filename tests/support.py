@@ -32,6 +32,11 @@ def case(source=TRIANGLE, **overrides):
     return ilacsim.load_scenario(source, {key.replace("__", "."): value for key, value in overrides.items()})
 
 
+def examples(usual):
+    """How many random cases a test tries."""
+    return int(os.environ.get("ILACSIM_EXAMPLES", usual))
+
+
 def places(prefix, points_m, **keys):
     return [
         {"id": f"{prefix}{number}", "x_m": x_m, "y_m": y_m, "z_m": z_m, **keys}

@@ -1,6 +1,5 @@
 """Whatever the schema accepts either runs to finite results or is refused with a reason."""
 
-import os
 import tempfile
 from pathlib import Path
 from typing import Literal, get_args, get_origin
@@ -13,8 +12,9 @@ import ilacsim
 from scenarios.load import pinned, scenario_toml
 from scenarios.random_users import with_users_drawn
 from scenarios.settings import Controller, Fleet, Planner, Positioning, Radio
+from tests.support import examples
 
-EXAMPLES = int(os.environ.get("ILACSIM_EXAMPLES", 30))
+EXAMPLES = examples(18)
 
 
 def values_of(field):

@@ -129,6 +129,7 @@ def on_cluster(cluster, folder):
     return subprocess.Popen(line, cwd=folder, stderr=subprocess.PIPE, text=True)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_its_worker_and_has_one_of_another_version(reference, cluster, tmp_path):
     cluster.start("0.0.1")
     with pytest.raises(ilacsim.InputError, match="no worker has ilacsim"):

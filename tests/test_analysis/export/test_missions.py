@@ -2,7 +2,6 @@
 
 import json
 import math
-import os
 
 import numpy as np
 import pandas as pd
@@ -16,10 +15,10 @@ from scenarios.hooks import NO_HOOKS
 from scenarios.load import pinned, store_scenario
 from scenarios.random_users import with_users_drawn
 from tests import autopilot
-from tests.support import CASES, MARKUP, ZONE, case, places
+from tests.support import CASES, MARKUP, ZONE, case, examples, places
 from tests.terrain import LOCAL_CRS, ORIGIN, Reference, local_raster, on, ridge, rough
 
-EXAMPLES = int(os.environ.get("ILACSIM_EXAMPLES", 5))
+EXAMPLES = examples(5)
 TWO_POSTS = places("uav", [[500, 300, 100], [100, 560, 100]])
 
 

@@ -87,7 +87,11 @@ def test_gaps(occasions, longest_s, judged_s):
 
 
 def test_the_fleet_line_says_what_it_takes_without_end():
-    scenario = case(CASES / "fleet-headline" / "town.toml")
+    """The figures are for instant legs."""
+    instant = {"acceleration_mps2": False, "vertical_acceleration_mps2": False, "start_error_s": 0}
+    scenario = case(
+        CASES / "fleet-headline" / "town.toml", **{f"fleet__{key}": value for key, value in instant.items()}
+    )
     line = fleet_answer(scenario, planned_fleet(scenario, ilacsim.plan(scenario), NO_HOOKS))
     assert line.answer == "3 UAVs for 900 s" and "21 UAVs and 7 chargers" in line.detail
 

@@ -58,6 +58,7 @@ def test_losing_a_relay_cuts_off_those_behind_it_until_the_repair():
     assert set(run.backhaul[run.backhaul["uplink"].fillna("") == ""].query("start_s >= 300")["start_s"]) == {300}
 
 
+@pytest.mark.slow
 def test_altenahr_from_its_base_alone():
     raster = public_data("ahr-terrain") / "ahr_utm32_30m.tif"
     keys = {"terrain__path": raster, "planner__air_rate": "outage", "duration_s": 600, "positioning__period_s": 2.56}

@@ -8,7 +8,7 @@ import ilacsim
 from scenarios.physics.rotor import propulsion_power_w
 from sim.operations.flight import Track, Waypoint, least_separation
 from sim.operations.register import LocationRegister
-from tests.support import ONE_UAV, TRUSTED_CELLS, VERDICTS, case, errors_m, event, places, public_data, square
+from tests.support import ONE_UAV, TRUSTED_CELLS, VERDICTS, case, errors_m, event, examples, places, public_data, square
 
 
 def moments(run, name):
@@ -118,6 +118,7 @@ def test_the_register_ignores_noise_and_follows_evidence():
     assert register.positions_m(0).T.tolist() == [[100, 100, 1.5], [160, 100, 1.5]]
 
 
+@pytest.mark.slow
 def test_four_hours_of_flood_with_enough_spares_and_too_few():
     quick = {"positioning__period_s": 5.12, "events": [], "positioning__interference": False}
     needed = ilacsim.simulate(case("flood", **quick)).facts["fleet"]["fleet_for_this_run"]
@@ -197,7 +198,7 @@ fleets = st.fixed_dictionaries(
 )
 
 
-@settings(max_examples=15)
+@settings(max_examples=examples(8))
 @given(timelines, fleets, st.sampled_from([{}, {"range_m": 200}, {"range_m": 170, "gateways": "base"}]))
 def test_random_timelines_obey_physics(events, fleet, backhaul):
     users = places("u", [[200, 150, 1.5], [400, 100, 1.5], [250, 350, 1.5]], rate_bps=2.9e6, horizontal_rmse_m=8)

@@ -1,6 +1,5 @@
 """No two UAVs meet, whatever the fleet, the ground and the events. Distances are sampled, not taken from `Sky`."""
 
-import os
 
 import numpy as np
 import pytest
@@ -11,7 +10,7 @@ from planner.search.candidates import candidate_positions_m
 from sim.operations.fleet import FleetOperations
 from sim.operations.flight import Waypoint, least_separation
 from sim.operations.sky import Sky
-from tests.support import places, sampled_separation_m, square
+from tests.support import examples, places, sampled_separation_m, square
 from tests.terrain import local_raster, on, rough
 
 
@@ -78,7 +77,7 @@ def flown(seed, folder, has_inertia=False):
     return scenario, fleet, events
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("ILACSIM_EXAMPLES", 12))))
+@pytest.mark.parametrize("seed", range(examples(12)))
 def test_uavs_keep_apart_land_with_their_reserve_and_get_there(seed, tmp_path):
     scenario, fleet, events = flown(seed, tmp_path)
     settings = scenario.fleet
@@ -98,7 +97,7 @@ def test_uavs_keep_apart_land_with_their_reserve_and_get_there(seed, tmp_path):
         assert all(uav.serving for uav in fleet.uavs if uav.airborne and not uav.lost)
 
 
-@pytest.mark.parametrize("seed", range(1, int(os.environ.get("ILACSIM_EXAMPLES", 5)) + 1))
+@pytest.mark.parametrize("seed", range(1, examples(5) + 1))
 def test_uavs_with_inertia_brake_before_they_turn_and_keep_apart_when_late(seed, tmp_path):
     scenario, fleet, _ = flown(seed, tmp_path, has_inertia=True)
     tracks, rng = list(map(as_rows, fleet.uavs)), np.random.default_rng(seed)

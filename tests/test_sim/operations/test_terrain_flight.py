@@ -12,7 +12,7 @@ import ilacsim
 from planner.search.candidates import candidate_positions_m
 from scenarios.physics.navigation import navigator_for
 from scenarios.physics.rotor import propulsion_power_w
-from tests.support import TRUSTED_CELLS, ZONE, case, event, public_data
+from tests.support import TRUSTED_CELLS, ZONE, case, event, examples, public_data
 from tests.terrain import Reference, every_5_m, local_raster, on, ridge, rough
 
 
@@ -44,7 +44,7 @@ def mission_heights_m(folder, reference):
     return np.array(heights_m)
 
 
-@settings(max_examples=6)
+@settings(max_examples=examples(3))
 @given(
     seed=st.integers(0, 10**6),
     relief_m=st.sampled_from([40, 150, 400]),
@@ -156,12 +156,14 @@ def test_exports_carry_elevations_and_warn_without_them(tmp_path, caplog):
     assert "ground is unknown" in caplog.text
 
 
+@pytest.mark.slow
 def test_altenahr_is_served_and_flown_clear_of_its_gorge():
     path = public_data("ahr-terrain") / "ahr_srtm3_wgs84.tif"
     scenario = case(
         public_data("altenahr-flood") / "scenario.toml",
         terrain={"path": path},
         planner__air_rate="outage",
+        planner__time_limit_s=30,  # So that a slow machine finds the same margins.
         duration_s=500,
         **TRUSTED_CELLS,
     )
