@@ -331,7 +331,7 @@
     const button = document.createElement("button");
     button.type = "button";
     button.textContent = `${clock(moment)} ${entity}: ${event.replaceAll("_", " ")}${detail ? " · " + detail : ""}`;
-    button.classList.toggle("alarm", ["station_down", "uav_down", "battery_low", "relief_lost", "no_spare", "out_of_range", "no_route", "path_lost"].includes(event));
+    button.classList.toggle("alarm", ["station_down", "uav_down", "battery_low", "relief_lost", "relief_late", "no_spare", "out_of_range", "no_route", "path_lost"].includes(event));
     button.addEventListener("click", () => seek(moment));
     byId("events").appendChild(document.createElement("li")).appendChild(button);
     return button;
