@@ -1,6 +1,5 @@
 """No two UAVs meet, whatever the fleet, the ground and the events. Distances are sampled, not taken from `Sky`."""
 
-
 import numpy as np
 import pytest
 import simpy
