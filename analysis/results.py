@@ -13,9 +13,9 @@ from analysis.validation.summary import Validation
 from planner.deploy import plan_deployment
 from planner.plan import Plan
 from scenarios.hooks import NO_HOOKS, Hooks
-from scenarios.load import TERRAIN_FILE, pinned, store_scenario
-from scenarios.random_users import with_users_drawn
-from scenarios.schema import Scenario
+from scenarios.loading.load import TERRAIN_FILE, pinned, store_scenario
+from scenarios.loading.random_users import with_users_drawn
+from scenarios.schema.scenario import Scenario
 from sim.records.run import RUN_FILES, Progress, Run, record_run
 from sim.records.storage import adopt, result_folder, write_json
 from sim.records.tables import write_table

@@ -12,7 +12,7 @@ from common import CASES, TRUSTED_CELLS, command, run_parts, scipy_fixes, tdoa_p
 from loky import get_reusable_executor
 
 import ilacsim
-from scenarios.load import scenario_toml
+from scenarios.loading.load import scenario_toml
 
 DATA = Path(os.environ.get("ILACSIM_DATA", "data"))
 TRIANGLE = CASES / "triangle-1.toml"

@@ -71,7 +71,9 @@ def serve(core: int, hills: str) -> None:
 
     for job in map(json.loads, sys.stdin):
         path = CASES / f"{job['case']}.toml"
-        scenario = ilacsim.load_scenario(path if path.exists() else job["case"], overrides(job, hills), seed=job["seed"])
+        scenario = ilacsim.load_scenario(
+            path if path.exists() else job["case"], overrides(job, hills), seed=job["seed"]
+        )
         plan, seconds = timed(lambda scenario=scenario: ilacsim.plan(scenario))
         short = len({miss.user for miss in plan.unserved})
         found = {"uavs": len(plan.uavs), "bound": plan.lower_bound, "short": short, "cut": plan.cut_short}
@@ -82,7 +84,9 @@ def start_planner(checkout: Path, core: int, hills: Path) -> subprocess.Popen:
     """A process that runs `serve` on that checkout."""
     line = [sys.executable, "-c", f"from planner_versions import serve; serve({core}, {str(hills)!r})"]
     environment = os.environ | {"PYTHONPATH": f"{checkout}{os.pathsep}{HERE / 'benchmarks'}"}
-    return subprocess.Popen(line, cwd=checkout, env=environment, text=True, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+    return subprocess.Popen(
+        line, cwd=checkout, env=environment, text=True, stdin=subprocess.PIPE, stdout=subprocess.PIPE
+    )
 
 
 def answers(planners: list[subprocess.Popen], job: dict[str, Any]) -> list[dict[str, Any]]:

@@ -9,7 +9,7 @@ import numpy as np
 from common import CASES, command, run_parts, scipy_fixes, tdoa_problem, timed
 
 import ilacsim
-from scenarios.load import scenario_toml
+from scenarios.loading.load import scenario_toml
 from sim.radio.link_trials import run_trials
 
 THOUSAND = CASES / "thousand-users-1.toml"

@@ -12,7 +12,7 @@ import pandas as pd
 from common import CASES, command, run_parts, timed
 
 import ilacsim
-from scenarios.load import scenario_toml
+from scenarios.loading.load import scenario_toml
 from sim.positioning.tracking import motion
 from sim.positioning.tracking.tracker import Tracker, epochs_of
 from sim.positioning.tracking.values import CLIMB_ON_FOOT, SOURCES, Site

@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     from planner.cover.solve import HittingSet, hitting_set
     from planner.plan import Plan, load_plan
     from scenarios.errors import InputError
-    from scenarios.load import load_scenario
-    from scenarios.schema import Scenario
+    from scenarios.loading.load import load_scenario
+    from scenarios.schema.scenario import Scenario
     from sim.positioning.estimator import solve_tdoa
     from sim.positioning.fixes import Fixes
     from sim.positioning.given import EstimatorInput
@@ -41,8 +41,8 @@ _HOMES = {
     "planner.cover.solve": ("HittingSet", "hitting_set"),
     "planner.plan": ("Plan", "load_plan"),
     "scenarios.errors": ("InputError",),
-    "scenarios.load": ("load_scenario",),
-    "scenarios.schema": ("Scenario",),
+    "scenarios.loading.load": ("load_scenario",),
+    "scenarios.schema.scenario": ("Scenario",),
     "sim.positioning.given": ("EstimatorInput",),
     "sim.positioning.locate": ("fit_biases", "locate"),
     "sim.positioning.logs.scores": ("score",),

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from scenarios.hooks import Function, Hooks
-from scenarios.load import Overrides, ScenarioLike, load_scenario
-from scenarios.random_users import with_users_drawn
-from scenarios.schema import Scenario
+from scenarios.loading.load import Overrides, ScenarioLike, load_scenario
+from scenarios.loading.random_users import with_users_drawn
+from scenarios.schema.scenario import Scenario
 
 if TYPE_CHECKING:
     from analysis.campaign.store import Campaign

@@ -93,7 +93,7 @@ def init(
     no_fly: Annotated[Path | None, typer.Option(metavar="FILE", help="No-fly zones.")] = None,
 ) -> None:
     """Print a scenario to start from, for your own files."""
-    from scenarios.starter import starter_text
+    from scenarios.starter.template import starter_text
 
     text, flaw = starter_text(people, stations, terrain or (), no_fly)
     sys.stdout.write(text)  # Also with a flaw, as the remedy is a key in it.
@@ -113,7 +113,7 @@ def run(
 ) -> None:
     """Plan, fly, measure, validate and report."""
     from ilacsim._api import default_folder, scenario_to_fly
-    from scenarios.load import load_scenario
+    from scenarios.loading.load import load_scenario
 
     flown = scenario_to_fly(load_scenario(scenario, overrides or (), seed=seed), plan)
     from ilacsim._terminal import progress_bar
@@ -132,7 +132,7 @@ def run(
 def plan(scenario: ScenarioName, out: Out = None, seed: Seed = None, overrides: Set = None) -> None:
     """Plan only, and draw the regions."""
     from ilacsim._api import default_folder
-    from scenarios.load import load_scenario
+    from scenarios.loading.load import load_scenario
 
     loaded = load_scenario(scenario, overrides or (), seed=seed)
     from analysis.results import save_plan
@@ -330,7 +330,7 @@ def scenarios(
     name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="Print this one, to start from.")] = None,
 ) -> None:
     """List the bundled scenarios, or print one."""
-    from scenarios.load import bundled_summaries, bundled_text
+    from scenarios.loading.load import bundled_summaries, bundled_text
 
     if name:
         sys.stdout.write(bundled_text(name))

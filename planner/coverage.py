@@ -10,7 +10,7 @@ from planner.search.service import assess
 from planner.search.situation import HORIZONTAL, OPT_D, REQUIREMENTS, Situation
 from scenarios.arrays import Floats
 from scenarios.hooks import NO_HOOKS, Hooks
-from scenarios.schema import Scenario, positions_m
+from scenarios.schema.scenario import Scenario, positions_m
 
 WITHOUT, WITH = range(2)
 _LINKS_PER_PIECE = 200_000

@@ -24,9 +24,9 @@ from scenarios.arrays import Floats, number_or_none
 from scenarios.coordinates import LocalFrame
 from scenarios.errors import InputError
 from scenarios.hooks import NO_HOOKS, Hooks, own_code_note
-from scenarios.physics.model_range import outside_the_model
-from scenarios.random_users import with_users_drawn
-from scenarios.schema import Scenario
+from scenarios.loading.random_users import with_users_drawn
+from scenarios.radio.model_range import outside_the_model
+from scenarios.schema.scenario import Scenario
 
 SECOND_ROOT = "a second position fits the same measurements, and neither the prior nor the heights rule it out"
 CURVED = "the geometry is too curved at this noise for the CRLB to hold"

@@ -13,15 +13,15 @@ from pydantic import BaseModel, ConfigDict
 
 from scenarios import limits
 from scenarios.arrays import Floats
-from scenarios.consistency import check_consistency
 from scenarios.errors import InputError, check_format, notes
 from scenarios.files.text import parse_json, read_text
-from scenarios.key_errors import validated
-from scenarios.load import with_zones_in_force
-from scenarios.physics.airspace import Airspace
-from scenarios.physics.backhaul import BASE_ID
-from scenarios.schema import Scenario, positions_m
-from scenarios.settings import FixedUav, Id
+from scenarios.flight.airspace import Airspace
+from scenarios.loading.consistency import check_consistency
+from scenarios.loading.load import with_zones_in_force
+from scenarios.radio.backhaul import BASE_ID
+from scenarios.schema.key_errors import validated
+from scenarios.schema.scenario import Scenario, positions_m
+from scenarios.schema.settings import FixedUav, Id
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,8 +8,8 @@ from planner.plan import BackhaulPlan, Link, Plan, SinglePoint
 from planner.search.service import Service, assess
 from planner.search.situation import RATE, Situation
 from scenarios.arrays import Floats, Ints
-from scenarios.physics.backhaul import BASE, NO_PATH, OUTSIDE, uplink_id
-from scenarios.physics.navigation import navigator_for
+from scenarios.flight.router_cache import navigator_for
+from scenarios.radio.backhaul import BASE, NO_PATH, OUTSIDE, uplink_id
 
 
 class Uplinks:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from scenarios.arrays import Floats
 from scenarios.errors import InputError
-from scenarios.places import Origin
+from scenarios.schema.places import Origin
 
 FARTHEST_KM = 500.0
 EARTH_RADIUS_KM = 6371.0

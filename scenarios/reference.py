@@ -12,10 +12,10 @@ from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 from scenarios import limits
-from scenarios.field_profile import FIELD
-from scenarios.key_errors import nested_model
-from scenarios.physics import propagation
-from scenarios.schema import Scenario
+from scenarios.radio import propagation
+from scenarios.schema.field_profile import FIELD
+from scenarios.schema.key_errors import nested_model
+from scenarios.schema.scenario import Scenario
 
 _INTRODUCTION = """\
 # Scenario reference

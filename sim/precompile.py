@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from scenarios import terrain
-from scenarios.schema import Scenario
+from scenarios.schema.scenario import Scenario
 
 _POSITIONING = Path(__file__).parent / "positioning"
 _SURFACE = Path(terrain.__file__).with_name("surface.py")

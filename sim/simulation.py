@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 from planner.deploy import plan_deployment
 from planner.plan import Plan
 from scenarios.hooks import NO_HOOKS, Hooks
-from scenarios.schema import Scenario
+from scenarios.schema.scenario import Scenario
 from sim.operations.controller import Controller, Layouts
 from sim.operations.occasions import OccasionScheduler
 from sim.operations.register import FRESH_S

@@ -12,7 +12,7 @@ from analysis.campaign.statistics import BY_NAME, PointStatistics
 from scenarios import limits
 from scenarios.errors import InputError, did_you_mean
 from scenarios.hooks import Hooks
-from scenarios.load import (
+from scenarios.loading.load import (
     Overrides,
     ScenarioLike,
     as_changes,
@@ -21,7 +21,7 @@ from scenarios.load import (
     scenario_toml,
     with_terrain_at,
 )
-from scenarios.schema import Scenario
+from scenarios.schema.scenario import Scenario
 
 FEWEST_RUNS_TO_STOP = 10
 

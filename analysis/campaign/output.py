@@ -19,7 +19,7 @@ from analysis.report.pages import render
 from analysis.report.pictures import as_picture
 from analysis.report.relief import draw_contours
 from analysis.report.style import INK, SERIES, literal, panels, save_pdf, say_empty, styled
-from scenarios.schema import Scenario, positions_m
+from scenarios.schema.scenario import Scenario, positions_m
 from sim.records.storage import safe_name, staged, write_json
 from sim.records.tables import as_text
 

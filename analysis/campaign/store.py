@@ -15,8 +15,8 @@ from analysis.campaign.tally import RunTally
 from scenarios.errors import InputError, check_format
 from scenarios.files.text import parse_json, read_text
 from scenarios.hooks import Hooks
-from scenarios.load import load_scenario, store_scenario
-from scenarios.schema import Scenario
+from scenarios.loading.load import load_scenario, store_scenario
+from scenarios.schema.scenario import Scenario
 from sim.records.run import versions
 from sim.records.storage import check_writable, finish_commit, replacing, staged, write_json
 from sim.records.tables import from_text

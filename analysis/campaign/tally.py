@@ -13,9 +13,9 @@ from planner.plan import Plan
 from planner.search.situation import RATE
 from scenarios.arrays import Bools, Floats, Ints
 from scenarios.hooks import NO_HOOKS, Hooks
-from scenarios.load import pinned
-from scenarios.random_users import with_users_drawn
-from scenarios.schema import Scenario
+from scenarios.loading.load import pinned
+from scenarios.loading.random_users import with_users_drawn
+from scenarios.schema.scenario import Scenario
 from sim.positioning.fixes import AMBIGUOUS, NO_FIX, OK
 from sim.positioning.tracking.tracker import Tracks
 from sim.radio.batch import Batch

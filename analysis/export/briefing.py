@@ -9,9 +9,9 @@ from analysis.export.flights import Flight, gaps_in
 from analysis.export.parameters import ARDUCOPTER, ARDUCOPTER_FILE, PX4, PX4_FILE, out_of_range
 from analysis.validation.headlines.wording import counted
 from planner.plan import Plan
+from scenarios.flight.airframe import Airframe
 from scenarios.hooks import NO_HOOKS
-from scenarios.physics.airframe import Airframe
-from scenarios.schema import Scenario
+from scenarios.schema.scenario import Scenario
 from sim.sizing.search import FleetSize, size_fleet
 from sim.sizing.trials import Trials
 

@@ -10,8 +10,8 @@ from shapely.geometry.polygon import Polygon, orient
 from analysis.validation.headlines.wording import binding_text
 from planner.plan import Plan
 from scenarios.coordinates import LocalFrame
-from scenarios.physics.airspace import Airspace
-from scenarios.schema import Scenario
+from scenarios.flight.airspace import Airspace
+from scenarios.schema.scenario import Scenario
 
 
 class Feature(NamedTuple):

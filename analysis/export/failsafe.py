@@ -10,9 +10,9 @@ import shapely
 
 from analysis.export.flights import Flight
 from scenarios.arrays import Floats
-from scenarios.physics.airframe import Position
-from scenarios.physics.navigation import navigator_for
-from scenarios.schema import Scenario
+from scenarios.flight.airframe import Position
+from scenarios.flight.router_cache import navigator_for
+from scenarios.schema.scenario import Scenario
 from scenarios.terrain.raster_ground import RasterGround
 
 _OVER_FLAT_GROUND_M = 30.0

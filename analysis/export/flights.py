@@ -6,9 +6,9 @@ from itertools import groupby, pairwise
 from typing import NamedTuple
 
 from planner.plan import Plan
-from scenarios.field_profile import FIELD
-from scenarios.physics.airframe import Position
-from scenarios.schema import Scenario
+from scenarios.flight.airframe import Position
+from scenarios.schema.field_profile import FIELD
+from scenarios.schema.scenario import Scenario
 from sim.operations.posts import Sortie
 from sim.operations.schedule import sorties_of
 

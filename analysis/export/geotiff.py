@@ -8,7 +8,7 @@ from rasterio.io import MemoryFile
 
 from planner.coverage import WITH, WITHOUT, coverage_of
 from planner.plan import Plan
-from scenarios.schema import Scenario
+from scenarios.schema.scenario import Scenario
 
 _CELLS = 40_000
 

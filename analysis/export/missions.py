@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from analysis.export.deployment import Deployment
 from analysis.export.flights import Flight, Stop
-from scenarios.physics.airframe import STOP_S, Airframe
+from scenarios.flight.airframe import STOP_S, Airframe
 from sim.records.storage import safe_name
 
 # MAVLink commands and frames.

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from analysis.export.failsafe import Failsafe
 from analysis.export.missions import ACCEPTANCE_RADIUS_M
-from scenarios.physics.airframe import NEAR_GROUND_M, Airframe
-from scenarios.physics.s_curve import JERK_MPS3
-from scenarios.schema import Scenario
+from scenarios.flight.airframe import NEAR_GROUND_M, Airframe
+from scenarios.flight.s_curve import JERK_MPS3
+from scenarios.schema.scenario import Scenario
 
 ARDUCOPTER, PX4 = "ArduCopter 4.5", "PX4 1.15"
 ARDUCOPTER_FILE, PX4_FILE = "arducopter.param", "px4.params"

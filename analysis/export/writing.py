@@ -11,10 +11,10 @@ from analysis.export.mission_folder import CREW_PAGE, SUFFIXES, mission_folder
 from planner.plan import load_plan
 from scenarios.coordinates import LocalFrame
 from scenarios.errors import InputError, did_you_mean, notes, quietly
-from scenarios.key_errors import validated
-from scenarios.load import load_scenario
-from scenarios.places import Origin
-from scenarios.schema import Scenario
+from scenarios.loading.load import load_scenario
+from scenarios.schema.key_errors import validated
+from scenarios.schema.places import Origin
+from scenarios.schema.scenario import Scenario
 from sim.records.run import Run, plan_file
 from sim.records.storage import EXPORT, finish_commit, result_folder
 

@@ -13,7 +13,7 @@ from analysis.validation.headlines.wording import VERDICT_WORDS
 from analysis.validation.summary import Validation
 from planner.search.situation import RATE
 from scenarios.arrays import Floats, Ints
-from scenarios.physics import propagation
+from scenarios.radio import propagation
 
 _LEVELS = np.linspace(0, 1, 401)
 _SAMPLES = 200_000

@@ -14,7 +14,7 @@ from planner.coverage import WITH, WITHOUT, Coverage, coverage_of
 from planner.plan import Plan
 from scenarios.arrays import Floats
 from scenarios.hooks import NO_HOOKS, Hooks
-from scenarios.schema import Scenario, positions_m
+from scenarios.schema.scenario import Scenario, positions_m
 
 _CELLS = 3000
 _NONE = "#dcdee2"

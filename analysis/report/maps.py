@@ -19,9 +19,9 @@ from planner.plan import Plan
 from planner.search.regions import find_regions
 from planner.search.situation import Situation
 from scenarios.arrays import Bools, Floats
+from scenarios.flight.airspace import Airspace
 from scenarios.hooks import NO_HOOKS, Hooks
-from scenarios.physics.airspace import Airspace
-from scenarios.schema import Scenario, positions_m
+from scenarios.schema.scenario import Scenario, positions_m
 
 _LABELLED, _LINKED, _OUTLINED = 25, 1200, 100
 _MOST_BLOCKED = 150

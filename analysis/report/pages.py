@@ -18,7 +18,7 @@ from analysis.validation.headlines.world import world_text
 from analysis.validation.requirements import VERDICTS
 from planner.plan import Plan
 from scenarios.hooks import Hooks, own_code_note
-from scenarios.schema import Scenario
+from scenarios.schema.scenario import Scenario
 
 if TYPE_CHECKING:
     from analysis.validation.summary import Validation

@@ -12,8 +12,8 @@ from analysis.validation.headlines.wording import VERDICT_WORDS
 from analysis.validation.requirements import VERDICTS
 from planner.plan import Plan, UserPlan
 from scenarios.arrays import Floats
-from scenarios.physics.link_model import LinkModel
-from scenarios.schema import Scenario
+from scenarios.radio.link_model import LinkModel
+from scenarios.schema.scenario import Scenario
 from scenarios.terrain.ground import EFFECTIVE_EARTH_RADIUS_M
 from sim.operations.schedule import sorties_of
 from sim.records.run import Run

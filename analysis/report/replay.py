@@ -8,9 +8,9 @@ import numpy as np
 from analysis.report.maps import footprint_lines_m, view_m
 from analysis.report.relief import relief_picture
 from analysis.validation.summary import Validation
-from scenarios.physics.airspace import Airspace
-from scenarios.physics.backhaul import BASE_ID
-from scenarios.schema import Scenario, positions_m
+from scenarios.flight.airspace import Airspace
+from scenarios.radio.backhaul import BASE_ID
+from scenarios.schema.scenario import Scenario, positions_m
 from sim.positioning.fixes import ELLIPSE_95
 from sim.radio.causes import CAUSE_NAMES
 from sim.state.mobility import Mobility

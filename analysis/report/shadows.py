@@ -9,8 +9,8 @@ from analysis.report.maps import view_m
 from analysis.report.relief import draw_contours
 from analysis.report.style import BLUE, INK, panels
 from planner.plan import Plan
-from scenarios.physics.link_model import LinkModel
-from scenarios.schema import Scenario, positions_m
+from scenarios.radio.link_model import LinkModel
+from scenarios.schema.scenario import Scenario, positions_m
 from scenarios.terrain.ground import USUAL_HEIGHT_M
 from scenarios.terrain.raster_ground import RasterGround
 

@@ -11,7 +11,7 @@ from analysis.report.style import BLUE, GREY, INK, ORANGE, panels
 from analysis.reproduce.setting import WIDE, Study, paper_scenario
 from analysis.results import temporary_run
 from analysis.validation.summary import Validation
-from scenarios.physics.propagation import SPEED_OF_LIGHT_MPS
+from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
 from sim.radio.link_trials import run_trials
 
 _TRIALS = 20_000

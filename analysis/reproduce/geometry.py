@@ -12,7 +12,7 @@ from planner.theory.bounds import Bound
 from planner.theory.links import LinkBudget
 from planner.theory.paper_geometry import Cone
 from scenarios.arrays import Floats
-from scenarios.schema import positions_m
+from scenarios.schema.scenario import positions_m
 
 
 def approximations() -> Study:

@@ -16,7 +16,7 @@ from planner.search.placement import choose_columns
 from planner.search.regions import find_regions
 from planner.search.situation import Situation
 from planner.theory.paper_geometry import station_coverage_m
-from scenarios.schema import positions_m
+from scenarios.schema.scenario import positions_m
 
 METHODS = {"ilp": "ILP", "df": "DF", "comm-first": "Communication first", "spiral": "Spiral", "strip": "Strip"}
 USER_COUNTS = range(2, 41, 2)

@@ -12,7 +12,7 @@ from planner.search.candidates import candidate_positions_m
 from planner.theory.bounds import Bound
 from planner.theory.links import LinkBudget
 from scenarios.arrays import Floats
-from scenarios.schema import Scenario, positions_m
+from scenarios.schema.scenario import Scenario, positions_m
 
 _FOURTH = {"without a UAV": 30.0, "with a UAV": 200.0}
 _AXES = ("horizontal", "vertical")

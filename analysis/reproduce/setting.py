@@ -13,8 +13,8 @@ from planner.search.candidates import candidate_positions_m
 from planner.theory.links import LinkBudget
 from planner.theory.paper_geometry import DegenerateGeometryError, StationGeometry
 from scenarios.arrays import Floats
-from scenarios.load import load_scenario
-from scenarios.schema import Scenario, positions_m
+from scenarios.loading.load import load_scenario
+from scenarios.schema.scenario import Scenario, positions_m
 
 WIDE = ((0, 0), (500, 0), (250, 433))
 """The stations of Sections III and IV."""

@@ -18,7 +18,7 @@ from analysis.validation.toas import FadingSums, ToaSums
 from planner.search.accuracy import RUN_SCATTER
 from planner.theory.links import PROMISED_SHARE_OF_PLACES
 from scenarios.arrays import Floats
-from scenarios.physics.fading import air_fading
+from scenarios.radio.fading import air_fading
 from sim.signal.pattern import block_count
 
 PREDICTION_TOLERANCE = 0.1

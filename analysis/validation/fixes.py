@@ -9,7 +9,7 @@ from analysis.validation.sums import Group, SharedErrors, Sums, total
 from planner.theory.bounds import LINEAR_CURVATURE
 from planner.theory.second_root import SAFE_EVIDENCE
 from scenarios.arrays import Bools, Floats, Ints
-from scenarios.schema import Scenario
+from scenarios.schema.scenario import Scenario
 from sim.positioning.fixes import AMBIGUOUS, OK
 from sim.records.recorder import FACTOR_ENTRIES
 

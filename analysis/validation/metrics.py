@@ -17,7 +17,7 @@ from analysis.validation.statistics import RunStatistics
 from analysis.validation.sums import SharedErrors, Sums
 from analysis.validation.toas import FadingSums, ToaSums
 from scenarios.arrays import Floats
-from scenarios.physics.propagation import highest_rate_bps
+from scenarios.radio.propagation import highest_rate_bps
 
 FAILED_FIXES = 0.001
 """The share of fixes that may fail where the geometry is sound."""

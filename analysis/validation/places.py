@@ -7,8 +7,8 @@ import numpy as np
 from analysis.validation.reading import Rows
 from analysis.validation.sums import Sums, total
 from scenarios.arrays import Floats
-from scenarios.physics.tr38901 import DELAY_SPAN_M, LOS_SHADOWING_SPAN_M, MacroCell
-from scenarios.schema import Scenario
+from scenarios.radio.tr38901 import DELAY_SPAN_M, LOS_SHADOWING_SPAN_M, MacroCell
+from scenarios.schema.scenario import Scenario
 from sim.state.mobility import Mobility
 
 PLACE_COLUMNS = ["time_s", "place_los_probability", "place_shadowing", "place_lateness"]

@@ -9,11 +9,11 @@ import numpy as np
 from analysis.validation.reading import Rows
 from analysis.validation.sums import Group, Sums, total
 from scenarios.arrays import Bools, Floats
-from scenarios.physics import propagation
-from scenarios.physics.fading import STEADY, Fading, air_fading
-from scenarios.physics.link_model import Sight
-from scenarios.schema import Scenario
-from scenarios.settings import Radio
+from scenarios.radio import propagation
+from scenarios.radio.fading import STEADY, Fading, air_fading
+from scenarios.radio.link_model import Sight
+from scenarios.schema.scenario import Scenario
+from scenarios.schema.settings import Radio
 from sim.radio.causes import Cause
 
 RATE_COLUMNS = [

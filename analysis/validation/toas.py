@@ -9,8 +9,8 @@ from analysis.validation.rates import LEAST_SNR_DB, TwoStateSums, air_gain_momen
 from analysis.validation.reading import Rows
 from analysis.validation.sums import Group, Sums, total
 from scenarios.arrays import Floats
-from scenarios.physics.link_model import Sight
-from scenarios.schema import Scenario
+from scenarios.radio.link_model import Sight
+from scenarios.schema.scenario import Scenario
 
 TOA_COLUMNS = ["user", "anchor", "heard", "error_m", "predicted_sigma_m", "ideal", "above_threshold"]
 BUDGET_COLUMNS = ["snr_db", "budget_snr_db", "los_probability"]

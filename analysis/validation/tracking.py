@@ -7,7 +7,7 @@ import numpy as np
 from analysis.validation.fixes import PERCENTILES
 from analysis.validation.reading import Rows
 from scenarios.arrays import Bools, Floats, number_or_none
-from scenarios.schema import Scenario
+from scenarios.schema.scenario import Scenario
 
 FCC_HORIZONTAL_M, FCC_VERTICAL_M = 50.0, 3.0
 

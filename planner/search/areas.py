@@ -12,8 +12,8 @@ from planner.search.service import assess
 from planner.search.situation import REQUIREMENTS, Situation, needs_of
 from scenarios import limits
 from scenarios.arrays import Bools, Floats
-from scenarios.outlines import even_places_m
-from scenarios.places import ServiceArea
+from scenarios.loading.polygons import even_places_m
+from scenarios.schema.places import ServiceArea
 
 _FIRST_POINTS = 600
 _CHECKED_POINTS, _FEWEST_CHECKED = 6000, 200

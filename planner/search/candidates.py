@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from scenarios.arrays import Floats
-from scenarios.physics.airspace import Airspace
-from scenarios.physics.navigation import navigator_for
-from scenarios.places import Area
-from scenarios.schema import Box, Scenario
+from scenarios.flight.airspace import Airspace
+from scenarios.flight.router_cache import navigator_for
+from scenarios.schema.places import Area
+from scenarios.schema.scenario import Box, Scenario
 
 
 def grid_axes_m(scenario: Scenario) -> list[Floats]:

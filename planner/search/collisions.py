@@ -4,7 +4,7 @@ import numpy as np
 
 from planner.search.situation import Situation
 from scenarios.arrays import Floats
-from scenarios.physics.nprs_layout import SHIFTS, most_muting_slots
+from scenarios.radio.nprs_layout import SHIFTS, most_muting_slots
 
 
 def users_with_collisions(situation: Situation, uav_m: Floats) -> int:

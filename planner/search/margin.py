@@ -11,7 +11,7 @@ from planner.search.placement import open_rows
 from planner.search.regions import Regions, region_bits
 from planner.search.scan import Constraints, pair_cost
 from scenarios.arrays import Floats, Ints
-from scenarios.schema import Scenario
+from scenarios.schema.scenario import Scenario
 
 _MOST_PAIRS = 4_000_000
 _OPTIONS_PER_MOVE = 400

@@ -11,7 +11,7 @@ from planner.search.reach import attainable, ties_for
 from planner.search.regions import OutOfReach, Reasons
 from planner.search.situation import Situation
 from scenarios.arrays import Floats
-from scenarios.physics.navigation import navigator_for
+from scenarios.flight.router_cache import navigator_for
 
 NO_BACKHAUL = (
     "no chain of relays brings the backhaul to a station or hover position that gives this; "

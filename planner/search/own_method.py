@@ -11,7 +11,7 @@ from planner.search.placement import cover_regions, open_rows
 from planner.search.regions import OutOfReach, Reasons, Regions
 from planner.search.situation import HORIZONTAL, OPT_D, RATE, VERTICAL
 from scenarios.hooks import Hook
-from scenarios.schema import Scenario
+from scenarios.schema.scenario import Scenario
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from planner.cover.partial import best_partial_cover
 from planner.cover.solve import HittingSet, bounded, solve
 from planner.search.regions import Regions
 from scenarios.arrays import Bools, Floats, Ints
-from scenarios.schema import Scenario
+from scenarios.schema.scenario import Scenario
 
 _MOST_ENTRIES = 25_000_000
 

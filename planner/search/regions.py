@@ -23,7 +23,7 @@ from planner.search.ties import Ties
 from planner.theory.paper_geometry import DegenerateGeometryError, StationGeometry, rate_circle_radius_m
 from scenarios.arrays import Bools, Floats, Ints, Words
 from scenarios.errors import InputError
-from scenarios.physics.propagation import highest_rate_bps
+from scenarios.radio.propagation import highest_rate_bps
 
 
 @dataclass(frozen=True)

@@ -19,9 +19,9 @@ from planner.theory.bounds import Bound
 from planner.theory.link_statistics import direct_share
 from planner.theory.links import LinkBudget
 from scenarios.arrays import Bools, Floats, Ints, compiled, compiled_step
-from scenarios.physics import propagation
-from scenarios.physics.nprs_layout import weakest_pattern
-from scenarios.schema import Scenario
+from scenarios.radio import propagation
+from scenarios.radio.nprs_layout import weakest_pattern
+from scenarios.schema.scenario import Scenario
 
 MET = 1 - 1e-5
 """A shortfall up to this is met; the gap to 1 absorbs the kernel's rounding."""

@@ -9,7 +9,7 @@ from planner.search.carriers import match_carriers
 from planner.search.scan import Constraints
 from planner.search.situation import ACCURACY, OPT_D, RATE, Anchors, Situation
 from scenarios.arrays import Bools, Floats, Ints
-from scenarios.physics.propagation import uplink_rate_bps
+from scenarios.radio.propagation import uplink_rate_bps
 
 _FAULTS = np.array([14, 12, 10])
 """Fewest misses first; among equals, the earlier accuracy is kept, as it is when regions are found."""

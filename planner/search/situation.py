@@ -11,10 +11,10 @@ from planner.theory.link_statistics import STATISTICS, Statistics
 from planner.theory.links import LinkBudget, Ranging
 from scenarios.arrays import Bools, Floats, Ints
 from scenarios.hooks import NO_HOOKS, Hooks
-from scenarios.physics.backhaul import NO_PATH, BackhaulModel
-from scenarios.physics.propagation import distance_m, uplink_rate_bps
-from scenarios.places import UserTraits
-from scenarios.schema import Scenario, positions_m
+from scenarios.radio.backhaul import NO_PATH, BackhaulModel
+from scenarios.radio.propagation import distance_m, uplink_rate_bps
+from scenarios.schema.places import UserTraits
+from scenarios.schema.scenario import Scenario, positions_m
 
 REQUIREMENTS = ("rate_bps", "opt_d", "horizontal_rmse_m", "vertical_rmse_m")
 RATE, OPT_D, HORIZONTAL, VERTICAL = range(4)

@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 
 from scenarios.arrays import Bools, Floats
-from scenarios.physics.propagation import distance_m
-from scenarios.schema import Scenario
+from scenarios.radio.propagation import distance_m
+from scenarios.schema.scenario import Scenario
 
 LINEAR_CURVATURE = 0.05
 """Up to this curvature the RMSE is within 2 % of the bound: it grows by about 7.5 × curvature²."""

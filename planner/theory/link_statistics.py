@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scenarios.arrays import Floats
-from scenarios.physics.link_model import MeanLinks
+from scenarios.radio.link_model import MeanLinks
 
 Statistics = NDArray[Any]
 

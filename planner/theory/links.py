@@ -10,13 +10,13 @@ import numpy as np
 from planner.theory.link_statistics import Statistics, direct_share, statistics_of
 from scenarios.arrays import Floats
 from scenarios.hooks import NO_HOOKS, Hooks
-from scenarios.physics import propagation
-from scenarios.physics.fading import air_fading, two_state_quantiles
-from scenarios.physics.link_model import LinkModel, MeanLinks
-from scenarios.physics.multipath import LinkErrors
-from scenarios.physics.nprs_layout import SHIFTS, WeakestPattern, weakest_pattern
-from scenarios.physics.propagation import SPEED_OF_LIGHT_MPS
-from scenarios.schema import Scenario
+from scenarios.radio import propagation
+from scenarios.radio.fading import air_fading, two_state_quantiles
+from scenarios.radio.link_model import LinkModel, MeanLinks
+from scenarios.radio.multipath import LinkErrors
+from scenarios.radio.nprs_layout import SHIFTS, WeakestPattern, weakest_pattern
+from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
+from scenarios.schema.scenario import Scenario
 
 PROMISED_SHARE_OF_PLACES = 0.95
 _TOLERANCE_USED = 0.6

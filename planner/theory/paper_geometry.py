@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from scenarios.arrays import Bools, Floats
-from scenarios.physics import propagation
-from scenarios.physics.link_model import LinkModel
-from scenarios.settings import Radio
+from scenarios.radio import propagation
+from scenarios.radio.link_model import LinkModel
+from scenarios.schema.settings import Radio
 
 
 class DegenerateGeometryError(ValueError):

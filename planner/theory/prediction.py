@@ -13,7 +13,7 @@ from scipy.special import ndtri
 from planner.theory.links import PROMISED_SHARE_OF_PLACES, LinkBudget
 from planner.theory.sampling import USELESS_M, Fix, Laws, Sample, sample_errors
 from scenarios.arrays import Floats
-from scenarios.physics.propagation import SPEED_OF_LIGHT_MPS
+from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
 from scenarios.threads import in_pieces
 
 _MOMENTS, _PLACES = 512, 128

@@ -4,8 +4,8 @@ import numpy as np
 
 from planner.theory.bounds import Bound, assumed_height_per_m
 from scenarios.arrays import Floats
-from scenarios.physics.propagation import distance_m
-from scenarios.schema import Scenario
+from scenarios.radio.propagation import distance_m
+from scenarios.schema.scenario import Scenario
 
 SAFE_EVIDENCE = 70.0
 """Expected χ² against the second root at which noise makes it plausible in under 0.1 % of fixes."""

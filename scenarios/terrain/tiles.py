@@ -20,7 +20,7 @@ from scenarios.errors import InputError
 from scenarios.files.crs import parse_crs
 from scenarios.files.offline import offline_rasterio
 from scenarios.files.text import decode
-from scenarios.places import Terrain
+from scenarios.schema.places import Terrain
 from scenarios.terrain.rasters import FORMATS, Raster, open_rasters, reporting_damage
 
 _NO_PICTURE = "Give the elevation model itself, with one band of heights."

@@ -7,9 +7,9 @@ import numpy as np
 
 from planner.plan import Plan
 from scenarios.arrays import Floats
-from scenarios.physics.airframe import Position
-from scenarios.physics.backhaul import NO_PATH, OUTSIDE, BackhaulModel, uplink_id
-from scenarios.schema import Scenario
+from scenarios.flight.airframe import Position
+from scenarios.radio.backhaul import NO_PATH, OUTSIDE, BackhaulModel, uplink_id
+from scenarios.schema.scenario import Scenario
 
 
 class LinkSpell(NamedTuple):

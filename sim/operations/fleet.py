@@ -10,8 +10,8 @@ from planner.deploy import uav_names
 from planner.plan import Plan
 from planner.uplinks import launch_priorities
 from scenarios.arrays import Floats
-from scenarios.physics.airframe import Position
-from scenarios.schema import Scenario
+from scenarios.flight.airframe import Position
+from scenarios.schema.scenario import Scenario
 from sim.operations.backhaul import link_keepers
 from sim.operations.flight import Track
 from sim.operations.launches import Pads, Relief, even_start_s, latest_starts_s

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scenarios.arrays import Floats
-from scenarios.physics.airframe import Leg, Position
+from scenarios.flight.airframe import Leg, Position
 
 
 class Waypoint(NamedTuple):

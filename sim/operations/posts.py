@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import simpy
 
-from scenarios.physics.airframe import Position
+from scenarios.flight.airframe import Position
 from sim.operations.flight import Track, Waypoint
 from sim.operations.launches import Relief
 from sim.state.snapshot import PostStatus

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scenarios.arrays import Bools, Floats, Ints
-from scenarios.schema import Scenario, positions_m
+from scenarios.schema.scenario import Scenario, positions_m
 from scenarios.terrain.ground import USUAL_HEIGHT_M
 from sim.positioning.tracking.tracker import Tracks
 

@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from scenarios.arrays import Floats
-from scenarios.physics.navigator import Navigator
+from scenarios.flight.routes import Navigator
 from sim.operations.flight import Track, Waypoint
 from sim.operations.posts import Itinerary, Post, Uav
 from sim.operations.routes import Route, Router, split_before

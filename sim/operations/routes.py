@@ -7,9 +7,9 @@ from itertools import pairwise
 import numpy as np
 
 from scenarios.arrays import Floats
-from scenarios.physics.airframe import Position
-from scenarios.physics.airspace import Point
-from scenarios.physics.navigator import CLEARING_SEPARATIONS, Navigator, Variation
+from scenarios.flight.airframe import Position
+from scenarios.flight.airspace import Point
+from scenarios.flight.routes import CLEARING_SEPARATIONS, Navigator, Variation
 from sim.operations.sky import TOLERANCE_M
 
 Route = list[Position]

@@ -7,7 +7,7 @@ import simpy
 from planner.deploy import check_separation
 from planner.plan import Plan
 from scenarios.errors import InputError
-from scenarios.schema import Scenario
+from scenarios.schema.scenario import Scenario
 from sim.operations.fleet import FleetOperations
 from sim.operations.posts import Sortie
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import simpy
 
-from scenarios.physics.airframe import Position
-from scenarios.physics.navigation import navigator_for
-from scenarios.schema import Scenario
+from scenarios.flight.airframe import Position
+from scenarios.flight.router_cache import navigator_for
+from scenarios.schema.scenario import Scenario
 from sim.operations.posts import Post, Sortie, Stage, Uav
 from sim.operations.reservations import TrafficControl
 

@@ -1,7 +1,7 @@
 """The scenario's events, happening."""
 
 from scenarios.errors import InputError, did_you_mean
-from scenarios.places import Event
+from scenarios.schema.places import Event
 from sim.operations.controller import Controller
 from sim.operations.sorties import Steps
 from sim.operations.world import World

@@ -11,7 +11,7 @@ from planner.plan import Plan
 from planner.search.situation import Situation
 from scenarios.arrays import Bools
 from scenarios.hooks import Hooks
-from scenarios.schema import Scenario
+from scenarios.schema.scenario import Scenario
 from sim.operations.backhaul import BackhaulWatch
 from sim.operations.fleet import FleetOperations
 from sim.state.mobility import Mobility

@@ -9,9 +9,9 @@ from planner.plan import Plan
 from planner.search.service import best_uavs
 from planner.search.situation import RATE, REQUIREMENTS, Situation
 from scenarios.arrays import Bools, Floats, Ints
-from scenarios.physics.nprs_layout import SHIFTS, most_muting_slots
-from scenarios.physics.propagation import noise_w, uplink_rate_bps
-from scenarios.settings import Radio
+from scenarios.radio.nprs_layout import SHIFTS, most_muting_slots
+from scenarios.radio.propagation import noise_w, uplink_rate_bps
+from scenarios.schema.settings import Radio
 from sim.radio.causes import Cause
 from sim.signal.colouring import assign_colours
 from sim.signal.pattern import Pattern, pattern_of

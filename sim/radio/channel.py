@@ -6,10 +6,10 @@ import numpy as np
 from scipy.special import ndtr
 
 from scenarios.arrays import Bools, Complexes, Floats, Ints, Words
-from scenarios.physics import propagation
-from scenarios.physics.fading import air_fading
-from scenarios.physics.link_model import LinkModel, MeanLinks
-from scenarios.schema import Scenario
+from scenarios.radio import propagation
+from scenarios.radio.fading import air_fading
+from scenarios.radio.link_model import LinkModel, MeanLinks
+from scenarios.schema.scenario import Scenario
 from sim import streams
 from sim.radio.places import LocalLinks, local_links
 from sim.streams import Process

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from scenarios.arrays import Floats, Ints
-from scenarios.schema import Scenario
+from scenarios.schema.scenario import Scenario
 from sim.positioning.fixes import NO_FIX, Fixes
 from sim.positioning.given import EstimatorInput
 from sim.positioning.map_reading import MapReader, Ranges

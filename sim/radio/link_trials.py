@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scenarios.arrays import Bools, Floats
-from scenarios.schema import Scenario
+from scenarios.schema.scenario import Scenario
 from sim import streams
 from sim.radio.channel import Channel
 from sim.radio.measuring import FIDELITIES, channel_instants

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from scenarios.arrays import Bools, Complexes, Floats, Ints, Words
-from scenarios.physics import propagation
-from scenarios.physics.propagation import SPEED_OF_LIGHT_MPS, distance_m
-from scenarios.schema import Scenario
+from scenarios.radio import propagation
+from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS, distance_m
+from scenarios.schema.scenario import Scenario
 from sim.radio.channel import Channel
 from sim.radio.scene import Scene
 from sim.signal import samples, statistical, subframes

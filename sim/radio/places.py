@@ -11,8 +11,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from scenarios.arrays import Bools, Floats, Words
-from scenarios.physics.link_model import MeanLinks
-from scenarios.physics.tr38901 import DELAY_SPAN_M, LOS_SHADOWING_SPAN_M, MacroCell
+from scenarios.radio.link_model import MeanLinks
+from scenarios.radio.tr38901 import DELAY_SPAN_M, LOS_SHADOWING_SPAN_M, MacroCell
 from sim import streams
 
 _WAVES = 64

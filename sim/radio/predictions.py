@@ -10,10 +10,10 @@ from planner.theory.bounds import Bound, assumed_height_per_m
 from planner.theory.links import LinkBudget
 from planner.theory.second_root import second_root_evidence
 from scenarios.arrays import Bools, Floats, Ints
-from scenarios.physics.link_model import MeanLinks
-from scenarios.physics.nprs_layout import weakest_pattern
-from scenarios.physics.propagation import SPEED_OF_LIGHT_MPS
-from scenarios.physics.tr38901 import MacroCell
+from scenarios.radio.link_model import MeanLinks
+from scenarios.radio.nprs_layout import weakest_pattern
+from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
+from scenarios.radio.tr38901 import MacroCell
 from scenarios.terrain.ground import USUAL_HEIGHT_M, Ground, Obstruction
 from sim.radio.measuring import LinkStates, Toas
 from sim.radio.scene import Scene

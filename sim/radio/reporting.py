@@ -7,11 +7,11 @@ from numpy.typing import NDArray
 from scipy.special import expit, logit
 
 from scenarios.arrays import Bools, Floats
-from scenarios.physics import propagation
-from scenarios.physics.link_model import LinkModel
-from scenarios.physics.multipath import LinkErrors
-from scenarios.physics.propagation import SPEED_OF_LIGHT_MPS
-from scenarios.schema import Scenario
+from scenarios.radio import propagation
+from scenarios.radio.link_model import LinkModel
+from scenarios.radio.multipath import LinkErrors
+from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
+from scenarios.schema.scenario import Scenario
 from scenarios.terrain.ground import USUAL_HEIGHT_M
 from sim.positioning.given import EstimatorInput
 from sim.radio.channel import RSRP_ERROR_DB

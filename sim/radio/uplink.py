@@ -6,7 +6,7 @@ import numpy as np
 
 from planner.theory.links import LinkBudget
 from scenarios.arrays import Bools, Floats, Ints, Words
-from scenarios.physics import propagation
+from scenarios.radio import propagation
 from sim.radio.association import chosen_cells, strongest_cells
 from sim.radio.channel import Channel
 from sim.radio.scene import Scene

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from scenarios.arrays import Floats
-from scenarios.consistency import anchor_label
 from scenarios.coordinates import LocalFrame
-from scenarios.physics.propagation import SPEED_OF_LIGHT_MPS, uplink_snr_per_gain
-from scenarios.schema import Scenario
+from scenarios.loading.consistency import anchor_label
+from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS, uplink_snr_per_gain
+from scenarios.schema.scenario import Scenario
 from scenarios.terrain.ground import Ground, Obstruction
 from sim.positioning.fixes import REASONS, STATUSES
 from sim.positioning.tracking.tracker import Tracks

@@ -12,9 +12,9 @@ from planner.plan import Plan, load_plan
 from scenarios.errors import InputError, check_format
 from scenarios.files.text import parse_json, read_text
 from scenarios.hooks import NO_HOOKS, Hooks
-from scenarios.load import TERRAIN_FILE, load_scenario, pinned, store_scenario, with_terrain_at
-from scenarios.random_users import with_users_drawn
-from scenarios.schema import Scenario
+from scenarios.loading.load import TERRAIN_FILE, load_scenario, pinned, store_scenario, with_terrain_at
+from scenarios.loading.random_users import with_users_drawn
+from scenarios.schema.scenario import Scenario
 from sim.records import recorder
 from sim.records.storage import finish_commit, write_json
 from sim.records.tables import read_frame

@@ -7,9 +7,9 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from scenarios.arrays import Complexes, Floats, Ints
-from scenarios.physics import nprs_layout
-from scenarios.physics.nprs_layout import SHIFTS, SUBCARRIERS
-from scenarios.settings import Positioning, Radio
+from scenarios.radio import nprs_layout
+from scenarios.radio.nprs_layout import SHIFTS, SUBCARRIERS
+from scenarios.schema.settings import Positioning, Radio
 from sim.signal.sequence import nprs_values
 
 SAMPLE_RATE_HZ = 1.92e6

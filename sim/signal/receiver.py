@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from scenarios.arrays import Bools, Complexes, Floats, Ints
-from scenarios.physics.nprs_layout import SUBCARRIER_SPACING_HZ, SUBCARRIERS, detection_threshold
-from scenarios.physics.propagation import SPEED_OF_LIGHT_MPS
-from scenarios.settings import Positioning
+from scenarios.radio.nprs_layout import SUBCARRIER_SPACING_HZ, SUBCARRIERS, detection_threshold
+from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
+from scenarios.schema.settings import Positioning
 from sim.signal.pattern import Pattern
 
 RADIANS_PER_S = math.tau * SUBCARRIER_SPACING_HZ

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 
 from scenarios.arrays import Complexes, Ints
-from scenarios.physics.nprs_layout import SHIFTS, SUBCARRIERS
+from scenarios.radio.nprs_layout import SHIFTS, SUBCARRIERS
 from sim.signal.arrivals import Arrivals
 from sim.signal.pattern import (
     BODY_START,

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from scenarios.arrays import Complexes, Ints
-from scenarios.physics.nprs_layout import SYMBOLS_PER_SLOT, nprs_symbols
-from scenarios.settings import Positioning
+from scenarios.radio.nprs_layout import SYMBOLS_PER_SLOT, nprs_symbols
+from scenarios.schema.settings import Positioning
 
 SEQUENCE_LENGTH = 220
 _WARM_UP = 1600

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Literal
 
 from planner.plan import Plan
+from scenarios.flight.airframe import Airframe
 from scenarios.hooks import NO_HOOKS
-from scenarios.physics.airframe import Airframe
-from scenarios.schema import Scenario
+from scenarios.schema.scenario import Scenario
 from sim.sizing.trials import PLENTY, Equipment, Outcome, Trials
 
 _MOST_PADS = 10_000

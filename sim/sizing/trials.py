@@ -12,8 +12,8 @@ from planner.deploy import plan_deployment, uav_names
 from planner.plan import Plan
 from scenarios import limits
 from scenarios.hooks import Hooks
-from scenarios.places import Event
-from scenarios.schema import Scenario
+from scenarios.schema.places import Event
+from scenarios.schema.scenario import Scenario
 from sim.operations.controller import Layouts
 from sim.operations.fleet import FleetOperations
 from sim.operations.sorties import Steps

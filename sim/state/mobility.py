@@ -3,8 +3,8 @@
 import numpy as np
 
 from scenarios.arrays import Bools, Floats, Ints
-from scenarios.places import Event
-from scenarios.schema import Scenario, positions_m
+from scenarios.schema.places import Event
+from scenarios.schema.scenario import Scenario, positions_m
 
 
 class Mobility:

@@ -9,9 +9,9 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import ilacsim
-from scenarios.load import pinned, scenario_toml
-from scenarios.random_users import with_users_drawn
-from scenarios.settings import Controller, Fleet, Planner, Positioning, Radio
+from scenarios.loading.load import pinned, scenario_toml
+from scenarios.loading.random_users import with_users_drawn
+from scenarios.schema.settings import Controller, Fleet, Planner, Positioning, Radio
 from tests.support import examples
 
 EXAMPLES = examples(18)

@@ -11,7 +11,7 @@ import ilacsim
 from planner.search import placement
 from planner.theory.bounds import Bound
 from planner.theory.links import LinkBudget
-from scenarios.schema import positions_m
+from scenarios.schema.scenario import positions_m
 from tests.support import CASES, TABLE, WIDE, case, places, square
 
 FORTY = [CASES / f"forty-users-{number}.toml" for number in (1, 2, 3)]

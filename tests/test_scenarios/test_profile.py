@@ -4,8 +4,8 @@ import pytest
 
 import ilacsim
 from analysis.validation.headlines.world import world_text
-from scenarios.field_profile import FIELD
-from scenarios.load import scenario_toml
+from scenarios.loading.load import scenario_toml
+from scenarios.schema.field_profile import FIELD
 from tests.support import case
 
 

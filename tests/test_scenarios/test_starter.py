@@ -3,7 +3,7 @@
 import pytest
 
 import ilacsim
-from scenarios.starter import starter_text
+from scenarios.starter.template import starter_text
 from tests.published import FILES, NODES, PAIR, is_at
 from tests.support import run_command
 

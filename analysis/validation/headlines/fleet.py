@@ -3,7 +3,7 @@
 from typing import Any
 
 from analysis.validation.headlines.wording import Headline, counted
-from scenarios.schema import Scenario
+from scenarios.schema.scenario import Scenario
 
 
 def _duration(duration_s: float) -> str:

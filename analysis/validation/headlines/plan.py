@@ -8,7 +8,7 @@ from analysis.validation.headlines.fleet import fleet_shortage
 from analysis.validation.headlines.wording import Headline, counted, percent
 from planner.plan import BackhaulPlan, Plan
 from planner.theory.links import PROMISED_SHARE_OF_PLACES
-from scenarios.schema import Scenario
+from scenarios.schema.scenario import Scenario
 
 NOTHING_ASKED = "Give users a rate_bps, horizontal_rmse_m, vertical_rmse_m or opt_d."
 _WHOLE_AREA = 0.99

@@ -13,7 +13,7 @@ from analysis.validation.headlines.wording import Headline, counted, percent, re
 from analysis.validation.losses import Losses
 from analysis.validation.statistics import POSITION_SERVICE, RATE_SERVICE
 from planner.plan import Plan
-from scenarios.schema import Scenario
+from scenarios.schema.scenario import Scenario
 from sim.radio.causes import Cause
 
 TOLERATED_LOSS = 0.01

@@ -1,7 +1,7 @@
 """Which world the numbers are from, in a sentence."""
 
-from scenarios.physics.tr38901 import MACRO_CELLS
-from scenarios.schema import Scenario
+from scenarios.radio.tr38901 import MACRO_CELLS
+from scenarios.schema.scenario import Scenario
 
 _LISTED = 6
 

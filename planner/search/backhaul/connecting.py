@@ -13,7 +13,7 @@ from planner.search.backhaul.shifting import Shifting
 from planner.search.placement import open_rows, without_needless
 from planner.search.regions import Regions
 from scenarios.arrays import Floats, Ints
-from scenarios.schema import Scenario
+from scenarios.schema.scenario import Scenario
 
 _WORK_PER_S, _EXACT_WORK_PER_S = 2.5e4, 2e5
 _TERRAIN_COST = 4

@@ -16,7 +16,7 @@ from planner.cover.bits import pack
 from planner.search.situation import RATE, Situation
 from planner.search.ties import Ties
 from scenarios.arrays import Bools, Floats, Ints, Words
-from scenarios.physics.backhaul import BASE, OUTSIDE
+from scenarios.radio.backhaul import BASE, OUTSIDE
 
 CLEARANCE_M = 1.0
 """A planned link passes so far above the ground."""

@@ -11,7 +11,7 @@ from scenarios.arrays import Floats, Ints
 from scenarios.errors import InputError, did_you_mean, notes
 from scenarios.files import headers
 from scenarios.files.table import TableRequest
-from scenarios.physics.propagation import SPEED_OF_LIGHT_MPS
+from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
 from sim.positioning.logs.anchors import GEODETIC, METRIC, AnchorTable
 from sim.positioning.logs.columns import Columns, TableSource
 from sim.positioning.logs.links import Groups, Links, groups_of_parts, ranges_from_differences

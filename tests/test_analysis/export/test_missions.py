@@ -12,8 +12,8 @@ from pyproj import Proj
 
 import ilacsim
 from scenarios.hooks import NO_HOOKS
-from scenarios.load import pinned, store_scenario
-from scenarios.random_users import with_users_drawn
+from scenarios.loading.load import pinned, store_scenario
+from scenarios.loading.random_users import with_users_drawn
 from tests import autopilot
 from tests.support import CASES, MARKUP, ZONE, case, examples, places
 from tests.terrain import LOCAL_CRS, ORIGIN, Reference, local_raster, on, ridge, rough

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import ilacsim
-from scenarios.physics.fading import Fading
+from scenarios.radio.fading import Fading
 from sim.radio import channel, places
 from tests.support import CASES, case
 

@@ -11,9 +11,9 @@ from analysis.validation.headlines.fleet import fleet_answer
 from analysis.validation.headlines.plan import plan_headline
 from analysis.validation.losses import _longest_gaps
 from scenarios.hooks import NO_HOOKS
-from scenarios.load import scenario_toml
-from scenarios.random_users import with_users_drawn
-from scenarios.starter import starter_text
+from scenarios.loading.load import scenario_toml
+from scenarios.loading.random_users import with_users_drawn
+from scenarios.starter.template import starter_text
 from sim.sizing.results import planned_fleet
 from tests.support import FAULTS, ROOT, case, places, square
 

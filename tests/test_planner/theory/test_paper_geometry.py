@@ -14,8 +14,8 @@ from planner.theory.paper_geometry import (
     rate_circle_radius_m,
     station_coverage_m,
 )
-from scenarios.schema import Scenario
-from scenarios.settings import Radio
+from scenarios.schema.scenario import Scenario
+from scenarios.schema.settings import Radio
 from tests.support import WIDE
 
 seeds = st.integers(0, 2**32)

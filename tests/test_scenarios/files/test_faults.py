@@ -12,7 +12,7 @@ from pyproj import CRS, Transformer
 
 import ilacsim
 from planner.plan import with_plan
-from scenarios.starter import starter_text
+from scenarios.starter.template import starter_text
 from tests.published import PAIR, SOMEONE, is_at, written
 from tests.support import FAULTS, run_command
 

@@ -6,9 +6,9 @@ import pytest
 import ilacsim
 from planner.search.candidates import candidate_positions_m
 from scenarios.coordinates import LocalFrame
-from scenarios.load import pinned
-from scenarios.physics.airspace import Airspace
-from scenarios.physics.navigation import navigator_for
+from scenarios.flight.airspace import Airspace
+from scenarios.flight.router_cache import navigator_for
+from scenarios.loading.load import pinned
 from tests.support import FAULTS, case, places
 from tests.terrain import Reference, local_raster, on, rough
 

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ilacsim
-from scenarios.physics.rotor import propulsion_power_w
+from scenarios.flight.rotor import propulsion_power_w
 from sim.operations.flight import Track, Waypoint, least_separation
 from sim.operations.register import LocationRegister
 from tests.support import ONE_UAV, TRUSTED_CELLS, VERDICTS, case, errors_m, event, examples, places, public_data, square

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import ilacsim
-from scenarios.load import pinned
+from scenarios.loading.load import pinned
 from sim.radio import network
 from sim.simulation import Simulation
 from tests.support import ONE_UAV, case, event, places

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import ilacsim
-from scenarios.physics.link_model import LinkModel
+from scenarios.radio.link_model import LinkModel
 from scenarios.terrain.ground import Obstruction
 from sim.radio import measuring
 from tests.support import CASES, ONE_UAV, WIDE, case, contents, event, places

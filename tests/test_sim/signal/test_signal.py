@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from scenarios.settings import Positioning, Radio
+from scenarios.schema.settings import Positioning, Radio
 from sim import streams
 from sim.radio.link_trials import run_trials
 from sim.signal import rstd, samples, sequence

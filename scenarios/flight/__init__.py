@@ -1,0 +1,1 @@
+"""The airframe, the airspace, and routes through it. Start at `routes.py`."""

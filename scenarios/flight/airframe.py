@@ -1,0 +1,170 @@
+"""How a UAV flies a route: the time and energy of each leg, in a steady wind.
+
+The paper's UAV reaches any speed at once. One with inertia flies as an autopilot does: it takes off slowly, stops at
+each corner, and lands more slowly still.
+"""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
+from itertools import pairwise
+from typing import Literal, NamedTuple
+
+from scenarios.flight.rotor import propulsion_power_w
+from scenarios.flight.s_curve import Ramp
+from scenarios.schema.settings import Fleet, Wind
+
+Position = tuple[float, float, float]
+"""East, north and elevation."""
+
+# ArduCopter's defaults.
+TAKE_OFF_MPS, LANDING_MPS = 2.5, 0.5
+NEAR_GROUND_M = 10.0
+"""Taking off and landing are slow, so they end and begin at this height."""
+STOP_S = 1
+"""At each corner. An autopilot cuts any corner at which it need not stop."""
+_SETTLING_S = 0.3
+"""With this, a leg's time is within a quarter of a second of ArduPilot's own."""
+_SAME_PLACE_M = 1e-3
+
+
+class Mark(NamedTuple):
+    """A point of a leg. Between marks, the speed and the power are steady."""
+
+    time_s: float
+    share: float
+    energy_wh: float
+
+
+class Leg(NamedTuple):
+    """A straight flight from rest to rest. The last of its marks is its end."""
+
+    end: Position
+    marks: tuple[Mark, ...]
+    stop_s: int = 0
+
+
+def _is_a_corner(before: Position, corner: Position, after: Position) -> bool:
+    first_m, second_m = math.dist(before, corner), math.dist(corner, after)
+    return min(first_m, second_m) > _SAME_PLACE_M and first_m + second_m > math.dist(before, after) + 1e-9
+
+
+def _true_corners(route: Sequence[Position]) -> list[Position]:
+    """Without those on a straight line, since each costs a stop."""
+    corners = [route[0]]
+    for corner, after in pairwise(route[1:]):
+        if _is_a_corner(corners[-1], corner, after):
+            corners.append(corner)
+    return corners + [route[-1]] * (route[-1] != corners[-1])
+
+
+class Airframe:
+    """The speeds and the power of a fleet's UAVs."""
+
+    def __init__(self, fleet: Fleet, wind: Wind) -> None:
+        self.has_inertia = fleet.has_inertia
+        self.speed_mps = fleet.speed_mps
+        self.vertical_mps = min(fleet.climb_mps, fleet.speed_mps)
+        self.take_off_mps = min(TAKE_OFF_MPS, self.vertical_mps)
+        self.landing_mps = min(LANDING_MPS, self.vertical_mps)
+        self._accelerations_mps2 = fleet.acceleration_mps2 or math.inf, fleet.vertical_acceleration_mps2 or math.inf
+        self._scale = fleet.hover_w / propulsion_power_w(0) if fleet.hover_w else 1.0
+        self._payload_w = fleet.payload_w
+        from_rad = math.radians(wind.from_deg)
+        self._wind_mps = -wind.speed_mps * math.sin(from_rad), -wind.speed_mps * math.cos(from_rad)
+        self.hover_w = self.power_w(0.0, 0.0)
+        self._marks = lru_cache(maxsize=4096)(self._find_marks)
+
+    def power_w(self, east_mps: float, north_mps: float, climb_mps: float = 0.0) -> float:
+        """At a velocity over the ground. Gusts cost more than a steady wind saves, so wind never lowers it."""
+        airspeed_mps = math.hypot(east_mps - self._wind_mps[0], north_mps - self._wind_mps[1])
+        speeds_mps = {airspeed_mps, math.hypot(east_mps, north_mps)}
+        return self._scale * max(propulsion_power_w(speed, climb_mps) for speed in speeds_mps) + self._payload_w
+
+    def ground_speed_mps(self, east_m: float, north_m: float) -> float:
+        """The fastest in a direction. Neither this nor the airspeed passes the fleet's speed."""
+        run_m = math.hypot(east_m, north_m)
+        if not any(self._wind_mps) or run_m < _SAME_PLACE_M:
+            return self.speed_mps
+        wind_east, wind_north = self._wind_mps
+        tail_mps = (wind_east * east_m + wind_north * north_m) / run_m
+        cross_mps = (wind_east * north_m - wind_north * east_m) / run_m
+        speed_mps = tail_mps + math.sqrt(self.speed_mps**2 - cross_mps**2)
+        return min(math.floor(10 * speed_mps + 1e-6) / 10, self.speed_mps)  # As a mission sets it.
+
+    def round_trip_j_per_m(self, bearing_rad: float) -> float:
+        """Of cruising one way and back."""
+        east, north = math.sin(bearing_rad), math.cos(bearing_rad)
+        speeds_mps = (sign * self.ground_speed_mps(sign * east, sign * north) for sign in (1, -1))
+        return sum(self.power_w(speed * east, speed * north) / abs(speed) for speed in speeds_mps)
+
+    def _along(self, step_m: Position, level: float, vertical: float) -> float:
+        """The limit along a leg, from a level and a vertical limit."""
+        length_m, run_m, rise_m = math.hypot(*step_m), math.hypot(*step_m[:2]), abs(step_m[2])
+        return min(
+            level * (length_m / run_m) if run_m else math.inf, vertical * (length_m / rise_m) if rise_m else math.inf
+        )
+
+    def _power_along_w(self, step_m: Position, speed_mps: float) -> float:
+        length_m = math.hypot(*step_m)
+        return self.power_w(*(speed_mps * (axis_m / length_m) for axis_m in step_m))
+
+    def steady_mark(self, step_m: Position) -> Mark:
+        """The end of a leg that is flown at full speed throughout."""
+        speed_mps = min(self.speed_mps, self._along(step_m, self.ground_speed_mps(*step_m[:2]), self.vertical_mps))
+        duration_s = math.hypot(*step_m) / speed_mps
+        return Mark(duration_s, 1.0, self._power_along_w(step_m, speed_mps) * duration_s / 3600)
+
+    def _metered(self, step_m: Position, speed_mps: float, points: Iterable[tuple[float, float]]) -> Iterator[Mark]:
+        """From seconds and metres. While the speed changes, the power is at least that of hovering."""
+        length_m = math.hypot(*step_m)
+        cruise_w = self._power_along_w((*step_m[:2], -abs(step_m[2])), speed_mps)
+        climb_j = (self.power_w(0, 0, 1) - self.hover_w) * max(step_m[2], 0)
+        level_j = 0.0
+        for (start_s, start_m), (end_s, end_m) in pairwise([(0.0, 0.0), *points]):
+            is_cruising = math.isclose(end_m - start_m, speed_mps * (end_s - start_s))
+            level_j += (cruise_w if is_cruising else max(cruise_w, self.hover_w)) * (end_s - start_s)
+            yield Mark(end_s, end_m / length_m, (level_j + climb_j * end_m / length_m) / 3600)
+
+    def _find_marks(self, step_m: Position, vertical_mps: float) -> tuple[Mark, ...]:
+        length_m = math.hypot(*step_m)
+        speed_mps = self._along(step_m, self.ground_speed_mps(*step_m[:2]), vertical_mps)
+        ramp = Ramp.within(length_m, speed_mps, self._along(step_m, *self._accelerations_mps2))
+        braking = length_m / ramp.speed_mps, length_m - ramp.length_m
+        *slowing, (end_s, _) = ramp.stopping(*braking)
+        cruise = [braking] * (braking[0] > ramp.duration_s + 1e-3)
+        points = [*ramp.speeding_up(), *cruise, *slowing, (end_s + _SETTLING_S, length_m)]
+        return tuple(self._metered(step_m, ramp.speed_mps, points))
+
+    def leg(self, start: Position, end: Position, kind: Literal["take-off", "flight", "landing"] = "flight") -> Leg:
+        """Between two different places."""
+        step_m = end[0] - start[0], end[1] - start[1], end[2] - start[2]
+        if not self.has_inertia:
+            return Leg(end, (self.steady_mark(step_m),))
+        vertical_mps = {"take-off": self.take_off_mps, "flight": self.vertical_mps, "landing": self.landing_mps}[kind]
+        return Leg(end, self._marks(step_m, vertical_mps), STOP_S * (kind == "flight"))
+
+    def braking(self, start: Position, velocity_mps: Position) -> Leg:
+        """Coming to rest straight ahead."""
+        ramp = Ramp(math.hypot(*velocity_mps), self._along(velocity_mps, *self._accelerations_mps2))
+        east_m, north_m, up_m = (axis_mps * ramp.duration_s / 2 for axis_mps in velocity_mps)
+        marks = self._metered((east_m, north_m, up_m), ramp.speed_mps, ramp.stopping())
+        return Leg((start[0] + east_m, start[1] + north_m, start[2] + up_m), tuple(marks))
+
+    def legs(self, route: Sequence[Position], takes_off: bool, lands: bool) -> list[Leg]:
+        """A route that takes off begins straight up, and one that lands ends straight down."""
+        if not self.has_inertia or len(route) < 2:
+            return [self.leg(start, end) for start, end in pairwise(route) if start != end]
+        corners = _true_corners(route)
+        first, last = [], []
+        if takes_off and len(corners) > 1:
+            spot, lifted = corners[0], _near_the_ground(*corners[:2])
+            first, corners[0] = [self.leg(spot, lifted, "take-off")], lifted
+        if lands and len(corners) > 1:
+            spot, lowered = corners[-1], _near_the_ground(corners[-1], corners[-2])
+            last, corners[-1] = [self.leg(lowered, spot, "landing")], lowered
+        return [*first, *(self.leg(start, end) for start, end in pairwise(corners) if start != end), *last]
+
+
+def _near_the_ground(spot: Position, above: Position) -> Position:
+    return above if above[2] - spot[2] < NEAR_GROUND_M + 0.5 else (*spot[:2], spot[2] + NEAR_GROUND_M)

@@ -1,0 +1,207 @@
+"""Where a UAV may be, and the shortest way round the no-fly zones."""
+
+import math
+from functools import cached_property
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from scenarios.arrays import Bools, Floats
+from scenarios.errors import InputError
+from scenarios.schema.scenario import Scenario
+
+CLEARANCE_M = 2.0
+_FARTHEST_GUESS_M = 3000.0
+"""A guessed base is moved out of the zones, but no farther than this from the area."""
+Point = tuple[float, float]
+_WORTH_A_STOP_M = 80.0
+"""A stop costs about ten seconds, which is twice this much of cruising."""
+
+
+def _meeting_point(before_m: Floats, first_m: Floats, second_m: Floats, after_m: Floats) -> Point | None:
+    """Of the legs into the first corner and out of the second, if going by it is worth the stop that it saves."""
+    directions = np.column_stack([first_m - before_m, second_m - after_m])
+    directions /= np.linalg.norm(directions, axis=0) + 1e-12
+    if abs(np.linalg.det(directions)) < 1e-6:
+        return None
+    ahead_m, back_m = np.linalg.solve(directions * [1, -1], second_m - first_m)
+    if min(ahead_m, back_m) < 0 or ahead_m + back_m > math.dist(first_m, second_m) + _WORTH_A_STOP_M:
+        return None
+    x_m, y_m = (first_m + ahead_m * directions[:, 0]).tolist()
+    return x_m, y_m
+
+
+class Airspace:
+    """The base, the no-fly zones and the routes between them. Zones reach from the ground up."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
+        self._blocked: Any = None
+        self._rim: Any = None
+        # Room for three standard deviations of hover jitter; routes turn a little farther out still.
+        self._clearance_m = max(CLEARANCE_M, 3 * scenario.fleet.hover_jitter_m)
+        if scenario.no_fly:
+            self._join_zones()
+        self.base_m = self._place_base()
+
+    def _join_zones(self) -> None:
+        import shapely
+
+        zones = [shapely.Polygon(zone.polygon_m) for zone in self._scenario.no_fly]
+        for number, zone in enumerate(zones, start=1):
+            if not zone.is_valid or zone.area == 0:
+                cause = f"is not a simple polygon: {shapely.is_valid_reason(zone)}"
+                raise InputError(f"no_fly[{number}]", cause, "List the corners in order round the outline.")
+        union = shapely.union_all(zones)
+        self._blocked = union.buffer(self._clearance_m, join_style="mitre", mitre_limit=2)
+        self._rim = self._blocked.buffer(0.05, join_style="mitre")
+        shapely.prepare(self._blocked)
+
+    def zones_at(self, shape: Any) -> list[str]:
+        """The names of the zones that a shapely shape touches, with their floors; those that cover most first."""
+        import shapely
+
+        outlines = [shapely.Polygon(zone.polygon_m) for zone in self._scenario.no_fly]
+        names = [
+            (f"{zone.name!r}" if zone.name else f"no_fly[{number}]") + f" (from {zone.floor})" * bool(zone.floor)
+            for number, zone in enumerate(self._scenario.no_fly, start=1)
+        ]
+        touched = np.flatnonzero(shapely.dwithin(outlines, shape, 2 * self._clearance_m))
+        order = np.argsort([-outlines[zone].intersection(shape).area for zone in touched], kind="stable")
+        return list(dict.fromkeys(names[zone] for zone in touched[order]))
+
+    def _place_base(self) -> Point:
+        scenario = self._scenario
+        x_m, y_m = (scenario.fleet.base_m or [(low + high) / 2 for low, high in scenario.hover_box_m()])[:2]
+        if self._blocked is None:
+            return x_m, y_m
+        import shapely
+
+        wanted = shapely.Point(x_m, y_m)
+        if scenario.fleet.base_m and not self._blocked.intersects(wanted):
+            return x_m, y_m
+        if not scenario.base_is_guessed:
+            cause = f"lies in the no-fly zone {self.zones_at(wanted)[0]}, or at its edge"
+            raise InputError("fleet.base_m", cause, "Move the base; or, with a permit, leave that zone out.")
+        # Zones may wall parts off. A guessed base goes into the part that holds most of the area.
+        area = shapely.box(*np.transpose(scenario.hover_box_m()).ravel()).buffer(1)
+        part = max(self._free_parts, key=lambda part: (part.intersection(area).area, part.area))
+        inner = part.buffer(-1)
+        if part.intersects(wanted) or not inner.distance(area) <= _FARTHEST_GUESS_M:
+            return x_m, y_m
+        x_m, y_m = shapely.shortest_line(inner, wanted).coords[0]
+        return x_m, y_m
+
+    @cached_property
+    def _free_parts(self) -> Any:
+        import shapely
+
+        return shapely.get_parts(shapely.box(-1e8, -1e8, 1e8, 1e8).difference(self._rim))
+
+    @cached_property
+    def _open_ground(self) -> Any:
+        """The part of the plane that can be reached from the base; none, if even a guessed base is in a zone."""
+        import shapely
+
+        base = shapely.Point(self.base_m)
+        return shapely.Polygon() if self._blocked.intersects(base) else min(self._free_parts, key=base.distance)
+
+    def allows(self, x_m: Floats, y_m: Floats) -> Bools:
+        """Whether a UAV from the base can get to each point."""
+        if self._blocked is None:
+            return np.ones(np.shape(x_m), bool)
+        import shapely
+
+        return np.asarray(shapely.intersects_xy(self._open_ground, x_m, y_m))
+
+    @property
+    def has_zones(self) -> bool:
+        """Whether anything is in the way."""
+        return self._blocked is not None
+
+    def is_clear(self, start_m: Floats, end_m: Floats) -> Bools:
+        """Whether straight legs, whose ends have shape (2, legs), keep out of the zones."""
+        if self._blocked is None:
+            return np.ones(start_m.shape[1], bool)
+        import shapely
+
+        return np.asarray(
+            ~shapely.intersects(self._blocked, shapely.linestrings(np.stack([start_m.T, end_m.T], axis=1)))
+        )
+
+    def check_fixed_uavs(self) -> None:
+        """Refuse given hover positions that the scenario does not permit."""
+        scenario = self._scenario
+        uavs = scenario.planner.fixed_uavs or ()
+        if scenario.fleet.size is not None and len(uavs) > scenario.fleet.size:
+            cause = f"the plan has {len(uavs)} UAVs, but fleet.size is {scenario.fleet.size}"
+            raise InputError("planner.fixed_uavs", cause, "Raise fleet.size, or plan again.")
+        box_m = scenario.widest_box_m()
+        for uav in uavs:
+            spans = zip((uav.x_m, uav.y_m), box_m, strict=True)
+            inside = all(low_m - 1e-6 <= value_m <= high_m + 1e-6 for value_m, (low_m, high_m) in spans)
+            if not inside or not self.allows(np.array(uav.x_m), np.array(uav.y_m)):
+                place = "in or behind a no-fly zone" if inside else "outside the area"
+                cause = f"UAV {uav.id!r} at ({uav.x_m:g}, {uav.y_m:g}) is {place}"
+                raise InputError("planner.fixed_uavs", cause, "Plan again for this scenario.")
+
+    def _in_sight(self, pairs: list[tuple[Point, Point]]) -> list[tuple[Point, Point, float]]:
+        clear = self.is_clear(*np.array(pairs).reshape(-1, 2, 2).transpose(1, 2, 0))
+        return [(a, b, math.dist(a, b)) for (a, b), is_clear in zip(pairs, clear, strict=True) if is_clear]
+
+    @cached_property
+    def _corner_graph(self) -> Any:
+        import networkx as nx
+        import shapely
+
+        corners = list(dict.fromkeys((x, y) for x, y in shapely.get_coordinates(self._rim).tolist()))
+        graph: nx.Graph[Point] = nx.Graph()
+        graph.add_nodes_from(corners)
+        graph.add_weighted_edges_from(self._in_sight(list(combinations(corners, 2))))
+        return graph
+
+    def route_m(self, start_m: Point, end_m: Point) -> list[Point]:
+        """The shortest path between two allowed points, both included."""
+        if self._blocked is None or start_m == end_m or self._in_sight([(start_m, end_m)]):
+            return [start_m, end_m]
+        import networkx as nx
+
+        graph = self._corner_graph
+        ends = [end for end in (start_m, end_m) if end not in graph]
+        graph.add_weighted_edges_from(self._in_sight([(end, corner) for end in ends for corner in graph]))
+        try:
+            return list(nx.dijkstra_path(graph, start_m, end_m))
+        finally:
+            graph.remove_nodes_from(ends)
+
+    def with_fewer_corners(self, path_m: list[Point]) -> list[Point]:
+        """A slightly longer path: two corners become one, where the legs before and after them meet nearby."""
+        path_m = list(path_m)
+        place = 1
+        while place < len(path_m) - 2:
+            before_m, after_m = path_m[place - 1], path_m[place + 2]
+            corner_m = _meeting_point(*np.array(path_m[place - 1 : place + 3]))
+            if corner_m and len(self._in_sight([(before_m, corner_m), (corner_m, after_m)])) == 2:
+                path_m[place : place + 2] = [corner_m]
+            else:
+                place += 1
+        return path_m
+
+    def distance_from_base_m(self, x_m: Floats, y_m: Floats) -> Floats:
+        """Length of the shortest path from the base to each allowed point."""
+        direct_m = np.asarray(np.hypot(x_m - self.base_m[0], y_m - self.base_m[1]))
+        if self._blocked is None or not direct_m.size:
+            return direct_m
+        import shapely
+
+        points_m = np.stack([x_m, y_m], axis=1)
+        best_m = np.full(len(points_m), np.inf)
+        corners = [corner for corner in self._corner_graph if self._open_ground.distance(shapely.Point(corner)) < 1e-6]
+        for via_m in [self.base_m, *corners]:
+            route_m = np.array(self.route_m(self.base_m, via_m))
+            total_m = np.hypot(*np.diff(route_m, axis=0).T).sum() + np.hypot(*(points_m - via_m).T)
+            better = np.flatnonzero(total_m < best_m - 1e-9)
+            better = better[self.is_clear(np.broadcast_to(via_m, (len(better), 2)).T, points_m[better].T)]
+            best_m[better] = total_m[better]
+        return best_m

@@ -1,0 +1,39 @@
+"""The navigator that suits a scenario."""
+
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+from scenarios.flight.routes import Navigator
+from scenarios.schema.scenario import Scenario
+
+
+@dataclass(frozen=True)
+class _Sky:
+    """A scenario, compared by all that its routes depend on."""
+
+    scenario: Scenario = field(compare=False)
+    routes_depend_on: tuple[object, ...]
+
+
+@lru_cache(maxsize=2)
+def _over_terrain(sky: _Sky) -> Navigator:
+    from scenarios.flight.terrain_routes import TerrainNavigator
+    from scenarios.terrain.raster_ground import RasterGround
+
+    scenario = sky.scenario
+    assert scenario.terrain is not None
+    assert isinstance(scenario.ground, RasterGround)
+    return TerrainNavigator(scenario, scenario.ground, scenario.terrain.clearance_m)
+
+
+def navigator_for(scenario: Scenario) -> Navigator:
+    """Routes over terrain take time to find, so the flights of one scenario with any fleet share them."""
+    if scenario.ground.is_flat:
+        return Navigator(scenario)
+    airframe = scenario.fleet.model_copy(update={"size": None, "pads": 1, "chargers": None})
+    return _over_terrain(
+        _Sky(
+            scenario,
+            (scenario.ground, scenario.terrain, airframe, scenario.wind, scenario.no_fly, scenario.hover_box_m()),
+        )
+    )

@@ -1,0 +1,179 @@
+"""Routes between the base and the posts, and the time and energy that each takes."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property, lru_cache
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from scenarios.arrays import Bools, Floats
+from scenarios.flight.airframe import Airframe, Leg, Position
+from scenarios.flight.airspace import Airspace, Point
+from scenarios.schema.scenario import Scenario
+
+CLEARING_SEPARATIONS = 3
+"""A UAV leaves its post by so many separations before it descends."""
+_SHORTEST_HOVER_S = {False: 60.0, True: 180.0}
+"""A post is within reach if a battery lasts so long there. With inertia, a handover alone takes a minute."""
+_SPARE_M = {False: 1e-6, True: 0.25}
+"""Layers and parking spots are this much farther apart than the separation, so that rounding cannot undercut it."""
+_BEARINGS_RAD = np.linspace(-math.pi, math.pi, 361)
+_LONG_LEG_M = 5000.0
+
+
+class Variation(NamedTuple):
+    """Another way between two places: step aside, change to a layer, cross by way of a point, and step in."""
+
+    aside_m: Point
+    via_m: Point | None
+    beside_m: Point
+    layer_m: float
+    """Above the ground."""
+    lift_m: float
+    """Over hills, on top of the clearance."""
+
+
+class Navigator:
+    """Routes between the base and the posts. Traffic passes below the posts' own altitude."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.fleet = scenario.fleet
+        self.ground = scenario.ground
+        self.airspace = Airspace(scenario)
+        self.airframe = Airframe(self.fleet, scenario.wind)
+        self.spacing_m = self.fleet.separation_m + _SPARE_M[self.fleet.has_inertia]
+        self._legs = lru_cache(maxsize=8192)(self._find_legs)
+        self.shortest_hover_s = _SHORTEST_HOVER_S[self.fleet.has_inertia]
+
+    def on_ground(self, x_m: float, y_m: float) -> Position:
+        """A place to take off from."""
+        return x_m, y_m, float(self.ground.elevation_m(x_m, y_m))
+
+    def height_m(self, position: Position) -> float:
+        """Above the ground beneath."""
+        return position[2] - self.on_ground(*position[:2])[2]
+
+    def _outbound_layer_m(self, height_m: float) -> float:
+        return max(height_m - self.spacing_m, 0.7 * height_m)
+
+    def _inbound_layer_m(self, height_m: float) -> float:
+        return max(height_m - 2 * self.spacing_m, 0.4 * height_m)
+
+    def _path_m(self, start_m: Point, end_m: Point) -> list[Point]:
+        """Round the zones. Where each corner costs a stop, with few."""
+        path_m = self.airspace.route_m(start_m, end_m)
+        return self.airspace.with_fewer_corners(path_m) if self.fleet.has_inertia else path_m
+
+    def _level(self, start: Position, end: Position, z_m: float) -> list[Position]:
+        return [(x_m, y_m, z_m) for x_m, y_m in self._path_m(start[:2], end[:2])]
+
+    def to_post(self, start: Position, post: Position) -> list[Position]:
+        """Up to the outbound layer, across, and up again; a UAV in the air crosses at its own height."""
+        layer_m = self._outbound_layer_m(post[2])
+        return [start, *self._level(start, post, start[2] if start[2] >= layer_m else layer_m), post]
+
+    def home(self, start: Position, spot: Position) -> list[Position]:
+        """Clear of the post, where a relief may be rising, then down to the inbound layer and across."""
+        layer_m = self._inbound_layer_m(start[2])
+        route = self._level(start, spot, layer_m)
+        share = min(1.0, CLEARING_SEPARATIONS * self.fleet.separation_m / max(math.dist(route[0], route[1]), 1e-9))
+        x_m, y_m = (a + share * (b - a) for a, b in zip(route[0][:2], route[1][:2], strict=True))
+        return [start, (x_m, y_m, start[2]), (x_m, y_m, layer_m), *route[1:], spot]
+
+    def _along(self, path_m: list[Point], start_m: float, end_m: float, lift_m: float) -> list[Position] | None:
+        """A path, flown from one elevation to another as nearly as the ground allows; None over unknown ground."""
+        return [(x_m, y_m, start_m) for x_m, y_m in path_m]
+
+    def varied(self, start: Position, end: Position, variation: Variation) -> list[Position] | None:
+        """None if it cannot be flown. A step aside to the same place is none."""
+        aside_m, via_m, beside_m, layer_m, lift_m = variation
+        corners_m = [aside_m, via_m, beside_m] if via_m else [aside_m, beside_m]
+        if not self.airspace.allows(
+            *np.array([point for point in corners_m if point not in (start[:2], end[:2])]).reshape(-1, 2).T
+        ).all():
+            return None
+        across_m = [aside_m, *(point for ends in pairwise(corners_m) for point in self._path_m(*ends)[1:])]
+        from_m, to_m = (self.on_ground(*point)[2] + layer_m for point in (aside_m, beside_m))
+        parts = [
+            []
+            if aside_m == start[:2]
+            else self._along(self.airspace.route_m(start[:2], aside_m), start[2], start[2], 0),
+            self._along(across_m, from_m, to_m, lift_m),
+            [] if beside_m == end[:2] else self._along(self.airspace.route_m(beside_m, end[:2]), end[2], end[2], 0),
+        ]
+        return None if None in parts else [start, *(position for part in parts for position in part or ()), end]
+
+    def legs(self, route: Sequence[Position]) -> Sequence[Leg]:
+        """As the airframe flies them, with any take-off and landing."""
+        return self._legs(tuple(route))
+
+    def _find_legs(self, route: tuple[Position, ...]) -> list[Leg]:
+        ends = (route[0], route[-1]) if route and self.fleet.has_inertia else ()
+        takes_off, lands = [abs(self.height_m(end)) < 1e-6 for end in ends] or (False, False)
+        return self.airframe.legs(route, takes_off, lands)
+
+    def _cost_of(self, legs: Sequence[Leg]) -> tuple[float, float]:
+        stops_s = sum(leg.stop_s for leg in legs)
+        duration_s = sum(leg.marks[-1].time_s for leg in legs) + stops_s
+        return duration_s, sum(leg.marks[-1].energy_wh for leg in legs) + stops_s * self.airframe.hover_w / 3600
+
+    def cost(self, route: Sequence[Position]) -> tuple[float, float]:
+        """Seconds and watt-hours of a route."""
+        return self._cost_of(self.legs(route))
+
+    def _ends_j(self, height_m: float) -> float:
+        """What a sortie to a post at this height takes beyond cruising: climbs, descents and stops."""
+        out_m, back_m = self._outbound_layer_m(height_m), self._inbound_layer_m(height_m)
+        clear_m = _LONG_LEG_M - CLEARING_SEPARATIONS * self.fleet.separation_m
+        out = [(0, 0), (0, out_m), (_LONG_LEG_M, out_m), (_LONG_LEG_M, height_m)]
+        back = [(clear_m, height_m), (clear_m, back_m), (0, back_m), (0, 0)]
+        legs = self.airframe.legs([(0.0, y_m, z_m) for y_m, z_m in out + back], takes_off=True, lands=True)
+        return 3600 * self._cost_of(legs)[1] - _LONG_LEG_M * self.airframe.round_trip_j_per_m(0.0)
+
+    @cached_property
+    def _cruise_j_per_m(self) -> Floats:
+        """There and back, at each of `_BEARINGS_RAD`."""
+        return np.array([self.airframe.round_trip_j_per_m(bearing_rad) for bearing_rad in _BEARINGS_RAD])
+
+    def _crossing_j(self, x_m: Floats, y_m: Floats) -> Floats:
+        """The most that cruising from the base to each allowed place and back takes."""
+        east_m, north_m = x_m - self.airspace.base_m[0], y_m - self.airspace.base_m[1]
+        away_m = self.airspace.distance_from_base_m(x_m, y_m)
+        straight_j_per_m = np.interp(np.arctan2(east_m, north_m), _BEARINGS_RAD, self._cruise_j_per_m)
+        is_straight = away_m <= np.hypot(east_m, north_m) + 1e-6
+        return np.asarray(away_m * np.where(is_straight, straight_j_per_m, self._cruise_j_per_m.max()))
+
+    def battery_for_wh(self, post_m: Floats, hover_s: float) -> Floats:
+        """A battery that is sure to hold each post so long. Posts have shape (3, posts), and end in their height."""
+        heights_m, layer = np.unique(post_m[2], return_inverse=True)
+        ends_j = np.array([self._ends_j(height_m) for height_m in heights_m.tolist()])[layer]
+        used_j = self._crossing_j(*post_m[:2]) + ends_j + hover_s * self.airframe.hover_w
+        return np.asarray(used_j / 3600 / (1 - self.fleet.reserve))
+
+    @property
+    def _spare_j(self) -> float:
+        """What a battery has for flying, after its reserve and a short hover."""
+        usable_j = (self.fleet.battery_wh or math.inf) * 3600 * (1 - self.fleet.reserve)
+        return usable_j - self.shortest_hover_s * self.airframe.hover_w
+
+    def within_reach(self, x_m: Floats, y_m: Floats, heights_m: Sequence[float]) -> Bools:
+        """Whether a battery gets to each allowed place and back, shape (heights, places)."""
+        crossing_j = self._crossing_j(x_m, y_m) if self.fleet.battery_wh else np.zeros(len(x_m))
+        return np.array([crossing_j + self._ends_j(height_m) <= self._spare_j for height_m in heights_m])
+
+    def parking_spots(self, count: int) -> list[Position]:
+        """Places on the ground for each UAV: the base itself, then a sunflower spiral round it."""
+        base_m = self.airspace.base_m
+        tried = 2 * count
+        while True:
+            number = np.arange(1, tried + 1)
+            radius_m = self.spacing_m * np.sqrt(number)
+            angle_rad = number * math.pi * (3 - math.sqrt(5))
+            x_m, y_m = np.array(base_m)[:, None] + radius_m * np.array([np.cos(angle_rad), np.sin(angle_rad)])
+            free = np.flatnonzero(self.airspace.allows(x_m, y_m) & self.ground.is_known(x_m, y_m))[:count]
+            if len(free) >= count or tried > 200 * count:  # A base walled in on all sides has one spot.
+                spots = [self.on_ground(*base_m), *map(self.on_ground, x_m[free].tolist(), y_m[free].tolist())]
+                return (spots + spots[:1] * count)[:count]
+            tried *= 4

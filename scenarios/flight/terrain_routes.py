@@ -1,0 +1,207 @@
+"""Routes over terrain: over a ridge or round it, whichever takes less energy."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, cached_property, lru_cache
+from itertools import pairwise
+
+import numpy as np
+import shapely
+from shapely.ops import substring
+
+from scenarios.arrays import Bools, Floats
+from scenarios.errors import InputError
+from scenarios.flight.airframe import Airframe, Position
+from scenarios.flight.airspace import Point
+from scenarios.flight.routes import CLEARING_SEPARATIONS, Navigator
+from scenarios.flight.shortest_paths import Detours
+from scenarios.flight.vertical_profile import Corridor
+from scenarios.schema.scenario import Scenario
+from scenarios.schema.settings import Wind
+from scenarios.terrain.ground import detour_room_m
+from scenarios.terrain.raster_ground import RasterGround
+
+_STRAIGHTENINGS = (6, 2.5, 1, 0.01)
+"""How far a straightened path may stray from the lattice's, in its spacings; fewest corners first."""
+_WORTH_A_DETOUR = 0.99
+_LEAST_SHARE_OF_LEVEL = 0.05
+_SLOPES_RAD = np.linspace(0, math.pi / 2, 181)
+_MOST_TRIED_POSTS = 250
+_REMEMBERED_ROUTES = 20_000
+
+Flight = Callable[[Floats], list[Position] | None]
+"""From a path of shape (2, corners) to its route; None if it crosses unknown ground."""
+
+
+class TerrainNavigator(Navigator):
+    """A route's ends are as on flat ground; between them it goes as straight as its corridor lets it."""
+
+    def __init__(self, scenario: Scenario, ground: RasterGround, clearance_m: float) -> None:
+        super().__init__(scenario)
+        self._raster = ground
+        self._clearance_m = clearance_m
+        self._source = scenario.source
+        area_m = np.concatenate([np.array(scenario.hover_box_m()).T, [self.airspace.base_m]])
+        self._area_m = np.array([area_m.min(axis=0), area_m.max(axis=0)])
+        self._lattice = cache(self._lay_lattice)
+        self._outbound = lru_cache(_REMEMBERED_ROUTES)(self._find_outbound)
+        self._inbound = lru_cache(_REMEMBERED_ROUTES)(self._find_inbound)
+
+    @cached_property
+    def _round_trip_j_per_m(self) -> Floats:
+        """By slope, in the wind's worst direction.
+
+        A steep climb takes less power with some speed; with that, the lattice would lay hairpins.
+        """
+        runs, rises = np.cos(_SLOPES_RAD), np.sin(_SLOPES_RAD)
+        still = Airframe(self.fleet, Wind())
+        slopes = zip(runs.tolist(), rises.tolist(), strict=True)
+        per_m_wh = [sum(still.steady_mark((run, 0, way * rise)).energy_wh for way in (1, -1)) for run, rise in slopes]
+        per_m_j = 3600 * np.array(per_m_wh) * self._cruise_j_per_m.max() / still.round_trip_j_per_m(0.0)
+        return np.asarray(np.maximum(per_m_j, per_m_j[-1] * rises + _LEAST_SHARE_OF_LEVEL * per_m_j[0] * runs))
+
+    def _round_trip_j(self, run_m: Floats, rise_m: Floats) -> Floats:
+        per_m_j = np.interp(np.arctan2(np.abs(rise_m), run_m), _SLOPES_RAD, self._round_trip_j_per_m)
+        return np.asarray(np.hypot(run_m, rise_m) * per_m_j)
+
+    def _margin_m(self, doublings: int) -> float:
+        return detour_room_m(self._area_m) * 2.0**doublings
+
+    def _lay_lattice(self, doublings: int) -> Detours:
+        box_m = self._area_m + np.array([[-1], [1]]) * self._margin_m(doublings)
+        return Detours(self.ground, self.airspace, np.clip(box_m, *self._raster.box_m), self._round_trip_j)
+
+    def _detours_for(self, points_m: Floats) -> Detours:
+        """The first area's lattice, or a wider one once the area has grown."""
+        beyond_m = np.abs(points_m.T - np.clip(points_m.T, *self._area_m)).max(initial=0)
+        return self._lattice(max(0, math.ceil(math.log2(2 * beyond_m / self._margin_m(0) + 1e-9))))
+
+    def _round_the_zones_m(self, corners_m: Floats) -> Floats:
+        path_m = [tuple(corners_m[0].tolist())]
+        for start_m, end_m in pairwise(map(tuple, corners_m.tolist())):
+            path_m += self.airspace.route_m(start_m, end_m)[1:]
+        return np.array(path_m).T
+
+    def _paths_m(self, start_m: Point, root_m: Point) -> Iterator[Floats]:
+        """The shortest path, and then the lattice's, straightened less and less."""
+        ends_m = np.array([start_m, root_m])
+        shortest_m = self._round_the_zones_m(ends_m)
+        yield shortest_m
+        if shortest_m.shape[1] > len(simpler_m := self._path_m(start_m, root_m)):
+            yield np.array(simpler_m).T
+        detours = self._detours_for(ends_m.T)
+        lattice_m = detours.path_m(start_m, root_m)
+        corners = 2
+        for spacings in _STRAIGHTENINGS if lattice_m is not None else ():
+            path_m = shapely.get_coordinates(
+                shapely.simplify(shapely.LineString(lattice_m), spacings * detours.spacing_m, preserve_topology=False)
+            )
+            if len(path_m) > corners:
+                corners = len(path_m)
+                yield self._round_the_zones_m(path_m)
+
+    def _cheapest(self, paths_m: Iterator[Floats], flight: Flight) -> list[Position] | None:
+        best, best_wh = None, math.inf
+        for route in filter(None, map(flight, paths_m)):
+            _, energy_wh = self.cost(route)
+            if energy_wh < _WORTH_A_DETOUR * best_wh:
+                best, best_wh = route, energy_wh
+        return best
+
+    def _along(self, path_m: list[Point], start_m: float, end_m: float, lift_m: float) -> list[Position] | None:
+        highest_m = max(self.fleet.altitudes_m)
+        clearance_m = max(self._clearance_m, min(self._clearance_m + lift_m, highest_m))
+        corridor = Corridor(self._raster, np.array(path_m).T, clearance_m, highest_m)
+        return corridor.route_m(start_m, end_m) if corridor.is_known else None
+
+    def _highest_m(self, height_m: float) -> float:
+        return max(*self.fleet.altitudes_m, height_m)
+
+    def _find_outbound(self, start: Position, post: Position) -> list[Position] | None:
+        height_m = self.height_m(post)
+        layer_m = self._outbound_layer_m(height_m)
+        end_m = post[2] - height_m + layer_m
+        start_m = max(start[2], min(start[2] - self.height_m(start) + layer_m, end_m))
+        # A UAV in the air crosses at its own height, as far as that is over the post's layer.
+        end_m += max(self.height_m(start) - layer_m, 0)
+        # Where there is room, it passes over a hill one layer above those that come back.
+        clearance_m = max(self._clearance_m, min(self._clearance_m + self.fleet.separation_m, layer_m / 2))
+
+        def flight(path_m: Floats) -> list[Position] | None:
+            corridor = Corridor(self._raster, path_m, clearance_m, self._highest_m(height_m))
+            return [start, *corridor.route_m(start_m, end_m), post] if corridor.is_known else None
+
+        return self._cheapest(self._paths_m(start[:2], post[:2]), flight)
+
+    def _find_inbound(self, start: Position, spot: Position) -> list[Position] | None:
+        if start[:2] == spot[:2] and self.height_m(start) < self._clearance_m:
+            return [start, spot]
+        height_m = self.height_m(start)
+        layer_m = self._inbound_layer_m(height_m)
+        start_m = start[2] - height_m + layer_m
+
+        def flight(path_m: Floats) -> list[Position] | None:
+            leaving, crossing = (
+                Corridor(self._raster, part_m, self._clearance_m, self._highest_m(height_m))
+                for part_m in _split_m(path_m[:, ::-1], CLEARING_SEPARATIONS * self.fleet.separation_m)
+            )
+            if not (leaving.is_known and crossing.is_known):
+                return None
+            across = crossing.route_m(start_m, min(spot[2] + layer_m, start_m))
+            return [start, *leaving.route_m(start[2], start[2]), *across, spot]
+
+        return self._cheapest(self._paths_m(spot[:2], start[:2]), flight)
+
+    def _found(self, route: list[Position] | None, far_end: Position) -> list[Position]:
+        if route is None:
+            cause = "every way between the base and ({:.0f}, {:.0f}) m crosses ground that is not known".format(
+                *far_end
+            )
+            raise InputError(f"{self._source}: terrain.path", cause, "Add the missing tiles, or move the base.")
+        return list(route)
+
+    def to_post(self, start: Position, post: Position) -> list[Position]:
+        """Straight up, across, and straight to the post."""
+        return self._found(self._outbound(start, post), post)
+
+    def home(self, start: Position, spot: Position) -> list[Position]:
+        """Clear of the post, down to the inbound layer, across, and straight down."""
+        return self._found(self._inbound(start, spot), start)
+
+    def _sortie_j(self, post: Position) -> float:
+        base = self.on_ground(*self.airspace.base_m)
+        out, back = self._find_outbound(base, post), self._find_inbound(post, base)
+        return 3600 * self.cost(out + back)[1] if out and back else math.nan
+
+    def _crossing_j(self, x_m: Floats, y_m: Floats) -> Floats:
+        points_m = np.array([x_m, y_m])
+        return self._detours_for(points_m).energy_j(self.airspace.base_m, points_m)
+
+    def within_reach(self, x_m: Floats, y_m: Floats, heights_m: Sequence[float]) -> Bools:
+        """Following the ground is the most that a route takes. Where that is too much, some routes are worked out."""
+        known = self.ground.is_known(x_m, y_m)
+        if self.fleet.battery_wh is None and not self.airspace.has_zones and known.all():
+            return np.tile(known, (len(heights_m), 1))
+        following_j = self._crossing_j(x_m, y_m)
+        reached = np.array([known & (following_j + self._ends_j(height_m) < self._spare_j) for height_m in heights_m])
+        open_places = np.flatnonzero(known & ~reached.all(axis=0))
+        away_m = self.airspace.distance_from_base_m(x_m[open_places], y_m[open_places])
+        open_places = open_places[away_m * self._cruise_j_per_m.min() <= self._spare_j]
+        layer, place = np.nonzero(~reached[:, open_places])
+        tried = np.random.default_rng(0).permutation(len(place))[:_MOST_TRIED_POSTS]
+        for number, index in zip(layer[tried].tolist(), open_places[place[tried]].tolist(), strict=True):
+            east_m, north_m, ground_m = self.on_ground(float(x_m[index]), float(y_m[index]))
+            reached[number, index] = self._sortie_j((east_m, north_m, ground_m + heights_m[number])) <= self._spare_j
+        return reached
+
+
+def _split_m(path_m: Floats, along_m: float) -> tuple[Floats, Floats]:
+    """A path up to a distance along it, and from there on."""
+    line = shapely.LineString(path_m.T)
+    if line.length <= along_m:
+        return path_m, path_m[:, -1:]
+    first_m, second_m = (
+        shapely.get_coordinates(substring(line, *ends_m)).T for ends_m in ((0, along_m), (along_m, line.length))
+    )
+    second_m[:, -1] = path_m[:, -1]
+    return first_m, second_m

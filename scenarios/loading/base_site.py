@@ -1,0 +1,74 @@
+"""Where a base that nobody gave is put on terrain: near the middle, on known and dry ground that leads to the users."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from scenarios.arrays import Bools, Floats
+from scenarios.errors import note
+from scenarios.flight.airspace import Airspace
+from scenarios.schema.scenario import Scenario, positions_m
+
+if TYPE_CHECKING:
+    from scenarios.terrain.raster_ground import RasterGround
+
+_SITES_ACROSS = 151
+_INLAND_M = 60.0
+"""Room for the parking spots, and for a shore that the raster has a little wrong."""
+
+
+def _looks_like_water(ground: "RasterGround", x_m: Floats, y_m: Floats) -> Bools:
+    """Elevation models put the sea at 0 m or show its floor, and make each lake exactly level."""
+    steps_m = ground.cell_m * np.array([(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)])
+    around_m = np.array([ground.elevation_m(x_m + east_m, y_m + north_m) for east_m, north_m in steps_m])
+    return np.asarray((around_m[0] <= 0) | (np.ptp(around_m, axis=0) < 1e-6))
+
+
+def _is_land(scenario: Scenario, ground: "RasterGround", x_m: Floats, y_m: Floats) -> Bools:
+    """Where most of the users stand on what looks like water, it is a plain or a polder, and water cannot be told."""
+    user_m = positions_m(scenario.users)[:2]
+    can_tell = not user_m.size or _looks_like_water(ground, *user_m).mean() < 0.5
+    return np.asarray(ground.is_known(x_m, y_m) & ~(_looks_like_water(ground, x_m, y_m) & can_tell))
+
+
+def _leads_to_most_users(scenario: Scenario, known: Bools, x_m: Floats, y_m: Floats) -> Bools:
+    """Of a lattice, the connected part of the known ground that has most users. No route crosses the rest."""
+    from scipy import ndimage, spatial
+
+    parts, count = ndimage.label(known)
+    if count < 2 or not scenario.users:
+        return known
+    _, nearest = spatial.KDTree(np.column_stack([x_m[known], y_m[known]])).query(positions_m(scenario.users)[:2].T)
+    return np.asarray(parts == np.bincount(parts[known][nearest]).argmax())
+
+
+def with_the_base_on_land(scenario: Scenario) -> Scenario:
+    """The scenario with another base, if it gives none and the middle of the area will not do."""
+    if scenario.ground.is_flat or scenario.fleet.base_m:
+        return scenario
+    from scipy import ndimage
+
+    from scenarios.terrain.raster_ground import RasterGround
+
+    ground, airspace = scenario.ground, Airspace(scenario)
+    assert isinstance(ground, RasterGround)
+    box_m = np.column_stack([scenario.hover_box_m(), airspace.base_m])
+    axes_m = [np.linspace(span_m.min(), span_m.max(), _SITES_ACROSS) for span_m in box_m]
+    x_m, y_m = np.meshgrid(*axes_m, indexing="ij")
+    land = _is_land(scenario, ground, x_m, y_m) & _leads_to_most_users(scenario, ground.is_known(x_m, y_m), x_m, y_m)
+    sites = land & airspace.allows(x_m, y_m)
+    if land.all() or not sites.any():
+        return scenario
+    spacing_m = [max(axis_m[1] - axis_m[0], 1e-3) for axis_m in axes_m]
+    inland_m = np.minimum(np.asarray(ndimage.distance_transform_edt(land, spacing_m)), _INLAND_M)
+    away_m = np.hypot(x_m - airspace.base_m[0], y_m - airspace.base_m[1])
+    if inland_m.flat[away_m.argmin()] == inland_m[sites].max():
+        return scenario
+    site = np.where(sites & (inland_m == inland_m[sites].max()), away_m, np.inf).argmin()
+    base_m = round(float(x_m.flat[site]), 3), round(float(y_m.flat[site]), 3)
+    note(
+        f"The middle of the area is on or near water or unknown ground, so the base is put {away_m.flat[site]:,.0f} m "
+        f"from it, at ({base_m[0]:,.0f}, {base_m[1]:,.0f}) m."
+    )
+    fleet = scenario.fleet.model_copy(update={"base_m": base_m})
+    return scenario.model_copy(update={"fleet": fleet, "automatic": (*scenario.automatic, "base")})

@@ -1,0 +1,149 @@
+"""Checks that span several keys of a resolved scenario."""
+
+import re
+
+import numpy as np
+
+from scenarios import limits
+from scenarios.errors import InputError, did_you_mean, note
+from scenarios.radio.nprs_layout import nprs_subframes, part_b_sends
+from scenarios.schema.scenario import Scenario, positions_m
+from scenarios.schema.settings import TDD_ONLY_MS
+
+FARTHEST_M = 1e6
+
+_LEAST_HEADWAY_MPS = 2.0
+
+
+def check_sizes(scenario: Scenario) -> None:
+    """Refuse a scenario that is too large to plan or to run."""
+    users, occasions = scenario.user_count, scenario.duration_s / scenario.positioning.period_s
+    limits.USERS.check(users, "users")
+    limits.STATIONS.check(len(scenario.stations), "stations")
+    limits.EVENTS.check(len(scenario.events), "events")
+    limits.USER_STATION_PAIRS.check(users * len(scenario.stations), "stations")
+    limits.VERTICES.check(sum(len(zone.polygon_m or ()) for zone in scenario.no_fly if not zone.floor), "no_fly")
+    limits.VERTICES.check(sum(len(zone.polygon_m or ()) for zone in scenario.raised_zones), "raised_zones")
+    limits.UAVS.check(len(scenario.planner.fixed_uavs or ()), "planner.fixed_uavs")
+    limits.FIXES.check(users * occasions, "duration_s")
+    limits.OCCASIONS.check(occasions, "duration_s")
+    limits.GRID_POINTS.check(scenario.grid_point_count(), "planner.grid_m")
+    limits.USER_GRID_PAIRS.check(users * scenario.grid_point_count(), "planner.grid_m")
+
+
+def check_consistency(scenario: Scenario) -> None:
+    """Refuse a scenario whose parts contradict each other."""
+    if not scenario.user_count:
+        raise InputError("users", "there are no users", "Add `users`, `user_files`, `random_users` or `service_areas`.")
+    if scenario.service_areas and scenario.radio.carriers_per_cell:
+        cause = "a service area holds an unknown number of people, so carriers cannot be shared out"
+        raise InputError("radio.carriers_per_cell", cause, "Leave it out, or use `random_users` for the area.")
+    check_sizes(scenario)
+    if not scenario.occasion_count:
+        raise InputError("duration_s", "ends before the first positioning occasion", "Raise it.")
+    for number, group in enumerate(scenario.random_users, start=1):
+        if not ((group.x_m or scenario.area.x_m) and (group.y_m or scenario.area.y_m)):
+            raise InputError(f"random_users[{number}]", "has no extent", "Give x_m and y_m here or in [area].")
+    _check_extent(scenario)
+    _check_radio(scenario)
+    _check_wind(scenario)
+    _note_nprs(scenario)
+    _check_events(scenario)
+    _check_anchor_ids(scenario)
+    low_m, high_m = scenario.plausible_heights_m()
+    for user in scenario.users:
+        if not low_m <= user.z_m <= high_m:
+            cause = f"user {user.id!r}, at a height of {user.z_m:g} m, is outside these limits"
+            raise InputError("positioning.height_limits_m", cause, "Widen them.")
+
+
+def _check_extent(scenario: Scenario) -> None:
+    centre_m = np.mean(scenario.hover_box_m(), axis=1)
+    points_m = [positions_m(scenario.users)[:2].T, positions_m(scenario.stations)[:2].T]
+    points_m.append(np.array([(scenario.fleet.base_m or centre_m)[:2]]))
+    for table, places_m in zip(("users", "stations", "fleet.base_m"), points_m, strict=True):
+        away_m = np.hypot(*(places_m - centre_m).T)
+        if away_m.size and away_m.max() > FARTHEST_M:
+            raise InputError(
+                table,
+                f"entry {away_m.argmax() + 1} lies {away_m.max() / 1000:,.0f} km from the middle of the area",
+                "Check that all coordinates are metres in one frame, and that none is a stand-in 0, 0.",
+            )
+
+
+def _check_radio(scenario: Scenario) -> None:
+    radio, positioning = scenario.radio, scenario.positioning
+    # No handset sends 10 W and no UAV 20 W, but 20, 23 and 30 are the usual figures in dBm.
+    for name, most_w in (("user_power_w", 10), ("uav_power_w", 20), ("station_power_w", 2000)):
+        power_w = getattr(radio, name)
+        if power_w >= most_w:
+            advice = f"If this is dBm, write {10 ** (min(power_w, 99) / 10 - 3):.3g}; else stay under {most_w} W."
+            raise InputError(f"radio.{name}", f"{power_w:g} W is more than such a radio sends", advice)
+    if radio.station_power_w in (23, 24, 27, 30, 33, 36, 37, 43, 46, 49):
+        power_w = radio.station_power_w
+        if_dbm_w = 10 ** (power_w / 10 - 3)
+        note(f"radio.station_power_w = {power_w:g} is taken as watts. If it is dBm, write {if_dbm_w:.3g}.")
+    if not nprs_subframes(positioning).size:
+        raise InputError("positioning.bitmap", "leaves no subframe for NPRS", "Set more bits to 1.")
+    if positioning.fidelity == "statistical" and radio.frequency_offset_hz:
+        cause = "`statistical` has no signal for a frequency offset to act on"
+        raise InputError("positioning.fidelity", cause, "Use `subframes` or `samples`.")
+    if (radio.multipath != "none" or radio.rician_k_db is not None) and not radio.fading:
+        raise InputError("radio.fading", "scattered paths always fade", "Leave fading on, or multipath and K off.")
+    low_m, high_m = scenario.plausible_heights_m()
+    if positioning.assumed_height_error_m and not low_m <= positioning.assumed_height_m <= high_m:
+        cause = f"{positioning.assumed_height_m:g} m is outside the height limits, {low_m:g} to {high_m:g} m"
+        raise InputError("positioning.assumed_height_m", cause, "Correct it, or widen positioning.height_limits_m.")
+
+
+def _check_wind(scenario: Scenario) -> None:
+    wind_mps, speed_mps = scenario.wind.speed_mps, scenario.fleet.speed_mps
+    if wind_mps and wind_mps > speed_mps - _LEAST_HEADWAY_MPS:
+        cause = f"UAVs that fly at {speed_mps:g} m/s cannot hold a post or get home in a wind of {wind_mps:g} m/s"
+        advice = f"fleet.speed_mps must be at least {_LEAST_HEADWAY_MPS:g} m/s more. If this is km/h, divide it by 3.6."
+        raise InputError("wind.speed_mps", cause, advice)
+
+
+def _note_nprs(scenario: Scenario) -> None:
+    positioning = scenario.positioning
+    if positioning.subframes == TDD_ONLY_MS:
+        note("positioning.subframes = 2560 exists only in TDD, whose uplink subframes are not modelled.")
+    for muting in dict.fromkeys([positioning.muting_b, *(station.muting_b for station in scenario.stations)]):
+        if muting and "1" in muting and not part_b_sends(positioning, muting, np.arange(len(muting))).any():
+            bit_s = positioning.nprs_period_ms / 1000
+            note(f'muting_b = "{muting}" mutes every fix: it has a bit for each {bit_s:g} s, and is cut to 10.24 s.')
+
+
+def _check_events(scenario: Scenario) -> None:
+    users = {user.id: None for user in scenario.users}
+    stations = {name: None for station in scenario.stations for name in (station.id, *station.sectors)}
+    fixed = [uav.id for uav in scenario.planner.fixed_uavs or ()]
+    for number, event in enumerate(scenario.events, start=1):
+        kind = event.type.partition("_")[0]
+        if kind == "uav":
+            numbered = re.fullmatch(r"uav([1-9]\d*)", event.id)
+            size = limits.UAVS.most if scenario.fleet.size is None else scenario.fleet.size
+            if event.id not in fixed and not (numbered and int(numbered[1]) <= size):
+                advice = "UAVs are named uav1, uav2, ... up to fleet.size."
+                raise InputError(f"events[{number}].id", f"there is no UAV {event.id!r}", advice)
+        elif event.id not in (known := users if kind == "user" else stations):
+            raise InputError(f"events[{number}].id", f"there is no {kind} {event.id!r}", did_you_mean(event.id, known))
+    if late := sum(event.at_s >= scenario.duration_s for event in scenario.events):
+        note(f"Events after the end of the run, which do not happen: {late}.")
+
+
+def anchor_label(anchor_id: str) -> str:
+    """An id as it stands in a space-separated list."""
+    return re.sub(r"\s", "_", anchor_id)
+
+
+def _check_anchor_ids(scenario: Scenario) -> None:
+    names = [station.id for station in scenario.stations] + [uav.id for uav in scenario.planner.fixed_uavs or ()]
+    if scenario.backhaul.range_m and "base" in names:
+        raise InputError("stations", "with backhaul, the id 'base' stands for the base", "Rename that station or UAV.")
+    seen = set()
+    for name in names:
+        if anchor_label(name) in seen:
+            cause = f"duplicate id {name!r} among the stations and UAVs (a space counts as _)"
+            raise InputError("stations", cause, "Give each its own id.")
+        seen.add(anchor_label(name))

@@ -1,0 +1,278 @@
+"""Reading, overriding and writing scenario files."""
+
+import copy
+import re
+import shlex
+import tomllib
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from scenarios import limits
+from scenarios.errors import InputError, check_format, collecting_notes, did_you_mean, note, notes
+from scenarios.files.text import check_nesting, read_text
+from scenarios.flight.airspace import Airspace
+from scenarios.hooks import OWN_CODE, Hooks, own_code_note
+from scenarios.loading.base_site import with_the_base_on_land
+from scenarios.loading.consistency import check_consistency
+from scenarios.loading.resolve import resolve
+from scenarios.loading.terrain_window import on_terrain
+from scenarios.schema.key_errors import validated
+from scenarios.schema.scenario import SCENARIO_FORMAT, Scenario
+
+BUNDLED = Path(__file__).parents[1] / "bundled"
+TERRAIN_FILE = "terrain.tif"
+_OF_PLACES = (
+    ".csv", ".tsv", ".txt", ".gz", ".xlsx", ".geojson", ".json", ".kml", ".kmz", ".gpx", ".zip", ".shp", ".gpkg",
+    ".fgb", ".gml", ".osm", ".pbf",
+)  # fmt: skip
+
+Overrides = Mapping[str, Any] | Iterable[str]
+"""Dotted keys with their values, or `KEY=VALUE` texts as `--set` takes them."""
+ScenarioLike = Scenario | str | PathLike[str] | Mapping[str, Any]
+
+
+def bundled_scenarios() -> dict[str, Path]:
+    """The files of the scenarios that come with ilacsim, by name."""
+    return {path.stem: path for path in sorted(BUNDLED.glob("*.toml"))}
+
+
+def bundled_text(name: str) -> str:
+    """A bundled scenario's file."""
+    if name not in bundled_scenarios():
+        raise InputError(name, "no such bundled scenario", did_you_mean(name, bundled_scenarios()))
+    return read_text(bundled_scenarios()[name])
+
+
+def bundled_summaries() -> dict[str, str]:
+    """The first sentence of each bundled scenario's description."""
+    return {name: tomllib.loads(bundled_text(name))["description"].split(". ")[0] + "." for name in bundled_scenarios()}
+
+
+def load_scenario(source: ScenarioLike, overrides: Overrides = (), *, seed: int | None = None) -> Scenario:
+    """Load a TOML file, a bundled scenario by name, or a mapping of the same keys.
+
+    `overrides` maps dotted keys to values, as `--set` does; None restores a key's default.
+    """
+    changes = as_changes(overrides)
+    if seed is not None:
+        changes["seed"] = seed
+    folder = Path()
+    label = "scenario"
+    if isinstance(source, Scenario):
+        data = source.as_keys(only_given=changes.get("profile", source.profile) != source.profile)
+        label = source.source
+    elif isinstance(source, Mapping):
+        data = copy.deepcopy(dict(source))
+    else:
+        path = _find(Path(source))
+        folder = path.parent
+        label = str(source)
+        _refuse_places(path)
+        text = read_text(path)
+        if text.startswith(f"# {OWN_CODE}"):
+            notes.warning("%s", text.partition("\n")[0].removeprefix("# "))
+        data = {"name": path.stem} | parse_toml(text, label)
+    data["format"] = check_format(label, data.get("format", SCENARIO_FORMAT), SCENARIO_FORMAT)
+    for key, value in changes.items():
+        _forget_the_automatic(data, key)
+        _override(data, key, value)
+    try:
+        scenario = validated(Scenario, data, label)
+    except InputError as error:
+        culprit = next((key for key in changes if f": {key}".startswith(error.where.removeprefix(label))), None)
+        if culprit:
+            raise InputError(f"{error.where} (with {culprit} overridden)", error.cause, error.suggestion) from None
+        raise
+    scenario._source = label
+    return _completed(resolve(scenario, folder), folder, source if isinstance(source, Scenario) else None)
+
+
+def _completed(scenario: Scenario, folder: Path, earlier: Scenario | None) -> Scenario:
+    """A resolved scenario, checked and put on its ground."""
+    with collecting_notes() as said:
+        with _within(scenario.source):
+            check_consistency(scenario)
+        scenario = on_terrain(scenario, folder, earlier)
+        with _within(scenario.source):
+            scenario = with_zones_in_force(scenario)
+    scenario._notes_on_keys = tuple(said)
+    return with_the_base_on_land(scenario)
+
+
+def with_zones_in_force(scenario: Scenario) -> Scenario:
+    """The scenario with the raised zones that apply at its heights, unless its base or given UAVs are in a zone."""
+    if scenario.raised_zones:
+        from scenarios.loading.zones.raised import notes_on_raised_zones, with_raised_zones_in_force
+
+        scenario = with_raised_zones_in_force(scenario)
+        for text in notes_on_raised_zones(scenario):
+            note(text)
+    Airspace(scenario).check_fixed_uavs()
+    return scenario
+
+
+@contextmanager
+def _within(source: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise error.within(source) from None
+
+
+def _forget_the_automatic(data: dict[str, Any], key: str) -> None:
+    """An area or a base that is overridden is no longer of our choosing."""
+    for part, keys in (("area", r"area(\.[xy]_m)?"), ("base", r"fleet(\.base_(m|deg))?")):
+        if re.fullmatch(keys, key) and isinstance(data.get("automatic"), list) and part in data["automatic"]:
+            data["automatic"].remove(part)
+            if part == "base":
+                _override(data, "fleet.base_m", None)
+
+
+def as_changes(overrides: Overrides) -> dict[str, Any]:
+    """Overrides in either form, as values by dotted key."""
+    if isinstance(overrides, Mapping):
+        return copy.deepcopy(dict(overrides))
+    return dict(map(parse_assignment, [overrides] if isinstance(overrides, str) else overrides))
+
+
+def _find(path: Path) -> Path:
+    bundled = bundled_scenarios()
+    if not path.is_file() and str(path) in bundled:
+        return bundled[str(path)]
+    if path.is_dir():
+        raise InputError(str(path), "is a folder", f"Name the scenario file, such as {path / 'scenario.toml'}.")
+    if not path.exists():
+        nearby = [str(other) for other in path.parent.glob("*.toml")]
+        raise InputError(str(path), "no such file or bundled scenario", did_you_mean(str(path), [*bundled, *nearby]))
+    return path
+
+
+def _refuse_places(path: Path) -> None:
+    if path.suffix.lower() in _OF_PLACES and path.name != "plan.json":
+        advice = f"Make one from it: ilacsim init {shlex.quote(str(path))} > town.toml"
+        with suppress(InputError):
+            if "=" in (text := read_text(path))[:1000] and parse_toml(text, str(path)):
+                return
+        raise InputError(str(path), "looks like a file of places, not a scenario", advice)
+
+
+def parse_toml(text: str, where: str) -> dict[str, Any]:
+    """The keys of a scenario's text."""
+    check_nesting(text, where)
+    _check_entry_counts(text, where)
+    if re.search("[\xa0\u3000]", text):  # Pasted or full-width spaces, which are blanks outside strings.
+        strings = r'''(?s)(""".*?"""|\'\'\'.*?\'\'\'|"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|#[^\n]*)|[\xa0\u3000]'''
+        text = re.sub(strings, lambda found: found[1] or " ", text)
+    try:
+        return tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, ValueError) as error:
+        number = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(number[1]) - 1].strip()[:200] if number else ""
+        advice = "Text needs quotes, and each key appears once."
+        if re.search("[“”‘’„]", line):
+            advice = 'Use straight " quotes.'
+        elif "\\" in line:
+            advice = "Write paths with / or in 'single quotes'."
+        elif re.search(r"=\s*-?\d+,\d", line):
+            advice = "Write decimals with a point."
+        raise InputError(where, f"is not valid TOML: {error}", f"{line}\n  {advice}".strip()) from None
+
+
+def _check_entry_counts(text: str, where: str) -> None:
+    """Count entries in the text, because parsing an oversized list would itself take too long."""
+    for table, limit in (("users", limits.USERS), ("stations", limits.STATIONS), ("events", limits.EVENTS)):
+        limit.check(text.count(f"[[{table}]]"), f"{where}: {table}")
+        if start := re.search(rf"(?m)^{table}\s*=\s*\[", text):
+            end = re.compile(r"\}[\s,]*\]").search(text, start.end())
+            if end and not text[start.end() : start.end() + 200].lstrip().startswith("]"):
+                limit.check(text.count("{", start.end(), end.start()), f"{where}: {table}")
+    for dotted in re.finditer(r"(?m)^\s*\[*(?:[\w-]++\.){64}", text):
+        limits.NESTING.check(dotted[0].count(".") + 1, where)
+
+
+def parse_value(text: str) -> Any:
+    """A TOML value or a bare word; nothing at all stands for the default."""
+    if not text.strip():
+        return None
+    check_nesting(text, "--set")
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except ValueError:
+        return text.strip()
+
+
+def parse_assignment(text: str) -> tuple[str, Any]:
+    """The key and the value of `KEY=VALUE`."""
+    key, equals, value = text.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"--set {text}", "is not KEY=VALUE", "For example: --set planner.method=df")
+    return key.strip(), parse_value(value)
+
+
+def _override(data: Any, key: str, value: Any) -> None:
+    """Set a dotted key. In a list, a step is an id or a number from 1; without one, all entries are set."""
+    targets = [data]
+    steps = key.split(".")
+    limits.NESTING.check(len(steps), f"--set {key[:40]}")
+    for depth, step in enumerate(steps):
+        reached = []
+        for target in targets:
+            tables = target if isinstance(target, list) else [target]
+            if not tables or not all(isinstance(table, dict) for table in tables):
+                parent = ".".join(steps[:depth])
+                raise InputError(f"--set {key}", f"{parent} holds no keys", f"Set {parent} as a whole.")
+            if depth + 1 == len(steps):
+                for table in tables:
+                    table.pop(step, None)
+                    table.update({} if value is None else {step: value})
+            elif isinstance(target, list):
+                named = [table for table in tables if str(table.get("id")) == step]
+                named = named or (tables[int(step) - 1 : int(step)] if step.isdecimal() else [])
+                if not named:
+                    ids = [str(table["id"]) for table in tables if "id" in table]
+                    raise InputError(f"--set {key}", f"there is no entry {step!r}", did_you_mean(step, ids))
+                reached += named
+            else:
+                reached.append(target.setdefault(step, {}))
+        targets = reached
+
+
+def pinned(scenario: Scenario) -> Scenario:
+    """The scenario with its derived defaults written out, so that no later version derives others."""
+    changes: dict[str, dict[str, Any]] = {
+        "area": dict(scenario.fixed_area()),
+        "planner": {"grid_m": scenario.grid_step_m()},
+        "positioning": {"height_limits_m": scenario.plausible_heights_m()},
+        "fleet": {"base_m": Airspace(scenario).base_m},
+    }
+    tables = {table: getattr(scenario, table).model_copy(update=keys) for table, keys in changes.items()}
+    automatic = ("area",) * scenario.area_is_automatic + ("base",) * scenario.base_is_guessed
+    return scenario.model_copy(update=tables | {"automatic": automatic})
+
+
+def scenario_toml(scenario: Scenario) -> str:
+    """The text of a file that loads as this scenario."""
+    import tomli_w
+
+    data = scenario.as_keys()
+    return tomli_w.dumps({key: value for key, value in data.items() if value != []})
+
+
+def with_terrain_at(scenario: Scenario, path: str) -> Scenario:
+    """The scenario, with its ground in one file of ours."""
+    if scenario.terrain is None:
+        return scenario
+    terrain = scenario.terrain.model_copy(update={"path": (path,), "unit": None})
+    return scenario.model_copy(update={"terrain": terrain})
+
+
+def store_scenario(scenario: Scenario, hooks: Hooks, path: Path, terrain_file: str = TERRAIN_FILE) -> None:
+    """Write the scenario into a result folder, beside its crop of the terrain. Loading it tells of any hooks."""
+    note = own_code_note(hooks.names())
+    text = scenario_toml(with_terrain_at(scenario, terrain_file))
+    path.write_text((note and f"# {note}\n") + text, encoding="utf-8")
+    if not path.with_name(terrain_file).exists():
+        scenario.ground.save(path.with_name(terrain_file))

@@ -1,1 +1,0 @@
-"""The laws of the world: propagation, the NPRS layout, rotor power and the airspace."""

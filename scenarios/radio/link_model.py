@@ -1,0 +1,183 @@
+"""A link's mean behaviour, from its two endpoints. The planner and the simulated world both ask here.
+
+Positions have shape (3, ...) and broadcast against each other.
+"""
+
+from collections import deque
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from scenarios.arrays import Floats
+from scenarios.hooks import Hook
+from scenarios.radio import propagation
+from scenarios.radio.tr38901 import MACRO_CELLS, Geometry, MacroCell
+from scenarios.schema.settings import Radio
+from scenarios.terrain.ground import PLANE, Ground, Obstruction
+
+_LOSS_LIMIT_DB = 300.0
+_KEPT_ANSWERS = 4
+_BISECTIONS = 16
+
+
+@dataclass(frozen=True)
+class Sight:
+    """The power factors with a line of sight and without one."""
+
+    los_factor: float = 1.0
+    nlos_factor: Any = 1.0
+    """A number, or under TR 38.901 one for each link."""
+
+    def factor(self, los_share: Floats | float) -> Floats:
+        """The mean factor of a link that has a line of sight for this share of the time."""
+        return np.asarray(self.nlos_factor + los_share * (self.los_factor - self.nlos_factor))
+
+
+_UNCHANGED = Sight()
+
+
+@dataclass(frozen=True)
+class MeanLinks:
+    """What holds for some links before anything is drawn."""
+
+    path_gain: Floats
+    """Power gain before the factor of the line of sight."""
+    los_probability: Floats | float = 1.0
+    sight: Sight = _UNCHANGED
+    extra_delay_s: Floats | float = 0.0
+    """How much later than along the straight line the first path arrives."""
+    terrain: Obstruction = field(default_factory=Obstruction.none)
+    """The ground's part in the gain and the delay."""
+    los_shadowing_db: Floats | float = 0.0
+    nlos_shadowing_db: float = 0.0
+    """With shadowing, the gains are medians, and the line of sight belongs to the place and not to the moment."""
+
+    def gain_at(self, los_share: Floats | float) -> Floats:
+        """Mean power gain, given the share of the time with a line of sight."""
+        return self.sight.factor(los_share) * self.path_gain
+
+    @property
+    def gain(self) -> Floats:
+        """Mean power gain."""
+        return self.gain_at(self.los_probability)
+
+    def gain_of_most_places(self, share: float) -> Floats:
+        """The mean gain that this share of such places exceed."""
+        if not self.nlos_shadowing_db:
+            return self.gain
+        nlos_db = 10 * np.log10(self.sight.nlos_factor)
+        low_db, high_db = nlos_db - 4 * self.nlos_shadowing_db, np.zeros_like(nlos_db)
+        for _ in range(_BISECTIONS):
+            middle_db = (low_db + high_db) / 2
+            under = self.los_probability * ndtr(middle_db / self.los_shadowing_db)
+            under += (1 - self.los_probability) * ndtr((middle_db - nlos_db) / self.nlos_shadowing_db)
+            low_db, high_db = np.where(under < 1 - share, [middle_db, high_db], [low_db, middle_db])
+        return np.asarray(self.path_gain * 10 ** (low_db / 10))
+
+
+class LinkModel:
+    """The paper's laws or those of TR 38.901, times whatever the place itself takes away."""
+
+    def __init__(self, radio: Radio, terrain: Ground = PLANE, extra_loss_db: Hook | None = None) -> None:
+        self.radio = radio
+        self.terrain = terrain
+        self.macro_cell = MACRO_CELLS.get(radio.ground_model)
+        self.wavelength_m = propagation.SPEED_OF_LIGHT_MPS / radio.carrier_hz
+        self._extra_loss_db = extra_loss_db
+        self._latest: deque[tuple[Floats, Floats, Obstruction]] = deque(maxlen=_KEPT_ANSWERS)
+        environment = propagation.environment(radio)
+        self.air_factors = environment.los_attenuation, environment.nlos_attenuation
+        self.air_sight = Sight(*self.air_factors)
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether a link depends on its offset alone, so that tables and closed forms can stand for it."""
+        return self._extra_loss_db is None and self.terrain.is_flat and self.macro_cell is None
+
+    def ground(self, user_m: Floats, station_m: Floats) -> MeanLinks:
+        """Links between users and stations."""
+        if self.macro_cell:
+            return self._in_a_macro_cell(self.macro_cell, user_m, station_m)
+        length_m = propagation.distance_m(station_m - user_m)
+        gain = propagation.path_gain(self.radio, length_m, self.radio.ground_exponent)
+        return self._at_the_site(user_m, station_m, gain, 1.0, _UNCHANGED)
+
+    def _geometry(self, user_m: Floats, station_m: Floats) -> Geometry:
+        east_m, north_m, up_m = station_m - user_m
+        across_m = np.hypot(east_m, north_m)
+        return Geometry(
+            across_m, np.hypot(across_m, up_m), self.terrain.lowered_m(station_m)[2], self.terrain.lowered_m(user_m)[2]
+        )
+
+    def _in_a_macro_cell(self, cell: MacroCell, user_m: Floats, station_m: Floats) -> MeanLinks:
+        """A blocked link is NLoS, which loses the larger of its own loss, and the LoS loss with the terrain's."""
+        geometry = self._geometry(user_m, station_m)
+        losses = cell.losses(geometry, self.radio.carrier_hz)
+        links = self._at_the_site(user_m, station_m, 10 ** (-losses.los_db / 10), 1.0, _UNCHANGED)
+        nlos_factor = np.minimum(10 ** ((losses.los_db - losses.nlos_db) / 10) * links.terrain.loss, 1)
+        return replace(
+            links,
+            los_probability=np.where(
+                links.terrain.blocked, 0.0, cell.los_probability(geometry.across_m, geometry.user_m)
+            ),
+            sight=Sight(1.0, nlos_factor),
+            los_shadowing_db=losses.los_shadowing_db,
+            nlos_shadowing_db=cell.nlos_shadowing_db,
+        )
+
+    def air(self, user_m: Floats, uav_m: Floats) -> MeanLinks:
+        """Links between users and UAVs."""
+        offset_m = uav_m - user_m
+        length_m = propagation.distance_m(offset_m)
+        gain = propagation.path_gain(self.radio, length_m, self.radio.air_exponent)
+        los_probability = propagation.los_probability(self.radio, propagation.elevation_sine(offset_m, length_m))
+        return self._at_the_site(user_m, uav_m, gain, los_probability, self.air_sight)
+
+    def _obstruction(self, user_m: Floats, anchor_m: Floats) -> Obstruction:
+        """The same links are asked about several times in a row: for their gain, their rate and their budget."""
+        for known_user_m, known_anchor_m, found in self._latest:
+            if np.array_equal(known_anchor_m, anchor_m) and np.array_equal(known_user_m, user_m):
+                return found
+        found = self.terrain.obstruction(user_m, anchor_m, self.wavelength_m)
+        self._latest.appendleft((user_m.copy(), anchor_m.copy(), found))
+        return found
+
+    def _at_the_site(
+        self, user_m: Floats, anchor_m: Floats, gain: Floats, los_probability: Floats | float, sight: Sight
+    ) -> MeanLinks:
+        gain = gain / self.own_loss(user_m, anchor_m)
+        if self.terrain.is_flat:
+            return MeanLinks(gain, los_probability, sight)
+        terrain = self._obstruction(user_m, anchor_m)
+        delay_s = terrain.excess_m / propagation.SPEED_OF_LIGHT_MPS
+        return MeanLinks(gain / terrain.loss, los_probability, sight, delay_s, terrain)
+
+    def flat_air_at_one_metre(self, elevation_sine: Floats) -> MeanLinks:
+        """For tables. Any air link is this, times its distance to the −`air_exponent`, over the site's losses."""
+        gain = np.full(elevation_sine.shape, 1 / propagation.reference_loss(self.radio))
+        return MeanLinks(gain, propagation.los_probability(self.radio, elevation_sine), self.air_sight)
+
+    def own_loss(self, user_m: Floats, anchor_m: Floats) -> Floats | float:
+        """The factor by which a user's own function makes these links lose more."""
+        if self._extra_loss_db is None:
+            return 1.0
+        user_m, anchor_m = np.broadcast_arrays(user_m, anchor_m)
+        if not user_m.size:
+            return np.ones(user_m.shape[1:])
+        loss_db = _own_loss_db(self._extra_loss_db, user_m.reshape(3, -1).T, anchor_m.reshape(3, -1).T)
+        return np.asarray(10 ** (loss_db.reshape(user_m.shape[1:]) / 10))
+
+
+def _own_loss_db(hook: Hook, user_m: Floats, anchor_m: Floats) -> Floats:
+    """Ask a user's function about links of shape (links, 3). An infinite loss is a link that is gone."""
+    wanted = f"a loss in dB for each link: shape ({len(user_m)},)"
+    loss_db = hook.numbers(hook(user_m.copy(), anchor_m.copy()), wanted)
+    if loss_db.shape not in ((), (len(user_m),)):
+        raise hook.refusal(f"returned shape {loss_db.shape}", f"Return {wanted}.")
+    loss_db = np.broadcast_to(loss_db, len(user_m))
+    for link in np.flatnonzero(~(loss_db > -_LOSS_LIMIT_DB))[:1]:
+        ends = f"from {user_m[link].round(1).tolist()} to {anchor_m[link].round(1).tolist()}"
+        raise hook.refusal(f"returned {loss_db[link]} for the link {ends}", "Return 0 where nothing is added.")
+    return np.minimum(loss_db, _LOSS_LIMIT_DB)

@@ -1,0 +1,285 @@
+"""The scenario's stations, users, zones and events, and the files that they come from."""
+
+from os import PathLike
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from scenarios.schema.settings import (
+    Count,
+    Height,
+    Id,
+    Latitude,
+    Longitude,
+    Metres,
+    Muting,
+    Number,
+    Span,
+    Table,
+    Text,
+    key,
+)
+
+
+def _bits_per_second(value: float) -> float:
+    if value < 0:
+        raise ValueError("a rate cannot be negative")
+    if 0 < value < 100:
+        raise ValueError(f"the rate is in bit/s; if this is Mbit/s, write {value * 1e6:.0f}")
+    return value
+
+
+def _one_or_several(value: Any) -> Any:
+    several = value if isinstance(value, list | tuple) else [value]
+    if not several or not all(isinstance(path, str | PathLike) for path in several):
+        raise ValueError("should be a file, or a list of files")
+    return tuple(map(str, several))
+
+
+Paths = Annotated[tuple[str, ...], BeforeValidator(_one_or_several)]
+Rate = Annotated[Number, AfterValidator(_bits_per_second), Field(le=1e12)]
+Scalar = str | bool | int | float
+Seconds = Annotated[Number, Field(ge=0, le=1e9)]
+PointM = tuple[Metres, Metres]
+PointDeg = tuple[Latitude, Longitude]
+
+
+class Origin(Table):
+    """Where x = y = 0 lies on the Earth. Unset: amid the users, if anything has a latitude."""
+
+    lat_deg: Latitude = key(..., "WGS 84 latitude.")
+    lon_deg: Longitude = key(..., "WGS 84 longitude.")
+
+
+class Area(Table):
+    """Where UAVs may hover. Unset: round the users at the start, by twice the highest altitude."""
+
+    x_m: Span | None = key(None, "West and east edges.")
+    y_m: Span | None = key(None, "South and north edges.")
+    grows: tuple[Literal["x", "y"], ...] | None = key(
+        None, 'The axes, "x" and "y", along which it grows when users report from beyond. Unset: those without edges.'
+    )
+
+
+class Terrain(Table):
+    """The shape of the ground. Unset: a flat plane."""
+
+    path: Paths = key(
+        ..., "A GeoTIFF, SRTM .hgt (zipped too) or ESRI ASCII grid, or a list of tiles; relative to the scenario."
+    )
+    crs: Text | None = key(
+        None, 'Such as "EPSG:25832", or "local" for the scenario\'s own metres. Unset: the file\'s.', max_length=10_000
+    )
+    unit: Literal["m", "ft", "us-ft"] | None = key(
+        None, 'Of the heights: "m", "ft" or "us-ft". Unset: the file\'s, or metres.'
+    )
+    clearance_m: Number = key(30.0, "Least height of a route above the ground.", ge=0, le=1e4)
+
+
+class Located(Table):
+    """Something with an id, and a position in metres or in degrees."""
+
+    id: Id = key(..., "Its name.")
+    x_m: Metres | None = key(None, "East.")
+    y_m: Metres | None = key(None, "North.")
+    lat_deg: Latitude | None = key(None, "WGS 84 latitude, in place of y_m.")
+    lon_deg: Longitude | None = key(None, "WGS 84 longitude, in place of x_m.")
+
+    @property
+    def coordinate_keys(self) -> list[str]:
+        """The horizontal keys that are given."""
+        return [name for name in ("x_m", "y_m", "lat_deg", "lon_deg") if getattr(self, name) is not None]
+
+    def _require_position(self) -> None:
+        if self.coordinate_keys not in (["x_m", "y_m"], ["lat_deg", "lon_deg"]):
+            found = ", ".join(self.coordinate_keys) or "no coordinate"
+            raise ValueError(f"needs one position, but found {found}; give x_m and y_m, or lat_deg and lon_deg")
+
+
+class StationTraits(Table):
+    """The keys that a station file may give as its defaults."""
+
+    z_m: Height = key(30.0, "Antenna height above the ground.")
+    muting_b: Muting | None = key(None, "This station's own Part B muting string.")
+
+
+class Station(StationTraits, Located):
+    """A ground base station."""
+
+    nprs_id: Count | None = key(None, "NPRS ID, which sets the shift. Unset: assigned.", ge=0, le=4095)
+    anchor: bool = key(True, "Whether it sends NPRS from a position that is known exactly.")
+    serves: bool = key(True, "Whether it carries users' data.")
+    sectors: tuple[Id, ...] = key((), "Other ids of this mast. Stations that share a position are merged.")
+
+    @model_validator(mode="after")
+    def _placed(self) -> Self:
+        self._require_position()
+        return self
+
+
+class UserTraits(Table):
+    """The keys that a user file or a random group may give as its defaults."""
+
+    z_m: Height = key(1.5, "Height above the ground.")
+    rate_bps: Rate | None = key(None, "Required uplink rate.")
+    opt_d: Number | None = key(None, "Required opt-D, det(FIM), in m⁻⁶.", ge=1e-100, le=1e100)
+    horizontal_rmse_m: Number | None = key(None, "Required horizontal RMSE.", ge=1e-6, le=1e6)
+    vertical_rmse_m: Number | None = key(None, "Required vertical RMSE.", ge=1e-6, le=1e6)
+    priority: Number = key(1.0, "With too few UAVs, a higher priority is served before any lower.", ge=0)
+
+
+class User(UserTraits, Located):
+    """Someone on the ground. Each requirement is optional."""
+
+    service_area: Id | None = key(None, "Set by ilacsim, for the test places that it puts into each service area.")
+
+    @model_validator(mode="after")
+    def _placed(self) -> Self:
+        self._require_position()
+        return self
+
+
+class Selection(Table):
+    """Which part of a file is read, and how."""
+
+    layer: Text | None = key(None, "Where the file has several; in KML, a folder.")
+    where: dict[str, Scalar | tuple[Scalar, ...]] = key({}, "Only rows whose column = this value, or one of this list.")
+    crs: Text | None = key(
+        None,
+        'Of x and y, or in place of the file\'s own: such as "EPSG:32634", or "local" for the scenario\'s metres.',
+        max_length=10_000,
+    )
+    columns: dict[str, str] = key({}, 'Our key = their header, where the header is not a usual one; "" for none.')
+    encoding: str | None = key(None, "Text encoding, where it cannot be told from the file.")
+    decimal: Literal[".", ","] | None = key(None, "Decimal mark, where it cannot be told from the file.")
+    sheet: str | None = key(None, "Sheet of an xlsx file, where several hold a table.")
+
+
+class FileSource(Selection):
+    """A file of places."""
+
+    path: str = key(..., "A [table or a map](input.md), relative to the scenario.")
+
+
+class StationFile(StationTraits, FileSource):
+    """Stations from a file, such as a country's list from OpenCelliD."""
+
+    within_m: Number = key(50_000.0, "Stations farther than this from the nearest user are left out.", gt=0, le=1e7)
+    anchor: bool | None = key(
+        None, "Whether they are anchors. Unset: all but crowd-sourced positions and cells of another technology."
+    )
+    serves: bool | None = key(None, "Whether they carry users' data. Unset: all but cells of another technology.")
+
+
+class UserFile(UserTraits, FileSource):
+    """Users from a file."""
+
+
+class NoFlyFile(FileSource):
+    """No-fly zones from all layers of a file; see [zones](zones.md). One that cannot be read whole is refused."""
+
+    leave_out: tuple[Text, ...] = key(
+        (), 'What to fly without: names of zones or layers, or as a refusal spells them, such as "feature 3".'
+    )
+    radius_m: Number | None = key(None, "Of points and lines that have no radius of their own.", gt=0, le=1e6)
+
+
+class ServiceArea(UserTraits, Selection):
+    """Requirements that hold everywhere in a polygon, for people who are on no list; see [service areas](areas.md)."""
+
+    name: Text = key("", "Shown in the report. Unset: the file's, or a number.", max_length=250)
+    polygon_m: tuple[PointM, ...] | None = key(None, "Corners as [x, y].", min_length=3)
+    polygon_deg: tuple[PointDeg, ...] | None = key(None, "Corners as [latitude, longitude].", min_length=3)
+    path: str | None = key(None, "A file, each of whose polygons is an area.")
+    spacing_m: Number | None = key(
+        None, "Of the first points that are planned for. Unset: about 600 in all.", ge=0.1, le=1e6
+    )
+
+    @model_validator(mode="after")
+    def _one_outline(self) -> Self:
+        if sum(given is not None for given in (self.polygon_m, self.polygon_deg, self.path)) != 1:
+            raise ValueError("give one of polygon_m, polygon_deg and path")
+        return self
+
+
+class RandomUsers(UserTraits):
+    """Users drawn from the seed, so that each run of a campaign has a geometry of its own."""
+
+    count: Count = key(..., "How many.", ge=1)
+    layout: Literal["uniform", "clusters"] = key("uniform", "Uniform, or Gaussian round random centres.")
+    clusters: Count = key(3, "Number of clusters.", ge=1, le=100_000)
+    cluster_spread_m: Number = key(50.0, "Standard deviation of a cluster, per axis.", ge=0, le=1e6)
+    x_m: Span | None = key(None, "West and east edges. Unset: those of the area.")
+    y_m: Span | None = key(None, "South and north edges. Unset: those of the area.")
+    id_prefix: Id = key("r", "Ids are this and a running number.")
+
+
+class ZoneOutline(Table):
+    """A named polygon or circle."""
+
+    name: str = key("", "Shown on maps.")
+    polygon_m: tuple[PointM, ...] | None = key(None, "Corners as [x, y].", min_length=3)
+    polygon_deg: tuple[PointDeg, ...] | None = key(None, "Corners as [latitude, longitude].", min_length=3)
+    centre_m: PointM | None = key(None, "The centre of a circle, as [x, y].")
+    centre_deg: PointDeg | None = key(None, "The same as [latitude, longitude].")
+    radius_m: Number | None = key(None, "Of a circle. It becomes a polygon that holds it.", gt=0, le=1e6)
+
+    @property
+    def points_deg(self) -> tuple[PointDeg, ...] | None:
+        """Its centre or its corners, if they are given in degrees."""
+        return (self.centre_deg,) if self.centre_deg else self.polygon_deg
+
+    @model_validator(mode="after")
+    def _one_outline(self) -> Self:
+        centres = sum(centre is not None for centre in (self.centre_m, self.centre_deg))
+        if bool(self.polygon_m) + bool(self.polygon_deg) + centres != 1 or bool(centres) != bool(self.radius_m):
+            raise ValueError("give polygon_m or polygon_deg; or radius_m, with centre_m or centre_deg")
+        return self
+
+
+class NoFlyZone(ZoneOutline):
+    """Ground that UAVs neither hover over nor cross, at any height."""
+
+    floor: str | None = key(None, "Set by ilacsim, for the part of a raised zone that applies: where that begins.")
+
+
+class RaisedZone(ZoneOutline):
+    """A no-fly zone that begins above the ground. It applies wherever the highest flight would enter it."""
+
+    floor_m: Number = key(..., "The height at which it begins.", ge=-1e4, le=1e9)
+    above: Literal["ground", "sea"] = key(
+        "ground", "What that is measured from. Without terrain, `sea` always applies."
+    )
+
+
+class Event(Located):
+    """Something that happens to the station, UAV or user `id`.
+
+    A user whose first event is `user_appears` is absent until then. `user_moves` takes one of: a
+    destination (x_m and y_m, or lat_deg and lon_deg), waypoints, or a track.
+    """
+
+    at_s: Seconds = key(..., "When.")
+    type: Literal["station_down", "station_up", "uav_down", "user_appears", "user_leaves", "user_moves"] = key(
+        ..., "What."
+    )
+    waypoints_m: tuple[PointM, ...] | None = key(None, "Waypoints as [x, y].", min_length=1)
+    waypoints_deg: tuple[PointDeg, ...] | None = key(None, "Waypoints as [latitude, longitude].", min_length=1)
+    track: str | None = key(None, "A GPX file, relative to the scenario. Its time stamps set the pace.")
+    times_s: tuple[Seconds, ...] | None = key(None, "When each waypoint is reached, counted from at_s.")
+    speed_mps: Number = key(1.4, "Pace where there are no times.", ge=0.001, le=300)
+
+    @model_validator(mode="after")
+    def _one_route(self) -> Self:
+        routes = [self.coordinate_keys, self.waypoints_m, self.waypoints_deg, self.track]
+        given = sum(map(bool, routes))
+        if self.type != "user_moves" and (given or self.times_s):
+            raise ValueError(f"{self.type} takes only at_s and id; a position belongs in `users`")
+        if self.type == "user_moves" and given != 1:
+            raise ValueError("user_moves needs one of: x_m and y_m, lat_deg and lon_deg, waypoints or a track")
+        if self.coordinate_keys:
+            self._require_position()
+        times_s, waypoints = self.times_s, self.waypoints_m or self.waypoints_deg or ()
+        if times_s is not None and (len(times_s) != len(waypoints) or list(times_s) != sorted(times_s)):
+            raise ValueError("times_s needs one time for each waypoint, in rising order")
+        return self

@@ -1,0 +1,306 @@
+"""The scenario as a whole, and the defaults that follow from its contents."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import PrivateAttr, model_validator
+
+from scenarios.arrays import Floats
+from scenarios.schema.field_profile import FIELD, with_field_defaults
+from scenarios.schema.places import (
+    Area,
+    Event,
+    NoFlyFile,
+    NoFlyZone,
+    Origin,
+    RaisedZone,
+    RandomUsers,
+    ServiceArea,
+    Station,
+    StationFile,
+    Terrain,
+    User,
+    UserFile,
+)
+from scenarios.schema.settings import (
+    Backhaul,
+    Controller,
+    Count,
+    Fleet,
+    Number,
+    Planner,
+    Positioning,
+    Radio,
+    Table,
+    Text,
+    Wind,
+    key,
+)
+from scenarios.schema.stored_defaults import with_the_stored_model
+from scenarios.terrain.ground import PLANE, Ground
+
+SCENARIO_FORMAT = 1
+DEFAULT_CANDIDATES = 50_000
+_AREA_PROBES = 100
+
+Box = tuple[tuple[float, float], tuple[float, float]]
+
+
+class Scenario(Table):
+    """A scenario file. Once loaded, its files are read in and every position is in local metres."""
+
+    format: Literal[1] = key(SCENARIO_FORMAT, "Version of this file format.")
+    name: Text = key("", "Title of reports. Unset: the file's name.", max_length=300)
+    description: str = key("", "The story, shown in the report.")
+    profile: Literal["paper", "field"] = key(
+        "paper", "Whose defaults: the paper's ideal world, or [a real network's](#the-field-profile)."
+    )
+    seed: Count = key(1, "Seed of every random stream.", ge=0, le=2**63 - 1)
+    duration_s: Number = key(900.0, "Simulated time.", gt=0)
+    mast_radius_m: Number = key(2.0, "Stations this close together are sectors of one mast.", ge=0, le=1e4)
+    footprints: tuple[str, ...] = key((), "Outlines that maps draw, as WKT in metres. Those in `user_files` are added.")
+    notes: tuple[str, ...] = key(
+        (), "What was left out, guessed or defaulted when files were read in. Reports and exports show them."
+    )
+    automatic: tuple[Literal["area", "base"], ...] = key(
+        (), 'Set by ilacsim: "area" or "base", where it chose one and wrote it out. Setting one again unsets this.'
+    )
+    origin: Origin | None = None
+    area: Area = Area()
+    terrain: Terrain | None = None
+    radio: Radio = Radio()
+    positioning: Positioning = Positioning()
+    fleet: Fleet = Fleet()
+    wind: Wind = Wind()
+    backhaul: Backhaul = Backhaul()
+    planner: Planner = Planner()
+    controller: Controller = Controller()
+    stations: tuple[Station, ...] = ()
+    users: tuple[User, ...] = ()
+    station_files: tuple[StationFile, ...] = ()
+    user_files: tuple[UserFile, ...] = ()
+    random_users: tuple[RandomUsers, ...] = ()
+    service_areas: tuple[ServiceArea, ...] = ()
+    no_fly: tuple[NoFlyZone, ...] = ()
+    raised_zones: tuple[RaisedZone, ...] = ()
+    no_fly_files: tuple[NoFlyFile, ...] = ()
+    events: tuple[Event, ...] = ()
+
+    _source: str = PrivateAttr("scenario")
+    _notes_on_keys: tuple[str, ...] = PrivateAttr(())
+    _ground: Ground = PrivateAttr(default_factory=lambda: PLANE)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_the_profile(cls, data: Any) -> Any:
+        if not isinstance(data, dict):
+            return data
+        data = with_the_stored_model(data)
+        is_field = str(data.get("profile")).strip().lower() == "field"
+        return with_field_defaults(data) if is_field else data
+
+    def __eq__(self, other: object) -> bool:
+        """Scenarios are equal when their keys are, wherever and however they were read."""
+        return isinstance(other, Scenario) and self.__dict__ | {"notes": ()} == other.__dict__ | {"notes": ()}
+
+    @property
+    def source(self) -> str:
+        """Where this scenario came from, for error messages."""
+        return self._source
+
+    @property
+    def ground(self) -> Ground:
+        """The terrain as it was read, or the flat plane."""
+        return self._ground
+
+    def on(self, ground: Ground) -> "Scenario":
+        """The same keys, with the ground that was read for them."""
+        scenario = self.model_copy()
+        scenario._ground = ground
+        return scenario
+
+    def stations_off_the_terrain(self) -> list[str]:
+        """The ids of those whose ground is not known."""
+        known = self.ground.is_known(*positions_m(self.stations)[:2])
+        return [station.id for station, is_known in zip(self.stations, known, strict=True) if not is_known]
+
+    def terrain_notes(self) -> list[str]:
+        """What is assumed of the ground."""
+        off = self.stations_off_the_terrain()
+        listed = ", ".join(off[:5]) + ", ..." * (len(off) > 5)
+        unknown = (
+            f"Stations off the terrain: {len(off)} ({listed}). The ground is taken to go on as it is at the raster's "
+            "edge, so their elevations and links are guesses."
+        )
+        lattice_m = np.meshgrid(*(np.linspace(*span_m, _AREA_PROBES) for span_m in self.hover_box_m()))
+        unknown_share = float(np.mean(~self.ground.is_known(*lattice_m)))
+        beyond = (
+            f"The ground is not known under {max(100 * unknown_share, 1):.0f} % of the hover area. "
+            "No UAV hovers or flies there."
+        )
+        return [*self.ground.notes, *[unknown] * bool(off), *[beyond] * bool(unknown_share)]
+
+    @property
+    def base_is_guessed(self) -> bool:
+        """Whether nobody said where the UAVs take off."""
+        return self.fleet.base_m is None or "base" in self.automatic
+
+    @property
+    def area_is_automatic(self) -> bool:
+        """Whether ilacsim chose any edge of the hover area."""
+        return self.area.x_m is None or self.area.y_m is None or "area" in self.automatic
+
+    def assumptions(self) -> list[str]:
+        """Everything that was left out, guessed or defaulted in loading, for a report or a crew."""
+        base = (
+            "The base is a guess: nobody has checked that UAVs can take off there, or that a crew can get to it. "
+            "Give fleet.base_deg or fleet.base_m."
+        )
+        return list(
+            dict.fromkeys([*[base] * self.base_is_guessed, *self.notes, *self._notes_on_keys, *self.terrain_notes()])
+        )
+
+    def as_keys(self, only_given: bool = False) -> dict[str, Any]:
+        """Plain values that load as this scenario."""
+        data = self.model_dump(mode="json", exclude_none=True, exclude_unset=only_given)
+        for default in FIELD if self.profile == "field" else ():
+            table = data.setdefault(default.table, {})
+            table.setdefault(default.name, False)
+            if only_given and table[default.name] == default.value:
+                del table[default.name]
+        return data
+
+    def departures_from_the_profile(self) -> list[str]:
+        """The field profile's keys that have another value here."""
+        values = ((default, getattr(getattr(self, default.table), default.name)) for default in FIELD)
+        return [f"{default.name} = {_as_typed(value)}" for default, value in values if value != default.value]
+
+    @property
+    def is_predicted(self) -> bool:
+        """Whether the CRLB leaves out so much that accuracies are predicted from the models' statistics instead."""
+        radio = self.radio
+        has_real_links = radio.multipath != "none" or radio.ground_model != "paper" or radio.rician_k_db is not None
+        return has_real_links or self.positioning.assumed_height_error_m is not None
+
+    @property
+    def positions_need_a_path(self) -> bool:
+        """Whether a fix needs an uplink. With free backhaul, any mast that serves is taken to carry it."""
+        no_mast_serves = bool(self.stations) and not any(station.serves for station in self.stations)
+        return self.positioning.needs_uplink and (self.backhaul.range_m is not None or no_mast_serves)
+
+    @property
+    def test_places(self) -> set[str]:
+        """The ids of the users who only stand for a service area."""
+        return {user.id for user in self.users if user.service_area}
+
+    @property
+    def user_count(self) -> int:
+        """Listed users and those still to be drawn."""
+        return len(self.users) + sum(group.count for group in self.random_users)
+
+    @property
+    def occasion_count(self) -> int:
+        """Positioning occasions that start before the end."""
+        return max(0, math.ceil((self.duration_s - self.first_occasion_s) / self.positioning.period_s - 1e-9))
+
+    @property
+    def first_occasion_s(self) -> float:
+        """Start of the first occasion."""
+        return self.positioning.offset_eighths * self.positioning.nprs_period_ms / 8000
+
+    def hover_box_m(self) -> Box:
+        """The x and y spans in which UAVs may hover at the start. Nothing that happens later shapes them."""
+        return self.area.x_m or self._first_span_m(0), self.area.y_m or self._first_span_m(1)
+
+    def _first_span_m(self, axis: int) -> tuple[float, float]:
+        absent = self.absent_at_start()
+        known_m = [(user.x_m, user.y_m)[axis] or 0.0 for user in self.users if user.id not in absent]
+        known_m += [corner_m[axis] for area in self.service_areas for corner_m in area.polygon_m or ()]
+        for group in self.random_users:
+            known_m += (group.x_m, group.y_m)[axis] or ()
+        # With nobody there yet, the base or the stations say where the emergency is.
+        known_m = (
+            known_m or list((self.fleet.base_m or ())[axis : axis + 1]) or positions_m(self.stations)[axis].tolist()
+        )
+        return self._span_round_m(known_m or positions_m(self.users)[axis].tolist())
+
+    def _span_round_m(self, values_m: Sequence[float]) -> tuple[float, float]:
+        margin_m = 2 * max(self.fleet.altitudes_m)
+        low_m, high_m = min(values_m, default=0.0) - margin_m, max(values_m, default=0.0) + margin_m
+        return 10.0 * math.floor(low_m / 10), 10.0 * math.ceil(high_m / 10)
+
+    def growing_axes(self) -> tuple[str, ...]:
+        """Along which of "x" and "y" the area follows users who appear or move."""
+        if self.area.grows is not None:
+            return self.area.grows
+        return tuple(axis for axis, edges in (("x", self.area.x_m), ("y", self.area.y_m)) if edges is None)
+
+    def hover_box_with_m(self, user_m: Floats) -> Box:
+        """The area, grown as far as it may to hold users at these positions, shape (2 or 3, users)."""
+        spans_m = list(self.hover_box_m())
+        for place, axis in enumerate("xy"):
+            if axis in self.growing_axes() and user_m.size:
+                ends_m = spans_m[place] + self._span_round_m(user_m[place].tolist())
+                spans_m[place] = min(ends_m), max(ends_m)
+        x_m, y_m = spans_m
+        return x_m, y_m
+
+    def widest_box_m(self) -> Box:
+        """The area once every user has been everywhere. It is for maps and input checks, never for planning."""
+        waypoints_m = np.array([point for event in self.events for point in event.waypoints_m or ()]).reshape(-1, 2).T
+        return self.hover_box_with_m(np.concatenate([positions_m(self.users)[:2], waypoints_m], axis=1))
+
+    def fixed_area(self) -> Area:
+        """The area with its edges written out. Where users come or move, it still grows as it would have."""
+        x_m, y_m = self.hover_box_m()
+        users_change = any(event.type in ("user_appears", "user_moves") for event in self.events)
+        grows = self.growing_axes() if users_change and self.growing_axes() else self.area.grows
+        return self.area.model_copy(update={"x_m": x_m, "y_m": y_m, "grows": grows})
+
+    def grid_step_m(self) -> float:
+        """Spacing of the candidate grid."""
+        if self.planner.grid_m:
+            return self.planner.grid_m
+        (west, east), (south, north) = self.hover_box_m()
+        layers = len(set(self.fleet.altitudes_m))
+        needed_m = math.sqrt((east - west) * (north - south) * layers / DEFAULT_CANDIDATES)
+        return 10.0 * max(1, math.ceil(needed_m / 10))
+
+    def grid_point_count(self) -> float:
+        """Candidates on the grid, without making them."""
+        step_m = self.grid_step_m()
+        per_axis = [math.ceil((high - low) / step_m - 1e-9) + 1.0 for low, high in self.hover_box_m()]
+        return per_axis[0] * per_axis[1] * len(set(self.fleet.altitudes_m))
+
+    def plausible_heights_m(self) -> tuple[float, float]:
+        """The height limits that the estimator is told."""
+        if self.positioning.height_limits_m:
+            return self.positioning.height_limits_m
+        heights_m = [user.z_m for user in self.users] + [group.z_m for group in self.random_users]
+        return 0.0, max(30.0, max(heights_m, default=0.0) + 10)
+
+    def stations_up_at(self, time_s: float) -> tuple[Station, ...]:
+        """Those that work then."""
+        mast_of = {name: station.id for station in self.stations for name in (station.id, *station.sectors)}
+        past = sorted((event for event in self.events if event.at_s <= time_s), key=lambda event: event.at_s)
+        last = {mast_of[event.id]: event.type for event in past if event.type.startswith("station")}
+        return tuple(station for station in self.stations if last.get(station.id) != "station_down")
+
+    def absent_at_start(self) -> set[str]:
+        """Users whose first coming or going is to appear."""
+        first: dict[str, str] = {}
+        for event in sorted(self.events, key=lambda event: event.at_s):
+            if event.type in ("user_appears", "user_leaves"):
+                first.setdefault(event.id, event.type)
+        return {user for user, kind in first.items() if kind == "user_appears"}
+
+
+def _as_typed(value: Any) -> str:
+    return "false" if value is None or value is False else f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def positions_m(places: tuple[Station, ...] | tuple[User, ...]) -> Floats:
+    """East, north and up of resolved places, shape (3, places)."""
+    return np.array([(place.x_m, place.y_m, place.z_m) for place in places], float).reshape(-1, 3).T.copy()

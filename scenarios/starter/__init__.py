@@ -1,0 +1,1 @@
+"""`ilacsim init`: a first scenario, written for the files that someone has."""
