@@ -21,8 +21,8 @@ if TYPE_CHECKING:
     from scenarios.loading.load import load_scenario
     from scenarios.schema.scenario import Scenario
     from sim.positioning.estimator import solve_tdoa
+    from sim.positioning.estimator_input import EstimatorInput
     from sim.positioning.fixes import Fixes
-    from sim.positioning.given import EstimatorInput
     from sim.positioning.locate import fit_biases, locate
     from sim.positioning.logs.scores import score
     from sim.records.run import Run
@@ -43,7 +43,7 @@ _HOMES = {
     "scenarios.errors": ("InputError",),
     "scenarios.loading.load": ("load_scenario",),
     "scenarios.schema.scenario": ("Scenario",),
-    "sim.positioning.given": ("EstimatorInput",),
+    "sim.positioning.estimator_input": ("EstimatorInput",),
     "sim.positioning.locate": ("fit_biases", "locate"),
     "sim.positioning.logs.scores": ("score",),
     "sim.records.run": ("Run",),

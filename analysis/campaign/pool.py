@@ -5,7 +5,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass
 from typing import Any
 
-from analysis.campaign.parcel import Parcel
+from analysis.campaign.pickling import Parcel
 from scenarios.errors import InputError
 from scenarios.hooks import Hooks
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from analysis.campaign.design import Point, Precision
-from analysis.campaign.parcel import Parcel
+from analysis.campaign.pickling import Parcel
 from analysis.campaign.pool import Failure, Pool, Task
 from analysis.campaign.statistics import PointStatistics
 from analysis.campaign.store import CAMPAIGN_FORMAT, Campaign, CampaignStore

@@ -9,8 +9,8 @@ from planner.plan import Plan
 from scenarios.flight.airframe import Position
 from scenarios.schema.field_profile import FIELD
 from scenarios.schema.scenario import Scenario
-from sim.operations.posts import Sortie
-from sim.operations.schedule import sorties_of
+from sim.fleet.posts import Sortie
+from sim.fleet.schedule import sorties_of
 
 _OF_AN_AUTOPILOT = ("acceleration_mps2", "vertical_acceleration_mps2")
 

@@ -15,7 +15,7 @@ from scenarios.arrays import Floats
 from scenarios.radio.link_model import LinkModel
 from scenarios.schema.scenario import Scenario
 from scenarios.terrain.ground import EFFECTIVE_EARTH_RADIUS_M
-from sim.operations.schedule import sorties_of
+from sim.fleet.schedule import sorties_of
 from sim.records.run import Run
 
 MOST_ROUTES = 24

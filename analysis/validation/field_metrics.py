@@ -9,8 +9,8 @@ from scipy.special import ndtri
 from analysis.validation import intervals
 from analysis.validation.fixes import AXES
 from analysis.validation.intervals import Interval
+from analysis.validation.large_scale import FieldSums
 from analysis.validation.metrics import Comparison, Comparisons, Metric, too_few
-from analysis.validation.places import FieldSums
 from analysis.validation.promises import PromiseSums
 from analysis.validation.statistics import RunStatistics
 from analysis.validation.sums import SharedErrors

@@ -4,7 +4,7 @@ import numpy as np
 
 from analysis.validation.fixes import FixStatistics
 from analysis.validation.frames import ReplayFrames
-from analysis.validation.places import PLACE_COLUMNS, PlaceStatistics
+from analysis.validation.large_scale import PLACE_COLUMNS, PlaceStatistics
 from analysis.validation.promises import PromiseSums
 from analysis.validation.rates import OTHER_RATE_COLUMNS, RATE_COLUMNS, RateStatistics
 from analysis.validation.reading import Rows, TableReader

@@ -15,9 +15,9 @@ from planner.search.layout import Layout
 from planner.search.service import assess
 from planner.search.situation import Situation
 from scenarios.arrays import Floats
+from sim.fleet.sorties import Steps
 from sim.operations.occasions import OccasionScheduler
 from sim.operations.register import LocationRegister
-from sim.operations.sorties import Steps
 from sim.operations.world import World
 from sim.positioning.fixes import OK
 from sim.radio.batch import Batch

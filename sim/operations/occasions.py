@@ -11,15 +11,15 @@ import numpy as np
 from planner.plan import Plan
 from scenarios.arrays import Floats, Ints
 from sim import streams
-from sim.operations.sorties import Steps
+from sim.fleet.sorties import Steps
 from sim.operations.world import World
 from sim.positioning.tracking.tracker import Tracks
 from sim.radio.association import PlannedAssociation
 from sim.radio.batch import Batch
 from sim.radio.channel import Channel
-from sim.radio.following import UserTracks
 from sim.radio.network import Network
 from sim.radio.scene import occasion_times_s
+from sim.radio.tracks import UserTracks
 
 _MOVING_OCCASIONS = 32
 _AFTER_EVENTS_S = 1e-6

@@ -2,8 +2,8 @@
 
 from scenarios.errors import InputError, did_you_mean
 from scenarios.schema.places import Event
+from sim.fleet.sorties import Steps
 from sim.operations.controller import Controller
-from sim.operations.sorties import Steps
 from sim.operations.world import World
 
 

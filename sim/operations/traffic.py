@@ -7,8 +7,8 @@ import numpy as np
 import simpy
 
 from sim import streams
+from sim.fleet.sorties import Steps
 from sim.operations.occasions import OccasionScheduler
-from sim.operations.sorties import Steps
 from sim.operations.world import World
 from sim.radio.network import IDLE, QUEUED
 

@@ -12,8 +12,8 @@ from planner.search.situation import Situation
 from scenarios.arrays import Bools
 from scenarios.hooks import Hooks
 from scenarios.schema.scenario import Scenario
-from sim.operations.backhaul import BackhaulWatch
-from sim.operations.fleet import FleetOperations
+from sim.fleet.backhaul import BackhaulWatch
+from sim.fleet.dispatch import FleetOperations
 from sim.state.mobility import Mobility
 from sim.state.snapshot import Snapshot
 

@@ -12,7 +12,7 @@ from scenarios.threads import in_pieces
 from sim.positioning.fixes import Fixes
 from sim.positioning.kernel import values
 from sim.positioning.kernel.solver import solve
-from sim.positioning.map_reading import MapReader, Ranges
+from sim.positioning.map_aiding import MapReader, Ranges
 
 _WITHOUT_A_ROOT = (values.NO_HEIGHT, values.NO_ROOT, values.DEGENERATE, values.DIVERGED, values.IMPLAUSIBLE)
 NO_BOUNDS = (-math.inf, math.inf, -math.inf, math.inf)

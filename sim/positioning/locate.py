@@ -16,8 +16,8 @@ from sim.positioning.kernel.values import DEGENERATE, INCONSISTENT, NO_HEIGHT, N
 from sim.positioning.logs.anchors import read_anchors
 from sim.positioning.logs.columns import TableSource
 from sim.positioning.logs.measurements import Measurements, read_measurements
-from sim.positioning.logs.nearby import solve_log
 from sim.positioning.logs.noise import Noise, estimated_noise, stated_noise
+from sim.positioning.logs.range_prior import solve_log
 from sim.positioning.logs.solving import Solved, Solver
 from sim.positioning.logs.truth import fitted_biases, read_truth
 
@@ -119,7 +119,7 @@ def _track_columns(
     measured: Measurements, solver: Solver, solved: Solved, noise: Noise, smoothed: bool
 ) -> tuple[dict[str, Any], Noise]:
     """And the noise, which a track can tell where single epochs cannot."""
-    from sim.positioning.logs.following import Follower
+    from sim.positioning.logs.tracks import Follower
 
     follower = Follower(measured, solver, solved, noise)
     tracks = follower.tracks(smoothed)

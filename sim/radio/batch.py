@@ -6,8 +6,8 @@ import numpy as np
 
 from planner.search.situation import ACCURACY, HORIZONTAL, OPT_D, VERTICAL, accuracy_of, accuracy_shortfall
 from scenarios.arrays import Bools, Floats, Ints
+from sim.positioning.estimator_input import EstimatorInput
 from sim.positioning.fixes import AMBIGUOUS, NO_FIX, Fixes
-from sim.positioning.given import EstimatorInput
 from sim.positioning.tracking.tracker import Tracks
 from sim.radio.association import Promise
 from sim.radio.causes import Cause

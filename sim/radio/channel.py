@@ -11,7 +11,7 @@ from scenarios.radio.fading import air_fading
 from scenarios.radio.link_model import LinkModel, MeanLinks
 from scenarios.schema.scenario import Scenario
 from sim import streams
-from sim.radio.places import LocalLinks, local_links
+from sim.radio.large_scale import LocalLinks, local_links
 from sim.streams import Process
 
 RECEIVER_CLOCK_S = 1e-6

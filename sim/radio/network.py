@@ -6,16 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from scenarios.arrays import Ints, Words
+from sim.positioning.estimator_input import EstimatorInput, estimate
 from sim.positioning.fixes import Fixes
-from sim.positioning.given import EstimatorInput, estimate
 from sim.radio.association import Association, PlannedAssociation, assign_patterns, associate
 from sim.radio.batch import Batch
 from sim.radio.channel import Channel
-from sim.radio.following import UserTracks
+from sim.radio.measurement_report import estimator_input
 from sim.radio.measuring import Toas, channel_instants, measure
 from sim.radio.predictions import predict
-from sim.radio.reporting import estimator_input
 from sim.radio.scene import Scene, set_scene
+from sim.radio.tracks import UserTracks
 from sim.radio.uplink import best_cells, sample_uplinks
 from sim.signal.receiver import Receiver
 from sim.state.snapshot import Snapshot

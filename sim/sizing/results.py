@@ -7,7 +7,7 @@ from typing import Any
 from planner.plan import Plan
 from scenarios.hooks import Hooks
 from scenarios.schema.scenario import Scenario
-from sim.operations.flight import least_separation
+from sim.fleet.trajectory import least_separation
 from sim.simulation import Simulation
 from sim.sizing.search import size_fleet, sustained
 from sim.sizing.trials import Outcome, Trials

@@ -14,9 +14,9 @@ from scenarios import limits
 from scenarios.hooks import Hooks
 from scenarios.schema.places import Event
 from scenarios.schema.scenario import Scenario
+from sim.fleet.dispatch import FleetOperations
+from sim.fleet.sorties import Steps
 from sim.operations.controller import Layouts
-from sim.operations.fleet import FleetOperations
-from sim.operations.sorties import Steps
 from sim.simulation import Simulation
 
 PLENTY = 100_000

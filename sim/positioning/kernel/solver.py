@@ -9,10 +9,10 @@ import numpy as np
 from scenarios.arrays import Floats, Ints, compiled, compiled_step, source_digest
 from scenarios.terrain.surface import Surface, ground_m
 from sim.positioning.kernel.closed_form import NO_ROOTS, RANGE, REAL_ROOTS, UNKNOWNS, X, Y, Z, find_roots
-from sim.positioning.kernel.judge import Root, judge_fix, judge_root
+from sim.positioning.kernel.least_squares import NO_TETHER, into_the_box_m, refine, unevaluated
 from sim.positioning.kernel.mirrors import mirror_image
-from sim.positioning.kernel.refine import NO_TETHER, into_the_box_m, refine, unevaluated
-from sim.positioning.kernel.valley import with_its_valley
+from sim.positioning.kernel.profile_likelihood import with_its_valley
+from sim.positioning.kernel.root_evidence import Root, judge_fix, judge_root
 from sim.positioning.kernel.values import (
     CAUCHY,
     DEGENERATE,

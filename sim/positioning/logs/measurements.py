@@ -15,7 +15,7 @@ from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
 from sim.positioning.logs.anchors import GEODETIC, METRIC, AnchorTable
 from sim.positioning.logs.columns import Columns, TableSource
 from sim.positioning.logs.links import Groups, Links, groups_of_parts, ranges_from_differences
-from sim.positioning.logs.stamps import lattice_step_m
+from sim.positioning.logs.quantisation import lattice_step_m
 
 _LIGHT_M_PER_NS = SPEED_OF_LIGHT_MPS * 1e-9
 RANGES = {"range_m": 1.0, "toa_s": SPEED_OF_LIGHT_MPS, "toa_ns": _LIGHT_M_PER_NS}

@@ -10,10 +10,10 @@ from scenarios.arrays import Floats, Ints, compiled, compiled_step, source_diges
 from scenarios.terrain.surface import Surface
 from sim.positioning.kernel.values import NO_HEIGHT, Records, Vector
 from sim.positioning.tracking.algebra import moved, position_block, times, vector
-from sim.positioning.tracking.lasting import account, trust_in
+from sim.positioning.tracking.correlated_errors import account, trust_in
+from sim.positioning.tracking.initiation import compare, start
 from sim.positioning.tracking.motion import believed, predict
-from sim.positioning.tracking.starting import compare, start
-from sim.positioning.tracking.stating import state
+from sim.positioning.tracking.stated_error import state
 from sim.positioning.tracking.update import update
 from sim.positioning.tracking.values import (
     AXES,

@@ -7,7 +7,7 @@ import pytest
 
 import ilacsim
 from scenarios.radio.fading import Fading
-from sim.radio import channel, places
+from sim.radio import channel, large_scale
 from tests.support import CASES, case
 
 CITY = {"radio__environment": "urban", "radio__ground_model": "uma", "stations__z_m": 25}
@@ -60,14 +60,14 @@ def test_a_wrong_k_fails_a_check(monkeypatch, town_plan):
     ],
 )
 def test_wrong_places_fail_a_check(monkeypatch, town_plan, purpose, factor, shift, name):
-    honest = places.place_field
+    honest = large_scale.place_field
 
     def distorted(masts, asked, *rest):
         return (
             factor * honest(masts, asked, *rest) + shift if asked.startswith(purpose) else honest(masts, asked, *rest)
         )
 
-    monkeypatch.setattr(places, "place_field", distorted)
+    monkeypatch.setattr(large_scale, "place_field", distorted)
     assert name in failures(town(duration_s=5), town_plan)
 
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import ilacsim
 from scenarios.flight.rotor import propulsion_power_w
-from sim.operations.flight import Track, Waypoint, least_separation
+from sim.fleet.trajectory import Track, Waypoint, least_separation
 from sim.operations.register import LocationRegister
 from tests.support import ONE_UAV, TRUSTED_CELLS, VERDICTS, case, errors_m, event, examples, places, public_data, square
 

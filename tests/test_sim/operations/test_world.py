@@ -3,7 +3,7 @@ import simpy
 
 import ilacsim
 from scenarios.hooks import NO_HOOKS
-from sim.operations.fleet import FleetOperations
+from sim.fleet.dispatch import FleetOperations
 from sim.operations.world import World
 from tests.support import case
 

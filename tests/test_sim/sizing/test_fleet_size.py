@@ -3,8 +3,8 @@ import pytest
 import simpy
 
 import ilacsim
-from sim.operations.fleet import FleetOperations
-from sim.operations.launches import Pads, Relief, latest_starts_s
+from sim.fleet.dispatch import FleetOperations
+from sim.fleet.launches import Pads, Relief, latest_starts_s
 from tests.support import ONE_UAV, VERDICTS, case, event, places, square
 
 SLOW_PAD = VERDICTS / "slow-pad.toml"

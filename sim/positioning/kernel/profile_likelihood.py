@@ -7,9 +7,9 @@ has risen as it would at four standard deviations.
 import math
 
 from scenarios.arrays import compiled_step
-from sim.positioning.kernel.judge import Root
+from sim.positioning.kernel.least_squares import NO_TETHER, Tether, evaluate, refine, unevaluated
 from sim.positioning.kernel.mirrors import major_axis
-from sim.positioning.kernel.refine import NO_TETHER, Tether, evaluate, refine, unevaluated
+from sim.positioning.kernel.root_evidence import Root
 from sim.positioning.kernel.values import CAUCHY, SQUARES, Problem, Records, Symmetric, Vector
 
 _DEVIATIONS, _FURTHER = 4.0, 5.0

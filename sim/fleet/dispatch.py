@@ -12,12 +12,12 @@ from planner.uplinks import launch_priorities
 from scenarios.arrays import Floats
 from scenarios.flight.airframe import Position
 from scenarios.schema.scenario import Scenario
-from sim.operations.backhaul import link_keepers
-from sim.operations.flight import Track
-from sim.operations.launches import Pads, Relief, even_start_s, latest_starts_s
-from sim.operations.posts import Post, Stage, Uav
-from sim.operations.reservations import LEAST_USEFUL_HOVER_S
-from sim.operations.sorties import Log, Sorties
+from sim.fleet.backhaul import link_keepers
+from sim.fleet.launches import Pads, Relief, even_start_s, latest_starts_s
+from sim.fleet.posts import Post, Stage, Uav
+from sim.fleet.reservations import LEAST_USEFUL_HOVER_S
+from sim.fleet.sorties import Log, Sorties
+from sim.fleet.trajectory import Track
 from sim.state.snapshot import FleetStatus
 
 _WAITING_LAYERS, _RETRY_LAYERS = 4, 10

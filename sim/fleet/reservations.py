@@ -13,10 +13,10 @@ import numpy as np
 
 from scenarios.arrays import Floats
 from scenarios.flight.routes import Navigator
-from sim.operations.flight import Track, Waypoint
-from sim.operations.posts import Itinerary, Post, Uav
-from sim.operations.routes import Route, Router, split_before
-from sim.operations.sky import EmptySky, Sky
+from sim.fleet.alternative_routes import Route, Router, split_before
+from sim.fleet.conflicts import EmptySky, Sky
+from sim.fleet.posts import Itinerary, Post, Uav
+from sim.fleet.trajectory import Track, Waypoint
 
 LEAST_USEFUL_HOVER_S = 10.0
 _WAITS = np.concatenate([np.arange(12) / 4, 3 * 1.15 ** np.arange(36)])

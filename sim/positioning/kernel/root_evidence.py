@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from scenarios.arrays import compiled_step
 from scenarios.terrain.surface import ground_m, ground_slope
-from sim.positioning.kernel.refine import into_the_box_m
+from sim.positioning.kernel.least_squares import into_the_box_m
 from sim.positioning.kernel.values import (
     DEGENERATE,
     IMPLAUSIBLE,

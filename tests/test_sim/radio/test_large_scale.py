@@ -7,7 +7,7 @@ from scipy.stats import kstest, rice
 import ilacsim
 from sim import streams
 from sim.radio.channel import Channel
-from sim.radio.places import place_field
+from sim.radio.large_scale import place_field
 from tests.support import ONE_UAV, case, event
 
 MASTS = streams.entity_keys(1, "station", map(str, range(400)))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scenarios.arrays import Bools, Floats
-from sim.operations.flight import Waypoint
+from sim.fleet.trajectory import Waypoint
 
 TOLERANCE_M = 1e-9
 _TINY = 1e-12

@@ -10,7 +10,7 @@ from scenarios.arrays import Floats
 from scenarios.flight.airframe import Position
 from scenarios.flight.airspace import Point
 from scenarios.flight.routes import CLEARING_SEPARATIONS, Navigator, Variation
-from sim.operations.sky import TOLERANCE_M
+from sim.fleet.conflicts import TOLERANCE_M
 
 Route = list[Position]
 

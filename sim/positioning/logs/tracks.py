@@ -11,11 +11,11 @@ from scenarios.coordinates import EARTH_RADIUS_KM
 from scenarios.errors import notes
 from sim.positioning.fixes import Fixes
 from sim.positioning.kernel.values import TOO_FEW, Box
+from sim.positioning.logs.autocorrelation import Series
 from sim.positioning.logs.measurements import Measurements
 from sim.positioning.logs.noise import FEWEST_DEGREES, Noise
-from sim.positioning.logs.persistence import Series
 from sim.positioning.logs.solving import LevelFrames, Solved, Solver, earth_m, geodetic_of
-from sim.positioning.logs.starts import starting_fixes
+from sim.positioning.logs.track_initiation import starting_fixes
 from sim.positioning.tracking.smoother import smooth
 from sim.positioning.tracking.tracker import Tracker, Tracks, epochs_of
 from sim.positioning.tracking.values import AXES, CLIMB_IN_FLIGHT, CLIMB_ON_FOOT, SOURCES, Epochs, Site

@@ -5,9 +5,9 @@ from typing import Any
 
 from scenarios.arrays import compiled_step
 from sim.positioning.kernel.values import TWO_ROOTS, Symmetric, Vector
-from sim.positioning.tracking.lasting import forget
+from sim.positioning.tracking.correlated_errors import forget
 from sim.positioning.tracking.motion import begin
-from sim.positioning.tracking.stating import covariance_m2, mean
+from sim.positioning.tracking.stated_error import covariance_m2, mean
 from sim.positioning.tracking.update import level_m
 from sim.positioning.tracking.values import EAST, HEIGHT, NORTH, Site
 

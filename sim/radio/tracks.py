@@ -6,9 +6,9 @@ import numpy as np
 
 from scenarios.arrays import Floats, Ints
 from scenarios.schema.scenario import Scenario
+from sim.positioning.estimator_input import EstimatorInput
 from sim.positioning.fixes import NO_FIX, Fixes
-from sim.positioning.given import EstimatorInput
-from sim.positioning.map_reading import MapReader, Ranges
+from sim.positioning.map_aiding import MapReader, Ranges
 from sim.positioning.tracking.tracker import Tracker, Tracks, epochs_of
 from sim.positioning.tracking.values import Site
 from sim.radio.scene import Scene

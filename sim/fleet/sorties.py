@@ -12,8 +12,8 @@ import simpy
 from scenarios.flight.airframe import Position
 from scenarios.flight.router_cache import navigator_for
 from scenarios.schema.scenario import Scenario
-from sim.operations.posts import Post, Sortie, Stage, Uav
-from sim.operations.reservations import TrafficControl
+from sim.fleet.posts import Post, Sortie, Stage, Uav
+from sim.fleet.reservations import TrafficControl
 
 Steps = Generator[simpy.Event, Any, None]
 Log = Callable[[str, str, str], None]

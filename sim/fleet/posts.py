@@ -8,8 +8,8 @@ from typing import NamedTuple
 import simpy
 
 from scenarios.flight.airframe import Position
-from sim.operations.flight import Track, Waypoint
-from sim.operations.launches import Relief
+from sim.fleet.launches import Relief
+from sim.fleet.trajectory import Track, Waypoint
 from sim.state.snapshot import PostStatus
 
 

@@ -13,7 +13,7 @@ from scenarios.radio.multipath import LinkErrors
 from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
 from scenarios.schema.scenario import Scenario
 from scenarios.terrain.ground import USUAL_HEIGHT_M
-from sim.positioning.given import EstimatorInput
+from sim.positioning.estimator_input import EstimatorInput
 from sim.radio.channel import RSRP_ERROR_DB
 from sim.radio.measuring import Toas
 from sim.radio.scene import Scene

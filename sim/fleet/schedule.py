@@ -8,8 +8,8 @@ from planner.deploy import check_separation
 from planner.plan import Plan
 from scenarios.errors import InputError
 from scenarios.schema.scenario import Scenario
-from sim.operations.fleet import FleetOperations
-from sim.operations.posts import Sortie
+from sim.fleet.dispatch import FleetOperations
+from sim.fleet.posts import Sortie
 
 _LATER_BY_S = (0, 600, 3600, 6 * 3600)
 
