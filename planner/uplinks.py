@@ -8,7 +8,7 @@ from planner.plan import BackhaulPlan, Link, Plan, SinglePoint
 from planner.search.service import Service, assess
 from planner.search.situation import RATE, Situation
 from scenarios.arrays import Floats, Ints
-from scenarios.flight.router_cache import navigator_for
+from scenarios.flight.router_cache import router_for
 from scenarios.radio.backhaul import BASE, NO_PATH, OUTSIDE, uplink_id
 
 
@@ -82,11 +82,9 @@ class Uplinks:
         if node < self._stations:
             return None
         scenario = self._situation.scenario
-        navigator = navigator_for(scenario)
+        router = router_for(scenario)
         x_m, y_m, z_m = self._uav_m[:, node - self._stations].tolist()
-        flight_s, _ = navigator.cost(
-            navigator.to_post(navigator.on_ground(*navigator.airspace.base_m), (x_m, y_m, z_m))
-        )
+        flight_s, _ = router.cost(router.to_post(router.on_ground(*router.airspace.base_m), (x_m, y_m, z_m)))
         return round(scenario.controller.detection_delay_s + scenario.fleet.launch_s + flight_s, 1)
 
     def _single_points(self) -> Iterator[SinglePoint]:

@@ -14,13 +14,13 @@ from scenarios.hooks import Hook, Hooks
 
 
 @dataclass(frozen=True)
-class Parcel:
+class PickledHooks:
     """Hooks as bytes. A task opens them itself, so that a failure is reported and kills no worker."""
 
     contents: dict[str, bytes]
 
     @classmethod
-    def of(cls, hooks: Hooks) -> "Parcel":
+    def of(cls, hooks: Hooks) -> "PickledHooks":
         """Pack the hooks, or say which cannot be packed."""
         return cls({hook.argument: _packed(hook) for hook in hooks.in_use()})
 

@@ -5,7 +5,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass
 from typing import Any
 
-from analysis.campaign.pickling import Parcel
+from analysis.campaign.pickling import PickledHooks
 from scenarios.errors import InputError
 from scenarios.hooks import Hooks
 
@@ -28,7 +28,7 @@ class Failure:
 
 def _guarded(function: Callable[..., Any], *arguments: Any) -> Any:
     try:
-        return function(*(given.open() if isinstance(given, Parcel) else given for given in arguments))
+        return function(*(given.open() if isinstance(given, PickledHooks) else given for given in arguments))
     except Exception as error:  # One run must not take the others with it.
         return Failure(str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}")
 
@@ -42,10 +42,10 @@ class Pool:
         """How many tasks to keep under way."""
         return 1
 
-    def pack(self, hooks: Hooks) -> Hooks | Parcel:
+    def pack(self, hooks: Hooks) -> Hooks | PickledHooks:
         """The hooks as an argument of a task. Even here each run gets its own copy, if one can be made."""
         try:
-            return Parcel.of(hooks)
+            return PickledHooks.of(hooks)
         except InputError:
             if self.is_remote:
                 raise

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from analysis.campaign.design import Point, Precision
-from analysis.campaign.pickling import Parcel
+from analysis.campaign.pickling import PickledHooks
 from analysis.campaign.pool import Failure, Pool, Task
 from analysis.campaign.statistics import PointStatistics
 from analysis.campaign.store import CAMPAIGN_FORMAT, Campaign, CampaignStore
@@ -52,7 +52,7 @@ class _Totals:
 
 
 def _shared_plans(
-    store: CampaignStore, points: Sequence[Point], pool: Pool, hooks: Hooks | Parcel
+    store: CampaignStore, points: Sequence[Point], pool: Pool, hooks: Hooks | PickledHooks
 ) -> dict[int, Plan | Failure]:
     """Plan once for each point whose users are the same in every run."""
     fixed = {number: point for number, point in enumerate(points, start=1) if not point.scenario.random_users}
@@ -75,7 +75,9 @@ def _repeat_run(point: Point, run: int, hooks: Hooks) -> RunTally:
     return RunTally.from_bytes(tally)
 
 
-def _refuse_changed_hooks(store: CampaignStore, points: Sequence[Point], pool: Pool, hooks: Hooks | Parcel) -> None:
+def _refuse_changed_hooks(
+    store: CampaignStore, points: Sequence[Point], pool: Pool, hooks: Hooks | PickledHooks
+) -> None:
     """A function's name says nothing of its code, so before resuming, repeat one stored run of each point."""
     stored = {number: run for number in range(1, len(points) + 1) if (run := store.first_run(number))}
     for number in range(1, len(points) + 1):
@@ -96,7 +98,7 @@ def _run_all(
     points: Sequence[Point],
     totals: _Totals,
     pool: Pool,
-    hooks: Hooks | Parcel,
+    hooks: Hooks | PickledHooks,
     raw_fixes: bool,
     progress: Progress | None,
 ) -> None:

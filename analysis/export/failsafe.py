@@ -11,7 +11,7 @@ import shapely
 from analysis.export.flights import Flight
 from scenarios.arrays import Floats
 from scenarios.flight.airframe import Position
-from scenarios.flight.router_cache import navigator_for
+from scenarios.flight.router_cache import router_for
 from scenarios.schema.scenario import Scenario
 from scenarios.terrain.raster_ground import RasterGround
 
@@ -101,7 +101,7 @@ def _zones_crossed(scenario: Scenario, sectors: Sequence[_Sector]) -> list[str]:
     zones = shapely.union_all([shapely.Polygon(zone.polygon_m) for zone in scenario.no_fly])
     triangles = shapely.convex_hull(shapely.multipoints([[one.flight.spot, *one.ends] for one in sectors]))
     crossed = shapely.union_all(shapely.intersection(triangles[shapely.intersects(triangles, zones)], zones))
-    return [] if crossed.is_empty else navigator_for(scenario).airspace.zones_at(crossed)
+    return [] if crossed.is_empty else router_for(scenario).airspace.zones_at(crossed)
 
 
 def failsafe_for(scenario: Scenario, flights: Sequence[Flight]) -> Failsafe:
@@ -111,8 +111,8 @@ def failsafe_for(scenario: Scenario, flights: Sequence[Flight]) -> Failsafe:
     levels_m = [max(one.flight.spot[2] + altitude_m, *(z_m for _, _, z_m in one.ends)) for one in sectors]
     heights_m = np.array(levels_m) - [one.lowest[2] for one in sectors]
     too_high = np.flatnonzero(heights_m > max(scenario.fleet.altitudes_m) + 1e-6)
-    navigator = navigator_for(scenario)
-    longest_s, most_wh = np.max([navigator.cost(_return_route(one, altitude_m)) for one in sectors], axis=0).tolist()
+    router = router_for(scenario)
+    longest_s, most_wh = np.max([router.cost(_return_route(one, altitude_m)) for one in sectors], axis=0).tolist()
     places = shapely.multipoints([stop.position[:2] for flight in flights for stop in flight.stops])
     fence = places.convex_hull.buffer(_FENCE_ROOM_M, quad_segs=2).simplify(_FENCE_ROOM_M / 5)
     top_m = max(level_m - one.flight.spot[2] for level_m, one in zip(levels_m, sectors, strict=True))

@@ -6,7 +6,7 @@ import numpy as np
 
 from scenarios.arrays import Floats
 from scenarios.flight.airspace import Airspace
-from scenarios.flight.router_cache import navigator_for
+from scenarios.flight.router_cache import router_for
 from scenarios.schema.places import Area
 from scenarios.schema.scenario import Box, Scenario
 
@@ -21,12 +21,12 @@ def grid_axes_m(scenario: Scenario) -> list[Floats]:
 
 
 def _candidate_heights_m(scenario: Scenario) -> Floats:
-    navigator = navigator_for(scenario)
+    router = router_for(scenario)
     x_m, y_m = (axis.ravel() for axis in np.meshgrid(*grid_axes_m(scenario), indexing="ij"))
-    allowed = navigator.airspace.allows(x_m, y_m)
+    allowed = router.airspace.allows(x_m, y_m)
     x_m, y_m = x_m[allowed], y_m[allowed]
     altitudes_m = sorted(set(scenario.fleet.altitudes_m))
-    layer, place = np.nonzero(navigator.within_reach(x_m, y_m, altitudes_m))
+    layer, place = np.nonzero(router.within_reach(x_m, y_m, altitudes_m))
     return np.array([x_m[place], y_m[place], np.array(altitudes_m)[layer]])
 
 

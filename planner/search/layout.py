@@ -18,7 +18,7 @@ from planner.search.predicted import joint_search, started_search
 from planner.search.reach import attainable, ties_for
 from planner.search.regions import Reasons, Regions, find_regions
 from planner.search.service import assess
-from planner.search.situation import ACCURACY, RATE, Situation, flattery, priority_weights, tightened
+from planner.search.situation import ACCURACY, RATE, Situation, bound_optimism, priority_weights, tightened
 from planner.search.spacing import kept_apart
 from planner.search.ties import Ties
 from scenarios.arrays import Floats
@@ -118,7 +118,7 @@ class LayoutSearch:
             if not short.any():
                 break
             factors = np.where(
-                short, _TIGHTER * np.maximum(factors, flattery(accuracy.bound, accuracy.promised)), factors
+                short, _TIGHTER * np.maximum(factors, bound_optimism(accuracy.bound, accuracy.promised)), factors
             )
             self.regions = find_regions(tightened(self.situation, factors), self.candidate_m, self.ties)
             self.out_of_reach |= self.regions.out_of_reach

@@ -11,7 +11,7 @@ from planner.search.reach import attainable, ties_for
 from planner.search.regions import OutOfReach, Reasons
 from planner.search.situation import Situation
 from scenarios.arrays import Floats
-from scenarios.flight.router_cache import navigator_for
+from scenarios.flight.router_cache import router_for
 
 NO_BACKHAUL = (
     "no chain of relays brings the backhaul to a station or hover position that gives this; "
@@ -45,7 +45,7 @@ class _Inquiry:
 
     def __init__(self, situation: Situation, candidate_m: Floats, reasons: Reasons) -> None:
         self.situation, self.scenario = situation.with_free_backhaul(), situation.scenario
-        self.navigator = navigator_for(self.scenario)
+        self.router = router_for(self.scenario)
         self.reasons = dict(reasons)
         self.unexplained = set(reasons)
         self.candidate_m = candidate_m
@@ -77,7 +77,7 @@ class _Inquiry:
 
     def of_the_battery(self, misses: set[Miss], far_m: Floats) -> str:
         """With a battery that would do for all of them."""
-        needed_wh = self.navigator.battery_for_wh(far_m, _USEFUL_HOVER_S)
+        needed_wh = self.router.battery_for_wh(far_m, _USEFUL_HOVER_S)
         sizes_wh = np.quantile(needed_wh, np.linspace(0, 1, 33), method="higher").tolist()
         enough = bisect_left(
             sizes_wh[:-1], True, key=lambda wh: self._met_with(misses, far_m[:, needed_wh <= wh]) == misses
@@ -92,7 +92,7 @@ class _Inquiry:
         """By name: those over the nearest barred positions, or else those that wall them off."""
         import shapely
 
-        airspace, nearest_m = self.navigator.airspace, _nearest(barred_m, self._user_m(misses))[:2].T
+        airspace, nearest_m = self.router.airspace, _nearest(barred_m, self._user_m(misses))[:2].T
         ways = shapely.MultiLineString([(airspace.base_m, point_m) for point_m in nearest_m])
         names = airspace.zones_at(shapely.MultiPoint(nearest_m)) or airspace.zones_at(ways)
         more = f" and {len(names) - _NAMED_ZONES} more" * (len(names) > _NAMED_ZONES)
@@ -101,13 +101,13 @@ class _Inquiry:
 
     def lift_each(self) -> None:
         """The battery's range, the zones, and the edge of the terrain."""
-        scenario, navigator = self.scenario, self.navigator
+        scenario, router = self.scenario, self.router
         grid_m = np.array(np.meshgrid(*grid_axes_m(scenario), sorted(set(scenario.fleet.altitudes_m)))).reshape(3, -1)
-        allowed, known = navigator.airspace.allows(*grid_m[:2]), scenario.ground.is_known(*grid_m[:2])
+        allowed, known = router.airspace.allows(*grid_m[:2]), scenario.ground.is_known(*grid_m[:2])
         reachable = allowed & known
         if scenario.fleet.battery_wh and reachable.any():
             open_m = grid_m[:, reachable]
-            needed_wh = navigator.battery_for_wh(open_m, navigator.shortest_hover_s)
+            needed_wh = router.battery_for_wh(open_m, router.shortest_hover_s)
             self.lift(open_m[:, np.isfinite(needed_wh) & (needed_wh > scenario.fleet.battery_wh)], self.of_the_battery)
             reachable[reachable] = np.isfinite(needed_wh)
         self.lift(grid_m[:, ~allowed], self.of_the_zones)

@@ -8,7 +8,7 @@ from planner.search.joint import JointSearch
 from planner.search.placement import open_rows
 from planner.search.regions import Regions
 from planner.search.scan import pair_cost
-from planner.search.situation import Situation, flattery, tightened
+from planner.search.situation import Situation, bound_optimism, tightened
 from planner.search.sparing import SparingSearch
 from scenarios.arrays import Ints
 
@@ -27,17 +27,17 @@ class PredictedSearch(SparingSearch):
 
     def __init__(self, situation: Situation, rates: Regions, budget: Budget) -> None:
         super().__init__(situation, rates, budget)
-        self._flattery = np.ones((3, len(self.weight)))
+        self._bound_optimism = np.ones((3, len(self.weight)))
 
     def _judge(self, users: Situation, layout: list[int]) -> Accuracy:
         accuracy = super()._judge(users, layout)
         self.work -= _WORK_PER_LINK * accuracy.anchors.index.size + _WORK_PER_CALL
         if users is self.users:
-            self._flattery = np.sqrt(self._flattery * flattery(accuracy.bound, accuracy.promised))
+            self._bound_optimism = np.sqrt(self._bound_optimism * bound_optimism(accuracy.bound, accuracy.promised))
         return accuracy
 
     def _as_the_bound_sees(self, users: Situation, focus: Ints) -> Situation:
-        return tightened(users, self._flattery[:, focus])
+        return tightened(users, self._bound_optimism[:, focus])
 
     def _nudged(self, layout: list[int], frozen: int, reach_m: float) -> list[int]:
         """Each UAV in turn tries a few places near its own, which the bound could not tell apart."""

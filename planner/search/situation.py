@@ -270,7 +270,7 @@ def accuracy_shortfall(needs: Floats, attained: Floats) -> Floats:
     return np.where(np.isnan(needs), 0.0, ratios)
 
 
-def flattery(bound: Bound, promised: Floats) -> Floats:
+def bound_optimism(bound: Bound, promised: Floats) -> Floats:
     """By what factor the bound is better than what can be promised, shape (3, users); 1 where either is missing."""
     opt_d, horizontal_m, vertical_m = accuracy_of(bound)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
@@ -279,7 +279,7 @@ def flattery(bound: Bound, promised: Floats) -> Floats:
 
 
 def tightened(situation: Situation, factors: Floats) -> Situation:
-    """With each accuracy harder by its factor of `flattery`."""
+    """With each accuracy harder by its factor of `bound_optimism`."""
     needs = situation.needs.copy()
     needs[OPT_D] *= factors[0]
     needs[HORIZONTAL:] /= factors[1:]

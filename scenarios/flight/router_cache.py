@@ -1,9 +1,9 @@
-"""The navigator that suits a scenario."""
+"""The router that suits a scenario."""
 
 from dataclasses import dataclass, field
 from functools import lru_cache
 
-from scenarios.flight.routes import Navigator
+from scenarios.flight.routes import Router
 from scenarios.schema.scenario import Scenario
 
 
@@ -16,20 +16,20 @@ class _Sky:
 
 
 @lru_cache(maxsize=2)
-def _over_terrain(sky: _Sky) -> Navigator:
-    from scenarios.flight.terrain_routes import TerrainNavigator
+def _over_terrain(sky: _Sky) -> Router:
+    from scenarios.flight.terrain_routes import TerrainRouter
     from scenarios.terrain.raster_ground import RasterGround
 
     scenario = sky.scenario
     assert scenario.terrain is not None
     assert isinstance(scenario.ground, RasterGround)
-    return TerrainNavigator(scenario, scenario.ground, scenario.terrain.clearance_m)
+    return TerrainRouter(scenario, scenario.ground, scenario.terrain.clearance_m)
 
 
-def navigator_for(scenario: Scenario) -> Navigator:
+def router_for(scenario: Scenario) -> Router:
     """Routes over terrain take time to find, so the flights of one scenario with any fleet share them."""
     if scenario.ground.is_flat:
-        return Navigator(scenario)
+        return Router(scenario)
     airframe = scenario.fleet.model_copy(update={"size": None, "pads": 1, "chargers": None})
     return _over_terrain(
         _Sky(

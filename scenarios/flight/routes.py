@@ -35,7 +35,7 @@ class Variation(NamedTuple):
     """Over hills, on top of the clearance."""
 
 
-class Navigator:
+class Router:
     """Routes between the base and the posts. Traffic passes below the posts' own altitude."""
 
     def __init__(self, scenario: Scenario) -> None:

@@ -13,7 +13,7 @@ from scenarios.arrays import Bools, Floats
 from scenarios.errors import InputError
 from scenarios.flight.airframe import Airframe, Position
 from scenarios.flight.airspace import Point
-from scenarios.flight.routes import CLEARING_SEPARATIONS, Navigator
+from scenarios.flight.routes import CLEARING_SEPARATIONS, Router
 from scenarios.flight.shortest_paths import Detours
 from scenarios.flight.vertical_profile import Corridor
 from scenarios.schema.scenario import Scenario
@@ -33,7 +33,7 @@ Flight = Callable[[Floats], list[Position] | None]
 """From a path of shape (2, corners) to its route; None if it crosses unknown ground."""
 
 
-class TerrainNavigator(Navigator):
+class TerrainRouter(Router):
     """A route's ends are as on flat ground; between them it goes as straight as its corridor lets it."""
 
     def __init__(self, scenario: Scenario, ground: RasterGround, clearance_m: float) -> None:

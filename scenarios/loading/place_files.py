@@ -95,7 +95,7 @@ def _leave_out_districts(entries: Entries) -> None:
         entries.remarks.append("Each polygon or line counts as its centre alone; [[service_areas]] serves all of one.")
 
 
-class Whereabouts(NamedTuple):
+class UserExtent(NamedTuple):
     """Where the users are, to tell which stations are near. Points have shape (count, 2), east first."""
 
     degrees: Floats
@@ -237,7 +237,7 @@ def read_users(
     return _places(User, entries, file, taken, named), entries
 
 
-def _near_stations(entries: Entries, file: StationFile, users: Whereabouts, named: Sequence[str]) -> Bools:
+def _near_stations(entries: Entries, file: StationFile, users: UserExtent, named: Sequence[str]) -> Bools:
     away_m = users.distances_m(_centres(entries), entries.is_local)
     is_near: Bools = (away_m <= file.within_m) | np.isin(entries.records.cells.get("id", [""]), named)
     if not is_near.any():
@@ -254,7 +254,7 @@ def _near_stations(entries: Entries, file: StationFile, users: Whereabouts, name
 
 
 def read_stations(
-    file: StationFile, folder: Path, where: str, taken: Collection[str], users: Whereabouts, named: Sequence[str]
+    file: StationFile, folder: Path, where: str, taken: Collection[str], users: UserExtent, named: Sequence[str]
 ) -> dict[str, Station]:
     """Those near the users, and those that events name."""
     path, far = relative_path(folder, file.path), f"over {file.within_m:,.0f} m from every user"

@@ -12,7 +12,7 @@ from scenarios.coordinates import LocalFrame, middle_of, refuse_degrees_as_metre
 from scenarios.errors import InputError, collecting_notes, note
 from scenarios.files.entries import Entries
 from scenarios.files.gpx import read_track
-from scenarios.loading.place_files import Place, Whereabouts, read_stations, read_users, relative_path
+from scenarios.loading.place_files import Place, UserExtent, read_stations, read_users, relative_path
 from scenarios.loading.polygons import circle_m, footprints, named_apart, places_for_testing, read_areas
 from scenarios.schema.places import Event, Origin, PointM, ServiceArea, Station, User, ZoneOutline
 from scenarios.schema.scenario import Scenario, positions_m
@@ -141,7 +141,7 @@ def _gather_users(scenario: Scenario, folder: Path) -> tuple[dict[str, User], li
     return users, read
 
 
-def _gather_stations(scenario: Scenario, folder: Path, users: Whereabouts) -> dict[str, Station]:
+def _gather_stations(scenario: Scenario, folder: Path, users: UserExtent) -> dict[str, Station]:
     source = scenario.source
     stations = _listed(scenario.stations, f"{source}: stations")
     named = [event.id for event in scenario.events if event.type.startswith("station")]
@@ -166,7 +166,7 @@ def _gather_areas(scenario: Scenario, folder: Path) -> list[ServiceArea]:
 
 def _whereabouts(
     scenario: Scenario, users: Sequence[User], areas: Sequence[ServiceArea], events: Sequence[Event]
-) -> Whereabouts:
+) -> UserExtent:
     degrees: list[Any] = [(user.lat_deg, user.lon_deg) for user in users if user.x_m is None]
     metres: list[Any] = [(user.x_m, user.y_m) for user in users if user.x_m is not None]
     for area in areas:
@@ -178,7 +178,7 @@ def _whereabouts(
     for group in scenario.random_users:
         spans_m = group.x_m or scenario.area.x_m or (), group.y_m or scenario.area.y_m or ()
         metres += [(x_m, y_m) for x_m in spans_m[0] for y_m in spans_m[1]]
-    return Whereabouts(np.array(degrees).reshape(-1, 2)[:, ::-1], np.array(metres).reshape(-1, 2), scenario.origin)
+    return UserExtent(np.array(degrees).reshape(-1, 2)[:, ::-1], np.array(metres).reshape(-1, 2), scenario.origin)
 
 
 def _with_waypoints(event: Event, folder: Path) -> Event:

@@ -9,7 +9,7 @@ import numpy as np
 from scenarios.arrays import Floats
 from scenarios.flight.airframe import Position
 from scenarios.flight.airspace import Point
-from scenarios.flight.routes import CLEARING_SEPARATIONS, Navigator, Variation
+from scenarios.flight.routes import CLEARING_SEPARATIONS, Router, Variation
 from sim.fleet.conflicts import TOLERANCE_M
 
 Route = list[Position]
@@ -41,11 +41,11 @@ def split_before(route: Route, distance_m: float) -> tuple[Route, Route]:
     return [*route[: leg + 1], (x_m, y_m, z_m)], [(x_m, y_m, z_m), *route[leg + 1 :]]
 
 
-class Router:
+class AlternativeRoutes:
     """The variations are the same in every run, so a replay flies what the run flew."""
 
-    def __init__(self, navigator: Navigator) -> None:
-        self.navigator = navigator
+    def __init__(self, router: Router) -> None:
+        self.router = router
         self._post_m = np.zeros((0, 3))
 
     def avoid(self, posts: Sequence[Position]) -> None:
@@ -56,31 +56,31 @@ class Router:
         """Of all posts but those at its ends."""
         if not self._post_m.size:
             return True
-        least_m = self.navigator.fleet.separation_m - TOLERANCE_M
+        least_m = self.router.fleet.separation_m - TOLERANCE_M
         at_an_end = (np.linalg.norm(self._post_m - np.array([[route[0]], [route[-1]]]), axis=2) < least_m).any(axis=0)
         return bool((_nearest_m(route, self._post_m[~at_an_end]) >= least_m).all())
 
     def to_post(self, start: Position, post: Position, spot: Position) -> Iterator[Route]:
         """From a parking spot, or from the air."""
-        return self._clear(self.navigator.to_post(start, post), spot, first_layer=2)
+        return self._clear(self.router.to_post(start, post), spot, first_layer=2)
 
     def home(self, start: Position, spot: Position) -> Iterator[Route]:
         """From the air."""
-        return self._clear(self.navigator.home(start, spot), spot, first_layer=3)
+        return self._clear(self.router.home(start, spot), spot, first_layer=3)
 
     def _clear(self, usual: Route, spot: Position, first_layer: int) -> Iterator[Route]:
         if self.is_clear(usual):
             yield usual
         start, end = usual[0], usual[-1]
         for variation in self._variations(start, end, spot, first_layer):
-            if (route := self.navigator.varied(start, end, variation)) and self.is_clear(route):
+            if (route := self.router.varied(start, end, variation)) and self.is_clear(route):
                 yield [route[0], *(later for earlier, later in pairwise(route) if later != earlier)]
 
     def _variations(self, start: Position, end: Position, spot: Position, first_layer: int) -> Iterator[Variation]:
-        spacing_m, rng = self.navigator.spacing_m, np.random.default_rng(0)
-        top_m = max(map(self.navigator.height_m, (start, end)))
-        lowest_m, highest_m = max(_LOWEST_SHARE * top_m, 1.0), max(*self.navigator.fleet.altitudes_m, top_m)
-        is_low = start[:2] == spot[:2] and self.navigator.height_m(start) < min(self.navigator.fleet.altitudes_m)
+        spacing_m, rng = self.router.spacing_m, np.random.default_rng(0)
+        top_m = max(map(self.router.height_m, (start, end)))
+        lowest_m, highest_m = max(_LOWEST_SHARE * top_m, 1.0), max(*self.router.fleet.altitudes_m, top_m)
+        is_low = start[:2] == spot[:2] and self.router.height_m(start) < min(self.router.fleet.altitudes_m)
 
         def near(point_m: Sequence[float], reach_m: float) -> Point:
             angle_rad = rng.uniform(0, math.tau)

@@ -64,7 +64,7 @@ class FleetOperations(Sorties):
     def _new_uav(self) -> Uav:
         number = len(self.uavs)
         if number >= len(self._spots):
-            self._spots = self.navigator.parking_spots(2 * number + 8)
+            self._spots = self.router.parking_spots(2 * number + 8)
         self.uavs.append(Uav(next(self._names), number, self._spots[number], Track(self._spots[number])))
         return self.uavs[-1]
 
@@ -81,13 +81,13 @@ class FleetOperations(Sorties):
 
     def _reach(self, start: Position, battery_wh: float, post: Position, spot: Position) -> tuple[float, float]:
         """Seconds from a start to a post, and seconds that the battery then allows there."""
-        navigator, settings = self.navigator, self.settings
-        flight_s, out_wh = navigator.cost(navigator.to_post(start, post))
+        router, settings = self.router, self.settings
+        flight_s, out_wh = router.cost(router.to_post(start, post))
         if settings.battery_wh is None:
             return flight_s, math.inf
         spare_wh = battery_wh - settings.reserve * settings.battery_wh
-        spare_wh -= out_wh + navigator.cost(navigator.home(post, spot))[1]
-        return flight_s, spare_wh * 3600 / navigator.airframe.hover_w - 1e-3
+        spare_wh -= out_wh + router.cost(router.home(post, spot))[1]
+        return flight_s, spare_wh * 3600 / router.airframe.hover_w - 1e-3
 
     def _prospect(self, uav: Uav, post: Post) -> tuple[float, float]:
         """The same, for a UAV as it is now."""
@@ -96,7 +96,7 @@ class FleetOperations(Sorties):
         )
 
     def _new_post(self, position: Position, cause: str) -> Post:
-        base = self.navigator.on_ground(*self.navigator.airspace.base_m)
+        base = self.router.on_ground(*self.router.airspace.base_m)
         return Post(position, 0.0, cause, *self._reach(base, self.settings.battery_wh or math.inf, position, base))
 
     def adopt(self, plan: Plan, cause: str) -> None:
@@ -111,7 +111,7 @@ class FleetOperations(Sorties):
         old = list(self.posts)
         self.posts = []
         for (x_m, y_m, z_m), weight in zip(
-            self.navigator.ground.lifted_m(uav_m).T.tolist(), importance.tolist(), strict=True
+            self.router.ground.lifted_m(uav_m).T.tolist(), importance.tolist(), strict=True
         ):
             post = next((post for post in old if post.position == (x_m, y_m, z_m)), None)
             if post:
@@ -120,7 +120,7 @@ class FleetOperations(Sorties):
             self.posts[-1].importance = weight
         for post, keeper in zip(self.posts, keepers, strict=False):
             post.keeps_links = keeper
-        self.control.router.avoid([post.position for post in self.posts if self._in_traffic])
+        self.control.routes.avoid([post.position for post in self.posts if self._in_traffic])
         if self.uavs:
             self._clear_the_ways_home()
             self._reassign([uav for post in old for uav in post.crew if not uav.lost])
@@ -180,14 +180,14 @@ class FleetOperations(Sorties):
         """A new post may lie on a route that was reserved before."""
         for post in self.posts:
             for uav in post.crew:
-                if uav.itinerary and not self.control.router.is_clear(uav.itinerary.way_home):
+                if uav.itinerary and not self.control.routes.is_clear(uav.itinerary.way_home):
                     self._restay(uav, math.inf if uav is post.crew[-1] else uav.itinerary.leave_s)
 
     def _lead_s(self, post: Post) -> float:
         """How long before it is needed a relief must take off, from whichever parking spot and with some waiting."""
         spots_m = 2 * self.settings.separation_m * math.sqrt(len(self.uavs) + len(self.posts))
         waiting_s = _WAITING_LAYERS * self.control.layer_s + _WAITING_MARGINS * self.control.margin_s
-        if not self.navigator.ground.is_flat:
+        if not self.router.ground.is_flat:
             waiting_s += _OTHER_WAY_SHARE * post.flight_s
         return post.flight_s + max(post.detour_s, spots_m / self.settings.speed_mps) + waiting_s
 
@@ -309,7 +309,7 @@ class FleetOperations(Sorties):
             self.log("fleet", "no_route", f"no way to {self._shown(post.position)} and back is clear")
         self.barred += 1
         self.gaps += bool(post.barred_until_s and not post.crew)
-        pause_s = _RETRY_LAYERS * self.settings.separation_m / self.navigator.airframe.vertical_mps
+        pause_s = _RETRY_LAYERS * self.settings.separation_m / self.router.airframe.vertical_mps
         post.barred_until_s = self.env.now + pause_s
         self._dispatch_at(post.barred_until_s)
 

@@ -12,8 +12,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from scenarios.arrays import Floats
-from scenarios.flight.routes import Navigator
-from sim.fleet.alternative_routes import Route, Router, split_before
+from scenarios.flight.routes import Router
+from sim.fleet.alternative_routes import AlternativeRoutes, Route, split_before
 from sim.fleet.conflicts import EmptySky, Sky
 from sim.fleet.posts import Itinerary, Post, Uav
 from sim.fleet.trajectory import Track, Waypoint
@@ -69,15 +69,15 @@ def _best_first(
 class TrafficControl:
     """Each request either changes a UAV's itinerary and says True, or changes nothing."""
 
-    def __init__(self, navigator: Navigator, end_s: float, in_traffic: bool) -> None:
-        self._navigator, self._fleet, self._end_s = navigator, navigator.fleet, end_s
-        self._airframe = airframe = navigator.airframe
+    def __init__(self, router: Router, end_s: float, in_traffic: bool) -> None:
+        self._router, self._fleet, self._end_s = router, router.fleet, end_s
+        self._airframe = airframe = router.airframe
         self.margin_s = 2 * self._fleet.start_error_s + _TIMING_ERROR_S * airframe.has_inertia
         """How much later one UAV may be than another."""
         self._sky = (Sky if in_traffic else EmptySky)(self._fleet.separation_m, self.margin_s)
         self._in_traffic = in_traffic
-        self.router = Router(navigator)
-        self._handover_m = [navigator.spacing_m * share + _DIP_M * (not navigator.ground.is_flat) for share in (1, 1.5)]
+        self.routes = AlternativeRoutes(router)
+        self._handover_m = [router.spacing_m * share + _DIP_M * (not router.ground.is_flat) for share in (1, 1.5)]
         self.layer_s = airframe.leg((0, 0, 0), (0, 0, self._fleet.separation_m)).marks[-1].time_s
         """The time from one layer to the next."""
 
@@ -98,7 +98,7 @@ class TrafficControl:
         """A way, then a wait, and then a route."""
         track = Track.through(list(way))
         track.stay(start_s, wait, self._airframe.hover_w)
-        legs = self._navigator.legs(route)
+        legs = self._router.legs(route)
         if not self._in_traffic:  # Only the ends of legs then matter.
             legs = [leg._replace(marks=leg.marks[-1:]) for leg in legs]
         track.fly(legs, phase, self._airframe.hover_w)
@@ -147,7 +147,7 @@ class TrafficControl:
         earliest_s = max(there.time_s, now_s)
         free_s = max(self._sky.free_until_s(uav, there._replace(time_s=earliest_s)) - _AFTER_S, earliest_s)
         best_s = None
-        for route in self.router.home(there.position, uav.spot):
+        for route in self.routes.home(there.position, uav.spot):
             flight = self._flown([there], "", there.time_s, route, "inbound")
             latest_s = min(free_s, there.time_s + self._spare_s(there, flight[-1].used_wh - there.used_wh))
             if latest_s == wanted_s == math.inf:
@@ -196,9 +196,9 @@ class TrafficControl:
     ) -> Iterator[tuple[float, _Approach]]:
         """First those from which the post's backhaul links hold during the handover."""
         free_s = self._sky.free_until_s(uav, start) if uav.airborne else math.inf
-        soonest_s = start.time_s + self._navigator.cost(self._navigator.to_post(start.position, post.position))[0]
+        soonest_s = start.time_s + self._router.cost(self._router.to_post(start.position, post.position))[0]
         breaking = []
-        for whole, away_m in zip(self.router.to_post(start.position, post.position, uav.spot), cycle(self._handover_m)):
+        for whole, away_m in zip(self.routes.to_post(start.position, post.position, uav.spot), cycle(self._handover_m)):
             route, rise = split_before(whole, away_m) if relieved else (whole, whole[-1:])
             flight = self._flown([start], "", start.time_s, route, "outbound")
             flight_s = flight[-1].time_s - start.time_s
@@ -207,7 +207,7 @@ class TrafficControl:
             earliest_s = max(start.time_s, relieved.arrive_s + self.layer_s - flight_s if relieved else 0.0)
             starts_s = self._departures_s(start.time_s * uav.airborne, earliest_s + self.layer_s * _WAITS)
             if (start_s := self._first_free_s(uav, flight, starts_s[starts_s <= free_s])) is not None:
-                lost_s = start_s + self._navigator.cost(whole)[0] - soonest_s + self._closeness_s(uav, flight, start_s)
+                lost_s = start_s + self._router.cost(whole)[0] - soonest_s + self._closeness_s(uav, flight, start_s)
                 option = lost_s, _Approach(start_s, route, rise)
                 if not relieved or post.keeps_links(rise[0]):
                     yield option
@@ -242,7 +242,7 @@ class TrafficControl:
         """How much time a relief can lose and still be early enough. Infinite where that does not matter."""
         if not (self.margin_s and relieved and relieved.itinerary):
             return math.inf
-        flight_s, _ = self._navigator.cost(self._navigator.to_post(start.position, post.position))
+        flight_s, _ = self._router.cost(self._router.to_post(start.position, post.position))
         slack_s = relieved.itinerary.leave_s - self.margin_s - start.time_s - flight_s
         return slack_s if slack_s > 0 else math.inf
 

@@ -10,7 +10,7 @@ import numpy as np
 import simpy
 
 from scenarios.flight.airframe import Position
-from scenarios.flight.router_cache import navigator_for
+from scenarios.flight.router_cache import router_for
 from scenarios.schema.scenario import Scenario
 from sim.fleet.posts import Post, Sortie, Stage, Uav
 from sim.fleet.reservations import TrafficControl
@@ -35,8 +35,8 @@ class Sorties(ABC):
         self.settings = scenario.fleet
         self.log = log
         self.announce_change = announce_change
-        self.navigator = navigator_for(scenario)
-        self.control = TrafficControl(self.navigator, scenario.duration_s, in_traffic)
+        self.router = router_for(scenario)
+        self.control = TrafficControl(self.router, scenario.duration_s, in_traffic)
         self.chargers = simpy.Resource(env, self.settings.chargers or 10**9)
         self.most_charging = 0
         self.gaps = 0
@@ -161,4 +161,4 @@ class Sorties(ABC):
         return True
 
     def _shown(self, position: Position) -> str:
-        return "({:.0f}, {:.0f}, {:.0f}) m".format(*self.navigator.ground.lowered_m(np.array(position)))
+        return "({:.0f}, {:.0f}, {:.0f}) m".format(*self.router.ground.lowered_m(np.array(position)))

@@ -12,7 +12,7 @@ from scenarios.threads import in_pieces
 from sim.positioning.fixes import Fixes
 from sim.positioning.kernel import values
 from sim.positioning.kernel.solver import solve
-from sim.positioning.map_aiding import MapReader, Ranges
+from sim.positioning.map_aiding import MapAiding, Ranges
 
 _WITHOUT_A_ROOT = (values.NO_HEIGHT, values.NO_ROOT, values.DEGENERATE, values.DIVERGED, values.IMPLAUSIBLE)
 NO_BOUNDS = (-math.inf, math.inf, -math.inf, math.inf)
@@ -80,7 +80,7 @@ def solve_tdoa(
         dense(bounds_m, count, 4),
     )
     solver = partial(_solve_between_the_limits if least_squares and not options.assumed_weight else _solve, options)
-    return solver(ranges) if ground.is_flat else MapReader(ground, (low_m, high_m)).solve(solver, ranges, prior_error_m)
+    return solver(ranges) if ground.is_flat else MapAiding(ground, (low_m, high_m)).solve(solver, ranges, prior_error_m)
 
 
 def _solve(options: values.Options, ranges: Ranges) -> Fixes:

@@ -64,7 +64,7 @@ def _surprise(fixes: Fixes, variance_m2: Floats) -> Floats:
     return np.where(fixes.status == NO_FIX, np.inf, fixes.misfit + np.nansum(np.log(variance_m2), axis=1))
 
 
-class MapReader:
+class MapAiding:
     """Solves fixes with the map's help. Places have shape (3, fixes), with their height above the ground."""
 
     def __init__(self, ground: Ground, heights_m: tuple[float, float]) -> None:

@@ -8,7 +8,7 @@ from scenarios.arrays import Floats, Ints
 from scenarios.schema.scenario import Scenario
 from sim.positioning.estimator_input import EstimatorInput
 from sim.positioning.fixes import NO_FIX, Fixes
-from sim.positioning.map_aiding import MapReader, Ranges
+from sim.positioning.map_aiding import MapAiding, Ranges
 from sim.positioning.tracking.tracker import Tracker, Tracks, epochs_of
 from sim.positioning.tracking.values import Site
 from sim.radio.scene import Scene
@@ -58,7 +58,7 @@ class UserTracks:
         fixes = _with_stated_errors(fixes, given.prior_error_m)
         if not given.ground.is_flat:
             ranges = Ranges(given.anchor_m, range_m, variance_m2, given.prior_m, np.zeros((len(range_m), 0)))
-            read = MapReader(given.ground, given.heights_m).read_at(fixes, ranges, given.prior_error_m)
+            read = MapAiding(given.ground, given.heights_m).read_at(fixes, ranges, given.prior_error_m)
             correlated_m2 = correlated_m2.copy()
             correlated_m2[..., -1] += np.maximum(read.variance_m2 - variance_m2, 0)
             range_m, variance_m2 = read.range_m, read.variance_m2

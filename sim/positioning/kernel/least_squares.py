@@ -17,7 +17,7 @@ _UPHILL_STEPS = 6
 """The first steps may go uphill, as a full step cuts across the curved valley that precise anchors leave."""
 
 
-class Tether(NamedTuple):
+class SoftConstraint(NamedTuple):
     """Holds a position at a distance from a centre: a level one, or else a vertical one."""
 
     centre: Vector
@@ -26,7 +26,7 @@ class Tether(NamedTuple):
     weight: float
 
 
-NO_TETHER = Tether(Vector(0.0, 0.0, 0.0), True, 0.0, 0.0)
+UNCONSTRAINED = SoftConstraint(Vector(0.0, 0.0, 0.0), True, 0.0, 0.0)
 
 
 @compiled_step
@@ -162,16 +162,20 @@ def into_the_box_m(position: Vector, problem: Problem) -> tuple[float, float]:
 
 
 @compiled_step
-def _with_tether(fit: Fit, tether: Tether) -> Fit:
-    x = (fit.position.x - tether.centre.x) * tether.level
-    y = (fit.position.y - tether.centre.y) * tether.level
-    z = (fit.position.z - tether.centre.z) * (not tether.level)
+def _with_tether(fit: Fit, constraint: SoftConstraint) -> Fit:
+    x = (fit.position.x - constraint.centre.x) * constraint.level
+    y = (fit.position.y - constraint.centre.y) * constraint.level
+    z = (fit.position.z - constraint.centre.z) * (not constraint.level)
     away_m = math.sqrt(x * x + y * y + z * z) + 1e-300
-    return _with_measurement(fit, Vector(x / away_m, y / away_m, z / away_m), tether.radius_m - away_m, tether.weight)
+    return _with_measurement(
+        fit, Vector(x / away_m, y / away_m, z / away_m), constraint.radius_m - away_m, constraint.weight
+    )
 
 
 @compiled_step
-def evaluate(links: Records, problem: Problem, position: Vector, offset_m: float, loss: int, tether: Tether) -> Fit:
+def evaluate(
+    links: Records, problem: Problem, position: Vector, offset_m: float, loss: int, constraint: SoftConstraint
+) -> Fit:
     """The fit at a position, with all that is assumed of it. `offset_m` is a guess."""
     fit = _fit_of_the_ranges(links, position, offset_m, loss)
     if problem.options.assumed_weight or problem.centroid_weight:
@@ -180,7 +184,7 @@ def evaluate(links: Records, problem: Problem, position: Vector, offset_m: float
         east_m, north_m = into_the_box_m(position, problem)
         fit = _with_measurement(fit, Vector(1.0, 0.0, 0.0), east_m, problem.wall_weight * (east_m != 0))
         fit = _with_measurement(fit, Vector(0.0, 1.0, 0.0), north_m, problem.wall_weight * (north_m != 0))
-    return _with_tether(fit, tether) if tether.weight else fit
+    return _with_tether(fit, constraint) if constraint.weight else fit
 
 
 @compiled_step
@@ -237,7 +241,7 @@ def unevaluated(position: Vector) -> Fit:
 
 
 @compiled_step
-def refine(links: Records, problem: Problem, start: Fit, loss: int, tether: Tether) -> tuple[Fit, bool]:
+def refine(links: Records, problem: Problem, start: Fit, loss: int, constraint: SoftConstraint) -> tuple[Fit, bool]:
     """Descend from the start's position; return the best fit, and whether it is a minimum."""
     best = trial = start
     best_cost = math.inf
@@ -245,7 +249,7 @@ def refine(links: Records, problem: Problem, start: Fit, loss: int, tether: Teth
     damping = 0.0
     for number in range(_MOST_STEPS):
         position, lowest_m, highest_m = _within_heights(position, problem)
-        trial = evaluate(links, problem, position, trial.offset_m, loss, tether)
+        trial = evaluate(links, problem, position, trial.offset_m, loss, constraint)
         gain = best_cost - trial.cost
         downhill_only = loss != SQUARES or number >= _UPHILL_STEPS
         if gain >= 0:

@@ -7,7 +7,7 @@ has risen as it would at four standard deviations.
 import math
 
 from scenarios.arrays import compiled_step
-from sim.positioning.kernel.least_squares import NO_TETHER, Tether, evaluate, refine, unevaluated
+from sim.positioning.kernel.least_squares import UNCONSTRAINED, SoftConstraint, evaluate, refine, unevaluated
 from sim.positioning.kernel.mirrors import major_axis
 from sim.positioning.kernel.root_evidence import Root
 from sim.positioning.kernel.values import CAUCHY, SQUARES, Problem, Records, Symmetric, Vector
@@ -15,7 +15,7 @@ from sim.positioning.kernel.values import CAUCHY, SQUARES, Problem, Records, Sym
 _DEVIATIONS, _FURTHER = 4.0, 5.0
 _MOST_PULLS = 12
 _STIFFNESS = 30.0
-"""Of the tether, over that of the cost."""
+"""Of the constraint, over that of the cost."""
 
 
 @compiled_step
@@ -45,12 +45,12 @@ def _one_deviation(
     rise = 0.0
     for _ in range(_MOST_PULLS):
         radius_m = growth * _size_m(step, level)
-        tether = Tether(here, level, radius_m, _STIFFNESS * wanted / radius_m**2)
+        constraint = SoftConstraint(here, level, radius_m, _STIFFNESS * wanted / radius_m**2)
         start = Vector(here.x + growth * step.x, here.y + growth * step.y, here.z + growth * step.z)
-        fit, _ = refine(links, problem, unevaluated(start), SQUARES, tether)
+        fit, _ = refine(links, problem, unevaluated(start), SQUARES, constraint)
         step = Vector(fit.position.x - here.x, fit.position.y - here.y, fit.position.z - here.z)
         slack_m = radius_m - _size_m(step, level)
-        rise = fit.cost - tether.weight * slack_m**2 - least_cost
+        rise = fit.cost - constraint.weight * slack_m**2 - least_cost
         # A valley that has proved longer than a linear one may yet level off, so it is followed further.
         if _size_m(step, level) > 1.5 * math.sqrt(max(rise, 0.0)) * _size_m(linear, level):
             wanted = _FURTHER**2 * inflation
@@ -100,7 +100,7 @@ def with_its_valley(links: Records, problem: Problem, root: Root, inflation: flo
         return root
     least_cost = 0.0
     for loss in (CAUCHY if problem.robust else SQUARES, SQUARES):
-        least_cost = evaluate(links, problem, root.fit.position, root.fit.offset_m, loss, NO_TETHER).cost
+        least_cost = evaluate(links, problem, root.fit.position, root.fit.offset_m, loss, UNCONSTRAINED).cost
         for index in range(len(links)):
             links[index]["weight"] = links[index]["robust_weight"]
     covariance = root.covariance

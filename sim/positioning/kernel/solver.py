@@ -9,7 +9,7 @@ import numpy as np
 from scenarios.arrays import Floats, Ints, compiled, compiled_step, source_digest
 from scenarios.terrain.surface import Surface, ground_m
 from sim.positioning.kernel.closed_form import NO_ROOTS, RANGE, REAL_ROOTS, UNKNOWNS, X, Y, Z, find_roots
-from sim.positioning.kernel.least_squares import NO_TETHER, into_the_box_m, refine, unevaluated
+from sim.positioning.kernel.least_squares import UNCONSTRAINED, into_the_box_m, refine, unevaluated
 from sim.positioning.kernel.mirrors import mirror_image
 from sim.positioning.kernel.profile_likelihood import with_its_valley
 from sim.positioning.kernel.root_evidence import Root, judge_fix, judge_root
@@ -203,7 +203,7 @@ def _search(links: Records, problem: Problem, kind: int, roots: Floats, minima: 
         fit = unevaluated(position)
         converged = False
         for loss in losses:
-            fit, converged = refine(links, problem, fit, loss, NO_TETHER)
+            fit, converged = refine(links, problem, fit, loss, UNCONSTRAINED)
         # With no anchor to spare, a root must fit exactly, unless a height limit or the centroid holds it back.
         if converged and (problem.spare_anchors > 0 or fit.cost < most_cost):
             root = judge_root(links, problem, fit)

@@ -6,14 +6,14 @@ import pytest
 import ilacsim
 from planner.search.candidates import candidate_positions_m
 from scenarios.flight.rotor import propulsion_power_w
-from scenarios.flight.router_cache import navigator_for
+from scenarios.flight.router_cache import router_for
 from tests.support import ROOT, case, places, square
 
 WEST_WIND = {"speed_mps": 8, "from_deg": 270}
 
 
 def airframe(**keys):
-    return navigator_for(case(**keys)).airframe
+    return router_for(case(**keys)).airframe
 
 
 def end_of(leg):
@@ -63,10 +63,10 @@ def test_a_heavier_airframe_and_its_radio_drain_the_battery():
 def test_a_round_zone_is_passed_with_few_stops():
     zone = {"centre_m": [300, 300], "radius_m": 250}
     scenario = square(places("u", [[0, 0, 1]]), no_fly=[zone], fleet__base_m=[20, 300], profile="field")
-    navigator = navigator_for(scenario)
-    route_m = np.array(navigator.to_post((20, 300, 0), (580, 300, 100)))[:, :2]
-    assert len(route_m) <= 7 < len(navigator.airspace.route_m((20, 300), (580, 300)))
-    assert navigator.airspace.is_clear(route_m[:-1].T, route_m[1:].T).all()
+    router = router_for(scenario)
+    route_m = np.array(router.to_post((20, 300, 0), (580, 300, 100)))[:, :2]
+    assert len(route_m) <= 7 < len(router.airspace.route_m((20, 300), (580, 300)))
+    assert router.airspace.is_clear(route_m[:-1].T, route_m[1:].T).all()
 
 
 def test_a_stored_field_run_keeps_its_instant_legs():

@@ -7,7 +7,7 @@ import ilacsim
 from planner.search.candidates import candidate_positions_m
 from scenarios.coordinates import LocalFrame
 from scenarios.flight.airspace import Airspace
-from scenarios.flight.router_cache import navigator_for
+from scenarios.flight.router_cache import router_for
 from scenarios.loading.load import pinned
 from tests.support import FAULTS, case, places
 from tests.terrain import Reference, local_raster, on, rough
@@ -60,8 +60,8 @@ def test_every_candidate_on_a_ragged_coast_has_a_route(seed, tmp_path):
     points_m = points_m[:, np.isfinite(Reference(path).at(*points_m))]
     users = places("u", [(x_m, y_m, 1.5) for x_m, y_m in points_m.T], rate_bps=1e5)
     scenario = case({"users": users}, **on(path), planner__grid_m=130)
-    navigator, candidate_m = navigator_for(scenario), candidate_positions_m(scenario)
+    router, candidate_m = router_for(scenario), candidate_positions_m(scenario)
     assert candidate_m.shape[1] > 5
-    for post, spot in zip(map(tuple, candidate_m.T.tolist()), navigator.parking_spots(3) * 999, strict=False):
-        route_m = np.array(navigator.to_post(spot, post) + navigator.home(post, spot))
+    for post, spot in zip(map(tuple, candidate_m.T.tolist()), router.parking_spots(3) * 999, strict=False):
+        route_m = np.array(router.to_post(spot, post) + router.home(post, spot))
         assert scenario.ground.is_known(*route_m.T[:2]).all()

@@ -11,7 +11,7 @@ from pyproj import Geod
 import ilacsim
 from planner.search.candidates import candidate_positions_m
 from scenarios.flight.rotor import propulsion_power_w
-from scenarios.flight.router_cache import navigator_for
+from scenarios.flight.router_cache import router_for
 from tests.support import TRUSTED_CELLS, ZONE, case, event, examples, public_data
 from tests.terrain import Reference, every_5_m, local_raster, on, ridge, rough
 
@@ -79,10 +79,10 @@ def test_nothing_comes_under_the_clearance(
 
 
 def route_m(path, post_m=(500, 300), **overrides):
-    navigator = navigator_for(case(**on(path), fleet={"base_m": [100, 300], "altitudes_m": [100]} | overrides))
-    post = (*post_m, navigator.on_ground(*post_m)[2] + 100)
-    base = navigator.on_ground(100, 300)
-    return navigator, np.array(navigator.to_post(base, post)), np.array(navigator.home(post, base))
+    router = router_for(case(**on(path), fleet={"base_m": [100, 300], "altitudes_m": [100]} | overrides))
+    post = (*post_m, router.on_ground(*post_m)[2] + 100)
+    base = router.on_ground(100, 300)
+    return router, np.array(router.to_post(base, post)), np.array(router.home(post, base))
 
 
 def test_a_tall_hill_is_gone_round_and_a_long_ridge_is_crossed(tmp_path):
@@ -103,12 +103,12 @@ def test_a_tall_hill_is_gone_round_and_a_long_ridge_is_crossed(tmp_path):
 
 
 def test_a_climb_costs_the_work_against_gravity(tmp_path):
-    navigator, *_ = route_m(local_raster(tmp_path / "t.tif", ridge(310, 10)))
+    router, *_ = route_m(local_raster(tmp_path / "t.tif", ridge(310, 10)))
     # At 5 m/s, 100 m up take 20 s, in which 200 m along is 10 m/s.
-    duration_s, energy_wh = navigator.cost([(0, 0, 0), (200, 0, 100)])
+    duration_s, energy_wh = router.cost([(0, 0, 0), (200, 0, 100)])
     assert (duration_s, energy_wh * 3600) == pytest.approx((20, 20 * propulsion_power_w(10) + 20 * 100))
-    assert navigator.cost([(200, 0, 100), (0, 0, 0)])[1] * 3600 == pytest.approx(20 * propulsion_power_w(10))
-    assert navigator.cost([(0, 0, 0), (360, 0, 15)])[0] == pytest.approx(np.hypot(360, 15) / 18)
+    assert router.cost([(200, 0, 100), (0, 0, 0)])[1] * 3600 == pytest.approx(20 * propulsion_power_w(10))
+    assert router.cost([(0, 0, 0), (360, 0, 15)])[0] == pytest.approx(np.hypot(360, 15) / 18)
 
 
 def test_a_battery_does_not_reach_over_a_mountain(tmp_path):
@@ -117,10 +117,10 @@ def test_a_battery_does_not_reach_over_a_mountain(tmp_path):
     scenario = case(**on(local_raster(tmp_path / "t.tif", ridge(330, 600, 150))), fleet=fleet, planner__grid_m=50)
     candidate_m = candidate_positions_m(scenario)
     assert 150 < candidate_m[0].max() < 330
-    navigator = navigator_for(scenario)
-    base = navigator.on_ground(100, 300)
+    router = router_for(scenario)
+    base = router.on_ground(100, 300)
     for post in map(tuple, candidate_m.T.tolist()):
-        _, energy_wh = navigator.cost(navigator.to_post(base, post) + navigator.home(post, base))
+        _, energy_wh = router.cost(router.to_post(base, post) + router.home(post, base))
         assert energy_wh + 60 * propulsion_power_w(0) / 3600 <= 0.85 * 12
 
 
