@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from planner.evaluation.service import assess
+from planner.evaluation.situation import HORIZONTAL, OPT_D, REQUIREMENTS, Situation
 from planner.plan import Plan
-from planner.search.service import assess
-from planner.search.situation import HORIZONTAL, OPT_D, REQUIREMENTS, Situation
 from scenarios.arrays import Floats
 from scenarios.hooks import NO_HOOKS, Hooks
 from scenarios.schema.scenario import Scenario, positions_m

@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from planner.evaluation.collisions import users_with_collisions
+from planner.evaluation.regions import OutOfReach
+from planner.evaluation.scan import Constraints
+from planner.evaluation.service import Service, assess
+from planner.evaluation.situation import OPT_D, RATE, REQUIREMENTS, Situation
+from planner.evaluation.ties import Ties
 from planner.plan import FLEET_TOO_SMALL, PROMISES, AreaPlan, Binding, Plan, PlannedUav, Unserved, UserPlan
 from planner.search.areas import promised_shares, search_layout, size_m2
 from planner.search.candidates import candidate_positions_m
-from planner.search.collisions import users_with_collisions
 from planner.search.layout import Layout
 from planner.search.margin import drift_margins_m
-from planner.search.regions import OutOfReach
-from planner.search.scan import Constraints
-from planner.search.service import Service, assess
-from planner.search.situation import OPT_D, RATE, REQUIREMENTS, Situation
-from planner.search.ties import Ties
 from planner.uplinks import Uplinks
 from scenarios.arrays import Floats, number_or_none
 from scenarios.coordinates import LocalFrame

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from planner.evaluation.service import Service, assess
+from planner.evaluation.situation import RATE, Situation
 from planner.plan import BackhaulPlan, Link, Plan, SinglePoint
-from planner.search.service import Service, assess
-from planner.search.situation import RATE, Situation
 from scenarios.arrays import Floats, Ints
 from scenarios.flight.router_cache import router_for
 from scenarios.radio.backhaul import BASE, NO_PATH, OUTSIDE, uplink_id

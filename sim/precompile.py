@@ -75,8 +75,8 @@ def compiling_meanwhile(scenario: Scenario) -> Iterator[None]:
         helpers = [waiting.enter_context(kernel.start_compiling()) for kernel in missing]
         try:
             yield
-            from planner.search.scan import Constraints
-            from planner.search.situation import Situation
+            from planner.evaluation.scan import Constraints
+            from planner.evaluation.situation import Situation
 
             situation = Situation.of(scenario)
             Constraints.of_rate(situation).shortfall(situation.user_m[:, :1])

@@ -9,8 +9,8 @@ import numpy as np
 
 from analysis.validation.fixes import SOUND_GEOMETRY, why_not_linear
 from analysis.validation.tracking import FCC_HORIZONTAL_M, FCC_VERTICAL_M, is_known
+from planner.evaluation.situation import RATE
 from planner.plan import Plan
-from planner.search.situation import RATE
 from scenarios.arrays import Bools, Floats, Ints
 from scenarios.hooks import NO_HOOKS, Hooks
 from scenarios.loading.load import pinned

@@ -11,7 +11,7 @@ from analysis.report.style import BLUE, GREEN, GREY, INK, ORANGE, PINK, RED, VER
 from analysis.validation.fixes import AXES
 from analysis.validation.headlines.wording import VERDICT_WORDS
 from analysis.validation.summary import Validation
-from planner.search.situation import RATE
+from planner.evaluation.situation import RATE
 from scenarios.arrays import Floats, Ints
 from scenarios.radio import propagation
 

@@ -15,7 +15,7 @@ from analysis.validation.promises import PromiseSums
 from analysis.validation.statistics import RunStatistics
 from analysis.validation.sums import SharedErrors
 from analysis.validation.toas import FadingSums, ToaSums
-from planner.search.accuracy import RUN_SCATTER
+from planner.evaluation.accuracy import RUN_SCATTER
 from planner.theory.links import PROMISED_SHARE_OF_PLACES
 from scenarios.arrays import Floats
 from scenarios.radio.fading import air_fading

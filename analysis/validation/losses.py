@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from analysis.validation.statistics import ABSENT, SERVICES, RunStatistics
-from planner.search.situation import RATE
+from planner.evaluation.situation import RATE
 from scenarios.arrays import Bools, Floats, number_or_none
 from sim.radio.causes import CAUSE_NAMES, Cause
 from sim.radio.scene import occasion_times_s

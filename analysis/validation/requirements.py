@@ -10,7 +10,7 @@ from analysis.validation.accuracy import Accuracy
 from analysis.validation.fixes import AXES
 from analysis.validation.losses import Losses
 from analysis.validation.statistics import POSITION_SERVICE, RATE_SERVICE, RunStatistics
-from planner.search.situation import HORIZONTAL, OPT_D, RATE, REQUIREMENTS, VERTICAL
+from planner.evaluation.situation import HORIZONTAL, OPT_D, RATE, REQUIREMENTS, VERTICAL
 from scenarios.arrays import Bools, Floats, number_or_none
 
 VERDICTS = ("nothing_asked", "met", "marginal", "too_short", "not_measured", "missed")

@@ -10,7 +10,7 @@ from analysis.validation.rates import OTHER_RATE_COLUMNS, RATE_COLUMNS, RateStat
 from analysis.validation.reading import Rows, TableReader
 from analysis.validation.toas import BUDGET_COLUMNS, OTHER_TOA_COLUMNS, TOA_COLUMNS, ToaStatistics
 from analysis.validation.tracking import TrackStatistics
-from planner.search.situation import RATE, Situation
+from planner.evaluation.situation import RATE, Situation
 from sim.radio.channel import Channel
 from sim.records import recorder
 from sim.records.run import Run

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from planner.evaluation.regions import Reasons
+from planner.evaluation.service import assess
+from planner.evaluation.situation import REQUIREMENTS, Situation, needs_of
 from planner.search.layout import Layout, LayoutSearch
-from planner.search.regions import Reasons
-from planner.search.service import assess
-from planner.search.situation import REQUIREMENTS, Situation, needs_of
 from scenarios import limits
 from scenarios.arrays import Bools, Floats
 from scenarios.loading.polygons import even_places_m

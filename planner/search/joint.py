@@ -10,12 +10,10 @@ import numpy as np
 
 from planner.cover.bits import common_columns, hits
 from planner.cover.budget import Budget
-from planner.search.accuracy import Accuracy, judge_anchors, promised_by
-from planner.search.margin import margins_m
-from planner.search.placement import open_rows
-from planner.search.regions import NOWHERE, OutOfReach, Reasons, Regions
-from planner.search.scan import Constraints, pair_cost
-from planner.search.situation import (
+from planner.evaluation.accuracy import Accuracy, judge_anchors, promised_by
+from planner.evaluation.regions import NOWHERE, OutOfReach, Reasons, Regions
+from planner.evaluation.scan import Constraints, pair_cost
+from planner.evaluation.situation import (
     ACCURACY,
     OPT_D,
     Anchors,
@@ -23,6 +21,8 @@ from planner.search.situation import (
     accuracy_shortfall,
     priority_weights,
 )
+from planner.search.covers import open_rows
+from planner.search.margin import margins_m
 from scenarios.arrays import Floats, Ints
 
 _FLOOR = 1e-9

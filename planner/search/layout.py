@@ -7,20 +7,20 @@ import numpy as np
 
 from planner.cover.budget import Budget
 from planner.cover.solve import HittingSet
-from planner.search import carriers
+from planner.evaluation import matching
+from planner.evaluation.backhaul_graph import Mesh
+from planner.evaluation.regions import Reasons, Regions, find_regions
+from planner.evaluation.service import assess
+from planner.evaluation.situation import ACCURACY, RATE, Situation, bound_optimism, priority_weights, tightened
+from planner.evaluation.ties import Ties
 from planner.search.backhaul.connecting import connected_cover, most_served, with_slack
-from planner.search.backhaul.mesh import Mesh
+from planner.search.covers import cover_most_users, cover_regions, open_rows, without_needless
 from planner.search.margin import prefer_line_of_sight, widen_margins
 from planner.search.obstacles import with_true_causes
 from planner.search.own_method import omissions, own_cover
-from planner.search.placement import cover_most_users, cover_regions, open_rows, without_needless
 from planner.search.predicted import joint_search, started_search
 from planner.search.reach import attainable, ties_for
-from planner.search.regions import Reasons, Regions, find_regions
-from planner.search.service import assess
-from planner.search.situation import ACCURACY, RATE, Situation, bound_optimism, priority_weights, tightened
 from planner.search.spacing import kept_apart
-from planner.search.ties import Ties
 from scenarios.arrays import Floats
 
 # Shares of the time limit. A cover leaves time for margins, for joint anchors, for a second layout that
@@ -193,10 +193,10 @@ class LayoutSearch:
         if self.scenario.radio.carriers_per_cell:
             # UAVs in the air that only carry load have just been dropped, so they are offered first.
             spare = [column for column in start if column not in chosen]
-            chosen = carriers.add_capacity(self.situation, self.candidate_m, self.ties.joined(chosen + spare), math.inf)
+            chosen = matching.add_capacity(self.situation, self.candidate_m, self.ties.joined(chosen + spare), math.inf)
             chosen = self._drop_idle(self.ties.joined(chosen), pinned)
-            seated = carriers.seated_count(self.situation, self.candidate_m[:, chosen])
-            lower_bound = max(lower_bound, carriers.fewest_for_load(self.situation.with_free_backhaul(), seated))
+            seated = matching.seated_count(self.situation, self.candidate_m[:, chosen])
+            lower_bound = max(lower_bound, matching.fewest_for_load(self.situation.with_free_backhaul(), seated))
         return kept_apart(self.regions, chosen, math.inf, self._value), lower_bound
 
     def _value(self, chosen: list[int]) -> tuple[float, int]:
@@ -252,7 +252,7 @@ class LayoutSearch:
         partial = widen_margins(self.scenario, self.regions, partial, self.budget, frozen=0)
         options = [partial, self._trimmed(full, size)]
         if self.scenario.radio.carriers_per_cell:
-            loaded = (carriers.add_capacity(self.situation, self.candidate_m, start, size) for start in ([], partial))
+            loaded = (matching.add_capacity(self.situation, self.candidate_m, start, size) for start in ([], partial))
             options += [self._trimmed(self.ties.joined(layout), size) for layout in loaded]
         if self.together:
             options += self._joint_options(options[0], options[1], size)

@@ -7,9 +7,9 @@ import numpy as np
 from planner.cover.bits import common_columns, hits, pack, sparse_rows
 from planner.cover.budget import Budget
 from planner.cover.solve import solve
-from planner.search.placement import open_rows
-from planner.search.regions import Regions, region_bits
-from planner.search.scan import Constraints, pair_cost
+from planner.evaluation.regions import Regions, region_bits
+from planner.evaluation.scan import Constraints, pair_cost
+from planner.search.covers import open_rows
 from scenarios.arrays import Floats, Ints
 from scenarios.schema.scenario import Scenario
 

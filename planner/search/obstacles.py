@@ -6,10 +6,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from planner.evaluation.regions import OutOfReach, Reasons
+from planner.evaluation.situation import Situation
 from planner.search.candidates import grid_axes_m
 from planner.search.reach import attainable, ties_for
-from planner.search.regions import OutOfReach, Reasons
-from planner.search.situation import Situation
 from scenarios.arrays import Floats
 from scenarios.flight.router_cache import router_for
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from planner.cover.budget import Budget
 from planner.cover.solve import HittingSet
-from planner.search.placement import cover_regions, open_rows
-from planner.search.regions import OutOfReach, Reasons, Regions
-from planner.search.situation import HORIZONTAL, OPT_D, RATE, VERTICAL
+from planner.evaluation.regions import OutOfReach, Reasons, Regions
+from planner.evaluation.situation import HORIZONTAL, OPT_D, RATE, VERTICAL
+from planner.search.covers import cover_regions, open_rows
 from scenarios.hooks import Hook
 from scenarios.schema.scenario import Scenario
 

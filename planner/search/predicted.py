@@ -3,12 +3,12 @@
 import numpy as np
 
 from planner.cover.budget import Budget
-from planner.search.accuracy import Accuracy
+from planner.evaluation.accuracy import Accuracy
+from planner.evaluation.regions import Regions
+from planner.evaluation.scan import pair_cost
+from planner.evaluation.situation import Situation, bound_optimism, tightened
+from planner.search.covers import open_rows
 from planner.search.joint import JointSearch
-from planner.search.placement import open_rows
-from planner.search.regions import Regions
-from planner.search.scan import pair_cost
-from planner.search.situation import Situation, bound_optimism, tightened
 from planner.search.sparing import SparingSearch
 from scenarios.arrays import Ints
 

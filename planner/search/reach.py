@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from planner.search.backhaul.mesh import Mesh
+from planner.evaluation.backhaul_graph import Mesh
+from planner.evaluation.regions import Reasons, Regions, find_regions
+from planner.evaluation.situation import Situation
+from planner.evaluation.ties import Ties
 from planner.search.joint import unattainable
-from planner.search.regions import Reasons, Regions, find_regions
-from planner.search.situation import Situation
-from planner.search.ties import Ties
 from scenarios.arrays import Bools, Floats
 
 

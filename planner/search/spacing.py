@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from planner.cover.bits import columns_of, common_columns, hits
-from planner.search.placement import open_rows
-from planner.search.regions import Regions
+from planner.evaluation.regions import Regions
+from planner.search.covers import open_rows
 
 _NEAREST, _OF_THE_OVERLAP, _TRIED_MOVES = 1000, 5000, 12
 

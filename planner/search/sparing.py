@@ -3,10 +3,10 @@
 import numpy as np
 
 from planner.cover.budget import Budget
+from planner.evaluation.regions import Regions
+from planner.evaluation.scan import pair_cost
+from planner.evaluation.situation import ACCURACY, Anchors, Situation, accuracy_of, accuracy_shortfall
 from planner.search.joint import JointSearch
-from planner.search.regions import Regions
-from planner.search.scan import pair_cost
-from planner.search.situation import ACCURACY, Anchors, Situation, accuracy_of, accuracy_shortfall
 from scenarios.arrays import Floats, Ints
 
 _NEEDIEST = 40

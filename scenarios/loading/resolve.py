@@ -67,7 +67,7 @@ def _resolved(scenario: Scenario, folder: Path) -> Scenario:
     users, read = _gather_users(scenario, folder)
     events = [_with_waypoints(event, folder) for event in scenario.events]
     areas = _gather_areas(scenario, folder)
-    stations = _gather_stations(scenario, folder, _whereabouts(scenario, list(users.values()), areas, events))
+    stations = _gather_stations(scenario, folder, _user_extent(scenario, list(users.values()), areas, events))
     origin = _origin(scenario, {**users, **stations}, events, areas)
     projection, fleet = _Projection(origin), scenario.fleet
     if fleet.base_deg:
@@ -164,7 +164,7 @@ def _gather_areas(scenario: Scenario, folder: Path) -> list[ServiceArea]:
     return list(named_apart(areas))
 
 
-def _whereabouts(
+def _user_extent(
     scenario: Scenario, users: Sequence[User], areas: Sequence[ServiceArea], events: Sequence[Event]
 ) -> UserExtent:
     degrees: list[Any] = [(user.lat_deg, user.lon_deg) for user in users if user.x_m is None]

@@ -8,12 +8,12 @@ from itertools import count, islice
 import numpy as np
 
 from planner.deploy import describe
+from planner.evaluation.service import assess
+from planner.evaluation.situation import Situation
 from planner.plan import Plan
 from planner.search.areas import search_layout
 from planner.search.candidates import grown_candidates_m
 from planner.search.layout import Layout
-from planner.search.service import assess
-from planner.search.situation import Situation
 from scenarios.arrays import Floats
 from sim.fleet.sorties import Steps
 from sim.operations.occasions import OccasionScheduler

@@ -7,8 +7,8 @@ import numpy as np
 import simpy
 from numpy.typing import ArrayLike
 
+from planner.evaluation.situation import Situation
 from planner.plan import Plan
-from planner.search.situation import Situation
 from scenarios.arrays import Bools
 from scenarios.hooks import Hooks
 from scenarios.schema.scenario import Scenario

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from planner.evaluation.service import best_uavs
+from planner.evaluation.situation import RATE, REQUIREMENTS, Situation
 from planner.plan import Plan
-from planner.search.service import best_uavs
-from planner.search.situation import RATE, REQUIREMENTS, Situation
 from scenarios.arrays import Bools, Floats, Ints
 from scenarios.radio.nprs_layout import SHIFTS, most_muting_slots
 from scenarios.radio.propagation import noise_w, uplink_rate_bps

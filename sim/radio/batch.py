@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from planner.search.situation import ACCURACY, HORIZONTAL, OPT_D, VERTICAL, accuracy_of, accuracy_shortfall
+from planner.evaluation.situation import ACCURACY, HORIZONTAL, OPT_D, VERTICAL, accuracy_of, accuracy_shortfall
 from scenarios.arrays import Bools, Floats, Ints
 from sim.positioning.estimator_input import EstimatorInput
 from sim.positioning.fixes import AMBIGUOUS, NO_FIX, Fixes

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from planner.evaluation.situation import Situation
 from planner.plan import Plan
-from planner.search.situation import Situation
 from scenarios.arrays import Bools, Floats, Ints
 from sim.state.mobility import Mobility
 

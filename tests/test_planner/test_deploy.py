@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ilacsim
-from planner.search import placement
+from planner.search import covers
 from planner.theory.bounds import Bound
 from planner.theory.links import LinkBudget
 from scenarios.schema.scenario import positions_m
@@ -181,7 +181,7 @@ def test_no_cell_gets_more_users_than_carriers(carriers):
 
 
 def test_a_problem_too_large_to_hold_is_still_covered(monkeypatch):
-    monkeypatch.setattr(placement, "_MOST_ENTRIES", 2000)
+    monkeypatch.setattr(covers, "_MOST_ENTRIES", 2000)
     plan = ilacsim.plan(case(FORTY[0]))
     assert plan.unserved == ()
     assert plan.lower_bound <= 16 <= len(plan.uavs)

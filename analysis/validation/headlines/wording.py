@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
+from planner.evaluation.situation import REPORT_BPS
 from planner.plan import PlannedUav, Unserved
-from planner.search.situation import REPORT_BPS
 
 REQUIREMENT_WORDS = {
     "rate_bps": "rate",

@@ -6,12 +6,12 @@ import numpy as np
 
 from planner.cover.bits import columns_of, hits, pack
 from planner.cover.budget import Budget
+from planner.cover.connected import MOST_CANDIDATES, ExactSearch, OutOfWorkError
 from planner.cover.solve import HittingSet
-from planner.search.backhaul.exact import MOST_CANDIDATES, ExactSearch, OutOfWorkError
-from planner.search.backhaul.mesh import Mesh
+from planner.evaluation.backhaul_graph import Mesh
+from planner.evaluation.regions import Regions
 from planner.search.backhaul.shifting import Shifting
-from planner.search.placement import open_rows, without_needless
-from planner.search.regions import Regions
+from planner.search.covers import open_rows, without_needless
 from scenarios.arrays import Floats, Ints
 from scenarios.schema.scenario import Scenario
 
@@ -57,7 +57,7 @@ def connected_cover(
             break
         best = fewer
     if is_small:
-        exact = ExactSearch(mesh, regions.bits, _EXACT_WORK_PER_S * budget.limit_s)
+        exact = ExactSearch(regions.bits, *mesh.adjacency(), _EXACT_WORK_PER_S * budget.limit_s)
         with suppress(OutOfWorkError):
             while bound < len(best) and (found := exact.layout(bound)) is None:
                 bound += 1

@@ -10,7 +10,7 @@ import numpy as np
 
 from planner.cover.bits import columns_of, common_columns, hits
 from planner.cover.budget import Budget
-from planner.search.backhaul.mesh import Mesh
+from planner.evaluation.backhaul_graph import Mesh
 from scenarios.arrays import Bools, Floats, Ints, Words
 
 _SAMPLES = 40

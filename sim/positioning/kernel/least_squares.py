@@ -162,7 +162,7 @@ def into_the_box_m(position: Vector, problem: Problem) -> tuple[float, float]:
 
 
 @compiled_step
-def _with_tether(fit: Fit, constraint: SoftConstraint) -> Fit:
+def _with_constraint(fit: Fit, constraint: SoftConstraint) -> Fit:
     x = (fit.position.x - constraint.centre.x) * constraint.level
     y = (fit.position.y - constraint.centre.y) * constraint.level
     z = (fit.position.z - constraint.centre.z) * (not constraint.level)
@@ -184,7 +184,7 @@ def evaluate(
         east_m, north_m = into_the_box_m(position, problem)
         fit = _with_measurement(fit, Vector(1.0, 0.0, 0.0), east_m, problem.wall_weight * (east_m != 0))
         fit = _with_measurement(fit, Vector(0.0, 1.0, 0.0), north_m, problem.wall_weight * (north_m != 0))
-    return _with_tether(fit, constraint) if constraint.weight else fit
+    return _with_constraint(fit, constraint) if constraint.weight else fit
 
 
 @compiled_step

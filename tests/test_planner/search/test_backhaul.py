@@ -7,8 +7,8 @@ import pytest
 from scipy.spatial.distance import pdist
 
 import ilacsim
+from planner.evaluation.situation import RATE, Situation
 from planner.search.candidates import candidate_positions_m
-from planner.search.situation import RATE, Situation
 from planner.uplinks import launch_priorities
 from tests.support import CASES, backhaul_graph, case, places, planned_graph, with_a_path
 from tests.terrain import Reference, local_raster, on, ridge

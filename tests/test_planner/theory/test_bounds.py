@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ilacsim
-from planner.search.scan import Constraints
-from planner.search.situation import Situation, accuracy_of, accuracy_shortfall
+from planner.evaluation.scan import Constraints
+from planner.evaluation.situation import Situation, accuracy_of, accuracy_shortfall
 from planner.theory.bounds import Bound
 from planner.theory.links import LinkBudget
 from planner.theory.second_root import SAFE_EVIDENCE, second_root_evidence

@@ -1,12 +1,9 @@
-"""On a small grid, every connected layout of a given size is tried, bar those that cannot reach some region in time."""
+"""The smallest connected hitting set, by branch and bound. It is meant for a few hundred columns."""
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from planner.cover.bits import pack
-from planner.search.backhaul.mesh import Mesh
-from scenarios.arrays import Words
+from scenarios.arrays import Bools, Words
 
 MOST_CANDIDATES = 700
 
@@ -27,15 +24,14 @@ def _members(candidates: int) -> Iterator[int]:
 
 
 class ExactSearch:
-    """Sets of candidates are the bits of an integer. Two that are linked to one hub count as linked."""
+    """Finds columns that hit every row of `bits`, each with a path over `linked` to one that is `next_to_root`.
 
-    def __init__(self, mesh: Mesh, bits: Words, work: float) -> None:
-        candidates = np.arange(mesh.root)
-        linked, _ = mesh.links(candidates, candidates)
-        by_hub, _ = mesh.links(mesh.hubs, candidates)
-        linked |= by_hub.T.astype(np.float32) @ by_hub > 0
+    Sets of columns are the bits of an integer.
+    """
+
+    def __init__(self, bits: Words, linked: Bools, next_to_root: Bools, work: float) -> None:
         self._neighbours = list(map(_as_set, pack(linked)))
-        self._first = _as_set(pack(by_hub)[0])
+        self._first = _as_set(pack(next_to_root[None])[0])
         self._regions = [[region] for region in dict.fromkeys(map(_as_set, bits))]
         """For each, the candidates within 0, 1, 2, ... hops of it."""
         self._work = work

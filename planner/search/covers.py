@@ -10,7 +10,7 @@ from planner.cover.bits import hits, row_sizes
 from planner.cover.budget import Budget
 from planner.cover.partial import best_partial_cover
 from planner.cover.solve import HittingSet, bounded, solve
-from planner.search.regions import Regions
+from planner.evaluation.regions import Regions
 from scenarios.arrays import Bools, Floats, Ints
 from scenarios.schema.scenario import Scenario
 

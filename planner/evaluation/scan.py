@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from planner.search.situation import ACCURACY, RATE, Situation
+from planner.evaluation.situation import ACCURACY, RATE, Situation
 from planner.theory.bounds import Bound
 from planner.theory.link_statistics import direct_share
 from planner.theory.links import LinkBudget

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from planner.cover.bits import pack, sparse_rows
-from planner.search.accuracy import promised_by
-from planner.search.scan import MET, Constraints
-from planner.search.situation import (
+from planner.evaluation.accuracy import promised_by
+from planner.evaluation.scan import MET, Constraints
+from planner.evaluation.situation import (
     ACCURACY,
     HORIZONTAL,
     OPT_D,
@@ -19,7 +19,7 @@ from planner.search.situation import (
     accuracy_of,
     accuracy_shortfall,
 )
-from planner.search.ties import Ties
+from planner.evaluation.ties import Ties
 from planner.theory.paper_geometry import DegenerateGeometryError, StationGeometry, rate_circle_radius_m
 from scenarios.arrays import Bools, Floats, Ints, Words
 from scenarios.errors import InputError

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from planner.search.situation import ACCURACY, Anchors, Situation, accuracy_of, accuracy_shortfall
+from planner.evaluation.situation import ACCURACY, Anchors, Situation, accuracy_of, accuracy_shortfall
 from planner.theory.bounds import Bound
 from planner.theory.prediction import predict
 from planner.theory.sampling import Fix

@@ -13,8 +13,8 @@ import numpy as np
 import scipy  # Its parts load at their first use, which most runs never come to.
 
 from planner.cover.bits import pack
-from planner.search.situation import RATE, Situation
-from planner.search.ties import Ties
+from planner.evaluation.situation import RATE, Situation
+from planner.evaluation.ties import Ties
 from scenarios.arrays import Bools, Floats, Ints, Words
 from scenarios.radio.backhaul import BASE, OUTSIDE
 
@@ -107,6 +107,13 @@ class Mesh(Ties):
                 distance_m[place] = self._away_m[own[place] - self.root, given]
                 flags[place] = self._link_m[own[place] - self.root, given] <= self.range_m * (1 + 5e-13)
         return linked, away_m
+
+    def adjacency(self) -> tuple[Bools, Bools]:
+        """Which candidates are linked, directly or through a hub; and which are linked to a gateway."""
+        candidates = np.arange(self.root)
+        linked, _ = self.links(candidates, candidates)
+        by_hub, _ = self.links(self.hubs, candidates)
+        return linked | (by_hub.T.astype(np.float32) @ by_hub > 0), by_hub[0]
 
     def parts(self, layout: list[int]) -> tuple[Ints, Ints]:
         """The hubs and these UAVs, and for each the number of its connected part; the gateways' is 0."""

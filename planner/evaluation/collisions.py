@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from planner.search.situation import Situation
+from planner.evaluation.situation import Situation
 from scenarios.arrays import Floats
 from scenarios.radio.nprs_layout import SHIFTS, most_muting_slots
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from planner.search.situation import Situation
+from planner.evaluation.situation import Situation
 from scenarios.arrays import Floats, Ints, Words
 
 SEPARATION_TOLERANCE_M = 1e-9

@@ -3,9 +3,9 @@
 import numpy as np
 
 from planner.cover.bits import columns_of, hits, row_sizes
-from planner.search.regions import region_bits
-from planner.search.scan import Constraints
-from planner.search.situation import RATE, Situation
+from planner.evaluation.regions import region_bits
+from planner.evaluation.scan import Constraints
+from planner.evaluation.situation import RATE, Situation
 from scenarios.arrays import Bools, Floats, Ints
 
 

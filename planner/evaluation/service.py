@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from planner.search.accuracy import Accuracy, judge_anchors
-from planner.search.carriers import match_carriers
-from planner.search.scan import Constraints
-from planner.search.situation import ACCURACY, OPT_D, RATE, Anchors, Situation
+from planner.evaluation.accuracy import Accuracy, judge_anchors
+from planner.evaluation.matching import match_carriers
+from planner.evaluation.scan import Constraints
+from planner.evaluation.situation import ACCURACY, OPT_D, RATE, Anchors, Situation
 from scenarios.arrays import Bools, Floats, Ints
 from scenarios.radio.propagation import uplink_rate_bps
 

@@ -1,0 +1,1 @@
+"""What UAVs at given positions offer each user: rates, accuracies, paths and carriers. Start at `service.py`."""
