@@ -54,9 +54,10 @@ def write_hills(path: Path) -> None:
 
 def overrides(job: dict[str, Any], hills: str) -> dict[str, Any]:
     """The keys that make a case into this variant."""
-    keys = {"profile": "field" if job["field"] else "paper"} | job.get("keys", {})
+    keys = {"profile": "field" if job["field"] else "paper"}
     if job["backhaul"]:
         keys |= {"backhaul.range_m": RANGES_M[job["case"]], "backhaul.gateways": "base"}
+    keys |= job.get("keys", {})
     if job["case"] == "valley":
         return keys if job["hills"] else keys | {"terrain": None}
     if job["hills"]:
@@ -76,7 +77,13 @@ def serve(core: int, hills: str) -> None:
         )
         plan, seconds = timed(lambda scenario=scenario: ilacsim.plan(scenario))
         short = len({miss.user for miss in plan.unserved})
-        found = {"uavs": len(plan.uavs), "bound": plan.lower_bound, "short": short, "cut": plan.cut_short}
+        found = {
+            "uavs": len(plan.uavs),
+            "bound": plan.lower_bound,
+            "short": short,
+            "missed": len(plan.unserved),
+            "cut": plan.cut_short,
+        }
         print(json.dumps(found | {"seconds": round(seconds, 3)}), flush=True)
 
 
@@ -106,12 +113,12 @@ def summary(rows: list[dict[str, Any]]) -> str:
     """Totals, and the plans in which this checkout does worse."""
     lines = [
         f"{key}: {sum(row['other'][key] for row in rows):.0f} there, {sum(row['this'][key] for row in rows):.0f} here"
-        for key in ("uavs", "short", "seconds")
+        for key in ("uavs", "short", "missed", "seconds")
     ]
     for row in rows:
         this, other = row["this"], row["other"]
         allowed = other["uavs"] + (other["uavs"] > other["bound"])
-        if this["uavs"] > allowed or this["short"] > other["short"]:
+        if this["uavs"] > allowed or this["missed"] > other["missed"]:
             lines.append(f"worse: {row}")
     return "\n".join(lines)
 

@@ -13,9 +13,9 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 import ilacsim
 from planner.cover.budget import Budget
 from planner.cover.greedy import depth_first
-from planner.evaluation.regions import find_regions
 from planner.evaluation.situation import Situation
 from planner.search.candidates import candidate_positions_m
+from planner.search.problem import find_regions
 
 
 def optima() -> None:

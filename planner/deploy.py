@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 
 from planner.evaluation.collisions import users_with_collisions
+from planner.evaluation.drift import drift_margins_m
 from planner.evaluation.regions import OutOfReach
 from planner.evaluation.scan import Constraints
-from planner.evaluation.service import Service, assess
+from planner.evaluation.service import Service, assess, served_in_full
 from planner.evaluation.situation import OPT_D, RATE, REQUIREMENTS, Situation
-from planner.evaluation.ties import Ties
 from planner.plan import FLEET_TOO_SMALL, PROMISES, AreaPlan, Binding, Plan, PlannedUav, Unserved, UserPlan
-from planner.search.areas import promised_shares, search_layout, size_m2
+from planner.requirements.area import promised_shares, size_m2
+from planner.requirements.requirement import Requirement
+from planner.requirements.spacing import Spacing
 from planner.search.candidates import candidate_positions_m
-from planner.search.layout import Layout
-from planner.search.margin import drift_margins_m
+from planner.search.placement import Placement, place_uavs
 from planner.uplinks import Uplinks
 from scenarios.arrays import Floats, number_or_none
 from scenarios.coordinates import LocalFrame
@@ -44,34 +45,34 @@ def uav_names(scenario: Scenario) -> Iterator[str]:
 def check_separation(scenario: Scenario, names: Sequence[str], uav_m: Floats) -> None:
     """Refuse given posts that cannot be held together. Their heights are above the ground."""
     position_m, separation_m = scenario.ground.lifted_m(uav_m), scenario.fleet.separation_m
-    for place in Ties(position_m, separation_m).crowded(list(range(len(names))))[:1]:
-        away_m = np.linalg.norm(position_m[:, :place] - position_m[:, [place]], axis=0)
-        pair = f"{names[away_m.argmin()]!r} and {names[place]!r}"
-        cause = f"UAVs {pair} are {away_m.min():.3g} m apart, but fleet.separation_m is {separation_m:g}"
+    for first, second in Spacing(separation_m).crowded_pairs(position_m)[:1]:
+        apart_m = math.dist(position_m[:, first], position_m[:, second])
+        pair = f"{names[first]!r} and {names[second]!r}"
+        cause = f"UAVs {pair} are {apart_m:.3g} m apart, but fleet.separation_m is {separation_m:g}"
         raise InputError(f"{scenario.source}: planner.fixed_uavs", cause, "Move one, plan again, or lower that.")
 
 
-def plan_deployment(scenario: Scenario, hooks: Hooks = NO_HOOKS) -> Plan:
-    """The first plan of a scenario: the fewest UAVs, or its fixed ones with their predictions."""
+def plan_deployment(scenario: Scenario, hooks: Hooks = NO_HOOKS, extra: Sequence[Requirement] = ()) -> Plan:
+    """The first plan of a scenario: the fewest UAVs that also meet any `extra` requirements, or its fixed ones."""
     scenario = with_users_drawn(scenario)
     situation = Situation.at_start(scenario, hooks)
     fixed = scenario.planner.fixed_uavs
     if fixed is None:
         size = math.inf if scenario.fleet.size is None else scenario.fleet.size
-        layout = search_layout(situation, candidate_positions_m(scenario), np.zeros((3, 0)), size)
+        placement = place_uavs(situation, candidate_positions_m(scenario), size, extra=extra)
     else:
         uav_m = np.array([(uav.x_m, uav.y_m, uav.z_m) for uav in fixed], float).reshape(-1, 3).T
         check_separation(scenario, [uav.id for uav in fixed], uav_m)
-        layout = Layout(scenario.ground.lifted_m(uav_m), 0, len(fixed), {}, cut_short=False)
-    names = [name for name, _ in zip(uav_names(scenario), layout.uav_m.T, strict=False)]
-    return describe(situation, layout, names, given=fixed is not None)
+        placement = Placement(scenario.ground.lifted_m(uav_m), uavs_needed=len(fixed))
+    names = [name for name, _ in zip(uav_names(scenario), placement.uav_m.T, strict=False)]
+    return describe(situation, placement, names, given=fixed is not None)
 
 
 def describe(
-    situation: Situation, layout: Layout, names: Sequence[str], given: bool = False, time_s: float = 0.0
+    situation: Situation, placement: Placement, names: Sequence[str], given: bool = False, time_s: float = 0.0
 ) -> Plan:
-    """Verify a layout against the exact model, and record every prediction and miss."""
-    scenario, uav_m = situation.scenario, layout.uav_m
+    """Verify hover positions against the exact model, and record every prediction and miss."""
+    scenario, uav_m = situation.scenario, placement.uav_m
     service = assess(situation, uav_m)
     uavs = [
         PlannedUav(id=name, **place, binding=binding, role="service", uplink=None)
@@ -94,13 +95,14 @@ def describe(
         regions=scenario.planner.regions,
         anchors=situation.anchor_mode,
         uavs=tuple(uavs),
-        lower_bound=min(layout.lower_bound, len(uavs)),
-        uavs_needed=layout.uavs_needed,
-        gap=layout.uavs_needed - layout.lower_bound,
-        cut_short=layout.cut_short,
-        notes=tuple(_notes(situation, layout)),
+        lower_bound=min(placement.lower_bound, len(uavs)),
+        uavs_needed=placement.uavs_needed,
+        gap=placement.uavs_needed - placement.lower_bound,
+        served_by_uavs=_served_by_uavs(situation, placement, service),
+        cut_short=placement.cut_short,
+        notes=tuple(_notes(situation, placement)),
         users_with_collisions=users_with_collisions(situation, uav_m),
-        unserved=tuple(_unserved(situation, service, layout, given)),
+        unserved=tuple(_unserved(situation, service, placement, given)),
         service_areas=tuple(
             AreaPlan(name=area.name, size_m2=round(size_m2(area), 1), promised_share=share)
             for area, share in zip(scenario.service_areas, promised_shares(situation, uav_m), strict=True)
@@ -108,6 +110,15 @@ def describe(
         backhaul=uplinks.plan() if uplinks else None,
         users=tuple(_user_plans(situation, service, uav_m, cell_ids)),
     )
+
+
+def _served_by_uavs(situation: Situation, placement: Placement, service: Service) -> tuple[int | None, ...]:
+    """Each smaller layout is verified as the plan is."""
+    if placement.smaller_m is None:
+        return ()
+    served = {size: int(served_in_full(situation, uav_m).sum()) for size, uav_m in placement.smaller_m.items()}
+    served[placement.uav_m.shape[1]] = int((~service.unmet.any(axis=0)).sum())
+    return tuple(served.get(size) for size in range(max(served) + 1))
 
 
 def _places(scenario: Scenario, position_m: Floats) -> list[dict[str, Any]]:
@@ -126,13 +137,13 @@ def _places(scenario: Scenario, position_m: Floats) -> list[dict[str, Any]]:
     return places
 
 
-def _notes(situation: Situation, layout: Layout) -> Iterator[str]:
+def _notes(situation: Situation, placement: Placement) -> Iterator[str]:
     settings = situation.scenario.planner
     if note := own_code_note(replace(situation.hooks, estimator=None).names()):
         yield note
     if situation.anchor_mode != settings.anchors:
         yield 'Fewer than three stations are anchors, so users measure every anchor (anchors = "all").'
-    if layout.cut_short:
+    if placement.cut_short:
         yield (
             f"The time limit of {settings.time_limit_s:g} s stopped the search or the proof, "
             "so another machine may find another plan or bound."
@@ -200,13 +211,13 @@ def _user_plans(situation: Situation, service: Service, uav_m: Floats, anchor_id
         )
 
 
-def _unserved(situation: Situation, service: Service, layout: Layout, given: bool) -> Iterator[Unserved]:
+def _unserved(situation: Situation, service: Service, placement: Placement, given: bool) -> Iterator[Unserved]:
     attained = service.attained
     caveats = _caveats(service)
     scenario = situation.scenario
     for_want_of_a_path = np.zeros(len(situation.user_ids), bool)
     if given and situation.backhaul:
-        for_want_of_a_path = (situation.with_free_backhaul().rates_bps(layout.uav_m) >= situation.needs[RATE]).any(
+        for_want_of_a_path = (situation.with_free_backhaul().rates_bps(placement.uav_m) >= situation.needs[RATE]).any(
             axis=0
         )
     for user, requirement in np.argwhere(service.unmet.T).tolist():
@@ -216,15 +227,15 @@ def _unserved(situation: Situation, service: Service, layout: Layout, given: boo
             reason = "no cell that gives this rate has a backhaul path to a gateway"
         elif given:
             reason = "the given UAV positions do not meet it"
-        elif layout.uavs_needed > layout.uav_m.shape[1]:
-            reason = f"{FLEET_TOO_SMALL}: everyone would need {layout.uavs_needed} UAVs"
+        elif placement.uavs_needed > placement.uav_m.shape[1]:
+            reason = f"{FLEET_TOO_SMALL}: everyone would need {placement.uavs_needed} UAVs"
         elif requirement == RATE and scenario.radio.carriers_per_cell:
             reason = "every cell that gives this rate has its carriers taken"
         elif scenario.planner.regions == "paper" and situation.anchor_mode == "one-uav":
             reason = "a UAV is in the paper's region, but opt-D1 overstates the exact opt-D there"
         else:
             reason = "the search found no layout that meets it"
-        why = layout.out_of_reach.get((user, requirement), OutOfReach(reason, None))
+        why = placement.out_of_reach.get((user, requirement), OutOfReach(reason, None))
         yield Unserved(
             user=situation.user_ids[user],
             requirement=REQUIREMENTS[requirement],

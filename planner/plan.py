@@ -166,6 +166,8 @@ class Plan(_Record):
     """UAVs for every attainable requirement; more than `uavs` where the fleet is too small."""
     gap: int = 0
     """How many of `uavs_needed` might be needless; 0 proves the optimum."""
+    served_by_uavs: tuple[int | None, ...] = ()
+    """The users served in full by the best layout found with 0, 1, 2, ... UAVs; None where that was not tried."""
     cut_short: bool = False
     notes: tuple[str, ...] = ()
     users_with_collisions: int = 0
@@ -235,7 +237,7 @@ class Plan(_Record):
 
     def to_json(self) -> str:
         """The text of plan.json."""
-        optional = ("backhaul", "service_areas", "users_with_collisions")
+        optional = ("served_by_uavs", "backhaul", "service_areas", "users_with_collisions")
         hidden: dict[str, Any] = {name: True for name in optional if not getattr(self, name)}
         hidden["uavs"] = {
             place: _unset(uav, "elevation_m", "lat_deg", "lon_deg") | ({"role", "uplink"} - uav.model_fields_set)

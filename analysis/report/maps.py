@@ -15,9 +15,9 @@ from analysis.report.style import BLUE, GREY, INK, PINK, PURPLE, RED, SKY, VERDI
 from analysis.validation.headlines.plan import asking_for_accuracy
 from analysis.validation.headlines.wording import VERDICT_WORDS
 from planner.cover.bits import columns_of
-from planner.evaluation.regions import find_regions
 from planner.evaluation.situation import Situation
 from planner.plan import Plan
+from planner.search.problem import find_regions
 from scenarios.arrays import Bools, Floats
 from scenarios.flight.airspace import Airspace
 from scenarios.hooks import NO_HOOKS, Hooks

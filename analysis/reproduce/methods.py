@@ -11,10 +11,10 @@ from analysis.report.style import BLUE, GREEN, INK, panels
 from analysis.reproduce.setting import TABLE, Study, draw_users, paper_scenario
 from planner.cover.budget import Budget
 from planner.deploy import plan_deployment
-from planner.evaluation.regions import find_regions
 from planner.evaluation.situation import Situation
 from planner.search.candidates import candidate_positions_m
 from planner.search.covers import choose_columns
+from planner.search.problem import find_regions
 from planner.theory.paper_geometry import station_coverage_m
 from scenarios.schema.scenario import positions_m
 

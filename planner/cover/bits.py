@@ -23,9 +23,10 @@ def common_columns(bits: Words, width: int) -> Ints:
     return columns_of(np.bitwise_and.reduce(bits, axis=0)) if len(bits) else np.arange(width)
 
 
-def hits(bits: Words, columns: Ints) -> Bools:
-    """Shape (rows, columns)."""
-    return (bits.view(np.uint8)[:, columns >> 3] >> (columns & 7).astype(np.uint8) & 1).astype(bool)
+def hits(bits: Words, columns: Ints, rows: Ints | None = None) -> Bools:
+    """Whether each column is set in each row, or in each of the given ones; shape (rows, columns)."""
+    chosen_rows = slice(None) if rows is None else rows[:, None]
+    return (bits.view(np.uint8)[chosen_rows, columns >> 3] >> (columns & 7).astype(np.uint8) & 1).view(bool)
 
 
 def row_sizes(bits: Words) -> Ints:

@@ -4,6 +4,9 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+_WORK_SHARE = 0.5
+"""Of a time limit, on a fast machine. One that is half as fast then still does the same work."""
+
 
 class Budget:
     """A deadline, and the work that a slow machine would do well before it.
@@ -16,11 +19,31 @@ class Budget:
         self.limit_s = limit_s
         self._deadline_s = time.monotonic() + limit_s
         self._parent = parent
+        self._spent_s = 0.0
         self.cut_short = False
+
+    def spend(self, work_s: float) -> None:
+        """Count work, as the seconds that it takes a fast machine."""
+        self._spent_s += work_s
+        if self._parent:
+            self._parent.spend(work_s)
+
+    def has_work_left(self) -> bool:
+        """Whether a search may go on; ask only when there is more to do."""
+        return self._spent_s < _WORK_SHARE * self.limit_s and not self.whole.expired()
+
+    @property
+    def whole(self) -> "Budget":
+        """The budget that this is a part of, or this one."""
+        return self._parent.whole if self._parent else self
 
     def share(self, fraction: float) -> "Budget":
         """A part of this budget, starting now."""
         return Budget(self.limit_s * fraction, self)
+
+    def share_of_the_rest(self, fraction: float) -> "Budget":
+        """A part of what has not been spent, starting now."""
+        return Budget(max(self.limit_s - self._spent_s / _WORK_SHARE, 0) * fraction, self)
 
     @property
     def remaining_s(self) -> float:

@@ -1,6 +1,7 @@
 """What a user's anchors give, and how much of that can be promised."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -33,12 +34,22 @@ class Accuracy:
     """The bound; or what is predicted to hold at nearly all such places, with room for a run's own scatter."""
     shortfall: Floats
     """Of the promise; see `accuracy_shortfall`."""
-    second_root: Floats
-    """Above 1 where a second root is plausible."""
-    curvature: Floats
-    """Above 1 where a first-order figure cannot be trusted."""
     failures: Floats
     """Above 1 where too many fixes are predicted to fail."""
+    situation: Situation
+
+    @cached_property
+    def second_root(self) -> Floats:
+        """Above 1 where a second root is plausible."""
+        situation, anchors = self.situation, self.anchors
+        evidence = second_root_evidence(situation.scenario, anchors.offset_m, anchors.variance_m2, situation.user_m)
+        return SAFE_EVIDENCE / np.maximum(evidence, 1.0)
+
+    @property
+    def curvature(self) -> Floats:
+        """Above 1 where a first-order figure cannot be trusted."""
+        most = _PREDICTED_CURVATURE if self.situation.scenario.is_predicted else SOLVABLE_CURVATURE
+        return (self.bound.curvature.of_rmse / most) ** 2
 
     @property
     def trustworthy(self) -> Bools:
@@ -94,27 +105,7 @@ def judge_anchors(situation: Situation, anchors: Anchors, uavs: int) -> Accuracy
     bound = anchors.bound()
     expected = promised = accuracy_of(bound)
     failures: Floats = np.zeros(len(situation.user_ids))
-    most_curvature = SOLVABLE_CURVATURE
     if situation.scenario.is_predicted:
         expected, promised, failures = _predicted(situation, anchors, bound, situation.ground_anchors + uavs)
-        most_curvature = _PREDICTED_CURVATURE
-    evidence = second_root_evidence(situation.scenario, anchors.offset_m, anchors.variance_m2, situation.user_m)
-    return Accuracy(
-        anchors=anchors,
-        bound=bound,
-        expected=expected,
-        promised=promised,
-        shortfall=accuracy_shortfall(situation.needs[ACCURACY], promised),
-        second_root=SAFE_EVIDENCE / np.maximum(evidence, 1.0),
-        curvature=(bound.curvature.of_rmse / most_curvature) ** 2,
-        failures=failures,
-    )
-
-
-def promised_by(situation: Situation, anchors: Anchors, uavs: int) -> Floats:
-    """`Accuracy.promised` alone."""
-    return (
-        judge_anchors(situation, anchors, uavs).promised
-        if situation.scenario.is_predicted
-        else accuracy_of(anchors.bound())
-    )
+    shortfall = accuracy_shortfall(situation.needs[ACCURACY], promised)
+    return Accuracy(anchors, bound, expected, promised, shortfall, failures, situation)

@@ -14,25 +14,23 @@ import scipy  # Its parts load at their first use, which most runs never come to
 
 from planner.cover.bits import pack
 from planner.evaluation.situation import RATE, Situation
-from planner.evaluation.ties import Ties
 from scenarios.arrays import Bools, Floats, Ints, Words
 from scenarios.radio.backhaul import BASE, OUTSIDE
 
 CLEARANCE_M = 1.0
 """A planned link passes so far above the ground."""
-_MOST_OPTIONS = 2000
+_ROUNDING = 1 + 5e-13
 _NEAREST_TRIED = 3
 _UNREACHED = -1
 _FAR_M = 1e9
 
 
-class Mesh(Ties):
-    """Ties that give every UAV a path."""
-
-    need_paths = True
+class BackhaulGraph:
+    """Which candidates and hubs can be linked. A node is a candidate's column, or one of `hubs`."""
 
     def __init__(self, situation: Situation, candidate_m: Floats) -> None:
-        super().__init__(candidate_m, situation.scenario.fleet.separation_m)
+        self.candidate_m = candidate_m
+        self.is_flat = situation.scenario.ground.is_flat
         assert situation.backhaul
         self._model = situation.backhaul
         self.range_m = self._model.range_m
@@ -53,6 +51,7 @@ class Mesh(Ties):
             if OUTSIDE in part or members_m.size:
                 self._stations.append(sorted(node for node in part if node >= 0))
                 self._hub_m.append(members_m)
+        self.gateway_m = self._hub_m[0]
         self.hubs = self.root + np.arange(len(self._hub_m))
         self._node_m = np.concatenate([self.candidate_m.T, np.full((len(self.hubs), 3), np.nan)])
         # By hub and node: the distance, and that of its shortest link.
@@ -71,8 +70,8 @@ class Mesh(Ties):
         nearer = nearer[self._model.linked(member_m[:, None], self.candidate_m[:, nearer], CLEARANCE_M)]
         self._link_m[hub, nearer] = away_m[nearer]
 
-    def with_slack(self, slack_m: float) -> "Mesh":
-        """With a range that is shorter by this much. It cannot be asked for relays."""
+    def with_slack(self, slack_m: float) -> "BackhaulGraph":
+        """With a range that is shorter by this much."""
         mesh = copy(self)
         mesh.range_m = self.range_m - slack_m
         mesh._model = replace(self._model, range_m=mesh.range_m)
@@ -98,14 +97,14 @@ class Mesh(Ties):
     def links(self, nodes: Ints, others: Ints) -> tuple[Bools, Floats]:
         """Whether each node is linked to each other one, and how far apart they are."""
         away_m = scipy.spatial.distance.cdist(self._node_m[nodes], self._node_m[others])
-        linked = away_m <= self.range_m * (1 + 5e-13)
+        linked = away_m <= self.range_m * _ROUNDING
         if not self._model.ground.is_flat:
             row, column = np.nonzero(linked & (nodes < self.root)[:, None] & (others < self.root) & (away_m > 0))
             linked[row, column] = self._pairs_linked(nodes[row], others[column])
         for own, given, distance_m, flags in ((nodes, others, away_m, linked), (others, nodes, away_m.T, linked.T)):
             for place in np.flatnonzero(own >= self.root):
                 distance_m[place] = self._away_m[own[place] - self.root, given]
-                flags[place] = self._link_m[own[place] - self.root, given] <= self.range_m * (1 + 5e-13)
+                flags[place] = self._link_m[own[place] - self.root, given] <= self.range_m * _ROUNDING
         return linked, away_m
 
     def adjacency(self) -> tuple[Bools, Bools]:
@@ -120,33 +119,13 @@ class Mesh(Ties):
         nodes = np.array([*self.hubs, *layout], int)
         return nodes, scipy.sparse.csgraph.connected_components(self.links(nodes, nodes)[0], directed=False)[1]
 
-    def with_paths(self, layout: list[int]) -> list[int]:
-        """The UAVs that have one."""
-        _, part = self.parts(layout)
-        return [column for column, number in zip(layout, part[len(self.hubs) :], strict=True) if not number]
-
-    def allowed(self, others: list[int], options: Ints) -> Ints:
-        """The options at which one more UAV has room, and all then have a path. Of very many, some are tried."""
-        nodes, part = self.parts(others)
-        for number in np.unique(np.append(part[len(self.hubs) :], 0))[::-1]:
-            members = nodes[part == number]
-            options = self._some(self._in_range(members, self._some(options, 8)))
-            options = options[self.links(members, options)[0].any(axis=0)]
-        return self.with_room(others, options)
-
-    def _some(self, options: Ints, times: int = 1) -> Ints:
-        if len(options) <= times * _MOST_OPTIONS or (times > 1 and self._model.ground.is_flat):
-            return options
-        return np.sort(np.random.default_rng(len(options)).choice(options, times * _MOST_OPTIONS, replace=False))
-
-    def _distances_m(self, nodes: Ints, options: Ints) -> Floats:
-        """From each option to the nearest of these nodes."""
-        away_m = self._away_m[nodes[nodes >= self.root, None] - self.root, options].min(axis=0, initial=_FAR_M)
-        uav_m = self.candidate_m[:, nodes[nodes < self.root]]
-        return np.asarray(np.minimum(away_m, scipy.spatial.KDTree(uav_m.T).query(self.candidate_m[:, options].T)[0]))
-
-    def _in_range(self, nodes: Ints, options: Ints) -> Ints:
-        return options[self._distances_m(nodes, options) <= self.range_m * (1 + 5e-13)]
+    def in_range_of(self, node: int) -> Ints:
+        """The candidates that are near enough for a link, whether or not the terrain allows one."""
+        if node >= self.root:
+            away_m = self._away_m[node - self.root, : self.root]
+        else:
+            away_m = np.linalg.norm(self.candidate_m - self.candidate_m[:, [node]], axis=0)
+        return np.flatnonzero(away_m <= self.range_m * _ROUNDING)
 
     @cached_property
     def _towards_a_gateway(self) -> Any:
@@ -186,33 +165,26 @@ class Mesh(Ties):
         """The candidates to which relays could bring a path."""
         return np.asarray(self._towards_a_gateway[: self.root] != _UNREACHED)
 
-    def _next_relay(self, layout: list[int], connected: Ints, cut_off: Ints) -> int | None:
-        """The one with a path that comes nearest to those without."""
-        _, away_m = self.links(connected, cut_off)
-        start, goal = np.unravel_index(away_m.argmin(), away_m.shape)
-        options = self.with_room(layout, self._some(self._in_range(connected[[start]], np.arange(self.root))))
-        options = options[self.links(connected[[start]], options)[0][0]]
-        linked, left_m = self.links(cut_off[[goal]], options)
-        if linked.any():
-            return int(options[np.where(linked[0], np.abs(left_m[0] - away_m.min() / 2), _FAR_M).argmin()])
-        return int(options[left_m.argmin()]) if left_m.min(initial=_FAR_M) < away_m.min() - self.range_m / 3 else None
+    def way_to(self, node: int, connected: Ints) -> list[int]:
+        """The candidates on a way of fewest hops from a node towards the gateways, up to a connected node."""
+        relays = []
+        while node not in connected:
+            node = int(self._towards_a_gateway[node])
+            relays += [node] * (node < self.root)
+        return relays
 
-    def joined(self, layout: list[int]) -> list[int]:
-        """With the relays that give every UAV a path: straight across each gap, or else on the way from a gateway."""
-        layout = list(layout)
-        while True:
-            nodes, part = self.parts(layout)
-            cut_off = nodes[np.isin(part, part[len(self.hubs) :]) & (part > 0)]
-            if not cut_off.size:
-                return layout
-            relay = self._next_relay(layout, nodes[part == 0], cut_off)
-            if relay is not None:
-                layout.append(relay)
-                continue
-            node = int(cut_off[self.links(nodes[part == 0], cut_off)[1].min(axis=0).argmin()])
-            while node not in nodes[part == 0]:
-                node = int(self._towards_a_gateway[node])
-                layout += [node] * (node < self.root and node not in layout)
+    def fewest_hops(self, bits: Words) -> int:
+        """The UAVs that it takes just to reach the farthest of these regions, if each hub spans a gap for free."""
+        _, away_m = self.links(self.hubs, np.arange(self.root))
+        hops = np.maximum(np.ceil(away_m / self.range_m - 1e-9), 1)
+        _, between_m = self.links(self.hubs, self.hubs)
+        relays = np.maximum(np.ceil(between_m / self.range_m - 1e-9) - 1, 1)
+        to_hub = np.append(0, relays[0, 1:])
+        for _ in self.hubs[1:]:
+            to_hub = np.minimum(to_hub, (to_hub[:, None] + relays).min(axis=0))
+        depth = (to_hub[:, None] + hops).min(axis=0)
+        within = (most for most in np.unique(depth) if (bits & pack(depth[None] <= most)).any(axis=1).all())
+        return int(next(within)) if len(bits) else 0
 
     def through_stations(self, users: Situation) -> Words:
         """For each user, the candidates that would give a path to a station which has their rate."""

@@ -1,15 +1,12 @@
-"""Planning under a limit on carriers per cell."""
+"""Which user gets a carrier of which cell, where a cell has only so many."""
 
 import numpy as np
 
-from planner.cover.bits import columns_of, hits, row_sizes
-from planner.evaluation.regions import region_bits
-from planner.evaluation.scan import Constraints
 from planner.evaluation.situation import RATE, Situation
 from scenarios.arrays import Bools, Floats, Ints
 
 
-class _Matching:
+class Matching:
     """Users on cells, at most `carriers` a cell. A user who has a cell keeps one as others join."""
 
     def __init__(self, usable: Bools, carriers: int, preference: Floats) -> None:
@@ -20,10 +17,24 @@ class _Matching:
         ]
         self.members: list[list[int]] = [[] for _ in usable]
         self.cell = np.full(usable.shape[1], -1)
+        self.full: set[int] = set()
+        """The cells from which no augmenting path leads."""
 
-    def seat(self, newcomer: int, full: set[int]) -> bool:
-        """Find an augmenting path. `full` collects cells from which none can lead, and is not searched."""
-        came_from = {cell: newcomer for cell in self.options[newcomer] if cell not in full}
+    def add_cell(self, users: Ints) -> None:
+        """One more cell, which these users can use."""
+        for user in users.tolist():
+            self.options[user].append(len(self.members))
+        self.members.append([])
+        self.full = set()
+
+    def seat_all(self, users: Ints) -> None:
+        """In order of priority this serves the most users at every priority, as matchings form a matroid."""
+        for user in users.tolist():
+            self._seat(user)
+
+    def _seat(self, newcomer: int) -> None:
+        """Along an augmenting path, if there is one."""
+        came_from = {cell: newcomer for cell in self.options[newcomer] if cell not in self.full}
         queue = list(came_from)
         for cell in queue:
             if len(self.members[cell]) < self.carriers:
@@ -34,70 +45,18 @@ class _Matching:
                     if left >= 0:
                         self.members[left].remove(user)
                     self.cell[user], cell = cell, left
-                return True
+                return
             for user in self.members[cell]:
                 for other in self.options[user]:
-                    if other not in came_from and other not in full:
+                    if other not in came_from and other not in self.full:
                         came_from[other] = user
                         queue.append(other)
-        full.update(came_from)
-        return False
+        self.full.update(came_from)
 
 
-def _matched(situation: Situation, rates_bps: Floats) -> tuple[_Matching, set[int]]:
-    """Seating in order of priority serves the most users at every priority, as matchings form a matroid."""
+def matched(situation: Situation, rates_bps: Floats) -> Matching:
+    """A cell for as many users as can have their rate; `cell` is −1 for the rest."""
     usable = (rates_bps >= situation.needs[RATE]) & situation.has_traffic
-    matching = _Matching(usable, situation.scenario.radio.carriers_per_cell or 0, rates_bps)
-    full: set[int] = set()
-    for user in np.argsort(-situation.priority, kind="stable").tolist():
-        matching.seat(user, full)
-    return matching, full
-
-
-def match_carriers(situation: Situation, rates_bps: Floats) -> Ints:
-    """A cell for as many users as can have their rate, and −1 for the rest."""
-    return _matched(situation, rates_bps)[0].cell
-
-
-def add_capacity(situation: Situation, candidate_m: Floats, start: list[int], most: float) -> list[int]:
-    """Add UAVs, up to `most` in all, until every user whom a UAV can reach has a carrier."""
-    users = situation.with_users(situation.has_traffic)
-    constraints = Constraints.of_rate(users)
-    bits = region_bits(constraints, candidate_m)
-    layout = list(start)
-    choices = row_sizes(bits)
-    matching, full = _matched(users, users.rates_bps(candidate_m[:, layout]))
-    while len(layout) < most:
-        waiting = np.flatnonzero((matching.cell < 0) & (choices > 0))
-        if not waiting.size:
-            break
-        # Start from the user with the fewest choices, and fill the new cell as far as possible.
-        urgent = waiting[np.lexsort((choices[waiting], -users.priority[waiting]))[0]]
-        options = np.setdiff1d(columns_of(bits[urgent]), layout)
-        if not options.size:
-            choices[urgent] = 0
-            continue
-        options = options[:: len(options) // 2000 + 1]
-        movable = np.flatnonzero(np.isin(matching.cell, list(full)))
-        direct, relieved = (hits(bits[group], options).sum(axis=0) for group in (waiting, movable))
-        nearness = constraints.take(np.array([urgent])).shortfall(candidate_m[:, options])[0]
-        filled = np.minimum(direct + relieved, matching.carriers)
-        layout.append(int(options[np.lexsort((nearness, -direct, -filled))[0]]))
-        for user in np.flatnonzero(hits(bits, np.array(layout[-1:]))[:, 0]):
-            matching.options[user].append(len(matching.members))
-        matching.members.append([])
-        full = set()
-        for user in waiting[np.argsort(-users.priority[waiting], kind="stable")].tolist():
-            matching.seat(user, full)
-    return layout
-
-
-def seated_count(situation: Situation, uav_m: Floats) -> int:
-    """Users who get both their rate and a carrier."""
-    return int((match_carriers(situation, situation.rates_bps(uav_m)) >= 0).sum())
-
-
-def fewest_for_load(situation: Situation, seated: int) -> int:
-    """A lower bound on the UAVs that seat this many users: the stations can only take so many."""
-    carriers = situation.scenario.radio.carriers_per_cell or 1
-    return max(0, -(-(seated - seated_count(situation, np.zeros((3, 0)))) // carriers))
+    matching = Matching(usable, situation.scenario.radio.carriers_per_cell or 0, rates_bps)
+    matching.seat_all(np.argsort(-situation.priority, kind="stable"))
+    return matching

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from planner.evaluation.accuracy import Accuracy, judge_anchors
-from planner.evaluation.matching import match_carriers
+from planner.evaluation.matching import matched
 from planner.evaluation.scan import Constraints
 from planner.evaluation.situation import ACCURACY, OPT_D, RATE, Anchors, Situation
 from scenarios.arrays import Bools, Floats, Ints
@@ -27,7 +27,7 @@ def best_uavs(situation: Situation, uav_m: Floats, most: int) -> Ints:
     return ranked
 
 
-def choose_anchors(situation: Situation, uav_m: Floats) -> Anchors:
+def choose_anchors(situation: Situation, uav_m: Floats, prefer_trusted: bool) -> Anchors:
     """Each user's anchors among the stations and these UAVs."""
     if situation.anchor_mode == "all" or not uav_m.size:
         return situation.strongest_anchors(uav_m)
@@ -43,7 +43,7 @@ def choose_anchors(situation: Situation, uav_m: Floats) -> Anchors:
     faults = []
     for choice in ranked:
         accuracy = judge_anchors(situation, stations.joined(situation.one_uav_each(uav_m, choice)), uav_m.shape[1])
-        faults.append(_FAULTS @ (accuracy.shortfall > 1) + ~accuracy.trustworthy)
+        faults.append(_FAULTS @ (accuracy.shortfall > 1) + (~accuracy.trustworthy if prefer_trusted else 0))
         if not np.min(faults, axis=0).any():
             break
     choice = np.take_along_axis(ranked, np.argmin(faults, axis=0)[None], axis=0)[0]
@@ -67,19 +67,24 @@ class Service:
         return np.concatenate([self.rate_bps[None], self.accuracy.promised])
 
 
-def assess(situation: Situation, uav_m: Floats) -> Service:
+def served_in_full(situation: Situation, uav_m: Floats) -> Bools:
+    """Who misses nothing. In the paper's model it does not matter for this which of several UAVs can be trusted."""
+    return np.asarray(~assess(situation, uav_m, prefer_trusted=situation.scenario.is_predicted).unmet.any(axis=0))
+
+
+def assess(situation: Situation, uav_m: Floats, prefer_trusted: bool = True) -> Service:
     """Verify a deployment against the exact rates and bounds."""
     has_path = situation.has_path(uav_m)
     gains = situation.planned_gains(uav_m) * has_path[:, None]
     rates_bps = uplink_rate_bps(situation.scenario.radio, gains)
     server = gains.argmax(axis=0) if len(rates_bps) else np.full(len(situation.user_ids), -1)
     if situation.scenario.radio.carriers_per_cell and len(rates_bps):
-        server = np.where(situation.only_reports, server, match_carriers(situation, rates_bps))
+        server = np.where(situation.only_reports, server, matched(situation, rates_bps).cell)
     can_serve = has_path & np.append(situation.station_serves, np.ones(uav_m.shape[1], bool))
     server = np.where(np.append(can_serve, False)[server], server, -1)
     padded_bps = np.concatenate([rates_bps, np.zeros((1, len(server)))])
     rate_bps = padded_bps[server, np.arange(len(server))]
-    accuracy = judge_anchors(situation, choose_anchors(situation, uav_m), uav_m.shape[1])
+    accuracy = judge_anchors(situation, choose_anchors(situation, uav_m, prefer_trusted), uav_m.shape[1])
     missed = accuracy.shortfall > 1
     if situation.anchor_mode == "all" or situation.scenario.is_predicted:
         missed |= np.isfinite(situation.needs[ACCURACY]) & ~accuracy.trustworthy

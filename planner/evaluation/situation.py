@@ -1,6 +1,6 @@
 """The planning problem as arrays: who needs what, where, and which stations work."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self
 
@@ -43,6 +43,11 @@ class Anchors:
     """Of an assumed height, shape (3, users)."""
     statistics: Statistics | None = None
 
+    @property
+    def heard(self) -> Ints:
+        """How many anchors each user can count on."""
+        return np.asarray(np.isfinite(self.variance_m2).sum(axis=0))
+
     def bound(self) -> Bound:
         """What these anchors tell."""
         return Bound(self.offset_m, self.variance_m2, self.height_per_m)
@@ -56,7 +61,7 @@ class Anchors:
         users = np.arange(slots.shape[1])
         return self._changed(lambda values: np.ascontiguousarray(values[..., slots, users]), self.height_per_m)
 
-    def of_users(self, chosen: Bools) -> "Anchors":
+    def of_users(self, chosen: Bools | Ints) -> "Anchors":
         """Those of some of the users."""
         return self._changed(
             lambda values: values[..., chosen], None if self.height_per_m is None else self.height_per_m[:, chosen]
@@ -146,6 +151,13 @@ class Situation:
     def with_needs(self, needs: Floats) -> Self:
         """The same users, asking for something else."""
         return replace(self, needs=needs)
+
+    def without(self, given_up: Iterable[tuple[int, int]]) -> Self:
+        """The same users, no longer asking for these pairs of a user and a requirement."""
+        needs = self.needs.copy()
+        for user, requirement in given_up:
+            needs[requirement, user] = np.nan
+        return self.with_needs(needs)
 
     def with_stations(self, working: Bools) -> Self:
         """Only some of the stations."""

@@ -1,1 +1,1 @@
-"""Where to hover: candidates, regions, and the search for a layout."""
+"""One local search, which improves a layout against all requirements. Start at `placement.py`."""

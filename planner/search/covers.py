@@ -6,20 +6,15 @@ import numpy as np
 from scipy import sparse
 
 from planner.cover import greedy
-from planner.cover.bits import hits, row_sizes
+from planner.cover.bits import row_sizes
 from planner.cover.budget import Budget
-from planner.cover.partial import best_partial_cover
+from planner.cover.partial import PartialCover
 from planner.cover.solve import HittingSet, bounded, solve
 from planner.evaluation.regions import Regions
-from scenarios.arrays import Bools, Floats, Ints
+from scenarios.arrays import Floats, Ints
 from scenarios.schema.scenario import Scenario
 
 _MOST_ENTRIES = 25_000_000
-
-
-def open_rows(regions: Regions, chosen: list[int]) -> Bools:
-    """The regions that hold none of the chosen candidates."""
-    return np.asarray(~hits(regions.bits, np.array(chosen, int)).any(axis=1))
 
 
 def _smallest_rows(regions: Regions) -> Ints:
@@ -41,7 +36,7 @@ def cover_regions(scenario: Scenario, regions: Regions, budget: Budget, prove: b
         return _by_method(scenario, regions, budget, prove)
     result = _by_method(scenario, regions.take(first), budget.share(0.8), prove)
     chosen = list(result.chosen)
-    while (missed := open_rows(regions, chosen)).any():
+    while (missed := regions.open_rows(chosen)).any():
         rest = regions.take(missed)
         chosen += _by_method(scenario, rest.take(_smallest_rows(rest)), budget.share(0.1), prove=False).chosen
     return HittingSet(chosen, result.lower_bound, budget.cut_short)
@@ -70,8 +65,10 @@ def _by_method(scenario: Scenario, regions: Regions, budget: Budget, prove: bool
     return bounded(matrix, chosen, budget) if bound is None else HittingSet(chosen, bound, budget.cut_short)
 
 
-def cover_most_users(scenario: Scenario, regions: Regions, weight: Floats, size: int, budget: Budget) -> list[int]:
-    """The candidates for a fleet that is too small. A very large problem uses a thinner grid."""
+def partial_cover(scenario: Scenario, regions: Regions, user_weight: Floats, budget: Budget) -> PartialCover | None:
+    """The solver for fleets that are too small; None without regions. A very large problem uses a thinner grid."""
+    if not len(regions):
+        return None
     stride = int(row_sizes(regions.bits).sum() // _MOST_ENTRIES) + 1
     if stride > 1:
         rng = np.random.default_rng(scenario.seed)
@@ -82,19 +79,4 @@ def cover_most_users(scenario: Scenario, regions: Regions, weight: Floats, size:
         lost = ~thin.any(axis=1)
         thin[lost] = regions.bits[lost]
         regions = replace(regions, bits=thin)
-    exact = scenario.planner.method == "ilp"
-    return best_partial_cover(regions.matrix(), regions.user, weight, size, budget, exact)
-
-
-def without_needless(regions: Regions, chosen: list[int], frozen: int = 0) -> list[int]:
-    """Drop, last first, the candidates whose regions are all hit by others, and on which no path rests."""
-    hit = hits(regions.bits, np.array(chosen, int))
-    count, kept = hit.sum(axis=1), list(chosen)
-    while True:
-        before = len(kept)
-        for place in reversed(range(frozen, len(chosen))):
-            rest = [column for column in kept if column != chosen[place]]
-            if len(rest) < len(kept) and (count[hit[:, place]] > 1).all() and regions.ties.hold(rest):
-                kept, count = rest, count - hit[:, place]
-        if len(kept) == before:
-            return kept
+    return PartialCover(regions.matrix(), regions.user, user_weight, budget)

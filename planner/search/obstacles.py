@@ -9,7 +9,7 @@ import numpy as np
 from planner.evaluation.regions import OutOfReach, Reasons
 from planner.evaluation.situation import Situation
 from planner.search.candidates import grid_axes_m
-from planner.search.reach import attainable, ties_for
+from planner.search.problem import attainable
 from scenarios.arrays import Floats
 from scenarios.flight.router_cache import router_for
 
@@ -57,7 +57,7 @@ class _Inquiry:
         """With free backhaul, and these positions, which end in their elevation."""
         users = sorted({user for user, _ in misses})
         asking = self.situation.with_users(np.array(users))
-        _, reasons = attainable(asking, ties_for(asking, position_m)[0])
+        _, reasons = attainable(asking, position_m)
         return {miss: why for (user, need), why in reasons.items() if (miss := (users[user], need)) in misses}
 
     def _met_with(self, misses: set[Miss], extra_m: Floats) -> set[Miss]:

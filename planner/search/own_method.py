@@ -9,7 +9,7 @@ from planner.cover.budget import Budget
 from planner.cover.solve import HittingSet
 from planner.evaluation.regions import OutOfReach, Reasons, Regions
 from planner.evaluation.situation import HORIZONTAL, OPT_D, RATE, VERTICAL
-from planner.search.covers import cover_regions, open_rows
+from planner.search.covers import cover_regions
 from scenarios.hooks import Hook
 from scenarios.schema.scenario import Scenario
 
@@ -52,7 +52,7 @@ def _as_columns(method: Hook, result: Any, count: int) -> list[int]:
 
 def omissions(scenario: Scenario, regions: Regions, chosen: list[int], budget: Budget) -> Omissions:
     """What the chosen columns leave open."""
-    missed = regions.take(open_rows(regions, chosen))
+    missed = regions.take(regions.open_rows(chosen))
     why = OutOfReach("your method chose no point of its region", None)
     reasons = {
         (user, requirement): why

@@ -11,9 +11,8 @@ from planner.deploy import describe
 from planner.evaluation.service import assess
 from planner.evaluation.situation import Situation
 from planner.plan import Plan
-from planner.search.areas import search_layout
 from planner.search.candidates import grown_candidates_m
-from planner.search.layout import Layout
+from planner.search.placement import Placement, place_uavs
 from scenarios.arrays import Floats
 from sim.fleet.sorties import Steps
 from sim.operations.occasions import OccasionScheduler
@@ -27,7 +26,7 @@ TRIGGERS = ("station_down", "uav_lost", "user_appeared", "user_moved", "station_
 _URGENT = {"station_down", "uav_lost"}
 _OUTAGE_CAUSES = _URGENT | {"user_appeared", "user_moved"}
 
-Layouts = dict[Hashable, Layout]
+Layouts = dict[Hashable, Placement]
 """What the planner answered, by what it was asked. Flights of one scenario with different fleets share these."""
 
 
@@ -144,17 +143,17 @@ class Controller:
             self._candidate_m = None
             self.world.log("controller", "area_grown", "x {:.0f} to {:.0f} m, y {:.0f} to {:.0f} m".format(*x_m, *y_m))
 
-    def _layout(self, situation: Situation) -> Layout:
+    def _layout(self, situation: Situation) -> Placement:
         if not situation.user_ids:
-            return Layout(np.zeros((3, 0)), 0, 0, {}, cut_short=False)
+            return Placement(np.zeros((3, 0)))
         self._grow_area(situation.user_m)
         kept_m, size = self._posts_m(), self.world.fleet.size - self.losses
         asked = (situation.user_ids, situation.user_m.tobytes(), situation.station_ids, kept_m.tobytes(), self._box_m)
         layout = self._layouts.get(asked)
-        if layout is None or layout.cramped or layout.uav_m.shape[1] > size:
+        if layout is None or layout.is_fleet_limited or layout.uav_m.shape[1] > size:
             if self._candidate_m is None:
                 self._candidate_m = grown_candidates_m(self.world.scenario, self._box_m)
-            layout = self._layouts[asked] = search_layout(situation, self._candidate_m, kept_m, size)
+            layout = self._layouts[asked] = place_uavs(situation, self._candidate_m, size, kept_m)
         return layout
 
     def _replan(self, situation: Situation, triggers: list[str]) -> Steps:

@@ -87,8 +87,8 @@ class Trials:
     def count_as_flown(self, outcome: Outcome) -> None:
         """The scenario's own run stands for a fleet of just the UAVs it used, if its planner had room in both."""
         most_posts = max(len(plan.uavs) for plan in self.plans)
-        cramped = any(layout.cramped for layout in self._layouts.values())
-        if not outcome.gap and not cramped and outcome.uavs - len(self.losses) >= most_posts:
+        is_fleet_limited = any(layout.is_fleet_limited for layout in self._layouts.values())
+        if not outcome.gap and not is_fleet_limited and outcome.uavs - len(self.losses) >= most_posts:
             self._flown[Equipment(outcome.uavs, self.scenario.fleet.pads, self.scenario.fleet.chargers)] = outcome
 
     def fly(self, equipment: Equipment) -> Outcome:

@@ -10,7 +10,7 @@ from ilacsim import InputError, hitting_set
 from planner.cover import local_search, reduce
 from planner.cover.budget import Budget
 from planner.cover.greedy import depth_first
-from planner.cover.partial import best_partial_cover
+from planner.cover.partial import PartialCover
 
 seeds = st.integers(0, 2**32)
 
@@ -90,7 +90,7 @@ def test_a_partial_cover_serves_the_most_groups(seed, size):
     def value(chosen):
         return weight[np.bincount(group, ~matrix[:, chosen].any(axis=1)) == 0].sum()
 
-    chosen = best_partial_cover(sparse.csr_array(matrix), group, weight, size, Budget(60), exact=True)
+    chosen = PartialCover(sparse.csr_array(matrix), group, weight, Budget(60)).best(size, Budget(60), exact=True)
     assert len(chosen) <= size
     assert value(chosen) == max(map(value, itertools.combinations(range(12), size)))
 

@@ -1,0 +1,62 @@
+"""The minimum spanning tree of a graph in which most edges cost nothing, and what one more node does to it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from scenarios.arrays import Floats, Ints, compiled
+
+
+class SpanningTree(NamedTuple):
+    """Nodes that free edges join are a part. A gap is an edge that costs something, from a part to an earlier one."""
+
+    nodes: Ints
+    """In the order of Prim's algorithm, in which each part is a run."""
+    starts: Ints
+    """Where each part begins among the nodes."""
+    parent: Ints
+    """The part that each part's gap leads to."""
+    gap: Floats
+    """Its cost; 0 for the first part."""
+    ends: Ints
+    """The nodes on either side of it, shape (parts, 2)."""
+
+    def total_gap_with(self, gaps: Floats) -> Floats:
+        """The tree's cost with each of some new nodes, by Chin and Houck's rule. `gaps` is nodes × new."""
+        best = np.minimum.reduceat(gaps, self.starts, axis=0)
+        total = np.zeros(gaps.shape[1])
+        for part in range(len(best) - 1, 0, -1):
+            total += np.minimum(best[part], self.gap[part])
+            best[self.parent[part]] = np.minimum(best[self.parent[part]], np.maximum(best[part], self.gap[part]))
+        return np.asarray(total + best[0])
+
+
+def spanning_tree(nodes: Ints, gaps: Floats) -> SpanningTree:
+    """From the symmetric matrix of the edges' costs. The first node is the root."""
+    order, source, cost = np.zeros(len(nodes), np.int64), np.zeros(len(nodes), np.int64), np.full(len(nodes), np.inf)
+    _prim(np.ascontiguousarray(gaps), order, source, cost)
+    starts_a_part = cost[order] > 0
+    starts_a_part[0] = True
+    part = np.zeros(len(nodes), int)
+    part[order] = np.cumsum(starts_a_part) - 1
+    first = order[starts_a_part]
+    ends = nodes[np.array([source[first], first]).T]
+    return SpanningTree(nodes[order], np.flatnonzero(starts_a_part), part[source[first]], cost[first], ends)
+
+
+@compiled
+def _prim(gaps: Floats, order: Ints, source: Ints, cost: Floats) -> None:
+    """Fills in the order in which nodes join, and for each node the other end and the cost of its edge."""
+    count = len(order)
+    for node in range(count):
+        order[node] = node
+    cost[0] = 0.0
+    for joined in range(1, count):
+        newest, nearest = order[joined - 1], joined
+        for place in range(joined, count):
+            node = order[place]
+            if gaps[newest, node] < cost[node]:
+                cost[node], source[node] = gaps[newest, node], newest
+            if cost[node] < cost[order[nearest]]:
+                nearest = place
+        order[joined], order[nearest] = order[nearest], order[joined]

@@ -1,0 +1,1 @@
+"""What a layout of UAVs must meet, one requirement a file. Start at `requirement.py`."""

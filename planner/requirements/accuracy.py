@@ -1,0 +1,214 @@
+"""A user's accuracy with `anchors = "all"`: all UAVs are anchors together, so no UAV has a region of its own.
+
+Estimates come from the CRLB, in which one more anchor is a rank-one update. The exact shortfall also counts a second
+root, the curvature and, in the field profile, the predicted errors of fading links.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from planner.evaluation.accuracy import judge_anchors
+from planner.evaluation.regions import NOWHERE, OutOfReach, Reasons
+from planner.evaluation.scan import Constraints, pair_cost
+from planner.evaluation.situation import (
+    ACCURACY,
+    OPT_D,
+    Anchors,
+    Situation,
+    accuracy_of,
+    accuracy_shortfall,
+    bound_optimism,
+    tightened,
+)
+from planner.requirements.layout import Layout
+from planner.requirements.requirement import Estimate, Requirement, Vacancy
+from scenarios.arrays import Floats, Ints
+
+_INFORMATION_FLOOR = 1e-9
+_WANTED_SLACK = 0.5
+"""In log variance: an RMSE 22 % under the requirement, beyond which more counts for little."""
+_PER_MISSING_ANCHOR = 3.0
+_WITHOUT_ANY_ANCHOR = 90.0
+_UAVS_PREDICTED = 9
+"""A prediction is slow, so it counts only a user's most precise anchors: the stations and so many more."""
+_OPTIONS, _OPTIONS_ON_TERRAIN = 1200, 400
+_USERS_ESTIMATED = 40
+_USERS_TO_BEGIN_WITH, _USERS_ADDED = 60, 30
+_CLOSE_CALL = 0.1
+_MOST_ROUNDS = 4
+
+
+class Accuracy(Requirement):
+    """Each item is a user, who falls short by the logarithm of their variance over the one that they asked for."""
+
+    is_exact = False
+    user: Ints
+
+    def __init__(self, situation: Situation, users: Ints, rounds: int = 0) -> None:
+        scenario = situation.scenario
+        self.user = users
+        self.is_provisional = len(users) < situation.needs_accuracy.sum()
+        self._situation, self._users, self._rounds = situation, situation.with_users(users), rounds
+        self._is_flat = pair_cost(scenario) == 1
+        self.most_options = _OPTIONS if self._is_flat else _OPTIONS_ON_TERRAIN
+        self._most_anchors = scenario.positioning.max_anchors
+        if scenario.is_predicted:
+            self._most_anchors = min(self._most_anchors, max(situation.ground_anchors, 3) + _UAVS_PREDICTED)
+        self._anchors = lru_cache(maxsize=8)(self._best_anchors)
+        self._judged = lru_cache(maxsize=64)(self._judge)
+
+    @classmethod
+    def of(cls, situation: Situation) -> "Accuracy":
+        """Of a large crowd, a sample to begin with; `refined` adds the users whom a layout then misses."""
+        users = np.flatnonzero(situation.needs_accuracy)
+        if len(users) >= 2 * _USERS_TO_BEGIN_WITH:
+            users = users[_farthest_point_sample(situation.user_m[:, users], _USERS_TO_BEGIN_WITH)]
+        return cls(situation, users)
+
+    def _best_anchors(self, layout: Layout) -> Anchors:
+        anchors = self._users.strongest_anchors(layout.uav_m)
+        if len(anchors.index) <= self._most_anchors:
+            return anchors
+        return anchors.take(np.argsort(anchors.variance_m2, axis=0, kind="stable")[: self._most_anchors])
+
+    def _judge(self, layout: Layout) -> tuple[Floats, Floats]:
+        """The shortfalls, and by how much the CRLB is better than what can be promised."""
+        anchors = self._anchors(layout)
+        accuracy = judge_anchors(self._users, anchors, len(layout))
+        missing = np.maximum(self._users.scenario.positioning.fewest_anchors - anchors.heard, 0)
+        shortfall = _logarithm(accuracy.overall_shortfall) + _PER_MISSING_ANCHOR * missing
+        return shortfall, bound_optimism(accuracy.bound, accuracy.promised)
+
+    def _calibrated(self, layout: Layout) -> Situation:
+        """The users, asking the CRLB for as much more as it is too good in this layout."""
+        return tightened(self._users, self._judged(layout)[1])
+
+    def shortfall(self, layout: Layout) -> Floats:
+        """Also above 0 where a fix could not be trusted."""
+        return self._judged(layout)[0]
+
+    def penalty(self, shortfall: Floats) -> Floats:
+        """A step for a user who is missed, and a slope that goes on a little into the slack."""
+        slope = 0.3 * np.maximum(shortfall + _WANTED_SLACK, 0) + 0.05 * np.exp(np.minimum(shortfall, 0) / 4)
+        return np.asarray(0.5 * (shortfall > 0) + slope)
+
+    def estimate_with(self, vacancy: Vacancy, options: Ints) -> Estimate:
+        """For many options, only of the users who lack most without this UAV, give or take chance."""
+        anchors = self._anchors(vacancy.others)
+        users = self._calibrated(vacancy.layout)
+        items: Ints = np.arange(len(self.user))
+        affordable = int(_USERS_ESTIMATED * self.most_options / len(options))
+        if affordable < len(items):
+            lack = accuracy_shortfall(users.needs[ACCURACY], accuracy_of(anchors.bound())).max(axis=0)
+            lack = np.minimum(_logarithm(lack), 1.4) + vacancy.rng.normal(0, 0.5, len(lack))
+            items = np.sort(np.argsort(-lack)[:affordable])
+            users, anchors = users.with_users(items), anchors.of_users(items)
+        ratio = _of_one_more_anchor(users, anchors).shortfall(vacancy.others.candidate_m[:, options])
+        shortfall = np.log(ratio) + _WITHOUT_ANY_ANCHOR * (not anchors.heard.any())
+        return Estimate(items, shortfall, is_sample=len(items) < len(self.user))
+
+    def estimate_without(self, layout: Layout, columns: Ints) -> Estimate:
+        """The CRLB without each UAV, all in one batch."""
+        anchors, users = self._anchors(layout), len(self.user)
+        number = len(self._users.station_ids) + np.array([layout.columns.index(column) for column in columns])
+        copies = anchors.of_users(np.tile(np.arange(users), len(columns)))
+        copies.variance_m2[copies.index == np.repeat(number, users)] = np.inf
+        needs = np.tile(self._calibrated(layout).needs[ACCURACY], len(columns))
+        shortfall = _logarithm(accuracy_shortfall(needs, accuracy_of(copies.bound())).max(axis=0))
+        return Estimate(np.arange(users), shortfall.reshape(len(columns), users).T)
+
+    def locate(self, layout: Layout, item: int, rng: np.random.Generator) -> Floats:
+        """The user."""
+        return self._users.user_m[:, item]
+
+    def propose(self, vacancy: Vacancy, item: int | None) -> Ints:
+        """An anchor can help from anywhere."""
+        return vacancy.some_of(np.arange(vacancy.others.candidate_m.shape[1]), int(self.most_options))
+
+    def lower_bound(self, layout: Layout) -> int:
+        """A fix takes a least number of anchors."""
+        is_any_met = (self.shortfall(layout) <= 0).any()
+        return int(is_any_met) * max(self._users.scenario.positioning.fewest_anchors - self._users.ground_anchors, 0)
+
+    def refined(self, layout: Layout) -> "Accuracy | None":
+        """With the users of the crowd who miss most, and in the end with all."""
+        if not self.is_provisional:
+            return None
+        users = np.flatnonzero(self._situation.needs_accuracy)
+        everyone = Accuracy(self._situation, users)
+        shortfall = np.where(np.isin(users, self.user), -np.inf, everyone.shortfall(layout))
+        if self._rounds == _MOST_ROUNDS or shortfall.max() <= 0:
+            return everyone
+        close_calls = users[shortfall > -_CLOSE_CALL]
+        spread = close_calls[_farthest_point_sample(self._situation.user_m[:, close_calls], _USERS_ADDED)]
+        worst = users[np.argsort(-shortfall)[:_USERS_ADDED]]
+        return Accuracy(self._situation, np.unique(np.concatenate([self.user, spread, worst])), self._rounds + 1)
+
+    def work_s(self, uavs: int, options: int) -> float:
+        """Of the links to the UAVs; and then of the scan of the options, or of the judgement."""
+        users, is_predicted = len(self.user), self._users.scenario.is_predicted
+        links_s = 6e-4 + 4e-7 * users * uavs * (1 + (not self._is_flat))
+        if options:
+            pairs = min(users * options, _USERS_ESTIMATED * self.most_options)
+            return links_s + 1.2e-3 + 1e-5 * users + pairs * (4e-8 if self._is_flat else 5e-7)
+        anchors = min(self._users.ground_anchors + uavs, self._most_anchors)
+        return links_s + 3e-3 + users * anchors * (1.3e-5 if is_predicted else 2e-6)
+
+
+def _farthest_point_sample(user_m: Floats, count: int) -> Ints:
+    """Each next user is the farthest from those so far. That finds the lonely ones, who are the hardest to serve."""
+    chosen, away_m = [0], np.full(user_m.shape[1], np.inf)
+    while len(chosen) < min(count, user_m.shape[1]):
+        away_m = np.minimum(away_m, np.linalg.norm(user_m - user_m[:, chosen[-1:]], axis=0))
+        chosen.append(int(away_m.argmax()))
+    return np.array(list(dict.fromkeys(chosen)))
+
+
+def _logarithm(ratio: Floats) -> Floats:
+    return np.asarray(np.log(np.clip(ratio, 1e-12, 1e12)))
+
+
+def _of_one_more_anchor(users: Situation, anchors: Anchors) -> Constraints:
+    """Where one more anchor cannot yet complete a fix, the most information is asked for instead."""
+    if not anchors.heard.any():  # A first anchor adds no information on its own, so it is simply placed near.
+        return Constraints.of_rate(users.with_needs(np.full_like(users.needs, 1e3)))
+    needs = users.needs.copy()
+    needs[ACCURACY, anchors.heard < users.scenario.positioning.fewest_anchors - 1] = [[1.0], [np.nan], [np.nan]]
+    return Constraints.of_accuracy(users.with_needs(needs), anchors.bound(), _INFORMATION_FLOOR)
+
+
+def unattainable(situation: Situation, candidate_m: Floats) -> Reasons:
+    """The accuracies that a user would miss even with a full fix of UAVs placed greedily for them alone."""
+    most = situation.scenario.positioning.max_anchors
+    reason = f"not reached even with {most} anchors placed for this user alone" if candidate_m.size else NOWHERE
+    reasons: Reasons = {}
+    for requirement in range(OPT_D, len(situation.needs)):
+        needs = np.full_like(situation.needs, np.nan)
+        needs[requirement] = situation.needs[requirement]
+        if (asking := np.flatnonzero(np.isfinite(needs[requirement]))).size:
+            users, attained = _short_with_own_anchors(situation.with_needs(needs), asking, candidate_m)
+            for user, value in zip(users.tolist(), attained[requirement - OPT_D].tolist(), strict=True):
+                reasons[user, requirement] = OutOfReach(reason, value)
+    return reasons
+
+
+def _short_with_own_anchors(situation: Situation, users: Ints, candidate_m: Floats) -> tuple[Ints, Floats]:
+    """Those of the users who still fall short, and what they attain."""
+    most, cost = situation.scenario.positioning.max_anchors, pair_cost(situation.scenario)
+    rest = situation.with_users(users)
+    anchors = rest.strongest_stations(most // 2)
+    while True:
+        attained = judge_anchors(rest, anchors, most).promised
+        short = accuracy_shortfall(rest.needs[ACCURACY], attained).max(axis=0) > 1
+        users, rest, anchors = users[short], rest.with_users(short), anchors.of_users(short)
+        if not users.size or len(anchors.index) == most or not candidate_m.size:
+            return users, attained[:, short]
+        # A thin grid settles most users; the few hard ones then get a finer one.
+        tried = int((2e6 / users.size / cost + 500) / cost)
+        options_m = candidate_m
+        if tried < candidate_m.shape[1]:
+            rng = np.random.default_rng(len(anchors.index))
+            options_m = candidate_m[:, np.sort(rng.choice(candidate_m.shape[1], tried, replace=False))]
+        best = _of_one_more_anchor(rest, anchors).best_positions(options_m)
+        anchors = anchors.joined(rest.one_uav_each(options_m, best))

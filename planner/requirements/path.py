@@ -1,0 +1,126 @@
+"""Every UAV has a backhaul path to a gateway."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from planner.cover.spanning_tree import SpanningTree, spanning_tree
+from planner.evaluation.backhaul_graph import BackhaulGraph
+from planner.requirements.layout import Layout
+from planner.requirements.requirement import Estimate, Requirement, Vacancy
+from planner.requirements.spacing import Spacing
+from scenarios.arrays import Floats, Ints
+
+_LEAST_GAP, _HIDDEN_GAP = 0.03, 0.25
+"""In ranges: what any missing link counts for, and one that only the terrain cuts."""
+_PROPOSALS = 40
+_RELAYS_TRIED = 2000
+_ONE_ITEM = np.zeros(1, int)
+
+
+class Path(Requirement):
+    """One item, which falls short by the gaps in the shortest tree through the gateways and the UAVs.
+
+    A gap counts with its square, so a chain shares one out until a UAV with range to spare takes it up.
+    """
+
+    needs_helpers = True
+
+    def __init__(self, graph: BackhaulGraph, spacing: Spacing) -> None:
+        self.graph = graph
+        self._spacing = spacing
+        self._nodes = graph.hubs
+        self._between = self._gaps(graph.hubs, graph.hubs)
+        self._tree = lru_cache(maxsize=4)(self._spanning_tree)
+
+    def with_slack(self, slack_m: float) -> "Path":
+        """With links that are shorter than the range by this much."""
+        return Path(self.graph.with_slack(slack_m), self._spacing)
+
+    def _gaps(self, nodes: Ints, others: Ints) -> Floats:
+        linked, away_m = self.graph.links(nodes, others)
+        beyond = away_m / self.graph.range_m - 1
+        return np.asarray(~linked * (_LEAST_GAP + np.where(beyond > 0, beyond, _HIDDEN_GAP)) ** 2)
+
+    def _gaps_among(self, nodes: Ints) -> Floats:
+        """A move changes one node, so the last layout's gaps are kept: on terrain, each takes a profile."""
+        is_same = nodes[:, None] == self._nodes
+        before = is_same.argmax(axis=1)
+        between = self._between[before[:, None], before]
+        if (new := np.flatnonzero(~is_same.any(axis=1))).size:
+            between[new] = self._gaps(nodes[new], nodes)
+            between[:, new] = between[new].T
+            self._nodes, self._between = nodes, between
+        return np.asarray(between)
+
+    def _spanning_tree(self, layout: Layout) -> SpanningTree:
+        """A hub other than that of the gateways counts only while it is linked to a UAV."""
+        hubs = len(self.graph.hubs)
+        nodes = np.concatenate([self.graph.hubs, layout.index])
+        between = self._gaps_among(nodes)
+        used = np.ones(len(nodes), bool)
+        used[1:hubs] = (between[1:hubs, hubs:] == 0).any(axis=1)
+        return spanning_tree(nodes[used], between[used][:, used])
+
+    def shortfall(self, layout: Layout) -> Floats:
+        """The sum of the squared gaps, in ranges."""
+        return np.array([self._tree(layout).gap.sum()])
+
+    def estimate_with(self, vacancy: Vacancy, options: Ints) -> Estimate:
+        """The tree with one more node. Hubs that only the new UAV would link are not seen."""
+        tree = self._tree(vacancy.others)
+        return Estimate(_ONE_ITEM, tree.total_gap_with(self._gaps(tree.nodes, options))[None])
+
+    def locate(self, layout: Layout, item: int, rng: np.random.Generator) -> Floats:
+        """The middle of one of the gaps."""
+        graph, tree = self.graph, self._tree(layout)
+        first, second = np.sort(tree.ends[rng.integers(1, len(tree.gap))])
+        first_m = graph.place_m(first, graph.place_m(second, np.zeros(3)))
+        return (first_m + graph.place_m(second, first_m)) / 2
+
+    def propose(self, vacancy: Vacancy, item: int | None) -> Ints:
+        """Places within range of the other UAVs and the gateways."""
+        graph, rng = self.graph, vacancy.rng
+        centre_m = np.concatenate([vacancy.others.uav_m.T, graph.gateway_m])
+        heading_rad = rng.uniform(0, 2 * np.pi, _PROPOSALS)
+        towards = np.column_stack([np.cos(heading_rad), np.sin(heading_rad), np.zeros(_PROPOSALS)])
+        reach_m = graph.range_m * rng.random((_PROPOSALS, 1)) ** 0.25
+        return np.asarray(
+            graph.tree.query(centre_m[rng.integers(len(centre_m), size=_PROPOSALS)] + reach_m * towards)[1]
+        )
+
+    def additions(self, layout: Layout) -> list[int]:
+        """Relays: straight across each gap, or else on the way from a gateway."""
+        graph, joined = self.graph, layout
+        while True:
+            nodes, part = graph.parts(list(joined.columns))
+            connected = nodes[part == 0]
+            cut_off = nodes[np.isin(part, part[len(graph.hubs) :]) & (part > 0)]
+            if not cut_off.size:
+                return list(joined.columns[len(layout) :])
+            relays = self._next_relay(joined, connected, cut_off) or self._way_round(connected, cut_off)
+            if len(joined.adding(*relays)) == len(joined):  # With slack, a way from the gateways may not hold.
+                return []
+            joined = joined.adding(*relays)
+
+    def _next_relay(self, layout: Layout, connected: Ints, cut_off: Ints) -> list[int]:
+        """The candidate with a path that comes nearest to the UAVs without; none if it gains little."""
+        graph = self.graph
+        _, away_m = graph.links(connected, cut_off)
+        start, goal = np.unravel_index(away_m.argmin(), away_m.shape)
+        options = graph.in_range_of(int(connected[start]))
+        options = self._spacing.with_room(layout, options[:: len(options) // _RELAYS_TRIED + 1])
+        options = options[graph.links(connected[[start]], options)[0][0]]
+        linked, left_m = graph.links(cut_off[[goal]], options)
+        if linked.any():
+            return [int(options[np.where(linked[0], np.abs(left_m[0] - away_m.min() / 2), np.inf).argmin()])]
+        return [int(options[left_m.argmin()])] if left_m.min(initial=np.inf) < away_m.min() - graph.range_m / 3 else []
+
+    def _way_round(self, connected: Ints, cut_off: Ints) -> list[int]:
+        nearest = int(cut_off[self.graph.links(connected, cut_off)[1].min(axis=0).argmin()])
+        return self.graph.way_to(nearest, connected)
+
+    def work_s(self, uavs: int, options: int) -> float:
+        """On terrain, most goes on the profiles of the links that are within range."""
+        per_option_s = 1e-8 * uavs + (0 if self.graph.is_flat else 3e-6)
+        return 1.5e-4 + 2e-6 * uavs + per_option_s * options + 3e-4 * bool(options)

@@ -1,0 +1,60 @@
+"""A user's data rate: some cell must be near enough. Rates that a station gives need no UAV."""
+
+import contextlib
+from dataclasses import replace
+
+import numpy as np
+
+from planner.evaluation.backhaul_graph import BackhaulGraph
+from planner.evaluation.regions import NOWHERE, OutOfReach, Reasons, Regions, region_bits, with_the_papers_shapes
+from planner.evaluation.scan import Constraints
+from planner.evaluation.situation import RATE, Situation
+from planner.requirements.coverage import Coverage
+from planner.theory.paper_geometry import DegenerateGeometryError, rate_circle_radius_m
+from scenarios.arrays import Bools, Floats
+from scenarios.radio.propagation import highest_rate_bps
+
+
+class Rate(Coverage):
+    """A region for each rate that needs a UAV and can have one."""
+
+    @classmethod
+    def of(cls, situation: Situation, candidate_m: Floats, graph: BackhaulGraph | None = None) -> "Rate":
+        """With backhaul, a region also holds the places from which a UAV links a station that gives the rate."""
+        users = np.flatnonzero(situation.needs[RATE] > situation.station_rates_bps().max(axis=0, initial=0))
+        constraints = Constraints.of_rate(situation).take(users)
+        relaying = graph.through_stations(situation.with_users(users)) if graph else np.uint64(0)
+        bits = region_bits(constraints, candidate_m) | relaying
+        regions = Regions(candidate_m, constraints, users, np.ones(len(users), bool), bits, graph is not None)
+        regions = replace(regions, out_of_reach=_reasons(situation, regions.take(regions.is_empty)))
+        if situation.scenario.planner.regions == "paper":
+            regions = with_the_papers_shapes(situation, regions, RATE, _circles)
+            regions = replace(regions, bits=regions.bits | relaying)
+        return cls(regions.without_empty_ones())
+
+
+def _reasons(situation: Situation, empty: Regions) -> Reasons:
+    users = situation.with_users(empty.user)
+    best_bps = users.station_rates_bps().max(axis=0, initial=0)
+    reason = NOWHERE
+    if empty.candidate_m.size:
+        best_m = empty.candidate_m[:, empty.constraints.best_positions(empty.candidate_m)]
+        best_bps = np.maximum(best_bps, users.links.planned_air_rate_bps(users.user_m, best_m))
+        reason = "no station and no allowed hover position gives this rate"
+    most_bps = highest_rate_bps(situation.scenario.radio)
+    beyond = f"one carrier never carries more than {most_bps / 1000:g} kbit/s by the LTE rate law"
+    return {
+        (user, RATE): OutOfReach(beyond if need_bps > most_bps else reason, float(rate_bps))
+        for user, rate_bps, need_bps in zip(empty.user.tolist(), best_bps, users.needs[RATE], strict=True)
+    }
+
+
+def _circles(situation: Situation, user: int, candidate_m: Floats) -> Bools:
+    """The paper's Proposition 5, at each altitude."""
+    offset_m = candidate_m - situation.user_m[:, [user]]
+    inside = np.zeros(offset_m.shape[1], bool)
+    for rise_m in np.unique(offset_m[2]):
+        with contextlib.suppress(DegenerateGeometryError):
+            radius_m = rate_circle_radius_m(situation.scenario.radio, situation.needs[RATE, user], rise_m)
+            inside |= (offset_m[2] == rise_m) & (offset_m[0] ** 2 + offset_m[1] ** 2 <= radius_m**2)
+    return inside

@@ -1,0 +1,49 @@
+"""UAVs hover at least `fleet.separation_m` apart."""
+
+import numpy as np
+
+from planner.requirements.layout import Layout
+from planner.requirements.requirement import Estimate, Requirement, Vacancy
+from scenarios.arrays import Bools, Floats, Ints
+
+_TOLERANCE_M = 1e-9
+
+
+class Spacing(Requirement):
+    """One item, which falls short by the number of pairs that are too close."""
+
+    def __init__(self, separation_m: float) -> None:
+        self._least_m2 = max(separation_m - _TOLERANCE_M, 0) ** 2
+
+    def _too_close(self, first_m: Floats, second_m: Floats) -> Bools:
+        offset_m = first_m[:, :, None] - second_m[:, None, :]
+        return np.asarray(np.einsum("ijk,ijk->jk", offset_m, offset_m) < self._least_m2)
+
+    def crowded_pairs(self, uav_m: Floats) -> Ints:
+        """Shape (pairs, 2), the earlier UAV first."""
+        pairs = np.argwhere(self._too_close(uav_m, uav_m))
+        return np.asarray(pairs[pairs[:, 0] < pairs[:, 1]])
+
+    def with_room(self, layout: Layout, options: Ints) -> Ints:
+        """The options that are free, and far enough from every UAV."""
+        crowded = self._too_close(layout.uav_m, layout.candidate_m[:, options]).any(axis=0)
+        return np.asarray(options[~crowded & ~np.isin(options, layout.index)])
+
+    def shortfall(self, layout: Layout) -> Floats:
+        """The crowded pairs."""
+        return np.array([len(self.crowded_pairs(layout.uav_m))], float)
+
+    def estimate_with(self, vacancy: Vacancy, options: Ints) -> Estimate:
+        """The others' crowded pairs, and those that each option adds."""
+        others = vacancy.others
+        added = self._too_close(others.uav_m, others.candidate_m[:, options]).sum(axis=0)
+        return Estimate(np.zeros(1, int), (self.shortfall(others) + added)[None])
+
+    def estimate_without(self, layout: Layout, columns: Ints) -> Estimate:
+        """The crowded pairs that each UAV is no part of."""
+        pairs = layout.index[self.crowded_pairs(layout.uav_m)]
+        return Estimate(np.zeros(1, int), 1.0 * (pairs[..., None] != columns).all(axis=1).sum(axis=0)[None])
+
+    def work_s(self, uavs: int, options: int) -> float:
+        """Of the distances."""
+        return 2e-5 + 8e-9 * uavs * (uavs + options)

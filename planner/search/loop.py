@@ -1,0 +1,114 @@
+"""The search's one loop: an objective chooses a move, the move changes the layout, and the requirements judge it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from planner.cover.budget import Budget
+from planner.requirements.layout import Layout
+from planner.requirements.requirement import Estimate, Requirement
+from planner.search.problem import Problem
+from scenarios.arrays import Floats
+
+Estimates = dict[Requirement, Estimate]
+"""Of the same few layouts, by requirement."""
+Move = Callable[["Search", Layout], Layout]
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What the requirements say of one layout."""
+
+    shortfalls: dict[Requirement, Floats]
+    hard_shortfall: float
+    """Above 0 if the layout must not be flown."""
+    served_weight: float
+    """Of the users who miss nothing."""
+    missed_items: int
+
+    @property
+    def is_met(self) -> bool:
+        """Whether nothing is missed."""
+        return not self.missed_items
+
+    @property
+    def rank(self) -> tuple[bool, float, int]:
+        """Larger is better."""
+        return not self.hard_shortfall, self.served_weight, -self.missed_items
+
+    def missed(self) -> list[Requirement]:
+        """The requirements with an item that falls short."""
+        return [requirement for requirement, shortfall in self.shortfalls.items() if (shortfall > 0).any()]
+
+    def as_estimates(self) -> Estimates:
+        """For an objective to weigh."""
+        return {each: Estimate(np.arange(len(values)), values[:, None]) for each, values in self.shortfalls.items()}
+
+
+class Objective(ABC):
+    """What a search is for. It weighs the options of each move, chooses the moves, and keeps its `best` layout."""
+
+    best: Layout | None = None
+
+    @abstractmethod
+    def cost(self, estimates: Estimates) -> Floats:
+        """Of each of the layouts."""
+
+    @abstractmethod
+    def next_move(self, search: "Search", layout: Layout) -> Move | None:
+        """None ends the search."""
+
+    def is_new_best(self, search: "Search", layout: Layout) -> bool:
+        """Whether the layout can be flown, and serves more than the best so far."""
+        verdict = search.judge(layout)
+        return not verdict.hard_shortfall and (self.best is None or verdict.rank > search.judge(self.best).rank)
+
+
+class Search:
+    """A problem under one budget. The `fixed` UAVs stay where they are."""
+
+    objective: Objective
+
+    def __init__(self, problem: Problem, budget: Budget, fixed: Collection[int] = ()) -> None:
+        self.problem = problem
+        self.budget = budget
+        self.fixed = frozenset(fixed)
+        self.rng = np.random.default_rng(problem.situation.scenario.seed)
+        self.best_by_size: dict[int, tuple[Verdict, Layout]] = {}
+        """The best layout that was ever judged, for each number of UAVs."""
+        self.judge = lru_cache(maxsize=64)(self._judge)
+
+    def run(self, objective: Objective, layout: Layout) -> Layout | None:
+        """The objective's best layout, starting from this one."""
+        self.objective = objective
+        while move := objective.next_move(self, layout):
+            layout = move(self, layout)
+        return objective.best
+
+    def _judge(self, layout: Layout) -> Verdict:
+        shortfalls = {requirement: requirement.shortfall(layout) for requirement in self.problem.active}
+        is_served = np.ones(len(self.problem.user_weight), bool)
+        hard_shortfall, missed_items = 0.0, 0
+        for requirement, shortfall in shortfalls.items():
+            self.budget.spend(requirement.work_s(len(layout), 0))
+            is_missed = shortfall > 0
+            missed_items += int(np.count_nonzero(is_missed))
+            if requirement.user is None:
+                hard_shortfall += float(shortfall[is_missed].sum())
+            else:
+                is_served[requirement.user[is_missed]] = False
+        verdict = Verdict(shortfalls, hard_shortfall, float(self.problem.user_weight[is_served].sum()), missed_items)
+        if len(layout) not in self.best_by_size or verdict.rank > self.best_by_size[len(layout)][0].rank:
+            self.best_by_size[len(layout)] = verdict, layout
+        return verdict
+
+    def cost(self, layout: Layout) -> float:
+        """By the exact shortfalls, as the current objective weighs them."""
+        return float(self.objective.cost(self.judge(layout).as_estimates())[0])
+
+    def movable(self, layout: Layout) -> list[int]:
+        """The UAVs that are not fixed."""
+        return [column for column in layout.columns if column not in self.fixed]

@@ -1,0 +1,192 @@
+"""What a search can be for: meeting everything, doing so with fewer UAVs, or serving the most with too few."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from planner.requirements.layout import Layout
+from planner.requirements.requirement import Requirement
+from planner.search.loop import Estimates, Move, Objective, Search, Verdict
+from planner.search.moves import add, drop, extend, relocate, repair
+from planner.search.problem import Problem
+from scenarios.arrays import Floats
+
+_STRICT = 1e9
+"""A weight at which no gain makes up for a hard requirement."""
+
+
+class WeightedPenalty(Objective):
+    """The cost is the sum of the items' penalties, each times its weight."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.weights: dict[Requirement, Floats] = {
+            each: np.ones(len(each.user)) for each in problem.active if each.user is not None
+        }
+        self.hard_weight = _STRICT
+
+    def cost(self, estimates: Estimates) -> Floats:
+        """Of each of the layouts."""
+        total: Floats = np.zeros(1)
+        for requirement, (items, shortfall, _) in estimates.items():
+            penalty = requirement.penalty(shortfall)
+            if requirement.is_hard:
+                total = total + self.hard_weight * penalty.sum(axis=0)
+            else:
+                total = total + self.weights[requirement][items] @ penalty
+        return total
+
+
+class MeetEverything(WeightedPenalty):
+    """Add UAVs, and move a few after each, until nothing is missed or no UAV helps. No budget stops the adding."""
+
+    _MOST_REPAIRS = 200
+    _RELOCATIONS = 2
+    _MOST_FRUITLESS = 20
+    """UAVs added in a row that serve nobody new, and take less than `_PROGRESS` off the summed shortfalls."""
+    _PROGRESS = 0.4
+    _FOCUS_ITEMS, _FOCUS_UAVS, _FOCUS_WEIGHT = 3, 4, 20.0
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._fruitless = self._repairs = self._relocations = 0
+        self._least_lack = np.inf
+        self._has_extended = False
+
+    def _focus(self, verdict: Verdict) -> None:
+        """UAVs that are spread over all who are missed may help none. So the nearest misses take turns."""
+        for requirement, weight in self.weights.items():
+            shortfall = verdict.shortfalls[requirement]
+            missed = np.flatnonzero(shortfall > 0)
+            turn = self._FOCUS_ITEMS * (self._fruitless // self._FOCUS_UAVS)
+            in_focus = np.roll(missed[np.argsort(shortfall[missed])], -turn)[: self._FOCUS_ITEMS]
+            weight[:] = 1
+            weight[in_focus] = self._FOCUS_WEIGHT if self._fruitless else 1
+
+    def _one_more(self, verdict: Verdict) -> Move:
+        lack = sum(np.maximum(shortfall, 0).sum() for shortfall in verdict.shortfalls.values())
+        self._fruitless = 0 if lack < self._least_lack - self._PROGRESS else self._fruitless + 1
+        self._least_lack = min(self._least_lack, lack)
+        self._relocations = self._RELOCATIONS
+        self._focus(verdict)
+        return add
+
+    def next_move(self, search: Search, layout: Layout) -> Move | None:
+        """Repairs come first."""
+        verdict = search.judge(layout)
+        if verdict.hard_shortfall:
+            self._repairs += 1
+            return repair if self._repairs <= self._MOST_REPAIRS + len(layout) else None
+        if self.is_new_best(search, layout):
+            self.best, self._fruitless = layout, 0
+        if verdict.is_met or self._fruitless > self._MOST_FRUITLESS:
+            return None
+        if not self._has_extended:
+            self._has_extended = True
+            return extend
+        if self._relocations and search.budget.has_work_left():
+            self._relocations -= 1
+            return relocate
+        return self._one_more(verdict)
+
+
+class _Pace(NamedTuple):
+    """How fast weights change, and how many moves without progress end a search."""
+
+    item_gain: float
+    first_hard_weight: float
+    hard_growth: float
+    hard_decay: float
+    patience: float
+    patience_per_uav: float
+
+
+_THOUSANDS_OF_MOVES = _Pace(0.2, 30.0, 1.01, 0.98, 500, 0)
+_DOZENS_OF_MOVES = _Pace(0.4, 300.0, 1.3, 0.92, 6, 3)
+
+
+class FewestUavs(WeightedPenalty):
+    """Drop a UAV, and move the others until they do as well as `goal`; then again, down to `floor` UAVs.
+
+    What stays missed gains weight, which drives the search out of a local minimum (dynamic local search). A hard
+    requirement may be broken on the way, but never in a layout that counts. Without a goal, everything must be met.
+    """
+
+    _FORGETTING = 0.999
+    _WAIVED_WEIGHT = 0.01
+    _PATIENCE_WHEN_CLOSE = 3
+
+    def __init__(self, problem: Problem, goal: Verdict | None, floor: int, effort: float = 1.0) -> None:
+        super().__init__(problem)
+        self._goal, self._floor, self._effort = goal, floor, effort
+        self._pace = _THOUSANDS_OF_MOVES if problem.is_exact else _DOZENS_OF_MOVES
+        self._close_penalty = 2 + 0.15 * len(problem.user_weight)
+        self.hard_weight = self._pace.first_hard_weight
+        self._stalled, self._least_penalty = 0, np.inf
+
+    def _reweigh(self, verdict: Verdict) -> None:
+        for requirement, weight in self.weights.items():
+            is_missed = verdict.shortfalls[requirement] > 0
+            weight[:] = 1 + self._FORGETTING * (weight - 1) + self._pace.item_gain * is_missed
+            if self._goal:
+                weight[self._goal.shortfalls[requirement] > 0] = self._WAIVED_WEIGHT
+        self.hard_weight *= self._pace.hard_growth if verdict.hard_shortfall else self._pace.hard_decay
+        self.hard_weight = min(max(self.hard_weight, 1.0), 1e6)
+
+    def _has_stalled(self, verdict: Verdict, uavs: int) -> bool:
+        penalty = sum(each.penalty(values[values > 0]).sum() for each, values in verdict.shortfalls.items())
+        self._stalled = 0 if penalty < 0.97 * self._least_penalty else self._stalled + 1
+        self._least_penalty = min(self._least_penalty, penalty)
+        patience = self._effort * (self._pace.patience + self._pace.patience_per_uav * uavs)
+        return self._stalled >= patience * (self._PATIENCE_WHEN_CLOSE if penalty < self._close_penalty else 1)
+
+    def next_move(self, search: Search, layout: Layout) -> Move | None:
+        """Until the work is spent, or many moves bring no progress."""
+        verdict = search.judge(layout)
+        if verdict.rank >= self._goal.rank if self._goal else verdict.is_met:
+            self.best, self._least_penalty = layout, np.inf
+            can_drop = len(layout) > self._floor and search.movable(layout)
+            return partial(drop, spare_the_fixed=True) if can_drop else None
+        if not search.movable(layout) or self._has_stalled(verdict, len(layout)) or not search.budget.has_work_left():
+            return None
+        self._reweigh(verdict)
+        return relocate
+
+
+class MostServed(Objective):
+    """With at most `size` UAVs, serve the most users in full, by priority. It ends after `patience` idle moves."""
+
+    _NEARLY_SERVED = 0.7
+    """What a user counts for who only just falls short. It draws UAVs towards those who can be won."""
+    _WEIGHT_NOISE = 0.3
+
+    def __init__(self, problem: Problem, size: int, patience: float) -> None:
+        self._size, self._patience = size, patience
+        self._weight = problem.user_weight
+        self._hard_weight = _STRICT * float(self._weight.max(initial=1))
+        self._stalled = 0
+
+    def cost(self, estimates: Estimates) -> Floats:
+        """Of each of the layouts."""
+        layouts = next(iter(estimates.values())).shortfall.shape[1]
+        hard, lack = np.zeros(layouts), np.zeros((len(self._weight), layouts))
+        for requirement, (items, shortfall, _) in estimates.items():
+            if requirement.user is None:
+                hard += requirement.penalty(shortfall).sum(axis=0)
+            else:
+                lack[requirement.user[items]] += np.maximum(shortfall, 0)
+        lost = np.where(lack > 0, 1 - self._NEARLY_SERVED / (1 + lack) ** 2, 0)
+        return np.asarray(self._hard_weight * hard + self._weight @ lost)
+
+    def next_move(self, search: Search, layout: Layout) -> Move | None:
+        """Each move sees the users' weights with new noise, so that the search does not stay in one place."""
+        if len(layout) > self._size:
+            return drop
+        self._stalled += 1
+        if self.is_new_best(search, layout):
+            self.best, self._stalled = layout, 0
+        if search.judge(layout).is_met or self._stalled >= self._patience or not search.budget.has_work_left():
+            return None
+        self._weight = search.problem.user_weight * search.rng.lognormal(0, self._WEIGHT_NOISE, len(self._weight))
+        has_room = len(layout) < self._size
+        return partial(add, most=self._size) if has_room and self._stalled % 3 == 0 else relocate

@@ -1,0 +1,180 @@
+"""A planning problem: the candidates that can be used, and the requirements that can be met from them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+
+import numpy as np
+import scipy  # Its parts load at their first use, which most plans never come to.
+
+from planner.evaluation.backhaul_graph import BackhaulGraph
+from planner.evaluation.regions import Reasons, Regions
+from planner.evaluation.situation import Situation, priority_weights
+from planner.requirements.accuracy import Accuracy, unattainable
+from planner.requirements.area import Area
+from planner.requirements.carriers import Carriers
+from planner.requirements.coverage import Coverage
+from planner.requirements.fourth_anchor import FourthAnchor
+from planner.requirements.layout import Layout
+from planner.requirements.path import Path
+from planner.requirements.rate import Rate
+from planner.requirements.requirement import Requirement, Vacancy
+from planner.requirements.spacing import Spacing
+from scenarios.arrays import Bools, Floats
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Requirements are in the order of their cost, so that the quick ones narrow a move's options for the slow ones."""
+
+    situation: Situation
+    """The users who are planned for, among them the points of the service areas."""
+    candidate_m: Floats
+    graph: BackhaulGraph | None
+    """None where backhaul is free."""
+    requirements: tuple[Requirement, ...]
+    out_of_reach: Reasons
+    """What no layout can meet, and is not tried."""
+    extra: tuple[Requirement, ...] = ()
+    """Those of the requirements that the caller added."""
+
+    @classmethod
+    def of(cls, situation: Situation, candidate_m: Floats, extra: Sequence[Requirement] = ()) -> "Problem":
+        """Candidates that no path can reach, or that a hard requirement forbids, are left out."""
+        for requirement in extra:
+            candidate_m = _allowed_m(requirement, candidate_m)
+        graph = BackhaulGraph(situation, candidate_m) if situation.backhaul else None
+        if graph and not graph.reached.all():
+            candidate_m = candidate_m[:, graph.reached]
+            graph = BackhaulGraph(situation, candidate_m)
+        area = Area.of(situation) if situation.scenario.service_areas else None
+        return cls(situation, candidate_m, graph, (), {}, tuple(extra))._for_users(area)
+
+    def _for_users(self, area: Area | None) -> "Problem":
+        situation = area.planned if area else self.situation
+        coverages, out_of_reach = attainable(situation, self.candidate_m, self.graph)
+        wanted = situation.without(out_of_reach)
+        spacing = Spacing(situation.scenario.fleet.separation_m)
+        requirements = [*coverages, spacing, *self.extra]
+        if self.graph:
+            requirements.append(Path(self.graph, spacing))
+        if situation.scenario.radio.carriers_per_cell and wanted.has_traffic.any():
+            requirements.append(Carriers(wanted, self.candidate_m, spacing))
+        if situation.anchor_mode == "all" and wanted.needs_accuracy.any():
+            requirements.append(Accuracy.of(wanted))
+        if area:
+            requirements.append(area)
+        return replace(self, situation=situation, requirements=tuple(requirements), out_of_reach=out_of_reach)
+
+    @cached_property
+    def active(self) -> tuple[Requirement, ...]:
+        """The requirements that each move asks."""
+        return tuple(requirement for requirement in self.requirements if not requirement.is_lazy)
+
+    @cached_property
+    def is_exact(self) -> bool:
+        """Whether no estimate has to be confirmed. Moves are then some twenty times as quick."""
+        return all(requirement.is_exact for requirement in self.active)
+
+    @property
+    def is_provisional(self) -> bool:
+        """Whether `refined` may yet give a stricter problem."""
+        return any(requirement.is_provisional for requirement in self.requirements)
+
+    @property
+    def is_a_cover(self) -> bool:
+        """Whether a hitting set of the regions is all that it takes, apart from keeping UAVs apart."""
+        return all(isinstance(requirement, Coverage | Spacing) for requirement in self.active)
+
+    @cached_property
+    def regions(self) -> Regions:
+        """Of all requirements that have any."""
+        return reduce(Regions.joined, [each.regions for each in self.requirements if isinstance(each, Coverage)])
+
+    @cached_property
+    def can_be_served(self) -> Bools:
+        """The users of whose needs none is out of reach."""
+        return ~np.isin(np.arange(len(self.situation.user_ids)), [user for user, _ in self.out_of_reach])
+
+    @cached_property
+    def user_weight(self) -> Floats:
+        """A user outweighs all of a lower priority together, and all of their own who can never be served in full."""
+        _, level = np.unique(self.situation.priority, return_inverse=True)
+        return priority_weights(2.0 * level + self.can_be_served).round()  # Whole numbers add up exactly.
+
+    @cached_property
+    def tree(self) -> "scipy.spatial.KDTree":
+        """For the candidate nearest to a point."""
+        return self.graph.tree if self.graph else scipy.spatial.KDTree(self.candidate_m.T, balanced_tree=False)
+
+    @cached_property
+    def reach_m(self) -> tuple[float, float]:
+        """The shortest and the longest way that a UAV is moved at random: a grid step, and a third of the area."""
+        step_m = self.situation.scenario.grid_step_m()
+        return step_m, max(step_m, float(np.ptp(self.candidate_m[:2], axis=1).max()) / 3)
+
+    def layout(self, columns: Sequence[int] = ()) -> Layout:
+        """With UAVs at these candidates."""
+        return Layout(self.candidate_m).adding(*columns)
+
+    def replacing(self, old: Requirement, new: Requirement) -> "Problem":
+        """With another requirement in the place of one."""
+        return replace(self, requirements=tuple(new if each is old else each for each in self.requirements))
+
+    def with_regions(self, regions: Regions) -> "Problem":
+        """With fewer or smaller regions."""
+        problem = self
+        for coverage in self.requirements:
+            if isinstance(coverage, Coverage):
+                own = regions.take(regions.is_rate == isinstance(coverage, Rate))
+                problem = problem.replacing(coverage, coverage.with_regions(own))
+        return problem
+
+    def without_the_slow_ones(self) -> "Problem":
+        """With only the requirements whose estimates are exact."""
+        return replace(self, requirements=tuple(requirement for requirement in self.active if requirement.is_exact))
+
+    def refined(self, layout: Layout) -> "Problem | None":
+        """A stricter problem, if a closer look at a finished layout shows that it is not enough."""
+        for requirement in self.requirements:
+            stricter = requirement.refined(layout)
+            if isinstance(stricter, Area):  # Its new points are users to the other requirements.
+                return self._for_users(stricter)
+            if stricter:
+                problem = self.replacing(requirement, stricter)
+                return replace(problem, out_of_reach=problem.regions.out_of_reach | self.out_of_reach)
+        return None
+
+
+def _allowed_m(requirement: Requirement, candidate_m: Floats) -> Floats:
+    """The candidates at which a lone UAV does not break a hard requirement."""
+    if not requirement.is_hard or requirement.needs_helpers or not candidate_m.size:
+        return candidate_m
+    nothing = Layout(candidate_m)
+    estimate = requirement.estimate_with(
+        Vacancy(nothing, None, np.random.default_rng(0)), np.arange(candidate_m.shape[1])
+    )
+    before = np.maximum(requirement.shortfall(nothing)[estimate.items], 0)
+    return candidate_m[:, (estimate.shortfall <= before[:, None]).all(axis=0)]
+
+
+def coverages_of(situation: Situation, candidate_m: Floats, graph: BackhaulGraph | None = None) -> list[Coverage]:
+    """The rates; and the accuracies, where one UAV makes each fix."""
+    rate = Rate.of(situation, candidate_m, graph)
+    return [rate, FourthAnchor(situation, candidate_m)] if situation.anchor_mode == "one-uav" else [rate]
+
+
+def find_regions(situation: Situation, candidate_m: Floats) -> Regions:
+    """The region of every requirement that the stations do not meet alone, and that one UAV can."""
+    return reduce(Regions.joined, [coverage.regions for coverage in coverages_of(situation, candidate_m)])
+
+
+def attainable(
+    situation: Situation, candidate_m: Floats, graph: BackhaulGraph | None = None
+) -> tuple[list[Coverage], Reasons]:
+    """The requirements that have regions, and why some of the users' needs cannot be met at all."""
+    coverages = coverages_of(situation, candidate_m, graph)
+    reasons = unattainable(situation, candidate_m) if situation.anchor_mode == "all" else {}
+    for coverage in coverages:
+        reasons |= coverage.regions.out_of_reach
+    return coverages, reasons

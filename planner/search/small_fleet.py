@@ -1,0 +1,91 @@
+"""What each UAV buys: the best layouts of fewer UAVs than everyone would need."""
+
+import numpy as np
+
+from planner.cover.budget import Budget
+from planner.cover.partial import PartialCover
+from planner.requirements.layout import Layout
+from planner.search.covers import partial_cover
+from planner.search.loop import Search
+from planner.search.moves import add, drop
+from planner.search.objectives import MostServed
+
+_MOST_UAVS, _MOST_USERS = 24, 100
+"""Of a small plan."""
+_SIZES_OF_A_LARGE_PLAN = 10
+_QUICK_MOVES, _SLOW_MOVES = 0.8, 2.4
+"""Idle moves for each second of the time limit: quick ones for each size, and slow ones for all sizes together."""
+_LONGER = 8
+
+
+class SmallFleets:
+    """Searches for the layouts of one problem that have fewer UAVs than `full`."""
+
+    def __init__(self, search: Search, full: Layout) -> None:
+        self._search, self._problem, self._full = search, search.problem, full
+        self._scenario = search.problem.situation.scenario
+        self._is_small = len(full) <= _MOST_UAVS and len(self._problem.user_weight) <= _MOST_USERS
+        self._is_users_own = self._problem.situation.hooks.method is not None
+        self._has_swept = False
+        self.sizes = list(range(len(full)))
+        """Those of the curve: all, or for many UAVs some that are evenly spread."""
+        if len(full) > _MOST_UAVS:
+            spread = np.linspace(0, len(full), _SIZES_OF_A_LARGE_PLAN, endpoint=False)
+            self.sizes = sorted({1, *spread.round().astype(int).tolist()})
+
+    def best(self, size: int) -> Layout:
+        """Of all that the search has judged with at most so many UAVs; of equals, the smallest."""
+        self._search.judge(self._problem.layout())
+        judged = [pair for uavs, pair in sorted(self._search.best_by_size.items()) if uavs <= size]
+        return max(judged, key=lambda pair: pair[0].rank)[1]
+
+    def trimmed(self, layout: Layout, size: int) -> Layout:
+        """Without the UAVs that are missed least, dropped one by one."""
+        self._search.objective = MostServed(self._problem, size, patience=0)
+        while len(layout) > size:
+            layout = drop(self._search, layout)
+        return layout
+
+    def sweep(self, budget: Budget) -> None:
+        """Search briefly at each size. What a user's own method chose is only ever trimmed."""
+        if len(self.sizes) < 2 or not self._problem.can_be_served.any():
+            return
+        self._has_swept = True
+        self._search.budget = budget
+        self.trimmed(self._full, 1)
+        if self._is_users_own:
+            return
+        covers = self._covers(budget) if self._is_small else None
+        for size in self.sizes[1:]:
+            self._search.budget = budget.share(1 / (len(self.sizes) - 1))
+            starts = [self._problem.layout(covers.best(size, budget, exact=False))] if covers else []
+            self._improve(size, starts, 0 if covers and self._problem.is_a_cover else self._patience())
+        for size in reversed(self.sizes[2:]):
+            self.trimmed(self.best(size), size - 1)
+
+    def for_a_fleet(self, size: int, budget: Budget) -> Layout:
+        """A small plan keeps the layout of its curve, unless the ILP has a better one. A large one searches on."""
+        self._search.budget = budget
+        if not self._has_swept:
+            self.trimmed(self._full, size)
+        if size and not self._is_users_own:
+            covers, exact = self._covers(budget), self._scenario.planner.method == "ilp"
+            starts = [self._problem.layout(covers.best(size, budget, exact))] if covers else []
+            self._improve(size, starts, 0 if self._is_small and self._has_swept else _LONGER * self._patience())
+        return self.best(size)
+
+    def _covers(self, budget: Budget) -> PartialCover | None:
+        return partial_cover(self._scenario, self._problem.regions, self._problem.user_weight, budget)
+
+    def _patience(self) -> float:
+        moves = _QUICK_MOVES if self._problem.is_exact else _SLOW_MOVES / (len(self.sizes) + 1)
+        return moves * self._scenario.planner.time_limit_s
+
+    def _improve(self, size: int, starts: list[Layout], patience: float) -> None:
+        """From the best of these starts, of the layouts of this size so far, and of a smaller one with one more UAV."""
+        search = self._search
+        search.objective = MostServed(self._problem, size, patience)
+        starts = [search.best_by_size[size][1], *starts]
+        if patience:
+            starts.append(add(search, self.best(size - 1), most=size))
+        search.run(search.objective, min(starts, key=search.cost))

@@ -1,0 +1,120 @@
+"""The one search: requirements that it has never heard of, and what each UAV buys."""
+
+import numpy as np
+import pytest
+from scipy.optimize import Bounds, LinearConstraint, milp
+
+import ilacsim
+from planner.deploy import plan_deployment
+from planner.evaluation.situation import Situation
+from planner.requirements.requirement import Requirement
+from planner.search.candidates import candidate_positions_m
+from planner.search.problem import find_regions
+from tests.support import CASES, case, places, planned_graph, square, with_a_path
+
+FORTY, TOWN = CASES / "forty-users-1.toml", CASES / "town-1.toml"
+
+
+class KeepAway(Requirement):
+    """No UAV within 200 m of a point."""
+
+    def __init__(self, point_m):
+        self.point_m = np.array(point_m)[:, None]
+
+    def shortfall(self, layout):
+        return np.array([(np.hypot(*(layout.uav_m[:2] - self.point_m)) < 200).sum()])
+
+
+class NeverInLine(Requirement):
+    """No two UAVs within 60 m of one north-south line. No list of allowed places could say that."""
+
+    def shortfall(self, layout):
+        return np.array([(np.diff(np.sort(layout.uav_m[0])) < 60).sum()])
+
+
+class Lookout(Requirement):
+    """Some UAV within 100 m of the north-east corner, which no layout meets by having fewer."""
+
+    def shortfall(self, layout):
+        return np.array([np.hypot(*(layout.uav_m[:2] - 3000)).min(initial=1e4) / 100 - 1])
+
+
+def scattered(**keys):
+    return case(CASES / "scattered-1.toml", backhaul__range_m=700, planner__grid_m=50, planner__time_limit_s=4, **keys)
+
+
+def served(plan):
+    return len(plan.users) - len({miss.user for miss in plan.unserved})
+
+
+@pytest.mark.parametrize("size", [None, 6])
+@pytest.mark.parametrize("kind", ["keep away", "never in line"])
+def test_a_made_up_requirement_holds_with_backhaul_and_a_small_fleet(kind, size):
+    scenario = scattered(fleet__size=size)
+    usual = ilacsim.plan(scenario)
+    first_relay = next(uav for uav in usual.uavs if uav.uplink == "base")
+    requirement = KeepAway([first_relay.x_m, first_relay.y_m]) if kind == "keep away" else NeverInLine()
+    assert requirement.shortfall(usual) > 0 or size
+    plan = plan_deployment(scenario, extra=[requirement])
+    assert requirement.shortfall(plan) == 0
+    assert with_a_path(planned_graph(scenario, plan)) >= {uav.id for uav in plan.uavs}
+    assert len(plan.uavs) <= (size or len(usual.uavs) + 3)
+    assert served(plan) >= (0.6 * served(usual) if size else 40)
+
+
+def test_a_made_up_requirement_can_ask_for_a_uav():
+    scenario = scattered()
+    plan = plan_deployment(scenario, extra=[Lookout()])
+    assert Lookout().shortfall(plan) <= 0 < Lookout().shortfall(ilacsim.plan(scenario))
+    assert not plan.unserved and with_a_path(planned_graph(scenario, plan)) >= {uav.id for uav in plan.uavs}
+
+
+def test_a_user_whom_a_made_up_requirement_leaves_out_is_named():
+    users = places("u", [[100, 500, 1.5], [550, 100, 1.5]], rate_bps=3.1e6)
+    plan = plan_deployment(square(users, np.zeros((0, 3))), extra=[KeepAway([100, 500])])
+    assert ([miss.user for miss in plan.unserved], len(plan.uavs)) == (["u1"], 1)
+
+
+def most_served_by_an_ilp(scenario, sizes):
+    """Maximum coverage, written out for SciPy."""
+    regions = find_regions(Situation.of(scenario), candidate_positions_m(scenario))
+    inside, users = np.unique(regions.matrix().toarray(), axis=1), len(scenario.users)
+    is_uav = np.append(np.ones(inside.shape[1]), np.zeros(users))
+    is_covered = LinearConstraint(np.hstack([inside, -np.eye(users)[regions.user]]), lb=0)
+    for size in sizes:
+        limits = [is_covered, LinearConstraint(is_uav, ub=size)]
+        yield round(-milp(is_uav - 1, constraints=limits, integrality=is_uav, bounds=Bounds(0, 1)).fun)
+
+
+def test_the_curve_is_within_one_user_of_the_optimum():
+    scenario = case(FORTY)
+    plan, sizes = ilacsim.plan(scenario), [0, 1, 4, 8, 12, 16]
+    assert len(plan.served_by_uavs) == 17 and (np.diff(plan.served_by_uavs) > 0).all()
+    for size, most in zip(sizes, most_served_by_an_ilp(scenario, sizes), strict=True):
+        assert most - 1 <= plan.served_by_uavs[size] <= most == served(ilacsim.plan(case(scenario, fleet__size=size)))
+
+
+def test_the_curve_of_a_town_is_what_each_fleet_gets():
+    scenario = case(TOWN, profile="field", planner__time_limit_s=30)
+    curve = ilacsim.plan(scenario).served_by_uavs
+    assert curve[-1] == 30 > curve[-2]
+    for size in range(len(curve) - 1):
+        plan = ilacsim.plan(case(scenario, fleet__size=size))
+        assert abs(served(plan) - curve[size]) <= 1 and plan.served_by_uavs[-1] == served(plan)
+
+
+def test_three_clusters_are_bought_largest_first():
+    clusters_m = [[50, 50, 1.5]] * 5 + [[550, 50, 1.5]] * 3 + [[300, 550, 1.5]] * 2
+    plan = ilacsim.plan(square(places("u", clusters_m, rate_bps=3.1e6), np.zeros((0, 3))))
+    assert plan.served_by_uavs == (0, 5, 8, 10)
+
+
+def test_a_large_plan_leaves_gaps_in_its_curve():
+    users_m = [[1000 * east, 1000 * north, 1.5] for east, north in np.ndindex(6, 5)]
+    plan = ilacsim.plan(case({"users": places("u", users_m, rate_bps=3e6)}, planner__grid_m=50))
+    assert len(plan.served_by_uavs) == 31 and None in plan.served_by_uavs
+    assert all(users in (None, uavs) for uavs, users in enumerate(plan.served_by_uavs))
+
+
+def test_given_positions_have_no_curve():
+    assert ilacsim.plan(case(planner__fixed_uavs=places("uav", [[260, 170, 100]]))).served_by_uavs == ()
