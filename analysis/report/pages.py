@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from analysis.report import maps, profiles
 from analysis.report.coverage import coverage_maps
 from analysis.report.pictures import as_picture, lay_out
+from analysis.report.served_by_uavs import has_a_curve, served_by_uavs_chart
 from analysis.report.style import styled
 from analysis.validation.headlines import wording
 from analysis.validation.headlines.fleet import fleet_answer
@@ -89,7 +90,9 @@ def write_plan_page(scenario: Scenario, plan: Plan, folder: Path, hooks: Hooks, 
         lay_out(figure)
         figure.savefig(folder / "plan.png", dpi=140)
         picture = as_picture(figure)
-        coverage = as_picture(coverage_maps(scenario, plan, hooks))
+        figures = {"coverage": as_picture(coverage_maps(scenario, plan, hooks))}
+        if has_a_curve(plan):
+            figures["served_by_uavs"] = as_picture(served_by_uavs_chart(plan))
         routes = None
         if scenario.terrain and (routes_m := profiles.planned_routes_m(scenario, plan)):
             routes = as_picture(profiles.route_profiles(scenario, routes_m))
@@ -101,7 +104,7 @@ def write_plan_page(scenario: Scenario, plan: Plan, folder: Path, hooks: Hooks, 
         headlines=headlines,
         map=picture,
         routes=routes,
-        figures={"coverage": coverage},
+        figures=figures,
         areas=[area.model_dump() for area in plan.service_areas],
     )
 
@@ -118,6 +121,7 @@ def run_figures(validation: "Validation") -> dict[str, Figure]:
         "users": charts.measured_against_predicted(validation),
         "rates": charts.rate_distributions(validation),
         "timeline": charts.timeline(validation),
+        **({"served_by_uavs": served_by_uavs_chart(validation.run.plan)} if has_a_curve(validation.run.plan) else {}),
         **({"tracks": charts.track_errors(validation)} if validation.run.scenario.positioning.track else {}),
         **(dict(_terrain_figures(validation)) if validation.run.scenario.terrain else {}),
     }

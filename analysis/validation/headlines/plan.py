@@ -12,6 +12,8 @@ from scenarios.schema.scenario import Scenario
 
 NOTHING_ASKED = "Give users a rate_bps, horizontal_rmse_m, vertical_rmse_m or opt_d."
 _WHOLE_AREA = 0.99
+_CLOSE_GAP = 0.2
+"""A lower bound that lies further under the plan than this share says nothing of use."""
 _MODES = {"one-uav": "with one UAV in each fix", "all": "with all anchors in each fix"}
 
 
@@ -22,19 +24,30 @@ def asking_for_accuracy(scenario: Scenario) -> set[str]:
 
 def _how_few(plan: Plan) -> str:
     scope = f"on this grid, {_MODES[plan.anchors]}" + (" and the paper's regions" if plan.regions == "paper" else "")
+    is_close = plan.lower_bound > 0 and plan.gap <= max(1, _CLOSE_GAP * plan.uavs_needed)
     if plan.method == "given":
         return "At the given positions."
     if plan.method == "custom":
-        return f"By your own method. No plan has fewer than {plan.uavs_needed - plan.gap} {scope}."
+        return "By your own method." + f" No plan has fewer than {plan.uavs_needed - plan.gap} {scope}." * is_close
     if plan.uavs_needed > len(plan.uavs):
         return f"The whole fleet; everyone would need {plan.uavs_needed}, {_MODES[plan.anchors]}."
     if plan.unserved:
         return f"Enough for what can be met {scope}."
-    if plan.gap and not plan.lower_bound:
-        return f"The fewest that the search found {scope}."
-    if plan.gap:
+    if not plan.gap:
+        return f"Proven to be the fewest {scope}."
+    if is_close:
         return f"No plan has fewer than {plan.lower_bound} {scope}."
-    return f"Proven to be the fewest {scope}."
+    return f"The fewest that the search found {scope}."
+
+
+def _what_fewer_serve(plan: Plan) -> Iterator[str]:
+    """The next smaller fleet that was tried, and one of about half the size."""
+    served = {uavs: users for uavs, users in enumerate(plan.served_by_uavs[:-1]) if uavs and users is not None}
+    if served and plan.served_by_uavs[-1]:
+        most, half = max(served), min(served, key=lambda uavs: abs(uavs - len(plan.uavs) / 2))
+        who = "users and test places" if plan.service_areas else "users"
+        also = f", and {half} would serve {served[half]:,} of them" * (half < most)
+        yield f"{counted(most, 'UAV')} would serve {served[most]:,} of the {len(plan.users):,} {who}{also}."
 
 
 def _doubts(scenario: Scenario, plans: Sequence[Plan]) -> Iterator[str]:
@@ -85,7 +98,7 @@ def _backhaul_text(plan: Plan, backhaul: BackhaulPlan) -> str:
 def plan_headline(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any]) -> Headline:
     """Of the first plan, with the doubts of all."""
     first = plans[0]
-    sentences = [_how_few(first)]
+    sentences = [_how_few(first), *_what_fewer_serve(first)]
     if scenario.radio.ground_model != "paper":
         sentences.append(f"Each promise holds at {100 * PROMISED_SHARE_OF_PLACES:g} % of such places.")
     if first.backhaul:

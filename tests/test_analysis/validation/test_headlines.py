@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import ilacsim
+from analysis.validation.headlines.plan import plan_headline
 from sim.radio.channel import Channel
-from tests.support import CASES, ONE_UAV, VERDICTS, case, errors_m, event, places, run_command
+from tests.support import CASES, ONE_UAV, VERDICTS, case, errors_m, event, places, run_command, square
 
 ALONE = places("u", [[250, 150, 1.5]], rate_bps=2.9e6, horizontal_rmse_m=5)
 
@@ -144,3 +145,21 @@ def test_require_and_the_fleet_in_the_terminal(tmp_path):
     assert re.search(
         "Fleet:   1[34] UAVs for 2 h", run_command("plan", VERDICTS / "slow-pad.toml", cwd=tmp_path).stdout
     )
+
+
+@pytest.mark.parametrize(
+    ("uavs", "bound", "is_mentioned"), [(4, 1, False), (4, 3, True), (58, 50, True), (58, 40, False), (1, 0, False)]
+)
+def test_a_lower_bound_is_given_only_where_it_is_close(uavs, bound, is_mentioned):
+    posts = places("uav", [[10 * number, 0, 100] for number in range(uavs)])
+    plan = ilacsim.Plan(uavs=posts, method="ilp", uavs_needed=uavs, lower_bound=bound, gap=uavs - bound)
+    headline = plan_headline(case(), [plan], {"fleet_for_this_run": uavs})
+    assert (f"No plan has fewer than {bound} " in headline.detail) == is_mentioned
+
+
+def test_the_headline_and_the_page_say_what_fewer_uavs_serve(tmp_path):
+    clusters_m = [[50, 50, 1.5]] * 4 + [[550, 50, 1.5]] * 3 + [[550, 550, 1.5]] * 2 + [[50, 550, 1.5]]
+    ilacsim.plan(square(places("u", clusters_m, rate_bps=3.1e6), np.zeros((0, 3))), out=tmp_path)
+    page = (tmp_path / "plan.html").read_text()
+    assert "3 UAVs would serve 9 of the 10 users, and 2 would serve 7 of them." in page and "What each UAV buys" in page
+    assert ilacsim.load_plan(tmp_path).served_by_uavs == (0, 4, 7, 9, 10)

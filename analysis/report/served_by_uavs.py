@@ -1,0 +1,31 @@
+"""The chart of what each UAV buys."""
+
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from analysis.report.style import BLUE, GREY, panels
+from planner.plan import Plan
+
+_MOST_LABELS = 25
+
+
+def has_a_curve(plan: Plan) -> bool:
+    """Whether there is a fleet between none and the plan's, and anyone is served."""
+    return len(plan.served_by_uavs) > 2 and any(plan.served_by_uavs)
+
+
+def served_by_uavs_chart(plan: Plan) -> Figure:
+    """A bar for each number of UAVs that was tried, with the plan's own in blue."""
+    figure, (axes,) = panels(height_in=2.6)
+    served = {uavs: users for uavs, users in enumerate(plan.served_by_uavs) if users is not None}
+    colours = [BLUE if uavs == len(plan.uavs) else GREY for uavs in served]
+    bars = axes.bar(list(served), list(served.values()), width=0.7, color=colours)
+    if len(served) <= _MOST_LABELS:
+        axes.bar_label(bars, padding=2, fontsize=8)
+    who = "users and test places" if plan.service_areas else "users"
+    axes.set(title=f"Served in full, of {len(plan.users):,} {who}", xlabel="UAVs on station")
+    axes.set_ylim(0, 1.15 * len(plan.users))
+    axes.grid(axis="x", visible=False)
+    axes.xaxis.set_major_locator(MaxNLocator(12, integer=True, steps=[1, 2, 5, 10]))
+    axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+    return figure
