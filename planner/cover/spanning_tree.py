@@ -20,6 +20,8 @@ class SpanningTree(NamedTuple):
     """Its cost; 0 for the first part."""
     ends: Ints
     """The nodes on either side of it, shape (parts, 2)."""
+    leaves: Ints
+    """The nodes through which no other one is joined."""
 
     def total_gap_with(self, gaps: Floats) -> Floats:
         """The tree's cost with each of some new nodes, by Chin and Houck's rule. `gaps` is nodes × new."""
@@ -41,7 +43,8 @@ def spanning_tree(nodes: Ints, gaps: Floats) -> SpanningTree:
     part[order] = np.cumsum(starts_a_part) - 1
     first = order[starts_a_part]
     ends = nodes[np.array([source[first], first]).T]
-    return SpanningTree(nodes[order], np.flatnonzero(starts_a_part), part[source[first]], cost[first], ends)
+    leaves = nodes[np.bincount(source, minlength=len(nodes)) == 0]
+    return SpanningTree(nodes[order], np.flatnonzero(starts_a_part), part[source[first]], cost[first], ends, leaves)
 
 
 @compiled

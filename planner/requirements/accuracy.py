@@ -109,14 +109,15 @@ class Accuracy(Requirement):
         return Estimate(items, shortfall, is_sample=len(items) < len(self.user))
 
     def estimate_without(self, layout: Layout, columns: Ints) -> Estimate:
-        """The CRLB without each UAV, all in one batch."""
-        anchors, users = self._anchors(layout), len(self.user)
-        number = len(self._users.station_ids) + np.array([layout.columns.index(column) for column in columns])
-        copies = anchors.of_users(np.tile(np.arange(users), len(columns)))
-        copies.variance_m2[copies.index == np.repeat(number, users)] = np.inf
-        needs = np.tile(self._calibrated(layout).needs[ACCURACY], len(columns))
-        shortfall = _logarithm(accuracy_shortfall(needs, accuracy_of(copies.bound())).max(axis=0))
-        return Estimate(np.arange(users), shortfall.reshape(len(columns), users).T)
+        """By the CRLB. A weaker anchor that would take the lost one's place in a full fix is not counted."""
+        anchors, needs = self._anchors(layout), self._calibrated(layout).needs[ACCURACY]
+        bound, stations = anchors.bound(), len(self._users.station_ids)
+        now = _logarithm(accuracy_shortfall(needs, accuracy_of(bound)).max(axis=0))
+        by_slot = _logarithm(accuracy_shortfall(needs[:, None], bound.without_each_anchor()).max(axis=0))
+        shortfall = np.repeat(now[:, None], len(layout), axis=1)
+        slot, user = np.nonzero(anchors.index >= stations)
+        shortfall[user, anchors.index[slot, user] - stations] = by_slot[slot, user]
+        return Estimate(np.arange(len(now)), shortfall[:, [layout.columns.index(column) for column in columns]])
 
     def locate(self, layout: Layout, item: int, rng: np.random.Generator) -> Floats:
         """The user."""

@@ -15,6 +15,7 @@ _LEAST_GAP, _HIDDEN_GAP = 0.03, 0.25
 """In ranges: what any missing link counts for, and one that only the terrain cuts."""
 _PROPOSALS = 40
 _RELAYS_TRIED = 2000
+_MOST_TRIED_WITHOUT = 80
 _ONE_ITEM = np.zeros(1, int)
 
 
@@ -70,6 +71,12 @@ class Path(Requirement):
         """The tree with one more node. Hubs that only the new UAV would link are not seen."""
         tree = self._tree(vacancy.others)
         return Estimate(_ONE_ITEM, tree.total_gap_with(self._gaps(tree.nodes, options))[None])
+
+    def estimate_without(self, layout: Layout, columns: Ints) -> Estimate:
+        """Among very many UAVs, only the leaves of the tree are taken to be free to go."""
+        if len(layout) <= _MOST_TRIED_WITHOUT:
+            return super().estimate_without(layout, columns)
+        return Estimate(_ONE_ITEM, (self.shortfall(layout) + ~np.isin(columns, self._tree(layout).leaves))[None])
 
     def locate(self, layout: Layout, item: int, rng: np.random.Generator) -> Floats:
         """The middle of one of the gaps."""

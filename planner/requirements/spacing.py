@@ -46,4 +46,4 @@ class Spacing(Requirement):
 
     def work_s(self, uavs: int, options: int) -> float:
         """Of the distances."""
-        return 2e-5 + 8e-9 * uavs * (uavs + options)
+        return 2e-5 + 1e-8 * uavs * (uavs + options)

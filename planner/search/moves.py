@@ -55,14 +55,28 @@ def add(search: Search, layout: Layout, most: float = math.inf) -> Layout:
 
 def drop(search: Search, layout: Layout, spare_the_fixed: bool = False) -> Layout:
     """Take away the UAV that is missed least."""
-    columns = np.array(search.movable(layout) if spare_the_fixed else layout.columns, int)
-    active = search.problem.active
-    if not columns.size:
-        return layout
+    columns = search.movable(layout) if spare_the_fixed else list(layout.columns)
+    tried = _least_missed(search, layout, columns)[: 1 if search.problem.is_exact else _DROPS_CONFIRMED]
+    return min(map(layout.without, tried), key=search.cost, default=layout)
+
+
+def drop_several(search: Search, layout: Layout, most: int) -> Layout:
+    """Take away up to so many UAVs on one ranking, which is quicker in a large layout. No hard requirement breaks."""
+    hard = [requirement for requirement in search.problem.active if requirement.is_hard]
+    fewer = layout
+    for column in _least_missed(search, layout, list(layout.columns))[:most]:
+        trial = fewer.without(column)
+        fewer = trial if all((requirement.shortfall(trial) <= 0).all() for requirement in hard) else fewer
+    return drop(search, layout) if fewer == layout else fewer
+
+
+def _least_missed(search: Search, layout: Layout, columns: list[int]) -> list[int]:
+    if not columns:
+        return []
+    active, index = search.problem.active, np.array(columns)
     search.budget.spend(sum(requirement.work_s(len(layout), len(columns)) for requirement in active))
-    estimates = {requirement: requirement.estimate_without(layout, columns) for requirement in active}
-    tried = columns[_order(search, estimates)][: 1 if search.problem.is_exact else _DROPS_CONFIRMED]
-    return min(map(layout.without, tried.tolist()), key=search.cost)
+    estimates = {requirement: requirement.estimate_without(layout, index) for requirement in active}
+    return list(index[_order(search, estimates)].tolist())
 
 
 def extend(search: Search, layout: Layout) -> Layout:

@@ -19,7 +19,7 @@ from planner.search.margin import with_margin
 from planner.search.obstacles import with_true_causes
 from planner.search.own_method import omissions
 from planner.search.problem import Problem
-from planner.search.small_fleet import SmallFleets
+from planner.search.small_fleet import MOST_USERS_OF_A_SMALL_PLAN, SmallFleets
 from scenarios.arrays import Floats
 
 _SHARE_OF_THE_CURVE, _SHARE_OF_A_SMALL_FLEET, _SHARE_OF_THE_MARGIN = 0.15, 0.3, 0.15
@@ -54,7 +54,10 @@ def place_uavs(
     problem = Problem.of(situation, every_m, extra)
     budget = Budget(situation.scenario.planner.time_limit_s)
     kept = problem.layout() if flying_m is None else _layout_at(problem, flying_m)
-    solution, is_fleet_limited = _solved(problem, kept, fleet_size, budget, _EFFORT_OF_A_REPLAN if is_replan else 1.0)
+    may_need_a_long_search = fleet_size < math.inf and len(problem.user_weight) > MOST_USERS_OF_A_SMALL_PLAN
+    share = 1 - _SHARE_OF_A_SMALL_FLEET * may_need_a_long_search
+    effort = _EFFORT_OF_A_REPLAN if is_replan else 1.0
+    solution, is_fleet_limited = _solved(problem, kept, fleet_size, budget.share(share), effort)
     search, full = solution.search, solution.layout
     fleets = SmallFleets(search, full)
     if not is_replan:

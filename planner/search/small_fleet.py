@@ -1,5 +1,7 @@
 """What each UAV buys: the best layouts of fewer UAVs than everyone would need."""
 
+from functools import reduce
+
 import numpy as np
 
 from planner.cover.budget import Budget
@@ -7,15 +9,17 @@ from planner.cover.partial import PartialCover
 from planner.requirements.layout import Layout
 from planner.search.covers import partial_cover
 from planner.search.loop import Search
-from planner.search.moves import add, drop
+from planner.search.moves import add, drop, drop_several
 from planner.search.objectives import MostServed
 
-_MOST_UAVS, _MOST_USERS = 24, 100
-"""Of a small plan."""
-_SIZES_OF_A_LARGE_PLAN = 10
+_MOST_UAVS_OF_A_SMALL_PLAN, MOST_USERS_OF_A_SMALL_PLAN = 24, 100
+_MOST_LINKS = 10_000_000
+"""Between users and UAVs, in all the layouts of a curve together: each layout is verified in full."""
 _QUICK_MOVES, _SLOW_MOVES = 0.8, 2.4
 """Idle moves for each second of the time limit: quick ones for each size, and slow ones for all sizes together."""
 _LONGER = 8
+_DROPPED_AT_ONCE = 10
+"""One UAV in so many."""
 
 
 class SmallFleets:
@@ -24,13 +28,16 @@ class SmallFleets:
     def __init__(self, search: Search, full: Layout) -> None:
         self._search, self._problem, self._full = search, search.problem, full
         self._scenario = search.problem.situation.scenario
-        self._is_small = len(full) <= _MOST_UAVS and len(self._problem.user_weight) <= _MOST_USERS
+        self._is_small = (
+            len(full) <= _MOST_UAVS_OF_A_SMALL_PLAN and len(self._problem.user_weight) <= MOST_USERS_OF_A_SMALL_PLAN
+        )
         self._is_users_own = self._problem.situation.hooks.method is not None
         self._has_swept = False
         self.sizes = list(range(len(full)))
         """Those of the curve: all, or for many UAVs some that are evenly spread."""
-        if len(full) > _MOST_UAVS:
-            spread = np.linspace(0, len(full), _SIZES_OF_A_LARGE_PLAN, endpoint=False)
+        if len(full) > _MOST_UAVS_OF_A_SMALL_PLAN:
+            count = np.clip(_MOST_LINKS // (len(full) * len(self._problem.user_weight)), 4, 10)
+            spread = np.linspace(0, len(full), count, endpoint=False)
             self.sizes = sorted({1, *spread.round().astype(int).tolist()})
 
     def best(self, size: int) -> Layout:
@@ -40,10 +47,16 @@ class SmallFleets:
         return max(judged, key=lambda pair: pair[0].rank)[1]
 
     def trimmed(self, layout: Layout, size: int) -> Layout:
-        """Without the UAVs that are missed least, dropped one by one."""
-        self._search.objective = MostServed(self._problem, size, patience=0)
+        """Without the UAVs that are missed least: one by one, or from a large layout several at a time."""
+        search = self._search
+        search.objective = MostServed(self._problem, size, patience=0)
         while len(layout) > size:
-            layout = drop(self._search, layout)
+            at_once = len(layout) // _DROPPED_AT_ONCE if search.budget.has_work_left() else len(layout)
+            most = min(at_once, len(layout) - size)
+            layout = (
+                drop_several(search, layout, most) if len(layout) > _MOST_UAVS_OF_A_SMALL_PLAN else drop(search, layout)
+            )
+        search.judge(layout)
         return layout
 
     def sweep(self, budget: Budget) -> None:
@@ -52,7 +65,7 @@ class SmallFleets:
             return
         self._has_swept = True
         self._search.budget = budget
-        self.trimmed(self._full, 1)
+        reduce(self.trimmed, reversed(self.sizes[1:]), self._full)
         if self._is_users_own:
             return
         covers = self._covers(budget) if self._is_small else None
@@ -60,14 +73,14 @@ class SmallFleets:
             self._search.budget = budget.share(1 / (len(self.sizes) - 1))
             starts = [self._problem.layout(covers.best(size, budget, exact=False))] if covers else []
             self._improve(size, starts, 0 if covers and self._problem.is_a_cover else self._patience())
-        for size in reversed(self.sizes[2:]):
+        for size in reversed(self.sizes[2:]) if self._is_small else ():
             self.trimmed(self.best(size), size - 1)
 
     def for_a_fleet(self, size: int, budget: Budget) -> Layout:
         """A small plan keeps the layout of its curve, unless the ILP has a better one. A large one searches on."""
         self._search.budget = budget
-        if not self._has_swept:
-            self.trimmed(self._full, size)
+        larger = [uavs for uavs in self.sizes if uavs >= size and self._has_swept]
+        self.trimmed(self._search.best_by_size[larger[0]][1] if larger else self._full, size)
         if size and not self._is_users_own:
             covers, exact = self._covers(budget), self._scenario.planner.method == "ilp"
             starts = [self._problem.layout(covers.best(size, budget, exact))] if covers else []
@@ -86,6 +99,6 @@ class SmallFleets:
         search = self._search
         search.objective = MostServed(self._problem, size, patience)
         starts = [search.best_by_size[size][1], *starts]
-        if patience:
+        if patience and search.budget.has_work_left():
             starts.append(add(search, self.best(size - 1), most=size))
         search.run(search.objective, min(starts, key=search.cost))

@@ -124,6 +124,18 @@ class Bound:
         """How far the fix moves for a metre of error in each range, shape (3, anchors, fixes)."""
         return np.asarray(-np.einsum("ijn,jkn->ikn", self.covariance_m2, self.weighted_direction))
 
+    def without_each_anchor(self) -> Floats:
+        """opt-D and the horizontal and vertical RMSE with each anchor left out, shape (3, anchors, fixes).
+
+        An anchor's loss is a rank-one downdate of the FIM, so the Sherman–Morrison formula gives the new CRLB.
+        """
+        with np.errstate(divide="ignore", invalid="ignore"):
+            scale = np.where(self.weight > 0, self.total_weight / (self.total_weight - self.weight) / self.weight, 0)
+            kept = 1 + scale * np.einsum("ikn,ikn->kn", self.sensitivity, self.weighted_direction)
+            variance_m2 = np.einsum("iin->in", self.covariance_m2)[:, None] + scale * self.sensitivity**2 / kept
+            values = [self.opt_d * kept, np.sqrt(variance_m2[0] + variance_m2[1]), np.sqrt(variance_m2[2])]
+            return np.where(self.regular & (kept > 1e-9), values, np.array([0, np.inf, np.inf])[:, None, None])
+
     def shares_of(self, part_m2: Floats) -> Floats:
         """Shares of the horizontal, vertical and whitened error that come from a part of each variance."""
         caused_m2 = np.einsum("ikn,ikn,kn->in", self.sensitivity, self.sensitivity, part_m2)
