@@ -92,7 +92,7 @@ class BackhaulPlan(_Record):
     single_points: tuple[SinglePoint, ...] = ()
 
     def with_ids(self, new_ids: dict[str, str]) -> "BackhaulPlan":
-        """With some nodes renamed."""
+        """The same backhaul, with some nodes renamed."""
 
         def new(name: str) -> str:
             return new_ids.get(name, name)
@@ -124,7 +124,7 @@ class UserPlan(_Record):
     promised_opt_d: float | None = None
     promised_horizontal_rmse_m: float | None = None
     promised_vertical_rmse_m: float | None = None
-    """Where the three before are predictions and not bounds: what holds at 95 % of such places."""
+    """Set where accuracies are predicted. Shadowing differs from place to place; these hold at 95 % of places."""
     caveat: str | None = None
     """Why a real estimator may not reach these bounds."""
     rate_caveat: str | None = None
@@ -171,7 +171,7 @@ class Plan(_Record):
     cut_short: bool = False
     notes: tuple[str, ...] = ()
     users_with_collisions: int = 0
-    """They hear more anchors than there are NPRS patterns, so their accuracy is flattered."""
+    """They hear more anchors than there are NPRS patterns, so their predicted accuracy is too good."""
     unserved: tuple[Unserved, ...] = ()
     service_areas: tuple[AreaPlan, ...] = ()
     backhaul: BackhaulPlan | None = None

@@ -13,7 +13,7 @@ from scenarios.radio.backhaul import BASE, NO_PATH, OUTSIDE, uplink_id
 
 
 class Uplinks:
-    """Cells are numbered stations first."""
+    """The paths from a plan's cells to the gateways. Cells are numbered stations first, then UAVs."""
 
     def __init__(self, situation: Situation, service: Service, uav_m: Floats, cell_ids: Sequence[str]) -> None:
         assert situation.backhaul
@@ -104,7 +104,7 @@ class Uplinks:
                 )
 
     def plan(self) -> BackhaulPlan:
-        """The worst single points come first."""
+        """The links and the single points of failure, the worst first, as plan.json has them."""
         points = sorted(self._single_points(), key=lambda point: -point.users_cut_off - point.own_users)
         return BackhaulPlan(links=tuple(self._links()), single_points=tuple(points))
 

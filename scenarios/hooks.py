@@ -59,7 +59,7 @@ class Hooks:
 
     @classmethod
     def of(cls, **functions: Function | None) -> "Hooks":
-        """From the arguments of a public function."""
+        """The hooks among the arguments of a public function. Anything that cannot be called is refused."""
         for argument, function in functions.items():
             if function is not None and not callable(function):
                 ours = " Choose one of our methods with the scenario's planner.method." * (argument == "method")
@@ -67,7 +67,7 @@ class Hooks:
         return cls(**{name: Hook(name, function) for name, function in functions.items() if function is not None})
 
     def in_use(self) -> list[Hook]:
-        """Those that were given."""
+        """The hooks that the user gave."""
         return [hook for hook in (self.estimator, self.method, self.extra_loss_db) if hook]
 
     def names(self) -> dict[str, str]:

@@ -25,7 +25,7 @@ def load_estimator() -> None:
 
 
 def load_tracker() -> None:
-    """The same for the tracker."""
+    """Compile the tracker, or fetch it from numba's cache."""
     import numpy as np
 
     from sim.positioning.fixes import Fixes

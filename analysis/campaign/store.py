@@ -66,7 +66,7 @@ class CampaignStore:
 
     @cached_property
     def design(self) -> dict[str, Any]:
-        """campaign.json."""
+        """The contents of campaign.json: the sweep points, and the fingerprint that a resumed campaign must match."""
         return _read(self.folder / DESIGN, "fingerprint", "points")
 
     def scenario(self, point: int) -> Scenario:

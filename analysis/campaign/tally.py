@@ -52,19 +52,19 @@ class RunTally:
     cut_short: Ints
 
     def to_bytes(self) -> bytes:
-        """As an npz file."""
+        """This tally as the contents of an npz file."""
         stream = io.BytesIO()
         np.savez_compressed(stream, names=np.array(SUMS), **vars(self))
         return stream.getvalue()
 
     @classmethod
     def load(cls, path: Path) -> "RunTally":
-        """From an npz file."""
+        """Read a tally from an npz file."""
         return cls.from_bytes(path.read_bytes())
 
     @classmethod
     def from_bytes(cls, content: bytes) -> "RunTally":
-        """From the contents of an npz file."""
+        """Read a tally from the contents of an npz file."""
         with np.load(io.BytesIO(content)) as stored:
             sums, histograms, *others = (stored[field.name] for field in fields(cls))
         # An earlier version's tallies end sooner, as they hold nothing of tracks.

@@ -74,7 +74,7 @@ class _LocalPool(Pool):
 
 @contextmanager
 def open_pool(workers: int | None, scheduler: str | None, tasks: int) -> Iterator[Pool]:
-    """By default, a local process for each core."""
+    """The pool that runs a campaign's tasks: by default, a local process for each core."""
     from loky import cpu_count
 
     if workers is not None and not 1 <= workers <= 1024:

@@ -35,7 +35,7 @@ class Briefing(NamedTuple):
     assumptions: list[str]
 
     def as_text(self) -> str:
-        """For a file beside the missions."""
+        """The briefing as plain text, for a file beside the missions."""
         lines = (" ".join(text.split()) for text in [*self.warnings, *self.assumptions])
         return "Read this before flying these missions.\n" + "".join(f"\n- {line}\n" for line in lines)
 

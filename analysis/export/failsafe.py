@@ -105,7 +105,7 @@ def _zones_crossed(scenario: Scenario, sectors: Sequence[_Sector]) -> list[str]:
 
 
 def failsafe_for(scenario: Scenario, flights: Sequence[Flight]) -> Failsafe:
-    """From every point of these flights."""
+    """The return altitude that clears the ground on the way home from every point of these flights."""
     sectors = list(_sectors(scenario, flights))
     altitude_m = _return_altitude_m(scenario, sectors)
     levels_m = [max(one.flight.spot[2] + altitude_m, *(z_m for _, _, z_m in one.ends)) for one in sectors]

@@ -37,7 +37,7 @@ def launch_rows(
 
 
 def launch_sheet(rows: Sequence[Mapping[str, Any]]) -> str:
-    """As CSV."""
+    """The text of the launch sheet's CSV file."""
     stream = io.StringIO()
     writer = csv.DictWriter(stream, _COLUMNS, lineterminator="\n")
     writer.writeheader()

@@ -35,7 +35,7 @@ def _mission(mission: Mission, speed_mps: float) -> dict[str, Any]:
 
 
 def qgc_text(deployment: Deployment, mission: Mission, failsafe: Failsafe) -> str:
-    """With its fence."""
+    """The text of one mission's .plan file, with its fence."""
     fences = [
         {"inclusion": inclusion, "version": 1, "polygon": corners}
         for inclusion, corners in deployment.fences(failsafe.fence_m)

@@ -21,7 +21,7 @@ def _text(items: list[MissionItem]) -> str:
 
 
 def wpl_text(mission: Mission) -> str:
-    """Its first item is its home."""
+    """The text of one mission's WPL 110 file. The first item is the UAV's home position."""
     return _text([MissionItem(WAYPOINT, ABOVE_SEA, [0, 0, 0, 0, *mission.home]), *mission.items])
 
 

@@ -139,7 +139,7 @@ def _terrain_figures(validation: "Validation") -> Iterator[tuple[str, Figure]]:
 
 
 def write_run_page(validation: "Validation", path: Path) -> None:
-    """report.html."""
+    """Write a run's report.html."""
     from analysis.report.replay import replay_data
 
     run, summary = validation.run, validation.summary

@@ -120,7 +120,7 @@ def _stack(figure: Figure) -> None:
 
 
 def as_picture(figure: Figure, for_phones: bool = True) -> Picture:
-    """The figure is of no use afterwards."""
+    """Draw a figure for a page, at a desk's width and at a phone's. The figure cannot be used again."""
     wide = _as_data_uri(figure)
     if not for_phones:
         return Picture(wide, None)

@@ -87,7 +87,7 @@ def _counts(draw: int) -> list[tuple[int, int, str, int]]:
 
 
 def uavs_against_users(draws: int) -> Study:
-    """Fig. 10."""
+    """The paper's Fig. 10: the UAVs that each method needs, against the number of users."""
     rows = []
     with open_pool(None, None, draws // 4 + 1) as pool:
         for draw, result in pool.results(Task(draw, _counts, (draw,)) for draw in range(1, draws + 1)):

@@ -44,7 +44,7 @@ def _least_variances_m2(scenario: Scenario, user_m: Floats, height_m: float) -> 
 
 
 def variance_maps() -> Study:
-    """Fig. 2."""
+    """The paper's Fig. 2: maps of the least position variance with the best fourth anchor."""
     scenario = paper_scenario(WIDE)
     user_m = candidate_positions_m(scenario)
     user_m[2] = 1.5

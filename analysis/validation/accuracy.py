@@ -28,7 +28,7 @@ class Accuracy:
         self.opt_d[self.ok < 4] = np.nan
 
     def rmse_m(self, axis: str) -> Floats:
-        """Of the fixes that succeeded."""
+        """The horizontal or vertical RMSE of the fixes that succeeded."""
         return np.asarray(np.sqrt(self.sums.square_m2[AXES.index(axis)] / self.ok))
 
     def rmse_interval(self, axis: str, alpha: float) -> Interval:

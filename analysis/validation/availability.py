@@ -65,7 +65,7 @@ class Availability:
         return np.asarray(self._edges_s[self.outages.end] - self._edges_s[self.outages.start])
 
     def outage_table(self) -> Columns:
-        """outages.csv."""
+        """The columns of outages.csv, which has a row for each outage of each user."""
         outages = self.outages
         return {
             "user": Vocabulary(self.statistics.situation.user_ids)[outages.user],

@@ -1,4 +1,4 @@
-"""The metrics of real links: places against TR 38.901, fades and ToAs against their models, fixes against the plan."""
+"""The field profile's metrics: shadowing, fades and ToAs against their models, and fixes against the plan."""
 
 from functools import partial
 from typing import Any
@@ -62,7 +62,7 @@ def _sight_share(sums: FieldSums) -> Comparison:
 
 
 class FieldComparisons:
-    """For a run whose accuracies are predicted."""
+    """Measurements beside their predictions, for a run whose accuracies are predicted and not only bounded."""
 
     def __init__(self, statistics: RunStatistics, comparisons: Comparisons) -> None:
         self._statistics, self._comparisons = statistics, comparisons
@@ -148,7 +148,7 @@ class FieldComparisons:
         ]
 
     def metrics(self) -> list[Metric[Any]]:
-        """Those that apply to the scenario's models."""
+        """The metrics that apply to the scenario's channel models."""
         statistics, toas = self._statistics, self._statistics.toas
         metrics = self._of_places() if self._radio.ground_model != "paper" else []
         if self._radio.rician_k_db is not None:

@@ -14,12 +14,12 @@ def normal_quantile(alpha: float) -> float:
 
 
 def of_mean(mean: Floats, standard_error: Floats, alpha: float) -> Interval:
-    """For a Gaussian mean."""
+    """The confidence interval of a Gaussian mean."""
     return mean - normal_quantile(alpha) * standard_error, mean + normal_quantile(alpha) * standard_error
 
 
 def of_mean_square(mean_square: Floats, degrees: Floats, alpha: float) -> Interval:
-    """For a variance, from χ²."""
+    """The confidence interval of a variance, from the χ² distribution."""
     return (
         mean_square * degrees / special.chdtri(degrees, alpha / 2),
         mean_square * degrees / special.chdtri(degrees, 1 - alpha / 2),
@@ -27,7 +27,7 @@ def of_mean_square(mean_square: Floats, degrees: Floats, alpha: float) -> Interv
 
 
 def of_root_mean_square(mean_square: Floats, degrees: Floats, alpha: float) -> Interval:
-    """For an RMSE."""
+    """The confidence interval of an RMSE."""
     low, high = of_mean_square(mean_square, degrees, alpha)
     return np.sqrt(low), np.sqrt(high)
 

@@ -46,7 +46,7 @@ class Comparison:
     """For an owner who cannot be tested, the reason."""
 
     def interval(self, alpha: float) -> Interval:
-        """Round the measurement."""
+        """The confidence interval round the measured value, at level 1 − alpha."""
         return self.around(self.measured, alpha=alpha)
 
     def detectable(self, alpha: float, is_share: bool) -> Floats:

@@ -40,7 +40,7 @@ class ServiceSums(Sums):
 
 @dataclass(slots=True)
 class GroundSums(Sums):
-    """Of each user's best ground link."""
+    """Sums over the samples of each user's best ground link."""
 
     samples: Floats = total()
     outages: Floats = total()
@@ -66,7 +66,7 @@ class TwoStateSums(Sums):
 
 @dataclass(slots=True)
 class AirSums(Sums):
-    """While a UAV is the server."""
+    """Sums over the samples in which a UAV is the user's server."""
 
     gain: TwoStateSums = total()
     rate_bps: TwoStateSums = total()

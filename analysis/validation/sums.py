@@ -19,7 +19,7 @@ class Sums:
 
     @classmethod
     def zeros(cls, owners: int) -> Self:
-        """Before any row."""
+        """Sums that are all zero, for so many users or anchors."""
         parts: dict[str, Any] = {}
         for part in fields(cls):
             if isinstance(part.type, type) and issubclass(part.type, Sums):
@@ -66,7 +66,7 @@ class Group:
         return np.bincount(self._owner, minlength=self._owners)
 
     def sum(self, values: Floats | Bools) -> Floats:
-        """From shape (..., rows) to (..., owners)."""
+        """Add up the values of each user or anchor: from shape (..., rows) to (..., owners)."""
         if values.ndim > 1:
             return np.array([self.sum(part) for part in values])
         return np.asarray(np.bincount(self._owner, values[self._chosen], self._owners), float)

@@ -51,7 +51,7 @@ class HeardSums(Sums):
 
 @dataclass(slots=True)
 class FadingSums(Sums):
-    """Of a link's received SNR over its mean."""
+    """Sums of a link's received SNR divided by its mean SNR."""
 
     samples: Floats = total()
     power: Floats = total()

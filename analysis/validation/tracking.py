@@ -43,7 +43,7 @@ class TrackStatistics:
         return np.where(known.any(axis=0), self._period_s * (known.argmax(axis=0) - present.argmax(axis=0)), np.nan)
 
     def user_records(self) -> list[dict[str, float | None]]:
-        """For summary.json."""
+        """Each user's tracking figures, as summary.json lists them."""
         if not self.error_m.size:
             return [{}] * self.error_m.shape[1]
         counted = self.settled & np.isfinite(self.error_m)

@@ -31,7 +31,7 @@ class Accuracy:
     expected: Floats
     """The bound; or, where accuracies are predicted, the mean over places and time."""
     promised: Floats
-    """The bound; or what is predicted to hold at nearly all such places, with room for a run's own scatter."""
+    """The bound; or the prediction for an unlucky draw of the shadowing, with room for a run's own scatter."""
     shortfall: Floats
     """Of the promise; see `accuracy_shortfall`."""
     failures: Floats

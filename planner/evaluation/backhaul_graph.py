@@ -79,7 +79,7 @@ class BackhaulGraph:
 
     @cached_property
     def tree(self) -> "scipy.spatial.KDTree":
-        """For the candidate nearest to a point."""
+        """A k-d tree of the candidates, to find the one nearest to a point."""
         return scipy.spatial.KDTree(self.candidate_m.T)
 
     def place_m(self, node: int, near_m: Floats) -> Floats:

@@ -189,7 +189,7 @@ def _loss_tables(links: LinkBudget) -> Floats:
     near = links.model.flat_air_at_one_metre(2 * half_tangent / (1 + half_tangent**2))
     hidden = replace(near, terrain=near.terrain._replace(bend=np.ones(())))
     planned = np.array([links.planned_air_gain(near), links.planned_air_gain(hidden)])
-    if links.air_at_outage:  # Interpolating across its step must not flatter.
+    if links.air_at_outage:  # Interpolating across its step must not overstate the gain.
         planned[:, 1:] = np.minimum(planned[:, 1:], planned[:, :-1])
     multipath_m2 = [links.air_multipath_m2(direct_share(kind)) for kind in (near, hidden)]
     return np.array([1 / near.gain, *(1 / planned), *multipath_m2])

@@ -63,7 +63,7 @@ class Service:
 
     @property
     def attained(self) -> Floats:
-        """Shape (4, users), in the order of REQUIREMENTS."""
+        """The rate and the accuracies that each user is promised; shape (4, users), in the order of REQUIREMENTS."""
         return np.concatenate([self.rate_bps[None], self.accuracy.promised])
 
 

@@ -49,7 +49,7 @@ class Anchors:
         return np.asarray(np.isfinite(self.variance_m2).sum(axis=0))
 
     def bound(self) -> Bound:
-        """What these anchors tell."""
+        """The Fisher information and the CRLB that these anchors give."""
         return Bound(self.offset_m, self.variance_m2, self.height_per_m)
 
     def _changed(self, change: Callable[[Any], Any], height_per_m: Floats | None) -> "Anchors":
@@ -62,7 +62,7 @@ class Anchors:
         return self._changed(lambda values: np.ascontiguousarray(values[..., slots, users]), self.height_per_m)
 
     def of_users(self, chosen: Bools | Ints) -> "Anchors":
-        """Those of some of the users."""
+        """The anchors of some of the users."""
         return self._changed(
             lambda values: values[..., chosen], None if self.height_per_m is None else self.height_per_m[:, chosen]
         )
@@ -139,7 +139,7 @@ class Situation:
         )
 
     def joined(self, other: "Situation") -> Self:
-        """With the other's users after these."""
+        """A situation with these users, followed by those of another."""
         return replace(
             self,
             user_ids=self.user_ids + other.user_ids,
@@ -206,7 +206,7 @@ class Situation:
         return np.asarray(self.backhaul.uplinks(self.station_m, uav_m) != NO_PATH)
 
     def with_free_backhaul(self) -> Self:
-        """As if every cell were a gateway."""
+        """The same situation as if every cell were a gateway."""
         return replace(self, backhaul=None)
 
     def station_rates_bps(self) -> Floats:
@@ -253,7 +253,7 @@ class Situation:
         return self.strongest_stations(self.scenario.positioning.max_anchors - 1)
 
     def one_uav_each(self, uav_m: Floats, choice: Ints) -> Anchors:
-        """For each user, the UAV at `uav_m[:, choice]`."""
+        """One UAV as each user's anchor: the one at `uav_m[:, choice[user]]`."""
         user_m, chosen_m = self.user_m[:, None], uav_m[:, None, choice]
         return self._anchors(choice[None] + len(self.station_ids), chosen_m, self.links.uav_ranging(user_m, chosen_m))
 

@@ -120,7 +120,7 @@ class Accuracy(Requirement):
         return Estimate(np.arange(len(now)), shortfall[:, [layout.columns.index(column) for column in columns]])
 
     def locate(self, layout: Layout, item: int, rng: np.random.Generator) -> Floats:
-        """The user."""
+        """Where the missed user is."""
         return self._users.user_m[:, item]
 
     def propose(self, vacancy: Vacancy, item: int | None) -> Ints:

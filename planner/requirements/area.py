@@ -43,7 +43,7 @@ class Area(Requirement):
 
     @classmethod
     def of(cls, situation: Situation) -> "Area":
-        """With the first lattice."""
+        """The requirement for a scenario's service areas, with the first lattice of points."""
         scenario, areas = situation.scenario, situation.scenario.service_areas
         spacing_m = math.sqrt(sum(map(size_m2, areas)) / _FIRST_POINTS)
         points_m = [_lattice_m(area, area.spacing_m or spacing_m, scenario.source) for area in areas]
@@ -106,7 +106,7 @@ def _lattice_m(area: ServiceArea, spacing_m: float, source: str) -> Floats:
 
 
 def size_m2(area: ServiceArea) -> float:
-    """Of the polygon."""
+    """The area that a service area's polygon encloses."""
     x_m, y_m = np.transpose(area.polygon_m or ()) - np.array(area.polygon_m or ())[:1].T
     return abs(float(x_m @ np.roll(y_m, 1) - y_m @ np.roll(x_m, 1))) / 2
 

@@ -59,7 +59,7 @@ class Carriers(Requirement):
         return Estimate(np.arange(len(column)), 1.0 * ((column == columns) | (column == -1)))
 
     def locate(self, layout: Layout, item: int, rng: np.random.Generator) -> Floats:
-        """The user."""
+        """Where the waiting user is."""
         return self._users.user_m[:, item]
 
     def propose(self, vacancy: Vacancy, item: int | None) -> Ints:
@@ -91,5 +91,5 @@ class Carriers(Requirement):
         return max(0, -int((by_stations - (matching.cell >= 0).sum()) // matching.carriers))
 
     def work_s(self, uavs: int, options: int) -> float:
-        """Of one matching."""
+        """About how long one matching of users to cells takes."""
         return 3e-4 + 1e-3 * bool(self._users.backhaul) + len(self._bits) * (1e-5 + 1e-7 * uavs)

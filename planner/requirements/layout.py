@@ -32,9 +32,9 @@ class Layout:
         return Layout(self.candidate_m, tuple(dict.fromkeys([*self.columns, *map(int, columns)])))
 
     def without(self, column: int) -> "Layout":
-        """With this UAV taken away."""
+        """The layout with this UAV taken away."""
         return Layout(self.candidate_m, tuple(other for other in self.columns if other != column))
 
     def moving(self, column: int, to_column: int) -> "Layout":
-        """With one UAV at another candidate."""
+        """The layout with one UAV moved to another candidate."""
         return Layout(self.candidate_m, tuple(int(to_column) if other == column else other for other in self.columns))

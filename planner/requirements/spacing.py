@@ -20,7 +20,7 @@ class Spacing(Requirement):
         return np.asarray(np.einsum("ijk,ijk->jk", offset_m, offset_m) < self._least_m2)
 
     def crowded_pairs(self, uav_m: Floats) -> Ints:
-        """Shape (pairs, 2), the earlier UAV first."""
+        """The pairs of UAVs that are too close, by their places in `uav_m`; shape (pairs, 2), the earlier first."""
         pairs = np.argwhere(self._too_close(uav_m, uav_m))
         return np.asarray(pairs[pairs[:, 0] < pairs[:, 1]])
 
@@ -45,5 +45,5 @@ class Spacing(Requirement):
         return Estimate(np.zeros(1, int), 1.0 * (pairs[..., None] != columns).all(axis=1).sum(axis=0)[None])
 
     def work_s(self, uavs: int, options: int) -> float:
-        """Of the distances."""
+        """About how long it takes to compute the distances."""
         return 2e-5 + 1e-8 * uavs * (uavs + options)

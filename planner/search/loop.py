@@ -36,7 +36,7 @@ class Verdict:
 
     @property
     def rank(self) -> tuple[bool, float, int]:
-        """Larger is better."""
+        """Orders layouts, larger being better: flyable, then the users served, then the fewest items missed."""
         return not self.hard_shortfall, self.served_weight, -self.missed_items
 
     def missed(self) -> list[Requirement]:
@@ -44,7 +44,7 @@ class Verdict:
         return [requirement for requirement, shortfall in self.shortfalls.items() if (shortfall > 0).any()]
 
     def as_estimates(self) -> Estimates:
-        """For an objective to weigh."""
+        """The shortfalls in the form that an objective's `cost` takes."""
         return {each: Estimate(np.arange(len(values)), values[:, None]) for each, values in self.shortfalls.items()}
 
 
@@ -55,11 +55,11 @@ class Objective(ABC):
 
     @abstractmethod
     def cost(self, estimates: Estimates) -> Floats:
-        """Of each of the layouts."""
+        """The cost of each layout that the estimates describe. The search prefers the lowest."""
 
     @abstractmethod
     def next_move(self, search: "Search", layout: Layout) -> Move | None:
-        """None ends the search."""
+        """The move to make from this layout; None ends the search."""
 
     def is_new_best(self, search: "Search", layout: Layout) -> bool:
         """Whether the layout can be flown, and serves more than the best so far."""

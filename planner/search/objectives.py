@@ -26,7 +26,7 @@ class WeightedPenalty(Objective):
         self.hard_weight = _STRICT
 
     def cost(self, estimates: Estimates) -> Floats:
-        """Of each of the layouts."""
+        """The weighted sum of the penalties, for each layout."""
         total: Floats = np.zeros(1)
         for requirement, (items, shortfall, _) in estimates.items():
             penalty = requirement.penalty(shortfall)
@@ -72,7 +72,7 @@ class MeetEverything(WeightedPenalty):
         return add
 
     def next_move(self, search: Search, layout: Layout) -> Move | None:
-        """Repairs come first."""
+        """A repair while the layout must not be flown; otherwise a new UAV, with a few relocations after each."""
         verdict = search.judge(layout)
         if verdict.hard_shortfall:
             self._repairs += 1
@@ -167,7 +167,7 @@ class MostServed(Objective):
         self._stalled = 0
 
     def cost(self, estimates: Estimates) -> Floats:
-        """Of each of the layouts."""
+        """The weight of the users who are not served in full, for each layout."""
         layouts = next(iter(estimates.values())).shortfall.shape[1]
         hard, lack = np.zeros(layouts), np.zeros((len(self._weight), layouts))
         for requirement, (items, shortfall, _) in estimates.items():

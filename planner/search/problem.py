@@ -88,7 +88,7 @@ class Problem:
 
     @cached_property
     def regions(self) -> Regions:
-        """Of all requirements that have any."""
+        """The regions of all the requirements that have any, rates first."""
         return reduce(Regions.joined, [each.regions for each in self.requirements if isinstance(each, Coverage)])
 
     @cached_property
@@ -104,7 +104,7 @@ class Problem:
 
     @cached_property
     def tree(self) -> "scipy.spatial.KDTree":
-        """For the candidate nearest to a point."""
+        """A k-d tree of the candidates, to find the one nearest to a point."""
         return self.graph.tree if self.graph else scipy.spatial.KDTree(self.candidate_m.T, balanced_tree=False)
 
     @cached_property
@@ -114,15 +114,15 @@ class Problem:
         return step_m, max(step_m, float(np.ptp(self.candidate_m[:2], axis=1).max()) / 3)
 
     def layout(self, columns: Sequence[int] = ()) -> Layout:
-        """With UAVs at these candidates."""
+        """A layout with UAVs at these candidates."""
         return Layout(self.candidate_m).adding(*columns)
 
     def replacing(self, old: Requirement, new: Requirement) -> "Problem":
-        """With another requirement in the place of one."""
+        """The same problem with another requirement in the place of one."""
         return replace(self, requirements=tuple(new if each is old else each for each in self.requirements))
 
     def with_regions(self, regions: Regions) -> "Problem":
-        """With fewer or smaller regions."""
+        """The same problem with fewer or smaller regions."""
         problem = self
         for coverage in self.requirements:
             if isinstance(coverage, Coverage):
@@ -131,7 +131,7 @@ class Problem:
         return problem
 
     def without_the_slow_ones(self) -> "Problem":
-        """With only the requirements whose estimates are exact."""
+        """The same problem with only the requirements whose estimates are exact."""
         return replace(self, requirements=tuple(requirement for requirement in self.active if requirement.is_exact))
 
     def refined(self, layout: Layout) -> "Problem | None":

@@ -20,7 +20,7 @@ STATISTICS = np.dtype([
 
 
 def statistics_of(links: MeanLinks, snr_per_gain: float, error_m2: float, airborne: bool) -> Statistics:
-    """In the shape of the links."""
+    """What a prediction needs to know of each link, in an array of the links' shape."""
     table = np.zeros(links.path_gain.shape, STATISTICS)
     table["los_snr"] = links.gain_at(1.0) * snr_per_gain
     table["nlos_snr"] = links.gain_at(0.0) * snr_per_gain

@@ -30,7 +30,7 @@ class Ranging(NamedTuple):
     variance_m2: Floats
     """Of the range, with what is left of a blocked link's delay; infinite where it is too weak to count on."""
     statistics: Statistics | None = None
-    """Where accuracies are predicted. The variance is then one over the link's mean weight, which flatters."""
+    """Where accuracies are predicted. The variance is then one over the link's mean weight, which is too good."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +62,7 @@ class LinkBudget:
         return -math.log1p(-self.planned_outage) if self.scenario.radio.fading else 1.0
 
     def outage_gain(self, user_m: Floats, station_m: Floats) -> Floats:
-        """The gain that a ground link is counted on for: nearly all the time, and at nearly all such places."""
+        """The gain that a ground link is counted on for, after margins for its fades and its shadowing."""
         return self.fade_margin * self.model.ground(user_m, station_m).gain_of_most_places(PROMISED_SHARE_OF_PLACES)
 
     def ground_rate_bps(self, user_m: Floats, station_m: Floats) -> Floats:
@@ -185,7 +185,7 @@ class LinkBudget:
         return Ranging(snr, variance_m2 + statistics["late_m2"], statistics)
 
     def uav_ranging(self, user_m: Floats, uav_m: Floats) -> Ranging:
-        """Of links to UAVs, at the mean gain."""
+        """The SNR and the range variance to expect of links to UAVs, at their mean gain."""
         links = self.model.air(user_m, uav_m)
         snr = links.gain * self.uav_snr_per_gain
         variance_m2 = self.thermal_variance_m2(snr) + self.uav_error_m2 + links.terrain.doubt_m2()

@@ -1,4 +1,4 @@
-"""The accuracy to expect of real links: with fades, multipath, lost lines of sight, shadowing and late first paths.
+"""The accuracy to expect under fades, multipath, lost lines of sight, shadowing and late first paths.
 
 This is a prediction, not a bound. It takes the errors of a weighted least-squares fix, to first order, over a fixed
 sample of the models' own statistics. The sample is the planner's, and has nothing to do with a run's draws.
@@ -24,12 +24,12 @@ _ENTRY = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
 
 
 class Prediction(NamedTuple):
-    """For each user."""
+    """The position errors to expect, for each user."""
 
     square_m2: Floats
     """The mean square error over places and time, biases included; shape (users, 3, 3)."""
     worst_places: Floats
-    """By what factor its horizontal and its vertical part are larger at a place that 95 % of such places beat."""
+    """The 95th percentile over the shadowing, as a multiple of the mean; horizontal and vertical."""
     failed_share: Floats
 
 

@@ -32,7 +32,7 @@ def elevation_m() -> Floats:
 
 
 def write(path: str) -> None:
-    """As a small GeoTIFF."""
+    """Write the terrain as a small GeoTIFF."""
     stored = np.rint(elevation_m() / _STORED_STEP_M).astype(np.int16)
     rows, columns = stored.shape
     layout = {"driver": "GTiff", "width": columns, "height": rows, "count": 1, "dtype": "int16"}

@@ -110,7 +110,7 @@ def chosen_layer(layers: Layers, name: str | None, source: str) -> Layer:
 
 
 def moved(shapes: Any, transform: Callable[[Floats], Any]) -> Any:
-    """With their points, shape (points, 2), transformed."""
+    """The shapes with their coordinates transformed. `transform` takes and gives points of shape (points, 2)."""
     import shapely
 
     return shapely.transform(shapes, transform)

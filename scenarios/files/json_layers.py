@@ -23,7 +23,7 @@ _LISTS = ("features", "elements", "UASZoneList", "items")
 
 
 class Feature(NamedTuple):
-    """As in `Layer`."""
+    """One feature of a JSON file. Its fields mean what those of a `Layer` do."""
 
     shape: Any
     fragment: Any
@@ -123,7 +123,7 @@ def _radii_in_feet(features: Iterable[Feature]) -> list[str]:
 
 
 def layer_of(entries: list[dict[str, Any]], source: str, limit: Limit, crs: str = "EPSG:4326") -> Layer:
-    """From GeoJSON features, OpenStreetMap elements or ED-269 zones."""
+    """One layer from GeoJSON features, OpenStreetMap elements or ED-269 zones."""
     features = list(_features(entries))
     limit.check(len(features), source)
     rows = [{name: _text(value) for name, value in feature.attributes.items()} for feature in features]
@@ -139,7 +139,7 @@ def layer_of(entries: list[dict[str, Any]], source: str, limit: Limit, crs: str 
 
 
 def read_json(text: str, source: str, limit: Limit) -> Layer:
-    """Its one layer."""
+    """The one layer that a JSON file holds."""
     limit.check(text.count('"Feature"'), source)
     lines = (
         re.split(r"(?<=\})\s*\n\x1e?(?=\{)", text.strip("\x1e \n"))

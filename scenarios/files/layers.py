@@ -43,7 +43,7 @@ Layers = dict[str, Callable[[], Layer]]
 
 
 def as_columns(rows: Sequence[Mapping[str, str]]) -> dict[str, list[str]]:
-    """From each feature's attributes."""
+    """A table's columns, from a dictionary of attributes for each feature. What a feature lacks is empty."""
     names = dict.fromkeys(name for row in rows for name in row)
     return {name: [row.get(name, "") for row in rows] for name in names}
 

@@ -29,7 +29,7 @@ Beside = Callable[[str], bytes | None]
 
 
 def xml_layer(content: bytes, name: str, source: str, reading: Reading, opener: Opener = lambda _: None) -> Layer:
-    """Of KML, GPX or OpenStreetMap's XML."""
+    """The layer of an XML file: KML, GPX or OpenStreetMap's own."""
     root = parse_xml(content, source, reading.encoding, reading.limit)
     if root.tag == "gpx":
         return gpx_layer(root, source)

@@ -123,7 +123,7 @@ def _the_rest(files: Files, source: str, layers: Layers) -> Layer:
 
 
 def ogr_layers(files: Files, source: str, reading: Reading) -> Layers:
-    """Those that have shapes."""
+    """The layers of a file that GDAL reads, leaving out those without shapes."""
     main_file = next(iter(files))
     if main_file.endswith(".shp"):
         names = [Path(main_file).stem]

@@ -18,7 +18,7 @@ def is_element(entry: dict[str, Any]) -> bool:
 
 
 def elements_of_xml(root: ElementTree.Element) -> list[Element]:
-    """As the JSON form has them."""
+    """The elements of OpenStreetMap's XML, as dictionaries like those of its JSON form."""
 
     def converted(part: ElementTree.Element) -> Element:
         nodes = [node.attrib for node in part.iterfind("nd")]

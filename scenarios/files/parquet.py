@@ -37,7 +37,7 @@ def _as_csv(columns: dict[str, list[str]]) -> bytes:
 
 
 def read_parquet(content: bytes, source: str, limit: limits.Limit) -> Layer | bytes:
-    """Its layer, or its table as CSV."""
+    """The layer of a GeoParquet file; or, for Parquet without a geometry, its table as CSV."""
     import pyarrow as pa
     import shapely
     from pyarrow import parquet

@@ -1,4 +1,4 @@
-"""XML from strangers."""
+"""Parsing XML that cannot be trusted: entities are refused, and the size is limited."""
 
 import io
 import re

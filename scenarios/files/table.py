@@ -94,7 +94,7 @@ def _readings(
 
 
 def find_columns(text: str, source: str, request: TableRequest) -> Columns | None:
-    """From the start of a table."""
+    """Which columns hold our keys, judged from the first lines of a table."""
     for delimiter, (_, headers), _, asked in _readings(text.replace("\r\n", "\n"), source, request, []):
         return Columns(delimiter, match_headers(headers, request.spellings, request.columns, source, asked.loosely))
     return None

@@ -93,7 +93,7 @@ class Airframe:
         return min(math.floor(10 * speed_mps + 1e-6) / 10, self.speed_mps)  # As a mission sets it.
 
     def round_trip_j_per_m(self, bearing_rad: float) -> float:
-        """Of cruising one way and back."""
+        """The energy of cruising one metre on a bearing and one metre back, in the wind."""
         east, north = math.sin(bearing_rad), math.cos(bearing_rad)
         speeds_mps = (sign * self.ground_speed_mps(sign * east, sign * north) for sign in (1, -1))
         return sum(self.power_w(speed * east, speed * north) / abs(speed) for speed in speeds_mps)
@@ -137,7 +137,7 @@ class Airframe:
         return tuple(self._metered(step_m, ramp.speed_mps, points))
 
     def leg(self, start: Position, end: Position, kind: Literal["take-off", "flight", "landing"] = "flight") -> Leg:
-        """Between two different places."""
+        """The straight flight between two different places."""
         step_m = end[0] - start[0], end[1] - start[1], end[2] - start[2]
         if not self.has_inertia:
             return Leg(end, (self.steady_mark(step_m),))

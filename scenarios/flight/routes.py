@@ -52,7 +52,7 @@ class Router:
         return x_m, y_m, float(self.ground.elevation_m(x_m, y_m))
 
     def height_m(self, position: Position) -> float:
-        """Above the ground beneath."""
+        """A position's height above the ground beneath it."""
         return position[2] - self.on_ground(*position[:2])[2]
 
     def _outbound_layer_m(self, height_m: float) -> float:

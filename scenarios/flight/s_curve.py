@@ -33,12 +33,12 @@ class Ramp(NamedTuple):
 
     @property
     def duration_s(self) -> float:
-        """Of the whole ramp."""
+        """The time that it takes to reach the speed from rest."""
         return self.speed_mps / (JERK_MPS3 * self._jerk_s) + self._jerk_s
 
     @property
     def length_m(self) -> float:
-        """Of the whole ramp."""
+        """The distance that it takes to reach the speed from rest."""
         return self.speed_mps * self.duration_s / 2
 
     def _distance_m(self, time_s: float) -> float:

@@ -23,12 +23,12 @@ class Fading:
 
     @property
     def scattered_share(self) -> float:
-        """Of the mean power."""
+        """The share of the mean power that is scattered, and not on the direct path."""
         return 1 / (self.k + 1)
 
     @property
     def variance(self) -> float:
-        """Of the power."""
+        """The variance of the power, for a mean power of 1."""
         return self.scattered_share * (2 - self.scattered_share)
 
     def under(self, power: Floats) -> Floats:
@@ -51,7 +51,7 @@ RAYLEIGH, STEADY = Fading(0.0), Fading(math.inf)
 
 
 def ground_fading(radio: Radio) -> Fading:
-    """Of every ground link."""
+    """How ground links fade: by Rayleigh's law, or not at all if fading is off."""
     return RAYLEIGH if radio.fading else STEADY
 
 

@@ -64,7 +64,7 @@ class MeanLinks:
         return self.gain_at(self.los_probability)
 
     def gain_of_most_places(self, share: float) -> Floats:
-        """The mean gain that this share of such places exceed."""
+        """The mean gain that a link exceeds with this probability, over its shadowing and line of sight."""
         if not self.nlos_shadowing_db:
             return self.gain
         nlos_db = 10 * np.log10(self.sight.nlos_factor)

@@ -99,7 +99,7 @@ def _trials(profile: str, fading: Fading, blocks: int, cycles: float) -> PeakErr
 
 
 class LinkErrors(NamedTuple):
-    """For each kind of link."""
+    """The errors that multipath gives a time of arrival, for each kind of link."""
 
     ground: PeakErrors
     air_in_los: PeakErrors
@@ -107,6 +107,6 @@ class LinkErrors(NamedTuple):
 
     @classmethod
     def of(cls, radio: Radio, positioning: Positioning) -> "LinkErrors":
-        """Of a scenario."""
+        """The errors under a scenario's radio and positioning settings."""
         kinds = ground_fading(radio), air_fading(radio, has_direct_path=True), air_fading(radio, has_direct_path=False)
         return cls(*(peak_errors(radio, positioning, fading) for fading in kinds))

@@ -282,7 +282,7 @@ class Scenario(Table):
         return 0.0, max(30.0, max(heights_m, default=0.0) + 10)
 
     def stations_up_at(self, time_s: float) -> tuple[Station, ...]:
-        """Those that work then."""
+        """The stations that work at this time, by the scenario's events."""
         mast_of = {name: station.id for station in self.stations for name in (station.id, *station.sectors)}
         past = sorted((event for event in self.events if event.at_s <= time_s), key=lambda event: event.at_s)
         last = {mast_of[event.id]: event.type for event in past if event.type.startswith("station")}

@@ -29,7 +29,7 @@ class Placing:
                 self.meridian_deg = self._transformer.transform(0.0, 0.0)[0]
 
     def to_raster(self, points_m: Floats) -> Floats:
-        """Shape (2, points)."""
+        """From the scenario's metres to the raster's own coordinates, shape (2, points)."""
         if self._transformer is None:
             return points_m
         east, north = map(np.asarray, self._transformer.transform(*points_m))
@@ -39,7 +39,7 @@ class Placing:
         return np.array([east, north])
 
     def to_local_m(self, points: Floats) -> Floats:
-        """Shape (2, points)."""
+        """From the raster's own coordinates to the scenario's metres, shape (2, points)."""
         east, north = points
         return np.array(self._transformer.transform(east, north, direction="INVERSE")) if self._transformer else points
 

@@ -40,7 +40,7 @@ class Obstruction(NamedTuple):
 
     @classmethod
     def none(cls, shape: tuple[int, ...] = ()) -> "Obstruction":
-        """Of links that the ground leaves alone."""
+        """No obstruction, for an array of links that the ground does not touch."""
         return cls(np.ones(shape), np.zeros(shape), np.zeros(shape))
 
     @property
@@ -73,13 +73,13 @@ class Ground:
 
     @property
     def surface(self) -> "Surface":
-        """As compiled kernels take it."""
+        """The ground in the form that compiled kernels take."""
         from scenarios.terrain.surface import NO_SURFACE
 
         return NO_SURFACE
 
     def elevation_m(self, x_m: ArrayLike, y_m: ArrayLike) -> Floats:
-        """Of the ground at each place."""
+        """The ground's elevation at each place."""
         return np.zeros(np.broadcast_shapes(np.shape(x_m), np.shape(y_m)))
 
     def is_known(self, x_m: ArrayLike, y_m: ArrayLike) -> Bools:
@@ -91,7 +91,7 @@ class Ground:
         return np.ones(start_m.shape[1], bool)
 
     def lifted_m(self, position_m: Floats) -> Floats:
-        """From heights above the ground to elevations."""
+        """Positions whose third coordinate is a height above the ground, with the elevation in its place."""
         if self.is_flat:
             return position_m
         x_m, y_m, z_m = position_m

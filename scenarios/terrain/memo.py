@@ -14,7 +14,7 @@ _SEAL, _LOSS, _EXCESS, _BEND = range(4)
 
 
 def empty_memo() -> Words:
-    """Its memory is taken only as it fills."""
+    """An empty table of traced links. Its memory is taken only as it fills."""
     return np.zeros((_SLOTS, 4), np.uint64)
 
 
@@ -25,7 +25,7 @@ def _bits(value: float) -> np.uint64:
 
 @compiled_step
 def link_key(user_m: Point, anchor_m: Point, wavelength_m: float) -> np.uint64:
-    """The hash."""
+    """A hash of a link's two ends and its wavelength, under which its profile's result is kept."""
     key = _bits(wavelength_m)
     for value_m in user_m + anchor_m:
         key = (key ^ _bits(value_m)) * np.uint64(0xBF58476D1CE4E5B9)

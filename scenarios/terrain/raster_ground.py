@@ -101,12 +101,12 @@ class RasterGround(Ground):
         return elevation_m, rise_m
 
     def elevation_m(self, x_m: ArrayLike, y_m: ArrayLike) -> Floats:
-        """Of the ground at each place."""
+        """The ground's elevation at each place."""
         elevation_m, _ = self._sample(x_m, y_m, with_rise=False)
         return elevation_m
 
     def elevation_and_slope(self, x_m: Floats, y_m: Floats) -> tuple[Floats, Floats]:
-        """With the steepest slope within half a cell."""
+        """The ground's elevation at each place, and its steepest slope within half a cell."""
         elevation_m, rise_m = self._sample(x_m, y_m, with_rise=True)
         return elevation_m, rise_m / self.cell_m
 
@@ -151,7 +151,7 @@ class RasterGround(Ground):
 
     @property
     def digest(self) -> str:
-        """That of the crop."""
+        """A hash of the cropped raster, which tells whether two scenarios have the same ground."""
         return self.crop.digest
 
     @cached_property

@@ -31,7 +31,7 @@ NO_SURFACE = Surface(np.zeros((0, 0), np.float32), np.zeros((2, TERMS)), 0.0, 0.
 
 
 def cubic_terms(x: Floats, y: Floats) -> Floats:
-    """Shape (TERMS, ...)."""
+    """The monomials of x and y up to the third degree, shape (TERMS, ...)."""
     return np.array([np.ones_like(x), x, y, x * x, x * y, y * y, x**3, x * x * y, x * y * y, y**3])
 
 

@@ -53,7 +53,7 @@ class AlternativeRoutes:
         self._post_m = np.array(posts).reshape(-1, 3)
 
     def is_clear(self, route: Route) -> bool:
-        """Of all posts but those at its ends."""
+        """Whether a route keeps clear of all posts but those at its ends."""
         if not self._post_m.size:
             return True
         least_m = self.router.fleet.separation_m - TOLERANCE_M
@@ -61,11 +61,11 @@ class AlternativeRoutes:
         return bool((_nearest_m(route, self._post_m[~at_an_end]) >= least_m).all())
 
     def to_post(self, start: Position, post: Position, spot: Position) -> Iterator[Route]:
-        """From a parking spot, or from the air."""
+        """Routes to a post, from a parking spot or from the air, the usual one first."""
         return self._clear(self.router.to_post(start, post), spot, first_layer=2)
 
     def home(self, start: Position, spot: Position) -> Iterator[Route]:
-        """From the air."""
+        """Routes from a place in the air to a parking spot, the usual one first."""
         return self._clear(self.router.home(start, spot), spot, first_layer=3)
 
     def _clear(self, usual: Route, spot: Position, first_layer: int) -> Iterator[Route]:

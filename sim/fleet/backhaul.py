@@ -32,7 +32,7 @@ class BackhaulWatch:
         self._over: list[LinkSpell] = []
 
     def has_path(self, now_s: float, cell_ids: Sequence[str], station_m: Floats, uav_m: Floats) -> tuple[bool, ...]:
-        """For each of these cells, stations first."""
+        """Whether each of these cells has a backhaul path now, stations first."""
         if self._seen != (cell_ids, uav_m.tobytes()):
             self._seen = cell_ids, uav_m.tobytes()
             nodes = self._model.uplinks(station_m, uav_m).tolist()

@@ -23,13 +23,13 @@ class Legs(NamedTuple):
 
     @classmethod
     def of(cls, waypoints: Sequence[Waypoint]) -> "Legs":
-        """Between each waypoint and the next."""
+        """The straight legs between each waypoint and the next."""
         time_s = np.array([point.time_s for point in waypoints])
         position_m = np.array([point.position for point in waypoints]).reshape(-1, 3)
         return cls(time_s[:-1], time_s[1:], position_m[:-1], np.diff(position_m, axis=0) / np.diff(time_s)[:, None])
 
     def take(self, chosen: Any) -> "Legs":
-        """Some of them."""
+        """Some of the legs."""
         return Legs._make(values[chosen] for values in self)
 
     def box_m(self) -> tuple[Floats, Floats]:
@@ -148,9 +148,9 @@ class EmptySky(Sky):
         """Nothing is kept."""
 
     def is_free(self, owner: Hashable, waypoints: Sequence[Waypoint], delays_s: Floats, spare_s: float = 0.0) -> Bools:
-        """Always."""
+        """An empty sky is free at every delay."""
         return np.ones(len(delays_s), bool)
 
     def free_until_s(self, owner: Hashable, there: Waypoint) -> float:
-        """For ever."""
+        """An empty sky stays free for ever."""
         return math.inf

@@ -25,12 +25,12 @@ class Itinerary(NamedTuple):
     way_home: list[Position]
 
     def way_out(self) -> list[Waypoint]:
-        """Up to the arrival."""
+        """The waypoints from the start up to the arrival at the post."""
         return [point for point in self.waypoints if point.time_s <= self.arrive_s]
 
 
 class Stage(IntEnum):
-    """Of a sortie."""
+    """How far a sortie has got."""
 
     BOOKED, OUTBOUND, RISING, ON_POST, INBOUND, OVER = range(6)
 
@@ -60,7 +60,7 @@ class Post:
     """Whether its backhaul links would hold from a place near it."""
 
     def status(self) -> PostStatus:
-        """As the radio sees it."""
+        """The state of this post, as the radio network sees it."""
         uav = self.holder or next((uav for uav in self.crew if uav.serving), None)
         return PostStatus(uav.number if uav else None, None if self.holder else self.cause)
 
@@ -99,5 +99,5 @@ class Uav:
 
     @property
     def airborne(self) -> bool:
-        """Or it was, when it was lost."""
+        """Whether the UAV is in the air; or was, when it was lost."""
         return Stage.BOOKED < self.stage < Stage.OVER

@@ -109,7 +109,7 @@ class Track:
         self.waypoints += [point for point in waypoints if point.time_s > self.end.time_s]
 
     def positions_m(self, times_s: Floats) -> Floats:
-        """Shape (3, times)."""
+        """Where the UAV is at these times, shape (3, times)."""
         if self._table is None:
             self._table = np.array([point[:4] for point in self.waypoints]).T.copy()
         return np.array([np.interp(times_s, self._table[0], axis) for axis in self._table[1:]])

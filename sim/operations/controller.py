@@ -69,7 +69,7 @@ class Controller:
         self.env.timeout(delay_s).callbacks.append(lambda _: self.wake(trigger()))
 
     def wake(self, trigger: str | None) -> None:
-        """Ask for a review."""
+        """Ask the controller to review the plan. The trigger says why; None asks for nothing."""
         if trigger and self.settings.replan:
             self._triggers.add(trigger)
             if not self._woken.triggered:

@@ -62,7 +62,7 @@ class LocationRegister:
         self._coarse_s[users[columns]] = times_s[rows]
 
     def hear(self, users: Ints, times_s: Floats, fix_m: Floats, error_m: Floats, good: Bools) -> None:
-        """The same for their latest good fix."""
+        """Note each user's latest good fix among these occasions."""
         rows, columns = _latest(good)
         self._fix_m[:, users[columns]] = self._ground.lowered_m(fix_m[:, rows, columns])
         self._fix_error_m[:, users[columns]] = error_m[:, rows, columns]
@@ -97,7 +97,7 @@ class LocationRegister:
         seen.velocity_mps[:2, users] = points["east_mps"], points["north_mps"]
 
     def review(self, tracks_of: Callable[[Ints], tuple[Tracks, Floats]] | None = None) -> None:
-        """Bring the file up to date."""
+        """Update where each user is believed to be, from what has been heard."""
         seen = self._latest_reports()
         if tracks_of:
             self._followed |= self._contradicts(seen)[:2].any(axis=0)

@@ -65,7 +65,7 @@ class Fixes:
 
     @property
     def covariance_m2(self) -> Floats:
-        """Shape (fixes, 3, 3)."""
+        """The stated covariance of each fix, shape (fixes, 3, 3)."""
         return self.table[:, [[_COLUMN[min(row, column) + max(row, column)] for column in "xyz"] for row in "xyz"]]
 
     @property

@@ -44,7 +44,7 @@ class PlannedAssociation:
 
     @classmethod
     def of(cls, plan: Plan, situation: Situation) -> "PlannedAssociation":
-        """Index a plan."""
+        """The servers and anchors that a plan names, as numbers in the order of the situation."""
         user_of = {name: number for number, name in enumerate(situation.user_ids)}
         names = [*situation.station_ids, *(uav.id for uav in plan.uavs)]
         anchor_of: dict[str | None, int] = {None: -1} | {name: number for number, name in enumerate(names)}

@@ -103,7 +103,7 @@ class Channel:
         return np.asarray(self.positioning.prior_error_m * math.sqrt(2) * np.array([draws.real, draws.imag], float))
 
     def hover_jitter_m(self, uavs: Words, times_s: Floats) -> Floats:
-        """Shape (3, times, UAVs)."""
+        """How far each hovering UAV is from its post, shape (3, times, UAVs)."""
         return _wander(self.jitter, self.fleet.hover_jitter_m, uavs, "jitter", times_s, axes=3)
 
     def position_error_m(self, uavs: Words, times_s: Floats) -> Floats:

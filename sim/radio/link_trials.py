@@ -17,7 +17,7 @@ from sim.signal.receiver import Receiver
 
 @dataclass(frozen=True)
 class Trials:
-    """Shape (trials, anchors)."""
+    """What the receiver made of each trial of each anchor, in arrays of shape (trials, anchors)."""
 
     error_s: Floats
     heard: Bools

@@ -96,7 +96,7 @@ class Rows:
         }
 
     def fixes(self, batch: Batch) -> Columns:
-        """fixes.csv."""
+        """A batch's rows of fixes.csv."""
         fixes = batch.fixes
         bound = batch.predictions.bound
         true_m = batch.scene.user_m.round(6)
@@ -179,7 +179,7 @@ class Rows:
         }
 
     def rates(self, batch: Batch) -> Columns:
-        """rates.csv."""
+        """A batch's rows of rates.csv."""
         cells = Vocabulary(["", *batch.anchor_ids])
         uplinks = batch.uplinks
         stations = batch.station_links

@@ -47,7 +47,7 @@ class Pattern:
 
     @cached_property
     def subframes(self) -> Ints:
-        """Counted from the start of the occasion."""
+        """The subframes in which this anchor sends, counted from the start of the occasion."""
         return nprs_layout.nprs_subframes(self.positioning, self.slot, self.slots)
 
     @cached_property
@@ -57,7 +57,7 @@ class Pattern:
 
     @cached_property
     def subcarriers(self) -> Ints:
-        """Shape (symbols, 2)."""
+        """The two subcarriers that carry NPRS in each symbol, shape (symbols, 2)."""
         return np.asarray(
             nprs_layout.lower_subcarrier(self.symbols % 7, self.nprs_id % SHIFTS)[:, None] + np.array([0, 6])
         )

@@ -50,7 +50,7 @@ class Snapshot:
         return np.append(np.flatnonzero(self.station_up), len(self.station_up) + np.array(self.fleet.serving, int))
 
     def anchor_positions_m(self, anchors: Ints, times_s: Floats) -> Floats:
-        """Without jitter; shape (3, times, anchors)."""
+        """Where the anchors are at these times, without hover jitter; shape (3, times, anchors)."""
         stations = len(self.station_up)
         positions_m = np.empty((3, len(times_s), len(anchors)))
         for place, anchor in enumerate(anchors):

@@ -100,7 +100,8 @@ def plan_headline(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, An
     first = plans[0]
     sentences = [_how_few(first), *_what_fewer_serve(first)]
     if scenario.radio.ground_model != "paper":
-        sentences.append(f"Each promise holds at {100 * PROMISED_SHARE_OF_PLACES:g} % of such places.")
+        share = f"{100 * PROMISED_SHARE_OF_PLACES:g} %"
+        sentences.append(f"Shadowing differs from place to place; each promise holds at {share} of places.")
     if first.backhaul:
         sentences.append(_backhaul_text(first, first.backhaul))
     if len(plans) > 1:

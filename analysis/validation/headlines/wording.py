@@ -48,7 +48,7 @@ def percent(share: float) -> str:
 
 
 def rate_text(rate_bps: float) -> str:
-    """In the unit that reads best."""
+    """A data rate as text, in the unit that reads best, such as `2.500 Mbit/s`."""
     if 0 < rate_bps < 1e3:
         return f"{rate_bps:.0f} bit/s"
     return f"{rate_bps / 1e6:.3f} Mbit/s" if rate_bps >= 1e6 else f"{rate_bps / 1e3:.1f} kbit/s"

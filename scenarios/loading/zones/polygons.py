@@ -22,12 +22,12 @@ _LONGEST_EDGE_DEG = 0.02
 
 
 def polygons_of(shape: Any) -> list[Any]:
-    """Its parts that have an area."""
+    """The parts of a shape that have an area."""
     return [part for part in simple_parts(shape) if part.area]
 
 
 def corners_m(polygon: Any) -> tuple[PointM, ...]:
-    """As a scenario lists them."""
+    """A polygon's corners, as a scenario lists them."""
     return tuple((round(x_m, 9), round(y_m, 9)) for x_m, y_m in polygon.exterior.coords[:-1])
 
 

@@ -21,7 +21,7 @@ _JOINING_STEPS_M = (1600.0, 400.0, 100.0)
 
 
 class Zone(NamedTuple):
-    """With a shapely shape, in metres."""
+    """A no-fly zone, with its outline as a shapely polygon in metres."""
 
     name: str
     polygon: Any

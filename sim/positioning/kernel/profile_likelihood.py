@@ -1,5 +1,6 @@
-"""How far a fix could move and still fit. Far from the anchors, or near their plane, the linear covariance flatters.
+"""How far a fix could move and still fit, by its profile likelihood.
 
+Far from the anchors, or near their plane, the linear covariance is too small.
 The fix is pulled away from its minimum along its weakest axis, and left to settle in all other ways, until the cost
 has risen as it would at four standard deviations.
 """

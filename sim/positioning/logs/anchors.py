@@ -35,7 +35,7 @@ class AnchorTable:
         return GEODETIC if self.geodetic else METRIC
 
     def frame(self) -> pd.DataFrame:
-        """As an anchors file."""
+        """The anchors as a data frame, with the columns of an anchors file."""
         columns = dict(zip(self.keys[: 2 + self.has_heights], self.position.T, strict=False))
         return pd.DataFrame({"id": self.ids, **columns, "bias_m": self.bias_m})
 

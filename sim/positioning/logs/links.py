@@ -20,7 +20,7 @@ class Links(NamedTuple):
     """Shape (links, 3), or (links, 0) where the anchors stay where their table has them."""
 
     def take(self, rows: Any) -> "Links":
-        """Some of them."""
+        """Some of the links."""
         return Links._make(values[rows] for values in self)
 
 
@@ -70,7 +70,7 @@ class Groups:
         return Groups(self.anchor[rows], self.range_m[rows], self.sigma_m[rows], self.position[rows])
 
     def without(self, dropped: Any) -> "Groups":
-        """As if these ranges had not been heard."""
+        """The same groups, as if these ranges had not been heard."""
         return replace(self, range_m=np.where(dropped, np.nan, self.range_m))
 
 

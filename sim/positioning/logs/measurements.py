@@ -204,7 +204,7 @@ class _Reader:
         return position
 
     def differences(self) -> tuple[Links, Ints, float]:
-        """The same, from differences."""
+        """Groups of ranges that share an offset, from a log of range differences."""
         reference = self._anchor_numbers("reference")
         difference_m = self.values.astype(float) * METRES_PER_UNIT[self.key]
         for row in np.flatnonzero((reference == self.anchor) & (np.abs(difference_m) > 0))[:1]:

@@ -35,7 +35,7 @@ class Estimate(NamedTuple):
 
     @property
     def least(self) -> float:
-        """What it surely is."""
+        """The least that the noise can be, for all its uncertainty."""
         return self.factor * math.sqrt(self.degrees / chdtri(self.degrees, 0.001))
 
 
@@ -124,7 +124,7 @@ class Noise(NamedTuple):
     is_stated: bool = False
 
     def sigma_m(self, groups: Groups) -> Floats:
-        """For each range."""
+        """The standard deviation to assume for each range."""
         return np.asarray(np.maximum(self.factor * groups.sigma_m, self.least_m))
 
 

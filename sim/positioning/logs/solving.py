@@ -27,7 +27,7 @@ def earth_m(geodetic: Floats) -> Floats:
 
 
 def geodetic_of(position_m: Floats) -> Floats:
-    """The reverse."""
+    """Geodetic coordinates from Earth-centred ones: the inverse of `earth_m`."""
     found = np.stack(_transformer().transform(*np.moveaxis(position_m, -1, 0), direction="INVERSE"), axis=-1)
     return np.where(np.isfinite(position_m), found, np.nan)
 
@@ -47,11 +47,11 @@ class LevelFrames:
         self._place[rows], self._origin_m[rows], self._axes[rows] = other._place, other._origin_m, other._axes
 
     def local_m(self, position_m: Floats) -> Floats:
-        """From Earth-centred coordinates of shape (rows, points, 3)."""
+        """Coordinates in each row's level frame, from Earth-centred ones of shape (rows, points, 3)."""
         return np.asarray((position_m - self._origin_m[:, None]) @ self._axes.swapaxes(1, 2))
 
     def geodetic(self, local_m: Floats) -> Floats:
-        """From shape (rows, 3)."""
+        """Geodetic coordinates, from those in each row's level frame, shape (rows, 3)."""
         return geodetic_of(self._origin_m + (local_m[:, None] @ self._axes)[:, 0])
 
     def bounds_m(self, bounds_deg: tuple[float, float, float, float]) -> Floats:
@@ -84,7 +84,7 @@ class Solver:
 
     @property
     def unknowns(self) -> int:
-        """With the offset."""
+        """How many values a fix solves for: the clock offset, and two or three coordinates."""
         return 3 if self.heights_m[0] == self.heights_m[1] else 4
 
     def _fit(self, anchor_m: Floats, range_m: Floats, sigma_m: Floats, bounds_m: Any, best_fit_only: bool) -> Fixes:

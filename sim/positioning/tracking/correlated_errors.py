@@ -60,7 +60,7 @@ def trust_in(links: Records, site: Site, step_s: float) -> float:
 
 @compiled_step
 def forget(track: Any) -> None:
-    """For a new track."""
+    """Clear the correlated errors that a track has gathered, when it starts anew."""
     track["remembered"] = 0
     for row in range(AXES):
         for column in range(AXES):

@@ -22,7 +22,7 @@ _NEWTON_STEPS = 5
 
 @compiled_step
 def mean(modes: Records, axis: int) -> float:
-    """Of all modes together."""
+    """The mean along one axis, over all motion modes together."""
     total = 0.0
     for number in range(MODES):
         total += modes[number]["chance"] * modes[number]["mean"][axis]
@@ -31,7 +31,7 @@ def mean(modes: Records, axis: int) -> float:
 
 @compiled_step
 def covariance_m2(modes: Records, row: int, column: int) -> float:
-    """Of all modes together."""
+    """One entry of the covariance, over all motion modes together."""
     total, row_mean, column_mean = 0.0, mean(modes, row), mean(modes, column)
     for number in range(MODES):
         mode = modes[number]

@@ -36,7 +36,7 @@ class Tracks:
 
     @property
     def position_m(self) -> Floats:
-        """Shape (rows, 3)."""
+        """The tracked positions, shape (rows, 3)."""
         return np.column_stack([self.points[axis] for axis in "xyz"])
 
     @property
