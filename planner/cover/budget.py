@@ -28,9 +28,9 @@ class Budget:
         if self._parent:
             self._parent.spend(work_s)
 
-    def has_work_left(self) -> bool:
-        """Whether a search may go on; ask only when there is more to do."""
-        return self._spent_s < _WORK_SHARE * self.limit_s and not self.whole.expired()
+    def has_work_left(self, fraction: float = 1.0) -> bool:
+        """Whether less than this fraction of the work is spent, and time is left. Ask only when there is more to do."""
+        return self._spent_s < fraction * _WORK_SHARE * self.limit_s and not self.whole.expired()
 
     @property
     def whole(self) -> "Budget":

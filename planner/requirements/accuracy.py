@@ -30,8 +30,6 @@ _WANTED_SLACK = 0.5
 """In log variance: an RMSE 22 % under the requirement, beyond which more counts for little."""
 _PER_MISSING_ANCHOR = 3.0
 _WITHOUT_ANY_ANCHOR = 90.0
-_UAVS_PREDICTED = 9
-"""A prediction is slow, so it counts only a user's most precise anchors: the stations and so many more."""
 _OPTIONS, _OPTIONS_ON_TERRAIN = 1200, 400
 _USERS_ESTIMATED = 40
 _USERS_TO_BEGIN_WITH, _USERS_ADDED = 60, 30
@@ -52,10 +50,7 @@ class Accuracy(Requirement):
         self._situation, self._users, self._rounds = situation, situation.with_users(users), rounds
         self._is_flat = pair_cost(scenario) == 1
         self.most_options = _OPTIONS if self._is_flat else _OPTIONS_ON_TERRAIN
-        self._most_anchors = scenario.positioning.max_anchors
-        if scenario.is_predicted:
-            self._most_anchors = min(self._most_anchors, max(situation.ground_anchors, 3) + _UAVS_PREDICTED)
-        self._anchors = lru_cache(maxsize=8)(self._best_anchors)
+        self._anchors = lru_cache(maxsize=8)(lambda layout: self._users.strongest_anchors(layout.uav_m))
         self._judged = lru_cache(maxsize=64)(self._judge)
 
     @classmethod
@@ -65,12 +60,6 @@ class Accuracy(Requirement):
         if len(users) >= 2 * _USERS_TO_BEGIN_WITH:
             users = users[_farthest_point_sample(situation.user_m[:, users], _USERS_TO_BEGIN_WITH)]
         return cls(situation, users)
-
-    def _best_anchors(self, layout: Layout) -> Anchors:
-        anchors = self._users.strongest_anchors(layout.uav_m)
-        if len(anchors.index) <= self._most_anchors:
-            return anchors
-        return anchors.take(np.argsort(anchors.variance_m2, axis=0, kind="stable")[: self._most_anchors])
 
     def _judge(self, layout: Layout) -> tuple[Floats, Floats]:
         """The shortfalls, and by how much the CRLB is better than what can be promised."""
@@ -101,7 +90,7 @@ class Accuracy(Requirement):
         affordable = int(_USERS_ESTIMATED * self.most_options / len(options))
         if affordable < len(items):
             lack = accuracy_shortfall(users.needs[ACCURACY], accuracy_of(anchors.bound())).max(axis=0)
-            lack = np.minimum(_logarithm(lack), 1.4) + vacancy.rng.normal(0, 0.5, len(lack))
+            lack = 2.0 * (lack > 1) + np.minimum(_logarithm(lack), 1.4) + vacancy.rng.normal(0, 0.5, len(lack))
             items = np.sort(np.argsort(-lack)[:affordable])
             users, anchors = users.with_users(items), anchors.of_users(items)
         ratio = _of_one_more_anchor(users, anchors).shortfall(vacancy.others.candidate_m[:, options])
@@ -153,7 +142,7 @@ class Accuracy(Requirement):
         if options:
             pairs = min(users * options, _USERS_ESTIMATED * self.most_options)
             return links_s + 1.2e-3 + 1e-5 * users + pairs * (4e-8 if self._is_flat else 5e-7)
-        anchors = min(self._users.ground_anchors + uavs, self._most_anchors)
+        anchors = min(self._users.ground_anchors + uavs, self._users.scenario.positioning.max_anchors)
         return links_s + 3e-3 + users * anchors * (1.3e-5 if is_predicted else 2e-6)
 
 

@@ -54,17 +54,14 @@ class WidestMargin(WeightedPenalty):
         self._turn = self._unchanged = 0
 
     def next_move(self, search: Search, layout: Layout) -> Move | None:
-        """The first sweep is always made: a UAV at the edge of a region would lose it to its jitter."""
+        """Where moves are quick, one sweep is always made: a UAV at the edge of a region loses it to its jitter."""
         self._unchanged = self._unchanged + 1 if layout == self.best else 0
         self.best = layout
         sweep, place = divmod(self._turn, len(layout))
         sweeps = _SWEEPS if search.problem.is_exact else 1
         is_settled = sweep > 1 and self._unchanged >= len(layout)
-        if (
-            sweep == sweeps
-            or is_settled
-            or (not search.budget.has_work_left() if sweep else search.budget.whole.expired())
-        ):
+        is_due = not sweep and search.problem.is_exact and not search.budget.whole.expired()
+        if sweep == sweeps or is_settled or not (is_due or search.budget.has_work_left()):
             return None
         self._turn += 1
         return partial(self._centre, place=place, nearby=sweep > 0)

@@ -11,6 +11,8 @@ from planner.search.starts import can_be_solved_exactly, connected_optimum, cove
 
 _LAST_STEP_SHARE, _EARLIER_STEP_SHARE = 0.8, 0.4
 """Of the budget that is left, for a step that gives the answer, and for one that others may follow."""
+_SHARE_OF_A_SAMPLE = 0.25
+"""For a search on some of a crowd, of which there are several in a row."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,8 @@ def _from_a_cover(problem: Problem, kept: Layout, budget: Budget, effort: float)
 
 def _continued(easier: Solution, problem: Problem, budget: Budget, effort: float) -> Solution:
     """From the solution of an easier problem, whose number of UAVs is not undercut."""
-    search = Search(problem, _share(budget, not problem.is_provisional), easier.search.fixed)
+    share = _SHARE_OF_A_SAMPLE if problem.is_provisional else _LAST_STEP_SHARE
+    search = Search(problem, budget.share_of_the_rest(share), easier.search.fixed)
     layout = _improved(search, easier.layout, len(easier.layout), effort)
     bounds = [requirement.lower_bound(layout) for requirement in problem.active]
     return Solution(search, layout, max(easier.lower_bound, *bounds), easier.own)

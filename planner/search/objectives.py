@@ -41,17 +41,21 @@ class MeetEverything(WeightedPenalty):
     """Add UAVs, and move a few after each, until nothing is missed or no UAV helps. No budget stops the adding."""
 
     _MOST_REPAIRS = 200
-    _RELOCATIONS = 2
-    _MOST_FRUITLESS = 20
-    """UAVs added in a row that serve nobody new, and take less than `_PROGRESS` off the summed shortfalls."""
+    _RELOCATIONS, _SHARE_FOR_RELOCATIONS = 2, 0.3
+    """After each new UAV, while less than this share of the work is spent: the rest is for dropping UAVs again."""
+    _MOST_FRUITLESS, _MOST_FRUITLESS_FOR_A_PART = 20, 8
+    """UAVs added in a row that win nobody, and take less than `_PROGRESS` off the summed shortfalls. Fewer are tried
+    where every user has some other need that is out of reach."""
     _PROGRESS = 0.4
-    _FOCUS_ITEMS, _FOCUS_UAVS, _FOCUS_WEIGHT = 3, 4, 20.0
+    _MISSED_WEIGHT = 20.0
+    _FOCUS_ITEMS, _FOCUS_UAVS = 3, 4
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self._fruitless = self._repairs = self._relocations = 0
         self._least_lack = np.inf
         self._has_extended = False
+        self._patience = self._MOST_FRUITLESS if problem.can_be_served.any() else self._MOST_FRUITLESS_FOR_A_PART
 
     def _focus(self, verdict: Verdict) -> None:
         """UAVs that are spread over all who are missed may help none. So the nearest misses take turns."""
@@ -61,7 +65,7 @@ class MeetEverything(WeightedPenalty):
             turn = self._FOCUS_ITEMS * (self._fruitless // self._FOCUS_UAVS)
             in_focus = np.roll(missed[np.argsort(shortfall[missed])], -turn)[: self._FOCUS_ITEMS]
             weight[:] = 1
-            weight[in_focus] = self._FOCUS_WEIGHT if self._fruitless else 1
+            weight[in_focus if self._fruitless else missed] = self._MISSED_WEIGHT
 
     def _one_more(self, verdict: Verdict) -> Move:
         lack = sum(np.maximum(shortfall, 0).sum() for shortfall in verdict.shortfalls.values())
@@ -79,12 +83,12 @@ class MeetEverything(WeightedPenalty):
             return repair if self._repairs <= self._MOST_REPAIRS + len(layout) else None
         if self.is_new_best(search, layout):
             self.best, self._fruitless = layout, 0
-        if verdict.is_met or self._fruitless > self._MOST_FRUITLESS:
+        if verdict.is_met or self._fruitless > self._patience:
             return None
         if not self._has_extended:
             self._has_extended = True
             return extend
-        if self._relocations and search.budget.has_work_left():
+        if self._relocations and search.budget.has_work_left(self._SHARE_FOR_RELOCATIONS):
             self._relocations -= 1
             return relocate
         return self._one_more(verdict)
