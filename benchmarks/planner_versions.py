@@ -3,7 +3,8 @@
     python benchmarks/planner_versions.py OTHER_CHECKOUT [--seeds 1 2 3] [--only town-1]
 
 Every case is planned with and without backhaul, hills and the field profile. The two planners run at the same time, on
-a core each, and wait for each other after every plan. So both see the same machine.
+a core each, and wait for each other after every plan. So both see the same machine. Where this checkout takes more
+UAVs and meets more, it is also given just the other's number of UAVs.
 """
 
 import argparse
@@ -116,7 +117,7 @@ def summary(rows: list[dict[str, Any]]) -> str:
         for key in ("uavs", "short", "missed", "seconds")
     ]
     for row in rows:
-        this, other = row["this"], row["other"]
+        this, other = row.get("same_fleet", row["this"]), row["other"]
         allowed = other["uavs"] + (other["uavs"] > other["bound"])
         if this["uavs"] > allowed or this["missed"] > other["missed"]:
             lines.append(f"worse: {row}")
@@ -139,6 +140,9 @@ def main() -> None:
         rows = []
         for job in jobs(given.only, given.seeds):
             rows.append(job | dict(zip(("other", "this"), answers(planners, job), strict=True)))
+            this, other = rows[-1]["this"], rows[-1]["other"]
+            if this["uavs"] > other["uavs"] and this["missed"] < other["missed"]:
+                (rows[-1]["same_fleet"],) = answers(planners[1:], job | {"keys": {"fleet.size": other["uavs"]}})
             print(json.dumps(rows[-1]), flush=True)
         for planner in planners:
             planner.communicate()

@@ -43,9 +43,8 @@ class MeetEverything(WeightedPenalty):
     _MOST_REPAIRS = 200
     _RELOCATIONS, _SHARE_FOR_RELOCATIONS = 2, 0.3
     """After each new UAV, while less than this share of the work is spent: the rest is for dropping UAVs again."""
-    _MOST_FRUITLESS, _MOST_FRUITLESS_FOR_A_PART = 20, 8
-    """UAVs added in a row that win nobody, and take less than `_PROGRESS` off the summed shortfalls. Fewer are tried
-    where every user has some other need that is out of reach."""
+    _MOST_FRUITLESS = 20
+    """UAVs added in a row that win nobody, and take less than `_PROGRESS` off the summed shortfalls."""
     _PROGRESS = 0.4
     _MISSED_WEIGHT = 20.0
     _FOCUS_ITEMS, _FOCUS_UAVS = 3, 4
@@ -55,7 +54,6 @@ class MeetEverything(WeightedPenalty):
         self._fruitless = self._repairs = self._relocations = 0
         self._least_lack = np.inf
         self._has_extended = False
-        self._patience = self._MOST_FRUITLESS if problem.can_be_served.any() else self._MOST_FRUITLESS_FOR_A_PART
 
     def _focus(self, verdict: Verdict) -> None:
         """UAVs that are spread over all who are missed may help none. So the nearest misses take turns."""
@@ -83,7 +81,7 @@ class MeetEverything(WeightedPenalty):
             return repair if self._repairs <= self._MOST_REPAIRS + len(layout) else None
         if self.is_new_best(search, layout):
             self.best, self._fruitless = layout, 0
-        if verdict.is_met or self._fruitless > self._patience:
+        if verdict.is_met or self._fruitless > self._MOST_FRUITLESS:
             return None
         if not self._has_extended:
             self._has_extended = True

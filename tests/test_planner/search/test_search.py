@@ -118,3 +118,15 @@ def test_a_large_plan_leaves_gaps_in_its_curve():
 
 def test_given_positions_have_no_curve():
     assert ilacsim.plan(case(planner__fixed_uavs=places("uav", [[260, 170, 100]]))).served_by_uavs == ()
+
+
+def test_accuracies_that_take_many_anchors_each_are_not_given_up():
+    """Under EVA no user is served before a dozen UAVs are up, and each can be: none is listed as out of reach."""
+    plan = ilacsim.plan(case(TOWN, profile="field", radio__multipath="EVA"))
+    assert not plan.unserved and len(plan.uavs) > 12
+
+
+def test_a_crowd_is_planned_from_a_sample_and_served_whole():
+    crowd = {"count": 300, "x_m": [0, 1500], "y_m": [0, 1500], "horizontal_rmse_m": 2.5}
+    plan = ilacsim.plan(case({"random_users": [crowd]}, fleet__position_error_m=1.5, planner__grid_m=50))
+    assert len(plan.uavs) > 4 and all(user.horizontal_rmse_m <= 2.5 and not user.caveat for user in plan.users)
