@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from planner.cover.budget import Budget
 from planner.requirements.layout import Layout
+from planner.search.centring import centred
 from planner.search.loop import Search
 from planner.search.objectives import FewestUavs, MeetEverything
 from planner.search.problem import Problem
@@ -54,6 +55,8 @@ def _from_a_cover(problem: Problem, kept: Layout, budget: Budget, effort: float)
     if not search.fixed and can_be_solved_exactly(quick):
         start = connected_optimum(quick, layout, start.lower_bound, search.budget)
         layout = min(layout, _improved(search, start.layout, len(start.layout), effort), key=len)
+    if problem.is_exact and problem.is_provisional:  # The closer look is to see the UAVs where they will hover.
+        layout = centred(search, layout, search.budget)
     solution = Solution(search, layout, start.lower_bound, start.own)
     return solution if problem.is_exact else _continued(solution, problem, budget, effort)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from planner.cover.budget import Budget
 from planner.evaluation.regions import Reasons
+from planner.evaluation.service import assess
 from planner.evaluation.situation import Situation
 from planner.requirements.area import Area
 from planner.requirements.layout import Layout
@@ -67,7 +68,7 @@ def place_uavs(
     if len(full) > fleet_size:
         layout = _for_a_small_fleet(fleets, search, kept, int(fleet_size), budget.share(_SHARE_OF_A_SMALL_FLEET))
     else:
-        layout = with_margin(search, full, budget.share(_SHARE_OF_THE_MARGIN))
+        layout = _unless_worse(search.problem, full, with_margin(search, full, budget.share(_SHARE_OF_THE_MARGIN)))
     out_of_reach, omitted_uavs = _reasons(problem, solution, every_m, budget)
     needed = (len(full) if len(full) > fleet_size else len(layout)) + omitted_uavs
     return Placement(
@@ -112,6 +113,14 @@ def _for_a_small_fleet(fleets: SmallFleets, search: Search, kept: Layout, size: 
     best = fleets.for_a_fleet(size, budget)
     staying = fleets.trimmed(kept, size)
     return staying if search.judge(staying).rank >= search.judge(best).rank else centred(search, best, budget)
+
+
+def _unless_worse(problem: Problem, before: Layout, after: Layout) -> Layout:
+    """A region is that of the CRLB, so a move within it can still break a predicted accuracy."""
+    situation = problem.situation
+    if after == before or not (situation.scenario.is_predicted and situation.anchor_mode == "one-uav"):
+        return after
+    return min(after, before, key=lambda layout: int(assess(situation, layout.uav_m).unmet.sum()))
 
 
 def _reasons(first: Problem, solution: Solution, candidate_m: Floats, budget: Budget) -> tuple[Reasons, int]:

@@ -111,6 +111,7 @@ def test_with_one_uav_in_a_fix_the_promise_is_the_predicted_one():
     validation = ilacsim.validate(ilacsim.simulate(town(users=users, planner__anchors="one-uav")))
     plan = validation.run.plan
     promised = [user for user in plan.users if user.id not in {miss.user for miss in plan.unserved} and not user.caveat]
+    assert not plan.unserved
     assert promised and all(user.horizontal_rmse_m < user.promised_horizontal_rmse_m <= 30 for user in promised)
     verdicts = {user["id"]: user["verdict"] for user in validation.summary["users"]}
     assert {verdicts[user.id] for user in promised} == {"met"}
