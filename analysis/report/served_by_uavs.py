@@ -4,6 +4,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from analysis.report.style import BLUE, GREY, panels
+from analysis.validation.headlines.wording import planned_users_text
 from planner.plan import Plan
 
 _MOST_LABELS = 25
@@ -22,8 +23,7 @@ def served_by_uavs_chart(plan: Plan) -> Figure:
     bars = axes.bar(list(served), list(served.values()), width=0.7, color=colours)
     if len(served) <= _MOST_LABELS:
         axes.bar_label(bars, padding=2, fontsize=8)
-    who = "users and test places" if plan.service_areas else "users"
-    axes.set(title=f"Served in full, of {len(plan.users):,} {who}", xlabel="UAVs on station")
+    axes.set(title=f"Served in full, of {planned_users_text(plan)}", xlabel="UAVs on station")
     axes.set_ylim(0, 1.15 * len(plan.users))
     axes.grid(axis="x", visible=False)
     axes.xaxis.set_major_locator(MaxNLocator(12, integer=True, steps=[1, 2, 5, 10]))

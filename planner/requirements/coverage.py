@@ -30,11 +30,11 @@ class Coverage(Requirement):
 
     def shortfall(self, layout: Layout) -> Floats:
         """1 for a region without a UAV."""
-        return np.asarray(1.0 - hits(self.regions.bits, layout.index).any(axis=1))
+        return self.regions.open_rows(layout.columns).astype(float)
 
     def estimate_with(self, vacancy: Vacancy, options: Ints) -> Estimate:
         """Only the regions that the other UAVs leave open can differ."""
-        rows = np.flatnonzero(self.shortfall(vacancy.others))
+        rows = np.flatnonzero(self.regions.open_rows(vacancy.others.columns))
         return Estimate(rows, 1.0 - hits(self.regions.bits, options, rows))
 
     def estimate_without(self, layout: Layout, columns: Ints) -> Estimate:
@@ -51,7 +51,7 @@ class Coverage(Requirement):
     def propose(self, vacancy: Vacancy, item: int | None) -> Ints:
         """Places that keep the regions which only the moving UAV was in; and in the item's, those that keep most."""
         bits, rng = self.regions.bits, vacancy.rng
-        open_rows = np.flatnonzero(self.shortfall(vacancy.others))
+        open_rows = np.flatnonzero(self.regions.open_rows(vacancy.others.columns))
         own = open_rows if vacancy.left is None else open_rows[hits(bits, np.array([vacancy.left]), open_rows)[:, 0]]
         proposals = [NO_COLUMNS]
         if own.size:

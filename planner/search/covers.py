@@ -29,10 +29,10 @@ def cover_regions(scenario: Scenario, regions: Regions, budget: Budget, prove: b
     A very large problem is solved for its smallest regions, whose UAVs nearly always fall in the large
     ones too; what is missed is covered afterwards. The bound of a part holds for the whole.
     """
-    if not len(regions.user):
+    if not len(regions):
         return HittingSet([], 0)
     first = _smallest_rows(regions)
-    if len(first) == len(regions.user):
+    if len(first) == len(regions):
         return _by_method(scenario, regions, budget, prove)
     result = _by_method(scenario, regions.take(first), budget.share(0.8), prove)
     chosen = list(result.chosen)

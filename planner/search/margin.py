@@ -70,8 +70,9 @@ def _without_a_line_of_sight(problem: Problem) -> Iterator[Problem]:
     if settings.air_rate == "mean" and settings.regions == "exact" and regions.is_rate.any():
         constraints = regions.constraints.at_outage()
         bits = regions.bits & region_bits(constraints, regions.candidate_m)
-        if bits.any(axis=1).all():
-            yield problem.with_regions(replace(regions, constraints=constraints, bits=bits))
+        safer = replace(regions, constraints=constraints, bits=bits)
+        if not safer.is_empty.any():
+            yield problem.with_regions(safer)
 
 
 def _with_shorter_links(problem: Problem) -> Iterator[Problem]:

@@ -182,8 +182,6 @@ class MostServed(Objective):
 
     def next_move(self, search: Search, layout: Layout) -> Move | None:
         """Each move sees the users' weights with new noise, so that the search does not stay in one place."""
-        if len(layout) > self._size:
-            return drop
         self._stalled += 1
         if self.is_new_best(search, layout):
             self.best, self._stalled = layout, 0

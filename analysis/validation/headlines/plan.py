@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from analysis.validation.headlines.fleet import fleet_shortage
-from analysis.validation.headlines.wording import Headline, counted, percent
+from analysis.validation.headlines.wording import Headline, counted, percent, planned_users_text
 from planner.plan import BackhaulPlan, Plan
 from planner.theory.links import PROMISED_SHARE_OF_PLACES
 from scenarios.schema.scenario import Scenario
@@ -45,9 +45,8 @@ def _what_fewer_serve(plan: Plan) -> Iterator[str]:
     served = {uavs: users for uavs, users in enumerate(plan.served_by_uavs[:-1]) if uavs and users is not None}
     if served and plan.served_by_uavs[-1]:
         most, half = max(served), min(served, key=lambda uavs: abs(uavs - len(plan.uavs) / 2))
-        who = "users and test places" if plan.service_areas else "users"
         also = f", and {half} would serve {served[half]:,} of them" * (half < most)
-        yield f"{counted(most, 'UAV')} would serve {served[most]:,} of the {len(plan.users):,} {who}{also}."
+        yield f"{counted(most, 'UAV')} would serve {served[most]:,} of the {planned_users_text(plan)}{also}."
 
 
 def _doubts(scenario: Scenario, plans: Sequence[Plan]) -> Iterator[str]:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from planner.evaluation.situation import REPORT_BPS
-from planner.plan import PlannedUav, Unserved
+from planner.plan import Plan, PlannedUav, Unserved
 
 REQUIREMENT_WORDS = {
     "rate_bps": "rate",
@@ -81,3 +81,8 @@ def unserved_text(miss: Unserved) -> str:
         f"{requirement_value(miss.requirement, miss.required)}; {label} {requirement_value(miss.requirement, best)}"
     )
     return f"{requirement_name(miss.requirement, miss.required)} ({values}): {miss.reason}"
+
+
+def planned_users_text(plan: Plan) -> str:
+    """Such as `1,000 users`. With service areas, the count includes their test places."""
+    return f"{len(plan.users):,} {'users and test places' if plan.service_areas else 'users'}"
