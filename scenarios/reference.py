@@ -13,7 +13,7 @@ from pydantic.fields import FieldInfo
 
 from scenarios import limits
 from scenarios.radio import propagation
-from scenarios.schema.field_profile import FIELD
+from scenarios.schema.defaults import FIELD
 from scenarios.schema.key_errors import nested_model
 from scenarios.schema.scenario import Scenario
 

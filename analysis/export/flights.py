@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from planner.plan import Plan
 from scenarios.flight.airframe import Position
-from scenarios.schema.field_profile import FIELD
+from scenarios.schema.defaults import FIELD
 from scenarios.schema.scenario import Scenario
 from sim.fleet.posts import Sortie
 from sim.fleet.schedule import sorties_of

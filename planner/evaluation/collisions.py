@@ -4,7 +4,7 @@ import numpy as np
 
 from planner.evaluation.situation import Situation
 from scenarios.arrays import Floats
-from scenarios.radio.nprs_layout import SHIFTS, most_muting_slots
+from scenarios.signal.nb_iot import SHIFTS, most_muting_slots
 
 
 def users_with_collisions(situation: Situation, uav_m: Floats) -> int:

@@ -20,8 +20,8 @@ from planner.theory.link_statistics import direct_share
 from planner.theory.links import LinkBudget
 from scenarios.arrays import Bools, Floats, Ints, compiled, compiled_step
 from scenarios.radio import propagation
-from scenarios.radio.nprs_layout import weakest_pattern
 from scenarios.schema.scenario import Scenario
+from scenarios.signal.nb_iot import weakest_pattern
 
 MET = 1 - 1e-5
 """A shortfall up to this is met; the gap to 1 absorbs the kernel's rounding."""

@@ -14,9 +14,9 @@ from scenarios.radio import propagation
 from scenarios.radio.fading import air_fading, two_state_quantiles
 from scenarios.radio.link_model import LinkModel, MeanLinks
 from scenarios.radio.multipath import LinkErrors
-from scenarios.radio.nprs_layout import SHIFTS, WeakestPattern, weakest_pattern
 from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
 from scenarios.schema.scenario import Scenario
+from scenarios.signal.nb_iot import SHIFTS, WeakestPattern, weakest_pattern
 
 PROMISED_SHARE_OF_PLACES = 0.95
 _TOLERANCE_USED = 0.6

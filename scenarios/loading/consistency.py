@@ -6,9 +6,9 @@ import numpy as np
 
 from scenarios import limits
 from scenarios.errors import InputError, did_you_mean, note
-from scenarios.radio.nprs_layout import nprs_subframes, part_b_sends
 from scenarios.schema.scenario import Scenario, positions_m
 from scenarios.schema.settings import TDD_ONLY_MS
+from scenarios.signal.nb_iot import nprs_subframes, part_b_sends
 
 FARTHEST_M = 1e6
 

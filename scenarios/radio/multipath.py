@@ -15,8 +15,8 @@ from scipy.special import j0
 from scenarios.arrays import Complexes, Floats
 from scenarios.radio import propagation
 from scenarios.radio.fading import Fading, air_fading, ground_fading
-from scenarios.radio.nprs_layout import SUBCARRIER_SPACING_HZ, SUBCARRIERS, coherent_subframes
 from scenarios.schema.settings import Positioning, Radio
+from scenarios.signal.nb_iot import SUBCARRIER_SPACING_HZ, SUBCARRIERS, coherent_subframes
 
 _TRIALS = 60_000
 _SEED = 36_101

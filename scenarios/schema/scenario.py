@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import PrivateAttr, model_validator
 
 from scenarios.arrays import Floats
-from scenarios.schema.field_profile import FIELD, with_field_defaults
+from scenarios.schema.defaults import FIELD, with_field_defaults
 from scenarios.schema.places import (
     Area,
     Event,

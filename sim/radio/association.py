@@ -9,9 +9,9 @@ from planner.evaluation.service import best_uavs
 from planner.evaluation.situation import RATE, REQUIREMENTS, Situation
 from planner.plan import Plan
 from scenarios.arrays import Bools, Floats, Ints
-from scenarios.radio.nprs_layout import SHIFTS, most_muting_slots
 from scenarios.radio.propagation import noise_w, uplink_rate_bps
 from scenarios.schema.settings import Radio
+from scenarios.signal.nb_iot import SHIFTS, most_muting_slots
 from sim.radio.causes import Cause
 from sim.signal.colouring import assign_colours
 from sim.signal.pattern import Pattern, pattern_of

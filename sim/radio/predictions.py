@@ -11,9 +11,9 @@ from planner.theory.links import LinkBudget
 from planner.theory.second_root import second_root_evidence
 from scenarios.arrays import Bools, Floats, Ints
 from scenarios.radio.link_model import MeanLinks
-from scenarios.radio.nprs_layout import weakest_pattern
 from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
 from scenarios.radio.tr38901 import MacroCell
+from scenarios.signal.nb_iot import weakest_pattern
 from scenarios.terrain.ground import USUAL_HEIGHT_M, Ground, Obstruction
 from sim.radio.measuring import LinkStates, Toas
 from sim.radio.scene import Scene

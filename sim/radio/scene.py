@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from scenarios.arrays import Bools, Floats, Ints, Words
-from scenarios.radio.nprs_layout import occasion_start_ms, part_b_sends
 from scenarios.schema.scenario import Scenario
+from scenarios.signal.nb_iot import occasion_start_ms, part_b_sends
 from sim import streams
 from sim.radio.association import Association
 from sim.radio.channel import Channel

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from scenarios.arrays import Floats
-from scenarios.radio.nprs_layout import SHIFTS
+from scenarios.signal.nb_iot import SHIFTS
 
 AUDIBLE_SNR = 0.01
 """Weaker anchors disturb nobody."""

@@ -7,9 +7,9 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from scenarios.arrays import Complexes, Floats, Ints
-from scenarios.radio import nprs_layout
-from scenarios.radio.nprs_layout import SHIFTS, SUBCARRIERS
 from scenarios.schema.settings import Positioning, Radio
+from scenarios.signal import nb_iot as nprs_layout
+from scenarios.signal.nb_iot import SHIFTS, SUBCARRIERS
 from sim.signal.sequence import nprs_values
 
 SAMPLE_RATE_HZ = 1.92e6

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from scenarios.arrays import Bools, Complexes, Floats, Ints
-from scenarios.radio.nprs_layout import SUBCARRIER_SPACING_HZ, SUBCARRIERS, detection_threshold
 from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
 from scenarios.schema.settings import Positioning
+from scenarios.signal.nb_iot import SUBCARRIER_SPACING_HZ, SUBCARRIERS, detection_threshold
 from sim.signal.pattern import Pattern
 
 RADIANS_PER_S = math.tau * SUBCARRIER_SPACING_HZ

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 
 from scenarios.arrays import Complexes, Ints
-from scenarios.radio.nprs_layout import SHIFTS, SUBCARRIERS
+from scenarios.signal.nb_iot import SHIFTS, SUBCARRIERS
 from sim.signal.arrivals import Arrivals
 from sim.signal.pattern import (
     BODY_START,

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from scenarios.arrays import Complexes, Ints
-from scenarios.radio.nprs_layout import SYMBOLS_PER_SLOT, nprs_symbols
 from scenarios.schema.settings import Positioning
+from scenarios.signal.nb_iot import SYMBOLS_PER_SLOT, nprs_symbols
 
 SEQUENCE_LENGTH = 220
 _WARM_UP = 1600

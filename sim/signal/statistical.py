@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from scenarios.arrays import Floats
-from scenarios.radio.nprs_layout import detection_threshold
+from scenarios.signal.nb_iot import detection_threshold
 from sim import streams
 from sim.signal.arrivals import Arrivals
 from sim.signal.receiver import Receiver, Reception

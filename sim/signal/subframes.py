@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from scenarios.arrays import Complexes, Floats, Ints
-from scenarios.radio.nprs_layout import SUBCARRIERS
+from scenarios.signal.nb_iot import SUBCARRIERS
 from sim import streams
 from sim.signal.arrivals import Arrivals
 from sim.signal.pattern import centre_subcarrier

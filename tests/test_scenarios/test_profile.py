@@ -5,7 +5,7 @@ import pytest
 import ilacsim
 from analysis.validation.headlines.world import world_text
 from scenarios.loading.load import scenario_toml
-from scenarios.schema.field_profile import FIELD
+from scenarios.schema.defaults import FIELD
 from tests.support import case
 
 

@@ -6,8 +6,9 @@ import shapely
 
 from scenarios.flight.airspace import Airspace
 from scenarios.flight.rotor import propulsion_power_w
-from scenarios.radio import nprs_layout, propagation
+from scenarios.radio import propagation
 from scenarios.schema.settings import Positioning, Radio
+from scenarios.signal import nb_iot as nprs_layout
 from tests.support import case
 
 
