@@ -12,23 +12,23 @@ from functools import cache, lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse, special
+from scipy import special
 
-from scenarios.arrays import Complexes, Floats, Words
+from scenarios.arrays import Complexes, Floats, Ints, Words
 from scenarios.threads import in_pieces
+from sim.gaussian import GOLDEN, LAST_SHIFT, MIXING, draw_filtered
 
 _KNOTS_PER_CYCLE = 2.5
-_PARTS_PER_PIECE = 4
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_DRAWS_PER_PIECE = 100_000
 
 
 def _mixed(words: Words) -> Words:
     """Scramble in place."""
     shifted = np.empty_like(words)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        words ^= np.right_shift(words, np.uint64(shift), out=shifted)
-        words *= np.uint64(factor)
-    words ^= np.right_shift(words, np.uint64(31), out=shifted)
+    for shift, factor in MIXING:
+        words ^= np.right_shift(words, shift, out=shifted)
+        words *= factor
+    words ^= np.right_shift(words, LAST_SHIFT, out=shifted)
     return words
 
 
@@ -53,28 +53,36 @@ def _purpose_word(purpose: str) -> Words:
     return _mixed(entity_keys(0, "purpose", [purpose]))
 
 
-def _halves(keys: Words, counters: ArrayLike) -> tuple[Floats, Floats]:
-    words = _mixed(keys + np.atleast_1d(counters).astype(np.int64).view(np.uint64) * _GOLDEN)
-    pairs = np.ascontiguousarray(words).view(np.uint32).astype(np.float32)
-    pairs += np.float32(0.5)
-    pairs *= np.float32(2.0**-32)
-    return pairs[..., 0::2], pairs[..., 1::2]
+def _counted(keys: Words, counters: ArrayLike) -> Words:
+    return keys + np.atleast_1d(counters).astype(np.int64).view(np.uint64) * GOLDEN
 
 
 def uniform(keys: Words, counters: ArrayLike) -> Floats:
     """Uniform on (0, 1]; keys and counters broadcast."""
-    return _halves(keys, counters)[0].astype(float)
+    low_halves = _mixed(_counted(keys, counters)).astype(np.uint32).astype(np.float32)
+    return ((low_halves + np.float32(0.5)) * np.float32(2.0**-32)).astype(float)
+
+
+def complex_normal_runs(keys: Words, first_counters: ArrayLike, length: int) -> Complexes:
+    """Circular Gaussians of unit power at consecutive counters, shape (length, ...); keys and counters broadcast."""
+    words = _counted(keys, first_counters)
+    values = np.empty((length, words.size), np.complex64)
+    steps = np.arange(length)
+    _draw(words.ravel(), steps, steps, np.ones((length, 1), np.float32), values)
+    return values.reshape(length, *words.shape)
 
 
 def complex_normal(keys: Words, counters: ArrayLike) -> Complexes:
-    """Circular Gaussian of unit power, by Box and Muller; keys and counters broadcast."""
-    level, turn = _halves(keys, counters)
-    radius = np.sqrt(-np.log(np.ascontiguousarray(level)))
-    angle = turn * np.float32(math.tau)
-    values = np.empty(radius.shape, np.complex64)
-    np.multiply(radius, np.cos(angle), out=values.real)
-    np.multiply(radius, np.sin(angle), out=values.imag)
-    return values
+    """One circular Gaussian of unit power for each; keys and counters broadcast."""
+    return np.asarray(complex_normal_runs(keys, counters, 1)[0])
+
+
+def _draw(keys: Words, knots: Ints, first_knots: Ints, weights: Floats, values: Complexes) -> None:
+    in_pieces(
+        lambda first, end: draw_filtered(keys, knots, first_knots, weights, first, end, values),
+        len(keys),
+        len(keys) * len(knots) // _DRAWS_PER_PIECE,
+    )
 
 
 def _real_part(values: Complexes) -> Floats:
@@ -108,30 +116,20 @@ class Process:
         """A smooth wander with correlation exp(−t²/τ²)."""
         return cls(2 / correlation_s, 5, jakes=False)
 
-    def filter(self, times_s: Floats) -> tuple[sparse.csr_array, np.ndarray]:
-        """Weights of unit norm for each time, and the knots that they apply to."""
+    def filter(self, times_s: Floats) -> tuple[Ints, Ints, Floats]:
+        """The knots that are read; and for each time the place of its first among them, and weights of unit norm."""
         place = times_s * self.knots_per_s
         knots = np.floor(place).astype(np.int64)[:, None] + np.arange(1 - self.reach, self.reach + 1)
         away = np.abs(place[:, None] - knots)
         weights = np.interp(away, *_jakes_pulse()) if self.jakes else np.exp(-(away**2) / 2)
         weights /= np.sqrt((weights**2).sum(axis=1, keepdims=True))
         used, columns = np.unique(knots, return_inverse=True)
-        starts = np.arange(0, knots.size + 1, 2 * self.reach)
-        return sparse.csr_array((weights.ravel().astype(np.float32), columns.ravel(), starts)), used
+        return used, np.ascontiguousarray(columns.reshape(knots.shape)[:, 0]), weights.astype(np.float32)
 
     def complex_values(self, keys: Words, times_s: Floats) -> Complexes:
         """Unit-power values, shape (times, keys)."""
-        weights, knots = _kept_filter(self, np.asarray(times_s, float).tobytes())
         values = np.empty((len(times_s), len(keys)), np.complex64)
-        step = max(1, 100_000 // len(knots))  # Keeps the noise in the cache.
-
-        def draw(first: int, end: int) -> None:
-            for start in range(first * step, end * step, step):
-                noise = complex_normal(keys[start : start + step], knots[:, None])
-                values[:, start : start + step] = (weights @ noise.view(np.float32)).view(np.complex64)
-
-        parts = math.ceil(len(keys) / step)
-        in_pieces(draw, parts, parts // _PARTS_PER_PIECE)
+        _draw(np.ascontiguousarray(keys), *_kept_filter(self, np.asarray(times_s, float).tobytes()), values)
         return values
 
     def values(self, keys: Words, times_s: Floats) -> Floats:
@@ -142,14 +140,17 @@ class Process:
         """Σ |ρ|^power over all lags: how many consecutive samples count as one."""
         span = 2 * self.reach / max(self.knots_per_s * period_s, 1e-12)
         lags = np.arange(min(samples, int(min(span, 1e5)) + 2))
-        weights, _ = self.filter(lags * period_s)
-        correlation = np.abs((weights @ weights[[0]].T).toarray()[:, 0]) ** power
+        _, first_knots, weights = self.filter(lags * period_s)
+        at_first = np.append(weights[0], np.zeros(first_knots[-1], np.float32))
+        correlation = (
+            np.abs((weights * at_first[first_knots[:, None] + np.arange(2 * self.reach)]).sum(axis=1)) ** power
+        )
         beyond = samples if span > 1e5 else 0  # So slow that the whole run is one sample.
         return float(min(samples, max(beyond, 2 * (correlation * (1 - lags / samples)).sum() - 1, 1.0)))
 
 
 @lru_cache(maxsize=16)
-def _kept_filter(process: Process, times: bytes) -> tuple[sparse.csr_array, np.ndarray]:
+def _kept_filter(process: Process, times: bytes) -> tuple[Ints, Ints, Floats]:
     """A batch reads many streams at the same times."""
     return process.filter(np.frombuffer(times))
 

@@ -1,0 +1,100 @@
+"""The compiled part of the random streams: from a key and a counter to a Gaussian draw.
+
+The logarithm, the sine and the cosine are series here, good to single precision. Unlike calls to the C library, they
+let the processor work on eight draws at once.
+"""
+
+import math
+
+import numpy as np
+
+from scenarios.arrays import Complexes, Floats, Ints, Words, compiled, compiled_step
+
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+MIXING = ((np.uint64(30), np.uint64(0xBF58476D1CE4E5B9)), (np.uint64(27), np.uint64(0x94D049BB133111EB)))
+LAST_SHIFT = np.uint64(31)
+"""SplitMix64."""
+_ONE, _HALF = np.float32(1), np.float32(0.5)
+_ARTANH = tuple(np.float32(2 / odd) for odd in (9, 7, 5, 3, 1))
+_SINE = tuple(np.float32((-1) ** n / math.factorial(2 * n + 1)) for n in range(6, -1, -1))
+_COSINE = tuple(np.float32((-1) ** n / math.factorial(2 * n)) for n in range(6, -1, -1))
+_BITS_OF_ROOT_HALF, _MANTISSA_BITS = 0x3F3504F3, 23
+_KEYS_AT_ONCE = 64
+
+
+@compiled_step
+def _series(coefficients: tuple[np.float32, ...], square: np.float32) -> np.float32:
+    total = np.float32(0)
+    for coefficient in coefficients:
+        total = total * square + coefficient
+    return total
+
+
+@compiled_step
+def _logarithm(value: np.float32) -> np.float32:
+    bits = np.float32(value).view(np.int32)
+    exponent = np.int32(np.int32(bits - _BITS_OF_ROOT_HALF) >> _MANTISSA_BITS)
+    mantissa = np.int32(bits - (exponent << _MANTISSA_BITS)).view(np.float32)
+    ratio = (mantissa - _ONE) / (mantissa + _ONE)
+    return np.float32(np.float32(exponent) * np.float32(math.log(2)) + ratio * _series(_ARTANH, ratio * ratio))
+
+
+@compiled_step
+def _uniforms(word: np.uint64) -> tuple[np.float32, np.float32]:
+    for shift, factor in MIXING:
+        word = (word ^ (word >> shift)) * factor
+    word ^= word >> LAST_SHIFT
+    low, high = np.float32(np.uint32(word)), np.float32(np.uint32(word >> np.uint64(32)))
+    return (low + _HALF) * np.float32(2.0**-32), (high + _HALF) * np.float32(2.0**-32)
+
+
+@compiled_step
+def _draw(words: Words, real: Floats, imaginary: Floats) -> None:
+    """Circular Gaussians of unit power, by Box and Muller."""
+    for place in range(len(words)):
+        real[place], imaginary[place] = _uniforms(words[place])
+    for place in range(len(words)):
+        half_turns = np.floor(imaginary[place] + imaginary[place] + _HALF)
+        angle = (imaginary[place] - half_turns * _HALF) * np.float32(math.tau)
+        radius = np.sqrt(-_logarithm(real[place])) * (-_ONE if half_turns == _ONE else _ONE)
+        real[place] = radius * _series(_COSINE, angle * angle)
+        imaginary[place] = radius * angle * _series(_SINE, angle * angle)
+
+
+@compiled
+def draw_rows(keys: Words, first_counters: Ints, rows: Floats) -> None:
+    """Fill shape (keys, rows, draws) from consecutive counters. Each two rows are a real and an imaginary part."""
+    words = np.empty(rows.shape[2], np.uint64)
+    for key in range(len(keys)):
+        for pair in range(rows.shape[1] // 2):
+            word = keys[key] + np.uint64(first_counters[key] + pair * len(words)) * GOLDEN
+            for place in range(len(words)):
+                words[place] = word + np.uint64(place) * GOLDEN
+            _draw(words, rows[key, 2 * pair], rows[key, 2 * pair + 1])
+
+
+@compiled_step
+def _add_weighted(noise: Floats, weight: np.float32, total: Floats) -> None:
+    for place in range(len(total)):
+        total[place] += weight * noise[place]
+
+
+@compiled
+def draw_filtered(
+    keys: Words, knots: Ints, first_knots: Ints, weights: Floats, first: int, end: int, values: Complexes
+) -> None:
+    """For some keys, fill `values` of shape (times, keys): weighted sums of the draws at consecutive knots."""
+    words = np.empty(_KEYS_AT_ONCE, np.uint64)
+    noise, total = np.zeros((len(knots), 2 * _KEYS_AT_ONCE), np.float32), np.empty(2 * _KEYS_AT_ONCE, np.float32)
+    for start in range(first, end, _KEYS_AT_ONCE):
+        own = keys[start : min(start + _KEYS_AT_ONCE, end)]
+        for knot in range(len(knots)):
+            for place in range(len(own)):
+                words[place] = own[place] + np.uint64(knots[knot]) * GOLDEN
+            _draw(words[: len(own)], noise[knot], noise[knot, _KEYS_AT_ONCE:])
+        for time in range(len(weights)):
+            total[:] = 0
+            for tap in range(weights.shape[1]):
+                _add_weighted(noise[first_knots[time] + tap], weights[time, tap], total)
+            for place in range(len(own)):
+                values[time, start + place] = complex(total[place], total[_KEYS_AT_ONCE + place])
