@@ -171,7 +171,7 @@ class Plan(_Record):
     cut_short: bool = False
     notes: tuple[str, ...] = ()
     users_with_collisions: int = 0
-    """They hear more anchors than there are NPRS patterns, so their predicted accuracy is too good."""
+    """They hear more anchors than there are patterns, and their accuracy is a bound that leaves collisions out."""
     unserved: tuple[Unserved, ...] = ()
     service_areas: tuple[AreaPlan, ...] = ()
     backhaul: BackhaulPlan | None = None

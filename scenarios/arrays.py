@@ -33,11 +33,20 @@ def compiled_step(kernel: Kernel) -> Kernel:
 
     It counts no references, so it must never return an array, even inside a tuple, to a `compiled` function.
     """
+    return _step(kernel, fastmath=False)
+
+
+def summing_step(kernel: Kernel) -> Kernel:
+    """A step whose sums may be taken in any order, which lets the processor work on several terms at once."""
+    return _step(kernel, fastmath={"reassoc", "contract"})
+
+
+def _step(kernel: Kernel, fastmath: bool | set[str]) -> Kernel:
     import numba
 
     # Without wrappers it compiles sooner, and inlined without reference counts a call costs nothing.
     options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return cast(Kernel, numba.njit(error_model="numpy", forceinline=True, **options)(kernel))
+    return cast(Kernel, numba.njit(error_model="numpy", forceinline=True, fastmath=fastmath, **options)(kernel))
 
 
 def source_digest(*steps: Any) -> int:

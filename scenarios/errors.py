@@ -85,3 +85,9 @@ def check_format(where: str, found: object, newest: int) -> int:
             "Upgrade ilacsim.",
         )
     return found
+
+
+def listed(numbers: Iterable[float]) -> str:
+    """Allowed values for a message, such as "1, 2 or 4"."""
+    *others, last = (f"{number:g}" for number in numbers)
+    return f"{', '.join(others)} or {last}" if others else last

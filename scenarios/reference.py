@@ -13,7 +13,8 @@ from pydantic.fields import FieldInfo
 
 from scenarios import limits
 from scenarios.radio import propagation
-from scenarios.schema.defaults import FIELD
+from scenarios.schema.bands import TECHNOLOGY_NAMES
+from scenarios.schema.defaults import EVERY, FIELD, OF_TECHNOLOGIES, ONLY_FOR, Default
 from scenarios.schema.key_errors import nested_model
 from scenarios.schema.scenario import Scenario
 
@@ -34,15 +35,30 @@ error. x runs east, y north, and z up from the ground beneath. `ilacsim scenario
 | `--set users.rate_bps=2e6` | Sets it in every entry |
 | `--set fleet.size=` | Restores the default |
 """
+_TECHNOLOGIES = """
+## The technologies
+
+`radio.technology` changes these defaults, in either profile.
+A key that is marked above as only for other technologies is refused.
+"""
 _FIELD_PROFILE = """
 ## The field profile
 
 `profile = "field"` changes these defaults and nothing else: any key still wins, and `false` unsets a number.
 The standards' values are second-hand; see [the field model](field.md#sources).
-
-| Key | Value | Source |
-|---|---|---|
 """
+
+
+def _names(technologies: tuple[str, ...]) -> str:
+    return " and ".join(TECHNOLOGY_NAMES[technology] for technology in technologies)
+
+
+def _table_of_defaults(defaults: tuple[Default, ...]) -> Iterator[str]:
+    yield "\n| Key | Value | For | Source |\n|---|---|---|---|"
+    for default in defaults:
+        value = f"{default.value:g}" if isinstance(default.value, float) else json.dumps(default.value)
+        scope = "All" if default.technologies == EVERY else _names(default.technologies)
+        yield f"| `{default.table}.{default.name}` | `{value}` | {scope} | {default.source} |"
 
 
 def _default(field: FieldInfo) -> str:
@@ -60,7 +76,9 @@ def _section(title: str, path: str, model: type[BaseModel]) -> Iterator[str]:
         if name not in tables:
             choices = get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
             listed = f" One of {', '.join(f'`{choice}`' for choice in choices)}." if len(choices) > 1 else ""
-            yield f"| `{name}` | {_default(field)} | {field.description}{listed} |"
+            owners = ONLY_FOR.get((path.rstrip("."), name))
+            only = f" Only for {_names(owners)}." if owners else ""
+            yield f"| `{name}` | {_default(field)} | {field.description}{listed}{only} |"
     for name, table in tables.items():
         is_list = "tuple" in str(model.model_fields[name].annotation)
         yield from _section(f"`[[{path}{name}]]`" if is_list else f"`[{path}{name}]`", f"{path}{name}.", table)
@@ -69,10 +87,8 @@ def _section(title: str, path: str, model: type[BaseModel]) -> Iterator[str]:
 def reference_markdown() -> str:
     """The whole page."""
     lines = [_INTRODUCTION.rstrip(), *_section("Top level", "", Scenario)]
-    lines += [_FIELD_PROFILE.rstrip()]
-    lines += [
-        f"| `{default.table}.{default.name}` | `{json.dumps(default.value)}` | {default.source} |" for default in FIELD
-    ]
+    lines += [_TECHNOLOGIES.rstrip(), *_table_of_defaults(OF_TECHNOLOGIES)]
+    lines += [_FIELD_PROFILE.rstrip(), *_table_of_defaults(FIELD)]
     lines += [
         "\n## Environments\n\n| Preset | `los_a` | `los_b` | `los_attenuation` | `nlos_attenuation` |",
         "|---" * 5 + "|",

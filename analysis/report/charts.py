@@ -13,7 +13,7 @@ from analysis.validation.headlines.wording import VERDICT_WORDS
 from analysis.validation.summary import Validation
 from planner.evaluation.situation import RATE
 from scenarios.arrays import Floats, Ints
-from scenarios.radio import propagation
+from scenarios.radio.rates import highest_rate_bps
 
 _LEVELS = np.linspace(0, 1, 401)
 _SAMPLES = 200_000
@@ -37,7 +37,7 @@ def log_axis(axes: Any, which: str, low: float, high: float) -> None:
 
 def _rate_unit(validation: Validation) -> tuple[str, float]:
     """Its name, and its bits a second."""
-    is_slow = propagation.highest_rate_bps(validation.run.scenario.radio) < 1e6
+    is_slow = highest_rate_bps(validation.run.scenario.radio) < 1e6
     return ("kbit/s", 1e3) if is_slow else ("Mbit/s", 1e6)
 
 

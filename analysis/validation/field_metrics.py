@@ -19,14 +19,17 @@ from planner.evaluation.accuracy import RUN_SCATTER
 from planner.theory.links import PROMISED_SHARE_OF_PLACES
 from scenarios.arrays import Floats
 from scenarios.radio.fading import air_fading
-from sim.signal.pattern import block_count
+from scenarios.radio.propagation import delay_profile
+from scenarios.ranging.first_path_trials import CENTRAL_SHARE
 
 PREDICTION_TOLERANCE = 0.1
 _TRIALS_TOLERANCE = 0.06
 _COVERAGE_TOLERANCE = 0.04
+_FIRST_PATH_TOLERANCE = 0.05
 _PLACES_EXPONENT = 0.75
 """Neighbours share their shadows, so n users are worth only so many places."""
 _FIXES_PER_PLACE = 30
+_NO_MULTIPATH = "no undisturbed link with multipath above the threshold region"
 _NO_PLACE = "no link to a station"
 
 
@@ -79,23 +82,31 @@ class FieldComparisons:
         """The variance of the power in LoS, which K sets."""
         scenario = self._statistics.scenario
         fading = air_fading(self._radio, has_direct_path=True)
-        is_one_fade = block_count(scenario.positioning, self._radio) == 1
+        delays_s, powers = delay_profile(self._radio)
+        variance = fading.variance_in_band(powers, scenario.signal.tap_overlaps(delays_s))
+        is_one_fade = scenario.signal.block_count == 1
         count = sums.samples / self._fading * is_one_fade
         # Towards Rayleigh the square has four times a normal variable's spread.
         interval = partial(intervals.of_mean_square, degrees=count / (1 + 3 * np.sqrt(fading.scattered_share)))
         why_not = (
             too_few(sums.samples, "no air link in LoS") if is_one_fade else lambda _: "an occasion averages over fades"
         )
-        return Comparison(
-            1.0, sums.scatter / sums.samples / fading.variance, interval, sums.samples, count, 0.04, why_not
-        )
+        return Comparison(1.0, sums.scatter / sums.samples / variance, interval, sums.samples, count, 0.04, why_not)
 
     def multipath_variance(self, sums: ToaSums) -> Comparison:
         """Mean squared error over the link trials' at the same fade."""
         count = sums.samples / self._fading
         interval = partial(intervals.of_mean_square, degrees=count / 2)
-        why_not = too_few(sums.samples, "no undisturbed link with multipath above the threshold region")
+        why_not = too_few(sums.samples, _NO_MULTIPATH)
         return Comparison(1.0, sums.square / sums.samples, interval, sums.samples, count, _TRIALS_TOLERANCE, why_not)
+
+    def first_path_spread(self, sums: ToaSums) -> Comparison:
+        """The share of errors that lie where 68 % of the link trials' do, at the same mean SNR."""
+        count = sums.samples / self._fading
+        interval = partial(intervals.of_share, count=count)
+        why_not = too_few(sums.samples, _NO_MULTIPATH)
+        share = sums.within / sums.samples
+        return Comparison(CENTRAL_SHARE, share, interval, sums.samples, count, _FIRST_PATH_TOLERANCE, why_not)
 
     def predicted_rmse(self, sums: PromiseSums, axis: int) -> Comparison:
         """Each error over its prediction. A single place may be off by as much as its promise has in hand."""
@@ -147,6 +158,15 @@ class FieldComparisons:
             ),
         ]
 
+    def _of_multipath(self, kind: str) -> Metric[Any]:
+        toas = self._statistics.toas
+        sums = toas.with_multipath.pooled(toas.kinds[kind])
+        if self._statistics.scenario.signal.is_wide:
+            title = f"First paths within the link trials' middle 68 %, {kind} links"
+            return _pooled(f"first_path_{kind}", title, "share", self.first_path_spread, sums)
+        title = f"ToA variance over the link trials', {kind} links"
+        return _pooled(f"toa_multipath_{kind}", title, "ratio", self.multipath_variance, sums)
+
     def metrics(self) -> list[Metric[Any]]:
         """The metrics that apply to the scenario's channel models."""
         statistics, toas = self._statistics, self._statistics.toas
@@ -155,17 +175,8 @@ class FieldComparisons:
             metrics.append(
                 _pooled("rician_k", "Air fading in LoS over that of K", "ratio", self.rician_scatter, toas.direct_fades)
             )
-        for kind, anchors in toas.kinds.items() if self._radio.multipath != "none" else ():
-            title = f"ToA variance over the link trials', {kind} links"
-            metrics.append(
-                _pooled(
-                    f"toa_multipath_{kind}",
-                    title,
-                    "ratio",
-                    self.multipath_variance,
-                    toas.with_multipath.pooled(anchors),
-                )
-            )
+        if self._radio.multipath != "none":
+            metrics += [self._of_multipath(kind) for kind in toas.kinds]
         # With an assumed height that is right, the vertical error is next to nothing, and tests nothing.
         for axis, name in enumerate(AXES[:1] if statistics.scenario.positioning.assumed_height_error_m else AXES):
             title = f"{name.title()} RMSE over the prediction"

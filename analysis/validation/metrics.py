@@ -17,7 +17,7 @@ from analysis.validation.statistics import RunStatistics
 from analysis.validation.sums import SharedErrors, Sums
 from analysis.validation.toas import FadingSums, ToaSums
 from scenarios.arrays import Floats
-from scenarios.radio.propagation import highest_rate_bps
+from scenarios.radio.rates import highest_rate_bps, rate_law
 
 FAILED_FIXES = 0.001
 """The share of fixes that may fail where the geometry is sound."""
@@ -97,11 +97,12 @@ class Comparisons:
         self.sight = statistics.inflation(channel.sight, 1) if self.radio.fading else 1.0
         los_factor, nlos_factor = channel.model.air_factors
         self._gain_step = abs(los_factor - nlos_factor) * self.radio.fading
-        self._rate_step_bps = self.radio.bandwidth_hz * abs(math.log2(los_factor / nlos_factor)) * self.radio.fading
+        widest_hz = float(rate_law(self.radio).widths_hz[-1])
+        self._rate_step_bps = widest_hz * abs(math.log2(los_factor / nlos_factor)) * self.radio.fading
         if self.radio.rician_k_db is not None:  # A fade has no hard limit, but hardly ever reaches this far.
             self.sight = max(self.sight, statistics.inflation(channel.fading, 1))
             self._gain_step += 2 * max(los_factor, nlos_factor)
-            self._rate_step_bps = min(self._rate_step_bps + 8 * self.radio.bandwidth_hz, highest_rate_bps(self.radio))
+            self._rate_step_bps = min(self._rate_step_bps + 8 * widest_hz, highest_rate_bps(self.radio))
         shared = statistics.fixes.errors.shared.correlation.any()
         self.errors = {power: statistics.inflation(channel.errors, power) if shared else 1.0 for power in (1, 2)}
 
@@ -244,12 +245,12 @@ class Comparisons:
             *metrics,
             Metric(
                 "toa_snr_ground",
-                "Ground NPRS SNR over the link budget",
+                "Ground anchors' SNR over the link budget",
                 "ratio",
                 self.ground_snr,
                 {"anchor": toas.ground_snr},
             ),
-            Metric("toa_snr_air", "Air NPRS SNR over free space", "ratio", air_snr, {"anchor": toas.air_snr}),
+            Metric("toa_snr_air", "Air anchors' SNR over free space", "ratio", air_snr, {"anchor": toas.air_snr}),
         ]
 
     def _of_fixes(self) -> list[Metric[BoundSums]]:

@@ -12,6 +12,7 @@ from scenarios.arrays import Bools, Floats
 from scenarios.radio import propagation
 from scenarios.radio.fading import STEADY, Fading, air_fading
 from scenarios.radio.link_model import Sight
+from scenarios.radio.rates import gain_for_rate, uplink_rate_bps, uplink_snr_per_gain
 from scenarios.schema.scenario import Scenario
 from scenarios.schema.settings import Radio
 from sim.radio.causes import Cause
@@ -94,20 +95,20 @@ class _FadedRates(NamedTuple):
 
 def _faded_rates(radio: Radio, fading: Fading, gain: Floats, needed_bps: Floats) -> _FadedRates:
     if fading == STEADY:
-        rate_bps = propagation.uplink_rate_bps(radio, gain)
+        rate_bps = uplink_rate_bps(radio, gain)
         return _FadedRates(rate_bps, np.zeros_like(gain), 1.0 * (rate_bps < needed_bps))
     levels, mean_bps, variance, powers, shares = _rate_table(radio, fading)
-    short = np.interp(np.nan_to_num(propagation.gain_for_rate(radio, needed_bps) / gain), powers, shares)
+    short = np.interp(np.nan_to_num(gain_for_rate(radio, needed_bps) / gain), powers, shares)
     return _FadedRates(np.interp(np.log(gain), levels, mean_bps), np.interp(np.log(gain), levels, variance), short)
 
 
 @lru_cache(maxsize=8)
 def _rate_table(radio: Radio, fading: Fading) -> tuple[Floats, ...]:
     """The rate's moments over the logarithm of the mean gain, and the distribution of the fades."""
-    levels = np.log(np.geomspace(1e-4, 1e14, 1800) / propagation.uplink_snr_per_gain(radio))
+    levels = np.log(np.geomspace(1e-4, 1e14, 1800) / uplink_snr_per_gain(radio))
     shares = (np.arange(1000) + 0.5) / 1000
     powers = fading.quantile(shares)
-    rates_bps = propagation.uplink_rate_bps(radio, np.exp(levels)[:, None] * powers)
+    rates_bps = uplink_rate_bps(radio, np.exp(levels)[:, None] * powers)
     edges = np.concatenate([[0], powers, [2 * powers[-1]]]), np.concatenate([[0], shares, [1]])
     return levels, rates_bps.mean(axis=1), rates_bps.var(axis=1), *edges
 
@@ -140,9 +141,9 @@ class RateStatistics:
         """From a link's stored SNR, or else from its rate; and whether that tells enough."""
         if f"{prefix}snr_db" in rows:
             snr_db = rows[f"{prefix}snr_db"]
-            return 10 ** (snr_db / 10) / propagation.uplink_snr_per_gain(self._radio), snr_db > LEAST_SNR_DB
+            return 10 ** (snr_db / 10) / uplink_snr_per_gain(self._radio), snr_db > LEAST_SNR_DB
         rate_bps = np.asarray(rows[f"{prefix}rate_bps"], float)
-        return propagation.gain_for_rate(self._radio, rate_bps), rate_bps >= _LEAST_BPS
+        return gain_for_rate(self._radio, rate_bps), rate_bps >= _LEAST_BPS
 
     def _add_ground(self, rows: Rows) -> None:
         on_ground = (rows["server"] >= 0) & np.isnan(rows["los_probability"])

@@ -29,6 +29,8 @@ class ToaSums(Sums):
     error: Floats = total()
     square: Floats = total()
     per_m: Floats = total()
+    within: Floats = total()
+    """One deviation."""
 
     def add(self, group: Group, scaled: Floats, per_m: Floats) -> None:
         """More samples."""
@@ -36,6 +38,7 @@ class ToaSums(Sums):
         self.error += group.sum(scaled)
         self.square += group.sum(scaled * scaled)
         self.per_m += group.sum(per_m)
+        self.within += group.sum(np.abs(scaled) <= 1)
 
 
 @dataclass(slots=True)

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from planner.evaluation.collisions import with_interference
 from planner.evaluation.situation import ACCURACY, Anchors, Situation, accuracy_of, accuracy_shortfall
 from planner.theory.bounds import Bound
 from planner.theory.prediction import predict
@@ -96,7 +97,9 @@ def _predicted(situation: Situation, anchors: Anchors, bound: Bound, on_air: int
     wider = RUN_SCATTER * np.sqrt(found.worst_places)
     promised = np.array([opt_d / (wider[0] ** 4 * wider[1] ** 2), *(rmse_m * wider)])
     if anchors.height_per_m is not None:  # A height that was merely assumed is known no better than the assumption.
-        promised[2] = np.maximum(promised[2], bound.vertical_rmse_m)
+        is_too_good = promised[2] < bound.vertical_rmse_m
+        promised[0, is_too_good] *= (promised[2, is_too_good] / bound.vertical_rmse_m[is_too_good]) ** 2
+        promised[2, is_too_good] = bound.vertical_rmse_m[is_too_good]
     return np.array([opt_d, *rmse_m]), promised, found.failed_share / _PROMISED_FAILURES
 
 
@@ -109,3 +112,8 @@ def judge_anchors(situation: Situation, anchors: Anchors, uavs: int) -> Accuracy
         expected, promised, failures = _predicted(situation, anchors, bound, situation.ground_anchors + uavs)
     shortfall = accuracy_shortfall(situation.needs[ACCURACY], promised)
     return Accuracy(anchors, bound, expected, promised, shortfall, failures, situation)
+
+
+def judge_in_layout(situation: Situation, anchors: Anchors, uav_m: Floats) -> Accuracy:
+    """The same, with what these UAVs and the stations do to each other's signals."""
+    return judge_anchors(situation, with_interference(situation, anchors, uav_m), uav_m.shape[1])

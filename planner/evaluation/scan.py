@@ -20,8 +20,8 @@ from planner.theory.link_statistics import direct_share
 from planner.theory.links import LinkBudget
 from scenarios.arrays import Bools, Floats, Ints, compiled, compiled_step
 from scenarios.radio import propagation
+from scenarios.radio.rates import gain_for_rate
 from scenarios.schema.scenario import Scenario
-from scenarios.signal.nb_iot import weakest_pattern
 
 MET = 1 - 1e-5
 """A shortfall up to this is met; the gap to 1 absorbs the kernel's rounding."""
@@ -81,7 +81,7 @@ class Constraints:
     def of_rate(cls, situation: Situation) -> Self:
         """Each user's rate."""
         rates = cls._blank(situation)
-        rates.table["needed_gain"] = propagation.gain_for_rate(situation.scenario.radio, situation.needs[RATE])
+        rates.table["needed_gain"] = gain_for_rate(situation.scenario.radio, situation.needs[RATE])
         return rates
 
     @classmethod
@@ -121,7 +121,7 @@ class Constraints:
 
     def _scan(self, position_m: Floats, site_loss: Floats, site_variance_m2: Floats) -> Floats:
         links, radio = self.links, self.links.scenario.radio
-        pattern = weakest_pattern(links.scenario.positioning, radio)
+        pattern = links.scenario.signal.weakest_pattern()
         ranging = _Ranging(
             variance_per_loss_m2=propagation.SPEED_OF_LIGHT_MPS**2 * pattern.psi_s2 / links.uav_snr_per_gain,
             error_m2=links.uav_error_m2,

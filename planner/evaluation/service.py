@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from planner.evaluation.accuracy import Accuracy, judge_anchors
+from planner.evaluation.accuracy import Accuracy, judge_in_layout
 from planner.evaluation.matching import matched
 from planner.evaluation.scan import Constraints
 from planner.evaluation.situation import ACCURACY, OPT_D, RATE, Anchors, Situation
 from scenarios.arrays import Bools, Floats, Ints
-from scenarios.radio.propagation import uplink_rate_bps
+from scenarios.radio.rates import uplink_rate_bps
 
 _FAULTS = np.array([14, 12, 10])
 """Fewest misses first; among equals, the earlier accuracy is kept, as it is when regions are found."""
@@ -42,7 +42,7 @@ def choose_anchors(situation: Situation, uav_m: Floats, prefer_trusted: bool) ->
     # Of the best few, take the first that meets most requirements and whose fix can be trusted.
     faults = []
     for choice in ranked:
-        accuracy = judge_anchors(situation, stations.joined(situation.one_uav_each(uav_m, choice)), uav_m.shape[1])
+        accuracy = judge_in_layout(situation, stations.joined(situation.one_uav_each(uav_m, choice)), uav_m)
         faults.append(_FAULTS @ (accuracy.shortfall > 1) + (~accuracy.trustworthy if prefer_trusted else 0))
         if not np.min(faults, axis=0).any():
             break
@@ -84,7 +84,7 @@ def assess(situation: Situation, uav_m: Floats, prefer_trusted: bool = True) -> 
     server = np.where(np.append(can_serve, False)[server], server, -1)
     padded_bps = np.concatenate([rates_bps, np.zeros((1, len(server)))])
     rate_bps = padded_bps[server, np.arange(len(server))]
-    accuracy = judge_anchors(situation, choose_anchors(situation, uav_m, prefer_trusted), uav_m.shape[1])
+    accuracy = judge_in_layout(situation, choose_anchors(situation, uav_m, prefer_trusted), uav_m)
     missed = accuracy.shortfall > 1
     if situation.anchor_mode == "all" or situation.scenario.is_predicted:
         missed |= np.isfinite(situation.needs[ACCURACY]) & ~accuracy.trustworthy

@@ -12,7 +12,8 @@ from planner.theory.links import LinkBudget, Ranging
 from scenarios.arrays import Bools, Floats, Ints
 from scenarios.hooks import NO_HOOKS, Hooks
 from scenarios.radio.backhaul import NO_PATH, BackhaulModel
-from scenarios.radio.propagation import distance_m, uplink_rate_bps
+from scenarios.radio.propagation import distance_m
+from scenarios.radio.rates import uplink_rate_bps
 from scenarios.schema.places import UserTraits
 from scenarios.schema.scenario import Scenario, positions_m
 

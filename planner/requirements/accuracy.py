@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from planner.evaluation.accuracy import judge_anchors
+from planner.evaluation.accuracy import judge_anchors, judge_in_layout
 from planner.evaluation.regions import NOWHERE, OutOfReach, Reasons
 from planner.evaluation.scan import Constraints, pair_cost
 from planner.evaluation.situation import (
@@ -64,7 +64,7 @@ class Accuracy(Requirement):
     def _judge(self, layout: Layout) -> tuple[Floats, Floats]:
         """The shortfalls, and by how much the CRLB is better than what can be promised."""
         anchors = self._anchors(layout)
-        accuracy = judge_anchors(self._users, anchors, len(layout))
+        accuracy = judge_in_layout(self._users, anchors, layout.uav_m)
         missing = np.maximum(self._users.scenario.positioning.fewest_anchors - anchors.heard, 0)
         shortfall = _logarithm(accuracy.overall_shortfall) + _PER_MISSING_ANCHOR * missing
         return shortfall, bound_optimism(accuracy.bound, accuracy.promised)

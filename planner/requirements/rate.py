@@ -12,7 +12,8 @@ from planner.evaluation.situation import RATE, Situation
 from planner.requirements.coverage import Coverage
 from planner.theory.paper_geometry import DegenerateGeometryError, rate_circle_radius_m
 from scenarios.arrays import Bools, Floats
-from scenarios.radio.propagation import highest_rate_bps
+from scenarios.radio.rates import highest_rate_bps
+from scenarios.schema.bands import TECHNOLOGY_NAMES
 
 
 class Rate(Coverage):
@@ -42,7 +43,8 @@ def _reasons(situation: Situation, empty: Regions) -> Reasons:
         best_bps = np.maximum(best_bps, users.links.planned_air_rate_bps(users.user_m, best_m))
         reason = "no station and no allowed hover position gives this rate"
     most_bps = highest_rate_bps(situation.scenario.radio)
-    beyond = f"one carrier never carries more than {most_bps / 1000:g} kbit/s by the LTE rate law"
+    technology = TECHNOLOGY_NAMES[situation.scenario.radio.technology]
+    beyond = f"a device never sends more than {most_bps / 1000:,.0f} kbit/s on this {technology} channel"
     return {
         (user, RATE): OutOfReach(beyond if need_bps > most_bps else reason, float(rate_bps))
         for user, rate_bps, need_bps in zip(empty.user.tolist(), best_bps, users.needs[RATE], strict=True)

@@ -16,6 +16,7 @@ STATISTICS = np.dtype([
     ("airborne", bool), ("blocked", bool),
     ("steady_m2", float),  # Variance that no fade changes: clocks, positions, the paper's NLoS term, the map.
     ("late_m", float), ("late_m2", float),  # Mean and variance of the late first path.
+    ("interference_snr", float), ("interference_spread", float),  # From other anchors: the median, and nepers round it.
 ], align=True)  # fmt: skip
 
 

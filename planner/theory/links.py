@@ -13,10 +13,11 @@ from scenarios.hooks import NO_HOOKS, Hooks
 from scenarios.radio import propagation
 from scenarios.radio.fading import air_fading, two_state_quantiles
 from scenarios.radio.link_model import LinkModel, MeanLinks
-from scenarios.radio.multipath import LinkErrors
 from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
+from scenarios.radio.rates import gain_for_rate, uplink_rate_bps
+from scenarios.ranging.link_errors import LinkErrors
 from scenarios.schema.scenario import Scenario
-from scenarios.signal.nb_iot import SHIFTS, WeakestPattern, weakest_pattern
+from scenarios.signal.layout import WeakestPattern
 
 PROMISED_SHARE_OF_PLACES = 0.95
 _TOLERANCE_USED = 0.6
@@ -24,7 +25,7 @@ _TOLERANCE_USED = 0.6
 
 
 class Ranging(NamedTuple):
-    """What is expected of some links' NPRS."""
+    """What is expected of some links' positioning signal."""
 
     snr: Floats
     variance_m2: Floats
@@ -67,11 +68,11 @@ class LinkBudget:
 
     def ground_rate_bps(self, user_m: Floats, station_m: Floats) -> Floats:
         """The rate to a station that the planner counts on."""
-        return propagation.uplink_rate_bps(self.scenario.radio, self.outage_gain(user_m, station_m))
+        return uplink_rate_bps(self.scenario.radio, self.outage_gain(user_m, station_m))
 
     def air_rate_bps(self, user_m: Floats, uav_m: Floats) -> Floats:
         """Rate to a UAV at the mean gain."""
-        return propagation.uplink_rate_bps(self.scenario.radio, self.model.air(user_m, uav_m).gain)
+        return uplink_rate_bps(self.scenario.radio, self.model.air(user_m, uav_m).gain)
 
     def planned_air_gain(self, links: MeanLinks) -> Floats:
         """The gain on which a rate to a UAV is promised."""
@@ -91,12 +92,12 @@ class LinkBudget:
 
     def planned_air_rate_bps(self, user_m: Floats, uav_m: Floats) -> Floats:
         """The rate to a UAV that the planner counts on."""
-        return propagation.uplink_rate_bps(self.scenario.radio, self.planned_air_gain(self.model.air(user_m, uav_m)))
+        return uplink_rate_bps(self.scenario.radio, self.planned_air_gain(self.model.air(user_m, uav_m)))
 
     def air_outage(self, user_m: Floats, uav_m: Floats, rate_bps: Floats) -> Floats:
         """The share of time that a link to a UAV stays under a rate, by its fades and its chance of a line of sight."""
         links, radio = self.model.air(user_m, uav_m), self.scenario.radio
-        needed_gain = propagation.gain_for_rate(radio, rate_bps)
+        needed_gain = gain_for_rate(radio, rate_bps)
         if not radio.fading:
             return 1.0 * (links.gain < needed_gain)
         direct, scattered = (air_fading(radio, has_it) for has_it in (True, False))
@@ -107,11 +108,11 @@ class LinkBudget:
 
     @property
     def station_snr_per_gain(self) -> float:
-        """NPRS SNR per resource element that a station would give without any loss."""
+        """The SNR per resource element that a station would give without any loss."""
         return self.scenario.radio.station_power_w / propagation.noise_w(self.scenario.radio)
 
     def station_snr(self, user_m: Floats, station_m: Floats) -> Floats:
-        """NPRS SNR per resource element at the outage tolerance."""
+        """The SNR per resource element at the outage tolerance."""
         return self._station_snr(self.model.ground(user_m, station_m))
 
     def _station_snr(self, links: MeanLinks) -> Floats:
@@ -119,16 +120,16 @@ class LinkBudget:
 
     @property
     def uav_snr_per_gain(self) -> float:
-        """NPRS SNR per resource element that a UAV would give without any loss."""
+        """The SNR per resource element that a UAV would give without any loss."""
         return self.scenario.radio.uav_power_w / propagation.noise_w(self.scenario.radio)
 
     def uav_snr(self, user_m: Floats, uav_m: Floats) -> Floats:
-        """NPRS SNR per resource element at the mean gain."""
+        """The SNR per resource element at the mean gain."""
         return self.model.air(user_m, uav_m).gain * self.uav_snr_per_gain
 
     def thermal_variance_m2(self, snr: Floats) -> Floats:
         """c²ψ/SNR, or infinity where the anchor is too weak to count on."""
-        pattern = weakest_pattern(self.scenario.positioning, self.scenario.radio)
+        pattern = self.scenario.signal.weakest_pattern()
         variance_m2 = SPEED_OF_LIGHT_MPS**2 * pattern.psi_s2 / np.maximum(snr, 1e-200)
         return np.where(snr >= pattern.reliable_snr, variance_m2, np.inf)
 
@@ -150,13 +151,13 @@ class LinkBudget:
 
     def pattern_among(self, anchors: int) -> WeakestPattern:
         """So many anchors need no more muting slots than this."""
-        slots = 2 ** math.ceil(math.log2(max(anchors / SHIFTS, 1)))
-        return weakest_pattern(self.scenario.positioning, self.scenario.radio, slots)
+        slots = 2 ** math.ceil(math.log2(max(anchors / self.scenario.signal.comb, 1)))
+        return self.scenario.signal.weakest_pattern(slots)
 
     @cached_property
     def multipath(self) -> LinkErrors:
         """The link trials' tables."""
-        return LinkErrors.of(self.scenario.radio, self.scenario.positioning)
+        return LinkErrors.of(self.scenario.signal)
 
     def air_multipath_m2(self, direct_share: Floats) -> Floats:
         """What multipath adds to a UAV's variance, as far as that lowers the link's mean weight."""
@@ -174,9 +175,8 @@ class LinkBudget:
             return Ranging(snr, variance_m2 + links.terrain.doubt_m2())
         snr = links.gain * self.station_snr_per_gain
         error_m2 = self.nlos_variance_m2 + self.station_error_m2
-        variance_m2 = (
-            self.thermal_variance_m2(snr) + 1 / self.multipath.ground.mean_weight(error_m2) + links.terrain.doubt_m2()
-        )
+        with_multipath_m2 = 1 / self.multipath.ground.mean_weight(error_m2, snr)
+        variance_m2 = self.thermal_variance_m2(snr) + with_multipath_m2 + links.terrain.doubt_m2()
         statistics = statistics_of(links, self.station_snr_per_gain, error_m2, airborne=False)
         if self.model.macro_cell:
             late_s, late_s2 = self.model.macro_cell.delay_moments(np.asarray(links.los_probability))

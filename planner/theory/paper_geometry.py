@@ -8,6 +8,7 @@ import numpy as np
 from scenarios.arrays import Bools, Floats
 from scenarios.radio import propagation
 from scenarios.radio.link_model import LinkModel
+from scenarios.radio.rates import gain_for_rate
 from scenarios.schema.settings import Radio
 
 
@@ -159,7 +160,7 @@ class StationGeometry:
 
 
 def _range_m(radio: Radio, rate_bps: float, power_factor: float, exponent: float) -> float:
-    needed_gain = float(propagation.gain_for_rate(radio, np.array(rate_bps)))
+    needed_gain = float(gain_for_rate(radio, np.array(rate_bps)))
     return float((power_factor / (propagation.reference_loss(radio) * needed_gain)) ** (1 / exponent))
 
 

@@ -1,4 +1,4 @@
-"""The accuracy to expect under fades, multipath, lost lines of sight, shadowing and late first paths.
+"""The accuracy to expect under fades, multipath, lost lines of sight, shadowing, late first paths and collisions.
 
 This is a prediction, not a bound. It takes the errors of a weighted least-squares fix, to first order, over a fixed
 sample of the models' own statistics. The sample is the planner's, and has nothing to do with a run's draws.
@@ -14,6 +14,8 @@ from planner.theory.links import PROMISED_SHARE_OF_PLACES, LinkBudget
 from planner.theory.sampling import USELESS_M, Fix, Laws, Sample, sample_errors
 from scenarios.arrays import Floats
 from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
+from scenarios.ranging.trials import LEVEL_STEP_DB
+from scenarios.signal.layout import WeakestPattern
 from scenarios.threads import in_pieces
 
 _MOMENTS, _PLACES = 512, 128
@@ -37,18 +39,33 @@ class Prediction(NamedTuple):
 def _sample(budget: LinkBudget, slots: int, count: int) -> Sample:
     """A Latin hypercube: each slot has every stratum of each variable once, so no tail is missed or doubled."""
     orders = [
-        np.random.default_rng([_SEED, slot]).permuted(np.tile(np.arange(count), (4, 1)), axis=1)
+        np.random.default_rng([_SEED, slot]).permuted(np.tile(np.arange(count), (5, 1)), axis=1)
         for slot in range(slots)
     ]
-    sight, shadowing, late, fade = np.ascontiguousarray((np.array(orders).swapaxes(0, 1) + 0.5) / count)
+    strata = np.ascontiguousarray(np.array(orders).swapaxes(0, 1))
+    sight, shadowing, late, _, interference = (strata + 0.5) / count
     cell = budget.model.macro_cell
-    power = np.array([errors.power_at(fade) for errors in budget.multipath])
     return Sample(
         sight=sight,
         shadowing=np.log(10) / 10 * ndtri(shadowing),
         late_m=SPEED_OF_LIGHT_MPS * cell.delay_s(np.asarray(ndtri(late))) if cell else np.zeros_like(late),
-        power=power,
-        multipath_m2=np.array([errors.at(own)[1] for errors, own in zip(budget.multipath, power, strict=True)]),
+        interference=np.asarray(ndtri(interference)),
+        fade=strata[3],
+    )
+
+
+@lru_cache(maxsize=16)
+def _laws(budget: LinkBudget, pattern: WeakestPattern) -> Laws:
+    ground = budget.multipath.ground
+    strata = np.array([errors.strata((np.arange(_MOMENTS) + 0.5) / _MOMENTS) for errors in budget.multipath])
+    levels_snr = ground.lowest_snr * 10 ** (LEVEL_STEP_DB / 10 * np.arange(strata.shape[1]))
+    return Laws(
+        thermal_m2=SPEED_OF_LIGHT_MPS**2 * pattern.psi_s2,
+        heard_snr=pattern.reliable_snr / 2,
+        lowest_snr=ground.lowest_snr,
+        strata=strata,
+        usual_multipath_m2=np.ones(len(levels_snr)) / ground.mean_weight(0.0, levels_snr),
+        air_changes=budget.scenario.radio.fading,
     )
 
 
@@ -74,13 +91,7 @@ def predict(budget: LinkBudget, fixes: Fix, anchors_on_air: int) -> Prediction:
     sums_m2, found = np.zeros((users, 6)), np.zeros(users)
     at_places_m2 = np.full((2, users, _PLACES if budget.model.macro_cell else 0), np.nan)
     if slots:
-        pattern = budget.pattern_among(anchors_on_air)
-        laws = Laws(
-            thermal_m2=SPEED_OF_LIGHT_MPS**2 * pattern.psi_s2,
-            heard_snr=pattern.reliable_snr / 2,
-            usual_multipath_m2=1 / budget.multipath.ground.mean_weight(0.0),
-            air_changes=budget.scenario.radio.fading,
-        )
+        laws = _laws(budget, budget.pattern_among(anchors_on_air))
         given = (_best_first(fixes), laws, _sample(budget, slots, _MOMENTS), _sample(budget, slots, _PLACES))
         in_pieces(
             lambda first, end: sample_errors(*given, first, end, sums_m2, found, at_places_m2),

@@ -6,25 +6,28 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from planner.theory.link_statistics import Statistics
-from scenarios.arrays import Floats, compiled, compiled_step
+from scenarios.arrays import Floats, Ints, compiled, compiled_step
+from scenarios.ranging.trials import BIAS_M, LEVEL_STEP_DB, POWER, STATED_M2, TRUE_M2
 
 USELESS_M = 500.0
 """A fix that is expected to be worse than this counts as failed."""
 _TYPICAL_FADE, _DEEP_FADE = 0.7, 0.2
 ON_GROUND, DIRECT, SCATTERED = range(3)
 _WEIGHT, _BIAS, _UNREAL = range(3)
-"""Scratch rows by slot. The last is the part of a variance that stands for the bias, and is no noise."""
+"""Scratch rows by slot. The last is the part of a stated variance that is no noise: a bias, or mere caution."""
 
 
 class Sample(NamedTuple):
-    """Draws of shape (slots, draws); the fades' have the kind of link in front."""
+    """Draws of shape (slots, draws)."""
 
     sight: Floats
     shadowing: Floats
     """In nepers for each decibel of deviation."""
     late_m: Floats
-    power: Floats
-    multipath_m2: Floats
+    interference: Floats
+    """Standard normal."""
+    fade: Ints
+    """Its place among the strata."""
 
 
 class Laws(NamedTuple):
@@ -33,7 +36,11 @@ class Laws(NamedTuple):
     thermal_m2: float
     """At an SNR of 1."""
     heard_snr: float
-    usual_multipath_m2: float
+    lowest_snr: float
+    strata: Floats
+    """From the link trials, shape (kinds of link, levels from `lowest_snr` up, fades, fields)."""
+    usual_multipath_m2: Floats
+    """Of a ground link, by level."""
     air_changes: bool
     """Else an air link stays at its mean gain."""
 
@@ -138,13 +145,28 @@ def _square_error_m2(fix: Fix, slots: Floats, with_biases: bool) -> tuple[Symmet
 
 
 @compiled_step
+def _left_by_interference(link: Any, sample: Sample, slot: int, draw: int) -> float:
+    if not link["interference_snr"]:
+        return 1.0
+    return float(
+        1 / (1 + link["interference_snr"] * math.exp(link["interference_spread"] * sample.interference[slot, draw]))
+    )
+
+
+@compiled_step
 def _local_snr(link: Any, sample: Sample, slot: int, draw: int, in_sight: bool) -> float:
     snr: float = link["los_snr"] if in_sight else link["nlos_snr"]
     if link["nlos_shadowing_db"]:
         snr *= math.exp(
             sample.shadowing[slot, draw] * (link["los_shadowing_db"] if in_sight else link["nlos_shadowing_db"])
         )
-    return snr
+    return snr * _left_by_interference(link, sample, slot, draw)
+
+
+@compiled_step
+def _level(laws: Laws, snr: float) -> int:
+    highest = laws.strata.shape[1] - 1
+    return min(round(10 / LEVEL_STEP_DB * math.log10(max(snr / laws.lowest_snr, 1.0))), highest) if highest else 0
 
 
 @compiled_step
@@ -153,11 +175,17 @@ def _weigh_a_moment(fix: Fix, laws: Laws, sample: Sample, draw: int, slots: Floa
         link = fix.links[slot]
         in_sight = sample.sight[slot, draw] < link["los_probability"]
         kind = (DIRECT if in_sight and not link["blocked"] else SCATTERED) if link["airborne"] else ON_GROUND
-        snr = _local_snr(link, sample, slot, draw, in_sight) * sample.power[kind, slot, draw]
+        snr = _local_snr(link, sample, slot, draw, in_sight)
+        stratum = laws.strata[kind, _level(laws, snr), sample.fade[slot, draw]]
+        snr *= stratum[POWER]
         if link["airborne"] and not laws.air_changes:
             snr = link["nlos_snr"] + link["los_probability"] * (link["los_snr"] - link["nlos_snr"])
-        other_m2 = sample.multipath_m2[kind, slot, draw] + link["steady_m2"] + link["late_m2"]
-        slots[_WEIGHT, slot] = snr / (laws.thermal_m2 + snr * other_m2) if snr >= laws.heard_snr else 0.0
+            snr *= _left_by_interference(link, sample, slot, draw)
+        is_heard = snr >= laws.heard_snr and stratum[STATED_M2] < math.inf
+        other_m2 = stratum[STATED_M2] + link["steady_m2"] + link["late_m2"]
+        slots[_WEIGHT, slot] = snr / (laws.thermal_m2 + snr * other_m2) if is_heard else 0.0
+        slots[_BIAS, slot] = stratum[BIAS_M]
+        slots[_UNREAL, slot] = stratum[STATED_M2] - stratum[TRUE_M2] if is_heard else 0.0
 
 
 @compiled_step
@@ -167,9 +195,8 @@ def _weigh_a_place(fix: Fix, laws: Laws, sample: Sample, draw: int, slots: Float
         link = fix.links[slot]
         in_sight = link["airborne"] or sample.sight[slot, draw] < link["los_probability"]
         snr = _local_snr(link, sample, slot, draw, in_sight)
-        variance_m2 = (
-            laws.thermal_m2 / (_TYPICAL_FADE * snr) + laws.usual_multipath_m2 + link["steady_m2"] + link["late_m2"]
-        )
+        multipath_m2 = laws.usual_multipath_m2[_level(laws, snr)]
+        variance_m2 = laws.thermal_m2 / (_TYPICAL_FADE * snr) + multipath_m2 + link["steady_m2"] + link["late_m2"]
         weight = 1 / variance_m2 if _DEEP_FADE * snr >= laws.heard_snr else 0.0
         slots[_WEIGHT, slot] = 1 / fix.usual_m2[slot] if link["airborne"] else weight
         slots[_BIAS, slot] = (0.0 if in_sight else sample.late_m[slot, draw]) - link["late_m"]
@@ -192,6 +219,7 @@ def sample_errors(
 
     `at_places_m2`, shape (2, users, places), gets the horizontal and vertical mean square error; NaN for no fix.
     """
+    with_biases = laws.strata.shape[1] > 1  # With one level, the estimator is told the trials' own figures.
     slots = np.zeros((3, fixes.links.shape[1]))
     for user in range(first, end):
         fix = Fix(
@@ -205,7 +233,7 @@ def sample_errors(
         )
         for draw in range(moments.sight.shape[1]):
             _weigh_a_moment(fix, laws, moments, draw, slots)
-            square_m2, is_fix = _square_error_m2(fix, slots, False)
+            square_m2, is_fix = _square_error_m2(fix, slots, with_biases)
             found[user] += is_fix
             for entry in range(6 if is_fix else 0):
                 sums_m2[user, entry] += square_m2[entry]

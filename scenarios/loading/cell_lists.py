@@ -10,6 +10,7 @@ from scenarios.errors import InputError
 from scenarios.files.entries import Entries
 from scenarios.files.headers import folded
 from scenarios.files.records import Records
+from scenarios.schema.bands import TECHNOLOGY_NAMES
 from scenarios.schema.places import StationFile
 
 _HEIGHT = re.compile("height|hauteur|höhe|hoehe|altura|altezza|hoogte|wysokość|výška|höjd|høyde|yükseklik|высота|agl")
@@ -26,7 +27,7 @@ _TECHNOLOGIES = {
     "NB-IoT": "nb.?iot",
     "NR": "nr|5g",
 }
-_OF_NB_IOT = {"LTE", "NB-IoT"}
+_SENT_BY = {"nb-iot": {"LTE", "NB-IoT"}, "lte": {"LTE"}, "nr": {"NR"}}
 """NB-IoT is sent by LTE base stations."""
 _FLAGS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
@@ -96,12 +97,14 @@ def _said(records: Records, file: StationFile, key: str) -> list[bool | None]:
     return [_FLAGS.get(cell.lower(), getattr(file, key)) for cell in cells]
 
 
-def _remarks(of_other_technology: Counter[str], unused_as_anchors: int, averaged_anchors: int) -> Iterator[str]:
+def _remarks(
+    name: str, of_other_technology: Counter[str], unused_as_anchors: int, averaged_anchors: int
+) -> Iterator[str]:
     if of_other_technology:
-        which = ", ".join(f"{count:,} {name}" for name, count in of_other_technology.most_common())
+        which = ", ".join(f"{count:,} {other}" for other, count in of_other_technology.most_common())
         yield (
-            f"Cells that cannot send NB-IoT serve nobody ({which}), and are anchors only if anchor = true. "
-            "If their masts also carry NB-IoT, set serves = true."
+            f"Cells that cannot send {name} serve nobody ({which}), and are anchors only if anchor = true. "
+            f"If their masts also carry {name}, set serves = true."
         )
     if unused_as_anchors:
         yield (
@@ -112,7 +115,7 @@ def _remarks(of_other_technology: Counter[str], unused_as_anchors: int, averaged
         yield f"{averaged_anchors:,} crowd-sourced positions are taken as exact, since anchor = true."
 
 
-def station_roles(entries: Entries, file: StationFile) -> list[dict[str, bool]]:
+def station_roles(entries: Entries, file: StationFile, technology: str) -> list[dict[str, bool]]:
     """Each cell's `anchor` and `serves`."""
     records = entries.records
     roles = []
@@ -122,17 +125,17 @@ def station_roles(entries: Entries, file: StationFile) -> list[dict[str, bool]]:
     for technologies, is_averaged, (anchor, serves) in zip(
         _technologies(records), _crowd_sourced(records), said, strict=True
     ):
-        fits = not technologies or bool(technologies & _OF_NB_IOT)
+        fits = not technologies or bool(technologies & _SENT_BY[technology])
         if serves is None and not fits:
             of_other_technology["/".join(sorted(technologies))] += 1
         if is_averaged and anchor is not False:
             averaged[bool(anchor)] += 1
-        sends_nprs = fits or bool(serves)
+        sends_the_signal = fits or bool(serves)
         roles.append(
             {
-                "anchor": sends_nprs and not is_averaged if anchor is None else anchor,
+                "anchor": sends_the_signal and not is_averaged if anchor is None else anchor,
                 "serves": fits if serves is None else serves,
             }
         )
-    entries.remarks += _remarks(of_other_technology, averaged[False], averaged[True])
+    entries.remarks += _remarks(TECHNOLOGY_NAMES[technology], of_other_technology, averaged[False], averaged[True])
     return roles

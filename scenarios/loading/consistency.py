@@ -6,9 +6,10 @@ import numpy as np
 
 from scenarios import limits
 from scenarios.errors import InputError, did_you_mean, note
+from scenarios.schema.bands import TECHNOLOGY_NAMES
+from scenarios.schema.defaults import ONLY_FOR, foreign_keys
 from scenarios.schema.scenario import Scenario, positions_m
-from scenarios.schema.settings import TDD_ONLY_MS
-from scenarios.signal.nb_iot import nprs_subframes, part_b_sends
+from scenarios.signal.nb_iot import TDD_ONLY_MS
 
 FARTHEST_M = 1e6
 
@@ -38,6 +39,7 @@ def check_consistency(scenario: Scenario) -> None:
     if scenario.service_areas and scenario.radio.carriers_per_cell:
         cause = "a service area holds an unknown number of people, so carriers cannot be shared out"
         raise InputError("radio.carriers_per_cell", cause, "Leave it out, or use `random_users` for the area.")
+    _check_signal(scenario)
     check_sizes(scenario)
     if not scenario.occasion_count:
         raise InputError("duration_s", "ends before the first positioning occasion", "Raise it.")
@@ -47,7 +49,7 @@ def check_consistency(scenario: Scenario) -> None:
     _check_extent(scenario)
     _check_radio(scenario)
     _check_wind(scenario)
-    _note_nprs(scenario)
+    _note_signal(scenario)
     _check_events(scenario)
     _check_anchor_ids(scenario)
     low_m, high_m = scenario.plausible_heights_m()
@@ -71,6 +73,19 @@ def _check_extent(scenario: Scenario) -> None:
             )
 
 
+def _check_signal(scenario: Scenario) -> None:
+    technology = scenario.radio.technology
+    for table, name in foreign_keys(technology):
+        if name in getattr(scenario, table).model_fields_set:
+            owners = " and ".join(TECHNOLOGY_NAMES[owner] for owner in ONLY_FOR[table, name])
+            cause = f'belongs to {owners}, and radio.technology is "{technology}"'
+            instead = " A cell's width is radio.channel_hz." * (name == "bandwidth_hz")
+            raise InputError(f"{table}.{name}", cause, f"Remove it, or change the technology.{instead}")
+    scenario.signal.check()
+    for number, station in enumerate(scenario.stations, start=1):
+        scenario.signal.check_muting(station.muting_b, f"stations[{number}].muting_b")
+
+
 def _check_radio(scenario: Scenario) -> None:
     radio, positioning = scenario.radio, scenario.positioning
     # No handset sends 10 W and no UAV 20 W, but 20, 23 and 30 are the usual figures in dBm.
@@ -83,8 +98,6 @@ def _check_radio(scenario: Scenario) -> None:
         power_w = radio.station_power_w
         if_dbm_w = 10 ** (power_w / 10 - 3)
         note(f"radio.station_power_w = {power_w:g} is taken as watts. If it is dBm, write {if_dbm_w:.3g}.")
-    if not nprs_subframes(positioning).size:
-        raise InputError("positioning.bitmap", "leaves no subframe for NPRS", "Set more bits to 1.")
     if positioning.fidelity == "statistical" and radio.frequency_offset_hz:
         cause = "`statistical` has no signal for a frequency offset to act on"
         raise InputError("positioning.fidelity", cause, "Use `subframes` or `samples`.")
@@ -104,13 +117,13 @@ def _check_wind(scenario: Scenario) -> None:
         raise InputError("wind.speed_mps", cause, advice)
 
 
-def _note_nprs(scenario: Scenario) -> None:
+def _note_signal(scenario: Scenario) -> None:
     positioning = scenario.positioning
     if positioning.subframes == TDD_ONLY_MS:
         note("positioning.subframes = 2560 exists only in TDD, whose uplink subframes are not modelled.")
     for muting in dict.fromkeys([positioning.muting_b, *(station.muting_b for station in scenario.stations)]):
-        if muting and "1" in muting and not part_b_sends(positioning, muting, np.arange(len(muting))).any():
-            bit_s = positioning.nprs_period_ms / 1000
+        if muting and "1" in muting and not scenario.signal.unmuted(muting, np.arange(len(muting))).any():
+            bit_s = scenario.signal.period_ms / 1000
             note(f'muting_b = "{muting}" mutes every fix: it has a bit for each {bit_s:g} s, and is cut to 10.24 s.')
 
 

@@ -19,8 +19,10 @@ from scenarios.loading.base_site import with_the_base_on_land
 from scenarios.loading.consistency import check_consistency
 from scenarios.loading.resolve import resolve
 from scenarios.loading.terrain_window import on_terrain
+from scenarios.schema.defaults import forget_the_technologys_defaults
 from scenarios.schema.key_errors import validated
 from scenarios.schema.scenario import SCENARIO_FORMAT, Scenario
+from scenarios.schema.stored_defaults import is_stored
 
 BUNDLED = Path(__file__).parents[1] / "bundled"
 TERRAIN_FILE = "terrain.tif"
@@ -76,6 +78,8 @@ def load_scenario(source: ScenarioLike, overrides: Overrides = (), *, seed: int 
             notes.warning("%s", text.partition("\n")[0].removeprefix("# "))
         data = {"name": path.stem} | parse_toml(text, label)
     data["format"] = check_format(label, data.get("format", SCENARIO_FORMAT), SCENARIO_FORMAT)
+    if "radio.technology" in changes and (isinstance(source, Scenario) or is_stored(data)):
+        forget_the_technologys_defaults(data)
     for key, value in changes.items():
         _forget_the_automatic(data, key)
         _override(data, key, value)

@@ -199,9 +199,14 @@ def _numbered(entries: Entries, prefix: str, taken: Collection[str], named: Coll
 
 
 def _places(
-    model: type[Place], entries: Entries, file: StationFile | UserFile, taken: Collection[str], named: Collection[str]
+    model: type[Place],
+    entries: Entries,
+    file: StationFile | UserFile,
+    taken: Collection[str],
+    named: Collection[str],
+    roles: Sequence[dict[str, bool]] = (),
 ) -> dict[str, Place]:
-    """Each under the place where it was written."""
+    """Each under the place where it was written. `roles` has more keys for each station."""
     prefix, traits, what = ("bs", StationTraits, "stations") if model is Station else ("u", UserTraits, "users")
     records, centres, ids = entries.records, _centres(entries), _ids(entries, file, taken)
     numbered = _numbered(entries, prefix, taken, named)
@@ -210,11 +215,10 @@ def _places(
     columns = {key: _column(entries, key, file) for key in records.headers.keys() & records.cells.keys() - {"id"}}
     columns |= dict(zip(METRES if entries.is_local else DEGREES, centres.T.tolist(), strict=True))
     defaults = file.model_dump(include=set(traits.model_fields), exclude_none=True)
-    roles = station_roles(entries, file) if isinstance(file, StationFile) else [{}] * len(ids)
     places = {}
     for record, name in enumerate(ids):
         given = {key: column[record] for key, column in columns.items() if column[record] is not None}
-        entry = {"id": name or numbered[record], **defaults, **given, **roles[record]}
+        entry = {"id": name or numbered[record], **defaults, **given, **(roles[record] if roles else {})}
         places[records.where(record)] = validated(model, entry, records.where(record))
     entries.remarks += _remarks_on_defaults(columns, file, len(ids))
     entries.tell(what)
@@ -254,7 +258,13 @@ def _near_stations(entries: Entries, file: StationFile, users: UserExtent, named
 
 
 def read_stations(
-    file: StationFile, folder: Path, where: str, taken: Collection[str], users: UserExtent, named: Sequence[str]
+    file: StationFile,
+    folder: Path,
+    where: str,
+    taken: Collection[str],
+    users: UserExtent,
+    named: Sequence[str],
+    technology: str,
 ) -> dict[str, Station]:
     """Those near the users, and those that events name."""
     path, far = relative_path(folder, file.path), f"over {file.within_m:,.0f} m from every user"
@@ -265,4 +275,4 @@ def read_stations(
     _leave_out_districts(entries)
     entries.keep(_near_stations(entries, file, users, named), far)
     guess_heights(entries, file)
-    return _places(Station, entries, file, taken, named)
+    return _places(Station, entries, file, taken, named, station_roles(entries, file, technology))

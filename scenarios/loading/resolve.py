@@ -147,7 +147,8 @@ def _gather_stations(scenario: Scenario, folder: Path, users: UserExtent) -> dic
     named = [event.id for event in scenario.events if event.type.startswith("station")]
     for number, file in enumerate(scenario.station_files, start=1):
         taken = {station.id for station in stations.values()}
-        found = read_stations(file, folder, f"{source}: station_files[{number}]", taken, users, named)
+        where = f"{source}: station_files[{number}]"
+        found = read_stations(file, folder, where, taken, users, named, scenario.radio.technology)
         _add(stations, found, limits.STATIONS, source)
     _check_ids(stations)
     return stations

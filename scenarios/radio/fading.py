@@ -31,6 +31,11 @@ class Fading:
         """The variance of the power, for a mean power of 1."""
         return self.scattered_share * (2 - self.scattered_share)
 
+    def variance_in_band(self, powers: Floats, overlaps: Floats) -> float:
+        """The same over a band in which the scattered taps overlap only partly; the direct path is with the first."""
+        share = self.scattered_share
+        return float(share**2 * powers @ overlaps**2 @ powers + 2 * share * (1 - share) * powers @ overlaps[0] ** 2)
+
     def under(self, power: Floats) -> Floats:
         """The share of time under a power."""
         if self.k == math.inf:

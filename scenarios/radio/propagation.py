@@ -1,4 +1,4 @@
-"""The formulas of propagation, noise and rate. For what holds between two endpoints, ask `link_model`."""
+"""The formulas of propagation and noise. For what holds between two endpoints, ask `link_model`."""
 
 import math
 from dataclasses import dataclass
@@ -9,10 +9,7 @@ from scenarios.arrays import Floats
 from scenarios.schema.settings import Radio
 
 SPEED_OF_LIGHT_MPS = 299_792_458.0
-NPRS_BANDWIDTH_HZ = 180e3
 REFERENCE_DISTANCE_M = 1.0
-# The uplink of TR 36.942, annex A.
-LTE_SHARE_OF_SHANNON, LTE_LEAST_SNR, LTE_MOST_BITS_PER_HZ = 0.4, 0.1, 2.0
 
 
 @dataclass(frozen=True)
@@ -46,11 +43,15 @@ _PROFILES: dict[str, tuple[list[float], list[float]]] = {
 }
 
 
-def delay_profile(profile: str) -> tuple[Floats, Floats]:
+def delay_profile(radio: Radio) -> tuple[Floats, Floats]:
     """Tap delays in seconds, and tap powers that sum to one."""
-    delays_ns, powers_db = _PROFILES[profile]
-    powers = 10 ** (np.array(powers_db) / 10)
-    return np.array(delays_ns) * 1e-9, powers / powers.sum()
+    if radio.multipath_taps:
+        delays_s, powers_db = np.array(radio.multipath_taps).T
+    else:
+        delays_ns, powers_db = np.array(_PROFILES[radio.multipath], float)
+        delays_s = delays_ns * 1e-9
+    powers = 10 ** (powers_db / 10)
+    return delays_s, powers / powers.sum()
 
 
 def environment(radio: Radio) -> Environment:
@@ -96,35 +97,6 @@ def fading_quantile(radio: Radio) -> float:
     return -math.log1p(-radio.outage_tolerance) if radio.fading else 1.0
 
 
-def noise_w(radio: Radio, bandwidth_hz: float = NPRS_BANDWIDTH_HZ) -> float:
-    """Noise power in a band."""
-    return float(10 ** (radio.noise_dbm_per_hz / 10 - 3) * bandwidth_hz)
-
-
-def highest_rate_bps(radio: Radio) -> float:
-    """What no SNR gets a user's carrier beyond."""
-    return LTE_MOST_BITS_PER_HZ * radio.bandwidth_hz if radio.rate_model == "lte" else math.inf
-
-
-def uplink_snr_per_gain(radio: Radio) -> float:
-    """The SNR that a user's carrier would have without any loss."""
-    return radio.user_power_w / noise_w(radio, radio.bandwidth_hz)
-
-
-def uplink_rate_bps(radio: Radio, gain: Floats) -> Floats:
-    """The rate of a user's carrier at a power gain."""
-    snr = gain * uplink_snr_per_gain(radio)
-    shannon_bps = np.asarray(np.log1p(snr) * (radio.bandwidth_hz / math.log(2)))
-    if radio.rate_model == "shannon":
-        return shannon_bps
-    return np.where(snr < LTE_LEAST_SNR, 0.0, np.minimum(LTE_SHARE_OF_SHANNON * shannon_bps, highest_rate_bps(radio)))
-
-
-def gain_for_rate(radio: Radio, rate_bps: Floats) -> Floats:
-    """The power gain at which a user's carrier reaches a rate; infinite if it never does."""
-    is_lte = radio.rate_model == "lte"
-    shannon_bps = rate_bps / LTE_SHARE_OF_SHANNON if is_lte else rate_bps
-    snr = np.expm1(np.minimum(shannon_bps * (math.log(2) / radio.bandwidth_hz), 200))
-    if is_lte:
-        snr = np.where(rate_bps > highest_rate_bps(radio), np.inf, np.maximum(snr, LTE_LEAST_SNR))
-    return np.asarray(snr * (noise_w(radio, radio.bandwidth_hz) / radio.user_power_w))
+def noise_w(radio: Radio, bandwidth_hz: float | None = None) -> float:
+    """Noise power in a band; by default in the whole channel, over which an anchor spreads its power."""
+    return float(10 ** (radio.noise_dbm_per_hz / 10 - 3) * (bandwidth_hz or radio.resource_blocks * radio.block_hz))

@@ -1,29 +1,66 @@
-"""`profile = "field"`: defaults for a real network, each with its source."""
+"""The defaults that follow from `profile = "field"` and from `radio.technology`, each with its source."""
 
 from typing import Any, NamedTuple
 
+from scenarios.schema.bands import TECHNOLOGY_NAMES
+from scenarios.schema.settings import Positioning, Radio, as_choice
+
 OUR_CHOICE = "Our choice"
+EVERY = tuple(TECHNOLOGY_NAMES)
+NB_IOT, LTE, NR = ("nb-iot",), ("lte",), ("nr",)
 
 
 class Default(NamedTuple):
-    """One value of the profile."""
+    """One value, and the technologies for which it holds."""
 
     table: str
     name: str
     value: Any
     source: str
+    technologies: tuple[str, ...] = EVERY
 
 
+OF_TECHNOLOGIES = (
+    Default("radio", "channel_hz", 10e6, f"{OUR_CHOICE}, of TS 36.101's table 5.6-1", LTE),
+    Default("radio", "channel_hz", 100e6, "The widest in FR1: TS 38.101-1, table 5.3.2-1", NR),
+    Default("radio", "subcarrier_spacing_hz", 30e3, "The narrowest that such a channel has", NR),
+    Default("radio", "carrier_hz", 3.5e9, "Band n78, which has room for such a channel", NR),
+    Default("radio", "user_power_w", 0.2, "23 dBm, power class 3 of TS 36.101 and TS 38.101-1", LTE + NR),
+    Default("radio", "rate_model", "lte", "TR 36.942, annex A, for the uplink", LTE + NR),
+    Default("positioning", "subframes", 1, "What TS 36.133 9.1.10 and TS 38.133 10.1.23 ask at this width", LTE + NR),
+    Default("positioning", "muting_slots", 16, f"{OUR_CHOICE}: 16 anchors each have the air to themselves", LTE + NR),
+    Default("positioning", "rstd_step_tc", 4.0, "The finest step of Release 16 in FR1", NR),
+)
+ONLY_FOR = {
+    ("radio", "bandwidth_hz"): NB_IOT,
+    ("radio", "uplink_share"): LTE + NR,
+    ("positioning", "mode"): NB_IOT,
+    ("positioning", "sequence_type"): NB_IOT,
+    ("positioning", "bitmap"): NB_IOT,
+    ("positioning", "offset_eighths"): NB_IOT,
+    ("positioning", "anchor_carrier"): NB_IOT,
+    ("positioning", "sequence_info"): NB_IOT,
+    ("positioning", "fade_from_rsrp"): NB_IOT,
+    ("positioning", "pbch_ports"): NB_IOT + LTE,
+    ("positioning", "muting_a"): NB_IOT + NR,
+    ("positioning", "prs_blocks"): LTE + NR,
+    ("positioning", "rstd_step_tc"): LTE + NR,
+    ("positioning", "comb"): NR,
+    ("positioning", "prs_symbols"): NR,
+}
+"""The keys that only some technologies have."""
 FIELD = (
     Default("radio", "ground_model", "rma", "TR 38.901, table 7.4.1-1"),
     Default("radio", "environment", "suburban", "Al-Hourani, Kandeepan and Lardner, 2014"),
     Default("radio", "multipath", "EPA", "TS 36.101, annex B.2.1; the mildest of its three"),
     Default("radio", "rician_k_db", 15.0, "TR 36.777, annex B"),
-    Default("radio", "rate_model", "lte", "TR 36.942, annex A, for the uplink"),
-    Default("radio", "user_power_w", 0.2, "23 dBm, power class 3 of TS 36.101"),
+    Default("radio", "rate_model", "nb-iot", "TS 36.213 16.5.1 and TS 36.306 4.1C: category NB2", NB_IOT),
+    Default("radio", "user_power_w", 0.2, "23 dBm, power class 3 of TS 36.101", NB_IOT),
+    Default("radio", "station_power_w", 40.0, f"{OUR_CHOICE}: 46 dBm, a usual macro cell", LTE + NR),
+    Default("radio", "uplink_share", 0.2, f"{OUR_CHOICE}: TDD with one slot in five for the uplink", NR),
     Default("radio", "noise_dbm_per_hz", -167.0, f"{OUR_CHOICE}: a noise figure of 7 dB, in both directions"),
     Default("radio", "station_clock_error_s", 1e-8, f"{OUR_CHOICE}: a mast whose clock follows GNSS"),
-    Default("positioning", "sequence_type", 2, "TS 37.355: what a real device needs outside an LTE carrier"),
+    Default("positioning", "sequence_type", 2, "TS 37.355: what a real device needs outside an LTE carrier", NB_IOT),
     Default("positioning", "interference", True, "Anchors on one shift and muting slot collide"),
     Default("positioning", "assumed_height_error_m", 2.0, f"{OUR_CHOICE}: outdoors, or on a ground floor"),
     Default("positioning", "track", True, f"{OUR_CHOICE}: a rescuer wants the best position now"),
@@ -39,12 +76,48 @@ FIELD = (
 _NEED_FADING = ("multipath", "rician_k_db")
 
 
-def with_field_defaults(data: dict[str, Any]) -> dict[str, Any]:
-    """A scenario's keys, with the profile's wherever it gives none."""
+def defaults_of(profile: str, technology: str) -> list[Default]:
+    """Those that differ from the schema's own."""
+    every = OF_TECHNOLOGIES + (FIELD if profile == "field" else ())
+    return [default for default in every if technology in default.technologies]
+
+
+def foreign_keys(technology: str) -> list[tuple[str, str]]:
+    """The tables and names of the keys that a technology does not have."""
+    return [key for key, technologies in ONLY_FOR.items() if technology not in technologies]
+
+
+def _defaults_for(data: dict[str, Any]) -> list[Default]:
+    radio = data.get("radio")
+    technology = radio.get("technology") if isinstance(radio, dict) else getattr(radio, "technology", None)
+    return defaults_of(as_choice(str(data.get("profile"))), as_choice(str(technology or "nb-iot")))
+
+
+def _fitted(default: Default, table: dict[str, Any]) -> dict[str, Any]:
+    """The default as a key, unless it would contradict what the table gives."""
+    if default.name in _NEED_FADING and table.get("fading") is False:
+        return {}
+    if default.value == "nb-iot" and table.get("bandwidth_hz", 180e3) != 180e3:
+        return {default.name: "lte"}
+    return {default.name: default.value}
+
+
+def with_defaults(data: dict[str, Any]) -> dict[str, Any]:
+    """A scenario's keys, with those of its technology and its profile wherever it gives none."""
     merged = dict(data)
-    for default in FIELD:
+    for default in _defaults_for(data):
         table = merged.get(default.table, {})
         if isinstance(table, dict) and table.get(default.name) is None:
-            is_steady = default.name in _NEED_FADING and table.get("fading") is False
-            merged[default.table] = table if is_steady else table | {default.name: default.value}
+            merged[default.table] = table | _fitted(default, table)
     return merged
+
+
+def forget_the_technologys_defaults(data: dict[str, Any]) -> None:
+    """Drop the keys that a spelt-out scenario only has for its technology's sake, so that it can be given another."""
+    keys = {(each.table, each.name) for each in OF_TECHNOLOGIES + FIELD if each.technologies != EVERY} | set(ONLY_FOR)
+    tables = {"radio": Radio(), "positioning": Positioning()}
+    usual = {(table, name): getattr(tables[table], name) for table, name in keys}
+    usual |= {(default.table, default.name): default.value for default in _defaults_for(data)}
+    for table, name in keys:
+        if name in data.get(table, {}) and data[table][name] == usual[table, name]:
+            del data[table][name]

@@ -100,14 +100,14 @@ class StationTraits(Table):
     """The keys that a station file may give as its defaults."""
 
     z_m: Height = key(30.0, "Antenna height above the ground.")
-    muting_b: Muting | None = key(None, "This station's own Part B muting string.")
+    muting_b: Muting | None = key(None, "This station's own `muting_b`.")
 
 
 class Station(StationTraits, Located):
     """A ground base station."""
 
-    nprs_id: Count | None = key(None, "NPRS ID, which sets the shift. Unset: assigned.", ge=0, le=4095)
-    anchor: bool = key(True, "Whether it sends NPRS from a position that is known exactly.")
+    nprs_id: Count | None = key(None, "NPRS or PRS ID, which sets the shift. Unset: assigned.", ge=0, le=4095)
+    anchor: bool = key(True, "Whether it sends a positioning signal from a position that is known exactly.")
     serves: bool = key(True, "Whether it carries users' data.")
     sectors: tuple[Id, ...] = key((), "Other ids of this mast. Stations that share a position are merged.")
 

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import PrivateAttr, model_validator
 
 from scenarios.arrays import Floats
-from scenarios.schema.defaults import FIELD, with_field_defaults
+from scenarios.schema.defaults import Default, defaults_of, foreign_keys, with_defaults
 from scenarios.schema.places import (
     Area,
     Event,
@@ -39,6 +39,8 @@ from scenarios.schema.settings import (
     key,
 )
 from scenarios.schema.stored_defaults import with_the_stored_model
+from scenarios.signal.layout import SignalLayout
+from scenarios.signal.technologies import layout_of
 from scenarios.terrain.ground import PLANE, Ground
 
 SCENARIO_FORMAT = 1
@@ -94,12 +96,8 @@ class Scenario(Table):
 
     @model_validator(mode="before")
     @classmethod
-    def _with_the_profile(cls, data: Any) -> Any:
-        if not isinstance(data, dict):
-            return data
-        data = with_the_stored_model(data)
-        is_field = str(data.get("profile")).strip().lower() == "field"
-        return with_field_defaults(data) if is_field else data
+    def _with_its_defaults(cls, data: Any) -> Any:
+        return with_defaults(with_the_stored_model(data)) if isinstance(data, dict) else data
 
     def __eq__(self, other: object) -> bool:
         """Scenarios are equal when their keys are, wherever and however they were read."""
@@ -114,6 +112,11 @@ class Scenario(Table):
     def ground(self) -> Ground:
         """The terrain as it was read, or the flat plane."""
         return self._ground
+
+    @property
+    def signal(self) -> SignalLayout:
+        """Where the technology's positioning signal lies in time and frequency."""
+        return layout_of(self.radio, self.positioning)
 
     def on(self, ground: Ground) -> "Scenario":
         """The same keys, with the ground that was read for them."""
@@ -165,16 +168,22 @@ class Scenario(Table):
     def as_keys(self, only_given: bool = False) -> dict[str, Any]:
         """Plain values that load as this scenario."""
         data = self.model_dump(mode="json", exclude_none=True, exclude_unset=only_given)
-        for default in FIELD if self.profile == "field" else ():
+        for default in self._defaults():
             table = data.setdefault(default.table, {})
             table.setdefault(default.name, False)
             if only_given and table[default.name] == default.value:
                 del table[default.name]
+        for table_name, name in foreign_keys(self.radio.technology):
+            if name not in getattr(self, table_name).model_fields_set:
+                data.get(table_name, {}).pop(name, None)
         return data
 
+    def _defaults(self) -> list[Default]:
+        return defaults_of(self.profile, self.radio.technology)
+
     def departures_from_the_profile(self) -> list[str]:
-        """The field profile's keys that have another value here."""
-        values = ((default, getattr(getattr(self, default.table), default.name)) for default in FIELD)
+        """The keys to which the profile or the technology gives a value, and that have another here."""
+        values = ((default, getattr(getattr(self, default.table), default.name)) for default in self._defaults())
         return [f"{default.name} = {_as_typed(value)}" for default, value in values if value != default.value]
 
     @property
@@ -208,7 +217,7 @@ class Scenario(Table):
     @property
     def first_occasion_s(self) -> float:
         """Start of the first occasion."""
-        return self.positioning.offset_eighths * self.positioning.nprs_period_ms / 8000
+        return self.signal.occasion_start_ms(0) / 1000
 
     def hover_box_m(self) -> Box:
         """The x and y spans in which UAVs may hover at the start. Nothing that happens later shapes them."""

@@ -1,13 +1,14 @@
 """The scenario's tables of settings. Each key is declared once, with its default and description."""
 
-import math
 import unicodedata
 from functools import cache
 from typing import Annotated, Any, Literal, Self, get_args, get_origin
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
+from scenarios.errors import listed
 from scenarios.files.text import plain_text
+from scenarios.schema.bands import BLOCKS, SUBCARRIERS_PER_BLOCK, TECHNOLOGY_NAMES
 
 
 def _not_a_flag(value: Any) -> Any:
@@ -55,12 +56,9 @@ Latitude = Annotated[Number, Field(ge=-90, le=90)]
 Longitude = Annotated[Number, Field(ge=-180, le=180)]
 Span = Annotated[tuple[Metres, Metres], AfterValidator(_rising)]
 Watts = Annotated[Number, AfterValidator(_watts)]
-Muting = Annotated[Text, Field(pattern=r"^(|[01]{2}|[01]{4}|[01]{8}|[01]{16})$")]
-
-NPRS_PERIODS_MS = (1280, 640, 320, 160)
-TDD_ONLY_MS = 2560
-"""As a period and as a length."""
-NPRS_LENGTHS = (10, 20, 40, 80, 160, 320, 640, 1280, TDD_ONLY_MS)
+Muting = Annotated[Text, Field(pattern=r"^(|[01]{2}|[01]{4}|[01]{6}|[01]{8}|[01]{16}|[01]{32})$")]
+Tap = tuple[Annotated[Number, Field(ge=0, le=5e-6)], Annotated[Number, Field(ge=-100, le=100)]]
+"""A delay in seconds and a power in dB."""
 
 
 def key(default: Any, description: str, **bounds: Any) -> Any:
@@ -79,15 +77,19 @@ class Table(BaseModel):
         """`EPA`, `epa` and ` Epa ` are one choice."""
         for name, choices in _choices(cls).items() if isinstance(data, dict) else ():
             if isinstance(data.get(name), str):
-                typed = unicodedata.normalize("NFKC", data[name]).strip().lower().replace("_", "-")
-                data = data | {name: choices.get(typed, data[name])}
+                data = data | {name: choices.get(as_choice(data[name]), data[name])}
         return data
+
+
+def as_choice(typed: str) -> str:
+    """A word in the one spelling by which choices are compared."""
+    return unicodedata.normalize("NFKC", typed).strip().lower().replace("_", "-")
 
 
 @cache
 def _choices(table: type[Table]) -> dict[str, dict[str, Any]]:
     return {
-        name: {str(choice).lower().replace("_", "-"): choice for choice in get_args(field.annotation)}
+        name: {as_choice(str(choice)): choice for choice in get_args(field.annotation)}
         for name, field in table.model_fields.items()
         if get_origin(field.annotation) is Literal
     }
@@ -96,19 +98,25 @@ def _choices(table: type[Table]) -> dict[str, dict[str, Any]]:
 class Radio(Table):
     """Powers, propagation and load."""
 
+    technology: Literal["nb-iot", "lte", "nr"] = key(
+        "nb-iot", "The radio: sensors' or [phones'](phones.md). It sets [other defaults](#the-technologies)."
+    )
     carrier_hz: Number = key(2.1e9, "Carrier frequency.", ge=1e7, le=1e11)
+    channel_hz: Number = key(200e3, "Width of a cell's channel, guard bands included.", ge=1e3, le=1e9)
+    subcarrier_spacing_hz: Number = key(15e3, "15e3; in NR also 30e3 or 60e3.", ge=1e3, le=1e6)
     bandwidth_hz: Number = key(180e3, "Uplink bandwidth of one user's carrier.", ge=1e3, le=1e9)
+    uplink_share: Number = key(1.0, "The share of the time that a TDD carrier gives to the uplink.", ge=0.01, le=1)
     noise_dbm_per_hz: Number = key(-174.0, "Noise density, noise figure included.", ge=-200, le=-100)
-    station_power_w: Watts = key(1.0, "NPRS power of a station.")
-    uav_power_w: Watts = key(1.0, "NPRS power of a UAV.")
+    station_power_w: Watts = key(1.0, "Power of a station, spread over its channel.")
+    uav_power_w: Watts = key(1.0, "Power of a UAV, spread over its channel.")
     user_power_w: Watts = key(0.01, "Uplink power of a user.")
     air_exponent: Number = key(2.0, "Path-loss exponent α of air links.", ge=1.5, le=6)
     ground_exponent: Number = key(2.2, "Path-loss exponent β of the paper's ground links.", ge=1.5, le=6)
     ground_model: Literal["paper", "rma", "uma"] = key(
         "paper", "Ground links: the paper's power law, or TR 38.901's rural or urban macro cell with its shadowing."
     )
-    rate_model: Literal["shannon", "lte"] = key(
-        "shannon", "Shannon's bound, or 0.4 of it from −10 dB up to 2 bit/s/Hz."
+    rate_model: Literal["shannon", "lte", "nb-iot"] = key(
+        "shannon", "The uplink's [rate law](phones.md#rates): Shannon's bound, or what a phone or a sensor sustains."
     )
     outage_tolerance: Number = key(0.1, "Share of time ε that a link may fall short.", ge=1e-6, le=0.9)
     gap_tolerance_s: Number = key(
@@ -125,8 +133,11 @@ class Radio(Table):
     fading: bool = key(True, "False gives a steady channel: every link stays at its mean gain.")
     doppler_hz: Number = key(0.5, "Largest Doppler shift of the fading.", ge=0, le=500)
     los_correlation_s: Number = key(3.0, "Correlation time of an air link's LoS state.", ge=0.01, le=1e6)
-    multipath: Literal["none", "EPA", "EVA", "ETU"] = key(
+    multipath: Literal["none", "EPA", "EVA", "ETU", "custom"] = key(
         "none", "Delay profile of ground links, and with a K of air links."
+    )
+    multipath_taps: tuple[Tap, ...] | None = key(
+        None, "The `custom` profile: each tap as [delay in seconds, power in dB], from delay 0.", max_length=48
     )
     rician_k_db: Unsettable = key(
         None, "Of an air link in LoS: its direct path over its scattered power. Unset: one steady path.", ge=-20, le=60
@@ -139,14 +150,59 @@ class Radio(Table):
     session_s: Number = key(30.0, "With a carrier limit: mean time that a user holds one.", ge=1, le=1e7)
     idle_s: Number = key(0.0, "With a carrier limit: mean pause between a user's sessions.", ge=0, le=1e7)
 
+    @property
+    def resource_blocks(self) -> int:
+        """In the channel."""
+        return BLOCKS[self.technology][round(self.subcarrier_spacing_hz)][round(self.channel_hz)]
+
+    @property
+    def block_hz(self) -> float:
+        """The width of one resource block."""
+        return SUBCARRIERS_PER_BLOCK * self.subcarrier_spacing_hz
+
+    @model_validator(mode="after")
+    def _a_channel_of_the_technology(self) -> Self:
+        name, by_spacing = TECHNOLOGY_NAMES[self.technology], BLOCKS[self.technology]
+        other = ", or set another radio.technology" * (self.technology != "nr")
+        if self.subcarrier_spacing_hz not in by_spacing:
+            raise ValueError(
+                f"subcarrier_spacing_hz = {self.subcarrier_spacing_hz:g} is not a spacing of {name}; "
+                f"use {listed(by_spacing)}{other}"
+            )
+        widths_hz = by_spacing[round(self.subcarrier_spacing_hz)]
+        if round(self.channel_hz) not in widths_hz:
+            raise ValueError(
+                f"channel_hz = {self.channel_hz:g} is not a channel of {name} at a spacing of "
+                f"{self.subcarrier_spacing_hz / 1000:g} kHz; give the hertz of {listed(hz / 1e6 for hz in widths_hz)} "
+                f"MHz{other}"
+            )
+        if self.rate_model == "nb-iot" and (self.technology != "nb-iot" or self.bandwidth_hz != 180e3):
+            raise ValueError('rate_model = "nb-iot" is for NB-IoT\'s own 180 kHz; use "lte" or "shannon"')
+        return self
+
+    @model_validator(mode="after")
+    def _taps_go_with_custom(self) -> Self:
+        if (self.multipath == "custom") != bool(self.multipath_taps):
+            raise ValueError('multipath = "custom" and multipath_taps go together; give both or neither')
+        if self.multipath_taps and self.multipath_taps[0][0] != 0:
+            raise ValueError("the first of multipath_taps is the straight path; give it the delay 0")
+        return self
+
 
 class Positioning(Table):
-    """The NPRS configuration, the receiver and the estimator."""
+    """The positioning signal, the receiver and the estimator."""
 
     period_s: Number = key(
-        1.28, "Time between fixes: an NPRS period (0.16 to 1.28 s) or a multiple of one.", gt=0, le=1e5
+        1.28, "Time between fixes: a period of the signal, such as 0.16 or 1.28 s, or a multiple of one.", gt=0, le=1e5
     )
-    subframes: Count = key(160, "Length of an occasion: 10, 20, 40, ... 1280 subframes; in TDD only, 2560.")
+    subframes: Count = key(
+        160,
+        "Length of an occasion. NB-IoT: 10, 20, 40, ... 1280; in TDD only, 2560. LTE: 1, 2, 4, 6, 10, 20, ... 160. "
+        "NR: 1, 2, 4, 6, 8, 16 or 32 repetitions, one a slot.",
+    )
+    prs_blocks: Count | None = key(None, "Resource blocks of the PRS. Unset: as many as the channel holds.", ge=1)
+    comb: Literal[2, 4, 6, 12] = key(6, "An anchor takes one subcarrier in so many.")
+    prs_symbols: Literal[2, 4, 6, 12] = key(12, "Symbols of the PRS in a slot: a multiple of the comb.")
     fidelity: Literal["subframes", "samples", "statistical"] = key("subframes", "How ToAs are produced.")
     interference: bool = key(False, "Let anchors on the same shift and muting slot interfere.")
     mode: Literal["standalone", "guard-band", "in-band"] = key("standalone", "NB-IoT operation mode.")
@@ -158,12 +214,12 @@ class Positioning(Table):
     )
     offset_eighths: Count = key(0, "Part B offset α, in eighths of the NPRS period.", ge=0, le=7)
     anchor_carrier: bool = key(False, "Skip the subframes of NPBCH, NPSS, NSSS and SIB1-NB.")
-    pbch_ports: Literal[1, 2, 4] = key(2, "In-band: antenna ports of the host cell's PBCH.")
+    pbch_ports: Literal[1, 2, 4] = key(2, "Antenna ports of the LTE cell's PBCH; for NB-IoT, in-band only.")
     sequence_info: Count = key(125, "In-band: nprsSequenceInfo, the host's resource block.", ge=0, le=174)
-    muting_a: Muting = key("", "Part A muting string of 2, 4, 8 or 16 bits: one a frame, 1 for sent.")
-    muting_b: Muting = key("", "Part B muting string: one bit an NPRS period, 1 for sent; cut to 10.24 s.")
+    muting_a: Muting = key("", "Muting within an occasion, 1 for sent: a bit a frame (Part A), or in NR a repetition.")
+    muting_b: Muting = key("", "Muting of whole occasions (Part B), 1 for sent: a bit a period; cut to 10.24 s.")
     muting_slots: Literal[1, 2, 4, 8, 16] = key(
-        4, "With interference: the most Part A muting slots that the colouring may use."
+        4, "With interference: the most muting slots that the colouring may use."
     )
     coherent_subframes: Count | None = key(
         None, "Longest coherent sum. Unset: as Doppler and frequency offset allow.", ge=1, le=2560
@@ -172,7 +228,11 @@ class Positioning(Table):
     search_window_s: Number = key(
         5e-6, "Search on each side of the expected ToA, beyond the prior's own error.", ge=2e-6, le=3e-5
     )
-    quantise_rstd: bool = key(False, "Report RSTDs in the steps of TS 36.133.")
+    quantise_rstd: bool = key(False, "Report RSTDs in the steps of TS 36.133 or TS 38.133.")
+    rstd_step_tc: Number = key(64.0, "That step, in Tc of 0.51 ns. LTE: 64 or 32. NR: a power of 2 up to 32.", gt=0)
+    fade_from_rsrp: bool = key(
+        True, "Judge a link's fade by its power. False judges it by its SINR, so that a collision passes for a fade."
+    )
     max_anchors: Count = key(24, "The most anchors in one fix; the strongest are taken.", ge=4, le=72)
     prior_error_m: Number = key(30.0, "Error of the coarse prior, on each horizontal axis.", ge=0.01, le=1e5)
     assumed_height_m: Height = key(1.5, "The height above the ground at which the estimator expects a user.")
@@ -192,34 +252,10 @@ class Positioning(Table):
         """That give a fix; an assumed height stands for one."""
         return 4 if self.assumed_height_error_m is None else 3
 
-    @property
-    def nprs_period_ms(self) -> int:
-        """The longest standard period of which `period_s` is a multiple, or 0."""
-        period_ms = round(self.period_s * 1000)
-        if period_ms == 0 or not math.isclose(period_ms, self.period_s * 1000, rel_tol=1e-9):
-            return 0
-        periods_ms = (TDD_ONLY_MS,) * (self.subframes == TDD_ONLY_MS) + NPRS_PERIODS_MS
-        return next((standard for standard in periods_ms if period_ms % standard == 0), 0)
-
     @model_validator(mode="after")
-    def _obey_the_standard(self) -> Self:
-        if not self.nprs_period_ms:
-            raise ValueError(
-                f"period_s = {self.period_s:g} is not an NPRS period of TS 36.211; "
-                "use 0.16, 0.32, 0.64, 1.28 or a multiple of one"
-            )
-        if self.subframes not in NPRS_LENGTHS:
-            raise ValueError(f"subframes = {self.subframes} is not an NPRS length; use one of {NPRS_LENGTHS}")
-        if self.subframes > self.nprs_period_ms:
-            raise ValueError(
-                f"subframes = {self.subframes} does not fit the NPRS period of {self.nprs_period_ms} ms; raise period_s"
-            )
-        if not self.bitmap and (self.mode == "in-band" or self.muting_a):
-            raise ValueError("in-band NPRS and muting_a need Part A; give a bitmap")
+    def _sends_at_times(self) -> Self:
         if self.muting_b and "1" not in self.muting_b:
             raise ValueError("muting_b mutes every occasion; set a bit to 1")
-        if self.muting_a and self.interference and self.muting_slots > 1:
-            raise ValueError("interference assigns Part A muting itself; drop muting_a or set muting_slots = 1")
         return self
 
 

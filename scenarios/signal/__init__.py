@@ -1,1 +1,1 @@
-"""The positioning signals of NB-IoT, LTE and NR, and the receiver that finds a first path in the wide ones."""
+"""Where the positioning signals of NB-IoT, LTE and NR lie in time and frequency."""

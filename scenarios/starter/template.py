@@ -34,7 +34,7 @@ _REMEDIES = """\
 # crs = "EPSG:25832"
 # sheet = "Sheet1\""""
 _NEEDS = """\
-rate_bps = 50e3          # Messages and small pictures. A carrier never gives more than 360e3.
+rate_bps = 50e3          # Messages and small pictures. NB-IoT never gives more than 158e3.
 horizontal_rmse_m = 20   # Leave out whatever nobody needs."""
 _FLEET = """
 [fleet]

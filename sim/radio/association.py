@@ -9,15 +9,16 @@ from planner.evaluation.service import best_uavs
 from planner.evaluation.situation import RATE, REQUIREMENTS, Situation
 from planner.plan import Plan
 from scenarios.arrays import Bools, Floats, Ints
-from scenarios.radio.propagation import noise_w, uplink_rate_bps
+from scenarios.radio.propagation import noise_w
+from scenarios.radio.rates import uplink_rate_bps
 from scenarios.schema.settings import Radio
-from scenarios.signal.nb_iot import SHIFTS, most_muting_slots
 from sim.radio.causes import Cause
 from sim.signal.colouring import assign_colours
 from sim.signal.pattern import Pattern, pattern_of
 from sim.state.snapshot import Snapshot
 
 _SAME_PLACE_M = 10.0
+_IDS = 4096
 
 
 class Promise(NamedTuple):
@@ -187,31 +188,27 @@ def associate(state: Snapshot, planned: PlannedAssociation, time_s: float) -> As
 
 
 def assign_patterns(state: Snapshot, association: Association, time_s: float) -> list[Pattern]:
-    """An NPRS pattern for each live anchor: shifts in turn, or with interference by colouring."""
+    """A pattern for each live anchor: shifts in turn, or with interference by colouring."""
     scenario = state.situation.scenario
     live, stations = association.live, association.stations
-    radio, positioning = scenario.radio, scenario.positioning
+    radio, layout, comb = scenario.radio, scenario.signal, scenario.signal.comb
     ids = live.tolist()
     fixed = {place: given for place in range(stations) if (given := scenario.stations[ids[place]].nprs_id) is not None}
-    colours = [number % SHIFTS for number in ids]
+    colours = [number % comb for number in ids]
     slots = 1
-    if positioning.interference and ids:
+    if scenario.positioning.interference and ids:
         moment = np.array([time_s])
         anchor_m = state.anchor_positions_m(live, moment)[:, 0, :, None]
         user_m = state.mobility.positions_m(association.users, moment)
         model = state.situation.links.model
-        sends_nprs = state.situation.station_is_anchor[live[:stations], None]
+        is_anchor = state.situation.station_is_anchor[live[:stations], None]
         power_w = [
-            radio.station_power_w * sends_nprs * model.ground(user_m, anchor_m[:, :stations]).gain,
+            radio.station_power_w * is_anchor * model.ground(user_m, anchor_m[:, :stations]).gain,
             radio.uav_power_w * model.air(user_m, anchor_m[:, stations:]).gain,
         ]
-        shifts = {place: nprs_id % SHIFTS for place, nprs_id in fixed.items()}
-        colours, slots = assign_colours(
-            np.concatenate(power_w) / noise_w(radio), most_muting_slots(positioning), shifts
-        )
+        shifts = {place: nprs_id % comb for place, nprs_id in fixed.items()}
+        colours, slots = assign_colours(layout, np.concatenate(power_w) / noise_w(radio), shifts)
     return [
-        pattern_of(
-            positioning, radio, fixed.get(place, number % 682 * SHIFTS + colour % SHIFTS), colour // SHIFTS, slots
-        )
+        pattern_of(layout, fixed.get(place, number % (_IDS // comb) * comb + colour % comb), colour // comb, slots)
         for place, (number, colour) in enumerate(zip(ids, colours, strict=True))
     ]

@@ -24,12 +24,13 @@ class Channel:
 
     def __init__(self, scenario: Scenario, model: LinkModel | None = None) -> None:
         self.radio, self.fleet, self.positioning = scenario.radio, scenario.fleet, scenario.positioning
+        self.signal = scenario.signal
         self.model = model or LinkModel(scenario.radio, scenario.ground)
         self.fading = Process.fading(self.radio.doppler_hz)
         self.sight = Process.drift(self.radio.los_correlation_s)
         self.jitter = Process.drift(self.fleet.jitter_correlation_s)
         self.errors = Process.drift(self.fleet.error_correlation_s)
-        self.tap_delays_s, self.tap_powers = propagation.delay_profile(self.radio.multipath)
+        self.tap_delays_s, self.tap_powers = propagation.delay_profile(self.radio)
 
     def steady_phase(self, links: Words, occasions: Ints) -> Complexes:
         """The unknown carrier phase of links that do not fade."""

@@ -9,9 +9,10 @@ from scipy.special import expit, logit
 from scenarios.arrays import Bools, Floats
 from scenarios.radio import propagation
 from scenarios.radio.link_model import LinkModel
-from scenarios.radio.multipath import LinkErrors
 from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
+from scenarios.ranging.link_errors import LinkErrors
 from scenarios.schema.scenario import Scenario
+from scenarios.signal.layout import SignalLayout
 from scenarios.terrain.ground import USUAL_HEIGHT_M
 from sim.positioning.estimator_input import EstimatorInput
 from sim.radio.channel import RSRP_ERROR_DB
@@ -22,8 +23,10 @@ from sim.signal import rstd
 _BLOCKED_DB = -13.0
 """A link that the terrain blocks loses at least this."""
 _DB_PER_NEPER = 8.686
-_UNSURE_SHARE = 0.001
-"""Of a multipath error's variance, so much is taken to stay: the mean that is taken off is not exact."""
+_RAISED_NOISE = 1.5
+"""Under this, an estimate of the noise may be chance."""
+_STAYING_SHARE, _STAYING_SHARE_IF_WIDE = 0.001, 0.1
+"""Of a multipath error's variance. NB-IoT's mean is taken off, though not exactly; a first path's lateness is not."""
 
 
 class _Expected(NamedTuple):
@@ -57,46 +60,59 @@ def _chance_of_a_direct_path(
     return np.asarray(chance if model.terrain.is_flat else chance * (level_db > _BLOCKED_DB))
 
 
-def _expected_errors(scenario: Scenario, model: LinkModel, scene: Scene, toas: Toas) -> _Expected:
-    """A faded link is far off."""
-    errors = LinkErrors.of(scenario.radio, scenario.positioning)
-    anchors = scene.association.anchors
-    fade = toas.estimated_snr / np.maximum(toas.running_snr, 1e-300)
-    prior_m = model.terrain.lifted_m(np.array([*toas.prior_m, np.full(toas.prior_m.shape[1:], USUAL_HEIGHT_M)]))
-    mean_m, variance_m2, late_m2 = np.zeros((3, *fade.shape))
+def _by_the_fade(
+    scenario: Scenario, model: LinkModel, scene: Scene, toas: Toas, prior_m: Floats
+) -> tuple[Floats, Floats]:
+    """The mean and the variance of a single peak's error, from the network's table. A faded link is far off."""
+    errors = LinkErrors.of(scenario.signal)
+    anchors, snr = scene.association.anchors, toas.running_snr
+    fade = toas.estimated_snr / np.maximum(snr, 1e-300)
+    if scenario.positioning.fade_from_rsrp:
+        fade *= np.where(toas.estimated_noise > _RAISED_NOISE, toas.estimated_noise, 1)
+    mean_m, variance_m2 = np.zeros((2, *fade.shape))
+    ground = anchors < scene.association.stations
+    mean_m[:, ground], variance_m2[:, ground] = errors.ground.expected(snr[:, ground], fade[:, ground])
+    if scenario.radio.rician_k_db is not None:
+        slot, user = np.nonzero(~ground)
+        ends_m, air_snr = (prior_m[..., user], scene.reported_m[..., anchors[slot, user]]), snr[:, slot, user]
+        direct = _chance_of_a_direct_path(scenario, model, *ends_m, air_snr)
+        los_m, los_m2 = errors.air_in_los.expected(air_snr, np.ones(()))
+        nlos_m, nlos_m2 = errors.air_in_nlos.expected(air_snr, fade[:, slot, user])
+        mean_m[:, slot, user] = nlos_m + direct * (los_m - nlos_m)
+        variance_m2[:, slot, user] = direct * los_m2 + (1 - direct) * (nlos_m2 + direct * (los_m - nlos_m) ** 2)
+    return mean_m, variance_m2
 
-    slot, user = np.nonzero(anchors < scene.association.stations)
-    mean_m[:, slot, user], variance_m2[:, slot, user] = errors.ground.at(fade[:, slot, user])
+
+def _expected_errors(scenario: Scenario, model: LinkModel, scene: Scene, toas: Toas) -> _Expected:
+    """A wide signal's receiver judges its multipath itself, and is given no table."""
+    anchors = scene.association.anchors
+    prior_m = model.terrain.lifted_m(np.array([*toas.prior_m, np.full(toas.prior_m.shape[1:], USUAL_HEIGHT_M)]))
+    mean_m, late_m2 = np.zeros((2, *toas.toa_s.shape))
+    variance_m2 = SPEED_OF_LIGHT_MPS**2 * toas.multipath_s2
+    if not scenario.signal.is_wide:
+        mean_m, variance_m2 = _by_the_fade(scenario, model, scene, toas, prior_m)
     if cell := model.macro_cell:
+        slot, user = np.nonzero(anchors < scene.association.stations)
         across_m = np.hypot(*(prior_m[:2, :, user] - scene.reported_m[:2, :, anchors[slot, user]]))
         late_s, late_s2 = cell.delay_moments(cell.los_probability(across_m, np.array(USUAL_HEIGHT_M)))
         mean_m[:, slot, user] += SPEED_OF_LIGHT_MPS * late_s
         late_m2[:, slot, user] = SPEED_OF_LIGHT_MPS**2 * late_s2
-
-    if scenario.radio.rician_k_db is not None:
-        slot, user = np.nonzero(anchors >= scene.association.stations)
-        ends_m = prior_m[..., user], scene.reported_m[..., anchors[slot, user]]
-        direct = _chance_of_a_direct_path(scenario, model, *ends_m, toas.running_snr[:, slot, user])
-        los_m, los_m2 = errors.air_in_los.at(np.ones(()))
-        nlos_m, nlos_m2 = errors.air_in_nlos.at(fade[:, slot, user])
-        mean_m[:, slot, user] = nlos_m + direct * (los_m - nlos_m)
-        variance_m2[:, slot, user] = direct * los_m2 + (1 - direct) * (nlos_m2 + direct * (los_m - nlos_m) ** 2)
     return _Expected(mean_m, variance_m2, late_m2)
 
 
-def _quantised(toa_s: Floats, variance_s2: Floats) -> tuple[Floats, Floats]:
+def _quantised(layout: SignalLayout, toa_s: Floats, variance_s2: Floats) -> tuple[Floats, Floats]:
     """RSTDs against the most precise anchor, in the steps in which they are reported, and their variances."""
     reference = np.where(np.isnan(toa_s), np.inf, variance_s2).argmin(axis=1, keepdims=True)
     difference_s = toa_s - np.take_along_axis(toa_s, reference, axis=1)
-    middle_s, width_s = rstd.decode(rstd.report_code(np.nan_to_num(difference_s)))
+    middle_s, width_s = rstd.reported(layout, np.nan_to_num(difference_s))
     is_reference = np.arange(toa_s.shape[1])[:, None] == reference
     reported_s = np.where(is_reference | np.isnan(toa_s), difference_s, middle_s)
     return reported_s, variance_s2 + np.where(is_reference, 0, width_s**2 / 12)
 
 
-def _correlated_m2(expected: _Expected, anchors_s2: Floats, occasions: int) -> Floats:
+def _correlated_m2(expected: _Expected, anchors_s2: Floats, occasions: int, is_wide: bool) -> Floats:
     slots, users = anchors_s2.shape
-    staying_m2 = _UNSURE_SHARE * expected.multipath_m2
+    staying_m2 = (_STAYING_SHARE_IF_WIDE if is_wide else _STAYING_SHARE) * expected.multipath_m2
     parts_m2 = expected.multipath_m2 - staying_m2, SPEED_OF_LIGHT_MPS**2 * anchors_s2, expected.late_m2 + staying_m2
     correlated_m2 = np.empty((occasions, users, slots, len(parts_m2)))
     for source, part_m2 in enumerate(parts_m2):
@@ -116,7 +132,7 @@ def estimator_input(
     nlos_s2 = scenario.radio.nlos_variance_s2 * (scenario.radio.ground_model == "paper") * is_station
     variance_s2: Floats = toas.variance_s2 + (nlos_s2 + anchors_s2)
     if scenario.positioning.quantise_rstd and toa_s.size:
-        toa_s, variance_s2 = _quantised(toa_s, variance_s2)
+        toa_s, variance_s2 = _quantised(scenario.signal, toa_s, variance_s2)
     expected = _Expected(*np.zeros((3, 1, 1, 1)))
     if scenario.is_predicted:
         expected = _expected_errors(scenario, model, scene, toas)
@@ -124,6 +140,9 @@ def estimator_input(
         variance_s2 = variance_s2 + (expected.multipath_m2 + expected.late_m2) / SPEED_OF_LIGHT_MPS**2
     variance_s2[np.isnan(toa_s)] = np.nan
     fixes = occasions * users
+    correlated_m2 = None
+    if scenario.positioning.track:
+        correlated_m2 = _correlated_m2(expected, anchors_s2, occasions, scenario.signal.is_wide)
     return EstimatorInput(
         anchor_m=scene.reported_m[..., anchors].transpose(1, 3, 2, 0).reshape(fixes, slots, 3),
         range_m=SPEED_OF_LIGHT_MPS * toa_s.swapaxes(1, 2).reshape(fixes, slots),
@@ -135,7 +154,7 @@ def estimator_input(
         assumed_height_m=scenario.positioning.assumed_height_m,
         assumed_height_error_m=scenario.positioning.assumed_height_error_m,
         least_squares=scenario.is_predicted,
-        correlated_m2=_correlated_m2(expected, anchors_s2, occasions) if scenario.positioning.track else None,
+        correlated_m2=correlated_m2,
         time_s=np.repeat(scene.times_s, users),
         user=np.tile(user_ids, occasions),
         anchor=np.tile(anchor_ids[anchors.T], (occasions, 1)),

@@ -2,22 +2,31 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from scenarios.arrays import Bools, Complexes, Floats, Ints, Words
 from scenarios.radio import propagation
 from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS, distance_m
+from scenarios.ranging.search import first_path_search
+from scenarios.schema.bands import SUBCARRIERS_PER_BLOCK
 from scenarios.schema.scenario import Scenario
 from sim.radio.channel import Channel
 from sim.radio.scene import Scene
 from sim.signal import samples, statistical, subframes
 from sim.signal.arrivals import Arrivals
-from sim.signal.pattern import SAMPLE_RATE_HZ, Pattern, block_count
+from sim.signal.first_path_receiver import FirstPathReceiver
+from sim.signal.pattern import Pattern
+from sim.signal.peak_receiver import PeakReceiver
 from sim.signal.receiver import Receiver
 
 FIDELITIES = {"subframes": subframes.receive, "samples": samples.receive, "statistical": statistical.receive}
+
+
+def receiver_for(patterns: Sequence[Pattern]) -> Receiver:
+    """The receiver of these patterns' technology."""
+    return FirstPathReceiver(patterns) if patterns[0].layout.is_wide else PeakReceiver(patterns)
 
 
 class LinkStates(NamedTuple):
@@ -41,7 +50,11 @@ class Toas:
     toa_s: Floats
     variance_s2: Floats
     """The receiver's own estimate, of the noise alone."""
+    multipath_s2: Floats
+    """What a wide signal's receiver adds to that for the other paths."""
     estimated_snr: Floats
+    estimated_noise: Floats
+    """With the interference, over the noise alone."""
     running_snr: Floats
     """The receiver's idea of the link's mean, where accuracies are predicted."""
     heard: Bools
@@ -56,11 +69,37 @@ class Toas:
     ideal: Bools
     """Nor any multipath, so that ψ/SNR and the NLoS term are all."""
 
+    @classmethod
+    def of_nothing(cls, shape: tuple[int, ...], prior_m: Floats) -> "Toas":
+        """Where no anchor sends."""
+        numbers = (
+            "toa_s",
+            "variance_s2",
+            "multipath_s2",
+            "estimated_snr",
+            "estimated_noise",
+            "running_snr",
+            "error_s",
+            "snr",
+        )
+        blank: dict[str, Any] = dict.fromkeys(numbers, np.zeros(shape))
+        blank |= dict.fromkeys(("heard", "undisturbed", "ideal"), np.zeros(shape, bool))
+        return cls(prior_m=prior_m, states=LinkStates.blank(shape), **blank)
+
 
 def channel_instants(scenario: Scenario) -> int:
     """How often in an occasion the channel is read."""
     positioning = scenario.positioning
-    return positioning.subframes if positioning.fidelity == "samples" else block_count(positioning, scenario.radio)
+    return positioning.subframes if positioning.fidelity == "samples" else scenario.signal.block_count
+
+
+def subcarriers_computed(scenario: Scenario) -> int:
+    """For how many subcarriers each link of a batch takes memory. In the delay domain it takes what NB-IoT does."""
+    layout = scenario.signal
+    is_quick = (
+        scenario.positioning.fidelity != "samples" and layout.is_wide and first_path_search(layout).has_sinc_pulses
+    )
+    return SUBCARRIERS_PER_BLOCK if is_quick else layout.subcarriers
 
 
 def _links(scenario: Scenario, scene: Scene, patterns: Sequence[Pattern]) -> tuple[Ints, Ints]:
@@ -70,10 +109,11 @@ def _links(scenario: Scenario, scene: Scene, patterns: Sequence[Pattern]) -> tup
     user = np.tile(np.arange(anchors.shape[1]), len(anchors))
     if not scenario.positioning.interference:
         return anchor, user
-    colours = np.array([pattern.colour for pattern in patterns])
+    # A wide signal's anchors disturb all of their muting slot, and NB-IoT's those of their colour.
+    colours = np.array([pattern.slot if scenario.signal.is_wide else pattern.colour for pattern in patterns])
     in_use = np.zeros((colours.max() + 1, anchors.shape[1]), bool)
     in_use[colours[anchor], user] = True
-    others = in_use[colours] | (scenario.positioning.fidelity == "samples")
+    others = in_use[colours] | (scenario.positioning.fidelity == "samples" and not scenario.signal.is_wide)
     others[anchor, user] = False
     other_anchor, other_user = np.nonzero(others)
     return np.append(anchor, other_anchor), np.append(user, other_user)
@@ -81,7 +121,7 @@ def _links(scenario: Scenario, scene: Scene, patterns: Sequence[Pattern]) -> tup
 
 def _scatter(channel: Channel, scene: Scene, keys: Words, instants: int) -> Complexes:
     """Rayleigh taps through each occasion, shape (taps, instants, occasions, links)."""
-    length_s = channel.positioning.subframes / 1000
+    length_s = channel.signal.occasion_s
     instants_s = scene.times_s + (np.arange(instants)[:, None] + 0.5) * length_s / instants
     taps = channel.rayleigh_taps(keys, instants_s.ravel())
     return taps.reshape(len(channel.tap_powers), instants, len(scene.times_s), len(keys))
@@ -128,7 +168,7 @@ def _arrivals(
     )
     air_links = channel.model.air(user_m[..., air], anchor_m[..., air])
     in_air = channel.local_air(
-        air_links, channel.sight_level(keys[air], scene.times_s + scenario.positioning.subframes / 2000)
+        air_links, channel.sight_level(keys[air], scene.times_s + scenario.signal.occasion_s / 2)
     )
     states = LinkStates.blank((len(occasions), len(anchor)))
     for links, local, power_w in ((ground, on_ground, radio.station_power_w), (air, in_air, radio.uav_power_w)):
@@ -176,19 +216,17 @@ def measure(
     count = anchors.size
     prior_m = scene.user_m[:2] + channel.prior_error_m(scene.user_keys, scene.occasions)
     if receiver is None or not count:
-        nothing = np.zeros(shape)
-        never = np.zeros(shape, bool)
-        return Toas(
-            nothing, nothing, nothing, nothing, never, prior_m, nothing, nothing, LinkStates.blank(shape), never, never
-        )
+        return Toas.of_nothing(shape, prior_m)
     arrivals, direct_s, states = _arrivals(scenario, channel, scene, patterns, prior_m)
     reception = FIDELITIES[scenario.positioning.fidelity](arrivals, receiver)
     toa_s = (arrivals.expected_s[:, :count].ravel() + reception.delay_s).reshape(shape)
     undisturbed = (arrivals.interference_snr.reshape(shape) < 0.01) & (scenario.radio.frequency_offset_hz == 0)
-    if scenario.positioning.fidelity == "samples":  # Beyond the prefix, anchors leak into each other's subcarriers.
+    if scenario.positioning.fidelity == "samples" and not scenario.signal.is_wide:
+        # Beyond the prefix, anchors leak into each other's subcarriers. Only for a wide signal is that counted above.
         spread_s = np.ptp(arrivals.arrival_s[:, :count].reshape(shape), axis=1, keepdims=True)
-        undisturbed &= (spread_s * SAMPLE_RATE_HZ < 3) & (len(arrivals.anchor) == count)
+        undisturbed &= (spread_s < scenario.signal.prefix_s / 3) & (len(arrivals.anchor) == count)
     is_one_path = (anchors >= scene.association.stations) & (scenario.radio.rician_k_db is None)
+    is_one_path &= not scenario.signal.is_wide  # A first-path receiver that expects multipath does not count on that.
     states = LinkStates._make(values[:, :count].reshape(shape) for values in states)
     running_snr = np.zeros(shape)
     if scenario.is_predicted:
@@ -198,7 +236,9 @@ def measure(
     return Toas(
         toa_s=toa_s,
         variance_s2=reception.variance_s2.reshape(shape),
+        multipath_s2=reception.multipath_s2.reshape(shape),
         estimated_snr=reception.snr.reshape(shape),
+        estimated_noise=reception.noise.reshape(shape),
         running_snr=running_snr,
         heard=reception.heard.reshape(shape) & scene.sending[:, anchors],
         prior_m=prior_m,

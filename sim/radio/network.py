@@ -6,18 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from scenarios.arrays import Ints, Words
+from scenarios.schema.bands import SUBCARRIERS_PER_BLOCK
 from sim.positioning.estimator_input import EstimatorInput, estimate
 from sim.positioning.fixes import Fixes
 from sim.radio.association import Association, PlannedAssociation, assign_patterns, associate
 from sim.radio.batch import Batch
 from sim.radio.channel import Channel
 from sim.radio.measurement_report import estimator_input
-from sim.radio.measuring import Toas, channel_instants, measure
+from sim.radio.measuring import Toas, channel_instants, measure, receiver_for, subcarriers_computed
 from sim.radio.predictions import predict
 from sim.radio.scene import Scene, set_scene
 from sim.radio.tracks import UserTracks
 from sim.radio.uplink import best_cells, sample_uplinks
-from sim.signal.receiver import Receiver
 from sim.state.snapshot import Snapshot
 
 QUEUED, IDLE = -1, -2
@@ -27,7 +27,7 @@ _BATCH_LINKS = 130_000
 
 
 class Network:
-    """The association, NPRS patterns and receiver that belong to one snapshot."""
+    """The association, signal patterns and receiver that belong to one snapshot."""
 
     def __init__(
         self, state: Snapshot, planned: PlannedAssociation, channel: Channel, user_keys: Words, time_s: float
@@ -38,7 +38,7 @@ class Network:
         self._channel = channel
         self._user_keys = user_keys
         self._patterns = assign_patterns(state, self.association, time_s)
-        self._receiver = Receiver(self._patterns) if self._patterns else None
+        self._receiver = receiver_for(self._patterns) if self._patterns else None
         self.occasions_per_batch = _BATCH_LINKS / self._occasion_size()
 
     def _occasion_size(self) -> float:
@@ -46,6 +46,7 @@ class Network:
         scenario, association = self.state.situation.scenario, self.association
         others = len(association.live) // (3 if scenario.positioning.interference else 12)
         work = channel_instants(scenario) * (9 / 8 + (len(self._channel.tap_powers) - 1) / 64)
+        work *= subcarriers_computed(scenario) / SUBCARRIERS_PER_BLOCK
         return max(len(association.users), 1) * max(len(association.anchors), others, 4) * work
 
     def batches(self, occasions: Ints, carriers: Ints | None, tracks: UserTracks | None) -> Iterator[Batch]:

@@ -13,7 +13,6 @@ from scenarios.arrays import Bools, Floats, Ints
 from scenarios.radio.link_model import MeanLinks
 from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
 from scenarios.radio.tr38901 import MacroCell
-from scenarios.signal.nb_iot import weakest_pattern
 from scenarios.terrain.ground import USUAL_HEIGHT_M, Ground, Obstruction
 from sim.radio.measuring import LinkStates, Toas
 from sim.radio.scene import Scene
@@ -120,12 +119,13 @@ def _changes(links: LinkBudget, scene: Scene, toas: Toas, bound: Bound, budget: 
 
 
 def _multipath(links: LinkBudget, is_station: Bools, toas: Toas, budget: Budget) -> tuple[Floats, Floats]:
-    fade = toas.estimated_snr / np.maximum(toas.states.mean_snr, 1e-300)
+    mean_snr = toas.states.mean_snr
+    fade = toas.estimated_snr / np.maximum(mean_snr, 1e-300)
     has_direct_path = ~is_station & toas.states.in_sight & ~budget.terrain.blocked
     kinds = np.broadcast_to(is_station, fade.shape), has_direct_path, ~is_station & ~has_direct_path
     mean_m, variance_m2 = np.zeros((2, *fade.shape))
     for errors, chosen in zip(links.multipath, kinds, strict=True):
-        mean_m[chosen], variance_m2[chosen] = errors.at(fade[chosen])
+        mean_m[chosen], variance_m2[chosen] = errors.expected(mean_snr[chosen], fade[chosen])
     return mean_m, variance_m2
 
 
@@ -136,7 +136,7 @@ def _paper_rmse_m(links: LinkBudget, scene: Scene, heard: Bools, changed: Bools)
     is_station = anchors < scene.association.stations
     user_m, anchor_m = scene.user_m[:, None, occasion, user], scene.anchor_m[:, occasion, anchors]
     snr = np.where(is_station, links.station_snr(user_m, anchor_m), links.uav_snr(user_m, anchor_m))
-    psi_s2 = weakest_pattern(links.scenario.positioning, links.scenario.radio).psi_s2
+    psi_s2 = links.scenario.signal.weakest_pattern().psi_s2
     variance_m2 = SPEED_OF_LIGHT_MPS**2 * psi_s2 / snr + is_station * links.nlos_variance_m2
     paper = Bound(anchor_m - user_m, np.where(heard[occasion, :, user].T, variance_m2, np.inf))
     return np.array([paper.horizontal_rmse_m, paper.vertical_rmse_m])[:, source]
@@ -189,7 +189,9 @@ def predict(links: LinkBudget, scene: Scene, toas: Toas, patterns: Sequence[Patt
     anchor_error_m2 = np.where(is_station, links.station_error_m2, links.uav_error_m2)
     psi_m2 = SPEED_OF_LIGHT_MPS**2 * np.array([pattern.psi_s2 for pattern in patterns])[anchors]
     toa_variance_m2 = psi_m2 / np.maximum(toas.snr, 1e-30) + is_station * links.nlos_variance_m2
-    block_elements = np.array([pattern.counts.sum() / len(np.unique(pattern.blocks)) for pattern in patterns])
+    block_elements = np.array(
+        [pattern.block_elements.sum() / np.count_nonzero(pattern.block_elements) for pattern in patterns]
+    )
 
     above_threshold = toas.snr * block_elements[anchors] >= EFFICIENT_SNR
     offset_m = scene.anchor_m[..., anchors] - scene.user_m[:, :, None]

@@ -6,7 +6,6 @@ import numpy as np
 
 from scenarios.arrays import Bools, Floats, Ints, Words
 from scenarios.schema.scenario import Scenario
-from scenarios.signal.nb_iot import occasion_start_ms, part_b_sends
 from sim import streams
 from sim.radio.association import Association
 from sim.radio.channel import Channel
@@ -15,7 +14,7 @@ from sim.state.snapshot import Snapshot
 
 def occasion_times_s(scenario: Scenario, occasions: Ints) -> Floats:
     """When occasions start."""
-    first_ms, second_ms = (occasion_start_ms(scenario.positioning, occasion) for occasion in (0, 1))
+    first_ms, second_ms = (scenario.signal.occasion_start_ms(occasion) for occasion in (0, 1))
     return (first_ms + occasions * (second_ms - first_ms)) / 1000
 
 
@@ -34,7 +33,7 @@ class Scene:
     """Where the anchors believe that they are."""
     clock_s: Floats
     sending: Bools
-    """False in the occasions that Part B muting silences, and for a station that is no anchor."""
+    """False in the occasions that `muting_b` silences, and for a station that is no anchor."""
     user_keys: Words
     anchor_keys: Words
     moving: Bools
@@ -79,7 +78,7 @@ def set_scene(state: Snapshot, channel: Channel, association: Association, user_
 
 
 def _sending(scenario: Scenario, association: Association, occasions: Ints) -> Bools:
-    """Who sends NPRS, shape (occasions, live anchors)."""
+    """Who sends the positioning signal, shape (occasions, live anchors)."""
     sending = np.ones((len(occasions), len(association.live)), bool)
     for place, anchor in enumerate(association.live):
         station = scenario.stations[anchor] if place < association.stations else None
@@ -87,5 +86,5 @@ def _sending(scenario: Scenario, association: Association, occasions: Ints) -> B
         if station and not station.anchor:
             sending[:, place] = False
         elif muting := scenario.positioning.muting_b if own is None else own:
-            sending[:, place] = part_b_sends(scenario.positioning, muting, occasions)
+            sending[:, place] = scenario.signal.unmuted(muting, occasions)
     return sending

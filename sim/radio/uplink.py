@@ -7,6 +7,7 @@ import numpy as np
 from planner.theory.links import LinkBudget
 from scenarios.arrays import Bools, Floats, Ints, Words
 from scenarios.radio import propagation
+from scenarios.radio.rates import uplink_rate_bps
 from sim.radio.association import chosen_cells, strongest_cells
 from sim.radio.channel import Channel
 from sim.radio.scene import Scene
@@ -69,7 +70,7 @@ def best_cells(links: LinkBudget, channel: Channel, scene: Scene) -> tuple[Ints,
 def sample_uplinks(links: LinkBudget, channel: Channel, scene: Scene, cell: Ints) -> Uplinks:
     """Sample each user's link to a cell."""
     radio, stations = channel.radio, scene.association.stations
-    times_s = scene.times_s + channel.positioning.subframes / 2000
+    times_s = scene.times_s + channel.signal.occasion_s / 2
     gain, predicted_gain = np.zeros((2, *cell.shape))
     los_probability, blocked = np.full(cell.shape, np.nan), np.zeros(cell.shape, bool)
     for airborne, chosen in ((False, (cell >= 0) & (cell < stations)), (True, cell >= stations)):
@@ -95,5 +96,5 @@ def sample_uplinks(links: LinkBudget, channel: Channel, scene: Scene, cell: Ints
             )
         gain[chosen], predicted_gain[chosen] = faded[row, column], expected[row, column]
         blocked[chosen] = np.broadcast_to(mean.terrain.blocked, faded.shape)[row, column]
-    rate_bps, predicted_bps = (propagation.uplink_rate_bps(radio, values) for values in (gain, predicted_gain))
+    rate_bps, predicted_bps = (uplink_rate_bps(radio, values) for values in (gain, predicted_gain))
     return Uplinks(cell, gain, predicted_gain, rate_bps, predicted_bps, los_probability, blocked)

@@ -11,7 +11,8 @@ import numpy as np
 from scenarios.arrays import Floats
 from scenarios.coordinates import LocalFrame
 from scenarios.loading.consistency import anchor_label
-from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS, uplink_snr_per_gain
+from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
+from scenarios.radio.rates import uplink_snr_per_gain
 from scenarios.schema.scenario import Scenario
 from scenarios.terrain.ground import Ground, Obstruction
 from sim.positioning.fixes import REASONS, STATUSES

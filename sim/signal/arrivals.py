@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from scenarios.arrays import Complexes, Floats, Ints, Words
-from sim.signal.pattern import Pattern, block_count
+from scenarios.signal.layout import SignalLayout
+from sim.signal.pattern import Pattern
 
 
 @dataclass(frozen=True)
@@ -34,13 +35,16 @@ class Arrivals:
     """What the receiver expects from its coarse prior."""
     interference: bool
 
-    @cached_property
-    def collisions(self) -> tuple[Ints, Ints]:
-        """Pairs of a place in `measured` and another link of that user and colour."""
-        if not self.interference:
+    @property
+    def layout(self) -> SignalLayout:
+        """Which all patterns share."""
+        return self.patterns[0].layout
+
+    def _pairs(self, group_of_anchor: list[int]) -> tuple[Ints, Ints]:
+        """Pairs of a place in `measured` and another link of that user and group."""
+        if not self.interference or len(set(group_of_anchor)) == len(group_of_anchor):
             return np.zeros(0, int), np.zeros(0, int)
-        colours = np.array([pattern.colour for pattern in self.patterns])
-        group = self.user * (colours.max() + 1) + colours[self.anchor]
+        group = self.user * (max(group_of_anchor) + 1) + np.array(group_of_anchor)[self.anchor]
         order = np.argsort(group, kind="stable")
         first, last = (np.searchsorted(group[order], group[self.measured], side) for side in ("left", "right"))
         victim = np.repeat(np.arange(len(self.measured)), last - first)
@@ -49,24 +53,40 @@ class Arrivals:
         return victim[others], source[others]
 
     @cached_property
+    def collisions(self) -> tuple[Ints, Ints]:
+        """Pairs of a place in `measured` and another link of that user on the same resource elements."""
+        return self._pairs([pattern.colour for pattern in self.patterns])
+
+    @cached_property
     def snr(self) -> Floats:
         """True SNR per resource element, as far as it adds up in phase within a block."""
-        pattern = self.patterns[0]
-        blocks = block_count(pattern.positioning, pattern.radio)
-        taps = self.taps
+        blocks, taps = self.layout.block_count, self.taps
         if taps.shape[1] != blocks:  # `samples` follows the channel subframe by subframe.
             block = np.arange(taps.shape[1]) * blocks // taps.shape[1]
             starts = np.searchsorted(block, np.arange(blocks))
             taps = np.asarray(np.add.reduceat(taps, starts, axis=1) / np.bincount(block)[:, None, None], complex)
-        response = taps.sum(axis=0)
-        counts = np.stack([pattern.counts.sum(axis=0) for pattern in self.patterns], axis=-1)
+        counts = np.stack([pattern.block_elements for pattern in self.patterns], axis=-1)
         share = (counts / counts.sum(axis=0))[:, self.anchor]
-        return np.asarray(np.einsum("btn,bn->tn", response.real**2 + response.imag**2, share))
+        return np.asarray(np.einsum("btn,bn->tn", self.layout.power_in_band(taps, self.tap_delays_s), share))
+
+    def _sum_by_victim(self, victim: Ints, snr: Floats) -> Floats:
+        """From pairs in the order of their victims, shape (occasions, pairs), to the measured links."""
+        total = np.zeros((len(self.occasions), len(self.measured)))
+        if victim.size:
+            victims, starts = np.unique(victim, return_index=True)
+            total[:, victims] = np.add.reduceat(snr, starts, axis=1)
+        return total
+
+    @cached_property
+    def leakage_snr(self) -> Floats:
+        """What other shifts spill onto each measured link from beyond its prefix. NB-IoT's is left out."""
+        victim, source = self._pairs([pattern.slot for pattern in self.patterns] if self.layout.is_wide else [])
+        shifts, wanted = np.array([pattern.shift for pattern in self.patterns])[self.anchor], self.measured[victim]
+        share = self.layout.leakage(self.arrival_s[:, source] - self.arrival_s[:, wanted])
+        return self._sum_by_victim(victim, self.snr[:, source] * share * (shifts[source] != shifts[wanted]))
 
     @cached_property
     def interference_snr(self) -> Floats:
-        """Power over the noise of what collides with each measured link."""
-        total = np.zeros((len(self.occasions), len(self.measured)))
+        """Power over the noise of what collides with each measured link, or leaks onto it."""
         victim, source = self.collisions
-        np.add.at(total.T, victim, self.snr.T[source])
-        return total
+        return self._sum_by_victim(victim, self.snr[:, source]) + self.leakage_snr

@@ -4,37 +4,49 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from scenarios.arrays import Floats
-from scenarios.signal.nb_iot import SHIFTS
+from scenarios.arrays import Floats, Ints
+from scenarios.signal.layout import SignalLayout
 
 AUDIBLE_SNR = 0.01
-"""Weaker anchors disturb nobody."""
+"""Per resource element. Weaker anchors disturb nobody."""
+_USUAL_LEAKAGE = 0.03
+"""Onto another shift of the same muting slot, from an anchor a kilometre nearer or farther."""
 
 
-def assign_colours(snr: Floats, most_slots: int, fixed_shifts: Mapping[int, int]) -> tuple[list[int], int]:
-    """Each anchor's colour, slot × 6 + shift, and the muting slots in use. `snr` is (anchors, users).
+def _first_colours(layout: SignalLayout, coupling: Floats) -> tuple[Ints, int]:
+    """By greedy colouring, with −1 where the colours run out; and the muting slots that it takes.
 
-    Where the colours run out, an anchor shares with those that users hear least like it.
+    NB-IoT's slots share an occasion's subframes, so it takes few. A wide signal's cost nothing, and keep leakage out.
     """
     import networkx as nx
 
+    colour_of = nx.greedy_color(nx.from_numpy_array(coupling), "largest_first")
+    numbers = np.array([colour_of[anchor] for anchor in range(len(coupling))], int)
+    per_slot, slots = 1 if layout.is_wide else layout.comb, 1
+    while slots < layout.most_muting_slots and per_slot * slots <= numbers.max(initial=0):
+        slots *= 2
+    colours = numbers % slots * layout.comb + numbers // slots if layout.is_wide else numbers
+    return np.where(numbers < layout.comb * slots, colours, -1), slots
+
+
+def assign_colours(layout: SignalLayout, snr: Floats, fixed_shifts: Mapping[int, int]) -> tuple[list[int], int]:
+    """Each anchor's colour, slot × comb + shift, and the muting slots in use. `snr` is (anchors, users).
+
+    Where the colours run out, an anchor shares with those that users hear least like it.
+    """
     level = np.where(snr >= AUDIBLE_SNR, np.sqrt(snr / np.maximum(snr.max(axis=0, initial=0), 1e-30)), 0.0)
     coupling = level @ level.T
     np.fill_diagonal(coupling, 0)
-    colour_of = nx.greedy_color(nx.from_numpy_array(coupling), "largest_first")
-    slots = 1
-    while slots < most_slots and SHIFTS * slots <= max(colour_of.values(), default=0):
-        slots *= 2
-    colours = np.array([colour_of[anchor] for anchor in range(len(coupling))], int)
-    colours[colours >= SHIFTS * slots] = -1
+    colours, slots = _first_colours(layout, coupling)
     colours[list(fixed_shifts)] = -1
     # The anchors left over choose first, those with a fixed shift before them; then all may improve.
     order = [*fixed_shifts, *np.flatnonzero(colours < 0).tolist(), *range(len(colours))]
     for anchor in order * 2:
         placed = colours >= 0
-        harm = np.bincount(colours[placed], coupling[anchor, placed], SHIFTS * slots)
+        harm = np.bincount(colours[placed], coupling[anchor, placed], layout.comb * slots).reshape(slots, -1)
+        harm = (harm + layout.is_wide * _USUAL_LEAKAGE * harm.sum(axis=1, keepdims=True)).ravel()
         if anchor in fixed_shifts:
-            harm = np.where(np.arange(len(harm)) % SHIFTS == fixed_shifts[anchor], harm, np.inf)
+            harm = np.where(np.arange(len(harm)) % layout.comb == fixed_shifts[anchor], harm, np.inf)
         if colours[anchor] < 0 or harm.min() < harm[colours[anchor]]:
             colours[anchor] = harm.argmin()
     return colours.tolist(), slots

@@ -1,4 +1,4 @@
-"""One anchor's NPRS, arranged in the blocks that a receiver sums in phase."""
+"""One anchor's positioning signal, arranged in the blocks that a receiver sums in phase."""
 
 import math
 from dataclasses import dataclass
@@ -6,79 +6,62 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from scenarios.arrays import Complexes, Floats, Ints
-from scenarios.schema.settings import Positioning, Radio
-from scenarios.signal import nb_iot as nprs_layout
-from scenarios.signal.nb_iot import SHIFTS, SUBCARRIERS
-from sim.signal.sequence import nprs_values
-
-SAMPLE_RATE_HZ = 1.92e6
-FFT_SIZE = 128
-SUBFRAME_SAMPLES = 1920
-PREFIX_SAMPLES = np.tile([10, 9, 9, 9, 9, 9, 9], 2)
-BODY_START = np.cumsum(PREFIX_SAMPLES + FFT_SIZE) - FFT_SIZE
-"""For each of a subframe's 14 symbols, the first sample after its cyclic prefix."""
-
-
-def block_count(positioning: Positioning, radio: Radio) -> int:
-    """Coherent blocks in an occasion."""
-    return math.ceil(positioning.subframes / nprs_layout.coherent_subframes(positioning, radio))
-
-
-def centre_subcarrier(positioning: Positioning) -> float:
-    """The index that lies at 0 Hz: half a step off the grid, except on a host's LTE grid."""
-    return 6.0 if positioning.mode == "in-band" else 5.5
+from scenarios.arrays import Bools, Complexes, Floats, Ints
+from scenarios.signal.layout import SignalLayout
+from sim.signal.sequence import repeats_after, signal_values
 
 
 @dataclass(frozen=True)
 class Pattern:
-    """The resource elements of an NPRS ID in one of `slots` muting slots."""
+    """The resource elements of an NPRS or PRS ID in one of `slots` muting slots."""
 
-    positioning: Positioning
-    radio: Radio
-    nprs_id: int
+    layout: SignalLayout
+    signal_id: int
     slot: int = 0
     slots: int = 1
 
     @property
+    def shift(self) -> int:
+        """Of the comb, in subcarriers."""
+        return self.signal_id % self.layout.comb
+
+    @property
     def colour(self) -> int:
         """Patterns of one colour share their resource elements."""
-        return self.slot * SHIFTS + self.nprs_id % SHIFTS
+        return self.slot * self.layout.comb + self.shift
 
     @cached_property
     def subframes(self) -> Ints:
-        """The subframes in which this anchor sends, counted from the start of the occasion."""
-        return nprs_layout.nprs_subframes(self.positioning, self.slot, self.slots)
-
-    @cached_property
-    def symbols(self) -> Ints:
-        """The symbols of a subframe, 0 to 13, that carry NPRS."""
-        return np.array([7 * slot + symbol for slot, symbol in nprs_layout.nprs_symbols(self.positioning)])
+        """The subframes in which this anchor sends, counted from the start of its turn."""
+        return self.layout.sent_subframes(self.slot, self.slots)
 
     @cached_property
     def subcarriers(self) -> Ints:
-        """The two subcarriers that carry NPRS in each symbol, shape (symbols, 2)."""
-        return np.asarray(
-            nprs_layout.lower_subcarrier(self.symbols % 7, self.nprs_id % SHIFTS)[:, None] + np.array([0, 6])
-        )
+        """Shape (symbols, elements)."""
+        return self.layout.subcarriers_at(self.shift)
+
+    @cached_property
+    def is_sent(self) -> Bools:
+        """Shape (subframes, symbols, elements)."""
+        return self.layout.is_sent(self.shift, self.subframes)
 
     @cached_property
     def blocks(self) -> Ints:
         """The block of each subframe."""
-        return self.subframes * block_count(self.positioning, self.radio) // self.positioning.subframes
+        return self.subframes * self.layout.block_count // self.layout.positioning.subframes
 
     def values(self, occasion: int) -> Complexes:
-        """What is sent, shape (subframes, symbols, 2)."""
-        start = nprs_layout.occasion_start_ms(self.positioning, occasion)
-        return nprs_values(self.positioning, self.nprs_id, start + self.subframes)
+        """What is sent, shape (subframes, symbols, elements)."""
+        subframes = self.layout.first_subframe(occasion, self.slot) + self.subframes
+        return np.asarray(signal_values(self.layout, self.signal_id, subframes) * self.is_sent)
 
     def summed(self, elements: Complexes | Floats) -> Complexes:
-        """Resource elements, shape (subframes, symbols, 2), summed to (subcarriers, blocks)."""
-        blocks = block_count(self.positioning, self.radio)
-        cell = (self.subcarriers * blocks + self.blocks[:, None, None]).ravel()
-        flat = np.broadcast_to(elements, (len(self.subframes), *self.subcarriers.shape)).ravel()
-        real, imaginary = (np.bincount(cell, part, SUBCARRIERS * blocks) for part in (flat.real, flat.imag))
-        return np.asarray((real + 1j * imaginary).reshape(SUBCARRIERS, blocks))
+        """Resource elements, shape (subframes, symbols, elements), summed to (subcarriers, blocks)."""
+        shape = self.layout.subcarriers, self.layout.block_count
+        cell = (self.subcarriers * shape[1] + self.blocks[:, None, None]).ravel()
+        flat = (elements * self.is_sent).ravel()
+        real, imaginary = (np.bincount(cell, part, math.prod(shape)) for part in (flat.real, flat.imag))
+        return np.asarray((real + 1j * imaginary).reshape(shape))
 
     @cached_property
     def counts(self) -> Floats:
@@ -86,10 +69,14 @@ class Pattern:
         return self.summed(np.ones(1)).real
 
     @cached_property
+    def block_elements(self) -> Floats:
+        """Resource elements by block."""
+        return np.asarray(self.counts.sum(axis=0))
+
+    @cached_property
     def rotation(self) -> Complexes:
         """The turn that the frequency offset gives each resource element."""
-        middle_s = self.subframes[:, None] / 1000 + (BODY_START[self.symbols] + FFT_SIZE / 2) / SAMPLE_RATE_HZ
-        return np.asarray(np.exp(1j * math.tau * self.radio.frequency_offset_hz * middle_s)[..., None])
+        return self.layout.rotation(self.subframes)
 
     @cached_property
     def response(self) -> Complexes:
@@ -99,17 +86,23 @@ class Pattern:
     @cached_property
     def psi_s2(self) -> float:
         """This anchor's own ψ."""
-        return nprs_layout.anchor_psi_s2(self.positioning, self.nprs_id % SHIFTS, len(self.subframes))
+        return self.layout.psi_s2(self.shift, self.subframes)
 
     @cached_property
-    def noise_degrees(self) -> int:
+    def repeats(self) -> int:
         """Repeats of a subcarrier within subframes, from whose scatter the noise is estimated."""
-        return len(self.subframes) * (self.subcarriers.size - len(np.unique(self.subcarriers)))
+        subframe = np.arange(len(self.subframes))[:, None, None]
+        sent = (subframe * self.layout.subcarriers + self.subcarriers)[self.is_sent]
+        return int(sent.size - np.count_nonzero(np.bincount(sent)))
+
+    @property
+    def noise_degrees(self) -> int:
+        """Of the noise estimate. Without repeats it comes from the far half of the delays, under a taper."""
+        return self.repeats or int(np.count_nonzero(self.block_elements)) * self.layout.subcarriers // 4
 
     def leak_from(self, other: "Pattern", occasion: int) -> Complexes:
         """What a unit channel of a colliding anchor sums to after despreading with this pattern."""
-        repeat = 1 if self.positioning.sequence_type == 1 else 4  # Type 2 repeats after 64 frames.
-        return _leak(self, other, occasion % repeat)
+        return _leak(self, other, occasion % repeats_after(self.layout))
 
 
 @lru_cache(maxsize=20_000)

@@ -1,12 +1,14 @@
-"""RSTD reports in the steps of TS 36.133 9.1.10.3."""
+"""RSTD reports in the steps of TS 36.133 9.1.10.3 and .4, and of TS 38.133 10.1.23.3."""
 
 import numpy as np
 
 from scenarios.arrays import Floats, Ints
+from scenarios.signal.layout import SignalLayout
 
 BASIC_TIME_S = 1 / 30.72e6
 _FINE_RANGE, _COARSE_STEP, _LAST_CODE = 4096, 5, 12711
 _FIRST_POSITIVE = 6356
+_TC_PER_TS, _NR_RANGE_TC = 64, 985_024
 
 
 def report_code(rstd_s: Floats) -> Ints:
@@ -25,3 +27,17 @@ def decode(code: Ints) -> tuple[Floats, Floats]:
     size = np.where(coarse, _FINE_RANGE + _COARSE_STEP * (steps - _FINE_RANGE), steps)
     middle = np.where((code == 0) | (code == _LAST_CODE), np.nan, np.where(code >= _FIRST_POSITIVE, size, -size))
     return middle * BASIC_TIME_S, np.where(coarse, _COARSE_STEP, 1) * BASIC_TIME_S
+
+
+def reported(layout: SignalLayout, rstd_s: Floats) -> tuple[Floats, Floats]:
+    """The middle and the width of the interval that a receiver reports; NaN beyond the range of reports."""
+    step_s = layout.positioning.rstd_step_tc / _TC_PER_TS * BASIC_TIME_S
+    if layout.radio.technology == "nr":
+        width_s = np.full(rstd_s.shape, step_s)
+        in_range = np.abs(rstd_s) < _NR_RANGE_TC / _TC_PER_TS * BASIC_TIME_S
+    else:
+        middle_s, width_s = decode(report_code(rstd_s))
+        if step_s == BASIC_TIME_S:
+            return middle_s, width_s
+        width_s, in_range = np.where(width_s > BASIC_TIME_S, BASIC_TIME_S, step_s), np.isfinite(middle_s)
+    return np.where(in_range, (np.floor(rstd_s / width_s) + 0.5) * width_s, np.nan), width_s

@@ -1,4 +1,7 @@
-"""The NPRS sequence (TS 36.211 7.2 and 10.2.6A.1)."""
+"""What each technology sends on its resource elements: QPSK from one Gold sequence, seeded anew in each symbol.
+
+TS 36.211 7.2, 6.10.4.1 and 10.2.6A.1; TS 38.211 5.2.1 and 7.4.1.7.2.
+"""
 
 from functools import lru_cache
 
@@ -7,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from scenarios.arrays import Complexes, Ints
 from scenarios.schema.settings import Positioning
-from scenarios.signal.nb_iot import SYMBOLS_PER_SLOT, nprs_symbols
+from scenarios.signal.layout import SYMBOLS, SignalLayout
 
-SEQUENCE_LENGTH = 220
+LTE_SEQUENCE_LENGTH = 220
 _WARM_UP = 1600
 
 
@@ -29,21 +32,32 @@ def gold_bits(c_init: ArrayLike, length: int) -> Ints:
     return first[_WARM_UP:total] ^ second[..., _WARM_UP:total]
 
 
-def sequence_seed(nprs_id: int, slot: ArrayLike, symbol: ArrayLike) -> Ints:
-    """c_init for a slot of the frame (0 to 19) and a symbol of the slot (0 to 6)."""
-    odd = 2 * (nprs_id % 512) + 1
-    return np.asarray(2**28 * (nprs_id // 512) + 2**10 * (7 * (np.asarray(slot) + 1) + symbol + 1) * odd + odd)
-
-
-@lru_cache(maxsize=256)
-def frame_sequences(nprs_id: int) -> Complexes:
-    """r(m) for every slot and symbol of a frame, shape (20, 7, 220)."""
-    seeds = sequence_seed(nprs_id, np.arange(20)[:, None], np.arange(SYMBOLS_PER_SLOT))
-    signs = 1.0 - 2 * gold_bits(seeds, 2 * SEQUENCE_LENGTH)
+def _qpsk(c_init: Ints, length: int) -> Complexes:
+    """r(m), shape (..., length)."""
+    signs = 1.0 - 2 * gold_bits(c_init, 2 * length)
     return np.asarray((signs[..., 0::2] + 1j * signs[..., 1::2]) / np.sqrt(2))
 
 
-def first_sequence_index(positioning: Positioning) -> int:
+def lte_seed(signal_id: int, slot: ArrayLike, symbol: ArrayLike) -> Ints:
+    """c_init of LTE and NB-IoT, for a slot of the frame (0 to 19) and a symbol of the slot (0 to 6)."""
+    odd = 2 * (signal_id % 512) + 1
+    return np.asarray(2**28 * (signal_id // 512) + 2**10 * (7 * (np.asarray(slot) + 1) + symbol + 1) * odd + odd)
+
+
+def nr_seed(signal_id: int, slot: ArrayLike, symbol: ArrayLike) -> Ints:
+    """c_init of NR, for a slot of the frame and a symbol of the slot (0 to 13)."""
+    high, low = divmod(signal_id, 1024)
+    return np.asarray((2**22 * high + 2**10 * (SYMBOLS * np.asarray(slot) + symbol + 1) * (2 * low + 1) + low) % 2**31)
+
+
+@lru_cache(maxsize=256)
+def _lte_frame(signal_id: int) -> Complexes:
+    """r(m) for every subframe and symbol of a frame, shape (10, 14, 220)."""
+    seeds = lte_seed(signal_id, np.arange(20)[:, None], np.arange(SYMBOLS // 2))
+    return _qpsk(seeds.reshape(10, SYMBOLS), LTE_SEQUENCE_LENGTH)
+
+
+def first_nprs_index(positioning: Positioning) -> int:
     """m' for m = 0."""
     if positioning.mode != "in-band":
         return 109
@@ -52,13 +66,36 @@ def first_sequence_index(positioning: Positioning) -> int:
     return 2 * block + 110 - odd_block_count
 
 
-def nprs_values(positioning: Positioning, nprs_id: int, subframes: Ints) -> Complexes:
-    """What is sent in subframes counted from frame 0, shape (subframes, NPRS symbols, 2)."""
-    slot, symbol = np.array(nprs_symbols(positioning)).T
-    index = np.full(len(subframes), first_sequence_index(positioning))
-    if positioning.sequence_type == 2:
+def _nb_iot_values(layout: SignalLayout, signal_id: int, subframes: Ints) -> Complexes:
+    index = np.full(len(subframes), first_nprs_index(layout.positioning))
+    if layout.positioning.sequence_type == 2:
         index += 2 * (subframes // 10 % 64)
-    pairs = (index[:, None, None] + np.arange(2)) % SEQUENCE_LENGTH
-    return np.asarray(
-        frame_sequences(nprs_id)[(2 * (subframes[:, None] % 10) + slot)[..., None], symbol[:, None], pairs]
-    )
+    pairs = (index[:, None, None] + np.arange(2)) % LTE_SEQUENCE_LENGTH
+    return np.asarray(_lte_frame(signal_id)[subframes[:, None, None] % 10, layout.symbols[:, None], pairs])
+
+
+def _lte_values(layout: SignalLayout, signal_id: int, subframes: Ints) -> Complexes:
+    middle, blocks = LTE_SEQUENCE_LENGTH // 2, layout.resource_blocks
+    return _lte_frame(signal_id)[subframes[:, None] % 10, layout.symbols, middle - blocks : middle + blocks]
+
+
+@lru_cache(maxsize=512)
+def _nr_slot(layout: SignalLayout, signal_id: int, slot: int) -> Complexes:
+    return _qpsk(nr_seed(signal_id, slot, layout.symbols), layout.subcarriers // layout.comb)
+
+
+def _nr_values(layout: SignalLayout, signal_id: int, subframes: Ints) -> Complexes:
+    slots = subframes % (10 * layout.subframes_per_ms)
+    return np.array([_nr_slot(layout, signal_id, slot) for slot in slots.tolist()])
+
+
+def signal_values(layout: SignalLayout, signal_id: int, subframes: Ints) -> Complexes:
+    """What is sent in subframes counted from frame 0, shape (subframes, symbols, elements)."""
+    values = {"nb-iot": _nb_iot_values, "lte": _lte_values, "nr": _nr_values}[layout.radio.technology]
+    return values(layout, signal_id, subframes)
+
+
+def repeats_after(layout: SignalLayout) -> int:
+    """So many occasions later the same values are sent: a frame on, or 64 frames with NPRS of Type 2."""
+    cycle_ms = 640 if layout.positioning.sequence_type == 2 else 10
+    return cycle_ms // int(np.gcd(cycle_ms, round(layout.positioning.period_s * 1000)))

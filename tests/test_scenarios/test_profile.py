@@ -5,15 +5,17 @@ import pytest
 import ilacsim
 from analysis.validation.headlines.world import world_text
 from scenarios.loading.load import scenario_toml
-from scenarios.schema.defaults import FIELD
+from scenarios.schema.defaults import defaults_of
 from tests.support import case
 
 
 def test_the_profile_is_its_table_and_nothing_else():
-    spelt_out = case(**{f"{default.table}__{default.name}": default.value for default in FIELD})
+    spelt_out = case(
+        **{f"{default.table}__{default.name}": default.value for default in defaults_of("field", "nb-iot")}
+    )
     assert case(profile="field").as_keys() == spelt_out.as_keys() | {"profile": "field"}
     radio = case(profile="field").radio
-    assert (radio.ground_model, radio.multipath, radio.rician_k_db, radio.rate_model) == ("rma", "EPA", 15, "lte")
+    assert (radio.ground_model, radio.multipath, radio.rician_k_db, radio.rate_model) == ("rma", "EPA", 15, "nb-iot")
 
 
 def test_any_key_wins_and_is_still_there_after_saving(tmp_path):
@@ -37,7 +39,7 @@ def test_a_steady_channel_drops_the_profiles_scatter_but_not_the_users_own():
 
 
 def test_the_world_is_told_from_the_values():
-    assert world_text(case()).startswith("The paper's ideal world: flat ground, no shadowing, no multipath")
+    assert world_text(case()).startswith("The paper's ideal world: NB-IoT, flat ground, no shadowing, no multipath")
     assert "Unlike" not in world_text(case(profile="field"))
     changed = world_text(case(profile="field", radio__rate_model="shannon"))
     assert "Shannon rates" in changed and changed.endswith("Unlike the profile: rate_model = shannon.")

@@ -1,9 +1,17 @@
 """Which world the numbers are from, in a sentence."""
 
 from scenarios.radio.tr38901 import MACRO_CELLS
+from scenarios.schema.bands import TECHNOLOGY_NAMES
 from scenarios.schema.scenario import Scenario
+from scenarios.schema.settings import Radio
 
 _LISTED = 6
+_RATE_LAWS = {"shannon": "Shannon rates", "lte": "LTE rates", "nb-iot": "NB-IoT rates"}
+
+
+def _radio_text(radio: Radio) -> str:
+    name = TECHNOLOGY_NAMES[radio.technology]
+    return name if radio.technology == "nb-iot" else f"{radio.channel_hz / 1e6:g} MHz of {name}"
 
 
 def _models(scenario: Scenario) -> list[str]:
@@ -17,10 +25,12 @@ def _models(scenario: Scenario) -> list[str]:
     height_error_m = positioning.assumed_height_error_m
     has_errors = fleet.position_error_m or fleet.clock_error_s or radio.station_clock_error_s
     return [
+        _radio_text(radio),
         "terrain" if scenario.terrain else "flat ground",
         f"{cell.name} ground links" if cell else "no shadowing",
         multipath,
-        "LTE rates" if radio.rate_model == "lte" else "Shannon rates",
+        _RATE_LAWS[radio.rate_model],
+        *[f"{100 * radio.uplink_share:g} % of the time for the uplink"] * (radio.uplink_share < 1),
         "anchors with position or clock errors" if has_errors else "exact anchors",
         *([f"a height assumed at {positioning.assumed_height_m:g} ± {height_error_m:g} m"] if height_error_m else []),
         f"backhaul links of up to {scenario.backhaul.range_m:g} m" if scenario.backhaul.range_m else "free backhaul",

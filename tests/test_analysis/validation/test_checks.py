@@ -44,8 +44,8 @@ def test_doubled_thermal_noise(monkeypatch):
     class Louder:
         for_purpose, normal = streams.for_purpose, streams.normal
 
-        def complex_normal(*arguments):
-            return np.sqrt(2) * streams.complex_normal(*arguments)
+        def complex_normal_runs(*arguments):
+            return np.sqrt(2) * streams.complex_normal_runs(*arguments)
 
     monkeypatch.setattr(subframes, "streams", Louder)
     assert failures(case(radio__nlos_variance_s2=0))["toa_variance"].measured == pytest.approx(2, rel=0.03)

@@ -1,4 +1,4 @@
-"""On real links, what the plan promises is what happens; and the checks notice a world that is not the model's."""
+"""In the field profile, what the plan promises is what happens; and the checks notice another world."""
 
 from dataclasses import replace
 
@@ -8,13 +8,14 @@ import pytest
 import ilacsim
 from scenarios.radio.fading import Fading
 from sim.radio import channel, large_scale
-from tests.support import CASES, case
+from tests.support import CASES, FAULTS, case
 
 CITY = {"radio__environment": "urban", "radio__ground_model": "uma", "stations__z_m": 25}
 
 
 def town(**overrides):
-    return case(CASES / "town-1.toml", profile="field", **overrides)
+    """Its 200 kbit/s are more than an NB-IoT device sustains, so it keeps LTE's rate law."""
+    return case(CASES / "town-1.toml", profile="field", radio__rate_model="lte", **overrides)
 
 
 @pytest.fixture(scope="module")
@@ -117,22 +118,30 @@ def test_with_one_uav_in_a_fix_the_promise_is_the_predicted_one():
     assert {verdicts[user.id] for user in promised} == {"met"}
 
 
-def test_a_rate_that_no_modem_reaches_is_not_promised():
-    plan = ilacsim.plan(town(users=[{"id": "video", "x_m": 20, "y_m": 0, "rate_bps": 4e5}]))
+def test_a_rate_that_no_nb_iot_device_reaches_is_not_promised():
+    plan = ilacsim.plan(FAULTS / "verdicts" / "nbiot-300k.toml")
     assert (len(plan.uavs), [miss.requirement for miss in plan.unserved]) == (0, ["rate_bps"])
+    assert "more than 158 kbit/s" in plan.unserved[0].reason
 
 
-def test_the_plan_doubts_itself_where_there_are_more_anchors_than_patterns():
+def test_a_bound_doubts_itself_where_there_are_more_anchors_than_patterns():
     """Four slots of six shifts keep 24 anchors apart, and eight keep 48."""
     masts_m = np.random.default_rng(1).uniform(-1500, 1500, (30, 2)).tolist()
     keys = {
-        "profile": "field",
         "duration_s": 10,
+        "planner": {"anchors": "all"},
         "stations": [{"id": f"s{number}", "x_m": x_m, "y_m": y_m} for number, (x_m, y_m) in enumerate(masts_m)],
         "users": [{"id": "a", "x_m": 0, "y_m": 0, "horizontal_rmse_m": 30}],
     }
     for slots, collide in ((4, True), (8, False)):
-        run = ilacsim.simulate(keys | {"positioning": {"muting_slots": slots}})
+        run = ilacsim.simulate(keys | {"positioning": {"interference": True, "muting_slots": slots}})
         headline = ilacsim.validate(run).headlines[0]
-        assert (run.plan.users_with_collisions, run.toas["undisturbed"].all()) == (collide, not collide)
-        assert (headline.tone, "will collide" in headline.detail) == ("warn" if collide else "good", collide)
+        assert (run.plan.users_with_collisions, run.toas["ideal"].all()) == (collide, not collide)
+        assert ("will collide" in headline.detail) == collide
+
+
+def test_an_assumed_height_that_happens_to_be_right_buys_no_opt_d(town_plan):
+    """An ellipse of RMSE h has a determinant of at most h⁴ / 4; and these are less than ten times as long as wide."""
+    for user in town_plan.users:
+        of_a_circle = 4 / (user.promised_horizontal_rmse_m**4 * user.promised_vertical_rmse_m**2)
+        assert 0.99 < user.promised_opt_d / of_a_circle < 25

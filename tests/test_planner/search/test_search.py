@@ -95,7 +95,7 @@ def test_the_curve_is_within_one_user_of_the_optimum():
 
 
 def test_the_curve_of_a_town_is_what_each_fleet_gets():
-    scenario = case(TOWN, profile="field", planner__time_limit_s=30)
+    scenario = case(TOWN, profile="field", radio__rate_model="lte", planner__time_limit_s=30)
     curve = ilacsim.plan(scenario).served_by_uavs
     assert curve[-1] == 30 > curve[-2]
     for size in range(len(curve) - 1):
@@ -122,7 +122,7 @@ def test_given_positions_have_no_curve():
 
 def test_accuracies_that_take_many_anchors_each_are_not_given_up():
     """Under EVA no user is served before a dozen UAVs are up, and each can be: none is listed as out of reach."""
-    plan = ilacsim.plan(case(TOWN, profile="field", radio__multipath="EVA"))
+    plan = ilacsim.plan(case(TOWN, profile="field", radio__rate_model="lte", radio__multipath="EVA"))
     assert not plan.unserved and len(plan.uavs) > 12
 
 

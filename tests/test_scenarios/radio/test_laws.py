@@ -8,7 +8,8 @@ from scenarios.flight.airspace import Airspace
 from scenarios.flight.rotor import propulsion_power_w
 from scenarios.radio import propagation
 from scenarios.schema.settings import Positioning, Radio
-from scenarios.signal import nb_iot as nprs_layout
+from scenarios.signal.layout import index_spread
+from scenarios.signal.technologies import layout_of
 from tests.support import case
 
 
@@ -22,7 +23,7 @@ def test_rotor_power():
 
 @pytest.mark.parametrize(("name", "mean_ns", "spread_ns"), [("EPA", 44, 43), ("EVA", 254, 357), ("ETU", 561, 991)])
 def test_delay_profiles(name, mean_ns, spread_ns):
-    delays_s, powers = propagation.delay_profile(name)
+    delays_s, powers = propagation.delay_profile(Radio(multipath=name))
     mean_s = powers @ delays_s
     assert (1e9 * mean_s, 1e9 * np.sqrt(powers @ (delays_s - mean_s) ** 2)) == pytest.approx(
         (mean_ns, spread_ns), abs=0.6
@@ -41,12 +42,14 @@ def test_presets_give_al_houranis_best_elevation(name, best_deg):
     assert np.degrees(elevation[radius_db.argmax()]) == pytest.approx(best_deg, abs=0.02)
 
 
+def nprs(**keys):
+    return layout_of(Radio(), Positioning(**keys))
+
+
 def test_psi():
-    spreads = [
-        nprs_layout.index_spread(nprs_layout.elements_per_subcarrier(Positioning(), shift)) for shift in range(6)
-    ]
+    spreads = [index_spread(nprs().elements_per_subcarrier(shift, np.arange(1))) for shift in range(6)]
     assert spreads == pytest.approx([343.43, 329.71, 322.86, 322.86, 329.71, 343.43], abs=0.005)
-    assert nprs_layout.weakest_pattern(Positioning(), Radio()).psi_s2 == pytest.approx(1.08968e-15, rel=1e-5, abs=0)
+    assert nprs().weakest_pattern().psi_s2 == pytest.approx(1.08968e-15, rel=1e-5, abs=0)
 
 
 @pytest.mark.parametrize(
@@ -54,7 +57,7 @@ def test_psi():
     [({}, 28), ({"bitmap": ""}, 20), ({"mode": "in-band"}, 16), ({"mode": "in-band", "pbch_ports": 4}, 14)],
 )
 def test_resource_elements_of_a_subframe(keys, elements):
-    assert nprs_layout.elements_per_subcarrier(Positioning(**keys), 0).sum() == elements
+    assert nprs(**keys).elements_per_subcarrier(0, np.arange(1)).sum() == elements
 
 
 @pytest.mark.parametrize(
@@ -67,7 +70,7 @@ def test_resource_elements_of_a_subframe(keys, elements):
     ],
 )
 def test_subframes_that_carry_nprs(keys, sent):
-    assert nprs_layout.nprs_subframes(Positioning(subframes=20, **keys)).tolist() == sent
+    assert nprs(subframes=20, **keys).sent_subframes().tolist() == sent
 
 
 def test_routes_take_the_short_way_round_a_zone():

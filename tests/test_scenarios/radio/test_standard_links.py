@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 from scipy.stats import rice
 
-from scenarios.radio import propagation
 from scenarios.radio.fading import Fading
 from scenarios.radio.link_model import LinkModel
 from scenarios.radio.model_range import outside_the_model
-from scenarios.radio.multipath import LinkErrors
+from scenarios.radio.rates import gain_for_rate, uplink_rate_bps, uplink_snr_per_gain
+from scenarios.ranging.link_errors import LinkErrors
 from scenarios.schema.settings import Positioning, Radio
+from scenarios.signal.technologies import layout_of
 from tests.support import LIGHT_MPS
 
 
@@ -57,11 +58,11 @@ def test_links_outside_the_models_range_are_named():
 
 def test_the_lte_rate_law():
     radio = Radio(rate_model="lte")
-    gain = np.array([0.099, 0.101, 1, 15, 31, 1e6]) / propagation.uplink_snr_per_gain(radio)
-    rate_bps = propagation.uplink_rate_bps(radio, gain)
+    gain = np.array([0.099, 0.101, 1, 15, 31, 1e6]) / uplink_snr_per_gain(radio)
+    rate_bps = uplink_rate_bps(radio, gain)
     assert rate_bps / 180e3 == pytest.approx([0, 0.4 * np.log2(1.101), 0.4, 1.6, 2, 2])
-    assert propagation.gain_for_rate(radio, rate_bps[1:4]) == pytest.approx(gain[1:4], rel=1e-9, abs=0)
-    assert propagation.gain_for_rate(radio, np.array([360_001.0])) == np.inf
+    assert gain_for_rate(radio, rate_bps[1:4]) == pytest.approx(gain[1:4], rel=1e-9, abs=0)
+    assert gain_for_rate(radio, np.array([360_001.0])) == np.inf
 
 
 @pytest.mark.parametrize("k", [0, 3, 31.6, 2000])
@@ -72,12 +73,12 @@ def test_rician_power(k):
 
 
 def test_a_strong_peak_is_late_by_the_mean_delay_and_a_faded_one_is_far_off():
-    errors = LinkErrors.of(Radio(multipath="EPA", rician_k_db=15), Positioning())
-    mean_m, variance_m2 = errors.ground.at(np.array([1.0, 0.1]))
+    errors = LinkErrors.of(layout_of(Radio(multipath="EPA", rician_k_db=15), Positioning()))
+    mean_m, variance_m2 = errors.ground.expected(None, np.array([1.0, 0.1]))
     assert mean_m[0] == pytest.approx(44.2e-9 * LIGHT_MPS, rel=0.05)
     # Given the channel's sum, the group delay of Rayleigh taps has the variance spread² / (2 × power).
     assert variance_m2 == pytest.approx((43.1e-9 * LIGHT_MPS) ** 2 / np.array([2, 0.2]), rel=0.1)
     # Beside a direct path it has the mean exp(−K) × mean delay, and the variance (mean square delay) / 2K.
-    mean_m, variance_m2 = errors.air_in_los.at(np.ones(()))
+    mean_m, variance_m2 = errors.air_in_los.expected(None, np.ones(()))
     assert abs(mean_m) < 0.03
     assert variance_m2 == pytest.approx((44.2**2 + 43.1**2) * (1e-9 * LIGHT_MPS) ** 2 / (2 * 10**1.5), rel=0.1)

@@ -3,6 +3,7 @@ import pytest
 from scipy import special, stats
 
 from scenarios.schema.settings import Positioning, Radio
+from scenarios.signal.technologies import layout_of
 from sim import streams
 from sim.radio.link_trials import run_trials
 from sim.signal import rstd, samples, sequence
@@ -12,6 +13,10 @@ from tests.support import case
 
 TS = rstd.BASIC_TIME_S
 STEADY = {"radio__fading": False}
+
+
+def nprs(**keys):
+    return layout_of(Radio(), Positioning(**keys))
 
 
 def bits(c_init, length):
@@ -37,9 +42,9 @@ def test_gold_vectors():
     ],
 )
 def test_nprs_vectors(nprs_id, slot, kind, frame, c_init, lower, signs):
-    pattern = Pattern(Positioning(sequence_type=kind, subframes=640), Radio(), nprs_id)
+    pattern = Pattern(nprs(sequence_type=kind, subframes=640), nprs_id)
     symbols = samples.resource_grid(pattern, 0)[10 * frame + slot // 2, 7 * (slot % 2) :][:7]
-    assert sequence.sequence_seed(nprs_id, slot, 0) == c_init
+    assert sequence.lte_seed(nprs_id, slot, 0) == c_init
     assert [np.flatnonzero(symbol).tolist() for symbol in symbols] == [[int(k), int(k) + 6] for k in lower]
     assert (
         " ".join(
@@ -51,11 +56,11 @@ def test_nprs_vectors(nprs_id, slot, kind, frame, c_init, lower, signs):
 
 @pytest.mark.parametrize(("info", "index"), [(125, 110), (100, 60), (37, 109), (0, 35)])
 def test_in_band_nprs_continues_the_hosts_prs(info, index):
-    assert sequence.first_sequence_index(Positioning(mode="in-band", sequence_info=info)) == index
+    assert sequence.first_nprs_index(Positioning(mode="in-band", sequence_info=info)) == index
 
 
 def test_the_standalone_prefix_is_the_negated_tail():
-    waveform = samples.modulate(samples.resource_grid(Pattern(Positioning(subframes=10), Radio(), 3), 0), 5.5)
+    waveform = samples.modulate(nprs(subframes=10), samples.resource_grid(Pattern(nprs(subframes=10), 3), 0))
     assert len(waveform) == 19_200
     assert waveform[:10] == pytest.approx(-waveform[128:138])
     assert waveform[138:147] == pytest.approx(-waveform[266:275])
@@ -142,11 +147,11 @@ def test_a_weak_anchor_is_not_heard_and_false_alarms_keep_their_rate():
 
 
 def test_colouring_keeps_apart_those_heard_together():
-    colours, slots = assign_colours(np.ones((9, 3)), 4, {0: 4})
+    colours, slots = assign_colours(nprs(interference=True), np.ones((9, 3)), {0: 4})
     assert (len(set(colours)), slots, colours[0] % 6) == (9, 2, 4)
-    assert assign_colours(np.kron(np.eye(2), np.ones((6, 1))), 4, {})[1] == 1
+    assert assign_colours(nprs(interference=True), np.kron(np.eye(2), np.ones((6, 1))), {})[1] == 1
     # With too few colours, the weak seventh shares, and the six strong ones do not.
-    assert len(set(assign_colours(np.array([[1.0]] + [[1e4]] * 6), 1, {})[0][1:])) == 6
+    assert len(set(assign_colours(nprs(), np.array([[1.0]] + [[1e4]] * 6), {})[0][1:])) == 6
 
 
 def test_fading_is_rayleigh_with_the_classical_correlation():
@@ -169,3 +174,15 @@ def test_streams_are_gaussian_independent_and_free_of_batching():
     assert np.corrcoef(np.hstack([draws[1:], draws[:-1]]).T) == pytest.approx(np.eye(8), abs=0.015)
     drift, times_s = streams.Process.drift(4), np.arange(100.0)
     assert (drift.values(keys, times_s)[60:, 1:] == drift.values(keys[1:], times_s[60:])).all()
+
+
+def test_the_compiled_draws_are_box_and_mullers_of_splitmix():
+    keys, counter = streams.entity_keys(1, "user", map(str, range(20_000))), 7
+    expected = []
+    for word in keys.tolist():
+        word = (word + counter * 0x9E3779B97F4A7C15) % 2**64
+        word = (word ^ word >> 30) * 0xBF58476D1CE4E5B9 % 2**64
+        word = (word ^ word >> 27) * 0x94D049BB133111EB % 2**64
+        turn, level = ((half + 0.5) / 2**32 for half in divmod(word ^ word >> 31, 2**32))
+        expected.append(np.sqrt(-np.log(level)) * np.exp(2j * np.pi * turn))
+    assert streams.complex_normal(keys, counter) == pytest.approx(np.array(expected), abs=1e-5)

@@ -1,0 +1,259 @@
+"""The compiled search for a first path in a correlation.
+
+A correlation is read once a *cell*, which is one over the bandwidth. A path is then a sinc pulse, and the noise is
+white. Its *rows* are the real and the imaginary part of each coherent block.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from scenarios.arrays import Floats, compiled, compiled_step, summing_step
+from scenarios.ranging.correlation import CELL_NUMBERS, MOST_CELLS, SIGNS
+from scenarios.ranging.edge_filters import (
+    CELLS_BEFORE,
+    CELLS_READ,
+    EARLIEST,
+    FIRST_PATH_SHARE,
+    LEVEL_STEP_DB,
+    STEP,
+    STEPS,
+    EdgeFilters,
+)
+
+ARRIVAL, MULTIPATH_VARIANCE, PEAK, ENERGY = FINDINGS = range(4)
+"""The arrival is in cells from the middle, and a variance of 0 marks a lone path. The other two are over the noise."""
+_FIT_REACH = 128
+"""Cells further from a path hold under 0.5 % of what tells its delay."""
+_TAPER = np.array([0.04, 0.25, 0.42, 0.25, 0.04], np.float32) / np.float32(0.5518)
+"""Blackman's, of unit power: its sidelobes are 58 dB down."""
+_HEAVY_TAILS = 1.8
+"""The posterior's variance is this much too small, as true channels are lumpier than the filters' dense paths."""
+_HIDDEN_ENERGY, _HIDDEN_EXPONENT = 30.0, 1.6
+"""The chance that an earlier path lies under the noise is about (30 / SNR) ** 1.6. It then lies as far ahead as the
+channel is long. These three and `Search.usual_spread` are fitted to random channels: benchmarks/phones.py."""
+_POWER, _PULSE, _SLOPE, _WORK = range(4)
+
+
+class Search(NamedTuple):
+    """How a receiver searches. Limits are powers over the noise, summed over the blocks."""
+
+    window: int
+    """Cells on each side of the middle in which the strongest path may lie."""
+    early_limits: Floats
+    """For an earlier path, by its distance from the strongest. There is one for each cell that is looked back."""
+    lone_limit: float
+    """If nothing passes this once the strongest path is taken out, that path is lone."""
+    floor: float
+    """The share of the paths' power that counts as noise, for all that makes a true pulse differ from a sinc."""
+    usual_spread: float
+    """In cells: how long a channel may be of which only one weak path is seen."""
+    expects_one_path: bool
+    """Else a path that looks lone may be several that lie too close to tell, so its edge is looked for."""
+
+
+@summing_step
+def _add_squares(values: Floats, total: Floats) -> None:
+    for cell in range(len(values)):
+        total[cell] += values[cell] * values[cell]
+
+
+@summing_step
+def _sum(values: Floats) -> float:
+    total = np.float32(0)
+    for cell in range(len(values)):
+        total += values[cell]
+    return float(total)
+
+
+@summing_step
+def _dot(first: Floats, second: Floats) -> float:
+    total = np.float32(0)
+    for cell in range(len(first)):
+        total += first[cell] * second[cell]
+    return float(total)
+
+
+@compiled_step
+def _halfway(rows: Floats, cell: int) -> tuple[float, float]:
+    """The power of a cell and the next in phase; and where between them a lone path would be."""
+    power = later = 0.0
+    for row in range(len(rows)):
+        both = rows[row, cell] + rows[row, cell + 1]
+        power += both * both
+        later += both * rows[row, cell + 1]
+    return power / 2, cell + min(max(later / (power + 1e-30), 0.0), 1.0)
+
+
+@compiled_step
+def _strongest(rows: Floats, power: Floats, window: int) -> float:
+    """Roughly. A path halfway between two cells has only 0.4 of its power in each."""
+    middle = len(power) // 2
+    best, position = -1.0, float(middle)
+    for cell in range(middle - window - 1, middle + window + 2):
+        if power[cell] > 0.45 * best:
+            before, after = _halfway(rows, cell - 1), _halfway(rows, cell)
+            paired, there = before if before[0] > after[0] else after
+            if max(paired, power[cell]) > best:
+                best, position = max(paired, power[cell]), there
+    return position
+
+
+@summing_step
+def _fill_pulse(position: float, first: int, pulse: Floats, slope: Floats) -> None:
+    """A sinc at this position and its derivative by the position, from cell `first` on."""
+    nearest = round(position)
+    fraction = position - nearest if position != nearest else 1e-9
+    start = MOST_CELLS + first - nearest
+    away, sign = CELL_NUMBERS[start : start + len(pulse)], SIGNS[start : start + len(pulse)]
+    sine, cosine = np.float32(-math.sin(math.pi * fraction) / math.pi), np.float32(math.cos(math.pi * fraction))
+    for cell in range(len(pulse)):
+        inverse = np.float32(1) / (away[cell] - np.float32(fraction))
+        pulse[cell] = sign[cell] * sine * inverse
+        slope[cell] = (pulse[cell] - sign[cell] * cosine) * inverse
+    if abs(fraction) < 0.02:  # The difference above has lost its digits.
+        slope[nearest - first] = -(math.pi**2) / 3 * fraction
+
+
+@compiled_step
+def _fit_one_path(rows: Floats, position: float, scratch: Floats, amplitudes: Floats) -> tuple[float, float]:
+    """One Gauss-Newton step towards the maximum-likelihood position; and the path's power."""
+    first, end = max(round(position) - _FIT_REACH, 0), min(round(position) + _FIT_REACH, rows.shape[1])
+    pulse, slope = scratch[_PULSE, first:end], scratch[_SLOPE, first:end]
+    _fill_pulse(position, first, pulse, slope)
+    energy, overlap = _dot(pulse, pulse), _dot(pulse, slope)
+    pull = power = 0.0
+    for row in range(len(rows)):
+        amplitude = _dot(pulse, rows[row, first:end]) / energy
+        pull += amplitude * (_dot(slope, rows[row, first:end]) - amplitude * overlap)
+        power += amplitude * amplitude
+        amplitudes[row] = amplitude
+    step = pull / (power * (_dot(slope, slope) - overlap * overlap / energy) + 1e-30)
+    return position + min(max(step, -0.3), 0.3), power * energy
+
+
+@summing_step
+def _is_lone(rows: Floats, position: float, amplitudes: Floats, reach: int, limit: float, scratch: Floats) -> bool:
+    first, end = max(round(position) - reach, 0), min(round(position) + reach + 1, rows.shape[1])
+    pulse, left = scratch[_PULSE, first:end], scratch[_WORK, first:end]
+    _fill_pulse(position, first, pulse, scratch[_SLOPE, first:end])
+    left[:] = 0
+    for row in range(len(rows)):
+        values, amplitude = rows[row, first:end], amplitudes[row]
+        for cell in range(len(left)):
+            left[cell] += (values[cell] - amplitude * pulse[cell]) ** 2
+    others = np.float32(0)
+    for cell in range(len(left)):
+        others += np.float32(left[cell] > np.float32(limit))
+    return bool(others == 0)
+
+
+@summing_step
+def _rough_edge(rows: Floats, strongest: int, search: Search, noise: float, scratch: Floats) -> int:
+    """The earliest cell at which the tapered correlation stands out of the noise."""
+    first = max(strongest - len(search.early_limits) + 1, CELLS_BEFORE)
+    count = strongest - 1 - first
+    power, tapered = scratch[_WORK, :count], scratch[_PULSE, :count]
+    power[:] = 0
+    for row in range(len(rows)):
+        tapered[:] = 0
+        for tap in range(len(_TAPER)):
+            values = rows[row, first + tap - 2 : first + tap - 2 + count]
+            for cell in range(count):
+                tapered[cell] += _TAPER[tap] * values[cell]
+        _add_squares(tapered, power)
+    for cell in range(count):
+        if power[cell] > noise * search.early_limits[strongest - first - cell]:
+            return first + cell
+    return strongest - 1
+
+
+@summing_step
+def _filter(rows: Floats, edge: int, weights: Floats, scratch: Floats) -> None:
+    """Leaves the power of each filter's output in the row _WORK."""
+    output, power = scratch[_PULSE, :STEPS], scratch[_WORK, :STEPS]
+    power[:] = 0
+    for row in range(len(rows)):
+        output[:] = 0
+        for cell in range(CELLS_READ):
+            value, weight = rows[row, edge - CELLS_BEFORE + cell], weights[cell]
+            for step in range(STEPS):
+                output[step] += value * weight[step]
+        _add_squares(output, power)
+
+
+@compiled_step
+def _posterior(rows: Floats, edge: int, noise: float, filters: EdgeFilters, scratch: Floats) -> tuple[float, float]:
+    """The mean and the variance of the first arrival, given the cells round the rough edge."""
+    blocks = len(rows) // 2
+    energy = 0.0
+    for cell in range(edge - 1, edge + 7):
+        energy += scratch[_POWER, cell]
+    level_db = 10 * math.log10(max(energy / (noise * blocks * FIRST_PATH_SHARE), 1.0))
+    level = min(round(level_db / LEVEL_STEP_DB), len(filters.cost) - 1)
+    _filter(rows, edge, filters.weights[level], scratch)
+    likelihood, later, best = scratch[_WORK], 0.0, -math.inf
+    for step in range(STEPS - 1, -1, -1):
+        power = likelihood[step] / noise
+        likelihood[step] = later + filters.first[level, step] * power - blocks * filters.cost[level, step]
+        later += filters.dense[level, step] * power
+        best = max(best, likelihood[step])
+    total = mean = square = 0.0
+    for step in range(STEPS):
+        if likelihood[step] > best - 9:
+            weight = math.exp(np.float32(likelihood[step] - best))
+            total += weight
+            mean += weight * step
+            square += weight * step * step
+    mean /= total
+    return edge + EARLIEST + STEP * mean, STEP**2 * (square / total - mean * mean + 1 / 12)
+
+
+@summing_step
+def _energy_and_spread(power: Floats, first_path: float, noise: float, limit: float) -> tuple[float, float]:
+    """The energy of the cells that pass a limit, and their mean square distance from the first path."""
+    energy = moment = np.float32(0)
+    away = CELL_NUMBERS[MOST_CELLS:]
+    for cell in range(len(power)):
+        signal = power[cell] - np.float32(noise) if power[cell] > np.float32(limit) else np.float32(0)
+        energy += signal
+        moment += signal * (away[cell] - np.float32(first_path)) ** 2
+    return float(energy), float(moment) / (float(energy) + 1e-30)
+
+
+@compiled_step
+def _find(
+    rows: Floats, noise: float, search: Search, filters: EdgeFilters, scratch: Floats, amplitudes: Floats, found: Floats
+) -> None:
+    blocks, cells, reach = len(rows) // 2, rows.shape[1], len(search.early_limits)
+    power = scratch[_POWER, :cells]
+    power[:] = 0
+    for row in range(len(rows)):
+        _add_squares(rows[row], power)
+    position, peak = _strongest(rows, power, search.window), 0.0
+    for _ in range(2):
+        position, peak = _fit_one_path(rows, position, scratch, amplitudes)
+    floor = noise + search.floor * max(_sum(power) - cells * blocks * noise, peak)
+    variance, energy = 0.0, peak / noise - blocks
+    if search.expects_one_path and _is_lone(rows, position, amplitudes, reach, floor * search.lone_limit, scratch):
+        position, peak = _fit_one_path(rows, position, scratch, amplitudes)
+    else:
+        edge = _rough_edge(rows, round(position), search, floor, scratch)
+        position, variance = _posterior(rows, edge, floor, filters, scratch)
+        limit = noise * search.early_limits[0]
+        seen, spread = _energy_and_spread(power[edge - 2 : edge + reach], position - edge + 2, noise * blocks, limit)
+        energy = max(energy, seen / noise, 1.0)
+        hidden = (_HIDDEN_ENERGY * math.sqrt(blocks) * floor / noise / energy) ** _HIDDEN_EXPONENT
+        variance = _HEAVY_TAILS * variance + hidden * (spread + search.usual_spread**2)
+    found[ARRIVAL], found[MULTIPATH_VARIANCE] = position - cells // 2, variance
+    found[PEAK], found[ENERGY] = peak / noise, energy
+
+
+@compiled
+def find_first_paths(correlations: Floats, noise: Floats, search: Search, filters: EdgeFilters, found: Floats) -> None:
+    """From shape (links, rows, cells) and each link's noise power, fill `found` of shape (links, FINDINGS)."""
+    scratch = np.empty((4, max(correlations.shape[2], STEPS)), np.float32)
+    amplitudes = np.empty(correlations.shape[1], np.float32)
+    for link in range(len(correlations)):
+        _find(correlations[link], noise[link], search, filters, scratch, amplitudes, found[link])

@@ -1,0 +1,281 @@
+"""Where a positioning signal lies in time and frequency, and what follows from that: ψ and the detection threshold.
+
+A technology only says which resource elements an anchor sends. A *subframe* is 14 symbols here, which NR calls a slot.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import ClassVar
+
+import numpy as np
+
+from scenarios.arrays import Bools, Complexes, Floats, Ints
+from scenarios.errors import InputError, listed
+from scenarios.schema.bands import SUBCARRIERS_PER_BLOCK
+from scenarios.schema.settings import Positioning, Radio
+
+SYMBOLS = 14
+FRAME_CYCLE_MS = 10_240
+
+
+@dataclass(frozen=True)
+class WeakestPattern:
+    """What planning assumes of every anchor: the least favourable shift and muting slot."""
+
+    psi_s2: float
+    reliable_snr: float
+    """SNR per resource element at which the peak stands at twice the detection threshold."""
+    elements: int
+    blocks: int
+    """Coherent blocks in which it is sent."""
+
+
+@dataclass(frozen=True)
+class SignalLayout(ABC):
+    """The resource elements of one technology's positioning signal, under a scenario's settings."""
+
+    radio: Radio
+    positioning: Positioning
+
+    name: ClassVar[str]
+    """As messages call the signal."""
+    periods_ms: ClassVar[tuple[int, ...]]
+    lengths: ClassVar[tuple[int, ...]]
+    """The values that `positioning.subframes` may take."""
+    muting_bits: ClassVar[tuple[int, ...]] = (2, 4, 8, 16)
+    is_wide: ClassVar[bool] = True
+    """Whether the signal can tell paths apart. Muting slots then follow each other, and do not share one occasion."""
+
+    @property
+    def comb(self) -> int:
+        """An anchor takes one subcarrier in so many, so there are as many shifts."""
+        return 6
+
+    @property
+    @abstractmethod
+    def resource_blocks(self) -> int:
+        """The signal's width."""
+
+    @property
+    @abstractmethod
+    def comb_offsets(self) -> dict[int, int]:
+        """The symbols of a subframe that carry the signal, each with its lowest subcarrier at shift 0."""
+
+    @property
+    def subcarriers(self) -> int:
+        """From the lowest to the highest, with any that stay empty."""
+        return SUBCARRIERS_PER_BLOCK * self.resource_blocks
+
+    @property
+    def centre(self) -> float:
+        """The subcarrier that lies at 0 Hz."""
+        return self.subcarriers // 2
+
+    @property
+    def spacing_hz(self) -> float:
+        """Between subcarriers."""
+        return self.radio.subcarrier_spacing_hz
+
+    @property
+    def subframes_per_ms(self) -> int:
+        """More than one only in NR."""
+        return round(self.spacing_hz / 15e3)
+
+    @property
+    def occasion_s(self) -> float:
+        """For how long an anchor sends."""
+        return self.positioning.subframes / self.subframes_per_ms / 1000
+
+    @property
+    def prefix_s(self) -> float:
+        """The normal cyclic prefix."""
+        return 9 / 128 / self.spacing_hz
+
+    @property
+    def fft_size(self) -> int:
+        """Samples of a symbol without its prefix. A subframe has fifteen times as many."""
+        return max(128, 1 << math.ceil(math.log2(self.subcarriers / 0.85)))
+
+    @cached_property
+    def prefix_samples(self) -> Ints:
+        """Of each of a subframe's 14 symbols. The first of each half millisecond has the longer one."""
+        samples = np.full(SYMBOLS, 9 * self.fft_size // 128)
+        longer = [0, 7] if self.subframes_per_ms == 1 else [0]
+        samples[longer] += self.fft_size // 64 // len(longer)
+        return samples
+
+    @cached_property
+    def body_start(self) -> Ints:
+        """For each of the 14 symbols, the first sample after its cyclic prefix."""
+        return np.cumsum(self.prefix_samples + self.fft_size) - self.fft_size
+
+    def rotation(self, subframes: Ints) -> Complexes:
+        """The turn that the frequency offset gives each symbol, shape (subframes, symbols, 1)."""
+        within_s = (self.body_start[self.symbols] / self.fft_size + 0.5) / self.spacing_hz
+        middle_s = subframes[:, None] / (1000 * self.subframes_per_ms) + within_s
+        return np.asarray(np.exp(1j * math.tau * self.radio.frequency_offset_hz * middle_s)[..., None])
+
+    @property
+    def symbols(self) -> Ints:
+        """The symbols of a subframe, 0 to 13, that carry the signal."""
+        return np.array(list(self.comb_offsets))
+
+    def subcarriers_at(self, shift: int) -> Ints:
+        """The subcarriers that an anchor takes in each of its symbols, shape (symbols, elements)."""
+        lowest = (np.array(list(self.comb_offsets.values())) + shift) % self.comb
+        return np.asarray(lowest[:, None] + np.arange(0, SUBCARRIERS_PER_BLOCK * self.resource_blocks, self.comb))
+
+    def sent_subframes(self, slot: int = 0, slots: int = 1) -> Ints:
+        """The subframes, counted from its `first_subframe`, in which an anchor of one muting slot sends."""
+        return np.arange(self.positioning.subframes)
+
+    def is_sent(self, shift: int, subframes: Ints) -> Bools:
+        """Shape (subframes, symbols, elements); false where another channel has the resource element."""
+        return np.broadcast_to(True, (len(subframes), *self.subcarriers_at(shift).shape))
+
+    def turn_start(self, slot: int) -> int:
+        """The subframes from the start of an occasion until a muting slot's turn."""
+        return slot * self.positioning.subframes
+
+    @cached_property
+    def period_ms(self) -> int:
+        """The longest standard period of which `period_s` is a multiple, or 0."""
+        wanted_ms = round(self.positioning.period_s * 1000)
+        if wanted_ms == 0 or not math.isclose(wanted_ms, self.positioning.period_s * 1000, rel_tol=1e-9):
+            return 0
+        return max((period_ms for period_ms in self._allowed_periods_ms() if wanted_ms % period_ms == 0), default=0)
+
+    def _allowed_periods_ms(self) -> tuple[int, ...]:
+        return self.periods_ms
+
+    def occasion_start_ms(self, occasion: int) -> int:
+        """Counted from the start of frame 0."""
+        offset_ms = self.positioning.offset_eighths * self.period_ms // 8
+        return offset_ms + occasion * round(self.positioning.period_s * 1000)
+
+    def first_subframe(self, occasion: int, slot: int) -> int:
+        """Of a muting slot's turn in an occasion, counted from the start of frame 0."""
+        return self.occasion_start_ms(occasion) * self.subframes_per_ms + self.turn_start(slot)
+
+    def unmuted(self, muting: str, occasions: Ints) -> Bools:
+        """Whether an anchor sends in each occasion. The string starts anew every 1,024 frames (TS 37.355 6.5.1.2)."""
+        bits = np.array([bit == "1" for bit in muting[: FRAME_CYCLE_MS // self.period_ms] or "1"])
+        return bits[occasions * (round(self.positioning.period_s * 1000) // self.period_ms) % len(bits)]
+
+    def fits(self, slots: int) -> bool:
+        """Whether so many muting slots can each have their subframes."""
+        return self.turn_start(slots - 1) + self.positioning.subframes <= self.period_ms * self.subframes_per_ms
+
+    @cached_property
+    def most_muting_slots(self) -> int:
+        """That the colouring may assign."""
+        slots = int(self.positioning.muting_slots) if self.positioning.interference else 1
+        while slots > 1 and not self.fits(slots):
+            slots //= 2
+        return slots
+
+    def elements_per_subcarrier(self, shift: int, subframes: Ints) -> Floats:
+        """How many resource elements an anchor sends on each subcarrier in these subframes."""
+        sent = self.is_sent(shift, subframes).sum(axis=0)
+        return np.asarray(np.bincount(self.subcarriers_at(shift).ravel(), sent.ravel(), self.subcarriers), float)
+
+    def psi_s2(self, shift: int, subframes: Ints) -> float:
+        """ψ of one anchor: its ToA variance is ψ / SNR."""
+        return 1 / (8 * math.pi**2 * self.spacing_hz**2 * index_spread(self.elements_per_subcarrier(shift, subframes)))
+
+    @property
+    def coherent_subframes(self) -> int:
+        """Subframes that are summed in phase: a tenth of a cycle of the fastest change, or the set limit."""
+        radio, positioning = self.radio, self.positioning
+        fastest_hz = max(radio.doppler_hz if radio.fading else 0.0, abs(radio.frequency_offset_hz), 1e-3)
+        by_the_channel = int(100 * self.subframes_per_ms / fastest_hz)
+        return max(1, min(by_the_channel, positioning.coherent_subframes or by_the_channel, positioning.subframes))
+
+    @property
+    def block_count(self) -> int:
+        """Coherent blocks in an occasion."""
+        return math.ceil(self.positioning.subframes / self.coherent_subframes)
+
+    def detection_threshold(self, blocks: Ints) -> Floats:
+        """Level that the correlation peak must pass, in units of the noise power.
+
+        Noise alone gives a gamma variable with one degree per block. A search over the whole symbol gets
+        as many tries at passing the level as Rice's formula has upcrossings.
+        """
+        from scipy.special import gammainccinv
+
+        level = np.zeros(np.shape(blocks))
+        for _ in range(4 if self.positioning.false_alarm < 1 else 0):
+            tries = 1 + math.tau * np.std(np.arange(self.subcarriers)) * np.sqrt(level / math.pi)
+            level = np.asarray(gammainccinv(blocks, self.positioning.false_alarm / tries))
+        return level
+
+    def weakest_pattern(self, most_slots: int = 16) -> WeakestPattern:
+        """ψ and the hearing limit for planning."""
+        return _weakest_pattern(self, min(self.most_muting_slots, most_slots))
+
+    def tap_overlaps(self, delays_s: Floats) -> Floats:
+        """How far each two taps add up in phase over the band: 1 where the signal cannot tell them apart."""
+        width_hz = self.subcarriers * self.spacing_hz * self.is_wide
+        return np.sinc(width_hz * np.subtract.outer(delays_s, delays_s))
+
+    def power_in_band(self, taps: Complexes, delays_s: Floats) -> Floats:
+        """Of taps of shape (taps, ...): the mean over the subcarriers, or in NB-IoT the power at their centre."""
+        if not self.is_wide:
+            response = taps.sum(axis=0)
+            return np.asarray(response.real**2 + response.imag**2)
+        parts = np.ascontiguousarray(taps).reshape(len(taps), -1).view(taps.real.dtype)
+        squares = np.einsum("in,in->n", self.tap_overlaps(delays_s).astype(parts.dtype) @ parts, parts)
+        return np.asarray(np.maximum(squares[0::2] + squares[1::2], 0).reshape(taps.shape[1:]))
+
+    def leakage(self, apart_s: Floats) -> Floats:
+        """The share of its power that an anchor spills onto another shift, when it arrives so much earlier or later.
+
+        The FFT window rests in the middle of the wanted anchor's prefix. What it takes of the other's next or last
+        symbol is spread over all subcarriers, and so is as much of the symbol that it cuts short.
+        """
+        outside = np.clip((np.abs(apart_s) - self.prefix_s / 2) * self.spacing_hz, 0, 1)
+        return np.asarray(outside * (2 - outside) / self.comb)
+
+    def check(self) -> None:
+        """Refuse settings that the standard does not have."""
+        positioning = self.positioning
+        if not self.period_ms:
+            periods = listed(period_ms / 1000 for period_ms in self.periods_ms)
+            cause = f"{positioning.period_s:g} is not an {self.name} period"
+            raise InputError("positioning.period_s", cause, f"Use {periods}, or a multiple of one.")
+        if positioning.subframes not in self.lengths:
+            cause = f"{positioning.subframes} is not an {self.name} length"
+            raise InputError("positioning.subframes", cause, f"Use {listed(self.lengths)}.")
+        if self.turn_start(0) + positioning.subframes > self.period_ms * self.subframes_per_ms:
+            cause = f"{positioning.subframes} does not fit the {self.name} period of {self.period_ms} ms"
+            raise InputError("positioning.subframes", cause, "Raise period_s.")
+        for name in ("muting_a", "muting_b"):
+            self.check_muting(getattr(positioning, name), f"positioning.{name}")
+        if not self.sent_subframes().size:
+            key = "muting_a" if self.is_wide else "bitmap"
+            raise InputError(f"positioning.{key}", f"leaves no subframe for {self.name}", "Set more bits to 1.")
+
+    def check_muting(self, muting: str | None, where: str) -> None:
+        """Refuse a muting string of a length that the technology does not have."""
+        if muting and len(muting) not in self.muting_bits:
+            cause = f"is not a bit string of a length that TS 37.355 allows for {self.name} (found {muting!r})"
+            raise InputError(where, cause, f"Give {listed(self.muting_bits)} bits.")
+
+
+def index_spread(counts: Ints | Floats) -> float:
+    """Σ i² over resource elements, with the subcarrier i centred because the carrier phase is unknown."""
+    index = np.arange(len(counts))
+    return float(counts @ (index - counts @ index / counts.sum()) ** 2)
+
+
+@lru_cache(maxsize=64)
+def _weakest_pattern(layout: SignalLayout, slots: int) -> WeakestPattern:
+    sent = min((layout.sent_subframes(slot, slots) for slot in range(slots)), key=len)
+    blocks = np.unique(sent // layout.coherent_subframes).size
+    threshold = float(layout.detection_threshold(np.array(blocks)))
+    elements = int(layout.elements_per_subcarrier(0, sent).sum())
+    psi_s2 = max(layout.psi_s2(shift, sent) for shift in range(layout.comb))
+    return WeakestPattern(psi_s2, max(2 * (threshold - blocks + 1), 1.0) / elements, elements, blocks)
