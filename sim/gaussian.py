@@ -49,16 +49,23 @@ def _uniforms(word: np.uint64) -> tuple[np.float32, np.float32]:
 
 
 @compiled_step
+def _cosine_and_sine(turns: np.float32) -> tuple[np.float32, np.float32]:
+    """Of 0 to 1 turn."""
+    half_turns = np.floor(turns + turns + _HALF)
+    angle = (turns - half_turns * _HALF) * np.float32(math.tau)
+    sign = -_ONE if half_turns == _ONE else _ONE
+    return sign * _series(_COSINE, angle * angle), sign * angle * _series(_SINE, angle * angle)
+
+
+@compiled_step
 def _draw(words: Words, real: Floats, imaginary: Floats) -> None:
     """Circular Gaussians of unit power, by Box and Muller."""
     for place in range(len(words)):
         real[place], imaginary[place] = _uniforms(words[place])
     for place in range(len(words)):
-        half_turns = np.floor(imaginary[place] + imaginary[place] + _HALF)
-        angle = (imaginary[place] - half_turns * _HALF) * np.float32(math.tau)
-        radius = np.sqrt(-_logarithm(real[place])) * (-_ONE if half_turns == _ONE else _ONE)
-        real[place] = radius * _series(_COSINE, angle * angle)
-        imaginary[place] = radius * angle * _series(_SINE, angle * angle)
+        radius = np.sqrt(-_logarithm(real[place]))
+        cosine, sine = _cosine_and_sine(imaginary[place])
+        real[place], imaginary[place] = radius * cosine, radius * sine
 
 
 @compiled
@@ -98,3 +105,15 @@ def draw_filtered(
                 _add_weighted(noise[first_knots[time] + tap], weights[time, tap], total)
             for place in range(len(own)):
                 values[time, start + place] = complex(total[place], total[_KEYS_AT_ONCE + place])
+
+
+@compiled
+def sum_waves(waves: Floats, mast: Ints, offset_m: Floats, sums: Floats) -> None:
+    """Σ cos(k · offset + phase) for each link. `waves` has shape (masts, 3, waves): k east, k north, and the phase."""
+    cosines = np.empty(waves.shape[2], np.float32)
+    for link in range(len(sums)):
+        own, east_m, north_m = waves[mast[link]], np.float32(offset_m[0, link]), np.float32(offset_m[1, link])
+        for wave in range(len(cosines)):
+            turns = np.float64(own[0, wave] * east_m + own[1, wave] * north_m + own[2, wave]) * (1 / math.tau)
+            cosines[wave] = _cosine_and_sine(np.float32(turns - np.floor(turns)))[0]
+        sums[link] = cosines.sum()

@@ -193,11 +193,13 @@ def _posterior(rows: Floats, edge: int, noise: float, filters: EdgeFilters, scra
     level_db = 10 * math.log10(max(energy / (noise * blocks * FIRST_PATH_SHARE), 1.0))
     level = min(round(level_db / LEVEL_STEP_DB), len(filters.cost) - 1)
     _filter(rows, edge, filters.weights[level], scratch)
-    likelihood, later, best = scratch[_WORK], 0.0, -math.inf
-    for step in range(STEPS - 1, -1, -1):
-        power = likelihood[step] / noise
-        likelihood[step] = later + filters.first[level, step] * power - blocks * filters.cost[level, step]
-        later += filters.dense[level, step] * power
+    likelihood, later, best = scratch[_WORK], np.float32(0), np.float32(-math.inf)
+    first, dense, cost = filters.first[level], filters.dense[level], filters.cost[level]
+    for earlier in range(STEPS):
+        step = STEPS - 1 - earlier
+        power = likelihood[step] * np.float32(1 / noise)
+        likelihood[step] = later + first[step] * power - np.float32(blocks) * cost[step]
+        later += dense[step] * power
         best = max(best, likelihood[step])
     total = mean = square = 0.0
     for step in range(STEPS):
@@ -232,7 +234,7 @@ def _find(
     for row in range(len(rows)):
         _add_squares(rows[row], power)
     position, peak = _strongest(rows, power, search.window), 0.0
-    for _ in range(2):
+    for _ in range(2 if search.expects_one_path else 1):
         position, peak = _fit_one_path(rows, position, scratch, amplitudes)
     floor = noise + search.floor * max(_sum(power) - cells * blocks * noise, peak)
     variance, energy = 0.0, peak / noise - blocks

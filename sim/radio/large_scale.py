@@ -14,9 +14,9 @@ from scenarios.arrays import Bools, Floats, Words
 from scenarios.radio.link_model import MeanLinks
 from scenarios.radio.tr38901 import DELAY_SPAN_M, LOS_SHADOWING_SPAN_M, MacroCell
 from sim import streams
+from sim.gaussian import sum_waves
 
 _WAVES = 64
-_LINKS_AT_ONCE = 4000
 
 
 class LocalLinks(NamedTuple):
@@ -48,13 +48,9 @@ def place_field(masts: Words, purpose: str, span_m: float, offset_m: Floats) -> 
     if not len(masts):
         return np.zeros(0)
     keys, mast = np.unique(masts, return_inverse=True)
-    waves = np.stack([_waves(key, purpose, span_m) for key in keys.tolist()], axis=1)
+    waves = np.array([_waves(key, purpose, span_m) for key in keys.tolist()])
     values = np.empty(len(masts))
-    for start in range(0, len(masts), _LINKS_AT_ONCE):
-        part = slice(start, start + _LINKS_AT_ONCE)
-        east_m, north_m = offset_m[:, part, None].astype(np.float32)
-        east_per_m, north_per_m, phase_rad = waves[:, mast[part]]
-        values[part] = np.cos(east_per_m * east_m + north_per_m * north_m + phase_rad).sum(axis=1)
+    sum_waves(waves, mast, np.ascontiguousarray(offset_m, float), values)
     return values * math.sqrt(2 / _WAVES)
 
 

@@ -162,11 +162,10 @@ def _arrivals(
     keys = scene.link_keys(anchor, user)
     ground = np.flatnonzero(anchor < scene.association.stations)
     air = np.flatnonzero(anchor >= scene.association.stations)
-    user_m, anchor_m = scene.user_m[..., user], scene.anchor_m[..., anchor]
     ground_links, on_ground = channel.local_ground(
-        user_m[..., ground], anchor_m[..., ground], scene.anchor_keys[anchor[ground]]
+        *scene.ends_m(anchor[ground], user[ground]), scene.anchor_keys[anchor[ground]]
     )
-    air_links = channel.model.air(user_m[..., air], anchor_m[..., air])
+    air_links = channel.model.air(*scene.ends_m(anchor[air], user[air]))
     in_air = channel.local_air(
         air_links, channel.sight_level(keys[air], scene.times_s + scenario.signal.occasion_s / 2)
     )
@@ -183,7 +182,7 @@ def _arrivals(
     if not scene.sending.all():
         taps *= scene.sending[:, anchor]
 
-    direct_s = distance_m(anchor_m - user_m) / SPEED_OF_LIGHT_MPS + scene.clock_s[:, anchor]
+    direct_s = distance_m(np.subtract(*scene.ends_m(anchor, user))) / SPEED_OF_LIGHT_MPS + scene.clock_s[:, anchor]
     direct_s += channel.receiver_clock_s(scene.user_keys, occasions)[:, user]
     arrival_s = direct_s.copy()
     arrival_s[:, ground] += (

@@ -166,7 +166,7 @@ def _link_budget(links: LinkBudget, scene: Scene, states: LinkStates) -> Budget:
         (True, links.model.air, links.uav_snr_per_gain),
     ):
         slot, user = np.nonzero((anchors >= scene.association.stations) == airborne)
-        mean = law(scene.user_m[..., user], scene.anchor_m[..., anchors[slot, user]])
+        mean = law(*scene.ends_m(anchors[slot, user], user))
         snr[:, slot, user] = mean.gain * snr_per_gain
         if airborne:
             los_probability[:, slot, user] = mean.los_probability

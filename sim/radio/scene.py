@@ -39,6 +39,13 @@ class Scene:
     moving: Bools
     """Users whose geometry changes by more than jitter."""
 
+    def ends_m(self, anchor: Ints, user: Ints) -> tuple[Floats, Floats]:
+        """The users and the anchors of links, shape (3, occasions, links); with one occasion if none of them moves."""
+        ends_m = self.user_m, self.anchor_m
+        is_still = [(every_m == every_m[:, :1]).all(axis=(0, 1)) for every_m in ends_m]
+        occasions = slice(1 if is_still[0][user].all() and is_still[1][anchor].all() else None)
+        return self.user_m[:, occasions, user], self.anchor_m[:, occasions, anchor]
+
     def link_keys(self, anchor: Ints, user: Ints) -> Words:
         """The random streams of links."""
         return streams.joined(self.user_keys[user], self.anchor_keys[anchor])
