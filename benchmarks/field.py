@@ -20,10 +20,13 @@ PLACES = {"town": {}, "city": {"radio.environment": "urban", "radio.ground_model
 
 
 def _town(place: str, seed: int, more: dict | None = None) -> ilacsim.Scenario:
-    return ilacsim.load_scenario(CASES / "town-1.toml", {"profile": "field"} | PLACES[place] | (more or {}), seed=seed)
+    """With 100 kbit/s, as its own 200 are more than NB-IoT gives."""
+    keys = {"profile": "field", "users.rate_bps": 1e5} | PLACES[place] | (more or {})
+    return ilacsim.load_scenario(CASES / "town-1.toml", keys, seed=seed)
 
 
-def _outcome(scenario: ilacsim.Scenario, plan: ilacsim.Plan | None = None) -> dict:
+def outcome_of(scenario: ilacsim.Scenario, plan: ilacsim.Plan | None = None) -> dict:
+    """What one run promised, and what happened."""
     validation = ilacsim.validate(ilacsim.simulate(scenario, plan))
     plan, users = validation.run.plan, validation.summary["users"]
     unserved = {miss.user for miss in plan.unserved}
@@ -41,7 +44,8 @@ def _outcome(scenario: ilacsim.Scenario, plan: ilacsim.Plan | None = None) -> di
     }
 
 
-def _print(name: str, outcomes: list[dict]) -> None:
+def print_outcomes(name: str, outcomes: list[dict]) -> None:
+    """Their totals, on one line."""
     table = pd.DataFrame(outcomes)
     total = table.drop(columns="failed").sum()
     measured_m, predicted_m = np.sqrt(total[["measured_m2", "predicted_m2"]] / total["promised"])
@@ -72,21 +76,23 @@ def multipath() -> None:
 def towns() -> None:
     """town-1 over ten seeds, with the fleet that it asks for and with a quarter fewer"""
     for place in PLACES:
-        outcomes = [_outcome(_town(place, seed)) for seed in range(1, 11)]
-        _print(place, outcomes)
+        outcomes = [outcome_of(_town(place, seed)) for seed in range(1, 11)]
+        print_outcomes(place, outcomes)
         sizes = [{"fleet.size": 3 * outcome["uavs"] // 4, "fleet.battery_wh": False} for outcome in outcomes]
-        _print("  a quarter fewer", [_outcome(_town(place, seed, size)) for seed, size in enumerate(sizes, 1)])
+        print_outcomes(
+            "  a quarter fewer", [outcome_of(_town(place, seed, size)) for seed, size in enumerate(sizes, 1)]
+        )
 
 
 def _flown(place: str, plan: ilacsim.Plan, seed: int) -> dict:
-    return _outcome(_town(place, seed), plan)
+    return outcome_of(_town(place, seed), plan)
 
 
 def false_alarms() -> None:
     """one plan in 200 worlds"""
     for place in PLACES:
         plans = [ilacsim.plan(_town(place, 1))] * 200
-        _print(place, list(get_reusable_executor().map(_flown, [place] * 200, plans, range(1, 201))))
+        print_outcomes(place, list(get_reusable_executor().map(_flown, [place] * 200, plans, range(1, 201))))
 
 
 def altenahr() -> None:
@@ -100,8 +106,8 @@ def altenahr() -> None:
     }
     for seed in (1, 2, 3):
         scenario = ilacsim.load_scenario(DATA / "altenahr-flood" / "scenario.toml", keys | TRUSTED_CELLS, seed=seed)
-        outcome, seconds = timed(lambda scenario=scenario: _outcome(scenario))
-        _print(f"seed {seed}, {seconds:.0f} s", [outcome])
+        outcome, seconds = timed(lambda scenario=scenario: outcome_of(scenario))
+        print_outcomes(f"seed {seed}, {seconds:.0f} s", [outcome])
 
 
 def throughput() -> None:

@@ -1,1 +1,1 @@
-"""What happens: SimPy processes, flight, fading, NPRS, the receiver, the TDoA estimator, the records."""
+"""What happens: SimPy processes, flight, fading, the signals, the receiver, the TDoA estimator, the records."""

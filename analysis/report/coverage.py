@@ -22,7 +22,12 @@ _ERROR_LEVELS_M = (0, 1, 2, 5, 10, 20, 50, 100)
 
 
 def _rate_levels(rate: Floats) -> Any:
-    return MaxNLocator(8, steps=[1, 2, 2.5, 5, 10]).tick_values(0, float(np.nanmax(rate, initial=1e-3)))
+    """Even steps; or steps of 1, 3, 10 where most of the map would share the lowest, as on a phone's wide channel."""
+    highest = float(np.nanmax(rate, initial=1e-3))
+    if not (rate < highest / 8).sum() > np.isfinite(rate).sum() / 3:
+        return MaxNLocator(8, steps=[1, 2, 2.5, 5, 10]).tick_values(0, highest)
+    steps = np.outer(10.0 ** np.arange(-7, 7), [1, 3]).ravel()
+    return [0, *steps[: np.searchsorted(steps, highest) + 1][-7:]]
 
 
 def _draw(axes: Any, scenario: Scenario, coverage: Coverage, values: Floats, scale: dict[str, Any]) -> Any:

@@ -72,8 +72,9 @@ def _narrowest_hz(radio: Radio) -> float:
 def rate_law(radio: Radio) -> RateLaw:
     """The law that `radio.rate_model` names, on the technology's channel."""
     if radio.rate_model == "nb-iot":
-        widths_hz, ceilings_bps = np.array(list(_NB_IOT_CEILINGS_BPS.items())).T
-        return RateLaw(widths_hz, ceilings_bps, _SHARE_OF_SHANNON, _NB_IOT_LEAST_SNR, _NB_IOT_PAUSE_S_PER_BIT)
+        scale = radio.bandwidth_hz / radio.block_hz
+        widths_hz, ceilings_bps = scale * np.array(list(_NB_IOT_CEILINGS_BPS.items())).T
+        return RateLaw(widths_hz, ceilings_bps, _SHARE_OF_SHANNON, _NB_IOT_LEAST_SNR, _NB_IOT_PAUSE_S_PER_BIT / scale)
     widths_hz = _narrowest_hz(radio) * np.arange(1.0, radio.resource_blocks + 1)
     if radio.rate_model == "shannon":
         law = RateLaw(widths_hz[-1:], np.full(1, np.inf))

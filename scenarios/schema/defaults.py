@@ -93,22 +93,14 @@ def _defaults_for(data: dict[str, Any]) -> list[Default]:
     return defaults_of(as_choice(str(data.get("profile"))), as_choice(str(technology or "nb-iot")))
 
 
-def _fitted(default: Default, table: dict[str, Any]) -> dict[str, Any]:
-    """The default as a key, unless it would contradict what the table gives."""
-    if default.name in _NEED_FADING and table.get("fading") is False:
-        return {}
-    if default.value == "nb-iot" and table.get("bandwidth_hz", 180e3) != 180e3:
-        return {default.name: "lte"}
-    return {default.name: default.value}
-
-
 def with_defaults(data: dict[str, Any]) -> dict[str, Any]:
     """A scenario's keys, with those of its technology and its profile wherever it gives none."""
     merged = dict(data)
     for default in _defaults_for(data):
         table = merged.get(default.table, {})
         if isinstance(table, dict) and table.get(default.name) is None:
-            merged[default.table] = table | _fitted(default, table)
+            is_steady = default.name in _NEED_FADING and table.get("fading") is False
+            merged[default.table] = table if is_steady else table | {default.name: default.value}
     return merged
 
 

@@ -176,8 +176,8 @@ class Radio(Table):
                 f"{self.subcarrier_spacing_hz / 1000:g} kHz; give the hertz of {listed(hz / 1e6 for hz in widths_hz)} "
                 f"MHz{other}"
             )
-        if self.rate_model == "nb-iot" and (self.technology != "nb-iot" or self.bandwidth_hz != 180e3):
-            raise ValueError('rate_model = "nb-iot" is for NB-IoT\'s own 180 kHz; use "lte" or "shannon"')
+        if self.rate_model == "nb-iot" and self.technology != "nb-iot":
+            raise ValueError('rate_model = "nb-iot" is NB-IoT\'s own; use "lte" or "shannon"')
         return self
 
     @model_validator(mode="after")

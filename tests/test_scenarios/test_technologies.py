@@ -84,7 +84,7 @@ def test_an_nb_iot_device_is_slower_and_reaches_further():
     radio = case(profile="field").radio
     assert highest_rate_bps(radio) == rate_bps(radio, 60) == pytest.approx(158_500)
     assert rate_bps(radio, 156.2) > 0 == rate_bps(radio, 156.4)
-    assert case(profile="field", radio__bandwidth_hz=1e6).radio.rate_model == "lte"
+    assert highest_rate_bps(case(profile="field", radio__bandwidth_hz=360e3).radio) == pytest.approx(2 * 158_500)
 
 
 @pytest.mark.parametrize(
