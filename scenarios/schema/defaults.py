@@ -40,7 +40,6 @@ ONLY_FOR = {
     ("positioning", "offset_eighths"): NB_IOT,
     ("positioning", "anchor_carrier"): NB_IOT,
     ("positioning", "sequence_info"): NB_IOT,
-    ("positioning", "fade_from_rsrp"): NB_IOT,
     ("positioning", "pbch_ports"): NB_IOT + LTE,
     ("positioning", "muting_a"): NB_IOT + NR,
     ("positioning", "prs_blocks"): LTE + NR,

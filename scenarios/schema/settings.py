@@ -231,7 +231,7 @@ class Positioning(Table):
     quantise_rstd: bool = key(False, "Report RSTDs in the steps of TS 36.133 or TS 38.133.")
     rstd_step_tc: Number = key(64.0, "That step, in Tc of 0.51 ns. LTE: 64 or 32. NR: a power of 2 up to 32.", gt=0)
     fade_from_rsrp: bool = key(
-        True, "Judge a link's fade by its power. False judges it by its SINR, so that a collision passes for a fade."
+        True, "NB-IoT judges a link's fade by its power. With false it takes the SINR, and so a collision for a fade."
     )
     max_anchors: Count = key(24, "The most anchors in one fix; the strongest are taken.", ge=4, le=72)
     prior_error_m: Number = key(30.0, "Error of the coarse prior, on each horizontal axis.", ge=0.01, le=1e5)

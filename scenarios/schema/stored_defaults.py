@@ -1,12 +1,9 @@
 """Keeps a result folder's scenario.toml on the model that it was run with, whatever defaults have changed since.
 
-A stored scenario spells out every key that its release knew. So where one lacks a key of its technology, it is
-older than that key.
+A stored scenario spells out every key that its release knew. So where one lacks a key, it is older than that key.
 """
 
 from typing import Any
-
-from scenarios.schema.defaults import foreign_keys
 
 _ALWAYS_STORED = {
     "radio": ("air_exponent", "los_correlation_s", "frequency_offset_hz", "idle_s"),
@@ -33,8 +30,4 @@ def with_the_stored_model(data: dict[str, Any]) -> dict[str, Any]:
     """A scenario's keys; if an earlier release stored them, with the values that stand for its behaviour."""
     if not is_stored(data):
         return data
-    foreign = foreign_keys(data["radio"].get("technology", "nb-iot"))
-    return data | {
-        table: {name: value for name, value in earlier.items() if (table, name) not in foreign} | data[table]
-        for table, earlier in _BEFORE_THE_KEY_EXISTED.items()
-    }
+    return data | {table: earlier | data[table] for table, earlier in _BEFORE_THE_KEY_EXISTED.items()}
