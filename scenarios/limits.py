@@ -21,6 +21,8 @@ class Limit:
 
 
 USERS = Limit("users", 100_000, "Split the area, or let one user stand for a group.")
+PEOPLE = Limit("people in shared cells", 5_000_000, "Split the area.")
+SESSIONS = Limit("sessions and messages in one run", 50_000_000, "Shorten duration_s, and use a campaign for more.")
 STATIONS = Limit("stations", 2_000, "Lower the file's within_m, or choose with `where`.")
 LISTED_CELLS = Limit("rows in a table of stations, before within_m", 60_000_000, "Take one country's list.")
 FEATURES = Limit(

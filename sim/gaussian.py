@@ -40,7 +40,8 @@ def _logarithm(value: np.float32) -> np.float32:
 
 
 @compiled_step
-def _uniforms(word: np.uint64) -> tuple[np.float32, np.float32]:
+def uniforms(word: np.uint64) -> tuple[np.float32, np.float32]:
+    """Two on (0, 1], from a key plus its counter times GOLDEN."""
     for shift, factor in MIXING:
         word = (word ^ (word >> shift)) * factor
     word ^= word >> LAST_SHIFT
@@ -61,7 +62,7 @@ def _cosine_and_sine(turns: np.float32) -> tuple[np.float32, np.float32]:
 def _draw(words: Words, real: Floats, imaginary: Floats) -> None:
     """Circular Gaussians of unit power, by Box and Muller."""
     for place in range(len(words)):
-        real[place], imaginary[place] = _uniforms(words[place])
+        real[place], imaginary[place] = uniforms(words[place])
     for place in range(len(words)):
         radius = np.sqrt(-_logarithm(real[place]))
         cosine, sine = _cosine_and_sine(imaginary[place])

@@ -51,6 +51,12 @@ USER: Spellings = {
     "horizontal_rmse_m": ["horizontalrmse"],
     "vertical_rmse_m": ["verticalrmse"],
     "priority": [],
+    "people": [],
+    "session_s": [],
+    "idle_s": [],
+    "message_bytes": [],
+    "messages_per_hour": [],
+    "deadline_s": [],
 }
 OUTLINE: Spellings = {
     "id": ["name|名称|名稱|명칭|название", "title", "identifier"],

@@ -6,8 +6,10 @@ import numpy as np
 
 from scenarios import limits
 from scenarios.errors import InputError, did_you_mean, note
+from scenarios.radio.sharing import activity, traffic_of
 from scenarios.schema.bands import TECHNOLOGY_NAMES
 from scenarios.schema.defaults import ONLY_FOR, foreign_keys
+from scenarios.schema.places import UserTraits
 from scenarios.schema.scenario import Scenario, positions_m
 from scenarios.signal.nb_iot import TDD_ONLY_MS
 
@@ -36,9 +38,7 @@ def check_consistency(scenario: Scenario) -> None:
     """Refuse a scenario whose parts contradict each other."""
     if not scenario.user_count:
         raise InputError("users", "there are no users", "Add `users`, `user_files`, `random_users` or `service_areas`.")
-    if scenario.service_areas and scenario.radio.carriers_per_cell:
-        cause = "a service area holds an unknown number of people, so carriers cannot be shared out"
-        raise InputError("radio.carriers_per_cell", cause, "Leave it out, or use `random_users` for the area.")
+    _check_traffic(scenario)
     _check_signal(scenario)
     check_sizes(scenario)
     if not scenario.occasion_count:
@@ -57,6 +57,42 @@ def check_consistency(scenario: Scenario) -> None:
         if not low_m <= user.z_m <= high_m:
             cause = f"user {user.id!r}, at a height of {user.z_m:g} m, is outside these limits"
             raise InputError("positioning.height_limits_m", cause, "Widen them.")
+
+
+def _check_messages(where: str, place: UserTraits, is_shared: bool) -> None:
+    given = [name for name in ("message_bytes", "messages_per_hour", "deadline_s") if getattr(place, name) is not None]
+    if given and not is_shared:
+        raise InputError(f"{where}.{given[0]}", "messages are sent only in shared cells", "Set radio.shared = true.")
+    for name in ("message_bytes", "messages_per_hour") if given else ():
+        if name not in given:
+            raise InputError(f"{where}.{given[0]}", f"comes without {name}", f"Give {name} too, or remove it.")
+
+
+def _check_traffic(scenario: Scenario) -> None:
+    radio = scenario.radio
+    if radio.shared and radio.carriers_per_cell:
+        cause = "a cell either shares its time or has carriers"
+        raise InputError("radio.carriers_per_cell", cause, "Remove it, or set radio.shared = false.")
+    if scenario.service_areas and radio.carriers_per_cell:
+        cause = "carriers cannot be planned for a service area"
+        raise InputError("radio.carriers_per_cell", cause, "Use radio.shared instead, or `random_users` for the area.")
+    for key, is_set in (
+        ("radio.channels", radio.channels > 1),
+        ("backhaul.capacity_bps", scenario.backhaul.capacity_bps),
+    ):
+        if is_set and not radio.shared:
+            raise InputError(key, "matters only in shared cells", "Set radio.shared = true, or remove it.")
+    for user in scenario.users:
+        _check_messages(f"users (id {user.id!r})", user, radio.shared)
+    for number, group in enumerate(scenario.random_users, start=1):
+        _check_messages(f"random_users[{number}]", group, radio.shared)
+    if radio.has_load:
+        traffic = traffic_of(scenario, [*scenario.users, *scenario.random_users])
+        copies = np.array([1] * len(scenario.users) + [group.count for group in scenario.random_users])
+        sessions_per_s = traffic["people"] * activity(traffic) / traffic["session_s"]
+        per_s = sessions_per_s + traffic["messages_per_s"] + traffic["reports_per_s"]
+        limits.PEOPLE.check(copies @ traffic["people"], "people")
+        limits.SESSIONS.check(copies @ per_s * scenario.duration_s, "duration_s")
 
 
 def _check_extent(scenario: Scenario) -> None:

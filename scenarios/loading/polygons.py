@@ -120,6 +120,7 @@ def places_for_testing(areas: Sequence[ServiceArea], source: str) -> Iterator[Us
         traits = area.model_dump(include=set(UserTraits.model_fields))
         count = max(TEST_PLACES // len(areas), _FEWEST_TEST_PLACES)
         for number, (x_m, y_m) in enumerate(even_places_m(area.polygon_m or (), count).round(3).tolist(), start=1):
+            traits["people"] = area.people * number // count - area.people * (number - 1) // count
             yield User(id=f"{area.name} #{number}", x_m=x_m, y_m=y_m, service_area=area.name, **traits)
 
 

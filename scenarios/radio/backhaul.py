@@ -84,3 +84,10 @@ class BackhaulModel:
 def uplink_id(node: int, cell_ids: Sequence[str]) -> str | None:
     """None for a gateway's own line, and where there is no path."""
     return cell_ids[node] if node >= 0 else BASE_ID if node == BASE else None
+
+
+def limited_uplinks(model: BackhaulModel | None, station_m: Floats, uav_m: Floats) -> Ints:
+    """As `BackhaulModel.uplinks`. Where links have no range, each UAV has one of its own, and each station a line."""
+    if model is None:
+        return np.repeat([OUTSIDE, BASE], [station_m.shape[1], uav_m.shape[1]])
+    return model.uplinks(station_m, uav_m)

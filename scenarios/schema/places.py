@@ -121,11 +121,27 @@ class UserTraits(Table):
     """The keys that a user file or a random group may give as its defaults."""
 
     z_m: Height = key(1.5, "Height above the ground.")
-    rate_bps: Rate | None = key(None, "Required uplink rate.")
+    rate_bps: Rate | None = key(None, "Required uplink rate; of each person, while in a session.")
     opt_d: Number | None = key(None, "Required opt-D, det(FIM), in m⁻⁶.", ge=1e-100, le=1e100)
     horizontal_rmse_m: Number | None = key(None, "Required horizontal RMSE.", ge=1e-6, le=1e6)
     vertical_rmse_m: Number | None = key(None, "Required vertical RMSE.", ge=1e-6, le=1e6)
     priority: Number = key(1.0, "With too few UAVs, a higher priority is served before any lower.", ge=0)
+    people: Count = key(1, "How many people are there; in a service area, in all. See [load](load.md).", ge=0, le=10**7)
+    session_s: Number | None = key(None, "Mean length of a person's session. Unset: the radio's.", ge=1, le=1e7)
+    idle_s: Number | None = key(None, "Mean pause between a person's sessions. Unset: the radio's.", ge=0, le=1e7)
+    message_bytes: Count | None = key(None, "Size of a message. It needs `radio.shared`.", ge=1, le=10**10)
+    messages_per_hour: Number | None = key(None, "That each person sends, at random times.", ge=0, le=1e8)
+    deadline_s: Number | None = key(None, "Required time within which a message gets out.", gt=0, le=1e9)
+
+    @property
+    def needs_accuracy(self) -> bool:
+        """Whether any accuracy is asked for."""
+        return bool(self.opt_d or self.horizontal_rmse_m or self.vertical_rmse_m)
+
+    @property
+    def sends_messages(self) -> bool:
+        """Apart from position reports."""
+        return bool(self.message_bytes and self.messages_per_hour)
 
 
 class User(UserTraits, Located):

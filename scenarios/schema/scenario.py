@@ -195,9 +195,10 @@ class Scenario(Table):
 
     @property
     def positions_need_a_path(self) -> bool:
-        """Whether a fix needs an uplink. With free backhaul, any mast that serves is taken to carry it."""
+        """Whether a fix needs an uplink. With free backhaul and no sharing, any mast that serves carries it."""
         no_mast_serves = bool(self.stations) and not any(station.serves for station in self.stations)
-        return self.positioning.needs_uplink and (self.backhaul.range_m is not None or no_mast_serves)
+        may_lack = self.backhaul.range_m is not None or no_mast_serves or self.radio.shared
+        return self.positioning.needs_uplink and may_lack
 
     @property
     def test_places(self) -> set[str]:

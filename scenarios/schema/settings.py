@@ -144,11 +144,19 @@ class Radio(Table):
     )
     frequency_offset_hz: Number = key(0.0, "Residual frequency offset of the receivers.", ge=-500, le=500)
     station_clock_error_s: Number = key(0.0, "Standard deviation of a station's clock.", ge=0, le=1e-6)
+    shared: bool = key(False, "[Share each cell's time](load.md) among those who send. False: everyone has a carrier.")
+    channels: Count = key(1, "With `shared`: the channels over which the cells are spread.", ge=1, le=10_000)
     carriers_per_cell: Count | None = key(
-        None, "Carriers of each station or UAV. Unset: every user has one.", ge=1, le=100_000
+        None, "In place of `shared`: a cell has so many carriers, and a session queues for one.", ge=1, le=100_000
     )
-    session_s: Number = key(30.0, "With a carrier limit: mean time that a user holds one.", ge=1, le=1e7)
-    idle_s: Number = key(0.0, "With a carrier limit: mean pause between a user's sessions.", ge=0, le=1e7)
+    session_s: Number = key(30.0, "With `shared` or a carrier limit: mean length of a session.", ge=1, le=1e7)
+    idle_s: Number = key(0.0, "Mean pause between a person's sessions. 0: they always send.", ge=0, le=1e7)
+    steady_start: bool = key(True, "Sessions start in their steady state. False: everyone calls at once.")
+
+    @property
+    def has_load(self) -> bool:
+        """Whether users compete for their cell."""
+        return self.shared or self.carriers_per_cell is not None
 
     @property
     def resource_blocks(self) -> int:
@@ -334,6 +342,9 @@ class Backhaul(Table):
         None, "Two nodes are linked within this range, if they see each other. Unset: backhaul is free.", ge=1, le=1e7
     )
     gateways: Literal["all", "base", "stations"] = key("all", "Who has a line to the outside.")
+    capacity_bps: Number | None = key(
+        None, "Of each link, for all behind it; without a range, of each UAV's own. It needs `radio.shared`.", ge=100
+    )
     base_height_m: Number = key(3.0, "Height of the base's antenna above the ground.", ge=0, le=1e3)
 
 

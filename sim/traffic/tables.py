@@ -1,0 +1,78 @@
+"""The scheduler's state, as tables that compiled code can change in place."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scenarios.arrays import Floats, Ints
+
+Table = NDArray[Any]
+
+IDLE, WAITING, SENDING, ABSENT = range(4)
+"""A person's states. Only under a limit on carriers does anyone wait."""
+DATA, REPORT = KINDS = range(2)
+"""A place has a flow of messages of each kind."""
+
+PLACE = np.dtype([
+    ("priority", float), ("first_person", int), ("people", int),
+    ("session_bps", float), ("session_s", float), ("idle_s", float),
+    ("cell", int), ("link_bps", float),  # −1 and 0 without a cell.
+    ("sessions", int), ("messages", int),  # Under way.
+    ("session_share", float), ("message_share", float),  # Of the cell's time, for each one of them.
+    ("spare_share", float),  # What one more session could get.
+    ("used_s", float), ("carried_bits", float),  # Since they were last read.
+], align=True)  # fmt: skip
+PERSON = np.dtype([
+    ("key", np.uint64), ("draws", int), ("state", int),
+    ("left_s", float), ("requested_s", float), ("granted_s", float),  # Of the present session.
+], align=True)  # fmt: skip
+FLOW = np.dtype([
+    ("bits", float), ("oldest", int), ("next", int), ("end", int),  # Those from `oldest` to `next` are under way.
+    ("served_bits", float),  # What a message would have been given, had it been under way all along.
+], align=True)  # fmt: skip
+MESSAGE = np.dtype([
+    ("created_s", float), ("delivered_s", float), ("cell", int),
+    ("due_bits", float),  # The flow's `served_bits` at which it is through.
+], align=True)  # fmt: skip
+CELL = np.dtype([
+    ("uplink", int), ("is_limited", bool),  # The next cell towards the gateway; and whether that link has a capacity.
+    ("time_left", float), ("bps_left", float), ("bps", float), ("factor", float),  # While an allocation is worked out.
+    ("had_bps", float), ("wanted_bps", float),  # Of the link, for the class that was served last.
+    ("carriers_taken", int),
+], align=True)  # fmt: skip
+SESSION = np.dtype(
+    [("place", int), ("cell", int), ("requested_s", float), ("granted_s", float), ("ended_s", float)], align=True
+)
+
+
+class Earliest(NamedTuple):
+    """A time for each person, and for each place a tournament tree that holds its earliest person at the root."""
+
+    time_s: Floats
+    winner: Ints
+    """A place's nodes start at twice its first person; node 1 is the root, and its people are the leaves."""
+
+
+class State(NamedTuple):
+    """Everything that the scheduler knows."""
+
+    places: Table
+    people: Table
+    flows: Table
+    """Shape (places, kinds)."""
+    messages: Table
+    cells: Table
+    due: Earliest
+    """When each person's session or pause ends."""
+    queue: Earliest
+    """Since when each has waited for a carrier."""
+    sessions: Table
+    logged: Ints
+    """How many rows of `sessions` are filled."""
+    carriers: int
+    """Of a cell; 0 where its time is shared."""
+    data_share: float
+    """Of a cell's time, once positioning has had its part."""
+    link_bps: float
+    """The capacity of a backhaul link."""
