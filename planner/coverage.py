@@ -1,7 +1,7 @@
 """Maps of the rate and the position error that the planner's model gives anyone, with the UAVs and without."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -42,15 +42,13 @@ def _values(situation: Situation, user_m: Floats, uav_m: Floats) -> Floats:
     count = user_m.shape[1]
     needs = np.full((len(REQUIREMENTS), count), np.nan)
     needs[HORIZONTAL] = _ANY_ACCURACY_M  # So that of several UAVs, each takes the best for this.
-    service = assess(
-        replace(situation, user_ids=("",) * count, user_m=user_m, needs=needs, priority=np.ones(count)), uav_m
-    )
+    service = assess(situation.at_points(user_m, needs, np.ones(count)), uav_m)
     error_m = service.accuracy.expected[HORIZONTAL - OPT_D]
     return np.array([service.rate_bps, np.where(service.accuracy.trustworthy & np.isfinite(error_m), error_m, np.nan)])
 
 
 def coverage_of(scenario: Scenario, plan: Plan, cells: int, hooks: Hooks = NO_HOOKS) -> Coverage:
-    """On about so many cells, over the area and the users, at the users' median height. Carriers are no limit."""
+    """On about so many cells, over the area and the users, at the users' median height. The cells are empty."""
     unloaded = scenario.model_copy(update={"radio": scenario.radio.model_copy(update={"carriers_per_cell": None})})
     situation, user_m = Situation.of(unloaded, hooks), positions_m(scenario.users)
     points_m = np.concatenate([scenario.widest_box_m(), user_m[:2]], axis=1)

@@ -14,6 +14,7 @@ from planner.evaluation.regions import OutOfReach
 from planner.evaluation.scan import Constraints
 from planner.evaluation.service import Service, assess, served_in_full
 from planner.evaluation.situation import OPT_D, RATE, REQUIREMENTS, Situation
+from planner.loads import cell_plans, load_reasons, overload_of, predicted_shares
 from planner.plan import FLEET_TOO_SMALL, PROMISES, AreaPlan, Binding, Plan, PlannedUav, Unserved, UserPlan
 from planner.requirements.area import promised_shares, size_m2
 from planner.requirements.requirement import Requirement
@@ -108,6 +109,8 @@ def describe(
             for area, share in zip(scenario.service_areas, promised_shares(situation, uav_m), strict=True)
         ),
         backhaul=uplinks.plan() if uplinks else None,
+        cells=tuple(cell_plans(situation, service, cell_ids)),
+        overload=overload_of(situation, service, uav_m),
         users=tuple(_user_plans(situation, service, uav_m, cell_ids)),
     )
 
@@ -208,6 +211,7 @@ def _user_plans(situation: Situation, service: Service, uav_m: Floats, anchor_id
             **promises[user],
             caveat=caveats[user],
             rate_caveat=rate_caveats.get(user),
+            **predicted_shares(situation, service, user),
         )
 
 
@@ -220,11 +224,14 @@ def _unserved(situation: Situation, service: Service, placement: Placement, give
         for_want_of_a_path = (situation.with_free_backhaul().rates_bps(placement.uav_m) >= situation.needs[RATE]).any(
             axis=0
         )
+    of_the_load = load_reasons(situation, service, placement.uav_m)
     for user, requirement in np.argwhere(service.unmet.T).tolist():
         if requirement != RATE and service.accuracy.shortfall[requirement - OPT_D, user] <= 1:
             reason = caveats[user] or CURVED
         elif requirement == RATE and for_want_of_a_path[user]:
             reason = "no cell that gives this rate has a backhaul path to a gateway"
+        elif requirement == RATE and user in of_the_load and placement.uavs_needed <= placement.uav_m.shape[1]:
+            reason = of_the_load[user]
         elif given:
             reason = "the given UAV positions do not meet it"
         elif placement.uavs_needed > placement.uav_m.shape[1]:
@@ -236,6 +243,13 @@ def _unserved(situation: Situation, service: Service, placement: Placement, give
         else:
             reason = "the search found no layout that meets it"
         why = placement.out_of_reach.get((user, requirement), OutOfReach(reason, None))
+        if requirement == RATE and service.load_miss[1, user] > 1:
+            deadline_s = situation.traffic["deadline_s"][user]
+            yield Unserved(
+                user=situation.user_ids[user], requirement="deadline_s", reason=why.reason, required=deadline_s
+            )
+            if service.load_miss[0, user] <= 1:
+                continue
         yield Unserved(
             user=situation.user_ids[user],
             requirement=REQUIREMENTS[requirement],
@@ -253,7 +267,7 @@ def _bindings(situation: Situation, service: Service, uav_m: Floats) -> Iterator
     tightest = OPT_D + accuracy.shortfall.argmax(axis=0)
     accurate = situation.needs_accuracy & ~service.unmet[OPT_D:].any(axis=0)
     rated = np.isfinite(situation.needs[RATE]) & ~service.unmet[RATE]
-    if not situation.scenario.radio.carriers_per_cell:
+    if not situation.scenario.radio.has_load:
         rated &= situation.needs[RATE] > situation.station_rates_bps().max(axis=0, initial=0)
     rates = Constraints.of_rate(situation)
     alone = Constraints.of_accuracy(situation, situation.stations_beside_one_uav().bound())

@@ -129,6 +129,9 @@ class UserPlan(_Record):
     """Why a real estimator may not reach these bounds."""
     rate_caveat: str | None = None
     """Why the rate will be missed more often than tolerated, although the mean gain gives it."""
+    share_short: float | None = None
+    share_late: float | None = None
+    """In shared cells: the predicted share of time short of the rate, and of messages past the deadline."""
 
 
 class Unserved(_Record):
@@ -140,6 +143,25 @@ class Unserved(_Record):
     required: float | None = None
     planned: float | None = None
     best_attainable: float | None = None
+
+
+class CellPlan(_Record):
+    """A shared cell, and what is predicted of it."""
+
+    id: str
+    channel: int
+    people: int = 0
+    load: float = 0.0
+    """The share of its time in use, positioning included."""
+
+
+class Overload(_Record):
+    """Cells that are planned without sharing, and could not carry their users."""
+
+    cells: int
+    spectrum_hz: float
+    """What the busiest would need."""
+    positioning_share: float
 
 
 class AreaPlan(_Record):
@@ -175,6 +197,8 @@ class Plan(_Record):
     unserved: tuple[Unserved, ...] = ()
     service_areas: tuple[AreaPlan, ...] = ()
     backhaul: BackhaulPlan | None = None
+    cells: tuple[CellPlan, ...] = ()
+    overload: Overload | None = None
     users: tuple[UserPlan, ...] = ()
 
     @property
@@ -217,7 +241,10 @@ class Plan(_Record):
             server = user.server and new_ids.get(user.server, user.server)
             anchors = tuple(new_ids.get(anchor, anchor) for anchor in user.anchors)
             users.append(user.model_copy(update={"server": server, "anchors": anchors}))
-        return self.model_copy(update={"uavs": tuple(uavs), "users": tuple(users), "backhaul": backhaul})
+        cells = tuple(cell.model_copy(update={"id": new_ids.get(cell.id, cell.id)}) for cell in self.cells)
+        return self.model_copy(
+            update={"uavs": tuple(uavs), "users": tuple(users), "backhaul": backhaul, "cells": cells}
+        )
 
     @property
     def uavs_frame(self) -> "pd.DataFrame":
@@ -237,14 +264,16 @@ class Plan(_Record):
 
     def to_json(self) -> str:
         """The text of plan.json."""
-        optional = ("served_by_uavs", "backhaul", "service_areas", "users_with_collisions")
+        optional = ("served_by_uavs", "backhaul", "service_areas", "users_with_collisions", "cells", "overload")
         hidden: dict[str, Any] = {name: True for name in optional if not getattr(self, name)}
         hidden["uavs"] = {
             place: _unset(uav, "elevation_m", "lat_deg", "lon_deg") | ({"role", "uplink"} - uav.model_fields_set)
             for place, uav in enumerate(self.uavs)
         }
         hidden["users"] = {
-            place: _unset(user, "elevation_m", "lat_deg", "lon_deg", "rate_caveat", *PROMISES)
+            place: _unset(
+                user, "elevation_m", "lat_deg", "lon_deg", "rate_caveat", "share_short", "share_late", *PROMISES
+            )
             for place, user in enumerate(self.users)
         }
         return self.model_dump_json(indent=1, exclude=hidden) + "\n"

@@ -45,7 +45,7 @@ class Uplinks:
         for cell in np.unique(self._uplink[self._in_use & (self._uplink >= self._stations)])[::-1].tolist():
             gone = [cell, *(self._stations + uav for uav in relays)]
             users = np.isin(service.server, gone) | np.isin(service.accuracy.anchors.index, gone).any(axis=0)
-            users |= bool(free.scenario.radio.carriers_per_cell)
+            users |= free.scenario.radio.has_load
             rest_m = np.delete(self._uav_m, np.array(gone) - self._stations, axis=1)
             if not users.any() or not (assess(free.with_users(users), rest_m).unmet & ~service.unmet[:, users]).any():
                 relays.add(cell - self._stations)

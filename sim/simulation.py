@@ -14,7 +14,6 @@ from sim.operations.controller import Controller, Layouts
 from sim.operations.occasions import OccasionScheduler
 from sim.operations.register import FRESH_S
 from sim.operations.timeline import Timeline
-from sim.operations.traffic import Traffic
 from sim.operations.world import World
 from sim.radio.batch import Batch
 
@@ -40,7 +39,7 @@ class Simulation:
         self.occasions = OccasionScheduler(self.world, math.inf if listeners else FRESH_S)
         self.occasions.listeners += listeners
         self.controller = Controller(self.world, self.occasions, self.layouts)
-        self.traffic = Traffic(self.world, self.occasions) if scenario.radio.carriers_per_cell else None
+        self.traffic = self.occasions.traffic
 
     def run(self, plan: Plan | None = None, until_gap: bool = False) -> None:
         """Run to the end, or to the fleet's first gap. `plan` spares the planner where its answer is already known."""

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from analysis.validation.field_metrics import FieldComparisons
+from analysis.validation.load_metrics import load_metrics
 from analysis.validation.metrics import FEWEST_SAMPLES, Comparison, Comparisons, Metric
 from analysis.validation.statistics import RunStatistics
 from scenarios.arrays import number_or_none
@@ -102,6 +103,8 @@ def check_agreement(statistics: RunStatistics) -> Agreement:
     metrics = comparisons.metrics()
     if statistics.has_predictions:
         metrics += FieldComparisons(statistics, comparisons).metrics()
+    if statistics.loads:
+        metrics += load_metrics(statistics.loads)
     individual: dict[str, list[dict[str, Check]]] = {owner: [{} for _ in names] for owner, names in ids.items()}
     pooled_alpha = FALSE_ALARM / 2 / len(metrics)
     own_alpha = (

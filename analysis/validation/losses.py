@@ -51,6 +51,12 @@ class Losses:
         counted = np.logical_or.accumulate(settled | gone_wrong, axis=1)
         counted &= (cause != ABSENT) & (cause != Cause.IDLE)
         lost = counted & (cause != Cause.NONE)
+        self.counted_from_s = edges_s[np.where(counted[0].any(axis=0), counted[0].argmax(axis=0), -1)]
+        """When each user's first deployment ended, for their rate."""
+        congested = settled[0] & np.isin(cause[0], (Cause.LOAD, Cause.QUEUE))
+        spells = congested[0] + (congested[1:] & ~congested[:-1]).sum(axis=0)
+        self.congestion_length = congested.sum(axis=0) / np.maximum(spells, 1)
+        """The occasions for which a full cell let each user down at a time, on average."""
         self.occasions = counted.sum(axis=1)
         self.lost_unsettled = (lost & ~settled).sum(axis=1)
         """While the planned UAVs were not in place. Unlike a draw of the channel, this is no matter of chance."""

@@ -21,7 +21,15 @@ RATE_COLUMNS = [
     "time_s", "user", "server", "rate_bps", "predicted_rate_bps", "settled", "los_probability", "cause",
     "station_rate_bps", "predicted_station_rate_bps",
 ]  # fmt: skip
-OTHER_RATE_COLUMNS = ["blocked", "snr_db", "predicted_snr_db", "station_snr_db", "predicted_station_snr_db"]
+OTHER_RATE_COLUMNS = [
+    "blocked",
+    "snr_db",
+    "predicted_snr_db",
+    "station_snr_db",
+    "predicted_station_snr_db",
+    "link_rate_bps",
+    "session_cause",
+]
 """Those that only some runs have."""
 _LEAST_BPS = 1000
 """Rates are stored in whole bit/s, which says too little about a link that carries less than this."""
@@ -36,6 +44,7 @@ class ServiceSums(Sums):
     samples: Floats = total()
     rate_bps: Floats = total()
     predicted_bps: Floats = total()
+    judged: Floats = total()
     below: Floats = total()
 
 
@@ -130,10 +139,15 @@ class RateStatistics:
         """More rows of rates.csv."""
         self.rate_bps[rows["occasion"], rows["user"]] = rows["rate_bps"]
         served = Group(rows["user"], rows["settled"] & (rows["cause"] != Cause.IDLE), self._users)
+        judged, is_short = served, rows["rate_bps"] < self._needed_bps[rows["user"]]
+        if "session_cause" in rows:  # So a user who seldom calls is judged at every occasion all the same.
+            judged = Group(rows["user"], rows["settled"] & (rows["session_cause"] != Cause.IDLE), self._users)
+            is_short = rows["session_cause"] != Cause.NONE
         self.service.samples += served.count()
+        self.service.judged += judged.count()
         self.service.rate_bps += served.sum(rows["rate_bps"])
         self.service.predicted_bps += served.sum(rows["predicted_rate_bps"])
-        self.service.below += served.sum(rows["rate_bps"] < self._needed_bps[rows["user"]])
+        self.service.below += judged.sum(is_short)
         self._add_ground(rows)
         self._add_air(rows)
 
@@ -158,7 +172,7 @@ class RateStatistics:
 
     def _add_air(self, rows: Rows) -> None:
         radio, air = self._radio, self.air
-        rate_bps, los_share = rows["rate_bps"], rows["los_probability"]
+        rate_bps, los_share = rows["link_rate_bps" if radio.shared else "rate_bps"], rows["los_probability"]
         needed_bps = self._needed_bps[rows["user"]]
         blocked = rows.get("blocked", np.False_)
         mean, variance = air_gain_moments(radio, self._sight, los_share, blocked)

@@ -30,7 +30,7 @@ class TableReader:
         self._codes = {
             "user": _places([user.id for user in run.scenario.users]),
             "status": _places(STATUSES),
-            "cause": _places(CAUSE_NAMES),
+            **dict.fromkeys(("cause", "session_cause"), _places(CAUSE_NAMES)),
             **dict.fromkeys(("server", "station", "anchor"), cells),
         }
 

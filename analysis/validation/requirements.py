@@ -8,6 +8,7 @@ import numpy as np
 from analysis.validation import intervals
 from analysis.validation.accuracy import Accuracy
 from analysis.validation.fixes import AXES
+from analysis.validation.loads import Lateness
 from analysis.validation.losses import Losses
 from analysis.validation.statistics import POSITION_SERVICE, RATE_SERVICE, RunStatistics
 from planner.evaluation.situation import HORIZONTAL, OPT_D, RATE, REQUIREMENTS, VERTICAL
@@ -51,7 +52,7 @@ class _Judge:
         self._alpha = 0.05 / max(np.isfinite(self._needs).sum(), 1)
 
     def _share(
-        self, service: int, bad: Floats, settled: Floats, inflation: float, tolerance: float
+        self, service: int, bad: Floats, settled: Floats, inflation: Floats | float, tolerance: float
     ) -> tuple[Floats, _Finding]:
         """The share of bad occasions. Only those with the plan in place are a sample; the others are certain."""
         occasions, certain = self._losses.occasions[service], self._losses.lost_unsettled[service]
@@ -62,12 +63,25 @@ class _Judge:
         near = min(_NEAR_SHARE * tolerance, (1 + tolerance) / 2)
         return share, _Finding(share > tolerance, low > tolerance, (high <= near) & (settled > 0))
 
-    def rate(self) -> tuple[Floats, _Finding]:
+    def _rate_inflation(self) -> Floats:
+        """How many occasions in a row count as one: by the slowest of the channel's processes, or by a full cell."""
         statistics, channel = self._statistics, self._statistics.channel
         processes = [(channel.jitter, 1)] + [(channel.fading, 2), (channel.sight, 1)] * channel.radio.fading
         slowest = max(statistics.inflation(process, power) for process, power in processes)
-        sums = statistics.rates.service
-        return self._share(RATE_SERVICE, sums.below, sums.samples, slowest, channel.radio.outage_tolerance)
+        return np.asarray(np.maximum(slowest, 2 * self._losses.congestion_length - 1))
+
+    def rate(self) -> tuple[Floats, _Finding]:
+        sums, tolerance = self._statistics.rates.service, self._statistics.scenario.radio.outage_tolerance
+        return self._share(RATE_SERVICE, sums.below, sums.judged, self._rate_inflation(), tolerance)
+
+    def deadline(self, late: Lateness) -> tuple[Floats, _Finding]:
+        """Messages that are sent close together share their luck."""
+        tolerance = self._statistics.scenario.radio.outage_tolerance
+        count = np.minimum(late.messages, self._losses.occasions[RATE_SERVICE] / self._rate_inflation())
+        share = late.late / late.messages
+        (low, _), (_, high) = (intervals.of_share(share, count, alpha) for alpha in (self._alpha, 0.05))
+        near = min(_NEAR_SHARE * tolerance, (1 + tolerance) / 2)
+        return share, _Finding(share > tolerance, low > tolerance, (high <= near) & (count > 0))
 
     def failures(self) -> tuple[Floats, _Finding]:
         sums = self._accuracy.sums
@@ -94,7 +108,7 @@ def judge_requirements(
 
     A rate holds if it is reached for all but the outage tolerance of the time. An accuracy holds if the
     fixes that succeed reach it, and no more than one in twenty fails or is lost with its UAV.
-    One long gap breaks either.
+    One long gap breaks either. A deadline holds if all but the outage tolerance of the messages keep it.
     """
     judge, needs, rates = _Judge(statistics, accuracy, losses), statistics.situation.needs, statistics.rates.service
     share_below, rate_finding = judge.rate()
@@ -117,6 +131,19 @@ def judge_requirements(
             name: number_or_none(share[user]),
             "longest_gap_s": float(losses.longest_gap_s[service, user]),
         }
+    if statistics.loads:
+        deadlines_s = statistics.situation.traffic["deadline_s"]
+        late = statistics.loads.lateness(deadlines_s, losses.counted_from_s)
+        share_late, finding = judge.deadline(late)
+        for user in np.flatnonzero(
+            np.isfinite(deadlines_s) & (statistics.situation.traffic["messages_per_s"] > 0)
+        ).tolist():
+            results[user]["deadline_s"] = {
+                "verdict": finding.verdict(user) if losses.occasions[RATE_SERVICE, user] else "not_measured",
+                "required": float(deadlines_s[user]),
+                "measured": number_or_none(late.mean_delay_s[user]),
+                "share_late": number_or_none(share_late[user]),
+            }
     return results
 
 

@@ -5,6 +5,7 @@ import numpy as np
 from analysis.validation.fixes import FixStatistics
 from analysis.validation.frames import ReplayFrames
 from analysis.validation.large_scale import PLACE_COLUMNS, PlaceStatistics
+from analysis.validation.loads import LoadStatistics
 from analysis.validation.promises import PromiseSums
 from analysis.validation.rates import OTHER_RATE_COLUMNS, RATE_COLUMNS, RateStatistics
 from analysis.validation.reading import Rows, TableReader
@@ -49,6 +50,7 @@ class RunStatistics:
         self.settled = np.zeros(self.cause.shape, bool)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # Such rows are not chosen.
             self._read(reader)
+            self.loads = LoadStatistics(run, self.anchor_ids) if scenario.radio.shared else None
 
     def _read(self, reader: TableReader) -> None:
         for rows in reader.fixes():
@@ -72,7 +74,9 @@ class RunStatistics:
         return [name for name in columns if name in stored]
 
     def _add_service(self, service: int, rows: Rows) -> None:
-        self.cause[service, rows["occasion"], rows["user"]] = rows["cause"]
+        self.cause[service, rows["occasion"], rows["user"]] = rows[
+            "session_cause" if "session_cause" in rows else "cause"
+        ]
         self.settled[service, rows["occasion"], rows["user"]] = rows["settled"]
 
     def inflation(self, process: Process, power: int) -> float:

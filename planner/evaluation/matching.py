@@ -3,7 +3,12 @@
 import numpy as np
 
 from planner.evaluation.situation import RATE, Situation
+from planner.theory.queueing import engset_seats
 from scenarios.arrays import Bools, Floats, Ints
+from scenarios.radio.sharing import activity
+
+_GRADE_OF_SERVICE = 0.005
+"""The share of the sessions that may have to wait."""
 
 
 class Matching:
@@ -54,9 +59,17 @@ class Matching:
         self.full.update(came_from)
 
 
+def seats_per_cell(situation: Situation) -> int:
+    """The places that can share a cell's carriers, by Engset's law. All count as the largest and the busiest."""
+    radio, traffic = situation.scenario.radio, situation.traffic[situation.has_traffic]
+    people, busiest = int(traffic["people"].max(initial=1)), float(activity(traffic).max(initial=1e-9))
+    most_waiting = min(_GRADE_OF_SERVICE, radio.outage_tolerance)
+    return engset_seats(radio.carriers_per_cell or 0, busiest, most_waiting, people * len(traffic)) // people
+
+
 def matched(situation: Situation, rates_bps: Floats) -> Matching:
     """A cell for as many users as can have their rate; `cell` is −1 for the rest."""
     usable = (rates_bps >= situation.needs[RATE]) & situation.has_traffic
-    matching = Matching(usable, situation.scenario.radio.carriers_per_cell or 0, rates_bps)
+    matching = Matching(usable, seats_per_cell(situation), rates_bps)
     matching.seat_all(np.argsort(-situation.priority, kind="stable"))
     return matching

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from planner.evaluation.accuracy import Accuracy, judge_in_layout
+from planner.evaluation.assignment import Assignment, assign
 from planner.evaluation.matching import matched
 from planner.evaluation.scan import Constraints
 from planner.evaluation.situation import ACCURACY, OPT_D, RATE, Anchors, Situation
@@ -59,7 +60,11 @@ class Service:
     rate_bps: Floats
     accuracy: Accuracy
     unmet: Bools
-    """Shape (4, users), in the order of REQUIREMENTS."""
+    """Shape (4, users), in the order of REQUIREMENTS. A missed deadline counts as a missed rate."""
+    load: Assignment | None
+    """Of the places with people, where cells are shared."""
+    load_miss: Floats
+    """That assignment's `miss`, for all users."""
 
     @property
     def attained(self) -> Floats:
@@ -80,6 +85,11 @@ def assess(situation: Situation, uav_m: Floats, prefer_trusted: bool = True) -> 
     server = gains.argmax(axis=0) if len(rates_bps) else np.full(len(situation.user_ids), -1)
     if situation.scenario.radio.carriers_per_cell and len(rates_bps):
         server = np.where(situation.only_reports, server, matched(situation, rates_bps).cell)
+    senders = np.flatnonzero(situation.traffic["people"] > 0)
+    load, miss = None, np.zeros((2, len(server)))
+    if situation.scenario.radio.shared and gains[:, senders].size:
+        load = assign(situation.with_users(senders), uav_m, gains[:, senders])
+        server[senders], miss[:, senders] = load.server, load.miss
     can_serve = has_path & np.append(situation.station_serves, np.ones(uav_m.shape[1], bool))
     server = np.where(np.append(can_serve, False)[server], server, -1)
     padded_bps = np.concatenate([rates_bps, np.zeros((1, len(server)))])
@@ -88,4 +98,5 @@ def assess(situation: Situation, uav_m: Floats, prefer_trusted: bool = True) -> 
     missed = accuracy.shortfall > 1
     if situation.anchor_mode == "all" or situation.scenario.is_predicted:
         missed |= np.isfinite(situation.needs[ACCURACY]) & ~accuracy.trustworthy
-    return Service(server, rate_bps, accuracy, np.concatenate([[rate_bps < situation.needs[RATE]], missed]))
+    lacks_rate = (rate_bps < situation.needs[RATE]) | ((miss > 1).any(axis=0) & np.isfinite(situation.needs[RATE]))
+    return Service(server, rate_bps, accuracy, np.concatenate([[lacks_rate], missed]), load, miss)

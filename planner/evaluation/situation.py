@@ -14,6 +14,7 @@ from scenarios.hooks import NO_HOOKS, Hooks
 from scenarios.radio.backhaul import NO_PATH, BackhaulModel
 from scenarios.radio.propagation import distance_m
 from scenarios.radio.rates import uplink_rate_bps
+from scenarios.radio.sharing import TRAFFIC, Traffic, traffic_of
 from scenarios.schema.places import UserTraits
 from scenarios.schema.scenario import Scenario, positions_m
 
@@ -25,10 +26,11 @@ REPORT_BPS = 50.0
 
 
 def needs_of(scenario: Scenario, askers: Sequence[UserTraits]) -> Floats:
-    """Shape (4, askers). Someone who asks only to be found needs the rate that gets their position out."""
+    """Shape (4, askers). Whoever has only positions or messages to send needs a cell, at any rate."""
     needs = np.array([[getattr(asker, name) or np.nan for asker in askers] for name in REQUIREMENTS], float)
     if scenario.positions_need_a_path:
         needs[RATE, np.isnan(needs[RATE]) & np.isfinite(needs[ACCURACY]).any(axis=0)] = REPORT_BPS
+    needs[RATE, np.isnan(needs[RATE]) & [asker.sends_messages for asker in askers]] = REPORT_BPS
     return needs
 
 
@@ -92,6 +94,7 @@ class Situation:
     needs: Floats
     """Shape (4, users), in the order of REQUIREMENTS; NaN where nothing is asked."""
     priority: Floats
+    traffic: Traffic
     station_ids: tuple[str, ...]
     station_m: Floats
     station_is_anchor: Bools
@@ -113,6 +116,7 @@ class Situation:
             user_m=scenario.ground.lifted_m(positions_m(users)),
             needs=needs_of(scenario, users),
             priority=np.array([user.priority for user in users], float),
+            traffic=traffic_of(scenario, users),
             station_ids=tuple(station.id for station in scenario.stations),
             station_m=scenario.ground.lifted_m(positions_m(scenario.stations)),
             station_is_anchor=np.array([station.anchor for station in scenario.stations], bool),
@@ -137,6 +141,7 @@ class Situation:
             user_m=self.user_m[:, index],
             needs=self.needs[:, index],
             priority=self.priority[index],
+            traffic=self.traffic[index],
         )
 
     def joined(self, other: "Situation") -> Self:
@@ -147,6 +152,15 @@ class Situation:
             user_m=np.concatenate([self.user_m, other.user_m], axis=1),
             needs=np.concatenate([self.needs, other.needs], axis=1),
             priority=np.append(self.priority, other.priority),
+            traffic=np.concatenate([self.traffic, other.traffic], dtype=TRAFFIC),
+        )
+
+    def at_points(self, user_m: Floats, needs: Floats, priority: Floats) -> Self:
+        """With nameless users at these points in place of its own. They are no load on any cell."""
+        traffic = np.zeros(len(priority), TRAFFIC)
+        traffic["session_s"], traffic["deadline_s"] = 1, np.nan
+        return replace(
+            self, user_ids=("",) * len(priority), user_m=user_m, needs=needs, priority=priority, traffic=traffic
         )
 
     def with_needs(self, needs: Floats) -> Self:

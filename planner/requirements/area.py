@@ -6,13 +6,13 @@ those that it misses are planned for too. This is known as constraint generation
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from planner.evaluation.regions import Reasons
 from planner.evaluation.service import served_in_full
-from planner.evaluation.situation import REQUIREMENTS, Situation, needs_of
+from planner.evaluation.situation import RATE, REQUIREMENTS, Situation, needs_of
 from planner.requirements.layout import Layout
 from planner.requirements.requirement import Requirement
 from scenarios import limits
@@ -47,7 +47,8 @@ class Area(Requirement):
         scenario, areas = situation.scenario, situation.scenario.service_areas
         spacing_m = math.sqrt(sum(map(size_m2, areas)) / _FIRST_POINTS)
         points_m = [_lattice_m(area, area.spacing_m or spacing_m, scenario.source) for area in areas]
-        return cls(situation, situation.with_users(_is_listed(situation)).joined(_at(situation, areas, points_m)))
+        planned = situation.with_users(_is_listed(situation)).joined(_at(situation, areas, points_m))
+        return cls(situation, planned.joined(_loads(situation)) if scenario.radio.shared else planned)
 
     def _beyond_tolerance(self, unserved: Bools) -> Floats:
         return np.asarray(_shares(self.everyone, unserved) - _TOLERATED_SHARE)
@@ -87,6 +88,12 @@ def _is_listed(situation: Situation) -> Bools:
     return np.array([name not in test_places for name in situation.user_ids], bool)
 
 
+def _loads(situation: Situation) -> Situation:
+    """The test places at which the areas' people send. Their load is planned for, but not their accuracy."""
+    places = situation.with_users(~_is_listed(situation) & (situation.traffic["people"] > 0))
+    return places.with_needs(np.where(np.arange(len(REQUIREMENTS))[:, None] == RATE, places.needs, np.nan))
+
+
 def _lattice_m(area: ServiceArea, spacing_m: float, source: str) -> Floats:
     """Inside and along the outline; shape (points, 2)."""
     import shapely
@@ -116,13 +123,7 @@ def _at(situation: Situation, areas: Sequence[ServiceArea], points_m: Sequence[F
     counts = list(map(len, points_m))
     z_m, priority = np.repeat([(area.z_m, area.priority) for area in areas], counts, axis=0).T
     user_m = situation.scenario.ground.lifted_m(np.array([*np.concatenate(points_m).T, z_m]))
-    return replace(
-        situation,
-        user_ids=("",) * len(z_m),
-        user_m=user_m,
-        needs=np.repeat(needs_of(situation.scenario, areas), counts, axis=1),
-        priority=priority,
-    )
+    return situation.at_points(user_m, np.repeat(needs_of(situation.scenario, areas), counts, axis=1), priority)
 
 
 def _checked(situation: Situation, number: int) -> Situation:

@@ -69,6 +69,7 @@ class Carriers(Requirement):
     def additions(self, layout: Layout) -> list[int]:
         """Cells for all who wait. Each is for the user with the fewest choices, and filled as far as possible."""
         matching, choices, grown = self._match(layout), row_sizes(self._bits), layout
+        choices *= matching.carriers > 0
         priority = self._users.priority
         while (waiting := np.flatnonzero((matching.cell < 0) & (choices > 0))).size:
             urgent = waiting[np.lexsort((choices[waiting], -priority[waiting]))[0]]
@@ -88,7 +89,7 @@ class Carriers(Requirement):
         """The stations can seat only so many users, and each UAV at most its carriers."""
         matching, free = self._matching(layout), self._users.with_free_backhaul()
         by_stations = (matched(free, free.rates_bps(np.zeros((3, 0)))).cell >= 0).sum()
-        return max(0, -int((by_stations - (matching.cell >= 0).sum()) // matching.carriers))
+        return max(0, -int((by_stations - (matching.cell >= 0).sum()) // max(matching.carriers, 1)))
 
     def work_s(self, uavs: int, options: int) -> float:
         """About how long one matching of users to cells takes."""

@@ -16,6 +16,7 @@ from planner.requirements.carriers import Carriers
 from planner.requirements.coverage import Coverage
 from planner.requirements.fourth_anchor import FourthAnchor
 from planner.requirements.layout import Layout
+from planner.requirements.load import Load
 from planner.requirements.path import Path
 from planner.requirements.rate import Rate
 from planner.requirements.requirement import Requirement, Vacancy
@@ -60,6 +61,8 @@ class Problem:
             requirements.append(Path(self.graph, spacing))
         if situation.scenario.radio.carriers_per_cell and wanted.has_traffic.any():
             requirements.append(Carriers(wanted, self.candidate_m, spacing))
+        if situation.scenario.radio.shared and (load := Load(wanted)).user.size:
+            requirements.append(load)
         if situation.anchor_mode == "all" and wanted.needs_accuracy.any():
             requirements.append(Accuracy.of(wanted))
         if area:

@@ -7,11 +7,13 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+import simpy
 
 from planner.plan import Plan
 from scenarios.arrays import Floats, Ints
 from sim import streams
 from sim.fleet.sorties import Steps
+from sim.operations.traffic import Traffic
 from sim.operations.world import World
 from sim.positioning.tracking.tracker import Tracks
 from sim.radio.association import PlannedAssociation
@@ -32,14 +34,12 @@ class OccasionScheduler:
         """With `latest_s`, only the occasions that lie so shortly before a `flush` are computed at all."""
         self.world = world
         self._latest_s = latest_s
-        self._backlog: list[tuple[Network, Ints, Ints | None]] = []
+        self._backlog: list[tuple[Network, Ints]] = []
         self.listeners: list[Callable[[Batch], None]] = []
-        self.carriers: Ints | None = None
-        """With a carrier limit: the anchor on which each user holds one."""
+        self.traffic = Traffic(world) if world.scenario.radio.has_load and latest_s == math.inf else None
         self._channel = Channel(world.scenario, world.situation.links.model)
         self._user_keys = streams.entity_keys(world.scenario.seed, "user", world.situation.user_ids)
         self._waiting: list[int] = []
-        self._held: list[Ints] = []
         self._network: Network | None = None
         self._indexed_plan: Plan | None = None
         self._tracks = UserTracks(world.scenario) if world.scenario.positioning.track else None
@@ -60,8 +60,6 @@ class OccasionScheduler:
             if self.network.state.has_path != self.world.has_path():  # A UAV that moves has made or broken a link.
                 self.world.announce_change()
             self._waiting.append(occasion)
-            if self.carriers is not None:
-                self._held.append(self.carriers.copy())
             if len(self._waiting) + 1 > self.network.occasions_per_batch:
                 self._close_batch()
 
@@ -85,26 +83,34 @@ class OccasionScheduler:
     def _end_snapshot(self) -> None:
         self._close_batch()
         self._network = None
+        if self.traffic:  # It goes on between occasions, so it needs each network from its very start.
+            self.world.env.timeout(0).callbacks.append(self._take_snapshot)
+
+    def _take_snapshot(self, _: simpy.Event) -> None:
+        self._network = self.network
 
     def _close_batch(self) -> None:
+        if self.traffic and self._network:
+            self.traffic.advance(self._network, self.world.env.now)
         if self._waiting:
             if self._tracks and self._latest_s < math.inf:
                 self._history.append((self.network, np.array(self._waiting)))
             first = self._waiting[-1] - self._latest_s / self.world.scenario.positioning.period_s - 1
-            self._backlog.append((self.network, np.array(self._waiting), np.array(self._held) if self._held else None))
+            self._backlog.append((self.network, np.array(self._waiting)))
             self._backlog = [
-                (network, occasions[occasions >= first], None if held is None else held[occasions >= first])
-                for network, occasions, held in self._backlog
+                (network, occasions[occasions >= first])
+                for network, occasions in self._backlog
                 if occasions[-1] >= first
             ]
-            self._waiting, self._held = [], []
+            self._waiting = []
         if self._latest_s == math.inf:
             self._compute_backlog()
 
     def _compute_backlog(self) -> None:
         while self._backlog:
-            network, occasions, held = self._backlog.pop(0)
-            for batch in network.batches(occasions, held, self._tracks if self._latest_s == math.inf else None):
+            network, occasions = self._backlog.pop(0)
+            carried = self.traffic.at(occasions) if self.traffic else None
+            for batch in network.batches(occasions, carried, self._tracks if self._latest_s == math.inf else None):
                 for listener in self.listeners:
                     listener(batch)
 

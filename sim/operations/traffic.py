@@ -1,99 +1,169 @@
-"""Under a limit on carriers, users queue for one at their cell, hold it for a session, and pause."""
+"""A run's sessions and messages. Between two changes of the world, the scheduler works through the faded links.
+
+A link holds its rate for a *step*: an occasion's period, or a part of it that is no longer than a fade.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
-import simpy
 
+from scenarios.arrays import Floats, Ints
+from scenarios.radio.backhaul import NO_PATH, OUTSIDE
+from scenarios.radio.rates import uplink_rate_bps
+from scenarios.radio.sharing import positioning_share
 from sim import streams
-from sim.fleet.sorties import Steps
-from sim.operations.occasions import OccasionScheduler
 from sim.operations.world import World
-from sim.radio.network import IDLE, QUEUED
+from sim.radio.network import IDLE, QUEUED, Carried, Network
+from sim.radio.shared_uplinks import SharedUplinks
+from sim.traffic.cells import SharedCells
+from sim.traffic.logs import CellLog, MessageLog
+
+_LONGEST_STEP_S = 1.3
+_STEPS_AT_ONCE = 1024
+_STEPS_OF_A_GEOMETRY = 8
+"""Cells are chosen anew so often, for those who move."""
 
 
-class Session(NamedTuple):
-    """One request for a carrier."""
+class _Piece(NamedTuple):
+    """A step, or the part of it that lies between two changes."""
 
-    user: int
-    cell: int
-    requested_s: float
-    granted_s: float = math.nan
-    ended_s: float = math.nan
+    step: int
+    start_s: float
+    end_s: float
 
 
 class Traffic:
-    """Users with a rate requirement have traffic; the others leave the carriers alone."""
+    """Arrays are over all of the scenario's users, and cells have the world's numbers."""
 
-    def __init__(self, world: World, occasions: OccasionScheduler) -> None:
-        self.world = world
-        self.occasions = occasions
-        self.env = world.env
-        users = world.situation.user_ids
-        self.held = occasions.carriers = np.full(len(users), IDLE)
-        self._finished: list[Session] = []
-        self._open: dict[int, Session] = {}
-        self._cell = np.full(len(users), -1)
-        self._carriers: dict[int, simpy.Resource] = {}
-        self._moved: dict[int, simpy.Event] = {}
-        self._keys = streams.for_purpose(streams.entity_keys(world.scenario.seed, "user", users), "traffic")
-        self._review_pending = False
-        world.watchers.append(self._review_soon)
-        for user in np.flatnonzero(world.situation.has_traffic).tolist():
-            self.env.process(self._user(user))
+    def __init__(self, world: World) -> None:
+        scenario, situation = world.scenario, world.situation
+        self._radio, self._users = scenario.radio, len(situation.user_ids)
+        self._steps_per_occasion = (
+            math.ceil(scenario.positioning.period_s / _LONGEST_STEP_S) if self._radio.shared else 1
+        )
+        self._step_s = scenario.positioning.period_s / self._steps_per_occasion
+        self._first_s, self._now_s = scenario.first_occasion_s, 0.0
+        self.cells = SharedCells(
+            situation.traffic,
+            situation.priority,
+            streams.for_purpose(streams.entity_keys(scenario.seed, "user", situation.user_ids), "traffic"),
+            scenario.duration_s,
+            carriers=self._radio.carriers_per_cell or 0,
+            data_share=1 - positioning_share(scenario),
+            link_bps=scenario.backhaul.capacity_bps or math.inf,
+            steady_start=self._radio.steady_start,
+        )
+        self.cell_log, self.message_log = CellLog(1 - self.cells.state.data_share), MessageLog(self.cells)
+        self._time_shares, self._used_s = np.zeros((2, self._users))
+        """Of each user, in the last whole step; and their seconds so far in this one."""
+        self._at_occasions: dict[int, Carried] = {}
 
-    def _review_soon(self) -> None:
-        if not self._review_pending:
-            self._review_pending = True
-            self.env.timeout(0).callbacks.append(lambda _: self._review())
+    def _start_s(self, step: int) -> float:
+        return round(self._first_s + step * self._step_s, 9)
 
-    def _review(self) -> None:
-        """After a change, wake the users whose cell is another."""
-        self._review_pending = False
-        association = self.occasions.network.association
-        cell = np.full(len(self._cell), -1)
-        cell[association.users] = np.append(association.live, -1)[association.server]
-        changed = np.flatnonzero(cell != self._cell)
-        self._cell = cell
-        for user in changed.tolist():
-            if user in self._moved:
-                self._moved.pop(user).succeed()
+    def advance(self, network: Network, until_s: float) -> None:
+        """Under this network, which has been in force since the last call."""
+        self.cells.set_present(network.state.present, self._now_s)
+        while self._now_s < until_s:
+            first = math.floor(round((self._now_s - self._first_s) / self._step_s, 9))
+            steps = (step for step in range(first, first + _STEPS_AT_ONCE) if self._start_s(step) < until_s)
+            pieces = [
+                _Piece(step, max(self._start_s(step), self._now_s), min(self._start_s(step + 1), until_s))
+                for step in steps
+            ]
+            if not pieces:
+                return
+            (self._share if self._radio.shared else self._hold_carriers)(network, pieces)
+            self._now_s = pieces[-1].end_s
 
-    def _user(self, user: int) -> Steps:
-        radio, draw = self.world.scenario.radio, 0
-        while True:
-            session, pause = -np.log(streams.uniform(self._keys[[user]], [draw, draw + 1]))
-            draw += 2
-            yield from self._session(user, radio.session_s * session)
-            if radio.idle_s:
-                self.held[user] = IDLE
-                yield self.env.timeout(radio.idle_s * pause)
+    def _occasion_of(self, piece: _Piece) -> int | None:
+        occasion, within = divmod(piece.step, self._steps_per_occasion)
+        return occasion if occasion >= 0 and not within and piece.start_s <= self._start_s(piece.step) else None
 
-    def _session(self, user: int, left_s: float) -> Steps:
-        """Hold a carrier for so long in all, queueing again after each change of cell."""
-        env = self.env
-        while left_s > 1e-9:
-            self.held[user] = QUEUED
-            cell = int(self._cell[user])
-            moved = self._moved[user] = env.event()
-            if cell < 0:
-                yield moved
-                continue
-            if cell not in self._carriers:
-                self._carriers[cell] = simpy.Resource(env, self.world.scenario.radio.carriers_per_cell or 1)
-            self._open[user] = Session(user, cell, requested_s=env.now)
-            with self._carriers[cell].request() as carrier:
-                yield carrier | moved
-                if not moved.triggered:
-                    self.held[user] = cell
-                    granted_s = env.now
-                    self._open[user] = self._open[user]._replace(granted_s=granted_s)
-                    yield env.timeout(left_s) | moved
-                    left_s = left_s - (env.now - granted_s) if moved.triggered else 0.0
-            self._finished.append(self._open.pop(user)._replace(ended_s=env.now))
+    def _of_everyone(self, network: Network, cell: Ints) -> Ints:
+        every = np.full(self._users, -1)
+        every[network.association.users] = np.append(network.association.live, -1)[cell]
+        return every
 
-    def sessions(self) -> list[Session]:
-        """Every request so far, in order of time; those still open end now."""
-        every = [*self._finished, *(session._replace(ended_s=self.env.now) for session in self._open.values())]
-        return sorted(every, key=lambda session: (session.requested_s, session.user))
+    def _hold_carriers(self, network: Network, pieces: list[_Piece]) -> None:
+        anchors, no_limit = len(network.state.anchor_ids), np.full(self._users, np.inf)
+        self.cells.set_backhaul(np.full(anchors, -1), np.zeros(anchors, bool))
+        cell = self._of_everyone(network, network.association.server)
+        for piece in pieces:
+            if (occasion := self._occasion_of(piece)) is not None:
+                session_bps = self.cells.run(cell, no_limit, piece.start_s, piece.start_s, probe=True) * (cell >= 0)
+                is_sending, is_waiting = self.cells.state.places["sessions"] > 0, self.cells.is_waiting()
+                held = np.where(is_sending, cell, np.where(is_waiting, QUEUED, IDLE))
+                self._at_occasions[occasion] = Carried(held, session_bps)
+            self.cells.run(cell, no_limit, piece.start_s, piece.end_s)
+
+    def _share(self, network: Network, pieces: list[_Piece]) -> None:
+        steps = np.array([piece.step for piece in pieces])
+        times_s = np.maximum(self._first_s + steps * self._step_s, 0)
+        geometries, gain = network.sample_shared(times_s, steps // _STEPS_OF_A_GEOMETRY)
+        delays_s_per_bit = np.full((len(pieces), self._users), np.nan, np.float32)
+        current: SharedUplinks | None = None
+        cell = sending_to = np.full(self._users, -1)
+        self._set_backhaul(network, None)
+        for number, (piece, links) in enumerate(zip(pieces, geometries, strict=True)):
+            if links is not current and links is not None:
+                current, cell = links, self._of_everyone(network, links.cell)
+                sending_to = self._of_everyone(network, np.where(links.power > 0, links.cell, -1))
+                self._set_backhaul(network, links)
+            link_bps, interference = self._link_rates_bps(network, links, gain[number])
+            occasion = self._occasion_of(piece)
+            session_bps = self.cells.run(sending_to, link_bps, piece.start_s, piece.end_s, probe=occasion is not None)
+            if occasion is not None:
+                has_sessions = self.cells.state.places["session_bps"] > 0
+                self._at_occasions[occasion] = Carried(cell, np.where(has_sessions, session_bps.round(3), link_bps))
+            if links is not None:
+                users = network.association.users
+                delays_s_per_bit[number, users] = links.forecast.slowdown / np.maximum(link_bps[users], 1e-9)
+            self._account(network, links, piece, interference)
+        self.message_log.predict([piece.start_s for piece in pieces], pieces[-1].end_s, delays_s_per_bit)
+
+    def _set_backhaul(self, network: Network, links: SharedUplinks | None) -> None:
+        live, anchors = network.association.live, len(network.state.anchor_ids)
+        uplink, is_limited = np.full(anchors, -1), np.zeros(anchors, bool)
+        if links is not None:
+            uplink[live] = np.where(links.uplink >= 0, live[np.maximum(links.uplink, 0)], -1)
+            is_limited[live] = ~np.isin(links.uplink, (OUTSIDE, NO_PATH))
+        self.cells.set_backhaul(uplink, is_limited)
+
+    def _link_rates_bps(self, network: Network, links: SharedUplinks | None, gain: Floats) -> tuple[Floats, Floats]:
+        """A cell hears the others' users as much as they sent in the last step."""
+        link_bps, users = np.zeros(self._users), network.association.users
+        if links is None:
+            return link_bps, np.zeros(0)
+        interference = links.coupling @ self._time_shares[users]
+        link_bps[users] = uplink_rate_bps(self._radio, gain * links.power / (1 + interference[links.cell]))
+        return link_bps, interference
+
+    def _account(self, network: Network, links: SharedUplinks | None, piece: _Piece, interference: Floats) -> None:
+        used_s, carried_bits = self.cells.take_use()
+        association, waiting_bits = network.association, self.cells.waiting_bits()
+        if links is not None:
+            by_cell = (
+                np.bincount(links.cell + 1, values[association.users], len(association.live) + 1)[1:].astype(float)
+                for values in (used_s, carried_bits, waiting_bits)
+            )
+            expected = links.forecast
+            levels = (
+                interference,
+                expected.load,
+                expected.load_variance_s,
+                expected.interference,
+                expected.backhaul_load,
+            )
+            span_s = piece.end_s - piece.start_s
+            self.cell_log.add(
+                max(self._start_s(piece.step), 0), span_s, association.live, association.channel, *by_cell, *levels
+            )
+        self._used_s += used_s
+        if piece.end_s >= self._start_s(piece.step + 1):
+            self._time_shares, self._used_s = self._used_s / self._step_s, np.zeros(self._users)
+
+    def at(self, occasions: Ints) -> Carried:
+        """Shape (occasions, users), of occasions that have been passed and not yet asked for."""
+        return Carried(*map(np.array, zip(*map(self._at_occasions.pop, occasions.tolist()), strict=True)))

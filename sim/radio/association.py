@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from planner.evaluation.service import best_uavs
-from planner.evaluation.situation import RATE, REQUIREMENTS, Situation
+from planner.evaluation.situation import ACCURACY, RATE, REQUIREMENTS, Situation
 from planner.plan import Plan
 from scenarios.arrays import Bools, Floats, Ints
 from scenarios.radio.propagation import noise_w
@@ -42,6 +42,8 @@ class PlannedAssociation:
     place_m: Floats
     """Where each user was planned for, shape (2, users)."""
     promise: Promise
+    channel: Ints
+    """Of each of its anchors."""
 
     @classmethod
     def of(cls, plan: Plan, situation: Situation) -> "PlannedAssociation":
@@ -65,10 +67,11 @@ class PlannedAssociation:
             anchors[: len(user.anchors), number] = [anchor_of[name] for name in user.anchors]
         unserved = np.zeros((2, len(user_of)), bool)
         for miss in plan.unserved:
-            unserved[int(miss.requirement != REQUIREMENTS[RATE]), user_of[miss.user]] = True
-        return cls(
-            included, server, anchors, unserved, plan.anchors == "one-uav", place_m, Promise(expected_m, promised_m)
-        )
+            unserved[int(miss.requirement in REQUIREMENTS[ACCURACY]), user_of[miss.user]] = True
+        channel_of = {cell.id: cell.channel - 1 for cell in plan.cells}
+        channel = np.array([channel_of.get(name, 0) for name in names], int)
+        promise = Promise(expected_m, promised_m)
+        return cls(included, server, anchors, unserved, plan.anchors == "one-uav", place_m, promise, channel)
 
     def promise_at(self, users: Ints, user_m: Floats) -> Promise:
         """Shape (2, occasions, users). It holds only where the user was planned for."""
@@ -101,10 +104,24 @@ class Association:
     rate_cause: Ints
     fix_cause: Ints
     """What the deployment lacks for this user, if anything."""
+    planned_server: Ints
+    """−1 where it is not there."""
+    channel: Ints
+    """For each of `live`."""
 
     def take(self, part: slice | Ints) -> "Association":
         """Some of the users."""
-        per_user = ("users", "anchors", "needed_bps", "server", "station", "settled", "rate_cause", "fix_cause")
+        per_user: tuple[str, ...] = (
+            "users",
+            "anchors",
+            "needed_bps",
+            "server",
+            "station",
+            "settled",
+            "rate_cause",
+            "fix_cause",
+        )
+        per_user += ("planned_server",)
         return replace(self, **{name: getattr(self, name)[..., part] for name in per_user})
 
 
@@ -182,8 +199,23 @@ def associate(state: Snapshot, planned: PlannedAssociation, time_s: float) -> As
     causes[:, ~planned.included[users]] = Cause.USER_APPEARED
     rate_cause, fix_cause = causes
     serving = np.flatnonzero(situation.station_serves)
+    channel = live % situation.scenario.radio.channels
+    channel[actual[:-1][actual[:-1] >= 0]] = planned.channel[actual[:-1] >= 0]
     return Association(
-        users, live, stations, has_path, serving, anchors, needed_bps, server, station, settled, rate_cause, fix_cause
+        users=users,
+        live=live,
+        stations=stations,
+        has_path=has_path,
+        serving_stations=serving,
+        anchors=anchors,
+        needed_bps=needed_bps,
+        server=server,
+        station=station,
+        settled=settled,
+        rate_cause=rate_cause,
+        fix_cause=fix_cause,
+        planned_server=actual[planned_server],
+        channel=channel,
     )
 
 

@@ -1,10 +1,20 @@
 """A few occasions, computed: measurements, fixes, rates, and why anyone went without."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from planner.evaluation.situation import ACCURACY, HORIZONTAL, OPT_D, VERTICAL, accuracy_of, accuracy_shortfall
+from planner.evaluation.situation import (
+    ACCURACY,
+    HORIZONTAL,
+    OPT_D,
+    RATE,
+    REPORT_BPS,
+    VERTICAL,
+    accuracy_of,
+    accuracy_shortfall,
+)
 from scenarios.arrays import Bools, Floats, Ints
 from sim.positioning.estimator_input import EstimatorInput
 from sim.positioning.fixes import AMBIGUOUS, NO_FIX, Fixes
@@ -37,7 +47,11 @@ class Batch:
     fixes: Fixes
     tracks: Tracks | None
     predictions: Predictions
-    uplinks: Uplinks
+    links: Uplinks
+    """To each user's cell, as if they had it to themselves."""
+    session_bps: Floats | None
+    """Where users compete for their cells: what a session gets, or would get if it began now."""
+    is_shared: bool
     station_links: Uplinks
     idle: Bools
     queued: Bools
@@ -54,6 +68,15 @@ class Batch:
     def shape(self) -> tuple[int, int]:
         """Occasions and users."""
         return len(self.scene.occasions), len(self.scene.association.users)
+
+    @cached_property
+    def uplinks(self) -> Uplinks:
+        """What each user has: their share of a shared cell, or under a limit on carriers nothing without one."""
+        if self.session_bps is None:
+            return self.links
+        if self.is_shared:
+            return replace(self.links, rate_bps=self.session_bps)
+        return self.links.only(~(self.idle | self.queued))
 
     @property
     def error_m(self) -> Floats:
@@ -94,18 +117,27 @@ class Batch:
 
     def rate_causes(self) -> Ints:
         """Why each user's rate falls short, or NONE. With no requirement, any server will do."""
-        uplinks, lacking = self.uplinks, self.scene.association.rate_cause
-        needed_bps = self.scene.association.needed_bps
-        return np.select(
-            [
-                self.idle,
-                self.cut_off,
-                uplinks.rate_bps >= needed_bps,
-                uplinks.predicted_bps >= needed_bps,
-                np.broadcast_to(lacking != Cause.NONE, self.shape),
-                self.queued,
-                self.shadowed & np.isnan(uplinks.los_probability) & ~self.has_moved,
-            ],
-            [Cause.IDLE, Cause.BACKHAUL, Cause.NONE, Cause.FADING, lacking, Cause.QUEUE, Cause.SHADOWING],
-            np.where(self.has_moved, Cause.USER_MOVED, Cause.JITTER),
+        return self._rate_causes(self.uplinks, self.idle, self.queued)
+
+    def session_causes(self) -> Ints:
+        """The same under a limit on carriers, for a session that is under way or would begin now."""
+        assert self.session_bps is not None
+        has_sessions = self.needs[RATE] > REPORT_BPS
+        queued = has_sessions & (self.session_bps == 0)
+        return self._rate_causes(self.links.only(~queued), self.idle & ~has_sessions, queued)
+
+    def _rate_causes(self, uplinks: Uplinks, idle: Bools, queued: Bools) -> Ints:
+        lacking, needed_bps = self.scene.association.rate_cause, self.scene.association.needed_bps
+        is_lacking = np.broadcast_to(lacking != Cause.NONE, self.shape)
+        causes = (
+            (idle, Cause.IDLE),
+            (self.cut_off, Cause.BACKHAUL),
+            (uplinks.rate_bps >= needed_bps, Cause.NONE),
+            (self.is_shared & (self.links.rate_bps >= needed_bps), np.where(is_lacking, lacking, Cause.LOAD)),
+            (uplinks.predicted_bps >= needed_bps, Cause.FADING),
+            (is_lacking, lacking),
+            (queued, Cause.QUEUE),
+            (self.shadowed & np.isnan(uplinks.los_probability) & ~self.has_moved, Cause.SHADOWING),
         )
+        otherwise = np.where(self.has_moved, Cause.USER_MOVED, Cause.JITTER)
+        return np.select([holds for holds, _ in causes], [cause for _, cause in causes], otherwise)

@@ -14,16 +14,17 @@ class Cause(IntEnum):
     NOISE = 5
     AMBIGUOUS = 6
     NO_FIX = 7
-    QUEUE = 8
+    LOAD = 8
+    QUEUE = 9
     # From here on the deployment itself is lacking, not just one draw of the channel.
-    DEPLOYING = 9
-    BATTERY = 10
-    UAV_LOST = 11
-    STATION_DOWN = 12
-    USER_MOVED = 13
-    USER_APPEARED = 14
-    UNSERVED = 15
-    BACKHAUL = 16
+    DEPLOYING = 10
+    BATTERY = 11
+    UAV_LOST = 12
+    STATION_DOWN = 13
+    USER_MOVED = 14
+    USER_APPEARED = 15
+    UNSERVED = 16
+    BACKHAUL = 17
 
 
 CAUSE_NAMES = ("", *(cause.name.lower() for cause in list(Cause)[1:]))

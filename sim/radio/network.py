@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from scenarios.arrays import Ints, Words
+from scenarios.arrays import Floats, Ints, Words
 from scenarios.schema.bands import SUBCARRIERS_PER_BLOCK
 from sim.positioning.estimator_input import EstimatorInput, estimate
 from sim.positioning.fixes import Fixes
@@ -16,6 +17,7 @@ from sim.radio.measurement_report import estimator_input
 from sim.radio.measuring import Toas, channel_instants, measure, receiver_for, subcarriers_computed
 from sim.radio.predictions import predict
 from sim.radio.scene import Scene, set_scene
+from sim.radio.shared_uplinks import SharedUplinks, shared_uplinks
 from sim.radio.tracks import UserTracks
 from sim.radio.uplink import best_cells, sample_uplinks
 from sim.state.snapshot import Snapshot
@@ -24,6 +26,15 @@ QUEUED, IDLE = -1, -2
 """What stands for the carrier of a user without one."""
 
 _BATCH_LINKS = 130_000
+
+
+class Carried(NamedTuple):
+    """What the traffic makes of each of the scenario's users, in one occasion or, with an axis in front, in several."""
+
+    cell: Ints
+    """By the world's numbers; or QUEUED or IDLE."""
+    session_bps: Floats
+    """What a session there gets, or would get if it began now."""
 
 
 class Network:
@@ -39,6 +50,8 @@ class Network:
         self._user_keys = user_keys
         self._patterns = assign_patterns(state, self.association, time_s)
         self._receiver = receiver_for(self._patterns) if self._patterns else None
+        self._shared: SharedUplinks | None = None
+        self._stretch, self._places = 0, (b"", b"")
         self.occasions_per_batch = _BATCH_LINKS / self._occasion_size()
 
     def _occasion_size(self) -> float:
@@ -49,13 +62,13 @@ class Network:
         work *= subcarriers_computed(scenario) / SUBCARRIERS_PER_BLOCK
         return max(len(association.users), 1) * max(len(association.anchors), others, 4) * work
 
-    def batches(self, occasions: Ints, carriers: Ints | None, tracks: UserTracks | None) -> Iterator[Batch]:
-        """Compute occasions. With a carrier limit, `carriers` is each user's cell, shape (occasions, all users)."""
+    def batches(self, occasions: Ints, carried: Carried | None, tracks: UserTracks | None) -> Iterator[Batch]:
+        """Compute occasions. `carried` is there where users compete for their cells."""
         users = len(self.association.users)
         # Only an occasion that is too large on its own is split by users, so rows stay in order.
         step = max(1, int(users * min(1, self.occasions_per_batch)))
         for start in range(0, users, step):
-            yield self._batch(self.association.take(slice(start, start + step)), occasions, carriers, tracks)
+            yield self._batch(self.association.take(slice(start, start + step)), occasions, carried, tracks)
 
     def follow(self, occasions: Ints, users: Ints, tracks: UserTracks) -> None:
         """Compute only what the tracks of these users need."""
@@ -73,22 +86,46 @@ class Network:
         given = estimator_input(situation.scenario, situation.links.model, scene, toas, user_ids, anchor_ids)
         return scene, toas, given, estimate(given, situation.hooks.estimator)
 
+    def _servers(self, association: Association, best: Ints, cell: Ints) -> tuple[Ints, Ints]:
+        """Each user's cell among the live anchors; and under a limit on carriers, who is QUEUED or IDLE."""
+        among_live = np.where(np.isin(cell, association.live), np.searchsorted(association.live, cell), -1)
+        if self.state.situation.scenario.radio.shared:
+            return among_live, np.zeros_like(cell)
+        only_reports = self.state.situation.only_reports[association.users]
+        server = np.where(among_live >= 0, among_live, association.server)
+        return np.where(only_reports, best, server), np.where(only_reports, 0, cell)
+
+    def sample_shared(self, times_s: Floats, stretch: Ints) -> tuple[list[SharedUplinks | None], Floats]:
+        """At each time the shared cells' arrangement, and each user's faded gain. It is revised in each new stretch."""
+        association = self.association
+        if not (association.users.size and association.live.size):
+            return [None] * len(times_s), np.zeros((len(times_s), association.users.size))
+        scene = set_scene(self.state, self._channel, association, self._user_keys, np.zeros(len(times_s), int), times_s)
+        arrangements: list[SharedUplinks | None] = []
+        cell = np.empty(scene.user_m.shape[1:], int)
+        for moment, number in enumerate(stretch.tolist()):
+            if self._shared is None or number != self._stretch:
+                places = scene.user_m[:, moment].tobytes(), scene.posts_m[:, moment].tobytes()
+                if self._shared is None or places != self._places:
+                    self._shared = shared_uplinks(self.state, self._channel, scene, moment)
+                self._stretch, self._places = number, places
+            arrangements.append(self._shared)
+            cell[moment] = self._shared.cell
+        return arrangements, sample_uplinks(self.state.situation.links, self._channel, scene, cell).gain
+
     def _batch(
-        self, association: Association, occasions: Ints, carriers: Ints | None, tracks: UserTracks | None
+        self, association: Association, occasions: Ints, carried: Carried | None, tracks: UserTracks | None
     ) -> Batch:
         state, situation, channel = self.state, self.state.situation, self._channel
         scene, toas, given, fixes = self._locate(association, occasions)
         server, station = best_cells(situation.links, channel, scene)
-        held, cell = np.zeros_like(server), server
-        if carriers is not None:
-            only_reports = situation.only_reports[association.users]
-            held = np.where(only_reports, 0, carriers[:, association.users])
-            granted = np.where(np.isin(held, association.live), np.searchsorted(association.live, held), -1)
-            server = np.where(only_reports, server, granted)
-            cell = np.where(server >= 0, server, association.server)
-        has_path = np.append(association.has_path, state.has_path is None)[cell]
-        cut_off = ~has_path & (cell >= 0)
+        held = np.zeros_like(server)
+        if carried is not None:
+            server, held = self._servers(association, server, carried.cell[:, association.users])
+        has_path = np.append(association.has_path, state.has_path is None)[server]
+        cut_off = ~has_path & (server >= 0)
         uplinks = sample_uplinks(situation.links, channel, scene, server)
+        uplinks = replace(uplinks, rate_bps=np.where(cut_off, 0.0, uplinks.rate_bps))
         return Batch(
             scene=scene,
             anchor_ids=[state.anchor_ids[anchor] for anchor in association.live],
@@ -100,7 +137,9 @@ class Network:
             fixes=fixes,
             tracks=tracks.follow(scene, given, fixes) if tracks else None,
             predictions=predict(situation.links, scene, toas, self._patterns),
-            uplinks=replace(uplinks, rate_bps=np.where(cut_off, 0.0, uplinks.rate_bps)),
+            links=uplinks,
+            session_bps=None if carried is None else carried.session_bps[:, association.users],
+            is_shared=situation.scenario.radio.shared,
             station_links=sample_uplinks(situation.links, channel, scene, station),
             idle=held == IDLE,
             queued=held == QUEUED,

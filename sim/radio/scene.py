@@ -51,11 +51,18 @@ class Scene:
         return streams.joined(self.user_keys[user], self.anchor_keys[anchor])
 
 
-def set_scene(state: Snapshot, channel: Channel, association: Association, user_keys: Words, occasions: Ints) -> Scene:
-    """Work out the truth for occasions during which the association held."""
+def set_scene(
+    state: Snapshot,
+    channel: Channel,
+    association: Association,
+    user_keys: Words,
+    occasions: Ints,
+    times_s: Floats | None = None,
+) -> Scene:
+    """Work out the truth for occasions during which the association held; or for other times in them."""
     scenario = state.situation.scenario
     live, stations = association.live, association.stations
-    times_s = occasion_times_s(scenario, occasions)
+    times_s = occasion_times_s(scenario, occasions) if times_s is None else times_s
     keys = streams.entity_keys(scenario.seed, "anchor", [state.anchor_ids[anchor] for anchor in live])
     anchor_m = state.anchor_positions_m(live, times_s)
     moving = state.mobility.may_move(association.users, times_s[0], times_s[-1])

@@ -20,11 +20,12 @@ from sim.positioning.tracking.tracker import Tracks
 from sim.radio.batch import Batch
 from sim.radio.causes import CAUSE_NAMES
 from sim.records.tables import Columns, Labels, TableWriter, Vocabulary, labels, write_table
+from sim.records.traffic_tables import traffic_tables
 from sim.simulation import Simulation
 
 FIXES, RATES, DETAILS, TOAS = "fixes.csv", "rates.csv", "fix_details.parquet", "toas.parquet"
 MEASUREMENTS = "measurements.parquet"
-EVENTS, TRACKS, SESSIONS, BACKHAUL = "events.csv", "tracks.csv", "sessions.csv", "backhaul.csv"
+EVENTS, TRACKS, BACKHAUL = "events.csv", "tracks.csv", "backhaul.csv"
 FACTOR_ENTRIES = {f"factor_{'xyz'[row]}{'xyz'[column]}": (row, column) for row in range(3) for column in range(row + 1)}
 
 _STATUSES, _REASONS, _CAUSES = Vocabulary(STATUSES), Vocabulary(REASONS), Vocabulary(CAUSE_NAMES)
@@ -83,9 +84,12 @@ class Rows:
         positioning, radio = scenario.positioning, scenario.radio
         self._is_predicted = scenario.is_predicted
         self._uplink_snr_per_gain = (
-            uplink_snr_per_gain(radio) if scenario.is_predicted or radio.rate_model != "shannon" else None
+            uplink_snr_per_gain(radio)
+            if scenario.is_predicted or radio.rate_model != "shannon" or radio.shared
+            else None
         )
         self._beyond_the_bound = positioning.quantise_rstd or bool(positioning.assumed_height_error_m)
+        self._probes_sessions = bool(radio.carriers_per_cell and radio.steady_start)
         self._late_paths = radio.ground_model != "paper"
 
     def _keys(self, batch: Batch) -> dict[str, Any]:
@@ -197,7 +201,13 @@ class Rows:
             "predicted_station_rate_bps": stations.predicted_bps.round().astype(np.int64),
             **({} if self._ground.is_flat else {"blocked": uplinks.blocked}),
             **self._uplink_snrs(batch),
+            **self._under_load(batch),
         }
+
+    def _under_load(self, batch: Batch) -> Columns:
+        if batch.is_shared:
+            return {"link_rate_bps": batch.links.rate_bps.round().astype(np.int64)}
+        return {"session_cause": _CAUSES[batch.session_causes()]} if self._probes_sessions else {}
 
     def _uplink_snrs(self, batch: Batch) -> Columns:
         """Where a rate does not tell them."""
@@ -315,7 +325,7 @@ def write_logs(simulation: Simulation, folder: Path) -> dict[str, int]:
     """Write the small tables of a finished run, and return their rows."""
     world, scenario = simulation.world, simulation.scenario
     times_s, entities, events, details = zip(*world.events, strict=True)
-    tables = {
+    tables: dict[str, Columns] = {
         EVENTS: {
             "time_s": np.array(times_s, float),
             "entity": labels(entities),
@@ -338,12 +348,7 @@ def write_logs(simulation: Simulation, folder: Path) -> dict[str, int]:
         **with_degrees(LocalFrame(scenario.origin) if scenario.origin else None, x_m, y_m),
     }
     if simulation.traffic:
-        user, cell, *times = np.array(simulation.traffic.sessions(), float).reshape(-1, 5).T
-        tables[SESSIONS] = {
-            "user": Vocabulary(world.situation.user_ids)[user.astype(int)],
-            "cell": Vocabulary(world.anchor_ids)[cell.astype(int)],
-            **dict(zip(("requested_s", "granted_s", "ended_s"), np.round(times, 4), strict=True)),
-        }
+        tables |= traffic_tables(simulation.traffic, world)
     if world.backhaul:
         spells = world.backhaul.spells(scenario.duration_s)
         tables[BACKHAUL] = {

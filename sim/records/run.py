@@ -18,6 +18,7 @@ from scenarios.schema.scenario import Scenario
 from sim.records import recorder
 from sim.records.storage import finish_commit, write_json
 from sim.records.tables import read_frame
+from sim.records.traffic_tables import CELLS, MESSAGES, SESSIONS
 from sim.simulation import Simulation
 from sim.sizing.results import fleet_results
 
@@ -186,8 +187,18 @@ class Run:
 
     @cached_property
     def sessions(self) -> "pd.DataFrame | None":
-        """Requests for carriers, where those are limited."""
-        return self._table(recorder.SESSIONS) if recorder.SESSIONS in self.facts["rows"] else None
+        """Each session, where cells are shared or carriers limited."""
+        return self._table(SESSIONS) if SESSIONS in self.facts["rows"] else None
+
+    @cached_property
+    def messages(self) -> "pd.DataFrame | None":
+        """Each message and position report, where cells are shared."""
+        return self._table(MESSAGES) if MESSAGES in self.facts["rows"] else None
+
+    @cached_property
+    def cells(self) -> "pd.DataFrame | None":
+        """Each shared cell's load over time."""
+        return self._table(CELLS) if CELLS in self.facts["rows"] else None
 
     @cached_property
     def backhaul(self) -> "pd.DataFrame | None":

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 TEXT_COLUMNS = (
     "user", "server", "station", "anchors", "anchor", "status", "reason", "cause", "entity", "event", "detail",
-    "uav", "phase", "node", "uplink", "cell", "service", "epoch",
+    "uav", "phase", "node", "uplink", "cell", "service", "epoch", "kind", "session_cause",
 )  # fmt: skip
 _FORMULA = re.compile(r"\s*[=+\-@]|['\t\r]")
 _NUMBER = re.compile(r"-\d+(\.\d+)?")
@@ -137,7 +137,11 @@ def read_batches(path: Path, columns: Sequence[str] | None = None) -> Iterator[A
         names = _csv_columns(path)
         text = pa.dictionary(pa.int32(), pa.string())
         types = {
-            name: text if name in TEXT_COLUMNS else pa.bool_() if name in ("settled", "blocked") else pa.float64()
+            name: text
+            if name in TEXT_COLUMNS
+            else pa.bool_()
+            if name in ("settled", "blocked", "lost")
+            else pa.float64()
             for name in names
         }
         with path.open("rb") as file:

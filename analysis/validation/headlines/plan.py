@@ -6,11 +6,14 @@ from typing import Any
 
 from analysis.validation.headlines.fleet import fleet_shortage
 from analysis.validation.headlines.wording import Headline, counted, percent, planned_users_text
-from planner.plan import BackhaulPlan, Plan
+from planner.plan import BackhaulPlan, Overload, Plan
 from planner.theory.links import PROMISED_SHARE_OF_PLACES
+from scenarios.radio.rates import rate_law
 from scenarios.schema.scenario import Scenario
+from scenarios.schema.settings import Radio
 
 NOTHING_ASKED = "Give users a rate_bps, horizontal_rmse_m, vertical_rmse_m or opt_d."
+_MUCH_POSITIONING = 0.25
 _WHOLE_AREA = 0.99
 _CLOSE_GAP = 0.2
 """A lower bound that lies further under the plan than this share says nothing of use."""
@@ -19,7 +22,7 @@ _MODES = {"one-uav": "with one UAV in each fix", "all": "with all anchors in eac
 
 def asking_for_accuracy(scenario: Scenario) -> set[str]:
     """The ids of those users."""
-    return {user.id for user in scenario.users if user.opt_d or user.horizontal_rmse_m or user.vertical_rmse_m}
+    return {user.id for user in scenario.users if user.needs_accuracy}
 
 
 def _how_few(plan: Plan) -> str:
@@ -49,9 +52,30 @@ def _what_fewer_serve(plan: Plan) -> Iterator[str]:
         yield f"{counted(most, 'UAV')} would serve {served[most]:,} of the {planned_users_text(plan)}{also}."
 
 
+def _overload_text(overload: Overload, radio: Radio) -> str:
+    has_hz = float(rate_law(radio).widths_hz[-1])
+    share = overload.positioning_share
+    return (
+        f"It assumes spectrum that may not be there: {counted(overload.cells, 'cell')} could not carry their users, "
+        f"and the busiest would take {overload.spectrum_hz / 1e6:.3g} MHz, where a channel has {has_hz / 1e6:.3g}. "
+        + f"Positioning alone takes {100 * share:.0f} % of a channel's time. " * (share > _MUCH_POSITIONING)
+        + "radio.shared = true plans for the load."
+    )
+
+
+def _load_text(plan: Plan) -> Iterator[str]:
+    if in_use := [cell for cell in plan.cells if cell.people]:
+        busiest = max(in_use, key=lambda cell: cell.load)
+        people, channels = sum(cell.people for cell in in_use), len({cell.channel for cell in in_use})
+        yield (
+            f"{people:,} {'person shares' if people == 1 else 'people share'} {counted(len(in_use), 'cell')} on "
+            f"{counted(channels, 'channel')}; the busiest, {busiest.id}, is {100 * busiest.load:.0f} % full."
+        )
+
+
 def _doubts(scenario: Scenario, plans: Sequence[Plan]) -> Iterator[str]:
     accurate = asking_for_accuracy(scenario)
-    if not accurate and not any(user.rate_bps for user in scenario.users):
+    if not accurate and not any(user.rate_bps or user.sends_messages for user in scenario.users):
         yield f"Nobody asked for anything. {NOTHING_ASKED}"
     unserved = {miss.user for plan in plans for miss in plan.unserved}
     if short := unserved - scenario.test_places:
@@ -82,6 +106,8 @@ def _doubts(scenario: Scenario, plans: Sequence[Plan]) -> Iterator[str]:
             f"For {counted(colliding, 'user')}, anchors will collide, which the plan does not count: "
             "raise positioning.muting_slots, or take fewer stations."
         )
+    if overload := plans[0].overload:
+        yield _overload_text(overload, scenario.radio)
     radio = scenario.radio
     if accurate and radio.multipath != "none" and radio.rician_k_db is None and any(plan.uavs for plan in plans):
         yield "The air links are taken to have no multipath; radio.rician_k_db gives them theirs."
@@ -97,7 +123,7 @@ def _backhaul_text(plan: Plan, backhaul: BackhaulPlan) -> str:
 def plan_headline(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any]) -> Headline:
     """Of the first plan, with the doubts of all."""
     first = plans[0]
-    sentences = [_how_few(first), *_what_fewer_serve(first)]
+    sentences = [_how_few(first), *_what_fewer_serve(first), *_load_text(first)]
     if scenario.radio.ground_model != "paper":
         share = f"{100 * PROMISED_SHARE_OF_PLACES:g} %"
         sentences.append(f"Shadowing differs from place to place; each promise holds at {share} of places.")

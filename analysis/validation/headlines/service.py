@@ -34,6 +34,7 @@ _CAUSES = {
         "A longer backhaul.range_m, or more gateways, would give other paths.",
     ),
     "queue": ("waiting for a carrier", "Bring more UAVs, or raise radio.carriers_per_cell."),
+    "load": ("cells without time for all who send", "Bring more UAVs, or raise radio.channels."),
     "fading": ("fading, or a lost line of sight", "Plan for a higher rate than is needed."),
     "jitter": ("UAVs drifting out of their regions", "Plan for a little more than is needed, or on a finer grid."),
     "shadowing": ("places in a deeper shadow than 95 % are", "Plan for a higher rate than is needed."),
@@ -42,13 +43,14 @@ _CAUSES = {
     "no_fix": ("fixes that found no position", "Add anchors, by planning for a better accuracy."),
 }
 _OF_THE_FLEET = ("battery", "uav_lost", "station_down", "deploying", "user_appeared", "unserved", "backhaul")
+_OF_THE_UPLINK = ("rate_bps", "deadline_s")
 _OF_THE_FIX = ("noise", "ambiguous", "no_fix")
 
 
 def _remedy(cause: str, scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any]) -> str:
     if cause in _OF_THE_FLEET and (shortage := fleet_shortage(scenario, fleet)):
         return shortage
-    accuracy_unserved = any(miss.requirement != "rate_bps" for plan in plans for miss in plan.unserved)
+    accuracy_unserved = any(miss.requirement not in _OF_THE_UPLINK for plan in plans for miss in plan.unserved)
     if (cause in _OF_THE_FIX or (cause == "unserved" and accuracy_unserved)) and plans[-1].anchors == "one-uav":
         return _ALL_ANCHORS
     if cause == "fading" and scenario.planner.air_rate == "mean":
@@ -64,9 +66,15 @@ def _main_cause(users: list[dict[str, Any]], losses: Losses) -> str | None:
         short = np.zeros_like(losses.asked)
         for number, user in enumerate(users):
             for name, result in user["requirements"].items():
-                short[RATE_SERVICE if name == "rate_bps" else POSITION_SERVICE, number] |= result["verdict"] == verdict
+                short[RATE_SERVICE if name in _OF_THE_UPLINK else POSITION_SERVICE, number] |= (
+                    result["verdict"] == verdict
+                )
         if short.any():
-            return losses.main_cause(short) or "noise"  # An RMSE can be missed with every single fix good.
+            # An RMSE can be missed with every single fix good, and a deadline with every rate.
+            is_late = any(user["requirements"].get("deadline_s", {}).get("verdict") == verdict for user in users)
+            return (
+                "load" if is_late and not losses.main_cause(short, Cause.LOAD) else losses.main_cause(short) or "noise"
+            )
     return losses.main_cause(losses.asked, least=Cause.QUEUE)
 
 

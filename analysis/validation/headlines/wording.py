@@ -7,6 +7,7 @@ from planner.plan import Plan, PlannedUav, Unserved
 
 REQUIREMENT_WORDS = {
     "rate_bps": "rate",
+    "deadline_s": "deadline",
     "opt_d": "opt-D",
     "horizontal_rmse_m": "horizontal RMSE",
     "vertical_rmse_m": "vertical RMSE",

@@ -1,5 +1,6 @@
 """Which world the numbers are from, in a sentence."""
 
+from analysis.validation.headlines.wording import counted
 from scenarios.radio.tr38901 import MACRO_CELLS
 from scenarios.schema.bands import TECHNOLOGY_NAMES
 from scenarios.schema.scenario import Scenario
@@ -31,6 +32,7 @@ def _models(scenario: Scenario) -> list[str]:
         multipath,
         _RATE_LAWS[radio.rate_model],
         *[f"{100 * radio.uplink_share:g} % of the time for the uplink"] * (radio.uplink_share < 1),
+        *[f"shared cells on {counted(radio.channels, 'channel')}"] * radio.shared,
         "anchors with position or clock errors" if has_errors else "exact anchors",
         *([f"a height assumed at {positioning.assumed_height_m:g} ± {height_error_m:g} m"] if height_error_m else []),
         f"backhaul links of up to {scenario.backhaul.range_m:g} m" if scenario.backhaul.range_m else "free backhaul",

@@ -1,0 +1,67 @@
+"""Shared cells against queueing theory: their loads, their interference, and the delays of the messages."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+from analysis.validation import intervals
+from analysis.validation.intervals import Interval
+from analysis.validation.loads import BATCHES, CellSums, DelaySums, LoadStatistics
+from analysis.validation.metrics import Comparison, Metric, too_few
+from scenarios.arrays import Floats
+
+_LOAD_TOLERANCE, _LEAST_LOAD_TOLERANCE = 0.08, 0.01
+_RISE_TOLERANCE, _LEAST_RISE_TOLERANCE_DB = 0.25, 0.5
+_DELAY_TOLERANCE = 0.1
+_DB_PER_SHARE = 4.34
+_NO_TRAFFIC = "no traffic in a steady state, with room on the backhaul"
+
+
+def _scatter(sums: CellSums) -> Floats:
+    """The deviation of the mean load."""
+    return np.asarray(np.sqrt(sums.variance_s) / sums.time_s)
+
+
+def _load(sums: CellSums) -> Comparison:
+    measured, predicted = sums.load / sums.time_s, sums.predicted_load / sums.time_s
+    interval = partial(intervals.of_mean, standard_error=_scatter(sums))
+    tolerance = _LEAST_LOAD_TOLERANCE + _LOAD_TOLERANCE * predicted
+    return Comparison(predicted, measured, interval, sums.rows, sums.rows, tolerance, too_few(sums.rows, _NO_TRAFFIC))
+
+
+def _noise_rise(sums: CellSums) -> Comparison:
+    """Interference goes with the neighbours' loads, and so scatters about as the cell's own does."""
+    measured, predicted = sums.rise_db / sums.time_s, sums.predicted_rise_db / sums.time_s
+    relative_scatter = _scatter(sums) / (sums.predicted_load / sums.time_s)
+    interval = partial(intervals.of_mean, standard_error=np.minimum(_DB_PER_SHARE, predicted) * relative_scatter)
+    count = sums.rows * (measured + predicted > 0)
+    tolerance = _LEAST_RISE_TOLERANCE_DB + _RISE_TOLERANCE * predicted
+    why_not = too_few(count, "no two cells with users share a channel")
+    return Comparison(predicted, measured, interval, count, count, tolerance, why_not)
+
+
+def _delay(sums: DelaySums) -> Comparison:
+    """By batch means, as messages that meet in a cell share their luck."""
+    mean = sums.mean / sums.batches
+    standard_error = np.sqrt(np.maximum(sums.square / sums.batches - mean**2, 0) / (BATCHES - 1))
+
+    def interval(value: Floats, alpha: float) -> Interval:
+        half = stdtrit(BATCHES - 1, 1 - alpha / 2) * standard_error / mean
+        return value * np.exp(-half), value * np.exp(half)
+
+    why_not = too_few(sums.messages, "no message in a cell that always has time to spare, and no limit on its backhaul")
+    return Comparison(1.0, mean, interval, sums.messages, sums.batches, _DELAY_TOLERANCE, why_not)
+
+
+def load_metrics(loads: LoadStatistics) -> list[Metric[Any]]:
+    """For a run with shared cells."""
+    by_cell = {"anchor": loads.by_cell}
+    return [
+        Metric("cell_load", "Share of a cell's time in use", "share", _load, by_cell),
+        Metric("uplink_noise_rise", "Noise rise from other cells' users", "dB", _noise_rise, by_cell, one_by_one=False),
+        Metric(
+            "message_delay", "Message delay over processor sharing's", "ratio", _delay, {"user": loads.delays}, False
+        ),
+    ]

@@ -1,0 +1,106 @@
+"""With `radio.shared`, each user's cell must have the time for their sessions, and meet their deadline."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from planner.evaluation.assignment import Assignment, assign, time_needed
+from planner.evaluation.scan import Constraints, pair_cost
+from planner.evaluation.situation import RATE, Situation
+from planner.requirements.layout import Layout
+from planner.requirements.requirement import Estimate, Requirement, Vacancy
+from scenarios.arrays import Floats, Ints
+from scenarios.radio.rates import highest_rate_bps
+from scenarios.radio.sharing import offered_bps, positioning_share
+
+_WITHOUT_A_CELL = 3.0
+_COMFORTABLE_LOAD = 0.6
+_PRICE_OF_A_NEW_CELL = 0.4
+_PAIRS_ESTIMATED, _PAIRS_ON_TERRAIN = 30_000, 10_000
+_PROPOSALS = 60
+
+
+class Load(Requirement):
+    """Each item is a user. They fall short by how often they are let down, and by how far their cell is overloaded."""
+
+    is_exact = False
+    user: Ints
+
+    def __init__(self, situation: Situation) -> None:
+        """Whoever sends is a load, although their own needs may have been given up."""
+        senders = np.flatnonzero(situation.traffic["people"] > 0)
+        self._senders = situation.with_users(senders)
+        traffic = self._senders.traffic
+        asking = (traffic["session_bps"] > 0) | np.isfinite(traffic["deadline_s"])
+        self._items = np.flatnonzero(asking & np.isfinite(self._senders.needs[RATE]))
+        self.user = senders[self._items]
+        self._rates = Constraints.of_rate(self._senders.with_needs(np.full_like(self._senders.needs, 1e3)))
+        self._is_flat = pair_cost(situation.scenario) == 1
+        self.most_options = max((_PAIRS_ESTIMATED if self._is_flat else _PAIRS_ON_TERRAIN) // max(len(senders), 1), 20)
+        self._assignment = lru_cache(maxsize=16)(self._assign)
+
+    def _assign(self, layout: Layout) -> Assignment | None:
+        gains = self._senders.planned_gains(layout.uav_m) * self._senders.has_path(layout.uav_m)[:, None]
+        return assign(self._senders, layout.uav_m, gains) if gains.size else None
+
+    def _of_senders(self, layout: Layout) -> Floats:
+        found = self._assignment(layout)
+        if found is None:
+            return np.full(len(self._senders.user_ids), _WITHOUT_A_CELL)
+        miss = found.miss.max(axis=0)
+        overload = np.log(np.maximum(found.forecast.pressure[found.server] / _COMFORTABLE_LOAD, 1))
+        shortfall = np.where(miss > 1, 0.2 * np.log(np.maximum(miss, 1)) + overload + 0.1, 0.2 * (miss - 1))
+        return np.where(found.server < 0, _WITHOUT_A_CELL, np.minimum(shortfall, 2 * _WITHOUT_A_CELL))
+
+    def shortfall(self, layout: Layout) -> Floats:
+        """Below 0 by the part of the tolerance that is left."""
+        return self._of_senders(layout)[self._items]
+
+    def penalty(self, shortfall: Floats) -> Floats:
+        """A step for a user who is missed, and a slope that goes on into the slack."""
+        return np.asarray(0.3 * (shortfall > 0) + np.maximum(shortfall + 0.2, 0))
+
+    def estimate_with(self, vacancy: Vacancy, options: Ints) -> Estimate:
+        """A new cell relieves each user, and the cell that they leave, as far as it would serve them more cheaply."""
+        found, before = self._assignment(vacancy.others), self._of_senders(vacancy.others)
+        gain = self._rates.table["needed_gain"] / self._rates.shortfall(vacancy.others.candidate_m[:, options]).T
+        cost = time_needed(self._senders, gain, gain) + 1e-9
+        if found is None:
+            return Estimate(np.arange(len(self._items)), (before * np.minimum(cost, 1))[:, self._items].T)
+        own_cost = np.where(found.server < 0, 2, found.cost[found.server, np.arange(len(before))]) + 1e-9
+        price = np.maximum(found.forecast.pressure[found.server], _PRICE_OF_A_NEW_CELL)
+        saved = np.maximum(1 - _PRICE_OF_A_NEW_CELL * cost / (price * own_cost), 0)
+        same_cell = (found.server[:, None] == np.unique(found.server)) * 1.0
+        relief = (saved * own_cost) @ same_cell / (own_cost @ same_cell) @ same_cell.T
+        after = before - (before + 0.2) * np.maximum(saved, relief / 2)
+        return Estimate(np.arange(len(self._items)), after[:, self._items].T)
+
+    def estimate_without(self, layout: Layout, columns: Ints) -> Estimate:
+        """A UAV's users fall short by how much of a cell they take with them."""
+        found, shortfall = self._assignment(layout), self.shortfall(layout)
+        assert found is not None
+        cells = len(self._senders.station_ids) + np.array([layout.columns.index(column) for column in columns])
+        lose = found.server[self._items, None] == cells
+        return Estimate(np.arange(len(shortfall)), shortfall[:, None] + lose * (0.1 + found.forecast.pressure[cells]))
+
+    def locate(self, layout: Layout, item: int, rng: np.random.Generator) -> Floats:
+        """Where the missed user is."""
+        return self._senders.user_m[:, self._items[item]]
+
+    def propose(self, vacancy: Vacancy, item: int | None) -> Ints:
+        """A cell elsewhere may free the time that is lacking here."""
+        return vacancy.some_of(np.arange(vacancy.others.candidate_m.shape[1]), _PROPOSALS)
+
+    def lower_bound(self, layout: Layout) -> int:
+        """No cell carries more than its highest rate, for the time that positioning leaves."""
+        scenario, met = self._senders.scenario, self._items[self.shortfall(layout) <= 0]
+        cell_bps = highest_rate_bps(scenario.radio) * max(1 - positioning_share(scenario), 1e-9)
+        promised_bps = offered_bps(self._senders.traffic[met]).sum() * (1 - scenario.radio.outage_tolerance)
+        return max(math.ceil(promised_bps / cell_bps) - int(self._senders.station_serves.sum()), 0)
+
+    def work_s(self, uavs: int, options: int) -> float:
+        """Of one assignment with its forecast; and of the scan of the options."""
+        users = len(self._senders.user_ids)
+        scan_s = users * options * (1e-7 if self._is_flat else 6e-7)
+        return 4e-3 + 2e-5 * users + 3e-7 * users * uavs * (1 + (not self._is_flat)) + scan_s

@@ -1,0 +1,309 @@
+"""What queueing theory expects of shared cells.
+
+The sessions under way at a place are binomial, and take R / C of the time each. Messages share what is left, and take
+size / (C (1 − ρ)). Cells on one channel are coupled, by a fixed point from zero. The distributions are combined over
+a fixed sample of moments, which is the planner's own and shares nothing with a run.
+"""
+
+import math
+from bisect import bisect_left
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import bdtrik
+
+from scenarios.arrays import Bools, Floats, Ints
+from scenarios.radio.fading import air_fading, ground_fading
+from scenarios.radio.link_model import MeanLinks
+from scenarios.radio.rates import uplink_rate_bps
+from scenarios.radio.sharing import Traffic, activity, co_channel, message_bps, power_share, snr_per_gain
+from scenarios.schema.settings import Radio
+
+_SEED = 1918
+_MOMENTS, _FEWEST_MOMENTS, _MOST_SAMPLES = 1024, 128, 40_000
+_MOMENTS_OF_INTERFERENCE = 48
+_MOST_ROUNDS = 25
+_CAUTIOUS_QUANTILE = 0.9
+_HIGHEST_STEADY_LOAD = 0.95
+_FADE_S, _MOST_FADES = 1.5, 4
+"""A fade lasts about so long, and a message with a longer deadline is taken to average over up to so many."""
+_ON_GROUND, _DIRECT, _SCATTERED = range(3)
+
+
+class CellLinks(NamedTuple):
+    """From each user to each cell, stations first; shape (cells, users)."""
+
+    los_gain: Floats
+    nlos_gain: Floats
+    los_probability: Floats
+    fading_in_los: Ints
+    heard_gain: Floats
+    """The mean gain with which a user interferes."""
+
+    @classmethod
+    def of(cls, radio: Radio, ground_gain: Floats, heard_on_ground: Floats, air: MeanLinks) -> "CellLinks":
+        """Ground links have one state."""
+        in_los, in_nlos = (air.gain_at(share) if radio.fading else air.gain for share in (1.0, 0.0))
+        kind = np.where(air.terrain.blocked, _SCATTERED, _DIRECT)
+        on_ground: tuple[Floats | Ints | float, ...] = ground_gain, ground_gain, 1.0, _ON_GROUND, heard_on_ground
+        in_air: tuple[Floats | Ints | float, ...] = in_los, in_nlos, air.los_probability, kind, air.gain
+        return cls._make(
+            np.concatenate([np.broadcast_to(low, ground_gain.shape), np.broadcast_to(high, air.path_gain.shape)])
+            for low, high in zip(on_ground, in_air, strict=True)
+        )
+
+    @property
+    def mean_gain(self) -> Floats:
+        """Over both states."""
+        return np.asarray(self.nlos_gain + self.los_probability * (self.los_gain - self.nlos_gain))
+
+
+@dataclass(frozen=True)
+class Demand:
+    """What is asked of the cells, and what they have."""
+
+    radio: Radio
+    traffic: Traffic
+    priority: Floats
+    links: CellLinks
+    data_share: float
+    routes: Floats
+    """The share of each backhaul link that a bit a second from each cell takes, shape (links, cells)."""
+
+
+class Forecast(NamedTuple):
+    """By cell, and then by user."""
+
+    load: Floats
+    """The mean share of the time in use, positioning included."""
+    load_variance_s: Floats
+    """That of its mean over a time, times that time."""
+    asked_load: Floats
+    """The same if there were time for everything; it may pass 1."""
+    backhaul_load: Floats
+    """What is asked of the fullest link on the cell's path."""
+    interference: Floats
+    """Over the noise."""
+    short_share: Floats
+    """Of the time that a session lacks its rate."""
+    late_share: Floats
+    """Of the messages; on the safe side."""
+    slowdown: Floats
+    """A message's mean delay over its time alone. NaN where the cell is full now and then, and no formula holds."""
+
+    @property
+    def pressure(self) -> Floats:
+        """The larger of the two loads that are asked for."""
+        return np.maximum(self.asked_load, self.backhaul_load)
+
+
+class _Sample(NamedTuple):
+    """Shape (moments, users)."""
+
+    sessions: Floats
+    with_one: Floats
+    """The sessions that someone in a session finds at their own place, with their own."""
+    sight: Floats
+    fade: Ints
+
+
+@lru_cache(maxsize=8)
+def _sample(traffic_bytes: bytes, dtype: np.dtype[np.void]) -> _Sample:
+    traffic = np.frombuffer(traffic_bytes, dtype)
+    moments = int(
+        np.clip(_MOST_SAMPLES // max(len(traffic), 1) // _MOST_FADES * _MOST_FADES, _FEWEST_MOMENTS, _MOMENTS)
+    )
+    ordered = np.broadcast_to(np.arange(moments)[:, None], (4, moments, len(traffic)))
+    others, first, sight, fade = np.random.default_rng(_SEED).permuted(ordered, axis=1)
+    laws, law = np.unique([np.maximum(traffic["people"] - 1, 0), activity(traffic)], axis=1, return_inverse=True)
+    shares = (np.arange(moments) + 0.5) / moments
+    quantiles = np.nan_to_num(np.ceil(bdtrik(shares[:, None], *laws) - 1e-9))
+    quantiles = np.where(laws[1] == 1, laws[0], np.clip(quantiles, 0, laws[0] * (laws[1] > 0)))
+    others_sending = quantiles[others, law.ravel()]
+    is_first_sending = (shares[first] < activity(traffic)) & (traffic["people"] > 0)
+    return _Sample(others_sending + is_first_sending, others_sending + 1, shares[sight], fade)
+
+
+@lru_cache(maxsize=16)
+def _fades(radio: Radio, moments: int) -> Floats:
+    kinds = ground_fading(radio), air_fading(radio, has_direct_path=True), air_fading(radio, has_direct_path=False)
+    return np.array([fading.quantile((np.arange(moments) + 0.5) / moments) for fading in kinds])
+
+
+def _by_cell(values: Floats, server: Ints, cells: int) -> Floats:
+    """From shape (moments, users) to (moments, cells)."""
+    return np.asarray(values @ (server[:, None] == np.arange(cells)))
+
+
+class _Moments:
+    """The sample of one assignment. A user without a cell has no gain."""
+
+    def __init__(self, demand: Demand, server: Ints, channel: Ints) -> None:
+        self.demand, self.server, self.cells = demand, server, len(channel)
+        self.sample = _sample(demand.traffic.tobytes(), demand.traffic.dtype)
+        own = CellLinks._make(values[server, np.arange(len(server))] for values in demand.links)
+        hears = co_channel(channel, server)
+        power = power_share(demand.radio, own.mean_gain, hears) * (server >= 0)
+        self.coupling = hears * demand.links.heard_gain * power * snr_per_gain(demand.radio)
+        in_sight = self.sample.sight < own.los_probability
+        fades = _fades(demand.radio, len(in_sight))[np.where(in_sight, own.fading_in_los, _SCATTERED), self.sample.fade]
+        self.gain = np.where(in_sight, own.los_gain, own.nlos_gain) * fades * power
+
+    def needs(self, interference: Floats, moments: int | None = None) -> tuple[Floats, Floats, Floats]:
+        """Each link's rate; and the share of the time that one session, and all its messages, need."""
+        rate_bps = uplink_rate_bps(self.demand.radio, self.gain[:moments] / (1 + interference[self.server]))
+        s_per_bit = np.divide(1, rate_bps, out=np.zeros_like(rate_bps), where=rate_bps > 0)
+        traffic = self.demand.traffic
+        return rate_bps, traffic["session_bps"] * s_per_bit, np.minimum(message_bps(traffic) * s_per_bit, 1)
+
+    def interference(self, quantile: float | None) -> Floats:
+        """The least fixed point, of the mean over the moments or of a quantile."""
+        interference, moments = np.zeros(self.cells), _MOMENTS_OF_INTERFERENCE if quantile else _FEWEST_MOMENTS
+        for _ in range(_MOST_ROUNDS if self.coupling.any() else 0):
+            _, session_need, message_need = self.needs(interference, moments)
+            wanted = np.minimum(self.sample.sessions[:moments] * session_need + message_need, 1)
+            full = np.maximum(_by_cell(wanted, self.server, self.cells) / max(self.demand.data_share, 1e-9), 1)
+            heard = (wanted / full[:, self.server]) @ self.coupling.T
+            before, interference = (
+                interference,
+                np.quantile(heard, quantile, axis=0) if quantile else heard.mean(axis=0),
+            )
+            if (np.abs(interference - before) < 0.02 * (1 + before)).all():
+                break
+        return interference
+
+
+def _fair_load(sessions: Floats, need: Floats, group: Ints) -> Floats:
+    """For each user, Σ sessions × min(need, the user's own need) over their group. Theirs fits if this does."""
+    order = np.argsort(group + need / (1 + need) / 2, axis=1)
+    count, need, in_order = np.take_along_axis(sessions, order, 1), np.take_along_axis(need, order, 1), np.sort(group)
+    first, end = np.searchsorted(in_order, in_order), np.searchsorted(in_order, in_order, "right")
+    time_so_far, count_so_far = (
+        np.pad(np.cumsum(values, axis=1), ((0, 0), (1, 0))) for values in (count * need, count)
+    )
+    load = np.empty_like(need)
+    in_sorted = time_so_far[:, 1:] - time_so_far[:, first] + need * (count_so_far[:, end] - count_so_far[:, 1:])
+    np.put_along_axis(load, order, in_sorted, 1)
+    return load
+
+
+def _ahead(sessions: Floats, messages: Floats) -> tuple[Floats, Floats]:
+    """From loads by rank of priority, on the last axis: what comes before a rank's sessions, and its messages."""
+    both = sessions + messages
+    before = np.cumsum(both, axis=-1) - both
+    return before, before + sessions
+
+
+def _late_share(alone_s: Floats, left: Floats, work: Floats, deadline_s: Floats) -> Floats:
+    """A message that finds n others takes n + 1 times as long, and n is geometric."""
+    left = np.maximum(left, 1e-9)
+    others_allowed = np.floor(np.minimum(deadline_s * left / alone_s, 1e6))
+    return np.asarray(np.minimum(work / left, 1) ** others_allowed)
+
+
+def _over_fades(values: Floats, deadline_s: Floats) -> Floats:
+    """Averaged over as many moments as each user's deadline spans."""
+    averaged = np.repeat(values.reshape(-1, _MOST_FADES, values.shape[1]).mean(axis=1), _MOST_FADES, axis=0)
+    return np.where(deadline_s >= _MOST_FADES * _FADE_S, averaged, values)
+
+
+class _Queues(NamedTuple):
+    """What each user finds in a cell or on a link, shape (moments, users)."""
+
+    before_sessions: Floats
+    before_messages: Floats
+    messages: Floats
+    """Of their own priority."""
+
+
+def _in_the_cell(session_load: Floats, message_load: Floats, server: Ints, rank: Ints) -> _Queues:
+    shape = server.max() + 2, rank.max() + 1
+    group = (server + 1) * shape[1] + rank
+    index = (np.arange(len(session_load))[:, None] * math.prod(shape) + group).ravel()
+    sessions, messages = (
+        np.bincount(index, load.ravel(), len(load) * math.prod(shape)).reshape(-1, *shape).astype(float)
+        for load in (session_load, message_load)
+    )
+    return _Queues._make(values[:, server + 1, rank] for values in (*_ahead(sessions, messages), messages))
+
+
+def _on_the_path(routes: Floats, session_bps: Floats, messages_bps: Floats, rank: Ints) -> _Queues:
+    """On the fullest link. `routes` has shape (links, users). Sessions there share in proportion, as messages do."""
+    queues = _Queues(*np.zeros((3, *session_bps.shape)))
+    by_rank = rank[:, None] == np.arange(rank.max() + 1)
+    for route in routes[routes.any(axis=1)]:
+        sessions, messages = (rate_bps @ (route[:, None] * by_rank) for rate_bps in (session_bps, messages_bps))
+        with_sessions = _ahead(sessions, messages)[1][:, rank]
+        for worst, load in zip(queues, (with_sessions, with_sessions, messages[:, rank]), strict=True):
+            np.maximum(worst, load * (route > 0), out=worst)
+    return queues
+
+
+def _load_variance_s(moments: _Moments, load: Floats, rate_bps: Floats) -> Floats:
+    """Sessions and fades are slow, and messages come one by one."""
+    traffic = moments.demand.traffic
+    turnover_s = activity(traffic) * traffic["idle_s"]
+    slowest_s = max(turnover_s.max(), moments.demand.radio.fading * 2 * _FADE_S)
+    alone_s = np.minimum(traffic["message_bits"] / np.maximum(rate_bps, 1), 1e3) * (rate_bps > 0)
+    one_by_one_s = _by_cell(traffic["messages_per_s"] * (alone_s**2).mean(axis=0)[None], moments.server, moments.cells)
+    return np.asarray(2 * slowest_s * load.var(axis=0) + one_by_one_s[0])
+
+
+def forecast(demand: Demand, server: Ints, channel: Ints, is_cautious: bool) -> Forecast:
+    """With each user at a cell, or at −1 for none. A cautious one takes the interference of a busy moment."""
+    traffic, moments = demand.traffic, _Moments(demand, server, channel)
+    sample, rank = moments.sample, np.unique(-demand.priority, return_inverse=True)[1]
+    interference = moments.interference(_CAUTIOUS_QUANTILE if is_cautious else None)
+    rate_bps, session_need, message_need = moments.needs(interference)
+    session_load = np.minimum(sample.sessions * session_need, 1)
+    cell = _in_the_cell(session_load, message_need, server, rank)
+    routes, is_linked = demand.routes[:, server], rate_bps > 0
+    session_bps = sample.sessions * np.minimum(traffic["session_bps"], rate_bps)
+    path = _on_the_path(routes, session_bps, message_bps(traffic) * is_linked, rank)
+    per_bps, one_more = routes.max(axis=0, initial=0), sample.with_one - sample.sessions
+
+    fair_load = _fair_load(sample.sessions, session_need, (server + 1) * (rank.max() + 1) + rank)
+    fits: Bools = is_linked & (cell.before_sessions + fair_load + one_more * session_need <= demand.data_share + 1e-9)
+    fits &= path.before_sessions + one_more * traffic["session_bps"] * per_bps <= 1 + 1e-9
+
+    deadline_s, bits = np.nan_to_num(traffic["deadline_s"], nan=np.inf), np.maximum(traffic["message_bits"], 1)
+    left = np.maximum(demand.data_share - cell.before_messages, 0)
+    mean_bps, mean_left, work = (_over_fades(values, deadline_s) for values in (rate_bps, left, cell.messages))
+    late = np.maximum(
+        _late_share(bits / np.maximum(mean_bps, 1e-9), mean_left, work, deadline_s),
+        _late_share(bits * per_bps + 1e-12, 1 - path.before_messages, path.messages, deadline_s),
+    )
+    free = left - cell.messages
+    is_steady = ((free < 1 - _HIGHEST_STEADY_LOAD).mean(axis=0) < 0.004) & (per_bps == 0)
+
+    asked = 1 - demand.data_share + _by_cell(session_load + message_need, server, len(channel))
+    backhaul = (demand.routes @ _by_cell(session_bps + message_bps(traffic), server, len(channel)).mean(axis=0))[
+        :, None
+    ]
+    fullest_link = (backhaul * (demand.routes > 0)).max(axis=0, initial=0)
+    return Forecast(
+        load=np.minimum(asked, 1).mean(axis=0),
+        load_variance_s=_load_variance_s(moments, np.minimum(asked, 1), rate_bps),
+        asked_load=asked.mean(axis=0),
+        backhaul_load=fullest_link,
+        interference=interference,
+        short_share=1 - fits.mean(axis=0),
+        late_share=late.mean(axis=0),
+        slowdown=np.where(is_steady, (1 / np.maximum(free, 1 - _HIGHEST_STEADY_LOAD)).mean(axis=0), np.nan),
+    )
+
+
+def engset_seats(carriers: int, activity: float, most_waiting: float, people: int) -> int:
+    """How many people, up to `people`, can share some carriers if at most this share of their sessions may wait."""
+    if activity >= 1:
+        return carriers
+
+    def waits(sharing: int) -> bool:
+        others = np.arange(sharing - 1)
+        steps = np.log((sharing - 1 - others) * activity / (1 - activity) / np.minimum(others + 1, carriers))
+        chances = np.exp((levels := np.append(0, np.cumsum(steps))) - levels.max())
+        return bool(chances[carriers:].sum() > most_waiting * chances.sum())
+
+    return carriers + bisect_left(range(carriers + 1, max(people, carriers) + 1), True, key=waits)
