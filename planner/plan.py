@@ -69,7 +69,7 @@ class Link(_Record):
     length_m: float
     users: int
     load_bps: float
-    """The rates that the users behind it asked for."""
+    """The rates that the users behind it asked for; where they compete for their cells, the mean of what they send."""
 
 
 class SinglePoint(_Record):

@@ -10,6 +10,7 @@ from planner.plan import BackhaulPlan, Link, Plan, SinglePoint
 from scenarios.arrays import Floats, Ints
 from scenarios.flight.router_cache import router_for
 from scenarios.radio.backhaul import BASE, NO_PATH, OUTSIDE, uplink_id
+from scenarios.radio.sharing import offered_bps
 
 
 class Uplinks:
@@ -54,7 +55,9 @@ class Uplinks:
     def _links(self) -> Iterator[Link]:
         server, cells = self._service.server[self._served], len(self._ids)
         own_users = np.bincount(server, minlength=cells)
-        own_bps = np.bincount(server, np.nan_to_num(self._situation.needs[RATE, self._served]), cells)
+        situation = self._situation
+        sent_bps = offered_bps(situation.traffic) if situation.scenario.radio.has_load else situation.needs[RATE]
+        own_bps = np.bincount(server, np.nan_to_num(sent_bps[self._served]), cells)
         users, load_bps = np.zeros(cells, int), np.zeros(cells)
         for cell in np.flatnonzero(own_users).tolist():
             users[self._path(cell)] += own_users[cell]

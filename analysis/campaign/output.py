@@ -11,7 +11,16 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter, LogLocator, PercentFormatter
 
-from analysis.campaign.statistics import BY_NAME, OF_TRACKS, STATISTICS, Estimate, Percentile, PointStatistics, Ratio
+from analysis.campaign.statistics import (
+    BY_NAME,
+    OF_SHARED_CELLS,
+    OF_TRACKS,
+    STATISTICS,
+    Estimate,
+    Percentile,
+    PointStatistics,
+    Ratio,
+)
 from analysis.campaign.store import RESULT, CampaignStore
 from analysis.campaign.tally import EDGES_M, TRACK
 from analysis.report.charts import log_axis
@@ -57,6 +66,10 @@ _SWEEP_PANELS = {
     },
     "Available, whole run": {"rate": "rate_availability", "good fix": "position_availability"},
 }
+_LOAD_PANELS = {
+    "Load of the cells": {"mean": "cell_load_share", "busiest": "busiest_load_share"},
+    "Mean delay of a message (s)": {"": "message_delay_s"},
+}
 _TRACK_PANELS = {
     "Tracks, horizontal (m)": {f"{level} %": f"track_p{level}_m" for level in (50, 80, 95)},
     "Time until known to within 50 m (s)": {"": "time_to_50m_s"},
@@ -92,6 +105,7 @@ def _sweep_figure(
         numeric = False
     order = np.argsort(x)
     shown = _SWEEP_PANELS | (_TRACK_PANELS if "track_rmse_m" in estimates[0] else {})
+    shown |= _LOAD_PANELS if "cell_load_share" in estimates[0] else {}
     figure, axes_list = panels(2, len(shown) // 2, height_in=2.3)
     for axes, (title, series) in zip(axes_list, shown.items(), strict=True):
         for name, statistic in series.items():
@@ -245,7 +259,8 @@ def write_results(store: CampaignStore, points: Sequence[PointStatistics], recor
     """Replace the folder's results in one step."""
     values: list[dict[str, str]] = store.design["points"]
     has_tracks = any(point.has_tracks for point in points)
-    statistics = STATISTICS + OF_TRACKS * has_tracks
+    is_shared = any(point.has_shared_cells for point in points)
+    statistics = STATISTICS + OF_TRACKS * has_tracks + OF_SHARED_CELLS * is_shared
     estimates = [{statistic.name: point.estimate(statistic) for statistic in statistics} for point in points]
     with staged(store.folder, "campaign", keep_others=True) as staging, styled():
         _write_rows(
@@ -284,5 +299,10 @@ def write_results(store: CampaignStore, points: Sequence[PointStatistics], recor
             points=shown,
             figures=pictures,
             statistics=statistics,
-            leading=[BY_NAME[name] for name in LEADING + ("track_p95_m", "time_to_50m_s") * has_tracks],
+            leading=[
+                BY_NAME[name]
+                for name in LEADING
+                + ("track_p95_m", "time_to_50m_s") * has_tracks
+                + ("busiest_load_share", "message_delay_s") * is_shared
+            ],
         )

@@ -76,7 +76,15 @@ OF_TRACKS: tuple[Ratio | Percentile, ...] = (
     Ratio("known_share", "Users ever known to within 50 m", "share", "share", ("known",), "seen"),
     Ratio("time_to_50m_s", "Their mean wait for that", "s", "mean", ("wait_s",), "known"),
 )
-BY_NAME = {statistic.name: statistic for statistic in STATISTICS + OF_TRACKS}
+OF_SHARED_CELLS: tuple[Ratio | Percentile, ...] = (
+    Ratio("cell_load_share", "Load of the cells in use", "share", "share", ("used_s",), "cell_s"),
+    Ratio("busiest_load_share", "Load of the busiest cell", "share", "share", ("busiest_load",), "shared_runs"),
+    Ratio("throughput_bps", "Carried by all cells", "bit/s", "mean", ("carried_bps",), "shared_runs"),
+    Ratio("message_delay_s", "Mean delay of a message", "s", "mean", ("delay_s",), "delivered"),
+    Ratio("delivered_share", "Messages delivered", "share", "share", ("delivered",), "messages"),
+    Ratio("late_share", "Messages past their deadline", "share", "share", ("late",), "due"),
+)
+BY_NAME = {statistic.name: statistic for statistic in STATISTICS + OF_TRACKS + OF_SHARED_CELLS}
 
 
 class Moments:
@@ -144,6 +152,11 @@ class PointStatistics:
     def fixes(self) -> int:
         """Settled fixes so far, failed ones included."""
         return int(self.moments.total[SUMS.index("fixes")])
+
+    @property
+    def has_shared_cells(self) -> bool:
+        """Whether any run had them."""
+        return bool(self.moments.total[SUMS.index("shared_runs")])
 
     @property
     def has_tracks(self) -> bool:

@@ -16,6 +16,8 @@ from scenarios.hooks import NO_HOOKS, Hooks
 from scenarios.loading.load import pinned
 from scenarios.loading.random_users import with_users_drawn
 from scenarios.schema.scenario import Scenario
+from sim.operations.traffic import Traffic
+from sim.operations.world import World
 from sim.positioning.fixes import AMBIGUOUS, NO_FIX, OK
 from sim.positioning.tracking.tracker import Tracks
 from sim.radio.batch import Batch
@@ -24,6 +26,7 @@ from sim.radio.scene import Scene
 from sim.records.recorder import Rows
 from sim.records.tables import TableWriter
 from sim.simulation import Simulation
+from sim.traffic.tables import DATA
 
 EDGES_M = np.logspace(-6, 6, 12 * 400 + 1)
 """Bins 0.6 % wide. After the last come failed fixes."""
@@ -36,6 +39,7 @@ SUMS = (
     "within_horizontal", "within_vertical", "within_both",
     "linear", "ratio_horizontal", "ratio_vertical", "active", "rated", "rates", "below", "ground", "outage",
     "followed", "tracked", "square_track", "track_within", "track_covered", "seen", "known", "wait_s",
+    "shared_runs", "busiest_load", "cell_s", "used_s", "carried_bps", "messages", "delivered", "delay_s", "due", "late",
 )  # fmt: skip
 
 
@@ -67,7 +71,7 @@ class RunTally:
         """Read a tally from the contents of an npz file."""
         with np.load(io.BytesIO(content)) as stored:
             sums, histograms, *others = (stored[field.name] for field in fields(cls))
-        # An earlier version's tallies end sooner, as they hold nothing of tracks.
+        # An earlier version's tallies end sooner, as they hold nothing of tracks or of shared cells.
         sums = np.pad(sums, (0, len(SUMS) - len(sums)))
         return cls(sums, np.pad(histograms, ((0, HISTOGRAMS - len(histograms)), (0, 0))), *others)
 
@@ -159,6 +163,29 @@ class _Listener:
             layer += np.bincount(row * MAP_CELLS + column, weights, MAP_CELLS**2)
 
 
+def _of_shared_cells(traffic: Traffic, world: World) -> dict[str, float]:
+    """Over the whole run. A message is due if its deadline passed before the end."""
+    cells, messages, duration_s = traffic.cell_log.rows(), traffic.message_log.rows(), world.scenario.duration_s
+    cell_s, used_s, bits = (
+        np.bincount(cells.cell, cells.span_s * values) for values in (1, cells.load, cells.carried_bps)
+    )
+    delay_s = messages.delivered_s - messages.created_s
+    deadline_s = world.situation.traffic["deadline_s"][messages.place]
+    is_due = (messages.kind == DATA) & (messages.created_s + deadline_s <= duration_s) & ~messages.lost
+    return {
+        "shared_runs": 1,
+        "busiest_load": (used_s[bits > 0] / cell_s[bits > 0]).max(initial=0),
+        "cell_s": cell_s[bits > 0].sum(),
+        "used_s": used_s[bits > 0].sum(),
+        "carried_bps": bits.sum() / duration_s,
+        "messages": len(delay_s),
+        "delivered": np.isfinite(delay_s).sum(),
+        "delay_s": np.nansum(delay_s),
+        "due": is_due.sum(),
+        "late": (is_due & ~(delay_s <= deadline_s)).sum(),
+    }
+
+
 def tally_run(
     scenario: Scenario, plan: Plan | None, raw_fixes: bool, hooks: Hooks = NO_HOOKS
 ) -> tuple[bytes, bytes | None]:
@@ -188,6 +215,8 @@ def tally_run(
         "users": len(first.users),
         "unserved": len({miss.user for miss in first.unserved}),
     }
+    if simulation.traffic and scenario.radio.shared:
+        listener.sums |= _of_shared_cells(simulation.traffic, simulation.world)
     cut_short = any(other.cut_short for other in plans[plan is not None :])
     sums = np.array([listener.sums[name] for name in SUMS], float)
     return RunTally(

@@ -112,6 +112,7 @@ def write_plan_page(scenario: Scenario, plan: Plan, folder: Path, hooks: Hooks, 
 def run_figures(validation: "Validation") -> dict[str, Figure]:
     """The figures of a run's report; call it inside `styled`."""
     from analysis.report import charts
+    from analysis.report.loads import load_chart
 
     verdicts = {user["id"]: user["verdict"] for user in validation.summary["users"]}
     return {
@@ -122,6 +123,7 @@ def run_figures(validation: "Validation") -> dict[str, Figure]:
         "rates": charts.rate_distributions(validation),
         "timeline": charts.timeline(validation),
         **({"served_by_uavs": served_by_uavs_chart(validation.run.plan)} if has_a_curve(validation.run.plan) else {}),
+        **({"loads": load_chart(validation)} if validation.summary["load"].get("cells") else {}),
         **({"tracks": charts.track_errors(validation)} if validation.run.scenario.positioning.track else {}),
         **(dict(_terrain_figures(validation)) if validation.run.scenario.terrain else {}),
     }

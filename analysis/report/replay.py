@@ -1,6 +1,7 @@
 """The data of the replay player."""
 
 import base64
+import math
 from typing import Any
 
 import numpy as np
@@ -64,6 +65,25 @@ def _backhaul(validation: Validation) -> list[list[float | None]]:
     return [[number[node], number.get(uplink), start_s, end_s] for node, uplink, start_s, end_s in rows]
 
 
+def _loads(validation: Validation, frame_s: float) -> dict[str, Any] | None:
+    """For each frame: each cell's load in per cent or −1, the bytes that wait, and the median delay of what got out."""
+    loads, anchor_ids = validation.statistics.loads, validation.statistics.anchor_ids
+    if loads is None:
+        return None
+    frames = math.ceil(validation.run.scenario.duration_s / frame_s)
+    percent = np.full((frames, len(anchor_ids)), -1)
+    cell = loads.cells["cell"].map({name: number for number, name in enumerate(anchor_ids)})
+    means = loads.cells["load"].groupby([((loads.cells["time_s"] + 1e-6) // frame_s).clip(0, frames - 1), cell]).mean()
+    percent[tuple(means.index.get_level_values(level).to_numpy(int) for level in (0, 1))] = np.rint(100 * means)
+    delivered_s = loads.messages["delivered_s"]
+    delays_s = (delivered_s - loads.messages["created_s"]).groupby(delivered_s // frame_s).median()
+    return {
+        "percent": _packed(percent, "i1"),
+        "waiting": loads.backlog_bytes(frame_s * np.arange(1, frames + 1)).tolist(),
+        "delays": [float(f"{delay_s:.2g}") for delay_s in delays_s.reindex(np.arange(frames), fill_value=0)],
+    }
+
+
 def replay_data(validation: Validation) -> dict[str, Any]:
     """Some of the occasions, with the exact tracks and events."""
     run = validation.run
@@ -111,6 +131,7 @@ def replay_data(validation: Validation) -> dict[str, Any]:
         "userPlaces": positions_m(scenario.users)[:2].T.round(2).tolist(),
         "paths": {str(user): path.T.round(2).tolist() for user, path in Mobility(scenario).paths.items()},
         "backhaul": _backhaul(validation),
+        "loads": _loads(validation, statistics.frames.step * scenario.positioning.period_s),
         "causeNames": CAUSE_NAMES,
         "causes": _packed(np.moveaxis(statistics.cause[:, :: statistics.frames.step], 0, 2), "i1"),
         "servers": _packed(statistics.frames.server, "<i2"),

@@ -30,7 +30,8 @@ def needs_of(scenario: Scenario, askers: Sequence[UserTraits]) -> Floats:
     needs = np.array([[getattr(asker, name) or np.nan for asker in askers] for name in REQUIREMENTS], float)
     if scenario.positions_need_a_path:
         needs[RATE, np.isnan(needs[RATE]) & np.isfinite(needs[ACCURACY]).any(axis=0)] = REPORT_BPS
-    needs[RATE, np.isnan(needs[RATE]) & [asker.sends_messages for asker in askers]] = REPORT_BPS
+    if scenario.radio.shared:
+        needs[RATE, np.isnan(needs[RATE]) & np.array([asker.sends_messages for asker in askers], bool)] = REPORT_BPS
     return needs
 
 

@@ -26,6 +26,8 @@ _MOMENTS, _FEWEST_MOMENTS, _MOST_SAMPLES = 1024, 128, 40_000
 _MOMENTS_OF_INTERFERENCE = 48
 _MOST_ROUNDS = 25
 _CAUTIOUS_QUANTILE = 0.9
+_CAUTIOUS_FILL = 0.95
+"""A quarter of an hour's mean load scatters by a few per cent, and a nearly full cell makes much of that."""
 _HIGHEST_STEADY_LOAD = 0.95
 _FADE_S, _MOST_FADES = 1.5, 4
 """A fade lasts about so long, and a message with a longer deadline is taken to average over up to so many."""
@@ -252,7 +254,7 @@ def _load_variance_s(moments: _Moments, load: Floats, rate_bps: Floats) -> Float
 
 
 def forecast(demand: Demand, server: Ints, channel: Ints, is_cautious: bool) -> Forecast:
-    """With each user at a cell, or at −1 for none. A cautious one takes the interference of a busy moment."""
+    """With each user at a cell, or at −1 for none. A cautious one allows for a busier run than the mean."""
     traffic, moments = demand.traffic, _Moments(demand, server, channel)
     sample, rank = moments.sample, np.unique(-demand.priority, return_inverse=True)[1]
     interference = moments.interference(_CAUTIOUS_QUANTILE if is_cautious else None)
@@ -264,16 +266,17 @@ def forecast(demand: Demand, server: Ints, channel: Ints, is_cautious: bool) -> 
     path = _on_the_path(routes, session_bps, message_bps(traffic) * is_linked, rank)
     per_bps, one_more = routes.max(axis=0, initial=0), sample.with_one - sample.sessions
 
+    fill = _CAUTIOUS_FILL if is_cautious else 1 + 1e-9
     fair_load = _fair_load(sample.sessions, session_need, (server + 1) * (rank.max() + 1) + rank)
-    fits: Bools = is_linked & (cell.before_sessions + fair_load + one_more * session_need <= demand.data_share + 1e-9)
-    fits &= path.before_sessions + one_more * traffic["session_bps"] * per_bps <= 1 + 1e-9
+    fits: Bools = is_linked & (cell.before_sessions + fair_load + one_more * session_need <= fill * demand.data_share)
+    fits &= path.before_sessions + one_more * traffic["session_bps"] * per_bps <= fill
 
     deadline_s, bits = np.nan_to_num(traffic["deadline_s"], nan=np.inf), np.maximum(traffic["message_bits"], 1)
-    left = np.maximum(demand.data_share - cell.before_messages, 0)
+    left = np.maximum(fill * demand.data_share - cell.before_messages, 0)
     mean_bps, mean_left, work = (_over_fades(values, deadline_s) for values in (rate_bps, left, cell.messages))
     late = np.maximum(
         _late_share(bits / np.maximum(mean_bps, 1e-9), mean_left, work, deadline_s),
-        _late_share(bits * per_bps + 1e-12, 1 - path.before_messages, path.messages, deadline_s),
+        _late_share(bits * per_bps + 1e-12, fill - path.before_messages, path.messages, deadline_s),
     )
     free = left - cell.messages
     is_steady = ((free < 1 - _HIGHEST_STEADY_LOAD).mean(axis=0) < 0.004) & (per_bps == 0)

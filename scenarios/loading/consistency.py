@@ -59,33 +59,36 @@ def check_consistency(scenario: Scenario) -> None:
             raise InputError("positioning.height_limits_m", cause, "Widen them.")
 
 
-def _check_messages(where: str, place: UserTraits, is_shared: bool) -> None:
+def _check_messages(where: str, place: UserTraits) -> None:
     given = [name for name in ("message_bytes", "messages_per_hour", "deadline_s") if getattr(place, name) is not None]
-    if given and not is_shared:
-        raise InputError(f"{where}.{given[0]}", "messages are sent only in shared cells", "Set radio.shared = true.")
     for name in ("message_bytes", "messages_per_hour") if given else ():
         if name not in given:
             raise InputError(f"{where}.{given[0]}", f"comes without {name}", f"Give {name} too, or remove it.")
 
 
+def _note_what_needs_sharing(scenario: Scenario) -> None:
+    is_set = {
+        "messages and their deadlines": any(
+            place.sends_messages for place in (*scenario.users, *scenario.random_users)
+        ),
+        "radio.channels": scenario.radio.channels > 1,
+        "backhaul.capacity_bps": scenario.backhaul.capacity_bps,
+    }
+    if unused := [name for name, value in is_set.items() if value]:
+        note(f"Left out, as they need radio.shared and no radio.carriers_per_cell: {'; '.join(unused)}.")
+
+
 def _check_traffic(scenario: Scenario) -> None:
     radio = scenario.radio
-    if radio.shared and radio.carriers_per_cell:
-        cause = "a cell either shares its time or has carriers"
-        raise InputError("radio.carriers_per_cell", cause, "Remove it, or set radio.shared = false.")
     if scenario.service_areas and radio.carriers_per_cell:
         cause = "carriers cannot be planned for a service area"
         raise InputError("radio.carriers_per_cell", cause, "Use radio.shared instead, or `random_users` for the area.")
-    for key, is_set in (
-        ("radio.channels", radio.channels > 1),
-        ("backhaul.capacity_bps", scenario.backhaul.capacity_bps),
-    ):
-        if is_set and not radio.shared:
-            raise InputError(key, "matters only in shared cells", "Set radio.shared = true, or remove it.")
     for user in scenario.users:
-        _check_messages(f"users (id {user.id!r})", user, radio.shared)
+        _check_messages(f"users (id {user.id!r})", user)
     for number, group in enumerate(scenario.random_users, start=1):
-        _check_messages(f"random_users[{number}]", group, radio.shared)
+        _check_messages(f"random_users[{number}]", group)
+    if not radio.shared:
+        _note_what_needs_sharing(scenario)
     if radio.has_load:
         traffic = traffic_of(scenario, [*scenario.users, *scenario.random_users])
         copies = np.array([1] * len(scenario.users) + [group.count for group in scenario.random_users])

@@ -38,7 +38,7 @@ def traffic_of(scenario: Scenario, places: Sequence[UserTraits]) -> Traffic:
             place.session_s or radio.session_s,
             radio.idle_s if place.idle_s is None else place.idle_s,
             8.0 * (place.message_bytes or 0),
-            place.people * (place.messages_per_hour or 0) / 3600,
+            radio.shared * place.people * (place.messages_per_hour or 0) / 3600,
             place.deadline_s or np.nan,
             8.0 * REPORT_BYTES * place.people,
             (radio.shared and place.needs_accuracy and place.people > 0) / scenario.controller.report_period_s,

@@ -193,6 +193,8 @@ def associate(state: Snapshot, planned: PlannedAssociation, time_s: float) -> As
     station = strongest_cells(gains[:stations])
 
     causes = np.array([lacks[planned_server], lacks[planned_anchors].max(axis=0)])
+    if situation.scenario.radio.shared and Cause.DEPLOYING in lacks:  # Its users crowd the other cells meanwhile.
+        causes[0] = np.maximum(causes[0], Cause.DEPLOYING)
     settled = (causes == Cause.NONE) & planned.included[users]
     too_few = (planned_anchors >= 0).sum(axis=0) < situation.scenario.positioning.fewest_anchors
     causes[planned.unserved[:, users] | [planned_server < 0, too_few]] = Cause.UNSERVED

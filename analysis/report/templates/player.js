@@ -9,6 +9,7 @@
   const fixes = new Int16Array(bytes(data.fixes));
   const tracks = new Int16Array(bytes(data.tracks));
   const blocked = new Uint8Array(bytes(data.terrain ? data.terrain.blocked : ""));
+  const loads = new Int8Array(bytes(data.loads ? data.loads.percent : ""));
   const relief = new Image();
   const userCount = data.users.length;
   const frameCount = servers.length / userCount;
@@ -261,6 +262,29 @@
     return now.filter(([, uplink]) => uplink === null).length;
   }
 
+  // A ring round each shared cell, as full as its time is. Returns a sentence for the status line.
+  function drawLoads(cells, marks) {
+    if (!data.loads) return "";
+    const frame = Math.min(data.loads.waiting.length - 1, Math.floor(time / data.frameStep + 1e-9));
+    const percents = loads.subarray(frame * cells.length, (frame + 1) * cells.length);
+    pen.lineWidth = 3;
+    percents.forEach((percent, cell) => {
+      if (percent < 0) return;
+      for (const [share, colour] of [[1, "#d9dce1"], [percent / 100, SERVICE[percent < 80 ? 2 : percent < 97 ? 1 : 0]]]) {
+        pen.strokeStyle = colour;
+        pen.beginPath();
+        pen.arc(...cells[cell], 17, -Math.PI / 2, 2 * Math.PI * (share - 0.25));
+        pen.stroke();
+      }
+      marks[marks.length - cells.length + cell][2] += `; ${percent} % of its time in use`;
+    });
+    const waiting = data.loads.waiting[frame], delay = data.loads.delays[frame];
+    return (
+      ` Busiest cell: ${Math.max(0, ...percents)} % full. Waiting: ${Math.round(waiting / 1000).toLocaleString("en")} kB.` +
+      (delay ? ` Median delay: ${delay} s.` : "")
+    );
+  }
+
   // Only the list scrolls, and only when another event becomes the latest.
   function followEvents() {
     const latest = data.events.findLastIndex(([moment]) => moment <= time), list = byId("events");
@@ -288,12 +312,14 @@
     const { present, rate, fix } = drawUsers(cells, marks);
     const up = data.stations.filter((station, index) => drawStation(station, cells[index], marks)).length;
     const aloft = data.uavs.filter((uav, index) => drawUav(uav, states[index], marks)).length;
+    const load = drawLoads(cells, marks);
     drawLabels();
     slider.value = time;
     byId("clock").textContent = clock(time);
     byId("status").textContent =
       `Of ${present} users, ${rate} have their rate and ${fix} a good fix. UAVs in the air: ${aloft}. Stations up: ${up} of ${data.stations.length}.` +
-      (pathless ? ` Cells without a path, in dashed rings: ${pathless}.` : "");
+      (pathless ? ` Cells without a path, in dashed rings: ${pathless}.` : "") +
+      load;
     followEvents();
     const away = ([x, y]) => (pointer ? Math.hypot(x - pointer[0], y - pointer[1]) : Infinity);
     const nearest = marks.reduce((best, mark) => (away(mark) < away(best) ? mark : best), [Infinity, Infinity]);

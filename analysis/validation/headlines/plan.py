@@ -106,6 +106,8 @@ def _doubts(scenario: Scenario, plans: Sequence[Plan]) -> Iterator[str]:
             f"For {counted(colliding, 'user')}, anchors will collide, which the plan does not count: "
             "raise positioning.muting_slots, or take fewer stations."
         )
+    if not scenario.radio.shared and any(user.sends_messages for user in scenario.users):
+        yield "Messages are left out; radio.shared = true sends them."
     if overload := plans[0].overload:
         yield _overload_text(overload, scenario.radio)
     radio = scenario.radio

@@ -61,7 +61,7 @@ def requirement_value(requirement: str, value: float | None) -> str:
         return "none"
     if requirement == "rate_bps":
         return rate_text(value)
-    return f"{value:.3g} m⁻⁶" if requirement == "opt_d" else f"{value:.3g} m"
+    return f"{value:.3g} " + {"opt_d": "m⁻⁶", "deadline_s": "s"}.get(requirement, "m")
 
 
 def binding_text(uav: PlannedUav) -> str:
@@ -78,9 +78,9 @@ def unserved_text(miss: Unserved) -> str:
     label, best = (
         ("best attainable", miss.best_attainable) if miss.best_attainable is not None else ("planned", miss.planned)
     )
-    values = (
-        f"{requirement_value(miss.requirement, miss.required)}; {label} {requirement_value(miss.requirement, best)}"
-    )
+    values = requirement_value(miss.requirement, miss.required)
+    if miss.requirement != "deadline_s":
+        values += f"; {label} {requirement_value(miss.requirement, best)}"
     return f"{requirement_name(miss.requirement, miss.required)} ({values}): {miss.reason}"
 
 
