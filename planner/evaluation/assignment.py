@@ -109,7 +109,8 @@ def _tried(situation: Situation, demand: Demand, cost: Floats, penalty: Floats) 
 
 
 def _shortage(assignment: Assignment) -> tuple[int, float]:
-    return int((assignment.miss > 1).any(axis=0).sum()), float(assignment.forecast.pressure.max())
+    """Less is better: the users who are let down, and then what is not carried."""
+    return int((assignment.miss > 1).any(axis=0).sum()), -float(assignment.forecast.carried_bps.sum())
 
 
 def _most_in_the_way(assignment: Assignment, penalty: Floats) -> int | None:

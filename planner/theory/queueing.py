@@ -86,6 +86,8 @@ class Forecast(NamedTuple):
     """The same if there were time for everything; it may pass 1."""
     backhaul_load: Floats
     """What is asked of the fullest link on the cell's path."""
+    carried_bps: Floats
+    """Roughly, where it is full."""
     interference: Floats
     """Over the noise."""
     short_share: Floats
@@ -253,6 +255,11 @@ def _load_variance_s(moments: _Moments, load: Floats, rate_bps: Floats) -> Float
     return np.asarray(2 * slowest_s * load.var(axis=0) + one_by_one_s[0])
 
 
+def _carried_bps(demand: Demand, wanted: Floats, rate_bps: Floats, server: Ints, cells: int) -> Floats:
+    fitting = demand.data_share / np.maximum(_by_cell(wanted, server, cells), max(demand.data_share, 1e-9))
+    return np.asarray((fitting * _by_cell(wanted * rate_bps, server, cells)).mean(axis=0))
+
+
 def forecast(demand: Demand, server: Ints, channel: Ints, is_cautious: bool) -> Forecast:
     """With each user at a cell, or at −1 for none. A cautious one allows for a busier run than the mean."""
     traffic, moments = demand.traffic, _Moments(demand, server, channel)
@@ -291,6 +298,7 @@ def forecast(demand: Demand, server: Ints, channel: Ints, is_cautious: bool) -> 
         load_variance_s=_load_variance_s(moments, np.minimum(asked, 1), rate_bps),
         asked_load=asked.mean(axis=0),
         backhaul_load=fullest_link,
+        carried_bps=_carried_bps(demand, session_load + message_need, rate_bps, server, len(channel)),
         interference=interference,
         short_share=1 - fits.mean(axis=0),
         late_share=late.mean(axis=0),

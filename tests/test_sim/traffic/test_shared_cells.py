@@ -1,0 +1,208 @@
+"""Whole runs with shared cells."""
+
+import numpy as np
+import pytest
+
+import ilacsim
+from sim.operations.traffic import Traffic
+from sim.traffic import cells as shared_cells
+from tests.support import CASES, FAULTS, case
+
+LTE_BPS = 18e6
+"""2 bit/s/Hz on 50 blocks."""
+TWO_MASTS = [{"id": "a", "x_m": -30, "y_m": 0}, {"id": "b", "x_m": 30, "y_m": 0}]
+
+
+def crowd(places=1, stations=TWO_MASTS[:1], **keys):
+    """Near its masts, on steady links that give LTE's most."""
+    traffic = {name: keys.pop(name) for name in list(keys) if "__" not in name and name != "duration_s"}
+    scenario = {
+        "duration_s": 200,
+        "stations": stations,
+        "users": [{"id": f"p{n}", "x_m": 0, "y_m": 20 + 5 * n, **traffic} for n in range(places)],
+        "radio": {"technology": "lte", "shared": True, "fading": False},
+        "planner": {"fixed_uavs": []},
+    }
+    return case(scenario, **keys)
+
+
+def at_load(load, places=1, **keys):
+    per_hour = load * LTE_BPS / 8e4 * 3600 / (100 * places)
+    return crowd(places, people=100, message_bytes=10_000, messages_per_hour=per_hour, **keys)
+
+
+def failures(scenario):
+    return {check.name for check in ilacsim.validate(ilacsim.simulate(scenario)).failed}
+
+
+def town(people, **keys):
+    shared = {"technology": "lte", "shared": True, "channels": 12, "idle_s": 270}
+    return case(
+        CASES / "town-1.toml", profile="field", radio=shared, users__people=people, users__rate_bps=64e3, **keys
+    )
+
+
+def test_one_cell_is_a_processor_sharing_queue():
+    validation = ilacsim.validate(ilacsim.simulate(at_load(0.6, deadline_s=1)))
+    messages, cells = validation.run.messages, validation.run.cells
+    assert list(messages.columns[:5]) == ["user", "bytes", "created_s", "delivered_s", "cell"]
+    assert list(cells.columns[:4]) == ["time_s", "cell", "channel", "load"]
+    assert (messages["delivered_s"] - messages["created_s"]).mean() == pytest.approx(8e4 / LTE_BPS / 0.4, rel=0.05)
+    assert cells["load"].mean() == pytest.approx(0.6, rel=0.03)
+    assert validation.passed and {validation.check(name).verdict for name in ("cell_load", "message_delay")} == {"pass"}
+    assert validation.summary["users"][0]["requirements"]["deadline_s"]["verdict"] == "met"
+
+
+def test_a_deadline_that_the_load_breaks_is_neither_promised_nor_met():
+    validation = ilacsim.validate(ilacsim.simulate(at_load(0.8, deadline_s=0.02)))
+    assert [miss.requirement for miss in validation.run.plan.unserved] == ["deadline_s"]
+    assert validation.headlines[1].tone == "bad" and "deadline: 1" in validation.headlines[1].detail
+
+
+@pytest.mark.parametrize(("technology", "share"), [("nb-iot", 0.125), ("lte", 0.0125)])
+def test_positioning_takes_its_time_from_the_cell(technology, share):
+    """160 subframes, or 16 muting slots of one, in every 1,280."""
+    keys = {"radio__technology": technology, "positioning__interference": True}
+    run = ilacsim.simulate(crowd(rate_bps=1e9, horizontal_rmse_m=50, **keys))
+    assert (run.rates["rate_bps"] / run.rates["link_rate_bps"]).to_numpy() == pytest.approx(1 - share, rel=1e-4)
+    assert set(run.messages["kind"]) == {"position"}
+
+
+def test_a_second_cell_needs_a_second_channel():
+    def carried_bps(stations, channels):
+        run = ilacsim.simulate(crowd(8, stations, people=10, rate_bps=1e6, radio__channels=channels, duration_s=30))
+        return ilacsim.validate(run).summary["load"]["throughput_bps"]
+
+    assert carried_bps(TWO_MASTS[:1], 1) == pytest.approx(LTE_BPS)
+    assert carried_bps(TWO_MASTS, 2) == pytest.approx(2 * LTE_BPS)
+    assert LTE_BPS <= carried_bps(TWO_MASTS, 1) * 1.001 < 1.2 * LTE_BPS
+
+
+def test_the_planner_says_when_the_remedy_is_spectrum():
+    def planned(channels):
+        keys = {"radio__channels": channels, "planner__fixed_uavs": None, "planner__time_limit_s": 2}
+        return ilacsim.plan(crowd(12, [], people=3, rate_bps=1e6, **keys))
+
+    assert (len(planned(3).uavs), planned(3).unserved) == (3, ())  # 36 Mbit/s, and no cell is filled to the brim.
+    assert all("the remedy is spectrum, about 3 channels" in miss.reason for miss in planned(1).unserved)
+    assert len(planned(1).unserved) == 12
+
+
+NEIGHBOURS = {
+    "stations": [{"id": "a", "x_m": 0, "y_m": 0}, {"id": "b", "x_m": 600, "y_m": 0}],
+    "users": [
+        {"id": name, "x_m": x_m, "y_m": 0, "people": 400, "rate_bps": 64e3, "idle_s": 270}
+        for name, x_m in (("west", 150), ("east", 450))
+    ],
+}
+
+
+def test_neighbours_on_a_channel_hear_each_other_as_the_fixed_point_says():
+    """Each is received at 20 dB, and by the other cell from three times as far."""
+    validation = ilacsim.validate(ilacsim.simulate(case(crowd(duration_s=900), **NEIGHBOURS)))
+    cross_snr, load = 100 * (np.hypot(150, 28.5) / np.hypot(450, 28.5)) ** 2.2, 0.0
+    for _ in range(100):
+        load = 40 * 64e3 / min(0.4 * 9e6 * np.log2(1 + 100 / (1 + load * cross_snr)), LTE_BPS)
+    cells = validation.run.cells
+    assert cells["noise_rise_db"].mean() == pytest.approx(10 * np.log10(1 + load * cross_snr), abs=0.3)
+    assert validation.passed and validation.check("uplink_noise_rise").verdict == "pass"
+
+
+def test_missing_interference_fails_a_check(monkeypatch):
+    honest = Traffic._link_rates_bps
+
+    def deaf(self, *arguments):
+        self._time_shares = 0 * self._time_shares
+        return honest(self, *arguments)
+
+    monkeypatch.setattr(Traffic, "_link_rates_bps", deaf)
+    assert "uplink_noise_rise" in failures(case(crowd(duration_s=900), **NEIGHBOURS))
+
+
+def test_a_wrong_load_fails_a_check(monkeypatch):
+    honest = shared_cells._creation_times_s
+    monkeypatch.setattr(shared_cells, "_creation_times_s", lambda *given: [1.3 * each for each in honest(*given)])
+    assert "cell_load" in failures(at_load(0.6))
+
+
+def test_a_scheduler_that_serves_messages_before_sessions_fails_a_check(monkeypatch):
+    calls = {"id": "calls", "x_m": 0, "y_m": 20, "people": 8, "rate_bps": 1e6}
+    scenario = case(at_load(0.3), users=[calls, at_load(0.3).users[0].model_dump()])
+    assert not failures(scenario)
+    honest = shared_cells._places
+    monkeypatch.setattr(shared_cells, "_places", lambda traffic, priority: honest(traffic, np.array([1.0, 2.0])))
+    assert "message_delay" in failures(scenario)
+
+
+def test_messages_wait_through_an_outage_and_those_who_leave_lose_theirs():
+    events = [
+        {"at_s": 50.3, "type": "station_down", "id": "a"},
+        {"at_s": 70, "type": "user_leaves", "id": "p1"},
+        {"at_s": 90.7, "type": "station_up", "id": "a"},
+    ]
+    validation = ilacsim.validate(ilacsim.simulate(case(at_load(0.2, 2), events=events, controller__replan=False)))
+    messages, load = validation.run.messages, validation.summary["load"]
+    assert not messages["delivered_s"].between(50.3, 90.7).any()
+    assert messages.query("user == 'p0' and created_s < 199")["delivered_s"].notna().all()
+    gone = messages.query("user == 'p1'")
+    assert gone["created_s"].max() < 70 and (gone["lost"] == gone["delivered_s"].isna()).all()
+    assert load["lost_bytes"] == pytest.approx(0.1 * LTE_BPS / 8 * 19.7, rel=0.15)
+    assert load["largest_backlog_bytes"] == pytest.approx(0.1 * LTE_BPS / 8 * 40.4, rel=0.15)
+    assert load["delivered_bytes"] + load["waiting_bytes"] + load["lost_bytes"] == messages["bytes"].sum()
+    assert validation.passed
+
+
+def test_a_backhaul_link_limits_all_behind_it():
+    keys = {"people": 4, "rate_bps": 1e6, "backhaul__capacity_bps": 5e6, "radio__channels": 4, "duration_s": 120}
+    given = ilacsim.simulate(crowd(2, [], planner__fixed_uavs=[{"id": "u", "x_m": 0, "y_m": 0, "z_m": 100}], **keys))
+    assert given.cells.query("time_s > 60")["carried_bps"].to_numpy() == pytest.approx(5e6)
+    assert all("backhaul.capacity_bps" in miss.reason for miss in given.plan.unserved) and given.plan.unserved
+    planned = ilacsim.plan(crowd(2, [], planner__fixed_uavs=None, **keys))
+    assert (len(planned.uavs), planned.unserved) == (2, ())
+
+
+def test_a_towns_load_is_planned_for_and_takes_its_uavs():
+    validation = ilacsim.validate(ilacsim.simulate(town(400)))
+    plan = validation.run.plan
+    assert not plan.unserved and validation.passed and validation.summary["service"]["met"] >= 0.95 * 30
+    assert len(plan.uavs) >= 12_000 * 6400 / LTE_BPS - 3
+    fewer = ilacsim.validate(ilacsim.simulate(town(400, fleet__size=3 * len(plan.uavs) // 4, fleet__battery_wh=False)))
+    assert fewer.run.plan.unserved and fewer.summary["service"]["missed"]
+
+
+def test_a_service_area_shares_out_its_people():
+    area = {"polygon_m": [[0, 0], [300, 0], [300, 300], [0, 300]], "people": 4000, "rate_bps": 64e3, "idle_s": 270}
+    keys = {"users": [], "service_areas": [area], "planner__fixed_uavs": None, "radio__channels": 4, "duration_s": 60}
+    run = ilacsim.simulate(case(crowd(stations=[]), **keys))
+    assert sum(user.people for user in run.scenario.users) == sum(cell.people for cell in run.plan.cells) == 4000
+    assert (len(run.plan.uavs), run.plan.unserved) == (2, ())  # 25.6 Mbit/s.
+
+
+def test_a_field_plan_without_sharing_says_what_spectrum_it_assumes():
+    validation = ilacsim.validate(ilacsim.simulate(case(FAULTS / "verdicts" / "crowd.toml", duration_s=20)))
+    headline = validation.headlines[0]
+    assert headline.tone == "warn" and "MHz" in headline.detail and "Positioning alone takes 100 %" in headline.detail
+    assert validation.run.plan.overload.spectrum_hz >= 30e6 / 4 / 158_500 * 180e3
+
+
+def test_carriers_are_planned_for_the_load_and_not_for_the_heads():
+    validation = ilacsim.validate(ilacsim.simulate(FAULTS / "verdicts" / "carriers.toml"))
+    assert (len(validation.run.plan.uavs), validation.headlines[0].tone) == (0, "good")
+    service, lost = validation.summary["service"], validation.summary["after_deployment"]["rate"]["lost"]
+    assert service["met"] >= 0.95 * 60 and not service["missed"] and lost.get("queue", 0) < 0.005
+
+
+def test_batching_changes_no_message(monkeypatch):
+    scenario = town(20, duration_s=150, users__message_bytes=5000, users__messages_per_hour=20, radio__channels=2)
+    plan = ilacsim.plan(case(scenario, planner__time_limit_s=1))
+    whole = ilacsim.simulate(scenario, plan).messages
+    monkeypatch.setattr("sim.radio.network._BATCH_LINKS", 1000)
+    pieces = ilacsim.simulate(scenario, plan).messages
+    assert pieces["delivered_s"].to_numpy() == pytest.approx(whole["delivered_s"].to_numpy(), abs=1e-4, nan_ok=True)
+
+
+def test_a_campaign_has_the_loads_and_the_delays(tmp_path):
+    campaign = ilacsim.campaign(at_load(0.6, duration_s=60), 3, out=tmp_path, workers=1)
+    value = campaign.statistics.set_index("statistic")["value"]
+    assert value["cell_load_share"] == pytest.approx(0.6, rel=0.03)
+    assert value["message_delay_s"] == pytest.approx(8e4 / LTE_BPS / 0.4, rel=0.1)
