@@ -98,7 +98,7 @@ def test_the_report_says_that_the_paper_is_too_hopeful(tmp_path):
 def test_the_valley_in_a_browser(tmp_path):
     run = ilacsim.simulate(case("valley", duration_s=200, events=[]), out=tmp_path)
     with opened(tmp_path / "report.html") as page:
-        assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 11
+        assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 12
         assert page.inner_text("h3:has-text('Links of the users')")
         corner = "document.getElementById('replay-map').getContext('2d').getImageData(200, 30, 1, 1).data[3]"
         assert page.evaluate(corner) == 255  # The hillshade; flat ground leaves the canvas clear.
