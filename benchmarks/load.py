@@ -32,6 +32,8 @@ def _outcome(scenario: ilacsim.Scenario, plan: ilacsim.Plan | None = None) -> Co
     unserved = {miss.user for miss in plan.unserved}
     verdicts = [user["verdict"] for user in validation.summary["users"] if user["id"] not in unserved]
     counts = Counter(verdicts) + Counter(f"failed {check.name}" for check in validation.failed)
+    gaps_s = [user["longest_gap_s"] or 0 for user in validation.summary["users"] if user["id"] not in unserved]
+    counts["with a gap of over 60 s"] = sum(gap_s > 60 for gap_s in gaps_s)
     return counts + Counter({"users": len(plan.users), "promised": len(verdicts), f"{len(plan.uavs)} UAVs": 1})
 
 
@@ -60,8 +62,9 @@ def _altenahr(people: int, seed: int) -> ilacsim.Scenario:
         "user_files.rate_bps": 64e3,
         "user_files.horizontal_rmse_m": 20,
         "user_files.vertical_rmse_m": None,
-        "backhaul": {"range_m": 1500, "gateways": "base", "capacity_bps": 50e6},
+        "backhaul": {"range_m": 600, "gateways": "base", "capacity_bps": 50e6},
         "duration_s": 1800,
+        "radio.gap_tolerance_s": 300,  # A spare takes two minutes to the lost relay's post.
         "positioning.period_s": 2.56,
     }
     return ilacsim.load_scenario(DATA / "altenahr-flood" / "scenario.toml", PHONES | keys | TRUSTED_CELLS, seed=seed)
@@ -69,7 +72,7 @@ def _altenahr(people: int, seed: int) -> ilacsim.Scenario:
 
 def altenahr() -> None:
     """on its terrain, with links of 50 Mbit/s to the base; the busiest relay is lost. It needs ILACSIM_DATA"""
-    for people, seed in ((20, 1), (20, 2), (20, 3), (4, 1)):
+    for people, seed in ((20, 1), (20, 2), (20, 3), (4, 1), (4, 2)):
         scenario = _altenahr(people, seed)
         plan, seconds = timed(lambda scenario=scenario: ilacsim.plan(scenario))
         behind = Counter()

@@ -20,7 +20,7 @@ from sim.positioning.estimator_input import EstimatorInput
 from sim.positioning.fixes import AMBIGUOUS, NO_FIX, Fixes
 from sim.positioning.tracking.tracker import Tracks
 from sim.radio.association import Promise
-from sim.radio.causes import Cause
+from sim.radio.causes import CELL_FAILURES, Cause
 from sim.radio.measuring import Toas
 from sim.radio.predictions import Predictions
 from sim.radio.scene import Scene
@@ -126,6 +126,19 @@ class Batch:
         queued = has_sessions & (self.session_bps == 0)
         return self._rate_causes(self.links.only(~queued), self.idle & ~has_sessions, queued)
 
+    def _why_full(self) -> Ints:
+        """For each user's shared cell: the failure that has sent others' users to it, or else its own load."""
+        if not self.is_shared:
+            return np.array(Cause.LOAD)
+        association, cell = self.scene.association, self.links.cell
+        has_no_path = ~np.append(association.has_path, True)[association.planned_server]
+        has_failed = np.isin(association.rate_cause, CELL_FAILURES)
+        displaced_by = np.select([has_failed, has_no_path], [association.rate_cause, Cause.BACKHAUL], Cause.LOAD)
+        occasion = np.arange(len(cell))[:, None]
+        of_cell = np.full((len(cell), len(association.live) + 1), Cause.LOAD)
+        np.maximum.at(of_cell, (occasion, cell), displaced_by)
+        return np.asarray(of_cell[occasion, cell])
+
     def _rate_causes(self, uplinks: Uplinks, idle: Bools, queued: Bools) -> Ints:
         lacking, needed_bps = self.scene.association.rate_cause, self.scene.association.needed_bps
         is_lacking = np.broadcast_to(lacking != Cause.NONE, self.shape)
@@ -133,7 +146,7 @@ class Batch:
             (idle, Cause.IDLE),
             (self.cut_off, Cause.BACKHAUL),
             (uplinks.rate_bps >= needed_bps, Cause.NONE),
-            (self.is_shared & (self.links.rate_bps >= needed_bps), np.where(is_lacking, lacking, Cause.LOAD)),
+            (self.is_shared & (self.links.rate_bps >= needed_bps), np.where(is_lacking, lacking, self._why_full())),
             (uplinks.predicted_bps >= needed_bps, Cause.FADING),
             (is_lacking, lacking),
             (queued, Cause.QUEUE),

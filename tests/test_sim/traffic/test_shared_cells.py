@@ -206,3 +206,13 @@ def test_a_campaign_has_the_loads_and_the_delays(tmp_path):
     value = campaign.statistics.set_index("statistic")["value"]
     assert value["cell_load_share"] == pytest.approx(0.6, rel=0.03)
     assert value["message_delay_s"] == pytest.approx(8e4 / LTE_BPS / 0.4, rel=0.1)
+
+
+def test_a_cell_that_a_failure_crowds_blames_the_failure():
+    """Each mast carries one place's 12 of its 18 Mbit/s, so the one that is left cannot carry both."""
+    events = [{"at_s": 100, "type": "station_down", "id": "a"}]
+    scenario = crowd(2, TWO_MASTS, rate_bps=12e6, radio__channels=2, duration_s=104)
+    rates = ilacsim.simulate(case(scenario, events=events)).rates
+    assert set(rates.query("time_s < 100")["cause"].fillna("")) == {""}
+    after = rates.query("time_s > 100")
+    assert after["rate_bps"].to_numpy() == pytest.approx(LTE_BPS / 2) and set(after["cause"]) == {"station_down"}
