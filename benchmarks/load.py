@@ -55,6 +55,15 @@ def town() -> None:
         print(f"{people} people a place: {dict(full)}\n  a quarter fewer: {dict(fewer)}", flush=True)
 
 
+def shared_channels() -> None:
+    """town-1 with messages, and fewer channels than cells: are promises kept, and do correct runs fail a check?"""
+    messages = {"users.message_bytes": 2000, "users.messages_per_hour": 4, "users.deadline_s": 10}
+    for channels, people in ((1, 20), (3, 100)):
+        keys = PHONES | messages | {"users.people": people, "users.rate_bps": 64e3, "radio.channels": channels}
+        seeds = (ilacsim.load_scenario(CASES / "town-1.toml", keys, seed=seed) for seed in range(1, 11))
+        print(f"{channels} channels, {people} people a place: {dict(sum(map(_outcome, seeds), Counter()))}", flush=True)
+
+
 def _altenahr(people: int, seed: int) -> ilacsim.Scenario:
     keys = {
         "terrain.path": DATA / "ahr-terrain" / "ahr_utm32_30m.tif",
@@ -152,4 +161,4 @@ def added_time() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(scheduler, town, altenahr, added_time)
+    run_parts(scheduler, town, shared_channels, altenahr, added_time)

@@ -7,7 +7,7 @@ import numpy as np
 from analysis.validation.statistics import ABSENT, SERVICES, RunStatistics
 from planner.evaluation.situation import RATE
 from scenarios.arrays import Bools, Floats, number_or_none
-from sim.radio.causes import CAUSE_NAMES, CELL_FAILURES, Cause
+from sim.radio.causes import CAUSE_NAMES, Cause
 from sim.radio.scene import occasion_times_s
 
 _BRIEF_RETURN_S = 5.0
@@ -53,7 +53,7 @@ class Losses:
         lost = counted & (cause != Cause.NONE)
         self.counted_from_s = edges_s[np.where(counted[0].any(axis=0), counted[0].argmax(axis=0), -1)]
         """When each user's first deployment ended, for their rate."""
-        congested = settled[0] & np.isin(cause[0], (Cause.LOAD, Cause.QUEUE, *CELL_FAILURES))
+        congested = settled[0] & np.isin(cause[0], (Cause.LOAD, Cause.QUEUE))
         spells = congested[0] + (congested[1:] & ~congested[:-1]).sum(axis=0)
         self.congestion_length = congested.sum(axis=0) / np.maximum(spells, 1)
         """The occasions for which a full cell let each user down at a time, on average."""

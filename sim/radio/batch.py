@@ -20,7 +20,7 @@ from sim.positioning.estimator_input import EstimatorInput
 from sim.positioning.fixes import AMBIGUOUS, NO_FIX, Fixes
 from sim.positioning.tracking.tracker import Tracks
 from sim.radio.association import Promise
-from sim.radio.causes import CELL_FAILURES, Cause
+from sim.radio.causes import Cause
 from sim.radio.measuring import Toas
 from sim.radio.predictions import Predictions
 from sim.radio.scene import Scene
@@ -85,9 +85,12 @@ class Batch:
 
     @property
     def settled(self) -> Bools:
-        """Shape (2, occasions, users): with a path, the planned server is on station; and all planned anchors."""
+        """Shape (2, occasions, users): with a path, the planned server is on station; and all planned anchors.
+
+        A shared cell is not settled while it stands in for one that failed.
+        """
         for_rate, for_fix = self.scene.association.settled
-        return np.array([for_rate & ~self.cut_off, for_fix & ~self.fix_is_stuck])
+        return np.array([for_rate & ~self.cut_off & (self._why_full == Cause.LOAD), for_fix & ~self.fix_is_stuck])
 
     def _too_large(self, attained: Floats) -> Bools:
         """Whether each fix's error is more than its user asked for."""
@@ -126,13 +129,14 @@ class Batch:
         queued = has_sessions & (self.session_bps == 0)
         return self._rate_causes(self.links.only(~queued), self.idle & ~has_sessions, queued)
 
+    @cached_property
     def _why_full(self) -> Ints:
         """For each user's shared cell: the failure that has sent others' users to it, or else its own load."""
         if not self.is_shared:
             return np.array(Cause.LOAD)
         association, cell = self.scene.association, self.links.cell
         has_no_path = ~np.append(association.has_path, True)[association.planned_server]
-        has_failed = np.isin(association.rate_cause, CELL_FAILURES)
+        has_failed = np.isin(association.rate_cause, (Cause.BATTERY, Cause.UAV_LOST, Cause.STATION_DOWN))
         displaced_by = np.select([has_failed, has_no_path], [association.rate_cause, Cause.BACKHAUL], Cause.LOAD)
         occasion = np.arange(len(cell))[:, None]
         of_cell = np.full((len(cell), len(association.live) + 1), Cause.LOAD)
@@ -146,7 +150,7 @@ class Batch:
             (idle, Cause.IDLE),
             (self.cut_off, Cause.BACKHAUL),
             (uplinks.rate_bps >= needed_bps, Cause.NONE),
-            (self.is_shared & (self.links.rate_bps >= needed_bps), np.where(is_lacking, lacking, self._why_full())),
+            (self.is_shared & (self.links.rate_bps >= needed_bps), np.where(is_lacking, lacking, self._why_full)),
             (uplinks.predicted_bps >= needed_bps, Cause.FADING),
             (is_lacking, lacking),
             (queued, Cause.QUEUE),

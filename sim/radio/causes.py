@@ -27,6 +27,4 @@ class Cause(IntEnum):
     BACKHAUL = 17
 
 
-CELL_FAILURES = (Cause.BATTERY, Cause.UAV_LOST, Cause.STATION_DOWN, Cause.BACKHAUL)
-"""Each takes a cell away, and its users then crowd the shared cells that are left."""
 CAUSE_NAMES = ("", *(cause.name.lower() for cause in list(Cause)[1:]))

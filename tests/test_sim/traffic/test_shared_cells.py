@@ -216,3 +216,4 @@ def test_a_cell_that_a_failure_crowds_blames_the_failure():
     assert set(rates.query("time_s < 100")["cause"].fillna("")) == {""}
     after = rates.query("time_s > 100")
     assert after["rate_bps"].to_numpy() == pytest.approx(LTE_BPS / 2) and set(after["cause"]) == {"station_down"}
+    assert not after["settled"].any()
