@@ -81,7 +81,7 @@ def _altenahr(people: int, seed: int) -> ilacsim.Scenario:
 
 def altenahr() -> None:
     """on its terrain, with links of 50 Mbit/s to the base; the busiest relay is lost. It needs ILACSIM_DATA"""
-    for people, seed in ((20, 1), (20, 2), (20, 3), (4, 1), (4, 2)):
+    for people, seed in [*((20, seed) for seed in range(1, 11)), (4, 1), (4, 2)]:
         scenario = _altenahr(people, seed)
         plan, seconds = timed(lambda scenario=scenario: ilacsim.plan(scenario))
         behind = Counter()
