@@ -109,6 +109,16 @@ class Association:
     channel: Ints
     """For each of `live`."""
 
+    def why_full(self, cell: Ints) -> Ints:
+        """For shared cells of shape (occasions, users): the failure that sent others' users to each, or else LOAD."""
+        has_no_path = ~np.append(self.has_path, True)[self.planned_server]
+        has_failed = np.isin(self.rate_cause, (Cause.BATTERY, Cause.UAV_LOST, Cause.STATION_DOWN))
+        displaced_by = np.select([has_failed, has_no_path], [self.rate_cause, Cause.BACKHAUL], Cause.LOAD)
+        occasion = np.arange(len(cell))[:, None]
+        of_cell = np.full((len(cell), cell.max(initial=0) + 2), Cause.LOAD)  # The last stands for no cell.
+        np.maximum.at(of_cell, (occasion, cell), displaced_by)
+        return np.asarray(of_cell[occasion, cell])
+
     def take(self, part: slice | Ints) -> "Association":
         """Some of the users."""
         per_user: tuple[str, ...] = (

@@ -52,6 +52,8 @@ class Batch:
     session_bps: Floats | None
     """Where users compete for their cells: what a session gets, or would get if it began now."""
     is_shared: bool
+    why_full: Ints
+    """The cause, should a user's shared cell run out of time."""
     station_links: Uplinks
     idle: Bools
     queued: Bools
@@ -90,7 +92,7 @@ class Batch:
         A shared cell is not settled while it stands in for one that failed.
         """
         for_rate, for_fix = self.scene.association.settled
-        return np.array([for_rate & ~self.cut_off & (self._why_full == Cause.LOAD), for_fix & ~self.fix_is_stuck])
+        return np.array([for_rate & ~self.cut_off & (self.why_full == Cause.LOAD), for_fix & ~self.fix_is_stuck])
 
     def _too_large(self, attained: Floats) -> Bools:
         """Whether each fix's error is more than its user asked for."""
@@ -129,20 +131,6 @@ class Batch:
         queued = has_sessions & (self.session_bps == 0)
         return self._rate_causes(self.links.only(~queued), self.idle & ~has_sessions, queued)
 
-    @cached_property
-    def _why_full(self) -> Ints:
-        """For each user's shared cell: the failure that has sent others' users to it, or else its own load."""
-        if not self.is_shared:
-            return np.array(Cause.LOAD)
-        association, cell = self.scene.association, self.links.cell
-        has_no_path = ~np.append(association.has_path, True)[association.planned_server]
-        has_failed = np.isin(association.rate_cause, (Cause.BATTERY, Cause.UAV_LOST, Cause.STATION_DOWN))
-        displaced_by = np.select([has_failed, has_no_path], [association.rate_cause, Cause.BACKHAUL], Cause.LOAD)
-        occasion = np.arange(len(cell))[:, None]
-        of_cell = np.full((len(cell), len(association.live) + 1), Cause.LOAD)
-        np.maximum.at(of_cell, (occasion, cell), displaced_by)
-        return np.asarray(of_cell[occasion, cell])
-
     def _rate_causes(self, uplinks: Uplinks, idle: Bools, queued: Bools) -> Ints:
         lacking, needed_bps = self.scene.association.rate_cause, self.scene.association.needed_bps
         is_lacking = np.broadcast_to(lacking != Cause.NONE, self.shape)
@@ -150,7 +138,7 @@ class Batch:
             (idle, Cause.IDLE),
             (self.cut_off, Cause.BACKHAUL),
             (uplinks.rate_bps >= needed_bps, Cause.NONE),
-            (self.is_shared & (self.links.rate_bps >= needed_bps), np.where(is_lacking, lacking, self._why_full)),
+            (self.is_shared & (self.links.rate_bps >= needed_bps), np.where(is_lacking, lacking, self.why_full)),
             (uplinks.predicted_bps >= needed_bps, Cause.FADING),
             (is_lacking, lacking),
             (queued, Cause.QUEUE),

@@ -12,6 +12,7 @@ from sim.positioning.estimator_input import EstimatorInput, estimate
 from sim.positioning.fixes import Fixes
 from sim.radio.association import Association, PlannedAssociation, assign_patterns, associate
 from sim.radio.batch import Batch
+from sim.radio.causes import Cause
 from sim.radio.channel import Channel
 from sim.radio.measurement_report import estimator_input
 from sim.radio.measuring import Toas, channel_instants, measure, receiver_for, subcarriers_computed
@@ -67,8 +68,12 @@ class Network:
         users = len(self.association.users)
         # Only an occasion that is too large on its own is split by users, so rows stay in order.
         step = max(1, int(users * min(1, self.occasions_per_batch)))
+        why_full = np.full((1, users), Cause.LOAD)
+        if carried is not None and self.state.situation.scenario.radio.shared:
+            why_full = self.association.why_full(carried.cell[:, self.association.users])
         for start in range(0, users, step):
-            yield self._batch(self.association.take(slice(start, start + step)), occasions, carried, tracks)
+            part = slice(start, start + step)
+            yield self._batch(self.association.take(part), occasions, carried, why_full[:, part], tracks)
 
     def follow(self, occasions: Ints, users: Ints, tracks: UserTracks) -> None:
         """Compute only what the tracks of these users need."""
@@ -114,7 +119,12 @@ class Network:
         return arrangements, sample_uplinks(self.state.situation.links, self._channel, scene, cell).gain
 
     def _batch(
-        self, association: Association, occasions: Ints, carried: Carried | None, tracks: UserTracks | None
+        self,
+        association: Association,
+        occasions: Ints,
+        carried: Carried | None,
+        why_full: Ints,
+        tracks: UserTracks | None,
     ) -> Batch:
         state, situation, channel = self.state, self.state.situation, self._channel
         scene, toas, given, fixes = self._locate(association, occasions)
@@ -140,6 +150,7 @@ class Network:
             links=uplinks,
             session_bps=None if carried is None else carried.session_bps[:, association.users],
             is_shared=situation.scenario.radio.shared,
+            why_full=why_full,
             station_links=sample_uplinks(situation.links, channel, scene, station),
             idle=held == IDLE,
             queued=held == QUEUED,

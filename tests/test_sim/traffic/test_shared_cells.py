@@ -208,8 +208,10 @@ def test_a_campaign_has_the_loads_and_the_delays(tmp_path):
     assert value["message_delay_s"] == pytest.approx(8e4 / LTE_BPS / 0.4, rel=0.1)
 
 
-def test_a_cell_that_a_failure_crowds_blames_the_failure():
+@pytest.mark.parametrize("batch_links", [1000, 1], ids=["together", "a batch for each user"])
+def test_a_cell_that_a_failure_crowds_blames_the_failure(monkeypatch, batch_links):
     """Each mast carries one place's 12 of its 18 Mbit/s, so the one that is left cannot carry both."""
+    monkeypatch.setattr("sim.radio.network._BATCH_LINKS", batch_links)
     events = [{"at_s": 100, "type": "station_down", "id": "a"}]
     scenario = crowd(2, TWO_MASTS, rate_bps=12e6, radio__channels=2, duration_s=104)
     rates = ilacsim.simulate(case(scenario, events=events)).rates
