@@ -50,7 +50,7 @@ def predicted_shares(situation: Situation, service: Service, user: int) -> dict[
 
 def load_reasons(situation: Situation, service: Service, uav_m: Floats) -> dict[int, str]:
     """By user, where the link would give the rate and the load does not. Each limit is lifted in turn."""
-    senders = np.flatnonzero(situation.traffic["people"] > 0)
+    senders = situation.senders
     missed = ((service.load_miss > 1).any(axis=0) & (service.rate_bps >= situation.needs[RATE]))[senders]
     if service.load is None or not missed.any():
         return {}

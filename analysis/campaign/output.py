@@ -261,6 +261,8 @@ def write_results(store: CampaignStore, points: Sequence[PointStatistics], recor
     has_tracks = any(point.has_tracks for point in points)
     is_shared = any(point.has_shared_cells for point in points)
     statistics = STATISTICS + OF_TRACKS * has_tracks + OF_SHARED_CELLS * is_shared
+    leading = LEADING + ("track_p95_m", "time_to_50m_s") * has_tracks
+    leading += ("busiest_load_share", "message_delay_s") * is_shared
     estimates = [{statistic.name: point.estimate(statistic) for statistic in statistics} for point in points]
     with staged(store.folder, "campaign", keep_others=True) as staging, styled():
         _write_rows(
@@ -299,10 +301,5 @@ def write_results(store: CampaignStore, points: Sequence[PointStatistics], recor
             points=shown,
             figures=pictures,
             statistics=statistics,
-            leading=[
-                BY_NAME[name]
-                for name in LEADING
-                + ("track_p95_m", "time_to_50m_s") * has_tracks
-                + ("busiest_load_share", "message_delay_s") * is_shared
-            ],
+            leading=[BY_NAME[name] for name in leading],
         )

@@ -72,8 +72,8 @@ def _loads(validation: Validation, frame_s: float) -> dict[str, Any] | None:
         return None
     frames = math.ceil(validation.run.scenario.duration_s / frame_s)
     percent = np.full((frames, len(anchor_ids)), -1)
-    cell = loads.cells["cell"].map({name: number for number, name in enumerate(anchor_ids)})
-    means = loads.cells["load"].groupby([((loads.cells["time_s"] + 1e-6) // frame_s).clip(0, frames - 1), cell]).mean()
+    frame = ((loads.cells["time_s"] + 1e-6) // frame_s).clip(0, frames - 1)
+    means = loads.cells["load"].groupby([frame, loads.anchor]).mean()
     percent[tuple(means.index.get_level_values(level).to_numpy(int) for level in (0, 1))] = np.rint(100 * means)
     delivered_s = loads.messages["delivered_s"]
     delays_s = (delivered_s - loads.messages["created_s"]).groupby(delivered_s // frame_s).median()

@@ -162,11 +162,11 @@ class Availability:
 
     def load(self) -> dict[str, Any]:
         """Throughput; and the loads of shared cells, or the waits for carriers. A wait counts as far as it got."""
+        if self.statistics.loads:
+            return self.statistics.loads.summary()
         result: dict[str, Any] = {
             "throughput_bps": float(np.nansum(self.statistics.rates.rate_bps, dtype=float) / len(self.times_s))
         }
-        if self.statistics.loads:
-            return self.statistics.loads.summary()
         sessions = self.statistics.run.sessions
         if sessions is not None and len(sessions):
             wait_s = (sessions["granted_s"].fillna(sessions["ended_s"]) - sessions["requested_s"]).to_numpy()

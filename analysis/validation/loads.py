@@ -72,6 +72,8 @@ class LoadStatistics:
         assert run.cells is not None and run.messages is not None
         self.cells, self.messages, self._scenario = run.cells, run.messages, run.scenario
         self._user = self.messages["user"].map({user.id: n for n, user in enumerate(run.scenario.users)}).to_numpy(int)
+        self.anchor = self.cells["cell"].map({name: number for number, name in enumerate(anchor_ids)}).to_numpy(int)
+        """Of each row of `cells`."""
         self._created_s = self.messages["created_s"].to_numpy()
         self.delay_s = self.messages["delivered_s"].to_numpy() - self._created_s
         is_catching_up = _catching_up(self.cells, run.scenario.duration_s)
@@ -80,10 +82,9 @@ class LoadStatistics:
 
     def _cell_sums(self, anchor_ids: list[str], is_steady: Bools) -> CellSums:
         cells, sums = self.cells, CellSums.zeros(len(anchor_ids))
-        anchor = cells["cell"].map({name: number for number, name in enumerate(anchor_ids)}).to_numpy(int)
         has_users = (cells["predicted_variance_s"] > 0) | (cells["carried_bps"] > 0)
         chosen = is_steady & (has_users & (cells["predicted_backhaul_load"] < _FREE_BACKHAUL)).to_numpy()
-        group, span_s = Group(anchor, chosen, len(anchor_ids)), cells["span_s"].to_numpy()
+        group, span_s = Group(self.anchor, chosen, len(anchor_ids)), cells["span_s"].to_numpy()
         sums.rows += group.count()
         sums.time_s += group.sum(span_s)
         for total_of, column in (

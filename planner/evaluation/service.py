@@ -85,7 +85,7 @@ def assess(situation: Situation, uav_m: Floats, prefer_trusted: bool = True) -> 
     server = gains.argmax(axis=0) if len(rates_bps) else np.full(len(situation.user_ids), -1)
     if situation.scenario.radio.carriers_per_cell and len(rates_bps):
         server = np.where(situation.only_reports, server, matched(situation, rates_bps).cell)
-    senders = np.flatnonzero(situation.traffic["people"] > 0)
+    senders = situation.senders
     load, miss = None, np.zeros((2, len(server)))
     if situation.scenario.radio.shared and gains[:, senders].size:
         load = assign(situation.with_users(senders), uav_m, gains[:, senders])

@@ -207,6 +207,11 @@ class Situation:
         return np.asarray(self.needs[RATE] > REPORT_BPS)
 
     @property
+    def senders(self) -> Ints:
+        """The places with people, who are a load on a shared cell."""
+        return np.flatnonzero(self.traffic["people"] > 0)
+
+    @property
     def only_reports(self) -> Bools:
         """Who sends nothing but their positions, which takes no carrier."""
         return np.asarray(self.needs[RATE] == REPORT_BPS)

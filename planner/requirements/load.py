@@ -29,7 +29,7 @@ class Load(Requirement):
 
     def __init__(self, situation: Situation) -> None:
         """Whoever sends is a load, although their own needs may have been given up."""
-        senders = np.flatnonzero(situation.traffic["people"] > 0)
+        senders = situation.senders
         self._senders = situation.with_users(senders)
         traffic = self._senders.traffic
         asking = (traffic["session_bps"] > 0) | np.isfinite(traffic["deadline_s"])

@@ -121,7 +121,7 @@ class Association:
 
     def take(self, part: slice | Ints) -> "Association":
         """Some of the users."""
-        per_user: tuple[str, ...] = (
+        per_user = (
             "users",
             "anchors",
             "needed_bps",
@@ -130,8 +130,8 @@ class Association:
             "settled",
             "rate_cause",
             "fix_cause",
+            "planned_server",
         )
-        per_user += ("planned_server",)
         return replace(self, **{name: getattr(self, name)[..., part] for name in per_user})
 
 
