@@ -13,6 +13,7 @@ from scipy.special import ndtr
 from scenarios.arrays import Floats
 from scenarios.hooks import Hook
 from scenarios.radio import propagation
+from scenarios.radio.smooth_earth import effective_heights_m, smooth_earth_db
 from scenarios.radio.tr38901 import MACRO_CELLS, Geometry, MacroCell
 from scenarios.schema.settings import Radio
 from scenarios.terrain.ground import PLANE, Ground, Obstruction
@@ -20,6 +21,8 @@ from scenarios.terrain.ground import PLANE, Ground, Obstruction
 _LOSS_LIMIT_DB = 300.0
 _KEPT_ANSWERS = 4
 _BISECTIONS = 16
+_NO_BULGE_M = 1500.0
+"""A ground link that is shorter than this loses nothing to the smooth Earth that its own law does not hold."""
 
 
 @dataclass(frozen=True)
@@ -102,7 +105,22 @@ class LinkModel:
             return self._in_a_macro_cell(self.macro_cell, user_m, station_m)
         length_m = propagation.distance_m(station_m - user_m)
         gain = propagation.path_gain(self.radio, length_m, self.radio.ground_exponent)
-        return self._at_the_site(user_m, station_m, gain, 1.0, _UNCHANGED)
+        return self._at_the_site(user_m, station_m, self._over_the_bulge(user_m, station_m, gain), 1.0, _UNCHANGED)
+
+    def _over_the_bulge(self, user_m: Floats, station_m: Floats, gain: Floats) -> Floats:
+        """A ground law holds a part of the smooth Earth's loss already, so the larger of the two losses is taken."""
+        if self.terrain.is_flat or not self.radio.smooth_earth:
+            return gain
+        length_m = propagation.distance_m(station_m - user_m)
+        far = length_m > _NO_BULGE_M
+        if not far.any():
+            return gain
+        ends_m = (end_m[:, far] for end_m in np.broadcast_arrays(user_m, station_m))
+        loss_db = smooth_earth_db(length_m[far], effective_heights_m(self.terrain, *ends_m), self.radio.carrier_hz)
+        over_a_sphere = propagation.path_gain(self.radio, length_m[far], 2) * 10 ** (-loss_db / 10)
+        gain = np.array(gain)
+        gain[far] = np.where(loss_db > 0, np.minimum(gain[far], over_a_sphere), gain[far])
+        return gain
 
     def _geometry(self, user_m: Floats, station_m: Floats) -> Geometry:
         east_m, north_m, up_m = station_m - user_m
@@ -115,6 +133,7 @@ class LinkModel:
         """A blocked link is NLoS, which loses the larger of its own loss, and the LoS loss with the terrain's."""
         geometry = self._geometry(user_m, station_m)
         losses = cell.losses(geometry, self.radio.carrier_hz)
+        # Past its breakpoint the TR's law loses more than the smooth Earth takes, as far as it is ever heard.
         links = self._at_the_site(user_m, station_m, 10 ** (-losses.los_db / 10), 1.0, _UNCHANGED)
         nlos_factor = np.minimum(10 ** ((losses.los_db - losses.nlos_db) / 10) * links.terrain.loss, 1)
         return replace(

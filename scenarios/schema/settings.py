@@ -115,6 +115,7 @@ class Radio(Table):
     ground_model: Literal["paper", "rma", "uma"] = key(
         "paper", "Ground links: the paper's power law, or TR 38.901's rural or urban macro cell with its shadowing."
     )
+    smooth_earth: bool = key(True, "On terrain, far masts lose what [the Earth's bulge](terrain.md#radio) takes.")
     rate_model: Literal["shannon", "lte", "nb-iot"] = key(
         "shannon", "The uplink's [rate law](phones.md#rates): Shannon's bound, or what a phone or a sensor sustains."
     )
@@ -248,6 +249,7 @@ class Positioning(Table):
     )
     max_anchors: Count = key(24, "The most anchors in one fix; the strongest are taken.", ge=4, le=72)
     prior_error_m: Number = key(30.0, "Error of the coarse prior, on each horizontal axis.", ge=0.01, le=1e5)
+    prior_lasts: bool = key(True, "That error stays while a user does. False draws it anew for each fix.")
     assumed_height_m: Height = key(1.5, "The height above the ground at which the estimator expects a user.")
     assumed_height_error_m: Unsettable = key(
         None, "How far off that may be, as a standard deviation. Unset: the height is left free.", ge=0.001, le=1e4

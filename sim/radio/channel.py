@@ -11,12 +11,14 @@ from scenarios.radio.fading import air_fading
 from scenarios.radio.link_model import LinkModel, MeanLinks
 from scenarios.schema.scenario import Scenario
 from sim import streams
-from sim.radio.large_scale import LocalLinks, local_links
+from sim.radio.large_scale import LocalLinks, local_links, own_field
 from sim.streams import Process
 
 RECEIVER_CLOCK_S = 1e-6
 """A receiver's clock is off by up to this, anew in each occasion."""
 RSRP_ERROR_DB = 1.0
+_PRIOR_SPAN_M = 50.0
+"""Our choice: a coarse position comes from signal strengths, and so changes as their shadowing does."""
 
 
 class Channel:
@@ -98,9 +100,13 @@ class Channel:
         """The offset that TDoA is there to remove."""
         return RECEIVER_CLOCK_S * (2 * streams.uniform(streams.for_purpose(users, "clock"), occasions[:, None]) - 1)
 
-    def prior_error_m(self, users: Words, occasions: Ints) -> Floats:
-        """Error of the coarse prior, shape (2, occasions, users)."""
-        draws = streams.complex_normal(streams.for_purpose(users, "prior"), occasions[:, None])
+    def prior_error_m(self, users: Words, occasions: Ints, user_m: Floats) -> Floats:
+        """Error of the coarse prior, shape (2, occasions, users). It belongs to a user and their place."""
+        keys = streams.for_purpose(users, "prior")
+        if self.positioning.prior_lasts:
+            draws = own_field(keys, _PRIOR_SPAN_M, user_m)
+        else:
+            draws = streams.complex_normal(keys, occasions[:, None])
         return np.asarray(self.positioning.prior_error_m * math.sqrt(2) * np.array([draws.real, draws.imag], float))
 
     def hover_jitter_m(self, uavs: Words, times_s: Floats) -> Floats:

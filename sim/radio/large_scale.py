@@ -10,13 +10,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from scenarios.arrays import Bools, Floats, Words
+from scenarios.arrays import Bools, Complexes, Floats, Words
 from scenarios.radio.link_model import MeanLinks
 from scenarios.radio.tr38901 import DELAY_SPAN_M, LOS_SHADOWING_SPAN_M, MacroCell
 from sim import streams
 from sim.gaussian import sum_waves
 
 _WAVES = 64
+_OWN_WAVES = np.array([0.7, 1.9, 1.1, 1.5, 0.4]) * np.exp(1j * math.tau * np.arange(5) / 5)
+"""Of a user's own field: east plus i north, in radians for each span."""
 
 
 class LocalLinks(NamedTuple):
@@ -52,6 +54,17 @@ def place_field(masts: Words, purpose: str, span_m: float, offset_m: Floats) -> 
     values = np.empty(len(masts))
     sum_waves(waves, mast, np.ascontiguousarray(offset_m, float), values)
     return values * math.sqrt(2 / _WAVES)
+
+
+def own_field(users: Words, span_m: float, user_m: Floats) -> Complexes:
+    """Circular Gaussians of unit power that change smoothly as each user moves; shape (occasions, users).
+
+    Each user has a field of their own, so a few waves with Gaussian amplitudes do.
+    """
+    east_m, north_m = user_m[:2, :1] if (user_m == user_m[:, :1]).all() else user_m[:2]
+    phase = (np.multiply.outer(_OWN_WAVES.real, east_m) + np.multiply.outer(_OWN_WAVES.imag, north_m)) / span_m
+    amplitudes = streams.complex_normal_runs(users, 0, len(_OWN_WAVES))[:, None] / math.sqrt(len(_OWN_WAVES))
+    return np.broadcast_to((amplitudes * np.exp(1j * phase)).sum(axis=0), user_m.shape[1:])
 
 
 def _fields(cell: MacroCell, masts: Words, offset_m: Floats, los_probability: Floats) -> Floats:
