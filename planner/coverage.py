@@ -39,16 +39,16 @@ class Coverage:
 
 def _values(situation: Situation, user_m: Floats, uav_m: Floats) -> Floats:
     """The rate and the error, shape (2, users)."""
-    count = user_m.shape[1]
+    count, indoor = user_m.shape[1], int(np.median(situation.indoor))
     needs = np.full((len(REQUIREMENTS), count), np.nan)
     needs[HORIZONTAL] = _ANY_ACCURACY_M  # So that of several UAVs, each takes the best for this.
-    service = assess(situation.at_points(user_m, needs, np.ones(count)), uav_m)
+    service = assess(situation.at_points(user_m, needs, np.ones(count), indoor), uav_m)
     error_m = service.accuracy.expected[HORIZONTAL - OPT_D]
     return np.array([service.rate_bps, np.where(service.accuracy.trustworthy & np.isfinite(error_m), error_m, np.nan)])
 
 
 def coverage_of(scenario: Scenario, plan: Plan, cells: int, hooks: Hooks = NO_HOOKS) -> Coverage:
-    """On about so many cells, over the area and the users, at the users' median height. The cells are empty."""
+    """On about so many cells, over the area and the users, at their median height and walls. The cells are empty."""
     unloaded = scenario.model_copy(update={"radio": scenario.radio.model_copy(update={"carriers_per_cell": None})})
     situation, user_m = Situation.of(unloaded, hooks), positions_m(scenario.users)
     points_m = np.concatenate([scenario.widest_box_m(), user_m[:2]], axis=1)

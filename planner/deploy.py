@@ -175,7 +175,8 @@ def _rate_caveats(situation: Situation, service: Service, uav_m: Floats) -> dict
     """By user, where the chance of a line of sight breaks a rate that the mean gain gives."""
     uav = service.server - len(situation.station_ids)
     users = np.flatnonzero((uav >= 0) & np.isfinite(situation.needs[RATE]) & ~service.unmet[RATE])
-    outage = situation.links.air_outage(situation.user_m[:, users], uav_m[:, uav[users]], situation.needs[RATE, users])
+    served = situation.with_users(users)
+    outage = situation.links.air_outage(served.user_m, uav_m[:, uav[users]], served.needs[RATE], served.indoor)
     return {
         user: f"the line of sight is lost, and with it the rate, {share:.0%} of the time"
         for user, share in zip(users.tolist(), outage.tolist(), strict=True)

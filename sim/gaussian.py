@@ -118,3 +118,18 @@ def sum_waves(waves: Floats, mast: Ints, offset_m: Floats, sums: Floats) -> None
             turns = np.float64(own[0, wave] * east_m + own[1, wave] * north_m + own[2, wave]) * (1 / math.tau)
             cosines[wave] = _cosine_and_sine(np.float32(turns - np.floor(turns)))[0]
         sums[link] = cosines.sum()
+
+
+@compiled
+def sum_link_waves(waves: Floats, ends_m: Floats, sums: Floats) -> None:
+    """The same in turns, over both ends of a link. Shapes are (axes and a phase, waves) and (axes, links)."""
+    turns, cosines = np.empty(waves.shape[1]), np.empty(waves.shape[1], np.float32)
+    for link in range(len(sums)):
+        for wave in range(len(turns)):
+            turns[wave] = waves[-1, wave]
+        for axis in range(len(ends_m)):
+            for wave in range(len(turns)):
+                turns[wave] += waves[axis, wave] * ends_m[axis, link]
+        for wave in range(len(turns)):
+            cosines[wave] = _cosine_and_sine(np.float32(turns[wave] - np.floor(turns[wave])))[0]
+        sums[link] = cosines.sum()

@@ -8,7 +8,7 @@ from analysis.validation import intervals
 from planner.plan import Plan
 
 ENOUGH_OF_AN_AREA = 0.95
-"""On real links, no place is promised with more than this chance."""
+"""Under shadowing, no place is promised with more than this chance."""
 
 
 def area_results(plan: Plan, users: list[dict[str, Any]]) -> list[dict[str, Any]]:

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from analysis.validation.field_metrics import FieldComparisons
+from analysis.validation.field_metrics import FieldComparisons, air_shadowing_metrics
 from analysis.validation.load_metrics import load_metrics
 from analysis.validation.metrics import FEWEST_SAMPLES, Comparison, Comparisons, Metric
 from analysis.validation.statistics import RunStatistics
@@ -99,10 +99,12 @@ def _of_individuals(metric: Metric[Any], owner: str, ids: list[str], checks: lis
 def check_agreement(statistics: RunStatistics) -> Agreement:
     """Run every test, sharing the chance of a false alarm among them (Bonferroni)."""
     ids = {"user": list(statistics.situation.user_ids), "anchor": statistics.anchor_ids}
-    comparisons = Comparisons(statistics)
+    comparisons = Comparisons(statistics, over_all_masts=True)
     metrics = comparisons.metrics()
     if statistics.has_predictions:
         metrics += FieldComparisons(statistics, comparisons).metrics()
+    if statistics.scenario.air_links_vary_by_place:
+        metrics += air_shadowing_metrics(statistics)
     if statistics.loads:
         metrics += load_metrics(statistics.loads)
     individual: dict[str, list[dict[str, Check]]] = {owner: [{} for _ in names] for owner, names in ids.items()}

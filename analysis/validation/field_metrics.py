@@ -31,28 +31,29 @@ _PLACES_EXPONENT = 0.75
 _FIXES_PER_PLACE = 30
 _NO_MULTIPATH = "no undisturbed link with multipath above the threshold region"
 _NO_PLACE = "no link to a station"
+_NO_AIR_PLACE = "no link to a UAV above 10°"
 
 
 def _pooled(name: str, title: str, unit: str, compare: Any, sums: Any) -> Metric[Any]:
     return Metric(name, title, unit, compare, {"user": sums}, one_by_one=False)
 
 
-def _field_mean(sums: FieldSums) -> Comparison:
+def _field_mean(sums: FieldSums, without_any: str = _NO_PLACE) -> Comparison:
     count = sums.samples**2 / sums.correlation
     interval = partial(intervals.of_mean, standard_error=count**-0.5)
     return Comparison(
-        0.0, sums.value / sums.samples, interval, sums.samples, count, 0.0, too_few(sums.samples, _NO_PLACE)
+        0.0, sums.value / sums.samples, interval, sums.samples, count, 0.0, too_few(sums.samples, without_any)
     )
 
 
-def _field_deviation(sums: FieldSums) -> Comparison:
+def _field_deviation(sums: FieldSums, without_any: str = _NO_PLACE) -> Comparison:
     count = sums.samples**2 / sums.square_correlation
     deviation = np.sqrt(sums.square / sums.samples)
 
     def interval(value: Floats, alpha: float) -> Interval:
         return intervals.of_root_mean_square(value**2, count, alpha)
 
-    return Comparison(1.0, deviation, interval, sums.samples, count, 0.0, too_few(sums.samples, _NO_PLACE))
+    return Comparison(1.0, deviation, interval, sums.samples, count, 0.0, too_few(sums.samples, without_any))
 
 
 def _sight_share(sums: FieldSums) -> Comparison:
@@ -62,6 +63,16 @@ def _sight_share(sums: FieldSums) -> Comparison:
     return Comparison(
         sums.expected / sums.samples, sums.value / sums.samples, interval, sums.samples, count, 0.0, why_not
     )
+
+
+def air_shadowing_metrics(statistics: RunStatistics) -> list[Metric[Any]]:
+    """Of the air links' differences from place to place, walls included."""
+    sums = statistics.places.air_sums()
+    mean, deviation = (partial(compare, without_any=_NO_AIR_PLACE) for compare in (_field_mean, _field_deviation))
+    return [
+        _pooled("air_shadowing_mean", "Mean shadowing of air links, in its deviations", "σ", mean, sums),
+        _pooled("air_shadowing_deviation", "Shadowing of air links over its σ", "ratio", deviation, sums),
+    ]
 
 
 class FieldComparisons:

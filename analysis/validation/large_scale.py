@@ -1,5 +1,6 @@
-"""What the places of a run add up to, against TR 38.901. A link counts once, where it was first measured."""
+"""What the places of a run add up to, against their models. A link counts once, where it was first measured."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,10 +9,12 @@ from analysis.validation.reading import Rows
 from analysis.validation.sums import Sums, total
 from scenarios.arrays import Floats
 from scenarios.radio.tr38901 import DELAY_SPAN_M, LOS_SHADOWING_SPAN_M, MacroCell
+from scenarios.radio.walls import indoor_codes
 from scenarios.schema.scenario import Scenario
 from sim.state.mobility import Mobility
 
 PLACE_COLUMNS = ["time_s", "place_los_probability", "place_shadowing", "place_lateness"]
+AIR_SHADOWING = "air_shadowing"
 _MOST_USERS_PER_MAST = 1500
 
 
@@ -42,24 +45,20 @@ class FieldSums(Sums):
             self.variance += (expected * (1 - expected)).sum()
 
 
-class PlaceStatistics:
-    """Nothing, unless the scenario has a macro cell."""
+class _FirstMeasured:
+    """The first row of each link to some of the anchors."""
 
-    def __init__(self, scenario: Scenario, cell: MacroCell | None) -> None:
-        self._scenario, self._cell = scenario, cell
-        self._seen = np.zeros((len(scenario.stations), len(scenario.users)) if cell else (0, 0), bool)
-        self._first: list[Rows] = []
+    def __init__(self, scenario: Scenario, anchors: range, columns: list[str]) -> None:
+        self._scenario, self._anchors, self._columns = scenario, anchors, ["anchor", "user", "time_s", *columns]
+        self._seen = np.zeros((anchors.stop, len(scenario.users)), bool)
+        self._parts: list[Rows] = []
 
     def add(self, rows: Rows) -> None:
-        """More rows of toas.parquet."""
-        if self._cell:
-            ground = np.flatnonzero(rows["anchor"] < len(self._seen))
-            new = ground[~self._seen[rows["anchor"][ground], rows["user"][ground]]]
-            _, first = np.unique(rows["anchor"][new] * self._seen.shape[1] + rows["user"][new], return_index=True)
-            self._first.append(
-                {name: rows[name][new[first]] for name in ("anchor", "user", "in_sight", *PLACE_COLUMNS)}
-            )
-            self._seen[rows["anchor"][new], rows["user"][new]] = True
+        wanted = np.flatnonzero((rows["anchor"] >= self._anchors.start) & (rows["anchor"] < self._anchors.stop))
+        new = wanted[~self._seen[rows["anchor"][wanted], rows["user"][wanted]]]
+        _, first = np.unique(rows["anchor"][new] * self._seen.shape[1] + rows["user"][new], return_index=True)
+        self._parts.append({name: rows[name][new[first]] for name in self._columns})
+        self._seen[rows["anchor"][new], rows["user"][new]] = True
 
     def _places_m(self, user: np.ndarray, time_s: Floats) -> Floats:
         mobility = Mobility(self._scenario)
@@ -68,21 +67,54 @@ class PlaceStatistics:
             place_m[:, row] = mobility.positions_m(user[[row]], time_s[[row]])[:2, 0, 0]
         return place_m
 
+    def by_anchor(self, shadowing: str) -> Iterator[tuple[Rows, Floats]]:
+        """Each anchor's rows, and how far apart their places are.
+
+        A user's walls are in the column `shadowing` of all their links, so indoors only one of those counts.
+        """
+        if not self._parts:
+            return
+        rows = {name: np.concatenate([part[name] for part in self._parts]) for name in self._columns}
+        known = np.flatnonzero(np.isfinite(rows[shadowing]))
+        is_repeat = indoor_codes(self._scenario.users)[rows["user"]] > 0
+        is_repeat[known[np.unique(rows["user"][known], return_index=True)[1]]] = False
+        rows[shadowing] = np.where(is_repeat, np.nan, rows[shadowing])
+        place_m = self._places_m(rows["user"], rows["time_s"])
+        for anchor in np.unique(rows["anchor"]):
+            own = np.flatnonzero(rows["anchor"] == anchor)[:_MOST_USERS_PER_MAST]
+            apart_m = np.hypot(*(place_m[:, own, None] - place_m[:, None, own]))
+            yield {name: values[own] for name, values in rows.items()}, apart_m
+
+
+class PlaceStatistics:
+    """Of the ground links under a macro cell; and of the links to the first plan's UAVs, where those have shadowing."""
+
+    def __init__(self, scenario: Scenario, cell: MacroCell | None, first_uavs: int) -> None:
+        self._cell, stations = cell, len(scenario.stations)
+        self._ground = _FirstMeasured(scenario, range(stations), ["in_sight", *PLACE_COLUMNS[1:]])
+        self._air = _FirstMeasured(scenario, range(stations, stations + first_uavs), [AIR_SHADOWING])
+
+    def add(self, rows: Rows) -> None:
+        """More rows of toas.parquet."""
+        if self._cell:
+            self._ground.add(rows)
+        if AIR_SHADOWING in rows:
+            self._air.add(rows)
+
     def sums(self) -> tuple[FieldSums, FieldSums, FieldSums]:
-        """Of the line of sight, the shadowing, and the late first path."""
+        """Of the ground links' line of sight, shadowing, and late first path."""
+        assert self._cell
         sight, shadowing, lateness = (FieldSums.zeros(1) for _ in range(3))
-        if self._cell and self._first:
-            rows = {name: np.concatenate([part[name] for part in self._first]) for name in self._first[0]}
-            place_m = self._places_m(rows["user"], rows["time_s"])
-            for mast in np.unique(rows["anchor"]):
-                own = np.flatnonzero(rows["anchor"] == mast)[:_MOST_USERS_PER_MAST]
-                apart_m = np.hypot(*(place_m[:, own, None] - place_m[:, None, own]))
-                sight.add(
-                    1.0 * rows["in_sight"][own], apart_m, self._cell.sight_span_m, rows["place_los_probability"][own]
-                )
-                for state, span_m in ((True, LOS_SHADOWING_SPAN_M), (False, self._cell.nlos_shadowing_span_m)):
-                    shadowing.add(
-                        np.where(rows["in_sight"] == state, rows["place_shadowing"], np.nan)[own], apart_m, span_m
-                    )
-                lateness.add(rows["place_lateness"][own], apart_m, DELAY_SPAN_M)
+        for rows, apart_m in self._ground.by_anchor("place_shadowing"):
+            sight.add(1.0 * rows["in_sight"], apart_m, self._cell.sight_span_m, rows["place_los_probability"])
+            for state, span_m in ((True, LOS_SHADOWING_SPAN_M), (False, self._cell.nlos_shadowing_span_m)):
+                shadowing.add(np.where(rows["in_sight"] == state, rows["place_shadowing"], np.nan), apart_m, span_m)
+            lateness.add(rows["place_lateness"], apart_m, DELAY_SPAN_M)
         return sight, shadowing, lateness
+
+    def air_sums(self) -> FieldSums:
+        """Of the air links' shadowing, with the walls."""
+        shadowing = FieldSums.zeros(1)
+        for rows, apart_m in self._air.by_anchor(AIR_SHADOWING):
+            shadowing.add(rows[AIR_SHADOWING], apart_m, LOS_SHADOWING_SPAN_M)
+        return shadowing

@@ -89,7 +89,8 @@ def _why_no_bound(sums: BoundSums, samples: Floats, owner: int) -> str:
 class Comparisons:
     """The formulas, with the correlations of one run."""
 
-    def __init__(self, statistics: RunStatistics) -> None:
+    def __init__(self, statistics: RunStatistics, over_all_masts: bool = False) -> None:
+        """A user's verdict takes the masts' lasting errors as they fell. Theory is `over_all_masts` that might be."""
         self._statistics = statistics
         self.radio = statistics.scenario.radio
         channel = statistics.channel
@@ -105,6 +106,8 @@ class Comparisons:
             self._rate_step_bps = min(self._rate_step_bps + 8 * widest_hz, highest_rate_bps(self.radio))
         shared = statistics.fixes.errors.shared.correlation.any()
         self.errors = {power: statistics.inflation(channel.errors, power) if shared else 1.0 for power in (1, 2)}
+        if shared and over_all_masts and statistics.has_lasting_errors:
+            self.errors = dict.fromkeys(self.errors, float(statistics.scenario.occasion_count))
 
     def count(self, fixes: Floats, shared: SharedErrors, power: int = 2) -> Floats:
         """Effective fixes, given the anchors' errors that they share."""

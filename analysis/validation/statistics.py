@@ -4,7 +4,7 @@ import numpy as np
 
 from analysis.validation.fixes import FixStatistics
 from analysis.validation.frames import ReplayFrames
-from analysis.validation.large_scale import PLACE_COLUMNS, PlaceStatistics
+from analysis.validation.large_scale import AIR_SHADOWING, PLACE_COLUMNS, PlaceStatistics
 from analysis.validation.loads import LoadStatistics
 from analysis.validation.promises import PromiseSums
 from analysis.validation.rates import OTHER_RATE_COLUMNS, RATE_COLUMNS, RateStatistics
@@ -12,6 +12,7 @@ from analysis.validation.reading import Rows, TableReader
 from analysis.validation.toas import BUDGET_COLUMNS, OTHER_TOA_COLUMNS, TOA_COLUMNS, ToaStatistics
 from analysis.validation.tracking import TrackStatistics
 from planner.evaluation.situation import RATE, Situation
+from scenarios.radio.link_model import lasting_range_variance_m2
 from sim.radio.channel import Channel
 from sim.records import recorder
 from sim.records.run import Run
@@ -34,6 +35,7 @@ class RunStatistics:
         self.run, self.scenario = run, scenario
         self.situation = Situation.of(scenario)
         self.channel = Channel(scenario)
+        self.has_lasting_errors = bool(lasting_range_variance_m2(scenario.radio, scenario.stations).any())
         self.anchor_ids = reader.anchor_ids
         self.fixes = FixStatistics(scenario, run.facts["rows"].get(recorder.FIXES, 1))
         self.rates = RateStatistics(scenario, self.channel.model.air_sight, self.situation.needs[RATE])
@@ -41,7 +43,7 @@ class RunStatistics:
         has_budget = set(BUDGET_COLUMNS) <= toa_columns
         self.has_predictions = "mean_snr_db" in toa_columns
         """A run with multipath that was stored by version 0.1 has none."""
-        self.places = PlaceStatistics(scenario, self.channel.model.macro_cell)
+        self.places = PlaceStatistics(scenario, self.channel.model.macro_cell, len(run.plan.uavs))
         self.promises = PromiseSums.zeros(users)
         self.toas = ToaStatistics(scenario, self.channel.model.air_sight, len(self.anchor_ids), has_budget)
         self.tracks = TrackStatistics(scenario)
@@ -64,7 +66,7 @@ class RunStatistics:
             self.rates.add(rows)
             self.frames.add_rates(rows)
             self._add_service(RATE_SERVICE, rows)
-        others = OTHER_TOA_COLUMNS + PLACE_COLUMNS * (self.channel.model.macro_cell is not None)
+        others = [*OTHER_TOA_COLUMNS, *PLACE_COLUMNS, AIR_SHADOWING]
         for rows in reader.rows(recorder.TOAS, TOA_COLUMNS + self._stored(recorder.TOAS, others)):
             self.toas.add(rows)
             self.places.add(rows)

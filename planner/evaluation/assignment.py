@@ -76,11 +76,10 @@ def _channels(demand: Demand, server: Ints, cost: Floats) -> Ints:
 
 
 def demand_of(situation: Situation, uav_m: Floats) -> Demand:
-    """Ground links are taken at the shadowing that promises count on, and interfere at their mean."""
-    scenario, model = situation.scenario, situation.links.model
-    user_m = situation.user_m[:, None]
-    ground, air = model.ground(user_m, situation.station_m[..., None]), model.air(user_m, uav_m[..., None])
-    links = CellLinks.of(scenario.radio, ground.gain_of_most_places(PROMISED_SHARE_OF_PLACES), ground.gain, air)
+    """Links are taken at the shadowing that promises count on, and interfere at their median."""
+    scenario, ground, air = situation.scenario, situation.ground_links(), situation.air_links(uav_m)
+    ground_gain = ground.gain_of_most_places(PROMISED_SHARE_OF_PLACES)
+    links = CellLinks.of(scenario.radio, ground_gain, ground.gain, air, air.shadowing_margin(PROMISED_SHARE_OF_PLACES))
     routes = np.zeros((0, len(links.los_gain)))
     if capacity_bps := scenario.backhaul.capacity_bps:
         routes = backhaul_routes(limited_uplinks(situation.backhaul, situation.station_m, uav_m)) / capacity_bps

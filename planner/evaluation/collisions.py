@@ -57,8 +57,8 @@ def _every_link(situation: Situation, uav_m: Floats) -> tuple[Floats, _Links]:
     """The anchors' positions, stations first, and their links."""
     links, user_m = situation.links, situation.user_m[:, None]
     station_m = situation.station_m[:, situation.station_is_anchor]
-    ground = _rows(links.model.ground(user_m, station_m[..., None]), links.station_snr_per_gain)
-    air = _rows(links.model.air(user_m, uav_m[..., None]), links.uav_snr_per_gain)
+    ground = _rows(links.model.ground(user_m, station_m[..., None], situation.indoor), links.station_snr_per_gain)
+    air = _rows(situation.air_links(uav_m), links.uav_snr_per_gain)
     return np.concatenate([station_m, uav_m], axis=1), _Links._make(np.concatenate([ground, air], axis=1))
 
 

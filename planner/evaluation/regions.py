@@ -102,8 +102,10 @@ def with_the_papers_shapes(
     is_the_papers = (
         radio.rate_model == "shannon" and radio.rician_k_db is None and not positioning.assumed_height_error_m
     )
-    if not (situation.links.model.is_flat and is_the_papers):
-        cause = "the paper's circles and ellipses know of no terrain, extra loss, assumed height or other link model"
+    if not (situation.links.model.is_flat and is_the_papers) or radio.air_shadowing_db or situation.indoor.any():
+        cause = (
+            "the paper's circles and ellipses know of no terrain, wall, extra loss, assumed height or other link model"
+        )
         raise InputError(f"{situation.scenario.source}: planner.regions", cause, 'Use regions = "exact".')
     bits, reasons = regions.bits.copy(), dict(regions.out_of_reach)
     for row in np.flatnonzero(bits.any(axis=1)):

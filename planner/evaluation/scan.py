@@ -21,6 +21,7 @@ from planner.theory.links import LinkBudget
 from scenarios.arrays import Bools, Floats, Ints, compiled, compiled_step
 from scenarios.radio import propagation
 from scenarios.radio.rates import gain_for_rate
+from scenarios.schema.places import INDOOR
 from scenarios.schema.scenario import Scenario
 
 MET = 1 - 1e-5
@@ -37,7 +38,7 @@ _RANGING, _RATES, _BLOCKED_RATES, _MULTIPATH, _BLOCKED_MULTIPATH = range(5)
 """The tables over the elevation: three of losses, and two of variances."""
 
 _ROW = np.dtype([
-    ("user_m", float, 3),
+    ("user_m", float, 3), ("law", int),
     ("needed_gain", float),  # Of a rate. It is 0 in an accuracy's row, which has the rest.
     ("opt_d", float), ("per_horizontal_m2", float), ("per_vertical_m2", float),
     # What the other anchors give; matrices are upper triangles.
@@ -63,19 +64,31 @@ class _Ranging(NamedTuple):
     is_rician: bool
 
 
+class _Law(NamedTuple):
+    """What a row's air links follow."""
+
+    links: LinkBudget
+    indoor: int
+
+
 @dataclass(frozen=True)
 class Constraints:
     """What users require of one more UAV's position, a row for each rate or accuracy."""
 
-    links: LinkBudget
-    loss_tables: Floats
+    laws: tuple[_Law, ...]
     table: NDArray[Any]
 
     @classmethod
     def _blank(cls, situation: Situation) -> Self:
         table = np.zeros(len(situation.user_ids), _ROW)
         table["user_m"] = situation.user_m.T
-        return cls(situation.links, _loss_tables(situation.links), table)
+        table["law"] = situation.indoor
+        return cls(tuple(_Law(situation.links, indoor) for indoor in range(len(INDOOR))), table)
+
+    @property
+    def links(self) -> LinkBudget:
+        """Those of the first rows."""
+        return self.laws[0].links
 
     @classmethod
     def of_rate(cls, situation: Situation) -> Self:
@@ -108,19 +121,22 @@ class Constraints:
 
     def take(self, rows: Ints | Bools | slice) -> "Constraints":
         """Some of the rows."""
-        return Constraints(self.links, self.loss_tables, self.table[rows])
+        return Constraints(self.laws, self.table[rows])
 
     def at_outage(self) -> "Constraints":
         """The same rows, with rates promised at the outage tolerance."""
-        links = replace(self.links, air_at_outage=True)
-        return Constraints(links, _loss_tables(links), self.table)
+        laws = tuple(_Law(replace(links, air_at_outage=True), indoor) for links, indoor in self.laws)
+        return Constraints(laws, self.table)
 
     def joined(self, other: "Constraints") -> "Constraints":
         """These rows, then the other's."""
-        return Constraints(self.links, self.loss_tables, np.concatenate([self.table, other.table]))
+        laws = tuple(dict.fromkeys(self.laws + other.laws))
+        table = np.concatenate([self.table, other.table])
+        table["law"][len(self) :] = np.array([laws.index(law) for law in other.laws])[other.table["law"]]
+        return Constraints(laws, table)
 
-    def _scan(self, position_m: Floats, site_loss: Floats, site_variance_m2: Floats) -> Floats:
-        links, radio = self.links, self.links.scenario.radio
+    def _scan(self, law: _Law, position_m: Floats, site_loss: Floats, site_variance_m2: Floats) -> Floats:
+        links, radio = law.links, law.links.scenario.radio
         pattern = links.scenario.signal.weakest_pattern()
         ranging = _Ranging(
             variance_per_loss_m2=propagation.SPEED_OF_LIGHT_MPS**2 * pattern.psi_s2 / links.uav_snr_per_gain,
@@ -132,7 +148,7 @@ class Constraints:
         table = np.ascontiguousarray(self.table)
         position_m = np.array(position_m, float, order="C")
         site = _Site(np.ascontiguousarray(site_loss), np.ascontiguousarray(site_variance_m2))
-        _scan(table, position_m, self.loss_tables, radio.air_exponent, site, ranging, result)
+        _scan(table, position_m, _loss_tables(law), radio.air_exponent, site, ranging, result)
         return result
 
     def shortfall(self, position_m: Floats, up_to: float = math.inf) -> Floats:
@@ -140,17 +156,27 @@ class Constraints:
 
         Terrain only ever makes it larger, so where it is beyond `up_to` without the terrain, it is left at that.
         """
-        model = self.links.model
+        laws = np.flatnonzero(np.bincount(self.table["law"]))
+        if len(laws) == 1:
+            return self._shortfall(self.laws[laws[0]], position_m, up_to)
+        shortfall = np.empty((len(self), position_m.shape[1]), np.float32)
+        for law in laws:
+            rows = self.table["law"] == law
+            shortfall[rows] = self.take(rows)._shortfall(self.laws[law], position_m, up_to)
+        return shortfall
+
+    def _shortfall(self, law: _Law, position_m: Floats, up_to: float) -> Floats:
+        model = law.links.model
         ends_m = self.table["user_m"].T[:, :, None], position_m[:, None, :]
         own_loss = model.own_loss(*ends_m)
         site_loss = own_loss if isinstance(own_loss, np.ndarray) else _NOTHING
         if model.terrain.is_flat:
-            return self._scan(position_m, site_loss, _NOTHING)
-        wanted = self._scan(position_m, site_loss, _NOTHING) <= up_to if up_to < math.inf else None
+            return self._scan(law, position_m, site_loss, _NOTHING)
+        wanted = self._scan(law, position_m, site_loss, _NOTHING) <= up_to if up_to < math.inf else None
         for_accuracy = not (self.table["needed_gain"] > 0).all()
         terrain = model.terrain.survey(*ends_m, model.wavelength_m, wanted, with_excess=for_accuracy)
         with_doubt = for_accuracy or model.radio.rician_k_db is not None
-        return self._scan(position_m, own_loss * terrain.loss, terrain.doubt_m2() if with_doubt else _NOTHING)
+        return self._scan(law, position_m, own_loss * terrain.loss, terrain.doubt_m2() if with_doubt else _NOTHING)
 
     def chunks(self, position_m: Floats, up_to: float = math.inf) -> Iterator[tuple[slice, Floats]]:
         """The shortfall of a few rows at a time, to bound memory."""
@@ -182,17 +208,18 @@ def pair_cost(scenario: Scenario) -> int:
     return _TERRAIN_PAIR_COST if scenario.ground.relief_m > _LEVEL_M else 1
 
 
-@lru_cache(maxsize=8)
-def _loss_tables(links: LinkBudget) -> Floats:
+@lru_cache(maxsize=32)
+def _loss_tables(law: _Law) -> Floats:
     """At one metre, over tan(elevation / 2), in which they are smooth."""
+    links = law.links
     half_tangent = np.arange(_TABLE_STEPS + 2) / _TABLE_STEPS
-    near = links.model.flat_air_at_one_metre(2 * half_tangent / (1 + half_tangent**2))
+    near = links.model.flat_air_at_one_metre(2 * half_tangent / (1 + half_tangent**2), law.indoor)
     hidden = replace(near, terrain=near.terrain._replace(bend=np.ones(())))
     planned = np.array([links.planned_air_gain(near), links.planned_air_gain(hidden)])
     if links.air_at_outage:  # Interpolating across its step must not overstate the gain.
         planned[:, 1:] = np.minimum(planned[:, 1:], planned[:, :-1])
     multipath_m2 = [links.air_multipath_m2(direct_share(kind)) for kind in (near, hidden)]
-    return np.array([1 / near.gain, *(1 / planned), *multipath_m2])
+    return np.array([1 / (near.gain * links.ranging_margin(near)), *(1 / planned), *multipath_m2])
 
 
 class _Block(NamedTuple):

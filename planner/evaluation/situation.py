@@ -12,9 +12,11 @@ from planner.theory.links import LinkBudget, Ranging
 from scenarios.arrays import Bools, Floats, Ints
 from scenarios.hooks import NO_HOOKS, Hooks
 from scenarios.radio.backhaul import NO_PATH, BackhaulModel
+from scenarios.radio.link_model import MeanLinks, lasting_range_variance_m2
 from scenarios.radio.propagation import distance_m
 from scenarios.radio.rates import uplink_rate_bps
 from scenarios.radio.sharing import TRAFFIC, Traffic, traffic_of
+from scenarios.radio.walls import indoor_codes
 from scenarios.schema.places import UserTraits
 from scenarios.schema.scenario import Scenario, positions_m
 
@@ -96,10 +98,13 @@ class Situation:
     """Shape (4, users), in the order of REQUIREMENTS; NaN where nothing is asked."""
     priority: Floats
     traffic: Traffic
+    indoor: Ints
     station_ids: tuple[str, ...]
     station_m: Floats
     station_is_anchor: Bools
     station_serves: Bools
+    station_lasting_m2: Floats
+    """The range variance from each one's position error and clock offset."""
     links: LinkBudget
     hooks: Hooks
     backhaul: BackhaulModel | None = None
@@ -118,10 +123,12 @@ class Situation:
             needs=needs_of(scenario, users),
             priority=np.array([user.priority for user in users], float),
             traffic=traffic_of(scenario, users),
+            indoor=indoor_codes(users),
             station_ids=tuple(station.id for station in scenario.stations),
             station_m=scenario.ground.lifted_m(positions_m(scenario.stations)),
             station_is_anchor=np.array([station.anchor for station in scenario.stations], bool),
             station_serves=np.array([station.serves for station in scenario.stations], bool),
+            station_lasting_m2=lasting_range_variance_m2(scenario.radio, scenario.stations),
             links=LinkBudget.of(scenario, hooks),
             hooks=hooks,
             backhaul=BackhaulModel.of(scenario),
@@ -143,6 +150,7 @@ class Situation:
             needs=self.needs[:, index],
             priority=self.priority[index],
             traffic=self.traffic[index],
+            indoor=self.indoor[index],
         )
 
     def joined(self, other: "Situation") -> Self:
@@ -154,14 +162,21 @@ class Situation:
             needs=np.concatenate([self.needs, other.needs], axis=1),
             priority=np.append(self.priority, other.priority),
             traffic=np.concatenate([self.traffic, other.traffic], dtype=TRAFFIC),
+            indoor=np.append(self.indoor, other.indoor),
         )
 
-    def at_points(self, user_m: Floats, needs: Floats, priority: Floats) -> Self:
+    def at_points(self, user_m: Floats, needs: Floats, priority: Floats, indoor: Ints | int = 0) -> Self:
         """With nameless users at these points in place of its own. They are no load on any cell."""
         traffic = np.zeros(len(priority), TRAFFIC)
         traffic["session_s"], traffic["deadline_s"] = 1, np.nan
         return replace(
-            self, user_ids=("",) * len(priority), user_m=user_m, needs=needs, priority=priority, traffic=traffic
+            self,
+            user_ids=("",) * len(priority),
+            user_m=user_m,
+            needs=needs,
+            priority=priority,
+            traffic=traffic,
+            indoor=np.broadcast_to(indoor, len(priority)),
         )
 
     def with_needs(self, needs: Floats) -> Self:
@@ -184,6 +199,7 @@ class Situation:
             station_m=self.station_m[:, working],
             station_is_anchor=self.station_is_anchor[working],
             station_serves=self.station_serves[working],
+            station_lasting_m2=self.station_lasting_m2[working],
         )
 
     @property
@@ -220,6 +236,14 @@ class Situation:
         """The two ends of the links from every user to every anchor, which broadcast to (3, anchors, users)."""
         return self.user_m[:, None, :], anchor_m[:, :, None]
 
+    def ground_links(self) -> MeanLinks:
+        """From every user to every station, shape (stations, users)."""
+        return self.links.model.ground(*self._every_link(self.station_m), self.indoor)
+
+    def air_links(self, uav_m: Floats) -> MeanLinks:
+        """From every user to each of these UAVs, shape (UAVs, users)."""
+        return self.links.model.air(*self._every_link(uav_m), self.indoor)
+
     def has_path(self, uav_m: Floats) -> Bools:
         """Whether each station, and then each UAV, reaches a gateway."""
         if self.backhaul is None:
@@ -232,14 +256,14 @@ class Situation:
 
     def station_rates_bps(self) -> Floats:
         """Shape (stations, users); 0 from a station that serves nobody, or has no path without UAVs."""
-        rates_bps = self.links.ground_rate_bps(*self._every_link(self.station_m))
+        rates_bps = self.links.ground_rate_bps(*self._every_link(self.station_m), self.indoor)
         return np.asarray(rates_bps * (self.station_serves & self.has_path(np.zeros((3, 0))))[:, None])
 
     def planned_gains(self, uav_m: Floats) -> Floats:
         """What rates are promised on, shape (stations + UAVs, users). Unlike a rate, a gain has no ceiling."""
         links = self.links
-        air_gain = links.planned_air_gain(links.model.air(*self._every_link(uav_m)))
-        ground_gain = links.outage_gain(*self._every_link(self.station_m)) * self.station_serves[:, None]
+        air_gain = links.planned_air_gain(self.air_links(uav_m))
+        ground_gain = links.outage_gain(*self._every_link(self.station_m), self.indoor) * self.station_serves[:, None]
         return np.concatenate([ground_gain, air_gain])
 
     def rates_bps(self, uav_m: Floats) -> Floats:
@@ -260,7 +284,7 @@ class Situation:
             weakness = distance_m(station_m - user_m) if flat else -self.links.station_snr(user_m, station_m)
             index = anchors[np.sort(np.argsort(weakness, axis=0, kind="stable")[:most], axis=0)]
             station_m = self.station_m[:, index]
-            ranging = self.links.station_ranging(user_m, station_m)
+            ranging = self.links.station_ranging(user_m, station_m, self.indoor, self.station_lasting_m2[index])
             self._stations[most] = self._anchors(index, station_m, ranging), ranging.snr
         return self._stations[most]
 
@@ -276,14 +300,15 @@ class Situation:
     def one_uav_each(self, uav_m: Floats, choice: Ints) -> Anchors:
         """One UAV as each user's anchor: the one at `uav_m[:, choice[user]]`."""
         user_m, chosen_m = self.user_m[:, None], uav_m[:, None, choice]
-        return self._anchors(choice[None] + len(self.station_ids), chosen_m, self.links.uav_ranging(user_m, chosen_m))
+        ranging = self.links.uav_ranging(user_m, chosen_m, self.indoor)
+        return self._anchors(choice[None] + len(self.station_ids), chosen_m, ranging)
 
     def strongest_anchors(self, uav_m: Floats) -> Anchors:
         """Each user's strongest stations and UAVs, as many as one fix may hold."""
         links, most = self.links, self.scenario.positioning.max_anchors
         stations, station_snr = self._stations_and_snrs(most)
         user_m, each_uav_m = self._every_link(uav_m)
-        ranging = links.uav_ranging(user_m, each_uav_m)
+        ranging = links.uav_ranging(user_m, each_uav_m, self.indoor)
         uav_index = np.broadcast_to(np.arange(uav_m.shape[1])[:, None], ranging.snr.shape) + len(self.station_ids)
         every = stations.joined(self._anchors(uav_index, each_uav_m, ranging))
         if len(every.index) <= most:

@@ -18,6 +18,7 @@ from planner.requirements.requirement import Requirement
 from scenarios import limits
 from scenarios.arrays import Bools, Floats
 from scenarios.loading.polygons import even_places_m
+from scenarios.radio.walls import indoor_codes
 from scenarios.schema.places import ServiceArea
 
 _FIRST_POINTS = 600
@@ -123,7 +124,8 @@ def _at(situation: Situation, areas: Sequence[ServiceArea], points_m: Sequence[F
     counts = list(map(len, points_m))
     z_m, priority = np.repeat([(area.z_m, area.priority) for area in areas], counts, axis=0).T
     user_m = situation.scenario.ground.lifted_m(np.array([*np.concatenate(points_m).T, z_m]))
-    return situation.at_points(user_m, np.repeat(needs_of(situation.scenario, areas), counts, axis=1), priority)
+    needs = np.repeat(needs_of(situation.scenario, areas), counts, axis=1)
+    return situation.at_points(user_m, needs, priority, np.repeat(indoor_codes(areas), counts))
 
 
 def _checked(situation: Situation, number: int) -> Situation:

@@ -40,7 +40,7 @@ def _reasons(situation: Situation, empty: Regions) -> Reasons:
     reason = NOWHERE
     if empty.candidate_m.size:
         best_m = empty.candidate_m[:, empty.constraints.best_positions(empty.candidate_m)]
-        best_bps = np.maximum(best_bps, users.links.planned_air_rate_bps(users.user_m, best_m))
+        best_bps = np.maximum(best_bps, users.links.planned_air_rate_bps(users.user_m, best_m, users.indoor))
         reason = "no station and no allowed hover position gives this rate"
     most_bps = highest_rate_bps(situation.scenario.radio)
     technology = TECHNOLOGY_NAMES[situation.scenario.radio.technology]

@@ -12,10 +12,11 @@ Statistics = NDArray[Any]
 
 STATISTICS = np.dtype([
     ("los_snr", float), ("nlos_snr", float), ("los_probability", float),
-    ("los_shadowing_db", float), ("nlos_shadowing_db", float),
+    ("los_shadowing_db", float), ("nlos_shadowing_db", float), ("wall_db", float),
     ("airborne", bool), ("blocked", bool),
     ("steady_m2", float),  # Variance that no fade changes: clocks, positions, the paper's NLoS term, the map.
     ("late_m", float), ("late_m2", float),  # Mean and variance of the late first path.
+    ("lasting_m2", float),  # Of a mast's position and its clock's offset: one draw for the whole run.
     ("interference_snr", float), ("interference_spread", float),  # From other anchors: the median, and nepers round it.
 ], align=True)  # fmt: skip
 
@@ -28,6 +29,7 @@ def statistics_of(links: MeanLinks, snr_per_gain: float, error_m2: float, airbor
     table["los_probability"] = links.los_probability
     table["los_shadowing_db"] = links.los_shadowing_db
     table["nlos_shadowing_db"] = links.nlos_shadowing_db
+    table["wall_db"] = links.wall_db
     table["airborne"] = airborne
     table["blocked"] = links.terrain.blocked
     table["steady_m2"] = error_m2 + links.terrain.doubt_m2()

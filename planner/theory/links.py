@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from planner.theory.link_statistics import Statistics, direct_share, statistics_of
-from scenarios.arrays import Floats
+from scenarios.arrays import Floats, Ints
 from scenarios.hooks import NO_HOOKS, Hooks
 from scenarios.radio import propagation
 from scenarios.radio.fading import air_fading, two_state_quantiles
@@ -62,20 +62,24 @@ class LinkBudget:
         """The power, over its mean, that a ground link exceeds for all but that share."""
         return -math.log1p(-self.planned_outage) if self.scenario.radio.fading else 1.0
 
-    def outage_gain(self, user_m: Floats, station_m: Floats) -> Floats:
+    def outage_gain(self, user_m: Floats, station_m: Floats, indoor: Ints | int = 0) -> Floats:
         """The gain that a ground link is counted on for, after margins for its fades and its shadowing."""
-        return self.fade_margin * self.model.ground(user_m, station_m).gain_of_most_places(PROMISED_SHARE_OF_PLACES)
+        links = self.model.ground(user_m, station_m, indoor)
+        return self.fade_margin * links.gain_of_most_places(PROMISED_SHARE_OF_PLACES)
 
-    def ground_rate_bps(self, user_m: Floats, station_m: Floats) -> Floats:
+    def ground_rate_bps(self, user_m: Floats, station_m: Floats, indoor: Ints | int = 0) -> Floats:
         """The rate to a station that the planner counts on."""
-        return uplink_rate_bps(self.scenario.radio, self.outage_gain(user_m, station_m))
+        return uplink_rate_bps(self.scenario.radio, self.outage_gain(user_m, station_m, indoor))
 
     def air_rate_bps(self, user_m: Floats, uav_m: Floats) -> Floats:
         """Rate to a UAV at the mean gain."""
         return uplink_rate_bps(self.scenario.radio, self.model.air(user_m, uav_m).gain)
 
     def planned_air_gain(self, links: MeanLinks) -> Floats:
-        """The gain on which a rate to a UAV is promised."""
+        """The gain on which a rate to a UAV is promised, after margins for its fades and its shadowing."""
+        return self._air_gain_over_time(links) * links.shadowing_margin(PROMISED_SHARE_OF_PLACES)
+
+    def _air_gain_over_time(self, links: MeanLinks) -> Floats:
         radio = self.scenario.radio
         if not (self.air_at_outage and radio.fading):
             return links.gain
@@ -90,14 +94,14 @@ class LinkBudget:
         )
         return np.asarray(links.path_gain * np.where(links.terrain.blocked, blocked, clear))
 
-    def planned_air_rate_bps(self, user_m: Floats, uav_m: Floats) -> Floats:
+    def planned_air_rate_bps(self, user_m: Floats, uav_m: Floats, indoor: Ints | int = 0) -> Floats:
         """The rate to a UAV that the planner counts on."""
-        return uplink_rate_bps(self.scenario.radio, self.planned_air_gain(self.model.air(user_m, uav_m)))
+        return uplink_rate_bps(self.scenario.radio, self.planned_air_gain(self.model.air(user_m, uav_m, indoor)))
 
-    def air_outage(self, user_m: Floats, uav_m: Floats, rate_bps: Floats) -> Floats:
+    def air_outage(self, user_m: Floats, uav_m: Floats, rate_bps: Floats, indoor: Ints | int = 0) -> Floats:
         """The share of time that a link to a UAV stays under a rate, by its fades and its chance of a line of sight."""
-        links, radio = self.model.air(user_m, uav_m), self.scenario.radio
-        needed_gain = gain_for_rate(radio, rate_bps)
+        links, radio = self.model.air(user_m, uav_m, indoor), self.scenario.radio
+        needed_gain = gain_for_rate(radio, rate_bps) / links.shadowing_margin(PROMISED_SHARE_OF_PLACES)
         if not radio.fading:
             return 1.0 * (links.gain < needed_gain)
         direct, scattered = (air_fading(radio, has_it) for has_it in (True, False))
@@ -166,28 +170,35 @@ class LinkBudget:
         _, in_los, in_nlos = (errors.mean_weight(self.uav_error_m2) for errors in self.multipath)
         return np.asarray(1 / (in_nlos + direct_share * (in_los - in_nlos)) - self.uav_error_m2)
 
-    def station_ranging(self, user_m: Floats, station_m: Floats) -> Ranging:
-        """Of links to stations; by the paper, at the outage tolerance."""
-        links = self.model.ground(user_m, station_m)
+    def ranging_margin(self, links: MeanLinks) -> Floats | float:
+        """A bound is taken at the shadowing of most places. A prediction samples the shadowing itself."""
+        return 1.0 if self.scenario.is_predicted else links.shadowing_margin(PROMISED_SHARE_OF_PLACES)
+
+    def station_ranging(
+        self, user_m: Floats, station_m: Floats, indoor: Ints | int = 0, lasting_m2: Floats | float = 0.0
+    ) -> Ranging:
+        """Of links to stations; by the paper, at the outage tolerance. `lasting_m2` is each station's own error."""
+        links = self.model.ground(user_m, station_m, indoor)
         if not self.scenario.is_predicted:
-            snr = self._station_snr(links)
-            variance_m2 = self.thermal_variance_m2(snr) + self.nlos_variance_m2 + self.station_error_m2
+            snr = self._station_snr(links) * self.ranging_margin(links)
+            variance_m2 = self.thermal_variance_m2(snr) + self.nlos_variance_m2 + self.station_error_m2 + lasting_m2
             return Ranging(snr, variance_m2 + links.terrain.doubt_m2())
         snr = links.gain * self.station_snr_per_gain
         error_m2 = self.nlos_variance_m2 + self.station_error_m2
         with_multipath_m2 = 1 / self.multipath.ground.mean_weight(error_m2, snr)
         variance_m2 = self.thermal_variance_m2(snr) + with_multipath_m2 + links.terrain.doubt_m2()
         statistics = statistics_of(links, self.station_snr_per_gain, error_m2, airborne=False)
+        statistics["lasting_m2"] = lasting_m2
         if self.model.macro_cell:
             late_s, late_s2 = self.model.macro_cell.delay_moments(np.asarray(links.los_probability))
             statistics["late_m"] = SPEED_OF_LIGHT_MPS * late_s
             statistics["late_m2"] = SPEED_OF_LIGHT_MPS**2 * late_s2
-        return Ranging(snr, variance_m2 + statistics["late_m2"], statistics)
+        return Ranging(snr, variance_m2 + statistics["late_m2"] + lasting_m2, statistics)
 
-    def uav_ranging(self, user_m: Floats, uav_m: Floats) -> Ranging:
+    def uav_ranging(self, user_m: Floats, uav_m: Floats, indoor: Ints | int = 0) -> Ranging:
         """The SNR and the range variance to expect of links to UAVs, at their mean gain."""
-        links = self.model.air(user_m, uav_m)
-        snr = links.gain * self.uav_snr_per_gain
+        links = self.model.air(user_m, uav_m, indoor)
+        snr = links.gain * self.uav_snr_per_gain * self.ranging_margin(links)
         variance_m2 = self.thermal_variance_m2(snr) + self.uav_error_m2 + links.terrain.doubt_m2()
         if not self.scenario.is_predicted:
             return Ranging(snr, variance_m2)

@@ -39,11 +39,11 @@ class Prediction(NamedTuple):
 def _sample(budget: LinkBudget, slots: int, count: int) -> Sample:
     """A Latin hypercube: each slot has every stratum of each variable once, so no tail is missed or doubled."""
     orders = [
-        np.random.default_rng([_SEED, slot]).permuted(np.tile(np.arange(count), (5, 1)), axis=1)
+        np.random.default_rng([_SEED, slot]).permuted(np.tile(np.arange(count), (7, 1)), axis=1)
         for slot in range(slots)
     ]
     strata = np.ascontiguousarray(np.array(orders).swapaxes(0, 1))
-    sight, shadowing, late, _, interference = (strata + 0.5) / count
+    sight, shadowing, late, _, interference, lasting, wall = (strata + 0.5) / count
     cell = budget.model.macro_cell
     return Sample(
         sight=sight,
@@ -51,6 +51,8 @@ def _sample(budget: LinkBudget, slots: int, count: int) -> Sample:
         late_m=SPEED_OF_LIGHT_MPS * cell.delay_s(np.asarray(ndtri(late))) if cell else np.zeros_like(late),
         interference=np.asarray(ndtri(interference)),
         fade=strata[3],
+        lasting=np.asarray(ndtri(lasting)),
+        wall=np.log(10) / 10 * ndtri(wall[0]),
     )
 
 
@@ -89,7 +91,8 @@ def predict(budget: LinkBudget, fixes: Fix, anchors_on_air: int) -> Prediction:
     """The number of anchors on the air decides how many subframes each may send in."""
     users, slots = fixes.usual_m2.shape
     sums_m2, found = np.zeros((users, 6)), np.zeros(users)
-    at_places_m2 = np.full((2, users, _PLACES if budget.model.macro_cell else 0), np.nan)
+    places_differ = any(fixes.links[name].any() for name in ("nlos_shadowing_db", "wall_db", "lasting_m2"))
+    at_places_m2 = np.full((2, users, _PLACES * places_differ), np.nan)
     if slots:
         laws = _laws(budget, budget.pattern_among(anchors_on_air))
         given = (_best_first(fixes), laws, _sample(budget, slots, _MOMENTS), _sample(budget, slots, _PLACES))

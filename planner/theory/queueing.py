@@ -45,9 +45,16 @@ class CellLinks(NamedTuple):
     """The mean gain with which a user interferes."""
 
     @classmethod
-    def of(cls, radio: Radio, ground_gain: Floats, heard_on_ground: Floats, air: MeanLinks) -> "CellLinks":
-        """Ground links have one state."""
-        in_los, in_nlos = (air.gain_at(share) if radio.fading else air.gain for share in (1.0, 0.0))
+    def of(
+        cls,
+        radio: Radio,
+        ground_gain: Floats,
+        heard_on_ground: Floats,
+        air: MeanLinks,
+        air_margin: Floats | float = 1.0,
+    ) -> "CellLinks":
+        """Ground links have one state. `air_margin` is the share of an air link's gain that its user counts on."""
+        in_los, in_nlos = (air_margin * (air.gain_at(share) if radio.fading else air.gain) for share in (1.0, 0.0))
         kind = np.where(air.terrain.blocked, _SCATTERED, _DIRECT)
         on_ground: tuple[Floats | Ints | float, ...] = ground_gain, ground_gain, 1.0, _ON_GROUND, heard_on_ground
         in_air: tuple[Floats | Ints | float, ...] = in_los, in_nlos, air.los_probability, kind, air.gain

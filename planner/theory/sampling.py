@@ -28,6 +28,10 @@ class Sample(NamedTuple):
     """Standard normal."""
     fade: Ints
     """Its place among the strata."""
+    lasting: Floats
+    """Standard normal."""
+    wall: Floats
+    """As the shadowing, but of shape (draws,): a user has one wall for all their links."""
 
 
 class Laws(NamedTuple):
@@ -154,13 +158,18 @@ def _left_by_interference(link: Any, sample: Sample, slot: int, draw: int) -> fl
 
 
 @compiled_step
-def _local_snr(link: Any, sample: Sample, slot: int, draw: int, in_sight: bool) -> float:
-    snr: float = link["los_snr"] if in_sight else link["nlos_snr"]
-    if link["nlos_shadowing_db"]:
-        snr *= math.exp(
-            sample.shadowing[slot, draw] * (link["los_shadowing_db"] if in_sight else link["nlos_shadowing_db"])
-        )
-    return snr * _left_by_interference(link, sample, slot, draw)
+def _local_share(link: Any, sample: Sample, slot: int, draw: int, in_sight: bool) -> float:
+    """Of a link's median SNR: what its shadowing, the walls and the interference leave."""
+    share = _left_by_interference(link, sample, slot, draw)
+    if link["nlos_shadowing_db"] or link["wall_db"]:
+        shadowing_db = link["los_shadowing_db"] if in_sight else link["nlos_shadowing_db"]
+        share *= math.exp(sample.shadowing[slot, draw] * shadowing_db + sample.wall[draw] * link["wall_db"])
+    return share
+
+
+@compiled_step
+def _mean_snr(link: Any) -> float:
+    return float(link["nlos_snr"] + link["los_probability"] * (link["los_snr"] - link["nlos_snr"]))
 
 
 @compiled_step
@@ -175,17 +184,32 @@ def _weigh_a_moment(fix: Fix, laws: Laws, sample: Sample, draw: int, slots: Floa
         link = fix.links[slot]
         in_sight = sample.sight[slot, draw] < link["los_probability"]
         kind = (DIRECT if in_sight and not link["blocked"] else SCATTERED) if link["airborne"] else ON_GROUND
-        snr = _local_snr(link, sample, slot, draw, in_sight)
+        share = _local_share(link, sample, slot, draw, in_sight)
+        snr = share * (link["los_snr"] if in_sight else link["nlos_snr"])
         stratum = laws.strata[kind, _level(laws, snr), sample.fade[slot, draw]]
-        snr *= stratum[POWER]
-        if link["airborne"] and not laws.air_changes:
-            snr = link["nlos_snr"] + link["los_probability"] * (link["los_snr"] - link["nlos_snr"])
-            snr *= _left_by_interference(link, sample, slot, draw)
+        snr = share * _mean_snr(link) if link["airborne"] and not laws.air_changes else snr * stratum[POWER]
         is_heard = snr >= laws.heard_snr and stratum[STATED_M2] < math.inf
-        other_m2 = stratum[STATED_M2] + link["steady_m2"] + link["late_m2"]
+        other_m2 = stratum[STATED_M2] + link["steady_m2"] + link["late_m2"] + link["lasting_m2"]
         slots[_WEIGHT, slot] = snr / (laws.thermal_m2 + snr * other_m2) if is_heard else 0.0
         slots[_BIAS, slot] = stratum[BIAS_M]
         slots[_UNREAL, slot] = stratum[STATED_M2] - stratum[TRUE_M2] if is_heard else 0.0
+
+
+@compiled_step
+def _usual_air_weight(link: Any, laws: Laws, usual_m2: float, share: float) -> float:
+    """The link budget's, with the noise that belongs to the place."""
+    snr = _mean_snr(link)
+    if not (link["los_shadowing_db"] or link["wall_db"]):
+        return 1 / usual_m2
+    return 1 / (usual_m2 + laws.thermal_m2 / snr * (1 / share - 1)) if share * snr >= 2 * laws.heard_snr else 0.0
+
+
+@compiled_step
+def _usual_ground_weight(link: Any, laws: Laws, snr: float) -> float:
+    other_m2 = laws.usual_multipath_m2[_level(laws, snr)] + link["steady_m2"] + link["late_m2"] + link["lasting_m2"]
+    return (
+        float(1 / (laws.thermal_m2 / (_TYPICAL_FADE * snr) + other_m2)) if _DEEP_FADE * snr >= laws.heard_snr else 0.0
+    )
 
 
 @compiled_step
@@ -194,13 +218,15 @@ def _weigh_a_place(fix: Fix, laws: Laws, sample: Sample, draw: int, slots: Float
     for slot in range(len(fix.links)):
         link = fix.links[slot]
         in_sight = link["airborne"] or sample.sight[slot, draw] < link["los_probability"]
-        snr = _local_snr(link, sample, slot, draw, in_sight)
-        multipath_m2 = laws.usual_multipath_m2[_level(laws, snr)]
-        variance_m2 = laws.thermal_m2 / (_TYPICAL_FADE * snr) + multipath_m2 + link["steady_m2"] + link["late_m2"]
-        weight = 1 / variance_m2 if _DEEP_FADE * snr >= laws.heard_snr else 0.0
-        slots[_WEIGHT, slot] = 1 / fix.usual_m2[slot] if link["airborne"] else weight
+        share = _local_share(link, sample, slot, draw, in_sight)
+        if link["airborne"]:
+            slots[_WEIGHT, slot] = _usual_air_weight(link, laws, fix.usual_m2[slot], share)
+        else:
+            snr = share * (link["los_snr"] if in_sight else link["nlos_snr"])
+            slots[_WEIGHT, slot] = _usual_ground_weight(link, laws, snr)
         slots[_BIAS, slot] = (0.0 if in_sight else sample.late_m[slot, draw]) - link["late_m"]
-        slots[_UNREAL, slot] = link["late_m2"]
+        slots[_BIAS, slot] += sample.lasting[slot, draw] * math.sqrt(link["lasting_m2"])
+        slots[_UNREAL, slot] = link["late_m2"] + link["lasting_m2"]
 
 
 @compiled

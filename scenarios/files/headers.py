@@ -39,6 +39,7 @@ STATION: Spellings = {
     "id": ["stationid|siteid", "station|site", "name|名称|名稱|명칭|название", "title"],
     **POSITION,
     **_ONE_COLUMN,
+    "position_error_m": [],
     "nprs_id": [],
     "muting_b": [],
 }
@@ -51,6 +52,7 @@ USER: Spellings = {
     "horizontal_rmse_m": ["horizontalrmse"],
     "vertical_rmse_m": ["verticalrmse"],
     "priority": [],
+    "indoor": [],
     "people": [],
     "session_s": [],
     "idle_s": [],

@@ -20,7 +20,18 @@ from scenarios.files.streaming import thinned
 from scenarios.files.table import TableRequest
 from scenarios.loading.cell_lists import guess_heights, station_roles
 from scenarios.schema.key_errors import validated
-from scenarios.schema.places import Origin, Selection, Station, StationFile, StationTraits, User, UserFile, UserTraits
+from scenarios.schema.places import (
+    INDOOR,
+    Origin,
+    Selection,
+    Station,
+    StationFile,
+    StationTraits,
+    User,
+    UserFile,
+    UserTraits,
+)
+from scenarios.schema.settings import as_choice
 
 Place = TypeVar("Place", Station, User)
 
@@ -162,7 +173,7 @@ def _ids(entries: Entries, file: Selection, taken: Collection[str]) -> list[str]
 
 
 def _column(entries: Entries, key: str, file: Selection) -> list[Any]:
-    if key == "muting_b":
+    if key in ("muting_b", "indoor"):
         return [cell or None for cell in entries.records.cells[key]]
     try:
         return [None if math.isnan(value) else value for value in entries.records.values(key).tolist()]
@@ -179,7 +190,8 @@ def _remarks_on_defaults(columns: Mapping[str, list[Any]], file: StationFile | U
         default, empty = getattr(file, key, None), column.count(None)
         if empty and key not in ("nprs_id", "muting_b"):
             who = "all" if empty == count else f"{empty:,} of them"
-            value = "none" if default is None else f"{default:g} m" if key == "z_m" else f"{default:g}"
+            value = "none" if default is None else f"{default:g}" if isinstance(default, int | float) else default
+            value += " m" * (key == "z_m")
             yield f"It gives no {'height' if key == 'z_m' else key} for {who}, so the default is taken: {value}."
 
 
@@ -238,7 +250,20 @@ def read_users(
     if is_of_buildings and "z_m" not in file.columns and folded(height) in ("height", "heightm", "höhe", "hoehe"):
         del records.cells["z_m"]
         entries.remarks.append(f"{height!r} may be a building's, and is used only if `columns` names it.")
+    _leave_out_a_foreign_indoor_column(entries, file)
     return _places(User, entries, file, taken, named), entries
+
+
+def _leave_out_a_foreign_indoor_column(entries: Entries, file: UserFile) -> None:
+    """OpenStreetMap has a tag of this name too, with values such as "room"."""
+    records = entries.records
+    foreign = {cell for cell in records.cells.get("indoor", ()) if cell and as_choice(cell) not in INDOOR}
+    if foreign and "indoor" not in file.columns:
+        del records.cells["indoor"]
+        entries.remarks.append(
+            f"{records.headers['indoor']!r} is not used, as it holds {min(foreign)[:40]!r} and not only "
+            f'"no", "light" or "heavy". All are taken as indoor = "{file.indoor}".'
+        )
 
 
 def _near_stations(entries: Entries, file: StationFile, users: UserExtent, named: Sequence[str]) -> Bools:

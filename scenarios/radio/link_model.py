@@ -1,26 +1,31 @@
 """A link's mean behaviour, from its two endpoints. The planner and the simulated world both ask here.
 
-Positions have shape (3, ...) and broadcast against each other.
+Positions have shape (3, ...) and broadcast against each other, and against the users' `indoor` codes.
 """
 
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
-from scenarios.arrays import Floats
+from scenarios.arrays import Floats, Ints
 from scenarios.hooks import Hook
 from scenarios.radio import propagation
 from scenarios.radio.smooth_earth import effective_heights_m, smooth_earth_db
 from scenarios.radio.tr38901 import MACRO_CELLS, Geometry, MacroCell
+from scenarios.radio.walls import Walls
+from scenarios.schema.places import Station
 from scenarios.schema.settings import Radio
 from scenarios.terrain.ground import PLANE, Ground, Obstruction
 
 _LOSS_LIMIT_DB = 300.0
 _KEPT_ANSWERS = 4
 _BISECTIONS = 16
+_SHADOWED_FROM_DEG, _SHADOWED_IN_FULL_DEG = 10.0, 20.0
+"""Under the first elevation, the chance of NLoS already holds all the spread that is measured."""
 _NO_BULGE_M = 1500.0
 """A ground link that is shorter than this loses nothing to the smooth Earth that its own law does not hold."""
 
@@ -54,8 +59,12 @@ class MeanLinks:
     terrain: Obstruction = field(default_factory=Obstruction.none)
     """The ground's part in the gain and the delay."""
     los_shadowing_db: Floats | float = 0.0
-    nlos_shadowing_db: float = 0.0
-    """With shadowing, the gains are medians, and the line of sight belongs to the place and not to the moment."""
+    nlos_shadowing_db: Floats | float = 0.0
+    """Deviations from place to place. With shadowing or walls, the gains are medians."""
+    wall_db: Floats | float = 0.0
+    """The deviation of the loss indoors, which is the same on all of a user's links."""
+    sight_is_of_the_place: bool = False
+    """Whether a line of sight lasts while the user stays. Else it comes and goes, and the shadowing is that of both."""
 
     def gain_at(self, los_share: Floats | float) -> Floats:
         """Mean power gain, given the share of the time with a line of sight."""
@@ -66,18 +75,34 @@ class MeanLinks:
         """Mean power gain."""
         return self.gain_at(self.los_probability)
 
+    @property
+    def common_shadowing_db(self) -> Floats | float:
+        """The deviation between places that is the same with a line of sight and without."""
+        return self.wall_db if self.sight_is_of_the_place else np.hypot(self.los_shadowing_db, self.wall_db)
+
+    def shadowing_margin(self, share: float) -> Floats:
+        """The factor of the gain that this share of places keeps, under that deviation."""
+        return np.asarray(10 ** (-ndtri(share) * self.common_shadowing_db / 10))
+
     def gain_of_most_places(self, share: float) -> Floats:
-        """The mean gain that a link exceeds with this probability, over its shadowing and line of sight."""
-        if not self.nlos_shadowing_db:
-            return self.gain
+        """The mean gain that a link exceeds with this probability, over all that belongs to its place."""
+        if not self.sight_is_of_the_place:
+            return self.gain * self.shadowing_margin(share)
+        in_los_db, in_nlos_db = (np.hypot(db, self.wall_db) for db in (self.los_shadowing_db, self.nlos_shadowing_db))
         nlos_db = 10 * np.log10(self.sight.nlos_factor)
-        low_db, high_db = nlos_db - 4 * self.nlos_shadowing_db, np.zeros_like(nlos_db)
+        low_db, high_db = nlos_db - 4 * in_nlos_db, np.zeros_like(nlos_db)
         for _ in range(_BISECTIONS):
             middle_db = (low_db + high_db) / 2
-            under = self.los_probability * ndtr(middle_db / self.los_shadowing_db)
-            under += (1 - self.los_probability) * ndtr((middle_db - nlos_db) / self.nlos_shadowing_db)
+            under = self.los_probability * ndtr(middle_db / in_los_db)
+            under += (1 - self.los_probability) * ndtr((middle_db - nlos_db) / in_nlos_db)
             low_db, high_db = np.where(under < 1 - share, [middle_db, high_db], [low_db, middle_db])
         return np.asarray(self.path_gain * 10 ** (low_db / 10))
+
+
+def lasting_range_variance_m2(radio: Radio, stations: Sequence[Station]) -> Floats:
+    """What each station's position error and its clock's offset add to a range. It is the same error in every fix."""
+    offset_m = propagation.SPEED_OF_LIGHT_MPS * radio.station_clock_offset_s
+    return np.array([station.position_error_m**2 + offset_m**2 for station in stations], float)
 
 
 class LinkModel:
@@ -88,6 +113,7 @@ class LinkModel:
         self.terrain = terrain
         self.macro_cell = MACRO_CELLS.get(radio.ground_model)
         self.wavelength_m = propagation.SPEED_OF_LIGHT_MPS / radio.carrier_hz
+        self.walls = Walls.of(radio)
         self._extra_loss_db = extra_loss_db
         self._latest: deque[tuple[Floats, Floats, Obstruction]] = deque(maxlen=_KEPT_ANSWERS)
         environment = propagation.environment(radio)
@@ -99,13 +125,20 @@ class LinkModel:
         """Whether a link depends on its offset alone, so that tables and closed forms can stand for it."""
         return self._extra_loss_db is None and self.terrain.is_flat and self.macro_cell is None
 
-    def ground(self, user_m: Floats, station_m: Floats) -> MeanLinks:
+    def ground(self, user_m: Floats, station_m: Floats, indoor: Ints | int = 0) -> MeanLinks:
         """Links between users and stations."""
         if self.macro_cell:
-            return self._in_a_macro_cell(self.macro_cell, user_m, station_m)
+            return self._indoors(self._in_a_macro_cell(self.macro_cell, user_m, station_m), indoor)
         length_m = propagation.distance_m(station_m - user_m)
         gain = propagation.path_gain(self.radio, length_m, self.radio.ground_exponent)
-        return self._at_the_site(user_m, station_m, self._over_the_bulge(user_m, station_m, gain), 1.0, _UNCHANGED)
+        gain = self._over_the_bulge(user_m, station_m, gain)
+        return self._indoors(self._at_the_site(user_m, station_m, gain, 1.0, _UNCHANGED), indoor)
+
+    def _indoors(self, links: MeanLinks, indoor: Ints | int) -> MeanLinks:
+        if not np.any(indoor):
+            return links
+        path_gain = links.path_gain * 10 ** (-self.walls.mean_db[indoor] / 10)
+        return replace(links, path_gain=path_gain, wall_db=self.walls.deviation_db[indoor])
 
     def _over_the_bulge(self, user_m: Floats, station_m: Floats, gain: Floats) -> Floats:
         """A ground law holds a part of the smooth Earth's loss already, so the larger of the two losses is taken."""
@@ -144,15 +177,29 @@ class LinkModel:
             sight=Sight(1.0, nlos_factor),
             los_shadowing_db=losses.los_shadowing_db,
             nlos_shadowing_db=cell.nlos_shadowing_db,
+            sight_is_of_the_place=True,
         )
 
-    def air(self, user_m: Floats, uav_m: Floats) -> MeanLinks:
+    def air(self, user_m: Floats, uav_m: Floats, indoor: Ints | int = 0) -> MeanLinks:
         """Links between users and UAVs."""
         offset_m = uav_m - user_m
         length_m = propagation.distance_m(offset_m)
         gain = propagation.path_gain(self.radio, length_m, self.radio.air_exponent)
-        los_probability = propagation.los_probability(self.radio, propagation.elevation_sine(offset_m, length_m))
-        return self._at_the_site(user_m, uav_m, gain, los_probability, self.air_sight)
+        elevation_sine = propagation.elevation_sine(offset_m, length_m)
+        los_probability = propagation.los_probability(self.radio, elevation_sine)
+        links = self._at_the_site(user_m, uav_m, gain, los_probability, self.air_sight)
+        return self._indoors(self._shadowed(links, elevation_sine), indoor)
+
+    def air_shadowing_db(self, elevation_sine: Floats) -> Floats | float:
+        """An air link's deviation from place to place."""
+        if not self.radio.air_shadowing_db:
+            return 0.0
+        sines = np.sin(np.radians([_SHADOWED_FROM_DEG, _SHADOWED_IN_FULL_DEG]))
+        return np.asarray(np.interp(elevation_sine, sines, [0, self.radio.air_shadowing_db]))
+
+    def _shadowed(self, links: MeanLinks, elevation_sine: Floats) -> MeanLinks:
+        shadowing_db = self.air_shadowing_db(elevation_sine)
+        return replace(links, los_shadowing_db=shadowing_db, nlos_shadowing_db=shadowing_db)
 
     def _obstruction(self, user_m: Floats, anchor_m: Floats) -> Obstruction:
         """The same links are asked about several times in a row: for their gain, their rate and their budget."""
@@ -173,10 +220,11 @@ class LinkModel:
         delay_s = terrain.excess_m / propagation.SPEED_OF_LIGHT_MPS
         return MeanLinks(gain / terrain.loss, los_probability, sight, delay_s, terrain)
 
-    def flat_air_at_one_metre(self, elevation_sine: Floats) -> MeanLinks:
+    def flat_air_at_one_metre(self, elevation_sine: Floats, indoor: int = 0) -> MeanLinks:
         """For tables. Any air link is this, times its distance to the −`air_exponent`, over the site's losses."""
         gain = np.full(elevation_sine.shape, 1 / propagation.reference_loss(self.radio))
-        return MeanLinks(gain, propagation.los_probability(self.radio, elevation_sine), self.air_sight)
+        links = MeanLinks(gain, propagation.los_probability(self.radio, elevation_sine), self.air_sight)
+        return self._indoors(self._shadowed(links, elevation_sine), indoor)
 
     def own_loss(self, user_m: Floats, anchor_m: Floats) -> Floats | float:
         """The factor by which a user's own function makes these links lose more."""

@@ -44,9 +44,8 @@ def _sphere_db(length_km: Floats, heights_m: Floats, carrier_ghz: float) -> Floa
     clearance_m = ((heights_m - 500 * parts_km**2 / _RADIUS_KM) * parts_km[::-1]).sum(axis=0) / length_km
     needed_m = 17.456 * np.sqrt(parts_km.prod(axis=0) * _LIGHT_M_PER_NS / carrier_ghz / length_km)
     lacking = np.clip(1 - clearance_m / needed_m, 0, 1)
-    return lacking * np.maximum(
-        _first_term_db(length_km, heights_m, np.minimum(grazing_radius_km, _RADIUS_KM), carrier_ghz), 0
-    )
+    grazing_db = _first_term_db(length_km, heights_m, np.minimum(grazing_radius_km, _RADIUS_KM), carrier_ghz)
+    return np.asarray(lacking * np.maximum(grazing_db, 0))
 
 
 def _bullington_db(length_km: Floats, heights_m: Floats, carrier_ghz: float) -> Floats:

@@ -40,6 +40,7 @@ Paths = Annotated[tuple[str, ...], BeforeValidator(_one_or_several)]
 Rate = Annotated[Number, AfterValidator(_bits_per_second), Field(le=1e12)]
 Scalar = str | bool | int | float
 Seconds = Annotated[Number, Field(ge=0, le=1e9)]
+INDOOR = ("no", "light", "heavy")
 PointM = tuple[Metres, Metres]
 PointDeg = tuple[Latitude, Longitude]
 
@@ -100,6 +101,7 @@ class StationTraits(Table):
     """The keys that a station file may give as its defaults."""
 
     z_m: Height = key(30.0, "Antenna height above the ground.")
+    position_error_m: Number = key(0.0, "How far off its given position may be, east and north each.", ge=0, le=1e4)
     muting_b: Muting | None = key(None, "This station's own `muting_b`.")
 
 
@@ -107,7 +109,7 @@ class Station(StationTraits, Located):
     """A ground base station."""
 
     nprs_id: Count | None = key(None, "NPRS or PRS ID, which sets the shift. Unset: assigned.", ge=0, le=4095)
-    anchor: bool = key(True, "Whether it sends a positioning signal from a position that is known exactly.")
+    anchor: bool = key(True, "Whether it sends a positioning signal from a known position.")
     serves: bool = key(True, "Whether it carries users' data.")
     sectors: tuple[Id, ...] = key((), "Other ids of this mast. Stations that share a position are merged.")
 
@@ -121,6 +123,9 @@ class UserTraits(Table):
     """The keys that a user file or a random group may give as its defaults."""
 
     z_m: Height = key(1.5, "Height above the ground.")
+    indoor: Literal["no", "light", "heavy"] = key(
+        "no", "Behind [walls](field.md#walls): those of an ordinary house, or of concrete and coated glass."
+    )
     rate_bps: Rate | None = key(None, "Required uplink rate; of each person, while in a session.")
     opt_d: Number | None = key(None, "Required opt-D, det(FIM), in m⁻⁶.", ge=1e-100, le=1e100)
     horizontal_rmse_m: Number | None = key(None, "Required horizontal RMSE.", ge=1e-6, le=1e6)

@@ -190,8 +190,13 @@ class Scenario(Table):
     def is_predicted(self) -> bool:
         """Whether the CRLB leaves out so much that accuracies are predicted from the models' statistics instead."""
         radio = self.radio
-        has_real_links = radio.multipath != "none" or radio.ground_model != "paper" or radio.rician_k_db is not None
-        return has_real_links or self.positioning.assumed_height_error_m is not None
+        has_field_links = radio.multipath != "none" or radio.ground_model != "paper" or radio.rician_k_db is not None
+        return has_field_links or self.positioning.assumed_height_error_m is not None
+
+    @property
+    def air_links_vary_by_place(self) -> bool:
+        """By their shadowing, or by someone's walls."""
+        return bool(self.radio.air_shadowing_db) or any(user.indoor != "no" for user in self.users)
 
     @property
     def positions_need_a_path(self) -> bool:

@@ -130,6 +130,9 @@ class Radio(Table):
     los_b: Number | None = key(None, "Sigmoid parameter e2, per degree.", gt=0, le=5)
     los_attenuation: Number | None = key(None, "Power factor of an air link in LoS.", ge=1e-9, le=1)
     nlos_attenuation: Number | None = key(None, "Power factor κ of an air link in NLoS.", ge=1e-9, le=1)
+    air_shadowing_db: Number = key(
+        0.0, "How much an air link above 20° varies from place to place, as a standard deviation.", ge=0, le=20
+    )
     nlos_variance_s2: Number = key(4e-17, "Variance of the NLoS delay on the paper's ground links.", ge=0, le=1e-11)
     fading: bool = key(True, "False gives a steady channel: every link stays at its mean gain.")
     doppler_hz: Number = key(0.5, "Largest Doppler shift of the fading.", ge=0, le=500)
@@ -144,7 +147,8 @@ class Radio(Table):
         None, "Of an air link in LoS: its direct path over its scattered power. Unset: one steady path.", ge=-20, le=60
     )
     frequency_offset_hz: Number = key(0.0, "Residual frequency offset of the receivers.", ge=-500, le=500)
-    station_clock_error_s: Number = key(0.0, "Standard deviation of a station's clock.", ge=0, le=1e-6)
+    station_clock_error_s: Number = key(0.0, "Standard deviation of a station's clock, which wanders.", ge=0, le=1e-6)
+    station_clock_offset_s: Number = key(0.0, "That of an offset which each station keeps throughout.", ge=0, le=1e-6)
     shared: bool = key(False, "[Share each cell's time](load.md) among those who send. False: everyone has a carrier.")
     channels: Count = key(1, "With `shared`: the channels over which the cells are spread.", ge=1, le=10_000)
     carriers_per_cell: Count | None = key(

@@ -135,6 +135,13 @@ class Association:
         return replace(self, **{name: getattr(self, name)[..., part] for name in per_user})
 
 
+def lasting_m2(situation: Situation, association: Association) -> Floats:
+    """What is declared of each measured anchor's position error and clock offset, shape (slots, users)."""
+    of_live = np.zeros(len(association.live))
+    of_live[: association.stations] = situation.station_lasting_m2[association.live[: association.stations]]
+    return of_live[association.anchors]
+
+
 def _stand_ins(state: Snapshot, live: Ints) -> tuple[Ints, Ints]:
     """For each of the plan's anchors, and last for "none": its place among the live ones, and what it lacks."""
     place_of = {anchor: place for place, anchor in enumerate(live.tolist())}
@@ -244,11 +251,11 @@ def assign_patterns(state: Snapshot, association: Association, time_s: float) ->
         moment = np.array([time_s])
         anchor_m = state.anchor_positions_m(live, moment)[:, 0, :, None]
         user_m = state.mobility.positions_m(association.users, moment)
-        model = state.situation.links.model
+        model, indoor = state.situation.links.model, state.situation.indoor[association.users]
         is_anchor = state.situation.station_is_anchor[live[:stations], None]
         power_w = [
-            radio.station_power_w * is_anchor * model.ground(user_m, anchor_m[:, :stations]).gain,
-            radio.uav_power_w * model.air(user_m, anchor_m[:, stations:]).gain,
+            radio.station_power_w * is_anchor * model.ground(user_m, anchor_m[:, :stations], indoor).gain,
+            radio.uav_power_w * model.air(user_m, anchor_m[:, stations:], indoor).gain,
         ]
         shifts = {place: nprs_id % comb for place, nprs_id in fixed.items()}
         colours, slots = assign_colours(layout, np.concatenate(power_w) / noise_w(radio), shifts)

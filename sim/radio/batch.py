@@ -63,8 +63,6 @@ class Batch:
     """So the user's position does not get out, where it has to."""
     reachable: Bools
     """The user's reports reach the controller."""
-    shadowed: bool
-    """Ground links have shadowing."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -142,7 +140,7 @@ class Batch:
             (uplinks.predicted_bps >= needed_bps, Cause.FADING),
             (is_lacking, lacking),
             (queued, Cause.QUEUE),
-            (self.shadowed & np.isnan(uplinks.los_probability) & ~self.has_moved, Cause.SHADOWING),
+            (uplinks.shadowed & ~self.has_moved, Cause.SHADOWING),
         )
         otherwise = np.where(self.has_moved, Cause.USER_MOVED, Cause.JITTER)
         return np.select([holds for holds, _ in causes], [cause for _, cause in causes], otherwise)

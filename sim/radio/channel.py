@@ -1,6 +1,7 @@
-"""The random world: fading, lines of sight, NLoS delays, jitter, and errors of position and clock."""
+"""The random world: fading, lines of sight, shadows, walls, NLoS delays, jitter, and errors of position and clock."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtr
@@ -9,9 +10,10 @@ from scenarios.arrays import Bools, Complexes, Floats, Ints, Words
 from scenarios.radio import propagation
 from scenarios.radio.fading import air_fading
 from scenarios.radio.link_model import LinkModel, MeanLinks
-from scenarios.schema.scenario import Scenario
+from scenarios.radio.walls import indoor_codes
+from scenarios.schema.scenario import Scenario, positions_m
 from sim import streams
-from sim.radio.large_scale import LocalLinks, local_links, own_field
+from sim.radio.large_scale import LocalLinks, air_field, local_links, own_field
 from sim.streams import Process
 
 RECEIVER_CLOCK_S = 1e-6
@@ -33,6 +35,24 @@ class Channel:
         self.jitter = Process.drift(self.fleet.jitter_correlation_s)
         self.errors = Process.drift(self.fleet.error_correlation_s)
         self.tap_delays_s, self.tap_powers = propagation.delay_profile(self.radio)
+        self._seed = scenario.seed
+        self.wall_gain = self._wall_gains(scenario)
+        """What is left of each of the scenario's users' links."""
+        self.station_m = self._true_stations_m(scenario)
+        """Where the stations really stand."""
+
+    def _wall_gains(self, scenario: Scenario) -> Floats:
+        keys = streams.entity_keys(scenario.seed, "wall", [user.id for user in scenario.users])
+        depth_share = np.minimum(streams.uniform(keys, 0), streams.uniform(keys, 1))
+        loss_db = self.model.walls.loss_db(indoor_codes(scenario.users), depth_share, streams.normal(keys, 2))
+        return np.asarray(10 ** (-loss_db / 10))
+
+    @staticmethod
+    def _true_stations_m(scenario: Scenario) -> Floats:
+        keys = streams.entity_keys(scenario.seed, "survey", [station.id for station in scenario.stations])
+        station_m, error_m = positions_m(scenario.stations), [station.position_error_m for station in scenario.stations]
+        station_m[:2] += error_m * streams.normal(keys, np.arange(2)[:, None])
+        return scenario.ground.lifted_m(station_m)
 
     def steady_phase(self, links: Words, occasions: Ints) -> Complexes:
         """The unknown carrier phase of links that do not fade."""
@@ -57,12 +77,23 @@ class Channel:
         """Uniform on (0, 1) and correlated in time: a link is in LoS while this is under its probability."""
         return np.asarray(ndtr(self.sight.values(streams.for_purpose(links, "sight"), times_s)))
 
-    def local_ground(self, user_m: Floats, station_m: Floats, masts: Words) -> tuple[MeanLinks, LocalLinks]:
+    def local_ground(
+        self, user_m: Floats, station_m: Floats, masts: Words, wall_gain: Floats | float = 1.0
+    ) -> tuple[MeanLinks, LocalLinks]:
         """Ground links of shape (occasions, ...): as the model has them, and as their places make them."""
         mean = self.model.ground(user_m, station_m)
+        local = LocalLinks(mean.gain, np.ones((), bool), np.zeros(()))
         if self.model.macro_cell:
-            return mean, local_links(self.model.macro_cell, mean, masts, user_m - station_m)
-        return mean, LocalLinks(mean.gain, np.ones((), bool), np.zeros(()))
+            local = local_links(self.model.macro_cell, mean, masts, user_m - station_m)
+        return mean, local._replace(gain=local.gain * wall_gain)
+
+    def air_at_the_place(self, user_m: Floats, uav_m: Floats, post_m: Floats, wall_gain: Floats | float) -> MeanLinks:
+        """Air links with their own shadowing and walls in the gain. A hovering UAV keeps the shadows of its post."""
+        links = self.model.air(user_m, uav_m)
+        path_gain = links.path_gain * wall_gain
+        if self.radio.air_shadowing_db:
+            path_gain = path_gain * 10 ** (links.los_shadowing_db * air_field(self._seed, user_m, post_m) / 10)
+        return replace(links, path_gain=path_gain, los_shadowing_db=0.0, nlos_shadowing_db=0.0)
 
     def local_air(self, links: MeanLinks, sight_level: Floats) -> LocalLinks:
         """Air links, in LoS or NLoS as the level decides."""
@@ -120,7 +151,10 @@ class Channel:
     def anchor_clock_s(self, anchors: Words, times_s: Floats, airborne: bool) -> Floats:
         """How late each anchor sends."""
         deviation_s = self.fleet.clock_error_s if airborne else self.radio.station_clock_error_s
-        return np.asarray(_wander(self.errors, deviation_s, anchors, "clock", times_s, axes=1)[0])
+        late_s: Floats = _wander(self.errors, deviation_s, anchors, "clock", times_s, axes=1)[0]
+        if self.radio.station_clock_offset_s and not airborne:
+            late_s += self.radio.station_clock_offset_s * streams.normal(streams.for_purpose(anchors, "offset"), 0)
+        return late_s
 
 
 def _wander(process: Process, deviation: float, keys: Words, purpose: str, times_s: Floats, axes: int) -> Floats:

@@ -1,6 +1,6 @@
-"""What belongs to a place and a mast under TR 38.901: the line of sight, the shadowing and the late first path.
+"""What belongs to a place: a ground link's line of sight, shadowing and late first path, and an air link's shadowing.
 
-Each is a random field round the mast, so it lasts while a user stays, and is shared by users who stand together.
+Each is a random field, so it lasts while a user stays, and is shared by users who stand together.
 """
 
 import math
@@ -14,9 +14,11 @@ from scenarios.arrays import Bools, Complexes, Floats, Words
 from scenarios.radio.link_model import MeanLinks
 from scenarios.radio.tr38901 import DELAY_SPAN_M, LOS_SHADOWING_SPAN_M, MacroCell
 from sim import streams
-from sim.gaussian import sum_waves
+from sim.gaussian import sum_link_waves, sum_waves
 
 _WAVES = 64
+_UAV_SPAN_M = 18.0
+"""AERPAW's residuals correlate 0.5, 0.2 and 0.1 over 10, 30 and 60 m of a UAV's path."""
 _OWN_WAVES = np.array([0.7, 1.9, 1.1, 1.5, 0.4]) * np.exp(1j * math.tau * np.arange(5) / 5)
 """Of a user's own field: east plus i north, in radians for each span."""
 
@@ -56,6 +58,38 @@ def place_field(masts: Words, purpose: str, span_m: float, offset_m: Floats) -> 
     return values * math.sqrt(2 / _WAVES)
 
 
+@lru_cache(maxsize=8)
+def _air_waves(seed: int) -> Floats:
+    """Turns a metre along the user's two axes and the UAV's three, and the phase; shape (6, waves).
+
+    The spectrum of exp(−distance / span) is a Cauchy distribution: a normal vector over a normal number.
+    """
+    keys = streams.entity_keys(seed, "air shadowing", map(str, range(_WAVES)))
+    draws = streams.normal(keys, np.arange(7)[:, None])
+    of_the_user, of_the_uav = draws[:2] / draws[5] / LOS_SHADOWING_SPAN_M, draws[2:5] / draws[6] / _UAV_SPAN_M
+    return np.concatenate([of_the_user / math.tau, of_the_uav / math.tau, streams.uniform(keys, 7)[None]])
+
+
+def air_field(seed: int, user_m: Floats, uav_m: Floats) -> Floats:
+    """Standard normal values of links, whose ends broadcast to (3, occasions, ...). Links at rest are drawn once.
+
+    They belong to both places and not to the UAV, so a relief finds the shadows that it left.
+    """
+    ends_m = np.concatenate(np.broadcast_arrays(user_m, uav_m))[[0, 1, 3, 4, 5]]
+    moved = _has_moved(ends_m)
+    values, sums = np.empty(moved.shape), np.empty(moved.sum())
+    sum_link_waves(_air_waves(seed), np.ascontiguousarray(ends_m[:, moved]), sums)
+    values[moved] = sums * math.sqrt(2 / _WAVES)
+    return np.where(moved, values, values[:1])
+
+
+def _has_moved(ends_m: Floats) -> Bools:
+    """The first occasion's links, and those that differ from them."""
+    moved: Bools = (ends_m != ends_m[:, :1]).any(axis=0)
+    moved[:1] = True
+    return moved
+
+
 def own_field(users: Words, span_m: float, user_m: Floats) -> Complexes:
     """Circular Gaussians of unit power that change smoothly as each user moves; shape (occasions, users).
 
@@ -86,8 +120,7 @@ def local_links(cell: MacroCell, mean: MeanLinks, masts: Words, offset_m: Floats
     shape = mean.path_gain.shape
     masts, los_probability = np.broadcast_to(masts, shape), np.broadcast_to(mean.los_probability, shape)
     offset_m = np.broadcast_to(offset_m[:2], (2, *shape))
-    moved = (offset_m != offset_m[:, :1]).any(axis=0)
-    moved[:1] = True
+    moved = _has_moved(offset_m)
     values = np.empty((3, *shape))
     values[:, moved] = _fields(cell, masts[moved], offset_m[:, moved], los_probability[moved])
     sight, shadowing, late = np.where(moved, values, values[:, :1])

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit, logit
 
-from scenarios.arrays import Bools, Floats
+from scenarios.arrays import Bools, Floats, Ints
 from scenarios.radio import propagation
 from scenarios.radio.link_model import LinkModel
 from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
@@ -21,12 +21,22 @@ from sim.radio.scene import Scene
 from sim.signal import rstd
 
 _BLOCKED_DB = -13.0
-"""A link that the terrain blocks loses at least this."""
+"""A link that the terrain blocks loses at least this, and mostly about the next."""
+_USUALLY_BLOCKED_DB = -18.0
 _DB_PER_NEPER = 8.686
 _RAISED_NOISE = 1.5
 """Under this, an estimate of the noise may be chance."""
 _STAYING_SHARE, _STAYING_SHARE_IF_WIDE = 0.001, 0.1
 """Of a multipath error's variance. NB-IoT's mean is taken off, though not exactly; a first path's lateness is not."""
+
+
+class Declared(NamedTuple):
+    """What the scenario says of a scene's links."""
+
+    model: LinkModel
+    indoor: Ints
+    lasting_m2: Floats
+    """From each measured anchor's position error and clock offset, shape (slots, users)."""
 
 
 class _Expected(NamedTuple):
@@ -44,7 +54,7 @@ def _anchors_variance_s2(scenario: Scenario, is_station: Bools) -> Floats:
 
 
 def _chance_of_a_direct_path(
-    scenario: Scenario, model: LinkModel, user_m: Floats, uav_m: Floats, running_snr: Floats
+    scenario: Scenario, model: LinkModel, user_m: Floats, uav_m: Floats, running_snr: Floats, indoor: Ints
 ) -> Floats:
     """From how far the mean power is under that of a line of sight from the coarse prior."""
     radio = scenario.radio
@@ -53,15 +63,19 @@ def _chance_of_a_direct_path(
     los_factor, nlos_factor = model.air_factors
     los_gain = los_factor * propagation.path_gain(radio, length_m, radio.air_exponent) / model.own_loss(user_m, uav_m)
     level_db = 10 * np.log10(running_snr * propagation.noise_w(radio) / (radio.uav_power_w * los_gain) + 1e-30)
-    nlos_db = 10 * np.log10(nlos_factor / los_factor)
-    spread_db2 = RSRP_ERROR_DB**2 + (_DB_PER_NEPER * scenario.positioning.prior_error_m / length_m) ** 2
-    before = np.clip(propagation.los_probability(radio, propagation.elevation_sine(offset_m, length_m)), 0.01, 0.99)
+    level_db += model.walls.mean_db[indoor]
+    nlos_db, elevation_sine = 10 * np.log10(nlos_factor / los_factor), propagation.elevation_sine(offset_m, length_m)
+    place_db2 = model.air_shadowing_db(elevation_sine) ** 2 + model.walls.deviation_db[indoor] ** 2
+    spread_db2 = RSRP_ERROR_DB**2 + (_DB_PER_NEPER * scenario.positioning.prior_error_m / length_m) ** 2 + place_db2
+    before = np.clip(propagation.los_probability(radio, elevation_sine), 0.01, 0.99)
     chance = expit(logit(before) - nlos_db * (level_db - nlos_db / 2) / spread_db2)
-    return np.asarray(chance if model.terrain.is_flat else chance * (level_db > _BLOCKED_DB))
+    if not model.terrain.is_flat:
+        chance *= expit(_USUALLY_BLOCKED_DB * (_BLOCKED_DB - level_db) / (place_db2 + 1e-9))
+    return np.asarray(chance)
 
 
 def _by_the_fade(
-    scenario: Scenario, model: LinkModel, scene: Scene, toas: Toas, prior_m: Floats
+    scenario: Scenario, declared: Declared, scene: Scene, toas: Toas, prior_m: Floats
 ) -> tuple[Floats, Floats]:
     """The mean and the variance of a single peak's error, from the network's table. A faded link is far off."""
     errors = LinkErrors.of(scenario.signal)
@@ -75,7 +89,7 @@ def _by_the_fade(
     if scenario.radio.rician_k_db is not None:
         slot, user = np.nonzero(~ground)
         ends_m, air_snr = (prior_m[..., user], scene.reported_m[..., anchors[slot, user]]), snr[:, slot, user]
-        direct = _chance_of_a_direct_path(scenario, model, *ends_m, air_snr)
+        direct = _chance_of_a_direct_path(scenario, declared.model, *ends_m, air_snr, declared.indoor[user])
         los_m, los_m2 = errors.air_in_los.expected(air_snr, np.ones(()))
         nlos_m, nlos_m2 = errors.air_in_nlos.expected(air_snr, fade[:, slot, user])
         mean_m[:, slot, user] = nlos_m + direct * (los_m - nlos_m)
@@ -83,14 +97,14 @@ def _by_the_fade(
     return mean_m, variance_m2
 
 
-def _expected_errors(scenario: Scenario, model: LinkModel, scene: Scene, toas: Toas) -> _Expected:
+def _expected_errors(scenario: Scenario, declared: Declared, scene: Scene, toas: Toas) -> _Expected:
     """A wide signal's receiver judges its multipath itself, and is given no table."""
-    anchors = scene.association.anchors
+    anchors, model = scene.association.anchors, declared.model
     prior_m = model.terrain.lifted_m(np.array([*toas.prior_m, np.full(toas.prior_m.shape[1:], USUAL_HEIGHT_M)]))
     mean_m, late_m2 = np.zeros((2, *toas.toa_s.shape))
     variance_m2 = SPEED_OF_LIGHT_MPS**2 * toas.multipath_s2
     if not scenario.signal.is_wide:
-        mean_m, variance_m2 = _by_the_fade(scenario, model, scene, toas, prior_m)
+        mean_m, variance_m2 = _by_the_fade(scenario, declared, scene, toas, prior_m)
     if cell := model.macro_cell:
         slot, user = np.nonzero(anchors < scene.association.stations)
         across_m = np.hypot(*(prior_m[:2, :, user] - scene.reported_m[:2, :, anchors[slot, user]]))
@@ -110,10 +124,13 @@ def _quantised(layout: SignalLayout, toa_s: Floats, variance_s2: Floats) -> tupl
     return reported_s, variance_s2 + np.where(is_reference, 0, width_s**2 / 12)
 
 
-def _correlated_m2(expected: _Expected, anchors_s2: Floats, occasions: int, is_wide: bool) -> Floats:
+def _correlated_m2(
+    expected: _Expected, anchors_s2: Floats, lasting_m2: Floats, occasions: int, is_wide: bool
+) -> Floats:
     slots, users = anchors_s2.shape
     staying_m2 = (_STAYING_SHARE_IF_WIDE if is_wide else _STAYING_SHARE) * expected.multipath_m2
-    parts_m2 = expected.multipath_m2 - staying_m2, SPEED_OF_LIGHT_MPS**2 * anchors_s2, expected.late_m2 + staying_m2
+    for_ever_m2 = expected.late_m2 + staying_m2 + lasting_m2
+    parts_m2 = expected.multipath_m2 - staying_m2, SPEED_OF_LIGHT_MPS**2 * anchors_s2, for_ever_m2
     correlated_m2 = np.empty((occasions, users, slots, len(parts_m2)))
     for source, part_m2 in enumerate(parts_m2):
         correlated_m2[..., source] = part_m2.swapaxes(-1, -2)
@@ -121,7 +138,7 @@ def _correlated_m2(expected: _Expected, anchors_s2: Floats, occasions: int, is_w
 
 
 def estimator_input(
-    scenario: Scenario, model: LinkModel, scene: Scene, toas: Toas, user_ids: NDArray[Any], anchor_ids: NDArray[Any]
+    scenario: Scenario, declared: Declared, scene: Scene, toas: Toas, user_ids: NDArray[Any], anchor_ids: NDArray[Any]
 ) -> EstimatorInput:
     """What a user's device knows. The ids are those of the scene's users and live anchors."""
     anchors = scene.association.anchors
@@ -130,19 +147,19 @@ def estimator_input(
     is_station = anchors < scene.association.stations
     anchors_s2 = _anchors_variance_s2(scenario, is_station)
     nlos_s2 = scenario.radio.nlos_variance_s2 * (scenario.radio.ground_model == "paper") * is_station
-    variance_s2: Floats = toas.variance_s2 + (nlos_s2 + anchors_s2)
+    variance_s2: Floats = toas.variance_s2 + (nlos_s2 + anchors_s2 + declared.lasting_m2 / SPEED_OF_LIGHT_MPS**2)
     if scenario.positioning.quantise_rstd and toa_s.size:
         toa_s, variance_s2 = _quantised(scenario.signal, toa_s, variance_s2)
     expected = _Expected(*np.zeros((3, 1, 1, 1)))
     if scenario.is_predicted:
-        expected = _expected_errors(scenario, model, scene, toas)
+        expected = _expected_errors(scenario, declared, scene, toas)
         toa_s = toa_s - expected.mean_m / SPEED_OF_LIGHT_MPS
         variance_s2 = variance_s2 + (expected.multipath_m2 + expected.late_m2) / SPEED_OF_LIGHT_MPS**2
     variance_s2[np.isnan(toa_s)] = np.nan
     fixes = occasions * users
     correlated_m2 = None
     if scenario.positioning.track:
-        correlated_m2 = _correlated_m2(expected, anchors_s2, occasions, scenario.signal.is_wide)
+        correlated_m2 = _correlated_m2(expected, anchors_s2, declared.lasting_m2, occasions, scenario.signal.is_wide)
     return EstimatorInput(
         anchor_m=scene.reported_m[..., anchors].transpose(1, 3, 2, 0).reshape(fixes, slots, 3),
         range_m=SPEED_OF_LIGHT_MPS * toa_s.swapaxes(1, 2).reshape(fixes, slots),

@@ -163,9 +163,9 @@ def _arrivals(
     ground = np.flatnonzero(anchor < scene.association.stations)
     air = np.flatnonzero(anchor >= scene.association.stations)
     ground_links, on_ground = channel.local_ground(
-        *scene.ends_m(anchor[ground], user[ground]), scene.anchor_keys[anchor[ground]]
+        *scene.ends_m(anchor[ground], user[ground]), scene.anchor_keys[anchor[ground]], scene.wall_gain[user[ground]]
     )
-    air_links = channel.model.air(*scene.ends_m(anchor[air], user[air]))
+    air_links = scene.air_links(channel, anchor[air], user[air])
     in_air = channel.local_air(
         air_links, channel.sight_level(keys[air], scene.times_s + scenario.signal.occasion_s / 2)
     )

@@ -10,11 +10,11 @@ from scenarios.arrays import Floats, Ints, Words
 from scenarios.schema.bands import SUBCARRIERS_PER_BLOCK
 from sim.positioning.estimator_input import EstimatorInput, estimate
 from sim.positioning.fixes import Fixes
-from sim.radio.association import Association, PlannedAssociation, assign_patterns, associate
+from sim.radio.association import Association, PlannedAssociation, assign_patterns, associate, lasting_m2
 from sim.radio.batch import Batch
 from sim.radio.causes import Cause
 from sim.radio.channel import Channel
-from sim.radio.measurement_report import estimator_input
+from sim.radio.measurement_report import Declared, estimator_input
 from sim.radio.measuring import Toas, channel_instants, measure, receiver_for, subcarriers_computed
 from sim.radio.predictions import predict
 from sim.radio.scene import Scene, set_scene
@@ -88,7 +88,10 @@ class Network:
         user_ids = np.array([situation.user_ids[user] for user in association.users], object)
         scene = set_scene(state, self._channel, association, self._user_keys, occasions)
         toas = measure(situation.scenario, self._channel, scene, self._patterns, self._receiver)
-        given = estimator_input(situation.scenario, situation.links.model, scene, toas, user_ids, anchor_ids)
+        declared = Declared(
+            situation.links.model, situation.indoor[association.users], lasting_m2(situation, association)
+        )
+        given = estimator_input(situation.scenario, declared, scene, toas, user_ids, anchor_ids)
         return scene, toas, given, estimate(given, situation.hooks.estimator)
 
     def _servers(self, association: Association, best: Ints, cell: Ints) -> tuple[Ints, Ints]:
@@ -116,7 +119,7 @@ class Network:
                 self._stretch, self._places = number, places
             arrangements.append(self._shared)
             cell[moment] = self._shared.cell
-        return arrangements, sample_uplinks(self.state.situation.links, self._channel, scene, cell).gain
+        return arrangements, sample_uplinks(self.state.situation, self._channel, scene, cell).gain
 
     def _batch(
         self,
@@ -134,7 +137,7 @@ class Network:
             server, held = self._servers(association, server, carried.cell[:, association.users])
         has_path = np.append(association.has_path, state.has_path is None)[server]
         cut_off = ~has_path & (server >= 0)
-        uplinks = sample_uplinks(situation.links, channel, scene, server)
+        uplinks = sample_uplinks(situation, channel, scene, server)
         uplinks = replace(uplinks, rate_bps=np.where(cut_off, 0.0, uplinks.rate_bps))
         return Batch(
             scene=scene,
@@ -146,16 +149,15 @@ class Network:
             given=given,
             fixes=fixes,
             tracks=tracks.follow(scene, given, fixes) if tracks else None,
-            predictions=predict(situation.links, scene, toas, self._patterns),
+            predictions=predict(situation, scene, toas, self._patterns),
             links=uplinks,
             session_bps=None if carried is None else carried.session_bps[:, association.users],
             is_shared=situation.scenario.radio.shared,
             why_full=why_full,
-            station_links=sample_uplinks(situation.links, channel, scene, station),
+            station_links=sample_uplinks(situation, channel, scene, station),
             idle=held == IDLE,
             queued=held == QUEUED,
             cut_off=cut_off,
             fix_is_stuck=cut_off & situation.scenario.positions_need_a_path,
             reachable=has_path,
-            shadowed=channel.model.macro_cell is not None,
         )

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from planner.evaluation.situation import Situation
 from planner.theory.bounds import Bound, assumed_height_per_m
 from planner.theory.links import LinkBudget
 from planner.theory.second_root import second_root_evidence
@@ -14,6 +15,7 @@ from scenarios.radio.link_model import MeanLinks
 from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
 from scenarios.radio.tr38901 import MacroCell
 from scenarios.terrain.ground import USUAL_HEIGHT_M, Ground, Obstruction
+from sim.radio.association import lasting_m2
 from sim.radio.measuring import LinkStates, Toas
 from sim.radio.scene import Scene
 from sim.signal.pattern import Pattern
@@ -21,6 +23,7 @@ from sim.signal.pattern import Pattern
 EFFICIENT_SNR = 100.0
 """From this SNR of a coherent block on, the ML estimator's variance is within 2 % of ψ/SNR."""
 _MINOR_WEIGHT = 0.2
+_LEAST_SHADOWING_DB = 1.0
 
 
 class Places(NamedTuple):
@@ -37,11 +40,13 @@ class Budget(NamedTuple):
     """What the planner's link budget says of each link."""
 
     snr: Floats
-    """The mean; NaN while the anchor is muted."""
+    """The mean; NaN while the anchor is muted. Where shadowing or walls are the same in both states, at its place."""
     los_probability: Floats
     """NaN on a ground link."""
     terrain: Obstruction
     places: Places | None
+    air_shadowing: Floats
+    """Of an air link, with its walls: in deviations from the median. NaN where the model has next to none."""
 
 
 @dataclass(frozen=True)
@@ -145,6 +150,7 @@ def _paper_rmse_m(links: LinkBudget, scene: Scene, heard: Bools, changed: Bools)
 def _against_the_statistics(links: LinkBudget, cell: MacroCell, mean: MeanLinks, states: LinkStates) -> Places:
     median_snr = mean.gain_at(1.0 * states.in_sight) * links.station_snr_per_gain
     deviation_db = np.where(states.in_sight, mean.los_shadowing_db, mean.nlos_shadowing_db)
+    deviation_db = np.hypot(deviation_db, mean.wall_db)
     lateness = (
         np.log10(np.where(states.in_sight, np.nan, states.late_s + 1e-300)) - cell.delay_lg_s
     ) / cell.delay_lg_deviation
@@ -153,11 +159,19 @@ def _against_the_statistics(links: LinkBudget, cell: MacroCell, mean: MeanLinks,
     )
 
 
-def _link_budget(links: LinkBudget, scene: Scene, states: LinkStates) -> Budget:
-    """From nothing but each measured link's endpoints. The states are only set against it."""
+def _place_factor(links: LinkBudget, mean: MeanLinks, states: LinkStates, snr_per_gain: float) -> Floats:
+    """By how much each link is stronger than its median, where the model lets places differ in both states alike."""
+    if mean.sight_is_of_the_place or not np.any(mean.common_shadowing_db):
+        return np.ones(())
+    los_share = 1.0 * states.in_sight if links.scenario.radio.fading else mean.los_probability
+    return np.where(mean.common_shadowing_db > 0, states.mean_snr / (mean.gain_at(los_share) * snr_per_gain), 1.0)
+
+
+def _link_budget(links: LinkBudget, scene: Scene, states: LinkStates, indoor: Ints) -> Budget:
+    """From each measured link's endpoints and its place. The states are only set against it."""
     anchors = scene.association.anchors
     shape = (len(scene.occasions), *anchors.shape)
-    snr, los_probability = np.full((2, *shape), np.nan)
+    snr, los_probability, air_shadowing = np.full((3, *shape), np.nan)
     terrain = Obstruction.none(() if links.model.terrain.is_flat else shape)
     cell = links.model.macro_cell
     places = Places(*np.full((3, *shape), np.nan)) if cell else None
@@ -166,27 +180,29 @@ def _link_budget(links: LinkBudget, scene: Scene, states: LinkStates) -> Budget:
         (True, links.model.air, links.uav_snr_per_gain),
     ):
         slot, user = np.nonzero((anchors >= scene.association.stations) == airborne)
-        mean = law(*scene.ends_m(anchors[slot, user], user))
-        snr[:, slot, user] = mean.gain * snr_per_gain
+        mean = law(*scene.ends_m(anchors[slot, user], user), indoor[user])
+        own = LinkStates._make(values[:, slot, user] for values in states)
+        factor = _place_factor(links, mean, own, snr_per_gain)
+        snr[:, slot, user] = mean.gain * snr_per_gain * factor
         if airborne:
             los_probability[:, slot, user] = mean.los_probability
+            deviation_db = np.where(mean.common_shadowing_db >= _LEAST_SHADOWING_DB, mean.common_shadowing_db, np.nan)
+            air_shadowing[:, slot, user] = 10 * np.log10(factor) / deviation_db
         elif cell and places:
-            found = _against_the_statistics(
-                links, cell, mean, LinkStates._make(values[:, slot, user] for values in states)
-            )
-            for every, part in zip(places, found, strict=True):
+            for every, part in zip(places, _against_the_statistics(links, cell, mean, own), strict=True):
                 every[:, slot, user] = part
         for every, part in () if links.model.terrain.is_flat else zip(terrain, mean.terrain, strict=True):
             every[:, slot, user] = part
-    return Budget(np.where(scene.sending[:, anchors], snr, np.nan), los_probability, terrain, places)
+    return Budget(np.where(scene.sending[:, anchors], snr, np.nan), los_probability, terrain, places, air_shadowing)
 
 
-def predict(links: LinkBudget, scene: Scene, toas: Toas, patterns: Sequence[Pattern]) -> Predictions:
+def predict(believed: Situation, scene: Scene, toas: Toas, patterns: Sequence[Pattern]) -> Predictions:
     """The bounds for the anchors that were heard."""
-    anchors, shape = scene.association.anchors, toas.snr.shape
+    links, anchors, shape = believed.links, scene.association.anchors, toas.snr.shape
     occasions, slots, users = shape
     is_station = anchors < scene.association.stations
     anchor_error_m2 = np.where(is_station, links.station_error_m2, links.uav_error_m2)
+    anchor_error_m2 += lasting_m2(believed, scene.association)
     psi_m2 = SPEED_OF_LIGHT_MPS**2 * np.array([pattern.psi_s2 for pattern in patterns])[anchors]
     toa_variance_m2 = psi_m2 / np.maximum(toas.snr, 1e-30) + is_station * links.nlos_variance_m2
     block_elements = np.array(
@@ -196,7 +212,7 @@ def predict(links: LinkBudget, scene: Scene, toas: Toas, patterns: Sequence[Patt
     above_threshold = toas.snr * block_elements[anchors] >= EFFICIENT_SNR
     offset_m = scene.anchor_m[..., anchors] - scene.user_m[:, :, None]
     offset_m = offset_m.swapaxes(1, 2).reshape(3, slots, occasions * users)
-    budget = _link_budget(links, scene, toas.states)
+    budget = _link_budget(links, scene, toas.states, believed.indoor[scene.association.users])
     doubt_m2 = budget.terrain.doubt_m2()
     variance_m2 = _by_fix(np.where(toas.heard, toa_variance_m2 + anchor_error_m2 + doubt_m2, np.inf), shape)
     bound = Bound(offset_m, variance_m2, assumed_height_per_m(links.scenario, scene.user_m.reshape(3, -1)))

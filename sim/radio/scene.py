@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scenarios.arrays import Bools, Floats, Ints, Words
+from scenarios.radio.link_model import MeanLinks
 from scenarios.schema.scenario import Scenario
 from sim import streams
 from sim.radio.association import Association
@@ -34,6 +35,8 @@ class Scene:
     clock_s: Floats
     sending: Bools
     """False in the occasions that `muting_b` silences, and for a station that is no anchor."""
+    wall_gain: Floats
+    """Of each user."""
     user_keys: Words
     anchor_keys: Words
     moving: Bools
@@ -45,6 +48,11 @@ class Scene:
         is_still = [(every_m == every_m[:, :1]).all(axis=(0, 1)) for every_m in ends_m]
         occasions = slice(1 if is_still[0][user].all() and is_still[1][anchor].all() else None)
         return self.user_m[:, occasions, user], self.anchor_m[:, occasions, anchor]
+
+    def air_links(self, channel: Channel, anchor: Ints, user: Ints) -> MeanLinks:
+        """These links as their places make them, in the shape of `ends_m`."""
+        user_m, uav_m = self.ends_m(anchor, user)
+        return channel.air_at_the_place(user_m, uav_m, self.posts_m[:, : user_m.shape[1], anchor], self.wall_gain[user])
 
     def link_keys(self, anchor: Ints, user: Ints) -> Words:
         """The random streams of links."""
@@ -65,11 +73,13 @@ def set_scene(
     times_s = occasion_times_s(scenario, occasions) if times_s is None else times_s
     keys = streams.entity_keys(scenario.seed, "anchor", [state.anchor_ids[anchor] for anchor in live])
     anchor_m = state.anchor_positions_m(live, times_s)
+    given_station_m = anchor_m[..., :stations].copy()
+    anchor_m[..., :stations] = channel.station_m[:, None, live[:stations]]
     moving = state.mobility.may_move(association.users, times_s[0], times_s[-1])
     moving |= np.ptp(anchor_m, axis=1).any(axis=0)[association.anchors].any(axis=0)
     posts_m = anchor_m.copy()
     anchor_m[..., stations:] += channel.hover_jitter_m(keys[stations:], times_s)
-    reported_m = anchor_m.copy()
+    reported_m = np.concatenate([given_station_m, anchor_m[..., stations:]], axis=2)
     reported_m[..., stations:] += channel.position_error_m(keys[stations:], times_s)
     clocks_s = [
         channel.anchor_clock_s(keys[:stations], times_s, airborne=False),
@@ -85,6 +95,7 @@ def set_scene(
         reported_m=reported_m,
         clock_s=np.concatenate(clocks_s, axis=1),
         sending=_sending(scenario, association, occasions),
+        wall_gain=channel.wall_gain[association.users],
         user_keys=user_keys[association.users],
         anchor_keys=keys,
         moving=moving,

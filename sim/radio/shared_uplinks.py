@@ -52,8 +52,11 @@ def shared_uplinks(state: Snapshot, channel: Channel, scene: Scene, moment: int)
     association, situation = scene.association, state.situation
     scenario, stations, users = situation.scenario, association.stations, association.users
     user_m, cell_m = scene.user_m[:, [moment], None], scene.posts_m[:, [moment], :, None]
-    _, ground = channel.local_ground(user_m, cell_m[:, :, :stations], scene.anchor_keys[:stations, None])
-    air = channel.model.air(user_m[:, 0], cell_m[:, 0, stations:])
+    _, ground = channel.local_ground(
+        user_m, cell_m[:, :, :stations], scene.anchor_keys[:stations, None], scene.wall_gain
+    )
+    uav_m = cell_m[:, 0, stations:]
+    air = channel.air_at_the_place(user_m[:, 0], uav_m, uav_m, scene.wall_gain)
     cell = _cells(situation.links, association, ground.gain[0], air)
     sending_to = np.where(association.has_path[cell], cell, -1)
     mean_gain = np.concatenate([ground.gain[0], air.gain])
@@ -61,7 +64,7 @@ def shared_uplinks(state: Snapshot, channel: Channel, scene: Scene, moment: int)
     power = power_share(scenario.radio, mean_gain[cell, np.arange(len(cell))], hears) * (sending_to >= 0)
     uplink, routes = np.full(len(mean_gain), -1), np.zeros((0, len(mean_gain)))
     if capacity_bps := scenario.backhaul.capacity_bps:
-        uplink = limited_uplinks(situation.backhaul, cell_m[:, 0, :stations, 0], cell_m[:, 0, stations:, 0])
+        uplink = limited_uplinks(situation.backhaul, situation.station_m[:, association.live[:stations]], uav_m[..., 0])
         routes = backhaul_routes(uplink) / capacity_bps
     links = CellLinks.of(scenario.radio, ground.gain[0], ground.gain[0], air)
     data_share = 1 - positioning_share(scenario)

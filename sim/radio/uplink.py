@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from planner.evaluation.situation import Situation
 from planner.theory.links import LinkBudget
 from scenarios.arrays import Bools, Floats, Ints, Words
 from scenarios.radio import propagation
+from scenarios.radio.link_model import MeanLinks
 from scenarios.radio.rates import uplink_rate_bps
 from sim.radio.association import chosen_cells, strongest_cells
 from sim.radio.channel import Channel
@@ -22,17 +24,19 @@ class Uplinks:
     cell: Ints
     gain: Floats
     predicted_gain: Floats
-    """Of a ground link at the outage tolerance, at its place; of an air link, the mean."""
+    """At its place: of a ground link at the outage tolerance, and of an air link the mean."""
     rate_bps: Floats
     predicted_bps: Floats
     los_probability: Floats
     """NaN on a ground link."""
     blocked: Bools
     """By the terrain."""
+    shadowed: Bools
+    """Such a link differs from place to place."""
 
     def only(self, kept: Bools) -> "Uplinks":
         """With no cell for the others."""
-        none = {"cell": -1, "los_probability": np.nan, "blocked": False}
+        none = {"cell": -1, "los_probability": np.nan, "blocked": False, "shadowed": False}
         return Uplinks(**{name: np.where(kept, values, none.get(name, 0)) for name, values in vars(self).items()})
 
 
@@ -55,7 +59,8 @@ def best_cells(links: LinkBudget, channel: Channel, scene: Scene) -> tuple[Ints,
     association, shape = scene.association, scene.user_m.shape[1:]
     server, station = (np.broadcast_to(cells, shape).copy() for cells in (association.server, association.station))
     stations = association.stations
-    still = np.flatnonzero(~scene.moving) if channel.model.macro_cell and stations else np.zeros(0, int)
+    is_shadowed = (channel.model.macro_cell and stations) or channel.radio.air_shadowing_db
+    still = np.flatnonzero(~scene.moving) if is_shadowed else np.zeros(0, int)
     for users, occasions in ((np.flatnonzero(scene.moving), slice(None)), (still, slice(1))):
         if users.size and association.live.size:
             user_m = scene.user_m[:, occasions, None, users]
@@ -65,19 +70,25 @@ def best_cells(links: LinkBudget, channel: Channel, scene: Scene) -> tuple[Ints,
             ground[:, serving] = links.fade_margin * _ground_outage_gains(
                 channel, user_m, anchor_m[:, :, serving], scene.anchor_keys[serving]
             )
-            air = links.planned_air_gain(links.model.air(user_m, anchor_m[:, :, stations:]))
-            gains = np.concatenate([ground, air], axis=1)
+            post_m = scene.posts_m[:, occasions, stations:, None]
+            air = links.planned_air_gain(channel.air_at_the_place(user_m, anchor_m[:, :, stations:], post_m, 1.0))
+            gains = np.concatenate([ground, air], axis=1) * scene.wall_gain[users]
             server[:, users] = chosen_cells(channel.radio, gains, association.has_path, association.needed_bps[users])
             station[:, users] = strongest_cells(ground)
     return server, station
 
 
-def sample_uplinks(links: LinkBudget, channel: Channel, scene: Scene, cell: Ints) -> Uplinks:
-    """Sample each user's link to a cell."""
-    radio, stations = channel.radio, scene.association.stations
+def _median_at_the_place(believed: MeanLinks, placed_gain: Floats) -> Floats:
+    """Where the model has shadowing or walls, it predicts a link's course in time from the link's own gain."""
+    return np.where(believed.common_shadowing_db > 0, placed_gain, believed.path_gain)
+
+
+def sample_uplinks(believed: Situation, channel: Channel, scene: Scene, cell: Ints) -> Uplinks:
+    """Sample each user's link to a cell. The predictions beside them come from the `believed` links."""
+    model, stations = believed.links.model, scene.association.stations
     times_s = scene.times_s + channel.signal.occasion_s / 2
     gain, predicted_gain = np.zeros((2, *cell.shape))
-    los_probability, blocked = np.full(cell.shape, np.nan), np.zeros(cell.shape, bool)
+    los_probability, (blocked, shadowed) = np.full(cell.shape, np.nan), np.zeros((2, *cell.shape), bool)
     for airborne, chosen in ((False, (cell >= 0) & (cell < stations)), (True, cell >= stations)):
         row, user = np.nonzero(chosen)
         if not row.size:
@@ -85,21 +96,25 @@ def sample_uplinks(links: LinkBudget, channel: Channel, scene: Scene, cell: Ints
         link_numbers, column = np.unique(cell[chosen] * cell.shape[1] + user, return_inverse=True)
         anchor, link_user = np.divmod(link_numbers, cell.shape[1])
         keys = scene.link_keys(anchor, link_user)
-        ends_m = scene.user_m[..., link_user], scene.anchor_m[..., anchor]
+        ends_m = scene.ends_m(anchor, link_user)
+        mean = (model.air if airborne else model.ground)(*ends_m, believed.indoor[scene.association.users[link_user]])
         if airborne:
-            mean = channel.model.air(*ends_m)
-            local = channel.local_air(mean, channel.sight_level(keys, times_s))
-            faded = local.gain * channel.air_fade(keys, times_s, local.in_sight & ~mean.terrain.blocked)
-            expected = links.model.air(*ends_m).gain
-            los_probability[chosen] = np.asarray(mean.los_probability)[row, column]
+            placed = scene.air_links(channel, anchor, link_user)
+            local = channel.local_air(placed, channel.sight_level(keys, times_s))
+            faded = local.gain * channel.air_fade(keys, times_s, local.in_sight & ~placed.terrain.blocked)
+            expected: Floats = mean.sight.factor(mean.los_probability) * _median_at_the_place(mean, placed.path_gain)
         else:
-            mean, local = channel.local_ground(*ends_m, scene.anchor_keys[anchor])
+            _, local = channel.local_ground(*ends_m, scene.anchor_keys[anchor], scene.wall_gain[link_user])
             faded = local.gain * channel.ground_gain(keys, times_s)
-            expected = (
-                propagation.fading_quantile(radio)
-                * (local if links.model.macro_cell else links.model.ground(*ends_m)).gain
-            )
-        gain[chosen], predicted_gain[chosen] = faded[row, column], expected[row, column]
-        blocked[chosen] = np.broadcast_to(mean.terrain.blocked, faded.shape)[row, column]
-    rate_bps, predicted_bps = (uplink_rate_bps(radio, values) for values in (gain, predicted_gain))
-    return Uplinks(cell, gain, predicted_gain, rate_bps, predicted_bps, los_probability, blocked)
+            at_the_place = local.gain if model.macro_cell else _median_at_the_place(mean, local.gain)
+            expected = propagation.fading_quantile(model.radio) * at_the_place
+        for every, values in (
+            (gain, faded),
+            (predicted_gain, expected),
+            (los_probability, mean.los_probability if airborne else np.nan),
+            (blocked, mean.terrain.blocked),
+            (shadowed, np.logical_or(mean.common_shadowing_db, mean.sight_is_of_the_place)),
+        ):
+            every[chosen] = np.broadcast_to(values, (len(times_s), len(keys)))[row, column]
+    rate_bps, predicted_bps = uplink_rate_bps(channel.radio, gain), uplink_rate_bps(model.radio, predicted_gain)
+    return Uplinks(cell, gain, predicted_gain, rate_bps, predicted_bps, los_probability, blocked, shadowed)

@@ -90,6 +90,7 @@ class Rows:
         )
         self._beyond_the_bound = positioning.quantise_rstd or bool(positioning.assumed_height_error_m)
         self._probes_sessions = bool(radio.carriers_per_cell and radio.steady_start)
+        self._air_is_shadowed = scenario.air_links_vary_by_place
         self._late_paths = radio.ground_model != "paper"
 
     def _keys(self, batch: Batch) -> dict[str, Any]:
@@ -241,6 +242,7 @@ class Rows:
             "los_probability": _single(batch.predictions.budget.los_probability),
             "ideal": toas.ideal,
             "above_threshold": batch.predictions.above_threshold,
+            **({"air_shadowing": _single(batch.predictions.budget.air_shadowing)} if self._air_is_shadowed else {}),
             **self._terrain_columns(batch.predictions.budget.terrain),
             **self._state_columns(batch),
         }

@@ -126,7 +126,7 @@ def plan_headline(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, An
     """Of the first plan, with the doubts of all."""
     first = plans[0]
     sentences = [_how_few(first), *_what_fewer_serve(first), *_load_text(first)]
-    if scenario.radio.ground_model != "paper":
+    if scenario.radio.ground_model != "paper" or scenario.air_links_vary_by_place:
         share = f"{100 * PROMISED_SHARE_OF_PLACES:g} %"
         sentences.append(f"Shadowing differs from place to place; each promise holds at {share} of places.")
     if first.backhaul:

@@ -117,7 +117,11 @@ def theory_headline(
         unseen = f"an error of {100 * weak[name]:.0f} %" if weak[name] < 10 else "any error"
         duration = _round_up(_settling_s(statistics, weak))
         detail = f"Too short: {unseen} in {name} could pass. A run of about {duration} would settle it."
-        if name.endswith("prediction") and statistics.channel.model.macro_cell:
+        if name.startswith(AXES) and statistics.has_lasting_errors:
+            detail = (
+                f"A run has one draw of each mast's own error, so {unseen} in {name} could pass. It takes a campaign."
+            )
+        elif name.endswith("prediction") and statistics.channel.model.macro_cell:
             detail = (
                 f"Too few fixes or places: {unseen} in {name} could pass. It takes {duration} or more, or a campaign."
             )

@@ -1,6 +1,7 @@
 """Which world the numbers are from, in a sentence."""
 
 from analysis.validation.headlines.wording import counted
+from scenarios.radio.link_model import lasting_range_variance_m2
 from scenarios.radio.tr38901 import MACRO_CELLS
 from scenarios.schema.bands import TECHNOLOGY_NAMES
 from scenarios.schema.scenario import Scenario
@@ -24,11 +25,15 @@ def _models(scenario: Scenario) -> list[str]:
     elif radio.multipath != "none":
         multipath += " on the ground links only"
     height_error_m = positioning.assumed_height_error_m
-    has_errors = fleet.position_error_m or fleet.clock_error_s or radio.station_clock_error_s
+    wandering = fleet.position_error_m or fleet.clock_error_s or radio.station_clock_error_s
+    has_errors = wandering or lasting_range_variance_m2(radio, scenario.stations).any()
+    indoors = sum(user.indoor != "no" for user in scenario.users)
     return [
         _radio_text(radio),
         "terrain" if scenario.terrain else "flat ground",
-        f"{cell.name} ground links" if cell else "no shadowing",
+        f"{cell.name} ground links" if cell else "no shadowing" + " on the ground" * bool(radio.air_shadowing_db),
+        *[f"{radio.air_shadowing_db:g} dB of shadowing in the air"] * bool(radio.air_shadowing_db),
+        *[f"{counted(indoors, 'user')} indoors"] * bool(indoors),
         multipath,
         _RATE_LAWS[radio.rate_model],
         *[f"{100 * radio.uplink_share:g} % of the time for the uplink"] * (radio.uplink_share < 1),
@@ -47,7 +52,7 @@ def world_text(scenario: Scenario) -> str:
     """From the values themselves, as any key overrides a profile."""
     models = ", ".join(_models(scenario))
     if scenario.profile == "paper":
-        hint = "" if scenario.is_predicted else ' Real links do far worse: profile = "field" has them.'
+        hint = "" if scenario.is_predicted else ' Measured links do far worse: profile = "field" simulates that.'
         return f"The paper's {'defaults, changed' if scenario.is_predicted else 'ideal world'}: {models}.{hint}"
     others = scenario.departures_from_the_profile()
     listed = ", ".join(others[:_LISTED]) + ", ..." * (len(others) > _LISTED)
