@@ -28,6 +28,7 @@ from scenarios.errors import InputError
 from scenarios.hooks import NO_HOOKS, Hooks, own_code_note
 from scenarios.loading.random_users import with_users_drawn
 from scenarios.radio.model_range import outside_the_model
+from scenarios.schema.other_worlds import as_believed
 from scenarios.schema.scenario import Scenario
 
 SECOND_ROOT = "a second position fits the same measurements, and neither the prior nor the heights rule it out"
@@ -55,7 +56,7 @@ def check_separation(scenario: Scenario, names: Sequence[str], uav_m: Floats) ->
 
 def plan_deployment(scenario: Scenario, hooks: Hooks = NO_HOOKS, extra: Sequence[Requirement] = ()) -> Plan:
     """The first plan of a scenario: the fewest UAVs that also meet any `extra` requirements, or its fixed ones."""
-    scenario = with_users_drawn(scenario)
+    scenario = as_believed(with_users_drawn(scenario))
     situation = Situation.at_start(scenario, hooks)
     fixed = scenario.planner.fixed_uavs
     if fixed is None:

@@ -170,7 +170,7 @@ def _of_shared_cells(traffic: Traffic, world: World) -> dict[str, float]:
         np.bincount(cells.cell, cells.span_s * values) for values in (1, cells.load, cells.carried_bps)
     )
     delay_s = messages.delivered_s - messages.created_s
-    deadline_s = world.situation.traffic["deadline_s"][messages.place]
+    deadline_s = world.truth.traffic["deadline_s"][messages.place]
     is_due = (messages.kind == DATA) & (messages.created_s + deadline_s <= duration_s) & ~messages.lost
     return {
         "shared_runs": 1,
@@ -215,7 +215,7 @@ def tally_run(
         "users": len(first.users),
         "unserved": len({miss.user for miss in first.unserved}),
     }
-    if simulation.traffic and scenario.radio.shared:
+    if simulation.traffic and simulation.world.truth.scenario.radio.shared:
         listener.sums |= _of_shared_cells(simulation.traffic, simulation.world)
     cut_short = any(other.cut_short for other in plans[plan is not None :])
     sums = np.array([listener.sums[name] for name in SUMS], float)

@@ -15,6 +15,7 @@ from scenarios.loading.load import load_scenario
 from scenarios.schema.key_errors import validated
 from scenarios.schema.places import Origin
 from scenarios.schema.scenario import Scenario
+from sim.fleet.mishaps import WORDS
 from sim.records.run import Run, plan_file
 from sim.records.storage import EXPORT, finish_commit, result_folder
 
@@ -45,6 +46,13 @@ def _deployment(folder: Path, origin_deg: tuple[float, float] | None, plan_numbe
     if (folder / "run.json").exists():
         tracks = {str(name): track for name, track in Run(folder).tracks.groupby("uav", sort=False) if len(track) > 1}
     return Deployment(scenario, plan, tracks, frame)
+
+
+def _refuse_after_a_mishap(folder: Path) -> None:
+    """Missions are made from what is believed, and the run has shown that to be unsafe."""
+    for mishap in Run(folder).facts["fleet"].get("mishaps", ()) if (folder / "run.json").exists() else ():
+        cause = f"in this run {mishap['uav']} {WORDS[mishap['kind']]}, so its missions are not safe"
+        raise InputError(str(folder), cause, "Move the keys of [actual] into the scenario itself, and plan again.")
 
 
 def _coverage_files(folder: Path, origin_deg: tuple[float, float] | None, plan_number: int) -> dict[str, bytes]:
@@ -79,6 +87,7 @@ def export(
         files = _coverage_files(folder, origin_deg, plan_number)
     elif file_format in SUFFIXES:
         with quietly():  # The briefing has the notes of loading.
+            _refuse_after_a_mishap(folder)
             deployment = _deployment(folder, origin_deg, plan_number)
         missions = mission_folder(deployment, file_format)
         files = {name: text.encode() for name, text in missions.texts.items()}

@@ -109,7 +109,7 @@ def replay_data(validation: Validation) -> dict[str, Any]:
         "outlines": [line_m.round(1).tolist() for line_m in footprint_lines_m(scenario)],
         "areas": [area.polygon_m for area in scenario.service_areas],
         "zones": [zone.polygon_m for zone in scenario.no_fly],
-        "battery": scenario.fleet.battery_wh,
+        "battery": statistics.situation.scenario.fleet.battery_wh,
         "stations": [
             {
                 "id": station.id,

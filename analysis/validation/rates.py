@@ -172,7 +172,7 @@ class RateStatistics:
 
     def _add_air(self, rows: Rows) -> None:
         radio, air = self._radio, self.air
-        rate_bps, los_share = rows["link_rate_bps" if radio.shared else "rate_bps"], rows["los_probability"]
+        rate_bps, los_share = rows["link_rate_bps" if "link_rate_bps" in rows else "rate_bps"], rows["los_probability"]
         needed_bps = self._needed_bps[rows["user"]]
         blocked = rows.get("blocked", np.False_)
         mean, variance = air_gain_moments(radio, self._sight, los_share, blocked)

@@ -13,6 +13,7 @@ from analysis.validation.toas import BUDGET_COLUMNS, OTHER_TOA_COLUMNS, TOA_COLU
 from analysis.validation.tracking import TrackStatistics
 from planner.evaluation.situation import RATE, Situation
 from scenarios.radio.link_model import lasting_range_variance_m2
+from scenarios.schema.other_worlds import as_it_is
 from sim.radio.channel import Channel
 from sim.records import recorder
 from sim.records.run import Run
@@ -33,7 +34,8 @@ class RunStatistics:
         occasions = scenario.occasion_count
         users = len(scenario.users)
         self.run, self.scenario = run, scenario
-        self.situation = Situation.of(scenario)
+        self.situation = Situation.of(as_it_is(scenario))
+        """What people really asked for and sent. Theory rests on `scenario` and `channel`, which are as believed."""
         self.channel = Channel(scenario)
         self.has_lasting_errors = bool(lasting_range_variance_m2(scenario.radio, scenario.stations).any())
         self.anchor_ids = reader.anchor_ids
@@ -52,7 +54,7 @@ class RunStatistics:
         self.settled = np.zeros(self.cause.shape, bool)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # Such rows are not chosen.
             self._read(reader)
-            self.loads = LoadStatistics(run, self.anchor_ids) if scenario.radio.shared else None
+            self.loads = LoadStatistics(run, self.anchor_ids) if self.situation.scenario.radio.shared else None
 
     def _read(self, reader: TableReader) -> None:
         for rows in reader.fixes():

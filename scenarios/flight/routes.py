@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property, lru_cache
 from itertools import pairwise
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from scenarios.arrays import Bools, Floats
 from scenarios.flight.airframe import Airframe, Leg, Position
 from scenarios.flight.airspace import Airspace, Point
 from scenarios.schema.scenario import Scenario
+from scenarios.schema.settings import Fleet, Wind
 
 CLEARING_SEPARATIONS = 3
 """A UAV leaves its post by so many separations before it descends."""
@@ -46,6 +48,13 @@ class Router:
         self.spacing_m = self.fleet.separation_m + _SPARE_M[self.fleet.has_inertia]
         self._legs = lru_cache(maxsize=8192)(self._find_legs)
         self.shortest_hover_s = _SHORTEST_HOVER_S[self.fleet.has_inertia]
+
+    def flown_with(self, fleet: Fleet, wind: Wind) -> "Router":
+        """For the times and energies of this router's routes, when another airframe flies them in another wind."""
+        other = copy(self)
+        other.fleet, other.airframe = fleet, Airframe(fleet, wind)
+        other._legs = lru_cache(maxsize=8192)(other._find_legs)
+        return other
 
     def on_ground(self, x_m: float, y_m: float) -> Position:
         """A place to take off from."""

@@ -59,6 +59,14 @@ def check_consistency(scenario: Scenario) -> None:
             raise InputError("positioning.height_limits_m", cause, "Widen them.")
 
 
+def check_world(world: Scenario) -> None:
+    """The same for one of a scenario's other worlds, in which people may be higher than anyone expects."""
+    _check_traffic(world)
+    _check_extent(world)
+    _check_radio(world)
+    _check_wind(world)
+
+
 def _check_messages(where: str, place: UserTraits) -> None:
     given = [name for name in ("message_bytes", "messages_per_hour", "deadline_s") if getattr(place, name) is not None]
     for name in ("message_bytes", "messages_per_hour") if given else ():
@@ -83,6 +91,10 @@ def _check_traffic(scenario: Scenario) -> None:
     if scenario.service_areas and radio.carriers_per_cell:
         cause = "carriers cannot be planned for a service area"
         raise InputError("radio.carriers_per_cell", cause, "Use radio.shared instead, or `random_users` for the area.")
+    if scenario.planner.survive and radio.carriers_per_cell:
+        raise InputError(
+            "planner.survive", "cannot be planned with radio.carriers_per_cell", "Use radio.shared instead."
+        )
     for user in scenario.users:
         _check_messages(f"users (id {user.id!r})", user)
     for number, group in enumerate(scenario.random_users, start=1):

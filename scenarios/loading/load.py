@@ -17,10 +17,12 @@ from scenarios.flight.airspace import Airspace
 from scenarios.hooks import OWN_CODE, Hooks, own_code_note
 from scenarios.loading.base_site import with_the_base_on_land
 from scenarios.loading.consistency import check_consistency
+from scenarios.loading.other_worlds import terrain_file, with_other_terrains_in, with_other_worlds_checked
 from scenarios.loading.resolve import resolve
 from scenarios.loading.terrain_window import on_terrain
 from scenarios.schema.defaults import forget_the_technologys_defaults
 from scenarios.schema.key_errors import validated
+from scenarios.schema.other_worlds import other_worlds
 from scenarios.schema.scenario import SCENARIO_FORMAT, Scenario
 from scenarios.schema.stored_defaults import is_stored
 
@@ -103,7 +105,9 @@ def _completed(scenario: Scenario, folder: Path, earlier: Scenario | None) -> Sc
         with _within(scenario.source):
             scenario = with_zones_in_force(scenario)
     scenario._notes_on_keys = tuple(said)
-    return with_the_base_on_land(scenario)
+    scenario = with_the_base_on_land(scenario)
+    with _within(scenario.source):
+        return with_other_worlds_checked(scenario, folder)
 
 
 def with_zones_in_force(scenario: Scenario) -> Scenario:
@@ -266,17 +270,20 @@ def scenario_toml(scenario: Scenario) -> str:
 
 
 def with_terrain_at(scenario: Scenario, path: str) -> Scenario:
-    """The scenario, with its ground in one file of ours."""
+    """The scenario, with its ground in one file of ours, and those of its other worlds beside that."""
+    scenario = with_other_terrains_in(scenario, Path(path).parent)
     if scenario.terrain is None:
         return scenario
     terrain = scenario.terrain.model_copy(update={"path": (path,), "unit": None})
     return scenario.model_copy(update={"terrain": terrain})
 
 
-def store_scenario(scenario: Scenario, hooks: Hooks, path: Path, terrain_file: str = TERRAIN_FILE) -> None:
+def store_scenario(scenario: Scenario, hooks: Hooks, path: Path, ground_file: str = TERRAIN_FILE) -> None:
     """Write the scenario into a result folder, beside its crop of the terrain. Loading it tells of any hooks."""
     note = own_code_note(hooks.names())
-    text = scenario_toml(with_terrain_at(scenario, terrain_file))
+    text = scenario_toml(with_terrain_at(scenario, ground_file))
     path.write_text((note and f"# {note}\n") + text, encoding="utf-8")
-    if not path.with_name(terrain_file).exists():
-        scenario.ground.save(path.with_name(terrain_file))
+    grounds = {terrain_file(world): world.ground for world in other_worlds(scenario) if world.ground}
+    for name, ground in (grounds | {ground_file: scenario.ground}).items():
+        if not path.with_name(name).exists():
+            ground.save(path.with_name(name))

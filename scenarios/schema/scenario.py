@@ -69,6 +69,9 @@ class Scenario(Table):
     automatic: tuple[Literal["area", "base"], ...] = key(
         (), 'Set by ilacsim: "area" or "base", where it chose one and wrote it out. Setting one again unsets this.'
     )
+    actual: dict[str, Any] = key(
+        {}, "Keys that [differ in the world alone](stress.md#a-world-that-differs): nobody in a run is told of them."
+    )
     origin: Origin | None = None
     area: Area = Area()
     terrain: Terrain | None = None
@@ -93,6 +96,7 @@ class Scenario(Table):
     _source: str = PrivateAttr("scenario")
     _notes_on_keys: tuple[str, ...] = PrivateAttr(())
     _ground: Ground = PrivateAttr(default_factory=lambda: PLANE)
+    _other_grounds: dict[int, Ground] = PrivateAttr(default_factory=dict)
 
     @model_validator(mode="before")
     @classmethod
@@ -114,14 +118,19 @@ class Scenario(Table):
         return self._ground
 
     @property
+    def other_grounds(self) -> dict[int, Ground]:
+        """Of other worlds with a terrain of their own: 0 is `[actual]`, and `planner.also_in` counts from 1."""
+        return self._other_grounds
+
+    @property
     def signal(self) -> SignalLayout:
         """Where the technology's positioning signal lies in time and frequency."""
         return layout_of(self.radio, self.positioning)
 
-    def on(self, ground: Ground) -> "Scenario":
+    def on(self, ground: Ground, others: dict[int, Ground] | None = None) -> "Scenario":
         """The same keys, with the ground that was read for them."""
         scenario = self.model_copy()
-        scenario._ground = ground
+        scenario._ground, scenario._other_grounds = ground, others or {}
         return scenario
 
     def stations_off_the_terrain(self) -> list[str]:
@@ -168,6 +177,8 @@ class Scenario(Table):
     def as_keys(self, only_given: bool = False) -> dict[str, Any]:
         """Plain values that load as this scenario."""
         data = self.model_dump(mode="json", exclude_none=True, exclude_unset=only_given)
+        if not self.actual:
+            data.pop("actual", None)
         for default in self._defaults():
             table = data.setdefault(default.table, {})
             table.setdefault(default.name, False)

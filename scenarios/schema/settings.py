@@ -383,6 +383,12 @@ class Planner(Table):
     )
     restarts: Count = key(20, "Randomised runs of DF. 1 is plain greedy.", ge=1, le=100_000)
     prefer_margin: bool = key(True, "Among equally small plans, stay far from the regions' edges.")
+    also_in: tuple[dict[str, Any], ...] = key(
+        (),
+        "[Other worlds](stress.md#plans-that-hold) in which promises must hold too; each as `[actual]`.",
+        max_length=20,
+    )
+    survive: Count = key(0, "1: promises must hold at the moment when any one UAV or mast is lost.", ge=0, le=1)
     fixed_uavs: tuple[FixedUav, ...] | None = key(None, "Fly this first plan. `--plan` sets it.")
 
 

@@ -71,6 +71,10 @@ class Ground:
     def save(self, path: Path) -> None:
         """Write what a result folder needs to stand alone; the plane needs nothing."""
 
+    def raised_by(self, rise_m: float) -> "Ground":
+        """The same shape on another datum. The plane has only one."""
+        return self
+
     @property
     def surface(self) -> "Surface":
         """The ground in the form that compiled kernels take."""

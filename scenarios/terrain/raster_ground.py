@@ -1,6 +1,7 @@
 """The ground of a terrain file."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -144,6 +145,12 @@ class RasterGround(Ground):
             ends = np.stack([self.grid_places(*points_m[:, known]).T for points_m in (start_m, end_m)], axis=1)
             known[known.copy()] = ~shapely.intersects(self._voids, shapely.linestrings(ends))
         return known
+
+    def raised_by(self, rise_m: float) -> "RasterGround":
+        """The same shape on another datum. Less than a millimetre is the rounding of a stored crop."""
+        if abs(rise_m) < 1e-3:
+            return self
+        return RasterGround(replace(self.crop, elevation_m=self.crop.elevation_m + np.float32(rise_m)), self._local_crs)
 
     def save(self, path: Path) -> None:
         """Write the crop."""

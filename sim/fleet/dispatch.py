@@ -14,6 +14,7 @@ from scenarios.flight.airframe import Position
 from scenarios.schema.scenario import Scenario
 from sim.fleet.backhaul import link_keepers
 from sim.fleet.launches import Pads, Relief, even_start_s, latest_starts_s
+from sim.fleet.mishaps import WORDS, Kind, Mishap
 from sim.fleet.posts import Post, Stage, Uav
 from sim.fleet.reservations import LEAST_USEFUL_HOVER_S
 from sim.fleet.sorties import Log, Sorties
@@ -329,6 +330,18 @@ class FleetOperations(Sorties):
             relieved.relief_lost = True
             self._restay(relieved, math.inf)
         self._wake(uav)
+
+    def _crash(self, uav: Uav, kind: Kind) -> None:
+        """Nobody sends a second UAV the way on which one hit the ground."""
+        if kind == "hit_the_ground":
+            self.gaps += 1
+            if uav.post:
+                uav.post.out_of_range = True
+        self.lose(uav)
+        self.mishaps.append(Mishap(self.env.now, kind, uav.name))
+        self.log(uav.name, "uav_down", WORDS[kind])
+        noticed = self.env.timeout(self._scenario.controller.detection_delay_s)
+        noticed.callbacks.append(lambda _: self.write_off(uav))
 
     def write_off(self, uav: Uav) -> None:
         """The loss has been noticed: send another."""

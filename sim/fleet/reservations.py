@@ -2,6 +2,9 @@
 
 A reservation is changed only for another that is free and that the battery allows. So whatever is refused, no two
 UAVs meet, none lands under its reserve, and none waits for another that waits.
+
+Under `[actual]`, legs take the time and the energy that they really do. A UAV still turns home when its gauge shows
+what the way home is believed to take, and so may land with less than its reserve, or not at all.
 """
 
 import math
@@ -69,9 +72,9 @@ def _best_first(
 class TrafficControl:
     """Each request either changes a UAV's itinerary and says True, or changes nothing."""
 
-    def __init__(self, router: Router, end_s: float, in_traffic: bool) -> None:
-        self._router, self._fleet, self._end_s = router, router.fleet, end_s
-        self._airframe = airframe = router.airframe
+    def __init__(self, router: Router, end_s: float, in_traffic: bool, actual: Router) -> None:
+        self._router, self._actual, self._fleet, self._end_s = router, actual, actual.fleet, end_s
+        self._airframe = airframe = actual.airframe
         self.margin_s = 2 * self._fleet.start_error_s + _TIMING_ERROR_S * airframe.has_inertia
         """How much later one UAV may be than another."""
         self._sky = (Sky if in_traffic else EmptySky)(self._fleet.separation_m, self.margin_s)
@@ -98,7 +101,7 @@ class TrafficControl:
         """A way, then a wait, and then a route."""
         track = Track.through(list(way))
         track.stay(start_s, wait, self._airframe.hover_w)
-        legs = self._router.legs(route)
+        legs = self._actual.legs(route)
         if not self._in_traffic:  # Only the ends of legs then matter.
             legs = [leg._replace(marks=leg.marks[-1:]) for leg in legs]
         track.fly(legs, phase, self._airframe.hover_w)
@@ -149,7 +152,10 @@ class TrafficControl:
         best_s = None
         for route in self.routes.home(there.position, uav.spot):
             flight = self._flown([there], "", there.time_s, route, "inbound")
-            latest_s = min(free_s, there.time_s + self._spare_s(there, flight[-1].used_wh - there.used_wh))
+            believed_wh = (
+                flight[-1].used_wh - there.used_wh if self._actual is self._router else self._router.cost(route)[1]
+            )
+            latest_s = min(free_s, there.time_s + self._spare_s(there, believed_wh))
             if latest_s == wanted_s == math.inf:
                 yield 0.0, _Stay(math.inf, route)
                 return

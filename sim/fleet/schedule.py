@@ -7,6 +7,7 @@ import simpy
 from planner.deploy import check_separation
 from planner.plan import Plan
 from scenarios.errors import InputError
+from scenarios.schema.other_worlds import as_believed
 from scenarios.schema.scenario import Scenario
 from sim.fleet.dispatch import FleetOperations
 from sim.fleet.posts import Sortie
@@ -34,7 +35,7 @@ def sorties_of(scenario: Scenario, plan: Plan, with_reliefs: bool = True) -> lis
     """In order of take-off. The first UAVs have the plan's ids. With the reliefs, each sortie ends on the ground."""
     check_separation(scenario, [uav.id for uav in plan.uavs], plan.uav_m)
     env = simpy.Environment()
-    fleet = FleetOperations(env, plan.fixed_in(scenario), lambda *_: None, lambda: None)
+    fleet = FleetOperations(env, plan.fixed_in(as_believed(scenario)), lambda *_: None, lambda: None)
     fleet.adopt(plan, "deploying")
     if with_reliefs:
         env.run(until=scenario.duration_s)

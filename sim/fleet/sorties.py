@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,14 @@ import simpy
 
 from scenarios.flight.airframe import Position
 from scenarios.flight.router_cache import router_for
+from scenarios.schema.other_worlds import as_it_is
 from scenarios.schema.scenario import Scenario
+from sim.fleet.mishaps import Kind, Mishap, empty_battery, ground_strike
 from sim.fleet.posts import Post, Sortie, Stage, Uav
 from sim.fleet.reservations import TrafficControl
+from sim.fleet.trajectory import Waypoint
+
+_ROUNDING_WH = 0.01
 
 Steps = Generator[simpy.Event, Any, None]
 Log = Callable[[str, str, str], None]
@@ -36,7 +42,13 @@ class Sorties(ABC):
         self.log = log
         self.announce_change = announce_change
         self.router = router_for(scenario)
-        self.control = TrafficControl(self.router, scenario.duration_s, in_traffic)
+        actual = as_it_is(scenario)
+        self._actual_fleet = actual.fleet
+        self._unmapped_ground = actual.ground if actual.ground is not scenario.ground else None
+        self._flies_as_believed = (actual.fleet, actual.wind) == (scenario.fleet, scenario.wind)
+        flown = self.router if self._flies_as_believed else self.router.flown_with(actual.fleet, actual.wind)
+        self.control = TrafficControl(self.router, scenario.duration_s, in_traffic, flown)
+        self.mishaps: list[Mishap] = []
         self.chargers = simpy.Resource(env, self.settings.chargers or 10**9)
         self.most_charging = 0
         self.gaps = 0
@@ -48,10 +60,14 @@ class Sorties(ABC):
     def dispatch(self) -> None:
         """A post has fallen empty, or a UAV is ready."""
 
+    @abstractmethod
+    def _crash(self, uav: Uav, kind: Kind) -> None:
+        """A UAV has come down."""
+
     def battery_wh(self, uav: Uav, time_s: float) -> float:
         """Energy left."""
         state = uav.track.at(time_s)
-        return (self.settings.battery_wh or math.inf) - state.used_wh + state.charged_wh
+        return (self._actual_fleet.battery_wh or math.inf) - state.used_wh + state.charged_wh
 
     def _wake(self, uav: Uav | None) -> None:
         """Its itinerary has changed."""
@@ -64,8 +80,14 @@ class Sorties(ABC):
             post.holder = None if post.holder is uav else post.holder
             post.crew.remove(uav)
 
+    def _next_mishap(self, uav: Uav, waypoints: list[Waypoint]) -> Mishap | None:
+        battery_wh = None if self._flies_as_believed else self._actual_fleet.battery_wh
+        strike = ground_strike(waypoints, uav.spot, self._unmapped_ground) if self._unmapped_ground else None
+        return min(filter(None, (strike, empty_battery(waypoints, battery_wh) if battery_wh else None)), default=None)
+
     def _sortie(self, uav: Uav) -> Steps:
         """Follow the itinerary, which may change at any time, and then charge."""
+        step: Callable[[Uav], None]
         while itinerary := uav.itinerary:
             time_s, step = {
                 Stage.BOOKED: (itinerary.waypoints[0].time_s, self._take_off),
@@ -74,6 +96,8 @@ class Sorties(ABC):
                 Stage.ON_POST: (min(itinerary.leave_s, self._end_s + 1), self._turn_home),
                 Stage.INBOUND: (itinerary.waypoints[-1].time_s, self._land),
             }[uav.stage]
+            if (mishap := self._next_mishap(uav, itinerary.waypoints)) and mishap.time_s <= time_s:
+                time_s, step = mishap.time_s, partial(self._crash, kind=mishap.kind)
             with suppress(simpy.Interrupt):
                 yield self.env.timeout(max(time_s - self.env.now, 0))
                 uav.stage = Stage(uav.stage + 1)
@@ -144,10 +168,12 @@ class Sorties(ABC):
         self.control.release(uav)
         left_wh = self.battery_wh(uav, self.env.now)
         self.log(uav.name, "landed", f"{left_wh:.1f} Wh left" if left_wh < math.inf else "")
+        if left_wh < self._actual_fleet.reserve * (self._actual_fleet.battery_wh or 0) - _ROUNDING_WH:
+            self.mishaps.append(Mishap(self.env.now, "under_reserve", uav.name))
 
     def _charge(self, uav: Uav) -> Generator[simpy.Event, Any, bool]:
         """Refill the battery, and say whether the UAV can fly again."""
-        settings = self.settings
+        settings = self._actual_fleet
         if settings.battery_wh is None or settings.chargers == 0:
             return settings.battery_wh is None
         with self.chargers.request() as charger:

@@ -37,7 +37,7 @@ class Traffic:
     """Arrays are over all of the scenario's users, and cells have the world's numbers."""
 
     def __init__(self, world: World) -> None:
-        scenario, situation = world.scenario, world.situation
+        scenario, situation = world.truth.scenario, world.truth
         self._radio, self._users = scenario.radio, len(situation.user_ids)
         self._steps_per_occasion = (
             math.ceil(scenario.positioning.period_s / _LONGEST_STEP_S) if self._radio.shared else 1

@@ -11,6 +11,7 @@ from planner.evaluation.situation import Situation
 from planner.plan import Plan
 from scenarios.arrays import Bools
 from scenarios.hooks import Hooks
+from scenarios.schema.other_worlds import as_believed, as_it_is
 from scenarios.schema.scenario import Scenario
 from sim.fleet.backhaul import BackhaulWatch
 from sim.fleet.dispatch import FleetOperations
@@ -33,9 +34,11 @@ class World:
 
     def __init__(self, env: simpy.Environment, scenario: Scenario, hooks: Hooks) -> None:
         self.env = env
-        self.scenario = scenario
-        self.situation = Situation.of(scenario, hooks)
-        self.mobility = Mobility(scenario)
+        self.scenario = as_believed(scenario)
+        self.situation = Situation.of(self.scenario, hooks)
+        self.truth = Situation.of(as_it_is(scenario), hooks) if scenario.actual else self.situation
+        """With `[actual]`. The controller and the estimator get `situation`, and never this."""
+        self.mobility = Mobility(self.truth.scenario)
         absent = scenario.absent_at_start()
         self.present = _read_only([user.id not in absent for user in scenario.users])
         self.station_up = _read_only([True] * len(scenario.stations))
@@ -43,7 +46,7 @@ class World:
         self.events: list[tuple[float, str, str, str]] = []
         self.watchers: list[Callable[[], None]] = []
         self.fleet = FleetOperations(env, scenario, self.log, self.announce_change)
-        self.backhaul = BackhaulWatch(self.situation.backhaul, self.log) if self.situation.backhaul else None
+        self.backhaul = BackhaulWatch(self.truth.backhaul, self.log) if self.truth.backhaul else None
 
     def log(self, entity: str, event: str, detail: str = "") -> None:
         """Add a row to events.csv."""
@@ -86,12 +89,13 @@ class World:
         uavs = [uav for uav in self.fleet.uavs if uav.serving]
         cell_ids = [*compress(self.situation.station_ids, self.station_up), *(uav.name for uav in uavs)]
         uav_m = np.array([uav.track.at(self.env.now).position for uav in uavs]).reshape(-1, 3).T
-        return self.backhaul.has_path(self.env.now, cell_ids, self.situation.station_m[:, self.station_up], uav_m)
+        return self.backhaul.has_path(self.env.now, cell_ids, self.truth.station_m[:, self.station_up], uav_m)
 
     def snapshot(self) -> Snapshot:
         """The state now."""
         return Snapshot(
             situation=self.situation,
+            truth=self.truth,
             mobility=self.mobility,
             plan=self.plans[-1],
             present=self.present,

@@ -183,30 +183,36 @@ def chosen_cells(radio: Radio, gains: Floats, has_path: Bools, needed_bps: Float
 
 
 def associate(state: Snapshot, planned: PlannedAssociation, time_s: float) -> Association:
-    """Follow the plan where its UAVs are there, and take the best at hand where they are not."""
+    """Follow the plan where its UAVs are there, and take the best at hand where they are not.
+
+    The network names a user's anchors by what it believes. A device picks its cell by what it finds.
+    """
     users = np.flatnonzero(state.present)
     live = state.live_anchors()
     stations = int(state.station_up.sum())
     moment = np.array([time_s])
-    situation = state.situation.with_users(users).with_stations(state.station_up)
-    situation = replace(situation, user_m=state.mobility.positions_m(users, moment)[:, 0])
+    user_m = state.mobility.positions_m(users, moment)[:, 0]
+    believed = situation = replace(state.truth.with_users(users).with_stations(state.station_up), user_m=user_m)
+    if state.truth is not state.situation:
+        believed = state.situation.with_users(users).with_stations(state.station_up)
+        believed = replace(believed, user_m=state.as_believed_m(users, user_m))
     uav_m = state.anchor_positions_m(live[stations:], moment)[:, 0]
-    actual, lacks = _stand_ins(state, live)
+    stand_in, lacks = _stand_ins(state, live)
     planned_anchors, planned_server = planned.anchors[:, users], planned.server[users]
 
     if planned.one_uav and uav_m.size:
         is_uav = planned_anchors >= len(state.station_up)
         anchors = _beside_one_uav(
-            situation, uav_m, np.where(is_uav, actual[planned_anchors], -1).max(axis=0) - stations
+            believed, uav_m, np.where(is_uav, stand_in[planned_anchors], -1).max(axis=0) - stations
         )
     else:
-        anchors = situation.strongest_anchors(uav_m).index
+        anchors = believed.strongest_anchors(uav_m).index
     gains = situation.planned_gains(uav_m)
     has_path = np.ones(len(live), bool) if state.has_path is None else np.array(state.has_path, bool)
     needed_bps = np.nan_to_num(situation.needs[RATE], nan=1e-300)
     server = chosen_cells(situation.scenario.radio, gains, has_path, needed_bps)
     if situation.scenario.radio.carriers_per_cell:
-        server = np.where(actual[planned_server] >= 0, actual[planned_server], server)
+        server = np.where(stand_in[planned_server] >= 0, stand_in[planned_server], server)
     station = strongest_cells(gains[:stations])
 
     causes = np.array([lacks[planned_server], lacks[planned_anchors].max(axis=0)])
@@ -219,7 +225,8 @@ def associate(state: Snapshot, planned: PlannedAssociation, time_s: float) -> As
     rate_cause, fix_cause = causes
     serving = np.flatnonzero(situation.station_serves)
     channel = live % situation.scenario.radio.channels
-    channel[actual[:-1][actual[:-1] >= 0]] = planned.channel[actual[:-1] >= 0]
+    if state.plan.cells:
+        channel[stand_in[:-1][stand_in[:-1] >= 0]] = planned.channel[stand_in[:-1] >= 0]
     return Association(
         users=users,
         live=live,
@@ -233,7 +240,7 @@ def associate(state: Snapshot, planned: PlannedAssociation, time_s: float) -> As
         settled=settled,
         rate_cause=rate_cause,
         fix_cause=fix_cause,
-        planned_server=actual[planned_server],
+        planned_server=stand_in[planned_server],
         channel=channel,
     )
 
@@ -250,7 +257,7 @@ def assign_patterns(state: Snapshot, association: Association, time_s: float) ->
     if scenario.positioning.interference and ids:
         moment = np.array([time_s])
         anchor_m = state.anchor_positions_m(live, moment)[:, 0, :, None]
-        user_m = state.mobility.positions_m(association.users, moment)
+        user_m = state.as_believed_m(association.users, state.mobility.positions_m(association.users, moment))
         model, indoor = state.situation.links.model, state.situation.indoor[association.users]
         is_anchor = state.situation.station_is_anchor[live[:stations], None]
         power_w = [

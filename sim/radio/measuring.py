@@ -156,7 +156,7 @@ def _arrivals(
     scenario: Scenario, channel: Channel, scene: Scene, patterns: Sequence[Pattern], prior_m: Floats
 ) -> tuple[Arrivals, Floats, LinkStates]:
     """What reaches the receivers, when it would along the straight line, and the state of each link."""
-    occasions, radio = scene.occasions, scenario.radio
+    occasions, radio = scene.occasions, channel.radio
     instants = channel_instants(scenario)
     anchor, user = _links(scenario, scene, patterns)
     keys = scene.link_keys(anchor, user)

@@ -69,7 +69,7 @@ class Network:
         # Only an occasion that is too large on its own is split by users, so rows stay in order.
         step = max(1, int(users * min(1, self.occasions_per_batch)))
         why_full = np.full((1, users), Cause.LOAD)
-        if carried is not None and self.state.situation.scenario.radio.shared:
+        if carried is not None and self.state.truth.scenario.radio.shared:
             why_full = self.association.why_full(carried.cell[:, self.association.users])
         for start in range(0, users, step):
             part = slice(start, start + step)
@@ -97,9 +97,9 @@ class Network:
     def _servers(self, association: Association, best: Ints, cell: Ints) -> tuple[Ints, Ints]:
         """Each user's cell among the live anchors; and under a limit on carriers, who is QUEUED or IDLE."""
         among_live = np.where(np.isin(cell, association.live), np.searchsorted(association.live, cell), -1)
-        if self.state.situation.scenario.radio.shared:
+        if self.state.truth.scenario.radio.shared:
             return among_live, np.zeros_like(cell)
-        only_reports = self.state.situation.only_reports[association.users]
+        only_reports = self.state.truth.only_reports[association.users]
         server = np.where(among_live >= 0, among_live, association.server)
         return np.where(only_reports, best, server), np.where(only_reports, 0, cell)
 
@@ -129,9 +129,9 @@ class Network:
         why_full: Ints,
         tracks: UserTracks | None,
     ) -> Batch:
-        state, situation, channel = self.state, self.state.situation, self._channel
+        state, situation, truth, channel = self.state, self.state.situation, self.state.truth, self._channel
         scene, toas, given, fixes = self._locate(association, occasions)
-        server, station = best_cells(situation.links, channel, scene)
+        server, station = best_cells(truth.links, channel, scene)
         held = np.zeros_like(server)
         if carried is not None:
             server, held = self._servers(association, server, carried.cell[:, association.users])
@@ -142,7 +142,7 @@ class Network:
         return Batch(
             scene=scene,
             anchor_ids=[state.anchor_ids[anchor] for anchor in association.live],
-            needs=situation.needs[:, association.users],
+            needs=truth.needs[:, association.users],
             has_moved=state.mobility.may_move(association.users, 0, scene.times_s[-1]),
             promise=self._planned.promise_at(association.users, scene.user_m),
             toas=toas,
@@ -152,12 +152,12 @@ class Network:
             predictions=predict(situation, scene, toas, self._patterns),
             links=uplinks,
             session_bps=None if carried is None else carried.session_bps[:, association.users],
-            is_shared=situation.scenario.radio.shared,
+            is_shared=truth.scenario.radio.shared,
             why_full=why_full,
             station_links=sample_uplinks(situation, channel, scene, station),
             idle=held == IDLE,
             queued=held == QUEUED,
             cut_off=cut_off,
-            fix_is_stuck=cut_off & situation.scenario.positions_need_a_path,
+            fix_is_stuck=cut_off & truth.scenario.positions_need_a_path,
             reachable=has_path,
         )

@@ -49,7 +49,7 @@ def _cells(links: LinkBudget, association: Association, ground_gain: Floats, air
 
 def shared_uplinks(state: Snapshot, channel: Channel, scene: Scene, moment: int) -> SharedUplinks:
     """At one of a scene's moments, with at least one cell. Interference goes by each link's mean at its place."""
-    association, situation = scene.association, state.situation
+    association, situation = scene.association, state.truth
     scenario, stations, users = situation.scenario, association.stations, association.users
     user_m, cell_m = scene.user_m[:, [moment], None], scene.posts_m[:, [moment], :, None]
     _, ground = channel.local_ground(
@@ -68,6 +68,7 @@ def shared_uplinks(state: Snapshot, channel: Channel, scene: Scene, moment: int)
         routes = backhaul_routes(uplink) / capacity_bps
     links = CellLinks.of(scenario.radio, ground.gain[0], ground.gain[0], air)
     data_share = 1 - positioning_share(scenario)
-    demand = Demand(scenario.radio, situation.traffic[users], situation.priority[users], links, data_share, routes)
+    believed = state.situation.traffic[users]
+    demand = Demand(scenario.radio, believed, situation.priority[users], links, data_share, routes)
     expected = forecast(demand, sending_to, association.channel, is_cautious=False)
     return SharedUplinks(cell, power, hears * mean_gain * power * snr_per_gain(scenario.radio), uplink, expected)

@@ -13,6 +13,7 @@ from scenarios.coordinates import LocalFrame
 from scenarios.loading.consistency import anchor_label
 from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
 from scenarios.radio.rates import uplink_snr_per_gain
+from scenarios.schema.other_worlds import as_it_is
 from scenarios.schema.scenario import Scenario
 from scenarios.terrain.ground import Ground, Obstruction
 from sim.positioning.fixes import REASONS, STATUSES
@@ -83,13 +84,11 @@ class Rows:
         self._ground = scenario.ground
         positioning, radio = scenario.positioning, scenario.radio
         self._is_predicted = scenario.is_predicted
-        self._uplink_snr_per_gain = (
-            uplink_snr_per_gain(radio)
-            if scenario.is_predicted or radio.rate_model != "shannon" or radio.shared
-            else None
-        )
+        actual = as_it_is(scenario).radio
+        rates_hide_snrs = scenario.is_predicted or radio.rate_model != "shannon" or radio.shared or scenario.actual
+        self._snr_per_gain = (uplink_snr_per_gain(actual), uplink_snr_per_gain(radio)) if rates_hide_snrs else None
         self._beyond_the_bound = positioning.quantise_rstd or bool(positioning.assumed_height_error_m)
-        self._probes_sessions = bool(radio.carriers_per_cell and radio.steady_start)
+        self._probes_sessions = bool(radio.carriers_per_cell and actual.steady_start)
         self._air_is_shadowed = scenario.air_links_vary_by_place
         self._late_paths = radio.ground_model != "paper"
 
@@ -212,18 +211,16 @@ class Rows:
 
     def _uplink_snrs(self, batch: Batch) -> Columns:
         """Where a rate does not tell them."""
-        if self._uplink_snr_per_gain is None:
+        if self._snr_per_gain is None:
             return {}
-        gains = {
-            "snr_db": batch.uplinks.gain,
-            "predicted_snr_db": batch.uplinks.predicted_gain,
-            "station_snr_db": batch.station_links.gain,
-            "predicted_station_snr_db": batch.station_links.predicted_gain,
+        actual, believed = self._snr_per_gain
+        snrs = {
+            "snr_db": batch.uplinks.gain * actual,
+            "predicted_snr_db": batch.uplinks.predicted_gain * believed,
+            "station_snr_db": batch.station_links.gain * actual,
+            "predicted_station_snr_db": batch.station_links.predicted_gain * believed,
         }
-        return {
-            name: _finite(_decibels(np.where(gain > 0, gain, np.nan) * self._uplink_snr_per_gain)).round(3)
-            for name, gain in gains.items()
-        }
+        return {name: _finite(_decibels(np.where(snr > 0, snr, np.nan))).round(3) for name, snr in snrs.items()}
 
     def toas(self, batch: Batch) -> Columns:
         """toas.parquet: a row for each anchor that a user tried to measure."""
@@ -344,7 +341,7 @@ def write_logs(simulation: Simulation, folder: Path) -> dict[str, int]:
         "y_m": y_m,
         **height_columns(scenario.ground, np.array([x_m, y_m, z_m])),
         "phase": labels([point.phase for _, point in points]),
-        "battery_wh": (scenario.fleet.battery_wh or np.nan) - used_wh + charged_wh,
+        "battery_wh": (world.truth.scenario.fleet.battery_wh or np.nan) - used_wh + charged_wh,
         "used_wh": used_wh,
         "charged_wh": charged_wh,
         **with_degrees(LocalFrame(scenario.origin) if scenario.origin else None, x_m, y_m),

@@ -23,7 +23,7 @@ def traffic_tables(traffic: Traffic, world: World) -> dict[str, Columns]:
     tables: dict[str, Columns] = {
         SESSIONS: {"user": users[sessions["place"]], "cell": cells[sessions["cell"] + 1], **times_s}
     }
-    if not world.scenario.radio.shared:
+    if not world.truth.scenario.radio.shared:
         return tables
     messages, loads = traffic.message_log.rows(), traffic.cell_log.rows()
     tables[MESSAGES] = {

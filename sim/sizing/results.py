@@ -6,6 +6,7 @@ from typing import Any
 
 from planner.plan import Plan
 from scenarios.hooks import Hooks
+from scenarios.schema.other_worlds import as_believed
 from scenarios.schema.scenario import Scenario
 from sim.fleet.trajectory import least_separation
 from sim.simulation import Simulation
@@ -20,6 +21,7 @@ def _without_end(scenario: Scenario, plans: Sequence[Plan]) -> dict[str, int | N
 
 def planned_fleet(scenario: Scenario, plan: Plan, hooks: Hooks) -> dict[str, Any]:
     """The fleet that holds one plan for the scenario's duration, with its losses; and without end."""
+    scenario = as_believed(scenario)
     return asdict(size_fleet(Trials(scenario, [plan], hooks, {}, replans=False))) | _without_end(scenario, [plan])
 
 
@@ -44,6 +46,7 @@ def fleet_results(simulation: Simulation) -> dict[str, Any]:
         **asdict(size_fleet(trials, scenario.fleet.size if outcome.gap else None)),
         **_without_end(scenario, trials.plans),
         "least_separation": separation,
+        **({"mishaps": [mishap._asdict() for mishap in operations.mishaps]} if scenario.actual else {}),
         "uavs": [
             {"id": uav.name, "sorties": uav.sorties, "energy_wh": uav.track.end.used_wh, "lost": uav.lost}
             for uav in uavs

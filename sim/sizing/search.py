@@ -20,7 +20,7 @@ class FleetSize:
 
     fleet_for_this_run: int | None
     """Flown with so many there is no gap, and with one fewer there is. None if no fleet would do."""
-    limit: Literal["pads", "chargers", "battery", "separation"] | None = None
+    limit: Literal["pads", "chargers", "battery", "separation", "terrain"] | None = None
     reason: str | None = None
     pads_needed: int | None = None
     chargers_needed: int | None = None
@@ -85,6 +85,8 @@ def _without_a_fleet(trials: Trials) -> FleetSize:
 
     if not works(_MOST_PADS):
         plenty = Equipment(PLENTY, _MOST_PADS, fleet.chargers)
+        if trials.fly(plenty).hit_the_ground:
+            return FleetSize(None, "terrain", "a route runs into the actual ground")
         if trials.replay(plenty).gap:  # Even with nobody in the way.
             return FleetSize(None, "battery", "a battery is too small to reach a post and hold it until a relief comes")
         if trials.fly(plenty).barred:

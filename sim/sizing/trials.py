@@ -40,12 +40,19 @@ class Outcome:
     most_charging: int
     barred: bool
     """At some time, no clear route to a post was found."""
+    hit_the_ground: bool
 
     @classmethod
     def of(cls, fleet: FleetOperations, plans: Sequence[Plan] = ()) -> "Outcome":
         """A plan that was cut down to the fleet counts as a gap."""
         gap = fleet.gaps > 0 or any(plan.fleet_too_small for plan in plans)
-        return cls(gap, len(fleet.uavs), fleet.most_charging, fleet.barred > 0)
+        return cls(
+            gap,
+            len(fleet.uavs),
+            fleet.most_charging,
+            fleet.barred > 0,
+            any(mishap.kind == "hit_the_ground" for mishap in fleet.mishaps),
+        )
 
 
 def _equipped(scenario: Scenario, equipment: Equipment) -> Scenario:

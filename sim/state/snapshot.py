@@ -34,6 +34,8 @@ class Snapshot:
 
     situation: Situation
     """All users and stations, as the scenario lists them."""
+    truth: Situation
+    """The same, as they are under `[actual]`."""
     mobility: Mobility
     plan: Plan
     present: Bools
@@ -49,8 +51,16 @@ class Snapshot:
         """The stations and UAVs that are sending."""
         return np.append(np.flatnonzero(self.station_up), len(self.station_up) + np.array(self.fleet.serving, int))
 
+    def as_believed_m(self, users: Ints, user_m: Floats) -> Floats:
+        """True positions, with the users on the last axis, at the heights and on the ground that are believed."""
+        if self.truth is self.situation:
+            return user_m
+        ground = self.situation.scenario.ground
+        height_m = ground.lowered_m(self.situation.user_m[:, users])[2]
+        return ground.lifted_m(np.array(np.broadcast_arrays(*user_m[:2], height_m)))
+
     def anchor_positions_m(self, anchors: Ints, times_s: Floats) -> Floats:
-        """Where the anchors are at these times, without hover jitter; shape (3, times, anchors)."""
+        """Where the anchors are believed to be at these times, without hover jitter; shape (3, times, anchors)."""
         stations = len(self.station_up)
         positions_m = np.empty((3, len(times_s), len(anchors)))
         for place, anchor in enumerate(anchors):

@@ -14,6 +14,7 @@ from analysis.validation.losses import Losses
 from analysis.validation.statistics import POSITION_SERVICE, RATE_SERVICE
 from planner.plan import Plan
 from scenarios.schema.scenario import Scenario
+from sim.fleet.mishaps import WORDS
 from sim.radio.causes import Cause
 
 TOLERATED_LOSS = 0.01
@@ -21,6 +22,7 @@ TOLERATED_LOSS = 0.01
 
 _ALL_ANCHORS = 'Try planner.anchors = "all".'
 _SOONER = "Shorter controller delays, or a nearer base, would close it sooner."
+_PLAN_FOR_IT = "The world was not the one planned for: the keys of [actual] in [[planner.also_in]] plan for it too."
 _CAUSES = {
     "battery": ("posts left empty for want of a relief", "Bring more UAVs."),
     "uav_lost": ("the wait after a lost UAV", _SOONER),
@@ -111,6 +113,13 @@ def _long_gaps(scenario: Scenario, users: list[dict[str, Any]], losses: Losses) 
             yield f"{count:,} users have one of over {scenario.radio.gap_tolerance_s:g} s."
 
 
+def _mishaps(mishaps: list[dict[str, Any]]) -> Iterator[str]:
+    for kind, words in WORDS.items():
+        if found := [mishap for mishap in mishaps if mishap["kind"] == kind]:
+            again = f" That happened {len(found)} times." * (len(found) > 1)
+            yield f"At {found[0]['time_s']:,.0f} s, {found[0]['uav']} {words}.{again}"
+
+
 def _areas_that_ask(summary: dict[str, Any]) -> list[dict[str, Any]]:
     asking = {user.get("service_area") for user in summary["users"] if user["requirements"]}
     return [area for area in summary["service_areas"] if area["name"] in asking]
@@ -140,7 +149,9 @@ def service_headline(scenario: Scenario, plans: Sequence[Plan], summary: dict[st
     asking, areas = sum(service.values()) - service["nothing_asked"], _areas_that_ask(summary)
     if not asking and not areas:
         return Headline("Service", "Nobody asked for anything", NOTHING_ASKED, "warn")
+    mishaps = summary["fleet"].get("mishaps", [])
     sentences = [
+        *_mishaps(mishaps),
         *_the_others(summary),
         *_long_gaps(scenario, summary["users"], losses),
         *_of_the_areas(areas, is_the_answer=not asking),
@@ -155,10 +166,18 @@ def service_headline(scenario: Scenario, plans: Sequence[Plan], summary: dict[st
     if lacking > TOLERATED_LOSS and not service["missed"]:
         sentences.append(f"Waits and shortages cost more than {100 * TOLERATED_LOSS:g} % of the time.")
     if cause := _main_cause(summary["users"], losses):
-        sentences += [f"Main cause of loss: {_CAUSES[cause][0]}.", _remedy(cause, scenario, plans, summary["fleet"])]
+        remedy = _PLAN_FOR_IT if scenario.actual else _remedy(cause, scenario, plans, summary["fleet"])
+        sentences += [f"Main cause of loss: {_CAUSES[cause][0]}.", remedy]
     is_missed = service["missed"] or any(1 - area["missed_share"] < ENOUGH_OF_AN_AREA for area in areas)
     is_met = service["met"] == asking and all(area["served_share"] >= ENOUGH_OF_AN_AREA for area in areas)
-    tone = "bad" if is_missed else "good" if is_met and lacking <= TOLERATED_LOSS else "warn"
+    has_crashed = any(mishap["kind"] != "under_reserve" for mishap in mishaps)
+    tone = (
+        "bad"
+        if is_missed or has_crashed
+        else "good"
+        if is_met and lacking <= TOLERATED_LOSS and not mishaps
+        else "warn"
+    )
     answer = (
         f"{service['met']:,} of {counted(asking, 'user')} served"
         if asking

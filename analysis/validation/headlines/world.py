@@ -4,6 +4,7 @@ from analysis.validation.headlines.wording import counted
 from scenarios.radio.link_model import lasting_range_variance_m2
 from scenarios.radio.tr38901 import MACRO_CELLS
 from scenarios.schema.bands import TECHNOLOGY_NAMES
+from scenarios.schema.other_worlds import other_worlds
 from scenarios.schema.scenario import Scenario
 from scenarios.schema.settings import Radio
 
@@ -49,6 +50,12 @@ def _models(scenario: Scenario) -> list[str]:
 
 
 def world_text(scenario: Scenario) -> str:
+    """What is believed, and what is actually so."""
+    actual = f" Unknown to the planner and the estimator: {other_worlds(scenario)[0].differences}."
+    return _believed_text(scenario) + actual * bool(scenario.actual)
+
+
+def _believed_text(scenario: Scenario) -> str:
     """From the values themselves, as any key overrides a profile."""
     models = ", ".join(_models(scenario))
     if scenario.profile == "paper":

@@ -1,0 +1,64 @@
+"""Checking a scenario's other worlds, and reading their terrain."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from scenarios.errors import InputError, quietly
+from scenarios.flight.airspace import Airspace
+from scenarios.loading.consistency import check_world
+from scenarios.loading.random_users import with_users_drawn
+from scenarios.loading.terrain_window import on_terrain
+from scenarios.schema.other_worlds import OtherWorld, other_worlds, with_other_worlds
+from scenarios.schema.scenario import Scenario
+
+
+def _on_its_terrain(world: OtherWorld, scenario: Scenario, folder: Path) -> OtherWorld:
+    """A mission's altitudes count from home, so the two grounds are made to meet at the base."""
+    terrain = world.terrain_for(scenario)
+    if terrain is None:
+        return world
+    base_m = Airspace(scenario).base_m
+    fixed_base = {"fleet": scenario.fleet.model_copy(update={"base_m": base_m}), "automatic": ()}
+    unread = terrain.model_copy(update={"clearance_m": 0.0})
+    read = on_terrain(scenario.model_copy(update={"terrain": unread, **fixed_base}), folder)
+    assert read.terrain
+    ground = read.ground.raised_by(float(scenario.ground.elevation_m(*base_m) - read.ground.elevation_m(*base_m)))
+    return world.with_terrain_at(list(read.terrain.path), ground, terrain.unit)
+
+
+def checked_world(world: OtherWorld, scenario: Scenario, folder: Path) -> OtherWorld:
+    """The world with its ground, unless it does not fit the scenario."""
+    world = _on_its_terrain(world, scenario, folder)
+    applied = world.applied_to(with_users_drawn(scenario))
+    try:
+        with quietly():
+            check_world(applied)
+    except InputError as error:
+        raise InputError(f"{world.where}: {error.where}", error.cause, error.suggestion) from None
+    return world
+
+
+def with_other_worlds_checked(scenario: Scenario, folder: Path) -> Scenario:
+    """A table without keys is no other world."""
+    if not (scenario.actual or scenario.planner.also_in):
+        return scenario
+    actual, *also_in = (checked_world(world, scenario, folder) for world in other_worlds(scenario))
+    for world in also_in:
+        if not world.changes:
+            raise InputError(world.where, "holds no key", 'Give what differs, such as radio.multipath = "EVA".')
+    return with_other_worlds(scenario, actual if actual.changes else replace(actual, keys={}), *also_in)
+
+
+def with_other_terrains_in(scenario: Scenario, folder: Path) -> Scenario:
+    """The scenario, with each other world's ground in a file of ours that is named after its contents."""
+    worlds = (
+        world.with_terrain_at([str(folder / terrain_file(world))], world.ground) if world.ground else world
+        for world in other_worlds(scenario)
+    )
+    return with_other_worlds(scenario, *worlds) if scenario.other_grounds else scenario
+
+
+def terrain_file(world: OtherWorld) -> str:
+    """In a result folder."""
+    assert world.ground
+    return f"terrain-{world.ground.digest[:12]}.tif"

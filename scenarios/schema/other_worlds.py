@@ -1,0 +1,204 @@
+"""Worlds that differ from the one that a scenario describes: `[actual]`, and each of `[[planner.also_in]]`.
+
+Such a table holds the scenario's own keys. Only what nature or the people decide may differ, and not what the
+operator has set: the planner and the estimator could not be wrong about that.
+"""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeVar
+
+from scenarios.errors import InputError, did_you_mean
+from scenarios.schema.key_errors import validated
+from scenarios.schema.places import Station, Terrain, User
+from scenarios.schema.scenario import Scenario
+from scenarios.schema.settings import Table
+from scenarios.terrain.ground import Ground
+
+MAY_DIFFER = {
+    "radio": (
+        "noise_dbm_per_hz", "station_power_w", "uav_power_w", "user_power_w", "air_exponent", "ground_exponent",
+        "ground_model", "smooth_earth", "rate_model", "environment", "los_a", "los_b", "los_attenuation",
+        "nlos_attenuation", "air_shadowing_db", "nlos_variance_s2", "fading", "doppler_hz", "los_correlation_s",
+        "multipath", "multipath_taps", "rician_k_db", "station_clock_error_s", "station_clock_offset_s", "shared",
+        "session_s", "idle_s", "steady_start",
+    ),
+    "positioning": ("prior_error_m", "prior_lasts"),
+    "fleet": (
+        "battery_wh", "hover_w", "payload_w", "speed_mps", "climb_mps", "charger_w", "hover_jitter_m",
+        "jitter_correlation_s", "position_error_m", "clock_error_s", "error_correlation_s",
+    ),
+    "wind": ("speed_mps", "from_deg"),
+    "backhaul": ("range_m", "capacity_bps"),
+    "terrain": ("path", "crs", "unit"),
+    "stations": ("position_error_m",),
+    "users": (
+        "x_m", "y_m", "z_m", "indoor", "rate_bps", "people", "session_s", "idle_s", "message_bytes",
+        "messages_per_hour",
+    ),
+}  # fmt: skip
+_LISTS = ("stations", "users")
+_INSTEAD = dict.fromkeys(("random_users", "user_files", "service_areas"), "Use `users`, which holds everyone.") | {
+    "station_files": "Use `stations`, which holds them all.",
+    "events": "Put it in [[events]]: nobody in a run knows an event before it happens.",
+}
+_FACTOR = re.compile(r"(\d+(?:\.\d+)?)\s*[x×]")
+
+AnyTable = TypeVar("AnyTable", bound=Table)
+
+
+class Change(NamedTuple):
+    """One key that differs."""
+
+    table: str
+    entry: str | None
+    """The id of one user or station; None for all of them, or in a table that is no list."""
+    name: str
+    value: Any
+
+    def __str__(self) -> str:
+        value = f"{self.value:g}" if isinstance(self.value, float) else str(self.value)
+        return f"{'.'.join(filter(None, self[:3]))} = {value.lower() if isinstance(self.value, bool) else value}"
+
+
+def _in_a_table(table: str, entry: str | None, keys: Any, where: str) -> Iterator[Change]:
+    for name, value in keys.items():
+        if table in _LISTS and entry is None and isinstance(value, Mapping):
+            yield from _in_a_table(table, str(name), value, where)
+        elif name in MAY_DIFFER[table]:
+            yield Change(table, entry, name, value)
+        else:
+            advice = f"What may differ in [{table}]: {', '.join(MAY_DIFFER[table])}."
+            raise InputError(f"{where}.{table}.{name}", "is unknown, or is a setting that everyone knows", advice)
+
+
+def changes_in(keys: Mapping[str, Any], where: str) -> Iterator[Change]:
+    """The keys may be nested or dotted. Users and stations may also be a list, of entries with their ids."""
+    for dotted, value in keys.items():
+        table, _, rest = dotted.partition(".")
+        if dotted == "name":
+            continue
+        if table not in MAY_DIFFER:
+            advice = _INSTEAD.get(table) or did_you_mean(table, MAY_DIFFER)
+            raise InputError(f"{where}.{table}", "cannot differ from the rest of the scenario", advice)
+        for step in reversed(rest.rsplit(".", 1)) if rest else ():
+            value = {step: value}
+        for part in value if table in _LISTS and isinstance(value, list | tuple) else [value]:
+            if not isinstance(part, Mapping):
+                raise InputError(f"{where}.{table}", "should be a table", f"Write {table}.{MAY_DIFFER[table][0]} = ...")
+            entry = str(part["id"]) if table in _LISTS and "id" in part else None
+            yield from _in_a_table(
+                table, entry, {name: part[name] for name in part if name != "id" or not entry}, where
+            )
+
+
+def _value(believed: Any, given: Any) -> Any:
+    """The text "2x" stands for twice what is believed."""
+    factor = _FACTOR.fullmatch(given) if isinstance(given, str) else None
+    if not factor or isinstance(believed, str | bool):
+        return given
+    return believed and (round if isinstance(believed, int) else float)(believed * float(factor[1]))
+
+
+def _changed(table: AnyTable, changes: list[Change], where: str) -> AnyTable:
+    if not changes:
+        return table
+    keys = {name: getattr(table, name) for name in table.model_fields_set}
+    keys |= {change.name: _value(getattr(table, change.name), change.value) for change in changes}
+    return validated(type(table), keys, where)
+
+
+Place = TypeVar("Place", User, Station)
+
+
+def _changed_places(places: tuple[Place, ...], changes: list[Change], where: str) -> tuple[Place, ...]:
+    """An entry's own key wins over one for all."""
+    own: dict[str | None, list[Change]] = {None: []} | {place.id: [] for place in places}
+    for change in changes:
+        if change.entry not in own:
+            advice = did_you_mean(str(change.entry), [place.id for place in places])
+            raise InputError(where, f"there is no entry {change.entry!r}", advice)
+        own[change.entry].append(change)
+    return tuple(_changed(place, own[None] + own[place.id], where) for place in places)
+
+
+@dataclass(frozen=True)
+class OtherWorld:
+    """What differs, as the scenario gives it."""
+
+    keys: Mapping[str, Any]
+    where: str = "actual"
+    """For error messages."""
+    ground: Ground | None = field(default=None, compare=False)
+    """Where the terrain differs. It is level with the believed ground at the base, from which UAVs count heights."""
+
+    @property
+    def changes(self) -> list[Change]:
+        """A flat list of the keys."""
+        return list(changes_in(self.keys, self.where))
+
+    @property
+    def differences(self) -> str:
+        """The keys in words. A terrain's path is left out, as results are shared."""
+        words = ("another terrain" if change.table == "terrain" else str(change) for change in self.changes)
+        return ", ".join(dict.fromkeys(words))
+
+    @property
+    def name(self) -> str:
+        """Its own, or else its keys."""
+        return str(self.keys.get("name") or self.differences)
+
+    def of_everyone(self, name: str) -> Change | None:
+        """How one of the users' keys differs for all of them."""
+        return next((change for change in self.changes if change[:3] == ("users", None, name)), None)
+
+    def applied_to(self, scenario: Scenario) -> Scenario:
+        """The scenario as it would be written if this world were known. Its users must have been drawn."""
+        changes = self.changes
+        planner = scenario.planner.model_copy(update={"also_in": ()})
+        update: dict[str, Any] = {"actual": {}, "planner": planner}
+        for table in {change.table for change in changes} - {"terrain"}:
+            own, where = [change for change in changes if change.table == table], f"{self.where}.{table}"
+            update[table] = (_changed_places if table in _LISTS else _changed)(getattr(scenario, table), own, where)
+        if self.ground is not None:
+            update["terrain"] = self.terrain_for(scenario)
+        return scenario.model_copy(update=update).on(self.ground or scenario.ground)
+
+    def terrain_for(self, scenario: Scenario) -> Terrain | None:
+        """The [terrain] of this world, if it has one of its own."""
+        keys = {change.name: change.value for change in self.changes if change.table == "terrain"}
+        clearance = {"clearance_m": scenario.terrain.clearance_m} if scenario.terrain else {}
+        return validated(Terrain, clearance | keys, f"{self.where}.terrain") if keys else None
+
+    def with_terrain_at(self, paths: list[str], ground: Ground, unit: str | None = None) -> "OtherWorld":
+        """The same world, with its terrain in these files."""
+        crs = [change.value for change in self.changes if change[:3] == ("terrain", None, "crs")]
+        terrain = {"path": paths} | ({"crs": crs[-1]} if crs else {}) | ({"unit": unit} if unit else {})
+        others = {name: value for name, value in self.keys.items() if name.partition(".")[0] != "terrain"}
+        return OtherWorld(others | {"terrain": terrain}, self.where, ground)
+
+
+def other_worlds(scenario: Scenario) -> list[OtherWorld]:
+    """`[actual]`, even if it is empty, and then those of `planner.also_in`."""
+    return [
+        OtherWorld(keys, f"planner.also_in[{number}]" if number else "actual", scenario.other_grounds.get(number))
+        for number, keys in enumerate([scenario.actual, *scenario.planner.also_in])
+    ]
+
+
+def with_other_worlds(scenario: Scenario, actual: OtherWorld, *also_in: OtherWorld) -> Scenario:
+    """The scenario with these in place of its own."""
+    planner = scenario.planner.model_copy(update={"also_in": tuple(dict(world.keys) for world in also_in)})
+    grounds = {number: world.ground for number, world in enumerate([actual, *also_in]) if world.ground}
+    return scenario.model_copy(update={"actual": dict(actual.keys), "planner": planner}).on(scenario.ground, grounds)
+
+
+def as_believed(scenario: Scenario) -> Scenario:
+    """Without `[actual]`: all that the planner, the controller and the estimator may see."""
+    return with_other_worlds(scenario, OtherWorld({}), *other_worlds(scenario)[1:]) if scenario.actual else scenario
+
+
+def as_it_is(scenario: Scenario) -> Scenario:
+    """With `[actual]` applied: what happens in a run."""
+    return other_worlds(scenario)[0].applied_to(scenario) if scenario.actual else scenario
