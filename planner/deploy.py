@@ -8,14 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from planner.evaluation.assignment import Cells
 from planner.evaluation.collisions import users_with_collisions
 from planner.evaluation.drift import drift_margins_m
 from planner.evaluation.regions import OutOfReach
+from planner.evaluation.safeguards import NO_LOSS, breaches, is_safe, served_in_full
 from planner.evaluation.scan import Constraints
-from planner.evaluation.service import Service, assess, served_in_full
+from planner.evaluation.service import Service, assess
 from planner.evaluation.situation import OPT_D, RATE, REQUIREMENTS, Situation
 from planner.loads import cell_plans, load_reasons, overload_of, predicted_shares
-from planner.plan import FLEET_TOO_SMALL, PROMISES, AreaPlan, Binding, Plan, PlannedUav, Unserved, UserPlan
+from planner.plan import FLEET_TOO_SMALL, PROMISES, AreaPlan, Binding, Plan, PlannedUav, Safeguard, Unserved, UserPlan
 from planner.requirements.area import promised_shares, size_m2
 from planner.requirements.requirement import Requirement
 from planner.requirements.spacing import Spacing
@@ -28,11 +30,12 @@ from scenarios.errors import InputError
 from scenarios.hooks import NO_HOOKS, Hooks, own_code_note
 from scenarios.loading.random_users import with_users_drawn
 from scenarios.radio.model_range import outside_the_model
-from scenarios.schema.other_worlds import as_believed
+from scenarios.schema.other_worlds import OtherWorld, as_believed, other_worlds, with_other_worlds
 from scenarios.schema.scenario import Scenario
 
 SECOND_ROOT = "a second position fits the same measurements, and neither the prior nor the heights rule it out"
 CURVED = "the geometry is too curved at this noise for the CRLB to hold"
+ANY_ONE_LOSS = "any one loss"
 FAILING = "too many fixes would fail, as the anchors are not always heard"
 
 
@@ -57,6 +60,35 @@ def check_separation(scenario: Scenario, names: Sequence[str], uav_m: Floats) ->
 def plan_deployment(scenario: Scenario, hooks: Hooks = NO_HOOKS, extra: Sequence[Requirement] = ()) -> Plan:
     """The first plan of a scenario: the fewest UAVs that also meet any `extra` requirements, or its fixed ones."""
     scenario = as_believed(with_users_drawn(scenario))
+    plan = plan_without_costs(scenario, hooks, extra)
+    is_guarded = scenario.planner.survive or scenario.planner.also_in
+    return _with_the_costs(plan, scenario, hooks, extra) if is_guarded and plan.method != "given" else plan
+
+
+def _guarded(scenario: Scenario, worlds: Sequence[OtherWorld], survive: int) -> Scenario:
+    planner = scenario.planner.model_copy(update={"survive": survive})
+    return with_other_worlds(scenario.model_copy(update={"planner": planner}), OtherWorld({}), *worlds)
+
+
+def _with_the_costs(plan: Plan, scenario: Scenario, hooks: Hooks, extra: Sequence[Requirement]) -> Plan:
+    """Found by planning without any safeguard, and with each alone. None can cost more than all, or less than none."""
+    alone = [(world.name, _guarded(scenario, [world], 0)) for world in other_worlds(scenario)[1:]]
+    alone += [(ANY_ONE_LOSS, _guarded(scenario, [], 1))] * scenario.planner.survive
+    plans = [plan_without_costs(each, hooks, extra) for _, each in alone] if len(alone) > 1 else [plan]
+    unguarded = plan_without_costs(_guarded(scenario, [], 0), hooks, extra).uavs_needed
+    safeguards = (
+        Safeguard(
+            name=name,
+            more_uavs=max(min(own.uavs_needed, plan.uavs_needed) - unguarded, 0),
+            users_kept=len(own.users) - len({miss.user for miss in own.unserved}),
+        )
+        for (name, _), own in zip(alone, plans, strict=True)
+    )
+    return plan.model_copy(update={"uavs_unguarded": min(unguarded, plan.uavs_needed), "safeguards": tuple(safeguards)})
+
+
+def plan_without_costs(scenario: Scenario, hooks: Hooks = NO_HOOKS, extra: Sequence[Requirement] = ()) -> Plan:
+    """The same of a scenario whose users are drawn, without finding out what its safeguards cost."""
     situation = Situation.at_start(scenario, hooks)
     fixed = scenario.planner.fixed_uavs
     if fixed is None:
@@ -71,11 +103,19 @@ def plan_deployment(scenario: Scenario, hooks: Hooks = NO_HOOKS, extra: Sequence
 
 
 def describe(
-    situation: Situation, placement: Placement, names: Sequence[str], given: bool = False, time_s: float = 0.0
+    situation: Situation,
+    placement: Placement,
+    names: Sequence[str],
+    given: bool = False,
+    time_s: float = 0.0,
+    cells: Cells | None = None,
 ) -> Plan:
-    """Verify hover positions against the exact model, and record every prediction and miss."""
+    """Verify hover positions against the exact model, and record every prediction and miss.
+
+    With `cells`, users keep those cells where they can, and are not assigned anew.
+    """
     scenario, uav_m = situation.scenario, placement.uav_m
-    service = assess(situation, uav_m)
+    service = assess(situation, uav_m, planned=cells)
     uavs = [
         PlannedUav(id=name, **place, binding=binding, role="service", uplink=None)
         for name, place, binding in zip(
@@ -104,7 +144,7 @@ def describe(
         cut_short=placement.cut_short,
         notes=tuple(_notes(situation, placement)),
         users_with_collisions=users_with_collisions(situation, uav_m),
-        unserved=tuple(_unserved(situation, service, placement, given)),
+        unserved=(*_unserved(situation, service, placement, given), *_unsafe(situation, service, placement, cell_ids)),
         service_areas=tuple(
             AreaPlan(name=area.name, size_m2=round(size_m2(area), 1), promised_share=share)
             for area, share in zip(scenario.service_areas, promised_shares(situation, uav_m), strict=True)
@@ -121,7 +161,7 @@ def _served_by_uavs(situation: Situation, placement: Placement, service: Service
     if placement.smaller_m is None:
         return ()
     served = {size: int(served_in_full(situation, uav_m).sum()) for size, uav_m in placement.smaller_m.items()}
-    served[placement.uav_m.shape[1]] = int((~service.unmet.any(axis=0)).sum())
+    served[placement.uav_m.shape[1]] = int(is_safe(situation, placement.uav_m, service).sum())
     return tuple(served.get(size) for size in range(max(served) + 1))
 
 
@@ -260,6 +300,24 @@ def _unserved(situation: Situation, service: Service, placement: Placement, give
             planned=number_or_none(attained[requirement, user]),
             best_attainable=number_or_none(why.best_attainable),
         )
+
+
+def _unsafe(situation: Situation, service: Service, placement: Placement, node_ids: list[str]) -> Iterator[Unserved]:
+    """What is met as things are believed to be, but not under a safeguard."""
+    told = service.unmet.copy()
+    is_too_small = placement.uavs_needed > placement.uav_m.shape[1]
+    for world, unmet, lost in breaches(situation, placement.uav_m, service):
+        for user, requirement in np.argwhere((unmet & ~told).T).tolist():
+            when = "" if lost[user] == NO_LOSS else f" when {node_ids[lost[user]]} is lost"
+            where = f' in the world "{world}"' * (world is not None)
+            yield Unserved(
+                user=situation.user_ids[user],
+                requirement=REQUIREMENTS[requirement],
+                reason=f"{FLEET_TOO_SMALL}: " * is_too_small + f"it is met, but not{when}{where}",
+                required=number_or_none(situation.needs[requirement, user]),
+                planned=number_or_none(service.attained[requirement, user]),
+            )
+        told |= unmet
 
 
 def _bindings(situation: Situation, service: Service, uav_m: Floats) -> Iterator[Binding | None]:

@@ -29,6 +29,10 @@ if TYPE_CHECKING:
 PLAN_FORMAT = 1
 PROMISES = ("promised_opt_d", "promised_horizontal_rmse_m", "promised_vertical_rmse_m")
 FLEET_TOO_SMALL = "the fleet is too small"
+AS_PLANNED = "as planned"
+_STORED_IF_ANY = (
+    "served_by_uavs", "backhaul", "service_areas", "users_with_collisions", "cells", "overload", "safeguards", "risks",
+)  # fmt: skip
 
 
 class _Record(BaseModel):
@@ -172,6 +176,24 @@ class AreaPlan(_Record):
     promised_share: float
 
 
+class Safeguard(_Record):
+    """What it costs that the promises also hold in one world of `planner.also_in`, or under `planner.survive`."""
+
+    name: str
+    more_uavs: int
+    """Than `uavs_unguarded`, with this safeguard alone."""
+    users_kept: int
+
+
+class Risk(_Record):
+    """What predictions alone expect of the plan in a world that it was not made for."""
+
+    world: str
+    users_served: int
+    question: str = ""
+    """What to find out, to know whether it is the real one. A loss has none."""
+
+
 class Plan(_Record):
     """Where the UAVs hover, and what theory expects of that."""
 
@@ -199,6 +221,11 @@ class Plan(_Record):
     backhaul: BackhaulPlan | None = None
     cells: tuple[CellPlan, ...] = ()
     overload: Overload | None = None
+    uavs_unguarded: int | None = None
+    """The UAVs needed without `planner.also_in` and `planner.survive`, where there are any."""
+    safeguards: tuple[Safeguard, ...] = ()
+    risks: tuple[Risk, ...] = ()
+    """First the world as planned, and then the others, the worst first."""
     users: tuple[UserPlan, ...] = ()
 
     @property
@@ -264,8 +291,8 @@ class Plan(_Record):
 
     def to_json(self) -> str:
         """The text of plan.json."""
-        optional = ("served_by_uavs", "backhaul", "service_areas", "users_with_collisions", "cells", "overload")
-        hidden: dict[str, Any] = {name: True for name in optional if not getattr(self, name)}
+        hidden: dict[str, Any] = {name: True for name in _STORED_IF_ANY if not getattr(self, name)}
+        hidden |= dict.fromkeys(_unset(self, "uavs_unguarded"), True)
         hidden["uavs"] = {
             place: _unset(uav, "elevation_m", "lat_deg", "lon_deg") | ({"role", "uplink"} - uav.model_fields_set)
             for place, uav in enumerate(self.uavs)

@@ -21,6 +21,8 @@ _PREDICTED_CURVATURE, _BY_CURVATURE = 0.15, 7.5
 RUN_SCATTER = 1.1
 """A quarter of an hour's RMSE scatters by about 5 % round its own mean, so a promise keeps twice that in hand."""
 _PROMISED_FAILURES = 0.025
+_ONE_DRAW = 1.73
+"""Where fades never pass, a place has one draw of its error. 95 % of circular errors lie within so many RMSEs."""
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,8 @@ def _predicted(situation: Situation, anchors: Anchors, bound: Bound, on_air: int
     assert anchors.statistics is not None
     scenario = situation.scenario
     height_per_m = np.zeros_like(situation.user_m) if anchors.height_per_m is None else anchors.height_per_m
-    wrong_by_m = scenario.positioning.assumed_height_m - scenario.ground.lowered_m(situation.user_m)[2]
+    believed_ground = (situation.links.believed or situation.links).model.terrain
+    wrong_by_m = scenario.positioning.assumed_height_m - believed_ground.lowered_m(situation.user_m)[2]
     fixes = Fix(
         bound.direction.T,
         anchors.statistics.T,
@@ -95,6 +98,8 @@ def _predicted(situation: Situation, anchors: Anchors, bound: Bound, on_air: int
     opt_d = regular / np.maximum(np.linalg.det(square_m2.T), 1e-100)
     rmse_m = np.where(regular, np.sqrt(np.abs([square_m2[0, 0] + square_m2[1, 1], square_m2[2, 2]])), np.inf)
     wider = RUN_SCATTER * np.sqrt(found.worst_places)
+    if scenario.radio.multipath != "none" and scenario.radio.doppler_hz * scenario.duration_s < 1:
+        wider = np.maximum(wider, _ONE_DRAW)
     promised = np.array([opt_d / (wider[0] ** 4 * wider[1] ** 2), *(rmse_m * wider)])
     if anchors.height_per_m is not None:  # A height that was merely assumed is known no better than the assumption.
         is_too_good = promised[2] < bound.vertical_rmse_m

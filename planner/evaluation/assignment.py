@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from planner.evaluation.situation import RATE, Situation
-from planner.theory.links import PROMISED_SHARE_OF_PLACES
 from planner.theory.queueing import CellLinks, Demand, Forecast, forecast
 from scenarios.arrays import Bools, Floats, Ints, compiled, compiled_step
 from scenarios.radio.backhaul import limited_uplinks
@@ -18,6 +17,17 @@ _PASSES = 4
 _SHARE_IN_FADES = 0.15
 _ONLY_AT_NEED = 1e3
 """The price of a cell that does not give a user's rate."""
+
+
+class Cells(NamedTuple):
+    """What a plan tells the network: each user's cell, or −1; and each cell's channel, if it has chosen any."""
+
+    server: Ints
+    channel: Ints | None
+
+    def of_users(self, chosen: Ints) -> "Cells":
+        """For some of the users."""
+        return self._replace(server=self.server[chosen])
 
 
 class Assignment(NamedTuple):
@@ -78,8 +88,10 @@ def _channels(demand: Demand, server: Ints, cost: Floats) -> Ints:
 def demand_of(situation: Situation, uav_m: Floats) -> Demand:
     """Links are taken at the shadowing that promises count on, and interfere at their median."""
     scenario, ground, air = situation.scenario, situation.ground_links(), situation.air_links(uav_m)
-    ground_gain = ground.gain_of_most_places(PROMISED_SHARE_OF_PLACES)
-    links = CellLinks.of(scenario.radio, ground_gain, ground.gain, air, air.shadowing_margin(PROMISED_SHARE_OF_PLACES))
+    share = situation.links.share_of_places
+    links = CellLinks.of(
+        scenario.radio, ground.gain_of_most_places(share), ground.gain, air, air.shadowing_margin(share)
+    )
     routes = np.zeros((0, len(links.los_gain)))
     if capacity_bps := scenario.backhaul.capacity_bps:
         routes = backhaul_routes(limited_uplinks(situation.backhaul, situation.station_m, uav_m)) / capacity_bps
@@ -99,7 +111,10 @@ def _tried(situation: Situation, demand: Demand, cost: Floats, penalty: Floats) 
     order = np.lexsort((-cost.min(axis=0), (penalty < 1).sum(axis=0)))
     in_data_time = cost / max(demand.data_share, 0.01)
     _balance(in_data_time, penalty, offered_bps(demand.traffic), demand.routes, order, server)
-    channel = _channels(demand, server, cost)
+    return _judged(situation, demand, server, _channels(demand, server, cost), cost)
+
+
+def _judged(situation: Situation, demand: Demand, server: Ints, channel: Ints, cost: Floats) -> Assignment:
     found = forecast(demand, server, channel, is_cautious=True)
     traffic = demand.traffic
     asked = np.array([traffic["session_bps"] > 0, np.isfinite(traffic["deadline_s"])])
@@ -141,3 +156,15 @@ def assign(situation: Situation, uav_m: Floats, planned_gains: Floats) -> Assign
             break
         best = trial
     return best
+
+
+def as_flown(situation: Situation, demand: Demand, planned_gains: Floats, planned: Cells) -> Assignment:
+    """With no new plan: users keep their cell while it gives their rate, and else take the strongest."""
+    radio, users = situation.scenario.radio, np.arange(planned_gains.shape[1])
+    rates_bps = uplink_rate_bps(radio, planned_gains)
+    wanted_bps = np.minimum(np.nan_to_num(situation.needs[RATE], nan=1), rates_bps.max(axis=0))
+    stays = (planned.server >= 0) & (rates_bps[planned.server, users] >= wanted_bps)
+    server = np.where(stays, planned.server, planned_gains.argmax(axis=0))
+    server[planned_gains[server, users] == 0] = -1
+    channel = np.arange(len(planned_gains)) % radio.channels if planned.channel is None else planned.channel
+    return _judged(situation, demand, server, channel, time_needed(situation, demand.links.mean_gain, planned_gains))

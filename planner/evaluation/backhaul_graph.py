@@ -34,6 +34,7 @@ class BackhaulGraph:
         assert situation.backhaul
         self._model = situation.backhaul
         self.range_m = self._model.range_m
+        self.stations = len(situation.station_ids)
         self.root = candidate_m.shape[1]
         self._find_hubs(situation)
 
@@ -69,6 +70,10 @@ class BackhaulGraph:
         nearer = np.flatnonzero(away_m < self._link_m[hub, : self.root])
         nearer = nearer[self._model.linked(member_m[:, None], self.candidate_m[:, nearer], CLEARANCE_M)]
         self._link_m[hub, nearer] = away_m[nearer]
+
+    def is_like(self, other: "BackhaulGraph") -> bool:
+        """Whether the same candidates are linked to the same hubs."""
+        return self._model.is_like(other._model) and np.array_equal(self._link_m < _FAR_M, other._link_m < _FAR_M)
 
     def with_slack(self, slack_m: float) -> "BackhaulGraph":
         """With a range that is shorter by this much."""
@@ -170,6 +175,8 @@ class BackhaulGraph:
         relays = []
         while node not in connected:
             node = int(self._towards_a_gateway[node])
+            if node == _UNREACHED:
+                return []
             relays += [node] * (node < self.root)
         return relays
 

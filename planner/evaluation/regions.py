@@ -42,6 +42,13 @@ class Regions:
     holds_relays: bool = False
     """Whether a candidate may be in a rate's region only because it gives a station its path."""
     out_of_reach: Reasons = field(default_factory=dict)
+    is_double: Bools | None = None
+    """The rows that need two UAVs, as one may be lost. None if none does."""
+
+    @property
+    def needed(self) -> Ints:
+        """How many UAVs each row needs."""
+        return np.ones(len(self), int) if self.is_double is None else np.where(self.is_double, 2, 1)
 
     def __len__(self) -> int:
         return len(self.user)
@@ -54,6 +61,7 @@ class Regions:
             user=self.user[rows],
             is_rate=self.is_rate[rows],
             bits=self.bits[rows],
+            is_double=None if self.is_double is None else self.is_double[rows],
         )
 
     @property
@@ -67,6 +75,7 @@ class Regions:
 
     def joined(self, other: "Regions") -> "Regions":
         """These rows, then the other's."""
+        is_double = np.append(self.needed, other.needed) > 1
         return Regions(
             self.candidate_m,
             self.constraints.joined(other.constraints),
@@ -75,11 +84,24 @@ class Regions:
             np.concatenate([self.bits, other.bits]),
             self.holds_relays or other.holds_relays,
             self.out_of_reach | other.out_of_reach,
+            is_double if is_double.any() else None,
         )
 
+    def lack(self, columns: Sequence[int]) -> Ints:
+        """How many more UAVs than at these candidates each region needs."""
+        return np.asarray(np.maximum(self.needed - hits(self.bits, np.array(columns, int)).sum(axis=1), 0))
+
     def open_rows(self, columns: Sequence[int]) -> Bools:
-        """The regions that hold none of these candidates."""
-        return np.asarray(~hits(self.bits, np.array(columns, int)).any(axis=1))
+        """The regions that hold too few of these candidates."""
+        return self.lack(columns) > 0
+
+    def for_one_more(self, columns: Sequence[int]) -> "Regions":
+        """The open regions, each asking for one UAV at another candidate than these."""
+        rows = self.take(self.open_rows(columns))
+        if rows.is_double is None:
+            return rows
+        is_taken = np.isin(np.arange(self.candidate_m.shape[1]), columns)
+        return replace(rows, bits=rows.bits & ~pack(is_taken[None]), is_double=None)
 
     def matrix(self) -> sparse.csr_array:
         """Regions × candidates."""

@@ -1,11 +1,12 @@
 """What given UAVs offer each user: a server, anchors, and the predictions that follow."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from planner.evaluation.accuracy import Accuracy, judge_in_layout
-from planner.evaluation.assignment import Assignment, assign
+from planner.evaluation.assignment import Assignment, Cells, as_flown, assign, demand_of
 from planner.evaluation.matching import matched
 from planner.evaluation.scan import Constraints
 from planner.evaluation.situation import ACCURACY, OPT_D, RATE, Anchors, Situation
@@ -71,14 +72,31 @@ class Service:
         """The rate and the accuracies that each user is promised; shape (4, users), in the order of REQUIREMENTS."""
         return np.concatenate([self.rate_bps[None], self.accuracy.promised])
 
+    @property
+    def cells(self) -> Cells:
+        """What the network is told."""
+        return Cells(self.server, self.load.channel if self.load else None)
 
-def served_in_full(situation: Situation, uav_m: Floats) -> Bools:
-    """Who misses nothing. In the paper's model it does not matter for this which of several UAVs can be trusted."""
-    return np.asarray(~assess(situation, uav_m, prefer_trusted=situation.scenario.is_predicted).unmet.any(axis=0))
+
+class Servers(NamedTuple):
+    """The part of a `Service` that is about rates."""
+
+    server: Ints
+    rate_bps: Floats
+    load: Assignment | None
+    load_miss: Floats
 
 
-def assess(situation: Situation, uav_m: Floats, prefer_trusted: bool = True) -> Service:
-    """Verify a deployment against the exact rates and bounds."""
+def _shared(senders: Situation, uav_m: Floats, gains: Floats, planned: Cells | None) -> Assignment:
+    return (
+        assign(senders, uav_m, gains)
+        if planned is None
+        else as_flown(senders, demand_of(senders, uav_m), gains, planned)
+    )
+
+
+def choose_servers(situation: Situation, uav_m: Floats, planned: Cells | None = None) -> Servers:
+    """Each user's cell, and what it gives. Shared cells are assigned anew, unless they are flown as `planned`."""
     has_path = situation.has_path(uav_m)
     gains = situation.planned_gains(uav_m) * has_path[:, None]
     rates_bps = uplink_rate_bps(situation.scenario.radio, gains)
@@ -88,15 +106,25 @@ def assess(situation: Situation, uav_m: Floats, prefer_trusted: bool = True) -> 
     senders = situation.senders
     load, miss = None, np.zeros((2, len(server)))
     if situation.scenario.radio.shared and gains[:, senders].size:
-        load = assign(situation.with_users(senders), uav_m, gains[:, senders])
+        load = _shared(situation.with_users(senders), uav_m, gains[:, senders], planned and planned.of_users(senders))
         server[senders], miss[:, senders] = load.server, load.miss
     can_serve = has_path & np.append(situation.station_serves, np.ones(uav_m.shape[1], bool))
     server = np.where(np.append(can_serve, False)[server], server, -1)
     padded_bps = np.concatenate([rates_bps, np.zeros((1, len(server)))])
-    rate_bps = padded_bps[server, np.arange(len(server))]
-    accuracy = judge_in_layout(situation, choose_anchors(situation, uav_m, prefer_trusted), uav_m)
-    missed = accuracy.shortfall > 1
+    return Servers(server, padded_bps[server, np.arange(len(server))], load, miss)
+
+
+def missed_accuracies(accuracy: Accuracy) -> Bools:
+    """Shape (3, users). With one UAV in the paper's fix, one that cannot be trusted only gets a caveat."""
+    situation, missed = accuracy.situation, accuracy.shortfall > 1
     if situation.anchor_mode == "all" or situation.scenario.is_predicted:
         missed |= np.isfinite(situation.needs[ACCURACY]) & ~accuracy.trustworthy
+    return missed
+
+
+def assess(situation: Situation, uav_m: Floats, prefer_trusted: bool = True, planned: Cells | None = None) -> Service:
+    """Verify a deployment against the exact rates and bounds."""
+    server, rate_bps, load, miss = choose_servers(situation, uav_m, planned)
+    accuracy = judge_in_layout(situation, choose_anchors(situation, uav_m, prefer_trusted), uav_m)
     lacks_rate = (rate_bps < situation.needs[RATE]) | ((miss > 1).any(axis=0) & np.isfinite(situation.needs[RATE]))
-    return Service(server, rate_bps, accuracy, np.concatenate([[lacks_rate], missed]), load, miss)
+    return Service(server, rate_bps, accuracy, np.concatenate([[lacks_rate], missed_accuracies(accuracy)]), load, miss)

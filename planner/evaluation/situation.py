@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -87,6 +87,13 @@ class Anchors:
         )
 
 
+class Told(NamedTuple):
+    """What the estimator believes of the users and the stations."""
+
+    indoor: Ints
+    station_lasting_m2: Floats
+
+
 @dataclass(frozen=True)
 class Situation:
     """What the planner is told. Positions have shape (3, count), and end in the elevation."""
@@ -108,6 +115,8 @@ class Situation:
     links: LinkBudget
     hooks: Hooks
     backhaul: BackhaulModel | None = None
+    told: Told | None = None
+    """Where this is another world than the believed one."""
     _stations: dict[int, tuple[Anchors, Floats]] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @classmethod
@@ -151,6 +160,7 @@ class Situation:
             priority=self.priority[index],
             traffic=self.traffic[index],
             indoor=self.indoor[index],
+            told=self.told and self.told._replace(indoor=self.told.indoor[index]),
         )
 
     def joined(self, other: "Situation") -> Self:
@@ -200,6 +210,7 @@ class Situation:
             station_is_anchor=self.station_is_anchor[working],
             station_serves=self.station_serves[working],
             station_lasting_m2=self.station_lasting_m2[working],
+            told=self.told and self.told._replace(station_lasting_m2=self.told.station_lasting_m2[working]),
         )
 
     @property
@@ -284,7 +295,8 @@ class Situation:
             weakness = distance_m(station_m - user_m) if flat else -self.links.station_snr(user_m, station_m)
             index = anchors[np.sort(np.argsort(weakness, axis=0, kind="stable")[:most], axis=0)]
             station_m = self.station_m[:, index]
-            ranging = self.links.station_ranging(user_m, station_m, self.indoor, self.station_lasting_m2[index])
+            lasting_m2, told_m2 = (each.station_lasting_m2[index] for each in (self, self.told or self))
+            ranging = self.links.station_ranging(user_m, station_m, self.indoor, lasting_m2, told_m2)
             self._stations[most] = self._anchors(index, station_m, ranging), ranging.snr
         return self._stations[most]
 
@@ -300,7 +312,7 @@ class Situation:
     def one_uav_each(self, uav_m: Floats, choice: Ints) -> Anchors:
         """One UAV as each user's anchor: the one at `uav_m[:, choice[user]]`."""
         user_m, chosen_m = self.user_m[:, None], uav_m[:, None, choice]
-        ranging = self.links.uav_ranging(user_m, chosen_m, self.indoor)
+        ranging = self.links.uav_ranging(user_m, chosen_m, self.indoor, (self.told or self).indoor)
         return self._anchors(choice[None] + len(self.station_ids), chosen_m, ranging)
 
     def strongest_anchors(self, uav_m: Floats) -> Anchors:
@@ -308,7 +320,7 @@ class Situation:
         links, most = self.links, self.scenario.positioning.max_anchors
         stations, station_snr = self._stations_and_snrs(most)
         user_m, each_uav_m = self._every_link(uav_m)
-        ranging = links.uav_ranging(user_m, each_uav_m, self.indoor)
+        ranging = links.uav_ranging(user_m, each_uav_m, self.indoor, (self.told or self).indoor)
         uav_index = np.broadcast_to(np.arange(uav_m.shape[1])[:, None], ranging.snr.shape) + len(self.station_ids)
         every = stations.joined(self._anchors(uav_index, each_uav_m, ranging))
         if len(every.index) <= most:

@@ -8,7 +8,10 @@ from functools import lru_cache
 
 import numpy as np
 
+from planner.evaluation.accuracy import Accuracy as Judged
 from planner.evaluation.accuracy import judge_anchors, judge_in_layout
+from planner.evaluation.collisions import with_interference
+from planner.evaluation.losses import ANCHORS_TRIED, accuracies_after_a_loss, by_need
 from planner.evaluation.regions import NOWHERE, OutOfReach, Reasons
 from planner.evaluation.scan import Constraints, pair_cost
 from planner.evaluation.situation import (
@@ -50,7 +53,7 @@ class Accuracy(Requirement):
         self._situation, self._users, self._rounds = situation, situation.with_users(users), rounds
         self._is_flat = pair_cost(scenario) == 1
         self.most_options = _OPTIONS if self._is_flat else _OPTIONS_ON_TERRAIN
-        self._anchors = lru_cache(maxsize=8)(lambda layout: self._users.strongest_anchors(layout.uav_m))
+        self._anchors = lru_cache(maxsize=8)(self._anchors_of)
         self._judged = lru_cache(maxsize=64)(self._judge)
 
     @classmethod
@@ -61,13 +64,12 @@ class Accuracy(Requirement):
             users = users[_farthest_point_sample(situation.user_m[:, users], _USERS_TO_BEGIN_WITH)]
         return cls(situation, users)
 
+    def _anchors_of(self, layout: Layout) -> Anchors:
+        return self._users.strongest_anchors(layout.uav_m)
+
     def _judge(self, layout: Layout) -> tuple[Floats, Floats]:
         """The shortfalls, and by how much the CRLB is better than what can be promised."""
-        anchors = self._anchors(layout)
-        accuracy = judge_in_layout(self._users, anchors, layout.uav_m)
-        missing = np.maximum(self._users.scenario.positioning.fewest_anchors - anchors.heard, 0)
-        shortfall = _logarithm(accuracy.overall_shortfall) + _PER_MISSING_ANCHOR * missing
-        return shortfall, bound_optimism(accuracy.bound, accuracy.promised)
+        return _shortfall_and_optimism(judge_in_layout(self._users, self._anchors(layout), layout.uav_m))
 
     def _calibrated(self, layout: Layout) -> Situation:
         """The users, asking the CRLB for as much more as it is too good in this layout."""
@@ -126,14 +128,14 @@ class Accuracy(Requirement):
         if not self.is_provisional:
             return None
         users = np.flatnonzero(self._situation.needs_accuracy)
-        everyone = Accuracy(self._situation, users)
+        everyone = type(self)(self._situation, users)
         shortfall = np.where(np.isin(users, self.user), -np.inf, everyone.shortfall(layout))
         if self._rounds == _MOST_ROUNDS or shortfall.max() <= 0:
             return everyone
         close_calls = users[shortfall > -_CLOSE_CALL]
         spread = close_calls[_farthest_point_sample(self._situation.user_m[:, close_calls], _USERS_ADDED)]
         worst = users[np.argsort(-shortfall)[:_USERS_ADDED]]
-        return Accuracy(self._situation, np.unique(np.concatenate([self.user, spread, worst])), self._rounds + 1)
+        return type(self)(self._situation, np.unique(np.concatenate([self.user, spread, worst])), self._rounds + 1)
 
     def work_s(self, uavs: int, options: int) -> float:
         """Of the links to the UAVs; and then of the scan of the options, or of the judgement."""
@@ -144,6 +146,48 @@ class Accuracy(Requirement):
             return links_s + 1.2e-3 + 1e-5 * users + pairs * (4e-8 if self._is_flat else 5e-7)
         anchors = min(self._users.ground_anchors + uavs, self._users.scenario.positioning.max_anchors)
         return links_s + 3e-3 + users * anchors * (1.3e-5 if is_predicted else 2e-6)
+
+
+class AccuracyAfterALoss(Accuracy):
+    """The same, without whichever of their anchors a user would miss most."""
+
+    def _anchors_of(self, layout: Layout) -> Anchors:
+        anchors = super()._anchors_of(layout)
+        return anchors.take(by_need(self._users, anchors)[1:])
+
+    def _judge(self, layout: Layout) -> tuple[Floats, Floats]:
+        anchors = with_interference(self._users, super()._anchors_of(layout), layout.uav_m)
+        judged = [
+            _shortfall_and_optimism(left) for _, left in accuracies_after_a_loss(self._users, anchors, len(layout))
+        ]
+        if not judged:
+            return super()._judge(layout)
+        return np.max([shortfall for shortfall, _ in judged], axis=0), judged[0][1]
+
+    def estimate_without(self, layout: Layout, columns: Ints) -> Estimate:
+        """Without the UAV that a user would miss most, the next one takes that place."""
+        items, shortfall, _ = super().estimate_without(layout, layout.index)
+        anchors = super()._anchors_of(layout)
+        most_missed = anchors.take(by_need(self._users, anchors)[:1]).index.T - len(self._users.station_ids)
+        shortfall = np.where(most_missed == np.arange(len(layout)), shortfall.max(axis=1, keepdims=True), shortfall)
+        return Estimate(items, shortfall[:, [layout.columns.index(column) for column in columns]])
+
+    def lower_bound(self, layout: Layout) -> int:
+        """A fix takes a least number of anchors, and one more may be lost."""
+        is_any_met = (self.shortfall(layout) <= 0).any()
+        return int(is_any_met) * max(
+            self._users.scenario.positioning.fewest_anchors + 1 - self._users.ground_anchors, 0
+        )
+
+    def work_s(self, uavs: int, options: int) -> float:
+        """Several losses are judged."""
+        return super().work_s(uavs, options) * (1 if options else ANCHORS_TRIED)
+
+
+def _shortfall_and_optimism(accuracy: Judged) -> tuple[Floats, Floats]:
+    missing = np.maximum(accuracy.situation.scenario.positioning.fewest_anchors - accuracy.anchors.heard, 0)
+    shortfall = _logarithm(accuracy.overall_shortfall) + _PER_MISSING_ANCHOR * missing
+    return shortfall, bound_optimism(accuracy.bound, accuracy.promised)
 
 
 def _farthest_point_sample(user_m: Floats, count: int) -> Ints:

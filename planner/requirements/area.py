@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from planner.evaluation.regions import Reasons
-from planner.evaluation.service import served_in_full
+from planner.evaluation.safeguards import served_in_full
 from planner.evaluation.situation import RATE, REQUIREMENTS, Situation, needs_of
 from planner.requirements.layout import Layout
 from planner.requirements.requirement import Requirement

@@ -16,7 +16,7 @@ _REGIONS_KEPT = 12
 
 
 class Coverage(Requirement):
-    """Each item is a region, and falls short by 1 while it holds no UAV."""
+    """Each item is a region, and falls short by the UAVs that it lacks."""
 
     def __init__(self, regions: Regions) -> None:
         self.regions = regions
@@ -29,19 +29,20 @@ class Coverage(Requirement):
         return other
 
     def shortfall(self, layout: Layout) -> Floats:
-        """1 for a region without a UAV."""
-        return self.regions.open_rows(layout.columns).astype(float)
+        """1 for a region without a UAV, or 2 if it needs two."""
+        return self.regions.lack(layout.columns).astype(float)
 
     def estimate_with(self, vacancy: Vacancy, options: Ints) -> Estimate:
         """Only the regions that the other UAVs leave open can differ."""
-        rows = np.flatnonzero(self.regions.open_rows(vacancy.others.columns))
-        return Estimate(rows, 1.0 - hits(self.regions.bits, options, rows))
+        lack = self.shortfall(vacancy.others)
+        rows = np.flatnonzero(lack)
+        return Estimate(rows, lack[rows, None] - hits(self.regions.bits, options, rows))
 
     def estimate_without(self, layout: Layout, columns: Ints) -> Estimate:
-        """Only the regions with at most one UAV can be open."""
-        count = hits(self.regions.bits, layout.index).sum(axis=1)
-        rows = np.flatnonzero(count <= 1)
-        return Estimate(rows, 1.0 * (hits(self.regions.bits, columns, rows) == count[rows, None]))
+        """Only the regions with no UAV to spare can be open."""
+        lack = self.regions.needed - hits(self.regions.bits, layout.index).sum(axis=1)
+        rows = np.flatnonzero(lack >= 0)
+        return Estimate(rows, 1.0 * lack[rows, None] + hits(self.regions.bits, columns, rows))
 
     def locate(self, layout: Layout, item: int, rng: np.random.Generator) -> Floats:
         """Any point of the open region."""

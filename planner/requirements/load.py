@@ -5,7 +5,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from planner.evaluation.assignment import Assignment, assign, time_needed
+from planner.evaluation.assignment import Assignment, Cells, as_flown, assign, demand_of, time_needed
+from planner.evaluation.losses import assignments_after_each_loss
 from planner.evaluation.scan import Constraints, pair_cost
 from planner.evaluation.situation import RATE, Situation
 from planner.requirements.layout import Layout
@@ -29,7 +30,8 @@ class Load(Requirement):
 
     def __init__(self, situation: Situation) -> None:
         """Whoever sends is a load, although their own needs may have been given up."""
-        senders = situation.senders
+        senders = self._numbers = situation.senders
+        self._everyone = len(situation.user_ids)
         self._senders = situation.with_users(senders)
         traffic = self._senders.traffic
         asking = (traffic["session_bps"] > 0) | np.isfinite(traffic["deadline_s"])
@@ -40,18 +42,22 @@ class Load(Requirement):
         self.most_options = max((_PAIRS_ESTIMATED if self._is_flat else _PAIRS_ON_TERRAIN) // max(len(senders), 1), 20)
         self._assignment = lru_cache(maxsize=16)(self._assign)
 
+    def _gains(self, layout: Layout) -> Floats:
+        return np.asarray(self._senders.planned_gains(layout.uav_m) * self._senders.has_path(layout.uav_m)[:, None])
+
     def _assign(self, layout: Layout) -> Assignment | None:
-        gains = self._senders.planned_gains(layout.uav_m) * self._senders.has_path(layout.uav_m)[:, None]
+        gains = self._gains(layout)
         return assign(self._senders, layout.uav_m, gains) if gains.size else None
+
+    def cells(self, layout: Layout) -> Cells:
+        """What a plan with this layout tells the network, for all users."""
+        server, found = np.full(self._everyone, -1), self._assignment(layout)
+        server[self._numbers] = found.server if found else -1
+        return Cells(server, found.channel if found else None)
 
     def _of_senders(self, layout: Layout) -> Floats:
         found = self._assignment(layout)
-        if found is None:
-            return np.full(len(self._senders.user_ids), _WITHOUT_A_CELL)
-        miss = found.miss.max(axis=0)
-        overload = np.log(np.maximum(found.forecast.pressure[found.server] / _COMFORTABLE_LOAD, 1))
-        shortfall = np.where(miss > 1, 0.2 * np.log(np.maximum(miss, 1)) + overload + 0.1, 0.2 * (miss - 1))
-        return np.where(found.server < 0, _WITHOUT_A_CELL, np.minimum(shortfall, 2 * _WITHOUT_A_CELL))
+        return np.full(len(self._senders.user_ids), _WITHOUT_A_CELL) if found is None else _shortfall(found)
 
     def shortfall(self, layout: Layout) -> Floats:
         """Below 0 by the part of the tolerance that is left."""
@@ -104,3 +110,42 @@ class Load(Requirement):
         users = len(self._senders.user_ids)
         scan_s = users * options * (1e-7 if self._is_flat else 6e-7)
         return 4e-3 + 2e-5 * users + 3e-7 * users * uavs * (1 + (not self._is_flat)) + scan_s
+
+
+class LoadAsFlown(Load):
+    """The same with the cells that were planned for the believed world: in another one, or after each loss."""
+
+    def __init__(self, situation: Situation, believed: Load | None) -> None:
+        super().__init__(situation)
+        self._believed = believed
+        self._cases = lru_cache(maxsize=16)(self._find_cases)
+
+    def _find_cases(self, layout: Layout) -> list[Assignment]:
+        senders, gains = self._senders, self._gains(layout)
+        if not gains.size:
+            return []
+        planned = self._believed.cells(layout) if self._believed else Cells(np.full(self._everyone, -1), None)
+        flown = as_flown(senders, demand_of(senders, layout.uav_m), gains, planned.of_users(self._numbers))
+        if not senders.scenario.planner.survive:
+            return [flown]
+        after_losses = assignments_after_each_loss(senders, layout.uav_m, Cells(flown.server, flown.channel))
+        return [flown, *(left for _, left in after_losses)]
+
+    def _assign(self, layout: Layout) -> Assignment | None:
+        """The worst case, which guides the estimates."""
+        return max(self._cases(layout), key=lambda case: self.penalty(_shortfall(case)).sum(), default=None)
+
+    def _of_senders(self, layout: Layout) -> Floats:
+        cases = self._cases(layout)
+        return np.asarray(np.max(list(map(_shortfall, cases)), axis=0)) if cases else super()._of_senders(layout)
+
+    def work_s(self, uavs: int, options: int) -> float:
+        """A forecast for each loss."""
+        return super().work_s(uavs, options) + self._senders.scenario.planner.survive * uavs * super().work_s(0, 0) / 2
+
+
+def _shortfall(found: Assignment) -> Floats:
+    miss = found.miss.max(axis=0)
+    overload = np.log(np.maximum(found.forecast.pressure[found.server] / _COMFORTABLE_LOAD, 1))
+    shortfall = np.where(miss > 1, 0.2 * np.log(np.maximum(miss, 1)) + overload + 0.1, 0.2 * (miss - 1))
+    return np.where(found.server < 0, _WITHOUT_A_CELL, np.minimum(shortfall, 2 * _WITHOUT_A_CELL))

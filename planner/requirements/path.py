@@ -15,7 +15,7 @@ _LEAST_GAP, _HIDDEN_GAP = 0.03, 0.25
 """In ranges: what any missing link counts for, and one that only the terrain cuts."""
 _PROPOSALS = 40
 _RELAYS_TRIED = 2000
-_MOST_TRIED_WITHOUT = 80
+_MOST_TRIED_WITHOUT, _MOST_PAIRS_TRIED = 80, 16
 _ONE_ITEM = np.zeros(1, int)
 
 
@@ -32,7 +32,7 @@ class Path(Requirement):
         self._spacing = spacing
         self._nodes = graph.hubs
         self._between = self._gaps(graph.hubs, graph.hubs)
-        self._tree = lru_cache(maxsize=4)(self._spanning_tree)
+        self._tree = lru_cache(maxsize=64)(self._spanning_tree)
 
     def with_slack(self, slack_m: float) -> "Path":
         """With links that are shorter than the range by this much."""
@@ -96,8 +96,8 @@ class Path(Requirement):
             graph.tree.query(centre_m[rng.integers(len(centre_m), size=_PROPOSALS)] + reach_m * towards)[1]
         )
 
-    def additions(self, layout: Layout) -> list[int]:
-        """Relays: straight across each gap, or else on the way from a gateway."""
+    def additions(self, layout: Layout, beside: tuple[int, ...] = ()) -> list[int]:
+        """Relays: straight across each gap, or else on the way from a gateway. They keep clear of those `beside`."""
         graph, joined = self.graph, layout
         while True:
             nodes, part = graph.parts(list(joined.columns))
@@ -105,7 +105,7 @@ class Path(Requirement):
             cut_off = nodes[np.isin(part, part[len(graph.hubs) :]) & (part > 0)]
             if not cut_off.size:
                 return list(joined.columns[len(layout) :])
-            relays = self._next_relay(joined, connected, cut_off) or self._way_round(connected, cut_off)
+            relays = self._next_relay(joined.adding(*beside), connected, cut_off) or self._way_round(connected, cut_off)
             if len(joined.adding(*relays)) == len(joined):  # With slack, a way from the gateways may not hold.
                 return []
             joined = joined.adding(*relays)
@@ -131,3 +131,48 @@ class Path(Requirement):
         """On terrain, most goes on the profiles of the links that are within range."""
         per_option_s = 1e-8 * uavs + (0 if self.graph.is_flat else 3e-6)
         return 1.5e-4 + 2e-6 * uavs + per_option_s * options + 3e-4 * bool(options)
+
+
+class PathAfterALoss(Requirement):
+    """Every UAV keeps a path when any other is lost. One item, which falls short by the gaps of all those losses."""
+
+    needs_helpers = True
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+
+    def _gaps(self, layout: Layout) -> Floats:
+        return np.array([self._path.shortfall(layout.without(column))[0] for column in layout.columns])
+
+    def shortfall(self, layout: Layout) -> Floats:
+        """The sum of the squared gaps, in ranges."""
+        return np.array([self._gaps(layout).sum()])
+
+    def estimate_with(self, vacancy: Vacancy, options: Ints) -> Estimate:
+        """Each of the others is lost in turn; and last the new UAV, which leaves them as they are."""
+        others = vacancy.others
+        total = np.full((1, len(options)), self._path.shortfall(others))
+        for column in others.columns:
+            total += self._path.estimate_with(Vacancy(others, column, vacancy.rng), options).shortfall
+        return Estimate(_ONE_ITEM, total)
+
+    def estimate_without(self, layout: Layout, columns: Ints) -> Estimate:
+        """Among many UAVs, only the loss of each one alone is looked at."""
+        if len(layout) <= _MOST_PAIRS_TRIED:
+            return super().estimate_without(layout, columns)
+        return self._path.estimate_without(layout, columns)
+
+    def locate(self, layout: Layout, item: int, rng: np.random.Generator) -> Floats:
+        """A UAV that others depend on."""
+        return layout.uav_m[:, rng.choice(np.flatnonzero(self._gaps(layout)))]
+
+    def additions(self, layout: Layout) -> list[int]:
+        """Relays round each UAV that others depend on."""
+        joined = layout
+        for column in layout.columns:
+            joined = joined.adding(*self._path.additions(joined.without(column), beside=(column,)))
+        return list(joined.columns[len(layout) :])
+
+    def work_s(self, uavs: int, options: int) -> float:
+        """That of one tree for each UAV."""
+        return (uavs + 1) * self._path.work_s(uavs, options)

@@ -5,7 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from planner.cover.bits import row_sizes
 from planner.evaluation.backhaul_graph import BackhaulGraph
+from planner.evaluation.losses import rate_is_lost
+from planner.evaluation.other_worlds import also_in
 from planner.evaluation.regions import NOWHERE, OutOfReach, Reasons, Regions, region_bits, with_the_papers_shapes
 from planner.evaluation.scan import Constraints
 from planner.evaluation.situation import RATE, Situation
@@ -21,17 +24,32 @@ class Rate(Coverage):
 
     @classmethod
     def of(cls, situation: Situation, candidate_m: Floats, graph: BackhaulGraph | None = None) -> "Rate":
-        """With backhaul, a region also holds the places from which a UAV links a station that gives the rate."""
-        users = np.flatnonzero(situation.needs[RATE] > situation.station_rates_bps().max(axis=0, initial=0))
-        constraints = Constraints.of_rate(situation).take(users)
-        relaying = graph.through_stations(situation.with_users(users)) if graph else np.uint64(0)
-        bits = region_bits(constraints, candidate_m) | relaying
-        regions = Regions(candidate_m, constraints, users, np.ones(len(users), bool), bits, graph is not None)
-        regions = replace(regions, out_of_reach=_reasons(situation, regions.take(regions.is_empty)))
-        if situation.scenario.planner.regions == "paper":
-            regions = with_the_papers_shapes(situation, regions, RATE, _circles)
-            regions = replace(regions, bits=regions.bits | relaying)
-        return cls(regions.without_empty_ones())
+        """The regions of the believed world, and then those of each world of `planner.also_in`."""
+        regions = _regions(situation, candidate_m, graph)
+        for _, there in also_in(situation):  # What is out of reach only there is found when the plan is verified.
+            regions = regions.joined(replace(_regions(there, candidate_m, None), out_of_reach={}))
+        return cls(regions)
+
+
+def _regions(situation: Situation, candidate_m: Floats, graph: BackhaulGraph | None) -> Regions:
+    """With backhaul, a region also holds the places from which a UAV links a station that gives the rate."""
+    survive = situation.scenario.planner.survive
+    has_no_station = situation.needs[RATE] > situation.station_rates_bps().max(axis=0, initial=0)
+    may_lose_it = rate_is_lost(situation, np.zeros((3, 0))).any(axis=0) if survive else False
+    users = np.flatnonzero(has_no_station | may_lose_it)
+    constraints = Constraints.of_rate(situation).take(users)
+    graph = None if survive else graph  # Two relays to one station do not outlive it.
+    relaying = graph.through_stations(situation.with_users(users)) if graph else np.uint64(0)
+    bits = region_bits(constraints, candidate_m) | relaying
+    regions = Regions(candidate_m, constraints, users, np.ones(len(users), bool), bits, graph is not None)
+    unreached = regions.take(regions.is_empty & has_no_station[users])
+    regions = replace(regions, out_of_reach=_reasons(situation, unreached))
+    if situation.scenario.planner.regions == "paper":
+        regions = with_the_papers_shapes(situation, regions, RATE, _circles)
+        regions = replace(regions, bits=regions.bits | relaying)
+    if survive:
+        regions = replace(regions, is_double=has_no_station[users] & (row_sizes(regions.bits) > 1))
+    return regions.without_empty_ones()
 
 
 def _reasons(situation: Situation, empty: Regions) -> Reasons:

@@ -34,6 +34,12 @@ def margins_m(regions: Regions, columns: Ints) -> Floats:
     return np.where(hits(regions.bits, columns), margin_m, -np.inf)
 
 
+def _needed_margin_m(margin_m: Floats, needed: Ints) -> Floats:
+    """Of each region's deepest UAV, or where it needs two, of its second."""
+    deepest_first_m = -np.sort(-np.pad(margin_m, ((0, 0), (0, 2)), constant_values=-np.inf), axis=1)
+    return deepest_first_m[np.arange(len(needed)), needed - 1]
+
+
 def centred(search: Search, layout: Layout, budget: Budget) -> Layout:
     """With each UAV that is not fixed as deep in its regions as it can be, while nothing more is missed."""
     if not search.problem.situation.scenario.planner.prefer_margin or not search.movable(layout):
@@ -68,7 +74,7 @@ class WidestMargin(WeightedPenalty):
 
     def _centre(self, search: Search, layout: Layout, place: int, nearby: bool) -> Layout:
         column = layout.columns[place]
-        others_m = np.delete(self._margin_m, place, axis=1).max(axis=1, initial=-np.inf)
+        others_m = _needed_margin_m(np.delete(self._margin_m, place, axis=1), self._regions.needed)
         is_own = others_m < self._margin_m[:, place]
         if column in search.fixed or (search.problem.is_exact and not is_own.any()):
             return layout

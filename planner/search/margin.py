@@ -28,7 +28,7 @@ def with_margin(search: Search, layout: Layout, budget: Budget) -> Layout:
     if not len(layout) or not search.judge(layout).is_met:
         return centred(search, layout, budget)
     may_solve_again = scenario.planner.prefer_margin and scenario.planner.method == "ilp" and not search.fixed
-    may_solve_again &= _is_small(problem.regions)
+    may_solve_again &= _is_small(problem.regions) and problem.regions.is_double is None
     if may_solve_again:
         search, layout = _first_that_is_met(search, layout, _without_a_line_of_sight(problem), budget)
     search, layout = _first_that_is_met(search, layout, _with_shorter_links(search.problem), budget)

@@ -1,6 +1,6 @@
 """A planning problem: the candidates that can be used, and the requirements that can be met from them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
@@ -8,16 +8,17 @@ import numpy as np
 import scipy  # Its parts load at their first use, which most plans never come to.
 
 from planner.evaluation.backhaul_graph import BackhaulGraph
+from planner.evaluation.other_worlds import also_in
 from planner.evaluation.regions import Reasons, Regions
 from planner.evaluation.situation import Situation, priority_weights
-from planner.requirements.accuracy import Accuracy, unattainable
+from planner.requirements.accuracy import Accuracy, AccuracyAfterALoss, unattainable
 from planner.requirements.area import Area
 from planner.requirements.carriers import Carriers
 from planner.requirements.coverage import Coverage
 from planner.requirements.fourth_anchor import FourthAnchor
 from planner.requirements.layout import Layout
-from planner.requirements.load import Load
-from planner.requirements.path import Path
+from planner.requirements.load import Load, LoadAsFlown
+from planner.requirements.path import Path, PathAfterALoss
 from planner.requirements.rate import Rate
 from planner.requirements.requirement import Requirement, Vacancy
 from planner.requirements.spacing import Spacing
@@ -38,36 +39,50 @@ class Problem:
     """What no layout can meet, and is not tried."""
     extra: tuple[Requirement, ...] = ()
     """Those of the requirements that the caller added."""
+    other_graphs: tuple[BackhaulGraph, ...] = ()
+    """In the other worlds that are planned for, and without each station that may be lost."""
 
     @classmethod
     def of(cls, situation: Situation, candidate_m: Floats, extra: Sequence[Requirement] = ()) -> "Problem":
         """Candidates that no path can reach, or that a hard requirement forbids, are left out."""
         for requirement in extra:
             candidate_m = _allowed_m(requirement, candidate_m)
-        graph = BackhaulGraph(situation, candidate_m) if situation.backhaul else None
-        if graph and not graph.reached.all():
-            candidate_m = candidate_m[:, graph.reached]
-            graph = BackhaulGraph(situation, candidate_m)
+        candidate_m, graphs = _connected(_backhauls(situation), candidate_m)
+        graph = graphs.pop(0) if situation.backhaul else None
         area = Area.of(situation) if situation.scenario.service_areas else None
-        return cls(situation, candidate_m, graph, (), {}, tuple(extra))._for_users(area)
+        return cls(situation, candidate_m, graph, (), {}, tuple(extra), tuple(graphs))._for_users(area)
 
     def _for_users(self, area: Area | None) -> "Problem":
         situation = area.planned if area else self.situation
         coverages, out_of_reach = attainable(situation, self.candidate_m, self.graph)
-        wanted = situation.without(out_of_reach)
         spacing = Spacing(situation.scenario.fleet.separation_m)
-        requirements = [*coverages, spacing, *self.extra]
-        if self.graph:
-            requirements.append(Path(self.graph, spacing))
-        if situation.scenario.radio.carriers_per_cell and wanted.has_traffic.any():
-            requirements.append(Carriers(wanted, self.candidate_m, spacing))
-        if situation.scenario.radio.shared and (load := Load(wanted)).user.size:
-            requirements.append(load)
-        if situation.anchor_mode == "all" and wanted.needs_accuracy.any():
-            requirements.append(Accuracy.of(wanted))
-        if area:
-            requirements.append(area)
-        return replace(self, situation=situation, requirements=tuple(requirements), out_of_reach=out_of_reach)
+        wanted = situation.without(out_of_reach)
+        worlds = [there.without(attainable(there, self.candidate_m)[1]) for _, there in also_in(wanted)]
+        requirements = (
+            *coverages,
+            spacing,
+            *self.extra,
+            *self._paths(spacing),
+            *self._loads(wanted, worlds, spacing),
+            *_accuracies([wanted, *worlds]),
+            *filter(None, [area]),
+        )
+        return replace(self, situation=situation, requirements=requirements, out_of_reach=out_of_reach)
+
+    def _paths(self, spacing: Spacing) -> Iterator[Requirement]:
+        for graph in filter(None, (self.graph, *self.other_graphs)):
+            yield (path := Path(graph, spacing))
+            if self.situation.scenario.planner.survive and graph.stations == len(self.situation.station_ids):
+                yield PathAfterALoss(path)
+
+    def _loads(self, believed: Situation, worlds: list[Situation], spacing: Spacing) -> Iterator[Requirement]:
+        for each in (believed, *worlds):
+            if each.scenario.radio.carriers_per_cell and each.has_traffic.any():
+                yield Carriers(each, self.candidate_m, spacing)
+        planned = Load(believed) if believed.scenario.radio.shared else None
+        flown = [believed] * believed.scenario.planner.survive + worlds
+        loads = [planned, *(LoadAsFlown(each, planned) for each in flown if each.scenario.radio.shared)]
+        yield from (load for load in loads if load and load.user.size)
 
     @cached_property
     def active(self) -> tuple[Requirement, ...]:
@@ -87,7 +102,8 @@ class Problem:
     @property
     def is_a_cover(self) -> bool:
         """Whether a hitting set of the regions is all that it takes, apart from keeping UAVs apart."""
-        return all(isinstance(requirement, Coverage | Spacing) for requirement in self.active)
+        has_only_regions = all(isinstance(requirement, Coverage | Spacing) for requirement in self.active)
+        return has_only_regions and self.regions.is_double is None
 
     @cached_property
     def regions(self) -> Regions:
@@ -147,6 +163,44 @@ class Problem:
                 problem = self.replacing(requirement, stricter)
                 return replace(problem, out_of_reach=problem.regions.out_of_reach | self.out_of_reach)
         return None
+
+
+def _accuracies(worlds: list[Situation]) -> Iterator[Requirement]:
+    for situation in worlds:
+        if situation.anchor_mode == "all" and situation.needs_accuracy.any():
+            yield Accuracy.of(situation)
+            if situation.scenario.planner.survive:
+                yield AccuracyAfterALoss.of(situation)
+
+
+def _backhauls(situation: Situation) -> list[Situation]:
+    """The believed one first; those of other worlds that differ from it; and each of these without one station."""
+    differing = (
+        there for _, there in also_in(situation) if there.backhaul and not there.backhaul.is_like(situation.backhaul)
+    )
+    worlds = [*[situation] * bool(situation.backhaul), *differing]
+    stations = range(len(situation.station_ids) * situation.scenario.planner.survive)
+    return worlds + [world.with_stations(np.not_equal(stations, lost)) for world in worlds for lost in stations]
+
+
+def _connected(backhauls: list[Situation], candidate_m: Floats) -> tuple[Floats, list[BackhaulGraph]]:
+    """The candidates that every backhaul reaches, and its graph.
+
+    One that would leave no candidate is not planned for, and nor is the loss of a station that no UAV could link to.
+    """
+    graphs: list[BackhaulGraph] = []
+    kept, reached = [], np.ones(candidate_m.shape[1], bool)
+    for situation in backhauls:
+        graph = BackhaulGraph(situation, candidate_m)
+        is_the_believed_one = not graphs and situation.told is None
+        if is_the_believed_one or ((reached & graph.reached).any() and not any(map(graph.is_like, graphs))):
+            graphs.append(graph)
+            kept.append(situation)
+            reached &= graph.reached
+    if reached.all():
+        return candidate_m, graphs
+    candidate_m = candidate_m[:, reached]
+    return candidate_m, [BackhaulGraph(situation, candidate_m) for situation in kept]
 
 
 def _allowed_m(requirement: Requirement, candidate_m: Floats) -> Floats:

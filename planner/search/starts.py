@@ -26,13 +26,17 @@ class Start:
 def cover_start(problem: Problem, kept: Layout, budget: Budget, prove: bool) -> Start:
     """The `kept` UAVs, and those that the scenario's method, or a user's own, adds for the regions that are left."""
     situation, regions = problem.situation, problem.regions
-    wanted = regions.take(regions.open_rows(kept.columns)) if len(kept) else regions
-    if method := situation.hooks.method:
-        cover = own_cover(method, situation.scenario, wanted, budget)
-    else:
-        cover = cover_regions(situation.scenario, wanted, budget, prove)
+    method, layout, bounds = situation.hooks.method, kept, []
+    for turn in range(1 if regions.is_double is None else 2):  # Regions that need two UAVs get one in each turn.
+        wanted = regions.for_one_more(layout.columns) if len(layout) or regions.is_double is not None else regions
+        if method:
+            cover = own_cover(method, situation.scenario, wanted, budget)
+        else:
+            cover = cover_regions(situation.scenario, wanted, budget, prove and not turn)
+        layout = layout.adding(*cover.chosen)
+        bounds.append(cover.lower_bound)
     hops = problem.graph.fewest_hops(regions.bits) if problem.graph else 0
-    return Start(kept.adding(*cover.chosen), max(cover.lower_bound, hops), tuple(cover.chosen) if method else ())
+    return Start(layout, max(bounds[0], hops), layout.columns[len(kept) :] if method else ())
 
 
 def can_be_solved_exactly(problem: Problem) -> bool:

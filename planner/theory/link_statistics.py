@@ -17,6 +17,9 @@ STATISTICS = np.dtype([
     ("steady_m2", float),  # Variance that no fade changes: clocks, positions, the paper's NLoS term, the map.
     ("late_m", float), ("late_m2", float),  # Mean and variance of the late first path.
     ("lasting_m2", float),  # Of a mast's position and its clock's offset: one draw for the whole run.
+    # In another world: what the estimator states beyond the true variance, the delay that it leaves in, and the
+    # mean SNR under which it takes a direct path for none.
+    ("overstated_m2", float), ("bias_m", float), ("least_direct_snr", float),
     ("interference_snr", float), ("interference_spread", float),  # From other anchors: the median, and nepers round it.
 ], align=True)  # fmt: skip
 

@@ -1,13 +1,15 @@
 """The link budget: predicted rates, SNRs and ranging variances. Positions have shape (3, ...) and broadcast."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from planner.theory.link_statistics import Statistics, direct_share, statistics_of
+from planner.theory.misjudgement import misjudge_stations, misjudge_uavs, on_believed_ground_m
 from scenarios.arrays import Floats, Ints
 from scenarios.hooks import NO_HOOKS, Hooks
 from scenarios.radio import propagation
@@ -42,6 +44,10 @@ class LinkBudget:
     model: LinkModel
     air_at_outage: bool
     """Rates to UAVs are promised at the outage tolerance, and not at the mean gain."""
+    share_of_places: float = PROMISED_SHARE_OF_PLACES
+    """At which a link is at least as good as is counted on."""
+    believed: "LinkBudget | None" = None
+    """What the estimator believes, where these are the links of another world."""
 
     @classmethod
     def of(cls, scenario: Scenario, hooks: Hooks = NO_HOOKS) -> "LinkBudget":
@@ -51,6 +57,11 @@ class LinkBudget:
             LinkModel(scenario.radio, scenario.ground, hooks.extra_loss_db),
             scenario.planner.air_rate == "outage",
         )
+
+    def in_another_world(self, scenario: Scenario) -> "LinkBudget":
+        """The links of that world, for an estimator that believes in these."""
+        model = LinkModel(scenario.radio, scenario.ground, self.model.extra_loss_db)
+        return replace(self, scenario=scenario, model=model, believed=self)
 
     @cached_property
     def planned_outage(self) -> float:
@@ -65,7 +76,7 @@ class LinkBudget:
     def outage_gain(self, user_m: Floats, station_m: Floats, indoor: Ints | int = 0) -> Floats:
         """The gain that a ground link is counted on for, after margins for its fades and its shadowing."""
         links = self.model.ground(user_m, station_m, indoor)
-        return self.fade_margin * links.gain_of_most_places(PROMISED_SHARE_OF_PLACES)
+        return self.fade_margin * links.gain_of_most_places(self.share_of_places)
 
     def ground_rate_bps(self, user_m: Floats, station_m: Floats, indoor: Ints | int = 0) -> Floats:
         """The rate to a station that the planner counts on."""
@@ -77,7 +88,7 @@ class LinkBudget:
 
     def planned_air_gain(self, links: MeanLinks) -> Floats:
         """The gain on which a rate to a UAV is promised, after margins for its fades and its shadowing."""
-        return self._air_gain_over_time(links) * links.shadowing_margin(PROMISED_SHARE_OF_PLACES)
+        return self._air_gain_over_time(links) * links.shadowing_margin(self.share_of_places)
 
     def _air_gain_over_time(self, links: MeanLinks) -> Floats:
         radio = self.scenario.radio
@@ -101,7 +112,7 @@ class LinkBudget:
     def air_outage(self, user_m: Floats, uav_m: Floats, rate_bps: Floats, indoor: Ints | int = 0) -> Floats:
         """The share of time that a link to a UAV stays under a rate, by its fades and its chance of a line of sight."""
         links, radio = self.model.air(user_m, uav_m, indoor), self.scenario.radio
-        needed_gain = gain_for_rate(radio, rate_bps) / links.shadowing_margin(PROMISED_SHARE_OF_PLACES)
+        needed_gain = gain_for_rate(radio, rate_bps) / links.shadowing_margin(self.share_of_places)
         if not radio.fading:
             return 1.0 * (links.gain < needed_gain)
         direct, scattered = (air_fading(radio, has_it) for has_it in (True, False))
@@ -160,7 +171,10 @@ class LinkBudget:
 
     @cached_property
     def multipath(self) -> LinkErrors:
-        """The link trials' tables."""
+        """The link trials' tables. They take a while, so another world with the same paths shares the believed ones."""
+        paths = attrgetter("multipath", "multipath_taps", "rician_k_db", "fading")
+        if self.believed and paths(self.believed.scenario.radio) == paths(self.scenario.radio):
+            return self.believed.multipath
         return LinkErrors.of(self.scenario.signal)
 
     def air_multipath_m2(self, direct_share: Floats) -> Floats:
@@ -172,12 +186,20 @@ class LinkBudget:
 
     def ranging_margin(self, links: MeanLinks) -> Floats | float:
         """A bound is taken at the shadowing of most places. A prediction samples the shadowing itself."""
-        return 1.0 if self.scenario.is_predicted else links.shadowing_margin(PROMISED_SHARE_OF_PLACES)
+        return 1.0 if self.scenario.is_predicted else links.shadowing_margin(self.share_of_places)
 
     def station_ranging(
-        self, user_m: Floats, station_m: Floats, indoor: Ints | int = 0, lasting_m2: Floats | float = 0.0
+        self,
+        user_m: Floats,
+        station_m: Floats,
+        indoor: Ints | int = 0,
+        lasting_m2: Floats | float = 0.0,
+        told_m2: Floats | float = 0.0,
     ) -> Ranging:
-        """Of links to stations; by the paper, at the outage tolerance. `lasting_m2` is each station's own error."""
+        """Of links to stations; by the paper, at the outage tolerance.
+
+        `lasting_m2` is each station's own error, and in another world `told_m2` is what the estimator believes of it.
+        """
         links = self.model.ground(user_m, station_m, indoor)
         if not self.scenario.is_predicted:
             snr = self._station_snr(links) * self.ranging_margin(links)
@@ -193,9 +215,13 @@ class LinkBudget:
             late_s, late_s2 = self.model.macro_cell.delay_moments(np.asarray(links.los_probability))
             statistics["late_m"] = SPEED_OF_LIGHT_MPS * late_s
             statistics["late_m2"] = SPEED_OF_LIGHT_MPS**2 * late_s2
+        if self.believed:
+            misjudge_stations(statistics, links, (user_m, station_m), self, told_m2)
         return Ranging(snr, variance_m2 + statistics["late_m2"] + lasting_m2, statistics)
 
-    def uav_ranging(self, user_m: Floats, uav_m: Floats, indoor: Ints | int = 0) -> Ranging:
+    def uav_ranging(
+        self, user_m: Floats, uav_m: Floats, indoor: Ints | int = 0, told_indoor: Ints | int = 0
+    ) -> Ranging:
         """The SNR and the range variance to expect of links to UAVs, at their mean gain."""
         links = self.model.air(user_m, uav_m, indoor)
         snr = links.gain * self.uav_snr_per_gain * self.ranging_margin(links)
@@ -203,4 +229,8 @@ class LinkBudget:
         if not self.scenario.is_predicted:
             return Ranging(snr, variance_m2)
         variance_m2 += self.air_multipath_m2(direct_share(links))
-        return Ranging(snr, variance_m2, statistics_of(links, self.uav_snr_per_gain, self.uav_error_m2, airborne=True))
+        statistics = statistics_of(links, self.uav_snr_per_gain, self.uav_error_m2, airborne=True)
+        if self.believed:
+            told = self.believed.model.air(on_believed_ground_m(self, user_m), uav_m, told_indoor)
+            misjudge_uavs(statistics, links, told, self.believed)
+        return Ranging(snr, variance_m2, statistics)

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from planner.theory.links import PROMISED_SHARE_OF_PLACES, LinkBudget
+from planner.theory.misjudgement import misjudged_strata
 from planner.theory.sampling import USELESS_M, Fix, Laws, Sample, sample_errors
 from scenarios.arrays import Floats
 from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
@@ -59,7 +60,10 @@ def _sample(budget: LinkBudget, slots: int, count: int) -> Sample:
 @lru_cache(maxsize=16)
 def _laws(budget: LinkBudget, pattern: WeakestPattern) -> Laws:
     ground = budget.multipath.ground
-    strata = np.array([errors.strata((np.arange(_MOMENTS) + 0.5) / _MOMENTS) for errors in budget.multipath])
+    shares, is_wide = (np.arange(_MOMENTS) + 0.5) / _MOMENTS, budget.scenario.signal.is_wide
+    strata = np.array([errors.strata(shares) for errors in budget.multipath])
+    if budget.believed and not is_wide:  # A wide signal's receiver judges its multipath itself.
+        strata = misjudged_strata(budget.multipath, budget.believed.multipath, shares)
     levels_snr = ground.lowest_snr * 10 ** (LEVEL_STEP_DB / 10 * np.arange(strata.shape[1]))
     return Laws(
         thermal_m2=SPEED_OF_LIGHT_MPS**2 * pattern.psi_s2,
@@ -68,6 +72,7 @@ def _laws(budget: LinkBudget, pattern: WeakestPattern) -> Laws:
         strata=strata,
         usual_multipath_m2=np.ones(len(levels_snr)) / ground.mean_weight(0.0, levels_snr),
         air_changes=budget.scenario.radio.fading,
+        with_biases=strata.shape[1] > 1 or budget.believed is not None,
     )
 
 

@@ -12,7 +12,7 @@ from scenarios.ranging.trials import BIAS_M, LEVEL_STEP_DB, POWER, STATED_M2, TR
 USELESS_M = 500.0
 """A fix that is expected to be worse than this counts as failed."""
 _TYPICAL_FADE, _DEEP_FADE = 0.7, 0.2
-ON_GROUND, DIRECT, SCATTERED = range(3)
+ON_GROUND, DIRECT, SCATTERED, DIRECT_TAKEN_FOR_SCATTERED = range(4)
 _WEIGHT, _BIAS, _UNREAL = range(3)
 """Scratch rows by slot. The last is the part of a stated variance that is no noise: a bias, or mere caution."""
 
@@ -47,6 +47,8 @@ class Laws(NamedTuple):
     """Of a ground link, by level."""
     air_changes: bool
     """Else an air link stays at its mean gain."""
+    with_biases: bool
+    """Else the estimator is told the trials' own figures, and leaves no mean error."""
 
 
 class Fix(NamedTuple):
@@ -173,6 +175,12 @@ def _mean_snr(link: Any) -> float:
 
 
 @compiled_step
+def _stated_m2(link: Any) -> float:
+    """The estimator's variance for all that no fade changes."""
+    return float(link["steady_m2"] + link["late_m2"] + link["lasting_m2"] + link["overstated_m2"])
+
+
+@compiled_step
 def _level(laws: Laws, snr: float) -> int:
     highest = laws.strata.shape[1] - 1
     return min(round(10 / LEVEL_STEP_DB * math.log10(max(snr / laws.lowest_snr, 1.0))), highest) if highest else 0
@@ -186,13 +194,14 @@ def _weigh_a_moment(fix: Fix, laws: Laws, sample: Sample, draw: int, slots: Floa
         kind = (DIRECT if in_sight and not link["blocked"] else SCATTERED) if link["airborne"] else ON_GROUND
         share = _local_share(link, sample, slot, draw, in_sight)
         snr = share * (link["los_snr"] if in_sight else link["nlos_snr"])
+        kind = DIRECT_TAKEN_FOR_SCATTERED if kind == DIRECT and snr < link["least_direct_snr"] else kind
         stratum = laws.strata[kind, _level(laws, snr), sample.fade[slot, draw]]
         snr = share * _mean_snr(link) if link["airborne"] and not laws.air_changes else snr * stratum[POWER]
         is_heard = snr >= laws.heard_snr and stratum[STATED_M2] < math.inf
-        other_m2 = stratum[STATED_M2] + link["steady_m2"] + link["late_m2"] + link["lasting_m2"]
+        other_m2 = stratum[STATED_M2] + _stated_m2(link)
         slots[_WEIGHT, slot] = snr / (laws.thermal_m2 + snr * other_m2) if is_heard else 0.0
-        slots[_BIAS, slot] = stratum[BIAS_M]
-        slots[_UNREAL, slot] = stratum[STATED_M2] - stratum[TRUE_M2] if is_heard else 0.0
+        slots[_BIAS, slot] = stratum[BIAS_M] + link["bias_m"]
+        slots[_UNREAL, slot] = stratum[STATED_M2] - stratum[TRUE_M2] + link["overstated_m2"] if is_heard else 0.0
 
 
 @compiled_step
@@ -206,7 +215,7 @@ def _usual_air_weight(link: Any, laws: Laws, usual_m2: float, share: float) -> f
 
 @compiled_step
 def _usual_ground_weight(link: Any, laws: Laws, snr: float) -> float:
-    other_m2 = laws.usual_multipath_m2[_level(laws, snr)] + link["steady_m2"] + link["late_m2"] + link["lasting_m2"]
+    other_m2 = laws.usual_multipath_m2[_level(laws, snr)] + _stated_m2(link)
     return (
         float(1 / (laws.thermal_m2 / (_TYPICAL_FADE * snr) + other_m2)) if _DEEP_FADE * snr >= laws.heard_snr else 0.0
     )
@@ -220,13 +229,13 @@ def _weigh_a_place(fix: Fix, laws: Laws, sample: Sample, draw: int, slots: Float
         in_sight = link["airborne"] or sample.sight[slot, draw] < link["los_probability"]
         share = _local_share(link, sample, slot, draw, in_sight)
         if link["airborne"]:
-            slots[_WEIGHT, slot] = _usual_air_weight(link, laws, fix.usual_m2[slot], share)
+            slots[_WEIGHT, slot] = _usual_air_weight(link, laws, fix.usual_m2[slot] + link["overstated_m2"], share)
         else:
             snr = share * (link["los_snr"] if in_sight else link["nlos_snr"])
             slots[_WEIGHT, slot] = _usual_ground_weight(link, laws, snr)
         slots[_BIAS, slot] = (0.0 if in_sight else sample.late_m[slot, draw]) - link["late_m"]
-        slots[_BIAS, slot] += sample.lasting[slot, draw] * math.sqrt(link["lasting_m2"])
-        slots[_UNREAL, slot] = link["late_m2"] + link["lasting_m2"]
+        slots[_BIAS, slot] += sample.lasting[slot, draw] * math.sqrt(link["lasting_m2"]) + link["bias_m"]
+        slots[_UNREAL, slot] = link["late_m2"] + link["lasting_m2"] + link["overstated_m2"]
 
 
 @compiled
@@ -245,7 +254,6 @@ def sample_errors(
 
     `at_places_m2`, shape (2, users, places), gets the horizontal and vertical mean square error; NaN for no fix.
     """
-    with_biases = laws.strata.shape[1] > 1  # With one level, the estimator is told the trials' own figures.
     slots = np.zeros((3, fixes.links.shape[1]))
     for user in range(first, end):
         fix = Fix(
@@ -259,7 +267,7 @@ def sample_errors(
         )
         for draw in range(moments.sight.shape[1]):
             _weigh_a_moment(fix, laws, moments, draw, slots)
-            square_m2, is_fix = _square_error_m2(fix, slots, with_biases)
+            square_m2, is_fix = _square_error_m2(fix, slots, laws.with_biases)
             found[user] += is_fix
             for entry in range(6 if is_fix else 0):
                 sums_m2[user, entry] += square_m2[entry]

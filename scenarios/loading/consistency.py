@@ -15,7 +15,7 @@ from scenarios.signal.nb_iot import TDD_ONLY_MS
 
 FARTHEST_M = 1e6
 
-_LEAST_HEADWAY_MPS = 2.0
+LEAST_HEADWAY_MPS = 2.0
 
 
 def check_sizes(scenario: Scenario) -> None:
@@ -162,9 +162,9 @@ def _check_radio(scenario: Scenario) -> None:
 
 def _check_wind(scenario: Scenario) -> None:
     wind_mps, speed_mps = scenario.wind.speed_mps, scenario.fleet.speed_mps
-    if wind_mps and wind_mps > speed_mps - _LEAST_HEADWAY_MPS:
+    if wind_mps and wind_mps > speed_mps - LEAST_HEADWAY_MPS:
         cause = f"UAVs that fly at {speed_mps:g} m/s cannot hold a post or get home in a wind of {wind_mps:g} m/s"
-        advice = f"fleet.speed_mps must be at least {_LEAST_HEADWAY_MPS:g} m/s more. If this is km/h, divide it by 3.6."
+        advice = f"fleet.speed_mps must be at least {LEAST_HEADWAY_MPS:g} m/s more. If this is km/h, divide it by 3.6."
         raise InputError("wind.speed_mps", cause, advice)
 
 

@@ -37,6 +37,10 @@ class BackhaulModel:
             settings.range_m, scenario.ground, base_m[:, : settings.gateways != "stations"], settings.gateways != "base"
         )
 
+    def is_like(self, other: "BackhaulModel | None") -> bool:
+        """Of another world of the same scenario: whether it links the same nodes."""
+        return other is not None and self.range_m == other.range_m and self.ground is other.ground
+
     def linked(self, first_m: Floats, second_m: Floats, clearance_m: float = 0.0) -> Bools:
         """The ends broadcast. With a clearance, the line must pass so far above the ground."""
         within = np.asarray(((first_m - second_m) ** 2).sum(axis=0) <= self.range_m**2 * (1 + 1e-12))
@@ -71,14 +75,27 @@ class BackhaulModel:
 
     def uplinks(self, station_m: Floats, uav_m: Floats) -> Ints:
         """Each cell's next node on its path: of the fewest hops, and among those the shortest."""
+        return self._uplinks_in(self.graph(station_m, uav_m), station_m.shape[1] + uav_m.shape[1])
+
+    def uplinks_after_each_loss(self, station_m: Floats, uav_m: Floats) -> Ints:
+        """The same without each cell in turn, shape (lost cells, cells)."""
+        import networkx as nx
+
+        graph, cells = self.graph(station_m, uav_m), station_m.shape[1] + uav_m.shape[1]
+        whole = self._uplinks_in(graph, cells)
+        uplinks = np.where(np.eye(cells, dtype=bool), NO_PATH, whole)
+        for relay in np.unique(whole[whole >= 0]).tolist():
+            uplinks[relay] = self._uplinks_in(nx.restricted_view(graph, [relay], []), cells)
+        return uplinks
+
+    def _uplinks_in(self, graph: Any, cells: int) -> Ints:
         import networkx as nx
 
         hop_m = 1e4 * self.range_m
         before, _ = nx.dijkstra_predecessor_and_distance(
-            self.graph(station_m, uav_m), OUTSIDE, weight=lambda _, __, link: hop_m + link["length_m"]
+            graph, OUTSIDE, weight=lambda _, __, link: hop_m + link["length_m"]
         )
-        cells = range(station_m.shape[1] + uav_m.shape[1])
-        return np.array([before[cell][0] if cell in before else NO_PATH for cell in cells], int)
+        return np.array([before[cell][0] if cell in before else NO_PATH for cell in range(cells)], int)
 
 
 def uplink_id(node: int, cell_ids: Sequence[str]) -> str | None:

@@ -114,7 +114,7 @@ class LinkModel:
         self.macro_cell = MACRO_CELLS.get(radio.ground_model)
         self.wavelength_m = propagation.SPEED_OF_LIGHT_MPS / radio.carrier_hz
         self.walls = Walls.of(radio)
-        self._extra_loss_db = extra_loss_db
+        self.extra_loss_db = extra_loss_db
         self._latest: deque[tuple[Floats, Floats, Obstruction]] = deque(maxlen=_KEPT_ANSWERS)
         environment = propagation.environment(radio)
         self.air_factors = environment.los_attenuation, environment.nlos_attenuation
@@ -123,7 +123,7 @@ class LinkModel:
     @property
     def is_flat(self) -> bool:
         """Whether a link depends on its offset alone, so that tables and closed forms can stand for it."""
-        return self._extra_loss_db is None and self.terrain.is_flat and self.macro_cell is None
+        return self.extra_loss_db is None and self.terrain.is_flat and self.macro_cell is None
 
     def ground(self, user_m: Floats, station_m: Floats, indoor: Ints | int = 0) -> MeanLinks:
         """Links between users and stations."""
@@ -228,12 +228,12 @@ class LinkModel:
 
     def own_loss(self, user_m: Floats, anchor_m: Floats) -> Floats | float:
         """The factor by which a user's own function makes these links lose more."""
-        if self._extra_loss_db is None:
+        if self.extra_loss_db is None:
             return 1.0
         user_m, anchor_m = np.broadcast_arrays(user_m, anchor_m)
         if not user_m.size:
             return np.ones(user_m.shape[1:])
-        loss_db = _own_loss_db(self._extra_loss_db, user_m.reshape(3, -1).T, anchor_m.reshape(3, -1).T)
+        loss_db = _own_loss_db(self.extra_loss_db, user_m.reshape(3, -1).T, anchor_m.reshape(3, -1).T)
         return np.asarray(10 ** (loss_db.reshape(user_m.shape[1:]) / 10))
 
 

@@ -57,6 +57,13 @@ class Change(NamedTuple):
     name: str
     value: Any
 
+    def applied_to(self, believed: Any) -> Any:
+        """The value, in which a text such as "2x" stands for twice what is believed."""
+        factor = _FACTOR.fullmatch(self.value) if isinstance(self.value, str) else None
+        if not factor or isinstance(believed, str | bool):
+            return self.value
+        return believed and (round if isinstance(believed, int) else float)(believed * float(factor[1]))
+
     def __str__(self) -> str:
         value = f"{self.value:g}" if isinstance(self.value, float) else str(self.value)
         return f"{'.'.join(filter(None, self[:3]))} = {value.lower() if isinstance(self.value, bool) else value}"
@@ -93,19 +100,11 @@ def changes_in(keys: Mapping[str, Any], where: str) -> Iterator[Change]:
             )
 
 
-def _value(believed: Any, given: Any) -> Any:
-    """The text "2x" stands for twice what is believed."""
-    factor = _FACTOR.fullmatch(given) if isinstance(given, str) else None
-    if not factor or isinstance(believed, str | bool):
-        return given
-    return believed and (round if isinstance(believed, int) else float)(believed * float(factor[1]))
-
-
 def _changed(table: AnyTable, changes: list[Change], where: str) -> AnyTable:
     if not changes:
         return table
     keys = {name: getattr(table, name) for name in table.model_fields_set}
-    keys |= {change.name: _value(getattr(table, change.name), change.value) for change in changes}
+    keys |= {change.name: change.applied_to(getattr(table, change.name)) for change in changes}
     return validated(type(table), keys, where)
 
 

@@ -373,7 +373,9 @@ class Planner(Table):
 
     method: Literal["ilp", "df", "comm-first", "spiral", "strip"] = key("ilp", "Hitting-set method.")
     regions: Literal["exact", "paper"] = key("exact", "Exact regions, or the paper's ellipses and circles.")
-    anchors: Literal["one-uav", "all"] = key("one-uav", "One UAV in each fix, or every anchor heard.")
+    anchors: Literal["one-uav", "all"] = key(
+        "one-uav", "One UAV in each fix, or every anchor heard. `also_in` and `survive` take all."
+    )
     grid_m: Number | None = key(
         None, "Spacing of candidates. Unset: 10 m, coarser past 50,000 candidates.", ge=0.01, le=1e6
     )
@@ -390,6 +392,12 @@ class Planner(Table):
     )
     survive: Count = key(0, "1: promises must hold at the moment when any one UAV or mast is lost.", ge=0, le=1)
     fixed_uavs: tuple[FixedUav, ...] | None = key(None, "Fly this first plan. `--plan` sets it.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _every_anchor_where_one_may_fail(cls, data: Any) -> Any:
+        is_guarded = isinstance(data, dict) and (data.get("survive") or data.get("also_in"))
+        return data | {"anchors": "all"} if is_guarded else data
 
 
 class Controller(Table):

@@ -5,7 +5,9 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from analysis.validation.headlines.fleet import fleet_shortage
+from analysis.validation.headlines.risks import quick_sentence
 from analysis.validation.headlines.wording import Headline, counted, percent, planned_users_text
+from planner.deploy import ANY_ONE_LOSS
 from planner.plan import BackhaulPlan, Overload, Plan
 from planner.theory.links import PROMISED_SHARE_OF_PLACES
 from scenarios.radio.rates import rate_law
@@ -73,6 +75,20 @@ def _load_text(plan: Plan) -> Iterator[str]:
         )
 
 
+def _safeguards_text(plan: Plan) -> Iterator[str]:
+    if plan.safeguards:
+        yield f"As things are believed to be, {counted(plan.uavs_unguarded or 0, 'UAV')} would do."
+    for safeguard in plan.safeguards:
+        case = "after any one loss" if safeguard.name == ANY_ONE_LOSS else f'in the world "{safeguard.name}"'
+        if not safeguard.users_kept:
+            yield f"No plan was found that holds {case}."
+        else:
+            case += f", for {safeguard.users_kept:,} of the {planned_users_text(plan)}," * (
+                safeguard.users_kept < len(plan.users)
+            )
+            yield f"Holding {case} takes {safeguard.more_uavs} more."
+
+
 def _doubts(scenario: Scenario, plans: Sequence[Plan]) -> Iterator[str]:
     accurate = asking_for_accuracy(scenario)
     if not accurate and not any(user.rate_bps or user.sends_messages for user in scenario.users):
@@ -125,7 +141,7 @@ def _backhaul_text(plan: Plan, backhaul: BackhaulPlan) -> str:
 def plan_headline(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any]) -> Headline:
     """Of the first plan, with the doubts of all."""
     first = plans[0]
-    sentences = [_how_few(first), *_what_fewer_serve(first), *_load_text(first)]
+    sentences = [_how_few(first), *_safeguards_text(first), *_what_fewer_serve(first), *_load_text(first)]
     if scenario.radio.ground_model != "paper" or scenario.air_links_vary_by_place:
         share = f"{100 * PROMISED_SHARE_OF_PLACES:g} %"
         sentences.append(f"Shadowing differs from place to place; each promise holds at {share} of places.")
@@ -137,4 +153,5 @@ def plan_headline(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, An
     doubts = list(_doubts(scenario, plans))
     if fleet_shortage(scenario, fleet) and not first.fleet_too_small:
         doubts.append("The fleet cannot keep it in the air throughout.")
-    return Headline("Plan", counted(len(first.uavs), "UAV"), " ".join(sentences + doubts), "warn" if doubts else "good")
+    detail = " ".join([*sentences, *doubts, *filter(None, [quick_sentence(first)])])
+    return Headline("Plan", counted(len(first.uavs), "UAV"), detail, "warn" if doubts else "good")

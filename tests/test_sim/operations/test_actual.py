@@ -83,7 +83,7 @@ def test_a_wind_that_nobody_expects_eats_the_reserve(tmp_path):
     known = ilacsim.simulate(case(**keys, wind=wind))
     unknown = ilacsim.simulate(case(**keys, actual={"wind": wind}), out=tmp_path)
     assert known.tracks.battery_wh.min() >= 0.15 * 50 - 1e-3
-    assert unknown.tracks.battery_wh.min() == pytest.approx(7.5 - 3.8, abs=0.1)
+    assert 7.5 - 3.8 <= unknown.tracks.battery_wh.min() < 7.5 - 3.8 + 1  # A relief comes up to 20 s early.
     assert unknown.facts["fleet"]["mishaps"][0]["kind"] == "under_reserve"
     assert "less than its reserve" in ilacsim.validate(unknown).headlines[1].detail
     with pytest.raises(InputError, match="missions are not safe"):
