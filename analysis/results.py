@@ -10,13 +10,13 @@ from analysis.validation.headlines.fleet import fleet_answer
 from analysis.validation.headlines.plan import plan_headline
 from analysis.validation.headlines.wording import Headline
 from analysis.validation.summary import Validation
-from planner.deploy import plan_deployment
 from planner.plan import Plan
+from planner.risks import first_plan
 from scenarios.hooks import NO_HOOKS, Hooks
 from scenarios.loading.load import TERRAIN_FILE, pinned, store_scenario
 from scenarios.loading.random_users import with_users_drawn
 from scenarios.schema.scenario import Scenario
-from sim.records.run import RUN_FILES, Progress, Run, record_run
+from sim.records.run import GIVEN_PLAN, RUN_FILES, Progress, Run, record_run
 from sim.records.storage import adopt, result_folder, write_json
 from sim.records.tables import write_table
 from sim.sizing.results import planned_fleet
@@ -29,11 +29,20 @@ def _terrain_files(scenario: Scenario) -> list[str]:
     return [TERRAIN_FILE] if scenario.terrain else []
 
 
+def _record(scenario: Scenario, folder: Path, progress: Progress | None, hooks: Hooks, given: Plan | None) -> None:
+    if progress:
+        progress("Planning", 0.0)
+    scenario = pinned(with_users_drawn(scenario))
+    record_run(scenario, folder, progress, hooks, first_plan(scenario, hooks))
+    if given and given.users:
+        (folder / GIVEN_PLAN).write_text(given.to_json(), encoding="utf-8")
+
+
 def save_plan(scenario: Scenario, out: Path, hooks: Hooks = NO_HOOKS) -> tuple[Plan, list[Headline]]:
     """Plan, and write the plan with its scenario and its map. The headlines are those of the plan and its fleet."""
     with result_folder(out, "plan", (*_PLAN_FILES, *_terrain_files(scenario))) as staging:
         scenario = pinned(with_users_drawn(scenario))
-        plan = plan_deployment(scenario, hooks)
+        plan = first_plan(scenario, hooks)
         (staging / "plan.json").write_text(plan.to_json(), encoding="utf-8")
         store_scenario(scenario, hooks, staging / "scenario.toml")
         fleet = planned_fleet(scenario, plan, hooks)
@@ -54,20 +63,22 @@ def _analyse(run: Run, into: Path, progress: Progress | None) -> Validation:
     return validation
 
 
-def save_run(scenario: Scenario, out: Path, progress: Progress | None = None, hooks: Hooks = NO_HOOKS) -> Validation:
+def save_run(
+    scenario: Scenario, out: Path, progress: Progress | None = None, hooks: Hooks = NO_HOOKS, given: Plan | None = None
+) -> Validation:
     """Plan, fly, validate and report; the folder changes only if all of it succeeds."""
     with result_folder(out, "run", (*RUN_FILES, *ANALYSIS_FILES, *_terrain_files(scenario))) as staging:
-        record_run(scenario, staging, progress, hooks)
+        _record(scenario, staging, progress, hooks, given)
         validation = _analyse(Run(staging), staging, progress)
     validation.run.move_to(out)
     return validation
 
 
-def temporary_run(scenario: Scenario, hooks: Hooks = NO_HOOKS) -> Run:
+def temporary_run(scenario: Scenario, hooks: Hooks = NO_HOOKS, given: Plan | None = None) -> Run:
     """A run whose tables last as long as the object."""
     folder = Path(tempfile.mkdtemp(prefix="ilacsim-"))
     try:
-        record_run(scenario, folder, hooks=hooks)
+        _record(scenario, folder, None, hooks, given)
     except BaseException:
         shutil.rmtree(folder, ignore_errors=True)
         raise

@@ -12,9 +12,10 @@ refuse_shadowed_packages()
 
 if TYPE_CHECKING:
     from analysis.campaign.store import Campaign
+    from analysis.stress.results import Stress
     from analysis.validation.checks import Check
     from analysis.validation.summary import Validation
-    from ilacsim._api import campaign, export, load_campaign, load_run, plan, simulate, validate
+    from ilacsim._api import campaign, export, load_campaign, load_run, load_stress, plan, simulate, stress, validate
     from planner.cover.solve import HittingSet, hitting_set
     from planner.plan import Plan, load_plan
     from scenarios.errors import InputError
@@ -28,16 +29,27 @@ if TYPE_CHECKING:
     from sim.records.run import Run
 
 __all__ = [
-    "Campaign", "Check", "EstimatorInput", "Fixes", "HittingSet", "InputError", "Plan", "Run", "Scenario", "Validation",
-    "campaign", "export", "fit_biases", "hitting_set", "load_campaign", "load_plan", "load_run", "load_scenario",
-    "locate", "plan", "score", "simulate", "solve_tdoa", "validate",
+    "Campaign", "Check", "EstimatorInput", "Fixes", "HittingSet", "InputError", "Plan", "Run", "Scenario", "Stress",
+    "Validation", "campaign", "export", "fit_biases", "hitting_set", "load_campaign", "load_plan", "load_run",
+    "load_scenario", "load_stress", "locate", "plan", "score", "simulate", "solve_tdoa", "stress", "validate",
 ]  # fmt: skip
 
 _HOMES = {
     "analysis.campaign.store": ("Campaign",),
     "analysis.validation.checks": ("Check",),
     "analysis.validation.summary": ("Validation",),
-    "ilacsim._api": ("campaign", "export", "load_campaign", "load_run", "plan", "simulate", "validate"),
+    "ilacsim._api": (
+        "campaign",
+        "export",
+        "load_campaign",
+        "load_run",
+        "load_stress",
+        "plan",
+        "simulate",
+        "stress",
+        "validate",
+    ),
+    "analysis.stress.results": ("Stress",),
     "planner.cover.solve": ("HittingSet", "hitting_set"),
     "planner.plan": ("Plan", "load_plan"),
     "scenarios.errors": ("InputError",),

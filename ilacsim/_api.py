@@ -7,11 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 from scenarios.hooks import Function, Hooks
 from scenarios.loading.load import Overrides, ScenarioLike, load_scenario
+from scenarios.loading.other_worlds import checked_world
 from scenarios.loading.random_users import with_users_drawn
+from scenarios.schema.other_worlds import OtherWorld
 from scenarios.schema.scenario import Scenario
 
 if TYPE_CHECKING:
     from analysis.campaign.store import Campaign
+    from analysis.stress.results import Stress
     from analysis.validation.summary import Validation
     from planner.plan import Plan
     from sim.records.run import Run
@@ -35,24 +38,23 @@ def plan(
     loaded = load_scenario(scenario, seed=seed)
     hooks = Hooks.of(method=method, extra_loss_db=extra_loss_db)
     if out is None:
-        from planner.deploy import plan_deployment
+        from planner.risks import first_plan
 
-        return plan_deployment(loaded, hooks)
+        return first_plan(loaded, hooks)
     from analysis.results import save_plan
 
     made, _ = save_plan(loaded, Path(out), hooks)
     return made
 
 
-def scenario_to_fly(scenario: Scenario, given: "Plan | PathText | None") -> Scenario:
-    """The scenario, with a given plan fixed in it."""
+def scenario_to_fly(scenario: Scenario, given: "Plan | PathText | None") -> tuple[Scenario, "Plan | None"]:
+    """The scenario, with a given plan fixed in it; and that plan."""
     if given is None:
-        return scenario
+        return scenario, None
     from planner.plan import Plan, load_plan, with_plan
 
-    if isinstance(given, Plan):
-        return with_plan(with_users_drawn(scenario), given)
-    return with_plan(with_users_drawn(scenario), load_plan(given), str(given))
+    loaded, source = (given, "plan") if isinstance(given, Plan) else (load_plan(given), str(given))
+    return with_plan(with_users_drawn(scenario), loaded, source), loaded
 
 
 def simulate(
@@ -71,10 +73,10 @@ def simulate(
     `estimator(given)` estimates the positions in place of ours; the other two hooks are those of `plan`.
     """
     hooks = Hooks.of(estimator=estimator, method=method, extra_loss_db=extra_loss_db)
-    flown = scenario_to_fly(load_scenario(scenario, seed=seed), plan)
+    flown, given = scenario_to_fly(load_scenario(scenario, seed=seed), plan)
     from analysis.results import save_run, temporary_run
 
-    return temporary_run(flown, hooks) if out is None else save_run(flown, Path(out), hooks=hooks).run
+    return temporary_run(flown, hooks, given) if out is None else save_run(flown, Path(out), None, hooks, given).run
 
 
 def load_run(folder: PathText) -> "Run":
@@ -126,6 +128,41 @@ def load_campaign(folder: PathText) -> "Campaign":
     from analysis.campaign.store import Campaign
 
     return Campaign(folder)
+
+
+def stress(
+    scenario: ScenarioLike,
+    plan: "Plan | PathText | None" = None,
+    *,
+    out: PathText | None = None,
+    seed: int | None = None,
+    worlds: Iterable[Mapping[str, Any]] = (),
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> "Stress":
+    """Fly one plan in the standard list of plausible worlds, or resume that in `out`.
+
+    Each of your own `worlds` holds keys as `[actual]` does, such as `{"name": "storm", "wind.speed_mps": 14}`.
+    The default `out` is the command's.
+    """
+    from analysis.stress.runner import run_stress
+
+    flown, _ = scenario_to_fly(load_scenario(scenario, seed=seed), plan)
+    folder = default_folder(flown, "-stress") if out is None else Path(out)
+    return run_stress(flown, own_worlds(flown, worlds, "worlds"), folder, workers, scheduler)
+
+
+def own_worlds(scenario: Scenario, worlds: Iterable[Mapping[str, Any]], argument: str) -> list[OtherWorld]:
+    """Checked against the scenario."""
+    given = (OtherWorld(keys, f"{argument}[{number}]") for number, keys in enumerate(worlds, start=1))
+    return [checked_world(world, scenario, Path()) for world in given]
+
+
+def load_stress(folder: PathText) -> "Stress":
+    """Open a finished stress test."""
+    from analysis.stress.results import Stress
+
+    return Stress(folder)
 
 
 def export(

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from analysis.campaign.store import Campaign
+    from analysis.stress.results import Stress
     from analysis.validation.headlines.wording import Headline
     from planner.plan import Plan
 
@@ -132,3 +133,21 @@ def show_campaign(campaign: "Campaign") -> None:
         print(plain("Failed: point {point}, run {run}: {error}".format(**failure)), file=sys.stderr)
     if campaign.failed:
         print(f"Runs that failed and are left out: {len(campaign.failed)}. See summary.json.", file=sys.stderr)
+
+
+def show_stress(stress: "Stress") -> None:
+    """The sentence, and the worst worlds."""
+    print(plain(stress.sentence))
+    worlds = stress.summary["worlds"]
+    rows = [
+        (
+            row["world"],
+            "–" if row["users"] is None else f"{row['users_served']:,} of {row['users']:,}",
+            "–" if row["uavs_needed"] is None else row["uavs_needed"],
+            row["note"],
+        )
+        for row in worlds[: 2 * _LISTED]
+    ]
+    show_table(("world", "users served", "UAVs needed if known", ""), rows)
+    if len(worlds) > len(rows):
+        print(f"... and {len(worlds) - len(rows)} more in stress.csv")

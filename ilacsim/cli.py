@@ -29,6 +29,9 @@ Seed = Annotated[int | None, typer.Option(metavar="N", help="Seed, in place of t
 Set = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a dotted key. May be repeated.")
 ]
+GivenPlan = Annotated[Path | None, typer.Option(metavar="FILE", help="Fly this plan.json instead of planning.")]
+Workers = Annotated[int | None, typer.Option(metavar="N", help="Local processes. Default: one a core.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
 Strict = Annotated[bool, typer.Option("--strict", help="Exit with 1 if a check against theory fails.")]
 
 
@@ -106,7 +109,7 @@ def run(
     scenario: ScenarioName,
     out: Out = None,
     seed: Seed = None,
-    plan: Annotated[Path | None, typer.Option(metavar="FILE", help="Fly this plan.json instead of planning.")] = None,
+    plan: GivenPlan = None,
     overrides: Set = None,
     strict: Strict = False,
     require: Require = None,
@@ -115,7 +118,7 @@ def run(
     from ilacsim._api import default_folder, scenario_to_fly
     from scenarios.loading.load import load_scenario
 
-    flown = scenario_to_fly(load_scenario(scenario, overrides or (), seed=seed), plan)
+    flown, given = scenario_to_fly(load_scenario(scenario, overrides or (), seed=seed), plan)
     from ilacsim._terminal import progress_bar
     from sim.precompile import compiling_meanwhile
 
@@ -124,7 +127,7 @@ def run(
         with compiling_meanwhile(flown):
             from analysis.results import save_run
 
-        validation = save_run(flown, out, progress)
+        validation = save_run(flown, out, progress, given=given)
     _conclude(validation, strict, require or [])
 
 
@@ -173,8 +176,8 @@ def campaign(
     sweep: Annotated[
         list[str] | None, typer.Option(metavar="KEY=V1,V2", help="Sweep a dotted key. May be repeated.")
     ] = None,
-    workers: Annotated[int | None, typer.Option(metavar="N", help="Local processes. Default: one a core.")] = None,
-    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
     out: Out = None,
     seed: Seed = None,
     overrides: Set = None,
@@ -197,6 +200,36 @@ def campaign(
     with progress_bar() as progress:
         finished = run_campaign(points, runs, out, workers, scheduler, until, raw_fixes, progress)
     show_campaign(finished)
+    print(f"Report:  {out / 'report.html'}")
+
+
+@app.command()
+def stress(
+    scenario: ScenarioName,
+    plan: GivenPlan = None,
+    out: Out = None,
+    world: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KEY=VALUE;...", help="A world of your own, with keys as in [actual]. May be repeated."),
+    ] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    seed: Seed = None,
+    overrides: Set = None,
+) -> None:
+    """Fly one plan in worlds that it was not made for, and say what would break it. The same command resumes."""
+    from ilacsim._api import default_folder, own_worlds, scenario_to_fly
+    from scenarios.loading.load import as_changes, load_scenario
+
+    flown, _ = scenario_to_fly(load_scenario(scenario, overrides or (), seed=seed), plan)
+    own = own_worlds(flown, (as_changes(text.split(";")) for text in world or ()), "--world")
+    from analysis.stress.runner import run_stress
+    from ilacsim._terminal import progress_bar, show_stress
+
+    out = out or default_folder(flown, "-stress")
+    with progress_bar() as progress:
+        finished = run_stress(flown, own, out, workers, scheduler, progress)
+    show_stress(finished)
     print(f"Report:  {out / 'report.html'}")
 
 

@@ -11,9 +11,10 @@ from analysis.validation.areas import area_results
 from analysis.validation.availability import Availability
 from analysis.validation.checks import FALSE_ALARM, Check, check_agreement
 from analysis.validation.fixes import AXES
+from analysis.validation.given_plan import against_the_given_plan
 from analysis.validation.headlines.plan import plan_headline
 from analysis.validation.headlines.service import service_headline
-from analysis.validation.headlines.theory import theory_headline
+from analysis.validation.headlines.theory import beside_the_given_plan, theory_headline
 from analysis.validation.headlines.wording import Headline
 from analysis.validation.headlines.world import world_text
 from analysis.validation.losses import Losses
@@ -39,10 +40,13 @@ class Validation:
             self.availability = Availability(self.statistics)
             self._losses = Losses(self.statistics)
             findings = self._summarise()
+        if run.given_plan:
+            findings["given_plan"] = against_the_given_plan(run.scenario, run.given_plan, run.plan, findings["users"])
+        theory = theory_headline(self.statistics, self.checks, self._losses, findings["toas"])
         self.headlines: list[Headline] = [
             plan_headline(run.scenario, run.plans, run.facts["fleet"]),
             service_headline(run.scenario, run.plans, findings, self._losses),
-            theory_headline(self.statistics, self.checks, self._losses, findings["toas"]),
+            beside_the_given_plan(theory, findings.get("given_plan")),
         ]
         self.summary: dict[str, Any] = {
             "format": RUN_FORMAT,

@@ -20,12 +20,13 @@ from sim.records.storage import finish_commit, write_json
 from sim.records.tables import read_frame
 from sim.records.traffic_tables import CELLS, MESSAGES, SESSIONS
 from sim.simulation import Simulation
-from sim.sizing.results import fleet_results
+from sim.sizing.results import fleet_results, flight_results
 
 if TYPE_CHECKING:
     import pandas as pd
 
 RUN_FORMAT = 1
+GIVEN_PLAN = "given-plan.json"
 RUN_FILES = (
     "scenario.toml", "plan.json", "run.json", recorder.FIXES, recorder.RATES, recorder.DETAILS, recorder.TOAS,
     recorder.MEASUREMENTS, recorder.EVENTS, recorder.TRACKS,
@@ -52,18 +53,24 @@ def plan_file(number: int) -> str:
     return "plan.json" if number == 1 else f"plan-{number}.json"
 
 
-def record_run(scenario: Scenario, folder: Path, progress: Progress | None = None, hooks: Hooks = NO_HOOKS) -> None:
-    """Simulate, and write the scenario, plans and tables into an empty folder."""
+def record_run(
+    scenario: Scenario,
+    folder: Path,
+    progress: Progress | None = None,
+    hooks: Hooks = NO_HOOKS,
+    first_plan: Plan | None = None,
+    with_fleet_size: bool = True,
+) -> None:
+    """Simulate, and write the scenario, plans and tables into an empty folder. `first_plan` spares the planner."""
     scenario = pinned(with_users_drawn(scenario))
     tables = recorder.Recorder(scenario, folder)
     simulation = Simulation(scenario, [tables], hooks)
     if progress:
-        progress("Planning", 0.0)
         simulation.occasions.listeners.append(
             lambda batch: progress("Flying", batch.scene.times_s[-1] / scenario.duration_s)
         )
     try:
-        simulation.run()
+        simulation.run(first_plan)
     finally:
         rows = tables.close()
     if not rows[recorder.FIXES]:
@@ -78,7 +85,7 @@ def record_run(scenario: Scenario, folder: Path, progress: Progress | None = Non
         "hooks": hooks.names(),
         "plans": len(plans),
         "rows": rows | recorder.write_logs(simulation, folder),
-        "fleet": fleet_results(simulation),
+        "fleet": fleet_results(simulation) if with_fleet_size else flight_results(simulation),
     }
     write_json(folder / "run.json", facts)
 
@@ -141,6 +148,11 @@ class Run:
     def plan(self) -> Plan:
         """The first plan."""
         return self.plans[0]
+
+    @cached_property
+    def given_plan(self) -> Plan | None:
+        """The plan that the run was given, with the promises that it made for its own scenario."""
+        return load_plan(self.folder / GIVEN_PLAN) if (self.folder / GIVEN_PLAN).exists() else None
 
     @cached_property
     def fixes(self) -> "pd.DataFrame":

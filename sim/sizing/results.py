@@ -25,6 +25,17 @@ def planned_fleet(scenario: Scenario, plan: Plan, hooks: Hooks) -> dict[str, Any
     return asdict(size_fleet(Trials(scenario, [plan], hooks, {}, replans=False))) | _without_end(scenario, [plan])
 
 
+def flight_results(simulation: Simulation) -> dict[str, Any]:
+    """What the verdicts need to know of the flights."""
+    fleet = simulation.world.fleet
+    mishaps = {"mishaps": [mishap._asdict() for mishap in fleet.mishaps]} if simulation.scenario.actual else {}
+    uavs = [
+        {"id": uav.name, "sorties": uav.sorties, "energy_wh": uav.track.end.used_wh, "lost": uav.lost}
+        for uav in fleet.uavs
+    ]
+    return {"deployed_s": fleet.deployed_s, **mishaps, "uavs": uavs}
+
+
 def fleet_results(simulation: Simulation) -> dict[str, Any]:
     """Energy, sorties, separation and fleet size of a finished run."""
     scenario, operations, plans = simulation.scenario, simulation.world.fleet, simulation.world.plans
@@ -41,14 +52,9 @@ def fleet_results(simulation: Simulation) -> dict[str, Any]:
         "uavs_used": sum(uav.sorties > 0 for uav in uavs),
         "sorties": sum(uav.sorties for uav in uavs),
         "energy_wh": sum(uav.track.end.used_wh for uav in uavs),
-        "deployed_s": operations.deployed_s,
+        **flight_results(simulation),
         "had_gap": outcome.gap,
         **asdict(size_fleet(trials, scenario.fleet.size if outcome.gap else None)),
         **_without_end(scenario, trials.plans),
         "least_separation": separation,
-        **({"mishaps": [mishap._asdict() for mishap in operations.mishaps]} if scenario.actual else {}),
-        "uavs": [
-            {"id": uav.name, "sorties": uav.sorties, "energy_wh": uav.track.end.used_wh, "lost": uav.lost}
-            for uav in uavs
-        ],
     }

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from analysis.validation.checks import Check
@@ -143,3 +144,17 @@ def theory_headline(
             )
         return Headline("Theory", "Held", f"{detail} {tally}", "good")
     return Headline("Theory", "Inconclusive", f"{detail} {tally}", "warn")
+
+
+def beside_the_given_plan(theory: Headline, given: dict[str, Any] | None) -> Headline:
+    """Theory is tested on predictions that are made anew, so it may hold while the plan's own promises do not."""
+    if not given or not given["broken"]:
+        return theory
+    detail = f"The given plan's own promises to {counted(given['broken'], 'user')} no longer hold in this scenario."
+    if given["given_rmse_m"] and given["measured_rmse_m"]:
+        detail += (
+            f" It promised {given['given_rmse_m']:.3g} m, and {given['measured_rmse_m']:.3g} m was measured (medians)."
+        )
+    if theory.tone == "good":
+        return Headline("Theory", "Held only for new predictions", f"{detail} {theory.detail}", "warn")
+    return replace(theory, detail=f"{theory.detail} {detail}")

@@ -1,0 +1,55 @@
+"""The page and the chart of a stress test."""
+
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from analysis.report.pages import render
+from analysis.report.pictures import as_picture, lay_out
+from analysis.report.style import BLUE, GREEN, GREY, ORANGE, RED, literal, panels, styled
+from analysis.validation.headlines.wording import counted
+from planner.plan import Plan
+from scenarios.schema.scenario import Scenario
+
+_MOST_BARS = 24
+_HOLDS, _HALF = 0.95, 0.5
+
+
+def _label(row: dict[str, Any]) -> str:
+    needs = "no plan found" if row["uavs_needed"] is None else f"needs {counted(row['uavs_needed'], 'UAV')}"
+    return f"{row['users_served']:,} of {row['users']:,} · {needs}"
+
+
+def stress_chart(rows: list[dict[str, Any]]) -> Figure:
+    """A bar for the world as planned, and for each of the worst others."""
+    shown = [row for row in rows if row["users"]][:_MOST_BARS]
+    shares = [row["users_served"] / row["users"] for row in shown]
+    colours = [
+        BLUE,
+        *(GREEN if share >= _HOLDS * shares[0] else ORANGE if share >= _HALF else RED for share in shares[1:]),
+    ]
+    figure, (axes,) = panels(height_in=0.9 + 0.4 * len(shown))
+    axes.barh(range(len(shown)), shares, height=0.3, color=colours)
+    for place, row in enumerate(shown):  # Above the bars, so that the chart also fits a phone.
+        axes.text(0, place - 0.2, f" {literal(row['world'], 34)}: {_label(row)}", va="bottom")
+    axes.barh(range(len(shown)), 1, height=0.3, color=GREY, alpha=0.15, zorder=0.5)
+    axes.set(
+        title="Users served, and the UAVs needed if one knew", xlim=(0, 1), ylim=(len(shown) - 0.6, -0.8), yticks=[]
+    )
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    axes.grid(visible=False)
+    return figure
+
+
+def write_stress_page(scenario: Scenario, plan: Plan, rows: list[dict[str, Any]], sentence: str, folder: Path) -> None:
+    """stress.png, and report.html with the same chart and the table."""
+    with styled():
+        figure = stress_chart(rows)
+        lay_out(figure)
+        figure.savefig(folder / "stress.png", dpi=110)
+        chart = as_picture(figure)
+    render(
+        "stress.html", folder / "report.html", scenario=scenario, plan=plan, rows=rows, sentence=sentence, chart=chart
+    )

@@ -1,0 +1,1 @@
+"""One plan, flown in worlds that it was not made for."""

@@ -1,0 +1,82 @@
+"""The worlds of a stress test, and what is flown and planned in each."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from planner.deploy import describe
+from planner.evaluation.situation import Situation
+from planner.plan import AS_PLANNED, Plan
+from planner.risks import loss_of, nodes_in_use, planned_cells
+from planner.search.placement import Placement
+from scenarios.loading.plausible_worlds import Plausible, plausible_worlds
+from scenarios.schema.other_worlds import OtherWorld, as_believed, other_worlds, with_other_worlds
+from scenarios.schema.scenario import Scenario
+
+_AFTER_A_LOSS_S = 900.0
+
+
+@dataclass(frozen=True)
+class Case:
+    """One row of stress.csv."""
+
+    name: str
+    differences: str
+    question: str
+    flown: Scenario
+    plan: Plan
+    known: Scenario | None
+    """What a planner would write who knew of this world. None for a lost UAV, which takes one more."""
+
+
+def _with(scenario: Scenario, settings: dict[str, Any]) -> Scenario:
+    """With some dotted keys set, unchecked."""
+    for key, value in settings.items():
+        table, _, name = key.partition(".")
+        scenario = scenario.model_copy(update={table: getattr(scenario, table).model_copy(update={name: value})})
+    return scenario
+
+
+def _to_plan_anew(scenario: Scenario) -> Scenario:
+    return _with(scenario, {"planner.fixed_uavs": None, "fleet.size": None})
+
+
+def _in_a_world(scenario: Scenario, plan: Plan, plausible: Plausible) -> Case:
+    world, question, if_known = plausible
+    flown = with_other_worlds(scenario, world, *other_worlds(scenario)[1:])
+    known = _to_plan_anew(_with(world.applied_to(scenario), if_known))
+    return Case(world.name, world.differences, question, flown, plan, known)
+
+
+def _at_rest(scenario: Scenario) -> Scenario:
+    """As it is at the start, for a quarter of an hour: nothing happens, and no UAV is relieved."""
+    absent = scenario.absent_at_start()
+    users = tuple(user for user in scenario.users if user.id not in absent)
+    still = {"users": users, "events": (), "duration_s": min(scenario.duration_s, _AFTER_A_LOSS_S)}
+    unguarded = with_other_worlds(scenario, OtherWorld({})).model_copy(update=still)
+    return _with(unguarded, {"planner.survive": 0, "fleet.battery_wh": None, "fleet.size": None})
+
+
+def _after_a_loss(scenario: Scenario, plan: Plan, node: str) -> Case:
+    """The others stay where they are, and keep their users and their channels."""
+    stations = tuple(station for station in scenario.stations if station.id != node)
+    rest = plan.model_copy(update={"uavs": tuple(uav for uav in plan.uavs if uav.id != node)})
+    flown = rest.fixed_in(_at_rest(scenario).model_copy(update={"stations": stations}))
+    situation, names = Situation.of(flown), [uav.id for uav in rest.uavs]
+    cells = planned_cells(plan, situation, [*situation.station_ids, *names])
+    left = describe(situation, Placement(flown.ground.lifted_m(rest.uav_m)), names, given=True, cells=cells)
+    is_a_station = len(stations) < len(scenario.stations)
+    known = _to_plan_anew(scenario.model_copy(update={"stations": stations})) if is_a_station else None
+    return Case(loss_of(node), f"without {node}", "", flown, left, known)
+
+
+def cases_of(scenario: Scenario, plan: Plan, own: Sequence[OtherWorld]) -> Iterator[Case]:
+    """As planned; the standard worlds; the scenario's other worlds and the user's `own`; and each loss."""
+    believed = as_believed(scenario)
+    yield Case(AS_PLANNED, "", "", believed, plan, _to_plan_anew(believed))
+    worlds = [world for world in (*other_worlds(scenario), *own) if world.changes]
+    users_own = (Plausible(world, f'whether "{world.name}" is the real world', {}) for world in worlds)
+    for plausible in (*plausible_worlds(believed), *users_own):
+        yield _in_a_world(believed, plan, plausible)
+    for node in nodes_in_use(plan):
+        yield _after_a_loss(believed, plan, node)

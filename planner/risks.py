@@ -1,0 +1,150 @@
+"""What would break a plan, from predictions alone. `ilacsim stress` flies the same worlds.
+
+A promise holds at 95 % of places, and so is cautious. These figures are estimates: each user counts with their chance.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from planner.deploy import plan_deployment
+from planner.evaluation.accuracy import RUN_SCATTER, Accuracy, judge_in_layout
+from planner.evaluation.assignment import TOLERANCE_USED, Cells
+from planner.evaluation.losses import assignments_after_each_loss, uplinks_after_each_loss
+from planner.evaluation.other_worlds import Elsewhere
+from planner.evaluation.service import choose_anchors, choose_servers
+from planner.evaluation.situation import ACCURACY, RATE, Situation, accuracy_of, accuracy_shortfall
+from planner.plan import AS_PLANNED, Plan, Risk
+from planner.theory.links import PROMISED_SHARE_OF_PLACES
+from scenarios.arrays import Floats
+from scenarios.hooks import NO_HOOKS, Hooks
+from scenarios.loading.plausible_worlds import WIND, plausible_worlds
+from scenarios.loading.random_users import with_users_drawn
+from scenarios.radio.backhaul import BASE_ID, NO_PATH
+from scenarios.radio.rates import gain_for_rate
+from scenarios.schema.other_worlds import as_believed
+from scenarios.schema.scenario import Scenario
+
+_USERS_JUDGED = 48
+"""Of a crowd, the accuracy of so many stands for all."""
+_LEAST_SPREAD = 0.08
+"""Of the logarithm of a run's RMSE or gain, where places do not differ."""
+_PLACE_SPREAD = 1.4
+"""Of a gain, in nepers: 6 dB."""
+_LOAD_SPREAD = 0.5
+_FAILURES_TOLERATED = 2.0
+"""A run tolerates twice the failed fixes that a promise does."""
+
+
+def loss_of(node: str) -> str:
+    """The name of the world in which a station or UAV is lost for good."""
+    return f"the loss of {node}"
+
+
+def planned_cells(plan: Plan, situation: Situation, node_ids: list[str]) -> Cells:
+    """The plan's servers and channels among these nodes, which may be fewer than its own."""
+    number = {name: place for place, name in enumerate(node_ids)}
+    server_of = {user.id: number.get(user.server or "", -1) for user in plan.users}
+    channel_of = {cell.id: cell.channel - 1 for cell in plan.cells}
+    channel = np.array([channel_of.get(name, 0) for name in node_ids], int) if plan.cells else None
+    return Cells(np.array([server_of.get(name, -1) for name in situation.user_ids], int), channel)
+
+
+def nodes_in_use(plan: Plan) -> list[str]:
+    """The stations that anyone counts on, and then all UAVs."""
+    used = {name: None for user in plan.users for name in (user.server, *user.anchors) if name}
+    used |= {link.uplink: None for link in (plan.backhaul.links if plan.backhaul else ()) if link.uplink != BASE_ID}
+    uavs = [uav.id for uav in plan.uavs]
+    return [*sorted(used.keys() - set(uavs)), *uavs]
+
+
+def _rate_chance(situation: Situation, gains: Floats) -> Floats:
+    """From the median gains of shape (cells, users)."""
+    scenario = situation.scenario
+    places_differ = scenario.radio.ground_model != "paper" or scenario.radio.air_shadowing_db or situation.indoor.any()
+    margin = gains.max(axis=0, initial=0) / gain_for_rate(scenario.radio, situation.needs[RATE])
+    chance = ndtr(np.log(margin + 1e-30) / (_PLACE_SPREAD if places_differ else _LEAST_SPREAD / 10))
+    return np.where(np.isfinite(situation.needs[RATE]), chance, 1.0)
+
+
+def _load_chance(miss: Floats) -> Floats:
+    return np.asarray(ndtr(-np.log(TOLERANCE_USED * miss.max(axis=0) + 1e-30) / _LOAD_SPREAD))
+
+
+def _accuracy_chance(accuracy: Accuracy, worse_by: Floats | float = 1.0) -> Floats:
+    """A place's RMSE is taken as log-normal, between the prediction and the promise."""
+    situation = accuracy.situation
+    shortfall = accuracy_shortfall(situation.needs[ACCURACY], accuracy.expected).max(axis=0)
+    headroom = np.sqrt(np.nan_to_num(accuracy.shortfall.max(axis=0) / shortfall, nan=1, posinf=1)) / RUN_SCATTER
+    spread = np.maximum(np.log(headroom + 1e-30) / ndtri(PROMISED_SHARE_OF_PLACES), _LEAST_SPREAD)
+    chance = ndtr(-np.log(shortfall * worse_by) / 2 / spread) * (accuracy.failures <= _FAILURES_TOLERATED)
+    return np.where(situation.needs_accuracy, np.nan_to_num(chance), 1.0)
+
+
+class _Forecast:
+    """One plan in one world, with each link at its median place."""
+
+    def __init__(self, situation: Situation, plan: Plan, uav_m: Floats) -> None:
+        self._situation = situation = replace(situation, links=replace(situation.links, share_of_places=0.5))
+        self._uav_m, self._node_ids = uav_m, [*situation.station_ids, *(uav.id for uav in plan.uavs)]
+        self._gains = situation.planned_gains(uav_m) * situation.has_path(uav_m)[:, None]
+        self._servers = choose_servers(situation, uav_m, planned_cells(plan, situation, self._node_ids))
+        users = len(situation.user_ids)
+        self._judged = np.unique(np.linspace(0, users - 1, _USERS_JUDGED).astype(int))
+        sample = situation.with_users(self._judged)
+        self._accuracy = judge_in_layout(sample, choose_anchors(sample, uav_m, prefer_trusted=True), uav_m)
+
+    def _served(self, gains: Floats, miss: Floats, worse_by: Floats | float = 1.0) -> float:
+        has_rate = _rate_chance(self._situation, gains) * _load_chance(miss)
+        if self._situation.scenario.radio.carriers_per_cell:
+            has_rate *= (self._servers.server >= 0) | ~self._situation.has_traffic
+        located = np.average(_accuracy_chance(self._accuracy, worse_by), weights=has_rate[self._judged] + 1e-12)
+        return float(has_rate.sum() * located)
+
+    def served(self) -> float:
+        """The users to expect."""
+        return self._served(self._gains, self._servers.load_miss)
+
+    def served_without(self) -> Iterator[tuple[str, float]]:
+        """Each node in turn. Errors grow as the CRLB does."""
+        situation, accuracy, senders = self._situation, self._accuracy, self._situation.senders
+        needs = accuracy.situation.needs[ACCURACY]
+        worse_by = accuracy_shortfall(needs[:, None], accuracy.bound.without_each_anchor()).max(axis=0)
+        worse_by /= accuracy_shortfall(needs, accuracy_of(accuracy.bound)).max(axis=0)
+        load, left = self._servers.load, {}
+        if load:
+            cells = Cells(load.server, load.channel)
+            left = dict(assignments_after_each_loss(situation.with_users(senders), self._uav_m, cells))
+        for node, uplink in enumerate(uplinks_after_each_loss(situation, self._uav_m)):
+            miss = self._servers.load_miss.copy()
+            if node in left:
+                miss[:, senders] = left[node].miss
+            of_this_node = np.where(accuracy.anchors.index == node, worse_by, 1).max(axis=0, initial=1)
+            yield self._node_ids[node], self._served(self._gains * (uplink != NO_PATH)[:, None], miss, of_this_node)
+
+
+def _risks(situation: Situation, plan: Plan) -> Iterator[tuple[float, str, str]]:
+    """Only a flight shows what wind does."""
+    uav_m = situation.scenario.ground.lifted_m(plan.uav_m)
+    believed, in_use = _Forecast(situation, plan, uav_m), nodes_in_use(plan)
+    yield believed.served(), AS_PLANNED, ""
+    for world, question, _ in plausible_worlds(situation.scenario):
+        if world.name != WIND:
+            there = Elsewhere.of(situation.links, world).version_of(situation)
+            yield _Forecast(there, plan, uav_m).served(), world.name, question
+    yield from ((served, loss_of(node), "") for node, served in believed.served_without() if node in in_use)
+
+
+def first_plan(scenario: Scenario, hooks: Hooks = NO_HOOKS) -> Plan:
+    """The plan of `plan_deployment`, with the users that it is expected to serve in each standard world."""
+    plan = plan_deployment(scenario, hooks)
+    situation = Situation.at_start(as_believed(with_users_drawn(scenario)), hooks)
+    if not np.isfinite(situation.needs).any():
+        return plan
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # No fix has an infinite error.
+        as_planned, *others = _risks(situation, plan)
+    ranked = [as_planned, *sorted(others, key=lambda risk: risk[0])]
+    risks = (Risk(world=name, users_served=round(served), question=question) for served, name, question in ranked)
+    return plan.model_copy(update={"risks": tuple(risks)})

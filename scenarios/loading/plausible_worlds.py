@@ -1,0 +1,95 @@
+"""The standard list of worlds that a plan is stressed in. Each is one step worse than what the scenario believes."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from scenarios.flight.airspace import Airspace
+from scenarios.loading.consistency import LEAST_HEADWAY_MPS
+from scenarios.schema.other_worlds import OtherWorld
+from scenarios.schema.scenario import Scenario, positions_m
+
+WIND = "wind"
+_HARSHER = {"none": "EPA", "EPA": "EVA", "EVA": "ETU"}
+_DENSER = {"paper": "urban", "suburban": "urban", "urban": "dense-urban", "dense-urban": "high-rise"}
+_USUAL_K_DB = 15.0
+_THREE_FLOORS_M = 9.0
+_LEAST_CLOCK_S, _LEAST_SURVEY_M, _WORSE_BY = 30e-9, 20.0, 3
+_FRESH_BREEZE_MPS = 10.0
+
+
+class Plausible(NamedTuple):
+    """A world, and how to tell whether it is the real one."""
+
+    world: OtherWorld
+    question: str
+    """It follows "Find out"."""
+    if_known: dict[str, Any]
+    """Settings that anyone would change who knew of it, by dotted key."""
+
+
+def _world(name: str, question: str, keys: dict[str, Any], if_known: dict[str, Any] | None = None) -> Plausible:
+    return Plausible(OtherWorld({"name": name, **keys}, name), question, if_known or {})
+
+
+def _of_the_place(scenario: Scenario) -> Iterator[Plausible]:
+    radio = scenario.radio
+    if radio.multipath in _HARSHER:
+        k_db = _USUAL_K_DB if radio.rician_k_db is None else radio.rician_k_db
+        keys = {"multipath": _HARSHER[radio.multipath], "rician_k_db": k_db, "fading": True}
+        yield _world("harsher multipath", "how strongly signals echo there", {"radio": keys})
+    if radio.environment in _DENSER:
+        keys = {"environment": _DENSER[radio.environment], "ground_model": radio.ground_model.replace("rma", "uma")}
+        keys |= {
+            name: None for name in ("los_a", "los_b", "los_attenuation", "nlos_attenuation") if getattr(radio, name)
+        }
+        yield _world("a denser town", "how tall and close the buildings are", {"radio": keys})
+    if radio.fading and radio.doppler_hz:
+        yield _world("no fading to average over", "whether people keep quite still", {"radio.doppler_hz": 0.0})
+
+
+def _of_the_people(scenario: Scenario) -> Iterator[Plausible]:
+    walls = {user.indoor for user in scenario.users}
+    if walls == {"no"}:
+        yield _world("people indoors", "whether people are indoors", {"users.indoor": "light"})
+    elif walls != {"heavy"}:
+        yield _world("people indoors", "how thick the walls round people are", {"users.indoor": "heavy"})
+    height_m = float(np.median([user.z_m for user in scenario.users])) + _THREE_FLOORS_M
+    if_known = {"positioning.assumed_height_m": height_m, "positioning.height_limits_m": None}
+    yield _world("people on upper floors", "how high up people are", {"users.z_m": height_m}, if_known)
+    if scenario.radio.has_load:
+        yield _world("twice the load", "how many people are there", {"users.people": "2x"})
+    else:
+        keys = {"users.people": "2x", "radio.shared": True}
+        yield _world("twice the load, in shared cells", "how many people share each cell", keys)
+
+
+def _of_the_anchors(scenario: Scenario) -> Iterator[Plausible]:
+    if not any(user.needs_accuracy for user in scenario.users):
+        return
+    believed_s = {
+        "radio.station_clock_error_s": scenario.radio.station_clock_error_s,
+        "fleet.clock_error_s": scenario.fleet.clock_error_s,
+    }
+    clocks_s = {key: min(max(_WORSE_BY * error_s, _LEAST_CLOCK_S), 1e-6) for key, error_s in believed_s.items()}
+    yield _world("worse clocks", "how well the masts and UAVs keep time", clocks_s)
+    if errors_m := [station.position_error_m for station in scenario.stations if station.anchor]:
+        error_m = min(max(_WORSE_BY * max(errors_m), _LEAST_SURVEY_M), 1e4)
+        yield _world("misplaced masts", "exactly where the masts stand", {"stations.position_error_m": error_m})
+
+
+def _of_the_wind(scenario: Scenario) -> Iterator[Plausible]:
+    """It blows from the base to the people, so that the way home is the hard one."""
+    believed_mps = scenario.wind.speed_mps
+    speed_mps = min(max(_FRESH_BREEZE_MPS, 1.5 * believed_mps), scenario.fleet.speed_mps - LEAST_HEADWAY_MPS)
+    east_m, north_m = Airspace(scenario).base_m - positions_m(scenario.users)[:2].mean(axis=1)
+    from_deg = scenario.wind.from_deg if believed_mps else round(math.degrees(math.atan2(east_m, north_m))) % 360
+    if speed_mps > believed_mps:
+        yield _world(WIND, "what wind is forecast", {"wind": {"speed_mps": speed_mps, "from_deg": from_deg}})
+
+
+def plausible_worlds(scenario: Scenario) -> list[Plausible]:
+    """Of a scenario whose users are drawn. Those that cannot be worse, or cannot matter, are left out."""
+    return [*_of_the_place(scenario), *_of_the_people(scenario), *_of_the_anchors(scenario), *_of_the_wind(scenario)]
