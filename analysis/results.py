@@ -90,6 +90,7 @@ def temporary_run(scenario: Scenario, hooks: Hooks = NO_HOOKS, given: Plan | Non
 def report_again(folder: Path, progress: Progress | None = None) -> Validation:
     """Redo the analysis from a run's folder alone."""
     run = Run(folder)
-    adopt(folder, "run", (*RUN_FILES, *ANALYSIS_FILES, *_terrain_files(run.scenario)))
+    given = [GIVEN_PLAN] if run.given_plan else []
+    adopt(folder, "run", (*RUN_FILES, *ANALYSIS_FILES, *given, *_terrain_files(run.scenario)))
     with result_folder(folder, "run", ANALYSIS_FILES, keep_others=True) as staging:
         return _analyse(run, staging, progress)

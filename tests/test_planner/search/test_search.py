@@ -122,7 +122,8 @@ def test_given_positions_have_no_curve():
 
 def test_accuracies_that_take_many_anchors_each_are_not_given_up():
     """Under EVA no user is served before a dozen UAVs are up, and each can be: none is listed as out of reach."""
-    plan = ilacsim.plan(case(TOWN, profile="field", radio__rate_model="lte", radio__multipath="EVA"))
+    radio = {"rate_model": "lte", "multipath": "EVA", "air_shadowing_db": 0}
+    plan = ilacsim.plan(case(TOWN, profile="field", radio=radio))
     assert not plan.unserved and len(plan.uavs) > 12
 
 

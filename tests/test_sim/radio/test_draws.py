@@ -15,9 +15,8 @@ from tests.support import LIGHT_MPS, ONE_UAV, case, event, places
 @pytest.fixture(scope="module")
 def long_run():
     fleet = {"hover_jitter_m": 2, "jitter_correlation_s": 4}
-    return ilacsim.simulate(
-        case(duration_s=4000, planner__fixed_uavs=ONE_UAV, fleet=fleet, positioning__prior_error_m=40)
-    )
+    prior = {"prior_error_m": 40, "prior_lasts": False}
+    return ilacsim.simulate(case(duration_s=4000, planner__fixed_uavs=ONE_UAV, fleet=fleet, positioning=prior))
 
 
 def test_the_prior_is_off_by_its_stated_error(long_run):
@@ -82,7 +81,7 @@ def test_the_receiver_searches_round_the_prior_and_not_round_the_truth(monkeypat
         return honest(arrivals, receiver)
 
     monkeypatch.setitem(measuring.FIDELITIES, "subframes", watched)
-    ilacsim.simulate(case())
+    ilacsim.simulate(case(positioning__prior_lasts=False))
     assert np.std(expected_m) == pytest.approx(30, rel=0.1)
 
 

@@ -1,0 +1,61 @@
+"""Other worlds: what breaks a plan, whether its quick sentence knows, and what a plan costs that holds."""
+
+import tempfile
+
+from common import CASES, run_parts, timed
+
+import ilacsim
+
+EMERGENCIES = ("search-and-rescue", "earthquake", "flood", "valley")
+WORLDS = {
+    "worse clocks": {"radio.station_clock_error_s": 3e-8, "fleet.clock_error_s": 3e-8},
+    "people indoors": {"users.indoor": "light"},
+    "EVA": {"radio.multipath": "EVA"},
+}
+
+
+def _town(more: dict, seed: int = 1) -> ilacsim.Scenario:
+    """With 100 kbit/s, as its own 200 are more than NB-IoT gives."""
+    return ilacsim.load_scenario(CASES / "town-1.toml", {"profile": "field", "users.rate_bps": 1e5} | more, seed=seed)
+
+
+def _print_stress(scenario: ilacsim.Scenario | str) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        stress, seconds = timed(lambda: ilacsim.stress(scenario, out=folder))
+        table = stress.table[["world", "users", "users_served", "uavs_needed"]]
+        expected = table["world"].map({risk.world: risk.users_served for risk in stress.plan.risks})
+        print(f"{stress.plan.scenario}, {seconds:.0f} s; the quick sentence names {stress.plan.risks[1].world!r}")
+        print(table.assign(expected=expected).to_string(index=False), flush=True)
+
+
+def town() -> None:
+    """town-1 in the standard worlds"""
+    _print_stress(_town({}))
+
+
+def emergencies() -> None:
+    """the bundled ones in the standard worlds"""
+    for name in EMERGENCIES:
+        _print_stress(name)
+
+
+def also_in() -> None:
+    """town-1, planned for one more world and flown in it, over three seeds"""
+    for technology in ("nb-iot", "lte"):
+        for name, world in WORLDS.items():
+            keys = {"radio.technology": technology, "planner.also_in": [world]}
+            plan = ilacsim.plan(_town(keys))
+            runs = (ilacsim.simulate(_town(keys | {"actual": world}, seed), plan) for seed in (1, 2, 3))
+            met = [ilacsim.validate(run).summary["service"]["met"] for run in runs]
+            promised = len(plan.users) - len({miss.user for miss in plan.unserved})
+            print(f"{technology}, {name}: {len(plan.uavs)} UAVs for {plan.uavs_unguarded}; {promised=}, {met=}")
+
+
+def survive() -> None:
+    """town-1, planned for any one loss, and flown after each"""
+    for technology in ("nb-iot", "lte"):
+        _print_stress(_town({"radio.technology": technology, "planner.survive": 1}))
+
+
+if __name__ == "__main__":
+    run_parts(town, emergencies, also_in, survive)

@@ -1,0 +1,95 @@
+"""`ilacsim stress`, its quick form, and a given plan's own promises."""
+
+import json
+import shutil
+
+import pandas as pd
+import pytest
+
+import ilacsim
+from tests.support import MARKUP, TRIANGLE, case, run_command
+
+SHORT = {"duration_s": 200}
+MUTE = {"name": MARKUP, "radio.user_power_w": 1e-9}
+HARMLESS = {"name": "a larger battery", "fleet.battery_wh": 5000}
+
+
+@pytest.fixture(scope="module")
+def stress(tmp_path_factory):
+    return ilacsim.stress(case(**SHORT), out=tmp_path_factory.mktemp("stress"), worlds=[MUTE, HARMLESS], workers=1)
+
+
+def _again(stress, folder, **options):
+    shutil.copytree(stress.folder, folder, dirs_exist_ok=True)
+    for name in ("summary.json", "worlds/flight-2.json", "worlds/plan-1.json"):
+        (folder / name).unlink()
+    (folder / "worlds/flight-3.json").write_text('{"users":')
+    return ilacsim.stress(case(**SHORT), out=folder, worlds=[MUTE, HARMLESS], **options)
+
+
+def test_it_flies_the_scenarios_own_plan_in_each_world_and_ranks_them(stress):
+    table = stress.table.set_index("world")
+    assert stress.plan.uavs == ilacsim.plan(case(**SHORT)).uavs
+    assert table.index[0] == "as planned" and table.users_served[1:].is_monotonic_increasing
+    assert table.users_served["as planned"] == table.users_served["a larger battery"] > 0
+    assert table.uavs_needed["as planned"] == len(stress.plan.uavs)
+    assert table.users_served[MARKUP] == 0 and pd.isna(table.uavs_needed[MARKUP])
+    assert {"harsher multipath", "people indoors", "worse clocks", "misplaced masts", "wind"} <= set(table.index)
+
+
+def test_a_fix_needs_four_anchors_so_each_loss_costs_everyone(stress):
+    losses = stress.table[stress.table.differences.str.startswith("without")]
+    assert len(stress.plan.uavs) == 1 and len(losses) == 4
+    assert (losses.users_served == 0).all() and (losses.uavs_needed.dropna() >= 2).all()
+
+
+def test_the_sentence_names_the_worst_world_and_names_stay_text(stress):
+    assert stress.table.world[1] in stress.sentence
+    assert "<script>window.hit" not in (stress.folder / "report.html").read_text()
+
+
+def test_it_resumes_with_what_is_missing_or_damaged(stress, tmp_path):
+    resumed = _again(stress, tmp_path, workers=1)
+    pd.testing.assert_frame_equal(resumed.table, stress.table)
+    kept = "worlds/flight-4.json"
+    assert (tmp_path / kept).stat().st_mtime_ns == (stress.folder / kept).stat().st_mtime_ns
+
+
+def test_it_runs_on_dask(stress, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    options = {"n_workers": 1, "threads_per_worker": 1, "processes": False, "dashboard_address": None}
+    with distributed.LocalCluster(host="127.0.0.1", protocol="tcp://", **options) as dask:
+        there = _again(stress, tmp_path, scheduler=dask.scheduler_address)
+    pd.testing.assert_frame_equal(there.table, stress.table)
+
+
+def test_two_tests_are_never_mixed_and_an_unfinished_one_does_not_open(stress, tmp_path):
+    with pytest.raises(ilacsim.InputError, match="cannot be mixed"):
+        ilacsim.stress(case(**SHORT), out=stress.folder, worlds=[MUTE])
+    with pytest.raises(ilacsim.InputError, match="no finished stress test"):
+        ilacsim.load_stress(tmp_path)
+
+
+def test_the_command_names_a_key_that_cannot_differ(tmp_path):
+    result = run_command("stress", TRIANGLE, "--world", "wind.speed_mps=3;radio.technology=lte", cwd=tmp_path)
+    assert result.returncode == 2 and "--world" in result.stderr and "radio.technology" in result.stderr
+
+
+def test_the_quick_form_expects_what_is_flown(stress):
+    expected = {risk.world: risk.users_served for risk in stress.plan.risks}
+    flown = stress.table.set_index("world").users_served
+    worst = stress.plan.risks[1].world
+    assert expected[worst] == flown[worst] == 0
+    assert expected["as planned"] == pytest.approx(flown["as planned"], abs=1)
+
+
+def test_a_given_plans_own_promises_stand_beside_the_new_ones(tmp_path):
+    """Clocks that are 10 ns off add 3 m to each range, which the plan knew nothing of."""
+    plan = ilacsim.plan(case())
+    same = ilacsim.validate(ilacsim.simulate(case(), plan))
+    assert same.summary["given_plan"]["broken"] == 0 and same.headlines[2].tone == "good"
+    run = ilacsim.simulate(case(radio__station_clock_error_s=1e-8), plan, out=tmp_path)
+    summary = json.loads((run.folder / "summary.json").read_text())
+    given, theory = summary["given_plan"], summary["headlines"][2]
+    assert given["broken"] == len(plan.users) and given["measured_rmse_m"] > 1.5 * given["given_rmse_m"]
+    assert theory["tone"] != "good" and "own promises" in theory["detail"]
