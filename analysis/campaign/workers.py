@@ -6,6 +6,7 @@ import os
 import signal
 import threading
 import time
+import warnings
 from collections.abc import Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
@@ -45,6 +46,8 @@ class _LocalPool(Pool):
     is_remote = True
 
     def __init__(self, workers: int) -> None:
+        # A large run makes a worker grow, and loky then replaces it between two tasks. Nothing is lost.
+        warnings.filterwarnings("ignore", "A worker was restarted", UserWarning)
         self._workers = workers
         self._executor = self._start()
 
