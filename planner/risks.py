@@ -7,17 +7,16 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 from planner.deploy import plan_deployment
-from planner.evaluation.accuracy import RUN_SCATTER, Accuracy, judge_in_layout
+from planner.evaluation.accuracy import Accuracy, judge_in_layout
 from planner.evaluation.assignment import TOLERANCE_USED, Cells
 from planner.evaluation.losses import assignments_after_each_loss, uplinks_after_each_loss
 from planner.evaluation.other_worlds import Elsewhere
 from planner.evaluation.service import choose_anchors, choose_servers
 from planner.evaluation.situation import ACCURACY, RATE, Situation, accuracy_of, accuracy_shortfall
 from planner.plan import AS_PLANNED, Plan, Risk
-from planner.theory.links import PROMISED_SHARE_OF_PLACES
 from scenarios.arrays import Floats
 from scenarios.hooks import NO_HOOKS, Hooks
 from scenarios.loading.plausible_worlds import WIND, plausible_worlds
@@ -74,12 +73,12 @@ def _load_chance(miss: Floats) -> Floats:
 
 
 def _accuracy_chance(accuracy: Accuracy, worse_by: Floats | float = 1.0) -> Floats:
-    """A place's RMSE is taken as log-normal, between the prediction and the promise."""
+    """The share of the places at which a run would measure an RMSE that is small enough."""
     situation = accuracy.situation
-    shortfall = accuracy_shortfall(situation.needs[ACCURACY], accuracy.expected).max(axis=0)
-    headroom = np.sqrt(np.nan_to_num(accuracy.shortfall.max(axis=0) / shortfall, nan=1, posinf=1)) / RUN_SCATTER
-    spread = np.maximum(np.log(headroom + 1e-30) / ndtri(PROMISED_SHARE_OF_PLACES), _LEAST_SPREAD)
-    chance = ndtr(-np.log(shortfall * worse_by) / 2 / spread) * (accuracy.failures <= _FAILURES_TOLERATED)
+    shortfall = accuracy_shortfall(situation.needs[ACCURACY], accuracy.expected).max(axis=0) * worse_by
+    chance = ndtr(-np.log(shortfall[:, None] * accuracy.by_place) / 2 / _LEAST_SPREAD).mean(axis=1)
+    if accuracy.by_place.shape[1] == 1:  # Or else fixes fail at some places, and those are counted.
+        chance *= accuracy.failures <= _FAILURES_TOLERATED
     return np.where(situation.needs_accuracy, np.nan_to_num(chance), 1.0)
 
 

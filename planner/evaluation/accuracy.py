@@ -8,6 +8,7 @@ import numpy as np
 from planner.evaluation.collisions import with_interference
 from planner.evaluation.situation import ACCURACY, Anchors, Situation, accuracy_of, accuracy_shortfall
 from planner.theory.bounds import Bound
+from planner.theory.links import PROMISED_SHARE_OF_PLACES
 from planner.theory.prediction import predict
 from planner.theory.sampling import Fix
 from planner.theory.second_root import SAFE_EVIDENCE, second_root_evidence
@@ -39,6 +40,8 @@ class Accuracy:
     """Of the promise; see `accuracy_shortfall`."""
     failures: Floats
     """Above 1 where too many fixes are predicted to fail."""
+    by_place: Floats
+    """The horizontal mean square at each of a sample of places, over the expected one; shape (users, places)."""
     situation: Situation
 
     @cached_property
@@ -76,8 +79,8 @@ def _centroid(anchors: Anchors, prior_error_m: float) -> tuple[Floats, Floats]:
     return to_centroid_m.T, 2 / (np.maximum(spread_m2, 2 * away_m2) + prior_error_m**2)
 
 
-def _predicted(situation: Situation, anchors: Anchors, bound: Bound, on_air: int) -> tuple[Floats, Floats, Floats]:
-    """The fields `expected`, `promised` and `failures`."""
+def _predicted(situation: Situation, anchors: Anchors, bound: Bound, on_air: int) -> tuple[Floats, ...]:
+    """The fields `expected`, `promised`, `failures` and `by_place`."""
     assert anchors.statistics is not None
     scenario = situation.scenario
     height_per_m = np.zeros_like(situation.user_m) if anchors.height_per_m is None else anchors.height_per_m
@@ -97,7 +100,7 @@ def _predicted(situation: Situation, anchors: Anchors, bound: Bound, on_air: int
     regular = bound.regular & (found.failed_share < 1)
     opt_d = regular / np.maximum(np.linalg.det(square_m2.T), 1e-100)
     rmse_m = np.where(regular, np.sqrt(np.abs([square_m2[0, 0] + square_m2[1, 1], square_m2[2, 2]])), np.inf)
-    wider = RUN_SCATTER * np.sqrt(found.worst_places)
+    wider = RUN_SCATTER * np.sqrt(np.maximum(np.quantile(found.by_place, PROMISED_SHARE_OF_PLACES, axis=-1), 1))
     if scenario.radio.multipath != "none" and scenario.radio.doppler_hz * scenario.duration_s < 1:
         wider = np.maximum(wider, _ONE_DRAW)
     promised = np.array([opt_d / (wider[0] ** 4 * wider[1] ** 2), *(rmse_m * wider)])
@@ -105,7 +108,7 @@ def _predicted(situation: Situation, anchors: Anchors, bound: Bound, on_air: int
         is_too_good = promised[2] < bound.vertical_rmse_m
         promised[0, is_too_good] *= (promised[2, is_too_good] / bound.vertical_rmse_m[is_too_good]) ** 2
         promised[2, is_too_good] = bound.vertical_rmse_m[is_too_good]
-    return np.array([opt_d, *rmse_m]), promised, found.failed_share / _PROMISED_FAILURES
+    return np.array([opt_d, *rmse_m]), promised, found.failed_share / _PROMISED_FAILURES, found.by_place[0]
 
 
 def judge_anchors(situation: Situation, anchors: Anchors, uavs: int) -> Accuracy:
@@ -113,10 +116,11 @@ def judge_anchors(situation: Situation, anchors: Anchors, uavs: int) -> Accuracy
     bound = anchors.bound()
     expected = promised = accuracy_of(bound)
     failures: Floats = np.zeros(len(situation.user_ids))
+    by_place: Floats = np.ones((len(failures), 1))
     if situation.scenario.is_predicted:
-        expected, promised, failures = _predicted(situation, anchors, bound, situation.ground_anchors + uavs)
+        expected, promised, failures, by_place = _predicted(situation, anchors, bound, situation.ground_anchors + uavs)
     shortfall = accuracy_shortfall(situation.needs[ACCURACY], promised)
-    return Accuracy(anchors, bound, expected, promised, shortfall, failures, situation)
+    return Accuracy(anchors, bound, expected, promised, shortfall, failures, by_place, situation)
 
 
 def judge_in_layout(situation: Situation, anchors: Anchors, uav_m: Floats) -> Accuracy:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from planner.theory.links import PROMISED_SHARE_OF_PLACES, LinkBudget
+from planner.theory.links import LinkBudget
 from planner.theory.misjudgement import misjudged_strata
 from planner.theory.sampling import USELESS_M, Fix, Laws, Sample, sample_errors
 from scenarios.arrays import Floats
@@ -31,8 +31,8 @@ class Prediction(NamedTuple):
 
     square_m2: Floats
     """The mean square error over places and time, biases included; shape (users, 3, 3)."""
-    worst_places: Floats
-    """The 95th percentile over the shadowing, as a multiple of the mean; horizontal and vertical."""
+    by_place: Floats
+    """That at each of a sample of places, over the mean; shape (horizontal and vertical, users, places)."""
     failed_share: Floats
 
 
@@ -85,11 +85,10 @@ def _best_first(fixes: Fix) -> Fix:
     return Fix._make(map(np.ascontiguousarray, fixes))
 
 
-def _worst_over_mean(at_places_m2: Floats) -> Floats:
+def _over_mean(at_places_m2: Floats) -> Floats:
     found = np.isfinite(at_places_m2)
     mean_m2 = np.nansum(at_places_m2, axis=-1) / np.maximum(found.sum(axis=-1), 1)
-    worst_m2 = np.quantile(np.where(found, at_places_m2, USELESS_M**2), PROMISED_SHARE_OF_PLACES, axis=-1)
-    return np.asarray(np.maximum(worst_m2 / np.maximum(mean_m2, 1e-30), 1))
+    return np.asarray(np.where(found, at_places_m2, USELESS_M**2) / np.maximum(mean_m2, 1e-30)[..., None])
 
 
 def predict(budget: LinkBudget, fixes: Fix, anchors_on_air: int) -> Prediction:
@@ -108,6 +107,6 @@ def predict(budget: LinkBudget, fixes: Fix, anchors_on_air: int) -> Prediction:
         )
     return Prediction(
         square_m2=sums_m2[:, _ENTRY] / np.maximum(found, 1)[:, None, None],
-        worst_places=_worst_over_mean(at_places_m2) if at_places_m2.size else np.ones((2, users)),
+        by_place=_over_mean(at_places_m2) if at_places_m2.size else np.ones((2, users, 1)),
         failed_share=1 - found / _MOMENTS,
     )

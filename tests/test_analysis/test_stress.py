@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 
 import ilacsim
+from analysis.validation.headlines.risks import quick_sentence
+from planner.plan import Risk
 from tests.support import MARKUP, TRIANGLE, case, run_command
 
 SHORT = {"duration_s": 200}
@@ -93,3 +95,10 @@ def test_a_given_plans_own_promises_stand_beside_the_new_ones(tmp_path):
     given, theory = summary["given_plan"], summary["headlines"][2]
     assert given["broken"] == len(plan.users) and given["measured_rmse_m"] > 1.5 * given["given_rmse_m"]
     assert theory["tone"] != "good" and "own promises" in theory["detail"]
+
+
+def test_the_quick_sentence_names_the_worlds_that_it_cannot_tell_apart(stress):
+    served = {"as planned": 40, "fog": 20, "hail": 21, "snow": 22}
+    risks = tuple(Risk(world=name, users_served=count, question="the weather") for name, count in served.items())
+    sentence = quick_sentence(stress.plan.model_copy(update={"risks": risks, "users": stress.plan.users[:1] * 40}))
+    assert '"fog", about 20 of 40' in sentence and '"hail"' in sentence and "snow" not in sentence
