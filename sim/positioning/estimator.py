@@ -16,6 +16,8 @@ from sim.positioning.map_aiding import MapAiding, Ranges
 
 _WITHOUT_A_ROOT = (values.NO_HEIGHT, values.NO_ROOT, values.DEGENERATE, values.DIVERGED, values.IMPLAUSIBLE)
 NO_BOUNDS = (-math.inf, math.inf, -math.inf, math.inf)
+OUTLIER_SIGMAS = 2.385
+"""The Cauchy loss at this scale keeps 95 % of the efficiency under Gaussian noise."""
 _LINKS_PER_PIECE = 8000
 """On terrain each fix is solved several times, so the cores share the work."""
 
@@ -37,6 +39,8 @@ def solve_tdoa(
     least_squares: bool = False,
     bounds_m: ArrayLike = NO_BOUNDS,
     best_fit_only: bool = False,
+    two_way: bool = False,
+    outlier_sigmas: float = OUTLIER_SIGMAS,
 ) -> Fixes:
     """Solve fixes from `range_m`, shape (fixes, anchors), NaN where an anchor was not heard.
 
@@ -51,6 +55,8 @@ def solve_tdoa(
 
     Fixes stay within `bounds_m`: west, east, south and north, for all or for each. `best_fit_only` gives the best
     position however badly it fits, for its residuals; its status and covariance then mean nothing.
+
+    `two_way` ranges have no offset. A `robust` fix halves the weight of a range that is `outlier_sigmas` late.
     """
 
     def dense(given: ArrayLike, *shape: int) -> Floats:
@@ -64,6 +70,8 @@ def solve_tdoa(
         high_m=high_m,
         enforce_heights=bool(enforce_heights),
         robust=bool(robust),
+        late_scale2=float(outlier_sigmas**2),
+        two_way=bool(two_way),
         prior_variance_m2=float(prior_error_m**2),
         earth_bend_per_m=float(0.5 / earth_radius_m),
         surface=ground.surface,

@@ -73,6 +73,10 @@ def find_roots(links: Records, problem: Problem, equations: Floats, roots: Float
     elif is_level:
         height_m += ground_m(options.surface, problem.prior_x_m, problem.prior_y_m)
     _fill_equations(links, is_level, height_m, equations)
+    if options.two_way:  # The range to the reference is measured too.
+        weight = links[0]["weight"] * problem.span_m * problem.span_m
+        equations[RANGE, RANGE] += weight
+        equations[RANGE, RIGHT_SIDE] += weight * problem.reference_range_m
     free = _eliminate(equations, is_level)
     if free < 0:
         return NO_ROOTS

@@ -7,9 +7,7 @@ from scenarios.arrays import compiled_step
 from scenarios.terrain.surface import ground_m, ground_slope
 from sim.positioning.kernel.values import SOFT_L1, SQUARES, Fit, Problem, Records, Symmetric, Vector
 
-_LATE_SCALE2 = 2.385**2
-"""The Cauchy loss at this scale keeps 95 % of the efficiency under Gaussian noise."""
-_EARLY_SCALE2 = 2 * _LATE_SCALE2
+_EARLY_OVER_LATE = 2
 """A blocked path can only arrive late, so an early range is given up on less readily."""
 _INLIER_SIGMAS = 5
 _MOST_STEPS = 150
@@ -52,9 +50,16 @@ def _linearise(links: Records, position: Vector) -> tuple[float, float]:
 
 
 @compiled_step
-def _centre(links: Records, offset_m: float, loss: int) -> tuple[float, Vector]:
+def _scale2(problem: Problem, residual_m: float) -> float:
+    return problem.options.late_scale2 * (1 if residual_m > 0 else _EARLY_OVER_LATE)
+
+
+@compiled_step
+def _centre(links: Records, problem: Problem, offset_m: float, loss: int) -> tuple[float, Vector]:
     """Set the robust weights; return the common offset and the mean direction under them."""
     total = x = y = z = 0.0
+    if problem.options.two_way:
+        offset_m = -problem.reference_range_m
     for _ in range(1 if loss == SQUARES else 3):
         total = x = y = z = excess_m = 0.0
         for index in range(len(links)):
@@ -62,7 +67,7 @@ def _centre(links: Records, offset_m: float, loss: int) -> tuple[float, Vector]:
             weight = link["weight"]
             if loss != SQUARES:
                 residual_m = link["excess_m"] - offset_m
-                growth = 1 + weight * residual_m * residual_m / (_LATE_SCALE2 if residual_m > 0 else _EARLY_SCALE2)
+                growth = 1 + weight * residual_m * residual_m / _scale2(problem, residual_m)
                 weight /= math.sqrt(growth) if loss == SOFT_L1 else growth
             link["robust_weight"] = weight
             total += weight
@@ -70,14 +75,16 @@ def _centre(links: Records, offset_m: float, loss: int) -> tuple[float, Vector]:
             x += weight * link["unit_x"]
             y += weight * link["unit_y"]
             z += weight * link["unit_z"]
+        if problem.options.two_way:
+            return offset_m, Vector(0.0, 0.0, 0.0)
         offset_m = excess_m / total
     return offset_m, Vector(x / total, y / total, z / total)
 
 
 @compiled_step
-def _fit_of_the_ranges(links: Records, position: Vector, guessed_offset_m: float, loss: int) -> Fit:
+def _fit_of_the_ranges(links: Records, problem: Problem, position: Vector, guessed_offset_m: float, loss: int) -> Fit:
     nearest_m, farthest_m = _linearise(links, position)
-    offset_m, mean = _centre(links, guessed_offset_m, loss)
+    offset_m, mean = _centre(links, problem, guessed_offset_m, loss)
     cost = gradient_x = gradient_y = gradient_z = xx = xy = xz = yy = yz = zz = 0.0
     inliers = 0
     for index in range(len(links)):
@@ -86,7 +93,7 @@ def _fit_of_the_ranges(links: Records, position: Vector, guessed_offset_m: float
         square = link["weight"] * residual_m * residual_m
         inliers += square < _INLIER_SIGMAS**2
         if loss != SQUARES:
-            scale2 = _LATE_SCALE2 if residual_m > 0 else _EARLY_SCALE2
+            scale2 = _scale2(problem, residual_m)
             growth = 1 + square / scale2
             square = scale2 * (2 * math.sqrt(growth) - 2 if loss == SOFT_L1 else math.log(growth))
         cost += square
@@ -177,7 +184,7 @@ def evaluate(
     links: Records, problem: Problem, position: Vector, offset_m: float, loss: int, constraint: SoftConstraint
 ) -> Fit:
     """The fit at a position, with all that is assumed of it. `offset_m` is a guess."""
-    fit = _fit_of_the_ranges(links, position, offset_m, loss)
+    fit = _fit_of_the_ranges(links, problem, position, offset_m, loss)
     if problem.options.assumed_weight or problem.centroid_weight:
         fit = _with_assumptions(fit, problem)
     if problem.wall_weight:

@@ -161,7 +161,7 @@ def judge_fix(problem: Problem, root: Root) -> tuple[int, float, float]:
     # A misfit beyond chance means that the noise is larger than stated.
     inflation = fit.cost / spare if spare and fit.cost > 12 + 2.5 * spare else 1.0
     useless_m2 = fit.farthest_m * fit.farthest_m / inflation
-    if inflation > 100 or (problem.robust and fit.inliers < 5 - problem.known_height):
+    if inflation > 100 or (problem.robust and fit.inliers < 5 - problem.known_height - problem.options.two_way):
         outcome = INCONSISTENT
     elif not root.covariance.xx + root.covariance.yy < useless_m2:
         outcome = DEGENERATE

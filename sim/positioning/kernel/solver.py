@@ -111,6 +111,7 @@ def _pose(
     return Problem(
         options=options,
         reference=reference,
+        reference_range_m=reference_range_m,
         prior_x_m=prior_x_m,
         prior_y_m=prior_y_m,
         centroid=centroid,
@@ -308,6 +309,7 @@ def _entry_point(steps_digest: int) -> Callable[[Floats, Floats, Floats, Floats,
         for fix in range(len(range_m)):
             heard = _gather(anchor_m, range_m, variance_m2, fix, slots)
             spare_anchors = heard - UNKNOWNS + (options.low_m == options.high_m or options.assumed_weight > 0)
+            spare_anchors += options.two_way
             if spare_anchors < 0:
                 outcomes[fix] = TOO_FEW
                 continue

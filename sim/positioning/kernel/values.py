@@ -53,6 +53,10 @@ class Options(NamedTuple):
     high_m: float
     enforce_heights: bool
     robust: bool
+    late_scale2: float
+    """The square of the robust loss's scale, in a range's variances."""
+    two_way: bool
+    """The ranges have no offset."""
     prior_variance_m2: float
     earth_bend_per_m: float
     """The ground falls away by this times the square of the distance from the origin."""
@@ -82,6 +86,7 @@ class Problem(NamedTuple):
     options: Options
     reference: Vector
     """The most precise anchor, in the caller's frame."""
+    reference_range_m: float
     prior_x_m: float
     prior_y_m: float
     """In the caller's frame; NaN where there is none."""

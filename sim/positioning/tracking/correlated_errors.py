@@ -35,15 +35,15 @@ def _median_m2(links: Records) -> float:
 
 
 @compiled_step
-def trust_in(links: Records, site: Site, step_s: float) -> float:
-    """The ranges' variance, over that of white noise with their power at the pace at which a walker is followed.
+def trust_in(links: Records, site: Site, step_s: float, agility: float) -> float:
+    """The ranges' variance, over that of white noise with their power at the pace at which the target is followed.
 
     An error that drifts at this pace must not be taken for motion. One that lasts far longer is better followed
     than averaged, which would only add a lag to it.
     """
     usual_m2, step_s = _median_m2(links), max(step_s, 1e-6)
-    turning_s = math.sqrt(math.sqrt(usual_m2 * step_s / ACCELERATION_M2_PER_S3[TURNING]))
-    pace_s = max(step_s, math.sqrt(usual_m2) / _BRISK_MPS, turning_s)
+    turning_s = math.sqrt(math.sqrt(usual_m2 * step_s / ACCELERATION_M2_PER_S3[TURNING]) / agility)
+    pace_s = max(step_s, math.sqrt(usual_m2) / (_BRISK_MPS * agility), turning_s)
     power = 1.0
     for source in range(SOURCES):
         share = total = 0.0
@@ -64,7 +64,7 @@ def forget(track: Any) -> None:
     track["remembered"] = 0
     for row in range(AXES):
         for column in range(AXES):
-            track["added_m2"][row, column] = 0.0
+            track["added_m2"][row, column] = track["lasting_m2"][row, column] = 0.0
             track["noise_m2"][row, column] = track["modes"][0]["covariance"][row, column]
 
 
@@ -122,6 +122,7 @@ def _age(track: Any, kept: Rows, site: Site, step_s: float) -> None:
                 influence_m[place, source, axis] = correlation * dot(kept[axis], before) + 1e-30
     _shrink(track["added_m2"], kept)
     _shrink(track["noise_m2"], kept)
+    _shrink(track["lasting_m2"], kept)
 
 
 @compiled_step
@@ -131,13 +132,16 @@ def account(track: Any, links: Records, site: Site, step_s: float, trust: float)
     for index in range(len(links)):
         link = links[index]
         gain, influence_m = vector(link["gain"]), track["influence_m"][_place_of(track, link["anchor"])]
-        # Half of what the filter left out by its trust, so that the sum below is symmetric.
-        shared = moved(Vector(0.0, 0.0, 0.0), gain, link["variance_m2"] * (1 - 1 / trust) / 2)
+        shared, own_m2 = Vector(0.0, 0.0, 0.0), 0.0
         for source in range(SOURCES):
             shared = moved(shared, vector(influence_m[source]), link["source_m"][source])
+            own_m2 += link["source_m"][source] ** 2
             for axis in range(AXES):
                 influence_m[source, axis] += gain[axis] * link["source_m"][source]
         for row in range(AXES):
             for column in range(AXES):
-                track["added_m2"][row, column] += shared[row] * gain[column] + gain[row] * shared[column]
-                track["noise_m2"][row, column] += gain[row] * gain[column] * link["variance_m2"] / trust
+                again_m2, square = shared[row] * gain[column] + gain[row] * shared[column], gain[row] * gain[column]
+                # The filter has left a part of the variance out, by its trust.
+                track["added_m2"][row, column] += again_m2 + square * link["variance_m2"] * (1 - 1 / trust)
+                track["noise_m2"][row, column] += square * link["variance_m2"] / trust
+                track["lasting_m2"][row, column] += link["has_offset"] * (again_m2 + square * own_m2)

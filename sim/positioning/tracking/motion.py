@@ -34,7 +34,7 @@ def begin(track: Any, position: Vector, covariance: Symmetric, least_speed_mps: 
                 spread[row, column] = 0.0
         spread[0, 0], spread[1, 1], spread[2, 2] = covariance.xx, covariance.yy, covariance.zz
         spread[0, 1] = spread[1, 0] = covariance.xy
-        speed_mps = 0.0 if number == STILL else max(_STARTING_SPEED_MPS[number], least_speed_mps)
+        speed_mps = 0.0 if number == STILL else max(track["agility"] * _STARTING_SPEED_MPS[number], least_speed_mps)
         _set_off(mode, speed_mps**2, climb[number])
     track["still_s"] = 0.0
 
@@ -65,7 +65,7 @@ def blend(modes: Records, shares: PerMode, into: Any) -> None:
 
 
 @compiled_step
-def _coast(mode: Any, number: int, step_s: float, climb: float) -> None:
+def _coast(mode: Any, number: int, step_s: float, climb: float, agility: float) -> None:
     mean, covariance = mode["mean"], mode["covariance"]
     for axis in range(AXES):
         speed = AXES + axis
@@ -78,7 +78,7 @@ def _coast(mode: Any, number: int, step_s: float, climb: float) -> None:
             covariance[axis, other] += step_s * covariance[speed, other]
         for other in range(STATE):
             covariance[other, axis] += step_s * covariance[other, speed]
-        growth = ACCELERATION_M2_PER_S3[number] * step_s * (climb**2 if axis == HEIGHT else 1.0)
+        growth = agility**2 * ACCELERATION_M2_PER_S3[number] * step_s * (climb**2 if axis == HEIGHT else 1.0)
         covariance[speed, speed] += growth
         covariance[axis, speed] += growth * step_s / 2
         covariance[speed, axis] += growth * step_s / 2
@@ -106,8 +106,8 @@ def predict(track: Any, step_s: float, climb: PerMode, predicted: Records) -> No
         mode["chance"] = chance = still + steady + turning + agile
         blend(track["modes"], (still / chance, steady / chance, turning / chance, agile / chance), mode)
         calmer = still + steady * (number > STEADY) + turning * (number > TURNING)  # These change speed at once.
-        _set_off(mode, calmer / chance * _STARTING_SPEED_MPS[number] ** 2, climb[number])
-        _coast(mode, number, step_s, climb[number])
+        _set_off(mode, calmer / chance * (track["agility"] * _STARTING_SPEED_MPS[number]) ** 2, climb[number])
+        _coast(mode, number, step_s, climb[number], track["agility"])
     track["still_s"] = (track["still_s"] + step_s) * math.exp(-step_s * (track["modes"][STILL]["chance"] < 0.5) / 10)
 
 

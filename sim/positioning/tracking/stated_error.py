@@ -89,6 +89,7 @@ def state(track: Any, site: Site, point: Any, moments: Records) -> None:
     point["error_m"], point["vertical_error_m"] = math.sqrt(typical_m2), math.sqrt(vertical_m2)
     point["error_95_m"] = point["error_m"] * (ROUND_95 + thinness * (THIN_95 - ROUND_95))
     point["east_mps"], point["north_mps"] = mean(modes, AXES + EAST), mean(modes, AXES + NORTH)
+    point["lasting_m2"] = max(track["lasting_m2"][EAST, EAST] + track["lasting_m2"][NORTH, NORTH], 0.0)
     if len(moments):
         blend(modes, (modes[0]["chance"], modes[1]["chance"], modes[2]["chance"], modes[3]["chance"]), moments[0])
         moments[0]["correlated_m2"] = lasting_m2

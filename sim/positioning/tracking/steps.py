@@ -8,7 +8,7 @@ import numpy as np
 
 from scenarios.arrays import Floats, Ints, compiled, compiled_step, source_digest
 from scenarios.terrain.surface import Surface
-from sim.positioning.kernel.values import NO_HEIGHT, Records, Vector
+from sim.positioning.kernel.values import INCONSISTENT, NO_HEIGHT, Records, Vector
 from sim.positioning.tracking.algebra import moved, position_block, times, vector
 from sim.positioning.tracking.correlated_errors import account, trust_in
 from sim.positioning.tracking.initiation import compare, start
@@ -46,7 +46,9 @@ class _Scratch(NamedTuple):
 
 @compiled_step
 def _gather(epochs: Epochs, row: int, site: Site, links: Records) -> int:
-    """Copy the ranges that were heard and any assumed height, and count them; 0 if there is no difference."""
+    """Copy the ranges that were heard and any assumed height, and count them; 0 if they are of no use."""
+    if epochs.outcome[row] == INCONSISTENT:
+        return 0
     count = 0
     for slot in range(epochs.range_m.shape[1]):
         if abs(epochs.range_m[row, slot]) < math.inf and epochs.variance_m2[row, slot] < math.inf:
@@ -57,8 +59,10 @@ def _gather(epochs: Epochs, row: int, site: Site, links: Records) -> int:
             for source in range(SOURCES):
                 link["source_m"][source] = math.sqrt(epochs.correlated_m2[row, slot, source])
             count += 1
-    if count < 2 or site.assumed_variance_m2 == math.inf:
-        return count * (count >= 2)
+    if count + site.two_way < 2:
+        return 0
+    if site.assumed_variance_m2 == math.inf:
+        return count
     link = links[count]
     link["anchor"], link["has_offset"] = HEIGHT_KEY, 0.0
     link["range_m"], link["variance_m2"] = site.assumed_m, site.assumed_variance_m2
@@ -139,7 +143,7 @@ def _step(track: Any, links: Records, step_s: float, site: Site, scratch: _Scrat
         _copy(scratch.predicted, forecast)
     trust = 1.0
     if len(links):
-        trust = trust_in(links, site, step_s)
+        trust = trust_in(links, site, step_s, track["agility"])
         _meet(track, links, site, trust, scratch)
     else:
         _copy(scratch.predicted, track["modes"])

@@ -79,9 +79,11 @@ def epochs_of(
 class Tracker:
     """Keeps a track for each target, so that the size of a batch changes nothing."""
 
-    def __init__(self, site: Site, targets: int) -> None:
+    def __init__(self, site: Site, targets: int, agility: Floats | float = 1.0) -> None:
+        """`agility` is how many times as fast as someone on foot each target moves."""
         self._site = site
         self._tracks = np.zeros(targets, TRACK)
+        self._tracks["agility"] = agility
 
     def follow(self, target: Ints, epochs: Epochs) -> Tracks:
         """Each target's rows come in order of time, forward or backward."""

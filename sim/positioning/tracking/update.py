@@ -12,6 +12,7 @@ from sim.positioning.tracking.values import AXES, HEIGHT, Site
 _EARLY_SURPRISE = 3.0
 """A blocked path can only arrive late, so an early outlier is so much less likely."""
 _MOST_LINEARISATIONS = 8
+_KNOWN_OFFSET_PER_M2 = 1e30
 _NEGLIGIBLE = 0.05
 """Of a range's variance."""
 
@@ -54,12 +55,12 @@ def _linearise(links: Records, site: Site, at: Vector, spread_m2: float, trust: 
         link["doubted"] = 0
         bend_per_m2 = max(bend_per_m2, per_m * per_m / 4)
         second, best = max(second, min(best, weight * link["has_offset"])), max(best, weight * link["has_offset"])
-    return bend_per_m2 * second  # The best range only sets the offset.
+    return bend_per_m2 * (best if site.two_way else second)  # Or else the best range only sets the offset.
 
 
 @compiled_step
-def _solve(links: Records, at: Vector, prior: Vector, prior_information: Symmetric) -> Posterior:
-    total = mean_m = 0.0
+def _solve(links: Records, site: Site, at: Vector, prior: Vector, prior_information: Symmetric) -> Posterior:
+    total, mean_m = _KNOWN_OFFSET_PER_M2 * site.two_way, 0.0
     mean = Vector(0.0, 0.0, 0.0)
     for index in range(len(links)):
         weight = links[index]["weight"] * links[index]["has_offset"]
@@ -144,7 +145,7 @@ def update(links: Records, site: Site, trust: float, limit: float, prior: Any, i
         cost_per_m4 = _linearise(links, site, at, spread_m2, trust)
         penalty, again = 0.0, True
         while again:
-            found = _solve(links, at, start, information)
+            found = _solve(links, site, at, start, information)
             again, added = _doubt_the_worst(links, at, found, trust, limit)
             penalty += added
         step, assumed_m2 = moved(found.position, at, -1.0), spread_m2

@@ -28,10 +28,12 @@ MODE = np.dtype([("mean", float, STATE), ("covariance", float, (STATE, STATE)), 
 
 TRACK = np.dtype([
     ("started", np.int64), ("time_s", float), ("still_s", float), ("modes", MODE, MODES),
+    ("agility", float),  # The target's speeds and accelerations, over those of someone on foot.
     ("noise_m2", float, (AXES, AXES)),  # All that a target which does stand still would suffer, if no error lasted.
     # What correlated errors add to the position's covariance, and each anchor's share in its error.
     ("added_m2", float, (AXES, AXES)), ("remembered", np.int64), ("anchor", np.int64, REMEMBERED_ANCHORS),
     ("influence_m", float, (REMEMBERED_ANCHORS, SOURCES, AXES)),
+    ("lasting_m2", float, (AXES, AXES)),  # All that the ranges' correlated errors cause.
     # Against single fixes: a rival that is still open, and how many in a row have been elsewhere, since when.
     ("rival_m2", float), ("strikes", np.int64), ("struck_s", float), ("elsewhere_m2", float),
     ("escaped_mps", float),  # The speed at which the target got away from the last track.
@@ -48,7 +50,8 @@ LINK = np.dtype([
 ])  # fmt: skip
 
 POINT = np.dtype([("x", float), ("y", float), ("z", float), ("error_m", float), ("error_95_m", float),
-                  ("vertical_error_m", float), ("east_mps", float), ("north_mps", float)])  # fmt: skip
+                  ("vertical_error_m", float), ("east_mps", float), ("north_mps", float),
+                  ("lasting_m2", float)])  # fmt: skip
 """A row of `Tracks.points`."""
 
 MOMENTS = np.dtype([
@@ -96,3 +99,5 @@ class Site(NamedTuple):
     earth_bend_per_m: float = 0.0
     surface: Surface = NO_SURFACE
     box: Box = _EVERYWHERE
+    two_way: bool = False
+    """The ranges have no offset."""
