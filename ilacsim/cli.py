@@ -270,6 +270,10 @@ def locate(
     sigma_m: Annotated[
         float | None, typer.Option(metavar="M", help="Ranging noise, if there is no such column.")
     ] = None,
+    bias_m: Annotated[
+        float | None, typer.Option(metavar="M", help="Deviation of the error that each link keeps. Default: assumed.")
+    ] = None,
+    two_way: Annotated[bool, typer.Option("--two-way", help="The ranges have no offset.")] = False,
     encoding: Annotated[str | None, typer.Option(metavar="NAME", help="Of the files, if it cannot be told.")] = None,
     decimal: Annotated[str | None, typer.Option(metavar="MARK", help="Decimal mark, if it cannot be told.")] = None,
     bounds: Annotated[
@@ -311,12 +315,15 @@ def locate(
         bounds=bounds.split(",") if bounds else None,
         track=track,
         truth=truth,
+        bias_m=bias_m,
+        two_way=two_way,
     )
     if biases_out and truth:
         z_m = z_min if z_min == z_max else None
-        located.save(
-            estimator.fit_biases(anchors, measurements, truth, z_m=z_m, encoding=encoding, decimal=decimal), biases_out
+        fitted = estimator.fit_biases(
+            anchors, measurements, truth, z_m=z_m, encoding=encoding, decimal=decimal, two_way=two_way
         )
+        located.save(fitted, biases_out)
     if out:
         located.save(fixes, out)
     else:

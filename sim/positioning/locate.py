@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,18 +13,17 @@ from scenarios.arrays import Floats
 from scenarios.errors import InputError, notes
 from sim.positioning.estimator import NO_BOUNDS
 from sim.positioning.fixes import REASONS, STATUSES
-from sim.positioning.kernel.values import DEGENERATE, INCONSISTENT, NO_HEIGHT, NO_ROOT, TWO_ROOTS
+from sim.positioning.logs import advice
 from sim.positioning.logs.anchors import read_anchors
+from sim.positioning.logs.autocorrelation import share_that_lasts
+from sim.positioning.logs.bad_differences import without_bad_differences
 from sim.positioning.logs.columns import TableSource
 from sim.positioning.logs.measurements import Measurements, read_measurements
-from sim.positioning.logs.noise import Noise, estimated_noise, stated_noise
+from sim.positioning.logs.noise import Noise, estimated_noise, is_often_late, stated_noise
 from sim.positioning.logs.range_prior import solve_log
+from sim.positioning.logs.shared_biases import shared_biases
 from sim.positioning.logs.solving import Solved, Solver
 from sim.positioning.logs.truth import fitted_biases, read_truth
-
-_MANY = 0.05
-_THIN = 0.02
-"""Anchors whose spread across is under this share of their span lie in a plane, or along a line."""
 
 
 def _heights_m(z_min: float | None, z_max: float | None) -> tuple[float, float]:
@@ -43,15 +43,17 @@ def _bounds(bounds: Sequence[float | str] | None) -> tuple[float, float, float, 
     except (TypeError, ValueError):
         west = east = south = north = math.nan
     if not (west < east and south < north):
-        advice = "Give X0,X1,Y0,Y1, the lower one first; for geodetic anchors, longitudes and then latitudes."
-        raise InputError("--bounds", f"{bounds!r} is not a box", advice)
+        remedy = "Give X0,X1,Y0,Y1, the lower one first; for geodetic anchors, longitudes and then latitudes."
+        raise InputError("--bounds", f"{bounds!r} is not a box", remedy)
     return west, east, south, north
 
 
-def _read(anchors: TableSource, measurements: TableSource, encoding: str | None, decimal: str | None) -> Measurements:
+def _read(
+    anchors: TableSource, measurements: TableSource, encoding: str | None, decimal: str | None, two_way: bool
+) -> Measurements:
     if decimal not in (None, ".", ","):
         raise InputError("--decimal", f"{decimal!r} is not a decimal mark", "Give . or ,")
-    return read_measurements(measurements, read_anchors(anchors, encoding, decimal), encoding, decimal)
+    return read_measurements(measurements, read_anchors(anchors, encoding, decimal), encoding, decimal, two_way)
 
 
 def _with_the_plane(heights_m: tuple[float, float], measured: Measurements) -> tuple[float, float]:
@@ -62,39 +64,44 @@ def _with_the_plane(heights_m: tuple[float, float], measured: Measurements) -> t
     return 0.0, 0.0
 
 
-def _note_noise(noise: Noise, step_m: float) -> None:
-    if not noise.is_known:
-        notes.warning(
-            "The ranging noise cannot be told from these measurements, so errors are left empty. Give sigma_m."
-        )
-        return
-    coarse = f" The stamps come in steps of {step_m:.3g} m." * (noise.least_m > noise.factor / 3)
-    notes.warning(
-        "No sigma_m given; the residuals put the ranging noise at %.3g m.%s", max(noise.factor, noise.least_m), coarse
-    )
+def _check_errors(sigma_m: float | None, bias_m: float | None) -> None:
+    if sigma_m is not None and not 0 < sigma_m < math.inf:
+        raise InputError("--sigma-m", f"{sigma_m} is not a positive number", "Give the ranging noise in metres.")
+    if bias_m is not None and not 0 <= bias_m < math.inf:
+        remedy = "Give the standard deviation of the error that each link keeps, in metres."
+        raise InputError("--bias-m", f"{bias_m} is not a number from 0 up", remedy)
 
 
-def _note_failures(solver: Solver, solved: Solved, range_m: Floats) -> None:
-    """Where many fixes fail, say what would settle them."""
-    if (solved.fixes.reason == INCONSISTENT).mean() > _MANY and not solver.robust:
-        notes.warning("In many epochs the ranges contradict each other. If some links are blocked, give --robust.")
-    failed = np.flatnonzero(np.isin(solved.fixes.reason, (TWO_ROOTS, NO_HEIGHT, NO_ROOT, DEGENERATE)))
-    if len(failed) <= _MANY * len(range_m):
-        return
-    anchor_m = solved.anchor_m[failed[0], np.isfinite(range_m[failed[0]])]
-    along_m, across_m = np.linalg.svd(anchor_m[:, :2] - anchor_m[:, :2].mean(axis=0), compute_uv=False)
-    if across_m < _THIN * along_m:
-        notes.warning(
-            "Seen from above the anchors lie along a line, and cannot tell its sides apart. "
-            "Give --bounds that hold one side."
-        )
-    elif (
-        solver.unknowns == 4 and np.linalg.svd(anchor_m - anchor_m.mean(axis=0), compute_uv=False)[-1] < _THIN * along_m
-    ):
-        notes.warning(
-            "The anchors lie in a plane, which says little of the height and nothing of the side. "
-            "Give --z-min and --z-max for one side; or make them equal, for a known height or a problem in 2D."
-        )
+def _without_bad_differences(measured: Measurements, solver: Solver) -> Measurements:
+    if measured.differences is None or not solver.robust:
+        return measured
+    kept = without_bad_differences(solver, measured.differences)
+    if not (dropped := len(measured.differences.epoch) - len(kept.epoch)):
+        return measured
+    notes.warning("Differences that contradict the rest of their epoch are left out: %d.", dropped)
+    return measured.of_only(kept)
+
+
+def _without_shared_biases(measured: Measurements, solver: Solver) -> tuple[Measurements, float]:
+    """And how much of them may be left."""
+    found = shared_biases(solver, measured.epochs, measured.target, len(measured.anchors.ids), measured.step_m)
+    if found is None:
+        return measured, 0.0
+    advice.note_biases(found, measured.anchors.ids)
+    return replace(measured, groups=measured.groups.less(found.bias_m)), found.left_m
+
+
+def _solved(
+    measured: Measurements, solver: Solver, stated: float | None, bias_m: float
+) -> tuple[Solver, Solved, Noise]:
+    """The fixes, and what they were solved with. `stated` is the factor of the groups' `sigma_m`."""
+    epochs = measured.epochs
+    if stated:
+        noise = stated_noise(solver, epochs, stated, measured.step_m, bias_m)
+    else:
+        noise = estimated_noise(solver, epochs, measured.step_m)._replace(bias_m=bias_m)
+    solver = replace(solver, often_late=is_often_late(solver, epochs, noise))
+    return solver, solve_log(solver, epochs, noise.sigma_m(epochs), measured.target), noise
 
 
 def _named(keys: Sequence[str], position: Floats, prefix: str = "") -> dict[str, Floats]:
@@ -116,13 +123,13 @@ def _fix_columns(measured: Measurements, solver: Solver, solved: Solved, noise: 
 
 
 def _track_columns(
-    measured: Measurements, solver: Solver, solved: Solved, noise: Noise, smoothed: bool
+    measured: Measurements, solver: Solver, solved: Solved, noise: Noise, smoothed: bool, is_bias_stated: bool
 ) -> tuple[dict[str, Any], Noise]:
     """And the noise, which a track can tell where single epochs cannot."""
     from sim.positioning.logs.tracks import Follower
 
     follower = Follower(measured, solver, solved, noise)
-    tracks = follower.tracks(smoothed)
+    tracks = follower.tracks(smoothed, is_bias_stated)
     known = 1.0 if follower.noise.is_known else math.nan
     position = _named(
         measured.anchors.keys, solver.held_within(solver.coordinates(follower.frames, tracks.position_m)), "track_"
@@ -146,37 +153,39 @@ def locate(
     bounds: Sequence[float | str] | None = None,
     track: str | None = None,
     truth: TableSource | None = None,
+    bias_m: float | None = None,
+    two_way: bool = False,
 ) -> pd.DataFrame:
     """Estimate a position for each epoch. The tables are files or data frames.
 
     Fixes stay within the height limits, in metres, and within `bounds`: west, east, south, north. Equal limits are a
     known height. The noise of one range is the `sigma_m` column, else this argument, else an estimate from the
-    residuals.
+    residuals. `bias_m` is the deviation of an error that each link keeps on top of that; without it, a track assumes
+    one from the residuals. `two_way` ranges have no offset.
 
     `track`, "filter" or "smooth", adds the `track_*` columns, and `truth` the `true_*` ones, which `score` reads.
     """
     heights_m, box = _heights_m(z_min, z_max), _bounds(bounds)
-    if sigma_m is not None and not 0 < sigma_m < math.inf:
-        raise InputError("--sigma-m", f"{sigma_m} is not a positive number", "Give the ranging noise in metres.")
+    _check_errors(sigma_m, bias_m)
     if track not in (None, "filter", "smooth"):
         raise InputError("--track", f"{track!r} is not a kind of track", "Give filter or smooth.")
-    measured = _read(anchors, measurements, encoding, decimal)
+    measured = _read(anchors, measurements, encoding, decimal, two_way)
     true = None if truth is None else read_truth(truth, measured, encoding, decimal)
-    solver = Solver(measured.anchors.geodetic, _with_the_plane(heights_m, measured), box, robust)
-    epochs, stated = measured.epochs, 1.0 if measured.has_sigmas else sigma_m
-    noise = (
-        stated_noise(solver, epochs, stated, measured.step_m)
-        if stated
-        else estimated_noise(solver, epochs, measured.step_m)
-    )
-    solved = solve_log(solver, epochs, noise.sigma_m(epochs), measured.target)
+    solver = Solver(measured.anchors.geodetic, _with_the_plane(heights_m, measured), box, robust, two_way)
+    measured = _without_bad_differences(measured, solver)
+    measured, left_m = (measured, 0.0) if bias_m == 0 else _without_shared_biases(measured, solver)
+    stated = 1.0 if measured.has_sigmas else sigma_m
+    solver, solved, noise = _solved(measured, solver, stated, max(bias_m or 0, left_m))
     columns = measured.labels | _fix_columns(measured, solver, solved, noise)
     if track:
-        tracked, noise = _track_columns(measured, solver, solved, noise, smoothed=track == "smooth")
+        tracked, noise = _track_columns(measured, solver, solved, noise, track == "smooth", bias_m is not None)
         columns |= tracked
     if not stated:
-        _note_noise(noise, measured.step_m)
-    _note_failures(solver, solved, epochs.range_m)
+        advice.note_noise(noise, measured.step_m)
+    if bias_m is None:
+        advice.note_lasting(share_that_lasts(measured, solver, solved, noise))
+    advice.note_lone_ranges(measured, solver)
+    advice.note_failures(solver, solved, measured.epochs.range_m)
     return pd.DataFrame(columns | ({} if true is None else _named(measured.anchors.keys, true, "true_")), copy=False)
 
 
@@ -188,10 +197,11 @@ def fit_biases(
     z_m: float | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    two_way: bool = False,
 ) -> pd.DataFrame:
     """The anchors, with the `bias_m` that brings these measurements to the truth. `z_m` is for a truth without one."""
-    measured = _read(anchors, measurements, encoding, decimal)
+    measured = _read(anchors, measurements, encoding, decimal, two_way)
     true = read_truth(truth, measured, encoding, decimal)
     if z_m is not None or not measured.anchors.has_heights:
         true[:, 2] = np.nan_to_num(true[:, 2], nan=z_m or 0.0)
-    return fitted_biases(measured, true).frame()
+    return fitted_biases(measured, true, two_way).frame()

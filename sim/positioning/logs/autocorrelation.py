@@ -6,34 +6,59 @@ import numpy as np
 
 from scenarios.arrays import Floats, Ints
 from sim.positioning.logs.links import Groups
+from sim.positioning.logs.measurements import Measurements
+from sim.positioning.logs.noise import Noise
+from sim.positioning.logs.solving import Solved, Solver
 
 _LAGS = [2**power for power in range(11)]
+_A_FEW_STEPS = 4
+_MOST_RANGES = 200_000
 _FEWEST_PAIRS = 30
 _OUTLIER = 4.0
 _MOST_LASTING = 0.98
+_NEGLIGIBLE = 0.05
+_SELDOM = 0.25
+"""Of the ranges to a target's commonest anchor."""
+
+
+def _usual_anchors(target: Ints, anchor: Ints, width: int) -> float:
+    """How many a target hears, on average over the ranges. One that it seldom hears counts for little."""
+    pairs, ranges = np.unique(target * width + anchor, return_counts=True)
+    owner = pairs // width
+    most = np.zeros(owner.max(initial=0) + 1)
+    np.maximum.at(most, owner, ranges)
+    anchors = np.bincount(owner, np.minimum(ranges / most[owner] / _SELDOM, 1))
+    return float(np.average(anchors[owner], weights=ranges)) if pairs.size else 0.0
 
 
 class Series:
     """A log's ranges, sorted by target, link and time. Two anchors alone are a link of their own."""
 
-    def __init__(self, target: Ints, time_s: Floats, groups: Groups) -> None:
-        """The groups are sorted by target and time."""
-        row, slot = np.nonzero(np.isfinite(groups.range_m) & (groups.heard > 1)[:, None])
+    def __init__(self, target: Ints, time_s: Floats, groups: Groups, offsets: int) -> None:
+        """The groups are sorted by target and time, and each has so many unknown offsets."""
+        row, slot = np.nonzero(np.isfinite(groups.range_m) & (groups.heard > offsets)[:, None])
         anchor, width = groups.anchor[row, slot].astype(np.int64), int(groups.anchor.max()) + 2
-        other = np.where(
-            groups.heard[row] == 2, groups.anchor[row, np.minimum(slot, 1) ^ (groups.anchor.shape[1] > 1)] + 1, 0
-        )
+        is_pair = (groups.heard[row] == 2) & (offsets > 0)
+        other = np.where(is_pair, groups.anchor[row, np.minimum(slot, 1) ^ (groups.anchor.shape[1] > 1)] + 1, 0)
         link = (target[row] * width + anchor) * width + other
         order = np.argsort(link, kind="stable")
         self._cells, self._link = (row[order], slot[order]), link[order]
         steps_s = np.diff(time_s[row[order]])[np.diff(self._link) == 0]
         self.step_s = float(np.median(steps_s[steps_s > 0])) if (steps_s > 0).any() else 1.0
-        self.anchors = len(np.unique(anchor))
+        self.anchors = _usual_anchors(target[row], anchor, width)
+        apart = np.diff(row[order])[np.diff(self._link) == 0]
+        self.rows_a_step = float(np.median(apart)) if apart.size else 1.0
+        self.targets = np.count_nonzero(np.bincount(target[row]))
 
     def _pairs(self, values: Floats, lag: int) -> tuple[Floats, Floats]:
         earlier, later = values[:-lag], values[lag:]
         usable = (self._link[:-lag] == self._link[lag:]) & np.isfinite(earlier + later)
         return earlier[usable], later[usable]
+
+    def lasting_variance(self, residuals: Floats) -> float:
+        """The covariance of residuals a few steps apart; 0 if there are too few."""
+        earlier, later = self._pairs(np.clip(residuals[self._cells], -_OUTLIER, _OUTLIER), _A_FEW_STEPS)
+        return float(np.mean(earlier * later)) if len(earlier) >= _FEWEST_PAIRS else 0.0
 
     def lasting_shares(self, residuals: Floats, steps: Sequence[float], has_spare: bool) -> Floats:
         """The shares of the variance with these correlation times. The residuals are in deviations of the noise."""
@@ -52,3 +77,18 @@ class Series:
             earlier, later = pairs[1]
             shares[-1] = max(1 - np.mean((later - earlier) ** 2) / 2, 0.0)
         return np.asarray(shares * min(1.0, _MOST_LASTING / max(shares.sum(), 1e-9)))
+
+
+def share_that_lasts(measured: Measurements, solver: Solver, solved: Solved, noise: Noise) -> float:
+    """Of the variance of single fixes' residuals. It is 0 where those are far under the noise that the fixes state."""
+    time_s = np.arange(len(measured.target), dtype=float) if measured.time_s is None else measured.time_s
+    rows = np.lexsort((time_s, measured.target))
+    rows = rows[measured.epochs.heard[rows] > solver.unknowns][: _MOST_RANGES // measured.epochs.anchor.shape[1]]
+    groups = measured.epochs.take(rows)
+    own = Solved(solved.fixes.take(rows), solved.anchor_m[rows], None)
+    residuals = solver.residuals_m(groups, own) / noise.sigma_m(groups)
+    if not np.isfinite(residuals).any():
+        return 0.0
+    series = Series(measured.target[rows], time_s[rows], groups, solver.offsets)
+    variance = float(np.nanmean(np.clip(residuals, -_OUTLIER, _OUTLIER) ** 2))
+    return series.lasting_variance(residuals) / variance if variance > _NEGLIGIBLE else 0.0

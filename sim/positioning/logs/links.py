@@ -69,6 +69,10 @@ class Groups:
         """Some of the groups."""
         return Groups(self.anchor[rows], self.range_m[rows], self.sigma_m[rows], self.position[rows])
 
+    def less(self, bias_m: Floats) -> "Groups":
+        """The same groups, with each anchor's bias taken off its ranges."""
+        return replace(self, range_m=self.range_m - bias_m[self.anchor])
+
     def without(self, dropped: Any) -> "Groups":
         """The same groups, as if these ranges had not been heard."""
         return replace(self, range_m=np.where(dropped, np.nan, self.range_m))
@@ -119,3 +123,36 @@ def groups_of_parts(nodes: Nodes, epochs: int) -> tuple[Ints, Ints]:
     group = epoch.copy()
     group[others] = epochs + np.arange(len(others))
     return group[nodes.part], np.concatenate([np.arange(epochs), epoch[others]])
+
+
+class Differences(NamedTuple):
+    """A row for each, sorted by epoch."""
+
+    epoch: Ints
+    ends: Ints
+    """Shape (2, rows): the anchors, and their references."""
+    difference_m: Floats
+    sigma_m: Floats
+    position: Floats
+    """Of the ends; shape (2, rows, 3)."""
+
+    def take(self, rows: Any) -> "Differences":
+        """Some of the rows."""
+        epoch, ends, difference_m, sigma_m, position = self
+        return Differences(epoch[rows], ends[:, rows], difference_m[rows], sigma_m[rows], position[:, rows])
+
+    def as_links(self, epochs: int) -> tuple[Links, Ints]:
+        """Ranges in groups, and each group's epoch."""
+        nodes = ranges_from_differences(self.epoch, self.ends[0], self.ends[1], self.difference_m)
+        position = np.empty((len(nodes.part), 3))
+        position[nodes.of_ends[::-1]] = self.position[::-1]
+        ends = nodes.of_ends.ravel()
+        sigma_m = np.bincount(ends, np.tile(self.sigma_m, 2)) / np.bincount(ends)
+        group, epoch_of_group = groups_of_parts(nodes, epochs)
+        links = Links(group, nodes.anchor, nodes.range_m, sigma_m, position)
+        return links.take(np.argsort(group, kind="stable")), epoch_of_group
+
+    def largest_groups(self, epochs: int) -> Groups:
+        """That of each epoch."""
+        links, _ = self.as_links(epochs)
+        return Groups.of(links.take(links.group < epochs), epochs, np.zeros((0, 3)), "measurements")

@@ -14,8 +14,9 @@ from scenarios.files.table import TableRequest
 from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
 from sim.positioning.logs.anchors import GEODETIC, METRIC, AnchorTable
 from sim.positioning.logs.columns import Columns, TableSource
-from sim.positioning.logs.links import Groups, Links, groups_of_parts, ranges_from_differences
+from sim.positioning.logs.links import Differences, Groups, Links
 from sim.positioning.logs.quantisation import lattice_step_m
+from sim.positioning.logs.times import with_gaps_filled, without_jumps
 
 _LIGHT_M_PER_NS = SPEED_OF_LIGHT_MPS * 1e-9
 RANGES = {"range_m": 1.0, "toa_s": SPEED_OF_LIGHT_MPS, "toa_ns": _LIGHT_M_PER_NS}
@@ -46,6 +47,21 @@ class Measurements:
     has_sigmas: bool
     step_m: float
     """Of the stamps; 0 if they are fine."""
+    time_s: Floats | None
+    """Each epoch's, carried on where the log's own rolls over."""
+    differences: Differences | None
+    """The rows, if the log is of differences."""
+
+    @property
+    def rolls_over(self) -> bool:
+        """Whether the log's own time jumps back."""
+        return self.time_s is not None and not np.array_equal(self.time_s, self.labels["time_s"])
+
+    def of_only(self, differences: Differences) -> "Measurements":
+        """The same log with fewer differences."""
+        links, epoch_of_group = differences.as_links(len(self.target))
+        groups = Groups.of(links, len(epoch_of_group), self.anchors.position, self.source)
+        return replace(self, groups=groups, epoch_of_group=epoch_of_group, differences=differences)
 
     @property
     def epochs(self) -> Groups:
@@ -78,19 +94,33 @@ def epochs_in(columns: Columns) -> tuple[Ints, dict[str, Any], Ints]:
 class _Reader:
     """One table's rows, on their way to groups."""
 
-    def __init__(self, columns: Columns, anchors: AnchorTable) -> None:
-        self.columns, self.anchors = columns, anchors
-        self.key, *others = (name for name in METRES_PER_UNIT if name in columns.keys)
-        if others:
-            raise InputError(
-                columns.source, f"has both {self.key} and {others[0]}", "Keep the one that should be used."
-            )
+    def __init__(self, columns: Columns, key: str, anchors: AnchorTable) -> None:
+        self.columns, self.key, self.anchors = columns, key, anchors
         self.epoch, self.labels, self.target = epochs_in(columns)
         self.values = columns.stamps(self.key, exact_above=1e7 / METRES_PER_UNIT[self.key])
         self.heard = np.flatnonzero(np.isfinite(self.values.astype(float)))
-        self.anchor_position = self._positions("anchor")
-        self.anchor = self._anchor_numbers("anchor")
+        names = ("anchor", "reference") if self.key in DIFFERENCES else ("anchor",)
+        given = [self._positions(name) for name in names]
+        is_placed = any(position.size for position in given)
+        self.ends = np.array([self._anchor_numbers(name, is_placed) for name in names])
+        self.link = self.ends[0] * len(self.anchors.ids) + self.ends[-1]
+        self.time_s = self._running_times_s()
         self.sigma_m = self._sigmas_m()
+        self._refuse_anchors_without_a_place(names, given)
+        self.position = self._with_gaps_filled(given) if is_placed else np.zeros((*self.ends.shape, 0))
+
+    def _running_times_s(self) -> Floats | None:
+        if "time_s" not in self.labels:
+            return None
+        first_row = np.unique(self.epoch, return_index=True)[1]
+        names = self.labels["epoch"] if "epoch" in self.columns.keys else None
+        time_s, jumps = without_jumps(self.labels["time_s"], self.target, names, self.link[first_row])
+        if jumps.size:
+            notes.warning(
+                "%s: the time jumps back here, as when a counter rolls over. Such jumps, each taken as one step: %d.",
+                *(self.columns.where(int(first_row[jumps].min()), "time_s"), len(jumps)),
+            )
+        return time_s
 
     def _positions(self, end: str) -> Floats:
         """What the rows say of one end of their links, shape (rows, 3); (rows, 0) if they say nothing."""
@@ -108,7 +138,7 @@ class _Reader:
             raise InputError(columns.where(row, own[axis]), "has no usable value", "Give the whole position, or none.")
         return np.where(is_placed[:, None], position, np.nan)
 
-    def _anchor_numbers(self, key: str) -> Ints:
+    def _anchor_numbers(self, key: str, rows_have_positions: bool) -> Ints:
         code, names = self.columns.codes(key)
         names, known = pd.Index([str(name) for name in names]), self.anchors
         new = (
@@ -116,7 +146,7 @@ class _Reader:
             if not names.isin(known.ids).all()
             else []
         )
-        if new and not self.anchor_position.size:
+        if new and not rows_have_positions:
             where = self.columns.where(int(np.argmax(names[code] == new[0])), key)
             raise InputError(where, f"there is no anchor {new[0]!r}", did_you_mean(new[0], known.ids))
         position = np.concatenate([known.position, np.full((len(new), 3), np.nan)])
@@ -134,8 +164,9 @@ class _Reader:
             raise InputError(self.columns.where(row, "sigma_m"), "is not a positive number", advice)
         return sigma_m
 
-    def _without_copies(self, link: Ints) -> Ints:
+    def _without_copies(self) -> Ints:
         """The heard rows, sorted by epoch and link, without those that only repeat the one before."""
+        link = self.link
         rows = self.heard[np.argsort((self.epoch * (link.max() + 1) + link)[self.heard], kind="stable")]
         again = np.flatnonzero((np.diff(self.epoch[rows]) == 0) & (np.diff(link[rows]) == 0))
         copies = again[self.values[rows[again]] == self.values[rows[again + 1]]] + 1
@@ -146,15 +177,31 @@ class _Reader:
             )
         return np.delete(rows, copies) if copies.size else rows
 
-    def _placed(self, position: Floats, anchor: Ints, rows: Ints, key: str) -> Floats:
-        """With the table's where a row gives none."""
-        if position.size:
-            position = np.where(np.isnan(position), self.anchors.position[anchor], position)
-        lost = np.isnan(position[:, 0]) if position.size else np.isnan(self.anchors.position[:, 0])[anchor]
-        for place in np.flatnonzero(lost)[:1]:
-            name = self.anchors.ids[anchor[place]]
-            advice = "Give it in the anchors' table, or in this row."
-            raise InputError(self.columns.where(rows[place], key), f"anchor {name!r} has no position", advice)
+    def _refuse_anchors_without_a_place(self, names: tuple[str, ...], given: list[Floats]) -> None:
+        has_a_place = np.isfinite(self.anchors.position[:, 0])
+        for end, position in zip(self.ends, given, strict=True):
+            has_a_place[end[np.isfinite(position).any(axis=1)]] = True
+        for end, place in np.argwhere(~has_a_place[self.ends[:, self.heard]])[:1]:
+            row, advice = self.heard[place], "Give it in the anchors' table, or in this row."
+            name = self.anchors.ids[self.ends[end, row]]
+            raise InputError(self.columns.where(row, names[end]), f"anchor {name!r} has no position", advice)
+
+    def _with_gaps_filled(self, given: list[Floats]) -> Floats:
+        """The ends' positions, shape (ends, rows, 3). Rows for which one cannot be told count as not heard."""
+        own = np.array([position if position.size else np.full((len(position), 3), np.nan) for position in given])
+        when = np.tile(self.epoch if self.time_s is None else self.time_s[self.epoch], len(given)).astype(float)
+        position = with_gaps_filled(own.reshape(-1, 3), self.ends.ravel(), when, self.anchors.position)
+        position = position.reshape(own.shape)
+        is_lost = np.isnan(position[:, self.heard, 0]).any(axis=0)
+        is_filled = np.isnan(own[0, :, 0]) & (position[0] != self.anchors.position[self.ends[0]]).any(axis=1)
+        gaps = self.heard[is_lost | is_filled[self.heard]]
+        if gaps.size:
+            notes.warning(
+                "%s: this row lacks the position of an anchor that other rows place. "
+                "Such rows: %d with the position interpolated, and %d left out for too long a gap.",
+                *(self.columns.where(gaps[0], "anchor"), len(gaps) - is_lost.sum(), is_lost.sum()),
+            )
+        self.heard = self.heard[~is_lost]
         return position
 
     def _float_step_m(self) -> float:
@@ -170,72 +217,62 @@ class _Reader:
             )
         return step_m
 
-    def ranges(self) -> tuple[Links, Ints, float]:
-        """The links, each group's epoch, and the stamps' step."""
-        rows = self._without_copies(self.anchor)
-        epoch, anchor, values = self.epoch[rows], self.anchor[rows], self.values[rows]
+    def _sigmas_of_m(self, rows: Ints) -> Floats:
+        return np.ones(len(rows)) if self.sigma_m is None else self.sigma_m[rows]
+
+    def ranges(self, two_way: bool) -> tuple[Links, float]:
+        """The links, and the stamps' step."""
+        rows = self._without_copies()
+        epoch, anchor, values = self.epoch[rows], self.ends[0, rows], self.values[rows]
         for place in np.flatnonzero((np.diff(epoch) == 0) & (np.diff(anchor) == 0))[:1]:
             name = self.anchors.ids[anchor[place]]
             cause = f"anchor {name!r} appears twice in epoch {self.labels['epoch'][epoch[place]]}"
             raise InputError(
                 self.columns.where(rows[place + 1], "anchor"), cause, "Remove one, or number the epochs apart."
             )
-        counts = np.bincount(epoch)
-        # The epoch's offset goes before any rounding, so that large time stamps keep their last digits.
-        range_m = (values - values[np.repeat(np.cumsum(counts) - counts, counts)]).astype(float) * METRES_PER_UNIT[
-            self.key
-        ]
-        sigma_m = np.ones(len(rows)) if self.sigma_m is None else self.sigma_m[rows]
-        links = Links(epoch, anchor, range_m, sigma_m, self._placed(self.anchor_position[rows], anchor, rows, "anchor"))
-        return links, np.arange(len(self.target)), max(self._float_step_m(), lattice_step_m(range_m))
+        if not two_way:  # The offset goes before any rounding, so that large time stamps keep their last digits.
+            counts = np.bincount(epoch)
+            values = values - values[np.repeat(np.cumsum(counts) - counts, counts)]
+        range_m = values.astype(float) * METRES_PER_UNIT[self.key]
+        step_m = max(self._float_step_m(), lattice_step_m(range_m))
+        range_m -= self.anchors.bias_m[anchor]
+        return Links(epoch, anchor, range_m, self._sigmas_of_m(rows), self.position[0, rows]), step_m
 
-    def _reference_positions(self, reference: Ints) -> Floats:
-        """A row's own; or else where that anchor's other rows put it at this time."""
-        position = self._positions("reference")
-        if position.size or not self.anchor_position.size:
-            return position
-        position = np.full(self.anchor_position.shape, np.nan)
-        when = self.labels.get("time_s", np.arange(len(self.target)))[self.epoch]
-        for number in np.unique(reference):
-            own = np.flatnonzero((self.anchor == number) & np.isfinite(self.anchor_position[:, 0]))
-            own, asked = own[np.argsort(when[own], kind="stable")], reference == number
-            for axis in range(3 if own.size else 0):
-                position[asked, axis] = np.interp(when[asked], when[own], self.anchor_position[own, axis])
-        return position
-
-    def differences(self) -> tuple[Links, Ints, float]:
-        """Groups of ranges that share an offset, from a log of range differences."""
-        reference = self._anchor_numbers("reference")
+    def differences(self) -> tuple[Differences, float]:
+        """The rows, and the stamps' step."""
         difference_m = self.values.astype(float) * METRES_PER_UNIT[self.key]
-        for row in np.flatnonzero((reference == self.anchor) & (np.abs(difference_m) > 0))[:1]:
+        for row in np.flatnonzero((self.ends[0] == self.ends[1]) & (np.abs(difference_m) > 0))[:1]:
             raise InputError(
                 self.columns.where(row, "reference"),
                 "is the anchor itself, but the difference is not 0",
                 "Correct one of them.",
             )
-        rows = self._without_copies(self.anchor * len(self.anchors.ids) + reference)
-        nodes = ranges_from_differences(self.epoch[rows], self.anchor[rows], reference[rows], difference_m[rows])
-        ends = {"reference": self._reference_positions(reference), "anchor": self.anchor_position}
-        position = np.full((len(nodes.part), max(given.shape[1] for given in ends.values())), np.nan)
-        for node, given in zip(nodes.of_ends[::-1], ends.values(), strict=True):
-            known = np.isfinite(given[rows]).any(axis=1)
-            position[node[known], : given.shape[1]] = given[rows[known]]
-        row_of_node = np.zeros(len(nodes.part), int)
-        row_of_node[nodes.of_ends] = rows
-        sigma_m = np.ones(len(nodes.part)) if self.sigma_m is None else _mean_by_node(nodes.of_ends, self.sigma_m[rows])
-        group, epoch_of_group = groups_of_parts(nodes, len(self.target))
-        links = Links(
-            group, nodes.anchor, nodes.range_m, sigma_m, self._placed(position, nodes.anchor, row_of_node, "anchor")
+        rows = self._without_copies()
+        ends, step_m = self.ends[:, rows], lattice_step_m(difference_m[rows])
+        position = self.position[:, rows] if self.position.size else self.anchors.position[ends]
+        corrected_m = difference_m[rows] - self.anchors.bias_m[ends[0]] + self.anchors.bias_m[ends[1]]
+        return Differences(self.epoch[rows], ends, corrected_m, self._sigmas_of_m(rows), position), step_m
+
+
+def _value_key(columns: Columns, two_way: bool) -> str:
+    """The one column of ranges or differences."""
+    key, *others = (name for name in METRES_PER_UNIT if name in columns.keys)
+    if others:
+        raise InputError(columns.source, f"has both {key} and {others[0]}", "Keep the one that should be used.")
+    if key in DIFFERENCES and "reference" not in columns.keys:
+        raise InputError(columns.source, f"has {key} but no reference", "Name the anchor that each is taken against.")
+    if key in DIFFERENCES and two_way:
+        raise InputError("--two-way", f"{columns.source} has {key}, and differences are no ranges", "Leave it out.")
+    if key in RANGES and "reference" in columns.keys:
+        notes.warning(
+            "%s: reference is not used. If %s holds differences, name it difference_m, tdoa_s or tdoa_ns.",
+            *(columns.source, key),
         )
-        return links.take(np.argsort(group, kind="stable")), epoch_of_group, lattice_step_m(difference_m[rows])
-
-
-def _mean_by_node(of_ends: Ints, values: Floats) -> Floats:
-    return np.bincount(of_ends.ravel(), np.tile(values, 2)) / np.bincount(of_ends.ravel())
+    return key
 
 
 def read_measurements(
-    source: TableSource, anchors: AnchorTable, encoding: str | None, decimal: str | None
+    source: TableSource, anchors: AnchorTable, encoding: str | None, decimal: str | None, two_way: bool
 ) -> Measurements:
     """Read and check the measurements. An empty or NaN value is an anchor that was not heard."""
     needs = [(when, "anchor", key) for when in ("epoch", "time_s") for key in METRES_PER_UNIT]
@@ -244,20 +281,14 @@ def read_measurements(
         headers.MEASUREMENT, needs, limits.MEASUREMENTS, encoding=encoding, decimal=decimal, in_words=advice
     )
     columns = Columns(source, "measurements", request)
-    reader = _Reader(columns, anchors)
-    if reader.key in DIFFERENCES and "reference" not in columns.keys:
-        raise InputError(
-            columns.source, f"has {reader.key} but no reference", "Name the anchor that each is taken against."
-        )
-    if reader.key in RANGES and "reference" in columns.keys:
-        notes.warning(
-            "%s: reference is not used. If %s holds differences, name it difference_m, tdoa_s or tdoa_ns.",
-            columns.source,
-            reader.key,
-        )
-    links, epoch_of_group, step_m = reader.differences() if reader.key in DIFFERENCES else reader.ranges()
-    if reader.anchors.bias_m.any():
-        links = links._replace(range_m=links.range_m - reader.anchors.bias_m[links.anchor])
+    reader = _Reader(columns, _value_key(columns, two_way), anchors)
+    differences = None
+    epoch_of_group: Ints = np.arange(len(reader.target))
+    if reader.key in DIFFERENCES:
+        differences, step_m = reader.differences()
+        links, epoch_of_group = differences.as_links(len(reader.target))
+    else:
+        links, step_m = reader.ranges(two_way)
     return Measurements(
         source=columns.source,
         labels=reader.labels,
@@ -268,4 +299,6 @@ def read_measurements(
         has_epochs="epoch" in columns.keys,
         has_sigmas=reader.sigma_m is not None,
         step_m=step_m,
+        time_s=reader.time_s,
+        differences=differences,
     )

@@ -19,6 +19,8 @@ _WIDENED_FROM, _WIDENED_UP_TO = 1.3, 10.0
 """Stated noise that is this much too small is widened. Beyond that the log is wrong, and gets no fixes."""
 _FEWEST_ROUNDED = 50
 """Ranges, for rounding to overrule a stated noise: a small example may just have round numbers."""
+_LATE_TAIL, _FEWEST_FOR_A_TAIL = 1.8, 300
+"""The latest twentieth of the residuals over the earliest. Under a tight loss, Gaussian noise gives up to 1.5."""
 
 
 class Estimate(NamedTuple):
@@ -41,11 +43,8 @@ class Estimate(NamedTuple):
 
 def _residuals(solver: Solver, groups: Groups, factor: float) -> Floats:
     """Of the robust fit, in units of `sigma_m`."""
-    fixes, anchor_m, _ = solver.solve(groups, factor * groups.sigma_m, best_fit_only=True)
-    excess_m = groups.range_m - np.linalg.norm(anchor_m - fixes.position_m[:, None], axis=2)
-    ordered_m, middle = np.sort(excess_m, axis=1), (groups.heard[:, None] - np.array([1, 0])) // 2
-    median_m = np.take_along_axis(ordered_m, middle, axis=1).mean(axis=1, keepdims=True)
-    return np.asarray((excess_m - median_m) / groups.sigma_m)
+    solved = solver.solve(groups, factor * groups.sigma_m, best_fit_only=True)
+    return solver.residuals_m(groups, solved) / groups.sigma_m
 
 
 def _misfits(solver: Solver, groups: Groups, factor: float) -> tuple[Floats, Ints]:
@@ -53,7 +52,7 @@ def _misfits(solver: Solver, groups: Groups, factor: float) -> tuple[Floats, Int
     plain = replace(solver, robust=False)
     fixes, _, frames = plain.solve(groups, factor * groups.sigma_m, best_fit_only=True)
     height_m = plain.coordinates(frames, fixes.position_m)[:, 2]
-    is_held = np.isclose(height_m[:, None], solver.heights_m, rtol=0, atol=1e-6).any(axis=1) & (solver.unknowns == 4)
+    is_held = np.isclose(height_m[:, None], solver.heights_m, rtol=0, atol=1e-6).any(axis=1) & solver.has_free_height
     found = np.isfinite(fixes.misfit)
     return factor**2 * fixes.misfit[found], (groups.heard - solver.unknowns + is_held)[found]
 
@@ -122,29 +121,32 @@ class Noise(NamedTuple):
     least_m: float
     is_known: bool = True
     is_stated: bool = False
+    bias_m: float = 0.0
+    """The deviation of an error that each link is known to keep, on top of the noise."""
 
     def sigma_m(self, groups: Groups) -> Floats:
         """The standard deviation to assume for each range."""
-        return np.asarray(np.maximum(self.factor * groups.sigma_m, self.least_m))
+        return np.asarray(np.hypot(np.maximum(self.factor * groups.sigma_m, self.least_m), self.bias_m))
 
 
-def stated_noise(solver: Solver, groups: Groups, factor: float, step_m: float) -> Noise:
+def stated_noise(solver: Solver, groups: Groups, factor: float, step_m: float, bias_m: float) -> Noise:
     """As stated, unless the stamps or the residuals show that to be too little."""
     heard = np.isfinite(groups.range_m[:_MOST_EPOCHS])
     least_m = step_m / math.sqrt(12) * (heard.sum() >= _FEWEST_ROUNDED or step_m > 30 * factor * groups.sigma_m.max())
     if least_m > _WIDENED_FROM * factor * groups.sigma_m[:_MOST_EPOCHS][heard].min(initial=math.inf):
         notes.warning("The stamps come in steps of %.3g m, so the noise is taken as %.3g m at least.", step_m, least_m)
-    found = estimate(solver, replace(groups, sigma_m=np.maximum(factor * groups.sigma_m, least_m)), least_m)
+    stated = Noise(factor, least_m, is_stated=True, bias_m=bias_m)
+    found = estimate(solver, replace(groups, sigma_m=stated.sigma_m(groups)), least_m)
     if found.degrees < FEWEST_DEGREES or found.least < _WIDENED_FROM:
-        return Noise(factor, least_m, is_stated=True)
+        return stated
     if found.factor > _WIDENED_UP_TO:
         notes.warning(
             "The residuals are %.3g times the stated noise. Check the anchors' positions, biases and units.",
             found.factor,
         )
-        return Noise(factor, least_m, is_stated=True)
+        return stated
     notes.warning("The residuals are %.3g times the stated noise, so errors are widened by that.", found.factor)
-    return Noise(factor * found.factor, least_m * found.factor)
+    return Noise(factor * found.factor, least_m * found.factor, bias_m=bias_m * found.factor)
 
 
 def estimated_noise(solver: Solver, groups: Groups, step_m: float) -> Noise:
@@ -155,3 +157,15 @@ def estimated_noise(solver: Solver, groups: Groups, step_m: float) -> Noise:
         return Noise(max(min(2 * found.factor, 0.05 * span_m), 0.003 * span_m), least_m, is_known=False)
     # Ranges that no position explains are no noise; at this level they still get no fix.
     return Noise(min(max(found.cautious, 1e-9 * span_m), span_m), least_m)
+
+
+def is_often_late(solver: Solver, groups: Groups, noise: Noise) -> bool:
+    """Whether blocked paths have given the noise itself a late tail. Outliers far beyond it are no part of that."""
+    rows = np.flatnonzero(groups.heard > solver.unknowns + 1)
+    groups = groups.take(rows[:: len(rows) // _MOST_EPOCHS + 1])
+    if groups.heard.sum() < _FEWEST_FOR_A_TAIL:
+        return False
+    tight = replace(solver, robust=True, often_late=True)
+    sizes = _residuals(tight, replace(groups, sigma_m=noise.sigma_m(groups)), 1.0)
+    early, late = np.quantile(np.append(sizes[np.abs(sizes) < _OUTLIER_SIGMAS], 0), [0.05, 0.95])
+    return bool(late > -_LATE_TAIL * early > 0)

@@ -9,9 +9,12 @@ import numpy as np
 
 from scenarios.arrays import Floats, Ints
 from scenarios.coordinates import EARTH_RADIUS_KM
-from sim.positioning.estimator import solve_tdoa
+from sim.positioning.estimator import OUTLIER_SIGMAS, solve_tdoa
 from sim.positioning.fixes import Fixes
 from sim.positioning.logs.links import Groups
+
+_LATE_OUTLIER_SIGMAS = 1.0
+"""The robust loss's scale where ranges are often late, as those have swollen the noise."""
 
 
 @cache
@@ -75,17 +78,34 @@ class Solved(NamedTuple):
 
 @dataclass(frozen=True)
 class Solver:
-    """What the user has said of the targets."""
+    """What is known of the targets and of their ranges."""
 
     geodetic: bool
     heights_m: tuple[float, float]
     bounds: tuple[float, float, float, float]
     robust: bool
+    two_way: bool = False
+    often_late: bool = False
+
+    @property
+    def outlier_sigmas(self) -> float:
+        """The robust loss's scale."""
+        return _LATE_OUTLIER_SIGMAS if self.often_late else OUTLIER_SIGMAS
+
+    @property
+    def has_free_height(self) -> bool:
+        """Or else it is known."""
+        return self.heights_m[0] < self.heights_m[1]
+
+    @property
+    def offsets(self) -> int:
+        """The unknown offsets of an epoch: one, or none for two-way ranges."""
+        return int(not self.two_way)
 
     @property
     def unknowns(self) -> int:
-        """How many values a fix solves for: the clock offset, and two or three coordinates."""
-        return 3 if self.heights_m[0] == self.heights_m[1] else 4
+        """How many values a fix solves for: any clock offset, and two or three coordinates."""
+        return self.offsets + 2 + self.has_free_height
 
     def _fit(self, anchor_m: Floats, range_m: Floats, sigma_m: Floats, bounds_m: Any, best_fit_only: bool) -> Fixes:
         is_bent = self.geodetic and np.isfinite(self.heights_m).any()
@@ -99,6 +119,8 @@ class Solver:
             earth_radius_m=1000 * EARTH_RADIUS_KM if is_bent else math.inf,
             bounds_m=bounds_m,
             best_fit_only=best_fit_only,
+            two_way=self.two_way,
+            outlier_sigmas=self.outlier_sigmas,
         )
 
     def solve(self, groups: Groups, sigma_m: Floats, best_fit_only: bool = False) -> Solved:
@@ -116,6 +138,17 @@ class Solver:
             near = np.where(np.isfinite(found), found, near)
         return Solved(fixes, anchor_m, frames)
 
+    def residuals_m(self, groups: Groups, solved: Solved) -> Floats:
+        """Measured less fitted ranges. The offset is their median, which outliers do not move."""
+        excess_m = groups.range_m - np.linalg.norm(solved.anchor_m - solved.fixes.position_m[:, None], axis=2)
+        ordered_m, middle = np.sort(excess_m, axis=1), (groups.heard[:, None] - np.array([1, 0])) // 2
+        median_m = np.take_along_axis(ordered_m, middle, axis=1).mean(axis=1, keepdims=True)
+        return np.asarray(excess_m - self.offsets * median_m)
+
+    def cartesian_m(self, position: Floats) -> Floats:
+        """From positions in the anchors' own kind."""
+        return earth_m(position) if self.geodetic else position
+
     def coordinates(self, frames: LevelFrames | None, position_m: Floats) -> Floats:
         """Positions in the anchors' own kind."""
         return position_m if frames is None else self.held_within(frames.geodetic(position_m))
@@ -129,4 +162,4 @@ class Solver:
     def span_m(self, groups: Groups) -> float:
         """The anchors' RMS distance from their middle."""
         position = groups.position[:: len(groups.position) // 1000 + 1].reshape(-1, 3)
-        return max(float(np.sqrt((earth_m(position) if self.geodetic else position).var(axis=0).sum())), 1e-3)
+        return max(float(np.sqrt(self.cartesian_m(position).var(axis=0).sum())), 1e-3)

@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import fdtri
 
 from scenarios.arrays import Floats
 from scenarios.coordinates import EARTH_RADIUS_KM
@@ -12,36 +11,44 @@ from scenarios.errors import notes
 from sim.positioning.fixes import Fixes
 from sim.positioning.kernel.values import TOO_FEW, Box
 from sim.positioning.logs.autocorrelation import Series
+from sim.positioning.logs.bearings import withhold_bearings
+from sim.positioning.logs.lasting_errors import CORRELATION_STEPS, Lasting, lasting_errors, recent_misfit
 from sim.positioning.logs.measurements import Measurements
-from sim.positioning.logs.noise import FEWEST_DEGREES, Noise
+from sim.positioning.logs.noise import Noise
+from sim.positioning.logs.pace import agility_of
 from sim.positioning.logs.solving import LevelFrames, Solved, Solver, earth_m, geodetic_of
 from sim.positioning.logs.track_initiation import starting_fixes
 from sim.positioning.tracking.smoother import smooth
 from sim.positioning.tracking.tracker import Tracker, Tracks, epochs_of
 from sim.positioning.tracking.values import AXES, CLIMB_IN_FLIGHT, CLIMB_ON_FOOT, SOURCES, Epochs, Site
 
-_CORRELATION_STEPS = (4.0, 60.0, math.inf)
-"""Of the three kinds of error, in the time from one range of an anchor to its next."""
 _HEAD_ROOM_M = 2.0
 """Between height limits that are any wider, a target may fly."""
 _HEAVY_TAIL = 0.005
 """A share of residuals beyond four deviations."""
-_CAUCHY_SIGMAS = 2.0
+_CAUCHY_SIGMAS, _LATE_SIGMAS = 2.0, 0.5
 
 
 def _times_s(measured: Measurements) -> Floats:
-    if "time_s" in measured.labels:
-        return np.asarray(measured.labels["time_s"])
+    if measured.time_s is not None:
+        return measured.time_s
     notes.warning("%s has no time_s, so each target's epochs are taken as a second apart, in order.", measured.source)
     order = np.argsort(measured.target, kind="stable")
     return np.argsort(order).astype(float)
+
+
+def _widen(tracks: Tracks, hidden: Floats) -> None:
+    """No smoothing takes an error under the part of it that lasts."""
+    points = tracks.points
+    error_m = np.sqrt(np.maximum(points["error_m"] ** 2, points["lasting_m2"]) + (hidden - 1) * points["lasting_m2"])
+    points["error_95_m"] *= error_m / points["error_m"]
+    points["error_m"] = error_m
 
 
 class Follower:
     """Works on all groups, sorted by target and time, in one Cartesian frame."""
 
     def __init__(self, measured: Measurements, solver: Solver, solved: Solved, noise: Noise) -> None:
-        self._noise_is_estimated = not noise.is_stated
         epoch, time_s = measured.epoch_of_group, _times_s(measured)
         # An epoch's largest group comes last, so that its row is the whole epoch's result.
         self._order = np.lexsort((np.arange(len(epoch)) < len(time_s), epoch, time_s[epoch], measured.target[epoch]))
@@ -55,9 +62,10 @@ class Follower:
             self._groups = replace(self._groups, position=self.frames.local_m(earth_m(self._groups.position)))
             west_m, east_m, south_m, north_m = self.frames.bounds_m(solver.bounds)[0].tolist()
             self._bounds_m = west_m, east_m, south_m, north_m
-        self._series = Series(self._target, self._time_s, self._groups)
-        self._spare = self._series.anchors - solver.unknowns
+        self._series = Series(self._target, self._time_s, self._groups, solver.offsets)
         self._fixes = self._single_fixes(measured, solved)
+        self._doubt = self._doubts_of_late_ranges() if solver.often_late else np.ones(())
+        self._agility: Floats | float = 1.0
 
     def _middle(self, solved: Solved) -> LevelFrames:
         found = self._solver.coordinates(solved.frames, solved.fixes.position_m)
@@ -94,7 +102,7 @@ class Follower:
     def _site(self) -> Site:
         low_m, high_m = map(float, self._solver.heights_m)
         is_bounded = 0 < high_m - low_m < math.inf
-        fast, slow, lasting = (steps * self._series.step_s for steps in _CORRELATION_STEPS)
+        fast, slow, lasting = (steps * self._series.step_s for steps in CORRELATION_STEPS)
         return Site(
             correlation_s=(fast, slow, lasting),
             climb=CLIMB_ON_FOOT if high_m - low_m < _HEAD_ROOM_M else CLIMB_IN_FLIGHT,
@@ -104,24 +112,37 @@ class Follower:
             assumed_variance_m2=(high_m - low_m) ** 2 if is_bounded else math.inf,
             earth_bend_per_m=0.5 / (1000 * EARTH_RADIUS_KM) if self.frames else 0.0,
             box=Box(*map(float, self._bounds_m)),
+            two_way=self._solver.two_way,
         )
 
+    def _doubts_of_late_ranges(self) -> Floats:
+        """Factors for the variances, by Cauchy's weights at each single fix. The weights' mean stays as it is."""
+        groups, solver = self._groups, self._solver
+        sizes = solver.residuals_m(groups, Solved(self._fixes, groups.position, None)) / self.noise.sigma_m(groups)
+        sizes[groups.heard <= solver.unknowns + 1] = np.nan
+        weight = 1 / (1 + (sizes / np.where(sizes > 0, _LATE_SIGMAS, _CAUCHY_SIGMAS)) ** 2)
+        return np.nan_to_num(np.nanmean(weight) / weight, nan=1) if np.isfinite(weight).any() else np.ones(())
+
     def _as_epochs(self, shares: Floats) -> Epochs:
-        groups, variance_m2 = self._groups, self.noise.sigma_m(self._groups) ** 2
-        correlated_m2 = variance_m2[..., None] * shares
+        """A known bias is the least that lasts for ever."""
+        groups, own_m2 = self._groups, self.noise.sigma_m(self._groups) ** 2
+        for_ever = np.maximum(shares[-1], self.noise.bias_m**2 / own_m2)
+        passing = shares[:-1] * ((1 - for_ever) / (1 - shares[-1]))[..., None]
+        variance_m2 = own_m2 * self._doubt
+        correlated_m2 = variance_m2[..., None] * np.dstack([passing, for_ever])
         return epochs_of(
             self._time_s, groups.anchor, groups.position, groups.range_m, variance_m2, correlated_m2, self._fixes
         )
 
     def _tracker(self) -> Tracker:
-        return Tracker(self._site(), int(self._target.max()) + 1)
+        return Tracker(self._site(), int(self._target.max()) + 1, self._agility)
 
     def _residuals(self, position_m: Floats) -> Floats:
         """In the deviations that they would have if the track were true."""
         groups, weight = self._groups, np.isfinite(self._groups.range_m) / self.noise.sigma_m(self._groups) ** 2
         excess_m = groups.range_m - np.linalg.norm(groups.position - position_m[:, None], axis=2)
         with np.errstate(divide="ignore", invalid="ignore"):
-            share = weight / weight.sum(axis=1, keepdims=True)
+            share = self._solver.offsets * weight / weight.sum(axis=1, keepdims=True)
             residual_m = excess_m - np.nansum(share * excess_m, axis=1, keepdims=True)
             return np.where(share < 1, residual_m * np.sqrt(weight / (1 - share)), np.nan)
 
@@ -142,41 +163,43 @@ class Follower:
             if abs(growth - 1) < 0.1:
                 return
 
-    def _lasting_shares(self) -> Floats:
-        """Of the noise's variance, for each correlation time."""
+    def _roams(self, position_m: Floats) -> bool:
+        """Whether the track covers a good part of its anchors' ground."""
+        found_m = position_m[np.isfinite(position_m[:, 0]), :2]
+        span_m = replace(self._solver, geodetic=False).span_m(self._groups)
+        return bool(found_m.size and np.hypot(*np.ptp(np.quantile(found_m, [0.1, 0.9], axis=0), axis=0)) > span_m / 2)
+
+    def _lasting(self, is_bias_stated: bool) -> Lasting:
         plain = self._tracker().follow(self._target, self._as_epochs(np.zeros(SOURCES)))
-        shares = self._series.lasting_shares(self._residuals(plain.position_m), _CORRELATION_STEPS, self._spare > 0)
-        if self._spare <= 0:
-            return shares
-        # A track absorbs the part of a lasting error that looks like a shift, so residuals show only the rest.
-        whole = shares * (self._series.anchors - 1) / self._spare
-        growth = 1 + float(whole.sum() - shares.sum())
+        residuals, roams = self._residuals(plain.position_m), self._roams(plain.position_m)
+        lasting = lasting_errors(self._series, residuals, self._solver, roams, is_bias_stated)
         if self._learns_noise:
-            self.noise = self.noise._replace(factor=self.noise.factor * math.sqrt(growth))
-        return whole / growth
+            self.noise = self.noise._replace(factor=self.noise.factor * math.sqrt(lasting.growth))
+        return lasting
 
     def _smoothed(self, epochs: Epochs) -> Tracks:
         """Where residuals have heavy tails, once more with Cauchy's weights: a whole track tells outliers best."""
         tracks = smooth(self._tracker, self._target, epochs)
         size = np.abs(self._residuals(tracks.position_m))
-        is_pair = np.isfinite(size) & (self._groups.heard == 2)[:, None]  # Among more, one outlier moves them all.
+        # Among more ranges, one outlier moves them all.
+        is_pair = np.isfinite(size) & (self._groups.heard == 1 + self._solver.offsets)[:, None]
         if (size[is_pair] > 4).sum() <= _HEAVY_TAIL * is_pair.sum():
             return tracks
         doubt = np.where(is_pair, (1 + (size / _CAUCHY_SIGMAS) ** 2) / (1 + 1 / _CAUCHY_SIGMAS**2), 1.0)
         return smooth(self._tracker, self._target, epochs._replace(variance_m2=epochs.variance_m2 * doubt))
 
-    def tracks(self, smoothed: bool) -> Tracks:
+    def tracks(self, smoothed: bool, is_bias_stated: bool) -> Tracks:
         """A row an epoch."""
         if self._learns_noise:
             self._learn_noise()
-        shares = self._lasting_shares()
-        epochs = self._as_epochs(shares)
+        lasting = self._lasting(is_bias_stated)
+        self._agility = agility_of(self._fixes, self._target, self._time_s, float(lasting.shares.sum()))
+        epochs = self._as_epochs(lasting.shares)
         tracks = self._smoothed(epochs) if smoothed else self._tracker().follow(self._target, epochs)
-        if self._spare > 0 and self._noise_is_estimated:
-            # Biases that stay are as few samples as there are anchors to spare, however long the log is.
-            widening = fdtri(2, max(self._spare, FEWEST_DEGREES), 0.95) / -math.log(0.05)
-            for name in ("error_m", "error_95_m"):
-                tracks.points[name] *= math.sqrt(1 + shares[-1] * (widening - 1))
         if np.isnan(tracks.error_m).all():
             notes.warning("No track could start: that takes a fix, from one epoch or from a few in a row.")
+        rows = round(CORRELATION_STEPS[1] * self._series.rows_a_step)
+        misfit = recent_misfit(self._residuals(tracks.position_m), self._target, rows, both_ways=smoothed)
+        _widen(tracks, np.maximum(lasting.hidden * (1.0 if is_bias_stated else misfit), 1))
+        withhold_bearings(tracks, self._fixes, self._groups, self._target)
         return Tracks(tracks.points[np.argsort(self._order)[: self._epochs]])

@@ -16,23 +16,11 @@ from sim.positioning.logs.anchors import AnchorTable
 from sim.positioning.logs.columns import Columns, TableSource
 from sim.positioning.logs.measurements import Measurements
 from sim.positioning.logs.solving import earth_m
-
-_LONGEST_GAP = 5.0
-"""Truth is not interpolated over a gap of more than so many of its usual steps."""
+from sim.positioning.logs.times import at_times
 
 
 def _texts(values: object) -> Any:
     return pd.Index(np.asarray(values).astype(str))
-
-
-def _by_time(time_s: Floats, position: Floats, asked_s: Floats) -> Floats:
-    time_s, first = np.unique(time_s, return_index=True)
-    found = np.column_stack([np.interp(asked_s, time_s, values[first], np.nan, np.nan) for values in position.T])
-    if len(time_s) > 1:
-        gaps_s = np.diff(time_s)
-        gap_s = gaps_s[np.clip(np.searchsorted(time_s, asked_s) - 1, 0, len(gaps_s) - 1)]
-        found[(gap_s > _LONGEST_GAP * np.median(gaps_s)) & ~np.isin(asked_s, time_s)] = np.nan
-    return found
 
 
 def _of_one_target(
@@ -50,7 +38,7 @@ def _of_one_target(
     if "time_s" in columns.keys and "time_s" in labels:
         time_s = columns.floats("time_s")
         rows = rows[np.isfinite(time_s[rows])]
-        return _by_time(time_s[rows], position[rows], labels["time_s"]) if rows.size else np.full(3, np.nan)
+        return at_times(time_s[rows], position[rows], labels["time_s"]) if rows.size else np.full(3, np.nan)
     if len(rows) > 1:
         raise InputError(
             columns.source,
@@ -79,6 +67,9 @@ def read_truth(source: TableSource, measured: Measurements, encoding: str | None
         }
     found = np.full((len(measured.target), 3), np.nan)
     by_epoch = "epoch" in columns.keys and measured.has_epochs
+    if measured.rolls_over and not by_epoch and columns.count > len(owners):
+        cause = "cannot be matched by time_s, as the measurements' time jumps back"
+        raise InputError(columns.source, cause, "Give both files an epoch, or a time that runs on.")
     for target, rows in owners.items():
         own = measured.target == target
         found[own] = _of_one_target(
@@ -91,11 +82,15 @@ def read_truth(source: TableSource, measured: Measurements, encoding: str | None
     return found
 
 
-def _pairs(measured: Measurements, truth: Floats) -> Iterator[pd.DataFrame]:
-    """What is left of each difference between two anchors of a group, once the truth is taken off."""
+def _excess_m(measured: Measurements, truth: Floats) -> Floats:
     groups, target = measured.groups, truth[measured.epoch_of_group]
     anchor_m, true_m = (earth_m(at) if measured.anchors.geodetic else at for at in (groups.position, target))
-    excess_m = groups.range_m - np.linalg.norm(anchor_m - true_m[:, None], axis=2)
+    return np.asarray(groups.range_m - np.linalg.norm(anchor_m - true_m[:, None], axis=2))
+
+
+def _pairs(measured: Measurements, truth: Floats) -> Iterator[pd.DataFrame]:
+    """What is left of each difference between two anchors of a group, once the truth is taken off."""
+    groups, excess_m = measured.groups, _excess_m(measured, truth)
     step = excess_m.size * excess_m.shape[1] // 4_000_000 + 1
     anchor, excess_m = groups.anchor[::step], excess_m[::step]
     for apart in range(1, max(excess_m.shape[1], 2)):
@@ -103,21 +98,19 @@ def _pairs(measured: Measurements, truth: Floats) -> Iterator[pd.DataFrame]:
         yield pd.DataFrame(ends | {"excess_m": (excess_m[:, apart:] - excess_m[:, :-apart]).ravel()}).dropna()
 
 
-def fitted_biases(measured: Measurements, truth: Floats) -> AnchorTable:
-    """From each pair's median, which late ranges hardly move. Only differences matter, so the changes sum to 0."""
-    anchors = measured.anchors
+def _of_two_way_ranges(measured: Measurements, truth: Floats) -> tuple[Ints, Floats]:
+    medians_m = pd.Series(_excess_m(measured, truth).ravel()).groupby(measured.groups.anchor.ravel()).median().dropna()
+    return medians_m.index.to_numpy(), medians_m.to_numpy()
+
+
+def _of_pairs(measured: Measurements, truth: Floats) -> tuple[Ints, Floats]:
+    """Only differences matter, so these sum to 0."""
     pairs = (
         pd.concat(_pairs(measured, truth))
         .groupby(["first", "second"])["excess_m"]
         .agg(["median", "size"])
         .reset_index()
     )
-    if pairs.empty:
-        raise InputError(
-            measured.source,
-            "has no two anchors in an epoch with a true position and height",
-            "Give the truth a z_m, or equal height limits.",
-        )
     seen, ends = np.unique(pairs[["first", "second"]].to_numpy(), return_inverse=True)
     first, second = ends.reshape(-1, 2).T
     weight, normal = pairs["size"].to_numpy(float), np.zeros((len(seen), len(seen)))
@@ -125,8 +118,17 @@ def fitted_biases(measured: Measurements, truth: Floats) -> AnchorTable:
     normal -= np.diag(normal.sum(axis=0))
     pull_m = weight * pairs["median"].to_numpy()
     sums_m = np.bincount(first, pull_m, len(seen)) - np.bincount(second, pull_m, len(seen))
-    bias_m = anchors.bias_m.copy()
-    bias_m[seen] += np.linalg.lstsq(normal, sums_m, rcond=1e-12)[0]
+    return seen, np.linalg.lstsq(normal, sums_m, rcond=1e-12)[0]
+
+
+def fitted_biases(measured: Measurements, truth: Floats, two_way: bool) -> AnchorTable:
+    """From the median of each pair, or of each two-way range, which late ranges hardly move."""
+    anchors, bias_m = measured.anchors, measured.anchors.bias_m.copy()
+    if not (np.isfinite(_excess_m(measured, truth)).sum(axis=1) > 1 - two_way).any():
+        cause = f"has no {'range' if two_way else 'two anchors'} in an epoch with a true position and height"
+        raise InputError(measured.source, cause, "Give the truth a z_m, or equal height limits.")
+    seen, change_m = (_of_two_way_ranges if two_way else _of_pairs)(measured, truth)
+    bias_m[seen] += change_m
     if unseen := [name for number, name in enumerate(anchors.ids) if number not in seen]:
         notes.warning("No bias could be fitted for %s.", ", ".join(unseen[:10]))
     return replace(anchors, bias_m=bias_m.round(6))

@@ -1,0 +1,88 @@
+"""A log's time: stamps that roll over, and positions between the times at which they are given."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from scenarios.arrays import Floats, Ints
+
+_LONGEST_GAP = 5.0
+"""Nothing is interpolated over a gap of more than so many usual steps."""
+_LEAST_JUMP = 10.0
+"""Usual steps. A stamp that is less late than this has merely overtaken others."""
+_MOST_BACKWARD = 0.2
+"""With a larger share of steps backward, the rows are in no order, and only their stamps count."""
+
+
+def at_times(time_s: Floats, position: Floats, asked_s: Floats, steps_beyond: float = 0.0) -> Floats:
+    """Straight between the given positions, and for a number of usual steps past both ends; NaN elsewhere."""
+    time_s, first = np.unique(time_s, return_index=True)
+    position, gaps_s = position[first], np.diff(time_s)
+    if not gaps_s.size:
+        return np.where(asked_s[:, None] == time_s, position, np.nan)
+    before = np.clip(np.searchsorted(time_s, asked_s, side="right") - 1, 0, len(gaps_s) - 1)
+    share = ((asked_s - time_s[before]) / gaps_s[before])[:, None]
+    found = position[before] + share * (position[before + 1] - position[before])
+    usual_s = np.median(gaps_s)
+    is_near = np.abs(asked_s - np.clip(asked_s, time_s[0], time_s[-1])) <= steps_beyond * usual_s
+    is_known = (is_near & (gaps_s[before] <= _LONGEST_GAP * usual_s)) | np.isin(asked_s, time_s)
+    return np.where(is_known[:, None], found, np.nan)
+
+
+def _counts(names: Any) -> Floats | None:
+    """The epochs' names as numbers, if all of them are."""
+    numbers = pd.to_numeric(pd.Series(np.asarray(names)), errors="coerce").to_numpy(float)
+    return numbers if np.isfinite(numbers).all() else None
+
+
+def _runs_again(time_s: Floats, link: Ints, start: int, jump: int, end: int) -> bool:
+    """Whether the same links cover the same times twice. A file that is sorted by anchor has others after a jump."""
+    before, after = slice(start, jump), slice(jump, end)
+    return bool(time_s[after].max() >= time_s[before].min() and np.isin(link[after], link[before]).mean() > 0.5)
+
+
+def _jumps(time_s: Floats, link: Ints, is_counted: bool) -> tuple[Ints, float]:
+    """The places in one target's epochs at which its time has jumped back, and its usual step."""
+    steps_s = np.diff(time_s)
+    if (steps_s < 0).sum() > _MOST_BACKWARD * (steps_s > 0).sum():
+        return np.zeros(0, int), 0.0
+    usual_s = float(np.median(steps_s[steps_s > 0]))
+    jumps = np.flatnonzero(steps_s < -_LEAST_JUMP * usual_s) + 1
+    edges = [0, *jumps.tolist(), len(time_s)]
+    is_real = [is_counted or _runs_again(time_s, link, *edges[place : place + 3]) for place in range(len(jumps))]
+    return jumps[np.array(is_real, bool)], usual_s
+
+
+def without_jumps(time_s: Floats, target: Ints, names: Any | None, link: Ints) -> tuple[Floats, Ints]:
+    """Each epoch's time, carried on where the stamps roll over; and the epochs at which they do.
+
+    Epochs follow their `names` if those are numbers, and else the file. `link` is that of each epoch's first row.
+    """
+    counts = None if names is None else _counts(names)
+    order = np.lexsort((np.arange(len(target)) if counts is None else counts, target))
+    running_s, found = time_s.copy(), [np.zeros(0, int)]
+    goes_back = (np.diff(time_s[order]) < 0) & (np.diff(target[order]) == 0)
+    starts = np.searchsorted(target[order], np.arange(target.max() + 2))
+    for number in np.unique(target[order[1:]][goes_back]):
+        own = order[starts[number] : starts[number + 1]]
+        jumps, usual_s = _jumps(time_s[own], link[own], counts is not None)
+        lost_s = time_s[own[jumps - 1]] - time_s[own[jumps]] + usual_s
+        running_s[own] += np.cumsum(np.bincount(jumps, lost_s, len(own)))
+        found.append(own[jumps])
+    return running_s, np.concatenate(found)
+
+
+def with_gaps_filled(position: Floats, anchor: Ints, time_s: Floats, listed: Floats) -> Floats:
+    """Rows' own positions of their anchors. `listed` is the anchors' table, which says nothing of one that moves."""
+    filled, is_given = position.copy(), np.isfinite(position[:, 0])
+    for number in np.intersect1d(anchor[is_given], anchor[~is_given]):
+        given, asked = (anchor == number) & is_given, (anchor == number) & ~is_given
+        known = np.vstack([position[given], listed[number]])
+        stands = np.array_equal(np.nanmin(known, axis=0), np.nanmax(known, axis=0))
+        filled[asked] = (
+            known[0] if stands else at_times(time_s[given], position[given], time_s[asked], steps_beyond=1.5)
+        )
+    is_listed = ~np.isin(anchor, anchor[is_given])
+    filled[is_listed] = listed[anchor[is_listed]]
+    return filled
