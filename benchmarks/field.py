@@ -40,6 +40,9 @@ def outcome_of(scenario: ilacsim.Scenario, plan: ilacsim.Plan | None = None) -> 
         "met": sum(user["verdict"] == "met" for user in users),
         "measured_m2": sum(user["horizontal_rmse_m"] ** 2 for user in promised),
         "predicted_m2": sum(predicted_m[user["id"]] ** 2 for user in promised),
+        "track_m": validation.summary["tracking"]["percentiles_m"]["50"],
+        "track_coverage": validation.summary["tracking"]["stated_95_coverage"],
+        "green": validation.headlines[2].tone == "good",
         "failed": [check.name for check in validation.failed],
     }
 
@@ -52,7 +55,8 @@ def print_outcomes(name: str, outcomes: list[dict]) -> None:
     print(
         f"{name}: UAVs {dict(Counter(table['uavs']))}; {total.iloc[1:5].astype(int).to_dict()}; "
         f"RMSE {measured_m:.2f} m, predicted {predicted_m:.2f} m; "
-        f"runs with a failed check: {table['failed'].map(bool).sum()} {dict(Counter(table['failed'].sum()))}",
+        f"tracks {table['track_m'].median():.1f} m, {table['track_coverage'].mean():.1%} covered; "
+        f"{total['green']:.0f} green; runs with a failed check: {table['failed'].map(bool).sum()} {dict(Counter(table['failed'].sum()))}",
         flush=True,
     )
 

@@ -1,10 +1,12 @@
 """Tracks, and whether `locate`'s `ok` means right. Seeds are simply counted up."""
 
+import itertools
 import json
 import logging
 import os
 import sys
 import tempfile
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -80,13 +82,48 @@ def layouts() -> None:
     print(table.assign(percent=100 * table["beyond_4_errors"] / table["ok"]).round(2))
 
 
-def measured_uwb() -> None:
-    """the LIAS trolley's fast run, with biases fitted on its mid run; it needs ILACSIM_DATA"""
-    folder = DATA / "lias-uwb"
-    anchors = ilacsim.fit_biases(folder / "anchors.csv", folder / "mid.csv.gz", folder / "mid_truth.csv.gz")
+def _print_track(name: str, files: tuple, **options: object) -> None:
     for track in ("filter", "smooth"):
-        options = {"z_min": 0.97, "z_max": 0.97, "track": track, "truth": folder / "fast_truth.csv.gz"}
-        print(track, ilacsim.score(ilacsim.locate(anchors, folder / "fast.csv.gz", **options)).round(4).to_string())
+        found = ilacsim.locate(*files[:2], truth=files[2], track=track, **options)
+        table = ilacsim.score(found)[["median_m", "p90_m", "within_stated_95_share"]]
+        print(f"{name}, {track}, median radius {found['track_error_95_m'].median():.3g} m\n{table.round(3)}")
+
+
+def measured() -> None:
+    """the LIAS trolley's fast run, and smartLoc's car; it needs ILACSIM_DATA"""
+    logging.getLogger("ilacsim").setLevel(logging.ERROR)
+    lias, car = DATA / "lias-uwb", DATA / "smartloc"
+    fitted = ilacsim.fit_biases(lias / "anchors.csv", lias / "mid.csv.gz", lias / "mid_truth.csv.gz")
+    for name, anchors in (("LIAS", lias / "anchors.csv"), ("LIAS with biases from mid", fitted)):
+        _print_track(name, (anchors, lias / "fast.csv.gz", lias / "fast_truth.csv.gz"), z_min=0.97, z_max=0.97)
+    for robust in (False, True):
+        _print_track(
+            f"smartLoc, {robust=}", (car / "anchors.csv", car / "log.csv.gz", car / "truth.csv"), robust=robust
+        )
+
+
+def field() -> None:
+    """triangle-1 in the field profile for 900 s, over 20 seeds"""
+    kinds = {
+        "standing": lambda _: {},
+        "walking": lambda seed: {"events": _walks(seed)},
+        "no Doppler": lambda _: {"radio.doppler_hz": 0},
+        "masts off by 20 ns": lambda _: {"radio.station_clock_offset_s": 2e-8},
+        "25 m above the assumed height": lambda _: {"users.z_m": 26.5},
+    }
+    for technology, (name, keys_of) in itertools.product(("nb-iot", "lte"), kinds.items()):
+        usual = {"profile": "field", "radio.technology": technology, "users.rate_bps": 1e5, "users.opt_d": None}
+        usual |= {"users.horizontal_rmse_m": 25, "users.vertical_rmse_m": None, "controller.replan": False}
+        posts = [uav.model_dump(include={"id", "x_m", "y_m", "z_m"}) for uav in ilacsim.plan(TRIANGLE).uavs]
+        usual["planner.fixed_uavs"] = posts
+        runs = [
+            ilacsim.simulate(ilacsim.load_scenario(TRIANGLE, usual | keys_of(seed), seed=seed))
+            for seed in range(11, 31)
+        ]
+        errors = pd.concat(map(_after_a_minute, runs))
+        tones = Counter(ilacsim.validate(run).headlines[2].tone for run in runs)
+        median_m, covered = errors["track_m"].median(), errors["covered"].mean()
+        print(f"{technology}, {name}: median {median_m:.1f} m; covered {covered:.1%}; Theory {dict(tones)}", flush=True)
 
 
 def _filterpy_track(range_m: np.ndarray, sigma_m: float, step_s: float, start_m: np.ndarray) -> np.ndarray:
@@ -172,4 +209,4 @@ def added_time() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(triangle, layouts, measured_uwb, speed, added_time)
+    run_parts(triangle, layouts, field, measured, speed, added_time)

@@ -149,6 +149,28 @@ class Process:
         return float(min(samples, max(beyond, 2 * (correlation * (1 - lags / samples)).sum() - 1, 1.0)))
 
 
+@dataclass(frozen=True)
+class Blend:
+    """A quick process and a slow one, which has `share` of the variance."""
+
+    quick: Process
+    slow: Process
+    share: float
+
+    def values(self, keys: Words, times_s: Floats) -> Floats:
+        """Standard normal values, shape (times, keys)."""
+        values = self.quick.values(keys, times_s)
+        if not self.share:
+            return values
+        slow = self.slow.values(for_purpose(keys, "slow"), times_s)
+        return math.sqrt(1 - self.share) * values + math.sqrt(self.share) * slow
+
+    def inflation(self, period_s: float, samples: int, power: int) -> float:
+        """As a process's, and on the safe side: the quick one counts in full."""
+        slow = self.share**power * (self.slow.inflation(period_s, samples, power) - 1) if self.share else 0.0
+        return min(self.quick.inflation(period_s, samples, power) + slow, max(samples, 1))
+
+
 @lru_cache(maxsize=16)
 def _kept_filter(process: Process, times: bytes) -> tuple[Ints, Ints, Floats]:
     """A batch reads many streams at the same times."""

@@ -20,8 +20,9 @@ class Accuracy:
     def __init__(self, sums: ErrorSums, comparisons: Comparisons) -> None:
         self.sums = sums
         self.ok = sums.ok
-        self.count = comparisons.count(sums.ok, sums.shared)
-        self.mean_count = comparisons.count(sums.ok, sums.shared_in_mean, power=1)
+        of_the_bound = np.fmin(sums.bound_m2[0] / sums.bounded * sums.ok / sums.square_m2[0], 1)
+        self.count = comparisons.count(sums.ok, sums.shared, 2, of_the_bound)
+        self.mean_count = comparisons.count(sums.ok, sums.shared_in_mean, 1, of_the_bound)
         self.failed_share = 1 - self.ok / sums.fixes
         self.opt_d, around = inverse_determinant(sums.products_m2, self.ok, self.count)
         self.opt_d_interval = partial(around, self.opt_d)

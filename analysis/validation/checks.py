@@ -8,8 +8,9 @@ import numpy as np
 
 from analysis.validation.field_metrics import FieldComparisons, air_shadowing_metrics
 from analysis.validation.load_metrics import load_metrics
-from analysis.validation.metrics import FEWEST_SAMPLES, Comparison, Comparisons, Metric
+from analysis.validation.metrics import Comparison, Comparisons, Metric
 from analysis.validation.statistics import RunStatistics
+from analysis.validation.track_metrics import coverage_metric
 from scenarios.arrays import number_or_none
 
 FALSE_ALARM = 0.005
@@ -55,7 +56,7 @@ def _judge(metric: Metric[Any], found: Comparison, alpha: float) -> list[Check]:
         low = np.maximum(low, 0)
     if metric.unit == "share":
         high = np.minimum(high, 1)
-    usable = (found.count >= FEWEST_SAMPLES) & np.isfinite(low + high)
+    usable = (found.count >= found.fewest) & np.isfinite(low + high)
     predicted = np.broadcast_to(found.predicted, found.measured.shape)
     detectable = found.detectable(alpha, metric.unit == "share")
     rows = np.array([predicted, found.measured, low, high, *found.interval(0.05), found.samples, detectable]).T.tolist()
@@ -107,6 +108,8 @@ def check_agreement(statistics: RunStatistics) -> Agreement:
         metrics += air_shadowing_metrics(statistics)
     if statistics.loads:
         metrics += load_metrics(statistics.loads)
+    if statistics.scenario.positioning.track and statistics.run.facts.get("checks_tracks"):
+        metrics.append(coverage_metric(statistics))
     individual: dict[str, list[dict[str, Check]]] = {owner: [{} for _ in names] for owner, names in ids.items()}
     pooled_alpha = FALSE_ALARM / 2 / len(metrics)
     own_alpha = (

@@ -26,7 +26,7 @@ PREDICTION_TOLERANCE = 0.1
 _TRIALS_TOLERANCE = 0.06
 _COVERAGE_TOLERANCE = 0.04
 _FIRST_PATH_TOLERANCE = 0.05
-_PLACES_EXPONENT = 0.75
+PLACES_EXPONENT = 0.75
 """Neighbours share their shadows, so n users are worth only so many places."""
 _FIXES_PER_PLACE = 30
 _NO_MULTIPATH = "no undisturbed link with multipath above the threshold region"
@@ -84,6 +84,9 @@ class FieldComparisons:
         channel = statistics.channel
         self._fading = statistics.inflation(channel.fading, 1) if self._radio.fading else 1.0
         self._slowest = max(self._fading, statistics.inflation(channel.sight, 1)) if self._radio.fading else 1.0
+        self._by_echoes = comparisons.echoes - comparisons.fading
+        """What lasting echoes add to the inflation of a square."""
+        self._fading += self._by_echoes
 
     def _fix_count(self, fixes: Floats, shared: SharedErrors) -> Floats:
         """Fades and lines of sight last for some fixes, and the anchors' errors are shared by all users as well."""
@@ -125,9 +128,14 @@ class FieldComparisons:
         users = by_user.predicted.sum() ** 2 / (by_user.predicted**2).sum()
         square = sums.square[axis] / sums.predicted
         excess = np.maximum(sums.fourth[axis] / sums.predicted / square**2 - 1, 1.0)
-        count = self._fix_count(sums.predicted, (sums.shared_horizontal, sums.shared_vertical)[axis])
+        shared = (sums.shared_horizontal, sums.shared_vertical)[axis]
+        count = self._fix_count(sums.predicted, shared)
         by_place = (sums.headroom[axis] / sums.predicted / RUN_SCATTER - 1) / ndtri(PROMISED_SHARE_OF_PLACES)
-        spread = np.sqrt(excess / (4 * count) + np.maximum(by_place, 0) ** 2 / users**_PLACES_EXPONENT)
+        by_time = excess / count
+        if self._statistics.has_slow_errors:  # Those are Gaussian, and have no part in the rare far fixes.
+            slow = 2 / self._comparisons.count(sums.predicted, shared) + self._by_echoes / sums.predicted
+            by_time = excess * self._slowest / sums.predicted + slow
+        spread = np.sqrt(by_time / 4 + np.maximum(by_place, 0) ** 2 / users**PLACES_EXPONENT)
 
         def interval(value: Floats, alpha: float) -> Interval:
             low, high = intervals.of_mean(np.log(value), spread, alpha)

@@ -48,7 +48,7 @@ def of_bounded_mean(mean: Floats, variance: Floats, reach: float, count: Floats,
     return np.maximum(mean - half, 0), mean + half
 
 
-def effective_count(count: Floats, shared: Floats, shared_root: Floats, inflation: float) -> Floats:
+def effective_count(count: Floats, shared: Floats, shared_root: Floats, inflation: Floats | float) -> Floats:
     """Independent samples that `count` is worth when a part of each comes from slow, shared errors.
 
     `shared` sums each sample's correlation with that part; `shared_root` sums the root of that user by

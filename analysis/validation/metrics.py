@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Generic, TypeVar
 
@@ -17,6 +17,7 @@ from analysis.validation.statistics import RunStatistics
 from analysis.validation.sums import SharedErrors, Sums
 from analysis.validation.toas import FadingSums, ToaSums
 from scenarios.arrays import Floats
+from scenarios.radio.fading import air_fading
 from scenarios.radio.rates import highest_rate_bps, rate_law
 
 FAILED_FIXES = 0.001
@@ -44,6 +45,8 @@ class Comparison:
     """How far the theory itself may be off, being first-order."""
     why_not: Callable[[int], str]
     """For an owner who cannot be tested, the reason."""
+    fewest: float = FEWEST_SAMPLES
+    """The least `count` at which the interval holds."""
 
     def interval(self, alpha: float) -> Interval:
         """The confidence interval round the measured value, at level 1 − alpha."""
@@ -95,6 +98,7 @@ class Comparisons:
         self.radio = statistics.scenario.radio
         channel = statistics.channel
         self.fading = statistics.inflation(channel.fading, 2) if self.radio.fading else 1.0
+        self.echoes = statistics.inflation(channel.echoes, 2) if self.radio.fading else 1.0
         self.sight = statistics.inflation(channel.sight, 1) if self.radio.fading else 1.0
         los_factor, nlos_factor = channel.model.air_factors
         self._gain_step = abs(los_factor - nlos_factor) * self.radio.fading
@@ -104,14 +108,26 @@ class Comparisons:
             self.sight = max(self.sight, statistics.inflation(channel.fading, 1))
             self._gain_step += 2 * max(los_factor, nlos_factor)
             self._rate_step_bps = min(self._rate_step_bps + 8 * widest_hz, highest_rate_bps(self.radio))
+        self._beats = 0.0
+        """The relative variance that lasting echoes give an air link's power, times its inflation."""
+        if self.radio.rician_k_db is not None and channel.echoes.share:
+            lasting = channel.echoes.share * statistics.inflation(channel.echoes.slow, 1)
+            self._beats = 2 * float(air_fading(self.radio, True).scattered_share) * lasting
         shared = statistics.fixes.errors.shared.correlation.any()
-        self.errors = {power: statistics.inflation(channel.errors, power) if shared else 1.0 for power in (1, 2)}
+        self.errors = {
+            power: statistics.inflation(channel.station_clocks, power) if shared else 1.0 for power in (1, 2)
+        }
+        self._quick = {power: statistics.inflation(channel.errors, power) if shared else 1.0 for power in (1, 2)}
         if shared and over_all_masts and statistics.has_lasting_errors:
             self.errors = dict.fromkeys(self.errors, float(statistics.scenario.occasion_count))
 
-    def count(self, fixes: Floats, shared: SharedErrors, power: int = 2) -> Floats:
-        """Effective fixes, given the anchors' errors that they share."""
-        return effective_count(fixes, shared.correlation, shared.root, self.errors[power])
+    def count(self, fixes: Floats, shared: SharedErrors, power: int = 2, of_the_bound: Floats | float = 1.0) -> Floats:
+        """Effective fixes, given the anchors' errors that they share.
+
+        `shared` is of the bound's variance. For clocks that last it matters that this is only a share of the error's.
+        """
+        inflation = self._quick[power] + (self.errors[power] - self._quick[power]) * of_the_bound**power
+        return effective_count(fixes, shared.correlation, shared.root, inflation)
 
     def ground_outage(self, sums: GroundSums) -> Comparison:
         """Share of time under the rate that the tolerance promises."""
@@ -140,6 +156,22 @@ class Comparisons:
         why_not = too_few(sums.samples, without_any)
         return Comparison(predicted, measured, interval, sums.samples, count, 0.002 * predicted, why_not)
 
+    def air_snr(self, sums: TwoStateSums) -> Comparison:
+        """Lasting echoes beat with a direct path, and so move a link's power for minutes."""
+        found = self.air(sums, self._gain_step, "no link to a UAV")
+        if not self._beats:
+            return found
+        standard_error = found.predicted * np.sqrt(self._beats / sums.samples)
+
+        def interval(value: Floats, alpha: float) -> Interval:
+            (low, high), (_, more) = (
+                found.around(value, alpha=alpha),
+                intervals.of_mean(0 * value, standard_error, alpha),
+            )
+            return value - np.hypot(value - low, more), value + np.hypot(high - value, more)
+
+        return replace(found, around=interval)
+
     def toa_variance(self, sums: ToaSums) -> Comparison:
         """Mean squared error over ψ/SNR plus the NLoS term."""
         ratio = sums.square / sums.samples
@@ -155,7 +187,7 @@ class Comparisons:
 
     def ground_snr(self, sums: FadingSums) -> Comparison:
         """Mean received SNR over the link budget's. A channel that turns within a block costs up to 2 % of it."""
-        count = sums.samples / self.fading
+        count = sums.samples / self.echoes
         interval = partial(intervals.of_mean_square, degrees=self._fading_degrees(count))
         why_not = too_few(sums.samples, "no link to a station")
         return Comparison(1.0, sums.power / sums.samples, interval, sums.samples, count, 0.02, why_not)
@@ -243,7 +275,6 @@ class Comparisons:
             metrics.append(
                 Metric(f"toa_bias_{kind}", f"ToA bias, {kind} links", "m", self.toa_bias, sums, one_by_one=False)
             )
-        air_snr = partial(self.air, step=self._gain_step, without_any="no link to a UAV")
         return [
             *metrics,
             Metric(
@@ -253,7 +284,7 @@ class Comparisons:
                 self.ground_snr,
                 {"anchor": toas.ground_snr},
             ),
-            Metric("toa_snr_air", "Air anchors' SNR over free space", "ratio", air_snr, {"anchor": toas.air_snr}),
+            Metric("toa_snr_air", "Air anchors' SNR over free space", "ratio", self.air_snr, {"anchor": toas.air_snr}),
         ]
 
     def _of_fixes(self) -> list[Metric[BoundSums]]:

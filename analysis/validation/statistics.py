@@ -18,7 +18,7 @@ from sim.radio.channel import Channel
 from sim.records import recorder
 from sim.records.run import Run
 from sim.records.tables import stored_columns
-from sim.streams import Process
+from sim.streams import Blend, Process
 
 ABSENT = -1
 SERVICES = ("rate", "position")
@@ -38,6 +38,7 @@ class RunStatistics:
         """What people really asked for and sent. Theory rests on `scenario` and `channel`, which are as believed."""
         self.channel = Channel(scenario)
         self.has_lasting_errors = bool(lasting_range_variance_m2(scenario.radio, scenario.stations).any())
+        self.has_slow_errors = bool(self.channel.echoes.share or self.channel.station_clocks.share)
         self.anchor_ids = reader.anchor_ids
         self.fixes = FixStatistics(scenario, run.facts["rows"].get(recorder.FIXES, 1))
         self.rates = RateStatistics(scenario, self.channel.model.air_sight, self.situation.needs[RATE])
@@ -83,6 +84,6 @@ class RunStatistics:
         ]
         self.settled[service, rows["occasion"], rows["user"]] = rows["settled"]
 
-    def inflation(self, process: Process, power: int) -> float:
+    def inflation(self, process: Process | Blend, power: int) -> float:
         """How many consecutive samples of one of the channel's processes count as one."""
         return process.inflation(self.scenario.positioning.period_s, self.scenario.occasion_count, power)

@@ -1,4 +1,4 @@
-"""What a run's tracks add up to. No check and no verdict rests on them."""
+"""What a run's tracks add up to. No user's verdict rests on them."""
 
 from typing import Any
 

@@ -60,6 +60,8 @@ FIELD = (
     Default("radio", "uplink_share", 0.2, f"{OUR_CHOICE}: TDD with one slot in five for the uplink", NR),
     Default("radio", "noise_dbm_per_hz", -167.0, f"{OUR_CHOICE}: a noise figure of 7 dB, in both directions"),
     Default("radio", "station_clock_error_s", 1e-8, f"{OUR_CHOICE}: a mast whose clock follows GNSS"),
+    Default("radio", "lasting_multipath_share", 0.3, f"{OUR_CHOICE}: echoes from walls and ground, which do not move"),
+    Default("radio", "lasting_clock_share", 0.5, f"{OUR_CHOICE}: GNSS time drifts with the sky and the temperature"),
     Default("positioning", "sequence_type", 2, "TS 37.355: what a real device needs outside an LTE carrier", NB_IOT),
     Default("positioning", "interference", True, "Anchors on one shift and muting slot collide"),
     Default("positioning", "assumed_height_error_m", 2.0, f"{OUR_CHOICE}: outdoors, or on a ground floor"),

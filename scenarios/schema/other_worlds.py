@@ -22,7 +22,7 @@ MAY_DIFFER = {
         "ground_model", "smooth_earth", "rate_model", "environment", "los_a", "los_b", "los_attenuation",
         "nlos_attenuation", "air_shadowing_db", "nlos_variance_s2", "fading", "doppler_hz", "los_correlation_s",
         "multipath", "multipath_taps", "rician_k_db", "station_clock_error_s", "station_clock_offset_s", "shared",
-        "session_s", "idle_s", "steady_start",
+        "lasting_multipath_share", "lasting_clock_share", "lasting_s", "session_s", "idle_s", "steady_start",
     ),
     "positioning": ("prior_error_m", "prior_lasts"),
     "fleet": (

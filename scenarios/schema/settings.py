@@ -149,6 +149,14 @@ class Radio(Table):
     frequency_offset_hz: Number = key(0.0, "Residual frequency offset of the receivers.", ge=-500, le=500)
     station_clock_error_s: Number = key(0.0, "Standard deviation of a station's clock, which wanders.", ge=0, le=1e-6)
     station_clock_offset_s: Number = key(0.0, "That of an offset which each station keeps throughout.", ge=0, le=1e-6)
+    lasting_multipath_share: Number = key(
+        0.0,
+        "Of the positioning signal's scattered power: what [stays](field.md#errors-that-last) while a user stands.",
+        ge=0,
+        le=1,
+    )
+    lasting_clock_share: Number = key(0.0, "Of a station's wandering clock variance: what stays as long.", ge=0, le=1)
+    lasting_s: Number = key(120.0, "Correlation time of these two.", ge=1, le=1e6)
     shared: bool = key(False, "[Share each cell's time](load.md) among those who send. False: everyone has a carrier.")
     channels: Count = key(1, "With `shared`: the channels over which the cells are spread.", ge=1, le=10_000)
     carriers_per_cell: Count | None = key(
@@ -162,6 +170,11 @@ class Radio(Table):
     def has_load(self) -> bool:
         """Whether users compete for their cell."""
         return self.shared or self.carriers_per_cell is not None
+
+    @property
+    def multipath_that_lasts(self) -> float:
+        """`lasting_multipath_share`, unless the fading itself is slower still."""
+        return self.lasting_multipath_share * (self.fading and self.doppler_hz * self.lasting_s > 1)
 
     @property
     def resource_blocks(self) -> int:
@@ -261,7 +274,7 @@ class Positioning(Table):
     needs_uplink: bool = key(
         True, "A position counts only if it gets out, so whoever asks for one needs a cell with a path."
     )
-    track: bool = key(False, "Also follow each user with the tracker. Checks and verdicts stay on single fixes.")
+    track: bool = key(False, "Also follow each user with the tracker. Users' verdicts stay on single fixes.")
     height_limits_m: Span | None = key(
         None, "Heights at which a root is plausible. Unset: 0 to 30 m, or to 10 m over the highest user."
     )

@@ -14,7 +14,13 @@ _ALWAYS_STORED = {
 }
 """Nobody types all of these."""
 _BEFORE_THE_KEY_EXISTED: dict[str, dict[str, Any]] = {
-    "radio": {"steady_start": False, "smooth_earth": False, "air_shadowing_db": 0.0},
+    "radio": {
+        "steady_start": False,
+        "smooth_earth": False,
+        "air_shadowing_db": 0.0,
+        "lasting_multipath_share": 0.0,
+        "lasting_clock_share": 0.0,
+    },
     "positioning": {"needs_uplink": False, "fade_from_rsrp": False, "prior_lasts": False},
     "fleet": {"acceleration_mps2": False, "vertical_acceleration_mps2": False, "start_error_s": 0.0},
 }

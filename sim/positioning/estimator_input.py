@@ -39,6 +39,8 @@ class EstimatorInput:
     """The links are such that there is often no exact root."""
     correlated_m2: Floats | None = None
     """With tracking, shape (fixes, anchors, 3): the variance's parts that last for a fade, a drift, and a place."""
+    minutes_m2: Floats | None = None
+    """Shape (fixes, anchors): as much of the last part lasts only for `radio.lasting_s`."""
 
 
 def estimate(given: EstimatorInput, own_estimator: Hook | None) -> Fixes:

@@ -14,7 +14,7 @@ from scenarios.radio.walls import indoor_codes
 from scenarios.schema.scenario import Scenario, positions_m
 from sim import streams
 from sim.radio.large_scale import LocalLinks, air_field, local_links, own_field
-from sim.streams import Process
+from sim.streams import Blend, Process
 
 RECEIVER_CLOCK_S = 1e-6
 """A receiver's clock is off by up to this, anew in each occasion."""
@@ -34,6 +34,10 @@ class Channel:
         self.sight = Process.drift(self.radio.los_correlation_s)
         self.jitter = Process.drift(self.fleet.jitter_correlation_s)
         self.errors = Process.drift(self.fleet.error_correlation_s)
+        lasting = Process.drift(self.radio.lasting_s)
+        self.station_clocks = Blend(self.errors, lasting, self.radio.lasting_clock_share)
+        self.echoes = Blend(self.fading, lasting, self.radio.multipath_that_lasts)
+        """Of the positioning signal, at a user who stands."""
         self.tap_delays_s, self.tap_powers = propagation.delay_profile(self.radio)
         self._seed = scenario.seed
         self.wall_gain = self._wall_gains(scenario)
@@ -60,11 +64,20 @@ class Channel:
             np.exp(1j * math.tau * streams.uniform(streams.for_purpose(links, "phase"), occasions[:, None]))
         )
 
-    def rayleigh_taps(self, links: Words, times_s: Floats) -> Complexes:
-        """Rayleigh taps whose mean powers sum to one, shape (taps, times, links)."""
+    def rayleigh_taps(self, links: Words, times_s: Floats, process: Process | None = None) -> Complexes:
+        """Rayleigh taps whose mean powers sum to one, shape (taps, times, links). They fade unless told otherwise."""
         keys = np.concatenate([streams.for_purpose(links, f"tap {tap}") for tap in range(len(self.tap_powers))])
-        taps = self.fading.complex_values(keys, times_s).reshape(len(times_s), len(self.tap_powers), len(links))
+        taps = (process or self.fading).complex_values(keys, times_s)
+        taps = taps.reshape(len(times_s), len(self.tap_powers), len(links))
         return np.multiply(taps.swapaxes(0, 1), np.sqrt(self.tap_powers).astype(np.float32)[:, None, None], order="C")
+
+    def with_lasting_echoes(self, taps: Complexes, links: Words, times_s: Floats, stands: Bools) -> Complexes:
+        """Taps of shape (taps, instants, times, links), a part of which lasts where a user stands."""
+        if not self.echoes.share:
+            return taps
+        share = np.float32(self.echoes.share) * stands
+        lasting = self.rayleigh_taps(streams.for_purpose(links, "slow"), times_s, self.echoes.slow)
+        return np.asarray(taps * np.sqrt(1 - share) + (lasting * np.sqrt(share))[:, None])
 
     def ground_gain(self, links: Words, times_s: Floats) -> Floats:
         """Fading power at the centre of the carrier."""
@@ -151,13 +164,16 @@ class Channel:
     def anchor_clock_s(self, anchors: Words, times_s: Floats, airborne: bool) -> Floats:
         """How late each anchor sends."""
         deviation_s = self.fleet.clock_error_s if airborne else self.radio.station_clock_error_s
-        late_s: Floats = _wander(self.errors, deviation_s, anchors, "clock", times_s, axes=1)[0]
+        process = self.errors if airborne else self.station_clocks
+        late_s: Floats = _wander(process, deviation_s, anchors, "clock", times_s, axes=1)[0]
         if self.radio.station_clock_offset_s and not airborne:
             late_s += self.radio.station_clock_offset_s * streams.normal(streams.for_purpose(anchors, "offset"), 0)
         return late_s
 
 
-def _wander(process: Process, deviation: float, keys: Words, purpose: str, times_s: Floats, axes: int) -> Floats:
+def _wander(
+    process: Process | Blend, deviation: float, keys: Words, purpose: str, times_s: Floats, axes: int
+) -> Floats:
     if not deviation or not len(keys):
         return np.zeros((axes, len(times_s), len(keys)))
     axis_keys = np.concatenate([streams.for_purpose(keys, f"{purpose} {axis}") for axis in range(axes)])

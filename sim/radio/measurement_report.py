@@ -124,17 +124,25 @@ def _quantised(layout: SignalLayout, toa_s: Floats, variance_s2: Floats) -> tupl
     return reported_s, variance_s2 + np.where(is_reference, 0, width_s**2 / 12)
 
 
-def _correlated_m2(
-    expected: _Expected, anchors_s2: Floats, lasting_m2: Floats, occasions: int, is_wide: bool
-) -> Floats:
-    slots, users = anchors_s2.shape
-    staying_m2 = (_STAYING_SHARE_IF_WIDE if is_wide else _STAYING_SHARE) * expected.multipath_m2
-    for_ever_m2 = expected.late_m2 + staying_m2 + lasting_m2
-    parts_m2 = expected.multipath_m2 - staying_m2, SPEED_OF_LIGHT_MPS**2 * anchors_s2, for_ever_m2
-    correlated_m2 = np.empty((occasions, users, slots, len(parts_m2)))
-    for source, part_m2 in enumerate(parts_m2):
-        correlated_m2[..., source] = part_m2.swapaxes(-1, -2)
-    return correlated_m2.reshape(occasions * users, slots, len(parts_m2))
+def _lasting_errors_m2(
+    scenario: Scenario, expected: _Expected, is_station: Bools, lasting_m2: Floats, occasions: int
+) -> tuple[Floats, Floats]:
+    """The fields `correlated_m2` and `minutes_m2`. Nobody tells the tracker who stands, so anyone may."""
+    radio, (slots, users) = scenario.radio, is_station.shape
+    staying_m2 = (_STAYING_SHARE_IF_WIDE if scenario.signal.is_wide else _STAYING_SHARE) * expected.multipath_m2
+    fading_m2 = expected.multipath_m2 - staying_m2
+    # A range's error is of second order in the echoes.
+    echoes_m2 = radio.multipath_that_lasts**2 * fading_m2
+    anchors_m2 = SPEED_OF_LIGHT_MPS**2 * _anchors_variance_s2(scenario, is_station)
+    clocks_m2 = radio.lasting_clock_share * is_station * anchors_m2
+    at_the_place_m2 = expected.late_m2 + staying_m2 + lasting_m2 + echoes_m2 + clocks_m2
+    parts_m2 = np.empty((occasions, users, slots, 4))
+    for part, part_m2 in enumerate(
+        (fading_m2 - echoes_m2, anchors_m2 - clocks_m2, at_the_place_m2, echoes_m2 + clocks_m2)
+    ):
+        parts_m2[..., part] = part_m2.swapaxes(-1, -2)
+    by_fix_m2 = parts_m2.reshape(occasions * users, slots, 4)
+    return by_fix_m2[..., :3], by_fix_m2[..., 3]
 
 
 def estimator_input(
@@ -157,9 +165,9 @@ def estimator_input(
         variance_s2 = variance_s2 + (expected.multipath_m2 + expected.late_m2) / SPEED_OF_LIGHT_MPS**2
     variance_s2[np.isnan(toa_s)] = np.nan
     fixes = occasions * users
-    correlated_m2 = None
+    correlated_m2 = minutes_m2 = None
     if scenario.positioning.track:
-        correlated_m2 = _correlated_m2(expected, anchors_s2, declared.lasting_m2, occasions, scenario.signal.is_wide)
+        correlated_m2, minutes_m2 = _lasting_errors_m2(scenario, expected, is_station, declared.lasting_m2, occasions)
     return EstimatorInput(
         anchor_m=scene.reported_m[..., anchors].transpose(1, 3, 2, 0).reshape(fixes, slots, 3),
         range_m=SPEED_OF_LIGHT_MPS * toa_s.swapaxes(1, 2).reshape(fixes, slots),
@@ -172,6 +180,7 @@ def estimator_input(
         assumed_height_error_m=scenario.positioning.assumed_height_error_m,
         least_squares=scenario.is_predicted,
         correlated_m2=correlated_m2,
+        minutes_m2=minutes_m2,
         time_s=np.repeat(scene.times_s, users),
         user=np.tile(user_ids, occasions),
         anchor=np.tile(anchor_ids[anchors.T], (occasions, 1)),

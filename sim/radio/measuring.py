@@ -119,28 +119,29 @@ def _links(scenario: Scenario, scene: Scene, patterns: Sequence[Pattern]) -> tup
     return np.append(anchor, other_anchor), np.append(user, other_user)
 
 
-def _scatter(channel: Channel, scene: Scene, keys: Words, instants: int) -> Complexes:
+def _scatter(channel: Channel, scene: Scene, keys: Words, user: Ints, instants: int) -> Complexes:
     """Rayleigh taps through each occasion, shape (taps, instants, occasions, links)."""
     length_s = channel.signal.occasion_s
     instants_s = scene.times_s + (np.arange(instants)[:, None] + 0.5) * length_s / instants
     taps = channel.rayleigh_taps(keys, instants_s.ravel())
-    return taps.reshape(len(channel.tap_powers), instants, len(scene.times_s), len(keys))
+    taps = taps.reshape(len(channel.tap_powers), instants, len(scene.times_s), len(keys))
+    return channel.with_lasting_echoes(taps, keys, scene.times_s, scene.stands[:, user])
 
 
-def _ground_taps(channel: Channel, scene: Scene, keys: Words, snr: Floats, instants: int) -> Complexes:
+def _ground_taps(channel: Channel, scene: Scene, keys: Words, user: Ints, snr: Floats, instants: int) -> Complexes:
     """Amplitudes over the noise, which broadcast to (taps, instants, occasions, links)."""
     if not channel.radio.fading:
         return channel.steady_phase(keys, scene.occasions) * np.sqrt(snr)
-    return np.asarray(_scatter(channel, scene, keys, instants) * np.sqrt(snr, dtype=np.float32))
+    return np.asarray(_scatter(channel, scene, keys, user, instants) * np.sqrt(snr, dtype=np.float32))
 
 
 def _air_taps(
-    channel: Channel, scene: Scene, keys: Words, snr: Floats, has_direct_path: Bools, instants: int
+    channel: Channel, scene: Scene, keys: Words, user: Ints, snr: Floats, has_direct_path: Bools, instants: int
 ) -> Complexes:
     """The same; without a K there is only the first."""
     if channel.radio.rician_k_db is None:
         return np.asarray(channel.steady_phase(keys, scene.occasions) * np.sqrt(snr))[None, None]
-    taps = channel.with_direct_path(_scatter(channel, scene, keys, instants), has_direct_path)
+    taps = channel.with_direct_path(_scatter(channel, scene, keys, user, instants), has_direct_path)
     return np.asarray(taps * np.sqrt(snr, dtype=np.float32))
 
 
@@ -175,9 +176,9 @@ def _arrivals(
         states.in_sight[:, links] = local.in_sight
     states.late_s[:, ground] = on_ground.late_s
     taps = np.zeros((len(channel.tap_powers), instants, len(occasions), len(anchor)), np.complex64)
-    taps[..., ground] = _ground_taps(channel, scene, keys[ground], states.mean_snr[:, ground], instants)
+    taps[..., ground] = _ground_taps(channel, scene, keys[ground], user[ground], states.mean_snr[:, ground], instants)
     has_direct_path = in_air.in_sight & ~air_links.terrain.blocked
-    air_taps = _air_taps(channel, scene, keys[air], states.mean_snr[:, air], has_direct_path, instants)
+    air_taps = _air_taps(channel, scene, keys[air], user[air], states.mean_snr[:, air], has_direct_path, instants)
     taps[: len(air_taps)][..., air] = air_taps
     if not scene.sending.all():
         taps *= scene.sending[:, anchor]

@@ -41,6 +41,8 @@ class Scene:
     anchor_keys: Words
     moving: Bools
     """Users whose geometry changes by more than jitter."""
+    stands: Bools
+    """Shape (occasions, users)."""
 
     def ends_m(self, anchor: Ints, user: Ints) -> tuple[Floats, Floats]:
         """The users and the anchors of links, shape (3, occasions, links); with one occasion if none of them moves."""
@@ -99,6 +101,7 @@ def set_scene(
         user_keys=user_keys[association.users],
         anchor_keys=keys,
         moving=moving,
+        stands=state.mobility.stand(association.users, times_s),
     )
 
 

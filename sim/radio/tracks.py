@@ -15,15 +15,17 @@ from sim.radio.scene import Scene
 
 _FADE_CYCLES = 0.25
 """The integral of a multipath error's correlation, about J0², in cycles of the Doppler shift."""
+_DRIFT = math.sqrt(math.pi) / 2
+"""The integral of exp(−t²/τ²), over τ."""
 
 
 def _site(scenario: Scenario) -> Site:
     doppler_hz, height_error_m = scenario.radio.doppler_hz, scenario.positioning.assumed_height_error_m
     low_m, high_m = map(float, scenario.plausible_heights_m())
     fade_s = _FADE_CYCLES / doppler_hz if doppler_hz else math.inf
-    anchors_s = scenario.fleet.error_correlation_s * math.sqrt(math.pi) / 2  # The integral of exp(−t²/τ²).
+    anchors_s, minutes_s = _DRIFT * scenario.fleet.error_correlation_s, _DRIFT * scenario.radio.lasting_s
     return Site(
-        correlation_s=(fade_s, anchors_s, math.inf),
+        correlation_s=(fade_s, anchors_s, minutes_s, math.inf),
         low_m=low_m,
         high_m=high_m,
         assumed_m=float(scenario.positioning.assumed_height_m),
@@ -52,14 +54,15 @@ class UserTracks:
 
     def follow(self, scene: Scene, given: EstimatorInput, fixes: Fixes) -> Tracks:
         """Of the scene, only who measured whom, and when, is read."""
-        assert given.correlated_m2 is not None
+        assert given.correlated_m2 is not None and given.minutes_m2 is not None
         association, occasions = scene.association, len(scene.occasions)
-        range_m, variance_m2, correlated_m2 = given.range_m, given.variance_m2, given.correlated_m2
+        range_m, variance_m2 = given.range_m, given.variance_m2
+        for_ever_m2 = np.maximum(given.correlated_m2[..., -1] - given.minutes_m2, 0)
+        correlated_m2 = np.dstack([given.correlated_m2[..., :-1], given.minutes_m2, for_ever_m2])
         fixes = _with_stated_errors(fixes, given.prior_error_m)
         if not given.ground.is_flat:
             ranges = Ranges(given.anchor_m, range_m, variance_m2, given.prior_m, np.zeros((len(range_m), 0)))
             read = MapAiding(given.ground, given.heights_m).read_at(fixes, ranges, given.prior_error_m)
-            correlated_m2 = correlated_m2.copy()
             correlated_m2[..., -1] += np.maximum(read.variance_m2 - variance_m2, 0)
             range_m, variance_m2 = read.range_m, read.variance_m2
         anchor = np.tile(association.live[association.anchors].T, (occasions, 1))

@@ -84,6 +84,7 @@ def record_run(
         "versions": versions(),
         "hooks": hooks.names(),
         "plans": len(plans),
+        "checks_tracks": True,  # A run that was stored without this keeps the checks of its own version.
         "rows": rows | recorder.write_logs(simulation, folder),
         "fleet": fleet_results(simulation) if with_fleet_size else flight_results(simulation),
     }

@@ -38,6 +38,15 @@ class Mobility:
             positions[:2, :, place] = [np.interp(times_s, path[0], axis) for axis in path[1:]]
         return self._ground.lifted_m(positions)
 
+    def stand(self, users: Ints, times_s: Floats) -> Bools:
+        """Who is not under way, shape (times, users)."""
+        stand = np.ones((len(times_s), len(users)), bool)
+        for place in np.flatnonzero(np.isin(users, list(self.paths))):
+            path = self.paths[users[place]]
+            is_a_halt = np.concatenate([[True], ~np.diff(path[1:3]).any(axis=0), [True]])
+            stand[:, place] = is_a_halt[np.searchsorted(path[0], times_s, side="right")]
+        return stand
+
     def may_move(self, users: Ints, from_s: float, to_s: float) -> Bools:
         """Whose path overlaps an interval."""
         moving = [user for user, path in self.paths.items() if path[0, 0] <= to_s and path[0, -1] >= from_s]

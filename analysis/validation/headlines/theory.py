@@ -12,6 +12,7 @@ from analysis.validation.fixes import AXES, WHY_NOT_LINEAR
 from analysis.validation.headlines.wording import Headline, counted, percent
 from analysis.validation.losses import Losses
 from analysis.validation.statistics import POSITION_SERVICE, RunStatistics
+from analysis.validation.track_metrics import TRACK_COVERAGE
 
 _DECIBEL = 10**0.1 - 1
 MATTERS = {
@@ -27,6 +28,8 @@ MATTERS = {
 }
 """The relative errors that these checks must be able to detect."""
 LEAST_COVERAGE = 0.5
+_LEAST_IN_THE_RADIUS = 0.8
+"""Tracks have few independent errors. Under this share a run is not green, though it may not prove a fault."""
 _RARE_LINK = 0.1
 """A kind of link with fewer samples than this a fix decides nothing."""
 _FIXES_TO_SETTLE = 1000
@@ -90,6 +93,15 @@ def _why_unpredicted(statistics: RunStatistics, counted_fixes: int) -> str:
     return f"{why}; a longer run would not help."
 
 
+def _doubt_about_tracks(check: Check | None) -> str | None:
+    if not check or check.measured is None or check.measured >= _LEAST_IN_THE_RADIUS:
+        return None
+    return (
+        f"The tracks' 95 % radius held only {percent(check.measured)} of the errors, so do not rely on it. "
+        "Check the assumed height and the masts' errors; a campaign tells whether it was chance."
+    )
+
+
 def theory_headline(
     statistics: RunStatistics, all_checks: Sequence[Check], losses: Losses, toas: dict[str, Any]
 ) -> Headline:
@@ -105,7 +117,9 @@ def theory_headline(
     of_fixes = {axis: checks[f"{axis}_{against}"] for axis in AXES if f"{axis}_{against}" in checks}
     coverage = of_fixes["horizontal"].samples / max(fixes, 1)
     weak = _weak_checks(checks, fixes, against)
-    if not fixes:
+    if doubt := _doubt_about_tracks(checks.get(TRACK_COVERAGE)):
+        detail = doubt
+    elif not fixes:
         detail = (
             f"The run ended before the UAVs were on station; it takes {_round_up(_settling_s(statistics, {}))} or more."
         )

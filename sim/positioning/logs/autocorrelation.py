@@ -48,7 +48,7 @@ class Series:
         self.anchors = _usual_anchors(target[row], anchor, width)
         apart = np.diff(row[order])[np.diff(self._link) == 0]
         self.rows_a_step = float(np.median(apart)) if apart.size else 1.0
-        self.targets = np.count_nonzero(np.bincount(target[row]))
+        self.targets = int(np.count_nonzero(np.bincount(target[row]))) or 1
 
     def _pairs(self, values: Floats, lag: int) -> tuple[Floats, Floats]:
         earlier, later = values[:-lag], values[lag:]

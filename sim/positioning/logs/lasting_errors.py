@@ -62,7 +62,7 @@ def lasting_errors(series: Series, residuals: Floats, solver: Solver, roams: boo
         shares[-1] = _ASSUMED_SHARE
     if shares.sum() < _NOTHING_LASTS:
         return Lasting(shares, growth, 1.0)
-    by_chance = 1 + (_MOST_HIDDEN - 1) / max(series.targets, 1)
+    by_chance = 1 + (_MOST_HIDDEN - 1) / series.targets
     return Lasting(shares, growth, min(by_chance * _by_the_tails(residuals), _MOST_HIDDEN))
 
 

@@ -20,8 +20,9 @@ from sim.positioning.logs.solving import LevelFrames, Solved, Solver, earth_m, g
 from sim.positioning.logs.track_initiation import starting_fixes
 from sim.positioning.tracking.smoother import smooth
 from sim.positioning.tracking.tracker import Tracker, Tracks, epochs_of
-from sim.positioning.tracking.values import AXES, CLIMB_IN_FLIGHT, CLIMB_ON_FOOT, SOURCES, Epochs, Site
+from sim.positioning.tracking.values import AXES, CLIMB_IN_FLIGHT, CLIMB_ON_FOOT, Epochs, Site
 
+_NOTHING_LASTS = np.zeros(len(CORRELATION_STEPS))
 _HEAD_ROOM_M = 2.0
 """Between height limits that are any wider, a target may fly."""
 _HEAVY_TAIL = 0.005
@@ -104,7 +105,7 @@ class Follower:
         is_bounded = 0 < high_m - low_m < math.inf
         fast, slow, lasting = (steps * self._series.step_s for steps in CORRELATION_STEPS)
         return Site(
-            correlation_s=(fast, slow, lasting),
+            correlation_s=(fast, slow, slow, lasting),  # A log has no use for the third kind.
             climb=CLIMB_ON_FOOT if high_m - low_m < _HEAD_ROOM_M else CLIMB_IN_FLIGHT,
             low_m=low_m,
             high_m=high_m,
@@ -129,7 +130,7 @@ class Follower:
         for_ever = np.maximum(shares[-1], self.noise.bias_m**2 / own_m2)
         passing = shares[:-1] * ((1 - for_ever) / (1 - shares[-1]))[..., None]
         variance_m2 = own_m2 * self._doubt
-        correlated_m2 = variance_m2[..., None] * np.dstack([passing, for_ever])
+        correlated_m2 = variance_m2[..., None] * np.dstack([passing, 0 * for_ever, for_ever])
         return epochs_of(
             self._time_s, groups.anchor, groups.position, groups.range_m, variance_m2, correlated_m2, self._fixes
         )
@@ -149,7 +150,7 @@ class Follower:
     def _learn_noise(self) -> None:
         """A residual before the update, times the one after it, has the mean of the noise's variance (Desroziers)."""
         for _ in range(5):
-            epochs, rows = self._as_epochs(np.zeros(SOURCES)), np.arange(len(self._target))
+            epochs, rows = self._as_epochs(_NOTHING_LASTS), np.arange(len(self._target))
             before_m, after_m = np.empty((2, len(rows), AXES))
             for some, found in self._tracker().follow_in_pieces(self._target, epochs, rows):
                 before_m[some] = (found.forecast["chance"][..., None] * found.forecast["mean"][..., :AXES]).sum(axis=1)
@@ -170,7 +171,7 @@ class Follower:
         return bool(found_m.size and np.hypot(*np.ptp(np.quantile(found_m, [0.1, 0.9], axis=0), axis=0)) > span_m / 2)
 
     def _lasting(self, is_bias_stated: bool) -> Lasting:
-        plain = self._tracker().follow(self._target, self._as_epochs(np.zeros(SOURCES)))
+        plain = self._tracker().follow(self._target, self._as_epochs(_NOTHING_LASTS))
         residuals, roams = self._residuals(plain.position_m), self._roams(plain.position_m)
         lasting = lasting_errors(self._series, residuals, self._solver, roams, is_bias_stated)
         if self._learns_noise:

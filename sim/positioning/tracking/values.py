@@ -17,7 +17,7 @@ CLIMB_IN_FLIGHT = (0.0, 0.8, 0.8, 0.8)
 EAST, NORTH, HEIGHT = range(AXES := 3)
 STATE = 2 * AXES
 """The position, with its height above the ground, and then the velocity."""
-SOURCES = 3
+SOURCES = 4
 """Kinds of error, each with its own correlation time."""
 REMEMBERED_ANCHORS = 26
 HEIGHT_KEY = -1
@@ -89,7 +89,7 @@ class Epochs(NamedTuple):
 class Site(NamedTuple):
     """What holds for every track."""
 
-    correlation_s: tuple[float, float, float] = (1.0, 1.0, math.inf)
+    correlation_s: tuple[float, float, float, float] = (1.0, 1.0, 1.0, math.inf)
     climb: PerMode = CLIMB_ON_FOOT
     low_m: float = -math.inf
     high_m: float = math.inf
