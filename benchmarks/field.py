@@ -56,7 +56,8 @@ def print_outcomes(name: str, outcomes: list[dict]) -> None:
         f"{name}: UAVs {dict(Counter(table['uavs']))}; {total.iloc[1:5].astype(int).to_dict()}; "
         f"RMSE {measured_m:.2f} m, predicted {predicted_m:.2f} m; "
         f"tracks {table['track_m'].median():.1f} m, {table['track_coverage'].mean():.1%} covered; "
-        f"{total['green']:.0f} green; runs with a failed check: {table['failed'].map(bool).sum()} {dict(Counter(table['failed'].sum()))}",
+        f"{total['green']:.0f} green; "
+        f"runs with a failed check: {table['failed'].map(bool).sum()} {dict(Counter(table['failed'].sum()))}",
         flush=True,
     )
 
