@@ -3,35 +3,46 @@
 import numpy as np
 import pandas as pd
 
-from scenarios.arrays import Ints
+from scenarios.arrays import Floats, Ints
 from scenarios.errors import notes
 from sim.positioning.fixes import Fixes
 from sim.positioning.kernel.values import DEGENERATE, DIVERGED, NO_HEIGHT, NO_ROOT
 from sim.positioning.logs.links import Groups
+from sim.positioning.tracking.stated_error import THIN_95
 from sim.positioning.tracking.tracker import Tracks
 
-_OPEN_ENDED = 0.5
-"""A fix whose error is this share of its distance from the anchors has told no distance."""
-_FIXES, _MOST_OPEN = 15, 0.5
+_CURVED, _OPEN_ENDED = 0.15, 0.5
+"""A fix's error over its distance from the anchors: where averaging is biased, and where no distance is told."""
+_FIXES = 15
+_NEARLY_ALL = 0.8
 
 
-def withhold_bearings(tracks: Tracks, fixes: Fixes, groups: Groups, target: Ints) -> None:
-    """Blank a track while it is outside its anchors and most of its latest fixes tell no distance.
+def _lately(values: Floats, rows: Ints, target: Ints, quantile: float) -> Floats:
+    """For every row, a quantile of its target's latest values among these rows."""
+    latest = pd.Series(values[rows], rows).groupby(target[rows]).rolling(_FIXES, min_periods=1)
+    found = latest.quantile(quantile, interpolation="lower").droplevel(0)
+    return np.asarray(found.reindex(range(len(target))).groupby(target).ffill())
+
+
+def limit_to_the_geometry(tracks: Tracks, fixes: Fixes, groups: Groups, target: Ints) -> None:
+    """Outside its anchors, a track is no surer than its latest fixes, and blank if they tell no distance.
 
     The rows are sorted by target and time.
     """
     anchor_m = np.unique(groups.position[:: len(target) // 1000 + 1, :, :2].reshape(-1, 2), axis=0)
     middle_m = anchor_m.mean(axis=0)
-    distance_m = np.hypot(*(tracks.position_m[:, :2] - middle_m).T)
-    is_outside = distance_m > np.hypot(*(anchor_m - middle_m).T).max()
-    if not is_outside.any():
+    reach_m = np.hypot(*(anchor_m - middle_m).T).max()
+    distance_m = np.maximum(np.hypot(*(tracks.position_m[:, :2] - middle_m).T), reach_m)
+    is_outside, has_failed = distance_m > reach_m, np.isin(fixes.reason, (DEGENERATE, DIVERGED, NO_ROOT))
+    if not (is_outside | has_failed).any():
         return
-    has_failed = np.isin(fixes.reason, (DEGENERATE, DIVERGED, NO_ROOT))
     judged = np.flatnonzero(has_failed | (fixes.reason <= NO_HEIGHT))
-    is_open = pd.Series((has_failed | (fixes.horizontal_error_m > _OPEN_ENDED * distance_m))[judged], judged, float)
-    lately = is_open.groupby(target[judged]).rolling(_FIXES, min_periods=1).mean().droplevel(0)
-    share = lately.reindex(range(len(target))).groupby(target).ffill().to_numpy()
-    withheld = is_outside & (share > _MOST_OPEN)
+    error_m = np.where(has_failed, 1e3 * reach_m, fixes.horizontal_error_m)
+    usual_m, least_m = (_lately(error_m, judged, target, quantile) for quantile in (0.5, 1 - _NEARLY_ALL))
+    is_curved = is_outside & (usual_m > _CURVED * distance_m) & (usual_m > tracks.error_m)
+    tracks.error_m[is_curved], tracks.error_95_m[is_curved] = usual_m[is_curved], THIN_95 * usual_m[is_curved]
+    # A track of a far target may also have sunk in among the anchors.
+    withheld = np.where(is_outside, usual_m > _OPEN_ENDED * distance_m, least_m > distance_m)
     if withheld.any():
         tracks.points[withheld] = Tracks.blank(1).points
         notes.warning(

@@ -1,5 +1,6 @@
 """A log's time: stamps that roll over, and positions between the times at which they are given."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from scenarios.arrays import Floats, Ints
 
 _LONGEST_GAP = 5.0
 """Nothing is interpolated over a gap of more than so many usual steps."""
-_LEAST_JUMP = 10.0
+_LEAST_JUMP = 4.0
 """Usual steps. A stamp that is less late than this has merely overtaken others."""
 _MOST_BACKWARD = 0.2
 """With a larger share of steps backward, the rows are in no order, and only their stamps count."""
@@ -36,21 +37,22 @@ def _counts(names: Any) -> Floats | None:
     return numbers if np.isfinite(numbers).all() else None
 
 
-def _runs_again(time_s: Floats, link: Ints, start: int, jump: int, end: int) -> bool:
-    """Whether the same links cover the same times twice. A file that is sorted by anchor has others after a jump."""
-    before, after = slice(start, jump), slice(jump, end)
-    return bool(time_s[after].max() >= time_s[before].min() and np.isin(link[after], link[before]).mean() > 0.5)
+def _rolls_over(time_s: Floats, link: Ints, before: Ints, after: Ints, is_counted: bool) -> bool:
+    """Whether the epochs `after` a jump really came later. In a file sorted by anchor, they have other links."""
+    overlap = time_s[after].max() >= time_s[before].min()
+    if is_counted:  # Unless it is the count that rolls over.
+        return bool(overlap or after[0] > before[-1])
+    return bool(overlap and np.isin(link[after], link[before]).mean() > 0.5)
 
 
-def _jumps(time_s: Floats, link: Ints, is_counted: bool) -> tuple[Ints, float]:
+def _jumps(time_s: Floats, link: Ints, own: Ints, is_counted: bool) -> tuple[Ints, float]:
     """The places in one target's epochs at which its time has jumped back, and its usual step."""
-    steps_s = np.diff(time_s)
+    steps_s = np.diff(time_s[own])
     if (steps_s < 0).sum() > _MOST_BACKWARD * (steps_s > 0).sum():
         return np.zeros(0, int), 0.0
     usual_s = float(np.median(steps_s[steps_s > 0]))
     jumps = np.flatnonzero(steps_s < -_LEAST_JUMP * usual_s) + 1
-    edges = [0, *jumps.tolist(), len(time_s)]
-    is_real = [is_counted or _runs_again(time_s, link, *edges[place : place + 3]) for place in range(len(jumps))]
+    is_real = [_rolls_over(time_s, link, before, after, is_counted) for before, after in pairwise(np.split(own, jumps))]
     return jumps[np.array(is_real, bool)], usual_s
 
 
@@ -66,7 +68,7 @@ def without_jumps(time_s: Floats, target: Ints, names: Any | None, link: Ints) -
     starts = np.searchsorted(target[order], np.arange(target.max() + 2))
     for number in np.unique(target[order[1:]][goes_back]):
         own = order[starts[number] : starts[number + 1]]
-        jumps, usual_s = _jumps(time_s[own], link[own], counts is not None)
+        jumps, usual_s = _jumps(time_s, link, own, counts is not None)
         lost_s = time_s[own[jumps - 1]] - time_s[own[jumps]] + usual_s
         running_s[own] += np.cumsum(np.bincount(jumps, lost_s, len(own)))
         found.append(own[jumps])

@@ -11,7 +11,7 @@ from scenarios.errors import notes
 from sim.positioning.fixes import Fixes
 from sim.positioning.kernel.values import TOO_FEW, Box
 from sim.positioning.logs.autocorrelation import Series
-from sim.positioning.logs.bearings import withhold_bearings
+from sim.positioning.logs.bearings import limit_to_the_geometry
 from sim.positioning.logs.lasting_errors import CORRELATION_STEPS, Lasting, lasting_errors, recent_misfit
 from sim.positioning.logs.measurements import Measurements
 from sim.positioning.logs.noise import Noise
@@ -97,7 +97,7 @@ class Follower:
             fixes.put(rows, self._in_our_frame(joined))
         self._learns_noise = not self.noise.is_known and joined_noise.is_known
         if self._learns_noise:
-            self.noise = joined_noise._replace(least_m=self.noise.least_m)
+            self.noise = joined_noise._replace(least_m=self.noise.least_m, bias_m=self.noise.bias_m)
         return fixes
 
     def _site(self) -> Site:
@@ -202,5 +202,5 @@ class Follower:
         rows = round(CORRELATION_STEPS[1] * self._series.rows_a_step)
         misfit = recent_misfit(self._residuals(tracks.position_m), self._target, rows, both_ways=smoothed)
         _widen(tracks, np.maximum(lasting.hidden * (1.0 if is_bias_stated else misfit), 1))
-        withhold_bearings(tracks, self._fixes, self._groups, self._target)
+        limit_to_the_geometry(tracks, self._fixes, self._groups, self._target)
         return Tracks(tracks.points[np.argsort(self._order)[: self._epochs]])

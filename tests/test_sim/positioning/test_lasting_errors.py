@@ -83,6 +83,20 @@ def test_where_only_a_bearing_is_known_there_is_no_track(caplog, track):
     assert table.loc["track", "within_stated_95_share"] >= 0.95 and "only its bearing" in caplog.text
 
 
+def test_at_any_distance_from_a_small_array_a_track_holds_or_is_withheld():
+    rng, anchor_m = np.random.default_rng(4), np.array([[1.2, 0.9, 0], [1, -1, 0], [-1, 0.7, 0], [-0.4, -1.1, 0]])
+    inside = []
+    for distance_m in np.repeat([2, 3, 4, 8], 8):
+        angle = rng.uniform(0, 2 * np.pi) + 0.002 * np.arange(300)
+        true_m = distance_m * np.column_stack([np.cos(angle), np.sin(angle), 0 * angle])
+        range_m = ranges_m(anchor_m, true_m) + rng.normal(0, 0.03, (300, 4)) + rng.normal(0, 0.02, 4)
+        anchors, rows = tables(anchor_m, range_m)
+        found = locate(anchors, rows.assign(time_s=rows["epoch"] / 10), track="filter", z_min=0, z_max=0)
+        error_m = np.hypot(found["track_x_m"] - true_m[:, 0], found["track_y_m"] - true_m[:, 1])
+        inside.extend((error_m <= found["track_error_95_m"])[error_m.notna()])
+    assert np.mean(inside) > 0.85 and len(inside) > 1000
+
+
 def test_an_epoch_that_contradicts_itself_does_not_move_the_track():
     true_m = stroll_m(np.arange(200) / 5)
     range_m = ranges_m(HALL_M, true_m, 0.05)

@@ -51,6 +51,12 @@ def test_a_clock_that_rolls_over_is_carried_on(caplog, change):
     assert found["track_x_m"].to_numpy() == pytest.approx(control["track_x_m"], abs=0.01)
 
 
+def test_a_count_that_rolls_over_is_not_taken_for_the_clock(caplog):
+    anchors, log, _ = _files("time-wraps", "control.csv")
+    locate(anchors, log.assign(epoch=(log["epoch"] + 200) % 256), track="filter")
+    assert "jumps" not in caplog.text
+
+
 def test_a_truth_cannot_be_matched_by_a_time_that_repeats():
     anchors, log, truth = _files("time-wraps")
     with pytest.raises(InputError, match="time jumps back"):
