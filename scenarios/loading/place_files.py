@@ -257,8 +257,10 @@ def read_users(
 def _leave_out_a_foreign_indoor_column(entries: Entries, file: UserFile) -> None:
     """OpenStreetMap has a tag of this name too, with values such as "room"."""
     records = entries.records
-    foreign = {cell for cell in records.cells.get("indoor", ()) if cell and as_choice(cell) not in INDOOR}
-    if foreign and "indoor" not in file.columns:
+    cells = set(records.cells.get("indoor", ()))
+    foreign = {cell for cell in cells if cell and as_choice(cell) not in INDOOR}
+    is_ours = "indoor" in file.columns or any(as_choice(cell) != "no" for cell in cells - foreign if cell)
+    if foreign and not is_ours:  # In one of ours it is a slip, which must not put everyone outdoors.
         del records.cells["indoor"]
         entries.remarks.append(
             f"{records.headers['indoor']!r} is not used, as it holds {min(foreign)[:40]!r} and not only "
