@@ -20,7 +20,8 @@ def what_to_find_out(worst: Risk, users: int, share_lost: float, is_flown: bool,
         else f"{'about ' * bool(worst.users_served)}{served} would be served"
     )
     if ties:
-        outcome += ", and about as few with " + " or ".join(f'"{tie.world}"' for tie in ties[:_MOST_TIES])
+        names = " or ".join(f'"{tie.world}"' for tie in ties[:_MOST_TIES])
+        outcome += f", and {'about as few' if worst.users_served else 'hardly anyone'} with {names}"
     if worst.question:
         return f'Find out first {worst.question}: with "{worst.world}", {outcome}.'
     return f"Guard first against {worst.world}, after which {outcome}: planner.survive = 1 plans for that."
@@ -33,4 +34,6 @@ def quick_sentence(plan: Plan) -> str | None:
     as_planned, worst, *others = plan.risks
     share_lost = (as_planned.users_served - worst.users_served) / len(plan.users)
     ties = [risk for risk in others if risk.users_served - worst.users_served < _WORTH_A_WORD * len(plan.users)]
+    losses = [risk for risk in (worst, *ties) if not risk.question]
+    ties = [risk for risk in ties if risk not in losses[1:]]  # One guard serves against them all.
     return what_to_find_out(worst, len(plan.users), share_lost, is_flown=False, ties=ties)
