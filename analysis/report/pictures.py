@@ -9,6 +9,8 @@ from matplotlib.figure import Figure
 
 LABEL = "label"
 """The gid of a name on a map. It may be moved round its point, or left out."""
+ROWS = "rows"
+"""The gid of a panel with a row of text for each thing. On a phone it keeps its height."""
 _OFFSETS_PT = ((0, 10), (0, -14), (24, -2), (-24, -2), (20, 10), (-20, 10))
 _NARROW_IN, _NARROW_LETTERS = 3.9, 44
 _PANEL_IN, _LEGEND_ROW_IN = 2.5, 0.19
@@ -78,6 +80,8 @@ def _outer_legends(figure: Figure, panels: list[Any]) -> dict[str, Any]:
 
 
 def _panel_height_in(axes: Any, count: int) -> float:
+    if axes.get_gid() == ROWS:
+        return float(axes.figure.get_figheight())
     if axes.get_aspect() == "auto":
         return _PANEL_IN if count <= 4 else 1.7
     margin_in = 1.4 if axes.figure.axes[-1].get_label() == "<colorbar>" else 0.7

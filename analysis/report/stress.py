@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from analysis.report.pages import render
-from analysis.report.pictures import as_picture, lay_out
+from analysis.report.pictures import ROWS, as_picture, lay_out
 from analysis.report.style import BLUE, GREEN, GREY, ORANGE, RED, literal, panels, styled
 from analysis.validation.headlines.wording import counted
 from planner.plan import Plan
@@ -33,13 +33,14 @@ def stress_chart(rows: list[dict[str, Any]]) -> Figure:
     figure, (axes,) = panels(height_in=0.9 + 0.4 * len(shown))
     axes.barh(range(len(shown)), shares, height=0.3, color=colours)
     for place, row in enumerate(shown):  # Above the bars, so that the chart also fits a phone.
-        axes.text(0, place - 0.2, f" {literal(row['world'], 34)}: {_label(row)}", va="bottom")
+        axes.text(0, place - 0.2, f" {literal(row['world'], 32)}: {_label(row)}", va="bottom", fontsize=8)
     axes.barh(range(len(shown)), 1, height=0.3, color=GREY, alpha=0.15, zorder=0.5)
     axes.set(
         title="Users served, and the UAVs needed if one knew", xlim=(0, 1), ylim=(len(shown) - 0.6, -0.8), yticks=[]
     )
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     axes.grid(visible=False)
+    axes.set_gid(ROWS)
     return figure
 
 
