@@ -204,6 +204,7 @@ def test_limits_refuse_before_allocating(tmp_path, kind):
     assert (result.returncode, "the limit is" in result.stderr) == (2, True), result.stderr
 
 
+@pytest.mark.slow
 def test_it_runs_where_numba_can_keep_nothing(tmp_path):
     no_folders = "import numba.core.caching as c; c._CacheLocator.ensure_cache_path = lambda _: open('', 'w')"
     code = f"{no_folders}; from ilacsim.cli import main; main()"

@@ -175,6 +175,7 @@ def hooked_campaign(out, runs=4, estimator=too_high, **options):
     return ilacsim.campaign(TRIANGLE, runs, out=out, overrides={"duration_s": 200}, **hooks, **options)
 
 
+@pytest.mark.slow
 def test_campaigns_take_the_hooks_here_on_workers_and_on_dask(tmp_path):
     here = hooked_campaign(tmp_path / "here", workers=1)
     value = here.statistics.set_index("statistic")["value"]

@@ -97,6 +97,7 @@ def test_the_three_fidelities_range_alike():
     users = [user.model_dump() for user in town().users[2:4]]
     uavs = [{"id": "uav1", "x_m": 760, "y_m": 560, "z_m": 100}]
     keys = {"users": users, "duration_s": 90, "positioning__subframes": 10, "planner__fixed_uavs": uavs}
+    keys["radio__lasting_multipath_share"] = 0  # Or so short a run has too few fades for a median.
     reference, *others = (
         ilacsim.simulate(town(**keys, positioning__fidelity=fidelity)).toas
         for fidelity in ("subframes", "samples", "statistical")
@@ -109,7 +110,7 @@ def test_the_three_fidelities_range_alike():
 
 def test_with_one_uav_in_a_fix_the_promise_is_the_predicted_one():
     users = [user.model_dump() | {"horizontal_rmse_m": 30} for user in town().users[2:8]]
-    validation = ilacsim.validate(ilacsim.simulate(town(users=users, planner__anchors="one-uav")))
+    validation = ilacsim.validate(ilacsim.simulate(town(users=users, planner__anchors="one-uav", duration_s=2700)))
     plan = validation.run.plan
     promised = [user for user in plan.users if user.id not in {miss.user for miss in plan.unserved} and not user.caveat]
     assert not plan.unserved

@@ -235,6 +235,7 @@ def test_random_timelines_obey_physics(events, fleet, backhaul):
     assert run.tracks["uav"].nunique() <= fleet["size"]
 
 
+@pytest.mark.slow
 def test_real_buildings_and_cells_of_altenahr(tmp_path):
     run = ilacsim.simulate(case(public_data("altenahr-flood") / "scenario.toml", **TRUSTED_CELLS), out=tmp_path)
     assert (len(run.plan.users), run.plan.unserved) == (558, ())

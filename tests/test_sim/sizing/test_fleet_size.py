@@ -28,7 +28,7 @@ def test_the_latest_starts_leave_each_launch_its_turn():
     assert latest_starts_s(far_and_near, Pads(1, 120)) == [-50, 190]
 
 
-@pytest.mark.parametrize("duration_s", [7200, 14_400])
+@pytest.mark.parametrize("duration_s", [7200, pytest.param(14_400, marks=pytest.mark.slow)])
 def test_a_slow_pad_needs_no_more_uavs_for_a_longer_run(duration_s):
     scenario = case(SLOW_PAD, duration_s=duration_s)
     size = ilacsim.simulate(scenario).facts["fleet"]["fleet_for_this_run"]

@@ -161,6 +161,7 @@ def test_a_backhaul_link_limits_all_behind_it():
     assert (len(planned.uavs), planned.unserved) == (2, ())
 
 
+@pytest.mark.slow
 def test_a_towns_load_is_planned_for_and_takes_its_uavs():
     validation = ilacsim.validate(ilacsim.simulate(town(400)))
     plan = validation.run.plan
