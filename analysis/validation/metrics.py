@@ -114,9 +114,7 @@ class Comparisons:
             lasting = channel.echoes.share * statistics.inflation(channel.echoes.slow, 1)
             self._beats = 2 * float(air_fading(self.radio, True).scattered_share) * lasting
         shared = statistics.fixes.errors.shared.correlation.any()
-        self.errors = {
-            power: statistics.inflation(channel.station_clocks, power) if shared else 1.0 for power in (1, 2)
-        }
+        self.errors = {power: statistics.anchors_inflation(power) if shared else 1.0 for power in (1, 2)}
         self._quick = {power: statistics.inflation(channel.errors, power) if shared else 1.0 for power in (1, 2)}
         if shared and over_all_masts and statistics.has_lasting_errors:
             self.errors = dict.fromkeys(self.errors, float(statistics.scenario.occasion_count))

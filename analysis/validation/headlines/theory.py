@@ -30,6 +30,7 @@ MATTERS = {
 LEAST_COVERAGE = 0.5
 _LEAST_IN_THE_RADIUS = 0.8
 """Tracks have few independent errors. Under this share a run is not green, though it may not prove a fault."""
+_WRONG_HEIGHT_SIGMAS, _FEW = 4, 0.05
 _RARE_LINK = 0.1
 """A kind of link with fewer samples than this a fix decides nothing."""
 _FIXES_TO_SETTLE = 1000
@@ -93,13 +94,20 @@ def _why_unpredicted(statistics: RunStatistics, counted_fixes: int) -> str:
     return f"{why}; a longer run would not help."
 
 
-def _doubt_about_tracks(check: Check | None) -> str | None:
-    if not check or check.measured is None or check.measured >= _LEAST_IN_THE_RADIUS:
+def _doubt_about_tracks(statistics: RunStatistics, check: Check | None) -> str | None:
+    if not check or check.measured is None:
         return None
-    return (
-        f"The tracks' 95 % radius held only {percent(check.measured)} of the errors, so do not rely on it. "
-        "Check the assumed height and the masts' errors; a campaign tells whether it was chance."
-    )
+    positioning, users = statistics.scenario.positioning, statistics.situation.scenario.users
+    held = f"The tracks' 95 % radius held {percent(check.measured)} of the errors."
+    far_m = _WRONG_HEIGHT_SIGMAS * (positioning.assumed_height_error_m or math.inf)
+    if (wrong := sum(abs(user.z_m - positioning.assumed_height_m) > far_m for user in users)) > _FEW * len(users):
+        return (
+            f"{held} Do not rely on it for {counted(wrong, 'user')} over {far_m:g} m from the assumed "
+            "height: set positioning.assumed_height_m and its error."
+        )
+    if check.measured < _LEAST_IN_THE_RADIUS:
+        return f"{held} Do not rely on it. Check the masts' errors; a campaign tells whether it was chance."
+    return None
 
 
 def theory_headline(
@@ -117,7 +125,7 @@ def theory_headline(
     of_fixes = {axis: checks[f"{axis}_{against}"] for axis in AXES if f"{axis}_{against}" in checks}
     coverage = of_fixes["horizontal"].samples / max(fixes, 1)
     weak = _weak_checks(checks, fixes, against)
-    if doubt := _doubt_about_tracks(checks.get(TRACK_COVERAGE)):
+    if doubt := _doubt_about_tracks(statistics, checks.get(TRACK_COVERAGE)):
         detail = doubt
     elif not fixes:
         detail = (

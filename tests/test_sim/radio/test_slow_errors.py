@@ -60,6 +60,12 @@ def test_people_on_roofs_are_not_green():
     assert theory.tone != "good" and "track" in theory.answer + theory.detail
 
 
+def test_nor_are_a_few_of_them_among_people_in_the_street():
+    users = [user.model_dump() | {"z_m": 26.5 if user.id == "u1" else 1.5} for user in _field().users]
+    validation = ilacsim.validate(ilacsim.simulate(case(_field(), users=users)))
+    assert not validation.failed and "from the assumed height" in validation.headlines[2].detail
+
+
 def test_a_radius_that_is_far_too_small_fails_the_check(monkeypatch):
     honest = Tracker.follow
 
