@@ -12,8 +12,7 @@ from analysis.validation.reading import Rows, TableReader
 from analysis.validation.toas import BUDGET_COLUMNS, OTHER_TOA_COLUMNS, TOA_COLUMNS, ToaStatistics
 from analysis.validation.tracking import TrackStatistics
 from planner.evaluation.situation import RATE, Situation
-from scenarios.radio.link_model import lasting_range_variance_m2
-from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
+from scenarios.radio.link_model import lasting_range_variance_m2, uav_range_variance_s2
 from scenarios.schema.other_worlds import as_it_is
 from sim.radio.channel import Channel
 from sim.records import recorder
@@ -87,9 +86,8 @@ class RunStatistics:
 
     def anchors_inflation(self, power: int) -> float:
         """That of the anchors' errors. Only the masts' have a part that lasts, and they count by their links."""
-        radio, fleet = self.scenario.radio, self.scenario.fleet
-        masts_s2 = self.toas.ground_snr.samples.sum() * radio.station_clock_error_s**2
-        uavs_s2 = fleet.clock_error_s**2 + (fleet.position_error_m / SPEED_OF_LIGHT_MPS) ** 2
+        masts_s2 = self.toas.ground_snr.samples.sum() * self.scenario.radio.station_clock_error_s**2
+        uavs_s2 = uav_range_variance_s2(self.scenario.fleet)
         of_masts = masts_s2 / (masts_s2 + self.toas.air_snr.samples.sum() * uavs_s2) if masts_s2 else 0.0
         quick, slow = (self.inflation(process, power) for process in (self.channel.errors, self.channel.station_clocks))
         return float(quick + of_masts * (slow - quick))

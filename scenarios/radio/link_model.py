@@ -18,7 +18,7 @@ from scenarios.radio.smooth_earth import effective_heights_m, smooth_earth_db
 from scenarios.radio.tr38901 import MACRO_CELLS, Geometry, MacroCell
 from scenarios.radio.walls import Walls
 from scenarios.schema.places import Station
-from scenarios.schema.settings import Radio
+from scenarios.schema.settings import Fleet, Radio
 from scenarios.terrain.ground import PLANE, Ground, Obstruction
 
 _LOSS_LIMIT_DB = 300.0
@@ -97,6 +97,11 @@ class MeanLinks:
             under += (1 - self.los_probability) * ndtr((middle_db - nlos_db) / in_nlos_db)
             low_db, high_db = np.where(under < 1 - share, [middle_db, high_db], [low_db, middle_db])
         return np.asarray(self.path_gain * 10 ** (low_db / 10))
+
+
+def uav_range_variance_s2(fleet: Fleet) -> float:
+    """What a UAV's errors of clock and position add to a time of arrival."""
+    return fleet.clock_error_s**2 + (fleet.position_error_m / propagation.SPEED_OF_LIGHT_MPS) ** 2
 
 
 def lasting_range_variance_m2(radio: Radio, stations: Sequence[Station]) -> Floats:

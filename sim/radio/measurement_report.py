@@ -8,7 +8,7 @@ from scipy.special import expit, logit
 
 from scenarios.arrays import Bools, Floats, Ints
 from scenarios.radio import propagation
-from scenarios.radio.link_model import LinkModel
+from scenarios.radio.link_model import LinkModel, uav_range_variance_s2
 from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
 from scenarios.ranging.link_errors import LinkErrors
 from scenarios.schema.scenario import Scenario
@@ -48,9 +48,7 @@ class _Expected(NamedTuple):
 
 
 def _anchors_variance_s2(scenario: Scenario, is_station: Bools) -> Floats:
-    fleet = scenario.fleet
-    air_s2 = fleet.clock_error_s**2 + (fleet.position_error_m / SPEED_OF_LIGHT_MPS) ** 2
-    return np.where(is_station, scenario.radio.station_clock_error_s**2, air_s2)
+    return np.where(is_station, scenario.radio.station_clock_error_s**2, uav_range_variance_s2(scenario.fleet))
 
 
 def _chance_of_a_direct_path(

@@ -171,13 +171,8 @@ def service_headline(scenario: Scenario, plans: Sequence[Plan], summary: dict[st
     is_missed = service["missed"] or any(1 - area["missed_share"] < ENOUGH_OF_AN_AREA for area in areas)
     is_met = service["met"] == asking and all(area["served_share"] >= ENOUGH_OF_AN_AREA for area in areas)
     has_crashed = any(mishap["kind"] != "under_reserve" for mishap in mishaps)
-    tone = (
-        "bad"
-        if is_missed or has_crashed
-        else "good"
-        if is_met and lacking <= TOLERATED_LOSS and not mishaps
-        else "warn"
-    )
+    is_good = is_met and lacking <= TOLERATED_LOSS and not mishaps
+    tone = "bad" if is_missed or has_crashed else "good" if is_good else "warn"
     answer = (
         f"{service['met']:,} of {counted(asking, 'user')} served"
         if asking

@@ -120,7 +120,6 @@ class Noise(NamedTuple):
     """Of the groups' `sigma_m`."""
     least_m: float
     is_known: bool = True
-    is_stated: bool = False
     bias_m: float = 0.0
     """The deviation of an error that each link is known to keep, on top of the noise."""
 
@@ -135,7 +134,7 @@ def stated_noise(solver: Solver, groups: Groups, factor: float, step_m: float, b
     least_m = step_m / math.sqrt(12) * (heard.sum() >= _FEWEST_ROUNDED or step_m > 30 * factor * groups.sigma_m.max())
     if least_m > _WIDENED_FROM * factor * groups.sigma_m[:_MOST_EPOCHS][heard].min(initial=math.inf):
         notes.warning("The stamps come in steps of %.3g m, so the noise is taken as %.3g m at least.", step_m, least_m)
-    stated = Noise(factor, least_m, is_stated=True, bias_m=bias_m)
+    stated = Noise(factor, least_m, bias_m=bias_m)
     found = estimate(solver, replace(groups, sigma_m=stated.sigma_m(groups)), least_m)
     if found.degrees < FEWEST_DEGREES or found.least < _WIDENED_FROM:
         return stated

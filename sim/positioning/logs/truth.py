@@ -14,6 +14,7 @@ from scenarios.files import headers
 from scenarios.files.table import TableRequest
 from sim.positioning.logs.anchors import AnchorTable
 from sim.positioning.logs.columns import Columns, TableSource
+from sim.positioning.logs.links import Groups
 from sim.positioning.logs.measurements import Measurements
 from sim.positioning.logs.solving import earth_m
 from sim.positioning.logs.times import at_times
@@ -88,9 +89,8 @@ def _excess_m(measured: Measurements, truth: Floats) -> Floats:
     return np.asarray(groups.range_m - np.linalg.norm(anchor_m - true_m[:, None], axis=2))
 
 
-def _pairs(measured: Measurements, truth: Floats) -> Iterator[pd.DataFrame]:
+def _pairs(groups: Groups, excess_m: Floats) -> Iterator[pd.DataFrame]:
     """What is left of each difference between two anchors of a group, once the truth is taken off."""
-    groups, excess_m = measured.groups, _excess_m(measured, truth)
     step = excess_m.size * excess_m.shape[1] // 4_000_000 + 1
     anchor, excess_m = groups.anchor[::step], excess_m[::step]
     for apart in range(1, max(excess_m.shape[1], 2)):
@@ -98,15 +98,15 @@ def _pairs(measured: Measurements, truth: Floats) -> Iterator[pd.DataFrame]:
         yield pd.DataFrame(ends | {"excess_m": (excess_m[:, apart:] - excess_m[:, :-apart]).ravel()}).dropna()
 
 
-def _of_two_way_ranges(measured: Measurements, truth: Floats) -> tuple[Ints, Floats]:
-    medians_m = pd.Series(_excess_m(measured, truth).ravel()).groupby(measured.groups.anchor.ravel()).median().dropna()
+def _of_two_way_ranges(groups: Groups, excess_m: Floats) -> tuple[Ints, Floats]:
+    medians_m = pd.Series(excess_m.ravel()).groupby(groups.anchor.ravel()).median().dropna()
     return medians_m.index.to_numpy(), medians_m.to_numpy()
 
 
-def _of_pairs(measured: Measurements, truth: Floats) -> tuple[Ints, Floats]:
+def _of_pairs(groups: Groups, excess_m: Floats) -> tuple[Ints, Floats]:
     """Only differences matter, so these sum to 0."""
     pairs = (
-        pd.concat(_pairs(measured, truth))
+        pd.concat(_pairs(groups, excess_m))
         .groupby(["first", "second"])["excess_m"]
         .agg(["median", "size"])
         .reset_index()
@@ -124,10 +124,11 @@ def _of_pairs(measured: Measurements, truth: Floats) -> tuple[Ints, Floats]:
 def fitted_biases(measured: Measurements, truth: Floats, two_way: bool) -> AnchorTable:
     """From the median of each pair, or of each two-way range, which late ranges hardly move."""
     anchors, bias_m = measured.anchors, measured.anchors.bias_m.copy()
-    if not (np.isfinite(_excess_m(measured, truth)).sum(axis=1) > 1 - two_way).any():
+    excess_m = _excess_m(measured, truth)
+    if not (np.isfinite(excess_m).sum(axis=1) > 1 - two_way).any():
         cause = f"has no {'range' if two_way else 'two anchors'} in an epoch with a true position and height"
         raise InputError(measured.source, cause, "Give the truth a z_m, or equal height limits.")
-    seen, change_m = (_of_two_way_ranges if two_way else _of_pairs)(measured, truth)
+    seen, change_m = (_of_two_way_ranges if two_way else _of_pairs)(measured.groups, excess_m)
     bias_m[seen] += change_m
     if unseen := [name for number, name in enumerate(anchors.ids) if number not in seen]:
         notes.warning("No bias could be fitted for %s.", ", ".join(unseen[:10]))
