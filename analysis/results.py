@@ -59,7 +59,8 @@ def _analyse(run: Run, into: Path, progress: Progress | None) -> Validation:
     write_table(into / "outages.csv", validation.availability.outage_table())
     if progress:
         progress("Drawing", 1.0)
-    write_run_page(validation, into / "report.html")
+    is_the_command = progress is not None  # The public functions report none.
+    write_run_page(validation, into / "report.html", may_fork=is_the_command)
     return validation
 
 

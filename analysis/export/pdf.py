@@ -2,7 +2,7 @@
 
 import io
 
-from analysis.report.pages import run_figures
+from analysis.report.figures import run_drawings
 from analysis.report.pictures import lay_out
 from analysis.report.style import save_pdf, styled
 from analysis.validation.summary import Validation
@@ -13,9 +13,10 @@ def pdf_files(run: Run) -> dict[str, bytes]:
     """A file for each figure of the report."""
     files = {}
     with styled():
-        for name, figure in run_figures(Validation(run)).items():
-            stream = io.BytesIO()
-            lay_out(figure)
-            save_pdf(figure, stream)
-            files[f"{name}.pdf"] = stream.getvalue()
+        for name, draw in run_drawings(Validation(run)).items():
+            if figure := draw():
+                stream = io.BytesIO()
+                lay_out(figure)
+                save_pdf(figure, stream)
+                files[f"{name}.pdf"] = stream.getvalue()
     return files

@@ -195,7 +195,7 @@ def _scatter(axes: Any, points: list[tuple[float, float, str]], styles: dict[str
                 lw=0,
                 alpha=0.8,
                 label=name,
-                rasterized=len(points) > 1500,
+                rasterized=len(points) > 400,
             )
     for which in "xy":
         log_axis(axes, which, low, high)
@@ -226,7 +226,8 @@ def rate_distributions(validation: Validation) -> Figure:
         )
     if below.any():
         tolerance = statistics.scenario.radio.outage_tolerance
-        short.stairs(below, np.arange(len(below) + 1) + 0.5, fill=True, color=BLUE)
+        steps = np.flatnonzero(np.diff(below, prepend=-1))
+        short.stairs(below[steps], np.append(steps, len(below)) + 0.5, fill=True, color=BLUE)
         short.axhline(tolerance, c=INK, ls="--", lw=1.2, label="tolerance")
         short.set_ylim(0, 1.3 * max(below[0], tolerance))
         short.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -268,9 +269,10 @@ def timeline(validation: Validation) -> Figure:
         legs = tracks[tracks["phase"].isin(phases)]
         begun, ended = (np.searchsorted(np.sort(legs[edge]), moments_s, "right") for edge in ("start_s", "time_s"))
         counts.append(begun - ended)
+    changes = np.append(np.flatnonzero(np.diff(counts, prepend=-1).any(axis=0)), -1)
     fleet.stackplot(
-        moments_s * per_s,
-        counts,
+        moments_s[changes] * per_s,
+        np.array(counts)[:, changes],
         colors=[BLUE, ORANGE, GREY],
         labels=["on station", "in transit", "charging"],
         step="post",

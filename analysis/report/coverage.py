@@ -1,5 +1,6 @@
 """The coverage maps of a report."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,15 @@ from matplotlib.ticker import MaxNLocator
 from analysis.report.maps import draw_outlines
 from analysis.report.style import BLUE, INK, panels
 from planner.coverage import WITH, WITHOUT, Coverage, coverage_of
+from planner.evaluation.service import choose_servers
+from planner.evaluation.situation import REQUIREMENTS, Situation
 from planner.plan import Plan
 from scenarios.arrays import Floats
 from scenarios.hooks import NO_HOOKS, Hooks
 from scenarios.schema.scenario import Scenario, positions_m
 
 _CELLS = 3000
+_FINER, _MANY_ANCHORS = 2, range(13, 1000)
 _NONE = "#dcdee2"
 _ERROR_LEVELS_M = (0, 1, 2, 5, 10, 20, 50, 100)
 
@@ -28,6 +32,36 @@ def _rate_levels(rate: Floats) -> Any:
         return MaxNLocator(8, steps=[1, 2, 2.5, 5, 10]).tick_values(0, highest)
     steps = np.outer(10.0 ** np.arange(-7, 7), [1, 3]).ravel()
     return [0, *steps[: np.searchsorted(steps, highest) + 1][-7:]]
+
+
+def _rates_bps(scenario: Scenario, plan: Plan, hooks: Hooks, grid: Coverage) -> Floats:
+    """As `coverage_of` gives them on this grid, without the cost of predicting positions."""
+    unloaded = scenario.model_copy(update={"radio": scenario.radio.model_copy(update={"carriers_per_cell": None})})
+    situation = Situation.of(unloaded, hooks)
+    _, rows, columns = grid.error_m.shape
+    x_m, y_m = np.meshgrid(
+        grid.west_m + grid.cell_m * (np.arange(columns) + 0.5), grid.north_m - grid.cell_m * (np.arange(rows) + 0.5)
+    )
+    place_m = np.array([x_m.ravel(), y_m.ravel(), np.full(x_m.size, grid.height_m)])
+    needs = np.full((len(REQUIREMENTS), x_m.size), np.nan)
+    places = situation.at_points(place_m, needs, np.ones(x_m.size), int(np.median(situation.indoor)))
+    rates_bps = [choose_servers(places, uav_m).rate_bps for uav_m in (np.zeros((3, 0)), plan.uav_m)]
+    return np.reshape(rates_bps, (2, rows, columns))
+
+
+def shown_coverage(scenario: Scenario, plan: Plan, hooks: Hooks = NO_HOOKS) -> Coverage:
+    """On flat ground with many anchors, the error is slow to predict and smooth. It is interpolated there."""
+    anchors = len(scenario.stations) + len(plan.uavs)
+    if scenario.terrain or hooks.in_use() or not scenario.is_predicted or anchors not in _MANY_ANCHORS:
+        return coverage_of(scenario, plan, _CELLS, hooks)
+    from scipy.ndimage import zoom
+
+    coarse = coverage_of(scenario, plan, _CELLS // _FINER**2, hooks)
+    error_m = [
+        np.exp(zoom(np.log(each_m), _FINER, order=1, mode="nearest", grid_mode=True)) for each_m in coarse.error_m
+    ]
+    fine = replace(coarse, cell_m=coarse.cell_m / _FINER, error_m=np.array(error_m))
+    return replace(fine, rate_bps=_rates_bps(scenario, plan, hooks, fine))
 
 
 def _draw(axes: Any, scenario: Scenario, coverage: Coverage, values: Floats, scale: dict[str, Any]) -> Any:
@@ -52,7 +86,7 @@ def _draw(axes: Any, scenario: Scenario, coverage: Coverage, values: Floats, sca
 
 def coverage_maps(scenario: Scenario, plan: Plan, hooks: Hooks = NO_HOOKS) -> Figure:
     """The rate and the position error, without the UAVs and with them. Bright is good in both."""
-    coverage = coverage_of(scenario, plan, _CELLS, hooks)
+    coverage = shown_coverage(scenario, plan, hooks)
     unit, per_bps = ("Mbit/s", 1e-6) if np.nanmax(coverage.rate_bps, initial=0) >= 1e6 else ("kbit/s", 1e-3)
     rate = np.where(coverage.rate_bps > 0, coverage.rate_bps * per_bps, np.nan)
     _, rows, columns = rate.shape

@@ -59,10 +59,10 @@ def load_chart(validation: Validation) -> Figure:
     assert loads is not None
     has_messages = bool(np.isfinite(loads.delay_s).any())
     figure = Figure(figsize=(10, 5.6 if has_messages else 2.9), layout="constrained")
-    rows = figure.add_gridspec(1 + has_messages, 1)
-    axes = figure.add_subfigure(rows[0]).subplots()
+    grid = figure.add_gridspec(1 + has_messages, 2)
+    axes = figure.add_subplot(grid[0, :])
     if has_messages:
-        delays, backlog = figure.add_subfigure(rows[1]).subplots(1, 2)
+        delays, backlog = figure.add_subplot(grid[1, 0]), figure.add_subplot(grid[1, 1])
         _delays(delays, loads, {user.deadline_s for user in scenario.users if user.deadline_s})
         _backlog(backlog, loads, scenario.duration_s)
     _loads(axes, loads, validation.summary["load"]["cells"], scenario.duration_s)

@@ -1,16 +1,17 @@
 """The HTML pages. Each is one file, and every user's text in it is escaped."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jinja2
 from matplotlib.figure import Figure
 
-from analysis.report import maps, profiles
-from analysis.report.coverage import coverage_maps
-from analysis.report.pictures import as_picture, lay_out
-from analysis.report.served_by_uavs import has_a_curve, served_by_uavs_chart
+from analysis.report import profiles
+from analysis.report.figures import Drawings, plan_drawings, run_drawings
+from analysis.report.forks import meanwhile
+from analysis.report.pictures import Picture, lay_out, picture_of
 from analysis.report.style import styled
 from analysis.validation.headlines import wording
 from analysis.validation.headlines.fleet import fleet_answer
@@ -54,8 +55,8 @@ def _span(interval: Any, unit: str = "") -> str:
     return f"{low.split(' ')[0]} to {high}"
 
 
-def page_text(template: str, **values: Any) -> str:
-    """Fill a template of this package."""
+@cache
+def _environment() -> jinja2.Environment:
     loader = jinja2.FileSystemLoader(Path(__file__).parent / "templates")
     environment = jinja2.Environment(
         loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -69,12 +70,21 @@ def page_text(template: str, **values: Any) -> str:
         "binding": wording.binding_text,
         "unserved": wording.unserved_text,
     }
-    return environment.get_template(template).render(
-        words=wording.REQUIREMENT_WORDS,
-        verdict_words=wording.VERDICT_WORDS,
-        listed_rows=LISTED_ROWS,
-        most_routes=profiles.MOST_ROUTES,
-        **values,
+    return environment
+
+
+def page_text(template: str, **values: Any) -> str:
+    """Fill a template of this package."""
+    return (
+        _environment()
+        .get_template(template)
+        .render(
+            words=wording.REQUIREMENT_WORDS,
+            verdict_words=wording.VERDICT_WORDS,
+            listed_rows=LISTED_ROWS,
+            most_routes=profiles.MOST_ROUTES,
+            **values,
+        )
     )
 
 
@@ -83,70 +93,41 @@ def render(template: str, path: Path, **values: Any) -> None:
     path.write_text(page_text(template, **values), encoding="utf-8")
 
 
+def _picture_tasks(drawings: Drawings) -> dict[str, Callable[[], Picture | None]]:
+    return {name: partial(picture_of, draw) for name, draw in drawings.items()}
+
+
+def _saving(draw: Callable[[], Figure | None], path: Path) -> Figure | None:
+    if figure := draw():
+        lay_out(figure)
+        figure.savefig(path, dpi=140)
+    return figure
+
+
 def write_plan_page(scenario: Scenario, plan: Plan, folder: Path, hooks: Hooks, headlines: Sequence[Headline]) -> None:
     """plan.png, and plan.html with the same map and the tables."""
+    drawings = plan_drawings(scenario, plan, hooks)
+    drawings["map"] = partial(_saving, drawings["map"], folder / "plan.png")
     with styled():
-        figure = maps.plan_map(scenario, plan, hooks)
-        lay_out(figure)
-        figure.savefig(folder / "plan.png", dpi=140)
-        picture = as_picture(figure)
-        figures = {"coverage": as_picture(coverage_maps(scenario, plan, hooks))}
-        if has_a_curve(plan):
-            figures["served_by_uavs"] = as_picture(served_by_uavs_chart(plan))
-        routes = None
-        if scenario.terrain and (routes_m := profiles.planned_routes_m(scenario, plan)):
-            routes = as_picture(profiles.route_profiles(scenario, routes_m))
+        pictures = {name: picture_of(draw) for name, draw in drawings.items()}
     render(
         "plan.html",
         folder / "plan.html",
         scenario=scenario,
         plan=plan,
         headlines=headlines,
-        map=picture,
-        routes=routes,
-        figures=figures,
+        figures=pictures,
         areas=[area.model_dump() for area in plan.service_areas],
     )
 
 
-def run_figures(validation: "Validation") -> dict[str, Figure]:
-    """The figures of a run's report; call it inside `styled`."""
-    from analysis.report import charts
-    from analysis.report.loads import load_chart
-
-    verdicts = {user["id"]: user["verdict"] for user in validation.summary["users"]}
-    return {
-        "map": maps.run_map(validation.run.scenario, validation.run.plan, verdicts),
-        "coverage": coverage_maps(validation.run.scenario, validation.run.plan),
-        "errors": charts.error_cdfs(validation),
-        "users": charts.measured_against_predicted(validation),
-        "rates": charts.rate_distributions(validation),
-        "timeline": charts.timeline(validation),
-        **({"served_by_uavs": served_by_uavs_chart(validation.run.plan)} if has_a_curve(validation.run.plan) else {}),
-        **({"loads": load_chart(validation)} if validation.summary["load"].get("cells") else {}),
-        **({"tracks": charts.track_errors(validation)} if validation.run.scenario.positioning.track else {}),
-        **(dict(_terrain_figures(validation)) if validation.run.scenario.terrain else {}),
-    }
-
-
-def _terrain_figures(validation: "Validation") -> Iterator[tuple[str, Figure]]:
-    from analysis.report.shadows import shadow_maps
-
-    run = validation.run
-    yield "shadows", shadow_maps(run.scenario, run.plan)
-    if routes_m := profiles.flown_routes_m(run):
-        yield "routes", profiles.route_profiles(run.scenario, routes_m)
-    if links := profiles.link_profiles(run, validation.summary["users"]):
-        yield "links", links
-
-
-def write_run_page(validation: "Validation", path: Path) -> None:
+def write_run_page(validation: "Validation", path: Path, may_fork: bool = False) -> None:
     """Write a run's report.html."""
     from analysis.report.replay import replay_data
 
     run, summary = validation.run, validation.summary
-    with styled():
-        pictures = {name: as_picture(figure) for name, figure in run_figures(validation).items()}
+    with styled(), meanwhile(_picture_tasks(run_drawings(validation)), may_fork) as pictures:
+        _environment().get_template("run.html")  # Compiled while the figures are drawn.
         replay = replay_data(validation)
     render(
         "run.html",

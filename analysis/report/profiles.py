@@ -67,11 +67,15 @@ def flown_routes_m(run: Run) -> dict[str, Floats]:
     return routes_m
 
 
-def route_profiles(scenario: Scenario, routes_m: Mapping[str, Floats]) -> Figure:
+def route_profiles(scenario: Scenario, routes_m: Mapping[str, Floats]) -> Figure | None:
     """A panel for each route."""
+    if not routes_m:
+        return None
     assert scenario.terrain is not None
     shown = list(routes_m.items())[:MOST_ROUTES]
-    figure, axes_list = panels(_COLUMNS, -(-len(shown) // _COLUMNS), height_in=1.7 if len(shown) > _COLUMNS else 2.4)
+    figure, axes_list = panels(
+        min(_COLUMNS, len(shown)), -(-len(shown) // _COLUMNS), height_in=1.7 if len(shown) > _COLUMNS else 2.4
+    )
     for axes, (name, route_m) in zip(axes_list, shown, strict=False):
         corners_m = np.concatenate([[0], np.cumsum(np.hypot(*np.diff(route_m[:2])))])
         along_m = np.linspace(0, max(corners_m[-1], 1), _SAMPLES)

@@ -7,7 +7,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from analysis.report.pages import render
-from analysis.report.pictures import ROWS, as_picture, lay_out
+from analysis.report.pictures import as_picture, lay_out
+from analysis.report.stacking import ROWS
 from analysis.report.style import BLUE, GREEN, GREY, ORANGE, RED, literal, panels, styled
 from analysis.validation.headlines.wording import counted
 from planner.plan import Plan
