@@ -1,14 +1,21 @@
-"""Sharing a compiled loop among the cores."""
+"""Sharing compiled loops and array work among the cores."""
 
 import os
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cache
 from itertools import pairwise
+from typing import TypeVar
 
 import numpy as np
 
 _PIECES_PER_CORE = 8
+_MOST_AT_ONCE = 4
+"""Beyond this, Python's lock leaves nothing to gain, and each part takes memory."""
+
+Part = TypeVar("Part")
+Result = TypeVar("Result")
 
 
 @cache
@@ -33,3 +40,21 @@ def in_pieces(work: Callable[[int, int], object], count: int, pieces: int) -> No
     for helper in helping:
         if not helper.cancel():
             helper.result()
+
+
+def map_in_order(work: Callable[[Part], Result], parts: Sequence[Part]) -> Iterator[Result]:
+    """As `map`, with the next few parts worked out on other threads while the caller uses a result."""
+    pool, cores = _helpers(os.getpid())
+    if min(cores, len(parts)) < 2:
+        yield from map(work, parts)
+        return
+    under_way: deque[Future[Result]] = deque()
+    try:
+        for part in parts:
+            under_way.append(pool.submit(work, part))
+            if len(under_way) > min(cores, _MOST_AT_ONCE):
+                yield under_way.popleft().result()
+        while under_way:
+            yield under_way.popleft().result()
+    finally:
+        wait([future for future in under_way if not future.cancel()])

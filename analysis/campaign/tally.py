@@ -24,7 +24,7 @@ from sim.radio.batch import Batch
 from sim.radio.causes import Cause
 from sim.radio.scene import Scene
 from sim.records.recorder import Rows
-from sim.records.tables import TableWriter
+from sim.records.tables import OccasionWriter
 from sim.simulation import Simulation
 from sim.traffic.tables import DATA
 
@@ -197,8 +197,10 @@ def tally_run(
     raw = None
     if raw_fixes:
         with tempfile.TemporaryDirectory() as folder:
-            writer = TableWriter(Path(folder) / "fixes.parquet")
-            simulation.occasions.listeners.append(lambda batch: writer.write(listener.rows.fixes(batch)))
+            writer = OccasionWriter(Path(folder) / "fixes.parquet")
+            simulation.occasions.listeners.append(
+                lambda batch: writer.write_occasions(batch.scene.times_s, listener.rows.fixes(batch))
+            )
             simulation.run(plan)
             writer.close()
             raw = writer.path.read_bytes() if writer.rows else None

@@ -28,7 +28,7 @@ _AFTER_EVENTS_S = 1e-6
 
 
 class OccasionScheduler:
-    """Hands every occasion's results to its listeners, in order of time and user."""
+    """Hands every occasion's results to its listeners, each user's in order of time."""
 
     def __init__(self, world: World, latest_s: float = math.inf) -> None:
         """With `latest_s`, only the occasions that lie so shortly before a `flush` are computed at all."""
@@ -60,7 +60,7 @@ class OccasionScheduler:
             if self.network.state.has_path != self.world.has_path():  # A UAV that moves has made or broken a link.
                 self.world.announce_change()
             self._waiting.append(occasion)
-            if len(self._waiting) + 1 > self.network.occasions_per_batch:
+            if len(self._waiting) + 1 > self.network.occasions_at_once:
                 self._close_batch()
 
     def _anyone_moved(self, time_s: float) -> bool:

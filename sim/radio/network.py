@@ -1,5 +1,6 @@
 """The radio network between two changes of the world: it turns occasions into batches."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -7,7 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from scenarios.arrays import Floats, Ints, Words
+from scenarios.hooks import NO_HOOKS
 from scenarios.schema.bands import SUBCARRIERS_PER_BLOCK
+from scenarios.threads import map_in_order
 from sim.positioning.estimator_input import EstimatorInput, estimate
 from sim.positioning.fixes import Fixes
 from sim.radio.association import Association, PlannedAssociation, assign_patterns, associate, lasting_m2
@@ -27,6 +30,8 @@ QUEUED, IDLE = -1, -2
 """What stands for the carrier of a user without one."""
 
 _BATCH_LINKS = 130_000
+_ENOUGH_OCCASIONS, _MOST_BATCHES = 24, 6
+"""What stands still is worked out once a batch. So a crowd is split by users, to give each batch more occasions."""
 
 
 class Carried(NamedTuple):
@@ -53,7 +58,8 @@ class Network:
         self._receiver = receiver_for(self._patterns) if self._patterns else None
         self._shared: SharedUplinks | None = None
         self._stretch, self._places = 0, (b"", b"")
-        self.occasions_per_batch = _BATCH_LINKS / self._occasion_size()
+        self._occasions_per_batch = fitting = _BATCH_LINKS / self._occasion_size()
+        self.occasions_at_once = max(fitting, min(_ENOUGH_OCCASIONS, _MOST_BATCHES * fitting))
 
     def _occasion_size(self) -> float:
         """Roughly the memory that an occasion takes, in links."""
@@ -64,16 +70,19 @@ class Network:
         return max(len(association.users), 1) * max(len(association.anchors), others, 4) * work
 
     def batches(self, occasions: Ints, carried: Carried | None, tracks: UserTracks | None) -> Iterator[Batch]:
-        """Compute occasions. `carried` is there where users compete for their cells."""
+        """Compute occasions, for some users in each batch. `carried` is there where users compete for their cells."""
         users = len(self.association.users)
-        # Only an occasion that is too large on its own is split by users, so rows stay in order.
-        step = max(1, int(users * min(1, self.occasions_per_batch)))
+        step = max(1, math.ceil(users / math.ceil(len(occasions) / self._occasions_per_batch)))
         why_full = np.full((1, users), Cause.LOAD)
         if carried is not None and self.state.truth.scenario.radio.shared:
             why_full = self.association.why_full(carried.cell[:, self.association.users])
-        for start in range(0, users, step):
-            part = slice(start, start + step)
-            yield self._batch(self.association.take(part), occasions, carried, why_full[:, part], tracks)
+
+        def batch_of(part: slice) -> Batch:
+            return self._batch(self.association.take(part), occasions, carried, why_full[:, part], tracks)
+
+        parts = [slice(start, start + step) for start in range(0, users, step)]
+        has_hooks = self.state.situation.hooks != NO_HOOKS  # A user's own code need not be safe on threads.
+        return map(batch_of, parts) if has_hooks else map_in_order(batch_of, parts)
 
     def follow(self, occasions: Ints, users: Ints, tracks: UserTracks) -> None:
         """Compute only what the tracks of these users need."""

@@ -20,7 +20,7 @@ from sim.positioning.fixes import REASONS, STATUSES
 from sim.positioning.tracking.tracker import Tracks
 from sim.radio.batch import Batch
 from sim.radio.causes import CAUSE_NAMES
-from sim.records.tables import Columns, Labels, TableWriter, Vocabulary, labels, write_table
+from sim.records.tables import Columns, Labels, OccasionWriter, Vocabulary, labels, write_table
 from sim.records.traffic_tables import traffic_tables
 from sim.simulation import Simulation
 
@@ -295,7 +295,7 @@ class Recorder:
             TOAS: rows.toas,
             MEASUREMENTS: rows.measurements,
         }
-        self._writers = {TableWriter(folder / name): columns for name, columns in tables.items()}
+        self._writers = {OccasionWriter(folder / name): columns for name, columns in tables.items()}
         self._thread = ThreadPoolExecutor(1)
         self._under_way: deque[Future[None]] = deque()
 
@@ -307,7 +307,7 @@ class Recorder:
 
     def _write(self, batch: Batch) -> None:
         for writer, columns in self._writers.items():
-            writer.write(columns(batch))
+            writer.write_occasions(batch.scene.times_s, columns(batch))
 
     def close(self) -> dict[str, int]:
         """Finish the files, and return their rows."""

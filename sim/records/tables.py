@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv, parquet
 
-from scenarios.arrays import Ints
+from scenarios.arrays import Floats, Ints
 from scenarios.errors import InputError
 
 if TYPE_CHECKING:
@@ -72,6 +73,7 @@ class TableWriter:
         self._is_csv = path.suffix == ".csv"
         self._writer: Any = None
         self._waiting: list[Any] = []
+        self._written = 0
 
     def _array(self, values: Any) -> Any:
         if isinstance(values, Labels):
@@ -84,14 +86,20 @@ class TableWriter:
 
     def write(self, columns: Columns) -> None:
         """Append rows."""
-        self._waiting.append(pa.table({name: self._array(values) for name, values in columns.items()}))
-        self.rows += self._waiting[-1].num_rows
-        if sum(table.num_rows for table in self._waiting) >= _ROWS_PER_WRITE:
+        self._append(self._table(columns))
+
+    def _table(self, columns: Columns) -> Any:
+        return pa.table({name: self._array(values) for name, values in columns.items()})
+
+    def _append(self, table: Any) -> None:
+        self._waiting.append(table)
+        self.rows += table.num_rows
+        if self.rows - self._written >= _ROWS_PER_WRITE:
             self._flush()
 
     def _flush(self) -> None:
         table = pa.concat_tables(self._waiting)
-        self._waiting = []
+        self._waiting, self._written = [], self.rows
         if self._writer is None and self._is_csv:
             self._file = self.path.open("wb")
             self._file.write(",".join(map(_quoted, table.column_names)).encode() + b"\n")
@@ -112,6 +120,39 @@ class TableWriter:
         finally:
             if self._writer is not None and self._is_csv:
                 self._file.close()
+
+
+class OccasionWriter(TableWriter):
+    """Takes the same occasions for some users after others, and writes the rows in order of `time_s`."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self._times_s: Floats = np.zeros(0)
+        self._parts: list[Any] = []
+
+    def write_occasions(self, times_s: Floats, columns: Columns) -> None:
+        """Add rows of the occasions at these times, in their order."""
+        if not np.array_equal(times_s, self._times_s):
+            self._merge()
+        self._times_s = times_s
+        self._parts.append(self._table(columns))
+
+    def _merge(self) -> None:
+        parts, self._parts = self._parts, []
+        if len(parts) > 1:
+            parts = [pa.concat_tables(pieces) for pieces in zip(*map(self._by_occasion, parts), strict=True)]
+        for part in parts:
+            self._append(part)
+
+    def _by_occasion(self, part: Any) -> list[Any]:
+        starts = np.searchsorted(part["time_s"].to_numpy(), [*self._times_s, np.inf])
+        return [part.slice(start, end - start) for start, end in pairwise(starts.tolist())]
+
+    def close(self) -> None:
+        try:
+            self._merge()
+        finally:
+            super().close()
 
 
 def _quoted(name: str) -> str:

@@ -175,3 +175,12 @@ def test_only_a_tdd_length_has_a_period_of_2560_ms(caplog):
     assert (case(positioning=positioning).first_occasion_s, caplog.text) == (0.64, "")
     assert case(positioning=positioning | {"subframes": 2560}).first_occasion_s == 1.28
     assert "only in TDD" in caplog.text
+
+
+def test_a_crowd_that_is_split_by_users_is_stored_in_order_of_time(monkeypatch):
+    scenario = case(CASES / "forty-users-1.toml", duration_s=30, profile="field")
+    whole = ilacsim.simulate(scenario)
+    monkeypatch.setattr(network, "_BATCH_LINKS", 700)
+    split = ilacsim.simulate(scenario, whole.plan)
+    for name in ("fixes", "rates", "measurements"):
+        pd.testing.assert_frame_equal(getattr(split, name), getattr(whole, name), atol=1e-3, rtol=1e-4)
