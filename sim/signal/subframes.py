@@ -12,6 +12,7 @@ from scenarios.arrays import Complexes, Floats, Ints
 from sim import streams
 from sim.signal import delay_domain
 from sim.signal.arrivals import Arrivals
+from sim.signal.despreading import Paths, add_paths
 from sim.signal.first_path_receiver import FirstPathReceiver
 from sim.signal.receiver import Receiver, Reception
 from sim.signal.sequence import repeats_after
@@ -28,13 +29,14 @@ def receive_by_subcarrier(arrivals: Arrivals, receiver: Receiver) -> Reception:
     """The same, exactly, for a signal of any width."""
     measured, anchor = arrivals.measured, arrivals.anchor[arrivals.measured]
     spreads = np.sqrt(np.stack([pattern.counts for pattern in arrivals.patterns], axis=-1), dtype=np.float32)
-    sums = _noiseless_sums(arrivals)
+    responses = _responses(arrivals)
+    sums = _noiseless_sums(arrivals, responses)
     keys = streams.for_purpose(arrivals.keys[measured], "noise")
     subcarriers, blocks = sums.shape[:2]
     counters = (arrivals.occasions * blocks + np.arange(blocks)[:, None]) * subcarriers
     noise = streams.complex_normal_runs(keys, counters[..., None], subcarriers) * spreads[:, :, None, anchor]
     sums += noise * np.sqrt(1 + arrivals.leakage_snr) if arrivals.layout.is_wide else noise
-    _add_collisions(arrivals, sums)
+    _add_collisions(arrivals, responses, sums)
     floor = _noise_floor(arrivals)
     return receiver.estimate(sums.reshape(subcarriers, blocks, -1), floor.ravel(), np.tile(anchor, len(floor)))
 
@@ -43,61 +45,49 @@ def receive_without_noise(arrivals: Arrivals, receiver: Receiver) -> Reception:
     """Each link on its own, by a receiver that believes in the noise and the interference all the same."""
     if isinstance(receiver, FirstPathReceiver) and receiver.search.has_sinc_pulses:
         return delay_domain.receive(arrivals, receiver, None)
-    sums = _noiseless_sums(arrivals)
+    sums = _noiseless_sums(arrivals, _responses(arrivals))
     anchor = np.tile(arrivals.anchor[arrivals.measured], len(arrivals.occasions))
     return receiver.estimate(sums.reshape(*sums.shape[:2], -1), 1 + arrivals.interference_snr.ravel(), anchor)
 
 
-def _noiseless_sums(arrivals: Arrivals) -> Complexes:
+def _responses(arrivals: Arrivals) -> Complexes:
+    """Of every link, timed from its first tap: shape (subcarriers, blocks, occasions, links)."""
+    layout, taps = arrivals.layout, arrivals.taps
+    offsets_hz = (np.arange(layout.subcarriers) - layout.centre) * layout.spacing_hz
+    turns = np.exp(-1j * math.tau * np.outer(offsets_hz, arrivals.tap_delays_s[: len(taps)]))
+    return np.tensordot(turns.astype(taps.dtype), taps, 1)
+
+
+def _angles_rad(arrivals: Arrivals, source: Ints, victim: Ints) -> Floats:
+    """From one subcarrier to the next, of these links against when those measured ones are expected."""
+    late_s = arrivals.arrival_s[:, source] - arrivals.expected_s[:, arrivals.measured[victim]]
+    return np.ascontiguousarray(math.tau * arrivals.layout.spacing_hz * late_s)
+
+
+def _noiseless_sums(arrivals: Arrivals, responses: Complexes) -> Complexes:
     """What each measured link despreads to on its own: shape (subcarriers, blocks, occasions, links)."""
-    measured = arrivals.measured
-    sums = _channel(arrivals, measured, arrivals.expected_s[:, measured])
-    sums *= np.stack([pattern.response for pattern in arrivals.patterns], axis=-1)[
-        :, :, None, arrivals.anchor[measured]
-    ]
+    measured, own = arrivals.measured, np.arange(len(arrivals.measured))
+    sums = np.zeros((*responses.shape[:3], len(measured)), complex)
+    gains = np.array([[pattern.response for pattern in arrivals.patterns]])
+    paths = Paths(measured, own, arrivals.anchor[measured], _angles_rad(arrivals, measured, own))
+    add_paths(responses, paths, gains, np.zeros(len(arrivals.occasions), int), arrivals.layout.centre, sums)
     return sums
 
 
-def _channel(arrivals: Arrivals, links: Ints, expected_s: Floats) -> Complexes:
-    """The response on each subcarrier, timed from `expected_s`: shape (subcarriers, blocks, occasions, links)."""
-    layout = arrivals.layout
-    offsets, radians_per_s = np.arange(layout.subcarriers) - layout.centre, math.tau * layout.spacing_hz
-    angle_rad = radians_per_s * (arrivals.arrival_s[:, links] - expected_s)
-    taps = arrivals.taps[..., links]
-    step = _phasor(-angle_rad)
-    ramp = _phasor(-offsets[0] * angle_rad)
-    if len(taps) > 1:
-        response = np.tensordot(_phasor(-radians_per_s * np.outer(offsets, arrivals.tap_delays_s)), taps, 1)
-    else:
-        response = np.broadcast_to(taps, (layout.subcarriers, *taps.shape[1:]))
-    delayed = np.empty(response.shape, complex)
-    for subcarrier in range(layout.subcarriers):
-        np.multiply(response[subcarrier], ramp, out=delayed[subcarrier])
-        ramp *= step
-    return delayed
-
-
-def _phasor(angle_rad: Floats) -> Complexes:
-    values = np.empty(angle_rad.shape, complex)
-    values.real, values.imag = np.cos(angle_rad), np.sin(angle_rad)
-    return values
-
-
-def _add_collisions(arrivals: Arrivals, sums: Complexes) -> None:
+def _add_collisions(arrivals: Arrivals, responses: Complexes, sums: Complexes) -> None:
     """A colliding anchor leaks in through the cross-correlation of the two sequences."""
-    victims, sources = arrivals.collisions
+    victim, source = arrivals.collisions
+    if not victim.size:
+        return
     phases, phase_of = np.unique(arrivals.occasions % repeats_after(arrivals.layout), return_inverse=True)
-    turn = np.arange(len(victims)) - np.searchsorted(victims, victims)
-    for number in range(turn.max(initial=-1) + 1):  # At most one source for each victim at a time.
-        victim, source = victims[turn == number], sources[turn == number]
-        wanted = arrivals.measured[victim]
-        pairs, which = np.unique(
-            arrivals.anchor[wanted] * len(arrivals.patterns) + arrivals.anchor[source], return_inverse=True
-        )
-        patterns = [[arrivals.patterns[index] for index in divmod(pair, len(arrivals.patterns))] for pair in pairs]
-        leaks = np.array([[own.leak_from(other, int(phase)) for own, other in patterns] for phase in phases])
-        leak = leaks.transpose(2, 3, 0, 1)[:, :, phase_of][..., which]
-        sums[..., victim] += leak * _channel(arrivals, source, arrivals.expected_s[:, wanted])
+    anchors = len(arrivals.patterns)
+    pairs, pair_of = np.unique(
+        arrivals.anchor[arrivals.measured[victim]] * anchors + arrivals.anchor[source], return_inverse=True
+    )
+    patterns = [[arrivals.patterns[index] for index in divmod(pair, anchors)] for pair in pairs]
+    leaks = np.array([[own.leak_from(other, int(phase)) for own, other in patterns] for phase in phases])
+    paths = Paths(source, victim, pair_of, _angles_rad(arrivals, source, victim))
+    add_paths(responses, paths, leaks, phase_of, arrivals.layout.centre, sums)
 
 
 def _noise_floor(arrivals: Arrivals) -> Floats:
