@@ -9,34 +9,16 @@ import math
 import numpy as np
 
 from scenarios.arrays import Complexes, Floats, Ints, Words, compiled, compiled_step
+from scenarios.series import logarithm, series
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 MIXING = ((np.uint64(30), np.uint64(0xBF58476D1CE4E5B9)), (np.uint64(27), np.uint64(0x94D049BB133111EB)))
 LAST_SHIFT = np.uint64(31)
 """SplitMix64."""
 _ONE, _HALF = np.float32(1), np.float32(0.5)
-_ARTANH = tuple(np.float32(2 / odd) for odd in (9, 7, 5, 3, 1))
 _SINE = tuple(np.float32((-1) ** n / math.factorial(2 * n + 1)) for n in range(6, -1, -1))
 _COSINE = tuple(np.float32((-1) ** n / math.factorial(2 * n)) for n in range(6, -1, -1))
-_BITS_OF_ROOT_HALF, _MANTISSA_BITS = 0x3F3504F3, 23
 _KEYS_AT_ONCE = 64
-
-
-@compiled_step
-def _series(coefficients: tuple[np.float32, ...], square: np.float32) -> np.float32:
-    total = np.float32(0)
-    for coefficient in coefficients:
-        total = total * square + coefficient
-    return total
-
-
-@compiled_step
-def _logarithm(value: np.float32) -> np.float32:
-    bits = np.float32(value).view(np.int32)
-    exponent = np.int32(np.int32(bits - _BITS_OF_ROOT_HALF) >> _MANTISSA_BITS)
-    mantissa = np.int32(bits - (exponent << _MANTISSA_BITS)).view(np.float32)
-    ratio = (mantissa - _ONE) / (mantissa + _ONE)
-    return np.float32(np.float32(exponent) * np.float32(math.log(2)) + ratio * _series(_ARTANH, ratio * ratio))
 
 
 @compiled_step
@@ -55,7 +37,7 @@ def _cosine_and_sine(turns: np.float32) -> tuple[np.float32, np.float32]:
     half_turns = np.floor(turns + turns + _HALF)
     angle = (turns - half_turns * _HALF) * np.float32(math.tau)
     sign = -_ONE if half_turns == _ONE else _ONE
-    return sign * _series(_COSINE, angle * angle), sign * angle * _series(_SINE, angle * angle)
+    return sign * series(_COSINE, angle * angle), sign * angle * series(_SINE, angle * angle)
 
 
 @compiled_step
@@ -64,7 +46,7 @@ def _draw(words: Words, real: Floats, imaginary: Floats) -> None:
     for place in range(len(words)):
         real[place], imaginary[place] = uniforms(words[place])
     for place in range(len(words)):
-        radius = np.sqrt(-_logarithm(real[place]))
+        radius = np.sqrt(-logarithm(real[place]))
         cosine, sine = _cosine_and_sine(imaginary[place])
         real[place], imaginary[place] = radius * cosine, radius * sine
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
@@ -272,10 +273,11 @@ class Situation:
 
     def planned_gains(self, uav_m: Floats) -> Floats:
         """What rates are promised on, shape (stations + UAVs, users). Unlike a rate, a gain has no ceiling."""
-        links = self.links
-        air_gain = links.planned_air_gain(self.air_links(uav_m))
-        ground_gain = links.outage_gain(*self._every_link(self.station_m), self.indoor) * self.station_serves[:, None]
-        return np.concatenate([ground_gain, air_gain])
+        return np.concatenate([self._ground_gains, self.links.planned_air_gain(self.air_links(uav_m))])
+
+    @cached_property
+    def _ground_gains(self) -> Floats:
+        return self.links.outage_gain(*self._every_link(self.station_m), self.indoor) * self.station_serves[:, None]
 
     def rates_bps(self, uav_m: Floats) -> Floats:
         """Predicted rates, shape (stations + UAVs, users); 0 from a cell without a path."""

@@ -6,15 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from planner.theory.link_statistics import Statistics
-from scenarios.arrays import Floats, Ints, compiled, compiled_step
+from scenarios.arrays import Floats, Ints, compiled, compiled_step, summing_step
 from scenarios.ranging.trials import BIAS_M, LEVEL_STEP_DB, POWER, STATED_M2, TRUE_M2
+from scenarios.series import exponential, logarithm
 
 USELESS_M = 500.0
 """A fix that is expected to be worse than this counts as failed."""
 _TYPICAL_FADE, _DEEP_FADE = 0.7, 0.2
+_LEVELS_PER_NEPER = np.float32(10 / LEVEL_STEP_DB / math.log(10))
 ON_GROUND, DIRECT, SCATTERED, DIRECT_TAKEN_FOR_SCATTERED = range(4)
 _WEIGHT, _BIAS, _UNREAL = range(3)
-"""Scratch rows by slot. The last is the part of a stated variance that is no noise: a bias, or mere caution."""
+"""The fields of a link in one draw. The last is the part of a stated variance that is no noise: a bias, or mere caution."""
 
 
 class Sample(NamedTuple):
@@ -69,6 +71,15 @@ class Fix(NamedTuple):
     """With which a least-squares fix leans that way. It matters only in the deepest fades, whose errors it caps."""
 
 
+class _Work(NamedTuple):
+    """Room for one user's draws."""
+
+    slots: Floats
+    """Shape (draws, slots, fields)."""
+    shares: Floats
+    levels: Ints
+
+
 Vector = tuple[float, float, float]
 Symmetric = tuple[float, float, float, float, float, float]
 """xx, xy, xz, yy, yz, zz."""
@@ -81,7 +92,7 @@ def _times(matrix: Symmetric, vector: Vector) -> Vector:
     return xx * x + xy * y + xz * z, xy * x + yy * y + yz * z, xz * x + yz * y + zz * z
 
 
-@compiled_step
+@summing_step
 def _plus_outer(matrix: Symmetric, vector: Vector, factor: float) -> Symmetric:
     xx, xy, xz, yy, yz, zz = matrix
     x, y, z = vector
@@ -110,63 +121,94 @@ def _inverse(matrix: Symmetric) -> Symmetric:
     )
 
 
+@summing_step
+def _weighted_mean(direction: Floats, slots: Floats) -> tuple[Vector, int]:
+    """Of the directions; and how many links are heard."""
+    heard = 0
+    total = x = y = z = 0.0
+    for slot in range(len(slots)):
+        weight = slots[slot, _WEIGHT]
+        heard += weight > 0
+        total += weight
+        x += weight * direction[slot, 0]
+        y += weight * direction[slot, 1]
+        z += weight * direction[slot, 2]
+    return (x / total, y / total, z / total), heard
+
+
+@summing_step
+def _sums_over_links(direction: Floats, slots: Floats, mean: Vector) -> tuple[Symmetric, Symmetric, Vector]:
+    """The information, its part that is no noise, and the pull of the biases."""
+    information = unreal = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+    x = y = z = 0.0
+    for slot in range(len(slots)):
+        centred = direction[slot, 0] - mean[0], direction[slot, 1] - mean[1], direction[slot, 2] - mean[2]
+        weight = slots[slot, _WEIGHT]
+        information = _plus_outer(information, centred, weight)
+        unreal = _plus_outer(unreal, centred, weight * weight * slots[slot, _UNREAL])
+        pull = weight * slots[slot, _BIAS]
+        x, y, z = x + pull * centred[0], y + pull * centred[1], z + pull * centred[2]
+    return information, unreal, (x, y, z)
+
+
 @compiled_step
-def _centred(fix: Fix, slot: int, mean: Vector) -> Vector:
-    return fix.direction[slot, 0] - mean[0], fix.direction[slot, 1] - mean[1], fix.direction[slot, 2] - mean[2]
+def _less_between(outer: Symmetric, inner: Symmetric) -> Symmetric:
+    """outer − outer · inner · outer."""
+    xx, xy, xz, yy, yz, zz = outer
+    east, north, up = (
+        _times(outer, _times(inner, (xx, xy, xz))),
+        _times(outer, _times(inner, (xy, yy, yz))),
+        _times(outer, _times(inner, (xz, yz, zz))),
+    )
+    return xx - east[0], xy - east[1], xz - east[2], yy - north[1], yz - north[2], zz - up[2]
+
+
+@compiled_step
+def _with_assumptions(matrix: Symmetric, height: Vector, lean: float) -> Symmetric:
+    xx, xy, xz, yy, yz, zz = matrix
+    return _plus_outer((xx + lean, xy, xz, yy + lean, yz, zz), height, 1.0)
 
 
 @compiled_step
 def _square_error_m2(fix: Fix, slots: Floats, with_biases: bool) -> tuple[Symmetric, bool]:
     """The mean square error with these weights, and whether there is a fix."""
-    height = fix.height_per_m[0], fix.height_per_m[1], fix.height_per_m[2]
-    heard = int(height[2] > 0)
-    total = x = y = z = 0.0
-    for slot in range(len(fix.links)):
-        weight = slots[_WEIGHT, slot]
-        heard += weight > 0
-        total += weight
-        x += weight * fix.direction[slot, 0]
-        y += weight * fix.direction[slot, 1]
-        z += weight * fix.direction[slot, 2]
-    mean = x / total, y / total, z / total
-    lean = fix.centroid_weight
-    information = _plus_outer((lean, 0.0, 0.0, lean, 0.0, 0.0), height, 1.0)
-    for slot in range(len(fix.links)):
-        information = _plus_outer(information, _centred(fix, slot, mean), slots[_WEIGHT, slot])
-    covariance_m2 = _inverse(information)
+    height, lean = (fix.height_per_m[0], fix.height_per_m[1], fix.height_per_m[2]), fix.centroid_weight
+    mean, heard = _weighted_mean(fix.direction, slots)
+    information, unreal, pull = _sums_over_links(fix.direction, slots, mean)
+    if not with_biases:
+        unreal, pull = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0), (0.0, 0.0, 0.0)
+    covariance_m2 = _inverse(_with_assumptions(information, height, lean))
     # The assumed height and the centroid are no noise: each is wrong by a known amount.
-    x, y, z = _times(covariance_m2, height)
-    square_m2 = _plus_outer(covariance_m2, (x, y, z), -1.0)
-    square_m2 = _plus_outer(square_m2, _times(covariance_m2, (1.0, 0.0, 0.0)), -lean)
-    square_m2 = _plus_outer(square_m2, _times(covariance_m2, (0.0, 1.0, 0.0)), -lean)
-    east, north, up = _times(covariance_m2, (lean * fix.to_centroid_m[0], lean * fix.to_centroid_m[1], 0.0))
-    x, y, z = east + x * fix.height_deviations, north + y * fix.height_deviations, up + z * fix.height_deviations
-    for slot in range(len(fix.links) if with_biases else 0):
-        weight, bias_m = slots[_WEIGHT, slot], slots[_BIAS, slot]
-        east, north, up = _times(covariance_m2, _centred(fix, slot, mean))
-        square_m2 = _plus_outer(square_m2, (east, north, up), -weight * weight * slots[_UNREAL, slot])
-        x, y, z = x - weight * bias_m * east, y - weight * bias_m * north, z - weight * bias_m * up
+    noise_m2 = _less_between(covariance_m2, _with_assumptions(unreal, height, lean))
+    east = lean * fix.to_centroid_m[0] + height[0] * fix.height_deviations - pull[0]
+    north = lean * fix.to_centroid_m[1] + height[1] * fix.height_deviations - pull[1]
+    bias_m = _times(covariance_m2, (east, north, height[2] * fix.height_deviations - pull[2]))
     xx, _, _, yy, _, zz = covariance_m2
-    return _plus_outer(square_m2, (x, y, z), 1.0), heard >= 4 and min(xx, yy, zz) > 0 and xx + yy + zz < USELESS_M**2
+    is_fix = heard + (height[2] > 0) >= 4 and min(xx, yy, zz) > 0 and xx + yy + zz < USELESS_M**2
+    return _plus_outer(noise_m2, bias_m, 1.0), is_fix
 
 
 @compiled_step
-def _left_by_interference(link: Any, sample: Sample, slot: int, draw: int) -> float:
-    if not link["interference_snr"]:
-        return 1.0
-    return float(
-        1 / (1 + link["interference_snr"] * math.exp(link["interference_spread"] * sample.interference[slot, draw]))
-    )
+def _fill_shares(link: Any, sample: Sample, slot: int, los_probability: float, shares: Floats) -> None:
+    """Of a link's median SNR: what its shadowing, the walls and the interference leave in each draw."""
+    los_db, nlos_db, wall_db = link["los_shadowing_db"], link["nlos_shadowing_db"], link["wall_db"]
+    interference_snr, spread = np.float32(link["interference_snr"]), link["interference_spread"]
+    sight, shadowing, interference = sample.sight[slot], sample.shadowing[slot], sample.interference[slot]
+    for draw in range(len(sight)):
+        nepers = shadowing[draw] * (los_db if sight[draw] < los_probability else nlos_db) + sample.wall[draw] * wall_db
+        shares[draw] = exponential(np.float32(nepers))
+    for draw in range(len(sight) if interference_snr else 0):
+        shares[draw] /= np.float32(1) + interference_snr * exponential(np.float32(spread * interference[draw]))
 
 
 @compiled_step
-def _local_share(link: Any, sample: Sample, slot: int, draw: int, in_sight: bool) -> float:
-    """Of a link's median SNR: what its shadowing, the walls and the interference leave."""
-    share = _left_by_interference(link, sample, slot, draw)
-    if link["nlos_shadowing_db"] or link["wall_db"]:
-        shadowing_db = link["los_shadowing_db"] if in_sight else link["nlos_shadowing_db"]
-        share *= math.exp(sample.shadowing[slot, draw] * shadowing_db + sample.wall[draw] * link["wall_db"])
-    return share
+def _fill_levels(link: Any, laws: Laws, sight: Floats, shares: Floats, levels: Ints) -> None:
+    """Each draw's place among the SNRs of the link trials."""
+    los, nlos = np.float32(link["los_snr"] / laws.lowest_snr), np.float32(link["nlos_snr"] / laws.lowest_snr)
+    los_probability, highest = link["los_probability"], np.float32(laws.strata.shape[1] - 1)
+    for draw in range(len(sight) if highest else 0):
+        over_lowest = max(shares[draw] * (los if sight[draw] < los_probability else nlos), np.float32(1))
+        levels[draw] = np.int32(min(_LEVELS_PER_NEPER * logarithm(over_lowest) + np.float32(0.5), highest))
 
 
 @compiled_step
@@ -181,27 +223,25 @@ def _stated_m2(link: Any) -> float:
 
 
 @compiled_step
-def _level(laws: Laws, snr: float) -> int:
-    highest = laws.strata.shape[1] - 1
-    return min(round(10 / LEVEL_STEP_DB * math.log10(max(snr / laws.lowest_snr, 1.0))), highest) if highest else 0
-
-
-@compiled_step
-def _weigh_a_moment(fix: Fix, laws: Laws, sample: Sample, draw: int, slots: Floats) -> None:
-    for slot in range(len(fix.links)):
-        link = fix.links[slot]
-        in_sight = sample.sight[slot, draw] < link["los_probability"]
-        kind = (DIRECT if in_sight and not link["blocked"] else SCATTERED) if link["airborne"] else ON_GROUND
-        share = _local_share(link, sample, slot, draw, in_sight)
-        snr = share * (link["los_snr"] if in_sight else link["nlos_snr"])
-        kind = DIRECT_TAKEN_FOR_SCATTERED if kind == DIRECT and snr < link["least_direct_snr"] else kind
-        stratum = laws.strata[kind, _level(laws, snr), sample.fade[slot, draw]]
-        snr = share * _mean_snr(link) if link["airborne"] and not laws.air_changes else snr * stratum[POWER]
+def _weigh_moments(link: Any, laws: Laws, sample: Sample, slot: int, work: _Work) -> None:
+    _fill_shares(link, sample, slot, link["los_probability"], work.shares)
+    _fill_levels(link, laws, sample.sight[slot], work.shares, work.levels)
+    in_the_clear = SCATTERED if link["blocked"] else DIRECT
+    kinds = (SCATTERED, in_the_clear) if link["airborne"] else (ON_GROUND, ON_GROUND)
+    snrs, mean_snr, stated_m2 = (link["nlos_snr"], link["los_snr"]), _mean_snr(link), _stated_m2(link)
+    least_direct_snr, bias_m, overstated_m2 = link["least_direct_snr"], link["bias_m"], link["overstated_m2"]
+    los_probability, is_steady = link["los_probability"], link["airborne"] and not laws.air_changes
+    for draw in range(sample.sight.shape[1]):
+        in_sight = int(sample.sight[slot, draw] < los_probability)
+        kind, snr = kinds[in_sight], work.shares[draw] * snrs[in_sight]
+        kind = DIRECT_TAKEN_FOR_SCATTERED if kind == DIRECT and snr < least_direct_snr else kind
+        stratum = laws.strata[kind, work.levels[draw], sample.fade[slot, draw]]
+        snr = work.shares[draw] * mean_snr if is_steady else snr * stratum[POWER]
         is_heard = snr >= laws.heard_snr and stratum[STATED_M2] < math.inf
-        other_m2 = stratum[STATED_M2] + _stated_m2(link)
-        slots[_WEIGHT, slot] = snr / (laws.thermal_m2 + snr * other_m2) if is_heard else 0.0
-        slots[_BIAS, slot] = stratum[BIAS_M] + link["bias_m"]
-        slots[_UNREAL, slot] = stratum[STATED_M2] - stratum[TRUE_M2] + link["overstated_m2"] if is_heard else 0.0
+        row = work.slots[draw, slot]
+        row[_WEIGHT] = snr / (laws.thermal_m2 + snr * (stratum[STATED_M2] + stated_m2)) if is_heard else 0.0
+        row[_BIAS] = stratum[BIAS_M] + bias_m
+        row[_UNREAL] = stratum[STATED_M2] - stratum[TRUE_M2] + overstated_m2 if is_heard else 0.0
 
 
 @compiled_step
@@ -214,28 +254,29 @@ def _usual_air_weight(link: Any, laws: Laws, usual_m2: float, share: float) -> f
 
 
 @compiled_step
-def _usual_ground_weight(link: Any, laws: Laws, snr: float) -> float:
-    other_m2 = laws.usual_multipath_m2[_level(laws, snr)] + _stated_m2(link)
+def _usual_ground_weight(link: Any, laws: Laws, snr: float, level: int) -> float:
+    other_m2 = laws.usual_multipath_m2[level] + _stated_m2(link)
     return (
         float(1 / (laws.thermal_m2 / (_TYPICAL_FADE * snr) + other_m2)) if _DEEP_FADE * snr >= laws.heard_snr else 0.0
     )
 
 
 @compiled_step
-def _weigh_a_place(fix: Fix, laws: Laws, sample: Sample, draw: int, slots: Floats) -> None:
+def _weigh_places(link: Any, usual_m2: float, laws: Laws, sample: Sample, slot: int, work: _Work) -> None:
     """Fades are left at their usual level."""
-    for slot in range(len(fix.links)):
-        link = fix.links[slot]
-        in_sight = link["airborne"] or sample.sight[slot, draw] < link["los_probability"]
-        share = _local_share(link, sample, slot, draw, in_sight)
+    los_probability = 1.0 if link["airborne"] else link["los_probability"]
+    _fill_shares(link, sample, slot, los_probability, work.shares)
+    _fill_levels(link, laws, sample.sight[slot], work.shares, work.levels)
+    for draw in range(sample.sight.shape[1]):
+        in_sight, row = sample.sight[slot, draw] < los_probability, work.slots[draw, slot]
         if link["airborne"]:
-            slots[_WEIGHT, slot] = _usual_air_weight(link, laws, fix.usual_m2[slot] + link["overstated_m2"], share)
+            row[_WEIGHT] = _usual_air_weight(link, laws, usual_m2 + link["overstated_m2"], work.shares[draw])
         else:
-            snr = share * (link["los_snr"] if in_sight else link["nlos_snr"])
-            slots[_WEIGHT, slot] = _usual_ground_weight(link, laws, snr)
-        slots[_BIAS, slot] = (0.0 if in_sight else sample.late_m[slot, draw]) - link["late_m"]
-        slots[_BIAS, slot] += sample.lasting[slot, draw] * math.sqrt(link["lasting_m2"]) + link["bias_m"]
-        slots[_UNREAL, slot] = link["late_m2"] + link["lasting_m2"] + link["overstated_m2"]
+            snr = work.shares[draw] * (link["los_snr"] if in_sight else link["nlos_snr"])
+            row[_WEIGHT] = _usual_ground_weight(link, laws, snr, work.levels[draw])
+        row[_BIAS] = (0.0 if in_sight else sample.late_m[slot, draw]) - link["late_m"]
+        row[_BIAS] += sample.lasting[slot, draw] * math.sqrt(link["lasting_m2"]) + link["bias_m"]
+        row[_UNREAL] = link["late_m2"] + link["lasting_m2"] + link["overstated_m2"]
 
 
 @compiled
@@ -254,7 +295,8 @@ def sample_errors(
 
     `at_places_m2`, shape (2, users, places), gets the horizontal and vertical mean square error; NaN for no fix.
     """
-    slots = np.zeros((3, fixes.links.shape[1]))
+    slots, draws = moments.sight.shape
+    work = _Work(np.zeros((draws, slots, 3)), np.zeros(draws, np.float32), np.zeros(draws, np.int32))
     for user in range(first, end):
         fix = Fix(
             fixes.direction[user],
@@ -265,14 +307,16 @@ def sample_errors(
             fixes.to_centroid_m[user],
             fixes.centroid_weight[user],
         )
-        for draw in range(moments.sight.shape[1]):
-            _weigh_a_moment(fix, laws, moments, draw, slots)
-            square_m2, is_fix = _square_error_m2(fix, slots, laws.with_biases)
+        for slot in range(slots):
+            _weigh_moments(fix.links[slot], laws, moments, slot, work)
+        for draw in range(draws):
+            square_m2, is_fix = _square_error_m2(fix, work.slots[draw], laws.with_biases)
             found[user] += is_fix
             for entry in range(6 if is_fix else 0):
                 sums_m2[user, entry] += square_m2[entry]
+        for slot in range(slots if at_places_m2.size else 0):
+            _weigh_places(fix.links[slot], fix.usual_m2[slot], laws, places, slot, work)
         for draw in range(at_places_m2.shape[2]):
-            _weigh_a_place(fix, laws, places, draw, slots)
-            (xx, _, _, yy, _, zz), is_fix = _square_error_m2(fix, slots, True)
+            (xx, _, _, yy, _, zz), is_fix = _square_error_m2(fix, work.slots[draw], True)
             at_places_m2[0, user, draw] = abs(xx + yy) if is_fix else math.nan
             at_places_m2[1, user, draw] = abs(zz) if is_fix else math.nan
