@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from analysis.validation.reading import Rows
 from analysis.validation.sums import Sums, total
@@ -31,15 +32,18 @@ class FieldSums(Sums):
     """Over all pairs of places, each with itself too."""
     square_correlation: Floats = total()
 
-    def add(self, values: Floats, apart_m: Floats, span_m: float, expected: Floats | None = None) -> None:
-        """One mast's places. With `expected`, the values are 0 or 1, and that is their chance."""
+    def add(self, values: Floats, place_m: Floats, span_m: float, expected: Floats | None = None) -> None:
+        """One mast's places, shape (places, 2). With `expected`, the values are 0 or 1, and that is their chance."""
         known = np.isfinite(values)
-        values, correlation = values[known].astype(float), np.exp(-apart_m[known][:, known] / span_m)
+        values, correlation = (
+            values[known].astype(float),
+            np.exp(scipy.spatial.distance.pdist(place_m[known]) / -span_m),
+        )
         self.samples += known.sum()
         self.value += values.sum()
         self.square += (values**2).sum()
-        self.correlation += correlation.sum()
-        self.square_correlation += (correlation**2).sum()
+        self.correlation += len(values) + 2 * correlation.sum()
+        self.square_correlation += len(values) + 2 * (correlation @ correlation)
         if expected is not None:
             self.expected += expected.sum()
             self.variance += (expected * (1 - expected)).sum()
@@ -68,7 +72,7 @@ class _FirstMeasured:
         return place_m
 
     def by_anchor(self, shadowing: str) -> Iterator[tuple[Rows, Floats]]:
-        """Each anchor's rows, and how far apart their places are.
+        """Each anchor's rows, and their places.
 
         A user's walls are in the column `shadowing` of all their links, so indoors only one of those counts.
         """
@@ -82,8 +86,7 @@ class _FirstMeasured:
         place_m = self._places_m(rows["user"], rows["time_s"])
         for anchor in np.unique(rows["anchor"]):
             own = np.flatnonzero(rows["anchor"] == anchor)[:_MOST_USERS_PER_MAST]
-            apart_m = np.hypot(*(place_m[:, own, None] - place_m[:, None, own]))
-            yield {name: values[own] for name, values in rows.items()}, apart_m
+            yield {name: values[own] for name, values in rows.items()}, place_m[:, own].T
 
 
 class PlaceStatistics:
@@ -105,16 +108,16 @@ class PlaceStatistics:
         """Of the ground links' line of sight, shadowing, and late first path."""
         assert self._cell
         sight, shadowing, lateness = (FieldSums.zeros(1) for _ in range(3))
-        for rows, apart_m in self._ground.by_anchor("place_shadowing"):
-            sight.add(1.0 * rows["in_sight"], apart_m, self._cell.sight_span_m, rows["place_los_probability"])
+        for rows, place_m in self._ground.by_anchor("place_shadowing"):
+            sight.add(1.0 * rows["in_sight"], place_m, self._cell.sight_span_m, rows["place_los_probability"])
             for state, span_m in ((True, LOS_SHADOWING_SPAN_M), (False, self._cell.nlos_shadowing_span_m)):
-                shadowing.add(np.where(rows["in_sight"] == state, rows["place_shadowing"], np.nan), apart_m, span_m)
-            lateness.add(rows["place_lateness"], apart_m, DELAY_SPAN_M)
+                shadowing.add(np.where(rows["in_sight"] == state, rows["place_shadowing"], np.nan), place_m, span_m)
+            lateness.add(rows["place_lateness"], place_m, DELAY_SPAN_M)
         return sight, shadowing, lateness
 
     def air_sums(self) -> FieldSums:
         """Of the air links' shadowing, with the walls."""
         shadowing = FieldSums.zeros(1)
-        for rows, apart_m in self._air.by_anchor(AIR_SHADOWING):
-            shadowing.add(rows[AIR_SHADOWING], apart_m, LOS_SHADOWING_SPAN_M)
+        for rows, place_m in self._air.by_anchor(AIR_SHADOWING):
+            shadowing.add(rows[AIR_SHADOWING], place_m, LOS_SHADOWING_SPAN_M)
         return shadowing
