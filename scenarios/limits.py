@@ -24,7 +24,7 @@ USERS = Limit("users", 100_000, "Split the area, or let one user stand for a gro
 PEOPLE = Limit("people in shared cells", 5_000_000, "Split the area.")
 SESSIONS = Limit("sessions and messages in one run", 50_000_000, "Shorten duration_s, and use a campaign for more.")
 STATIONS = Limit("stations", 2_000, "Lower the file's within_m, or choose with `where`.")
-LISTED_CELLS = Limit("rows in a table of stations, before within_m", 60_000_000, "Take one country's list.")
+LISTED_CELLS = Limit("rows in a table, before within_m or radius_m", 60_000_000, "Take one country's list.")
 FEATURES = Limit(
     "rows or features of any other file, before `where` and within_m", 1_000_000, "Cut the file to the region."
 )
@@ -47,4 +47,6 @@ TERRAIN_CELLS = Limit(
 )
 FILE_BYTES = Limit("bytes in one file", 100_000_000, "Cut the file to what is needed.")
 UNPACKED_BYTES = Limit("bytes in an unpacked KMZ, xlsx, zip or gz file", 100_000_000, FILE_BYTES.suggestion)
+COUNTRY_BYTES = Limit("bytes of a map from which only one place is read", 10_000_000_000, FILE_BYTES.suggestion)
+POPULATION_CELLS = Limit("cells of a population raster that are read", 25_000_000, "Lower radius_m.")
 NESTING = Limit("levels of nesting", 64, "Flatten the file.")

@@ -25,8 +25,7 @@ def parse_crs(where: str, text: str, key: str) -> "CRS":
         raise InputError(where, f"{text[:60]!r} is not a CRS", f'Give {key} as a code, such as "EPSG:25832".') from None
 
 
-def to_lon_lat(points: Floats, crs: str, where: str) -> Floats:
-    """From easting and northing, in the CRS's own unit; shape (points, 2)."""
+def _transformed(points: Floats, crs: str, where: str, direction: str) -> Floats:
     if crs == "EPSG:4326":
         return points
     from pyproj import Transformer
@@ -36,4 +35,14 @@ def to_lon_lat(points: Floats, crs: str, where: str) -> Floats:
         transformer = Transformer.from_crs(parse_crs(where, crs, "`crs`"), "EPSG:4326", always_xy=True)
     except ProjError:
         raise InputError(where, f"{crs[:60]!r} is not tied to the Earth", "Give `crs` as an EPSG code.") from None
-    return np.column_stack(transformer.transform(points[:, 0], points[:, 1]))
+    return np.column_stack(transformer.transform(points[:, 0], points[:, 1], direction=direction))
+
+
+def to_lon_lat(points: Floats, crs: str, where: str) -> Floats:
+    """From easting and northing, in the CRS's own unit; shape (points, 2)."""
+    return _transformed(points, crs, where, "FORWARD")
+
+
+def from_lon_lat(points: Floats, crs: str, where: str) -> Floats:
+    """The other way."""
+    return _transformed(points, crs, where, "INVERSE")

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,11 +15,13 @@ from scenarios.arrays import Bools, Floats
 from scenarios.errors import InputError, did_you_mean, note
 from scenarios.files.crs import to_lon_lat
 from scenarios.files.headers import folded
+from scenarios.files.large_maps import large_layers
 from scenarios.files.layers import Layer, Layers, Reading
 from scenarios.files.records import Records
 from scenarios.files.sources import open_source
-from scenarios.files.streaming import Thinned
+from scenarios.files.streaming import Sieve, Thinned, thinned
 from scenarios.files.table import TableRequest, clean_cell, parse_table, wanted_columns
+from scenarios.files.vicinity import CHECK_THE_CENTRE, Vicinity
 
 LOCAL = "local"
 """As a `crs`: the scenario's own metres."""
@@ -36,6 +38,8 @@ class Choice(NamedTuple):
     layer: str | None = None
     crs: str | None = None
     where: Mapping[str, Any] = {}
+    near: Vicinity | None = None
+    """Only shapes that reach into it are kept."""
 
 
 @dataclass
@@ -56,6 +60,8 @@ class Entries:
     """As in `Layer`, but by record number, and in the coordinates of the shapes."""
     unread: dict[str, str] = field(default_factory=dict)
     """As in `Layer`."""
+    leeway_m: dict[str, float] = field(default_factory=dict)
+    """By id, of the users that stand for a group: how far each may be moved, and still be among its people."""
 
     def keep(self, kept: Bools, why: str, named: bool = False) -> None:
         """Leave the others out, and count them. With `named`, say which the first are."""
@@ -160,7 +166,8 @@ def _of_layer(layer: Layer, request: TableRequest, choice: Choice) -> Entries:
     spellings = {key: others for key, others in request.spellings.items() if key not in _POSITION_KEYS}
     columns = {key: header for key, header in request.columns.items() if key in spellings and len(layer.shapes)}
     found = wanted_columns(headers, replace(request, spellings=spellings, columns=columns), layer.source)
-    records = Records(layer.source, {}, list(range(1, len(layer.shapes) + 1)), "feature", request.decimal)
+    numbers = layer.numbers or list(range(1, len(layer.shapes) + 1))
+    records = Records(layer.source, {}, numbers, "feature", request.decimal)
     records.headers = {key: headers[place] for key, place in found.items()}
     records.cells = {key: attributes[header] for key, header in records.headers.items()}
     records.others, records.all_headers = attributes, tuple(attributes)
@@ -245,7 +252,8 @@ def _comparable(value: Any) -> Any:
     return text
 
 
-def _header(records: Records, name: str) -> str | None:
+def header_named(records: Records, name: str) -> str | None:
+    """The file's own spelling of a column that a scenario names."""
     return (
         name if name in records.others else next((own for own in records.others if folded(own) == folded(name)), None)
     )
@@ -255,7 +263,7 @@ def _apply_where(layers: Sequence[Entries], where: Mapping[str, Any]) -> None:
     """Of several layers, one that lacks a column is kept whole."""
     source = layers[0].records.source
     for name, wanted in where.items():
-        columns = [(entries, header) for entries in layers if (header := _header(entries.records, name))]
+        columns = [(entries, header) for entries in layers if (header := header_named(entries.records, name))]
         if not columns:
             raise InputError(
                 source, f"has no column {name!r} for `where`", did_you_mean(name, layers[0].records.others)
@@ -279,23 +287,72 @@ def _parsed(content: bytes, source: str, request: TableRequest, choice: Choice) 
     return parse_table(content, source, replace(request, keeps_others=request.keeps_others or bool(choice.where)))
 
 
-def read_entries(path: Path, request: TableRequest, choice: Choice, thinned: Thinned | None = None) -> Entries:
-    """Those that have a place, and that `where` lets through. `thinned` stands for the file's content."""
+def of_lines(lines: Thinned, source: str, request: TableRequest, choice: Choice) -> Entries:
+    """The entries of some of a table's lines."""
+    records = _parsed(lines.content, source, request, choice)
+    records.numbers = [lines.line_numbers[min(number, len(lines.line_numbers)) - 1] for number in records.numbers]
+    return _of_table(records, request, choice)
+
+
+def _sieve(near: Vicinity, crs: str | None, source: str) -> Sieve:
+    box = near.box_in(crs or "EPSG:4326", source)
+    return Sieve(METRES if crs else DEGREES, box, crs in (None, "EPSG:4326"), limits.FEATURES)
+
+
+def open_near(stack: ExitStack, path: Path, reading: Reading, choice: Choice) -> Layers | bytes:
+    """As `open_source`; but of a large map, only what may be near is read, and only until the stack closes."""
+    near = choice.near
+    if near is None or choice.crs == LOCAL:
+        return open_source(path, reading)
+    layers = large_layers(stack, path, reading, lambda crs: near.box_in(choice.crs or crs or "EPSG:4326", str(path)))
+    return layers or open_source(path, reading)
+
+
+def _read(path: Path, request: TableRequest, choice: Choice, sieve: Sieve | None) -> tuple[Entries, int]:
+    """Also how many rows or features were too far away to be read at all."""
+    source = str(path)
+    if sieve is None and choice.near and choice.crs != LOCAL:
+        sieve = _sieve(choice.near, choice.crs, source)
+    if sieve and (lines := thinned(path, request, sieve)):
+        return of_lines(lines, source, request, choice), lines.dropped
+    with ExitStack() as stack:
+        opened = open_near(stack, path, Reading(request.limit, request.encoding, choice.layer), choice)
+        if isinstance(opened, bytes):
+            return _of_table(_parsed(opened, source, request, choice), request, choice), 0
+        layer = chosen_layer(opened, choice.layer, source)
+    entries = _of_layer(layer, request, choice)
+    _apply_where([entries], choice.where if layer.shapes or not layer.passed_over else {})
+    return entries, layer.passed_over
+
+
+def _keep_near(entries: Entries, near: Vicinity, far: str) -> None:
     import shapely
 
-    opened = thinned.content if thinned else open_source(path, Reading(request.limit, request.encoding, choice.layer))
-    if isinstance(opened, bytes):
-        records = _parsed(opened, str(path), request, choice)
-        if thinned:
-            records.numbers = [
-                thinned.line_numbers[min(number, len(thinned.line_numbers)) - 1] for number in records.numbers
-            ]
-        entries = _of_table(records, request, choice)
-    else:
-        entries = _of_layer(chosen_layer(opened, choice.layer, str(path)), request, choice)
-        _apply_where([entries], choice.where)
+    source = entries.records.source
+    if entries.is_local:
+        raise InputError(source, f"is in metres of no known grid, so nothing lies within {near}", "Give its `crs`.")
+    points, owner = shapely.get_coordinates(entries.shapes, return_index=True)
+    is_near = np.isin(np.arange(len(entries.shapes)), owner[near.holds(points)])
+    is_outline = shapely.get_dimensions(entries.shapes) > 0
+    is_near[is_outline] |= shapely.intersects(near.outline(), entries.shapes[is_outline])
+    if not is_near.any():
+        nearest = f" The nearest is {near.distances_m(points).min() / 1000:,.1f} km away." if points.size else ""
+        raise InputError(source, f"has nothing within {near}", CHECK_THE_CENTRE + nearest * (not entries.left_out[far]))
+    entries.keep(is_near, far)
+
+
+def read_entries(
+    path: Path, request: TableRequest, choice: Choice, sieve: Sieve | None = None, far: str = "far away"
+) -> Entries:
+    """Those that have a place, and that the choice lets through. Those that are not near are left out as `far`."""
+    import shapely
+
+    entries, passed_over = _read(path, request, choice, sieve)
+    entries.left_out += Counter({far: passed_over})
     _refuse_off_the_globe(entries)
     entries.keep(~(shapely.is_missing(entries.shapes) | shapely.is_empty(entries.shapes)), NO_PLACE, named=True)
+    if choice.near:
+        _keep_near(entries, choice.near, far)
     if not len(entries.shapes):
         advice = [f"Left out: {entries.left_out_text()}."] * bool(entries.left_out) + list(entries.unread.values())
         raise InputError(

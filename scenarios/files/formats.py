@@ -5,7 +5,7 @@ import re
 from scenarios.errors import InputError
 
 TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-ZIP, XLS, PARQUET = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
+ZIP, GZIP, XLS, PARQUET = b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0", b"PAR1"
 _UNPACK = "Unpack it, and name the file that you mean."
 _TEXT_START = rb"(?:\xef\xbb\xbf)?\s*"
 _FORMATS = (

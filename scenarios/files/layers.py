@@ -36,6 +36,10 @@ class Layer:
     unread: dict[str, str] = field(default_factory=dict)
     """Parts of the file that gave no features, such as a link: by a name, a sentence on each."""
     remarks: list[str] = field(default_factory=list)
+    numbers: list[int] | None = None
+    """Of its features in the file, where only those near a place were read."""
+    passed_over: int = 0
+    """How many were not near."""
 
 
 Layers = dict[str, Callable[[], Layer]]

@@ -44,6 +44,24 @@ def format_of(content: bytes) -> str | None:
     return next((suffix for suffix, start in _SIGNATURES.items() if re.match(start, content[:4000], re.DOTALL)), None)
 
 
+def refuse_pointers(content: bytes, source: str) -> None:
+    """Refuse what would send GDAL to another file."""
+    if _POINTS_ELSEWHERE.search(content):
+        raise InputError(source, "points at other files, which are not followed", "Export the features themselves.")
+
+
+@contextmanager
+def reporting_failure(source: str, folder: str) -> Iterator[None]:
+    """Turn what pyogrio raises into a refusal of the file, of which this folder holds a copy."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (RuntimeError, ValueError, LookupError) as error:  # pyogrio's own errors are RuntimeErrors.
+        cause = f"cannot be read: {str(error).replace(folder, '')[:300]}"
+        raise InputError(source, cause, "Give all of its parts, or export it again.") from None
+
+
 @contextmanager
 def _opened(files: Files, source: str) -> Iterator[tuple[Any, Path]]:
     with (
@@ -52,19 +70,11 @@ def _opened(files: Files, source: str) -> Iterator[tuple[Any, Path]]:
         warnings.catch_warnings(action="ignore"),
     ):
         for name, content in files.items():
-            if _POINTS_ELSEWHERE.search(content):
-                raise InputError(
-                    source, "points at other files, which are not followed", "Export the features themselves."
-                )
+            refuse_pointers(content, source)
             Path(folder, name).parent.mkdir(exist_ok=True)
             Path(folder, name).write_bytes(content)
-        try:
+        with reporting_failure(source, folder):
             yield pyogrio, Path(folder, Path(next(iter(files))).parts[0])
-        except InputError:
-            raise
-        except (RuntimeError, ValueError, LookupError) as error:  # pyogrio's own errors are RuntimeErrors.
-            cause = f"cannot be read: {str(error).replace(folder, '')[:300]}"
-            raise InputError(source, cause, "Give all of its parts, or export it again.") from None
 
 
 def _cell(value: Any) -> str:
@@ -74,7 +84,7 @@ def _cell(value: Any) -> str:
     return "" if value != value else stored_value(value)
 
 
-def _shapefile_encoding(files: Files, source: str) -> str | None:
+def shapefile_encoding(files: Files, source: str) -> str | None:
     """Without a .cpg file, GDAL takes the text for Latin-1, though most such files are UTF-8. None lets it."""
     table = files.get("data.dbf", b"")
     text = table[int.from_bytes(table[8:10], "little") :].replace(b"\0", b" ")
@@ -90,16 +100,21 @@ def _shapefile_encoding(files: Files, source: str) -> str | None:
 
 
 def _read(files: Files, source: str, name: str, reading: Reading) -> Layer:
-    import shapely
-
     with _opened(files, source) as (pyogrio, path):
-        encoding = (reading.encoding or _shapefile_encoding(files, source)) if path.suffix == ".shp" else None
+        encoding = (reading.encoding or shapefile_encoding(files, source)) if path.suffix == ".shp" else None
         listed = pyogrio.read_info(path, layer=name, encoding=encoding)["features"]
         reading.limit.check(listed, source)
         facts, _, geometry, columns = pyogrio.raw.read(
             path, layer=name, encoding=encoding, force_2d=True, datetime_as_string=True
         )
     reading.limit.check(len(geometry), source)
+    return as_layer(source, facts, geometry, columns)
+
+
+def as_layer(source: str, facts: Mapping[str, Any], geometry: Any, columns: Any) -> Layer:
+    """From what pyogrio has read."""
+    import shapely
+
     attributes = {
         str(field): list(map(_cell, values.tolist())) for field, values in zip(facts["fields"], columns, strict=True)
     }

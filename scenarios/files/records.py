@@ -50,6 +50,11 @@ class Records:
         )
         return replace(self, cells=cells, others=others, numbers=list(compress(self.numbers, flags)))
 
+    def picked(self, records: list[int]) -> "Records":
+        """These records, in this order and as often as they are listed; without the other columns."""
+        cells = {key: [column[record] for record in records] for key, column in self.cells.items()}
+        return replace(self, cells=cells, others={}, numbers=[self.numbers[record] for record in records])
+
     def where(self, record: int, key: str = "") -> str:
         """The place of a record or cell, for an error message."""
         return f"{self.source}: {self.unit} {self.numbers[record]}" + (f", {key}" if key else "")

@@ -30,7 +30,7 @@ BUNDLED = Path(__file__).parents[1] / "bundled"
 TERRAIN_FILE = "terrain.tif"
 _OF_PLACES = (
     ".csv", ".tsv", ".txt", ".gz", ".xlsx", ".geojson", ".json", ".kml", ".kmz", ".gpx", ".zip", ".shp", ".gpkg",
-    ".fgb", ".gml", ".osm", ".pbf",
+    ".fgb", ".gml", ".osm", ".pbf", ".tif", ".tiff", ".asc",
 )  # fmt: skip
 
 Overrides = Mapping[str, Any] | Iterable[str]
@@ -93,15 +93,16 @@ def load_scenario(source: ScenarioLike, overrides: Overrides = (), *, seed: int 
             raise InputError(f"{error.where} (with {culprit} overridden)", error.cause, error.suggestion) from None
         raise
     scenario._source = label
-    return _completed(resolve(scenario, folder), folder, source if isinstance(source, Scenario) else None)
+    scenario, leeway_m = resolve(scenario, folder)
+    return _completed(scenario, folder, source if isinstance(source, Scenario) else None, leeway_m)
 
 
-def _completed(scenario: Scenario, folder: Path, earlier: Scenario | None) -> Scenario:
+def _completed(scenario: Scenario, folder: Path, earlier: Scenario | None, leeway_m: dict[str, float]) -> Scenario:
     """A resolved scenario, checked and put on its ground."""
     with collecting_notes() as said:
         with _within(scenario.source):
             check_consistency(scenario)
-        scenario = on_terrain(scenario, folder, earlier)
+        scenario = on_terrain(scenario, folder, earlier, leeway_m)
         with _within(scenario.source):
             scenario = with_zones_in_force(scenario)
     scenario._notes_on_keys = tuple(said)

@@ -14,14 +14,17 @@ from scenarios.arrays import Bools, Floats
 from scenarios.coordinates import EARTH_RADIUS_KM, METRES_PER_DEGREE, LocalFrame, refuse_degrees_as_metres
 from scenarios.errors import InputError, did_you_mean
 from scenarios.files import headers
-from scenarios.files.entries import DEGREES, METRES, PAIR, WKT, Choice, Entries, read_entries
+from scenarios.files.entries import DEGREES, LOCAL, METRES, PAIR, WKT, Choice, Entries, header_named, read_entries
 from scenarios.files.headers import Spellings, folded
-from scenarios.files.streaming import thinned
+from scenarios.files.streaming import Sieve, first_lines
 from scenarios.files.table import TableRequest
+from scenarios.files.vicinity import Box, Vicinity
 from scenarios.loading.cell_lists import guess_heights, station_roles
+from scenarios.loading.names import as_name, numbered_apart
 from scenarios.schema.key_errors import validated
 from scenarios.schema.places import (
     INDOOR,
+    OnePlace,
     Origin,
     Selection,
     Station,
@@ -39,6 +42,8 @@ LARGEST_PLACE_M = 500.0
 """Across. Beside smaller shapes, a larger one is a road or a district, and no person."""
 _OF_BUILDINGS = {"building", "amenity", "osmid", "buildinglevels"}
 _LONGEST_ID = 300
+_COUNTRY_BYTES = 20_000_000
+"""Of a larger map of stations, only the users' surroundings are read."""
 
 
 def relative_path(folder: Path, written: str) -> Path:
@@ -51,10 +56,11 @@ def request_for(file: Selection, spellings: Spellings, limit: limits.Limit, wher
     """What the readers are told. Where rows will be left out, the limit is on those that stay."""
     for key in file.columns.keys() - spellings.keys():
         raise InputError(f"{where}.columns.{key}", "unknown key", did_you_mean(key, spellings))
+    near = file.vicinity if isinstance(file, OnePlace) else None
     request = TableRequest(
         spellings,
         (DEGREES, METRES, WKT, PAIR),
-        limits.FEATURES if file.where else limit,
+        limits.FEATURES if file.where or near else limit,
         file.columns,
         file.encoding,
         file.decimal,
@@ -62,10 +68,10 @@ def request_for(file: Selection, spellings: Spellings, limit: limits.Limit, wher
         in_words="lat_deg and lon_deg, or x_m and y_m, or wkt",
         keeps_blank=True,
     )
-    return request, Choice(file.layer, file.crs, file.where)
+    return request, Choice(file.layer, file.crs, file.where, near)
 
 
-def _unwrapped(entries: Entries) -> Any:
+def unwrapped(entries: Entries) -> Any:
     """Shapes that lie on both sides of ±180° go on beyond it."""
     import shapely
 
@@ -80,22 +86,22 @@ def sizes_m(entries: Entries) -> Floats:
     """Each shape's longer side, along the axes."""
     import shapely
 
-    west, south, east, north = shapely.bounds(_unwrapped(entries)).T
+    west, south, east, north = shapely.bounds(unwrapped(entries)).T
     if entries.is_local:
         return np.asarray(np.maximum(east - west, north - south))
     return np.asarray(METRES_PER_DEGREE * np.maximum((east - west) * np.cos(np.radians(south)), north - south))
 
 
-def _centres(entries: Entries) -> Floats:
+def centres(entries: Entries) -> Floats:
     """Shape (entries, 2)."""
     import shapely
 
-    shapes = _unwrapped(entries)
+    shapes = unwrapped(entries)
     outlines = shapely.get_type_id(shapes) != shapely.GeometryType.POINT
     shapes[outlines] = shapely.centroid(shapely.make_valid(shapes[outlines]))
-    centres: Floats = shapely.get_coordinates(shapes)
-    centres[:, 0] -= 360 * ((centres[:, 0] > 180) & (not entries.is_local))
-    return centres
+    points: Floats = shapely.get_coordinates(shapes)
+    points[:, 0] -= 360 * ((points[:, 0] > 180) & (not entries.is_local))
+    return points
 
 
 def _leave_out_districts(entries: Entries) -> None:
@@ -132,16 +138,25 @@ class UserExtent(NamedTuple):
             known, points = _on_the_globe_m(known), _on_the_globe_m(points)
         return np.asarray(KDTree(known).query(points)[0])
 
-    def box_test(self, within_m: float) -> Any:
+    def sieve(self, within_m: float) -> Sieve | None:
         """A quick test of a latitude and longitude, which errs towards near."""
         lon_deg, lat_deg = np.nan_to_num(self._in(is_local=False)).T
         if not lon_deg.size:
-            return lambda *_: True
+            return None
         reach_deg = 1.01 * within_m / METRES_PER_DEGREE
         south, north, middle = float(lat_deg.min() - reach_deg), float(lat_deg.max() + reach_deg), float(lon_deg[0])
         half_deg = float(np.abs((lon_deg - middle + 180) % 360 - 180).max())
         half_deg += reach_deg / math.cos(math.radians(min(max(-south, north), 89.999)))
-        return lambda lat, lon: south <= lat <= north and abs((lon - middle + 180) % 360 - 180) <= half_deg
+        return Sieve(DEGREES, Box(middle - half_deg, south, middle + half_deg, north), True, limits.STATIONS)
+
+    def vicinity(self, within_m: float) -> Vicinity | None:
+        """A circle that holds whatever is so near to any user."""
+        degrees = np.nan_to_num(self._in(is_local=False))
+        if not degrees.size:
+            return None
+        lon_deg, lat_deg = degrees[0].tolist()
+        centre = Vicinity(lat_deg, lon_deg, 0)
+        return centre._replace(radius_m=float(centre.distances_m(degrees).max()) + 1.01 * within_m)
 
 
 def _on_the_globe_m(degrees: Floats) -> Floats:
@@ -151,8 +166,24 @@ def _on_the_globe_m(degrees: Floats) -> Floats:
     )
 
 
-def _ids(entries: Entries, file: Selection, taken: Collection[str]) -> list[str]:
-    """Empty for a row that is to be numbered. A guessed column that cannot name the rows is dropped."""
+def ids_of(entries: Entries, file: Selection, taken: Collection[str]) -> list[str]:
+    """Empty for a row that is to be numbered."""
+    if not (isinstance(file, UserFile) and file.names):
+        return _given_ids(entries, file, taken)
+    records = entries.records
+    header = header_named(records, file.names)
+    if header is None:
+        cause = f"has no column {file.names!r} for `names`"
+        raise InputError(records.source, cause, did_you_mean(file.names, records.others))
+    names = list(map(as_name, records.others[header]))
+    if "id" in records.cells and records.headers["id"] != header:
+        names = [name or as_name(given) for name, given in zip(names, records.cells["id"], strict=True)]
+    records.headers["id"], records.cells["id"] = header, numbered_apart(names, taken)
+    return records.cells["id"]
+
+
+def _given_ids(entries: Entries, file: Selection, taken: Collection[str]) -> list[str]:
+    """A guessed column that cannot name the rows is dropped."""
     records = entries.records
     ids, header = records.cells.pop("id", [""] * len(entries.shapes)), records.headers.get("id", "")
     is_given = "id" in file.columns or (entries.ids_are_given and header.lower() == "id")
@@ -172,7 +203,8 @@ def _ids(entries: Entries, file: Selection, taken: Collection[str]) -> list[str]
     return ids
 
 
-def _column(entries: Entries, key: str, file: Selection) -> list[Any]:
+def column_of(entries: Entries, key: str, file: Selection) -> list[Any]:
+    """The values of one of our keys; None where a cell is empty."""
     if key in ("muting_b", "indoor"):
         return [cell or None for cell in entries.records.cells[key]]
     try:
@@ -210,7 +242,31 @@ def _numbered(entries: Entries, prefix: str, taken: Collection[str], named: Coll
     return ids
 
 
-def _places(
+def places_of(
+    model: type[Place],
+    entries: Entries,
+    file: StationFile | UserFile,
+    ids: Sequence[str],
+    more: Sequence[Mapping[str, Any]] = (),
+) -> dict[str, Place]:
+    """Each under the place where it was written. `more` has further keys for each."""
+    records, points = entries.records, centres(entries)
+    if entries.is_local:
+        refuse_degrees_as_metres(points[:, 0], points[:, 1], records.source)
+    columns = {key: column_of(entries, key, file) for key in records.headers.keys() & records.cells.keys() - {"id"}}
+    columns |= dict(zip(METRES if entries.is_local else DEGREES, points.T.tolist(), strict=True))
+    traits = StationTraits if model is Station else UserTraits
+    defaults = file.model_dump(include=set(traits.model_fields), exclude_none=True)
+    places = {}
+    for record, name in enumerate(ids):
+        given = {key: column[record] for key, column in columns.items() if column[record] is not None}
+        where = records.where(record) + f", {name}" * (records.where(record) in places)
+        places[where] = validated(model, {"id": name, **defaults, **given, **(more[record] if more else {})}, where)
+    entries.remarks += _remarks_on_defaults(columns, file, len(ids))
+    return places
+
+
+def _place_for_each(
     model: type[Place],
     entries: Entries,
     file: StationFile | UserFile,
@@ -218,40 +274,41 @@ def _places(
     named: Collection[str],
     roles: Sequence[dict[str, bool]] = (),
 ) -> dict[str, Place]:
-    """Each under the place where it was written. `roles` has more keys for each station."""
-    prefix, traits, what = ("bs", StationTraits, "stations") if model is Station else ("u", UserTraits, "users")
-    records, centres, ids = entries.records, _centres(entries), _ids(entries, file, taken)
+    prefix, what = ("bs", "stations") if model is Station else ("u", "users")
+    ids = ids_of(entries, file, taken)
     numbered = _numbered(entries, prefix, taken, named)
-    if entries.is_local:
-        refuse_degrees_as_metres(centres[:, 0], centres[:, 1], records.source)
-    columns = {key: _column(entries, key, file) for key in records.headers.keys() & records.cells.keys() - {"id"}}
-    columns |= dict(zip(METRES if entries.is_local else DEGREES, centres.T.tolist(), strict=True))
-    defaults = file.model_dump(include=set(traits.model_fields), exclude_none=True)
-    places = {}
-    for record, name in enumerate(ids):
-        given = {key: column[record] for key, column in columns.items() if column[record] is not None}
-        entry = {"id": name or numbered[record], **defaults, **given, **(roles[record] if roles else {})}
-        places[records.where(record)] = validated(model, entry, records.where(record))
-    entries.remarks += _remarks_on_defaults(columns, file, len(ids))
+    places = places_of(
+        model, entries, file, [name or number for name, number in zip(ids, numbered, strict=True)], roles
+    )
     entries.tell(what)
     return places
 
 
-def read_users(
-    file: UserFile, folder: Path, where: str, taken: Collection[str], named: Collection[str]
-) -> tuple[dict[str, User], Entries]:
-    """`taken` are the ids so far, and `named` those in events."""
-    entries = read_entries(relative_path(folder, file.path), *request_for(file, headers.USER, limits.USERS, where))
-    _leave_out_districts(entries)
+def user_entries(file: UserFile, path: Path, where: str, is_grouped: bool = False) -> Entries:
+    """Without the columns that only look like ours. Districts stay if their people are counted, and will be spread."""
+    limit = limits.FEATURES if is_grouped else limits.USERS
+    request, choice = request_for(file, headers.USER, limit, where)
+    entries = read_entries(path, replace(request, keeps_others=bool(file.names)), choice)
     records = entries.records
-    limits.USERS.check(len(entries.shapes), records.source)
+    if not (is_grouped and "people" in records.cells):
+        _leave_out_districts(entries)
+        records = entries.records
+    limit.check(len(entries.shapes), records.source)
     is_of_buildings = records.unit == "feature" or _OF_BUILDINGS & set(map(folded, records.all_headers))
     height = records.headers.get("z_m", "")
     if is_of_buildings and "z_m" not in file.columns and folded(height) in ("height", "heightm", "höhe", "hoehe"):
         del records.cells["z_m"]
         entries.remarks.append(f"{height!r} may be a building's, and is used only if `columns` names it.")
     _leave_out_a_foreign_indoor_column(entries, file)
-    return _places(User, entries, file, taken, named), entries
+    return entries
+
+
+def read_users(
+    file: UserFile, path: Path, where: str, taken: Collection[str], named: Collection[str]
+) -> tuple[dict[str, User], Entries]:
+    """One for each row. `taken` are the ids so far, and `named` those in events."""
+    entries = user_entries(file, path, where)
+    return _place_for_each(User, entries, file, taken, named), entries
 
 
 def _leave_out_a_foreign_indoor_column(entries: Entries, file: UserFile) -> None:
@@ -269,7 +326,7 @@ def _leave_out_a_foreign_indoor_column(entries: Entries, file: UserFile) -> None
 
 
 def _near_stations(entries: Entries, file: StationFile, users: UserExtent, named: Sequence[str]) -> Bools:
-    away_m = users.distances_m(_centres(entries), entries.is_local)
+    away_m = users.distances_m(centres(entries), entries.is_local)
     is_near: Bools = (away_m <= file.within_m) | np.isin(entries.records.cells.get("id", [""]), named)
     if not is_near.any():
         cause = f"has no station within {file.within_m:,.0f} m of a user"
@@ -296,10 +353,12 @@ def read_stations(
     """Those near the users, and those that events name."""
     path, far = relative_path(folder, file.path), f"over {file.within_m:,.0f} m from every user"
     request, choice = request_for(file, headers.STATION, limits.FEATURES, where)
-    near_part = None if file.crs else thinned(path, request, users.box_test(file.within_m))
-    entries = read_entries(path, replace(request, keeps_others=True), choice, near_part)
-    entries.left_out[far] += near_part.dropped if near_part else 0
+    is_a_country = path.is_file() and path.stat().st_size > _COUNTRY_BYTES
+    if is_a_country and file.crs != LOCAL and (file.crs or not first_lines(path)):
+        choice = choice._replace(near=users.vicinity(file.within_m))
+    sieve = None if file.crs else users.sieve(file.within_m)
+    entries = read_entries(path, replace(request, keeps_others=True), choice, sieve, far)
     _leave_out_districts(entries)
     entries.keep(_near_stations(entries, file, users, named), far)
     guess_heights(entries, file)
-    return _places(Station, entries, file, taken, named, station_roles(entries, file, technology))
+    return _place_for_each(Station, entries, file, taken, named, station_roles(entries, file, technology))

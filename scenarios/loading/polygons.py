@@ -62,6 +62,9 @@ def read_areas(area: ServiceArea, folder: Path, where: str) -> list[ServiceArea]
     if area.path is None:
         return [area]
     entries = _read_outlines(area, relative_path(folder, area.path), where)
+    if area.vicinity:
+        entries.shapes = shapely.intersection(shapely.make_valid(entries.shapes), area.vicinity.outline())
+        entries.remarks.append(f"The polygons are cut to within {area.vicinity}.")
     entries.keep(shapely.area(shapely.make_valid(entries.shapes)) > 0, "that are no polygon", named=True)
     names = entries.records.cells.get("id", [""] * len(entries.shapes))
     parts = [(name, part) for name, shape in zip(names, entries.shapes, strict=True) for part in _polygons(shape)]

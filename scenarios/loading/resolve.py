@@ -14,6 +14,7 @@ from scenarios.files.entries import Entries
 from scenarios.files.gpx import read_track
 from scenarios.loading.place_files import Place, UserExtent, read_stations, read_users, relative_path
 from scenarios.loading.polygons import circle_m, footprints, named_apart, places_for_testing, read_areas
+from scenarios.loading.population.places import is_grouped, read_groups
 from scenarios.schema.places import Event, Origin, PointM, ServiceArea, Station, User, ZoneOutline
 from scenarios.schema.scenario import Scenario, positions_m
 
@@ -51,20 +52,24 @@ class _Projection:
         return self.outline(zone, "polygon")
 
 
-def resolve(scenario: Scenario, folder: Path) -> Scenario:
-    """The same scenario with every place listed once, in local metres, and with the notes from reading its files."""
+def resolve(scenario: Scenario, folder: Path) -> tuple[Scenario, dict[str, float]]:
+    """The same scenario with every place listed once, in local metres, and with the notes from reading its files.
+
+    Also, by id, how far each user that stands for a group may be moved.
+    """
     with collecting_notes() as said:
-        resolved = _resolved(scenario, folder)
+        users, read = _gather_users(scenario, folder)
+        resolved = _resolved(scenario, folder, users, read)
     files: list[Any] = [*scenario.user_files, *scenario.station_files, *scenario.no_fly_files, *scenario.service_areas]
     folders = {relative_path(folder, file.path).parent for file in files if file.path}
     for parent in sorted(map(str, folders - {Path()}), key=len, reverse=True):  # A result is shared; its paths are not.
         said = [text.replace(parent + os.sep, "") for text in said]
-    return resolved.model_copy(update={"notes": tuple(dict.fromkeys([*scenario.notes, *said]))})
+    leeway_m = {name: reach_m for entries in read for name, reach_m in entries.leeway_m.items()}
+    return resolved.model_copy(update={"notes": tuple(dict.fromkeys([*scenario.notes, *said]))}), leeway_m
 
 
-def _resolved(scenario: Scenario, folder: Path) -> Scenario:
+def _resolved(scenario: Scenario, folder: Path, users: dict[str, User], read: list[Entries]) -> Scenario:
     source = scenario.source
-    users, read = _gather_users(scenario, folder)
     events = [_with_waypoints(event, folder) for event in scenario.events]
     areas = _gather_areas(scenario, folder)
     stations = _gather_stations(scenario, folder, _user_extent(scenario, list(users.values()), areas, events))
@@ -135,7 +140,11 @@ def _gather_users(scenario: Scenario, folder: Path) -> tuple[dict[str, User], li
     users = _listed([user for user in scenario.users if not user.service_area], f"{source}: users")
     for number, file in enumerate(scenario.user_files, start=1):
         taken, named = {user.id for user in users.values()}, [event.id for event in scenario.events]
-        found, entries = read_users(file, folder, f"{source}: user_files[{number}]", taken, named)
+        path, where = relative_path(folder, file.path), f"{source}: user_files[{number}]"
+        if is_grouped(file, path):
+            found, entries = read_groups(file, path, where, taken)
+        else:
+            found, entries = read_users(file, path, where, taken, named)
         _add(users, found, limits.USERS, source)
         read.append(entries)
     return users, read

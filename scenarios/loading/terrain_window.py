@@ -13,6 +13,7 @@ from scenarios.arrays import Floats
 from scenarios.coordinates import LocalFrame, without_an_origin
 from scenarios.errors import InputError, notes
 from scenarios.loading.place_files import relative_path
+from scenarios.loading.shore import with_groups_on_land
 from scenarios.schema.places import Terrain
 from scenarios.schema.scenario import Box, Scenario, positions_m
 from scenarios.terrain.ground import detour_room_m
@@ -204,8 +205,13 @@ def _has_the_ground_for(earlier: Scenario, scenario: Scenario) -> bool:
     return all((before == now).all() for before, now in zip(_boxes_m(earlier), _boxes_m(scenario), strict=True))
 
 
-def on_terrain(scenario: Scenario, folder: Path, earlier: Scenario | None = None) -> Scenario:
-    """The scenario with its ground. An `earlier` one that it was made from spares reading the same window again."""
+def on_terrain(
+    scenario: Scenario, folder: Path, earlier: Scenario | None = None, leeway_m: dict[str, float] | None = None
+) -> Scenario:
+    """The scenario with its ground. An `earlier` one that it was made from spares reading the same window again.
+
+    Users with a leeway, which is by id, are moved ashore.
+    """
     settings = scenario.terrain
     if settings is None:
         return scenario
@@ -214,6 +220,8 @@ def on_terrain(scenario: Scenario, folder: Path, earlier: Scenario | None = None
         return scenario.on(earlier.ground)
     paths = _paths(settings, folder)
     ground = _read(scenario, settings, paths)
+    if leeway_m and (ashore := with_groups_on_land(scenario, ground, leeway_m)) is not scenario:
+        return on_terrain(ashore, folder)
     _check_cover(scenario, ground, str(paths[0]) if len(paths) == 1 else f"{scenario.source}: terrain.path")
     found = settings.model_copy(update={"path": tuple(str(path.absolute()) for path in paths)})
     scenario = scenario.model_copy(update={"terrain": found}).on(ground)

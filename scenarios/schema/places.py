@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+from scenarios.files.vicinity import Vicinity
 from scenarios.schema.settings import (
     Count,
     Height,
@@ -176,6 +177,24 @@ class Selection(Table):
     sheet: str | None = key(None, "Sheet of an xlsx file, where several hold a table.")
 
 
+class OnePlace(Table):
+    """The part of a country's file that is read."""
+
+    around_deg: PointDeg | None = key(None, "Only what lies within `radius_m` of this [latitude, longitude] is read.")
+    radius_m: Number | None = key(None, "Of that circle.", ge=1, le=5e5)
+
+    @model_validator(mode="after")
+    def _whole_circle(self) -> Self:
+        if (self.around_deg is None) != (self.radius_m is None):
+            raise ValueError("give both around_deg and radius_m, or neither")
+        return self
+
+    @property
+    def vicinity(self) -> Vicinity | None:
+        """The circle, if one is given."""
+        return Vicinity(*self.around_deg, self.radius_m) if self.around_deg and self.radius_m else None
+
+
 class FileSource(Selection):
     """A file of places."""
 
@@ -192,8 +211,20 @@ class StationFile(StationTraits, FileSource):
     serves: bool | None = key(None, "Whether they carry users' data. Unset: all but cells of another technology.")
 
 
-class UserFile(UserTraits, FileSource):
-    """Users from a file."""
+class UserFile(UserTraits, OnePlace, FileSource):
+    """Users from a table, a map or a [population raster](input.md#population)."""
+
+    names: Text | None = key(None, "A column whose values become the ids. Those that repeat are numbered.")
+    most_places: Count | None = key(
+        None,
+        "Group the people into at most so many places. `people` may then be fractions, and rows with none are left "
+        "out. Unset: a place a row; for a raster, 300.",
+        ge=1,
+        le=100_000,
+    )
+    people_per: Literal["cell", "km2"] | None = key(
+        None, 'What a raster\'s or polygon\'s value counts: "cell" or "km2". Unset: "cell", unless a raster says "km2".'
+    )
 
 
 class NoFlyFile(FileSource):
@@ -205,7 +236,7 @@ class NoFlyFile(FileSource):
     radius_m: Number | None = key(None, "Of points and lines that have no radius of their own.", gt=0, le=1e6)
 
 
-class ServiceArea(UserTraits, Selection):
+class ServiceArea(UserTraits, OnePlace, Selection):
     """Requirements that hold everywhere in a polygon, for people who are on no list; see [service areas](areas.md)."""
 
     name: Text = key("", "Shown in the report. Unset: the file's, or a number.", max_length=250)
