@@ -88,17 +88,21 @@ def _conclude(validation: "Validation", strict: bool, required: list[_Verdict]) 
 
 @app.command()
 def init(
-    people: Annotated[Path, typer.Argument(metavar="PEOPLE", help="A table or a map of people, buildings or areas.")],
+    people: Annotated[Path, typer.Argument(metavar="PEOPLE", help="People, buildings or areas: a table, map or raster.")],
     stations: Annotated[Path | None, typer.Option(metavar="FILE", help="The masts that still work.")] = None,
     terrain: Annotated[
         list[Path] | None, typer.Option(metavar="FILE", help="An elevation model. May be repeated.")
     ] = None,
     no_fly: Annotated[Path | None, typer.Option(metavar="FILE", help="No-fly zones.")] = None,
+    around: Annotated[
+        str | None, typer.Option(metavar="LAT,LON,RADIUS_M", help="Only the people of this place, from a larger file.")
+    ] = None,
 ) -> None:
     """Print a scenario to start from, for your own files."""
-    from scenarios.starter.template import starter_text
+    from scenarios.starter.template import parse_around, starter_text
 
-    text, flaw = starter_text(people, stations, terrain or (), no_fly)
+    near = None if around is None else parse_around(around)
+    text, flaw = starter_text(people, stations, terrain or (), no_fly, near)
     sys.stdout.write(text)  # Also with a flaw, as the remedy is a key in it.
     if flaw:
         raise flaw
@@ -388,11 +392,13 @@ def main() -> None:
     import os
     import signal
 
+    from ilacsim._memory import keep_freed_memory
     from scenarios.errors import InputError, notes
 
     # Our matrices are small, and these two would reserve memory that a capped process cannot spare.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+    keep_freed_memory()
     gc.set_threshold(200_000)  # Collecting while the large libraries load is a tenth of a short run.
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):

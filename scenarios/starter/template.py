@@ -1,41 +1,37 @@
 """A scenario to start from, written for the files that someone has."""
 
+import math
+import re
+import textwrap
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
-import numpy as np
-
-from scenarios import limits
 from scenarios.errors import InputError, notes, quietly
+from scenarios.files.vicinity import Vicinity
 from scenarios.loading.load import load_scenario, parse_toml
-from scenarios.loading.place_files import LARGEST_PLACE_M, sizes_m
-from scenarios.loading.polygons import TEST_PLACES
+from scenarios.loading.population.counts import CHOOSE
 from scenarios.schema.scenario import SCENARIO_FORMAT, Scenario
-from scenarios.starter.file_keys import file_entry, hints, passed_over, read_whole, toml_line
+from scenarios.starter import pace
+from scenarios.starter.environment import Environment
+from scenarios.starter.file_keys import file_entry, toml_line
+from scenarios.starter.people import People, people_of
 
 _RADII_M = (50_000, 10_000, 3000, 1000, 300, 100)
 _ENOUGH_STATIONS = 72
-_MUTING_SLOTS = {37: 16, 17: 8}
-"""From so many masts on. Each slot has six patterns, and some are left for the UAVs."""
-_PERIODS_S = {3000: 10.24, 250: 5.12, 100: 2.56}
-"""From so large a load on, so that a first run takes about a minute."""
-_MASTS_PER_LOAD = 24
-"""A user who hears so many is a load of 1."""
 _SLOW_LOAD = 3000
 _WIDEST_M = 33_000.0
 """With the field profile's battery, a UAV gets half as far and back."""
+_FEWEST_CHANNELS, _MOST_CHANNELS, _PEOPLE_PER_CHANNEL = 3, 12, 10_000
 
 _SOURCE = "the new scenario"
 _MAST_HEIGHT = "z_m = 30                 # Where the file gives no height."
-_REMEDIES = """\
-# This file could not be read as it is. One of these keys may help:
-# columns = { id = "Name", lat_deg = "Its latitude", lon_deg = "Its longitude" }
-# encoding = "cp1252"
-# crs = "EPSG:25832"
-# sheet = "Sheet1\""""
-_NEEDS = """\
-rate_bps = 50e3          # Messages and small pictures. NB-IoT never gives more than 158e3.
-horizontal_rmse_m = 20   # Leave out whatever nobody needs."""
+_RADIO = """
+[radio]
+technology = "lte"       # Ordinary phones.
+shared = true            # Everyone in a cell shares its time.
+session_s = 60           # Each person sends for a minute
+idle_s = 3540            # in every hour."""
 _FLEET = """
 [fleet]
 altitudes_m = [80, 120]  # Above the ground. Many countries allow 120 m.
@@ -47,22 +43,29 @@ altitudes_m = [80, 120]  # Above the ground. Many countries allow 120 m.
 # range_m = 1500"""
 
 
-def _people(path: Path) -> tuple[list[str], int]:
-    """Their lines, and how many users that makes."""
-    entry = file_entry(path, "user_files")
+def parse_around(text: str) -> Vicinity:
+    """From `LAT,LON,RADIUS_M`."""
+    where, example = f"--around {text}", "For example: --around 50.513,6.99,2000"
     try:
-        entries = read_whole(path, entry.choice)
-    except InputError:  # Loading the scenario says why.
-        return ["", "[[user_files]]", *entry.lines, _REMEDIES, _NEEDS], 0
-    if np.all(sizes_m(entries) > LARGEST_PLACE_M) and len(entries.shapes) <= limits.SERVICE_AREAS.most:
-        return [
-            "",
-            "[[service_areas]]        # Served everywhere inside.",
-            *entry.lines,
-            *hints(entries),
-            _NEEDS,
-        ], TEST_PLACES
-    return ["", "[[user_files]]", *entry.lines, *passed_over(entries), *hints(entries), _NEEDS], len(entries.shapes)
+        lat_deg, lon_deg, radius_m = map(float, re.split(r"\s*[,;]\s*|\s+", text.strip().removesuffix("m")))
+    except ValueError:
+        raise InputError(where, "is not a latitude, a longitude and a radius in metres", example) from None
+    if not (abs(lat_deg) <= 90 and abs(lon_deg) <= 180):
+        raise InputError(where, "is not on the Earth", f"The latitude comes first. {example}")
+    if not 50 <= radius_m <= 500_000:
+        raise InputError(where, "the radius is in metres, from 50 to 500,000", example)
+    return Vicinity(lat_deg, lon_deg, radius_m)
+
+
+def _radio(environment: Environment, people: int) -> list[str]:
+    channels = min(max(math.ceil(people / _PEOPLE_PER_CHANNEL), _FEWEST_CHANNELS), _MOST_CHANNELS)
+    lines = [
+        _RADIO,
+        f"channels = {channels:<13} # Of 10 MHz each, for {people:,} people. Ask which you may use.",
+        *textwrap.wrap(environment.reason, 100, initial_indent="# ", subsequent_indent="# "),
+        toml_line("environment", environment.preset),
+    ]
+    return lines + ['ground_model = "uma"     # Masts\' links as in a town.'] * (environment.preset != "suburban")
 
 
 def _terrain(paths: Sequence[Path]) -> list[str]:
@@ -76,42 +79,36 @@ def _terrain(paths: Sequence[Path]) -> list[str]:
     return ["", "[terrain]", toml_line("path", files if len(files) > 1 else files[0])]
 
 
-def _with_near_stations(lines: list[str], path: Path) -> tuple[list[str], int]:
-    """With the largest radius that leaves a number of masts which is quick to simulate; and that number."""
+def _keys(lines: Sequence[str]) -> dict[str, Any]:
+    return parse_toml("\n".join(lines), _SOURCE)
+
+
+def _near_stations(path: Path, people: People) -> list[str]:
+    """With the largest radius that leaves a number of masts which is quick to simulate."""
     entry = ["", "[[station_files]]", *file_entry(path, "station_files").lines, _MAST_HEIGHT]
-    fitting, masts = None, 0
+    fitting, users = None, None
     for radius_m in _RADII_M:
-        trial = [*lines, *entry, f"within_m = {radius_m:<13} # Of the nearest user. Remove masts that have failed."]
+        trial = [*entry, f"within_m = {radius_m:<13} # Of the nearest user. Remove masts that have failed."]
         try:
             with quietly():
-                masts = len(load_scenario(parse_toml("\n".join(trial), _SOURCE)).stations)
+                users = users or load_scenario(_keys(people.lines))
+                masts = len(load_scenario(users, _keys(trial)).stations)
         except InputError as error:
-            if not error.cause.startswith("too many"):
+            if not (users and error.cause.startswith("too many")):
                 break
         else:
             fitting = trial
             if masts <= _ENOUGH_STATIONS:
                 break
-    return fitting or trial, masts
+    return fitting or trial
 
 
-def _positioning(load: float, masts: int) -> list[str]:
-    lines = []
-    if period_s := next((period_s for least, period_s in _PERIODS_S.items() if load >= least), None):
-        lines.append(f"period_s = {period_s:<13} # Fewer fixes than the usual one each 1.28 s, for a quick run.")
-    if slots := next((slots for least, slots in _MUTING_SLOTS.items() if masts >= least), None):
-        lines.append(f"muting_slots = {slots:<9} # So that {masts} masts and the UAVs do not collide.")
-    return ["", "[positioning]", *lines] if lines else []
-
-
-def _note_the_size(scenario: Scenario, load: float) -> None:
+def _note_the_size(scenario: Scenario, people: People) -> None:
     across_m = max(high_m - low_m for low_m, high_m in scenario.hover_box_m())
     if across_m > _WIDEST_M:
-        notes.warning(
-            "The area is %.0f km across, which UAVs from one base cannot serve. Choose one place with `where`.",
-            across_m / 1000,
-        )
-    elif load >= _SLOW_LOAD:
+        advice = people.population.advice_to_choose() if people.population else CHOOSE
+        notes.warning("The area is %.0f km across, which UAVs from one base cannot serve. %s", across_m / 1000, advice)
+    elif pace.load_of(scenario) >= _SLOW_LOAD:
         notes.warning(
             "With %d users and %d masts, `run` takes some minutes. `ilacsim plan` gives the UAVs much sooner.",
             len(scenario.users),
@@ -119,26 +116,52 @@ def _note_the_size(scenario: Scenario, load: float) -> None:
         )
 
 
-def starter_text(
-    people: Path, stations: Path | None, terrain: Sequence[Path], no_fly: Path | None
-) -> tuple[str, InputError | None]:
-    """The scenario; and if it cannot be loaded as it is, why."""
-    users, count = _people(people)
+def _text(name: str, files: Sequence[str], environment: Environment, scenario: Scenario | None) -> str:
+    """What depends on the size of the place is filled in once there is a `scenario`."""
+    period_s = pace.period_s(scenario) if scenario else pace.LONGEST_PERIOD_S
     lines = [
         "# Written by `ilacsim init`. Fly it with `ilacsim run`; docs/scenario.md has every key.",
         toml_line("format", SCENARIO_FORMAT),
-        toml_line("name", people.name.partition(".")[0][:100] or "scenario"),
-        'profile = "field"        # Real NB-IoT links, GNSS errors and batteries.',
-        "duration_s = 900",
-        *users,
+        toml_line("name", name),
+        'profile = "field"        # Real links, GNSS errors and batteries.',
+        f"duration_s = {pace.duration_s(scenario):<11} # For the UAVs to arrive, and for the service to be judged.",
+        *files,
+        *_radio(environment, sum(user.people for user in scenario.users) if scenario else 0),
+        "",
+        "[positioning]",
+        f"period_s = {period_s:<13} # Between fixes. More of them take longer to simulate.",
+        _FLEET,
+        "",
     ]
-    lines, masts = _with_near_stations(lines, stations) if stations else (lines, 0)
-    load = count * max(masts / _MASTS_PER_LOAD, 1)
-    lines += _terrain(terrain)
-    lines += ["", "[[no_fly_files]]", *file_entry(no_fly, "no_fly_files").lines] if no_fly else []
-    text = "\n".join([*lines, *_positioning(load, masts), _FLEET, ""])
+    return "\n".join(lines)
+
+
+def _with_the_remedy(error: InputError, people: People, near: Vicinity | None) -> InputError:
+    """Where a file covers more than one place, or more than the terrain does."""
+    is_too_wide = re.match("too many|misses user|has a large void|.* km from the rest", error.cause)
+    if near or not is_too_wide or "--around" in error.suggestion:
+        return error
+    advice = people.population.advice_to_choose() if people.population else CHOOSE
+    return InputError(error.where, error.cause, f"{error.suggestion} {advice}")
+
+
+def starter_text(
+    path: Path, stations: Path | None, terrain: Sequence[Path], no_fly: Path | None, near: Vicinity | None = None
+) -> tuple[str, InputError | None]:
+    """The scenario for a file of people; and if it cannot be run as it is, why."""
+    name, people = path.name.partition(".")[0][:100] or "scenario", people_of(path, near)
+    files = [
+        *people.lines,
+        *(_near_stations(stations, people) if stations else ()),
+        *_terrain(terrain),
+        *(["", "[[no_fly_files]]", *file_entry(no_fly, "no_fly_files").lines] if no_fly else ()),
+    ]
+    draft = _text(name, files, people.environment, None)
     try:
-        _note_the_size(load_scenario(parse_toml(text, _SOURCE)), load)
+        if people.population and people.is_grouped and not near:
+            people.population.refuse_wider_than(_WIDEST_M)
+        scenario = load_scenario(parse_toml(draft, _SOURCE))
     except InputError as error:
-        return text, error
-    return text, None
+        return draft, _with_the_remedy(error, people, near)
+    _note_the_size(scenario, people)
+    return _text(name, files, people.environment, scenario), None

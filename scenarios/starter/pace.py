@@ -1,0 +1,43 @@
+"""How long a first run lasts, and how often it asks for a position."""
+
+import math
+
+import numpy as np
+
+from scenarios.flight.airspace import Airspace
+from scenarios.schema.scenario import Scenario, positions_m
+
+_WATCHED_S = 1800
+"""Errors last for minutes, so it takes about this long to tell whether a user's accuracy is met."""
+_LAUNCHES_S = 120
+_DETOUR = 1.3
+_ROUND_S = 300
+LONGEST_PERIOD_S = 10.24
+_PERIODS_S = {200: LONGEST_PERIOD_S, 60: 5.12, 0: 2.56}
+"""From so large a load on, so that a first run takes under a minute."""
+_MASTS_PER_LOAD = 24
+"""A user who hears so many is a load of 1."""
+
+
+def load_of(scenario: Scenario) -> float:
+    """What a fix for everyone costs to simulate."""
+    return len(scenario.users) * max(len(scenario.stations) / _MASTS_PER_LOAD, 1)
+
+
+def period_s(scenario: Scenario) -> float:
+    """Between fixes."""
+    return next(period_s for least, period_s in _PERIODS_S.items() if load_of(scenario) >= least)
+
+
+def arrival_s(scenario: Scenario) -> float:
+    """By when the UAVs have surely flown to the farthest user, and over the highest ground on the way to any."""
+    fleet, base_m = scenario.fleet, np.array(Airspace(scenario).base_m)[:, None]
+    ways_m = positions_m(scenario.users)[:2] - base_m
+    ground_m = scenario.ground.elevation_m(*(base_m[..., None] + ways_m[..., None] * np.linspace(0, 1, 50)))
+    climbs_m = max(fleet.altitudes_m) + np.abs(np.diff(ground_m)).sum(axis=1)
+    return _LAUNCHES_S + float(np.max(_DETOUR * np.hypot(*ways_m) / fleet.speed_mps + climbs_m / fleet.climb_mps))
+
+
+def duration_s(scenario: Scenario | None) -> int:
+    """The arrival, and the time for which everyone is then watched."""
+    return _ROUND_S * math.ceil((_WATCHED_S + (arrival_s(scenario) if scenario else _LAUNCHES_S)) / _ROUND_S)
