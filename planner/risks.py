@@ -19,12 +19,13 @@ from planner.evaluation.situation import ACCURACY, RATE, Situation, accuracy_of,
 from planner.plan import AS_PLANNED, Plan, Risk
 from scenarios.arrays import Floats
 from scenarios.hooks import NO_HOOKS, Hooks
-from scenarios.loading.plausible_worlds import WIND, plausible_worlds
+from scenarios.loading.plausible_worlds import WIND, Plausible, plausible_worlds
 from scenarios.loading.random_users import with_users_drawn
 from scenarios.radio.backhaul import BASE_ID, NO_PATH
 from scenarios.radio.rates import gain_for_rate
 from scenarios.schema.other_worlds import as_believed
 from scenarios.schema.scenario import Scenario
+from scenarios.threads import map_in_order
 
 _USERS_JUDGED = 48
 """Of a crowd, the accuracy of so many stands for all."""
@@ -129,10 +130,13 @@ def _risks(situation: Situation, plan: Plan) -> Iterator[tuple[float, str, str]]
     uav_m = situation.scenario.ground.lifted_m(plan.uav_m)
     believed, in_use = _Forecast(situation, plan, uav_m), nodes_in_use(plan)
     yield believed.served(), AS_PLANNED, ""
-    for world, question, _ in plausible_worlds(situation.scenario):
-        if world.name != WIND:
-            there = Elsewhere.of(situation.links, world).version_of(situation)
-            yield _Forecast(there, plan, uav_m).served(), world.name, question
+
+    def risk_of(plausible: Plausible) -> tuple[float, str, str]:
+        there = Elsewhere.of(situation.links, plausible.world).version_of(situation)
+        return _Forecast(there, plan, uav_m).served(), plausible.world.name, plausible.question
+
+    worlds = [plausible for plausible in plausible_worlds(situation.scenario) if plausible.world.name != WIND]
+    yield from map_in_order(risk_of, worlds, in_turn=situation.hooks != NO_HOOKS)
     yield from ((served, loss_of(node), "") for node, served in believed.served_without() if node in in_use)
 
 

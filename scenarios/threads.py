@@ -4,6 +4,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextvars import copy_context
 from functools import cache
 from itertools import pairwise
 from typing import TypeVar
@@ -42,16 +43,19 @@ def in_pieces(work: Callable[[int, int], object], count: int, pieces: int) -> No
             helper.result()
 
 
-def map_in_order(work: Callable[[Part], Result], parts: Sequence[Part]) -> Iterator[Result]:
-    """As `map`, with the next few parts worked out on other threads while the caller uses a result."""
+def map_in_order(work: Callable[[Part], Result], parts: Sequence[Part], in_turn: bool = False) -> Iterator[Result]:
+    """As `map`, with the next few parts worked out on other threads while the caller uses a result.
+
+    `in_turn` keeps all on this thread, as is needed for a user's own code.
+    """
     pool, cores = _helpers(os.getpid())
-    if min(cores, len(parts)) < 2:
+    if in_turn or min(cores, len(parts)) < 2:
         yield from map(work, parts)
         return
     under_way: deque[Future[Result]] = deque()
     try:
         for part in parts:
-            under_way.append(pool.submit(work, part))
+            under_way.append(pool.submit(copy_context().run, work, part))
             if len(under_way) > min(cores, _MOST_AT_ONCE):
                 yield under_way.popleft().result()
         while under_way:

@@ -14,6 +14,7 @@ from analysis.validation.tracking import TrackStatistics
 from planner.evaluation.situation import RATE, Situation
 from scenarios.radio.link_model import lasting_range_variance_m2, uav_range_variance_s2
 from scenarios.schema.other_worlds import as_it_is
+from scenarios.threads import map_in_order
 from sim.radio.channel import Channel
 from sim.records import recorder
 from sim.records.run import Run
@@ -58,6 +59,10 @@ class RunStatistics:
             self.loads = LoadStatistics(run, self.anchor_ids) if self.situation.scenario.radio.shared else None
 
     def _read(self, reader: TableReader) -> None:
+        """The two halves share no sums."""
+        list(map_in_order(lambda read: read(reader), (self._read_fixes_and_rates, self._read_toas)))
+
+    def _read_fixes_and_rates(self, reader: TableReader) -> None:
         for rows in reader.fixes():
             self.fixes.add(rows)
             self.tracks.add(rows)
@@ -69,6 +74,8 @@ class RunStatistics:
             self.rates.add(rows)
             self.frames.add_rates(rows)
             self._add_service(RATE_SERVICE, rows)
+
+    def _read_toas(self, reader: TableReader) -> None:
         others = [*OTHER_TOA_COLUMNS, *PLACE_COLUMNS, AIR_SHADOWING]
         for rows in reader.rows(recorder.TOAS, TOA_COLUMNS + self._stored(recorder.TOAS, others)):
             self.toas.add(rows)

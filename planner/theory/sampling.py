@@ -16,7 +16,7 @@ _TYPICAL_FADE, _DEEP_FADE = 0.7, 0.2
 _LEVELS_PER_NEPER = np.float32(10 / LEVEL_STEP_DB / math.log(10))
 ON_GROUND, DIRECT, SCATTERED, DIRECT_TAKEN_FOR_SCATTERED = range(4)
 _WEIGHT, _BIAS, _UNREAL = range(3)
-"""The fields of a link in one draw. The last is the part of a stated variance that is no noise: a bias, or mere caution."""
+"""Of a link in one draw. The last is the part of a stated variance that is no noise: a bias, or mere caution."""
 
 
 class Sample(NamedTuple):

@@ -36,8 +36,9 @@ class PeakErrors(RangeErrors):
 
     def expected(self, mean_snr: Floats, fade: Floats) -> tuple[Floats, Floats]:
         """The mean and the variance. The estimator is given these too."""
-        level, levels = np.log(np.maximum(fade, 1e-30)), np.log(self.power)
-        return np.interp(level, levels, self.mean_m), np.exp(np.interp(level, levels, np.log(self.variance_m2 + 1e-30)))
+        table = self.mean_m + 1j * np.log(self.variance_m2 + 1e-30)  # As one number, so that it is searched once.
+        found = np.interp(np.log(np.maximum(fade, 1e-30)), np.log(self.power), table)
+        return found.real, np.exp(found.imag)
 
     def strata(self, shares: Floats) -> Floats:
         power = np.exp(np.interp(np.log(shares), np.log((_SHARES[1:] + _SHARES[:-1]) / 2), np.log(self.power)))

@@ -81,8 +81,7 @@ class Network:
             return self._batch(self.association.take(part), occasions, carried, why_full[:, part], tracks)
 
         parts = [slice(start, start + step) for start in range(0, users, step)]
-        has_hooks = self.state.situation.hooks != NO_HOOKS  # A user's own code need not be safe on threads.
-        return map(batch_of, parts) if has_hooks else map_in_order(batch_of, parts)
+        return map_in_order(batch_of, parts, in_turn=self.state.situation.hooks != NO_HOOKS)
 
     def follow(self, occasions: Ints, users: Ints, tracks: UserTracks) -> None:
         """Compute only what the tracks of these users need."""

@@ -63,16 +63,13 @@ def height_columns(ground: Ground, position_m: Floats, prefix: str = "") -> Colu
 
 
 def _anchors_used(batch: Batch) -> Labels:
-    """The ids of each fix's anchors; each different list is spelled out once."""
+    """The ids of each fix's anchors; a list that is the first occasion's is not spelled out again."""
     heard = np.where(batch.toas.heard, batch.scene.association.anchors, -1).swapaxes(1, 2)
     new = np.ones(batch.shape, bool)
     new[1:] = (heard[1:] != heard[:1]).any(axis=2)
     codes = np.tile(np.arange(batch.shape[1]), (batch.shape[0], 1))
     codes[new] = np.arange(new.sum())
-    names = [anchor_label(name) for name in batch.anchor_ids]
-    spelled = dict[tuple[int, ...], int]()
-    places = np.array([spelled.setdefault(row, len(spelled)) for row in map(tuple, heard[new].tolist())])
-    return Vocabulary([" ".join(names[anchor] for anchor in row if anchor >= 0) for row in spelled])[places[codes]]
+    return Vocabulary([anchor_label(name) for name in batch.anchor_ids]).lists(heard[new])[codes]
 
 
 class Rows:

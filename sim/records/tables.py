@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -41,7 +42,18 @@ class Vocabulary:
 
     def __init__(self, names: Sequence[str]) -> None:
         self.plain = pa.array(names, pa.string())
-        self.guarded = pa.array([as_text(name) for name in names], pa.string())
+        self._names = names
+
+    @cached_property
+    def guarded(self) -> Any:
+        """For a CSV file."""
+        return pa.array([as_text(name) for name in self._names], pa.string())
+
+    def lists(self, codes: Ints) -> "Vocabulary":
+        """A value for each row of codes: their names with spaces between, where −1 stands for none."""
+        names = np.array(self._names, object)[codes[codes >= 0]].tolist()
+        ends = np.cumsum((codes >= 0).sum(axis=1)).tolist()
+        return Vocabulary([" ".join(names[start:end]) for start, end in pairwise([0, *ends])])
 
     def __getitem__(self, codes: Ints) -> "Labels":
         return Labels(self, codes)
@@ -89,7 +101,10 @@ class TableWriter:
         self._append(self._table(columns))
 
     def _table(self, columns: Columns) -> Any:
-        return pa.table({name: self._array(values) for name, values in columns.items()})
+        arrays = [self._array(values) for values in columns.values()]
+        # Parquet keeps NaN as it is, and writes a column far sooner if it cannot be empty.
+        fields = [pa.field(name, array.type, self._is_csv) for name, array in zip(columns, arrays, strict=True)]
+        return pa.Table.from_arrays(arrays, schema=pa.schema(fields))
 
     def _append(self, table: Any) -> None:
         self._waiting.append(table)

@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from scenarios.arrays import Complexes, Ints
+from scenarios.arrays import Complexes, Floats, Ints
 from scenarios.schema.settings import Positioning
 from scenarios.signal.layout import SYMBOLS, SignalLayout
 
@@ -16,20 +16,26 @@ LTE_SEQUENCE_LENGTH = 220
 _WARM_UP = 1600
 
 
-def gold_bits(c_init: ArrayLike, length: int) -> Ints:
-    """The first bits of the length-31 Gold sequence for each seed, shape (..., length)."""
-    seeds = np.asarray(c_init, np.int64)
+@lru_cache(maxsize=8)
+def _registers(length: int) -> tuple[Ints, Floats]:
+    """The bits of the first m-sequence; and those of the second for each single bit of a seed, shape (31, length)."""
     total = _WARM_UP + length
     first = np.zeros(total + 59, np.uint8)
-    second = np.zeros((*seeds.shape, total + 59), np.uint8)
+    second = np.eye(31, total + 59, dtype=np.uint8)
     first[0] = 1
-    second[..., :31] = (seeds[..., None] >> np.arange(31)) & 1
     for start in range(0, total, 28):  # The feedback reaches back 28 bits, so that many come at once.
         new = slice(start + 31, start + 59)
         (at0, at1, at2, at3) = (slice(start + n, start + n + 28) for n in range(4))
         first[new] = first[at3] ^ first[at0]
         second[..., new] = second[..., at3] ^ second[..., at2] ^ second[..., at1] ^ second[..., at0]
-    return first[_WARM_UP:total] ^ second[..., _WARM_UP:total]
+    return first[_WARM_UP:total], second[:, _WARM_UP:total].astype(np.float32)
+
+
+def gold_bits(c_init: ArrayLike, length: int) -> Ints:
+    """The first bits of the length-31 Gold sequence for each seed, shape (..., length). It is linear in the seed."""
+    first, second = _registers(length)
+    seed_bits = (np.asarray(c_init, np.int64)[..., None] >> np.arange(31)) & 1
+    return np.asarray(first ^ ((seed_bits.astype(np.float32) @ second).astype(np.uint8) & 1))
 
 
 def _qpsk(c_init: Ints, length: int) -> Complexes:

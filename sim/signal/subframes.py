@@ -34,7 +34,8 @@ def receive_by_subcarrier(arrivals: Arrivals, receiver: Receiver) -> Reception:
     keys = streams.for_purpose(arrivals.keys[measured], "noise")
     subcarriers, blocks = sums.shape[:2]
     counters = (arrivals.occasions * blocks + np.arange(blocks)[:, None]) * subcarriers
-    noise = streams.complex_normal_runs(keys, counters[..., None], subcarriers) * spreads[:, :, None, anchor]
+    noise = streams.complex_normal_runs(keys, counters[..., None], subcarriers)
+    noise *= spreads.astype(noise.dtype)[:, :, None, anchor]
     sums += noise * np.sqrt(1 + arrivals.leakage_snr) if arrivals.layout.is_wide else noise
     _add_collisions(arrivals, responses, sums)
     floor = _noise_floor(arrivals)
