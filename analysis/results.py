@@ -6,6 +6,7 @@ import weakref
 from pathlib import Path
 
 from analysis.report.pages import write_plan_page, write_run_page
+from analysis.validation.headlines.answer import Answer, plan_answer
 from analysis.validation.headlines.fleet import fleet_answer
 from analysis.validation.headlines.plan import plan_headline
 from analysis.validation.headlines.wording import Headline
@@ -38,7 +39,7 @@ def _record(scenario: Scenario, folder: Path, progress: Progress | None, hooks: 
         (folder / GIVEN_PLAN).write_text(given.to_json(), encoding="utf-8")
 
 
-def save_plan(scenario: Scenario, out: Path, hooks: Hooks = NO_HOOKS) -> tuple[Plan, list[Headline]]:
+def save_plan(scenario: Scenario, out: Path, hooks: Hooks = NO_HOOKS) -> tuple[Plan, Answer, list[Headline]]:
     """Plan, and write the plan with its scenario and its map. The headlines are those of the plan and its fleet."""
     with result_folder(out, "plan", (*_PLAN_FILES, *_terrain_files(scenario))) as staging:
         scenario = pinned(with_users_drawn(scenario))
@@ -48,7 +49,7 @@ def save_plan(scenario: Scenario, out: Path, hooks: Hooks = NO_HOOKS) -> tuple[P
         fleet = planned_fleet(scenario, plan, hooks)
         headlines = [plan_headline(scenario, [plan], fleet), fleet_answer(scenario, fleet, replans_counted=False)]
         write_plan_page(scenario, plan, staging, hooks, headlines)
-    return plan, headlines
+    return plan, plan_answer(scenario, plan, fleet), headlines
 
 
 def _analyse(run: Run, into: Path, progress: Progress | None) -> Validation:

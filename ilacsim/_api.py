@@ -43,7 +43,7 @@ def plan(
         return first_plan(loaded, hooks)
     from analysis.results import save_plan
 
-    made, _ = save_plan(loaded, Path(out), hooks)
+    made, *_ = save_plan(loaded, Path(out), hooks)
     return made
 
 

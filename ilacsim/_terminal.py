@@ -17,7 +17,9 @@ if TYPE_CHECKING:
 
     from analysis.campaign.store import Campaign
     from analysis.stress.results import Stress
+    from analysis.validation.headlines.answer import Answer
     from analysis.validation.headlines.wording import Headline
+    from analysis.validation.summary import Validation
     from planner.plan import Plan
 
 _LISTED = 15
@@ -63,11 +65,38 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[object]], stderr: 
     Console(width=None if sys.stdout.isatty() else 160, stderr=stderr).print(table)
 
 
+def show_answer(answer: "Answer") -> None:
+    """What to do, a sentence a line, and then an empty one."""
+    lead, *others = map(plain, answer.sentences)
+    Console().print(Text.assemble((lead, _TONES[answer.tone]), *(f"\n{text}" for text in others), "\n"), soft_wrap=True)
+
+
 def show_headlines(headlines: Iterable["Headline"]) -> None:
-    """The verdict."""
+    """The verdicts."""
     for line in headlines:
         text = Text.assemble(f"{line.label + ':':9}", (line.answer, _TONES[line.tone]), ". ", plain(line.detail))
         Console().print(text, soft_wrap=True)
+
+
+def show_technical(headlines: Iterable["Headline"]) -> None:
+    """The heading for specialists, and what they read of each verdict."""
+    print("\nFor specialists")
+    for line in headlines:
+        if line.technical:
+            print(plain(f"{line.label} in detail: {line.technical}"))
+
+
+def show_run(validation: "Validation") -> None:
+    """The answer and the verdicts that anyone can read, and then the specialist's."""
+    from analysis.validation.headlines.fleet import fleet_answer
+
+    plan, service, theory = validation.headlines
+    show_answer(validation.answer)
+    show_headlines([plan, service, fleet_answer(validation.run.scenario, validation.summary["fleet"])])
+    show_technical([plan, service])
+    print(f"World:   {validation.summary['world']}")
+    show_headlines([theory])
+    show_plan_misses(validation.run.plan, most=5)
 
 
 def show_plan_misses(plan: "Plan", most: int = _LISTED) -> None:
@@ -82,14 +111,16 @@ def show_plan_misses(plan: "Plan", most: int = _LISTED) -> None:
         print(f"... and {len(plan.unserved) - most} more in plan.json")
 
 
-def show_plan(plan: "Plan", headlines: Iterable["Headline"]) -> None:
-    """Each UAV and what binds it."""
+def show_plan(plan: "Plan", answer: "Answer", headlines: Sequence["Headline"]) -> None:
+    """The answer, and then each UAV and the need that holds it in its place."""
     from analysis.validation.headlines.wording import binding_text
 
+    show_answer(answer)
     show_headlines(headlines)
+    show_technical(headlines)
     if plan.uavs:
         rows = [(uav.id, f"{uav.x_m:g}", f"{uav.y_m:g}", f"{uav.z_m:g}", binding_text(uav)) for uav in plan.uavs]
-        show_table(("UAV", "x (m)", "y (m)", "z (m)", "bound by"), rows[: 4 * _LISTED])
+        show_table(("UAV", "x (m)", "y (m)", "z (m)", "held in place by"), rows[: 4 * _LISTED])
         if len(rows) > 4 * _LISTED:
             print(f"... and {len(rows) - 4 * _LISTED} more in plan.json")
     show_plan_misses(plan)
@@ -111,19 +142,19 @@ def show_scores(scores: "pd.DataFrame", beside_a_table: bool) -> None:
 
 def show_campaign(campaign: "Campaign") -> None:
     """A few statistics of each sweep point, and any run that failed."""
-    names = ["uav_count", "horizontal_rmse_m", "vertical_rmse_m", "failed_share"]
-    table = campaign.statistics.set_index(["point", "statistic"])
+    listed = campaign.points[: 4 * _LISTED]
+    shown = [campaign.meaningful(number) for number in range(1, len(listed) + 1)]
+    wanted = ["uav_count", "horizontal_rmse_m", "vertical_rmse_m", "failed_share"]
+    if not any("failed_share" in estimates for estimates in shown):
+        wanted += ["rate_outage_share", "busiest_load_share", "message_delay_s"]
+    names = [name for name in wanted if any(name in estimates for estimates in shown)]
+
+    def text(estimate: tuple[float, float, float] | None) -> str:
+        return "{:.4g} ({:.4g} to {:.4g})".format(*estimate).replace(" (nan to nan)", "") if estimate else "–"
+
     rows = [
-        [
-            *swept.values(),
-            *(
-                "{:.4g} ({:.4g} to {:.4g})".format(*table.loc[number].loc[name, ["value", "low", "high"]]).replace(
-                    " (nan to nan)", ""
-                )
-                for name in names
-            ),
-        ]
-        for number, swept in enumerate(campaign.points[: 4 * _LISTED], start=1)
+        [*swept.values(), *(text(estimates.get(name)) for name in names)]
+        for swept, estimates in zip(listed, shown, strict=True)
     ]
     print(f"Runs at each sweep point: {campaign.runs}. In brackets, 95 % intervals.")
     show_table([*campaign.points[0], *names], rows)

@@ -1,8 +1,6 @@
 """The command line. Exit status: 0 done, 1 refused by --strict or --require, 2 bad input."""
 
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -61,23 +59,16 @@ def _options(
     """Options that come before a command."""
 
 
-@contextmanager
-def _mentioning_replacement(out: Path) -> Iterator[None]:
-    from sim.records.storage import stored_kind
-
-    earlier = stored_kind(out)
-    yield
+def _mention_replacement(earlier: str | None, out: Path) -> None:
     if earlier:
         print(f"Note: this replaces the earlier {earlier} in {out}.")
 
 
-def _conclude(validation: "Validation", strict: bool, required: list[_Verdict]) -> None:
-    from analysis.validation.headlines.fleet import fleet_answer
-    from ilacsim._terminal import show_headlines, show_plan_misses
+def _conclude(validation: "Validation", strict: bool, required: list[_Verdict], earlier: str | None = None) -> None:
+    from ilacsim._terminal import show_run
 
-    print(f"World:   {validation.summary['world']}")
-    show_headlines([*validation.headlines, fleet_answer(validation.run.scenario, validation.summary["fleet"])])
-    show_plan_misses(validation.run.plan, most=5)
+    show_run(validation)
+    _mention_replacement(earlier, validation.run.folder)
     print(f"Report:  {validation.run.folder / 'report.html'}")
     unmet = [line.label for line in validation.headlines if line.label.lower() in required and line.tone != "good"]
     if unmet:
@@ -88,7 +79,9 @@ def _conclude(validation: "Validation", strict: bool, required: list[_Verdict]) 
 
 @app.command()
 def init(
-    people: Annotated[Path, typer.Argument(metavar="PEOPLE", help="People, buildings or areas: a table, map or raster.")],
+    people: Annotated[
+        Path, typer.Argument(metavar="PEOPLE", help="People, buildings or areas: a table, map or raster.")
+    ],
     stations: Annotated[Path | None, typer.Option(metavar="FILE", help="The masts that still work.")] = None,
     terrain: Annotated[
         list[Path] | None, typer.Option(metavar="FILE", help="An elevation model. May be repeated.")
@@ -125,14 +118,16 @@ def run(
     flown, given = scenario_to_fly(load_scenario(scenario, overrides or (), seed=seed), plan)
     from ilacsim._terminal import progress_bar
     from sim.precompile import compiling_meanwhile
+    from sim.records.storage import stored_kind
 
     out = out or default_folder(flown)
-    with _mentioning_replacement(out), progress_bar() as progress:
+    earlier = stored_kind(out)
+    with progress_bar() as progress:
         with compiling_meanwhile(flown):
             from analysis.results import save_run
 
         validation = save_run(flown, out, progress, given=given)
-    _conclude(validation, strict, require or [])
+    _conclude(validation, strict, require or [], earlier)
 
 
 @app.command()
@@ -144,20 +139,31 @@ def plan(scenario: ScenarioName, out: Out = None, seed: Seed = None, overrides: 
     loaded = load_scenario(scenario, overrides or (), seed=seed)
     from analysis.results import save_plan
     from ilacsim._terminal import progress_bar, show_plan
+    from sim.records.storage import stored_kind
 
     out = out or default_folder(loaded, "-plan")
-    with _mentioning_replacement(out), progress_bar() as progress:
+    earlier = stored_kind(out)
+    with progress_bar() as progress:
         progress("Planning", 0)
-        made, headlines = save_plan(loaded, out)
-    show_plan(made, headlines)
+        made, answer, headlines = save_plan(loaded, out)
+    show_plan(made, answer, headlines)
+    _mention_replacement(earlier, out)
     print(f"Plan:    {out / 'plan.json'}\nMap:     {out / 'plan.html'}")
 
 
 @app.command()
 def report(folder: Folder, strict: Strict = False, require: Require = None) -> None:
-    """Redo the analysis of a stored run or campaign."""
-    from ilacsim._terminal import progress_bar, show_campaign
+    """Redo the analysis of a stored run or campaign, or the report of a stress test."""
+    from ilacsim._terminal import progress_bar, show_campaign, show_stress
 
+    if (folder / "stress.json").exists():
+        from analysis.stress.runner import stress_report_again
+
+        if require:
+            raise typer.BadParameter("a stress test has no headlines", param_hint="--require")
+        show_stress(stress_report_again(folder))
+        print(f"Report:  {folder / 'report.html'}")
+        return
     if (folder / "campaign.json").exists():
         from analysis.campaign.runner import campaign_report_again
 

@@ -32,6 +32,7 @@ FLEET_TOO_SMALL = "the fleet is too small"
 AS_PLANNED = "as planned"
 _STORED_IF_ANY = (
     "served_by_uavs", "backhaul", "service_areas", "users_with_collisions", "cells", "overload", "safeguards", "risks",
+    "smaller_fleets",
 )  # fmt: skip
 
 
@@ -194,6 +195,16 @@ class Risk(_Record):
     """What to find out, to know whether it is the real one. A loss has none."""
 
 
+class SmallerFleet(_Record):
+    """What the best layout that was found with fewer UAVs would promise. Test places are not among its users."""
+
+    uavs: int
+    users_served: int
+    people_served: int
+    lacking: dict[str, int] = {}
+    """How many of those whom the plan serves would lack `signal`, `backhaul`, `capacity`, `position`, `safeguard`."""
+
+
 class Plan(_Record):
     """Where the UAVs hover, and what theory expects of that."""
 
@@ -212,6 +223,8 @@ class Plan(_Record):
     """How many of `uavs_needed` might be needless; 0 proves the optimum."""
     served_by_uavs: tuple[int | None, ...] = ()
     """The users served in full by the best layout found with 0, 1, 2, ... UAVs; None where that was not tried."""
+    smaller_fleets: tuple[SmallerFleet, ...] = ()
+    """With no UAV, and with the most that were tried short of the plan's."""
     cut_short: bool = False
     notes: tuple[str, ...] = ()
     users_with_collisions: int = 0

@@ -2,14 +2,15 @@
 
 import csv
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import FormatStrFormatter, LogLocator, PercentFormatter
+from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, PercentFormatter
 
 from analysis.campaign.statistics import (
     BY_NAME,
@@ -25,9 +26,10 @@ from analysis.campaign.store import RESULT, CampaignStore
 from analysis.campaign.tally import EDGES_M, TRACK
 from analysis.report.charts import log_axis
 from analysis.report.pages import render
-from analysis.report.pictures import as_picture
+from analysis.report.pictures import as_picture, lay_out
 from analysis.report.relief import draw_contours
-from analysis.report.style import INK, SERIES, literal, panels, save_pdf, say_empty, styled
+from analysis.report.style import INK, SERIES, literal, panels, save_pdf, styled
+from scenarios.arrays import Floats
 from scenarios.schema.scenario import Scenario, positions_m
 from sim.records.storage import safe_name, staged, write_json
 from sim.records.tables import as_text
@@ -40,9 +42,16 @@ LEADING = (
     "failed_share",
     "within_both_share",
     "rate_outage_share",
+    "track_p95_m",
+    "time_to_50m_s",
+    "busiest_load_share",
+    "message_delay_s",
 )
 _MOST_CURVES = len(SERIES) * 2
 _MOST_MAPS = 6
+_NO_VALUE = (math.nan, math.nan, math.nan)
+_TICK_LETTERS = 30
+"""Of all the names under a panel, side by side."""
 _SWEEP_PANELS = {
     "UAVs planned": {"": "uav_count"},
     "RMSE (m)": {"horizontal": "horizontal_rmse_m", "vertical": "vertical_rmse_m"},
@@ -65,12 +74,8 @@ _SWEEP_PANELS = {
         "unserved users": "unserved_share",
     },
     "Available, whole run": {"rate": "rate_availability", "good fix": "position_availability"},
-}
-_LOAD_PANELS = {
     "Load of the cells": {"mean": "cell_load_share", "busiest": "busiest_load_share"},
     "Mean delay of a message (s)": {"": "message_delay_s"},
-}
-_TRACK_PANELS = {
     "Tracks, horizontal (m)": {f"{level} %": f"track_p{level}_m" for level in (50, 80, 95)},
     "Time until known to within 50 m (s)": {"": "time_to_50m_s"},
 }
@@ -91,9 +96,24 @@ def _write_rows(
             writer.writerow([index + 1, *map(as_text, values[index].values()), statistic.name, *numbers, runs, fixes])
 
 
+def _panels_with_values(estimates: Sequence[dict[str, Estimate]]) -> dict[str, dict[str, str]]:
+    finite = {name for point in estimates for name, estimate in point.items() if math.isfinite(estimate[0])}
+    kept = {
+        title: {name: statistic for name, statistic in series.items() if statistic in finite}
+        for title, series in _SWEEP_PANELS.items()
+    }
+    return {title: series for title, series in kept.items() if series}
+
+
+def _name_ticks(axes: Any, x: Floats, texts: Sequence[str]) -> None:
+    names = [literal(text, 16) for text in texts]
+    fit = max(map(len, names)) * len(names) <= _TICK_LETTERS
+    axes.set_xticks(x, names, rotation=0 if fit else 90, fontsize=9 if fit else 8)
+
+
 def _sweep_figure(
     key: str, values: Sequence[dict[str, str]], estimates: Sequence[dict[str, Estimate]], others: dict[str, str]
-) -> Figure:
+) -> Figure | None:
     """Every statistic against one sweep, with the other sweeps held at `others`."""
     chosen = [index for index, point in enumerate(values) if others.items() <= point.items()]
     texts = [values[index][key] for index in chosen]
@@ -104,15 +124,16 @@ def _sweep_figure(
         x = np.arange(len(texts), dtype=float)
         numeric = False
     order = np.argsort(x)
-    shown = _SWEEP_PANELS | (_TRACK_PANELS if "track_rmse_m" in estimates[0] else {})
-    shown |= _LOAD_PANELS if "cell_load_share" in estimates[0] else {}
-    figure, axes_list = panels(2, len(shown) // 2, height_in=2.3)
-    for axes, (title, series) in zip(axes_list, shown.items(), strict=True):
+    shown = _panels_with_values([estimates[index] for index in chosen])
+    if not shown:
+        return None
+    figure, axes_list = panels(2, -(-len(shown) // 2), height_in=2.3 if numeric else 2.9)
+    for axes in axes_list[len(shown) :]:
+        axes.remove()
+    for axes, (title, series) in zip(axes_list, shown.items(), strict=False):
         for name, statistic in series.items():
-            table = np.array([estimates[index][statistic] for index in chosen])[order]
+            table = np.array([estimates[index].get(statistic, _NO_VALUE) for index in chosen])[order]
             value, low, high = np.where(np.isfinite(table), table, np.nan).T
-            if np.isnan(value).all():
-                continue
             if BY_NAME[statistic].unit == "share":  # "Never seen" has a wide interval that would flatten the rest.
                 low, high = (np.where((value == 0) | (value == 1), value, edge) for edge in (low, high))
             axes.errorbar(
@@ -128,12 +149,15 @@ def _sweep_figure(
             )
         if BY_NAME[statistic].unit == "share":
             axes.yaxis.set_major_formatter(PercentFormatter(1))
+            axes.set_ylim(np.clip(axes.get_ylim(), -0.002, 1.002))
         if numeric and x.min() > 0 and x.max() > 30 * x.min():
             axes.set_xscale("log")
+        elif numeric:
+            axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10], integer=not (x % 1).any()))
         if not numeric:
-            axes.set_xticks(x, [literal(text) for text in texts])
-        if len(series) > 1 and axes.lines:
-            axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize=7.5, handlelength=1)
+            _name_ticks(axes, x, texts)
+        if any(series):
+            axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize=8, handlelength=1, labelspacing=0.2)
         axes.set(title=title, xlabel=literal(key, 60))
     return figure
 
@@ -147,33 +171,43 @@ def _plot_tracks(axes: Any, point: PointStatistics, number: int) -> list[float]:
     return list(EDGES_M[1:][shown[:1]])
 
 
-def _cdf_figure(values: Sequence[dict[str, str]], points: Sequence[PointStatistics]) -> Figure:
+def _legend_columns(values: Sequence[dict[str, str]]) -> int:
+    return 4 if max(len(_label(swept)) for swept in values) <= 28 else 2
+
+
+def _cdf_figure(
+    values: Sequence[dict[str, str]], points: Sequence[PointStatistics], estimates: Sequence[dict[str, Estimate]]
+) -> Figure | None:
     """The distributions, and below them their tails."""
-    figure, axes_list = panels(2, 2, height_in=3.2, sharex="col")
-    for axis, name in enumerate(("Horizontal", "Vertical")):
+    names = [
+        name
+        for name in ("horizontal", "vertical")
+        if any(f"{name}_rmse_m" in shown for shown in estimates[:_MOST_CURVES])
+    ]
+    if not names:
+        return None
+    figure, axes_list = panels(len(names), 2, height_in=3.2, sharex="col")
+    for axis, name in enumerate(names):
         body = axes_list[axis]
-        tail = axes_list[axis + 2]
+        tail = axes_list[axis + len(names)]
         reach_m = []
         for number, (swept, point) in enumerate(zip(values[:_MOST_CURVES], points, strict=False)):
             share, low, high = point.cdf(axis)
             if not axis and point.has_tracks:
                 reach_m += _plot_tracks(body, point, number)
-            if not share[-1]:
+            if not share[-1] or f"{name}_rmse_m" not in estimates[number]:
                 continue
             first, last = np.searchsorted(share, [0.005 * share[-1], share[-1]])
             shown = np.unique(np.linspace(first, last, 250).astype(int))
             error_m = EDGES_M[1:][shown]
             style = {"color": SERIES[number % len(SERIES)], "ls": "--" if number >= len(SERIES) else "-"}
             reach_m += [error_m[0], error_m[-1]]
-            body.plot(error_m, share[shown], label=literal(_label(swept), 70), **style)
+            body.plot(error_m, share[shown], label=literal(_label(swept), 60), **style)
             body.fill_between(error_m, low[shown], high[shown], color=style["color"], alpha=0.2, lw=0)
             kept = shown[share[shown] < 1]
             tail.plot(EDGES_M[1:][kept], 1 - share[kept], **style)
             tail.fill_between(EDGES_M[1:][kept], 1 - high[kept], 1 - low[kept], color=style["color"], alpha=0.2, lw=0)
-        body.set(title=f"{name} error", ylabel="share within", ylim=(0, 1.01))
-        if not reach_m:
-            say_empty(body, "No fix")
-            continue
+        body.set(title=f"{name.title()} error", ylabel="share within", ylim=(0, 1.01))
         body.yaxis.set_major_formatter(PercentFormatter(1))
         log_axis(tail, "x", min(reach_m), 1.05 * max(reach_m))
         tail.set(
@@ -184,28 +218,33 @@ def _cdf_figure(values: Sequence[dict[str, str]], points: Sequence[PointStatisti
         )
     if values[0] and axes_list[0].lines:
         figure.legend(
-            *axes_list[0].get_legend_handles_labels(), loc="outside lower center", ncols=2 if len(values[0]) > 1 else 4
+            *axes_list[0].get_legend_handles_labels(), loc="outside lower center", ncols=_legend_columns(values)
         )
     return figure
 
 
 def _map_figure(
     values: Sequence[dict[str, str]], points: Sequence[PointStatistics], scenarios: Sequence[Scenario]
-) -> Figure:
-    """Horizontal RMSE and failures by where the user stood."""
-    figure, axes_list = panels(2, len(scenarios), height_in=3.9)
+) -> Figure | None:
+    """Horizontal RMSE and, if there are any, failures, by where the user stood."""
     fixes, ok, squares_m2 = np.ma.array([point.cells for point in points[: len(scenarios)]]).swapaxes(0, 1)
     rmse_m = np.ma.sqrt(squares_m2 / ok)
     failed = 100 * (1 - ok / fixes)
-    low_m, high_m = (max(rmse_m.min(), 1e-6), max(rmse_m.max(), 2e-6)) if rmse_m.count() else (1, 2)
+    if not rmse_m.count():
+        return None
+    low_m, high_m = max(rmse_m.min(), 1e-6), max(rmse_m.max(), 2e-6)
     layers = [
         (rmse_m, "horizontal RMSE (m)", "viridis", (LogNorm if high_m > 10 * low_m else Normalize)(low_m, high_m)),
-        (failed, "failed fixes (%)", "magma_r", Normalize(0, max(failed.max() if failed.count() else 0, 1))),
-    ]
+        (failed, "failed fixes (%)", "magma_r", Normalize(0, max(failed.max(), 1))),
+    ][: 2 if failed.max() else 1]
+    count = len(layers) * len(scenarios)
+    figure, axes_list = panels(min(count, 2), -(-count // 2), height_in=3.9)
+    for axes in axes_list[count:]:
+        axes.remove()
     for row, scenario in enumerate(scenarios):
         (west, east), (south, north) = scenario.widest_box_m()
         extent = (west, max(east, west + 1), south, max(north, south + 1))
-        for axes, (layer, name, colours, scale) in zip(axes_list[2 * row :], layers, strict=False):
+        for axes, (layer, name, colours, scale) in zip(axes_list[len(layers) * row :], layers, strict=False):
             image = axes.imshow(
                 layer[row], origin="lower", extent=extent, cmap=colours, norm=scale, interpolation="nearest"
             )
@@ -216,7 +255,7 @@ def _map_figure(
                 ylim=extent[2:],
                 xlabel="east (m)",
                 ylabel="north (m)",
-                title=literal(_label(values[row]), 60) if values[row] else "",
+                title=literal(_label(values[row]), 44) if values[row] else "",
                 facecolor="#eceef1",
             )
             axes.grid(False)
@@ -227,9 +266,10 @@ def _map_figure(
     return figure
 
 
-def _figures(
+def campaign_drawings(
     store: CampaignStore, points: Sequence[PointStatistics], estimates: Sequence[dict[str, Estimate]]
-) -> Iterator[tuple[str, str, Figure]]:
+) -> Iterator[tuple[str, str, Callable[[], Figure | None]]]:
+    """The name and title of each figure, and what draws it. `estimates` are those that are shown."""
     values: list[dict[str, str]] = store.design["points"]
     for number, key in enumerate(values[0], start=1):
         settings = list(
@@ -240,18 +280,52 @@ def _figures(
             yield (
                 name,
                 f"Against {key}" + (f", at {_label(dict(others))}" if others else ""),
-                _sweep_figure(key, values, estimates, dict(others)),
+                partial(_sweep_figure, key, values, estimates, dict(others)),
             )
     yield (
         "error-cdf",
         "Error distributions" + (f" (the first {_MOST_CURVES} points)" if len(points) > _MOST_CURVES else ""),
-        _cdf_figure(values, points),
+        partial(_cdf_figure, values, points, estimates),
     )
     scenarios = [store.scenario(number) for number in range(1, min(len(points), _MOST_MAPS) + 1)]
     yield (
         "error-map",
         "Error over the area" + (f" (the first {_MOST_MAPS} points)" if len(points) > _MOST_MAPS else ""),
-        _map_figure(values, points, scenarios),
+        partial(_map_figure, values, points, scenarios),
+    )
+
+
+def leading_statistics(shown: Sequence[dict[str, Estimate]]) -> list[Ratio | Percentile]:
+    """The columns of the first table."""
+    return [BY_NAME[name] for name in LEADING if any(name in rows for rows in shown)]
+
+
+def _write_page(
+    store: CampaignStore,
+    points: Sequence[PointStatistics],
+    estimates: Sequence[dict[str, Estimate]],
+    record: dict[str, Any],
+    folder: Path,
+) -> None:
+    shown = [store.shown(number, each) for number, each in enumerate(estimates, start=1)]
+    pictures = []
+    for name, title, draw in campaign_drawings(store, points, shown):
+        if figure := draw():
+            lay_out(figure)
+            save_pdf(figure, folder / f"{name}.pdf")
+            pictures.append((title, as_picture(figure)))
+    render(
+        "campaign.html",
+        folder / "report.html",
+        scenario=store.scenario(1),
+        record=record,
+        points=[
+            {"label": _label(swept), "fixes": point.fixes, "rows": rows}
+            for swept, point, rows in zip(store.design["points"], points, shown, strict=True)
+        ],
+        figures=pictures,
+        statistics=BY_NAME,
+        leading=leading_statistics(shown),
     )
 
 
@@ -261,8 +335,6 @@ def write_results(store: CampaignStore, points: Sequence[PointStatistics], recor
     has_tracks = any(point.has_tracks for point in points)
     is_shared = any(point.has_shared_cells for point in points)
     statistics = STATISTICS + OF_TRACKS * has_tracks + OF_SHARED_CELLS * is_shared
-    leading = LEADING + ("track_p95_m", "time_to_50m_s") * has_tracks
-    leading += ("busiest_load_share", "message_delay_s") * is_shared
     estimates = [{statistic.name: point.estimate(statistic) for statistic in statistics} for point in points]
     with staged(store.folder, "campaign", keep_others=True) as staging, styled():
         _write_rows(
@@ -285,21 +357,4 @@ def write_results(store: CampaignStore, points: Sequence[PointStatistics], recor
             ),
         )
         write_json(staging / RESULT, record)
-        pictures = []
-        for name, title, figure in _figures(store, points, estimates):
-            save_pdf(figure, staging / f"{name}.pdf")
-            pictures.append((title, as_picture(figure)))
-        shown = [
-            {"label": _label(swept), "fixes": point.fixes, "rows": rows}
-            for swept, point, rows in zip(values, points, estimates, strict=True)
-        ]
-        render(
-            "campaign.html",
-            staging / "report.html",
-            scenario=store.scenario(1),
-            record=record,
-            points=shown,
-            figures=pictures,
-            statistics=statistics,
-            leading=[BY_NAME[name] for name in leading],
-        )
+        _write_page(store, points, estimates, record, staging)

@@ -1,8 +1,10 @@
 """A campaign's folder: its design, a file for each finished run, and the results."""
 
+import math
+import re
 import zipfile
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -11,7 +13,9 @@ from typing import Any
 import pandas as pd
 
 from analysis.campaign.design import Point, fingerprint
+from analysis.campaign.statistics import Estimate
 from analysis.campaign.tally import RunTally
+from analysis.report.relevance import asks_for_positions, measures_heights
 from scenarios.errors import InputError, check_format
 from scenarios.files.text import parse_json, read_text
 from scenarios.hooks import Hooks
@@ -23,6 +27,8 @@ from sim.records.tables import from_text
 
 CAMPAIGN_FORMAT = 1
 DESIGN, RESULT = "campaign.json", "summary.json"
+_OF_HEIGHTS = re.compile("vertical|bias_z|within_both")
+_OF_POSITIONS = re.compile("horizontal|vertical|bias|cep|failed|ambiguous|no_fix|within|position|track|known|time_to")
 
 
 def _read(path: Path, *keys: str) -> dict[str, Any]:
@@ -72,6 +78,18 @@ class CampaignStore:
     def scenario(self, point: int) -> Scenario:
         """A sweep point's resolved scenario."""
         return load_scenario(self.folder / f"scenario-{point}.toml")
+
+    def shown(self, point: int, estimates: Mapping[str, Estimate]) -> dict[str, Estimate]:
+        """Those of a point's statistics that have a value, and mean something in its scenario."""
+        scenario = self.scenario(point)
+        known = {name: estimate for name, estimate in estimates.items() if not math.isnan(estimate[0])}
+        has_positions = asks_for_positions(scenario) or bool({"horizontal_rmse_m", "track_rmse_m"} & known.keys())
+        return {
+            name: estimate
+            for name, estimate in known.items()
+            if (has_positions or not _OF_POSITIONS.search(name))
+            and (measures_heights(scenario) or not _OF_HEIGHTS.search(name))
+        }
 
     def plan_path(self, point: int) -> Path:
         """The plan that all runs of a point share, if its users are not drawn at random."""
@@ -140,3 +158,9 @@ class Campaign:
     def differences(self) -> pd.DataFrame:
         """Each later sweep point minus the first, paired by run."""
         return self._table("differences.csv")
+
+    def meaningful(self, point: int) -> dict[str, Estimate]:
+        """What the page and the terminal show of a sweep point, by statistic."""
+        rows = self.statistics[self.statistics["point"] == point][["statistic", "value", "low", "high"]]
+        estimates = {name: (value, low, high) for name, value, low, high in rows.to_numpy()}
+        return CampaignStore(self.folder).shown(point, estimates)

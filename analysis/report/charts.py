@@ -1,19 +1,21 @@
 """The charts of a run's report."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter, PercentFormatter
 from scipy.special import erf
 
-from analysis.report.style import BLUE, GREEN, GREY, INK, ORANGE, PINK, RED, VERDICT_STYLE, panels, say_empty
+from analysis.report.relevance import asks_for_positions, measures_heights
+from analysis.report.style import BLUE, GREEN, GREY, INK, ORANGE, PINK, RED, VERDICT_STYLE, panels
 from analysis.validation.fixes import AXES
 from analysis.validation.headlines.wording import VERDICT_WORDS
 from analysis.validation.summary import Validation
 from planner.evaluation.situation import RATE
 from scenarios.arrays import Floats, Ints
 from scenarios.radio.rates import highest_rate_bps
+from sim.records.run import Run
 
 _LEVELS = np.linspace(0, 1, 401)
 _SAMPLES = 200_000
@@ -24,10 +26,13 @@ def log_axis(axes: Any, which: str, low: float, high: float) -> None:
     axes.set(**{f"{which}scale": "log", f"{which}lim": (low, high)})
     axis = getattr(axes, f"{which}axis")
     decades = np.log10(high / low)
+    most = 5 if low < 0.01 else 9  # Numbers such as 0.0001 need room.
     axis.set_major_locator(
         MaxNLocator(5)
         if decades < 0.7
-        else LogLocator(subs=(1, 2, 5) if decades < 2.5 else (1,), numticks=9 if decades >= 2.5 else 20)
+        else LogLocator(subs=(1, 2, 5), numticks=20)
+        if decades < most / 4
+        else LogLocator(numticks=most)
     )
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())
@@ -59,18 +64,21 @@ def _gaussian_cdf(radius_m: Floats, bounds: Floats, horizontal: bool, scale: Flo
     return np.asarray(1 - np.exp(-(radius_m[:, None] ** 2) / (2 * variance_m2.ravel())).mean(axis=1))
 
 
-def error_cdfs(validation: Validation) -> Figure:
+def _shown_axes(validation: Validation) -> tuple[str, ...]:
+    return tuple(AXES if measures_heights(validation.run.scenario) else AXES[:1])
+
+
+def error_cdfs(validation: Validation) -> Figure | None:
     """Measured errors against the bound. Failed fixes keep the curve under 100 %."""
-    figure, axes_pair = panels(2, sharey=True)
     bounds = np.concatenate(validation.statistics.fixes.bound_samples, axis=1)
-    for axes, axis, errors_m in zip(axes_pair, AXES, validation.statistics.fixes.error_m, strict=True):
-        errors_m = _thinned(errors_m)
+    samples_m = [_thinned(errors_m) for errors_m in validation.statistics.fixes.error_m]
+    if not (bounds.size and all(np.isfinite(errors_m).any() for errors_m in samples_m)):
+        return None
+    figure, axes_pair = panels(len(_shown_axes(validation)), sharey=True)
+    for axes, axis, errors_m in zip(axes_pair, AXES, samples_m, strict=False):
         horizontal = axis == "horizontal"
         axes.set(title=f"{axis.title()} error", xlabel="error (m)")
         found_m = errors_m[np.isfinite(errors_m)]
-        if not found_m.size or not bounds.size:
-            say_empty(axes, "No fix with the planned anchors on station")
-            continue
         middle_m, far_m = np.maximum(np.quantile(found_m, [0.5, 0.995]), 1e-6)
         wide = far_m > 8 * middle_m
         radius_m = np.geomspace(middle_m / 20, far_m, 80) if wide else np.linspace(0, far_m, 80)
@@ -100,7 +108,7 @@ def error_cdfs(validation: Validation) -> Figure:
             log_axis(axes, "x", radius_m[0], radius_m[-1])
         axes.set_ylim(0, 1.02)
         axes.yaxis.set_major_formatter(PercentFormatter(1))
-        axes.legend(loc="best")
+        axes.legend(loc="best", frameon=True)
     axes_pair[0].set_ylabel("share of fixes")
     return figure
 
@@ -112,9 +120,8 @@ def _medians_m(grid_m: Floats, starts: Ints) -> Floats:
     return np.where(np.isfinite(medians_m), np.maximum(medians_m, 1e-6), np.nan)
 
 
-def track_errors(validation: Validation) -> Figure:
+def track_errors(validation: Validation) -> Figure | None:
     """Tracks beside single fixes, over time."""
-    figure, (axes,) = panels(1, height_in=2.4)
     tracks, times_s = validation.statistics.tracks, validation.availability.times_s
     starts = np.arange(0, len(times_s), len(times_s) // 150 + 1)
     single_m, _ = validation.statistics.fixes.error_m
@@ -125,8 +132,8 @@ def track_errors(validation: Validation) -> Figure:
     }
     shown_m = np.concatenate([medians_m[np.isfinite(medians_m)] for medians_m, _, _ in curves.values()])
     if not shown_m.size:
-        say_empty(axes, "No track started")
-        return figure
+        return None
+    figure, (axes,) = panels(1, height_in=2.4)
     for name, (medians_m, colour, line) in curves.items():
         axes.plot(times_s[starts], medians_m, c=colour, ls=line, lw=1.5, label=name)
     axes.set(xlabel="time (s)", ylabel="median horizontal error (m)", xlim=(0, validation.run.scenario.duration_s))
@@ -135,32 +142,43 @@ def track_errors(validation: Validation) -> Figure:
     return figure
 
 
-def measured_against_predicted(validation: Validation) -> Figure:
-    """One point a user."""
-    figure, axes_row = panels(3, height_in=3.5)
+class _Comparison(NamedTuple):
+    """A panel with a point for each user: predicted, measured, and a key of `styles`."""
+
+    title: str
+    x_label: str
+    y_label: str
+    points: list[tuple[float, float, str]]
+    styles: dict[str, tuple[str, str, str]]
+
+
+def _error_comparison(validation: Validation, axis: str) -> _Comparison:
     users = validation.summary["users"]
-    styles = {
-        "pass": (BLUE, "o", "agrees"),
-        "fail": (RED, "X", "disagrees"),
-        "not_applicable": (GREY, "s", "bound does not apply"),
-    }
-    for axes, axis in zip(axes_row, AXES, strict=False):
-        if validation.statistics.has_predictions:
-            axes.set(title=f"{axis.title()} RMSE", xlabel="predicted (m)", ylabel="measured (m)")
-            points = [(user[f"predicted_{axis}_m"], user[f"{axis}_rmse_m"], user["verdict"]) for user in users]
-            styles = {verdict: (*style, VERDICT_WORDS[verdict]) for verdict, style in VERDICT_STYLE.items()}
-        else:
-            axes.set(title=f"{axis.title()} RMSE", xlabel="√CRLB (m)", ylabel="measured (m)")
-            points = [
-                (user[f"crlb_{axis}_m"], user[f"{axis}_rmse_m"], user["checks"][f"{axis}_rmse"]["verdict"])
-                for user in users
-            ]
-        _scatter(axes, [point for point in points if point[0] and point[1]], styles)
+    if validation.statistics.has_predictions:
+        x_label = "predicted (m)"
+        points = [(user[f"predicted_{axis}_m"], user[f"{axis}_rmse_m"], user["verdict"]) for user in users]
+        styles = {verdict: (*style, VERDICT_WORDS[verdict]) for verdict, style in VERDICT_STYLE.items()}
+    else:
+        x_label = "√CRLB (m)"
+        points = [
+            (user[f"crlb_{axis}_m"], user[f"{axis}_rmse_m"], user["checks"][f"{axis}_rmse"]["verdict"])
+            for user in users
+        ]
+        styles = {
+            "pass": (BLUE, "o", "agrees"),
+            "fail": (RED, "X", "disagrees"),
+            "not_applicable": (GREY, "s", "bound does not apply"),
+        }
+    known = [point for point in points if point[0] and point[1]]
+    return _Comparison(f"{axis.title()} RMSE", x_label, "measured (m)", known, styles)
+
+
+def _rate_comparison(validation: Validation) -> _Comparison:
     kinds = {
         "air": (BLUE, "o", "by UAV: at the mean gain"),
         "ground": (GREEN, "^", "by station: at the outage tolerance"),
     }
-    sums = validation.statistics.rates
+    users, sums = validation.summary["users"], validation.statistics.rates
     unit, unit_bps = _rate_unit(validation)
     rates = [
         (
@@ -171,15 +189,25 @@ def measured_against_predicted(validation: Validation) -> Figure:
         for user, air, total in zip(users, sums.air.rate_bps.samples, sums.service.samples, strict=True)
         if user["predicted_rate_bps"] and user["mean_rate_bps"]
     ]
-    axes_row[2].set(title="Rate", xlabel=f"predicted ({unit})", ylabel=f"measured mean ({unit})")
-    _scatter(axes_row[2], rates, kinds)
+    return _Comparison("Rate", f"predicted ({unit})", f"measured mean ({unit})", rates, kinds)
+
+
+def measured_against_predicted(validation: Validation) -> Figure | None:
+    """One point a user."""
+    every = [_error_comparison(validation, axis) for axis in _shown_axes(validation)]
+    if not validation.run.scenario.radio.shared:  # There a user sends what they need, and not what the link could.
+        every.append(_rate_comparison(validation))
+    shown = [comparison for comparison in every if comparison.points]
+    if not shown:
+        return None
+    figure, axes_row = panels(len(shown), height_in=3.5)
+    for axes, comparison in zip(axes_row, shown, strict=True):
+        axes.set(title=comparison.title, xlabel=comparison.x_label, ylabel=comparison.y_label)
+        _scatter(axes, comparison.points, comparison.styles)
     return figure
 
 
 def _scatter(axes: Any, points: list[tuple[float, float, str]], styles: dict[str, tuple[str, str, str]]) -> None:
-    if not points:
-        say_empty(axes, "Nothing measured")
-        return
     values = np.array([point[:2] for point in points])
     low = values.min() / 1.08
     high = values.max() * 1.08
@@ -199,57 +227,51 @@ def _scatter(axes: Any, points: list[tuple[float, float, str]], styles: dict[str
             )
     for which in "xy":
         log_axis(axes, which, low, high)
-    axes.legend(loc="upper left", handletextpad=0.1, borderaxespad=0)
+    axes.legend(loc="best", handletextpad=0.1, frameon=True)
 
 
-def rate_distributions(validation: Validation) -> Figure:
-    """Rates as achieved, and against what was asked."""
-    figure, (absolute, short) = panels(2)
+def _time_under_rate(axes: Any, shares: Floats, tolerance: float) -> None:
+    axes.set(title="Time under the required rate, once deployed", xlabel="users, worst first", ylabel="share of time")
+    steps = np.flatnonzero(np.diff(shares, prepend=-1))
+    axes.stairs(shares[steps], np.append(steps, len(shares)) + 0.5, fill=True, color=BLUE)
+    axes.axhline(tolerance, c=INK, ls="--", lw=1.2, label="tolerance")
+    axes.set_ylim(0, 1.3 * max(shares[0], tolerance))
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.legend(loc="upper right")
+
+
+def rate_distributions(validation: Validation) -> Figure | None:
+    """Rates as achieved; and against what was asked, if anyone fell short."""
     statistics = validation.statistics
-    unit, unit_bps = _rate_unit(validation)
-    absolute.set(title="Achieved rate, whole run", xlabel=unit, ylabel="share of samples")
-    absolute.plot(
-        np.quantile(_thinned(statistics.rates.rate_bps), _LEVELS) / unit_bps, _LEVELS, c=BLUE, lw=2, label="achieved"
-    )
-    needed_bps = _thinned(statistics.situation.needs[RATE])
-    short.set(title="Time under the required rate, once deployed", xlabel="users, worst first", ylabel="share of time")
+    rates_bps, needed_bps = _thinned(statistics.rates.rate_bps), _thinned(statistics.situation.needs[RATE])
+    if not rates_bps.size or not (rates_bps.any() or needed_bps.size):
+        return None
     shares = [user["requirements"].get("rate_bps", {}).get("share_below") for user in validation.summary["users"]]
     below = np.sort([share for share in shares if share is not None])[::-1]
+    figure, (absolute, *others) = panels(1 + int(below.any()))
+    unit, unit_bps = _rate_unit(validation)
+    absolute.set(title="Achieved rate, whole run", xlabel=unit, ylabel="share of samples")
+    absolute.plot(np.quantile(rates_bps, _LEVELS) / unit_bps, _LEVELS, c=BLUE, lw=2, label="achieved")
     if needed_bps.size:
-        absolute.plot(
-            np.quantile(needed_bps, _LEVELS, method="inverted_cdf") / unit_bps,
-            _LEVELS,
-            c=INK,
-            ls="--",
-            lw=1.2,
-            label="required",
-        )
-    if below.any():
-        tolerance = statistics.scenario.radio.outage_tolerance
-        steps = np.flatnonzero(np.diff(below, prepend=-1))
-        short.stairs(below[steps], np.append(steps, len(below)) + 0.5, fill=True, color=BLUE)
-        short.axhline(tolerance, c=INK, ls="--", lw=1.2, label="tolerance")
-        short.set_ylim(0, 1.3 * max(below[0], tolerance))
-        short.xaxis.set_major_locator(MaxNLocator(integer=True))
-        short.yaxis.set_major_formatter(PercentFormatter(1))
-        short.legend()
-    else:
-        say_empty(short, "No user was ever under it" if below.size else "No rate requirement was measured")
+        required = np.quantile(needed_bps, _LEVELS, method="inverted_cdf") / unit_bps
+        absolute.plot(required, _LEVELS, c=INK, ls="--", lw=1.2, label="required")
     absolute.yaxis.set_major_formatter(PercentFormatter(1))
-    absolute.legend(loc="best")
+    absolute.legend(loc="best", frameon=True)
+    for axes in others:
+        _time_under_rate(axes, below, statistics.scenario.radio.outage_tolerance)
     return figure
 
 
-def timeline(validation: Validation) -> Figure:
-    """Users served and UAVs aloft, over time."""
-    figure, (service, fleet) = panels(1, 2, height_in=1.9, sharex=True, height_ratios=[3, 2])
+def _served_over_time(service: Any, validation: Validation, per_s: float) -> None:
     availability, run = validation.availability, validation.run
-    unit, per_s = ("min", 1 / 60) if run.scenario.duration_s > 3600 else ("s", 1.0)
     times_s = availability.times_s
     starts = np.arange(0, len(times_s), len(times_s) // 400 + 1)
     for share, colour, name in zip(
         availability.by_time, (BLUE, GREEN), ("have their rate", "have a good fix"), strict=True
     ):
+        if colour == GREEN and not (asks_for_positions(run.scenario) or np.nansum(share)):
+            continue
         known = np.add.reduceat(np.isfinite(share), starts)
         mean = np.add.reduceat(np.nan_to_num(share), starts) / np.where(known, known, np.nan)
         service.plot(times_s[starts] * per_s, mean, c=colour, lw=1.2, label=name)
@@ -262,6 +284,8 @@ def timeline(validation: Validation) -> Figure:
     service.yaxis.set_major_formatter(PercentFormatter(1))
     service.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, borderaxespad=0)
 
+
+def _fleet_over_time(fleet: Any, run: Run, per_s: float) -> None:
     tracks = run.tracks.assign(start_s=run.tracks.groupby("uav")["time_s"].shift())
     moments_s = np.linspace(0, run.scenario.duration_s, 900, endpoint=False)
     counts = []
@@ -278,12 +302,21 @@ def timeline(validation: Validation) -> Figure:
         step="post",
         lw=0,
     )
-    fleet.set(
-        xlabel=f"time ({unit})",
-        ylabel="UAVs",
-        xlim=(0, run.scenario.duration_s * per_s),
-        ylim=(0, max(1, np.sum(counts, axis=0).max()) * 1.1),
-    )
+    fleet.set(ylabel="UAVs", ylim=(0, max(1, np.sum(counts, axis=0).max()) * 1.1))
     fleet.yaxis.set_major_locator(MaxNLocator(4, integer=True))
     fleet.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, borderaxespad=0)
+
+
+def timeline(validation: Validation) -> Figure:
+    """Users served and, if any flew, UAVs aloft, over time."""
+    run = validation.run
+    heights = [3, 2] if run.facts["fleet"]["sorties"] else [3]
+    figure, rows = panels(
+        1, len(heights), height_in=0.76 * sum(heights) / len(heights), sharex=True, height_ratios=heights
+    )
+    unit, per_s = ("min", 1 / 60) if run.scenario.duration_s > 3600 else ("s", 1.0)
+    _served_over_time(rows[0], validation, per_s)
+    for axes in rows[1:]:
+        _fleet_over_time(axes, run, per_s)
+    rows[-1].set(xlabel=f"time ({unit})", xlim=(0, run.scenario.duration_s * per_s))
     return figure

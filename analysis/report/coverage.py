@@ -84,25 +84,32 @@ def _draw(axes: Any, scenario: Scenario, coverage: Coverage, values: Floats, sca
     return image
 
 
-def coverage_maps(scenario: Scenario, plan: Plan, hooks: Hooks = NO_HOOKS) -> Figure:
+def _states(plan: Plan) -> dict[int, str]:
+    return {WITHOUT: " without the UAVs", WITH: " with the UAVs"} if plan.uavs else {WITHOUT: ""}
+
+
+def coverage_maps(scenario: Scenario, plan: Plan, hooks: Hooks = NO_HOOKS) -> Figure | None:
     """The rate and the position error, without the UAVs and with them. Bright is good in both."""
     coverage = shown_coverage(scenario, plan, hooks)
     unit, per_bps = ("Mbit/s", 1e-6) if np.nanmax(coverage.rate_bps, initial=0) >= 1e6 else ("kbit/s", 1e-3)
     rate = np.where(coverage.rate_bps > 0, coverage.rate_bps * per_bps, np.nan)
-    _, rows, columns = rate.shape
-    figure, axes_list = panels(2, 2, height_in=float(np.clip(4.3 * rows / columns, 1.4, 4.3)) + 0.5)
-    kinds: Any = (
-        ("Rate", unit, rate, _rate_levels(rate), "neither"),
-        ("Position error", "RMSE, m", coverage.error_m, _ERROR_LEVELS_M, "max"),
+    every: Any = (
+        ("Data rate", unit, rate, _rate_levels(rate), "neither"),
+        ("Position error", "typical error (m)", coverage.error_m, _ERROR_LEVELS_M, "max"),
     )
-    for pair, (name, label, maps, levels, extend) in zip(axes_list.reshape(2, 2), kinds, strict=True):
+    kinds, states = [kind for kind in every if np.isfinite(kind[2]).any()], _states(plan)
+    if not kinds:
+        return None
+    _, rows, columns = rate.shape
+    grid = (len(states), len(kinds)) if plan.uavs else (len(kinds), 1)
+    figure, axes_list = panels(*grid, height_in=float(np.clip(4.3 * rows / columns, 1.4, 4.3)) + 0.5)
+    for row, (name, label, maps, levels, extend) in zip(axes_list.reshape(len(kinds), -1), kinds, strict=True):
         colours = colormaps["viridis_r" if extend == "max" else "viridis"].with_extremes(bad=_NONE)
         scale = {"cmap": colours, "norm": BoundaryNorm(levels, colours.N, extend=extend)}
-        for axes, state, words in zip(pair, (WITHOUT, WITH), ("without the UAVs", "with the UAVs"), strict=True):
+        for axes, (state, words) in zip(row, states.items(), strict=True):
             image = _draw(axes, scenario, coverage, maps[state], scale)
-            axes.set_title(f"{name} {words}")
-        pair[WITH].scatter(
-            *plan.uav_m[:2], marker="*", s=120 if len(plan.uavs) < 40 else 40, c=BLUE, ec="white", lw=0.6, clip_on=False
-        )
-        figure.colorbar(image, ax=list(pair), label=label, shrink=0.85, format="%g")
+            axes.set_title(name + words)
+        size = 120 if len(plan.uavs) < 40 else 40
+        row[-1].scatter(*plan.uav_m[:2], marker="*", s=size, c=BLUE, ec="white", lw=0.6)
+        figure.colorbar(image, ax=list(row), label=label, shrink=0.85, format="%g")
     return figure

@@ -23,7 +23,8 @@ Drawings = dict[str, Callable[[], Figure | None]]
 def plan_drawings(scenario: Scenario, plan: Plan, hooks: Hooks) -> Drawings:
     """The figures of a plan's page."""
     drawings: Drawings = {
-        "map": partial(maps.plan_map, scenario, plan, hooks),
+        "map": partial(maps.plan_map, scenario, plan),
+        "regions": partial(maps.region_maps, scenario, plan, hooks),
         "coverage": partial(coverage_maps, scenario, plan, hooks),
     }
     if has_a_curve(plan):

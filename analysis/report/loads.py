@@ -21,7 +21,7 @@ def _loads(axes: Any, loads: LoadStatistics, cells: list[dict[str, Any]], durati
         rows = loads.cells[loads.cells["cell"] == cell["id"]]
         means = rows.groupby(rows["time_s"] // (duration_s / _POINTS))[["time_s", "load", "predicted_load"]].mean()
         means = means.reindex(np.arange(_POINTS)) if len(means) < len(rows) else means  # A gap stays a gap.
-        (line,) = axes.plot(means["time_s"], means["load"], lw=1.1, label=literal(cell["id"], 14))
+        (line,) = axes.plot(means["time_s"], means["load"], lw=1.1, label=literal(cell["id"], 22))
         axes.plot(means["time_s"], means["predicted_load"], lw=0.9, ls="--", c=line.get_color())
     axes.plot([], [], lw=0.9, ls="--", c=GREY, label="predicted")
     title = "Load of each cell" if len(cells) <= _CELLS_DRAWN else f"Load of the {_CELLS_DRAWN} busiest cells"
@@ -42,7 +42,7 @@ def _delays(axes: Any, loads: LoadStatistics, deadlines_s: set[float]) -> None:
     log_axis(axes, "x", min(shown_s) / 2, 2 * max(shown_s))
     axes.set(title="Delay, whole run", xlabel="delay (s)", ylabel="share delivered", ylim=(0, 1.02))
     axes.yaxis.set_major_formatter(PercentFormatter(1, 0))
-    axes.legend(loc="best")
+    axes.legend(loc="best", frameon=True)
 
 
 def _backlog(axes: Any, loads: LoadStatistics, duration_s: float) -> None:

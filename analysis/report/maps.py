@@ -1,7 +1,8 @@
 """Maps of a deployment, with or without the regions."""
 
+import re
 from collections.abc import Mapping
-from itertools import product
+from itertools import compress, product
 from typing import Any
 
 import numpy as np
@@ -9,28 +10,41 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Polygon, Rectangle
 
-from analysis.report.pictures import LABEL
+from analysis.report.labels import add_label
+from analysis.report.membership import draw_membership
 from analysis.report.relief import draw_relief
-from analysis.report.style import BLUE, GREY, INK, PINK, PURPLE, RED, SKY, VERDICT_STYLE, literal, panels
+from analysis.report.style import BLUE, GREY, INK, PINK, PURPLE, RED, SKY, VERDICT_STYLE, panels
 from analysis.validation.headlines.plan import asking_for_accuracy
-from analysis.validation.headlines.wording import VERDICT_WORDS
 from planner.cover.bits import columns_of
 from planner.evaluation.situation import Situation
 from planner.plan import Plan
 from planner.search.problem import find_regions
-from scenarios.arrays import Bools, Floats
+from scenarios.arrays import Floats
 from scenarios.flight.airspace import Airspace
 from scenarios.hooks import NO_HOOKS, Hooks
 from scenarios.schema.scenario import Scenario, positions_m
 
-_LABELLED, _LINKED, _OUTLINED = 25, 1200, 100
-_MOST_BLOCKED = 150
-_FOOTPRINT = "#6b5f4e"
+_LABELLED, _NAMED, _OUTLINED = 25, 60, 100
+_NUMBERED = re.compile(r"(u|r|line-|row-|feature-|place-|cell-)?\d+\+*")
+_FOOTPRINT, _USER_TEXT, _DARK_RED = "#6b5f4e", "#4d535c", "#a52a00"
+_BOLD_SIZE = 40
+_PLANNED_WORDS = {
+    "met": "served",
+    "marginal": "in doubt",
+    "missed": "not served",
+    "not_measured": "appears later",
+    "nothing_asked": "asked for nothing",
+}
+_FLOWN_WORDS = _PLANNED_WORDS | {
+    "marginal": "nearly served",
+    "too_short": "too soon to tell",
+    "not_measured": "not measured",
+}
 _STATION_STYLES = {
-    (True, True): {"label": "station", "c": INK},
-    (True, False): {"label": "station, no anchor", "c": GREY, "ec": INK},
-    (False, True): {"label": "station, anchor only", "c": "white", "ec": INK},
-    (False, False): {"label": "station, not used", "c": "white", "ec": GREY},
+    (True, True): {"label": "mast", "c": INK},
+    (True, False): {"label": "mast, for data only", "c": GREY, "ec": INK},
+    (False, True): {"label": "mast, for locating only", "c": "white", "ec": INK},
+    (False, False): {"label": "mast, not used", "c": "white", "ec": GREY},
 }
 """By whether it serves, and whether it is an anchor."""
 
@@ -47,22 +61,6 @@ def view_m(scenario: Scenario) -> Floats:
             low_m, high_m = np.minimum(low_m, station_m), np.maximum(high_m, station_m)
     padding_m = np.maximum(0.05 * size_m, (0.4 * size_m - (high_m - low_m)) / 2)
     return np.array([low_m - padding_m, high_m + padding_m])
-
-
-def _label(axes: Any, name: str, x_m: Any, y_m: Any, colour: str, below: bool = False, rank: int = 0) -> None:
-    offset = (0, -12) if below else (0, 10)
-    axes.annotate(
-        literal(name, 16),
-        (x_m, y_m),
-        xytext=offset,
-        textcoords="offset points",
-        ha="center",
-        fontsize=7.5,
-        zorder=6 + rank if rank else 2.7,  # A user's name must not hide a neighbour.
-        gid=LABEL,
-        color=colour,
-        bbox={"fc": "white", "alpha": 0.65, "lw": 0, "pad": 0.5},
-    ).set_in_layout(False)
 
 
 def footprint_lines_m(scenario: Scenario) -> list[Floats]:
@@ -82,10 +80,12 @@ def footprint_lines_m(scenario: Scenario) -> list[Floats]:
 def draw_outlines(axes: Any, scenario: Scenario, with_footprints: bool = True) -> None:
     """The service areas, and the input's own lines and polygons."""
     if with_footprints and (lines_m := footprint_lines_m(scenario)):
-        outlines = LineCollection(lines_m, colors=_FOOTPRINT, linewidths=0.6, zorder=0.5, label="outline in the input")
+        outlines = LineCollection(
+            lines_m, colors=_FOOTPRINT, linewidths=0.6, zorder=0.5, label="outline from your file"
+        )
         axes.add_collection(outlines).set_rasterized(len(lines_m) > 3000)
     for number, area in enumerate(scenario.service_areas):
-        name = None if number else "service area"
+        name = None if number else "area to be served"
         axes.add_patch(Polygon(np.array(area.polygon_m), fill=False, ec=PINK, lw=1.6, zorder=2, label=name))
 
 
@@ -94,10 +94,10 @@ def draw_ground(axes: Any, scenario: Scenario) -> None:
     (west, east), (south, north) = scenario.hover_box_m()
     corners_m = view_m(scenario)
     station_m = positions_m(scenario.stations)[:2]
-    draw_relief(axes, scenario.ground, corners_m)
+    draw_relief(axes, scenario, corners_m)
     draw_outlines(axes, scenario)
     axes.add_patch(
-        Rectangle((west, south), east - west, north - south, fill=False, ec=GREY, ls=":", label="hover area")
+        Rectangle((west, south), east - west, north - south, fill=False, ec=GREY, ls=":", label="where UAVs may hover")
     )
     for number, zone in enumerate(scenario.no_fly):
         axes.add_patch(
@@ -110,64 +110,23 @@ def draw_ground(axes: Any, scenario: Scenario) -> None:
                 label=None if number else "no-fly zone",
             )
         )
-    axes.scatter(*Airspace(scenario).base_m, marker="P", s=55, c="white", ec=INK, zorder=3.5, label="base")
+    axes.scatter(*Airspace(scenario).base_m, marker="P", s=55, c="white", ec=INK, zorder=3.5, label="take-off site")
     beyond = ((corners_m[0] > station_m.T) | (corners_m[1] < station_m.T)).any(axis=1)
     for role, style in _STATION_STYLES.items():
         has_role = np.array([(station.serves, station.anchor) == role for station in scenario.stations], bool)
         if has_role.any():
             off_the_map = (beyond & has_role).sum()
             label = style["label"] + f" ({off_the_map} off the map)" * bool(off_the_map)
-            axes.scatter(*station_m[:, has_role & ~beyond], marker="^", s=75, zorder=4, **style | {"label": label})
-    for station in scenario.stations if (~beyond).sum() <= _LABELLED else ():
-        _label(axes, station.id, station.x_m, station.y_m, INK, rank=1)
-    axes.set(xlim=corners_m[:, 0], ylim=corners_m[:, 1], aspect="equal", xlabel="east (m)", ylabel="north (m)")
-
-
-def _draw_links(axes: Any, scenario: Scenario, plan: Plan) -> None:
-    """To each server; and on terrain to each user's nearest station, if that is blocked and there are few enough."""
-    cells: list[Any] = [*scenario.stations, *plan.uavs]
-    cell_m = {cell.id: (cell.x_m, cell.y_m, cell.z_m) for cell in cells}
-    test_places = scenario.test_places
-    served = [user for user in plan.users if user.server in cell_m and user.id not in test_places]
-    ends_m = np.array([[(user.x_m, user.y_m, user.z_m), cell_m[user.server]] for user in served], float).reshape(
-        -1, 2, 3
-    )
-    blocked = _are_blocked(scenario, ends_m)
-    faint = 0.5 if len(ends_m) < 100 else 0.25
-    _add_lines(
-        axes,
-        ends_m[~blocked],
-        colors=INK if scenario.terrain else GREY,
-        linewidths=0.5,
-        alpha=faint,
-        label="link to server",
-    )
-    if blocked.any():
-        _add_lines(axes, ends_m[blocked], colors=RED, linewidths=0.8, linestyles="--", label="link to server, blocked")
-    if scenario.terrain and scenario.stations and 0 < len(served) <= _MOST_BLOCKED:
-        station_m = positions_m(scenario.stations).T
-        nearest = np.linalg.norm(ends_m[:, :1, :2] - station_m[:, :2], axis=2).argmin(axis=1)
-        ends_m = np.stack([ends_m[:, 0], station_m[nearest]], axis=1)
-        if (blocked := _are_blocked(scenario, ends_m)).any():
-            _add_lines(
-                axes,
-                ends_m[blocked],
-                colors=RED,
-                linewidths=0.5,
-                linestyles=":",
-                alpha=0.6,
-                label="nearest station, blocked",
+            axes.scatter(
+                *station_m[:, has_role & ~beyond],
+                marker="^",
+                s=75 if (~beyond).sum() <= _LABELLED else 36,
+                zorder=4,
+                **style | {"label": label},
             )
-
-
-def _are_blocked(scenario: Scenario, ends_m: Floats) -> Bools:
-    """Of links of shape (links, 2, 3), whose heights are above the ground."""
-    user_m, cell_m = map(scenario.ground.lifted_m, ends_m.transpose(1, 2, 0))
-    return np.broadcast_to(scenario.ground.obstruction(user_m, cell_m).blocked, len(ends_m))
-
-
-def _add_lines(axes: Any, ends_m: Floats, **style: Any) -> None:
-    axes.add_collection(LineCollection(list(ends_m[..., :2]), **style))
+    for station in compress(scenario.stations, ~beyond) if (~beyond).sum() <= _LABELLED else ():
+        add_label(axes, station.id, station.x_m, station.y_m, INK, rank=2)
+    axes.set(xlim=corners_m[:, 0], ylim=corners_m[:, 1], aspect="equal", xlabel="east (m)", ylabel="north (m)")
 
 
 def draw_backhaul(axes: Any, scenario: Scenario, plan: Plan) -> None:
@@ -177,53 +136,74 @@ def draw_backhaul(axes: Any, scenario: Scenario, plan: Plan) -> None:
     place_m, links = plan.node_positions_m(scenario), plan.backhaul.links
     users = np.array([link.users for link in links])
     ends_m = np.array([(place_m[link.node], place_m[link.uplink]) for link in links])
-    _add_lines(
-        axes,
-        ends_m,
-        colors=PURPLE,
-        linewidths=1 + 2.5 * users / max(users.max(), 1),
-        alpha=0.75,
-        zorder=2.5,
-        label="backhaul",
-    )
+    widths = 1 + 2 * users / max(users.max(), 1)
+    style: dict[str, Any] = {"colors": PURPLE, "linewidths": widths, "alpha": 0.75, "zorder": 2.5}
+    axes.add_collection(LineCollection(list(ends_m[..., :2]), label="link to the outside", **style))
     if points_m := [place_m[point.node][:2] for point in plan.backhaul.single_points if point.users_cut_off]:
-        size = 230 if len(plan.uavs) < 40 else 110
+        size = 330 if len(plan.uavs) < 40 else 110
         axes.scatter(
-            *np.transpose(points_m), s=size, fc="none", ec=PURPLE, lw=1, zorder=4, label="single point of failure"
+            *np.transpose(points_m), s=size, fc="none", ec=PURPLE, lw=1, zorder=4, label="its loss cuts others off"
         )
 
 
-def draw_plan(axes: Any, scenario: Scenario, plan: Plan, verdicts: Mapping[str, str], words: Mapping[str, str]) -> None:
-    """Users by verdict, each joined to its server, and the UAVs."""
-    if len(plan.users) <= _LINKED:
-        _draw_links(axes, scenario, plan)
+def _draw_users(axes: Any, scenario: Scenario, verdicts: Mapping[str, str], words: Mapping[str, str]) -> None:
+    """Those who are not served lie on top, and differ in shape, size and darkness as well as in colour."""
     count = len(scenario.users)
+    usual = float(np.clip(500 / count**0.65, 2, 36))
     for is_test, (verdict, (colour, marker)) in product((False, True), VERDICT_STYLE.items()):
         users = tuple(
             user
             for user in scenario.users
             if verdicts.get(user.id, "not_measured") == verdict and bool(user.service_area) == is_test
         )
-        if users:
-            axes.scatter(
-                *positions_m(users)[:2],
-                c=colour,
-                marker=marker,
-                s=float(np.clip(600 / len(users) ** 0.6, 3, 36)) / (1 + 2 * is_test) / (1 + bool(scenario.footprints)),
-                lw=0,
-                zorder=3,
-                label=f"{words[verdict].replace('user', 'test place' if is_test else 'user')} ({len(users):,})",
-                rasterized=count > 2000,
-            )
-    for user in scenario.users if count <= _LABELLED and not scenario.service_areas else ():
-        _label(axes, user.id, user.x_m, user.y_m, GREY, below=True)
+        if not users:
+            continue
+        stands_out = verdict in ("marginal", "too_short", "missed")
+        size = max(usual, float(np.clip(400 / len(users) ** 0.6, 5, 60))) if stands_out else usual
+        look = {"c": colour, "marker": marker, "ec": INK, "lw": 0.5 * stands_out}
+        if verdict == "missed" and size < _BOLD_SIZE:  # A small filled cross looks like a square.
+            look = {"c": _DARK_RED, "marker": "x", "lw": 0.9}
+        axes.scatter(
+            *positions_m(users)[:2],
+            s=size / (1 + 2 * is_test) / (1.6 if marker in "Ds" else 1),
+            zorder=3 + 0.1 * stands_out + 1.5 * (verdict == "missed"),
+            label=f"{'test place, ' * is_test}{words[verdict]} ({len(users):,})",
+            rasterized=len(users) > 2000,
+            **look,
+        )
+
+
+def _name_users(axes: Any, scenario: Scenario, verdicts: Mapping[str, str]) -> None:
+    """All of a few. Of more, the few who are not served, and the largest places that have a name and not a number."""
+    users = [user for user in scenario.users if not user.service_area]
+    missed = [user for user in users if verdicts.get(user.id) == "missed"]
+    first = missed if len(missed) <= _LABELLED // 2 else []
+    named = [user for user in users if len(users) <= _LABELLED or not _NUMBERED.fullmatch(user.id)]
+    others = sorted((user for user in named if user not in first), key=lambda user: -user.people)
+    for user in first:
+        add_label(axes, user.id, user.x_m, user.y_m, _DARK_RED, rank=1)
+    for user in others if len(others) <= _NAMED else others[: _LABELLED // 2]:
+        add_label(axes, user.id, user.x_m, user.y_m, _USER_TEXT)
+
+
+def draw_uavs(axes: Any, plan: Plan) -> None:
+    """At their posts."""
     if plan.uavs:
-        size = 130 if len(plan.uavs) < 40 else 60 if len(plan.uavs) < 200 else 20
+        size = 150 if len(plan.uavs) < 40 else 60 if len(plan.uavs) < 200 else 20
         axes.scatter(
             *plan.uav_m[:2], marker="*", s=size, c=BLUE, ec="white", lw=0.5, zorder=5, label=f"UAV ({len(plan.uavs)})"
         )
     for uav in plan.uavs if len(plan.uavs) <= _LABELLED else ():
-        _label(axes, uav.id, uav.x_m, uav.y_m, BLUE, rank=2)
+        add_label(axes, uav.id, uav.x_m, uav.y_m, BLUE, rank=3)
+
+
+def draw_plan(axes: Any, scenario: Scenario, plan: Plan, verdicts: Mapping[str, str], words: Mapping[str, str]) -> None:
+    """The UAVs, the users by verdict, and who belongs to which cell."""
+    draw_uavs(axes, plan)
+    _draw_users(axes, scenario, verdicts, words)
+    _name_users(axes, scenario, verdicts)
+    draw_membership(axes, scenario, plan)
+    draw_backhaul(axes, scenario, plan)
 
 
 def draw_regions(axes: Any, scenario: Scenario, altitude_m: float, hooks: Hooks = NO_HOOKS) -> None:
@@ -280,8 +260,8 @@ def _map_height_in(scenario: Scenario, width_in: float) -> float:
     return float(np.clip(width_in * height_m / width_m, 3.2, 6.6))
 
 
-def plan_verdicts(scenario: Scenario, plan: Plan) -> tuple[dict[str, str], dict[str, str]]:
-    """What a plan expects for each user, in the terms of `draw_plan`."""
+def plan_verdicts(scenario: Scenario, plan: Plan) -> dict[str, str]:
+    """What a plan expects for each user, in the terms of a run's verdicts."""
     accurate = asking_for_accuracy(scenario)
     asking = accurate | {user.id for user in scenario.users if user.rate_bps}
     verdicts = {user.id: "met" if user.id in asking else "nothing_asked" for user in plan.users}
@@ -289,16 +269,10 @@ def plan_verdicts(scenario: Scenario, plan: Plan) -> tuple[dict[str, str], dict[
         user.id: "marginal" for user in plan.users if user.rate_caveat or (user.caveat and user.id in accurate)
     }
     verdicts |= {miss.user: "missed" for miss in plan.unserved}
-    return verdicts, {
-        "met": "user, served",
-        "marginal": "user, in doubt",
-        "missed": "user, unserved",
-        "not_measured": "user, appears later",
-        "nothing_asked": "user, asked for nothing",
-    }
+    return verdicts
 
 
-def plan_map(scenario: Scenario, plan: Plan, hooks: Hooks) -> Figure:
+def region_maps(scenario: Scenario, plan: Plan, hooks: Hooks) -> Figure:
     """The plan over its regions, a panel for each altitude in use."""
     altitudes_m = sorted({uav.z_m for uav in plan.uavs})[:6] or [scenario.fleet.altitudes_m[0]]
     columns = min(2, len(altitudes_m))
@@ -308,9 +282,11 @@ def plan_map(scenario: Scenario, plan: Plan, hooks: Hooks) -> Figure:
     for axes, altitude_m in zip(axes_list, altitudes_m, strict=False):
         draw_ground(axes, scenario)
         draw_regions(axes, scenario, altitude_m, hooks)
-        here = plan.model_copy(update={"uavs": tuple(uav for uav in plan.uavs if uav.z_m == altitude_m)})
+        here = plan.model_copy(
+            update={"uavs": tuple(uav for uav in plan.uavs if uav.z_m == altitude_m), "backhaul": None}
+        )
         draw_backhaul(axes, scenario, plan)
-        draw_plan(axes, scenario, here, *plan_verdicts(scenario, plan))
+        draw_plan(axes, scenario, here, plan_verdicts(scenario, plan), _PLANNED_WORDS)
         axes.set_title(f"Regions and UAVs at {altitude_m:g} m" + " above the ground" * bool(scenario.terrain))
     for axes in axes_list[len(altitudes_m) :]:
         axes.remove()
@@ -319,11 +295,19 @@ def plan_map(scenario: Scenario, plan: Plan, hooks: Hooks) -> Figure:
     return figure
 
 
-def run_map(scenario: Scenario, plan: Plan, verdicts: Mapping[str, str]) -> Figure:
-    """The first plan, with each user coloured by what they got."""
+def _map(scenario: Scenario, plan: Plan, verdicts: Mapping[str, str], words: Mapping[str, str]) -> Figure:
     figure, (axes,) = panels(height_in=_map_height_in(scenario, 7.5))
+    draw_plan(axes, scenario, plan, verdicts, words)
     draw_ground(axes, scenario)
-    draw_backhaul(axes, scenario, plan)
-    draw_plan(axes, scenario, plan, verdicts, {verdict: f"user, {words}" for verdict, words in VERDICT_WORDS.items()})
     axes.legend(loc="center left", bbox_to_anchor=(1.02, 0.5))
     return figure
+
+
+def plan_map(scenario: Scenario, plan: Plan) -> Figure:
+    """A plan, with each user marked by what it promises them."""
+    return _map(scenario, plan, plan_verdicts(scenario, plan), _PLANNED_WORDS)
+
+
+def run_map(scenario: Scenario, plan: Plan, verdicts: Mapping[str, str]) -> Figure:
+    """The first plan, with each user marked by what they got."""
+    return _map(scenario, plan, verdicts, _FLOWN_WORDS)

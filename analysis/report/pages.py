@@ -12,6 +12,7 @@ from analysis.report import profiles
 from analysis.report.figures import Drawings, plan_drawings, run_drawings
 from analysis.report.forks import meanwhile
 from analysis.report.pictures import Picture, lay_out, picture_of
+from analysis.report.relevance import asks_for_positions, measures_heights
 from analysis.report.style import styled
 from analysis.validation.headlines import wording
 from analysis.validation.headlines.fleet import fleet_answer
@@ -105,9 +106,9 @@ def _saving(draw: Callable[[], Figure | None], path: Path) -> Figure | None:
 
 
 def write_plan_page(scenario: Scenario, plan: Plan, folder: Path, hooks: Hooks, headlines: Sequence[Headline]) -> None:
-    """plan.png, and plan.html with the same map and the tables."""
+    """plan.png with the regions, and plan.html."""
     drawings = plan_drawings(scenario, plan, hooks)
-    drawings["map"] = partial(_saving, drawings["map"], folder / "plan.png")
+    drawings["regions"] = partial(_saving, drawings["regions"], folder / "plan.png")
     with styled():
         pictures = {name: picture_of(draw) for name, draw in drawings.items()}
     render(
@@ -139,6 +140,8 @@ def write_run_page(validation: "Validation", path: Path, may_fork: bool = False)
         headlines=validation.headlines,
         fleet_answer=fleet_answer(run.scenario, summary["fleet"]),
         figures=pictures,
+        measures_heights=measures_heights(run.scenario),
+        asks_for_positions=asks_for_positions(run.scenario),
         areas=summary["service_areas"],
         lacks_extra_loss="extra_loss_db" in run.hooks,
         checks={check.name: check for check in validation.checks},

@@ -1,19 +1,24 @@
-"""The terrain under a map: a hillshade and contours."""
+"""The terrain under a map: a hillshade, contours and water."""
 
 import base64
 import io
 from typing import Any
 
 import numpy as np
-from matplotlib.colors import LightSource, LinearSegmentedColormap, Normalize
+from matplotlib.colors import LightSource, LinearSegmentedColormap, Normalize, to_rgba
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from analysis.report.labels import FIXED_LABEL
+from analysis.report.water import water_in
 from scenarios.arrays import Floats
+from scenarios.schema.scenario import Scenario, positions_m
 from scenarios.terrain.ground import Ground
 
 EARTH = "#9c8b72"
-_TINT = LinearSegmentedColormap.from_list("valley to hilltop", ["#dcebdc", "#f7f3e3", "#f1e0c8"])
+_TINT = LinearSegmentedColormap.from_list("valley to hilltop", ["#fbfaf7", "#f5eee0", "#e9d9c0"])
+"""No green: the file says how high the ground is, and not what covers it."""
+_WATER, _VOID = "#c4e0f5", "#e3edf4"
 _PIXELS = 420
 _PLAYER_IN, _PLAYER_DPI = 9.0, 150
 
@@ -37,13 +42,29 @@ def draw_contours(axes: Any, ground: Ground, corners_m: Floats) -> None:
         )
         style = {"colors": EARTH, "linewidths": 0.4, "linestyles": "solid", "zorder": 0.2}
         lines = axes.contour(x_m[::2], y_m[::2], elevation_m[::2, ::2], levels_m, **style)
-        for label in axes.clabel(lines, levels_m[1::2], fmt="%g", fontsize=6, inline_spacing=1, zorder=0.2):
-            label.set(in_layout=False, clip_on=True)
-        axes.plot([], [], c=EARTH, lw=0.6, label=f"contour, every {levels_m[1] - levels_m[0]:g} m")
+        for label in axes.clabel(lines, levels_m[1::2], fmt="%g", fontsize=7, inline_spacing=1, zorder=0.2):
+            label.set(in_layout=False, clip_on=True, gid=FIXED_LABEL)
+        axes.plot([], [], c=EARTH, lw=0.6, label=f"height line, every {levels_m[1] - levels_m[0]:g} m")
 
 
-def draw_relief(axes: Any, ground: Ground, corners_m: Floats) -> None:
-    """Lit from the north-west, and pale enough for what is drawn on it. Unknown ground stays white."""
+def _draw_water(axes: Any, scenario: Scenario, x_m: Floats, y_m: Floats, elevation_m: Any, colour: Floats) -> None:
+    """Into the picture's colours, and into the legend."""
+    from scenarios.terrain.raster_ground import RasterGround
+
+    assert isinstance(scenario.ground, RasterGround)
+    east_m, north_m, _ = positions_m(scenario.users)
+    people, *_ = np.histogram2d(north_m, east_m, elevation_m.shape, [y_m[[0, -1]], x_m[[0, -1]]])
+    water = water_in(elevation_m.filled(np.nan), (x_m[1] - x_m[0]) * (y_m[1] - y_m[0]), people)
+    voids = elevation_m.mask & scenario.ground.is_in_crop(*np.meshgrid(x_m, y_m))
+    for where, tint, name in ((water, _WATER, "level: probably water"), (voids, _VOID, "no data: may be water")):
+        colour[where] = to_rgba(tint)
+        if where.mean() > 1e-3:
+            axes.fill([], [], fc=tint, label=name)
+
+
+def draw_relief(axes: Any, scenario: Scenario, corners_m: Floats) -> None:
+    """Lit from the north-west, and pale enough for what is drawn on it. Beyond the file it stays white."""
+    ground = scenario.ground
     if ground.is_flat:
         return
     x_m, y_m, elevation_m = _sampled_m(ground, corners_m)
@@ -53,16 +74,17 @@ def draw_relief(axes: Any, ground: Ground, corners_m: Floats) -> None:
     colour = _TINT(Normalize()(elevation_m))
     colour[..., :3] *= np.clip(0.72 + 0.33 * light, 0, 1)[..., None]
     colour[elevation_m.mask] = 1
+    _draw_water(axes, scenario, x_m, y_m, elevation_m, colour)
     axes.imshow(colour[..., :3], origin="lower", extent=corners_m.T.ravel(), zorder=0, interpolation="none")
     draw_contours(axes, ground, corners_m)
     axes.grid(False)
 
 
-def relief_picture(ground: Ground, corners_m: Floats) -> str:
+def relief_picture(scenario: Scenario, corners_m: Floats) -> str:
     """The same as a data URI, for the player."""
     figure = Figure(figsize=tuple(_PLAYER_IN * np.ptp(corners_m, axis=0) / np.ptp(corners_m, axis=0).max()))
     axes = figure.add_axes((0, 0, 1, 1))
-    draw_relief(axes, ground, corners_m)
+    draw_relief(axes, scenario, corners_m)
     axes.images[0].set_interpolation("bilinear")
     axes.set(xlim=corners_m[:, 0], ylim=corners_m[:, 1], aspect="auto")
     axes.set_axis_off()

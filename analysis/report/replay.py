@@ -2,13 +2,16 @@
 
 import base64
 import math
+from itertools import cycle
 from typing import Any
 
 import numpy as np
 
 from analysis.report.maps import footprint_lines_m, view_m
+from analysis.report.membership import MOST_LINES, TINTS, cell_tints
 from analysis.report.relief import relief_picture
 from analysis.validation.summary import Validation
+from planner.evaluation.situation import RATE
 from scenarios.flight.airspace import Airspace
 from scenarios.radio.backhaul import BASE_ID
 from scenarios.schema.scenario import Scenario, positions_m
@@ -36,7 +39,7 @@ def _terrain(validation: Validation) -> dict[str, Any]:
     view = view_m(scenario)
     corners_m = view.mean(axis=0) + np.array([[-1], [1]]) * np.ptp(view, axis=0).max() * [0.8, 0.6]
     return {
-        "picture": relief_picture(scenario.ground, corners_m),
+        "picture": relief_picture(scenario, corners_m),
         "corners": corners_m.tolist(),
         "blocked": _packed(np.packbits(validation.statistics.frames.blocked, bitorder="little"), "u1"),
     }
@@ -84,6 +87,16 @@ def _loads(validation: Validation, frame_s: float) -> dict[str, Any] | None:
     }
 
 
+def _tints(validation: Validation) -> list[str]:
+    """For each cell, as on the map; none where the users are few enough for a line each."""
+    scenario = validation.run.scenario
+    if len(scenario.users) <= MOST_LINES:
+        return []
+    planned = cell_tints(scenario, validation.run.plan)
+    spare = cycle(sorted(TINTS, key=list(planned.values()).count))
+    return [planned.get(name) or next(spare) for name in validation.statistics.anchor_ids]
+
+
 def replay_data(validation: Validation) -> dict[str, Any]:
     """Some of the occasions, with the exact tracks and events."""
     run = validation.run
@@ -128,6 +141,9 @@ def replay_data(validation: Validation) -> dict[str, Any]:
             for name in statistics.anchor_ids[len(scenario.stations) :]
         ],
         "users": statistics.situation.user_ids,
+        "asksForRate": np.isfinite(statistics.situation.needs[RATE]).astype(int).tolist(),
+        "asksForFix": statistics.situation.needs_accuracy.astype(int).tolist(),
+        "tints": _tints(validation),
         "userPlaces": positions_m(scenario.users)[:2].T.round(2).tolist(),
         "paths": {str(user): path.T.round(2).tolist() for user, path in Mobility(scenario).paths.items()},
         "backhaul": _backhaul(validation),

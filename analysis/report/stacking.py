@@ -1,6 +1,7 @@
 """A figure for a phone: its panels under each other, placed from one measurement of their labels."""
 
 import textwrap
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
@@ -9,7 +10,7 @@ ROWS = "rows"
 """The gid of a panel with a row of text for each thing. On a phone it keeps its height."""
 _WIDTH_IN, _LETTERS = 3.8, 44
 _EDGE_IN, _GAP_IN, _BAR_IN = 0.06, 0.12, 0.12
-_USUAL_PANEL_IN = 3.0
+_USUAL_PANEL_IN, _TICK_IN = 3.0, 0.18
 _ROW_LETTERS = 26
 
 
@@ -22,16 +23,11 @@ class _Margins(NamedTuple):
     top: float
 
 
-def _take_outer_legends(figure: Figure, panels: list[Any]) -> dict[str, Any]:
-    """Remove the legends that stand beside a panel, and give their entries."""
-    beside = [
-        legend for axes in panels if (legend := axes.get_legend()) and legend.get_bbox_to_anchor() is not axes.bbox
-    ]
+def _entries(legends: Iterable[Any]) -> dict[str, Any]:
+    """Remove the legends, and give their handles by name."""
     entries: dict[str, Any] = {}
-    for legend in [*figure.legends, *beside]:
-        entries |= {
-            text.get_text(): handle for text, handle in zip(legend.get_texts(), legend.legend_handles, strict=True)
-        }
+    for legend in filter(None, legends):
+        entries |= dict(zip((text.get_text() for text in legend.get_texts()), legend.legend_handles, strict=True))
         legend.remove()
     return entries
 
@@ -60,7 +56,7 @@ def _height_in(axes: Any, width_in: float, count: int, rows_in: float) -> float:
     if axes.name == "3d":
         return width_in
     if axes.get_aspect() == "auto":
-        return 1.9 if count <= 4 else 1.3
+        return max(1.9 if count <= 4 else 1.3, _TICK_IN * len(axes.get_yticks()))
     return float(min(width_in * axes.get_data_ratio(), 5))
 
 
@@ -72,7 +68,7 @@ def _place(axes: Any, left_in: float, bottom_in: float, width_in: float, height_
 
 def _margins(axes: Any, width_in: float, height_in: float) -> _Margins:
     _place(axes, 0, 0, width_in, height_in)
-    outer = axes.get_tightbbox(for_layout_only=True, bbox_extra_artists=[])
+    outer = axes.get_tightbbox(for_layout_only=axes.name != "3d", bbox_extra_artists=[])
     inner = axes.get_window_extent()
     beyond = (inner.x0 - outer.x0, inner.y0 - outer.y0, outer.x1 - inner.x1, outer.y1 - inner.y1)
     return _Margins(*(pixels / axes.figure.dpi for pixels in beyond))
@@ -84,15 +80,16 @@ def _colour_bar(axes: Any) -> Any:
     return next((bar.ax for bar in bars), None)
 
 
-def _add_legend(figure: Figure, entries: dict[str, Any]) -> float:
-    """At the foot. Returns its height in inches."""
+def _add_legend(figure: Figure, entries: dict[str, Any]) -> tuple[Any, float]:
+    """With its height in inches. It is moved to its place later."""
     if not entries:
-        return 0.0
-    columns = 2 if max(map(len, entries)) <= _ROW_LETTERS else 1
+        return None, 0.0
+    longest = max(map(len, entries))
+    columns = 4 if longest <= 8 else 2 if longest <= _ROW_LETTERS else 1
     names = [_wrapped(name, _LETTERS + 4) for name in entries]
     style: dict[str, Any] = {"fontsize": 8.5, "columnspacing": 0.8, "handlelength": 1.5, "handletextpad": 0.5}
-    legend = figure.legend(list(entries.values()), names, loc="lower center", ncols=columns, borderaxespad=0, **style)
-    return legend.get_window_extent().height / figure.dpi
+    legend = figure.legend(list(entries.values()), names, loc="upper center", ncols=columns, borderaxespad=0, **style)
+    return legend, legend.get_window_extent().height / figure.dpi
 
 
 def _sides_in(margins: list[_Margins], bars: list[Any]) -> tuple[float, float, float]:
@@ -107,17 +104,15 @@ def _sides_in(margins: list[_Margins], bars: list[Any]) -> tuple[float, float, f
 def stack(figure: Figure) -> None:
     """Rearrange a figure that has been laid out for a desk."""
     shown = [axes for axes in figure.axes if axes.get_label() != "<colorbar>" and axes.get_visible()]
-    entries = _take_outer_legends(figure, shown)
     panels = [axes for axes in shown if axes.axison or axes.has_data()]
-    for axes in shown:
-        if axes not in panels and (legend := axes.get_legend()):  # It stood in an empty place of the grid.
-            entries |= dict(zip((text.get_text() for text in legend.get_texts()), legend.legend_handles, strict=True))
-        axes.set_visible(axes in panels)
+    spares = [axes for axes in shown if axes not in panels]  # A place of the grid may hold nothing but a legend.
+    entries = [_entries([axes.get_legend()]) for axes in panels]
+    entries[-1] |= _entries([*figure.legends, *(axes.get_legend() for axes in spares)])
+    for hidden in (*spares, *figure.texts):
+        hidden.set_visible(False)
     rows_in = panels[0].get_position().height * figure.get_figheight()
     for axes in panels:
         _label_fully(axes)
-    for text in figure.texts:
-        text.set_visible(False)
     margins = [
         _margins(axes, _USUAL_PANEL_IN, _height_in(axes, _USUAL_PANEL_IN, len(panels), rows_in)) for axes in panels
     ]
@@ -125,10 +120,13 @@ def stack(figure: Figure) -> None:
     left_in, width_in, bars_in = _sides_in(margins, bars)
     heights_in = [_height_in(axes, width_in, len(panels), rows_in) for axes in panels]
     labels_in = sum(margin.bottom + margin.top + _GAP_IN for margin in margins)
-    top_in = sum(heights_in) + labels_in + _add_legend(figure, entries) + _EDGE_IN
+    legends = [_add_legend(figure, each) for each in entries]
+    top_in = sum(heights_in) + labels_in + sum(legend_in for _, legend_in in legends) + _EDGE_IN
     figure.set_size_inches(_WIDTH_IN, top_in)
     bar_top_in = None
-    for axes, margin, height_in, bar in zip(panels, margins, heights_in, bars, strict=True):
+    for axes, margin, height_in, bar, (legend, legend_in) in zip(
+        panels, margins, heights_in, bars, legends, strict=True
+    ):
         bottom_in = top_in - _GAP_IN - margin.top - height_in
         _place(axes, left_in, bottom_in, width_in, height_in)
         bar_top_in = bar_top_in or bottom_in + height_in
@@ -136,3 +134,6 @@ def stack(figure: Figure) -> None:
             _place(bar, bars_in, bottom_in, _BAR_IN, bar_top_in - bottom_in)
             bar_top_in = None
         top_in = bottom_in - margin.bottom
+        if legend:
+            legend.set_bbox_to_anchor((_WIDTH_IN / 2, top_in), figure.dpi_scale_trans)
+            top_in -= legend_in

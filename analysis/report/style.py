@@ -3,10 +3,13 @@
 import io
 import logging
 import warnings
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
+from unicodedata import east_asian_width
 
 import matplotlib as mpl
 from matplotlib.figure import Figure
@@ -46,6 +49,7 @@ _SETTINGS: dict[Any, Any] = {
     "axes.formatter.limits": (-5, 9),  # A "1e6" above the axis would stand in the title.
     "grid.color": "#e6e8eb",
     "legend.frameon": False,
+    "legend.edgecolor": "none",
     "legend.fontsize": 8.5,
     "svg.fonttype": "none",  # The browser draws the text, in whatever script an id is written.
     "svg.hashsalt": "ilacsim",
@@ -65,7 +69,12 @@ def styled() -> Iterator[None]:
 def literal(text: str, most: int = 24) -> str:
     """A user's text, shortened, and never read as mathematics."""
     printable = "".join(letter if letter.isprintable() else " " for letter in text)
-    return (printable if len(text) <= most else printable[: most - 1] + "…").replace("$", r"\$")
+    widths = list(accumulate(1 + (east_asian_width(letter) in "WF") for letter in printable))
+    if widths and widths[-1] > most:  # The end stays, as it is often all that tells two names apart.
+        head = bisect_right(widths, most - 1 - most // 4)
+        tail = bisect_left(widths, widths[-1] - most // 4) + 1
+        printable = printable[:head] + "…" + printable[tail:]
+    return printable.replace("$", r"\$")
 
 
 def panels(
@@ -74,12 +83,6 @@ def panels(
     """A figure and its axes as a flat array; `height_in` is that of one row."""
     figure = Figure(figsize=(width_in, height_in * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **options).ravel()
-
-
-def say_empty(axes: Any, why: str) -> None:
-    """Explain a panel that has nothing to show."""
-    axes.text(0.5, 0.5, why, ha="center", va="center", color=GREY, transform=axes.transAxes)
-    axes.set(xticks=[], yticks=[])
 
 
 def save_pdf(figure: Figure, target: Path | io.BytesIO) -> None:

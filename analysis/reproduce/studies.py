@@ -51,7 +51,7 @@ def reproduce(
             study.data.to_csv(staging / f"{name}.csv", index=False, float_format="%.7g")
             study.figure.savefig(staging / f"{name}.png", dpi=130)
             save_pdf(study.figure, staging / f"{name}.pdf")
-            sections.append((name, study.title, as_picture(study.figure, for_phones=False), study.comparisons))
+            sections.append((name, study.title, as_picture(study.figure), study.comparisons))
             rows += [(name, *comparison) for comparison in study.comparisons]
         pd.DataFrame(rows, columns=["study", "quantity", "paper", "ilacsim"]).to_csv(
             staging / "comparison.csv", index=False

@@ -111,6 +111,16 @@ class Stress:
         """What to find out first."""
         return str(self.summary["sentence"])
 
+    @property
+    def rows(self) -> list[Row]:
+        """The worlds, in the table's order."""
+        try:
+            first, *others = (Row(*(world[name] for name in Row._fields)) for world in self.summary["worlds"])
+        except (KeyError, TypeError, ValueError):
+            advice = "Run the same `ilacsim stress` again to rewrite it."
+            raise InputError(str(self.folder / RESULT), "is incomplete", advice) from None
+        return [first, *others]
+
     @cached_property
     def plan(self) -> Plan:
         """The plan that was flown."""

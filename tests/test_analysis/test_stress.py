@@ -5,9 +5,11 @@ import shutil
 
 import pandas as pd
 import pytest
+from typer.testing import CliRunner
 
 import ilacsim
 from analysis.validation.headlines.risks import quick_sentence
+from ilacsim.cli import app
 from planner.plan import Risk
 from tests.support import MARKUP, TRIANGLE, case, run_command
 
@@ -102,3 +104,12 @@ def test_the_quick_sentence_names_the_worlds_that_it_cannot_tell_apart(stress):
     risks = tuple(Risk(world=name, users_served=count, question="the weather") for name, count in served.items())
     sentence = quick_sentence(stress.plan.model_copy(update={"risks": risks, "users": stress.plan.users[:1] * 40}))
     assert '"fog", about 20 of 40' in sentence and '"hail"' in sentence and "snow" not in sentence
+
+
+def test_the_report_command_redraws_the_page(stress, tmp_path):
+    shutil.copytree(stress.folder, tmp_path, dirs_exist_ok=True)
+    (tmp_path / "report.html").unlink()
+    result = CliRunner().invoke(app, ["report", str(tmp_path)])
+    assert result.exit_code == 0 and stress.sentence in result.stdout
+    for name in ("report.html", "stress.csv"):
+        assert (tmp_path / name).read_bytes() == (stress.folder / name).read_bytes()

@@ -19,7 +19,7 @@
   const SERVICE = ["#d55e00", "#e69f00", "#009e73"];
   const canvas = byId("replay-map"), pen = canvas.getContext("2d");
   const slider = byId("slider"), speed = byId("speed"), playButton = byId("play");
-  let time = 0, playing = false, lastTick = 0, animation = 0, view, pointer = null, dragged = null, labels = [], latestEvent = null;
+  let time = 0, playing = false, lastTick = 0, animation = 0, view, firstScale, pointer = null, dragged = null, labels = [], latestEvent = null;
 
   const metres = (code) => 0.01 * Math.sinh(code / 1500);
   const screen = (x, y) => [canvas.clientWidth / 2 + (x - view.x) * view.scale, canvas.clientHeight / 2 - (y - view.y) * view.scale];
@@ -49,6 +49,7 @@
     const [[west, south], [east, north]] = data.view;
     const scale = Math.min(canvas.clientWidth / (east - west), canvas.clientHeight / (north - south));
     view = { x: (west + east) / 2, y: (south + north) / 2, scale };
+    firstScale = scale;
   }
 
   function path(points, closed) {
@@ -112,7 +113,6 @@
       const [[west, south], [east, north]] = data.terrain.corners;
       pen.drawImage(relief, ...screen(west, north), (east - west) * view.scale, (north - south) * view.scale);
     }
-    outline(data.outlines, "#6b5f4e", 0.7, false);
     outline(data.areas, "#cc79a7", 2, true);
     pen.lineWidth = 1;
     pen.fillStyle = "#d55e0018";
@@ -141,7 +141,7 @@
     pen.fill();
     if (!up) cross(x, y, 8, SERVICE[0], 2);
     if (data.stations.length <= 30) label(station.id + (up ? "" : " (down)"), x, y - 13, up ? INK : SERVICE[0]);
-    marks.push([x, y, `Station ${station.id}: ${up ? "up" : "down"}`]);
+    marks.push([x, y, `Mast ${station.id}: ${up ? "up" : "down"}`]);
     return up;
   }
 
@@ -162,8 +162,8 @@
     return aloft;
   }
 
-  // Among many users, tiny rings are only slow, and huge ones would bury the map.
-  const isWorthDrawing = (radius) => (userCount <= 300 || radius * view.scale > 4) && radius * view.scale < 250 / Math.sqrt(userCount) + 8;
+  // Rings would bury the map if they are huge, or among many users until it is zoomed in.
+  const isWorthDrawing = (radius) => (userCount <= 300 || (view.scale > 2 * firstScale && radius * view.scale > 4)) && radius * view.scale < 250 / Math.sqrt(userCount) + 8;
 
   // Where the track put a user in a frame, and its 95 % radius; null before it has started.
   function trackPoint(user, frame) {
@@ -192,37 +192,78 @@
     return `; track ${now.off.toPrecision(2)} m off, stated within ${now.radius.toPrecision(2)} m`;
   }
 
-  function drawUsers(cells, marks) {
-    const frame = Math.max(0, Math.min(frameCount - 1, Math.floor((time - data.firstFrame) / data.frameStep + 1e-9)));
+  const frameNow = () => Math.max(0, Math.min(frameCount - 1, Math.floor((time - data.firstFrame) / data.frameStep + 1e-9)));
+  const cellName = (cell) => (data.stations[cell] || data.uavs[cell - data.stations.length]).id;
+
+  function disc([x, y], radius, colour) {
+    pen.fillStyle = colour;
+    pen.beginPath();
+    pen.arc(x, y, radius, 0, 2 * Math.PI);
+    pen.fill();
+  }
+
+  function drawLink(place, cellPlace, isBlocked) {
+    pen.lineWidth = 1;
+    pen.strokeStyle = isBlocked ? SERVICE[0] + "c0" : (data.terrain ? INK : GREY) + "40";
+    pen.setLineDash(isBlocked ? [4, 3] : []);
+    path([place, cellPlace]);
+    pen.stroke();
+    pen.setLineDash([]);
+  }
+
+  const isBlockedAt = (cell) => (blocked[cell >> 3] >> (cell & 7)) & 1;
+
+  // A line for each of a few users. Many take their cell's tint, and get lines while the pointer is on that cell.
+  function drawMembership(cells) {
+    const first = frameNow() * userCount, radius = Math.max(3, Math.min(9, 45 / userCount ** 0.28)), inUse = new Set();
+    const members = data.users.map((_, user) => [user, servers[first + user]]).filter(([user, server]) => server >= 0 && causes[2 * (first + user)] !== ABSENT);
+    for (const [user, server] of data.tints.length ? members : []) {
+      disc(screen(...userPlace(user, time)), radius, data.tints[server]);
+      inUse.add(server);
+    }
+    const isPointedAt = ([x, y]) => pointer && Math.hypot(x - pointer[0], y - pointer[1]) < 16;
+    for (const [user, server] of members) {
+      if (!data.tints.length || isPointedAt(cells[server])) drawLink(screen(...userPlace(user, time)), cells[server], isBlockedAt(first + user));
+    }
+    return inUse;
+  }
+
+  // 2 for all that they asked for, 1 for a part, 0 for nothing.
+  function serviceLevel(user, hasRate, hasFix) {
+    const asked = [[data.asksForRate[user], hasRate], [data.asksForFix[user], hasFix]].filter(([asks]) => asks);
+    return asked.every(([, has]) => has) ? 2 : Number(asked.some(([, has]) => has));
+  }
+
+  function drawUser(x, y, size, level) {
+    if (level === 2) return disc([x, y], size * 0.8, SERVICE[2]);
+    if (level === 0 && size < 3) return cross(x, y, size, "#a52a00", 1.3);
+    if (level === 0) {
+      cross(x, y, size, INK, size * 0.6 + 1.2);
+      return cross(x, y, size - 0.4, SERVICE[0], size * 0.6);
+    }
+    path([[0, -1.3], [1.3, 0], [0, 1.3], [-1.3, 0]].map(([right, down]) => [x + right * size, y + down * size]), true);
+    pen.fillStyle = SERVICE[1];
+    pen.strokeStyle = INK;
+    pen.lineWidth = 0.6;
+    pen.fill();
+    pen.stroke();
+  }
+
+  function drawUsers(marks) {
+    const frame = frameNow();
     const frameTime = data.firstFrame + frame * data.frameStep, size = userCount > 300 ? 2.5 : 4.5;
     const totals = { present: 0, rate: 0, fix: 0 };
     for (let user = 0; user < userCount; user++) {
       const cell = frame * userCount + user, rateCause = causes[2 * cell], fixCause = causes[2 * cell + 1];
       if (rateCause === ABSENT) continue;
-      const hasRate = rateCause <= IDLE, hasFix = fixCause === 0, level = hasRate + hasFix;
+      const hasRate = rateCause <= IDLE, hasFix = fixCause === 0;
       const [x, y] = screen(...userPlace(user, time));
-      const isBlocked = (blocked[cell >> 3] >> (cell & 7)) & 1;
+      const isBlocked = isBlockedAt(cell);
       totals.present++;
       totals.rate += hasRate;
       totals.fix += hasFix;
+      drawUser(x, y, size, serviceLevel(user, hasRate, hasFix));
       pen.lineWidth = 1;
-      if (servers[cell] >= 0 && userCount <= 1500) {
-        const colour = isBlocked ? SERVICE[0] : data.terrain ? INK : GREY;
-        pen.strokeStyle = colour + (isBlocked ? "c0" : userCount > 300 ? "18" : "40");
-        pen.setLineDash(isBlocked ? [4, 3] : []);
-        path([[x, y], cells[servers[cell]]]);
-        pen.stroke();
-        pen.setLineDash([]);
-      }
-      pen.fillStyle = SERVICE[level];
-      if (level === 2) {
-        pen.beginPath();
-        pen.arc(x, y, size, 0, 2 * Math.PI);
-      } else {
-        const corners = level ? [[0, -1.3], [1.3, 0], [0, 1.3], [-1.3, 0]] : [[-1, -1], [1, -1], [1, 1], [-1, 1]];
-        path(corners.map(([right, down]) => [x + right * size, y + down * size]), true);
-      }
-      pen.fill();
       let fixText = hasFix ? "good" : data.causeNames[fixCause];
       if (fixes[5 * cell] !== NO_FIX) {
         const [east, north, major, minor] = Array.from(fixes.subarray(5 * cell, 5 * cell + 4), metres);
@@ -237,8 +278,9 @@
         fixText += `, ${Math.hypot(east, north).toPrecision(2)} m off`;
       }
       fixText += drawTrack(user, frame);
-      if (userCount <= 25) label(data.users[user], x, y + 17, "#5f6670");
-      marks.push([x, y, `User ${data.users[user]}: rate ${data.causeNames[rateCause] || "good"}${isBlocked ? " (link blocked)" : ""}; fix ${fixText}`]);
+      if (userCount <= 25 || view.scale > 4 * firstScale) label(data.users[user], x, y + 17, "#5f6670");
+      const server = servers[cell] >= 0 ? `, on ${cellName(servers[cell])}` : "";
+      marks.push([x, y, `${data.users[user]}${server}: rate ${data.causeNames[rateCause] || "good"}${isBlocked ? " (link blocked)" : ""}; fix ${fixText}`]);
     }
     return totals;
   }
@@ -308,8 +350,11 @@
     drawGround();
     const states = data.uavs.map((uav) => along(uav.track, time));
     const cells = [...data.stations.map(({ x, y }) => screen(x, y)), ...states.map(([row]) => screen(row[1], row[2]))];
+    const inUse = drawMembership(cells);
+    outline(data.outlines, "#6b5f4e", 0.7, false);
     const pathless = drawBackhaul(cells);
-    const { present, rate, fix } = drawUsers(cells, marks);
+    const { present, rate, fix } = drawUsers(marks);
+    inUse.forEach((cell) => disc(cells[cell], 13, data.tints[cell]));
     const up = data.stations.filter((station, index) => drawStation(station, cells[index], marks)).length;
     const aloft = data.uavs.filter((uav, index) => drawUav(uav, states[index], marks)).length;
     const load = drawLoads(cells, marks);
@@ -317,13 +362,13 @@
     slider.value = time;
     byId("clock").textContent = clock(time);
     byId("status").textContent =
-      `Of ${present} users, ${rate} have their rate and ${fix} a good fix. UAVs in the air: ${aloft}. Stations up: ${up} of ${data.stations.length}.` +
+      `Of ${present} users, ${rate} have their rate${fix || data.asksForFix.includes(1) ? ` and ${fix} a good fix` : ""}. UAVs in the air: ${aloft}. Masts up: ${up} of ${data.stations.length}.` +
       (pathless ? ` Cells without a path, in dashed rings: ${pathless}.` : "") +
       load;
     followEvents();
     const away = ([x, y]) => (pointer ? Math.hypot(x - pointer[0], y - pointer[1]) : Infinity);
     const nearest = marks.reduce((best, mark) => (away(mark) < away(best) ? mark : best), [Infinity, Infinity]);
-    byId("hover").textContent = away(nearest) < 16 ? nearest[2] : "Point at a user, UAV or station for its state.";
+    byId("hover").textContent = away(nearest) < 16 ? nearest[2] : "Point at a user, UAV or mast for its state.";
   }
 
   function seek(moment) {

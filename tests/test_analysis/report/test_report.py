@@ -6,7 +6,8 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 import ilacsim
-from tests.support import MARKUP, case
+from ilacsim._terminal import show_campaign
+from tests.support import MARKUP, ONE_UAV, case
 
 
 @contextmanager
@@ -80,7 +81,7 @@ def test_the_player_in_a_browser(replay_run):
         assert page.inner_text("#status").startswith("Of 11 users, 11 have their rate")
         page.click("#events button:has-text('bs1: station down')")
         assert page.inner_text("#clock") == "03:20"
-        assert "Stations up: 2 of 3" in page.inner_text("#status")
+        assert "Masts up: 2 of 3" in page.inner_text("#status")
         assert MARKUP in page.inner_text("#events")
         page.add_style_tag(content="#events { height: 60px }")
         page.locator("#slider").fill(str(int(replay_run.scenario.duration_s)))
@@ -112,3 +113,20 @@ def test_throughput_says_when_carriers_are_free(triangle_run, tmp_path):
     assert caveat in (triangle_run.folder / "report.html").read_text(encoding="utf-8")
     ilacsim.simulate(case(duration_s=60, radio__carriers_per_cell=20), out=tmp_path / "run")
     assert caveat not in (tmp_path / "run" / "report.html").read_text(encoding="utf-8")
+
+
+def test_what_means_nothing_is_left_out_but_stored(tmp_path, capsys):
+    short = {"duration_s": 40, "planner__fixed_uavs": ONE_UAV, "fleet__base_m": [260, 170]}
+    sweeps = {"positioning.assumed_height_error_m": [False, 0.01]}
+    campaign = ilacsim.campaign(case(**short), 1, sweeps=sweeps, out=tmp_path / "heights", workers=1)
+    show_campaign(campaign)
+    measured, assumed = capsys.readouterr().out.splitlines()[2:4]
+    assert "–" in assumed and "–" not in measured
+    assert campaign.statistics.query("statistic == 'vertical_rmse_m'")["value"].notna().all()
+
+    no_masts = case(stations=[], users=[{"id": "u1", "x_m": 250, "y_m": 150, "rate_bps": 1e5}], **short)
+    ilacsim.campaign(no_masts, 1, out=tmp_path / "rates", workers=1)
+    ilacsim.simulate(no_masts, out=tmp_path / "run")
+    for folder in ("rates", "run"):
+        page = (tmp_path / folder / "report.html").read_text(encoding="utf-8")
+        assert [words for words in ("Failed fixes<", "Position errors", "Error distributions") if words in page] == []
