@@ -12,7 +12,7 @@ from planner.evaluation.assignment import Cells
 from planner.evaluation.collisions import users_with_collisions
 from planner.evaluation.drift import drift_margins_m
 from planner.evaluation.regions import OutOfReach
-from planner.evaluation.safeguards import NO_LOSS, breaches, is_safe, served_in_full
+from planner.evaluation.safeguards import NO_LOSS, breaches
 from planner.evaluation.scan import Constraints
 from planner.evaluation.service import Service, assess
 from planner.evaluation.situation import OPT_D, RATE, REQUIREMENTS, Situation
@@ -23,6 +23,7 @@ from planner.requirements.requirement import Requirement
 from planner.requirements.spacing import Spacing
 from planner.search.candidates import candidate_positions_m
 from planner.search.placement import Placement, place_uavs
+from planner.smaller_fleets import of_smaller_fleets
 from planner.uplinks import Uplinks
 from scenarios.arrays import Floats, number_or_none
 from scenarios.coordinates import LocalFrame
@@ -97,7 +98,7 @@ def plan_without_costs(scenario: Scenario, hooks: Hooks = NO_HOOKS, extra: Seque
     else:
         uav_m = np.array([(uav.x_m, uav.y_m, uav.z_m) for uav in fixed], float).reshape(-1, 3).T
         check_separation(scenario, [uav.id for uav in fixed], uav_m)
-        placement = Placement(scenario.ground.lifted_m(uav_m), uavs_needed=len(fixed))
+        placement = Placement(scenario.ground.lifted_m(uav_m), uavs_needed=len(fixed), smaller_m={0: uav_m[:, :0]})
     names = [name for name, _ in zip(uav_names(scenario), placement.uav_m.T, strict=False)]
     return describe(situation, placement, names, given=fixed is not None)
 
@@ -130,6 +131,7 @@ def describe(
             uav.model_copy(update={"uplink": uplink, "role": "relay" if place in relays else "service"})
             for place, (uav, uplink) in enumerate(zip(uavs, uplinks.of_uavs(), strict=True))
         ]
+    served_by_uavs, smaller_fleets = of_smaller_fleets(situation, uav_m, service, placement.smaller_m)
     return Plan(
         scenario=scenario.name,
         time_s=time_s,
@@ -140,7 +142,8 @@ def describe(
         lower_bound=min(placement.lower_bound, len(uavs)),
         uavs_needed=placement.uavs_needed,
         gap=placement.uavs_needed - placement.lower_bound,
-        served_by_uavs=_served_by_uavs(situation, placement, service),
+        served_by_uavs=() if given else served_by_uavs,
+        smaller_fleets=smaller_fleets,
         cut_short=placement.cut_short,
         notes=tuple(_notes(situation, placement)),
         users_with_collisions=users_with_collisions(situation, uav_m),
@@ -154,15 +157,6 @@ def describe(
         overload=overload_of(situation, service, uav_m),
         users=tuple(_user_plans(situation, service, uav_m, cell_ids)),
     )
-
-
-def _served_by_uavs(situation: Situation, placement: Placement, service: Service) -> tuple[int | None, ...]:
-    """Each smaller layout is verified as the plan is."""
-    if placement.smaller_m is None:
-        return ()
-    served = {size: int(served_in_full(situation, uav_m).sum()) for size, uav_m in placement.smaller_m.items()}
-    served[placement.uav_m.shape[1]] = int(is_safe(situation, placement.uav_m, service).sum())
-    return tuple(served.get(size) for size in range(max(served) + 1))
 
 
 def _places(scenario: Scenario, position_m: Floats) -> list[dict[str, Any]]:

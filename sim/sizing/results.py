@@ -11,7 +11,7 @@ from scenarios.schema.scenario import Scenario
 from sim.fleet.trajectory import least_separation
 from sim.simulation import Simulation
 from sim.sizing.search import size_fleet, sustained
-from sim.sizing.trials import Outcome, Trials
+from sim.sizing.trials import PLENTY, Equipment, Outcome, Trials
 
 
 def _without_end(scenario: Scenario, plans: Sequence[Plan]) -> dict[str, int | None]:
@@ -22,7 +22,11 @@ def _without_end(scenario: Scenario, plans: Sequence[Plan]) -> dict[str, int | N
 def planned_fleet(scenario: Scenario, plan: Plan, hooks: Hooks) -> dict[str, Any]:
     """The fleet that holds one plan for the scenario's duration, with its losses; and without end."""
     scenario = as_believed(scenario)
-    return asdict(size_fleet(Trials(scenario, [plan], hooks, {}, replans=False))) | _without_end(scenario, [plan])
+    trials = Trials(scenario, [plan], hooks, {}, replans=False)
+    size = size_fleet(trials)
+    equipment = Equipment(size.fleet_for_this_run or PLENTY, scenario.fleet.pads, scenario.fleet.chargers)
+    deployed_s = None if plan.fleet_too_small else trials.fly(equipment).deployed_s
+    return asdict(size) | _without_end(scenario, [plan]) | {"deployed_s": deployed_s}
 
 
 def flight_results(simulation: Simulation) -> dict[str, Any]:

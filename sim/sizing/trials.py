@@ -41,6 +41,7 @@ class Outcome:
     barred: bool
     """At some time, no clear route to a post was found."""
     hit_the_ground: bool
+    deployed_s: float
 
     @classmethod
     def of(cls, fleet: FleetOperations, plans: Sequence[Plan] = ()) -> "Outcome":
@@ -52,6 +53,7 @@ class Outcome:
             fleet.most_charging,
             fleet.barred > 0,
             any(mishap.kind == "hit_the_ground" for mishap in fleet.mishaps),
+            fleet.deployed_s,
         )
 
 

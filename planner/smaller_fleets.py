@@ -1,0 +1,52 @@
+"""What fewer UAVs would do, and so what a plan's last UAVs are for. Each layout is verified as the plan is."""
+
+from itertools import compress
+from typing import Any
+
+from planner.evaluation.safeguards import is_safe
+from planner.evaluation.service import Service, assess
+from planner.evaluation.situation import ACCURACY, RATE, Situation
+from planner.plan import SmallerFleet
+from scenarios.arrays import Bools, Floats
+
+
+def _lacks(situation: Situation, uav_m: Floats, service: Service) -> dict[str, Bools]:
+    """A rate that is missed has one cause here, and a position may be missed as well."""
+    no_rate, no_position = service.unmet[RATE], service.unmet[ACCURACY].any(axis=0)
+    has_link, has_path = (
+        (each.rates_bps(uav_m) >= situation.needs[RATE]).any(axis=0)
+        for each in (situation.with_free_backhaul(), situation)
+    )
+    return {
+        "signal": no_rate & ~has_link,
+        "backhaul": no_rate & has_link & ~has_path,
+        "capacity": no_rate & has_path,
+        "position": no_position,
+        "safeguard": ~no_rate & ~no_position,
+    }
+
+
+def _served(situation: Situation, served: Bools) -> dict[str, Any]:
+    people = {user.id: user.people for user in situation.scenario.users if not user.service_area}
+    counts = [people[name] for name in compress(situation.user_ids, served) if name in people]
+    return {"users_served": len(counts), "people_served": sum(counts)}
+
+
+def of_smaller_fleets(
+    situation: Situation, uav_m: Floats, service: Service, smaller_m: dict[int, Floats] | None
+) -> tuple[tuple[int | None, ...], tuple[SmallerFleet, ...]]:
+    """A plan's fields `served_by_uavs` and `smaller_fleets`. `service` is that of its own layout."""
+    if smaller_m is None:
+        return (), ()
+    by_the_plan = is_safe(situation, uav_m, service)
+    counts, fleets = {uav_m.shape[1]: int(by_the_plan.sum())}, []
+    for size, fewer_m in sorted(smaller_m.items()):
+        # In the paper's model it does not matter here which of several UAVs can be trusted.
+        fewer = assess(situation, fewer_m, prefer_trusted=situation.scenario.is_predicted)
+        served = is_safe(situation, fewer_m, fewer)
+        counts[size] = int(served.sum())
+        if size in (0, max(smaller_m)):
+            lacks = _lacks(situation, fewer_m, fewer)
+            lacking = {name: count for name, users in lacks.items() if (count := (users & by_the_plan & ~served).sum())}
+            fleets.append(SmallerFleet(uavs=size, **_served(situation, served), lacking=lacking))
+    return tuple(map(counts.get, range(max(counts) + 1))), tuple(fleets)
