@@ -47,9 +47,10 @@ def save_plan(scenario: Scenario, out: Path, hooks: Hooks = NO_HOOKS) -> tuple[P
         (staging / "plan.json").write_text(plan.to_json(), encoding="utf-8")
         store_scenario(scenario, hooks, staging / "scenario.toml")
         fleet = planned_fleet(scenario, plan, hooks)
-        headlines = [plan_headline(scenario, [plan], fleet), fleet_answer(scenario, fleet, replans_counted=False)]
-        write_plan_page(scenario, plan, staging, hooks, headlines)
-    return plan, plan_answer(scenario, plan, fleet), headlines
+        headlines = plan_headlines(scenario, plan, fleet)
+        answer = plan_answer(scenario, plan, fleet)
+        write_plan_page(scenario, plan, staging, hooks, answer, headlines)
+    return plan, answer, headlines
 
 
 def _analyse(run: Run, into: Path, progress: Progress | None) -> Validation:

@@ -40,11 +40,12 @@ def plan(
     if out is None:
         from planner.risks import first_plan
 
-        return first_plan(loaded, hooks)
-    from analysis.results import save_plan
+        made = first_plan(loaded, hooks)
+    else:
+        from analysis.results import save_plan
 
-    made, *_ = save_plan(loaded, Path(out), hooks)
-    return made
+        made, *_ = save_plan(loaded, Path(out), hooks)
+    return made.with_source(PlanSource(loaded, hooks))
 
 
 def scenario_to_fly(scenario: Scenario, given: "Plan | PathText | None") -> tuple[Scenario, "Plan | None"]:

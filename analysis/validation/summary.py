@@ -12,8 +12,9 @@ from analysis.validation.availability import Availability
 from analysis.validation.checks import FALSE_ALARM, Check, check_agreement
 from analysis.validation.fixes import AXES
 from analysis.validation.given_plan import against_the_given_plan
+from analysis.validation.headlines.answer import Answer, run_answer
 from analysis.validation.headlines.plan import plan_headline
-from analysis.validation.headlines.service import service_headline
+from analysis.validation.headlines.service import service_headline, what_went_wrong
 from analysis.validation.headlines.theory import beside_the_given_plan, theory_headline
 from analysis.validation.headlines.wording import Headline
 from analysis.validation.headlines.world import world_text
@@ -26,6 +27,8 @@ from sim.records.run import RUN_FORMAT, Run
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_HEADLINE_KEYS = ("label", "answer", "detail", "tone")
 
 
 class Validation:
@@ -48,9 +51,13 @@ class Validation:
             service_headline(run.scenario, run.plans, findings, self._losses),
             beside_the_given_plan(theory, findings.get("given_plan")),
         ]
+        wrong = [] if self.headlines[1].tone == "good" else what_went_wrong(findings, self._losses)
+        self.answer: Answer = run_answer(run.scenario, run.plans, findings, self.headlines, wrong)
         self.summary: dict[str, Any] = {
             "format": RUN_FORMAT,
-            "headlines": list(map(asdict, self.headlines)),
+            "answer": list(self.answer.sentences),
+            "headlines": [{key: getattr(line, key) for key in _HEADLINE_KEYS} for line in self.headlines],
+            "technical": {line.label: line.technical for line in self.headlines if line.technical},
             **findings,
         }
 

@@ -10,11 +10,16 @@ def _duration(duration_s: float) -> str:
     return f"{duration_s / 3600:.3g} h" if duration_s >= 3600 else f"{duration_s:g} s"
 
 
+def _why_no_fleet(scenario: Scenario, fleet: dict[str, Any]) -> str:
+    distance = f"a distance of {scenario.fleet.separation_m:g} m"
+    return str(fleet["reason"]).replace("fleet.separation_m", distance)
+
+
 def fleet_shortage(scenario: Scenario, fleet: dict[str, Any]) -> str | None:
     """What the scenario's own fleet lacks to keep every post filled, and what would do."""
     needed, size = fleet["fleet_for_this_run"], scenario.fleet.size
     if needed is None:
-        return f"No fleet would do, as {fleet['reason']}."
+        return f"No fleet would do, as {_why_no_fleet(scenario, fleet)}."
     if size is not None and size < needed and "limit" in fleet:
         charged = ""
         if fleet["limit"] == "chargers":

@@ -1,12 +1,25 @@
-"""What could break the plan, in one sentence."""
+"""What could break the plan: in one sentence with the worlds' names, and in plain words."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
+from analysis.validation.headlines.wording import counted
 from planner.plan import Plan, Risk
+from planner.risks import loss_of
 
 _WORTH_A_WORD = 0.05
 """The share of the users that a world must cost. Predictions cannot rank two worlds that are closer than this."""
 _MOST_TIES = 3
+_IF = {
+    "harsher multipath": "signals echo more than assumed",
+    "a denser town": "the buildings are taller and closer than assumed",
+    "no fading to average over": "people keep quite still",
+    "people indoors": "people are behind more walls than assumed",
+    "people on upper floors": "people are on upper floors",
+    "twice the load": "twice as many people are there",
+    "twice the load, in shared cells": "twice as many people are there, and share the network",
+    "worse clocks": "the clocks of the masts and UAVs are worse than assumed",
+    "misplaced masts": "the masts do not stand where the map has them",
+}
 
 
 def what_to_find_out(worst: Risk, users: int, share_lost: float, is_flown: bool, ties: Sequence[Risk] = ()) -> str:
@@ -27,13 +40,51 @@ def what_to_find_out(worst: Risk, users: int, share_lost: float, is_flown: bool,
     return f"Guard first against {worst.world}, after which {outcome}: planner.survive = 1 plans for that."
 
 
+def _has_a_forecast(plan: Plan) -> bool:
+    """A plan that an earlier release stored has none."""
+    return len(plan.risks) > 1 and plan.risks[0].users_served > 0
+
+
+def _worst_and_ties(risks: Sequence[Risk], users: int) -> tuple[Risk, list[Risk]]:
+    worst, *others = risks
+    return worst, [risk for risk in others if risk.users_served - worst.users_served < _WORTH_A_WORD * users]
+
+
 def quick_sentence(plan: Plan) -> str | None:
-    """From predictions alone. A plan that an earlier release stored has none."""
-    if len(plan.risks) < 2 or not plan.risks[0].users_served:
+    """From predictions alone."""
+    if not _has_a_forecast(plan):
         return None
-    as_planned, worst, *others = plan.risks
-    share_lost = (as_planned.users_served - worst.users_served) / len(plan.users)
-    ties = [risk for risk in others if risk.users_served - worst.users_served < _WORTH_A_WORD * len(plan.users)]
+    worst, ties = _worst_and_ties(plan.risks[1:], len(plan.users))
+    share_lost = (plan.risks[0].users_served - worst.users_served) / len(plan.users)
     losses = [risk for risk in (worst, *ties) if not risk.question]
     ties = [risk for risk in ties if risk not in losses[1:]]  # One guard serves against them all.
     return what_to_find_out(worst, len(plan.users), share_lost, is_flown=False, ties=ties)
+
+
+def _left(risk: Risk, plan: Plan, unit: str) -> str:
+    if not risk.users_served:
+        return "nobody would be served"
+    return f"only about {risk.users_served:,} of the {counted(len(plan.users), unit)} might be served"
+
+
+def _if_the_world_differs(worlds: Sequence[Risk], plan: Plan, unit: str) -> str:
+    worst, ties = _worst_and_ties(worlds, len(plan.users))
+    first, *others = (_IF.get(risk.world, risk.world) for risk in (worst, *ties[:_MOST_TIES]))
+    as_bad = f" It is about as bad if {', or if '.join(others)}." * bool(others)
+    return f"if {first}, {_left(worst, plan, unit)}.{as_bad}"
+
+
+def what_could_break_it(plan: Plan, unit: str) -> Iterator[str]:
+    """The worst world and the worst loss, for a reader who knows no radio. `unit` is what a user is called."""
+    if not _has_a_forecast(plan):
+        return
+    most = plan.risks[0].users_served - _WORTH_A_WORD * len(plan.users)
+    costly = [risk for risk in plan.risks[1:] if risk.users_served <= most]
+    worlds, losses = ([risk for risk in costly if bool(risk.question) == is_a_world] for is_a_world in (True, False))
+    texts = [_if_the_world_differs(worlds, plan, unit)] if worlds else []
+    if losses:
+        node = losses[0].world.removeprefix(loss_of(""))
+        texts.append(f"if {node} fails, {_left(losses[0], plan, unit)} until a UAV takes its place.")
+    first, *others = texts or [f"none of the usual surprises is expected to cost one {unit} in twenty."]
+    yield f"What could break it: {first}"
+    yield from (f"And {text}" for text in others)

@@ -9,7 +9,7 @@ import numpy as np
 from analysis.validation.areas import ENOUGH_OF_AN_AREA
 from analysis.validation.headlines.fleet import fleet_shortage
 from analysis.validation.headlines.plan import NOTHING_ASKED
-from analysis.validation.headlines.wording import Headline, counted, percent, requirement_name
+from analysis.validation.headlines.wording import Headline, Remark, counted, percent, requirement_name
 from analysis.validation.losses import Losses
 from analysis.validation.statistics import POSITION_SERVICE, RATE_SERVICE
 from planner.plan import Plan
@@ -20,45 +20,60 @@ from sim.radio.causes import Cause
 TOLERATED_LOSS = 0.01
 """The share of everyone's time that the deployment itself may lack, under a green headline."""
 
-_ALL_ANCHORS = 'Try planner.anchors = "all".'
-_SOONER = "Shorter controller delays, or a nearer base, would close it sooner."
-_PLAN_FOR_IT = "The world was not the one planned for: the keys of [actual] in [[planner.also_in]] plan for it too."
+_SOONER = Remark("A nearer base would shorten that.", "So would shorter controller delays.")
+_MORE_DATA = Remark("Plan for more data than is needed.")
+_PLAN_FOR_IT = Remark(
+    "The world was not the one planned for.", "The keys of [actual] in [[planner.also_in]] plan for it too."
+)
 _CAUSES = {
-    "battery": ("posts left empty for want of a relief", "Bring more UAVs."),
+    "battery": ("UAVs that had to fly home before a relief came", Remark("Bring more UAVs.")),
     "uav_lost": ("the wait after a lost UAV", _SOONER),
-    "station_down": ("the wait after a failed station", _SOONER),
+    "station_down": ("the wait after a failed mast", _SOONER),
     "deploying": ("UAVs on their way to new posts", _SOONER),
     "user_appeared": ("the wait of users who appeared", _SOONER),
-    "user_moved": ("users who moved beyond their plan", "Lower controller.hold_s or controller.report_period_s."),
-    "unserved": ("requirements that the plan does not meet", "plan.json says why."),
-    "backhaul": (
-        "cells without a path to a gateway",
-        "A longer backhaul.range_m, or more gateways, would give other paths.",
+    "user_moved": (
+        "users who moved beyond their plan",
+        Remark(technical="Lower controller.hold_s or controller.report_period_s."),
     ),
-    "queue": ("waiting for a carrier", "Bring more UAVs, or raise radio.carriers_per_cell."),
-    "load": ("cells without time for all who send", "Bring more UAVs, or raise radio.channels."),
-    "fading": ("fading, or a lost line of sight", "Plan for a higher rate than is needed."),
-    "jitter": ("UAVs drifting out of their regions", "Plan for a little more than is needed, or on a finer grid."),
-    "shadowing": ("places in a deeper shadow than 95 % are", "Plan for a higher rate than is needed."),
-    "noise": ("errors larger than was asked for", "Plan for a better accuracy than is needed."),
-    "ambiguous": ("fixes with two roots", "Narrow positioning.height_limits_m or the prior."),
-    "no_fix": ("fixes that found no position", "Add anchors, by planning for a better accuracy."),
+    "unserved": ("needs that the plan does not meet", Remark(technical="plan.json says why.")),
+    "backhaul": (
+        "masts or UAVs without a link to the outside world",
+        Remark(technical="A longer backhaul.range_m, or more gateways, would give other paths."),
+    ),
+    "queue": ("waiting for a free line", Remark("Bring more UAVs.", "Or raise radio.carriers_per_cell.")),
+    "load": ("too many people sending at once", Remark("Bring more UAVs.", "Or raise radio.channels.")),
+    "fading": ("signals that come and go", _MORE_DATA),
+    "jitter": (
+        "UAVs drifting off their posts",
+        Remark("Plan for a little more than is needed.", "Or on a finer grid."),
+    ),
+    "shadowing": ("places where the signal is unusually weak", _MORE_DATA),
+    "noise": ("positions further off than was asked for", Remark("Plan for a better accuracy than is needed.")),
+    "ambiguous": (
+        "measurements that fit two positions",
+        Remark(technical="Narrow positioning.height_limits_m or the prior."),
+    ),
+    "no_fix": ("times when no position could be found", Remark("Plan for a better accuracy than is needed.")),
 }
+"""By the `cause` of the tables: in plain words, and its remedy."""
+_NEEDS = {"rate_bps": "data", "deadline_s": "messages in time"}
 _OF_THE_FLEET = ("battery", "uav_lost", "station_down", "deploying", "user_appeared", "unserved", "backhaul")
 _OF_THE_UPLINK = ("rate_bps", "deadline_s")
 _OF_THE_FIX = ("noise", "ambiguous", "no_fix")
 
 
-def _remedy(cause: str, scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any]) -> str:
+def _remedy(cause: str, scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any]) -> Remark:
+    if scenario.actual:
+        return _PLAN_FOR_IT
     if cause in _OF_THE_FLEET and (shortage := fleet_shortage(scenario, fleet)):
-        return shortage
+        return Remark(shortage)
     accuracy_unserved = any(miss.requirement not in _OF_THE_UPLINK for plan in plans for miss in plan.unserved)
     if (cause in _OF_THE_FIX or (cause == "unserved" and accuracy_unserved)) and plans[-1].anchors == "one-uav":
-        return _ALL_ANCHORS
+        return Remark(technical='Try planner.anchors = "all".')
     if cause == "fading" and scenario.planner.air_rate == "mean":
-        return 'Try planner.air_rate = "outage".'
+        return Remark(technical='Try planner.air_rate = "outage".')
     if cause in _OF_THE_FLEET and cause not in ("battery", "unserved") and not scenario.controller.replan:
-        return "Turn controller.replan on."
+        return Remark("Let the plan follow what happens: turn controller.replan on.")
     return _CAUSES[cause][1]
 
 
@@ -80,27 +95,30 @@ def _main_cause(users: list[dict[str, Any]], losses: Losses) -> str | None:
     return losses.main_cause(losses.asked, least=Cause.QUEUE)
 
 
-def _the_others(summary: dict[str, Any]) -> Iterator[str]:
+def _listed(counts: Counter[str]) -> str:
+    return ", ".join(f"{name}: {count:,}" for name, count in counts.most_common())
+
+
+def _the_others(summary: dict[str, Any]) -> Iterator[Remark]:
     service = summary["service"]
-    results = [
-        (name, result)
+    misses = [
+        [(name, result["required"]) for name, result in user["requirements"].items() if result["verdict"] == "missed"]
         for user in summary["users"]
         if "service_area" not in user
-        for name, result in user["requirements"].items()
     ]
-    if missed := Counter(
-        requirement_name(name, result["required"]) for name, result in results if result["verdict"] == "missed"
-    ):
-        which = ", ".join(f"{name}: {count:,}" for name, count in missed.most_common())
-        yield f"{service['missed']:,} missed ({which})."
+    if exact := Counter(requirement_name(*miss) for own in misses for miss in own):
+        plain = Counter(
+            need for own in misses for need in dict.fromkeys(_NEEDS.get(name, "position") for name, _ in own)
+        )
+        yield Remark(f"{service['missed']:,} missed ({_listed(plain)}).", f"Missed {_listed(exact)}.")
     if service["marginal"]:
-        yield f"{service['marginal']:,} marginal."
+        yield Remark(f"{service['marginal']:,} borderline.")
     if service["too_short"]:
-        yield f"For {service['too_short']:,} the run is too short to tell: raise duration_s."
+        yield Remark(f"For {service['too_short']:,} the run is too short to tell: raise duration_s.")
     if service["not_measured"]:
-        yield f"{service['not_measured']:,} not measured: absent, or the run ended before their UAVs arrived."
+        yield Remark(f"{service['not_measured']:,} not measured: absent, or the run ended before their UAVs arrived.")
     if service["nothing_asked"]:
-        yield f"{service['nothing_asked']:,} more asked for nothing."
+        yield Remark(f"{service['nothing_asked']:,} more asked for nothing.")
 
 
 def _long_gaps(scenario: Scenario, users: list[dict[str, Any]], losses: Losses) -> Iterator[str]:
@@ -140,7 +158,30 @@ def _of_the_areas(areas: list[dict[str, Any]], is_the_answer: bool) -> Iterator[
     if len(areas) > 1 and worst["served_share"] < ENOUGH_OF_AN_AREA:
         yield f"Of {worst['name']}, only {percent(worst['served_share'])}."
     if (unsure := max(1 - area["served_share"] - area["missed_share"] for area in areas)) > 1 - ENOUGH_OF_AN_AREA:
-        yield f"Up to {percent(unsure)} of an area is marginal, or needs a longer run to tell."
+        yield f"Up to {percent(unsure)} of an area is borderline, or needs a longer run to tell."
+
+
+def _availability(summary: dict[str, Any]) -> Iterator[Remark]:
+    shares = {name: of["available"] for name, of in summary["after_deployment"].items() if of["available"] is not None}
+    if not shares:
+        return
+    deployed_s = summary["fleet"].get("deployed_s")
+    doing = {"rate": "data got through", "position": "people could be located"}
+    plain = ", and ".join(f"{doing[name]} {percent(share)} of the time" for name, share in shares.items())
+    exact = ", ".join(f"{name} {percent(share)}" for name, share in shares.items())
+    yield Remark(
+        f"Once the UAVs were in place, {plain}." if deployed_s else f"{plain[0].upper()}{plain[1:]}.",
+        f"Available after the first deployment{f' ({deployed_s:,.0f} s)' if deployed_s else ''}: {exact}.",
+    )
+
+
+def what_went_wrong(summary: dict[str, Any], losses: Losses) -> list[str]:
+    """For the answer: any accident, and the main cause where the plan's own reasons do not tell it."""
+    cause = _main_cause(summary["users"], losses)
+    sentences = list(_mishaps(summary["fleet"].get("mishaps", [])))
+    if cause and cause != "unserved":
+        sentences.append(f"Service was lost mainly to {_CAUSES[cause][0]}.")
+    return sentences
 
 
 def service_headline(scenario: Scenario, plans: Sequence[Plan], summary: dict[str, Any], losses: Losses) -> Headline:
@@ -148,26 +189,25 @@ def service_headline(scenario: Scenario, plans: Sequence[Plan], summary: dict[st
     service, after = summary["service"], summary["after_deployment"]
     asking, areas = sum(service.values()) - service["nothing_asked"], _areas_that_ask(summary)
     if not asking and not areas:
-        return Headline("Service", "Nobody asked for anything", NOTHING_ASKED, "warn")
+        return Headline.of("Service", "Nobody asked for anything", [NOTHING_ASKED], "warn")
     mishaps = summary["fleet"].get("mishaps", [])
-    sentences = [
-        *_mishaps(mishaps),
+    remarks = [
+        *map(Remark, _mishaps(mishaps)),
         *_the_others(summary),
-        *_long_gaps(scenario, summary["users"], losses),
-        *_of_the_areas(areas, is_the_answer=not asking),
+        *map(Remark, _long_gaps(scenario, summary["users"], losses)),
+        *map(Remark, _of_the_areas(areas, is_the_answer=not asking)),
+        *_availability(summary),
     ]
-    if shares := [f"{name} {percent(of['available'])}" for name, of in after.items() if of["available"] is not None]:
-        deployed_s = summary["fleet"].get("deployed_s")
-        took = f" ({deployed_s:,.0f} s)" if deployed_s else ""
-        sentences.append(f"Available after the first deployment{took}: {', '.join(shares)}.")
     lacking = max(
         sum(share for name, share in of["lost"].items() if Cause[name.upper()] >= Cause.QUEUE) for of in after.values()
     )
     if lacking > TOLERATED_LOSS and not service["missed"]:
-        sentences.append(f"Waits and shortages cost more than {100 * TOLERATED_LOSS:g} % of the time.")
+        remarks.append(Remark(f"Waits and shortages cost more than {100 * TOLERATED_LOSS:g} % of the time."))
     if cause := _main_cause(summary["users"], losses):
-        remedy = _PLAN_FOR_IT if scenario.actual else _remedy(cause, scenario, plans, summary["fleet"])
-        sentences += [f"Main cause of loss: {_CAUSES[cause][0]}.", remedy]
+        remarks.append(
+            Remark(f"Main cause of loss: {_CAUSES[cause][0]}.", f'The main cause in the tables is "{cause}".')
+        )
+        remarks.append(_remedy(cause, scenario, plans, summary["fleet"]))
     is_missed = service["missed"] or any(1 - area["missed_share"] < ENOUGH_OF_AN_AREA for area in areas)
     is_met = service["met"] == asking and all(area["served_share"] >= ENOUGH_OF_AN_AREA for area in areas)
     has_crashed = any(mishap["kind"] != "under_reserve" for mishap in mishaps)
@@ -178,4 +218,4 @@ def service_headline(scenario: Scenario, plans: Sequence[Plan], summary: dict[st
         if asking
         else f"{_share_of_all(areas)} of the area served"
     )
-    return Headline("Service", answer, " ".join(sentences), tone)
+    return Headline.of("Service", answer, remarks, tone)

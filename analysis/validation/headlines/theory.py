@@ -37,6 +37,7 @@ _FIXES_TO_SETTLE = 1000
 """Independent ones, with three stations each, give the ToAs and the RMSEs their power."""
 _SPARE = 1.15
 _AWAY = "For most, the planned UAVs were not on station, or there was no path; see Service."
+_NOT_ASKED = "Nobody asked for a position, so the plan need not give any."
 _SLACK = 0.02
 """The theory's own tolerance, which no number of samples removes."""
 
@@ -75,6 +76,8 @@ def _settling_s(statistics: RunStatistics, weak: dict[str, float]) -> float:
 
 def _why_uncovered(statistics: RunStatistics, counted_fixes: int, toas: dict[str, Any]) -> str:
     bounds = statistics.fixes.bounds.pooled()
+    if not statistics.situation.needs_accuracy.any():
+        return _NOT_ASKED
     if counted_fixes - statistics.fixes.errors.fixes.sum() > bounds.why_not.max():
         return _AWAY
     reason = WHY_NOT_LINEAR[int(bounds.why_not.argmax())]
@@ -86,11 +89,12 @@ def _why_uncovered(statistics: RunStatistics, counted_fixes: int, toas: dict[str
 
 def _why_unpredicted(statistics: RunStatistics, counted_fixes: int) -> str:
     settled = statistics.fixes.errors.fixes.sum()
+    if not statistics.situation.needs_accuracy.any():
+        return _NOT_ASKED
     if counted_fixes - settled > settled - statistics.promises.predicted.sum():
         return _AWAY
-    if not statistics.situation.needs_accuracy.any():
-        return "Nobody asked for a position, so the plan need not give any."
-    why = "Most others are of users who had moved, had too few anchors, or have errors too large to predict"
+    moved = "had moved, " * any(event.type == "user_moves" for event in statistics.scenario.events)
+    why = f"Most others are of users who {moved}had too few anchors, or have errors too large to predict"
     return f"{why}; a longer run would not help."
 
 

@@ -1,6 +1,9 @@
 """Words and figures that the terminal and the pages share."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from planner.evaluation.situation import REPORT_BPS
 from planner.plan import Plan, PlannedUav, Unserved
@@ -30,11 +33,40 @@ class Headline:
     answer: str
     detail: str
     tone: str
+    technical: str = ""
+    """What a specialist reads after the `detail`."""
+
+    @classmethod
+    def of(cls, label: str, answer: str, remarks: Sequence["Remark"], tone: str) -> "Headline":
+        """With the plain parts of the remarks as its detail."""
+        detail, technical = (" ".join(filter(None, texts)) for texts in zip(Remark(), *remarks, strict=True))
+        return cls(label, answer, detail, tone, technical)
+
+    @property
+    def whole(self) -> str:
+        """The detail and the specialist's sentences."""
+        return f"{self.detail} {self.technical}".strip()
+
+
+class Remark(NamedTuple):
+    """One finding: with no term of radio or statistics, and then what a specialist would add."""
+
+    plain: str = ""
+    technical: str = ""
 
 
 def counted(count: int, noun: str) -> str:
     """`1 UAV`, `2 UAVs`."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def duration_text(duration_s: float, rounded_up: bool = False) -> str:
+    """`45 seconds`, `50 minutes` or `2.5 hours`; `rounded_up` makes whole seconds or minutes of it."""
+    unit, size = ("second", duration_s) if duration_s < 120 else ("minute", duration_s / 60)
+    if duration_s >= 7200:
+        unit, size = "hour", duration_s / 3600
+    size = math.ceil(size) if rounded_up and unit != "hour" else round(size, 1)
+    return f"{size:,g} {unit}{'' if size == 1 else 's'}"
 
 
 def requirement_name(requirement: str, required: float | None) -> str:

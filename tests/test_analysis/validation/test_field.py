@@ -138,7 +138,7 @@ def test_a_bound_doubts_itself_where_there_are_more_anchors_than_patterns():
         run = ilacsim.simulate(keys | {"positioning": {"interference": True, "muting_slots": slots}})
         headline = ilacsim.validate(run).headlines[0]
         assert (run.plan.users_with_collisions, run.toas["ideal"].all()) == (collide, not collide)
-        assert ("will collide" in headline.detail) == collide
+        assert ("will collide" in headline.whole) == collide
 
 
 def test_an_assumed_height_that_happens_to_be_right_buys_no_opt_d(town_plan):

@@ -35,7 +35,7 @@ def plan_line(scenario):
 def test_a_position_that_cannot_get_out_is_no_service():
     summary, headlines = validated(case(UNREACHABLE, duration_s=30, random_users__count=4))
     assert summary["service"]["missed"] == 4 and summary["after_deployment"]["position"]["lost"] == {"backhaul": 1}
-    assert headlines["Service"].tone == "bad" and "relays" in headlines["Plan"].detail
+    assert headlines["Service"].tone == "bad" and "relays" in headlines["Plan"].whole
 
 
 def test_a_path_is_planned_for_those_who_ask_only_to_be_found():
@@ -100,7 +100,7 @@ def test_a_batterys_range_is_named_with_a_battery_that_would_do():
     town = CASES / "out-of-reach" / "town.toml"
     plan, headline = plan_line(case(town, planner__grid_m=200))
     (reason,) = {miss.reason for miss in plan.unserved}
-    assert "range of a 100 Wh battery" in reason and reason in headline.detail and "Proven" not in headline.detail
+    assert "range of a 100 Wh battery" in reason and reason in headline.whole and "Proven" not in headline.whole
     battery_wh = int(re.search(r"battery_wh = (\d+)", reason)[1])
     assert (
         battery_wh <= 400 and not ilacsim.plan(case(town, planner__grid_m=200, fleet__battery_wh=battery_wh)).unserved
@@ -124,4 +124,4 @@ def test_an_airspace_over_everything_is_named(tmp_path):
     text, _ = starter_text(zones / "people.csv", None, (), zones / "airspace-floor.geojson")
     (tmp_path / "town.toml").write_text(text, encoding="utf-8")
     plan, headline = plan_line(case(tmp_path / "town.toml"))
-    assert not plan.uavs and "Velm TMA" in headline.detail and "Proven" not in headline.detail
+    assert not plan.uavs and "Velm TMA" in headline.whole and "Proven" not in headline.whole

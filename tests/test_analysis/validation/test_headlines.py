@@ -32,7 +32,7 @@ def test_sound_runs_are_green_throughout(scenario):
 def test_one_sortie_is_no_service_and_the_fleet_that_is_named_would_do():
     _, plan, service, theory = judged(VERDICTS / "one-sortie.toml")
     assert (plan.tone, service.tone, theory.tone, service.answer) == ("warn", "bad", "warn", "0 of 1 user served")
-    assert "rate 3.6 %" in service.detail
+    assert "rate 3.6 %" in service.whole
     size, chargers = re.search(r"too small: \d+ UAVs would do, or (\d+) with (\d+) charger", service.detail).groups()
     _, plan, service, _ = judged(case(VERDICTS / "one-sortie.toml", fleet__size=size, fleet__chargers=chargers))
     assert (plan.tone, service.tone) == ("good", "good")
@@ -65,7 +65,7 @@ def test_a_uav_that_is_lost_before_it_arrives_does_not_prolong_the_deployment():
 def test_those_who_ask_for_nothing_are_not_met():
     validation, plan, service, _ = judged(VERDICTS / "no-requirement.toml")
     assert (plan.tone, service.tone, service.answer) == ("warn", "warn", "Nobody asked for anything")
-    assert all(key in service.detail for key in ("rate_bps", "horizontal_rmse_m", "vertical_rmse_m", "opt_d"))
+    assert all(key in service.whole for key in ("rate_bps", "horizontal_rmse_m", "vertical_rmse_m", "opt_d"))
     assert (validation.summary["service"]["met"], validation.summary["service"]["nothing_asked"]) == (0, 2)
 
 
@@ -89,7 +89,7 @@ def test_the_plan_warns_of_the_rates_that_its_own_los_probabilities_break():
     assert sum(user.rate_caveat is not None for plan in plans for user in plan.users) == 80
     validation, plan, service, _ = judged(VERDICTS / "urban.toml")
     assert (plan.tone, service.tone) == ("warn", "bad")
-    assert 'air_rate = "outage"' in plan.detail and 'air_rate = "outage"' in service.detail
+    assert 'air_rate = "outage"' in plan.whole and 'air_rate = "outage"' in service.whole
     warned = {user.id for user in validation.run.plan.users if user.rate_caveat}
     assert {user["id"] for user in validation.summary["users"] if user["verdict"] == "missed"} <= warned
     assert judged(case(VERDICTS / "urban.toml", planner__air_rate="outage", duration_s=10))[1].tone == "good"
@@ -101,8 +101,8 @@ def test_the_plan_warns_of_two_roots_and_says_for_which_anchors_it_is_the_fewest
         for mode in ("one-uav", "all")
     )
     assert (one.answer, one.tone, every.answer, every.tone) == ("16 UAVs", "warn", "14 UAVs", "good")
-    assert "with one UAV in each fix" in one.detail and "two roots" in one.detail
-    assert "with all anchors" in every.detail
+    assert "with one UAV in each fix" in one.whole and "two roots" in one.whole
+    assert "with all anchors" in every.whole
 
 
 @pytest.mark.parametrize(
@@ -154,12 +154,13 @@ def test_a_lower_bound_is_given_only_where_it_is_close(uavs, bound, is_mentioned
     posts = places("uav", [[10 * number, 0, 100] for number in range(uavs)])
     plan = ilacsim.Plan(uavs=posts, method="ilp", uavs_needed=uavs, lower_bound=bound, gap=uavs - bound)
     headline = plan_headline(case(), [plan], {"fleet_for_this_run": uavs})
-    assert (f"No plan has fewer than {bound} " in headline.detail) == is_mentioned
+    assert (f"No plan has fewer than {bound} " in headline.whole) == is_mentioned
 
 
 def test_the_headline_and_the_page_say_what_fewer_uavs_serve(tmp_path):
     clusters_m = [[50, 50, 1.5]] * 4 + [[550, 50, 1.5]] * 3 + [[550, 550, 1.5]] * 2 + [[50, 550, 1.5]]
     ilacsim.plan(square(places("u", clusters_m, rate_bps=3.1e6), np.zeros((0, 3))), out=tmp_path)
     page = (tmp_path / "plan.html").read_text()
-    assert "3 UAVs would serve 9 of the 10 users, and 2 would serve 7 of them." in page and "What each UAV buys" in page
+    assert "3 UAVs would serve 9 of the 10 users reliably, and 2 would serve 7 of them." in page
+    assert "What each UAV buys" in page
     assert ilacsim.load_plan(tmp_path).served_by_uavs == (0, 4, 7, 9, 10)

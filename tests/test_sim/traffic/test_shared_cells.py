@@ -56,7 +56,7 @@ def test_one_cell_is_a_processor_sharing_queue():
 def test_a_deadline_that_the_load_breaks_is_neither_promised_nor_met():
     validation = ilacsim.validate(ilacsim.simulate(at_load(0.8, deadline_s=0.02)))
     assert [miss.requirement for miss in validation.run.plan.unserved] == ["deadline_s"]
-    assert validation.headlines[1].tone == "bad" and "deadline: 1" in validation.headlines[1].detail
+    assert validation.headlines[1].tone == "bad" and "deadline: 1" in validation.headlines[1].whole
 
 
 @pytest.mark.parametrize(("technology", "share"), [("nb-iot", 0.125), ("lte", 0.0125)])
@@ -182,7 +182,7 @@ def test_a_service_area_shares_out_its_people():
 def test_a_field_plan_without_sharing_says_what_spectrum_it_assumes():
     validation = ilacsim.validate(ilacsim.simulate(case(FAULTS / "verdicts" / "crowd.toml", duration_s=20)))
     headline = validation.headlines[0]
-    assert headline.tone == "warn" and "MHz" in headline.detail and "Positioning alone takes 100 %" in headline.detail
+    assert headline.tone == "warn" and "MHz" in headline.whole and "Positioning alone takes 100 %" in headline.whole
     assert validation.run.plan.overload.spectrum_hz >= 30e6 / 4 / 158_500 * 180e3
 
 

@@ -1,0 +1,83 @@
+"""Counting those who ask for something: as users, or as people where several are at one place."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+from analysis.validation.headlines.wording import counted
+from planner.plan import Plan
+from scenarios.schema.places import User
+from scenarios.schema.scenario import Scenario
+
+
+class Count(NamedTuple):
+    """Some users, and the people whom they stand for."""
+
+    users: int
+    people: int
+
+
+def _people_text(people: int) -> str:
+    return f"{people:,} {'person' if people == 1 else 'people'}"
+
+
+def asks_for_anything(user: User) -> bool:
+    """A rate, an accuracy, or that messages get out."""
+    return bool(user.needs_accuracy or user.rate_bps or user.sends_messages)
+
+
+class Crowd:
+    """The users of a scenario who ask for something. The test places of a service area are not among them."""
+
+    def __init__(self, scenario: Scenario, among: Collection[str] | None = None) -> None:
+        self._users = [user for user in scenario.users if among is None or user.id in among]
+        self._asking = [user for user in self._users if asks_for_anything(user)]
+        self._people = {user.id: user.people for user in self._asking if not user.service_area}
+        self.anyone_asks = bool(self._asking)
+        self.everyone = self.count(self._people)
+        self._counts_people = any(people != 1 for people in self._people.values())
+        self.unit = "place" if self._counts_people or scenario.service_areas else "user"
+
+    def count(self, ids: Collection[str]) -> Count:
+        """Of these users, those who are in the crowd."""
+        people = [self._people[name] for name in ids if name in self._people]
+        return Count(len(people), sum(people))
+
+    def less_those_who_ask_nothing(self, served: Count, plan: Plan) -> Count:
+        """The planner counts them as served."""
+        planned = {user.id for user in plan.users}
+        idle = [
+            user.people
+            for user in self._users
+            if user.id in planned and not (asks_for_anything(user) or user.service_area)
+        ]
+        return Count(max(served.users - len(idle), 0), max(served.people - sum(idle), 0))
+
+    def some(self, count: Count) -> str:
+        """`6 users`, `48 people at 6 places`, or `nobody`."""
+        if not count.users:
+            return "nobody"
+        if self._counts_people:
+            return f"{_people_text(count.people)} at {counted(count.users, 'place')}"
+        return counted(count.users, "user")
+
+    def out_of_all(self, count: Count) -> str:
+        """`all 40 users`, `6 of the 40 users`, or `48 of the 317 people, at 6 of the 40 places`."""
+        users, people = self.everyone
+        if count.users == users:
+            return f"{'all' if max(users, people) > 1 else 'the'} {self.some(count)}"
+        if self._counts_people:
+            return (
+                f"{count.people:,} of the {_people_text(people)}, at {count.users:,} of the {counted(users, 'place')}"
+            )
+        return f"{count.users:,} of the {counted(users, 'user')}"
+
+    def what_served_means(self) -> str:
+        """In one sentence."""
+        sends = any(user.rate_bps or user.sends_messages for user in self._asking)
+        errors_m = {user.horizontal_rmse_m or 0.0 for user in self._asking if user.needs_accuracy}
+        closely = "as closely as asked"
+        if errors_m and all(errors_m):
+            least_m, most_m = min(errors_m), max(errors_m)
+            closely = f"to within about {least_m:g}" + f" to {most_m:g}" * (most_m > least_m) + " m"
+        parts = ["their data gets through"] * sends + [f"they can be located {closely}"] * bool(errors_m)
+        return f"Served means that {' and '.join(parts)}."

@@ -1,0 +1,125 @@
+"""The first sentences are true, and a reader who knows no radio can follow them."""
+
+import re
+
+import pytest
+
+import ilacsim
+from analysis.validation.headlines import risks
+from analysis.validation.headlines.answer import plan_answer
+from analysis.validation.headlines.plan import plan_headline
+from analysis.validation.headlines.reasons import main_reason
+from analysis.validation.headlines.wording import duration_text
+from planner import deploy, loads
+from planner.evaluation.regions import NOWHERE
+from planner.plan import Unserved
+from planner.search import obstacles
+from scenarios.hooks import NO_HOOKS
+from scenarios.loading.plausible_worlds import WIND, plausible_worlds
+from sim.sizing.results import planned_fleet
+from tests.support import CASES, VERDICTS, case, places, run_command
+
+JARGON = re.compile(
+    r"\b(anchors?|RMSE|CRLB|opt.D|fad(e|es|ing)|shadow\w*|multipath|backhaul|gateways?|carriers?|cells?|channels?|spectrum"
+    r"|uplink|fix(es)?|roots?|prior|rates?|dB|SNR|[kM]Hz|RMa|EPA|LTE|grid|jitter|outage|marginal|bound|median|relays?)\b",
+    re.IGNORECASE,
+)
+PHONES = {"profile": "field", "radio__technology": "lte", "radio__shared": True, "radio__channels": 6}
+
+
+def answer_of(scenario):
+    plan = ilacsim.plan(scenario)
+    fleet = planned_fleet(scenario, plan, NO_HOOKS)
+    text = " ".join(plan_answer(scenario, plan, fleet).sentences)
+    assert not JARGON.search(f"{text} {plan_headline(scenario, [plan], fleet).detail}")
+    return plan, text
+
+
+@pytest.mark.parametrize("path", sorted(VERDICTS.glob("*.toml")), ids=lambda path: path.stem)
+def test_whatever_goes_wrong_is_said_in_plain_words(path):
+    scenario = ilacsim.load_scenario(path)
+    validation = ilacsim.validate(ilacsim.simulate(case(path, duration_s=min(scenario.duration_s, 600))))
+    plan, service, _ = validation.headlines
+    assert not JARGON.search(" ".join([*validation.answer.sentences, plan.detail, service.detail]))
+    assert validation.answer.tone != "good" or (plan.tone, service.tone) == ("good", "good")
+    assert validation.summary["answer"] == list(validation.answer.sentences)
+
+
+def test_people_are_counted_with_the_uavs_and_without():
+    """A mast reaches those beside it, and nobody 30 km away. Those who ask for nothing are not counted."""
+    users = places("near", [[20, 0, 1.5], [0, 30, 1.5]], rate_bps=2e4, people=7)
+    users += places("far", [[30_000, 0, 1.5]], rate_bps=2e4, people=40) + places("idle", [[5, 5, 1.5]], people=3)
+    mast, area = [{"id": "mast", "x_m": 0, "y_m": 0}], {"x_m": [29_500, 30_500], "y_m": [-500, 500]}
+    _, text = answer_of(case(users=users, stations=mast, area=area, fleet__base_m=[30_000, 200], **PHONES))
+    assert text.startswith("Keep 1 UAV (drone) in the air")
+    assert "serves all 54 people at 3 places" in text and "relied on for 14 people at 2 places" in text
+    assert "What limits it: the reach of the signal; with no UAV, 1 place would be out of reach." in text
+
+
+def test_a_crowd_is_limited_by_its_number_and_not_by_the_signal():
+    """Each place sends 9.6 Mbit/s on average, and 10 MHz of LTE carry 18 at most."""
+    users = places("camp", [[0, 0, 1.5], [60, 0, 1.5]], rate_bps=64e3, people=150, idle_s=0)
+    plan, text = answer_of(case(users=users, stations=[], area={"x_m": [-200, 200], "y_m": [-200, 200]}, **PHONES))
+    assert len(plan.uavs) == 2 and "What limits it: the number of people who send at once; with 1 UAV" in text
+    assert "Without UAVs nobody is served" in text
+
+
+def test_positions_are_named_where_the_masts_carry_the_data():
+    _, text = answer_of(case(users=places("u", [[250, 150, 1.5]], rate_bps=1e3, horizontal_rmse_m=5)))
+    assert "What limits it: locating people" in text and "located to within about 5 m" in text
+    assert "ideal conditions" in text and "no spares for empty batteries" in text
+
+
+def test_a_number_that_leaves_the_load_out_is_not_to_be_acted_on():
+    _, text = answer_of(case(CASES / "town-1.toml", profile="field"))
+    assert "Do not act on this number" in text
+
+
+def test_the_time_until_service_is_that_of_the_run(triangle_run):
+    deployed_s = triangle_run.facts["fleet"]["deployed_s"]
+    assert planned_fleet(triangle_run.scenario, triangle_run.plan, NO_HOOKS)["deployed_s"] == pytest.approx(deployed_s)
+    assert f"begins {duration_text(deployed_s, rounded_up=True)} after" in " ".join(
+        ilacsim.validate(triangle_run).answer.sentences
+    )
+
+
+@pytest.mark.parametrize(
+    ("duration_s", "text"), [(1, "1 second"), (44.2, "45 seconds"), (121, "3 minutes"), (9000, "2.5 hours")]
+)
+def test_a_wait_is_never_rounded_down(duration_s, text):
+    assert duration_text(duration_s, rounded_up=True) == text
+
+
+@pytest.mark.parametrize(
+    ("reason", "word"),
+    [
+        (NOWHERE, "no-fly"),
+        (obstacles.NO_BACKHAUL, "outside world"),
+        (obstacles.UNKNOWN_GROUND, "map of the ground"),
+        (loads.NO_TIME.format(0.9), "no time"),
+        (loads.BACKHAUL_IS_FULL, "is full"),
+        (loads.SPECTRUM.format(4, 1), "4 frequencies"),
+        (loads.TOO_LARGE, "one place"),
+        (loads.CELL_IS_FULL, "at once"),
+        (deploy.SECOND_ROOT, "located"),
+    ],
+)
+def test_each_of_the_planners_reasons_has_its_plain_words(reason, word):
+    plain = main_reason([Unserved(user="u", requirement="opt_d", reason=reason)])
+    assert word in plain and not JARGON.search(plain)
+
+
+@pytest.mark.parametrize("changes", [{}, PHONES])
+def test_each_standard_world_has_its_plain_words(changes):
+    names = {plausible.world.name for plausible in plausible_worlds(case(**changes))}
+    assert names - {WIND} <= risks._IF.keys()
+
+
+def test_nobody_is_said_to_have_moved_who_did_not():
+    scenario = case(users=places("u", [[250, 150, 1.5]], rate_bps=2e4), stations=[], duration_s=200, **PHONES)
+    assert "Nobody asked for a position" in ilacsim.validate(ilacsim.simulate(scenario)).headlines[2].detail
+
+
+def test_the_terminal_begins_with_the_answer_and_ends_with_the_specialists_lines(tmp_path):
+    plain, technical = run_command("plan", "paper", "--out", tmp_path).stdout.split("For specialists")
+    assert plain.startswith("Keep ") and not JARGON.search(plain) and "in each fix" in technical
