@@ -201,6 +201,8 @@ class SmallerFleet(_Record):
     uavs: int
     users_served: int
     people_served: int
+    users_unlocated: int = 0
+    """They would get their rate, and lack only their position."""
     lacking: dict[str, int] = {}
     """How many of those whom the plan serves would lack `signal`, `backhaul`, `capacity`, `position`, `safeguard`."""
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from planner.evaluation.safeguards import is_safe
 from planner.evaluation.service import Service, assess
-from planner.evaluation.situation import ACCURACY, RATE, Situation
+from planner.evaluation.situation import ACCURACY, RATE, REPORT_BPS, Situation
 from planner.plan import SmallerFleet
 from scenarios.arrays import Bools, Floats
 
@@ -26,10 +26,15 @@ def _lacks(situation: Situation, uav_m: Floats, service: Service) -> dict[str, B
     }
 
 
-def _served(situation: Situation, served: Bools) -> dict[str, Any]:
+def _counts(situation: Situation, service: Service, served: Bools) -> dict[str, Any]:
     people = {user.id: user.people for user in situation.scenario.users if not user.service_area}
     counts = [people[name] for name in compress(situation.user_ids, served) if name in people]
-    return {"users_served": len(counts), "people_served": sum(counts)}
+    unlocated = (situation.needs[RATE] > REPORT_BPS) & ~service.unmet[RATE] & service.unmet[ACCURACY].any(axis=0)
+    return {
+        "users_served": len(counts),
+        "people_served": sum(counts),
+        "users_unlocated": sum(name in people for name in compress(situation.user_ids, unlocated)),
+    }
 
 
 def of_smaller_fleets(
@@ -48,5 +53,5 @@ def of_smaller_fleets(
         if size in (0, max(smaller_m)):
             lacks = _lacks(situation, fewer_m, fewer)
             lacking = {name: count for name, users in lacks.items() if (count := (users & by_the_plan & ~served).sum())}
-            fleets.append(SmallerFleet(uavs=size, **_served(situation, served), lacking=lacking))
+            fleets.append(SmallerFleet(uavs=size, **_counts(situation, fewer, served), lacking=lacking))
     return tuple(map(counts.get, range(max(counts) + 1))), tuple(fleets)

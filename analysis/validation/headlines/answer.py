@@ -72,7 +72,11 @@ def _without_uavs(scenario: Scenario, plan: Plan, crowd: Crowd) -> Iterator[str]
     elif plan.smaller_fleets:
         none = plan.smaller_fleets[0]
         count = crowd.less_those_who_ask_nothing(Count(none.users_served, none.people_served), plan)
-        yield f"Without UAVs, the masts can be relied on for {crowd.some(count)}."
+        text = f"Without UAVs, the masts alone would serve {crowd.some(count)}"
+        if none.users_unlocated:
+            others = counted(none.users_unlocated, f"{'more ' * bool(count.users)}{crowd.unit}")
+            text += f"; {others} could send data, but not be located closely enough"
+        yield f"{text}."
 
 
 def _from_when(plan: Plan, fleet: dict[str, Any]) -> Iterator[str]:

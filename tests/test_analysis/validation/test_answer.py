@@ -52,7 +52,7 @@ def test_people_are_counted_with_the_uavs_and_without():
     mast, area = [{"id": "mast", "x_m": 0, "y_m": 0}], {"x_m": [29_500, 30_500], "y_m": [-500, 500]}
     _, text = answer_of(case(users=users, stations=mast, area=area, fleet__base_m=[30_000, 200], **PHONES))
     assert text.startswith("Keep 1 UAV (drone) in the air")
-    assert "serves all 54 people at 3 places" in text and "relied on for 14 people at 2 places" in text
+    assert "serves all 54 people at 3 places" in text and "alone would serve 14 people at 2 places." in text
     assert "What limits it: the reach of the signal; with no UAV, 1 place would be out of reach." in text
 
 
@@ -65,8 +65,9 @@ def test_a_crowd_is_limited_by_its_number_and_not_by_the_signal():
 
 
 def test_positions_are_named_where_the_masts_carry_the_data():
-    _, text = answer_of(case(users=places("u", [[250, 150, 1.5]], rate_bps=1e3, horizontal_rmse_m=5)))
+    _, text = answer_of(case(users=places("u", [[250, 150, 1.5]], rate_bps=5e4, horizontal_rmse_m=5)))
     assert "What limits it: locating people" in text and "located to within about 5 m" in text
+    assert "would serve nobody; 1 user could send data, but not be located" in text
     assert "ideal conditions" in text and "no spares for empty batteries" in text
 
 
