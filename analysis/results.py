@@ -4,6 +4,7 @@ import shutil
 import tempfile
 import weakref
 from pathlib import Path
+from typing import Any
 
 from analysis.report.pages import write_plan_page, write_run_page
 from analysis.validation.headlines.answer import Answer, plan_answer
@@ -11,7 +12,7 @@ from analysis.validation.headlines.fleet import fleet_answer
 from analysis.validation.headlines.plan import plan_headline
 from analysis.validation.headlines.wording import Headline
 from analysis.validation.summary import Validation
-from planner.plan import Plan
+from planner.plan import Plan, PlanSource
 from planner.risks import first_plan
 from scenarios.hooks import NO_HOOKS, Hooks
 from scenarios.loading.load import TERRAIN_FILE, pinned, store_scenario
@@ -37,6 +38,11 @@ def _record(scenario: Scenario, folder: Path, progress: Progress | None, hooks: 
     record_run(scenario, folder, progress, hooks, first_plan(scenario, hooks))
     if given and given.users:
         (folder / GIVEN_PLAN).write_text(given.to_json(), encoding="utf-8")
+
+
+def plan_headlines(scenario: Scenario, plan: Plan, fleet: dict[str, Any]) -> list[Headline]:
+    """Those of a plan that has not been flown, and of its fleet."""
+    return [plan_headline(scenario, [plan], fleet), fleet_answer(scenario, fleet, replans_counted=False)]
 
 
 def save_plan(scenario: Scenario, out: Path, hooks: Hooks = NO_HOOKS) -> tuple[Plan, Answer, list[Headline]]:
@@ -87,6 +93,7 @@ def temporary_run(scenario: Scenario, hooks: Hooks = NO_HOOKS, given: Plan | Non
         raise
     run = Run(folder)
     weakref.finalize(run, shutil.rmtree, folder, ignore_errors=True)
+    run.plans[0] = run.plan.with_source(PlanSource(scenario, hooks))  # It may outlive the folder.
     return run
 
 

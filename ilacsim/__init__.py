@@ -9,12 +9,15 @@ from typing import TYPE_CHECKING, Any
 from ilacsim._shadowing import refuse_shadowed_packages
 
 refuse_shadowed_packages()
+import_module("scenarios.display").provide_views(
+    lambda result: import_module("analysis.notebook.views").view_of(result)
+)
 
 if TYPE_CHECKING:
     from analysis.campaign.store import Campaign
+    from analysis.notebook.validation import Validation
     from analysis.stress.results import Stress
     from analysis.validation.checks import Check
-    from analysis.validation.summary import Validation
     from ilacsim._api import campaign, export, load_campaign, load_run, load_stress, plan, simulate, stress, validate
     from planner.cover.solve import HittingSet, hitting_set
     from planner.plan import Plan, load_plan
@@ -37,7 +40,7 @@ __all__ = [
 _HOMES = {
     "analysis.campaign.store": ("Campaign",),
     "analysis.validation.checks": ("Check",),
-    "analysis.validation.summary": ("Validation",),
+    "analysis.notebook.validation": ("Validation",),
     "ilacsim._api": (
         "campaign",
         "export",

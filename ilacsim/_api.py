@@ -14,8 +14,8 @@ from scenarios.schema.scenario import Scenario
 
 if TYPE_CHECKING:
     from analysis.campaign.store import Campaign
+    from analysis.notebook.validation import Validation
     from analysis.stress.results import Stress
-    from analysis.validation.summary import Validation
     from planner.plan import Plan
     from sim.records.run import Run
 
@@ -37,6 +37,8 @@ def plan(
     """
     loaded = load_scenario(scenario, seed=seed)
     hooks = Hooks.of(method=method, extra_loss_db=extra_loss_db)
+    from planner.plan import PlanSource
+
     if out is None:
         from planner.risks import first_plan
 
@@ -89,7 +91,7 @@ def load_run(folder: PathText) -> "Run":
 
 def validate(run: "Run | PathText") -> "Validation":
     """Check a run against theory and against its users' requirements. Nothing is written."""
-    from analysis.validation.summary import Validation
+    from analysis.notebook.validation import Validation
     from sim.records.run import Run
 
     return Validation(run if isinstance(run, Run) else Run(run))

@@ -4,18 +4,21 @@ import math
 import re
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, PrivateAttr
 
 from scenarios import limits
 from scenarios.arrays import Floats
+from scenarios.display import Displayed
 from scenarios.errors import InputError, check_format, notes
 from scenarios.files.text import parse_json, read_text
 from scenarios.flight.airspace import Airspace
+from scenarios.hooks import NO_HOOKS, Hooks
 from scenarios.loading.consistency import check_consistency
 from scenarios.loading.load import with_zones_in_force
 from scenarios.radio.backhaul import BASE_ID
@@ -207,7 +210,20 @@ class SmallerFleet(_Record):
     """How many of those whom the plan serves would lack `signal`, `backhaul`, `capacity`, `position`, `safeguard`."""
 
 
-class Plan(_Record):
+@dataclass
+class PlanSource:
+    """What a plan was made for, or where it was read, so that it can show itself. It is no part of the plan."""
+
+    scenario: Scenario | None = field(default=None, compare=False)
+    hooks: Hooks = field(default=NO_HOOKS, compare=False)
+    folder: Path | None = field(default=None, compare=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A terrain is large, and a user's function may not pickle."""
+        return PlanSource, (None, NO_HOOKS, self.folder)
+
+
+class Plan(_Record, Displayed):
     """Where the UAVs hover, and what theory expects of that."""
 
     format: Literal[1] = 1
@@ -242,6 +258,22 @@ class Plan(_Record):
     risks: tuple[Risk, ...] = ()
     """First the world as planned, and then the others, the worst first."""
     users: tuple[UserPlan, ...] = ()
+    _source: PlanSource = PrivateAttr(default_factory=PlanSource)
+
+    def __repr__(self) -> str:
+        unserved = len({miss.user for miss in self.unserved})
+        return f"<Plan for {self.scenario!r}: uavs={len(self.uavs)}, users={len(self.users)}, {unserved=}>"
+
+    @property
+    def source(self) -> PlanSource:
+        """Empty, unless the plan was loaded or handed to a user."""
+        return self._source
+
+    def with_source(self, source: PlanSource) -> "Plan":
+        """An equal plan."""
+        copy = self.model_copy()
+        copy._source = source
+        return copy
 
     @property
     def uav_m(self) -> Floats:
@@ -330,7 +362,7 @@ def _frame(kind: type[BaseModel], records: Sequence[BaseModel | None]) -> "pd.Da
     import pandas as pd
 
     frame = pd.DataFrame([dict(record or ()) for record in records], columns=list(kind.model_fields))
-    return frame.astype({name: float for name, field in kind.model_fields.items() if field.annotation == float | None})
+    return frame.astype({name: float for name, key in kind.model_fields.items() if key.annotation == float | None})
 
 
 def load_plan(path: str | PathLike[str]) -> Plan:
@@ -342,7 +374,7 @@ def load_plan(path: str | PathLike[str]) -> Plan:
     data["format"] = check_format(str(file), data.get("format"), PLAN_FORMAT)
     if isinstance(data.get("uavs"), list):
         limits.UAVS.check(len(data["uavs"]), f"{file}: uavs")
-    return validated(Plan, data, str(file))
+    return validated(Plan, data, str(file)).with_source(PlanSource(folder=file.parent.absolute()))
 
 
 def _note_other_ground(scenario: Scenario, plan: Plan) -> None:

@@ -81,7 +81,8 @@ _SWEEP_PANELS = {
 }
 
 
-def _label(values: dict[str, str]) -> str:
+def point_label(values: dict[str, str]) -> str:
+    """Such as `channels = 2, multipath = EPA`."""
     return ", ".join(f"{key.rpartition('.')[2]} = {value}" for key, value in values.items()) or "as given"
 
 
@@ -172,7 +173,7 @@ def _plot_tracks(axes: Any, point: PointStatistics, number: int) -> list[float]:
 
 
 def _legend_columns(values: Sequence[dict[str, str]]) -> int:
-    return 4 if max(len(_label(swept)) for swept in values) <= 28 else 2
+    return 4 if max(len(point_label(swept)) for swept in values) <= 28 else 2
 
 
 def _cdf_figure(
@@ -202,7 +203,7 @@ def _cdf_figure(
             error_m = EDGES_M[1:][shown]
             style = {"color": SERIES[number % len(SERIES)], "ls": "--" if number >= len(SERIES) else "-"}
             reach_m += [error_m[0], error_m[-1]]
-            body.plot(error_m, share[shown], label=literal(_label(swept), 60), **style)
+            body.plot(error_m, share[shown], label=literal(point_label(swept), 60), **style)
             body.fill_between(error_m, low[shown], high[shown], color=style["color"], alpha=0.2, lw=0)
             kept = shown[share[shown] < 1]
             tail.plot(EDGES_M[1:][kept], 1 - share[kept], **style)
@@ -255,7 +256,7 @@ def _map_figure(
                 ylim=extent[2:],
                 xlabel="east (m)",
                 ylabel="north (m)",
-                title=literal(_label(values[row]), 44) if values[row] else "",
+                title=literal(point_label(values[row]), 44) if values[row] else "",
                 facecolor="#eceef1",
             )
             axes.grid(False)
@@ -279,7 +280,7 @@ def campaign_drawings(
             name = f"sweep-{number}-{safe_name(key)}" + (f"-{place}" if others else "")
             yield (
                 name,
-                f"Against {key}" + (f", at {_label(dict(others))}" if others else ""),
+                f"Against {key}" + (f", at {point_label(dict(others))}" if others else ""),
                 partial(_sweep_figure, key, values, estimates, dict(others)),
             )
     yield (
@@ -320,7 +321,7 @@ def _write_page(
         scenario=store.scenario(1),
         record=record,
         points=[
-            {"label": _label(swept), "fixes": point.fixes, "rows": rows}
+            {"label": point_label(swept), "fixes": point.fixes, "rows": rows}
             for swept, point, rows in zip(store.design["points"], points, shown, strict=True)
         ],
         figures=pictures,

@@ -16,6 +16,7 @@ from analysis.campaign.design import Point, fingerprint
 from analysis.campaign.statistics import Estimate
 from analysis.campaign.tally import RunTally
 from analysis.report.relevance import asks_for_positions, measures_heights
+from scenarios.display import Displayed
 from scenarios.errors import InputError, check_format
 from scenarios.files.text import parse_json, read_text
 from scenarios.hooks import Hooks
@@ -122,7 +123,7 @@ class CampaignStore:
             return None
 
 
-class Campaign:
+class Campaign(Displayed):
     """A finished campaign."""
 
     def __init__(self, folder: str | PathLike[str]) -> None:
@@ -134,6 +135,10 @@ class Campaign:
                 str(self.folder), "holds a campaign that is not finished", "Run the same command again to resume it."
             )
         self.summary = _read(self.folder / RESULT, "runs", "failed", "notes")
+
+    def __repr__(self) -> str:
+        counts = f"points={len(self.points)}, runs={self.runs}, failed={len(self.failed)}"
+        return f"<Campaign in {str(self.folder)!r}: {counts}>"
 
     @property
     def runs(self) -> int:

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from analysis.report.charts import log_axis
-from analysis.report.style import BLUE, GREY, INK, ORANGE, literal
+from analysis.report.style import BLUE, GREY, INK, ORANGE, StyledFigure, literal
 from analysis.validation.loads import LoadStatistics
 from analysis.validation.summary import Validation
 
@@ -58,7 +58,7 @@ def load_chart(validation: Validation) -> Figure:
     loads, scenario = validation.statistics.loads, validation.run.scenario
     assert loads is not None
     has_messages = bool(np.isfinite(loads.delay_s).any())
-    figure = Figure(figsize=(10, 5.6 if has_messages else 2.9), layout="constrained")
+    figure = StyledFigure(figsize=(10, 5.6 if has_messages else 2.9), layout="constrained")
     grid = figure.add_gridspec(1 + has_messages, 2)
     axes = figure.add_subplot(grid[0, :])
     if has_messages:

@@ -311,3 +311,23 @@ def plan_map(scenario: Scenario, plan: Plan) -> Figure:
 def run_map(scenario: Scenario, plan: Plan, verdicts: Mapping[str, str]) -> Figure:
     """The first plan, with each user marked by what they got."""
     return _map(scenario, plan, verdicts, _FLOWN_WORDS)
+
+
+def bare_map(plan: Plan) -> Figure:
+    """What a plan's file holds without its scenario: the UAVs and the users, on no ground."""
+    figure, (axes,) = panels(width_in=7, height_in=5)
+    draw_uavs(axes, plan)
+    unserved = {miss.user for miss in plan.unserved}
+    for is_short, name, (colour, marker) in (
+        (False, "user", (GREY, "o")),
+        (True, "not served", VERDICT_STYLE["missed"]),
+    ):
+        places_m = [(user.x_m, user.y_m) for user in plan.users if (user.id in unserved) == is_short]
+        if places_m:
+            axes.scatter(*np.array(places_m, float).T, c=colour, marker=marker, s=20, lw=0, label=name)
+    axes.set(xlabel="east (m)", ylabel="north (m)")
+    axes.margins(0.1)
+    axes.set_aspect("equal", adjustable="datalim")
+    if axes.collections:
+        axes.legend(loc="center left", bbox_to_anchor=(1.02, 0.5))
+    return figure

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgb
 
-from analysis.report.style import GREY, INK, RED
+from analysis.report.style import INK, RED
 from planner.plan import Plan
 from scenarios.arrays import Bools, Floats
 from scenarios.schema.scenario import Scenario, positions_m
@@ -71,8 +71,7 @@ def _are_blocked(scenario: Scenario, ends_m: Floats) -> Bools:
 def _draw_lines(axes: Any, scenario: Scenario, ends_m: Floats) -> None:
     """To each server; and on terrain to each user's nearest station, if that is blocked."""
     blocked = _are_blocked(scenario, ends_m)
-    colour = INK if scenario.terrain else GREY
-    _add_lines(axes, ends_m[~blocked], colors=colour, linewidths=0.5, alpha=0.5, label="connection")
+    _add_lines(axes, ends_m[~blocked], colors=INK, linewidths=0.5, alpha=0.5, label="connection")
     _add_lines(axes, ends_m[blocked], colors=RED, linewidths=0.8, linestyles="--", label="connection over a hill")
     if scenario.terrain and scenario.stations:
         station_m = positions_m(scenario.stations).T

@@ -15,6 +15,7 @@ from analysis.report.pictures import Picture, lay_out, picture_of
 from analysis.report.relevance import asks_for_positions, measures_heights
 from analysis.report.style import styled
 from analysis.validation.headlines import wording
+from analysis.validation.headlines.answer import Answer
 from analysis.validation.headlines.fleet import fleet_answer
 from analysis.validation.headlines.wording import Headline
 from analysis.validation.headlines.world import world_text
@@ -105,7 +106,9 @@ def _saving(draw: Callable[[], Figure | None], path: Path) -> Figure | None:
     return figure
 
 
-def write_plan_page(scenario: Scenario, plan: Plan, folder: Path, hooks: Hooks, headlines: Sequence[Headline]) -> None:
+def write_plan_page(
+    scenario: Scenario, plan: Plan, folder: Path, hooks: Hooks, answer: Answer, headlines: Sequence[Headline]
+) -> None:
     """plan.png with the regions, and plan.html."""
     drawings = plan_drawings(scenario, plan, hooks)
     drawings["regions"] = partial(_saving, drawings["regions"], folder / "plan.png")
@@ -116,6 +119,7 @@ def write_plan_page(scenario: Scenario, plan: Plan, folder: Path, hooks: Hooks, 
         folder / "plan.html",
         scenario=scenario,
         plan=plan,
+        answer=answer,
         headlines=headlines,
         figures=pictures,
         areas=[area.model_dump() for area in plan.service_areas],
@@ -137,6 +141,7 @@ def write_run_page(validation: "Validation", path: Path, may_fork: bool = False)
         plan=run.plan,
         summary=summary,
         own_code=own_code_note(run.hooks),
+        answer=validation.answer,
         headlines=validation.headlines,
         fleet_answer=fleet_answer(run.scenario, summary["fleet"]),
         figures=pictures,

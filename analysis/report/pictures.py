@@ -33,7 +33,8 @@ def lay_out(figure: Figure) -> None:
         part_labels(axes)
 
 
-def _as_data_uri(figure: Figure) -> str:
+def as_data_uri(figure: Figure) -> str:
+    """An SVG picture, for an <img>."""
     lay_out(figure)
     stream = io.BytesIO()
     figure.savefig(stream, format="svg", dpi=130, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
@@ -42,9 +43,9 @@ def _as_data_uri(figure: Figure) -> str:
 
 def as_picture(figure: Figure) -> Picture:
     """Draw a figure for a page, at a desk's width and at a phone's. The figure cannot be used again."""
-    wide = _as_data_uri(figure)
+    wide = as_data_uri(figure)
     stack(figure)
-    return Picture(wide, _as_data_uri(figure))
+    return Picture(wide, as_data_uri(figure))
 
 
 def picture_of(draw: Callable[[], Figure | None]) -> Picture | None:

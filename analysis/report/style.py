@@ -55,15 +55,35 @@ _SETTINGS: dict[Any, Any] = {
     "svg.hashsalt": "ilacsim",
     "pdf.fonttype": 42,
 }
+_DRAWING = ("axes", "figure", "grid", "image", "legend", "lines", "patch", "savefig", "text", "xtick", "ytick")
+_USERS_SETTINGS_UNDONE: dict[Any, Any] = {
+    key: mpl.rcParamsDefault[key] for key in mpl.rcParamsDefault if key.partition(".")[0] in _DRAWING
+}
+"""A dark theme would hide our marks, and `text.usetex` would run users' names as TeX. Their fonts stay."""
 
 
 @contextmanager
 def styled() -> Iterator[None]:
     """Draw and save figures inside this."""
-    logging.getLogger("matplotlib.font_manager").setLevel(logging.ERROR)
-    with mpl.rc_context(_SETTINGS), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        yield
+    fonts = logging.getLogger("matplotlib.font_manager")
+    level = fonts.level
+    fonts.setLevel(logging.ERROR)
+    try:
+        with mpl.rc_context(_USERS_SETTINGS_UNDONE | _SETTINGS), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+            yield
+    finally:
+        fonts.setLevel(level)
+
+
+class StyledFigure(Figure):
+    """A notebook shows it without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        stream = io.BytesIO()
+        with styled():
+            self.savefig(stream, format="png")
+        return stream.getvalue()
 
 
 def literal(text: str, most: int = 24) -> str:
@@ -81,7 +101,7 @@ def panels(
     columns: int = 1, rows: int = 1, width_in: float = 10, height_in: float = 3.3, **options: Any
 ) -> tuple[Figure, Any]:
     """A figure and its axes as a flat array; `height_in` is that of one row."""
-    figure = Figure(figsize=(width_in, height_in * rows), layout="constrained")
+    figure = StyledFigure(figsize=(width_in, height_in * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **options).ravel()
 
 

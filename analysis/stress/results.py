@@ -10,6 +10,7 @@ from analysis.stress.cases import Case
 from analysis.validation.headlines.risks import what_to_find_out
 from analysis.validation.headlines.wording import counted
 from planner.plan import Plan, Risk, load_plan
+from scenarios.display import Displayed
 from scenarios.errors import InputError, check_format
 from scenarios.files.text import parse_json, read_text
 from sim.fleet.mishaps import WORDS
@@ -94,7 +95,7 @@ def read_stored(path: Path) -> dict[str, Any]:
     return dict(data)
 
 
-class Stress:
+class Stress(Displayed):
     """A finished stress test."""
 
     def __init__(self, folder: str | PathLike[str]) -> None:
@@ -105,6 +106,9 @@ class Stress:
                 str(self.folder), "holds no finished stress test", "Run `ilacsim stress` to make or resume it."
             )
         self.summary = read_stored(self.folder / RESULT)
+
+    def __repr__(self) -> str:
+        return f"<Stress in {str(self.folder)!r}: worlds={len(self.summary.get('worlds', ()))}>"
 
     @property
     def sentence(self) -> str:

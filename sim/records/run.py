@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from planner.plan import Plan, load_plan
+from scenarios.display import Displayed
 from scenarios.errors import InputError, check_format
 from scenarios.files.text import parse_json, read_text
 from scenarios.hooks import NO_HOOKS, Hooks
@@ -91,7 +92,7 @@ def record_run(
     write_json(folder / "run.json", facts)
 
 
-class Run:
+class Run(Displayed):
     """A run's folder. Tables are pandas frames, read when first asked for."""
 
     def __init__(self, folder: str | PathLike[str]) -> None:
@@ -108,6 +109,9 @@ class Run:
         if (self.folder / "summary.json").exists():
             self._json("summary.json", damaged_is_fine=True)
 
+    def __repr__(self) -> str:
+        return f"<Run in {str(self.folder)!r}>"
+
     def _json(self, name: str, damaged_is_fine: bool = False) -> dict[str, Any]:
         where = str(self.folder / name)
         try:
@@ -123,6 +127,7 @@ class Run:
         """The folder's files are now there."""
         self.scenario = with_terrain_at(self.scenario, str((folder / TERRAIN_FILE).absolute()))
         self.folder = folder
+        vars(self).pop("plans", None)  # They know the folder that they were read from.
 
     def check_rows(self, name: str, found: int) -> None:
         """Refuse a table that was cut short or added to."""

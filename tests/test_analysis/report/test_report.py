@@ -1,13 +1,16 @@
 # ruff: noqa: E501
+import html
 import shutil
 from contextlib import contextmanager
 
+import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
 import ilacsim
+from analysis.reproduce.studies import reproduce
 from ilacsim._terminal import show_campaign
-from tests.support import MARKUP, ONE_UAV, case
+from tests.support import MARKUP, ONE_UAV, WIDE, case
 
 
 @contextmanager
@@ -35,19 +38,21 @@ STICKING_OUT = """() => {
   const isCut = (part) => part.getBoundingClientRect().right > innerWidth + 0.5 || (part.clientWidth && part.scrollWidth > part.clientWidth + 1);
   return [...document.querySelectorAll("main *")].filter(isCut).map((part) => part.outerHTML.slice(0, 80));
 }"""
-# For each picture, drawn inline: the texts that leave it or overlap, and its scale on the screen.
+# For each picture, drawn inline: the texts that leave it or overlap, and the size of its smallest letters in pixels.
 TEXTS_IN_PICTURES = """() => [...document.images].map((image) => {
   const holder = document.body.appendChild(document.createElement("div"));
   holder.innerHTML = new TextDecoder().decode(Uint8Array.from(atob(image.currentSrc.split(",")[1]), (letter) => letter.charCodeAt(0)));
   const frame = holder.querySelector("svg").getBoundingClientRect();
-  const texts = [...holder.querySelectorAll("text")].filter((text) => !text.closest("[clip-path]") && text.textContent.trim());
+  const texts = [...holder.querySelectorAll("text")].filter((text) => text.textContent.trim());
   const boxes = texts.map((text) => text.getBoundingClientRect());
   const meet = (a, b) => Math.min(a.right, b.right) - Math.max(a.left, b.left) > 3 && Math.min(a.bottom, b.bottom) - Math.max(a.top, b.top) > 4;
   const isFlawed = (box, number) => box.left < frame.left - 2 || box.right > frame.right + 2 || box.top < frame.top - 2
     || box.bottom > frame.bottom + 2 || boxes.slice(0, number).some((other) => meet(box, other));
   const flawed = texts.filter((_, number) => isFlawed(boxes[number], number)).map((text) => text.textContent);
+  const sizes = [...holder.querySelectorAll("text")].filter((text) => !text.children.length).map((text) => parseFloat(getComputedStyle(text).fontSize));
+  const smallest = Math.min(...sizes) * image.clientWidth / holder.querySelector("svg").viewBox.baseVal.width;
   holder.remove();
-  return [image.alt, flawed, image.clientWidth / frame.width];
+  return [image.alt, flawed, smallest];
 })"""
 
 
@@ -56,7 +61,7 @@ def check_that_nothing_is_cut(path, width):
         assert page.evaluate(STICKING_OUT) == []
         pictures = page.evaluate(TEXTS_IN_PICTURES)
     assert [(name, flawed) for name, flawed, _ in pictures if flawed] == []
-    assert min(scale for *_, scale in pictures) > 0.9
+    assert min(pixels for *_, pixels in pictures) > 9
 
 
 @pytest.mark.parametrize("width", [390, 1300])
@@ -64,10 +69,57 @@ def test_nothing_is_cut_off_or_overlaps(replay_run, width):
     check_that_nothing_is_cut(replay_run.folder / "report.html", width)
 
 
-def test_nor_on_a_campaigns_page(tmp_path):
-    ilacsim.campaign(case(duration_s=60), 2, out=tmp_path, workers=1)
+LONG = "Mehrzweckhalle_der_Verbandsgemeinde_an_der_oberen_Ahr_Notunterkunft_{}"
+
+
+def _crowded():
+    """Long names without a space to break at, and more UAVs than there is room to name."""
+    places_m = np.random.default_rng(2).uniform(50, 550, (70, 2)).tolist()
+    needs = {"rate_bps": 3.12e6, "horizontal_rmse_m": 3}
+    return case(
+        name=LONG.format(""),
+        duration_s=80,
+        origin={"lat_deg": -33.9, "lon_deg": 151.2},
+        backhaul__range_m=300,
+        users=[{"id": LONG.format(n), "x_m": x, "y_m": y, **needs} for n, (x, y) in enumerate(places_m)],
+        stations=[{"id": LONG.format(f"m{n}"), "x_m": x, "y_m": y} for n, (x, y, _) in enumerate(WIDE.tolist())],
+        planner__fixed_uavs=[
+            {"id": LONG.format(f"d{n}"), "x_m": 100 + 90 * (n % 5), "y_m": 100 + 90 * (n // 5), "z_m": 100}
+            for n in range(20)
+        ],
+        events=[{"at_s": 70, "type": "station_down", "id": LONG.format("m0")}],
+    )
+
+
+SWEEP = {"radio.multipath": ["none", "EPA", "EVA", "ETU"], "name": [LONG.format(1), LONG.format(2)]}
+WORLD = {"name": LONG.format(""), "wind.speed_mps": 3}
+PAGES = {
+    "plan": lambda out: ilacsim.plan(_crowded(), out=out),
+    "run": lambda out: ilacsim.simulate(_crowded(), out=out),
+    "campaign": lambda out: ilacsim.campaign(case(duration_s=60), 2, out=out, workers=1),
+    "sweeps": lambda out: ilacsim.campaign(case(duration_s=60), 2, sweeps=SWEEP, out=out, workers=1),
+    "stress": lambda out: ilacsim.stress(case(duration_s=60), worlds=[WORLD], out=out, workers=1),
+    "reproduce": lambda out: reproduce([], out, draws=2),
+}
+QUICK = ("plan", "campaign")
+
+
+@pytest.mark.parametrize("kind", [pytest.param(kind, marks=[pytest.mark.slow] * (kind not in QUICK)) for kind in PAGES])
+def test_nor_on_any_other_kind_of_page(tmp_path, kind):
+    PAGES[kind](tmp_path)
+    (page,) = tmp_path.glob("*.html")
     for width in (390, 1300):
-        check_that_nothing_is_cut(tmp_path / "report.html", width)
+        check_that_nothing_is_cut(page, width)
+
+
+def test_the_answer_comes_first_and_the_specialists_words_after_the_map(replay_run):
+    validation = ilacsim.validate(replay_run)
+    page = html.unescape((replay_run.folder / "report.html").read_text(encoding="utf-8"))
+    top, rest = page.partition("<main>")[2].split("<picture>", 1)
+    assert top.index(validation.answer.sentences[0]) < top.index(validation.headlines[0].detail)
+    plan, service, theory = validation.headlines
+    for words in ("fidelity", validation.summary["world"], theory.detail, plan.technical, service.technical):
+        assert words in rest and words not in top
 
 
 def test_the_player_in_a_browser(replay_run):
@@ -115,6 +167,7 @@ def test_throughput_says_when_carriers_are_free(triangle_run, tmp_path):
     assert caveat not in (tmp_path / "run" / "report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_what_means_nothing_is_left_out_but_stored(tmp_path, capsys):
     short = {"duration_s": 40, "planner__fixed_uavs": ONE_UAV, "fleet__base_m": [260, 170]}
     sweeps = {"positioning.assumed_height_error_m": [False, 0.01]}
