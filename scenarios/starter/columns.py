@@ -1,6 +1,7 @@
 """Which of a file's columns count its people, and which names them."""
 
 import re
+from pathlib import PurePath
 from typing import NamedTuple
 
 from scenarios.files.headers import folded
@@ -19,6 +20,8 @@ _OF_RESIDENTS = (
 _OF_A_DENSITY = r"(pop(ulation)?|people)(dens(ity)?|(per)?(sq)?km2?)\d*|(einwohner|bev(ö|oe)lkerungs)dichte"
 _BESIDE = {"t": "grdid", "ind": "idcar200m"}
 """Eurostat's and INSEE's totals have names that mean this only beside their grid's id."""
+_WORLDPOP = re.compile(r"(?:^|_)(ppp|pd)_")
+"""In the name of its tables, whose Z is people or their density, and no height."""
 _NAMES = (
     "name|名称|名稱|명칭|название|nom|nombre|nome|naam|bezeichnung|施設名|避難所名",
     "(shelter|site|place|village|building|facility|camp|loc(ation)?)name|nameen|title|label",
@@ -47,6 +50,8 @@ def _year(header: str) -> str:
 def people_column(records: Records) -> PeopleColumn | None:
     """Those who are there come before those who live there, a count before a density, and the latest year first."""
     names = {header: folded(header) for header in records.others}
+    if list(names.values()) == ["x", "y", "z"] and (kind := _WORLDPOP.search(PurePath(records.source).name)):
+        return PeopleColumn(list(names)[-1], True, kind[1] == "pd", [])
     of_a_grid = [name for name, grid in _BESIDE.items() if grid in names.values()]
     for pattern in ("people", _OF_THOSE_PRESENT, "|".join([_OF_RESIDENTS, *of_a_grid]), _OF_A_DENSITY):
         fitting = [header for header, name in names.items() if re.fullmatch(pattern, name)]

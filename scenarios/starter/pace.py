@@ -1,4 +1,4 @@
-"""How long a first run lasts, and how often it asks for a position."""
+"""How long a first run lasts, how often it measures, and how finely it is planned."""
 
 import math
 
@@ -12,9 +12,9 @@ _WATCHED_S = 1800
 _LAUNCHES_S = 120
 _DETOUR = 1.3
 _ROUND_S = 300
-LONGEST_PERIOD_S = 10.24
-_PERIODS_S = {200: LONGEST_PERIOD_S, 60: 5.12, 0: 2.56}
+_PERIODS_S = {200: 10.24, 60: 5.12, 0: 2.56}
 """From so large a load on, so that a first run takes under a minute."""
+_GRID_POINTS = 6000
 _MASTS_PER_LOAD = 24
 """A user who hears so many is a load of 1."""
 
@@ -25,8 +25,15 @@ def load_of(scenario: Scenario) -> float:
 
 
 def period_s(scenario: Scenario) -> float:
-    """Between fixes."""
-    return next(period_s for least, period_s in _PERIODS_S.items() if load_of(scenario) >= least)
+    """Between measurements."""
+    load = load_of(scenario)
+    return next(period_s for least, period_s in _PERIODS_S.items() if load >= least)
+
+
+def grid_m(scenario: Scenario) -> float:
+    """Between the positions that the planner tries."""
+    area_m2 = float(np.ptp(scenario.hover_box_m(), axis=1).prod())
+    return 10 * math.ceil(math.sqrt(area_m2 / _GRID_POINTS) / 10)
 
 
 def arrival_s(scenario: Scenario) -> float:

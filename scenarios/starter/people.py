@@ -31,18 +31,16 @@ _REMEDIES = """\
 # sheet = "Sheet1\""""
 _PEOPLE_PER = '# people_per = "km2"     # Or "cell". Unset, the file\'s name decides, and a note says how.'
 _PEOPLE_OF_AN_AREA = "people = 200             # In each area. A guess: correct it."
-_NEEDS = """\
-rate_bps = 24e3          # A voice call, or text and small pictures.
-horizontal_rmse_m = 20   # Leave out whatever nobody needs."""
 
 
 class People(NamedTuple):
-    """Their lines, and what else follows from their file."""
+    """Their lines, but for their needs; and what else follows from their file."""
 
     lines: list[str]
     environment: Environment = environment.UNKNOWN
     population: Population | None = None
     is_grouped: bool = False
+    """Whether it is a census or a whole map, which may well be larger than one place."""
 
 
 def _population(path: Path, entry: FileEntry) -> Population | None:
@@ -60,7 +58,7 @@ def _grouped(entry: FileEntry, places: int) -> FileEntry:
 def _of_a_raster(path: Path, entry: FileEntry) -> People:
     entry = _grouped(entry, USUAL_PLACES)
     population = _population(path, entry)
-    lines = ["", "[[user_files]]", *entry.lines, _PEOPLE_PER, _NEEDS]
+    lines = ["", "[[user_files]]", *entry.lines, _PEOPLE_PER]
     return People(lines, environment.of_residents(population) if population else environment.UNKNOWN, population, True)
 
 
@@ -106,7 +104,7 @@ def _of_places(path: Path, entry: FileEntry, entries: Entries, counted: PeopleCo
     if is_many or counted:
         entry = _grouped(entry, USUAL_PLACES if is_many else _MOST_UNGROUPED)
     population = _population(path, entry)
-    lines = ["", "[[user_files]]", *entry.lines, *hints(entries), _NEEDS]
+    lines = ["", "[[user_files]]", *entry.lines, *hints(entries)]
     is_a_census = is_many or bool(counted and counted.is_of_residents)
     return People(lines, _environment(population, counted, float(np.median(size_m))), population, is_a_census)
 
@@ -119,9 +117,9 @@ def people_of(path: Path, near: Vicinity | None) -> People:
     try:
         entries = read_whole(path, entry.keys)
     except InputError:  # Loading the scenario says why.
-        return People(["", "[[user_files]]", *entry.lines, _REMEDIES, _NEEDS])
+        return People(["", "[[user_files]]", *entry.lines, _REMEDIES])
     counted = people_column(entries.records)
     if not counted and np.all(sizes_m(entries) > LARGEST_PLACE_M) and len(entries.shapes) <= limits.SERVICE_AREAS.most:
         header = "[[service_areas]]        # Served everywhere inside."
-        return People(["", header, *entry.lines, *hints(entries), _PEOPLE_OF_AN_AREA, _NEEDS])
+        return People(["", header, *entry.lines, *hints(entries), _PEOPLE_OF_AN_AREA])
     return _of_places(path, entry, entries, counted)

@@ -1,6 +1,5 @@
 """A scenario to start from, written for the files that someone has."""
 
-import math
 import re
 import textwrap
 from collections.abc import Sequence
@@ -12,8 +11,9 @@ from scenarios.files.vicinity import Vicinity
 from scenarios.loading.load import load_scenario, parse_toml
 from scenarios.loading.population.counts import CHOOSE
 from scenarios.schema.scenario import SCENARIO_FORMAT, Scenario
-from scenarios.starter import pace
+from scenarios.starter import needs, pace
 from scenarios.starter.environment import Environment
+from scenarios.starter.estimate import Estimate, estimate_of
 from scenarios.starter.file_keys import file_entry, toml_line
 from scenarios.starter.people import People, people_of
 
@@ -22,16 +22,13 @@ _ENOUGH_STATIONS = 72
 _SLOW_LOAD = 3000
 _WIDEST_M = 33_000.0
 """With the field profile's battery, a UAV gets half as far and back."""
-_FEWEST_CHANNELS, _MOST_CHANNELS, _PEOPLE_PER_CHANNEL = 3, 12, 10_000
 
 _SOURCE = "the new scenario"
 _MAST_HEIGHT = "z_m = 30                 # Where the file gives no height."
 _RADIO = """
 [radio]
 technology = "lte"       # Ordinary phones.
-shared = true            # Everyone in a cell shares its time.
-session_s = 60           # Each person sends for a minute
-idle_s = 3540            # in every hour."""
+shared = true            # Everyone in a cell shares its time."""
 _FLEET = """
 [fleet]
 altitudes_m = [80, 120]  # Above the ground. Many countries allow 120 m.
@@ -57,14 +54,12 @@ def parse_around(text: str) -> Vicinity:
     return Vicinity(lat_deg, lon_deg, radius_m)
 
 
-def _radio(environment: Environment, people: int) -> list[str]:
-    channels = min(max(math.ceil(people / _PEOPLE_PER_CHANNEL), _FEWEST_CHANNELS), _MOST_CHANNELS)
-    lines = [
-        _RADIO,
-        f"channels = {channels:<13} # Of 10 MHz each, for {people:,} people. Ask which you may use.",
-        *textwrap.wrap(environment.reason, 100, initial_indent="# ", subsequent_indent="# "),
-        toml_line("environment", environment.preset),
-    ]
+def _comment(text: str) -> list[str]:
+    return textwrap.wrap(text, 100, initial_indent="# ", subsequent_indent="# ", break_on_hyphens=False)
+
+
+def _environment(environment: Environment) -> list[str]:
+    lines = [*_comment(environment.reason), toml_line("environment", environment.preset)]
     return lines + ['ground_model = "uma"     # Masts\' links as in a town.'] * (environment.preset != "suburban")
 
 
@@ -103,11 +98,27 @@ def _near_stations(path: Path, people: People) -> list[str]:
     return fitting or trial
 
 
-def _note_the_size(scenario: Scenario, people: People) -> None:
-    across_m = max(high_m - low_m for low_m, high_m in scenario.hover_box_m())
-    if across_m > _WIDEST_M:
-        advice = people.population.advice_to_choose() if people.population else CHOOSE
-        notes.warning("The area is %.0f km across, which UAVs from one base cannot serve. %s", across_m / 1000, advice)
+def _advice(people: People) -> str:
+    return people.population.advice_to_choose() if people.population else CHOOSE
+
+
+def _why_too_large(scenario: Scenario, estimate: Estimate) -> str | None:
+    across_km = max(high_m - low_m for low_m, high_m in scenario.hover_box_m()) / 1000
+    if across_km > _WIDEST_M / 1000:
+        return f"area is {across_km:.0f} km across, which UAVs from one base cannot serve"
+    if estimate.for_calls > needs.MOST_UAVS:
+        return (
+            f"area is {across_km:.0f} km across and needs {estimate.for_calls} UAVs in the air or more, "
+            "so `run` would take many minutes"
+        )
+    return None
+
+
+def _note_the_size(scenario: Scenario, estimate: Estimate, people: People) -> None:
+    if not needs.asks_for_positions(estimate):
+        notes.warning("%s", needs.why_no_positions(estimate))
+    if why := _why_too_large(scenario, estimate):
+        notes.warning("The %s. %s", why, _advice(people))
     elif pace.load_of(scenario) >= _SLOW_LOAD:
         notes.warning(
             "With %d users and %d masts, `run` takes some minutes. `ilacsim plan` gives the UAVs much sooner.",
@@ -116,20 +127,36 @@ def _note_the_size(scenario: Scenario, people: People) -> None:
         )
 
 
-def _text(name: str, files: Sequence[str], environment: Environment, scenario: Scenario | None) -> str:
+def _pace(scenario: Scenario) -> list[str]:
+    period_s = pace.period_s(scenario)
+    return [
+        "",
+        "[positioning]",
+        f"period_s = {period_s:<13} # Between measurements. More of them take longer to simulate.",
+        "",
+        "[planner]",
+        f"grid_m = {pace.grid_m(scenario):<15} # Between the hover positions that are tried. Finer is slower.",
+    ]
+
+
+def _text(name: str, people: People, files: Sequence[str], scenario: Scenario | None, estimate: Estimate) -> str:
     """What depends on the size of the place is filled in once there is a `scenario`."""
-    period_s = pace.period_s(scenario) if scenario else pace.LONGEST_PERIOD_S
+    count = sum(user.people for user in scenario.users) if scenario else 0
     lines = [
         "# Written by `ilacsim init`. Fly it with `ilacsim run`; docs/scenario.md has every key.",
         toml_line("format", SCENARIO_FORMAT),
         toml_line("name", name),
         'profile = "field"        # Real links, GNSS errors and batteries.',
         f"duration_s = {pace.duration_s(scenario):<11} # For the UAVs to arrive, and for the service to be judged.",
+        *people.lines,
+        *needs.of_each_person(estimate),
+        *(() if needs.asks_for_positions(estimate) else _comment(needs.why_no_positions(estimate))),
         *files,
-        *_radio(environment, sum(user.people for user in scenario.users) if scenario else 0),
-        "",
-        "[positioning]",
-        f"period_s = {period_s:<13} # Between fixes. More of them take longer to simulate.",
+        _RADIO,
+        *needs.traffic(count),
+        *_environment(people.environment),
+        *needs.reports(count),
+        *(_pace(scenario) if scenario else ()),
         _FLEET,
         "",
     ]
@@ -141,8 +168,7 @@ def _with_the_remedy(error: InputError, people: People, near: Vicinity | None) -
     is_too_wide = re.match("too many|misses user|has a large void|.* km from the rest", error.cause)
     if near or not is_too_wide or "--around" in error.suggestion:
         return error
-    advice = people.population.advice_to_choose() if people.population else CHOOSE
-    return InputError(error.where, error.cause, f"{error.suggestion} {advice}")
+    return InputError(error.where, error.cause, f"{error.suggestion} {_advice(people)}")
 
 
 def starter_text(
@@ -151,17 +177,20 @@ def starter_text(
     """The scenario for a file of people; and if it cannot be run as it is, why."""
     name, people = path.name.partition(".")[0][:100] or "scenario", people_of(path, near)
     files = [
-        *people.lines,
         *(_near_stations(stations, people) if stations else ()),
         *_terrain(terrain),
         *(["", "[[no_fly_files]]", *file_entry(no_fly, "no_fly_files").lines] if no_fly else ()),
     ]
-    draft = _text(name, files, people.environment, None)
+    draft = _text(name, people, files, None, Estimate())
     try:
         if people.population and people.is_grouped and not near:
             people.population.refuse_wider_than(_WIDEST_M)
         scenario = load_scenario(parse_toml(draft, _SOURCE))
     except InputError as error:
         return draft, _with_the_remedy(error, people, near)
-    _note_the_size(scenario, people)
-    return _text(name, files, people.environment, scenario), None
+    estimate = estimate_of(scenario)
+    text = _text(name, people, files, scenario, estimate)
+    if people.is_grouped and not near and (why := _why_too_large(scenario, estimate)):
+        return text, InputError(str(path), f"its {why}", _advice(people))
+    _note_the_size(scenario, estimate, people)
+    return text, None

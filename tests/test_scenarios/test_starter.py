@@ -1,10 +1,13 @@
 """What `ilacsim init` writes, and what it says that it guessed."""
 
+import numpy as np
 import pytest
+import shapely
 
 import ilacsim
-from scenarios.starter.template import starter_text
-from tests.published import FILES, NODES, PAIR, is_at
+from scenarios.starter.template import parse_around, starter_text
+from tests.population import CENTRE_DEG, CENTRE_M, LAEA, raster, total
+from tests.published import FILES, NODES, PAIR, is_at, written
 from tests.support import run_command
 
 
@@ -69,3 +72,85 @@ def test_init_leaves_patterns_for_all_masts(tmp_path):
         (masts := tmp_path / "masts.csv").write_text("lat,lon\n" + "".join(rows))
         scenario = started(tmp_path, "a.csv", "lat,lon\n36,19\n", stations=masts)
         assert len(scenario.stations) == kept < 6 * scenario.positioning.muting_slots
+
+
+def proposed(path, terrain=(), around=None):
+    text, flaw = starter_text(path, None, terrain, None, around and parse_around(around))
+    assert flaw is None
+    path.with_name("town.toml").write_text(text, encoding="utf-8")
+    return ilacsim.load_scenario(path.with_name("town.toml")), " ".join(text.replace("\n# ", " ").split())
+
+
+def test_init_picks_a_place_of_phones_out_of_a_raster(tmp_path):
+    path = raster(tmp_path / "pop.tif", np.full((4, 500), 2.0))
+    flaw = starter_text(path, None, (), None)[1]
+    assert "spread over 50 km" in flaw.cause and "--around" in flaw.suggestion
+    result = run_command("init", path, "--around", "52,10,100")
+    (tmp_path / "town.toml").write_text(result.stdout, encoding="utf-8")
+    scenario = ilacsim.load_scenario(tmp_path / "town.toml")
+    assert result.returncode == 0 and (len(scenario.users), total(scenario)) == (4, 8)
+    assert (scenario.radio.technology, scenario.radio.shared) == ("lte", True) and scenario.radio.idle_s > 0
+
+
+@pytest.mark.parametrize("text", ["52,10", "52,5,10,2,500", "120,52,500", "52,10,2", "nan,10,500", "52,10,2km"])
+def test_a_bad_circle_is_refused(text):
+    with pytest.raises(ilacsim.InputError, match="For example"):
+        parse_around(text)
+
+
+@pytest.mark.parametrize(("side_m", "preset"), [(10, "suburban"), (17, "urban"), (22, "dense-urban")])
+def test_the_environment_follows_the_ground_that_is_built_on(side_m, preset, tmp_path):
+    east_m, north_m = np.reshape(np.meshgrid(*[30.0 * np.arange(40)] * 2), (2, -1)) + np.reshape(CENTRE_M, (2, 1))
+    written(tmp_path / "a.gpkg", shapely.box(east_m, north_m, east_m + side_m, north_m + side_m), LAEA)
+    scenario, text = proposed(tmp_path / "a.gpkg")
+    measured = float(text.partition("typical building, ")[2].partition(" %")[0])
+    assert measured == pytest.approx(100 * (side_m / 30) ** 2, rel=0.06)
+    assert scenario.radio.environment == preset and (len(scenario.users), total(scenario)) == (300, 1600)
+
+
+@pytest.mark.parametrize(("per_ha", "preset"), [(20, "suburban"), (150, "urban"), (400, "dense-urban")])
+def test_the_environment_follows_the_people_and_not_the_empty_land(per_ha, preset, tmp_path):
+    scenario, _ = proposed(raster(tmp_path / "pop.tif", np.pad(np.full((30, 30), per_ha), 20)))
+    radio = scenario.radio
+    assert radio.environment == preset and (radio.ground_model == "uma") == (preset != "suburban")
+    assert total(scenario) * scenario.users[0].rate_bps * radio.session_s / (radio.session_s + radio.idle_s) < 13e6
+
+
+@pytest.mark.parametrize(
+    ("header", "people"),
+    [("Population", 30), ("TOT_P_2021", 30), ("Einwohner", 30), ("deu_general_2020", 30), ("No. of people", 30),
+     ("人数_1月9日", 30), ("capacity", 2), ("想定収容人数", 2), ("popup", 2)],
+)  # fmt: skip
+def test_init_finds_the_column_of_people_and_that_of_names(header, people, tmp_path):
+    rows = f"ID,Name,lat,lon,{header}\n7,Hall,52,10,10.5\n8,Hall,52.001,10,19.5\n"
+    (tmp_path / "a.csv").write_text(rows, encoding="utf-8")
+    scenario, _ = proposed(tmp_path / "a.csv")
+    assert total(scenario) == people and [user.id for user in scenario.users] == ["Hall (1)", "Hall (2)"]
+
+
+def test_init_reads_the_tables_of_a_census_and_of_worldpop(tmp_path):
+    rows = [f"x;{CENTRE_M[0] + east_m};{CENTRE_M[1]};{people}" for east_m, people in ((0, 5), (100, -1), (900, 7))]
+    (tmp_path / "a.csv").write_text("\n".join(["GITTER_ID_100m;x_mp_100m;y_mp_100m;Einwohner", *rows]))
+    scenario, _ = proposed(tmp_path / "a.csv", around="52,10,500")
+    assert total(scenario) == 5 and is_at(scenario, scenario.users, [CENTRE_DEG])
+    (tmp_path / "deu_ppp_2020.csv").write_text("X,Y,Z\n10.001,52,40.2\n10.002,52,9.9\n")
+    scenario, _ = proposed(tmp_path / "deu_ppp_2020.csv")
+    assert [(user.people, user.z_m) for user in scenario.users] == [(40, 1.5), (10, 1.5)]
+
+
+@pytest.mark.slow
+def test_the_run_lasts_half_an_hour_beyond_the_flight_and_the_climb(tmp_path):
+    slope = raster(tmp_path / "dem.tif", np.tile(1 + 20.0 * np.arange(260), (40, 1)))
+    scenario, _ = proposed(raster(tmp_path / "pop.tif", [[5] + [0] * 199 + [5]]), [slope])
+    least_flight_s = max(10_000 / scenario.fleet.speed_mps, 2000 / scenario.fleet.climb_mps)
+    assert 1800 + least_flight_s < scenario.duration_s < 1800 + 4 * least_flight_s
+
+
+def test_positions_are_left_out_where_they_would_take_dozens_of_uavs(tmp_path, caplog):
+    """Eight villages, too far apart to share an anchor, take three UAVs each; and one each for their data."""
+    rows = [f"{52 + 0.1 * (village // 3)},{10 + 0.16 * (village % 3)}" for village in range(8)]
+    (tmp_path / "a.csv").write_text("\n".join(["lat,lon", *rows]))
+    scenario, text = proposed(tmp_path / "a.csv")
+    assert not any(user.needs_accuracy for user in scenario.users) and all(user.rate_bps for user in scenario.users)
+    assert "would take 24 UAVs" in text and "would take 24 UAVs" in caplog.text
+    assert all(user.needs_accuracy for user in proposed(tmp_path / "a.csv", around="52,10,12000")[0].users)

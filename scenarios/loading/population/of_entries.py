@@ -10,7 +10,7 @@ from scenarios.coordinates import METRES_PER_DEGREE
 from scenarios.errors import InputError
 from scenarios.files.entries import Entries
 from scenarios.loading.place_files import centres, column_of, sizes_m, unwrapped
-from scenarios.loading.population.counts import CHOOSE, WIDEST_PIECE_M, Population
+from scenarios.loading.population.counts import CHOOSE, WIDEST_M, WIDEST_PIECE_M, Population
 from scenarios.schema.places import UserFile
 
 _MOST_PIECES = 200_000
@@ -62,11 +62,11 @@ def _lattice(shape: Any, step_m: float, is_local: bool) -> Floats:
     return np.asarray(inside if len(inside) else shapely.get_coordinates(shape.representative_point()))
 
 
-def _pieces(entries: Entries, size_m: Floats) -> list[Floats]:
+def _pieces(entries: Entries, middles: Floats, size_m: Floats) -> list[Floats]:
     """The points of each entry."""
     import shapely
 
-    pieces = list(centres(entries)[:, None])
+    pieces = list(middles[:, None])
     shapes = unwrapped(entries)
     wide = np.flatnonzero((size_m > WIDEST_PIECE_M) & (shapely.area(shapes) > 0))
     step_m = max(WIDEST_PIECE_M, math.sqrt((size_m[wide] ** 2).sum() / _MOST_PIECES))
@@ -93,7 +93,10 @@ def population_of(entries: Entries, file: UserFile) -> Population:
         advice = f"Left out: {entries.left_out_text()}. " + ("Raise the radius." if file.vicinity else CHOOSE)
         raise InputError(entries.records.source, "holds nobody", advice)
     size_m = sizes_m(entries)
-    pieces = _pieces(entries, size_m)
+    whole = Population(entries, np.arange(len(people)), centres(entries), people, size_m)
+    if whole.across_m > WIDEST_M:  # It will be refused, and spreading a country takes long.
+        return whole
+    pieces = _pieces(entries, whole.points, size_m)
     counts = np.array(list(map(len, pieces)))
     entry = np.repeat(np.arange(len(pieces)), counts)
     return Population(entries, entry, np.concatenate(pieces), (people / counts)[entry], size_m[entry])

@@ -14,29 +14,13 @@ from scenarios.coordinates import LocalFrame
 from scenarios.loading.load import scenario_toml
 from scenarios.loading.population.grouping import groups_of, whole_people
 from scenarios.schema.scenario import positions_m
+from tests.population import CENTRE_DEG, CENTRE_M, LAEA, raster, total
 from tests.published import written
-
-LAEA = "EPSG:3035"
-CENTRE_M, CENTRE_DEG = (4_321_000, 3_210_000), [52, 10]
-"""The origin of that grid, by its definition."""
-
-
-def raster(path, values, cell=100, crs=LAEA, centre=CENTRE_M, nodata=None):
-    rows, columns = np.shape(values)
-    transform = Affine(cell, 0, centre[0] - cell * columns / 2, 0, -cell, centre[1] + cell * rows / 2)
-    layout = {"width": columns, "height": rows, "count": 1, "dtype": "float32", "nodata": nodata}
-    with rasterio.open(path, "w", "GTiff", crs=crs, transform=transform, **layout) as file:
-        file.write(np.asarray(values, "float32"), 1)
-    return path
 
 
 def loaded(path, scenario=None, **keys):
     origin = {"origin": dict(zip(("lat_deg", "lon_deg"), CENTRE_DEG, strict=True))}
     return ilacsim.load_scenario({"user_files": [{"path": str(path), **keys}], **origin, **(scenario or {})})
-
-
-def total(scenario):
-    return sum(user.people for user in scenario.users)
 
 
 def test_fractions_are_rounded_to_the_nearest_total():
