@@ -150,7 +150,11 @@ def _sweep_figure(
             )
         if BY_NAME[statistic].unit == "share":
             axes.yaxis.set_major_formatter(PercentFormatter(1))
-            axes.set_ylim(np.clip(axes.get_ylim(), -0.002, 1.002))
+            least, most = np.clip(axes.get_ylim(), 0, 1)
+            axes.set_ylim(least - 0.04 * (most - least), most + 0.04 * (most - least))
+        elif statistic == "uav_count":
+            axes.set_ylim(0, max(1.1 * axes.get_ylim()[1], 1))
+            axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
         if numeric and x.min() > 0 and x.max() > 30 * x.min():
             axes.set_xscale("log")
         elif numeric:

@@ -24,4 +24,4 @@ def known_scenario(plan: Plan) -> Scenario | None:
     source = plan.source
     if source.scenario is not None:
         return pinned(with_users_drawn(source.scenario))
-    return source.folder and _stored_beside(plan, source.folder)
+    return _stored_beside(plan, source.folder) if source.folder else None

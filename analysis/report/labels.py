@@ -1,5 +1,6 @@
 """Names on a map, and finding room for them."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,9 @@ from analysis.report.style import literal
 _LABEL = "label"
 FIXED_LABEL = "fixed-label"
 """The gid of a text that cannot move, and gives way to any name."""
+LANDMARK, USER_MARK = "landmark", "user-mark"
+"""The gids of marks that no name may cover, and of those that only a ranked name may, if it has no other room."""
+_MOST_MARKS = 300
 _LETTERS = 26
 _CLEAR_PT = 7.0
 """From a point to its name."""
@@ -39,33 +43,43 @@ def _is_free(box: Bbox, frame: Bbox, taken: list[Bbox]) -> bool:
     return bool(frame.contains(*box.min) and frame.contains(*box.max) and not box.count_overlaps(taken))
 
 
-def _place(label: Any, frame: Bbox, taken: list[Bbox], renderer: RendererAgg) -> None:
+def _place(label: Any, frame: Bbox, taken: list[Bbox], users: list[Bbox], renderer: RendererAgg) -> None:
     per_pt = renderer.dpi / 72
     label.set_visible(True)
     label.xyann = (0, 0)
     centred = label.get_window_extent(renderer).expanded(1.08, 1).padded(1)  # A browser's letters may be wider.
-    for side in _SIDES:
+    obstacles = [taken + users, taken] if label.get_zorder() > _ABOVE_THE_MARKS else [taken + users]
+    for avoided, side in product(obstacles, _SIDES):
         shift = (centred.size / 2 + _CLEAR_PT * per_pt) * side
-        if _is_free(box := centred.translated(*shift), frame, taken):
+        if _is_free(box := centred.translated(*shift), frame, avoided):
             label.xyann = tuple(shift / per_pt)
             taken.append(box)
             return
     label.set_visible(False)
 
 
+def _marks(axes: Any, gid: str, radius_pt: float) -> list[Bbox]:
+    """A crowd is passed over: a name cannot hide it."""
+    groups_m = (marks.get_offsets() for marks in axes.collections if marks.get_gid() == gid)
+    points = (
+        point for group_m in groups_m if len(group_m) <= _MOST_MARKS for point in axes.transData.transform(group_m)
+    )
+    return [Bbox(np.array([point, point])).padded(radius_pt * axes.figure.dpi / 72) for point in points]
+
+
 def part_labels(axes: Any) -> None:
-    """Put each name beside its point, clear of the others and of the ranked points. Without room it is left out."""
+    """Put each name beside its point, clear of the others and of the marks. Without room it is left out."""
     labels = sorted((text for text in axes.texts if text.get_gid() == _LABEL), key=lambda text: -text.get_zorder())
     fixed = [text for text in axes.texts if text.get_gid() == FIXED_LABEL]
     if not (labels or fixed):
         return
     axes.apply_aspect()
-    renderer = RendererAgg(1, 1, axes.figure.dpi)  # A text would use that of the last file, at its resolution.
-    frame, per_pt = axes.get_window_extent(), axes.figure.dpi / 72
-    points = [axes.transData.transform(label.xy) for label in labels if label.get_zorder() > _ABOVE_THE_MARKS]
-    taken = [Bbox(np.array([point, point])).padded(0.7 * _CLEAR_PT * per_pt) for point in points]
+    # Left to itself, a text would use the renderer of the last file, at that file's resolution.
+    renderer = RendererAgg(1, 1, axes.figure.dpi)  # type: ignore[no-untyped-call]
+    frame = axes.get_window_extent()
+    taken, users = _marks(axes, LANDMARK, 0.7 * _CLEAR_PT), _marks(axes, USER_MARK, 0.3 * _CLEAR_PT)
     for label in labels:
-        _place(label, frame, taken, renderer)
+        _place(label, frame, taken, users, renderer)
     for text in fixed:
         text.set_visible(True)
         box = text.get_window_extent(renderer)

@@ -10,7 +10,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Polygon, Rectangle
 
-from analysis.report.labels import add_label
+from analysis.report.labels import LANDMARK, USER_MARK, add_label
 from analysis.report.membership import draw_membership
 from analysis.report.relief import draw_relief
 from analysis.report.style import BLUE, GREY, INK, PINK, PURPLE, RED, SKY, VERDICT_STYLE, panels
@@ -25,7 +25,7 @@ from scenarios.hooks import NO_HOOKS, Hooks
 from scenarios.schema.scenario import Scenario, positions_m
 
 _LABELLED, _NAMED, _OUTLINED = 25, 60, 100
-_NUMBERED = re.compile(r"(u|r|line-|row-|feature-|place-|cell-)?\d+\+*")
+_NUMBERED = re.compile(r"[a-z-]*\d+\+*")
 _FOOTPRINT, _USER_TEXT, _DARK_RED = "#6b5f4e", "#4d535c", "#a52a00"
 _BOLD_SIZE = 40
 _PLANNED_WORDS = {
@@ -110,7 +110,9 @@ def draw_ground(axes: Any, scenario: Scenario) -> None:
                 label=None if number else "no-fly zone",
             )
         )
-    axes.scatter(*Airspace(scenario).base_m, marker="P", s=55, c="white", ec=INK, zorder=3.5, label="take-off site")
+    axes.scatter(
+        *Airspace(scenario).base_m, marker="P", s=55, c="white", ec=INK, zorder=3.5, label="take-off site", gid=LANDMARK
+    )
     beyond = ((corners_m[0] > station_m.T) | (corners_m[1] < station_m.T)).any(axis=1)
     for role, style in _STATION_STYLES.items():
         has_role = np.array([(station.serves, station.anchor) == role for station in scenario.stations], bool)
@@ -122,7 +124,7 @@ def draw_ground(axes: Any, scenario: Scenario) -> None:
                 marker="^",
                 s=75 if (~beyond).sum() <= _LABELLED else 36,
                 zorder=4,
-                **style | {"label": label},
+                **style | {"label": label, "gid": LANDMARK},
             )
     for station in compress(scenario.stations, ~beyond) if (~beyond).sum() <= _LABELLED else ():
         add_label(axes, station.id, station.x_m, station.y_m, INK, rank=2)
@@ -169,6 +171,7 @@ def _draw_users(axes: Any, scenario: Scenario, verdicts: Mapping[str, str], word
             zorder=3 + 0.1 * stands_out + 1.5 * (verdict == "missed"),
             label=f"{'test place, ' * is_test}{words[verdict]} ({len(users):,})",
             rasterized=len(users) > 2000,
+            gid=None if is_test else USER_MARK,
             **look,
         )
 
@@ -191,7 +194,15 @@ def draw_uavs(axes: Any, plan: Plan) -> None:
     if plan.uavs:
         size = 150 if len(plan.uavs) < 40 else 60 if len(plan.uavs) < 200 else 20
         axes.scatter(
-            *plan.uav_m[:2], marker="*", s=size, c=BLUE, ec="white", lw=0.5, zorder=5, label=f"UAV ({len(plan.uavs)})"
+            *plan.uav_m[:2],
+            marker="*",
+            s=size,
+            c=BLUE,
+            ec="white",
+            lw=0.5,
+            zorder=5,
+            label=f"UAV ({len(plan.uavs)})",
+            gid=LANDMARK,
         )
     for uav in plan.uavs if len(plan.uavs) <= _LABELLED else ():
         add_label(axes, uav.id, uav.x_m, uav.y_m, BLUE, rank=3)

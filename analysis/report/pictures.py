@@ -51,4 +51,4 @@ def as_picture(figure: Figure) -> Picture:
 def picture_of(draw: Callable[[], Figure | None]) -> Picture | None:
     """None where there is nothing to show."""
     figure = draw()
-    return figure and as_picture(figure)
+    return as_picture(figure) if figure else None

@@ -113,7 +113,7 @@ def _telling_links(scenario: Scenario, plan: Plan, user: UserPlan) -> Iterator[t
     blocked = scenario.ground.obstruction(user_m[:, None], anchor_m).blocked
     is_server = np.array([anchor.id == user.server for anchor in anchors], bool)
     for place in np.lexsort((np.linalg.norm(anchor_m.T - user_m, axis=1), ~blocked, ~is_server))[:_COLUMNS]:
-        yield literal(anchors[place].id, 14) + ", the server" * bool(is_server[place]), user_m, anchor_m[:, place]
+        yield literal(anchors[place].id, 20) + ", the server" * bool(is_server[place]), user_m, anchor_m[:, place]
 
 
 def _draw_link(axes: Any, model: LinkModel, user_m: Floats, anchor_m: Floats) -> str:
@@ -143,14 +143,14 @@ def link_profiles(run: Run, users: Sequence[dict[str, Any]]) -> Figure | None:
     if not worst:
         return None
     model = LinkModel(scenario.radio, scenario.ground)
-    figure, axes_list = panels(_COLUMNS, len(worst), height_in=2.0 if len(worst) > 1 else 2.6)
+    figure, axes_list = panels(_COLUMNS, len(worst), height_in=2.15 if len(worst) > 1 else 2.75)
     for row, user in zip(axes_list.reshape(-1, _COLUMNS), worst, strict=True):
         for axes in row:
             axes.set_visible(False)
         for axes, (name, *ends_m) in zip(row, _telling_links(scenario, *latest[user["id"]]), strict=False):
             effect = _draw_link(axes, model, *ends_m)
             axes.set_title(
-                f"{literal(user['id'], 14)} ({VERDICT_WORDS[user['verdict']]}) to {name}\n{effect}", fontsize=8.5
+                f"{literal(user['id'], 22)} ({VERDICT_WORDS[user['verdict']]})\nto {name}\n{effect}", fontsize=8.5
             )
             axes.set_visible(True)
     return _finish(figure, axes_list, len(axes_list), "distance from the user (m)")

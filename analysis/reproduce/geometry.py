@@ -136,6 +136,7 @@ def cone_and_ellipse() -> Study:
     solid.plot(*rim_m, c=RED, lw=2)
     solid.set(title="The cone from the user, cut at 100 m", xlabel="east (m)", ylabel="north (m)", zlabel="up (m)")
     solid.locator_params(nbins=4)
+    solid.yaxis.labelpad = 16
     solid.set_box_aspect(None, zoom=0.88)
     angle_deg = np.degrees(ellipse.angle_rad)
     flat.add_patch(

@@ -67,7 +67,7 @@
   }
 
   // Names are drawn last, the most important first, and only where there is room.
-  const label = (text, x, y, colour) => labels.push([text.length > 28 ? text.slice(0, 27) + "…" : text, x, y, colour]);
+  const label = (text, x, y, colour) => labels.push([text.length > 28 ? text.slice(0, 21) + "…" + text.slice(-6) : text, x, y, colour]);
 
   function drawLabels() {
     const taken = [];
