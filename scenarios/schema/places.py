@@ -251,6 +251,8 @@ class ServiceArea(UserTraits, OnePlace, Selection):
     def _one_outline(self) -> Self:
         if sum(given is not None for given in (self.polygon_m, self.polygon_deg, self.path)) != 1:
             raise ValueError("give one of polygon_m, polygon_deg and path")
+        if self.around_deg and self.path is None:
+            raise ValueError("around_deg chooses from a file, and needs a path")
         return self
 
 

@@ -13,7 +13,7 @@ from scenarios.schema.scenario import Scenario, positions_m
 
 _ANCHORS_OF_A_FIX = 3
 _POSTS_ACROSS = 24
-_RANGE_M = 5000.0
+_RANGE_M, _RANGE_IN_A_CITY_M = 5000.0, 3000.0
 
 
 class Estimate(NamedTuple):
@@ -27,7 +27,8 @@ def _in_sight(scenario: Scenario, node_m: Floats) -> Bools:
     """Shape (nodes, users). The nodes' heights are above the ground."""
     ground = scenario.ground
     user_m, node_m = ground.lifted_m(positions_m(scenario.users))[:, None], ground.lifted_m(node_m)[..., None]
-    is_near = np.linalg.norm(user_m - node_m, axis=0) < _RANGE_M
+    range_m = _RANGE_M if scenario.radio.environment == "suburban" else _RANGE_IN_A_CITY_M
+    is_near = np.linalg.norm(user_m - node_m, axis=0) < range_m
     return np.asarray(is_near & ~ground.obstruction(user_m, node_m, wanted=is_near).blocked)
 
 

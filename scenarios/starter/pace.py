@@ -12,7 +12,7 @@ _WATCHED_S = 1800
 _LAUNCHES_S = 120
 _DETOUR = 1.3
 _ROUND_S = 300
-_PERIODS_S = {200: 10.24, 60: 5.12, 0: 2.56}
+_PERIODS_S = {200: 10.24, 100: 5.12, 50: 2.56, 0: 1.28}
 """From so large a load on, so that a first run takes under a minute."""
 _GRID_POINTS = 6000
 _MASTS_PER_LOAD = 24
