@@ -251,7 +251,7 @@ def draw_regions(axes: Any, scenario: Scenario, altitude_m: float, hooks: Hooks 
             x_m,
             y_m,
             depth.reshape(x_m.shape),
-            cmap="Blues",
+            cmap="Purples",
             vmin=0,
             vmax=1.8 * depth.max(),
             zorder=0.1,

@@ -96,7 +96,7 @@ def _draw_tints(axes: Any, links: _Links, tints: Mapping[str, str]) -> None:
     ]
     shades = [0.7 * np.array(to_rgb(tints[name])) for name in members_m]
     _add_lines(axes, spokes_m, colors=shades, linewidths=1.2, zorder=2.4)
-    axes.plot([], [], c=shades[0], marker="o", ms=10, mfc=TINTS[0], mew=0, lw=1.2, label="one colour: one UAV or mast")
+    axes.plot([], [], c=shades[0], marker="o", ms=10, mfc=TINTS[0], mew=0, lw=1.2, label="same colour, same UAV/mast")
 
 
 def draw_membership(axes: Any, scenario: Scenario, plan: Plan) -> None:

@@ -4,6 +4,8 @@ import textwrap
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+import numpy as np
+from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
 
 ROWS = "rows"
@@ -12,6 +14,7 @@ _WIDTH_IN, _LETTERS = 3.8, 44
 _EDGE_IN, _GAP_IN, _BAR_IN = 0.06, 0.12, 0.12
 _USUAL_PANEL_IN, _TICK_IN = 3.0, 0.18
 _ROW_LETTERS = 26
+_CROWD = 30
 
 
 class _Margins(NamedTuple):
@@ -48,6 +51,13 @@ def _label_fully(axes: Any) -> None:
     axes.set_xlabel(_wrapped(axes.get_xlabel() or max(x_labels, key=len) or figure.get_supxlabel(), _LETTERS))
     axes.set_ylabel(_wrapped(axes.get_ylabel() or max(y_labels, key=len) or figure.get_supylabel(), _ROW_LETTERS + 4))
     axes.set_title(_wrapped(axes.get_title("left"), _LETTERS - 8), loc="left", fontsize=9.5)
+
+
+def _shrink_crowds(axes: Any) -> None:
+    """At a desk's size, their marks would cover each other."""
+    for marks in axes.collections:
+        if isinstance(marks, PathCollection) and len(marks.get_offsets()) > _CROWD:
+            marks.set_sizes(np.maximum(marks.get_sizes() / 2.5, 2))
 
 
 def _height_in(axes: Any, width_in: float, count: int, rows_in: float) -> float:
@@ -113,6 +123,7 @@ def stack(figure: Figure) -> None:
     rows_in = panels[0].get_position().height * figure.get_figheight()
     for axes in panels:
         _label_fully(axes)
+        _shrink_crowds(axes)
     margins = [
         _margins(axes, _USUAL_PANEL_IN, _height_in(axes, _USUAL_PANEL_IN, len(panels), rows_in)) for axes in panels
     ]
