@@ -1,6 +1,7 @@
 """The population of a table or a map."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from scenarios.loading.population.counts import CHOOSE, WIDEST_M, WIDEST_PIECE_M
 from scenarios.schema.places import UserFile
 
 _MOST_PIECES = 200_000
+_FEWEST_OF_A_GRID = 6
 
 
 def areas_m2(entries: Entries) -> Floats:
@@ -78,6 +80,19 @@ def _pieces(entries: Entries, middles: Floats, size_m: Floats) -> list[Floats]:
     return pieces
 
 
+def _remarks_on_a_grid(whole: Population) -> Iterator[str]:
+    """A table does not say that its points are the centres of cells, nor what shape those have."""
+    from scipy.spatial import KDTree
+
+    if len(whole.people) >= _FEWEST_OF_A_GRID and not whole.leeway_m.any():
+        least_m, usual_m = np.quantile(KDTree(whole.points_m).query(whole.points_m, [2])[0], [0, 0.5])
+        if WIDEST_PIECE_M < usual_m < 1.02 * least_m:
+            yield (
+                f"The points lie on a grid of {usual_m:,.0f} m, and the plan is for them alone, not for the land "
+                "between. A raster or polygons would spread the people."
+            )
+
+
 def population_of(entries: Entries, file: UserFile) -> Population:
     """With a circle, an entry counts in full if its centre lies inside."""
     people = _people(entries, file)
@@ -96,6 +111,7 @@ def population_of(entries: Entries, file: UserFile) -> Population:
     whole = Population(entries, np.arange(len(people)), centres(entries), people, size_m)
     if whole.across_m > WIDEST_M:  # It will be refused, and spreading a country takes long.
         return whole
+    entries.remarks += _remarks_on_a_grid(whole)
     pieces = _pieces(entries, whole.points, size_m)
     counts = np.array(list(map(len, pieces)))
     entry = np.repeat(np.arange(len(pieces)), counts)

@@ -11,7 +11,7 @@ from scenarios.arrays import Floats, Ints
 from scenarios.errors import InputError, note
 from scenarios.files.entries import Entries
 from scenarios.files.rasters import is_raster
-from scenarios.loading.names import numbered_apart
+from scenarios.loading.names import as_name, numbered_apart
 from scenarios.loading.place_files import ids_of, places_of, user_entries
 from scenarios.loading.population.counts import WIDEST_M, WIDEST_PIECE_M, Population
 from scenarios.loading.population.grouping import groups_of, middle_member, whole_people
@@ -71,12 +71,14 @@ def _groups(population: Population, most: int) -> list[_Group]:
     ]
 
 
-def _names(population: Population, groups: Sequence[_Group], ids: Sequence[str]) -> Iterator[str]:
-    """After the largest member that has a name. A lone row without one is found by its place in the file."""
+def _names(population: Population, groups: Sequence[_Group], file: UserFile) -> Iterator[str]:
+    """After the largest member with a name, or else with an id. A lone row without either is found by its number."""
     records = population.entries.records
+    ids = [""] if records.unit == "raster" else ids_of(population.entries, file, ())
+    names = records.others[records.headers["id"]] if file.names else ids
     for number, group in enumerate(groups, start=1):
         by_size = group.members[np.argsort(-population.people[group.members], kind="stable")]
-        rows = list(dict.fromkeys(population.entry[by_size].tolist()))
+        rows = sorted(dict.fromkeys(population.entry[by_size].tolist()), key=lambda row: not as_name(names[row]))
         if name := next((ids[row] for row in rows if ids[row]), None):
             yield name[:250] + f" and {len(rows) - 1:,} more" * (len(rows) > 1)
         elif len(rows) == 1 and records.unit != "raster":
@@ -127,16 +129,15 @@ def read_groups(file: UserFile, path: Path, where: str, taken: Collection[str]) 
     entries = population.entries
     groups = _groups(population, file.most_places or USUAL_PLACES)
     middles = [group.middle for group in groups]
-    is_raster_file = entries.records.unit == "raster"
-    names = numbered_apart(
-        list(_names(population, groups, [""] if is_raster_file else ids_of(entries, file, ()))), taken
-    )
+    names = numbered_apart(list(_names(population, groups, file)), taken)
     records = entries.records.picked(population.entry[middles].tolist())
     records.cells.pop("people", None)
     grouped = replace(entries, records=records, shapes=shapely.points(population.points[middles]))
     users = places_of(User, grouped, file, names, [{"people": group.people} for group in groups])
     _tell(entries, _account(population, groups))
     entries.leeway_m = {name: _leeway_m(population, group) for name, group in zip(names, groups, strict=True)}
-    if "people" in entries.records.cells or is_raster_file:  # Cells and districts are no buildings to be drawn.
+    if (
+        "people" in entries.records.cells or records.unit == "raster"
+    ):  # Cells and districts are no buildings to be drawn.
         entries.all_shapes = np.zeros(0, object)
     return users, entries

@@ -137,5 +137,16 @@ def test_names_become_unique_ids_only_when_asked(tmp_path):
     assert [user.id for user in loaded(tmp_path / "a.csv").users] == [f"k{number}" for number in range(6)]
     ids = [user.id for user in loaded(tmp_path / "a.csv", names="name").users]
     assert ids == ["School (2)", "School (3)", "School (1)", "k3", "k4", "Mill"]
+    assert (
+        loaded(tmp_path / "a.csv", names="name", where={"id": ["k3", "k5"]}, most_places=1).users[0].id
+        == "Mill and 1 more"
+    )
     with pytest.raises(ilacsim.InputError, match="no column 'nam' for `names`"):
         loaded(tmp_path / "a.csv", names="nam")
+
+
+@pytest.mark.parametrize(("step_m", "is_said"), [(1000, True), (100, False)])
+def test_a_coarse_grid_of_points_is_said_to_leave_out_the_land_between(step_m, is_said, tmp_path):
+    rows = [f"{step_m * (cell % 3)},{step_m * (cell // 3)},9" for cell in range(9)]
+    (tmp_path / "a.csv").write_text("\n".join(["x_m,y_m,people", *rows]))
+    assert (f"on a grid of {step_m:,} m" in loaded(tmp_path / "a.csv", most_places=9).notes[0]) == is_said
