@@ -56,7 +56,7 @@ def _label_fully(axes: Any) -> None:
 def _shrink_crowds(axes: Any) -> None:
     """At a desk's size, their marks would cover each other."""
     for marks in axes.collections:
-        if isinstance(marks, PathCollection) and len(marks.get_offsets()) > _CROWD:
+        if isinstance(marks, PathCollection) and np.shape(marks.get_offsets())[0] > _CROWD:
             marks.set_sizes(np.maximum(marks.get_sizes() / 2.5, 2))
 
 
