@@ -102,6 +102,7 @@ def test_a_crowded_city_is_taken_for_people(tmp_path):
     assert total(loaded(raster(tmp_path / "a.tif", values))) == values.sum()
 
 
+@pytest.mark.slow
 def test_a_place_on_the_sea_is_moved_ashore(tmp_path):
     east_m = 20 * np.arange(-74.5, 75)
     for sea in (np.nan, 0):
