@@ -1,7 +1,7 @@
 """Maps of the rate and the position error that the planner's model gives anyone, with the UAVs and without."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -47,10 +47,17 @@ def _values(situation: Situation, user_m: Floats, uav_m: Floats) -> Floats:
     return np.array([service.rate_bps, np.where(service.accuracy.trustworthy & np.isfinite(error_m), error_m, np.nan)])
 
 
-def coverage_of(scenario: Scenario, plan: Plan, cells: int, hooks: Hooks = NO_HOOKS) -> Coverage:
-    """On about so many cells, over the area and the users, at their median height and walls. The cells are empty."""
+def coverage_of(
+    scenario: Scenario, plan: Plan, cells: int, hooks: Hooks = NO_HOOKS, is_rough: bool = False
+) -> Coverage:
+    """On about so many cells, over the area and the users, at their median height and walls. The cells are empty.
+
+    A rough one predicts the errors on a quarter of the sample, which is enough for a picture.
+    """
     unloaded = scenario.model_copy(update={"radio": scenario.radio.model_copy(update={"carriers_per_cell": None})})
     situation, user_m = Situation.of(unloaded, hooks), positions_m(scenario.users)
+    if is_rough:
+        situation = replace(situation, links=replace(situation.links, moments=situation.links.moments // 4))
     points_m = np.concatenate([scenario.widest_box_m(), user_m[:2]], axis=1)
     size_m = np.ptp(points_m, axis=1)
     size_m = np.maximum(size_m, max(size_m.max() / 4, 10))

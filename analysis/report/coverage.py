@@ -53,10 +53,10 @@ def shown_coverage(scenario: Scenario, plan: Plan, hooks: Hooks = NO_HOOKS) -> C
     """On flat ground with many anchors, the error is slow to predict and smooth. It is interpolated there."""
     anchors = len(scenario.stations) + len(plan.uavs)
     if scenario.terrain or hooks.in_use() or not scenario.is_predicted or anchors not in _MANY_ANCHORS:
-        return coverage_of(scenario, plan, _CELLS, hooks)
+        return coverage_of(scenario, plan, _CELLS, hooks, is_rough=True)
     from scipy.ndimage import zoom
 
-    coarse = coverage_of(scenario, plan, _CELLS // _FINER**2, hooks)
+    coarse = coverage_of(scenario, plan, _CELLS // _FINER**2, hooks, is_rough=True)
     error_m = [
         np.exp(zoom(np.log(each_m), _FINER, order=1, mode="nearest", grid_mode=True)) for each_m in coarse.error_m
     ]

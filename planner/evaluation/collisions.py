@@ -40,7 +40,8 @@ class _Links(NamedTuple):
 
     def drawn_snr(self, anchor: Ints, sight: Floats, shadowing: Floats) -> Floats:
         """From uniform draws, of the anchors in shape (..., users)."""
-        chosen = _Links._make(values[anchor, np.arange(anchor.shape[-1])] for values in self)
+        link = anchor * anchor.shape[-1] + np.arange(anchor.shape[-1])
+        chosen = _Links._make(values.take(link) for values in self)
         in_sight = sight < chosen.los_probability
         shadowing_db = ndtri(shadowing) * np.where(in_sight, chosen.los_shadowing_db, chosen.nlos_shadowing_db)
         return np.asarray(np.where(in_sight, chosen.los_snr, chosen.nlos_snr) * np.exp(_NEPERS_PER_DB * shadowing_db))
@@ -96,8 +97,9 @@ def with_interference(situation: Situation, anchors: Anchors, uav_m: Floats) -> 
     for mate, snr in _mates(anchor_m, links, own, slots, leaking):
         total += snr * layout.leakage(delay_s[mate, users] - delay_s[own, users])
     statistics = anchors.statistics.copy()
-    statistics["interference_snr"] = np.exp(np.log(total).mean(axis=0))
-    statistics["interference_spread"] = np.log(total).std(axis=0)
+    nepers = np.log(total)
+    statistics["interference_snr"] = np.exp(nepers.mean(axis=0))
+    statistics["interference_spread"] = nepers.std(axis=0)
     return replace(anchors, statistics=statistics)
 
 

@@ -48,6 +48,8 @@ class LinkBudget:
     """At which a link is at least as good as is counted on."""
     believed: "LinkBudget | None" = None
     """What the estimator believes, where these are the links of another world."""
+    moments: int = 512
+    """The size of the sample on which accuracies are predicted."""
 
     @classmethod
     def of(cls, scenario: Scenario, hooks: Hooks = NO_HOOKS) -> "LinkBudget":

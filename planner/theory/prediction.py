@@ -14,12 +14,13 @@ from planner.theory.links import LinkBudget
 from planner.theory.misjudgement import misjudged_strata
 from planner.theory.sampling import USELESS_M, Fix, Laws, Sample, sample_errors
 from scenarios.arrays import Floats
+from scenarios.memo import kept_by_contents
 from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
 from scenarios.ranging.trials import LEVEL_STEP_DB
 from scenarios.signal.layout import WeakestPattern
 from scenarios.threads import in_pieces
 
-_MOMENTS, _PLACES = 512, 128
+_MOMENTS_PER_PLACE = 4
 _SEED = 38_901
 _USERS_PER_PIECE = 15
 _ENTRY = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
@@ -60,7 +61,7 @@ def _sample(budget: LinkBudget, slots: int, count: int) -> Sample:
 @lru_cache(maxsize=16)
 def _laws(budget: LinkBudget, pattern: WeakestPattern) -> Laws:
     ground = budget.multipath.ground
-    shares, is_wide = (np.arange(_MOMENTS) + 0.5) / _MOMENTS, budget.scenario.signal.is_wide
+    shares, is_wide = (np.arange(budget.moments) + 0.5) / budget.moments, budget.scenario.signal.is_wide
     strata = np.array([errors.strata(shares) for errors in budget.multipath])
     if budget.believed and not is_wide:  # A wide signal's receiver judges its multipath itself.
         strata = misjudged_strata(budget.multipath, budget.believed.multipath, shares)
@@ -91,15 +92,17 @@ def _over_mean(at_places_m2: Floats) -> Floats:
     return np.asarray(np.where(found, at_places_m2, USELESS_M**2) / np.maximum(mean_m2, 1e-30)[..., None])
 
 
+@kept_by_contents(calls=4)  # The search judges a layout for everyone, and then the plan is verified on the same one.
 def predict(budget: LinkBudget, fixes: Fix, anchors_on_air: int) -> Prediction:
     """The number of anchors on the air decides how many subframes each may send in."""
     users, slots = fixes.usual_m2.shape
+    moments, places = budget.moments, budget.moments // _MOMENTS_PER_PLACE
     sums_m2, found = np.zeros((users, 6)), np.zeros(users)
     places_differ = any(fixes.links[name].any() for name in ("nlos_shadowing_db", "wall_db", "lasting_m2"))
-    at_places_m2 = np.full((2, users, _PLACES * places_differ), np.nan)
+    at_places_m2 = np.full((2, users, places * places_differ), np.nan)
     if slots:
         laws = _laws(budget, budget.pattern_among(anchors_on_air))
-        given = (_best_first(fixes), laws, _sample(budget, slots, _MOMENTS), _sample(budget, slots, _PLACES))
+        given = (_best_first(fixes), laws, _sample(budget, slots, moments), _sample(budget, slots, places))
         in_pieces(
             lambda first, end: sample_errors(*given, first, end, sums_m2, found, at_places_m2),
             users,
@@ -108,5 +111,5 @@ def predict(budget: LinkBudget, fixes: Fix, anchors_on_air: int) -> Prediction:
     return Prediction(
         square_m2=sums_m2[:, _ENTRY] / np.maximum(found, 1)[:, None, None],
         by_place=_over_mean(at_places_m2) if at_places_m2.size else np.ones((2, users, 1)),
-        failed_share=1 - found / _MOMENTS,
+        failed_share=1 - found / moments,
     )

@@ -13,6 +13,7 @@ from scipy.special import ndtr, ndtri
 
 from scenarios.arrays import Floats, Ints
 from scenarios.hooks import Hook
+from scenarios.memo import kept_by_contents
 from scenarios.radio import propagation
 from scenarios.radio.smooth_earth import effective_heights_m, smooth_earth_db
 from scenarios.radio.tr38901 import MACRO_CELLS, Geometry, MacroCell
@@ -89,14 +90,25 @@ class MeanLinks:
         if not self.sight_is_of_the_place:
             return self.gain * self.shadowing_margin(share)
         in_los_db, in_nlos_db = (np.hypot(db, self.wall_db) for db in (self.los_shadowing_db, self.nlos_shadowing_db))
-        nlos_db = 10 * np.log10(self.sight.nlos_factor)
-        low_db, high_db = nlos_db - 4 * in_nlos_db, np.zeros_like(nlos_db)
-        for _ in range(_BISECTIONS):
-            middle_db = (low_db + high_db) / 2
-            under = self.los_probability * ndtr(middle_db / in_los_db)
-            under += (1 - self.los_probability) * ndtr((middle_db - nlos_db) / in_nlos_db)
-            low_db, high_db = np.where(under < 1 - share, [middle_db, high_db], [low_db, middle_db])
-        return np.asarray(self.path_gain * 10 ** (low_db / 10))
+        factor = _quantile_of_two_states(share, self.los_probability, self.sight.nlos_factor, in_los_db, in_nlos_db)
+        return np.asarray(self.path_gain * factor)
+
+
+@kept_by_contents(calls=4)  # Most of the worlds that a plan is judged in have the same links.
+def _quantile_of_two_states(
+    share: float, los_probability: Floats, nlos_factor: Floats, in_los_db: Floats, in_nlos_db: Floats
+) -> Floats:
+    """The factor of the gain in LoS that this share of places exceeds, by bisection."""
+    nlos_db = 10 * np.log10(nlos_factor)
+    low_db = nlos_db - 4 * in_nlos_db
+    width_db = -low_db
+    for _ in range(_BISECTIONS):
+        width_db = width_db / 2
+        middle_db = low_db + width_db
+        under = los_probability * ndtr(middle_db / in_los_db)
+        under += (1 - los_probability) * ndtr((middle_db - nlos_db) / in_nlos_db)
+        low_db = np.where(under < 1 - share, middle_db, low_db)
+    return np.asarray(10 ** (low_db / 10))
 
 
 def uav_range_variance_s2(fleet: Fleet) -> float:
@@ -208,7 +220,7 @@ class LinkModel:
 
     def _obstruction(self, user_m: Floats, anchor_m: Floats) -> Obstruction:
         """The same links are asked about several times in a row: for their gain, their rate and their budget."""
-        for known_user_m, known_anchor_m, found in self._latest:
+        for known_user_m, known_anchor_m, found in tuple(self._latest):  # Another thread may add to it.
             if np.array_equal(known_anchor_m, anchor_m) and np.array_equal(known_user_m, user_m):
                 return found
         found = self.terrain.obstruction(user_m, anchor_m, self.wavelength_m)
