@@ -19,7 +19,7 @@ from scenarios.loading.load import TERRAIN_FILE, pinned, store_scenario
 from scenarios.loading.random_users import with_users_drawn
 from scenarios.schema.scenario import Scenario
 from sim.records.run import GIVEN_PLAN, RUN_FILES, Progress, Run, record_run
-from sim.records.storage import adopt, result_folder, write_json
+from sim.records.storage import adopt, result_folder, syncing_meanwhile, write_json
 from sim.records.tables import write_table
 from sim.sizing.results import planned_fleet
 
@@ -78,7 +78,8 @@ def save_run(
     """Plan, fly, validate and report; the folder changes only if all of it succeeds."""
     with result_folder(out, "run", (*RUN_FILES, *ANALYSIS_FILES, *_terrain_files(scenario))) as staging:
         _record(scenario, staging, progress, hooks, given)
-        validation = _analyse(Run(staging), staging, progress)
+        with syncing_meanwhile(staging):
+            validation = _analyse(Run(staging), staging, progress)
     validation.run.move_to(out)
     return validation
 

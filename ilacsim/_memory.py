@@ -3,7 +3,7 @@
 import ctypes
 import platform
 
-_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -2, -3, -8
 _MEBIBYTE = 2**20
 
 
@@ -15,3 +15,4 @@ def keep_freed_memory() -> None:
     set_option(_M_MMAP_THRESHOLD, 32 * _MEBIBYTE)
     set_option(_M_TRIM_THRESHOLD, 128 * _MEBIBYTE)
     set_option(_M_TOP_PAD, 64 * _MEBIBYTE)
+    set_option(_M_ARENA_MAX, 1)  # Else each thread would keep a store of its own.

@@ -22,6 +22,7 @@ from sim.signal.peak_receiver import PeakReceiver
 from sim.signal.receiver import Receiver
 
 FIDELITIES = {"subframes": subframes.receive, "samples": samples.receive, "statistical": statistical.receive}
+_MANY_LINKS = 1000
 
 
 def receiver_for(patterns: Sequence[Pattern]) -> Receiver:
@@ -145,6 +146,16 @@ def _air_taps(
     return np.asarray(taps * np.sqrt(snr, dtype=np.float32))
 
 
+def _put_links(taps: Complexes, links: Ints, values: Complexes) -> None:
+    """`taps[..., links] = values`, a row at a time: numpy would go link by link, and miss the cache at every step."""
+    values = np.broadcast_to(values, (*taps.shape[:-1], len(links)))
+    if links.size < _MANY_LINKS:
+        taps[..., links] = values
+        return
+    for row in np.ndindex(taps.shape[:-1]):
+        taps[row][links] = values[row]
+
+
 def _expected_s(scenario: Scenario, reported_m: Floats, prior_m: Floats) -> Floats:
     """When a receiver expects each link, from what it knows."""
     offset_m = reported_m.copy()
@@ -176,10 +187,11 @@ def _arrivals(
         states.in_sight[:, links] = local.in_sight
     states.late_s[:, ground] = on_ground.late_s
     taps = np.zeros((len(channel.tap_powers), instants, len(occasions), len(anchor)), np.complex64)
-    taps[..., ground] = _ground_taps(channel, scene, keys[ground], user[ground], states.mean_snr[:, ground], instants)
+    on_the_ground = _ground_taps(channel, scene, keys[ground], user[ground], states.mean_snr[:, ground], instants)
+    _put_links(taps, ground, on_the_ground)
     has_direct_path = in_air.in_sight & ~air_links.terrain.blocked
     air_taps = _air_taps(channel, scene, keys[air], user[air], states.mean_snr[:, air], has_direct_path, instants)
-    taps[: len(air_taps)][..., air] = air_taps
+    _put_links(taps[: len(air_taps)], air, air_taps)
     if not scene.sending.all():
         taps *= scene.sending[:, anchor]
 

@@ -31,7 +31,8 @@ QUEUED, IDLE = -1, -2
 
 _BATCH_LINKS = 130_000
 _ENOUGH_OCCASIONS, _MOST_BATCHES = 24, 6
-"""What stands still is worked out once a batch. So a crowd is split by users, to give each batch more occasions."""
+"""What stands still is worked out once a batch. So a crowd is split by users, to give each batch more occasions.
+A long stretch has at least two batches, for two cores."""
 
 
 class Carried(NamedTuple):
@@ -59,7 +60,7 @@ class Network:
         self._shared: SharedUplinks | None = None
         self._stretch, self._places = 0, (b"", b"")
         self._occasions_per_batch = fitting = _BATCH_LINKS / self._occasion_size()
-        self.occasions_at_once = max(fitting, min(_ENOUGH_OCCASIONS, _MOST_BATCHES * fitting))
+        self.occasions_at_once = max(2 * fitting, min(_ENOUGH_OCCASIONS, _MOST_BATCHES * fitting))
 
     def _occasion_size(self) -> float:
         """Roughly the memory that an occasion takes, in links."""

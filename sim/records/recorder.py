@@ -1,6 +1,8 @@
 """The run's tables, streamed to its folder."""
 
+import math
 from collections import deque
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
@@ -45,7 +47,7 @@ def _finite(values: Floats) -> Floats:
 
 def _decibels(ratio: Floats) -> Floats:
     """They level off at −300 dB."""
-    return np.asarray(10 * np.log10(_single(ratio) + np.float32(1e-30)))
+    return np.asarray(np.float32(10 / math.log(10)) * np.log(_single(ratio) + np.float32(1e-30)))
 
 
 def with_degrees(frame: LocalFrame | None, x_m: Floats, y_m: Floats, prefix: str = "") -> Columns:
@@ -280,8 +282,36 @@ class Rows:
         }
 
 
+class _TableThread:
+    """Appends batches to one table, on a thread of its own."""
+
+    def __init__(self, path: Path, columns: Callable[[Batch], Columns]) -> None:
+        self._writer, self._columns = OccasionWriter(path), columns
+        self._thread = ThreadPoolExecutor(1)
+        self._under_way: deque[Future[None]] = deque()
+
+    def write(self, batch: Batch) -> None:
+        """Only two batches may wait, which bounds the memory."""
+        if len(self._under_way) == 2:
+            self._under_way.popleft().result()
+        self._under_way.append(self._thread.submit(self._write, batch))
+
+    def _write(self, batch: Batch) -> None:
+        self._writer.write_occasions(batch.scene.times_s, self._columns(batch))
+
+    def start_closing(self) -> None:
+        self._under_way.append(self._thread.submit(self._writer.close))
+
+    def rows(self) -> int:
+        """Once the file is closed."""
+        self._thread.shutdown()
+        for written in self._under_way:
+            written.result()
+        return self._writer.rows
+
+
 class Recorder:
-    """A listener that writes the large tables, on a thread of its own while the next batch is computed."""
+    """A listener that writes the large tables while the next batch is computed."""
 
     def __init__(self, scenario: Scenario, folder: Path) -> None:
         rows = Rows(scenario)
@@ -292,29 +322,20 @@ class Recorder:
             TOAS: rows.toas,
             MEASUREMENTS: rows.measurements,
         }
-        self._writers = {OccasionWriter(folder / name): columns for name, columns in tables.items()}
-        self._thread = ThreadPoolExecutor(1)
-        self._under_way: deque[Future[None]] = deque()
+        self._tables = {name: _TableThread(folder / name, columns) for name, columns in tables.items()}
 
     def __call__(self, batch: Batch) -> None:
-        """Append a batch. Only two may wait, which bounds the memory."""
-        if len(self._under_way) == 2:
-            self._under_way.popleft().result()
-        self._under_way.append(self._thread.submit(self._write, batch))
-
-    def _write(self, batch: Batch) -> None:
-        for writer, columns in self._writers.items():
-            writer.write_occasions(batch.scene.times_s, columns(batch))
+        """Append a batch."""
+        for table in self._tables.values():
+            table.write(batch)
 
     def close(self) -> dict[str, int]:
         """Finish the files, and return their rows."""
-        self._thread.shutdown()
-        with ExitStack() as closing:
-            for writer in self._writers:
-                closing.callback(writer.close)
-            for written in self._under_way:
-                written.result()
-        return {writer.path.name: writer.rows for writer in self._writers}
+        with ExitStack() as closing:  # Every thread ends, whichever fails.
+            for table in self._tables.values():
+                table.start_closing()
+                closing.callback(table.rows)
+        return {name: table.rows() for name, table in self._tables.items()}
 
 
 def write_logs(simulation: Simulation, folder: Path) -> dict[str, int]:

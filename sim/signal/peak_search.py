@@ -14,6 +14,8 @@ GRID_RAD = math.tau / 48
 _LINKS_AT_ONCE = 64
 _REAL, _IMAGINARY = range(2)
 _TINY = 1e-300
+_ANGLE, _POWER, _FIRST, _SECOND, _PHASOR, _, _RAMP, _ = range(8)
+"""The rows of Newton's work. A complex number takes two."""
 
 
 @summing_step
@@ -50,21 +52,35 @@ def _vertex(power: Floats, link: int) -> float:
     return best + min(max(0.5 * (right - left) / max(-left - right, 1e-9), -1.0), 1.0)
 
 
+@summing_step
+def _add_lag(lag: Floats, apart: int, work: Floats) -> None:
+    """Turn each link's ramp one subcarrier on, and add that term of the series with its first two derivatives."""
+    for link in range(_LINKS_AT_ONCE):
+        real = work[_RAMP, link] * work[_PHASOR, link] - work[_RAMP + 1, link] * work[_PHASOR + 1, link]
+        imaginary = work[_RAMP, link] * work[_PHASOR + 1, link] + work[_RAMP + 1, link] * work[_PHASOR, link]
+        work[_RAMP, link], work[_RAMP + 1, link] = real, imaginary
+        in_phase = real * lag[_REAL, link] - imaginary * lag[_IMAGINARY, link]
+        work[_POWER, link] += in_phase
+        work[_FIRST, link] -= apart * (real * lag[_IMAGINARY, link] + imaginary * lag[_REAL, link])
+        work[_SECOND, link] -= apart * apart * in_phase
+
+
 @compiled_step
-def _newton_step(lags: Floats, link: int, angle_rad: float) -> tuple[float, float]:
-    """On the logarithm of the power: the next angle, and the power there."""
-    phasor, ramp = complex(math.cos(angle_rad), math.sin(angle_rad)), complex(2.0, 0.0)
-    power, first, second = lags[0, _REAL, link], 0.0, 0.0
+def _newton_step(lags: Floats, work: Floats) -> None:
+    """On the logarithm of the power. It moves each angle, and leaves the power there."""
+    for link in range(_LINKS_AT_ONCE):
+        work[_PHASOR, link], work[_PHASOR + 1, link] = math.cos(work[_ANGLE, link]), math.sin(work[_ANGLE, link])
+        work[_RAMP, link], work[_RAMP + 1, link] = 2.0, 0.0
+        work[_POWER, link], work[_FIRST, link], work[_SECOND, link] = lags[0, _REAL, link], 0.0, 0.0
     for apart in range(1, len(lags)):
-        ramp *= phasor
-        term = ramp * complex(lags[apart, _REAL, link], lags[apart, _IMAGINARY, link])
-        power += term.real
-        first -= apart * term.imag
-        second -= apart * apart * term.real
-    power = max(power, _TINY)
-    slope = first / power
-    step_rad = min(max(slope / max(slope * slope - second / power, 1.0), -GRID_RAD / 2), GRID_RAD / 2)
-    return angle_rad + step_rad, power * (1 + slope * step_rad / 2)
+        _add_lag(lags[apart], apart, work)
+    for link in range(_LINKS_AT_ONCE):
+        power = max(work[_POWER, link], _TINY)
+        slope = work[_FIRST, link] / power
+        bend = max(slope * slope - work[_SECOND, link] / power, 1.0)
+        step_rad = min(max(slope / bend, -GRID_RAD / 2), GRID_RAD / 2)
+        work[_ANGLE, link] += step_rad
+        work[_POWER, link] = power * (1 + slope * step_rad / 2)
 
 
 @compiled
@@ -79,7 +95,7 @@ def find_peaks(
     subcarriers, blocks, links = sums.shape
     values, lags = np.zeros((subcarriers, 2, _LINKS_AT_ONCE)), np.empty((subcarriers, 2, _LINKS_AT_ONCE))
     weight, power = np.zeros(_LINKS_AT_ONCE), np.empty((len(steering), _LINKS_AT_ONCE))
-    reach = len(steering) // 2
+    work, reach = np.zeros((8, _LINKS_AT_ONCE)), len(steering) // 2
     for start in range(0, links, _LINKS_AT_ONCE):
         count = min(_LINKS_AT_ONCE, links - start)
         lags.fill(0.0)
@@ -95,6 +111,9 @@ def find_peaks(
                     _add_products(values[upper], values[lower], weight, lags[upper - lower])
         _fill_grid(lags, steering, power)
         for link in range(count):
-            angle_rad, _ = _newton_step(lags, link, GRID_RAD * (_vertex(power, link) - reach))
-            angle_rad, found[1, start + link] = _newton_step(lags, link, angle_rad)
-            found[0, start + link] = min(max(angle_rad, -GRID_RAD * reach), GRID_RAD * reach)
+            work[_ANGLE, link] = GRID_RAD * (_vertex(power, link) - reach)
+        _newton_step(lags, work)
+        _newton_step(lags, work)
+        for link in range(count):
+            found[0, start + link] = min(max(work[_ANGLE, link], -GRID_RAD * reach), GRID_RAD * reach)
+            found[1, start + link] = work[_POWER, link]
