@@ -1,22 +1,34 @@
 """What fewer UAVs would do, and so what a plan's last UAVs are for. Each layout is verified as the plan is."""
 
+from dataclasses import replace
 from itertools import compress
 from typing import Any
 
 from planner.evaluation.safeguards import is_safe
-from planner.evaluation.service import Service, assess
+from planner.evaluation.service import Service, assess, choose_servers
 from planner.evaluation.situation import ACCURACY, RATE, REPORT_BPS, Situation
 from planner.plan import SmallerFleet
 from scenarios.arrays import Bools, Floats
+
+_HARDLY_EVER = 1e-9
+
+
+def _would_get_their_rate_alone(situation: Situation, uav_m: Floats) -> Bools:
+    """With nobody else sending. In a shared cell, fades alone can use up the tolerance."""
+    has_rate: Bools = (situation.rates_bps(uav_m) >= situation.needs[RATE]).any(axis=0)
+    if not situation.scenario.radio.shared:
+        return has_rate
+    quiet = situation.traffic.copy()
+    quiet["idle_s"] = quiet["session_s"] / _HARDLY_EVER
+    quiet["messages_per_s"] *= _HARDLY_EVER
+    return has_rate & (choose_servers(replace(situation, traffic=quiet), uav_m).load_miss <= 1).all(axis=0)
 
 
 def _lacks(situation: Situation, uav_m: Floats, service: Service) -> dict[str, Bools]:
     """A rate that is missed has one cause here, and a position may be missed as well."""
     no_rate, no_position = service.unmet[RATE], service.unmet[ACCURACY].any(axis=0)
-    has_link, has_path = (
-        (each.rates_bps(uav_m) >= situation.needs[RATE]).any(axis=0)
-        for each in (situation.with_free_backhaul(), situation)
-    )
+    has_path = _would_get_their_rate_alone(situation, uav_m)
+    has_link = _would_get_their_rate_alone(situation.with_free_backhaul(), uav_m) if situation.backhaul else has_path
     return {
         "signal": no_rate & ~has_link,
         "backhaul": no_rate & has_link & ~has_path,

@@ -30,7 +30,7 @@ def earlier(triangle_run, tmp_path):
 
 
 def test_plan_then_run_then_report_from_the_folder_alone(tmp_path):
-    assert "bound by" in run_command("plan", "paper", "--out", "a", cwd=tmp_path).stdout
+    assert "held in place by" in run_command("plan", "paper", "--out", "a", cwd=tmp_path).stdout
     result = run_command("run", "paper", "--plan", "a/plan.json", "--out", "a", "--strict", "--seed", 7, cwd=tmp_path)
     assert (result.returncode, result.stderr) == (0, "")
     assert "10 of 10 users" in result.stdout

@@ -61,7 +61,7 @@ def _what_to_fly(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any
         yield "That counts no spares for empty batteries."
     elif fleet.get("fleet_sustained"):
         chargers = counted(fleet["chargers_sustained"], "charger")
-        yield f"To keep it up for longer, bring {max(fleet['fleet_sustained'], needed or 0)} and {chargers}."
+        yield f"To keep it up for longer, bring {counted(max(fleet['fleet_sustained'], needed or 0), 'UAV')} and {chargers}."
 
 
 def _without_uavs(scenario: Scenario, plan: Plan, crowd: Crowd) -> Iterator[str]:
@@ -81,7 +81,7 @@ def _without_uavs(scenario: Scenario, plan: Plan, crowd: Crowd) -> Iterator[str]
 
 def _from_when(plan: Plan, fleet: dict[str, Any]) -> Iterator[str]:
     if plan.uavs and (deployed_s := fleet.get("deployed_s")):
-        yield f"Full service begins {duration_text(deployed_s, rounded_up=True)} after the order to launch."
+        yield f"The last UAV is in place {duration_text(deployed_s, rounded_up=True)} after the order to launch."
 
 
 def _what_limits_it(plan: Plan, crowd: Crowd) -> Iterator[str]:

@@ -79,7 +79,7 @@ def test_a_number_that_leaves_the_load_out_is_not_to_be_acted_on():
 def test_the_time_until_service_is_that_of_the_run(triangle_run):
     deployed_s = triangle_run.facts["fleet"]["deployed_s"]
     assert planned_fleet(triangle_run.scenario, triangle_run.plan, NO_HOOKS)["deployed_s"] == pytest.approx(deployed_s)
-    assert f"begins {duration_text(deployed_s, rounded_up=True)} after" in " ".join(
+    assert f"in place {duration_text(deployed_s, rounded_up=True)} after" in " ".join(
         ilacsim.validate(triangle_run).answer.sentences
     )
 
