@@ -1,16 +1,20 @@
 """The positioning occasions. SimPy says when each happens; arrays compute many of them in one go.
 
-Occasions wait in a queue while nothing changes, and are computed from a snapshot once something does.
+Occasions wait in a queue while nothing changes, and are computed from their snapshot afterwards.
 """
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
+from operator import call
 
 import numpy as np
 import simpy
 
 from planner.plan import Plan
 from scenarios.arrays import Floats, Ints
+from scenarios.hooks import NO_HOOKS
+from scenarios.threads import map_in_order
 from sim import streams
 from sim.fleet.sorties import Steps
 from sim.operations.traffic import Traffic
@@ -25,6 +29,8 @@ from sim.radio.tracks import UserTracks
 
 _MOVING_OCCASIONS = 32
 _AFTER_EVENTS_S = 1e-6
+_ENOUGH_TO_SHARE = 0.5
+"""Of the occasions that a network takes at once. Fewer wait for those of the next snapshots, to keep the cores busy."""
 
 
 class OccasionScheduler:
@@ -103,16 +109,23 @@ class OccasionScheduler:
                 if occasions[-1] >= first
             ]
             self._waiting = []
-        if self._latest_s == math.inf:
+        waiting = sum(len(occasions) / network.occasions_at_once for network, occasions in self._backlog)
+        if self._latest_s == math.inf and waiting >= _ENOUGH_TO_SHARE:
             self._compute_backlog()
 
     def _compute_backlog(self) -> None:
-        while self._backlog:
-            network, occasions = self._backlog.pop(0)
-            carried = self.traffic.at(occasions) if self.traffic else None
-            for batch in network.batches(occasions, carried, self._tracks if self._latest_s == math.inf else None):
-                for listener in self.listeners:
-                    listener(batch)
+        """Batches do not depend on each other, but a track does on its past."""
+        backlog, self._backlog = self._backlog, []
+        tasks = [
+            task
+            for network, occasions in backlog
+            for task in network.batch_tasks(occasions, self.traffic.at(occasions) if self.traffic else None)
+        ]
+        for batch in map_in_order(call, tasks, in_turn=self.world.situation.hooks != NO_HOOKS):
+            if self._tracks and self._latest_s == math.inf:
+                batch = replace(batch, tracks=self._tracks.follow(batch.scene, batch.given, batch.fixes))
+            for listener in self.listeners:
+                listener(batch)
 
     def flush(self) -> None:
         """Compute the occasions that wait."""

@@ -1,16 +1,15 @@
 """The radio network between two changes of the world: it turns occasions into batches."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from scenarios.arrays import Floats, Ints, Words
-from scenarios.hooks import NO_HOOKS
 from scenarios.schema.bands import SUBCARRIERS_PER_BLOCK
-from scenarios.threads import map_in_order
 from sim.positioning.estimator_input import EstimatorInput, estimate
 from sim.positioning.fixes import Fixes
 from sim.radio.association import Association, PlannedAssociation, assign_patterns, associate, lasting_m2
@@ -70,19 +69,17 @@ class Network:
         work *= subcarriers_computed(scenario) / SUBCARRIERS_PER_BLOCK
         return max(len(association.users), 1) * max(len(association.anchors), others, 4) * work
 
-    def batches(self, occasions: Ints, carried: Carried | None, tracks: UserTracks | None) -> Iterator[Batch]:
-        """Compute occasions, for some users in each batch. `carried` is there where users compete for their cells."""
+    def batch_tasks(self, occasions: Ints, carried: Carried | None) -> list[Callable[[], Batch]]:
+        """Each computes the occasions for some users, without tracks. `carried` is there where users compete."""
         users = len(self.association.users)
         step = max(1, math.ceil(users / math.ceil(len(occasions) / self._occasions_per_batch)))
         why_full = np.full((1, users), Cause.LOAD)
         if carried is not None and self.state.truth.scenario.radio.shared:
             why_full = self.association.why_full(carried.cell[:, self.association.users])
-
-        def batch_of(part: slice) -> Batch:
-            return self._batch(self.association.take(part), occasions, carried, why_full[:, part], tracks)
-
-        parts = [slice(start, start + step) for start in range(0, users, step)]
-        return map_in_order(batch_of, parts, in_turn=self.state.situation.hooks != NO_HOOKS)
+        parts = (slice(start, start + step) for start in range(0, users, step))
+        return [
+            partial(self._batch, self.association.take(part), occasions, carried, why_full[:, part]) for part in parts
+        ]
 
     def follow(self, occasions: Ints, users: Ints, tracks: UserTracks) -> None:
         """Compute only what the tracks of these users need."""
@@ -130,14 +127,7 @@ class Network:
             cell[moment] = self._shared.cell
         return arrangements, sample_uplinks(self.state.situation, self._channel, scene, cell).gain
 
-    def _batch(
-        self,
-        association: Association,
-        occasions: Ints,
-        carried: Carried | None,
-        why_full: Ints,
-        tracks: UserTracks | None,
-    ) -> Batch:
+    def _batch(self, association: Association, occasions: Ints, carried: Carried | None, why_full: Ints) -> Batch:
         state, situation, truth, channel = self.state, self.state.situation, self.state.truth, self._channel
         scene, toas, given, fixes = self._locate(association, occasions)
         server, station = best_cells(truth.links, channel, scene)
@@ -157,7 +147,7 @@ class Network:
             toas=toas,
             given=given,
             fixes=fixes,
-            tracks=tracks.follow(scene, given, fixes) if tracks else None,
+            tracks=None,
             predictions=predict(situation, scene, toas, self._patterns),
             links=uplinks,
             session_bps=None if carried is None else carried.session_bps[:, association.users],

@@ -61,7 +61,8 @@ def _what_to_fly(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any
         yield "That counts no spares for empty batteries."
     elif fleet.get("fleet_sustained"):
         chargers = counted(fleet["chargers_sustained"], "charger")
-        yield f"To keep it up for longer, bring {counted(max(fleet['fleet_sustained'], needed or 0), 'UAV')} and {chargers}."
+        uavs = counted(max(fleet["fleet_sustained"], needed or 0), "UAV")
+        yield f"To keep it up for longer, bring {uavs} and {chargers}."
 
 
 def _without_uavs(scenario: Scenario, plan: Plan, crowd: Crowd) -> Iterator[str]:

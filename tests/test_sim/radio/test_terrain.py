@@ -190,3 +190,23 @@ def test_a_campaign_ships_the_ground_and_knows_it_by_content(tmp_path):
     other = case(**on(local_raster(path, rough(4, 60))), duration_s=90, planner__fixed_uavs=ONE_UAV)
     with pytest.raises(ilacsim.InputError, match="cannot be mixed"):
         ilacsim.campaign(other, 3, out=tmp_path / "c", workers=1)
+
+
+def test_threads_share_the_link_models_latest_answers(hidden_mast, monkeypatch):
+    """Another thread adds an answer while this one looks through them."""
+    scenario = hidden_mast[1].scenario
+    model, user_m = (
+        LinkModel(scenario.radio, scenario.ground),
+        scenario.ground.lifted_m(np.array([[250.0], [100], [2]])),
+    )
+    anchor_m, equal = scenario.ground.lifted_m(np.array([[0.0], [0], [30]])), np.array_equal
+    alone = model.ground(user_m, anchor_m).gain
+    model.ground(user_m + 1, anchor_m)
+
+    def interrupted(*arrays):
+        monkeypatch.setattr(np, "array_equal", equal)
+        model.ground(user_m + 2, anchor_m)
+        return equal(*arrays)
+
+    monkeypatch.setattr(np, "array_equal", interrupted)
+    assert model.ground(user_m, anchor_m).gain == alone
