@@ -96,7 +96,7 @@ class MeanLinks:
 
 @kept_by_contents(calls=4)  # Most of the worlds that a plan is judged in have the same links.
 def _quantile_of_two_states(
-    share: float, los_probability: Floats, nlos_factor: Floats, in_los_db: Floats, in_nlos_db: Floats
+    share: float, los_probability: Floats | float, nlos_factor: Floats | float, in_los_db: Floats, in_nlos_db: Floats
 ) -> Floats:
     """The factor of the gain in LoS that this share of places exceeds, by bisection."""
     nlos_db = 10 * np.log10(nlos_factor)

@@ -297,7 +297,8 @@ class _TableThread:
         self._under_way.append(self._thread.submit(self._write, batch))
 
     def _write(self, batch: Batch) -> None:
-        self._writer.write_occasions(batch.scene.times_s, self._columns(batch))
+        runs = len(batch.scene.association.anchors) if self._writer.path.name == TOAS else 1  # One for each slot.
+        self._writer.write_occasions(batch.scene.times_s, self._columns(batch), runs)
 
     def start_closing(self) -> None:
         self._under_way.append(self._thread.submit(self._writer.close))

@@ -138,30 +138,35 @@ class TableWriter:
 
 
 class OccasionWriter(TableWriter):
-    """Takes the same occasions for some users after others, and writes the rows in order of `time_s`."""
+    """Takes the same occasions for some users after others, and writes the rows as if all users had come at once."""
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         self._times_s: Floats = np.zeros(0)
         self._parts: list[Any] = []
+        self._runs_per_occasion = 1
 
-    def write_occasions(self, times_s: Floats, columns: Columns) -> None:
-        """Add rows of the occasions at these times, in their order."""
+    def write_occasions(self, times_s: Floats, columns: Columns, runs_per_occasion: int = 1) -> None:
+        """Add rows of the occasions at these times. An occasion may run through its users several times."""
         if not np.array_equal(times_s, self._times_s):
             self._merge()
-        self._times_s = times_s
+        self._times_s, self._runs_per_occasion = times_s, runs_per_occasion
         self._parts.append(self._table(columns))
 
     def _merge(self) -> None:
         parts, self._parts = self._parts, []
         if len(parts) > 1:
-            parts = [pa.concat_tables(pieces) for pieces in zip(*map(self._by_occasion, parts), strict=True)]
+            order = np.argsort(np.concatenate([self._run_of_each_row(part) for part in parts]), kind="stable")
+            parts = [pa.concat_tables(parts).take(order)]
         for part in parts:
-            self._append(part)
+            for start in range(0, max(part.num_rows, 1), 2 * _ROWS_PER_WRITE):  # A reader takes a write at a time.
+                self._append(part.slice(start, 2 * _ROWS_PER_WRITE))
 
-    def _by_occasion(self, part: Any) -> list[Any]:
-        starts = np.searchsorted(part["time_s"].to_numpy(), [*self._times_s, np.inf])
-        return [part.slice(start, end - start) for start, end in pairwise(starts.tolist())]
+    def _run_of_each_row(self, part: Any) -> Any:
+        if self._runs_per_occasion <= 1:
+            return part["time_s"].to_numpy()
+        runs = len(self._times_s) * self._runs_per_occasion
+        return np.arange(runs).repeat(part.num_rows // runs)
 
     def close(self) -> None:
         try:

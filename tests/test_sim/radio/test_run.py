@@ -128,6 +128,7 @@ def test_a_muted_station_is_missing_from_its_occasions():
     assert (fixes["anchors"].str.contains("bs2") == (np.rint(fixes["time_s"] / 1.28) % 2 == 0)).all()
 
 
+@pytest.mark.slow
 def test_a_whole_run_at_the_level_of_samples():
     positioning = {"fidelity": "samples", "subframes": 10}
     validation = ilacsim.validate(
@@ -178,9 +179,9 @@ def test_only_a_tdd_length_has_a_period_of_2560_ms(caplog):
 
 
 def test_a_crowd_that_is_split_by_users_is_stored_in_order_of_time(monkeypatch):
-    scenario = case(CASES / "forty-users-1.toml", duration_s=30, profile="field")
+    scenario = case(CASES / "forty-users-1.toml", duration_s=50, profile="field", planner__fixed_uavs=ONE_UAV)
     whole = ilacsim.simulate(scenario)
     monkeypatch.setattr(network, "_BATCH_LINKS", 700)
     split = ilacsim.simulate(scenario, whole.plan)
-    for name in ("fixes", "rates", "measurements"):
+    for name in ("fixes", "rates", "toas", "measurements"):
         pd.testing.assert_frame_equal(getattr(split, name), getattr(whole, name), atol=1e-3, rtol=1e-4)
