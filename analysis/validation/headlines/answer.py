@@ -140,7 +140,9 @@ def _in_the_run(crowd: Crowd, plans: Sequence[Plan], summary: dict[str, Any]) ->
         return crowd.count({user["id"] for user in summary["users"] if user["verdict"] == verdict})
 
     if crowd.everyone.users:
-        yield f"{_with_them(plans)}, the simulation served {crowd.out_of_all(count('met'))}."
+        is_unsure = count("too_short").users or count("not_measured").users
+        served = "could confirm service for" if is_unsure else "served"
+        yield f"{_with_them(plans)}, the simulation {served} {crowd.out_of_all(count('met'))}."
     if others := [f"{words}: {crowd.some(count(name))}" for name, words in _UNSURE.items() if count(name).users]:
         text = "; ".join(others)
         yield f"{text[0].upper()}{text[1:]}."

@@ -18,7 +18,9 @@ _IN_PLAIN_WORDS = {
     "terrain": "the UAVs would have to fly where the map of the ground ends",
     "backhaul link on their path is full": "the link to the outside world is full",
     "backhaul|gateway": "the UAVs there would have no link to the outside world",
-    r"the remedy is spectrum, about (\d+) channels": r"the network is full, and more UAVs add little; it takes \1 frequencies",
+    r"the remedy is spectrum, about (\d+) channels": (
+        r"the network is full, and more UAVs add little; it takes \1 frequencies"
+    ),
     "positioning takes": "locating people leaves no time to carry their data",
     "cannot carry this place even alone": "more people are in one place than one UAV can carry",
     "too little time|carriers taken": "more people send at once than the masts and UAVs can carry",

@@ -3,8 +3,9 @@
 from collections.abc import Collection
 from typing import NamedTuple
 
-from analysis.validation.headlines.wording import counted
+from analysis.validation.headlines.wording import counted, duration_text
 from planner.plan import Plan
+from scenarios.radio.sharing import activity, traffic_of
 from scenarios.schema.places import User
 from scenarios.schema.scenario import Scenario
 
@@ -29,6 +30,7 @@ class Crowd:
     """The users of a scenario who ask for something. The test places of a service area are not among them."""
 
     def __init__(self, scenario: Scenario, among: Collection[str] | None = None) -> None:
+        self._scenario = scenario
         self._users = [user for user in scenario.users if among is None or user.id in among]
         self._asking = [user for user in self._users if asks_for_anything(user)]
         self._people = {user.id: user.people for user in self._asking if not user.service_area}
@@ -71,13 +73,25 @@ class Crowd:
             )
         return f"{count.users:,} of the {counted(users, 'user')}"
 
+    def _sending(self) -> str:
+        """With how much, where people take turns: a crowd is served only as far as that is modest."""
+        in_sessions = [user for user in self._asking if user.rate_bps]
+        least = activity(traffic_of(self._scenario, in_sessions)).min(initial=1)
+        if not self._scenario.radio.has_load or least == 1:
+            return "their data gets through"
+        return f"each can call or send data for {duration_text(3600 * least)} an hour"
+
+    def _closely(self) -> str:
+        errors_m = [user.horizontal_rmse_m or 0.0 for user in self._asking if user.needs_accuracy]
+        least_m, most_m = min(errors_m), max(errors_m)
+        if not least_m:
+            return "as closely as asked"
+        return f"to within about {least_m:g}" + f" to {most_m:g}" * (most_m > least_m) + " m"
+
     def what_served_means(self) -> str:
         """In one sentence."""
         sends = any(user.rate_bps or user.sends_messages for user in self._asking)
-        errors_m = {user.horizontal_rmse_m or 0.0 for user in self._asking if user.needs_accuracy}
-        closely = "as closely as asked"
-        if errors_m and all(errors_m):
-            least_m, most_m = min(errors_m), max(errors_m)
-            closely = f"to within about {least_m:g}" + f" to {most_m:g}" * (most_m > least_m) + " m"
-        parts = ["their data gets through"] * sends + [f"they can be located {closely}"] * bool(errors_m)
-        return f"Served means that {' and '.join(parts)}."
+        if not any(user.needs_accuracy for user in self._asking):
+            return f"Served means that {self._sending()}; locating people was not asked for."
+        sending = f"{self._sending()}, and that " if sends else ""
+        return f"Served means that {sending}they can be located {self._closely()}."

@@ -61,7 +61,13 @@ def test_a_crowd_is_limited_by_its_number_and_not_by_the_signal():
     users = places("camp", [[0, 0, 1.5], [60, 0, 1.5]], rate_bps=64e3, people=150, idle_s=0)
     plan, text = answer_of(case(users=users, stations=[], area={"x_m": [-200, 200], "y_m": [-200, 200]}, **PHONES))
     assert len(plan.uavs) == 2 and "What limits it: the number of people who send at once; with 1 UAV" in text
-    assert "Without UAVs nobody is served" in text
+    assert "Without UAVs nobody is served" in text and "locating people was not asked for" in text
+
+
+def test_a_crowd_that_is_served_only_now_and_then_is_told_so():
+    users = places("camp", [[0, 0, 1.5]], rate_bps=24e3, people=900, session_s=5, idle_s=3595)
+    _, text = answer_of(case(users=users, stations=[], **PHONES))
+    assert "all 900 people" in text and "each can call or send data for 5 seconds an hour" in text
 
 
 def test_positions_are_named_where_the_masts_carry_the_data():
