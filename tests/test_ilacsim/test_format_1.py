@@ -9,6 +9,7 @@ import pytest
 import ilacsim
 from analysis.campaign.runner import campaign_report_again
 from analysis.results import report_again
+from analysis.stress.runner import stress_report_again
 from tests.support import ROOT
 
 
@@ -69,3 +70,46 @@ def test_a_campaign_with_tracks_adds_up_as_before(additions):
     before = ilacsim.load_campaign(additions / "campaign").statistics
     assert "track_rmse_m" in set(before["statistic"])
     pd.testing.assert_frame_equal(campaign_report_again(additions / "campaign").statistics, before)
+
+
+@pytest.fixture
+def networks(tmp_path):
+    """With LTE, shared cells, walls, wind, a population, `[actual]`, safeguards and a stress test."""
+    return shutil.copytree(ROOT / "tests" / "format_1_networks", tmp_path / "stored")
+
+
+def test_a_run_of_phones_in_shared_cells_and_another_world_opens_whole(networks):
+    run = ilacsim.load_run(networks / "run")
+    assert {name: len(getattr(run, name.partition(".")[0])) for name in run.facts["rows"]} == run.facts["rows"]
+    assert {"messages.csv", "cells.csv", "sessions.csv"} <= run.facts["rows"].keys() and run.scenario.actual
+    assert [(user.id, user.people) for user in run.scenario.users] == [("Schule", 30), ("Kirche", 12)]
+    assert json.loads(run.plan.to_json()) == json.loads((run.folder / "plan.json").read_bytes())
+    before, after = run.summary, report_again(run.folder).summary
+    assert (after["load"], after["service"]) == (before["load"], before["service"])
+    assert [check["verdict"] for check in after["checks"]] == [check["verdict"] for check in before["checks"]]
+
+
+def test_its_scenario_still_gives_its_tables(networks):
+    run = ilacsim.load_run(networks / "run")
+    again = ilacsim.simulate(run.scenario, run.plan)
+    pd.testing.assert_frame_equal(again.fixes, run.fixes, atol=0.01, rtol=1e-3)
+    pd.testing.assert_frame_equal(again.messages, run.messages, atol=0.01, rtol=1e-3)
+
+
+def test_a_guarded_plan_opens_with_its_costs_and_risks(networks):
+    scenario, plan = ilacsim.load_scenario(networks / "plan" / "scenario.toml"), ilacsim.load_plan(networks / "plan")
+    assert json.loads(plan.to_json()) == json.loads((networks / "plan" / "plan.json").read_bytes())
+    assert len(plan.safeguards) == 2 and plan.risks and plan.smaller_fleets and plan.cells
+    assert scenario.planner.survive == 1 and scenario.planner.also_in
+
+
+def test_a_stress_test_opens_and_ranks_as_before(networks):
+    before = ilacsim.load_stress(networks / "stress").table
+    assert before["world"][0] == "as planned" and len(before) > 8
+    pd.testing.assert_frame_equal(stress_report_again(networks / "stress").table, before)
+
+
+def test_a_campaign_of_shared_cells_adds_up_as_before(networks):
+    before = ilacsim.load_campaign(networks / "campaign").statistics
+    assert "cell_load_share" in set(before["statistic"])
+    pd.testing.assert_frame_equal(campaign_report_again(networks / "campaign").statistics, before)
