@@ -26,9 +26,10 @@ lint: $(VENV)/.installed-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# Rewrites the scenario reference from the schema.
-docs: $(VENV)/.installed
+# Rewrites the scenario reference from the schema, and the pictures from the manual's examples.
+docs: $(VENV)/.installed-test
 	$(BIN)/python -m scenarios.reference docs/scenario.md
+	ILACSIM_KEEP_PICTURES=1 $(BIN)/pytest tests/test_ilacsim/test_docs.py
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

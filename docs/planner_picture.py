@@ -1,4 +1,4 @@
-"""Draws docs/planner.png from a search of tests/cases/scattered-1.toml: `python docs/planner_picture.py`."""
+"""Draws planner.png from a search of tests/cases/scattered-1.toml. The tests run it with the examples of planner.md."""
 
 from pathlib import Path
 
@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 import ilacsim
 from analysis.report.style import BLUE, GREEN, GREY, INK, RED, panels, styled
 from planner.cover.budget import Budget
-from planner.evaluation.service import served_in_full
+from planner.evaluation.safeguards import served_in_full
 from planner.evaluation.situation import Situation
 from planner.requirements.layout import Layout
 from planner.search.candidates import candidate_positions_m
@@ -59,7 +59,7 @@ def main() -> None:
         for axes, (step, layout) in zip(all_axes, steps.items(), strict=True):
             draw(axes, situation, layout, step)
         figure.legend(*all_axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
-        figure.savefig(HERE / "planner.png", dpi=110, bbox_inches="tight")
+        figure.savefig("planner.png", dpi=110, bbox_inches="tight")
 
 
 if __name__ == "__main__":

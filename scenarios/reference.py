@@ -45,7 +45,7 @@ _FIELD_PROFILE = """
 ## The field profile
 
 `profile = "field"` changes these defaults and nothing else: any key still wins, and `false` unsets a number.
-The standards' values are second-hand; see [the field model](field.md#sources).
+The standards' values are second-hand; see [the field model](model.md#sources).
 """
 
 

@@ -53,7 +53,7 @@ FIELD = (
     Default("radio", "environment", "suburban", "Al-Hourani, Kandeepan and Lardner, 2014"),
     Default("radio", "multipath", "EPA", "TS 36.101, annex B.2.1; the mildest of its three"),
     Default("radio", "rician_k_db", 15.0, "TR 36.777, annex B"),
-    Default("radio", "air_shadowing_db", 5.5, "[AERPAW's flights](field.md#against-measured-links) show 3.9 to 7.8 dB"),
+    Default("radio", "air_shadowing_db", 5.5, "[AERPAW's flights](model.md#against-measured-links) show 3.9 to 7.8 dB"),
     Default("radio", "rate_model", "nb-iot", "TS 36.213 16.5.1 and TS 36.306 4.1C: category NB2", NB_IOT),
     Default("radio", "user_power_w", 0.2, "23 dBm, power class 3 of TS 36.101", NB_IOT),
     Default("radio", "station_power_w", 40.0, f"{OUR_CHOICE}: 46 dBm, a usual macro cell", LTE + NR),

@@ -125,14 +125,16 @@ class UserTraits(Table):
 
     z_m: Height = key(1.5, "Height above the ground.")
     indoor: Literal["no", "light", "heavy"] = key(
-        "no", "Behind [walls](field.md#walls): those of an ordinary house, or of concrete and coated glass."
+        "no", "Behind [walls](model.md#walls): those of an ordinary house, or of concrete and coated glass."
     )
     rate_bps: Rate | None = key(None, "Required uplink rate; of each person, while in a session.")
     opt_d: Number | None = key(None, "Required opt-D, det(FIM), in m⁻⁶.", ge=1e-100, le=1e100)
     horizontal_rmse_m: Number | None = key(None, "Required horizontal RMSE.", ge=1e-6, le=1e6)
     vertical_rmse_m: Number | None = key(None, "Required vertical RMSE.", ge=1e-6, le=1e6)
     priority: Number = key(1.0, "With too few UAVs, a higher priority is served before any lower.", ge=0)
-    people: Count = key(1, "How many people are there; in a service area, in all. See [load](load.md).", ge=0, le=10**7)
+    people: Count = key(
+        1, "How many people are there; in a service area, in all. See [load](network.md#shared-cells).", ge=0, le=10**7
+    )
     session_s: Number | None = key(None, "Mean length of a person's session. Unset: the radio's.", ge=1, le=1e7)
     idle_s: Number | None = key(None, "Mean pause between a person's sessions. Unset: the radio's.", ge=0, le=1e7)
     message_bytes: Count | None = key(None, "Size of a message. It needs `radio.shared`.", ge=1, le=10**10)
@@ -228,7 +230,7 @@ class UserFile(UserTraits, OnePlace, FileSource):
 
 
 class NoFlyFile(FileSource):
-    """No-fly zones from all layers of a file; see [zones](zones.md). One that cannot be read whole is refused."""
+    """[No-fly zones](input.md#no-fly-zones) from all layers of a file. One that cannot be read whole is refused."""
 
     leave_out: tuple[Text, ...] = key(
         (), 'What to fly without: names of zones or layers, or as a refusal spells them, such as "feature 3".'
@@ -237,7 +239,7 @@ class NoFlyFile(FileSource):
 
 
 class ServiceArea(UserTraits, OnePlace, Selection):
-    """Requirements that hold everywhere in a polygon, for people who are on no list; see [service areas](areas.md)."""
+    """Requirements that hold [everywhere in a polygon](planner.md#service-areas), for people who are on no list."""
 
     name: Text = key("", "Shown in the report. Unset: the file's, or a number.", max_length=250)
     polygon_m: tuple[PointM, ...] | None = key(None, "Corners as [x, y].", min_length=3)

@@ -99,7 +99,8 @@ class Radio(Table):
     """Powers, propagation and load."""
 
     technology: Literal["nb-iot", "lte", "nr"] = key(
-        "nb-iot", "The radio: sensors' or [phones'](phones.md). It sets [other defaults](#the-technologies)."
+        "nb-iot",
+        "The radio: sensors' or phones'. It sets [other defaults](#the-technologies).",
     )
     carrier_hz: Number = key(2.1e9, "Carrier frequency.", ge=1e7, le=1e11)
     channel_hz: Number = key(200e3, "Width of a cell's channel, guard bands included.", ge=1e3, le=1e9)
@@ -115,9 +116,9 @@ class Radio(Table):
     ground_model: Literal["paper", "rma", "uma"] = key(
         "paper", "Ground links: the paper's power law, or TR 38.901's rural or urban macro cell with its shadowing."
     )
-    smooth_earth: bool = key(True, "On terrain, far masts lose what [the Earth's bulge](terrain.md#radio) takes.")
+    smooth_earth: bool = key(True, "On terrain, far masts lose what [the Earth's bulge](model.md#terrain) takes.")
     rate_model: Literal["shannon", "lte", "nb-iot"] = key(
-        "shannon", "The uplink's [rate law](phones.md#rates): Shannon's bound, or what a phone or a sensor sustains."
+        "shannon", "The uplink's [rate law](model.md#rates): Shannon's bound, or what a phone or a sensor sustains."
     )
     outage_tolerance: Number = key(0.1, "Share of time ε that a link may fall short.", ge=1e-6, le=0.9)
     gap_tolerance_s: Number = key(
@@ -151,13 +152,15 @@ class Radio(Table):
     station_clock_offset_s: Number = key(0.0, "That of an offset which each station keeps throughout.", ge=0, le=1e-6)
     lasting_multipath_share: Number = key(
         0.0,
-        "Of the positioning signal's scattered power: what [stays](field.md#errors-that-last) while a user stands.",
+        "Of the positioning signal's scattered power: what [stays](model.md#errors-that-last) while a user stands.",
         ge=0,
         le=1,
     )
     lasting_clock_share: Number = key(0.0, "Of a station's wandering clock variance: what stays as long.", ge=0, le=1)
     lasting_s: Number = key(120.0, "Correlation time of these two.", ge=1, le=1e6)
-    shared: bool = key(False, "[Share each cell's time](load.md) among those who send. False: everyone has a carrier.")
+    shared: bool = key(
+        False, "[Share each cell's time](network.md#shared-cells) among those who send. False: everyone has a carrier."
+    )
     channels: Count = key(1, "With `shared`: the channels over which the cells are spread.", ge=1, le=10_000)
     carriers_per_cell: Count | None = key(
         None, "A cell has so many carriers, and a session queues for one. It turns `shared` off.", ge=1, le=100_000
@@ -360,7 +363,7 @@ class Wind(Table):
 
 
 class Backhaul(Table):
-    """How cells reach the outside; see [backhaul](backhaul.md)."""
+    """How cells reach the outside; see [backhaul](network.md#backhaul)."""
 
     range_m: Number | None = key(
         None, "Two nodes are linked within this range, if they see each other. Unset: backhaul is free.", ge=1, le=1e7

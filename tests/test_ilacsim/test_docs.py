@@ -1,9 +1,16 @@
-"""The manual's examples run as they stand. A `console` block is not run: it needs a cluster, or minutes."""
+"""The manual's examples run as they stand. A `console` block is not run: it needs a cluster, or minutes.
 
+Each picture of a page must be drawn by its examples. With ILACSIM_KEEP_PICTURES, as in `make docs`, it is then kept.
+"""
+
+import json
+import os
 import re
+import runpy
 import shlex
 
 import pytest
+from PIL import Image
 from typer.testing import CliRunner
 
 from analysis.campaign.statistics import BY_NAME
@@ -16,6 +23,15 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 def blocks(page):
     return re.findall(r"(?ms)^```(\w+)(?: file=(\S+))?\n(.*?)^```", page.read_text(encoding="utf-8"))
+
+
+def check_the_demo(folder):
+    """The README quotes its answer. Another machine's search may differ in a number."""
+    (quoted,) = re.findall(r"(?m)(?:^> .*\n)+", PAGES[0].read_text(encoding="utf-8"))
+    answer = " ".join(json.loads((folder / "summary.json").read_bytes())["answer"])
+    quoted, answer = (" ".join(re.findall(r"[A-Za-z]+", text)) for text in (quoted, answer))
+    assert answer.startswith(quoted)
+    assert sum(path.stat().st_size for path in folder.iterdir()) < 40e6
 
 
 @pytest.mark.parametrize(
@@ -34,12 +50,30 @@ def test_examples(page, tmp_path, monkeypatch):
             for line in text.replace("\\\n", " ").splitlines():
                 result = CliRunner().invoke(app, shlex.split(line, comments=True)[1:], catch_exceptions=False)
                 assert result.exit_code == 0, result.output
+    if (script := page.with_name(f"{page.stem}_picture.py")).exists():
+        runpy.run_path(str(script), run_name="__main__")
+    for name in re.findall(r"!\[[^]]*\]\(([^)]+)\)", page.read_text(encoding="utf-8")):
+        (drawn,) = tmp_path.rglob(name)
+        if os.environ.get("ILACSIM_KEEP_PICTURES"):
+            Image.open(drawn).convert("RGB").quantize(256, dither=Image.Dither.NONE).save(
+                page.parent / name, optimize=True
+            )
+    if (demo := tmp_path / "runs" / "valley").exists():
+        check_the_demo(demo)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        headings = re.findall(r"(?m)^#+ (.*)", target.read_text(encoding="utf-8")) if anchor else [""]
+        assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings], name
+
+
+def test_the_readme_leads_to_every_page():
+    readme = PAGES[0].read_text(encoding="utf-8")
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
 
 
 def test_the_references_are_current():
