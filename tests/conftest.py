@@ -1,7 +1,10 @@
+import gc
+
 import pytest
 from hypothesis import HealthCheck, settings
 
 import ilacsim
+from ilacsim._memory import keep_freed_memory
 from tests.support import MARKUP, TRIANGLE, TWO_UAVS, ZONE, case
 
 settings.register_profile(
@@ -30,3 +33,10 @@ def replay_run(tmp_path_factory):
         fleet={"base_m": [500, 300], "battery_wh": 60, "position_error_m": 1},
     )
     return ilacsim.simulate(scenario, out=tmp_path_factory.mktemp("replay"))
+
+
+def pytest_collection_finish():
+    """Memory is handled as in the command, which makes the tests quicker too."""
+    keep_freed_memory()
+    gc.freeze()
+    gc.set_threshold(200_000)

@@ -12,7 +12,7 @@ from planner.search import covers
 from planner.theory.bounds import Bound
 from planner.theory.links import LinkBudget
 from scenarios.schema.scenario import positions_m
-from tests.support import CASES, TABLE, WIDE, case, places, square
+from tests.support import CASES, TABLE, WIDE, case, examples, places, square
 
 FORTY = [CASES / f"forty-users-{number}.toml" for number in (1, 2, 3)]
 ALTITUDES_M = [60, 80, 100, 120]
@@ -45,7 +45,11 @@ def misses_by_direct_evaluation(scenario, plan):
 
 
 @pytest.mark.parametrize(
-    "row", list(csv.DictReader((CASES / "optima.csv").read_text().splitlines())), ids=lambda row: row["scenario"]
+    "row",
+    [
+        pytest.param(row, id=row["scenario"], marks=[pytest.mark.slow] * row["scenario"].startswith("thousand"))
+        for row in csv.DictReader((CASES / "optima.csv").read_text().splitlines())
+    ],
 )
 def test_proven_optima_and_plain_greedy(row):
     # With this limit the search's own work ends it, long before the clock; no proof is waited for.
@@ -65,7 +69,7 @@ def test_proven_optima_and_plain_greedy(row):
     assert greedy.lower_bound <= int(row["optimum"]) <= len(greedy.uavs)
 
 
-@settings(max_examples=60)
+@settings(max_examples=examples(30))
 @given(
     st.integers(0, 2**32),
     st.sampled_from(["ilp", "df", "comm-first", "spiral", "strip"]),

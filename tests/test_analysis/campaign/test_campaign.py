@@ -81,6 +81,7 @@ def test_common_random_numbers_sharpen_differences(reference):
     assert width(reference.differences) < width(reference.statistics) / 3
 
 
+@pytest.mark.slow
 def test_two_workers_killed_and_resumed(reference, tmp_path):
     with subprocess.Popen(command_line(*arguments(tmp_path, "--workers", 2))) as process:
         wait_for_runs(process, tmp_path, 6)
@@ -144,6 +145,7 @@ def test_a_dask_cluster_that_loses_its_worker_and_has_one_of_another_version(ref
     assert_same_statistics(tmp_path / "out", reference)
 
 
+@pytest.mark.slow
 def test_a_lost_scheduler_says_how_to_go_on(cluster, tmp_path):
     cluster.start()
     with on_cluster(cluster, tmp_path) as process:
@@ -179,6 +181,7 @@ def test_a_failed_run_is_reported_and_tried_again_later(monkeypatch, tmp_path):
     assert (again.failed, set(again.statistics["runs"]), next(calls)) == ([], {3}, 4)
 
 
+@pytest.mark.slow
 def test_a_task_that_kills_its_worker_takes_no_other_along():
     with open_pool(2, None, 6) as pool:
         results = dict(

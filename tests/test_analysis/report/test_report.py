@@ -148,6 +148,7 @@ def test_the_report_says_that_the_paper_is_too_hopeful(tmp_path):
     assert "prediction is too hopeful" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_the_valley_in_a_browser(tmp_path):
     run = ilacsim.simulate(case("valley", duration_s=200, events=[]), out=tmp_path)
     with opened(tmp_path / "report.html") as page:

@@ -55,6 +55,7 @@ def test_every_path_outlives_any_one_uav_or_mast():
     assert plan.safeguards[0].more_uavs >= 3  # The chain from the base takes three, and there must be two.
 
 
+@pytest.mark.slow
 def test_nobody_misses_anything_when_any_one_node_falls_and_none_replaces_it():
     plan = ilacsim.plan(village(planner__survive=1))
     assert not plan.unserved

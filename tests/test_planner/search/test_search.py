@@ -94,6 +94,7 @@ def test_the_curve_is_within_one_user_of_the_optimum():
         assert most - 1 <= plan.served_by_uavs[size] <= most == served(ilacsim.plan(case(scenario, fleet__size=size)))
 
 
+@pytest.mark.slow
 def test_the_curve_of_a_town_is_what_each_fleet_gets():
     scenario = case(TOWN, profile="field", radio__rate_model="lte", planner__time_limit_s=30)
     curve = ilacsim.plan(scenario).served_by_uavs
@@ -120,6 +121,7 @@ def test_given_positions_have_no_curve():
     assert ilacsim.plan(case(planner__fixed_uavs=places("uav", [[260, 170, 100]]))).served_by_uavs == ()
 
 
+@pytest.mark.slow
 def test_accuracies_that_take_many_anchors_each_are_not_given_up():
     """Under EVA no user is served before a dozen UAVs are up, and each can be: none is listed as out of reach."""
     radio = {"rate_model": "lte", "multipath": "EVA", "air_shadowing_db": 0}

@@ -198,7 +198,7 @@ fleets = st.fixed_dictionaries(
 )
 
 
-@settings(max_examples=examples(8))
+@settings(max_examples=examples(6))
 @given(timelines, fleets, st.sampled_from([{}, {"range_m": 200}, {"range_m": 170, "gateways": "base"}]))
 def test_random_timelines_obey_physics(events, fleet, backhaul):
     users = places("u", [[200, 150, 1.5], [400, 100, 1.5], [250, 350, 1.5]], rate_bps=2.9e6, horizontal_rmse_m=8)

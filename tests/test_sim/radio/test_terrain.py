@@ -33,7 +33,7 @@ def hidden_mast(tmp_path_factory):
     ("name", "overrides"),
     [
         ("triangle-1", {}),
-        ("forty-users-1", {}),
+        pytest.param("forty-users-1", {}, marks=pytest.mark.slow),
         ("forty-users-2", {"planner__anchors": "all", "fleet__position_error_m": 1}),
     ],
 )
@@ -180,6 +180,7 @@ def test_a_folder_stands_alone(tmp_path):
     assert contents(tmp_path / "again") == contents(moved)
 
 
+@pytest.mark.slow
 def test_a_campaign_ships_the_ground_and_knows_it_by_content(tmp_path):
     path = local_raster(tmp_path / "t.tif", rough(3, 60))
     scenario = case(**on(path), duration_s=90, planner__fixed_uavs=ONE_UAV)

@@ -62,6 +62,7 @@ def test_no_fleet_makes_up_for_a_pad_that_is_too_slow():
     assert has_gap(flown(scenario, pads=2, size=fleet["fleet_with_those"] - 1))
 
 
+@pytest.mark.slow
 def test_chargers_as_the_limit():
     fleet = flown(SLOW_PAD, chargers=2).facts["fleet"]
     # Eight posts draw 8 × 168 W, which takes four chargers of 400 W.
@@ -118,7 +119,7 @@ def random_scenario(seed):
     return square(users, events=[any_event() for _ in range(rng.integers(5))], fleet=fleet, **quick)
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= 8)) for seed in range(24)])
 def test_no_gap_with_so_many_and_a_gap_with_one_fewer(seed):
     scenario = random_scenario(seed)
     fleet = ilacsim.simulate(scenario).facts["fleet"]
