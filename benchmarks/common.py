@@ -22,15 +22,15 @@ def timed(call: Callable[[], Any]) -> tuple[Any, float]:
     return call(), time.perf_counter() - start_s
 
 
-def command(*arguments: object) -> tuple[float, float]:
-    """Seconds and peak megabytes of one `ilacsim` command."""
+def command(*arguments: object, checkout: Path | None = None) -> tuple[float, float]:
+    """Seconds and peak megabytes of one `ilacsim` command, of this version or of another checkout's."""
     start_s = time.perf_counter()
     # A child's peak memory starts from its parent's, so a small process stands between.
     launcher = (
         "import os,sys; p=os.spawnv(os.P_NOWAIT,sys.executable,sys.argv[1:]); _,s,r=os.wait4(p,0); print(s,r.ru_maxrss)"
     )
     line = [sys.executable, "-S", "-c", launcher, sys.executable, "-m", "ilacsim", *map(str, arguments)]
-    status, peak = subprocess.run(line, stdout=subprocess.PIPE, text=True, check=True).stdout.split()[-2:]
+    status, peak = subprocess.run(line, stdout=subprocess.PIPE, text=True, check=True, cwd=checkout).stdout.split()[-2:]
     if int(status):
         raise RuntimeError(f"ilacsim {arguments} ended with {os.waitstatus_to_exitcode(int(status))}")
     return time.perf_counter() - start_s, int(peak) / (1e6 if sys.platform == "darwin" else 1e3)

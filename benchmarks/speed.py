@@ -1,6 +1,7 @@
 """Whole commands: throughput, scaling, workers and start-up. Run it on an otherwise idle machine."""
 
 import json
+import os
 import sys
 import tempfile
 from pathlib import Path
@@ -107,5 +108,31 @@ def start_up() -> None:
             )
 
 
+def beside_another_version() -> None:
+    """whole runs in turn with the checkout that ILACSIM_OTHER names, on the scenarios as that one stores them"""
+    if "ILACSIM_OTHER" not in os.environ:
+        return
+    other = Path(os.environ["ILACSIM_OTHER"])
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        command("plan", CASES.resolve() / "district-1.toml", "--out", folder / "stored", checkout=other)
+        for title, arguments, rounds in (
+            ("district-1", [folder / "stored" / "scenario.toml"], 2),
+            ("paper", ["paper"], 5),
+            ("1,000 users, given plan", [THOUSAND.resolve(), "--plan", _positions_only(folder)], 3),
+            ("1,000 users", [THOUSAND.resolve()], 1),
+        ):
+            pairs = [
+                [command("run", *arguments, "--out", folder / "run", checkout=each) for each in (None, other)]
+                for _ in range(rounds)
+            ]
+            (ours_s, ours_mb), (other_s, other_mb) = np.median(pairs, axis=0)
+            print(
+                f"{title}: {ours_s:.1f} s and {ours_mb:.0f} MB against {other_s:.1f} s and {other_mb:.0f} MB; "
+                f"{other_s / ours_s:.2f} times as fast",
+                flush=True,
+            )
+
+
 if __name__ == "__main__":
-    run_parts(throughput, receiver, scaling, workers, refusals, start_up)
+    run_parts(throughput, receiver, scaling, workers, refusals, start_up, beside_another_version)

@@ -191,7 +191,8 @@ def _notes(situation: Situation, placement: Placement) -> Iterator[str]:
     radio = situation.scenario.radio
     if radio.multipath != "none" and radio.rician_k_db is None:
         yield "Only the ground links have multipath; radio.rician_k_db gives the air links theirs."
-    yield from outside_the_model(situation.links.model, situation.user_m, situation.station_m)
+    in_use = situation.station_serves | situation.station_is_anchor
+    yield from outside_the_model(situation.links.model, situation.user_m, situation.station_m[:, in_use])
 
 
 def _caveats(service: Service) -> list[str | None]:

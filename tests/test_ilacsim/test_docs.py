@@ -8,9 +8,9 @@ import os
 import re
 import runpy
 import shlex
+import shutil
 
 import pytest
-from PIL import Image
 from typer.testing import CliRunner
 
 from analysis.campaign.statistics import BY_NAME
@@ -55,9 +55,7 @@ def test_examples(page, tmp_path, monkeypatch):
     for name in re.findall(r"!\[[^]]*\]\(([^)]+)\)", page.read_text(encoding="utf-8")):
         (drawn,) = tmp_path.rglob(name)
         if os.environ.get("ILACSIM_KEEP_PICTURES"):
-            Image.open(drawn).convert("RGB").quantize(256, dither=Image.Dither.NONE).save(
-                page.parent / name, optimize=True
-            )
+            shutil.copyfile(drawn, page.parent / name)
     if (demo := tmp_path / "runs" / "valley").exists():
         check_the_demo(demo)
 

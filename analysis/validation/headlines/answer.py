@@ -70,6 +70,8 @@ def _without_uavs(scenario: Scenario, plan: Plan, crowd: Crowd) -> Iterator[str]
         return
     if not scenario.stations:
         yield "Without UAVs nobody is served, as no mast works."
+    elif not any(station.serves or station.anchor for station in scenario.stations):
+        yield "Without UAVs nobody is served, as none of the given masts can be used; the notes on their file say why."
     elif plan.smaller_fleets:
         none = plan.smaller_fleets[0]
         count = crowd.less_those_who_ask_nothing(Count(none.users_served, none.people_served), plan)

@@ -85,6 +85,7 @@ def what_could_break_it(plan: Plan, unit: str) -> Iterator[str]:
     if losses:
         node = losses[0].world.removeprefix(loss_of(""))
         texts.append(f"if {node} fails, {_left(losses[0], plan, unit)} until a UAV takes its place.")
-    first, *others = texts or [f"none of the usual surprises is expected to cost one {unit} in twenty."]
+    nothing = f"no usual surprise, such as more people or one lost UAV, is expected to cost over one {unit} in twenty."
+    first, *others = texts or [nothing]
     yield f"What could break it: {first}"
     yield from (f"And {text}" for text in others)

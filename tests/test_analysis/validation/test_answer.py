@@ -130,3 +130,10 @@ def test_nobody_is_said_to_have_moved_who_did_not():
 def test_the_terminal_begins_with_the_answer_and_ends_with_the_specialists_lines(tmp_path):
     plain, technical = run_command("plan", "paper", "--out", tmp_path).stdout.split("For specialists")
     assert plain.startswith("Keep ") and not JARGON.search(plain) and "in each fix" in technical
+
+
+def test_masts_that_cannot_be_used_are_not_said_to_fall_short():
+    _, text = answer_of(
+        case(users=places("u", [[250, 150, 1.5]], rate_bps=2e6), stations__serves=False, stations__anchor=False)
+    )
+    assert "none of the given masts can be used" in text
