@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from scenarios.arrays import compiled_step
+from scenarios.arrays import compiled_step, summing_step
 
 _ONE, _HALF = np.float32(1), np.float32(0.5)
 _ARTANH = tuple(np.float32(2 / odd) for odd in (9, 7, 5, 3, 1))
@@ -16,7 +16,7 @@ _BITS_OF_ROOT_HALF, _BITS_OF_ONE, _MANTISSA_BITS = 0x3F3504F3, 0x3F800000, 23
 _LARGEST_NEPERS = np.float32(80)
 
 
-@compiled_step
+@summing_step
 def series(coefficients: tuple[np.float32, ...], value: np.float32) -> np.float32:
     """A polynomial, from its highest power down."""
     total = np.float32(0)

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from scenarios.arrays import Complexes, Floats, Ints, Words, compiled, compiled_step
+from scenarios.arrays import Complexes, Floats, Ints, Words, compiled, compiled_step, summing_step
 from scenarios.series import logarithm, series
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -63,10 +63,18 @@ def draw_rows(keys: Words, first_counters: Ints, rows: Floats) -> None:
             _draw(words, rows[key, 2 * pair], rows[key, 2 * pair + 1])
 
 
-@compiled_step
-def _add_weighted(noise: Floats, weight: np.float32, total: Floats) -> None:
-    for place in range(len(total)):
-        total[place] += weight * noise[place]
+@summing_step
+def _add_weighted(noise: Floats, weights: Floats, total: Floats) -> None:
+    """Rows of noise, four at a time, so that the total is read and written less often."""
+    whole = len(weights) // 4 * 4
+    for row in range(0, whole, 4):
+        first, second, third, fourth = weights[row], weights[row + 1], weights[row + 2], weights[row + 3]
+        one, two, three, four = noise[row], noise[row + 1], noise[row + 2], noise[row + 3]
+        for place in range(len(total)):
+            total[place] += first * one[place] + second * two[place] + third * three[place] + fourth * four[place]
+    for row in range(whole, len(weights)):
+        for place in range(len(total)):
+            total[place] += weights[row] * noise[row, place]
 
 
 @compiled
@@ -84,8 +92,7 @@ def draw_filtered(
             _draw(words[: len(own)], noise[knot], noise[knot, _KEYS_AT_ONCE:])
         for time in range(len(weights)):
             total[:] = 0
-            for tap in range(weights.shape[1]):
-                _add_weighted(noise[first_knots[time] + tap], weights[time, tap], total)
+            _add_weighted(noise[first_knots[time] :], weights[time], total)
             for place in range(len(own)):
                 values[time, start + place] = complex(total[place], total[_KEYS_AT_ONCE + place])
 
