@@ -3,10 +3,10 @@
 import shutil
 import tempfile
 import weakref
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from analysis.report.pages import write_plan_page, write_run_page
 from analysis.validation.headlines.answer import Answer, plan_answer
 from analysis.validation.headlines.fleet import fleet_answer
 from analysis.validation.headlines.plan import plan_headline
@@ -47,6 +47,8 @@ def plan_headlines(scenario: Scenario, plan: Plan, fleet: dict[str, Any]) -> lis
 
 def save_plan(scenario: Scenario, out: Path, hooks: Hooks = NO_HOOKS) -> tuple[Plan, Answer, list[Headline]]:
     """Plan, and write the plan with its scenario and its map. The headlines are those of the plan and its fleet."""
+    from analysis.report.pages import write_plan_page
+
     with result_folder(out, "plan", (*_PLAN_FILES, *_terrain_files(scenario))) as staging:
         scenario = pinned(with_users_drawn(scenario))
         plan = first_plan(scenario, hooks)
@@ -59,7 +61,7 @@ def save_plan(scenario: Scenario, out: Path, hooks: Hooks = NO_HOOKS) -> tuple[P
     return plan, answer, headlines
 
 
-def _analyse(run: Run, into: Path, progress: Progress | None) -> Validation:
+def _validate(run: Run, into: Path, progress: Progress | None) -> Validation:
     if progress:
         progress("Checking", 1.0)
     validation = Validation(run)
@@ -67,9 +69,14 @@ def _analyse(run: Run, into: Path, progress: Progress | None) -> Validation:
     write_table(into / "outages.csv", validation.availability.outage_table())
     if progress:
         progress("Drawing", 1.0)
-    is_the_command = progress is not None  # The public functions report none.
-    write_run_page(validation, into / "report.html", may_fork=is_the_command)
     return validation
+
+
+def _analyse(run: Run, into: Path, progress: Progress | None) -> Validation:
+    from analysis.report.pages import write_run_page
+
+    is_the_command = progress is not None  # The public functions report none.
+    return write_run_page(run, partial(_validate, run, into, progress), into / "report.html", may_fork=is_the_command)
 
 
 def save_run(

@@ -2,7 +2,9 @@
 
 import sys
 from enum import StrEnum
+from importlib import import_module
 from pathlib import Path
+from threading import Thread
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -126,6 +128,8 @@ def run(
         with compiling_meanwhile(flown):
             from analysis.results import save_run
 
+        # Matplotlib takes a second to load, and a solver leaves a core idle.
+        Thread(target=import_module, args=["matplotlib.figure"]).start()
         validation = save_run(flown, out, progress, given=given)
     _conclude(validation, strict, require or [], earlier)
 

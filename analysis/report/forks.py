@@ -45,9 +45,10 @@ def _process_count() -> int:
 
 
 def _start(tasks: Mapping[str, Callable[[], Result]], stack: ExitStack) -> dict[str, Future[Result]]:
+    processes = min(_process_count(), len(tasks))
     with suppress(OSError, RuntimeError), warnings.catch_warnings():  # No room for a process, or for a thread.
         warnings.filterwarnings("ignore", ".*multi-threaded", DeprecationWarning)
-        pool = ProcessPoolExecutor(_process_count(), multiprocessing.get_context("fork"), _settle_in, (tasks,))
+        pool = ProcessPoolExecutor(processes, multiprocessing.get_context("fork"), _settle_in, (tasks,))
         stack.callback(pool.shutdown, cancel_futures=True)
         return {name: pool.submit(_call, name) for name in tasks}
     return {}

@@ -9,7 +9,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from analysis.report import profiles
-from analysis.report.figures import Drawings, plan_drawings, run_drawings
+from analysis.report.figures import Drawings, plan_drawings, run_drawings, slow_drawings
 from analysis.report.forks import meanwhile
 from analysis.report.pictures import Picture, lay_out, picture_of
 from analysis.report.relevance import asks_for_positions, measures_heights
@@ -26,6 +26,7 @@ from scenarios.schema.scenario import Scenario
 
 if TYPE_CHECKING:
     from analysis.validation.summary import Validation
+    from sim.records.run import Run
 
 LISTED_ROWS = 2000
 
@@ -126,14 +127,18 @@ def write_plan_page(
     )
 
 
-def write_run_page(validation: "Validation", path: Path, may_fork: bool = False) -> None:
-    """Write a run's report.html."""
+def write_run_page(run: "Run", validate: Callable[[], "Validation"], path: Path, may_fork: bool) -> "Validation":
+    """Write a run's report.html, and return the validation that it shows."""
     from analysis.report.replay import replay_data
 
-    run, summary = validation.run, validation.summary
-    with styled(), meanwhile(_picture_tasks(run_drawings(validation)), may_fork) as pictures:
-        _environment().get_template("run.html")  # Compiled while the figures are drawn.
-        replay = replay_data(validation)
+    slow = slow_drawings(run)
+    with styled(), meanwhile(_picture_tasks(slow), may_fork) as slow_pictures:
+        validation = validate()
+        others = {name: draw for name, draw in run_drawings(validation).items() if name not in slow}
+        with meanwhile(_picture_tasks(others), may_fork) as pictures:
+            _environment().get_template("run.html")  # Compiled while the figures are drawn.
+            replay = replay_data(validation)
+    summary = validation.summary
     render(
         "run.html",
         path,
@@ -144,7 +149,7 @@ def write_run_page(validation: "Validation", path: Path, may_fork: bool = False)
         answer=validation.answer,
         headlines=validation.headlines,
         fleet_answer=fleet_answer(run.scenario, summary["fleet"]),
-        figures=pictures,
+        figures=pictures | slow_pictures,
         measures_heights=measures_heights(run.scenario),
         asks_for_positions=asks_for_positions(run.scenario),
         areas=summary["service_areas"],
@@ -157,3 +162,4 @@ def write_run_page(validation: "Validation", path: Path, may_fork: bool = False)
         ),
         replay=replay,
     )
+    return validation
