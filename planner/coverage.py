@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from planner.evaluation.service import assess
+from planner.evaluation.service import assess, choose_servers
 from planner.evaluation.situation import HORIZONTAL, OPT_D, REQUIREMENTS, Situation
 from planner.plan import Plan
 from scenarios.arrays import Floats
@@ -37,6 +37,18 @@ class Coverage:
         return self.west_m, self.west_m + columns * self.cell_m, self.north_m - rows * self.cell_m, self.north_m
 
 
+def _unloaded(scenario: Scenario, hooks: Hooks) -> Situation:
+    radio = scenario.radio.model_copy(update={"carriers_per_cell": None})
+    return Situation.of(scenario.model_copy(update={"radio": radio}), hooks)
+
+
+def _centres_m(west_m: float, north_m: float, cell_m: float, rows: int, columns: int) -> Floats:
+    """East and north, shape (2, rows, columns)."""
+    return np.array(
+        np.meshgrid(west_m + cell_m * (np.arange(columns) + 0.5), north_m - cell_m * (np.arange(rows) + 0.5))
+    )
+
+
 def _values(situation: Situation, user_m: Floats, uav_m: Floats) -> Floats:
     """The rate and the error, shape (2, users)."""
     count, indoor = user_m.shape[1], int(np.median(situation.indoor))
@@ -54,8 +66,7 @@ def coverage_of(
 
     A rough one predicts the errors on a quarter of the sample, which is enough for a picture.
     """
-    unloaded = scenario.model_copy(update={"radio": scenario.radio.model_copy(update={"carriers_per_cell": None})})
-    situation, user_m = Situation.of(unloaded, hooks), positions_m(scenario.users)
+    situation, user_m = _unloaded(scenario, hooks), positions_m(scenario.users)
     if is_rough:
         situation = replace(situation, links=replace(situation.links, moments=situation.links.moments // 4))
     points_m = np.concatenate([scenario.widest_box_m(), user_m[:2]], axis=1)
@@ -65,7 +76,7 @@ def coverage_of(
     columns, rows = np.ceil(size_m / cell_m - 1e-9).astype(int).tolist()
     middle_m = (points_m.min(axis=1) + points_m.max(axis=1)) / 2
     west_m, north_m = (middle_m + cell_m * np.array([-columns, rows]) / 2).tolist()
-    x_m, y_m = np.meshgrid(west_m + cell_m * (np.arange(columns) + 0.5), north_m - cell_m * (np.arange(rows) + 0.5))
+    x_m, y_m = _centres_m(west_m, north_m, cell_m, rows, columns)
     height_m, known = float(np.median(user_m[2])), scenario.ground.is_known(x_m, y_m)
     place_m = scenario.ground.lifted_m(np.array([x_m[known], y_m[known], np.full(known.sum(), height_m)]))
     maps = np.full((2, 2, rows, columns), np.nan)
@@ -74,3 +85,14 @@ def coverage_of(
         found = [_values(situation, piece_m, uav_m) for piece_m in np.array_split(place_m, pieces, axis=1)]
         maps[:, state, known] = np.concatenate(found, axis=1)
     return Coverage(west_m, north_m, cell_m, height_m, *maps)
+
+
+def rates_on_flat_ground_bps(scenario: Scenario, plan: Plan, hooks: Hooks, grid: Coverage) -> Floats:
+    """As `coverage_of` gives them on this grid, without the cost of predicting positions."""
+    situation, (_, rows, columns) = _unloaded(scenario, hooks), grid.error_m.shape
+    x_m, y_m = _centres_m(grid.west_m, grid.north_m, grid.cell_m, rows, columns).reshape(2, -1)
+    place_m = np.array([x_m, y_m, np.full(x_m.size, grid.height_m)])
+    needs = np.full((len(REQUIREMENTS), x_m.size), np.nan)
+    places = situation.at_points(place_m, needs, np.ones(x_m.size), int(np.median(situation.indoor)))
+    rates_bps = [choose_servers(places, uav_m).rate_bps for uav_m in (np.zeros((3, 0)), plan.uav_m)]
+    return np.reshape(rates_bps, (2, rows, columns))

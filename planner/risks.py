@@ -136,7 +136,7 @@ def _risks(situation: Situation, plan: Plan) -> Iterator[tuple[float, str, str]]
         return _Forecast(there, plan, uav_m).served(), plausible.world.name, plausible.question
 
     worlds = [plausible for plausible in plausible_worlds(situation.scenario) if plausible.world.name != WIND]
-    yield from map_in_order(risk_of, worlds, in_turn=situation.hooks != NO_HOOKS)
+    yield from map_in_order(risk_of, worlds, in_turn=bool(situation.hooks.in_use()))
     yield from ((served, loss_of(node), "") for node, served in believed.served_without() if node in in_use)
 
 

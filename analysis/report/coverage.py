@@ -11,9 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from analysis.report.maps import draw_outlines
 from analysis.report.style import BLUE, INK, panels
-from planner.coverage import WITH, WITHOUT, Coverage, coverage_of
-from planner.evaluation.service import choose_servers
-from planner.evaluation.situation import REQUIREMENTS, Situation
+from planner.coverage import WITH, WITHOUT, Coverage, coverage_of, rates_on_flat_ground_bps
 from planner.plan import Plan
 from scenarios.arrays import Floats
 from scenarios.hooks import NO_HOOKS, Hooks
@@ -34,21 +32,6 @@ def _rate_levels(rate: Floats) -> Any:
     return [0, *steps[: np.searchsorted(steps, highest) + 1][-7:]]
 
 
-def _rates_bps(scenario: Scenario, plan: Plan, hooks: Hooks, grid: Coverage) -> Floats:
-    """As `coverage_of` gives them on this grid, without the cost of predicting positions."""
-    unloaded = scenario.model_copy(update={"radio": scenario.radio.model_copy(update={"carriers_per_cell": None})})
-    situation = Situation.of(unloaded, hooks)
-    _, rows, columns = grid.error_m.shape
-    x_m, y_m = np.meshgrid(
-        grid.west_m + grid.cell_m * (np.arange(columns) + 0.5), grid.north_m - grid.cell_m * (np.arange(rows) + 0.5)
-    )
-    place_m = np.array([x_m.ravel(), y_m.ravel(), np.full(x_m.size, grid.height_m)])
-    needs = np.full((len(REQUIREMENTS), x_m.size), np.nan)
-    places = situation.at_points(place_m, needs, np.ones(x_m.size), int(np.median(situation.indoor)))
-    rates_bps = [choose_servers(places, uav_m).rate_bps for uav_m in (np.zeros((3, 0)), plan.uav_m)]
-    return np.reshape(rates_bps, (2, rows, columns))
-
-
 def shown_coverage(scenario: Scenario, plan: Plan, hooks: Hooks = NO_HOOKS) -> Coverage:
     """On flat ground with many anchors, the error is slow to predict and smooth. It is interpolated there."""
     anchors = len(scenario.stations) + len(plan.uavs)
@@ -61,7 +44,7 @@ def shown_coverage(scenario: Scenario, plan: Plan, hooks: Hooks = NO_HOOKS) -> C
         np.exp(zoom(np.log(each_m), _FINER, order=1, mode="nearest", grid_mode=True)) for each_m in coarse.error_m
     ]
     fine = replace(coarse, cell_m=coarse.cell_m / _FINER, error_m=np.array(error_m))
-    return replace(fine, rate_bps=_rates_bps(scenario, plan, hooks, fine))
+    return replace(fine, rate_bps=rates_on_flat_ground_bps(scenario, plan, hooks, fine))
 
 
 def _draw(axes: Any, scenario: Scenario, coverage: Coverage, values: Floats, scale: dict[str, Any]) -> Any:

@@ -13,7 +13,6 @@ import simpy
 
 from planner.plan import Plan
 from scenarios.arrays import Floats, Ints
-from scenarios.hooks import NO_HOOKS
 from scenarios.threads import map_in_order
 from sim import streams
 from sim.fleet.sorties import Steps
@@ -121,7 +120,7 @@ class OccasionScheduler:
             for network, occasions in backlog
             for task in network.batch_tasks(occasions, self.traffic.at(occasions) if self.traffic else None)
         ]
-        for batch in map_in_order(call, tasks, in_turn=self.world.situation.hooks != NO_HOOKS):
+        for batch in map_in_order(call, tasks, in_turn=bool(self.world.situation.hooks.in_use())):
             if self._tracks and self._latest_s == math.inf:
                 batch = replace(batch, tracks=self._tracks.follow(batch.scene, batch.given, batch.fixes))
             for listener in self.listeners:

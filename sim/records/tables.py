@@ -41,8 +41,12 @@ class Vocabulary:
     """The values of a text column, converted once."""
 
     def __init__(self, names: Sequence[str]) -> None:
-        self.plain = pa.array(names, pa.string())
         self._names = names
+
+    @cached_property
+    def plain(self) -> Any:
+        """For a Parquet file."""
+        return pa.array(self._names, pa.string())
 
     @cached_property
     def guarded(self) -> Any:
@@ -85,7 +89,6 @@ class TableWriter:
         self._is_csv = path.suffix == ".csv"
         self._writer: Any = None
         self._waiting: list[Any] = []
-        self._written = 0
 
     def _array(self, values: Any) -> Any:
         if isinstance(values, Labels):
@@ -109,12 +112,12 @@ class TableWriter:
     def _append(self, table: Any) -> None:
         self._waiting.append(table)
         self.rows += table.num_rows
-        if self.rows - self._written >= _ROWS_PER_WRITE:
+        if sum(waiting.num_rows for waiting in self._waiting) >= _ROWS_PER_WRITE:
             self._flush()
 
     def _flush(self) -> None:
         table = pa.concat_tables(self._waiting)
-        self._waiting, self._written = [], self.rows
+        self._waiting = []
         if self._writer is None and self._is_csv:
             self._file = self.path.open("wb")
             self._file.write(",".join(map(_quoted, table.column_names)).encode() + b"\n")

@@ -4,9 +4,9 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 
+from analysis.validation.headlines.wording import OF_THE_UPLINK
 from planner.plan import FLEET_TOO_SMALL, Unserved
 
-_OF_THE_UPLINK = ("rate_bps", "deadline_s")
 _IN_PLAIN_WORDS = {
     FLEET_TOO_SMALL: "the fleet is too small",
     "it is met, but not": "they would not stay served in a case that the plan was to guard against",
@@ -35,7 +35,7 @@ def _plain(miss: Unserved) -> str:
     for pattern, words in _IN_PLAIN_WORDS.items():
         if found := re.search(pattern, miss.reason):
             return found.expand(words)
-    if miss.requirement in _OF_THE_UPLINK:
+    if miss.requirement in OF_THE_UPLINK:
         return "no place was found for a UAV from which their data gets through"
     return "no places were found for UAVs from which they can be located as closely as asked"
 

@@ -9,7 +9,7 @@ import numpy as np
 from analysis.validation.areas import ENOUGH_OF_AN_AREA
 from analysis.validation.headlines.fleet import fleet_shortage
 from analysis.validation.headlines.plan import NOTHING_ASKED
-from analysis.validation.headlines.wording import Headline, Remark, counted, percent, requirement_name
+from analysis.validation.headlines.wording import OF_THE_UPLINK, Headline, Remark, counted, percent, requirement_name
 from analysis.validation.losses import Losses
 from analysis.validation.statistics import POSITION_SERVICE, RATE_SERVICE
 from planner.plan import Plan
@@ -58,7 +58,6 @@ _CAUSES = {
 """By the `cause` of the tables: in plain words, and its remedy."""
 _NEEDS = {"rate_bps": "data", "deadline_s": "messages in time"}
 _OF_THE_FLEET = ("battery", "uav_lost", "station_down", "deploying", "user_appeared", "unserved", "backhaul")
-_OF_THE_UPLINK = ("rate_bps", "deadline_s")
 _OF_THE_FIX = ("noise", "ambiguous", "no_fix")
 
 
@@ -67,7 +66,7 @@ def _remedy(cause: str, scenario: Scenario, plans: Sequence[Plan], fleet: dict[s
         return _PLAN_FOR_IT
     if cause in _OF_THE_FLEET and (shortage := fleet_shortage(scenario, fleet)):
         return Remark(shortage)
-    accuracy_unserved = any(miss.requirement not in _OF_THE_UPLINK for plan in plans for miss in plan.unserved)
+    accuracy_unserved = any(miss.requirement not in OF_THE_UPLINK for plan in plans for miss in plan.unserved)
     if (cause in _OF_THE_FIX or (cause == "unserved" and accuracy_unserved)) and plans[-1].anchors == "one-uav":
         return Remark(technical='Try planner.anchors = "all".')
     if cause == "fading" and scenario.planner.air_rate == "mean":
@@ -83,7 +82,7 @@ def _main_cause(users: list[dict[str, Any]], losses: Losses) -> str | None:
         short = np.zeros_like(losses.asked)
         for number, user in enumerate(users):
             for name, result in user["requirements"].items():
-                short[RATE_SERVICE if name in _OF_THE_UPLINK else POSITION_SERVICE, number] |= (
+                short[RATE_SERVICE if name in OF_THE_UPLINK else POSITION_SERVICE, number] |= (
                     result["verdict"] == verdict
                 )
         if short.any():

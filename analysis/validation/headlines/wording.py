@@ -8,6 +8,8 @@ from typing import NamedTuple
 from planner.evaluation.situation import REPORT_BPS
 from planner.plan import Plan, PlannedUav, Unserved
 
+OF_THE_UPLINK = ("rate_bps", "deadline_s")
+"""The requirements that are about data. The others are about positions."""
 REQUIREMENT_WORDS = {
     "rate_bps": "rate",
     "deadline_s": "deadline",
