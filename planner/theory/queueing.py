@@ -31,6 +31,8 @@ _CAUTIOUS_FILL = 0.95
 _HIGHEST_STEADY_LOAD = 0.95
 _FADE_S, _MOST_FADES = 1.5, 4
 """A fade lasts about so long, and a message with a longer deadline is taken to average over up to so many."""
+_NEVER = -100.0
+"""The logarithm of a chance that counts as none. Far smaller ones are slow to compute."""
 _ON_GROUND, _DIRECT, _SCATTERED = range(3)
 
 
@@ -100,7 +102,7 @@ class Forecast(NamedTuple):
     short_share: Floats
     """Of the time that a session lacks its rate."""
     late_share: Floats
-    """Of the messages; on the safe side."""
+    """Of the messages; on the safe side. 0 without a deadline."""
     slowdown: Floats
     """A message's mean delay over its time alone. NaN where the cell is full now and then, and no formula holds."""
 
@@ -188,15 +190,15 @@ class _Moments:
 
 def _fair_load(sessions: Floats, need: Floats, group: Ints) -> Floats:
     """For each user, Σ sessions × min(need, the user's own need) over their group. Theirs fits if this does."""
-    order = np.argsort(group + need / (1 + need) / 2, axis=1)
-    count, need, in_order = np.take_along_axis(sessions, order, 1), np.take_along_axis(need, order, 1), np.sort(group)
+    moments, users = need.shape
+    order = np.argsort(group + need / (1 + need) / 2, axis=1) + users * np.arange(moments)[:, None]
+    count, need, in_order = sessions.take(order), need.take(order), np.sort(group)
     first, end = np.searchsorted(in_order, in_order), np.searchsorted(in_order, in_order, "right")
-    time_so_far, count_so_far = (
-        np.pad(np.cumsum(values, axis=1), ((0, 0), (1, 0))) for values in (count * need, count)
-    )
-    load = np.empty_like(need)
-    in_sorted = time_so_far[:, 1:] - time_so_far[:, first] + need * (count_so_far[:, end] - count_so_far[:, 1:])
-    np.put_along_axis(load, order, in_sorted, 1)
+    time_so_far, count_so_far = np.zeros((2, moments, users + 1))
+    np.cumsum(count * need, axis=1, out=time_so_far[:, 1:])
+    np.cumsum(count, axis=1, out=count_so_far[:, 1:])
+    load = np.empty(need.shape)
+    load.put(order, time_so_far[:, 1:] - time_so_far[:, first] + need * (count_so_far[:, end] - count_so_far[:, 1:]))
     return load
 
 
@@ -211,13 +213,15 @@ def _late_share(alone_s: Floats, left: Floats, work: Floats, deadline_s: Floats)
     """A message that finds n others takes n + 1 times as long, and n is geometric."""
     left = np.maximum(left, 1e-9)
     others_allowed = np.floor(np.minimum(deadline_s * left / alone_s, 1e6))
-    return np.asarray(np.minimum(work / left, 1) ** others_allowed)
+    exponent = others_allowed * np.log(np.clip(work / left, 1e-300, 1))
+    return np.asarray(np.exp(np.maximum(exponent, _NEVER)))
 
 
 def _over_fades(values: Floats, deadline_s: Floats) -> Floats:
     """Averaged over as many moments as each user's deadline spans."""
-    averaged = np.repeat(values.reshape(-1, _MOST_FADES, values.shape[1]).mean(axis=1), _MOST_FADES, axis=0)
-    return np.where(deadline_s >= _MOST_FADES * _FADE_S, averaged, values)
+    in_turn = values.reshape(-1, _MOST_FADES, values.shape[1])
+    averaged = np.add.reduce([in_turn[:, fade] for fade in range(_MOST_FADES)])[:, None] / _MOST_FADES
+    return np.where(deadline_s >= _MOST_FADES * _FADE_S, averaged, in_turn).reshape(values.shape)
 
 
 class _Queues(NamedTuple):
@@ -227,6 +231,13 @@ class _Queues(NamedTuple):
     before_messages: Floats
     messages: Floats
     """Of their own priority."""
+
+
+class _Room(NamedTuple):
+    """The share of the time that is left for each user's messages, and the share that those of their priority take."""
+
+    left: Floats
+    work: Floats
 
 
 def _in_the_cell(session_load: Floats, message_load: Floats, server: Ints, rank: Ints) -> _Queues:
@@ -250,6 +261,30 @@ def _on_the_path(routes: Floats, session_bps: Floats, messages_bps: Floats, rank
         for worst, load in zip(queues, (with_sessions, with_sessions, messages[:, rank]), strict=True):
             np.maximum(worst, load * (route > 0), out=worst)
     return queues
+
+
+def _sessions_fit(moments: _Moments, need: Floats, room: Floats, rank: Ints) -> Bools:
+    """Whether a user's session gets its share of the time, with `room` left by those of a higher priority."""
+    sample = moments.sample
+    room = room - (sample.with_one - sample.sessions) * need
+    fits: Bools = _by_cell(sample.sessions * need, moments.server, moments.cells)[:, moments.server] <= room
+    tight = ~(fits | (need == 0) | (moments.server < 0)).all(axis=1)  # Only then does it matter who is served first.
+    group = (moments.server + 1) * (rank.max() + 1) + rank
+    fits[tight] = _fair_load(sample.sessions[tight], need[tight], group) <= room[tight]
+    return fits
+
+
+def _share_past_the_deadline(traffic: Traffic, rate_bps: Floats, s_per_bit: Floats, cell: _Room, path: _Room) -> Floats:
+    """Of each user's messages, in their cell or on its path. A bit takes `s_per_bit` of the slowest link there."""
+    has_one = np.isfinite(traffic["deadline_s"])
+    if not has_one.any():
+        return np.zeros(len(traffic))
+    deadline_s, bits = np.where(has_one, traffic["deadline_s"], 0), np.maximum(traffic["message_bits"], 1)
+    mean_bps, left, work = (_over_fades(values, deadline_s) for values in (rate_bps, *cell))
+    late = _late_share(bits / np.maximum(mean_bps, 1e-9), left, work, deadline_s)
+    if s_per_bit.any():
+        late = np.maximum(late, _late_share(bits * s_per_bit + 1e-12, *path, deadline_s))
+    return np.asarray(has_one * late.mean(axis=0))
 
 
 def _load_variance_s(moments: _Moments, load: Floats, rate_bps: Floats) -> Floats:
@@ -278,28 +313,20 @@ def forecast(demand: Demand, server: Ints, channel: Ints, is_cautious: bool) -> 
     routes, is_linked = demand.routes[:, server], rate_bps > 0
     session_bps = sample.sessions * np.minimum(traffic["session_bps"], rate_bps)
     path = _on_the_path(routes, session_bps, message_bps(traffic) * is_linked, rank)
-    per_bps, one_more = routes.max(axis=0, initial=0), sample.with_one - sample.sessions
+    s_per_bit, one_more = routes.max(axis=0, initial=0), sample.with_one - sample.sessions
 
     fill = _CAUTIOUS_FILL if is_cautious else 1 + 1e-9
-    fair_load = _fair_load(sample.sessions, session_need, (server + 1) * (rank.max() + 1) + rank)
-    fits: Bools = is_linked & (cell.before_sessions + fair_load + one_more * session_need <= fill * demand.data_share)
-    fits &= path.before_sessions + one_more * traffic["session_bps"] * per_bps <= fill
+    fits = is_linked & _sessions_fit(moments, session_need, fill * demand.data_share - cell.before_sessions, rank)
+    fits &= path.before_sessions + one_more * traffic["session_bps"] * s_per_bit <= fill
 
-    deadline_s, bits = np.nan_to_num(traffic["deadline_s"], nan=np.inf), np.maximum(traffic["message_bits"], 1)
-    left = np.maximum(fill * demand.data_share - cell.before_messages, 0)
-    mean_bps, mean_left, work = (_over_fades(values, deadline_s) for values in (rate_bps, left, cell.messages))
-    late = np.maximum(
-        _late_share(bits / np.maximum(mean_bps, 1e-9), mean_left, work, deadline_s),
-        _late_share(bits * per_bps + 1e-12, fill - path.before_messages, path.messages, deadline_s),
-    )
-    free = left - cell.messages
-    is_steady = ((free < 1 - _HIGHEST_STEADY_LOAD).mean(axis=0) < 0.004) & (per_bps == 0)
+    in_the_cell = _Room(np.maximum(fill * demand.data_share - cell.before_messages, 0), cell.messages)
+    on_the_path = _Room(fill - path.before_messages, path.messages)
+    free = in_the_cell.left - in_the_cell.work
+    is_steady = ((free < 1 - _HIGHEST_STEADY_LOAD).mean(axis=0) < 0.004) & (s_per_bit == 0)
 
     asked = 1 - demand.data_share + _by_cell(session_load + message_need, server, len(channel))
-    backhaul = (demand.routes @ _by_cell(session_bps + message_bps(traffic), server, len(channel)).mean(axis=0))[
-        :, None
-    ]
-    fullest_link = (backhaul * (demand.routes > 0)).max(axis=0, initial=0)
+    cell_bps = _by_cell(session_bps + message_bps(traffic), server, len(channel)).mean(axis=0)
+    fullest_link = ((demand.routes @ cell_bps)[:, None] * (demand.routes > 0)).max(axis=0, initial=0)
     return Forecast(
         load=np.minimum(asked, 1).mean(axis=0),
         load_variance_s=_load_variance_s(moments, np.minimum(asked, 1), rate_bps),
@@ -308,7 +335,7 @@ def forecast(demand: Demand, server: Ints, channel: Ints, is_cautious: bool) -> 
         carried_bps=_carried_bps(demand, session_load + message_need, rate_bps, server, len(channel)),
         interference=interference,
         short_share=1 - fits.mean(axis=0),
-        late_share=late.mean(axis=0),
+        late_share=_share_past_the_deadline(traffic, rate_bps, s_per_bit, in_the_cell, on_the_path),
         slowdown=np.where(is_steady, (1 / np.maximum(free, 1 - _HIGHEST_STEADY_LOAD)).mean(axis=0), np.nan),
     )
 
