@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import jinja2
 from matplotlib.figure import Figure
 
+from analysis.forks import meanwhile
 from analysis.report import profiles
 from analysis.report.figures import Drawings, plan_drawings, run_drawings, slow_drawings
-from analysis.report.forks import meanwhile
 from analysis.report.pictures import Picture, lay_out, picture_of
 from analysis.report.relevance import asks_for_positions, measures_heights
 from analysis.report.style import styled

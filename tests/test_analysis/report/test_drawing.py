@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import ilacsim
-from analysis.report import forks
+from analysis import forks
 from analysis.report.coverage import shown_coverage
 from planner.coverage import coverage_of
 from tests.support import square
