@@ -1,4 +1,7 @@
-"""Drawing on several cores. Matplotlib holds Python's lock, so that takes processes; forked ones have the data."""
+"""Using another core for work that holds Python's lock, such as drawing. A forked process has the data already.
+
+Only the command may fork: in a user's program, another thread could hold a lock that the work needs.
+"""
 
 import multiprocessing
 import os
@@ -9,6 +12,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from multiprocessing.connection import wait
 from typing import Any, TypeVar
 
@@ -62,13 +66,17 @@ def _result(task: Callable[[], Result], future: Future[Result] | None) -> Result
 
 
 @contextmanager
-def meanwhile(tasks: Mapping[str, Callable[[], Result]], may_fork: bool) -> Iterator[dict[str, Result]]:
-    """Do the tasks during the `with` block, or else after it. The dictionary then holds their results.
-
-    Only the command may fork: in a user's program, another thread could hold a lock that drawing needs.
-    """
-    results: dict[str, Result] = {}
+def started(tasks: Mapping[str, Callable[[], Result]], may_fork: bool) -> Iterator[dict[str, Callable[[], Result]]]:
+    """For each task, a function that waits for its result. A task that no other process took is done by that call."""
     with ExitStack() as stack:
         futures = _start(tasks, stack) if may_fork and _process_count() > 1 else {}
+        yield {name: partial(_result, task, futures.get(name)) for name, task in tasks.items()}
+
+
+@contextmanager
+def meanwhile(tasks: Mapping[str, Callable[[], Result]], may_fork: bool) -> Iterator[dict[str, Result]]:
+    """Do the tasks during the `with` block, or else after it. The dictionary then holds their results."""
+    results: dict[str, Result] = {}
+    with started(tasks, may_fork) as awaited:
         yield results
-        results |= {name: _result(task, futures.get(name)) for name, task in tasks.items()}
+        results |= {name: result() for name, result in awaited.items()}

@@ -3,21 +3,28 @@
 import shutil
 import tempfile
 import weakref
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from analysis.forks import started
 from analysis.validation.headlines.answer import Answer, plan_answer
 from analysis.validation.headlines.fleet import fleet_answer
 from analysis.validation.headlines.plan import plan_headline
 from analysis.validation.headlines.wording import Headline
 from analysis.validation.summary import Validation
+from planner.deploy import plan_deployment
 from planner.plan import Plan, PlanSource
-from planner.risks import first_plan
+from planner.risks import first_plan, risks_of
 from scenarios.hooks import NO_HOOKS, Hooks
 from scenarios.loading.load import TERRAIN_FILE, pinned, store_scenario
 from scenarios.loading.random_users import with_users_drawn
 from scenarios.schema.scenario import Scenario
+from sim.precompile import compiling_meanwhile
 from sim.records.run import GIVEN_PLAN, RUN_FILES, Progress, Run, record_run
 from sim.records.storage import adopt, result_folder, syncing_meanwhile, write_json
 from sim.records.tables import write_table
@@ -31,11 +38,24 @@ def _terrain_files(scenario: Scenario) -> list[str]:
     return [TERRAIN_FILE] if scenario.terrain else []
 
 
-def _record(scenario: Scenario, folder: Path, progress: Progress | None, hooks: Hooks, given: Plan | None) -> None:
+@contextmanager
+def _getting_ready(scenario: Scenario) -> Iterator[None]:
+    """Planning leaves a core idle, which compiles for the flight and imports for the report. A fork may follow."""
+    with compiling_meanwhile(scenario), ThreadPoolExecutor(1) as thread:
+        thread.map(import_module, ("pandas", "matplotlib.figure"))
+        yield
+
+
+def _record(
+    scenario: Scenario, folder: Path, progress: Progress | None, hooks: Hooks, given: Plan | None, may_fork: bool
+) -> None:
     if progress:
         progress("Planning", 0.0)
     scenario = pinned(with_users_drawn(scenario))
-    record_run(scenario, folder, progress, hooks, first_plan(scenario, hooks))
+    with _getting_ready(scenario) if may_fork else nullcontext():
+        plan = plan_deployment(scenario, hooks)
+    with started({"risks": partial(risks_of, scenario, plan, hooks)}, may_fork) as awaited:
+        record_run(scenario, folder, progress, hooks, plan, risks=awaited["risks"])
     if given and given.users:
         (folder / GIVEN_PLAN).write_text(given.to_json(), encoding="utf-8")
 
@@ -72,21 +92,25 @@ def _validate(run: Run, into: Path, progress: Progress | None) -> Validation:
     return validation
 
 
-def _analyse(run: Run, into: Path, progress: Progress | None) -> Validation:
+def _analyse(run: Run, into: Path, progress: Progress | None, may_fork: bool) -> Validation:
     from analysis.report.pages import write_run_page
 
-    is_the_command = progress is not None  # The public functions report none.
-    return write_run_page(run, partial(_validate, run, into, progress), into / "report.html", may_fork=is_the_command)
+    return write_run_page(run, partial(_validate, run, into, progress), into / "report.html", may_fork)
 
 
 def save_run(
-    scenario: Scenario, out: Path, progress: Progress | None = None, hooks: Hooks = NO_HOOKS, given: Plan | None = None
+    scenario: Scenario,
+    out: Path,
+    progress: Progress | None = None,
+    hooks: Hooks = NO_HOOKS,
+    given: Plan | None = None,
+    may_fork: bool = False,
 ) -> Validation:
     """Plan, fly, validate and report; the folder changes only if all of it succeeds."""
     with result_folder(out, "run", (*RUN_FILES, *ANALYSIS_FILES, *_terrain_files(scenario))) as staging:
-        _record(scenario, staging, progress, hooks, given)
+        _record(scenario, staging, progress, hooks, given, may_fork)
         with syncing_meanwhile(staging):
-            validation = _analyse(Run(staging), staging, progress)
+            validation = _analyse(Run(staging), staging, progress, may_fork)
     validation.run.move_to(out)
     return validation
 
@@ -95,7 +119,7 @@ def temporary_run(scenario: Scenario, hooks: Hooks = NO_HOOKS, given: Plan | Non
     """A run whose tables last as long as the object."""
     folder = Path(tempfile.mkdtemp(prefix="ilacsim-"))
     try:
-        _record(scenario, folder, None, hooks, given)
+        _record(scenario, folder, None, hooks, given, may_fork=False)
     except BaseException:
         shutil.rmtree(folder, ignore_errors=True)
         raise
@@ -105,10 +129,10 @@ def temporary_run(scenario: Scenario, hooks: Hooks = NO_HOOKS, given: Plan | Non
     return run
 
 
-def report_again(folder: Path, progress: Progress | None = None) -> Validation:
+def report_again(folder: Path, progress: Progress | None = None, may_fork: bool = False) -> Validation:
     """Redo the analysis from a run's folder alone."""
     run = Run(folder)
     given = [GIVEN_PLAN] if run.given_plan else []
     adopt(folder, "run", (*RUN_FILES, *ANALYSIS_FILES, *given, *_terrain_files(run.scenario)))
     with result_folder(folder, "run", ANALYSIS_FILES, keep_others=True) as staging:
-        return _analyse(run, staging, progress)
+        return _analyse(run, staging, progress, may_fork)

@@ -2,9 +2,7 @@
 
 import sys
 from enum import StrEnum
-from importlib import import_module
 from pathlib import Path
-from threading import Thread
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -118,19 +116,14 @@ def run(
     from scenarios.loading.load import load_scenario
 
     flown, given = scenario_to_fly(load_scenario(scenario, overrides or (), seed=seed), plan)
+    from analysis.results import save_run
     from ilacsim._terminal import progress_bar
-    from sim.precompile import compiling_meanwhile
     from sim.records.storage import stored_kind
 
     out = out or default_folder(flown)
     earlier = stored_kind(out)
     with progress_bar() as progress:
-        with compiling_meanwhile(flown):
-            from analysis.results import save_run
-
-        # Matplotlib takes a second to load, and a solver leaves a core idle.
-        Thread(target=import_module, args=["matplotlib.figure"]).start()
-        validation = save_run(flown, out, progress, given=given)
+        validation = save_run(flown, out, progress, given=given, may_fork=True)
     _conclude(validation, strict, require or [], earlier)
 
 
@@ -179,7 +172,7 @@ def report(folder: Folder, strict: Strict = False, require: Require = None) -> N
     from analysis.results import report_again
 
     with progress_bar() as progress:
-        validation = report_again(folder, progress)
+        validation = report_again(folder, progress, may_fork=True)
     _conclude(validation, strict, require or [])
 
 

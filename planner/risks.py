@@ -140,14 +140,18 @@ def _risks(situation: Situation, plan: Plan) -> Iterator[tuple[float, str, str]]
     yield from ((served, loss_of(node), "") for node, served in believed.served_without() if node in in_use)
 
 
-def first_plan(scenario: Scenario, hooks: Hooks = NO_HOOKS) -> Plan:
-    """The plan of `plan_deployment`, with the users that it is expected to serve in each standard world."""
-    plan = plan_deployment(scenario, hooks)
+def risks_of(scenario: Scenario, plan: Plan, hooks: Hooks = NO_HOOKS) -> tuple[Risk, ...]:
+    """The users that a first plan is expected to serve: as planned, and then in each standard world, worst first."""
     situation = Situation.at_start(as_believed(with_users_drawn(scenario)), hooks)
     if not np.isfinite(situation.needs).any():
-        return plan
+        return ()
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # No fix has an infinite error.
         as_planned, *others = _risks(situation, plan)
     ranked = [as_planned, *sorted(others, key=lambda risk: risk[0])]
-    risks = (Risk(world=name, users_served=round(served), question=question) for served, name, question in ranked)
-    return plan.model_copy(update={"risks": tuple(risks)})
+    return tuple(Risk(world=name, users_served=round(served), question=question) for served, name, question in ranked)
+
+
+def first_plan(scenario: Scenario, hooks: Hooks = NO_HOOKS) -> Plan:
+    """The plan of `plan_deployment`, with its risks."""
+    plan = plan_deployment(scenario, hooks)
+    return plan.model_copy(update={"risks": risks_of(scenario, plan, hooks)})

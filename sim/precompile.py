@@ -1,4 +1,4 @@
-"""On a first run, compile the large kernels on other cores while this process loads everything else."""
+"""On a first run, compile the large kernels on other cores while this process plans."""
 
 import os
 import subprocess
@@ -12,6 +12,7 @@ from scenarios import terrain
 from scenarios.schema.scenario import Scenario
 
 _POSITIONING = Path(__file__).parent / "positioning"
+_LOWEST_PRIORITY = 19
 _SURFACE = Path(terrain.__file__).with_name("surface.py")
 
 
@@ -38,6 +39,19 @@ def load_tracker() -> None:
     Tracker(Site(), 1).follow(np.zeros(1, int), epochs)
 
 
+def load_scheduler() -> None:
+    """Compile the scheduler of shared cells, or fetch it from numba's cache."""
+    import numpy as np
+
+    from scenarios.radio.sharing import TRAFFIC
+    from sim.traffic.cells import SharedCells
+
+    cells = SharedCells(np.ones(1, TRAFFIC), np.ones(1), np.zeros(1, np.uint64), duration_s=1.0)
+    cells.set_present(np.ones(1, bool), 0.0)
+    cells.run(np.full(1, -1), np.zeros(1), 0.0, 1.0)
+    cells.close(1.0)
+
+
 class _Kernel(NamedTuple):
     folder: Path
     cached_as: str
@@ -56,18 +70,23 @@ class _Kernel(NamedTuple):
 
     def start_compiling(self) -> subprocess.Popen[bytes]:
         code = f"import gc; gc.disable(); import sim.precompile; sim.precompile.{self.load.__name__}()"
-        return subprocess.Popen([sys.executable, "-P", "-c", code], stderr=subprocess.DEVNULL)
+        helper = subprocess.Popen([sys.executable, "-P", "-c", code], stderr=subprocess.DEVNULL)
+        if hasattr(os, "setpriority"):
+            with suppress(OSError):  # The planner has a time limit, so it comes first.
+                os.setpriority(os.PRIO_PROCESS, helper.pid, _LOWEST_PRIORITY)
+        return helper
 
 
 _ESTIMATOR = _Kernel(_POSITIONING / "kernel", "solver.*solve", load_estimator)
 _TRACKER = _Kernel(_POSITIONING / "tracking", "steps.*follow", load_tracker)
+_SCHEDULER = _Kernel(Path(__file__).with_name("traffic"), "scheduler.*run", load_scheduler)
 
 
 @contextmanager
 def compiling_meanwhile(scenario: Scenario) -> Iterator[None]:
-    """Put slow imports inside this; afterwards the kernels that every run needs are ready."""
-    needed = (_ESTIMATOR, _TRACKER) if scenario.positioning.track else (_ESTIMATOR,)
-    missing = [kernel for kernel in needed if not kernel.looks_compiled()]
+    """Plan inside this; afterwards the large kernels of the scenario's flight are ready."""
+    needed = {_ESTIMATOR: True, _TRACKER: scenario.positioning.track, _SCHEDULER: scenario.radio.has_load}
+    missing = [kernel for kernel, is_needed in needed.items() if is_needed and not kernel.looks_compiled()]
     if not missing or (os.cpu_count() or 1) < 2:
         yield
         return
@@ -75,11 +94,6 @@ def compiling_meanwhile(scenario: Scenario) -> Iterator[None]:
         helpers = [waiting.enter_context(kernel.start_compiling()) for kernel in missing]
         try:
             yield
-            from planner.evaluation.scan import Constraints
-            from planner.evaluation.situation import Situation
-
-            situation = Situation.of(scenario)
-            Constraints.of_rate(situation).shortfall(situation.user_m[:, :1])
         except BaseException:
             for helper in helpers:
                 helper.kill()
