@@ -4,8 +4,15 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from scenarios.compile_time import compiling_s
+
 _WORK_SHARE = 0.5
 """Of a time limit, on a fast machine. One that is half as fast then still does the same work."""
+
+
+def _clock_s() -> float:
+    """It stands still while kernels compile, so that the first run after installing finds the plan of later ones."""
+    return time.monotonic() - compiling_s()
 
 
 class Budget:
@@ -17,7 +24,7 @@ class Budget:
 
     def __init__(self, limit_s: float, parent: "Budget | None" = None) -> None:
         self.limit_s = limit_s
-        self._deadline_s = time.monotonic() + limit_s
+        self._deadline_s = _clock_s() + limit_s
         self._parent = parent
         self._spent_s = 0.0
         self.cut_short = False
@@ -48,17 +55,17 @@ class Budget:
     @property
     def remaining_s(self) -> float:
         """Time to the deadline."""
-        own_s = self._deadline_s - time.monotonic()
+        own_s = self._deadline_s - _clock_s()
         return min(own_s, self._parent.remaining_s) if self._parent else own_s
 
     @contextmanager
     def paused(self) -> Iterator[None]:
         """Stop the clock, for work that is not ours."""
-        start_s = time.monotonic()
+        start_s = _clock_s()
         yield
         budget: Budget | None = self
         while budget:
-            budget._deadline_s += time.monotonic() - start_s
+            budget._deadline_s += _clock_s() - start_s
             budget = budget._parent
 
     def mark_cut_short(self) -> None:

@@ -1,5 +1,7 @@
 import itertools
+from types import SimpleNamespace
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import given
@@ -99,3 +101,16 @@ def test_edge_cases():
     assert hitting_set(np.zeros((0, 4), bool)).chosen == []
     with pytest.raises(InputError, match="row 1"):
         hitting_set([[True, False], [False, False]])
+
+
+def test_compiling_takes_nothing_from_a_time_limit(monkeypatch):
+    """Else the first run after installing could find another plan than the second."""
+    now_s = [0.0]
+    monkeypatch.setattr("planner.cover.budget.time", SimpleNamespace(monotonic=lambda: now_s[0]))
+    budget = Budget(10)
+    numba.njit(lambda: 1)()
+    compiled_s = budget.remaining_s - 10
+    now_s[0] = 10 + compiled_s / 2
+    assert compiled_s > 0 and not budget.expired()
+    now_s[0] = 10 + 2 * compiled_s
+    assert budget.expired()
