@@ -33,6 +33,8 @@ OTHER_RATE_COLUMNS = [
 """Those that only some runs have."""
 _LEAST_BPS = 1000
 """Rates are stored in whole bit/s, which says too little about a link that carries less than this."""
+_TABLED_SNRS, _LEVELS_PER_BLOCK = np.geomspace(1e-4, 1e14, 1800), 30
+_FADE_SHARES = (np.arange(1000) + 0.5) / 1000
 LEAST_SNR_DB = -200
 """The tables' figures level off at −300 dB."""
 
@@ -106,20 +108,33 @@ def _faded_rates(radio: Radio, fading: Fading, gain: Floats, needed_bps: Floats)
     if fading == STEADY:
         rate_bps = uplink_rate_bps(radio, gain)
         return _FadedRates(rate_bps, np.zeros_like(gain), 1.0 * (rate_bps < needed_bps))
-    levels, mean_bps, variance, powers, shares = _rate_table(radio, fading)
-    short = np.interp(np.nan_to_num(gain_for_rate(radio, needed_bps) / gain), powers, shares)
-    return _FadedRates(np.interp(np.log(gain), levels, mean_bps), np.interp(np.log(gain), levels, variance), short)
+    powers = _fade_quantiles(fading)
+    edges = np.concatenate([[0], powers, [2 * powers[-1]]]), np.concatenate([[0], _FADE_SHARES, [1]])
+    short = np.interp(np.nan_to_num(gain_for_rate(radio, needed_bps) / gain), *edges)
+    return _FadedRates(*_rate_moments(radio, fading, np.log(gain)), short)
 
 
 @lru_cache(maxsize=8)
-def _rate_table(radio: Radio, fading: Fading) -> tuple[Floats, ...]:
-    """The rate's moments over the logarithm of the mean gain, and the distribution of the fades."""
-    levels = np.log(np.geomspace(1e-4, 1e14, 1800) / uplink_snr_per_gain(radio))
-    shares = (np.arange(1000) + 0.5) / 1000
-    powers = fading.quantile(shares)
-    rates_bps = uplink_rate_bps(radio, np.exp(levels)[:, None] * powers)
-    edges = np.concatenate([[0], powers, [2 * powers[-1]]]), np.concatenate([[0], shares, [1]])
-    return levels, rates_bps.mean(axis=1), rates_bps.var(axis=1), *edges
+def _fade_quantiles(fading: Fading) -> Floats:
+    return fading.quantile(_FADE_SHARES)
+
+
+def _rate_moments(radio: Radio, fading: Fading, log_gain: Floats) -> tuple[Floats, Floats]:
+    """The mean and the variance, from a table of which only the blocks that these gains fall in are worked out."""
+    levels = np.log(_TABLED_SNRS / uplink_snr_per_gain(radio))
+    above = np.clip(np.searchsorted(levels, log_gain), 1, len(levels) - 1)
+    table = np.full((2, len(levels) // _LEVELS_PER_BLOCK, _LEVELS_PER_BLOCK), np.nan)
+    for block in np.flatnonzero(np.bincount(np.append(above - 1, above) // _LEVELS_PER_BLOCK)).tolist():
+        table[:, block] = _block_of_moments(radio, fading, block)
+    mean_bps, variance = (np.interp(log_gain, levels, values.ravel()) for values in table)
+    return mean_bps, variance
+
+
+@lru_cache(maxsize=512)
+def _block_of_moments(radio: Radio, fading: Fading, block: int) -> tuple[Floats, Floats]:
+    gains = _TABLED_SNRS.reshape(-1, _LEVELS_PER_BLOCK)[block] / uplink_snr_per_gain(radio)
+    rates_bps = uplink_rate_bps(radio, gains[:, None] * _fade_quantiles(fading))
+    return rates_bps.mean(axis=1), rates_bps.var(axis=1)
 
 
 class RateStatistics:

@@ -61,7 +61,7 @@ class Detours:
         below = np.floor((points_m - self._corner_m[:, None]) / self.spacing_m).astype(int)
         corners = (below + np.array(step)[:, None] for step in np.ndindex(2, 2))
         nodes = np.array([np.ravel_multi_index(tuple(corner), self._shape, mode="clip") for corner in corners])
-        energy_j = np.array([self._energy_j(points_m, self._node_m[:, node]) for node in nodes])
+        energy_j = self._energy_j(np.tile(points_m, len(nodes)), self._node_m[:, nodes.ravel()]).reshape(nodes.shape)
         return nodes[energy_j.argmin(axis=0), np.arange(nodes.shape[1])], energy_j.min(axis=0)
 
     def _grow_tree(self, root: int) -> tuple[Floats, Ints]:

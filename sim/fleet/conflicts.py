@@ -95,6 +95,14 @@ def _conflicting_delays_s(own: Legs, other: Legs, distance_m: float) -> tuple[Fl
     return np.fmin.reduce(delays_s), np.fmax.reduce(delays_s)
 
 
+class _Others(NamedTuple):
+    """The legs of all but one owner, and the lower and upper corner round each."""
+
+    owner: Hashable
+    legs: Legs
+    box_m: tuple[Floats, Floats]
+
+
 class Sky:
     """Reservations that keep a distance, even if one is flown `margin_s` early or late. Nobody is in their own way."""
 
@@ -102,39 +110,43 @@ class Sky:
         self._least_m = separation_m - TOLERANCE_M
         self._margin_s = margin_s
         self._reserved: dict[Hashable, Legs] = {}
-        self._others: tuple[Hashable, Legs] | None = None
+        self._others: _Others | None = None
 
     def reserve(self, owner: Hashable, waypoints: Sequence[Waypoint]) -> None:
         """In place of what the owner had. Without waypoints, that is released."""
         self._reserved.pop(owner, None)
         if len(waypoints) > 1:
             self._reserved[owner] = Legs.of(waypoints)
-        if self._others and self._others[0] != owner:
+        if self._others and self._others.owner != owner:
             self._others = None
 
-    def _of_others(self, owner: Hashable) -> Legs:
-        if self._others is None or self._others[0] != owner:
+    def _of_others(self, owner: Hashable) -> _Others:
+        if self._others is None or self._others.owner != owner:
             parts = [legs for other, legs in self._reserved.items() if other != owner] or [Legs.of([])]
-            self._others = owner, Legs._make(map(np.concatenate, zip(*parts, strict=True)))
-        return self._others[1]
+            legs = Legs._make(map(np.concatenate, zip(*parts, strict=True)))
+            self._others = _Others(owner, legs, legs.box_m())
+        return self._others
 
     def is_free(self, owner: Hashable, waypoints: Sequence[Waypoint], delays_s: Floats, spare_s: float = 0.0) -> Bools:
         """Whether a flight could be made after each of these delays, with so much more than the margin."""
-        own, others, margin_s = Legs.of(waypoints), self._of_others(owner), self._margin_s + spare_s
+        own, margin_s = Legs.of(waypoints), self._margin_s + spare_s
+        _, others, (other_low_m, other_high_m) = self._of_others(owner)
         earliest_s, latest_s = own.start_s + delays_s.min() - margin_s, own.end_s + delays_s.max() + margin_s
-        leg, other = np.nonzero((earliest_s[:, None] <= others.end_s) & (others.start_s <= latest_s[:, None]))
-        (low_m, high_m), (other_low_m, other_high_m) = own.box_m(), others.box_m()
-        gap_m = np.maximum(low_m[leg] - other_high_m[other], other_low_m[other] - high_m[leg])
-        near = (gap_m < self._least_m).all(axis=1)
-        if not near.any():
+        may_meet = (earliest_s[:, None] <= others.end_s) & (others.start_s <= latest_s[:, None])
+        low_m, high_m = own.box_m()
+        for axis in range(3):
+            may_meet &= low_m[:, axis, None] - other_high_m[:, axis] < self._least_m
+            may_meet &= other_low_m[:, axis] - high_m[:, axis, None] < self._least_m
+        leg, other = np.nonzero(may_meet)
+        if not leg.size:
             return np.ones(len(delays_s), bool)
-        least_s, greatest_s = _conflicting_delays_s(own.take(leg[near]), others.take(other[near]), self._least_m)
+        least_s, greatest_s = _conflicting_delays_s(own.take(leg), others.take(other), self._least_m)
         is_taken = (least_s - margin_s <= delays_s[:, None]) & (delays_s[:, None] <= greatest_s + margin_s)
         return np.asarray(~is_taken.any(axis=1))
 
     def free_until_s(self, owner: Hashable, there: Waypoint) -> float:
         """How long a UAV could stay where it is."""
-        others = self._of_others(owner)
+        others = self._of_others(owner).legs
         enters_s, leaves_s = _times_within_s(others.start_m - there.position, others.velocity_mps, self._least_m)
         enters_s = np.maximum(others.start_s + np.maximum(enters_s, 0), there.time_s - self._margin_s)
         leaves_s = np.minimum(others.start_s + leaves_s, others.end_s)
