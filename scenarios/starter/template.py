@@ -19,7 +19,7 @@ from scenarios.starter.people import People, people_of
 
 _RADII_M = (50_000, 10_000, 3000, 1000, 300, 100)
 _ENOUGH_STATIONS = 72
-_SLOW_LOAD = 3000
+_SLOW_LOAD, _SLOW_CROWD = 3000, 750_000
 _WIDEST_M = 33_000.0
 """With the field profile's battery, a UAV gets half as far and back."""
 
@@ -114,11 +114,21 @@ def _why_too_large(scenario: Scenario, estimate: Estimate) -> str | None:
     return None
 
 
+def _count_of_people(scenario: Scenario) -> int:
+    return sum(user.people for user in scenario.users)
+
+
 def _note_the_size(scenario: Scenario, estimate: Estimate, people: People) -> None:
     if not needs.asks_for_positions(estimate):
         notes.warning("%s", needs.why_no_positions(estimate))
     if why := _why_too_large(scenario, estimate):
         notes.warning("The %s. %s", why, _advice(people))
+    elif (count := _count_of_people(scenario)) >= _SLOW_CROWD:
+        notes.warning(
+            "%s people take dozens of UAVs or more, and `run` then takes many minutes. A smaller radius in --around "
+            "is quicker.",
+            f"{count:,}",
+        )
     elif pace.load_of(scenario) >= _SLOW_LOAD:
         notes.warning(
             "With %d users and %d masts, `run` takes some minutes. `ilacsim plan` gives the UAVs much sooner.",
@@ -141,12 +151,12 @@ def _pace(scenario: Scenario) -> list[str]:
 
 def _text(name: str, people: People, files: Sequence[str], scenario: Scenario | None, estimate: Estimate) -> str:
     """What depends on the size of the place is filled in once there is a `scenario`."""
-    count = sum(user.people for user in scenario.users) if scenario else 0
+    count = _count_of_people(scenario) if scenario else 0
     lines = [
         "# Written by `ilacsim init`. Fly it with `ilacsim run`; docs/scenario.md has every key.",
         toml_line("format", SCENARIO_FORMAT),
         toml_line("name", name),
-        'profile = "field"        # Real links, GNSS errors and batteries.',
+        'profile = "field"        # Realistic links, GNSS errors and batteries.',
         f"duration_s = {pace.duration_s(scenario):<11} # For the UAVs to arrive, and for the service to be judged.",
         *people.lines,
         *needs.of_each_person(estimate),

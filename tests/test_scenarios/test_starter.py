@@ -154,3 +154,9 @@ def test_positions_are_left_out_where_they_would_take_dozens_of_uavs(tmp_path, c
     assert not any(user.needs_accuracy for user in scenario.users) and all(user.rate_bps for user in scenario.users)
     assert "would take 24 UAVs" in text and "would take 24 UAVs" in caplog.text
     assert all(user.needs_accuracy for user in proposed(tmp_path / "a.csv", around="52,10,12000")[0].users)
+
+
+@pytest.mark.parametrize(("per_ha", "is_said"), [(100, False), (1000, True)])
+def test_init_says_when_a_crowd_is_too_large_for_a_quick_run(per_ha, is_said, tmp_path, caplog):
+    proposed(raster(tmp_path / "pop.tif", np.full((30, 30), per_ha)))
+    assert ("people take dozens of UAVs" in caplog.text) == is_said
