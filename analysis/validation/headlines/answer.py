@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from analysis.validation.headlines.fleet import fleet_shortage
+from analysis.validation.headlines.fleet import fleet_shortage, lost_uavs
 from analysis.validation.headlines.plan import plan_doubts
 from analysis.validation.headlines.reasons import main_reason
 from analysis.validation.headlines.risks import what_could_break_it
@@ -29,6 +29,8 @@ _UNSURE = {
     "too_short": "not simulated for long enough to tell",
     "not_measured": "absent, or not reached before the end",
 }
+_USUAL_PER_POST = 3
+"""One at the post, one on its way and one charging. A larger fleet calls for a reason."""
 _TONES = ("good", "warn", "bad")
 
 
@@ -63,13 +65,15 @@ def _what_to_fly(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any
         chargers = counted(fleet["chargers_sustained"], "charger")
         uavs = counted(max(fleet["fleet_sustained"], needed or 0), "UAV")
         yield f"To keep it up for longer, bring {uavs} and {chargers}."
+    if needed and scenario.fleet.battery_wh and needed - len(lost_uavs(scenario)) > _USUAL_PER_POST * most:
+        yield "Most of them are on their way or on the ground; a nearer base or larger batteries would save some."
 
 
 def _without_uavs(scenario: Scenario, plan: Plan, crowd: Crowd) -> Iterator[str]:
     if not plan.uavs or not crowd.everyone.users:
         return
     if not scenario.stations:
-        yield "Without UAVs nobody is served, as no mast works."
+        yield "Without UAVs nobody is served, as no working mast was given."
     elif not any(station.serves or station.anchor for station in scenario.stations):
         yield "Without UAVs nobody is served, as none of the given masts can be used; the notes on their file say why."
     elif plan.smaller_fleets:
@@ -102,6 +106,8 @@ def _cautions(scenario: Scenario, plan: Plan) -> Iterator[str]:
         yield "Do not act on this number: it leaves out that people share the network, which could not carry them."
     elif scenario.profile != "field" and not scenario.is_predicted:
         yield "This is for ideal conditions; in the field it may take many more UAVs."
+    elif scenario.origin and not scenario.terrain:
+        yield "The ground is taken to be flat; among hills it may take many more UAVs, and other routes."
 
 
 def _answer(
@@ -116,7 +122,7 @@ def _answer(
         *_without_uavs(scenario, first, crowd),
         *_from_when(first, fleet),
         *_what_limits_it(first, crowd),
-        *what_could_break_it(first, crowd.unit),
+        *what_could_break_it(first, crowd),
         *_cautions(scenario, first),
     )
     return Answer(sentences, tone)

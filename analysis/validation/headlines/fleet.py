@@ -2,12 +2,13 @@
 
 from typing import Any
 
-from analysis.validation.headlines.wording import Headline, counted
+from analysis.validation.headlines.wording import Headline, counted, duration_text
 from scenarios.schema.scenario import Scenario
 
 
-def _duration(duration_s: float) -> str:
-    return f"{duration_s / 3600:.3g} h" if duration_s >= 3600 else f"{duration_s:g} s"
+def lost_uavs(scenario: Scenario) -> set[str]:
+    """The ids of those that the scenario's events take away."""
+    return {event.id for event in scenario.events if event.type == "uav_down" and event.at_s < scenario.duration_s}
 
 
 def _why_no_fleet(scenario: Scenario, fleet: dict[str, Any]) -> str:
@@ -51,9 +52,9 @@ def fleet_answer(scenario: Scenario, fleet: dict[str, Any], replans_counted: boo
         return Headline(
             "Fleet", "No fleet would do", f"{fleet['reason'][0].upper()}{fleet['reason'][1:]}.{then}", "bad"
         )
-    losses = {event.id for event in scenario.events if event.type == "uav_down" and event.at_s < scenario.duration_s}
+    losses = lost_uavs(scenario)
     sentences = [
-        "The fewest that leave no post waiting for a UAV"
+        "The fewest with which a fresh UAV is always ready to take over"
         + (f", counting {counted(len(losses), 'lost UAV')}." if losses else ".")
     ]
     if fleet["limit"] == "chargers":
@@ -68,5 +69,5 @@ def fleet_answer(scenario: Scenario, fleet: dict[str, Any], replans_counted: boo
     too_few = fleet_shortage(scenario, fleet) is not None
     if too_few:
         sentences.append(f"The scenario has {scenario.fleet.size}.")
-    answer = f"{counted(needed, 'UAV')} for {_duration(scenario.duration_s)}"
+    answer = f"{counted(needed, 'UAV')} for {duration_text(scenario.duration_s)}"
     return Headline("Fleet", answer, " ".join(sentences), "bad" if too_few else "plain")

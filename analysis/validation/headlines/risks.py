@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
+from analysis.validation.headlines.whom import Crowd
 from analysis.validation.headlines.wording import counted
 from planner.plan import Plan, Risk
 from planner.risks import loss_of
@@ -13,13 +14,14 @@ _IF = {
     "harsher multipath": "signals echo more than assumed",
     "a denser town": "the buildings are taller and closer than assumed",
     "no fading to average over": "people keep quite still",
-    "people indoors": "people are behind more walls than assumed",
+    "people indoors": "people are further indoors than assumed",
     "people on upper floors": "people are on upper floors",
     "twice the load": "twice as many people are there",
     "twice the load, in shared cells": "twice as many people are there, and share the network",
     "worse clocks": "the clocks of the masts and UAVs are worse than assumed",
     "misplaced masts": "the masts do not stand where the map has them",
 }
+_IF_ALL_ARE_OUTDOORS = _IF | {"people indoors": "people are indoors"}
 
 
 def what_to_find_out(worst: Risk, users: int, share_lost: float, is_flown: bool, ties: Sequence[Risk] = ()) -> str:
@@ -67,21 +69,23 @@ def _left(risk: Risk, plan: Plan, unit: str) -> str:
     return f"only about {risk.users_served:,} of the {counted(len(plan.users), unit)} might be served"
 
 
-def _if_the_world_differs(worlds: Sequence[Risk], plan: Plan, unit: str) -> str:
+def _if_the_world_differs(worlds: Sequence[Risk], plan: Plan, crowd: Crowd) -> str:
+    words = _IF_ALL_ARE_OUTDOORS if crowd.is_outdoors else _IF
     worst, ties = _worst_and_ties(worlds, len(plan.users))
-    first, *others = (_IF.get(risk.world, risk.world) for risk in (worst, *ties[:_MOST_TIES]))
+    first, *others = (words.get(risk.world, risk.world) for risk in (worst, *ties[:_MOST_TIES]))
     as_bad = f" It is about as bad if {', or if '.join(others)}." * bool(others)
-    return f"if {first}, {_left(worst, plan, unit)}.{as_bad}"
+    return f"if {first}, {_left(worst, plan, crowd.unit)}.{as_bad}"
 
 
-def what_could_break_it(plan: Plan, unit: str) -> Iterator[str]:
-    """The worst world and the worst loss, for a reader who knows no radio. `unit` is what a user is called."""
+def what_could_break_it(plan: Plan, crowd: Crowd) -> Iterator[str]:
+    """The worst world and the worst loss, for a reader who knows no radio."""
     if not _has_a_forecast(plan):
         return
+    unit = crowd.unit
     most = plan.risks[0].users_served - _WORTH_A_WORD * len(plan.users)
     costly = [risk for risk in plan.risks[1:] if risk.users_served <= most]
     worlds, losses = ([risk for risk in costly if bool(risk.question) == is_a_world] for is_a_world in (True, False))
-    texts = [_if_the_world_differs(worlds, plan, unit)] if worlds else []
+    texts = [_if_the_world_differs(worlds, plan, crowd)] if worlds else []
     if losses:
         node = losses[0].world.removeprefix(loss_of(""))
         texts.append(f"if {node} fails, {_left(losses[0], plan, unit)} until a UAV takes its place.")

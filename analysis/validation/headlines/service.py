@@ -9,6 +9,7 @@ import numpy as np
 from analysis.validation.areas import ENOUGH_OF_AN_AREA
 from analysis.validation.headlines.fleet import fleet_shortage
 from analysis.validation.headlines.plan import NOTHING_ASKED
+from analysis.validation.headlines.whom import Crowd
 from analysis.validation.headlines.wording import OF_THE_UPLINK, Headline, Remark, counted, percent, requirement_name
 from analysis.validation.losses import Losses
 from analysis.validation.statistics import POSITION_SERVICE, RATE_SERVICE
@@ -192,6 +193,7 @@ def service_headline(scenario: Scenario, plans: Sequence[Plan], summary: dict[st
     mishaps = summary["fleet"].get("mishaps", [])
     remarks = [
         *map(Remark, _mishaps(mishaps)),
+        Remark("Each user is a place, with all its people." * Crowd(scenario).counts_people),
         *_the_others(summary),
         *map(Remark, _long_gaps(scenario, summary["users"], losses)),
         *map(Remark, _of_the_areas(areas, is_the_answer=not asking)),

@@ -36,8 +36,9 @@ class Crowd:
         self._people = {user.id: user.people for user in self._asking if not user.service_area}
         self.anyone_asks = bool(self._asking)
         self.everyone = self.count(self._people)
-        self._counts_people = any(people != 1 for people in self._people.values())
-        self.unit = "place" if self._counts_people or scenario.service_areas else "user"
+        self.counts_people = any(people != 1 for people in self._people.values())
+        self.is_outdoors = all(user.indoor == "no" for user in self._users)
+        self.unit = "place" if self.counts_people or scenario.service_areas else "user"
 
     def count(self, ids: Collection[str]) -> Count:
         """Of these users, those who are in the crowd."""
@@ -58,7 +59,7 @@ class Crowd:
         """`6 users`, `48 people at 6 places`, or `nobody`."""
         if not count.users:
             return "nobody"
-        if self._counts_people:
+        if self.counts_people:
             return f"{_people_text(count.people)} at {counted(count.users, 'place')}"
         return counted(count.users, "user")
 
@@ -67,7 +68,7 @@ class Crowd:
         users, people = self.everyone
         if count.users == users:
             return f"{'all' if max(users, people) > 1 else 'the'} {self.some(count)}"
-        if self._counts_people:
+        if self.counts_people:
             return (
                 f"{count.people:,} of the {_people_text(people)}, at {count.users:,} of the {counted(users, 'place')}"
             )

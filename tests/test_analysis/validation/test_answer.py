@@ -137,3 +137,18 @@ def test_masts_that_cannot_be_used_are_not_said_to_fall_short():
         case(users=places("u", [[250, 150, 1.5]], rate_bps=2e6), stations__serves=False, stations__anchor=False)
     )
     assert "none of the given masts can be used" in text
+
+
+def test_a_real_place_without_terrain_is_said_to_be_taken_as_flat():
+    keys = {"users": places("u", [[250, 150, 1.5]], rate_bps=2e4), "stations": [], **PHONES}
+    _, text = answer_of(case(origin={"lat_deg": 46, "lon_deg": 8}, **keys))
+    assert "taken to be flat" in text and "no working mast was given" in text
+    assert "flat" not in answer_of(case(**keys))[1]
+
+
+@pytest.mark.parametrize(("base_km", "is_said"), [(0.1, False), (11, True)])
+def test_a_fleet_that_is_mostly_on_its_way_is_explained(base_km, is_said):
+    """At 11 km, the flight there and back takes most of a battery."""
+    users = places("u", [[0, 0, 1.5]], rate_bps=2e4)
+    _, text = answer_of(case(users=users, stations=[], fleet__base_m=[1000 * base_km, 0], duration_s=3600, **PHONES))
+    assert ("a nearer base or larger batteries" in text) == is_said

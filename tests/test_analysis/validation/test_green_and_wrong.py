@@ -93,7 +93,7 @@ def test_the_fleet_line_says_what_it_takes_without_end():
         CASES / "fleet-headline" / "town.toml", **{f"fleet__{key}": value for key, value in instant.items()}
     )
     line = fleet_answer(scenario, planned_fleet(scenario, ilacsim.plan(scenario), NO_HOOKS))
-    assert line.answer == "3 UAVs for 900 s" and "21 UAVs and 7 chargers" in line.detail
+    assert line.answer == "3 UAVs for 15 minutes" and "21 UAVs and 7 chargers" in line.detail
 
 
 def test_a_batterys_range_is_named_with_a_battery_that_would_do():

@@ -138,12 +138,12 @@ def test_require_and_the_fleet_in_the_terminal(tmp_path):
     result = run_command(
         "run", VERDICTS / "late-user.toml", "--out", tmp_path, "--require", "plan", "--require", "service"
     )
-    assert (result.returncode, "Fleet:   1 UAV for 900 s" in result.stdout) == (0, True)
+    assert (result.returncode, "Fleet:   1 UAV for 15 minutes" in result.stdout) == (0, True)
     result = run_command("report", tmp_path, "--require", "service", "--require", "theory")
     assert (result.returncode, result.stderr) == (1, "Required, and not good: Theory.\n")
     assert run_command("report", tmp_path, "--strict").returncode == 0
     assert re.search(
-        "Fleet:   1[34] UAVs for 2 h", run_command("plan", VERDICTS / "slow-pad.toml", cwd=tmp_path).stdout
+        "Fleet:   1[34] UAVs for 2 hours", run_command("plan", VERDICTS / "slow-pad.toml", cwd=tmp_path).stdout
     )
 
 
