@@ -54,7 +54,8 @@ def scenario_to_fly(scenario: Scenario, given: "Plan | PathText | None") -> tupl
     """The scenario, with a given plan fixed in it; and that plan."""
     if given is None:
         return scenario, None
-    from planner.plan import Plan, load_plan, with_plan
+    from planner.given_plan import with_plan
+    from planner.plan import Plan, load_plan
 
     loaded, source = (given, "plan") if isinstance(given, Plan) else (load_plan(given), str(given))
     return with_plan(with_users_drawn(scenario), loaded, source), loaded

@@ -8,7 +8,8 @@ import pytest
 import shapely
 
 import ilacsim
-from planner.plan import Plan, with_plan
+from planner.given_plan import with_plan
+from planner.plan import Plan
 from scenarios.coordinates import LocalFrame
 from scenarios.flight.airspace import Airspace
 from scenarios.loading.load import scenario_toml
