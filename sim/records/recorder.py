@@ -285,8 +285,9 @@ class Rows:
 class _TableThread:
     """Appends batches to one table, on a thread of its own."""
 
-    def __init__(self, path: Path, columns: Callable[[Batch], Columns]) -> None:
-        self._writer, self._columns = OccasionWriter(path), columns
+    def __init__(self, path: Path, columns: Callable[[Batch], Columns], by_slot: bool = False) -> None:
+        """`by_slot` says that an occasion's rows run through the users once for each anchor that they measure."""
+        self._writer, self._columns, self._by_slot = OccasionWriter(path), columns, by_slot
         self._thread = ThreadPoolExecutor(1)
         self._under_way: deque[Future[None]] = deque()
 
@@ -297,7 +298,7 @@ class _TableThread:
         self._under_way.append(self._thread.submit(self._write, batch))
 
     def _write(self, batch: Batch) -> None:
-        runs = len(batch.scene.association.anchors) if self._writer.path.name == TOAS else 1  # One for each slot.
+        runs = len(batch.scene.association.anchors) if self._by_slot else 1
         self._writer.write_occasions(batch.scene.times_s, self._columns(batch), runs)
 
     def start_closing(self) -> None:
@@ -316,14 +317,13 @@ class Recorder:
 
     def __init__(self, scenario: Scenario, folder: Path) -> None:
         rows = Rows(scenario)
-        tables = {
-            FIXES: rows.fixes,
-            DETAILS: rows.details,
-            RATES: rows.rates,
-            TOAS: rows.toas,
-            MEASUREMENTS: rows.measurements,
+        self._tables = {
+            FIXES: _TableThread(folder / FIXES, rows.fixes),
+            DETAILS: _TableThread(folder / DETAILS, rows.details),
+            RATES: _TableThread(folder / RATES, rows.rates),
+            TOAS: _TableThread(folder / TOAS, rows.toas, by_slot=True),
+            MEASUREMENTS: _TableThread(folder / MEASUREMENTS, rows.measurements),
         }
-        self._tables = {name: _TableThread(folder / name, columns) for name, columns in tables.items()}
 
     def __call__(self, batch: Batch) -> None:
         """Append a batch."""
