@@ -1,6 +1,7 @@
 """Coordinate reference systems that users name, or that their files do."""
 
 import re
+from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,7 +10,7 @@ from scenarios.arrays import Floats
 from scenarios.errors import InputError
 
 if TYPE_CHECKING:
-    from pyproj import CRS
+    from pyproj import CRS, Transformer
 
 
 def parse_crs(where: str, text: str, key: str) -> "CRS":
@@ -25,17 +26,22 @@ def parse_crs(where: str, text: str, key: str) -> "CRS":
         raise InputError(where, f"{text[:60]!r} is not a CRS", f'Give {key} as a code, such as "EPSG:25832".') from None
 
 
-def _transformed(points: Floats, crs: str, where: str, direction: str) -> Floats:
-    if crs == "EPSG:4326":
-        return points
+@lru_cache(maxsize=16)
+def _to_wgs84(crs: str, where: str) -> "Transformer":
+    """Kept, as finding the way between two systems can take a quarter of a second."""
     from pyproj import Transformer
     from pyproj.exceptions import ProjError
 
     try:
-        transformer = Transformer.from_crs(parse_crs(where, crs, "`crs`"), "EPSG:4326", always_xy=True)
+        return Transformer.from_crs(parse_crs(where, crs, "`crs`"), "EPSG:4326", always_xy=True)
     except ProjError:
         raise InputError(where, f"{crs[:60]!r} is not tied to the Earth", "Give `crs` as an EPSG code.") from None
-    return np.column_stack(transformer.transform(points[:, 0], points[:, 1], direction=direction))
+
+
+def _transformed(points: Floats, crs: str, where: str, direction: str) -> Floats:
+    if crs == "EPSG:4326":
+        return points
+    return np.column_stack(_to_wgs84(crs, where).transform(points[:, 0], points[:, 1], direction=direction))
 
 
 def to_lon_lat(points: Floats, crs: str, where: str) -> Floats:
