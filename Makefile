@@ -1,28 +1,32 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+IN_PARALLEL := -n auto --maxprocesses 4 --dist loadfile
 
 # Most installed modules are never imported, so each is compiled on its first use, and kept for the next process.
 export PIP_COMPILE := 0
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all test-oldest lint docs clean
+.PHONY: demo test test-long test-all test-oldest lint docs clean
 
 demo: $(VENV)/.installed
 	$(BIN)/ilacsim run valley --out runs/valley
 
 test: $(VENV)/.installed-test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m "not slow"
+	$(BIN)/pytest $(IN_PARALLEL) -m "not long and not slow"
+
+test-long: $(VENV)/.installed-test
+	$(BIN)/pytest $(IN_PARALLEL) -m "long and not slow"
 
 test-all: $(VENV)/.installed-test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest $(IN_PARALLEL)
 
-# The quick tests, with each dependency at the minimum that pyproject.toml declares.
+# The tests that CI runs, with each dependency at the minimum that pyproject.toml declares.
 test-oldest:
 	$(PYTHON) -m venv $(VENV)-oldest
 	grep -oE '[a-z0-9-]+(\[[a-z]+\])?>=[0-9.]+' pyproject.toml | sed 's/\[.*\]//; s/>=/==/' > $(VENV)-oldest/minimum.txt
 	$(VENV)-oldest/bin/pip install --quiet --constraint $(VENV)-oldest/minimum.txt --editable ".[test]"
-	$(VENV)-oldest/bin/pytest -n auto --maxprocesses 4 --dist loadfile -m "not slow"
+	$(VENV)-oldest/bin/pytest $(IN_PARALLEL) -m "not slow"
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

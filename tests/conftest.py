@@ -2,6 +2,7 @@ import gc
 
 import pytest
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 import ilacsim
 from ilacsim._memory import keep_freed_memory
@@ -36,7 +37,8 @@ def replay_run(tmp_path_factory):
 
 
 def pytest_collection_finish():
-    """Memory is handled as in the command, which makes the tests quicker too."""
+    """Memory and threads are handled as in the command, which makes the tests quicker too."""
+    threadpool_limits(1, "blas")
     keep_freed_memory()
     gc.freeze()
     gc.set_threshold(200_000)

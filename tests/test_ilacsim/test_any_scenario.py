@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Literal, get_args, get_origin
 
 import numpy as np
+import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
@@ -92,6 +93,7 @@ def scenarios(draw):
     return keys, {name: draw(st.sampled_from(CHOICES[name])) for name in names}
 
 
+@pytest.mark.long
 @settings(max_examples=EXAMPLES)
 @given(scenarios(), st.integers(0, 9))
 @example(({"users": [{"id": "alone", "x_m": 0, "y_m": 0}], "duration_s": 5}, {}), 0)

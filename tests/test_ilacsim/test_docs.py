@@ -36,8 +36,11 @@ def check_the_demo(folder):
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if any(kind in ("sh", "python") for kind, _, _ in blocks(page))],
-    ids=lambda page: page.name,
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.long] * (page.name in ("research.md", "stress.md")))
+        for page in PAGES
+        if any(kind in ("sh", "python") for kind, _, _ in blocks(page))
+    ],
 )
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

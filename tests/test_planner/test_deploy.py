@@ -69,6 +69,7 @@ def test_proven_optima_and_plain_greedy(row):
     assert greedy.lower_bound <= int(row["optimum"]) <= len(greedy.uavs)
 
 
+@pytest.mark.long
 @settings(max_examples=examples(30))
 @given(
     st.integers(0, 2**32),

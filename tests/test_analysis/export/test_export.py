@@ -133,6 +133,7 @@ def test_a_long_loiter_is_split(tmp_path):
     assert [item.param1 for item in mission_items(tmp_path) if item.command == 19] == [65_535, 65_535, 8930]
 
 
+@pytest.mark.long
 def test_no_export_outlives_its_plan(tmp_path):
     folder = ilacsim.simulate(VERDICTS / "stale-a.toml", out=tmp_path / "runs" / "town").folder
     exported = [*ilacsim.export(folder, "wpl"), *ilacsim.export(folder, "qgc", out=folder / "for" / "pilot")]

@@ -27,6 +27,7 @@ def failures(scenario, plan):
     return {check.name for check in ilacsim.validate(ilacsim.simulate(scenario, plan)).failed}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("place", [{}, CITY], ids=["town", "city"])
 def test_promises_are_kept_and_need_their_uavs(place):
     run = ilacsim.simulate(town(**place))

@@ -44,6 +44,7 @@ def mission_heights_m(folder, reference):
     return np.array(heights_m)
 
 
+@pytest.mark.long
 @settings(max_examples=examples(3))
 @given(
     seed=st.integers(0, 10**6),

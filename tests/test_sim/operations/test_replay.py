@@ -198,6 +198,7 @@ fleets = st.fixed_dictionaries(
 )
 
 
+@pytest.mark.long
 @settings(max_examples=examples(6))
 @given(timelines, fleets, st.sampled_from([{}, {"range_m": 200}, {"range_m": 170, "gateways": "base"}]))
 def test_random_timelines_obey_physics(events, fleet, backhaul):
