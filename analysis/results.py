@@ -39,10 +39,10 @@ def _terrain_files(scenario: Scenario) -> list[str]:
 
 
 @contextmanager
-def _getting_ready(scenario: Scenario) -> Iterator[None]:
-    """Planning leaves a core idle, which compiles for the flight and imports for the report. A fork may follow."""
-    with compiling_meanwhile(scenario), ThreadPoolExecutor(1) as thread:
-        thread.map(import_module, ("pandas", "matplotlib.figure"))
+def _importing_meanwhile(module: str) -> Iterator[None]:
+    """The block must not fork: the child would find the module half imported."""
+    with ThreadPoolExecutor(1) as thread:
+        thread.submit(import_module, module)
         yield
 
 
@@ -52,9 +52,12 @@ def _record(
     if progress:
         progress("Planning", 0.0)
     scenario = pinned(with_users_drawn(scenario))
-    with _getting_ready(scenario) if may_fork else nullcontext():
+    with compiling_meanwhile(scenario) if may_fork else nullcontext():
         plan = plan_deployment(scenario, hooks)
-    with started({"risks": partial(risks_of, scenario, plan, hooks)}, may_fork) as awaited:
+    with (
+        started({"risks": partial(risks_of, scenario, plan, hooks)}, may_fork) as awaited,
+        _importing_meanwhile("matplotlib.figure") if may_fork else nullcontext(),
+    ):
         record_run(scenario, folder, progress, hooks, plan, risks=awaited["risks"])
     if given and given.users:
         (folder / GIVEN_PLAN).write_text(given.to_json(), encoding="utf-8")

@@ -117,10 +117,10 @@ def beside_another_version() -> None:
         folder = Path(name)
         command("plan", CASES.resolve() / "district-1.toml", "--out", folder / "stored", checkout=other)
         for title, arguments, rounds in (
-            ("district-1", [folder / "stored" / "scenario.toml"], 2),
+            ("district-1", [folder / "stored" / "scenario.toml"], 3),
             ("paper", ["paper"], 5),
             ("1,000 users, given plan", [THOUSAND.resolve(), "--plan", _positions_only(folder)], 3),
-            ("1,000 users", [THOUSAND.resolve()], 1),
+            ("1,000 users", [THOUSAND.resolve()], 3),
         ):
             pairs = [
                 [command("run", *arguments, "--out", folder / "run", checkout=each) for each in (None, other)]

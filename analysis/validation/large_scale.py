@@ -17,6 +17,8 @@ from sim.state.mobility import Mobility
 PLACE_COLUMNS = ["time_s", "place_los_probability", "place_shadowing", "place_lateness"]
 AIR_SHADOWING = "air_shadowing"
 _MOST_USERS_PER_MAST = 1500
+_UNRELATED_SPANS = 25
+"""Places that are farther apart correlate by under 1e-10."""
 
 
 @dataclass(slots=True)
@@ -35,10 +37,8 @@ class FieldSums(Sums):
     def add(self, values: Floats, place_m: Floats, span_m: float, expected: Floats | None = None) -> None:
         """One mast's places, shape (places, 2). With `expected`, the values are 0 or 1, and that is their chance."""
         known = np.isfinite(values)
-        values, correlation = (
-            values[known].astype(float),
-            np.exp(scipy.spatial.distance.pdist(place_m[known]) / -span_m),
-        )
+        values, apart_m = values[known].astype(float), scipy.spatial.distance.pdist(place_m[known])
+        correlation = np.exp(apart_m[apart_m < _UNRELATED_SPANS * span_m] / -span_m)
         self.samples += known.sum()
         self.value += values.sum()
         self.square += (values**2).sum()

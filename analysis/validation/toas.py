@@ -101,7 +101,7 @@ class ToaStatistics:
             self._add_snrs(rows)
         if "multipath_sigma_m" in rows:
             with_paths = rows["heard"] & rows["undisturbed"] & rows["above_threshold"] & ~rows["ideal"]
-            per_m = 1 / np.hypot(sigma_m, rows["multipath_sigma_m"])
+            per_m = 1 / np.sqrt(sigma_m**2 + rows["multipath_sigma_m"].astype(float) ** 2)
             scaled = (unexplained_m - rows["multipath_bias_m"]) * per_m
             self.with_multipath.add(Group(rows["anchor"], with_paths, self._anchors), scaled, per_m)
 

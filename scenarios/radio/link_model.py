@@ -24,7 +24,7 @@ from scenarios.terrain.ground import PLANE, Ground, Obstruction
 
 _LOSS_LIMIT_DB = 300.0
 _KEPT_ANSWERS = 4
-_BISECTIONS = 16
+_BISECTIONS, _NO_TAIL = 16, -6.5
 _SHADOWED_FROM_DEG, _SHADOWED_IN_FULL_DEG = 10.0, 20.0
 """Under the first elevation, the chance of NLoS already holds all the spread that is measured."""
 _NO_BULGE_M = 1500.0
@@ -94,6 +94,14 @@ class MeanLinks:
         return np.asarray(self.path_gain * factor)
 
 
+def _chance_under(deviations: Floats) -> Floats:
+    """Φ, which is slow, and for most links' gain in LoS is nothing."""
+    deviations = np.asarray(deviations)
+    chance, matters = np.zeros(deviations.shape), deviations > _NO_TAIL
+    chance[matters] = ndtr(deviations[matters])
+    return chance
+
+
 @kept_by_contents(calls=4)  # Most of the worlds that a plan is judged in have the same links.
 def _quantile_of_two_states(
     share: float, los_probability: Floats | float, nlos_factor: Floats | float, in_los_db: Floats, in_nlos_db: Floats
@@ -105,8 +113,8 @@ def _quantile_of_two_states(
     for _ in range(_BISECTIONS):
         width_db = width_db / 2
         middle_db = low_db + width_db
-        under = los_probability * ndtr(middle_db / in_los_db)
-        under += (1 - los_probability) * ndtr((middle_db - nlos_db) / in_nlos_db)
+        under = (1 - los_probability) * ndtr((middle_db - nlos_db) / in_nlos_db)
+        under = under + los_probability * _chance_under(middle_db / in_los_db)
         low_db = np.where(under < 1 - share, middle_db, low_db)
     return np.asarray(10 ** (low_db / 10))
 
