@@ -4,11 +4,11 @@ import shutil
 import tempfile
 import weakref
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial
 from importlib import import_module
 from pathlib import Path
+from threading import Timer
 from typing import Any
 
 from analysis.forks import started
@@ -32,18 +32,29 @@ from sim.sizing.results import planned_fleet
 
 ANALYSIS_FILES = ("summary.json", "outages.csv", "report.html")
 _PLAN_FILES = ("plan.json", "scenario.toml", "plan.png", "plan.html")
+_LONG_PLANNING_S = 3.0
+"""A planner that takes longer is mostly waiting for its solver, which leaves Python's lock free."""
 
 
 def _terrain_files(scenario: Scenario) -> list[str]:
     return [TERRAIN_FILE] if scenario.terrain else []
 
 
+def _import_for_the_report() -> None:
+    for module in ("pandas", "matplotlib.figure", "jinja2"):
+        import_module(module)
+
+
 @contextmanager
-def _importing_meanwhile(module: str) -> Iterator[None]:
-    """The block must not fork: the child would find the module half imported."""
-    with ThreadPoolExecutor(1) as thread:
-        thread.submit(import_module, module)
+def _importing_meanwhile(after_s: float) -> Iterator[None]:
+    """If the block lasts so long. It must not fork: the child would find a module half imported."""
+    importing = Timer(after_s, _import_for_the_report)
+    importing.start()
+    try:
         yield
+    finally:
+        importing.cancel()
+        importing.join()
 
 
 def _record(
@@ -52,11 +63,14 @@ def _record(
     if progress:
         progress("Planning", 0.0)
     scenario = pinned(with_users_drawn(scenario))
-    with compiling_meanwhile(scenario) if may_fork else nullcontext():
+    with ExitStack() as beside_the_planner:
+        if may_fork:
+            beside_the_planner.enter_context(compiling_meanwhile(scenario))
+            beside_the_planner.enter_context(_importing_meanwhile(after_s=_LONG_PLANNING_S))
         plan = plan_deployment(scenario, hooks)
     with (
         started({"risks": partial(risks_of, scenario, plan, hooks)}, may_fork) as awaited,
-        _importing_meanwhile("matplotlib.figure") if may_fork else nullcontext(),
+        _importing_meanwhile(after_s=0) if may_fork else nullcontext(),
     ):
         record_run(scenario, folder, progress, hooks, plan, risks=awaited["risks"])
     if given and given.users:
