@@ -2,9 +2,13 @@
 
 import tempfile
 
+import numpy as np
 from common import CASES, run_parts, timed
 
 import ilacsim
+from analysis.stress.cases import cases_of
+from analysis.stress.tasks import fly
+from scenarios.loading.random_users import with_users_drawn
 
 EMERGENCIES = ("search-and-rescue", "earthquake", "flood", "valley")
 WORLDS = {
@@ -39,6 +43,29 @@ def emergencies() -> None:
         _print_stress(name)
 
 
+def _at_rest(scenario: ilacsim.Scenario) -> ilacsim.Scenario:
+    """As the quick form takes it: the users who are there at the start, and no events."""
+    absent = scenario.absent_at_start()
+    users = tuple(user for user in scenario.users if user.id not in absent)
+    return scenario.model_copy(update={"users": users, "events": (), "duration_s": 600.0})
+
+
+def quick_form() -> None:
+    """the users that it expects in each world, against the mean of twenty flights with other shadows and fades"""
+    for scenario in (_town({"radio.technology": "lte"}), *map(ilacsim.load_scenario, EMERGENCIES[1:])):
+        scenario = with_users_drawn(scenario)
+        plan = ilacsim.plan(scenario)
+        expected = {risk.world: risk.users_served for risk in plan.risks}
+        print(f"{scenario.name}, {len(plan.users)} users")
+        for case in cases_of(_at_rest(scenario), plan, ()):
+            if case.name not in expected:
+                continue
+            flights = (fly(case.flown.model_copy(update={"seed": seed}), case.plan) for seed in range(201, 221))
+            served = [flight["users_served"] for flight in flights]
+            flown = f"{np.mean(served):.1f}, from {min(served)} to {max(served)}"
+            print(f"  {case.name}: expected {expected[case.name]}, flown {flown}", flush=True)
+
+
 def also_in() -> None:
     """town-1, planned for one more world and flown in it, over three seeds"""
     for technology in ("nb-iot", "lte"):
@@ -58,4 +85,4 @@ def survive() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(town, emergencies, also_in, survive)
+    run_parts(town, emergencies, quick_form, also_in, survive)

@@ -12,10 +12,10 @@ from scipy.special import ndtr
 from planner.deploy import plan_deployment
 from planner.evaluation.accuracy import Accuracy, judge_in_layout
 from planner.evaluation.assignment import TOLERANCE_USED, Cells
-from planner.evaluation.losses import assignments_after_each_loss, uplinks_after_each_loss
+from planner.evaluation.losses import accuracies_after_a_loss, assignments_after_each_loss, uplinks_after_each_loss
 from planner.evaluation.other_worlds import Elsewhere
 from planner.evaluation.service import choose_anchors, choose_servers
-from planner.evaluation.situation import ACCURACY, RATE, Situation, accuracy_of, accuracy_shortfall
+from planner.evaluation.situation import ACCURACY, RATE, Situation, accuracy_shortfall
 from planner.plan import AS_PLANNED, Plan, Risk
 from scenarios.arrays import Floats
 from scenarios.hooks import NO_HOOKS, Hooks
@@ -73,10 +73,10 @@ def _load_chance(miss: Floats) -> Floats:
     return np.asarray(ndtr(-np.log(TOLERANCE_USED * miss.max(axis=0) + 1e-30) / _LOAD_SPREAD))
 
 
-def _accuracy_chance(accuracy: Accuracy, worse_by: Floats | float = 1.0) -> Floats:
+def _accuracy_chance(accuracy: Accuracy) -> Floats:
     """The share of the places at which a run would measure an RMSE that is small enough."""
     situation = accuracy.situation
-    shortfall = accuracy_shortfall(situation.needs[ACCURACY], accuracy.expected).max(axis=0) * worse_by
+    shortfall = accuracy_shortfall(situation.needs[ACCURACY], accuracy.expected).max(axis=0)
     chance = ndtr(-np.log(shortfall[:, None] * accuracy.by_place) / 2 / _LEAST_SPREAD).mean(axis=1)
     if accuracy.by_place.shape[1] == 1:  # Or else fixes fail at some places, and those are counted.
         chance *= accuracy.failures <= _FAILURES_TOLERATED
@@ -96,23 +96,29 @@ class _Forecast:
         sample = situation.with_users(self._judged)
         self._accuracy = judge_in_layout(sample, choose_anchors(sample, uav_m, prefer_trusted=True), uav_m)
 
-    def _served(self, gains: Floats, miss: Floats, worse_by: Floats | float = 1.0) -> float:
+    def _served(self, gains: Floats, miss: Floats, is_located: Floats) -> float:
         has_rate = _rate_chance(self._situation, gains) * _load_chance(miss)
         if self._situation.scenario.radio.carriers_per_cell:
             has_rate *= (self._servers.server >= 0) | ~self._situation.has_traffic
-        located = np.average(_accuracy_chance(self._accuracy, worse_by), weights=has_rate[self._judged] + 1e-12)
-        return float(has_rate.sum() * located)
+        return float(has_rate.sum() * np.average(is_located, weights=has_rate[self._judged] + 1e-12))
 
     def served(self) -> float:
         """The users to expect."""
-        return self._served(self._gains, self._servers.load_miss)
+        return self._served(self._gains, self._servers.load_miss, _accuracy_chance(self._accuracy))
+
+    def _located_without_each_node(self) -> Floats:
+        """Each judged user's chance, shape (nodes, users). With an anchor less, places differ more as well."""
+        accuracy = self._accuracy
+        chance = np.tile(_accuracy_chance(accuracy), (len(self._node_ids), 1))
+        for lost, left in accuracies_after_a_loss(accuracy.situation, accuracy.anchors, self._uav_m.shape[1]):
+            is_lost = np.arange(len(chance))[:, None] == lost
+            chance = np.where(is_lost, _accuracy_chance(left), chance)
+        return chance
 
     def served_without(self) -> Iterator[tuple[str, float]]:
-        """Each node in turn. Errors grow as the CRLB does."""
-        situation, accuracy, senders = self._situation, self._accuracy, self._situation.senders
-        needs = accuracy.situation.needs[ACCURACY]
-        worse_by = accuracy_shortfall(needs[:, None], accuracy.bound.without_each_anchor()).max(axis=0)
-        worse_by /= accuracy_shortfall(needs, accuracy_of(accuracy.bound)).max(axis=0)
+        """Each node in turn."""
+        situation, senders = self._situation, self._situation.senders
+        located = self._located_without_each_node()
         load, left = self._servers.load, {}
         if load:
             cells = Cells(load.server, load.channel)
@@ -121,8 +127,7 @@ class _Forecast:
             miss = self._servers.load_miss.copy()
             if node in left:
                 miss[:, senders] = left[node].miss
-            of_this_node = np.where(accuracy.anchors.index == node, worse_by, 1).max(axis=0, initial=1)
-            yield self._node_ids[node], self._served(self._gains * (uplink != NO_PATH)[:, None], miss, of_this_node)
+            yield self._node_ids[node], self._served(self._gains * (uplink != NO_PATH)[:, None], miss, located[node])
 
 
 def _risks(situation: Situation, plan: Plan) -> Iterator[tuple[float, str, str]]:

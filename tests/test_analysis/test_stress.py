@@ -8,10 +8,12 @@ import pytest
 from typer.testing import CliRunner
 
 import ilacsim
+from analysis.stress.cases import cases_of
 from analysis.validation.headlines.risks import quick_sentence
 from ilacsim.cli import app
 from planner.plan import Risk
-from tests.support import MARKUP, TRIANGLE, case, run_command
+from planner.risks import loss_of, risks_of
+from tests.support import CASES, MARKUP, TRIANGLE, case, run_command
 
 SHORT = {"duration_s": 200}
 MUTE = {"name": MARKUP, "radio.user_power_w": 1e-9}
@@ -85,6 +87,20 @@ def test_the_quick_form_expects_what_is_flown(stress):
     worst = stress.plan.risks[1].world
     assert expected[worst] == flown[worst] == 0
     assert expected["as planned"] == pytest.approx(flown["as planned"], abs=1)
+
+
+def test_the_quick_form_expects_of_a_loss_what_it_does_of_a_town_without_that_mast():
+    """Not only the mean error grows: with an anchor less, the unlucky places fall further behind."""
+    town = case(CASES / "town-1.toml", profile="field", radio__technology="lte")
+    plan = ilacsim.plan(town)
+    expected = {risk.world: risk.users_served for risk in plan.risks}
+    without = {
+        lost.name: risks_of(lost.flown, lost.plan)[0].users_served
+        for lost in cases_of(town, plan, ())
+        if lost.name.startswith(loss_of("bs"))
+    }
+    assert min(without.values()) < expected["as planned"] - 3
+    assert {name: expected[name] for name in without} == pytest.approx(without, abs=1)
 
 
 def test_a_given_plans_own_promises_stand_beside_the_new_ones(tmp_path):
