@@ -8,6 +8,10 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 import ilacsim
+from analysis.report.pages import page_text
+from analysis.report.pictures import picture_of
+from analysis.report.served_by_uavs import served_by_uavs_chart
+from analysis.report.style import styled
 from analysis.reproduce.studies import reproduce
 from ilacsim._terminal import show_campaign
 from tests.support import MARKUP, ONE_UAV, WIDE, case
@@ -110,6 +114,18 @@ def test_nor_on_any_other_kind_of_page(tmp_path, kind):
     (page,) = tmp_path.glob("*.html")
     for width in (390, 1300):
         check_that_nothing_is_cut(page, width)
+
+
+def test_nor_the_counts_over_many_bars_that_are_nearly_level(tmp_path):
+    plan = ilacsim.plan(case())
+    curve = (0, *range(985, 1001))
+    plan = plan.model_copy(update={"served_by_uavs": curve, "users": plan.users[:1] * 1000})
+    page = tmp_path / "chart.html"
+    with styled():
+        picture = picture_of(lambda: served_by_uavs_chart(plan))
+    page.write_text(page_text("served_by_uavs.html", figures={"served_by_uavs": picture}))
+    check_that_nothing_is_cut(page, 390)
+    assert [text.get_text() for text in served_by_uavs_chart(plan).axes[0].texts][-1] == "1000"
 
 
 def test_the_answer_comes_first_and_the_specialists_words_after_the_map(replay_run):
