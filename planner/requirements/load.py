@@ -20,6 +20,8 @@ _COMFORTABLE_LOAD = 0.6
 _PRICE_OF_A_NEW_CELL = 0.4
 _PAIRS_ESTIMATED, _PAIRS_ON_TERRAIN = 30_000, 10_000
 _PROPOSALS = 60
+_PATIENCE_WITH_LOSSES = 4.0
+"""No estimate knows which cell will take in the users of a lost one, so a good layout is found by trying."""
 
 
 class Load(Requirement):
@@ -118,6 +120,7 @@ class LoadAsFlown(Load):
     def __init__(self, situation: Situation, believed: Load | None) -> None:
         super().__init__(situation)
         self._believed = believed
+        self.patience = _PATIENCE_WITH_LOSSES if situation.scenario.planner.survive else 1.0
         self._cases = lru_cache(maxsize=16)(self._find_cases)
 
     def _find_cases(self, layout: Layout) -> list[Assignment]:

@@ -63,6 +63,8 @@ class Requirement(ABC):
     """Whether `refined` may yet ask for more, so that time has to be kept for that."""
     needs_helpers = False
     """Whether a new UAV may break it, as `additions` can then mend that with more UAVs."""
+    patience = 1.0
+    """How many times as long as usual a search goes on without progress. More, where estimates are a poor guide."""
     most_options: float = math.inf
     """How many places `estimate_with` can weigh in a reasonable time."""
 

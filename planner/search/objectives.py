@@ -120,7 +120,8 @@ class FewestUavs(WeightedPenalty):
 
     def __init__(self, problem: Problem, goal: Verdict | None, floor: int, effort: float = 1.0) -> None:
         super().__init__(problem)
-        self._goal, self._floor, self._effort = goal, floor, effort
+        self._goal, self._floor = goal, floor
+        self._effort = effort * max((requirement.patience for requirement in problem.active), default=1.0)
         self._pace = _THOUSANDS_OF_MOVES if problem.is_exact else _DOZENS_OF_MOVES
         self._close_penalty = 2 + 0.15 * len(problem.user_weight)
         self.hard_weight = self._pace.first_hard_weight
