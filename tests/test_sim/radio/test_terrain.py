@@ -1,4 +1,5 @@
 import shutil
+import threading
 
 import numpy as np
 import pandas as pd
@@ -105,16 +106,20 @@ def test_the_measurements_and_the_map_alone_give_the_fixes(hidden_mast):
 
 
 def test_a_world_without_the_delay_fails_the_checks(hidden_mast, monkeypatch):
-    honest = measuring._arrivals
+    """Batches run side by side, so the delay is taken away only in a thread that is forming its arrivals."""
+    honest, trace, thread = measuring._arrivals, LinkModel._obstruction, threading.local()
+
+    def without_delay(*ends):
+        found = trace(*ends)
+        return found._replace(excess_m=Obstruction.none().excess_m) if getattr(thread, "arriving", False) else found
 
     def on_time(*arguments):
-        with monkeypatch.context() as patch:
-            trace = LinkModel._obstruction
-            patch.setattr(
-                LinkModel, "_obstruction", lambda *ends: trace(*ends)._replace(excess_m=Obstruction.none().excess_m)
-            )
-            return honest(*arguments)
+        thread.arriving = True
+        arrivals = honest(*arguments)
+        thread.arriving = False
+        return arrivals
 
+    monkeypatch.setattr(LinkModel, "_obstruction", without_delay)
     monkeypatch.setattr(measuring, "_arrivals", on_time)
     assert ilacsim.validate(ilacsim.simulate(hidden_mast[1].scenario)).check("toa_bias_ground").verdict == "fail"
 
