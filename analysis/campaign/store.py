@@ -20,7 +20,7 @@ from scenarios.display import Displayed
 from scenarios.errors import InputError, check_format
 from scenarios.files.text import parse_json, read_text
 from scenarios.hooks import Hooks
-from scenarios.loading.load import load_scenario, store_scenario
+from scenarios.loading.load import load_stored_scenario, store_scenario
 from scenarios.schema.scenario import Scenario
 from sim.records.run import versions
 from sim.records.storage import check_writable, finish_commit, replacing, staged, write_json
@@ -78,7 +78,7 @@ class CampaignStore:
 
     def scenario(self, point: int) -> Scenario:
         """A sweep point's resolved scenario."""
-        return load_scenario(self.folder / f"scenario-{point}.toml")
+        return load_stored_scenario(self.folder / f"scenario-{point}.toml")
 
     def shown(self, point: int, estimates: Mapping[str, Estimate]) -> dict[str, Estimate]:
         """Those of a point's statistics that have a value, and mean something in its scenario."""

@@ -11,7 +11,7 @@ from analysis.export.mission_folder import CREW_PAGE, SUFFIXES, mission_folder
 from planner.plan import load_plan
 from scenarios.coordinates import LocalFrame
 from scenarios.errors import InputError, did_you_mean, notes, quietly
-from scenarios.loading.load import load_scenario
+from scenarios.loading.load import load_stored_scenario
 from scenarios.schema.key_errors import validated
 from scenarios.schema.places import Origin
 from scenarios.schema.scenario import Scenario
@@ -40,7 +40,7 @@ def _origin(folder: Path, scenario: Scenario, origin_deg: tuple[float, float] | 
 
 def _deployment(folder: Path, origin_deg: tuple[float, float] | None, plan_number: int) -> Deployment:
     plan = load_plan(folder / plan_file(plan_number))
-    scenario = load_scenario(folder / "scenario.toml")
+    scenario = load_stored_scenario(folder / "scenario.toml")
     frame = LocalFrame(_origin(folder, scenario, origin_deg))
     tracks = {}
     if (folder / "run.json").exists():
@@ -58,7 +58,7 @@ def _refuse_after_a_mishap(folder: Path) -> None:
 def _coverage_files(folder: Path, origin_deg: tuple[float, float] | None, plan_number: int) -> dict[str, bytes]:
     from analysis.export.geotiff import geotiff_files
 
-    plan, scenario = load_plan(folder / plan_file(plan_number)), load_scenario(folder / "scenario.toml")
+    plan, scenario = load_plan(folder / plan_file(plan_number)), load_stored_scenario(folder / "scenario.toml")
     if plan_number > 1:
         scenario = scenario.model_copy(update={"stations": scenario.stations_up_at(plan.time_s)})
     crs = LocalFrame(_origin(folder, scenario, origin_deg)).crs.to_wkt() if origin_deg or scenario.origin else None

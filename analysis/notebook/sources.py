@@ -5,7 +5,7 @@ from pathlib import Path
 
 from planner.plan import Plan, load_plan
 from scenarios.errors import InputError
-from scenarios.loading.load import load_scenario, pinned
+from scenarios.loading.load import load_stored_scenario, pinned
 from scenarios.loading.random_users import with_users_drawn
 from scenarios.schema.scenario import Scenario
 from sim.records.storage import stored_kind
@@ -15,7 +15,7 @@ def _stored_beside(plan: Plan, folder: Path) -> Scenario | None:
     """Only in a result's folder, and only while this is its first plan: any other scenario.toml may be a stranger."""
     with suppress(InputError):
         if stored_kind(folder) and load_plan(folder) == plan:
-            return load_scenario(folder / "scenario.toml")
+            return load_stored_scenario(folder / "scenario.toml")
     return None
 
 

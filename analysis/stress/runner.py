@@ -29,7 +29,7 @@ from planner.plan import Plan, load_plan
 from planner.risks import first_plan
 from scenarios.errors import InputError
 from scenarios.hooks import NO_HOOKS
-from scenarios.loading.load import load_scenario, pinned, store_scenario
+from scenarios.loading.load import load_stored_scenario, pinned, store_scenario
 from scenarios.loading.random_users import with_users_drawn
 from scenarios.schema.other_worlds import OtherWorld
 from scenarios.schema.scenario import Scenario
@@ -142,5 +142,5 @@ def stress_report_again(folder: Path) -> Stress:
     """Redo the table, the sentence and the page from the stored rows."""
     finished = Stress(folder)
     with locked(folder):
-        _write(load_scenario(folder / "scenario.toml"), finished.plan, finished.rows, folder)
+        _write(load_stored_scenario(folder / "scenario.toml"), finished.plan, finished.rows, folder)
     return Stress(folder)

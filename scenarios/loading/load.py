@@ -20,11 +20,11 @@ from scenarios.loading.consistency import check_consistency
 from scenarios.loading.other_worlds import terrain_file, with_other_terrains_in, with_other_worlds_checked
 from scenarios.loading.resolve import resolve
 from scenarios.loading.terrain_window import on_terrain
-from scenarios.schema.defaults import forget_the_technologys_defaults
+from scenarios.schema.defaults import forget_the_technologys_defaults, is_spelt_out
 from scenarios.schema.key_errors import validated
+from scenarios.schema.migration import migrate_scenario
 from scenarios.schema.other_worlds import other_worlds
 from scenarios.schema.scenario import SCENARIO_FORMAT, Scenario
-from scenarios.schema.stored_defaults import is_stored
 
 BUNDLED = Path(__file__).parents[1] / "bundled"
 TERRAIN_FILE = "terrain.tif"
@@ -63,6 +63,15 @@ def load_scenario(source: ScenarioLike, overrides: Overrides = (), *, seed: int 
     changes = as_changes(overrides)
     if seed is not None:
         changes["seed"] = seed
+    return _load(source, changes, of_a_result=False)
+
+
+def load_stored_scenario(path: Path) -> Scenario:
+    """Load a result folder's scenario as a description of that result, whichever release stored it."""
+    return _load(path, {}, of_a_result=True)
+
+
+def _load(source: ScenarioLike, changes: dict[str, Any], of_a_result: bool) -> Scenario:
     folder = Path()
     label = "scenario"
     if isinstance(source, Scenario):
@@ -79,8 +88,10 @@ def load_scenario(source: ScenarioLike, overrides: Overrides = (), *, seed: int 
         if text.startswith(f"# {OWN_CODE}"):
             notes.warning("%s", text.partition("\n")[0].removeprefix("# "))
         data = {"name": path.stem} | parse_toml(text, label)
-    data["format"] = check_format(label, data.get("format", SCENARIO_FORMAT), SCENARIO_FORMAT)
-    if "radio.technology" in changes and (isinstance(source, Scenario) or is_stored(data)):
+    if check_format(label, data.get("format", SCENARIO_FORMAT), SCENARIO_FORMAT) < SCENARIO_FORMAT:
+        migrate_scenario(data, of_a_result)
+    data["format"] = SCENARIO_FORMAT
+    if "radio.technology" in changes and (isinstance(source, Scenario) or is_spelt_out(data)):
         forget_the_technologys_defaults(data)
     for key, value in changes.items():
         _forget_the_automatic(data, key)

@@ -167,7 +167,7 @@ class LinkModel:
 
     def _over_the_bulge(self, user_m: Floats, station_m: Floats, gain: Floats) -> Floats:
         """A ground law holds a part of the smooth Earth's loss already, so the larger of the two losses is taken."""
-        if self.terrain.is_flat or not self.radio.smooth_earth:
+        if self.terrain.is_flat:
             return gain
         length_m = propagation.distance_m(station_m - user_m)
         far = length_m > _NO_BULGE_M

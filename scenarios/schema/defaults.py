@@ -76,6 +76,12 @@ FIELD = (
     Default("planner", "air_rate", "outage", "A rate then holds for all but `outage_tolerance` of the time"),
 )
 _NEED_FADING = ("multipath", "rician_k_db")
+_SELDOM_TYPED = {
+    "radio": {"air_exponent", "los_correlation_s", "frequency_offset_hz", "idle_s"},
+    "positioning": {"false_alarm", "quantise_rstd", "max_anchors", "search_window_s"},
+    "fleet": {"jitter_correlation_s", "error_correlation_s", "launch_s"},
+    "controller": {"report_period_s", "hold_s"},
+}
 
 
 def defaults_of(profile: str, technology: str) -> list[Default]:
@@ -89,7 +95,8 @@ def foreign_keys(technology: str) -> list[tuple[str, str]]:
     return [key for key, technologies in ONLY_FOR.items() if technology not in technologies]
 
 
-def _defaults_for(data: dict[str, Any]) -> list[Default]:
+def defaults_for(data: dict[str, Any]) -> list[Default]:
+    """Return the defaults of the profile and the technology that a scenario's keys name."""
     radio = data.get("radio")
     technology = radio.get("technology") if isinstance(radio, dict) else getattr(radio, "technology", None)
     return defaults_of(as_choice(str(data.get("profile"))), as_choice(str(technology or "nb-iot")))
@@ -98,7 +105,7 @@ def _defaults_for(data: dict[str, Any]) -> list[Default]:
 def with_defaults(data: dict[str, Any]) -> dict[str, Any]:
     """A scenario's keys, with those of its technology and its profile wherever it gives none."""
     merged = dict(data)
-    for default in _defaults_for(data):
+    for default in defaults_for(data):
         table = merged.get(default.table, {})
         if isinstance(table, dict) and table.get(default.name) is None:
             is_steady = default.name in _NEED_FADING and table.get("fading") is False
@@ -106,12 +113,17 @@ def with_defaults(data: dict[str, Any]) -> dict[str, Any]:
     return merged
 
 
+def is_spelt_out(data: dict[str, Any]) -> bool:
+    """Tell whether ilacsim wrote these keys, defaults and all. Nobody types every one of `_SELDOM_TYPED`."""
+    return all(isinstance(data.get(name), dict) and data[name].keys() >= keys for name, keys in _SELDOM_TYPED.items())
+
+
 def forget_the_technologys_defaults(data: dict[str, Any]) -> None:
     """Drop the keys that a spelt-out scenario only has for its technology's sake, so that it can be given another."""
     keys = {(each.table, each.name) for each in OF_TECHNOLOGIES + FIELD if each.technologies != EVERY} | set(ONLY_FOR)
     tables = {"radio": Radio(), "positioning": Positioning()}
     usual = {(table, name): getattr(tables[table], name) for table, name in keys}
-    usual |= {(default.table, default.name): default.value for default in _defaults_for(data)}
+    usual |= {(default.table, default.name): default.value for default in defaults_for(data)}
     for table, name in keys:
         if name in data.get(table, {}) and data[table][name] == usual[table, name]:
             del data[table][name]

@@ -19,12 +19,12 @@ from scenarios.terrain.ground import Ground
 MAY_DIFFER = {
     "radio": (
         "noise_dbm_per_hz", "station_power_w", "uav_power_w", "user_power_w", "air_exponent", "ground_exponent",
-        "ground_model", "smooth_earth", "rate_model", "environment", "los_a", "los_b", "los_attenuation",
+        "ground_model", "rate_model", "environment", "los_a", "los_b", "los_attenuation",
         "nlos_attenuation", "air_shadowing_db", "nlos_variance_s2", "fading", "doppler_hz", "los_correlation_s",
         "multipath", "multipath_taps", "rician_k_db", "station_clock_error_s", "station_clock_offset_s", "shared",
-        "lasting_multipath_share", "lasting_clock_share", "lasting_s", "session_s", "idle_s", "steady_start",
+        "lasting_multipath_share", "lasting_clock_share", "lasting_s", "session_s", "idle_s",
     ),
-    "positioning": ("prior_error_m", "prior_lasts"),
+    "positioning": ("prior_error_m",),
     "fleet": (
         "battery_wh", "hover_w", "payload_w", "speed_mps", "climb_mps", "charger_w", "hover_jitter_m",
         "jitter_correlation_s", "position_error_m", "clock_error_s", "error_correlation_s",

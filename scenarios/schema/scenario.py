@@ -38,12 +38,11 @@ from scenarios.schema.settings import (
     Wind,
     key,
 )
-from scenarios.schema.stored_defaults import with_the_stored_model
 from scenarios.signal.layout import SignalLayout
 from scenarios.signal.technologies import layout_of
 from scenarios.terrain.ground import PLANE, Ground
 
-SCENARIO_FORMAT = 1
+SCENARIO_FORMAT = 2
 DEFAULT_CANDIDATES = 50_000
 _AREA_PROBES = 100
 
@@ -53,7 +52,7 @@ Box = tuple[tuple[float, float], tuple[float, float]]
 class Scenario(Table):
     """A scenario file. Once loaded, its files are read in and every position is in local metres."""
 
-    format: Literal[1] = key(SCENARIO_FORMAT, "Version of this file format.")
+    format: Literal[2] = key(SCENARIO_FORMAT, "Version of this file format.")
     name: Text = key("", "Title of reports. Unset: the file's name.", max_length=300)
     description: str = key("", "The story, shown in the report.")
     profile: Literal["paper", "field"] = key(
@@ -101,7 +100,7 @@ class Scenario(Table):
     @model_validator(mode="before")
     @classmethod
     def _with_its_defaults(cls, data: Any) -> Any:
-        return with_defaults(with_the_stored_model(data)) if isinstance(data, dict) else data
+        return with_defaults(data) if isinstance(data, dict) else data
 
     def __eq__(self, other: object) -> bool:
         """Scenarios are equal when their keys are, wherever and however they were read."""
@@ -213,8 +212,7 @@ class Scenario(Table):
     def positions_need_a_path(self) -> bool:
         """Whether a fix needs an uplink. With free backhaul and no sharing, any mast that serves carries it."""
         no_mast_serves = bool(self.stations) and not any(station.serves for station in self.stations)
-        may_lack = self.backhaul.range_m is not None or no_mast_serves or self.radio.shared
-        return self.positioning.needs_uplink and may_lack
+        return self.backhaul.range_m is not None or no_mast_serves or self.radio.shared
 
     @property
     def test_places(self) -> set[str]:

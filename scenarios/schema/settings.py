@@ -116,7 +116,6 @@ class Radio(Table):
     ground_model: Literal["paper", "rma", "uma"] = key(
         "paper", "Ground links: the paper's power law, or TR 38.901's rural or urban macro cell with its shadowing."
     )
-    smooth_earth: bool = key(True, "On terrain, far masts lose what [the Earth's bulge](model.md#terrain) takes.")
     rate_model: Literal["shannon", "lte", "nb-iot"] = key(
         "shannon", "The uplink's [rate law](model.md#rates): Shannon's bound, or what a phone or a sensor sustains."
     )
@@ -167,7 +166,6 @@ class Radio(Table):
     )
     session_s: Number = key(30.0, "With `shared` or a carrier limit: mean length of a session.", ge=1, le=1e7)
     idle_s: Number = key(0.0, "Mean pause between a person's sessions. 0: they always send.", ge=0, le=1e7)
-    steady_start: bool = key(True, "Sessions start in their steady state. False: everyone calls at once.")
 
     @property
     def has_load(self) -> bool:
@@ -264,18 +262,11 @@ class Positioning(Table):
     )
     quantise_rstd: bool = key(False, "Report RSTDs in the steps of TS 36.133 or TS 38.133.")
     rstd_step_tc: Number = key(64.0, "That step, in Tc of 0.51 ns. LTE: 64 or 32. NR: a power of 2 up to 32.", gt=0)
-    fade_from_rsrp: bool = key(
-        True, "NB-IoT judges a link's fade by its power. With false it takes the SINR, and so a collision for a fade."
-    )
     max_anchors: Count = key(24, "The most anchors in one fix; the strongest are taken.", ge=4, le=72)
     prior_error_m: Number = key(30.0, "Error of the coarse prior, on each horizontal axis.", ge=0.01, le=1e5)
-    prior_lasts: bool = key(True, "That error stays while a user does. False draws it anew for each fix.")
     assumed_height_m: Height = key(1.5, "The height above the ground at which the estimator expects a user.")
     assumed_height_error_m: Unsettable = key(
         None, "How far off that may be, as a standard deviation. Unset: the height is left free.", ge=0.001, le=1e4
-    )
-    needs_uplink: bool = key(
-        True, "A position counts only if it gets out, so whoever asks for one needs a cell with a path."
     )
     track: bool = key(False, "Also follow each user with the tracker. Users' verdicts stay on single fixes.")
     height_limits_m: Span | None = key(

@@ -52,7 +52,6 @@ class Traffic:
             carriers=self._radio.carriers_per_cell or 0,
             data_share=1 - positioning_share(scenario),
             link_bps=scenario.backhaul.capacity_bps or math.inf,
-            steady_start=self._radio.steady_start,
         )
         self.cell_log, self.message_log = CellLog(1 - self.cells.state.data_share), MessageLog(self.cells)
         self._time_shares, self._used_s = np.zeros((2, self._users))

@@ -144,13 +144,9 @@ class Channel:
         """The offset that TDoA is there to remove."""
         return RECEIVER_CLOCK_S * (2 * streams.uniform(streams.for_purpose(users, "clock"), occasions[:, None]) - 1)
 
-    def prior_error_m(self, users: Words, occasions: Ints, user_m: Floats) -> Floats:
+    def prior_error_m(self, users: Words, user_m: Floats) -> Floats:
         """Error of the coarse prior, shape (2, occasions, users). It belongs to a user and their place."""
-        keys = streams.for_purpose(users, "prior")
-        if self.positioning.prior_lasts:
-            draws = own_field(keys, _PRIOR_SPAN_M, user_m)
-        else:
-            draws = streams.complex_normal(keys, occasions[:, None])
+        draws = own_field(streams.for_purpose(users, "prior"), _PRIOR_SPAN_M, user_m)
         return np.asarray(self.positioning.prior_error_m * math.sqrt(2) * np.array([draws.real, draws.imag], float))
 
     def hover_jitter_m(self, uavs: Words, times_s: Floats) -> Floats:

@@ -79,8 +79,7 @@ def _by_the_fade(
     errors = LinkErrors.of(scenario.signal)
     anchors, snr = scene.association.anchors, toas.running_snr
     fade = toas.estimated_snr / np.maximum(snr, 1e-300)
-    if scenario.positioning.fade_from_rsrp:
-        fade *= np.where(toas.estimated_noise > _RAISED_NOISE, toas.estimated_noise, 1)
+    fade *= np.where(toas.estimated_noise > _RAISED_NOISE, toas.estimated_noise, 1)
     mean_m, variance_m2 = np.zeros((2, *fade.shape))
     ground = anchors < scene.association.stations
     mean_m[:, ground], variance_m2[:, ground] = errors.ground.expected(snr[:, ground], fade[:, ground])

@@ -226,7 +226,7 @@ def measure(
     anchors = scene.association.anchors
     shape = (len(scene.occasions), *anchors.shape)
     count = anchors.size
-    prior_m = scene.user_m[:2] + channel.prior_error_m(scene.user_keys, scene.occasions, scene.user_m)
+    prior_m = scene.user_m[:2] + channel.prior_error_m(scene.user_keys, scene.user_m)
     if receiver is None or not count:
         return Toas.of_nothing(shape, prior_m)
     arrivals, direct_s, states = _arrivals(scenario, channel, scene, patterns, prior_m)

@@ -87,7 +87,7 @@ class Rows:
         rates_hide_snrs = scenario.is_predicted or radio.rate_model != "shannon" or radio.shared or scenario.actual
         self._snr_per_gain = (uplink_snr_per_gain(actual), uplink_snr_per_gain(radio)) if rates_hide_snrs else None
         self._beyond_the_bound = positioning.quantise_rstd or bool(positioning.assumed_height_error_m)
-        self._probes_sessions = bool(radio.carriers_per_cell and actual.steady_start)
+        self._probes_sessions = bool(radio.carriers_per_cell)
         self._air_is_shadowed = scenario.air_links_vary_by_place
         self._late_paths = radio.ground_model != "paper"
 

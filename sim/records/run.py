@@ -13,7 +13,7 @@ from scenarios.display import Displayed
 from scenarios.errors import InputError, check_format
 from scenarios.files.text import parse_json, read_text
 from scenarios.hooks import NO_HOOKS, Hooks
-from scenarios.loading.load import TERRAIN_FILE, load_scenario, pinned, store_scenario, with_terrain_at
+from scenarios.loading.load import TERRAIN_FILE, load_stored_scenario, pinned, store_scenario, with_terrain_at
 from scenarios.loading.random_users import with_users_drawn
 from scenarios.schema.scenario import Scenario
 from sim.records import recorder
@@ -148,7 +148,7 @@ class Run(Displayed):
     @cached_property
     def scenario(self) -> Scenario:
         """The resolved scenario."""
-        return load_scenario(self.folder / "scenario.toml")
+        return load_stored_scenario(self.folder / "scenario.toml")
 
     @cached_property
     def plans(self) -> list[Plan]:

@@ -86,7 +86,6 @@ class SharedCells:
         carriers: int = 0,
         data_share: float = 1.0,
         link_bps: float = math.inf,
-        steady_start: bool = True,
     ) -> None:
         places = _places(traffic, priority)
         place = np.repeat(np.arange(len(places)), places["people"])
@@ -97,7 +96,7 @@ class SharedCells:
         flows, messages = _flows(traffic, streams.for_purpose(keys, "messages"), duration_s)
         self._first_messages = flows["next"].ravel().copy()
         self._chances = streams.uniform(streams.for_purpose(people["key"].copy(), "start"), 0)
-        self._activity = activity(traffic) if steady_start else np.ones(len(places))
+        self._activity = activity(traffic)
         self._sessions_per_s = float((places["people"] / (places["session_s"] + places["idle_s"])).sum())
         self._is_present = np.zeros(len(places), bool)
         self.is_void = np.ones(len(messages), bool)

@@ -117,8 +117,6 @@ def _doubts_about_positions(scenario: Scenario, plans: Sequence[Plan]) -> Iterat
             f"{counted(len(doubtful), 'user')} may not be located as closely as asked.",
             f"Some fixes have two roots or a curved geometry{remedy}",
         )
-    if accurate and plans[0].backhaul and not scenario.positioning.needs_uplink:
-        yield Remark("Positions are counted whether or not they get out.")
     if colliding := max(plan.users_with_collisions for plan in plans):
         yield Remark(
             f"For {counted(colliding, 'user')}, signals will get in each other's way, which the plan does not count.",

@@ -1,7 +1,6 @@
 """Runs that were green, or gave a false reason, while someone had no service."""
 
 import re
-import tomllib
 
 import numpy as np
 import pytest
@@ -11,11 +10,10 @@ from analysis.validation.headlines.fleet import fleet_answer
 from analysis.validation.headlines.plan import plan_headline
 from analysis.validation.losses import _longest_gaps
 from scenarios.hooks import NO_HOOKS
-from scenarios.loading.load import scenario_toml
 from scenarios.loading.random_users import with_users_drawn
 from scenarios.starter.template import starter_text
 from sim.sizing.results import planned_fleet
-from tests.support import FAULTS, ROOT, case, places, square
+from tests.support import FAULTS, case, places, square
 
 CASES = FAULTS / "verdicts"
 UNREACHABLE = CASES / "unreachable.toml"
@@ -46,17 +44,6 @@ def test_a_path_is_planned_for_those_who_ask_only_to_be_found():
     assert 1 <= summary["plan"]["uavs"] <= 2 and not summary["plan"]["unserved_users"]
     assert not summary["service"]["missed"] and not summary["service"]["not_measured"]
     assert summary["after_deployment"]["position"]["available"] > 0.95
-
-
-def test_without_that_need_the_plan_is_not_green():
-    plan, headline = plan_line(case(UNREACHABLE, positioning__needs_uplink=False))
-    assert not plan.unserved and headline.tone == "warn" and "get out" in headline.detail
-
-
-def test_a_stored_folder_keeps_its_model():
-    for folder in ("format_1", "format_1_additions"):
-        assert not case(ROOT / "tests" / folder / "run" / "scenario.toml").positioning.needs_uplink
-    assert case(tomllib.loads(scenario_toml(case(UNREACHABLE)))).positioning.needs_uplink
 
 
 def test_a_blackout_is_missed_whatever_the_average():

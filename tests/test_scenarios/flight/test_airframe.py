@@ -7,7 +7,7 @@ import ilacsim
 from planner.search.candidates import candidate_positions_m
 from scenarios.flight.rotor import propulsion_power_w
 from scenarios.flight.router_cache import router_for
-from tests.support import ROOT, case, places, square
+from tests.support import case, places, square
 
 WEST_WIND = {"speed_mps": 8, "from_deg": 270}
 
@@ -67,8 +67,3 @@ def test_a_round_zone_is_passed_with_few_stops():
     route_m = np.array(router.to_post((20, 300, 0), (580, 300, 100)))[:, :2]
     assert len(route_m) <= 7 < len(router.airspace.route_m((20, 300), (580, 300)))
     assert router.airspace.is_clear(route_m[:-1].T, route_m[1:].T).all()
-
-
-def test_a_stored_field_run_keeps_its_instant_legs():
-    scenario = case(ROOT / "tests" / "format_1_additions" / "run" / "scenario.toml")
-    assert (scenario.profile, scenario.fleet.has_inertia, scenario.fleet.start_error_s) == ("field", False, 0)

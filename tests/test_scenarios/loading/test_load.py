@@ -56,7 +56,7 @@ def test_bad_input_names_its_place_and_cause(override, words):
 @pytest.mark.parametrize(
     ("keys", "words"),
     [
-        ({"format": 2, "users": [USER], "new_key": 1}, "newer"),
+        ({"format": 3, "users": [USER], "new_key": 1}, "newer"),
         ({"users": []}, "no users"),
         ({"users": [{"id": "a", "x_m": 1}]}, "found x_m"),
         ({"users": [*IN_DEGREES, {"id": "c", "lat_deg": 7.0, "lon_deg": 50.5}]}, "swapped"),

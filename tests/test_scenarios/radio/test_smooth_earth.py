@@ -35,8 +35,6 @@ def test_a_ground_law_and_the_smooth_earth_are_not_counted_twice(tmp_path, expon
     scenario = _on(tmp_path, lambda x_m, _: 100 + 0 * x_m, radio__ground_exponent=exponent)
     of_the_law_db = 10 * (exponent - 2) * np.log10(LENGTHS_M)
     assert _loss_over_free_space_db(scenario) == pytest.approx(np.maximum(of_the_law_db, BY_PY452_DB[0.8e9]), abs=0.15)
-    without = case(scenario, radio__smooth_earth=False)
-    assert _loss_over_free_space_db(without) == pytest.approx(of_the_law_db, abs=0.01)
 
 
 def test_antennas_on_two_hills_count_as_high(tmp_path):

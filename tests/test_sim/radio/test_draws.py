@@ -15,16 +15,19 @@ from tests.support import LIGHT_MPS, ONE_UAV, case, event, places
 @pytest.fixture(scope="module")
 def long_run():
     fleet = {"hover_jitter_m": 2, "jitter_correlation_s": 4}
-    prior = {"prior_error_m": 40, "prior_lasts": False}
-    return ilacsim.simulate(case(duration_s=4000, planner__fixed_uavs=ONE_UAV, fleet=fleet, positioning=prior))
+    return ilacsim.simulate(case(duration_s=4000, planner__fixed_uavs=ONE_UAV, fleet=fleet))
 
 
-def test_the_prior_is_off_by_its_stated_error(long_run):
-    error_m = (
-        long_run.fix_details[["prior_x_m", "prior_y_m"]].to_numpy()
-        - long_run.fixes[["true_x_m", "true_y_m"]].to_numpy()
-    )
-    assert np.cov(error_m.T) == pytest.approx(40**2 * np.eye(2), abs=0.03 * 40**2)
+def crowd_run(**keys):
+    """A prior's error lasts, so its spread shows only over many users. They all stand at one place."""
+    users = places("u", [(240, 150, 1.5)] * 1000, opt_d=1e-9)
+    return ilacsim.simulate(case(duration_s=1, users=users, planner__fixed_uavs=[], **keys))
+
+
+def test_the_prior_is_off_by_its_stated_error():
+    run = crowd_run(positioning__prior_error_m=40)
+    error_m = run.fix_details[["prior_x_m", "prior_y_m"]].to_numpy() - run.fixes[["true_x_m", "true_y_m"]].to_numpy()
+    assert np.cov(error_m.T) == pytest.approx(40**2 * np.eye(2), abs=3 * np.sqrt(2 / 1000) * 40**2)
 
 
 def test_a_uav_jitters_round_its_post(long_run):
@@ -77,11 +80,11 @@ def test_the_receiver_searches_round_the_prior_and_not_round_the_truth(monkeypat
     honest, expected_m = measuring.FIDELITIES["subframes"], []
 
     def watched(arrivals, receiver):
-        expected_m.extend(LIGHT_MPS * arrivals.expected_s[:, 0])  # From u1 to bs1, which is all but level.
+        expected_m.extend(LIGHT_MPS * arrivals.expected_s.ravel())
         return honest(arrivals, receiver)
 
     monkeypatch.setitem(measuring.FIDELITIES, "subframes", watched)
-    ilacsim.simulate(case(positioning__prior_lasts=False))
+    crowd_run(stations=places("bs", [(0, 0, 30)]))  # Its links are all but level.
     assert np.std(expected_m) == pytest.approx(30, rel=0.1)
 
 

@@ -9,9 +9,9 @@ from sim.radio.channel import Channel
 from tests.support import case
 
 
-def _errors_m(user_m, **keys):
+def _errors_m(user_m):
     users = streams.entity_keys(1, "user", map(str, range(user_m.shape[2])))
-    return Channel(case(**keys)).prior_error_m(users, np.arange(user_m.shape[1]), user_m)
+    return Channel(case()).prior_error_m(users, user_m)
 
 
 @pytest.mark.parametrize("profile", ["paper", "field"])
@@ -29,8 +29,3 @@ def test_it_has_its_stated_error_and_does_not_give_away_how_far_someone_walked()
     assert here_m.std() == pytest.approx(30, rel=0.03)
     assert there_m.std() == pytest.approx(30, rel=0.03)
     assert (there_m - here_m).std() > 30
-
-
-def test_a_stored_scenario_can_still_draw_it_anew():
-    error_m = _errors_m(np.zeros((3, 100, 400)), positioning__prior_lasts=False)
-    assert error_m.mean(axis=1).std() == pytest.approx(30 / np.sqrt(100), rel=0.1)
