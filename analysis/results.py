@@ -37,7 +37,7 @@ _LONG_PLANNING_S = 3.0
 
 
 def _terrain_files(scenario: Scenario) -> list[str]:
-    return [TERRAIN_FILE] if scenario.terrain else []
+    return [TERRAIN_FILE] if scenario.has_terrain else []
 
 
 def _import_for_the_report() -> None:

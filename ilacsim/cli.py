@@ -86,6 +86,7 @@ def init(
     terrain: Annotated[
         list[Path] | None, typer.Option(metavar="FILE", help="An elevation model. May be repeated.")
     ] = None,
+    flat: Annotated[bool, typer.Option("--flat", help="The ground is level, so it needs no --terrain.")] = False,
     no_fly: Annotated[Path | None, typer.Option(metavar="FILE", help="No-fly zones.")] = None,
     around: Annotated[
         str | None, typer.Option(metavar="LAT,LON,RADIUS_M", help="Only the people of this place, from a larger file.")
@@ -95,7 +96,7 @@ def init(
     from scenarios.starter.template import parse_around, starter_text
 
     near = None if around is None else parse_around(around)
-    text, flaw = starter_text(people, stations, terrain or (), no_fly, near)
+    text, flaw = starter_text(people, stations, terrain or (), no_fly, near, flat)
     sys.stdout.write(text)  # Also with a flaw, as the remedy is a key in it.
     if flaw:
         raise flaw

@@ -165,7 +165,7 @@ def _places(scenario: Scenario, position_m: Floats) -> list[dict[str, Any]]:
         dict(zip(("x_m", "y_m", "z_m"), place, strict=True))
         for place in scenario.ground.lowered_m(position_m).T.tolist()
     ]
-    if scenario.terrain:
+    if scenario.has_terrain:
         for place, elevation_m in zip(places, position_m[2].round(6).tolist(), strict=True):
             place["elevation_m"] = elevation_m
     if scenario.origin:

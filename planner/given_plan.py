@@ -15,7 +15,7 @@ from scenarios.schema.scenario import Scenario, positions_m
 def _note_other_ground(scenario: Scenario, plan: Plan) -> None:
     planned_m = np.array([np.nan if uav.elevation_m is None else uav.elevation_m for uav in plan.uavs])
     moved_m = np.abs(scenario.ground.lifted_m(plan.uav_m)[2] - planned_m)
-    if plan.users and scenario.terrain and np.isnan(planned_m).any():
+    if plan.users and scenario.has_terrain and np.isnan(planned_m).any():
         notes.warning("The plan was made for flat ground. Its heights are flown above the terrain.")
     elif (moved_m > 1).any():
         notes.warning(

@@ -138,7 +138,7 @@ def briefing_for(
 ) -> Briefing:
     """`cost` is what an autopilot's limits do to the fleet, where the scenario did not have them."""
     scenario = deployment.scenario
-    warnings = [NEVER_FLOWN, *[FLAT_GROUND] * (scenario.terrain is None), *_of_the_posts(deployment, flights)]
+    warnings = [NEVER_FLOWN, *[FLAT_GROUND] * (not scenario.has_terrain), *_of_the_posts(deployment, flights)]
     if scenario.fleet.battery_wh is None:
         warnings.append("Batteries are taken as endless, so a mission may outlast yours. Set fleet.battery_wh.")
     warnings += [cost] if cost else []

@@ -64,12 +64,12 @@ class Deployment:
             yield Feature("Polygon", self.lon_lat(list(ring.coords)), attributes)
         for name, track in self.tracks.items():
             attributes = {"kind": "track", "id": name, "times_s": track["time_s"].round(2).tolist()}
-            if self.scenario.terrain:
+            if self.scenario.has_terrain:
                 attributes["elevation_m"] = track["elevation_m"].round(2).tolist()
             yield Feature("LineString", self.lon_lat(track[["x_m", "y_m", "z_m"]].to_numpy()), attributes)
 
     def _point(self, x_m: Any, y_m: Any, z_m: Any, /, **attributes: Any) -> Feature:
-        if self.scenario.terrain:
+        if self.scenario.has_terrain:
             attributes["elevation_m"] = round(float(self.scenario.ground.elevation_m(x_m, y_m)) + z_m, 2)
         return Feature("Point", self.lon_lat([(x_m, y_m, z_m)]), attributes)
 
@@ -78,7 +78,7 @@ class Deployment:
         for link in self.plan.backhaul.links if self.plan.backhaul else ():
             ends_m = [place_m[link.node], place_m[link.uplink]]
             attributes = {"kind": "backhaul", "id": f"{link.node} to {link.uplink}", **link.model_dump()}
-            if self.scenario.terrain:
+            if self.scenario.has_terrain:
                 attributes["elevation_m"] = self.scenario.ground.lifted_m(np.array(ends_m).T)[2].round(2).tolist()
             yield Feature("LineString", self.lon_lat(ends_m), attributes)
 

@@ -83,7 +83,7 @@ def _sectors(scenario: Scenario, flights: Sequence[Flight]) -> Iterator[_Sector]
 
 def _return_altitude_m(scenario: Scenario, sectors: Sequence[_Sector]) -> float:
     """A UAV that is higher already stays at its own altitude."""
-    if scenario.terrain is None:
+    if scenario.terrain is None or not scenario.has_terrain:
         return min(_OVER_FLAT_GROUND_M, min(scenario.fleet.altitudes_m))
     clearance_m = scenario.terrain.clearance_m
     too_low = (one for one in sectors if min(z_m for _, _, z_m in one.ends) < one.highest_m + clearance_m)

@@ -95,7 +95,7 @@ def export(
             notes.warning("%s", text)
     else:
         deployment = _deployment(folder, origin_deg, plan_number)
-        if deployment.scenario.terrain is None:
+        if not deployment.scenario.has_terrain:
             notes.warning(FLAT_GROUND)
         files = {name: text.encode() for name, text in _GEOGRAPHIC[file_format](deployment).items()}
     out = out or folder / f"export-{file_format}"

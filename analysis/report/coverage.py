@@ -35,7 +35,7 @@ def _rate_levels(rate: Floats) -> Any:
 def shown_coverage(scenario: Scenario, plan: Plan, hooks: Hooks = NO_HOOKS) -> Coverage:
     """On flat ground with many anchors, the error is slow to predict and smooth. It is interpolated there."""
     anchors = len(scenario.stations) + len(plan.uavs)
-    if scenario.terrain or hooks.in_use() or not scenario.is_predicted or anchors not in _MANY_ANCHORS:
+    if scenario.has_terrain or hooks.in_use() or not scenario.is_predicted or anchors not in _MANY_ANCHORS:
         return coverage_of(scenario, plan, _CELLS, hooks, is_rough=True)
     from scipy.ndimage import zoom
 

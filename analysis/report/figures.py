@@ -30,7 +30,7 @@ def plan_drawings(scenario: Scenario, plan: Plan, hooks: Hooks) -> Drawings:
     }
     if has_a_curve(plan):
         drawings["served_by_uavs"] = partial(served_by_uavs_chart, plan)
-    if scenario.terrain:
+    if scenario.has_terrain:
         drawings["routes"] = lambda: profiles.route_profiles(scenario, profiles.planned_routes_m(scenario, plan))
     return drawings
 
@@ -55,7 +55,7 @@ def run_drawings(validation: "Validation") -> Drawings:
         "rates": partial(charts.rate_distributions, validation),
         "timeline": partial(charts.timeline, validation),
     }
-    if scenario.terrain:
+    if scenario.has_terrain:
         from analysis.report.shadows import shadow_maps
 
         drawings["shadows"] = partial(shadow_maps, scenario, plan)

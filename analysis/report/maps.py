@@ -256,7 +256,7 @@ def draw_regions(axes: Any, scenario: Scenario, altitude_m: float, hooks: Hooks 
             vmax=1.8 * depth.max(),
             zorder=0.1,
             rasterized=True,
-            alpha=0.55 if scenario.terrain else None,
+            alpha=0.55 if scenario.has_terrain else None,
         )
         bar = axes.figure.colorbar(mesh, ax=axes, label="regions that overlap", shrink=0.5)
         bar.ax.set_ylim(0, depth.max())
@@ -298,7 +298,7 @@ def region_maps(scenario: Scenario, plan: Plan, hooks: Hooks) -> Figure:
         )
         draw_backhaul(axes, scenario, plan)
         draw_plan(axes, scenario, here, plan_verdicts(scenario, plan), _PLANNED_WORDS)
-        axes.set_title(f"Regions and UAVs at {altitude_m:g} m" + " above the ground" * bool(scenario.terrain))
+        axes.set_title(f"Regions and UAVs at {altitude_m:g} m" + " above the ground" * scenario.has_terrain)
     for axes in axes_list[len(altitudes_m) :]:
         axes.remove()
     handles, names = axes_list[0].get_legend_handles_labels()

@@ -49,7 +49,7 @@ def _track(scenario: Scenario, track: Any) -> Any:
     """Rows of time, position, height and battery. Over terrain a leg's height is not linear, so it gets more rows."""
     rows = track[["time_s", "x_m", "y_m", "z_m", "battery_wh"]].fillna(0).to_numpy(copy=True)
     phases = track["phase"].to_numpy()
-    if scenario.terrain and len(rows) > 1:
+    if scenario.has_terrain and len(rows) > 1:
         rows[:, 3] = track["elevation_m"]
         pieces = np.clip(np.hypot(*np.diff(rows[:, 1:3], axis=0).T) // _HEIGHT_STEP_M, 1, _MOST_PIECES).astype(int)
         legs = (
@@ -117,7 +117,7 @@ def replay_data(validation: Validation) -> dict[str, Any]:
         "firstFrame": scenario.first_occasion_s,
         "frameStep": statistics.frames.step * scenario.positioning.period_s,
         "view": view_m(scenario).tolist(),
-        "terrain": _terrain(validation) if scenario.terrain else None,
+        "terrain": _terrain(validation) if scenario.has_terrain else None,
         "base": Airspace(scenario).base_m,
         "outlines": [line_m.round(1).tolist() for line_m in footprint_lines_m(scenario)],
         "areas": [area.polygon_m for area in scenario.service_areas],

@@ -95,7 +95,7 @@ def against_the_paper(statistics: RunStatistics) -> dict[str, Any]:
         f"station clock error of {radio.station_clock_error_s * 1e9:g} ns": radio.station_clock_error_s,
         f"{radio.multipath} multipath": radio.multipath != "none",
         f"a frequency offset of {radio.frequency_offset_hz:g} Hz": radio.frequency_offset_hz,
-        "terrain": scenario.terrain,
+        "terrain": scenario.has_terrain,
         "TR 38.901's ground links": radio.ground_model != "paper",
         "Rician air links": radio.rician_k_db is not None,
         "an assumed height": positioning.assumed_height_error_m,
@@ -146,6 +146,6 @@ def toa_errors(statistics: RunStatistics) -> dict[str, Any]:
             "variance_m2": variance_m2.item(),
             "predicted_variance_m2": (sums.predicted_m2 / sums.samples).item(),
         }
-        if statistics.scenario.terrain:
+        if statistics.scenario.has_terrain:
             result[kind]["blocked_share"] = (sums.blocked / sums.samples).item()
     return result

@@ -67,7 +67,7 @@ class TableReader:
         """fixes.csv, joined row for row with its details. Its z are elevations, in which errors are measured."""
         columns = ["time_s", "user", "status", "settled", "cause", "crlb_horizontal_m", "crlb_vertical_m"]
         columns += [f"{prefix}{axis}_m" for prefix in ("", "true_") for axis in "xyz"]
-        on_terrain = self.run.scenario.terrain is not None
+        on_terrain = self.run.scenario.has_terrain
         columns += ["elevation_m", "true_elevation_m"] * on_terrain
         columns += ["track_x_m", "track_y_m", "track_error_95_m"] * self.run.scenario.positioning.track
         details = self.rows(recorder.DETAILS)

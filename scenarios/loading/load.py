@@ -284,7 +284,7 @@ def scenario_toml(scenario: Scenario) -> str:
 def with_terrain_at(scenario: Scenario, path: str) -> Scenario:
     """The scenario, with its ground in one file of ours, and those of its other worlds beside that."""
     scenario = with_other_terrains_in(scenario, Path(path).parent)
-    if scenario.terrain is None:
+    if scenario.terrain is None or scenario.terrain.path is None:
         return scenario
     terrain = scenario.terrain.model_copy(update={"path": (path,), "unit": None})
     return scenario.model_copy(update={"terrain": terrain})

@@ -21,7 +21,7 @@ def _on_its_terrain(world: OtherWorld, scenario: Scenario, folder: Path) -> Othe
     fixed_base = {"fleet": scenario.fleet.model_copy(update={"base_m": base_m}), "automatic": ()}
     unread = terrain.model_copy(update={"clearance_m": 0.0})
     read = on_terrain(scenario.model_copy(update={"terrain": unread, **fixed_base}), folder)
-    assert read.terrain
+    assert read.terrain and read.terrain.path
     ground = read.ground.raised_by(float(scenario.ground.elevation_m(*base_m) - read.ground.elevation_m(*base_m)))
     return world.with_terrain_at(list(read.terrain.path), ground, terrain.unit)
 

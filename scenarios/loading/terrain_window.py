@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 _FARTHEST_M = 100_000.0
 _MOST_PROBES = 1000
+_TILE_PROBES = 101
 _BUNDLED = "bundled:"
 """Names a file that comes with ilacsim, so that a printed scenario runs wherever it is saved."""
 _REMEDY = "Add the neighbouring tiles to terrain.path, or shrink [area]."
@@ -77,8 +78,38 @@ def _boxes_m(scenario: Scenario) -> tuple[Floats, Floats]:
     return needed_m, np.clip(wanted_m, *(needed_m + outward * _FARTHEST_M))
 
 
-def _paths(settings: Terrain, folder: Path) -> list[Path]:
-    for written in settings.path:
+def copernicus_tiles(scenario: Scenario) -> list[str]:
+    """Return the addresses of the GLO-30 tiles that hold all the ground which a scenario on the Earth would read.
+
+    A tile spans a degree each way, and is named after its south-west corner.
+    """
+    assert scenario.origin
+    _, wanted_m = _boxes_m(scenario)
+    lattice_m = np.meshgrid(*np.linspace(wanted_m[0], wanted_m[1], _TILE_PROBES).T)
+    corners_deg = np.floor(LocalFrame(scenario.origin).to_degrees(*lattice_m)).reshape(2, -1)
+    names = (
+        f"Copernicus_DSM_COG_10_{'S' if lat < 0 else 'N'}{abs(lat):02}_00_{'W' if lon < 0 else 'E'}{abs(lon):03}_00_DEM"
+        for lat, lon in np.unique(corners_deg, axis=1).T.astype(int).tolist()
+    )
+    return [f"https://copernicus-dem-30m.s3.amazonaws.com/{name}/{name}.tif" for name in names]
+
+
+def missing_terrain(scenario: Scenario) -> InputError | None:
+    """Return the refusal for a field scenario on the Earth that says nothing of its ground."""
+    is_told = scenario.terrain and (scenario.terrain.path or scenario.terrain.flat)
+    if is_told or scenario.profile != "field" or scenario.origin is None:
+        return None
+    advice = [
+        "Download these free Copernicus tiles, and list the files in terrain.path. A tile of open sea does not exist.",
+        *copernicus_tiles(scenario),
+        "Only if the ground is really level, set terrain.flat = true instead.",
+    ]
+    cause = "is missing, so a hill could block the links and stand in a UAV's way"
+    return InputError(f"{scenario.source}: terrain", cause, "\n  ".join(advice))
+
+
+def _paths(written_paths: tuple[str, ...], folder: Path) -> list[Path]:
+    for written in written_paths:
         if re.match(r"\w\w+://|[/\\]vsi|[/\\]{2}", written):
             raise InputError("terrain.path", f"{written!r} is on a network", "Download the file, and name the copy.")
     own = Path(bundled.__file__).parent
@@ -86,7 +117,7 @@ def _paths(settings: Terrain, folder: Path) -> list[Path]:
         own / Path(written.removeprefix(_BUNDLED)).name
         if written.startswith(_BUNDLED)
         else relative_path(folder, written)
-        for written in settings.path
+        for written in written_paths
     ]
 
 
@@ -213,12 +244,12 @@ def on_terrain(
     Users with a leeway, which is by id, are moved ashore.
     """
     settings = scenario.terrain
-    if settings is None:
+    if settings is None or settings.path is None:
         return scenario
     _check_clearance(scenario, settings)
     if earlier and _has_the_ground_for(earlier, scenario):
         return scenario.on(earlier.ground)
-    paths = _paths(settings, folder)
+    paths = _paths(settings.path, folder)
     ground = _read(scenario, settings, paths)
     if leeway_m and (ashore := with_groups_on_land(scenario, ground, leeway_m)) is not scenario:
         return on_terrain(ashore, folder)

@@ -19,6 +19,8 @@ def migrate_scenario(data: dict[str, Any], of_a_result: bool) -> None:
     """
     if is_spelt_out(data):
         data.setdefault("profile", "paper")
+        if data["profile"] == "field":
+            data.setdefault("terrain", {"flat": True})
     if of_a_result:
         _describe_as_it_was_run(data)
     if retired := _pop_retired_keys(data):

@@ -64,11 +64,12 @@ class Area(Table):
 
 
 class Terrain(Table):
-    """The shape of the ground. Unset: a flat plane."""
+    """The ground is a flat plane without this table. A field scenario on the Earth must give `path` or `flat`."""
 
-    path: Paths = key(
-        ..., "A GeoTIFF, SRTM .hgt (zipped too) or ESRI ASCII grid, or a list of tiles; relative to the scenario."
+    path: Paths | None = key(
+        None, "A GeoTIFF, SRTM .hgt (zipped too) or ESRI ASCII grid, or a list of tiles; relative to the scenario."
     )
+    flat: bool = key(False, "Says that the ground is level, in place of `path`.")
     crs: Text | None = key(
         None, 'Such as "EPSG:25832", or "local" for the scenario\'s own metres. Unset: the file\'s.', max_length=10_000
     )
@@ -76,6 +77,14 @@ class Terrain(Table):
         None, 'Of the heights: "m", "ft" or "us-ft". Unset: the file\'s, or metres.'
     )
     clearance_m: Number = key(30.0, "Least height of a route above the ground.", ge=0, le=1e4)
+
+    @model_validator(mode="after")
+    def _a_file_or_flat(self) -> Self:
+        if self.path and self.flat:
+            raise ValueError("give path or flat = true, not both")
+        if not self.path and "flat" not in self.model_fields_set:
+            raise ValueError("give the path of an elevation model, or flat = true")
+        return self
 
 
 class Located(Table):

@@ -56,7 +56,9 @@ class Scenario(Table):
     name: Text = key("", "Title of reports. Unset: the file's name.", max_length=300)
     description: str = key("", "The story, shown in the report.")
     profile: Literal["paper", "field"] = key(
-        "paper", "Whose defaults: the paper's ideal world, or [a real network's](#the-field-profile)."
+        "paper",
+        "Whose defaults: the paper's ideal world, or [a real network's](#the-field-profile). Unset: `field` if "
+        "anything is placed in degrees or by a map, or there is a terrain file or any `people`.",
     )
     seed: Count = key(1, "Seed of every random stream.", ge=0, le=2**63 - 1)
     duration_s: Number = key(900.0, "Simulated time.", gt=0)
@@ -115,6 +117,11 @@ class Scenario(Table):
     def ground(self) -> Ground:
         """The terrain as it was read, or the flat plane."""
         return self._ground
+
+    @property
+    def has_terrain(self) -> bool:
+        """Tell whether the ground comes from an elevation model."""
+        return bool(self.terrain and self.terrain.path)
 
     @property
     def other_grounds(self) -> dict[int, Ground]:

@@ -1,6 +1,6 @@
 """Roughly how many UAVs a place takes, by who can see whom: in a moment, and without the planner.
 
-It only shapes what `init` proposes. Plans take up to half as many again.
+It only shapes what `init` says of the size. Plans take up to half as many again.
 """
 
 from typing import NamedTuple
@@ -19,8 +19,8 @@ _RANGE_M, _RANGE_IN_A_CITY_M = 5000.0, 3000.0
 class Estimate(NamedTuple):
     """Of the UAVs in the air."""
 
-    for_calls: int = 0
-    for_positions: int = 0
+    for_calls: int
+    for_positions: int
 
 
 def _in_sight(scenario: Scenario, node_m: Floats) -> Bools:

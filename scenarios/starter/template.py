@@ -10,6 +10,7 @@ from scenarios.errors import InputError, notes, quietly
 from scenarios.files.vicinity import Vicinity
 from scenarios.loading.load import load_scenario, parse_toml
 from scenarios.loading.population.counts import CHOOSE
+from scenarios.loading.terrain_window import copernicus_tiles, missing_terrain
 from scenarios.schema.scenario import SCENARIO_FORMAT, Scenario
 from scenarios.starter import needs, pace
 from scenarios.starter.environment import Environment
@@ -19,7 +20,9 @@ from scenarios.starter.people import People, people_of
 
 _RADII_M = (50_000, 10_000, 3000, 1000, 300, 100)
 _ENOUGH_STATIONS = 72
-_SLOW_LOAD, _SLOW_CROWD = 3000, 750_000
+_SLOW_LOAD, _SLOW_CROWD = 3000, 60_000
+_MOST_UAVS = 15
+"""By the estimate. More are beyond most crews, and take minutes to simulate."""
 _WIDEST_M = 33_000.0
 """With the field profile's battery, a UAV gets half as far and back."""
 
@@ -27,8 +30,7 @@ _SOURCE = "the new scenario"
 _MAST_HEIGHT = "z_m = 30                 # Where the file gives no height."
 _RADIO = """
 [radio]
-technology = "lte"       # Ordinary phones.
-shared = true            # Everyone in a cell shares its time."""
+technology = "lte"       # Ordinary phones."""
 _FLEET = """
 [fleet]
 altitudes_m = [80, 120]  # Above the ground. Many countries allow 120 m.
@@ -63,15 +65,26 @@ def _environment(environment: Environment) -> list[str]:
     return lines + ['ground_model = "uma"     # Masts\' links as in a town.'] * (environment.preset != "suburban")
 
 
-def _terrain(paths: Sequence[Path]) -> list[str]:
-    if not paths:
-        return [
-            "",
-            "# [terrain]              # Unset, the ground is flat, and a route may pass through a hill.",
-            '# path = "dem.tif"',
-        ]
+def _terrain(paths: Sequence[Path], is_flat: bool) -> list[str]:
+    if is_flat and paths:
+        raise InputError("--flat", "contradicts --terrain", "Give one of the two.")
+    if is_flat:
+        return ["", "[terrain]", "flat = true              # No hill blocks a link, or stands in a UAV's way."]
     files = [str(path.resolve()) for path in paths]
-    return ["", "[terrain]", toml_line("path", files if len(files) > 1 else files[0])]
+    return ["", "[terrain]", toml_line("path", files if len(files) > 1 else files[0])] if files else []
+
+
+def _terrain_to_get(scenario: Scenario) -> list[str]:
+    addresses = copernicus_tiles(scenario)
+    return [
+        "",
+        "# Nothing is planned until the ground is known. Download these tiles into this file's folder:",
+        *(f"# {address}" for address in addresses),
+        "# Then restore the next two lines, less any tile of open sea, as those do not exist.",
+        "# [terrain]",
+        "# " + toml_line("path", [address.rpartition("/")[2] for address in addresses]),
+        "# flat = true            # In place of the path, only if the ground is really level.",
+    ]
 
 
 def _keys(lines: Sequence[str]) -> dict[str, Any]:
@@ -106,7 +119,7 @@ def _why_too_large(scenario: Scenario, estimate: Estimate) -> str | None:
     across_km = max(high_m - low_m for low_m, high_m in scenario.hover_box_m()) / 1000
     if across_km > _WIDEST_M / 1000:
         return f"area is {across_km:.0f} km across, which UAVs from one base cannot serve"
-    if estimate.for_calls > needs.MOST_UAVS:
+    if estimate.for_calls > _MOST_UAVS:
         return (
             f"area is {across_km:.0f} km across and needs {estimate.for_calls} UAVs in the air or more, "
             "so `run` would take many minutes"
@@ -119,8 +132,12 @@ def _count_of_people(scenario: Scenario) -> int:
 
 
 def _note_the_size(scenario: Scenario, estimate: Estimate, people: People) -> None:
-    if not needs.asks_for_positions(estimate):
-        notes.warning("%s", needs.why_no_positions(estimate))
+    if estimate.for_positions > _MOST_UAVS:
+        notes.warning(
+            "Locating everyone here takes %d UAVs in the air or more, and `run` then takes many minutes. If nobody has "
+            "to be found, remove horizontal_rmse_m.",
+            estimate.for_positions,
+        )
     if why := _why_too_large(scenario, estimate):
         notes.warning("The %s. %s", why, _advice(people))
     elif (count := _count_of_people(scenario)) >= _SLOW_CROWD:
@@ -149,23 +166,22 @@ def _pace(scenario: Scenario) -> list[str]:
     ]
 
 
-def _text(name: str, people: People, files: Sequence[str], scenario: Scenario | None, estimate: Estimate) -> str:
+def _text(name: str, people: People, files: Sequence[str], scenario: Scenario | None) -> str:
     """What depends on the size of the place is filled in once there is a `scenario`."""
     count = _count_of_people(scenario) if scenario else 0
     lines = [
         "# Written by `ilacsim init`. Fly it with `ilacsim run`; docs/scenario.md has every key.",
         toml_line("format", SCENARIO_FORMAT),
         toml_line("name", name),
-        'profile = "field"        # Realistic links, GNSS errors and batteries.',
+        'profile = "field"        # Realistic links, shared cells, GNSS errors, batteries and wind.',
         f"duration_s = {pace.duration_s(scenario):<11} # For the UAVs to arrive, and for the service to be judged.",
         *people.lines,
-        *needs.of_each_person(estimate),
-        *(() if needs.asks_for_positions(estimate) else _comment(needs.why_no_positions(estimate))),
+        *needs.OF_EACH_PERSON,
         *files,
+        *(_terrain_to_get(scenario) if scenario and missing_terrain(scenario) else ()),
         _RADIO,
         *needs.traffic(count),
         *_environment(people.environment),
-        *needs.reports(count),
         *(_pace(scenario) if scenario else ()),
         _FLEET,
         "",
@@ -182,16 +198,21 @@ def _with_the_remedy(error: InputError, people: People, near: Vicinity | None) -
 
 
 def starter_text(
-    path: Path, stations: Path | None, terrain: Sequence[Path], no_fly: Path | None, near: Vicinity | None = None
+    path: Path,
+    stations: Path | None,
+    terrain: Sequence[Path],
+    no_fly: Path | None,
+    near: Vicinity | None = None,
+    is_flat: bool = False,
 ) -> tuple[str, InputError | None]:
-    """The scenario for a file of people; and if it cannot be run as it is, why."""
+    """Return the scenario for a file of people; and if its files cannot be used as they are, why."""
     name, people = path.name.partition(".")[0][:100] or "scenario", people_of(path, near)
     files = [
         *(_near_stations(stations, people) if stations else ()),
-        *_terrain(terrain),
+        *_terrain(terrain, is_flat),
         *(["", "[[no_fly_files]]", *file_entry(no_fly, "no_fly_files").lines] if no_fly else ()),
     ]
-    draft = _text(name, people, files, None, Estimate())
+    draft = _text(name, people, files, None)
     try:
         if people.population and people.is_grouped and not near:
             people.population.refuse_wider_than(_WIDEST_M)
@@ -199,8 +220,10 @@ def starter_text(
     except InputError as error:
         return draft, _with_the_remedy(error, people, near)
     estimate = estimate_of(scenario)
-    text = _text(name, people, files, scenario, estimate)
+    text = _text(name, people, files, scenario)
     if people.is_grouped and not near and (why := _why_too_large(scenario, estimate)):
         return text, InputError(str(path), f"its {why}", _advice(people))
     _note_the_size(scenario, estimate, people)
+    if missing := missing_terrain(scenario):
+        notes.warning("The scenario cannot be planned yet: its terrain %s.\n  %s", missing.cause, missing.suggestion)
     return text, None

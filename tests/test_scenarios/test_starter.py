@@ -1,5 +1,7 @@
 """What `ilacsim init` writes, and what it says that it guessed."""
 
+import tomllib
+
 import numpy as np
 import pytest
 import shapely
@@ -113,7 +115,7 @@ def test_the_environment_follows_the_people_and_not_the_empty_land(per_ha, prese
     scenario, _ = proposed(raster(tmp_path / "pop.tif", np.pad(np.full((30, 30), per_ha), 20)))
     radio = scenario.radio
     assert radio.environment == preset and (radio.ground_model == "uma") == (preset != "suburban")
-    assert total(scenario) * scenario.users[0].rate_bps * radio.session_s / (radio.session_s + radio.idle_s) < 13e6
+    assert (radio.session_s, radio.idle_s, scenario.controller.report_period_s) == (60, 3540, 20)
 
 
 @pytest.mark.parametrize(
@@ -146,17 +148,28 @@ def test_the_run_lasts_half_an_hour_beyond_the_flight_and_the_climb(tmp_path):
     assert 1800 + least_flight_s < scenario.duration_s < 1800 + 4 * least_flight_s
 
 
-def test_positions_are_left_out_where_they_would_take_dozens_of_uavs(tmp_path, caplog):
-    """Eight villages, too far apart to share an anchor, take three UAVs each; and one each for their data."""
+def test_positions_are_asked_for_even_where_they_take_dozens_of_uavs(tmp_path, caplog):
+    """Eight villages, too far apart to share an anchor, take three UAVs each."""
     rows = [f"{52 + 0.1 * (village // 3)},{10 + 0.16 * (village % 3)}" for village in range(8)]
     (tmp_path / "a.csv").write_text("\n".join(["lat,lon", *rows]))
-    scenario, text = proposed(tmp_path / "a.csv")
-    assert not any(user.needs_accuracy for user in scenario.users) and all(user.rate_bps for user in scenario.users)
-    assert "would take 24 UAVs" in text and "would take 24 UAVs" in caplog.text
-    assert all(user.needs_accuracy for user in proposed(tmp_path / "a.csv", around="52,10,12000")[0].users)
+    scenario, _ = proposed(tmp_path / "a.csv")
+    assert all(user.needs_accuracy and user.rate_bps for user in scenario.users)
+    assert "takes 24 UAVs" in caplog.text
 
 
-@pytest.mark.parametrize(("per_ha", "is_said"), [(100, False), (1000, True)])
+def test_init_names_the_tiles_to_get_unless_the_ground_is_flat(tmp_path):
+    (people := tmp_path / "a.csv").write_text("lat,lon\n-33.45,-70.66\n")
+    tile = "Copernicus_DSM_COG_10_S34_00_W071_00_DEM"
+    unknown, flat = run_command("init", people), run_command("init", people, "--flat")
+    assert f"/{tile}/{tile}.tif" in unknown.stdout and f"/{tile}/{tile}.tif" in unknown.stderr
+    restored = unknown.stdout.replace("# [terrain]\n# path", "[terrain]\npath")
+    assert tomllib.loads(restored)["terrain"] == {"path": [f"{tile}.tif"]} and unknown.returncode == 0
+    assert tomllib.loads(flat.stdout)["terrain"] == {"flat": True} and tile not in flat.stdout + flat.stderr
+    with pytest.raises(ilacsim.InputError, match="contradicts"):
+        starter_text(people, None, [people], None, is_flat=True)
+
+
+@pytest.mark.parametrize(("per_ha", "is_said"), [(10, False), (1000, True)])
 def test_init_says_when_a_crowd_is_too_large_for_a_quick_run(per_ha, is_said, tmp_path, caplog):
     proposed(raster(tmp_path / "pop.tif", np.full((30, 30), per_ha)))
     assert ("people take dozens of UAVs" in caplog.text) == is_said

@@ -106,7 +106,7 @@ def _cautions(scenario: Scenario, plan: Plan) -> Iterator[str]:
         yield "Do not act on this number: it leaves out that people share the network, which could not carry them."
     elif scenario.profile != "field" and not scenario.is_predicted:
         yield "This is for ideal conditions; in the field it may take many more UAVs."
-    elif scenario.origin and not scenario.terrain:
+    elif scenario.origin and not scenario.has_terrain:
         yield "The ground is taken to be flat; among hills it may take many more UAVs, and other routes."
 
 

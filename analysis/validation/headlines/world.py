@@ -31,7 +31,7 @@ def _models(scenario: Scenario) -> list[str]:
     indoors = sum(user.indoor != "no" for user in scenario.users)
     return [
         _radio_text(radio),
-        "terrain" if scenario.terrain else "flat ground",
+        "terrain" if scenario.has_terrain else "flat ground",
         f"{cell.name} ground links" if cell else "no shadowing" + " on the ground" * bool(radio.air_shadowing_db),
         *[f"{radio.air_shadowing_db:g} dB of shadowing in the air"] * bool(radio.air_shadowing_db),
         *[f"{counted(indoors, 'user')} indoors"] * bool(indoors),

@@ -39,7 +39,7 @@ def flown_box(scenario: Scenario) -> Any:
 def _is_in_the_way(zone: Zone, scenario: Scenario) -> bool:
     """On terrain, a floor above the sea closes only hilltops, which routes pass within the ground that is read."""
     if zone.floor.above == "sea":
-        return scenario.terrain is None
+        return not scenario.has_terrain
     return zone.floor.height_m <= highest_flight_m(scenario)
 
 
@@ -49,7 +49,7 @@ def _flown_over(zones: list[Zone], scenario: Scenario) -> Any:
     polygons = np.array(
         [zone.polygon for zone in zones if _is_in_the_way(zone, scenario) and not zone.polygon.covers(box)], object
     )
-    if scenario.terrain:
+    if scenario.has_terrain:
         box = box.buffer(detour_room_m(np.reshape(box.bounds, (2, 2))), join_style="mitre")
     tree, reached = shapely.STRtree(polygons), np.zeros(len(polygons), bool)
     newest = np.flatnonzero(shapely.dwithin(polygons, box, _TOUCHING_M))
