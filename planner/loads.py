@@ -77,7 +77,7 @@ def load_reasons(situation: Situation, service: Service, uav_m: Floats) -> dict[
 def overload_of(situation: Situation, service: Service, uav_m: Floats) -> Overload | None:
     """For a field plan in which everyone has a carrier of their own: whether one channel a cell would have done."""
     scenario, served = situation.scenario, np.flatnonzero(service.server >= 0)
-    if scenario.profile != "field" or scenario.radio.has_load or not served.size:
+    if scenario.profile != "field" or scenario.radio.shared or not served.size:
         return None
     mean_gain = demand_of(situation.with_users(served), uav_m).links.heard_gain
     rate_bps = uplink_rate_bps(scenario.radio, mean_gain[service.server[served], np.arange(len(served))])

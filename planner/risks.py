@@ -98,8 +98,6 @@ class _Forecast:
 
     def _served(self, gains: Floats, miss: Floats, is_located: Floats) -> float:
         has_rate = _rate_chance(self._situation, gains) * _load_chance(miss)
-        if self._situation.scenario.radio.carriers_per_cell:
-            has_rate *= (self._servers.server >= 0) | ~self._situation.has_traffic
         return float(has_rate.sum() * np.average(is_located, weights=has_rate[self._judged] + 1e-12))
 
     def served(self) -> float:

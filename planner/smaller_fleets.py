@@ -6,7 +6,7 @@ from typing import Any
 
 from planner.evaluation.safeguards import is_safe
 from planner.evaluation.service import Service, assess, choose_servers
-from planner.evaluation.situation import ACCURACY, RATE, REPORT_BPS, Situation
+from planner.evaluation.situation import ACCURACY, RATE, Situation
 from planner.plan import SmallerFleet
 from scenarios.arrays import Bools, Floats
 
@@ -41,7 +41,7 @@ def _lacks(situation: Situation, uav_m: Floats, service: Service) -> dict[str, B
 def _counts(situation: Situation, service: Service, served: Bools) -> dict[str, Any]:
     people = {user.id: user.people for user in situation.scenario.users if not user.service_area}
     counts = [people[name] for name in compress(situation.user_ids, served) if name in people]
-    unlocated = (situation.needs[RATE] > REPORT_BPS) & ~service.unmet[RATE] & service.unmet[ACCURACY].any(axis=0)
+    unlocated = (situation.traffic["session_bps"] > 0) & ~service.unmet[RATE] & service.unmet[ACCURACY].any(axis=0)
     return {
         "users_served": len(counts),
         "people_served": sum(counts),

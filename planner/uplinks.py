@@ -46,7 +46,7 @@ class Uplinks:
         for cell in np.unique(self._uplink[self._in_use & (self._uplink >= self._stations)])[::-1].tolist():
             gone = [cell, *(self._stations + uav for uav in relays)]
             users = np.isin(service.server, gone) | np.isin(service.accuracy.anchors.index, gone).any(axis=0)
-            users |= free.scenario.radio.has_load
+            users |= free.scenario.radio.shared
             rest_m = np.delete(self._uav_m, np.array(gone) - self._stations, axis=1)
             if not users.any() or not (assess(free.with_users(users), rest_m).unmet & ~service.unmet[:, users]).any():
                 relays.add(cell - self._stations)
@@ -56,7 +56,7 @@ class Uplinks:
         server, cells = self._service.server[self._served], len(self._ids)
         own_users = np.bincount(server, minlength=cells)
         situation = self._situation
-        sent_bps = offered_bps(situation.traffic) if situation.scenario.radio.has_load else situation.needs[RATE]
+        sent_bps = offered_bps(situation.traffic) if situation.scenario.radio.shared else situation.needs[RATE]
         own_bps = np.bincount(server, np.nan_to_num(sent_bps[self._served]), cells)
         users, load_bps = np.zeros(cells, int), np.zeros(cells)
         for cell in np.flatnonzero(own_users).tolist():

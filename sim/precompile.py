@@ -85,7 +85,7 @@ _SCHEDULER = _Kernel(Path(__file__).with_name("traffic"), "scheduler.*run", load
 @contextmanager
 def compiling_meanwhile(scenario: Scenario) -> Iterator[None]:
     """Plan inside this; afterwards the large kernels of the scenario's flight are ready."""
-    needed = {_ESTIMATOR: True, _TRACKER: scenario.positioning.track, _SCHEDULER: scenario.radio.has_load}
+    needed = {_ESTIMATOR: True, _TRACKER: scenario.positioning.track, _SCHEDULER: scenario.radio.shared}
     missing = [kernel for kernel, is_needed in needed.items() if is_needed and not kernel.looks_compiled()]
     if not missing or (os.cpu_count() or 1) < 2:
         yield

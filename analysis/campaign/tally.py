@@ -124,7 +124,7 @@ class _Listener:
         linear = ok & np.isin(why_not_linear(geometry), SOUND_GEOMETRY)  # Impairments are what the ratio is to show.
         causes = batch.rate_causes().ravel()
         stations = batch.station_links
-        asking = rate_settled & (causes != Cause.IDLE) & np.tile(np.isfinite(batch.needs[RATE]), batch.shape[0])
+        asking = rate_settled & np.tile(np.isfinite(batch.needs[RATE]), batch.shape[0])
         self._add(
             occasions=np.array(status.size),
             good=batch.fix_causes() == Cause.NONE,
@@ -143,7 +143,7 @@ class _Listener:
             linear=linear,
             ratio_horizontal=(size_m[0, linear] / bound.horizontal_rmse_m[linear]) ** 2,
             ratio_vertical=(size_m[1, linear] / bound.vertical_rmse_m[linear]) ** 2,
-            active=causes != Cause.IDLE,
+            active=np.array(causes.size),
             rated=causes == Cause.NONE,
             rates=asking,
             below=asking & (causes != Cause.NONE),
@@ -217,7 +217,7 @@ def tally_run(
         "users": len(first.users),
         "unserved": len({miss.user for miss in first.unserved}),
     }
-    if simulation.traffic and simulation.world.truth.scenario.radio.shared:
+    if simulation.traffic:
         listener.sums |= _of_shared_cells(simulation.traffic, simulation.world)
     cut_short = any(other.cut_short for other in plans[plan is not None :])
     sums = np.array([listener.sums[name] for name in SUMS], float)

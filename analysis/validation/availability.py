@@ -1,4 +1,4 @@
-"""Service over time: availability, first service, outages with their causes, recovery, and queues."""
+"""Service over time: availability, first service, outages with their causes, and recovery."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 
 from analysis.validation.statistics import ABSENT, POSITION_SERVICE, SERVICES, RunStatistics
 from scenarios.arrays import Floats, Ints, number_or_none
-from sim.radio.causes import CAUSE_NAMES, Cause
+from sim.radio.causes import CAUSE_NAMES, LACKS, Cause
 from sim.radio.scene import occasion_times_s
 from sim.records.tables import Columns, Vocabulary
 
@@ -33,7 +33,7 @@ class Outages:
 
 
 class Availability:
-    """Counts every occasion at which a user was present and not idle, from the first second on."""
+    """Counts every occasion at which a user was present, from the first second on."""
 
     def __init__(self, statistics: RunStatistics) -> None:
         self.statistics = statistics
@@ -42,7 +42,7 @@ class Availability:
         edges_s = occasion_times_s(self.scenario, np.arange(cause.shape[1] + 1))
         self.times_s = edges_s[:-1]
         self._edges_s = np.minimum(edges_s, self.scenario.duration_s)
-        served, wanting = cause == Cause.NONE, (cause != ABSENT) & (cause != Cause.IDLE)
+        served, wanting = cause == Cause.NONE, cause != ABSENT
         self.by_user, self.by_time = (served.sum(axis) / wanting.sum(axis) for axis in (1, 2))
         self.overall = served.sum((1, 2)) / wanting.sum((1, 2))
         arrived_s = self.times_s[(cause[POSITION_SERVICE] != ABSENT).argmax(axis=0)]
@@ -57,7 +57,7 @@ class Availability:
     def _find_outages(self) -> Outages:
         cause = self.statistics.cause.transpose(0, 2, 1)
         padded = np.pad(cause, ((0, 0), (0, 0), (1, 1)), constant_values=ABSENT)
-        changes, lacking = padded[..., 1:] != padded[..., :-1], cause > Cause.IDLE
+        changes, lacking = padded[..., 1:] != padded[..., :-1], ~np.isin(cause, (ABSENT, Cause.NONE))
         service, user, start = np.nonzero(changes[..., :-1] & lacking)
         return Outages(service, user, start, np.nonzero(changes[..., 1:] & lacking)[2] + 1, cause[service, user, start])
 
@@ -130,7 +130,7 @@ class Availability:
         outages = self.outages
         user_ids = self.statistics.situation.user_ids
         recoveries = []
-        structural = np.flatnonzero(outages.cause >= Cause.DEPLOYING)
+        structural = np.flatnonzero(np.isin(outages.cause, LACKS))
         start_s = self.times_s[outages.start[structural]]
         kind = outages.cause[structural]
         whose = outages.user[structural]
@@ -149,7 +149,7 @@ class Availability:
             for outage in structural[begun]:
                 # The lack goes on under whatever name, and through a lucky draw, until ten occasions are free of it.
                 lacking = outages.start[outage] + np.flatnonzero(
-                    cause[outages.service[outage], outages.start[outage] :, outages.user[outage]] >= Cause.DEPLOYING
+                    np.isin(cause[outages.service[outage], outages.start[outage] :, outages.user[outage]], LACKS)
                 )
                 last = max(last, lacking[np.append(np.diff(lacking) > 10, True).argmax()] + 1)
             recovery_s = None
@@ -161,21 +161,7 @@ class Availability:
         return recoveries
 
     def load(self) -> dict[str, Any]:
-        """Throughput; and the loads of shared cells, or the waits for carriers. A wait counts as far as it got."""
+        """Return the throughput, and the loads of any shared cells."""
         if self.statistics.loads:
             return self.statistics.loads.summary()
-        result: dict[str, Any] = {
-            "throughput_bps": float(np.nansum(self.statistics.rates.rate_bps, dtype=float) / len(self.times_s))
-        }
-        sessions = self.statistics.run.sessions
-        if sessions is not None and len(sessions):
-            wait_s = (sessions["granted_s"].fillna(sessions["ended_s"]) - sessions["requested_s"]).to_numpy()
-            result |= {
-                "carriers_per_cell": self.scenario.radio.carriers_per_cell,
-                "requests": len(wait_s),
-                "share_that_waited": float((wait_s > 0).mean()),
-                "mean_wait_s": float(wait_s.mean()),
-                "wait_95_s": float(np.quantile(wait_s, 0.95)),
-                "longest_wait_s": float(wait_s.max()),
-            }
-        return result
+        return {"throughput_bps": float(np.nansum(self.statistics.rates.rate_bps, dtype=float) / len(self.times_s))}

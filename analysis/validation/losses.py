@@ -1,5 +1,6 @@
 """Service from the end of the first deployment to the end of the run, and why any was lost."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from analysis.validation.statistics import ABSENT, SERVICES, RunStatistics
 from planner.evaluation.situation import RATE
 from scenarios.arrays import Bools, Floats, number_or_none
-from sim.radio.causes import CAUSE_NAMES, Cause
+from sim.radio.causes import CAUSE_NAMES, DISRUPTIONS, LACKS, Cause
 from sim.radio.scene import occasion_times_s
 
 _BRIEF_RETURN_S = 5.0
@@ -46,30 +47,30 @@ class Losses:
         scenario = statistics.scenario
         edges_s = np.minimum(occasion_times_s(scenario, np.arange(cause.shape[1] + 1)), scenario.duration_s)
         deployed = edges_s[:-1] > statistics.run.facts["fleet"].get("deployed_s", 0)
-        gone_wrong = (cause > Cause.DEPLOYING) & (cause < Cause.UNSERVED)
+        gone_wrong = np.isin(cause, DISRUPTIONS)
         gone_wrong |= deployed[:, None] & (cause == Cause.BACKHAUL)
         counted = np.logical_or.accumulate(settled | gone_wrong, axis=1)
-        counted &= (cause != ABSENT) & (cause != Cause.IDLE)
+        counted &= cause != ABSENT
         lost = counted & (cause != Cause.NONE)
         self.counted_from_s = edges_s[np.where(counted[0].any(axis=0), counted[0].argmax(axis=0), -1)]
         """When each user's first deployment ended, for their rate."""
-        congested = settled[0] & np.isin(cause[0], (Cause.LOAD, Cause.QUEUE))
+        congested = settled[0] & (cause[0] == Cause.LOAD)
         spells = congested[0] + (congested[1:] & ~congested[:-1]).sum(axis=0)
         self.congestion_length = congested.sum(axis=0) / np.maximum(spells, 1)
         """The occasions for which a full cell let each user down at a time, on average."""
         self.occasions = counted.sum(axis=1)
         self.lost_unsettled = (lost & ~settled).sum(axis=1)
         """While the planned UAVs were not in place. Unlike a draw of the channel, this is no matter of chance."""
-        self.longest_gap_s, sure_gap_s = _longest_gaps(lost, cause >= Cause.QUEUE, edges_s)
+        self.longest_gap_s, sure_gap_s = _longest_gaps(lost, np.isin(cause, LACKS), edges_s)
         self.has_long_gap = self.asked & (sure_gap_s > scenario.radio.gap_tolerance_s)
         self.by_cause = np.zeros((len(Cause), *self.occasions.shape), int)
         for kind in np.flatnonzero(np.bincount(cause[lost])):
             self.by_cause[kind] = (lost & (cause == kind)).sum(axis=1)
 
-    def main_cause(self, among: Bools, least: Cause = Cause.NONE) -> str | None:
-        """The commonest cause, from `least` on, for some services and users."""
-        lost = self.by_cause[least:, among].sum(axis=1)
-        return CAUSE_NAMES[least + int(lost.argmax())] if lost.any() else None
+    def main_cause(self, among: Bools, causes: Sequence[Cause] = tuple(Cause)) -> str | None:
+        """Name the commonest of these causes for some services and users; None if they lost nothing to any."""
+        lost = self.by_cause[:, among].sum(axis=1) * np.isin(list(Cause), causes)
+        return CAUSE_NAMES[int(lost.argmax())] if lost.any() else None
 
     def user_records(self) -> list[dict[str, float | None]]:
         """Each user's longest gap in anything that they asked for; None if nothing was measured."""

@@ -28,7 +28,6 @@ OTHER_RATE_COLUMNS = [
     "station_snr_db",
     "predicted_station_snr_db",
     "link_rate_bps",
-    "session_cause",
 ]
 """Those that only some runs have."""
 _LEAST_BPS = 1000
@@ -41,12 +40,11 @@ LEAST_SNR_DB = -200
 
 @dataclass(slots=True)
 class ServiceSums(Sums):
-    """While a user is active, and their planned server on station."""
+    """These sums run while a user's planned server is on station."""
 
     samples: Floats = total()
     rate_bps: Floats = total()
     predicted_bps: Floats = total()
-    judged: Floats = total()
     below: Floats = total()
 
 
@@ -153,16 +151,11 @@ class RateStatistics:
     def add(self, rows: Rows) -> None:
         """More rows of rates.csv."""
         self.rate_bps[rows["occasion"], rows["user"]] = rows["rate_bps"]
-        served = Group(rows["user"], rows["settled"] & (rows["cause"] != Cause.IDLE), self._users)
-        judged, is_short = served, rows["rate_bps"] < self._needed_bps[rows["user"]]
-        if "session_cause" in rows:  # So a user who seldom calls is judged at every occasion all the same.
-            judged = Group(rows["user"], rows["settled"] & (rows["session_cause"] != Cause.IDLE), self._users)
-            is_short = rows["session_cause"] != Cause.NONE
+        served = Group(rows["user"], rows["settled"], self._users)
         self.service.samples += served.count()
-        self.service.judged += judged.count()
         self.service.rate_bps += served.sum(rows["rate_bps"])
         self.service.predicted_bps += served.sum(rows["predicted_rate_bps"])
-        self.service.below += judged.sum(is_short)
+        self.service.below += served.sum(rows["rate_bps"] < self._needed_bps[rows["user"]])
         self._add_ground(rows)
         self._add_air(rows)
 

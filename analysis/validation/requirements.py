@@ -72,7 +72,7 @@ class _Judge:
 
     def rate(self) -> tuple[Floats, _Finding]:
         sums, tolerance = self._statistics.rates.service, self._statistics.scenario.radio.outage_tolerance
-        return self._share(RATE_SERVICE, sums.below, sums.judged, self._rate_inflation(), tolerance)
+        return self._share(RATE_SERVICE, sums.below, sums.samples, self._rate_inflation(), tolerance)
 
     def deadline(self, late: Lateness) -> tuple[Floats, _Finding]:
         """Messages that are sent close together share their luck."""

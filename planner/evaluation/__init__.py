@@ -1,1 +1,1 @@
-"""What UAVs at given positions offer each user: rates, accuracies, paths and carriers. Start at `service.py`."""
+"""What UAVs at given positions offer each user: rates, accuracies and paths. Start at `service.py`."""

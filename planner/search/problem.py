@@ -13,7 +13,6 @@ from planner.evaluation.regions import Reasons, Regions
 from planner.evaluation.situation import Situation, priority_weights
 from planner.requirements.accuracy import Accuracy, AccuracyAfterALoss, unattainable
 from planner.requirements.area import Area
-from planner.requirements.carriers import Carriers
 from planner.requirements.coverage import Coverage
 from planner.requirements.fourth_anchor import FourthAnchor
 from planner.requirements.layout import Layout
@@ -63,7 +62,7 @@ class Problem:
             spacing,
             *self.extra,
             *self._paths(spacing),
-            *self._loads(wanted, worlds, spacing),
+            *self._loads(wanted, worlds),
             *_accuracies([wanted, *worlds]),
             *filter(None, [area]),
         )
@@ -75,10 +74,7 @@ class Problem:
             if self.situation.scenario.planner.survive and graph.stations == len(self.situation.station_ids):
                 yield PathAfterALoss(path)
 
-    def _loads(self, believed: Situation, worlds: list[Situation], spacing: Spacing) -> Iterator[Requirement]:
-        for each in (believed, *worlds):
-            if each.scenario.radio.carriers_per_cell and each.has_traffic.any():
-                yield Carriers(each, self.candidate_m, spacing)
+    def _loads(self, believed: Situation, worlds: list[Situation]) -> Iterator[Requirement]:
         planned = Load(believed) if believed.scenario.radio.shared else None
         flown = [believed] * believed.scenario.planner.survive + worlds
         loads = [planned, *(LoadAsFlown(each, planned) for each in flown if each.scenario.radio.shared)]

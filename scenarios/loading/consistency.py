@@ -83,25 +83,18 @@ def _note_what_needs_sharing(scenario: Scenario) -> None:
         "backhaul.capacity_bps": scenario.backhaul.capacity_bps,
     }
     if unused := [name for name, value in is_set.items() if value]:
-        note(f"Left out, as they need radio.shared and no radio.carriers_per_cell: {'; '.join(unused)}.")
+        note(f"Left out, as they need radio.shared: {'; '.join(unused)}.")
 
 
 def _check_traffic(scenario: Scenario) -> None:
     radio = scenario.radio
-    if scenario.service_areas and radio.carriers_per_cell:
-        cause = "carriers cannot be planned for a service area"
-        raise InputError("radio.carriers_per_cell", cause, "Use radio.shared instead, or `random_users` for the area.")
-    if scenario.planner.survive and radio.carriers_per_cell:
-        raise InputError(
-            "planner.survive", "cannot be planned with radio.carriers_per_cell", "Use radio.shared instead."
-        )
     for user in scenario.users:
         _check_messages(f"users (id {user.id!r})", user)
     for number, group in enumerate(scenario.random_users, start=1):
         _check_messages(f"random_users[{number}]", group)
     if not radio.shared:
         _note_what_needs_sharing(scenario)
-    if radio.has_load:
+    else:
         traffic = traffic_of(scenario, [*scenario.users, *scenario.random_users])
         copies = np.array([1] * len(scenario.users) + [group.count for group in scenario.random_users])
         sessions_per_s = traffic["people"] * activity(traffic) / traffic["session_s"]

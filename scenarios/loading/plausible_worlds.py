@@ -59,7 +59,7 @@ def _of_the_people(scenario: Scenario) -> Iterator[Plausible]:
     height_m = float(np.median([user.z_m for user in scenario.users])) + _THREE_FLOORS_M
     if_known = {"positioning.assumed_height_m": height_m, "positioning.height_limits_m": None}
     yield _world("people on upper floors", "how high up people are", {"users.z_m": height_m}, if_known)
-    if scenario.radio.has_load:
+    if scenario.radio.shared:
         yield _world("twice the load", "how many people are there", {"users.people": "2x"})
     else:
         keys = {"users.people": "2x", "radio.shared": True}

@@ -41,7 +41,7 @@ class OccasionScheduler:
         self._latest_s = latest_s
         self._backlog: list[tuple[Network, Ints]] = []
         self.listeners: list[Callable[[Batch], None]] = []
-        self.traffic = Traffic(world) if world.truth.scenario.radio.has_load and latest_s == math.inf else None
+        self.traffic = Traffic(world) if world.truth.scenario.radio.shared and latest_s == math.inf else None
         self._channel = Channel(world.truth.scenario, world.truth.links.model)
         self._user_keys = streams.entity_keys(world.scenario.seed, "user", world.situation.user_ids)
         self._waiting: list[int] = []

@@ -14,7 +14,7 @@ from scenarios.radio.rates import uplink_rate_bps
 from scenarios.radio.sharing import positioning_share
 from sim import streams
 from sim.operations.world import World
-from sim.radio.network import IDLE, QUEUED, Carried, Network
+from sim.radio.network import Carried, Network
 from sim.radio.shared_uplinks import SharedUplinks
 from sim.traffic.cells import SharedCells
 from sim.traffic.logs import CellLog, MessageLog
@@ -39,9 +39,7 @@ class Traffic:
     def __init__(self, world: World) -> None:
         scenario, situation = world.truth.scenario, world.truth
         self._radio, self._users = scenario.radio, len(situation.user_ids)
-        self._steps_per_occasion = (
-            math.ceil(scenario.positioning.period_s / _LONGEST_STEP_S) if self._radio.shared else 1
-        )
+        self._steps_per_occasion = math.ceil(scenario.positioning.period_s / _LONGEST_STEP_S)
         self._step_s = scenario.positioning.period_s / self._steps_per_occasion
         self._first_s, self._now_s = scenario.first_occasion_s, 0.0
         self.cells = SharedCells(
@@ -49,7 +47,6 @@ class Traffic:
             situation.priority,
             streams.for_purpose(streams.entity_keys(scenario.seed, "user", situation.user_ids), "traffic"),
             scenario.duration_s,
-            carriers=self._radio.carriers_per_cell or 0,
             data_share=1 - positioning_share(scenario),
             link_bps=scenario.backhaul.capacity_bps or math.inf,
         )
@@ -73,7 +70,7 @@ class Traffic:
             ]
             if not pieces:
                 return
-            (self._share if self._radio.shared else self._hold_carriers)(network, pieces)
+            self._share(network, pieces)
             self._now_s = pieces[-1].end_s
 
     def _occasion_of(self, piece: _Piece) -> int | None:
@@ -84,18 +81,6 @@ class Traffic:
         every = np.full(self._users, -1)
         every[network.association.users] = np.append(network.association.live, -1)[cell]
         return every
-
-    def _hold_carriers(self, network: Network, pieces: list[_Piece]) -> None:
-        anchors, no_limit = len(network.state.anchor_ids), np.full(self._users, np.inf)
-        self.cells.set_backhaul(np.full(anchors, -1), np.zeros(anchors, bool))
-        cell = self._of_everyone(network, network.association.server)
-        for piece in pieces:
-            if (occasion := self._occasion_of(piece)) is not None:
-                session_bps = self.cells.run(cell, no_limit, piece.start_s, piece.start_s, probe=True) * (cell >= 0)
-                is_sending, is_waiting = self.cells.state.places["sessions"] > 0, self.cells.is_waiting()
-                held = np.where(is_sending, cell, np.where(is_waiting, QUEUED, IDLE))
-                self._at_occasions[occasion] = Carried(held, session_bps)
-            self.cells.run(cell, no_limit, piece.start_s, piece.end_s)
 
     def _share(self, network: Network, pieces: list[_Piece]) -> None:
         steps = np.array([piece.step for piece in pieces])

@@ -12,7 +12,7 @@ from scenarios.arrays import Bools, Floats, Ints
 from scenarios.radio.propagation import noise_w
 from scenarios.radio.rates import uplink_rate_bps
 from scenarios.schema.settings import Radio
-from sim.radio.causes import Cause
+from sim.radio.causes import FAILURES, Cause
 from sim.signal.colouring import assign_colours
 from sim.signal.pattern import Pattern, pattern_of
 from sim.state.snapshot import Snapshot
@@ -112,7 +112,7 @@ class Association:
     def why_full(self, cell: Ints) -> Ints:
         """For shared cells of shape (occasions, users): the failure that sent others' users to each, or else LOAD."""
         has_no_path = ~np.append(self.has_path, True)[self.planned_server]
-        has_failed = np.isin(self.rate_cause, (Cause.BATTERY, Cause.UAV_LOST, Cause.STATION_DOWN))
+        has_failed = np.isin(self.rate_cause, FAILURES)
         displaced_by = np.select([has_failed, has_no_path], [self.rate_cause, Cause.BACKHAUL], Cause.LOAD)
         occasion = np.arange(len(cell))[:, None]
         of_cell = np.full((len(cell), cell.max(initial=0) + 2), Cause.LOAD)  # The last stands for no cell.
@@ -211,8 +211,6 @@ def associate(state: Snapshot, planned: PlannedAssociation, time_s: float) -> As
     has_path = np.ones(len(live), bool) if state.has_path is None else np.array(state.has_path, bool)
     needed_bps = np.nan_to_num(situation.needs[RATE], nan=1e-300)
     server = chosen_cells(situation.scenario.radio, gains, has_path, needed_bps)
-    if situation.scenario.radio.carriers_per_cell:
-        server = np.where(stand_in[planned_server] >= 0, stand_in[planned_server], server)
     station = strongest_cells(gains[:stations])
 
     causes = np.array([lacks[planned_server], lacks[planned_anchors].max(axis=0)])

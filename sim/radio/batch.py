@@ -9,8 +9,6 @@ from planner.evaluation.situation import (
     ACCURACY,
     HORIZONTAL,
     OPT_D,
-    RATE,
-    REPORT_BPS,
     VERTICAL,
     accuracy_of,
     accuracy_shortfall,
@@ -20,7 +18,7 @@ from sim.positioning.estimator_input import EstimatorInput
 from sim.positioning.fixes import AMBIGUOUS, NO_FIX, Fixes
 from sim.positioning.tracking.tracker import Tracks
 from sim.radio.association import Promise
-from sim.radio.causes import Cause
+from sim.radio.causes import LACKS, Cause
 from sim.radio.measuring import Toas
 from sim.radio.predictions import Predictions
 from sim.radio.scene import Scene
@@ -50,13 +48,10 @@ class Batch:
     links: Uplinks
     """To each user's cell, as if they had it to themselves."""
     session_bps: Floats | None
-    """Where users compete for their cells: what a session gets, or would get if it began now."""
-    is_shared: bool
+    """In shared cells, this is what a session gets, or would get if it began now."""
     why_full: Ints
     """The cause, should a user's shared cell run out of time."""
     station_links: Uplinks
-    idle: Bools
-    queued: Bools
     cut_off: Bools
     """The user's cell has no path."""
     fix_is_stuck: Bools
@@ -71,12 +66,8 @@ class Batch:
 
     @cached_property
     def uplinks(self) -> Uplinks:
-        """What each user has: their share of a shared cell, or under a limit on carriers nothing without one."""
-        if self.session_bps is None:
-            return self.links
-        if self.is_shared:
-            return replace(self.links, rate_bps=self.session_bps)
-        return self.links.only(~(self.idle | self.queued))
+        """Return each user's link, with the rate that their share of the cell gives."""
+        return self.links if self.session_bps is None else replace(self.links, rate_bps=self.session_bps)
 
     @property
     def error_m(self) -> Floats:
@@ -116,31 +107,19 @@ class Batch:
             outgrown = self.has_moved & (accuracy_shortfall(needs[ACCURACY, None], attained).max(axis=0) > 1)
             lacking = np.where(outgrown & (lacking == Cause.NONE), Cause.USER_MOVED, lacking)
         cause = np.where((cause != Cause.NONE) & (lacking != Cause.NONE), lacking, cause)
-        return np.where(self.fix_is_stuck & (cause < Cause.DEPLOYING), Cause.BACKHAUL, cause)
+        return np.where(self.fix_is_stuck & ~np.isin(cause, LACKS), Cause.BACKHAUL, cause)
 
     def rate_causes(self) -> Ints:
         """Why each user's rate falls short, or NONE. With no requirement, any server will do."""
-        return self._rate_causes(self.uplinks, self.idle, self.queued)
-
-    def session_causes(self) -> Ints:
-        """The same under a limit on carriers, for a session that is under way or would begin now."""
-        assert self.session_bps is not None
-        has_sessions = self.needs[RATE] > REPORT_BPS
-        queued = has_sessions & (self.session_bps == 0)
-        return self._rate_causes(self.links.only(~queued), self.idle & ~has_sessions, queued)
-
-    def _rate_causes(self, uplinks: Uplinks, idle: Bools, queued: Bools) -> Ints:
         lacking, needed_bps = self.scene.association.rate_cause, self.scene.association.needed_bps
         is_lacking = np.broadcast_to(lacking != Cause.NONE, self.shape)
         causes = (
-            (idle, Cause.IDLE),
             (self.cut_off, Cause.BACKHAUL),
-            (uplinks.rate_bps >= needed_bps, Cause.NONE),
-            (self.is_shared & (self.links.rate_bps >= needed_bps), np.where(is_lacking, lacking, self.why_full)),
-            (uplinks.predicted_bps >= needed_bps, Cause.FADING),
+            (self.uplinks.rate_bps >= needed_bps, Cause.NONE),
+            (self.links.rate_bps >= needed_bps, np.where(is_lacking, lacking, self.why_full)),
+            (self.uplinks.predicted_bps >= needed_bps, Cause.FADING),
             (is_lacking, lacking),
-            (queued, Cause.QUEUE),
-            (uplinks.shadowed & ~self.has_moved, Cause.SHADOWING),
+            (self.uplinks.shadowed & ~self.has_moved, Cause.SHADOWING),
         )
         otherwise = np.where(self.has_moved, Cause.USER_MOVED, Cause.JITTER)
         return np.select([holds for holds, _ in causes], [cause for _, cause in causes], otherwise)

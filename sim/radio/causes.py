@@ -1,30 +1,33 @@
 """Why a user is without service."""
 
-from enum import IntEnum
+from enum import IntEnum, auto
 
 
 class Cause(IntEnum):
-    """The `cause` column holds the lower-case name, and is empty for NONE."""
+    """The `cause` column holds the lower-case name, and is empty for NONE. Of several that apply, the last is told."""
 
     NONE = 0
-    IDLE = 1
-    FADING = 2
-    JITTER = 3
-    SHADOWING = 4
-    NOISE = 5
-    AMBIGUOUS = 6
-    NO_FIX = 7
-    LOAD = 8
-    QUEUE = 9
-    # From here on the deployment itself is lacking, not just one draw of the channel.
-    DEPLOYING = 10
-    BATTERY = 11
-    UAV_LOST = 12
-    STATION_DOWN = 13
-    USER_MOVED = 14
-    USER_APPEARED = 15
-    UNSERVED = 16
-    BACKHAUL = 17
+    FADING = auto()
+    JITTER = auto()
+    SHADOWING = auto()
+    NOISE = auto()
+    AMBIGUOUS = auto()
+    NO_FIX = auto()
+    LOAD = auto()
+    DEPLOYING = auto()
+    BATTERY = auto()
+    UAV_LOST = auto()
+    STATION_DOWN = auto()
+    USER_MOVED = auto()
+    USER_APPEARED = auto()
+    UNSERVED = auto()
+    BACKHAUL = auto()
 
 
 CAUSE_NAMES = ("", *(cause.name.lower() for cause in list(Cause)[1:]))
+FAILURES = (Cause.BATTERY, Cause.UAV_LOST, Cause.STATION_DOWN)
+"""A cell of the plan has gone."""
+DISRUPTIONS = (*FAILURES, Cause.USER_MOVED, Cause.USER_APPEARED)
+"""Something has happened since the plan was made."""
+LACKS = (*DISRUPTIONS, Cause.DEPLOYING, Cause.UNSERVED, Cause.BACKHAUL)
+"""The deployment itself is lacking, and not just one draw of the channel or of the load."""

@@ -25,9 +25,6 @@ from sim.radio.tracks import UserTracks
 from sim.radio.uplink import best_cells, sample_uplinks
 from sim.state.snapshot import Snapshot
 
-QUEUED, IDLE = -1, -2
-"""What stands for the carrier of a user without one."""
-
 _BATCH_LINKS = 130_000
 _ENOUGH_OCCASIONS, _MOST_BATCHES = 24, 6
 """What stands still is worked out once a batch. So a crowd is split by users, to give each batch more occasions.
@@ -38,7 +35,7 @@ class Carried(NamedTuple):
     """What the traffic makes of each of the scenario's users, in one occasion or, with an axis in front, in several."""
 
     cell: Ints
-    """By the world's numbers; or QUEUED or IDLE."""
+    """Cells have the world's numbers, and −1 is none."""
     session_bps: Floats
     """What a session there gets, or would get if it began now."""
 
@@ -74,7 +71,7 @@ class Network:
         users = len(self.association.users)
         step = max(1, math.ceil(users / math.ceil(len(occasions) / self._occasions_per_batch)))
         why_full = np.full((1, users), Cause.LOAD)
-        if carried is not None and self.state.truth.scenario.radio.shared:
+        if carried is not None:
             why_full = self.association.why_full(carried.cell[:, self.association.users])
         parts = (slice(start, start + step) for start in range(0, users, step))
         return [
@@ -100,15 +97,6 @@ class Network:
         given = estimator_input(situation.scenario, declared, scene, toas, user_ids, anchor_ids)
         return scene, toas, given, estimate(given, situation.hooks.estimator)
 
-    def _servers(self, association: Association, best: Ints, cell: Ints) -> tuple[Ints, Ints]:
-        """Each user's cell among the live anchors; and under a limit on carriers, who is QUEUED or IDLE."""
-        among_live = np.where(np.isin(cell, association.live), np.searchsorted(association.live, cell), -1)
-        if self.state.truth.scenario.radio.shared:
-            return among_live, np.zeros_like(cell)
-        only_reports = self.state.truth.only_reports[association.users]
-        server = np.where(among_live >= 0, among_live, association.server)
-        return np.where(only_reports, best, server), np.where(only_reports, 0, cell)
-
     def sample_shared(self, times_s: Floats, stretch: Ints) -> tuple[list[SharedUplinks | None], Floats]:
         """At each time the shared cells' arrangement, and each user's faded gain. It is revised in each new stretch."""
         association = self.association
@@ -131,9 +119,9 @@ class Network:
         state, situation, truth, channel = self.state, self.state.situation, self.state.truth, self._channel
         scene, toas, given, fixes = self._locate(association, occasions)
         server, station = best_cells(truth.links, channel, scene)
-        held = np.zeros_like(server)
         if carried is not None:
-            server, held = self._servers(association, server, carried.cell[:, association.users])
+            cell = carried.cell[:, association.users]
+            server = np.where(np.isin(cell, association.live), np.searchsorted(association.live, cell), -1)
         has_path = np.append(association.has_path, state.has_path is None)[server]
         cut_off = ~has_path & (server >= 0)
         uplinks = sample_uplinks(situation, channel, scene, server)
@@ -151,11 +139,8 @@ class Network:
             predictions=predict(situation, scene, toas, self._patterns),
             links=uplinks,
             session_bps=None if carried is None else carried.session_bps[:, association.users],
-            is_shared=truth.scenario.radio.shared,
             why_full=why_full,
             station_links=sample_uplinks(situation, channel, scene, station),
-            idle=held == IDLE,
-            queued=held == QUEUED,
             cut_off=cut_off,
             fix_is_stuck=cut_off & truth.scenario.positions_need_a_path,
             reachable=has_path,

@@ -34,11 +34,6 @@ class Uplinks:
     shadowed: Bools
     """Such a link differs from place to place."""
 
-    def only(self, kept: Bools) -> "Uplinks":
-        """With no cell for the others."""
-        none = {"cell": -1, "los_probability": np.nan, "blocked": False, "shadowed": False}
-        return Uplinks(**{name: np.where(kept, values, none.get(name, 0)) for name, values in vars(self).items()})
-
 
 def _ground_outage_gains(channel: Channel, user_m: Floats, station_m: Floats, masts: Words) -> Floats:
     """Shape (occasions, stations, users). A device measures its own shadowing, though only of the likely stations."""

@@ -87,7 +87,6 @@ class Rows:
         rates_hide_snrs = scenario.is_predicted or radio.rate_model != "shannon" or radio.shared or scenario.actual
         self._snr_per_gain = (uplink_snr_per_gain(actual), uplink_snr_per_gain(radio)) if rates_hide_snrs else None
         self._beyond_the_bound = positioning.quantise_rstd or bool(positioning.assumed_height_error_m)
-        self._probes_sessions = bool(radio.carriers_per_cell)
         self._air_is_shadowed = scenario.air_links_vary_by_place
         self._late_paths = radio.ground_model != "paper"
 
@@ -204,9 +203,9 @@ class Rows:
         }
 
     def _under_load(self, batch: Batch) -> Columns:
-        if batch.is_shared:
-            return {"link_rate_bps": batch.links.rate_bps.round().astype(np.int64)}
-        return {"session_cause": _CAUSES[batch.session_causes()]} if self._probes_sessions else {}
+        if batch.session_bps is None:
+            return {}
+        return {"link_rate_bps": batch.links.rate_bps.round().astype(np.int64)}
 
     def _uplink_snrs(self, batch: Batch) -> Columns:
         """Where a rate does not tell them."""

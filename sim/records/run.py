@@ -210,7 +210,7 @@ class Run(Displayed):
 
     @cached_property
     def sessions(self) -> "pd.DataFrame | None":
-        """Each session, where cells are shared or carriers limited."""
+        """Read the table of sessions, which a run has if its cells are shared."""
         return self._table(SESSIONS) if SESSIONS in self.facts["rows"] else None
 
     @cached_property

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 TEXT_COLUMNS = (
     "user", "server", "station", "anchors", "anchor", "status", "reason", "cause", "entity", "event", "detail",
-    "uav", "phase", "node", "uplink", "cell", "service", "epoch", "kind", "session_cause",
+    "uav", "phase", "node", "uplink", "cell", "service", "epoch", "kind",
 )  # fmt: skip
 _FORMULA = re.compile(r"\s*[=+\-@]|['\t\r]")
 _NUMBER = re.compile(r"-\d+(\.\d+)?")

@@ -19,12 +19,14 @@ def traffic_tables(traffic: Traffic, world: World) -> dict[str, Columns]:
     """Of a finished run, by file."""
     users, cells = Vocabulary(world.situation.user_ids), Vocabulary(["", *world.anchor_ids])
     sessions = traffic.cells.close(world.scenario.duration_s)
-    times_s = {name: sessions[name].round(4) for name in ("requested_s", "granted_s", "ended_s")}
-    tables: dict[str, Columns] = {
-        SESSIONS: {"user": users[sessions["place"]], "cell": cells[sessions["cell"] + 1], **times_s}
+    tables: dict[str, Columns] = {}
+    tables[SESSIONS] = {
+        "user": users[sessions["place"]],
+        "cell": cells[sessions["cell"] + 1],
+        "requested_s": sessions["start_s"].round(4),
+        "granted_s": sessions["start_s"].round(4),
+        "ended_s": sessions["ended_s"].round(4),
     }
-    if not world.truth.scenario.radio.shared:
-        return tables
     messages, loads = traffic.message_log.rows(), traffic.cell_log.rows()
     tables[MESSAGES] = {
         "user": users[messages.place],

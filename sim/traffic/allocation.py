@@ -7,7 +7,7 @@ by priority, then by cell, then by the share of the time that one of their sessi
 from typing import NamedTuple
 
 from scenarios.arrays import Floats, Ints, compiled_step
-from sim.traffic.tables import SENDING, State
+from sim.traffic.tables import State
 
 
 class Group(NamedTuple):
@@ -101,7 +101,7 @@ def _serve(state: State, places: Ints, cells: Ints, for_sessions: bool) -> None:
 def _session_bps(state: State, place: int) -> float:
     """What a place's first person gets of their rate, or would get if they began a session now."""
     own = state.places[place]
-    if own["people"] and state.people[own["first_person"]]["state"] == SENDING:
+    if own["people"] and state.people[own["first_person"]]["is_sending"]:
         return float(own["session_share"] * own["link_bps"])
     wanted_bps: float = min(own["session_bps"], own["spare_share"] * own["link_bps"])
     cell = own["cell"]

@@ -10,7 +10,6 @@ from sim import streams
 from sim.traffic import sessions
 from sim.traffic.scheduler import Groups, run_until
 from sim.traffic.tables import (
-    ABSENT,
     CELL,
     DATA,
     FLOW,
@@ -83,7 +82,6 @@ class SharedCells:
         priority: Floats,
         keys: Words,
         duration_s: float,
-        carriers: int = 0,
         data_share: float = 1.0,
         link_bps: float = math.inf,
     ) -> None:
@@ -92,7 +90,6 @@ class SharedCells:
         number = np.arange(len(place)) - places["first_person"][place]
         people = np.zeros(len(place), PERSON)
         people["key"] = np.where(number, streams.joined(keys[place], number.astype(np.uint64)), keys[place])
-        people["state"] = ABSENT
         flows, messages = _flows(traffic, streams.for_purpose(keys, "messages"), duration_s)
         self._first_messages = flows["next"].ravel().copy()
         self._chances = streams.uniform(streams.for_purpose(people["key"].copy(), "start"), 0)
@@ -104,8 +101,8 @@ class SharedCells:
         self.is_lost = np.zeros(len(messages), bool)
         """Its people left before it was through."""
         self.state = State(
-            places, people, flows, messages, np.zeros(1, CELL), _earliest(places[place]), _earliest(places[place]),
-            np.zeros(0, SESSION), np.zeros(1, int), carriers, data_share, link_bps,
+            places, people, flows, messages, np.zeros(1, CELL), _earliest(places[place]),
+            np.zeros(0, SESSION), np.zeros(1, int), data_share, link_bps,
         )  # fmt: skip
         self._root = self._depth = np.zeros(1, int)
 
@@ -120,8 +117,6 @@ class SharedCells:
     def set_backhaul(self, uplink: Ints, is_limited: Bools) -> None:
         """Each cell's next cell towards its gateway, negative for none; and whether its link to there has a limit."""
         cells = np.zeros(len(uplink) + 1, CELL)  # The last stands for no cell.
-        known = len(self.state.cells) - 1
-        cells["carriers_taken"][:known] = self.state.cells["carriers_taken"][:known]
         cells["uplink"][:-1], cells["is_limited"][:-1] = uplink, is_limited
         self._root, self._depth = np.arange(len(cells)), np.zeros(len(cells), int)
         while (climbs := cells["is_limited"][self._root] & (cells["uplink"][self._root] >= 0)).any():
@@ -143,7 +138,7 @@ class SharedCells:
             if is_present[place]:
                 sessions.appear(state, place, self._chances, self._activity[place], now_s)
             else:
-                sessions.hand_over(state, place, -1, True, now_s)
+                sessions.leave(state, place, now_s)
         self._is_present = is_present.copy()
 
     def _groups(self) -> Groups:
@@ -160,8 +155,6 @@ class SharedCells:
         """With each place at this cell and this rate. With `probe`, what a session of each gets at the start."""
         self._make_room(end_s - start_s)
         state = self.state
-        for place in np.flatnonzero(cell != state.places["cell"]).tolist() if state.carriers else ():
-            sessions.hand_over(state, place, cell[place], False, start_s)
         state.places["cell"], state.places["link_bps"] = cell, link_bps
         state.places["session_share"] = state.places["message_share"] = 0
         session_bps = np.zeros(len(cell)) if probe else _NO_PROBE
@@ -175,13 +168,6 @@ class SharedCells:
         places["used_s"] = places["carried_bits"] = 0
         return use
 
-    def is_waiting(self) -> Bools:
-        """Where someone waits for a carrier."""
-        places, queue = self.state.places, self.state.queue
-        waits = places["people"] > 0
-        waits[waits] = np.isfinite(queue.time_s[queue.winner[2 * places["first_person"][waits] + 1]])
-        return np.asarray(waits)
-
     def waiting_bits(self) -> Floats:
         """Of each place: its messages that are under way, counted in full."""
         flows = self.state.flows
@@ -192,9 +178,9 @@ class SharedCells:
         return np.repeat(np.arange(self.state.flows.size), self.state.flows["end"].ravel() - self._first_messages)
 
     def close(self, now_s: float) -> Table:
-        """Every session, in order of its request. Those still open end now."""
+        """Return every session, in order of its start. Those still open end now."""
         self._make_room(0)
         for place in np.flatnonzero(self._is_present).tolist():
-            sessions.hand_over(self.state, place, -1, True, now_s)
+            sessions.leave(self.state, place, now_s)
         every = self.state.sessions[: self.state.logged[0]]
-        return np.asarray(every[np.lexsort((every["place"], every["requested_s"]))])
+        return np.asarray(every[np.lexsort((every["place"], every["start_s"]))])

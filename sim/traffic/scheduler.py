@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from scenarios.arrays import Floats, Ints, compiled, compiled_step, source_digest
 from sim.traffic.allocation import Group, allocate
-from sim.traffic.sessions import earliest, grant_carriers, toggle
-from sim.traffic.tables import KINDS, SENDING, State
+from sim.traffic.sessions import earliest, toggle
+from sim.traffic.tables import KINDS, State
 
 _TOGGLE, _ARRIVAL, _DELIVERY = range(3)
 _KINDS = len(KINDS)
@@ -27,7 +27,7 @@ def _next_event(state: State, places: Ints, now_s: float) -> tuple[float, int, i
     """When, what, at which place, and for which person or kind of message."""
     best = math.inf, _TOGGLE, -1, -1
     for place in places:
-        due_s, person = earliest(state, state.due, place)
+        due_s, person = earliest(state, place)
         if due_s < best[0]:
             best = due_s, _TOGGLE, place, person
         each_bps = state.places[place]["message_share"] * state.places[place]["link_bps"]
@@ -74,23 +74,10 @@ def _deliver(state: State, place: int, kind: int, now_s: float) -> None:
 
 
 @compiled_step
-def _reschedule(state: State, group: Group, now_s: float, session_bps: Floats) -> None:
-    if not state.carriers:
-        allocate(state, group, session_bps)
-        return
-    grant_carriers(state, group.places, now_s)
-    has_room = state.cells[group.cells[0]]["carriers_taken"] < state.carriers
-    for place in group.places[: len(group.places) if len(session_bps) else 0]:
-        own = state.places[place]
-        if has_room or (own["people"] and state.people[own["first_person"]]["state"] == SENDING):
-            session_bps[place] = own["session_bps"]
-
-
-@compiled_step
 def _run_group(state: State, group: Group, now_s: float, end_s: float, session_bps: Floats) -> None:
     while True:
         if len(group.cells):
-            _reschedule(state, group, now_s, session_bps)
+            allocate(state, group, session_bps)
         session_bps = session_bps[:0]
         time_s, event, place, which = _next_event(state, group.places, now_s)
         _pass_time(state, group.places, min(time_s, end_s) - now_s)

@@ -9,8 +9,6 @@ from scenarios.arrays import Floats, Ints
 
 Table = NDArray[Any]
 
-IDLE, WAITING, SENDING, ABSENT = range(4)
-"""A person's states. Only under a limit on carriers does anyone wait."""
 DATA, REPORT = KINDS = range(2)
 """A place has a flow of messages of each kind."""
 
@@ -23,10 +21,7 @@ PLACE = np.dtype([
     ("spare_share", float),  # What one more session could get.
     ("used_s", float), ("carried_bits", float),  # Since they were last read.
 ], align=True)  # fmt: skip
-PERSON = np.dtype([
-    ("key", np.uint64), ("draws", int), ("state", int),
-    ("left_s", float), ("requested_s", float), ("granted_s", float),  # Of the present session.
-], align=True)  # fmt: skip
+PERSON = np.dtype([("key", np.uint64), ("draws", int), ("is_sending", bool), ("start_s", float)], align=True)
 FLOW = np.dtype([
     ("bits", float), ("oldest", int), ("next", int), ("end", int),  # Those from `oldest` to `next` are under way.
     ("served_bits", float),  # What a message would have been given, had it been under way all along.
@@ -39,11 +34,8 @@ CELL = np.dtype([
     ("uplink", int), ("is_limited", bool),  # The next cell towards the gateway; and whether that link has a capacity.
     ("time_left", float), ("bps_left", float), ("bps", float), ("factor", float),  # While an allocation is worked out.
     ("had_bps", float), ("wanted_bps", float),  # Of the link, for the class that was served last.
-    ("carriers_taken", int),
 ], align=True)  # fmt: skip
-SESSION = np.dtype(
-    [("place", int), ("cell", int), ("requested_s", float), ("granted_s", float), ("ended_s", float)], align=True
-)
+SESSION = np.dtype([("place", int), ("cell", int), ("start_s", float), ("ended_s", float)], align=True)
 
 
 class Earliest(NamedTuple):
@@ -65,13 +57,9 @@ class State(NamedTuple):
     cells: Table
     due: Earliest
     """When each person's session or pause ends."""
-    queue: Earliest
-    """Since when each has waited for a carrier."""
     sessions: Table
     logged: Ints
     """How many rows of `sessions` are filled."""
-    carriers: int
-    """Of a cell; 0 where its time is shared."""
     data_share: float
     """Of a cell's time, once positioning has had its part."""
     link_bps: float

@@ -120,7 +120,7 @@ def test_the_plan_goes_round_a_loss_and_no_loss_changes_nothing():
         ilacsim.plan(case(planner__regions="paper"), extra_loss_db=wall)
 
 
-@pytest.mark.parametrize("settings", [{}, {"planner__anchors": "all"}, {"radio__carriers_per_cell": 2}])
+@pytest.mark.parametrize("settings", [{}, {"planner__anchors": "all"}])
 def test_a_placement_is_flown_as_it_was_chosen(settings):
     chosen_m = []
 

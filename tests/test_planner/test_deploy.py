@@ -1,4 +1,3 @@
-import collections
 import csv
 
 import numpy as np
@@ -176,13 +175,6 @@ def test_no_uav_hovers_in_a_zone():
 def test_margin_puts_a_lone_uav_midway():
     plan = ilacsim.plan(square(places("u", [[200, 200, 1.5], [300, 200, 1.5]], rate_bps=2.9e6)))
     assert (plan.uav_m[:, 0].tolist(), plan.uavs[0].binding.requirement) == ([250, 200, 100], "rate_bps")
-
-
-@pytest.mark.parametrize("carriers", [2, 4])
-def test_no_cell_gets_more_users_than_carriers(carriers):
-    plan = ilacsim.plan(case(radio__carriers_per_cell=carriers))
-    assert max(collections.Counter(user.server for user in plan.users).values()) <= carriers
-    assert (plan.unserved, len(plan.uavs)) == ((), -(-7 // carriers))  # Seven users are beyond the stations.
 
 
 def test_a_problem_too_large_to_hold_is_still_covered(monkeypatch):

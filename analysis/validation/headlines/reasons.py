@@ -23,7 +23,7 @@ _IN_PLAIN_WORDS = {
     ),
     "positioning takes": "locating people leaves no time to carry their data",
     "cannot carry this place even alone": "more people are in one place than one UAV can carry",
-    "too little time|carriers taken": "more people send at once than the masts and UAVs can carry",
+    "too little time": "more people send at once than the masts and UAVs can carry",
     "a device never sends more": "they ask for more data than their devices can send",
     "the given UAV positions": "the given UAV positions do not serve them",
     "your method": "your own method left them out",

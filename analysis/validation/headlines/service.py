@@ -16,7 +16,7 @@ from analysis.validation.statistics import POSITION_SERVICE, RATE_SERVICE
 from planner.plan import Plan
 from scenarios.schema.scenario import Scenario
 from sim.fleet.mishaps import WORDS
-from sim.radio.causes import Cause
+from sim.radio.causes import LACKS, Cause
 
 TOLERATED_LOSS = 0.01
 """The share of everyone's time that the deployment itself may lack, under a green headline."""
@@ -41,7 +41,6 @@ _CAUSES = {
         "masts or UAVs without a link to the outside world",
         Remark(technical="A longer backhaul.range_m, or more gateways, would give other paths."),
     ),
-    "queue": ("waiting for a free line", Remark("Bring more UAVs.", "Or raise radio.carriers_per_cell.")),
     "load": ("too many people sending at once", Remark("Bring more UAVs.", "Or raise radio.channels.")),
     "fading": ("signals that come and go", _MORE_DATA),
     "jitter": (
@@ -89,10 +88,10 @@ def _main_cause(users: list[dict[str, Any]], losses: Losses) -> str | None:
         if short.any():
             # An RMSE can be missed with every single fix good, and a deadline with every rate.
             is_late = any(user["requirements"].get("deadline_s", {}).get("verdict") == verdict for user in users)
-            return (
-                "load" if is_late and not losses.main_cause(short, Cause.LOAD) else losses.main_cause(short) or "noise"
-            )
-    return losses.main_cause(losses.asked, least=Cause.QUEUE)
+            if is_late and not losses.main_cause(short, (Cause.LOAD, *LACKS)):
+                return "load"
+            return losses.main_cause(short) or "noise"
+    return losses.main_cause(losses.asked, LACKS)
 
 
 def _listed(counts: Counter[str]) -> str:
@@ -200,7 +199,7 @@ def service_headline(scenario: Scenario, plans: Sequence[Plan], summary: dict[st
         *_availability(summary),
     ]
     lacking = max(
-        sum(share for name, share in of["lost"].items() if Cause[name.upper()] >= Cause.QUEUE) for of in after.values()
+        sum(share for name, share in of["lost"].items() if Cause[name.upper()] in LACKS) for of in after.values()
     )
     if lacking > TOLERATED_LOSS and not service["missed"]:
         remarks.append(Remark(f"Waits and shortages cost more than {100 * TOLERATED_LOSS:g} % of the time."))

@@ -78,7 +78,7 @@ class Crowd:
         """With how much, where people take turns: a crowd is served only as far as that is modest."""
         in_sessions = [user for user in self._asking if user.rate_bps]
         least = activity(traffic_of(self._scenario, in_sessions)).min(initial=1)
-        if not self._scenario.radio.has_load or least == 1:
+        if not self._scenario.radio.shared or least == 1:
             return "their data gets through"
         return f"each can call or send data for {duration_text(3600 * least)} an hour"
 

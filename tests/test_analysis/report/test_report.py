@@ -180,7 +180,7 @@ def test_the_valley_in_a_browser(tmp_path):
 def test_throughput_says_when_carriers_are_free(triangle_run, tmp_path):
     caveat = "a carrier of their own"
     assert caveat in (triangle_run.folder / "report.html").read_text(encoding="utf-8")
-    ilacsim.simulate(case(duration_s=60, radio__carriers_per_cell=20), out=tmp_path / "run")
+    ilacsim.simulate(case(duration_s=60, radio__shared=True), out=tmp_path / "run")
     assert caveat not in (tmp_path / "run" / "report.html").read_text(encoding="utf-8")
 
 

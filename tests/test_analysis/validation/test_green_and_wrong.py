@@ -39,7 +39,7 @@ def test_a_position_that_cannot_get_out_is_no_service():
 def test_a_path_is_planned_for_those_who_ask_only_to_be_found():
     """The base is 3 km from the nearest mast, and links reach 1.5 km."""
     keys = {"fleet__base_m": [4000, 0], "area": {"x_m": [0, 4000], "y_m": [0, 1000]}, "planner__grid_m": 100}
-    scenario = case(UNREACHABLE, duration_s=400, random_users__count=4, radio__carriers_per_cell=1, **keys)
+    scenario = case(UNREACHABLE, duration_s=400, random_users__count=4, **keys)
     summary, _ = validated(scenario)
     assert 1 <= summary["plan"]["uavs"] <= 2 and not summary["plan"]["unserved_users"]
     assert not summary["service"]["missed"] and not summary["service"]["not_measured"]

@@ -119,7 +119,6 @@ def test_it_says_who_is_out_of_reach(keys):
     [
         *({"planner__method": method} for method in ("df", "comm-first", "spiral", "strip")),
         {"planner__anchors": "all"},
-        {"radio__carriers_per_cell": 3},
         {"planner__regions": "paper"},
     ],
 )
@@ -162,9 +161,8 @@ def test_a_given_uav_without_a_path_serves_nobody():
     assert plan.uavs[0].uplink is None and "backhaul" in plan.unserved[0].reason
 
 
-@pytest.mark.parametrize("keys", [{"fleet__separation_m": 60}, {"radio__carriers_per_cell": 2, "planner__grid_m": 4}])
-def test_posts_keep_the_separation(keys):
-    scenario = case(CASES / "forty-users-1.toml", **QUICK, **keys)
+def test_posts_keep_the_separation():
+    scenario = case(CASES / "forty-users-1.toml", **QUICK, fleet__separation_m=60)
     plan = ilacsim.plan(scenario)
     assert pdist(plan.uav_m.T).min() >= scenario.fleet.separation_m and not plan.unserved
 

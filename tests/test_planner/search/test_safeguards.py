@@ -110,9 +110,7 @@ def test_a_given_plan_is_verified_against_the_safeguards():
     assert "is lost" in run.plan.unserved[0].reason
 
 
-@pytest.mark.parametrize(
-    "keys", [{"planner.survive": 2}, {"planner.also_in": [{}]}, {"planner.survive": 1, "radio.carriers_per_cell": 2}]
-)
+@pytest.mark.parametrize("keys", [{"planner.survive": 2}, {"planner.also_in": [{}]}])
 def test_what_cannot_be_planned_is_refused(keys):
     with pytest.raises(InputError, match=r"planner\.(survive|also_in\[1\])"):
         case(**keys)

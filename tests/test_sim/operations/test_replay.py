@@ -140,23 +140,6 @@ def test_a_far_post_needs_several_reliefs_on_their_way():
     assert run.fixes.query("time_s > 320")["settled"].all()
 
 
-def test_users_queue_for_carriers():
-    run = ilacsim.simulate(case(stations=[], radio__carriers_per_cell=4, planner__fixed_uavs=ONE_UAV, duration_s=6000))
-    load, holders = (
-        ilacsim.validate(run).summary["load"],
-        run.rates.query("time_s > 40 and server != ''").groupby("time_s").size(),
-    )
-    assert set(holders) == {4}
-    assert load["mean_wait_s"] == pytest.approx(8 * 30 / 4, rel=0.1)  # Little's law, with eight always waiting.
-    assert load["throughput_bps"] == pytest.approx(4 * 3.1e6, rel=0.05)
-
-
-def test_an_idle_user_holds_no_carrier_and_suffers_no_outage():
-    run = ilacsim.simulate(case(radio={"carriers_per_cell": 12, "idle_s": 90}, duration_s=6000))
-    assert (run.rates["server"] != "").mean() == pytest.approx(30 / (30 + 90), abs=0.03)
-    assert ilacsim.validate(run).summary["availability"]["rate"] > 0.98
-
-
 def test_least_separation_of_crossing_legs():
     tracks = [Track((0, 0, 0)), Track((0, 0, 0))]
     tracks[0].waypoints = [Waypoint(0, -50, 0, 50, 0, 0, ""), Waypoint(10, 50, 0, 50, 0, 0, "")]

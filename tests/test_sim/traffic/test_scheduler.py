@@ -47,10 +47,9 @@ def test_messages_take_what_processor_sharing_says(load):
         assert np.nanmean(delays_s(cells, place)) == pytest.approx(alone_s / (1 - load), rel=0.05)
 
 
-def sessions_under_way(cells, duration_s, column, every_s):
+def sessions_under_way(cells, duration_s, every_s):
     table, times_s = cells.close(duration_s), np.arange(0.5, duration_s, every_s)
-    table = table[np.isfinite(table[column])]
-    return np.searchsorted(np.sort(table[column]), times_s) - np.searchsorted(np.sort(table["ended_s"]), times_s)
+    return np.searchsorted(np.sort(table["start_s"]), times_s) - np.searchsorted(np.sort(table["ended_s"]), times_s)
 
 
 def assert_drawn_from(counts, chances):
@@ -64,19 +63,12 @@ def assert_drawn_from(counts, chances):
 def test_sessions_follow_the_binomial_law():
     cells = bench([{"people": people, "session_bps": 1e3, "idle_s": 90} for people in (1, 6, 13)], 600_000)
     run(cells, [1e6] * 3, 0, 600_000)
-    assert_drawn_from(sessions_under_way(cells, 600_000, "granted_s", 150), stats.binom.pmf(np.arange(21), 20, 0.25))
+    assert_drawn_from(sessions_under_way(cells, 600_000, 150), stats.binom.pmf(np.arange(21), 20, 0.25))
 
 
 def test_a_run_starts_in_the_steady_state():
     cells = bench([{"people": 10_000, "session_bps": 1e3, "idle_s": 270}], 10)
     assert cells.state.places["sessions"][0] == pytest.approx(1000, abs=3 * 30)
-
-
-def test_sessions_that_queue_for_carriers_follow_engsets_law():
-    cells = bench([{"people": people, "session_bps": 1e3, "idle_s": 90} for people in (1, 4, 7)], 1e6, carriers=3)
-    run(cells, [1e6] * 3, 0, 1e6)
-    chances = np.cumprod([1] + [(12 - count) / 90 / (min(count + 1, 3) / 30) for count in range(12)])
-    assert_drawn_from(sessions_under_way(cells, 1e6, "requested_s", 400), chances)
 
 
 def test_priority_comes_first_then_sessions_then_fairness():

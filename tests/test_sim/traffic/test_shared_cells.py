@@ -186,11 +186,11 @@ def test_a_field_plan_without_sharing_says_what_spectrum_it_assumes():
     assert validation.run.plan.overload.spectrum_hz >= 30e6 / 4 / 158_500 * 180e3
 
 
-def test_carriers_are_planned_for_the_load_and_not_for_the_heads():
-    validation = ilacsim.validate(ilacsim.simulate(FAULTS / "verdicts" / "carriers.toml"))
+def test_cells_are_planned_for_the_load_and_not_for_the_heads():
+    validation = ilacsim.validate(ilacsim.simulate(FAULTS / "verdicts" / "seldom-sending.toml"))
     assert (len(validation.run.plan.uavs), validation.headlines[0].tone) == (0, "good")
     service, lost = validation.summary["service"], validation.summary["after_deployment"]["rate"]["lost"]
-    assert service["met"] >= 0.95 * 60 and not service["missed"] and lost.get("queue", 0) < 0.005
+    assert service["met"] >= 0.95 * 60 and not service["missed"] and lost.get("load", 0) < 0.005
 
 
 def test_batching_changes_no_message(monkeypatch):
