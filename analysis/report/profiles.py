@@ -80,7 +80,7 @@ def route_profiles(scenario: Scenario, routes_m: Mapping[str, Floats]) -> Figure
         corners_m = np.concatenate([[0], np.cumsum(np.hypot(*np.diff(route_m[:2])))])
         along_m = np.linspace(0, max(corners_m[-1], 1), _SAMPLES)
         ground_m = scenario.ground.elevation_m(*(np.interp(along_m, corners_m, axis) for axis in route_m[:2]))
-        highest_m = ground_m + max(scenario.fleet.altitudes_m)
+        highest_m = ground_m + scenario.fleet.highest_m
         _fill_ground(axes, along_m, ground_m, max(highest_m.max(), route_m[2].max()))
         axes.plot(along_m, ground_m + scenario.terrain.clearance_m, c=RED, lw=0.7, ls="--", label="clearance")
         axes.plot(along_m, highest_m, c=GREY, lw=0.7, ls=":", label="highest altitude")

@@ -39,8 +39,9 @@ class Airspace:
         self._scenario = scenario
         self._blocked: Any = None
         self._rim: Any = None
-        # Room for three standard deviations of hover jitter; routes turn a little farther out still.
-        self._clearance_m = max(CLEARANCE_M, 3 * scenario.fleet.hover_jitter_m)
+        # Room for three standard deviations of jitter and navigation error; routes turn a little farther out still.
+        stray_m = math.hypot(scenario.fleet.hover_jitter_m, scenario.fleet.position_error_m)
+        self._clearance_m = max(CLEARANCE_M, 3 * stray_m)
         if scenario.no_fly:
             self._join_zones()
         self.base_m = self._place_base()

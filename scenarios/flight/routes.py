@@ -13,7 +13,7 @@ from scenarios.arrays import Bools, Floats
 from scenarios.flight.airframe import Airframe, Leg, Position
 from scenarios.flight.airspace import Airspace, Point
 from scenarios.schema.scenario import Scenario
-from scenarios.schema.settings import Fleet, Wind
+from scenarios.schema.settings import LEAST_BAND_M, Fleet, Wind
 
 CLEARING_SEPARATIONS = 3
 """A UAV leaves its post by so many separations before it descends."""
@@ -23,6 +23,8 @@ _SPARE_M = {False: 1e-6, True: 0.25}
 """Layers and parking spots are this much farther apart than the separation, so that rounding cannot undercut it."""
 _BEARINGS_RAD = np.linspace(-math.pi, math.pi, 361)
 _LONG_LEG_M = 5000.0
+_HEADROOM_M = 2.0
+"""An autopilot's routes stay this far under the ceiling."""
 
 
 class Variation(NamedTuple):
@@ -38,7 +40,7 @@ class Variation(NamedTuple):
 
 
 class Router:
-    """Routes between the base and the posts. Traffic passes below the posts' own altitude."""
+    """Routes between the base and the posts. Traffic passes below the posts, as far as the cruise floor allows."""
 
     def __init__(self, scenario: Scenario) -> None:
         self.fleet = scenario.fleet
@@ -48,6 +50,9 @@ class Router:
         self.spacing_m = self.fleet.separation_m + _SPARE_M[self.fleet.has_inertia]
         self._legs = lru_cache(maxsize=8192)(self._find_legs)
         self.shortest_hover_s = _SHORTEST_HOVER_S[self.fleet.has_inertia]
+        self.headroom_m = _HEADROOM_M
+        self.lowest_m = self.fleet.cruise_floor_m
+        """Routes cross at least this high above the ground."""
 
     def flown_with(self, fleet: Fleet, wind: Wind) -> "Router":
         """For the times and energies of this router's routes, when another airframe flies them in another wind."""
@@ -64,11 +69,25 @@ class Router:
         """A position's height above the ground beneath it."""
         return position[2] - self.on_ground(*position[:2])[2]
 
-    def _outbound_layer_m(self, height_m: float) -> float:
-        return max(height_m - self.spacing_m, 0.7 * height_m)
+    def top_m(self, height_m: float = 0.0) -> float:
+        """Return the greatest height at which a route to or from a place at this height may cross."""
+        highest_m = max(self.fleet.highest_m, height_m)
+        if not self.fleet.has_inertia or highest_m > self.fleet.ceiling_m:
+            return highest_m
+        return min(highest_m, max(self.fleet.ceiling_m - self.headroom_m, self.lowest_m + LEAST_BAND_M))
 
-    def _inbound_layer_m(self, height_m: float) -> float:
-        return max(height_m - 2 * self.spacing_m, 0.4 * height_m)
+    def _floor_m(self, start: Sequence[float], end: Sequence[float]) -> float:
+        """Return the cruise floor between two places. A step no longer than that which clears a post has none."""
+        is_a_step = math.dist(start[:2], end[:2]) <= CLEARING_SEPARATIONS * self.fleet.separation_m
+        return 0.0 if is_a_step else self.fleet.cruise_floor_m
+
+    def _outbound_layer_m(self, height_m: float, floor_m: float) -> float:
+        """Return the layer under a post; if that is too low, one over both the post and those that come back."""
+        below_m = max(height_m - self.spacing_m, 0.7 * height_m)
+        return below_m if below_m >= floor_m else min(max(height_m, floor_m) + self.spacing_m, self.top_m(height_m))
+
+    def _inbound_layer_m(self, height_m: float, floor_m: float) -> float:
+        return max(height_m - 2 * self.spacing_m, 0.4 * height_m, floor_m)
 
     def _path_m(self, start_m: Point, end_m: Point) -> list[Point]:
         """Round the zones. Where each corner costs a stop, with few."""
@@ -80,20 +99,24 @@ class Router:
 
     def to_post(self, start: Position, post: Position) -> list[Position]:
         """Up to the outbound layer, across, and up again; a UAV in the air crosses at its own height."""
-        layer_m = self._outbound_layer_m(post[2])
+        layer_m = self._outbound_layer_m(post[2], self._floor_m(start, post))
         return [start, *self._level(start, post, start[2] if start[2] >= layer_m else layer_m), post]
 
     def home(self, start: Position, spot: Position) -> list[Position]:
         """Clear of the post, where a relief may be rising, then down to the inbound layer and across."""
-        layer_m = self._inbound_layer_m(start[2])
+        layer_m = self._inbound_layer_m(start[2], self._floor_m(start, spot))
         route = self._level(start, spot, layer_m)
         share = min(1.0, CLEARING_SEPARATIONS * self.fleet.separation_m / max(math.dist(route[0], route[1]), 1e-9))
         x_m, y_m = (a + share * (b - a) for a, b in zip(route[0][:2], route[1][:2], strict=True))
         return [start, (x_m, y_m, start[2]), (x_m, y_m, layer_m), *route[1:], spot]
 
-    def _along(self, path_m: list[Point], start_m: float, end_m: float, lift_m: float) -> list[Position] | None:
-        """A path, flown from one elevation to another as nearly as the ground allows; None over unknown ground."""
+    def _across(self, path_m: list[Point], start_m: float, end_m: float, lift_m: float) -> list[Position] | None:
+        """Fly a path from one elevation to another as nearly as the ground allows; None over unknown ground."""
         return [(x_m, y_m, start_m) for x_m, y_m in path_m]
+
+    def _step(self, path_m: list[Point], place: Position) -> list[Position] | None:
+        """Fly a short path to or from a place, as nearly at its elevation as the ground allows."""
+        return [(x_m, y_m, place[2]) for x_m, y_m in path_m]
 
     def varied(self, start: Position, end: Position, variation: Variation) -> list[Position] | None:
         """None if it cannot be flown. A step aside to the same place is none."""
@@ -106,11 +129,9 @@ class Router:
         across_m = [aside_m, *(point for ends in pairwise(corners_m) for point in self._path_m(*ends)[1:])]
         from_m, to_m = (self.on_ground(*point)[2] + layer_m for point in (aside_m, beside_m))
         parts = [
-            []
-            if aside_m == start[:2]
-            else self._along(self.airspace.route_m(start[:2], aside_m), start[2], start[2], 0),
-            self._along(across_m, from_m, to_m, lift_m),
-            [] if beside_m == end[:2] else self._along(self.airspace.route_m(beside_m, end[:2]), end[2], end[2], 0),
+            [] if aside_m == start[:2] else self._step(self.airspace.route_m(start[:2], aside_m), start),
+            self._across(across_m, from_m, to_m, lift_m),
+            [] if beside_m == end[:2] else self._step(self.airspace.route_m(beside_m, end[:2]), end),
         ]
         return None if None in parts else [start, *(position for part in parts for position in part or ()), end]
 
@@ -134,7 +155,8 @@ class Router:
 
     def _ends_j(self, height_m: float) -> float:
         """What a sortie to a post at this height takes beyond cruising: climbs, descents and stops."""
-        out_m, back_m = self._outbound_layer_m(height_m), self._inbound_layer_m(height_m)
+        floor_m = self.fleet.cruise_floor_m
+        out_m, back_m = self._outbound_layer_m(height_m, floor_m), self._inbound_layer_m(height_m, floor_m)
         clear_m = _LONG_LEG_M - CLEARING_SEPARATIONS * self.fleet.separation_m
         out = [(0, 0), (0, out_m), (_LONG_LEG_M, out_m), (_LONG_LEG_M, height_m)]
         back = [(clear_m, height_m), (clear_m, back_m), (0, back_m), (0, 0)]

@@ -17,7 +17,7 @@ from scenarios.flight.routes import CLEARING_SEPARATIONS, Router
 from scenarios.flight.shortest_paths import Detours
 from scenarios.flight.vertical_profile import Corridor
 from scenarios.schema.scenario import Scenario
-from scenarios.schema.settings import Wind
+from scenarios.schema.settings import CRUISE_BAND_M, Wind
 from scenarios.terrain.ground import detour_room_m
 from scenarios.terrain.raster_ground import RasterGround
 
@@ -40,6 +40,10 @@ class TerrainRouter(Router):
         super().__init__(scenario)
         self._raster = ground
         self._clearance_m = clearance_m
+        self.lowest_m = max(self.lowest_m, clearance_m)
+        # A failsafe brakes level, so on a descending leg it ends this far above the route.
+        braking_s = self.fleet.speed_mps / (self.fleet.acceleration_mps2 or math.inf)
+        self.headroom_m += self.airframe.vertical_mps * braking_s / 2
         self._source = scenario.source
         area_m = np.concatenate([np.array(scenario.hover_box_m()).T, [self.airspace.base_m]])
         self._area_m = np.array([area_m.min(axis=0), area_m.max(axis=0)])
@@ -108,27 +112,35 @@ class TerrainRouter(Router):
                 best, best_wh = route, energy_wh
         return best
 
-    def _along(self, path_m: list[Point], start_m: float, end_m: float, lift_m: float) -> list[Position] | None:
-        highest_m = max(self.fleet.altitudes_m)
-        clearance_m = max(self._clearance_m, min(self._clearance_m + lift_m, highest_m))
-        corridor = Corridor(self._raster, np.array(path_m).T, clearance_m, highest_m)
+    def _lifted_m(self, floor_m: float, lift_m: float) -> float:
+        """Raise a cruise floor, as far as that leaves half the usual band above it."""
+        return floor_m and max(floor_m, min(floor_m + lift_m, self.top_m() - CRUISE_BAND_M / 2))
+
+    def _across(self, path_m: list[Point], start_m: float, end_m: float, lift_m: float) -> list[Position] | None:
+        clearance_m = max(self._clearance_m, min(self._clearance_m + lift_m, self.top_m()))
+        floor_m = self._lifted_m(self.fleet.cruise_floor_m, lift_m)
+        corridor = Corridor(self._raster, np.array(path_m).T, clearance_m, floor_m, self.top_m())
         return corridor.route_m(start_m, end_m) if corridor.is_known else None
 
-    def _highest_m(self, height_m: float) -> float:
-        return max(*self.fleet.altitudes_m, height_m)
+    def _step(self, path_m: list[Point], place: Position) -> list[Position] | None:
+        height_m = self.height_m(place)
+        floor_m, highest_m = min(self.fleet.cruise_floor_m, height_m), max(self.fleet.highest_m, height_m)
+        corridor = Corridor(self._raster, np.array(path_m).T, self._clearance_m, floor_m, highest_m)
+        return corridor.route_m(place[2], place[2]) if corridor.is_known else None
 
     def _find_outbound(self, start: Position, post: Position) -> list[Position] | None:
-        height_m = self.height_m(post)
-        layer_m = self._outbound_layer_m(height_m)
+        height_m, floor_m = self.height_m(post), self._floor_m(start, post)
+        layer_m = self._outbound_layer_m(height_m, floor_m)
         end_m = post[2] - height_m + layer_m
         start_m = max(start[2], min(start[2] - self.height_m(start) + layer_m, end_m))
         # A UAV in the air crosses at its own height, as far as that is over the post's layer.
         end_m += max(self.height_m(start) - layer_m, 0)
         # Where there is room, it passes over a hill one layer above those that come back.
         clearance_m = max(self._clearance_m, min(self._clearance_m + self.fleet.separation_m, layer_m / 2))
+        floor_m = self._lifted_m(floor_m, self.spacing_m)
 
         def flight(path_m: Floats) -> list[Position] | None:
-            corridor = Corridor(self._raster, path_m, clearance_m, self._highest_m(height_m))
+            corridor = Corridor(self._raster, path_m, clearance_m, floor_m, self.top_m(height_m))
             return [start, *corridor.route_m(start_m, end_m), post] if corridor.is_known else None
 
         return self._cheapest(self._paths_m(start[:2], post[:2]), flight)
@@ -136,19 +148,17 @@ class TerrainRouter(Router):
     def _find_inbound(self, start: Position, spot: Position) -> list[Position] | None:
         if start[:2] == spot[:2] and self.height_m(start) < self._clearance_m:
             return [start, spot]
-        height_m = self.height_m(start)
-        layer_m = self._inbound_layer_m(height_m)
+        height_m, floor_m = self.height_m(start), self._floor_m(start, spot)
+        layer_m = self._inbound_layer_m(height_m, floor_m)
         start_m = start[2] - height_m + layer_m
 
         def flight(path_m: Floats) -> list[Position] | None:
-            leaving, crossing = (
-                Corridor(self._raster, part_m, self._clearance_m, self._highest_m(height_m))
-                for part_m in _split_m(path_m[:, ::-1], CLEARING_SEPARATIONS * self.fleet.separation_m)
-            )
-            if not (leaving.is_known and crossing.is_known):
+            step_m, rest_m = _split_m(path_m[:, ::-1], CLEARING_SEPARATIONS * self.fleet.separation_m)
+            leaving = self._step(step_m.T.tolist(), start)
+            crossing = Corridor(self._raster, rest_m, self._clearance_m, floor_m, self.top_m(height_m))
+            if not (leaving and crossing.is_known):
                 return None
-            across = crossing.route_m(start_m, min(spot[2] + layer_m, start_m))
-            return [start, *leaving.route_m(start[2], start[2]), *across, spot]
+            return [start, *leaving, *crossing.route_m(start_m, min(spot[2] + layer_m, start_m)), spot]
 
         return self._cheapest(self._paths_m(spot[:2], start[:2]), flight)
 

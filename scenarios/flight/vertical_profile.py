@@ -20,7 +20,10 @@ _SLACK_M = 5.0
 class Corridor:
     """The room above a path of shape (2, corners), sampled so that a line which is inside at the samples stays so."""
 
-    def __init__(self, ground: "RasterGround", path_m: Floats, clearance_m: float, highest_m: float) -> None:
+    def __init__(
+        self, ground: "RasterGround", path_m: Floats, clearance_m: float, cruise_floor_m: float, highest_m: float
+    ) -> None:
+        """At a cliff, the cruise floor gives way to the highest height, and that to the clearance."""
         self._path_m = path_m
         self._corners_m = np.concatenate([[0], np.cumsum(np.hypot(*np.diff(path_m)))])
         step_m = min(_STEP_M, ground.cell_m / 2)
@@ -28,8 +31,10 @@ class Corridor:
         x_m, y_m = self._places_m(self.along_m)
         ground_m, slope = ground.elevation_and_slope(x_m, y_m)
         self.is_known = bool(ground.is_known(x_m, y_m).all())
-        self.floor_m = ground_m + clearance_m + slope * (step_m / 2 + _STRAY_M) + _STRAY_M
-        self.ceiling_m = np.maximum(ground_m + highest_m - slope * step_m / 2, self.floor_m)
+        solid_m, solid_slope = ground.at_its_highest.elevation_and_slope(x_m, y_m)
+        clear_m = solid_m + clearance_m + solid_slope * (step_m / 2 + _STRAY_M) + _STRAY_M
+        self.ceiling_m = np.maximum(ground_m + highest_m - slope * step_m / 2, clear_m)
+        self.floor_m = np.clip(solid_m + cruise_floor_m + solid_slope * step_m / 2, clear_m, self.ceiling_m)
 
     def _places_m(self, along_m: Floats) -> Floats:
         return np.array([np.interp(along_m, self._corners_m, axis) for axis in self._path_m])

@@ -285,11 +285,21 @@ class Positioning(Table):
         return self
 
 
+CRUISE_BAND_M, LEAST_BAND_M = 40.0, 10.0
+"""Routes have the first of these above the cruise floor where the ceiling allows it, and never less than the second."""
+
+
 class Fleet(Table):
     """The UAVs and their base."""
 
     altitudes_m: tuple[Annotated[Number, Field(ge=5, le=1e4)], ...] = key(
         (100.0,), "Heights at which UAVs may hover.", min_length=1, max_length=50
+    )
+    ceiling_m: Number = key(
+        120.0, "The greatest height above the ground that is allowed. Missions that pass it are refused.", ge=20, le=1e4
+    )
+    cruise_floor_m: Number = key(
+        0.0, "Routes cross at least this high above the ground, to clear trees, masts and buildings.", ge=0, le=1e4
     )
     size: Count | None = key(None, "Number of UAVs, spares included. Unset: unlimited.", ge=0, le=100_000)
     base_m: tuple[Metres, ...] | None = key(
@@ -297,6 +307,9 @@ class Fleet(Table):
     )
     base_deg: tuple[Latitude, Longitude] | None = key(None, "The base as [latitude, longitude].")
     battery_wh: Unsettable = key(None, "Energy of a full battery. Unset: unlimited.", ge=0.1, le=1e7)
+    battery_v: Number = key(
+        14.8, "Its nominal voltage, from which ArduCopter's thresholds follow in mAh.", ge=3, le=1e3
+    )
     reserve: Number = key(0.15, "Share of the battery that is left on landing.", ge=0, le=0.9)
     chargers: Count | None = key(None, "Chargers at the base. Unset: unlimited.", ge=0, le=100_000)
     charger_w: Number = key(400.0, "Power of one charger.", ge=1, le=1e6)
@@ -336,6 +349,22 @@ class Fleet(Table):
     def has_inertia(self) -> bool:
         """Whether UAVs fly as an autopilot does, and not at full speed at once."""
         return bool(self.acceleration_mps2 or self.vertical_acceleration_mps2)
+
+    @property
+    def highest_m(self) -> float:
+        """No route is higher above the ground than this: the highest post, or some layers over the cruise floor."""
+        if not self.cruise_floor_m:
+            return max(self.altitudes_m)
+        return max(*self.altitudes_m, min(self.cruise_floor_m + CRUISE_BAND_M, self.ceiling_m))
+
+    @model_validator(mode="after")
+    def _room_to_cruise(self) -> Self:
+        if self.cruise_floor_m > self.ceiling_m - LEAST_BAND_M:
+            raise ValueError(
+                f"cruise_floor_m is {self.cruise_floor_m:g}, and must be {LEAST_BAND_M:g} m or more under ceiling_m, "
+                f"which is {self.ceiling_m:g}; lower the one, or raise the other"
+            )
+        return self
 
     @model_validator(mode="after")
     def _one_base(self) -> Self:

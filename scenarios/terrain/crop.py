@@ -1,7 +1,9 @@
 """The part of the terrain files that a scenario needs, and how its grid lies in the scenario's frame."""
 
+import base64
 import hashlib
 import json
+import zlib
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -10,10 +12,19 @@ import numpy as np
 from affine import Affine
 from pyproj import CRS, Transformer
 
-from scenarios.arrays import Floats
+from scenarios.arrays import Bools, Floats
 
 CROP_TAG = "ILACSIM_CROP"
 """Marks a crop of ours, which is read whole, and holds its notes."""
+FILLED_TAG = "ILACSIM_FILLED"
+"""Holds a bit for each cell of such a crop, which is set where a void was filled."""
+
+
+def unpacked_cells(text: str, shape: tuple[int, int]) -> Bools:
+    """Read the value of `FILLED_TAG`."""
+    count = shape[0] * shape[1]
+    bits = np.frombuffer(zlib.decompressobj().decompress(base64.b64decode(text), count), np.uint8)
+    return np.unpackbits(bits, count=count).reshape(shape) > 0
 
 
 class Placing:
@@ -52,6 +63,8 @@ class Crop:
     transform: Affine
     crs: CRS | None
     notes: tuple[str, ...] = ()
+    filled: Bools | None = None
+    """The cells of small voids, whose elevations are interpolated; None if there are none."""
 
     @cached_property
     def digest(self) -> str:
@@ -71,4 +84,7 @@ class Crop:
                 raster.write(self.elevation_m, 1)
                 raster.units = ("metre",)
                 raster.update_tags(**{CROP_TAG: json.dumps(self.notes)})
+                if self.filled is not None:
+                    packed = base64.b64encode(zlib.compress(np.packbits(self.filled).tobytes()))
+                    raster.update_tags(**{FILLED_TAG: packed.decode()})
             path.write_bytes(file.read())

@@ -2,6 +2,7 @@
 
 import json
 import math
+import zlib
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,7 +15,7 @@ from scipy import ndimage
 from scenarios import limits
 from scenarios.arrays import Bools, Floats
 from scenarios.errors import InputError
-from scenarios.terrain.crop import CROP_TAG, Crop, Placing
+from scenarios.terrain.crop import CROP_TAG, FILLED_TAG, Crop, Placing, unpacked_cells
 from scenarios.terrain.overlaps import compare_overlap
 from scenarios.terrain.tiles import Tile
 
@@ -131,31 +132,33 @@ def _read_into(window: _Window, grid: Tile, tile: Tile, part: _Window) -> tuple[
     return elevation_m, covered > 0
 
 
-def _fill_small_voids(elevation_m: Floats, covered: Bools, cell_m: float) -> int:
-    """In place; returns the cells that were filled."""
+def _fill_small_voids(elevation_m: Floats, covered: Bools, cell_m: float) -> Bools | None:
+    """Fill them in place, and return their cells, if there are any."""
     unknown = np.isnan(elevation_m)
     if unknown.all() or not (unknown & covered).any():
-        return 0
+        return None
     reach = max(_VOID_CELLS, _VOID_M / cell_m)
     voids, _ = ndimage.label(unknown & covered)
     large = np.unique(voids[np.asarray(ndimage.distance_transform_edt(unknown)) > reach])
     small = (voids > 0) & ~np.isin(voids, large)
-    if small.any():
-        elevation_m[small] = fillnodata(np.nan_to_num(elevation_m), ~unknown, max_search_distance=3 * reach)[small]
-    return int(small.sum())
+    if not small.any():
+        return None
+    elevation_m[small] = fillnodata(np.nan_to_num(elevation_m), ~unknown, max_search_distance=3 * reach)[small]
+    return np.asarray(small)
 
 
 def _own_crop(tiles: list[Tile]) -> Crop | None:
     """One that a result folder keeps is read whole, so that a second run has the very same ground."""
     tile, *others = tiles
-    stored_notes = tile.raster.tags().get(CROP_TAG)
+    stored_notes, stored_cells = map(tile.raster.tags().get, (CROP_TAG, FILLED_TAG))
     if others or stored_notes is None or math.prod(tile.shape) > limits.TERRAIN_CELLS.most:
         return None
     try:
         notes = tuple(map(str, json.loads(stored_notes)))
-    except (ValueError, TypeError):
+        filled = unpacked_cells(stored_cells, tile.shape) if stored_cells else None
+    except (ValueError, TypeError, zlib.error):
         return None
-    return Crop(tile.read_m(*(slice(0, count) for count in tile.shape)), tile.transform, tile.crs, notes)
+    return Crop(tile.read_m(*(slice(0, count) for count in tile.shape)), tile.transform, tile.crs, notes, filled)
 
 
 def _affordable_box_m(tiles: list[_PlacedTile], grid: _PlacedTile, needed_m: Floats, wanted_m: Floats) -> Floats:
@@ -196,11 +199,12 @@ def crop_of(tiles: list[Tile], local_crs: CRS | None, needed_m: Floats, wanted_m
         np.copyto(elevation_m, tile_m, where=np.isnan(elevation_m))
         covered |= in_tile
         notes += tile.tile.notes
-    if filled := _fill_small_voids(elevation_m, covered, grid.cell_m(needed_m)):
-        notes.append(f"Small voids in the terrain were filled from the ground round them: {filled:,} cells.")
+    if (filled := _fill_small_voids(elevation_m, covered, grid.cell_m(needed_m))) is not None:
+        notes.append(f"Small voids in the terrain were filled from the ground round them: {filled.sum():,} cells.")
     if (elevation_m < _SEA_FLOOR_M).any():
         notes.append(
             f"The terrain goes down to {np.nanmin(elevation_m):.0f} m. "
             "If that is a sea floor, heights there are above it, and not above the water."
         )
-    return Crop(elevation_m, window.transform_in(grid.tile.transform), grid.tile.crs, tuple(dict.fromkeys(notes)))
+    transform = window.transform_in(grid.tile.transform)
+    return Crop(elevation_m, transform, grid.tile.crs, tuple(dict.fromkeys(notes)), filled)

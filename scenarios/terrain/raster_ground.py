@@ -87,6 +87,18 @@ class RasterGround(Ground):
         return Surface(np.array(elevation_m, np.float32, order="C"), self._to_grid, centre_x_m, centre_y_m, self._per_m)
 
     @cached_property
+    def at_its_highest(self) -> "RasterGround":
+        """This is the ground that routes keep clear of: each filled void is as high as the highest cell round it."""
+        filled = self.crop.filled
+        if filled is None:
+            return self
+        voids, count = ndimage.label(filled, np.ones((3, 3)))
+        near_m = ndimage.maximum_filter(np.nan_to_num(self.crop.elevation_m, nan=-np.inf), size=3)
+        tops_m = np.append(0, ndimage.maximum(near_m[filled], voids[filled], np.arange(1, count + 1)))
+        elevation_m = np.where(filled, tops_m.astype(np.float32)[voids], self.crop.elevation_m)
+        return RasterGround(replace(self.crop, elevation_m=elevation_m, filled=None), self._local_crs)
+
+    @cached_property
     def _peaks(self) -> Peaks:
         return peaks_of(self.surface.elevation_m)
 

@@ -79,7 +79,10 @@ class AlternativeRoutes:
     def _variations(self, start: Position, end: Position, spot: Position, first_layer: int) -> Iterator[Variation]:
         spacing_m, rng = self.router.spacing_m, np.random.default_rng(0)
         top_m = max(map(self.router.height_m, (start, end)))
-        lowest_m, highest_m = max(_LOWEST_SHARE * top_m, 1.0), max(*self.router.fleet.altitudes_m, top_m)
+        floor_m, highest_m = self.router.fleet.cruise_floor_m, self.router.top_m(top_m)
+        lowest_m = max(_LOWEST_SHARE * top_m, 1.0, floor_m)
+        if floor_m:  # The floor takes layers away, so those above the post make up for them.
+            top_m = max(top_m, highest_m)
         is_low = start[:2] == spot[:2] and self.router.height_m(start) < min(self.router.fleet.altitudes_m)
 
         def near(point_m: Sequence[float], reach_m: float) -> Point:

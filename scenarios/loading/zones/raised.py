@@ -22,7 +22,7 @@ _LISTED = 5
 def highest_flight_m(scenario: Scenario) -> float:
     """Above the ground, with three standard deviations of hover jitter. No route goes higher."""
     fixed_m = [uav.z_m for uav in scenario.planner.fixed_uavs or ()]
-    return max((*scenario.fleet.altitudes_m, *fixed_m)) + 3 * scenario.fleet.hover_jitter_m
+    return max((scenario.fleet.highest_m, *fixed_m)) + 3 * scenario.fleet.hover_jitter_m
 
 
 def _high_blocks(ground: "RasterGround", bounds_m: tuple[float, ...], elevation_m: float) -> Iterator[Any]:
