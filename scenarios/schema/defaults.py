@@ -72,6 +72,7 @@ FIELD = (
     Default("fleet", "acceleration_mps2", 2.5, "ArduCopter's default WPNAV_ACCEL"),
     Default("fleet", "vertical_acceleration_mps2", 1.0, "ArduCopter's default WPNAV_ACCEL_Z"),
     Default("fleet", "start_error_s", 3.0, f"{OUR_CHOICE}: a pilot with a stopwatch"),
+    Default("fleet", "cruise_floor_m", 60.0, f"{OUR_CHOICE}: over trees, pylons and most buildings"),
     Default("planner", "anchors", "all", "A real device measures every anchor that it is told of"),
     Default("planner", "air_rate", "outage", "A rate then holds for all but `outage_tolerance` of the time"),
 )
