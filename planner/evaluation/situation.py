@@ -236,8 +236,17 @@ class Situation:
 
     @property
     def senders(self) -> Ints:
-        """The places with people, who are a load on a shared cell."""
-        return np.flatnonzero(self.traffic["people"] > 0)
+        """Return the indices of the users with people, who are a load on a shared cell, in canonical order."""
+        order = self.canonical_order()
+        return order[self.traffic["people"][order] > 0]
+
+    def canonical_order(self) -> Ints:
+        """Return the users' indices sorted by position and then by what they ask for, never by name.
+
+        Ties and random samples are settled in this order, so that shuffling or renaming the users changes no plan.
+        """
+        traffic = (self.traffic[name] for name in TRAFFIC.names or ())
+        return np.lexsort([*self.needs, *traffic, self.indoor, self.priority, *self.user_m])
 
     @property
     def only_reports(self) -> Bools:
