@@ -2,7 +2,8 @@
 
 Far from the anchors, or near their plane, the linear covariance is too small.
 The fix is pulled away from its minimum along its weakest axis, and left to settle in all other ways, until the cost
-has risen as it would at four standard deviations.
+has risen as it would at four standard deviations. The coarse prior counts in that cost, so a valley ends where the
+prior rules it out.
 """
 
 import math
@@ -17,6 +18,8 @@ _DEVIATIONS, _FURTHER = 4.0, 5.0
 _MOST_PULLS = 12
 _STIFFNESS = 30.0
 """Of the constraint, over that of the cost."""
+_CONTRADICTED = 9.2
+"""The 99 % point of χ² with two degrees of freedom."""
 
 
 @compiled_step
@@ -37,6 +40,16 @@ def _size_m(step: Vector, level: bool) -> float:
 
 
 @compiled_step
+def _prior_cost(problem: Problem, position: Vector) -> float:
+    """Return the χ² of a position against the coarse prior, or 0 without one."""
+    if math.isnan(problem.prior_x_m):
+        return 0.0
+    east_m = position.x + problem.reference.x - problem.prior_x_m
+    north_m = position.y + problem.reference.y - problem.prior_y_m
+    return (east_m * east_m + north_m * north_m) / problem.options.prior_variance_m2
+
+
+@compiled_step
 def _one_deviation(
     links: Records, problem: Problem, root: Root, least_cost: float, linear: Vector, level: bool, inflation: float
 ) -> Vector:
@@ -52,6 +65,7 @@ def _one_deviation(
         step = Vector(fit.position.x - here.x, fit.position.y - here.y, fit.position.z - here.z)
         slack_m = radius_m - _size_m(step, level)
         rise = fit.cost - constraint.weight * slack_m**2 - least_cost
+        rise += max(_prior_cost(problem, fit.position) - _prior_cost(problem, here), 0.0)
         # A valley that has proved longer than a linear one may yet level off, so it is followed further.
         if _size_m(step, level) > 1.5 * math.sqrt(max(rise, 0.0)) * _size_m(linear, level):
             wanted = _FURTHER**2 * inflation
@@ -92,6 +106,60 @@ def _widened(covariance: Symmetric, step: Vector, level: bool) -> Symmetric:
         yz + share * y * z,
         zz + share * z * z,
     )
+
+
+@compiled_step
+def _with_error(covariance: Symmetric, east_m: float, north_m: float) -> Symmetric:
+    xx, xy, xz, yy, yz, zz = covariance
+    return Symmetric(xx + east_m * east_m, xy + east_m * north_m, xz, yy + north_m * north_m, yz, zz)
+
+
+@compiled_step
+def _sideways_m(links: Records, here: Vector, east_m: float, north_m: float, across: Vector) -> float:
+    """Return how far the ranges' second-order terms, a step away from `here`, move a fix along `across`.
+
+    `across` is the covariance times a unit vector.
+    """
+    total = sum_of_bends_m = sum_of_gains = sum_of_products_m = 0.0
+    for index in range(len(links)):
+        link = links[index]
+        x, y, z = here.x - link["x"], here.y - link["y"], here.z - link["z"]
+        length_m = math.sqrt(x * x + y * y + z * z) + 1e-30
+        bend_m = math.sqrt((x + east_m) ** 2 + (y + north_m) ** 2 + z * z) - length_m
+        bend_m -= (x * east_m + y * north_m) / length_m
+        gain = link["weight"] * (x * across.x + y * across.y + z * across.z) / length_m
+        total += link["weight"]
+        sum_of_bends_m += link["weight"] * bend_m
+        sum_of_gains += gain
+        sum_of_products_m += gain * bend_m
+    return sum_of_products_m - sum_of_gains * sum_of_bends_m / total
+
+
+@compiled_step
+def with_its_bend(links: Records, problem: Problem, root: Root) -> Symmetric:
+    """Widen the covariance of a fix that the centroid holds, whose valley has an end but is seldom straight.
+
+    The ellipse gets as wide as the valley bends within two deviations along it. If the coarse prior then still
+    contradicts the fix, the ellipse is stretched to reach the prior.
+    """
+    covariance, here = root.covariance, root.fit.position
+    xx, xy, xz, yy, yz, _ = covariance
+    east, north, major_m2 = major_axis(covariance)
+    across = Vector(xy * east - xx * north, yy * east - xy * north, yz * east - xz * north)
+    bend_m2 = 0.0
+    for deviations in (-2, 2):
+        step_m = deviations * math.sqrt(major_m2)
+        bend_m2 += _sideways_m(links, here, east * step_m, north * step_m, across) ** 2 / 4
+    wider_m = math.sqrt(min(bend_m2, abs(2 * major_m2 - xx - yy)))  # At most to a circle.
+    covariance = _with_error(covariance, -north * wider_m, east * wider_m)
+
+    east_m = here.x + problem.reference.x - problem.prior_x_m
+    north_m = here.y + problem.reference.y - problem.prior_y_m
+    prior_m2 = problem.options.prior_variance_m2
+    xx, xy, yy = covariance.xx + prior_m2, covariance.xy, covariance.yy + prior_m2
+    if yy * east_m**2 - 2 * xy * east_m * north_m + xx * north_m**2 > _CONTRADICTED * (xx * yy - xy * xy):
+        covariance = _with_error(covariance, east_m / math.sqrt(3), north_m / math.sqrt(3))
+    return covariance
 
 
 @compiled_step

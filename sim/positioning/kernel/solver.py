@@ -11,7 +11,7 @@ from scenarios.terrain.surface import Surface, ground_m
 from sim.positioning.kernel.closed_form import NO_ROOTS, RANGE, REAL_ROOTS, UNKNOWNS, X, Y, Z, find_roots
 from sim.positioning.kernel.least_squares import UNCONSTRAINED, into_the_box_m, refine, unevaluated
 from sim.positioning.kernel.mirrors import mirror_image
-from sim.positioning.kernel.profile_likelihood import with_its_valley
+from sim.positioning.kernel.profile_likelihood import with_its_bend, with_its_valley
 from sim.positioning.kernel.root_evidence import Root, judge_fix, judge_root
 from sim.positioning.kernel.values import (
     CAUCHY,
@@ -252,12 +252,13 @@ def _report(links: Records, problem: Problem, best: Root, minima: Records, resul
     result["x"] = best.fit.position.x + reference.x + east_m
     result["y"] = best.fit.position.y + reference.y + north_m
     result["z"] = best.fit.position.z + reference.z
-    result["xx"] = inflation * best.covariance.xx
-    result["xy"] = inflation * best.covariance.xy
-    result["xz"] = inflation * best.covariance.xz
-    result["yy"] = inflation * best.covariance.yy
-    result["yz"] = inflation * best.covariance.yz
-    result["zz"] = inflation * best.covariance.zz
+    stated = with_its_bend(links, problem, best) if problem.centroid_weight else best.covariance
+    result["xx"] = inflation * stated.xx
+    result["xy"] = inflation * stated.xy
+    result["xz"] = inflation * stated.xz
+    result["yy"] = inflation * stated.yy
+    result["yz"] = inflation * stated.yz
+    result["zz"] = inflation * stated.zz
     rival = _rival(problem, best, minima, inflation, useless_m2)
     if rival < 0:
         return outcome
