@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import ndtr
 
 from planner.evaluation.collisions import with_interference
 from planner.evaluation.situation import ACCURACY, Anchors, Situation, accuracy_of, accuracy_shortfall
@@ -11,7 +12,7 @@ from planner.theory.bounds import Bound
 from planner.theory.links import PROMISED_SHARE_OF_PLACES
 from planner.theory.prediction import predict
 from planner.theory.sampling import Fix
-from planner.theory.second_root import SAFE_EVIDENCE, second_root_evidence
+from planner.theory.second_root import SAFE_EVIDENCE, ambiguous_share, second_root_evidence
 from scenarios.arrays import Bools, Floats
 
 SOLVABLE_CURVATURE = 0.08
@@ -61,6 +62,30 @@ class Accuracy:
     def trustworthy(self) -> Bools:
         """Whether a real estimator can be expected to keep the promise."""
         return (self.second_root <= 1) & (self.curvature <= 1) & (self.failures <= 1)
+
+    @property
+    def failed_share(self) -> Floats:
+        """Return the expected share of fixes that are ambiguous or missing."""
+        scenario = self.situation.scenario
+        missing = self.failures * _PROMISED_FAILURES
+        if not scenario.is_predicted:  # With no anchor to spare, noise can leave the equations without a root.
+            rootless = ndtr(-1 / np.maximum(self.bound.log_opt_d_deviation, 1e-6))
+            missing = np.where(self.anchors.heard > scenario.positioning.fewest_anchors, 0.0, rootless)
+        ambiguous = ambiguous_share(SAFE_EVIDENCE / np.maximum(self.second_root, 1e-6))
+        return np.where(self.bound.regular, 1 - (1 - missing) * (1 - ambiguous), 1.0)
+
+    @property
+    def badness(self) -> Floats:
+        """Return a figure by which to rank one user's possible anchors; the lowest serves best in flight.
+
+        It is the size of the error over what was asked for, or by opt-D where nothing was. As many failed fixes as a
+        promise allows count like an error that is twice as large.
+        """
+        opt_d_m = np.maximum(self.promised[0], 1e-150) ** (-1 / 6)
+        asked = np.maximum(self.shortfall[0] ** (1 / 6), np.sqrt(self.shortfall[1:].max(axis=0)))
+        failed = self.failed_share
+        odds = failed / (1.001 - failed)
+        return np.where(self.situation.needs_accuracy, asked, opt_d_m) * (1 + odds / _PROMISED_FAILURES)
 
     @property
     def overall_shortfall(self) -> Floats:

@@ -15,6 +15,7 @@ from scenarios.radio.rates import uplink_rate_bps
 
 _FAULTS = np.array([14, 12, 10])
 """Fewest misses first; among equals, the earlier accuracy is kept, as it is when regions are found."""
+_UAVS_TRIED = 8
 
 
 def best_uavs(situation: Situation, uav_m: Floats, most: int) -> Ints:
@@ -30,25 +31,29 @@ def best_uavs(situation: Situation, uav_m: Floats, most: int) -> Ints:
 
 
 def choose_anchors(situation: Situation, uav_m: Floats, prefer_trusted: bool) -> Anchors:
-    """Each user's anchors among the stations and these UAVs."""
+    """Choose each user's anchors among the stations and these UAVs.
+
+    Where a fix holds one UAV, it is one that meets most of the user's requirements. With `prefer_trusted` it is the
+    one of those that serves the user best in flight; without, the first is taken, which is quicker.
+    """
     if situation.anchor_mode == "all" or not uav_m.size:
         return situation.strongest_anchors(uav_m)
     stations = situation.stations_beside_one_uav()
-    ranked = best_uavs(situation, uav_m, most=4)
+    ranked = best_uavs(situation, uav_m, most=_UAVS_TRIED)
     asked = np.isfinite(situation.needs[ACCURACY])
     for requirement in np.flatnonzero((asked & (asked.sum(axis=0) > 1)).any(axis=1)):
         # Where no UAV meets all of a user's accuracies, another may meet the rest.
         needs = situation.needs.copy()
         needs[OPT_D + requirement] = np.nan
         ranked = np.concatenate([ranked, best_uavs(situation.with_needs(needs), uav_m, most=1)])
-    # Of the best few, take the first that meets most requirements and whose fix can be trusted.
-    faults = []
+    faults, badness = [], []
     for choice in ranked:
         accuracy = judge_in_layout(situation, stations.joined(situation.one_uav_each(uav_m, choice)), uav_m)
-        faults.append(_FAULTS @ (accuracy.shortfall > 1) + (~accuracy.trustworthy if prefer_trusted else 0))
-        if not np.min(faults, axis=0).any():
+        faults.append(_FAULTS @ missed_accuracies(accuracy))
+        badness.append(accuracy.badness if prefer_trusted else np.zeros(len(choice)))
+        if not prefer_trusted and not np.min(faults, axis=0).any():
             break
-    choice = np.take_along_axis(ranked, np.argmin(faults, axis=0)[None], axis=0)[0]
+    choice = np.take_along_axis(ranked, np.lexsort((badness, faults), axis=0)[:1], axis=0)[0]
     return stations.joined(situation.one_uav_each(uav_m, choice))
 
 

@@ -1,6 +1,7 @@
 """Whether the geometry leaves a second position that explains the same measurements."""
 
 import numpy as np
+from scipy.special import ndtr
 
 from planner.theory.bounds import Bound, assumed_height_per_m
 from scenarios.arrays import Floats
@@ -9,6 +10,14 @@ from scenarios.schema.scenario import Scenario
 
 SAFE_EVIDENCE = 70.0
 """Expected χ² against the second root at which noise makes it plausible in under 0.1 % of fixes."""
+_RIVAL_COST = 9.2
+"""The estimator calls a fix ambiguous if another root comes within this χ² of the best."""
+
+
+def ambiguous_share(evidence: Floats) -> Floats:
+    """Return the share of fixes in which noise hides so much evidence. A χ² scatters by twice its root."""
+    root = np.sqrt(np.clip(evidence, 1e-6, 1e6))
+    return np.asarray(ndtr((_RIVAL_COST / root - root) / 2))
 
 
 def second_root_evidence(scenario: Scenario, offset_m: Floats, variance_m2: Floats, user_m: Floats) -> Floats:
