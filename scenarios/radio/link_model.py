@@ -23,6 +23,7 @@ from scenarios.schema.settings import Fleet, Radio
 from scenarios.terrain.ground import PLANE, Ground, Obstruction
 
 _LOSS_LIMIT_DB = 300.0
+_LINKS_ASKED_AGAIN = 16
 _KEPT_ANSWERS = 4
 _BISECTIONS, _NO_TAIL = 16, -6.5
 _SHADOWED_FROM_DEG, _SHADOWED_IN_FULL_DEG = 10.0, 20.0
@@ -258,8 +259,24 @@ class LinkModel:
         user_m, anchor_m = np.broadcast_arrays(user_m, anchor_m)
         if not user_m.size:
             return np.ones(user_m.shape[1:])
-        loss_db = _own_loss_db(self.extra_loss_db, user_m.reshape(3, -1).T, anchor_m.reshape(3, -1).T)
+        ends_m = user_m.reshape(3, -1).T, anchor_m.reshape(3, -1).T
+        loss_db = _own_loss_db(self.extra_loss_db, *ends_m)
+        _check_repeatable(self.extra_loss_db, *ends_m, loss_db)
         return np.asarray(10 ** (loss_db.reshape(user_m.shape[1:]) / 10))
+
+
+def _check_repeatable(hook: Hook, user_m: Floats, anchor_m: Floats, loss_db: Floats) -> None:
+    """Ask again about a few links, in another order. The planner and the run must get the same loss for a link."""
+    links = np.unique(np.linspace(0, len(loss_db) - 1, _LINKS_ASKED_AGAIN).astype(int))[::-1]
+    again_db = _own_loss_db(hook, user_m[links], anchor_m[links])
+    worst = np.abs(again_db - loss_db[links]).argmax()
+    first_db, second_db = loss_db[links[worst]], again_db[worst]
+    if abs(first_db - second_db) > 0.01:
+        raise hook.refusal(
+            f"gave one link {first_db:.4g} dB and then {second_db:.4g} dB, so it is random or depends on the order",
+            "Return a loss that depends on the link's two ends alone. For shadowing, draw a map once, outside the "
+            "function, and look each position up in it; or set radio.air_shadowing_db.",
+        )
 
 
 def _own_loss_db(hook: Hook, user_m: Floats, anchor_m: Floats) -> Floats:
