@@ -18,7 +18,7 @@ class Accuracy:
     """Statistics of the fixes made with the planned anchors on station."""
 
     def __init__(self, sums: ErrorSums, comparisons: Comparisons) -> None:
-        self.sums = sums
+        self.sums, self._comparisons = sums, comparisons
         self.ok = sums.ok
         of_the_bound = np.fmin(sums.bound_m2[0] / sums.bounded * sums.ok / sums.square_m2[0], 1)
         self.count = comparisons.count(sums.ok, sums.shared, 2, of_the_bound)
@@ -28,6 +28,23 @@ class Accuracy:
         self.opt_d_interval = partial(around, self.opt_d)
         self.opt_d[self.ok < 4] = np.nan
 
+    def pooled(self) -> "Accuracy":
+        """Return the statistics of all users together.
+
+        Their opt-D is the geometric mean of their own. One covariance of all errors would mix ellipsoids that lie in
+        different directions, and come out larger than anyone's.
+        """
+        pooled = Accuracy(self.sums.pooled(), self._comparisons)
+        known = np.isfinite(self.opt_d)
+        pooled.opt_d, log_variance = np.full(1, np.nan), 6 / pooled.count
+        if known.any():
+            own, weight = self.opt_d[known], self.ok[known] / self.ok[known].sum()
+            log_bias, own_variance = intervals.log_determinant_moments(self.count[known])
+            pooled.opt_d[0] = np.clip(np.exp(weight @ (np.log(own) + log_bias)), own.min(), own.max())
+            log_variance = np.maximum(log_variance, weight**2 @ own_variance)
+        pooled.opt_d_interval = partial(intervals.of_log_normal, pooled.opt_d, log_variance=log_variance)
+        return pooled
+
     def rmse_m(self, axis: str) -> Floats:
         """The horizontal or vertical RMSE of the fixes that succeeded."""
         return np.asarray(np.sqrt(self.sums.square_m2[AXES.index(axis)] / self.ok))
@@ -36,7 +53,7 @@ class Accuracy:
         """χ², with fewer degrees of freedom where the errors are heavier-tailed than Gaussian."""
         square_m2 = self.rmse_m(axis) ** 2
         excess = np.maximum(self.sums.fourth_m4[AXES.index(axis)] / self.ok / square_m2**2 - 1, 1.0)
-        return intervals.of_root_mean_square(square_m2, 2 * self.count / excess, alpha)
+        return intervals.of_root_mean_square(self.rmse_m(axis), 2 * self.count / excess, alpha)
 
     def records(self, error_m: Floats) -> list[dict[str, Any]]:
         """Everything as plain values. `error_m` has shape (2, fixes, owners), with NaN where there is none."""
@@ -45,6 +62,8 @@ class Accuracy:
             "fixes": sums.fixes.astype(int),
             "ambiguous": sums.ambiguous.astype(int),
             "no_fix": (sums.fixes - self.ok - sums.ambiguous).astype(int),
+            "failed_share": self.failed_share,
+            "opt_d": np.exp(sums.log_opt_d / sums.bounded),
             "measured_opt_d": self.opt_d,
             "measured_opt_d_interval": np.transpose(self.opt_d_interval(0.05)),
         }
@@ -105,6 +124,7 @@ def against_the_paper(statistics: RunStatistics) -> dict[str, Any]:
     result: dict[str, Any] = {
         "impairments": [name for name, on in switched_on.items() if on],
         "fixes": int(sums.sound.item()),
+        "failed_share": number_or_none((1 - sums.sound / sums.sound_attempts).item()),
     }
     squares_m2 = {"paper_m": sums.sound_paper_m2, "extended_m": sums.sound_bound_m2, "measured_m": sums.sound_square_m2}
     for place, axis in enumerate(AXES if result["fixes"] else ()):
@@ -119,6 +139,7 @@ def against_the_prediction(statistics: RunStatistics) -> dict[str, Any] | None:
     sums = statistics.promises.pooled()
     result: dict[str, Any] = {
         "fixes": int(sums.predicted.item()),
+        "failed_share": number_or_none((1 - sums.predicted / sums.attempts).item()),
         "stated_95_coverage": number_or_none((sums.inside / sums.fixes).item()),
     }
     squares_m2 = {"predicted_m": sums.predicted_m2, "promised_m": sums.promised_m2, "measured_m": sums.measured_m2}

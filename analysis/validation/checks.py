@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from analysis.validation.field_metrics import FieldComparisons, air_shadowing_metrics
+from analysis.validation.field_metrics import FieldComparisons
 from analysis.validation.load_metrics import load_metrics
 from analysis.validation.metrics import Comparison, Comparisons, Metric
 from analysis.validation.statistics import RunStatistics
@@ -51,15 +51,12 @@ class Agreement:
 
 def _judge(metric: Metric[Any], found: Comparison, alpha: float) -> list[Check]:
     low, high = found.interval(alpha)
-    low, high = low - found.tolerance, high + found.tolerance
-    if metric.unit not in ("m", "σ"):
-        low = np.maximum(low, 0)
-    if metric.unit == "share":
-        high = np.minimum(high, 1)
-    usable = (found.count >= found.fewest) & np.isfinite(low + high)
+    limits = (-np.inf if metric.unit == "m" else 0, 1 if metric.unit == "share" else np.inf)
+    edges = np.clip([low - found.tolerance, high + found.tolerance, *found.interval(0.05)], *limits)
+    usable = (found.count >= found.fewest) & np.isfinite(edges).all(axis=0)
     predicted = np.broadcast_to(found.predicted, found.measured.shape)
     detectable = found.detectable(alpha, metric.unit == "share")
-    rows = np.array([predicted, found.measured, low, high, *found.interval(0.05), found.samples, detectable]).T.tolist()
+    rows = np.array([predicted, found.measured, *edges, found.samples, detectable]).T.tolist()
     checks = []
     for owner, (expected, measured, lower, upper, lower_95, upper_95, samples, least) in enumerate(rows):
         check = partial(
@@ -104,8 +101,6 @@ def check_agreement(statistics: RunStatistics) -> Agreement:
     metrics = comparisons.metrics()
     if statistics.has_predictions:
         metrics += FieldComparisons(statistics, comparisons).metrics()
-    if statistics.scenario.air_links_vary_by_place:
-        metrics += air_shadowing_metrics(statistics)
     if statistics.loads:
         metrics += load_metrics(statistics.loads)
     if statistics.scenario.positioning.track and statistics.run.facts.get("checks_tracks"):

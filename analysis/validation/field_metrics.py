@@ -1,4 +1,4 @@
-"""The field profile's metrics: shadowing, fades and ToAs against their models, and fixes against the plan."""
+"""The field profile's metrics compare ToAs with the link trials, and fixes with the plan."""
 
 from functools import partial
 from typing import Any
@@ -8,18 +8,14 @@ from scipy.special import ndtri
 
 from analysis.validation import intervals
 from analysis.validation.fixes import AXES
-from analysis.validation.intervals import Interval
-from analysis.validation.large_scale import FieldSums
 from analysis.validation.metrics import Comparison, Comparisons, Metric, too_few
 from analysis.validation.promises import PromiseSums
 from analysis.validation.statistics import RunStatistics
 from analysis.validation.sums import SharedErrors
-from analysis.validation.toas import FadingSums, ToaSums
+from analysis.validation.toas import ToaSums
 from planner.evaluation.accuracy import RUN_SCATTER
 from planner.theory.links import PROMISED_SHARE_OF_PLACES
 from scenarios.arrays import Floats
-from scenarios.radio.fading import air_fading
-from scenarios.radio.propagation import delay_profile
 from scenarios.ranging.first_path_trials import CENTRAL_SHARE
 
 PREDICTION_TOLERANCE = 0.1
@@ -30,49 +26,10 @@ PLACES_EXPONENT = 0.75
 """Neighbours share their shadows, so n users are worth only so many places."""
 _FIXES_PER_PLACE = 30
 _NO_MULTIPATH = "no undisturbed link with multipath above the threshold region"
-_NO_PLACE = "no link to a station"
-_NO_AIR_PLACE = "no link to a UAV above 10°"
 
 
 def _pooled(name: str, title: str, unit: str, compare: Any, sums: Any) -> Metric[Any]:
     return Metric(name, title, unit, compare, {"user": sums}, one_by_one=False)
-
-
-def _field_mean(sums: FieldSums, without_any: str = _NO_PLACE) -> Comparison:
-    count = sums.samples**2 / sums.correlation
-    interval = partial(intervals.of_mean, standard_error=count**-0.5)
-    return Comparison(
-        0.0, sums.value / sums.samples, interval, sums.samples, count, 0.0, too_few(sums.samples, without_any)
-    )
-
-
-def _field_deviation(sums: FieldSums, without_any: str = _NO_PLACE) -> Comparison:
-    count = sums.samples**2 / sums.square_correlation
-    deviation = np.sqrt(sums.square / sums.samples)
-
-    def interval(value: Floats, alpha: float) -> Interval:
-        return intervals.of_root_mean_square(value**2, count, alpha)
-
-    return Comparison(1.0, deviation, interval, sums.samples, count, 0.0, too_few(sums.samples, without_any))
-
-
-def _sight_share(sums: FieldSums) -> Comparison:
-    count = sums.samples**2 / sums.correlation
-    interval = partial(intervals.of_bounded_mean, variance=sums.variance / sums.samples, reach=1.0, count=count)
-    why_not = too_few(sums.samples, _NO_PLACE)
-    return Comparison(
-        sums.expected / sums.samples, sums.value / sums.samples, interval, sums.samples, count, 0.0, why_not
-    )
-
-
-def air_shadowing_metrics(statistics: RunStatistics) -> list[Metric[Any]]:
-    """Of the air links' differences from place to place, walls included."""
-    sums = statistics.places.air_sums()
-    mean, deviation = (partial(compare, without_any=_NO_AIR_PLACE) for compare in (_field_mean, _field_deviation))
-    return [
-        _pooled("air_shadowing_mean", "Mean shadowing of air links, in its deviations", "σ", mean, sums),
-        _pooled("air_shadowing_deviation", "Shadowing of air links over its σ", "ratio", deviation, sums),
-    ]
 
 
 class FieldComparisons:
@@ -91,21 +48,6 @@ class FieldComparisons:
     def _fix_count(self, fixes: Floats, shared: SharedErrors) -> Floats:
         """Fades and lines of sight last for some fixes, and the anchors' errors are shared by all users as well."""
         return np.asarray(1 / ((self._slowest - 1) / fixes + 1 / self._comparisons.count(fixes, shared)))
-
-    def rician_scatter(self, sums: FadingSums) -> Comparison:
-        """The variance of the power in LoS, which K sets."""
-        scenario = self._statistics.scenario
-        fading = air_fading(self._radio, has_direct_path=True)
-        delays_s, powers = delay_profile(self._radio)
-        variance = fading.variance_in_band(powers, scenario.signal.tap_overlaps(delays_s))
-        is_one_fade = scenario.signal.block_count == 1
-        count = sums.samples / self._fading * is_one_fade
-        # Towards Rayleigh the square has four times a normal variable's spread.
-        interval = partial(intervals.of_mean_square, degrees=count / (1 + 3 * np.sqrt(fading.scattered_share)))
-        why_not = (
-            too_few(sums.samples, "no air link in LoS") if is_one_fade else lambda _: "an occasion averages over fades"
-        )
-        return Comparison(1.0, sums.scatter / sums.samples / variance, interval, sums.samples, count, 0.04, why_not)
 
     def multipath_variance(self, sums: ToaSums) -> Comparison:
         """Mean squared error over the link trials' at the same fade."""
@@ -135,12 +77,8 @@ class FieldComparisons:
         if self._statistics.has_slow_errors:  # Those are Gaussian, and have no part in the rare far fixes.
             slow = 2 / self._comparisons.count(sums.predicted, shared) + self._by_echoes / sums.predicted
             by_time = excess * self._slowest / sums.predicted + slow
-        spread = np.sqrt(by_time / 4 + np.maximum(by_place, 0) ** 2 / users**PLACES_EXPONENT)
-
-        def interval(value: Floats, alpha: float) -> Interval:
-            low, high = intervals.of_mean(np.log(value), spread, alpha)
-            return np.exp(low), np.exp(high)
-
+        log_variance = by_time / 4 + np.maximum(by_place, 0) ** 2 / users**PLACES_EXPONENT
+        interval = partial(intervals.of_log_normal, log_variance=log_variance)
         why_not = too_few(sums.predicted, "no fix at a place for which the plan predicts an accuracy")
         return Comparison(1.0, np.sqrt(square), interval, sums.predicted, count, PREDICTION_TOLERANCE, why_not)
 
@@ -161,22 +99,6 @@ class FieldComparisons:
             why_not,
         )
 
-    def _of_places(self) -> list[Metric[Any]]:
-        sight, shadowing, lateness = self._statistics.places.sums()
-        return [
-            _pooled("ground_los_share", "Ground links with a line of sight", "share", _sight_share, sight),
-            _pooled("shadowing_mean", "Mean shadowing, in its deviations", "σ", _field_mean, shadowing),
-            _pooled("shadowing_deviation", "Shadowing over its σ", "ratio", _field_deviation, shadowing),
-            _pooled("late_path_mean", "Mean lateness of the first path, in its deviations", "σ", _field_mean, lateness),
-            _pooled(
-                "late_path_deviation",
-                "Spread of the first path's lateness over its σ",
-                "ratio",
-                _field_deviation,
-                lateness,
-            ),
-        ]
-
     def _of_multipath(self, kind: str) -> Metric[Any]:
         toas = self._statistics.toas
         sums = toas.with_multipath.pooled(toas.kinds[kind])
@@ -189,11 +111,7 @@ class FieldComparisons:
     def metrics(self) -> list[Metric[Any]]:
         """The metrics that apply to the scenario's channel models."""
         statistics, toas = self._statistics, self._statistics.toas
-        metrics = self._of_places() if self._radio.ground_model != "paper" else []
-        if self._radio.rician_k_db is not None:
-            metrics.append(
-                _pooled("rician_k", "Air fading in LoS over that of K", "ratio", self.rician_scatter, toas.direct_fades)
-            )
+        metrics: list[Metric[Any]] = []
         if self._radio.multipath != "none":
             metrics += [self._of_multipath(kind) for kind in toas.kinds]
         # With an assumed height that is right, the vertical error is next to nothing, and tests nothing.

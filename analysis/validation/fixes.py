@@ -60,7 +60,9 @@ class ErrorSums(Sums):
     shared_in_mean: SharedErrors = total()
     bounded: Floats = total()
     bound_m2: Floats = total(2)
+    log_opt_d: Floats = total()
     # Where the geometry is sound, the distance from the paper's bound is that of the impairments.
+    sound_attempts: Floats = total()
     sound: Floats = total()
     sound_square_m2: Floats = total(2)
     sound_bound_m2: Floats = total(2)
@@ -101,6 +103,7 @@ class _Fixes:
         self.square_m2 = np.array([east_m**2 + north_m**2, up_m**2])
         self.bound_m2 = np.array([rows[f"crlb_{axis}_m"] ** 2 for axis in AXES])
         xx, yx, yy, zx, zy, zz = (rows[name].astype(float) for name in FACTOR_ENTRIES)
+        self.log_opt_d = 2 * np.log(xx * yy * zz)
         self.whitened = np.array([xx * east_m + yx * north_m + zx * up_m, yy * north_m + zy * up_m, zz * up_m])
         # The inverse factor's entries; its columns' lengths are the axes' deviations.
         inverse_yx = -yx / (xx * yy)
@@ -167,8 +170,11 @@ def _add_errors(sums: ErrorSums, fixes: _Fixes) -> None:
     bounded = fixes.settled(fixes.ok & (fixes.why_not != SINGULAR))
     sums.bounded += bounded.count()
     sums.bound_m2 += bounded.sum(fixes.bound_m2)
+    sums.log_opt_d += bounded.sum(fixes.log_opt_d)
 
-    sound = fixes.settled(fixes.ok & np.isin(fixes.why_not, SOUND_GEOMETRY) & np.isfinite(rows["paper_horizontal_m"]))
+    is_sound = np.isin(fixes.why_not, SOUND_GEOMETRY) & np.isfinite(rows["paper_horizontal_m"])
+    sums.sound_attempts += fixes.settled(is_sound).count()
+    sound = fixes.settled(fixes.ok & is_sound)
     sums.sound += sound.count()
     sums.sound_square_m2 += sound.sum(fixes.square_m2)
     sums.sound_bound_m2 += sound.sum(fixes.bound_m2)

@@ -26,10 +26,26 @@ def of_mean_square(mean_square: Floats, degrees: Floats, alpha: float) -> Interv
     )
 
 
-def of_root_mean_square(mean_square: Floats, degrees: Floats, alpha: float) -> Interval:
-    """The confidence interval of an RMSE."""
-    low, high = of_mean_square(mean_square, degrees, alpha)
+def of_root_mean_square(rms: Floats, degrees: Floats, alpha: float) -> Interval:
+    """Return the confidence interval round a root mean square, such as an RMSE, from the χ² distribution."""
+    low, high = of_mean_square(rms**2, degrees, alpha)
     return np.sqrt(low), np.sqrt(high)
+
+
+def log_determinant_moments(count: Floats) -> tuple[Floats, Floats]:
+    """Return the mean and the variance of ln(sample det / true det) for `count` Gaussian vectors in three dimensions.
+
+    By Bartlett's decomposition of the Wishart distribution, that ratio is a product of three χ² variables.
+    """
+    degrees = np.maximum(count, 3.5)
+    halves = (degrees - np.arange(3)[:, None]) / 2
+    return (special.digamma(halves) - np.log(degrees / 2)).sum(axis=0), special.polygamma(1, halves).sum(axis=0)
+
+
+def of_log_normal(value: Floats, alpha: float, log_variance: Floats, log_bias: Floats | float = 0.0) -> Interval:
+    """Return the interval round a positive estimate whose logarithm runs high by `log_bias`. It holds the estimate."""
+    low, high = of_mean(np.log(value) - log_bias, np.sqrt(log_variance), alpha)
+    return np.minimum(np.exp(low), value), np.maximum(np.exp(high), value)
 
 
 def of_share(share: Floats, count: Floats, alpha: float) -> Interval:

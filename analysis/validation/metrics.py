@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any, Generic, TypeVar
 
 import numpy as np
-from scipy.special import digamma
 
 from analysis.validation import intervals
 from analysis.validation.fixes import AXES, WHY_NOT_LINEAR, BoundSums
@@ -16,7 +15,7 @@ from analysis.validation.rates import GroundSums, TwoStateSums
 from analysis.validation.statistics import RunStatistics
 from analysis.validation.sums import SharedErrors, Sums
 from analysis.validation.toas import FadingSums, ToaSums
-from scenarios.arrays import Floats
+from scenarios.arrays import Bools, Floats
 from scenarios.radio.fading import air_fading
 from scenarios.radio.rates import highest_rate_bps, rate_law
 
@@ -24,6 +23,7 @@ FAILED_FIXES = 0.001
 """The share of fixes that may fail where the geometry is sound."""
 POWER = 0.99
 FEWEST_SAMPLES = 20
+_SECANT_STEPS = 5
 TOO_FEW = f"fewer than {FEWEST_SAMPLES} independent samples"
 _NO_TOA = "no unimpaired link above the threshold region"
 
@@ -53,15 +53,29 @@ class Comparison:
         return self.around(self.measured, alpha=alpha)
 
     def detectable(self, alpha: float, is_share: bool) -> Floats:
-        """The smallest departure from the prediction that fails the check with the chance POWER."""
+        """Return the smallest departure from the prediction that fails the check with the chance POWER.
+
+        That is a rise, which is the harder to detect; for a share that is predicted over a half, it is a fall.
+        """
         predicted = np.broadcast_to(self.predicted, self.measured.shape)
-        low, high = self.around(predicted, alpha=alpha)
-        least_failing = np.minimum(high + self.tolerance, 1 if is_share else np.inf)
-        upward = self.around(least_failing, alpha=2 * (1 - POWER))[1] - predicted
-        if not is_share:
-            return np.asarray(upward)
-        downward = predicted - self.around(np.maximum(low - self.tolerance, 0), alpha=2 * (1 - POWER))[0]
-        return np.asarray(np.where(predicted > 0.5, downward, upward))
+        falls = is_share & (predicted > 0.5)
+        most = 1.0 if is_share else np.inf
+
+        def edge(value: Floats, alpha: float, is_upper: Bools) -> Floats:
+            low, high = self.around(np.clip(value, 0, most) if is_share else value, alpha=alpha)
+            return np.where(is_upper, high, low)
+
+        # The secant method finds the measurement whose interval just misses the prediction.
+        limit = predicted + np.where(falls, -1, 1) * self.tolerance
+        failing = np.minimum(edge(limit, alpha, ~falls), most)
+        before = (limit + failing) / 2
+        miss_before = edge(before, alpha, falls) - limit
+        for _ in range(_SECANT_STEPS):
+            miss = edge(failing, alpha, falls) - limit
+            step = np.where(miss != miss_before, miss * (failing - before) / (miss - miss_before), 0.0)
+            before, miss_before, failing = failing, miss, failing - step
+        departure = np.abs(np.minimum(edge(failing, 2 * (1 - POWER), ~falls), most) - predicted)
+        return np.where(is_share & ((failing < 0) | (failing > 1)), np.nan, departure)
 
 
 @dataclass(frozen=True)
@@ -299,14 +313,8 @@ class Comparisons:
 
 
 def inverse_determinant(products: Floats, samples: Floats, count: Floats) -> tuple[Floats, Callable[..., Interval]]:
-    """1/det of second moments, and an interval round it that allows for a sample determinant running low."""
+    """Return 1/det of second moments, and an interval round it that allows for a sample determinant running low."""
     determinant = np.linalg.det(products.transpose(2, 0, 1) / np.maximum(samples, 1)[:, None, None])
+    log_bias, log_variance = intervals.log_determinant_moments(count)
     value = np.where(determinant > 0, 1 / determinant, np.nan)
-    degrees = np.maximum(count, 3.5)
-    shift = sum(digamma((degrees - lost) / 2) for lost in range(3)) - 3 * np.log(degrees / 2)
-
-    def interval(value: Floats, alpha: float) -> Interval:
-        low, high = intervals.of_mean(np.log(value) + shift, np.sqrt(6 / (degrees - 3)), alpha)
-        return np.minimum(np.exp(low), value), np.maximum(np.exp(high), value)
-
-    return value, interval
+    return value, partial(intervals.of_log_normal, log_bias=-log_bias, log_variance=log_variance)

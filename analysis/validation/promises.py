@@ -19,6 +19,8 @@ class PromiseSums(Sums):
     inside: Floats = total()
     """The stated 95 % ellipse holds the truth."""
     # Where the plan predicts an accuracy: at the place that it was made for, and with no caveat.
+    attempts: Floats = total()
+    """The failed fixes too."""
     predicted: Floats = total()
     measured_m2: Floats = total(2)
     predicted_m2: Floats = total(2)
@@ -44,6 +46,7 @@ class PromiseSums(Sums):
             np.array([rows[f"{kind}_{axis}_m"] for axis in AXES], float) ** 2 for kind in ("predicted", "promised")
         )
         group = Group(rows["user"], good & np.isfinite(predicted_m2[0]), len(self.fixes))
+        self.attempts += Group(rows["user"], rows["settled"] & np.isfinite(predicted_m2[0]), len(self.fixes)).count()
         self.predicted += group.count()
         self.measured_m2 += group.sum(measured_m2)
         self.predicted_m2 += group.sum(predicted_m2)

@@ -4,7 +4,6 @@ import numpy as np
 
 from analysis.validation.fixes import FixStatistics
 from analysis.validation.frames import ReplayFrames
-from analysis.validation.large_scale import AIR_SHADOWING, PLACE_COLUMNS, PlaceStatistics
 from analysis.validation.loads import LoadStatistics
 from analysis.validation.promises import PromiseSums
 from analysis.validation.rates import OTHER_RATE_COLUMNS, RATE_COLUMNS, RateStatistics
@@ -47,7 +46,6 @@ class RunStatistics:
         has_budget = set(BUDGET_COLUMNS) <= toa_columns
         self.has_predictions = "mean_snr_db" in toa_columns
         """A run with multipath that was stored by version 0.1 has none."""
-        self.places = PlaceStatistics(scenario, self.channel.model.macro_cell, len(run.plan.uavs))
         self.promises = PromiseSums.zeros(users)
         self.toas = ToaStatistics(scenario, self.channel.model.air_sight, len(self.anchor_ids), has_budget)
         self.tracks = TrackStatistics(scenario)
@@ -76,10 +74,8 @@ class RunStatistics:
             self._add_service(RATE_SERVICE, rows)
 
     def _read_toas(self, reader: TableReader) -> None:
-        others = [*OTHER_TOA_COLUMNS, *PLACE_COLUMNS, AIR_SHADOWING]
-        for rows in reader.rows(recorder.TOAS, TOA_COLUMNS + self._stored(recorder.TOAS, others)):
+        for rows in reader.rows(recorder.TOAS, TOA_COLUMNS + self._stored(recorder.TOAS, OTHER_TOA_COLUMNS)):
             self.toas.add(rows)
-            self.places.add(rows)
 
     def _stored(self, table: str, columns: list[str]) -> list[str]:
         stored = stored_columns(self.run.folder / table)

@@ -99,7 +99,8 @@ class Validation:
         plan = self.run.plan
         comparisons = Comparisons(statistics)
         air = statistics.rates.air.pooled()
-        users = self._users(Accuracy(statistics.fixes.errors, comparisons))
+        accuracy = Accuracy(statistics.fixes.errors, comparisons)
+        users = self._users(accuracy)
         for user, given in zip(users, scenario.users, strict=True):
             user |= {"service_area": given.service_area} if given.service_area else {}
         verdicts = [user["verdict"] for user in users if "service_area" not in user]
@@ -124,9 +125,7 @@ class Validation:
             "false_alarm": FALSE_ALARM,
             "checks": [asdict(check) for check in self.checks],
             "pooled": {
-                **Accuracy(statistics.fixes.errors.pooled(), comparisons).records(
-                    statistics.fixes.error_m.reshape(2, -1, 1)
-                )[0],
+                **accuracy.pooled().records(statistics.fixes.error_m.reshape(2, -1, 1))[0],
                 "air_rate_at_mean_gain_bps": number_or_none((air.rate_at_mean_gain_bps / air.rate_bps.samples).item()),
             },
             "toas": toa_errors(statistics),

@@ -58,8 +58,6 @@ class FadingSums(Sums):
 
     samples: Floats = total()
     power: Floats = total()
-    scatter: Floats = total()
-    """The square of its distance from 1."""
 
 
 class ToaStatistics:
@@ -74,7 +72,6 @@ class ToaStatistics:
         self.by_user = ToaSums.zeros(self._users)
         self.by_anchor = ToaSums.zeros(anchors)
         self.with_multipath = ToaSums.zeros(anchors)
-        self.direct_fades = FadingSums.zeros(anchors)
         self.heard = HeardSums.zeros(anchors)
         self.not_heard = np.zeros(anchors, int)
         self.ground_snr = FadingSums.zeros(anchors)
@@ -116,10 +113,6 @@ class ToaStatistics:
         blocked = rows.get("blocked", np.False_)
         mean, variance = air_gain_moments(self._radio, self._sight, rows["los_probability"], blocked)
         self.air_snr.add(Group(rows["anchor"], sent & airborne, self._anchors), over_budget * mean, mean, variance)
-        if self._radio.rician_k_db is not None:
-            direct = Group(rows["anchor"], sent & airborne & rows["in_sight"] & ~blocked, self._anchors)
-            self.direct_fades.samples += direct.count()
-            self.direct_fades.scatter += direct.sum((over_own_mean - 1) ** 2)
 
 
 def _ratio(decibels: Floats) -> Floats:

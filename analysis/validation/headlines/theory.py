@@ -161,13 +161,8 @@ def theory_headline(
             + (f" on the {percent(coverage)} of fixes where it applies" if coverage < 0.99 else "")
             + f"; an error of {100 * detectable:.0f} % would have shown."
         )
-        if shadowing := checks.get("shadowing_deviation"):
-            tested = (shadowing.detectable or 1) < 1 and not shadowing.reason
-            detail += (
-                f" These places test the shadowing's σ to {100 * (shadowing.detectable or 0):.0f} %."
-                if tested
-                else " These places are too few to test the shadowing."
-            )
+        if failed_share := 1 - statistics.fixes.errors.ok.sum() / statistics.fixes.errors.fixes.sum():
+            detail += f" The RMSE leaves out the {100 * failed_share:.2g} % of fixes that failed."
         return Headline("Theory", "Held", f"{detail} {tally}", "good")
     return Headline("Theory", "Inconclusive", f"{detail} {tally}", "warn")
 

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 import ilacsim
-from scenarios.radio.fading import Fading
-from sim.radio import channel, large_scale
+from sim.radio import channel
 from tests.support import CASES, FAULTS, case
 
 CITY = {"radio__environment": "urban", "radio__ground_model": "uma", "stations__z_m": 25}
@@ -43,34 +42,6 @@ def test_the_plan_knows_nothing_of_the_runs_places(town_plan):
     first, second = (ilacsim.simulate(town(seed=seed, duration_s=3), town_plan) for seed in (1, 2))
     assert first.plan.users == second.plan.users
     assert not np.isin(first.toas["mean_snr_db"], second.toas["mean_snr_db"]).any()
-
-
-def test_a_wrong_k_fails_a_check(monkeypatch, town_plan):
-    monkeypatch.setattr(channel, "air_fading", lambda *_: Fading(10**1.3))
-    assert "rician_k" in failures(town(duration_s=300), town_plan)
-
-
-@pytest.mark.parametrize(
-    ("purpose", "factor", "shift", "name"),
-    [
-        ("shadow", 1.5, 0, "shadowing_deviation"),
-        ("shadow", 0.5, 0, "shadowing_deviation"),
-        ("shadow", 1, 0.7, "shadowing_mean"),
-        ("sight", 1, -3, "ground_los_share"),
-        ("late", 1, 1, "late_path_mean"),
-        ("late", 2, 0, "late_path_deviation"),
-    ],
-)
-def test_wrong_places_fail_a_check(monkeypatch, town_plan, purpose, factor, shift, name):
-    honest = large_scale.place_field
-
-    def distorted(masts, asked, *rest):
-        return (
-            factor * honest(masts, asked, *rest) + shift if asked.startswith(purpose) else honest(masts, asked, *rest)
-        )
-
-    monkeypatch.setattr(large_scale, "place_field", distorted)
-    assert name in failures(town(duration_s=5), town_plan)
 
 
 def test_more_multipath_than_predicted_fails(monkeypatch, town_plan):

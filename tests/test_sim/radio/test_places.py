@@ -7,7 +7,6 @@ from scipy import stats
 import ilacsim
 from planner.evaluation.situation import Situation
 from scenarios.radio.walls import Walls
-from sim.radio import channel as channel_module
 from sim.radio.channel import Channel
 from sim.radio.large_scale import air_field
 from tests.support import LIGHT_MPS, ONE_UAV, case, places, square
@@ -70,16 +69,19 @@ def test_a_promised_rate_is_that_of_95_per_cent_of_places(keys):
 def _crowd(**keys):
     users = places("u", np.random.default_rng(2).uniform([0, 0, 1.5], [600, 600, 1.5], (150, 3)), rate_bps=1e5)
     uavs = places("uav", [(150, 150, 150), (450, 150, 150), (300, 450, 150)])
-    return square(users, planner__fixed_uavs=uavs, duration_s=120, positioning__period_s=2.56, **keys)
+    return square(users, planner__fixed_uavs=uavs, **{"duration_s": 120, "positioning__period_s": 2.56} | keys)
 
 
-def test_a_run_checks_the_air_shadowing_and_notices_a_wrong_one(monkeypatch):
-    scenario = _crowd(radio__air_shadowing_db=5.5, users__u1__indoor="light")
-    validation = ilacsim.validate(ilacsim.simulate(scenario))
-    assert validation.passed
-    assert validation.check("air_shadowing_deviation").verdict == "pass"
-    monkeypatch.setattr(channel_module, "air_field", lambda *ends: 0.5 * air_field(*ends))
-    assert ilacsim.validate(ilacsim.simulate(scenario)).check("air_shadowing_deviation").verdict == "fail"
+def test_a_run_has_the_air_shadowing_of_its_scenario():
+    scenario = _crowd(radio__air_shadowing_db=5.5, radio__fading=False, duration_s=60)
+    shadowed, plain = (
+        ilacsim.simulate(case(scenario, radio__air_shadowing_db=db)).toas.query("anchor.str.startswith('uav')")
+        for db in (5.5, 0)
+    )
+    assert ilacsim.validate(ilacsim.simulate(scenario)).passed
+    both = shadowed.merge(plain, on=["time_s", "user", "anchor"]).query("time_s == time_s.max()")
+    # 150 places, of which neighbours share their shadows, give a deviation to about 7 %.
+    assert (both["snr_db_x"] - both["snr_db_y"]).std() == pytest.approx(5.5, rel=0.2)
 
 
 def test_walls_weaken_ground_and_air_links_alike():
