@@ -20,17 +20,22 @@ _HOLDS, _HALF = 0.95, 0.5
 
 def _label(row: dict[str, Any]) -> str:
     needs = "no plan found" if row["uavs_needed"] is None else f"needs {counted(row['uavs_needed'], 'UAV')}"
+    if row["uavs_lost"]:
+        needs = f"{counted(row['uavs_lost'], 'UAV')} crashed"
     return f"{row['users_served']:,} of {row['users']:,} · {needs}"
+
+
+def _colour(row: dict[str, Any], share: float, planned_share: float) -> str:
+    if row["uavs_lost"]:
+        return RED
+    return GREEN if share >= _HOLDS * planned_share else ORANGE if share >= _HALF else RED
 
 
 def stress_chart(rows: list[dict[str, Any]]) -> Figure:
     """A bar for the world as planned, and for each of the worst others."""
     shown = [row for row in rows if row["users"]][:_MOST_BARS]
     shares = [row["users_served"] / row["users"] for row in shown]
-    colours = [
-        BLUE,
-        *(GREEN if share >= _HOLDS * shares[0] else ORANGE if share >= _HALF else RED for share in shares[1:]),
-    ]
+    colours = [BLUE, *(_colour(row, share, shares[0]) for row, share in zip(shown[1:], shares[1:], strict=True))]
     figure, (axes,) = panels(height_in=0.9 + 0.4 * len(shown))
     axes.barh(range(len(shown)), shares, height=0.3, color=colours)
     for place, row in enumerate(shown):  # Above the bars, so that the chart also fits a phone.

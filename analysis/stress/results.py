@@ -1,5 +1,6 @@
 """A stress test's table, its sentence, and its folder once it is finished."""
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
 from os import PathLike
@@ -40,6 +41,8 @@ class Row(NamedTuple):
     differences: str
     note: str
     question: str
+    uavs_lost: int | None = None
+    """To the ground or an empty battery; not to the scenario's own events."""
 
     @property
     def share_served(self) -> float:
@@ -51,7 +54,7 @@ def _notes(flight: Outcome, known: Outcome, is_answered: bool) -> Iterator[str]:
     for what, outcome in (("flight", flight), ("plan", known)):
         if "error" in outcome:
             yield f"The {what} failed: {outcome['error']}"
-    yield from (f"A UAV {WORDS[kind]}." for kind in flight.get("mishaps", ()))
+    yield from (f"A UAV {WORDS[kind]}." for kind in sorted(set(flight.get("mishaps", ()))))
     if known.get("unserved"):
         served = known["planned_for"] - known["unserved"]
         takes = f"; that takes {counted(known['uavs'], 'UAV')}" * bool(served and not is_answered)
@@ -73,17 +76,25 @@ def row_of(case: Case, flight: Outcome, known: Outcome, as_planned: Outcome) -> 
         differences=case.differences,
         note=" ".join(_notes(flight, known, is_answered)),
         question=case.question,
+        uavs_lost=sum(kind != "under_reserve" for kind in flight["mishaps"]) if "mishaps" in flight else None,
     )
 
 
 def ranked(rows: list[Row]) -> list[Row]:
-    """The world as planned, and then the worst first. Of two that serve as few, the one that is harder to mend."""
-    return [rows[0], *sorted(rows[1:], key=lambda row: (row.share_served, -(row.uavs_needed or float("inf"))))]
+    """Put the world as planned first, then those that cost a UAV, and then those that serve the fewest.
+
+    Of two that serve as few, the one that is harder to mend comes first.
+    """
+    others = sorted(rows[1:], key=lambda row: (not row.uavs_lost, row.share_served, -(row.uavs_needed or math.inf)))
+    return [rows[0], *others]
 
 
 def sentence_of(rows: list[Row]) -> str:
-    """From ranked rows."""
+    """Say what to find out first, from ranked rows."""
     as_planned, worst = rows[0], rows[min(1, len(rows) - 1)]
+    if worst.uavs_lost:
+        lost = f"{counted(worst.uavs_lost, 'UAV')} crashed"
+        return f'Do not fly before you find out {worst.question}: with "{worst.world}", {lost}.'
     risk = Risk(world=worst.world, users_served=worst.users_served or 0, question=worst.question)
     return what_to_find_out(risk, worst.users or 0, as_planned.share_served - worst.share_served, is_flown=True)
 
@@ -119,7 +130,7 @@ class Stress(Displayed):
     def rows(self) -> list[Row]:
         """The worlds, in the table's order."""
         try:
-            first, *others = (Row(*(world[name] for name in Row._fields)) for world in self.summary["worlds"])
+            first, *others = (Row(**world) for world in self.summary["worlds"])
         except (KeyError, TypeError, ValueError):
             advice = "Run the same `ilacsim stress` again to rewrite it."
             raise InputError(str(self.folder / RESULT), "is incomplete", advice) from None

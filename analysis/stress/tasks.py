@@ -44,7 +44,7 @@ def fly(scenario: Scenario, plan: Plan) -> dict[str, Any]:
         "users": len(users),
         "users_served": sum(all(_is_met_as_measured(*pair, tolerance) for pair in user.items()) for user in users),
         "users_unsure": sum(overall_verdict(user) == "too_short" for user in users),
-        "mishaps": sorted({mishap["kind"] for mishap in run.facts["fleet"].get("mishaps", ())}),
+        "mishaps": [mishap["kind"] for mishap in run.facts["fleet"].get("mishaps", ())],
     }
 
 

@@ -10,6 +10,9 @@ from functools import lru_cache
 from itertools import pairwise
 from typing import Literal, NamedTuple
 
+import numpy as np
+
+from scenarios.arrays import Floats
 from scenarios.flight.rotor import propulsion_power_w
 from scenarios.flight.s_curve import Ramp
 from scenarios.schema.settings import Fleet, Wind
@@ -26,6 +29,11 @@ STOP_S = 1
 _SETTLING_S = 0.3
 """With this, a leg's time is within a quarter of a second of ArduPilot's own."""
 _SAME_PLACE_M = 1e-3
+_SPEED_STEP_MPS = 0.1
+"""A mission sets speeds in such steps, rounded down."""
+LEAST_HEADWAY_MPS = 2.0
+_SIDES_RAD = np.linspace(0, math.tau, 72, endpoint=False)
+"""The bearings towards which the design wind may blow."""
 
 
 class Mark(NamedTuple):
@@ -73,6 +81,9 @@ class Airframe:
         from_rad = math.radians(wind.from_deg)
         self._wind_mps = -wind.speed_mps * math.sin(from_rad), -wind.speed_mps * math.cos(from_rad)
         self.hover_w = self.power_w(0.0, 0.0)
+        self._climb_j_per_m = self.power_w(0, 0, 1) - self.hover_w
+        self.design_wind_mps = max(min(fleet.design_wind_mps, self.speed_mps - LEAST_HEADWAY_MPS), 0.0)
+        self._highest_w = self._scale * max(map(propulsion_power_w, (0, self.speed_mps))) + self._payload_w
         self._marks = lru_cache(maxsize=4096)(self._find_marks)
 
     def power_w(self, east_mps: float, north_mps: float, climb_mps: float = 0.0) -> float:
@@ -98,6 +109,26 @@ class Airframe:
         speeds_mps = (sign * self.ground_speed_mps(sign * east, sign * north) for sign in (1, -1))
         return sum(self.power_w(speed * east, speed * north) / abs(speed) for speed in speeds_mps)
 
+    def in_design_wind_j(self, step_m: Position, duration_s: float) -> Floats:
+        """Return the most energy that a leg takes in the design wind, for each side from which that may blow.
+
+        `duration_s` is the leg's time in this airframe's own wind. In gusts no speed is cheaper than hovering.
+        """
+        run_m, climbing_s = math.hypot(*step_m[:2]), abs(step_m[2]) / self.vertical_mps
+        off_rad = _SIDES_RAD - math.atan2(*step_m[:2])
+        tail_mps, cross_mps = self.design_wind_mps * np.cos(off_rad), self.design_wind_mps * np.sin(off_rad)
+        speed_mps = np.minimum(tail_mps + np.sqrt(self.speed_mps**2 - cross_mps**2) - _SPEED_STEP_MPS, self.speed_mps)
+        own_s = max(run_m / self.ground_speed_mps(*step_m[:2]), climbing_s)
+        later_s = np.maximum(run_m / speed_mps, climbing_s) - own_s
+        return np.asarray(self._highest_w * (duration_s + later_s) + self._climb_j_per_m * max(step_m[2], 0))
+
+    def design_round_trip_j(self, run_m: float, rise_m: float) -> float:
+        """Return the energy of flying steadily along a slope and back, in the design wind from its worst side."""
+        if not self.design_wind_mps:
+            return 0.0
+        steps_m = (0.0, run_m, rise_m), (0.0, -run_m, -rise_m)
+        return float(np.max(sum(self.in_design_wind_j(step, self.steady_mark(step).time_s) for step in steps_m)))
+
     def _along(self, step_m: Position, level: float, vertical: float) -> float:
         """The limit along a leg, from a level and a vertical limit."""
         length_m, run_m, rise_m = math.hypot(*step_m), math.hypot(*step_m[:2]), abs(step_m[2])
@@ -119,7 +150,7 @@ class Airframe:
         """From seconds and metres. While the speed changes, the power is at least that of hovering."""
         length_m = math.hypot(*step_m)
         cruise_w = self._power_along_w((*step_m[:2], -abs(step_m[2])), speed_mps)
-        climb_j = (self.power_w(0, 0, 1) - self.hover_w) * max(step_m[2], 0)
+        climb_j = self._climb_j_per_m * max(step_m[2], 0)
         level_j = 0.0
         for (start_s, start_m), (end_s, end_m) in pairwise([(0.0, 0.0), *points]):
             is_cruising = math.isclose(end_m - start_m, speed_mps * (end_s - start_s))

@@ -27,6 +27,11 @@ _HEADROOM_M = 2.0
 """An autopilot's routes stay this far under the ceiling."""
 
 
+def worst_wh(allowance_wh: Floats) -> float:
+    """Return what a sortie keeps back for the design wind's worst side; nothing where its own wind is worse."""
+    return float(allowance_wh.max(initial=0))
+
+
 class Variation(NamedTuple):
     """Another way between two places: step aside, change to a layer, cross by way of a point, and step in."""
 
@@ -49,6 +54,7 @@ class Router:
         self.airframe = Airframe(self.fleet, scenario.wind)
         self.spacing_m = self.fleet.separation_m + _SPARE_M[self.fleet.has_inertia]
         self._legs = lru_cache(maxsize=8192)(self._find_legs)
+        self._allowance_wh = lru_cache(maxsize=8192)(self._find_allowance_wh)
         self.shortest_hover_s = _SHORTEST_HOVER_S[self.fleet.has_inertia]
         self.headroom_m = _HEADROOM_M
         self.lowest_m = self.fleet.cruise_floor_m
@@ -59,6 +65,7 @@ class Router:
         other = copy(self)
         other.fleet, other.airframe = fleet, Airframe(fleet, wind)
         other._legs = lru_cache(maxsize=8192)(other._find_legs)
+        other._allowance_wh = lru_cache(maxsize=8192)(other._find_allowance_wh)
         return other
 
     def on_ground(self, x_m: float, y_m: float) -> Position:
@@ -153,6 +160,25 @@ class Router:
         """Seconds and watt-hours of a route."""
         return self._cost_of(self.legs(route))
 
+    def _allowance_of_wh(self, start: Position, legs: Sequence[Leg]) -> Floats:
+        allowance_wh = np.zeros(1)
+        for leg in legs if self.airframe.design_wind_mps else ():
+            time_s, _, energy_wh = leg.marks[-1]
+            step_m = leg.end[0] - start[0], leg.end[1] - start[1], leg.end[2] - start[2]
+            allowance_wh = allowance_wh + self.airframe.in_design_wind_j(step_m, time_s) / 3600 - energy_wh
+            start = leg.end
+        return allowance_wh
+
+    def _find_allowance_wh(self, route: tuple[Position, ...]) -> Floats:
+        return self._allowance_of_wh(route[0], self.legs(route)) if route else np.zeros(1)
+
+    def allowance_wh(self, route: Sequence[Position]) -> Floats:
+        """Return what a route may take beyond its `cost` in the design wind, for each side from which that may blow.
+
+        Add those of a sortie's routes, and then take the `worst_wh`: one wind cannot be against a UAV both ways.
+        """
+        return self._allowance_wh(tuple(route))
+
     def _ends_j(self, height_m: float) -> float:
         """What a sortie to a post at this height takes beyond cruising: climbs, descents and stops."""
         floor_m = self.fleet.cruise_floor_m
@@ -161,12 +187,18 @@ class Router:
         out = [(0, 0), (0, out_m), (_LONG_LEG_M, out_m), (_LONG_LEG_M, height_m)]
         back = [(clear_m, height_m), (clear_m, back_m), (0, back_m), (0, 0)]
         legs = self.airframe.legs([(0.0, y_m, z_m) for y_m, z_m in out + back], takes_off=True, lands=True)
-        return 3600 * self._cost_of(legs)[1] - _LONG_LEG_M * self.airframe.round_trip_j_per_m(0.0)
+        sortie_wh = self._cost_of(legs)[1] + worst_wh(self._allowance_of_wh((0.0, 0.0, 0.0), legs))
+        return 3600 * sortie_wh - _LONG_LEG_M * float(np.interp(0, _BEARINGS_RAD, self._cruise_j_per_m))
+
+    @cached_property
+    def _own_wind_j_per_m(self) -> Floats:
+        """Cruising there and back takes so much in the scenario's wind, at each of `_BEARINGS_RAD`."""
+        return np.array([self.airframe.round_trip_j_per_m(bearing_rad) for bearing_rad in _BEARINGS_RAD])
 
     @cached_property
     def _cruise_j_per_m(self) -> Floats:
-        """There and back, at each of `_BEARINGS_RAD`."""
-        return np.array([self.airframe.round_trip_j_per_m(bearing_rad) for bearing_rad in _BEARINGS_RAD])
+        """It takes so much in that or in the design wind, whichever is worse."""
+        return np.maximum(self._own_wind_j_per_m, self.airframe.design_round_trip_j(1.0, 0.0))
 
     def _crossing_j(self, x_m: Floats, y_m: Floats) -> Floats:
         """The most that cruising from the base to each allowed place and back takes."""

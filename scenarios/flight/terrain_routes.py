@@ -13,7 +13,7 @@ from scenarios.arrays import Bools, Floats
 from scenarios.errors import InputError
 from scenarios.flight.airframe import Airframe, Position
 from scenarios.flight.airspace import Point
-from scenarios.flight.routes import CLEARING_SEPARATIONS, Router
+from scenarios.flight.routes import CLEARING_SEPARATIONS, Router, worst_wh
 from scenarios.flight.shortest_paths import Detours
 from scenarios.flight.vertical_profile import Corridor
 from scenarios.schema.scenario import Scenario
@@ -59,9 +59,10 @@ class TerrainRouter(Router):
         """
         runs, rises = np.cos(_SLOPES_RAD), np.sin(_SLOPES_RAD)
         still = Airframe(self.fleet, Wind())
-        slopes = zip(runs.tolist(), rises.tolist(), strict=True)
+        slopes = list(zip(runs.tolist(), rises.tolist(), strict=True))
         per_m_wh = [sum(still.steady_mark((run, 0, way * rise)).energy_wh for way in (1, -1)) for run, rise in slopes]
-        per_m_j = 3600 * np.array(per_m_wh) * self._cruise_j_per_m.max() / still.round_trip_j_per_m(0.0)
+        per_m_j = 3600 * np.array(per_m_wh) * self._own_wind_j_per_m.max() / still.round_trip_j_per_m(0.0)
+        per_m_j = np.maximum(per_m_j, [still.design_round_trip_j(*slope) for slope in slopes])
         return np.asarray(np.maximum(per_m_j, per_m_j[-1] * rises + _LEAST_SHARE_OF_LEVEL * per_m_j[0] * runs))
 
     def _round_trip_j(self, run_m: Floats, rise_m: Floats) -> Floats:
@@ -181,7 +182,9 @@ class TerrainRouter(Router):
     def _sortie_j(self, post: Position) -> float:
         base = self.on_ground(*self.airspace.base_m)
         out, back = self._find_outbound(base, post), self._find_inbound(post, base)
-        return 3600 * self.cost(out + back)[1] if out and back else math.nan
+        if not (out and back):
+            return math.nan
+        return 3600 * (self.cost(out + back)[1] + worst_wh(self.allowance_wh(out + back)))
 
     def _crossing_j(self, x_m: Floats, y_m: Floats) -> Floats:
         points_m = np.array([x_m, y_m])

@@ -6,6 +6,7 @@ import numpy as np
 
 from scenarios import limits
 from scenarios.errors import InputError, did_you_mean, note
+from scenarios.flight.airframe import LEAST_HEADWAY_MPS
 from scenarios.radio.sharing import activity, traffic_of
 from scenarios.schema.bands import TECHNOLOGY_NAMES
 from scenarios.schema.defaults import ONLY_FOR, foreign_keys
@@ -14,8 +15,6 @@ from scenarios.schema.scenario import Scenario, positions_m
 from scenarios.signal.nb_iot import TDD_ONLY_MS
 
 FARTHEST_M = 1e6
-
-LEAST_HEADWAY_MPS = 2.0
 
 
 def check_sizes(scenario: Scenario) -> None:
@@ -48,7 +47,8 @@ def check_consistency(scenario: Scenario) -> None:
             raise InputError(f"random_users[{number}]", "has no extent", "Give x_m and y_m here or in [area].")
     _check_extent(scenario)
     _check_radio(scenario)
-    _check_wind(scenario)
+    _check_wind("wind.speed_mps", scenario.wind.speed_mps, scenario.fleet.speed_mps)
+    _check_wind("fleet.design_wind_mps", scenario.fleet.design_wind_mps, scenario.fleet.speed_mps)
     _note_signal(scenario)
     _check_events(scenario)
     _check_anchor_ids(scenario)
@@ -64,7 +64,7 @@ def check_world(world: Scenario) -> None:
     _check_traffic(world)
     _check_extent(world)
     _check_radio(world)
-    _check_wind(world)
+    _check_wind("wind.speed_mps", world.wind.speed_mps, world.fleet.speed_mps)
 
 
 def _check_messages(where: str, place: UserTraits) -> None:
@@ -153,12 +153,14 @@ def _check_radio(scenario: Scenario) -> None:
         raise InputError("positioning.assumed_height_m", cause, "Correct it, or widen positioning.height_limits_m.")
 
 
-def _check_wind(scenario: Scenario) -> None:
-    wind_mps, speed_mps = scenario.wind.speed_mps, scenario.fleet.speed_mps
+def _check_wind(key: str, wind_mps: float, speed_mps: float) -> None:
     if wind_mps and wind_mps > speed_mps - LEAST_HEADWAY_MPS:
         cause = f"UAVs that fly at {speed_mps:g} m/s cannot hold a post or get home in a wind of {wind_mps:g} m/s"
-        advice = f"fleet.speed_mps must be at least {LEAST_HEADWAY_MPS:g} m/s more. If this is km/h, divide it by 3.6."
-        raise InputError("wind.speed_mps", cause, advice)
+        advice = (
+            f"fleet.speed_mps must be at least {LEAST_HEADWAY_MPS:g} m/s more than {key}. "
+            "If the wind is in km/h, divide it by 3.6."
+        )
+        raise InputError(key, cause, advice)
 
 
 def _note_signal(scenario: Scenario) -> None:

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from scenarios.flight.airframe import LEAST_HEADWAY_MPS
 from scenarios.flight.airspace import Airspace
-from scenarios.loading.consistency import LEAST_HEADWAY_MPS
 from scenarios.schema.other_worlds import OtherWorld
 from scenarios.schema.scenario import Scenario, positions_m
 
@@ -82,8 +82,9 @@ def _of_the_anchors(scenario: Scenario) -> Iterator[Plausible]:
 
 def _of_the_wind(scenario: Scenario) -> Iterator[Plausible]:
     """It blows from the base to the people, so that the way home is the hard one."""
-    believed_mps = scenario.wind.speed_mps
-    speed_mps = min(max(_FRESH_BREEZE_MPS, 1.5 * believed_mps), scenario.fleet.speed_mps - LEAST_HEADWAY_MPS)
+    believed_mps, fleet = scenario.wind.speed_mps, scenario.fleet
+    speed_mps = max(_FRESH_BREEZE_MPS, 1.5 * believed_mps, 1.5 * fleet.design_wind_mps)
+    speed_mps = min(speed_mps, fleet.speed_mps - LEAST_HEADWAY_MPS)
     east_m, north_m = Airspace(scenario).base_m - positions_m(scenario.users)[:2].mean(axis=1)
     from_deg = scenario.wind.from_deg if believed_mps else round(math.degrees(math.atan2(east_m, north_m))) % 360
     if speed_mps > believed_mps:

@@ -321,6 +321,9 @@ class Fleet(Table):
         ge=0.5,
         le=100,
     )
+    design_wind_mps: Number = key(
+        0.0, "Reach, turning home and the fleet's size [hold in this wind](flight.md#wind), from any side.", ge=0, le=18
+    )
     climb_mps: Number = key(5.0, "Speed of climb and descent.", ge=0.1, le=50)
     acceleration_mps2: Unsettable = key(
         None, "Level acceleration. With it, UAVs [fly as an autopilot does](flight.md). Unset: instant.", ge=0.1, le=50

@@ -11,6 +11,7 @@ from planner.plan import Plan
 from planner.uplinks import launch_priorities
 from scenarios.arrays import Floats
 from scenarios.flight.airframe import Position
+from scenarios.flight.routes import worst_wh
 from scenarios.schema.scenario import Scenario
 from sim.fleet.backhaul import link_keepers
 from sim.fleet.launches import Pads, Relief, even_start_s, latest_starts_s
@@ -80,25 +81,29 @@ class FleetOperations(Sorties):
         serving = tuple(uav.number for uav in self.uavs if uav.serving)
         return FleetStatus(serving, tuple(post.status() for post in self.posts))
 
-    def _reach(self, start: Position, battery_wh: float, post: Position, spot: Position) -> tuple[float, float]:
-        """Seconds from a start to a post, and seconds that the battery then allows there."""
+    def _reach(
+        self, start: Position, battery_wh: float, allowance_wh: Floats, post: Position, spot: Position
+    ) -> tuple[float, float]:
+        """Return the seconds from a start to a post, and those that the battery then allows there."""
         router, settings = self.router, self.settings
-        flight_s, out_wh = router.cost(router.to_post(start, post))
+        out = router.to_post(start, post)
+        flight_s, out_wh = router.cost(out)
         if settings.battery_wh is None:
             return flight_s, math.inf
+        home = router.home(post, spot)
+        kept_back_wh = worst_wh(allowance_wh + router.allowance_wh(out) + router.allowance_wh(home))
         spare_wh = battery_wh - settings.reserve * settings.battery_wh
-        spare_wh -= out_wh + router.cost(router.home(post, spot))[1]
+        spare_wh -= out_wh + router.cost(home)[1] + kept_back_wh
         return flight_s, spare_wh * 3600 / router.airframe.hover_w - 1e-3
 
     def _prospect(self, uav: Uav, post: Post) -> tuple[float, float]:
-        """The same, for a UAV as it is now."""
-        return self._reach(
-            uav.track.at(self.env.now).position, self.battery_wh(uav, self.env.now), post.position, uav.spot
-        )
+        """Return the same for a UAV as it is now."""
+        here, battery_wh = uav.track.at(self.env.now).position, self.battery_wh(uav, self.env.now)
+        return self._reach(here, battery_wh, uav.allowance_wh, post.position, uav.spot)
 
     def _new_post(self, position: Position, cause: str) -> Post:
-        base = self.router.on_ground(*self.router.airspace.base_m)
-        return Post(position, 0.0, cause, *self._reach(base, self.settings.battery_wh or math.inf, position, base))
+        base, battery_wh = self.router.on_ground(*self.router.airspace.base_m), self.settings.battery_wh or math.inf
+        return Post(position, 0.0, cause, *self._reach(base, battery_wh, np.zeros(1), position, base))
 
     def adopt(self, plan: Plan, cause: str) -> None:
         """Make its UAVs the posts."""

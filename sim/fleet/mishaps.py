@@ -1,4 +1,4 @@
-"""What befalls a UAV that flies by beliefs which are wrong: a hill that is not on its map, or an empty battery."""
+"""What a flight is watched for, apart from the traffic control: a hill that is not on its map, or an empty battery."""
 
 import math
 from collections.abc import Sequence
@@ -44,7 +44,7 @@ def ground_strike(waypoints: Sequence[Waypoint], spot: Position, ground: Ground)
 
 def empty_battery(waypoints: Sequence[Waypoint], battery_wh: float) -> Mishap | None:
     """The moment of a flight at which nothing is left."""
-    spent_wh = [point.used_wh - point.charged_wh for point in waypoints]
-    if spent_wh[-1] <= battery_wh:
+    if waypoints[-1].used_wh - waypoints[-1].charged_wh <= battery_wh:
         return None
+    spent_wh = [point.used_wh - point.charged_wh for point in waypoints]
     return Mishap(float(np.interp(battery_wh, spent_wh, [point.time_s for point in waypoints])), "battery_empty")

@@ -5,8 +5,10 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import NamedTuple
 
+import numpy as np
 import simpy
 
+from scenarios.arrays import Floats
 from scenarios.flight.airframe import Position
 from sim.fleet.launches import Relief
 from sim.fleet.trajectory import Track, Waypoint
@@ -96,6 +98,8 @@ class Uav:
     relief: Relief | None = None
     """What must follow it at its post, unless it can stay to the end."""
     relief_lost: bool = False
+    allowance_wh: Floats = field(default_factory=lambda: np.zeros(1))
+    """What the design wind could add to this sortie's way out, as `Router.allowance_wh` gives it."""
 
     @property
     def airborne(self) -> bool:

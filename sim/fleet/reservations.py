@@ -3,8 +3,8 @@
 A reservation is changed only for another that is free and that the battery allows. So whatever is refused, no two
 UAVs meet, none lands under its reserve, and none waits for another that waits.
 
-Under `[actual]`, legs take the time and the energy that they really do. A UAV still turns home when its gauge shows
-what the way home is believed to take, and so may land with less than its reserve, or not at all.
+Times and energies are those that the UAVs really have, which they can measure. A stay is also kept so short that the
+same sortie would leave the reserve in the design wind.
 """
 
 import math
@@ -15,7 +15,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from scenarios.arrays import Floats
-from scenarios.flight.routes import Router
+from scenarios.flight.routes import Router, worst_wh
 from sim.fleet.alternative_routes import AlternativeRoutes, Route, split_before
 from sim.fleet.conflicts import EmptySky, Sky
 from sim.fleet.posts import Itinerary, Post, Uav
@@ -72,9 +72,9 @@ def _best_first(
 class TrafficControl:
     """Each request either changes a UAV's itinerary and says True, or changes nothing."""
 
-    def __init__(self, router: Router, end_s: float, in_traffic: bool, actual: Router) -> None:
-        self._router, self._actual, self._fleet, self._end_s = router, actual, actual.fleet, end_s
-        self._airframe = airframe = actual.airframe
+    def __init__(self, router: Router, end_s: float, in_traffic: bool) -> None:
+        self._router, self._fleet, self._end_s = router, router.fleet, end_s
+        self._airframe = airframe = router.airframe
         self.margin_s = 2 * self._fleet.start_error_s + _TIMING_ERROR_S * airframe.has_inertia
         """How much later one UAV may be than another."""
         self._sky = (Sky if in_traffic else EmptySky)(self._fleet.separation_m, self.margin_s)
@@ -94,14 +94,14 @@ class TrafficControl:
 
     def release(self, uav: Uav) -> None:
         """It has landed, fallen, or will not take off."""
-        uav.itinerary = None
+        uav.itinerary, uav.allowance_wh = None, np.zeros(1)
         self._restore(uav)
 
     def _flown(self, way: Iterable[Waypoint], wait: str, start_s: float, route: Route, phase: str) -> list[Waypoint]:
         """A way, then a wait, and then a route."""
         track = Track.through(list(way))
         track.stay(start_s, wait, self._airframe.hover_w)
-        legs = self._actual.legs(route)
+        legs = self._router.legs(route)
         if not self._in_traffic:  # Only the ends of legs then matter.
             legs = [leg._replace(marks=leg.marks[-1:]) for leg in legs]
         track.fly(legs, phase, self._airframe.hover_w)
@@ -152,10 +152,8 @@ class TrafficControl:
         best_s = None
         for route in self.routes.home(there.position, uav.spot):
             flight = self._flown([there], "", there.time_s, route, "inbound")
-            believed_wh = (
-                flight[-1].used_wh - there.used_wh if self._actual is self._router else self._router.cost(route)[1]
-            )
-            latest_s = min(free_s, there.time_s + self._spare_s(there, believed_wh))
+            home_wh = flight[-1].used_wh - there.used_wh + worst_wh(uav.allowance_wh + self._router.allowance_wh(route))
+            latest_s = min(free_s, there.time_s + self._spare_s(there, home_wh))
             if latest_s == wanted_s == math.inf:
                 yield 0.0, _Stay(math.inf, route)
                 return
@@ -255,7 +253,7 @@ class TrafficControl:
     def send(self, uav: Uav, post: Post, now_s: float, start_s: float, relieved: Uav | None = None) -> bool:
         """To a post, from `start_s` on. A relieved UAV leaves once this one is there, so its itinerary changes too."""
         stopping = self._to_rest(uav, start_s)
-        start = stopping[-1]
+        start, so_far_wh = stopping[-1], uav.allowance_wh
         options = self._approaches(uav, start, post, relieved.itinerary if relieved else None)
         ranked = _best_first(options, self.layer_s * _SLIGHT_WAIT, self._slack_s(start, post, relieved))
         for approach in islice(ranked, _TRIED_APPROACHES):
@@ -264,6 +262,7 @@ class TrafficControl:
             leaving = self._making_way(uav, way, relieved, now_s) if relieved else None
             if relieved and leaving:
                 self._sky.reserve(relieved, leaving.waypoints)
+            uav.allowance_wh = so_far_wh + sum(map(self._router.allowance_wh, (approach.route, approach.rise)))
             if itinerary := self._completed(uav, way, approach.rise, now_s):
                 self._grant(uav, itinerary)
                 if relieved and leaving:
@@ -271,4 +270,5 @@ class TrafficControl:
                 return True
             for party in filter(None, (uav, relieved)):
                 self._restore(party)
+        uav.allowance_wh = so_far_wh
         return False

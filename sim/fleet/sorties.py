@@ -12,6 +12,7 @@ import simpy
 
 from scenarios.flight.airframe import Position
 from scenarios.flight.router_cache import router_for
+from scenarios.flight.routes import worst_wh
 from scenarios.schema.other_worlds import as_it_is
 from scenarios.schema.scenario import Scenario
 from sim.fleet.mishaps import Kind, Mishap, empty_battery, ground_strike
@@ -38,16 +39,16 @@ class Sorties(ABC):
         in_traffic: bool,
     ) -> None:
         self.env = env
-        self.settings = scenario.fleet
         self.log = log
         self.announce_change = announce_change
-        self.router = router_for(scenario)
         actual = as_it_is(scenario)
-        self._actual_fleet = actual.fleet
+        self.settings = actual.fleet
+        self.router = router_for(scenario)
+        """Routes follow the map. Their times and energies are the real ones, as crews measure wind and charge."""
+        if (actual.fleet, actual.wind) != (scenario.fleet, scenario.wind):
+            self.router = self.router.flown_with(actual.fleet, actual.wind)
         self._unmapped_ground = actual.ground if actual.ground is not scenario.ground else None
-        self._flies_as_believed = (actual.fleet, actual.wind) == (scenario.fleet, scenario.wind)
-        flown = self.router if self._flies_as_believed else self.router.flown_with(actual.fleet, actual.wind)
-        self.control = TrafficControl(self.router, scenario.duration_s, in_traffic, flown)
+        self.control = TrafficControl(self.router, scenario.duration_s, in_traffic)
         self.mishaps: list[Mishap] = []
         self.chargers = simpy.Resource(env, self.settings.chargers or 10**9)
         self.most_charging = 0
@@ -67,7 +68,7 @@ class Sorties(ABC):
     def battery_wh(self, uav: Uav, time_s: float) -> float:
         """Energy left."""
         state = uav.track.at(time_s)
-        return (self._actual_fleet.battery_wh or math.inf) - state.used_wh + state.charged_wh
+        return (self.settings.battery_wh or math.inf) - state.used_wh + state.charged_wh
 
     def _wake(self, uav: Uav | None) -> None:
         """Its itinerary has changed."""
@@ -81,14 +82,16 @@ class Sorties(ABC):
             post.crew.remove(uav)
 
     def _next_mishap(self, uav: Uav, waypoints: list[Waypoint]) -> Mishap | None:
-        battery_wh = None if self._flies_as_believed else self._actual_fleet.battery_wh
+        battery_wh = self.settings.battery_wh
         strike = ground_strike(waypoints, uav.spot, self._unmapped_ground) if self._unmapped_ground else None
         return min(filter(None, (strike, empty_battery(waypoints, battery_wh) if battery_wh else None)), default=None)
 
     def _sortie(self, uav: Uav) -> Steps:
         """Follow the itinerary, which may change at any time, and then charge."""
         step: Callable[[Uav], None]
+        kept_back_wh = 0.0
         while itinerary := uav.itinerary:
+            kept_back_wh = worst_wh(uav.allowance_wh + self.router.allowance_wh(itinerary.way_home))
             time_s, step = {
                 Stage.BOOKED: (itinerary.waypoints[0].time_s, self._take_off),
                 Stage.OUTBOUND: (itinerary.handover_s, self._relieve),
@@ -103,9 +106,11 @@ class Sorties(ABC):
                 uav.stage = Stage(uav.stage + 1)
                 step(uav)
         with suppress(simpy.Interrupt):  # Lost on the ground.
-            if not uav.lost and (uav.stage == Stage.BOOKED or (yield from self._charge(uav))):
-                if uav.stage != Stage.BOOKED and self.control.margin_s:  # It may really have landed so much later.
-                    yield self.env.timeout(self.control.margin_s)
+            if not uav.lost and (uav.stage == Stage.BOOKED or (yield from self._charge(uav, kept_back_wh))):
+                # A pilot's timing, or the design wind, may really have made it land so much later.
+                late_s = self.control.margin_s + kept_back_wh * 3600 / self.router.airframe.hover_w
+                if uav.stage != Stage.BOOKED and late_s:
+                    yield self.env.timeout(late_s)
                 uav.ready, uav.stage = True, Stage.OVER
                 self.dispatch()
 
@@ -168,12 +173,12 @@ class Sorties(ABC):
         self.control.release(uav)
         left_wh = self.battery_wh(uav, self.env.now)
         self.log(uav.name, "landed", f"{left_wh:.1f} Wh left" if left_wh < math.inf else "")
-        if left_wh < self._actual_fleet.reserve * (self._actual_fleet.battery_wh or 0) - _ROUNDING_WH:
+        if left_wh < self.settings.reserve * (self.settings.battery_wh or 0) - _ROUNDING_WH:
             self.mishaps.append(Mishap(self.env.now, "under_reserve", uav.name))
 
-    def _charge(self, uav: Uav) -> Generator[simpy.Event, Any, bool]:
-        """Refill the battery, and say whether the UAV can fly again."""
-        settings = self._actual_fleet
+    def _charge(self, uav: Uav, kept_back_wh: float) -> Generator[simpy.Event, Any, bool]:
+        """Refill the battery, with the time for what the design wind would have taken. Say if the UAV can fly again."""
+        settings = self.settings
         if settings.battery_wh is None or settings.chargers == 0:
             return settings.battery_wh is None
         with self.chargers.request() as charger:
@@ -182,7 +187,7 @@ class Sorties(ABC):
             duration_s = (settings.battery_wh - self.battery_wh(uav, self.env.now)) * 3600 / settings.charger_w
             uav.track.stay(self.env.now, "ground")
             uav.track.stay(self.env.now + duration_s, "charging", -settings.charger_w)
-            yield self.env.timeout(max(duration_s, 0))
+            yield self.env.timeout(max(duration_s, 0) + kept_back_wh * 3600 / settings.charger_w)
         self.log(uav.name, "charged", "")
         return True
 

@@ -46,6 +46,7 @@ def _models(scenario: Scenario) -> list[str]:
         *["an autopilot's accelerations"] * fleet.has_inertia,
         *[f"a wind of {scenario.wind.speed_mps:g} m/s from {scenario.wind.from_deg:g}°"]
         * bool(scenario.wind.speed_mps),
+        *([f"a design wind of {fleet.design_wind_mps:g} m/s"] if fleet.design_wind_mps else []),
     ]
 
 

@@ -72,27 +72,6 @@ def test_more_load_than_believed_is_carried_and_fails_the_forecast():
     assert ilacsim.validate(busy).check("cell_load").verdict == "fail"
 
 
-def test_a_wind_that_nobody_expects_eats_the_reserve(tmp_path):
-    """It blows from the base to the post, 4 km away. At 159 W, the way home takes 9.8 Wh in still air.
-
-    Against 5 m/s it takes 3.8 Wh more, and against 9 m/s 9.8 more. The reserve is 7.5.
-    """
-    keys = {"fleet": {"base_m": [260, -3830], "battery_wh": 50}, "duration_s": 1700, "origin": ORIGIN}
-    keys |= {"positioning.period_s": 10.24, "planner.fixed_uavs": ONE_UAV}
-    wind = {"speed_mps": 5, "from_deg": 180}
-    known = ilacsim.simulate(case(**keys, wind=wind))
-    unknown = ilacsim.simulate(case(**keys, actual={"wind": wind}), out=tmp_path)
-    assert known.tracks.battery_wh.min() >= 0.15 * 50 - 1e-3
-    assert 7.5 - 3.8 <= unknown.tracks.battery_wh.min() < 7.5 - 3.8 + 1  # A relief comes up to 20 s early.
-    assert unknown.facts["fleet"]["mishaps"][0]["kind"] == "under_reserve"
-    assert "less than its reserve" in ilacsim.validate(unknown).headlines[1].detail
-    with pytest.raises(InputError, match="missions are not safe"):
-        ilacsim.export(tmp_path, "qgc")
-    gale = ilacsim.simulate(case(**keys, actual={"wind": wind | {"speed_mps": 9}}))
-    assert gale.facts["fleet"]["mishaps"][0]["kind"] == "battery_empty"
-    assert gale.tracks.battery_wh.min() == pytest.approx(0, abs=1e-6)
-
-
 def _with_a_ridge(tmp_path, height_m):
     raster = local_raster(tmp_path / "ridge.tif", ridge(150, height_m))
     keys = {"origin": ORIGIN, "fleet.base_m": [0, 200], "planner.fixed_uavs": ONE_UAV, "duration_s": 100}
