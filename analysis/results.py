@@ -86,7 +86,7 @@ def save_plan(scenario: Scenario, out: Path, hooks: Hooks = NO_HOOKS) -> tuple[P
     """Plan, and write the plan with its scenario and its map. The headlines are those of the plan and its fleet."""
     from analysis.report.pages import write_plan_page
 
-    with result_folder(out, "plan", (*_PLAN_FILES, *_terrain_files(scenario))) as staging:
+    with result_folder(out, "plan", (*_PLAN_FILES, *_terrain_files(scenario)), source=scenario.source) as staging:
         scenario = pinned(with_users_drawn(scenario))
         plan = first_plan(scenario, hooks)
         (staging / "plan.json").write_text(plan.to_json(), encoding="utf-8")
@@ -124,7 +124,8 @@ def save_run(
     may_fork: bool = False,
 ) -> Validation:
     """Plan, fly, validate and report; the folder changes only if all of it succeeds."""
-    with result_folder(out, "run", (*RUN_FILES, *ANALYSIS_FILES, *_terrain_files(scenario))) as staging:
+    files = (*RUN_FILES, *ANALYSIS_FILES, *_terrain_files(scenario))
+    with result_folder(out, "run", files, source=scenario.source) as staging:
         _record(scenario, staging, progress, hooks, given, may_fork)
         with syncing_meanwhile(staging):
             validation = _analyse(Run(staging), staging, progress, may_fork)

@@ -176,15 +176,21 @@ def export(
     out: PathText | None = None,
     origin_deg: tuple[float, float] | None = None,
     plan_number: int = 1,
+    accept: Iterable[str] = (),
 ) -> list[Path]:
-    """Export a plan or run as `geojson`, `kml`, `qgc`, `wpl` or `geotiff`, or a run's figures as `pdf`."""
+    """Export a plan or run as `geojson`, `kml`, `qgc`, `wpl` or `geotiff`, or a run's figures as `pdf`.
+
+    Missions are refused for each risk that `accept` does not name: "flat-ground", "endless-battery" and "height".
+    """
     from analysis.export.writing import export as write
 
-    return write(Path(folder), format, None if out is None else Path(out), origin_deg, plan_number)
+    return write(Path(folder), format, None if out is None else Path(out), origin_deg, plan_number, accept)
 
 
 def default_folder(scenario: Scenario, suffix: str = "") -> Path:
-    """Where results go when no folder is named."""
-    from sim.records.storage import safe_name
+    """Return where results go when no folder is named, unless another scenario of that name has its own there."""
+    from sim.records.storage import check_same_source, safe_name
 
-    return Path("runs") / f"{safe_name(scenario.name)}{suffix}"
+    folder = Path("runs") / f"{safe_name(scenario.name)}{suffix}"
+    check_same_source(folder, scenario.source)
+    return folder

@@ -357,6 +357,12 @@ def export(
         str | None, typer.Option(metavar="LAT,LON", help="Where x = y = 0 lies, for a scenario in metres.")
     ] = None,
     plan_number: Annotated[int, typer.Option(metavar="N", min=1, help="Which of a run's plans.")] = 1,
+    accept: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="flat-ground|endless-battery|height", help="Write missions despite this. May be repeated."
+        ),
+    ] = None,
 ) -> None:
     """Export a plan or run for maps, ground stations and papers."""
     from ilacsim import _api
@@ -367,8 +373,9 @@ def export(
         raise typer.BadParameter(
             "give latitude,longitude in degrees, such as 50.51,6.99", param_hint="--origin"
         ) from None
+    origin_deg = (lat_deg, lon_deg) if origin else None
     for path in _api.export(
-        folder, file_format, out=out, origin_deg=(lat_deg, lon_deg) if origin else None, plan_number=plan_number
+        folder, file_format, out=out, origin_deg=origin_deg, plan_number=plan_number, accept=accept or ()
     ):
         print(path)
 

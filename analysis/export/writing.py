@@ -1,6 +1,6 @@
 """From a result folder to an export folder."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from analysis.export.briefing import FLAT_GROUND
@@ -73,6 +73,7 @@ def export(
     out: Path | None = None,
     origin_deg: tuple[float, float] | None = None,
     plan_number: int = 1,
+    accept: Iterable[str] = (),
 ) -> list[Path]:
     """Export a plan's or a run's folder, and return the files; of missions, the first to each post."""
     if file_format not in FORMATS:

@@ -1,9 +1,10 @@
-"""Result folders that are whole or absent, and that never replace a file which is not ours.
+"""Result folders that are whole or absent, and that never replace a file which is not ours or has been edited.
 
 Files are written to a hidden staging folder. Renaming that folder is the commit; its files are then
 moved into place, the manifest last. A process that finds a commit half done finishes it.
 """
 
+import hashlib
 import json
 import os
 import re
@@ -13,6 +14,7 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from filelock import FileLock, Timeout
 from pydantic_core import to_json
@@ -25,6 +27,8 @@ _MARK = "ilacsim"
 # These stand for a finished result, so they are the first to go and the last to come.
 _LAST = ("summary.json", "run.json", MANIFEST)
 _MAY_REPLACE = {"run": ("plan",)}
+_COPYING_S = 2.0
+"""Copying a folder may leave a file this much newer than its manifest."""
 EXPORT = " export"
 """How the kind of an export ends."""
 
@@ -35,44 +39,106 @@ def safe_name(text: str) -> str:
     return name + "_" * bool(re.fullmatch(r"con|prn|aux|nul|com\d|lpt\d", name, re.IGNORECASE))
 
 
-def _manifest(folder: Path) -> tuple[str | None, set[str]]:
-    """The kind of result in a folder and the names of its files, if it is ours."""
+class _Manifest(NamedTuple):
+    """What a folder says about the result in it. A folder that is not ours has no kind."""
+
+    kind: str | None
+    names: set[str]
+    digests: dict[str, str]
+    source: str | None
+    """The scenario file that the result is from."""
+
+
+def _manifest(folder: Path) -> _Manifest:
     with suppress(OSError, ValueError, KeyError, TypeError):
         data = json.loads((folder / MANIFEST).read_bytes())
         if data["written_by"] == _MARK:
-            return data["kind"], {MANIFEST, *(name for name in data["files"] if name == Path(name).name)}
-    return None, set()
+            names = {MANIFEST, *(name for name in data["files"] if name == Path(name).name)}
+            return _Manifest(data["kind"], names, dict(data.get("sha256", {})), data.get("source"))
+    return _Manifest(None, set(), {}, None)
+
+
+def _write_manifest(path: Path, kind: str, digests: dict[str, str], source: str | None) -> None:
+    files = {"files": sorted(digests), "sha256": dict(sorted(digests.items()))}
+    write_json(path, {"written_by": _MARK, "kind": kind, "source": source, **files})
+
+
+def _digest(path: Path) -> str:
+    if not path.is_file():
+        return ""
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def _digests_as_written(folder: Path, names: Iterable[str]) -> dict[str, str]:
+    """Return what these files of ours held. One without a recorded digest is intact unless it is the newer."""
+    digests = _manifest(folder).digests
+    for path in (folder / name for name in names if name not in digests):
+        is_intact = path.exists() and path.stat().st_mtime <= (folder / MANIFEST).stat().st_mtime + _COPYING_S
+        digests[path.name] = _digest(path) if is_intact else ""
+    return {name: digests[name] for name in names}
+
+
+def _refuse_edited(folder: Path, names: set[str]) -> None:
+    for name, digest in _digests_as_written(folder, sorted(names - {MANIFEST})).items():
+        if (folder / name).exists() and _digest(folder / name) != digest:
+            cause = "has been edited since ilacsim wrote it, and would be lost"
+            raise InputError(str(folder / name), cause, "Choose another --out, or move it away.")
 
 
 def stored_kind(folder: Path) -> str | None:
-    """The kind of result in a folder, if it holds one of ours."""
-    return _manifest(folder)[0]
+    """Return the kind of result in a folder, if it holds one of ours."""
+    return _manifest(folder).kind
+
+
+def _source_label(source: str) -> str:
+    path, here = Path(source).resolve(), Path.cwd().resolve()
+    return (path.relative_to(here) if path.is_relative_to(here) else path).as_posix()
+
+
+def check_same_source(folder: Path, source: str) -> None:
+    """Refuse a folder that holds the result of another scenario file."""
+    found = _manifest(folder)
+    if found.source not in (None, _source_label(source)):
+        cause = f"holds the {found.kind} of another scenario, {found.source}"
+        raise InputError(str(folder), cause, "Name a folder with --out, or give this scenario another `name`.")
+
+
+def _exports_in(folder: Path) -> Iterator[Path]:
+    """Yield the folders of the exports that were made from the plan in this folder."""
+    for manifest in sorted(folder.glob(f"*/**/{MANIFEST}")) if stored_kind(folder) else ():
+        owner = next(parent for parent in manifest.parent.parents if stored_kind(parent))
+        if (stored_kind(manifest.parent) or "").endswith(EXPORT) and owner == folder:
+            yield manifest.parent
 
 
 def _remove_exports(folder: Path) -> None:
     """A mission must not stay beside a plan that it is not from. Files that are not ours stay."""
-    for manifest in sorted(folder.glob(f"*/**/{MANIFEST}")):
-        kind, names = _manifest(manifest.parent)
-        owner = next(parent for parent in manifest.parent.parents if stored_kind(parent))
-        if kind and kind.endswith(EXPORT) and owner == folder:
-            for name in [*sorted(names - {MANIFEST}), MANIFEST]:
-                (manifest.parent / name).unlink(missing_ok=True)
-            with suppress(OSError):
-                manifest.parent.rmdir()
-            notes.warning("Removed the %s in %s, which was of the replaced plan. Export again.", kind, manifest.parent)
+    for export in list(_exports_in(folder)):
+        kind, names, *_ = _manifest(export)
+        for name in [*sorted(names - {MANIFEST}), MANIFEST]:
+            (export / name).unlink(missing_ok=True)
+        with suppress(OSError):
+            export.rmdir()
+        notes.warning("Removed the %s in %s, which was of the replaced plan. Export again.", kind, export)
 
 
-def check_writable(folder: Path, kind: str, names: Iterable[str]) -> None:
-    """Refuse a folder in which these files would replace someone else's, or another kind of result."""
+def check_writable(folder: Path, kind: str, names: Iterable[str], keep_others: bool = True) -> None:
+    """Refuse a folder in which these files would replace someone else's, an edited one, or another kind of result."""
     advice = "Choose another --out, or move it away."
     if folder.exists() and not folder.is_dir():
         raise InputError(str(folder), "is a file, not a folder", advice)
-    found, ours = _manifest(folder)
+    found, ours, *_ = _manifest(folder)
     if found not in (None, kind, *_MAY_REPLACE.get(kind, ())):
         raise InputError(str(folder), f"holds a {found}, which a {kind} must not replace", advice)
-    for name in sorted({*names, MANIFEST} - ours):
+    written = {*names, MANIFEST}
+    for name in sorted(written - ours):
         if os.path.lexists(folder / name):
             raise InputError(str(folder / name), "was not written by ilacsim, and would be overwritten", advice)
+    _refuse_edited(folder, ours & written if keep_others else ours)
+    if "plan.json" in written and not keep_others:
+        for export in _exports_in(folder):
+            _refuse_edited(export, _manifest(export).names)
 
 
 def finish_commit(folder: Path) -> None:
@@ -82,7 +148,7 @@ def finish_commit(folder: Path) -> None:
         return
     if (commit / MANIFEST).exists():
         waiting = {path.name for path in commit.iterdir()}
-        outdated = _manifest(folder)[1] - _manifest(commit)[1]
+        outdated = _manifest(folder).names - _manifest(commit).names
         for name in [*(name for name in _LAST[:-1] if name in waiting), *outdated]:
             (folder / name).unlink(missing_ok=True)
         for name in [*sorted(waiting - set(_LAST)), *(name for name in _LAST if name in waiting)]:
@@ -115,23 +181,27 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 @contextmanager
-def staged(folder: Path, kind: str, expected: Iterable[str] = (), keep_others: bool = False) -> Iterator[Path]:
+def staged(
+    folder: Path, kind: str, expected: Iterable[str] = (), keep_others: bool = False, source: str | None = None
+) -> Iterator[Path]:
     """A place to write a result; it replaces the earlier one only if the block ends without error.
 
     `expected` names files to check before any work is done. With `keep_others`, our earlier files
-    that are not written again stay. The caller must hold `locked(folder)`.
+    that are not written again stay. `source` is the scenario's file. The caller must hold `locked(folder)`.
     """
-    check_writable(folder, kind, expected)
+    check_writable(folder, kind, expected, keep_others)
     staging = Path(tempfile.mkdtemp(prefix=_STAGING, dir=folder))
     try:
         yield staging
-        names = {path.name for path in staging.iterdir()}
-        check_writable(folder, kind, names)
-        names |= _manifest(folder)[1] - {MANIFEST} if keep_others else set()
-        write_json(staging / MANIFEST, {"written_by": _MARK, "kind": kind, "files": sorted(names)})
+        digests = {path.name: _digest(path) for path in staging.iterdir()}
+        check_writable(folder, kind, digests, keep_others)
+        earlier = _manifest(folder)
+        if keep_others:
+            digests = _digests_as_written(folder, earlier.names - {MANIFEST}) | digests
+        _write_manifest(staging / MANIFEST, kind, digests, _source_label(source) if source else earlier.source)
         for path in staging.iterdir():
             _sync(path)
-        if "plan.json" in names and not keep_others and stored_kind(folder):
+        if "plan.json" in digests and not keep_others:
             _remove_exports(folder)
         staging.rename(folder / _COMMIT)
         finish_commit(folder)
@@ -140,9 +210,11 @@ def staged(folder: Path, kind: str, expected: Iterable[str] = (), keep_others: b
 
 
 @contextmanager
-def result_folder(folder: Path, kind: str, expected: Iterable[str] = (), keep_others: bool = False) -> Iterator[Path]:
+def result_folder(
+    folder: Path, kind: str, expected: Iterable[str] = (), keep_others: bool = False, source: str | None = None
+) -> Iterator[Path]:
     """`locked` and `staged` together."""
-    with locked(folder), staged(folder, kind, expected, keep_others) as staging:
+    with locked(folder), staged(folder, kind, expected, keep_others, source) as staging:
         yield staging
 
 
@@ -182,4 +254,4 @@ def adopt(folder: Path, kind: str, names: Iterable[str]) -> None:
     """Give a result that was copied without its manifest a new one."""
     if not (folder / MANIFEST).exists():
         with replacing(folder / MANIFEST) as partial:
-            write_json(partial, {"written_by": _MARK, "kind": kind, "files": sorted(names)})
+            _write_manifest(partial, kind, {name: _digest(folder / name) for name in names}, None)

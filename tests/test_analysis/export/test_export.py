@@ -142,7 +142,7 @@ def test_no_export_outlives_its_plan(tmp_path):
     (anothers,) = ilacsim.export(folder / "another", "wpl")
     assert run_command("report", folder).returncode == 0
     assert all(path.exists() for path in exported)
-    result = run_command("run", VERDICTS / "stale-b.toml", cwd=tmp_path)
+    result = run_command("run", VERDICTS / "stale-b.toml", "--out", "runs/town", cwd=tmp_path)
     assert anothers.exists() and not any(path.exists() for path in exported)
     assert (folder / "export-wpl" / "notes.txt").read_text() == "mine"
     assert ("replaces the earlier run" in result.stdout, "Removed the wpl export" in result.stderr) == (True, True)
