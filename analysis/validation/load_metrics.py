@@ -15,6 +15,8 @@ from scenarios.arrays import Floats
 _LOAD_TOLERANCE, _LEAST_LOAD_TOLERANCE = 0.08, 0.01
 _RISE_TOLERANCE, _LEAST_RISE_TOLERANCE_DB = 0.25, 0.5
 _DELAY_TOLERANCE = 0.1
+_ANOTHER_RUN = 1.5
+"""Another run's verdict rests on its own estimate of the scatter: √(1 + t²/ν), with t = 4.9 and ν = 19."""
 _DB_PER_SHARE = 4.34
 _NO_TRAFFIC = "no traffic in a steady state, with room on the backhaul"
 
@@ -47,12 +49,21 @@ def _delay(sums: DelaySums) -> Comparison:
     mean = sums.mean / sums.batches
     standard_error = np.sqrt(np.maximum(sums.square / sums.batches - mean**2, 0) / (BATCHES - 1))
 
-    def interval(value: Floats, alpha: float) -> Interval:
-        half = stdtrit(BATCHES - 1, 1 - alpha / 2) * standard_error / mean
+    def interval(value: Floats, alpha: float, spread: float = 1.0) -> Interval:
+        half = spread * stdtrit(BATCHES - 1, 1 - alpha / 2) * standard_error / mean
         return value * np.exp(-half), value * np.exp(half)
 
     why_not = too_few(sums.messages, "no message in a cell that always has time to spare, and no limit on its backhaul")
-    return Comparison(1.0, mean, interval, sums.messages, sums.batches, _DELAY_TOLERANCE, why_not)
+    return Comparison(
+        1.0,
+        mean,
+        interval,
+        sums.messages,
+        sums.batches,
+        _DELAY_TOLERANCE,
+        why_not,
+        departed=partial(interval, spread=_ANOTHER_RUN),
+    )
 
 
 def load_metrics(loads: LoadStatistics) -> list[Metric[Any]]:

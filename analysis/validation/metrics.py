@@ -47,6 +47,8 @@ class Comparison:
     """For an owner who cannot be tested, the reason."""
     fewest: float = FEWEST_SAMPLES
     """The least `count` at which the interval holds."""
+    departed: Callable[..., Interval] | None = None
+    """This takes the place of `around` for the power, where a world that departs scatters more than this one."""
 
     def interval(self, alpha: float) -> Interval:
         """The confidence interval round the measured value, at level 1 − alpha."""
@@ -61,8 +63,8 @@ class Comparison:
         falls = is_share & (predicted > 0.5)
         most = 1.0 if is_share else np.inf
 
-        def edge(value: Floats, alpha: float, is_upper: Bools) -> Floats:
-            low, high = self.around(np.clip(value, 0, most) if is_share else value, alpha=alpha)
+        def edge(value: Floats, alpha: float, is_upper: Bools, around: Callable[..., Interval] = self.around) -> Floats:
+            low, high = around(np.clip(value, 0, most) if is_share else value, alpha=alpha)
             return np.where(is_upper, high, low)
 
         # The secant method finds the measurement whose interval just misses the prediction.
@@ -74,7 +76,8 @@ class Comparison:
             miss = edge(failing, alpha, falls) - limit
             step = np.where(miss != miss_before, miss * (failing - before) / (miss - miss_before), 0.0)
             before, miss_before, failing = failing, miss, failing - step
-        departure = np.abs(np.minimum(edge(failing, 2 * (1 - POWER), ~falls), most) - predicted)
+        truth = edge(failing, 2 * (1 - POWER), ~falls, self.departed or self.around)
+        departure = np.abs(np.minimum(truth, most) - predicted)
         return np.where(is_share & ((failing < 0) | (failing > 1)), np.nan, departure)
 
 
@@ -164,9 +167,17 @@ class Comparisons:
         """The mean of something that differs by `step` between LoS and NLoS."""
         measured, predicted = sums.measured / sums.samples, sums.predicted / sums.samples
         count = sums.samples / self.sight
-        interval = partial(intervals.of_bounded_mean, variance=sums.variance / sums.samples, reach=step, count=count)
+        variance = sums.variance / sums.samples
+        interval = partial(intervals.of_bounded_mean, variance=variance, reach=step, count=count)
+
+        def departed(value: Floats, alpha: float) -> Interval:
+            """A mean that moves by rare whole steps, as when the line of sight is lost more often, scatters most."""
+            return interval(value, variance=variance + step * np.abs(value - predicted), alpha=alpha)
+
         why_not = too_few(sums.samples, without_any)
-        return Comparison(predicted, measured, interval, sums.samples, count, 0.002 * predicted, why_not)
+        return Comparison(
+            predicted, measured, interval, sums.samples, count, 0.002 * predicted, why_not, departed=departed
+        )
 
     def air_snr(self, sums: TwoStateSums) -> Comparison:
         """Lasting echoes beat with a direct path, and so move a link's power for minutes."""
@@ -175,14 +186,12 @@ class Comparisons:
             return found
         standard_error = found.predicted * np.sqrt(self._beats / sums.samples)
 
-        def interval(value: Floats, alpha: float) -> Interval:
-            (low, high), (_, more) = (
-                found.around(value, alpha=alpha),
-                intervals.of_mean(0 * value, standard_error, alpha),
-            )
+        def widened(around: Any, value: Floats, alpha: float) -> Interval:
+            low, high = around(value, alpha=alpha)
+            more = intervals.normal_quantile(alpha) * standard_error
             return value - np.hypot(value - low, more), value + np.hypot(high - value, more)
 
-        return replace(found, around=interval)
+        return replace(found, around=partial(widened, found.around), departed=partial(widened, found.departed))
 
     def toa_variance(self, sums: ToaSums) -> Comparison:
         """Mean squared error over ψ/SNR plus the NLoS term."""
