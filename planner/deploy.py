@@ -273,8 +273,6 @@ def _unserved(situation: Situation, service: Service, placement: Placement, give
             reason = "the given UAV positions do not meet it"
         elif placement.uavs_needed > placement.uav_m.shape[1]:
             reason = f"{FLEET_TOO_SMALL}: everyone would need {placement.uavs_needed} UAVs"
-        elif requirement == RATE and scenario.radio.carriers_per_cell:
-            reason = "every cell that gives this rate has its carriers taken"
         elif scenario.planner.regions == "paper" and situation.anchor_mode == "one-uav":
             reason = "a UAV is in the paper's region, but opt-D1 overstates the exact opt-D there"
         else:
@@ -322,7 +320,7 @@ def _bindings(situation: Situation, service: Service, uav_m: Floats) -> Iterator
     tightest = OPT_D + accuracy.shortfall.argmax(axis=0)
     accurate = situation.needs_accuracy & ~service.unmet[OPT_D:].any(axis=0)
     rated = np.isfinite(situation.needs[RATE]) & ~service.unmet[RATE]
-    if not situation.scenario.radio.has_load:
+    if not situation.scenario.radio.shared:
         rated &= situation.needs[RATE] > situation.station_rates_bps().max(axis=0, initial=0)
     rates = Constraints.of_rate(situation)
     alone = Constraints.of_accuracy(situation, situation.stations_beside_one_uav().bound())

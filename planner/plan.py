@@ -25,14 +25,10 @@ from scenarios.schema.settings import FixedUav, Id
 if TYPE_CHECKING:
     import pandas as pd
 
-PLAN_FORMAT = 1
+PLAN_FORMAT = 2
 PROMISES = ("promised_opt_d", "promised_horizontal_rmse_m", "promised_vertical_rmse_m")
 FLEET_TOO_SMALL = "the fleet is too small"
 AS_PLANNED = "as planned"
-_STORED_IF_ANY = (
-    "served_by_uavs", "backhaul", "service_areas", "users_with_collisions", "cells", "overload", "safeguards", "risks",
-    "smaller_fleets",
-)  # fmt: skip
 
 
 class _Record(BaseModel):
@@ -222,7 +218,7 @@ class PlanSource:
 class Plan(_Record, Displayed):
     """Where the UAVs hover, and what theory expects of that."""
 
-    format: Literal[1] = 1
+    format: Literal[2] = 2
     scenario: str = ""
     time_s: float = 0.0
     method: str = "given"
@@ -333,24 +329,8 @@ class Plan(_Record, Displayed):
         return _frame(Unserved, self.unserved)
 
     def to_json(self) -> str:
-        """The text of plan.json."""
-        hidden: dict[str, Any] = {name: True for name in _STORED_IF_ANY if not getattr(self, name)}
-        hidden |= dict.fromkeys(_unset(self, "uavs_unguarded"), True)
-        hidden["uavs"] = {
-            place: _unset(uav, "elevation_m", "lat_deg", "lon_deg") | ({"role", "uplink"} - uav.model_fields_set)
-            for place, uav in enumerate(self.uavs)
-        }
-        hidden["users"] = {
-            place: _unset(
-                user, "elevation_m", "lat_deg", "lon_deg", "rate_caveat", "share_short", "share_late", *PROMISES
-            )
-            for place, user in enumerate(self.users)
-        }
-        return self.model_dump_json(indent=1, exclude=hidden) + "\n"
-
-
-def _unset(record: BaseModel, *names: str) -> set[str]:
-    return {name for name in names if getattr(record, name) is None}
+        """Return the text of plan.json."""
+        return self.model_dump_json(indent=1) + "\n"
 
 
 def _frame(kind: type[BaseModel], records: Sequence[BaseModel | None]) -> "pd.DataFrame":
@@ -367,7 +347,7 @@ def load_plan(path: str | PathLike[str]) -> Plan:
     data: Any = parse_json(read_text(file), str(file))
     if not isinstance(data, dict):
         raise InputError(str(file), "is not a plan", "Make one with `ilacsim plan`.")
-    data["format"] = check_format(str(file), data.get("format"), PLAN_FORMAT)
+    check_format(str(file), data.pop("format", None), PLAN_FORMAT)
     if isinstance(data.get("uavs"), list):
         limits.UAVS.check(len(data["uavs"]), f"{file}: uavs")
     return validated(Plan, data, str(file)).with_source(PlanSource(folder=file.parent.absolute()))

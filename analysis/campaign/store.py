@@ -26,7 +26,7 @@ from sim.records.run import versions
 from sim.records.storage import check_writable, finish_commit, replacing, staged, write_json
 from sim.records.tables import from_text
 
-CAMPAIGN_FORMAT = 1
+CAMPAIGN_FORMAT = 2
 DESIGN, RESULT = "campaign.json", "summary.json"
 _OF_HEIGHTS = re.compile("vertical|bias_z|within_both")
 _OF_POSITIONS = re.compile("horizontal|vertical|bias|cep|failed|ambiguous|no_fix|within|position|track|known|time_to")

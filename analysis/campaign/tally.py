@@ -15,6 +15,7 @@ from scenarios.arrays import Bools, Floats, Ints
 from scenarios.hooks import NO_HOOKS, Hooks
 from scenarios.loading.load import pinned
 from scenarios.loading.random_users import with_users_drawn
+from scenarios.schema.migration import padded_tally
 from scenarios.schema.scenario import Scenario
 from sim.operations.traffic import Traffic
 from sim.operations.world import World
@@ -71,9 +72,7 @@ class RunTally:
         """Read a tally from the contents of an npz file."""
         with np.load(io.BytesIO(content)) as stored:
             sums, histograms, *others = (stored[field.name] for field in fields(cls))
-        # An earlier version's tallies end sooner, as they hold nothing of tracks or of shared cells.
-        sums = np.pad(sums, (0, len(SUMS) - len(sums)))
-        return cls(sums, np.pad(histograms, ((0, HISTOGRAMS - len(histograms)), (0, 0))), *others)
+        return cls(padded_tally(sums, len(SUMS)), padded_tally(histograms, HISTOGRAMS), *others)
 
 
 class _Listener:

@@ -21,7 +21,7 @@ from sim.records.tables import from_text
 if TYPE_CHECKING:
     import pandas as pd
 
-STRESS_FORMAT = 1
+STRESS_FORMAT = 2
 DESIGN, RESULT, TABLE = "stress.json", "summary.json", "stress.csv"
 _NEARLY_ALL = 0.9
 """A number of UAVs that serves a smaller share of those who can be served as planned answers another question."""

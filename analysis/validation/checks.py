@@ -103,7 +103,7 @@ def check_agreement(statistics: RunStatistics) -> Agreement:
         metrics += FieldComparisons(statistics, comparisons).metrics()
     if statistics.loads:
         metrics += load_metrics(statistics.loads)
-    if statistics.scenario.positioning.track and statistics.run.facts.get("checks_tracks"):
+    if statistics.scenario.positioning.track:
         metrics.append(coverage_metric(statistics))
     individual: dict[str, list[dict[str, Check]]] = {owner: [{} for _ in names] for owner, names in ids.items()}
     pooled_alpha = FALSE_ALARM / 2 / len(metrics)

@@ -46,7 +46,7 @@ class Losses:
         self.asked = np.array([np.isfinite(situation.needs[RATE]), situation.needs_accuracy])
         scenario = statistics.scenario
         edges_s = np.minimum(occasion_times_s(scenario, np.arange(cause.shape[1] + 1)), scenario.duration_s)
-        deployed = edges_s[:-1] > statistics.run.facts["fleet"].get("deployed_s", 0)
+        deployed = edges_s[:-1] > statistics.run.facts["fleet"]["deployed_s"]
         gone_wrong = np.isin(cause, DISRUPTIONS)
         gone_wrong |= deployed[:, None] & (cause == Cause.BACKHAUL)
         counted = np.logical_or.accumulate(settled | gone_wrong, axis=1)

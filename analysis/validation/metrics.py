@@ -279,8 +279,6 @@ class Comparisons:
             Metric("toa_variance", "ToA variance over ψ/SNR + NLoS", "ratio", self.toa_variance, both),
             Metric("toa_bias", "ToA bias", "m", self.toa_bias, {"anchor": toas.by_anchor}),
         ]
-        if not toas.has_budget:  # A stored run keeps the checks of its own version.
-            return metrics
         for kind, anchors in toas.kinds.items():
             sums = {"anchor": toas.by_anchor.pooled(anchors)}
             metrics.append(

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from scenarios.errors import InputError
+from scenarios.schema.migration import migrate_rows, with_retired_causes
 from sim.positioning.fixes import STATUSES
 from sim.radio.causes import CAUSE_NAMES
 from sim.records import recorder
@@ -30,7 +31,7 @@ class TableReader:
         self._codes = {
             "user": _places([user.id for user in run.scenario.users]),
             "status": _places(STATUSES),
-            **dict.fromkeys(("cause", "session_cause"), _places(CAUSE_NAMES)),
+            "cause": with_retired_causes(_places(CAUSE_NAMES)),
             **dict.fromkeys(("server", "station", "anchor"), cells),
         }
 
@@ -48,7 +49,7 @@ class TableReader:
                     if not ((occasion >= 0) & (occasion < scenario.occasion_count)).all():
                         raise InputError(f"{path}: time_s", "holds a time outside the run", "Restore the file.")
                     rows["occasion"] = occasion.astype(int)
-                yield rows
+                yield migrate_rows(rows)
         self.run.check_rows(name, count)
 
     def _column(self, table: str, key: str, column: Any) -> Any:

@@ -8,7 +8,7 @@ from analysis.validation.loads import LoadStatistics
 from analysis.validation.promises import PromiseSums
 from analysis.validation.rates import OTHER_RATE_COLUMNS, RATE_COLUMNS, RateStatistics
 from analysis.validation.reading import Rows, TableReader
-from analysis.validation.toas import BUDGET_COLUMNS, OTHER_TOA_COLUMNS, TOA_COLUMNS, ToaStatistics
+from analysis.validation.toas import OTHER_TOA_COLUMNS, TOA_COLUMNS, ToaStatistics
 from analysis.validation.tracking import TrackStatistics
 from planner.evaluation.situation import RATE, Situation
 from scenarios.radio.link_model import lasting_range_variance_m2, uav_range_variance_s2
@@ -43,11 +43,9 @@ class RunStatistics:
         self.fixes = FixStatistics(scenario, run.facts["rows"].get(recorder.FIXES, 1))
         self.rates = RateStatistics(scenario, self.channel.model.air_sight, self.situation.needs[RATE])
         toa_columns = set(stored_columns(run.folder / recorder.TOAS))
-        has_budget = set(BUDGET_COLUMNS) <= toa_columns
         self.has_predictions = "mean_snr_db" in toa_columns
-        """A run with multipath that was stored by version 0.1 has none."""
         self.promises = PromiseSums.zeros(users)
-        self.toas = ToaStatistics(scenario, self.channel.model.air_sight, len(self.anchor_ids), has_budget)
+        self.toas = ToaStatistics(scenario, self.channel.model.air_sight, len(self.anchor_ids))
         self.tracks = TrackStatistics(scenario)
         self.frames = ReplayFrames(occasions, users)
         self.cause = np.full((len(SERVICES), occasions, users), ABSENT, np.int8)
@@ -82,9 +80,7 @@ class RunStatistics:
         return [name for name in columns if name in stored]
 
     def _add_service(self, service: int, rows: Rows) -> None:
-        self.cause[service, rows["occasion"], rows["user"]] = rows[
-            "session_cause" if "session_cause" in rows else "cause"
-        ]
+        self.cause[service, rows["occasion"], rows["user"]] = rows["cause"]
         self.settled[service, rows["occasion"], rows["user"]] = rows["settled"]
 
     def anchors_inflation(self, power: int) -> float:

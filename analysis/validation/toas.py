@@ -13,9 +13,8 @@ from scenarios.radio.link_model import Sight
 from scenarios.schema.scenario import Scenario
 
 TOA_COLUMNS = ["user", "anchor", "heard", "error_m", "predicted_sigma_m", "ideal", "above_threshold"]
-BUDGET_COLUMNS = ["snr_db", "budget_snr_db", "los_probability"]
 OTHER_TOA_COLUMNS = [
-    *BUDGET_COLUMNS, "blocked", "terrain_delay_m",
+    "snr_db", "budget_snr_db", "los_probability", "blocked", "terrain_delay_m",
     "mean_snr_db", "in_sight", "undisturbed", "multipath_bias_m", "multipath_sigma_m", "late_m",
 ]  # fmt: skip
 """Those that only some runs have."""
@@ -63,11 +62,9 @@ class FadingSums(Sums):
 class ToaStatistics:
     """Sums by anchor, and some by user. Anchors are stations first."""
 
-    def __init__(self, scenario: Scenario, sight: Sight, anchors: int, has_budget: bool) -> None:
+    def __init__(self, scenario: Scenario, sight: Sight, anchors: int) -> None:
         self._users, self._anchors = len(scenario.users), anchors
         self._sight, self._radio = sight, scenario.radio
-        self.has_budget = has_budget
-        """A run that was stored by version 0.1 has none."""
         self.kinds = {"ground": slice(len(scenario.stations)), "air": slice(len(scenario.stations), None)}
         self.by_user = ToaSums.zeros(self._users)
         self.by_anchor = ToaSums.zeros(anchors)
@@ -94,8 +91,7 @@ class ToaStatistics:
         if "blocked" in rows:
             self.heard.blocked += heard.sum(rows["blocked"])
         self.not_heard += Group(rows["anchor"], ~rows["heard"], self._anchors).count()
-        if self.has_budget:
-            self._add_snrs(rows)
+        self._add_snrs(rows)
         if "multipath_sigma_m" in rows:
             with_paths = rows["heard"] & rows["undisturbed"] & rows["above_threshold"] & ~rows["ideal"]
             per_m = 1 / np.sqrt(sigma_m**2 + rows["multipath_sigma_m"].astype(float) ** 2)

@@ -7,7 +7,6 @@ import numpy as np
 
 from planner.evaluation.accuracy import Accuracy, judge_in_layout
 from planner.evaluation.assignment import Assignment, Cells, as_flown, assign, demand_of
-from planner.evaluation.matching import matched
 from planner.evaluation.scan import Constraints
 from planner.evaluation.situation import ACCURACY, OPT_D, RATE, Anchors, Situation
 from scenarios.arrays import Bools, Floats, Ints
@@ -106,8 +105,6 @@ def choose_servers(situation: Situation, uav_m: Floats, planned: Cells | None = 
     gains = situation.planned_gains(uav_m) * has_path[:, None]
     rates_bps = uplink_rate_bps(situation.scenario.radio, gains)
     server = gains.argmax(axis=0) if len(rates_bps) else np.full(len(situation.user_ids), -1)
-    if situation.scenario.radio.carriers_per_cell and len(rates_bps):
-        server = np.where(situation.only_reports, server, matched(situation, rates_bps).cell)
     senders = situation.senders
     load, miss = None, np.zeros((2, len(server)))
     if situation.scenario.radio.shared and gains[:, senders].size:

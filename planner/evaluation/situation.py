@@ -230,11 +230,6 @@ class Situation:
         return np.asarray(np.isfinite(self.needs[ACCURACY]).any(axis=0))
 
     @property
-    def has_traffic(self) -> Bools:
-        """Who has asked for a rate, and so holds a carrier."""
-        return np.asarray(self.needs[RATE] > REPORT_BPS)
-
-    @property
     def senders(self) -> Ints:
         """Return the indices of the users with people, who are a load on a shared cell, in canonical order."""
         order = self.canonical_order()
@@ -247,11 +242,6 @@ class Situation:
         """
         traffic = (self.traffic[name] for name in TRAFFIC.names or ())
         return np.lexsort([*self.needs, *traffic, self.indoor, self.priority, *self.user_m])
-
-    @property
-    def only_reports(self) -> Bools:
-        """Who sends nothing but their positions, which takes no carrier."""
-        return np.asarray(self.needs[RATE] == REPORT_BPS)
 
     def _every_link(self, anchor_m: Floats) -> tuple[Floats, Floats]:
         """The two ends of the links from every user to every anchor, which broadcast to (3, anchors, users)."""

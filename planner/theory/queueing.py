@@ -6,7 +6,6 @@ a fixed sample of moments, which is the planner's own and shares nothing with a 
 """
 
 import math
-from bisect import bisect_left
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
@@ -338,17 +337,3 @@ def forecast(demand: Demand, server: Ints, channel: Ints, is_cautious: bool) -> 
         late_share=_share_past_the_deadline(traffic, rate_bps, s_per_bit, in_the_cell, on_the_path),
         slowdown=np.where(is_steady, (1 / np.maximum(free, 1 - _HIGHEST_STEADY_LOAD)).mean(axis=0), np.nan),
     )
-
-
-def engset_seats(carriers: int, activity: float, most_waiting: float, people: int) -> int:
-    """How many people, up to `people`, can share some carriers if at most this share of their sessions may wait."""
-    if activity >= 1:
-        return carriers
-
-    def waits(sharing: int) -> bool:
-        others = np.arange(sharing - 1)
-        steps = np.log((sharing - 1 - others) * activity / (1 - activity) / np.minimum(others + 1, carriers))
-        chances = np.exp((levels := np.append(0, np.cumsum(steps))) - levels.max())
-        return bool(chances[carriers:].sum() > most_waiting * chances.sum())
-
-    return carriers + bisect_left(range(carriers + 1, max(people, carriers) + 1), True, key=waits)

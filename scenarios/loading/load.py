@@ -22,7 +22,7 @@ from scenarios.loading.resolve import resolve
 from scenarios.loading.terrain_window import on_terrain
 from scenarios.schema.defaults import forget_the_technologys_defaults, is_spelt_out
 from scenarios.schema.key_errors import validated
-from scenarios.schema.migration import migrate_scenario
+from scenarios.schema.migration import migrate_scenario, refuse_retired_keys
 from scenarios.schema.other_worlds import other_worlds
 from scenarios.schema.scenario import SCENARIO_FORMAT, Scenario
 
@@ -96,6 +96,7 @@ def _load(source: ScenarioLike, changes: dict[str, Any], of_a_result: bool) -> S
     for key, value in changes.items():
         _forget_the_automatic(data, key)
         _override(data, key, value)
+    refuse_retired_keys(data, label)
     try:
         scenario = validated(Scenario, data, label)
     except InputError as error:

@@ -1,15 +1,21 @@
 """Brings what earlier releases wrote into today's format. No other module knows that there were any."""
 
+from itertools import product
 from typing import Any
 
-from scenarios.errors import note
+import numpy as np
+
+from scenarios.errors import InputError, note
 from scenarios.schema.defaults import defaults_for, is_spelt_out
 from scenarios.schema.scenario import Scenario
 
 _RETIRED_KEYS = (
     "radio.steady_start", "radio.smooth_earth", "positioning.fade_from_rsrp", "positioning.prior_lasts",
-    "positioning.needs_uplink",
+    "positioning.needs_uplink", "radio.carriers_per_cell",
 )  # fmt: skip
+_ADVICE = "Remove it. In place of radio.carriers_per_cell, set radio.shared = true."
+_FLEET_OF_0_1 = dict.fromkeys(("limit", "reason", "chargers_needed", "fleet_with_those")) | {"deployed_s": 0.0}
+_IDLE = -1
 
 
 def migrate_scenario(data: dict[str, Any], of_a_result: bool) -> None:
@@ -17,14 +23,54 @@ def migrate_scenario(data: dict[str, Any], of_a_result: bool) -> None:
 
     A key that the scenario lacks takes today's default, unless the scenario is opened as part of its result.
     """
+    if of_a_result and "profile" not in data:
+        _add_note(data, "This result is older than version 0.3, and its fleet may have been sized by a rougher rule.")
     if is_spelt_out(data):
         data.setdefault("profile", "paper")
         if data["profile"] == "field":
             data.setdefault("terrain", {"flat": True})
     if of_a_result:
         _describe_as_it_was_run(data)
+    elif isinstance(data.get("radio"), dict) and data["radio"].get("carriers_per_cell"):
+        data["radio"]["shared"] = True
+        _add_note(data, "Shared cells (radio.shared = true) take the place of the limit on carriers.")
     if retired := _pop_retired_keys(data):
         _add_note(data, f"These keys are retired, and a run that is made now ignores them: {', '.join(retired)}.")
+
+
+def refuse_retired_keys(data: dict[str, Any], where: str) -> None:
+    """Raise an error with the upgrade step if a scenario of today's format has a retired key."""
+    if retired := _pop_retired_keys(data):
+        raise InputError(where, f"has a key that is retired: {retired[0]}", _ADVICE)
+
+
+def migrate_run(facts: dict[str, Any]) -> None:
+    """Fill in what the run.json of an earlier release lacks, in place."""
+    facts.setdefault("hooks", {})
+    if "fleet_for_this_run" in facts["fleet"]:
+        facts["fleet"] = _FLEET_OF_0_1 | facts["fleet"]
+
+
+def with_retired_causes(codes: dict[str, int]) -> dict[str, int]:
+    """Add the causes of runs with a limit on carriers to the codes by which a `cause` column is read."""
+    return codes | {"queue": codes["load"], "idle": _IDLE}
+
+
+def migrate_rows(rows: dict[str, Any]) -> dict[str, Any]:
+    """Return some rows of a run's table as today's analysis takes them.
+
+    Version 0.1 stored no link budgets beside its ToAs. A user who was idle under a limit on carriers had no link.
+    """
+    if "predicted_sigma_m" in rows and "budget_snr_db" not in rows:
+        return dict.fromkeys(("snr_db", "budget_snr_db", "los_probability"), np.full(len(rows["user"]), np.nan)) | rows
+    if "cause" in rows and _IDLE in rows["cause"]:
+        return {name: values[rows["cause"] != _IDLE] for name, values in rows.items()}
+    return rows
+
+
+def padded_tally(values: Any, length: int) -> Any:
+    """Return a campaign run's sums or histograms with zeros for those that its release did not count."""
+    return np.concatenate([values, np.zeros((length - len(values), *values.shape[1:]), values.dtype)])
 
 
 def _describe_as_it_was_run(data: dict[str, Any]) -> None:
@@ -42,12 +88,11 @@ def _pop_retired_keys(data: dict[str, Any]) -> list[str]:
     if isinstance(also_in, list):
         worlds += [("planner.also_in.", world) for world in also_in]
     found = []
-    for prefix, world in worlds:
-        for dotted in _RETIRED_KEYS if isinstance(world, dict) else ():
-            table, name = dotted.split(".")
-            for keys, key in ((world, dotted), (world.get(table), name)):
-                if isinstance(keys, dict) and key in keys:
-                    found.append(f"{prefix}{dotted} = {str(keys.pop(key)).lower()}")
+    for (prefix, world), dotted in product(worlds, _RETIRED_KEYS):
+        table, name = dotted.split(".")
+        for keys, key in ((world, dotted), (world.get(table), name)) if isinstance(world, dict) else ():
+            if isinstance(keys, dict) and key in keys:
+                found.append(f"{prefix}{dotted} = {str(keys.pop(key)).lower()}")
     return found
 
 

@@ -161,16 +161,8 @@ class Radio(Table):
         False, "[Share each cell's time](network.md#shared-cells) among those who send. False: everyone has a carrier."
     )
     channels: Count = key(1, "With `shared`: the channels over which the cells are spread.", ge=1, le=10_000)
-    carriers_per_cell: Count | None = key(
-        None, "A cell has so many carriers, and a session queues for one. It turns `shared` off.", ge=1, le=100_000
-    )
-    session_s: Number = key(30.0, "With `shared` or a carrier limit: mean length of a session.", ge=1, le=1e7)
+    session_s: Number = key(30.0, "With `shared`: mean length of a session.", ge=1, le=1e7)
     idle_s: Number = key(0.0, "Mean pause between a person's sessions. 0: they always send.", ge=0, le=1e7)
-
-    @property
-    def has_load(self) -> bool:
-        """Whether users compete for their cell."""
-        return self.shared or self.carriers_per_cell is not None
 
     @property
     def multipath_that_lasts(self) -> float:
@@ -186,11 +178,6 @@ class Radio(Table):
     def block_hz(self) -> float:
         """The width of one resource block."""
         return SUBCARRIERS_PER_BLOCK * self.subcarrier_spacing_hz
-
-    @model_validator(mode="before")
-    @classmethod
-    def _carriers_in_place_of_sharing(cls, data: Any) -> Any:
-        return data | {"shared": False} if isinstance(data, dict) and data.get("carriers_per_cell") else data
 
     @model_validator(mode="after")
     def _a_channel_of_the_technology(self) -> Self:

@@ -15,6 +15,7 @@ from scenarios.files.text import parse_json, read_text
 from scenarios.hooks import NO_HOOKS, Hooks
 from scenarios.loading.load import TERRAIN_FILE, load_stored_scenario, pinned, store_scenario, with_terrain_at
 from scenarios.loading.random_users import with_users_drawn
+from scenarios.schema.migration import migrate_run
 from scenarios.schema.scenario import Scenario
 from sim.records import recorder
 from sim.records.storage import finish_commit, write_json
@@ -26,7 +27,7 @@ from sim.sizing.results import fleet_results, flight_results
 if TYPE_CHECKING:
     import pandas as pd
 
-RUN_FORMAT = 1
+RUN_FORMAT = 2
 GIVEN_PLAN = "given-plan.json"
 RUN_FILES = (
     "scenario.toml", "plan.json", "run.json", recorder.FIXES, recorder.RATES, recorder.DETAILS, recorder.TOAS,
@@ -90,7 +91,6 @@ def record_run(
         "versions": versions(),
         "hooks": hooks.names(),
         "plans": len(plans),
-        "checks_tracks": True,  # A run that was stored without this keeps the checks of its own version.
         "rows": rows | recorder.write_logs(simulation, folder),
         "fleet": fleet_results(simulation) if with_fleet_size else flight_results(simulation),
     }
@@ -111,6 +111,7 @@ class Run(Displayed):
             isinstance(self.facts.get(key), kind) for key, kind in (("plans", int), ("rows", dict), ("fleet", dict))
         ):
             raise InputError(str(self.folder / "run.json"), "is incomplete", "Run the scenario again.")
+        migrate_run(self.facts)
         if (self.folder / "summary.json").exists():
             self._json("summary.json", damaged_is_fine=True)
 
@@ -188,15 +189,12 @@ class Run(Displayed):
     @cached_property
     def measurements(self) -> "pd.DataFrame":
         """What the estimator got: a row for each link that was heard, in the order of `fixes`."""
-        if recorder.MEASUREMENTS not in self.facts["rows"]:
-            cause = "was stored by a version that did not keep the measurements"
-            raise InputError(str(self.folder), cause, "Run its scenario.toml again.")
         return self._table(recorder.MEASUREMENTS)
 
     @property
     def hooks(self) -> dict[str, str]:
         """The names of a user's own functions that the run was made with, by argument."""
-        return dict(self.facts.get("hooks", {}))
+        return dict(self.facts["hooks"])
 
     @cached_property
     def events(self) -> "pd.DataFrame":

@@ -157,7 +157,7 @@ def test_a_commit_cut_short_never_passes_for_complete_and_is_finished_later(monk
 
 @pytest.mark.parametrize("name", ["run.json", "plan.json", "summary.json"])
 def test_a_newer_format_is_refused(earlier, name):
-    (earlier / name).write_text(json.dumps(json.loads((earlier / name).read_bytes()) | {"format": 2}))
+    (earlier / name).write_text(json.dumps(json.loads((earlier / name).read_bytes()) | {"format": 3}))
     with pytest.raises(ilacsim.InputError, match=f"{name}.*newer"):
         ilacsim.validate(earlier)
 

@@ -53,7 +53,7 @@ def test_the_stored_measurements_give_the_runs_own_fixes(scenario):
 
 
 def test_a_run_stored_without_measurements_says_so():
-    with pytest.raises(ilacsim.InputError, match="did not keep the measurements"):
+    with pytest.raises(ilacsim.InputError, match=r"measurements\.parquet: is missing"):
         len(ilacsim.load_run(ROOT / "tests" / "format_1" / "run").measurements)
 
 

@@ -53,7 +53,7 @@ def _what_to_fly(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any
     in_the_air += f", later up to {most}" * (most > first)
     if needed is None:
         yield f"It takes {in_the_air}, but no fleet can keep that up for {time}."
-    elif scenario.fleet.battery_wh is None or "limit" not in fleet:
+    elif scenario.fleet.battery_wh is None:
         yield f"Keep {in_the_air}, and bring at least {needed} in all."
     else:
         yield f"Keep {in_the_air}, and bring {needed} in all for {time}."

@@ -21,7 +21,7 @@ def fleet_shortage(scenario: Scenario, fleet: dict[str, Any]) -> str | None:
     needed, size = fleet["fleet_for_this_run"], scenario.fleet.size
     if needed is None:
         return f"No fleet would do, as {_why_no_fleet(scenario, fleet)}."
-    if size is not None and size < needed and "limit" in fleet:
+    if size is not None and size < needed:
         charged = ""
         if fleet["limit"] == "chargers":
             charged = f", or {fleet['fleet_with_those']} with {counted(fleet['chargers_needed'], 'charger')}"
@@ -32,8 +32,6 @@ def fleet_shortage(scenario: Scenario, fleet: dict[str, Any]) -> str | None:
 def _without_end(scenario: Scenario, fleet: dict[str, Any]) -> list[str]:
     if scenario.fleet.battery_wh is None:
         return ["Batteries are taken as endless: set fleet.battery_wh for a real figure."]
-    if "fleet_sustained" not in fleet:
-        return []
     if fleet["fleet_sustained"] is None:
         return ["No fleet keeps it up without end, with these pads and batteries."]
     uavs, chargers = counted(fleet["fleet_sustained"], "UAV"), counted(fleet["chargers_sustained"], "charger")
@@ -42,10 +40,6 @@ def _without_end(scenario: Scenario, fleet: dict[str, Any]) -> list[str]:
 
 def fleet_answer(scenario: Scenario, fleet: dict[str, Any], replans_counted: bool = True) -> Headline:
     """The fleet for the scenario's duration. It is no verdict, so it is not among a summary's headlines."""
-    if "limit" not in fleet:
-        return Headline(
-            "Fleet", "Not known", "This run was stored before the size was found by flying; run it again.", "warn"
-        )
     needed = fleet["fleet_for_this_run"]
     if needed is None:
         then = f" With those, {counted(fleet['fleet_with_those'], 'UAV')} would." if fleet["fleet_with_those"] else ""

@@ -51,7 +51,7 @@ def _weak_checks(checks: dict[str, Check], fixes: int, against: str) -> dict[str
     """The checks that could have missed an error that matters, and the relative error that each can detect."""
     weak = {}
     for name, matters in MATTERS.items():
-        check = checks.get(name) or checks.get(name.removesuffix("_ground"))  # Older runs pool all their links.
+        check = checks.get(name)
         is_of_fixes = name.startswith(AXES)
         if check and check.samples and (name.endswith(against) if is_of_fixes else check.samples >= _RARE_LINK * fixes):
             detectable = check.detectable / check.predicted if check.detectable and check.predicted else math.inf
@@ -62,7 +62,7 @@ def _weak_checks(checks: dict[str, Check], fixes: int, against: str) -> dict[str
 
 def _settling_s(statistics: RunStatistics, weak: dict[str, float]) -> float:
     """What is detectable shrinks with the root of the time measured, which for ground links starts at once."""
-    scenario, deployed_s = statistics.scenario, statistics.run.facts["fleet"].get("deployed_s", 0.0)
+    scenario, deployed_s = statistics.scenario, statistics.run.facts["fleet"]["deployed_s"]
     needed_s = []
     for name, detectable in weak.items():
         start_s = 0.0 if "ground" in name else deployed_s

@@ -5,6 +5,7 @@ import pytest
 import ilacsim
 from tests.support import ROOT, case
 
+OLDEST_RUN = ROOT / "tests" / "format_1" / "run"
 OLD_FIELD_RUN = ROOT / "tests" / "format_1_additions" / "run"
 USERS = [{"id": "a", "x_m": 0, "y_m": 0, "rate_bps": 1e4}]
 
@@ -26,7 +27,7 @@ def test_a_result_is_described_without_the_effects_that_came_later_but_runs_agai
 
 
 def test_a_scenario_that_was_stored_before_there_were_profiles_is_the_papers():
-    assert case(ROOT / "tests" / "format_1" / "run" / "scenario.toml").profile == "paper"
+    assert case(OLDEST_RUN / "scenario.toml").profile == "paper"
 
 
 def test_retired_keys_are_named_in_a_note_and_change_nothing(caplog):
@@ -43,6 +44,13 @@ def test_retired_keys_are_named_in_a_note_and_change_nothing(caplog):
         assert name in caplog.text and name in " ".join(scenario.assumptions())
 
 
-def test_todays_format_has_no_retired_keys():
-    with pytest.raises(ilacsim.InputError, match="needs_uplink"):
-        case({"users": USERS, "positioning": {"needs_uplink": False}})
+def test_shared_cells_take_the_place_of_a_limit_on_carriers_but_not_in_what_was_stored(caplog):
+    assert case(OLDEST_RUN / "scenario.toml").radio.shared and "carriers_per_cell = 2" in caplog.text
+    stored = ilacsim.load_run(OLDEST_RUN).scenario
+    assert not stored.radio.shared and "carriers_per_cell = 2" in " ".join(stored.assumptions())
+
+
+@pytest.mark.parametrize("key", ["positioning.needs_uplink", "radio.carriers_per_cell", "actual.radio.steady_start"])
+def test_todays_format_refuses_a_retired_key(key):
+    with pytest.raises(ilacsim.InputError, match=f"retired: {key}"):
+        ilacsim.load_scenario({"users": USERS}, {key: 1})
