@@ -23,7 +23,7 @@ from scenarios.signal.layout import WeakestPattern
 
 PROMISED_SHARE_OF_PLACES = 0.95
 _TOLERANCE_USED = 0.6
-"""Of the outage tolerance, by a predicted rate. With all of it, every other run would measure a miss."""
+"""A promised rate uses this share of the outage tolerance. With all of it, every other run would measure a miss."""
 
 
 class Ranging(NamedTuple):
@@ -67,8 +67,10 @@ class LinkBudget:
 
     @cached_property
     def planned_outage(self) -> float:
-        """The share of time that a promised rate may be missed."""
-        return self.scenario.radio.outage_tolerance * (_TOLERANCE_USED if self.scenario.is_predicted else 1)
+        """Return the share of time that a promised rate may be missed. The paper plans on the whole tolerance."""
+        radio = self.scenario.radio
+        is_the_papers = self.scenario.profile == "paper" and not radio.has_field_links
+        return radio.outage_tolerance * (1 if is_the_papers else _TOLERANCE_USED)
 
     @property
     def fade_margin(self) -> float:

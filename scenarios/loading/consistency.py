@@ -39,6 +39,8 @@ def check_consistency(scenario: Scenario) -> None:
         raise InputError("users", "there are no users", "Add `users`, `user_files`, `random_users` or `service_areas`.")
     _check_traffic(scenario)
     _check_signal(scenario)
+    if scenario.planner.accuracy == "crlb":
+        _check_the_bound_holds(scenario)
     check_sizes(scenario)
     if not scenario.occasion_count:
         raise InputError("duration_s", "ends before the first positioning occasion", "Raise it.")
@@ -65,6 +67,17 @@ def check_world(world: Scenario) -> None:
     _check_extent(world)
     _check_radio(world)
     _check_wind("wind.speed_mps", world.wind.speed_mps, world.fleet.speed_mps)
+
+
+def _check_the_bound_holds(scenario: Scenario) -> None:
+    advice = 'Set "predicted", or leave the key out.'
+    if scenario.radio.has_field_links:
+        cause = '"crlb" leaves out multipath, RMa, UMa and Rician fading, and would promise too much'
+        raise InputError("planner.accuracy", cause, f"{advice} To fly the bound's plan on them, put them in [actual].")
+    assumed_m, error_m = scenario.positioning.assumed_height_m, scenario.positioning.assumed_height_error_m
+    if error_m and any(abs(user.z_m - assumed_m) > error_m for user in (*scenario.users, *scenario.random_users)):
+        cause = '"crlb" leaves out that some users are further from the assumed height than its error'
+        raise InputError("planner.accuracy", cause, advice)
 
 
 def _check_messages(where: str, place: UserTraits) -> None:

@@ -118,7 +118,7 @@ def _completed(scenario: Scenario, folder: Path, earlier: Scenario | None, leewa
         with _within(scenario.source):
             scenario = with_zones_in_force(scenario)
     scenario._notes_on_keys = tuple(said)
-    scenario = with_the_base_on_land(scenario)
+    scenario = with_the_base_on_land(scenario.with_accuracy_chosen())
     with _within(scenario.source):
         return with_other_worlds_checked(scenario, folder)
 

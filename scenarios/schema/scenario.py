@@ -185,6 +185,8 @@ class Scenario(Table):
         data = self.model_dump(mode="json", exclude_none=True, exclude_unset=only_given)
         if not self.actual:
             data.pop("actual", None)
+        if "accuracy" not in self.planner.model_fields_set:
+            data.get("planner", {}).pop("accuracy", None)
         for default in self._defaults():
             table = data.setdefault(default.table, {})
             table.setdefault(default.name, False)
@@ -205,10 +207,16 @@ class Scenario(Table):
 
     @property
     def is_predicted(self) -> bool:
-        """Whether the CRLB leaves out so much that accuracies are predicted from the models' statistics instead."""
-        radio = self.radio
-        has_field_links = radio.multipath != "none" or radio.ground_model != "paper" or radio.rician_k_db is not None
-        return has_field_links or self.positioning.assumed_height_error_m is not None
+        """Tell whether accuracies are predicted. Field links always are, also in another world than a plan's own."""
+        if self.planner.accuracy is None and self.positioning.assumed_height_error_m is not None:
+            return True
+        return self.planner.accuracy == "predicted" or self.radio.has_field_links
+
+    def with_accuracy_chosen(self) -> "Scenario":
+        """Return the scenario with `planner.accuracy` filled in. It stays a default, which follows other keys."""
+        planner = self.planner.model_copy(update={"accuracy": "predicted" if self.is_predicted else "crlb"})
+        planner.model_fields_set.discard("accuracy")
+        return self if self.planner.accuracy else self.model_copy(update={"planner": planner})
 
     @property
     def air_links_vary_by_place(self) -> bool:

@@ -165,6 +165,11 @@ class Radio(Table):
     idle_s: Number = key(0.0, "Mean pause between a person's sessions. 0: they always send.", ge=0, le=1e7)
 
     @property
+    def has_field_links(self) -> bool:
+        """Tell whether links have multipath, TR 38.901's laws or Rician fading, all of which the CRLB leaves out."""
+        return self.multipath != "none" or self.ground_model != "paper" or self.rician_k_db is not None
+
+    @property
     def multipath_that_lasts(self) -> float:
         """`lasting_multipath_share`, unless the fading itself is slower still."""
         return self.lasting_multipath_share * (self.fading and self.doppler_hz * self.lasting_s > 1)
@@ -401,6 +406,11 @@ class Planner(Table):
     regions: Literal["exact", "paper"] = key("exact", "Exact regions, or the paper's ellipses and circles.")
     anchors: Literal["one-uav", "all"] = key(
         "one-uav", "One UAV in each fix, or every anchor heard. `also_in` and `survive` take all."
+    )
+    accuracy: Literal["crlb", "predicted"] | None = key(
+        None,
+        "What [promises of accuracy](planner.md#predictions-and-promises) rest on. "
+        'Unset: "predicted" with multipath, RMa, UMa, a Rician K or an assumed height, and else "crlb".',
     )
     grid_m: Number | None = key(
         None, "Spacing of candidates. Unset: 10 m, coarser past 50,000 candidates.", ge=0.01, le=1e6

@@ -175,7 +175,7 @@ def estimator_input(
         ground=scenario.ground,
         assumed_height_m=scenario.positioning.assumed_height_m,
         assumed_height_error_m=scenario.positioning.assumed_height_error_m,
-        least_squares=scenario.is_predicted,
+        least_squares=scenario.is_predicted or scenario.positioning.assumed_height_error_m is not None,
         correlated_m2=correlated_m2,
         minutes_m2=minutes_m2,
         time_s=np.repeat(scene.times_s, users),

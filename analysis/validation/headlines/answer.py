@@ -104,7 +104,7 @@ def _what_limits_it(plan: Plan, crowd: Crowd) -> Iterator[str]:
 def _cautions(scenario: Scenario, plan: Plan) -> Iterator[str]:
     if plan.overload:
         yield "Do not act on this number: it leaves out that people share the network, which could not carry them."
-    elif scenario.profile != "field" and not scenario.is_predicted:
+    elif scenario.profile != "field" and not scenario.radio.has_field_links:
         yield "This is for ideal conditions; in the field it may take many more UAVs."
     elif scenario.origin and not scenario.has_terrain:
         yield "The ground is taken to be flat; among hills it may take many more UAVs, and other routes."

@@ -60,8 +60,9 @@ def _believed_text(scenario: Scenario) -> str:
     """From the values themselves, as any key overrides a profile."""
     models = ", ".join(_models(scenario))
     if scenario.profile == "paper":
-        hint = "" if scenario.is_predicted else ' Measured links do far worse: profile = "field" simulates that.'
-        return f"The paper's {'defaults, changed' if scenario.is_predicted else 'ideal world'}: {models}.{hint}"
+        if scenario.radio.has_field_links:
+            return f"The paper's defaults, changed: {models}."
+        return f'The paper\'s ideal world: {models}. Measured links do far worse: profile = "field" simulates that.'
     others = scenario.departures_from_the_profile()
     listed = ", ".join(others[:_LISTED]) + ", ..." * (len(others) > _LISTED)
     return f"The field profile: {models}." + (f" Unlike the profile: {listed}." if others else "")
