@@ -1,4 +1,4 @@
-"""Using another core for work that holds Python's lock, such as drawing. A forked process has the data already.
+"""This module puts work that holds Python's lock on other cores: compiling kernels, and drawing figures.
 
 Only the command may fork: in a user's program, another thread could hold a lock that the work needs.
 """
@@ -10,9 +10,8 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
-from functools import partial
 from multiprocessing.connection import wait
 from typing import Any, TypeVar
 
@@ -48,35 +47,24 @@ def _process_count() -> int:
     return min(len(os.sched_getaffinity(0)), _MOST_PROCESSES) if sys.platform == "linux" else 1
 
 
-def _start(tasks: Mapping[str, Callable[[], Result]], stack: ExitStack) -> dict[str, Future[Result]]:
-    processes = min(_process_count(), len(tasks))
-    with suppress(OSError, RuntimeError), warnings.catch_warnings():  # No room for a process, or for a thread.
-        warnings.filterwarnings("ignore", ".*multi-threaded", DeprecationWarning)
-        pool = ProcessPoolExecutor(processes, multiprocessing.get_context("fork"), _settle_in, (tasks,))
-        stack.callback(pool.shutdown, cancel_futures=True)
-        return {name: pool.submit(_call, name) for name in tasks}
-    return {}
-
-
-def _result(task: Callable[[], Result], future: Future[Result] | None) -> Result:
-    if future is not None:
-        with suppress(BrokenExecutor):
-            return future.result()
-    return task()
-
-
-@contextmanager
-def started(tasks: Mapping[str, Callable[[], Result]], may_fork: bool) -> Iterator[dict[str, Callable[[], Result]]]:
-    """For each task, a function that waits for its result. A task that no other process took is done by that call."""
-    with ExitStack() as stack:
-        futures = _start(tasks, stack) if may_fork and _process_count() > 1 else {}
-        yield {name: partial(_result, task, futures.get(name)) for name, task in tasks.items()}
-
-
 @contextmanager
 def meanwhile(tasks: Mapping[str, Callable[[], Result]], may_fork: bool) -> Iterator[dict[str, Result]]:
-    """Do the tasks during the `with` block, or else after it. The dictionary then holds their results."""
+    """Do the tasks in forked processes during the `with` block, and then put their results in the dictionary.
+
+    A task that no other process could finish is done in this one, after the block.
+    """
     results: dict[str, Result] = {}
-    with started(tasks, may_fork) as awaited:
+    futures = {}
+    with ExitStack() as stack:
+        if may_fork and _process_count() > 1:
+            with suppress(OSError, RuntimeError), warnings.catch_warnings():  # No room for a process, or for a thread.
+                warnings.filterwarnings("ignore", ".*multi-threaded", DeprecationWarning)
+                processes = min(_process_count(), len(tasks))
+                pool = ProcessPoolExecutor(processes, multiprocessing.get_context("fork"), _settle_in, (tasks,))
+                stack.callback(pool.shutdown, cancel_futures=True)
+                futures = {name: pool.submit(_call, name) for name in tasks}
         yield results
-        results |= {name: result() for name, result in awaited.items()}
+        with suppress(BrokenExecutor):
+            for name, future in futures.items():
+                results[name] = future.result()
+    results |= {name: task() for name, task in tasks.items() if name not in results}

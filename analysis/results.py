@@ -3,58 +3,33 @@
 import shutil
 import tempfile
 import weakref
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
-from functools import partial
-from importlib import import_module
 from pathlib import Path
-from threading import Timer
 from typing import Any
 
-from analysis.forks import started
+from analysis.forks import meanwhile
 from analysis.validation.headlines.answer import Answer, plan_answer
 from analysis.validation.headlines.fleet import fleet_answer
 from analysis.validation.headlines.plan import plan_headline
 from analysis.validation.headlines.wording import Headline
 from analysis.validation.summary import Validation
-from planner.deploy import plan_deployment
 from planner.plan import Plan, PlanSource
-from planner.risks import first_plan, risks_of
+from planner.risks import first_plan
 from scenarios.hooks import NO_HOOKS, Hooks
 from scenarios.loading.load import TERRAIN_FILE, pinned, store_scenario
 from scenarios.loading.random_users import with_users_drawn
 from scenarios.schema.scenario import Scenario
-from sim.precompile import compiling_meanwhile
+from sim.precompile import kernel_loaders
 from sim.records.run import GIVEN_PLAN, RUN_FILES, Progress, Run, record_run
-from sim.records.storage import adopt, result_folder, syncing_meanwhile, write_json
+from sim.records.storage import adopt, result_folder, write_json
 from sim.records.tables import write_table
 from sim.sizing.results import planned_fleet
 
 ANALYSIS_FILES = ("summary.json", "outages.csv", "report.html")
 _PLAN_FILES = ("plan.json", "scenario.toml", "plan.png", "plan.html")
-_LONG_PLANNING_S = 3.0
-"""A planner that takes longer is mostly waiting for its solver, which leaves Python's lock free."""
 
 
 def _terrain_files(scenario: Scenario) -> list[str]:
     return [TERRAIN_FILE] if scenario.has_terrain else []
-
-
-def _import_for_the_report() -> None:
-    for module in ("pandas", "matplotlib.figure", "jinja2"):
-        import_module(module)
-
-
-@contextmanager
-def _importing_meanwhile(after_s: float) -> Iterator[None]:
-    """If the block lasts so long. It must not fork: the child would find a module half imported."""
-    importing = Timer(after_s, _import_for_the_report)
-    importing.start()
-    try:
-        yield
-    finally:
-        importing.cancel()
-        importing.join()
 
 
 def _record(
@@ -63,16 +38,9 @@ def _record(
     if progress:
         progress("Planning", 0.0)
     scenario = pinned(with_users_drawn(scenario))
-    with ExitStack() as beside_the_planner:
-        if may_fork:
-            beside_the_planner.enter_context(compiling_meanwhile(scenario))
-            beside_the_planner.enter_context(_importing_meanwhile(after_s=_LONG_PLANNING_S))
-        plan = plan_deployment(scenario, hooks)
-    with (
-        started({"risks": partial(risks_of, scenario, plan, hooks)}, may_fork) as awaited,
-        _importing_meanwhile(after_s=0) if may_fork else nullcontext(),
-    ):
-        record_run(scenario, folder, progress, hooks, plan, risks=awaited["risks"])
+    with meanwhile(kernel_loaders(scenario) if may_fork else {}, may_fork):  # This shortens only a first run.
+        plan = first_plan(scenario, hooks)
+    record_run(scenario, folder, progress, hooks, plan)
     if given and given.users:
         (folder / GIVEN_PLAN).write_text(given.to_json(), encoding="utf-8")
 
@@ -98,7 +66,9 @@ def save_plan(scenario: Scenario, out: Path, hooks: Hooks = NO_HOOKS) -> tuple[P
     return plan, answer, headlines
 
 
-def _validate(run: Run, into: Path, progress: Progress | None) -> Validation:
+def _analyse(run: Run, into: Path, progress: Progress | None, may_fork: bool) -> Validation:
+    from analysis.report.pages import write_run_page
+
     if progress:
         progress("Checking", 1.0)
     validation = Validation(run)
@@ -106,13 +76,8 @@ def _validate(run: Run, into: Path, progress: Progress | None) -> Validation:
     write_table(into / "outages.csv", validation.availability.outage_table())
     if progress:
         progress("Drawing", 1.0)
+    write_run_page(validation, into / "report.html", may_fork)
     return validation
-
-
-def _analyse(run: Run, into: Path, progress: Progress | None, may_fork: bool) -> Validation:
-    from analysis.report.pages import write_run_page
-
-    return write_run_page(run, partial(_validate, run, into, progress), into / "report.html", may_fork)
 
 
 def save_run(
@@ -127,8 +92,7 @@ def save_run(
     files = (*RUN_FILES, *ANALYSIS_FILES, *_terrain_files(scenario))
     with result_folder(out, "run", files, source=scenario.source) as staging:
         _record(scenario, staging, progress, hooks, given, may_fork)
-        with syncing_meanwhile(staging):
-            validation = _analyse(Run(staging), staging, progress, may_fork)
+        validation = _analyse(Run(staging), staging, progress, may_fork)
     validation.run.move_to(out)
     return validation
 

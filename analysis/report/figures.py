@@ -15,7 +15,6 @@ from scenarios.schema.scenario import Scenario
 
 if TYPE_CHECKING:
     from analysis.validation.summary import Validation
-    from sim.records.run import Run
 
 Drawings = dict[str, Callable[[], Figure | None]]
 """By name; to be called inside `styled`. None stands for a figure that would be empty."""
@@ -35,11 +34,6 @@ def plan_drawings(scenario: Scenario, plan: Plan, hooks: Hooks) -> Drawings:
     return drawings
 
 
-def slow_drawings(run: "Run") -> Drawings:
-    """Those of a run's figures that are slow and need no validation, so that they can be drawn during it."""
-    return {"coverage": partial(coverage_maps, run.scenario, run.plan)}
-
-
 def run_drawings(validation: "Validation") -> Drawings:
     """The figures of a run's report."""
     from analysis.report import charts
@@ -49,7 +43,7 @@ def run_drawings(validation: "Validation") -> Drawings:
     scenario, plan = run.scenario, run.plan
     drawings: Drawings = {
         "map": partial(maps.run_map, scenario, plan, {user["id"]: user["verdict"] for user in users}),
-        **slow_drawings(run),
+        "coverage": partial(coverage_maps, scenario, plan),
         "errors": partial(charts.error_cdfs, validation),
         "users": partial(charts.measured_against_predicted, validation),
         "rates": partial(charts.rate_distributions, validation),

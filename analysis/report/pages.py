@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 from analysis.forks import meanwhile
 from analysis.report import profiles
-from analysis.report.figures import Drawings, plan_drawings, run_drawings, slow_drawings
-from analysis.report.pictures import Picture, lay_out, picture_of
+from analysis.report.figures import plan_drawings, run_drawings
+from analysis.report.pictures import lay_out, picture_of
 from analysis.report.relevance import asks_for_positions, measures_heights
 from analysis.report.style import styled
 from analysis.validation.headlines import wording
@@ -26,7 +26,6 @@ from scenarios.schema.scenario import Scenario
 
 if TYPE_CHECKING:
     from analysis.validation.summary import Validation
-    from sim.records.run import Run
 
 LISTED_ROWS = 2000
 
@@ -96,10 +95,6 @@ def render(template: str, path: Path, **values: Any) -> None:
     path.write_text(page_text(template, **values), encoding="utf-8")
 
 
-def _picture_tasks(drawings: Drawings) -> dict[str, Callable[[], Picture | None]]:
-    return {name: partial(picture_of, draw) for name, draw in drawings.items()}
-
-
 def _saving(draw: Callable[[], Figure | None], path: Path) -> Figure | None:
     if figure := draw():
         lay_out(figure)
@@ -127,17 +122,15 @@ def write_plan_page(
     )
 
 
-def write_run_page(run: "Run", validate: Callable[[], "Validation"], path: Path, may_fork: bool) -> "Validation":
-    """Write a run's report.html, and return the validation that it shows."""
+def write_run_page(validation: "Validation", path: Path, may_fork: bool) -> None:
+    """Write a run's report.html."""
     from analysis.report.replay import replay_data
 
-    slow = slow_drawings(run)
-    with styled(), meanwhile(_picture_tasks(slow), may_fork) as slow_pictures:
-        validation = validate()
-        others = {name: draw for name, draw in run_drawings(validation).items() if name not in slow}
-        with meanwhile(_picture_tasks(others), may_fork) as pictures:
-            _environment().get_template("run.html")  # Compiled while the figures are drawn.
-            replay = replay_data(validation)
+    run = validation.run
+    tasks = {name: partial(picture_of, draw) for name, draw in run_drawings(validation).items()}
+    with styled(), meanwhile(tasks, may_fork) as pictures:
+        _environment().get_template("run.html")  # It is compiled while the figures are drawn.
+        replay = replay_data(validation)
     summary = validation.summary
     render(
         "run.html",
@@ -149,7 +142,7 @@ def write_run_page(run: "Run", validate: Callable[[], "Validation"], path: Path,
         answer=validation.answer,
         headlines=validation.headlines,
         fleet_answer=fleet_answer(run.scenario, summary["fleet"]),
-        figures=pictures | slow_pictures,
+        figures=pictures,
         measures_heights=measures_heights(run.scenario),
         asks_for_positions=asks_for_positions(run.scenario),
         areas=summary["service_areas"],
@@ -162,4 +155,3 @@ def write_run_page(run: "Run", validate: Callable[[], "Validation"], path: Path,
         ),
         replay=replay,
     )
-    return validation

@@ -1,7 +1,6 @@
 """A stored run's tables as numpy columns, a few rows at a time."""
 
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -40,7 +39,7 @@ class TableReader:
         scenario = self.run.scenario
         path = self.run.folder / name
         count = 0
-        for batch in _read_ahead(read_batches(path, columns)):
+        for batch in read_batches(path, columns):
             if batch.num_rows:
                 count += batch.num_rows
                 rows = {key: self._column(name, key, batch[key]) for key in batch.schema.names if key != "reason"}
@@ -84,15 +83,6 @@ class TableReader:
                 raise InputError(str(self.run.folder / recorder.FIXES), cause, "Restore their number and order.")
             yield {key: values[:count] for key, values in held.items()} | rows
             held = {key: values[count:] for key, values in held.items()}
-
-
-def _read_ahead(batches: Iterator[Any]) -> Iterator[Any]:
-    """Parse the next batch while this one is analysed; Arrow does that without the interpreter."""
-    with ThreadPoolExecutor(1) as thread:
-        coming = thread.submit(next, batches, None)
-        while (batch := coming.result()) is not None:
-            coming = thread.submit(next, batches, None)
-            yield batch
 
 
 def _places(names: Sequence[str]) -> dict[str, int]:

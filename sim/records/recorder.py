@@ -1,9 +1,6 @@
 """The run's tables, streamed to its folder."""
 
 import math
-from collections import deque
-from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -18,6 +15,7 @@ from scenarios.radio.rates import uplink_snr_per_gain
 from scenarios.schema.other_worlds import as_it_is
 from scenarios.schema.scenario import Scenario
 from scenarios.terrain.ground import Ground, Obstruction
+from scenarios.threads import map_in_order
 from sim.positioning.fixes import REASONS, STATUSES
 from sim.positioning.tracking.tracker import Tracks
 from sim.radio.batch import Batch
@@ -281,61 +279,35 @@ class Rows:
         }
 
 
-class _TableThread:
-    """Appends batches to one table, on a thread of its own."""
-
-    def __init__(self, path: Path, columns: Callable[[Batch], Columns], by_slot: bool = False) -> None:
-        """`by_slot` says that an occasion's rows run through the users once for each anchor that they measure."""
-        self._writer, self._columns, self._by_slot = OccasionWriter(path), columns, by_slot
-        self._thread = ThreadPoolExecutor(1)
-        self._under_way: deque[Future[None]] = deque()
-
-    def write(self, batch: Batch) -> None:
-        """Only two batches may wait, which bounds the memory."""
-        if len(self._under_way) == 2:
-            self._under_way.popleft().result()
-        self._under_way.append(self._thread.submit(self._write, batch))
-
-    def _write(self, batch: Batch) -> None:
-        runs = len(batch.scene.association.anchors) if self._by_slot else 1
-        self._writer.write_occasions(batch.scene.times_s, self._columns(batch), runs)
-
-    def start_closing(self) -> None:
-        self._under_way.append(self._thread.submit(self._writer.close))
-
-    def rows(self) -> int:
-        """Once the file is closed."""
-        self._thread.shutdown()
-        for written in self._under_way:
-            written.result()
-        return self._writer.rows
-
-
 class Recorder:
-    """A listener that writes the large tables while the next batch is computed."""
+    """This listener streams each batch to the run's large tables."""
 
     def __init__(self, scenario: Scenario, folder: Path) -> None:
         rows = Rows(scenario)
-        self._tables = {
-            FIXES: _TableThread(folder / FIXES, rows.fixes),
-            DETAILS: _TableThread(folder / DETAILS, rows.details),
-            RATES: _TableThread(folder / RATES, rows.rates),
-            TOAS: _TableThread(folder / TOAS, rows.toas, by_slot=True),
-            MEASUREMENTS: _TableThread(folder / MEASUREMENTS, rows.measurements),
+        self._columns = {
+            FIXES: rows.fixes,
+            RATES: rows.rates,
+            DETAILS: rows.details,
+            TOAS: rows.toas,
+            MEASUREMENTS: rows.measurements,
         }
+        self._writers = {name: OccasionWriter(folder / name) for name in self._columns}
 
     def __call__(self, batch: Batch) -> None:
-        """Append a batch."""
-        for table in self._tables.values():
-            table.write(batch)
+        """Append a batch to all tables at once."""
+
+        def write(name: str) -> None:
+            runs = len(batch.scene.association.anchors) if name == TOAS else 1
+            self._writers[name].write_occasions(batch.scene.times_s, self._columns[name](batch), runs)
+
+        list(map_in_order(write, list(self._writers)))
 
     def close(self) -> dict[str, int]:
         """Finish the files, and return their rows."""
-        with ExitStack() as closing:  # Every thread ends, whichever fails.
-            for table in self._tables.values():
-                table.start_closing()
-                closing.callback(table.rows)
-        return {name: table.rows() for name, table in self._tables.items()}
+        with ExitStack() as closing:  # Every file is closed, whichever fails.
+            for writer in self._writers.values():
+                closing.callback(writer.close)
+        return {name: writer.rows for name, writer in self._writers.items()}
 
 
 def write_logs(simulation: Simulation, folder: Path) -> dict[str, int]:

@@ -8,7 +8,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from planner.plan import Plan, Risk, load_plan
+from planner.plan import Plan, load_plan
 from scenarios.display import Displayed
 from scenarios.errors import InputError, check_format
 from scenarios.files.text import parse_json, read_text
@@ -62,11 +62,10 @@ def record_run(
     hooks: Hooks = NO_HOOKS,
     first_plan: Plan | None = None,
     with_fleet_size: bool = True,
-    risks: Callable[[], tuple[Risk, ...]] = tuple,
 ) -> None:
     """Simulate, and write the scenario, plans and tables into an empty folder.
 
-    `first_plan` spares the planner. Its `risks` are asked for only after the flight, which does not need them.
+    `first_plan` spares the planner.
     """
     scenario = pinned(with_users_drawn(scenario))
     tables = recorder.Recorder(scenario, folder)
@@ -81,8 +80,7 @@ def record_run(
         rows = tables.close()
     if not rows[recorder.FIXES]:
         raise InputError(f"{scenario.source}: events", "no user is present at any occasion", "Let one appear earlier.")
-    first, *later = simulation.world.plans
-    plans = [first.model_copy(update={"risks": risks()}), *later]
+    plans = simulation.world.plans
     store_scenario(scenario, hooks, folder / "scenario.toml")
     for number, plan in enumerate(plans, start=1):
         (folder / plan_file(number)).write_text(plan.to_json(), encoding="utf-8")

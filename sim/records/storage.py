@@ -11,7 +11,6 @@ import re
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -234,15 +233,6 @@ def _sync(path: Path) -> None:
     """A full disk may show only now."""
     with path.open("rb+") as stream:
         os.fsync(stream.fileno())
-
-
-@contextmanager
-def syncing_meanwhile(folder: Path) -> Iterator[None]:
-    """The files that are there now go to the disk during the block, so that `staged` need not wait for them."""
-    with ThreadPoolExecutor(1) as thread:
-        syncing = thread.map(_sync, list(folder.iterdir()))
-        yield
-        list(syncing)
 
 
 def write_json(path: Path, value: object) -> None:
