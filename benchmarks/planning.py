@@ -11,7 +11,7 @@ from common import CASES, command, run_parts, timed
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 import ilacsim
-from planner.cover.budget import Budget
+from planner.cover.effort import Effort
 from planner.cover.greedy import depth_first
 from planner.evaluation.situation import Situation
 from planner.search.candidates import candidate_positions_m
@@ -31,10 +31,10 @@ def optima() -> None:
 
 
 def thousand_users() -> None:
-    """ilp with a limit of 10 s, beside plain DF and plain HiGHS"""
+    """the ilp method, beside plain DF and plain HiGHS"""
     path = CASES / "thousand-users-1.toml"
     with tempfile.TemporaryDirectory() as folder:
-        seconds, megabytes = command("plan", path, "--set", "planner.time_limit_s=10", "--out", folder)
+        seconds, megabytes = command("plan", path, "--out", folder)
         plan = ilacsim.load_plan(folder)
     print(
         f"ilacsim plan: {len(plan.uavs)} UAVs, bound {plan.lower_bound}, {seconds:.1f} s with its map, "
@@ -42,10 +42,10 @@ def thousand_users() -> None:
     )
     scenario = ilacsim.load_scenario(path)
     matrix = find_regions(Situation.of(scenario), candidate_positions_m(scenario)).matrix()
-    for limit_s in (3, 120):
-        result, seconds = timed(lambda limit_s=limit_s: ilacsim.hitting_set(matrix, time_limit_s=limit_s))
-        print(f"hitting_set, limit {limit_s} s: {len(result.chosen)}, bound {result.lower_bound}, {seconds:.1f} s")
-    chosen, seconds = timed(lambda: depth_first(matrix, 1, 1, Budget(60)))
+    for effort in (0.3, 10):
+        result, seconds = timed(lambda effort=effort: ilacsim.hitting_set(matrix, effort=effort))
+        print(f"hitting_set, effort {effort}: {len(result.chosen)}, bound {result.lower_bound}, {seconds:.1f} s")
+    chosen, seconds = timed(lambda: depth_first(matrix, 1, 1, Effort()))
     print(f"plain DF: {len(chosen)}, {seconds:.1f} s")
     ones, rows = np.ones(matrix.shape[1]), LinearConstraint(matrix.astype(float), lb=1)
     for limit_s in (10, 240):
@@ -66,7 +66,7 @@ def steiner() -> None:
             for a, b in itertools.combinations(points, 2)
         }
         matrix = np.array(sorted([point in line for point in points] for line in lines))
-        result, seconds = timed(lambda matrix=matrix: ilacsim.hitting_set(matrix, time_limit_s=5))
+        result, seconds = timed(lambda matrix=matrix: ilacsim.hitting_set(matrix))
         print(f"{len(points)} points: {len(result.chosen)}, bound {result.lower_bound}, {seconds:.1f} s")
 
 

@@ -1,5 +1,6 @@
 """Draws planner.png from a search of tests/cases/scattered-1.toml. The tests run it with the examples of planner.md."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +8,7 @@ from matplotlib.axes import Axes
 
 import ilacsim
 from analysis.report.style import BLUE, GREEN, GREY, INK, RED, panels, styled
-from planner.cover.budget import Budget
+from planner.cover.effort import Effort
 from planner.evaluation.safeguards import served_in_full
 from planner.evaluation.situation import Situation
 from planner.requirements.layout import Layout
@@ -40,14 +41,15 @@ def main() -> None:
     """A panel for the start, and one for each objective."""
     keys = {"backhaul.range_m": 700, "backhaul.gateways": "base", "stations": []}
     scenario = ilacsim.load_scenario(HERE.parent / "tests" / "cases" / "scattered-1.toml", keys)
-    situation, budget = Situation.of(scenario), Budget(30)
+    situation, effort = Situation.of(scenario), Effort()
     problem = Problem.of(situation, candidate_positions_m(scenario))
-    search = Search(problem, budget)
-    cover = cover_start(problem, problem.layout(), budget, prove=False).layout
+    search = Search(problem, effort)
+    search.allow(math.inf)
+    cover = cover_start(problem, problem.layout(), effort, prove=False).layout
     met = search.run(MeetEverything(problem), cover)
     fewest = search.run(FewestUavs(problem, search.judge(met), len(cover)), met)
     fleets = SmallFleets(search, fewest)
-    fleets.sweep(budget.share(1))
+    fleets.sweep()
     steps = {
         "1. Start at a cover": cover,
         "2. Meet everything": met,

@@ -9,7 +9,7 @@ from analysis.campaign.workers import open_pool
 from analysis.report import maps
 from analysis.report.style import BLUE, GREEN, INK, panels
 from analysis.reproduce.setting import TABLE, Study, draw_users, paper_scenario
-from planner.cover.budget import Budget
+from planner.cover.effort import Effort
 from planner.deploy import plan_deployment
 from planner.evaluation.situation import Situation
 from planner.search.candidates import candidate_positions_m
@@ -80,7 +80,7 @@ def _counts(draw: int) -> list[tuple[int, int, str, int]]:
         some = regions.take(regions.user < count)
         matrix = some.matrix()
         rows += [
-            (draw, count, method, len(choose_columns(scenario, some, matrix, Budget(60))[0]))
+            (draw, count, method, len(choose_columns(scenario, some, matrix, Effort())[0]))
             for method, scenario in scenarios.items()
         ]
     return rows

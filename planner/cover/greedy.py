@@ -6,8 +6,11 @@ from collections.abc import Iterable
 import numpy as np
 from scipy import sparse
 
-from planner.cover.budget import Budget
+from planner.cover.effort import Effort
 from scenarios.arrays import Bools, Floats, Ints
+
+_RESTART_ENTRIES = 1.6e8
+"""All the restarts of DF together may visit this many matrix entries."""
 
 
 def members(matrix: sparse.csr_array | sparse.csc_array, line: int) -> Ints:
@@ -61,14 +64,14 @@ def without_redundant(by_column: sparse.csc_array, chosen: Iterable[int]) -> lis
 
 
 def depth_first(
-    matrix: sparse.csr_array, restarts: int, seed: int, budget: Budget, first: Bools | None = None
+    matrix: sparse.csr_array, restarts: int, seed: int, effort: Effort, first: Bools | None = None
 ) -> list[int]:
     """The best of several greedy runs. Rows marked `first` are covered before the rest is looked at."""
     by_column = matrix.tocsc()
     rng = np.random.default_rng(seed)
     best: list[int] = []
-    for restart in range(max(1, min(restarts, int(budget.limit_s * 2e7 / max(matrix.nnz, 1))))):
-        if restart and budget.expired():
+    for restart in range(max(1, min(restarts, int(effort.factor * _RESTART_ENTRIES / max(matrix.nnz, 1))))):
+        if restart and effort.is_aborted:
             break
         cover = Cover(matrix, by_column)
         ties = rng if restart else None

@@ -6,20 +6,22 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from planner.cover.budget import Budget
+from planner.cover.effort import Effort
 from planner.cover.greedy import members
 from scenarios.arrays import Floats, Ints
 
-_ENTRIES_PER_S = 40_000
-"""Larger models spend a time limit on being built and presolved, which HiGHS does not interrupt."""
+LARGEST_SIZE = 40_000
+"""No limit on nodes shortens the root node, so a model beyond this `size` is not given to HiGHS."""
+_NODE_ENTRIES = 2e6
+"""Divided by a model's `size`, this is the limit on branch-and-bound nodes."""
 
 
-def fits(matrix: sparse.csr_array, budget: Budget) -> bool:
-    """Whether the solver can get anywhere with this matrix in the time."""
-    return bool(matrix.nnz + 10 * matrix.shape[1] <= _ENTRIES_PER_S * budget.limit_s + 2000)
+def size(matrix: sparse.csr_array) -> int:
+    """Return the size of a matrix's integer program: its entries, and ten more for each variable."""
+    return int(matrix.nnz + 10 * matrix.shape[1])
 
 
-def lagrangian_bound(matrix: sparse.csr_array, upper_bound: int, work: float, budget: Budget) -> int:
+def lagrangian_bound(matrix: sparse.csr_array, upper_bound: int, work: float, effort: Effort) -> int:
     """A lower bound by subgradient ascent. Any prices ≥ 0 give a true one, so it may stop at any point."""
     rows = matrix.astype(float)
     columns = rows.T
@@ -40,7 +42,7 @@ def lagrangian_bound(matrix: sparse.csr_array, upper_bound: int, work: float, bu
             step = min(1.1 * step, 2.0)
         elif stalled % 10 == 0:
             step *= 0.6
-        if math.ceil(best - 1e-6) >= upper_bound or step < 1e-4 or (round_number % 16 == 15 and budget.expired()):
+        if math.ceil(best - 1e-6) >= upper_bound or step < 1e-4 or (round_number % 16 == 15 and effort.is_aborted):
             break
         # Averaging the subgradients (the volume algorithm) damps their zigzag.
         direction += (0.05 if round_number else 1) * (1 - rows @ (excess > 0) - direction)
@@ -53,30 +55,24 @@ def _columns(problem: Any, count: int) -> list[Any]:
     return [problem.add_variable(f"x{column}", 0, 1, "Integer") for column in range(count)]
 
 
-def _solve(problem: Any, variables: list[Any], budget: Budget) -> tuple[list[int] | None, float]:
-    """The chosen columns if any were found, and the proven bound, infinite if infeasible."""
-    import highspy
+def _solve(problem: Any, variables: list[Any], model_size: int, effort: Effort) -> tuple[list[int] | None, float]:
+    """Return the chosen columns, or None if HiGHS found no solution, and the bound that it proved."""
     import pulp
 
-    if budget.expired():
-        return None, -math.inf
-    try:
-        problem.solve(pulp.HiGHS(msg=False, timeLimit=max(0.01, 0.95 * budget.remaining_s), gapRel=0))
-    except (KeyError, MemoryError):  # PuLP 3 does not know HiGHS's status for running out of memory.
-        budget.mark_cut_short()
-        return None, -math.inf
-    status, info = problem.solverModel.getModelStatus(), problem.solverModel.getInfo()
-    if status == highspy.HighsModelStatus.kInfeasible:
-        return None, math.inf
-    if status != highspy.HighsModelStatus.kOptimal:
-        budget.mark_cut_short()
-    found = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
-    chosen = [column for column, variable in enumerate(variables) if found and (variable.varValue or 0) > 0.5]
-    trusted = status in (highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kTimeLimit)
-    return chosen if found else None, info.mip_dual_bound if trusted else -math.inf
+    nodes = math.ceil(effort.factor * _NODE_ENTRIES / model_size)
+    solver = pulp.HiGHS(msg=False, gapRel=0, timeLimit=effort.remaining_s, mip_max_nodes=nodes, parallel="off")
+    # These are the steps of `problem.solve` but the last, in which PuLP 3 fails on the status for a node limit.
+    solver.createAndConfigureSolver(problem)
+    solver.buildSolverModel(problem)
+    solver.callSolver(problem)
+    solution, bound = problem.solverModel.getSolution(), problem.solverModel.getInfo().mip_dual_bound
+    if not solution.value_valid:
+        return None, bound
+    values = solution.col_value
+    return [column for column, variable in enumerate(variables) if values[variable.index] > 0.5], bound
 
 
-def fewest_columns(matrix: sparse.csr_array, fewer_than: int, budget: Budget) -> tuple[list[int] | None, int]:
+def fewest_columns(matrix: sparse.csr_array, fewer_than: int, effort: Effort) -> tuple[list[int] | None, int]:
     """A cover of fewer columns than given, if one is found, and a lower bound on the optimum."""
     import pulp
 
@@ -85,20 +81,20 @@ def fewest_columns(matrix: sparse.csr_array, fewer_than: int, budget: Budget) ->
     problem += pulp.lpSum(variables)
     for row in range(matrix.shape[0]):
         problem += pulp.lpSum([variables[column] for column in members(matrix, row).tolist()]) >= 1
-    chosen, bound = _solve(problem, variables, budget)
+    chosen, bound = _solve(problem, variables, size(matrix), effort)
     smaller = chosen if chosen and len(chosen) < fewer_than else None
     return smaller, math.ceil(min(max(bound, 0), fewer_than) - 1e-6)
 
 
-def most_groups(matrix: sparse.csr_array, group: Ints, weight: Floats, size: int, budget: Budget) -> list[int] | None:
-    """At most `size` columns that hit all the rows of the heaviest groups."""
+def most_groups(matrix: sparse.csr_array, group: Ints, weight: Floats, most: int, effort: Effort) -> list[int] | None:
+    """At most `most` columns that hit all the rows of the heaviest groups."""
     import pulp
 
     problem = pulp.LpProblem("most_served", pulp.LpMinimize)
     variables = _columns(problem, matrix.shape[1])
     served = [problem.add_variable(f"y{number}", 0, 1) for number in range(len(weight))]
     problem += pulp.lpSum([-value * variable for value, variable in zip(weight.tolist(), served, strict=True)])
-    problem += pulp.lpSum(variables) <= size
+    problem += pulp.lpSum(variables) <= most
     for row, owner in enumerate(group.tolist()):
         problem += pulp.lpSum([variables[column] for column in members(matrix, row).tolist()]) >= served[owner]
-    return _solve(problem, variables, budget)[0]
+    return _solve(problem, variables, size(matrix), effort)[0]

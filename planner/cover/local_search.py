@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from planner.cover.budget import Budget
+from planner.cover.effort import Effort
 from scenarios.arrays import Ints, compiled, compiled_step
 
 _SLICE_WORK = 20_000_000
@@ -76,7 +76,7 @@ def _starting_from(matrix: sparse.csr_array, start: list[int]) -> _State:
 
 
 def improve(
-    matrix: sparse.csr_array, start: list[int], lower_bound: int, work: float, seed: int, budget: Budget
+    matrix: sparse.csr_array, start: list[int], lower_bound: int, work: float, seed: int, effort: Effort
 ) -> list[int]:
     """The smallest cover found from `start`, within the work or until the search stalls."""
     state = _starting_from(matrix, start)
@@ -87,7 +87,7 @@ def improve(
     patience = 400 * matrix.shape[0]
     for _ in range(max(1, int(work / _SLICE_WORK))):
         stalled = progress["step"] > 3 * progress["improved_at"] + patience
-        if stalled or progress["best_size"] <= lower_bound or budget.expired():
+        if stalled or progress["best_size"] <= lower_bound or effort.is_aborted:
             break
         _search(state, progress, lower_bound, min(int(work), _SLICE_WORK))
     best: list[int] = state.best[: progress["best_size"]].tolist()

@@ -4,19 +4,21 @@ import numpy as np
 from scipy import sparse
 
 from planner.cover import ilp
-from planner.cover.budget import Budget
+from planner.cover.effort import Effort
 from planner.cover.greedy import members
 from planner.cover.reduce import useful_columns
 from scenarios.arrays import Bools, Floats, Ints
 
 _RESTARTS = 3
+_RESTART_ENTRIES, _SWAP_ENTRIES = 3e6, 9e7
+"""Divided by the entries of the matrix, these limit the restarts, and the swaps after each."""
 
 
 class PartialCover:
     """Each row belongs to a group of one or two rows, and each group has a weight."""
 
-    def __init__(self, matrix: sparse.csr_array, group: Ints, weight: Floats, budget: Budget) -> None:
-        self._columns = useful_columns(matrix, budget)
+    def __init__(self, matrix: sparse.csr_array, group: Ints, weight: Floats, effort: Effort) -> None:
+        self._columns = useful_columns(matrix, effort)
         groups, group = np.unique(group, return_inverse=True)
         matrix = matrix[:, self._columns]
         self._last: list[int] = []
@@ -32,17 +34,17 @@ class PartialCover:
         self._pairs_of_column = matrix[order[paired]].multiply(matrix[order[paired + 1]]).T
         self.half_credit = 1 / (2 * len(group))  # All the half-served groups are worth less than one served.
 
-    def best(self, size: int, budget: Budget, exact: bool) -> list[int]:
+    def best(self, size: int, effort: Effort, exact: bool) -> list[int]:
         """At most `size` columns, by iterated greedy search; and if `exact`, by the ILP where that is small enough."""
         starts = dict.fromkeys([(), tuple(self._last[:size])])
-        chosen = max((self._greedy_then_swap(size, budget, list(start)) for start in starts), key=self._value)
+        chosen = max((self._greedy_then_swap(size, effort, list(start)) for start in starts), key=self._value)
         rng = np.random.default_rng(size)
-        for _ in range(int(min(_RESTARTS, budget.limit_s * 1e6 / self.matrix.nnz))):
-            chosen = max(self._greedy_then_swap(size, budget, self._perturbed(chosen, rng)), chosen, key=self._value)
-        if exact and self.weight.max() <= 1e6 and ilp.fits(self.matrix, budget):
-            proposed = ilp.most_groups(self.matrix, self.group, self.weight, size, budget)
+        for _ in range(int(min(_RESTARTS, effort.factor * _RESTART_ENTRIES / self.matrix.nnz))):
+            chosen = max(self._greedy_then_swap(size, effort, self._perturbed(chosen, rng)), chosen, key=self._value)
+        if exact and self.weight.max() <= 1e6 and ilp.size(self.matrix) <= ilp.LARGEST_SIZE * effort.factor:
+            proposed = ilp.most_groups(self.matrix, self.group, self.weight, size, effort)
             if proposed and self._value(proposed) > self._value(chosen) + 0.5:
-                chosen = self._greedy_then_swap(size, budget, proposed)
+                chosen = self._greedy_then_swap(size, effort, proposed)
         self._last = chosen
         return sorted(self._columns[chosen].tolist())
 
@@ -72,7 +74,7 @@ class PartialCover:
         both = (self.weight - 2 * worth)[self.pair] * (missing[self.pair] == 2)
         return np.asarray(self._rows_of_column @ (worth[self.group] * is_open) + self._pairs_of_column @ both)
 
-    def _greedy_then_swap(self, size: int, budget: Budget, start: list[int] | None = None) -> list[int]:
+    def _greedy_then_swap(self, size: int, effort: Effort, start: list[int] | None = None) -> list[int]:
         chosen = list(start or [])
         while len(chosen) < size:
             # While columns are left, half a group is worth starting, as a later column can finish it.
@@ -81,8 +83,8 @@ class PartialCover:
                 break
             chosen.append(int(gains.argmax()))
         unchanged = 0
-        for turn in range(int(budget.limit_s * 3e7 / (self.matrix.nnz + 1e5))):
-            if unchanged == len(chosen) or budget.expired():
+        for turn in range(int(effort.factor * _SWAP_ENTRIES / (self.matrix.nnz + 1e5))):
+            if unchanged == len(chosen) or effort.is_aborted:
                 break
             place = turn % len(chosen)
             gains = self._gains(chosen[:place] + chosen[place + 1 :], self.half_credit)

@@ -3,10 +3,12 @@
 import numpy as np
 from scipy import sparse
 
-from planner.cover.budget import Budget
+from planner.cover.effort import Effort
 from scenarios.arrays import Bools, Ints, compiled
 
 _SMALL_PAIRS = 4_000_000
+_COLUMN_ENTRIES, _ROW_ENTRIES = 4.8e8, 1.6e8
+"""One search for dominated columns, or rows, may visit this many matrix entries."""
 
 
 def _dominated(sets: sparse.csr_array, drop_subsets: bool, work: float) -> Bools:
@@ -81,25 +83,25 @@ def _mark_dominated(
                     break
 
 
-def useful_columns(matrix: sparse.csr_array, budget: Budget) -> Ints:
+def useful_columns(matrix: sparse.csr_array, effort: Effort) -> Ints:
     """The columns that hit something, and that no other column outdoes."""
     by_column = matrix.T.tocsr()
     used = np.flatnonzero(np.diff(by_column.indptr))
-    return used[~_dominated(by_column[used], drop_subsets=True, work=budget.limit_s * 6e7)]
+    return used[~_dominated(by_column[used], drop_subsets=True, work=effort.factor * _COLUMN_ENTRIES)]
 
 
-def reduce(matrix: sparse.csr_array, budget: Budget) -> tuple[list[int], sparse.csr_array, Ints]:
+def reduce(matrix: sparse.csr_array, effort: Effort) -> tuple[list[int], sparse.csr_array, Ints]:
     """Forced columns, the smaller problem that is left, and its columns' numbers in the original."""
     forced: list[int] = []
     columns = np.arange(matrix.shape[1])
-    while matrix.shape[0] and not budget.expired():
+    while matrix.shape[0] and not effort.is_aborted:
         before = matrix.nnz
         only = np.unique(matrix.indices[matrix.indptr[:-1][np.diff(matrix.indptr) == 1]])
         if only.size:
             forced += columns[only].tolist()
             matrix = matrix[np.flatnonzero(np.diff(matrix[:, only].indptr) == 0)]
-        matrix = matrix[np.flatnonzero(~_dominated(matrix, drop_subsets=False, work=budget.limit_s * 2e7))]
-        kept = useful_columns(matrix, budget)
+        matrix = matrix[np.flatnonzero(~_dominated(matrix, drop_subsets=False, work=effort.factor * _ROW_ENTRIES))]
+        kept = useful_columns(matrix, effort)
         matrix, columns = matrix[:, kept], columns[kept]
         if matrix.nnz > (0.8 if before > 1e6 else 0.98) * before:
             break

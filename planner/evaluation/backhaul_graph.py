@@ -112,13 +112,6 @@ class BackhaulGraph:
                 flags[place] = self._link_m[own[place] - self.root, given] <= self.range_m * _ROUNDING
         return linked, away_m
 
-    def adjacency(self) -> tuple[Bools, Bools]:
-        """Which candidates are linked, directly or through a hub; and which are linked to a gateway."""
-        candidates = np.arange(self.root)
-        linked, _ = self.links(candidates, candidates)
-        by_hub, _ = self.links(self.hubs, candidates)
-        return linked | (by_hub.T.astype(np.float32) @ by_hub > 0), by_hub[0]
-
     def parts(self, layout: list[int]) -> tuple[Ints, Ints]:
         """The hubs and these UAVs, and for each the number of its connected part; the gateways' is 0."""
         nodes = np.array([*self.hubs, *layout], int)

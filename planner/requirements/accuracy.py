@@ -51,8 +51,7 @@ class Accuracy(Requirement):
         self.user = users
         self.is_provisional = len(users) < situation.needs_accuracy.sum()
         self._situation, self._users, self._rounds = situation, situation.with_users(users), rounds
-        self._is_flat = pair_cost(scenario) == 1
-        self.most_options = _OPTIONS if self._is_flat else _OPTIONS_ON_TERRAIN
+        self.most_options = _OPTIONS if pair_cost(scenario) == 1 else _OPTIONS_ON_TERRAIN
         self._anchors = lru_cache(maxsize=8)(self._anchors_of)
         self._judged = lru_cache(maxsize=64)(self._judge)
 
@@ -137,16 +136,6 @@ class Accuracy(Requirement):
         worst = users[np.argsort(-shortfall)[:_USERS_ADDED]]
         return type(self)(self._situation, np.unique(np.concatenate([self.user, spread, worst])), self._rounds + 1)
 
-    def work_s(self, uavs: int, options: int) -> float:
-        """Of the links to the UAVs; and then of the scan of the options, or of the judgement."""
-        users, is_predicted = len(self.user), self._users.scenario.is_predicted
-        links_s = 6e-4 + 4e-7 * users * uavs * (1 + (not self._is_flat))
-        if options:
-            pairs = min(users * options, _USERS_ESTIMATED * self.most_options)
-            return links_s + 1.2e-3 + 1e-5 * users + pairs * (4e-8 if self._is_flat else 5e-7)
-        anchors = min(self._users.ground_anchors + uavs, self._users.scenario.positioning.max_anchors)
-        return links_s + 3e-3 + users * anchors * (1.3e-5 if is_predicted else 2e-6)
-
 
 class AccuracyAfterALoss(Accuracy):
     """The same, without whichever of their anchors a user would miss most."""
@@ -179,9 +168,9 @@ class AccuracyAfterALoss(Accuracy):
             self._users.scenario.positioning.fewest_anchors + 1 - self._users.ground_anchors, 0
         )
 
-    def work_s(self, uavs: int, options: int) -> float:
-        """Several losses are judged."""
-        return super().work_s(uavs, options) * (1 if options else ANCHORS_TRIED)
+    def evaluations(self, uavs: int) -> int:
+        """Count the losses that are evaluated in full."""
+        return ANCHORS_TRIED
 
 
 def _shortfall_and_optimism(accuracy: Judged) -> tuple[Floats, Floats]:

@@ -64,7 +64,3 @@ class Coverage(Requirement):
                 overlap = both if both.any() else overlap
             proposals.append(columns_of(overlap))
         return np.concatenate([vacancy.some_of(columns, _PROPOSALS) for columns in proposals])
-
-    def work_s(self, uavs: int, options: int) -> float:
-        """Proposals are counted in with the estimate."""
-        return 2e-5 + len(self.regions) * (1e-8 * uavs + 3e-9 * options) + 2e-4 * bool(options)

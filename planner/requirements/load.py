@@ -40,8 +40,8 @@ class Load(Requirement):
         self._items = np.flatnonzero(asking & np.isfinite(self._senders.needs[RATE]))
         self.user = senders[self._items]
         self._rates = Constraints.of_rate(self._senders.with_needs(np.full_like(self._senders.needs, 1e3)))
-        self._is_flat = pair_cost(situation.scenario) == 1
-        self.most_options = max((_PAIRS_ESTIMATED if self._is_flat else _PAIRS_ON_TERRAIN) // max(len(senders), 1), 20)
+        pairs = _PAIRS_ESTIMATED if pair_cost(situation.scenario) == 1 else _PAIRS_ON_TERRAIN
+        self.most_options = max(pairs // max(len(senders), 1), 20)
         self._assignment = lru_cache(maxsize=16)(self._assign)
 
     def _gains(self, layout: Layout) -> Floats:
@@ -107,12 +107,6 @@ class Load(Requirement):
         promised_bps = offered_bps(self._senders.traffic[met]).sum() * (1 - scenario.radio.outage_tolerance)
         return max(math.ceil(promised_bps / cell_bps) - int(self._senders.station_serves.sum()), 0)
 
-    def work_s(self, uavs: int, options: int) -> float:
-        """Of one assignment with its forecast; and of the scan of the options."""
-        users = len(self._senders.user_ids)
-        scan_s = users * options * (1e-7 if self._is_flat else 6e-7)
-        return 4e-3 + 2e-5 * users + 3e-7 * users * uavs * (1 + (not self._is_flat)) + scan_s
-
 
 class LoadAsFlown(Load):
     """The same with the cells that were planned for the believed world: in another one, or after each loss."""
@@ -142,9 +136,9 @@ class LoadAsFlown(Load):
         cases = self._cases(layout)
         return np.asarray(np.max(list(map(_shortfall, cases)), axis=0)) if cases else super()._of_senders(layout)
 
-    def work_s(self, uavs: int, options: int) -> float:
-        """A forecast for each loss."""
-        return super().work_s(uavs, options) + self._senders.scenario.planner.survive * uavs * super().work_s(0, 0) / 2
+    def evaluations(self, uavs: int) -> int:
+        """Count one forecast for each loss. It needs no new assignment, so two count as one."""
+        return 1 + uavs // 2 if self._senders.scenario.planner.survive else 1
 
 
 def _shortfall(found: Assignment) -> Floats:

@@ -127,11 +127,6 @@ class Path(Requirement):
         nearest = int(cut_off[self.graph.links(connected, cut_off)[1].min(axis=0).argmin()])
         return self.graph.way_to(nearest, connected)
 
-    def work_s(self, uavs: int, options: int) -> float:
-        """On terrain, most goes on the profiles of the links that are within range."""
-        per_option_s = 1e-8 * uavs + (0 if self.graph.is_flat else 3e-6)
-        return 1.5e-4 + 2e-6 * uavs + per_option_s * options + 3e-4 * bool(options)
-
 
 class PathAfterALoss(Requirement):
     """Every UAV keeps a path when any other is lost. One item, which falls short by the gaps of all those losses."""
@@ -173,6 +168,6 @@ class PathAfterALoss(Requirement):
             joined = joined.adding(*self._path.additions(joined.without(column), beside=(column,)))
         return list(joined.columns[len(layout) :])
 
-    def work_s(self, uavs: int, options: int) -> float:
-        """That of one tree for each UAV."""
-        return (uavs + 1) * self._path.work_s(uavs, options)
+    def evaluations(self, uavs: int) -> int:
+        """Count one tree for each loss."""
+        return uavs + 1

@@ -30,6 +30,11 @@ class Estimate(NamedTuple):
     is_sample: bool = False
     """Items were left out to save time. Asked about fewer layouts, the requirement would look at more."""
 
+    @classmethod
+    def of(cls, shortfall: Floats) -> "Estimate":
+        """Wrap the exact shortfalls of one layout."""
+        return cls(np.arange(len(shortfall)), shortfall[:, None])
+
 
 @dataclass(frozen=True)
 class Vacancy:
@@ -116,6 +121,6 @@ class Requirement(ABC):
         """A stricter requirement, if a closer look at this finished layout shows that this one asked too little."""
         return None
 
-    def work_s(self, uavs: int, options: int) -> float:
-        """About how long an estimate of so many options takes on a fast machine; for 0 options, `shortfall`."""
-        return 1e-5 * (1 + options)
+    def evaluations(self, uavs: int) -> int:
+        """Return how many times `shortfall` evaluates each item, as it may try the loss of each of so many UAVs."""
+        return 1

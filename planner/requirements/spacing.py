@@ -43,7 +43,3 @@ class Spacing(Requirement):
         """The crowded pairs that each UAV is no part of."""
         pairs = layout.index[self.crowded_pairs(layout.uav_m)]
         return Estimate(np.zeros(1, int), 1.0 * (pairs[..., None] != columns).all(axis=1).sum(axis=0)[None])
-
-    def work_s(self, uavs: int, options: int) -> float:
-        """About how long it takes to compute the distances."""
-        return 2e-5 + 1e-8 * uavs * (uavs + options)

@@ -5,7 +5,6 @@ from functools import partial
 import numpy as np
 
 from planner.cover.bits import common_columns, hits
-from planner.cover.budget import Budget
 from planner.evaluation.regions import Regions
 from planner.requirements.layout import Layout
 from planner.requirements.requirement import Vacancy
@@ -19,6 +18,7 @@ _OPTIONS_PER_MOVE = 400
 _OPTIONS_CONFIRMED = 2
 _RELAY_MARGIN_M = 256.0
 _SWEEPS = 3
+_WORK = 4000
 
 
 def jitter_m(problem: Problem) -> float:
@@ -40,11 +40,11 @@ def _needed_margin_m(margin_m: Floats, needed: Ints) -> Floats:
     return deepest_first_m[np.arange(len(needed)), needed - 1]
 
 
-def centred(search: Search, layout: Layout, budget: Budget) -> Layout:
+def centred(search: Search, layout: Layout) -> Layout:
     """With each UAV that is not fixed as deep in its regions as it can be, while nothing more is missed."""
     if not search.problem.situation.scenario.planner.prefer_margin or not search.movable(layout):
         return layout
-    search.budget = budget
+    search.allow(_WORK)
     return search.run(WidestMargin(search.problem, layout), layout) or layout
 
 
@@ -66,8 +66,8 @@ class WidestMargin(WeightedPenalty):
         sweep, place = divmod(self._turn, len(layout))
         sweeps = _SWEEPS if search.problem.is_exact else 1
         is_settled = sweep > 1 and self._unchanged >= len(layout)
-        is_due = not sweep and search.problem.is_exact and not search.budget.whole.expired()
-        if sweep == sweeps or is_settled or not (is_due or search.budget.has_work_left()):
+        is_due = not sweep and search.problem.is_exact and not search.effort.is_aborted
+        if sweep == sweeps or is_settled or not (is_due or search.has_work_left):
             return None
         self._turn += 1
         return partial(self._centre, place=place, nearby=sweep > 0)
@@ -108,7 +108,6 @@ def _harmless(search: Search, vacancy: Vacancy, options: Ints) -> Ints:
     is_harmless = np.ones(len(options), bool)
     for requirement, now in search.judge(vacancy.layout).shortfalls.items():
         if requirement.is_exact:
-            search.budget.spend(requirement.work_s(len(vacancy.others), len(options)))
             items, shortfall, _ = requirement.estimate_with(vacancy, options)
             is_harmless &= (shortfall[now[items] <= 0] <= 0).all(axis=0)
     is_harmless[0] = True

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from planner.cover import greedy
 from planner.cover.bits import row_sizes
-from planner.cover.budget import Budget
+from planner.cover.effort import Effort
 from planner.cover.partial import PartialCover
 from planner.cover.solve import HittingSet, bounded, solve
 from planner.evaluation.regions import Regions
@@ -23,7 +23,7 @@ def _smallest_rows(regions: Regions) -> Ints:
     return np.sort(order[: max(1, np.searchsorted(np.cumsum(sizes[order]), _MOST_ENTRIES))])
 
 
-def cover_regions(scenario: Scenario, regions: Regions, budget: Budget, prove: bool = True) -> HittingSet:
+def cover_regions(scenario: Scenario, regions: Regions, effort: Effort, prove: bool = True) -> HittingSet:
     """Hit every region.
 
     A very large problem is solved for its smallest regions, whose UAVs nearly always fall in the large
@@ -33,39 +33,39 @@ def cover_regions(scenario: Scenario, regions: Regions, budget: Budget, prove: b
         return HittingSet([], 0)
     first = _smallest_rows(regions)
     if len(first) == len(regions):
-        return _by_method(scenario, regions, budget, prove)
-    result = _by_method(scenario, regions.take(first), budget.share(0.8), prove)
+        return _by_method(scenario, regions, effort, prove)
+    result = _by_method(scenario, regions.take(first), effort, prove)
     chosen = list(result.chosen)
     while (missed := regions.open_rows(chosen)).any():
         rest = regions.take(missed)
-        chosen += _by_method(scenario, rest.take(_smallest_rows(rest)), budget.share(0.1), prove=False).chosen
-    return HittingSet(chosen, result.lower_bound, budget.cut_short)
+        chosen += _by_method(scenario, rest.take(_smallest_rows(rest)), effort.scaled(0.1), prove=False).chosen
+    return HittingSet(chosen, result.lower_bound, effort.is_aborted)
 
 
 def choose_columns(
-    scenario: Scenario, regions: Regions, matrix: sparse.csr_array, budget: Budget, prove: bool = True
+    scenario: Scenario, regions: Regions, matrix: sparse.csr_array, effort: Effort, prove: bool = True
 ) -> tuple[list[int], int | None]:
     """The candidates that the scenario's method picks, and a lower bound if the method gives one."""
     settings = scenario.planner
     if not matrix.shape[0]:
         return [], 0
     if settings.method == "ilp":
-        result = solve(matrix, scenario.seed, budget, prove)
+        result = solve(matrix, scenario.seed, effort, prove)
         return result.chosen, result.lower_bound
     if settings.method in ("spiral", "strip"):
         sweep = greedy.spiral if settings.method == "spiral" else greedy.strip
         return sweep(matrix, regions.candidate_m), None
     first = regions.is_rate if settings.method == "comm-first" else None
-    return greedy.depth_first(matrix, settings.restarts, scenario.seed, budget, first), None
+    return greedy.depth_first(matrix, settings.restarts, scenario.seed, effort, first), None
 
 
-def _by_method(scenario: Scenario, regions: Regions, budget: Budget, prove: bool) -> HittingSet:
+def _by_method(scenario: Scenario, regions: Regions, effort: Effort, prove: bool) -> HittingSet:
     matrix = regions.matrix()
-    chosen, bound = choose_columns(scenario, regions, matrix, budget, prove)
-    return bounded(matrix, chosen, budget) if bound is None else HittingSet(chosen, bound, budget.cut_short)
+    chosen, bound = choose_columns(scenario, regions, matrix, effort, prove)
+    return bounded(matrix, chosen, effort) if bound is None else HittingSet(chosen, bound, effort.is_aborted)
 
 
-def partial_cover(scenario: Scenario, regions: Regions, user_weight: Floats, budget: Budget) -> PartialCover | None:
+def partial_cover(scenario: Scenario, regions: Regions, user_weight: Floats, effort: Effort) -> PartialCover | None:
     """The solver for fleets that are too small; None without regions. A very large problem uses a thinner grid."""
     if not len(regions):
         return None
@@ -79,4 +79,4 @@ def partial_cover(scenario: Scenario, regions: Regions, user_weight: Floats, bud
         lost = ~thin.any(axis=1)
         thin[lost] = regions.bits[lost]
         regions = replace(regions, bits=thin)
-    return PartialCover(regions.matrix(), regions.user, user_weight, budget)
+    return PartialCover(regions.matrix(), regions.user, user_weight, effort)

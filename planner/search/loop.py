@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from planner.cover.budget import Budget
+from planner.cover.effort import Effort
 from planner.requirements.layout import Layout
 from planner.requirements.requirement import Estimate, Requirement
 from planner.search.problem import Problem
@@ -16,6 +16,11 @@ from scenarios.arrays import Floats
 Estimates = dict[Requirement, Estimate]
 """Of the same few layouts, by requirement."""
 Move = Callable[["Search", Layout], Layout]
+
+_LOOKUPS_PER_UNIT = 15_000
+"""An exact requirement only looks up whether a UAV is in a region, and so many look-ups are one unit of work."""
+_UNITS_PER_CALL = 40
+"""A requirement that is not exact counts this much work in each move, however few its users are."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +50,7 @@ class Verdict:
 
     def as_estimates(self) -> Estimates:
         """The shortfalls in the form that an objective's `cost` takes."""
-        return {each: Estimate(np.arange(len(values)), values[:, None]) for each, values in self.shortfalls.items()}
+        return {each: Estimate.of(values) for each, values in self.shortfalls.items()}
 
 
 class Objective(ABC):
@@ -72,20 +77,44 @@ class Search:
 
     objective: Objective
 
-    def __init__(self, problem: Problem, budget: Budget, fixed: Collection[int] = ()) -> None:
+    def __init__(self, problem: Problem, effort: Effort, fixed: Collection[int] = ()) -> None:
         self.problem = problem
-        self.budget = budget
+        self.effort = effort
+        self._work_left = 0.0
         self.fixed = frozenset(fixed)
         self.rng = np.random.default_rng(problem.situation.scenario.seed)
         self.best_by_size: dict[int, tuple[Verdict, Layout]] = {}
         """The best layout that was ever judged, for each number of UAVs."""
         self.judge = lru_cache(maxsize=64)(self._judge)
 
+    def allow(self, work: float) -> None:
+        """Give the moves from now on so much work, times the effort. See `work_of_a_move` for the unit."""
+        self._work_left = work * self.effort.factor
+
+    @property
+    def has_work_left(self) -> bool:
+        """Tell whether a move that is not strictly needed may still be made."""
+        return self._work_left > 0 and not self.effort.is_aborted
+
+    def work_of_a_move(self, uavs: int) -> float:
+        """Return what a move among so many UAVs counts for. The unit is one exact evaluation of one user's service."""
+        total = 0.0
+        for requirement in self.problem.active:
+            users = 0 if requirement.user is None else len(requirement.user)
+            work = 1 + users * uavs / _LOOKUPS_PER_UNIT if requirement.is_exact else _UNITS_PER_CALL + users
+            total += requirement.evaluations(uavs) * work
+        return total
+
+    def step(self, move: Move, layout: Layout) -> Layout:
+        """Make one move, and count its work."""
+        self._work_left -= self.work_of_a_move(len(layout))
+        return move(self, layout)
+
     def run(self, objective: Objective, layout: Layout) -> Layout | None:
-        """The objective's best layout, starting from this one."""
+        """Make the objective's moves from this layout, and return the best layout that it saw."""
         self.objective = objective
         while move := objective.next_move(self, layout):
-            layout = move(self, layout)
+            layout = self.step(move, layout)
         return objective.best
 
     def _judge(self, layout: Layout) -> Verdict:
@@ -93,7 +122,6 @@ class Search:
         is_served = np.ones(len(self.problem.user_weight), bool)
         hard_shortfall, missed_items = 0.0, 0
         for requirement, shortfall in shortfalls.items():
-            self.budget.spend(requirement.work_s(len(layout), 0))
             is_missed = shortfall > 0
             missed_items += int(np.count_nonzero(is_missed))
             if requirement.user is None:

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from planner.cover.bits import pack
-from planner.cover.budget import Budget
 from planner.cover.solve import solve
 from planner.evaluation.regions import Regions, region_bits
 from planner.evaluation.scan import pair_cost
@@ -19,23 +18,23 @@ from planner.search.problem import Problem
 
 _MOST_REGIONS, _MOST_PAIRS = 200, 4_000_000
 """Up to which a cover is solved again."""
-_EFFORT = 0.1
+_WORK, _PATIENCE, _SHARE_OF_A_COVER = 1500, 0.1, 0.2
 
 
-def with_margin(search: Search, layout: Layout, budget: Budget) -> Layout:
+def with_margin(search: Search, layout: Layout) -> Layout:
     """Try stricter problems at the same size, and move each UAV as deep into its regions as the rest allows."""
     problem, scenario = search.problem, search.problem.situation.scenario
     if not len(layout) or not search.judge(layout).is_met:
-        return centred(search, layout, budget)
+        return centred(search, layout)
     may_solve_again = scenario.planner.prefer_margin and scenario.planner.method == "ilp" and not search.fixed
     may_solve_again &= _is_small(problem.regions) and problem.regions.is_double is None
     if may_solve_again:
-        search, layout = _first_that_is_met(search, layout, _without_a_line_of_sight(problem), budget)
-    search, layout = _first_that_is_met(search, layout, _with_shorter_links(search.problem), budget)
-    layout = centred(search, layout, budget)
+        search, layout = _first_that_is_met(search, layout, _without_a_line_of_sight(problem))
+    search, layout = _first_that_is_met(search, layout, _with_shorter_links(search.problem))
+    layout = centred(search, layout)
     if may_solve_again and problem.is_exact:
-        _, deeper = _first_that_is_met(search, layout, _with_smaller_regions(search.problem, layout), budget)
-        layout = layout if deeper == layout else centred(search, deeper, budget)
+        _, deeper = _first_that_is_met(search, layout, _with_smaller_regions(search.problem, layout))
+        layout = layout if deeper == layout else centred(search, deeper)
     return layout
 
 
@@ -46,19 +45,19 @@ def _is_small(regions: Regions) -> bool:
     )
 
 
-def _first_that_is_met(
-    search: Search, layout: Layout, problems: Iterator[Problem], budget: Budget
-) -> tuple[Search, Layout]:
+def _first_that_is_met(search: Search, layout: Layout, problems: Iterator[Problem]) -> tuple[Search, Layout]:
     """With no more UAVs: by this layout, by a new cover where the regions are smaller, or by moving its UAVs."""
     for problem in problems:
-        trial, start = Search(problem, budget, search.fixed), layout
+        trial, start = Search(problem, search.effort, search.fixed), layout
+        trial.allow(_WORK)
         if problem.regions.open_rows(layout.columns).any():
-            cover = solve(problem.regions.matrix(), problem.situation.scenario.seed, budget, prove=False).chosen
+            effort = search.effort.scaled(_SHARE_OF_A_COVER)
+            cover = solve(problem.regions.matrix(), problem.situation.scenario.seed, effort, prove=False).chosen
             is_met = len(cover) <= len(layout) and trial.judge(problem.layout(cover)).is_met
             if len(cover) > len(layout) or (problem.is_exact and not is_met):
                 continue
             start = problem.layout(cover) if is_met else layout
-        found = trial.run(FewestUavs(problem, None, len(layout), _EFFORT), start)
+        found = trial.run(FewestUavs(problem, None, len(layout), _PATIENCE), start)
         if found is not None:
             return trial, found
     return search, layout

@@ -15,10 +15,9 @@ _NEARBY = 40
 _SHORTLIST = 12
 _DROPS_CONFIRMED = 2
 _TIE_BREAK = 1e-4
-_STEP_WORK_S = 7e-4
 
 
-def relocate(search: Search, layout: Layout) -> Layout:
+def relocate(search: Search, layout: Layout, must_move: bool = False) -> Layout:
     """Move one UAV to the best of the places that are proposed, for the sake of one item that is missed."""
     if not search.movable(layout):
         return layout
@@ -29,9 +28,28 @@ def relocate(search: Search, layout: Layout) -> Layout:
     options = ranked(search, vacancy, np.append(column, options), search.problem.active)
     if search.problem.is_exact:
         return layout.moving(column, options[0])
-    cost = search.cost(layout)
-    trials = (layout.moving(column, option) for option in _to_confirm(search, options[options != column], column))
-    return next((trial for trial in trials if search.cost(trial) < cost), layout)
+    trials = [layout.moving(column, option) for option in _to_confirm(search, options[options != column], column)]
+    if must_move:
+        return min(trials, key=search.cost, default=layout)
+    return next((trial for trial in trials if _is_cheaper(search, trial, layout)), layout)
+
+
+def _is_cheaper(search: Search, trial: Layout, layout: Layout) -> bool:
+    """Tell whether a trial costs less. Most gain nothing on what is missed, which spares evaluating the rest."""
+    if missed := search.judge(layout).missed():
+        first = [each for each in search.problem.active if each.is_exact or each in missed]
+        before, after = ({each: Estimate.of(each.shortfall(one)) for each in first} for one in (layout, trial))
+        if search.objective.cost(after)[0] >= search.objective.cost(before)[0]:
+            return False
+    return search.cost(trial) < search.cost(layout)
+
+
+def ruin(search: Search, layout: Layout) -> Layout:
+    """Take away a few UAVs near an item that is missed, so that they can be placed afresh."""
+    _, _, spot_m = _missed_item(search, layout)
+    for _ in range(min(search.rng.integers(2, 5), len(search.movable(layout)))):
+        layout = layout.without(_mover(search, layout, spot_m))
+    return layout
 
 
 def add(search: Search, layout: Layout, most: float = math.inf) -> Layout:
@@ -74,7 +92,6 @@ def _least_missed(search: Search, layout: Layout, columns: list[int]) -> list[in
     if not columns:
         return []
     active, index = search.problem.active, np.array(columns)
-    search.budget.spend(sum(requirement.work_s(len(layout), len(columns)) for requirement in active))
     estimates = {requirement: requirement.estimate_without(layout, index) for requirement in active}
     return list(index[_order(search, estimates)].tolist())
 
@@ -96,9 +113,7 @@ def repair(search: Search, layout: Layout) -> Layout:
 def _with_helpers(search: Search, layout: Layout) -> Layout:
     for requirement in search.problem.active:
         if requirement.needs_helpers and (requirement.shortfall(layout) > 0).any():
-            helpers = requirement.additions(layout)
-            search.budget.spend(len(helpers) * requirement.work_s(len(layout), 2000))
-            layout = layout.adding(*helpers)
+            layout = layout.adding(*requirement.additions(layout))
     return layout
 
 
@@ -137,7 +152,6 @@ def _options(
     nearby = problem.tree.query(centre_m + reach_m * rng.normal(size=centre_m.shape) * [1, 1, 0.3])[1]
     proposed = (requirement.propose(vacancy, item if requirement is missed else None) for requirement in problem.active)
     options = np.unique(np.concatenate([nearby, *proposed]))
-    search.budget.spend(_STEP_WORK_S)
     return np.asarray(options[(options[:, None] != vacancy.others.index).all(axis=1)])
 
 
@@ -151,17 +165,13 @@ def ranked(search: Search, vacancy: Vacancy, options: Ints, requirements: Sequen
             estimates[requirement] = estimate._replace(shortfall=estimate.shortfall[:, kept])
         return options[kept]
 
-    def ask(requirement: Requirement) -> Estimate:
-        search.budget.spend(requirement.work_s(len(vacancy.others), len(options)))
-        return requirement.estimate_with(vacancy, options)
-
     for requirement in requirements:
         if len(options) > requirement.most_options:
             options = narrow_to(requirement.most_options)
-        estimates[requirement] = ask(requirement)
+        estimates[requirement] = requirement.estimate_with(vacancy, options)
     if sampled := [requirement for requirement, estimate in estimates.items() if estimate.is_sample]:
         options = narrow_to(_SHORTLIST)
-        estimates |= {requirement: ask(requirement) for requirement in sampled}
+        estimates |= {requirement: requirement.estimate_with(vacancy, options) for requirement in sampled}
     return options[_order(search, estimates)]
 
 

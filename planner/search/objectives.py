@@ -8,7 +8,7 @@ import numpy as np
 from planner.requirements.layout import Layout
 from planner.requirements.requirement import Requirement
 from planner.search.loop import Estimates, Move, Objective, Search, Verdict
-from planner.search.moves import add, drop, extend, relocate, repair
+from planner.search.moves import add, drop, extend, relocate, repair, ruin
 from planner.search.problem import Problem
 from scenarios.arrays import Floats
 
@@ -41,8 +41,8 @@ class MeetEverything(WeightedPenalty):
     """Add UAVs, and move a few after each, until nothing is missed or no UAV helps. No budget stops the adding."""
 
     _MOST_REPAIRS = 200
-    _RELOCATIONS, _SHARE_FOR_RELOCATIONS = 2, 0.3
-    """After each new UAV, while less than this share of the work is spent: the rest is for dropping UAVs again."""
+    _RELOCATIONS = 2
+    """So many UAVs are moved after each new one, while the search has work left."""
     _MOST_FRUITLESS = 20
     """UAVs added in a row that win nobody, and take less than `_PROGRESS` off the summed shortfalls."""
     _PROGRESS = 0.4
@@ -54,6 +54,7 @@ class MeetEverything(WeightedPenalty):
         self._fruitless = self._repairs = self._relocations = 0
         self._least_lack = np.inf
         self._has_extended = False
+        self._added_to: Layout | None = None
 
     def _focus(self, verdict: Verdict) -> None:
         """UAVs that are spread over all who are missed may help none. So the nearest misses take turns."""
@@ -86,9 +87,14 @@ class MeetEverything(WeightedPenalty):
         if not self._has_extended:
             self._has_extended = True
             return extend
-        if self._relocations and search.budget.has_work_left(self._SHARE_FOR_RELOCATIONS):
+        is_stuck, self._added_to = layout == self._added_to, None
+        if is_stuck and search.has_work_left:
+            self._relocations = 0
+            return ruin
+        if self._relocations and search.has_work_left:
             self._relocations -= 1
             return relocate
+        self._added_to = layout
         return self._one_more(verdict)
 
 
@@ -96,15 +102,14 @@ class _Pace(NamedTuple):
     """How fast weights change, and how many moves without progress end a search."""
 
     item_gain: float
-    first_hard_weight: float
     hard_growth: float
     hard_decay: float
     patience: float
     patience_per_uav: float
 
 
-_THOUSANDS_OF_MOVES = _Pace(0.2, 30.0, 1.01, 0.98, 500, 0)
-_DOZENS_OF_MOVES = _Pace(0.4, 300.0, 1.3, 0.92, 6, 3)
+_THOUSANDS_OF_MOVES = _Pace(0.2, 1.01, 0.98, 500, 0)
+_DOZENS_OF_MOVES = _Pace(0.4, 1.3, 0.92, 6, 3)
 
 
 class FewestUavs(WeightedPenalty):
@@ -115,17 +120,23 @@ class FewestUavs(WeightedPenalty):
     """
 
     _FORGETTING = 0.999
+    _FIRST_HARD_WEIGHT = 30.0
     _WAIVED_WEIGHT = 0.01
-    _PATIENCE_WHEN_CLOSE = 3
+    _PATIENCE_WHEN_CLOSE, _WORK_WHEN_CLOSE = 3, 8000
+    """Where little is missed, the search goes on this many times as long, and for at least this much work."""
+    _IDLE_MOVES = 2
+    """After so many moves in a row have changed nothing, the next one must move its UAV, even for the worse."""
 
-    def __init__(self, problem: Problem, goal: Verdict | None, floor: int, effort: float = 1.0) -> None:
+    def __init__(self, problem: Problem, goal: Verdict | None, floor: int, patience: float = 1.0) -> None:
         super().__init__(problem)
         self._goal, self._floor = goal, floor
-        self._effort = effort * max((requirement.patience for requirement in problem.active), default=1.0)
+        self._patience = patience * max((requirement.patience for requirement in problem.active), default=1.0)
         self._pace = _THOUSANDS_OF_MOVES if problem.is_exact else _DOZENS_OF_MOVES
         self._close_penalty = 2 + 0.15 * len(problem.user_weight)
-        self.hard_weight = self._pace.first_hard_weight
+        self.hard_weight = self._FIRST_HARD_WEIGHT
         self._stalled, self._least_penalty = 0, np.inf
+        self._idle = 0
+        self._last: Layout | None = None
 
     def _reweigh(self, verdict: Verdict) -> None:
         for requirement, weight in self.weights.items():
@@ -136,24 +147,30 @@ class FewestUavs(WeightedPenalty):
         self.hard_weight *= self._pace.hard_growth if verdict.hard_shortfall else self._pace.hard_decay
         self.hard_weight = min(max(self.hard_weight, 1.0), 1e6)
 
-    def _has_stalled(self, verdict: Verdict, uavs: int) -> bool:
+    def _has_stalled(self, search: Search, verdict: Verdict, uavs: int) -> bool:
         penalty = sum(each.penalty(values[values > 0]).sum() for each, values in verdict.shortfalls.items())
         self._stalled = 0 if penalty < 0.97 * self._least_penalty else self._stalled + 1
         self._least_penalty = min(self._least_penalty, penalty)
-        patience = self._effort * (self._pace.patience + self._pace.patience_per_uav * uavs)
-        return self._stalled >= patience * (self._PATIENCE_WHEN_CLOSE if penalty < self._close_penalty else 1)
+        moves = self._pace.patience + self._pace.patience_per_uav * uavs
+        if penalty < self._close_penalty:
+            moves *= self._PATIENCE_WHEN_CLOSE
+            if not search.problem.is_exact:
+                moves = max(moves, self._WORK_WHEN_CLOSE / search.work_of_a_move(uavs))
+        return self._stalled >= self._patience * moves
 
     def next_move(self, search: Search, layout: Layout) -> Move | None:
         """Until the work is spent, or many moves bring no progress."""
         verdict = search.judge(layout)
         if verdict.rank >= self._goal.rank if self._goal else verdict.is_met:
-            self.best, self._least_penalty = layout, np.inf
+            self.best, self._goal, self._least_penalty = layout, verdict, np.inf
             can_drop = len(layout) > self._floor and search.movable(layout)
             return partial(drop, spare_the_fixed=True) if can_drop else None
-        if not search.movable(layout) or self._has_stalled(verdict, len(layout)) or not search.budget.has_work_left():
+        if not search.movable(layout) or self._has_stalled(search, verdict, len(layout)) or not search.has_work_left:
             return None
         self._reweigh(verdict)
-        return relocate
+        self._idle = self._idle + 1 if layout == self._last else 0
+        self._last = layout
+        return partial(relocate, must_move=self._idle >= self._IDLE_MOVES)
 
 
 class MostServed(Objective):
@@ -186,7 +203,7 @@ class MostServed(Objective):
         self._stalled += 1
         if self.is_new_best(search, layout):
             self.best, self._stalled = layout, 0
-        if search.judge(layout).is_met or self._stalled >= self._patience or not search.budget.has_work_left():
+        if search.judge(layout).is_met or self._stalled >= self._patience or not search.has_work_left:
             return None
         self._weight = search.problem.user_weight * search.rng.lognormal(0, self._WEIGHT_NOISE, len(self._weight))
         has_room = len(layout) < self._size

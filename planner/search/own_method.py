@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from planner.cover.budget import Budget
+from planner.cover.effort import Effort
 from planner.cover.solve import HittingSet
 from planner.evaluation.regions import OutOfReach, Reasons, Regions
 from planner.evaluation.situation import HORIZONTAL, OPT_D, RATE, VERTICAL
@@ -23,13 +23,12 @@ class Omissions:
     """How many more would hit them."""
 
 
-def own_cover(method: Hook, scenario: Scenario, regions: Regions, budget: Budget) -> HittingSet:
+def own_cover(method: Hook, scenario: Scenario, regions: Regions, effort: Effort) -> HittingSet:
     """The method's columns, whether or not they hit every region, and our bound for covers that do."""
     if not len(regions.user):
         return HittingSet([], 0)
-    lower_bound = cover_regions(scenario, regions, budget).lower_bound
-    with budget.paused():
-        result = method(regions.matrix(), regions.candidate_m.T.copy())
+    lower_bound = cover_regions(scenario, regions, effort).lower_bound
+    result = method(regions.matrix(), regions.candidate_m.T.copy())
     return HittingSet(_as_columns(method, result, regions.candidate_m.shape[1]), lower_bound)
 
 
@@ -50,7 +49,7 @@ def _as_columns(method: Hook, result: Any, count: int) -> list[int]:
     return [int(column) for column in columns]
 
 
-def omissions(scenario: Scenario, regions: Regions, chosen: list[int], budget: Budget) -> Omissions:
+def omissions(scenario: Scenario, regions: Regions, chosen: list[int], effort: Effort) -> Omissions:
     """What the chosen columns leave open."""
     missed = regions.take(regions.open_rows(chosen))
     why = OutOfReach("your method chose no point of its region", None)
@@ -59,4 +58,4 @@ def omissions(scenario: Scenario, regions: Regions, chosen: list[int], budget: B
         for user, is_rate in zip(missed.user.tolist(), missed.is_rate, strict=True)
         for requirement in ((RATE,) if is_rate else (OPT_D, HORIZONTAL, VERTICAL))
     }
-    return Omissions(reasons, len(cover_regions(scenario, missed, budget, prove=False).chosen))
+    return Omissions(reasons, len(cover_regions(scenario, missed, effort, prove=False).chosen))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from planner.cover.budget import Budget
+from planner.cover.effort import Effort
 from planner.evaluation.regions import Reasons
 from planner.evaluation.service import assess
 from planner.evaluation.situation import Situation
@@ -20,10 +20,9 @@ from planner.search.margin import with_margin
 from planner.search.obstacles import with_true_causes
 from planner.search.own_method import omissions
 from planner.search.problem import Problem
-from planner.search.small_fleet import MOST_USERS_OF_A_SMALL_PLAN, SmallFleets
+from planner.search.small_fleet import SmallFleets
 from scenarios.arrays import Floats
 
-_SHARE_OF_THE_CURVE, _SHARE_OF_A_SMALL_FLEET, _SHARE_OF_THE_MARGIN = 0.15, 0.3, 0.15
 _EFFORT_OF_A_REPLAN = 0.3
 
 
@@ -49,34 +48,52 @@ def place_uavs(
     flying_m: Floats | None = None,
     extra: Sequence[Requirement] = (),
 ) -> Placement:
-    """The fewest UAVs, or the best use of too few. With `flying_m`, the UAVs in the air, it is a replan."""
+    """Place the fewest UAVs that serve the users, or make the best use of a fleet that is too small.
+
+    Parameters
+    ----------
+    situation : Situation
+        The users and stations. The search takes the users in canonical order, whichever way they are listed.
+    candidate_m : ndarray, shape (3, candidates)
+        East, north and elevation of the positions at which a UAV may hover, in metres.
+    fleet_size : float
+        The most UAVs that may be used.
+    flying_m : ndarray, shape (3, UAVs), optional
+        The posts of the UAVs in the air. Giving them makes this a replan.
+    extra : sequence of Requirement
+        Further requirements. If one has users, it numbers them in canonical order.
+    """
+    order = situation.canonical_order()
+    situation = situation.with_users(order)
     is_replan = flying_m is not None
     every_m = candidate_m if flying_m is None else _flying_first(flying_m, candidate_m)
     problem = Problem.of(situation, every_m, extra)
-    budget = Budget(situation.scenario.planner.time_limit_s)
+    settings = situation.scenario.planner
+    effort = Effort.starting_now(settings.effort, settings.time_limit_s)
     kept = problem.layout() if flying_m is None else _layout_at(problem, flying_m)
-    may_need_a_long_search = fleet_size < math.inf and len(problem.user_weight) > MOST_USERS_OF_A_SMALL_PLAN
-    share = 1 - _SHARE_OF_A_SMALL_FLEET * may_need_a_long_search
-    effort = _EFFORT_OF_A_REPLAN if is_replan else 1.0
-    solution, is_fleet_limited = _solved(problem, kept, fleet_size, budget.share(share), effort)
+    if is_replan:
+        effort = effort.scaled(_EFFORT_OF_A_REPLAN)
+    solution, is_fleet_limited = _solved(problem, kept, fleet_size, effort)
     search, full = solution.search, solution.layout
     fleets = SmallFleets(search, full)
     if not is_replan:
-        fleets.sweep(budget.share(_SHARE_OF_THE_CURVE))
-        if situation.scenario.planner.method == "ilp" and not situation.hooks.method:
-            full = min(full, fleets.best(len(full)), key=len)  # Now and then the sweep finds that fewer will do.
+        fleets.sweep()
+        if settings.method == "ilp" and not situation.hooks.method:
+            # Now and then the sweep finds a layout that serves more, or that fewer UAVs will do.
+            full = max(full, fleets.best(len(full)), key=lambda each: (search.judge(each).rank, -len(each)))
     if len(full) > fleet_size:
-        layout = _for_a_small_fleet(fleets, search, kept, int(fleet_size), budget.share(_SHARE_OF_A_SMALL_FLEET))
+        layout = _for_a_small_fleet(fleets, search, kept, int(fleet_size))
     else:
-        layout = _unless_worse(search.problem, full, with_margin(search, full, budget.share(_SHARE_OF_THE_MARGIN)))
-    out_of_reach, omitted_uavs = _reasons(problem, solution, every_m, budget)
+        layout = _unless_worse(search.problem, full, with_margin(search, full))
+    cut_short = effort.is_aborted
+    out_of_reach, omitted_uavs = _reasons(problem, solution, every_m, effort)
     needed = (len(full) if len(full) > fleet_size else len(layout)) + omitted_uavs
     return Placement(
         uav_m=layout.uav_m,
         lower_bound=min(solution.lower_bound, needed),
         uavs_needed=needed,
-        out_of_reach=out_of_reach,
-        cut_short=budget.cut_short,
+        out_of_reach={(int(order[user]), need): why for (user, need), why in out_of_reach.items()},
+        cut_short=cut_short,
         is_fleet_limited=is_fleet_limited or len(full) > fleet_size,
         smaller_m=None if is_replan else {size: fleets.best(size).uav_m for size in fleets.sizes if size < len(layout)},
     )
@@ -94,12 +111,12 @@ def _layout_at(problem: Problem, flying_m: Floats) -> Layout:
     return problem.layout(np.flatnonzero((first_m[:, :, None] == flying_m[:, None]).all(axis=0).any(axis=1)).tolist())
 
 
-def _solved(problem: Problem, kept: Layout, fleet_size: float, budget: Budget, effort: float) -> tuple[Solution, bool]:
+def _solved(problem: Problem, kept: Layout, fleet_size: float, effort: Effort) -> tuple[Solution, bool]:
     """UAVs in the air stay put, unless that wastes a third of the fleet. Also whether the fleet's size had a say."""
-    fresh = fewest_uavs(problem, problem.layout(), budget.share(0.5 if len(kept) else 1.0), effort)
+    fresh = fewest_uavs(problem, problem.layout(), effort)
     if not len(kept):
         return fresh, False
-    extended = fewest_uavs(problem, kept, budget.share(0.5), effort)
+    extended = fewest_uavs(problem, kept, effort)
     layout = without_needless(extended.search, extended.layout, extended.own)
     is_wasteful = len(layout) >= max(len(fresh.layout) + 2, 1.5 * len(fresh.layout))
     is_as_good = extended.search.judge(layout).rank >= extended.search.judge(fresh.layout).rank
@@ -108,11 +125,11 @@ def _solved(problem: Problem, kept: Layout, fleet_size: float, budget: Budget, e
     return fresh, len(layout) > fleet_size
 
 
-def _for_a_small_fleet(fleets: SmallFleets, search: Search, kept: Layout, size: int, budget: Budget) -> Layout:
+def _for_a_small_fleet(fleets: SmallFleets, search: Search, kept: Layout, size: int) -> Layout:
     """The UAVs in the air stay put unless moving serves more."""
-    best = fleets.for_a_fleet(size, budget)
+    best = fleets.for_a_fleet(size)
     staying = fleets.trimmed(kept, size)
-    return staying if search.judge(staying).rank >= search.judge(best).rank else centred(search, best, budget)
+    return staying if search.judge(staying).rank >= search.judge(best).rank else centred(search, best)
 
 
 def _unless_worse(problem: Problem, before: Layout, after: Layout) -> Layout:
@@ -123,14 +140,13 @@ def _unless_worse(problem: Problem, before: Layout, after: Layout) -> Layout:
     return min(after, before, key=lambda layout: int(assess(situation, layout.uav_m).unmet.sum()))
 
 
-def _reasons(first: Problem, solution: Solution, candidate_m: Floats, budget: Budget) -> tuple[Reasons, int]:
+def _reasons(first: Problem, solution: Solution, candidate_m: Floats, effort: Effort) -> tuple[Reasons, int]:
     """Why needs are not planned for; and how many UAVs it would take to meet those that a user's method left out."""
     problem = solution.search.problem
-    with budget.paused():
-        reasons = with_true_causes(problem.situation, candidate_m, problem.out_of_reach)
+    reasons = with_true_causes(problem.situation, candidate_m, problem.out_of_reach)
     uavs = 0
     if problem.situation.hooks.method:
-        omitted = omissions(problem.situation.scenario, first.regions, list(solution.layout.columns), budget)
+        omitted = omissions(problem.situation.scenario, first.regions, list(solution.layout.columns), effort)
         reasons, uavs = omitted.reasons | reasons, omitted.uavs
     area = next((requirement for requirement in problem.requirements if isinstance(requirement, Area)), None)
     return area.reasons_for_everyone(reasons) if area else reasons, uavs

@@ -1,10 +1,9 @@
 """What each UAV buys: the best layouts of fewer UAVs than everyone would need."""
 
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
-from planner.cover.budget import Budget
 from planner.cover.partial import PartialCover
 from planner.requirements.layout import Layout
 from planner.search.covers import partial_cover
@@ -12,11 +11,12 @@ from planner.search.loop import Search
 from planner.search.moves import add, drop, drop_several
 from planner.search.objectives import MostServed
 
-_MOST_UAVS_OF_A_SMALL_PLAN, MOST_USERS_OF_A_SMALL_PLAN = 24, 100
+_MOST_UAVS_OF_A_SMALL_PLAN, _MOST_USERS_OF_A_SMALL_PLAN = 24, 100
 _MOST_LINKS = 10_000_000
 """Between users and UAVs, in all the layouts of a curve together: each layout is verified in full."""
-_QUICK_MOVES, _SLOW_MOVES = 0.8, 2.4
-"""Idle moves for each second of the time limit: quick ones for each size, and slow ones for all sizes together."""
+_QUICK_MOVES, _SLOW_MOVES = 8, 24
+"""A search ends after so many idle moves: for each size in an exact problem, and for all sizes together in another."""
+_WORK_TO_TRIM, _WORK_OF_THE_CURVE, _WORK_OF_A_FLEET = 4000, 4000, 9000
 _LONGER = 8
 _DROPPED_AT_ONCE = 10
 """One UAV in so many."""
@@ -29,7 +29,7 @@ class SmallFleets:
         self._search, self._problem, self._full = search, search.problem, full
         self._scenario = search.problem.situation.scenario
         self._is_small = (
-            len(full) <= _MOST_UAVS_OF_A_SMALL_PLAN and len(self._problem.user_weight) <= MOST_USERS_OF_A_SMALL_PLAN
+            len(full) <= _MOST_UAVS_OF_A_SMALL_PLAN and len(self._problem.user_weight) <= _MOST_USERS_OF_A_SMALL_PLAN
         )
         self._is_users_own = self._problem.situation.hooks.method is not None
         self._has_swept = False
@@ -51,54 +51,54 @@ class SmallFleets:
         search = self._search
         search.objective = MostServed(self._problem, size, patience=0)
         while len(layout) > size:
-            at_once = len(layout) // _DROPPED_AT_ONCE if search.budget.has_work_left() else len(layout)
+            at_once = len(layout) // _DROPPED_AT_ONCE if search.has_work_left else len(layout)
             most = min(at_once, len(layout) - size)
-            layout = (
-                drop_several(search, layout, most) if len(layout) > _MOST_UAVS_OF_A_SMALL_PLAN else drop(search, layout)
-            )
+            is_large = len(layout) > _MOST_UAVS_OF_A_SMALL_PLAN
+            layout = search.step(partial(drop_several, most=most) if is_large else drop, layout)
         search.judge(layout)
         return layout
 
-    def sweep(self, budget: Budget) -> None:
+    def sweep(self) -> None:
         """Search briefly at each size. What a user's own method chose is only ever trimmed."""
         if len(self.sizes) < 2 or not self._problem.can_be_served.any():
             return
         self._has_swept = True
-        self._search.budget = budget
+        self._search.allow(_WORK_TO_TRIM)
         reduce(self.trimmed, reversed(self.sizes[1:]), self._full)
         if self._is_users_own:
             return
-        covers = self._covers(budget) if self._is_small else None
+        effort = self._search.effort.scaled(0.5)
+        covers = self._covers() if self._is_small else None
         for size in self.sizes[1:]:
-            self._search.budget = budget.share(1 / (len(self.sizes) - 1))
-            starts = [self._problem.layout(covers.best(size, budget, exact=False))] if covers else []
+            self._search.allow(_WORK_OF_THE_CURVE / (len(self.sizes) - 1))
+            starts = [self._problem.layout(covers.best(size, effort, exact=False))] if covers else []
             self._improve(size, starts, 0 if covers and self._problem.is_a_cover else self._patience())
         for size in reversed(self.sizes[2:]) if self._is_small else ():
             self.trimmed(self.best(size), size - 1)
 
-    def for_a_fleet(self, size: int, budget: Budget) -> Layout:
+    def for_a_fleet(self, size: int) -> Layout:
         """A small plan keeps the layout of its curve, unless the ILP has a better one. A large one searches on."""
-        self._search.budget = budget
+        self._search.allow(_WORK_OF_A_FLEET)
         larger = [uavs for uavs in self.sizes if uavs >= size and self._has_swept]
         self.trimmed(self._search.best_by_size[larger[0]][1] if larger else self._full, size)
         if size and not self._is_users_own:
-            covers, exact = self._covers(budget), self._scenario.planner.method == "ilp"
-            starts = [self._problem.layout(covers.best(size, budget, exact))] if covers else []
+            covers, exact = self._covers(), self._scenario.planner.method == "ilp"
+            starts = [self._problem.layout(covers.best(size, self._search.effort, exact))] if covers else []
             self._improve(size, starts, 0 if self._is_small and self._has_swept else _LONGER * self._patience())
         return self.best(size)
 
-    def _covers(self, budget: Budget) -> PartialCover | None:
-        return partial_cover(self._scenario, self._problem.regions, self._problem.user_weight, budget)
+    def _covers(self) -> PartialCover | None:
+        return partial_cover(self._scenario, self._problem.regions, self._problem.user_weight, self._search.effort)
 
     def _patience(self) -> float:
         moves = _QUICK_MOVES if self._problem.is_exact else _SLOW_MOVES / (len(self.sizes) + 1)
-        return moves * self._scenario.planner.time_limit_s
+        return moves * self._search.effort.factor
 
     def _improve(self, size: int, starts: list[Layout], patience: float) -> None:
         """From the best of these starts, of the layouts of this size so far, and of a smaller one with one more UAV."""
         search = self._search
         search.objective = MostServed(self._problem, size, patience)
         starts = [search.best_by_size[size][1], *starts]
-        if patience and search.budget.has_work_left():
+        if patience and search.has_work_left:
             starts.append(add(search, self.best(size - 1), most=size))
         search.run(search.objective, min(starts, key=search.cost))

@@ -29,6 +29,8 @@ def migrate_scenario(data: dict[str, Any], of_a_result: bool) -> None:
         data.setdefault("profile", "paper")
         if data["profile"] == "field":
             data.setdefault("terrain", {"flat": True})
+        if not of_a_result and isinstance(data.get("planner"), dict):
+            data["planner"].pop("time_limit_s", None)  # It stood for the search's effort, and would now abort it.
     if of_a_result:
         _describe_as_it_was_run(data)
     elif isinstance(data.get("radio"), dict) and data["radio"].get("carriers_per_cell"):

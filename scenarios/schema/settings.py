@@ -415,7 +415,10 @@ class Planner(Table):
     grid_m: Number | None = key(
         None, "Spacing of candidates. Unset: 10 m, coarser past 50,000 candidates.", ge=0.01, le=1e6
     )
-    time_limit_s: Number = key(10.0, "Time for the search, once the regions are known.", gt=0, le=1e6)
+    effort: Number = key(1.0, "Multiplies the work after which each search stops.", gt=0, le=1000)
+    time_limit_s: Number | None = key(
+        None, "Aborts the search after this long. The plan then depends on the machine, and says so.", gt=0, le=1e6
+    )
     air_rate: Literal["mean", "outage"] = key(
         "mean", "Plan air links at their mean gain, as the paper does, or at the outage tolerance."
     )

@@ -82,7 +82,7 @@ def scenarios(draw):
     keys = {
         "duration_s": 60,
         "positioning": {"subframes": 10, "period_s": 2.56},
-        "planner": {"grid_m": 100, "time_limit_s": 1},
+        "planner": {"grid_m": 100, "effort": 0.1},
         "fleet": {"speed_mps": 50, "launch_s": 1},
     }
     for table, prefix, entry, least, most in (("users", "u", place | asks, 1, 3), ("stations", "bs", place, 0, 5)):

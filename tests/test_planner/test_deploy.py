@@ -51,12 +51,7 @@ def misses_by_direct_evaluation(scenario, plan):
     ],
 )
 def test_proven_optima_and_plain_greedy(row):
-    # With this limit the search's own work ends it, long before the clock; no proof is waited for.
-    scenario = case(
-        CASES / f"{row['scenario']}.toml",
-        fleet__altitudes_m=list(map(int, row["altitudes_m"].split())),
-        planner__time_limit_s=20,
-    )
+    scenario = case(CASES / f"{row['scenario']}.toml", fleet__altitudes_m=list(map(int, row["altitudes_m"].split())))
     plan = ilacsim.plan(scenario)
     assert (len(plan.uavs), plan.unserved, misses_by_direct_evaluation(scenario, plan)) == (
         int(row["optimum"]),

@@ -1,7 +1,5 @@
 import itertools
-from types import SimpleNamespace
 
-import numba
 import numpy as np
 import pytest
 from hypothesis import given
@@ -10,7 +8,7 @@ from scipy import sparse
 
 from ilacsim import InputError, hitting_set
 from planner.cover import local_search, reduce
-from planner.cover.budget import Budget
+from planner.cover.effort import Effort
 from planner.cover.greedy import depth_first
 from planner.cover.partial import PartialCover
 
@@ -34,7 +32,7 @@ def brute_force(matrix):
     )
 
 
-@given(seeds, st.sampled_from(["ilp", "df"]), st.sampled_from([1e-6, 30]))
+@given(seeds, st.sampled_from(["ilp", "df"]), st.sampled_from([1e-9, None]))
 def test_the_bound_never_passes_the_optimum_and_the_cover_is_whole(seed, method, time_limit_s):
     matrix = random_matrix(seed)
     result, optimum = (
@@ -43,7 +41,7 @@ def test_the_bound_never_passes_the_optimum_and_the_cover_is_whole(seed, method,
     )
     assert matrix[:, result.chosen].any(axis=1).all()
     assert result.lower_bound <= optimum <= len(result.chosen)
-    assert result.cut_short == (time_limit_s < 1)
+    assert result.cut_short == (time_limit_s is not None)
     assert result.gap == 0 or method == "df" or result.cut_short
 
 
@@ -51,7 +49,7 @@ def test_the_bound_never_passes_the_optimum_and_the_cover_is_whole(seed, method,
 def test_local_search_finds_small_optima(seed):
     matrix = random_matrix(seed)
     rows, optimum = sparse.csr_array(matrix), brute_force(matrix)
-    chosen = local_search.improve(rows, list(range(12)), optimum, 2e6, seed, Budget(60))
+    chosen = local_search.improve(rows, list(range(12)), optimum, 2e6, seed, Effort())
     assert matrix[:, chosen].any(axis=1).all()
     assert len(chosen) == optimum
 
@@ -66,13 +64,17 @@ def test_compiled_and_dense_dominance_keep_the_same_sets(monkeypatch, seed, drop
     assert sorted(matrix[~dense].tolist()) == sorted(matrix[~compiled].tolist())
 
 
-@pytest.mark.parametrize(("dimensions", "optimum"), [(3, 18), (4, 61)])
-def test_steiner_triple_covering(dimensions, optimum):
+def steiner_triples(dimensions):
     points = list(itertools.product(range(3), repeat=dimensions))
     lines = {frozenset((a, b, tuple(-(np.add(a, b)) % 3))) for a, b in itertools.combinations(points, 2)}
-    rows = sparse.csr_array(sorted([point in line for point in points] for line in lines))
-    start = depth_first(rows, 1, 1, Budget(60))
-    assert len(local_search.improve(rows, start, optimum, 5e8, 1, Budget(600))) == optimum
+    return sparse.csr_array(sorted([point in line for point in points] for line in lines))
+
+
+@pytest.mark.parametrize(("dimensions", "optimum"), [(3, 18), (4, 61)])
+def test_steiner_triple_covering(dimensions, optimum):
+    rows = steiner_triples(dimensions)
+    start = depth_first(rows, 1, 1, Effort())
+    assert len(local_search.improve(rows, start, optimum, 5e8, 1, Effort())) == optimum
 
 
 def test_independent_parts_are_solved_apart():
@@ -92,7 +94,7 @@ def test_a_partial_cover_serves_the_most_groups(seed, size):
     def value(chosen):
         return weight[np.bincount(group, ~matrix[:, chosen].any(axis=1)) == 0].sum()
 
-    chosen = PartialCover(sparse.csr_array(matrix), group, weight, Budget(60)).best(size, Budget(60), exact=True)
+    chosen = PartialCover(sparse.csr_array(matrix), group, weight, Effort()).best(size, Effort(), exact=True)
     assert len(chosen) <= size
     assert value(chosen) == max(map(value, itertools.combinations(range(12), size)))
 
@@ -103,14 +105,8 @@ def test_edge_cases():
         hitting_set([[True, False], [False, False]])
 
 
-def test_compiling_takes_nothing_from_a_time_limit(monkeypatch):
-    """Else the first run after installing could find another plan than the second."""
-    now_s = [0.0]
-    monkeypatch.setattr("planner.cover.budget.time", SimpleNamespace(monotonic=lambda: now_s[0]))
-    budget = Budget(10)
-    numba.njit(lambda: 1)()
-    compiled_s = budget.remaining_s - 10
-    now_s[0] = 10 + compiled_s / 2
-    assert compiled_s > 0 and not budget.expired()
-    now_s[0] = 10 + 2 * compiled_s
-    assert budget.expired()
+def test_a_limit_on_nodes_leaves_a_true_bound_and_is_no_abort():
+    rows = steiner_triples(3)
+    stopped, proven = hitting_set(rows, effort=0.05), hitting_set(rows)
+    assert stopped.lower_bound < 18 == proven.lower_bound == len(proven.chosen)
+    assert not stopped.cut_short and rows[:, stopped.chosen].sum(axis=1).all()

@@ -14,7 +14,7 @@ from tests.terrain import LOCAL_CRS, ORIGIN, local_raster, on, ridge
 
 SQUARE = [[0, 0], [1000, 0], [1000, 1000], [0, 1000]]
 HOOK = [[0, 0], [1400, 0], [1400, 400], [400, 400], [400, 1500], [0, 1500]]
-QUICK = {"planner__time_limit_s": 4, "planner__grid_m": 20}
+QUICK = {"planner__effort": 0.4, "planner__grid_m": 20}
 
 
 def inside(polygon_m, points_m):

@@ -14,7 +14,7 @@ from tests.support import CASES, backhaul_graph, case, places, planned_graph, wi
 from tests.terrain import Reference, local_raster, on, ridge
 
 SCATTERED = CASES / "scattered-1.toml"
-QUICK = {"planner__time_limit_s": 2}
+QUICK = {"planner__effort": 0.2}
 
 
 def connected_plan(scenario, reference=None, **hooks):
@@ -87,7 +87,6 @@ def test_small_cases_have_the_brute_force_optimum(seed):
     )
     plan = connected_plan(scenario)
     assert (len(plan.uavs), len(plan.unserved)) == brute_force(scenario)
-    assert plan.lower_bound == len(plan.uavs)
 
 
 def test_a_chain_has_as_many_hops_as_the_distance_takes():

@@ -18,7 +18,7 @@ VILLAGE_M = np.random.default_rng(3).uniform([0, 0, 1.5], [900, 700, 1.5], (8, 3
 
 def village(**keys):
     users = places("u", VILLAGE_M, rate_bps=100e3, horizontal_rmse_m=12)
-    keys = {"profile": "field", "duration_s": 500, "planner.grid_m": 50, "planner.time_limit_s": 4} | keys
+    keys = {"profile": "field", "duration_s": 500, "planner.grid_m": 50, "planner.effort": 0.4} | keys
     return case({"users": users, "stations": places("bs", [(0, 0, 30), (1500, 0, 30), (750, 1300, 30)])}, **keys)
 
 

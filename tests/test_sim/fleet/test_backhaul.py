@@ -22,7 +22,7 @@ def chain(**keys):
     }
     return case(
         scenario,
-        **{"fleet__base_m": [0, 0], "planner__grid_m": 25, "planner__time_limit_s": 2, "duration_s": 500} | keys,
+        **{"fleet__base_m": [0, 0], "planner__grid_m": 25, "planner__effort": 0.2, "duration_s": 500} | keys,
     )
 
 

@@ -65,7 +65,7 @@ def test_nothing_comes_under_the_clearance(
         positioning={"period_s": 10.24},
         no_fly=[{"polygon_m": ZONE}] * with_zone,
         fleet={"altitudes_m": [60, 120], "base_m": [560, 500], "battery_wh": battery_wh, "size": 12},
-        planner={"grid_m": 40, "anchors": "all", "time_limit_s": 1},
+        planner={"grid_m": 40, "anchors": "all", "effort": 0.1},
         events=[event(12, "station_down", "bs1"), event(60, "station_down", "bs2"), event(300, "uav_down", "uav1")],
     )
     run = ilacsim.simulate(scenario)
@@ -164,7 +164,6 @@ def test_altenahr_is_served_and_flown_clear_of_its_gorge():
         public_data("altenahr-flood") / "scenario.toml",
         terrain={"path": path},
         planner__air_rate="outage",
-        planner__time_limit_s=30,  # So that a slow machine finds the same margins.
         duration_s=500,
         **TRUSTED_CELLS,
     )

@@ -186,7 +186,7 @@ fleets = st.fixed_dictionaries(
 @given(timelines, fleets, st.sampled_from([{}, {"range_m": 200}, {"range_m": 170, "gateways": "base"}]))
 def test_random_timelines_obey_physics(events, fleet, backhaul):
     users = places("u", [[200, 150, 1.5], [400, 100, 1.5], [250, 350, 1.5]], rate_bps=2.9e6, horizontal_rmse_m=8)
-    quick = {"duration_s": 1500, "positioning__period_s": 5.12, "planner": {"grid_m": 40, "time_limit_s": 2}}
+    quick = {"duration_s": 1500, "positioning__period_s": 5.12, "planner": {"grid_m": 40, "effort": 0.2}}
     run = ilacsim.simulate(
         square(users, events=events, fleet=fleet, backhaul=backhaul, no_fly=[{"polygon_m": ZONE}], **quick)
     )

@@ -116,7 +116,7 @@ def random_scenario(seed):
         "launch_s": pick(0, 5, 30, 90),
     }
     users = places("u", rng.uniform([100, 50, 1.5], [450, 400, 1.5], (3, 3)), rate_bps=2.95e6, horizontal_rmse_m=8)
-    quick = {"duration_s": 1500, "positioning__period_s": 10.24, "planner": {"grid_m": 40, "time_limit_s": 2}}
+    quick = {"duration_s": 1500, "positioning__period_s": 10.24, "planner": {"grid_m": 40, "effort": 0.2}}
     return square(users, events=[any_event() for _ in range(rng.integers(5))], fleet=fleet, **quick)
 
 

@@ -80,7 +80,7 @@ def test_a_second_cell_needs_a_second_channel():
 
 def test_the_planner_says_when_the_remedy_is_spectrum():
     def planned(channels):
-        keys = {"radio__channels": channels, "planner__fixed_uavs": None, "planner__time_limit_s": 2}
+        keys = {"radio__channels": channels, "planner__fixed_uavs": None, "planner__effort": 0.2}
         return ilacsim.plan(crowd(12, [], people=3, rate_bps=1e6, **keys))
 
     assert (len(planned(3).uavs), planned(3).unserved) == (3, ())  # 36 Mbit/s, and no cell is filled to the brim.
@@ -195,7 +195,7 @@ def test_cells_are_planned_for_the_load_and_not_for_the_heads():
 
 def test_batching_changes_no_message(monkeypatch):
     scenario = town(20, duration_s=150, users__message_bytes=5000, users__messages_per_hour=20, radio__channels=2)
-    plan = ilacsim.plan(case(scenario, planner__time_limit_s=1))
+    plan = ilacsim.plan(case(scenario, planner__effort=0.1))
     whole = ilacsim.simulate(scenario, plan).messages
     monkeypatch.setattr("sim.radio.network._BATCH_LINKS", 1000)
     pieces = ilacsim.simulate(scenario, plan).messages
