@@ -45,6 +45,7 @@ def _step(kernel: Kernel, fastmath: bool | set[str]) -> Kernel:
     import numba
 
     # Without wrappers it compiles sooner, and inlined without reference counts a call costs nothing.
+    # `_nrt` is private to numba, which refuses unknown options; CI installs its newest release to catch a change.
     options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
     return cast(Kernel, numba.njit(error_model="numpy", forceinline=True, fastmath=fastmath, **options)(kernel))
 

@@ -26,6 +26,12 @@ def test_a_result_is_described_without_the_effects_that_came_later_but_runs_agai
     assert newer_effects(case(OLD_FIELD_RUN / "scenario.toml")) == (5.5, 0.5, 2.5)
 
 
+def test_a_field_result_stays_flat_and_windless_with_the_cells_that_it_had():
+    stored = ilacsim.load_run(ROOT / "tests" / "format_1_networks" / "run").scenario
+    assert stored.terrain.flat and (stored.fleet.design_wind_mps, stored.fleet.cruise_floor_m) == (0, 0)
+    assert stored.radio.shared and not ilacsim.load_run(OLD_FIELD_RUN).scenario.radio.shared
+
+
 def test_a_scenario_that_was_stored_before_there_were_profiles_is_the_papers():
     assert case(OLDEST_RUN / "scenario.toml").profile == "paper"
 
