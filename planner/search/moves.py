@@ -47,7 +47,7 @@ def _is_cheaper(search: Search, trial: Layout, layout: Layout) -> bool:
 def ruin(search: Search, layout: Layout) -> Layout:
     """Take away a few UAVs near an item that is missed, so that they can be placed afresh."""
     _, _, spot_m = _missed_item(search, layout)
-    for _ in range(min(search.rng.integers(2, 5), len(search.movable(layout)))):
+    for _ in range(min(int(search.rng.integers(2, 5)), len(search.movable(layout)))):
         layout = layout.without(_mover(search, layout, spot_m))
     return layout
 
