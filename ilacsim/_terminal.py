@@ -142,6 +142,8 @@ def show_scores(scores: "pd.DataFrame", beside_a_table: bool) -> None:
 
 def show_campaign(campaign: "Campaign") -> None:
     """A few statistics of each sweep point, and any run that failed."""
+    from analysis.campaign.design import label
+
     listed = campaign.points[: 4 * _LISTED]
     shown = [campaign.meaningful(number) for number in range(1, len(listed) + 1)]
     wanted = ["uav_count", "horizontal_rmse_m", "vertical_rmse_m", "failed_share"]
@@ -153,7 +155,7 @@ def show_campaign(campaign: "Campaign") -> None:
         return "{:.4g} ({:.4g} to {:.4g})".format(*estimate).replace(" (nan to nan)", "") if estimate else "–"
 
     rows = [
-        [*swept.values(), *(text(estimates.get(name)) for name in names)]
+        [*map(label, swept.values()), *(text(estimates.get(name)) for name in names)]
         for swept, estimates in zip(listed, shown, strict=True)
     ]
     print(f"Runs at each sweep point: {campaign.runs}. In brackets, 95 % intervals.")

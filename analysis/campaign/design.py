@@ -8,6 +8,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from analysis.campaign.statistics import BY_NAME, PointStatistics
 from scenarios import limits
 from scenarios.errors import InputError, did_you_mean
@@ -43,6 +45,11 @@ def shown(value: Any) -> str:
     return value if isinstance(value, str) else "default" if value is None else json.dumps(value)
 
 
+def label(value: Any) -> str:
+    """Return a swept value as a page or the terminal shows it."""
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
 @dataclass(frozen=True)
 class Point:
     """One combination of the swept values."""
@@ -59,7 +66,10 @@ class Point:
 def sweep_points(source: ScenarioLike, overrides: Overrides, sweeps: Sweeps, runs: int) -> list[Point]:
     """The product of the sweeps, each checked before anything runs."""
     pairs = (
-        [(key, list(values)) for key, values in sweeps.items()]
+        [
+            (key, [value.tolist() if isinstance(value, np.generic | np.ndarray) else value for value in values])
+            for key, values in sweeps.items()
+        ]
         if isinstance(sweeps, Mapping)
         else list(map(parse_sweep, sweeps))
     )

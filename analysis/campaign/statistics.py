@@ -17,12 +17,12 @@ _UNKNOWN: Estimate = (math.nan, math.nan, math.nan)
 
 @dataclass(frozen=True)
 class Ratio:
-    """A statistic that is one sum over another, or the root of that."""
+    """A statistic that is one sum over another; or the root of that, or its exponential if the sum is of logarithms."""
 
     name: str
     title: str
     unit: str
-    kind: Literal["mean", "root", "share"]
+    kind: Literal["mean", "root", "geometric", "share"]
     over: tuple[str, ...]
     under: str
 
@@ -43,6 +43,9 @@ STATISTICS: tuple[Ratio | Percentile, ...] = (
     Ratio("uav_count", "UAVs planned", "", "mean", ("uavs",), "runs"),
     Ratio("unserved_share", "Users unserved by the plan", "share", "share", ("unserved",), "users"),
     *(Ratio(f"{axis}_rmse_m", f"{axis.title()} RMSE", "m", "root", (f"square_{axis}",), "ok") for axis in _AXES),
+    *(Ratio(f"crlb_{axis}_m", f"{axis.title()} √CRLB", "m", "root", (f"bound_{axis}",), "bounded") for axis in _AXES),
+    Ratio("opt_d", "opt-D", "m⁻⁶", "geometric", ("log_opt_d",), "shaped"),
+    Ratio("measured_opt_d", "Measured opt-D", "m⁻⁶", "geometric", ("log_measured_opt_d",), "shaped"),
     *(
         Ratio(f"{axis}_crlb_ratio", f"{axis.title()} RMSE / √CRLB", "ratio", "root", (f"ratio_{axis}",), "linear")
         for axis in _AXES
@@ -105,13 +108,18 @@ class Moments:
         self._scatter += np.outer(before, values - self._mean)
 
     def ratio(self, statistic: Ratio, offset: int = 0) -> tuple[float, Floats]:
-        """The ratio of totals, and its gradient with respect to them."""
+        """Return the statistic's value, and its gradient with respect to the totals."""
         over, under = np.zeros((2, len(self.total)))
         over[[offset + SUMS.index(name) for name in statistic.over]] = 1
         under[offset + SUMS.index(statistic.under)] = 1
         total = float(under @ self.total)
         value = float(over @ self.total) / total if total else math.nan
-        return value, (over - value * under) / (total or 1)
+        gradient = (over - value * under) / (total or 1)
+        if statistic.kind == "root":
+            return math.sqrt(value), gradient / (2 * math.sqrt(value) or 1)
+        if statistic.kind == "geometric":
+            return math.exp(value), gradient * math.exp(value)
+        return value, gradient
 
     def half_width(self, gradient: Floats) -> float:
         """Of the 95 % interval of a smooth function of the totals (the delta method)."""
@@ -201,9 +209,9 @@ class PointStatistics:
         if statistic.kind == "share":
             low, high = _share_interval(np.array(value), np.array(half_width), self.runs)
             return value, float(low), float(high)
-        if statistic.kind == "root":  # A mean square is skewed, and far less so on the log scale.
-            factor = math.exp(min(half_width / (2 * value), 300)) if value else 1.0
-            return math.sqrt(value), math.sqrt(value) / factor, math.sqrt(value) * factor
+        if statistic.kind != "mean":  # These are skewed, and far less so on the log scale.
+            factor = math.exp(min(half_width / value, 300)) if value else 1.0
+            return value, value / factor, value * factor
         return value, value - half_width, value + half_width
 
     def _percentile(self, statistic: Percentile) -> Estimate:
@@ -234,8 +242,5 @@ class PointStatistics:
         (own, own_gradient), (first, first_gradient) = (
             self.paired.ratio(statistic, offset) for offset in (0, len(SUMS))
         )
-        if statistic.kind == "root":
-            own, first = math.sqrt(own), math.sqrt(first)
-            own_gradient, first_gradient = own_gradient / (2 * own or 1), first_gradient / (2 * first or 1)
         half_width = self.paired.half_width(own_gradient - first_gradient)
         return own - first, own - first - half_width, own - first + half_width

@@ -20,16 +20,17 @@ from scenarios.display import Displayed
 from scenarios.errors import InputError, check_format
 from scenarios.files.text import parse_json, read_text
 from scenarios.hooks import Hooks
-from scenarios.loading.load import load_stored_scenario, store_scenario
+from scenarios.loading.load import load_stored_scenario, parse_value, store_scenario
 from scenarios.schema.scenario import Scenario
 from sim.records.run import versions
 from sim.records.storage import check_writable, finish_commit, replacing, staged, write_json
-from sim.records.tables import from_text
 
 CAMPAIGN_FORMAT = 2
 DESIGN, RESULT = "campaign.json", "summary.json"
-_OF_HEIGHTS = re.compile("vertical|bias_z|within_both")
-_OF_POSITIONS = re.compile("horizontal|vertical|bias|cep|failed|ambiguous|no_fix|within|position|track|known|time_to")
+_OF_HEIGHTS = re.compile("vertical|bias_z|within_both|opt_d")
+_OF_POSITIONS = re.compile(
+    "horizontal|vertical|bias|cep|failed|ambiguous|no_fix|within|position|track|known|time_to|opt_d"
+)
 
 
 def _read(path: Path, *keys: str) -> dict[str, Any]:
@@ -75,6 +76,17 @@ class CampaignStore:
     def design(self) -> dict[str, Any]:
         """The contents of campaign.json: the sweep points, and the fingerprint that a resumed campaign must match."""
         return _read(self.folder / DESIGN, "fingerprint", "points")
+
+    @cached_property
+    def points(self) -> list[dict[str, Any]]:
+        """Each point's swept values. They are numbers where all of a sweep's are, and otherwise text."""
+        points = [dict(point) for point in self.design["points"]]
+        for key in points[0]:
+            values = [parse_value(point[key]) for point in points]
+            if all(type(value) in (int, float) for value in values):
+                for point, value in zip(points, values, strict=True):
+                    point[key] = value
+        return points
 
     def scenario(self, point: int) -> Scenario:
         """A sweep point's resolved scenario."""
@@ -129,7 +141,7 @@ class Campaign(Displayed):
     def __init__(self, folder: str | PathLike[str]) -> None:
         self.folder = Path(folder)
         finish_commit(self.folder)
-        self.points: list[dict[str, str]] = CampaignStore(self.folder).design["points"]
+        self.points = CampaignStore(self.folder).points
         if not (self.folder / RESULT).exists():
             raise InputError(
                 str(self.folder), "holds a campaign that is not finished", "Run the same command again to resume it."
@@ -151,12 +163,13 @@ class Campaign(Displayed):
         return list(self.summary["failed"])
 
     def _table(self, name: str) -> pd.DataFrame:
-        swept = dict.fromkeys(self.points[0], from_text)
-        return pd.read_csv(self.folder / name, converters=swept)
+        table = pd.read_csv(self.folder / name)
+        swept = pd.DataFrame(self.points).iloc[table["point"] - 1]
+        return table.assign(**swept.set_axis(table.index))
 
     @cached_property
     def statistics(self) -> pd.DataFrame:
-        """A row for each sweep point and statistic. Swept values are text, as they were given."""
+        """A row for each sweep point and statistic. Swept values are those of `points`."""
         return self._table("statistics.csv")
 
     @cached_property

@@ -8,6 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from analysis.validation.fixes import SOUND_GEOMETRY, why_not_linear
+from analysis.validation.intervals import effective_count, log_inverse_determinant
+from analysis.validation.sums import Group
 from analysis.validation.tracking import FCC_HORIZONTAL_M, FCC_VERTICAL_M, is_known
 from planner.evaluation.situation import RATE
 from planner.plan import Plan
@@ -27,12 +29,14 @@ from sim.radio.scene import Scene
 from sim.records.recorder import Rows
 from sim.records.tables import OccasionWriter
 from sim.simulation import Simulation
+from sim.streams import Process
 from sim.traffic.tables import DATA
 
 EDGES_M = np.logspace(-6, 6, 12 * 400 + 1)
 """Bins 0.6 % wide. After the last come failed fixes."""
 HORIZONTAL, VERTICAL, TRACK = range(HISTOGRAMS := 3)
 MAP_CELLS = 24
+_FEWEST_FOR_OPT_D = 5
 
 SUMS = (
     "runs", "uavs", "unserved", "users", "occasions", "good", "fixes", "ok", "ambiguous", "no_fix",
@@ -41,6 +45,7 @@ SUMS = (
     "linear", "ratio_horizontal", "ratio_vertical", "active", "rated", "rates", "below", "ground", "outage",
     "followed", "tracked", "square_track", "track_within", "track_covered", "seen", "known", "wait_s",
     "shared_runs", "busiest_load", "cell_s", "used_s", "carried_bps", "messages", "delivered", "delay_s", "due", "late",
+    "bounded", "bound_horizontal", "bound_vertical", "shaped", "log_opt_d", "log_measured_opt_d",
 )  # fmt: skip
 
 
@@ -83,6 +88,38 @@ class _Listener:
         self.box_m = box_m
         self.rows = Rows(scenario)
         self.seen_s, self.known_s = np.full((2, len(scenario.users)), np.inf)
+        self._users = len(scenario.users)
+        # By user, of the fixes that succeeded and have a bound.
+        self._products_m2 = np.zeros((3, 3, self._users))
+        self._bounded, self._log_opt_d, self._shared = np.zeros((3, self._users))
+
+    def _add_bounds(self, batch: Batch, chosen: Bools) -> None:
+        bound = batch.predictions.bound
+        self._add(
+            bounded=chosen,
+            bound_horizontal=bound.horizontal_rmse_m[chosen] ** 2,
+            bound_vertical=bound.vertical_rmse_m[chosen] ** 2,
+        )
+        by_user = Group(np.tile(batch.scene.association.users, batch.shape[0]), chosen, self._users)
+        self._bounded += by_user.count()
+        self._products_m2 += by_user.products(batch.error_m.reshape(3, -1))
+        self._log_opt_d += by_user.sum(np.log(np.where(chosen, bound.opt_d, 1)))
+        self._shared += by_user.sum(batch.predictions.shared_share[2] ** 2)
+
+    def opt_d_sums(self, scenario: Scenario) -> dict[str, float]:
+        """Return the sums for geometric means over the users. Each user's errors make an ellipsoid of their own."""
+        known = self._bounded >= _FEWEST_FOR_OPT_D
+        fixes, shared = self._bounded[known], self._shared[known]
+        drift = Process.drift(scenario.fleet.error_correlation_s)
+        inflation = drift.inflation(scenario.positioning.period_s, scenario.occasion_count, 2)
+        count = effective_count(fixes, shared, np.sqrt(shared), inflation)
+        measured = log_inverse_determinant(self._products_m2[..., known], fixes, count)
+        kept = np.isfinite(measured)
+        return {
+            "shaped": fixes[kept].sum(),
+            "log_opt_d": self._log_opt_d[known][kept].sum(),
+            "log_measured_opt_d": fixes[kept] @ measured[kept],
+        }
 
     def _add(self, **terms: np.ndarray) -> None:
         for name, values in terms.items():
@@ -149,6 +186,7 @@ class _Listener:
             ground=stations.cell >= 0,
             outage=stations.gain < stations.predicted_gain,
         )
+        self._add_bounds(batch, ok & bound.regular)
         for histogram in (HORIZONTAL, VERTICAL):
             self._count(histogram, size_m[histogram, ok], int(settled.sum()))
         if batch.tracks:
@@ -207,7 +245,7 @@ def tally_run(
         simulation.run(plan)
     first, plans = simulation.world.plans[0], simulation.world.plans
     known = np.isfinite(listener.known_s)
-    listener.sums |= {
+    listener.sums |= listener.opt_d_sums(scenario) | {
         "seen": float(np.isfinite(listener.seen_s).sum()),
         "known": float(known.sum()),
         "wait_s": float((listener.known_s[known] - listener.seen_s[known]).sum()),

@@ -7,7 +7,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from analysis.campaign.output import campaign_drawings, leading_statistics, point_label
+from analysis.campaign.figures import campaign_drawings, point_label
+from analysis.campaign.output import leading_statistics
 from analysis.campaign.statistics import PointStatistics
 from analysis.campaign.store import Campaign, CampaignStore
 from analysis.notebook.sources import known_scenario

@@ -39,8 +39,10 @@ class Accuracy:
         pooled.opt_d, log_variance = np.full(1, np.nan), 6 / pooled.count
         if known.any():
             own, weight = self.opt_d[known], self.ok[known] / self.ok[known].sum()
-            log_bias, own_variance = intervals.log_determinant_moments(self.count[known])
-            pooled.opt_d[0] = np.clip(np.exp(weight @ (np.log(own) + log_bias)), own.min(), own.max())
+            sums = self.sums.products_m2[..., known], self.ok[known], self.count[known]
+            mean = np.exp(weight @ intervals.log_inverse_determinant(*sums))
+            pooled.opt_d[0] = np.clip(mean, own.min(), own.max())
+            _, own_variance = intervals.log_determinant_moments(self.count[known])
             log_variance = np.maximum(log_variance, weight**2 @ own_variance)
         pooled.opt_d_interval = partial(intervals.of_log_normal, pooled.opt_d, log_variance=log_variance)
         return pooled

@@ -42,6 +42,16 @@ def log_determinant_moments(count: Floats) -> tuple[Floats, Floats]:
     return (special.digamma(halves) - np.log(degrees / 2)).sum(axis=0), special.polygamma(1, halves).sum(axis=0)
 
 
+def log_inverse_determinant(products: Floats, samples: Floats, count: Floats) -> Floats:
+    """Return an unbiased estimate of ln(1/det) of second moments, from sums of products of shape (3, 3, owners).
+
+    `count` is what the samples are worth. An anchor's slow error, which makes it less, lies along one axis of the three.
+    """
+    sign, log_determinant = np.linalg.slogdet(products.transpose(2, 0, 1) / samples[:, None, None])
+    log_bias = log_determinant_moments(samples)[0] - (1 / count - 1 / samples)
+    return np.where(sign > 0, log_bias - log_determinant, np.nan)
+
+
 def of_log_normal(value: Floats, alpha: float, log_variance: Floats, log_bias: Floats | float = 0.0) -> Interval:
     """Return the interval round a positive estimate whose logarithm runs high by `log_bias`. It holds the estimate."""
     low, high = of_mean(np.log(value) - log_bias, np.sqrt(log_variance), alpha)
