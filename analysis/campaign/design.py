@@ -63,13 +63,14 @@ class Point:
         return self.scenario.model_copy(update={"seed": int.from_bytes(digest, "little") >> 1})
 
 
+def _plain(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+
+
 def sweep_points(source: ScenarioLike, overrides: Overrides, sweeps: Sweeps, runs: int) -> list[Point]:
     """The product of the sweeps, each checked before anything runs."""
     pairs = (
-        [
-            (key, [value.tolist() if isinstance(value, np.generic | np.ndarray) else value for value in values])
-            for key, values in sweeps.items()
-        ]
+        [(key, list(map(_plain, values))) for key, values in sweeps.items()]
         if isinstance(sweeps, Mapping)
         else list(map(parse_sweep, sweeps))
     )

@@ -8,7 +8,14 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import FormatStrFormatter, LogFormatterSciNotation, LogLocator, MaxNLocator, PercentFormatter
+from matplotlib.ticker import (
+    FormatStrFormatter,
+    FuncFormatter,
+    LogFormatterSciNotation,
+    LogLocator,
+    MaxNLocator,
+    PercentFormatter,
+)
 
 from analysis.campaign.design import label
 from analysis.campaign.statistics import (
@@ -138,7 +145,7 @@ def _logarithmic(axes: Any, which: str, values: Floats) -> None:
 
 
 def _share_axis(axes: Any) -> None:
-    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:.6g} %"))
     least, most = np.clip(axes.get_ylim(), 0, 1)
     axes.set_ylim(least - 0.04 * (most - least), most + 0.04 * (most - least))
 
@@ -155,14 +162,7 @@ def _bounds_figure(sweep: _Sweep) -> Figure | None:
     is_partial = failed > _MANY_FAILED
     for axes, (title, measured, predicted, theory) in zip(axes_list, shown, strict=False):
         bound, low, high = sweep.series(predicted)
-        axes.plot(
-            sweep.x,
-            bound,
-            c=INK,
-            lw=1,
-            label=theory,
-            **({} if sweep.is_numeric else {"ls": "", "marker": "_", "ms": 16}),
-        )
+        axes.plot(sweep.x, bound, "-" if sweep.is_numeric else "_", c=INK, lw=1, ms=16, label=theory)
         axes.fill_between(sweep.x, low, high, where=np.full(len(low), sweep.is_numeric), color=INK, alpha=0.12, lw=0)
         sweep.plot(axes, measured, color=BLUE, ls="", ms=4, label="measured, 95 % interval")
         values = sweep.series(measured)

@@ -45,7 +45,7 @@ def log_determinant_moments(count: Floats) -> tuple[Floats, Floats]:
 def log_inverse_determinant(products: Floats, samples: Floats, count: Floats) -> Floats:
     """Return an unbiased estimate of ln(1/det) of second moments, from sums of products of shape (3, 3, owners).
 
-    `count` is what the samples are worth. An anchor's slow error, which makes it less, lies along one axis of the three.
+    `count` is what the samples are worth. An anchor's slow error, which makes it less, lies along one axis only.
     """
     sign, log_determinant = np.linalg.slogdet(products.transpose(2, 0, 1) / samples[:, None, None])
     log_bias = log_determinant_moments(samples)[0] - (1 / count - 1 / samples)

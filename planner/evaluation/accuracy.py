@@ -4,15 +4,14 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtr
 
 from planner.evaluation.collisions import with_interference
 from planner.evaluation.situation import ACCURACY, Anchors, Situation, accuracy_of, accuracy_shortfall
-from planner.theory.bounds import Bound
+from planner.theory.bounds import LINEAR_CURVATURE, Bound
 from planner.theory.links import PROMISED_SHARE_OF_PLACES
 from planner.theory.prediction import predict
 from planner.theory.sampling import Fix
-from planner.theory.second_root import SAFE_EVIDENCE, ambiguous_share, second_root_evidence
+from planner.theory.second_root import SAFE_EVIDENCE, ambiguous_share, rootless_share, second_root_evidence
 from scenarios.arrays import Bools, Floats
 
 SOLVABLE_CURVATURE = 0.08
@@ -66,11 +65,12 @@ class Accuracy:
     @property
     def failed_share(self) -> Floats:
         """Return the expected share of fixes that are ambiguous or missing."""
-        scenario = self.situation.scenario
-        missing = self.failures * _PROMISED_FAILURES
-        if not scenario.is_predicted:  # With no anchor to spare, noise can leave the equations without a root.
-            rootless = ndtr(-1 / np.maximum(self.bound.log_opt_d_deviation, 1e-6))
-            missing = np.where(self.anchors.heard > scenario.positioning.fewest_anchors, 0.0, rootless)
+        anchors, missing = self.anchors, self.failures * _PROMISED_FAILURES
+        # With no anchor to spare, noise can leave no root. A prediction has counted its own failures.
+        at_risk = (anchors.heard == 4) & (self.bound.curvature.of_rmse > LINEAR_CURVATURE)
+        if at_risk.any() and not self.situation.scenario.is_predicted:
+            heard = anchors.take(np.argsort(anchors.variance_m2, axis=0)[:4]).of_users(at_risk)
+            missing[at_risk] = rootless_share(heard.offset_m, heard.variance_m2)
         ambiguous = ambiguous_share(SAFE_EVIDENCE / np.maximum(self.second_root, 1e-6))
         return np.where(self.bound.regular, 1 - (1 - missing) * (1 - ambiguous), 1.0)
 

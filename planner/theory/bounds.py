@@ -124,16 +124,6 @@ class Bound:
         """How far the fix moves for a metre of error in each range, shape (3, anchors, fixes)."""
         return np.asarray(-np.einsum("ijn,jkn->ikn", self.covariance_m2, self.weighted_direction))
 
-    @property
-    def log_opt_d_deviation(self) -> Floats:
-        """Return the standard deviation of ln(opt-D) over the error ellipsoid.
-
-        opt-D vanishes where two roots meet and none is left, so noise must move a fix by 1 over this to get there.
-        """
-        along = np.einsum("ikn,ikn->kn", self.direction, self.sensitivity)
-        gradient_per_m = 2 * ((self.sensitivity - self.direction * along) / self.range_m).sum(axis=1)
-        return distance_m(np.einsum("ijn,jn->in", self._inverse_factor, gradient_per_m))
-
     def without_each_anchor(self) -> Floats:
         """opt-D and the horizontal and vertical RMSE with each anchor left out, shape (3, anchors, fixes).
 

@@ -12,12 +12,37 @@ SAFE_EVIDENCE = 70.0
 """Expected χ² against the second root at which noise makes it plausible in under 0.1 % of fixes."""
 _RIVAL_COST = 9.2
 """The estimator calls a fix ambiguous if another root comes within this χ² of the best."""
+_NOISE = np.random.default_rng(0).standard_normal((4, 400))
 
 
 def ambiguous_share(evidence: Floats) -> Floats:
     """Return the share of fixes in which noise hides so much evidence. A χ² scatters by twice its root."""
     root = np.sqrt(np.clip(evidence, 1e-6, 1e6))
     return np.asarray(ndtr((_RIVAL_COST / root - root) / 2))
+
+
+def rootless_share(offset_m: Floats, variance_m2: Floats) -> Floats:
+    """Return the share of fixes from four anchors in which noise leaves no root near the truth.
+
+    `offset_m` is anchor minus user, shape (3, 4, fixes). The range equations are solved in closed form for a fixed
+    sample of Gaussian errors.
+    """
+    range_m = distance_m(offset_m)
+    measured_m = range_m[..., None] + np.sqrt(variance_m2)[..., None] * _NOISE[:, None]
+    difference_m = measured_m[1:] - measured_m[0]
+    baseline_m = offset_m[:, 1:] - offset_m[:, :1]
+    inverse = np.linalg.pinv(baseline_m.T)
+    # Seen from the first anchor, the position is `fixed_m` plus `slope` times its range.
+    fixed_m, slope = (
+        np.einsum("nik,kns->ins", inverse, values)
+        for values in (((baseline_m**2).sum(axis=0)[..., None] - difference_m**2) / 2, -difference_m)
+    )
+    square, half, constant = (slope**2).sum(axis=0) - 1, (fixed_m * slope).sum(axis=0), (fixed_m**2).sum(axis=0)
+    with np.errstate(invalid="ignore", divide="ignore"):  # Complex roots become NaN, and so are not near.
+        roots_m = constant / (-half + np.array([1, -1])[:, None, None] * np.sqrt(half**2 - square * constant))
+        error_m = distance_m((fixed_m + offset_m[:, 0, :, None])[:, None] + slope[:, None] * roots_m)
+    is_near = (roots_m > np.maximum(-difference_m.min(axis=0), 0)) & (error_m < range_m.max(axis=0)[:, None])
+    return 1 - is_near.any(axis=0).mean(axis=-1)
 
 
 def second_root_evidence(scenario: Scenario, offset_m: Floats, variance_m2: Floats, user_m: Floats) -> Floats:

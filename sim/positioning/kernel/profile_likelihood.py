@@ -2,13 +2,14 @@
 
 Far from the anchors, or near their plane, the linear covariance is too small.
 The fix is pulled away from its minimum along its weakest axis, and left to settle in all other ways, until the cost
-has risen as it would at four standard deviations. The coarse prior counts in that cost, so a valley ends where the
-prior rules it out.
+has risen as it would at four standard deviations. A coarse prior and the height limits count in that cost, so a
+valley ends where they rule it out.
 """
 
 import math
 
 from scenarios.arrays import compiled_step
+from scenarios.terrain.surface import ground_m
 from sim.positioning.kernel.least_squares import UNCONSTRAINED, SoftConstraint, evaluate, refine, unevaluated
 from sim.positioning.kernel.mirrors import major_axis
 from sim.positioning.kernel.root_evidence import Root
@@ -40,13 +41,16 @@ def _size_m(step: Vector, level: bool) -> float:
 
 
 @compiled_step
-def _prior_cost(problem: Problem, position: Vector) -> float:
-    """Return the χ² of a position against the coarse prior, or 0 without one."""
+def _prior_cost(problem: Problem, position: Vector, height_m2: float) -> float:
+    """Return the χ² of a position against the coarse prior and the height limits, or 0 without a prior."""
+    options = problem.options
     if math.isnan(problem.prior_x_m):
         return 0.0
-    east_m = position.x + problem.reference.x - problem.prior_x_m
-    north_m = position.y + problem.reference.y - problem.prior_y_m
-    return (east_m * east_m + north_m * north_m) / problem.options.prior_variance_m2
+    east_m, north_m = position.x + problem.reference.x, position.y + problem.reference.y
+    height_m = position.z + problem.reference.z - ground_m(options.surface, east_m, north_m)
+    outside_m = max(options.low_m - height_m, height_m - options.high_m, 0.0)
+    away_m2 = (east_m - problem.prior_x_m) ** 2 + (north_m - problem.prior_y_m) ** 2
+    return away_m2 / options.prior_variance_m2 + outside_m**2 / (height_m2 + options.prior_variance_m2)
 
 
 @compiled_step
@@ -65,7 +69,8 @@ def _one_deviation(
         step = Vector(fit.position.x - here.x, fit.position.y - here.y, fit.position.z - here.z)
         slack_m = radius_m - _size_m(step, level)
         rise = fit.cost - constraint.weight * slack_m**2 - least_cost
-        rise += max(_prior_cost(problem, fit.position) - _prior_cost(problem, here), 0.0)
+        height_m2 = root.covariance.zz
+        rise += max(_prior_cost(problem, fit.position, height_m2) - _prior_cost(problem, here, height_m2), 0.0)
         # A valley that has proved longer than a linear one may yet level off, so it is followed further.
         if _size_m(step, level) > 1.5 * math.sqrt(max(rise, 0.0)) * _size_m(linear, level):
             wanted = _FURTHER**2 * inflation
