@@ -23,13 +23,14 @@ def migrate_scenario(data: dict[str, Any], of_a_result: bool) -> None:
 
     A key that the scenario lacks takes today's default, unless the scenario is opened as part of its result.
     """
+    of_a_result = of_a_result and is_spelt_out(data)  # A file that somebody typed never described a result.
     if of_a_result and "profile" not in data:
         _add_note(data, "This result is older than version 0.3, and its fleet may have been sized by a rougher rule.")
     if is_spelt_out(data):
         data.setdefault("profile", "paper")
         if data["profile"] == "field":
             data.setdefault("terrain", {"flat": True})
-        if not of_a_result and isinstance(data.get("planner"), dict):
+        if isinstance(data.get("planner"), dict):
             data["planner"].pop("time_limit_s", None)  # It stood for the search's effort, and would now abort it.
     if of_a_result:
         _describe_as_it_was_run(data)
@@ -76,7 +77,7 @@ def padded_tally(values: Any, length: int) -> Any:
 
 
 def _describe_as_it_was_run(data: dict[str, Any]) -> None:
-    """A stored scenario spells out every key that its release knew, so the profile's newer effects were absent."""
+    """Turn off the profile's effects whose keys are missing: a stored scenario has every key that its release knew."""
     for default in defaults_for(data):
         plain = getattr(Scenario.model_fields[default.table].default, default.name)
         data.setdefault(default.table, {}).setdefault(default.name, False if plain is None else plain)
