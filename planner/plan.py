@@ -202,6 +202,14 @@ class SmallerFleet(_Record):
     """How many of those whom the plan serves would lack `signal`, `backhaul`, `capacity`, `position`, `safeguard`."""
 
 
+class WithAllAnchors(_Record):
+    """What a plan would give if each fix held all anchors, where that serves more users than one UAV in a fix."""
+
+    uavs: int
+    users_served: int
+    people_served: int
+
+
 @dataclass
 class PlanSource:
     """What a plan was made for, or where it was read, so that it can show itself. It is no part of the plan."""
@@ -249,6 +257,7 @@ class Plan(_Record, Displayed):
     safeguards: tuple[Safeguard, ...] = ()
     risks: tuple[Risk, ...] = ()
     """First the world as planned, and then the others, the worst first."""
+    with_all_anchors: WithAllAnchors | None = None
     users: tuple[UserPlan, ...] = ()
     _source: PlanSource = PrivateAttr(default_factory=PlanSource)
 

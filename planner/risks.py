@@ -9,14 +9,14 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr
 
-from planner.deploy import plan_deployment
+from planner.deploy import plan_deployment, plan_without_costs
 from planner.evaluation.accuracy import Accuracy, judge_in_layout
 from planner.evaluation.assignment import TOLERANCE_USED, Cells
 from planner.evaluation.losses import accuracies_after_a_loss, assignments_after_each_loss, uplinks_after_each_loss
 from planner.evaluation.other_worlds import Elsewhere
 from planner.evaluation.service import choose_anchors, choose_servers
-from planner.evaluation.situation import ACCURACY, RATE, Situation, accuracy_shortfall
-from planner.plan import AS_PLANNED, Plan, Risk
+from planner.evaluation.situation import ACCURACY, RATE, REQUIREMENTS, Situation, accuracy_shortfall
+from planner.plan import AS_PLANNED, Plan, Risk, WithAllAnchors
 from scenarios.arrays import Floats
 from scenarios.hooks import NO_HOOKS, Hooks
 from scenarios.loading.plausible_worlds import WIND, Plausible, plausible_worlds
@@ -154,7 +154,24 @@ def risks_of(scenario: Scenario, plan: Plan, hooks: Hooks = NO_HOOKS) -> tuple[R
     return tuple(Risk(world=name, users_served=round(served), question=question) for served, name, question in ranked)
 
 
+def _with_all_anchors(scenario: Scenario, plan: Plan, hooks: Hooks) -> WithAllAnchors | None:
+    """Beside three masts a fix holds one UAV, however poorly they stand. Return what lifting that would give."""
+    lacks_position = any(miss.requirement in REQUIREMENTS[ACCURACY] for miss in plan.unserved)
+    if plan.anchors == "all" or plan.method == "custom" or not lacks_position:
+        return None
+    scenario = as_believed(with_users_drawn(scenario))
+    planner = scenario.planner.model_copy(update={"anchors": "all", "regions": "exact", "method": "ilp"})
+    other = plan_without_costs(scenario.model_copy(update={"planner": planner}), hooks)
+    left_out, before = ({miss.user for miss in each.unserved} - scenario.test_places for each in (other, plan))
+    if len(left_out) >= len(before):
+        return None
+    served = {user.id for user in other.users} - left_out - scenario.test_places
+    people = [user.people for user in scenario.users if user.id in served]
+    return WithAllAnchors(uavs=len(other.uavs), users_served=len(people), people_served=sum(people))
+
+
 def first_plan(scenario: Scenario, hooks: Hooks = NO_HOOKS) -> Plan:
-    """The plan of `plan_deployment`, with its risks."""
+    """Return the plan of `plan_deployment`, with its risks and with what all anchors would add."""
     plan = plan_deployment(scenario, hooks)
-    return plan.model_copy(update={"risks": risks_of(scenario, plan, hooks)})
+    more = {"risks": risks_of(scenario, plan, hooks), "with_all_anchors": _with_all_anchors(scenario, plan, hooks)}
+    return plan.model_copy(update=more)

@@ -25,7 +25,7 @@ from analysis.campaign.statistics import (
 )
 from analysis.campaign.store import CampaignStore
 from analysis.campaign.tally import EDGES_M, TRACK
-from analysis.report.charts import log_axis
+from analysis.report.charts import MANY_FAILED, log_axis
 from analysis.report.relief import draw_contours
 from analysis.report.style import BLUE, INK, RED, SERIES, literal, panels
 from scenarios.arrays import Floats
@@ -35,7 +35,6 @@ from sim.records.storage import safe_name
 Values = dict[str, Any]
 """A point's swept values, by key."""
 
-_MANY_FAILED = 0.01
 _BESIDE_THEORY = (
     ("Horizontal RMSE (m)", "horizontal_rmse_m", "crlb_horizontal_m", "√CRLB"),
     ("Vertical RMSE (m)", "vertical_rmse_m", "crlb_vertical_m", "√CRLB"),
@@ -159,7 +158,7 @@ def _bounds_figure(sweep: _Sweep) -> Figure | None:
     for axes in axes_list[len(shown) + 1 :]:
         axes.remove()
     failed, _, _ = sweep.series("failed_share")
-    is_partial = failed > _MANY_FAILED
+    is_partial = failed > MANY_FAILED
     for axes, (title, measured, predicted, theory) in zip(axes_list, shown, strict=False):
         bound, low, high = sweep.series(predicted)
         axes.plot(sweep.x, bound, "-" if sweep.is_numeric else "_", c=INK, lw=1, ms=16, label=theory)
@@ -167,7 +166,7 @@ def _bounds_figure(sweep: _Sweep) -> Figure | None:
         sweep.plot(axes, measured, color=BLUE, ls="", ms=4, label="measured, 95 % interval")
         values = sweep.series(measured)
         if is_partial.any():
-            words = f"over {100 * _MANY_FAILED:g} % of fixes left out"
+            words = f"over {100 * MANY_FAILED:g} % of fixes left out"
             axes.plot(
                 sweep.x[is_partial], values[0, is_partial], "o", ms=5, mfc="white", mec=RED, zorder=3, label=words
             )
@@ -178,7 +177,7 @@ def _bounds_figure(sweep: _Sweep) -> Figure | None:
         axes.legend(fontsize=7.5, handlelength=1.4, labelspacing=0.2)
     axes = axes_list[len(shown)]
     sweep.plot(axes, "failed_share", color=RED)
-    axes.set(ylabel="Failed fixes", ylim=(0, max(axes.get_ylim()[1] * failed.any(), _MANY_FAILED)))
+    axes.set(ylabel="Failed fixes", ylim=(0, max(axes.get_ylim()[1] * failed.any(), MANY_FAILED)))
     _share_axis(axes)
     for letter, axes in zip("abcd", figure.axes, strict=False):
         axes.set_title(f"({letter})", fontsize=9)

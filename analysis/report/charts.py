@@ -21,6 +21,10 @@ _LEVELS = np.linspace(0, 1, 401)
 _SAMPLES = 200_000
 
 
+MANY_FAILED = 0.01
+"""A figure marks an RMSE that leaves out more than this share of the fixes."""
+
+
 def log_axis(axes: Any, which: str, low: float, high: float) -> None:
     """A logarithmic axis with plain numbers."""
     axes.set(**{f"{which}scale": "log", f"{which}lim": (low, high)})
@@ -169,7 +173,12 @@ def _error_comparison(validation: Validation, axis: str) -> _Comparison:
             "fail": (RED, "X", "disagrees"),
             "not_applicable": (GREY, "s", "bound does not apply"),
         }
-    known = [point for point in points if point[0] and point[1]]
+    styles["partial"] = (PINK, "v", f"over {100 * MANY_FAILED:g} % failed, and are left out")
+    known = [
+        (predicted_m, measured_m, "partial" if user["failed_share"] > MANY_FAILED and kind != "fail" else kind)
+        for (predicted_m, measured_m, kind), user in zip(points, users, strict=True)
+        if predicted_m and measured_m
+    ]
     return _Comparison(f"{axis.title()} RMSE", x_label, "measured (m)", known, styles)
 
 

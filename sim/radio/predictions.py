@@ -13,7 +13,6 @@ from planner.theory.second_root import second_root_evidence
 from scenarios.arrays import Bools, Floats, Ints
 from scenarios.radio.link_model import MeanLinks
 from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
-from scenarios.radio.tr38901 import MacroCell
 from scenarios.terrain.ground import USUAL_HEIGHT_M, Ground, Obstruction
 from sim.radio.association import lasting_m2
 from sim.radio.measuring import LinkStates, Toas
@@ -23,17 +22,6 @@ from sim.signal.pattern import Pattern
 EFFICIENT_SNR = 100.0
 """From this SNR of a coherent block on, the ML estimator's variance is within 2 % of ψ/SNR."""
 _MINOR_WEIGHT = 0.2
-_LEAST_SHADOWING_DB = 1.0
-
-
-class Places(NamedTuple):
-    """How each ground link's place stands against TR 38.901's statistics; NaN on an air link."""
-
-    los_probability: Floats
-    shadowing: Floats
-    """In deviations, from the median of the state that the link is in."""
-    lateness: Floats
-    """Likewise, of the logarithm; NaN in LoS."""
 
 
 class Budget(NamedTuple):
@@ -44,9 +32,6 @@ class Budget(NamedTuple):
     los_probability: Floats
     """NaN on a ground link."""
     terrain: Obstruction
-    places: Places | None
-    air_shadowing: Floats
-    """Of an air link, with its walls: in deviations from the median. NaN where the model has next to none."""
 
 
 @dataclass(frozen=True)
@@ -147,18 +132,6 @@ def _paper_rmse_m(links: LinkBudget, scene: Scene, heard: Bools, changed: Bools)
     return np.array([paper.horizontal_rmse_m, paper.vertical_rmse_m])[:, source]
 
 
-def _against_the_statistics(links: LinkBudget, cell: MacroCell, mean: MeanLinks, states: LinkStates) -> Places:
-    median_snr = mean.gain_at(1.0 * states.in_sight) * links.station_snr_per_gain
-    deviation_db = np.where(states.in_sight, mean.los_shadowing_db, mean.nlos_shadowing_db)
-    deviation_db = np.hypot(deviation_db, mean.wall_db)
-    lateness = (
-        np.log10(np.where(states.in_sight, np.nan, states.late_s + 1e-300)) - cell.delay_lg_s
-    ) / cell.delay_lg_deviation
-    return Places(
-        np.asarray(mean.los_probability), 10 * np.log10(states.mean_snr / median_snr) / deviation_db, lateness
-    )
-
-
 def _place_factor(links: LinkBudget, mean: MeanLinks, states: LinkStates, snr_per_gain: float) -> Floats:
     """By how much each link is stronger than its median, where the model lets places differ in both states alike."""
     if mean.sight_is_of_the_place or not np.any(mean.common_shadowing_db):
@@ -171,10 +144,8 @@ def _link_budget(links: LinkBudget, scene: Scene, states: LinkStates, indoor: In
     """From each measured link's endpoints and its place. The states are only set against it."""
     anchors = scene.association.anchors
     shape = (len(scene.occasions), *anchors.shape)
-    snr, los_probability, air_shadowing = np.full((3, *shape), np.nan)
+    snr, los_probability = np.full((2, *shape), np.nan)
     terrain = Obstruction.none(() if links.model.terrain.is_flat else shape)
-    cell = links.model.macro_cell
-    places = Places(*np.full((3, *shape), np.nan)) if cell else None
     for airborne, law, snr_per_gain in (
         (False, links.model.ground, links.station_snr_per_gain),
         (True, links.model.air, links.uav_snr_per_gain),
@@ -186,14 +157,9 @@ def _link_budget(links: LinkBudget, scene: Scene, states: LinkStates, indoor: In
         snr[:, slot, user] = mean.gain * snr_per_gain * factor
         if airborne:
             los_probability[:, slot, user] = mean.los_probability
-            deviation_db = np.where(mean.common_shadowing_db >= _LEAST_SHADOWING_DB, mean.common_shadowing_db, np.nan)
-            air_shadowing[:, slot, user] = 10 * np.log10(factor) / deviation_db
-        elif cell and places:
-            for every, part in zip(places, _against_the_statistics(links, cell, mean, own), strict=True):
-                every[:, slot, user] = part
         for every, part in () if links.model.terrain.is_flat else zip(terrain, mean.terrain, strict=True):
             every[:, slot, user] = part
-    return Budget(np.where(scene.sending[:, anchors], snr, np.nan), los_probability, terrain, places, air_shadowing)
+    return Budget(np.where(scene.sending[:, anchors], snr, np.nan), los_probability, terrain)
 
 
 def predict(believed: Situation, scene: Scene, toas: Toas, patterns: Sequence[Pattern]) -> Predictions:

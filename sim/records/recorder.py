@@ -82,10 +82,8 @@ class Rows:
         positioning, radio = scenario.positioning, scenario.radio
         self._is_predicted = scenario.is_predicted
         actual = as_it_is(scenario).radio
-        rates_hide_snrs = scenario.is_predicted or radio.rate_model != "shannon" or radio.shared or scenario.actual
-        self._snr_per_gain = (uplink_snr_per_gain(actual), uplink_snr_per_gain(radio)) if rates_hide_snrs else None
+        self._snr_per_gain = uplink_snr_per_gain(actual), uplink_snr_per_gain(radio)
         self._beyond_the_bound = positioning.quantise_rstd or bool(positioning.assumed_height_error_m)
-        self._air_is_shadowed = scenario.air_links_vary_by_place
         self._late_paths = radio.ground_model != "paper"
 
     def _keys(self, batch: Batch) -> dict[str, Any]:
@@ -206,9 +204,6 @@ class Rows:
         return {"link_rate_bps": batch.links.rate_bps.round().astype(np.int64)}
 
     def _uplink_snrs(self, batch: Batch) -> Columns:
-        """Where a rate does not tell them."""
-        if self._snr_per_gain is None:
-            return {}
         actual, believed = self._snr_per_gain
         snrs = {
             "snr_db": batch.uplinks.gain * actual,
@@ -235,7 +230,6 @@ class Rows:
             "los_probability": _single(batch.predictions.budget.los_probability),
             "ideal": toas.ideal,
             "above_threshold": batch.predictions.above_threshold,
-            **({"air_shadowing": _single(batch.predictions.budget.air_shadowing)} if self._air_is_shadowed else {}),
             **self._terrain_columns(batch.predictions.budget.terrain),
             **self._state_columns(batch),
         }
@@ -253,9 +247,8 @@ class Rows:
             "multipath_bias_m": _single(mean_m),
             "multipath_sigma_m": _single(np.sqrt(variance_m2)),
         }
-        if places := predictions.budget.places:
+        if self._late_paths:
             columns["late_m"] = _single(SPEED_OF_LIGHT_MPS * toas.states.late_s)
-            columns |= {f"place_{name}": _single(values) for name, values in places._asdict().items()}
         return columns
 
     def _terrain_columns(self, terrain: Obstruction) -> Columns:

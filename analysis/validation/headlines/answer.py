@@ -46,8 +46,12 @@ def _what_to_fly(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any
     first, most = len(plans[0].uavs), max(len(plan.uavs) for plan in plans)
     needed, time = fleet["fleet_for_this_run"], duration_text(scenario.duration_s)
     if not most:
-        is_hopeless = any(plan.unserved for plan in plans)
-        yield "No UAV (drone) was found to help here." if is_hopeless else "No UAV (drone) is needed."
+        if plans[0].with_all_anchors:
+            yield "No UAV (drone) helps here while only one at a time may locate a person."
+        elif any(plan.unserved for plan in plans):
+            yield "No UAV (drone) was found to help here."
+        else:
+            yield "No UAV (drone) is needed."
         return
     in_the_air = f"{counted(first, 'UAV')} ({'drone' if first == 1 else 'drones'}) in the air"
     in_the_air += f", later up to {most}" * (most > first)
@@ -67,6 +71,15 @@ def _what_to_fly(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any
         yield f"To keep it up for longer, bring {uavs} and {chargers}."
     if needed and scenario.fleet.battery_wh and needed - len(lost_uavs(scenario)) > _USUAL_PER_POST * most:
         yield "Most of them are on their way or on the ground; a nearer base or larger batteries would save some."
+
+
+def _with_all_anchors(plan: Plan, crowd: Crowd) -> Iterator[str]:
+    if other := plan.with_all_anchors:
+        count = crowd.less_those_who_ask_nothing(Count(other.users_served, other.people_served), plan)
+        yield (
+            'Set planner.anchors = "all", so that several UAVs locate each person together: '
+            f"{counted(other.uavs, 'UAV')} would then serve {crowd.out_of_all(count)}."
+        )
 
 
 def _without_uavs(scenario: Scenario, plan: Plan, crowd: Crowd) -> Iterator[str]:
@@ -119,6 +132,7 @@ def _answer(
     sentences = (
         *_what_to_fly(scenario, plans, fleet),
         *served,
+        *_with_all_anchors(first, crowd),
         *_without_uavs(scenario, first, crowd),
         *_from_when(first, fleet),
         *_what_limits_it(first, crowd),
