@@ -1,4 +1,4 @@
-"""The integer programs, in PuLP on HiGHS, and a bound that needs no solver."""
+"""This module has the integer programs, in PuLP on HiGHS, and a lower bound that needs no solver."""
 
 import math
 from typing import Any
@@ -12,8 +12,7 @@ from scenarios.arrays import Floats, Ints
 
 LARGEST_SIZE = 40_000
 """No limit on nodes shortens the root node, so a model beyond this `size` is not given to HiGHS."""
-_NODE_ENTRIES = 2e6
-"""Divided by a model's `size`, this is the limit on branch-and-bound nodes."""
+_MOST_NODES = 2**31 - 1
 
 
 def size(matrix: sparse.csr_array) -> int:
@@ -22,7 +21,11 @@ def size(matrix: sparse.csr_array) -> int:
 
 
 def lagrangian_bound(matrix: sparse.csr_array, upper_bound: int, work: float, effort: Effort) -> int:
-    """A lower bound by subgradient ascent. Any prices ≥ 0 give a true one, so it may stop at any point."""
+    """Find a lower bound on the size of a cover by subgradient ascent on the Lagrangian dual.
+
+    Any multipliers (`price`) that are not negative give a true bound, so the ascent may stop at any point. It visits
+    about `work` matrix entries at most.
+    """
     rows = matrix.astype(float)
     columns = rows.T
     price = 1 / np.maximum.reduceat(rows.sum(axis=0)[rows.indices], rows.indptr[:-1])
@@ -59,7 +62,8 @@ def _solve(problem: Any, variables: list[Any], model_size: int, effort: Effort) 
     """Return the chosen columns, or None if HiGHS found no solution, and the bound that it proved."""
     import pulp
 
-    nodes = math.ceil(effort.factor * _NODE_ENTRIES / model_size)
+    # The largest model gets only the root node. Smaller ones get many more, as each of theirs is also cheaper.
+    nodes = min(math.ceil((effort.factor * LARGEST_SIZE / model_size) ** 2), _MOST_NODES)
     solver = pulp.HiGHS(msg=False, gapRel=0, timeLimit=effort.remaining_s, mip_max_nodes=nodes, parallel="off")
     # These are the steps of `problem.solve` but the last, in which PuLP 3 fails on the status for a node limit.
     solver.createAndConfigureSolver(problem)
@@ -73,7 +77,7 @@ def _solve(problem: Any, variables: list[Any], model_size: int, effort: Effort) 
 
 
 def fewest_columns(matrix: sparse.csr_array, fewer_than: int, effort: Effort) -> tuple[list[int] | None, int]:
-    """A cover of fewer columns than given, if one is found, and a lower bound on the optimum."""
+    """Return a cover of fewer columns than given, or None if none is found, and a lower bound on the optimum."""
     import pulp
 
     problem = pulp.LpProblem("hitting_set", pulp.LpMinimize)
@@ -87,7 +91,7 @@ def fewest_columns(matrix: sparse.csr_array, fewer_than: int, effort: Effort) ->
 
 
 def most_groups(matrix: sparse.csr_array, group: Ints, weight: Floats, most: int, effort: Effort) -> list[int] | None:
-    """At most `most` columns that hit all the rows of the heaviest groups."""
+    """Choose at most `most` columns, so that the groups whose rows are all hit weigh as much as possible."""
     import pulp
 
     problem = pulp.LpProblem("most_served", pulp.LpMinimize)
