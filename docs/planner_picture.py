@@ -13,9 +13,9 @@ from planner.evaluation.safeguards import served_in_full
 from planner.evaluation.situation import Situation
 from planner.requirements.layout import Layout
 from planner.search.candidates import candidate_positions_m
-from planner.search.loop import Search
+from planner.search.loop import LayoutSearch
 from planner.search.objectives import FewestUavs, MeetEverything
-from planner.search.problem import Problem
+from planner.search.problem import PlacementProblem
 from planner.search.small_fleet import SmallFleets
 from planner.search.starts import cover_start
 
@@ -42,12 +42,12 @@ def main() -> None:
     keys = {"backhaul.range_m": 700, "backhaul.gateways": "base", "stations": []}
     scenario = ilacsim.load_scenario(HERE.parent / "tests" / "cases" / "scattered-1.toml", keys)
     situation, effort = Situation.of(scenario), Effort()
-    problem = Problem.of(situation, candidate_positions_m(scenario))
-    search = Search(problem, effort)
+    problem = PlacementProblem.of(situation, candidate_positions_m(scenario))
+    search = LayoutSearch(problem, effort)
     search.allow(math.inf)
     cover = cover_start(problem, problem.layout(), effort, prove=False).layout
     met = search.run(MeetEverything(problem), cover)
-    fewest = search.run(FewestUavs(problem, search.judge(met), len(cover)), met)
+    fewest = search.run(FewestUavs(problem, search.score(met), len(cover)), met)
     fleets = SmallFleets(search, fewest)
     fleets.sweep()
     steps = {

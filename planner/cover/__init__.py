@@ -1,1 +1,1 @@
-"""Unicost hitting sets: the fewest columns that hit every row. Nothing here knows of radio."""
+"""This package solves unicost hitting sets: the fewest columns that hit every row. It knows nothing of radio."""

@@ -1,4 +1,4 @@
-"""Incidence rows packed 64 columns to a word."""
+"""The rows of an incidence matrix are packed into bits here, 64 columns to a word."""
 
 import numpy as np
 from scipy import sparse
@@ -7,35 +7,35 @@ from scenarios.arrays import Bools, Ints, Words
 
 
 def pack(rows: Bools) -> Words:
-    """Boolean rows as words."""
+    """Pack boolean rows into words."""
     packed = np.zeros((len(rows), (rows.shape[1] + 63) // 64 * 8), np.uint8)
     packed[:, : (rows.shape[1] + 7) // 8] = np.packbits(rows, axis=1, bitorder="little")
     return packed.view(np.uint64)
 
 
 def columns_of(row: Words) -> Ints:
-    """The columns that are set in one row."""
+    """Return the columns that are set in one row."""
     return np.flatnonzero(np.unpackbits(row.view(np.uint8), bitorder="little").view(bool))
 
 
 def common_columns(bits: Words, width: int) -> Ints:
-    """The columns that are set in every row."""
+    """Return the columns that are set in every row."""
     return columns_of(np.bitwise_and.reduce(bits, axis=0)) if len(bits) else np.arange(width)
 
 
 def hits(bits: Words, columns: Ints, rows: Ints | None = None) -> Bools:
-    """Whether each column is set in each row, or in each of the given ones; shape (rows, columns)."""
+    """Tell whether each column is set in each row, or in each of the given rows; shape (rows, columns)."""
     chosen_rows = slice(None) if rows is None else rows[:, None]
     return (bits.view(np.uint8)[chosen_rows, columns >> 3] >> (columns & 7).astype(np.uint8) & 1).view(bool)
 
 
 def row_sizes(bits: Words) -> Ints:
-    """Columns set in each row."""
+    """Count the columns that are set in each row."""
     return np.asarray(np.bitwise_count(bits).sum(axis=1, dtype=np.int64))
 
 
 def sparse_rows(bits: Words, width: int) -> sparse.csr_array:
-    """The same rows as a sparse matrix."""
+    """Unpack the rows into a sparse matrix."""
     starts = np.concatenate([[0], np.cumsum(row_sizes(bits))])
     indices = np.empty(starts[-1], np.int32)
     for row, words in enumerate(bits):

@@ -1,4 +1,4 @@
-"""The paper's DF algorithm, and the benchmark methods that share its bookkeeping."""
+"""This module has the paper's depth-first (DF) algorithm, and the baselines that share its bookkeeping."""
 
 import math
 from collections.abc import Iterable
@@ -14,12 +14,12 @@ _RESTART_ENTRIES = 1.6e8
 
 
 def members(matrix: sparse.csr_array | sparse.csc_array, line: int) -> Ints:
-    """The columns of one row of a CSR matrix, or the rows of one column of a CSC matrix."""
+    """Return the columns of one row of a CSR matrix, or the rows of one column of a CSC matrix."""
     return matrix.indices[matrix.indptr[line] : matrix.indptr[line + 1]]
 
 
 class Cover:
-    """A cover under construction, with each column's depth: the open rows that it would hit."""
+    """A cover is built here column by column. A column's depth is the number of open rows that it would hit."""
 
     def __init__(self, by_row: sparse.csr_array, by_column: sparse.csc_array, wanted: Bools | None = None) -> None:
         self.by_row, self.by_column = by_row, by_column
@@ -28,14 +28,14 @@ class Cover:
         self.chosen: list[int] = []
 
     def depth_among(self, rows: Ints) -> Ints:
-        """For each column, how many of these rows it hits."""
+        """Count how many of these rows each column hits."""
         depth = np.zeros(self.by_row.shape[1], np.int32)
         for row in rows:
             depth[members(self.by_row, row)] += 1
         return depth
 
     def add(self, column: int) -> None:
-        """Choose a column."""
+        """Choose a column, and close the rows that it hits."""
         rows = members(self.by_column, column)
         for row in rows[self.open[rows]]:
             self.depth[members(self.by_row, row)] -= 1
@@ -66,7 +66,7 @@ def without_redundant(by_column: sparse.csc_array, chosen: Iterable[int]) -> lis
 def depth_first(
     matrix: sparse.csr_array, restarts: int, seed: int, effort: Effort, first: Bools | None = None
 ) -> list[int]:
-    """The best of several greedy runs. Rows marked `first` are covered before the rest is looked at."""
+    """Return the best of several greedy runs. Rows marked `first` are covered before the rest."""
     by_column = matrix.tocsc()
     rng = np.random.default_rng(seed)
     best: list[int] = []
@@ -85,7 +85,7 @@ def depth_first(
 
 
 def _extents_m(matrix: sparse.csr_array, column_m: Floats) -> tuple[Floats, Floats]:
-    """Each row's centre and half-width, shape (rows, 2)."""
+    """Return the centre and the half-width of each row's region, each of shape (rows, 2)."""
     rows = (column_m[:2, members(matrix, row)] for row in range(matrix.shape[0]))
     extents_m = np.array([(points_m.mean(axis=1), np.ptp(points_m, axis=1) / 2) for points_m in rows])
     return extents_m[:, 0], extents_m[:, 1]

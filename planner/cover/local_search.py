@@ -1,7 +1,6 @@
-"""Row-weighting local search: keep one column fewer than the best cover, and swap until it covers too.
+"""A row-weighting local search keeps one column fewer than the best cover, and swaps until that covers too.
 
-Rows that stay open gain weight, which drives the search out of local minima (after Gao, Yao, Weise
-and Li, 2015).
+Rows that stay open gain weight, which drives the search out of local minima (after Gao, Yao, Weise and Li, 2015).
 """
 
 from typing import Any, NamedTuple
@@ -22,11 +21,11 @@ _PROGRESS = np.dtype([
     (name, np.int64) for name in ("size", "open_size", "best_size", "step", "improved_at", "random", "last_added")
 ])  # fmt: skip
 Progress = Any
-"""A record of _PROGRESS. The sizes say how much of `chosen`, `open_rows` and `best` is in use."""
+"""This is one record of _PROGRESS. Its sizes say how much of `chosen`, `open_rows` and `best` is in use."""
 
 
-class _State(NamedTuple):
-    """The matrix both ways round, and the cover under construction."""
+class _CoverState(NamedTuple):
+    """The state holds the matrix by row and by column, and the cover under construction."""
 
     row_start: Ints
     row_member: Ints
@@ -35,12 +34,12 @@ class _State(NamedTuple):
     # By row.
     hit_count: Ints
     owner: Ints
-    """The sum of the chosen columns that hit a row, which names the column where there is only one."""
+    """This is the sum of the chosen columns that hit a row, which names the column where there is only one."""
     weight: Ints
-    open_place: Ints
+    open_index: Ints
     # By column.
     score: Ints
-    """The weight that a column alone hits if it is chosen, and that it would newly hit if not."""
+    """A chosen column scores the weight that it alone hits, and any other the weight that it would newly hit."""
     changed_at: Ints
     may_add: Ints
     # Lists.
@@ -49,7 +48,7 @@ class _State(NamedTuple):
     best: Ints
 
 
-def _starting_from(matrix: sparse.csr_array, start: list[int]) -> _State:
+def _starting_from(matrix: sparse.csr_array, start: list[int]) -> _CoverState:
     rows, columns = matrix.shape
     by_column = matrix.tocsc()
     picked = matrix[:, start].astype(np.int64)
@@ -57,7 +56,7 @@ def _starting_from(matrix: sparse.csr_array, start: list[int]) -> _State:
     owner = picked @ np.array(start, np.int64)
     chosen = np.zeros(columns, np.int64)
     chosen[: len(start)] = start
-    return _State(
+    return _CoverState(
         row_start=matrix.indptr.astype(np.int32, copy=False),
         row_member=matrix.indices.astype(np.int32, copy=False),
         column_start=by_column.indptr.astype(np.int32, copy=False),
@@ -65,7 +64,7 @@ def _starting_from(matrix: sparse.csr_array, start: list[int]) -> _State:
         hit_count=hit_count,
         owner=owner,
         weight=np.ones(rows, np.int64),
-        open_place=np.zeros(rows, np.int64),
+        open_index=np.zeros(rows, np.int64),
         score=np.bincount(owner[hit_count == 1], minlength=columns),
         changed_at=np.zeros(columns, np.int64),
         may_add=np.ones(columns, np.int64),
@@ -78,7 +77,7 @@ def _starting_from(matrix: sparse.csr_array, start: list[int]) -> _State:
 def improve(
     matrix: sparse.csr_array, start: list[int], lower_bound: int, work: float, seed: int, effort: Effort
 ) -> list[int]:
-    """The smallest cover found from `start`, within the work or until the search stalls."""
+    """Return the smallest cover found from `start`, before `work` matrix entries are visited or the search stalls."""
     state = _starting_from(matrix, start)
     progress: Progress = np.zeros(1, _PROGRESS)[0]
     progress["size"] = progress["best_size"] = len(start)
@@ -99,35 +98,35 @@ def improve(
 
 
 @compiled_step
-def _take_out(state: _State, progress: Progress) -> tuple[int, int]:
-    """The chosen column that is missed least, or of equals the oldest; never the one just added."""
+def _take_out(state: _CoverState, progress: Progress) -> tuple[int, int]:
+    """Remove the chosen column with the lowest score, or of equals the oldest, but never the one just added."""
     score = state.score
     changed_at = state.changed_at
     size = progress["size"]
-    stride = size // _SAMPLED_COLUMNS + 1  # A large cover is only sampled, evenly from a random place.
+    stride = size // _SAMPLED_COLUMNS + 1  # A large cover is only sampled, evenly from a random start.
     column, leaving = -1, 0
-    for place in range(progress["random"] % stride, size, stride):
-        other = state.chosen[place]
+    for entry in range(progress["random"] % stride, size, stride):
+        other = state.chosen[entry]
         if (other != progress["last_added"] or size == 1) and (
             column < 0
             or score[other] < score[column]
             or (score[other] == score[column] and changed_at[other] < changed_at[column])
         ):
-            column, leaving = other, place
+            column, leaving = other, entry
     state.chosen[leaving] = state.chosen[size - 1]
     progress["size"] -= 1
     return column, size // stride
 
 
 @compiled_step
-def _put_in(state: _State, progress: Progress) -> tuple[int, int]:
-    """The best column of a random open row, or of equals the oldest."""
+def _put_in(state: _CoverState, progress: Progress) -> tuple[int, int]:
+    """Add the best column of a random open row, or of equals the oldest."""
     score, changed_at, may_add = state.score, state.changed_at, state.may_add
     row = state.open_rows[progress["random"] % progress["open_size"]]
     first, end = state.row_start[row], state.row_start[row + 1]
     column = state.row_member[first]
-    for place in range(first, end):
-        other = state.row_member[place]
+    for entry in range(first, end):
+        other = state.row_member[entry]
         if may_add[other] and (
             not may_add[column]
             or score[other] > score[column]
@@ -140,13 +139,13 @@ def _put_in(state: _State, progress: Progress) -> tuple[int, int]:
 
 
 @compiled_step
-def _rescore(state: _State, progress: Progress, column: int, change: int) -> int:
+def _rescore(state: _CoverState, progress: Progress, column: int, change: int) -> int:
     """Bring rows and scores up to date after a column was _ADDED or _DROPPED."""
-    score, open_rows, open_place = state.score, state.open_rows, state.open_place
+    score, open_rows, open_index = state.score, state.open_rows, state.open_index
     own_score, open_size = score[column], progress["open_size"]
     work: int = state.column_start[column + 1] - state.column_start[column]
-    for place in range(state.column_start[column], state.column_start[column + 1]):
-        row = np.uint32(state.column_member[place])
+    for entry in range(state.column_start[column], state.column_start[column + 1]):
+        row = np.uint32(state.column_member[entry])
         others = state.hit_count[row] - (change < 0)
         if others == 0:
             shift = change * state.weight[row]
@@ -157,12 +156,12 @@ def _rescore(state: _State, progress: Progress, column: int, change: int) -> int
             work += state.row_start[row + 1] - state.row_start[row]
             if change < 0:
                 open_rows[open_size] = row
-                open_place[row] = open_size
+                open_index[row] = open_size
                 open_size += 1
             else:
                 open_size -= 1
-                open_rows[open_place[row]] = open_rows[open_size]
-                open_place[open_rows[open_size]] = open_place[row]
+                open_rows[open_index[row]] = open_rows[open_size]
+                open_index[open_rows[open_size]] = open_index[row]
         elif others == 1:
             score[state.owner[row] - (column if change < 0 else 0)] -= change * state.weight[row]
         state.hit_count[row] += change
@@ -175,10 +174,10 @@ def _rescore(state: _State, progress: Progress, column: int, change: int) -> int
 
 
 @compiled_step
-def _weigh_open_rows(state: _State, progress: Progress) -> int:
+def _weigh_open_rows(state: _CoverState, progress: Progress) -> int:
     work = 0
-    for place in range(progress["open_size"]):
-        row = state.open_rows[place]
+    for entry in range(progress["open_size"]):
+        row = state.open_rows[entry]
         state.weight[row] += 1
         for neighbour in range(state.row_start[row], state.row_start[row + 1]):
             state.score[np.uint32(state.row_member[neighbour])] += 1
@@ -187,15 +186,15 @@ def _weigh_open_rows(state: _State, progress: Progress) -> int:
 
 
 @compiled
-def _search(state: _State, progress: Progress, lower_bound: int, work: int) -> None:
+def _search(state: _CoverState, progress: Progress, lower_bound: int, work: int) -> None:
     while work > 0:
         progress["step"] += 1
         covered, size = progress["open_size"] == 0, progress["size"]
         if covered and size < progress["best_size"]:
             progress["best_size"] = size
             progress["improved_at"] = progress["step"]
-            for place in range(size):
-                state.best[place] = state.chosen[place]
+            for entry in range(size):
+                state.best[entry] = state.chosen[entry]
             if size <= lower_bound:
                 return
         progress["random"] = progress["random"] * _RANDOM_FACTOR % _RANDOM_MODULUS

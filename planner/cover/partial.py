@@ -1,4 +1,4 @@
-"""Too few columns for every row: hit all the rows of as many groups as possible, by weight."""
+"""Where too few columns are allowed to hit every row, a maximum coverage hits the heaviest groups of rows in full."""
 
 import numpy as np
 from scipy import sparse
@@ -22,7 +22,7 @@ class PartialCover:
         groups, group = np.unique(group, return_inverse=True)
         matrix = matrix[:, self._columns]
         self._last: list[int] = []
-        """The last answer, from which the next size also starts."""
+        """The search for the next size also starts from this last answer."""
         self.matrix = matrix
         self.by_column = matrix.tocsc()
         self.group = group
@@ -35,7 +35,7 @@ class PartialCover:
         self.half_credit = 1 / (2 * len(group))  # All the half-served groups are worth less than one served.
 
     def best(self, size: int, effort: Effort, exact: bool) -> list[int]:
-        """At most `size` columns, by iterated greedy search; and if `exact`, by the ILP where that is small enough."""
+        """Choose at most `size` columns by iterated greedy search, and if `exact` by the ILP where that fits."""
         starts = dict.fromkeys([(), tuple(self._last[:size])])
         chosen = max((self._greedy_then_swap(size, effort, list(start)) for start in starts), key=self._value)
         rng = np.random.default_rng(size)
@@ -49,10 +49,11 @@ class PartialCover:
         return sorted(self._columns[chosen].tolist())
 
     def _perturbed(self, chosen: list[int], rng: np.random.Generator) -> list[int]:
-        """Without two of the columns, and with the best one of a row that was open."""
+        """Drop two of the columns at random, and add the best column of a row that was open."""
         kept: list[int] = rng.permutation(chosen)[2:].tolist()
-        for row in rng.permutation(np.flatnonzero(self._open_rows(chosen)))[:1]:
-            inside = members(self.matrix, row)
+        open_rows = rng.permutation(np.flatnonzero(self._open_rows(chosen)))
+        if open_rows.size:
+            inside = members(self.matrix, open_rows[0])
             kept.append(int(inside[self._gains(kept, 0.4 * self.weight)[inside].argmax()]))
         return kept
 
@@ -67,7 +68,7 @@ class PartialCover:
         return float(self.weight[missing == 0].sum())
 
     def _gains(self, chosen: list[int], half_credit: Floats | float) -> Floats:
-        """What each column would add."""
+        """Return the weight that each column would add to the chosen ones."""
         is_open = self._open_rows(chosen)
         missing = np.bincount(self.group[is_open], minlength=len(self.weight))
         worth = np.where(missing == 1, self.weight, half_credit)
@@ -86,10 +87,10 @@ class PartialCover:
         for turn in range(int(effort.factor * _SWAP_ENTRIES / (self.matrix.nnz + 1e5))):
             if unchanged == len(chosen) or effort.is_aborted:
                 break
-            place = turn % len(chosen)
-            gains = self._gains(chosen[:place] + chosen[place + 1 :], self.half_credit)
+            index = turn % len(chosen)
+            gains = self._gains(chosen[:index] + chosen[index + 1 :], self.half_credit)
             unchanged += 1
-            if gains.max() > gains[chosen[place]] * (1 + 1e-12):
-                chosen[place] = int(gains.argmax())
+            if gains.max() > gains[chosen[index]] * (1 + 1e-12):
+                chosen[index] = int(gains.argmax())
                 unchanged = 0
         return chosen

@@ -1,4 +1,4 @@
-"""Reductions that keep the optimum: forced columns, dominated rows and columns, and components."""
+"""These reductions keep the optimum: forced columns, dominated rows and columns, and independent components."""
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +12,7 @@ _COLUMN_ENTRIES, _ROW_ENTRIES = 4.8e8, 1.6e8
 
 
 def _dominated(sets: sparse.csr_array, drop_subsets: bool, work: float) -> Bools:
-    """Rows of `sets` that lie within another, or that hold another; of equal rows one stays."""
+    """Mark the rows of `sets` that lie within another, or that hold another. Of equal rows, one stays unmarked."""
     sets.sort_indices()
     count = sets.shape[0]
     sizes = np.diff(sets.indptr)
@@ -47,8 +47,8 @@ def _mark_dominated(
         if work < 0:
             return
         rarest = member[start[small]]
-        for place in range(start[small], start[small + 1]):
-            element = member[place]
+        for entry in range(start[small], start[small + 1]):
+            element = member[entry]
             if holder_start[element + 1] - holder_start[element] < holder_start[rarest + 1] - holder_start[rarest]:
                 rarest = element
         first, size = holder_start[rarest], holder_start[rarest + 1] - holder_start[rarest]
@@ -61,10 +61,10 @@ def _mark_dominated(
             else:
                 high = half
         for turn in range(1, 2 * size):
-            place = middle + (turn + 1) // 2 if turn % 2 else middle - turn // 2
-            if place < 0 or place >= size:
+            entry = middle + (turn + 1) // 2 if turn % 2 else middle - turn // 2
+            if entry < 0 or entry >= size:
                 continue
-            large = holder[first + place]
+            large = holder[first + entry]
             work -= 1
             spare = start[large + 1] - start[large] - start[small + 1] + start[small]
             if spare < 0 or dropped[large]:
@@ -84,14 +84,14 @@ def _mark_dominated(
 
 
 def useful_columns(matrix: sparse.csr_array, effort: Effort) -> Ints:
-    """The columns that hit something, and that no other column outdoes."""
+    """Return the columns that hit some row, and that no other column dominates."""
     by_column = matrix.T.tocsr()
     used = np.flatnonzero(np.diff(by_column.indptr))
     return used[~_dominated(by_column[used], drop_subsets=True, work=effort.factor * _COLUMN_ENTRIES)]
 
 
 def reduce(matrix: sparse.csr_array, effort: Effort) -> tuple[list[int], sparse.csr_array, Ints]:
-    """Forced columns, the smaller problem that is left, and its columns' numbers in the original."""
+    """Return the forced columns, the smaller problem that is left, and its columns' indices in the original."""
     forced: list[int] = []
     columns = np.arange(matrix.shape[1])
     while matrix.shape[0] and not effort.is_aborted:
@@ -109,7 +109,7 @@ def reduce(matrix: sparse.csr_array, effort: Effort) -> tuple[list[int], sparse.
 
 
 def components(matrix: sparse.csr_array) -> list[Ints]:
-    """Groups of rows that share no column with other groups, smallest first."""
+    """Split the rows into groups that share no column with each other, smallest first."""
     import networkx as nx
 
     by_column = matrix.tocsc()

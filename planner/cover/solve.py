@@ -1,4 +1,4 @@
-"""The anytime hitting-set solver."""
+"""The hitting-set solver reduces a problem, searches locally, and then tries to prove the optimum."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +10,7 @@ from planner.cover import ilp, local_search
 from planner.cover.effort import Effort
 from planner.cover.greedy import Cover, depth_first, without_redundant
 from planner.cover.reduce import components, reduce
+from scenarios.arrays import Ints
 from scenarios.errors import InputError
 
 _SEARCH_ENTRIES, _BOUND_ENTRIES = 2e9, 4.8e8
@@ -19,26 +20,56 @@ _EASY_ROWS = 60
 
 @dataclass(frozen=True)
 class HittingSet:
-    """Columns that hit every row, and how good that is."""
+    """A hitting set is a choice of columns that hits every row.
+
+    Attributes
+    ----------
+    chosen : list of int
+        The columns, in ascending order.
+    lower_bound : int
+        No hitting set has fewer columns than this.
+    cut_short : bool
+        Whether the time limit passed, so that another machine may answer differently.
+    """
 
     chosen: list[int]
     lower_bound: int
     cut_short: bool = False
-    """The clock stopped the search or the proof, so another machine may answer differently."""
 
     @property
     def gap(self) -> int:
-        """How many of the chosen columns might be needless; 0 proves the optimum."""
+        """Return how many of the chosen columns might be needless. A gap of 0 proves the optimum."""
         return len(self.chosen) - self.lower_bound
 
 
 def hitting_set(
     matrix: Any, method: str = "ilp", time_limit_s: float | None = None, *, seed: int = 1, effort: float = 1.0
 ) -> HittingSet:
-    """Choose the fewest columns of a boolean regions × candidates matrix, dense or sparse, that hit every row.
+    """Choose the fewest columns of a matrix that hit every row.
 
-    `ilp` reduces the matrix, searches locally, then tries for a proof. `df` is the paper's greedy
-    algorithm with randomised restarts.
+    Parameters
+    ----------
+    matrix : array_like or sparse array, shape (regions, candidates)
+        An entry that is not zero says that the candidate lies in the region.
+    method : {"ilp", "df"}
+        "ilp" reduces the matrix, searches locally, and then tries for a proof with HiGHS. "df" is the paper's greedy
+        algorithm, with randomised restarts.
+    time_limit_s : float, optional
+        Aborts the search after so many seconds. Without it, the answer does not depend on the machine's speed.
+    seed : int
+        Seeds the random choices of either method.
+    effort : float
+        Multiplies the work after which the search and the proof stop.
+
+    Returns
+    -------
+    HittingSet
+        The chosen columns, which always hit every row, and a lower bound.
+
+    Raises
+    ------
+    InputError
+        If a row is empty, or an argument is out of range.
     """
     if method not in ("ilp", "df"):
         raise InputError("method", f"{method!r} is unknown or needs a map", "Use 'ilp' or 'df'.")
@@ -59,8 +90,8 @@ def hitting_set(
 
 
 def bounded(matrix: sparse.csr_array, chosen: list[int], effort: Effort) -> HittingSet:
-    """A cover from any method, with a lower bound."""
-    forced, core, _ = reduce(matrix, effort) if chosen else ([], matrix, None)
+    """Add a lower bound to a cover that any method has found."""
+    forced, core, _ = reduce(matrix, effort)
     bound = len(forced)
     if core.shape[0]:
         bound += ilp.lagrangian_bound(core, len(chosen) - len(forced), _BOUND_ENTRIES * effort.factor, effort)
@@ -69,20 +100,27 @@ def bounded(matrix: sparse.csr_array, chosen: list[int], effort: Effort) -> Hitt
 
 @dataclass
 class _Part:
-    """An independent part of the problem."""
+    """A part of the problem shares no column with the others, and is solved on its own."""
 
     matrix: sparse.csr_array
-    columns: Any
+    columns: Ints
     chosen: list[int]
     lower_bound: int = 1
 
 
+def _split(matrix: sparse.csr_array) -> list[Ints]:
+    """Return the rows of each independent part. A small matrix is not worth splitting, or importing networkx for."""
+    rows = matrix.shape[0]
+    if rows > _EASY_ROWS:
+        return components(matrix)
+    return [np.arange(rows)] if rows else []
+
+
 def solve(matrix: sparse.csr_array, seed: int, effort: Effort, prove: bool = True) -> HittingSet:
-    """Reduce, split, search, prove. Without `prove`, only small parts go to the ILP."""
+    """Reduce the matrix, split it, search each part, and try for a proof. Without `prove`, only small parts get one."""
     forced, core, columns = reduce(matrix, effort)
     parts = []
-    easy = [np.arange(core.shape[0])] if core.shape[0] else []  # Not worth splitting, or importing networkx for.
-    for rows in components(core) if core.shape[0] > _EASY_ROWS else easy:
+    for rows in _split(core):
         block = core[rows]
         used = np.flatnonzero(np.bincount(block.indices))
         block = block[:, used]

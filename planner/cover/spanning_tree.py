@@ -1,4 +1,4 @@
-"""The minimum spanning tree of a graph in which most edges cost nothing, and what one more node does to it."""
+"""This module finds the minimum spanning tree of a graph in which most edges cost nothing."""
 
 from typing import NamedTuple
 
@@ -8,23 +8,33 @@ from scenarios.arrays import Floats, Ints, compiled
 
 
 class SpanningTree(NamedTuple):
-    """Nodes that free edges join are a part. A gap is an edge that costs something, from a part to an earlier one."""
+    """A tree is made of parts, whose nodes are joined by free edges, and of gaps, which are the edges that cost.
+
+    Attributes
+    ----------
+    nodes : ndarray of int
+        The nodes in the order of Prim's algorithm, in which those of a part follow each other.
+    starts : ndarray of int
+        The index in `nodes` at which each part begins.
+    parent : ndarray of int
+        The earlier part to which each part's gap leads.
+    gap : ndarray
+        The cost of that gap, which is 0 for the first part.
+    ends : ndarray of int, shape (parts, 2)
+        The nodes on either side of that gap.
+    leaves : ndarray of int
+        The nodes through which no other node is joined.
+    """
 
     nodes: Ints
-    """In the order of Prim's algorithm, in which each part is a run."""
     starts: Ints
-    """Where each part begins among the nodes."""
     parent: Ints
-    """The part that each part's gap leads to."""
     gap: Floats
-    """Its cost; 0 for the first part."""
     ends: Ints
-    """The nodes on either side of it, shape (parts, 2)."""
     leaves: Ints
-    """The nodes through which no other one is joined."""
 
     def total_gap_with(self, gaps: Floats) -> Floats:
-        """The tree's cost with each of some new nodes, by Chin and Houck's rule. `gaps` is nodes × new."""
+        """Return the tree's cost with each of some new nodes, by Chin and Houck's rule. `gaps` is nodes × new nodes."""
         best = np.minimum.reduceat(gaps, self.starts, axis=0)
         total = np.zeros(gaps.shape[1])
         for part in range(len(best) - 1, 0, -1):
@@ -34,7 +44,7 @@ class SpanningTree(NamedTuple):
 
 
 def spanning_tree(nodes: Ints, gaps: Floats) -> SpanningTree:
-    """From the symmetric matrix of the edges' costs. The first node is the root."""
+    """Find the tree from the symmetric matrix of the edges' costs. The first node is the root."""
     order, source, cost = np.zeros(len(nodes), np.int64), np.zeros(len(nodes), np.int64), np.full(len(nodes), np.inf)
     _prim(np.ascontiguousarray(gaps), order, source, cost)
     starts_a_part = cost[order] > 0
@@ -49,17 +59,17 @@ def spanning_tree(nodes: Ints, gaps: Floats) -> SpanningTree:
 
 @compiled
 def _prim(gaps: Floats, order: Ints, source: Ints, cost: Floats) -> None:
-    """Fills in the order in which nodes join, and for each node the other end and the cost of its edge."""
+    """Fill in the order in which nodes join the tree, and for each node the other end and the cost of its edge."""
     count = len(order)
     for node in range(count):
         order[node] = node
     cost[0] = 0.0
     for joined in range(1, count):
         newest, nearest = order[joined - 1], joined
-        for place in range(joined, count):
-            node = order[place]
+        for index in range(joined, count):
+            node = order[index]
             if gaps[newest, node] < cost[node]:
                 cost[node], source[node] = gaps[newest, node], newest
             if cost[node] < cost[order[nearest]]:
-                nearest = place
+                nearest = index
         order[joined], order[nearest] = order[nearest], order[joined]

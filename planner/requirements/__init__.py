@@ -1,1 +1,1 @@
-"""What a layout of UAVs must meet, one requirement a file. Start at `requirement.py`."""
+"""This package says what a layout must meet, with one requirement in each file."""

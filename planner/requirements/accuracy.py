@@ -1,4 +1,4 @@
-"""A user's accuracy with `anchors = "all"`: all UAVs are anchors together, so no UAV has a region of its own.
+"""With `anchors = "all"`, all UAVs are a user's anchors together, so no UAV has a region of its own.
 
 Estimates come from the CRLB, in which one more anchor is a rank-one update. The exact shortfall also counts a second
 root, the curvature and, in the field profile, the predicted errors of fading links.
@@ -8,8 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from planner.evaluation.accuracy import Accuracy as Judged
-from planner.evaluation.accuracy import judge_anchors, judge_in_layout
+from planner.evaluation.accuracy import Accuracy, judge_anchors, judge_in_layout
 from planner.evaluation.collisions import with_interference
 from planner.evaluation.losses import ANCHORS_TRIED, accuracies_after_a_loss, by_need
 from planner.evaluation.regions import NOWHERE, OutOfReach, Reasons
@@ -25,12 +24,12 @@ from planner.evaluation.situation import (
     tightened,
 )
 from planner.requirements.layout import Layout
-from planner.requirements.requirement import Estimate, Requirement, Vacancy
+from planner.requirements.requirement import Insertion, Requirement, Shortfalls
 from scenarios.arrays import Floats, Ints
 
 _INFORMATION_FLOOR = 1e-9
 _WANTED_SLACK = 0.5
-"""In log variance: an RMSE 22 % under the requirement, beyond which more counts for little."""
+"""Slack beyond this, in log variance, counts for little. It is an RMSE 22 % under the requirement."""
 _PER_MISSING_ANCHOR = 3.0
 _WITHOUT_ANY_ANCHOR = 90.0
 _OPTIONS, _OPTIONS_ON_TERRAIN = 1200, 400
@@ -40,11 +39,13 @@ _CLOSE_CALL = 0.1
 _MOST_ROUNDS = 4
 
 
-class Accuracy(Requirement):
+class AllAnchors(Requirement):
     """Each item is a user, who falls short by the logarithm of their variance over the one that they asked for."""
 
     is_exact = False
     user: Ints
+    _LOST = 0
+    """So many anchors may be lost."""
 
     def __init__(self, situation: Situation, users: Ints, rounds: int = 0) -> None:
         scenario = situation.scenario
@@ -56,8 +57,8 @@ class Accuracy(Requirement):
         self._judged = lru_cache(maxsize=64)(self._judge)
 
     @classmethod
-    def of(cls, situation: Situation) -> "Accuracy":
-        """Of a large crowd, a sample to begin with; `refined` adds the users whom a layout then misses."""
+    def of(cls, situation: Situation) -> "AllAnchors":
+        """Begin with everyone, or with a sample of a large crowd. `refined` adds those whom a layout misses."""
         users = np.flatnonzero(situation.needs_accuracy)
         if len(users) >= 2 * _USERS_TO_BEGIN_WITH:
             users = users[_farthest_point_sample(situation.user_m[:, users], _USERS_TO_BEGIN_WITH)]
@@ -67,39 +68,41 @@ class Accuracy(Requirement):
         return self._users.strongest_anchors(layout.uav_m)
 
     def _judge(self, layout: Layout) -> tuple[Floats, Floats]:
-        """The shortfalls, and by how much the CRLB is better than what can be promised."""
+        """Return the shortfalls, and by how much the CRLB is better than what can be promised."""
         return _shortfall_and_optimism(judge_in_layout(self._users, self._anchors(layout), layout.uav_m))
 
     def _calibrated(self, layout: Layout) -> Situation:
-        """The users, asking the CRLB for as much more as it is too good in this layout."""
+        """Return the users with their needs tightened by as much as the CRLB is too good in this layout."""
         return tightened(self._users, self._judged(layout)[1])
 
     def shortfall(self, layout: Layout) -> Floats:
-        """Also above 0 where a fix could not be trusted."""
+        """Return each user's shortfall, which is also above 0 where a fix could not be trusted."""
         return self._judged(layout)[0]
 
     def penalty(self, shortfall: Floats) -> Floats:
-        """A step for a user who is missed, and a slope that goes on a little into the slack."""
+        """Charge a step for a user who is missed, and a slope that goes on a little into the slack."""
         slope = 0.3 * np.maximum(shortfall + _WANTED_SLACK, 0) + 0.05 * np.exp(np.minimum(shortfall, 0) / 4)
         return np.asarray(0.5 * (shortfall > 0) + slope)
 
-    def estimate_with(self, vacancy: Vacancy, options: Ints) -> Estimate:
-        """For many options, only of the users who lack most without this UAV, give or take chance."""
-        anchors = self._anchors(vacancy.others)
-        users = self._calibrated(vacancy.layout)
+    def estimate_with(self, insertion: Insertion, options: Ints) -> Shortfalls:
+        """Estimate by the CRLB. For many options, only the users who lack most are sampled."""
+        anchors = self._anchors(insertion.others)
+        users = self._calibrated(insertion.layout)
         items: Ints = np.arange(len(self.user))
         affordable = int(_USERS_ESTIMATED * self.most_options / len(options))
         if affordable < len(items):
             lack = accuracy_shortfall(users.needs[ACCURACY], accuracy_of(anchors.bound())).max(axis=0)
-            lack = 2.0 * (lack > 1) + np.minimum(_logarithm(lack), 1.4) + vacancy.rng.normal(0, 0.5, len(lack))
+            lack = 2.0 * (lack > 1) + np.minimum(_logarithm(lack), 1.4) + insertion.rng.normal(0, 0.5, len(lack))
             items = np.sort(np.argsort(-lack)[:affordable])
             users, anchors = users.with_users(items), anchors.of_users(items)
-        ratio = _of_one_more_anchor(users, anchors).shortfall(vacancy.others.candidate_m[:, options])
-        shortfall = np.log(ratio) + _WITHOUT_ANY_ANCHOR * (not anchors.heard.any())
-        return Estimate(items, shortfall, is_sample=len(items) < len(self.user))
+        ratio = _of_one_more_anchor(users, anchors).shortfall(insertion.others.candidate_m[:, options])
+        shortfall = np.log(ratio)
+        if not anchors.heard.any():
+            shortfall += _WITHOUT_ANY_ANCHOR
+        return Shortfalls(items, shortfall, is_sample=len(items) < len(self.user))
 
-    def estimate_without(self, layout: Layout, columns: Ints) -> Estimate:
-        """By the CRLB. A weaker anchor that would take the lost one's place in a full fix is not counted."""
+    def estimate_without(self, layout: Layout, columns: Ints) -> Shortfalls:
+        """Estimate by the CRLB. A weaker anchor that would replace the lost one in a full fix is not counted."""
         anchors, needs = self._anchors(layout), self._calibrated(layout).needs[ACCURACY]
         bound, stations = anchors.bound(), len(self._users.station_ids)
         now = _logarithm(accuracy_shortfall(needs, accuracy_of(bound)).max(axis=0))
@@ -107,23 +110,24 @@ class Accuracy(Requirement):
         shortfall = np.repeat(now[:, None], len(layout), axis=1)
         slot, user = np.nonzero(anchors.index >= stations)
         shortfall[user, anchors.index[slot, user] - stations] = by_slot[slot, user]
-        return Estimate(np.arange(len(now)), shortfall[:, [layout.columns.index(column) for column in columns]])
+        return Shortfalls(np.arange(len(now)), shortfall[:, [layout.columns.index(column) for column in columns]])
 
     def locate(self, layout: Layout, item: int, rng: np.random.Generator) -> Floats:
-        """Where the missed user is."""
+        """Return the position of the missed user."""
         return self._users.user_m[:, item]
 
-    def propose(self, vacancy: Vacancy, item: int | None) -> Ints:
-        """An anchor can help from anywhere."""
-        return vacancy.some_of(np.arange(vacancy.others.candidate_m.shape[1]), int(self.most_options))
+    def propose(self, insertion: Insertion, item: int | None) -> Ints:
+        """Propose candidates from all over, as an anchor can help from anywhere."""
+        return insertion.some_of(np.arange(insertion.others.candidate_m.shape[1]), int(self.most_options))
 
     def lower_bound(self, layout: Layout) -> int:
-        """A fix takes a least number of anchors."""
-        is_any_met = (self.shortfall(layout) <= 0).any()
-        return int(is_any_met) * max(self._users.scenario.positioning.fewest_anchors - self._users.ground_anchors, 0)
+        """Count the anchors that a fix takes beyond the stations."""
+        if (self.shortfall(layout) > 0).all():
+            return 0
+        return max(self._users.scenario.positioning.fewest_anchors + self._LOST - self._users.ground_anchors, 0)
 
-    def refined(self, layout: Layout) -> "Accuracy | None":
-        """With the users of the crowd who miss most, and in the end with all."""
+    def refined(self, layout: Layout) -> "AllAnchors | None":
+        """Add the users of the crowd who miss most, and in the end everyone."""
         if not self.is_provisional:
             return None
         users = np.flatnonzero(self._situation.needs_accuracy)
@@ -137,8 +141,10 @@ class Accuracy(Requirement):
         return type(self)(self._situation, np.unique(np.concatenate([self.user, spread, worst])), self._rounds + 1)
 
 
-class AccuracyAfterALoss(Accuracy):
-    """The same, without whichever of their anchors a user would miss most."""
+class AllAnchorsAfterALoss(AllAnchors):
+    """Each user must keep their accuracy without whichever of their anchors they would miss most."""
+
+    _LOST = 1
 
     def _anchors_of(self, layout: Layout) -> Anchors:
         anchors = super()._anchors_of(layout)
@@ -153,34 +159,30 @@ class AccuracyAfterALoss(Accuracy):
             return super()._judge(layout)
         return np.max([shortfall for shortfall, _ in judged], axis=0), judged[0][1]
 
-    def estimate_without(self, layout: Layout, columns: Ints) -> Estimate:
-        """Without the UAV that a user would miss most, the next one takes that place."""
+    def estimate_without(self, layout: Layout, columns: Ints) -> Shortfalls:
+        """Estimate by the CRLB. Without the UAV that a user would miss most, the next one may be lost instead."""
         items, shortfall, _ = super().estimate_without(layout, layout.index)
         anchors = super()._anchors_of(layout)
         most_missed = anchors.take(by_need(self._users, anchors)[:1]).index.T - len(self._users.station_ids)
         shortfall = np.where(most_missed == np.arange(len(layout)), shortfall.max(axis=1, keepdims=True), shortfall)
-        return Estimate(items, shortfall[:, [layout.columns.index(column) for column in columns]])
-
-    def lower_bound(self, layout: Layout) -> int:
-        """A fix takes a least number of anchors, and one more may be lost."""
-        is_any_met = (self.shortfall(layout) <= 0).any()
-        return int(is_any_met) * max(
-            self._users.scenario.positioning.fewest_anchors + 1 - self._users.ground_anchors, 0
-        )
+        return Shortfalls(items, shortfall[:, [layout.columns.index(column) for column in columns]])
 
     def evaluations(self, uavs: int) -> int:
         """Count the losses that are evaluated in full."""
         return ANCHORS_TRIED
 
 
-def _shortfall_and_optimism(accuracy: Judged) -> tuple[Floats, Floats]:
+def _shortfall_and_optimism(accuracy: Accuracy) -> tuple[Floats, Floats]:
     missing = np.maximum(accuracy.situation.scenario.positioning.fewest_anchors - accuracy.anchors.heard, 0)
     shortfall = _logarithm(accuracy.overall_shortfall) + _PER_MISSING_ANCHOR * missing
     return shortfall, bound_optimism(accuracy.bound, accuracy.promised)
 
 
 def _farthest_point_sample(user_m: Floats, count: int) -> Ints:
-    """Each next user is the farthest from those so far. That finds the lonely ones, who are the hardest to serve."""
+    """Pick each next user as the farthest from those so far.
+
+    That finds the lonely ones, who are the hardest to serve.
+    """
     chosen, away_m = [0], np.full(user_m.shape[1], np.inf)
     while len(chosen) < min(count, user_m.shape[1]):
         away_m = np.minimum(away_m, np.linalg.norm(user_m - user_m[:, chosen[-1:]], axis=0))
@@ -193,7 +195,7 @@ def _logarithm(ratio: Floats) -> Floats:
 
 
 def _of_one_more_anchor(users: Situation, anchors: Anchors) -> Constraints:
-    """Where one more anchor cannot yet complete a fix, the most information is asked for instead."""
+    """Return what is asked of one more anchor. Where it cannot yet complete a fix, that is the most information."""
     if not anchors.heard.any():  # A first anchor adds no information on its own, so it is simply placed near.
         return Constraints.of_rate(users.with_needs(np.full_like(users.needs, 1e3)))
     needs = users.needs.copy()
@@ -202,7 +204,7 @@ def _of_one_more_anchor(users: Situation, anchors: Anchors) -> Constraints:
 
 
 def unattainable(situation: Situation, candidate_m: Floats) -> Reasons:
-    """The accuracies that a user would miss even with a full fix of UAVs placed greedily for them alone."""
+    """Find the accuracies that a user would miss even with a full fix of UAVs placed greedily for them alone."""
     most = situation.scenario.positioning.max_anchors
     reason = f"not reached even with {most} anchors placed for this user alone" if candidate_m.size else NOWHERE
     reasons: Reasons = {}
@@ -217,7 +219,7 @@ def unattainable(situation: Situation, candidate_m: Floats) -> Reasons:
 
 
 def _short_with_own_anchors(situation: Situation, users: Ints, candidate_m: Floats) -> tuple[Ints, Floats]:
-    """Those of the users who still fall short, and what they attain."""
+    """Return the users who fall short even with anchors placed for them alone, and what they attain."""
     most, cost = situation.scenario.positioning.max_anchors, pair_cost(situation.scenario)
     rest = situation.with_users(users)
     anchors = rest.strongest_stations(most // 2)

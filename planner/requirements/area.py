@@ -1,4 +1,4 @@
-"""Service areas: every point of a polygon is to be served.
+"""Every point of a service area's polygon is to be served.
 
 The search plans for a lattice of points, as if they were users. A finished layout is then tried on other points, and
 those that it misses are planned for too. This is known as constraint generation.
@@ -29,22 +29,22 @@ _MOST_ADDED = 300
 
 
 @dataclass(frozen=True, eq=False)
-class Area(Requirement):
+class ServedAreas(Requirement):
     """Each item is a service area, which falls short by the share of it that is unserved, less a tolerance."""
 
     is_lazy = True
     is_provisional = True
 
     everyone: Situation
-    """The listed users and the run's test places. The test places are never planned for."""
+    """This holds the listed users and the run's test places. The test places are never planned for."""
     planned: Situation
-    """The listed users, and then the points that stand for the areas."""
+    """This holds the listed users, and then the points that stand for the areas."""
     rounds: int = 1
     last_shortfall: float = math.inf
 
     @classmethod
-    def of(cls, situation: Situation) -> "Area":
-        """The requirement for a scenario's service areas, with the first lattice of points."""
+    def of(cls, situation: Situation) -> "ServedAreas":
+        """Set up the requirement for a scenario's service areas, with the first lattice of points."""
         scenario, areas = situation.scenario, situation.scenario.service_areas
         spacing_m = math.sqrt(sum(map(size_m2, areas)) / _FIRST_POINTS)
         points_m = [_lattice_m(area, area.spacing_m or spacing_m, scenario.source) for area in areas]
@@ -55,11 +55,11 @@ class Area(Requirement):
         return np.asarray(_shares(self.everyone, unserved) - _TOLERATED_SHARE)
 
     def shortfall(self, layout: Layout) -> Floats:
-        """On this round's points, which the search has not seen."""
+        """Measure each area's shortfall on this round's points, which the search has not seen."""
         return self._beyond_tolerance(~served_in_full(_checked(self.everyone, self.rounds), layout.uav_m))
 
-    def refined(self, layout: Layout) -> "Area | None":
-        """With some of the missed points added; unless the last round showed that most cannot be served."""
+    def refined(self, layout: Layout) -> "ServedAreas | None":
+        """Add some of the missed points, unless the last round showed that most cannot be served."""
         if self.rounds == _MOST_ROUNDS:
             return None
         checked = _checked(self.everyone, self.rounds)
@@ -70,10 +70,10 @@ class Area(Requirement):
             return None
         gaps = np.flatnonzero(unserved)
         added = checked.with_users(gaps[:: len(gaps) // _MOST_ADDED + 1])
-        return Area(self.everyone, self.planned.joined(added), self.rounds + 1, worst)
+        return ServedAreas(self.everyone, self.planned.joined(added), self.rounds + 1, worst)
 
     def reasons_for_everyone(self, reasons: Reasons) -> Reasons:
-        """From those of `planned`: a test place has the reasons of the nearest point that was planned for."""
+        """Carry the reasons over from `planned`. A test place gets those of the nearest point that was planned for."""
         is_listed = _is_listed(self.everyone)
         listed = int(is_listed.sum())
         source = np.cumsum(is_listed) - 1
@@ -90,13 +90,13 @@ def _is_listed(situation: Situation) -> Bools:
 
 
 def _loads(situation: Situation) -> Situation:
-    """The test places at which the areas' people send. Their load is planned for, but not their accuracy."""
+    """Return the test places at which the areas' people send. Their load is planned for, but not their accuracy."""
     places = situation.with_users(~_is_listed(situation) & (situation.traffic["people"] > 0))
     return places.with_needs(np.where(np.arange(len(REQUIREMENTS))[:, None] == RATE, places.needs, np.nan))
 
 
 def _lattice_m(area: ServiceArea, spacing_m: float, source: str) -> Floats:
-    """Inside and along the outline; shape (points, 2)."""
+    """Return points inside the polygon and along its outline; shape (points, 2)."""
     import shapely
 
     outline = shapely.Polygon(area.polygon_m)
@@ -114,13 +114,13 @@ def _lattice_m(area: ServiceArea, spacing_m: float, source: str) -> Floats:
 
 
 def size_m2(area: ServiceArea) -> float:
-    """The area that a service area's polygon encloses."""
+    """Return the area that a service area's polygon encloses."""
     x_m, y_m = np.transpose(area.polygon_m or ()) - np.array(area.polygon_m or ())[:1].T
     return abs(float(x_m @ np.roll(y_m, 1) - y_m @ np.roll(x_m, 1))) / 2
 
 
 def _at(situation: Situation, areas: Sequence[ServiceArea], points_m: Sequence[Floats]) -> Situation:
-    """With users at these points of each area in place of its own."""
+    """Return the situation with users at these points of each area, instead of its own users."""
     counts = list(map(len, points_m))
     z_m, priority = np.repeat([(area.z_m, area.priority) for area in areas], counts, axis=0).T
     user_m = situation.scenario.ground.lifted_m(np.array([*np.concatenate(points_m).T, z_m]))
@@ -129,19 +129,19 @@ def _at(situation: Situation, areas: Sequence[ServiceArea], points_m: Sequence[F
 
 
 def _checked(situation: Situation, number: int) -> Situation:
-    """As many points in each area. Each number gives others, and none gives the run's test places."""
+    """Put as many users into each area. Each `number` gives other points, and none gives the run's test places."""
     areas = situation.scenario.service_areas
     count = max(_CHECKED_POINTS // len(areas), _FEWEST_CHECKED)
     return _at(situation, areas, [even_places_m(area.polygon_m or (), count, number * count) for area in areas])
 
 
 def _shares(situation: Situation, is_chosen: Bools) -> Floats:
-    """Of each area's checked points."""
+    """Return the share of each area's checked points that is chosen."""
     return np.asarray(is_chosen.reshape(len(situation.scenario.service_areas), -1).mean(axis=1))
 
 
 def promised_shares(situation: Situation, uav_m: Floats) -> list[float]:
-    """The share of each area that is served, on points that no search has seen."""
+    """Return the share of each area that is served, on points that no search has seen."""
     if not situation.scenario.service_areas:
         return []
     served = served_in_full(_checked(situation, _MOST_ROUNDS + 1), uav_m)

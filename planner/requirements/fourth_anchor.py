@@ -1,4 +1,4 @@
-"""A user's accuracy with `anchors = "one-uav"`: one UAV is the fourth anchor beside the stations, as in the paper."""
+"""With `anchors = "one-uav"`, one UAV is a user's fourth anchor beside the stations, as in the paper."""
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from planner.evaluation.situation import (
     bound_optimism,
     tightened,
 )
-from planner.requirements.coverage import Coverage
+from planner.requirements.coverage import RegionCover
 from planner.requirements.layout import Layout
 from planner.theory.paper_geometry import DegenerateGeometryError, StationGeometry
 from scenarios.arrays import Bools, Floats, Ints
@@ -26,8 +26,8 @@ _MOST_TIGHTENINGS = 6
 _TIGHTER = 1.02
 
 
-class FourthAnchor(Coverage):
-    """A region for each accuracy that needs a UAV and can have one. The regions are those of the CRLB."""
+class FourthAnchor(RegionCover):
+    """Each accuracy that needs a UAV, and can have one, has a region. The regions are those of the CRLB."""
 
     def __init__(self, situation: Situation, candidate_m: Floats, factors: Floats | None = None, rounds: int = 0):
         self._situation = situation
@@ -39,7 +39,7 @@ class FourthAnchor(Coverage):
         super().__init__(_regions(tightened(situation, self._factors), candidate_m))
 
     def refined(self, layout: Layout) -> "FourthAnchor | None":
-        """A predicted error exceeds the CRLB. Whoever falls short by it gets a region that is smaller by as much."""
+        """Shrink the region of each user whose predicted error falls short, by as much as it exceeds the CRLB."""
         if not self.is_provisional:
             return None
         accuracy = assess(self._situation.without(self.regions.out_of_reach), layout.uav_m).accuracy
@@ -90,19 +90,22 @@ def _keep_what_can_be_met(situation: Situation, regions: Regions, rows: Ints) ->
             nearest = stations.joined(users.one_uav_each(candidate_m, best))
         possible_alone = accuracy_shortfall(alone[ACCURACY], accuracy_of(nearest.bound())).max(axis=0) <= MET
         attained = judge_anchors(users, nearest, uavs=1).promised
-        for place in asked[~possible]:
+        for index in asked[~possible]:
             reason = "no allowed hover position gives this accuracy beside the stations"
-            if deaf[place]:
+            if deaf[index]:
                 reason = 'the user hears fewer than three stations; try planner.anchors = "all"'
-            elif possible_alone[place]:
+            elif possible_alone[index]:
                 reason = "no one position gives this together with the user's other accuracy"
-            regions.out_of_reach[regions.user[rows[place]], requirement] = OutOfReach(
-                reason if candidate_m.size else NOWHERE, float(attained[requirement - OPT_D, place])
+            regions.out_of_reach[regions.user[rows[index]], requirement] = OutOfReach(
+                reason if candidate_m.size else NOWHERE, float(attained[requirement - OPT_D, index])
             )
 
 
 def _ellipses(situation: Situation, user: int, candidate_m: Floats) -> Bools | None:
-    """The paper's Propositions 2 and 4. It has none for an RMSE, or for stations in a degenerate geometry."""
+    """Mark the candidates in the ellipses of the paper's Propositions 2 and 4.
+
+    The paper has none for an RMSE, or for stations in a degenerate geometry.
+    """
     if np.isfinite(situation.needs[HORIZONTAL:, user]).any():
         return None
     stations = situation.strongest_stations(3)

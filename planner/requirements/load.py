@@ -10,7 +10,7 @@ from planner.evaluation.losses import assignments_after_each_loss
 from planner.evaluation.scan import Constraints, pair_cost
 from planner.evaluation.situation import RATE, Situation
 from planner.requirements.layout import Layout
-from planner.requirements.requirement import Estimate, Requirement, Vacancy
+from planner.requirements.requirement import Insertion, Requirement, Shortfalls
 from scenarios.arrays import Floats, Ints
 from scenarios.radio.rates import highest_rate_bps
 from scenarios.radio.sharing import offered_bps, positioning_share
@@ -25,13 +25,13 @@ _PATIENCE_WITH_LOSSES = 4.0
 
 
 class Load(Requirement):
-    """Each item is a user. They fall short by how often they are let down, and by how far their cell is overloaded."""
+    """Each item is a user, who falls short by how often they are let down, and by their cell's overload."""
 
     is_exact = False
     user: Ints
 
     def __init__(self, situation: Situation) -> None:
-        """Whoever sends is a load, although their own needs may have been given up."""
+        """Take everyone who sends as a load, even if their own needs have been given up."""
         senders = self._numbers = situation.senders
         self._everyone = len(situation.user_ids)
         self._senders = situation.with_users(senders)
@@ -52,7 +52,7 @@ class Load(Requirement):
         return assign(self._senders, layout.uav_m, gains) if gains.size else None
 
     def cells(self, layout: Layout) -> Cells:
-        """What a plan with this layout tells the network, for all users."""
+        """Return the cells and channels that a plan with this layout tells the network, for all users."""
         server, found = np.full(self._everyone, -1), self._assignment(layout)
         server[self._numbers] = found.server if found else -1
         return Cells(server, found.channel if found else None)
@@ -62,43 +62,43 @@ class Load(Requirement):
         return np.full(len(self._senders.user_ids), _WITHOUT_A_CELL) if found is None else _shortfall(found)
 
     def shortfall(self, layout: Layout) -> Floats:
-        """Below 0 by the part of the tolerance that is left."""
+        """Return each user's shortfall, which is below 0 by the part of the tolerance that is left."""
         return self._of_senders(layout)[self._items]
 
     def penalty(self, shortfall: Floats) -> Floats:
-        """A step for a user who is missed, and a slope that goes on into the slack."""
+        """Charge a step for a user who is missed, and a slope that goes on into the slack."""
         return np.asarray(0.3 * (shortfall > 0) + np.maximum(shortfall + 0.2, 0))
 
-    def estimate_with(self, vacancy: Vacancy, options: Ints) -> Estimate:
+    def estimate_with(self, insertion: Insertion, options: Ints) -> Shortfalls:
         """A new cell relieves each user, and the cell that they leave, as far as it would serve them more cheaply."""
-        found, before = self._assignment(vacancy.others), self._of_senders(vacancy.others)
-        gain = self._rates.table["needed_gain"] / self._rates.shortfall(vacancy.others.candidate_m[:, options]).T
+        found, before = self._assignment(insertion.others), self._of_senders(insertion.others)
+        gain = self._rates.table["needed_gain"] / self._rates.shortfall(insertion.others.candidate_m[:, options]).T
         cost = time_needed(self._senders, gain, gain) + 1e-9
         if found is None:
-            return Estimate(np.arange(len(self._items)), (before * np.minimum(cost, 1))[:, self._items].T)
+            return Shortfalls(np.arange(len(self._items)), (before * np.minimum(cost, 1))[:, self._items].T)
         own_cost = np.where(found.server < 0, 2, found.cost[found.server, np.arange(len(before))]) + 1e-9
         price = np.maximum(found.forecast.pressure[found.server], _PRICE_OF_A_NEW_CELL)
         saved = np.maximum(1 - _PRICE_OF_A_NEW_CELL * cost / (price * own_cost), 0)
         same_cell = (found.server[:, None] == np.unique(found.server)) * 1.0
         relief = (saved * own_cost) @ same_cell / (own_cost @ same_cell) @ same_cell.T
         after = before - (before + 0.2) * np.maximum(saved, relief / 2)
-        return Estimate(np.arange(len(self._items)), after[:, self._items].T)
+        return Shortfalls(np.arange(len(self._items)), after[:, self._items].T)
 
-    def estimate_without(self, layout: Layout, columns: Ints) -> Estimate:
+    def estimate_without(self, layout: Layout, columns: Ints) -> Shortfalls:
         """A UAV's users fall short by how much of a cell they take with them."""
         found, shortfall = self._assignment(layout), self.shortfall(layout)
         assert found is not None
         cells = len(self._senders.station_ids) + np.array([layout.columns.index(column) for column in columns])
         lose = found.server[self._items, None] == cells
-        return Estimate(np.arange(len(shortfall)), shortfall[:, None] + lose * (0.1 + found.forecast.pressure[cells]))
+        return Shortfalls(np.arange(len(shortfall)), shortfall[:, None] + lose * (0.1 + found.forecast.pressure[cells]))
 
     def locate(self, layout: Layout, item: int, rng: np.random.Generator) -> Floats:
-        """Where the missed user is."""
+        """Return the position of the missed user."""
         return self._senders.user_m[:, self._items[item]]
 
-    def propose(self, vacancy: Vacancy, item: int | None) -> Ints:
-        """A cell elsewhere may free the time that is lacking here."""
-        return vacancy.some_of(np.arange(vacancy.others.candidate_m.shape[1]), _PROPOSALS)
+    def propose(self, insertion: Insertion, item: int | None) -> Ints:
+        """Propose candidates from all over, as a cell elsewhere may free the time that is lacking here."""
+        return insertion.some_of(np.arange(insertion.others.candidate_m.shape[1]), _PROPOSALS)
 
     def lower_bound(self, layout: Layout) -> int:
         """No cell carries more than its highest rate, for the time that positioning leaves."""
@@ -109,7 +109,7 @@ class Load(Requirement):
 
 
 class LoadAsFlown(Load):
-    """The same with the cells that were planned for the believed world: in another one, or after each loss."""
+    """The cells that were planned for the believed world must carry the load in another one, or after each loss."""
 
     def __init__(self, situation: Situation, believed: Load | None) -> None:
         super().__init__(situation)
@@ -129,7 +129,7 @@ class LoadAsFlown(Load):
         return [flown, *(left for _, left in after_losses)]
 
     def _assign(self, layout: Layout) -> Assignment | None:
-        """The worst case, which guides the estimates."""
+        """Return the worst case, which guides the estimates."""
         return max(self._cases(layout), key=lambda case: self.penalty(_shortfall(case)).sum(), default=None)
 
     def _of_senders(self, layout: Layout) -> Floats:

@@ -7,12 +7,12 @@ import numpy as np
 from planner.cover.spanning_tree import SpanningTree, spanning_tree
 from planner.evaluation.backhaul_graph import BackhaulGraph
 from planner.requirements.layout import Layout
-from planner.requirements.requirement import Estimate, Requirement, Vacancy
+from planner.requirements.requirement import Insertion, Requirement, Shortfalls
 from planner.requirements.spacing import Spacing
 from scenarios.arrays import Floats, Ints
 
 _LEAST_GAP, _HIDDEN_GAP = 0.03, 0.25
-"""In ranges: what any missing link counts for, and one that only the terrain cuts."""
+"""In units of the range, any missing link counts the first, and one that only the terrain cuts the second too."""
 _PROPOSALS = 40
 _RELAYS_TRIED = 2000
 _MOST_TRIED_WITHOUT, _MOST_PAIRS_TRIED = 80, 16
@@ -20,12 +20,12 @@ _ONE_ITEM = np.zeros(1, int)
 
 
 class Path(Requirement):
-    """One item, which falls short by the gaps in the shortest tree through the gateways and the UAVs.
+    """The one item falls short by the gaps in the shortest tree through the gateways and the UAVs.
 
     A gap counts with its square, so a chain shares one out until a UAV with range to spare takes it up.
     """
 
-    needs_helpers = True
+    needs_relays = True
 
     def __init__(self, graph: BackhaulGraph, spacing: Spacing) -> None:
         self.graph = graph
@@ -35,7 +35,7 @@ class Path(Requirement):
         self._tree = lru_cache(maxsize=64)(self._spanning_tree)
 
     def with_slack(self, slack_m: float) -> "Path":
-        """With links that are shorter than the range by this much."""
+        """Return the requirement for links that are shorter than the range by this much."""
         return Path(self.graph.with_slack(slack_m), self._spacing)
 
     def _gaps(self, nodes: Ints, others: Ints) -> Floats:
@@ -44,7 +44,10 @@ class Path(Requirement):
         return np.asarray(~linked * (_LEAST_GAP + np.where(beyond > 0, beyond, _HIDDEN_GAP)) ** 2)
 
     def _gaps_among(self, nodes: Ints) -> Floats:
-        """A move changes one node, so the last layout's gaps are kept: on terrain, each takes a profile."""
+        """Return the gaps between these nodes.
+
+        A move changes one node, so the last layout's gaps are kept: on terrain, each takes a profile.
+        """
         is_same = nodes[:, None] == self._nodes
         before = is_same.argmax(axis=1)
         between = self._between[before[:, None], before]
@@ -55,7 +58,7 @@ class Path(Requirement):
         return np.asarray(between)
 
     def _spanning_tree(self, layout: Layout) -> SpanningTree:
-        """A hub other than that of the gateways counts only while it is linked to a UAV."""
+        """Find the layout's tree. A hub other than that of the gateways counts only while it is linked to a UAV."""
         hubs = len(self.graph.hubs)
         nodes = np.concatenate([self.graph.hubs, layout.index])
         between = self._gaps_among(nodes)
@@ -64,31 +67,31 @@ class Path(Requirement):
         return spanning_tree(nodes[used], between[used][:, used])
 
     def shortfall(self, layout: Layout) -> Floats:
-        """The sum of the squared gaps, in ranges."""
+        """Sum the squared gaps, in units of the range."""
         return np.array([self._tree(layout).gap.sum()])
 
-    def estimate_with(self, vacancy: Vacancy, options: Ints) -> Estimate:
-        """The tree with one more node. Hubs that only the new UAV would link are not seen."""
-        tree = self._tree(vacancy.others)
-        return Estimate(_ONE_ITEM, tree.total_gap_with(self._gaps(tree.nodes, options))[None])
+    def estimate_with(self, insertion: Insertion, options: Ints) -> Shortfalls:
+        """Add each option to the others' tree. Hubs that only the new UAV would link are not seen."""
+        tree = self._tree(insertion.others)
+        return Shortfalls(_ONE_ITEM, tree.total_gap_with(self._gaps(tree.nodes, options))[None])
 
-    def estimate_without(self, layout: Layout, columns: Ints) -> Estimate:
+    def estimate_without(self, layout: Layout, columns: Ints) -> Shortfalls:
         """Among very many UAVs, only the leaves of the tree are taken to be free to go."""
         if len(layout) <= _MOST_TRIED_WITHOUT:
             return super().estimate_without(layout, columns)
-        return Estimate(_ONE_ITEM, (self.shortfall(layout) + ~np.isin(columns, self._tree(layout).leaves))[None])
+        return Shortfalls(_ONE_ITEM, (self.shortfall(layout) + ~np.isin(columns, self._tree(layout).leaves))[None])
 
     def locate(self, layout: Layout, item: int, rng: np.random.Generator) -> Floats:
-        """The middle of one of the gaps."""
+        """Return the middle of one of the gaps."""
         graph, tree = self.graph, self._tree(layout)
         first, second = np.sort(tree.ends[rng.integers(1, len(tree.gap))])
         first_m = graph.place_m(first, graph.place_m(second, np.zeros(3)))
         return (first_m + graph.place_m(second, first_m)) / 2
 
-    def propose(self, vacancy: Vacancy, item: int | None) -> Ints:
-        """Places within range of the other UAVs and the gateways."""
-        graph, rng = self.graph, vacancy.rng
-        centre_m = np.concatenate([vacancy.others.uav_m.T, graph.gateway_m])
+    def propose(self, insertion: Insertion, item: int | None) -> Ints:
+        """Propose candidates within range of the other UAVs and the gateways."""
+        graph, rng = self.graph, insertion.rng
+        centre_m = np.concatenate([insertion.others.uav_m.T, graph.gateway_m])
         heading_rad = rng.uniform(0, 2 * np.pi, _PROPOSALS)
         towards = np.column_stack([np.cos(heading_rad), np.sin(heading_rad), np.zeros(_PROPOSALS)])
         reach_m = graph.range_m * rng.random((_PROPOSALS, 1)) ** 0.25
@@ -97,7 +100,7 @@ class Path(Requirement):
         )
 
     def additions(self, layout: Layout, beside: tuple[int, ...] = ()) -> list[int]:
-        """Relays: straight across each gap, or else on the way from a gateway. They keep clear of those `beside`."""
+        """Place relays across each gap, or else on the way from a gateway. They keep clear of the UAVs `beside`."""
         graph, joined = self.graph, layout
         while True:
             nodes, part = graph.parts(list(joined.columns))
@@ -111,7 +114,7 @@ class Path(Requirement):
             joined = joined.adding(*relays)
 
     def _next_relay(self, layout: Layout, connected: Ints, cut_off: Ints) -> list[int]:
-        """The candidate with a path that comes nearest to the UAVs without; none if it gains little."""
+        """Return the candidate with a path that comes nearest to the UAVs without one, or none if it gains little."""
         graph = self.graph
         _, away_m = graph.links(connected, cut_off)
         start, goal = np.unravel_index(away_m.argmin(), away_m.shape)
@@ -129,9 +132,9 @@ class Path(Requirement):
 
 
 class PathAfterALoss(Requirement):
-    """Every UAV keeps a path when any other is lost. One item, which falls short by the gaps of all those losses."""
+    """Every UAV keeps a path when any other is lost. The one item falls short by the gaps of all those losses."""
 
-    needs_helpers = True
+    needs_relays = True
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -140,29 +143,29 @@ class PathAfterALoss(Requirement):
         return np.array([self._path.shortfall(layout.without(column))[0] for column in layout.columns])
 
     def shortfall(self, layout: Layout) -> Floats:
-        """The sum of the squared gaps, in ranges."""
+        """Sum the squared gaps of all losses, in units of the range."""
         return np.array([self._gaps(layout).sum()])
 
-    def estimate_with(self, vacancy: Vacancy, options: Ints) -> Estimate:
-        """Each of the others is lost in turn; and last the new UAV, which leaves them as they are."""
-        others = vacancy.others
+    def estimate_with(self, insertion: Insertion, options: Ints) -> Shortfalls:
+        """Try the loss of each other UAV, and last that of the new one, which leaves them as they are."""
+        others = insertion.others
         total = np.full((1, len(options)), self._path.shortfall(others))
         for column in others.columns:
-            total += self._path.estimate_with(Vacancy(others, column, vacancy.rng), options).shortfall
-        return Estimate(_ONE_ITEM, total)
+            total += self._path.estimate_with(Insertion(others, column, insertion.rng), options).shortfall
+        return Shortfalls(_ONE_ITEM, total)
 
-    def estimate_without(self, layout: Layout, columns: Ints) -> Estimate:
+    def estimate_without(self, layout: Layout, columns: Ints) -> Shortfalls:
         """Among many UAVs, only the loss of each one alone is looked at."""
         if len(layout) <= _MOST_PAIRS_TRIED:
             return super().estimate_without(layout, columns)
         return self._path.estimate_without(layout, columns)
 
     def locate(self, layout: Layout, item: int, rng: np.random.Generator) -> Floats:
-        """A UAV that others depend on."""
+        """Return the position of a UAV that others depend on."""
         return layout.uav_m[:, rng.choice(np.flatnonzero(self._gaps(layout)))]
 
     def additions(self, layout: Layout) -> list[int]:
-        """Relays round each UAV that others depend on."""
+        """Place relays round each UAV that others depend on."""
         joined = layout
         for column in layout.columns:
             joined = joined.adding(*self._path.additions(joined.without(column), beside=(column,)))

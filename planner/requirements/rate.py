@@ -1,4 +1,4 @@
-"""A user's data rate: some cell must be near enough. Rates that a station gives need no UAV."""
+"""A user gets their data rate if some cell is near enough. Rates that a station gives need no UAV."""
 
 import contextlib
 from dataclasses import replace
@@ -12,19 +12,19 @@ from planner.evaluation.other_worlds import also_in
 from planner.evaluation.regions import NOWHERE, OutOfReach, Reasons, Regions, region_bits, with_the_papers_shapes
 from planner.evaluation.scan import Constraints
 from planner.evaluation.situation import RATE, Situation
-from planner.requirements.coverage import Coverage
+from planner.requirements.coverage import RegionCover
 from planner.theory.paper_geometry import DegenerateGeometryError, rate_circle_radius_m
 from scenarios.arrays import Bools, Floats
 from scenarios.radio.rates import highest_rate_bps
 from scenarios.schema.bands import TECHNOLOGY_NAMES
 
 
-class Rate(Coverage):
-    """A region for each rate that needs a UAV and can have one."""
+class Rate(RegionCover):
+    """Each rate that needs a UAV, and can have one, has a region."""
 
     @classmethod
     def of(cls, situation: Situation, candidate_m: Floats, graph: BackhaulGraph | None = None) -> "Rate":
-        """The regions of the believed world, and then those of each world of `planner.also_in`."""
+        """Find the regions of the believed world, and then those of each world of `planner.also_in`."""
         regions = _regions(situation, candidate_m, graph)
         for _, there in also_in(situation):  # What is out of reach only there is found when the plan is verified.
             regions = regions.joined(replace(_regions(there, candidate_m, None), out_of_reach={}))
@@ -32,7 +32,10 @@ class Rate(Coverage):
 
 
 def _regions(situation: Situation, candidate_m: Floats, graph: BackhaulGraph | None) -> Regions:
-    """With backhaul, a region also holds the places from which a UAV links a station that gives the rate."""
+    """Find the rates' regions.
+
+    With backhaul, a region also holds the candidates from which a UAV links a station that gives the rate.
+    """
     survive = situation.scenario.planner.survive
     has_no_station = situation.needs[RATE] > situation.station_rates_bps().max(axis=0, initial=0)
     may_lose_it = rate_is_lost(situation, np.zeros((3, 0))).any(axis=0) if survive else False
@@ -70,7 +73,7 @@ def _reasons(situation: Situation, empty: Regions) -> Reasons:
 
 
 def _circles(situation: Situation, user: int, candidate_m: Floats) -> Bools:
-    """The paper's Proposition 5, at each altitude."""
+    """Mark the candidates in the circle of the paper's Proposition 5, at each altitude."""
     offset_m = candidate_m - situation.user_m[:, [user]]
     inside = np.zeros(offset_m.shape[1], bool)
     for rise_m in np.unique(offset_m[2]):

@@ -3,14 +3,14 @@
 import numpy as np
 
 from planner.requirements.layout import Layout
-from planner.requirements.requirement import Estimate, Requirement, Vacancy
+from planner.requirements.requirement import Insertion, Requirement, Shortfalls
 from scenarios.arrays import Bools, Floats, Ints
 
 _TOLERANCE_M = 1e-9
 
 
 class Spacing(Requirement):
-    """One item, which falls short by the number of pairs that are too close."""
+    """The one item falls short by the number of pairs of UAVs that are too close."""
 
     def __init__(self, separation_m: float) -> None:
         self._least_m2 = max(separation_m - _TOLERANCE_M, 0) ** 2
@@ -20,26 +20,26 @@ class Spacing(Requirement):
         return np.asarray(np.einsum("ijk,ijk->jk", offset_m, offset_m) < self._least_m2)
 
     def crowded_pairs(self, uav_m: Floats) -> Ints:
-        """The pairs of UAVs that are too close, by their places in `uav_m`; shape (pairs, 2), the earlier first."""
+        """Return the pairs that are too close, by their indices in `uav_m`, the earlier first; shape (pairs, 2)."""
         pairs = np.argwhere(self._too_close(uav_m, uav_m))
         return np.asarray(pairs[pairs[:, 0] < pairs[:, 1]])
 
     def with_room(self, layout: Layout, options: Ints) -> Ints:
-        """The options that are free, and far enough from every UAV."""
+        """Return the options that are free, and far enough from every UAV."""
         crowded = self._too_close(layout.uav_m, layout.candidate_m[:, options]).any(axis=0)
         return np.asarray(options[~crowded & ~np.isin(options, layout.index)])
 
     def shortfall(self, layout: Layout) -> Floats:
-        """The crowded pairs."""
+        """Count the pairs that are too close."""
         return np.array([len(self.crowded_pairs(layout.uav_m))], float)
 
-    def estimate_with(self, vacancy: Vacancy, options: Ints) -> Estimate:
-        """The others' crowded pairs, and those that each option adds."""
-        others = vacancy.others
+    def estimate_with(self, insertion: Insertion, options: Ints) -> Shortfalls:
+        """Count the others' crowded pairs, and those that each option adds."""
+        others = insertion.others
         added = self._too_close(others.uav_m, others.candidate_m[:, options]).sum(axis=0)
-        return Estimate(np.zeros(1, int), (self.shortfall(others) + added)[None])
+        return Shortfalls(np.zeros(1, int), (self.shortfall(others) + added)[None])
 
-    def estimate_without(self, layout: Layout, columns: Ints) -> Estimate:
-        """The crowded pairs that each UAV is no part of."""
+    def estimate_without(self, layout: Layout, columns: Ints) -> Shortfalls:
+        """Count the crowded pairs that each UAV is no part of."""
         pairs = layout.index[self.crowded_pairs(layout.uav_m)]
-        return Estimate(np.zeros(1, int), 1.0 * (pairs[..., None] != columns).all(axis=1).sum(axis=0)[None])
+        return Shortfalls(np.zeros(1, int), 1.0 * (pairs[..., None] != columns).all(axis=1).sum(axis=0)[None])

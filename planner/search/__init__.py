@@ -1,1 +1,1 @@
-"""One local search, which improves a layout against all requirements. Start at `placement.py`."""
+"""This package searches for the layout of fewest UAVs that meets a problem's requirements."""

@@ -1,4 +1,4 @@
-"""The positions at which a UAV may hover."""
+"""The candidates are the grid points at which a UAV may hover."""
 
 import math
 
@@ -12,7 +12,7 @@ from scenarios.schema.scenario import Box, Scenario
 
 
 def grid_axes_m(scenario: Scenario) -> list[Floats]:
-    """The grid's x and y values: from the lower corner, with the upper edge included."""
+    """Return the grid's x and y values, from the lower corner, with the upper edge included."""
     step_m = scenario.grid_step_m()
     return [
         np.append(low_m + step_m * np.arange(math.ceil((high_m - low_m) / step_m - 1e-9)), high_m)
@@ -26,17 +26,17 @@ def _candidate_heights_m(scenario: Scenario) -> Floats:
     allowed = router.airspace.allows(x_m, y_m)
     x_m, y_m = x_m[allowed], y_m[allowed]
     altitudes_m = sorted(set(scenario.fleet.altitudes_m))
-    layer, place = np.nonzero(router.within_reach(x_m, y_m, altitudes_m))
-    return np.array([x_m[place], y_m[place], np.array(altitudes_m)[layer]])
+    layer, index = np.nonzero(router.within_reach(x_m, y_m, altitudes_m))
+    return np.array([x_m[index], y_m[index], np.array(altitudes_m)[layer]])
 
 
 def candidate_positions_m(scenario: Scenario) -> Floats:
-    """Grid points outside no-fly zones that a battery reaches with time to hover, shape (3, candidates)."""
+    """Return the grid points outside no-fly zones that a battery reaches with time to hover; shape (3, candidates)."""
     return scenario.ground.lifted_m(_candidate_heights_m(scenario))
 
 
 def grown_candidates_m(scenario: Scenario, box_m: Box) -> Floats:
-    """The candidates once the area has grown to a box: the first grid carried on, or beside it a coarser one."""
+    """Return the candidates once the area has grown to a box: the first grid carried on, or a coarser one added."""
     if box_m == scenario.hover_box_m():
         return candidate_positions_m(scenario)
     step_m = scenario.grid_step_m()

@@ -1,4 +1,4 @@
-"""The objective that moves each UAV as deep into its regions as it can be, so that hover jitter breaks nothing."""
+"""Centring moves each UAV as deep into its regions as it can go, so that hover jitter breaks nothing."""
 
 from functools import partial
 
@@ -7,11 +7,11 @@ import numpy as np
 from planner.cover.bits import common_columns, hits
 from planner.evaluation.regions import Regions
 from planner.requirements.layout import Layout
-from planner.requirements.requirement import Vacancy
-from planner.search.loop import Move, Search
+from planner.requirements.requirement import Insertion
+from planner.search.loop import LayoutSearch, Move
 from planner.search.moves import ranked
 from planner.search.objectives import WeightedPenalty
-from planner.search.problem import Problem
+from planner.search.problem import PlacementProblem
 from scenarios.arrays import Floats, Ints
 
 _OPTIONS_PER_MOVE = 400
@@ -21,13 +21,13 @@ _SWEEPS = 3
 _WORK = 4000
 
 
-def jitter_m(problem: Problem) -> float:
-    """The unit of margins: the hover jitter, or a little where there is none."""
+def jitter_m(problem: PlacementProblem) -> float:
+    """Return the unit of margins, which is the hover jitter but at least a quarter of a metre."""
     return max(problem.situation.scenario.fleet.hover_jitter_m, 0.25)
 
 
 def margins_m(regions: Regions, columns: Ints) -> Floats:
-    """How deep each candidate lies in each region, shape (regions, columns); −∞ outside."""
+    """Return how deep each candidate lies in each region, or −∞ outside it; shape (regions, columns)."""
     margin_m = regions.constraints.margin_m(regions.candidate_m[:, columns])
     if regions.holds_relays:
         margin_m = np.where(margin_m < 0, _RELAY_MARGIN_M, margin_m)
@@ -35,13 +35,13 @@ def margins_m(regions: Regions, columns: Ints) -> Floats:
 
 
 def _needed_margin_m(margin_m: Floats, needed: Ints) -> Floats:
-    """Of each region's deepest UAV, or where it needs two, of its second."""
+    """Return the margin of each region's deepest UAV, or of its second deepest where it needs two."""
     deepest_first_m = -np.sort(-np.pad(margin_m, ((0, 0), (0, 2)), constant_values=-np.inf), axis=1)
     return deepest_first_m[np.arange(len(needed)), needed - 1]
 
 
-def centred(search: Search, layout: Layout) -> Layout:
-    """With each UAV that is not fixed as deep in its regions as it can be, while nothing more is missed."""
+def centred(search: LayoutSearch, layout: Layout) -> Layout:
+    """Move each UAV that is not fixed as deep into its regions as it can go while nothing more is missed."""
     if not search.problem.situation.scenario.planner.prefer_margin or not search.movable(layout):
         return layout
     search.allow(_WORK)
@@ -49,9 +49,9 @@ def centred(search: Search, layout: Layout) -> Layout:
 
 
 class WidestMargin(WeightedPenalty):
-    """Sweeps over the UAVs: first across the whole overlap of each one's regions, and then nearby."""
+    """This objective sweeps over the UAVs, first across the whole overlap of each one's regions and then nearby."""
 
-    def __init__(self, problem: Problem, layout: Layout) -> None:
+    def __init__(self, problem: PlacementProblem, layout: Layout) -> None:
         super().__init__(problem)
         regions = problem.regions
         self._regions = regions.take(~regions.open_rows(layout.columns))
@@ -59,68 +59,68 @@ class WidestMargin(WeightedPenalty):
         self._enough_m = np.inf if problem.is_exact else 8 * jitter_m(problem)
         self._turn = self._unchanged = 0
 
-    def next_move(self, search: Search, layout: Layout) -> Move | None:
-        """Where moves are quick, one sweep is always made: a UAV at the edge of a region loses it to its jitter."""
+    def next_move(self, search: LayoutSearch, layout: Layout) -> Move | None:
+        """Centre the next UAV. An exact problem always gets one sweep, as jitter loses a region from its edge."""
         self._unchanged = self._unchanged + 1 if layout == self.best else 0
         self.best = layout
-        sweep, place = divmod(self._turn, len(layout))
+        sweep, index = divmod(self._turn, len(layout))
         sweeps = _SWEEPS if search.problem.is_exact else 1
         is_settled = sweep > 1 and self._unchanged >= len(layout)
         is_due = not sweep and search.problem.is_exact and not search.effort.is_aborted
         if sweep == sweeps or is_settled or not (is_due or search.has_work_left):
             return None
         self._turn += 1
-        return partial(self._centre, place=place, nearby=sweep > 0)
+        return partial(self._centre, index=index, nearby=sweep > 0)
 
-    def _centre(self, search: Search, layout: Layout, place: int, nearby: bool) -> Layout:
-        column = layout.columns[place]
-        others_m = _needed_margin_m(np.delete(self._margin_m, place, axis=1), self._regions.needed)
-        is_own = others_m < self._margin_m[:, place]
+    def _centre(self, search: LayoutSearch, layout: Layout, index: int, nearby: bool) -> Layout:
+        column = layout.columns[index]
+        others_m = _needed_margin_m(np.delete(self._margin_m, index, axis=1), self._regions.needed)
+        is_own = others_m < self._margin_m[:, index]
         if column in search.fixed or (search.problem.is_exact and not is_own.any()):
             return layout
-        own, vacancy = self._regions.take(is_own), Vacancy(layout, column, search.rng)
-        options = _harmless(search, vacancy, _within(own.take(np.isinf(others_m[is_own])), vacancy, nearby))
+        own, insertion = self._regions.take(is_own), Insertion(layout, column, search.rng)
+        options = _harmless(search, insertion, _within(own.take(np.isinf(others_m[is_own])), insertion, nearby))
         least_m = np.maximum(margins_m(own, options), others_m[is_own, None]).min(axis=0, initial=self._enough_m)
         if search.problem.is_exact:
             moved = layout.moving(column, options[least_m.argmax()])
         else:  # Some of the margin that could be had is left to the accuracies' slack.
             is_deeper = least_m >= (least_m[0] + least_m.max()) / 2
-            moved = _confirmed(search, vacancy, options[is_deeper])
+            moved = _confirmed(search, insertion, options[is_deeper])
         if moved != layout:
-            self._margin_m[:, place] = margins_m(self._regions, moved.index[[place]])[:, 0]
+            self._margin_m[:, index] = margins_m(self._regions, moved.index[[index]])[:, 0]
         return moved
 
 
-def _within(regions: Regions, vacancy: Vacancy, nearby: bool) -> Ints:
-    """The UAV's own place, and then free ones that lie in all these regions: from all over, or the nearest."""
-    assert vacancy.left is not None
+def _within(regions: Regions, insertion: Insertion, nearby: bool) -> Ints:
+    """Return the UAV's own candidate, and then free ones in all these regions: from all over, or the nearest."""
+    assert insertion.removed is not None
     candidate_m = regions.candidate_m
     options = common_columns(regions.bits, candidate_m.shape[1])
     if nearby:
-        away_m = np.abs(candidate_m[:, options] - candidate_m[:, [vacancy.left]]).sum(axis=0)
+        away_m = np.abs(candidate_m[:, options] - candidate_m[:, [insertion.removed]]).sum(axis=0)
         options = options[np.argsort(away_m, kind="stable")[:_OPTIONS_PER_MOVE]]
     options = options[:: len(options) // _OPTIONS_PER_MOVE + 1]
-    return np.append(vacancy.left, np.setdiff1d(options, vacancy.layout.index))
+    return np.append(insertion.removed, np.setdiff1d(options, insertion.layout.index))
 
 
-def _harmless(search: Search, vacancy: Vacancy, options: Ints) -> Ints:
-    """The first option, and those others at which no exact requirement misses an item that it now meets."""
+def _harmless(search: LayoutSearch, insertion: Insertion, options: Ints) -> Ints:
+    """Keep the first option, and those others at which no exact requirement misses an item that it now meets."""
     is_harmless = np.ones(len(options), bool)
-    for requirement, now in search.judge(vacancy.layout).shortfalls.items():
+    for requirement, now in search.score(insertion.layout).shortfalls.items():
         if requirement.is_exact:
-            items, shortfall, _ = requirement.estimate_with(vacancy, options)
+            items, shortfall, _ = requirement.estimate_with(insertion, options)
             is_harmless &= (shortfall[now[items] <= 0] <= 0).all(axis=0)
     is_harmless[0] = True
     return options[is_harmless]
 
 
-def _confirmed(search: Search, vacancy: Vacancy, options: Ints) -> Layout:
-    """With the UAV at one of the cheapest options, if that misses nothing more. If it may stay, it must also gain."""
-    assert vacancy.left is not None
-    layout = vacancy.layout
-    most_cost = search.cost(layout) if vacancy.left in options else np.inf
-    for option in ranked(search, vacancy, options, search.problem.active)[:_OPTIONS_CONFIRMED]:
-        moved = layout.moving(vacancy.left, option)
-        if search.judge(moved).rank >= search.judge(layout).rank and search.cost(moved) <= most_cost:
+def _confirmed(search: LayoutSearch, insertion: Insertion, options: Ints) -> Layout:
+    """Move the UAV to one of the cheapest options, if that misses nothing more. If it may stay, it must also gain."""
+    assert insertion.removed is not None
+    layout = insertion.layout
+    most_cost = search.cost(layout) if insertion.removed in options else np.inf
+    for option in ranked(search, insertion, options, search.problem.active)[:_OPTIONS_CONFIRMED]:
+        moved = layout.moving(insertion.removed, option)
+        if search.score(moved).rank >= search.score(layout).rank and search.cost(moved) <= most_cost:
             return moved
     return layout

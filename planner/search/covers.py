@@ -1,4 +1,4 @@
-"""Covering regions by the scenario's method."""
+"""The regions are covered here by the method that the scenario names."""
 
 from dataclasses import replace
 
@@ -45,7 +45,7 @@ def cover_regions(scenario: Scenario, regions: Regions, effort: Effort, prove: b
 def choose_columns(
     scenario: Scenario, regions: Regions, matrix: sparse.csr_array, effort: Effort, prove: bool = True
 ) -> tuple[list[int], int | None]:
-    """The candidates that the scenario's method picks, and a lower bound if the method gives one."""
+    """Return the candidates that the scenario's method picks, and a lower bound if the method gives one."""
     settings = scenario.planner
     if not matrix.shape[0]:
         return [], 0
@@ -66,7 +66,7 @@ def _by_method(scenario: Scenario, regions: Regions, effort: Effort, prove: bool
 
 
 def partial_cover(scenario: Scenario, regions: Regions, user_weight: Floats, effort: Effort) -> PartialCover | None:
-    """The solver for fleets that are too small; None without regions. A very large problem uses a thinner grid."""
+    """Return the solver for fleets that are too small, or None without regions. A huge problem gets a thinner grid."""
     if not len(regions):
         return None
     stride = int(row_sizes(regions.bits).sum() // _MOST_ENTRIES) + 1

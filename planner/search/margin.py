@@ -1,4 +1,4 @@
-"""Among layouts of one size, one that holds with something to spare. None of this ever adds a UAV."""
+"""Among layouts of one size, this module looks for one that holds with something to spare. It never adds a UAV."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -12,19 +12,19 @@ from planner.evaluation.scan import pair_cost
 from planner.requirements.layout import Layout
 from planner.requirements.path import Path
 from planner.search.centring import centred, jitter_m, margins_m
-from planner.search.loop import Search
+from planner.search.loop import LayoutSearch
 from planner.search.objectives import FewestUavs
-from planner.search.problem import Problem
+from planner.search.problem import PlacementProblem
 
 _MOST_REGIONS, _MOST_PAIRS = 200, 4_000_000
-"""Up to which a cover is solved again."""
+"""A cover is solved again only up to so many regions, and pairs of a region and a candidate."""
 _WORK, _PATIENCE, _SHARE_OF_A_COVER = 1500, 0.1, 0.2
 
 
-def with_margin(search: Search, layout: Layout) -> Layout:
+def with_margin(search: LayoutSearch, layout: Layout) -> Layout:
     """Try stricter problems at the same size, and move each UAV as deep into its regions as the rest allows."""
     problem, scenario = search.problem, search.problem.situation.scenario
-    if not len(layout) or not search.judge(layout).is_met:
+    if not len(layout) or not search.score(layout).is_met:
         return centred(search, layout)
     may_solve_again = scenario.planner.prefer_margin and scenario.planner.method == "ilp" and not search.fixed
     may_solve_again &= _is_small(problem.regions) and problem.regions.is_double is None
@@ -45,15 +45,17 @@ def _is_small(regions: Regions) -> bool:
     )
 
 
-def _first_that_is_met(search: Search, layout: Layout, problems: Iterator[Problem]) -> tuple[Search, Layout]:
-    """With no more UAVs: by this layout, by a new cover where the regions are smaller, or by moving its UAVs."""
+def _first_that_is_met(
+    search: LayoutSearch, layout: Layout, problems: Iterator[PlacementProblem]
+) -> tuple[LayoutSearch, Layout]:
+    """Meet the first problem that takes no more UAVs: by this layout, by a new cover, or by moving its UAVs."""
     for problem in problems:
-        trial, start = Search(problem, search.effort, search.fixed), layout
+        trial, start = LayoutSearch(problem, search.effort, search.fixed), layout
         trial.allow(_WORK)
         if problem.regions.open_rows(layout.columns).any():
             effort = search.effort.scaled(_SHARE_OF_A_COVER)
             cover = solve(problem.regions.matrix(), problem.situation.scenario.seed, effort, prove=False).chosen
-            is_met = len(cover) <= len(layout) and trial.judge(problem.layout(cover)).is_met
+            is_met = len(cover) <= len(layout) and trial.score(problem.layout(cover)).is_met
             if len(cover) > len(layout) or (problem.is_exact and not is_met):
                 continue
             start = problem.layout(cover) if is_met else layout
@@ -63,8 +65,8 @@ def _first_that_is_met(search: Search, layout: Layout, problems: Iterator[Proble
     return search, layout
 
 
-def _without_a_line_of_sight(problem: Problem) -> Iterator[Problem]:
-    """Rates that also hold while a link loses its line of sight."""
+def _without_a_line_of_sight(problem: PlacementProblem) -> Iterator[PlacementProblem]:
+    """Yield the problem whose rates also hold while a link loses its line of sight."""
     settings, regions = problem.situation.scenario.planner, problem.regions
     if settings.air_rate == "mean" and settings.regions == "exact" and regions.is_rate.any():
         constraints = regions.constraints.at_outage()
@@ -74,16 +76,19 @@ def _without_a_line_of_sight(problem: Problem) -> Iterator[Problem]:
             yield problem.with_regions(safer)
 
 
-def _with_shorter_links(problem: Problem) -> Iterator[Problem]:
-    """Backhaul links that also hold from where a relief takes over."""
+def _with_shorter_links(problem: PlacementProblem) -> Iterator[PlacementProblem]:
+    """Yield the problem whose backhaul links also hold from where a relief takes over."""
     for path in problem.requirements:
         if isinstance(path, Path):
             slack_m = min(problem.situation.scenario.fleet.separation_m, path.graph.range_m / 10)
             yield problem.replacing(path, path.with_slack(slack_m))
 
 
-def _with_smaller_regions(problem: Problem, layout: Layout) -> Iterator[Problem]:
-    """Shrunk by multiples of the hover jitter. Centring cannot hand a user to another UAV, but a new cover can."""
+def _with_smaller_regions(problem: PlacementProblem, layout: Layout) -> Iterator[PlacementProblem]:
+    """Yield problems whose regions are shrunk by multiples of the hover jitter.
+
+    Centring cannot hand a user to another UAV, but a new cover can.
+    """
     regions = problem.regions
     margin_m = margins_m(regions, np.arange(regions.candidate_m.shape[1]))
     held_m = margin_m[:, layout.index].max(axis=1)

@@ -1,4 +1,4 @@
-"""What a search can be for: meeting everything, doing so with fewer UAVs, or serving the most with too few."""
+"""A search can aim to meet everything, to do so with fewer UAVs, or to serve the most users with too few."""
 
 from functools import partial
 from typing import NamedTuple
@@ -7,26 +7,26 @@ import numpy as np
 
 from planner.requirements.layout import Layout
 from planner.requirements.requirement import Requirement
-from planner.search.loop import Estimates, Move, Objective, Search, Verdict
+from planner.search.loop import Estimates, LayoutSearch, Move, Objective, Score
 from planner.search.moves import add, drop, extend, relocate, repair, ruin
-from planner.search.problem import Problem
+from planner.search.problem import PlacementProblem
 from scenarios.arrays import Floats
 
 _STRICT = 1e9
-"""A weight at which no gain makes up for a hard requirement."""
+"""At this weight, no gain makes up for a hard requirement."""
 
 
 class WeightedPenalty(Objective):
     """The cost is the sum of the items' penalties, each times its weight."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: PlacementProblem) -> None:
         self.weights: dict[Requirement, Floats] = {
             each: np.ones(len(each.user)) for each in problem.active if each.user is not None
         }
         self.hard_weight = _STRICT
 
     def cost(self, estimates: Estimates) -> Floats:
-        """The weighted sum of the penalties, for each layout."""
+        """Return the weighted sum of the penalties, for each layout."""
         total: Floats = np.zeros(1)
         for requirement, (items, shortfall, _) in estimates.items():
             penalty = requirement.penalty(shortfall)
@@ -38,51 +38,55 @@ class WeightedPenalty(Objective):
 
 
 class MeetEverything(WeightedPenalty):
-    """Add UAVs, and move a few after each, until nothing is missed or no UAV helps. No budget stops the adding."""
+    """This objective adds UAVs, and moves a few after each, until nothing is missed or no UAV helps.
+
+    Where no new UAV helps, those in the air may be the obstacle, as when cells interfere. Some are then taken away and
+    placed afresh (ruin and recreate). The adding goes on even when the work is spent, so that a plan is always whole.
+    """
 
     _MOST_REPAIRS = 200
     _RELOCATIONS = 2
     """So many UAVs are moved after each new one, while the search has work left."""
     _MOST_FRUITLESS = 20
-    """UAVs added in a row that win nobody, and take less than `_PROGRESS` off the summed shortfalls."""
+    """It gives up after so many additions in a row win nobody, and take less than `_PROGRESS` off the shortfalls."""
     _PROGRESS = 0.4
     _MISSED_WEIGHT = 20.0
     _FOCUS_ITEMS, _FOCUS_UAVS = 3, 4
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: PlacementProblem) -> None:
         super().__init__(problem)
         self._fruitless = self._repairs = self._relocations = 0
         self._least_lack = np.inf
         self._has_extended = False
         self._added_to: Layout | None = None
 
-    def _focus(self, verdict: Verdict) -> None:
-        """UAVs that are spread over all who are missed may help none. So the nearest misses take turns."""
+    def _focus(self, score: Score) -> None:
+        """Let the nearest misses take turns at a high weight, as UAVs that are spread over all misses may help none."""
         for requirement, weight in self.weights.items():
-            shortfall = verdict.shortfalls[requirement]
+            shortfall = score.shortfalls[requirement]
             missed = np.flatnonzero(shortfall > 0)
             turn = self._FOCUS_ITEMS * (self._fruitless // self._FOCUS_UAVS)
             in_focus = np.roll(missed[np.argsort(shortfall[missed])], -turn)[: self._FOCUS_ITEMS]
             weight[:] = 1
             weight[in_focus if self._fruitless else missed] = self._MISSED_WEIGHT
 
-    def _one_more(self, verdict: Verdict) -> Move:
-        lack = sum(np.maximum(shortfall, 0).sum() for shortfall in verdict.shortfalls.values())
+    def _one_more(self, score: Score) -> Move:
+        lack = sum(np.maximum(shortfall, 0).sum() for shortfall in score.shortfalls.values())
         self._fruitless = 0 if lack < self._least_lack - self._PROGRESS else self._fruitless + 1
         self._least_lack = min(self._least_lack, lack)
         self._relocations = self._RELOCATIONS
-        self._focus(verdict)
+        self._focus(score)
         return add
 
-    def next_move(self, search: Search, layout: Layout) -> Move | None:
-        """A repair while the layout must not be flown; otherwise a new UAV, with a few relocations after each."""
-        verdict = search.judge(layout)
-        if verdict.hard_shortfall:
+    def next_move(self, search: LayoutSearch, layout: Layout) -> Move | None:
+        """Repair a layout that must not be flown. Otherwise add a UAV, with a few relocations after each."""
+        score = search.score(layout)
+        if score.hard_shortfall:
             self._repairs += 1
             return repair if self._repairs <= self._MOST_REPAIRS + len(layout) else None
         if self.is_new_best(search, layout):
             self.best, self._fruitless = layout, 0
-        if verdict.is_met or self._fruitless > self._MOST_FRUITLESS:
+        if score.is_met or self._fruitless > self._MOST_FRUITLESS:
             return None
         if not self._has_extended:
             self._has_extended = True
@@ -95,11 +99,11 @@ class MeetEverything(WeightedPenalty):
             self._relocations -= 1
             return relocate
         self._added_to = layout
-        return self._one_more(verdict)
+        return self._one_more(score)
 
 
 class _Pace(NamedTuple):
-    """How fast weights change, and how many moves without progress end a search."""
+    """A pace says how fast weights change, and how many moves without progress end a search."""
 
     item_gain: float
     hard_growth: float
@@ -113,7 +117,7 @@ _DOZENS_OF_MOVES = _Pace(0.4, 1.3, 0.92, 6, 3)
 
 
 class FewestUavs(WeightedPenalty):
-    """Drop a UAV, and move the others until they do as well as `goal`; then again, down to `floor` UAVs.
+    """This objective drops a UAV, and moves the others until they do as well as `goal`, down to `floor` UAVs.
 
     What stays missed gains weight, which drives the search out of a local minimum (dynamic local search). A hard
     requirement may be broken on the way, but never in a layout that counts. Without a goal, everything must be met.
@@ -127,7 +131,7 @@ class FewestUavs(WeightedPenalty):
     _IDLE_MOVES = 2
     """After so many moves in a row have changed nothing, the next one must move its UAV, even for the worse."""
 
-    def __init__(self, problem: Problem, goal: Verdict | None, floor: int, patience: float = 1.0) -> None:
+    def __init__(self, problem: PlacementProblem, goal: Score | None, floor: int, patience: float = 1.0) -> None:
         super().__init__(problem)
         self._goal, self._floor = goal, floor
         self._patience = patience * max((requirement.patience for requirement in problem.active), default=1.0)
@@ -138,17 +142,17 @@ class FewestUavs(WeightedPenalty):
         self._idle = 0
         self._last: Layout | None = None
 
-    def _reweigh(self, verdict: Verdict) -> None:
+    def _reweigh(self, score: Score) -> None:
         for requirement, weight in self.weights.items():
-            is_missed = verdict.shortfalls[requirement] > 0
+            is_missed = score.shortfalls[requirement] > 0
             weight[:] = 1 + self._FORGETTING * (weight - 1) + self._pace.item_gain * is_missed
             if self._goal:
                 weight[self._goal.shortfalls[requirement] > 0] = self._WAIVED_WEIGHT
-        self.hard_weight *= self._pace.hard_growth if verdict.hard_shortfall else self._pace.hard_decay
+        self.hard_weight *= self._pace.hard_growth if score.hard_shortfall else self._pace.hard_decay
         self.hard_weight = min(max(self.hard_weight, 1.0), 1e6)
 
-    def _has_stalled(self, search: Search, verdict: Verdict, uavs: int) -> bool:
-        penalty = sum(each.penalty(values[values > 0]).sum() for each, values in verdict.shortfalls.items())
+    def _has_stalled(self, search: LayoutSearch, score: Score, uavs: int) -> bool:
+        penalty = sum(each.penalty(values[values > 0]).sum() for each, values in score.shortfalls.items())
         self._stalled = 0 if penalty < 0.97 * self._least_penalty else self._stalled + 1
         self._least_penalty = min(self._least_penalty, penalty)
         moves = self._pace.patience + self._pace.patience_per_uav * uavs
@@ -158,36 +162,36 @@ class FewestUavs(WeightedPenalty):
                 moves = max(moves, self._WORK_WHEN_CLOSE / search.work_of_a_move(uavs))
         return self._stalled >= self._patience * moves
 
-    def next_move(self, search: Search, layout: Layout) -> Move | None:
-        """Until the work is spent, or many moves bring no progress."""
-        verdict = search.judge(layout)
-        if verdict.rank >= self._goal.rank if self._goal else verdict.is_met:
-            self.best, self._goal, self._least_penalty = layout, verdict, np.inf
+    def next_move(self, search: LayoutSearch, layout: Layout) -> Move | None:
+        """Drop a UAV once the goal is met, and else relocate one, until the work is spent or the search stalls."""
+        score = search.score(layout)
+        if score.rank >= self._goal.rank if self._goal else score.is_met:
+            self.best, self._goal, self._least_penalty = layout, score, np.inf
             can_drop = len(layout) > self._floor and search.movable(layout)
             return partial(drop, spare_the_fixed=True) if can_drop else None
-        if not search.movable(layout) or self._has_stalled(search, verdict, len(layout)) or not search.has_work_left:
+        if not search.movable(layout) or self._has_stalled(search, score, len(layout)) or not search.has_work_left:
             return None
-        self._reweigh(verdict)
+        self._reweigh(score)
         self._idle = self._idle + 1 if layout == self._last else 0
         self._last = layout
         return partial(relocate, must_move=self._idle >= self._IDLE_MOVES)
 
 
 class MostServed(Objective):
-    """With at most `size` UAVs, serve the most users in full, by priority. It ends after `patience` idle moves."""
+    """This objective serves the most users in full with `size` UAVs, by priority, until `patience` moves are idle."""
 
     _NEARLY_SERVED = 0.7
-    """What a user counts for who only just falls short. It draws UAVs towards those who can be won."""
+    """A user who only just falls short counts for this much, which draws UAVs towards those who can be won."""
     _WEIGHT_NOISE = 0.3
 
-    def __init__(self, problem: Problem, size: int, patience: float) -> None:
+    def __init__(self, problem: PlacementProblem, size: int, patience: float) -> None:
         self._size, self._patience = size, patience
         self._weight = problem.user_weight
         self._hard_weight = _STRICT * float(self._weight.max(initial=1))
         self._stalled = 0
 
     def cost(self, estimates: Estimates) -> Floats:
-        """The weight of the users who are not served in full, for each layout."""
+        """Return the weight of the users who are not served in full, for each layout."""
         layouts = next(iter(estimates.values())).shortfall.shape[1]
         hard, lack = np.zeros(layouts), np.zeros((len(self._weight), layouts))
         for requirement, (items, shortfall, _) in estimates.items():
@@ -198,12 +202,12 @@ class MostServed(Objective):
         lost = np.where(lack > 0, 1 - self._NEARLY_SERVED / (1 + lack) ** 2, 0)
         return np.asarray(self._hard_weight * hard + self._weight @ lost)
 
-    def next_move(self, search: Search, layout: Layout) -> Move | None:
-        """Each move sees the users' weights with new noise, so that the search does not stay in one place."""
+    def next_move(self, search: LayoutSearch, layout: Layout) -> Move | None:
+        """Relocate or add a UAV. Each move sees the users' weights with new noise, to leave local minima."""
         self._stalled += 1
         if self.is_new_best(search, layout):
             self.best, self._stalled = layout, 0
-        if search.judge(layout).is_met or self._stalled >= self._patience or not search.has_work_left:
+        if search.score(layout).is_met or self._stalled >= self._patience or not search.has_work_left:
             return None
         self._weight = search.problem.user_weight * search.rng.lognormal(0, self._WEIGHT_NOISE, len(self._weight))
         has_room = len(layout) < self._size

@@ -1,4 +1,4 @@
-"""What stands in the way of a requirement: each obstacle is lifted in turn, until it could be met."""
+"""To find what stands in the way of a requirement, each obstacle is lifted in turn until it could be met."""
 
 import math
 from bisect import bisect_left
@@ -23,7 +23,7 @@ _USEFUL_HOVER_S = 600.0
 _NAMED_ZONES = 3
 
 Miss = tuple[int, int]
-"""A user and a requirement."""
+"""A miss is the index of a user and that of a requirement."""
 
 
 def _nearest(position_m: Floats, user_m: Floats) -> Floats:
@@ -33,15 +33,15 @@ def _nearest(position_m: Floats, user_m: Floats) -> Floats:
 
 
 def _sample(position_m: Floats, user_m: Floats) -> Floats:
-    """Enough positions to tell whether any would do: some from all over, and the nearest to each user."""
+    """Pick enough positions to tell whether any would do: some from all over, and the nearest to each user."""
     if position_m.shape[1] <= _MOST_TRIED:
         return position_m
     spread_m = np.random.default_rng(0).choice(position_m, _MOST_TRIED, replace=False, axis=1)
     return np.unique(np.concatenate([spread_m, _nearest(position_m, user_m)], axis=1), axis=1)
 
 
-class _Inquiry:
-    """The misses of one situation. Barred positions end in their height above the ground."""
+class _Diagnosis:
+    """A diagnosis explains the misses of one situation. Barred positions end in their height above the ground."""
 
     def __init__(self, situation: Situation, candidate_m: Floats, reasons: Reasons) -> None:
         self.situation, self.scenario = situation.with_free_backhaul(), situation.scenario
@@ -54,7 +54,7 @@ class _Inquiry:
         return self.situation.user_m[:, sorted({user for user, _ in misses})]
 
     def still_missed(self, misses: set[Miss], position_m: Floats) -> Reasons:
-        """With free backhaul, and these positions, which end in their elevation."""
+        """Return the misses that remain with free backhaul and these positions, which end in their elevation."""
         users = sorted({user for user, _ in misses})
         asking = self.situation.with_users(np.array(users))
         _, reasons = attainable(asking, position_m)
@@ -66,7 +66,7 @@ class _Inquiry:
         return misses - self.still_missed(misses, np.concatenate(tried_m, axis=1)).keys()
 
     def blame(self, misses: set[Miss], reason: str) -> None:
-        """Give these their reason."""
+        """Give these misses their reason."""
         self.reasons |= {miss: OutOfReach(reason, self.reasons[miss].best_attainable) for miss in misses}
         self.unexplained -= misses
 
@@ -76,7 +76,7 @@ class _Inquiry:
             self.blame(met, reason(met, barred_m))
 
     def of_the_battery(self, misses: set[Miss], far_m: Floats) -> str:
-        """With a battery that would do for all of them."""
+        """Word the reason, with a battery that would do for all these misses."""
         needed_wh = self.router.battery_for_wh(far_m, _USEFUL_HOVER_S)
         sizes_wh = np.quantile(needed_wh, np.linspace(0, 1, 33), method="higher").tolist()
         enough = bisect_left(
@@ -89,18 +89,19 @@ class _Inquiry:
         )
 
     def of_the_zones(self, misses: set[Miss], barred_m: Floats) -> str:
-        """By name: those over the nearest barred positions, or else those that wall them off."""
+        """Word the reason, naming the zones over the nearest barred positions, or else those that wall them off."""
         import shapely
 
         airspace, nearest_m = self.router.airspace, _nearest(barred_m, self._user_m(misses))[:2].T
         ways = shapely.MultiLineString([(airspace.base_m, point_m) for point_m in nearest_m])
         names = airspace.zones_at(shapely.MultiPoint(nearest_m)) or airspace.zones_at(ways)
-        more = f" and {len(names) - _NAMED_ZONES} more" * (len(names) > _NAMED_ZONES)
-        zones = f"zone{'s' * (len(names) > 1)} {', '.join(names[:_NAMED_ZONES])}{more}"
+        zones = ("zones " if len(names) > 1 else "zone ") + ", ".join(names[:_NAMED_ZONES])
+        if len(names) > _NAMED_ZONES:
+            zones += f" and {len(names) - _NAMED_ZONES} more"
         return f"the hover positions that would give this lie in or behind the no-fly {zones}"
 
     def lift_each(self) -> None:
-        """The battery's range, the zones, and the edge of the terrain."""
+        """Lift the battery's range, the no-fly zones and the edge of the terrain, in that order."""
         scenario, router = self.scenario, self.router
         grid_m = np.array(np.meshgrid(*grid_axes_m(scenario), sorted(set(scenario.fleet.altitudes_m)))).reshape(3, -1)
         allowed, known = router.airspace.allows(*grid_m[:2]), scenario.ground.is_known(*grid_m[:2])
@@ -115,13 +116,13 @@ class _Inquiry:
 
 
 def with_true_causes(situation: Situation, candidate_m: Floats, reasons: Reasons) -> Reasons:
-    """The same misses; those that one obstacle explains have it as their reason."""
+    """Return the same misses. Each that one obstacle explains has that obstacle as its reason."""
     if not reasons:
         return reasons
-    inquiry = _Inquiry(situation, candidate_m, reasons)
+    diagnosis = _Diagnosis(situation, candidate_m, reasons)
     if situation.backhaul:
-        anyway = inquiry.still_missed(set(reasons), candidate_m)
-        inquiry.reasons |= anyway
-        inquiry.blame(reasons.keys() - anyway.keys(), NO_BACKHAUL)
-    inquiry.lift_each()
-    return inquiry.reasons
+        anyway = diagnosis.still_missed(set(reasons), candidate_m)
+        diagnosis.reasons |= anyway
+        diagnosis.blame(reasons.keys() - anyway.keys(), NO_BACKHAUL)
+    diagnosis.lift_each()
+    return diagnosis.reasons

@@ -1,4 +1,4 @@
-"""A user's own way of hitting the regions."""
+"""A user's own function can choose the candidates that hit the regions."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -16,15 +16,15 @@ from scenarios.schema.scenario import Scenario
 
 @dataclass(frozen=True)
 class Omissions:
-    """The regions that a method did not hit."""
+    """These are the requirements whose regions a user's method did not hit."""
 
     reasons: Reasons
     uavs: int
-    """How many more would hit them."""
+    """So many more UAVs would hit them."""
 
 
 def own_cover(method: Hook, scenario: Scenario, regions: Regions, effort: Effort) -> HittingSet:
-    """The method's columns, whether or not they hit every region, and our bound for covers that do."""
+    """Return the method's columns, whether or not they hit every region, and our bound for covers that do."""
     if not len(regions.user):
         return HittingSet([], 0)
     lower_bound = cover_regions(scenario, regions, effort).lower_bound
@@ -41,16 +41,18 @@ def _as_columns(method: Hook, result: Any, count: int) -> list[int]:
         columns = np.flatnonzero(columns).astype(float)
     if columns.ndim != 1:
         raise method.refusal(f"returned shape {columns.shape}", f"Return {wanted}.")
-    for column in columns[~((columns >= 0) & (columns < count) & (columns == columns.round()))][:1]:
-        raise method.refusal(f"returned {column:g}, which is no column", f"Return {wanted}.")
+    invalid = columns[~((columns >= 0) & (columns < count) & (columns == columns.round()))]
+    if invalid.size:
+        raise method.refusal(f"returned {invalid[0]:g}, which is no column", f"Return {wanted}.")
     different, repeats = np.unique(columns, return_counts=True)
-    for column in different[repeats > 1][:1]:
-        raise method.refusal(f"returned column {column:g} more than once", f"Return {wanted}.")
+    repeated = different[repeats > 1]
+    if repeated.size:
+        raise method.refusal(f"returned column {repeated[0]:g} more than once", f"Return {wanted}.")
     return [int(column) for column in columns]
 
 
 def omissions(scenario: Scenario, regions: Regions, chosen: list[int], effort: Effort) -> Omissions:
-    """What the chosen columns leave open."""
+    """Find the requirements that the chosen columns leave open."""
     missed = regions.take(regions.open_rows(chosen))
     why = OutOfReach("your method chose no point of its region", None)
     reasons = {

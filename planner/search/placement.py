@@ -1,4 +1,4 @@
-"""From a situation to hover positions: the searches that make a plan, in order."""
+"""This module runs the searches that turn a situation into hover positions, in their order."""
 
 import math
 from collections.abc import Sequence
@@ -10,16 +10,16 @@ from planner.cover.effort import Effort
 from planner.evaluation.regions import Reasons
 from planner.evaluation.service import assess
 from planner.evaluation.situation import Situation
-from planner.requirements.area import Area
+from planner.requirements.area import ServedAreas
 from planner.requirements.layout import Layout
 from planner.requirements.requirement import Requirement
 from planner.search.centring import centred
 from planner.search.fewest import Solution, fewest_uavs, without_needless
-from planner.search.loop import Search
+from planner.search.loop import LayoutSearch
 from planner.search.margin import with_margin
 from planner.search.obstacles import with_true_causes
 from planner.search.own_method import omissions
-from planner.search.problem import Problem
+from planner.search.problem import PlacementProblem
 from planner.search.small_fleet import SmallFleets
 from scenarios.arrays import Floats
 
@@ -28,7 +28,7 @@ _EFFORT_OF_A_REPLAN = 0.3
 
 @dataclass(frozen=True)
 class Placement:
-    """Hover positions, shape (3, UAVs), and what the search learnt."""
+    """A placement holds the hover positions, shape (3, UAVs), and what the search learnt."""
 
     uav_m: Floats
     lower_bound: int = 0
@@ -36,9 +36,9 @@ class Placement:
     out_of_reach: Reasons = field(default_factory=dict)
     cut_short: bool = False
     is_fleet_limited: bool = False
-    """Whether a larger fleet might have given other positions."""
+    """This is true if a larger fleet might have given other positions."""
     smaller_m: dict[int, Floats] | None = None
-    """The best positions for fewer UAVs, by the number allowed. A replan has none."""
+    """These are the best positions for fewer UAVs, by the number allowed. A replan has none."""
 
 
 def place_uavs(
@@ -67,7 +67,7 @@ def place_uavs(
     situation = situation.with_users(order)
     is_replan = flying_m is not None
     every_m = candidate_m if flying_m is None else _flying_first(flying_m, candidate_m)
-    problem = Problem.of(situation, every_m, extra)
+    problem = PlacementProblem.of(situation, every_m, extra)
     settings = situation.scenario.planner
     effort = Effort.starting_now(settings.effort, settings.time_limit_s)
     kept = problem.layout() if flying_m is None else _layout_at(problem, flying_m)
@@ -80,7 +80,7 @@ def place_uavs(
         fleets.sweep()
         if settings.method == "ilp" and not situation.hooks.method:
             # Now and then the sweep finds a layout that serves more, or that fewer UAVs will do.
-            full = max(full, fleets.best(len(full)), key=lambda each: (search.judge(each).rank, -len(each)))
+            full = max(full, fleets.best(len(full)), key=lambda each: (search.score(each).rank, -len(each)))
     if len(full) > fleet_size:
         layout = _for_a_small_fleet(fleets, search, kept, int(fleet_size))
     else:
@@ -105,48 +105,48 @@ def _flying_first(flying_m: Floats, candidate_m: Floats) -> Floats:
     return np.concatenate([flying_m, candidate_m[:, np.array(is_free, bool)]], axis=1)
 
 
-def _layout_at(problem: Problem, flying_m: Floats) -> Layout:
-    """Those of the UAVs in the air whose places are still candidates."""
+def _layout_at(problem: PlacementProblem, flying_m: Floats) -> Layout:
+    """Return the layout of those UAVs in the air whose posts are still candidates."""
     first_m = problem.candidate_m[:, : flying_m.shape[1]]
     return problem.layout(np.flatnonzero((first_m[:, :, None] == flying_m[:, None]).all(axis=0).any(axis=1)).tolist())
 
 
-def _solved(problem: Problem, kept: Layout, fleet_size: float, effort: Effort) -> tuple[Solution, bool]:
-    """UAVs in the air stay put, unless that wastes a third of the fleet. Also whether the fleet's size had a say."""
+def _solved(problem: PlacementProblem, kept: Layout, fleet_size: float, effort: Effort) -> tuple[Solution, bool]:
+    """Keep the UAVs in the air, unless that wastes a third of the fleet. Also tell whether the fleet's size decided."""
     fresh = fewest_uavs(problem, problem.layout(), effort)
     if not len(kept):
         return fresh, False
     extended = fewest_uavs(problem, kept, effort)
     layout = without_needless(extended.search, extended.layout, extended.own)
     is_wasteful = len(layout) >= max(len(fresh.layout) + 2, 1.5 * len(fresh.layout))
-    is_as_good = extended.search.judge(layout).rank >= extended.search.judge(fresh.layout).rank
+    is_as_good = extended.search.score(layout).rank >= extended.search.score(fresh.layout).rank
     if len(layout) <= fleet_size and is_as_good and not is_wasteful:
         return replace(extended, layout=layout, lower_bound=fresh.lower_bound), False
     return fresh, len(layout) > fleet_size
 
 
-def _for_a_small_fleet(fleets: SmallFleets, search: Search, kept: Layout, size: int) -> Layout:
-    """The UAVs in the air stay put unless moving serves more."""
+def _for_a_small_fleet(fleets: SmallFleets, search: LayoutSearch, kept: Layout, size: int) -> Layout:
+    """Choose a layout of at most `size` UAVs. Those in the air stay put unless moving serves more."""
     best = fleets.for_a_fleet(size)
     staying = fleets.trimmed(kept, size)
-    return staying if search.judge(staying).rank >= search.judge(best).rank else centred(search, best)
+    return staying if search.score(staying).rank >= search.score(best).rank else centred(search, best)
 
 
-def _unless_worse(problem: Problem, before: Layout, after: Layout) -> Layout:
-    """A region is that of the CRLB, so a move within it can still break a predicted accuracy."""
+def _unless_worse(problem: PlacementProblem, before: Layout, after: Layout) -> Layout:
+    """Take the layout that misses less. A region is the CRLB's, so a move within it can break a predicted accuracy."""
     situation = problem.situation
     if after == before or not (situation.scenario.is_predicted and situation.anchor_mode == "one-uav"):
         return after
     return min(after, before, key=lambda layout: int(assess(situation, layout.uav_m).unmet.sum()))
 
 
-def _reasons(first: Problem, solution: Solution, candidate_m: Floats, effort: Effort) -> tuple[Reasons, int]:
-    """Why needs are not planned for; and how many UAVs it would take to meet those that a user's method left out."""
+def _reasons(first: PlacementProblem, solution: Solution, candidate_m: Floats, effort: Effort) -> tuple[Reasons, int]:
+    """Return why needs are not planned for, and how many UAVs would meet those that a user's method left out."""
     problem = solution.search.problem
     reasons = with_true_causes(problem.situation, candidate_m, problem.out_of_reach)
     uavs = 0
     if problem.situation.hooks.method:
         omitted = omissions(problem.situation.scenario, first.regions, list(solution.layout.columns), effort)
         reasons, uavs = omitted.reasons | reasons, omitted.uavs
-    area = next((requirement for requirement in problem.requirements if isinstance(requirement, Area)), None)
+    area = next((requirement for requirement in problem.requirements if isinstance(requirement, ServedAreas)), None)
     return area.reasons_for_everyone(reasons) if area else reasons, uavs

@@ -1,4 +1,4 @@
-"""A planning problem: the candidates that can be used, and the requirements that can be met from them."""
+"""A placement problem holds the candidates that can be used, and the requirements that can be met from them."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -11,61 +11,62 @@ from planner.evaluation.backhaul_graph import BackhaulGraph
 from planner.evaluation.other_worlds import also_in
 from planner.evaluation.regions import Reasons, Regions
 from planner.evaluation.situation import Situation, priority_weights
-from planner.requirements.accuracy import Accuracy, AccuracyAfterALoss, unattainable
-from planner.requirements.area import Area
-from planner.requirements.coverage import Coverage
+from planner.requirements.accuracy import AllAnchors, AllAnchorsAfterALoss, unattainable
+from planner.requirements.area import ServedAreas
+from planner.requirements.coverage import RegionCover
 from planner.requirements.fourth_anchor import FourthAnchor
 from planner.requirements.layout import Layout
 from planner.requirements.load import Load, LoadAsFlown
 from planner.requirements.path import Path, PathAfterALoss
 from planner.requirements.rate import Rate
-from planner.requirements.requirement import Requirement, Vacancy
+from planner.requirements.requirement import Insertion, Requirement
 from planner.requirements.spacing import Spacing
 from scenarios.arrays import Bools, Floats
 
 
 @dataclass(frozen=True)
-class Problem:
-    """Requirements are in the order of their cost, so that the quick ones narrow a move's options for the slow ones."""
+class PlacementProblem:
+    """A problem lists its requirements cheapest first, so that the quick ones narrow a move's options for the rest."""
 
     situation: Situation
-    """The users who are planned for, among them the points of the service areas."""
+    """This holds the users who are planned for, among them the points of the service areas."""
     candidate_m: Floats
     graph: BackhaulGraph | None
-    """None where backhaul is free."""
+    """The graph is None where backhaul is free."""
     requirements: tuple[Requirement, ...]
     out_of_reach: Reasons
-    """What no layout can meet, and is not tried."""
+    """These needs are not tried, as no layout can meet them."""
     extra: tuple[Requirement, ...] = ()
-    """Those of the requirements that the caller added."""
+    """The caller added these requirements."""
     other_graphs: tuple[BackhaulGraph, ...] = ()
-    """In the other worlds that are planned for, and without each station that may be lost."""
+    """These graphs are of the other worlds that are planned for, and without each station that may be lost."""
 
     @classmethod
-    def of(cls, situation: Situation, candidate_m: Floats, extra: Sequence[Requirement] = ()) -> "Problem":
-        """Candidates that no path can reach, or that a hard requirement forbids, are left out."""
+    def of(cls, situation: Situation, candidate_m: Floats, extra: Sequence[Requirement] = ()) -> "PlacementProblem":
+        """Set up a problem, leaving out candidates that no path can reach or that a hard requirement forbids."""
         for requirement in extra:
             candidate_m = _allowed_m(requirement, candidate_m)
         candidate_m, graphs = _connected(_backhauls(situation), candidate_m)
         graph = graphs.pop(0) if situation.backhaul else None
-        area = Area.of(situation) if situation.scenario.service_areas else None
+        area = ServedAreas.of(situation) if situation.scenario.service_areas else None
         return cls(situation, candidate_m, graph, (), {}, tuple(extra), tuple(graphs))._for_users(area)
 
-    def _for_users(self, area: Area | None) -> "Problem":
+    def _for_users(self, area: ServedAreas | None) -> "PlacementProblem":
         situation = area.planned if area else self.situation
         coverages, out_of_reach = attainable(situation, self.candidate_m, self.graph)
         spacing = Spacing(situation.scenario.fleet.separation_m)
         wanted = situation.without(out_of_reach)
         worlds = [there.without(attainable(there, self.candidate_m)[1]) for _, there in also_in(wanted)]
-        requirements = (
+        requirements: tuple[Requirement, ...] = (
             *coverages,
             spacing,
             *self.extra,
             *self._paths(spacing),
             *self._loads(wanted, worlds),
             *_accuracies([wanted, *worlds]),
-            *filter(None, [area]),
         )
+        if area:
+            requirements += (area,)
         return replace(self, situation=situation, requirements=requirements, out_of_reach=out_of_reach)
 
     def _paths(self, spacing: Spacing) -> Iterator[Requirement]:
@@ -76,39 +77,39 @@ class Problem:
 
     def _loads(self, believed: Situation, worlds: list[Situation]) -> Iterator[Requirement]:
         planned = Load(believed) if believed.scenario.radio.shared else None
-        flown = [believed] * believed.scenario.planner.survive + worlds
+        flown = [believed, *worlds] if believed.scenario.planner.survive else worlds
         loads = [planned, *(LoadAsFlown(each, planned) for each in flown if each.scenario.radio.shared)]
         yield from (load for load in loads if load and load.user.size)
 
     @cached_property
     def active(self) -> tuple[Requirement, ...]:
-        """The requirements that each move asks."""
+        """Return the requirements that each move asks."""
         return tuple(requirement for requirement in self.requirements if not requirement.is_lazy)
 
     @cached_property
     def is_exact(self) -> bool:
-        """Whether no estimate has to be confirmed. Moves are then some twenty times as quick."""
+        """Tell whether no estimate has to be confirmed. Moves are then some twenty times as quick."""
         return all(requirement.is_exact for requirement in self.active)
 
     @property
     def is_provisional(self) -> bool:
-        """Whether `refined` may yet give a stricter problem."""
+        """Tell whether `refined` may yet give a stricter problem."""
         return any(requirement.is_provisional for requirement in self.requirements)
 
     @property
     def is_a_cover(self) -> bool:
-        """Whether a hitting set of the regions is all that it takes, apart from keeping UAVs apart."""
-        has_only_regions = all(isinstance(requirement, Coverage | Spacing) for requirement in self.active)
+        """Tell whether a hitting set of the regions is all that it takes, apart from keeping UAVs apart."""
+        has_only_regions = all(isinstance(requirement, RegionCover | Spacing) for requirement in self.active)
         return has_only_regions and self.regions.is_double is None
 
     @cached_property
     def regions(self) -> Regions:
-        """The regions of all the requirements that have any, rates first."""
-        return reduce(Regions.joined, [each.regions for each in self.requirements if isinstance(each, Coverage)])
+        """Return the regions of all the requirements that have any, rates first."""
+        return reduce(Regions.joined, [each.regions for each in self.requirements if isinstance(each, RegionCover)])
 
     @cached_property
     def can_be_served(self) -> Bools:
-        """The users of whose needs none is out of reach."""
+        """Mark the users of whose needs none is out of reach."""
         return ~np.isin(np.arange(len(self.situation.user_ids)), [user for user, _ in self.out_of_reach])
 
     @cached_property
@@ -119,41 +120,41 @@ class Problem:
 
     @cached_property
     def tree(self) -> "scipy.spatial.KDTree":
-        """A k-d tree of the candidates, to find the one nearest to a point."""
+        """Return a k-d tree of the candidates, to find the one nearest to a point."""
         return self.graph.tree if self.graph else scipy.spatial.KDTree(self.candidate_m.T, balanced_tree=False)
 
     @cached_property
     def reach_m(self) -> tuple[float, float]:
-        """The shortest and the longest way that a UAV is moved at random: a grid step, and a third of the area."""
+        """Return the shortest and the longest random move: a grid step, and a third of the area."""
         step_m = self.situation.scenario.grid_step_m()
         return step_m, max(step_m, float(np.ptp(self.candidate_m[:2], axis=1).max()) / 3)
 
     def layout(self, columns: Sequence[int] = ()) -> Layout:
-        """A layout with UAVs at these candidates."""
+        """Return a layout with UAVs at these candidates."""
         return Layout(self.candidate_m).adding(*columns)
 
-    def replacing(self, old: Requirement, new: Requirement) -> "Problem":
-        """The same problem with another requirement in the place of one."""
+    def replacing(self, old: Requirement, new: Requirement) -> "PlacementProblem":
+        """Return the same problem with a new requirement for an old one."""
         return replace(self, requirements=tuple(new if each is old else each for each in self.requirements))
 
-    def with_regions(self, regions: Regions) -> "Problem":
-        """The same problem with fewer or smaller regions."""
+    def with_regions(self, regions: Regions) -> "PlacementProblem":
+        """Return the same problem with fewer or smaller regions."""
         problem = self
         for coverage in self.requirements:
-            if isinstance(coverage, Coverage):
+            if isinstance(coverage, RegionCover):
                 own = regions.take(regions.is_rate == isinstance(coverage, Rate))
                 problem = problem.replacing(coverage, coverage.with_regions(own))
         return problem
 
-    def without_the_slow_ones(self) -> "Problem":
-        """The same problem with only the requirements whose estimates are exact."""
+    def exact_part(self) -> "PlacementProblem":
+        """Return the same problem with only the requirements whose estimates are exact."""
         return replace(self, requirements=tuple(requirement for requirement in self.active if requirement.is_exact))
 
-    def refined(self, layout: Layout) -> "Problem | None":
-        """A stricter problem, if a closer look at a finished layout shows that it is not enough."""
+    def refined(self, layout: Layout) -> "PlacementProblem | None":
+        """Return a stricter problem, if a closer look at a finished layout shows that it is not enough."""
         for requirement in self.requirements:
             stricter = requirement.refined(layout)
-            if isinstance(stricter, Area):  # Its new points are users to the other requirements.
+            if isinstance(stricter, ServedAreas):  # Its new points are users to the other requirements.
                 return self._for_users(stricter)
             if stricter:
                 problem = self.replacing(requirement, stricter)
@@ -164,25 +165,28 @@ class Problem:
 def _accuracies(worlds: list[Situation]) -> Iterator[Requirement]:
     for situation in worlds:
         if situation.anchor_mode == "all" and situation.needs_accuracy.any():
-            yield Accuracy.of(situation)
+            yield AllAnchors.of(situation)
             if situation.scenario.planner.survive:
-                yield AccuracyAfterALoss.of(situation)
+                yield AllAnchorsAfterALoss.of(situation)
 
 
 def _backhauls(situation: Situation) -> list[Situation]:
-    """The believed one first; those of other worlds that differ from it; and each of these without one station."""
+    """List the believed situation, the other worlds whose backhaul differs, and each of these less one station."""
     differing = (
         there for _, there in also_in(situation) if there.backhaul and not there.backhaul.is_like(situation.backhaul)
     )
-    worlds = [*[situation] * bool(situation.backhaul), *differing]
-    stations = range(len(situation.station_ids) * situation.scenario.planner.survive)
+    worlds = [situation, *differing] if situation.backhaul else list(differing)
+    if not situation.scenario.planner.survive:
+        return worlds
+    stations = range(len(situation.station_ids))
     return worlds + [world.with_stations(np.not_equal(stations, lost)) for world in worlds for lost in stations]
 
 
 def _connected(backhauls: list[Situation], candidate_m: Floats) -> tuple[Floats, list[BackhaulGraph]]:
-    """The candidates that every backhaul reaches, and its graph.
+    """Return the candidates that every backhaul reaches, and each backhaul's graph.
 
-    One that would leave no candidate is not planned for, and nor is the loss of a station that no UAV could link to.
+    A backhaul that would leave no candidate is not planned for, and nor is the loss of a station that no UAV could link
+    to.
     """
     graphs: list[BackhaulGraph] = []
     kept, reached = [], np.ones(candidate_m.shape[1], bool)
@@ -200,32 +204,32 @@ def _connected(backhauls: list[Situation], candidate_m: Floats) -> tuple[Floats,
 
 
 def _allowed_m(requirement: Requirement, candidate_m: Floats) -> Floats:
-    """The candidates at which a lone UAV does not break a hard requirement."""
-    if not requirement.is_hard or requirement.needs_helpers or not candidate_m.size:
+    """Return the candidates at which a lone UAV does not break a hard requirement."""
+    if not requirement.is_hard or requirement.needs_relays or not candidate_m.size:
         return candidate_m
     nothing = Layout(candidate_m)
     estimate = requirement.estimate_with(
-        Vacancy(nothing, None, np.random.default_rng(0)), np.arange(candidate_m.shape[1])
+        Insertion(nothing, None, np.random.default_rng(0)), np.arange(candidate_m.shape[1])
     )
     before = np.maximum(requirement.shortfall(nothing)[estimate.items], 0)
     return candidate_m[:, (estimate.shortfall <= before[:, None]).all(axis=0)]
 
 
-def coverages_of(situation: Situation, candidate_m: Floats, graph: BackhaulGraph | None = None) -> list[Coverage]:
-    """The rates; and the accuracies, where one UAV makes each fix."""
+def coverages_of(situation: Situation, candidate_m: Floats, graph: BackhaulGraph | None = None) -> list[RegionCover]:
+    """Return the requirements that have regions: the rates, and the accuracies where one UAV makes each fix."""
     rate = Rate.of(situation, candidate_m, graph)
     return [rate, FourthAnchor(situation, candidate_m)] if situation.anchor_mode == "one-uav" else [rate]
 
 
 def find_regions(situation: Situation, candidate_m: Floats) -> Regions:
-    """The region of every requirement that the stations do not meet alone, and that one UAV can."""
+    """Find the region of every requirement that the stations do not meet alone, and that one UAV can."""
     return reduce(Regions.joined, [coverage.regions for coverage in coverages_of(situation, candidate_m)])
 
 
 def attainable(
     situation: Situation, candidate_m: Floats, graph: BackhaulGraph | None = None
-) -> tuple[list[Coverage], Reasons]:
-    """The requirements that have regions, and why some of the users' needs cannot be met at all."""
+) -> tuple[list[RegionCover], Reasons]:
+    """Return the requirements that have regions, and why some of the users' needs cannot be met at all."""
     coverages = coverages_of(situation, candidate_m, graph)
     reasons = unattainable(situation, candidate_m) if situation.anchor_mode == "all" else {}
     for coverage in coverages:

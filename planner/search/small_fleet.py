@@ -1,4 +1,4 @@
-"""What each UAV buys: the best layouts of fewer UAVs than everyone would need."""
+"""This module finds the best layouts of fewer UAVs than everyone would need, which shows what each UAV buys."""
 
 from functools import partial, reduce
 
@@ -7,25 +7,25 @@ import numpy as np
 from planner.cover.partial import PartialCover
 from planner.requirements.layout import Layout
 from planner.search.covers import partial_cover
-from planner.search.loop import Search
+from planner.search.loop import LayoutSearch
 from planner.search.moves import add, drop, drop_several
 from planner.search.objectives import MostServed
 
 _MOST_UAVS_OF_A_SMALL_PLAN, _MOST_USERS_OF_A_SMALL_PLAN = 24, 100
 _MOST_LINKS = 10_000_000
-"""Between users and UAVs, in all the layouts of a curve together: each layout is verified in full."""
+"""All the layouts of a curve may have this many links between users and UAVs, as each is verified in full."""
 _QUICK_MOVES, _SLOW_MOVES = 8, 24
 """A search ends after so many idle moves: for each size in an exact problem, and for all sizes together in another."""
 _WORK_TO_TRIM, _WORK_OF_THE_CURVE, _WORK_OF_A_FLEET = 4000, 4000, 9000
 _LONGER = 8
 _DROPPED_AT_ONCE = 10
-"""One UAV in so many."""
+"""A large layout loses one UAV in so many at a time."""
 
 
 class SmallFleets:
-    """Searches for the layouts of one problem that have fewer UAVs than `full`."""
+    """This class searches for the layouts of one problem that have fewer UAVs than `full`."""
 
-    def __init__(self, search: Search, full: Layout) -> None:
+    def __init__(self, search: LayoutSearch, full: Layout) -> None:
         self._search, self._problem, self._full = search, search.problem, full
         self._scenario = search.problem.situation.scenario
         self._is_small = (
@@ -34,20 +34,20 @@ class SmallFleets:
         self._is_users_own = self._problem.situation.hooks.method is not None
         self._has_swept = False
         self.sizes = list(range(len(full)))
-        """Those of the curve: all, or for many UAVs some that are evenly spread."""
+        """The curve has these sizes: all of them, or for many UAVs some that are evenly spread."""
         if len(full) > _MOST_UAVS_OF_A_SMALL_PLAN:
             count = np.clip(_MOST_LINKS // (len(full) * len(self._problem.user_weight)), 4, 10)
             spread = np.linspace(0, len(full), count, endpoint=False)
             self.sizes = sorted({1, *spread.round().astype(int).tolist()})
 
     def best(self, size: int) -> Layout:
-        """Of all that the search has judged with at most so many UAVs; of equals, the smallest."""
-        self._search.judge(self._problem.layout())
+        """Return the best layout scored so far with at most so many UAVs, and of equals the smallest."""
+        self._search.score(self._problem.layout())
         judged = [pair for uavs, pair in sorted(self._search.best_by_size.items()) if uavs <= size]
         return max(judged, key=lambda pair: pair[0].rank)[1]
 
     def trimmed(self, layout: Layout, size: int) -> Layout:
-        """Without the UAVs that are missed least: one by one, or from a large layout several at a time."""
+        """Drop the UAVs that are missed least, one by one, or from a large layout several at a time."""
         search = self._search
         search.objective = MostServed(self._problem, size, patience=0)
         while len(layout) > size:
@@ -55,7 +55,7 @@ class SmallFleets:
             most = min(at_once, len(layout) - size)
             is_large = len(layout) > _MOST_UAVS_OF_A_SMALL_PLAN
             layout = search.step(partial(drop_several, most=most) if is_large else drop, layout)
-        search.judge(layout)
+        search.score(layout)
         return layout
 
     def sweep(self) -> None:
@@ -73,11 +73,15 @@ class SmallFleets:
             self._search.allow(_WORK_OF_THE_CURVE / (len(self.sizes) - 1))
             starts = [self._problem.layout(covers.best(size, effort, exact=False))] if covers else []
             self._improve(size, starts, 0 if covers and self._problem.is_a_cover else self._patience())
-        for size in reversed(self.sizes[2:]) if self._is_small else ():
-            self.trimmed(self.best(size), size - 1)
+        if self._is_small:
+            for size in reversed(self.sizes[2:]):
+                self.trimmed(self.best(size), size - 1)
 
     def for_a_fleet(self, size: int) -> Layout:
-        """A small plan keeps the layout of its curve, unless the ILP has a better one. A large one searches on."""
+        """Return the best layout of at most `size` UAVs.
+
+        A small plan keeps the layout of its curve, unless the ILP has a better one. A large one searches on.
+        """
         self._search.allow(_WORK_OF_A_FLEET)
         larger = [uavs for uavs in self.sizes if uavs >= size and self._has_swept]
         self.trimmed(self._search.best_by_size[larger[0]][1] if larger else self._full, size)
@@ -95,7 +99,7 @@ class SmallFleets:
         return moves * self._search.effort.factor
 
     def _improve(self, size: int, starts: list[Layout], patience: float) -> None:
-        """From the best of these starts, of the layouts of this size so far, and of a smaller one with one more UAV."""
+        """Search from the best start: one of these, this size's best so far, or a smaller one with a UAV added."""
         search = self._search
         search.objective = MostServed(self._problem, size, patience)
         starts = [search.best_by_size[size][1], *starts]

@@ -1,4 +1,4 @@
-"""Where a search starts: at a cover of the regions, beside any UAVs that are in the air."""
+"""A search starts at a cover of the regions, beside any UAVs that are in the air."""
 
 from dataclasses import dataclass
 
@@ -6,21 +6,21 @@ from planner.cover.effort import Effort
 from planner.requirements.layout import Layout
 from planner.search.covers import cover_regions
 from planner.search.own_method import own_cover
-from planner.search.problem import Problem
+from planner.search.problem import PlacementProblem
 
 
 @dataclass(frozen=True)
 class Start:
-    """A first layout, and what the covering problem proves."""
+    """A start is a first layout, with the lower bound that the covering problem proves."""
 
     layout: Layout
     lower_bound: int
     own: tuple[int, ...] = ()
-    """The UAVs that a user's own method chose."""
+    """These are the UAVs that a user's own method chose."""
 
 
-def cover_start(problem: Problem, kept: Layout, effort: Effort, prove: bool) -> Start:
-    """The `kept` UAVs, and those that the scenario's method, or a user's own, adds for the regions that are left."""
+def cover_start(problem: PlacementProblem, kept: Layout, effort: Effort, prove: bool) -> Start:
+    """Cover the regions that the `kept` UAVs leave open, by the scenario's method or by a user's own."""
     situation, regions = problem.situation, problem.regions
     method, layout, bounds = situation.hooks.method, kept, []
     for turn in range(1 if regions.is_double is None else 2):  # Regions that need two UAVs get one in each turn.

@@ -6,16 +6,16 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 
 from planner.cover.spanning_tree import spanning_tree
 from planner.evaluation.situation import Situation
-from planner.requirements.accuracy import Accuracy
-from planner.requirements.requirement import Vacancy
+from planner.requirements.accuracy import AllAnchors
+from planner.requirements.requirement import Insertion
 from planner.search.candidates import candidate_positions_m
-from planner.search.problem import Problem
+from planner.search.problem import PlacementProblem
 from tests.support import CASES, case
 
 
 def forty_users(**keys):
     scenario = case(CASES / "forty-users-1.toml", planner__grid_m=20, **keys)
-    return Problem.of(Situation.of(scenario), candidate_positions_m(scenario))
+    return PlacementProblem.of(Situation.of(scenario), candidate_positions_m(scenario))
 
 
 def in_full(estimate, items):
@@ -32,10 +32,10 @@ def test_exact_estimates_equal_the_shortfall(seed):
     layout, options = problem.layout(drawn[:9]), drawn[9:40]
     assert [type(each).__name__ for each in problem.active] == ["Rate", "FourthAnchor", "Spacing", "Path"]
     for requirement in problem.active[:3]:
-        vacancy, items = Vacancy(layout, layout.columns[2], rng), len(requirement.shortfall(layout))
-        moved = [requirement.shortfall(layout.moving(vacancy.left, option)) for option in options]
+        insertion, items = Insertion(layout, layout.columns[2], rng), len(requirement.shortfall(layout))
+        moved = [requirement.shortfall(layout.moving(insertion.removed, option)) for option in options]
         dropped = [requirement.shortfall(layout.without(column)) for column in layout.columns]
-        assert in_full(requirement.estimate_with(vacancy, options), items) == pytest.approx(np.array(moved))
+        assert in_full(requirement.estimate_with(insertion, options), items) == pytest.approx(np.array(moved))
         assert in_full(requirement.estimate_without(layout, layout.index), items) == pytest.approx(np.array(dropped))
 
 
@@ -54,7 +54,7 @@ def test_a_path_is_met_exactly_when_every_uav_reaches_a_gateway(seed):
 
 def test_the_estimate_of_an_accuracy_is_its_bound():
     problem = forty_users(planner__anchors="all")
-    (accuracy,) = (each for each in problem.active if isinstance(each, Accuracy))
+    (accuracy,) = (each for each in problem.active if isinstance(each, AllAnchors))
     rng = np.random.default_rng(1)
     drawn = rng.permutation(problem.candidate_m.shape[1])
     layout, users = problem.layout(drawn[:4]), problem.situation.with_users(accuracy.user)
@@ -62,7 +62,7 @@ def test_the_estimate_of_an_accuracy_is_its_bound():
     def by_the_bound(trial):
         return np.log(users.needs[1] / users.strongest_anchors(trial.uav_m).bound().opt_d)
 
-    added = accuracy.estimate_with(Vacancy(layout, None, rng), drawn[4:9]).shortfall.T
+    added = accuracy.estimate_with(Insertion(layout, None, rng), drawn[4:9]).shortfall.T
     dropped = accuracy.estimate_without(layout, layout.index).shortfall.T
     assert added == pytest.approx(np.array([by_the_bound(layout.adding(option)) for option in drawn[4:9]]), abs=1e-3)
     assert dropped == pytest.approx(np.array([by_the_bound(layout.without(column)) for column in layout.columns]))
