@@ -1,1 +1,5 @@
-"""What theory predicts of given positions: link budgets, bounds, second roots, the paper's geometry."""
+"""This package holds what theory expects: link budgets, bounds, predicted errors and queueing.
+
+"The paper" is Yang, Bi and Zhang, "Deployment Optimization of Dual-functional UAVs for Integrated Localization and
+Communication".
+"""

@@ -1,8 +1,8 @@
-"""The FIM, CRLB and opt-D of TDoA positioning, for any number of anchors.
+"""This module computes the Fisher information matrix (FIM), the CRLB and opt-D of TDoA positioning.
 
-Range differences with the paper's correlated covariance carry the same information as ranges with an
-unknown common offset. Removing that offset centres the unit vectors on their weighted mean, so no
-anchor has to be singled out as the reference. Batch axes come last, where numpy is fastest.
+Range differences with the paper's correlated covariance carry the same information as ranges with an unknown common
+offset. Removing that offset centres the unit vectors on their weighted mean, so no anchor has to be singled out as the
+reference. Batch axes come last, where numpy is fastest.
 """
 
 from dataclasses import dataclass
@@ -20,18 +20,31 @@ LINEAR_CURVATURE = 0.05
 
 @dataclass(frozen=True)
 class Curvature:
-    """The second-order term of the position error, which the CRLB leaves out."""
+    """The curvature is the second-order term of the position error, which the CRLB leaves out."""
 
     bias_m: Floats
-    """Its mean, shape (3, fixes)."""
+    """This is the term's mean, of shape (3, fixes)."""
     of_rmse: Floats
-    """Its size relative to the horizontal or the vertical bound, whichever is larger."""
+    """This is the term's size relative to the horizontal or the vertical bound, whichever ratio is larger."""
     of_ellipsoid: Floats
-    """Its size relative to the error ellipsoid, whose thin axes feel it first."""
+    """This is the term's size relative to the error ellipsoid, whose thin axes feel it first."""
 
 
 def assumed_height_per_m(scenario: Scenario, user_m: Floats) -> Floats | None:
-    """How an assumed height's error, in its own deviations, grows with each coordinate; shape (3, users)."""
+    """Return the gradient of an assumed height's error, in its own standard deviations.
+
+    Parameters
+    ----------
+    scenario : Scenario
+        Gives the ground, and the deviation `positioning.assumed_height_error_m`.
+    user_m : ndarray, shape (3, users)
+        East, north and elevation, in metres.
+
+    Returns
+    -------
+    ndarray of shape (3, users), or None
+        The gradient along east, north and up, in 1/m. It is None if no height is assumed.
+    """
     error_m = scenario.positioning.assumed_height_error_m
     if error_m is None:
         return None
@@ -41,11 +54,28 @@ def assumed_height_per_m(scenario: Scenario, user_m: Floats) -> Floats | None:
 
 
 class Bound:
-    """What a set of anchors can tell about a position.
+    """The Cramér–Rao lower bound (CRLB) says what a set of anchors can tell about a position.
 
-    `offset_m` is anchor minus user, shape (3, anchors, fixes). `variance_m2` is each range's
-    variance, shape (anchors, fixes), infinite where the anchor is not used.
-    `height_per_m` is from `assumed_height_per_m`.
+    With unit vectors qₖ to the anchors, weights wₖ = 1/σₖ² and the weighted mean q̄ of the vectors, the FIM is Σ wₖ (qₖ
+    − q̄)(qₖ − q̄)ᵀ. An assumed height adds the outer product of its gradient.
+
+    Parameters
+    ----------
+    offset_m : ndarray, shape (3, anchors, fixes)
+        Each anchor's position minus the user's, in metres.
+    variance_m2 : ndarray, shape (anchors, fixes)
+        The variance σ² of each range, in m². It is infinite where the anchor is not used.
+    height_per_m : ndarray, shape (3, fixes), optional
+        The result of `assumed_height_per_m`.
+
+    Attributes
+    ----------
+    information : ndarray, shape (3, 3, fixes)
+        The FIM, in m⁻².
+
+    References
+    ----------
+    The paper, "Localization Performance Metrics". For four anchors this FIM equals its Hᵀ R⁻¹ H.
     """
 
     def __init__(self, offset_m: Floats, variance_m2: Floats, height_per_m: Floats | None = None) -> None:
@@ -64,7 +94,7 @@ class Bound:
 
     @cached_property
     def _factored(self) -> tuple[Floats, Bools]:
-        """Cholesky, as cofactors lose their digits between millimetre and metre ranges."""
+        """Factor the FIM by Cholesky, as cofactors lose their digits between millimetre and metre errors."""
         fim = self.information
         factor = np.zeros_like(fim)
         regular = np.count_nonzero(self.weight, axis=0) >= (4 if self.height_per_m is None else 3)
@@ -80,12 +110,12 @@ class Bound:
 
     @property
     def factor(self) -> Floats:
-        """Lower-triangular L with FIM = L Lᵀ; the identity where the FIM is singular."""
+        """Return the lower-triangular L with FIM = L Lᵀ, or the identity where the FIM is singular."""
         return self._factored[0]
 
     @property
     def regular(self) -> Bools:
-        """Whether the anchors determine the position at all."""
+        """Tell whether the anchors determine the position at all; shape (fixes,)."""
         return self._factored[1]
 
     @cached_property
@@ -101,31 +131,31 @@ class Bound:
 
     @cached_property
     def covariance_m2(self) -> Floats:
-        """The CRLB, shape (3, 3, fixes); meaningful where `regular`."""
+        """Return the CRLB in m², which has a meaning only where `regular`; shape (3, 3, fixes)."""
         return np.asarray(np.einsum("kin,kjn->ijn", self._inverse_factor, self._inverse_factor))
 
     @property
     def opt_d(self) -> Floats:
-        """det(FIM) in m⁻⁶; larger is better."""
+        """Return opt-D, the determinant of the FIM, in m⁻⁶; shape (fixes,). Larger is better."""
         return np.where(self.regular, (self.factor[0, 0] * self.factor[1, 1] * self.factor[2, 2]) ** 2, 0.0)
 
     @property
     def horizontal_rmse_m(self) -> Floats:
-        """Least horizontal RMSE."""
+        """Return the least horizontal RMSE of an unbiased estimator, or infinity without a fix; shape (fixes,)."""
         return np.where(self.regular, np.sqrt(self.covariance_m2[0, 0] + self.covariance_m2[1, 1]), np.inf)
 
     @property
     def vertical_rmse_m(self) -> Floats:
-        """Least vertical RMSE."""
+        """Return the least vertical RMSE of an unbiased estimator, or infinity without a fix; shape (fixes,)."""
         return np.where(self.regular, np.sqrt(self.covariance_m2[2, 2]), np.inf)
 
     @cached_property
     def sensitivity(self) -> Floats:
-        """How far the fix moves for a metre of error in each range, shape (3, anchors, fixes)."""
+        """Return how far the fix moves for a metre of error in each range; shape (3, anchors, fixes)."""
         return np.asarray(-np.einsum("ijn,jkn->ikn", self.covariance_m2, self.weighted_direction))
 
     def without_each_anchor(self) -> Floats:
-        """opt-D and the horizontal and vertical RMSE with each anchor left out, shape (3, anchors, fixes).
+        """Return opt-D and the horizontal and vertical RMSE with each anchor left out; shape (3, anchors, fixes).
 
         An anchor's loss is a rank-one downdate of the FIM, so the Sherman–Morrison formula gives the new CRLB.
         """
@@ -137,7 +167,7 @@ class Bound:
             return np.where(self.regular & (kept > 1e-9), values, np.array([0, np.inf, np.inf])[:, None, None])
 
     def shares_of(self, part_m2: Floats) -> Floats:
-        """Shares of the horizontal, vertical and whitened error that come from a part of each variance."""
+        """Return the shares of the horizontal, vertical and whitened error that a part of each variance causes."""
         caused_m2 = np.einsum("ikn,ikn,kn->in", self.sensitivity, self.sensitivity, part_m2)
         total_m2 = np.einsum("iin->in", self.covariance_m2)
         whitened = -np.einsum("ikn,ikn,kn->n", self.sensitivity, self.weighted_direction, part_m2)
@@ -146,7 +176,7 @@ class Bound:
 
     @cached_property
     def curvature(self) -> Curvature:
-        """The second-order term. A range bends by (I − qqᵀ)/r; the fix takes that up like an error."""
+        """Return the second-order term. A range bends by (I − qqᵀ)/r, and the fix takes that up like an error."""
         inverse = self._inverse_factor
         pull = self.sensitivity / (-2 * self.range_m)
         whitened = np.einsum("ijn,jkn->ikn", inverse, self.direction)
@@ -159,7 +189,8 @@ class Bound:
                 isotropic = (inverse[first] * inverse[second]).sum(axis=0) * total_pull
                 term_m = isotropic - np.einsum("jkn,kn->jn", pull, whitened[first] * whitened[second])
                 copies = 1 if first == second else 2
-                bias_m += term_m * (first == second)
+                if first == second:
+                    bias_m += term_m
                 size_m2 += copies * term_m**2
                 shape_size += copies * (np.einsum("jin,jn->in", self.factor, term_m) ** 2).sum(axis=0)
         horizontal = (size_m2[0] + size_m2[1]) / (self.covariance_m2[0, 0] + self.covariance_m2[1, 1])

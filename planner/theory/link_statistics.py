@@ -1,4 +1,4 @@
-"""What the models' statistics say of a link: its states, their chances, and how it ranges in each."""
+"""A link's statistics are its states, their probabilities, and its ranging errors in each."""
 
 from typing import Any
 
@@ -25,7 +25,7 @@ STATISTICS = np.dtype([
 
 
 def statistics_of(links: MeanLinks, snr_per_gain: float, error_m2: float, airborne: bool) -> Statistics:
-    """What a prediction needs to know of each link, in an array of the links' shape."""
+    """Collect what a prediction needs to know of each link, in a structured array of the links' shape."""
     table = np.zeros(links.path_gain.shape, STATISTICS)
     table["los_snr"] = links.gain_at(1.0) * snr_per_gain
     table["nlos_snr"] = links.gain_at(0.0) * snr_per_gain
@@ -40,5 +40,5 @@ def statistics_of(links: MeanLinks, snr_per_gain: float, error_m2: float, airbor
 
 
 def direct_share(links: MeanLinks) -> Floats:
-    """The share of time that air links have their direct path."""
+    """Return the share of time in which air links have their direct path."""
     return np.asarray(links.los_probability * ~links.terrain.blocked)

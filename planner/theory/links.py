@@ -1,4 +1,9 @@
-"""The link budget: predicted rates, SNRs and ranging variances. Positions have shape (3, ...) and broadcast."""
+"""The link budget predicts rates, SNRs and ranging variances.
+
+Positions are east, north and elevation in metres. They have shape (3, ...) and broadcast against each other, and
+results have the broadcast shape without its first axis. Gains and SNRs are linear power ratios. `indoor` is each user's
+index in `INDOOR`, which is 0 outdoors.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -27,33 +32,33 @@ _TOLERANCE_USED = 0.6
 
 
 class Ranging(NamedTuple):
-    """What is expected of some links' positioning signal."""
+    """This is what is expected of the positioning signal on some links."""
 
     snr: Floats
     variance_m2: Floats
-    """Of the range, with what is left of a blocked link's delay; infinite where it is too weak to count on."""
+    """The range's variance includes what is left of a blocked link's delay. It is infinite if the link is too weak."""
     statistics: Statistics | None = None
-    """Where accuracies are predicted. The variance is then one over the link's mean weight, which is too good."""
+    """These exist where accuracies are predicted. The variance is then one over the mean weight, which is too good."""
 
 
 @dataclass(frozen=True, eq=False)
 class LinkBudget:
-    """What theory expects of a scenario's links."""
+    """A link budget says what theory expects of a scenario's links."""
 
     scenario: Scenario
     model: LinkModel
     air_at_outage: bool
-    """Rates to UAVs are promised at the outage tolerance, and not at the mean gain."""
+    """If this is true, rates to UAVs are promised at the outage tolerance, and not at the mean gain."""
     share_of_places: float = PROMISED_SHARE_OF_PLACES
-    """At which a link is at least as good as is counted on."""
+    """This is the location probability: the share of shadowing realisations in which a link is as good as planned."""
     believed: "LinkBudget | None" = None
-    """What the estimator believes, where these are the links of another world."""
+    """Where these are the links of another world, this is the budget in which the estimator believes."""
     moments: int = 512
-    """The size of the sample on which accuracies are predicted."""
+    """Accuracies are predicted on a sample of this many instants."""
 
     @classmethod
     def of(cls, scenario: Scenario, hooks: Hooks = NO_HOOKS) -> "LinkBudget":
-        """With the scenario's own laws, and any loss that a hook adds."""
+        """Build the budget from the scenario's own laws, and any loss that a hook adds."""
         return cls(
             scenario,
             LinkModel(scenario.radio, scenario.ground, hooks.extra_loss_db),
@@ -61,7 +66,7 @@ class LinkBudget:
         )
 
     def in_another_world(self, scenario: Scenario) -> "LinkBudget":
-        """The links of that world, for an estimator that believes in these."""
+        """Return the budget of another world, for an estimator that believes in this one."""
         model = LinkModel(scenario.radio, scenario.ground, self.model.extra_loss_db)
         return replace(self, scenario=scenario, model=model, believed=self)
 
@@ -74,24 +79,56 @@ class LinkBudget:
 
     @property
     def fade_margin(self) -> float:
-        """The power, over its mean, that a ground link exceeds for all but that share."""
+        """Return −ln(1 − ε), the power over its mean that a Rayleigh link exceeds but for the planned outage ε."""
         return -math.log1p(-self.planned_outage) if self.scenario.radio.fading else 1.0
 
     def outage_gain(self, user_m: Floats, station_m: Floats, indoor: Ints | int = 0) -> Floats:
-        """The gain that a ground link is counted on for, after margins for its fades and its shadowing."""
+        """Return the gain that a ground link is counted on for, after margins for its fades and its shadowing."""
         links = self.model.ground(user_m, station_m, indoor)
         return self.fade_margin * links.gain_of_most_places(self.share_of_places)
 
     def ground_rate_bps(self, user_m: Floats, station_m: Floats, indoor: Ints | int = 0) -> Floats:
-        """The rate to a station that the planner counts on."""
+        """Return the uplink rate to a station that the planner counts on.
+
+        Parameters
+        ----------
+        user_m, station_m : ndarray, shape (3, ...)
+            The two ends of each link, in metres.
+        indoor : int or ndarray of int
+            Each user's kind of wall.
+
+        Returns
+        -------
+        ndarray
+            The scenario's rate law at `outage_gain`, in bit/s.
+
+        References
+        ----------
+        The paper, "Communication Model": Shannon's rate at the outage quantile of Rayleigh fading.
+        """
         return uplink_rate_bps(self.scenario.radio, self.outage_gain(user_m, station_m, indoor))
 
     def air_rate_bps(self, user_m: Floats, uav_m: Floats) -> Floats:
-        """Rate to a UAV at the mean gain."""
+        """Return the uplink rate to a UAV at the link's mean gain.
+
+        Parameters
+        ----------
+        user_m, uav_m : ndarray, shape (3, ...)
+            The two ends of each link, in metres. The user is outdoors.
+
+        Returns
+        -------
+        ndarray
+            The scenario's rate law at the gain averaged over line of sight and none, in bit/s.
+
+        References
+        ----------
+        The paper, "Communication Model", with Al-Hourani's probability of a line of sight.
+        """
         return uplink_rate_bps(self.scenario.radio, self.model.air(user_m, uav_m).gain)
 
     def planned_air_gain(self, links: MeanLinks) -> Floats:
-        """The gain on which a rate to a UAV is promised, after margins for its fades and its shadowing."""
+        """Return the gain on which a rate to a UAV is promised, after margins for its fades and its shadowing."""
         return self._air_gain_over_time(links) * links.shadowing_margin(self.share_of_places)
 
     def _air_gain_over_time(self, links: MeanLinks) -> Floats:
@@ -110,11 +147,27 @@ class LinkBudget:
         return np.asarray(links.path_gain * np.where(links.terrain.blocked, blocked, clear))
 
     def planned_air_rate_bps(self, user_m: Floats, uav_m: Floats, indoor: Ints | int = 0) -> Floats:
-        """The rate to a UAV that the planner counts on."""
+        """Return the uplink rate to a UAV that the planner counts on, which is the rate law at `planned_air_gain`."""
         return uplink_rate_bps(self.scenario.radio, self.planned_air_gain(self.model.air(user_m, uav_m, indoor)))
 
     def air_outage(self, user_m: Floats, uav_m: Floats, rate_bps: Floats, indoor: Ints | int = 0) -> Floats:
-        """The share of time that a link to a UAV stays under a rate, by its fades and its chance of a line of sight."""
+        """Return the share of time in which a link to a UAV stays under a rate.
+
+        Parameters
+        ----------
+        user_m, uav_m : ndarray, shape (3, ...)
+            The two ends of each link, in metres.
+        rate_bps : ndarray
+            The rate that each link is to give, in bit/s.
+        indoor : int or ndarray of int
+            Each user's kind of wall.
+
+        Returns
+        -------
+        ndarray
+            The outage probability, from 0 to 1: that of the fades with a line of sight and without one, weighted by the
+            probability of each state. The shadowing is taken at the location probability.
+        """
         links, radio = self.model.air(user_m, uav_m, indoor), self.scenario.radio
         needed_gain = gain_for_rate(radio, rate_bps) / links.shadowing_margin(self.share_of_places)
         if not radio.fading:
@@ -127,11 +180,11 @@ class LinkBudget:
 
     @property
     def station_snr_per_gain(self) -> float:
-        """The SNR per resource element that a station would give without any loss."""
+        """Return the SNR per resource element that a station would give without any loss."""
         return self.scenario.radio.station_power_w / propagation.noise_w(self.scenario.radio)
 
     def station_snr(self, user_m: Floats, station_m: Floats) -> Floats:
-        """The SNR per resource element at the outage tolerance."""
+        """Return the SNR per resource element of a station's positioning signal, at the outage tolerance."""
         return self._station_snr(self.model.ground(user_m, station_m))
 
     def _station_snr(self, links: MeanLinks) -> Floats:
@@ -139,57 +192,73 @@ class LinkBudget:
 
     @property
     def uav_snr_per_gain(self) -> float:
-        """The SNR per resource element that a UAV would give without any loss."""
+        """Return the SNR per resource element that a UAV would give without any loss."""
         return self.scenario.radio.uav_power_w / propagation.noise_w(self.scenario.radio)
 
     def uav_snr(self, user_m: Floats, uav_m: Floats) -> Floats:
-        """The SNR per resource element at the mean gain."""
+        """Return the SNR per resource element of a UAV's positioning signal, at the mean gain."""
         return self.model.air(user_m, uav_m).gain * self.uav_snr_per_gain
 
     def thermal_variance_m2(self, snr: Floats) -> Floats:
-        """c²ψ/SNR, or infinity where the anchor is too weak to count on."""
+        """Return the CRLB of a range that thermal noise alone disturbs.
+
+        Parameters
+        ----------
+        snr : ndarray
+            The linear SNR per resource element.
+
+        Returns
+        -------
+        ndarray
+            c²ψ/SNR in m², with the ψ of the signal's weakest pattern. It is infinite below the SNR at which a ToA can
+            be relied on.
+
+        References
+        ----------
+        The paper, "Localization Model", for the ToA variance ψ/SNR.
+        """
         pattern = self.scenario.signal.weakest_pattern()
         variance_m2 = SPEED_OF_LIGHT_MPS**2 * pattern.psi_s2 / np.maximum(snr, 1e-200)
         return np.where(snr >= pattern.reliable_snr, variance_m2, np.inf)
 
     @property
     def nlos_variance_m2(self) -> float:
-        """The paper's NLoS delay variance as a range. TR 38.901's late first path takes its place."""
+        """Return the paper's NLoS variance in m², or 0 where TR 38.901's late first path replaces it."""
         return 0.0 if self.model.macro_cell else SPEED_OF_LIGHT_MPS**2 * self.scenario.radio.nlos_variance_s2
 
     @property
     def station_error_m2(self) -> float:
-        """Range variance from a station's clock, which the paper takes as exact."""
+        """Return the range variance from a station's clock, which the paper takes as exact."""
         return (SPEED_OF_LIGHT_MPS * self.scenario.radio.station_clock_error_s) ** 2
 
     @property
     def uav_error_m2(self) -> float:
-        """Range variance from a UAV's reported position and its clock, which the paper takes as exact."""
+        """Return the range variance from a UAV's reported position and its clock, which the paper takes as exact."""
         fleet = self.scenario.fleet
         return fleet.position_error_m**2 + (SPEED_OF_LIGHT_MPS * fleet.clock_error_s) ** 2
 
     def pattern_among(self, anchors: int) -> WeakestPattern:
-        """So many anchors need no more muting slots than this."""
+        """Return the signal's weakest pattern, with no more muting slots than so many anchors need."""
         slots = 2 ** math.ceil(math.log2(max(anchors / self.scenario.signal.comb, 1)))
         return self.scenario.signal.weakest_pattern(slots)
 
     @cached_property
     def multipath(self) -> LinkErrors:
-        """The link trials' tables. They take a while, so another world with the same paths shares the believed ones."""
+        """Return the link trials' tables. They are slow to make, so a world with the same paths shares them."""
         paths = attrgetter("multipath", "multipath_taps", "rician_k_db", "fading")
         if self.believed and paths(self.believed.scenario.radio) == paths(self.scenario.radio):
             return self.believed.multipath
         return LinkErrors.of(self.scenario.signal)
 
     def air_multipath_m2(self, direct_share: Floats) -> Floats:
-        """What multipath adds to a UAV's variance, as far as that lowers the link's mean weight."""
+        """Return what multipath adds to a UAV's range variance, as far as that lowers the link's mean weight."""
         if self.scenario.radio.rician_k_db is None or self.scenario.radio.multipath == "none":
             return np.zeros_like(direct_share)
         _, in_los, in_nlos = (errors.mean_weight(self.uav_error_m2) for errors in self.multipath)
         return np.asarray(1 / (in_nlos + direct_share * (in_los - in_nlos)) - self.uav_error_m2)
 
     def ranging_margin(self, links: MeanLinks) -> Floats | float:
-        """A bound is taken at the shadowing of most places. A prediction samples the shadowing itself."""
+        """Return the shadowing margin of a bound, or 1 for a prediction, which samples the shadowing itself."""
         return 1.0 if self.scenario.is_predicted else links.shadowing_margin(self.share_of_places)
 
     def station_ranging(
@@ -200,9 +269,30 @@ class LinkBudget:
         lasting_m2: Floats | float = 0.0,
         told_m2: Floats | float = 0.0,
     ) -> Ranging:
-        """Of links to stations; by the paper, at the outage tolerance.
+        """Return the SNR and the range variance to expect of links to stations.
 
-        `lasting_m2` is each station's own error, and in another world `told_m2` is what the estimator believes of it.
+        For a bound, the link is taken at the outage tolerance, and the variance is the sum of the thermal, NLoS and
+        clock terms. For a prediction, it is taken at its mean gain, with multipath and the late first path.
+
+        Parameters
+        ----------
+        user_m, station_m : ndarray, shape (3, ...)
+            The two ends of each link, in metres.
+        indoor : int or ndarray of int
+            Each user's kind of wall.
+        lasting_m2 : float or ndarray
+            The range variance from each station's own position error and clock offset, in m².
+        told_m2 : float or ndarray
+            In another world, what the estimator believes `lasting_m2` to be.
+
+        Returns
+        -------
+        Ranging
+            The linear SNR and the variance in m², and for a prediction the links' statistics.
+
+        References
+        ----------
+        The paper, "Localization Model"; 3GPP TR 38.901 for the late first path.
         """
         links = self.model.ground(user_m, station_m, indoor)
         if not self.scenario.is_predicted:
@@ -226,7 +316,28 @@ class LinkBudget:
     def uav_ranging(
         self, user_m: Floats, uav_m: Floats, indoor: Ints | int = 0, told_indoor: Ints | int = 0
     ) -> Ranging:
-        """The SNR and the range variance to expect of links to UAVs, at their mean gain."""
+        """Return the SNR and the range variance to expect of links to UAVs, at their mean gain.
+
+        The variance is the thermal term plus those of the UAV's position and clock, and for a prediction multipath.
+
+        Parameters
+        ----------
+        user_m, uav_m : ndarray, shape (3, ...)
+            The two ends of each link, in metres.
+        indoor : int or ndarray of int
+            Each user's kind of wall.
+        told_indoor : int or ndarray of int
+            In another world, the kind of wall in which the estimator believes.
+
+        Returns
+        -------
+        Ranging
+            The linear SNR and the variance in m², and for a prediction the links' statistics.
+
+        References
+        ----------
+        The paper, "Localization Model", which has only the thermal term.
+        """
         links = self.model.air(user_m, uav_m, indoor)
         snr = links.gain * self.uav_snr_per_gain * self.ranging_margin(links)
         variance_m2 = self.thermal_variance_m2(snr) + self.uav_error_m2 + links.terrain.doubt_m2()

@@ -1,6 +1,6 @@
-"""What it costs that the estimator believes in one world while it measures in another.
+"""A model mismatch arises where the estimator believes in one world while it measures in another.
 
-It weights each range by the variance that it believes in, and takes off the delays that it believes in.
+It then weights each range by the variance that it believes in, and takes off the delays that it believes in.
 """
 
 from typing import TYPE_CHECKING
@@ -20,11 +20,11 @@ if TYPE_CHECKING:
     from planner.theory.links import LinkBudget
 
 _UNSURE_DB = 1.5
-"""About how well a receiver knows a link's level against that of a line of sight, where places do not differ."""
+"""Without shadowing, a receiver knows a link's level against that of a line of sight about this well."""
 
 
 def on_believed_ground_m(budget: "LinkBudget", position_m: Floats) -> Floats:
-    """Where the estimator's map puts something that stands on the ground of another world."""
+    """Return where the estimator's map puts something that stands on the ground of another world."""
     actual, believed = budget.model.terrain, (budget.believed or budget).model.terrain
     return position_m if believed is actual else believed.lifted_m(actual.lowered_m(position_m))
 
@@ -57,7 +57,10 @@ def misjudge_stations(
 
 
 def misjudge_uavs(statistics: Statistics, links: MeanLinks, told: MeanLinks, believed: "LinkBudget") -> None:
-    """The same for air links. NB-IoT takes one that is far weaker than expected for one without a line of sight."""
+    """Fill in what the estimator gets wrong about air links.
+
+    On NB-IoT, it takes one that is far weaker than expected for one without a line of sight.
+    """
     _set_against(statistics, links, told, believed.uav_error_m2)
     if not believed.scenario.signal.is_wide:
         nlos_db = min(10 * np.log10(told.sight.nlos_factor / told.sight.los_factor), -0.1)
@@ -74,6 +77,9 @@ def _strata(errors: RangeErrors, told: RangeErrors, shares: Floats) -> Floats:
 
 
 def misjudged_strata(errors: LinkErrors, told: LinkErrors, shares: Floats) -> Floats:
-    """Of NB-IoT's kinds of link under the believed tables; and last, of a direct path that is taken for none."""
+    """Return the strata of NB-IoT's kinds of link under the believed tables.
+
+    The last kind is a direct path that is taken for none.
+    """
     pairs = [*zip(errors, told, strict=True), (errors.air_in_los, told.air_in_nlos)]
     return np.array([_strata(actual, believed, shares) for actual, believed in pairs])

@@ -1,4 +1,4 @@
-"""The paper's closed forms for one user and three stations, with its misprints corrected."""
+"""These are the paper's closed forms for one user and three stations, with its misprints corrected."""
 
 import math
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ class DegenerateGeometryError(ValueError):
 
 @dataclass(frozen=True)
 class Ellipse:
-    """A region in a horizontal plane. `angle_rad` runs from east to the major axis."""
+    """An ellipse is a region in a horizontal plane. `angle_rad` runs from east to the major axis."""
 
     centre_m: tuple[float, float]
     major_m: float
@@ -26,7 +26,7 @@ class Ellipse:
     angle_rad: float
 
     def contains(self, x_m: Floats, y_m: Floats) -> Bools:
-        """Whether each point lies inside."""
+        """Tell whether each point lies inside."""
         east_m, north_m = x_m - self.centre_m[0], y_m - self.centre_m[1]
         cosine, sine = math.cos(self.angle_rad), math.sin(self.angle_rad)
         along_m, across_m = east_m * cosine + north_m * sine, north_m * cosine - east_m * sine
@@ -36,30 +36,30 @@ class Ellipse:
 
 @dataclass(frozen=True)
 class Cone:
-    """The positions whose unit direction q from the apex has normal · q ≥ level."""
+    """A cone holds the positions whose unit direction q from the apex has normal · q ≥ level."""
 
     apex_m: Floats
     normal: Floats
     level: float
 
     def contains(self, position_m: Floats) -> Bools:
-        """Whether each position, shape (3, ...), lies inside."""
+        """Tell whether each position, of shape (3, ...), lies inside."""
         offset_m = (position_m.T - self.apex_m).T
         length_m = propagation.distance_m(offset_m)
         return np.asarray((np.tensordot(self.normal, offset_m, 1) >= self.level * length_m) & (length_m > 0))
 
     @property
     def is_empty(self) -> bool:
-        """Whether the requirement is past the limit of Proposition 1 or 3."""
+        """Tell whether the requirement is past the limit of Proposition 1 or 3."""
         return self.level > math.hypot(*self.normal)
 
     @property
     def is_bounded(self) -> bool:
-        """Whether the cone holds no horizontal direction, so that a horizontal cut is an ellipse."""
+        """Tell whether the cone holds no horizontal direction, so that a horizontal cut is an ellipse."""
         return self.level > math.hypot(*self.normal[:2])
 
     def ellipse(self, altitude_m: float) -> Ellipse:
-        """The cut at an altitude (Propositions 2 and 4)."""
+        """Cut the cone at an altitude, as Propositions 2 and 4 do."""
         rise_m = altitude_m - self.apex_m[2]
         if self.is_empty:
             raise DegenerateGeometryError("no direction meets the requirement")
@@ -80,7 +80,26 @@ class Cone:
 
 
 class StationGeometry:
-    """α, c1, c2, c3, D1 and D2 of one user. `station_m` is (3, 3), a station a column."""
+    """This class holds the paper's constants α, c1, c2, c3, D1 and D2 for one user and three stations.
+
+    Parameters
+    ----------
+    user_m : ndarray, shape (3,)
+        The user's east, north and height, in metres.
+    station_m : ndarray, shape (3, 3)
+        The same for the stations, one in each column.
+    variance_m2 : ndarray, shape (3,)
+        The variance of the range to each station, in m².
+
+    Raises
+    ------
+    DegenerateGeometryError
+        If a station is not heard, stands at the user, or lies in the same direction as another.
+
+    References
+    ----------
+    The paper, "Geometric Characterization of Localization Constraints".
+    """
 
     def __init__(self, user_m: Floats, station_m: Floats, variance_m2: Floats) -> None:
         offset_m = station_m - user_m[:, None]
@@ -101,44 +120,44 @@ class StationGeometry:
         self.d2_m4 = float((variance_m2 * np.roll(variance_m2, 1)).sum())
 
     def jacobian_determinant(self, uav_m: Floats) -> Floats:
-        """det(H) for UAVs of shape (3, ...)."""
+        """Return det(H), the determinant of the TDoA Jacobian, for UAVs of shape (3, ...)."""
         offset_m = (uav_m.T - self.user_m).T
         length_m = np.maximum(propagation.distance_m(offset_m), 1e-9)
         return np.asarray(np.tensordot(self.alpha, offset_m, 1) / length_m - self.c2)
 
     def opt_d1(self, uav_m: Floats) -> Floats:
-        """opt-D without the UAV's own noise; it always overstates."""
+        """Return opt-D1 = det(H)²/D1 in m⁻⁶. It leaves out the UAV's own noise, and so always overstates opt-D."""
         return self.jacobian_determinant(uav_m) ** 2 / self.d1_m6
 
     def opt_d2(self, uav_m: Floats, uav_variance_m2: Floats) -> Floats:
-        """opt-D where the UAV's noise dominates."""
+        """Return opt-D2 = det(H)²/(D2 σ²) in m⁻⁶, which is opt-D where the UAV's noise σ² dominates."""
         return self.jacobian_determinant(uav_m) ** 2 / (self.d2_m4 * uav_variance_m2)
 
     def opt_d1_excess(self, uav_variance_m2: Floats) -> Floats:
-        """opt-D1 / opt-D − 1. Lemma 1 is the condition under which this vanishes."""
+        """Return opt-D1 / opt-D − 1. Lemma 1 is the condition under which this vanishes."""
         return self.d2_m4 * uav_variance_m2 / self.d1_m6
 
     @property
     def feasibility_limits(self) -> tuple[float, float]:
-        """The largest opt-D1 with det(H) ≥ 0 (Proposition 1) and with det(H) < 0 (Proposition 3)."""
+        """Return the largest opt-D1 with det(H) ≥ 0 (Proposition 1), and with det(H) < 0 (Proposition 3)."""
         return (self.c1 - self.c2) ** 2 / self.d1_m6, (self.c1 + self.c2) ** 2 / self.d1_m6
 
     @property
     def upward_limit(self) -> float:
-        """The limit of the case whose cone opens upward."""
+        """Return the feasibility limit of the case whose cone opens upward."""
         return self.feasibility_limits[int(self.alpha[2] < 0)]
 
     def cones(self, opt_d: float) -> tuple[Cone, Cone]:
-        """The directions that reach `opt_d`, for det(H) ≥ 0 and for det(H) < 0."""
+        """Return the cones of directions that reach `opt_d`, for det(H) ≥ 0 and for det(H) < 0."""
         root = math.sqrt(self.d1_m6 * opt_d)
         return Cone(self.user_m, self.alpha, root + self.c2), Cone(self.user_m, -self.alpha, root - self.c2)
 
     def printed_corollary_range(self) -> tuple[float, float]:
-        """Corollary 1 as printed; it may pass the feasibility limit, or name the downward cone."""
+        """Return Corollary 1's range as printed. It may pass the feasibility limit, or name the downward cone."""
         return (self.c3 - abs(self.c2)) ** 2 / self.d1_m6, (self.c3 + abs(self.c2)) ** 2 / self.d1_m6
 
     def corollary_range(self) -> tuple[float, float]:
-        """Corollary 1 corrected: the part of its range that gives an ellipse above the user."""
+        """Return the part of Corollary 1's range of opt-D that gives an ellipse above the user."""
         low, high = self.printed_corollary_range()
         if self.c2 * self.alpha[2] < 0:
             raise DegenerateGeometryError("the corollary's cone opens downward")
@@ -147,7 +166,7 @@ class StationGeometry:
         return low, min(high, self.upward_limit)
 
     def region(self, opt_d: float, position_m: Floats) -> Bools:
-        """Which positions reach `opt_d`: by the ellipses, or by the cone itself where it is unbounded."""
+        """Mark the positions that reach `opt_d`: by the ellipses, or by the cone itself where it is unbounded."""
         inside = np.zeros(position_m.shape[1], bool)
         for cone in self.cones(opt_d):
             if not cone.is_bounded:
@@ -165,7 +184,31 @@ def _range_m(radio: Radio, rate_bps: float, power_factor: float, exponent: float
 
 
 def rate_circle_radius_m(radio: Radio, rate_bps: float, rise_m: float) -> float:
-    """Proposition 5: the radius within which a UAV `rise_m` above the user surely gives the rate."""
+    """Return the radius within which a UAV surely gives a rate.
+
+    Parameters
+    ----------
+    radio : Radio
+        The air link's law, and the user's power and bandwidth.
+    rate_bps : float
+        The uplink rate, in bit/s.
+    rise_m : float
+        The UAV's height above the user, in metres.
+
+    Returns
+    -------
+    float
+        The horizontal radius round the user, in metres.
+
+    Raises
+    ------
+    DegenerateGeometryError
+        If no position at this height surely gives the rate.
+
+    References
+    ----------
+    The paper, Proposition 5.
+    """
     model = LinkModel(radio)
     best_factor = max(model.air_sight.los_factor, model.air_sight.nlos_factor)
     farthest_m = _range_m(radio, rate_bps, best_factor, radio.air_exponent)
@@ -179,5 +222,22 @@ def rate_circle_radius_m(radio: Radio, rate_bps: float, rise_m: float) -> float:
 
 
 def station_coverage_m(radio: Radio, rate_bps: float) -> float:
-    """The distance within which a station gives the rate at the outage tolerance."""
+    """Return the distance within which a station gives a rate at the outage tolerance.
+
+    Parameters
+    ----------
+    radio : Radio
+        The ground link's law, and the user's power and bandwidth.
+    rate_bps : float
+        The uplink rate, in bit/s.
+
+    Returns
+    -------
+    float
+        The straight-line distance, in metres.
+
+    References
+    ----------
+    The paper, "Communication Model", whose ground rate is solved here for the distance.
+    """
     return _range_m(radio, rate_bps, propagation.fading_quantile(radio), radio.ground_exponent)

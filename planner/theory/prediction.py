@@ -1,7 +1,7 @@
-"""The accuracy to expect under fades, multipath, lost lines of sight, shadowing, late first paths and collisions.
+"""This module predicts the accuracy under fades, multipath, blockage, shadowing, late first paths and collisions.
 
-This is a prediction, not a bound. It takes the errors of a weighted least-squares fix, to first order, over a fixed
-sample of the models' own statistics. The sample is the planner's, and has nothing to do with a run's draws.
+A prediction is not a bound. It takes the errors of a weighted least-squares fix, to first order, over a fixed sample of
+the models' own statistics. The sample is the planner's, and has nothing to do with a run's draws.
 """
 
 from functools import lru_cache
@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 from planner.theory.links import LinkBudget
 from planner.theory.misjudgement import misjudged_strata
-from planner.theory.sampling import USELESS_M, Fix, Laws, Sample, sample_errors
+from planner.theory.sampling import USELESS_M, Fix, LinkDraws, RangingLaws, sample_errors
 from scenarios.arrays import Floats
 from scenarios.memo import kept_by_contents
 from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
@@ -20,26 +20,34 @@ from scenarios.ranging.trials import LEVEL_STEP_DB
 from scenarios.signal.layout import WeakestPattern
 from scenarios.threads import in_pieces
 
-_MOMENTS_PER_PLACE = 4
+_INSTANTS_PER_REALISATION = 4
 _SEED = 38_901
 _USERS_PER_PIECE = 15
 _ENTRY = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
-"""Where each entry of a symmetric matrix lies in its upper triangle."""
+"""This says where each entry of a symmetric matrix lies in its upper triangle."""
 
 
 class Prediction(NamedTuple):
-    """The position errors to expect, for each user."""
+    """A prediction holds the position errors to expect, for each user.
+
+    Attributes
+    ----------
+    square_m2 : ndarray, shape (users, 3, 3)
+        The mean square error over shadowing realisations and time, biases included, in m².
+    by_place : ndarray, shape (2, users, realisations)
+        The horizontal and the vertical mean square error in each realisation of the shadowing, over their mean.
+    failed_share : ndarray, shape (users,)
+        The share of occasions that give no fix.
+    """
 
     square_m2: Floats
-    """The mean square error over places and time, biases included; shape (users, 3, 3)."""
     by_place: Floats
-    """That at each of a sample of places, over the mean; shape (horizontal and vertical, users, places)."""
     failed_share: Floats
 
 
 @lru_cache(maxsize=64)
-def _sample(budget: LinkBudget, slots: int, count: int) -> Sample:
-    """A Latin hypercube: each slot has every stratum of each variable once, so no tail is missed or doubled."""
+def _sample(budget: LinkBudget, slots: int, count: int) -> LinkDraws:
+    """Draw a Latin hypercube. Each slot has every stratum of each variable once, so no tail is missed or doubled."""
     orders = [
         np.random.default_rng([_SEED, slot]).permuted(np.tile(np.arange(count), (7, 1)), axis=1)
         for slot in range(slots)
@@ -47,7 +55,7 @@ def _sample(budget: LinkBudget, slots: int, count: int) -> Sample:
     strata = np.ascontiguousarray(np.array(orders).swapaxes(0, 1))
     sight, shadowing, late, _, interference, lasting, wall = (strata + 0.5) / count
     cell = budget.model.macro_cell
-    return Sample(
+    return LinkDraws(
         sight=sight,
         shadowing=np.log(10) / 10 * ndtri(shadowing),
         late_m=SPEED_OF_LIGHT_MPS * cell.delay_s(np.asarray(ndtri(late))) if cell else np.zeros_like(late),
@@ -59,14 +67,14 @@ def _sample(budget: LinkBudget, slots: int, count: int) -> Sample:
 
 
 @lru_cache(maxsize=16)
-def _laws(budget: LinkBudget, pattern: WeakestPattern) -> Laws:
+def _laws(budget: LinkBudget, pattern: WeakestPattern) -> RangingLaws:
     ground = budget.multipath.ground
     shares, is_wide = (np.arange(budget.moments) + 0.5) / budget.moments, budget.scenario.signal.is_wide
     strata = np.array([errors.strata(shares) for errors in budget.multipath])
     if budget.believed and not is_wide:  # A wide signal's receiver judges its multipath itself.
         strata = misjudged_strata(budget.multipath, budget.believed.multipath, shares)
     levels_snr = ground.lowest_snr * 10 ** (LEVEL_STEP_DB / 10 * np.arange(strata.shape[1]))
-    return Laws(
+    return RangingLaws(
         thermal_m2=SPEED_OF_LIGHT_MPS**2 * pattern.psi_s2,
         heard_snr=pattern.reliable_snr / 2,
         lowest_snr=ground.lowest_snr,
@@ -78,7 +86,7 @@ def _laws(budget: LinkBudget, pattern: WeakestPattern) -> Laws:
 
 
 def _best_first(fixes: Fix) -> Fix:
-    """So that the order in which anchors are listed decides nothing."""
+    """Sort each user's anchors by variance, so that the order in which they are listed decides nothing."""
     user, slot = np.arange(len(fixes.links))[:, None], np.argsort(fixes.usual_m2, axis=1, kind="stable")
     fixes = fixes._replace(
         direction=fixes.direction[user, slot], links=fixes.links[user, slot], usual_m2=fixes.usual_m2[user, slot]
@@ -86,30 +94,45 @@ def _best_first(fixes: Fix) -> Fix:
     return Fix._make(map(np.ascontiguousarray, fixes))
 
 
-def _over_mean(at_places_m2: Floats) -> Floats:
-    found = np.isfinite(at_places_m2)
-    mean_m2 = np.nansum(at_places_m2, axis=-1) / np.maximum(found.sum(axis=-1), 1)
-    return np.asarray(np.where(found, at_places_m2, USELESS_M**2) / np.maximum(mean_m2, 1e-30)[..., None])
+def _over_mean(by_realisation_m2: Floats) -> Floats:
+    found = np.isfinite(by_realisation_m2)
+    mean_m2 = np.nansum(by_realisation_m2, axis=-1) / np.maximum(found.sum(axis=-1), 1)
+    return np.asarray(np.where(found, by_realisation_m2, USELESS_M**2) / np.maximum(mean_m2, 1e-30)[..., None])
 
 
 @kept_by_contents(calls=4)  # The search judges a layout for everyone, and then the plan is verified on the same one.
 def predict(budget: LinkBudget, fixes: Fix, anchors_on_air: int) -> Prediction:
-    """The number of anchors on the air decides how many subframes each may send in."""
+    """Predict the errors of a weighted least-squares fix for each user.
+
+    Parameters
+    ----------
+    budget : LinkBudget
+        Gives the links' laws, and the size of the sample.
+    fixes : Fix
+        Each user's geometry and links, with the users on the first axis.
+    anchors_on_air : int
+        The number of anchors that send, which decides how many subframes each may use.
+
+    Returns
+    -------
+    Prediction
+        The mean square errors, and the share of fixes that fail.
+    """
     users, slots = fixes.usual_m2.shape
-    moments, places = budget.moments, budget.moments // _MOMENTS_PER_PLACE
+    instants, realisations = budget.moments, budget.moments // _INSTANTS_PER_REALISATION
     sums_m2, found = np.zeros((users, 6)), np.zeros(users)
-    places_differ = any(fixes.links[name].any() for name in ("nlos_shadowing_db", "wall_db", "lasting_m2"))
-    at_places_m2 = np.full((2, users, places * places_differ), np.nan)
+    is_varied = any(fixes.links[name].any() for name in ("nlos_shadowing_db", "wall_db", "lasting_m2"))
+    by_realisation_m2 = np.full((2, users, realisations if is_varied else 0), np.nan)
     if slots:
         laws = _laws(budget, budget.pattern_among(anchors_on_air))
-        given = (_best_first(fixes), laws, _sample(budget, slots, moments), _sample(budget, slots, places))
+        given = (_best_first(fixes), laws, _sample(budget, slots, instants), _sample(budget, slots, realisations))
         in_pieces(
-            lambda first, end: sample_errors(*given, first, end, sums_m2, found, at_places_m2),
+            lambda first, end: sample_errors(*given, first, end, sums_m2, found, by_realisation_m2),
             users,
             users // _USERS_PER_PIECE,
         )
     return Prediction(
         square_m2=sums_m2[:, _ENTRY] / np.maximum(found, 1)[:, None, None],
-        by_place=_over_mean(at_places_m2) if at_places_m2.size else np.ones((2, users, 1)),
-        failed_share=1 - found / moments,
+        by_place=_over_mean(by_realisation_m2) if by_realisation_m2.size else np.ones((2, users, 1)),
+        failed_share=1 - found / instants,
     )

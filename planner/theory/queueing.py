@@ -1,8 +1,9 @@
-"""What queueing theory expects of shared cells.
+"""Queueing theory predicts the load of shared cells here.
 
-The sessions under way at a place are binomial, and take R / C of the time each. Messages share what is left, and take
-size / (C (1 − ρ)). Cells on one channel are coupled, by a fixed point from zero. The distributions are combined over
-a fixed sample of moments, which is the planner's own and shares nothing with a run.
+The sessions under way at a user's position are binomial, and each takes R / C of the time, where R is its rate and C
+the link's. Messages share what is left by processor sharing, and take size / (C (1 − ρ)) at a load ρ. Cells on one
+channel are coupled, by a fixed point from zero. The distributions are combined over a fixed sample of instants, which
+is the planner's own and shares nothing with a run.
 """
 
 import math
@@ -21,8 +22,8 @@ from scenarios.radio.sharing import Traffic, activity, co_channel, message_bps, 
 from scenarios.schema.settings import Radio
 
 _SEED = 1918
-_MOMENTS, _FEWEST_MOMENTS, _MOST_SAMPLES = 1024, 128, 40_000
-_MOMENTS_OF_INTERFERENCE = 48
+_INSTANTS, _FEWEST_INSTANTS, _MOST_SAMPLES = 1024, 128, 40_000
+_INSTANTS_OF_INTERFERENCE = 48
 _MOST_ROUNDS = 25
 _CAUTIOUS_QUANTILE = 0.9
 _CAUTIOUS_FILL = 0.95
@@ -31,19 +32,19 @@ _HIGHEST_STEADY_LOAD = 0.95
 _FADE_S, _MOST_FADES = 1.5, 4
 """A fade lasts about so long, and a message with a longer deadline is taken to average over up to so many."""
 _NEVER = -100.0
-"""The logarithm of a chance that counts as none. Far smaller ones are slow to compute."""
+"""A probability whose logarithm is below this counts as none. Far smaller ones are slow to compute."""
 _ON_GROUND, _DIRECT, _SCATTERED = range(3)
 
 
 class CellLinks(NamedTuple):
-    """From each user to each cell, stations first; shape (cells, users)."""
+    """These are the links from each user to each cell, stations first. Every field has shape (cells, users)."""
 
     los_gain: Floats
     nlos_gain: Floats
     los_probability: Floats
     fading_in_los: Ints
     heard_gain: Floats
-    """The mean gain with which a user interferes."""
+    """A user interferes with this mean gain."""
 
     @classmethod
     def of(
@@ -54,7 +55,7 @@ class CellLinks(NamedTuple):
         air: MeanLinks,
         air_margin: Floats | float = 1.0,
     ) -> "CellLinks":
-        """Ground links have one state. `air_margin` is the share of an air link's gain that its user counts on."""
+        """Join ground links, which have one state, and air links, of whose gain users count on `air_margin`."""
         in_los, in_nlos = (air_margin * (air.gain_at(share) if radio.fading else air.gain) for share in (1.0, 0.0))
         kind = np.where(air.terrain.blocked, _SCATTERED, _DIRECT)
         on_ground: tuple[Floats | Ints | float, ...] = ground_gain, ground_gain, 1.0, _ON_GROUND, heard_on_ground
@@ -66,13 +67,13 @@ class CellLinks(NamedTuple):
 
     @property
     def mean_gain(self) -> Floats:
-        """Over both states."""
+        """Return the gain averaged over line of sight and none."""
         return np.asarray(self.nlos_gain + self.los_probability * (self.los_gain - self.nlos_gain))
 
 
 @dataclass(frozen=True)
 class Demand:
-    """What is asked of the cells, and what they have."""
+    """A demand holds what is asked of the cells, and what they have."""
 
     radio: Radio
     traffic: Traffic
@@ -80,77 +81,90 @@ class Demand:
     links: CellLinks
     data_share: float
     routes: Floats
-    """The share of each backhaul link that a bit a second from each cell takes, shape (links, cells)."""
+    """This is the share of each backhaul link that one bit/s from each cell takes; shape (links, cells)."""
 
 
 class Forecast(NamedTuple):
-    """By cell, and then by user."""
+    """A forecast holds what is expected of each cell, and of each user.
+
+    Attributes
+    ----------
+    load : ndarray, shape (cells,)
+        The mean share of the time in use, positioning included.
+    load_variance_s : ndarray, shape (cells,)
+        The variance of the load's mean over a span of time, times that span.
+    asked_load : ndarray, shape (cells,)
+        The load if there were time for everything. It may pass 1.
+    backhaul_load : ndarray, shape (cells,)
+        The load that is asked of the fullest link on the cell's path.
+    carried_bps : ndarray, shape (cells,)
+        The throughput, which is rough where the cell is full.
+    interference : ndarray, shape (cells,)
+        The interference power over the noise power.
+    short_share : ndarray, shape (users,)
+        The share of the time in which a session lacks its rate.
+    late_share : ndarray, shape (users,)
+        The share of the messages that are late, on the safe side. It is 0 without a deadline.
+    slowdown : ndarray, shape (users,)
+        A message's mean delay over its time alone. It is NaN where the cell is full now and then.
+    """
 
     load: Floats
-    """The mean share of the time in use, positioning included."""
     load_variance_s: Floats
-    """That of its mean over a time, times that time."""
     asked_load: Floats
-    """The same if there were time for everything; it may pass 1."""
     backhaul_load: Floats
-    """What is asked of the fullest link on the cell's path."""
     carried_bps: Floats
-    """Roughly, where it is full."""
     interference: Floats
-    """Over the noise."""
     short_share: Floats
-    """Of the time that a session lacks its rate."""
     late_share: Floats
-    """Of the messages; on the safe side. 0 without a deadline."""
     slowdown: Floats
-    """A message's mean delay over its time alone. NaN where the cell is full now and then, and no formula holds."""
 
     @property
     def pressure(self) -> Floats:
-        """The larger of the two loads that are asked for."""
+        """Return the larger of the loads that are asked of each cell and of its backhaul."""
         return np.maximum(self.asked_load, self.backhaul_load)
 
 
-class _Sample(NamedTuple):
-    """Shape (moments, users)."""
+class _TrafficDraws(NamedTuple):
+    """The draws of the traffic and the links have shape (instants, users)."""
 
     sessions: Floats
     with_one: Floats
-    """The sessions that someone in a session finds at their own place, with their own."""
+    """Someone in a session finds this many sessions at their own position, their own included."""
     sight: Floats
     fade: Ints
 
 
 @lru_cache(maxsize=8)
-def _sample(traffic_bytes: bytes, dtype: np.dtype[np.void]) -> _Sample:
+def _sample(traffic_bytes: bytes, dtype: np.dtype[np.void]) -> _TrafficDraws:
     traffic = np.frombuffer(traffic_bytes, dtype)
-    moments = int(
-        np.clip(_MOST_SAMPLES // max(len(traffic), 1) // _MOST_FADES * _MOST_FADES, _FEWEST_MOMENTS, _MOMENTS)
+    instants = int(
+        np.clip(_MOST_SAMPLES // max(len(traffic), 1) // _MOST_FADES * _MOST_FADES, _FEWEST_INSTANTS, _INSTANTS)
     )
-    ordered = np.broadcast_to(np.arange(moments)[:, None], (4, moments, len(traffic)))
+    ordered = np.broadcast_to(np.arange(instants)[:, None], (4, instants, len(traffic)))
     others, first, sight, fade = np.random.default_rng(_SEED).permuted(ordered, axis=1)
     laws, law = np.unique([np.maximum(traffic["people"] - 1, 0), activity(traffic)], axis=1, return_inverse=True)
-    shares = (np.arange(moments) + 0.5) / moments
+    shares = (np.arange(instants) + 0.5) / instants
     quantiles = np.nan_to_num(np.ceil(bdtrik(shares[:, None], *laws) - 1e-9))
     quantiles = np.where(laws[1] == 1, laws[0], np.clip(quantiles, 0, laws[0] * (laws[1] > 0)))
     others_sending = quantiles[others, law.ravel()]
     is_first_sending = (shares[first] < activity(traffic)) & (traffic["people"] > 0)
-    return _Sample(others_sending + is_first_sending, others_sending + 1, shares[sight], fade)
+    return _TrafficDraws(others_sending + is_first_sending, others_sending + 1, shares[sight], fade)
 
 
 @lru_cache(maxsize=16)
-def _fades(radio: Radio, moments: int) -> Floats:
+def _fades(radio: Radio, instants: int) -> Floats:
     kinds = ground_fading(radio), air_fading(radio, has_direct_path=True), air_fading(radio, has_direct_path=False)
-    return np.array([fading.quantile((np.arange(moments) + 0.5) / moments) for fading in kinds])
+    return np.array([fading.quantile((np.arange(instants) + 0.5) / instants) for fading in kinds])
 
 
 def _by_cell(values: Floats, server: Ints, cells: int) -> Floats:
-    """From shape (moments, users) to (moments, cells)."""
+    """Sum values of shape (instants, users) over each cell's users, to shape (instants, cells)."""
     return np.asarray(values @ (server[:, None] == np.arange(cells)))
 
 
-class _Moments:
-    """The sample of one assignment. A user without a cell has no gain."""
+class _SampledCells:
+    """This is the sample of one assignment of users to cells. A user without a cell has no gain."""
 
     def __init__(self, demand: Demand, server: Ints, channel: Ints) -> None:
         self.demand, self.server, self.cells = demand, server, len(channel)
@@ -163,37 +177,37 @@ class _Moments:
         fades = _fades(demand.radio, len(in_sight))[np.where(in_sight, own.fading_in_los, _SCATTERED), self.sample.fade]
         self.gain = np.where(in_sight, own.los_gain, own.nlos_gain) * fades * power
 
-    def needs(self, interference: Floats, moments: int | None = None) -> tuple[Floats, Floats, Floats]:
-        """Each link's rate; and the share of the time that one session, and all its messages, need."""
-        rate_bps = uplink_rate_bps(self.demand.radio, self.gain[:moments] / (1 + interference[self.server]))
+    def needs(self, interference: Floats, instants: int | None = None) -> tuple[Floats, Floats, Floats]:
+        """Return each link's rate, and the shares of the time that one session and all its messages need."""
+        rate_bps = uplink_rate_bps(self.demand.radio, self.gain[:instants] / (1 + interference[self.server]))
         s_per_bit = np.divide(1, rate_bps, out=np.zeros_like(rate_bps), where=rate_bps > 0)
         traffic = self.demand.traffic
         return rate_bps, traffic["session_bps"] * s_per_bit, np.minimum(message_bps(traffic) * s_per_bit, 1)
 
     def interference(self, quantile: float | None) -> Floats:
-        """The least fixed point, of the mean over the moments or of a quantile."""
-        interference, moments = np.zeros(self.cells), _MOMENTS_OF_INTERFERENCE if quantile else _FEWEST_MOMENTS
-        for _ in range(_MOST_ROUNDS if self.coupling.any() else 0):
-            _, session_need, message_need = self.needs(interference, moments)
-            wanted = np.minimum(self.sample.sessions[:moments] * session_need + message_need, 1)
+        """Find the least fixed point of the interference, as a mean over the instants or as a quantile."""
+        interference, instants = np.zeros(self.cells), _INSTANTS_OF_INTERFERENCE if quantile else _FEWEST_INSTANTS
+        if not self.coupling.any():
+            return interference
+        for _ in range(_MOST_ROUNDS):
+            _, session_need, message_need = self.needs(interference, instants)
+            wanted = np.minimum(self.sample.sessions[:instants] * session_need + message_need, 1)
             full = np.maximum(_by_cell(wanted, self.server, self.cells) / max(self.demand.data_share, 1e-9), 1)
             heard = (wanted / full[:, self.server]) @ self.coupling.T
-            before, interference = (
-                interference,
-                np.quantile(heard, quantile, axis=0) if quantile else heard.mean(axis=0),
-            )
+            before = interference
+            interference = np.quantile(heard, quantile, axis=0) if quantile else heard.mean(axis=0)
             if (np.abs(interference - before) < 0.02 * (1 + before)).all():
                 break
         return interference
 
 
 def _fair_load(sessions: Floats, need: Floats, group: Ints) -> Floats:
-    """For each user, Σ sessions × min(need, the user's own need) over their group. Theirs fits if this does."""
-    moments, users = need.shape
-    order = np.argsort(group + need / (1 + need) / 2, axis=1) + users * np.arange(moments)[:, None]
+    """Return Σ sessions × min(need, the user's own need) over each user's group. Their session fits if this does."""
+    instants, users = need.shape
+    order = np.argsort(group + need / (1 + need) / 2, axis=1) + users * np.arange(instants)[:, None]
     count, need, in_order = sessions.take(order), need.take(order), np.sort(group)
     first, end = np.searchsorted(in_order, in_order), np.searchsorted(in_order, in_order, "right")
-    time_so_far, count_so_far = np.zeros((2, moments, users + 1))
+    time_so_far, count_so_far = np.zeros((2, instants, users + 1))
     np.cumsum(count * need, axis=1, out=time_so_far[:, 1:])
     np.cumsum(count, axis=1, out=count_so_far[:, 1:])
     load = np.empty(need.shape)
@@ -202,14 +216,14 @@ def _fair_load(sessions: Floats, need: Floats, group: Ints) -> Floats:
 
 
 def _ahead(sessions: Floats, messages: Floats) -> tuple[Floats, Floats]:
-    """From loads by rank of priority, on the last axis: what comes before a rank's sessions, and its messages."""
+    """Return the load ahead of each priority's sessions, and of its messages. Priorities are on the last axis."""
     both = sessions + messages
     before = np.cumsum(both, axis=-1) - both
     return before, before + sessions
 
 
 def _late_share(alone_s: Floats, left: Floats, work: Floats, deadline_s: Floats) -> Floats:
-    """A message that finds n others takes n + 1 times as long, and n is geometric."""
+    """Return the share of late messages. One that finds n others takes n + 1 times as long, and n is geometric."""
     left = np.maximum(left, 1e-9)
     others_allowed = np.floor(np.minimum(deadline_s * left / alone_s, 1e6))
     exponent = others_allowed * np.log(np.clip(work / left, 1e-300, 1))
@@ -217,23 +231,23 @@ def _late_share(alone_s: Floats, left: Floats, work: Floats, deadline_s: Floats)
 
 
 def _over_fades(values: Floats, deadline_s: Floats) -> Floats:
-    """Averaged over as many moments as each user's deadline spans."""
+    """Average the values over as many instants as each user's deadline spans."""
     in_turn = values.reshape(-1, _MOST_FADES, values.shape[1])
     averaged = np.add.reduce([in_turn[:, fade] for fade in range(_MOST_FADES)])[:, None] / _MOST_FADES
     return np.where(deadline_s >= _MOST_FADES * _FADE_S, averaged, in_turn).reshape(values.shape)
 
 
 class _Queues(NamedTuple):
-    """What each user finds in a cell or on a link, shape (moments, users)."""
+    """These are the loads that each user finds in a cell or on a link; shape (instants, users)."""
 
     before_sessions: Floats
     before_messages: Floats
     messages: Floats
-    """Of their own priority."""
+    """This is the load from messages of the user's own priority."""
 
 
-class _Room(NamedTuple):
-    """The share of the time that is left for each user's messages, and the share that those of their priority take."""
+class _SpareTime(NamedTuple):
+    """These are the shares of the time that are left for each user's messages, and that their priority takes."""
 
     left: Floats
     work: Floats
@@ -251,7 +265,10 @@ def _in_the_cell(session_load: Floats, message_load: Floats, server: Ints, rank:
 
 
 def _on_the_path(routes: Floats, session_bps: Floats, messages_bps: Floats, rank: Ints) -> _Queues:
-    """On the fullest link. `routes` has shape (links, users). Sessions there share in proportion, as messages do."""
+    """Return the loads on the fullest link of each user's path.
+
+    `routes` has shape (links, users). Sessions there share in proportion, as messages do.
+    """
     queues = _Queues(*np.zeros((3, *session_bps.shape)))
     by_rank = rank[:, None] == np.arange(rank.max() + 1)
     for route in routes[routes.any(axis=1)]:
@@ -262,19 +279,24 @@ def _on_the_path(routes: Floats, session_bps: Floats, messages_bps: Floats, rank
     return queues
 
 
-def _sessions_fit(moments: _Moments, need: Floats, room: Floats, rank: Ints) -> Bools:
-    """Whether a user's session gets its share of the time, with `room` left by those of a higher priority."""
-    sample = moments.sample
+def _sessions_fit(sampled: _SampledCells, need: Floats, room: Floats, rank: Ints) -> Bools:
+    """Tell whether a user's session gets its share of the time, with `room` left by those of a higher priority."""
+    sample = sampled.sample
     room = room - (sample.with_one - sample.sessions) * need
-    fits: Bools = _by_cell(sample.sessions * need, moments.server, moments.cells)[:, moments.server] <= room
-    tight = ~(fits | (need == 0) | (moments.server < 0)).all(axis=1)  # Only then does it matter who is served first.
-    group = (moments.server + 1) * (rank.max() + 1) + rank
+    fits: Bools = _by_cell(sample.sessions * need, sampled.server, sampled.cells)[:, sampled.server] <= room
+    tight = ~(fits | (need == 0) | (sampled.server < 0)).all(axis=1)  # Only then does it matter who is served first.
+    group = (sampled.server + 1) * (rank.max() + 1) + rank
     fits[tight] = _fair_load(sample.sessions[tight], need[tight], group) <= room[tight]
     return fits
 
 
-def _share_past_the_deadline(traffic: Traffic, rate_bps: Floats, s_per_bit: Floats, cell: _Room, path: _Room) -> Floats:
-    """Of each user's messages, in their cell or on its path. A bit takes `s_per_bit` of the slowest link there."""
+def _share_past_the_deadline(
+    traffic: Traffic, rate_bps: Floats, s_per_bit: Floats, cell: _SpareTime, path: _SpareTime
+) -> Floats:
+    """Return the share of each user's messages that are late, in their cell or on its path.
+
+    A bit takes `s_per_bit` of the slowest link there.
+    """
     has_one = np.isfinite(traffic["deadline_s"])
     if not has_one.any():
         return np.zeros(len(traffic))
@@ -286,13 +308,13 @@ def _share_past_the_deadline(traffic: Traffic, rate_bps: Floats, s_per_bit: Floa
     return np.asarray(has_one * late.mean(axis=0))
 
 
-def _load_variance_s(moments: _Moments, load: Floats, rate_bps: Floats) -> Floats:
-    """Sessions and fades are slow, and messages come one by one."""
-    traffic = moments.demand.traffic
+def _load_variance_s(sampled: _SampledCells, load: Floats, rate_bps: Floats) -> Floats:
+    """Return the field `load_variance_s`. Sessions and fades are slow, and messages come one by one."""
+    traffic = sampled.demand.traffic
     turnover_s = activity(traffic) * traffic["idle_s"]
-    slowest_s = max(turnover_s.max(), moments.demand.radio.fading * 2 * _FADE_S)
+    slowest_s = max(turnover_s.max(), 2 * _FADE_S if sampled.demand.radio.fading else 0.0)
     alone_s = np.minimum(traffic["message_bits"] / np.maximum(rate_bps, 1), 1e3) * (rate_bps > 0)
-    one_by_one_s = _by_cell(traffic["messages_per_s"] * (alone_s**2).mean(axis=0)[None], moments.server, moments.cells)
+    one_by_one_s = _by_cell(traffic["messages_per_s"] * (alone_s**2).mean(axis=0)[None], sampled.server, sampled.cells)
     return np.asarray(2 * slowest_s * load.var(axis=0) + one_by_one_s[0])
 
 
@@ -302,11 +324,28 @@ def _carried_bps(demand: Demand, wanted: Floats, rate_bps: Floats, server: Ints,
 
 
 def forecast(demand: Demand, server: Ints, channel: Ints, is_cautious: bool) -> Forecast:
-    """With each user at a cell, or at −1 for none. A cautious one allows for a busier run than the mean."""
-    traffic, moments = demand.traffic, _Moments(demand, server, channel)
-    sample, rank = moments.sample, np.unique(-demand.priority, return_inverse=True)[1]
-    interference = moments.interference(_CAUTIOUS_QUANTILE if is_cautious else None)
-    rate_bps, session_need, message_need = moments.needs(interference)
+    """Predict each cell's load, and how often each user is let down.
+
+    Parameters
+    ----------
+    demand : Demand
+        The users' traffic and links, and the time that positioning leaves for data.
+    server : ndarray of int, shape (users,)
+        Each user's cell, or −1 for none.
+    channel : ndarray of int, shape (cells,)
+        Each cell's channel. Cells on one channel interfere.
+    is_cautious : bool
+        Allows for a busier run than the mean: cells fill only to 95 %, and interference is at its 90th percentile.
+
+    Returns
+    -------
+    Forecast
+        The loads by cell, and the shares of misses by user. The module's docstring gives the model.
+    """
+    traffic, sampled = demand.traffic, _SampledCells(demand, server, channel)
+    sample, rank = sampled.sample, np.unique(-demand.priority, return_inverse=True)[1]
+    interference = sampled.interference(_CAUTIOUS_QUANTILE if is_cautious else None)
+    rate_bps, session_need, message_need = sampled.needs(interference)
     session_load = np.minimum(sample.sessions * session_need, 1)
     cell = _in_the_cell(session_load, message_need, server, rank)
     routes, is_linked = demand.routes[:, server], rate_bps > 0
@@ -315,11 +354,11 @@ def forecast(demand: Demand, server: Ints, channel: Ints, is_cautious: bool) -> 
     s_per_bit, one_more = routes.max(axis=0, initial=0), sample.with_one - sample.sessions
 
     fill = _CAUTIOUS_FILL if is_cautious else 1 + 1e-9
-    fits = is_linked & _sessions_fit(moments, session_need, fill * demand.data_share - cell.before_sessions, rank)
+    fits = is_linked & _sessions_fit(sampled, session_need, fill * demand.data_share - cell.before_sessions, rank)
     fits &= path.before_sessions + one_more * traffic["session_bps"] * s_per_bit <= fill
 
-    in_the_cell = _Room(np.maximum(fill * demand.data_share - cell.before_messages, 0), cell.messages)
-    on_the_path = _Room(fill - path.before_messages, path.messages)
+    in_the_cell = _SpareTime(np.maximum(fill * demand.data_share - cell.before_messages, 0), cell.messages)
+    on_the_path = _SpareTime(fill - path.before_messages, path.messages)
     free = in_the_cell.left - in_the_cell.work
     is_steady = ((free < 1 - _HIGHEST_STEADY_LOAD).mean(axis=0) < 0.004) & (s_per_bit == 0)
 
@@ -328,7 +367,7 @@ def forecast(demand: Demand, server: Ints, channel: Ints, is_cautious: bool) -> 
     fullest_link = ((demand.routes @ cell_bps)[:, None] * (demand.routes > 0)).max(axis=0, initial=0)
     return Forecast(
         load=np.minimum(asked, 1).mean(axis=0),
-        load_variance_s=_load_variance_s(moments, np.minimum(asked, 1), rate_bps),
+        load_variance_s=_load_variance_s(sampled, np.minimum(asked, 1), rate_bps),
         asked_load=asked.mean(axis=0),
         backhaul_load=fullest_link,
         carried_bps=_carried_bps(demand, session_load + message_need, rate_bps, server, len(channel)),

@@ -1,4 +1,8 @@
-"""The compiled part of a prediction: the first-order error of a weighted fix, over a sample of places and moments."""
+"""These kernels compute a prediction: the first-order error of a weighted fix, over a sample of its links.
+
+An instant is one draw of everything. A realisation is one draw of what lasts, such as the shadowing, with fades left at
+their usual level.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -16,73 +20,73 @@ _TYPICAL_FADE, _DEEP_FADE = 0.7, 0.2
 _LEVELS_PER_NEPER = np.float32(10 / LEVEL_STEP_DB / math.log(10))
 ON_GROUND, DIRECT, SCATTERED, DIRECT_TAKEN_FOR_SCATTERED = range(4)
 _WEIGHT, _BIAS, _UNREAL = range(3)
-"""Of a link in one draw. The last is the part of a stated variance that is no noise: a bias, or mere caution."""
+"""A link has these fields in one draw. The last is the part of a stated variance that is no noise."""
 
 
-class Sample(NamedTuple):
-    """Draws of shape (slots, draws)."""
+class LinkDraws(NamedTuple):
+    """The random draws of a user's links have shape (slots, draws)."""
 
     sight: Floats
     shadowing: Floats
-    """In nepers for each decibel of deviation."""
+    """The shadowing is in nepers for each decibel of deviation."""
     late_m: Floats
     interference: Floats
-    """Standard normal."""
+    """These draws are standard normal."""
     fade: Ints
-    """Its place among the strata."""
+    """A fade is given by the index of its stratum."""
     lasting: Floats
-    """Standard normal."""
+    """These draws are standard normal."""
     wall: Floats
-    """As the shadowing, but of shape (draws,): a user has one wall for all their links."""
+    """The wall's loss is in the shadowing's unit. It has shape (draws,), as a user has one wall for all links."""
 
 
-class Laws(NamedTuple):
-    """What holds for every link."""
+class RangingLaws(NamedTuple):
+    """These laws hold for every link."""
 
     thermal_m2: float
-    """At an SNR of 1."""
+    """This is the range variance from thermal noise at an SNR of 1."""
     heard_snr: float
     lowest_snr: float
     strata: Floats
-    """From the link trials, shape (kinds of link, levels from `lowest_snr` up, fades, fields)."""
+    """The link trials give this table, of shape (kinds of link, levels from `lowest_snr` up, fades, fields)."""
     usual_multipath_m2: Floats
-    """Of a ground link, by level."""
+    """This is a ground link's range variance from multipath, by level."""
     air_changes: bool
-    """Else an air link stays at its mean gain."""
+    """If this is false, an air link stays at its mean gain."""
     with_biases: bool
-    """Else the estimator is told the trials' own figures, and leaves no mean error."""
+    """If this is false, the estimator is told the trials' own figures, and leaves no mean error."""
 
 
 class Fix(NamedTuple):
-    """One user, or with an axis in front several."""
+    """A fix holds one user's geometry and links, or with an axis in front those of several users."""
 
     direction: Floats
-    """Shape (slots, 3)."""
+    """The unit vectors to the anchors have shape (slots, 3)."""
     links: Statistics
     usual_m2: Floats
-    """Each link's variance by the link budget."""
+    """This is each link's variance by the link budget."""
     height_per_m: Floats
-    """0 where no height is assumed."""
+    """The gradient of the assumed height is 0 where none is assumed."""
     height_deviations: Any
-    """By how many of its deviations the assumed height is wrong."""
+    """The assumed height is wrong by so many of its standard deviations."""
     to_centroid_m: Floats
-    """East and north, from the user to the middle of their anchors."""
+    """This points east and north, from the user to the centroid of their anchors."""
     centroid_weight: Any
-    """With which a least-squares fix leans that way. It matters only in the deepest fades, whose errors it caps."""
+    """A fix is drawn to the centroid with this weight. It matters only in the deepest fades, whose errors it caps."""
 
 
-class _Work(NamedTuple):
-    """Room for one user's draws."""
+class _Buffers(NamedTuple):
+    """These buffers hold one user's draws."""
 
     slots: Floats
-    """Shape (draws, slots, fields)."""
+    """This has shape (draws, slots, fields)."""
     shares: Floats
     levels: Ints
 
 
 Vector = tuple[float, float, float]
 Symmetric = tuple[float, float, float, float, float, float]
-"""xx, xy, xz, yy, yz, zz."""
+"""A symmetric matrix is stored as xx, xy, xz, yy, yz, zz."""
 
 
 @compiled_step
@@ -123,7 +127,7 @@ def _inverse(matrix: Symmetric) -> Symmetric:
 
 @summing_step
 def _weighted_mean(direction: Floats, slots: Floats) -> tuple[Vector, int]:
-    """Of the directions; and how many links are heard."""
+    """Return the weighted mean of the directions, and how many links are heard."""
     heard = 0
     total = x = y = z = 0.0
     for slot in range(len(slots)):
@@ -138,7 +142,7 @@ def _weighted_mean(direction: Floats, slots: Floats) -> tuple[Vector, int]:
 
 @summing_step
 def _sums_over_links(direction: Floats, slots: Floats, mean: Vector) -> tuple[Symmetric, Symmetric, Vector]:
-    """The information, its part that is no noise, and the pull of the biases."""
+    """Return the information, its part that is no noise, and the pull of the biases."""
     information = unreal = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     x = y = z = 0.0
     for slot in range(len(slots)):
@@ -153,7 +157,7 @@ def _sums_over_links(direction: Floats, slots: Floats, mean: Vector) -> tuple[Sy
 
 @compiled_step
 def _less_between(outer: Symmetric, inner: Symmetric) -> Symmetric:
-    """outer − outer · inner · outer."""
+    """Return outer − outer · inner · outer."""
     xx, xy, xz, yy, yz, zz = outer
     east, north, up = (
         _times(outer, _times(inner, (xx, xy, xz))),
@@ -171,7 +175,7 @@ def _with_assumptions(matrix: Symmetric, height: Vector, lean: float) -> Symmetr
 
 @compiled_step
 def _square_error_m2(fix: Fix, slots: Floats, with_biases: bool) -> tuple[Symmetric, bool]:
-    """The mean square error with these weights, and whether there is a fix."""
+    """Return the mean square error with these weights, and whether there is a fix."""
     height, lean = (fix.height_per_m[0], fix.height_per_m[1], fix.height_per_m[2]), fix.centroid_weight
     mean, heard = _weighted_mean(fix.direction, slots)
     information, unreal, pull = _sums_over_links(fix.direction, slots, mean)
@@ -189,24 +193,27 @@ def _square_error_m2(fix: Fix, slots: Floats, with_biases: bool) -> tuple[Symmet
 
 
 @compiled_step
-def _fill_shares(link: Any, sample: Sample, slot: int, los_probability: float, shares: Floats) -> None:
-    """Of a link's median SNR: what its shadowing, the walls and the interference leave in each draw."""
+def _fill_shares(link: Any, sample: LinkDraws, slot: int, los_probability: float, shares: Floats) -> None:
+    """Fill in the share of a link's median SNR that shadowing, walls and interference leave in each draw."""
     los_db, nlos_db, wall_db = link["los_shadowing_db"], link["nlos_shadowing_db"], link["wall_db"]
     interference_snr, spread = np.float32(link["interference_snr"]), link["interference_spread"]
     sight, shadowing, interference = sample.sight[slot], sample.shadowing[slot], sample.interference[slot]
     for draw in range(len(sight)):
         nepers = shadowing[draw] * (los_db if sight[draw] < los_probability else nlos_db) + sample.wall[draw] * wall_db
         shares[draw] = exponential(np.float32(nepers))
-    for draw in range(len(sight) if interference_snr else 0):
-        shares[draw] /= np.float32(1) + interference_snr * exponential(np.float32(spread * interference[draw]))
+    if interference_snr:
+        for draw in range(len(sight)):
+            shares[draw] /= np.float32(1) + interference_snr * exponential(np.float32(spread * interference[draw]))
 
 
 @compiled_step
-def _fill_levels(link: Any, laws: Laws, sight: Floats, shares: Floats, levels: Ints) -> None:
-    """Each draw's place among the SNRs of the link trials."""
+def _fill_levels(link: Any, laws: RangingLaws, sight: Floats, shares: Floats, levels: Ints) -> None:
+    """Fill in each draw's index among the SNRs of the link trials."""
     los, nlos = np.float32(link["los_snr"] / laws.lowest_snr), np.float32(link["nlos_snr"] / laws.lowest_snr)
     los_probability, highest = link["los_probability"], np.float32(laws.strata.shape[1] - 1)
-    for draw in range(len(sight) if highest else 0):
+    if not highest:
+        return
+    for draw in range(len(sight)):
         over_lowest = max(shares[draw] * (los if sight[draw] < los_probability else nlos), np.float32(1))
         levels[draw] = np.int32(min(_LEVELS_PER_NEPER * logarithm(over_lowest) + np.float32(0.5), highest))
 
@@ -218,14 +225,14 @@ def _mean_snr(link: Any) -> float:
 
 @compiled_step
 def _stated_m2(link: Any) -> float:
-    """The estimator's variance for all that no fade changes."""
+    """Return the estimator's variance for all that no fade changes."""
     return float(link["steady_m2"] + link["late_m2"] + link["lasting_m2"] + link["overstated_m2"])
 
 
 @compiled_step
-def _weigh_moments(link: Any, laws: Laws, sample: Sample, slot: int, work: _Work) -> None:
-    _fill_shares(link, sample, slot, link["los_probability"], work.shares)
-    _fill_levels(link, laws, sample.sight[slot], work.shares, work.levels)
+def _weigh_instants(link: Any, laws: RangingLaws, sample: LinkDraws, slot: int, buffers: _Buffers) -> None:
+    _fill_shares(link, sample, slot, link["los_probability"], buffers.shares)
+    _fill_levels(link, laws, sample.sight[slot], buffers.shares, buffers.levels)
     in_the_clear = SCATTERED if link["blocked"] else DIRECT
     kinds = (SCATTERED, in_the_clear) if link["airborne"] else (ON_GROUND, ON_GROUND)
     snrs, mean_snr, stated_m2 = (link["nlos_snr"], link["los_snr"]), _mean_snr(link), _stated_m2(link)
@@ -233,20 +240,20 @@ def _weigh_moments(link: Any, laws: Laws, sample: Sample, slot: int, work: _Work
     los_probability, is_steady = link["los_probability"], link["airborne"] and not laws.air_changes
     for draw in range(sample.sight.shape[1]):
         in_sight = int(sample.sight[slot, draw] < los_probability)
-        kind, snr = kinds[in_sight], work.shares[draw] * snrs[in_sight]
+        kind, snr = kinds[in_sight], buffers.shares[draw] * snrs[in_sight]
         kind = DIRECT_TAKEN_FOR_SCATTERED if kind == DIRECT and snr < least_direct_snr else kind
-        stratum = laws.strata[kind, work.levels[draw], sample.fade[slot, draw]]
-        snr = work.shares[draw] * mean_snr if is_steady else snr * stratum[POWER]
+        stratum = laws.strata[kind, buffers.levels[draw], sample.fade[slot, draw]]
+        snr = buffers.shares[draw] * mean_snr if is_steady else snr * stratum[POWER]
         is_heard = snr >= laws.heard_snr and stratum[STATED_M2] < math.inf
-        row = work.slots[draw, slot]
+        row = buffers.slots[draw, slot]
         row[_WEIGHT] = snr / (laws.thermal_m2 + snr * (stratum[STATED_M2] + stated_m2)) if is_heard else 0.0
         row[_BIAS] = stratum[BIAS_M] + bias_m
         row[_UNREAL] = stratum[STATED_M2] - stratum[TRUE_M2] + overstated_m2 if is_heard else 0.0
 
 
 @compiled_step
-def _usual_air_weight(link: Any, laws: Laws, usual_m2: float, share: float) -> float:
-    """The link budget's, with the noise that belongs to the place."""
+def _usual_air_weight(link: Any, laws: RangingLaws, usual_m2: float, share: float) -> float:
+    """Return the link budget's weight, with the thermal noise of this realisation."""
     snr = _mean_snr(link)
     if not (link["los_shadowing_db"] or link["wall_db"]):
         return 1 / usual_m2
@@ -254,7 +261,7 @@ def _usual_air_weight(link: Any, laws: Laws, usual_m2: float, share: float) -> f
 
 
 @compiled_step
-def _usual_ground_weight(link: Any, laws: Laws, snr: float, level: int) -> float:
+def _usual_ground_weight(link: Any, laws: RangingLaws, snr: float, level: int) -> float:
     other_m2 = laws.usual_multipath_m2[level] + _stated_m2(link)
     return (
         float(1 / (laws.thermal_m2 / (_TYPICAL_FADE * snr) + other_m2)) if _DEEP_FADE * snr >= laws.heard_snr else 0.0
@@ -262,18 +269,20 @@ def _usual_ground_weight(link: Any, laws: Laws, snr: float, level: int) -> float
 
 
 @compiled_step
-def _weigh_places(link: Any, usual_m2: float, laws: Laws, sample: Sample, slot: int, work: _Work) -> None:
-    """Fades are left at their usual level."""
+def _weigh_realisations(
+    link: Any, usual_m2: float, laws: RangingLaws, sample: LinkDraws, slot: int, buffers: _Buffers
+) -> None:
+    """Fill in a link's weight and bias in each realisation, with its fades at their usual level."""
     los_probability = 1.0 if link["airborne"] else link["los_probability"]
-    _fill_shares(link, sample, slot, los_probability, work.shares)
-    _fill_levels(link, laws, sample.sight[slot], work.shares, work.levels)
+    _fill_shares(link, sample, slot, los_probability, buffers.shares)
+    _fill_levels(link, laws, sample.sight[slot], buffers.shares, buffers.levels)
     for draw in range(sample.sight.shape[1]):
-        in_sight, row = sample.sight[slot, draw] < los_probability, work.slots[draw, slot]
+        in_sight, row = sample.sight[slot, draw] < los_probability, buffers.slots[draw, slot]
         if link["airborne"]:
-            row[_WEIGHT] = _usual_air_weight(link, laws, usual_m2 + link["overstated_m2"], work.shares[draw])
+            row[_WEIGHT] = _usual_air_weight(link, laws, usual_m2 + link["overstated_m2"], buffers.shares[draw])
         else:
-            snr = work.shares[draw] * (link["los_snr"] if in_sight else link["nlos_snr"])
-            row[_WEIGHT] = _usual_ground_weight(link, laws, snr, work.levels[draw])
+            snr = buffers.shares[draw] * (link["los_snr"] if in_sight else link["nlos_snr"])
+            row[_WEIGHT] = _usual_ground_weight(link, laws, snr, buffers.levels[draw])
         row[_BIAS] = (0.0 if in_sight else sample.late_m[slot, draw]) - link["late_m"]
         row[_BIAS] += sample.lasting[slot, draw] * math.sqrt(link["lasting_m2"]) + link["bias_m"]
         row[_UNREAL] = link["late_m2"] + link["lasting_m2"] + link["overstated_m2"]
@@ -282,21 +291,23 @@ def _weigh_places(link: Any, usual_m2: float, laws: Laws, sample: Sample, slot: 
 @compiled
 def sample_errors(
     fixes: Fix,
-    laws: Laws,
-    moments: Sample,
-    places: Sample,
+    laws: RangingLaws,
+    instants: LinkDraws,
+    realisations: LinkDraws,
     first: int,
     end: int,
     sums_m2: Floats,
     found: Floats,
-    at_places_m2: Floats,
+    by_realisation_m2: Floats,
 ) -> None:
-    """For some users: the sum of the moments' square errors, shape (users, 6), and how many moments gave a fix.
+    """Add up the square errors of the users from `first` to `end`.
 
-    `at_places_m2`, shape (2, users, places), gets the horizontal and vertical mean square error; NaN for no fix.
+    `sums_m2`, of shape (users, 6), gets their sum over the instants, and `found` the number of instants with a fix.
+    `by_realisation_m2`, of shape (2, users, realisations), gets the horizontal and the vertical mean square error, or
+    NaN for no fix.
     """
-    slots, draws = moments.sight.shape
-    work = _Work(np.zeros((draws, slots, 3)), np.zeros(draws, np.float32), np.zeros(draws, np.int32))
+    slots, draws = instants.sight.shape
+    buffers = _Buffers(np.zeros((draws, slots, 3)), np.zeros(draws, np.float32), np.zeros(draws, np.int32))
     for user in range(first, end):
         fix = Fix(
             fixes.direction[user],
@@ -308,15 +319,18 @@ def sample_errors(
             fixes.centroid_weight[user],
         )
         for slot in range(slots):
-            _weigh_moments(fix.links[slot], laws, moments, slot, work)
+            _weigh_instants(fix.links[slot], laws, instants, slot, buffers)
         for draw in range(draws):
-            square_m2, is_fix = _square_error_m2(fix, work.slots[draw], laws.with_biases)
-            found[user] += is_fix
-            for entry in range(6 if is_fix else 0):
-                sums_m2[user, entry] += square_m2[entry]
-        for slot in range(slots if at_places_m2.size else 0):
-            _weigh_places(fix.links[slot], fix.usual_m2[slot], laws, places, slot, work)
-        for draw in range(at_places_m2.shape[2]):
-            (xx, _, _, yy, _, zz), is_fix = _square_error_m2(fix, work.slots[draw], True)
-            at_places_m2[0, user, draw] = abs(xx + yy) if is_fix else math.nan
-            at_places_m2[1, user, draw] = abs(zz) if is_fix else math.nan
+            square_m2, is_fix = _square_error_m2(fix, buffers.slots[draw], laws.with_biases)
+            if is_fix:
+                found[user] += 1
+                for entry in range(6):
+                    sums_m2[user, entry] += square_m2[entry]
+        if not by_realisation_m2.size:
+            continue
+        for slot in range(slots):
+            _weigh_realisations(fix.links[slot], fix.usual_m2[slot], laws, realisations, slot, buffers)
+        for draw in range(by_realisation_m2.shape[2]):
+            (xx, _, _, yy, _, zz), is_fix = _square_error_m2(fix, buffers.slots[draw], True)
+            by_realisation_m2[0, user, draw] = abs(xx + yy) if is_fix else math.nan
+            by_realisation_m2[1, user, draw] = abs(zz) if is_fix else math.nan

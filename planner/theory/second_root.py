@@ -1,4 +1,4 @@
-"""Whether the geometry leaves a second position that explains the same measurements."""
+"""This module tells whether the geometry leaves a second position that explains the same measurements."""
 
 import numpy as np
 from scipy.special import ndtr
@@ -9,7 +9,7 @@ from scenarios.radio.propagation import distance_m
 from scenarios.schema.scenario import Scenario
 
 SAFE_EVIDENCE = 70.0
-"""Expected χ² against the second root at which noise makes it plausible in under 0.1 % of fixes."""
+"""At this expected χ² against the second root, noise makes it plausible in under 0.1 % of fixes."""
 _RIVAL_COST = 9.2
 """The estimator calls a fix ambiguous if another root comes within this χ² of the best."""
 _NOISE = np.random.default_rng(0).standard_normal((4, 400))
@@ -46,9 +46,23 @@ def rootless_share(offset_m: Floats, variance_m2: Floats) -> Floats:
 
 
 def second_root_evidence(scenario: Scenario, offset_m: Floats, variance_m2: Floats, user_m: Floats) -> Floats:
-    """χ² by which ranges, prior and heights together favour the truth; infinite with no second root.
+    """Return the χ² by which ranges, prior and heights together favour the true position over a second root.
 
-    Shapes are those of `Bound`; `user_m` is (3, fixes).
+    Parameters
+    ----------
+    scenario : Scenario
+        Gives the ground, the prior's error and the limits on heights.
+    offset_m : ndarray, shape (3, anchors, fixes)
+        Each anchor's position minus the user's, in metres.
+    variance_m2 : ndarray, shape (anchors, fixes)
+        The variance of each range, in m². It is infinite where the anchor is not used.
+    user_m : ndarray, shape (3, fixes)
+        The true east, north and elevation, in metres.
+
+    Returns
+    -------
+    ndarray, shape (fixes,)
+        The χ² without noise. It is infinite where there is no second root, or no fix.
     """
     evidence = np.full(user_m.shape[1], np.inf)
     enough = np.isfinite(variance_m2).sum(axis=0) >= scenario.positioning.fewest_anchors
@@ -86,7 +100,7 @@ def _evidence(scenario: Scenario, offset_m: Floats, variance_m2: Floats, user_m:
 
 
 def _doubt(scenario: Scenario, bound: Bound, root_m: Floats, height_m: Floats) -> Floats:
-    """χ² against the prior and the height limits. A root's own uncertainty counts only as far as it is linear."""
+    """Return a root's χ² against the prior and the height limits. Its own uncertainty counts as far as it is linear."""
     reach_m = 0.1 * np.where(bound.weight > 0, bound.range_m, 0).max(axis=0)
     outside_m = np.abs(height_m - np.clip(height_m, *scenario.plausible_heights_m()))
     spread_m2 = scenario.positioning.prior_error_m**2 + np.minimum(bound.horizontal_rmse_m, reach_m) ** 2
@@ -96,10 +110,10 @@ def _doubt(scenario: Scenario, bound: Bound, root_m: Floats, height_m: Floats) -
 
 
 def _other_root_m(offset_m: Floats, variance_m2: Floats, level: bool) -> Floats:
-    """The second root of the squared range equations, relative to the true position.
+    """Return the second root of the squared range equations, relative to the true position.
 
-    The equations are linear in (position, range to a reference anchor). Moving from the truth along
-    their weakest direction meets the cone |position| = range once more. A `level` move keeps the height.
+    The equations are linear in (position, range to a reference anchor). Moving from the truth along their weakest
+    direction meets the cone |position| = range once more. A `level` move keeps the height.
     """
     best = variance_m2.argmin(axis=0)[None, None]
     lifted = np.concatenate([offset_m, distance_m(offset_m)[None]])
