@@ -15,6 +15,8 @@ import_module("scenarios.display").provide_views(
 
 if TYPE_CHECKING:
     from analysis.campaign.store import Campaign
+    from analysis.locate.locating import fit_biases, locate
+    from analysis.locate.scores import score
     from analysis.notebook.validation import Validation
     from analysis.stress.results import Stress
     from analysis.validation.checks import Check
@@ -27,8 +29,6 @@ if TYPE_CHECKING:
     from sim.positioning.estimator import solve_tdoa
     from sim.positioning.estimator_input import EstimatorInput
     from sim.positioning.fixes import Fixes
-    from sim.positioning.locate import fit_biases, locate
-    from sim.positioning.logs.scores import score
     from sim.records.run import Run
 
 __all__ = [
@@ -59,8 +59,8 @@ _HOMES = {
     "scenarios.loading.load": ("load_scenario",),
     "scenarios.schema.scenario": ("Scenario",),
     "sim.positioning.estimator_input": ("EstimatorInput",),
-    "sim.positioning.locate": ("fit_biases", "locate"),
-    "sim.positioning.logs.scores": ("score",),
+    "analysis.locate.locating": ("fit_biases", "locate"),
+    "analysis.locate.scores": ("score",),
     "sim.records.run": ("Run",),
     "sim.positioning.estimator": ("solve_tdoa",),
     "sim.positioning.fixes": ("Fixes",),

@@ -297,21 +297,20 @@ def locate(
     ] = None,
 ) -> None:
     """Estimate positions from your own measurements."""
+    from analysis.locate import locating, output
+    from analysis.locate.scores import score
     from ilacsim._terminal import show_scores
     from scenarios.errors import InputError
-    from sim.positioning import locate as estimator
-    from sim.positioning.logs.scores import score
-    from sim.records import located
 
     if out:
-        located.check_output(out, "--out", located.is_of_fixes)
+        output.check_output(out, "--out", output.is_of_fixes)
     if biases_out:
-        located.check_output(biases_out, "--biases-out", located.is_of_biases)
+        output.check_output(biases_out, "--biases-out", output.is_of_biases)
         if not truth:
             raise InputError("--biases-out", "biases are fitted to true positions", "Give --truth too.")
         if biases_out.resolve() in (anchors.resolve(), out and out.resolve()):
             raise InputError("--biases-out", f"{biases_out} is also ANCHORS or --out", "Choose another file.")
-    fixes = estimator.locate(
+    fixes = locating.locate(
         anchors,
         measurements,
         z_min=z_min,
@@ -328,14 +327,14 @@ def locate(
     )
     if biases_out and truth:
         z_m = z_min if z_min == z_max else None
-        fitted = estimator.fit_biases(
+        fitted = locating.fit_biases(
             anchors, measurements, truth, z_m=z_m, encoding=encoding, decimal=decimal, two_way=two_way
         )
-        located.save(fitted, biases_out)
+        output.save(fitted, biases_out)
     if out:
-        located.save(fixes, out)
+        output.save(fixes, out)
     else:
-        sys.stdout.write(located.as_csv(fixes))
+        sys.stdout.write(output.as_csv(fixes))
     if truth:
         show_scores(score(fixes), beside_a_table=not out)
     print(", ".join(f"{count:,} {status}" for status, count in fixes["status"].value_counts().items()), file=sys.stderr)

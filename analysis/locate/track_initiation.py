@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from analysis.locate.links import Groups, Links, Nodes, groups_of_parts, ranges_from_differences
+from analysis.locate.noise import Noise, estimated_noise
+from analysis.locate.solving import Solved, Solver
 from scenarios.arrays import Ints
-from sim.positioning.logs.links import Groups, Links, Nodes, groups_of_parts, ranges_from_differences
-from sim.positioning.logs.noise import Noise, estimated_noise
-from sim.positioning.logs.solving import Solved, Solver
 
 _ROUNDS = 3
 """A window holds this many differences or two-way ranges for each anchor."""

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from analysis.locate.autocorrelation import Series
+from analysis.locate.solving import Solver
 from scenarios.arrays import Floats, Ints
-from sim.positioning.logs.autocorrelation import Series
-from sim.positioning.logs.solving import Solver
 
 CORRELATION_STEPS = (4.0, 60.0, math.inf)
 """Of the three kinds of error, in the time from one range of an anchor to its next."""

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtr, chdtri, stdtrit
 
+from analysis.locate.links import Groups
+from analysis.locate.solving import Solver
 from scenarios.arrays import Floats, Ints
 from scenarios.errors import notes
-from sim.positioning.logs.links import Groups
-from sim.positioning.logs.solving import Solver
 
 _MOST_EPOCHS = 1500
 FEWEST_DEGREES = 3

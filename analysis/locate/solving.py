@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from analysis.locate.links import Groups
 from scenarios.arrays import Floats, Ints
 from scenarios.coordinates import EARTH_RADIUS_KM
 from sim.positioning.estimator import OUTLIER_SIGMAS, solve_tdoa
 from sim.positioning.fixes import Fixes
-from sim.positioning.logs.links import Groups
 
 _LATE_OUTLIER_SIGMAS = 1.0
 """The robust loss's scale where ranges are often late, as those have swollen the noise."""

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from analysis.locate.links import Groups
+from analysis.locate.measurements import Measurements
+from analysis.locate.noise import Noise
+from analysis.locate.solving import Solved, Solver
 from scenarios.arrays import Floats, Ints
-from sim.positioning.logs.links import Groups
-from sim.positioning.logs.measurements import Measurements
-from sim.positioning.logs.noise import Noise
-from sim.positioning.logs.solving import Solved, Solver
 
 _LAGS = [2**power for power in range(11)]
 _A_FEW_STEPS = 4

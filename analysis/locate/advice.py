@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from analysis.locate.measurements import Measurements
+from analysis.locate.noise import Noise
+from analysis.locate.shared_biases import SharedBiases
+from analysis.locate.solving import Solved, Solver
 from scenarios.arrays import Floats
 from scenarios.errors import notes
 from sim.positioning.kernel.values import DEGENERATE, INCONSISTENT, NO_HEIGHT, NO_ROOT, TWO_ROOTS
-from sim.positioning.logs.measurements import Measurements
-from sim.positioning.logs.noise import Noise
-from sim.positioning.logs.shared_biases import SharedBiases
-from sim.positioning.logs.solving import Solved, Solver
 
 _MANY = 0.05
 _THIN = 0.02

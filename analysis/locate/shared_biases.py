@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import fdtri
 
+from analysis.locate.links import Groups
+from analysis.locate.noise import FEWEST_DEGREES, estimate
+from analysis.locate.solving import Solver
 from scenarios.arrays import Floats, Ints
-from sim.positioning.logs.links import Groups
-from sim.positioning.logs.noise import FEWEST_DEGREES, estimate
-from sim.positioning.logs.solving import Solver
 
 _FEWEST_TARGETS = 8
 _MOST_ANCHORS = 500

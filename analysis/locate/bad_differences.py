@@ -5,9 +5,9 @@ Each difference of a suspect epoch is left out in turn, and the position that ex
 
 import numpy as np
 
+from analysis.locate.links import Differences
+from analysis.locate.solving import Solver
 from scenarios.arrays import Bools, Floats, Ints
-from sim.positioning.logs.links import Differences
-from sim.positioning.logs.solving import Solver
 
 _OUTLIER_SIGMAS = 5.0
 _MOST_A_EPOCH = 2

@@ -9,21 +9,21 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from analysis.locate import advice
+from analysis.locate.anchors import read_anchors
+from analysis.locate.autocorrelation import share_that_lasts
+from analysis.locate.bad_differences import without_bad_differences
+from analysis.locate.columns import TableSource
+from analysis.locate.measurements import Measurements, read_measurements
+from analysis.locate.noise import Noise, estimated_noise, is_often_late, stated_noise
+from analysis.locate.range_prior import solve_log
+from analysis.locate.shared_biases import shared_biases
+from analysis.locate.solving import Solved, Solver
+from analysis.locate.truth import fitted_biases, read_truth
 from scenarios.arrays import Floats
 from scenarios.errors import InputError, notes
 from sim.positioning.estimator import NO_BOUNDS
 from sim.positioning.fixes import REASONS, STATUSES
-from sim.positioning.logs import advice
-from sim.positioning.logs.anchors import read_anchors
-from sim.positioning.logs.autocorrelation import share_that_lasts
-from sim.positioning.logs.bad_differences import without_bad_differences
-from sim.positioning.logs.columns import TableSource
-from sim.positioning.logs.measurements import Measurements, read_measurements
-from sim.positioning.logs.noise import Noise, estimated_noise, is_often_late, stated_noise
-from sim.positioning.logs.range_prior import solve_log
-from sim.positioning.logs.shared_biases import shared_biases
-from sim.positioning.logs.solving import Solved, Solver
-from sim.positioning.logs.truth import fitted_biases, read_truth
 
 
 def _heights_m(z_min: float | None, z_max: float | None) -> tuple[float, float]:
@@ -126,7 +126,7 @@ def _track_columns(
     measured: Measurements, solver: Solver, solved: Solved, noise: Noise, smoothed: bool, is_bias_stated: bool
 ) -> tuple[dict[str, Any], Noise]:
     """And the noise, which a track can tell where single epochs cannot."""
-    from sim.positioning.logs.tracks import Follower
+    from analysis.locate.tracks import Follower
 
     follower = Follower(measured, solver, solved, noise)
     tracks = follower.tracks(smoothed, is_bias_stated)

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from analysis.locate.anchors import AnchorTable
+from analysis.locate.columns import Columns, TableSource
+from analysis.locate.links import Groups
+from analysis.locate.measurements import Measurements
+from analysis.locate.solving import earth_m
+from analysis.locate.times import at_times
 from scenarios import limits
 from scenarios.arrays import Floats, Ints
 from scenarios.errors import InputError, notes
 from scenarios.files import headers
 from scenarios.files.table import TableRequest
-from sim.positioning.logs.anchors import AnchorTable
-from sim.positioning.logs.columns import Columns, TableSource
-from sim.positioning.logs.links import Groups
-from sim.positioning.logs.measurements import Measurements
-from sim.positioning.logs.solving import earth_m
-from sim.positioning.logs.times import at_times
 
 
 def _texts(values: object) -> Any:

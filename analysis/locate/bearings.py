@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
+from analysis.locate.links import Groups
 from scenarios.arrays import Floats, Ints
 from scenarios.errors import notes
 from sim.positioning.fixes import Fixes
 from sim.positioning.kernel.values import DEGENERATE, DIVERGED, NO_HEIGHT, NO_ROOT
-from sim.positioning.logs.links import Groups
 from sim.positioning.tracking.stated_error import THIN_95
 from sim.positioning.tracking.tracker import Tracks
 

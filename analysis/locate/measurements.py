@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from analysis.locate.anchors import GEODETIC, METRIC, AnchorTable
+from analysis.locate.columns import Columns, TableSource
+from analysis.locate.links import Differences, Groups, Links
+from analysis.locate.quantisation import lattice_step_m
+from analysis.locate.times import with_gaps_filled, without_jumps
 from scenarios import limits
 from scenarios.arrays import Floats, Ints
 from scenarios.errors import InputError, did_you_mean, notes
 from scenarios.files import headers
 from scenarios.files.table import TableRequest
 from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
-from sim.positioning.logs.anchors import GEODETIC, METRIC, AnchorTable
-from sim.positioning.logs.columns import Columns, TableSource
-from sim.positioning.logs.links import Differences, Groups, Links
-from sim.positioning.logs.quantisation import lattice_step_m
-from sim.positioning.logs.times import with_gaps_filled, without_jumps
 
 _LIGHT_M_PER_NS = SPEED_OF_LIGHT_MPS * 1e-9
 RANGES = {"range_m": 1.0, "toa_s": SPEED_OF_LIGHT_MPS, "toa_ns": _LIGHT_M_PER_NS}

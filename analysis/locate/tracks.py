@@ -5,20 +5,20 @@ from dataclasses import replace
 
 import numpy as np
 
+from analysis.locate.autocorrelation import Series
+from analysis.locate.bearings import limit_to_the_geometry
+from analysis.locate.lasting_errors import CORRELATION_STEPS, Lasting, lasting_errors, recent_misfit
+from analysis.locate.measurements import Measurements
+from analysis.locate.noise import Noise
+from analysis.locate.pace import agility_of
+from analysis.locate.smoother import smooth
+from analysis.locate.solving import LevelFrames, Solved, Solver, earth_m, geodetic_of
+from analysis.locate.track_initiation import starting_fixes
 from scenarios.arrays import Floats
 from scenarios.coordinates import EARTH_RADIUS_KM
 from scenarios.errors import notes
 from sim.positioning.fixes import Fixes
 from sim.positioning.kernel.values import TOO_FEW, Box
-from sim.positioning.logs.autocorrelation import Series
-from sim.positioning.logs.bearings import limit_to_the_geometry
-from sim.positioning.logs.lasting_errors import CORRELATION_STEPS, Lasting, lasting_errors, recent_misfit
-from sim.positioning.logs.measurements import Measurements
-from sim.positioning.logs.noise import Noise
-from sim.positioning.logs.pace import agility_of
-from sim.positioning.logs.solving import LevelFrames, Solved, Solver, earth_m, geodetic_of
-from sim.positioning.logs.track_initiation import starting_fixes
-from sim.positioning.tracking.smoother import smooth
 from sim.positioning.tracking.tracker import Tracker, Tracks, epochs_of
 from sim.positioning.tracking.values import AXES, CLIMB_IN_FLIGHT, CLIMB_ON_FOOT, Epochs, Site
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from analysis.locate.anchors import GEODETIC, METRIC
+from analysis.locate.solving import LevelFrames, earth_m
 from scenarios.arrays import Floats
 from sim.positioning.fixes import inside_95_ellipse
-from sim.positioning.logs.anchors import GEODETIC, METRIC
-from sim.positioning.logs.solving import LevelFrames, earth_m
 
 
 def _errors_m(fixes: pd.DataFrame, prefix: str) -> Floats:

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from analysis.locate.links import Groups
+from analysis.locate.solving import Solved, Solver
 from scenarios.arrays import Floats, Ints
 from scenarios.errors import notes
 from sim.positioning.fixes import NO_FIX
 from sim.positioning.kernel.values import DEGENERATE, INCONSISTENT
-from sim.positioning.logs.links import Groups
-from sim.positioning.logs.solving import Solved, Solver
 
 _FEWEST_EPOCHS = 20
 _LEAST_SHARE_NEAR = 0.9

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from analysis.locate.columns import TableSource, records_of
 from scenarios import limits
 from scenarios.arrays import Floats
 from scenarios.coordinates import middle_of, refuse_degrees_as_metres, refuse_strays
 from scenarios.errors import InputError
 from scenarios.files import headers
 from scenarios.files.table import TableRequest
-from sim.positioning.logs.columns import TableSource, records_of
 
 GEODETIC, METRIC = ("lat_deg", "lon_deg", "z_m"), ("x_m", "y_m", "z_m")
 _FARTHEST_KM = 4000.0
