@@ -2,7 +2,7 @@
 
 import difflib
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -58,6 +58,12 @@ class InputError(ValueError):
         return InputError(f"{source}: {self.where}", self.cause, self.suggestion)
 
 
+def shortened(items: Sequence[object], most: int) -> str:
+    """List the first items and count the rest, as in "a, b and 3 more"."""
+    first = ", ".join(map(str, items[:most]))
+    return f"{first} and {len(items) - most:,} more" if len(items) > most else first
+
+
 def did_you_mean(word: str, choices: Iterable[str]) -> str:
     """Suggest the nearest choice, or list a few."""
     known = list(choices)
@@ -67,7 +73,7 @@ def did_you_mean(word: str, choices: Iterable[str]) -> str:
         return f"Did you mean {near[0]!r}?"
     if not known:
         return "There are none to choose from."
-    return "Choose from " + ", ".join(known[:24]) + (", ..." if len(known) > 24 else ".")
+    return f"Choose from {shortened(known, 24)}."
 
 
 def check_format(where: str, found: object, newest: int) -> int:
