@@ -10,6 +10,7 @@ import ilacsim
 from tests.support import CASES, ONE_UAV, ROOT, TRIANGLE, case, event, our_estimator, places, square
 
 FORTY = CASES / "forty-users-1.toml"
+RNG = np.random.default_rng(1)
 SHORT = {"duration_s": 100}
 
 
@@ -162,6 +163,9 @@ def test_a_placement_also_replans():
         ("method", lambda _, candidate_m: candidate_m[:2], r"shape \(2, 3\)"),
         ("extra_loss_db", lambda user_m, _: user_m, "returned shape"),
         ("extra_loss_db", lambda user_m, _: user_m[:, 0] * np.nan, "returned nan for the link from"),
+        ("extra_loss_db", lambda user_m, _, rng=RNG: rng.normal(0, 3, len(user_m)), "is random"),
+        ("extra_loss_db", lambda *_, rng=RNG: rng.normal(0, 3), "is random"),
+        ("extra_loss_db", lambda user_m, _: np.random.default_rng(1).normal(0, 3, len(user_m)), "is random"),
     ],
 )
 def test_a_faulty_hook_is_named_and_leaves_nothing(tmp_path, argument, function, words):
