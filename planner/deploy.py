@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import count
 from typing import Any
 
@@ -11,13 +12,14 @@ import numpy as np
 from planner.evaluation.assignment import Cells
 from planner.evaluation.collisions import users_with_collisions
 from planner.evaluation.drift import drift_margins_m
-from planner.evaluation.regions import OutOfReach
+from planner.evaluation.regions import OutOfReach, Reasons
 from planner.evaluation.safeguards import NO_LOSS, breaches
 from planner.evaluation.scan import Constraints
 from planner.evaluation.service import Service, assess
 from planner.evaluation.situation import OPT_D, RATE, REQUIREMENTS, Situation
+from planner.evaluation.unserved import UnservedCause
 from planner.loads import cell_plans, load_reasons, overload_of, predicted_shares
-from planner.plan import FLEET_TOO_SMALL, PROMISES, AreaPlan, Binding, Plan, PlannedUav, Safeguard, Unserved, UserPlan
+from planner.plan import PROMISES, AreaPlan, Binding, Plan, PlannedUav, Safeguard, Unserved, UserPlan
 from planner.requirements.area import promised_shares, size_m2
 from planner.requirements.requirement import Requirement
 from planner.requirements.spacing import Spacing
@@ -34,10 +36,7 @@ from scenarios.radio.model_range import outside_the_model
 from scenarios.schema.other_worlds import OtherWorld, as_believed, other_worlds, with_other_worlds
 from scenarios.schema.scenario import Scenario
 
-SECOND_ROOT = "a second position fits the same measurements, and neither the prior nor the heights rule it out"
-CURVED = "the geometry is too curved at this noise for the CRLB to hold"
 ANY_ONE_LOSS = "any one loss"
-FAILING = "too many fixes would fail, as the anchors are not always heard"
 
 
 def uav_names(scenario: Scenario) -> Iterator[str]:
@@ -132,6 +131,7 @@ def describe(
             for place, (uav, uplink) in enumerate(zip(uavs, uplinks.of_uavs(), strict=True))
         ]
     served_by_uavs, smaller_fleets = of_smaller_fleets(situation, uav_m, service, placement.smaller_m)
+    hooks = replace(situation.hooks, estimator=None).names()
     return Plan(
         scenario=scenario.name,
         time_s=time_s,
@@ -145,9 +145,10 @@ def describe(
         served_by_uavs=() if given else served_by_uavs,
         smaller_fleets=smaller_fleets,
         cut_short=placement.cut_short,
-        notes=tuple(_notes(situation, placement)),
+        hooks=hooks,
+        notes=tuple(_notes(situation, placement, hooks)),
         users_with_collisions=users_with_collisions(situation, uav_m),
-        unserved=(*_unserved(situation, service, placement, given), *_unsafe(situation, service, placement, cell_ids)),
+        unserved=tuple(_unserved(situation, service, placement, given, cell_ids)),
         service_areas=tuple(
             AreaPlan(name=area.name, size_m2=round(size_m2(area), 1), promised_share=share)
             for area, share in zip(scenario.service_areas, promised_shares(situation, uav_m), strict=True)
@@ -175,10 +176,10 @@ def _places(scenario: Scenario, position_m: Floats) -> list[dict[str, Any]]:
     return places
 
 
-def _notes(situation: Situation, placement: Placement) -> Iterator[str]:
+def _notes(situation: Situation, placement: Placement, hooks: dict[str, str]) -> Iterator[str]:
     settings = situation.scenario.planner
-    if note := own_code_note(replace(situation.hooks, estimator=None).names()):
-        yield note
+    if hooks:
+        yield own_code_note(hooks)
     if situation.anchor_mode != settings.anchors:
         yield 'Fewer than three stations are anchors, so users measure every anchor (anchors = "all").'
     if placement.cut_short:
@@ -195,16 +196,12 @@ def _notes(situation: Situation, placement: Placement) -> Iterator[str]:
     yield from outside_the_model(situation.links.model, situation.user_m, situation.station_m[:, in_use])
 
 
-def _caveats(service: Service) -> list[str | None]:
+def _caveats(service: Service) -> dict[int, UnservedCause]:
+    """Return, by user, the first reason why a real estimator may not reach the bound."""
     accuracy = service.accuracy
-    return [
-        next((caveat for caveat, doubt in zip((SECOND_ROOT, CURVED, FAILING), doubts, strict=True) if doubt > 1), None)
-        if regular
-        else None
-        for regular, *doubts in zip(
-            accuracy.bound.regular, accuracy.second_root, accuracy.curvature, accuracy.failures, strict=True
-        )
-    ]
+    causes = (UnservedCause.SECOND_ROOT, UnservedCause.CURVED, UnservedCause.FAILING)
+    doubts = (np.array([accuracy.second_root, accuracy.curvature, accuracy.failures]) > 1) & accuracy.bound.regular
+    return {user: causes[doubts[:, user].argmax()] for user in np.flatnonzero(doubts.any(axis=0)).tolist()}
 
 
 def _rate_caveats(situation: Situation, service: Service, uav_m: Floats) -> dict[int, str]:
@@ -246,71 +243,78 @@ def _user_plans(situation: Situation, service: Service, uav_m: Floats, anchor_id
             horizontal_rmse_m=number_or_none(horizontal_m),
             vertical_rmse_m=number_or_none(vertical_m),
             **promises[user],
-            caveat=caveats[user],
+            caveat=caveats[user].reason if user in caveats else None,
             rate_caveat=rate_caveats.get(user),
             **predicted_shares(situation, service, user),
         )
 
 
-def _unserved(situation: Situation, service: Service, placement: Placement, given: bool) -> Iterator[Unserved]:
-    attained = service.attained
-    caveats = _caveats(service)
-    scenario = situation.scenario
-    for_want_of_a_path = np.zeros(len(situation.user_ids), bool)
+def _why_unmet(situation: Situation, service: Service, placement: Placement, given: bool) -> Reasons:
+    """Find the cause of each requirement that is not met in the believed world."""
+    uav_m, caveats = placement.uav_m, _caveats(service)
+    too_small = _fleet_too_small(placement)
+    of_the_load = {} if too_small else load_reasons(situation, service, uav_m)
+    lacks_path = np.zeros(len(situation.user_ids), bool)
     if given and situation.backhaul:
-        for_want_of_a_path = (situation.with_free_backhaul().rates_bps(placement.uav_m) >= situation.needs[RATE]).any(
-            axis=0
-        )
-    of_the_load = load_reasons(situation, service, placement.uav_m)
-    for user, requirement in np.argwhere(service.unmet.T).tolist():
+        lacks_path = (situation.with_free_backhaul().rates_bps(uav_m) >= situation.needs[RATE]).any(axis=0)
+    is_the_papers = situation.scenario.planner.regions == "paper" and situation.anchor_mode == "one-uav"
+
+    def why(user: int, requirement: int) -> OutOfReach:
         if requirement != RATE and service.accuracy.shortfall[requirement - OPT_D, user] <= 1:
-            reason = caveats[user] or CURVED
-        elif requirement == RATE and for_want_of_a_path[user]:
-            reason = "no cell that gives this rate has a backhaul path to a gateway"
-        elif requirement == RATE and user in of_the_load and placement.uavs_needed <= placement.uav_m.shape[1]:
-            reason = of_the_load[user]
-        elif given:
-            reason = "the given UAV positions do not meet it"
-        elif placement.uavs_needed > placement.uav_m.shape[1]:
-            reason = f"{FLEET_TOO_SMALL}: everyone would need {placement.uavs_needed} UAVs"
-        elif scenario.planner.regions == "paper" and situation.anchor_mode == "one-uav":
-            reason = "a UAV is in the paper's region, but opt-D1 overstates the exact opt-D there"
-        else:
-            reason = "the search found no layout that meets it"
-        why = placement.out_of_reach.get((user, requirement), OutOfReach(reason, None))
-        if requirement == RATE and service.load_miss[1, user] > 1:
-            deadline_s = situation.traffic["deadline_s"][user]
-            yield Unserved(
-                user=situation.user_ids[user], requirement="deadline_s", reason=why.reason, required=deadline_s
-            )
-            if service.load_miss[0, user] <= 1:
+            return OutOfReach(caveats.get(user, UnservedCause.CURVED))
+        if requirement == RATE and lacks_path[user]:
+            return OutOfReach(UnservedCause.NO_PATH)
+        if requirement == RATE and user in of_the_load:
+            return of_the_load[user]
+        if given:
+            return OutOfReach(UnservedCause.GIVEN_POSITIONS)
+        return too_small or OutOfReach(UnservedCause.OPT_D1 if is_the_papers else UnservedCause.NOT_FOUND)
+
+    misses = np.argwhere(service.unmet.T).tolist()
+    return {(user, need): placement.out_of_reach.get((user, need)) or why(user, need) for user, need in misses}
+
+
+def _fleet_too_small(placement: Placement) -> OutOfReach | None:
+    if placement.uavs_needed > placement.uav_m.shape[1]:
+        return OutOfReach(UnservedCause.FLEET_TOO_SMALL, {"uavs_needed": placement.uavs_needed})
+    return None
+
+
+def _why_unsafe(situation: Situation, service: Service, placement: Placement, node_ids: list[str]) -> Reasons:
+    """Find what is met as things are believed to be, with the first safeguard under which it is not."""
+    reasons: Reasons = {}
+    for world, unmet, lost in breaches(situation, placement.uav_m, service):
+        for user, requirement in np.argwhere((unmet & ~service.unmet).T).tolist():
+            if world is None:
+                why = OutOfReach(UnservedCause.LOSS, {"node": node_ids[lost[user]]})
+            elif lost[user] == NO_LOSS:
+                why = OutOfReach(UnservedCause.WORLD, {"world": world})
+            else:
+                why = OutOfReach(UnservedCause.LOSS_IN_WORLD, {"node": node_ids[lost[user]], "world": world})
+            reasons.setdefault((user, requirement), _fleet_too_small(placement) or why)
+    return reasons
+
+
+def _unserved(
+    situation: Situation, service: Service, placement: Placement, given: bool, node_ids: list[str]
+) -> Iterator[Unserved]:
+    attained, is_short, is_late = service.attained, *(service.load_miss > 1)
+    asks_for_a_rate = {user.id for user in situation.scenario.users if user.rate_bps}
+    reasons = _why_unmet(situation, service, placement, given) | _why_unsafe(situation, service, placement, node_ids)
+    for (user, requirement), why in reasons.items():
+        name, reason = situation.user_ids[user], why.cause.reason.format(**why.details)
+        miss = partial(Unserved, user=name, cause=why.cause, details=why.details, reason=reason)
+        if requirement == RATE and is_late[user]:
+            yield miss(requirement="deadline_s", required=situation.traffic["deadline_s"][user])
+            if not is_short[user]:
                 continue
-        yield Unserved(
-            user=situation.user_ids[user],
+        yield miss(
             requirement=REQUIREMENTS[requirement],
-            reason=why.reason,
-            required=situation.needs[requirement, user],
+            is_implied=requirement == RATE and name not in asks_for_a_rate,
+            required=number_or_none(situation.needs[requirement, user]),
             planned=number_or_none(attained[requirement, user]),
             best_attainable=number_or_none(why.best_attainable),
         )
-
-
-def _unsafe(situation: Situation, service: Service, placement: Placement, node_ids: list[str]) -> Iterator[Unserved]:
-    """What is met as things are believed to be, but not under a safeguard."""
-    told = service.unmet.copy()
-    is_too_small = placement.uavs_needed > placement.uav_m.shape[1]
-    for world, unmet, lost in breaches(situation, placement.uav_m, service):
-        for user, requirement in np.argwhere((unmet & ~told).T).tolist():
-            when = "" if lost[user] == NO_LOSS else f" when {node_ids[lost[user]]} is lost"
-            where = f' in the world "{world}"' * (world is not None)
-            yield Unserved(
-                user=situation.user_ids[user],
-                requirement=REQUIREMENTS[requirement],
-                reason=f"{FLEET_TOO_SMALL}: " * is_too_small + f"it is met, but not{when}{where}",
-                required=number_or_none(situation.needs[requirement, user]),
-                planned=number_or_none(service.attained[requirement, user]),
-            )
-        told |= unmet
 
 
 def _bindings(situation: Situation, service: Service, uav_m: Floats) -> Iterator[Binding | None]:

@@ -1,15 +1,14 @@
 """Flying a plan that was made earlier, or for another scenario."""
 
 import math
-import re
 
 import numpy as np
 
-from planner.plan import Plan, UserPlan
+from planner.plan import Plan
 from scenarios.errors import InputError, notes
 from scenarios.loading.consistency import check_consistency
 from scenarios.loading.load import with_zones_in_force
-from scenarios.schema.scenario import Scenario, positions_m
+from scenarios.schema.scenario import Scenario
 
 
 def _note_other_ground(scenario: Scenario, plan: Plan) -> None:
@@ -24,12 +23,6 @@ def _note_other_ground(scenario: Scenario, plan: Plan) -> None:
         )
 
 
-def _a_row_is_at(scenario: Scenario, planned: UserPlan) -> bool:
-    rows = tuple(user for user in scenario.users if re.fullmatch(r"(line|row|feature)-\d+\+*", user.id))
-    east_m, north_m, _ = positions_m(rows)
-    return bool((np.hypot(east_m - (planned.x_m or 0.0), north_m - (planned.y_m or 0.0)) <= 1e-3).any())
-
-
 def with_plan(scenario: Scenario, plan: Plan, source: str = "plan") -> Scenario:
     """The scenario with the plan's positions fixed in it. The scenario may have users that the plan lacks."""
     advice = "Plan again for this scenario, or keep only `format` and `uavs` in the plan to fly it anyway."
@@ -39,8 +32,6 @@ def with_plan(scenario: Scenario, plan: Plan, source: str = "plan") -> Scenario:
         user = users.get(planned.id)
         if user is None and any(planned.id.startswith(f"{area.name} #") for area in plan.service_areas):
             continue
-        if user is None and re.fullmatch(r"u\d+", planned.id) and _a_row_is_at(scenario, planned):
-            continue  # A row of a file that was once numbered, and is now named by its line.
         if user is None:
             raise InputError(where, f"user {planned.id!r} is not in {scenario.source}", advice)
         if planned.x_m is not None and planned.y_m is not None:

@@ -6,8 +6,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from planner.evaluation.assignment import TOLERANCE_USED, demand_of
+from planner.evaluation.regions import OutOfReach
 from planner.evaluation.service import Service
 from planner.evaluation.situation import RATE, Situation
+from planner.evaluation.unserved import UnservedCause
 from planner.plan import CellPlan, Overload
 from planner.theory.queueing import forecast
 from scenarios.arrays import Floats
@@ -16,14 +18,6 @@ from scenarios.radio.sharing import offered_bps, positioning_share
 
 _USUAL_LOAD = 0.75
 """Of a cell that keeps its promises."""
-NO_TIME = "positioning takes {:.0%} of every cell's time; lower positioning.subframes, or raise positioning.period_s"
-BACKHAUL_IS_FULL = "a backhaul link on their path is full; raise backhaul.capacity_bps, or add gateways"
-SPECTRUM = (
-    "cells on one channel drown each other, so more UAVs add little: the remedy is spectrum, "
-    "about {} channels in place of radio.channels = {}"
-)
-TOO_LARGE = "one cell cannot carry this place even alone; split it into several, or take a wider channel"
-CELL_IS_FULL = "their cell has too little time for all who send"
 
 
 def cell_plans(situation: Situation, service: Service, cell_ids: Sequence[str]) -> Iterator[CellPlan]:
@@ -48,7 +42,7 @@ def predicted_shares(situation: Situation, service: Service, user: int) -> dict[
     }
 
 
-def load_reasons(situation: Situation, service: Service, uav_m: Floats) -> dict[int, str]:
+def load_reasons(situation: Situation, service: Service, uav_m: Floats) -> dict[int, OutOfReach]:
     """By user, where the link would give the rate and the load does not. Each limit is lifted in turn."""
     senders = situation.senders
     missed = ((service.load_miss > 1).any(axis=0) & (service.rate_bps >= situation.needs[RATE]))[senders]
@@ -57,21 +51,24 @@ def load_reasons(situation: Situation, service: Service, uav_m: Floats) -> dict[
     radio, load = situation.scenario.radio, service.load
     demand = demand_of(situation.with_users(senders), uav_m)
     if demand.data_share < 0.5:
-        return dict.fromkeys(senders[missed].tolist(), NO_TIME.format(1 - demand.data_share))
+        why = OutOfReach(UnservedCause.NO_TIME, {"positioning_share": 1 - demand.data_share})
+        return dict.fromkeys(senders[missed].tolist(), why)
     apart = forecast(demand, load.server, np.arange(len(load.channel)), is_cautious=True)
     in_use = np.unique(load.server[load.server >= 0])
     channels = max(math.ceil(apart.asked_load[in_use].sum() / _USUAL_LOAD), radio.channels + 1)
     own_cost = load.cost[load.server, np.arange(len(senders))]
-    reasons = np.select(
-        [
-            (load.forecast.backhaul_load > np.minimum(load.forecast.asked_load, 1))[load.server],
-            own_cost > _USUAL_LOAD * demand.data_share,
-            np.full(len(senders), len(in_use) >= radio.channels),
-        ],
-        [BACKHAUL_IS_FULL, TOO_LARGE, SPECTRUM.format(channels, radio.channels)],
-        CELL_IS_FULL,
-    )
-    return dict(zip(senders[missed].tolist(), reasons[missed].tolist(), strict=True))
+    backhaul_is_full = load.forecast.backhaul_load > np.minimum(load.forecast.asked_load, 1)
+
+    def reason(sender: int) -> OutOfReach:
+        if backhaul_is_full[load.server[sender]]:
+            return OutOfReach(UnservedCause.BACKHAUL_FULL)
+        if own_cost[sender] > _USUAL_LOAD * demand.data_share:
+            return OutOfReach(UnservedCause.CROWD)
+        if len(in_use) >= radio.channels:
+            return OutOfReach(UnservedCause.SPECTRUM, {"channels_needed": channels, "channels": radio.channels})
+        return OutOfReach(UnservedCause.CELL_FULL)
+
+    return {int(senders[sender]): reason(sender) for sender in np.flatnonzero(missed).tolist()}
 
 
 def overload_of(situation: Situation, service: Service, uav_m: Floats) -> Overload | None:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from pydantic import BaseModel, ConfigDict, PrivateAttr
 
+from planner.evaluation.unserved import Details, UnservedCause
 from scenarios import limits
 from scenarios.arrays import Floats
 from scenarios.display import Displayed
@@ -19,6 +20,7 @@ from scenarios.flight.airspace import Airspace
 from scenarios.hooks import NO_HOOKS, Hooks
 from scenarios.radio.backhaul import BASE_ID
 from scenarios.schema.key_errors import validated
+from scenarios.schema.migration import migrate_plan
 from scenarios.schema.scenario import Scenario
 from scenarios.schema.settings import FixedUav, Id
 
@@ -27,7 +29,6 @@ if TYPE_CHECKING:
 
 PLAN_FORMAT = 2
 PROMISES = ("promised_opt_d", "promised_horizontal_rmse_m", "promised_vertical_rmse_m")
-FLEET_TOO_SMALL = "the fleet is too small"
 AS_PLANNED = "as planned"
 
 
@@ -139,7 +140,12 @@ class Unserved(_Record):
 
     user: str
     requirement: str
+    is_implied: bool = False
+    """The user asked for no rate, but needs a cell to send positions or messages out."""
+    cause: UnservedCause = UnservedCause.UNKNOWN
+    details: Details = {}
     reason: str
+    """The reason words the cause and its details for a specialist."""
     required: float | None = None
     planned: float | None = None
     best_attainable: float | None = None
@@ -186,8 +192,13 @@ class Risk(_Record):
 
     world: str
     users_served: int
+    kind: Literal["as_planned", "world", "loss"] = "world"
+    node: str | None = None
+    """A loss is that of this station or UAV."""
+    condition: str = ""
+    """These plain words say how a world differs, and follow "if"."""
     question: str = ""
-    """What to find out, to know whether it is the real one. A loss has none."""
+    """These words say how to tell whether a world is the real one, and follow "Find out"."""
 
 
 class SmallerFleet(_Record):
@@ -244,6 +255,8 @@ class Plan(_Record, Displayed):
     smaller_fleets: tuple[SmallerFleet, ...] = ()
     """With no UAV, and with the most that were tried short of the plan's."""
     cut_short: bool = False
+    hooks: dict[str, str] = {}
+    """The user's own functions that the plan was made with are named by their arguments."""
     notes: tuple[str, ...] = ()
     users_with_collisions: int = 0
     """They hear more anchors than there are patterns, and their accuracy is a bound that leaves collisions out."""
@@ -284,7 +297,7 @@ class Plan(_Record, Displayed):
     @property
     def fleet_too_small(self) -> bool:
         """Whether someone goes unserved only because `fleet.size` ran out."""
-        return any(miss.reason.startswith(FLEET_TOO_SMALL) for miss in self.unserved)
+        return any(miss.cause == UnservedCause.FLEET_TOO_SMALL for miss in self.unserved)
 
     def dependants(self) -> Floats:
         """How many users rest on each UAV, as server or as anchor."""
@@ -356,7 +369,8 @@ def load_plan(path: str | PathLike[str]) -> Plan:
     data: Any = parse_json(read_text(file), str(file))
     if not isinstance(data, dict):
         raise InputError(str(file), "is not a plan", "Make one with `ilacsim plan`.")
-    check_format(str(file), data.pop("format", None), PLAN_FORMAT)
+    if check_format(str(file), data.pop("format", None), PLAN_FORMAT) < PLAN_FORMAT:
+        migrate_plan(data)
     if isinstance(data.get("uavs"), list):
         limits.UAVS.check(len(data["uavs"]), f"{file}: uavs")
     return validated(Plan, data, str(file)).with_source(PlanSource(folder=file.parent.absolute()))

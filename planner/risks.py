@@ -5,6 +5,8 @@ A promise holds at 95 % of places, and so is cautious. These figures are estimat
 
 from collections.abc import Iterator
 from dataclasses import replace
+from operator import itemgetter
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
@@ -128,30 +130,30 @@ class _Forecast:
             yield self._node_ids[node], self._served(self._gains * (uplink != NO_PATH)[:, None], miss, located[node])
 
 
-def _risks(situation: Situation, plan: Plan) -> Iterator[tuple[float, str, str]]:
-    """Only a flight shows what wind does."""
-    uav_m = situation.scenario.ground.lifted_m(plan.uav_m)
-    believed, in_use = _Forecast(situation, plan, uav_m), nodes_in_use(plan)
-    yield believed.served(), AS_PLANNED, ""
-
-    def risk_of(plausible: Plausible) -> tuple[float, str, str]:
-        there = Elsewhere.of(situation.links, plausible.world).version_of(situation)
-        return _Forecast(there, plan, uav_m).served(), plausible.world.name, plausible.question
-
-    worlds = [plausible for plausible in plausible_worlds(situation.scenario) if plausible.world.name != WIND]
-    yield from map_in_order(risk_of, worlds, in_turn=bool(situation.hooks.in_use()))
-    yield from ((served, loss_of(node), "") for node, served in believed.served_without() if node in in_use)
-
-
 def risks_of(scenario: Scenario, plan: Plan, hooks: Hooks = NO_HOOKS) -> tuple[Risk, ...]:
-    """The users that a first plan is expected to serve: as planned, and then in each standard world, worst first."""
+    """Predict the users that a first plan serves: as planned, and then in each standard world, worst first.
+
+    The windy world is left out, as only a flight shows what wind does.
+    """
     situation = Situation.at_start(as_believed(with_users_drawn(scenario)), hooks)
     if not np.isfinite(situation.needs).any():
         return ()
+    uav_m, in_use = situation.scenario.ground.lifted_m(plan.uav_m), nodes_in_use(plan)
+
+    def in_a_world(plausible: Plausible) -> tuple[float, dict[str, Any]]:
+        there = Elsewhere.of(situation.links, plausible.world).version_of(situation)
+        words = {"world": plausible.world.name, "condition": plausible.condition, "question": plausible.question}
+        return _Forecast(there, plan, uav_m).served(), words
+
+    worlds = [plausible for plausible in plausible_worlds(situation.scenario) if plausible.world.name != WIND]
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # No fix has an infinite error.
-        as_planned, *others = _risks(situation, plan)
-    ranked = [as_planned, *sorted(others, key=lambda risk: risk[0])]
-    return tuple(Risk(world=name, users_served=round(served), question=question) for served, name, question in ranked)
+        believed = _Forecast(situation, plan, uav_m)
+        as_planned = Risk(world=AS_PLANNED, kind="as_planned", users_served=round(believed.served()))
+        others = list(map_in_order(in_a_world, worlds, in_turn=bool(hooks.in_use())))
+        for node, served in believed.served_without():
+            if node in in_use:
+                others.append((served, {"world": loss_of(node), "kind": "loss", "node": node}))
+    return as_planned, *(Risk(users_served=round(served), **keys) for served, keys in sorted(others, key=itemgetter(0)))
 
 
 def _with_all_anchors(scenario: Scenario, plan: Plan, hooks: Hooks) -> WithAllAnchors | None:

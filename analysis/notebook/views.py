@@ -24,7 +24,6 @@ from analysis.validation.headlines.answer import plan_answer
 from analysis.validation.summary import Validation
 from planner.plan import Plan
 from scenarios.errors import InputError
-from scenarios.hooks import OWN_CODE
 from sim.records.run import Run
 from sim.sizing.results import planned_fleet
 
@@ -74,8 +73,7 @@ def _plan(plan: Plan) -> ResultView:
     scenario, hooks = known_scenario(plan), plan.source.hooks
     if scenario is None:
         return ResultView({"map": partial(bare_map, plan)}, lambda: {"title": plan.scenario, "bare_plan": plan})
-    own_code = next((note for note in plan.notes if note.startswith(OWN_CODE)), "")
-    lacks_loss = "extra_loss_db=" in own_code and hooks.extra_loss_db is None
+    lacks_loss = "extra_loss_db" in plan.hooks and hooks.extra_loss_db is None
 
     def values() -> dict[str, Any]:
         if lacks_loss:

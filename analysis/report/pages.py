@@ -21,6 +21,7 @@ from analysis.validation.headlines.wording import Headline
 from analysis.validation.headlines.world import world_text
 from analysis.validation.requirements import VERDICTS
 from planner.plan import Plan
+from scenarios.errors import shortened
 from scenarios.hooks import Hooks, own_code_note
 from scenarios.schema.scenario import Scenario
 
@@ -68,6 +69,8 @@ def _environment() -> jinja2.Environment:
         "number": _number,
         "span": _span,
         "world": world_text,
+        "shortened": shortened,
+        "own_code_note": own_code_note,
         "counted": wording.counted,
         "binding": wording.binding_text,
         "unserved": wording.unserved_text,
@@ -145,6 +148,7 @@ def write_run_page(validation: "Validation", path: Path, may_fork: bool) -> None
         figures=pictures,
         measures_heights=measures_heights(run.scenario),
         asks_for_positions=asks_for_positions(run.scenario),
+        asks_for_a_rate={user.id for user in run.scenario.users if user.rate_bps},
         areas=summary["service_areas"],
         lacks_extra_loss="extra_loss_db" in run.hooks,
         checks={check.name: check for check in validation.checks},

@@ -95,7 +95,8 @@ def sentence_of(rows: list[Row]) -> str:
     if worst.uavs_lost:
         lost = f"{counted(worst.uavs_lost, 'UAV')} crashed"
         return f'Do not fly before you find out {worst.question}: with "{worst.world}", {lost}.'
-    risk = Risk(world=worst.world, users_served=worst.users_served or 0, question=worst.question)
+    kind: Any = "world" if worst.question else "loss"
+    risk = Risk(world=worst.world, kind=kind, users_served=worst.users_served or 0, question=worst.question)
     return what_to_find_out(risk, worst.users or 0, as_planned.share_served - worst.share_served, is_flown=True)
 
 

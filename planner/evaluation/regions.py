@@ -8,9 +8,8 @@ from scipy import sparse
 
 from planner.cover.bits import hits, pack, sparse_rows
 from planner.evaluation.scan import MET, Constraints
-from planner.evaluation.situation import (
-    Situation,
-)
+from planner.evaluation.situation import Situation
+from planner.evaluation.unserved import Details, UnservedCause
 from scenarios.arrays import Bools, Floats, Ints, Words
 from scenarios.errors import InputError
 
@@ -19,15 +18,13 @@ from scenarios.errors import InputError
 class OutOfReach:
     """Why no UAV is planned for a requirement, and the best that one could do."""
 
-    reason: str
-    best_attainable: float | None
+    cause: UnservedCause
+    details: Details = field(default_factory=dict)
+    best_attainable: float | None = None
 
 
 Reasons = dict[tuple[int, int], OutOfReach]
 """By user and requirement."""
-
-
-NOWHERE = "no hover position is left by the no-fly zones and the battery's range"
 
 
 @dataclass(frozen=True)
@@ -135,6 +132,5 @@ def with_the_papers_shapes(
         if (inside := shape(situation, user, regions.candidate_m)) is not None:
             bits[row] = pack(inside[None])
             if not inside.any():
-                reason = 'the paper\'s region holds no grid point, though the exact one does; try regions = "exact"'
-                reasons[user, requirement] = OutOfReach(reason, None)
+                reasons[user, requirement] = OutOfReach(UnservedCause.PAPERS_REGION)
     return replace(regions, bits=bits, out_of_reach=reasons)

@@ -11,7 +11,7 @@ import numpy as np
 from planner.evaluation.accuracy import Accuracy, judge_anchors, judge_in_layout
 from planner.evaluation.collisions import with_interference
 from planner.evaluation.losses import ANCHORS_TRIED, accuracies_after_a_loss, by_need
-from planner.evaluation.regions import NOWHERE, OutOfReach, Reasons
+from planner.evaluation.regions import OutOfReach, Reasons
 from planner.evaluation.scan import Constraints, pair_cost
 from planner.evaluation.situation import (
     ACCURACY,
@@ -23,6 +23,7 @@ from planner.evaluation.situation import (
     bound_optimism,
     tightened,
 )
+from planner.evaluation.unserved import UnservedCause
 from planner.requirements.layout import Layout
 from planner.requirements.requirement import Insertion, Requirement, Shortfalls
 from scenarios.arrays import Floats, Ints
@@ -206,7 +207,7 @@ def _of_one_more_anchor(users: Situation, anchors: Anchors) -> Constraints:
 def unattainable(situation: Situation, candidate_m: Floats) -> Reasons:
     """Find the accuracies that a user would miss even with a full fix of UAVs placed greedily for them alone."""
     most = situation.scenario.positioning.max_anchors
-    reason = f"not reached even with {most} anchors placed for this user alone" if candidate_m.size else NOWHERE
+    cause = UnservedCause.OWN_ANCHORS if candidate_m.size else UnservedCause.NOWHERE
     reasons: Reasons = {}
     for requirement in range(OPT_D, len(situation.needs)):
         needs = np.full_like(situation.needs, np.nan)
@@ -214,7 +215,7 @@ def unattainable(situation: Situation, candidate_m: Floats) -> Reasons:
         if (asking := np.flatnonzero(np.isfinite(needs[requirement]))).size:
             users, attained = _short_with_own_anchors(situation.with_needs(needs), asking, candidate_m)
             for user, value in zip(users.tolist(), attained[requirement - OPT_D].tolist(), strict=True):
-                reasons[user, requirement] = OutOfReach(reason, value)
+                reasons[user, requirement] = OutOfReach(cause, {"anchors": most}, value)
     return reasons
 
 

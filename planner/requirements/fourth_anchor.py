@@ -3,7 +3,7 @@
 import numpy as np
 
 from planner.evaluation.accuracy import judge_anchors
-from planner.evaluation.regions import NOWHERE, OutOfReach, Regions, region_bits, with_the_papers_shapes
+from planner.evaluation.regions import OutOfReach, Regions, region_bits, with_the_papers_shapes
 from planner.evaluation.scan import MET, Constraints
 from planner.evaluation.service import assess
 from planner.evaluation.situation import (
@@ -17,6 +17,7 @@ from planner.evaluation.situation import (
     bound_optimism,
     tightened,
 )
+from planner.evaluation.unserved import UnservedCause
 from planner.requirements.coverage import RegionCover
 from planner.requirements.layout import Layout
 from planner.theory.paper_geometry import DegenerateGeometryError, StationGeometry
@@ -91,14 +92,15 @@ def _keep_what_can_be_met(situation: Situation, regions: Regions, rows: Ints) ->
         possible_alone = accuracy_shortfall(alone[ACCURACY], accuracy_of(nearest.bound())).max(axis=0) <= MET
         attained = judge_anchors(users, nearest, uavs=1).promised
         for index in asked[~possible]:
-            reason = "no allowed hover position gives this accuracy beside the stations"
-            if deaf[index]:
-                reason = 'the user hears fewer than three stations; try planner.anchors = "all"'
+            cause = UnservedCause.ACCURACY
+            if not candidate_m.size:
+                cause = UnservedCause.NOWHERE
+            elif deaf[index]:
+                cause = UnservedCause.FEW_STATIONS
             elif possible_alone[index]:
-                reason = "no one position gives this together with the user's other accuracy"
-            regions.out_of_reach[regions.user[rows[index]], requirement] = OutOfReach(
-                reason if candidate_m.size else NOWHERE, float(attained[requirement - OPT_D, index])
-            )
+                cause = UnservedCause.OTHER_ACCURACY
+            best_attainable = float(attained[requirement - OPT_D, index])
+            regions.out_of_reach[regions.user[rows[index]], requirement] = OutOfReach(cause, {}, best_attainable)
 
 
 def _ellipses(situation: Situation, user: int, candidate_m: Floats) -> Bools | None:

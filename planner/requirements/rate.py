@@ -9,9 +9,10 @@ from planner.cover.bits import row_sizes
 from planner.evaluation.backhaul_graph import BackhaulGraph
 from planner.evaluation.losses import rate_is_lost
 from planner.evaluation.other_worlds import also_in
-from planner.evaluation.regions import NOWHERE, OutOfReach, Reasons, Regions, region_bits, with_the_papers_shapes
+from planner.evaluation.regions import OutOfReach, Reasons, Regions, region_bits, with_the_papers_shapes
 from planner.evaluation.scan import Constraints
 from planner.evaluation.situation import RATE, Situation
+from planner.evaluation.unserved import UnservedCause
 from planner.requirements.coverage import RegionCover
 from planner.theory.paper_geometry import DegenerateGeometryError, rate_circle_radius_m
 from scenarios.arrays import Bools, Floats
@@ -58,16 +59,16 @@ def _regions(situation: Situation, candidate_m: Floats, graph: BackhaulGraph | N
 def _reasons(situation: Situation, empty: Regions) -> Reasons:
     users = situation.with_users(empty.user)
     best_bps = users.station_rates_bps().max(axis=0, initial=0)
-    reason = NOWHERE
+    why = OutOfReach(UnservedCause.NOWHERE)
     if empty.candidate_m.size:
         best_m = empty.candidate_m[:, empty.constraints.best_positions(empty.candidate_m)]
         best_bps = np.maximum(best_bps, users.links.planned_air_rate_bps(users.user_m, best_m, users.indoor))
-        reason = "no station and no allowed hover position gives this rate"
+        why = OutOfReach(UnservedCause.RATE)
     most_bps = highest_rate_bps(situation.scenario.radio)
     technology = TECHNOLOGY_NAMES[situation.scenario.radio.technology]
-    beyond = f"a device never sends more than {most_bps / 1000:,.0f} kbit/s on this {technology} channel"
+    beyond = OutOfReach(UnservedCause.DEVICE, {"most_kbps": most_bps / 1000, "technology": technology})
     return {
-        (user, RATE): OutOfReach(beyond if need_bps > most_bps else reason, float(rate_bps))
+        (user, RATE): replace(beyond if need_bps > most_bps else why, best_attainable=float(rate_bps))
         for user, rate_bps, need_bps in zip(empty.user.tolist(), best_bps, users.needs[RATE], strict=True)
     }
 

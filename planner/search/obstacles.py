@@ -8,16 +8,13 @@ import numpy as np
 
 from planner.evaluation.regions import OutOfReach, Reasons
 from planner.evaluation.situation import Situation
+from planner.evaluation.unserved import Details, UnservedCause
 from planner.search.candidates import grid_axes_m
 from planner.search.problem import attainable
 from scenarios.arrays import Floats
+from scenarios.errors import shortened
 from scenarios.flight.router_cache import router_for
 
-NO_BACKHAUL = (
-    "no chain of relays brings the backhaul to a station or hover position that gives this; "
-    "relays too hover only inside the scenario's area"
-)
-UNKNOWN_GROUND = "the hover positions that would give this lie over or beyond ground that the terrain does not cover"
 _MOST_TRIED = 2000
 _USEFUL_HOVER_S = 600.0
 _NAMED_ZONES = 3
@@ -65,40 +62,37 @@ class _Diagnosis:
         tried_m = [_sample(self.candidate_m, user_m), self.scenario.ground.lifted_m(_sample(extra_m, user_m))]
         return misses - self.still_missed(misses, np.concatenate(tried_m, axis=1)).keys()
 
-    def blame(self, misses: set[Miss], reason: str) -> None:
-        """Give these misses their reason."""
-        self.reasons |= {miss: OutOfReach(reason, self.reasons[miss].best_attainable) for miss in misses}
+    def blame(self, misses: set[Miss], cause: UnservedCause, details: Details) -> None:
+        """Give these misses their cause."""
+        self.reasons |= {miss: OutOfReach(cause, details, self.reasons[miss].best_attainable) for miss in misses}
         self.unexplained -= misses
 
-    def lift(self, barred_m: Floats, reason: Callable[[set[Miss], Floats], str]) -> None:
+    def lift(self, barred_m: Floats, cause: UnservedCause, details: Callable[[set[Miss], Floats], Details]) -> None:
         """Blame an obstacle for whatever the positions that it bars would meet."""
         if self.unexplained and barred_m.size and (met := self._met_with(self.unexplained, barred_m)):
-            self.blame(met, reason(met, barred_m))
+            self.blame(met, cause, details(met, barred_m))
 
-    def of_the_battery(self, misses: set[Miss], far_m: Floats) -> str:
-        """Word the reason, with a battery that would do for all these misses."""
+    def of_the_battery(self, misses: set[Miss], far_m: Floats) -> Details:
+        """Find a battery that would do for all these misses."""
         needed_wh = self.router.battery_for_wh(far_m, _USEFUL_HOVER_S)
         sizes_wh = np.quantile(needed_wh, np.linspace(0, 1, 33), method="higher").tolist()
         enough = bisect_left(
             sizes_wh[:-1], True, key=lambda wh: self._met_with(misses, far_m[:, needed_wh <= wh]) == misses
         )
-        return (
-            f"the hover positions that would give this are beyond the range of a {self.scenario.fleet.battery_wh:g} Wh "
-            f"battery; fleet.battery_wh = {10 * math.ceil(sizes_wh[enough] / 10)} reaches one with "
-            f"{_USEFUL_HOVER_S / 60:g} minutes to hover, or move the base"
-        )
+        return {
+            "battery_wh": self.scenario.fleet.battery_wh or 0.0,
+            "needed_wh": 10 * math.ceil(sizes_wh[enough] / 10),
+            "hover_minutes": _USEFUL_HOVER_S / 60,
+        }
 
-    def of_the_zones(self, misses: set[Miss], barred_m: Floats) -> str:
-        """Word the reason, naming the zones over the nearest barred positions, or else those that wall them off."""
+    def of_the_zones(self, misses: set[Miss], barred_m: Floats) -> Details:
+        """Name the zones over the nearest barred positions, or else those that wall them off."""
         import shapely
 
         airspace, nearest_m = self.router.airspace, _nearest(barred_m, self._user_m(misses))[:2].T
         ways = shapely.MultiLineString([(airspace.base_m, point_m) for point_m in nearest_m])
         names = airspace.zones_at(shapely.MultiPoint(nearest_m)) or airspace.zones_at(ways)
-        zones = ("zones " if len(names) > 1 else "zone ") + ", ".join(names[:_NAMED_ZONES])
-        if len(names) > _NAMED_ZONES:
-            zones += f" and {len(names) - _NAMED_ZONES} more"
-        return f"the hover positions that would give this lie in or behind the no-fly {zones}"
+        return {"zones": ("zones " if len(names) > 1 else "zone ") + shortened(names, _NAMED_ZONES)}
 
     def lift_each(self) -> None:
         """Lift the battery's range, the no-fly zones and the edge of the terrain, in that order."""
@@ -109,10 +103,11 @@ class _Diagnosis:
         if scenario.fleet.battery_wh and reachable.any():
             open_m = grid_m[:, reachable]
             needed_wh = router.battery_for_wh(open_m, router.shortest_hover_s)
-            self.lift(open_m[:, np.isfinite(needed_wh) & (needed_wh > scenario.fleet.battery_wh)], self.of_the_battery)
+            far_m = open_m[:, np.isfinite(needed_wh) & (needed_wh > scenario.fleet.battery_wh)]
+            self.lift(far_m, UnservedCause.BATTERY, self.of_the_battery)
             reachable[reachable] = np.isfinite(needed_wh)
-        self.lift(grid_m[:, ~allowed], self.of_the_zones)
-        self.lift(grid_m[:, allowed & ~reachable], lambda *_: UNKNOWN_GROUND)
+        self.lift(grid_m[:, ~allowed], UnservedCause.NO_FLY, self.of_the_zones)
+        self.lift(grid_m[:, allowed & ~reachable], UnservedCause.OFF_THE_TERRAIN, lambda *_: {})
 
 
 def with_true_causes(situation: Situation, candidate_m: Floats, reasons: Reasons) -> Reasons:
@@ -123,6 +118,6 @@ def with_true_causes(situation: Situation, candidate_m: Floats, reasons: Reasons
     if situation.backhaul:
         anyway = diagnosis.still_missed(set(reasons), candidate_m)
         diagnosis.reasons |= anyway
-        diagnosis.blame(reasons.keys() - anyway.keys(), NO_BACKHAUL)
+        diagnosis.blame(reasons.keys() - anyway.keys(), UnservedCause.NO_RELAYS, {})
     diagnosis.lift_each()
     return diagnosis.reasons

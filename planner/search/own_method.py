@@ -9,6 +9,7 @@ from planner.cover.effort import Effort
 from planner.cover.solve import HittingSet
 from planner.evaluation.regions import OutOfReach, Reasons, Regions
 from planner.evaluation.situation import HORIZONTAL, OPT_D, RATE, VERTICAL
+from planner.evaluation.unserved import UnservedCause
 from planner.search.covers import cover_regions
 from scenarios.hooks import Hook
 from scenarios.schema.scenario import Scenario
@@ -54,7 +55,7 @@ def _as_columns(method: Hook, result: Any, count: int) -> list[int]:
 def omissions(scenario: Scenario, regions: Regions, chosen: list[int], effort: Effort) -> Omissions:
     """Find the requirements that the chosen columns leave open."""
     missed = regions.take(regions.open_rows(chosen))
-    why = OutOfReach("your method chose no point of its region", None)
+    why = OutOfReach(UnservedCause.OWN_METHOD)
     reasons = {
         (user, requirement): why
         for user, is_rate in zip(missed.user.tolist(), missed.is_rate, strict=True)

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +21,8 @@ _LEAST_CLOCK_S, _LEAST_SURVEY_M, _WORSE_BY = 30e-9, 20.0, 3
 _FRESH_BREEZE_MPS = 10.0
 
 
-class Plausible(NamedTuple):
+@dataclass(frozen=True)
+class Plausible:
     """A world, and how to tell whether it is the real one."""
 
     world: OtherWorld
@@ -28,10 +30,17 @@ class Plausible(NamedTuple):
     """It follows "Find out"."""
     if_known: dict[str, Any]
     """Settings that anyone would change who knew of it, by dotted key."""
+    condition: str = ""
+    """These plain words say how the world differs, and follow "if"."""
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.world, self.question, self.if_known))
 
 
-def _world(name: str, question: str, keys: dict[str, Any], if_known: dict[str, Any] | None = None) -> Plausible:
-    return Plausible(OtherWorld({"name": name, **keys}, name), question, if_known or {})
+def _world(
+    name: str, condition: str, question: str, keys: dict[str, Any], if_known: dict[str, Any] | None = None
+) -> Plausible:
+    return Plausible(OtherWorld({"name": name, **keys}, name), question, if_known or {}, condition)
 
 
 def _of_the_place(scenario: Scenario) -> Iterator[Plausible]:
@@ -39,31 +48,40 @@ def _of_the_place(scenario: Scenario) -> Iterator[Plausible]:
     if radio.multipath in _HARSHER:
         k_db = _USUAL_K_DB if radio.rician_k_db is None else radio.rician_k_db
         keys = {"multipath": _HARSHER[radio.multipath], "rician_k_db": k_db, "fading": True}
-        yield _world("harsher multipath", "how strongly signals echo there", {"radio": keys})
+        yield _world(
+            "harsher multipath", "signals echo more than assumed", "how strongly signals echo there", {"radio": keys}
+        )
     if radio.environment in _DENSER:
         keys = {"environment": _DENSER[radio.environment], "ground_model": radio.ground_model.replace("rma", "uma")}
         keys |= {
             name: None for name in ("los_a", "los_b", "los_attenuation", "nlos_attenuation") if getattr(radio, name)
         }
-        yield _world("a denser town", "how tall and close the buildings are", {"radio": keys})
+        condition = "the buildings are taller and closer than assumed"
+        yield _world("a denser town", condition, "how tall and close the buildings are", {"radio": keys})
     if radio.fading and radio.doppler_hz:
-        yield _world("no fading to average over", "whether people keep quite still", {"radio.doppler_hz": 0.0})
+        condition = "people keep quite still"
+        yield _world("no fading to average over", condition, f"whether {condition}", {"radio.doppler_hz": 0.0})
 
 
 def _of_the_people(scenario: Scenario) -> Iterator[Plausible]:
     walls = {user.indoor for user in scenario.users}
     if walls == {"no"}:
-        yield _world("people indoors", "whether people are indoors", {"users.indoor": "light"})
+        yield _world("people indoors", "people are indoors", "whether people are indoors", {"users.indoor": "light"})
     elif walls != {"heavy"}:
-        yield _world("people indoors", "how thick the walls round people are", {"users.indoor": "heavy"})
+        condition = "people are further indoors than assumed"
+        yield _world("people indoors", condition, "how thick the walls round people are", {"users.indoor": "heavy"})
     height_m = float(np.median([user.z_m for user in scenario.users])) + _THREE_FLOORS_M
     if_known = {"positioning.assumed_height_m": height_m, "positioning.height_limits_m": None}
-    yield _world("people on upper floors", "how high up people are", {"users.z_m": height_m}, if_known)
+    condition = "people are on upper floors"
+    yield _world("people on upper floors", condition, "how high up people are", {"users.z_m": height_m}, if_known)
     if scenario.radio.shared:
-        yield _world("twice the load", "how many people are there", {"users.people": "2x"})
+        yield _world(
+            "twice the load", "twice as many people are there", "how many people are there", {"users.people": "2x"}
+        )
     else:
         keys = {"users.people": "2x", "radio.shared": True}
-        yield _world("twice the load, in shared cells", "how many people share each cell", keys)
+        condition = "twice as many people are there, and share the network"
+        yield _world("twice the load, in shared cells", condition, "how many people share each cell", keys)
 
 
 def _of_the_anchors(scenario: Scenario) -> Iterator[Plausible]:
@@ -74,10 +92,14 @@ def _of_the_anchors(scenario: Scenario) -> Iterator[Plausible]:
         "fleet.clock_error_s": scenario.fleet.clock_error_s,
     }
     clocks_s = {key: min(max(_WORSE_BY * error_s, _LEAST_CLOCK_S), 1e-6) for key, error_s in believed_s.items()}
-    yield _world("worse clocks", "how well the masts and UAVs keep time", clocks_s)
+    condition = "the clocks of the masts and UAVs are worse than assumed"
+    yield _world("worse clocks", condition, "how well the masts and UAVs keep time", clocks_s)
     if errors_m := [station.position_error_m for station in scenario.stations if station.anchor]:
         error_m = min(max(_WORSE_BY * max(errors_m), _LEAST_SURVEY_M), 1e4)
-        yield _world("misplaced masts", "exactly where the masts stand", {"stations.position_error_m": error_m})
+        condition = "the masts do not stand where the map has them"
+        yield _world(
+            "misplaced masts", condition, "exactly where the masts stand", {"stations.position_error_m": error_m}
+        )
 
 
 def _of_the_wind(scenario: Scenario) -> Iterator[Plausible]:
@@ -88,7 +110,8 @@ def _of_the_wind(scenario: Scenario) -> Iterator[Plausible]:
     east_m, north_m = Airspace(scenario).base_m - positions_m(scenario.users)[:2].mean(axis=1)
     from_deg = scenario.wind.from_deg if believed_mps else round(math.degrees(math.atan2(east_m, north_m))) % 360
     if speed_mps > believed_mps:
-        yield _world(WIND, "what wind is forecast", {"wind": {"speed_mps": speed_mps, "from_deg": from_deg}})
+        keys = {"wind": {"speed_mps": speed_mps, "from_deg": from_deg}}
+        yield _world(WIND, "the wind is stronger than assumed", "what wind is forecast", keys)
 
 
 def plausible_worlds(scenario: Scenario) -> list[Plausible]:

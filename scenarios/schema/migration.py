@@ -1,5 +1,7 @@
 """Brings what earlier releases wrote into today's format. No other module knows that there were any."""
 
+import re
+from contextlib import suppress
 from itertools import product
 from typing import Any
 
@@ -52,6 +54,28 @@ def migrate_run(facts: dict[str, Any]) -> None:
     facts.setdefault("hooks", {})
     if "fleet_for_this_run" in facts["fleet"]:
         facts["fleet"] = _FLEET_OF_0_1 | facts["fleet"]
+
+
+def migrate_plan(data: dict[str, Any]) -> None:
+    """Add to a format-1 plan, in place, the fields that it held only in its sentences.
+
+    Of the causes of a miss, only a fleet that is too small decides anything. The others keep their stored reason.
+    """
+    with suppress(AttributeError, KeyError, TypeError):  # A malformed plan is refused when its keys are validated.
+        for text in data.get("notes", ()):
+            if text.startswith("Made with your own code"):
+                data["hooks"] = dict(re.findall(r"(method|extra_loss_db)=([^,)]*)", text))
+        for miss in data.get("unserved", ()):
+            miss["is_implied"] = (miss["requirement"], miss.get("required")) == ("rate_bps", 50)
+            if miss["reason"].startswith("the fleet is too small"):
+                miss["cause"] = "fleet_too_small"
+        for index, risk in enumerate(data.get("risks", ())):
+            if not index:
+                risk["kind"] = "as_planned"
+            elif risk.get("question"):
+                risk["condition"] = f'the real world is the one called "{risk["world"]}"'
+            else:
+                risk |= {"kind": "loss", "node": risk["world"].removeprefix("the loss of ")}
 
 
 def with_retired_causes(codes: dict[str, int]) -> dict[str, int]:

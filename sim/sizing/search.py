@@ -89,9 +89,10 @@ def _without_a_fleet(trials: Trials) -> FleetSize:
             return FleetSize(None, "terrain", "a route runs into the actual ground")
         if trials.replay(plenty).gap:  # Even with nobody in the way.
             return FleetSize(None, "battery", "a battery is too small to reach a post and hold it until a relief comes")
+        distance = f"a distance of {fleet.separation_m:g} m (fleet.separation_m)"
         if trials.fly(plenty).barred:
-            return FleetSize(None, "separation", "the posts leave no way to one of them that keeps fleet.separation_m")
-        return FleetSize(None, "separation", "UAVs that keep fleet.separation_m hold each other up too long")
+            return FleetSize(None, "separation", f"the posts leave no way to one of them that keeps {distance}")
+        return FleetSize(None, "separation", f"UAVs that keep {distance} hold each other up too long")
     enough = fleet.pads + 1
     while not works(enough):
         enough = min(2 * enough, _MOST_PADS)

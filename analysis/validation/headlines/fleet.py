@@ -11,16 +11,11 @@ def lost_uavs(scenario: Scenario) -> set[str]:
     return {event.id for event in scenario.events if event.type == "uav_down" and event.at_s < scenario.duration_s}
 
 
-def _why_no_fleet(scenario: Scenario, fleet: dict[str, Any]) -> str:
-    distance = f"a distance of {scenario.fleet.separation_m:g} m"
-    return str(fleet["reason"]).replace("fleet.separation_m", distance)
-
-
 def fleet_shortage(scenario: Scenario, fleet: dict[str, Any]) -> str | None:
     """What the scenario's own fleet lacks to keep every post filled, and what would do."""
     needed, size = fleet["fleet_for_this_run"], scenario.fleet.size
     if needed is None:
-        return f"No fleet would do, as {_why_no_fleet(scenario, fleet)}."
+        return f"No fleet would do, as {fleet['reason']}."
     if size is not None and size < needed:
         charged = ""
         if fleet["limit"] == "chargers":

@@ -5,23 +5,10 @@ from collections.abc import Iterator, Sequence
 from analysis.validation.headlines.whom import Crowd
 from analysis.validation.headlines.wording import counted
 from planner.plan import Plan, Risk
-from planner.risks import loss_of
 
 _WORTH_A_WORD = 0.05
 """The share of the users that a world must cost. Predictions cannot rank two worlds that are closer than this."""
 _MOST_TIES = 3
-_IF = {
-    "harsher multipath": "signals echo more than assumed",
-    "a denser town": "the buildings are taller and closer than assumed",
-    "no fading to average over": "people keep quite still",
-    "people indoors": "people are further indoors than assumed",
-    "people on upper floors": "people are on upper floors",
-    "twice the load": "twice as many people are there",
-    "twice the load, in shared cells": "twice as many people are there, and share the network",
-    "worse clocks": "the clocks of the masts and UAVs are worse than assumed",
-    "misplaced masts": "the masts do not stand where the map has them",
-}
-_IF_ALL_ARE_OUTDOORS = _IF | {"people indoors": "people are indoors"}
 
 
 def what_to_find_out(worst: Risk, users: int, share_lost: float, is_flown: bool, ties: Sequence[Risk] = ()) -> str:
@@ -37,7 +24,7 @@ def what_to_find_out(worst: Risk, users: int, share_lost: float, is_flown: bool,
     if ties:
         names = " or ".join(f'"{tie.world}"' for tie in ties[:_MOST_TIES])
         outcome += f", and {'about as few' if worst.users_served else 'hardly anyone'} with {names}"
-    if worst.question:
+    if worst.kind != "loss":
         return f'Find out first {worst.question}: with "{worst.world}", {outcome}.'
     return f"Guard first against {worst.world}, after which {outcome}: planner.survive = 1 plans for that."
 
@@ -58,7 +45,7 @@ def quick_sentence(plan: Plan) -> str | None:
         return None
     worst, ties = _worst_and_ties(plan.risks[1:], len(plan.users))
     share_lost = (plan.risks[0].users_served - worst.users_served) / len(plan.users)
-    losses = [risk for risk in (worst, *ties) if not risk.question]
+    losses = [risk for risk in (worst, *ties) if risk.kind == "loss"]
     ties = [risk for risk in ties if risk not in losses[1:]]  # One guard serves against them all.
     return what_to_find_out(worst, len(plan.users), share_lost, is_flown=False, ties=ties)
 
@@ -70,9 +57,8 @@ def _left(risk: Risk, plan: Plan, unit: str) -> str:
 
 
 def _if_the_world_differs(worlds: Sequence[Risk], plan: Plan, crowd: Crowd) -> str:
-    words = _IF_ALL_ARE_OUTDOORS if crowd.is_outdoors else _IF
     worst, ties = _worst_and_ties(worlds, len(plan.users))
-    first, *others = (words.get(risk.world, risk.world) for risk in (worst, *ties[:_MOST_TIES]))
+    first, *others = (risk.condition for risk in (worst, *ties[:_MOST_TIES]))
     as_bad = f" It is about as bad if {', or if '.join(others)}." * bool(others)
     return f"if {first}, {_left(worst, plan, crowd.unit)}.{as_bad}"
 
@@ -84,11 +70,10 @@ def what_could_break_it(plan: Plan, crowd: Crowd) -> Iterator[str]:
     unit = crowd.unit
     most = plan.risks[0].users_served - _WORTH_A_WORD * len(plan.users)
     costly = [risk for risk in plan.risks[1:] if risk.users_served <= most]
-    worlds, losses = ([risk for risk in costly if bool(risk.question) == is_a_world] for is_a_world in (True, False))
+    worlds, losses = ([risk for risk in costly if risk.kind == kind] for kind in ("world", "loss"))
     texts = [_if_the_world_differs(worlds, plan, crowd)] if worlds else []
     if losses:
-        node = losses[0].world.removeprefix(loss_of(""))
-        texts.append(f"if {node} fails, {_left(losses[0], plan, unit)} until a UAV takes its place.")
+        texts.append(f"if {losses[0].node} fails, {_left(losses[0], plan, unit)} until a UAV takes its place.")
     nothing = f"no usual surprise, such as more people or one lost UAV, is expected to cost over one {unit} in twenty."
     first, *others = texts or [nothing]
     yield f"What could break it: {first}"

@@ -98,12 +98,16 @@ def _listed(counts: Counter[str]) -> str:
     return ", ".join(f"{name}: {count:,}" for name, count in counts.most_common())
 
 
-def _the_others(summary: dict[str, Any]) -> Iterator[Remark]:
+def _the_others(scenario: Scenario, summary: dict[str, Any]) -> Iterator[Remark]:
     service = summary["service"]
     misses = [
-        [(name, result["required"]) for name, result in user["requirements"].items() if result["verdict"] == "missed"]
-        for user in summary["users"]
-        if "service_area" not in user
+        [
+            (name, name == "rate_bps" and not user.rate_bps)
+            for name, result in found["requirements"].items()
+            if result["verdict"] == "missed"
+        ]
+        for user, found in zip(scenario.users, summary["users"], strict=True)
+        if not user.service_area
     ]
     if exact := Counter(requirement_name(*miss) for own in misses for miss in own):
         plain = Counter(
@@ -193,7 +197,7 @@ def service_headline(scenario: Scenario, plans: Sequence[Plan], summary: dict[st
     remarks = [
         *map(Remark, _mishaps(mishaps)),
         Remark("Each user is a place, with all its people." * Crowd(scenario).counts_people),
-        *_the_others(summary),
+        *_the_others(scenario, summary),
         *map(Remark, _long_gaps(scenario, summary["users"], losses)),
         *map(Remark, _of_the_areas(areas, is_the_answer=not asking)),
         *_availability(summary),

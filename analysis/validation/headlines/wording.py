@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from planner.evaluation.situation import REPORT_BPS
 from planner.plan import Plan, PlannedUav, Unserved
 
 OF_THE_UPLINK = ("rate_bps", "deadline_s")
@@ -71,9 +70,8 @@ def duration_text(duration_s: float, rounded_up: bool = False) -> str:
     return f"{size:,g} {unit}{'' if size == 1 else 's'}"
 
 
-def requirement_name(requirement: str, required: float | None) -> str:
+def requirement_name(requirement: str, is_implied: bool) -> str:
     """Nobody asks for the rate that sends their positions out, so it has a name of its own."""
-    is_implied = requirement == "rate_bps" and required == REPORT_BPS
     return "uplink for the position" if is_implied else REQUIREMENT_WORDS.get(requirement, requirement)
 
 
@@ -115,7 +113,7 @@ def unserved_text(miss: Unserved) -> str:
     values = requirement_value(miss.requirement, miss.required)
     if miss.requirement != "deadline_s":
         values += f"; {label} {requirement_value(miss.requirement, best)}"
-    return f"{requirement_name(miss.requirement, miss.required)} ({values}): {miss.reason}"
+    return f"{requirement_name(miss.requirement, miss.is_implied)} ({values}): {miss.reason}"
 
 
 def planned_users_text(plan: Plan) -> str:

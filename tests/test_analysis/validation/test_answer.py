@@ -1,26 +1,25 @@
 """The first sentences are true, and a reader who knows no radio can follow them."""
 
+import json
 import re
+from string import Formatter
 
 import pytest
 
 import ilacsim
-from analysis.validation.headlines import risks
 from analysis.validation.headlines.answer import plan_answer
 from analysis.validation.headlines.plan import plan_headline
 from analysis.validation.headlines.reasons import main_reason
 from analysis.validation.headlines.wording import duration_text
-from planner import deploy, loads
-from planner.evaluation.regions import NOWHERE
+from planner.evaluation.unserved import UnservedCause
 from planner.plan import Unserved
-from planner.search import obstacles
 from scenarios.hooks import NO_HOOKS
-from scenarios.loading.plausible_worlds import WIND, plausible_worlds
+from scenarios.loading.plausible_worlds import plausible_worlds
 from sim.sizing.results import planned_fleet
 from tests.support import CASES, VERDICTS, case, places, run_command
 
 JARGON = re.compile(
-    r"\b(anchors?|RMSE|CRLB|opt.D|fad(e|es|ing)|shadow\w*|multipath|backhaul|gateways?|carriers?|cells?|channels?|spectrum"
+    r"(?<!\.)\b(anchors?|RMSE|CRLB|opt.D|fad(e|es|ing)|shadow\w*|multipath|backhaul|gateways?|carriers?|cells?|channels?|spectrum"
     r"|uplink|fix(es)?|roots?|prior|rates?|dB|SNR|[kM]Hz|RMa|EPA|LTE|grid|jitter|outage|marginal|bound|median|relays?)\b",
     re.IGNORECASE,
 )
@@ -97,29 +96,59 @@ def test_a_wait_is_never_rounded_down(duration_s, text):
     assert duration_text(duration_s, rounded_up=True) == text
 
 
-@pytest.mark.parametrize(
-    ("reason", "word"),
-    [
-        (NOWHERE, "no-fly"),
-        (obstacles.NO_BACKHAUL, "outside world"),
-        (obstacles.UNKNOWN_GROUND, "map of the ground"),
-        (loads.NO_TIME.format(0.9), "no time"),
-        (loads.BACKHAUL_IS_FULL, "is full"),
-        (loads.SPECTRUM.format(4, 1), "4 frequencies"),
-        (loads.TOO_LARGE, "one place"),
-        (loads.CELL_IS_FULL, "at once"),
-        (deploy.SECOND_ROOT, "located"),
-    ],
-)
-def test_each_of_the_planners_reasons_has_its_plain_words(reason, word):
-    plain = main_reason([Unserved(user="u", requirement="opt_d", reason=reason)])
-    assert word in plain and not JARGON.search(plain)
+def plain_reason(cause, **details):
+    return main_reason([Unserved(user="u", requirement="opt_d", cause=cause, details=details, reason="Any words.")])
+
+
+@pytest.mark.parametrize("cause", sorted(set(UnservedCause) - {UnservedCause.UNKNOWN}))
+def test_each_cause_has_plain_words_that_use_only_its_own_details(cause):
+    details = {name: 77 for _, name, _, _ in Formatter().parse(cause.reason) if name}
+    plain = plain_reason(cause, **details)
+    assert not JARGON.search(plain) and "Any words" not in plain
+
+
+def test_plain_words_carry_the_figures_of_their_cause():
+    assert "it takes 4 frequencies" in plain_reason("spectrum", channels_needed=4, channels=1)
+    assert "a 90 Wh battery; it takes 150 Wh" in plain_reason("battery", battery_wh=90.0, needed_wh=150)
+
+
+def test_a_format_1_plan_gets_as_data_what_it_said_in_sentences(tmp_path):
+    misses = [
+        {"user": "a", "requirement": "rate_bps", "required": 50.0, "reason": "the fleet is too small: 3 are needed"},
+        {"user": "b", "requirement": "rate_bps", "required": 1e5, "reason": "every {carrier} is taken"},
+    ]
+    risks = [
+        {"world": "as planned", "users_served": 2, "question": ""},
+        {"world": "the loss of north mast", "users_served": 0, "question": ""},
+        {"world": "worse clocks", "users_served": 1, "question": "how well they keep time"},
+    ]
+    notes = ["Made with your own code (method=greedy, extra_loss_db=f.<locals>.<lambda>), which is not stored."]
+    stored = {"format": 1, "uavs": [], "unserved": misses, "risks": risks, "notes": notes}
+    (tmp_path / "plan.json").write_text(json.dumps(stored))
+    plan = ilacsim.load_plan(tmp_path)
+    assert plan.fleet_too_small and [miss.is_implied for miss in plan.unserved] == [True, False]
+    assert main_reason(plan.unserved[1:]) == "every {carrier} is taken"
+    assert [(risk.kind, risk.node) for risk in plan.risks] == [
+        ("as_planned", None),
+        ("loss", "north mast"),
+        ("world", None),
+    ]
+    assert plan.hooks == {"method": "greedy", "extra_loss_db": "f.<locals>.<lambda>"}
+
+
+def test_a_fleet_is_too_small_by_its_cause_and_not_by_its_words():
+    far_apart = places("u", [[20, 20, 1.5], [580, 580, 1.5]], rate_bps=3e6)
+    plan = ilacsim.plan(case(users=far_apart, stations=[], fleet__size=1))
+    miss = plan.unserved[0]
+    assert (miss.cause, miss.details) == ("fleet_too_small", {"uavs_needed": 2})
+    assert ilacsim.Plan(uavs=[], unserved=[miss.model_copy(update={"reason": "Other words."})]).fleet_too_small
+    assert not ilacsim.Plan(uavs=[], unserved=[miss.model_copy(update={"cause": "rate"})]).fleet_too_small
 
 
 @pytest.mark.parametrize("changes", [{}, PHONES])
 def test_each_standard_world_has_its_plain_words(changes):
-    names = {plausible.world.name for plausible in plausible_worlds(case(**changes))}
-    assert names - {WIND} <= risks._IF.keys()
+    conditions = [plausible.condition for plausible in plausible_worlds(case(**changes))]
+    assert all(conditions) and not JARGON.search(" ".join(conditions))
 
 
 def test_nobody_is_said_to_have_moved_who_did_not():
