@@ -61,7 +61,8 @@ def coverage_of(
 
     A rough one predicts the errors on a quarter of the sample, which is enough for a picture.
     """
-    situation, user_m = Situation.of(scenario, hooks), positions_m(scenario.users)
+    situation = Situation.of(scenario, hooks).with_stations(scenario.stations_are_up(plan.time_s))
+    user_m = positions_m(scenario.users)
     if is_rough:
         situation = replace(situation, links=replace(situation.links, moments=situation.links.moments // 4))
     points_m = np.concatenate([scenario.widest_box_m(), user_m[:2]], axis=1)
@@ -84,7 +85,8 @@ def coverage_of(
 
 def rates_on_flat_ground_bps(scenario: Scenario, plan: Plan, hooks: Hooks, grid: Coverage) -> Floats:
     """As `coverage_of` gives them on this grid, without the cost of predicting positions."""
-    situation, (_, rows, columns) = Situation.of(scenario, hooks), grid.error_m.shape
+    situation = Situation.of(scenario, hooks).with_stations(scenario.stations_are_up(plan.time_s))
+    _, rows, columns = grid.error_m.shape
     x_m, y_m = _centres_m(grid.west_m, grid.north_m, grid.cell_m, rows, columns).reshape(2, -1)
     place_m = np.array([x_m, y_m, np.full(x_m.size, grid.height_m)])
     needs = np.full((len(REQUIREMENTS), x_m.size), np.nan)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import count
+from itertools import count, islice
 from typing import Any
 
 import numpy as np
@@ -90,15 +90,18 @@ def _with_the_costs(plan: Plan, scenario: Scenario, hooks: Hooks, extra: Sequenc
 def plan_without_costs(scenario: Scenario, hooks: Hooks = NO_HOOKS, extra: Sequence[Requirement] = ()) -> Plan:
     """The same of a scenario whose users are drawn, without finding out what its safeguards cost."""
     situation = Situation.at_start(scenario, hooks)
-    fixed = scenario.planner.fixed_uavs
+    fixed, lost = scenario.planner.fixed_uavs, scenario.lost_at_start()
+    size = math.inf if scenario.fleet.size is None else scenario.fleet.size - len(lost)
     if fixed is None:
-        size = math.inf if scenario.fleet.size is None else scenario.fleet.size
         placement = place_uavs(situation, candidate_positions_m(scenario), size, extra=extra)
     else:
+        # The post of a UAV that is lost already goes to a spare, if there is one.
+        in_order = enumerate(sorted(fixed, key=lambda uav: uav.id in lost))
+        fixed = tuple(uav for number, uav in in_order if uav.id not in lost or number < size)
         uav_m = np.array([(uav.x_m, uav.y_m, uav.z_m) for uav in fixed], float).reshape(-1, 3).T
         check_separation(scenario, [uav.id for uav in fixed], uav_m)
         placement = Placement(scenario.ground.lifted_m(uav_m), uavs_needed=len(fixed), smaller_m={0: uav_m[:, :0]})
-    names = [name for name, _ in zip(uav_names(scenario), placement.uav_m.T, strict=False)]
+    names = list(islice((name for name in uav_names(scenario) if name not in lost), placement.uav_m.shape[1]))
     return describe(situation, placement, names, given=fixed is not None)
 
 

@@ -53,7 +53,7 @@ def _draw(axes: Any, scenario: Scenario, coverage: Coverage, values: Floats, sca
     axes.scatter(
         *positions_m(users)[:2], s=12 if len(users) < 100 else 4, c="white", ec=INK, lw=0.3, rasterized=len(users) > 300
     )
-    axes.scatter(*positions_m(scenario.stations)[:2], marker="^", s=55, c=INK, ec="white", lw=0.6)
+    axes.scatter(*positions_m(scenario.stations_up_at(0))[:2], marker="^", s=55, c=INK, ec="white", lw=0.6)
     draw_outlines(axes, scenario, with_footprints=False)
     west_m, east_m, south_m, north_m = coverage.edges_m
     axes.set(

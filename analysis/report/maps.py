@@ -45,6 +45,7 @@ _STATION_STYLES = {
     (True, False): {"label": "mast, for data only", "c": GREY, "ec": INK},
     (False, True): {"label": "mast, for locating only", "c": "white", "ec": INK},
     (False, False): {"label": "mast, not used", "c": "white", "ec": GREY},
+    None: {"label": "mast, down at the start", "c": "white", "ec": RED},
 }
 """By whether it serves, and whether it is an anchor."""
 
@@ -114,8 +115,10 @@ def draw_ground(axes: Any, scenario: Scenario) -> None:
         *Airspace(scenario).base_m, marker="P", s=55, c="white", ec=INK, zorder=3.5, label="take-off site", gid=LANDMARK
     )
     beyond = ((corners_m[0] > station_m.T) | (corners_m[1] < station_m.T)).any(axis=1)
+    are_up = zip(scenario.stations, scenario.stations_are_up(0), strict=True)
+    roles = [(station.serves, station.anchor) if is_up else None for station, is_up in are_up]
     for role, style in _STATION_STYLES.items():
-        has_role = np.array([(station.serves, station.anchor) == role for station in scenario.stations], bool)
+        has_role = np.array([own == role for own in roles], bool)
         if has_role.any():
             off_the_map = (beyond & has_role).sum()
             label = style["label"] + f" ({off_the_map} off the map)" * bool(off_the_map)

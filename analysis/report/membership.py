@@ -73,8 +73,8 @@ def _draw_lines(axes: Any, scenario: Scenario, ends_m: Floats) -> None:
     blocked = _are_blocked(scenario, ends_m)
     _add_lines(axes, ends_m[~blocked], colors=INK, linewidths=0.5, alpha=0.5, label="connection")
     _add_lines(axes, ends_m[blocked], colors=RED, linewidths=0.8, linestyles="--", label="connection over a hill")
-    if scenario.has_terrain and scenario.stations:
-        station_m = positions_m(scenario.stations).T
+    if scenario.has_terrain and (working := scenario.stations_up_at(0)):
+        station_m = positions_m(working).T
         nearest = np.linalg.norm(ends_m[:, :1, :2] - station_m[:, :2], axis=2).argmin(axis=1)
         ends_m = np.stack([ends_m[:, 0], station_m[nearest]], axis=1)
         style = {"colors": RED, "linewidths": 0.5, "linestyles": ":", "alpha": 0.6}

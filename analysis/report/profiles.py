@@ -105,7 +105,8 @@ def _badness(user: dict[str, Any], tolerance: float) -> tuple[int, float]:
 
 def _telling_links(scenario: Scenario, plan: Plan, user: UserPlan) -> Iterator[tuple[str, Floats, Floats]]:
     """The server's; then the nearest that are blocked, as those are what the user lacks; then the nearest of all."""
-    anchors: list[Any] = [*(mast for mast in scenario.stations if mast.anchor or mast.serves), *plan.uavs]
+    working = scenario.stations_up_at(plan.time_s)
+    anchors: list[Any] = [*(mast for mast in working if mast.anchor or mast.serves), *plan.uavs]
     user_m, *_ = scenario.ground.lifted_m(np.array([[user.x_m], [user.y_m], [user.z_m]], float)).T
     anchor_m = scenario.ground.lifted_m(
         np.array([(anchor.x_m, anchor.y_m, anchor.z_m) for anchor in anchors]).reshape(-1, 3).T

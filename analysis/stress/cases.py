@@ -52,7 +52,8 @@ def _at_rest(scenario: Scenario) -> Scenario:
     """As it is at the start, for a quarter of an hour: nothing happens, and no UAV is relieved."""
     absent = scenario.absent_at_start()
     users = tuple(user for user in scenario.users if user.id not in absent)
-    still = {"users": users, "events": (), "duration_s": min(scenario.duration_s, _AFTER_A_LOSS_S)}
+    duration_s = min(scenario.duration_s, _AFTER_A_LOSS_S)
+    still = {"users": users, "stations": scenario.stations_up_at(0), "events": (), "duration_s": duration_s}
     unguarded = with_other_worlds(scenario, OtherWorld({})).model_copy(update=still)
     return _with(unguarded, {"planner.survive": 0, "fleet.battery_wh": None, "fleet.size": None})
 
@@ -61,7 +62,7 @@ def _after_a_loss(scenario: Scenario, plan: Plan, node: str) -> Case:
     """The others stay where they are, and keep their users and their channels."""
     stations = tuple(station for station in scenario.stations if station.id != node)
     rest = plan.model_copy(update={"uavs": tuple(uav for uav in plan.uavs if uav.id != node)})
-    flown = rest.fixed_in(_at_rest(scenario).model_copy(update={"stations": stations}))
+    flown = rest.fixed_in(_at_rest(scenario.model_copy(update={"stations": stations})))
     situation, names = Situation.of(flown), [uav.id for uav in rest.uavs]
     cells = planned_cells(plan, situation, [*situation.station_ids, *names])
     left = describe(situation, Placement(flown.ground.lifted_m(rest.uav_m)), names, given=True, cells=cells)

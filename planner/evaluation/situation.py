@@ -146,9 +146,10 @@ class Situation:
 
     @classmethod
     def at_start(cls, scenario: Scenario, hooks: Hooks = NO_HOOKS) -> Self:
-        """The users who are there at time zero."""
+        """Return the users who are there, and the stations that work, once the events of second 0 have happened."""
         absent = scenario.absent_at_start()
-        return cls.of(scenario, hooks).with_users(np.array([user.id not in absent for user in scenario.users], bool))
+        is_present = np.array([user.id not in absent for user in scenario.users], bool)
+        return cls.of(scenario, hooks).with_users(is_present).with_stations(scenario.stations_are_up(0))
 
     def with_users(self, chosen: Bools | Ints) -> Self:
         """Only some of the users."""

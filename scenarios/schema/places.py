@@ -320,6 +320,7 @@ class RaisedZone(ZoneOutline):
 class Event(Located):
     """Something that happens to the station, UAV or user `id`.
 
+    What happens at second 0 is known before the first plan is made.
     A user whose first event is `user_appears` is absent until then. `user_moves` takes one of: a
     destination (x_m and y_m, or lat_deg and lon_deg), waypoints, or a track.
     """

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any, Literal
 
 import numpy as np
 from pydantic import PrivateAttr, model_validator
 
-from scenarios.arrays import Floats
+from scenarios.arrays import Bools, Floats
 from scenarios.schema.defaults import Default, defaults_of, foreign_keys, with_defaults
 from scenarios.schema.places import (
     Area,
@@ -320,20 +321,30 @@ class Scenario(Table):
         heights_m = [user.z_m for user in self.users] + [group.z_m for group in self.random_users]
         return 0.0, max(30.0, max(heights_m, default=0.0) + 10)
 
-    def stations_up_at(self, time_s: float) -> tuple[Station, ...]:
-        """The stations that work at this time, by the scenario's events."""
+    def stations_are_up(self, time_s: float) -> Bools:
+        """Tell for each station whether it works once the events up to this time have happened."""
         mast_of = {name: station.id for station in self.stations for name in (station.id, *station.sectors)}
         past = sorted((event for event in self.events if event.at_s <= time_s), key=lambda event: event.at_s)
-        last = {mast_of[event.id]: event.type for event in past if event.type.startswith("station")}
-        return tuple(station for station in self.stations if last.get(station.id) != "station_down")
+        last = {mast_of.get(event.id): event.type for event in past if event.type.startswith("station")}
+        return np.array([last.get(station.id) != "station_down" for station in self.stations], bool)
+
+    def stations_up_at(self, time_s: float) -> tuple[Station, ...]:
+        """Return the stations that work at this time, by the scenario's events."""
+        return tuple(compress(self.stations, self.stations_are_up(time_s)))
 
     def absent_at_start(self) -> set[str]:
-        """Users whose first coming or going is to appear."""
-        first: dict[str, str] = {}
+        """Return the users who have left by second 0, and those whose first coming or going is to appear later."""
+        is_absent: dict[str, bool] = {}
         for event in sorted(self.events, key=lambda event: event.at_s):
-            if event.type in ("user_appears", "user_leaves"):
-                first.setdefault(event.id, event.type)
-        return {user for user, kind in first.items() if kind == "user_appears"}
+            if event.type in ("user_appears", "user_leaves") and event.at_s == 0:
+                is_absent[event.id] = event.type == "user_leaves"
+            elif event.type in ("user_appears", "user_leaves"):
+                is_absent.setdefault(event.id, event.type == "user_appears")
+        return {user for user in is_absent if is_absent[user]}
+
+    def lost_at_start(self) -> set[str]:
+        """Return the UAVs that are lost by second 0. They count in `fleet.size`, and never fly."""
+        return {event.id for event in self.events if event.type == "uav_down" and event.at_s == 0}
 
 
 def _as_typed(value: Any) -> str:

@@ -60,6 +60,8 @@ class FleetOperations(Sorties):
         self._last_relief_s = -math.inf
         self._alarms_s: set[float] = set()
         self._names = uav_names(scenario)
+        self._lost_unseen = scenario.lost_at_start()
+        """Those that were lost before the start, until their turn comes to be among `uavs`."""
         self._scenario = scenario
         self._spots: list[Position] = []
 
@@ -67,8 +69,16 @@ class FleetOperations(Sorties):
         number = len(self.uavs)
         if number >= len(self._spots):
             self._spots = self.router.parking_spots(2 * number + 8)
-        self.uavs.append(Uav(next(self._names), number, self._spots[number], Track(self._spots[number])))
-        return self.uavs[-1]
+        uav = Uav(next(self._names), number, self._spots[number], Track(self._spots[number]))
+        if uav.name in self._lost_unseen:
+            self._lost_unseen.remove(uav.name)
+            uav.lost, uav.ready = True, False
+        self.uavs.append(uav)
+        return uav
+
+    def _new_working_uav(self) -> Uav:
+        uav = self._new_uav()
+        return self._new_working_uav() if uav.lost else uav
 
     def find(self, name: str) -> Uav | None:
         """A UAV by id. An unlimited fleet has only those that have been used."""
@@ -131,7 +141,7 @@ class FleetOperations(Sorties):
             self._clear_the_ways_home()
             self._reassign([uav for post in old for uav in post.crew if not uav.lost])
         else:  # The plan's ids are those of the first UAVs; the most needed go first, then the farthest.
-            pairs = [(self._new_uav(), post) for post in self.posts]
+            pairs = [(self._new_working_uav(), post) for post in self.posts]
             for uav, post in sorted(pairs, key=lambda pair: (-pair[1].importance, -self._prospect(*pair)[0])):
                 self._launch(uav, post)
                 if uav.itinerary and not self.env.now:
@@ -230,7 +240,7 @@ class FleetOperations(Sorties):
 
     def _available(self) -> float:
         """UAVs that could be launched now."""
-        return sum(uav.ready for uav in self.uavs) + self.size - len(self.uavs)
+        return sum(uav.ready for uav in self.uavs) + self.size - len(self.uavs) - len(self._lost_unseen)
 
     def _reliefs(self) -> tuple[list[Post], list[Relief]]:
         """The posts that will need another UAV, and their reliefs, the most urgent first."""
@@ -290,7 +300,7 @@ class FleetOperations(Sorties):
             self.env.timeout(time_s - self.env.now).callbacks.append(lambda _: self.dispatch())
 
     def _send(self, post: Post) -> None:
-        self._launch(next((uav for uav in self.uavs if uav.ready), None) or self._new_uav(), post)
+        self._launch(next((uav for uav in self.uavs if uav.ready), None) or self._new_working_uav(), post)
 
     def _launch(self, uav: Uav, post: Post) -> None:
         if self._prospect(uav, post)[1] < LEAST_USEFUL_HOVER_S:

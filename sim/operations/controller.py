@@ -42,7 +42,7 @@ class Controller:
         self.env = world.env
         self.settings = world.scenario.controller
         self.station_up, self.present = world.station_up.copy(), world.present.copy()
-        self.losses = 0
+        self.losses = len(world.scenario.lost_at_start())
         self.register = LocationRegister(world.scenario, world.present)
         self._triggers: set[str] = set()
         self._woken = self.env.event()

@@ -24,12 +24,20 @@ class Timeline:
         for number, event in sorted(enumerate(self.world.scenario.events, start=1), key=lambda pair: pair[1].at_s):
             yield self.env.timeout(max(event.at_s - self.env.now, 0))
             self.world.announce_change()
-            if event.type == "uav_down":
-                self._lose_uav(event, number)
-            elif event.type == "user_moves":
+            if event.type == "user_moves":
                 self._start_moving(event)
+            elif event.at_s == 0:
+                self._log_the_start(event)
+            elif event.type == "uav_down":
+                self._lose_uav(event, number)
             else:
                 self._switch(event)
+
+    def _log_the_start(self, event: Event) -> None:
+        """The world, the controller and the first plan already start from such an event."""
+        is_a_station = event.type.startswith("station")
+        name = self.world.situation.station_ids[self._station[event.id]] if is_a_station else event.id
+        self.world.log(name, event.type, "known to the first plan")
 
     def _switch(self, event: Event) -> None:
         world, controller = self.world, self.controller

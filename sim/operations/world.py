@@ -41,7 +41,7 @@ class World:
         self.mobility = Mobility(self.truth.scenario)
         absent = scenario.absent_at_start()
         self.present = _read_only([user.id not in absent for user in scenario.users])
-        self.station_up = _read_only([True] * len(scenario.stations))
+        self.station_up = _read_only(scenario.stations_are_up(0))
         self.plans: tuple[Plan, ...] = ()
         self.events: list[tuple[float, str, str, str]] = []
         self.watchers: list[Callable[[], None]] = []

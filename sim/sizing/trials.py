@@ -86,7 +86,7 @@ class Trials:
         """No smaller fleet holds the first plan, and every UAV that an event names."""
         names = list(islice(uav_names(self.scenario), limits.UAVS.most)) if self.losses else []
         named = [names.index(event.id) + 1 for event in self.losses if event.id in names]
-        return max([len(self.plans[0].uavs), *named])
+        return max([len(self.plans[0].uavs) + len(self.scenario.lost_at_start()), *named])
 
     def _simulate(self, scenario: Scenario, until_gap: bool) -> Simulation:
         simulation = Simulation(scenario, (), self._hooks, self._layouts)
@@ -121,7 +121,8 @@ class Trials:
         fleet = FleetOperations(env, _equipped(self.scenario, equipment), lambda *_: None, lambda: None, in_traffic)
         env.process(self._adopt_plans(env, fleet))
         for event in self.losses:
-            env.process(self._lose(env, fleet, event))
+            if event.at_s:
+                env.process(self._lose(env, fleet, event))
         while not fleet.gaps and env.peek() < self.scenario.duration_s:
             env.step()
         return Outcome.of(fleet)

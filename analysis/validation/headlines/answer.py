@@ -85,9 +85,10 @@ def _with_all_anchors(plan: Plan, crowd: Crowd) -> Iterator[str]:
 def _without_uavs(scenario: Scenario, plan: Plan, crowd: Crowd) -> Iterator[str]:
     if not plan.uavs or not crowd.everyone.users:
         return
-    if not scenario.stations:
-        yield "Without UAVs nobody is served, as no working mast was given."
-    elif not any(station.serves or station.anchor for station in scenario.stations):
+    if not (working := scenario.stations_up_at(0)):
+        why = "every mast is down at the start" if scenario.stations else "no working mast was given"
+        yield f"Without UAVs nobody is served, as {why}."
+    elif not any(station.serves or station.anchor for station in working):
         yield "Without UAVs nobody is served, as none of the given masts can be used; the notes on their file say why."
     elif plan.smaller_fleets:
         none = plan.smaller_fleets[0]
