@@ -34,7 +34,11 @@ def thousand_users() -> None:
 
 def altenahr() -> None:
     """on its terrain, with the base in the middle as the only gateway; it needs ILACSIM_DATA"""
-    keys = {"terrain.path": DATA / "ahr-terrain" / "ahr_utm32_30m.tif", "planner.air_rate": "outage"}
+    keys = {
+        "profile": "paper",
+        "terrain.path": DATA / "ahr-terrain" / "ahr_utm32_30m.tif",
+        "planner.air_rate": "outage",
+    }
     for range_m in (None, 1500, 500):
         _plan(DATA / "altenahr-flood" / "scenario.toml", range_m, keys | TRUSTED_CELLS)
 

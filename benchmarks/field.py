@@ -21,7 +21,7 @@ PLACES = {"town": {}, "city": {"radio.environment": "urban", "radio.ground_model
 
 def _town(place: str, seed: int, more: dict | None = None) -> ilacsim.Scenario:
     """With 100 kbit/s, as its own 200 are more than NB-IoT gives."""
-    keys = {"profile": "field", "users.rate_bps": 1e5} | PLACES[place] | (more or {})
+    keys = {"profile": "field", "radio.shared": False, "users.rate_bps": 1e5} | PLACES[place] | (more or {})
     return ilacsim.load_scenario(CASES / "town-1.toml", keys, seed=seed)
 
 
@@ -104,6 +104,7 @@ def altenahr() -> None:
     """on its terrain, with 100 kbit/s and 20 m; it needs ILACSIM_DATA"""
     keys = {
         "profile": "field",
+        "radio.shared": False,
         "terrain.path": DATA / "ahr-terrain" / "ahr_utm32_30m.tif",
         "user_files.rate_bps": 1e5,
         "user_files.horizontal_rmse_m": 20,
@@ -118,7 +119,7 @@ def altenahr() -> None:
 def throughput() -> None:
     """a whole run of 1,000 users for 900 s with a given plan, against scipy's solver alone"""
     needs = {"rate_bps": 1e5, "horizontal_rmse_m": 20, "vertical_rmse_m": None, "opt_d": None}
-    keys = {"profile": "field"} | {f"users.{name}": value for name, value in needs.items()}
+    keys = {"profile": "field", "radio.shared": False} | {f"users.{name}": value for name, value in needs.items()}
     scenario = ilacsim.load_scenario(CASES / "thousand-users-1.toml", keys)
     anchor_m, range_m, sigma_m, start_m, _ = tdoa_problem(4, 3000)
     scipy_s = min(timed(lambda: scipy_fixes(anchor_m, range_m, sigma_m, start_m))[1] for _ in range(3)) / len(range_m)

@@ -19,7 +19,6 @@ from sim.traffic.cells import SharedCells
 PHONES = {
     "profile": "field",
     "radio.technology": "lte",
-    "radio.shared": True,
     "radio.channels": 12,
     "radio.idle_s": 270,
 }

@@ -90,7 +90,12 @@ def town() -> None:
     """town-1 with the field profile, over five seeds; on NB-IoT with 100 kbit/s, as its 200 are out of reach"""
     for technology, seeds in (("lte", 5), ("nr", 5), ("nb-iot", 1)):
         for profile in PROFILES:
-            keys = {"profile": "field", "radio.technology": technology, "radio.multipath": profile}
+            keys = {
+                "profile": "field",
+                "radio.shared": False,
+                "radio.technology": technology,
+                "radio.multipath": profile,
+            }
             keys |= {"users.rate_bps": 1e5} if technology == "nb-iot" else {}
             scenarios = [ilacsim.load_scenario(CASES / "town-1.toml", keys, seed=seed + 1) for seed in range(seeds)]
             print_outcomes(f"{technology}, {profile}", [outcome_of(scenario) for scenario in scenarios])
@@ -134,7 +139,7 @@ def link_speed() -> None:
 
 def run_speed() -> None:
     """whole commands with a given plan, on NB-IoT and on LTE"""
-    needs = {"profile": "field", "users.rate_bps": 1e5}
+    needs = {"profile": "field", "radio.shared": False, "users.rate_bps": 1e5}
     for name, keys in (("town-1", needs), ("thousand-users-1", {}), ("district-1", {})):
         scenario = ilacsim.load_scenario(CASES / f"{name}.toml", keys)
         with tempfile.TemporaryDirectory() as folder:

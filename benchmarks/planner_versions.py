@@ -60,7 +60,7 @@ def overrides(job: dict[str, Any], hills: str) -> dict[str, Any]:
         keys |= {"backhaul.range_m": RANGES_M[job["case"]], "backhaul.gateways": "base"}
     keys |= job.get("keys", {})
     if job["case"] == "valley":
-        return keys if job["hills"] else keys | {"terrain": None}
+        return keys if job["hills"] else keys | {"terrain": {"flat": True}}
     if job["hills"]:
         keys |= {"terrain.path": hills, "origin.lat_deg": 46.0, "origin.lon_deg": -12.0}
     return keys

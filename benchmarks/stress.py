@@ -20,7 +20,9 @@ WORLDS = {
 
 def _town(more: dict, seed: int = 1) -> ilacsim.Scenario:
     """With 100 kbit/s, as its own 200 are more than NB-IoT gives."""
-    return ilacsim.load_scenario(CASES / "town-1.toml", {"profile": "field", "users.rate_bps": 1e5} | more, seed=seed)
+    return ilacsim.load_scenario(
+        CASES / "town-1.toml", {"profile": "field", "radio.shared": False, "users.rate_bps": 1e5} | more, seed=seed
+    )
 
 
 def _print_stress(scenario: ilacsim.Scenario | str) -> None:

@@ -116,6 +116,7 @@ def ten_times_the_area() -> None:
         for users, half_m in ((100, 1000), (1000, 3162)):
             east_m, north_m = ([centre_m - half_m, centre_m + half_m] for centre_m in (357_500, 5_598_000))
             Path(folder, "s.toml").write_text(
+                "profile = 'paper'\n"
                 f"random_users = [{{ count = {users}, rate_bps = 2.2e6 }}]\n"
                 f"area = {{ x_m = {east_m}, y_m = {north_m} }}\nterrain = {{ path = '{UTM.resolve()}' }}\n"
                 "planner = { grid_m = 30 }\n"
@@ -125,7 +126,7 @@ def ten_times_the_area() -> None:
 
 
 def _altenahr(path) -> ilacsim.Scenario:
-    keys = {"planner.air_rate": "outage", "terrain": path and {"path": path}}
+    keys = {"profile": "paper", "planner.air_rate": "outage", "terrain": path and {"path": path}}
     return ilacsim.load_scenario(ALTENAHR, keys | TRUSTED_CELLS)
 
 
@@ -148,7 +149,14 @@ def against_flat() -> None:
                 "ilacsim.plan": [timed(lambda path=path: ilacsim.plan(_altenahr(path)))[1] for path in (None, UTM)]
             }
             for name in ("plan", "run"):
-                line = (name, ALTENAHR, "--out", Path(folder, name), "--set", "planner.air_rate=outage")
+                line = (
+                    name,
+                    ALTENAHR,
+                    "--out",
+                    Path(folder, name),
+                    "--set=planner.air_rate=outage",
+                    "--set=profile=paper",
+                )
                 line += tuple(f"--set={key}=true" for key in TRUSTED_CELLS)
                 pairs[name] = [command(*line, *more)[0] for more in ((), on_terrain)]
             print(

@@ -112,7 +112,13 @@ def field() -> None:
         "25 m above the assumed height": lambda _: {"users.z_m": 26.5},
     }
     for technology, (name, keys_of) in itertools.product(("nb-iot", "lte"), kinds.items()):
-        usual = {"profile": "field", "radio.technology": technology, "users.rate_bps": 1e5, "users.opt_d": None}
+        usual = {
+            "profile": "field",
+            "radio.shared": False,
+            "radio.technology": technology,
+            "users.rate_bps": 1e5,
+            "users.opt_d": None,
+        }
         usual |= {"users.horizontal_rmse_m": 25, "users.vertical_rmse_m": None, "controller.replan": False}
         posts = [uav.model_dump(include={"id", "x_m", "y_m", "z_m"}) for uav in ilacsim.plan(TRIANGLE).uavs]
         usual["planner.fixed_uavs"] = posts
@@ -201,7 +207,7 @@ def _added_time(name: str, source: Path | str, keys: dict) -> None:
 def added_time() -> None:
     """`ilacsim run` with a given plan, without tracks and with them; the best of three"""
     needs = {"rate_bps": 1e5, "horizontal_rmse_m": 20, "vertical_rmse_m": None, "opt_d": None}
-    field = {"profile": "field"} | {f"users.{name}": value for name, value in needs.items()}
+    field = {"profile": "field", "radio.shared": False} | {f"users.{name}": value for name, value in needs.items()}
     _added_time("1,000 users, field", CASES / "thousand-users-1.toml", field)
     _added_time("1,000 users, paper", CASES / "thousand-users-1.toml", {})
     for name in ("valley", "flood"):

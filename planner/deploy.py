@@ -32,6 +32,7 @@ from scenarios.coordinates import LocalFrame
 from scenarios.errors import InputError
 from scenarios.hooks import NO_HOOKS, Hooks, own_code_note
 from scenarios.loading.random_users import with_users_drawn
+from scenarios.loading.terrain_window import missing_terrain
 from scenarios.radio.model_range import outside_the_model
 from scenarios.schema.other_worlds import OtherWorld, as_believed, other_worlds, with_other_worlds
 from scenarios.schema.scenario import Scenario
@@ -59,6 +60,8 @@ def check_separation(scenario: Scenario, names: Sequence[str], uav_m: Floats) ->
 
 def plan_deployment(scenario: Scenario, hooks: Hooks = NO_HOOKS, extra: Sequence[Requirement] = ()) -> Plan:
     """The first plan of a scenario: the fewest UAVs that also meet any `extra` requirements, or its fixed ones."""
+    if refusal := missing_terrain(scenario):
+        raise refusal
     scenario = as_believed(with_users_drawn(scenario))
     plan = plan_without_costs(scenario, hooks, extra)
     is_guarded = scenario.planner.survive or scenario.planner.also_in

@@ -23,8 +23,9 @@ _INTRODUCTION = """\
 
 <!-- Written from the schema by `make docs`. Edit the schema, not this page. -->
 
-A scenario is a TOML file. Every key carries its unit, every default is the paper's model, and an unknown key is an
-error. x runs east, y north, and z up from the ground beneath. `ilacsim scenarios paper` prints one to start from.
+A scenario is a TOML file. Every key carries its unit, and an unknown key is an error. The tables give the paper's
+defaults; a real place gets those of [the field profile](#the-field-profile).
+x runs east, y north, and z up from the ground beneath. `ilacsim scenarios paper` prints one to start from.
 
 `--set KEY=VALUE` overrides a dotted key with a TOML value or a bare word:
 
@@ -45,6 +46,8 @@ _FIELD_PROFILE = """
 ## The field profile
 
 `profile = "field"` changes these defaults and nothing else: any key still wins, and `false` unsets a number.
+A scenario gets this profile unasked if anything in it is placed in degrees or by a map, or if it has a terrain file or
+any `people`; `[origin]` alone places nothing. `profile = "paper"` keeps the paper's world there too.
 The standards' values are second-hand; see [the field model](model.md#sources).
 """
 

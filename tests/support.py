@@ -22,8 +22,8 @@ TRIANGLE = CASES / "triangle-1.toml"
 LIGHT_MPS = 299_792_458.0
 WIDE = np.array([[0.0, 0, 30], [500, 0, 30], [250, 433, 30]])
 TABLE = np.array([[100.0, 100, 30], [250, 433, 30], [500, 250, 30]])
-TRUSTED_CELLS = {"station_files__anchor": True, "station_files__serves": True}
-"""Altenahr's crowd-sourced GSM cells stand in for surveyed masts."""
+TRUSTED_CELLS = {"profile": "paper", "station_files__anchor": True, "station_files__serves": True}
+"""Altenahr's crowd-sourced GSM cells stand in for surveyed masts, with the paper's links."""
 ONE_UAV = [{"id": "uav1", "x_m": 260, "y_m": 170, "z_m": 100}]
 
 

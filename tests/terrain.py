@@ -37,9 +37,9 @@ def local_raster(path, shape_m, span_m=(-600, 1200), cell_m=20.0, **options):
     return write_raster(path, values, transform, **{"crs": LOCAL_CRS} | options)
 
 
-def on(path, **keys):
+def on(path, profile="paper", **keys):
     """The overrides of `case` that put a scenario on a raster."""
-    return {"origin": ORIGIN, "terrain": {"path": path, **keys}}
+    return {"profile": profile, "origin": ORIGIN, "terrain": {"path": path, **keys}}
 
 
 def rough(seed, relief_m, smoothness=4):

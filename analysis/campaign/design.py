@@ -23,6 +23,7 @@ from scenarios.loading.load import (
     scenario_toml,
     with_terrain_at,
 )
+from scenarios.loading.terrain_window import missing_terrain
 from scenarios.schema.scenario import Scenario
 
 FEWEST_RUNS_TO_STOP = 10
@@ -87,10 +88,14 @@ def sweep_points(source: ScenarioLike, overrides: Overrides, sweeps: Sweeps, run
     combinations = (
         dict(zip(keys, values, strict=True)) for values in itertools.product(*(values for _, values in pairs))
     )
-    return [
+    points = [
         Point({key: shown(value) for key, value in swept.items()}, load_scenario(source, changes | swept))
         for swept in combinations
     ]
+    for point in points:
+        if refusal := missing_terrain(point.scenario):
+            raise refusal
+    return points
 
 
 def fingerprint(points: Sequence[Point], version: str, hooks: Hooks) -> str:

@@ -95,8 +95,17 @@ def _load(source: ScenarioLike, changes: dict[str, Any], of_a_result: bool) -> S
         forget_the_technologys_defaults(data)
     for key, value in changes.items():
         _forget_the_automatic(data, key)
+        if key == "terrain.path":
+            _override(data, "terrain.flat", None)
         _override(data, key, value)
     refuse_retired_keys(data, label)
+    scenario, leeway_m = resolve(
+        _validated(data, label, changes), folder, lambda name: _validated(data | {"profile": name}, label, changes)
+    )
+    return _completed(scenario, folder, source if isinstance(source, Scenario) else None, leeway_m)
+
+
+def _validated(data: dict[str, Any], label: str, changes: dict[str, Any]) -> Scenario:
     try:
         scenario = validated(Scenario, data, label)
     except InputError as error:
@@ -105,8 +114,7 @@ def _load(source: ScenarioLike, changes: dict[str, Any], of_a_result: bool) -> S
             raise InputError(f"{error.where} (with {culprit} overridden)", error.cause, error.suggestion) from None
         raise
     scenario._source = label
-    scenario, leeway_m = resolve(scenario, folder)
-    return _completed(scenario, folder, source if isinstance(source, Scenario) else None, leeway_m)
+    return scenario
 
 
 def _completed(scenario: Scenario, folder: Path, earlier: Scenario | None, leeway_m: dict[str, float]) -> Scenario:

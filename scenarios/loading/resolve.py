@@ -1,7 +1,7 @@
 """Making a scenario self-contained: files read in, degrees turned to metres, sectors merged."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -52,14 +52,23 @@ class _Projection:
         return self.outline(zone, "polygon")
 
 
-def resolve(scenario: Scenario, folder: Path) -> tuple[Scenario, dict[str, float]]:
-    """The same scenario with every place listed once, in local metres, and with the notes from reading its files.
+def resolve(
+    scenario: Scenario, folder: Path, with_profile: Callable[[str], Scenario]
+) -> tuple[Scenario, dict[str, float]]:
+    """Return the scenario with every place listed once, in local metres, and with the notes from reading its files.
 
-    Also, by id, how far each user that stands for a group may be moved.
+    Also, by id, how far each user that stands for a group may be moved. Only the files tell which profile suits a
+    scenario that names none; `with_profile` then gives its keys with that profile's defaults.
     """
     with collecting_notes() as said:
         users, read = _gather_users(scenario, folder)
-        resolved = _resolved(scenario, folder, users, read)
+        events = [_with_waypoints(event, folder) for event in scenario.events]
+        areas = _gather_areas(scenario, folder)
+        stations = _gather_stations(scenario, folder, _user_extent(scenario, list(users.values()), areas, events))
+        if "profile" not in scenario.model_fields_set:
+            is_real = _is_a_real_place(scenario, [*users.values(), *stations.values()], events, areas)
+            scenario = with_profile("field" if is_real or _counts_people(scenario, users.values()) else "paper")
+        resolved = _resolved(scenario, folder, users, stations, events, areas, read)
     files: list[Any] = [*scenario.user_files, *scenario.station_files, *scenario.no_fly_files, *scenario.service_areas]
     folders = {relative_path(folder, file.path).parent for file in files if file.path}
     for parent in sorted(map(str, folders - {Path()}), key=len, reverse=True):  # A result is shared; its paths are not.
@@ -68,11 +77,36 @@ def resolve(scenario: Scenario, folder: Path) -> tuple[Scenario, dict[str, float
     return resolved.model_copy(update={"notes": tuple(dict.fromkeys([*scenario.notes, *said]))}), leeway_m
 
 
-def _resolved(scenario: Scenario, folder: Path, users: dict[str, User], read: list[Entries]) -> Scenario:
+def _is_a_real_place(
+    scenario: Scenario, places: Sequence[Station | User], events: Sequence[Event], areas: Sequence[ServiceArea]
+) -> bool:
+    """Tell whether there is terrain, or anything is placed in degrees or by a map. An origin alone places nothing."""
+    return bool(
+        scenario.has_terrain
+        or scenario.fleet.base_deg
+        or any(place.x_m is None for place in places)
+        or any(event.waypoints_deg for event in events)
+        or any(area.polygon_deg for area in areas)
+        or any(zone.points_deg for zone in (*scenario.no_fly, *scenario.raised_zones))
+        or any(scenario.origin and file.crs != "local" for file in scenario.no_fly_files)
+    )
+
+
+def _counts_people(scenario: Scenario, users: Iterable[User]) -> bool:
+    tables = (*scenario.users, *scenario.user_files, *scenario.random_users, *scenario.service_areas)
+    return any("people" in table.model_fields_set for table in tables) or any(user.people != 1 for user in users)
+
+
+def _resolved(
+    scenario: Scenario,
+    folder: Path,
+    users: dict[str, User],
+    stations: dict[str, Station],
+    events: Sequence[Event],
+    areas: Sequence[ServiceArea],
+    read: list[Entries],
+) -> Scenario:
     source = scenario.source
-    events = [_with_waypoints(event, folder) for event in scenario.events]
-    areas = _gather_areas(scenario, folder)
-    stations = _gather_stations(scenario, folder, _user_extent(scenario, list(users.values()), areas, events))
     origin = _origin(scenario, {**users, **stations}, events, areas)
     projection, fleet = _Projection(origin), scenario.fleet
     if fleet.base_deg:

@@ -13,7 +13,8 @@ from analysis.validation.headlines.risks import quick_sentence
 from ilacsim.cli import app
 from planner.plan import Risk
 from planner.risks import loss_of, risks_of
-from tests.support import CASES, MARKUP, TRIANGLE, case, run_command
+from tests.support import CASES, MARKUP, ONE_UAV, TRIANGLE, case, run_command
+from tests.terrain import ORIGIN, local_raster, ridge
 
 SHORT = {"duration_s": 200}
 MUTE = {"name": MARKUP, "radio.user_power_w": 1e-9}
@@ -91,7 +92,7 @@ def test_the_quick_form_expects_what_is_flown(stress):
 
 def test_the_quick_form_expects_of_a_loss_what_it_does_of_a_town_without_that_mast():
     """Not only the mean error grows: with an anchor less, the unlucky places fall further behind."""
-    town = case(CASES / "town-1.toml", profile="field", radio__technology="lte")
+    town = case(CASES / "town-1.toml", profile="field", radio__shared=False, radio__technology="lte")
     plan = ilacsim.plan(town)
     expected = {risk.world: risk.users_served for risk in plan.risks}
     without = {
@@ -129,3 +130,15 @@ def test_the_report_command_redraws_the_page(stress, tmp_path):
     assert result.exit_code == 0 and stress.sentence in result.stdout
     for name in ("report.html", "stress.csv"):
         assert (tmp_path / name).read_bytes() == (stress.folder / name).read_bytes()
+
+
+def test_a_world_in_which_a_uav_is_lost_comes_first_however_many_it_serves(tmp_path):
+    """The masts serve this user's data, so a ridge in the UAV's way costs nobody, and a mute phone everybody."""
+    keys = {"origin": ORIGIN, "fleet.base_m": [0, 200], "planner.fixed_uavs": ONE_UAV, "duration_s": 100}
+    scenario = case(users=[{"id": "u", "x_m": 20, "y_m": 20, "rate_bps": 1e4}], **keys)
+    hill = {"name": "hill", "terrain.path": str(local_raster(tmp_path / "ridge.tif", ridge(150, 150)))}
+    found = ilacsim.stress(scenario, out=tmp_path / "stress", worlds=[MUTE, hill], workers=1)
+    _, first, second, *_ = found.rows
+    assert (first.world, first.uavs_lost, first.users_served) == ("hill", 1, 1)
+    assert (second.uavs_lost, second.users_served) == (0, 0)
+    assert found.sentence.endswith('with "hill", 1 UAV crashed.') and found.table["uavs_lost"].sum() == 1

@@ -23,7 +23,7 @@ JARGON = re.compile(
     r"|uplink|fix(es)?|roots?|prior|rates?|dB|SNR|[kM]Hz|RMa|EPA|LTE|grid|jitter|outage|marginal|bound|median|relays?)\b",
     re.IGNORECASE,
 )
-PHONES = {"profile": "field", "radio__technology": "lte", "radio__shared": True, "radio__channels": 6}
+PHONES = {"profile": "field", "radio__technology": "lte", "radio__channels": 6}
 
 
 def answer_of(scenario):
@@ -77,7 +77,7 @@ def test_positions_are_named_where_the_masts_carry_the_data():
 
 
 def test_a_number_that_leaves_the_load_out_is_not_to_be_acted_on():
-    _, text = answer_of(case(CASES / "town-1.toml", profile="field"))
+    _, text = answer_of(case(CASES / "town-1.toml", profile="field", radio__shared=False))
     assert "Do not act on this number" in text
 
 
@@ -168,16 +168,16 @@ def test_masts_that_cannot_be_used_are_not_said_to_fall_short():
     assert "none of the given masts can be used" in text
 
 
-def test_a_real_place_without_terrain_is_said_to_be_taken_as_flat():
+def test_a_real_place_that_says_it_is_flat_is_reminded_of_that():
     keys = {"users": places("u", [[250, 150, 1.5]], rate_bps=2e4), "stations": [], **PHONES}
-    _, text = answer_of(case(origin={"lat_deg": 46, "lon_deg": 8}, **keys))
+    _, text = answer_of(case(origin={"lat_deg": 46, "lon_deg": 8}, terrain__flat=True, **keys))
     assert "taken to be flat" in text and "no working mast was given" in text
     assert "flat" not in answer_of(case(**keys))[1]
 
 
-@pytest.mark.parametrize(("base_km", "is_said"), [(0.1, False), (11, True)])
+@pytest.mark.parametrize(("base_km", "is_said"), [(0.1, False), (8, True)])
 def test_a_fleet_that_is_mostly_on_its_way_is_explained(base_km, is_said):
-    """At 11 km, the flight there and back takes most of a battery."""
+    """At 8 km, the flight there and back in the design wind takes most of a battery."""
     users = places("u", [[0, 0, 1.5]], rate_bps=2e4)
     _, text = answer_of(case(users=users, stations=[], fleet__base_m=[1000 * base_km, 0], duration_s=3600, **PHONES))
     assert ("a nearer base or larger batteries" in text) == is_said

@@ -14,7 +14,7 @@ CITY = {"radio__environment": "urban", "radio__ground_model": "uma", "stations__
 
 def town(**overrides):
     """Its 200 kbit/s are more than an NB-IoT device sustains, so it keeps LTE's rate law."""
-    return case(CASES / "town-1.toml", profile="field", radio__rate_model="lte", **overrides)
+    return case(CASES / "town-1.toml", profile="field", radio__shared=False, radio__rate_model="lte", **overrides)
 
 
 @pytest.fixture(scope="module")

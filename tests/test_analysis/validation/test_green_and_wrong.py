@@ -74,8 +74,13 @@ def test_gaps(occasions, longest_s, judged_s):
 
 
 def test_the_fleet_line_says_what_it_takes_without_end():
-    """The figures are for instant legs."""
-    instant = {"acceleration_mps2": False, "vertical_acceleration_mps2": False, "start_error_s": 0}
+    """The figures are for instant legs in still air."""
+    instant = {
+        "acceleration_mps2": False,
+        "vertical_acceleration_mps2": False,
+        "start_error_s": 0,
+        "design_wind_mps": 0,
+    }
     scenario = case(
         CASES / "fleet-headline" / "town.toml", **{f"fleet__{key}": value for key, value in instant.items()}
     )
@@ -108,7 +113,7 @@ def test_the_zone_in_the_way_is_named_and_no_other():
 
 def test_an_airspace_over_everything_is_named(tmp_path):
     zones = FAULTS / "zones"
-    text, _ = starter_text(zones / "people.csv", None, (), zones / "airspace-floor.geojson")
+    text, _ = starter_text(zones / "people.csv", None, (), zones / "airspace-floor.geojson", is_flat=True)
     (tmp_path / "town.toml").write_text(text, encoding="utf-8")
     plan, headline = plan_line(case(tmp_path / "town.toml"))
     assert not plan.uavs and "Velm TMA" in headline.whole and "Proven" not in headline.whole

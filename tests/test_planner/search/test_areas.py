@@ -69,7 +69,7 @@ def test_an_area_from_a_file_with_an_accuracy_beside_listed_users(tmp_path):
     (tmp_path / "a.geojson").write_text(json.dumps({"type": "Polygon", "coordinates": [ring]}))
     area = {"path": str(tmp_path / "a.geojson"), "horizontal_rmse_m": 3}
     keys = {"origin": ORIGIN, "users": places("u", [[900, 0, 1.5]], rate_bps=3e6), "stations": places("bs", WIDE)}
-    plan = ilacsim.plan(case(keys | {"service_areas": [area]}, planner__anchors="all", **QUICK))
+    plan = ilacsim.plan(case(keys | {"service_areas": [area]}, profile="paper", planner__anchors="all", **QUICK))
     assert plan.service_areas[0].promised_share >= 0.99 and "u1" not in {miss.user for miss in plan.unserved}
     assert plan.service_areas[0].size_m2 == pytest.approx(270.5 * 166.4 / 2, rel=0.005)
 

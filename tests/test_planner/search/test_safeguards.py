@@ -18,7 +18,13 @@ VILLAGE_M = np.random.default_rng(3).uniform([0, 0, 1.5], [900, 700, 1.5], (8, 3
 
 def village(**keys):
     users = places("u", VILLAGE_M, rate_bps=100e3, horizontal_rmse_m=12)
-    keys = {"profile": "field", "duration_s": 500, "planner.grid_m": 50, "planner.effort": 0.4} | keys
+    keys = {
+        "profile": "field",
+        "radio.shared": False,
+        "duration_s": 500,
+        "planner.grid_m": 50,
+        "planner.effort": 0.4,
+    } | keys
     return case({"users": users, "stations": places("bs", [(0, 0, 30), (1500, 0, 30), (750, 1300, 30)])}, **keys)
 
 
@@ -76,7 +82,9 @@ def test_shared_cells_have_time_for_the_users_of_one_that_is_lost(seed):
     """
     users = places("u", [(100 + 30 * number, 300, 1.5) for number in range(6)], rate_bps=1e5, people=54)
     radio = {"technology": "lte", "shared": True, "channels": 8, "fading": False}
-    plan = ilacsim.plan(square(users, [], seed=seed, radio=radio, planner={"survive": 1, "grid_m": 50}))
+    plan = ilacsim.plan(
+        square(users, [], profile="paper", seed=seed, radio=radio, planner={"survive": 1, "grid_m": 50})
+    )
     assert (plan.uavs_unguarded, plan.unserved) == (2, ())
     assert len(plan.uavs) in (3, 4)
 

@@ -96,7 +96,7 @@ def test_the_curve_is_within_one_user_of_the_optimum():
 
 @pytest.mark.slow
 def test_the_curve_of_a_town_is_what_each_fleet_gets():
-    scenario = case(TOWN, profile="field", radio__rate_model="lte")
+    scenario = case(TOWN, profile="field", radio__shared=False, radio__rate_model="lte")
     curve = ilacsim.plan(scenario).served_by_uavs
     assert curve[-1] == 30 > curve[-2]
     for size in range(len(curve) - 1):

@@ -39,6 +39,7 @@ def random_sky(seed, folder, has_inertia):
         keys |= on(local_raster(folder / "ground.tif", rough(seed, 120)))
     if has_inertia:
         keys |= {"profile": "field", "fleet__battery_wh": 60 if "fleet__battery_wh" in keys else False}
+        keys["fleet__design_wind_mps"] = min(8, keys["fleet__speed_mps"] - 2)
     return rng, square(places("u", [[300, 300, 1.5]]), **keys)
 
 

@@ -5,13 +5,18 @@ import pytest
 import simpy
 
 import ilacsim
+from planner.deploy import plan_deployment
 from scenarios.flight.rotor import propulsion_power_w
 from scenarios.flight.router_cache import router_for
+from scenarios.loading.load import pinned
+from scenarios.loading.random_users import with_users_drawn
 from sim.fleet.dispatch import FleetOperations
 from sim.fleet.schedule import sorties_of
 from sim.simulation import Simulation
-from tests.support import case, places
+from sim.sizing.results import fleet_results
+from tests.support import case, event, places
 
+SIDES_DEG = (0, 90, 180, 270)
 HOVER_W = 168.5
 """Of Zeng, Xu and Zhang's airframe: 79.86 W for the blades' profile, and 88.63 W induced."""
 
@@ -27,10 +32,10 @@ def wind(speed_mps, from_deg):
     return {"wind": {"speed_mps": speed_mps, "from_deg": from_deg}}
 
 
-def flown(scenario, plan):
-    simulation = Simulation(scenario, ())
+def flown(scenario, plan, layouts=None):
+    simulation = Simulation(scenario, (), layouts=layouts)
     simulation.run(plan)
-    return simulation.world
+    return simulation
 
 
 def least_charge_wh(world):
@@ -86,7 +91,7 @@ def test_a_hover_in_wind_is_never_cheaper():
 )
 def test_a_uav_turns_home_by_its_real_charge_whatever_was_believed(actual):
     scenario = one_post(2000, fleet__design_wind_mps=0, actual=actual)
-    world = flown(scenario, ilacsim.plan(scenario))
+    world = flown(scenario, ilacsim.plan(scenario)).world
     assert world.fleet.landed and not world.fleet.mishaps and not world.fleet.gaps
     assert least_charge_wh(world) == pytest.approx(0.15 * world.fleet.settings.battery_wh, abs=0.01)
 
@@ -94,7 +99,7 @@ def test_a_uav_turns_home_by_its_real_charge_whatever_was_believed(actual):
 def test_a_post_that_the_real_wind_puts_out_of_reach_is_not_flown_to():
     """Against 14 m/s the way home alone takes 2,000 s, and the battery hovers for 1,816 s."""
     scenario = one_post(8000, actual=wind(14, 180))
-    world = flown(scenario, ilacsim.plan(scenario))
+    world = flown(scenario, ilacsim.plan(scenario)).world
     assert [name for _, entity, name, _ in world.events if entity == "uav1"] == ["out_of_range"]
 
 
@@ -112,3 +117,30 @@ def test_an_empty_battery_is_noticed_apart_from_the_traffic_control(monkeypatch)
 def test_a_design_wind_that_leaves_no_headway_is_refused():
     with pytest.raises(ilacsim.InputError, match=r"2 m/s more than fleet\.design_wind_mps"):
         one_post(100, fleet__speed_mps=9)
+
+
+FAR_CAMPS = {
+    "profile": "field",
+    "duration_s": 4000,
+    "users": places("camp", [(0, 6000, 1.5), (-5000, -3000, 1.5), (3000, 200, 1.5)], rate_bps=1e6, indoor="light"),
+    "events": [event(900, "user_leaves", "camp2"), event(1700, "user_appears", "camp2")],
+    "no_fly": [{"centre_m": [0, 3000], "radius_m": 900}],
+    "radio": {"technology": "lte", "channels": 3},
+    "positioning": {"period_s": 20.48},
+    "fleet": {"base_m": [0, 0]},
+    "planner": {"grid_m": 400},
+}
+
+
+@pytest.mark.parametrize("source", [FAR_CAMPS, pytest.param("valley", marks=pytest.mark.long)], ids=["far", "valley"])
+def test_a_field_plan_and_its_fleet_hold_in_8_mps_from_any_side_and_none_falls_in_14(source):
+    scenario = pinned(with_users_drawn(case(source)))
+    plan, layouts = plan_deployment(scenario), {}
+    calm = flown(scenario, plan, layouts)
+    size = fleet_results(calm)["fleet_for_this_run"]
+    assert len(calm.world.plans) > 1 and size > len(plan.uavs)
+    for speed_mps in (8, 14):
+        for from_deg in SIDES_DEG:
+            world = flown(case(scenario, fleet__size=size, actual=wind(speed_mps, from_deg)), plan, layouts).world
+            assert least_charge_wh(world) >= 15 and not world.fleet.mishaps
+            assert speed_mps == 14 or (world.fleet.landed and not world.fleet.gaps)

@@ -17,7 +17,13 @@ def tones(validation):
 
 
 def field(**keys):
-    return case(profile="field", users__rate_bps=50e3, planner__fixed_uavs=ONE_UAV, **{"duration_s": 200} | keys)
+    return case(
+        profile="field",
+        radio__shared=False,
+        users__rate_bps=50e3,
+        planner__fixed_uavs=ONE_UAV,
+        **{"duration_s": 200} | keys,
+    )
 
 
 def test_the_first_plan_never_sees_it():
@@ -41,7 +47,7 @@ def test_one_that_repeats_the_belief_changes_no_number():
 
 
 def test_harsher_multipath_turns_service_red_and_fails_theory_as_the_estimator_is_not_told():
-    town = case(CASES / "town-1.toml", profile="field", users__rate_bps=100e3, duration_s=300)
+    town = case(CASES / "town-1.toml", profile="field", radio__shared=False, users__rate_bps=100e3, duration_s=300)
     uavs = places("uav", [(300, 300, 100), (1200, 400, 100), (400, 1100, 100), (1200, 1000, 100)])
     unknown, known = (
         ilacsim.simulate(case(town, planner__fixed_uavs=uavs, **{key: "EVA"}))
@@ -63,6 +69,7 @@ def test_weaker_radios_show_against_the_believed_budget():
 
 def test_more_load_than_believed_is_carried_and_fails_the_forecast():
     keys = {"radio": {"technology": "lte", "shared": True, "idle_s": 30, "session_s": 10}, "duration_s": 400}
+    keys["profile"] = "paper"
     calm, busy = (
         ilacsim.simulate(square(places("u", [(100, 100, 1.5)], rate_bps=1e5, people=60), **keys, **more))
         for more in ({}, {"actual.users.people": "2x"})

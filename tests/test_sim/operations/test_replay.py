@@ -104,7 +104,8 @@ def test_a_user_follows_a_gpx_track_at_its_own_pace(tmp_path):
         + "</trkseg></trk></gpx>"
     )
     walk = event(32, "user_moves", "a", track=str(tmp_path / "walk.gpx"))
-    run = ilacsim.simulate({"users": [{"id": "a", "lat_deg": 50, "lon_deg": 7}], "events": [walk], "duration_s": 130})
+    users = [{"id": "a", "lat_deg": 50, "lon_deg": 7}]
+    run = ilacsim.simulate({"profile": "paper", "users": users, "events": [walk], "duration_s": 130})
     latitudes_deg = run.fixes.set_index("time_s").loc[[32.0, 64.0, 128.0], "true_lat_deg"]
     assert latitudes_deg.tolist() == pytest.approx([50, 50.0005, 50.001], abs=1e-8)
 
@@ -231,7 +232,10 @@ def test_real_shelters_of_nanao_with_no_stations():
     path = next(public_data("nanao-shelters").glob("*.csv"))
     columns = {"id": "名称", "lat_deg": "緯度", "lon_deg": "経度"}
     run = ilacsim.simulate(
-        {"user_files": [{"path": str(path), "columns": columns, "rate_bps": 2e6, "horizontal_rmse_m": 10}]}
+        {
+            "profile": "paper",
+            "user_files": [{"path": str(path), "columns": columns, "rate_bps": 2e6, "horizontal_rmse_m": 10}],
+        }
     )
     assert (len(run.plan.users), run.plan.unserved, ilacsim.validate(run).failed) == (29, (), [])
     assert run.fixes.loc[0, ["user", "true_lat_deg", "true_lon_deg"]].tolist() == pytest.approx(
@@ -257,8 +261,8 @@ def test_a_latecomer_in_degrees_does_not_shift_the_grid():
     users = [
         {"id": name, "lat_deg": lat_deg, "lon_deg": 7, "rate_bps": 3e6} for name, lat_deg in (("a", 50), ("b", 50.05))
     ]
-    late = ilacsim.plan({"users": users, "events": [event(500, "user_appears", "b")]})
-    assert late == ilacsim.plan({"users": users[:1]})
+    late = ilacsim.plan({"profile": "paper", "users": users, "events": [event(500, "user_appears", "b")]})
+    assert late == ilacsim.plan({"profile": "paper", "users": users[:1]})
 
 
 def test_the_area_grows_when_a_user_reports_unless_it_was_given(tmp_path):

@@ -12,7 +12,7 @@ from tests.support import CASES, case, errors_m
 
 
 def town(technology, **overrides):
-    return case(CASES / "town-1.toml", profile="field", radio__technology=technology, **overrides)
+    return case(CASES / "town-1.toml", profile="field", radio__shared=False, radio__technology=technology, **overrides)
 
 
 @pytest.fixture(scope="module")

@@ -132,9 +132,9 @@ def test_the_planner_counts_a_masts_declared_error():
 
 
 def _behind_a_ridge(tmp_path, uav_m, **keys):
-    terrain = on(str(local_raster(tmp_path / "ridge.tif", ridge(200, 110), cell_m=10.0)))
+    terrain = on(str(local_raster(tmp_path / "ridge.tif", ridge(200, 110), cell_m=10.0)), "field")
     user = places("u", [(100, 200, 1.5)], rate_bps=1e3)
-    return square(user, profile="field", planner__fixed_uavs=places("uav", uav_m), **terrain, **keys)
+    return square(user, radio__shared=False, planner__fixed_uavs=places("uav", uav_m), **terrain, **keys)
 
 
 def test_an_air_link_that_the_ground_blocks_has_no_direct_path(tmp_path):

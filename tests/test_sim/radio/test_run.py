@@ -179,7 +179,9 @@ def test_only_a_tdd_length_has_a_period_of_2560_ms(caplog):
 
 
 def test_a_crowd_that_is_split_by_users_is_stored_in_order_of_time(monkeypatch):
-    scenario = case(CASES / "forty-users-1.toml", duration_s=50, profile="field", planner__fixed_uavs=ONE_UAV)
+    scenario = case(
+        CASES / "forty-users-1.toml", duration_s=50, profile="field", radio__shared=False, planner__fixed_uavs=ONE_UAV
+    )
     whole = ilacsim.simulate(scenario)
     monkeypatch.setattr(network, "_BATCH_LINKS", 700)
     split = ilacsim.simulate(scenario, whole.plan)

@@ -21,7 +21,7 @@ def _correlations(values):
 
 def _field(**keys):
     needs = {"users__rate_bps": 1e5, "users__horizontal_rmse_m": 25, "users__vertical_rmse_m": None}
-    return case(profile="field", planner__fixed_uavs=ONE_UAV, **needs | keys)
+    return case(profile="field", radio__shared=False, planner__fixed_uavs=ONE_UAV, **needs | keys)
 
 
 @pytest.mark.parametrize("stands", [True, False])

@@ -74,7 +74,7 @@ def test_tracking_changes_no_fix_and_no_verdict(triangle_run):
 
 
 def test_the_size_of_a_batch_changes_nothing(monkeypatch):
-    scenario = case(profile="field", planner__fixed_uavs=ONE_UAV, duration_s=100)
+    scenario = case(profile="field", radio__shared=False, planner__fixed_uavs=ONE_UAV, duration_s=100)
     whole = ilacsim.simulate(scenario).fixes.filter(like="track_")
     monkeypatch.setattr(network, "_BATCH_LINKS", 30)
     assert ilacsim.simulate(scenario).fixes.filter(like="track_").to_numpy() == pytest.approx(
@@ -119,7 +119,7 @@ def test_the_controller_plans_on_the_track_also_in_a_trial_flight():
 
 
 def test_a_campaign_has_the_tracks_of_its_runs(tmp_path):
-    scenario = case(profile="field", planner__fixed_uavs=ONE_UAV, duration_s=150)
+    scenario = case(profile="field", radio__shared=False, planner__fixed_uavs=ONE_UAV, duration_s=150)
     campaign = ilacsim.campaign(
         scenario, 2, out=tmp_path, workers=1, raw_fixes=True, sweeps={"positioning.track": [True, False]}
     )

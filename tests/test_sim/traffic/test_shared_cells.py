@@ -17,6 +17,7 @@ def crowd(places=1, stations=TWO_MASTS[:1], **keys):
     """Near its masts, on steady links that give LTE's most."""
     traffic = {name: keys.pop(name) for name in list(keys) if "__" not in name and name != "duration_s"}
     scenario = {
+        "profile": "paper",
         "duration_s": 200,
         "stations": stations,
         "users": [{"id": f"p{n}", "x_m": 0, "y_m": 20 + 5 * n, **traffic} for n in range(places)],
