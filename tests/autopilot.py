@@ -13,7 +13,7 @@ from scipy.optimize import brentq
 
 STEP_S = 0.1
 _LATER = np.array([1.0, 0, 0, 0])
-WAYPOINT, LOITER, LAND, TAKE_OFF, SPEED = 16, 19, 21, 22, 178
+WAYPOINT, LOITER, LAND, TAKE_OFF, SPEED, LAND_START = 16, 19, 21, 22, 178, 189
 
 
 def ramp_s(speed, acceleration, jerk):
@@ -72,9 +72,14 @@ def parameters_of(folder):
     return dict(parameters)
 
 
+def up_to_the_landing(items):
+    return items[: [item[0] for item in items].index(LAND) + 1]
+
+
 def fly(path, project, parameters):
     (lat, lon, home_m), items = items_of(path)
-    assert (items[0][0], items[-1][0]) == (TAKE_OFF, LAND)
+    items = [item for item in up_to_the_landing(items) if item[0] != LAND_START]
+    assert items[0][0] == TAKE_OFF
     rows = [np.array([[0.0, *project(lon, lat), home_m]])]
     speeds = {kind: parameters[f"WPNAV_SPEED{name}"] / 100 for kind, name in ((1, ""), (2, "_UP"), (3, "_DN"))}
     post_m = None
@@ -95,8 +100,28 @@ def fly(path, project, parameters):
     return np.concatenate(rows), post_m
 
 
+def projection(origin):
+    return Proj(proj="tmerc", lat_0=origin.lat_deg, lon_0=origin.lon_deg, ellps="WGS84")
+
+
+def failsafe_returns(folder, origin, flight, every_s=1.0):
+    """Corners of the return from each moment of a flight: brake level, and go on from the nearest DO_LAND_START."""
+    (_, _, home_m), items = items_of(folder / flight.row.mission)
+    items, project = [item for item in items if item[0] != SPEED], projection(origin)
+    place_m = np.array([[*project(lon, lat), home_m + z_m] for *_, lat, lon, z_m in items])
+    markers = np.flatnonzero([item[0] == LAND_START for item in items])
+    braking_mps2 = parameters_of(folder)["WPNAV_ACCEL"] / 100
+    times_s = np.arange(every_s, flight.track[-1, 0], every_s)
+    velocity_mps = (flight.at(times_s + STEP_S) - flight.at(times_s - STEP_S)) / (2 * STEP_S) * [1, 1, 0]
+    stop_m = flight.at(times_s) + velocity_mps * np.linalg.norm(velocity_mps, axis=1)[:, None] / (2 * braking_mps2)
+    for here_m, there_m in np.unique(np.stack([flight.at(times_s), stop_m], axis=1), axis=0):
+        first = markers[np.linalg.norm(place_m[markers] - here_m, axis=1).argmin()]
+        rest = [first + number for number, item in enumerate(up_to_the_landing(items[first:])) if item[0] != LAND_START]
+        yield np.array([here_m, there_m, *place_m[rest]])
+
+
 def fly_all(folder, origin):
-    project = Proj(proj="tmerc", lat_0=origin.lat_deg, lon_0=origin.lon_deg, ellps="WGS84")
+    project = projection(origin)
     sheet, parameters = pd.read_csv(folder / "launch-sheet.csv"), parameters_of(folder)
     return [Flown(row, *fly(folder / row.mission, project, parameters)) for row in sheet.itertuples()]
 

@@ -1,1 +1,1 @@
-"""A plan or run in other programs' formats, one format a file."""
+"""A plan or run is written here in other programs' formats, one format a file."""

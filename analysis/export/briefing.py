@@ -1,119 +1,103 @@
-"""What a crew must know before it flies: warnings, and what the missions take for granted."""
+"""A crew must know some things before it flies: warnings, and what the missions take for granted."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from analysis.export.acceptance import Finding
 from analysis.export.deployment import Deployment
 from analysis.export.failsafe import Failsafe
 from analysis.export.flights import Flight, gaps_in
-from analysis.export.parameters import ARDUCOPTER, ARDUCOPTER_FILE, PX4, PX4_FILE, out_of_range
+from analysis.export.missions import Mission
+from analysis.export.parameters import ParameterFile
+from analysis.validation.headlines.plan import plan_doubts
 from analysis.validation.headlines.wording import counted
 from planner.plan import Plan
+from scenarios.errors import shortened
 from scenarios.flight.airframe import Airframe
 from scenarios.hooks import NO_HOOKS
 from scenarios.schema.scenario import Scenario
-from sim.sizing.search import FleetSize, size_fleet
+from sim.sizing.search import size_fleet
 from sim.sizing.trials import Trials
 
 NEVER_FLOWN = (
-    "No autopilot has flown these missions. They are a starting point for a pilot, not a cleared flight: "
-    "try them in your autopilot's simulator first."
-)
-FLAT_GROUND = (
-    "The ground is unknown: without [terrain], every height is above a flat plane through the base, "
-    "and a route may pass through a hill. Add a terrain file before anything is flown."
+    "Missions like these have flown in ArduCopter 4.5's simulator, and on no real aircraft. They are no cleared "
+    "flight: have a pilot review them, and try them in your autopilot's simulator first."
 )
 _LISTED = 6
-_FENCE_CORNERS = 70
-"""About what ArduCopter stores without an SD card."""
 
 
 class Briefing(NamedTuple):
-    """Sentences, the gravest first."""
+    """A briefing is made of sentences, the gravest first."""
 
     warnings: list[str]
     assumptions: list[str]
 
+    def followed_by(self, other: "Briefing") -> "Briefing":
+        """Return one briefing with the sentences of both."""
+        return Briefing(self.warnings + other.warnings, self.assumptions + other.assumptions)
+
     def as_text(self) -> str:
-        """The briefing as plain text, for a file beside the missions."""
+        """Return the briefing as plain text, for a file beside the missions."""
         lines = (" ".join(text.split()) for text in [*self.warnings, *self.assumptions])
         return "Read this before flying these missions.\n" + "".join(f"\n- {line}\n" for line in lines)
 
 
-def _listed(names: Sequence[str]) -> str:
-    return ", ".join(names[:_LISTED]) + f" and {len(names) - _LISTED} more" * (len(names) > _LISTED)
-
-
-def _fleet_size(scenario: Scenario, plan: Plan) -> FleetSize:
+def _fleet_needed(scenario: Scenario, plan: Plan) -> str:
     calm = plan.fixed_in(scenario).model_copy(update={"events": ()})
     whole = plan.model_copy(update={"time_s": 0.0, "uavs_needed": len(plan.uavs), "unserved": ()})
-    return size_fleet(Trials(calm, [whole], NO_HOOKS, {}, replans=False))
-
-
-def _size_text(size: FleetSize) -> str:
+    size = size_fleet(Trials(calm, [whole], NO_HOOKS, {}, replans=False))
     if size.fleet_for_this_run is None:
         return f"no fleet would do, as {size.reason}"
     return f"it takes {counted(size.fleet_for_this_run, 'UAV')}"
 
 
-def _deployed_s(flights: Sequence[Flight]) -> float:
-    return max((flight.on_station_s for flight in flights if not flight.turn), default=0.0)
-
-
-def cost_of_an_autopilot(
-    plan: Plan, simulated: tuple[Scenario, Sequence[Flight]], flown: tuple[Scenario, Sequence[Flight]]
-) -> str:
-    """For a scenario that was simulated with instant legs, or with less start error."""
+def cost_of_an_autopilot(simulated: Sequence[Flight], flown: Sequence[Flight]) -> str:
+    """Compare the missions with the sorties of a scenario that has instant legs, no floor or less start error."""
     before, after = (
-        f"{_size_text(_fleet_size(scenario, plan))}, and the posts are held after {_deployed_s(flights):,.0f} s"
-        for scenario, flights in (simulated, flown)
+        f"{counted(len({flight.uav for flight in flights}), 'UAV')}, and the posts are held after "
+        f"{max((flight.on_station_s for flight in flights if not flight.turn), default=0):,.0f} s"
+        for flights in (simulated, flown)
     )
     return (
-        "The missions have an autopilot's accelerations and a margin for late starts, which the scenario lacks. "
-        f"With those, {after}. In the scenario's own model, {before}."
+        "The missions have an autopilot's accelerations, a cruise floor and a margin for late starts, which the "
+        f"scenario lacks. With those, the sheet uses {after}. The scenario's own model uses {before}."
     )
 
 
 def _of_the_posts(deployment: Deployment, flights: Sequence[Flight]) -> Iterator[str]:
     scenario, plan = deployment.scenario, deployment.plan
     if missing := [uav.id for uav in plan.uavs if all(flight.post != uav.id for flight in flights)]:
-        yield f"There is no mission to the post of {_listed(missing)}: no battery or clear route gets there and back."
+        posts = shortened(missing, _LISTED)
+        yield f"There is no mission to the post of {posts}: no battery or clear route gets there and back."
     if gaps := list(gaps_in(scenario, flights)):
         post, start_s, end_s = max(gaps, key=lambda gap: gap.end_s - gap.start_s)
         yield (
             f"Posts fall empty {counted(len(gaps), 'time')}; the longest is {end_s - start_s:,.0f} s, at {post} from "
-            f"{start_s:,.0f} s. To hold them all, {_size_text(_fleet_size(scenario, plan))}."
+            f"{start_s:,.0f} s. To hold them all, {_fleet_needed(scenario, plan)}."
         )
 
 
-def _of_the_failsafe(deployment: Deployment, failsafe: Failsafe) -> Iterator[str]:
-    scenario = deployment.scenario
-    if failsafe.zones_crossed:
-        yield f"A failsafe return flies straight, and may cross the no-fly zone {_listed(failsafe.zones_crossed)}."
-    if failsafe.crosses_unknown_ground:
-        yield "A failsafe return may cross ground that the terrain does not cover, and whose height is not known."
-    if failsafe.posts_too_high:
-        ((lon_deg, lat_deg),) = deployment.lon_lat([failsafe.greatest_height_at[:2]])
-        yield (
-            f"A failsafe return passes the allowed height of {max(scenario.fleet.altitudes_m):g} m, from the routes to "
-            f"{_listed(failsafe.posts_too_high)}. It is up to {failsafe.greatest_height_m:,.0f} m above the ground, at "
-            f"{lat_deg:.5f}, {lon_deg:.5f}."
-        )
-    if (corners := len(failsafe.fence_m) + sum(len(zone.polygon_m or ()) for zone in scenario.no_fly)) > _FENCE_CORNERS:
-        yield f"The fence has {corners:,} corners with the no-fly zones. Check that the autopilot has stored them all."
-    for autopilot, names in out_of_range(scenario, failsafe).items():
-        yield (
-            f"For {autopilot}, these pass the documented range: {', '.join(names)}. With other values the times do not "
-            "hold, so keep them or change the scenario's [fleet]."
-        )
+def _of_the_aircraft(scenario: Scenario) -> str:
+    fleet, airframe = scenario.fleet, Airframe(scenario.fleet, scenario.wind)
+    wind_mps = max(airframe.design_wind_mps, scenario.wind.speed_mps)
+    weather = f"Do not fly in more than {wind_mps:g} m/s of wind." if wind_mps else "No wind is allowed for."
+    return (
+        f"The aircraft must hold an airspeed of {fleet.speed_mps:g} m/s with its payload, and climb at "
+        f"{airframe.vertical_mps:g} m/s. A slower one comes late, meets the others and runs its battery down: if yours "
+        f"is, set fleet.speed_mps and fleet.climb_mps, and plan again. {weather}"
+    )
 
 
-def _of_the_flights(scenario: Scenario) -> Iterator[str]:
+def _of_the_flights(scenario: Scenario, height_m: float) -> Iterator[str]:
     fleet, wind = scenario.fleet, scenario.wind
     yield (
         f"Start each mission within {fleet.start_error_s:g} s of its time, armed on its own spot: UAVs then stay "
         f"{fleet.separation_m:g} m apart, not counting the errors of their navigation. If you miss that, do not start."
     )
+    floor = f"cross at {fleet.cruise_floor_m:g} m or more" if fleet.cruise_floor_m else "have no cruise floor"
+    yield f"Routes {floor}, and go up to {height_m:,.0f} m above the ground. Check them for masts, wires and towers."
+    yield "Heights are barometric, and drift by 1 % for each 3 °C by which the autopilot misjudges the air."
     air = f"a steady wind of {wind.speed_mps:g} m/s from {wind.from_deg:g}°" if wind.speed_mps else "still air"
     yield f"Times and energies are for {air}, and for {Airframe(fleet, wind).hover_w:,.0f} W in a hover."
     if fleet.battery_wh:
@@ -123,25 +107,53 @@ def _of_the_flights(scenario: Scenario) -> Iterator[str]:
         )
 
 
-def _of_the_settings(failsafe: Failsafe) -> Iterator[str]:
-    yield f"Load {ARDUCOPTER_FILE} ({ARDUCOPTER}) or {PX4_FILE} ({PX4}), and the fence. Use one kind for all UAVs."
-    yield (
-        "A UAV that loses its link finishes its mission. With a low battery or at the fence, it climbs to "
-        f"{failsafe.return_altitude_m:g} m above its spot and flies straight home, with no separation from the others. "
-        f"That takes up to about {failsafe.longest_s:,.0f} s and {failsafe.most_wh:,.0f} Wh: set the battery's "
-        "threshold yourself."
-    )
-
-
 def briefing_for(
-    deployment: Deployment, flights: Sequence[Flight], failsafe: Failsafe | None, cost: str | None
+    deployment: Deployment, flights: Sequence[Flight], height_m: float, accepted: Sequence[Finding]
 ) -> Briefing:
-    """`cost` is what an autopilot's limits do to the fleet, where the scenario did not have them."""
+    """Brief a crew on these flights. What was accepted comes first, then the plan's doubts, and then the airspeed."""
     scenario = deployment.scenario
-    warnings = [NEVER_FLOWN, *[FLAT_GROUND] * (not scenario.has_terrain), *_of_the_posts(deployment, flights)]
-    if scenario.fleet.battery_wh is None:
-        warnings.append("Batteries are taken as endless, so a mission may outlast yours. Set fleet.battery_wh.")
-    warnings += [cost] if cost else []
-    warnings += _of_the_failsafe(deployment, failsafe) if failsafe else []
-    settings = _of_the_settings(failsafe) if failsafe else ()
-    return Briefing(warnings, [*_of_the_flights(scenario), *settings, *scenario.assumptions()])
+    warnings = [f"Accepted as {finding.risk}: {finding.text}" for finding in accepted]
+    warnings += [doubt.plain for doubt in plan_doubts(scenario, [deployment.plan])]
+    warnings += [_of_the_aircraft(scenario), *_of_the_posts(deployment, flights), NEVER_FLOWN]
+    return Briefing(warnings, [*_of_the_flights(scenario, height_m), *scenario.assumptions()])
+
+
+def _of_early_returns(scenario: Scenario, missions: Sequence[Mission], failsafe: Failsafe) -> Iterator[str]:
+    """A threshold that is reached in the last descent changes nothing."""
+    battery_wh = scenario.fleet.battery_wh or math.inf
+    least_wh = failsafe.return_at_wh - failsafe.land_at_wh / 2
+    if early := [one.file_stem for one in missions if battery_wh - one.flight.energy_wh < least_wh]:
+        yield (
+            f"The battery will reach its threshold before these missions end: {shortened(early, _LISTED)}. They then "
+            "come home by their routes, but off their times, and so may meet others. To avoid that, set fleet.reserve "
+            f"to {math.ceil(100 * least_wh / battery_wh) / 100:g}, or move the base nearer, and plan again."
+        )
+
+
+def of_the_settings(
+    scenario: Scenario, missions: Sequence[Mission], failsafe: Failsafe, files: Sequence[ParameterFile]
+) -> Briefing:
+    """Brief a crew on what to load into the autopilots, and on what those then do if something goes wrong."""
+    warnings = list(_of_early_returns(scenario, missions, failsafe))
+    warnings += [
+        f"For {file.autopilot}, these pass the documented range: {', '.join(file.out_of_range)}. With other values the "
+        "times do not hold, so keep them or change the scenario's [fleet]."
+        for file in files
+        if file.out_of_range
+    ]
+    choices = ", or ".join(f"{file.name} for {file.autopilot}" for file in files)
+    if any(file.name.startswith("px4") for file in files):
+        choices += ". PX4 flies only the missions that end in .px4.plan, and ArduCopter only the others"
+    items = max(len(mission.items) for mission in missions)
+    assumptions = [
+        f"Load {choices}. Use one kind for all UAVs. Read the mission and the fence back, as a small board may not "
+        f"store the fence's {failsafe.fence.points} points, or a mission's {items} items.",
+        f"A UAV that loses its link finishes its mission. With {failsafe.return_at_wh:,.1f} Wh left, or at the fence, "
+        "it comes home along its route, with no separation from the others. On a low battery that takes at most "
+        f"{failsafe.longest_s:,.0f} s. With {failsafe.land_at_wh:,.1f} Wh left it lands where it is. ArduCopter's "
+        f"thresholds are for a battery of {scenario.fleet.battery_v:g} V (fleet.battery_v), and need a current sensor "
+        "and the true BATT_CAPACITY.",
+        "To call an ArduCopter home, select Auto RTL. Never select RTL: it flies straight, through any zone and at any "
+        "height above the ground.",
+    ]
+    return Briefing(warnings, assumptions)

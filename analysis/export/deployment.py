@@ -1,4 +1,4 @@
-"""What is exported, and its features on a map."""
+"""A deployment is what is exported, and it lists its features on a map."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -15,17 +15,17 @@ from scenarios.schema.scenario import Scenario
 
 
 class Feature(NamedTuple):
-    """Something on the map."""
+    """A feature is one thing on the map."""
 
     geometry: Literal["Point", "LineString", "Polygon"]
     points: list[list[float]]
-    """Longitude, latitude and, but for a polygon, the height above the ground. A ring is closed and anticlockwise."""
+    """Each has a longitude, a latitude and a height above the ground. A closed, anticlockwise ring has no heights."""
     attributes: dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Deployment:
-    """A plan in its scenario, with the tracks of a run."""
+    """A deployment is a plan in its scenario, with the tracks of a run."""
 
     scenario: Scenario
     plan: Plan
@@ -33,19 +33,18 @@ class Deployment:
     frame: LocalFrame
 
     def lon_lat(self, points_m: Sequence[Sequence[Any]]) -> list[list[float]]:
-        """Longitude, latitude and any height above the ground."""
+        """Return the longitude and latitude of each point, and any third coordinate as it is."""
         table = np.array(points_m, float)
         table[:, :2] = self.frame.to_degrees(table[:, 0], table[:, 1])[::-1].T
         rounded: list[list[float]] = table.round(9).tolist()
         return rounded
 
-    def fences(self, inside_m: Sequence[Sequence[float]]) -> list[tuple[bool, list[list[float]]]]:
-        """Whether to stay inside, and corners as latitude and longitude: each no-fly zone, and then this outline."""
-        outlines = [*((False, zone.polygon_m or ()) for zone in self.scenario.no_fly), (True, inside_m)]
-        return [(inclusion, [corner[::-1] for corner in self.lon_lat(corners_m)]) for inclusion, corners_m in outlines]
+    def lat_lon(self, points_m: Sequence[Sequence[Any]]) -> list[list[float]]:
+        """Return the latitude and longitude of each point, which is the order that ground stations use."""
+        return [[lat_deg, lon_deg] for lon_deg, lat_deg, *_ in self.lon_lat(points_m)]
 
     def features(self) -> Iterator[Feature]:
-        """Everything on the map."""
+        """Yield everything on the map."""
         yield self._point(*Airspace(self.scenario).base_m, 0.0, kind="base", id="base")
         for station in self.scenario.stations:
             attributes = station.model_dump(include={"id", "anchor", "serves"})

@@ -1,4 +1,4 @@
-"""GeoJSON (RFC 7946). Its third coordinate would be above the ellipsoid, so our heights are the property `z_m`."""
+"""GeoJSON (RFC 7946) takes a third coordinate as above the ellipsoid, so our heights are the property `z_m`."""
 
 import json
 from itertools import pairwise
@@ -14,7 +14,7 @@ from analysis.export.deployment import Deployment, Feature
 from scenarios.arrays import Floats
 
 Shape = tuple[dict[str, Any], dict[str, Any]]
-"""A geometry, and the properties that go with its points."""
+"""A shape is a geometry, and the properties that go with its points."""
 
 
 def _point(feature: Feature) -> Shape:
@@ -35,7 +35,7 @@ def _polygon(feature: Feature) -> Shape:
 
 
 def _cut_at_antimeridian(points: Floats) -> list[Floats]:
-    """Rows that start with the longitude, in parts that do not cross ±180°; the other columns are interpolated."""
+    """Cut rows that start with the longitude into parts that do not cross ±180°, interpolating the other columns."""
     parts = [[points[0]]]
     for start, end in pairwise(points):
         if abs(end[0] - start[0]) > 180:
@@ -62,6 +62,6 @@ def _feature(feature: Feature) -> dict[str, Any]:
 
 
 def geojson_files(deployment: Deployment) -> dict[str, str]:
-    """One collection of everything on the map."""
+    """Return one collection of everything on the map."""
     collection = {"type": "FeatureCollection", "features": list(map(_feature, deployment.features()))}
     return {"deployment.geojson": json.dumps(collection, ensure_ascii=False)}

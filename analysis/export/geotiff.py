@@ -1,4 +1,4 @@
-"""The coverage maps as GeoTIFF."""
+"""The coverage maps are written as GeoTIFF."""
 
 from typing import Any
 
@@ -14,7 +14,7 @@ _CELLS = 40_000
 
 
 def geotiff_files(scenario: Scenario, plan: Plan, crs: Any) -> dict[str, bytes]:
-    """In the scenario's own metres, which `crs` ties to the Earth, if anything does."""
+    """Return the maps in the scenario's own metres, which `crs` ties to the Earth, if anything does."""
     coverage = coverage_of(scenario, plan, _CELLS)
     transform = Affine(coverage.cell_m, 0, coverage.west_m, 0, -coverage.cell_m, coverage.north_m)
     files = {}

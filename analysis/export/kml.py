@@ -1,4 +1,4 @@
-"""KML 2.2."""
+"""The map is written as KML 2.2."""
 
 import re
 from itertools import groupby
@@ -50,7 +50,7 @@ def _add_placemark(folder: ElementTree.Element, feature: Feature) -> None:
 
 
 def kml_files(deployment: Deployment) -> dict[str, str]:
-    """One document, with a folder for each kind of feature."""
+    """Return one document, with a folder for each kind of feature."""
     root = ElementTree.Element("kml", xmlns="http://www.opengis.net/kml/2.2")
     document = _child(root, "Document")
     _child(document, "name", deployment.scenario.name)

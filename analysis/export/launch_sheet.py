@@ -1,4 +1,4 @@
-"""The launch sheet: which UAV, when, where to, and when it is back."""
+"""The launch sheet says which UAV starts when, where it goes, and when it is back."""
 
 import csv
 import io
@@ -21,7 +21,7 @@ _COLUMNS = (
 def launch_rows(
     deployment: Deployment, missions: Mapping[str, Mission], simulated: Sequence[Flight]
 ) -> list[dict[str, Any]]:
-    """One for each mission's file, in the order of take-off. `simulated` are the scenario's own sorties."""
+    """Return a row for each mission's file, in the order of take-off. `simulated` are the scenario's own sorties."""
     posts = {uav.id: uav for uav in deployment.plan.uavs}
     simulated_s = {(flight.post, flight.turn): round(flight.take_off_s, 2) for flight in simulated}
     rows = []
@@ -37,7 +37,7 @@ def launch_rows(
 
 
 def launch_sheet(rows: Sequence[Mapping[str, Any]]) -> str:
-    """The text of the launch sheet's CSV file."""
+    """Return the text of the launch sheet's CSV file."""
     stream = io.StringIO()
     writer = csv.DictWriter(stream, _COLUMNS, lineterminator="\n")
     writer.writeheader()

@@ -1,4 +1,4 @@
-"""A run's figures as PDF, for a paper."""
+"""A run's figures are written as PDF, for a paper."""
 
 import io
 
@@ -10,7 +10,7 @@ from sim.records.run import Run
 
 
 def pdf_files(run: Run) -> dict[str, bytes]:
-    """A file for each figure of the report."""
+    """Return a file for each figure of the report."""
     files = {}
     with styled():
         for name, draw in run_drawings(Validation(run)).items():

@@ -1,9 +1,9 @@
-"""From a result folder to an export folder."""
+"""An export folder is written here from a result folder."""
 
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from analysis.export.briefing import FLAT_GROUND
+from analysis.export.acceptance import FLAT_GROUND, risks_named
 from analysis.export.deployment import Deployment
 from analysis.export.geojson import geojson_files
 from analysis.export.kml import kml_files
@@ -75,9 +75,10 @@ def export(
     plan_number: int = 1,
     accept: Iterable[str] = (),
 ) -> list[Path]:
-    """Export a plan's or a run's folder, and return the files; of missions, the first to each post."""
+    """Export a plan's or a run's folder, and return the files. Of missions, only the first to each post are listed."""
     if file_format not in FORMATS:
         raise InputError("--format", f"{file_format!r} is unknown", did_you_mean(file_format, FORMATS))
+    accepted = risks_named(accept)
     finish_commit(folder)
     missions = None
     if file_format == "pdf":
@@ -90,7 +91,7 @@ def export(
         with quietly():  # The briefing has the notes of loading.
             _refuse_after_a_mishap(folder)
             deployment = _deployment(folder, origin_deg, plan_number)
-        missions = mission_folder(deployment, file_format)
+        missions = mission_folder(deployment, file_format, accepted)
         files = {name: text.encode() for name, text in missions.texts.items()}
         for text in (*missions.briefing.warnings, *deployment.scenario.assumptions()):
             notes.warning("%s", text)
@@ -105,9 +106,6 @@ def export(
             (staging / name).write_bytes(content)
     if missions is None:
         return [out / name for name in files]
-    notes.warning(
-        "Print %s: it says who starts when.%s",
-        out / CREW_PAGE,
-        f" Reliefs: {missions.reliefs}." * bool(missions.reliefs),
-    )
+    reliefs = f" Reliefs: {missions.reliefs}." if missions.reliefs else ""
+    notes.warning("Print %s: it says who starts when.%s", out / CREW_PAGE, reliefs)
     return [out / name for name in missions.first_missions]

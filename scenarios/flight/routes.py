@@ -56,9 +56,10 @@ class Router:
         self._legs = lru_cache(maxsize=8192)(self._find_legs)
         self._allowance_wh = lru_cache(maxsize=8192)(self._find_allowance_wh)
         self.shortest_hover_s = _SHORTEST_HOVER_S[self.fleet.has_inertia]
-        self.headroom_m = _HEADROOM_M
-        self.lowest_m = self.fleet.cruise_floor_m
+        self.cruise_floor_m = self.lowest_m = self.fleet.cruise_floor_m
         """Routes cross at least this high above the ground."""
+        self.braking_m = 0.0
+        """A failsafe brakes level, so on a sloping leg it may stop this far above or below the route."""
 
     def flown_with(self, fleet: Fleet, wind: Wind) -> "Router":
         """For the times and energies of this router's routes, when another airframe flies them in another wind."""
@@ -81,12 +82,12 @@ class Router:
         highest_m = max(self.fleet.highest_m, height_m)
         if not self.fleet.has_inertia or highest_m > self.fleet.ceiling_m:
             return highest_m
-        return min(highest_m, max(self.fleet.ceiling_m - self.headroom_m, self.lowest_m + LEAST_BAND_M))
+        return min(highest_m, max(self.fleet.ceiling_m - _HEADROOM_M - self.braking_m, self.lowest_m + LEAST_BAND_M))
 
     def _floor_m(self, start: Sequence[float], end: Sequence[float]) -> float:
         """Return the cruise floor between two places. A step no longer than that which clears a post has none."""
         is_a_step = math.dist(start[:2], end[:2]) <= CLEARING_SEPARATIONS * self.fleet.separation_m
-        return 0.0 if is_a_step else self.fleet.cruise_floor_m
+        return 0.0 if is_a_step else self.cruise_floor_m
 
     def _outbound_layer_m(self, height_m: float, floor_m: float) -> float:
         """Return the layer under a post; if that is too low, one over both the post and those that come back."""
@@ -181,7 +182,7 @@ class Router:
 
     def _ends_j(self, height_m: float) -> float:
         """What a sortie to a post at this height takes beyond cruising: climbs, descents and stops."""
-        floor_m = self.fleet.cruise_floor_m
+        floor_m = self.cruise_floor_m
         out_m, back_m = self._outbound_layer_m(height_m, floor_m), self._inbound_layer_m(height_m, floor_m)
         clear_m = _LONG_LEG_M - CLEARING_SEPARATIONS * self.fleet.separation_m
         out = [(0, 0), (0, out_m), (_LONG_LEG_M, out_m), (_LONG_LEG_M, height_m)]

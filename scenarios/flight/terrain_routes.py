@@ -28,6 +28,7 @@ _LEAST_SHARE_OF_LEVEL = 0.05
 _SLOPES_RAD = np.linspace(0, math.pi / 2, 181)
 _MOST_TRIED_POSTS = 250
 _REMEMBERED_ROUTES = 20_000
+_STRAY_M = 2.0
 
 Flight = Callable[[Floats], list[Position] | None]
 """From a path of shape (2, corners) to its route; None if it crosses unknown ground."""
@@ -41,9 +42,10 @@ class TerrainRouter(Router):
         self._raster = ground
         self._clearance_m = clearance_m
         self.lowest_m = max(self.lowest_m, clearance_m)
-        # A failsafe brakes level, so on a descending leg it ends this far above the route.
-        braking_s = self.fleet.speed_mps / (self.fleet.acceleration_mps2 or math.inf)
-        self.headroom_m += self.airframe.vertical_mps * braking_s / 2
+        if self.fleet.acceleration_mps2:
+            self.braking_m = self.airframe.vertical_mps * self.fleet.speed_mps / (2 * self.fleet.acceleration_mps2)
+            room_m = min(clearance_m + self.braking_m + _STRAY_M, self.top_m() - CRUISE_BAND_M / 2)
+            self.cruise_floor_m = self.lowest_m = max(self.lowest_m, room_m)
         self._source = scenario.source
         area_m = np.concatenate([np.array(scenario.hover_box_m()).T, [self.airspace.base_m]])
         self._area_m = np.array([area_m.min(axis=0), area_m.max(axis=0)])
@@ -119,13 +121,13 @@ class TerrainRouter(Router):
 
     def _across(self, path_m: list[Point], start_m: float, end_m: float, lift_m: float) -> list[Position] | None:
         clearance_m = max(self._clearance_m, min(self._clearance_m + lift_m, self.top_m()))
-        floor_m = self._lifted_m(self.fleet.cruise_floor_m, lift_m)
+        floor_m = self._lifted_m(self.cruise_floor_m, lift_m)
         corridor = Corridor(self._raster, np.array(path_m).T, clearance_m, floor_m, self.top_m())
         return corridor.route_m(start_m, end_m) if corridor.is_known else None
 
     def _step(self, path_m: list[Point], place: Position) -> list[Position] | None:
         height_m = self.height_m(place)
-        floor_m, highest_m = min(self.fleet.cruise_floor_m, height_m), max(self.fleet.highest_m, height_m)
+        floor_m, highest_m = min(self.cruise_floor_m, height_m), max(self.fleet.highest_m, height_m)
         corridor = Corridor(self._raster, np.array(path_m).T, self._clearance_m, floor_m, highest_m)
         return corridor.route_m(place[2], place[2]) if corridor.is_known else None
 

@@ -76,6 +76,11 @@ class Ground:
         return self
 
     @property
+    def at_its_highest(self) -> "Ground":
+        """This is the ground that routes keep clear of."""
+        return self
+
+    @property
     def surface(self) -> "Surface":
         """The ground in the form that compiled kernels take."""
         from scenarios.terrain.surface import NO_SURFACE

@@ -94,7 +94,9 @@ def test_a_stress_test_ranks_as_before(folder):
 
 @each("format_1/run")
 def test_the_first_releases_run_is_exported(folder):
-    assert len(ilacsim.export(folder, "wpl")) == len(ilacsim.load_plan(folder).uavs)
+    assert len(ilacsim.export(folder, "wpl", accept=["flat-ground", "endless-battery"])) == len(
+        ilacsim.load_plan(folder).uavs
+    )
 
 
 @each("format_1/run")

@@ -152,14 +152,14 @@ def _doubts_about_links(scenario: Scenario, plans: Sequence[Plan]) -> Iterator[R
         )
 
 
-def plan_doubts(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any]) -> list[Remark]:
-    """Whatever keeps the plans from being good."""
+def plan_doubts(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any] | None = None) -> list[Remark]:
+    """Return whatever keeps the plans from being good, and their fleet if that is given."""
     doubts = [
         *_who_is_left_short(scenario, plans),
         *_doubts_about_positions(scenario, plans),
         *_doubts_about_links(scenario, plans),
     ]
-    if fleet_shortage(scenario, fleet) and not plans[0].fleet_too_small:
+    if fleet and fleet_shortage(scenario, fleet) and not plans[0].fleet_too_small:
         doubts.append(Remark("The fleet cannot keep it in the air throughout."))
     return doubts
 

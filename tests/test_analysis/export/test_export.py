@@ -10,11 +10,12 @@ from pyproj import Geod
 
 import ilacsim
 from scenarios.coordinates import LocalFrame
+from tests.exports import ANY_GROUND_OR_BATTERY
 from tests.support import TWO_UAVS, VERDICTS, ZONE, case, run_command
 
 
 def test_pymavlink_reads_the_missions_back(replay_run):
-    files = ilacsim.export(replay_run.folder, "wpl")
+    files = ilacsim.export(replay_run.folder, "wpl", accept=ANY_GROUND_OR_BATTERY)
     assert [path.parent for path in set(files)] == [replay_run.folder / "export-wpl"] * 2
     for path, uav in zip(files, TWO_UAVS, strict=True):
         assert {line.count("\t") for line in path.read_text().splitlines()[1:]} == {11}
@@ -34,7 +35,7 @@ def test_pymavlink_reads_the_missions_back(replay_run):
 
 
 def test_qgroundcontrol_plans_have_the_required_fields(replay_run):
-    plan = json.loads(ilacsim.export(replay_run.folder, "qgc")[0].read_text())
+    plan = json.loads(ilacsim.export(replay_run.folder, "qgc", accept=ANY_GROUND_OR_BATTERY)[0].read_text())
     assert (
         plan["fileType"],
         plan["version"],
@@ -81,8 +82,10 @@ def test_geojson_and_kml_hold_the_plan_and_the_tracks(replay_run):
 
 def test_a_local_scenario_is_not_exported_to_a_made_up_place(triangle_run, tmp_path):
     with pytest.raises(ilacsim.InputError, match="--origin"):
-        ilacsim.export(triangle_run.folder, "wpl", out=tmp_path)
-    assert ilacsim.export(triangle_run.folder, "wpl", out=tmp_path, origin_deg=(50, 7)) == [tmp_path / "uav1.waypoints"]
+        ilacsim.export(triangle_run.folder, "wpl", out=tmp_path, accept=ANY_GROUND_OR_BATTERY)
+    assert ilacsim.export(
+        triangle_run.folder, "wpl", out=tmp_path, origin_deg=(50, 7), accept=ANY_GROUND_OR_BATTERY
+    ) == [tmp_path / "uav1.waypoints"]
 
 
 def test_a_runs_figures_come_as_pdf(triangle_run, tmp_path):
@@ -93,7 +96,8 @@ def test_a_runs_figures_come_as_pdf(triangle_run, tmp_path):
 
 def mission_items(folder):
     loader = mavwp.MAVWPLoader()
-    return [loader.wp(index) for index in range(loader.load(str(ilacsim.export(folder, "wpl")[0])))]
+    path = ilacsim.export(folder, "wpl", accept=ANY_GROUND_OR_BATTERY)[0]
+    return [loader.wp(index) for index in range(loader.load(str(path)))]
 
 
 def flown_m(items, origin):
@@ -136,10 +140,13 @@ def test_a_long_loiter_is_split(tmp_path):
 @pytest.mark.long
 def test_no_export_outlives_its_plan(tmp_path):
     folder = ilacsim.simulate(VERDICTS / "stale-a.toml", out=tmp_path / "runs" / "town").folder
-    exported = [*ilacsim.export(folder, "wpl"), *ilacsim.export(folder, "qgc", out=folder / "for" / "pilot")]
+    exported = [
+        *ilacsim.export(folder, "wpl", accept=ANY_GROUND_OR_BATTERY),
+        *ilacsim.export(folder, "qgc", out=folder / "for" / "pilot", accept=ANY_GROUND_OR_BATTERY),
+    ]
     (folder / "export-wpl" / "notes.txt").write_text("mine")
     ilacsim.plan(VERDICTS / "stale-a.toml", out=folder / "another")
-    (anothers,) = ilacsim.export(folder / "another", "wpl")
+    (anothers,) = ilacsim.export(folder / "another", "wpl", accept=ANY_GROUND_OR_BATTERY)
     assert run_command("report", folder).returncode == 0
     assert all(path.exists() for path in exported)
     result = run_command("run", VERDICTS / "stale-b.toml", "--out", "runs/town", cwd=tmp_path)

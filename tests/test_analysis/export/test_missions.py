@@ -1,43 +1,24 @@
 """Exported missions, flown by `tests.autopilot` from the files alone."""
 
-import json
 import math
 
 import numpy as np
-import pandas as pd
 import pytest
-import shapely
-from pymavlink import mavwp
-from pyproj import Proj
 
 import ilacsim
-from scenarios.hooks import NO_HOOKS
-from scenarios.loading.load import pinned, store_scenario
-from scenarios.loading.random_users import with_users_drawn
 from tests import autopilot
-from tests.support import CASES, MARKUP, ZONE, case, examples, places
-from tests.terrain import LOCAL_CRS, ORIGIN, Reference, local_raster, on, ridge, rough
+from tests.exports import exported, notes_of
+from tests.support import CASES, ZONE, case, examples, places
+from tests.terrain import ORIGIN, local_raster, on, rough
 
 EXAMPLES = examples(5)
 TWO_POSTS = places("uav", [[500, 300, 100], [100, 560, 100]])
-
-
-def exported(scenario, folder, file_format="wpl"):
-    """From a plan's folder, without the pages that take most of its time."""
-    scenario = pinned(with_users_drawn(scenario))
-    (folder / "plan.json").write_text(ilacsim.plan(scenario).to_json(), encoding="utf-8")
-    store_scenario(scenario, NO_HOOKS, folder / "scenario.toml")
-    return ilacsim.export(folder, file_format)[0].parent
 
 
 def two_posts(**keys):
     given = {"origin": ORIGIN, "area": {"x_m": [0, 600], "y_m": [0, 600]}, "users": places("u", [[300, 300, 1.5]])}
     given |= {"planner": {"fixed_uavs": TWO_POSTS}, "fleet": {"base_m": [100, 300]}, "positioning": {"period_s": 10.24}}
     return case(given, **keys)
-
-
-def notes_of(folder):
-    return (folder / "read-before-flying.txt").read_text(encoding="utf-8")
 
 
 def check_the_batteries(scenario, flights, starts_s):
@@ -104,7 +85,7 @@ def longest_gap_s(scenario, folder):
 
 @pytest.fixture(scope="module")
 def valley(tmp_path_factory):
-    scenario = case("valley", planner__time_limit_s=3)
+    scenario = case("valley", planner__effort=0.3)
     return scenario, exported(scenario, tmp_path_factory.mktemp("valley"))
 
 
@@ -114,17 +95,17 @@ def test_the_valley_can_be_flown(valley):
 
 @pytest.mark.parametrize(("name", "file_format"), [("flood", "wpl"), ("earthquake", "qgc")])
 def test_the_bundled_stories_can_be_flown(name, file_format, tmp_path):
-    scenario = case(name, planner__time_limit_s=2)
+    scenario = case(name, planner__effort=0.2)
     assert longest_gap_s(scenario, exported(scenario, tmp_path, file_format)) <= 0
 
 
 def test_the_papers_world_is_exported_with_an_autopilots_limits(tmp_path):
     scenario = case(
-        CASES / "forty-users-1.toml", origin=ORIGIN, fleet__battery_wh=40, fleet__pads=3, planner__time_limit_s=2
+        CASES / "forty-users-1.toml", origin=ORIGIN, fleet__battery_wh=40, fleet__pads=3, planner__effort=0.2
     )
     folder = exported(scenario, tmp_path)
     assert longest_gap_s(scenario, folder) <= 0
-    assert "With those, it takes" in notes_of(folder) and "In the scenario's own model, it takes" in notes_of(folder)
+    assert "With those, the sheet uses" in notes_of(folder) and "The scenario's own model uses" in notes_of(folder)
 
 
 @pytest.mark.parametrize("seed", range(1, EXAMPLES + 1))
@@ -145,7 +126,7 @@ def test_a_fleet_that_is_too_small_is_said_to_be(tmp_path):
 def test_a_run_flies_what_its_missions_do(wind_mps, tmp_path):
     keys = {"wind": {"speed_mps": wind_mps, "from_deg": 70}, "fleet__battery_wh": 35, "no_fly": [{"polygon_m": ZONE}]}
     run = ilacsim.simulate(two_posts(profile="field", duration_s=1200, **keys), out=tmp_path)
-    flights = autopilot.fly_all(ilacsim.export(tmp_path, "qgc")[0].parent, run.scenario.origin)
+    flights = autopilot.fly_all(ilacsim.export(tmp_path, "qgc", accept=["flat-ground"])[0].parent, run.scenario.origin)
     launches = run.events.query("event == 'launch'")
     assert len(flights) > 4
     assert [flight.row.start_s for flight in flights][: len(launches)] == launches["time_s"].tolist()
@@ -154,54 +135,3 @@ def test_a_run_flies_what_its_missions_do(wind_mps, tmp_path):
         times_s = np.arange(flight.row.start_s, min(flight.row.back_s, 1200), 0.5)
         run_m = np.column_stack([np.interp(times_s, track["time_s"], track[axis]) for axis in ("x_m", "y_m", "z_m")])
         assert np.linalg.norm(run_m - flight.at(times_s - flight.row.start_s), axis=1).max() < 5
-
-
-def heights_on_failsafe_returns_m(scenario, folder, reference):
-    """From each second of each mission: up to the return altitude, and straight home."""
-    parameters = autopilot.parameters_of(folder)
-    assert parameters["RTL_CONE_SLOPE"] == 0 and parameters["RTL_ALT"] / 100 < parameters["FENCE_ALT_MAX"] - 5
-    heights_m = []
-    for flight in autopilot.fly_all(folder, scenario.origin):
-        home_m, start_m = flight.track[0, 1:], np.unique(flight.at(np.arange(0, flight.track[-1, 0])), axis=0)
-        level_m = np.maximum(start_m[:, 2], home_m[2] + parameters["RTL_ALT"] / 100)
-        assert level_m.max() < home_m[2] + parameters["FENCE_ALT_MAX"]
-        x_m, y_m = np.linspace(start_m[:, :2], home_m[:2], 400).transpose(2, 0, 1)
-        heights_m.append((level_m - reference.at(x_m, y_m)).ravel())
-    return np.concatenate(heights_m)
-
-
-def test_every_failsafe_return_in_the_valley_keeps_the_clearance(valley):
-    scenario, folder = valley
-    crs = f"+proj=tmerc +lat_0={scenario.origin.lat_deg} +lon_0={scenario.origin.lon_deg} +ellps=WGS84"
-    heights_m = heights_on_failsafe_returns_m(scenario, folder, Reference(folder.with_name("terrain.tif"), crs))
-    assert heights_m.min() >= 30
-    said_m = float(notes_of(folder).partition("It is up to ")[2].split()[0])
-    assert heights_m.max() - 1 <= said_m <= heights_m.max() + 30
-
-
-def test_a_return_over_a_ridge_and_a_zone_is_warned_of(tmp_path):
-    path = local_raster(tmp_path / "ridge.tif", ridge(290, 150))
-    scenario = two_posts(**on(path), no_fly=[{"name": MARKUP, "polygon_m": ZONE}], duration_s=300, profile="field")
-    folder = exported(scenario, tmp_path)
-    assert heights_on_failsafe_returns_m(scenario, folder, Reference(path)).min() >= 30
-    assert "passes the allowed height of 100 m" in notes_of(folder) and f"zone {MARKUP!r}" in notes_of(folder)
-    page = (folder / "crew.html").read_text(encoding="utf-8")
-    assert MARKUP not in page and "No autopilot has flown" in page and "0:00:05" in page
-
-
-def test_the_fence_holds_every_flight_in_both_formats(tmp_path):
-    scenario = two_posts(no_fly=[{"polygon_m": ZONE}], duration_s=300)
-    folder, loader = exported(scenario, tmp_path, "qgc"), mavwp.MAVWPLoader()
-    corners = [loader.wp(index) for index in range(loader.load(str(folder / "fence.txt")))]
-    inside = [(corner.x, corner.y) for corner in corners if corner.command == 5001]
-    *zones, fence = json.loads((folder / "uav1.plan").read_text())["geoFence"]["polygons"]
-    assert fence["inclusion"] and np.allclose(fence["polygon"], inside, atol=1e-5, rtol=0) and len(zones) == 1
-    outline = shapely.Polygon(np.transpose(Proj(LOCAL_CRS)(*np.transpose(fence["polygon"])[::-1])))
-    for flight in autopilot.fly_all(folder, scenario.origin):
-        assert shapely.contains_xy(outline.buffer(-20), *flight.track[:, 1:3].T).all()
-    px4 = pd.read_csv(folder / "px4.params", sep="\t", comment="#", header=None).set_index(2)
-    assert px4.loc[["MPC_XY_VEL_MAX", "MPC_ACC_HOR", "GF_ACTION"], [3, 4]].to_numpy().tolist() == [
-        [18, 9],
-        [2.5, 9],
-        [3, 6],
-    ]

@@ -38,9 +38,9 @@ def test_a_guessed_base_is_on_land_and_the_missions_warn_of_it(tmp_path):
     given = ilacsim.load_scenario(scenario, {"fleet.base_deg": [10.0244, 20.0167]})
     ilacsim.plan(given, out=tmp_path / "given")
     for name in ("guessed", "given"):
-        notes = (ilacsim.export(tmp_path / name, "wpl")[0].parent / "read-before-flying.txt").read_text(
-            encoding="utf-8"
-        )
+        notes = (
+            ilacsim.export(tmp_path / name, "wpl", accept=["endless-battery"])[0].parent / "read-before-flying.txt"
+        ).read_text(encoding="utf-8")
         assert ("The base is a guess" in notes) == (name == "guessed") and "people.csv: 4 rows read" in notes
 
 

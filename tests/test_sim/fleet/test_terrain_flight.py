@@ -31,7 +31,7 @@ def track_heights_m(run, reference):
 
 def mission_heights_m(folder, reference):
     heights_m = []
-    for path in ilacsim.export(folder, "wpl"):
+    for path in ilacsim.export(folder, "wpl", accept=["endless-battery"]):
         loader = mavwp.MAVWPLoader()
         home, *items = (loader.wp(index) for index in range(loader.load(str(path))))
         assert (home.frame, home.z) == (0, pytest.approx(reference.at_degrees(home.x, home.y), abs=0.01))
@@ -143,7 +143,7 @@ def test_no_route_crosses_unknown_ground(tmp_path):
 def test_exports_carry_elevations_and_warn_without_them(tmp_path, caplog):
     keys = {"duration_s": 60, "fleet__base_m": [100, 300]}
     run = ilacsim.simulate(case(**on(local_raster(tmp_path / "t.tif", lambda x_m, _: 250 + x_m / 10)), **keys))
-    mission = json.loads(ilacsim.export(run.folder, "qgc")[0].read_text())["mission"]
+    mission = json.loads(ilacsim.export(run.folder, "qgc", accept=["endless-battery"])[0].read_text())["mission"]
     assert mission["plannedHomePosition"][2] == pytest.approx(260)
     features = json.loads(ilacsim.export(run.folder, "geojson")[0].read_text())["features"]
     by_kind = {feature["properties"]["kind"]: feature["properties"] for feature in features}
@@ -153,7 +153,7 @@ def test_exports_carry_elevations_and_warn_without_them(tmp_path, caplog):
     assert "<altitudeMode>absolute" in ilacsim.export(run.folder, "kml")[0].read_text()
     assert "ground is unknown" not in caplog.text
     flat = ilacsim.simulate(case(origin=run.scenario.origin.model_dump(), **keys))
-    ilacsim.export(flat.folder, "wpl")
+    ilacsim.export(flat.folder, "kml")
     assert "ground is unknown" in caplog.text
 
 
