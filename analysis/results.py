@@ -1,4 +1,4 @@
-"""Whole results on disk: a plan, a run with its report, and a report made again."""
+"""This module writes whole results: a plan, a run with its report, and a report that is made again."""
 
 import shutil
 import tempfile
@@ -46,7 +46,7 @@ def _record(
 
 
 def plan_headlines(scenario: Scenario, plan: Plan, fleet: dict[str, Any]) -> list[Headline]:
-    """Those of a plan that has not been flown, and of its fleet."""
+    """Return the headlines of a plan that has not been flown, and of its fleet."""
     return [plan_headline(scenario, [plan], fleet), fleet_answer(scenario, fleet, replans_counted=False)]
 
 
@@ -98,7 +98,7 @@ def save_run(
 
 
 def temporary_run(scenario: Scenario, hooks: Hooks = NO_HOOKS, given: Plan | None = None) -> Run:
-    """A run whose tables last as long as the object."""
+    """Plan and fly a run whose tables last as long as the object."""
     folder = Path(tempfile.mkdtemp(prefix="ilacsim-"))
     try:
         _record(scenario, folder, None, hooks, given, may_fork=False)

@@ -1,23 +1,30 @@
-"""The public functions that join several packages. A scenario is a `Scenario`, a path or a bundled name."""
+"""These are the public functions that join several packages.
+
+Campaigns, stress tests and exports are imported when they are called, as they load pandas or matplotlib.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from analysis.notebook.validation import Validation
+from analysis.results import save_plan, save_run, temporary_run
+from planner.given_plan import with_plan
+from planner.plan import Plan, PlanSource, load_plan
+from planner.risks import first_plan
 from scenarios.hooks import Function, Hooks
 from scenarios.loading.load import Overrides, ScenarioLike, load_scenario
 from scenarios.loading.other_worlds import checked_world
 from scenarios.loading.random_users import with_users_drawn
 from scenarios.schema.other_worlds import OtherWorld
 from scenarios.schema.scenario import Scenario
+from sim.records.run import Run
+from sim.records.storage import check_same_source, safe_name
 
 if TYPE_CHECKING:
     from analysis.campaign.store import Campaign
-    from analysis.notebook.validation import Validation
     from analysis.stress.results import Stress
-    from planner.plan import Plan
-    from sim.records.run import Run
 
 PathText = str | PathLike[str]
 
@@ -29,72 +36,112 @@ def plan(
     out: PathText | None = None,
     method: Function | None = None,
     extra_loss_db: Function | None = None,
-) -> "Plan":
-    """Choose the fewest UAVs and their hover positions. With `out`, also write the plan and its map.
+) -> Plan:
+    """Choose the fewest UAVs that meet the users' requirements, and their hover positions.
 
-    `method(matrix, candidate_m)` chooses columns in place of ours.
-    `extra_loss_db(user_m, anchor_m)` adds to each link's loss.
+    Parameters
+    ----------
+    scenario : Scenario, path, str or mapping
+        A loaded scenario, a TOML file, the name of a bundled scenario, or a mapping of a file's keys.
+    seed : int, optional
+        The seed of every random draw, in place of the scenario's.
+    out : path, optional
+        A folder for plan.json, the scenario and the map. By default nothing is written.
+    method : callable, optional
+        Your own placement, ``method(matrix, candidate_m)``. It gets a boolean sparse matrix of shape (regions,
+        candidates) and the candidates' positions in metres, shape (candidates, 3), and returns the chosen columns.
+    extra_loss_db : callable, optional
+        Your own loss, ``extra_loss_db(user_m, anchor_m)``. It gets the links' ends in metres, each of shape
+        (links, 3), and returns the loss that it adds to each link in dB, shape (links,).
+
+    Returns
+    -------
+    Plan
+        The positions, what theory promises each user, and the requirements that are not met.
     """
     loaded = load_scenario(scenario, seed=seed)
     hooks = Hooks.of(method=method, extra_loss_db=extra_loss_db)
-    from planner.plan import PlanSource
-
     if out is None:
-        from planner.risks import first_plan
-
         made = first_plan(loaded, hooks)
     else:
-        from analysis.results import save_plan
-
         made, *_ = save_plan(loaded, Path(out), hooks)
     return made.with_source(PlanSource(loaded, hooks))
 
 
-def scenario_to_fly(scenario: Scenario, given: "Plan | PathText | None") -> tuple[Scenario, "Plan | None"]:
-    """The scenario, with a given plan fixed in it; and that plan."""
+def scenario_to_fly(scenario: Scenario, given: Plan | PathText | None) -> tuple[Scenario, Plan | None]:
+    """Return the scenario with a given plan fixed in it, and that plan."""
     if given is None:
         return scenario, None
-    from planner.given_plan import with_plan
-    from planner.plan import Plan, load_plan
-
     loaded, source = (given, "plan") if isinstance(given, Plan) else (load_plan(given), str(given))
     return with_plan(with_users_drawn(scenario), loaded, source), loaded
 
 
 def simulate(
     scenario: ScenarioLike,
-    plan: "Plan | PathText | None" = None,
+    plan: Plan | PathText | None = None,
     *,
     seed: int | None = None,
     out: PathText | None = None,
     estimator: Function | None = None,
     method: Function | None = None,
     extra_loss_db: Function | None = None,
-) -> "Run":
-    """Fly a scenario, planning it unless `plan` is given.
+) -> Run:
+    """Fly a scenario, and record every rate, measurement and position fix.
 
-    With `out`, write the whole run folder, report included. Without, the tables last as long as the `Run`.
-    `estimator(given)` estimates the positions in place of ours; the other two hooks are those of `plan`.
+    Parameters
+    ----------
+    scenario : Scenario, path, str or mapping
+        A loaded scenario, a TOML file, the name of a bundled scenario, or a mapping of a file's keys.
+    plan : Plan or path, optional
+        The first plan to fly, or its plan.json or folder. By default the scenario is planned.
+    seed : int, optional
+        The seed of every random draw, in place of the scenario's.
+    out : path, optional
+        A folder for the whole run, with its report. Without one, the tables last as long as the `Run`.
+    estimator : callable, optional
+        Your own estimator, ``estimator(given)``. It gets an `EstimatorInput`, and returns `Fixes` or positions in
+        metres, shape (fixes, 3). A row that is not finite is a failed fix.
+    method, extra_loss_db : callable, optional
+        Your own placement and your own loss; see `plan`.
+
+    Returns
+    -------
+    Run
+        The scenario, the plans and the tables.
     """
     hooks = Hooks.of(estimator=estimator, method=method, extra_loss_db=extra_loss_db)
     flown, given = scenario_to_fly(load_scenario(scenario, seed=seed), plan)
-    from analysis.results import save_run, temporary_run
-
     return temporary_run(flown, hooks, given) if out is None else save_run(flown, Path(out), None, hooks, given).run
 
 
-def load_run(folder: PathText) -> "Run":
-    """Open a stored run."""
-    from sim.records.run import Run
+def load_run(folder: PathText) -> Run:
+    """Open a stored run.
 
+    Parameters
+    ----------
+    folder : path
+        The folder that `simulate` or ``ilacsim run`` wrote, with this release or an earlier one.
+
+    Returns
+    -------
+    Run
+    """
     return Run(folder)
 
 
-def validate(run: "Run | PathText") -> "Validation":
-    """Check a run against theory and against its users' requirements. Nothing is written."""
-    from analysis.notebook.validation import Validation
-    from sim.records.run import Run
+def validate(run: Run | PathText) -> Validation:
+    """Check a run against theory and against its users' requirements. Nothing is written.
 
+    Parameters
+    ----------
+    run : Run or path
+        A run, or its folder.
+
+    Returns
+    -------
+    Validation
+        The checks, each user's verdict, and the answer in words.
+    """
     return Validation(run if isinstance(run, Run) else Run(run))
 
 
@@ -113,10 +160,35 @@ def campaign(
     method: Function | None = None,
     extra_loss_db: Function | None = None,
 ) -> "Campaign":
-    """Run `runs` replications at each combination of the sweeps, or resume them in `out`.
+    """Run a scenario with many seeds at each combination of some settings, or resume such a campaign.
 
-    `until` stops early at a precision, such as "horizontal_rmse_m=1%". The default `out` is the command's.
-    The three hooks are those of `simulate`.
+    Parameters
+    ----------
+    scenario : Scenario, path, str or mapping
+        A loaded scenario, a TOML file, the name of a bundled scenario, or a mapping of a file's keys.
+    runs : int
+        The number of replications at each sweep point.
+    out : path, optional
+        The campaign's folder; the runs that it already holds are kept. The default is runs/NAME-campaign.
+    sweeps : mapping of str to sequence, or iterable of str, optional
+        The values of each dotted key that is swept, or texts of the form ``KEY=V1,V2``.
+    overrides : mapping or iterable of str, optional
+        Changes that hold at every sweep point; see `load_scenario`.
+    workers : int, optional
+        The number of local processes. The default is one for each core.
+    scheduler : str, optional
+        The address of a Dask scheduler to run on, in place of local processes.
+    until : str, optional
+        A statistic and the half-width of its 95 % interval at which to stop early, such as "horizontal_rmse_m=1%".
+    raw_fixes : bool, default False
+        Whether every fix is also kept, as Parquet.
+    estimator, method, extra_loss_db : callable, optional
+        Your own functions; see `simulate` and `plan`.
+
+    Returns
+    -------
+    Campaign
+        The statistics of each sweep point, with their intervals.
     """
     from analysis.campaign.design import sweep_points
     from analysis.campaign.runner import run_campaign
@@ -128,7 +200,17 @@ def campaign(
 
 
 def load_campaign(folder: PathText) -> "Campaign":
-    """Open a finished campaign."""
+    """Open a finished campaign.
+
+    Parameters
+    ----------
+    folder : path
+        The folder that `campaign` or ``ilacsim campaign`` wrote, with this release or an earlier one.
+
+    Returns
+    -------
+    Campaign
+    """
     from analysis.campaign.store import Campaign
 
     return Campaign(folder)
@@ -136,7 +218,7 @@ def load_campaign(folder: PathText) -> "Campaign":
 
 def stress(
     scenario: ScenarioLike,
-    plan: "Plan | PathText | None" = None,
+    plan: Plan | PathText | None = None,
     *,
     out: PathText | None = None,
     seed: int | None = None,
@@ -144,10 +226,30 @@ def stress(
     workers: int | None = None,
     scheduler: str | None = None,
 ) -> "Stress":
-    """Fly one plan in the standard list of plausible worlds, or resume that in `out`.
+    """Fly one plan in plausible worlds that it was not made for, or resume such a test.
 
-    Each of your own `worlds` holds keys as `[actual]` does, such as `{"name": "storm", "wind.speed_mps": 14}`.
-    The default `out` is the command's.
+    Parameters
+    ----------
+    scenario : Scenario, path, str or mapping
+        A loaded scenario, a TOML file, the name of a bundled scenario, or a mapping of a file's keys.
+    plan : Plan or path, optional
+        The first plan to fly, or its plan.json or folder. By default the scenario is planned.
+    out : path, optional
+        The test's folder; the flights that it already holds are kept. The default is runs/NAME-stress.
+    seed : int, optional
+        The seed of every random draw, in place of the scenario's.
+    worlds : iterable of mapping, optional
+        Your own worlds, beside the standard ones. Each holds keys as ``[actual]`` does, such as
+        ``{"name": "storm", "wind.speed_mps": 14}``.
+    workers : int, optional
+        The number of local processes. The default is one for each core.
+    scheduler : str, optional
+        The address of a Dask scheduler to run on, in place of local processes.
+
+    Returns
+    -------
+    Stress
+        The users served in each world, and what to find out first.
     """
     from analysis.stress.runner import run_stress
 
@@ -157,13 +259,23 @@ def stress(
 
 
 def own_worlds(scenario: Scenario, worlds: Iterable[Mapping[str, Any]], argument: str) -> list[OtherWorld]:
-    """Checked against the scenario."""
+    """Check a user's own worlds against the scenario, and return them."""
     given = (OtherWorld(keys, f"{argument}[{number}]") for number, keys in enumerate(worlds, start=1))
     return [checked_world(world, scenario, Path()) for world in given]
 
 
 def load_stress(folder: PathText) -> "Stress":
-    """Open a finished stress test."""
+    """Open a finished stress test.
+
+    Parameters
+    ----------
+    folder : path
+        The folder that `stress` or ``ilacsim stress`` wrote, with this release or an earlier one.
+
+    Returns
+    -------
+    Stress
+    """
     from analysis.stress.results import Stress
 
     return Stress(folder)
@@ -178,9 +290,28 @@ def export(
     plan_number: int = 1,
     accept: Iterable[str] = (),
 ) -> list[Path]:
-    """Export a plan or run as `geojson`, `kml`, `qgc`, `wpl` or `geotiff`, or a run's figures as `pdf`.
+    """Export a plan or a run for maps, ground stations and papers.
 
-    Missions are refused for each risk that `accept` does not name: "flat-ground", "endless-battery" and "height".
+    Parameters
+    ----------
+    folder : path
+        The folder of a plan or a run.
+    format : {"geojson", "kml", "qgc", "wpl", "geotiff", "pdf"}
+        Map layers, missions for QGroundControl or as waypoint lists, coverage maps, or a run's figures.
+    out : path, optional
+        The folder to write. The default is export-FORMAT inside `folder`.
+    origin_deg : (float, float), optional
+        The latitude and longitude of x = y = 0 in degrees, for a scenario that is given in metres.
+    plan_number : int, default 1
+        Which of a run's plans to export, counted from 1.
+    accept : iterable of {"flat-ground", "endless-battery", "height"}, optional
+        Missions are refused for each of these risks that applies and is not named here.
+
+    Returns
+    -------
+    list of pathlib.Path
+        The files written. Of missions, only the first to each post is listed; the reliefs and the launch sheet lie
+        beside them.
     """
     from analysis.export.writing import export as write
 
@@ -189,8 +320,6 @@ def export(
 
 def default_folder(scenario: Scenario, suffix: str = "") -> Path:
     """Return where results go when no folder is named, unless another scenario of that name has its own there."""
-    from sim.records.storage import check_same_source, safe_name
-
     folder = Path("runs") / f"{safe_name(scenario.name)}{suffix}"
     check_same_source(folder, scenario.source)
     return folder

@@ -1,4 +1,4 @@
-"""What the commands print. Users' text is never read as markup or as control codes."""
+"""This module prints what the commands say. Users' text is never read as markup or as control codes."""
 
 import math
 import re
@@ -12,15 +12,17 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
+from analysis.validation.headlines.fleet import fleet_answer
+from analysis.validation.headlines.wording import Headline, binding_text, unserved_text
+from planner.plan import Plan
+
 if TYPE_CHECKING:
     import pandas as pd
 
     from analysis.campaign.store import Campaign
     from analysis.stress.results import Stress
     from analysis.validation.headlines.answer import Answer
-    from analysis.validation.headlines.wording import Headline
     from analysis.validation.summary import Validation
-    from planner.plan import Plan
 
 _LISTED = 15
 _TONES = {"good": "bold green", "warn": "bold yellow", "bad": "bold red", "plain": "bold"}
@@ -38,13 +40,13 @@ _SCORES = {
 
 
 def plain(text: object) -> str:
-    """Text without control characters."""
+    """Return the text without control characters."""
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", str(text))
 
 
 @contextmanager
 def progress_bar() -> Iterator[Callable[[str, float], None]]:
-    """A bar on standard error, where that is a terminal."""
+    """Show a bar on standard error, where that is a terminal."""
     if not sys.stderr.isatty():
         yield lambda *_: None
         return
@@ -56,7 +58,7 @@ def progress_bar() -> Iterator[Callable[[str, float], None]]:
 
 
 def show_table(header: Sequence[str], rows: Iterable[Sequence[object]], stderr: bool = False) -> None:
-    """Aligned columns."""
+    """Print aligned columns."""
     table = Table(box=None, pad_edge=False, show_header=any(header))
     for name in header:
         table.add_column(Text(plain(name)), overflow="fold")
@@ -66,20 +68,20 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[object]], stderr: 
 
 
 def show_answer(answer: "Answer") -> None:
-    """What to do, a sentence a line, and then an empty one."""
+    """Print the answer, a sentence a line, and then an empty line."""
     lead, *others = map(plain, answer.sentences)
     Console().print(Text.assemble((lead, _TONES[answer.tone]), *(f"\n{text}" for text in others), "\n"), soft_wrap=True)
 
 
-def show_headlines(headlines: Iterable["Headline"]) -> None:
-    """The verdicts."""
+def show_headlines(headlines: Iterable[Headline]) -> None:
+    """Print each headline with its plain detail."""
     for line in headlines:
         text = Text.assemble(f"{line.label + ':':9}", (line.answer, _TONES[line.tone]), ". ", plain(line.detail))
         Console().print(text, soft_wrap=True)
 
 
-def show_technical(headlines: Iterable["Headline"]) -> None:
-    """The heading for specialists, and what they read of each verdict."""
+def show_technical(headlines: Iterable[Headline]) -> None:
+    """Print the heading for specialists, and what they read of each headline."""
     print("\nFor specialists")
     for line in headlines:
         if line.technical:
@@ -87,9 +89,7 @@ def show_technical(headlines: Iterable["Headline"]) -> None:
 
 
 def show_run(validation: "Validation") -> None:
-    """The answer and the verdicts that anyone can read, and then the specialist's."""
-    from analysis.validation.headlines.fleet import fleet_answer
-
+    """Print the answer and the headlines that anyone can read, and then the specialist's."""
     plan, service, theory = validation.headlines
     show_answer(validation.answer)
     show_headlines([plan, service, fleet_answer(validation.run.scenario, validation.summary["fleet"])])
@@ -99,10 +99,8 @@ def show_run(validation: "Validation") -> None:
     show_plan_misses(validation.run.plan, most=5)
 
 
-def show_plan_misses(plan: "Plan", most: int = _LISTED) -> None:
-    """The plan's notes, and what it leaves unserved."""
-    from analysis.validation.headlines.wording import unserved_text
-
+def show_plan_misses(plan: Plan, most: int = _LISTED) -> None:
+    """Print the plan's notes, and what it leaves unserved."""
     for note in plan.notes:
         print(f"Note: {note}")
     for miss in plan.unserved[:most]:
@@ -111,10 +109,8 @@ def show_plan_misses(plan: "Plan", most: int = _LISTED) -> None:
         print(f"... and {len(plan.unserved) - most} more in plan.json")
 
 
-def show_plan(plan: "Plan", answer: "Answer", headlines: Sequence["Headline"]) -> None:
-    """The answer, and then each UAV and the need that holds it in its place."""
-    from analysis.validation.headlines.wording import binding_text
-
+def show_plan(plan: Plan, answer: "Answer", headlines: Sequence[Headline]) -> None:
+    """Print the answer, and then each UAV with the requirement that holds it in its place."""
     show_answer(answer)
     show_headlines(headlines)
     show_technical(headlines)
@@ -135,13 +131,13 @@ def _score_text(name: str, value: float) -> str:
 
 
 def show_scores(scores: "pd.DataFrame", beside_a_table: bool) -> None:
-    """`locate` against the truth; on standard error if the fixes take standard output."""
+    """Print the errors of `locate`, on standard error if the fixes take standard output."""
     rows = [(words, *(_score_text(name, value) for value in scores[name])) for name, words in _SCORES.items()]
     show_table(("Against the truth", *scores.index), rows, stderr=beside_a_table)
 
 
 def show_campaign(campaign: "Campaign") -> None:
-    """A few statistics of each sweep point, and any run that failed."""
+    """Print a few statistics of each sweep point, and any run that failed."""
     from analysis.campaign.design import label
 
     listed = campaign.points[: 4 * _LISTED]
@@ -152,7 +148,9 @@ def show_campaign(campaign: "Campaign") -> None:
     names = [name for name in wanted if any(name in estimates for estimates in shown)]
 
     def text(estimate: tuple[float, float, float] | None) -> str:
-        return "{:.4g} ({:.4g} to {:.4g})".format(*estimate).replace(" (nan to nan)", "") if estimate else "–"
+        if not estimate:
+            return "–"
+        return f"{estimate[0]:.4g}" if math.isnan(estimate[1]) else "{:.4g} ({:.4g} to {:.4g})".format(*estimate)
 
     rows = [
         [*map(label, swept.values()), *(text(estimates.get(name)) for name in names)]
@@ -169,7 +167,7 @@ def show_campaign(campaign: "Campaign") -> None:
 
 
 def show_stress(stress: "Stress") -> None:
-    """The sentence, and the worst worlds."""
+    """Print what to find out first, and the worst worlds."""
     print(plain(stress.sentence))
     worlds = stress.summary["worlds"]
     rows = [

@@ -1,11 +1,23 @@
-"""The command line. Exit status: 0 done, 1 refused by --strict or --require, 2 bad input."""
+"""This is the command line. Its exit status is 0 when done, 1 if --strict or --require refuses, and 2 for bad input.
 
+Each command imports what it needs when it is called, so that --help is quick.
+"""
+
+import gc
+import io
+import logging
+import os
+import signal
 import sys
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
+
+import ilacsim
+from ilacsim._memory import keep_freed_memory
+from scenarios.errors import InputError, notes
 
 if TYPE_CHECKING:
     from analysis.validation.summary import Validation
@@ -46,9 +58,7 @@ Require = Annotated[
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        from importlib.metadata import version
-
-        print(f"ilacsim {version('ilacsim')}")
+        print(f"ilacsim {ilacsim.__version__}")
         raise typer.Exit
 
 
@@ -56,7 +66,7 @@ def _show_version(wanted: bool) -> None:
 def _options(
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
-    """Options that come before a command."""
+    """Read the options that come before a command."""
 
 
 def _mention_replacement(earlier: str | None, out: Path) -> None:
@@ -113,13 +123,12 @@ def run(
     require: Require = None,
 ) -> None:
     """Plan, fly, measure, validate and report."""
-    from ilacsim._api import default_folder, scenario_to_fly
-    from scenarios.loading.load import load_scenario
-
-    flown, given = scenario_to_fly(load_scenario(scenario, overrides or (), seed=seed), plan)
     from analysis.results import save_run
+    from ilacsim._api import default_folder, scenario_to_fly
     from ilacsim._terminal import progress_bar
     from sim.records.storage import stored_kind
+
+    flown, given = scenario_to_fly(ilacsim.load_scenario(scenario, overrides or (), seed=seed), plan)
 
     out = out or default_folder(flown)
     earlier = stored_kind(out)
@@ -131,13 +140,12 @@ def run(
 @app.command()
 def plan(scenario: ScenarioName, out: Out = None, seed: Seed = None, overrides: Set = None) -> None:
     """Plan only, and draw the regions."""
-    from ilacsim._api import default_folder
-    from scenarios.loading.load import load_scenario
-
-    loaded = load_scenario(scenario, overrides or (), seed=seed)
     from analysis.results import save_plan
+    from ilacsim._api import default_folder
     from ilacsim._terminal import progress_bar, show_plan
     from sim.records.storage import stored_kind
+
+    loaded = ilacsim.load_scenario(scenario, overrides or (), seed=seed)
 
     out = out or default_folder(loaded, "-plan")
     earlier = stored_kind(out)
@@ -194,15 +202,16 @@ def campaign(
     ] = None,
     raw_fixes: Annotated[bool, typer.Option("--raw-fixes", help="Also keep every fix, as Parquet.")] = False,
 ) -> None:
-    """Error statistics over seeds and settings. The same command resumes."""
+    """Gather error statistics over seeds and settings. The same command resumes."""
     from analysis.campaign.design import sweep_points
-    from ilacsim._api import default_folder
-
-    points = sweep_points(
-        scenario, [*(overrides or ()), *([] if seed is None else [f"seed={seed}"])], sweep or (), runs
-    )
     from analysis.campaign.runner import run_campaign
+    from ilacsim._api import default_folder
     from ilacsim._terminal import progress_bar, show_campaign
+
+    changes = [*(overrides or ())]
+    if seed is not None:
+        changes.append(f"seed={seed}")
+    points = sweep_points(scenario, changes, sweep or (), runs)
 
     out = out or default_folder(points[0].scenario, "-campaign")
     with progress_bar() as progress:
@@ -226,13 +235,13 @@ def stress(
     overrides: Set = None,
 ) -> None:
     """Fly one plan in worlds that it was not made for, and say what would break it. The same command resumes."""
-    from ilacsim._api import default_folder, own_worlds, scenario_to_fly
-    from scenarios.loading.load import as_changes, load_scenario
-
-    flown, _ = scenario_to_fly(load_scenario(scenario, overrides or (), seed=seed), plan)
-    own = own_worlds(flown, (as_changes(text.split(";")) for text in world or ()), "--world")
     from analysis.stress.runner import run_stress
+    from ilacsim._api import default_folder, own_worlds, scenario_to_fly
     from ilacsim._terminal import progress_bar, show_stress
+    from scenarios.loading.load import as_changes
+
+    flown, _ = scenario_to_fly(ilacsim.load_scenario(scenario, overrides or (), seed=seed), plan)
+    own = own_worlds(flown, (as_changes(text.split(";")) for text in world or ()), "--world")
 
     out = out or default_folder(flown, "-stress")
     with progress_bar() as progress:
@@ -297,10 +306,8 @@ def locate(
     ] = None,
 ) -> None:
     """Estimate positions from your own measurements."""
-    from analysis.locate import locating, output
-    from analysis.locate.scores import score
+    from analysis.locate import output
     from ilacsim._terminal import show_scores
-    from scenarios.errors import InputError
 
     if out:
         output.check_output(out, "--out", output.is_of_fixes)
@@ -310,7 +317,7 @@ def locate(
             raise InputError("--biases-out", "biases are fitted to true positions", "Give --truth too.")
         if biases_out.resolve() in (anchors.resolve(), out and out.resolve()):
             raise InputError("--biases-out", f"{biases_out} is also ANCHORS or --out", "Choose another file.")
-    fixes = locating.locate(
+    fixes = ilacsim.locate(
         anchors,
         measurements,
         z_min=z_min,
@@ -327,7 +334,7 @@ def locate(
     )
     if biases_out and truth:
         z_m = z_min if z_min == z_max else None
-        fitted = locating.fit_biases(
+        fitted = ilacsim.fit_biases(
             anchors, measurements, truth, z_m=z_m, encoding=encoding, decimal=decimal, two_way=two_way
         )
         output.save(fitted, biases_out)
@@ -336,7 +343,7 @@ def locate(
     else:
         sys.stdout.write(output.as_csv(fixes))
     if truth:
-        show_scores(score(fixes), beside_a_table=not out)
+        show_scores(ilacsim.score(fixes), beside_a_table=not out)
     print(", ".join(f"{count:,} {status}" for status, count in fixes["status"].value_counts().items()), file=sys.stderr)
 
 
@@ -364,8 +371,6 @@ def export(
     ] = None,
 ) -> None:
     """Export a plan or run for maps, ground stations and papers."""
-    from ilacsim import _api
-
     try:
         lat_deg, lon_deg = map(float, origin.split(",")) if origin else (0, 0)
     except ValueError:
@@ -373,7 +378,7 @@ def export(
             "give latitude,longitude in degrees, such as 50.51,6.99", param_hint="--origin"
         ) from None
     origin_deg = (lat_deg, lon_deg) if origin else None
-    for path in _api.export(
+    for path in ilacsim.export(
         folder, file_format, out=out, origin_deg=origin_deg, plan_number=plan_number, accept=accept or ()
     ):
         print(path)
@@ -396,15 +401,6 @@ def scenarios(
 
 def main() -> None:
     """Run a command. Bad input and a full disk end in a message, not a traceback."""
-    import gc
-    import io
-    import logging
-    import os
-    import signal
-
-    from ilacsim._memory import keep_freed_memory
-    from scenarios.errors import InputError, notes
-
     # Our matrices are small, and these two would reserve memory that a capped process cannot spare.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
@@ -424,12 +420,9 @@ def main() -> None:
     except (InputError, OSError, MemoryError) as error:
         from ilacsim._terminal import plain
 
-        advice = (
-            ""
-            if isinstance(error, InputError)
-            else "\n  Earlier results are untouched. Check the disk, memory and permissions."
-        )
-        print(f"Error: {plain(error) or 'out of memory'}{advice}", file=sys.stderr)
+        print(f"Error: {plain(error) or 'out of memory'}", file=sys.stderr)
+        if not isinstance(error, InputError):
+            print("  Earlier results are untouched. Check the disk, memory and permissions.", file=sys.stderr)
         sys.exit(2)
     finally:
         gc.freeze()  # And at exit.

@@ -1,6 +1,7 @@
-"""What each kind of result shows: a few lines, one picture, and its figures on request."""
+"""Each kind of result shows a few lines and one picture in a notebook, and its figures on request."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial, singledispatch
 from typing import Any
@@ -11,7 +12,6 @@ from analysis.campaign.figures import campaign_drawings, point_label
 from analysis.campaign.output import leading_statistics
 from analysis.campaign.statistics import PointStatistics
 from analysis.campaign.store import Campaign, CampaignStore
-from analysis.notebook.sources import known_scenario
 from analysis.report.figures import Drawings, plan_drawings, run_drawings
 from analysis.report.maps import bare_map
 from analysis.report.pages import page_text
@@ -22,55 +22,80 @@ from analysis.results import plan_headlines
 from analysis.stress.results import Stress
 from analysis.validation.headlines.answer import plan_answer
 from analysis.validation.summary import Validation
-from planner.plan import Plan
+from planner.plan import Plan, load_plan
 from scenarios.errors import InputError
+from scenarios.loading.load import load_stored_scenario, pinned
+from scenarios.loading.random_users import with_users_drawn
+from scenarios.schema.scenario import Scenario
 from sim.records.run import Run
+from sim.records.storage import stored_kind
 from sim.sizing.results import planned_fleet
 
 _LISTED_ROWS = 30
-_NEED_THE_LOSS = ("coverage", "regions")
-"""These figures would be wrong without a user's own extra loss, which is not stored."""
 
 
 @dataclass(frozen=True)
 class ResultView:
-    """`values` gives what templates/notebook.html shows."""
+    """A view has a result's drawings, and a function that gives the values for templates/notebook.html."""
 
     drawings: Drawings
     values: Callable[[], dict[str, Any]]
 
-    def names(self) -> list[str]:
-        """Of the figures that it may have, the main one first."""
-        return list(self.drawings)
-
-    def figure(self, name: str) -> Figure | None:
-        """Laid out, so that it looks the same wherever it is saved."""
+    def _figure(self, name: str) -> Figure | None:
         with styled():
             if figure := self.drawings[name]():
                 lay_out(figure)
         return figure
 
+    def figures(self) -> dict[str, Figure]:
+        """Draw every figure that has something to show."""
+        return {name: figure for name in self.drawings if (figure := self._figure(name))}
+
+    def plot(self, name: str | None) -> Figure:
+        """Draw the named figure, or else the first that has something to show."""
+        if name is not None and name not in self.drawings:
+            raise InputError("name", f"there is no figure {name!r}", f"Choose from {', '.join(self.drawings)}.")
+        figure = next(filter(None, map(self._figure, self.drawings if name is None else [name])), None)
+        if figure is None:
+            raise InputError(name or "plot", "there is nothing to show", "`figures()` gives those that there are.")
+        return figure
+
     def html(self) -> str:
-        """With the main figure."""
-        figure = next(filter(None, map(self.figure, self.drawings)), None)
+        """Return a fragment of HTML with the main figure, in which users' text is escaped."""
+        figure = next(filter(None, map(self._figure, self.drawings)), None)
         with styled():
             picture = figure and as_data_uri(figure)
         return page_text("notebook.html", picture=picture, **self.values())
 
 
-def _without(drawings: Drawings, names: tuple[str, ...]) -> Drawings:
-    return {name: draw for name, draw in drawings.items() if name not in names}
+def _without_the_loss(drawings: Drawings, lacks_loss: bool) -> Drawings:
+    """Leave out the figures that would be wrong without a user's own extra loss, which is not stored."""
+    return {name: draw for name, draw in drawings.items() if not (lacks_loss and name in ("coverage", "regions"))}
 
 
 @singledispatch
 def view_of(result: object) -> ResultView:
-    """Of a plan, a run, a validation, a campaign or a stress test."""
+    """Return the view of a plan, a run, a validation, a campaign or a stress test."""
     raise TypeError(f"{type(result).__name__} cannot be shown")
+
+
+def _known_scenario(plan: Plan) -> Scenario | None:
+    """Find the scenario that a plan was made for, with its users drawn.
+
+    A scenario.toml counts only in a result's folder whose first plan this is; any other may be a stranger's.
+    """
+    scenario, folder = plan.source.scenario, plan.source.folder
+    if scenario is not None:
+        return pinned(with_users_drawn(scenario))
+    with suppress(InputError):
+        if folder and stored_kind(folder) and load_plan(folder) == plan:
+            return load_stored_scenario(folder / "scenario.toml")
+    return None
 
 
 @view_of.register
 def _plan(plan: Plan) -> ResultView:
-    scenario, hooks = known_scenario(plan), plan.source.hooks
+    scenario, hooks = _known_scenario(plan), plan.source.hooks
     if scenario is None:
         return ResultView({"map": partial(bare_map, plan)}, lambda: {"title": plan.scenario, "bare_plan": plan})
     lacks_loss = "extra_loss_db" in plan.hooks and hooks.extra_loss_db is None
@@ -86,12 +111,12 @@ def _plan(plan: Plan) -> ResultView:
             "notes": plan.notes,
         }
 
-    return ResultView(_without(plan_drawings(scenario, plan, hooks), _NEED_THE_LOSS * lacks_loss), values)
+    return ResultView(_without_the_loss(plan_drawings(scenario, plan, hooks), lacks_loss), values)
 
 
 def _run_view(validation: Validation, **more: Any) -> ResultView:
     run = validation.run
-    drawings = _without(run_drawings(validation), _NEED_THE_LOSS * ("extra_loss_db" in run.hooks))
+    drawings = _without_the_loss(run_drawings(validation), "extra_loss_db" in run.hooks)
     values = {
         "title": run.scenario.name,
         "answer": validation.answer,

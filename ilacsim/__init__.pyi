@@ -1,0 +1,30 @@
+# This is the one list of the public names. Type checkers read it, and so does __init__.py.
+from analysis.campaign.store import Campaign as Campaign
+from analysis.locate.locating import fit_biases as fit_biases
+from analysis.locate.locating import locate as locate
+from analysis.locate.scores import score as score
+from analysis.notebook.validation import Validation as Validation
+from analysis.stress.results import Stress as Stress
+from analysis.validation.checks import Check as Check
+from ilacsim._api import campaign as campaign
+from ilacsim._api import export as export
+from ilacsim._api import load_campaign as load_campaign
+from ilacsim._api import load_run as load_run
+from ilacsim._api import load_stress as load_stress
+from ilacsim._api import plan as plan
+from ilacsim._api import simulate as simulate
+from ilacsim._api import stress as stress
+from ilacsim._api import validate as validate
+from planner.cover.solve import HittingSet as HittingSet
+from planner.cover.solve import hitting_set as hitting_set
+from planner.plan import Plan as Plan
+from planner.plan import load_plan as load_plan
+from scenarios.errors import InputError as InputError
+from scenarios.loading.load import load_scenario as load_scenario
+from scenarios.schema.scenario import Scenario as Scenario
+from sim.positioning.estimator import solve_tdoa as solve_tdoa
+from sim.positioning.estimator_input import EstimatorInput as EstimatorInput
+from sim.positioning.fixes import Fixes as Fixes
+from sim.records.run import Run as Run
+
+__version__: str
