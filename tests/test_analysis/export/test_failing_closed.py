@@ -92,7 +92,7 @@ def rooms_of(scenario, folder, every_s=1.0):
 
 
 def test_a_failsafe_goes_round_the_zone_with_enough_in_its_battery(tmp_path):
-    scenario = case(DEFAULTS / "failsafe-zone.toml", planner__grid_m=100, fleet__design_wind_mps=8, **FLAT)
+    scenario = case(DEFAULTS / "failsafe-zone.toml", planner__grid_m=100, **FLAT)
     folder = exported(scenario, tmp_path, "qgc")
     rooms, longest_m = rooms_of(scenario, folder)
     assert rooms.to_a_zone_m.min() > 2 and rooms.highest_m.max() <= 120 and rooms.lowest_m.min() >= 60
@@ -132,11 +132,11 @@ def random_place(seed, folder):
         )
     posts_m = np.column_stack([rng.uniform(800, 1000, 3), [100, 300, 500], rng.choice([40, 60, 80, 120], 3)])
     keys = {"no_fly": zones, "fleet__altitudes_m": [40, 60, 80, 120], "planner__fixed_uavs": places("uav", posts_m)}
-    keys |= {"fleet__battery_wh": 50, "duration_s": 500, "profile": "paper" if seed % 4 == 0 else "field"}
+    keys |= {"fleet__battery_wh": 50, "duration_s": 500}
     if seed % 3:
         relief_m, cell_m = rng.choice([60, 150, 300]), rng.choice([10, 30])
         keys |= on(local_raster(folder / "ground.tif", rough(seed, relief_m, 80 / cell_m), (-700, 1700), cell_m))
-    return to_one_post(**keys)
+    return to_one_post(**keys | {"profile": "paper" if seed % 4 == 0 else "field"})
 
 
 def fence_in_metres(folder, origin):

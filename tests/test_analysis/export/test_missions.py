@@ -18,7 +18,7 @@ TWO_POSTS = places("uav", [[500, 300, 100], [100, 560, 100]])
 def two_posts(**keys):
     given = {"origin": ORIGIN, "area": {"x_m": [0, 600], "y_m": [0, 600]}, "users": places("u", [[300, 300, 1.5]])}
     given |= {"planner": {"fixed_uavs": TWO_POSTS}, "fleet": {"base_m": [100, 300]}, "positioning": {"period_s": 10.24}}
-    return case(given, **keys)
+    return case(given | {"terrain": {"flat": True}}, **keys)
 
 
 def check_the_batteries(scenario, flights, starts_s):
@@ -74,8 +74,9 @@ def random_fleet(seed, folder):
     keys["planner"] = {"fixed_uavs": places("uav", post_m), "grid_m": 100}
     if rng.random() < 0.4:
         keys["no_fly"] = [{"polygon_m": [[232, 190], [268, 190], [268, 450], [232, 450]]}]
+    keys |= {"profile": "field", "terrain": {"flat": True}}
     if seed % 3 == 0:
-        keys |= on(local_raster(folder / "ground.tif", rough(seed, 120)))
+        keys |= on(local_raster(folder / "ground.tif", rough(seed, 120)), "field")
     return case({"users": places("u", [[300, 300, 1.5]]), **keys})
 
 
@@ -110,7 +111,7 @@ def test_the_papers_world_is_exported_with_an_autopilots_limits(tmp_path):
 
 @pytest.mark.parametrize("seed", range(1, EXAMPLES + 1))
 def test_random_fleets_can_be_flown_or_say_where_posts_fall_empty(seed, tmp_path):
-    scenario = case(random_fleet(seed, tmp_path), profile="field", duration_s=2000)
+    scenario = case(random_fleet(seed, tmp_path), duration_s=2000)
     gap_s = longest_gap_s(scenario, exported(scenario, tmp_path))
     is_congested = min(scenario.fleet.altitudes_m) < 4 * scenario.fleet.separation_m
     assert gap_s <= 0 or is_congested
