@@ -10,14 +10,16 @@ from planner.cover.effort import Effort
 from planner.cover.greedy import members
 from scenarios.arrays import Floats, Ints
 
-LARGEST_SIZE = 40_000
+LARGEST_SIZE = 5e6
 """No limit on nodes shortens the root node, so a model beyond this `size` is not given to HiGHS."""
+_SIZE_OF_ALL_NODES = 2e8
+"""Divided by a model's `size`, this is the limit on branch-and-bound nodes."""
 _MOST_NODES = 2**31 - 1
 
 
 def size(matrix: sparse.csr_array) -> int:
-    """Return the size of a matrix's integer program: its entries, and ten more for each variable."""
-    return int(matrix.nnz + 10 * matrix.shape[1])
+    """Return the work of one linear relaxation: a pivot for each row, which visits the entries and the variables."""
+    return int(matrix.shape[0]) * int(matrix.nnz + 10 * matrix.shape[1])
 
 
 def lagrangian_bound(matrix: sparse.csr_array, upper_bound: int, work: float, effort: Effort) -> int:
@@ -62,8 +64,7 @@ def _solve(problem: Any, variables: list[Any], model_size: int, effort: Effort) 
     """Return the chosen columns, or None if HiGHS found no solution, and the bound that it proved."""
     import pulp
 
-    # The largest model gets only the root node. Smaller ones get many more, as each of theirs is also cheaper.
-    nodes = min(math.ceil((effort.factor * LARGEST_SIZE / model_size) ** 2), _MOST_NODES)
+    nodes = min(math.ceil(effort.factor * _SIZE_OF_ALL_NODES / model_size), _MOST_NODES)
     solver = pulp.HiGHS(msg=False, gapRel=0, timeLimit=effort.remaining_s, mip_max_nodes=nodes, parallel="off")
     # These are the steps of `problem.solve` but the last, in which PuLP 3 fails on the status for a node limit.
     solver.createAndConfigureSolver(problem)

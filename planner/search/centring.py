@@ -18,7 +18,8 @@ _OPTIONS_PER_MOVE = 400
 _OPTIONS_CONFIRMED = 2
 _RELAY_MARGIN_M = 256.0
 _SWEEPS = 3
-_WORK = 4000
+_WORK_OF_A_SWEEP, _WORK_OF_THE_FIRST_SWEEP = 2400, 30_000
+"""The first sweep of an exact problem gets more work, as hover jitter loses a region from its edge."""
 
 
 def jitter_m(problem: PlacementProblem) -> float:
@@ -44,7 +45,6 @@ def centred(search: LayoutSearch, layout: Layout) -> Layout:
     """Move each UAV that is not fixed as deep into its regions as it can go while nothing more is missed."""
     if not search.problem.situation.scenario.planner.prefer_margin or not search.movable(layout):
         return layout
-    search.allow(_WORK)
     return search.run(WidestMargin(search.problem, layout), layout) or layout
 
 
@@ -60,25 +60,27 @@ class WidestMargin(WeightedPenalty):
         self._turn = self._unchanged = 0
 
     def next_move(self, search: LayoutSearch, layout: Layout) -> Move | None:
-        """Centre the next UAV. An exact problem always gets one sweep, as jitter loses a region from its edge."""
+        """Centre the next UAV, until the sweeps are made, nothing changes any more, or the work is spent."""
         self._unchanged = self._unchanged + 1 if layout == self.best else 0
         self.best = layout
         sweep, index = divmod(self._turn, len(layout))
         sweeps = _SWEEPS if search.problem.is_exact else 1
         is_settled = sweep > 1 and self._unchanged >= len(layout)
-        is_due = not sweep and search.problem.is_exact and not search.effort.is_aborted
-        if sweep == sweeps or is_settled or not (is_due or search.has_work_left):
+        if not index:
+            search.allow(_WORK_OF_THE_FIRST_SWEEP if search.problem.is_exact and not sweep else _WORK_OF_A_SWEEP)
+        if sweep == sweeps or is_settled or not search.has_work_left:
             return None
         self._turn += 1
         return partial(self._centre, index=index, nearby=sweep > 0)
 
     def _centre(self, search: LayoutSearch, layout: Layout, index: int, nearby: bool) -> Layout:
         column = layout.columns[index]
-        others_m = _needed_margin_m(np.delete(self._margin_m, index, axis=1), self._regions.needed)
-        is_own = others_m < self._margin_m[:, index]
+        rows = np.flatnonzero(self._margin_m[:, index] > -np.inf)
+        others_m = _needed_margin_m(np.delete(self._margin_m[rows], index, axis=1), self._regions.needed[rows])
+        is_own = others_m < self._margin_m[rows, index]
         if column in search.fixed or (search.problem.is_exact and not is_own.any()):
             return layout
-        own, insertion = self._regions.take(is_own), Insertion(layout, column, search.rng)
+        own, insertion = self._regions.take(rows[is_own]), Insertion(layout, column, search.rng)
         options = _harmless(search, insertion, _within(own.take(np.isinf(others_m[is_own])), insertion, nearby))
         least_m = np.maximum(margins_m(own, options), others_m[is_own, None]).min(axis=0, initial=self._enough_m)
         if search.problem.is_exact:

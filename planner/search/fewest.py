@@ -10,7 +10,7 @@ from planner.search.objectives import FewestUavs, MeetEverything
 from planner.search.problem import PlacementProblem
 from planner.search.starts import cover_start
 
-_WORK_TO_MEET, _WORK_TO_DROP = 5000, 14_000
+_WORK_TO_MEET, _WORK_TO_DROP = 3600, 11_000
 """A search may do this much work on relocations while it adds UAVs, and then on doing with fewer."""
 _PROVISIONAL_SHARE = 0.3
 """A problem that may yet be refined gets this share of the effort, as several such problems may follow each other."""

@@ -19,7 +19,7 @@ Move = Callable[["LayoutSearch", Layout], Layout]
 
 _LOOKUPS_PER_UNIT = 15_000
 """An exact requirement only looks up whether a UAV is in a region, and so many look-ups are one unit of work."""
-_UNITS_PER_CALL = 40
+_UNITS_PER_CALL = 20
 """A requirement that is not exact counts this much work in each move, however few its users are."""
 
 

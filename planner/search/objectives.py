@@ -126,8 +126,8 @@ class FewestUavs(WeightedPenalty):
     _FORGETTING = 0.999
     _FIRST_HARD_WEIGHT = 30.0
     _WAIVED_WEIGHT = 0.01
-    _PATIENCE_WHEN_CLOSE, _WORK_WHEN_CLOSE = 3, 8000
-    """Where little is missed, the search goes on this many times as long, and for at least this much work."""
+    _PATIENCE_WHEN_CLOSE, _WORK_WHEN_CLOSE = 3, 5000
+    """Once little was missed, the search goes on this many times as long, and for at least this much work."""
     _IDLE_MOVES = 2
     """After so many moves in a row have changed nothing, the next one must move its UAV, even for the worse."""
 
@@ -156,7 +156,7 @@ class FewestUavs(WeightedPenalty):
         self._stalled = 0 if penalty < 0.97 * self._least_penalty else self._stalled + 1
         self._least_penalty = min(self._least_penalty, penalty)
         moves = self._pace.patience + self._pace.patience_per_uav * uavs
-        if penalty < self._close_penalty:
+        if self._least_penalty < self._close_penalty:
             moves *= self._PATIENCE_WHEN_CLOSE
             if not search.problem.is_exact:
                 moves = max(moves, self._WORK_WHEN_CLOSE / search.work_of_a_move(uavs))

@@ -16,7 +16,7 @@ _MOST_LINKS = 10_000_000
 """All the layouts of a curve may have this many links between users and UAVs, as each is verified in full."""
 _QUICK_MOVES, _SLOW_MOVES = 8, 24
 """A search ends after so many idle moves: for each size in an exact problem, and for all sizes together in another."""
-_WORK_TO_TRIM, _WORK_OF_THE_CURVE, _WORK_OF_A_FLEET = 4000, 4000, 9000
+_WORK_TO_TRIM, _WORK_OF_THE_CURVE, _WORK_OF_A_FLEET = 3000, 2400, 7000
 _LONGER = 8
 _DROPPED_AT_ONCE = 10
 """A large layout loses one UAV in so many at a time."""
@@ -104,5 +104,5 @@ class SmallFleets:
         search.objective = MostServed(self._problem, size, patience)
         starts = [search.best_by_size[size][1], *starts]
         if patience and search.has_work_left:
-            starts.append(add(search, self.best(size - 1), most=size))
+            starts.append(search.step(partial(add, most=size), self.best(size - 1)))
         search.run(search.objective, min(starts, key=search.cost))
