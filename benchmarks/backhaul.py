@@ -4,7 +4,7 @@ import os
 from collections import Counter
 from pathlib import Path
 
-from common import CASES, TRUSTED_CELLS, run_parts, timed
+from common import CASES, TRUSTED_CELLS, cpu_timed, run_parts
 
 import ilacsim
 
@@ -14,7 +14,7 @@ THOUSAND = CASES / "thousand-users-1.toml"
 
 def _plan(source: Path, range_m: float | None, keys: dict | None = None) -> None:
     backhaul = {"backhaul.range_m": range_m, "backhaul.gateways": "base"}
-    plan, seconds = timed(lambda: ilacsim.plan(ilacsim.load_scenario(source, backhaul | (keys or {}))))
+    plan, seconds = cpu_timed(lambda: ilacsim.plan(ilacsim.load_scenario(source, backhaul | (keys or {}))))
     print(f"{range_m} m: {len(plan.uavs)} UAVs, bound {plan.lower_bound}, {len(plan.unserved)} missed, {seconds:.1f} s")
 
 

@@ -22,6 +22,12 @@ def timed(call: Callable[[], Any]) -> tuple[Any, float]:
     return call(), time.perf_counter() - start_s
 
 
+def cpu_timed(call: Callable[[], Any]) -> tuple[Any, float]:
+    """Return a call's result and its CPU seconds, with those of its threads and child processes."""
+    start_s = sum(os.times()[:4])
+    return call(), sum(os.times()[:4]) - start_s
+
+
 def command(*arguments: object, checkout: Path | None = None) -> tuple[float, float]:
     """Seconds and peak megabytes of one `ilacsim` command, of this version or of another checkout's."""
     start_s = time.perf_counter()

@@ -1,4 +1,4 @@
-"""The planner of this checkout beside that of another: UAVs, users left short, and seconds.
+"""The planner of this checkout beside that of another: UAVs, users left short, and CPU seconds.
 
     python benchmarks/planner_versions.py OTHER_CHECKOUT [--seeds 1 2 3] [--only town-1]
 
@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 import rasterio
 from affine import Affine
-from common import CASES, timed
+from common import CASES, cpu_timed
 from scipy.ndimage import gaussian_filter
 
 HERE = Path(__file__).parent.parent
@@ -76,7 +76,7 @@ def serve(core: int, hills: str) -> None:
         scenario = ilacsim.load_scenario(
             path if path.exists() else job["case"], overrides(job, hills), seed=job["seed"]
         )
-        plan, seconds = timed(lambda scenario=scenario: ilacsim.plan(scenario))
+        plan, seconds = cpu_timed(lambda scenario=scenario: ilacsim.plan(scenario))
         short = len({miss.user for miss in plan.unserved})
         found = {
             "uavs": len(plan.uavs),

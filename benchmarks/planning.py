@@ -1,13 +1,15 @@
-"""The planner against known optima and plain solvers."""
+"""The planner is set against known optima and plain solvers. Times are CPU seconds."""
 
 import csv
 import itertools
 import json
 import tempfile
+from collections import Counter
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from common import CASES, command, run_parts, timed
+from common import CASES, command, cpu_timed, run_parts
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 import ilacsim
@@ -23,7 +25,7 @@ def optima() -> None:
     for row in csv.DictReader((CASES / "optima.csv").read_text().splitlines()):
         altitudes_m = [float(value) for value in row["altitudes_m"].split()]
         scenario = ilacsim.load_scenario(CASES / f"{row['scenario']}.toml", {"fleet.altitudes_m": altitudes_m})
-        plan, seconds = timed(lambda scenario=scenario: ilacsim.plan(scenario))
+        plan, seconds = cpu_timed(lambda scenario=scenario: ilacsim.plan(scenario))
         print(
             f"{row['scenario']} at {row['altitudes_m']}: {len(plan.uavs)} (optimum {row['optimum']}, "
             f"bound {plan.lower_bound}), {seconds:.1f} s"
@@ -34,7 +36,7 @@ def thousand_users() -> None:
     """the ilp method, beside plain DF and plain HiGHS"""
     path = CASES / "thousand-users-1.toml"
     with tempfile.TemporaryDirectory() as folder:
-        seconds, megabytes = command("plan", path, "--out", folder)
+        (_, megabytes), seconds = cpu_timed(lambda: command("plan", path, "--out", folder))
         plan = ilacsim.load_plan(folder)
     print(
         f"ilacsim plan: {len(plan.uavs)} UAVs, bound {plan.lower_bound}, {seconds:.1f} s with its map, "
@@ -42,14 +44,14 @@ def thousand_users() -> None:
     )
     scenario = ilacsim.load_scenario(path)
     matrix = find_regions(Situation.of(scenario), candidate_positions_m(scenario)).matrix()
-    for effort in (0.3, 10):
-        result, seconds = timed(lambda effort=effort: ilacsim.hitting_set(matrix, effort=effort))
+    for effort in (1, 10):
+        result, seconds = cpu_timed(lambda effort=effort: ilacsim.hitting_set(matrix, effort=effort))
         print(f"hitting_set, effort {effort}: {len(result.chosen)}, bound {result.lower_bound}, {seconds:.1f} s")
-    chosen, seconds = timed(lambda: depth_first(matrix, 1, 1, Effort()))
+    chosen, seconds = cpu_timed(lambda: depth_first(matrix, 1, 1, Effort()))
     print(f"plain DF: {len(chosen)}, {seconds:.1f} s")
     ones, rows = np.ones(matrix.shape[1]), LinearConstraint(matrix.astype(float), lb=1)
     for limit_s in (10, 240):
-        result, seconds = timed(
+        result, seconds = cpu_timed(
             lambda limit_s=limit_s: milp(
                 ones, constraints=rows, integrality=ones, bounds=Bounds(0, 1), options={"time_limit": limit_s}
             )
@@ -66,8 +68,16 @@ def steiner() -> None:
             for a, b in itertools.combinations(points, 2)
         }
         matrix = np.array(sorted([point in line for point in points] for line in lines))
-        result, seconds = timed(lambda matrix=matrix: ilacsim.hitting_set(matrix))
+        result, seconds = cpu_timed(lambda matrix=matrix: ilacsim.hitting_set(matrix))
         print(f"{len(points)} points: {len(result.chosen)}, bound {result.lower_bound}, {seconds:.1f} s")
+
+
+def seeds() -> None:
+    """three small cases with shared cells, whose best layouts are rare, over twenty seeds of the search"""
+    for name in ("order", "demand", "demand-plus15"):
+        path = CASES / "faults" / "answers" / f"{name}.toml"
+        plans = (ilacsim.plan(ilacsim.load_scenario(path, seed=seed)) for seed in range(1, 21))
+        print(name, Counter(f"{len(plan.uavs)} UAVs, {len(plan.unserved)} missed" for plan in plans))
 
 
 def all_anchors() -> None:
@@ -100,7 +110,7 @@ def ten_thousand_users() -> None:
         path, out = Path(folder) / "large.toml", Path(folder) / "plan"
         path.write_text(text)
         for setting in ("seed=1", "planner.grid_m=20", "planner.anchors=all"):
-            seconds, megabytes = command("plan", path, "--set", setting, "--out", out)
+            (_, megabytes), seconds = cpu_timed(partial(command, "plan", path, "--set", setting, "--out", out))
             plan = json.loads((out / "plan.json").read_text())
             print(
                 f"{setting}: {len(plan['uavs'])} UAVs, bound {plan['lower_bound']}, "
@@ -109,4 +119,4 @@ def ten_thousand_users() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(optima, thousand_users, steiner, all_anchors, ten_thousand_users)
+    run_parts(optima, thousand_users, steiner, seeds, all_anchors, ten_thousand_users)
