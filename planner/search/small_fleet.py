@@ -16,7 +16,9 @@ _MOST_LINKS = 10_000_000
 """All the layouts of a curve may have this many links between users and UAVs, as each is verified in full."""
 _QUICK_MOVES, _SLOW_MOVES = 8, 24
 """A search ends after so many idle moves: for each size in an exact problem, and for all sizes together in another."""
-_WORK_TO_TRIM, _WORK_OF_THE_CURVE, _WORK_OF_A_FLEET = 3000, 2400, 7000
+_WORK_TO_TRIM, _WORK_OF_A_FLEET = 3000, 7000
+_WORK_OF_THE_CURVE, _WORK_OF_A_SIZE = 4000, 1200
+"""The sizes of a curve share the first, but none gets more than the second."""
 _LONGER = 8
 _DROPPED_AT_ONCE = 10
 """A large layout loses one UAV in so many at a time."""
@@ -70,7 +72,7 @@ class SmallFleets:
         effort = self._search.effort.scaled(0.5)
         covers = self._covers() if self._is_small else None
         for size in self.sizes[1:]:
-            self._search.allow(_WORK_OF_THE_CURVE / (len(self.sizes) - 1))
+            self._search.allow(min(_WORK_OF_THE_CURVE / (len(self.sizes) - 1), _WORK_OF_A_SIZE))
             starts = [self._problem.layout(covers.best(size, effort, exact=False))] if covers else []
             self._improve(size, starts, 0 if covers and self._problem.is_a_cover else self._patience())
         if self._is_small:
