@@ -1,7 +1,7 @@
 """These kernels compute a prediction: the first-order error of a weighted fix, over a sample of its links.
 
 An instant is one draw of everything. A realisation is one draw of what lasts, such as the shadowing, with fades left at
-their usual level.
+their usual level. Every inner loop runs over the draws, so that the processor works on several of them at once.
 """
 
 import math
@@ -19,8 +19,11 @@ USELESS_M = 500.0
 _TYPICAL_FADE, _DEEP_FADE = 0.7, 0.2
 _LEVELS_PER_NEPER = np.float32(10 / LEVEL_STEP_DB / math.log(10))
 ON_GROUND, DIRECT, SCATTERED, DIRECT_TAKEN_FOR_SCATTERED = range(4)
-_WEIGHT, _BIAS, _UNREAL = range(3)
-"""A link has these fields in one draw. The last is the part of a stated variance that is no noise."""
+_WEIGHT, _PULL, _UNREAL = range(3)
+"""A link has these fields in one draw: its weight, the weight times its bias, and the squared weight times the part
+of its stated variance that is no noise."""
+_PRODUCTS = 10
+"""A field is summed over the links times each of 1, x, y, z, xx, xy, xz, yy, yz and zz of their directions."""
 
 
 class LinkDraws(NamedTuple):
@@ -78,8 +81,14 @@ class Fix(NamedTuple):
 class _Buffers(NamedTuple):
     """These buffers hold one user's draws."""
 
-    slots: Floats
-    """This has shape (draws, slots, fields)."""
+    links: Floats
+    """This has shape (fields, slots, draws)."""
+    sums: Floats
+    """This has shape (fields, products, draws)."""
+    heard: Floats
+    """This counts the links that are heard in each draw."""
+    fades: Floats
+    """These are one link's rows of `RangingLaws.strata`, in the shape (columns, draws)."""
     shares: Floats
     levels: Ints
 
@@ -126,33 +135,39 @@ def _inverse(matrix: Symmetric) -> Symmetric:
 
 
 @summing_step
-def _weighted_mean(direction: Floats, slots: Floats) -> tuple[Vector, int]:
-    """Return the weighted mean of the directions, and how many links are heard."""
-    heard = 0
-    total = x = y = z = 0.0
-    for slot in range(len(slots)):
-        weight = slots[slot, _WEIGHT]
-        heard += weight > 0
-        total += weight
-        x += weight * direction[slot, 0]
-        y += weight * direction[slot, 1]
-        z += weight * direction[slot, 2]
-    return (x / total, y / total, z / total), heard
+def _sum_over_links(direction: Floats, buffers: _Buffers, draws: int, with_biases: bool) -> None:
+    """Fill in the sums. Directions count from that of the best link, which keeps the differences of sums precise."""
+    for field in range(3):
+        for product in range(_PRODUCTS):
+            buffers.sums[field, product].fill(0.0)
+    buffers.heard.fill(0.0)
+    for slot in range(len(direction)):
+        x = direction[slot, 0] - direction[0, 0]
+        y = direction[slot, 1] - direction[0, 1]
+        z = direction[slot, 2] - direction[0, 2]
+        for product, factor in enumerate((1.0, x, y, z, x * x, x * y, x * z, y * y, y * z, z * z)):
+            for field in range(3 if with_biases else 1):
+                for draw in range(draws):
+                    buffers.sums[field, product, draw] += factor * buffers.links[field, slot, draw]
+        for draw in range(draws):
+            buffers.heard[draw] += buffers.links[_WEIGHT, slot, draw] > 0
 
 
 @summing_step
-def _sums_over_links(direction: Floats, slots: Floats, mean: Vector) -> tuple[Symmetric, Symmetric, Vector]:
-    """Return the information, its part that is no noise, and the pull of the biases."""
-    information = unreal = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
-    x = y = z = 0.0
-    for slot in range(len(slots)):
-        centred = direction[slot, 0] - mean[0], direction[slot, 1] - mean[1], direction[slot, 2] - mean[2]
-        weight = slots[slot, _WEIGHT]
-        information = _plus_outer(information, centred, weight)
-        unreal = _plus_outer(unreal, centred, weight * weight * slots[slot, _UNREAL])
-        pull = weight * slots[slot, _BIAS]
-        x, y, z = x + pull * centred[0], y + pull * centred[1], z + pull * centred[2]
-    return information, unreal, (x, y, z)
+def _about_the_mean(sums: Floats, field: int, draw: int) -> tuple[Vector, Symmetric]:
+    """Return a field's sums over the directions and over their outer products, less the weighted mean direction."""
+    scale, total = 1 / sums[_WEIGHT, 0, draw], sums[field, 0, draw]
+    east, north, up = scale * sums[_WEIGHT, 1, draw], scale * sums[_WEIGHT, 2, draw], scale * sums[_WEIGHT, 3, draw]
+    x, y, z = sums[field, 1, draw], sums[field, 2, draw], sums[field, 3, draw]
+    centred = x - total * east, y - total * north, z - total * up
+    return centred, (
+        sums[field, 4, draw] - east * centred[0] - x * east,
+        sums[field, 5, draw] - east * centred[1] - x * north,
+        sums[field, 6, draw] - east * centred[2] - x * up,
+        sums[field, 7, draw] - north * centred[1] - y * north,
+        sums[field, 8, draw] - north * centred[2] - y * up,
+        sums[field, 9, draw] - up * centred[2] - z * up,
+    )
 
 
 @compiled_step
@@ -174,13 +189,12 @@ def _with_assumptions(matrix: Symmetric, height: Vector, lean: float) -> Symmetr
 
 
 @compiled_step
-def _square_error_m2(fix: Fix, slots: Floats, with_biases: bool) -> tuple[Symmetric, bool]:
-    """Return the mean square error with these weights, and whether there is a fix."""
+def _square_error_m2(fix: Fix, buffers: _Buffers, draw: int) -> tuple[Symmetric, bool]:
+    """Return the mean square error in one draw, and whether there is a fix."""
     height, lean = (fix.height_per_m[0], fix.height_per_m[1], fix.height_per_m[2]), fix.centroid_weight
-    mean, heard = _weighted_mean(fix.direction, slots)
-    information, unreal, pull = _sums_over_links(fix.direction, slots, mean)
-    if not with_biases:
-        unreal, pull = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0), (0.0, 0.0, 0.0)
+    _, information = _about_the_mean(buffers.sums, _WEIGHT, draw)
+    _, unreal = _about_the_mean(buffers.sums, _UNREAL, draw)
+    pull, _ = _about_the_mean(buffers.sums, _PULL, draw)
     covariance_m2 = _inverse(_with_assumptions(information, height, lean))
     # The assumed height and the centroid are no noise: each is wrong by a known amount.
     noise_m2 = _less_between(covariance_m2, _with_assumptions(unreal, height, lean))
@@ -188,7 +202,7 @@ def _square_error_m2(fix: Fix, slots: Floats, with_biases: bool) -> tuple[Symmet
     north = lean * fix.to_centroid_m[1] + height[1] * fix.height_deviations - pull[1]
     bias_m = _times(covariance_m2, (east, north, height[2] * fix.height_deviations - pull[2]))
     xx, _, _, yy, _, zz = covariance_m2
-    is_fix = heard + (height[2] > 0) >= 4 and min(xx, yy, zz) > 0 and xx + yy + zz < USELESS_M**2
+    is_fix = buffers.heard[draw] + (height[2] > 0) >= 4 and min(xx, yy, zz) > 0 and xx + yy + zz < USELESS_M**2
     return _plus_outer(noise_m2, bias_m, 1.0), is_fix
 
 
@@ -230,42 +244,38 @@ def _stated_m2(link: Any) -> float:
 
 
 @compiled_step
+def _set_link(links: Floats, slot: int, draw: int, weight: float, bias_m: float, unreal_m2: float) -> None:
+    links[_WEIGHT, slot, draw] = weight
+    links[_PULL, slot, draw] = weight * bias_m
+    links[_UNREAL, slot, draw] = weight * weight * unreal_m2
+
+
+@compiled_step
 def _weigh_instants(link: Any, laws: RangingLaws, sample: LinkDraws, slot: int, buffers: _Buffers) -> None:
-    _fill_shares(link, sample, slot, link["los_probability"], buffers.shares)
-    _fill_levels(link, laws, sample.sight[slot], buffers.shares, buffers.levels)
-    in_the_clear = SCATTERED if link["blocked"] else DIRECT
-    kinds = (SCATTERED, in_the_clear) if link["airborne"] else (ON_GROUND, ON_GROUND)
-    snrs, mean_snr, stated_m2 = (link["nlos_snr"], link["los_snr"]), _mean_snr(link), _stated_m2(link)
+    """Fill in a link's fields at each instant. The fades are looked up first, as only that goes draw by draw."""
+    los_probability, shares, fades = link["los_probability"], buffers.shares, buffers.fades
+    _fill_shares(link, sample, slot, los_probability, shares)
+    _fill_levels(link, laws, sample.sight[slot], shares, buffers.levels)
+    los_snr, nlos_snr, mean_snr, stated_m2 = link["los_snr"], link["nlos_snr"], _mean_snr(link), _stated_m2(link)
     least_direct_snr, bias_m, overstated_m2 = link["least_direct_snr"], link["bias_m"], link["overstated_m2"]
-    los_probability, is_steady = link["los_probability"], link["airborne"] and not laws.air_changes
+    is_airborne, is_blocked = link["airborne"], link["blocked"]
     for draw in range(sample.sight.shape[1]):
-        in_sight = int(sample.sight[slot, draw] < los_probability)
-        kind, snr = kinds[in_sight], buffers.shares[draw] * snrs[in_sight]
-        kind = DIRECT_TAKEN_FOR_SCATTERED if kind == DIRECT and snr < least_direct_snr else kind
-        stratum = laws.strata[kind, buffers.levels[draw], sample.fade[slot, draw]]
-        snr = buffers.shares[draw] * mean_snr if is_steady else snr * stratum[POWER]
-        is_heard = snr >= laws.heard_snr and stratum[STATED_M2] < math.inf
-        row = buffers.slots[draw, slot]
-        row[_WEIGHT] = snr / (laws.thermal_m2 + snr * (stratum[STATED_M2] + stated_m2)) if is_heard else 0.0
-        row[_BIAS] = stratum[BIAS_M] + bias_m
-        row[_UNREAL] = stratum[STATED_M2] - stratum[TRUE_M2] + overstated_m2 if is_heard else 0.0
-
-
-@compiled_step
-def _usual_air_weight(link: Any, laws: RangingLaws, usual_m2: float, share: float) -> float:
-    """Return the link budget's weight, with the thermal noise of this realisation."""
-    snr = _mean_snr(link)
-    if not (link["los_shadowing_db"] or link["wall_db"]):
-        return 1 / usual_m2
-    return 1 / (usual_m2 + laws.thermal_m2 / snr * (1 / share - 1)) if share * snr >= 2 * laws.heard_snr else 0.0
-
-
-@compiled_step
-def _usual_ground_weight(link: Any, laws: RangingLaws, snr: float, level: int) -> float:
-    other_m2 = laws.usual_multipath_m2[level] + _stated_m2(link)
-    return (
-        float(1 / (laws.thermal_m2 / (_TYPICAL_FADE * snr) + other_m2)) if _DEEP_FADE * snr >= laws.heard_snr else 0.0
-    )
+        kind = SCATTERED if is_airborne else ON_GROUND
+        if is_airborne and not is_blocked and sample.sight[slot, draw] < los_probability:
+            kind = DIRECT_TAKEN_FOR_SCATTERED if shares[draw] * los_snr < least_direct_snr else DIRECT
+        stratum = laws.strata[np.uint64(kind), np.uint64(buffers.levels[draw]), np.uint64(sample.fade[slot, draw])]
+        for column in range(4):
+            fades[column, draw] = stratum[column]
+    is_steady = is_airborne and not laws.air_changes
+    for draw in range(sample.sight.shape[1]):
+        faded_snr = fades[POWER, draw] * (los_snr if sample.sight[slot, draw] < los_probability else nlos_snr)
+        snr, multipath_m2 = shares[draw] * (mean_snr if is_steady else faded_snr), fades[STATED_M2, draw]
+        is_heard = snr >= laws.heard_snr and multipath_m2 < math.inf
+        weight = snr / (laws.thermal_m2 + snr * (multipath_m2 + stated_m2))
+        unreal_m2 = multipath_m2 - fades[TRUE_M2, draw] + overstated_m2
+        if not is_heard:
+            weight = unreal_m2 = 0.0
+        _set_link(buffers.links, slot, draw, weight, fades[BIAS_M, draw] + bias_m, unreal_m2)
 
 
 @compiled_step
@@ -273,19 +283,41 @@ def _weigh_realisations(
     link: Any, usual_m2: float, laws: RangingLaws, sample: LinkDraws, slot: int, buffers: _Buffers
 ) -> None:
     """Fill in a link's weight and bias in each realisation, with its fades at their usual level."""
-    los_probability = 1.0 if link["airborne"] else link["los_probability"]
-    _fill_shares(link, sample, slot, los_probability, buffers.shares)
-    _fill_levels(link, laws, sample.sight[slot], buffers.shares, buffers.levels)
+    is_airborne, shares, multipath_m2 = link["airborne"], buffers.shares, buffers.fades[STATED_M2]
+    los_probability = 1.0 if is_airborne else link["los_probability"]
+    _fill_shares(link, sample, slot, los_probability, shares)
+    _fill_levels(link, laws, sample.sight[slot], shares, buffers.levels)
     for draw in range(sample.sight.shape[1]):
-        in_sight, row = sample.sight[slot, draw] < los_probability, buffers.slots[draw, slot]
-        if link["airborne"]:
-            row[_WEIGHT] = _usual_air_weight(link, laws, usual_m2 + link["overstated_m2"], buffers.shares[draw])
-        else:
-            snr = buffers.shares[draw] * (link["los_snr"] if in_sight else link["nlos_snr"])
-            row[_WEIGHT] = _usual_ground_weight(link, laws, snr, buffers.levels[draw])
-        row[_BIAS] = (0.0 if in_sight else sample.late_m[slot, draw]) - link["late_m"]
-        row[_BIAS] += sample.lasting[slot, draw] * math.sqrt(link["lasting_m2"]) + link["bias_m"]
-        row[_UNREAL] = link["late_m2"] + link["lasting_m2"] + link["overstated_m2"]
+        multipath_m2[draw] = laws.usual_multipath_m2[np.uint64(buffers.levels[draw])]
+    los_snr, nlos_snr, mean_snr, stated_m2 = link["los_snr"], link["nlos_snr"], _mean_snr(link), _stated_m2(link)
+    bias_m, lasting_m = link["bias_m"] - link["late_m"], math.sqrt(link["lasting_m2"])
+    unreal_m2, air_m2 = stated_m2 - link["steady_m2"], usual_m2 + link["overstated_m2"]
+    is_unshadowed = not (link["los_shadowing_db"] or link["wall_db"])
+    for draw in range(sample.sight.shape[1]):
+        in_sight, share, late_m = sample.sight[slot, draw] < los_probability, shares[draw], sample.late_m[slot, draw]
+        snr = share * (los_snr if in_sight else nlos_snr)
+        variance_m2 = laws.thermal_m2 / (_TYPICAL_FADE * snr) + multipath_m2[draw] + stated_m2
+        is_heard = _DEEP_FADE * snr >= laws.heard_snr
+        if is_airborne:  # This is the link budget's variance, with the thermal noise of this realisation.
+            variance_m2 = air_m2 if is_unshadowed else air_m2 + laws.thermal_m2 / mean_snr * (1 / share - 1)
+            is_heard = is_unshadowed or share * mean_snr >= 2 * laws.heard_snr
+        error_m = bias_m + sample.lasting[slot, draw] * lasting_m + (0.0 if in_sight else late_m)
+        _set_link(buffers.links, slot, draw, 1 / variance_m2 if is_heard else 0.0, error_m, unreal_m2)
+
+
+@summing_step
+def _sum_over_draws(fix: Fix, buffers: _Buffers) -> tuple[Symmetric, int]:
+    """Return the sum of the square errors over the draws that give a fix, and the number of those."""
+    xx = xy = xz = yy = yz = zz = 0.0
+    found = 0
+    for draw in range(len(buffers.heard)):
+        square_m2, is_fix = _square_error_m2(fix, buffers, draw)
+        if not is_fix:
+            square_m2 = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+        xx, xy, xz = xx + square_m2[0], xy + square_m2[1], xz + square_m2[2]
+        yy, yz, zz = yy + square_m2[3], yz + square_m2[4], zz + square_m2[5]
+        found += is_fix
+    return (xx, xy, xz, yy, yz, zz), found
 
 
 @compiled
@@ -307,7 +339,14 @@ def sample_errors(
     NaN for no fix.
     """
     slots, draws = instants.sight.shape
-    buffers = _Buffers(np.zeros((draws, slots, 3)), np.zeros(draws, np.float32), np.zeros(draws, np.int32))
+    buffers = _Buffers(
+        np.zeros((3, slots, draws)),
+        np.zeros((3, _PRODUCTS, draws)),
+        np.zeros(draws),
+        np.zeros((4, draws)),
+        np.zeros(draws, np.float32),
+        np.zeros(draws, np.int32),
+    )
     for user in range(first, end):
         fix = Fix(
             fixes.direction[user],
@@ -320,17 +359,16 @@ def sample_errors(
         )
         for slot in range(slots):
             _weigh_instants(fix.links[slot], laws, instants, slot, buffers)
-        for draw in range(draws):
-            square_m2, is_fix = _square_error_m2(fix, buffers.slots[draw], laws.with_biases)
-            if is_fix:
-                found[user] += 1
-                for entry in range(6):
-                    sums_m2[user, entry] += square_m2[entry]
+        _sum_over_links(fix.direction, buffers, draws, laws.with_biases)
+        square_m2, found[user] = _sum_over_draws(fix, buffers)
+        for entry in range(6):
+            sums_m2[user, entry] = square_m2[entry]
         if not by_realisation_m2.size:
             continue
         for slot in range(slots):
             _weigh_realisations(fix.links[slot], fix.usual_m2[slot], laws, realisations, slot, buffers)
+        _sum_over_links(fix.direction, buffers, by_realisation_m2.shape[2], True)
         for draw in range(by_realisation_m2.shape[2]):
-            (xx, _, _, yy, _, zz), is_fix = _square_error_m2(fix, buffers.slots[draw], True)
+            (xx, _, _, yy, _, zz), is_fix = _square_error_m2(fix, buffers, draw)
             by_realisation_m2[0, user, draw] = abs(xx + yy) if is_fix else math.nan
             by_realisation_m2[1, user, draw] = abs(zz) if is_fix else math.nan
