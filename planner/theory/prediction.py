@@ -13,7 +13,7 @@ from scipy.special import ndtri
 from planner.theory.links import LinkBudget
 from planner.theory.misjudgement import misjudged_strata
 from planner.theory.sampling import USELESS_M, Fix, LinkDraws, RangingLaws, sample_errors
-from scenarios.arrays import Floats
+from scenarios.arrays import Floats, Ints
 from scenarios.memo import kept_by_contents
 from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
 from scenarios.ranging.trials import LEVEL_STEP_DB
@@ -85,13 +85,11 @@ def _laws(budget: LinkBudget, pattern: WeakestPattern) -> RangingLaws:
     )
 
 
-def _best_first(fixes: Fix) -> Fix:
-    """Sort each user's anchors by variance, so that the order in which they are listed decides nothing."""
-    user, slot = np.arange(len(fixes.links))[:, None], np.argsort(fixes.usual_m2, axis=1, kind="stable")
-    fixes = fixes._replace(
-        direction=fixes.direction[user, slot], links=fixes.links[user, slot], usual_m2=fixes.usual_m2[user, slot]
-    )
-    return Fix._make(map(np.ascontiguousarray, fixes))
+def _sorted(fixes: Fix, order: Ints) -> Fix:
+    """Put the users in this order, and each one's anchors by variance, so that their listing decides nothing."""
+    slot = np.argsort(fixes.usual_m2[order], axis=1, kind="stable")
+    by_link = (values[order[:, None], slot] for values in (fixes.direction, fixes.links, fixes.usual_m2))
+    return Fix._make(map(np.ascontiguousarray, (*by_link, *(values[order] for values in fixes[3:]))))
 
 
 def _over_mean(by_realisation_m2: Floats) -> Floats:
@@ -100,7 +98,6 @@ def _over_mean(by_realisation_m2: Floats) -> Floats:
     return np.asarray(np.where(found, by_realisation_m2, USELESS_M**2) / np.maximum(mean_m2, 1e-30)[..., None])
 
 
-@kept_by_contents(calls=4)  # The search judges a layout for everyone, and then the plan is verified on the same one.
 def predict(budget: LinkBudget, fixes: Fix, anchors_on_air: int) -> Prediction:
     """Predict the errors of a weighted least-squares fix for each user.
 
@@ -118,6 +115,14 @@ def predict(budget: LinkBudget, fixes: Fix, anchors_on_air: int) -> Prediction:
     Prediction
         The mean square errors, and the share of fixes that fail.
     """
+    order = np.argsort(fixes.usual_m2.min(axis=1, initial=np.inf), kind="stable")
+    found, back = _predict(budget, _sorted(fixes, order), anchors_on_air), np.argsort(order)
+    return Prediction(found.square_m2[back], found.by_place[:, back], found.failed_share[back])
+
+
+@kept_by_contents(calls=16)
+def _predict(budget: LinkBudget, fixes: Fix, anchors_on_air: int) -> Prediction:
+    """Predict for sorted fixes. A plan is verified on layouts that the search has judged, in its own order."""
     users, slots = fixes.usual_m2.shape
     instants, realisations = budget.moments, budget.moments // _INSTANTS_PER_REALISATION
     sums_m2, found = np.zeros((users, 6)), np.zeros(users)
@@ -125,7 +130,7 @@ def predict(budget: LinkBudget, fixes: Fix, anchors_on_air: int) -> Prediction:
     by_realisation_m2 = np.full((2, users, realisations if is_varied else 0), np.nan)
     if slots:
         laws = _laws(budget, budget.pattern_among(anchors_on_air))
-        given = (_best_first(fixes), laws, _sample(budget, slots, instants), _sample(budget, slots, realisations))
+        given = (fixes, laws, _sample(budget, slots, instants), _sample(budget, slots, realisations))
         in_pieces(
             lambda first, end: sample_errors(*given, first, end, sums_m2, found, by_realisation_m2),
             users,
