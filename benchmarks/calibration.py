@@ -1,10 +1,8 @@
 """Do the checks and intervals keep their stated error rates? Seeds are simply 1, 2, 3, ..."""
 
 import math
-import tempfile
 from collections import Counter
 from functools import partial
-from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -96,10 +94,8 @@ def _one_campaign(seed: int) -> dict[str, bool]:
     }
     (point,), statistics = sweep_points(keys, (), (), RUNS), PointStatistics()
     plan = ilacsim.plan(point.scenario)
-    with tempfile.TemporaryDirectory() as folder:
-        for run in range(1, RUNS + 1):
-            (path := Path(folder) / "run.npz").write_bytes(tally_run(point.for_run(run), plan, raw_fixes=False)[0])
-            statistics.add(RunTally.load(path), None)
+    for run in range(1, RUNS + 1):
+        statistics.add(RunTally.from_bytes(tally_run(point.for_run(run), plan, raw_fixes=False)[0]), None)
     return {
         name: (found := statistics.estimate(BY_NAME[name]))[1] <= value <= found[2] for name, value in known.items()
     }

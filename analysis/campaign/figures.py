@@ -1,4 +1,4 @@
-"""The figures of a campaign."""
+"""This module draws the figures of a campaign."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -18,22 +18,19 @@ from matplotlib.ticker import (
 )
 
 from analysis.campaign.design import label
-from analysis.campaign.statistics import (
-    BY_NAME,
-    Estimate,
-    PointStatistics,
-)
+from analysis.campaign.statistics import BY_NAME, TRACKS, Estimated, PointStatistics
 from analysis.campaign.store import CampaignStore
 from analysis.campaign.tally import EDGES_M, TRACK
 from analysis.report.charts import MANY_FAILED, log_axis
 from analysis.report.relief import draw_contours
 from analysis.report.style import BLUE, INK, RED, SERIES, literal, panels
+from analysis.validation.fixes import AXES
 from scenarios.arrays import Floats
 from scenarios.schema.scenario import Scenario, positions_m
 from sim.records.storage import safe_name
 
 Values = dict[str, Any]
-"""A point's swept values, by key."""
+"""These are a point's swept values, by key."""
 
 _BESIDE_THEORY = (
     ("Horizontal RMSE (m)", "horizontal_rmse_m", "crlb_horizontal_m", "√CRLB"),
@@ -46,7 +43,7 @@ _MOST_CURVES = len(SERIES) * 2
 _MOST_MAPS = 6
 _NO_VALUE = (math.nan, math.nan, math.nan)
 _TICK_LETTERS = 30
-"""Of all the names under a panel, side by side."""
+"""This many letters fit side by side under a panel."""
 _SWEEP_PANELS = {
     "UAVs planned": {"": "uav_count"},
     "Available, whole run": {"rate": "rate_availability", "good fix": "position_availability"},
@@ -56,8 +53,8 @@ _SWEEP_PANELS = {
     },
     "Failed fixes": {"all": "failed_share", "ambiguous": "ambiguous_share", "no fix": "no_fix_share"},
     "Horizontal percentiles (m)": {
-        f"{level:g} %" + " (CEP)" * (level == 50): f"horizontal_p{level:g}_m"
-        for level in (50, 67, 80, 90, 95, 99, 99.9)
+        "50 % (CEP)": "cep_m",
+        **{f"{level:g} %": f"horizontal_p{level:g}_m" for level in (67, 80, 90, 95, 99, 99.9)},
     },
     "Vertical percentiles (m)": {f"{level:g} %": f"vertical_p{level:g}_m" for level in (50, 67, 80, 90, 95, 99, 99.9)},
     "Bias (m)": {"east": "bias_x_m", "north": "bias_y_m", "up": "bias_z_m"},
@@ -79,11 +76,11 @@ _SWEEP_PANELS = {
 
 
 def point_label(values: Values) -> str:
-    """Such as `channels = 2, multipath = EPA`."""
+    """Return a point's label, such as `channels = 2, multipath = EPA`."""
     return ", ".join(f"{key.rpartition('.')[2]} = {label(value)}" for key, value in values.items()) or "as given"
 
 
-def _panels_with_values(estimates: Sequence[dict[str, Estimate]]) -> dict[str, dict[str, str]]:
+def _panels_with_values(estimates: Sequence[dict[str, Estimated]]) -> dict[str, dict[str, str]]:
     finite = {name for point in estimates for name, estimate in point.items() if math.isfinite(estimate[0])}
     kept = {
         title: {name: statistic for name, statistic in series.items() if statistic in finite}
@@ -93,9 +90,9 @@ def _panels_with_values(estimates: Sequence[dict[str, Estimate]]) -> dict[str, d
 
 
 class _Sweep:
-    """The points along one sweep, in order, while the other sweeps are held at `others`."""
+    """This holds the points along one sweep, in order, while the other sweeps are held at `others`."""
 
-    def __init__(self, key: str, values: Sequence[Values], estimates: Sequence[dict[str, Estimate]], others: Values):
+    def __init__(self, key: str, values: Sequence[Values], estimates: Sequence[dict[str, Estimated]], others: Values):
         chosen = [index for index, point in enumerate(values) if others.items() <= point.items()]
         self.is_numeric = not isinstance(values[0][key], str)
         if self.is_numeric:
@@ -136,7 +133,7 @@ class _Sweep:
 
 def _logarithmic(axes: Any, which: str, values: Floats) -> None:
     """Numbers near 1 are plain, and the others are powers of ten."""
-    low, high = np.nanmin(values), np.nanmax(values)
+    low, high = float(np.nanmin(values)), float(np.nanmax(values))
     margin = max(high / low, 2) ** 0.06
     log_axis(axes, which, low / margin, high * margin)
     if (low < 1e-3 or high > 1e5) and high > 200 * low:
@@ -177,7 +174,7 @@ def _bounds_figure(sweep: _Sweep) -> Figure | None:
         axes.legend(fontsize=7.5, handlelength=1.4, labelspacing=0.2)
     axes = axes_list[len(shown)]
     sweep.plot(axes, "failed_share", color=RED)
-    axes.set(ylabel="Failed fixes", ylim=(0, max(axes.get_ylim()[1] * failed.any(), MANY_FAILED)))
+    axes.set(ylabel="Failed fixes", ylim=(0, max(axes.get_ylim()[1], MANY_FAILED) if failed.any() else MANY_FAILED))
     _share_axis(axes)
     for letter, axes in zip("abcd", figure.axes, strict=False):
         axes.set_title(f"({letter})", fontsize=9)
@@ -209,7 +206,7 @@ def _sweep_figure(sweep: _Sweep) -> Figure | None:
 
 
 def _plot_tracks(axes: Any, point: PointStatistics, number: int) -> list[float]:
-    """Their distribution, beside that of the single fixes. Returns how far it reaches."""
+    """Draw the tracks' distribution beside that of the single fixes, and return where it begins, in metres."""
     share, _, _ = point.cdf(TRACK)
     shown = np.flatnonzero((share > 0.005 * share[-1]) & (share < share[-1]))[::4]
     axes.plot(EDGES_M[1:][shown], share[shown], c=SERIES[number % len(SERIES)], ls=":", lw=2)
@@ -217,29 +214,19 @@ def _plot_tracks(axes: Any, point: PointStatistics, number: int) -> list[float]:
     return list(EDGES_M[1:][shown[:1]])
 
 
-def _legend_columns(values: Sequence[Values]) -> int:
-    return 4 if max(len(point_label(swept)) for swept in values) <= 28 else 2
-
-
 def _cdf_figure(
-    values: Sequence[Values], points: Sequence[PointStatistics], estimates: Sequence[dict[str, Estimate]]
+    values: Sequence[Values], points: Sequence[PointStatistics], estimates: Sequence[dict[str, Estimated]]
 ) -> Figure | None:
-    """The distributions, and below them their tails."""
-    names = [
-        name
-        for name in ("horizontal", "vertical")
-        if any(f"{name}_rmse_m" in shown for shown in estimates[:_MOST_CURVES])
-    ]
+    """Draw the distributions, and below them their tails."""
+    names = [name for name in AXES if any(f"{name}_rmse_m" in shown for shown in estimates[:_MOST_CURVES])]
     if not names:
         return None
     figure, axes_list = panels(len(names), 2, height_in=3.2, sharex="col")
     for axis, name in enumerate(names):
-        body = axes_list[axis]
-        tail = axes_list[axis + len(names)]
-        reach_m = []
+        body, tail, reach_m = axes_list[axis], axes_list[axis + len(names)], []
         for number, (swept, point) in enumerate(zip(values[:_MOST_CURVES], points, strict=False)):
             share, low, high = point.cdf(axis)
-            if not axis and point.has_tracks:
+            if not axis and point.has(TRACKS):
                 reach_m += _plot_tracks(body, point, number)
             if not share[-1] or f"{name}_rmse_m" not in estimates[number]:
                 continue
@@ -263,16 +250,15 @@ def _cdf_figure(
             ylabel="share beyond, or failed",
         )
     if values[0] and axes_list[0].lines:
-        figure.legend(
-            *axes_list[0].get_legend_handles_labels(), loc="outside lower center", ncols=_legend_columns(values)
-        )
+        columns = 4 if max(len(point_label(swept)) for swept in values) <= 28 else 2
+        figure.legend(*axes_list[0].get_legend_handles_labels(), loc="outside lower center", ncols=columns)
     return figure
 
 
 def _map_figure(
     values: Sequence[Values], points: Sequence[PointStatistics], scenarios: Sequence[Scenario]
 ) -> Figure | None:
-    """Horizontal RMSE and, if there are any, failures, by where the user stood."""
+    """Draw the horizontal RMSE and, if there are any, failures, by where the user stood."""
     fixes, ok, squares_m2 = np.ma.array([point.cells for point in points[: len(scenarios)]]).swapaxes(0, 1)
     rmse_m = np.ma.sqrt(squares_m2 / ok)
     failed = 100 * (1 - ok / fixes)
@@ -313,9 +299,9 @@ def _map_figure(
 
 
 def campaign_drawings(
-    store: CampaignStore, points: Sequence[PointStatistics], estimates: Sequence[dict[str, Estimate]]
+    store: CampaignStore, points: Sequence[PointStatistics], estimates: Sequence[dict[str, Estimated]]
 ) -> Iterator[tuple[str, str, Callable[[], Figure | None]]]:
-    """The name and title of each figure, and what draws it. `estimates` are those that are shown."""
+    """Yield the name and title of each figure, and what draws it. `estimates` are those that are shown."""
     values = store.points
     for kind, title, draw in (
         ("bounds", "Errors beside theory, against", _bounds_figure),

@@ -1,7 +1,6 @@
-"""A campaign's folder: its design, a file for each finished run, and the results."""
+"""A campaign's folder holds its design, a file for each finished run, and the results."""
 
 import math
-import re
 import zipfile
 import zlib
 from collections.abc import Mapping, Sequence
@@ -13,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 from analysis.campaign.design import Point, fingerprint
-from analysis.campaign.statistics import Estimate
+from analysis.campaign.statistics import BY_NAME, HEIGHT, POSITION, TRACKS, Estimated
 from analysis.campaign.tally import RunTally
 from analysis.report.relevance import asks_for_positions, measures_heights
 from scenarios.display import Displayed
@@ -27,10 +26,6 @@ from sim.records.storage import check_writable, finish_commit, replacing, staged
 
 CAMPAIGN_FORMAT = 2
 DESIGN, RESULT = "campaign.json", "summary.json"
-_OF_HEIGHTS = re.compile("vertical|bias_z|within_both|opt_d")
-_OF_POSITIONS = re.compile(
-    "horizontal|vertical|bias|cep|failed|ambiguous|no_fix|within|position|track|known|time_to|opt_d"
-)
 
 
 def _read(path: Path, *keys: str) -> dict[str, Any]:
@@ -74,12 +69,12 @@ class CampaignStore:
 
     @cached_property
     def design(self) -> dict[str, Any]:
-        """The contents of campaign.json: the sweep points, and the fingerprint that a resumed campaign must match."""
+        """Return campaign.json, with the sweep points and the fingerprint that a resumed campaign must match."""
         return _read(self.folder / DESIGN, "fingerprint", "points")
 
     @cached_property
     def points(self) -> list[dict[str, Any]]:
-        """Each point's swept values. They are numbers where all of a sweep's are, and otherwise text."""
+        """Return each point's swept values. They are numbers where all of a sweep's are, and otherwise text."""
         points = [dict(point) for point in self.design["points"]]
         for key in points[0]:
             values = [parse_value(point[key]) for point in points]
@@ -89,31 +84,28 @@ class CampaignStore:
         return points
 
     def scenario(self, point: int) -> Scenario:
-        """A sweep point's resolved scenario."""
+        """Return a sweep point's resolved scenario."""
         return load_stored_scenario(self.folder / f"scenario-{point}.toml")
 
-    def shown(self, point: int, estimates: Mapping[str, Estimate]) -> dict[str, Estimate]:
-        """Those of a point's statistics that have a value, and mean something in its scenario."""
+    def shown(self, point: int, estimates: Mapping[str, Estimated]) -> dict[str, Estimated]:
+        """Return those of a point's statistics that have a value, and mean something in its scenario."""
         scenario = self.scenario(point)
         known = {name: estimate for name, estimate in estimates.items() if not math.isnan(estimate[0])}
-        has_positions = asks_for_positions(scenario) or bool({"horizontal_rmse_m", "track_rmse_m"} & known.keys())
-        return {
-            name: estimate
-            for name, estimate in known.items()
-            if (has_positions or not _OF_POSITIONS.search(name))
-            and (measures_heights(scenario) or not _OF_HEIGHTS.search(name))
-        }
+        hidden = set() if measures_heights(scenario) else {HEIGHT}
+        if not (asks_for_positions(scenario) or {"horizontal_rmse_m", "track_rmse_m"} & known.keys()):
+            hidden = {POSITION, HEIGHT, TRACKS}
+        return {name: estimate for name, estimate in known.items() if BY_NAME[name].subject not in hidden}
 
     def plan_path(self, point: int) -> Path:
-        """The plan that all runs of a point share, if its users are not drawn at random."""
+        """Return the file of the plan that all runs of a point share, if its users are not drawn at random."""
         return self.folder / "plans" / f"point-{point}.json"
 
     def tally_path(self, point: int, run: int) -> Path:
-        """A finished run."""
+        """Return the file of a finished run."""
         return self.folder / "runs" / f"point-{point}" / f"run-{run}.npz"
 
     def fixes_path(self, point: int, run: int) -> Path:
-        """A run's raw fixes, in a dataset that pandas reads whole."""
+        """Return the file of a run's raw fixes, in a dataset that pandas reads whole."""
         return self.folder / "fixes" / f"point={point}" / f"run={run}" / "fixes.parquet"
 
     def save(self, path: Path, content: bytes) -> None:
@@ -123,20 +115,33 @@ class CampaignStore:
             partial.write_bytes(content)
 
     def first_run(self, point: int) -> int | None:
-        """The number of a point's first stored run."""
+        """Return the number of a point's first stored run."""
         numbers = (path.stem.removeprefix("run-") for path in self.tally_path(point, 1).parent.glob("run-*.npz"))
         return next((run for run in sorted(map(int, filter(str.isdecimal, numbers))) if self.tally(point, run)), None)
 
     def tally(self, point: int, run: int) -> RunTally | None:
-        """A stored run; None if it is missing or damaged, and so has to be run."""
+        """Return a stored run, or None if it is missing or damaged, and so has to be run."""
         try:
-            return RunTally.load(self.tally_path(point, run))
+            return RunTally.from_bytes(self.tally_path(point, run).read_bytes())
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
             return None
 
 
 class Campaign(Displayed):
-    """A finished campaign."""
+    """A campaign is a finished folder of many runs, with their statistics.
+
+    Parameters
+    ----------
+    folder : str or path
+        The `out` of `ilacsim.campaign`, or the `--out` of `ilacsim campaign`.
+
+    Attributes
+    ----------
+    points : list of dict
+        The swept values of each sweep point, by dotted key.
+    summary : dict
+        The contents of summary.json.
+    """
 
     def __init__(self, folder: str | PathLike[str]) -> None:
         self.folder = Path(folder)
@@ -154,12 +159,12 @@ class Campaign(Displayed):
 
     @property
     def runs(self) -> int:
-        """Runs at each sweep point, failed ones included."""
+        """Return the number of runs at each sweep point, failed ones included."""
         return int(self.summary["runs"])
 
     @property
     def failed(self) -> list[dict[str, Any]]:
-        """The point, run and error of each run that failed."""
+        """Return the point, run and error of each run that failed."""
         return list(self.summary["failed"])
 
     def _table(self, name: str) -> pd.DataFrame:
@@ -169,16 +174,16 @@ class Campaign(Displayed):
 
     @cached_property
     def statistics(self) -> pd.DataFrame:
-        """A row for each sweep point and statistic. Swept values are those of `points`."""
+        """Return a row for each sweep point and statistic. Swept values are those of `points`."""
         return self._table("statistics.csv")
 
     @cached_property
     def differences(self) -> pd.DataFrame:
-        """Each later sweep point minus the first, paired by run."""
+        """Return each later sweep point minus the first, paired by run."""
         return self._table("differences.csv")
 
-    def meaningful(self, point: int) -> dict[str, Estimate]:
-        """What the page and the terminal show of a sweep point, by statistic."""
+    def meaningful(self, point: int) -> dict[str, Estimated]:
+        """Return what the page and the terminal show of a sweep point, by statistic."""
         rows = self.statistics[self.statistics["point"] == point][["statistic", "value", "low", "high"]]
         estimates = {name: (value, low, high) for name, value, low, high in rows.to_numpy()}
         return CampaignStore(self.folder).shown(point, estimates)

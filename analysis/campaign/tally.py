@@ -1,4 +1,4 @@
-"""What one run contributes to a campaign: a few sums and histograms, whatever its size."""
+"""One run contributes a tally to a campaign: a few sums and histograms, whatever its size."""
 
 import io
 import tempfile
@@ -7,13 +7,15 @@ from pathlib import Path
 
 import numpy as np
 
-from analysis.validation.fixes import SOUND_GEOMETRY, why_not_linear
+from analysis.validation.fixes import AXES, FixTerms
 from analysis.validation.intervals import effective_count, log_inverse_determinant
-from analysis.validation.sums import Group
-from analysis.validation.tracking import FCC_HORIZONTAL_M, FCC_VERTICAL_M, is_known
+from analysis.validation.loads import add_lateness
+from analysis.validation.rates import add_service
+from analysis.validation.sums import Sums
+from analysis.validation.tracking import FCC_HORIZONTAL_M, FCC_VERTICAL_M, TrackTotals
 from planner.evaluation.situation import RATE
 from planner.plan import Plan
-from scenarios.arrays import Bools, Floats, Ints
+from scenarios.arrays import Floats, Ints
 from scenarios.hooks import NO_HOOKS, Hooks
 from scenarios.loading.load import pinned
 from scenarios.loading.random_users import with_users_drawn
@@ -21,11 +23,9 @@ from scenarios.schema.migration import padded_tally
 from scenarios.schema.scenario import Scenario
 from sim.operations.traffic import Traffic
 from sim.operations.world import World
-from sim.positioning.fixes import AMBIGUOUS, NO_FIX, OK
-from sim.positioning.tracking.tracker import Tracks
+from sim.positioning.fixes import NO_FIX
 from sim.radio.batch import Batch
 from sim.radio.causes import Cause
-from sim.radio.scene import Scene
 from sim.records.recorder import Rows
 from sim.records.tables import OccasionWriter
 from sim.simulation import Simulation
@@ -33,44 +33,41 @@ from sim.streams import Process
 from sim.traffic.tables import DATA
 
 EDGES_M = np.logspace(-6, 6, 12 * 400 + 1)
-"""Bins 0.6 % wide. After the last come failed fixes."""
+"""The bins are 0.6 % wide. After the last come failed fixes."""
 HORIZONTAL, VERTICAL, TRACK = range(HISTOGRAMS := 3)
 MAP_CELLS = 24
 _FEWEST_FOR_OPT_D = 5
 
 SUMS = (
     "runs", "uavs", "unserved", "users", "occasions", "good", "fixes", "ok", "ambiguous", "no_fix",
-    "error_x", "error_y", "error_z", "square_horizontal", "square_vertical",
-    "within_horizontal", "within_vertical", "within_both",
-    "linear", "ratio_horizontal", "ratio_vertical", "active", "rated", "rates", "below", "ground", "outage",
-    "followed", "tracked", "square_track", "track_within", "track_covered", "seen", "known", "wait_s",
-    "shared_runs", "busiest_load", "cell_s", "used_s", "carried_bps", "messages", "delivered", "delay_s", "due", "late",
-    "bounded", "bound_horizontal", "bound_vertical", "shaped", "log_opt_d", "log_measured_opt_d",
+    "x_error_m", "y_error_m", "z_error_m", "horizontal_square_m2", "vertical_square_m2",
+    "horizontal_within", "vertical_within", "within_both",
+    "sound", "horizontal_ratio", "vertical_ratio", "active", "rated", "samples", "below", "ground", "outage",
+    "followed", "tracked", "track_m2", "track_within", "covered", "seen", "known", "wait_s",
+    "shared_runs", "busiest_load", "cell_s", "used_s", "carried_bps", "messages", "delivered", "delays_s",
+    "due", "late", "bounded", "horizontal_bound_m2", "vertical_bound_m2", "shaped", "shaped_log_opt_d",
+    "log_measured_opt_d",
 )  # fmt: skip
+"""A tally stores its sums in this order, so a new one goes at the end."""
 
 
 @dataclass(frozen=True)
 class RunTally:
-    """One run."""
+    """A tally holds all that a campaign keeps of one run."""
 
     sums: Floats
-    """In the order of SUMS."""
+    """The sums are in the order of SUMS."""
     histograms: Ints
-    """Shape (HISTOGRAMS, edges)."""
+    """The histograms have shape (HISTOGRAMS, edges)."""
     cells: Floats
-    """Fixes, successes and their squared horizontal error, shape (3, cells, cells)."""
+    """The map holds fixes, successes and their squared horizontal error, in shape (3, cells, cells)."""
     cut_short: Ints
 
     def to_bytes(self) -> bytes:
-        """This tally as the contents of an npz file."""
+        """Return this tally as the contents of an npz file."""
         stream = io.BytesIO()
         np.savez_compressed(stream, names=np.array(SUMS), **vars(self))
         return stream.getvalue()
-
-    @classmethod
-    def load(cls, path: Path) -> "RunTally":
-        """Read a tally from an npz file."""
-        return cls.from_bytes(path.read_bytes())
 
     @classmethod
     def from_bytes(cls, content: bytes) -> "RunTally":
@@ -81,134 +78,80 @@ class RunTally:
 
 
 class _Listener:
+    """This listener adds up a run's batches, with the terms that the run's own validation would take."""
+
     def __init__(self, scenario: Scenario, box_m: Floats) -> None:
-        self.sums = dict.fromkeys(SUMS, 0.0)
+        self.rows, self.totals = Rows(scenario), TrackTotals(len(scenario.users))
         self.histograms = np.zeros((HISTOGRAMS, len(EDGES_M)), np.int64)
-        self.cells = np.zeros((3, MAP_CELLS**2))
-        self.box_m = box_m
-        self.rows = Rows(scenario)
-        self.seen_s, self.known_s = np.full((2, len(scenario.users)), np.inf)
-        self._users = len(scenario.users)
-        # By user, of the fixes that succeeded and have a bound.
-        self._products_m2 = np.zeros((3, 3, self._users))
-        self._bounded, self._log_opt_d, self._shared = np.zeros((3, self._users))
-
-    def _add_bounds(self, batch: Batch, chosen: Bools) -> None:
-        bound = batch.predictions.bound
-        self._add(
-            bounded=chosen,
-            bound_horizontal=bound.horizontal_rmse_m[chosen] ** 2,
-            bound_vertical=bound.vertical_rmse_m[chosen] ** 2,
-        )
-        by_user = Group(np.tile(batch.scene.association.users, batch.shape[0]), chosen, self._users)
-        self._bounded += by_user.count()
-        self._products_m2 += by_user.products(batch.error_m.reshape(3, -1))
-        self._log_opt_d += by_user.sum(np.log(np.where(chosen, bound.opt_d, 1)))
-        self._shared += by_user.sum(batch.predictions.shared_share[2] ** 2)
-
-    def opt_d_sums(self, scenario: Scenario) -> dict[str, float]:
-        """Return the sums for geometric means over the users. Each user's errors make an ellipsoid of their own."""
-        known = self._bounded >= _FEWEST_FOR_OPT_D
-        fixes, shared = self._bounded[known], self._shared[known]
-        drift = Process.drift(scenario.fleet.error_correlation_s)
-        inflation = drift.inflation(scenario.positioning.period_s, scenario.occasion_count, 2)
-        count = effective_count(fixes, shared, np.sqrt(shared), inflation)
-        measured = log_inverse_determinant(self._products_m2[..., known], fixes, count)
-        kept = np.isfinite(measured)
-        return {
-            "shaped": fixes[kept].sum(),
-            "log_opt_d": self._log_opt_d[known][kept].sum(),
-            "log_measured_opt_d": fixes[kept] @ measured[kept],
-        }
-
-    def _add(self, **terms: np.ndarray) -> None:
-        for name, values in terms.items():
-            self.sums[name] += float(values.sum())
-
-    def _count(self, histogram: int, found_m: Floats, attempts: int) -> None:
-        bins = np.clip(np.searchsorted(EDGES_M, found_m) - 1, 0, len(EDGES_M) - 2)
-        self.histograms[histogram] += np.bincount(bins, minlength=len(EDGES_M))
-        self.histograms[histogram, -1] += attempts - len(found_m)
-
-    def _add_tracks(self, scene: Scene, tracks: Tracks, settled: Bools) -> None:
-        error_m = np.hypot(*(tracks.position_m.T - scene.user_m.reshape(3, -1))[:2])
-        tracked = settled & np.isfinite(error_m)
-        self._add(
-            followed=settled,
-            tracked=tracked,
-            square_track=error_m[tracked] ** 2,
-            track_within=error_m[tracked] <= FCC_HORIZONTAL_M,
-            track_covered=(error_m <= tracks.error_95_m)[tracked],
-        )
-        self._count(TRACK, error_m[tracked], int(settled.sum()))
-        users = scene.association.users
-        known = is_known(error_m, tracks.error_95_m).reshape(-1, len(users))
-        self.seen_s[users] = np.minimum(self.seen_s[users], scene.times_s[0])
-        self.known_s[users] = np.minimum(
-            self.known_s[users], np.where(known, scene.times_s[:, None], np.inf).min(axis=0)
-        )
+        self.cells = Sums(MAP_CELLS**2)
+        self._box_m = box_m
 
     def __call__(self, batch: Batch) -> None:
+        sums, scene, bound, stations = self.totals.sums, batch.scene, batch.predictions.bound, batch.station_links
+        user = np.tile(scene.association.users, batch.shape[0])
         rate_settled, settled = batch.settled.reshape(2, -1)
-        status = batch.fixes.status
-        error_m = batch.error_m.reshape(3, -1)
-        bound = batch.predictions.bound
-        ok = settled & (status == OK)
-        size_m = np.array([np.hypot(*error_m[:2]), np.abs(error_m[2])])
-        within = ok & (size_m <= np.array([[FCC_HORIZONTAL_M], [FCC_VERTICAL_M]]))
-        geometry = {**self.rows.applicability(batch), "crlb_horizontal_m": bound.horizontal_rmse_m}
-        linear = ok & np.isin(why_not_linear(geometry), SOUND_GEOMETRY)  # Impairments are what the ratio is to show.
-        causes = batch.rate_causes().ravel()
-        stations = batch.station_links
-        asking = rate_settled & np.tile(np.isfinite(batch.needs[RATE]), batch.shape[0])
-        self._add(
-            occasions=np.array(status.size),
-            good=batch.fix_causes() == Cause.NONE,
-            fixes=settled,
-            ok=ok,
-            ambiguous=settled & (status == AMBIGUOUS),
-            no_fix=settled & (status == NO_FIX),
-            error_x=error_m[0, ok],
-            error_y=error_m[1, ok],
-            error_z=error_m[2, ok],
-            square_horizontal=size_m[0, ok] ** 2,
-            square_vertical=size_m[1, ok] ** 2,
-            within_horizontal=within[0],
-            within_vertical=within[1],
-            within_both=within.all(axis=0),
-            linear=linear,
-            ratio_horizontal=(size_m[0, linear] / bound.horizontal_rmse_m[linear]) ** 2,
-            ratio_vertical=(size_m[1, linear] / bound.vertical_rmse_m[linear]) ** 2,
-            active=np.array(causes.size),
-            rated=causes == Cause.NONE,
-            rates=asking,
-            below=asking & (causes != Cause.NONE),
-            ground=stations.cell >= 0,
-            outage=stations.gain < stations.predicted_gain,
-        )
-        self._add_bounds(batch, ok & bound.regular)
+        true_m = scene.user_m.reshape(3, -1)
+        rows = self.rows.applicability(batch) | {
+            "time_s": np.repeat(scene.times_s, batch.shape[1]),
+            "user": user,
+            "settled": settled,
+            "status": batch.fixes.status,
+            "crlb_horizontal_m": bound.horizontal_rmse_m,
+            "crlb_vertical_m": bound.vertical_rmse_m,
+            "shared_ellipsoid": batch.predictions.shared_share[2],
+        }
+        fixes = FixTerms(rows, batch.error_m.reshape(3, -1), np.log(np.where(bound.regular, bound.opt_d, 1)))
+        fixes.add_errors(sums)
+        within = fixes.size_m <= np.array([[FCC_HORIZONTAL_M], [FCC_VERTICAL_M]])
+        sums.add(user, settled, no_fix=batch.fixes.status == NO_FIX, within=within, within_both=within[0] & within[1])
+        sums.add(user, fixes.ok & fixes.is_sound, sound=1, ratio=fixes.square_m2 / fixes.bound_m2)
         for histogram in (HORIZONTAL, VERTICAL):
-            self._count(histogram, size_m[histogram, ok], int(settled.sum()))
+            self._count(histogram, fixes.size_m[histogram, settled])
         if batch.tracks:
-            self._add_tracks(batch.scene, batch.tracks, settled)
-        share = (batch.scene.user_m[:2].reshape(2, -1) - self.box_m[:, :1]) / np.maximum(np.diff(self.box_m), 1e-9)
+            error_m = np.hypot(*(batch.tracks.position_m.T - true_m)[:2])
+            self.totals.add_errors(rows, error_m, batch.tracks.error_95_m)
+            self._count(TRACK, error_m[settled])
+
+        needed_bps = np.tile(batch.needs[RATE], batch.shape[0])
+        add_service(sums, user, rate_settled & np.isfinite(needed_bps), batch.uplinks.rate_bps.ravel(), needed_bps)
+        good, rated = (causes.ravel() == Cause.NONE for causes in (batch.fix_causes(), batch.rate_causes()))
+        ground, outage = (stations.cell >= 0).ravel(), (stations.gain < stations.predicted_gain).ravel()
+        sums.add(user, np.ones_like(good), occasions=1, active=1, good=good, rated=rated, ground=ground, outage=outage)
+
+        share = (true_m[:2] - self._box_m[:, :1]) / np.maximum(np.diff(self._box_m), 1e-9)
         column, row = np.clip(share * MAP_CELLS, 0, MAP_CELLS - 1).astype(int)
-        mapped = settled & ((share >= 0) & (share <= 1)).all(axis=0)
-        for layer, weights in zip(
-            self.cells, (mapped, mapped & ok, np.where(mapped & ok, size_m[0] ** 2, 0)), strict=True
-        ):
-            layer += np.bincount(row * MAP_CELLS + column, weights, MAP_CELLS**2)
+        layers = np.array([settled, fixes.ok, np.where(fixes.ok, fixes.square_m2[0], 0)])
+        self.cells.add(row * MAP_CELLS + column, np.logical_and(*((share >= 0) & (share <= 1))), layers=layers)
+
+    def _count(self, histogram: int, error_m: Floats) -> None:
+        bins = np.clip(np.searchsorted(EDGES_M, error_m) - 1, 0, len(EDGES_M) - 2)
+        bins[~np.isfinite(error_m)] = len(EDGES_M) - 1
+        self.histograms[histogram] += np.bincount(bins, minlength=len(EDGES_M))
 
 
-def _of_shared_cells(traffic: Traffic, world: World) -> dict[str, float]:
-    """Over the whole run. A message is due if its deadline passed before the end."""
+def _of_opt_d(sums: Sums, scenario: Scenario) -> dict[str, float]:
+    """Return the sums for geometric means over the users. Each user's errors make an ellipsoid of their own."""
+    known = sums.bounded >= _FEWEST_FOR_OPT_D
+    fixes, (shared, root) = sums.ok[known], sums.and_roots("shared")[:, known]
+    drift = Process.drift(scenario.fleet.error_correlation_s)
+    inflation = drift.inflation(scenario.positioning.period_s, scenario.occasion_count, 2)
+    count = effective_count(fixes, shared, root, inflation)
+    measured = log_inverse_determinant(sums.products_m2[..., known], fixes, count)
+    kept = np.isfinite(measured)
+    return {
+        "shaped": fixes[kept].sum(),
+        "shaped_log_opt_d": fixes[kept] @ (sums.log_opt_d[known] / sums.bounded[known])[kept],
+        "log_measured_opt_d": fixes[kept] @ measured[kept],
+    }
+
+
+def _of_shared_cells(traffic: Traffic, world: World, sums: Sums) -> dict[str, float]:
+    """Return the totals of the cells over the whole run, and add the messages' lateness to the users' sums."""
     cells, messages, duration_s = traffic.cell_log.rows(), traffic.message_log.rows(), world.scenario.duration_s
-    cell_s, used_s, bits = (
-        np.bincount(cells.cell, cells.span_s * values) for values in (1, cells.load, cells.carried_bps)
-    )
-    delay_s = messages.delivered_s - messages.created_s
-    deadline_s = world.truth.traffic["deadline_s"][messages.place]
-    is_due = (messages.kind == DATA) & (messages.created_s + deadline_s <= duration_s) & ~messages.lost
+    cell_s, used_s, bits = (np.bincount(cells.cell, cells.span_s * each) for each in (1, cells.load, cells.carried_bps))
+    user, delay_s = messages.place, messages.delivered_s - messages.created_s
+    deadline_s, counted = world.truth.traffic["deadline_s"][user], (messages.kind == DATA) & ~messages.lost
+    add_lateness(sums, user, counted, messages.created_s, delay_s, deadline_s, duration_s)
     return {
         "shared_runs": 1,
         "busiest_load": (used_s[bits > 0] / cell_s[bits > 0]).max(initial=0),
@@ -217,10 +160,28 @@ def _of_shared_cells(traffic: Traffic, world: World) -> dict[str, float]:
         "carried_bps": bits.sum() / duration_s,
         "messages": len(delay_s),
         "delivered": np.isfinite(delay_s).sum(),
-        "delay_s": np.nansum(delay_s),
-        "due": is_due.sum(),
-        "late": (is_due & ~(delay_s <= deadline_s)).sum(),
+        "delays_s": np.nansum(delay_s),
     }
+
+
+def _totals(simulation: Simulation, tracks: TrackTotals) -> dict[str, float]:
+    """Return a finished run's totals over all users, by their names in SUMS."""
+    first, sums, waits_s = simulation.world.plans[0], tracks.sums, tracks.waits_s()
+    totals = {"runs": 1.0, "uavs": len(first.uavs), "users": len(first.users)}
+    totals["unserved"] = len({miss.user for miss in first.unserved})
+    totals["seen"] = np.isfinite(tracks.seen_s).sum()
+    totals |= {"known": np.isfinite(waits_s).sum(), "wait_s": float(np.nansum(waits_s))}
+    if sums.totals:  # Otherwise nobody was ever present.
+        totals |= _of_opt_d(sums, simulation.scenario)
+    if simulation.traffic:
+        totals |= _of_shared_cells(simulation.traffic, simulation.world, sums)
+    for name, by_user in sums.totals.items():
+        if by_user.ndim == 2:
+            axes = AXES if len(by_user) == len(AXES) else "xyz"
+            totals |= {f"{axis}_{name}": own.sum() for axis, own in zip(axes, by_user, strict=True)}
+        else:
+            totals[name] = by_user.sum()
+    return totals
 
 
 def tally_run(
@@ -243,21 +204,8 @@ def tally_run(
             raw = writer.path.read_bytes() if writer.rows else None
     else:
         simulation.run(plan)
-    first, plans = simulation.world.plans[0], simulation.world.plans
-    known = np.isfinite(listener.known_s)
-    listener.sums |= listener.opt_d_sums(scenario) | {
-        "seen": float(np.isfinite(listener.seen_s).sum()),
-        "known": float(known.sum()),
-        "wait_s": float((listener.known_s[known] - listener.seen_s[known]).sum()),
-        "runs": 1,
-        "uavs": len(first.uavs),
-        "users": len(first.users),
-        "unserved": len({miss.user for miss in first.unserved}),
-    }
-    if simulation.traffic:
-        listener.sums |= _of_shared_cells(simulation.traffic, simulation.world)
-    cut_short = any(other.cut_short for other in plans[plan is not None :])
-    sums = np.array([listener.sums[name] for name in SUMS], float)
-    return RunTally(
-        sums, listener.histograms, listener.cells.reshape(3, MAP_CELLS, MAP_CELLS), np.array(cut_short)
-    ).to_bytes(), raw
+    totals = _totals(simulation, listener.totals)
+    sums = np.array([totals.get(name, 0) for name in SUMS], float)  # Only some runs have tracks or shared cells.
+    cells = np.broadcast_to(listener.cells.layers, (3, MAP_CELLS**2)).reshape(3, MAP_CELLS, MAP_CELLS)
+    cut_short = any(made.cut_short for made in simulation.world.plans[0 if plan is None else 1 :])
+    return RunTally(sums, listener.histograms, cells, np.array(cut_short)).to_bytes(), raw

@@ -195,7 +195,7 @@ def _rate_comparison(validation: Validation) -> _Comparison:
             user["mean_rate_bps"] / unit_bps,
             "air" if 2 * air >= total else "ground",
         )
-        for user, air, total in zip(users, sums.air.rate_bps.samples, sums.service.samples, strict=True)
+        for user, air, total in zip(users, sums.air_rate.samples, sums.service.samples, strict=True)
         if user["predicted_rate_bps"] and user["mean_rate_bps"]
     ]
     return _Comparison("Rate", f"predicted ({unit})", f"measured mean ({unit})", rates, kinds)

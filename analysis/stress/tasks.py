@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from analysis.validation.accuracy import Accuracy
+from analysis.validation.accuracy import MeasuredAccuracy
 from analysis.validation.losses import Losses
 from analysis.validation.metrics import Comparisons
 from analysis.validation.requirements import TOLERATED_FAILURES, judge_requirements, overall_verdict
@@ -37,7 +37,7 @@ def fly(scenario: Scenario, plan: Plan) -> dict[str, Any]:
         run = Run(folder)
         statistics = RunStatistics(run)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # No samples give NaN.
-        accuracy = Accuracy(statistics.fixes.errors, Comparisons(statistics))
+        accuracy = MeasuredAccuracy(statistics.fixes.errors, Comparisons(statistics))
         users = list(filter(None, judge_requirements(statistics, accuracy, Losses(statistics))))
     tolerance = scenario.radio.outage_tolerance
     return {

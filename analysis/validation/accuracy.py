@@ -1,4 +1,4 @@
-"""Measured errors, per user or pooled. A failed fix counts as an infinite error in the percentiles."""
+"""This module gives the measured errors, by user or pooled. A failed fix is an infinite error in the percentiles."""
 
 import math
 from functools import partial
@@ -7,34 +7,35 @@ from typing import Any
 import numpy as np
 
 from analysis.validation import intervals
-from analysis.validation.fixes import AXES, PERCENTILES, ErrorSums
+from analysis.validation.fixes import AXES, PERCENTILES
 from analysis.validation.intervals import Interval
 from analysis.validation.metrics import Comparisons, inverse_determinant
 from analysis.validation.statistics import RunStatistics
+from analysis.validation.sums import Sums
 from scenarios.arrays import Floats, number_or_none
 
 
-class Accuracy:
-    """Statistics of the fixes made with the planned anchors on station."""
+class MeasuredAccuracy:
+    """These are the statistics of the fixes that were made with the planned anchors on station."""
 
-    def __init__(self, sums: ErrorSums, comparisons: Comparisons) -> None:
+    def __init__(self, sums: Sums, comparisons: Comparisons) -> None:
         self.sums, self._comparisons = sums, comparisons
         self.ok = sums.ok
         of_the_bound = np.fmin(sums.bound_m2[0] / sums.bounded * sums.ok / sums.square_m2[0], 1)
-        self.count = comparisons.count(sums.ok, sums.shared, 2, of_the_bound)
-        self.mean_count = comparisons.count(sums.ok, sums.shared_in_mean, 1, of_the_bound)
+        self.count = comparisons.count(sums.ok, sums.and_roots("shared"), 2, of_the_bound)
+        self.mean_count = comparisons.count(sums.ok, sums.and_roots("shared_in_mean"), 1, of_the_bound)
         self.failed_share = 1 - self.ok / sums.fixes
         self.opt_d, around = inverse_determinant(sums.products_m2, self.ok, self.count)
         self.opt_d_interval = partial(around, self.opt_d)
         self.opt_d[self.ok < 4] = np.nan
 
-    def pooled(self) -> "Accuracy":
+    def pooled(self) -> "MeasuredAccuracy":
         """Return the statistics of all users together.
 
         Their opt-D is the geometric mean of their own. One covariance of all errors would mix ellipsoids that lie in
         different directions, and come out larger than anyone's.
         """
-        pooled = Accuracy(self.sums.pooled(), self._comparisons)
+        pooled = MeasuredAccuracy(self.sums.pooled(), self._comparisons)
         known = np.isfinite(self.opt_d)
         pooled.opt_d, log_variance = np.full(1, np.nan), 6 / pooled.count
         if known.any():
@@ -48,17 +49,17 @@ class Accuracy:
         return pooled
 
     def rmse_m(self, axis: str) -> Floats:
-        """The horizontal or vertical RMSE of the fixes that succeeded."""
-        return np.asarray(np.sqrt(self.sums.square_m2[AXES.index(axis)] / self.ok))
+        """Return the horizontal or vertical RMSE of the fixes that succeeded."""
+        return np.sqrt(self.sums.square_m2[AXES.index(axis)] / self.ok)
 
     def rmse_interval(self, axis: str, alpha: float) -> Interval:
-        """χ², with fewer degrees of freedom where the errors are heavier-tailed than Gaussian."""
+        """Return the χ² interval, with fewer degrees of freedom where the tails are heavier than a Gaussian's."""
         square_m2 = self.rmse_m(axis) ** 2
         excess = np.maximum(self.sums.fourth_m4[AXES.index(axis)] / self.ok / square_m2**2 - 1, 1.0)
         return intervals.of_root_mean_square(self.rmse_m(axis), 2 * self.count / excess, alpha)
 
     def records(self, error_m: Floats) -> list[dict[str, Any]]:
-        """Everything as plain values. `error_m` has shape (2, fixes, owners), with NaN where there is none."""
+        """Return each owner's plain values. `error_m` has shape (2, fixes, owners), with NaN where there is none."""
         sums = self.sums
         columns: dict[str, Any] = {
             "fixes": sums.fixes.astype(int),
@@ -72,9 +73,8 @@ class Accuracy:
         bias_m = sums.error_m / self.ok
         variance_m2 = np.maximum(sums.products_m2.diagonal().T / self.ok - bias_m**2, 0)
         columns["bias_m"] = bias_m.T
-        columns["bias_interval_m"] = np.transpose(
-            intervals.of_mean(bias_m, np.sqrt(variance_m2 / self.mean_count), 0.05)
-        )
+        standard_error_m = np.sqrt(variance_m2 / self.mean_count)
+        columns["bias_interval_m"] = np.transpose(intervals.of_mean(bias_m, standard_error_m, 0.05))
         for axis, errors in zip(AXES, error_m, strict=True):
             values_m, bounds_m = self._percentiles_m(errors)
             columns |= {
@@ -91,7 +91,7 @@ class Accuracy:
         return [dict(zip(plain, row, strict=True)) for row in zip(*plain.values(), strict=True)]
 
     def _percentiles_m(self, error_m: Floats) -> tuple[Floats, Floats]:
-        """Order statistics, and the ranks that bracket each with 95 % confidence."""
+        """Return the order statistics, and those that bracket each with 95 % confidence."""
         fixes = self.sums.fixes
         share = np.array(PERCENTILES)[:, None] / 100
         worth = np.where(self.ok > 0, self.count / self.ok, 1.0)
@@ -99,16 +99,15 @@ class Accuracy:
         ordered = np.sort(error_m, axis=0)
         found = []
         for rank in (np.ceil(share * fixes - 1e-9) - 1, np.floor(low * fixes) - 1, np.ceil(high * fixes)):
-            place = np.clip(np.nan_to_num(rank), 0, len(ordered) - 1).astype(int)
-            values_m = np.take_along_axis(ordered, place, axis=0).astype(float)
+            index = np.clip(np.nan_to_num(rank), 0, len(ordered) - 1).astype(int)
+            values_m = np.take_along_axis(ordered, index, axis=0).astype(float)
             found.append(np.where(rank < 0, 0.0 * fixes / fixes, np.where(rank < fixes, values_m, np.nan)).round(6))
         return found[0].T, np.transpose(found[1:])
 
 
 def against_the_paper(statistics: RunStatistics) -> dict[str, Any]:
-    """RMSE where the geometry is sound: as the paper predicts, with the anchors' errors, and as measured."""
+    """Return the RMSE where the geometry is sound: by the paper, with the anchors' errors, and as measured."""
     scenario = statistics.scenario
-    sums = statistics.fixes.errors.pooled()
     radio, fleet, positioning = scenario.radio, scenario.fleet, scenario.positioning
     switched_on = {
         f"UAV position error of {fleet.position_error_m:g} m": fleet.position_error_m,
@@ -123,52 +122,47 @@ def against_the_paper(statistics: RunStatistics) -> dict[str, Any]:
         "interference": positioning.interference,
         "RSTD quantisation": positioning.quantise_rstd,
     }
-    result: dict[str, Any] = {
-        "impairments": [name for name, on in switched_on.items() if on],
-        "fixes": int(sums.sound.item()),
-        "failed_share": number_or_none((1 - sums.sound / sums.sound_attempts).item()),
-    }
-    squares_m2 = {"paper_m": sums.sound_paper_m2, "extended_m": sums.sound_bound_m2, "measured_m": sums.sound_square_m2}
-    for place, axis in enumerate(AXES if result["fixes"] else ()):
-        result[axis] = {name: math.sqrt(total[place].item() / result["fixes"]) for name, total in squares_m2.items()}
-    return result
+    found = _side_by_side(statistics.fixes.paper.pooled(), "paper_m", "extended_m", "measured_m")
+    return {"impairments": [name for name, is_on in switched_on.items() if is_on], **found}
 
 
 def against_the_prediction(statistics: RunStatistics) -> dict[str, Any] | None:
-    """RMSE where the plan predicts one: as predicted, as promised, and as measured."""
+    """Return the RMSE where the plan predicts one: as predicted, as promised, and as measured."""
     if not statistics.has_predictions:
         return None
     sums = statistics.promises.pooled()
-    result: dict[str, Any] = {
-        "fixes": int(sums.predicted.item()),
-        "failed_share": number_or_none((1 - sums.predicted / sums.attempts).item()),
-        "stated_95_coverage": number_or_none((sums.inside / sums.fixes).item()),
-    }
-    squares_m2 = {"predicted_m": sums.predicted_m2, "promised_m": sums.promised_m2, "measured_m": sums.measured_m2}
-    for place, axis in enumerate(AXES if result["fixes"] else ()):
-        result[axis] = {name: math.sqrt(total[place].item() / result["fixes"]) for name, total in squares_m2.items()}
+    found = _side_by_side(sums, "predicted_m", "promised_m", "measured_m")
+    return found | {"stated_95_coverage": number_or_none((sums.inside / sums.fixes).item())}
+
+
+def _side_by_side(sums: Sums, *names: str) -> dict[str, Any]:
+    """Return the named RMSEs on each axis, from pooled sums of their squares, and the share of fixes that failed."""
+    fixes = int(sums.predicted.item())
+    result: dict[str, Any] = {"fixes": fixes, "failed_share": number_or_none((1 - fixes / sums.attempts).item())}
+    for index, axis in enumerate(AXES if fixes else ()):
+        result[axis] = {name: math.sqrt(getattr(sums, f"{name}2")[index].item() / fixes) for name in names}
     return result
 
 
 def toa_errors(statistics: RunStatistics) -> dict[str, Any]:
-    """Bias and spread of all the ToAs that were heard, as ranges, for ground and air links apart."""
+    """Return the bias and spread of all the ToAs that were heard, as ranges, for ground and air links apart."""
     result: dict[str, Any] = {}
     for kind, anchors in statistics.toas.kinds.items():
-        sums = statistics.toas.heard.pooled(anchors)
-        if not sums.samples.item():
+        sums = statistics.toas.links.pooled(anchors)
+        if not sums.heard.item():
             continue
-        bias_m = sums.error_m / sums.samples
-        variance_m2 = np.maximum(sums.square_m2 / sums.samples - bias_m**2, 0)
+        bias_m = sums.error_m / sums.heard
+        variance_m2 = np.maximum(sums.square_m2 / sums.heard - bias_m**2, 0)
         radio = statistics.scenario.radio
         echoes = radio.multipath != "none" and (kind == "ground" or radio.rician_k_db is not None)
-        count = sums.samples / (statistics.inflation(statistics.channel.fading, 1) if echoes else 1)
+        count = sums.heard / (statistics.inflation(statistics.channel.fading, 1) if echoes else 1)
         result[kind] = {
-            "heard": int(sums.samples.item()),
+            "heard": int(sums.heard.item()),
             "bias_m": bias_m.item(),
             "bias_interval_m": [edge.item() for edge in intervals.of_mean(bias_m, np.sqrt(variance_m2 / count), 0.05)],
             "variance_m2": variance_m2.item(),
-            "predicted_variance_m2": (sums.predicted_m2 / sums.samples).item(),
+            "predicted_variance_m2": (sums.predicted_m2 / sums.heard).item(),
         }
         if statistics.scenario.has_terrain:
-            result[kind]["blocked_share"] = (sums.blocked / sums.samples).item()
+            result[kind]["blocked_share"] = (sums.blocked / sums.heard).item()
     return result

@@ -1,22 +1,20 @@
-"""What a run's fixes add up to: their errors, and how those compare with their bounds."""
-
-from dataclasses import dataclass
+"""This module gives the terms of a run's fixes: their errors, alone and beside their bounds and predictions."""
 
 import numpy as np
 
-from analysis.validation.reading import Rows
-from analysis.validation.sums import Group, SharedErrors, Sums, total
+from analysis.validation.reading import Chunk
+from analysis.validation.sums import Sums
 from planner.theory.bounds import LINEAR_CURVATURE
 from planner.theory.second_root import SAFE_EVIDENCE
-from scenarios.arrays import Bools, Floats, Ints
+from scenarios.arrays import Floats, Ints
 from scenarios.schema.scenario import Scenario
-from sim.positioning.fixes import AMBIGUOUS, OK
+from sim.positioning.fixes import AMBIGUOUS, OK, inside_95_ellipse
 from sim.records.recorder import FACTOR_ENTRIES
 
 AXES = ("horizontal", "vertical")
 PERCENTILES = (50, 67, 80, 90, 95)
 ELLIPSOID_95 = 7.814727903251179
-"""The 95 % point of χ² with three degrees of freedom."""
+"""This is the 95 % point of χ² with three degrees of freedom."""
 
 LINEAR, SINGULAR, SECOND_ROOT, CURVED, IMPAIRED, THRESHOLD, BLOCKED = range(-1, 6)
 WHY_NOT_LINEAR = (
@@ -32,8 +30,8 @@ _NEGLIGIBLE_MAP_SHARE = 0.02
 _BOUND_SAMPLES = 3000
 
 
-def why_not_linear(rows: Rows) -> Ints:
-    """A place in WHY_NOT_LINEAR, or LINEAR where the CRLB should hold. No error is looked at."""
+def _why_not_linear(rows: Chunk) -> Ints:
+    """Return each fix's index in WHY_NOT_LINEAR, or LINEAR where the CRLB should hold. No error is looked at."""
     doubts = {
         SINGULAR: ~np.isfinite(rows["crlb_horizontal_m"]),
         SECOND_ROOT: rows["root_evidence"] < SAFE_EVIDENCE,
@@ -45,163 +43,107 @@ def why_not_linear(rows: Rows) -> Ints:
     return np.select(list(doubts.values()), list(doubts), LINEAR)
 
 
-@dataclass(slots=True)
-class ErrorSums(Sums):
-    """Of the fixes made with the planned anchors on station. An axis of 2 is that of AXES."""
-
-    fixes: Floats = total()
-    ambiguous: Floats = total()
-    ok: Floats = total()
-    error_m: Floats = total(3)
-    products_m2: Floats = total(3, 3)
-    square_m2: Floats = total(2)
-    fourth_m4: Floats = total(2)
-    shared: SharedErrors = total()
-    shared_in_mean: SharedErrors = total()
-    bounded: Floats = total()
-    bound_m2: Floats = total(2)
-    log_opt_d: Floats = total()
-    # Where the geometry is sound, the distance from the paper's bound is that of the impairments.
-    sound_attempts: Floats = total()
-    sound: Floats = total()
-    sound_square_m2: Floats = total(2)
-    sound_bound_m2: Floats = total(2)
-    sound_paper_m2: Floats = total(2)
+def _by_axis(rows: Chunk, name: str) -> Floats:
+    """Stack the horizontal and the vertical column of a name such as `crlb_{}_m`."""
+    return np.array([rows[name.format(axis)] for axis in AXES], float)
 
 
-@dataclass(slots=True)
-class BoundSums(Sums):
-    """Of the settled fixes to which the CRLB applies, each error scaled by its own bound."""
+class FixTerms:
+    """These are the terms of some fixes, from which both a run and a campaign form their statistics.
 
-    why_not: Floats = total(len(WHY_NOT_LINEAR))
-    linear: Floats = total()
-    failed: Floats = total()
-    tested: Floats = total()
-    square: Floats = total(2)
-    shared_horizontal: SharedErrors = total()
-    shared_vertical: SharedErrors = total()
-    per_m: Floats = total(3)
-    error: Floats = total(3)
-    predicted_bias: Floats = total(3)
-    shared_in_mean: SharedErrors = total()
-    # Where the whole ellipsoid is linear too.
-    shaped: Floats = total()
-    covered: Floats = total()
-    whitened_products: Floats = total(3, 3)
-    shared_in_shape: SharedErrors = total()
+    An axis of 3 runs east, north and up, and one of 2 is that of AXES. Only settled fixes count, which are those that
+    were made with the planned anchors on station. `error_m` is the estimate less the truth, and `log_opt_d` is the
+    logarithm of the FIM's determinant.
+    """
 
+    def __init__(self, rows: Chunk, error_m: Floats, log_opt_d: Floats) -> None:
+        self.rows, self.error_m, self.log_opt_d = rows, error_m, log_opt_d
+        self.user, self.settled = rows["user"], rows["settled"]
+        self.ok = self.settled & (rows["status"] == OK)
+        self.why_not = _why_not_linear(rows)
+        self.is_sound = self.settled & np.isin(self.why_not, SOUND_GEOMETRY)
+        self.square_m2 = np.array([error_m[0] ** 2 + error_m[1] ** 2, error_m[2] ** 2])
+        self.bound_m2 = _by_axis(rows, "crlb_{}_m") ** 2
+        self.size_m = np.where(self.ok, np.sqrt(self.square_m2), np.inf)
 
-class _Fixes:
-    """Some rows of fixes.csv and its details, with what follows from them."""
-
-    def __init__(self, rows: Rows, users: int) -> None:
-        self.rows, self._users = rows, users
-        self.ok = rows["status"] == OK
-        self.why_not = why_not_linear(rows)
-        self.error_m = np.array([rows[f"{axis}_m"] - rows[f"true_{axis}_m"] for axis in "xyz"])
-        east_m, north_m, up_m = self.error_m
-        self.square_m2 = np.array([east_m**2 + north_m**2, up_m**2])
-        self.bound_m2 = np.array([rows[f"crlb_{axis}_m"] ** 2 for axis in AXES])
-        xx, yx, yy, zx, zy, zz = (rows[name].astype(float) for name in FACTOR_ENTRIES)
-        self.log_opt_d = 2 * np.log(xx * yy * zz)
-        self.whitened = np.array([xx * east_m + yx * north_m + zx * up_m, yy * north_m + zy * up_m, zz * up_m])
-        # The inverse factor's entries; its columns' lengths are the axes' deviations.
-        inverse_yx = -yx / (xx * yy)
-        inverse_zy = -zy / (yy * zz)
-        inverse_zx = (yx * zy / yy - zx) / (xx * zz)
-        self.variance_m2 = np.array([xx**-2 + inverse_yx**2 + inverse_zx**2, yy**-2 + inverse_zy**2, zz**-2])
-        self.east_north_m2 = inverse_yx / yy + inverse_zx * inverse_zy
-
-    def settled(self, chosen: Bools | bool = True) -> Group:
-        return Group(self.rows["user"], self.rows["settled"] & chosen, self._users)
+    def add_errors(self, sums: Sums) -> None:
+        """Add each user's errors and bounds. `shared` is the errors' correlation with those of the anchors."""
+        user, error_m, shared = self.user, self.error_m, self.rows["shared_ellipsoid"]
+        sums.add(user, self.settled, fixes=1, ambiguous=self.rows["status"] == AMBIGUOUS)
+        sums.add(user, self.ok, ok=1, error_m=error_m, products_m2=error_m[:, None] * error_m, square_m2=self.square_m2)
+        sums.add(user, self.ok, fourth_m4=self.square_m2**2, shared=shared**2, shared_in_mean=shared)
+        is_bounded = self.ok & (self.why_not != SINGULAR)
+        sums.add(user, is_bounded, bounded=1, bound_m2=self.bound_m2, log_opt_d=self.log_opt_d)
 
 
 class FixStatistics:
-    """Sums by user, and grids of shape (occasions, users)."""
+    """This holds the sums of a run's fixes by user, and their errors in a grid of shape (2, occasions, users)."""
 
     def __init__(self, scenario: Scenario, fix_count: int) -> None:
-        occasions = scenario.occasion_count
-        self._users = len(scenario.users)
-        self.errors = ErrorSums.zeros(self._users)
-        self.bounds = BoundSums.zeros(self._users)
-        self.error_m = np.full((len(AXES), occasions, self._users), np.nan, np.float32)
-        """Of settled fixes; infinite for a failed one."""
-        self.first_fix = np.full(self._users, occasions)
+        occasions, users = scenario.occasion_count, len(scenario.users)
+        self.errors, self.bounds, self.paper, self.promises = (Sums(users) for _ in range(4))
+        self.error_m = np.full((len(AXES), occasions, users), np.nan, np.float32)
+        """An error is infinite for a failed fix, and NaN for one that is not settled."""
+        self.first_fix = np.full(users, occasions)
         self.bound_samples: list[Floats] = []
-        """Some settled fixes' bounds: covariances xx, xy, yy, zz, and the paper's two RMSEs."""
+        """These are some settled fixes' bounds: the covariances xx, xy, yy and zz, and the paper's two RMSEs."""
         self._sample_share = _BOUND_SAMPLES / max(fix_count, 1)
         self._rng = np.random.default_rng(0)
 
-    def add(self, rows: Rows) -> None:
-        """More rows of fixes.csv, with their details."""
-        fixes = _Fixes(rows, self._users)
-        user, occasion = rows["user"], rows["occasion"]
-        size_m = np.where(fixes.ok, np.sqrt(fixes.square_m2), np.inf)
-        self.error_m[:, occasion, user] = np.where(rows["settled"], size_m, np.nan)
-        np.minimum.at(self.first_fix, user[fixes.ok], occasion[fixes.ok])
-        self._sample_bounds(fixes)
-        _add_errors(self.errors, fixes)
-        _add_against_bounds(self.bounds, fixes)
+    def add(self, rows: Chunk, has_predictions: bool) -> None:
+        """Add more rows of fixes.csv, with their details."""
+        user, occasion, is_found = rows["user"], rows["occasion"], rows["status"] == OK
+        east_m, north_m, up_m = error_m = np.array([rows[f"{axis}_m"] - rows[f"true_{axis}_m"] for axis in "xyz"])
+        xx, yx, yy, zx, zy, zz = (rows[name].astype(float) for name in FACTOR_ENTRIES)
+        whitened = np.array([xx * east_m + yx * north_m + zx * up_m, yy * north_m + zy * up_m, zz * up_m])
+        # These are entries of the inverse of the FIM's factor. Its columns' lengths are the axes' deviations.
+        inverse_yx, inverse_zy, inverse_zx = -yx / (xx * yy), -zy / (yy * zz), (yx * zy / yy - zx) / (xx * zz)
+        variance_m2 = np.array([xx**-2 + inverse_yx**2 + inverse_zx**2, yy**-2 + inverse_zy**2, zz**-2])
+        paper_m = _by_axis(rows, "paper_{}_m")
 
-    def _sample_bounds(self, fixes: _Fixes) -> None:
-        rows = fixes.rows
-        drawn = self._rng.random(len(fixes.ok)) < self._sample_share
-        sampled = drawn & rows["settled"] & np.isfinite(rows["crlb_vertical_m"])
-        xx, yy, zz = fixes.variance_m2
-        bounds = [xx, fixes.east_north_m2, yy, zz, rows["paper_horizontal_m"], rows["paper_vertical_m"]]
+        fixes = FixTerms(rows, error_m, 2 * np.log(xx * yy * zz))
+        fixes.add_errors(self.errors)
+        self._add_against_the_bound(fixes, whitened, variance_m2**-0.5)
+        self._add_against_the_paper(fixes, paper_m**2)
+        if has_predictions:
+            self._add_against_the_prediction(fixes)
+        self.error_m[:, occasion, user] = np.where(fixes.settled, fixes.size_m, np.nan)
+        np.minimum.at(self.first_fix, user[is_found], occasion[is_found])
+        sampled = (self._rng.random(len(user)) < self._sample_share) & fixes.settled & (fixes.why_not != SINGULAR)
+        bounds = [variance_m2[0], inverse_yx / yy + inverse_zx * inverse_zy, *variance_m2[1:], *paper_m]
         self.bound_samples.append(np.array([values[sampled] for values in bounds]))
 
+    def _add_against_the_bound(self, fixes: FixTerms, whitened: Floats, per_m: Floats) -> None:
+        """Add the fixes to which the CRLB applies, with each error scaled by its own bound."""
+        sums, rows, user, is_linear = self.bounds, fixes.rows, fixes.user, fixes.why_not == LINEAR
+        shared, bias_m = rows["shared_ellipsoid"], np.array([rows[f"bias_{axis}_m"] for axis in "xyz"])
+        sums.add(user, fixes.settled & ~is_linear, why_not=fixes.why_not == np.arange(len(WHY_NOT_LINEAR))[:, None])
+        sums.add(user, fixes.settled & is_linear, linear=1, failed=~fixes.ok)
+        tested = fixes.ok & is_linear
+        sums.add(user, tested, tested=1, square=fixes.square_m2 / fixes.bound_m2)
+        sums.add(user, tested, shared=_by_axis(rows, "shared_{}") ** 2, shared_in_mean=shared)
+        sums.add(user, tested, per_m=per_m, error=fixes.error_m * per_m, bias=bias_m * per_m)
+        shaped = tested & (rows["ellipsoid_curvature"] <= LINEAR_CURVATURE)  # The whole ellipsoid is linear too.
+        sums.add(user, shaped, shaped=1, covered=(whitened**2).sum(axis=0) <= ELLIPSOID_95)
+        sums.add(user, shaped, whitened_products=whitened[:, None] * whitened, shared_in_shape=shared**2)
 
-def _add_errors(sums: ErrorSums, fixes: _Fixes) -> None:
-    rows = fixes.rows
-    settled = fixes.settled()
-    sums.fixes += settled.count()
-    sums.ambiguous += settled.sum(rows["status"] == AMBIGUOUS)
+    def _add_against_the_paper(self, fixes: FixTerms, paper_m2: Floats) -> None:
+        """Add the fixes of sound geometry, whose distance from the paper's bound is that of the impairments."""
+        is_sound = fixes.is_sound & np.isfinite(paper_m2[0])
+        self.paper.add(fixes.user, is_sound, attempts=1)
+        squares_m2 = {"paper_m2": paper_m2, "extended_m2": fixes.bound_m2, "measured_m2": fixes.square_m2}
+        self.paper.add(fixes.user, is_sound & fixes.ok, predicted=1, **squares_m2)
 
-    ok = fixes.settled(fixes.ok)
-    sums.ok += ok.count()
-    sums.error_m += ok.sum(fixes.error_m)
-    sums.products_m2 += ok.products(fixes.error_m)
-    sums.square_m2 += ok.sum(fixes.square_m2)
-    sums.fourth_m4 += ok.sum(fixes.square_m2**2)
-    sums.shared.add(ok.sum(rows["shared_ellipsoid"] ** 2))
-    sums.shared_in_mean.add(ok.sum(rows["shared_ellipsoid"]))
-
-    bounded = fixes.settled(fixes.ok & (fixes.why_not != SINGULAR))
-    sums.bounded += bounded.count()
-    sums.bound_m2 += bounded.sum(fixes.bound_m2)
-    sums.log_opt_d += bounded.sum(fixes.log_opt_d)
-
-    is_sound = np.isin(fixes.why_not, SOUND_GEOMETRY) & np.isfinite(rows["paper_horizontal_m"])
-    sums.sound_attempts += fixes.settled(is_sound).count()
-    sound = fixes.settled(fixes.ok & is_sound)
-    sums.sound += sound.count()
-    sums.sound_square_m2 += sound.sum(fixes.square_m2)
-    sums.sound_bound_m2 += sound.sum(fixes.bound_m2)
-    sums.sound_paper_m2 += sound.sum(np.array([rows[f"paper_{axis}_m"] for axis in AXES], float) ** 2)
-
-
-def _add_against_bounds(sums: BoundSums, fixes: _Fixes) -> None:
-    rows, is_linear = fixes.rows, fixes.why_not == LINEAR
-    for reason in np.unique(fixes.why_not[~is_linear]):
-        sums.why_not[reason] += fixes.settled(fixes.why_not == reason).count()
-    linear = fixes.settled(is_linear)
-    sums.linear += linear.count()
-    sums.failed += linear.sum(~fixes.ok)
-
-    tested = fixes.settled(is_linear & fixes.ok)
-    per_m = fixes.variance_m2**-0.5
-    sums.tested += tested.count()
-    sums.square += tested.sum(fixes.square_m2 / fixes.bound_m2)
-    sums.shared_horizontal.add(tested.sum(rows["shared_horizontal"] ** 2))
-    sums.shared_vertical.add(tested.sum(rows["shared_vertical"] ** 2))
-    sums.per_m += tested.sum(per_m)
-    sums.error += tested.sum(fixes.error_m * per_m)
-    sums.predicted_bias += tested.sum(np.array([rows[f"bias_{axis}_m"] for axis in "xyz"]) * per_m)
-    sums.shared_in_mean.add(tested.sum(rows["shared_ellipsoid"]))
-
-    shaped = fixes.settled(is_linear & fixes.ok & (rows["ellipsoid_curvature"] <= LINEAR_CURVATURE))
-    sums.shaped += shaped.count()
-    sums.covered += shaped.sum((fixes.whitened**2).sum(axis=0) <= ELLIPSOID_95)
-    sums.whitened_products += shaped.products(fixes.whitened)
-    sums.shared_in_shape.add(shaped.sum(rows["shared_ellipsoid"] ** 2))
+    def _add_against_the_prediction(self, fixes: FixTerms) -> None:
+        """Add the fixes that state their own error, and those that were made where the plan predicts one."""
+        sums, rows, user = self.promises, fixes.rows, fixes.user
+        xx, xy, yy = (rows[f"covariance_{axes}_m2"].astype(float) for axes in ("xx", "xy", "yy"))
+        inside = inside_95_ellipse(fixes.error_m[0], fixes.error_m[1], xx, xy, yy)
+        sums.add(user, fixes.ok & np.isfinite(xx), fixes=1, inside=inside)
+        predicted_m2, promised_m2 = _by_axis(rows, "predicted_{}_m") ** 2, _by_axis(rows, "promised_{}_m") ** 2
+        sums.add(user, fixes.settled & np.isfinite(predicted_m2[0]), attempts=1)
+        tested, square = fixes.ok & np.isfinite(predicted_m2[0]), fixes.square_m2 / predicted_m2
+        shared = np.fmin(_by_axis(rows, "shared_{}") * fixes.bound_m2 / predicted_m2, 1) ** 2
+        sums.add(user, tested, measured_m2=fixes.square_m2, predicted_m2=predicted_m2, promised_m2=promised_m2)
+        sums.add(user, tested, predicted=1, square=square, fourth=square**2, shared=shared)
+        sums.add(user, tested, headroom=np.sqrt(promised_m2 / predicted_m2))

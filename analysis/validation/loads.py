@@ -1,12 +1,11 @@
-"""What a run's shared cells add up to: their loads, their interference, and the delays of the messages."""
+"""This module gives the statistics of a run's shared cells: their loads, interference and delays."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from analysis.validation.sums import Group, Sums, total
-from scenarios.arrays import Bools, Floats, number_or_none
+from analysis.validation.sums import Sums
+from scenarios.arrays import Bools, Floats, Ints, number_or_none
 from sim.records.run import Run
 
 if TYPE_CHECKING:
@@ -17,127 +16,88 @@ _FULL = 0.99
 _FREE_BACKHAUL = 0.8
 """A link that is fuller holds its cells back, which their predicted load leaves out."""
 _MOST_CATCHING_UP = 0.25
-"""Of a run. A cell that stays full for longer is not just working off a backlog."""
+"""A cell that stays full for more than this share of a run is not just working off a backlog."""
 _LONGEST_WITHIN_A_FADE_S = 0.5
 _MOST_SLOWDOWN = 10.0
-"""Over the prediction. Later ones met an outage or a deep fade, which the formula does not know."""
+"""A delay over this many times its prediction is due to an outage or a deep fade, which the formula leaves out."""
 
 
-@dataclass(slots=True)
-class CellSums(Sums):
-    """Each is weighted by time."""
-
-    rows: Floats = total()
-    time_s: Floats = total()
-    load: Floats = total()
-    predicted_load: Floats = total()
-    variance_s: Floats = total()
-    rise_db: Floats = total()
-    predicted_rise_db: Floats = total()
-
-
-@dataclass(slots=True)
-class DelaySums(Sums):
-    """Of delays over their predictions, in batches of consecutive messages."""
-
-    messages: Floats = total()
-    batches: Floats = total()
-    mean: Floats = total()
-    square: Floats = total()
-
-
-class Lateness(NamedTuple):
-    """By user."""
-
-    messages: Floats
-    late: Floats
-    mean_delay_s: Floats
+def add_lateness(
+    sums: Sums, user: Ints, counted: Bools, created_s: Floats, delay_s: Floats, deadline_s: Floats, end_s: float
+) -> None:
+    """Add the messages whose deadline passed before the end. The delay of one that never arrived is NaN."""
+    is_due = counted & (created_s + deadline_s <= end_s)
+    sums.add(user, is_due, due=1, late=~(delay_s <= deadline_s))
+    sums.add(user, is_due & (delay_s >= 0), arrived=1, delay_s=delay_s)
 
 
 def _catching_up(cells: "pd.DataFrame", duration_s: float) -> Bools:
-    """The rows from each change of a cell's users until it first has time to spare. It is in no steady state then."""
+    """Mark the rows from each change of a cell's users until it first has time to spare, as no steady state."""
     by_cell = cells.groupby("cell", sort=False)
     has_changed = cells["predicted_load"] != by_cell["predicted_load"].shift()
     spells = [cells["cell"], has_changed.groupby(cells["cell"]).cumsum()]
     had_time = ((cells["load"] < _FULL) | (cells["waiting_bytes"] == 0)).astype(int)
     is_over = had_time.groupby(spells).cumsum() - had_time > 0
     since_s = cells["time_s"] - cells["time_s"].groupby(spells).transform("first")
-    return np.asarray(~is_over & (since_s < _MOST_CATCHING_UP * duration_s))
+    return (~is_over & (since_s < _MOST_CATCHING_UP * duration_s)).to_numpy()
 
 
 class LoadStatistics:
-    """From cells.csv and messages.csv."""
+    """This holds cells.csv and messages.csv, and the sums that are checked."""
 
     def __init__(self, run: Run, anchor_ids: list[str]) -> None:
         assert run.cells is not None and run.messages is not None
         self.cells, self.messages, self._scenario = run.cells, run.messages, run.scenario
         self._user = self.messages["user"].map({user.id: n for n, user in enumerate(run.scenario.users)}).to_numpy(int)
         self.anchor = self.cells["cell"].map({name: number for number, name in enumerate(anchor_ids)}).to_numpy(int)
-        """Of each row of `cells`."""
+        """This is the anchor's index for each row of `cells`."""
         self._created_s = self.messages["created_s"].to_numpy()
         self.delay_s = self.messages["delivered_s"].to_numpy() - self._created_s
         is_catching_up = _catching_up(self.cells, run.scenario.duration_s)
-        self.by_cell = self._cell_sums(anchor_ids, ~is_catching_up)
+        self.by_cell = self._cell_sums(len(anchor_ids), ~is_catching_up)
         self.delays = self._delay_sums(self.cells[is_catching_up])
 
-    def _cell_sums(self, anchor_ids: list[str], is_steady: Bools) -> CellSums:
-        cells, sums = self.cells, CellSums.zeros(len(anchor_ids))
+    def _cell_sums(self, anchors: int, is_steady: Bools) -> Sums:
+        """Add up the rows of each cell that has users and room on its backhaul, weighted by time."""
+        cells, sums, span_s = self.cells, Sums(anchors), self.cells["span_s"].to_numpy()
         has_users = (cells["predicted_variance_s"] > 0) | (cells["carried_bps"] > 0)
         chosen = is_steady & (has_users & (cells["predicted_backhaul_load"] < _FREE_BACKHAUL)).to_numpy()
-        group, span_s = Group(self.anchor, chosen, len(anchor_ids)), cells["span_s"].to_numpy()
-        sums.rows += group.count()
-        sums.time_s += group.sum(span_s)
-        for total_of, column in (
-            (sums.load, "load"),
-            (sums.predicted_load, "predicted_load"),
-            (sums.variance_s, "predicted_variance_s"),
-            (sums.rise_db, "noise_rise_db"),
-            (sums.predicted_rise_db, "predicted_noise_rise_db"),
-        ):
-            total_of += group.sum(span_s * cells[column].to_numpy())
+        names = ("load", "predicted_load", "predicted_variance_s", "noise_rise_db", "predicted_noise_rise_db")
+        weighted = {name: span_s * cells[name].to_numpy() for name in names}
+        sums.add(self.anchor, chosen, rows=1, time_s=span_s, **weighted)
         return sums
 
-    def _delay_sums(self, catching_up: "pd.DataFrame") -> DelaySums:
-        predicted_s, sums = self.messages["predicted_delay_s"].to_numpy(), DelaySums.zeros(1)
+    def _delay_sums(self, catching_up: "pd.DataFrame") -> Sums:
+        """Add up the delays over their predictions, in batches of consecutive messages."""
+        predicted_s = self.messages["predicted_delay_s"].to_numpy()
         longest_s = _LONGEST_WITHIN_A_FADE_S if self._scenario.radio.fading else np.inf
-        chosen = (predicted_s < longest_s) & (
-            self._created_s + _MOST_SLOWDOWN * predicted_s < self._scenario.duration_s
-        )
+        has_time = self._created_s + _MOST_SLOWDOWN * predicted_s < self._scenario.duration_s
+        chosen = has_time & (predicted_s < longest_s)
         starts_s = np.sort(catching_up["time_s"].to_numpy())
         ends_s = np.sort((catching_up["time_s"] + catching_up["span_s"]).to_numpy())
-        chosen &= np.searchsorted(starts_s, self._created_s, "right") == np.searchsorted(
-            ends_s, self._created_s, "right"
-        )
+        begun, ended = (np.searchsorted(times_s, self._created_s, "right") for times_s in (starts_s, ends_s))
+        chosen &= begun == ended
         ratio = np.fmin(self.delay_s[chosen] / predicted_s[chosen], _MOST_SLOWDOWN)
-        sums.messages += len(ratio)
-        if len(ratio) >= 5 * BATCHES:
-            means = np.array([batch.mean() for batch in np.array_split(ratio, BATCHES)])
-            sums.batches += BATCHES
-            sums.mean += means.sum()
-            sums.square += (means**2).sum()
+        means = np.array([batch.mean() for batch in np.array_split(ratio, BATCHES) if len(ratio) >= 5 * BATCHES])
+        totals = {"messages": len(ratio), "batches": len(means), "mean": means.sum(), "square": (means**2).sum()}
+        return Sums(1, {name: np.array([total], float) for name, total in totals.items()})
+
+    def lateness(self, deadlines_s: Floats, counted_from_s: Floats) -> Sums:
+        """Return the sums of each user's data since their first deployment."""
+        sums, user, created_s = Sums(len(deadlines_s)), self._user, self._created_s
+        counted = (self.messages["kind"] == "data").to_numpy() & ~self.messages["lost"].to_numpy(bool)
+        counted &= created_s >= counted_from_s[user]
+        add_lateness(sums, user, counted, created_s, self.delay_s, deadlines_s[user], self._scenario.duration_s)
         return sums
 
-    def lateness(self, deadlines_s: Floats, counted_from_s: Floats) -> Lateness:
-        """Of each user's data since their first deployment. One that still had time at the end is not counted."""
-        deadline_s, user = deadlines_s[self._user], self._user
-        counted = (self.messages["kind"] == "data").to_numpy() & (self._created_s >= counted_from_s[user])
-        counted &= (self._created_s + deadline_s <= self._scenario.duration_s) & ~self.messages["lost"].to_numpy(bool)
-        every, delivered = (
-            Group(user, chosen, len(deadlines_s)) for chosen in (counted, counted & (self.delay_s >= 0))
-        )
-        late = every.sum(~(self.delay_s <= deadline_s))
-        return Lateness(1.0 * every.count(), late, delivered.sum(self.delay_s) / delivered.count())
-
     def backlog_bytes(self, times_s: Floats) -> Floats:
-        """The most that waited since the time before. Lost messages are left out."""
+        """Return the most bytes that waited between each time and the one before. Lost messages are left out."""
         kept = self.messages[~self.messages["lost"].to_numpy(bool)]
         moments_s = np.concatenate([kept["created_s"], kept["delivered_s"].fillna(np.inf)])
         order = np.argsort(moments_s, kind="stable")
         waiting = np.append(0, np.cumsum(np.concatenate([kept["bytes"], -kept["bytes"]])[order]))
         last = np.searchsorted(moments_s[order], times_s, "right")
-        return np.asarray(
-            np.maximum(np.maximum.reduceat(waiting[: last[-1] + 1], np.append(0, last[:-1])), waiting[last])
-        )
+        return np.maximum(np.maximum.reduceat(waiting[: last[-1] + 1], np.append(0, last[:-1])), waiting[last])
 
     def _of_cells(self) -> list[dict[str, Any]]:
         return [
@@ -154,7 +114,7 @@ class LoadStatistics:
         ]
 
     def summary(self) -> dict[str, Any]:
-        """The `load` of summary.json."""
+        """Return the `load` of summary.json."""
         size, duration_s = self.messages["bytes"].to_numpy(), self._scenario.duration_s
         is_delivered, is_lost = np.isfinite(self.delay_s), self.messages["lost"].to_numpy(bool)
         delays_s = self.delay_s[is_delivered]

@@ -1,14 +1,13 @@
-"""What a run's rates add up to: the service given, and the gains of ground and air links behind it."""
+"""This module gives the terms of a run's rates: the service given, and the gains of ground and air links behind it."""
 
-from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from analysis.validation.reading import Rows
-from analysis.validation.sums import Group, Sums, total
-from scenarios.arrays import Bools, Floats
+from analysis.validation.reading import Chunk
+from analysis.validation.sums import Sums
+from scenarios.arrays import Bools, Floats, Ints
 from scenarios.radio import propagation
 from scenarios.radio.fading import STEADY, Fading, air_fading
 from scenarios.radio.link_model import Sight
@@ -22,14 +21,9 @@ RATE_COLUMNS = [
     "station_rate_bps", "predicted_station_rate_bps",
 ]  # fmt: skip
 OTHER_RATE_COLUMNS = [
-    "blocked",
-    "snr_db",
-    "predicted_snr_db",
-    "station_snr_db",
-    "predicted_station_snr_db",
-    "link_rate_bps",
-]
-"""Those that only some runs have."""
+    "blocked", "snr_db", "predicted_snr_db", "station_snr_db", "predicted_station_snr_db", "link_rate_bps",
+]  # fmt: skip
+"""Only some runs have these columns."""
 _LEAST_BPS = 1000
 """Rates are stored in whole bit/s, which says too little about a link that carries less than this."""
 _TABLED_SNRS, _LEVELS_PER_BLOCK = np.geomspace(1e-4, 1e14, 1800), 30
@@ -38,56 +32,17 @@ LEAST_SNR_DB = -200
 """The tables' figures level off at −300 dB."""
 
 
-@dataclass(slots=True)
-class ServiceSums(Sums):
-    """These sums run while a user's planned server is on station."""
-
-    samples: Floats = total()
-    rate_bps: Floats = total()
-    predicted_bps: Floats = total()
-    below: Floats = total()
-
-
-@dataclass(slots=True)
-class GroundSums(Sums):
-    """Sums over the samples of each user's best ground link."""
-
-    samples: Floats = total()
-    outages: Floats = total()
-    fading_power: Floats = total()
-
-
-@dataclass(slots=True)
-class TwoStateSums(Sums):
-    """Of something that takes one value in LoS and another in NLoS."""
-
-    samples: Floats = total()
-    measured: Floats = total()
-    predicted: Floats = total()
-    variance: Floats = total()
-
-    def add(self, group: Group, measured: Floats | Bools, predicted: Floats, variance: Floats) -> None:
-        """More samples."""
-        self.samples += group.count()
-        self.measured += group.sum(measured)
-        self.predicted += group.sum(predicted)
-        self.variance += group.sum(variance)
-
-
-@dataclass(slots=True)
-class AirSums(Sums):
-    """Sums over the samples in which a UAV is the user's server."""
-
-    gain: TwoStateSums = total()
-    rate_bps: TwoStateSums = total()
-    shortfall: TwoStateSums = total()
-    rate_at_mean_gain_bps: Floats = total()
+def add_service(sums: Sums, user: Ints, settled: Bools, rate_bps: Floats, needed_bps: Floats) -> None:
+    """Add the rates that users got while their planned server was on station. Runs and campaigns both do."""
+    sums.add(user, settled, samples=1, rate_bps=rate_bps, below=rate_bps < needed_bps)
 
 
 def air_gain_moments(radio: Radio, sight: Sight, los_share: Floats, blocked: Bools) -> tuple[Floats, Floats]:
-    """The mean and the variance of an air link's power factor, by its lines of sight and its fades."""
+    """Return the mean and the variance of an air link's power factor, by its lines of sight and its fades."""
     direct, scattered = (air_fading(radio, has_direct_path).variance for has_direct_path in (True, False))
-    variance = los_share * (1 - los_share) * (sight.los_factor - sight.nlos_factor) ** 2 * radio.fading
+    variance = los_share * (1 - los_share) * (sight.los_factor - sight.nlos_factor) ** 2
+    if not radio.fading:
+        variance = np.zeros_like(variance)
     if scattered:
         variance += los_share * sight.los_factor**2 * np.where(blocked, scattered, direct)
         variance += (1 - los_share) * sight.nlos_factor**2 * scattered
@@ -95,7 +50,7 @@ def air_gain_moments(radio: Radio, sight: Sight, los_share: Floats, blocked: Boo
 
 
 class _FadedRates(NamedTuple):
-    """At a mean gain."""
+    """These are the moments of a fading link's rate at one mean gain, and its share of time under the need."""
 
     mean_bps: Floats
     variance: Floats
@@ -118,7 +73,7 @@ def _fade_quantiles(fading: Fading) -> Floats:
 
 
 def _rate_moments(radio: Radio, fading: Fading, log_gain: Floats) -> tuple[Floats, Floats]:
-    """The mean and the variance, from a table of which only the blocks that these gains fall in are worked out."""
+    """Return the rate's mean and variance from a table, of which only the blocks that are needed are worked out."""
     levels = np.log(_TABLED_SNRS / uplink_snr_per_gain(radio))
     above = np.clip(np.searchsorted(levels, log_gain), 1, len(levels) - 1)
     table = np.full((2, len(levels) // _LEVELS_PER_BLOCK, _LEVELS_PER_BLOCK), np.nan)
@@ -136,55 +91,42 @@ def _block_of_moments(radio: Radio, fading: Fading, block: int) -> tuple[Floats,
 
 
 class RateStatistics:
-    """Sums by user, and every rate, shape (occasions, users)."""
+    """This holds the sums of the rates by user, and every rate in a grid of shape (occasions, users)."""
 
     def __init__(self, scenario: Scenario, sight: Sight, needed_bps: Floats) -> None:
-        self._radio = scenario.radio
-        self._sight = sight
-        self._needed_bps = needed_bps
-        self._users = len(needed_bps)
-        self.service = ServiceSums.zeros(self._users)
-        self.ground = GroundSums.zeros(self._users)
-        self.air = AirSums.zeros(self._users)
-        self.rate_bps = np.full((scenario.occasion_count, self._users), np.nan, np.float32)
+        self._radio, self._sight, self._needed_bps = scenario.radio, sight, needed_bps
+        self.service, self.ground = Sums(len(needed_bps)), Sums(len(needed_bps))
+        self.air_gain, self.air_rate, self.air_shortfall = (Sums(len(needed_bps)) for _ in range(3))
+        """These are of the samples in which a UAV is the server. Each differs between LoS and NLoS."""
+        self.rate_bps = np.full((scenario.occasion_count, len(needed_bps)), np.nan, np.float32)
 
-    def add(self, rows: Rows) -> None:
-        """More rows of rates.csv."""
+    def add(self, rows: Chunk) -> None:
+        """Add more rows of rates.csv."""
         self.rate_bps[rows["occasion"], rows["user"]] = rows["rate_bps"]
-        served = Group(rows["user"], rows["settled"], self._users)
-        self.service.samples += served.count()
-        self.service.rate_bps += served.sum(rows["rate_bps"])
-        self.service.predicted_bps += served.sum(rows["predicted_rate_bps"])
-        self.service.below += served.sum(rows["rate_bps"] < self._needed_bps[rows["user"]])
-        self._add_ground(rows)
-        self._add_air(rows)
+        add_service(self.service, rows["user"], rows["settled"], rows["rate_bps"], self._needed_bps[rows["user"]])
+        self.service.add(rows["user"], rows["settled"], predicted_rate_bps=rows["predicted_rate_bps"])
+        own, predicted = self._gain(rows, ""), self._gain(rows, "predicted_")
+        on_ground = (rows["server"] >= 0) & np.isnan(rows["los_probability"])  # Otherwise, take the best station.
+        gain, _ = np.where(on_ground, own, self._gain(rows, "station_"))
+        outage_gain, is_telling = np.where(on_ground, predicted, self._gain(rows, "predicted_station_"))
+        power = gain / outage_gain * propagation.fading_quantile(self._radio)
+        self.ground.add(rows["user"], is_telling > 0, samples=1, outages=gain < outage_gain, power=power)
+        self._add_air(rows, own[0], *predicted)
 
-    def _gain(self, rows: Rows, prefix: str) -> tuple[Floats, Bools]:
-        """From a link's stored SNR, or else from its rate; and whether that tells enough."""
+    def _gain(self, rows: Chunk, prefix: str) -> tuple[Floats, Bools]:
+        """Return a link's gain from its stored SNR, or else from its rate, and whether that tells enough."""
         if f"{prefix}snr_db" in rows:
             snr_db = rows[f"{prefix}snr_db"]
             return 10 ** (snr_db / 10) / uplink_snr_per_gain(self._radio), snr_db > LEAST_SNR_DB
         rate_bps = np.asarray(rows[f"{prefix}rate_bps"], float)
         return gain_for_rate(self._radio, rate_bps), rate_bps >= _LEAST_BPS
 
-    def _add_ground(self, rows: Rows) -> None:
-        on_ground = (rows["server"] >= 0) & np.isnan(rows["los_probability"])
-        gain, _ = np.where(on_ground, self._gain(rows, ""), self._gain(rows, "station_"))
-        outage_gain, is_telling = np.where(
-            on_ground, self._gain(rows, "predicted_"), self._gain(rows, "predicted_station_")
-        )
-        group = Group(rows["user"], is_telling > 0, self._users)
-        self.ground.samples += group.count()
-        self.ground.outages += group.sum(gain < outage_gain)
-        self.ground.fading_power += group.sum(gain / outage_gain * propagation.fading_quantile(self._radio))
-
-    def _add_air(self, rows: Rows) -> None:
-        radio, air = self._radio, self.air
+    def _add_air(self, rows: Chunk, gain: Floats, mean_gain: Floats, is_telling: Bools) -> None:
+        radio = self._radio
         rate_bps, los_share = rows["link_rate_bps" if "link_rate_bps" in rows else "rate_bps"], rows["los_probability"]
         needed_bps = self._needed_bps[rows["user"]]
         blocked = rows.get("blocked", np.False_)
         mean, variance = air_gain_moments(radio, self._sight, los_share, blocked)
-        (gain, _), (mean_gain, is_telling) = self._gain(rows, ""), self._gain(rows, "predicted_")
         path_gain = mean_gain / mean
         los, nlos = (self._sight.factor(1.0), self._sight.factor(0.0)) if radio.fading else (mean, mean)
         direct, scattered = (air_fading(radio, has_direct_path) for has_direct_path in (True, False))
@@ -199,10 +141,11 @@ class RateStatistics:
             los_share * (1 - los_share) * step_bps**2 + los_share * los_variance + (1 - los_share) * nlos_variance
         )
         short = los_share * los_short + (1 - los_share) * nlos_short
-        group = Group(
-            rows["user"], np.isfinite(los_share) & is_telling & (rows["cause"] != Cause.BACKHAUL), self._users
-        )
-        air.gain.add(group, gain / path_gain, mean, variance)
-        air.rate_bps.add(group, rate_bps, nlos_bps + los_share * step_bps, rate_variance)
-        air.shortfall.add(group, rate_bps < needed_bps, short, short * (1 - short))
-        air.rate_at_mean_gain_bps += group.sum(rows["predicted_rate_bps"])
+        chosen = np.isfinite(los_share) & is_telling & (rows["cause"] != Cause.BACKHAUL)
+        for sums, measured, predicted, scatter in (
+            (self.air_gain, gain / path_gain, mean, variance),
+            (self.air_rate, rate_bps, nlos_bps + los_share * step_bps, rate_variance),
+            (self.air_shortfall, rate_bps < needed_bps, short, short * (1 - short)),
+        ):
+            sums.add(rows["user"], chosen, samples=1, measured=measured, predicted=predicted, variance=scatter)
+        self.air_rate.add(rows["user"], chosen, at_mean_gain_bps=rows["predicted_rate_bps"])

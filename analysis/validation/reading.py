@@ -1,4 +1,4 @@
-"""A stored run's tables as numpy columns, a few rows at a time."""
+"""This module reads a stored run's tables as numpy columns, a few rows at a time."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -12,30 +12,34 @@ from sim.positioning.fixes import STATUSES
 from sim.radio.causes import CAUSE_NAMES
 from sim.records import recorder
 from sim.records.run import Run
-from sim.records.tables import from_text, read_batches
+from sim.records.tables import from_text, read_batches, stored_columns
 
-Rows = dict[str, Any]
-"""Columns by name. Text is replaced by its place in the list of users, anchors, statuses or causes."""
+Chunk = dict[str, Any]
+"""A chunk holds some rows' columns by name. Text is replaced by the index of its user, anchor, status or cause."""
 
 
 class TableReader:
-    """Reads one run. `anchor_ids` are its stations, then its UAVs; no server is −1."""
+    """A reader opens one run. `anchor_ids` are its stations, then its UAVs; no server is −1."""
 
     def __init__(self, run: Run) -> None:
         self.run = run
-        self.anchor_ids = [station.id for station in run.scenario.stations] + [
-            uav["id"] for uav in run.facts["fleet"]["uavs"]
-        ]
-        cells = {"": -1} | _places(self.anchor_ids)
+        self.anchor_ids = [station.id for station in run.scenario.stations]
+        self.anchor_ids += [uav["id"] for uav in run.facts["fleet"]["uavs"]]
+        cells = {"": -1} | _indices(self.anchor_ids)
         self._codes = {
-            "user": _places([user.id for user in run.scenario.users]),
-            "status": _places(STATUSES),
-            "cause": with_retired_causes(_places(CAUSE_NAMES)),
+            "user": _indices([user.id for user in run.scenario.users]),
+            "status": _indices(STATUSES),
+            "cause": with_retired_causes(_indices(CAUSE_NAMES)),
             **dict.fromkeys(("server", "station", "anchor"), cells),
         }
 
-    def rows(self, name: str, columns: Sequence[str] | None = None) -> Iterator[Rows]:
-        """A table in pieces, with `occasion` added where it has `time_s`."""
+    def stored(self, name: str, columns: Sequence[str]) -> list[str]:
+        """Return those of some columns that a table has."""
+        stored = stored_columns(self.run.folder / name)
+        return [column for column in columns if column in stored]
+
+    def rows(self, name: str, columns: Sequence[str] | None = None) -> Iterator[Chunk]:
+        """Yield a table in chunks, with `occasion` added where it has `time_s`."""
         scenario = self.run.scenario
         path = self.run.folder / name
         count = 0
@@ -56,20 +60,21 @@ class TableReader:
             return column.to_numpy(zero_copy_only=False)
         names = column.dictionary.to_pylist()
         try:
-            places = [self._codes[key][from_text(name) if table.endswith(".csv") else name] for name in names]
+            indices = [self._codes[key][from_text(name) if table.endswith(".csv") else name] for name in names]
         except KeyError as error:
-            raise InputError(
-                f"{self.run.folder / table}: {key}", f"{error} is not of this run", "Restore the file."
-            ) from None
-        return np.array(places)[column.indices.to_numpy()]
+            where = f"{self.run.folder / table}: {key}"
+            raise InputError(where, f"{error} is not of this run", "Restore the file.") from None
+        return np.array(indices)[column.indices.to_numpy()]
 
-    def fixes(self) -> Iterator[Rows]:
-        """fixes.csv, joined row for row with its details. Its z are elevations, in which errors are measured."""
+    def fixes(self) -> Iterator[Chunk]:
+        """Yield fixes.csv, joined row for row with its details. Its z are elevations, in which errors are measured."""
         columns = ["time_s", "user", "status", "settled", "cause", "crlb_horizontal_m", "crlb_vertical_m"]
         columns += [f"{prefix}{axis}_m" for prefix in ("", "true_") for axis in "xyz"]
         on_terrain = self.run.scenario.has_terrain
-        columns += ["elevation_m", "true_elevation_m"] * on_terrain
-        columns += ["track_x_m", "track_y_m", "track_error_95_m"] * self.run.scenario.positioning.track
+        if on_terrain:
+            columns += ["elevation_m", "true_elevation_m"]
+        if self.run.scenario.positioning.track:
+            columns += ["track_x_m", "track_y_m", "track_error_95_m"]
         details = self.rows(recorder.DETAILS)
         held = {"user": np.zeros(0)}
         for rows in self.rows(recorder.FIXES, columns):
@@ -85,5 +90,5 @@ class TableReader:
             held = {key: values[count:] for key, values in held.items()}
 
 
-def _places(names: Sequence[str]) -> dict[str, int]:
-    return {name: place for place, name in enumerate(names)}
+def _indices(names: Sequence[str]) -> dict[str, int]:
+    return {name: index for index, name in enumerate(names)}

@@ -1,4 +1,4 @@
-"""The second question: did each user get what they asked for, from the first deployment to the end?"""
+"""This module asks the second question: did each user get what they asked for, once the UAVs were deployed?"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from analysis.validation import intervals
-from analysis.validation.accuracy import Accuracy
+from analysis.validation.accuracy import MeasuredAccuracy
 from analysis.validation.fixes import AXES
-from analysis.validation.loads import Lateness
 from analysis.validation.losses import Losses
 from analysis.validation.statistics import POSITION_SERVICE, RATE_SERVICE, RunStatistics
+from analysis.validation.sums import Sums
 from planner.evaluation.situation import HORIZONTAL, OPT_D, RATE, REQUIREMENTS, VERTICAL
 from scenarios.arrays import Bools, Floats, number_or_none
 
 VERDICTS = ("nothing_asked", "met", "marginal", "too_short", "not_measured", "missed")
-"""From best to worst."""
+"""The verdicts run from the best to the worst."""
 TOLERATED_FAILURES = 0.05
 
 # How far past a requirement the truth may lie, at 95 % confidence, for a run to be long enough to judge it.
@@ -26,7 +26,7 @@ _NEAR_OPT_D = 0.5
 
 @dataclass(frozen=True)
 class _Finding:
-    """For each user: whether the measurement falls short, whether surely so, and whether it is sure not to by much."""
+    """This says whether each user's measurement falls short, whether surely so, and whether surely not by much."""
 
     short: Bools
     surely_short: Bools
@@ -46,7 +46,7 @@ class _Finding:
 
 
 class _Judge:
-    def __init__(self, statistics: RunStatistics, accuracy: Accuracy, losses: Losses) -> None:
+    def __init__(self, statistics: RunStatistics, accuracy: MeasuredAccuracy, losses: Losses) -> None:
         self._statistics, self._accuracy, self._losses = statistics, accuracy, losses
         self._needs = statistics.situation.needs
         self._alpha = 0.05 / max(np.isfinite(self._needs).sum(), 1)
@@ -54,7 +54,7 @@ class _Judge:
     def _share(
         self, service: int, bad: Floats, settled: Floats, inflation: Floats | float, tolerance: float
     ) -> tuple[Floats, _Finding]:
-        """The share of bad occasions. Only those with the plan in place are a sample; the others are certain."""
+        """Judge the share of bad occasions. Only the settled ones are a sample; the others are certain."""
         occasions, certain = self._losses.occasions[service], self._losses.lost_unsettled[service]
         sampled = bad / np.maximum(settled, 1)
         low, _ = intervals.of_share(sampled, settled / inflation, self._alpha)
@@ -64,21 +64,23 @@ class _Judge:
         return share, _Finding(share > tolerance, low > tolerance, (high <= near) & (settled > 0))
 
     def _rate_inflation(self) -> Floats:
-        """How many occasions in a row count as one: by the slowest of the channel's processes, or by a full cell."""
+        """Return how many occasions in a row count as one, by the channel's slowest process or by a full cell."""
         statistics, channel = self._statistics, self._statistics.channel
-        processes = [(channel.jitter, 1)] + [(channel.fading, 2), (channel.sight, 1)] * channel.radio.fading
+        processes = [(channel.jitter, 1)]
+        if channel.radio.fading:
+            processes += [(channel.fading, 2), (channel.sight, 1)]
         slowest = max(statistics.inflation(process, power) for process, power in processes)
-        return np.asarray(np.maximum(slowest, 2 * self._losses.congestion_length - 1))
+        return np.maximum(slowest, 2 * self._losses.congestion_length - 1)
 
     def rate(self) -> tuple[Floats, _Finding]:
         sums, tolerance = self._statistics.rates.service, self._statistics.scenario.radio.outage_tolerance
         return self._share(RATE_SERVICE, sums.below, sums.samples, self._rate_inflation(), tolerance)
 
-    def deadline(self, late: Lateness) -> tuple[Floats, _Finding]:
+    def deadline(self, late: Sums) -> tuple[Floats, _Finding]:
         """Messages that are sent close together share their luck."""
         tolerance = self._statistics.scenario.radio.outage_tolerance
-        count = np.minimum(late.messages, self._losses.occasions[RATE_SERVICE] / self._rate_inflation())
-        share = late.late / late.messages
+        count = np.minimum(late.due, self._losses.occasions[RATE_SERVICE] / self._rate_inflation())
+        share = late.late / late.due
         (low, _), (_, high) = (intervals.of_share(share, count, alpha) for alpha in (self._alpha, 0.05))
         near = min(_NEAR_SHARE * tolerance, (1 + tolerance) / 2)
         return share, _Finding(share > tolerance, low > tolerance, (high <= near) & (count > 0))
@@ -102,9 +104,9 @@ class _Judge:
 
 
 def judge_requirements(
-    statistics: RunStatistics, accuracy: Accuracy, losses: Losses
+    statistics: RunStatistics, accuracy: MeasuredAccuracy, losses: Losses
 ) -> list[dict[str, dict[str, Any]]]:
-    """For each user, a verdict on each requirement.
+    """Return a verdict on each requirement of each user.
 
     A rate holds if it is reached for all but the outage tolerance of the time. An accuracy holds if the
     fixes that succeed reach it, and no more than one in twenty fails or is lost with its UAV.
@@ -134,21 +136,18 @@ def judge_requirements(
     if statistics.loads:
         deadlines_s = statistics.situation.traffic["deadline_s"]
         late = statistics.loads.lateness(deadlines_s, losses.counted_from_s)
-        share_late, finding = judge.deadline(late)
-        for user in np.flatnonzero(
-            np.isfinite(deadlines_s) & (statistics.situation.traffic["messages_per_s"] > 0)
-        ).tolist():
+        (share_late, finding), mean_delay_s = judge.deadline(late), late.delay_s / late.arrived
+        sends = statistics.situation.traffic["messages_per_s"] > 0
+        for user in np.flatnonzero(np.isfinite(deadlines_s) & sends).tolist():
             results[user]["deadline_s"] = {
                 "verdict": finding.verdict(user) if losses.occasions[RATE_SERVICE, user] else "not_measured",
                 "required": float(deadlines_s[user]),
-                "measured": number_or_none(late.mean_delay_s[user]),
+                "measured": number_or_none(mean_delay_s[user]),
                 "share_late": number_or_none(share_late[user]),
             }
     return results
 
 
 def overall_verdict(requirements: dict[str, dict[str, Any]]) -> str:
-    """A user's worst verdict."""
-    return str(
-        max((result["verdict"] for result in requirements.values()), key=VERDICTS.index, default="nothing_asked")
-    )
+    """Return a user's worst verdict."""
+    return max((result["verdict"] for result in requirements.values()), key=VERDICTS.index, default="nothing_asked")

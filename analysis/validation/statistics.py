@@ -1,13 +1,12 @@
-"""One pass over a run's tables, gathering all that the checks and the report need."""
+"""One pass over a run's tables gathers all that the checks and the report need."""
 
 import numpy as np
 
 from analysis.validation.fixes import FixStatistics
 from analysis.validation.frames import ReplayFrames
 from analysis.validation.loads import LoadStatistics
-from analysis.validation.promises import PromiseSums
 from analysis.validation.rates import OTHER_RATE_COLUMNS, RATE_COLUMNS, RateStatistics
-from analysis.validation.reading import Rows, TableReader
+from analysis.validation.reading import Chunk, TableReader
 from analysis.validation.toas import OTHER_TOA_COLUMNS, TOA_COLUMNS, ToaStatistics
 from analysis.validation.tracking import TrackStatistics
 from planner.evaluation.situation import RATE, Situation
@@ -17,7 +16,6 @@ from scenarios.threads import map_in_order
 from sim.radio.channel import Channel
 from sim.records import recorder
 from sim.records.run import Run
-from sim.records.tables import stored_columns
 from sim.streams import Blend, Process
 
 ABSENT = -1
@@ -26,7 +24,7 @@ RATE_SERVICE, POSITION_SERVICE = range(2)
 
 
 class RunStatistics:
-    """Sums by user and anchor, and a few compact grids."""
+    """This holds a run's sums by user and by anchor, and a few compact grids."""
 
     def __init__(self, run: Run) -> None:
         reader = TableReader(run)
@@ -35,56 +33,47 @@ class RunStatistics:
         users = len(scenario.users)
         self.run, self.scenario = run, scenario
         self.situation = Situation.of(as_it_is(scenario))
-        """What people really asked for and sent. Theory rests on `scenario` and `channel`, which are as believed."""
+        """This is what people really asked for and sent. Theory rests on `scenario` and `channel`, as believed."""
         self.channel = Channel(scenario)
         self.has_lasting_errors = bool(lasting_range_variance_m2(scenario.radio, scenario.stations).any())
         self.has_slow_errors = bool(self.channel.echoes.share or self.channel.station_clocks.share)
         self.anchor_ids = reader.anchor_ids
         self.fixes = FixStatistics(scenario, run.facts["rows"].get(recorder.FIXES, 1))
         self.rates = RateStatistics(scenario, self.channel.model.air_sight, self.situation.needs[RATE])
-        toa_columns = set(stored_columns(run.folder / recorder.TOAS))
-        self.has_predictions = "mean_snr_db" in toa_columns
-        self.promises = PromiseSums.zeros(users)
+        self.has_predictions = bool(reader.stored(recorder.TOAS, ["mean_snr_db"]))
+        self.promises = self.fixes.promises
         self.toas = ToaStatistics(scenario, self.channel.model.air_sight, len(self.anchor_ids))
         self.tracks = TrackStatistics(scenario)
         self.frames = ReplayFrames(occasions, users)
         self.cause = np.full((len(SERVICES), occasions, users), ABSENT, np.int8)
         self.settled = np.zeros(self.cause.shape, bool)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # Such rows are not chosen.
-            self._read(reader)
+            halves = self._read_fixes_and_rates, self._read_toas  # They share no sums.
+            list(map_in_order(lambda read: read(reader), halves))
             self.loads = LoadStatistics(run, self.anchor_ids) if self.situation.scenario.radio.shared else None
-
-    def _read(self, reader: TableReader) -> None:
-        """The two halves share no sums."""
-        list(map_in_order(lambda read: read(reader), (self._read_fixes_and_rates, self._read_toas)))
 
     def _read_fixes_and_rates(self, reader: TableReader) -> None:
         for rows in reader.fixes():
-            self.fixes.add(rows)
-            self.tracks.add(rows)
+            self.fixes.add(rows, self.has_predictions)
             self.frames.add_fixes(rows)
-            if self.has_predictions:
-                self.promises.add(rows)
+            if self.scenario.positioning.track:
+                self.tracks.add(rows)
             self._add_service(POSITION_SERVICE, rows)
-        for rows in reader.rows(recorder.RATES, RATE_COLUMNS + self._stored(recorder.RATES, OTHER_RATE_COLUMNS)):
+        for rows in reader.rows(recorder.RATES, RATE_COLUMNS + reader.stored(recorder.RATES, OTHER_RATE_COLUMNS)):
             self.rates.add(rows)
             self.frames.add_rates(rows)
             self._add_service(RATE_SERVICE, rows)
 
     def _read_toas(self, reader: TableReader) -> None:
-        for rows in reader.rows(recorder.TOAS, TOA_COLUMNS + self._stored(recorder.TOAS, OTHER_TOA_COLUMNS)):
+        for rows in reader.rows(recorder.TOAS, TOA_COLUMNS + reader.stored(recorder.TOAS, OTHER_TOA_COLUMNS)):
             self.toas.add(rows)
 
-    def _stored(self, table: str, columns: list[str]) -> list[str]:
-        stored = stored_columns(self.run.folder / table)
-        return [name for name in columns if name in stored]
-
-    def _add_service(self, service: int, rows: Rows) -> None:
+    def _add_service(self, service: int, rows: Chunk) -> None:
         self.cause[service, rows["occasion"], rows["user"]] = rows["cause"]
         self.settled[service, rows["occasion"], rows["user"]] = rows["settled"]
 
     def anchors_inflation(self, power: int) -> float:
-        """That of the anchors' errors. Only the masts' have a part that lasts, and they count by their links."""
+        """Return the inflation of the anchors' errors. Only the masts' have a lasting part, which counts by links."""
         masts_s2 = self.toas.ground_snr.samples.sum() * self.scenario.radio.station_clock_error_s**2
         uavs_s2 = uav_range_variance_s2(self.scenario.fleet)
         of_masts = masts_s2 / (masts_s2 + self.toas.air_snr.samples.sum() * uavs_s2) if masts_s2 else 0.0
@@ -92,5 +81,5 @@ class RunStatistics:
         return float(quick + of_masts * (slow - quick))
 
     def inflation(self, process: Process | Blend, power: int) -> float:
-        """How many consecutive samples of one of the channel's processes count as one."""
+        """Return how many consecutive samples of one of the channel's processes count as one."""
         return process.inflation(self.scenario.positioning.period_s, self.scenario.occasion_count, power)

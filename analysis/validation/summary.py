@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from analysis.validation.accuracy import Accuracy, against_the_paper, against_the_prediction, toa_errors
+from analysis.validation.accuracy import MeasuredAccuracy, against_the_paper, against_the_prediction, toa_errors
 from analysis.validation.areas import area_results
 from analysis.validation.availability import Availability
 from analysis.validation.checks import FALSE_ALARM, Check, check_agreement
@@ -98,8 +98,8 @@ class Validation:
         scenario = self.run.scenario
         plan = self.run.plan
         comparisons = Comparisons(statistics)
-        air = statistics.rates.air.pooled()
-        accuracy = Accuracy(statistics.fixes.errors, comparisons)
+        air = statistics.rates.air_rate.pooled()
+        accuracy = MeasuredAccuracy(statistics.fixes.errors, comparisons)
         users = self._users(accuracy)
         for user, given in zip(users, scenario.users, strict=True):
             user |= {"service_area": given.service_area} if given.service_area else {}
@@ -126,7 +126,7 @@ class Validation:
             "checks": [asdict(check) for check in self.checks],
             "pooled": {
                 **accuracy.pooled().records(statistics.fixes.error_m.reshape(2, -1, 1))[0],
-                "air_rate_at_mean_gain_bps": number_or_none((air.rate_at_mean_gain_bps / air.rate_bps.samples).item()),
+                "air_rate_at_mean_gain_bps": number_or_none((air.at_mean_gain_bps / air.samples).item()),
             },
             "toas": toa_errors(statistics),
             "against_the_paper": against_the_paper(statistics),
@@ -139,7 +139,7 @@ class Validation:
                 {"id": name, "not_heard": int(unheard), "checks": _brief(checks)}
                 for name, unheard, checks in zip(
                     statistics.anchor_ids,
-                    statistics.toas.not_heard,
+                    statistics.toas.links.not_heard,
                     self._agreement.individual["anchor"],
                     strict=True,
                 )
@@ -148,21 +148,22 @@ class Validation:
         }
 
     def _predictions(self) -> list[dict[str, float | None]]:
-        sums = self.statistics.promises
-        names = [f"predicted_{axis}_m" for axis in AXES] * self.statistics.has_predictions
+        sums, names = self.statistics.promises, [f"predicted_{axis}_m" for axis in AXES]
+        if not self.statistics.has_predictions:
+            return [{}] * len(self.run.scenario.users)
         return [
-            dict(zip(names, map(number_or_none, rmse_m), strict=False))
+            dict(zip(names, map(number_or_none, rmse_m), strict=True))
             for rmse_m in np.sqrt(sums.predicted_m2 / sums.predicted).T
         ]
 
-    def _users(self, accuracy: Accuracy) -> list[dict[str, Any]]:
+    def _users(self, accuracy: MeasuredAccuracy) -> list[dict[str, Any]]:
         statistics, rates = self.statistics, self.statistics.rates.service
         parts = zip(
             statistics.situation.user_ids,
             judge_requirements(statistics, accuracy, self._losses),
             map(or_, self.availability.user_records(), self._losses.user_records()),
             rates.rate_bps / rates.samples,
-            rates.predicted_bps / rates.samples,
+            rates.predicted_rate_bps / rates.samples,
             accuracy.records(statistics.fixes.error_m),
             self._predictions(),
             statistics.tracks.user_records(),

@@ -1,79 +1,44 @@
-"""Sums over a table's rows, by user or by anchor. Each is declared, so that a misspelt name is an error."""
-
-from dataclasses import dataclass, field, fields
-from typing import Any, Self
+"""This module adds up the terms of a table's rows by their owner, which is a user or an anchor."""
 
 import numpy as np
 
 from scenarios.arrays import Bools, Floats, Ints
 
 
-def total(*shape: int) -> Any:
-    """Declare a sum. Its array has this shape, and then an axis of owners."""
-    return field(metadata={"shape": shape})
-
-
-@dataclass(slots=True)
 class Sums:
-    """Its fields are declared with `total`, or are Sums themselves."""
+    """Each term that was added is an attribute. It has the term's leading axes, and then an axis of owners.
 
-    @classmethod
-    def zeros(cls, owners: int) -> Self:
-        """Sums that are all zero, for so many users or anchors."""
-        parts: dict[str, Any] = {}
-        for part in fields(cls):
-            if isinstance(part.type, type) and issubclass(part.type, Sums):
-                parts[part.name] = part.type.zeros(owners)
+    `numpy.bincount` does the work, as a data frame's `groupby` would cost a campaign more than its small batches do.
+    """
+
+    def __init__(self, owners: int, totals: dict[str, Floats] | None = None, pool: slice | None = None) -> None:
+        self.totals = {} if totals is None else totals
+        self._owners, self._pool = owners, pool
+
+    def __getattr__(self, name: str) -> Floats:
+        if name.startswith("_") or (self.totals and name not in self.totals):
+            raise AttributeError(name)
+        return self._pooled(self.totals.get(name, np.zeros(self._owners)))  # An empty table adds no term.
+
+    def add(self, owner: Ints, chosen: Bools, /, **terms: Floats | Bools | int) -> None:
+        """Add the chosen rows of each term, of shape (..., rows). A term of 1 counts the rows."""
+        rows = slice(None) if chosen.all() else np.flatnonzero(chosen)
+        owner = owner[rows]
+        for name, values in terms.items():
+            if isinstance(values, int):
+                total = np.bincount(owner, minlength=self._owners) * float(values)
             else:
-                parts[part.name] = np.zeros((*part.metadata["shape"], owners))
-        return cls(**parts)
+                parts = [np.bincount(owner, values[at][rows], self._owners) for at in np.ndindex(values.shape[:-1])]
+                total = np.reshape(parts, (*values.shape[:-1], self._owners))
+            self.totals[name] = self.totals.get(name, 0.0) + total
 
-    def pooled(self, owners: slice = slice(None)) -> Self:
-        """The same sums over all or some owners, as those of one."""
-        parts: dict[str, Any] = {}
-        for part in fields(self):
-            value = getattr(self, part.name)
-            if isinstance(value, Sums):
-                parts[part.name] = value.pooled(owners)
-            else:
-                parts[part.name] = value[..., owners].sum(axis=-1, keepdims=True)
-        return type(self)(**parts)
+    def pooled(self, owners: slice = slice(None)) -> "Sums":
+        """Return the sums of all or some owners as those of a single one. Sums that are pooled stay as they are."""
+        return Sums(self._owners, self.totals, self._pool or owners)
 
+    def and_roots(self, name: str) -> Floats:
+        """Stack a sum on the sum of its owners' square roots, as `intervals.effective_count` takes them."""
+        return self._pooled(np.array([self.totals[name], np.sqrt(self.totals[name])]))
 
-@dataclass(slots=True)
-class SharedErrors(Sums):
-    """The samples' correlation with the slow errors that all users share; see `intervals.effective_count`."""
-
-    correlation: Floats = total()
-    root: Floats = total()
-
-    def add(self, correlation: Floats) -> None:
-        """More samples."""
-        self.correlation += correlation
-        self.root = np.sqrt(self.correlation)
-
-
-class Group:
-    """Some rows of a table, grouped by their owner."""
-
-    def __init__(self, owner: Ints, chosen: Bools, owners: int) -> None:
-        self._chosen: Bools | slice = slice(None) if chosen.all() else chosen
-        self._owner = owner[self._chosen]
-        self._owners = owners
-
-    def count(self) -> Ints:
-        """The rows of each owner."""
-        return np.bincount(self._owner, minlength=self._owners)
-
-    def sum(self, values: Floats | Bools) -> Floats:
-        """Add up the values of each user or anchor: from shape (..., rows) to (..., owners)."""
-        if values.ndim > 1:
-            return np.array([self.sum(part) for part in values])
-        return np.asarray(np.bincount(self._owner, values[self._chosen], self._owners), float)
-
-    def products(self, vectors: Floats) -> Floats:
-        """Outer products of shape (3, rows), summed to (3, 3, owners)."""
-        products = np.empty((3, 3, self._owners))
-        for row, column in zip(*np.tril_indices(3), strict=True):
-            products[row, column] = products[column, row] = self.sum(vectors[row] * vectors[column])
-        return products
+    def _pooled(self, values: Floats) -> Floats:
+        return values if self._pool is None else values[..., self._pool].sum(axis=-1, keepdims=True)

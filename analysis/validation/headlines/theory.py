@@ -124,7 +124,7 @@ def theory_headline(
     if failed := [check.name for check in all_checks if check.verdict == "fail"]:
         return Headline("Theory", f"{counted(len(failed), 'check')} failed", f"{', '.join(failed)}. {tally}", "bad")
     fixes = int(losses.occasions[POSITION_SERVICE].sum())
-    bound_covers = checks["horizontal_rmse"].samples > LEAST_COVERAGE * fixes
+    bound_covers = "horizontal_rmse" in checks and checks["horizontal_rmse"].samples > LEAST_COVERAGE * fixes
     against = "prediction" if statistics.has_predictions and not bound_covers else "rmse"
     of_fixes = {axis: checks[f"{axis}_{against}"] for axis in AXES if f"{axis}_{against}" in checks}
     coverage = of_fixes["horizontal"].samples / max(fixes, 1)

@@ -1,17 +1,34 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import ilacsim
-from analysis.validation.fixes import ErrorSums
+from analysis.validation.sums import Sums
 from tests.support import case
 
 
-def test_a_misspelt_sum_is_an_error():
-    sums = ErrorSums.zeros(3)
+def test_sums_are_those_of_a_groupby_and_a_misspelt_one_is_an_error():
+    rng, sums = np.random.default_rng(1), Sums(4)
+    table = pd.DataFrame({"owner": rng.integers(3, size=50), "a": rng.random(50), "b": rng.random(50)})
+    table.loc[::7, "a"] = np.nan
+    for rows in (table[:20], table[20:]):
+        sums.add(rows["owner"].to_numpy(), rows["a"].notna().to_numpy(), rows=1, both=rows[["a", "b"]].to_numpy().T)
+    expected = table.dropna().assign(rows=1).groupby("owner").sum().reindex(range(4), fill_value=0)
+    assert np.vstack([sums.both, sums.rows]) == pytest.approx(expected.to_numpy().T)
+    counts = expected["rows"][1:]
+    assert sums.pooled(slice(1, None)).and_roots("rows").ravel() == pytest.approx([counts.sum(), np.sqrt(counts).sum()])
     with pytest.raises(AttributeError):
-        sums.fixs += 1
-    with pytest.raises(AttributeError):
-        sums.fixs = np.ones(3)
+        _ = sums.rowz
+
+
+def test_the_bounds_own_checks_are_listed_only_where_they_can_apply():
+    def names(**keys):
+        return {check.name for check in ilacsim.validate(ilacsim.simulate(case(duration_s=100, **keys))).checks}
+
+    of_the_bound = {"horizontal_rmse", "opt_d_per_user", "toa_variance"}
+    assert of_the_bound <= names(planner__accuracy="predicted")
+    impaired = names(planner__accuracy="predicted", radio__frequency_offset_hz=20)
+    assert not of_the_bound & impaired and {"horizontal_prediction", "toa_snr_ground"} <= impaired
 
 
 def test_plans_users_and_checks_as_frames(triangle_run):
