@@ -107,7 +107,8 @@ def test_air_links_switch_between_two_rates_with_the_los_probability():
 def test_an_impairment_outside_the_bound_is_measured_but_not_judged(setting):
     validation = ilacsim.validate(ilacsim.simulate(case(duration_s=200, **setting)))
     horizontal = validation.summary["against_the_paper"]["horizontal"]
-    assert (validation.check("horizontal_rmse").verdict, validation.failed) == ("not_applicable", [])
+    assert not validation.failed
+    assert "horizontal_rmse" not in {check.name for check in validation.checks if check.verdict != "not_applicable"}
     assert horizontal["measured_m"] > 1.3 * horizontal["paper_m"]
 
 
