@@ -47,9 +47,10 @@ class MeetEverything(WeightedPenalty):
     _MOST_REPAIRS = 200
     _RELOCATIONS = 2
     """So many UAVs are moved after each new one, while the search has work left."""
-    _MOST_FRUITLESS = 20
-    """It gives up after so many additions in a row win nobody, and take less than `_PROGRESS` off the shortfalls."""
-    _PROGRESS = 0.4
+    _FEWEST_FRUITLESS, _MOST_FRUITLESS, _FRUITLESS_WORK = 4, 20, 6000
+    """It gives up after so many additions in a row win nobody and make no progress: fewer, where each is much work."""
+    _PROGRESS, _PROGRESS_SHARE = 0.4, 0.03
+    """Progress takes at least this much off the summed shortfalls, and at least this share of them."""
     _MISSED_WEIGHT = 20.0
     _FOCUS_ITEMS, _FOCUS_UAVS = 3, 4
 
@@ -72,8 +73,9 @@ class MeetEverything(WeightedPenalty):
 
     def _one_more(self, score: Score) -> Move:
         lack = sum(np.maximum(shortfall, 0).sum() for shortfall in score.shortfalls.values())
-        self._fruitless = 0 if lack < self._least_lack - self._PROGRESS else self._fruitless + 1
-        self._least_lack = min(self._least_lack, lack)
+        self._fruitless += 1
+        if self._least_lack - lack > max(self._PROGRESS, self._PROGRESS_SHARE * lack):
+            self._fruitless, self._least_lack = 0, lack
         self._relocations = self._RELOCATIONS
         self._focus(score)
         return add
@@ -86,7 +88,10 @@ class MeetEverything(WeightedPenalty):
             return repair if self._repairs <= self._MOST_REPAIRS + len(layout) else None
         if self.is_new_best(search, layout):
             self.best, self._fruitless = layout, 0
-        if score.is_met or self._fruitless > self._MOST_FRUITLESS:
+        if score.is_met:
+            return None
+        affordable = self._FRUITLESS_WORK / search.work_of_a_move(len(layout))
+        if self._fruitless > np.clip(affordable, self._FEWEST_FRUITLESS, self._MOST_FRUITLESS):
             return None
         if not self._has_extended:
             self._has_extended = True
