@@ -31,7 +31,7 @@ def hits(bits: Words, columns: Ints, rows: Ints | None = None) -> Bools:
 
 def row_sizes(bits: Words) -> Ints:
     """Count the columns that are set in each row."""
-    return np.asarray(np.bitwise_count(bits).sum(axis=1, dtype=np.int64))
+    return np.bitwise_count(bits).sum(axis=1, dtype=np.int64)
 
 
 def sparse_rows(bits: Words, width: int) -> sparse.csr_array:

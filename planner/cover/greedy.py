@@ -95,7 +95,7 @@ def _hull(points_m: Floats) -> Ints:
     from scipy.spatial import ConvexHull, QhullError
 
     try:
-        return np.asarray(ConvexHull(points_m).vertices)
+        return ConvexHull(points_m).vertices
     except QhullError:  # Fewer than three points, or all in a line.
         return np.arange(len(points_m))
 

@@ -10,14 +10,14 @@ from planner.cover.effort import Effort
 from planner.cover.greedy import members
 from scenarios.arrays import Floats, Ints
 
-LARGEST_SIZE = 5e6
-"""No limit on nodes shortens the root node, so a model beyond this `size` is not given to HiGHS."""
+LARGEST_PROGRAM = 5e6
+"""No limit on nodes shortens the root node, so a model beyond this `program_size` is not given to HiGHS."""
 _SIZE_OF_ALL_NODES = 2e8
-"""Divided by a model's `size`, this is the limit on branch-and-bound nodes."""
+"""Divided by a model's `program_size`, this is the limit on branch-and-bound nodes."""
 _MOST_NODES = 2**31 - 1
 
 
-def size(matrix: sparse.csr_array) -> int:
+def program_size(matrix: sparse.csr_array) -> int:
     """Return the work of one linear relaxation: a pivot for each row, which visits the entries and the variables."""
     return int(matrix.shape[0]) * int(matrix.nnz + 10 * matrix.shape[1])
 
@@ -60,11 +60,11 @@ def _columns(problem: Any, count: int) -> list[Any]:
     return [problem.add_variable(f"x{column}", 0, 1, "Integer") for column in range(count)]
 
 
-def _solve(problem: Any, variables: list[Any], model_size: int, effort: Effort) -> tuple[list[int] | None, float]:
+def _solve(problem: Any, variables: list[Any], size: int, effort: Effort) -> tuple[list[int] | None, float]:
     """Return the chosen columns, or None if HiGHS found no solution, and the bound that it proved."""
     import pulp
 
-    nodes = min(math.ceil(effort.factor * _SIZE_OF_ALL_NODES / model_size), _MOST_NODES)
+    nodes = min(math.ceil(effort.factor * _SIZE_OF_ALL_NODES / size), _MOST_NODES)
     solver = pulp.HiGHS(msg=False, gapRel=0, timeLimit=effort.remaining_s, mip_max_nodes=nodes, parallel="off")
     # These are the steps of `problem.solve` but the last, in which PuLP 3 fails on the status for a node limit.
     solver.createAndConfigureSolver(problem)
@@ -86,7 +86,7 @@ def fewest_columns(matrix: sparse.csr_array, fewer_than: int, effort: Effort) ->
     problem += pulp.lpSum(variables)
     for row in range(matrix.shape[0]):
         problem += pulp.lpSum([variables[column] for column in members(matrix, row).tolist()]) >= 1
-    chosen, bound = _solve(problem, variables, size(matrix), effort)
+    chosen, bound = _solve(problem, variables, program_size(matrix), effort)
     smaller = chosen if chosen and len(chosen) < fewer_than else None
     return smaller, math.ceil(min(max(bound, 0), fewer_than) - 1e-6)
 
@@ -102,4 +102,4 @@ def most_groups(matrix: sparse.csr_array, group: Ints, weight: Floats, most: int
     problem += pulp.lpSum(variables) <= most
     for row, owner in enumerate(group.tolist()):
         problem += pulp.lpSum([variables[column] for column in members(matrix, row).tolist()]) >= served[owner]
-    return _solve(problem, variables, size(matrix), effort)[0]
+    return _solve(problem, variables, program_size(matrix), effort)[0]

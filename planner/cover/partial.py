@@ -41,7 +41,7 @@ class PartialCover:
         rng = np.random.default_rng(size)
         for _ in range(int(min(_RESTARTS, effort.factor * _RESTART_ENTRIES / self.matrix.nnz))):
             chosen = max(self._greedy_then_swap(size, effort, self._perturbed(chosen, rng)), chosen, key=self._value)
-        if exact and self.weight.max() <= 1e6 and ilp.size(self.matrix) <= ilp.LARGEST_SIZE * effort.factor:
+        if exact and self.weight.max() <= 1e6 and ilp.program_size(self.matrix) <= ilp.LARGEST_PROGRAM * effort.factor:
             proposed = ilp.most_groups(self.matrix, self.group, self.weight, size, effort)
             if proposed and self._value(proposed) > self._value(chosen) + 0.5:
                 chosen = self._greedy_then_swap(size, effort, proposed)
@@ -73,7 +73,7 @@ class PartialCover:
         missing = np.bincount(self.group[is_open], minlength=len(self.weight))
         worth = np.where(missing == 1, self.weight, half_credit)
         both = (self.weight - 2 * worth)[self.pair] * (missing[self.pair] == 2)
-        return np.asarray(self._rows_of_column @ (worth[self.group] * is_open) + self._pairs_of_column @ both)
+        return self._rows_of_column @ (worth[self.group] * is_open) + self._pairs_of_column @ both
 
     def _greedy_then_swap(self, size: int, effort: Effort, start: list[int] | None = None) -> list[int]:
         chosen = list(start or [])

@@ -20,7 +20,7 @@ def _dominated(sets: sparse.csr_array, drop_subsets: bool, work: float) -> Bools
         dense = sets.toarray().astype(np.float32)
         within = dense @ dense.T == sizes[:, None]
         within &= ~within.T | (np.arange(count)[:, None] > np.arange(count))
-        return np.asarray(within.any(axis=1 if drop_subsets else 0))
+        return within.any(axis=1 if drop_subsets else 0)
     holders = sets.tocsc()
     dropped = np.zeros(count, bool)
     arrays = [part.astype(np.int32, copy=False) for m in (sets, holders) for part in (m.indptr, m.indices)]

@@ -134,10 +134,10 @@ def solve(matrix: sparse.csr_array, seed: int, effort: Effort, prove: bool = Tru
         if part.matrix.shape[0] > _EASY_ROWS:
             work = _SEARCH_ENTRIES * share
             part.chosen = local_search.improve(part.matrix, part.chosen, part.lower_bound, work, seed, effort)
-    size_left = ilp.LARGEST_SIZE * effort.factor
+    size_left = ilp.LARGEST_PROGRAM * effort.factor
     for part in unproven:
-        is_easy, size = part.matrix.shape[0] <= _EASY_ROWS, ilp.size(part.matrix)
-        is_affordable = size <= ilp.LARGEST_SIZE if is_easy else prove and size <= size_left
+        is_easy, size = part.matrix.shape[0] <= _EASY_ROWS, ilp.program_size(part.matrix)
+        is_affordable = size <= ilp.LARGEST_PROGRAM if is_easy else prove and size <= size_left
         if is_affordable and len(part.chosen) > part.lower_bound and not effort.is_aborted:
             smaller, bound = ilp.fewest_columns(part.matrix, len(part.chosen), effort)
             part.chosen = smaller or part.chosen

@@ -40,7 +40,7 @@ class SpanningTree(NamedTuple):
         for part in range(len(best) - 1, 0, -1):
             total += np.minimum(best[part], self.gap[part])
             best[self.parent[part]] = np.minimum(best[self.parent[part]], np.maximum(best[part], self.gap[part]))
-        return np.asarray(total + best[0])
+        return total + best[0]
 
 
 def spanning_tree(nodes: Ints, gaps: Floats) -> SpanningTree:

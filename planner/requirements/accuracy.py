@@ -83,7 +83,7 @@ class AllAnchors(Requirement):
     def penalty(self, shortfall: Floats) -> Floats:
         """Charge a step for a user who is missed, and a slope that goes on a little into the slack."""
         slope = 0.3 * np.maximum(shortfall + _WANTED_SLACK, 0) + 0.05 * np.exp(np.minimum(shortfall, 0) / 4)
-        return np.asarray(0.5 * (shortfall > 0) + slope)
+        return 0.5 * (shortfall > 0) + slope
 
     def estimate_with(self, insertion: Insertion, options: Ints) -> Shortfalls:
         """Estimate by the CRLB. For many options, only the users who lack most are sampled."""
@@ -192,7 +192,7 @@ def _farthest_point_sample(user_m: Floats, count: int) -> Ints:
 
 
 def _logarithm(ratio: Floats) -> Floats:
-    return np.asarray(np.log(np.clip(ratio, 1e-12, 1e12)))
+    return np.log(np.clip(ratio, 1e-12, 1e12))
 
 
 def _of_one_more_anchor(users: Situation, anchors: Anchors) -> Constraints:

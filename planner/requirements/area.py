@@ -52,7 +52,7 @@ class ServedAreas(Requirement):
         return cls(situation, planned.joined(_loads(situation)) if scenario.radio.shared else planned)
 
     def _beyond_tolerance(self, unserved: Bools) -> Floats:
-        return np.asarray(_shares(self.everyone, unserved) - _TOLERATED_SHARE)
+        return _shares(self.everyone, unserved) - _TOLERATED_SHARE
 
     def shortfall(self, layout: Layout) -> Floats:
         """Measure each area's shortfall on this round's points, which the search has not seen."""
@@ -137,7 +137,7 @@ def _checked(situation: Situation, number: int) -> Situation:
 
 def _shares(situation: Situation, is_chosen: Bools) -> Floats:
     """Return the share of each area's checked points that is chosen."""
-    return np.asarray(is_chosen.reshape(len(situation.scenario.service_areas), -1).mean(axis=1))
+    return is_chosen.reshape(len(situation.scenario.service_areas), -1).mean(axis=1)
 
 
 def promised_shares(situation: Situation, uav_m: Floats) -> list[float]:

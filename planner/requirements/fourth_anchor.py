@@ -37,7 +37,7 @@ class FourthAnchor(RegionCover):
         self.is_provisional = (
             situation.scenario.is_predicted and rounds < _MOST_TIGHTENINGS and not situation.hooks.method
         )
-        super().__init__(_regions(tightened(situation, self._factors), candidate_m))
+        super().__init__(_accuracy_regions(tightened(situation, self._factors), candidate_m))
 
     def refined(self, layout: Layout) -> "FourthAnchor | None":
         """Shrink the region of each user whose predicted error falls short, by as much as it exceeds the CRLB."""
@@ -52,7 +52,7 @@ class FourthAnchor(RegionCover):
         return FourthAnchor(self._situation, layout.candidate_m, factors, self._rounds + 1)
 
 
-def _regions(situation: Situation, candidate_m: Floats) -> Regions:
+def _accuracy_regions(situation: Situation, candidate_m: Floats) -> Regions:
     stations = situation.stations_beside_one_uav().bound()
     users = np.flatnonzero(accuracy_shortfall(situation.needs[ACCURACY], accuracy_of(stations)).max(axis=0) > 1)
     constraints = Constraints.of_accuracy(situation, stations).take(users)

@@ -45,7 +45,7 @@ class Load(Requirement):
         self._assignment = lru_cache(maxsize=16)(self._assign)
 
     def _gains(self, layout: Layout) -> Floats:
-        return np.asarray(self._senders.planned_gains(layout.uav_m) * self._senders.has_path(layout.uav_m)[:, None])
+        return self._senders.planned_gains(layout.uav_m) * self._senders.has_path(layout.uav_m)[:, None]
 
     def _assign(self, layout: Layout) -> Assignment | None:
         gains = self._gains(layout)
@@ -67,7 +67,7 @@ class Load(Requirement):
 
     def penalty(self, shortfall: Floats) -> Floats:
         """Charge a step for a user who is missed, and a slope that goes on into the slack."""
-        return np.asarray(0.3 * (shortfall > 0) + np.maximum(shortfall + 0.2, 0))
+        return 0.3 * (shortfall > 0) + np.maximum(shortfall + 0.2, 0)
 
     def estimate_with(self, insertion: Insertion, options: Ints) -> Shortfalls:
         """A new cell relieves each user, and the cell that they leave, as far as it would serve them more cheaply."""

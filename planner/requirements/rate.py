@@ -26,13 +26,13 @@ class Rate(RegionCover):
     @classmethod
     def of(cls, situation: Situation, candidate_m: Floats, graph: BackhaulGraph | None = None) -> "Rate":
         """Find the regions of the believed world, and then those of each world of `planner.also_in`."""
-        regions = _regions(situation, candidate_m, graph)
+        regions = _rate_regions(situation, candidate_m, graph)
         for _, there in also_in(situation):  # What is out of reach only there is found when the plan is verified.
-            regions = regions.joined(replace(_regions(there, candidate_m, None), out_of_reach={}))
+            regions = regions.joined(replace(_rate_regions(there, candidate_m, None), out_of_reach={}))
         return cls(regions)
 
 
-def _regions(situation: Situation, candidate_m: Floats, graph: BackhaulGraph | None) -> Regions:
+def _rate_regions(situation: Situation, candidate_m: Floats, graph: BackhaulGraph | None) -> Regions:
     """Find the rates' regions.
 
     With backhaul, a region also holds the candidates from which a UAV links a station that gives the rate.

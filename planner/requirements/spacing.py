@@ -17,17 +17,17 @@ class Spacing(Requirement):
 
     def _too_close(self, first_m: Floats, second_m: Floats) -> Bools:
         offset_m = first_m[:, :, None] - second_m[:, None, :]
-        return np.asarray(np.einsum("ijk,ijk->jk", offset_m, offset_m) < self._least_m2)
+        return np.einsum("ijk,ijk->jk", offset_m, offset_m) < self._least_m2
 
     def crowded_pairs(self, uav_m: Floats) -> Ints:
         """Return the pairs that are too close, by their indices in `uav_m`, the earlier first; shape (pairs, 2)."""
         pairs = np.argwhere(self._too_close(uav_m, uav_m))
-        return np.asarray(pairs[pairs[:, 0] < pairs[:, 1]])
+        return pairs[pairs[:, 0] < pairs[:, 1]]
 
     def with_room(self, layout: Layout, options: Ints) -> Ints:
         """Return the options that are free, and far enough from every UAV."""
         crowded = self._too_close(layout.uav_m, layout.candidate_m[:, options]).any(axis=0)
-        return np.asarray(options[~crowded & ~np.isin(options, layout.index)])
+        return options[~crowded & ~np.isin(options, layout.index)]
 
     def shortfall(self, layout: Layout) -> Floats:
         """Count the pairs that are too close."""

@@ -159,7 +159,7 @@ def _options(
         requirement.propose(insertion, item if requirement is missed else None) for requirement in problem.active
     )
     options = np.unique(np.concatenate([nearby, *proposed]))
-    return np.asarray(options[(options[:, None] != insertion.others.index).all(axis=1)])
+    return options[(options[:, None] != insertion.others.index).all(axis=1)]
 
 
 def ranked(search: LayoutSearch, insertion: Insertion, options: Ints, requirements: Sequence[Requirement]) -> Ints:

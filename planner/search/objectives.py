@@ -205,7 +205,7 @@ class MostServed(Objective):
             else:
                 lack[requirement.user[items]] += np.maximum(shortfall, 0)
         lost = np.where(lack > 0, 1 - self._NEARLY_SERVED / (1 + lack) ** 2, 0)
-        return np.asarray(self._hard_weight * hard + self._weight @ lost)
+        return self._hard_weight * hard + self._weight @ lost
 
     def next_move(self, search: LayoutSearch, layout: Layout) -> Move | None:
         """Relocate or add a UAV. Each move sees the users' weights with new noise, to leave local minima."""

@@ -26,7 +26,7 @@ Miss = tuple[int, int]
 def _nearest(position_m: Floats, user_m: Floats) -> Floats:
     from scipy.spatial import KDTree
 
-    return np.asarray(position_m[:, np.unique(KDTree(position_m[:2].T).query(user_m[:2].T)[1])])
+    return position_m[:, np.unique(KDTree(position_m[:2].T).query(user_m[:2].T)[1])]
 
 
 def _sample(position_m: Floats, user_m: Floats) -> Floats:

@@ -50,7 +50,7 @@ def assumed_height_per_m(scenario: Scenario, user_m: Floats) -> Floats | None:
         return None
     x_m, y_m, _ = user_m
     here_m, east_m, north_m = scenario.ground.elevation_m([x_m, x_m + 1, x_m], [y_m, y_m, y_m + 1])
-    return np.asarray(np.array([here_m - east_m, here_m - north_m, np.ones_like(here_m)]) / error_m)
+    return np.array([here_m - east_m, here_m - north_m, np.ones_like(here_m)]) / error_m
 
 
 class Bound:
@@ -132,7 +132,7 @@ class Bound:
     @cached_property
     def covariance_m2(self) -> Floats:
         """Return the CRLB in m², which has a meaning only where `regular`; shape (3, 3, fixes)."""
-        return np.asarray(np.einsum("kin,kjn->ijn", self._inverse_factor, self._inverse_factor))
+        return np.einsum("kin,kjn->ijn", self._inverse_factor, self._inverse_factor)
 
     @property
     def opt_d(self) -> Floats:
@@ -152,7 +152,7 @@ class Bound:
     @cached_property
     def sensitivity(self) -> Floats:
         """Return how far the fix moves for a metre of error in each range; shape (3, anchors, fixes)."""
-        return np.asarray(-np.einsum("ijn,jkn->ikn", self.covariance_m2, self.weighted_direction))
+        return -np.einsum("ijn,jkn->ikn", self.covariance_m2, self.weighted_direction)
 
     def without_each_anchor(self) -> Floats:
         """Return opt-D and the horizontal and vertical RMSE with each anchor left out; shape (3, anchors, fixes).

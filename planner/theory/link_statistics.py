@@ -41,4 +41,4 @@ def statistics_of(links: MeanLinks, snr_per_gain: float, error_m2: float, airbor
 
 def direct_share(links: MeanLinks) -> Floats:
     """Return the share of time in which air links have their direct path."""
-    return np.asarray(links.los_probability * ~links.terrain.blocked)
+    return links.los_probability * ~links.terrain.blocked

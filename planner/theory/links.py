@@ -144,7 +144,7 @@ class LinkBudget:
             )
             for direct in (True, False)
         )
-        return np.asarray(links.path_gain * np.where(links.terrain.blocked, blocked, clear))
+        return links.path_gain * np.where(links.terrain.blocked, blocked, clear)
 
     def planned_air_rate_bps(self, user_m: Floats, uav_m: Floats, indoor: Ints | int = 0) -> Floats:
         """Return the uplink rate to a UAV that the planner counts on, which is the rate law at `planned_air_gain`."""
@@ -176,7 +176,7 @@ class LinkBudget:
         in_los = needed_gain / links.gain_at(1.0)
         short_in_los = np.where(links.terrain.blocked, scattered.under(in_los), direct.under(in_los))
         short_in_nlos = scattered.under(needed_gain / links.gain_at(0.0))
-        return np.asarray(links.los_probability * short_in_los + (1 - links.los_probability) * short_in_nlos)
+        return links.los_probability * short_in_los + (1 - links.los_probability) * short_in_nlos
 
     @property
     def station_snr_per_gain(self) -> float:
@@ -255,7 +255,7 @@ class LinkBudget:
         if self.scenario.radio.rician_k_db is None or self.scenario.radio.multipath == "none":
             return np.zeros_like(direct_share)
         _, in_los, in_nlos = (errors.mean_weight(self.uav_error_m2) for errors in self.multipath)
-        return np.asarray(1 / (in_nlos + direct_share * (in_los - in_nlos)) - self.uav_error_m2)
+        return 1 / (in_nlos + direct_share * (in_los - in_nlos)) - self.uav_error_m2
 
     def ranging_margin(self, links: MeanLinks) -> Floats | float:
         """Return the shadowing margin of a bound, or 1 for a prediction, which samples the shadowing itself."""

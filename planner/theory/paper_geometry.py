@@ -31,7 +31,7 @@ class Ellipse:
         cosine, sine = math.cos(self.angle_rad), math.sin(self.angle_rad)
         along_m, across_m = east_m * cosine + north_m * sine, north_m * cosine - east_m * sine
         inside = (along_m * self.minor_m) ** 2 + (across_m * self.major_m) ** 2 <= (self.major_m * self.minor_m) ** 2
-        return np.asarray(inside & (np.abs(along_m) <= self.major_m))
+        return inside & (np.abs(along_m) <= self.major_m)
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Cone:
         """Tell whether each position, of shape (3, ...), lies inside."""
         offset_m = (position_m.T - self.apex_m).T
         length_m = propagation.distance_m(offset_m)
-        return np.asarray((np.tensordot(self.normal, offset_m, 1) >= self.level * length_m) & (length_m > 0))
+        return (np.tensordot(self.normal, offset_m, 1) >= self.level * length_m) & (length_m > 0)
 
     @property
     def is_empty(self) -> bool:
@@ -123,7 +123,7 @@ class StationGeometry:
         """Return det(H), the determinant of the TDoA Jacobian, for UAVs of shape (3, ...)."""
         offset_m = (uav_m.T - self.user_m).T
         length_m = np.maximum(propagation.distance_m(offset_m), 1e-9)
-        return np.asarray(np.tensordot(self.alpha, offset_m, 1) / length_m - self.c2)
+        return np.tensordot(self.alpha, offset_m, 1) / length_m - self.c2
 
     def opt_d1(self, uav_m: Floats) -> Floats:
         """Return opt-D1 = det(H)²/D1 in m⁻⁶. It leaves out the UAV's own noise, and so always overstates opt-D."""

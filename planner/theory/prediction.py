@@ -95,7 +95,7 @@ def _sorted(fixes: Fix, order: Ints) -> Fix:
 def _over_mean(by_realisation_m2: Floats) -> Floats:
     found = np.isfinite(by_realisation_m2)
     mean_m2 = np.nansum(by_realisation_m2, axis=-1) / np.maximum(found.sum(axis=-1), 1)
-    return np.asarray(np.where(found, by_realisation_m2, USELESS_M**2) / np.maximum(mean_m2, 1e-30)[..., None])
+    return np.where(found, by_realisation_m2, USELESS_M**2) / np.maximum(mean_m2, 1e-30)[..., None]
 
 
 def predict(budget: LinkBudget, fixes: Fix, anchors_on_air: int) -> Prediction:

@@ -68,7 +68,7 @@ class CellLinks(NamedTuple):
     @property
     def mean_gain(self) -> Floats:
         """Return the gain averaged over line of sight and none."""
-        return np.asarray(self.nlos_gain + self.los_probability * (self.los_gain - self.nlos_gain))
+        return self.nlos_gain + self.los_probability * (self.los_gain - self.nlos_gain)
 
 
 @dataclass(frozen=True)
@@ -160,7 +160,7 @@ def _fades(radio: Radio, instants: int) -> Floats:
 
 def _by_cell(values: Floats, server: Ints, cells: int) -> Floats:
     """Sum values of shape (instants, users) over each cell's users, to shape (instants, cells)."""
-    return np.asarray(values @ (server[:, None] == np.arange(cells)))
+    return values @ (server[:, None] == np.arange(cells))
 
 
 class _SampledCells:
@@ -227,7 +227,7 @@ def _late_share(alone_s: Floats, left: Floats, work: Floats, deadline_s: Floats)
     left = np.maximum(left, 1e-9)
     others_allowed = np.floor(np.minimum(deadline_s * left / alone_s, 1e6))
     exponent = others_allowed * np.log(np.clip(work / left, 1e-300, 1))
-    return np.asarray(np.exp(np.maximum(exponent, _NEVER)))
+    return np.exp(np.maximum(exponent, _NEVER))
 
 
 def _over_fades(values: Floats, deadline_s: Floats) -> Floats:
@@ -305,7 +305,7 @@ def _share_past_the_deadline(
     late = _late_share(bits / np.maximum(mean_bps, 1e-9), left, work, deadline_s)
     if s_per_bit.any():
         late = np.maximum(late, _late_share(bits * s_per_bit + 1e-12, *path, deadline_s))
-    return np.asarray(has_one * late.mean(axis=0))
+    return has_one * late.mean(axis=0)
 
 
 def _load_variance_s(sampled: _SampledCells, load: Floats, rate_bps: Floats) -> Floats:
@@ -315,12 +315,12 @@ def _load_variance_s(sampled: _SampledCells, load: Floats, rate_bps: Floats) -> 
     slowest_s = max(turnover_s.max(), 2 * _FADE_S if sampled.demand.radio.fading else 0.0)
     alone_s = np.minimum(traffic["message_bits"] / np.maximum(rate_bps, 1), 1e3) * (rate_bps > 0)
     one_by_one_s = _by_cell(traffic["messages_per_s"] * (alone_s**2).mean(axis=0)[None], sampled.server, sampled.cells)
-    return np.asarray(2 * slowest_s * load.var(axis=0) + one_by_one_s[0])
+    return 2 * slowest_s * load.var(axis=0) + one_by_one_s[0]
 
 
 def _carried_bps(demand: Demand, wanted: Floats, rate_bps: Floats, server: Ints, cells: int) -> Floats:
     fitting = demand.data_share / np.maximum(_by_cell(wanted, server, cells), max(demand.data_share, 1e-9))
-    return np.asarray((fitting * _by_cell(wanted * rate_bps, server, cells)).mean(axis=0))
+    return (fitting * _by_cell(wanted * rate_bps, server, cells)).mean(axis=0)
 
 
 def forecast(demand: Demand, server: Ints, channel: Ints, is_cautious: bool) -> Forecast:

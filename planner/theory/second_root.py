@@ -18,7 +18,7 @@ _NOISE = np.random.default_rng(0).standard_normal((4, 400))
 def ambiguous_share(evidence: Floats) -> Floats:
     """Return the share of fixes in which noise hides so much evidence. A χ² scatters by twice its root."""
     root = np.sqrt(np.clip(evidence, 1e-6, 1e6))
-    return np.asarray(ndtr((_RIVAL_COST / root - root) / 2))
+    return ndtr((_RIVAL_COST / root - root) / 2)
 
 
 def rootless_share(offset_m: Floats, variance_m2: Floats) -> Floats:
@@ -104,9 +104,7 @@ def _doubt(scenario: Scenario, bound: Bound, root_m: Floats, height_m: Floats) -
     reach_m = 0.1 * np.where(bound.weight > 0, bound.range_m, 0).max(axis=0)
     outside_m = np.abs(height_m - np.clip(height_m, *scenario.plausible_heights_m()))
     spread_m2 = scenario.positioning.prior_error_m**2 + np.minimum(bound.horizontal_rmse_m, reach_m) ** 2
-    return np.asarray(
-        (root_m[:2] ** 2).sum(axis=0) / spread_m2 + (outside_m / np.minimum(bound.vertical_rmse_m, reach_m)) ** 2
-    )
+    return (root_m[:2] ** 2).sum(axis=0) / spread_m2 + (outside_m / np.minimum(bound.vertical_rmse_m, reach_m)) ** 2
 
 
 def _other_root_m(offset_m: Floats, variance_m2: Floats, level: bool) -> Floats:
@@ -125,4 +123,4 @@ def _other_root_m(offset_m: Floats, variance_m2: Floats, level: bool) -> Floats:
     weakest = np.linalg.eigh(normal)[1][:, :, 0].T
     towards = (reference[:, 0] * weakest).sum(axis=0)
     quadratic = (weakest[:3] ** 2).sum(axis=0) - weakest[3] ** 2
-    return np.asarray(weakest[:3] * 2 * towards / np.where(np.abs(quadratic) < 1e-9, 1e-9, quadratic))
+    return weakest[:3] * 2 * towards / np.where(np.abs(quadratic) < 1e-9, 1e-9, quadratic)
