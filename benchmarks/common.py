@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tomli_w
 from scipy.optimize import least_squares
 
 CASES = Path(__file__).parent.parent / "tests" / "cases"
@@ -26,6 +27,24 @@ def cpu_timed(call: Callable[[], Any]) -> tuple[Any, float]:
     """Return a call's result and its CPU seconds, with those of its threads and child processes."""
     start_s = sum(os.times()[:4])
     return call(), sum(os.times()[:4]) - start_s
+
+
+def write_district(folder: Path, seed: int, masts: int = 48) -> Path:
+    """Write a field scenario of 1,200 users among masts at random over 5 km × 5 km. Seed 1 gives district-1."""
+    east_north_m = np.random.default_rng(seed).uniform(0, 5000, (masts, 2)).round().tolist()
+    crowd = {"count": 1200, "x_m": [500, 4500], "y_m": [500, 4500], "rate_bps": 20e3, "horizontal_rmse_m": 25}
+    scenario = {
+        "format": 1,
+        "name": f"district-{seed}",
+        "profile": "field",
+        "duration_s": 600,
+        "stations": [{"id": f"m{index}", "x_m": x_m, "y_m": y_m} for index, (x_m, y_m) in enumerate(east_north_m)],
+        "random_users": [crowd],
+        "positioning": {"period_s": 5.12},
+    }
+    path = folder / f"district-{seed}-{masts}.toml"
+    path.write_text(tomli_w.dumps(scenario))
+    return path
 
 
 def command(*arguments: object, checkout: Path | None = None) -> tuple[float, float]:

@@ -1,19 +1,27 @@
 """Whole commands: throughput, scaling, workers and start-up. Run it on an otherwise idle machine."""
 
+import compileall
 import json
-import os
+import shutil
+import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
-from common import CASES, command, run_parts, scipy_fixes, tdoa_problem, timed
+from common import CASES, command, run_parts, scipy_fixes, tdoa_problem, timed, write_district
 
 import ilacsim
 from scenarios.loading.load import scenario_toml
 from sim.radio.link_trials import run_trials
 
 THOUSAND = CASES / "thousand-users-1.toml"
+BEFORE_THE_SPEED_UP, LAST_RELEASE = "1f0638b", "1aaac90"
+DISTRICTS = ((1, 48), (3, 48), (2, 48), (8, 48), (4, 24), (5, 72))
+"""Each has a seed and a number of masts. Of the first nine seeds with 48 masts, 3 and 8 took longest to plan."""
+UNSHARED = "--set", "radio.shared=false"
 
 
 def _positions_only(folder: Path) -> Path:
@@ -108,31 +116,62 @@ def start_up() -> None:
             )
 
 
-def beside_another_version() -> None:
-    """whole runs in turn with the checkout that ILACSIM_OTHER names, on the scenarios as that one stores them"""
-    if "ILACSIM_OTHER" not in os.environ:
-        return
-    other = Path(os.environ["ILACSIM_OTHER"])
+@contextmanager
+def _installed(commit: str) -> Iterator[Path]:
+    """Yield a copy of this repository's commit as an installation leaves it, with bytecode but no compiled kernels."""
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        command("plan", CASES.resolve() / "district-1.toml", "--out", folder / "stored", checkout=other)
-        for title, arguments, rounds in (
-            ("district-1", [folder / "stored" / "scenario.toml"], 3),
-            ("paper", ["paper"], 5),
-            ("1,000 users, given plan", [THOUSAND.resolve(), "--plan", _positions_only(folder)], 3),
-            ("1,000 users", [THOUSAND.resolve()], 3),
-        ):
-            pairs = [
-                [command("run", *arguments, "--out", folder / "run", checkout=each) for each in (None, other)]
-                for _ in range(rounds)
-            ]
-            (ours_s, ours_mb), (other_s, other_mb) = np.median(pairs, axis=0)
-            print(
-                f"{title}: {ours_s:.1f} s and {ours_mb:.0f} MB against {other_s:.1f} s and {other_mb:.0f} MB; "
-                f"{other_s / ours_s:.2f} times as fast",
-                flush=True,
-            )
+        archive, checkout = Path(name) / "source.zip", Path(name) / commit
+        subprocess.run(["git", "archive", "--output", archive, commit], cwd=CASES.parent.parent, check=True)
+        shutil.unpack_archive(archive, checkout)
+        compileall.compile_dir(checkout, quiet=2)
+        yield checkout
+
+
+def _run(checkout: Path | None, *arguments: object) -> tuple[float, float]:
+    with tempfile.TemporaryDirectory() as out:
+        return command("run", *arguments, "--out", out, checkout=checkout)
+
+
+def _compare(title: str, ours: tuple[float, float], other: tuple[float, float]) -> None:
+    print(
+        f"{title}: {ours[0]:.1f} s and {ours[1]:.0f} MB against {other[0]:.1f} s and {other[1]:.0f} MB; "
+        f"{other[0] / ours[0]:.2f} times as fast",
+        flush=True,
+    )
+
+
+def districts() -> None:
+    """districts of 1,200 users beside commit 1f0638b, which had no shared cells; one run each"""
+    with _installed(BEFORE_THE_SPEED_UP) as other:
+        briefly = write_district(other, seed=3), "--set", "duration_s=20"  # This compiles the kernels.
+        _run(None, *briefly, *UNSHARED)
+        _run(other, *briefly)
+        for seed, masts in DISTRICTS:
+            path = write_district(other, seed, masts)
+            _compare(f"seed {seed}, {masts} masts", _run(None, path, *UNSHARED), _run(other, path))
+
+
+def shared_districts() -> None:
+    """two of those districts with the field profile's shared cells, which they overload; one run each"""
+    with tempfile.TemporaryDirectory() as name:
+        _run(None, CASES / "town-1.toml", "--set", "profile=field")  # This compiles the kernels.
+        for seed, masts in DISTRICTS[:2]:
+            seconds, megabytes = _run(None, write_district(Path(name), seed, masts))
+            print(f"seed {seed}, {masts} masts: {seconds:.1f} s and {megabytes:.0f} MB", flush=True)
+
+
+def last_release() -> None:
+    """whole runs of the newest commit beside the last release; the median of three for `paper`, and else one each"""
+    with _installed("HEAD") as ours, _installed(LAST_RELEASE) as other:
+        _compare("paper, first after installing", _run(ours, "paper"), _run(other, "paper"))
+        _compare("paper", *np.median([[_run(ours, "paper"), _run(other, "paper")] for _ in range(3)], axis=0))
+        _compare("valley, compiling its further kernels", _run(ours, "valley"), _run(other, "valley"))
+        _compare("valley", _run(ours, "valley"), _run(other, "valley"))
+        thousand, given = other / "tests" / "cases" / THOUSAND.name, other / "given.json"
+        posts = [uav.model_dump(include={"id", "x_m", "y_m", "z_m"}) for uav in ilacsim.plan(thousand).uavs]
+        given.write_text(json.dumps({"format": 1, "uavs": posts}))
+        _compare("1,000 users, given plan", *(_run(checkout, thousand, "--plan", given) for checkout in (ours, other)))
 
 
 if __name__ == "__main__":
-    run_parts(throughput, receiver, scaling, workers, refusals, start_up, beside_another_version)
+    run_parts(throughput, receiver, scaling, workers, refusals, start_up, districts, shared_districts, last_release)
