@@ -1,1 +1,1 @@
-"""What theory predicts, and where to hover: rates, FIM, CRLB, opt-D, regions, hitting-set solvers."""
+"""The planner chooses where UAVs hover, and predicts what they give each user."""

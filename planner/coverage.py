@@ -1,4 +1,4 @@
-"""Maps of the rate and the position error that the planner's model gives anyone, with the UAVs and without."""
+"""Coverage maps give the rate and the position error that the planner's model predicts, with the UAVs and without."""
 
 import math
 from dataclasses import dataclass, replace
@@ -26,26 +26,26 @@ class Coverage:
     cell_m: float
     height_m: float
     rate_bps: Floats
-    """As a plan would promise it; NaN off the terrain."""
+    """The rate is as a plan would promise it, and NaN off the terrain."""
     error_m: Floats
-    """The horizontal RMSE to expect; NaN where there is no fix that can be trusted."""
+    """The error is the expected horizontal RMSE, and NaN where no fix can be trusted."""
 
     @property
     def edges_m(self) -> tuple[float, float, float, float]:
-        """West, east, south and north."""
+        """Return the western, eastern, southern and northern edges."""
         _, rows, columns = self.rate_bps.shape
         return self.west_m, self.west_m + columns * self.cell_m, self.north_m - rows * self.cell_m, self.north_m
 
 
 def _centres_m(west_m: float, north_m: float, cell_m: float, rows: int, columns: int) -> Floats:
-    """East and north, shape (2, rows, columns)."""
+    """Return the east and north of each grid cell's centre, shape (2, rows, columns)."""
     return np.array(
         np.meshgrid(west_m + cell_m * (np.arange(columns) + 0.5), north_m - cell_m * (np.arange(rows) + 0.5))
     )
 
 
 def _values(situation: Situation, user_m: Floats, uav_m: Floats) -> Floats:
-    """The rate and the error, shape (2, users)."""
+    """Return the rate and the error at these positions, shape (2, users)."""
     count, indoor = user_m.shape[1], int(np.median(situation.indoor))
     needs = np.full((len(REQUIREMENTS), count), np.nan)
     needs[HORIZONTAL] = _ANY_ACCURACY_M  # So that of several UAVs, each takes the best for this.
@@ -57,7 +57,10 @@ def _values(situation: Situation, user_m: Floats, uav_m: Floats) -> Floats:
 def coverage_of(
     scenario: Scenario, plan: Plan, cells: int, hooks: Hooks = NO_HOOKS, is_rough: bool = False
 ) -> Coverage:
-    """On about so many cells, over the area and the users, at their median height and walls. The cells are empty.
+    """Map the area and the users on about so many grid cells, at the users' median height and behind their median
+    walls.
+
+    The radio cells are taken to be empty.
 
     A rough one predicts the errors on a quarter of the sample, which is enough for a picture.
     """
@@ -84,7 +87,7 @@ def coverage_of(
 
 
 def rates_on_flat_ground_bps(scenario: Scenario, plan: Plan, hooks: Hooks, grid: Coverage) -> Floats:
-    """As `coverage_of` gives them on this grid, without the cost of predicting positions."""
+    """Return the rates that `coverage_of` gives on this grid, without the cost of predicting positions."""
     situation = Situation.of(scenario, hooks).with_stations(scenario.stations_are_up(plan.time_s))
     _, rows, columns = grid.error_m.shape
     x_m, y_m = _centres_m(grid.west_m, grid.north_m, grid.cell_m, rows, columns).reshape(2, -1)

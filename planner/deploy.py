@@ -1,4 +1,4 @@
-"""Planning a deployment, and writing down what it promises."""
+"""This module plans a deployment, and writes down what it promises."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -26,7 +26,7 @@ from planner.requirements.spacing import Spacing
 from planner.search.candidates import candidate_positions_m
 from planner.search.placement import Placement, place_uavs
 from planner.smaller_fleets import of_smaller_fleets
-from planner.uplinks import Uplinks
+from planner.uplinks import BackhaulPaths
 from scenarios.arrays import Floats, number_or_none
 from scenarios.coordinates import LocalFrame
 from scenarios.errors import InputError
@@ -41,7 +41,7 @@ ANY_ONE_LOSS = "any one loss"
 
 
 def uav_names(scenario: Scenario) -> Iterator[str]:
-    """The ids of the fleet, in the order in which its UAVs are first used."""
+    """Yield the ids of the fleet, in the order in which its UAVs are first used."""
     fixed = [uav.id for uav in scenario.planner.fixed_uavs or ()]
     taken = {*fixed, *(station.id for station in scenario.stations)}
     yield from fixed
@@ -51,7 +51,9 @@ def uav_names(scenario: Scenario) -> Iterator[str]:
 def check_separation(scenario: Scenario, names: Sequence[str], uav_m: Floats) -> None:
     """Refuse given posts that cannot be held together. Their heights are above the ground."""
     position_m, separation_m = scenario.ground.lifted_m(uav_m), scenario.fleet.separation_m
-    for first, second in Spacing(separation_m).crowded_pairs(position_m)[:1]:
+    crowded = Spacing(separation_m).crowded_pairs(position_m)
+    if len(crowded):
+        first, second = crowded[0]
         apart_m = math.dist(position_m[:, first], position_m[:, second])
         pair = f"{names[first]!r} and {names[second]!r}"
         cause = f"UAVs {pair} are {apart_m:.3g} m apart, but fleet.separation_m is {separation_m:g}"
@@ -59,7 +61,7 @@ def check_separation(scenario: Scenario, names: Sequence[str], uav_m: Floats) ->
 
 
 def plan_deployment(scenario: Scenario, hooks: Hooks = NO_HOOKS, extra: Sequence[Requirement] = ()) -> Plan:
-    """The first plan of a scenario: the fewest UAVs that also meet any `extra` requirements, or its fixed ones."""
+    """Make a scenario's first plan: the fewest UAVs that also meet any `extra` requirements, or its fixed ones."""
     if refusal := missing_terrain(scenario):
         raise refusal
     scenario = as_believed(with_users_drawn(scenario))
@@ -74,9 +76,13 @@ def _guarded(scenario: Scenario, worlds: Sequence[OtherWorld], survive: int) -> 
 
 
 def _with_the_costs(plan: Plan, scenario: Scenario, hooks: Hooks, extra: Sequence[Requirement]) -> Plan:
-    """Found by planning without any safeguard, and with each alone. None can cost more than all, or less than none."""
+    """Add what each safeguard costs, by planning without any and with each alone.
+
+    No safeguard can cost more than all together, or less than none.
+    """
     alone = [(world.name, _guarded(scenario, [world], 0)) for world in other_worlds(scenario)[1:]]
-    alone += [(ANY_ONE_LOSS, _guarded(scenario, [], 1))] * scenario.planner.survive
+    if scenario.planner.survive:
+        alone.append((ANY_ONE_LOSS, _guarded(scenario, [], 1)))
     plans = [plan_without_costs(each, hooks, extra) for _, each in alone] if len(alone) > 1 else [plan]
     unguarded = plan_without_costs(_guarded(scenario, [], 0), hooks, extra).uavs_needed
     safeguards = (
@@ -91,7 +97,7 @@ def _with_the_costs(plan: Plan, scenario: Scenario, hooks: Hooks, extra: Sequenc
 
 
 def plan_without_costs(scenario: Scenario, hooks: Hooks = NO_HOOKS, extra: Sequence[Requirement] = ()) -> Plan:
-    """The same of a scenario whose users are drawn, without finding out what its safeguards cost."""
+    """Plan a scenario whose users are drawn, without finding out what its safeguards cost."""
     situation = Situation.at_start(scenario, hooks)
     fixed, lost = scenario.planner.fixed_uavs, scenario.lost_at_start()
     size = math.inf if scenario.fleet.size is None else scenario.fleet.size - len(lost)
@@ -122,19 +128,15 @@ def describe(
     """
     scenario, uav_m = situation.scenario, placement.uav_m
     service = assess(situation, uav_m, planned=cells)
-    uavs = [
-        PlannedUav(id=name, **place, binding=binding, role="service", uplink=None)
-        for name, place, binding in zip(
-            names, _places(scenario, uav_m), _bindings(situation, service, uav_m), strict=True
-        )
-    ]
+    posts = zip(names, _stored_positions(scenario, uav_m), _bindings(situation, service, uav_m), strict=True)
+    uavs = [PlannedUav(id=name, **position, binding=binding) for name, position, binding in posts]
     cell_ids = [*situation.station_ids, *names]
-    uplinks = Uplinks(situation, service, uav_m, cell_ids) if situation.backhaul else None
+    uplinks = BackhaulPaths(situation, service, uav_m, cell_ids) if situation.backhaul else None
     if uplinks:
         relays = uplinks.relays()
         uavs = [
-            uav.model_copy(update={"uplink": uplink, "role": "relay" if place in relays else "service"})
-            for place, (uav, uplink) in enumerate(zip(uavs, uplinks.of_uavs(), strict=True))
+            uav.model_copy(update={"uplink": uplink, "role": "relay" if index in relays else "service"})
+            for index, (uav, uplink) in enumerate(zip(uavs, uplinks.of_uavs(), strict=True))
         ]
     served_by_uavs, smaller_fleets = of_smaller_fleets(situation, uav_m, service, placement.smaller_m)
     hooks = replace(situation.hooks, estimator=None).names()
@@ -166,8 +168,8 @@ def describe(
     )
 
 
-def _places(scenario: Scenario, position_m: Floats) -> list[dict[str, Any]]:
-    """Positions as a plan has them: with the height above the ground, and if known the elevation and degrees."""
+def _stored_positions(scenario: Scenario, position_m: Floats) -> list[dict[str, Any]]:
+    """Return positions as a plan stores them: with the height above the ground, and any elevation and degrees."""
     places = [
         dict(zip(("x_m", "y_m", "z_m"), place, strict=True))
         for place in scenario.ground.lowered_m(position_m).T.tolist()
@@ -211,7 +213,7 @@ def _caveats(service: Service) -> dict[int, UnservedCause]:
 
 
 def _rate_caveats(situation: Situation, service: Service, uav_m: Floats) -> dict[int, str]:
-    """By user, where the chance of a line of sight breaks a rate that the mean gain gives."""
+    """Return a caveat for each user whose rate holds at the mean gain, but not whenever the line of sight is lost."""
     uav = service.server - len(situation.station_ids)
     users = np.flatnonzero((uav >= 0) & np.isfinite(situation.needs[RATE]) & ~service.unmet[RATE])
     served = situation.with_users(users)
@@ -224,8 +226,8 @@ def _rate_caveats(situation: Situation, service: Service, uav_m: Floats) -> dict
 
 
 def _promises(situation: Situation, service: Service) -> list[dict[str, Any]]:
-    """A bound is its own promise."""
-    names = PROMISES * situation.scenario.is_predicted
+    """Return each user's promised accuracies. None are stored with a bound, which is its own promise."""
+    names = PROMISES if situation.scenario.is_predicted else ()
     return [dict(zip(names, map(number_or_none, values), strict=False)) for values in service.accuracy.promised.T]
 
 
@@ -233,7 +235,7 @@ def _user_plans(situation: Situation, service: Service, uav_m: Floats, anchor_id
     anchors = service.accuracy.anchors
     caveats = _caveats(service)
     rate_caveats = _rate_caveats(situation, service, uav_m)
-    places = _places(situation.scenario, situation.user_m)
+    places = _stored_positions(situation.scenario, situation.user_m)
     promises = _promises(situation, service)
     expected = zip(service.rate_bps.tolist(), *service.accuracy.expected.tolist(), strict=True)
     for user, (rate_bps, opt_d, horizontal_m, vertical_m) in enumerate(expected):
@@ -324,7 +326,7 @@ def _unserved(
 
 
 def _bindings(situation: Situation, service: Service, uav_m: Floats) -> Iterator[Binding | None]:
-    """For each UAV, of the requirements that rest on it, the one with the least margin."""
+    """Yield, for each UAV, the requirement with the least margin of those that rest on it."""
     first_uav = len(situation.station_ids)
     accuracy = service.accuracy
     tightest = OPT_D + accuracy.shortfall.argmax(axis=0)
@@ -334,9 +336,9 @@ def _bindings(situation: Situation, service: Service, uav_m: Floats) -> Iterator
         rated &= situation.needs[RATE] > situation.station_rates_bps().max(axis=0, initial=0)
     rates = Constraints.of_rate(situation)
     alone = Constraints.of_accuracy(situation, situation.stations_beside_one_uav().bound())
-    for place in range(uav_m.shape[1]):
-        served = np.flatnonzero(rated & (service.server == first_uav + place))
-        located = np.flatnonzero(accurate & (accuracy.anchors.index == first_uav + place).any(axis=0))
+    for index in range(uav_m.shape[1]):
+        served = np.flatnonzero(rated & (service.server == first_uav + index))
+        located = np.flatnonzero(accurate & (accuracy.anchors.index == first_uav + index).any(axis=0))
         users = served
         requirements = np.full(len(served), RATE)
         constraints = rates.take(served)
@@ -345,7 +347,7 @@ def _bindings(situation: Situation, service: Service, uav_m: Floats) -> Iterator
             requirements = np.append(requirements, tightest[located])
             constraints = constraints.joined(alone.take(located))
         if users.size:
-            margin_m = drift_margins_m(constraints, uav_m[:, place])
+            margin_m = drift_margins_m(constraints, uav_m[:, index])
             user, requirement = users[margin_m.argmin()], requirements[margin_m.argmin()]
             least_m = round(max(float(margin_m.min()), 0.0), 2)
             yield Binding(user=situation.user_ids[user], requirement=REQUIREMENTS[requirement], margin_m=least_m)

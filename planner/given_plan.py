@@ -1,4 +1,4 @@
-"""Flying a plan that was made earlier, or for another scenario."""
+"""This module lets a scenario fly a plan that was made earlier, or for another scenario."""
 
 import math
 
@@ -24,7 +24,7 @@ def _note_other_ground(scenario: Scenario, plan: Plan) -> None:
 
 
 def with_plan(scenario: Scenario, plan: Plan, source: str = "plan") -> Scenario:
-    """The scenario with the plan's positions fixed in it. The scenario may have users that the plan lacks."""
+    """Return the scenario with the plan's positions fixed in it. The scenario may have users that the plan lacks."""
     advice = "Plan again for this scenario, or keep only `format` and `uavs` in the plan to fly it anyway."
     users = {user.id: user for user in scenario.users}
     for number, planned in enumerate(plan.users, start=1):

@@ -1,4 +1,4 @@
-"""A plan's load, written down: each cell's channel and load, and why a cell lets its users down."""
+"""This module writes down a plan's load: each cell's channel and load, and why a cell lets its users down."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -17,11 +17,11 @@ from scenarios.radio.rates import rate_law, uplink_rate_bps
 from scenarios.radio.sharing import offered_bps, positioning_share
 
 _USUAL_LOAD = 0.75
-"""Of a cell that keeps its promises."""
+"""A cell that keeps its promises is usually about this full."""
 
 
 def cell_plans(situation: Situation, service: Service, cell_ids: Sequence[str]) -> Iterator[CellPlan]:
-    """Where cells are shared. Channels count from 1."""
+    """Yield the plan of each cell, if cells are shared. Channels count from 1."""
     if service.load:
         people = np.bincount(service.server + 1, situation.traffic["people"], len(cell_ids) + 1)[1:]
         for name, channel, count, load in zip(
@@ -31,7 +31,7 @@ def cell_plans(situation: Situation, service: Service, cell_ids: Sequence[str]) 
 
 
 def predicted_shares(situation: Situation, service: Service, user: int) -> dict[str, float | None]:
-    """The fields `share_short` and `share_late` of a user's plan."""
+    """Return the fields `share_short` and `share_late` of a user's plan."""
     traffic = situation.traffic[user]
     if not (service.load and traffic["people"]):
         return {}
@@ -43,7 +43,7 @@ def predicted_shares(situation: Situation, service: Service, user: int) -> dict[
 
 
 def load_reasons(situation: Situation, service: Service, uav_m: Floats) -> dict[int, OutOfReach]:
-    """By user, where the link would give the rate and the load does not. Each limit is lifted in turn."""
+    """Return, by user, why the load denies a rate that the link would give. Each limit is lifted in turn."""
     senders = situation.senders
     missed = ((service.load_miss > 1).any(axis=0) & (service.rate_bps >= situation.needs[RATE]))[senders]
     if service.load is None or not missed.any():
@@ -72,7 +72,7 @@ def load_reasons(situation: Situation, service: Service, uav_m: Floats) -> dict[
 
 
 def overload_of(situation: Situation, service: Service, uav_m: Floats) -> Overload | None:
-    """For a field plan in which everyone has a carrier of their own: whether one channel a cell would have done."""
+    """Find the cells that one channel could not carry, in a field plan that gives every user a carrier of their own."""
     scenario, served = situation.scenario, np.flatnonzero(service.server >= 0)
     if scenario.profile != "field" or scenario.radio.shared or not served.size:
         return None
@@ -81,9 +81,7 @@ def overload_of(situation: Situation, service: Service, uav_m: Floats) -> Overlo
     needed = np.divide(offered_bps(situation.traffic[served]), rate_bps, out=np.zeros(len(served)), where=rate_bps > 0)
     load, overhead = np.bincount(service.server[served], needed), positioning_share(scenario)
     overloaded = int(((load > 0) & (load + overhead > 1)).sum())
+    if not overloaded:
+        return None
     spectrum_hz = math.ceil(load.max() + overhead) * float(rate_law(scenario.radio).widths_hz[-1])
-    return (
-        Overload(cells=overloaded, spectrum_hz=spectrum_hz, positioning_share=round(overhead, 4))
-        if overloaded
-        else None
-    )
+    return Overload(cells=overloaded, spectrum_hz=spectrum_hz, positioning_share=round(overhead, 4))

@@ -1,4 +1,4 @@
-"""A plan, and its file."""
+"""A plan is made of these records, and stored as plan.json."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -39,16 +39,16 @@ class _Record(BaseModel):
 
 
 class Binding(_Record):
-    """The requirement that would break first if a UAV drifted."""
+    """A UAV is bound by the requirement that would break first if it drifted."""
 
     user: str
     requirement: str
     margin_m: float | None = None
-    """How far the UAV can drift; None where UAVs meet the requirement together."""
+    """The UAV can drift so far. It is None where several UAVs meet the requirement together."""
 
 
 class PlannedUav(FixedUav):
-    """A hover position."""
+    """A planned UAV has a hover position, and a role there."""
 
     model_config = ConfigDict(extra="ignore")
 
@@ -57,43 +57,43 @@ class PlannedUav(FixedUav):
     lon_deg: float | None = None
     binding: Binding | None = None
     role: Literal["service", "relay"] = "service"
-    """With free backhaul, nobody would miss a relay."""
+    """A relay is a UAV that nobody would miss if backhaul were free."""
     uplink: str | None = None
-    """The next node on its path: a UAV, a station or "base". None where backhaul is free, or it has no path."""
+    """The next node on its path is a UAV, a station or "base". It is None with free backhaul, or without a path."""
 
 
 class Link(_Record):
-    """A node's link to the next one on its path."""
+    """A backhaul link joins a node to the next one on its path."""
 
     node: str
     uplink: str
     length_m: float
     users: int
     load_bps: float
-    """The rates that the users behind it asked for; where they compete for their cells, the mean of what they send."""
+    """The load is the sum of the rates that the users behind it asked for, or in shared cells of their mean rates."""
 
 
 class SinglePoint(_Record):
-    """A node whose loss leaves other cells without a path."""
+    """A single point of failure is a node whose loss leaves other cells without a path."""
 
     node: str
     cells: tuple[str, ...]
     users_cut_off: int
-    """Those of the other cells who then get their rate nowhere."""
+    """So many users of the other cells then get their rate nowhere."""
     own_users: int
-    """The same, of its own cell."""
+    """So many users of the node's own cell then get their rate nowhere."""
     repair_s: float | None = None
-    """Until a spare is on station; None for a station or the base."""
+    """A spare is on station after this time. It is None for a station or the base."""
 
 
 class BackhaulPlan(_Record):
-    """How the cells reach the outside."""
+    """The backhaul is how the cells reach the outside."""
 
     links: tuple[Link, ...] = ()
     single_points: tuple[SinglePoint, ...] = ()
 
     def with_ids(self, new_ids: dict[str, str]) -> "BackhaulPlan":
-        """The same backhaul, with some nodes renamed."""
+        """Return the same backhaul with some nodes renamed."""
 
         def new(name: str) -> str:
             return new_ids.get(name, name)
@@ -107,7 +107,7 @@ class BackhaulPlan(_Record):
 
 
 class UserPlan(_Record):
-    """One user's server, anchors and predictions. None stands for "no fix possible"."""
+    """A user's plan holds their server, anchors and predictions. An RMSE of None means that no fix is possible."""
 
     id: Id
     x_m: float | None = None
@@ -125,18 +125,18 @@ class UserPlan(_Record):
     promised_opt_d: float | None = None
     promised_horizontal_rmse_m: float | None = None
     promised_vertical_rmse_m: float | None = None
-    """Set where accuracies are predicted. Shadowing differs from place to place; these hold at 95 % of places."""
+    """Promises are set where accuracies are predicted, and hold for 95 % of the draws of the shadowing."""
     caveat: str | None = None
-    """Why a real estimator may not reach these bounds."""
+    """A caveat says why a real estimator may not reach these bounds."""
     rate_caveat: str | None = None
-    """Why the rate will be missed more often than tolerated, although the mean gain gives it."""
+    """This caveat says why the rate will be missed more often than tolerated, although the mean gain gives it."""
     share_short: float | None = None
     share_late: float | None = None
-    """In shared cells: the predicted share of time short of the rate, and of messages past the deadline."""
+    """Shared cells have a predicted share of time short of the rate, and of messages past the deadline."""
 
 
 class Unserved(_Record):
-    """A requirement that the plan does not meet."""
+    """This records a requirement that the plan does not meet."""
 
     user: str
     requirement: str
@@ -152,26 +152,26 @@ class Unserved(_Record):
 
 
 class CellPlan(_Record):
-    """A shared cell, and what is predicted of it."""
+    """A shared cell has a channel, and a predicted load."""
 
     id: str
     channel: int
     people: int = 0
     load: float = 0.0
-    """The share of its time in use, positioning included."""
+    """The load is the share of the cell's time in use, positioning included."""
 
 
 class Overload(_Record):
-    """Cells that are planned without sharing, and could not carry their users."""
+    """An overload counts the cells that are planned without sharing, and could not carry their users."""
 
     cells: int
     spectrum_hz: float
-    """What the busiest would need."""
+    """The busiest cell would need this much spectrum."""
     positioning_share: float
 
 
 class AreaPlan(_Record):
-    """A service area, and the share of it in which the plan meets every requirement."""
+    """The plan meets every requirement in the promised share of a service area."""
 
     name: str
     size_m2: float
@@ -179,16 +179,16 @@ class AreaPlan(_Record):
 
 
 class Safeguard(_Record):
-    """What it costs that the promises also hold in one world of `planner.also_in`, or under `planner.survive`."""
+    """A safeguard keeps the promises in one world of `planner.also_in`, or under `planner.survive`, at a cost."""
 
     name: str
     more_uavs: int
-    """Than `uavs_unguarded`, with this safeguard alone."""
+    """This safeguard alone takes so many UAVs more than `Plan.uavs_unguarded`."""
     users_kept: int
 
 
 class Risk(_Record):
-    """What predictions alone expect of the plan in a world that it was not made for."""
+    """A risk is what predictions alone expect of the plan in a world that it was not made for, or after a loss."""
 
     world: str
     users_served: int
@@ -202,19 +202,19 @@ class Risk(_Record):
 
 
 class SmallerFleet(_Record):
-    """What the best layout that was found with fewer UAVs would promise. Test places are not among its users."""
+    """A smaller fleet is the best layout that was found with fewer UAVs. Test places are not among its users."""
 
     uavs: int
     users_served: int
     people_served: int
     users_unlocated: int = 0
-    """They would get their rate, and lack only their position."""
+    """These users would get their rate, and lack only their position."""
     lacking: dict[str, int] = {}
-    """How many of those whom the plan serves would lack `signal`, `backhaul`, `capacity`, `position`, `safeguard`."""
+    """So many of the plan's served users would lack `signal`, `backhaul`, `capacity`, `position` or a `safeguard`."""
 
 
 class WithAllAnchors(_Record):
-    """What a plan would give if each fix held all anchors, where that serves more users than one UAV in a fix."""
+    """A plan would give this if each fix held all anchors, where that serves more users than one UAV in a fix."""
 
     uavs: int
     users_served: int
@@ -223,19 +223,62 @@ class WithAllAnchors(_Record):
 
 @dataclass
 class PlanSource:
-    """What a plan was made for, or where it was read, so that it can show itself. It is no part of the plan."""
+    """A source is what a plan was made for or where it was read, so that it can show itself. It is not stored."""
 
     scenario: Scenario | None = field(default=None, compare=False)
     hooks: Hooks = field(default=NO_HOOKS, compare=False)
     folder: Path | None = field(default=None, compare=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A terrain is large, and a user's function may not pickle."""
+        """Pickle only the folder, as a terrain is large and a user's function may not pickle."""
         return PlanSource, (None, NO_HOOKS, self.folder)
 
 
 class Plan(_Record, Displayed):
-    """Where the UAVs hover, and what theory expects of that."""
+    """A plan says where the UAVs hover, and what theory expects of that. Its fields are the keys of plan.json.
+
+    Only `uavs` is needed to fly a plan. `plot()` and `figures()` draw it.
+
+    Attributes
+    ----------
+    scenario : str
+        The name of the scenario that it was made for.
+    time_s : float
+        When in a run it was made, in seconds.
+    method, regions, anchors : str
+        How it was made; see the scenario's keys of these names under ``[planner]``.
+    uavs : tuple of PlannedUav
+        Each UAV's `id`, and its `x_m`, `y_m` and height above the ground `z_m` in metres.
+    users : tuple of UserPlan
+        Each user's server and anchors, and the predicted rate in bit/s, opt-D in m⁻⁶ and RMSEs in metres.
+    unserved : tuple of Unserved
+        The requirements that are not met, each with its `cause` and `reason`.
+    uavs_needed : int
+        The UAVs for every attainable requirement, which are more than `uavs` where the fleet is too small.
+    lower_bound, gap : int
+        No plan on this grid meets the attainable requirements with fewer UAVs than the bound. The gap is how many of
+        `uavs_needed` might be needless, so 0 proves the optimum.
+    cut_short : bool
+        Whether the user's time limit stopped the search or the proof.
+    served_by_uavs : tuple of int or None
+        The users served in full by the best layout found with 0, 1, 2, ... UAVs; None where that was not tried.
+    smaller_fleets : tuple of SmallerFleet
+        What is served and lacking with no UAV, and with the most that were tried short of the plan's.
+    hooks : dict of str to str
+        The names of the user's own functions that it was made with, by argument.
+    notes : tuple of str
+        What its owner should know of how it was made.
+    users_with_collisions : int
+        The users who hear more anchors than there are patterns, and whose bound leaves the collisions out.
+    service_areas, backhaul, cells, overload
+        What is promised of each area, link and shared cell, where the scenario has them.
+    uavs_unguarded, safeguards
+        The UAVs needed without ``planner.also_in`` and ``planner.survive``, and what each of those adds.
+    risks : tuple of Risk
+        The users expected to be served as planned, and then in other worlds and after each loss, the worst first.
+    with_all_anchors : WithAllAnchors or None
+        What ``planner.anchors = "all"`` would give, where it serves more users.
+    """
 
     format: Literal[2] = 2
     scenario: str = ""
@@ -245,31 +288,22 @@ class Plan(_Record, Displayed):
     anchors: Literal["one-uav", "all"] = "one-uav"
     uavs: tuple[PlannedUav, ...]
     lower_bound: int = 0
-    """No plan on this grid meets the attainable requirements with fewer UAVs."""
     uavs_needed: int = 0
-    """UAVs for every attainable requirement; more than `uavs` where the fleet is too small."""
     gap: int = 0
-    """How many of `uavs_needed` might be needless; 0 proves the optimum."""
     served_by_uavs: tuple[int | None, ...] = ()
-    """The users served in full by the best layout found with 0, 1, 2, ... UAVs; None where that was not tried."""
     smaller_fleets: tuple[SmallerFleet, ...] = ()
-    """With no UAV, and with the most that were tried short of the plan's."""
     cut_short: bool = False
     hooks: dict[str, str] = {}
-    """The user's own functions that the plan was made with are named by their arguments."""
     notes: tuple[str, ...] = ()
     users_with_collisions: int = 0
-    """They hear more anchors than there are patterns, and their accuracy is a bound that leaves collisions out."""
     unserved: tuple[Unserved, ...] = ()
     service_areas: tuple[AreaPlan, ...] = ()
     backhaul: BackhaulPlan | None = None
     cells: tuple[CellPlan, ...] = ()
     overload: Overload | None = None
     uavs_unguarded: int | None = None
-    """The UAVs needed without `planner.also_in` and `planner.survive`, where there are any."""
     safeguards: tuple[Safeguard, ...] = ()
     risks: tuple[Risk, ...] = ()
-    """First the world as planned, and then the others, the worst first."""
     with_all_anchors: WithAllAnchors | None = None
     users: tuple[UserPlan, ...] = ()
     _source: PlanSource = PrivateAttr(default_factory=PlanSource)
@@ -280,43 +314,43 @@ class Plan(_Record, Displayed):
 
     @property
     def source(self) -> PlanSource:
-        """Empty, unless the plan was loaded or handed to a user."""
+        """Return the plan's source, which is empty unless the plan was loaded or handed to a user."""
         return self._source
 
     def with_source(self, source: PlanSource) -> "Plan":
-        """An equal plan."""
+        """Return an equal plan that has this source."""
         copy = self.model_copy()
         copy._source = source
         return copy
 
     @property
     def uav_m(self) -> Floats:
-        """Hover positions, shape (3, UAVs), with their heights above the ground."""
+        """Return the hover positions in metres, shape (3, UAVs), with their heights above the ground."""
         return np.array([(uav.x_m, uav.y_m, uav.z_m) for uav in self.uavs], float).reshape(-1, 3).T.copy()
 
     @property
     def fleet_too_small(self) -> bool:
-        """Whether someone goes unserved only because `fleet.size` ran out."""
+        """Tell whether someone goes unserved only because `fleet.size` ran out."""
         return any(miss.cause == UnservedCause.FLEET_TOO_SMALL for miss in self.unserved)
 
     def dependants(self) -> Floats:
-        """How many users rest on each UAV, as server or as anchor."""
+        """Count the users who rest on each UAV, as server or as anchor."""
         count = Counter(name for user in self.users for name in (user.server, *user.anchors))
         return np.array([count[uav.id] for uav in self.uavs], float)
 
     def node_positions_m(self, scenario: Scenario) -> dict[str, tuple[float, float, float]]:
-        """The base's antenna, the stations and the UAVs by id, with their heights above the ground."""
+        """Return where the base's antenna, the stations and the UAVs are by id, with heights above the ground."""
         cells: list[Any] = [*scenario.stations, *self.uavs]
         base_m = (*Airspace(scenario).base_m, scenario.backhaul.base_height_m)
         return {BASE_ID: base_m} | {cell.id: (cell.x_m, cell.y_m, cell.z_m) for cell in cells}
 
     def fixed_in(self, scenario: Scenario) -> Scenario:
-        """The scenario with these UAVs as its given ones, unchecked."""
+        """Return the scenario with these UAVs as its given ones, unchecked."""
         fixed = tuple(FixedUav(**uav.model_dump(include=set(FixedUav.model_fields))) for uav in self.uavs)
         return scenario.model_copy(update={"planner": scenario.planner.model_copy(update={"fixed_uavs": fixed})})
 
     def with_uav_ids(self, new_ids: dict[str, str]) -> "Plan":
-        """The same plan, with some UAVs renamed."""
+        """Return the same plan with some UAVs renamed."""
         uavs = [
             uav.model_copy(
                 update={"id": new_ids.get(uav.id, uav.id), "uplink": uav.uplink and new_ids.get(uav.uplink, uav.uplink)}
@@ -336,18 +370,18 @@ class Plan(_Record, Displayed):
 
     @property
     def uavs_frame(self) -> "pd.DataFrame":
-        """A row for each UAV; what binds it is in the `binding_` columns."""
+        """Return a data frame with a row for each UAV. What binds it is in the `binding_` columns."""
         places = _frame(PlannedUav, self.uavs).drop(columns="binding")
         return places.join(_frame(Binding, [uav.binding for uav in self.uavs]).add_prefix("binding_"))
 
     @property
     def users_frame(self) -> "pd.DataFrame":
-        """A row for each user, with the predictions."""
+        """Return a data frame with a row for each user, with the predictions."""
         return _frame(UserPlan, self.users)
 
     @property
     def unserved_frame(self) -> "pd.DataFrame":
-        """A row for each requirement that the plan does not meet."""
+        """Return a data frame with a row for each requirement that the plan does not meet."""
         return _frame(Unserved, self.unserved)
 
     def to_json(self) -> str:
@@ -356,7 +390,7 @@ class Plan(_Record, Displayed):
 
 
 def _frame(kind: type[BaseModel], records: Sequence[BaseModel | None]) -> "pd.DataFrame":
-    """The columns are there even without rows, and a missing number is NaN."""
+    """Return records as a data frame, which has its columns even without rows, and NaN for a missing number."""
     import pandas as pd
 
     frame = pd.DataFrame([dict(record or ()) for record in records], columns=list(kind.model_fields))
@@ -364,7 +398,17 @@ def _frame(kind: type[BaseModel], records: Sequence[BaseModel | None]) -> "pd.Da
 
 
 def load_plan(path: str | PathLike[str]) -> Plan:
-    """Read plan.json, or the one in a folder."""
+    """Open a stored plan.
+
+    Parameters
+    ----------
+    path : path
+        A plan.json of this release or an earlier one, or a folder that holds one.
+
+    Returns
+    -------
+    Plan
+    """
     file = Path(path) / "plan.json" if Path(path).is_dir() else Path(path)
     data: Any = parse_json(read_text(file), str(file))
     if not isinstance(data, dict):

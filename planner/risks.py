@@ -1,4 +1,4 @@
-"""What would break a plan, from predictions alone. `ilacsim stress` flies the same worlds.
+"""This module predicts what would break a plan. `ilacsim stress` flies the same worlds.
 
 A promise holds at 95 % of places, and so is cautious. These figures are estimates: each user counts with their chance.
 """
@@ -15,7 +15,7 @@ from planner.deploy import plan_deployment, plan_without_costs
 from planner.evaluation.accuracy import Accuracy, judge_in_layout
 from planner.evaluation.assignment import TOLERANCE_USED, Cells
 from planner.evaluation.losses import accuracies_after_a_loss, assignments_after_each_loss, uplinks_after_each_loss
-from planner.evaluation.other_worlds import Elsewhere
+from planner.evaluation.other_worlds import WorldPair
 from planner.evaluation.service import choose_anchors, choose_servers
 from planner.evaluation.situation import ACCURACY, RATE, REQUIREMENTS, Situation, accuracy_shortfall
 from planner.plan import AS_PLANNED, Plan, Risk, WithAllAnchors
@@ -30,24 +30,24 @@ from scenarios.schema.scenario import Scenario
 from scenarios.threads import map_in_order
 
 _USERS_JUDGED = 48
-"""Of a crowd, the accuracy of so many stands for all."""
+"""In a crowd, the accuracy of so many users stands for that of all."""
 _LEAST_SPREAD = 0.08
-"""Of the logarithm of a run's RMSE or gain, where places do not differ."""
-_PLACE_SPREAD = 1.4
-"""Of a gain, in nepers: 6 dB."""
+"""The logarithm of a run's RMSE or gain scatters by this much, even without shadowing."""
+_SHADOWING_SPREAD = 1.4
+"""Shadowing scatters a gain by this many nepers, or 6 dB."""
 _LOAD_SPREAD = 0.5
 _FAILURES_TOLERATED = 2.0
 """A run tolerates twice the failed fixes that a promise does."""
 
 
 def loss_of(node: str) -> str:
-    """The name of the world in which a station or UAV is lost for good."""
+    """Name the world in which a station or UAV is lost for good."""
     return f"the loss of {node}"
 
 
 def planned_cells(plan: Plan, situation: Situation, node_ids: list[str]) -> Cells:
-    """The plan's servers and channels among these nodes, which may be fewer than its own."""
-    number = {name: place for place, name in enumerate(node_ids)}
+    """Return the plan's servers and channels among these nodes, which may be fewer than its own."""
+    number = {name: index for index, name in enumerate(node_ids)}
     server_of = {user.id: number.get(user.server or "", -1) for user in plan.users}
     channel_of = {cell.id: cell.channel - 1 for cell in plan.cells}
     channel = np.array([channel_of.get(name, 0) for name in node_ids], int) if plan.cells else None
@@ -55,7 +55,7 @@ def planned_cells(plan: Plan, situation: Situation, node_ids: list[str]) -> Cell
 
 
 def nodes_in_use(plan: Plan) -> list[str]:
-    """The stations that anyone counts on, and then all UAVs."""
+    """List the stations that anyone counts on, and then all UAVs."""
     used = {name: None for user in plan.users for name in (user.server, *user.anchors) if name}
     used |= {link.uplink: None for link in (plan.backhaul.links if plan.backhaul else ()) if link.uplink != BASE_ID}
     uavs = [uav.id for uav in plan.uavs]
@@ -63,20 +63,20 @@ def nodes_in_use(plan: Plan) -> list[str]:
 
 
 def _rate_chance(situation: Situation, gains: Floats) -> Floats:
-    """From the median gains of shape (cells, users)."""
+    """Return each user's chance of their rate, from the median gains of shape (cells, users)."""
     scenario = situation.scenario
     places_differ = scenario.radio.ground_model != "paper" or scenario.radio.air_shadowing_db or situation.indoor.any()
     margin = gains.max(axis=0, initial=0) / gain_for_rate(scenario.radio, situation.needs[RATE])
-    chance = ndtr(np.log(margin + 1e-30) / (_PLACE_SPREAD if places_differ else _LEAST_SPREAD / 10))
+    chance = ndtr(np.log(margin + 1e-30) / (_SHADOWING_SPREAD if places_differ else _LEAST_SPREAD / 10))
     return np.where(np.isfinite(situation.needs[RATE]), chance, 1.0)
 
 
 def _load_chance(miss: Floats) -> Floats:
-    return np.asarray(ndtr(-np.log(TOLERANCE_USED * miss.max(axis=0) + 1e-30) / _LOAD_SPREAD))
+    return ndtr(-np.log(TOLERANCE_USED * miss.max(axis=0) + 1e-30) / _LOAD_SPREAD)
 
 
 def _accuracy_chance(accuracy: Accuracy) -> Floats:
-    """The share of the places at which a run would measure an RMSE that is small enough."""
+    """Return the share of the shadowing's realisations in which a run would measure a small enough RMSE."""
     situation = accuracy.situation
     shortfall = accuracy_shortfall(situation.needs[ACCURACY], accuracy.expected).max(axis=0)
     chance = ndtr(-np.log(shortfall[:, None] * accuracy.by_place) / 2 / _LEAST_SPREAD).mean(axis=1)
@@ -86,7 +86,7 @@ def _accuracy_chance(accuracy: Accuracy) -> Floats:
 
 
 class _Forecast:
-    """One plan in one world, with each link at its median place."""
+    """A forecast judges one plan in one world, with each link at its median shadowing."""
 
     def __init__(self, situation: Situation, plan: Plan, uav_m: Floats) -> None:
         self._situation = situation = replace(situation, links=replace(situation.links, share_of_places=0.5))
@@ -103,11 +103,11 @@ class _Forecast:
         return float(has_rate.sum() * np.average(is_located, weights=has_rate[self._judged] + 1e-12))
 
     def served(self) -> float:
-        """The users to expect."""
+        """Return the expected number of served users."""
         return self._served(self._gains, self._servers.load_miss, _accuracy_chance(self._accuracy))
 
     def _located_without_each_node(self) -> Floats:
-        """Each judged user's chance, shape (nodes, users). With an anchor less, places differ more as well."""
+        """Return each judged user's chance of their accuracy without each node, shape (nodes, users)."""
         accuracy = self._accuracy
         chance = np.tile(_accuracy_chance(accuracy), (len(self._node_ids), 1))
         for lost, left in accuracies_after_a_loss(accuracy.situation, accuracy.anchors, self._uav_m.shape[1]):
@@ -116,7 +116,7 @@ class _Forecast:
         return chance
 
     def served_without(self) -> Iterator[tuple[str, float]]:
-        """Each node in turn."""
+        """Yield each node's id, with the users that are expected to be served without it."""
         situation, senders = self._situation, self._situation.senders
         located = self._located_without_each_node()
         load, left = self._servers.load, {}
@@ -141,7 +141,7 @@ def risks_of(scenario: Scenario, plan: Plan, hooks: Hooks = NO_HOOKS) -> tuple[R
     uav_m, in_use = situation.scenario.ground.lifted_m(plan.uav_m), nodes_in_use(plan)
 
     def in_a_world(plausible: Plausible) -> tuple[float, dict[str, Any]]:
-        there = Elsewhere.of(situation.links, plausible.world).version_of(situation)
+        there = WorldPair.of(situation.links, plausible.world).version_of(situation)
         words = {"world": plausible.world.name, "condition": plausible.condition, "question": plausible.question}
         return _Forecast(there, plan, uav_m).served(), words
 

@@ -1,4 +1,7 @@
-"""What fewer UAVs would do, and so what a plan's last UAVs are for. Each layout is verified as the plan is."""
+"""This module finds what fewer UAVs would do, and so what a plan's last UAVs are for.
+
+Each smaller layout is verified as the plan is.
+"""
 
 from dataclasses import replace
 from itertools import compress
@@ -14,7 +17,7 @@ _HARDLY_EVER = 1e-9
 
 
 def _would_get_their_rate_alone(situation: Situation, uav_m: Floats) -> Bools:
-    """With nobody else sending. In a shared cell, fades alone can use up the tolerance."""
+    """Tell who would get their rate if nobody else sent. In a shared cell, fades alone can use up the tolerance."""
     has_rate: Bools = (situation.rates_bps(uav_m) >= situation.needs[RATE]).any(axis=0)
     if not situation.scenario.radio.shared:
         return has_rate
@@ -25,7 +28,7 @@ def _would_get_their_rate_alone(situation: Situation, uav_m: Floats) -> Bools:
 
 
 def _lacks(situation: Situation, uav_m: Floats, service: Service) -> dict[str, Bools]:
-    """A rate that is missed has one cause here, and a position may be missed as well."""
+    """Tell who lacks what. A rate that is missed has one cause here, and a position may be missed as well."""
     no_rate, no_position = service.unmet[RATE], service.unmet[ACCURACY].any(axis=0)
     has_path = _would_get_their_rate_alone(situation, uav_m)
     has_link = _would_get_their_rate_alone(situation.with_free_backhaul(), uav_m) if situation.backhaul else has_path
@@ -52,7 +55,7 @@ def _counts(situation: Situation, service: Service, served: Bools) -> dict[str, 
 def of_smaller_fleets(
     situation: Situation, uav_m: Floats, service: Service, smaller_m: dict[int, Floats] | None
 ) -> tuple[tuple[int | None, ...], tuple[SmallerFleet, ...]]:
-    """A plan's fields `served_by_uavs` and `smaller_fleets`. `service` is that of its own layout."""
+    """Return a plan's fields `served_by_uavs` and `smaller_fleets`. `service` is that of its own layout."""
     if smaller_m is None:
         return (), ()
     by_the_plan = is_safe(situation, uav_m, service)

@@ -1,4 +1,4 @@
-"""A plan's backhaul, written down: each cell's uplink and its load, the relays, and the single points of failure."""
+"""This module writes down a plan's backhaul: each uplink and its load, the relays, and the single points of failure."""
 
 from collections.abc import Iterator, Sequence
 
@@ -13,8 +13,8 @@ from scenarios.radio.backhaul import BASE, NO_PATH, OUTSIDE, uplink_id
 from scenarios.radio.sharing import offered_bps
 
 
-class Uplinks:
-    """The paths from a plan's cells to the gateways. Cells are numbered stations first, then UAVs."""
+class BackhaulPaths:
+    """These are the paths from a plan's cells to the gateways. Cells are numbered stations first, then UAVs."""
 
     def __init__(self, situation: Situation, service: Service, uav_m: Floats, cell_ids: Sequence[str]) -> None:
         assert situation.backhaul
@@ -28,7 +28,7 @@ class Uplinks:
             self._in_use[self._path(cell)] = True
 
     def _path(self, cell: int) -> list[int]:
-        """The cells from this one to the gateway; none if it has no path."""
+        """List the cells from this one to the gateway, or none if it has no path."""
         path = []
         while cell >= 0 and self._uplink[cell] != NO_PATH:
             path.append(cell)
@@ -36,11 +36,11 @@ class Uplinks:
         return path
 
     def of_uavs(self) -> list[str | None]:
-        """The id of each one's next node."""
+        """Return the id of each UAV's next node."""
         return [uplink_id(node, self._ids) for node in self._uplink[self._stations :].tolist()]
 
     def relays(self) -> set[int]:
-        """The UAVs that carry others, and that could all go if backhaul were free."""
+        """Find the UAVs that carry others, and that could all go if backhaul were free."""
         free, service = self._situation.with_free_backhaul(), self._service
         relays: set[int] = set()
         for cell in np.unique(self._uplink[self._in_use & (self._uplink >= self._stations)])[::-1].tolist():
@@ -70,7 +70,7 @@ class Uplinks:
                 )
 
     def _behind(self) -> dict[int, list[int]]:
-        """For each node, the cells whose every path leads through it."""
+        """Return, for each node, the cells whose every path leads through it."""
         import networkx as nx
 
         dominator = nx.immediate_dominators(self._graph.to_directed(), OUTSIDE)
@@ -96,7 +96,7 @@ class Uplinks:
         choices = would_do.sum(axis=0)
         for node, cells in self._behind().items():
             if self._in_use[cells].any():
-                gone = cells + [node] * (node != BASE)
+                gone = cells if node == BASE else [*cells, node]
                 stranded = self._served & (would_do[gone].sum(axis=0) == choices)
                 yield SinglePoint(
                     node=uplink_id(node, self._ids) or "",
@@ -107,27 +107,30 @@ class Uplinks:
                 )
 
     def plan(self) -> BackhaulPlan:
-        """The links and the single points of failure, the worst first, as plan.json has them."""
+        """Return the links and the single points of failure, the worst first, as plan.json has them."""
         points = sorted(self._single_points(), key=lambda point: -point.users_cut_off - point.own_users)
         return BackhaulPlan(links=tuple(self._links()), single_points=tuple(points))
 
 
 def launch_priorities(plan: Plan) -> Floats:
-    """Higher goes first. With backhaul that is always the chain to a gateway that serves the most for each launch."""
+    """Return a priority for each UAV's launch; the highest goes first.
+
+    With backhaul, the next to go is always the chain to a gateway that serves the most users for each launch.
+    """
     dependants = plan.dependants()
     if plan.backhaul is None:
         return dependants
-    place_of = {uav.id: place for place, uav in enumerate(plan.uavs)}
+    index_of = {uav.id: index for index, uav in enumerate(plan.uavs)}
     uplink_of = {link.node: link.uplink for link in plan.backhaul.links}
     needs = np.eye(len(plan.uavs), dtype=bool)
     for link in plan.backhaul.links:
         node, first = link.node, None
         while node in uplink_of:
-            if node in place_of:
-                first = place_of[node] if first is None else first
-                needs[first, place_of[node]] = True
+            if node in index_of:
+                first = index_of[node] if first is None else first
+                needs[first, index_of[node]] = True
             node = uplink_of[node]
-        if first is not None and link.node not in place_of:
+        if first is not None and link.node not in index_of:
             dependants[first] += sum(user.server == link.node for user in plan.users)
     order: list[int] = []
     waiting = np.ones(len(plan.uavs), bool)

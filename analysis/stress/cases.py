@@ -42,7 +42,7 @@ def _to_plan_anew(scenario: Scenario) -> Scenario:
 
 
 def _in_a_world(scenario: Scenario, plan: Plan, plausible: Plausible) -> Case:
-    world, question, if_known = plausible
+    world, question, if_known, _ = plausible
     flown = with_other_worlds(scenario, world, *other_worlds(scenario)[1:])
     known = _to_plan_anew(_with(world.applied_to(scenario), if_known))
     return Case(world.name, world.differences, question, flown, plan, known)

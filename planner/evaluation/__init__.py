@@ -1,1 +1,1 @@
-"""What UAVs at given positions offer each user: rates, accuracies and paths. Start at `service.py`."""
+"""The evaluation finds what UAVs at given positions offer each user."""

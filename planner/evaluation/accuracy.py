@@ -1,4 +1,4 @@
-"""What a user's anchors give, and how much of that can be promised."""
+"""This module finds the accuracy that a user's anchors give, and how much of it can be promised."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -28,38 +28,38 @@ _ONE_DRAW = 1.73
 
 @dataclass(frozen=True)
 class Accuracy:
-    """What is expected of each user's anchors. Arrays of three rows are in the order of the accuracy requirements."""
+    """This is what each user's anchors give. Arrays of three rows are in the order of the accuracy requirements."""
 
     anchors: Anchors
     bound: Bound
     expected: Floats
-    """The bound; or, where accuracies are predicted, the mean over places and time."""
+    """The expected accuracy is the bound, or else the prediction's mean over the shadowing and over time."""
     promised: Floats
-    """The bound; or the prediction for an unlucky draw of the shadowing, with room for a run's own scatter."""
+    """The promise is the bound, or else the prediction for unlucky shadowing, with room for a run's own scatter."""
     shortfall: Floats
-    """Of the promise; see `accuracy_shortfall`."""
+    """The shortfall is that of the promise; see `accuracy_shortfall`."""
     failures: Floats
-    """Above 1 where too many fixes are predicted to fail."""
+    """This is above 1 where too many fixes are predicted to fail."""
     by_place: Floats
-    """The horizontal mean square at each of a sample of places, over the expected one; shape (users, places)."""
+    """Each realisation of the shadowing scales the horizontal mean square by this; shape (users, realisations)."""
     situation: Situation
 
     @cached_property
     def second_root(self) -> Floats:
-        """Above 1 where a second root is plausible."""
+        """Return a figure that is above 1 where a second root is plausible."""
         situation, anchors = self.situation, self.anchors
         evidence = second_root_evidence(situation.scenario, anchors.offset_m, anchors.variance_m2, situation.user_m)
         return SAFE_EVIDENCE / np.maximum(evidence, 1.0)
 
     @property
     def curvature(self) -> Floats:
-        """Above 1 where a first-order figure cannot be trusted."""
+        """Return a figure that is above 1 where a first-order error cannot be trusted."""
         most = _PREDICTED_CURVATURE if self.situation.scenario.is_predicted else SOLVABLE_CURVATURE
         return (self.bound.curvature.of_rmse / most) ** 2
 
     @property
     def trustworthy(self) -> Bools:
-        """Whether a real estimator can be expected to keep the promise."""
+        """Tell whether a real estimator can be expected to keep the promise."""
         return (self.second_root <= 1) & (self.curvature <= 1) & (self.failures <= 1)
 
     @property
@@ -89,12 +89,12 @@ class Accuracy:
 
     @property
     def overall_shortfall(self) -> Floats:
-        """Above 1 where a requirement is missed or the promise cannot be kept."""
-        return np.asarray(np.max([*self.shortfall, self.second_root, self.curvature, self.failures], axis=0))
+        """Return a figure that is above 1 where a requirement is missed or the promise cannot be kept."""
+        return np.max([*self.shortfall, self.second_root, self.curvature, self.failures], axis=0)
 
 
 def _centroid(anchors: Anchors, prior_error_m: float) -> tuple[Floats, Floats]:
-    """The fields `to_centroid_m` and `centroid_weight` of a fix."""
+    """Return the fields `to_centroid_m` and `centroid_weight` of a fix."""
     is_heard = np.isfinite(anchors.variance_m2)
     share = is_heard / np.maximum(is_heard.sum(axis=0), 1)
     to_anchor_m = np.where(is_heard, anchors.offset_m[:2], 0)
@@ -105,7 +105,7 @@ def _centroid(anchors: Anchors, prior_error_m: float) -> tuple[Floats, Floats]:
 
 
 def _predicted(situation: Situation, anchors: Anchors, bound: Bound, on_air: int) -> tuple[Floats, ...]:
-    """The fields `expected`, `promised`, `failures` and `by_place`."""
+    """Predict the fields `expected`, `promised`, `failures` and `by_place` of an `Accuracy`."""
     assert anchors.statistics is not None
     scenario = situation.scenario
     height_per_m = np.zeros_like(situation.user_m) if anchors.height_per_m is None else anchors.height_per_m
@@ -137,7 +137,7 @@ def _predicted(situation: Situation, anchors: Anchors, bound: Bound, on_air: int
 
 
 def judge_anchors(situation: Situation, anchors: Anchors, uavs: int) -> Accuracy:
-    """What these anchors give while so many UAVs are on the air, and the ways in which that can mislead."""
+    """Find what these anchors give while so many UAVs are on the air, and the ways in which that can mislead."""
     bound = anchors.bound()
     expected = promised = accuracy_of(bound)
     failures: Floats = np.zeros(len(situation.user_ids))
@@ -149,5 +149,5 @@ def judge_anchors(situation: Situation, anchors: Anchors, uavs: int) -> Accuracy
 
 
 def judge_in_layout(situation: Situation, anchors: Anchors, uav_m: Floats) -> Accuracy:
-    """The same, with what these UAVs and the stations do to each other's signals."""
+    """Judge anchors, allowing for what these UAVs and the stations do to each other's signals."""
     return judge_anchors(situation, with_interference(situation, anchors, uav_m), uav_m.shape[1])

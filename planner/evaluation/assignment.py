@@ -1,4 +1,4 @@
-"""Which cell each user sends to, and which channel each cell gets, where cells share their time."""
+"""Where cells share their time, this module chooses each user's cell and each cell's channel."""
 
 from typing import NamedTuple
 
@@ -12,39 +12,39 @@ from scenarios.radio.rates import uplink_rate_bps
 from scenarios.radio.sharing import backhaul_routes, offered_bps, positioning_share
 
 TOLERANCE_USED = 0.8
-"""Of the outage tolerance, by fades and load together. The rest is for a run's own scatter."""
+"""Fades and load together may use this share of the outage tolerance. The rest is for a run's own scatter."""
 _PASSES = 4
 _SHARE_IN_FADES = 0.15
 _ONLY_AT_NEED = 1e3
-"""The price of a cell that does not give a user's rate."""
+"""This is the price of a cell that does not give a user's rate."""
 
 
 class Cells(NamedTuple):
-    """What a plan tells the network: each user's cell, or −1; and each cell's channel, if it has chosen any."""
+    """A plan tells the network each user's cell, or −1, and each cell's channel if it has chosen any."""
 
     server: Ints
     channel: Ints | None
 
     def of_users(self, chosen: Ints) -> "Cells":
-        """For some of the users."""
+        """Return the cells of some of the users."""
         return self._replace(server=self.server[chosen])
 
 
 class Assignment(NamedTuple):
-    """Cells are numbered stations first; −1 is none."""
+    """An assignment gives each user a cell. Cells are numbered stations first, and −1 is none."""
 
     server: Ints
     channel: Ints
     forecast: Forecast
     miss: Floats
-    """Shape (2, users): the predicted shares of time short of the rate and of late messages, over what may be."""
+    """The shares of time short of the rate and of late messages are over those allowed; shape (2, users)."""
     cost: Floats
-    """The share of each cell's time that each user would take, without interference; shape (cells, users)."""
+    """Each user would take this share of each cell's time, without interference; shape (cells, users)."""
 
 
 @compiled_step
 def _price(load: float, more: float) -> float:
-    """Nearly the time itself in an empty cell, and ever more as it fills."""
+    """Return the price of more load: nearly the time itself in an empty cell, and ever more as it fills."""
     return more + 4 * ((load + more) ** 4 - load**4)
 
 
@@ -71,7 +71,7 @@ def _balance(cost: Floats, penalty: Floats, offered_bps: Floats, routes: Floats,
 
 
 def _channels(demand: Demand, server: Ints, cost: Floats) -> Ints:
-    """The busiest cell first, each takes the channel on which it hears the others' users least, and they its own."""
+    """Give each cell, the busiest first, the channel on which it and the others hear each other's users least."""
     cells, users = len(cost), np.flatnonzero(server >= 0)
     links, own = demand.links, server[users]
     heard = links.heard_gain[:, users] / np.maximum(links.mean_gain[own, users], 1e-300) * (cost[own, users] + 1e-6)
@@ -86,7 +86,7 @@ def _channels(demand: Demand, server: Ints, cost: Floats) -> Ints:
 
 
 def demand_of(situation: Situation, uav_m: Floats) -> Demand:
-    """Links are taken at the shadowing that promises count on, and interfere at their median."""
+    """Return the cells' demand. Links have the shadowing that promises count on, and interfere at their median."""
     scenario, ground, air = situation.scenario, situation.ground_links(), situation.air_links(uav_m)
     share = situation.links.share_of_places
     links = CellLinks.of(
@@ -99,11 +99,11 @@ def demand_of(situation: Situation, uav_m: Floats) -> Demand:
 
 
 def time_needed(situation: Situation, mean_gain: Floats, planned_gain: Floats) -> Floats:
-    """The share of a cell's time that each user takes, roughly. The gains have the users on their last axis."""
+    """Return roughly the share of a cell's time that each user takes. The gains have the users on their last axis."""
     usual_bps, faded_bps = (uplink_rate_bps(situation.scenario.radio, gain) for gain in (mean_gain, planned_gain))
     offered = offered_bps(situation.traffic)
     usual, faded = (np.minimum(offered / np.maximum(rate_bps, 1e-9), 2) for rate_bps in (usual_bps, faded_bps))
-    return np.asarray(usual + _SHARE_IN_FADES * (faded - usual))
+    return usual + _SHARE_IN_FADES * (faded - usual)
 
 
 def _tried(situation: Situation, demand: Demand, cost: Floats, penalty: Floats) -> Assignment:
@@ -123,12 +123,12 @@ def _judged(situation: Situation, demand: Demand, server: Ints, channel: Ints, c
 
 
 def _shortage(assignment: Assignment) -> tuple[int, float]:
-    """Less is better: the users who are let down, and then what is not carried."""
+    """Rank an assignment by the users who are let down, and then by what is not carried. Less is better."""
     return int((assignment.miss > 1).any(axis=0).sum()), -float(assignment.forecast.carried_bps.sum())
 
 
 def _most_in_the_way(assignment: Assignment, penalty: Floats) -> int | None:
-    """The cell that suffers most from its channel, of those whose users all have another."""
+    """Find the cell that suffers most from its channel, of those whose users all have another."""
     has_another: Bools = (penalty < 1).sum(axis=0) > 1
     dispensable = ~np.isin(np.arange(len(penalty)), assignment.server[~has_another])
     suffering = assignment.forecast.interference * dispensable
@@ -136,7 +136,7 @@ def _most_in_the_way(assignment: Assignment, penalty: Floats) -> int | None:
 
 
 def assign(situation: Situation, uav_m: Floats, planned_gains: Floats) -> Assignment:
-    """For at least one cell. `planned_gains` are 0 from a cell that cannot be used.
+    """Assign users and channels to one cell or more. `planned_gains` are 0 from a cell that cannot be used.
 
     A cell that only drowns its neighbours on the channel is left without users.
     """
@@ -159,7 +159,7 @@ def assign(situation: Situation, uav_m: Floats, planned_gains: Floats) -> Assign
 
 
 def as_flown(situation: Situation, demand: Demand, planned_gains: Floats, planned: Cells) -> Assignment:
-    """With no new plan: users keep their cell while it gives their rate, and else take the strongest."""
+    """Assign users without a new plan: they keep their cell while it gives their rate, and else take the strongest."""
     radio, users = situation.scenario.radio, np.arange(planned_gains.shape[1])
     rates_bps = uplink_rate_bps(radio, planned_gains)
     wanted_bps = np.minimum(np.nan_to_num(situation.needs[RATE], nan=1), rates_bps.max(axis=0))

@@ -1,4 +1,4 @@
-"""The candidates as nodes of the backhaul.
+"""This module treats the candidates as nodes of the backhaul.
 
 Stations and gateways that are linked without any UAV count as one hub. Hubs are the nodes after the candidates, and the
 first is that of the gateways.
@@ -26,7 +26,7 @@ _FAR_M = 1e9
 
 
 class BackhaulGraph:
-    """Which candidates and hubs can be linked. A node is a candidate's column, or one of `hubs`."""
+    """The graph says which candidates and hubs can be linked. A node is a candidate's column, or one of `hubs`."""
 
     def __init__(self, situation: Situation, candidate_m: Floats) -> None:
         self.candidate_m = candidate_m
@@ -72,11 +72,11 @@ class BackhaulGraph:
         self._link_m[hub, nearer] = away_m[nearer]
 
     def is_like(self, other: "BackhaulGraph") -> bool:
-        """Whether the same candidates are linked to the same hubs."""
+        """Tell whether the same candidates are linked to the same hubs."""
         return self._model.is_like(other._model) and np.array_equal(self._link_m < _FAR_M, other._link_m < _FAR_M)
 
     def with_slack(self, slack_m: float) -> "BackhaulGraph":
-        """With a range that is shorter by this much."""
+        """Return the graph for a range that is shorter by this much."""
         mesh = copy(self)
         mesh.range_m = self.range_m - slack_m
         mesh._model = replace(self._model, range_m=mesh.range_m)
@@ -84,41 +84,41 @@ class BackhaulGraph:
 
     @cached_property
     def tree(self) -> "scipy.spatial.KDTree":
-        """A k-d tree of the candidates, to find the one nearest to a point."""
+        """Return a k-d tree of the candidates, to find the one nearest to a point."""
         return scipy.spatial.KDTree(self.candidate_m.T)
 
     def place_m(self, node: int, near_m: Floats) -> Floats:
-        """Of a candidate, or of a hub's member that is nearest to a point."""
+        """Return the position of a candidate, or of a hub's member that is nearest to a point."""
         if node < self.root:
             return self.candidate_m[:, node]
         members_m = self._hub_m[node - self.root]
-        return np.asarray(members_m[np.linalg.norm(members_m - near_m, axis=1).argmin()])
+        return members_m[np.linalg.norm(members_m - near_m, axis=1).argmin()]
 
     def _pairs_linked(self, first: Ints, second: Ints) -> Bools:
-        """A profile is always laid from the same end, so that a link is one in both directions."""
+        """Tell which pairs are linked. A profile is always laid from the same end, so that links work both ways."""
         lower, higher = np.sort([first, second], axis=0)
         return self._model.linked(self.candidate_m[:, lower], self.candidate_m[:, higher], CLEARANCE_M)
 
     def links(self, nodes: Ints, others: Ints) -> tuple[Bools, Floats]:
-        """Whether each node is linked to each other one, and how far apart they are."""
+        """Return whether each node is linked to each other one, and how far apart they are."""
         away_m = scipy.spatial.distance.cdist(self._node_m[nodes], self._node_m[others])
         linked = away_m <= self.range_m * _ROUNDING
         if not self._model.ground.is_flat:
             row, column = np.nonzero(linked & (nodes < self.root)[:, None] & (others < self.root) & (away_m > 0))
             linked[row, column] = self._pairs_linked(nodes[row], others[column])
         for own, given, distance_m, flags in ((nodes, others, away_m, linked), (others, nodes, away_m.T, linked.T)):
-            for place in np.flatnonzero(own >= self.root):
-                distance_m[place] = self._away_m[own[place] - self.root, given]
-                flags[place] = self._link_m[own[place] - self.root, given] <= self.range_m * _ROUNDING
+            for index in np.flatnonzero(own >= self.root):
+                distance_m[index] = self._away_m[own[index] - self.root, given]
+                flags[index] = self._link_m[own[index] - self.root, given] <= self.range_m * _ROUNDING
         return linked, away_m
 
     def parts(self, layout: list[int]) -> tuple[Ints, Ints]:
-        """The hubs and these UAVs, and for each the number of its connected part; the gateways' is 0."""
+        """Return the hubs and these UAVs, and the number of each one's connected part; the gateways' is 0."""
         nodes = np.array([*self.hubs, *layout], int)
         return nodes, scipy.sparse.csgraph.connected_components(self.links(nodes, nodes)[0], directed=False)[1]
 
     def in_range_of(self, node: int) -> Ints:
-        """The candidates that are near enough for a link, whether or not the terrain allows one."""
+        """Return the candidates that are near enough for a link, whether or not the terrain allows one."""
         if node >= self.root:
             away_m = self._away_m[node - self.root, : self.root]
         else:
@@ -127,7 +127,7 @@ class BackhaulGraph:
 
     @cached_property
     def _towards_a_gateway(self) -> Any:
-        """For each node, a linked one that is a hop nearer; found outward from the gateways, a ring at a time."""
+        """Find, for each node, a linked one that is a hop nearer, outward from the gateways a ring at a time."""
         parent = np.full(self.root + len(self.hubs), _UNREACHED)
         parent[self.root] = self.root
         ring = np.array([self.root])
@@ -140,41 +140,39 @@ class BackhaulGraph:
         return parent
 
     def _spread(self, ring: Ints, parent: Ints) -> None:
-        """On flat ground the nearest of a ring is linked if any is. Among hills a few are tried, and the highest."""
+        """Link nodes to a ring. On flat ground its nearest is linked if any is; among hills a few are tried."""
         if not ring.size:
             return
         for hub in self.hubs[parent[self.hubs] == _UNREACHED]:
             link_m = self._link_m[hub - self.root, ring]
             parent[hub] = ring[link_m.argmin()] if link_m.min() < _FAR_M else _UNREACHED
-        tree, is_flat = (
-            scipy.spatial.KDTree(self.candidate_m[:, ring].T, balanced_tree=False),
-            self._model.ground.is_flat,
-        )
-        for rank in range(1 if is_flat else _NEAREST_TRIED):
+        tree = scipy.spatial.KDTree(self.candidate_m[:, ring].T, balanced_tree=False)
+        for rank in range(1 if self.is_flat else _NEAREST_TRIED):
             waiting = np.flatnonzero(parent[: self.root] == _UNREACHED)
             point_m = self.candidate_m[:, waiting].T + np.array([0, 0, rank * self.range_m / 4])
-            place = np.asarray(tree.query(point_m, distance_upper_bound=self.range_m * (1 + 1e-9 + rank / 4))[1])
-            waiting, nearest = waiting[place < len(ring)], ring[place[place < len(ring)]]
+            index = np.asarray(tree.query(point_m, distance_upper_bound=self.range_m * (1 + 1e-9 + rank / 4))[1])
+            waiting, nearest = waiting[index < len(ring)], ring[index[index < len(ring)]]
             linked = self._pairs_linked(nearest, waiting)
             parent[waiting[linked]] = nearest[linked]
 
     @property
     def reached(self) -> Bools:
-        """The candidates to which relays could bring a path."""
-        return np.asarray(self._towards_a_gateway[: self.root] != _UNREACHED)
+        """Mark the candidates to which relays could bring a path."""
+        return self._towards_a_gateway[: self.root] != _UNREACHED
 
     def way_to(self, node: int, connected: Ints) -> list[int]:
-        """The candidates on a way of fewest hops from a node towards the gateways, up to a connected node."""
+        """List the candidates on a way of fewest hops from a node towards the gateways, up to a connected node."""
         relays = []
         while node not in connected:
             node = int(self._towards_a_gateway[node])
             if node == _UNREACHED:
                 return []
-            relays += [node] * (node < self.root)
+            if node < self.root:
+                relays.append(node)
         return relays
 
     def fewest_hops(self, bits: Words) -> int:
-        """The UAVs that it takes just to reach the farthest of these regions, if each hub spans a gap for free."""
+        """Count the UAVs that it takes to reach the farthest of these regions, if each hub spans a gap for free."""
         _, away_m = self.links(self.hubs, np.arange(self.root))
         hops = np.maximum(np.ceil(away_m / self.range_m - 1e-9), 1)
         _, between_m = self.links(self.hubs, self.hubs)
@@ -187,7 +185,7 @@ class BackhaulGraph:
         return int(next(within)) if len(bits) else 0
 
     def through_stations(self, users: Situation) -> Words:
-        """For each user, the candidates that would give a path to a station which has their rate."""
+        """Mark, for each user, the candidates that would give a path to a station which has their rate."""
         has_rate = users.with_free_backhaul().station_rates_bps() >= users.needs[RATE]
         bits = np.zeros((len(users.user_ids), (self.root + 63) // 64), np.uint64)
         for hub, stations in enumerate(self._stations):

@@ -1,4 +1,4 @@
-"""What anchors do to each other once there are more of them than patterns.
+"""This module predicts what anchors do to each other once there are more of them than patterns.
 
 A run colours its anchors anew whenever one comes or goes, so a plan cannot know who will share with whom. It knows
 that a colouring keeps neighbours apart, and draws each anchor's mates from the others.
@@ -24,13 +24,13 @@ _NEPERS_PER_DB = np.log(10) / 10
 
 
 def _mean_mates(anchors: int, groups: int) -> float:
-    """Of an anchor, when all are spread evenly over some groups."""
+    """Return how many others share an anchor's group on average, when all are spread evenly over some groups."""
     size, larger = divmod(anchors, groups)
     return (larger * (size + 1) * size + (groups - larger) * size * (size - 1)) / max(anchors, 1)
 
 
-class _Links(NamedTuple):
-    """From every anchor to every user, shape (anchors, users)."""
+class _LinkSnrs(NamedTuple):
+    """These describe the link from every anchor to every user, shape (anchors, users)."""
 
     los_probability: Floats
     los_snr: Floats
@@ -39,12 +39,12 @@ class _Links(NamedTuple):
     nlos_shadowing_db: Floats
 
     def drawn_snr(self, anchor: Ints, sight: Floats, shadowing: Floats) -> Floats:
-        """From uniform draws, of the anchors in shape (..., users)."""
+        """Turn uniform draws into the SNRs of some anchors, whose indices have shape (..., users)."""
         link = anchor * anchor.shape[-1] + np.arange(anchor.shape[-1])
-        chosen = _Links._make(values.take(link) for values in self)
+        chosen = _LinkSnrs._make(values.take(link) for values in self)
         in_sight = sight < chosen.los_probability
         shadowing_db = ndtri(shadowing) * np.where(in_sight, chosen.los_shadowing_db, chosen.nlos_shadowing_db)
-        return np.asarray(np.where(in_sight, chosen.los_snr, chosen.nlos_snr) * np.exp(_NEPERS_PER_DB * shadowing_db))
+        return np.where(in_sight, chosen.los_snr, chosen.nlos_snr) * np.exp(_NEPERS_PER_DB * shadowing_db)
 
 
 def _rows(links: MeanLinks, snr_per_gain: float) -> Floats:
@@ -54,17 +54,17 @@ def _rows(links: MeanLinks, snr_per_gain: float) -> Floats:
     )
 
 
-def _every_link(situation: Situation, uav_m: Floats) -> tuple[Floats, _Links]:
-    """The anchors' positions, stations first, and their links."""
+def _every_link(situation: Situation, uav_m: Floats) -> tuple[Floats, _LinkSnrs]:
+    """Return the anchors' positions, stations first, and their links."""
     links, user_m = situation.links, situation.user_m[:, None]
     station_m = situation.station_m[:, situation.station_is_anchor]
     ground = _rows(links.model.ground(user_m, station_m[..., None], situation.indoor), links.station_snr_per_gain)
     air = _rows(situation.air_links(uav_m), links.uav_snr_per_gain)
-    return np.concatenate([station_m, uav_m], axis=1), _Links._make(np.concatenate([ground, air], axis=1))
+    return np.concatenate([station_m, uav_m], axis=1), _LinkSnrs._make(np.concatenate([ground, air], axis=1))
 
 
-def _mates(anchor_m: Floats, links: _Links, own: Ints, groups: int, count: float) -> Iterator[tuple[Ints, Floats]]:
-    """`count` mates, on average, for each of the `own` anchors, with their SNRs; shape (draws, slots, users).
+def _mates(anchor_m: Floats, links: _LinkSnrs, own: Ints, groups: int, count: float) -> Iterator[tuple[Ints, Floats]]:
+    """Draw `count` mates, on average, for each of the `own` anchors, with their SNRs; shape (draws, slots, users).
 
     An anchor and its nearest neighbours take one group each, so a mate is any of the others.
     """
@@ -79,7 +79,7 @@ def _mates(anchor_m: Floats, links: _Links, own: Ints, groups: int, count: float
 
 
 def with_interference(situation: Situation, anchors: Anchors, uav_m: Floats) -> Anchors:
-    """The same anchors, with the distribution of what collides with each, or leaks onto it from its muting slot."""
+    """Add to each anchor the distribution of what collides with it, or leaks onto it from its muting slot."""
     layout, count = situation.scenario.signal, situation.ground_anchors + uav_m.shape[1]
     slots = layout.most_muting_slots
     colliding = _mean_mates(count, layout.comb * slots)
@@ -87,8 +87,8 @@ def with_interference(situation: Situation, anchors: Anchors, uav_m: Floats) -> 
     if anchors.statistics is None or not layout.positioning.interference or not colliding + leaking:
         return anchors
     anchor_m, links = _every_link(situation, uav_m)
-    place: Ints = np.cumsum(np.append(situation.station_is_anchor, np.ones(uav_m.shape[1], bool)), dtype=int) - 1
-    own = place[anchors.index]
+    index: Ints = np.cumsum(np.append(situation.station_is_anchor, np.ones(uav_m.shape[1], bool)), dtype=int) - 1
+    own = index[anchors.index]
     total = np.full((_DRAWS, *own.shape), _NEGLIGIBLE_SNR)
     for _, snr in _mates(anchor_m, links, own, layout.comb * slots, colliding):
         total += snr
@@ -104,7 +104,10 @@ def with_interference(situation: Situation, anchors: Anchors, uav_m: Floats) -> 
 
 
 def users_with_collisions(situation: Situation, uav_m: Floats) -> int:
-    """Of those whose accuracy rests on the bound, which leaves collisions out. An anchor counts above the noise."""
+    """Count the users who hear more anchors above the noise than there are patterns.
+
+    They count only where accuracy rests on the bound, which leaves collisions out.
+    """
     scenario = situation.scenario
     patterns = scenario.signal.comb * scenario.signal.most_muting_slots
     if scenario.is_predicted or not scenario.positioning.interference:

@@ -1,4 +1,4 @@
-"""What users are left with at the moment when one cell or anchor is lost, before anything is planned anew.
+"""This module finds what users are left with when one cell or anchor is lost, before anything is planned anew.
 
 Nodes are numbered stations first, then UAVs.
 """
@@ -16,11 +16,11 @@ from scenarios.radio.backhaul import NO_PATH, limited_uplinks
 from scenarios.radio.sharing import backhaul_routes
 
 ANCHORS_TRIED = 4
-"""Of each user's, the losses of so many are judged in full: those that the CRLB would miss most."""
+"""The losses of so many of each user's anchors are judged in full: those that the CRLB would miss most."""
 
 
 def uplinks_after_each_loss(situation: Situation, uav_m: Floats) -> Ints:
-    """Each cell's next node, shape (lost nodes, cells). The lost one has no path."""
+    """Return each cell's next node, shape (lost nodes, cells). The lost one has no path."""
     if situation.backhaul:
         return situation.backhaul.uplinks_after_each_loss(situation.station_m, uav_m)
     uplink = limited_uplinks(None, situation.station_m, uav_m)
@@ -28,14 +28,14 @@ def uplinks_after_each_loss(situation: Situation, uav_m: Floats) -> Ints:
 
 
 def rate_is_lost(situation: Situation, uav_m: Floats) -> Bools:
-    """Whose rate no cell gives without each node, although one gives it with all; shape (nodes, users)."""
+    """Mark the rates that no cell gives without each node, although one gives them with all; shape (nodes, users)."""
     gives = situation.rates_bps(uav_m) >= situation.needs[RATE]
     cells_left = (uplinks_after_each_loss(situation, uav_m) != NO_PATH).astype(np.float32) @ gives
-    return np.asarray(gives.any(axis=0) & (cells_left == 0))
+    return gives.any(axis=0) & (cells_left == 0)
 
 
 def assignments_after_each_loss(senders: Situation, uav_m: Floats, cells: Cells) -> Iterator[tuple[int, Assignment]]:
-    """Of shared cells, for each node that carries anyone's data."""
+    """Yield each node that carries anyone's data, with the assignment of the shared cells without it."""
     demand, gains = demand_of(senders, uav_m), senders.planned_gains(uav_m)
     uplink = limited_uplinks(senders.backhaul, senders.station_m, uav_m)
     in_use = np.isin(np.arange(len(gains)), cells.server)
@@ -47,13 +47,13 @@ def assignments_after_each_loss(senders: Situation, uav_m: Floats, cells: Cells)
 
 
 def by_need(situation: Situation, anchors: Anchors) -> Ints:
-    """Each user's slots, shape (slots, users); first the anchor that the CRLB would miss most."""
+    """Rank each user's slots, shape (slots, users), beginning with the anchor that the CRLB would miss most."""
     shortfall = accuracy_shortfall(situation.needs[ACCURACY, None], anchors.bound().without_each_anchor()).max(axis=0)
     return np.lexsort((anchors.variance_m2, -shortfall), axis=0)
 
 
 def accuracies_after_a_loss(situation: Situation, anchors: Anchors, uavs: int) -> Iterator[tuple[Ints, Accuracy]]:
-    """Each user's lost anchor, and what the others give. A weaker one that would take its place is not counted."""
+    """Yield each user's lost anchor, and what the others give. A weaker one that would stand in is not counted."""
     slots = by_need(situation, anchors)
     for rank in range(min(len(slots), ANCHORS_TRIED)):
         rest = anchors.take(np.delete(slots, rank, axis=0))

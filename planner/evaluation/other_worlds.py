@@ -1,11 +1,11 @@
-"""A situation as it would be in another world, in which the estimator goes on believing in this one."""
+"""This module moves a situation into another world, in which the estimator goes on believing in this one."""
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 
-from planner.evaluation.situation import RATE, Situation, Told
+from planner.evaluation.situation import RATE, Beliefs, Situation
 from planner.theory.links import LinkBudget
 from scenarios.arrays import Floats, Ints
 from scenarios.schema.other_worlds import OtherWorld, other_worlds
@@ -14,16 +14,16 @@ from scenarios.schema.settings import as_choice
 
 
 @dataclass(frozen=True)
-class Elsewhere:
-    """All of a scenario's users and stations, as believed and as they are in another world."""
+class WorldPair:
+    """A pair holds all of a scenario's users and stations, as believed and as they are in another world."""
 
     world: OtherWorld
     believed: Situation
     there: Situation
 
     @classmethod
-    def of(cls, links: LinkBudget, world: OtherWorld) -> "Elsewhere":
-        """`links` are the believed ones, with their scenario."""
+    def of(cls, links: LinkBudget, world: OtherWorld) -> "WorldPair":
+        """Pair another world with the believed one, whose links and scenario are given."""
         believed, there = Situation.of(links.scenario), Situation.of(world.applied_to(links.scenario))
         return cls(world, believed, replace(there, links=links.in_another_world(there.scenario)))
 
@@ -41,9 +41,9 @@ class Elsewhere:
         return self.there.scenario.ground.lifted_m(user_m)
 
     def version_of(self, situation: Situation) -> Situation:
-        """Of a situation with some of the users and stations, or with the points of a service area."""
-        place = {name: number for number, name in enumerate(self.there.user_ids)}
-        number = np.array([place.get(name, -1) for name in situation.user_ids], int)
+        """Return the other world's version of a situation with some users and stations, or with an area's points."""
+        index_of = {name: index for index, name in enumerate(self.there.user_ids)}
+        number = np.array([index_of.get(name, -1) for name in situation.user_ids], int)
         is_listed, needs = number >= 0, situation.needs.copy()
         is_given_up = np.isnan(needs[RATE]) & np.isfinite(self.believed.needs[RATE, number])
         needs[RATE] = np.where(is_listed & ~is_given_up, self.there.needs[RATE, number], needs[RATE])
@@ -58,17 +58,17 @@ class Elsewhere:
             traffic=np.where(is_listed, self.there.traffic[number], situation.traffic),
             indoor=np.where(is_listed, self.there.indoor[number], of_points),
             hooks=situation.hooks,
-            told=Told(situation.indoor, situation.station_lasting_m2),
+            told=Beliefs(situation.indoor, situation.station_lasting_m2),
         )
 
 
 @lru_cache(maxsize=4)
-def _also_in(links: LinkBudget) -> list[Elsewhere]:
-    return [Elsewhere.of(links, world) for world in other_worlds(links.scenario)[1:]]
+def _also_in(links: LinkBudget) -> list[WorldPair]:
+    return [WorldPair.of(links, world) for world in other_worlds(links.scenario)[1:]]
 
 
 def also_in(situation: Situation) -> list[tuple[str, Situation]]:
-    """The name of each world of `planner.also_in`, and the situation there."""
+    """Return the name of each world of `planner.also_in`, with the situation there."""
     if not situation.scenario.planner.also_in:
         return []
-    return [(elsewhere.world.name, elsewhere.version_of(situation)) for elsewhere in _also_in(situation.links)]
+    return [(pair.world.name, pair.version_of(situation)) for pair in _also_in(situation.links)]

@@ -1,4 +1,4 @@
-"""Each requirement's region: the candidates from which one UAV meets it."""
+"""A requirement's region holds the candidates from which one UAV meets it."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -16,7 +16,7 @@ from scenarios.errors import InputError
 
 @dataclass(frozen=True)
 class OutOfReach:
-    """Why no UAV is planned for a requirement, and the best that one could do."""
+    """This says why a requirement is not met, and the best that one UAV could do for it."""
 
     cause: UnservedCause
     details: Details = field(default_factory=dict)
@@ -24,12 +24,12 @@ class OutOfReach:
 
 
 Reasons = dict[tuple[int, int], OutOfReach]
-"""By user and requirement."""
+"""Reasons are kept by the index of a user and that of a requirement."""
 
 
 @dataclass(frozen=True)
 class Regions:
-    """A row for each rate or accuracy that needs a UAV, with a bit for each candidate from which one UAV gives it."""
+    """Each rate or accuracy that needs a UAV has a row, with a bit for each candidate from which one UAV gives it."""
 
     candidate_m: Floats
     constraints: Constraints
@@ -37,21 +37,21 @@ class Regions:
     is_rate: Bools
     bits: Words
     holds_relays: bool = False
-    """Whether a candidate may be in a rate's region only because it gives a station its path."""
+    """A candidate may then be in a rate's region only because it gives a station its path."""
     out_of_reach: Reasons = field(default_factory=dict)
     is_double: Bools | None = None
-    """The rows that need two UAVs, as one may be lost. None if none does."""
+    """These rows need two UAVs, as one may be lost. It is None if no row does."""
 
     @property
     def needed(self) -> Ints:
-        """How many UAVs each row needs."""
+        """Return how many UAVs each row needs."""
         return np.ones(len(self), int) if self.is_double is None else np.where(self.is_double, 2, 1)
 
     def __len__(self) -> int:
         return len(self.user)
 
     def take(self, rows: Bools | Ints) -> "Regions":
-        """Some of the rows."""
+        """Return some of the rows."""
         return replace(
             self,
             constraints=self.constraints.take(rows),
@@ -63,15 +63,15 @@ class Regions:
 
     @property
     def is_empty(self) -> Bools:
-        """The rows that hold no candidate."""
+        """Mark the rows that hold no candidate."""
         return np.asarray(~self.bits.any(axis=1))
 
     def without_empty_ones(self) -> "Regions":
-        """The rows that hold a candidate."""
+        """Return the rows that hold a candidate."""
         return self.take(~self.is_empty) if self.is_empty.any() else self
 
     def joined(self, other: "Regions") -> "Regions":
-        """These rows, then the other's."""
+        """Return these rows, followed by the other's."""
         is_double = np.append(self.needed, other.needed) > 1
         return Regions(
             self.candidate_m,
@@ -85,15 +85,15 @@ class Regions:
         )
 
     def lack(self, columns: Sequence[int]) -> Ints:
-        """How many more UAVs than at these candidates each region needs."""
-        return np.asarray(np.maximum(self.needed - hits(self.bits, np.array(columns, int)).sum(axis=1), 0))
+        """Return how many more UAVs each region needs, beside those at these candidates."""
+        return np.maximum(self.needed - hits(self.bits, np.array(columns, int)).sum(axis=1), 0)
 
     def open_rows(self, columns: Sequence[int]) -> Bools:
-        """The regions that hold too few of these candidates."""
+        """Mark the regions that hold too few of these candidates."""
         return self.lack(columns) > 0
 
     def for_one_more(self, columns: Sequence[int]) -> "Regions":
-        """The open regions, each asking for one UAV at another candidate than these."""
+        """Return the open regions, each asking for one UAV at another candidate than these."""
         rows = self.take(self.open_rows(columns))
         if rows.is_double is None:
             return rows
@@ -101,12 +101,12 @@ class Regions:
         return replace(rows, bits=rows.bits & ~pack(is_taken[None]), is_double=None)
 
     def matrix(self) -> sparse.csr_array:
-        """Regions × candidates."""
+        """Return a sparse boolean matrix of shape (regions, candidates)."""
         return sparse_rows(self.bits, self.candidate_m.shape[1])
 
 
 def region_bits(constraints: Constraints, candidate_m: Floats) -> Words:
-    """The exact regions, bit-packed."""
+    """Return the exact regions, bit-packed."""
     bits = np.zeros((len(constraints), (candidate_m.shape[1] + 63) // 64), np.uint64)
     for rows, shortfall in constraints.chunks(candidate_m, up_to=MET):
         bits[rows] = pack(shortfall <= MET)
@@ -116,7 +116,7 @@ def region_bits(constraints: Constraints, candidate_m: Floats) -> Words:
 def with_the_papers_shapes(
     situation: Situation, regions: Regions, requirement: int, shape: Callable[[Situation, int, Floats], Bools | None]
 ) -> Regions:
-    """With the paper's circle or ellipse in place of each exact region, wherever `shape` gives one for the user."""
+    """Put the paper's circle or ellipse in place of each exact region, wherever `shape` gives one for the user."""
     radio, positioning = situation.scenario.radio, situation.scenario.positioning
     is_the_papers = (
         radio.rate_model == "shannon" and radio.rician_k_db is None and not positioning.assumed_height_error_m

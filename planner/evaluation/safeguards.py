@@ -1,4 +1,4 @@
-"""Whether a layout keeps its promises under `planner.also_in` and `planner.survive`, flown as it was planned."""
+"""This module checks a layout, flown as it was planned, under `planner.also_in` and `planner.survive`."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -16,14 +16,14 @@ NO_LOSS = -1
 
 
 class Breach(NamedTuple):
-    """Requirements that are not met in one world."""
+    """A breach holds the requirements that are not met in one world."""
 
     world: str | None
-    """None is the believed one."""
+    """The believed world has the name None."""
     unmet: Bools
-    """Shape (4, users)."""
+    """The requirements that are not met are marked, shape (4, users)."""
     lost: Ints
-    """The node without which each user misses them, or NO_LOSS."""
+    """Each user misses them without this node, or with NO_LOSS even with every node."""
 
 
 def _after_a_loss(name: str | None, situation: Situation, uav_m: Floats, service: Service) -> Iterator[Breach]:
@@ -44,7 +44,7 @@ def _after_a_loss(name: str | None, situation: Situation, uav_m: Floats, service
 
 
 def breaches(situation: Situation, uav_m: Floats, service: Service) -> Iterator[Breach]:
-    """`service` is that of the believed world. Without either key there are none."""
+    """Yield the breaches of every safeguard. `service` is that of the believed world."""
     survive = situation.scenario.planner.survive
     if survive:
         yield from _after_a_loss(None, situation, uav_m, service)
@@ -56,11 +56,14 @@ def breaches(situation: Situation, uav_m: Floats, service: Service) -> Iterator[
 
 
 def is_safe(situation: Situation, uav_m: Floats, service: Service) -> Bools:
-    """Who misses nothing, in any world and after any loss that is planned for."""
+    """Mark the users who miss nothing, in any world and after any loss that is planned for."""
     unmet = [service.unmet, *(breach.unmet for breach in breaches(situation, uav_m, service))]
-    return np.asarray(~np.any(unmet, axis=(0, 1)))
+    return ~np.any(unmet, axis=(0, 1))
 
 
 def served_in_full(situation: Situation, uav_m: Floats) -> Bools:
-    """The same from positions. In the paper's model it does not matter here which of several UAVs can be trusted."""
+    """Mark the users whom UAVs at these positions serve safely.
+
+    In the paper's model it does not matter here which of several UAVs can be trusted.
+    """
     return is_safe(situation, uav_m, assess(situation, uav_m, prefer_trusted=situation.scenario.is_predicted))

@@ -1,4 +1,4 @@
-"""Every requirement against every candidate position, fast enough for billions of pairs.
+"""This module tests every requirement against every candidate position, fast enough for billions of pairs.
 
 One more anchor changes the FIM by a rank-one term, so its determinant and the diagonal of its
 adjugate are quadratic forms in the new direction. The kernel evaluates those; `bounds` is the
@@ -35,7 +35,7 @@ _LEVEL_M = 1.0
 _LEAST, _MOST = 1e-35, 1e35
 _UPPER = np.triu_indices(3)
 _RANGING, _RATES, _BLOCKED_RATES, _MULTIPATH, _BLOCKED_MULTIPATH = range(5)
-"""The tables over the elevation: three of losses, and two of variances."""
+"""There are five tables over the elevation angle: three of losses, and two of variances."""
 
 _ROW = np.dtype([
     ("user_m", float, 3), ("law", int),
@@ -48,15 +48,15 @@ _ROW = np.dtype([
 
 
 class _Site(NamedTuple):
-    """What each pair's own place adds, in the result's shape; empty where that is nothing."""
+    """These are what each pair's own site adds, in the result's shape, and are empty where that is nothing."""
 
     loss: Floats
     variance_m2: Floats
-    """Above 0 on a blocked link."""
+    """The variance is above 0 on a blocked link."""
 
 
 class _Ranging(NamedTuple):
-    """How a UAV's range variance follows from the loss of its link."""
+    """These figures turn the loss of a UAV's link into its range variance."""
 
     variance_per_loss_m2: float
     error_m2: float
@@ -65,7 +65,7 @@ class _Ranging(NamedTuple):
 
 
 class _Law(NamedTuple):
-    """What a row's air links follow."""
+    """A row's air links follow this law."""
 
     links: LinkBudget
     indoor: int
@@ -73,7 +73,7 @@ class _Law(NamedTuple):
 
 @dataclass(frozen=True)
 class Constraints:
-    """What users require of one more UAV's position, a row for each rate or accuracy."""
+    """Constraints are what users require of one more UAV's position, with a row for each rate or accuracy."""
 
     laws: tuple[_Law, ...]
     table: NDArray[Any]
@@ -87,19 +87,19 @@ class Constraints:
 
     @property
     def links(self) -> LinkBudget:
-        """Those of the first rows."""
+        """Return the link budget of the first rows."""
         return self.laws[0].links
 
     @classmethod
     def of_rate(cls, situation: Situation) -> Self:
-        """Each user's rate."""
+        """Return a row for each user's rate."""
         rates = cls._blank(situation)
         rates.table["needed_gain"] = gain_for_rate(situation.scenario.radio, situation.needs[RATE])
         return rates
 
     @classmethod
     def of_accuracy(cls, situation: Situation, others: Bound, floor: float = 0.0) -> Self:
-        """Each user's accuracy, beside the other anchors. `floor` is added to the FIM's diagonal."""
+        """Return a row for each user's accuracy, beside the other anchors. `floor` is added to the FIM's diagonal."""
         values, axes = np.linalg.eigh(others.information.transpose(2, 0, 1))
         values = np.where(values > 1e-13 * values[:, 2:], values, 0.0) + floor
         cofactors = np.roll(values, 1, axis=1) * np.roll(values, 2, axis=1)
@@ -120,16 +120,16 @@ class Constraints:
         return len(self.table)
 
     def take(self, rows: Ints | Bools | slice) -> "Constraints":
-        """Some of the rows."""
+        """Return some of the rows."""
         return Constraints(self.laws, self.table[rows])
 
     def at_outage(self) -> "Constraints":
-        """The same rows, with rates promised at the outage tolerance."""
+        """Return the same rows, with rates promised at the outage tolerance."""
         laws = tuple(_Law(replace(links, air_at_outage=True), indoor) for links, indoor in self.laws)
         return Constraints(laws, self.table)
 
     def joined(self, other: "Constraints") -> "Constraints":
-        """These rows, then the other's."""
+        """Return these rows, followed by the other's."""
         laws = tuple(dict.fromkeys(self.laws + other.laws))
         table = np.concatenate([self.table, other.table])
         table["law"][len(self) :] = np.array([laws.index(law) for law in other.laws])[other.table["law"]]
@@ -152,7 +152,7 @@ class Constraints:
         return result
 
     def shortfall(self, position_m: Floats, up_to: float = math.inf) -> Floats:
-        """Asked for over attained, shape (rows, positions); see MET.
+        """Return what is asked for over what is attained, shape (rows, positions); see MET.
 
         Terrain only ever makes it larger, so where it is beyond `up_to` without the terrain, it is left at that.
         """
@@ -179,38 +179,38 @@ class Constraints:
         return self._scan(law, position_m, own_loss * terrain.loss, terrain.doubt_m2() if with_doubt else _NOTHING)
 
     def chunks(self, position_m: Floats, up_to: float = math.inf) -> Iterator[tuple[slice, Floats]]:
-        """The shortfall of a few rows at a time, to bound memory."""
+        """Yield the shortfall of a few rows at a time, to bound memory."""
         size = max(1, 2_000_000 // max(1, position_m.shape[1]))
         for start in range(0, len(self), size):
             rows = slice(start, start + size)
             yield rows, self.take(rows).shortfall(position_m, up_to)
 
     def best_positions(self, position_m: Floats) -> Ints:
-        """For each row, the position that comes closest to it."""
+        """Return, for each row, the index of the position that comes closest to meeting it."""
         best = np.zeros(len(self), int)
         for rows, shortfall in self.chunks(position_m):
             best[rows] = shortfall.argmin(axis=1)
         return best
 
     def margin_m(self, position_m: Floats) -> Floats:
-        """How far a UAV can stray from each position before each row fails, to first order."""
+        """Return how far a UAV can stray from each position before each row fails, to first order."""
         here = np.log(self.shortfall(position_m))
         slope_per_m2 = np.zeros_like(here)
         for step_m in np.eye(3)[:, :, None]:
             ahead, behind = (np.log(self.shortfall(position_m + side * step_m)) for side in (1, -1))
             slope_per_m2 += np.maximum(np.maximum(ahead, behind) - here, 0) ** 2
         # Near a row's best position the slope vanishes, so the margin is not allowed to rest on it alone.
-        return np.asarray(-here / (np.sqrt(slope_per_m2) + 1e-3))
+        return -here / (np.sqrt(slope_per_m2) + 1e-3)
 
 
 def pair_cost(scenario: Scenario) -> int:
-    """Roughly how much dearer a pair is than on flat ground. A profile over level terrain ends in a step or two."""
+    """Return roughly how much dearer a pair is than on flat ground. A level profile ends in a step or two."""
     return _TERRAIN_PAIR_COST if scenario.ground.relief_m > _LEVEL_M else 1
 
 
 @lru_cache(maxsize=32)
 def _loss_tables(law: _Law) -> Floats:
-    """At one metre, over tan(elevation / 2), in which they are smooth."""
+    """Tabulate the losses at one metre and the variances over tan(elevation / 2), in which they are smooth."""
     links = law.links
     half_tangent = np.arange(_TABLE_STEPS + 2) / _TABLE_STEPS
     near = links.model.flat_air_at_one_metre(2 * half_tangent / (1 + half_tangent**2), law.indoor)
@@ -223,49 +223,49 @@ def _loss_tables(law: _Law) -> Floats:
 
 
 class _Block(NamedTuple):
-    """Some positions, and their links to one user."""
+    """A block holds some positions, and their links to one user."""
 
     east_m: Floats
     north_m: Floats
     up_m: Floats
     length_m: Floats
-    table_place: Floats
+    table_index: Floats
     loss: Floats
     added_m2: Floats
 
 
 @compiled_step
-def _looked_up(table: Floats, place: float) -> float:
-    below = np.uint32(place)
-    return float(table[below] + (place - below) * (table[below + 1] - table[below]))
+def _looked_up(table: Floats, index: float) -> float:
+    below = np.uint32(index)
+    return float(table[below] + (index - below) * (table[below + 1] - table[below]))
 
 
 @compiled_step
 def _add_scatter(block: _Block, tables: Floats, is_rate: bool) -> None:
-    """Of Rician links. Those that the terrain blocks have no direct path."""
+    """Add the scatter of Rician links. Those that the terrain blocks have no direct path."""
     for i in range(len(block.east_m)):
-        place, is_blocked = block.table_place[i], block.added_m2[i] > 0
+        index, is_blocked = block.table_index[i], block.added_m2[i] > 0
         if not is_rate:
-            block.added_m2[i] += _looked_up(tables[_BLOCKED_MULTIPATH if is_blocked else _MULTIPATH], place)
+            block.added_m2[i] += _looked_up(tables[_BLOCKED_MULTIPATH if is_blocked else _MULTIPATH], index)
         elif is_blocked:
-            block.loss[i] *= _looked_up(tables[_BLOCKED_RATES], place) / _looked_up(tables[_RATES], place)
+            block.loss[i] *= _looked_up(tables[_BLOCKED_RATES], index) / _looked_up(tables[_RATES], index)
 
 
 @compiled_step
 def _fill_flat_links(row: Any, block: _Block, loss_table: Floats, exponent: float) -> None:
-    """Two passes, as only a loop without a table look-up is vectorised."""
+    """Fill in the lengths and losses in two passes, as only a loop without a table look-up is vectorised."""
     user_x, user_y, user_z = row["user_m"]
-    places = block.table_place
+    indices = block.table_index
     for i in range(len(block.east_m)):
         x = block.east_m[i] - user_x
         y = block.north_m[i] - user_y
         z = block.up_m[i] - user_z
         length_m = math.sqrt(x * x + y * y + z * z) + 1e-9
-        places[i] = _TABLE_STEPS * abs(z) / (length_m + math.sqrt(x * x + y * y))
+        indices[i] = _TABLE_STEPS * abs(z) / (length_m + math.sqrt(x * x + y * y))
         block.length_m[i] = length_m
     for i in range(len(block.east_m)):
         length_m = block.length_m[i] if block.length_m[i] > 1 else 1.0
-        at_a_metre = _looked_up(loss_table, places[i])
+        at_a_metre = _looked_up(loss_table, indices[i])
         block.loss[i] = at_a_metre * (length_m * length_m if exponent == 2 else length_m**exponent)
 
 
@@ -310,7 +310,7 @@ def _scan(
     ranging: _Ranging,
     result: Floats,
 ) -> None:
-    length_m, places, loss, added_m2 = np.empty(_BLOCK), np.empty(_BLOCK), np.empty(_BLOCK), np.zeros(_BLOCK)
+    length_m, indices, loss, added_m2 = np.empty(_BLOCK), np.empty(_BLOCK), np.empty(_BLOCK), np.zeros(_BLOCK)
     for number in range(len(table)):
         row = table[number]
         needed_gain = row["needed_gain"]
@@ -321,7 +321,7 @@ def _scan(
                 position_m[1, start:end],
                 position_m[2, start:end],
                 length_m,
-                places,
+                indices,
                 loss,
                 added_m2,
             )

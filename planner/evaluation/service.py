@@ -1,4 +1,4 @@
-"""What given UAVs offer each user: a server, anchors, and the predictions that follow."""
+"""This module finds what given UAVs offer each user: a server, anchors, and the predictions that follow."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,12 +13,12 @@ from scenarios.arrays import Bools, Floats, Ints
 from scenarios.radio.rates import uplink_rate_bps
 
 _FAULTS = np.array([14, 12, 10])
-"""Fewest misses first; among equals, the earlier accuracy is kept, as it is when regions are found."""
+"""These weights rank by fewest misses, and among equals keep the earlier accuracy, as finding regions does."""
 _UAVS_TRIED = 8
 
 
 def best_uavs(situation: Situation, uav_m: Floats, most: int) -> Ints:
-    """Each user's best fourth anchors, shape (ranks, users). With no requirement, by opt-D."""
+    """Rank each user's best fourth anchors, shape (ranks, users). With no requirement, they are ranked by opt-D."""
     needs = situation.needs.copy()
     needs[OPT_D, ~situation.needs_accuracy] = 1.0
     stations = situation.stations_beside_one_uav().bound()
@@ -58,32 +58,32 @@ def choose_anchors(situation: Situation, uav_m: Floats, prefer_trusted: bool) ->
 
 @dataclass(frozen=True)
 class Service:
-    """Servers and accuracy of all users. Anchors are numbered stations first, then UAVs."""
+    """A service holds the servers and the accuracy of all users. Anchors are numbered stations first, then UAVs."""
 
     server: Ints
-    """−1 for none."""
+    """A user without a server has −1."""
     rate_bps: Floats
     accuracy: Accuracy
     unmet: Bools
-    """Shape (4, users), in the order of REQUIREMENTS. A missed deadline counts as a missed rate."""
+    """Misses are marked in the order of REQUIREMENTS, shape (4, users). A missed deadline counts as a missed rate."""
     load: Assignment | None
-    """Of the places with people, where cells are shared."""
+    """Where cells are shared, this is the assignment of the users who have people."""
     load_miss: Floats
-    """That assignment's `miss`, for all users."""
+    """This is that assignment's `miss`, for all users."""
 
     @property
     def attained(self) -> Floats:
-        """The rate and the accuracies that each user is promised; shape (4, users), in the order of REQUIREMENTS."""
+        """Return each user's promised rate and accuracies in the order of REQUIREMENTS, shape (4, users)."""
         return np.concatenate([self.rate_bps[None], self.accuracy.promised])
 
     @property
     def cells(self) -> Cells:
-        """What the network is told."""
+        """Return what the network is told."""
         return Cells(self.server, self.load.channel if self.load else None)
 
 
 class Servers(NamedTuple):
-    """The part of a `Service` that is about rates."""
+    """These are the fields of a `Service` that are about rates."""
 
     server: Ints
     rate_bps: Floats
@@ -91,16 +91,8 @@ class Servers(NamedTuple):
     load_miss: Floats
 
 
-def _shared(senders: Situation, uav_m: Floats, gains: Floats, planned: Cells | None) -> Assignment:
-    return (
-        assign(senders, uav_m, gains)
-        if planned is None
-        else as_flown(senders, demand_of(senders, uav_m), gains, planned)
-    )
-
-
 def choose_servers(situation: Situation, uav_m: Floats, planned: Cells | None = None) -> Servers:
-    """Each user's cell, and what it gives. Shared cells are assigned anew, unless they are flown as `planned`."""
+    """Choose each user's cell. Shared cells are assigned anew, unless they are flown as `planned`."""
     has_path = situation.has_path(uav_m)
     gains = situation.planned_gains(uav_m) * has_path[:, None]
     rates_bps = uplink_rate_bps(situation.scenario.radio, gains)
@@ -108,7 +100,11 @@ def choose_servers(situation: Situation, uav_m: Floats, planned: Cells | None = 
     senders = situation.senders
     load, miss = None, np.zeros((2, len(server)))
     if situation.scenario.radio.shared and gains[:, senders].size:
-        load = _shared(situation.with_users(senders), uav_m, gains[:, senders], planned and planned.of_users(senders))
+        sending = situation.with_users(senders)
+        if planned is None:
+            load = assign(sending, uav_m, gains[:, senders])
+        else:
+            load = as_flown(sending, demand_of(sending, uav_m), gains[:, senders], planned.of_users(senders))
         server[senders], miss[:, senders] = load.server, load.miss
     can_serve = has_path & np.append(situation.station_serves, np.ones(uav_m.shape[1], bool))
     server = np.where(np.append(can_serve, False)[server], server, -1)
@@ -117,7 +113,7 @@ def choose_servers(situation: Situation, uav_m: Floats, planned: Cells | None = 
 
 
 def missed_accuracies(accuracy: Accuracy) -> Bools:
-    """Shape (3, users). With one UAV in the paper's fix, one that cannot be trusted only gets a caveat."""
+    """Mark the missed accuracies, shape (3, users). In the paper's fix, an untrusted one only gets a caveat."""
     situation, missed = accuracy.situation, accuracy.shortfall > 1
     if situation.anchor_mode == "all" or situation.scenario.is_predicted:
         missed |= np.isfinite(situation.needs[ACCURACY]) & ~accuracy.trustworthy

@@ -1,4 +1,4 @@
-"""The planning problem as arrays: who needs what, where, and which stations work."""
+"""A situation is the planning problem as arrays: who needs what, where, and which stations work."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -25,11 +25,11 @@ REQUIREMENTS = ("rate_bps", "opt_d", "horizontal_rmse_m", "vertical_rmse_m")
 RATE, OPT_D, HORIZONTAL, VERTICAL = range(4)
 ACCURACY = slice(OPT_D, None)
 REPORT_BPS = 50.0
-"""What it takes to send positions out: about 60 bytes in 10 s. No scenario can ask for so little."""
+"""Sending positions out takes about 60 bytes in 10 s. No scenario can ask for so little."""
 
 
 def needs_of(scenario: Scenario, askers: Sequence[UserTraits]) -> Floats:
-    """Shape (4, askers). Whoever has only positions or messages to send needs a cell, at any rate."""
+    """Return the requirements, shape (4, askers). Whoever has only positions or messages to send needs a cell."""
     needs = np.array([[getattr(asker, name) or np.nan for asker in askers] for name in REQUIREMENTS], float)
     if scenario.positions_need_a_path:
         needs[RATE, np.isnan(needs[RATE]) & np.isfinite(needs[ACCURACY]).any(axis=0)] = REPORT_BPS
@@ -40,23 +40,23 @@ def needs_of(scenario: Scenario, askers: Sequence[UserTraits]) -> Floats:
 
 @dataclass(frozen=True)
 class Anchors:
-    """Each user's anchors, shape (slots, users): stations first in the numbering, then UAVs."""
+    """These are each user's anchors, shape (slots, users). They are numbered stations first, then UAVs."""
 
     index: Ints
     offset_m: Floats
     variance_m2: Floats
-    """Infinite in a slot that is empty or too weak to count on."""
+    """The variance is infinite in a slot that is empty or too weak to count on."""
     height_per_m: Floats | None = None
-    """Of an assumed height, shape (3, users)."""
+    """An assumed height adds this row of information to each user's fix, shape (3, users)."""
     statistics: Statistics | None = None
 
     @property
     def heard(self) -> Ints:
-        """How many anchors each user can count on."""
-        return np.asarray(np.isfinite(self.variance_m2).sum(axis=0))
+        """Count the anchors that each user can rely on."""
+        return np.isfinite(self.variance_m2).sum(axis=0)
 
     def bound(self) -> Bound:
-        """The Fisher information and the CRLB that these anchors give."""
+        """Return the Fisher information and the CRLB that these anchors give."""
         return Bound(self.offset_m, self.variance_m2, self.height_per_m)
 
     def _changed(self, change: Callable[[Any], Any], height_per_m: Floats | None) -> "Anchors":
@@ -64,18 +64,18 @@ class Anchors:
         return Anchors(change(self.index), change(self.offset_m), change(self.variance_m2), height_per_m, statistics)
 
     def take(self, slots: Ints) -> "Anchors":
-        """For each user, the anchors in these slots, shape (kept, users)."""
+        """Return each user's anchors in these slots, shape (kept, users)."""
         users = np.arange(slots.shape[1])
         return self._changed(lambda values: np.ascontiguousarray(values[..., slots, users]), self.height_per_m)
 
     def of_users(self, chosen: Bools | Ints) -> "Anchors":
-        """The anchors of some of the users."""
+        """Return the anchors of some of the users."""
         return self._changed(
             lambda values: values[..., chosen], None if self.height_per_m is None else self.height_per_m[:, chosen]
         )
 
     def joined(self, other: "Anchors") -> "Anchors":
-        """These anchors and the other's."""
+        """Return these anchors, followed by the other's."""
         statistics = None
         if self.statistics is not None and other.statistics is not None:
             statistics = np.concatenate([self.statistics, other.statistics], dtype=STATISTICS)
@@ -88,8 +88,8 @@ class Anchors:
         )
 
 
-class Told(NamedTuple):
-    """What the estimator believes of the users and the stations."""
+class Beliefs(NamedTuple):
+    """The estimator believes this of the users and the stations."""
 
     indoor: Ints
     station_lasting_m2: Floats
@@ -97,13 +97,13 @@ class Told(NamedTuple):
 
 @dataclass(frozen=True)
 class Situation:
-    """What the planner is told. Positions have shape (3, count), and end in the elevation."""
+    """A situation is what the planner is told. Positions have shape (3, count), and end in the elevation."""
 
     scenario: Scenario
     user_ids: tuple[str, ...]
     user_m: Floats
     needs: Floats
-    """Shape (4, users), in the order of REQUIREMENTS; NaN where nothing is asked."""
+    """Needs are in the order of REQUIREMENTS, shape (4, users), and NaN where nothing is asked."""
     priority: Floats
     traffic: Traffic
     indoor: Ints
@@ -112,17 +112,17 @@ class Situation:
     station_is_anchor: Bools
     station_serves: Bools
     station_lasting_m2: Floats
-    """The range variance from each one's position error and clock offset."""
+    """Each station's position error and clock offset add this range variance."""
     links: LinkBudget
     hooks: Hooks
     backhaul: BackhaulModel | None = None
-    told: Told | None = None
-    """Where this is another world than the believed one."""
+    told: Beliefs | None = None
+    """This is set only in another world than the believed one."""
     _stations: dict[int, tuple[Anchors, Floats]] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @classmethod
     def of(cls, scenario: Scenario, hooks: Hooks = NO_HOOKS) -> Self:
-        """All of a scenario's users and stations."""
+        """Return the situation of all of a scenario's users and stations."""
         users = scenario.users
         positioning = scenario.positioning.model_copy(update={"height_limits_m": scenario.plausible_heights_m()})
         scenario = scenario.model_copy(update={"positioning": positioning})
@@ -152,7 +152,7 @@ class Situation:
         return cls.of(scenario, hooks).with_users(is_present).with_stations(scenario.stations_are_up(0))
 
     def with_users(self, chosen: Bools | Ints) -> Self:
-        """Only some of the users."""
+        """Return the situation with only some of the users."""
         index = np.arange(len(self.user_ids))[chosen]
         return replace(
             self,
@@ -166,7 +166,7 @@ class Situation:
         )
 
     def joined(self, other: "Situation") -> Self:
-        """A situation with these users, followed by those of another."""
+        """Return a situation with these users, followed by those of another."""
         return replace(
             self,
             user_ids=self.user_ids + other.user_ids,
@@ -178,7 +178,7 @@ class Situation:
         )
 
     def at_points(self, user_m: Floats, needs: Floats, priority: Floats, indoor: Ints | int = 0) -> Self:
-        """With nameless users at these points in place of its own. They are no load on any cell."""
+        """Return the situation with nameless users at these points in place of its own. They load no cell."""
         traffic = np.zeros(len(priority), TRAFFIC)
         traffic["session_s"], traffic["deadline_s"] = 1, np.nan
         return replace(
@@ -192,18 +192,18 @@ class Situation:
         )
 
     def with_needs(self, needs: Floats) -> Self:
-        """The same users, asking for something else."""
+        """Return the same users, asking for something else."""
         return replace(self, needs=needs)
 
     def without(self, given_up: Iterable[tuple[int, int]]) -> Self:
-        """The same users, no longer asking for these pairs of a user and a requirement."""
+        """Return the same users, no longer asking for these pairs of a user and a requirement."""
         needs = self.needs.copy()
         for user, requirement in given_up:
             needs[requirement, user] = np.nan
         return self.with_needs(needs)
 
     def with_stations(self, working: Bools) -> Self:
-        """Only some of the stations."""
+        """Return the situation with only some of the stations."""
         ids = tuple(name for name, works in zip(self.station_ids, working, strict=True) if works)
         return replace(
             self,
@@ -217,7 +217,7 @@ class Situation:
 
     @property
     def ground_anchors(self) -> int:
-        """How many of the stations are anchors."""
+        """Count the stations that are anchors."""
         return int(self.station_is_anchor.sum())
 
     @property
@@ -227,7 +227,7 @@ class Situation:
 
     @property
     def needs_accuracy(self) -> Bools:
-        """Who has asked for any accuracy."""
+        """Mark the users who have asked for any accuracy."""
         return np.asarray(np.isfinite(self.needs[ACCURACY]).any(axis=0))
 
     @property
@@ -245,34 +245,34 @@ class Situation:
         return np.lexsort([*self.needs, *traffic, self.indoor, self.priority, *self.user_m])
 
     def _every_link(self, anchor_m: Floats) -> tuple[Floats, Floats]:
-        """The two ends of the links from every user to every anchor, which broadcast to (3, anchors, users)."""
+        """Return the two ends of the links from every user to every anchor, which broadcast to (3, anchors, users)."""
         return self.user_m[:, None, :], anchor_m[:, :, None]
 
     def ground_links(self) -> MeanLinks:
-        """From every user to every station, shape (stations, users)."""
+        """Return the mean links from every user to every station, shape (stations, users)."""
         return self.links.model.ground(*self._every_link(self.station_m), self.indoor)
 
     def air_links(self, uav_m: Floats) -> MeanLinks:
-        """From every user to each of these UAVs, shape (UAVs, users)."""
+        """Return the mean links from every user to each of these UAVs, shape (UAVs, users)."""
         return self.links.model.air(*self._every_link(uav_m), self.indoor)
 
     def has_path(self, uav_m: Floats) -> Bools:
-        """Whether each station, and then each UAV, reaches a gateway."""
+        """Tell whether each station, and then each UAV, reaches a gateway."""
         if self.backhaul is None:
             return np.ones(len(self.station_ids) + uav_m.shape[1], bool)
-        return np.asarray(self.backhaul.uplinks(self.station_m, uav_m) != NO_PATH)
+        return self.backhaul.uplinks(self.station_m, uav_m) != NO_PATH
 
     def with_free_backhaul(self) -> Self:
-        """The same situation as if every cell were a gateway."""
+        """Return the same situation as if every cell were a gateway."""
         return replace(self, backhaul=None)
 
     def station_rates_bps(self) -> Floats:
-        """Shape (stations, users); 0 from a station that serves nobody, or has no path without UAVs."""
+        """Return rates of shape (stations, users): 0 from a station that serves nobody, or has no path without UAVs."""
         rates_bps = self.links.ground_rate_bps(*self._every_link(self.station_m), self.indoor)
-        return np.asarray(rates_bps * (self.station_serves & self.has_path(np.zeros((3, 0))))[:, None])
+        return rates_bps * (self.station_serves & self.has_path(np.zeros((3, 0))))[:, None]
 
     def planned_gains(self, uav_m: Floats) -> Floats:
-        """What rates are promised on, shape (stations + UAVs, users). Unlike a rate, a gain has no ceiling."""
+        """Return the gains that rates are promised on, shape (stations + UAVs, users). Gains have no ceiling."""
         return np.concatenate([self._ground_gains, self.links.planned_air_gain(self.air_links(uav_m))])
 
     @cached_property
@@ -280,7 +280,7 @@ class Situation:
         return self.links.outage_gain(*self._every_link(self.station_m), self.indoor) * self.station_serves[:, None]
 
     def rates_bps(self, uav_m: Floats) -> Floats:
-        """Predicted rates, shape (stations + UAVs, users); 0 from a cell without a path."""
+        """Return the predicted rates, shape (stations + UAVs, users), which are 0 from a cell without a path."""
         return uplink_rate_bps(self.scenario.radio, self.planned_gains(uav_m) * self.has_path(uav_m)[:, None])
 
     def _anchors(self, index: Ints, anchor_m: Floats, ranging: Ranging) -> Anchors:
@@ -288,7 +288,7 @@ class Situation:
         return Anchors(index, anchor_m - self.user_m[:, None], ranging.variance_m2, height_per_m, ranging.statistics)
 
     def _stations_and_snrs(self, most: int) -> tuple[Anchors, Floats]:
-        """Stations do not move, so this is kept."""
+        """Return each user's strongest stations and their SNRs. Stations do not move, so the result is kept."""
         if most not in self._stations:
             anchors = np.flatnonzero(self.station_is_anchor)
             user_m, station_m = self._every_link(self.station_m[:, anchors])
@@ -303,22 +303,22 @@ class Situation:
         return self._stations[most]
 
     def strongest_stations(self, most: int) -> Anchors:
-        """Each user's strongest stations."""
+        """Return each user's strongest stations."""
         stations, _ = self._stations_and_snrs(most)
         return stations
 
     def stations_beside_one_uav(self) -> Anchors:
-        """The stations of a fix that leaves room for a UAV."""
+        """Return the stations of a fix that leaves room for a UAV."""
         return self.strongest_stations(self.scenario.positioning.max_anchors - 1)
 
     def one_uav_each(self, uav_m: Floats, choice: Ints) -> Anchors:
-        """One UAV as each user's anchor: the one at `uav_m[:, choice[user]]`."""
+        """Return one UAV as each user's anchor: the one at `uav_m[:, choice[user]]`."""
         user_m, chosen_m = self.user_m[:, None], uav_m[:, None, choice]
         ranging = self.links.uav_ranging(user_m, chosen_m, self.indoor, (self.told or self).indoor)
         return self._anchors(choice[None] + len(self.station_ids), chosen_m, ranging)
 
     def strongest_anchors(self, uav_m: Floats) -> Anchors:
-        """Each user's strongest stations and UAVs, as many as one fix may hold."""
+        """Return each user's strongest stations and UAVs, as many as one fix may hold."""
         links, most = self.links, self.scenario.positioning.max_anchors
         stations, station_snr = self._stations_and_snrs(most)
         user_m, each_uav_m = self._every_link(uav_m)
@@ -332,18 +332,18 @@ class Situation:
 
 
 def accuracy_of(bound: Bound) -> Floats:
-    """The bound's values in the order of the accuracy requirements, shape (3, users)."""
+    """Return the bound's values in the order of the accuracy requirements, shape (3, users)."""
     return np.array([bound.opt_d, bound.horizontal_rmse_m, bound.vertical_rmse_m])
 
 
 def accuracy_shortfall(needs: Floats, attained: Floats) -> Floats:
-    """Information asked for over information attained, shape (3, users): met up to 1, and 0 if not asked."""
+    """Return the information asked for over that attained, shape (3, users): met up to 1, and 0 if not asked."""
     ratios = [needs[0] / np.maximum(attained[0], 1e-150), *(attained[1:] / needs[1:]) ** 2]
     return np.where(np.isnan(needs), 0.0, ratios)
 
 
 def bound_optimism(bound: Bound, promised: Floats) -> Floats:
-    """By what factor the bound is better than what can be promised, shape (3, users); 1 where either is missing."""
+    """Return the factor by which the bound beats what can be promised, shape (3, users); 1 where either is missing."""
     opt_d, horizontal_m, vertical_m = accuracy_of(bound)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         ratios = np.array([opt_d, *promised[1:]]) / [promised[0], horizontal_m, vertical_m]
@@ -351,7 +351,7 @@ def bound_optimism(bound: Bound, promised: Floats) -> Floats:
 
 
 def tightened(situation: Situation, factors: Floats) -> Situation:
-    """With each accuracy harder by its factor of `bound_optimism`."""
+    """Return the situation with each accuracy made harder by its factor of `bound_optimism`."""
     needs = situation.needs.copy()
     needs[OPT_D] *= factors[0]
     needs[HORIZONTAL:] /= factors[1:]
@@ -359,9 +359,9 @@ def tightened(situation: Situation, factors: Floats) -> Situation:
 
 
 def priority_weights(priority: Floats) -> Floats:
-    """Weights under which one user outweighs all of lower priority together, as far as floats allow."""
+    """Return weights under which one user outweighs all of lower priority together, as far as floats allow."""
     _, level, counts = np.unique(priority, return_inverse=True, return_counts=True)
     log_weight = np.concatenate([[0.0], np.cumsum(np.log(counts + 1.0))])[:-1]
     if log_weight.size and log_weight[-1] > 600:
         log_weight *= 600 / log_weight[-1]
-    return np.asarray(np.exp(log_weight)[level])
+    return np.exp(log_weight)[level]

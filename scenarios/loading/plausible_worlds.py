@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,8 +20,7 @@ _LEAST_CLOCK_S, _LEAST_SURVEY_M, _WORSE_BY = 30e-9, 20.0, 3
 _FRESH_BREEZE_MPS = 10.0
 
 
-@dataclass(frozen=True)
-class Plausible:
+class Plausible(NamedTuple):
     """A world, and how to tell whether it is the real one."""
 
     world: OtherWorld
@@ -32,9 +30,6 @@ class Plausible:
     """Settings that anyone would change who knew of it, by dotted key."""
     condition: str = ""
     """These plain words say how the world differs, and follow "if"."""
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter((self.world, self.question, self.if_known))
 
 
 def _world(
