@@ -8,8 +8,8 @@ import math
 from typing import Any
 
 from scenarios.arrays import Floats, compiled_step
+from sim.positioning.kernel.algebra import dot, moved, vector
 from sim.positioning.kernel.values import Records, Vector
-from sim.positioning.tracking.algebra import dot, moved, vector
 from sim.positioning.tracking.motion import ACCELERATION_M2_PER_S3
 from sim.positioning.tracking.values import AXES, REMEMBERED_ANCHORS, SOURCES, TURNING, Site
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from scenarios.arrays import Floats, Ints, compiled, compiled_step, source_digest
 from scenarios.terrain.surface import Surface
+from sim.positioning.kernel.algebra import moved, position_block, times, vector
 from sim.positioning.kernel.values import INCONSISTENT, NO_HEIGHT, Records, Vector
-from sim.positioning.tracking.algebra import moved, position_block, times, vector
 from sim.positioning.tracking.correlated_errors import account, trust_in
 from sim.positioning.tracking.initiation import compare, start
 from sim.positioning.tracking.motion import believed, predict

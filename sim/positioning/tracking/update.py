@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from scenarios.arrays import compiled_step
 from scenarios.terrain.surface import ground_m, ground_slope
+from sim.positioning.kernel.algebra import dot, inverse, moved, plus_outer, position_block, times, vector
 from sim.positioning.kernel.values import Records, Symmetric, Vector
-from sim.positioning.tracking.algebra import dot, inverse, moved, plus_outer, position_block, times, vector
 from sim.positioning.tracking.values import AXES, HEIGHT, Site
 
 _EARLY_SURPRISE = 3.0
