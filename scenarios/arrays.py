@@ -1,6 +1,6 @@
-"""Array type names, and how this project compiles its kernels."""
+"""This module names the array types, and says how this project compiles its kernels."""
 
-import sys
+import inspect
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -29,7 +29,7 @@ def compiled(kernel: Kernel) -> Kernel:
 
 
 def compiled_step(kernel: Kernel) -> Kernel:
-    """A step that only kernels call. It is kept on disk as a part of them, and allocates no array.
+    """Compile a step that only kernels call. It is kept on disk as a part of them, and allocates no array.
 
     It counts no references, so it must never return an array, even inside a tuple, to a `compiled` function.
     """
@@ -37,7 +37,7 @@ def compiled_step(kernel: Kernel) -> Kernel:
 
 
 def summing_step(kernel: Kernel) -> Kernel:
-    """A step whose sums may be taken in any order, which lets the processor work on several terms at once."""
+    """Compile a step whose sums may be taken in any order, so that the processor works on several terms at once."""
     return _step(kernel, fastmath={"reassoc", "contract"})
 
 
@@ -50,11 +50,21 @@ def _step(kernel: Kernel, fastmath: bool | set[str]) -> Kernel:
     return cast(Kernel, numba.njit(error_model="numpy", forceinline=True, fastmath=fastmath, **options)(kernel))
 
 
-def source_digest(*steps: Any) -> int:
-    """A number that changes with the source file of any of these steps."""
-    return zlib.crc32(b"".join(Path(sys.modules[step.__module__].__file__ or "").read_bytes() for step in steps))
+def compiled_with(*steps: Any) -> Callable[[Kernel], Kernel]:
+    """Return a decorator like `compiled`, for a kernel that calls steps of other files. Name one step of each file.
+
+    numba's cache watches only the kernel's own file. It is filed under the kernel's name, so a digest of the other
+    files goes into that name.
+    """
+    digest = zlib.crc32(b"".join(Path(inspect.getfile(inspect.unwrap(step))).read_bytes() for step in steps))
+
+    def decorate(kernel: Kernel) -> Kernel:
+        kernel.__qualname__ += f"_{digest:08x}"
+        return compiled(kernel)
+
+    return decorate
 
 
 def number_or_none(value: Any) -> float | None:
-    """A plain float, or None where JSON could not hold the value."""
+    """Return a plain float, or None where JSON could not hold the value."""
     return float(value) if value is not None and np.isfinite(value) else None

@@ -1,1 +1,1 @@
-"""What happens: SimPy processes, flight, fading, the signals, the receiver, the TDoA estimator, the records."""
+"""This package simulates a run: SimPy processes, flight, fading, signals, the TDoA estimator and the records."""

@@ -1,1 +1,1 @@
-"""Users' own logs, for `locate`: reading them, their noise, their tracks and their truth."""
+"""This package applies the estimator and the tracker to users' own logs. Start at `locating.py`."""

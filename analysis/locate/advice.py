@@ -1,4 +1,4 @@
-"""The notes of `locate`: what was assumed of a log, what would settle failed fixes, and when errors are in doubt."""
+"""These notes say what was assumed of a log, what would settle failed fixes, and when errors are in doubt."""
 
 import numpy as np
 
@@ -18,13 +18,13 @@ _BIASES_NAMED = 5
 
 
 def note_noise(noise: Noise, step_m: float) -> None:
-    """Of a log that states none."""
+    """Say which noise was estimated for a log that states none."""
     if not noise.is_known:
         notes.warning(
             "The ranging noise cannot be told from these measurements, so errors are left empty. Give sigma_m."
         )
         return
-    coarse = f" The stamps come in steps of {step_m:.3g} m." * (noise.least_m > noise.factor / 3)
+    coarse = f" The stamps come in steps of {step_m:.3g} m." if noise.least_m > noise.factor / 3 else ""
     notes.warning(
         "No sigma_m given; the residuals put the ranging noise at %.3g m.%s", max(noise.factor, noise.least_m), coarse
     )
@@ -55,7 +55,7 @@ def note_failures(solver: Solver, solved: Solved, range_m: Floats) -> None:
 
 
 def note_lone_ranges(measured: Measurements, solver: Solver) -> None:
-    """With an unknown offset, one range says nothing, and three say little."""
+    """Suggest two-way ranges where most epochs have too few ranges for a position and an offset."""
     if solver.two_way or measured.differences is not None:
         return
     heard = measured.epochs.heard
@@ -67,7 +67,7 @@ def note_lone_ranges(measured: Measurements, solver: Solver) -> None:
 
 
 def note_biases(found: SharedBiases, ids: list[str]) -> None:
-    """Name the largest."""
+    """Say that the anchors have biases, and name the largest."""
     largest = np.argsort(-np.abs(found.bias_m))[:_BIASES_NAMED]
     notes.warning(
         "The residuals of %d targets show that the anchors have biases, which are taken off. The largest: %s. "
@@ -77,7 +77,7 @@ def note_biases(found: SharedBiases, ids: list[str]) -> None:
 
 
 def note_lasting(share: float) -> None:
-    """`share` is of the residuals' variance."""
+    """Warn if most of the residuals' variance, of which `share` is given, lasts from epoch to epoch."""
     if share > _MOSTLY:
         notes.warning(
             "%.0f %% of the residuals last from epoch to epoch, as with blocked paths or misplaced anchors. "

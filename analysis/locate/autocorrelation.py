@@ -1,8 +1,9 @@
-"""How long a log's errors last, from the correlation of each anchor's residuals in time."""
+"""This module tells how long a log's errors last, from the correlation of each anchor's residuals in time."""
 
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.optimize import nnls
 
 from analysis.locate.links import Groups
 from analysis.locate.measurements import Measurements
@@ -14,15 +15,18 @@ _LAGS = [2**power for power in range(11)]
 _A_FEW_STEPS = 4
 _MOST_RANGES = 200_000
 _FEWEST_PAIRS = 30
-_OUTLIER = 4.0
+_CLIPPED_SIGMAS = 4.0
 _MOST_LASTING = 0.98
 _NEGLIGIBLE = 0.05
 _SELDOM = 0.25
-"""Of the ranges to a target's commonest anchor."""
+"""An anchor is seldom heard if it has under this share of the ranges to a target's commonest anchor."""
 
 
 def _usual_anchors(target: Ints, anchor: Ints, width: int) -> float:
-    """How many a target hears, on average over the ranges. One that it seldom hears counts for little."""
+    """Return how many anchors a target hears, on average over the ranges.
+
+    One that it seldom hears counts for little.
+    """
     pairs, ranges = np.unique(target * width + anchor, return_counts=True)
     owner = pairs // width
     most = np.zeros(owner.max(initial=0) + 1)
@@ -31,11 +35,11 @@ def _usual_anchors(target: Ints, anchor: Ints, width: int) -> float:
     return float(np.average(anchors[owner], weights=ranges)) if pairs.size else 0.0
 
 
-class Series:
-    """A log's ranges, sorted by target, link and time. Two anchors alone are a link of their own."""
+class ResidualSeries:
+    """A series holds a log's ranges, sorted by target, link and time. Two anchors alone are a link of their own."""
 
     def __init__(self, target: Ints, time_s: Floats, groups: Groups, offsets: int) -> None:
-        """The groups are sorted by target and time, and each has so many unknown offsets."""
+        """Sort the ranges of groups that are in order of target and time, and have `offsets` unknown offsets each."""
         row, slot = np.nonzero(np.isfinite(groups.range_m) & (groups.heard > offsets)[:, None])
         anchor, width = groups.anchor[row, slot].astype(np.int64), int(groups.anchor.max()) + 2
         is_pair = (groups.heard[row] == 2) & (offsets > 0)
@@ -56,16 +60,17 @@ class Series:
         return earlier[usable], later[usable]
 
     def lasting_variance(self, residuals: Floats) -> float:
-        """The covariance of residuals a few steps apart; 0 if there are too few."""
-        earlier, later = self._pairs(np.clip(residuals[self._cells], -_OUTLIER, _OUTLIER), _A_FEW_STEPS)
+        """Return the covariance of residuals a few steps apart; 0 if there are too few."""
+        earlier, later = self._pairs(np.clip(residuals[self._cells], -_CLIPPED_SIGMAS, _CLIPPED_SIGMAS), _A_FEW_STEPS)
         return float(np.mean(earlier * later)) if len(earlier) >= _FEWEST_PAIRS else 0.0
 
     def lasting_shares(self, residuals: Floats, steps: Sequence[float], has_spare: bool) -> Floats:
-        """The shares of the variance with these correlation times. The residuals are in deviations of the noise."""
-        from scipy.optimize import nnls
+        """Return the shares of the variance with these correlation times.
 
+        The residuals are in deviations of the noise.
+        """
         values = residuals[self._cells]
-        values = np.where(np.abs(values) < _OUTLIER, values, np.nan)  # The tracker all but ignores the others.
+        values = np.where(np.abs(values) < _CLIPPED_SIGMAS, values, np.nan)  # The tracker all but ignores the others.
         pairs = {lag: pair for lag in _LAGS if len((pair := self._pairs(values, lag))[0]) >= _FEWEST_PAIRS}
         shares = np.zeros(len(steps))
         if not pairs or not np.nanmean(values**2):  # Too short to tell, so count on no averaging.
@@ -76,11 +81,11 @@ class Series:
         else:  # The track has absorbed whatever lasts, so that is all of the noise that is not seen to change.
             earlier, later = pairs[1]
             shares[-1] = max(1 - np.mean((later - earlier) ** 2) / 2, 0.0)
-        return np.asarray(shares * min(1.0, _MOST_LASTING / max(shares.sum(), 1e-9)))
+        return shares * min(1.0, _MOST_LASTING / max(shares.sum(), 1e-9))
 
 
 def share_that_lasts(measured: Measurements, solver: Solver, solved: Solved, noise: Noise) -> float:
-    """Of the variance of single fixes' residuals. It is 0 where those are far under the noise that the fixes state."""
+    """Return the share of single fixes' residual variance that lasts, or 0 where that is far under the stated noise."""
     time_s = np.arange(len(measured.target), dtype=float) if measured.time_s is None else measured.time_s
     rows = np.lexsort((time_s, measured.target))
     rows = rows[measured.epochs.heard[rows] > solver.unknowns][: _MOST_RANGES // measured.epochs.anchor.shape[1]]
@@ -89,6 +94,6 @@ def share_that_lasts(measured: Measurements, solver: Solver, solved: Solved, noi
     residuals = solver.residuals_m(groups, own) / noise.sigma_m(groups)
     if not np.isfinite(residuals).any():
         return 0.0
-    series = Series(measured.target[rows], time_s[rows], groups, solver.offsets)
-    variance = float(np.nanmean(np.clip(residuals, -_OUTLIER, _OUTLIER) ** 2))
+    series = ResidualSeries(measured.target[rows], time_s[rows], groups, solver.offsets)
+    variance = float(np.nanmean(np.clip(residuals, -_CLIPPED_SIGMAS, _CLIPPED_SIGMAS) ** 2))
     return series.lasting_variance(residuals) / variance if variance > _NEGLIGIBLE else 0.0

@@ -12,20 +12,20 @@ from sim.positioning.tracking.stated_error import THIN_95
 from sim.positioning.tracking.tracker import Tracks
 
 _CURVED, _OPEN_ENDED = 0.15, 0.5
-"""A fix's error over its distance from the anchors: where averaging is biased, and where no distance is told."""
+"""At these ratios of a fix's error to its distance, averaging becomes biased, and no distance is told at all."""
 _FIXES = 15
 _NEARLY_ALL = 0.8
 
 
 def _lately(values: Floats, rows: Ints, target: Ints, quantile: float) -> Floats:
-    """For every row, a quantile of its target's latest values among these rows."""
+    """Return for every row a quantile of its target's latest values among these rows."""
     latest = pd.Series(values[rows], rows).groupby(target[rows]).rolling(_FIXES, min_periods=1)
     found = latest.quantile(quantile, interpolation="lower").droplevel(0)
     return np.asarray(found.reindex(range(len(target))).groupby(target).ffill())
 
 
 def limit_to_the_geometry(tracks: Tracks, fixes: Fixes, groups: Groups, target: Ints) -> None:
-    """Outside its anchors, a track is no surer than its latest fixes, and blank if they tell no distance.
+    """Make a track outside its anchors no surer than its latest fixes, and blank if they tell no distance.
 
     The rows are sorted by target and time.
     """

@@ -1,4 +1,4 @@
-"""How much of a log's error lasts, and how much more of it the residuals cannot show.
+"""This module estimates how much of a log's error lasts, and how much more of it the residuals cannot show.
 
 An error that looks like a shift of the target leaves no residual. So what residuals show is evidence of more.
 """
@@ -9,34 +9,40 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from analysis.locate.autocorrelation import Series
+from analysis.locate.autocorrelation import ResidualSeries
 from analysis.locate.solving import Solver
 from scenarios.arrays import Floats, Ints
 
 CORRELATION_STEPS = (4.0, 60.0, math.inf)
-"""Of the three kinds of error, in the time from one range of an anchor to its next."""
+"""These are the correlation times of the three kinds of error, in steps from one range of an anchor to its next."""
 _ASSUMED_SHARE = 0.5
-"""Lasts for ever, where the log cannot show that it does not."""
+"""This share of the variance lasts for ever, where the log cannot show that it does not."""
 _NOTHING_LASTS = 0.02
 """A filter's own lag leaves this much correlation in the residuals of pure noise."""
 _LARGEST_SQUARE = 16.0
 _MOST_BY_TAILS, _MOST_HIDDEN = 1.6, 4.0
-"""Our choices. On measured logs of one target, lasting errors moved it twice as far as independent ones would."""
+"""These two limits are our choice.
+
+On measured logs of one target, lasting errors moved it twice as far as independent ones would.
+"""
 
 
-class Lasting(NamedTuple):
-    """What a log's residuals say of its errors."""
+class LastingErrors(NamedTuple):
+    """This is what a log's residuals say of its errors."""
 
     shares: Floats
-    """Of a range's variance, for each correlation time."""
+    """These shares of a range's variance have each of the correlation times."""
     growth: float
-    """The ranges' variance, over that which the residuals show."""
+    """This is the ranges' variance, over that which the residuals show."""
     hidden: float
-    """How many times its variance the lasting error counts in a track's stated error."""
+    """The lasting error's variance counts this many times in a track's stated error."""
 
 
 def _by_the_tails(residuals: Floats) -> float:
-    """1 for Gaussian errors. Heavier tails mean blocked paths, and neighbouring anchors are blocked together."""
+    """Return a factor that is 1 for Gaussian errors.
+
+    Heavier tails mean blocked paths, which neighbouring anchors share.
+    """
     sizes = np.abs(residuals[np.isfinite(residuals)])
     if not sizes.any():
         return 1.0
@@ -44,8 +50,13 @@ def _by_the_tails(residuals: Floats) -> float:
     return float(np.clip((rare / max(usual, 1e-9 * sizes.max())) ** 2, 1, _MOST_BY_TAILS))
 
 
-def lasting_errors(series: Series, residuals: Floats, solver: Solver, roams: bool, is_bias_stated: bool) -> Lasting:
-    """From a track's residuals, in deviations of the noise. A target that `roams` meets its biases from many sides."""
+def lasting_errors(
+    series: ResidualSeries, residuals: Floats, solver: Solver, roams: bool, is_bias_stated: bool
+) -> LastingErrors:
+    """Estimate the lasting errors from a track's residuals, which are in standard deviations of the noise.
+
+    A target that `roams` meets its biases from many sides.
+    """
     spare = series.anchors - solver.unknowns
     has_spare = spare > 0.5
     shares, growth = series.lasting_shares(residuals, CORRELATION_STEPS, has_spare), 1.0
@@ -54,20 +65,20 @@ def lasting_errors(series: Series, residuals: Floats, solver: Solver, roams: boo
         growth = 1 + float(whole.sum() - shares.sum())
         shares = whole / growth
     if is_bias_stated:
-        return Lasting(shares, growth, 1.0)
+        return LastingErrors(shares, growth, 1.0)
     # With one anchor to spare at one place, a small residual is one sample, and may be chance.
     can_show = has_spare and (roams or spare * series.targets > 1.5)
     if not can_show and shares[-1] < _ASSUMED_SHARE:
         shares = shares * np.minimum(1, (1 - _ASSUMED_SHARE) / (shares[:-1].sum() + 1e-9))
         shares[-1] = _ASSUMED_SHARE
     if shares.sum() < _NOTHING_LASTS:
-        return Lasting(shares, growth, 1.0)
+        return LastingErrors(shares, growth, 1.0)
     by_chance = 1 + (_MOST_HIDDEN - 1) / series.targets
-    return Lasting(shares, growth, min(by_chance * _by_the_tails(residuals), _MOST_HIDDEN))
+    return LastingErrors(shares, growth, min(by_chance * _by_the_tails(residuals), _MOST_HIDDEN))
 
 
 def recent_misfit(residuals: Floats, target: Ints, rows: int, both_ways: bool) -> Floats:
-    """The mean square of each target's residuals within so many rows, over that of the whole log."""
+    """Return the mean square of each target's residuals within so many rows, over that of the whole log."""
     squares = np.minimum(residuals**2, _LARGEST_SQUARE)
     sums = pd.DataFrame({"square": np.nansum(squares, axis=1), "count": np.isfinite(squares).sum(axis=1)})
     near = sums.groupby(target).rolling(rows, min_periods=1, center=both_ways).sum()

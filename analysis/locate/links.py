@@ -1,43 +1,46 @@
-"""Ranges in groups that share an offset, and how differences become such ranges."""
+"""This module holds ranges in groups that share an offset, and turns differences into such ranges."""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import spsolve
 
 from scenarios import limits
 from scenarios.arrays import Floats, Ints
 
 
 class Links(NamedTuple):
-    """A row for each range, sorted by group and anchor."""
+    """Links have a row for each range, sorted by group and anchor."""
 
     group: Ints
     anchor: Ints
     range_m: Floats
     sigma_m: Floats
     position: Floats
-    """Shape (links, 3), or (links, 0) where the anchors stay where their table has them."""
+    """The anchors' positions have shape (links, 3), or (links, 0) where they stay where their table has them."""
 
     def take(self, rows: Any) -> "Links":
-        """Some of the links."""
+        """Return some of the links."""
         return Links._make(values[rows] for values in self)
 
 
 @dataclass(frozen=True)
 class Groups:
-    """Shape (groups, slots); a slot that a group does not use has the range NaN."""
+    """Each group's ranges share an offset. The shape is (groups, slots), with the range NaN in an unused slot."""
 
     anchor: Ints
     range_m: Floats
     sigma_m: Floats
-    """1 where the log gives none."""
+    """The noise is 1 where the log gives none."""
     position: Floats
-    """The anchors', with an axis of 3 added."""
+    """The anchors' positions have shape (groups, slots, 3)."""
 
     @classmethod
     def of(cls, links: Links, groups: int, anchor_position: Floats, source: str) -> "Groups":
-        """A group without links is a row of NaN."""
+        """Arrange links by group. A group without links is a row of NaN."""
         counts = np.bincount(links.group, minlength=groups)
         shape = (groups, max(int(counts.max(initial=0)), 1))
         limits.EPOCH_SLOTS.check(shape[0] * shape[1], source)
@@ -62,24 +65,24 @@ class Groups:
 
     @property
     def heard(self) -> Ints:
-        """The anchors of each group."""
-        return np.asarray(np.isfinite(self.range_m).sum(axis=1))
+        """Return how many anchors each group has."""
+        return np.isfinite(self.range_m).sum(axis=1)
 
     def take(self, rows: Any) -> "Groups":
-        """Some of the groups."""
+        """Return some of the groups."""
         return Groups(self.anchor[rows], self.range_m[rows], self.sigma_m[rows], self.position[rows])
 
     def less(self, bias_m: Floats) -> "Groups":
-        """The same groups, with each anchor's bias taken off its ranges."""
+        """Return the same groups, with each anchor's bias taken off its ranges."""
         return replace(self, range_m=self.range_m - bias_m[self.anchor])
 
     def without(self, dropped: Any) -> "Groups":
-        """The same groups, as if these ranges had not been heard."""
+        """Return the same groups, as if these ranges had not been heard."""
         return replace(self, range_m=np.where(dropped, np.nan, self.range_m))
 
 
 class Nodes(NamedTuple):
-    """Each anchor of each epoch, sorted by both."""
+    """The nodes are each anchor of each epoch, sorted by both."""
 
     epoch: Ints
     anchor: Ints
@@ -87,18 +90,14 @@ class Nodes(NamedTuple):
     """Anchors that a chain of differences joins have the same number."""
     range_m: Floats
     of_ends: Ints
-    """Shape (2, differences): the nodes of their anchors and of their references."""
+    """These are the nodes of each difference's anchor and reference, shape (2, differences)."""
 
 
 def ranges_from_differences(epoch: Ints, anchor: Ints, reference: Ints, difference_m: Floats) -> Nodes:
-    """The ranges that fit best, each part's up to an offset.
+    """Return the ranges that fit the differences best, each connected part's up to an offset.
 
     Differences that share an anchor share its noise. As ranges, they get that correlation for free.
     """
-    from scipy import sparse
-    from scipy.sparse.csgraph import connected_components
-    from scipy.sparse.linalg import spsolve
-
     width, count = int(np.max([anchor, reference], initial=0)) + 1, len(epoch)
     keys, of_ends = np.unique(epoch.astype(np.int64) * width + np.array([anchor, reference]), return_inverse=True)
     of_ends = of_ends.reshape(2, count)
@@ -115,7 +114,10 @@ def ranges_from_differences(epoch: Ints, anchor: Ints, reference: Ints, differen
 
 
 def groups_of_parts(nodes: Nodes, epochs: int) -> tuple[Ints, Ints]:
-    """Each node's group, and each group's epoch. An epoch's largest part has its number, and the others come last."""
+    """Return each node's group, and each group's epoch.
+
+    An epoch's largest part has its number, and the others come last.
+    """
     _, first, size = np.unique(nodes.part, return_index=True, return_counts=True)
     epoch = nodes.epoch[first]
     order = np.lexsort((-size, epoch))
@@ -126,23 +128,23 @@ def groups_of_parts(nodes: Nodes, epochs: int) -> tuple[Ints, Ints]:
 
 
 class Differences(NamedTuple):
-    """A row for each, sorted by epoch."""
+    """Differences have a row each, and are sorted by epoch."""
 
     epoch: Ints
     ends: Ints
-    """Shape (2, rows): the anchors, and their references."""
+    """These are the anchors and their references, shape (2, rows)."""
     difference_m: Floats
     sigma_m: Floats
     position: Floats
-    """Of the ends; shape (2, rows, 3)."""
+    """The positions of the two ends have shape (2, rows, 3)."""
 
     def take(self, rows: Any) -> "Differences":
-        """Some of the rows."""
+        """Return some of the rows."""
         epoch, ends, difference_m, sigma_m, position = self
         return Differences(epoch[rows], ends[:, rows], difference_m[rows], sigma_m[rows], position[:, rows])
 
     def as_links(self, epochs: int) -> tuple[Links, Ints]:
-        """Ranges in groups, and each group's epoch."""
+        """Return ranges in groups, and each group's epoch."""
         nodes = ranges_from_differences(self.epoch, self.ends[0], self.ends[1], self.difference_m)
         position = np.empty((len(nodes.part), 3))
         position[nodes.of_ends[::-1]] = self.position[::-1]
@@ -153,6 +155,6 @@ class Differences(NamedTuple):
         return links.take(np.argsort(group, kind="stable")), epoch_of_group
 
     def largest_groups(self, epochs: int) -> Groups:
-        """That of each epoch."""
+        """Return the largest group of each epoch."""
         links, _ = self.as_links(epochs)
         return Groups.of(links.take(links.group < epochs), epochs, np.zeros((0, 3)), "measurements")

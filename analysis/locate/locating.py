@@ -1,4 +1,4 @@
-"""The TDoA estimator and the tracker on their own, for users' measurements."""
+"""This module applies the TDoA estimator and the tracker to users' own measurements."""
 
 import math
 from collections.abc import Sequence
@@ -19,6 +19,7 @@ from analysis.locate.noise import Noise, estimated_noise, is_often_late, stated_
 from analysis.locate.range_prior import solve_log
 from analysis.locate.shared_biases import shared_biases
 from analysis.locate.solving import Solved, Solver
+from analysis.locate.tracks import LogTracker
 from analysis.locate.truth import fitted_biases, read_truth
 from scenarios.arrays import Floats
 from scenarios.errors import InputError, notes
@@ -57,7 +58,7 @@ def _read(
 
 
 def _with_the_plane(heights_m: tuple[float, float], measured: Measurements) -> tuple[float, float]:
-    """Anchors without heights, and no limits, are a problem in two dimensions."""
+    """Return the height limits. Anchors without heights, and no limits, are a problem in two dimensions."""
     if measured.anchors.has_heights or np.isfinite(heights_m).any() or measured.groups.position[..., 2].any():
         return heights_m
     notes.warning("The anchors have no z_m, so they and the targets are all taken to be at a height of 0.")
@@ -83,7 +84,7 @@ def _without_bad_differences(measured: Measurements, solver: Solver) -> Measurem
 
 
 def _without_shared_biases(measured: Measurements, solver: Solver) -> tuple[Measurements, float]:
-    """And how much of them may be left."""
+    """Return the log with the anchors' estimated biases taken off, and how much of them may be left."""
     found = shared_biases(solver, measured.epochs, measured.target, len(measured.anchors.ids), measured.step_m)
     if found is None:
         return measured, 0.0
@@ -94,7 +95,7 @@ def _without_shared_biases(measured: Measurements, solver: Solver) -> tuple[Meas
 def _solved(
     measured: Measurements, solver: Solver, stated: float | None, bias_m: float
 ) -> tuple[Solver, Solved, Noise]:
-    """The fixes, and what they were solved with. `stated` is the factor of the groups' `sigma_m`."""
+    """Return the fixes, and what they were solved with. `stated` is the factor of the groups' `sigma_m`."""
     epochs = measured.epochs
     if stated:
         noise = stated_noise(solver, epochs, stated, measured.step_m, bias_m)
@@ -125,19 +126,17 @@ def _fix_columns(measured: Measurements, solver: Solver, solved: Solved, noise: 
 def _track_columns(
     measured: Measurements, solver: Solver, solved: Solved, noise: Noise, smoothed: bool, is_bias_stated: bool
 ) -> tuple[dict[str, Any], Noise]:
-    """And the noise, which a track can tell where single epochs cannot."""
-    from analysis.locate.tracks import Follower
-
-    follower = Follower(measured, solver, solved, noise)
-    tracks = follower.tracks(smoothed, is_bias_stated)
-    known = 1.0 if follower.noise.is_known else math.nan
+    """Return the `track_*` columns, and the noise, which a track can tell where single epochs cannot."""
+    tracker = LogTracker(measured, solver, solved, noise)
+    tracks = tracker.tracks(smoothed, is_bias_stated)
+    known = 1.0 if tracker.noise.is_known else math.nan
     position = _named(
-        measured.anchors.keys, solver.held_within(solver.coordinates(follower.frames, tracks.position_m)), "track_"
+        measured.anchors.keys, solver.held_within(solver.coordinates(tracker.frames, tracks.position_m)), "track_"
     )
     return position | {
         "track_error_m": known * tracks.error_m,
         "track_error_95_m": known * tracks.error_95_m,
-    }, follower.noise
+    }, tracker.noise
 
 
 def locate(
@@ -156,14 +155,47 @@ def locate(
     bias_m: float | None = None,
     two_way: bool = False,
 ) -> pd.DataFrame:
-    """Estimate a position for each epoch. The tables are files or data frames.
+    """Estimate a position for each epoch of a log of ranges, times of arrival or their differences.
 
-    Fixes stay within the height limits, in metres, and within `bounds`: west, east, south, north. Equal limits are a
-    known height. The noise of one range is the `sigma_m` column, else this argument, else an estimate from the
-    residuals. `bias_m` is the deviation of an error that each link keeps on top of that; without it, a track assumes
-    one from the residuals. `two_way` ranges have no offset.
+    Parameters
+    ----------
+    anchors : path or DataFrame
+        The anchors, with `id` and either `x_m`, `y_m` or `lat_deg`, `lon_deg`. `z_m` and `bias_m` are optional.
+    measurements : path or DataFrame
+        A row for each measurement, with `epoch` or `time_s`, `anchor`, and one of `range_m`, `toa_s` and `toa_ns`. A
+        log of differences has `reference`, and one of `difference_m`, `tdoa_s`, `tdoa_ns` and `rstd_ns`. `target` and
+        `sigma_m` are optional.
+    z_min, z_max : float, optional
+        The heights between which fixes stay, in metres. Equal limits are a known height.
+    robust : bool
+        Whether to give up on ranges that contradict the rest of their epoch.
+    sigma_m : float, optional
+        The standard deviation of one range's noise, in metres. A `sigma_m` column comes first. Without either, the
+        noise is estimated from the residuals.
+    encoding, decimal : str, optional
+        The files' text encoding and decimal mark, where they are not recognised.
+    bounds : sequence of 4 floats, optional
+        West, east, south and north of a box within which fixes stay, in the anchors' own coordinates.
+    track : {"filter", "smooth"}, optional
+        Adds the `track_*` columns, from the past alone or from the whole log.
+    truth : path or DataFrame, optional
+        The true positions. It adds the `true_*` columns, which `score` reads.
+    bias_m : float, optional
+        The standard deviation of an error that each link keeps on top of the noise, in metres. Without it, a track
+        assumes one from the residuals.
+    two_way : bool
+        Whether the ranges are two-way ranges, which have no offset.
 
-    `track`, "filter" or "smooth", adds the `track_*` columns, and `truth` the `true_*` ones, which `score` reads.
+    Returns
+    -------
+    DataFrame
+        A row for each epoch and target. It has the position in the anchors' kind of coordinates, `status`, `reason`,
+        `horizontal_error_m`, `vertical_error_m`, `anchors_heard`, `covariance_*_m2` and `rival_*`.
+
+    Raises
+    ------
+    InputError
+        If a table or an argument cannot be used. The message gives the remedy.
     """
     heights_m, box = _heights_m(z_min, z_max), _bounds(bounds)
     _check_errors(sigma_m, bias_m)
@@ -199,7 +231,25 @@ def fit_biases(
     decimal: str | None = None,
     two_way: bool = False,
 ) -> pd.DataFrame:
-    """The anchors, with the `bias_m` that brings these measurements to the truth. `z_m` is for a truth without one."""
+    """Fit each anchor's bias, so that the measurements agree with the true positions.
+
+    Parameters
+    ----------
+    anchors, measurements, truth : path or DataFrame
+        The tables that `locate` takes.
+    z_m : float, optional
+        The targets' height in metres, for a truth that has none.
+    encoding, decimal : str, optional
+        The files' text encoding and decimal mark, where they are not recognised.
+    two_way : bool
+        Whether the ranges have no offset. Otherwise only differences between biases can be told, and the changes sum to
+        0.
+
+    Returns
+    -------
+    DataFrame
+        The anchors, with the fitted `bias_m` in metres. `locate` takes it as its `anchors`.
+    """
     measured = _read(anchors, measurements, encoding, decimal, two_way)
     true = read_truth(truth, measured, encoding, decimal)
     if z_m is not None or not measured.anchors.has_heights:

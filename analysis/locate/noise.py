@@ -1,4 +1,4 @@
-"""The ranging noise, from the residuals of epochs with anchors to spare."""
+"""This module estimates the ranging noise, from the residuals of epochs with anchors to spare."""
 
 import math
 from dataclasses import replace
@@ -18,37 +18,40 @@ _OUTLIER_SIGMAS = 4.0
 _WIDENED_FROM, _WIDENED_UP_TO = 1.3, 10.0
 """Stated noise that is this much too small is widened. Beyond that the log is wrong, and gets no fixes."""
 _FEWEST_ROUNDED = 50
-"""Ranges, for rounding to overrule a stated noise: a small example may just have round numbers."""
+"""It takes this many ranges for rounding to overrule a stated noise, as a small example may have round numbers."""
 _LATE_TAIL, _FEWEST_FOR_A_TAIL = 1.8, 300
-"""The latest twentieth of the residuals over the earliest. Under a tight loss, Gaussian noise gives up to 1.5."""
+"""A tail is late if the latest twentieth of the residuals is this many times the earliest.
+
+Under a tight loss, Gaussian noise gives up to 1.5.
+"""
 
 
-class Estimate(NamedTuple):
-    """The factor that the groups' `sigma_m` needs, and its degrees of freedom."""
+class NoiseEstimate(NamedTuple):
+    """This is the factor that the groups' `sigma_m` needs, and its degrees of freedom."""
 
     factor: float
     degrees: int
 
     @property
     def cautious(self) -> float:
-        """Few residuals may be small by chance, so lean upward; far enough that four errors cover the truth."""
+        """Return the factor, raised so that four errors cover the truth. Few residuals may be small by chance."""
         likely = math.sqrt(chdtri(self.degrees, 0.5) / chdtri(self.degrees, 0.84))
         return self.factor * max(likely, float(stdtrit(self.degrees, 0.998)) / 4)
 
     @property
     def least(self) -> float:
-        """The least that the noise can be, for all its uncertainty."""
+        """Return the least that the noise can be, for all its uncertainty."""
         return self.factor * math.sqrt(self.degrees / chdtri(self.degrees, 0.001))
 
 
 def _residuals(solver: Solver, groups: Groups, factor: float) -> Floats:
-    """Of the robust fit, in units of `sigma_m`."""
+    """Return the residuals of the robust fit, in units of `sigma_m`."""
     solved = solver.solve(groups, factor * groups.sigma_m, best_fit_only=True)
     return solver.residuals_m(groups, solved) / groups.sigma_m
 
 
 def _misfits(solver: Solver, groups: Groups, factor: float) -> tuple[Floats, Ints]:
-    """Each least-squares fit's χ² against `sigma_m`, and its degrees of freedom."""
+    """Return each least-squares fit's χ² against `sigma_m`, and its degrees of freedom."""
     plain = replace(solver, robust=False)
     fixes, _, frames = plain.solve(groups, factor * groups.sigma_m, best_fit_only=True)
     height_m = plain.coordinates(frames, fixes.position_m)[:, 2]
@@ -57,27 +60,27 @@ def _misfits(solver: Solver, groups: Groups, factor: float) -> tuple[Floats, Int
     return factor**2 * fixes.misfit[found], (groups.heard - solver.unknowns + is_held)[found]
 
 
-def _from_misfits(misfit: Floats, degrees: Ints, least: float) -> Estimate:
-    """The median, which outliers do not move, and then the mean of all that agree with it."""
+def _from_misfits(misfit: Floats, degrees: Ints, least: float) -> NoiseEstimate:
+    """Estimate the noise by the median, which outliers do not move, and then by the mean of all that agree with it."""
     if not misfit.size:
-        return Estimate(0.0, 0)
+        return NoiseEstimate(0.0, 0)
     variance = float(np.quantile(misfit / chdtri(degrees, 0.5), 0.5, method="higher"))
     cut = chdtri(degrees, 0.005)
     expected = degrees * chdtr(degrees + 2, cut) / chdtr(degrees, cut)
     for _ in range(5):
         kept = misfit <= cut * max(variance, least**2) * (1 + 10 / degrees.sum())
         variance = float(misfit[kept].sum() / expected[kept].sum())
-    return Estimate(math.sqrt(variance), int(degrees[kept].sum()))
+    return NoiseEstimate(math.sqrt(variance), int(degrees[kept].sum()))
 
 
 def _without_outliers(solver: Solver, groups: Groups, factor: float) -> Groups:
-    """Only so many are dropped that an anchor is left to spare."""
+    """Drop outliers, but only so many that an anchor is left to spare."""
     size = np.nan_to_num(np.abs(_residuals(solver, groups, factor)))
     rank = np.argsort(np.argsort(-size, axis=1), axis=1)
     return groups.without((size > _OUTLIER_SIGMAS * factor) & (rank < (groups.heard - solver.unknowns - 1)[:, None]))
 
 
-def _under_outliers(solver: Solver, groups: Groups, factor: float, least: float) -> Estimate:
+def _under_outliers(solver: Solver, groups: Groups, factor: float, least: float) -> NoiseEstimate:
     """Outliers in most epochs swell every misfit. So come down by the smaller residuals, and then leave them out."""
     for _ in range(6):
         # The smallest residuals are those that the fit has absorbed.
@@ -95,12 +98,12 @@ def _under_outliers(solver: Solver, groups: Groups, factor: float, least: float)
     return found
 
 
-def estimate(solver: Solver, groups: Groups, least_m: float) -> Estimate:
-    """No degrees of freedom if nothing can be told. The noise is known to be `least_m` or more."""
+def estimate(solver: Solver, groups: Groups, least_m: float) -> NoiseEstimate:
+    """Estimate a noise that is known to be `least_m` or more. It has no degrees of freedom if nothing can be told."""
     rows = np.flatnonzero(groups.heard > solver.unknowns)
     groups = groups.take(rows[:: len(rows) // _MOST_EPOCHS + 1])
     if not np.nan_to_num(groups.range_m).any():  # None, or stuck.
-        return Estimate(0.0, 0)
+        return NoiseEstimate(0.0, 0)
     if (np.nan_to_num(groups.range_m - groups.range_m[:1]) == 0).all() and (
         groups.position == groups.position[:1]
     ).all():
@@ -114,24 +117,25 @@ def estimate(solver: Solver, groups: Groups, least_m: float) -> Estimate:
 
 
 class Noise(NamedTuple):
-    """What a log is solved with."""
+    """A log is solved with this noise."""
 
     factor: float
-    """Of the groups' `sigma_m`."""
+    """This multiplies the groups' `sigma_m`."""
     least_m: float
     is_known: bool = True
     bias_m: float = 0.0
-    """The deviation of an error that each link is known to keep, on top of the noise."""
+    """This is the deviation of an error that each link is known to keep, on top of the noise."""
 
     def sigma_m(self, groups: Groups) -> Floats:
-        """The standard deviation to assume for each range."""
-        return np.asarray(np.hypot(np.maximum(self.factor * groups.sigma_m, self.least_m), self.bias_m))
+        """Return the standard deviation to assume for each range."""
+        return np.hypot(np.maximum(self.factor * groups.sigma_m, self.least_m), self.bias_m)
 
 
 def stated_noise(solver: Solver, groups: Groups, factor: float, step_m: float, bias_m: float) -> Noise:
-    """As stated, unless the stamps or the residuals show that to be too little."""
+    """Return the noise as stated, unless the stamps or the residuals show that to be too little."""
     heard = np.isfinite(groups.range_m[:_MOST_EPOCHS])
-    least_m = step_m / math.sqrt(12) * (heard.sum() >= _FEWEST_ROUNDED or step_m > 30 * factor * groups.sigma_m.max())
+    is_rounded = heard.sum() >= _FEWEST_ROUNDED or step_m > 30 * factor * groups.sigma_m.max()
+    least_m = step_m / math.sqrt(12) if is_rounded else 0.0
     if least_m > _WIDENED_FROM * factor * groups.sigma_m[:_MOST_EPOCHS][heard].min(initial=math.inf):
         notes.warning("The stamps come in steps of %.3g m, so the noise is taken as %.3g m at least.", step_m, least_m)
     stated = Noise(factor, least_m, bias_m=bias_m)
@@ -149,7 +153,7 @@ def stated_noise(solver: Solver, groups: Groups, factor: float, step_m: float, b
 
 
 def estimated_noise(solver: Solver, groups: Groups, step_m: float) -> Noise:
-    """One level for the whole log."""
+    """Estimate one level of noise for the whole log."""
     least_m, span_m = step_m / math.sqrt(12), solver.span_m(groups)
     found = estimate(solver, groups, least_m)
     if found.degrees < FEWEST_DEGREES:
@@ -159,7 +163,10 @@ def estimated_noise(solver: Solver, groups: Groups, step_m: float) -> Noise:
 
 
 def is_often_late(solver: Solver, groups: Groups, noise: Noise) -> bool:
-    """Whether blocked paths have given the noise itself a late tail. Outliers far beyond it are no part of that."""
+    """Return whether blocked paths have given the noise itself a late tail.
+
+    Outliers far beyond it are no part of that.
+    """
     rows = np.flatnonzero(groups.heard > solver.unknowns + 1)
     groups = groups.take(rows[:: len(rows) // _MOST_EPOCHS + 1])
     if groups.heard.sum() < _FEWEST_FOR_A_TAIL:

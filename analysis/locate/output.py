@@ -1,4 +1,4 @@
-"""The output files of `locate`."""
+"""This module writes the output files of `locate`."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -11,7 +11,7 @@ from sim.records.tables import as_text
 
 
 def as_csv(table: pd.DataFrame) -> str:
-    """Fixes or anchors, with users' text kept as text."""
+    """Return fixes or anchors as CSV, with users' text kept as text."""
     texts = {
         name: [as_text(str(value)) for value in table[name]] for name in ("epoch", "target", "id") if name in table
     }
@@ -19,12 +19,12 @@ def as_csv(table: pd.DataFrame) -> str:
 
 
 def is_of_fixes(header: bytes) -> bool:
-    """Whether `locate` wrote this first line."""
+    """Return whether `locate` wrote this first line."""
     return header.startswith(b"epoch,") and b",anchors_heard,reason," in header
 
 
 def is_of_biases(header: bytes) -> bool:
-    """Whether this first line has no column that `--biases-out` would lose."""
+    """Return whether this first line has no column that `--biases-out` would lose."""
     places = (b"x_m,y_m", b"lat_deg,lon_deg")
     return header.rstrip() in [b"id," + place + height + b",bias_m" for place in places for height in (b"", b",z_m")]
 
@@ -42,7 +42,7 @@ def check_output(path: Path, flag: str, is_ours: Callable[[bytes], bool]) -> Non
 
 
 def save(table: pd.DataFrame, path: Path) -> None:
-    """Write it whole, or not at all."""
+    """Write the table whole, or not at all."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with replacing(path) as partial:
         partial.write_text(as_csv(table), encoding="utf-8")

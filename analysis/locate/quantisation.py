@@ -1,4 +1,4 @@
-"""How coarse a log's time stamps are. Rounding is noise that residuals alone can miss."""
+"""This module tells how coarse a log's time stamps are. Rounding is noise that residuals alone can miss."""
 
 import numpy as np
 
@@ -7,12 +7,12 @@ from scenarios.arrays import Floats
 _SAMPLE, _MOST_VALUES = 4000, 200
 _MOST_STEPS_IN_A_GAP = 16
 _SLACK = 0.02
-"""Of a step, for values that were printed with few digits."""
+"""A value that was printed with few digits may be off by this share of a step."""
 _BY_CHANCE, _REPEATS = 1e-4, 10
 
 
 def lattice_step_m(difference_m: Floats) -> float:
-    """The largest step of which these differences between stamps are all multiples; 0 if there is none."""
+    """Return the largest step of which these differences between stamps are all multiples; 0 if there is none."""
     sizes_m = np.abs(difference_m[:: len(difference_m) // _SAMPLE + 1])
     count, sizes_m = len(sizes_m), np.unique(np.append(sizes_m[np.isfinite(sizes_m)], 0))
     # Values that keep coming back are rounded for sure, and only the step is in question.
@@ -32,7 +32,7 @@ def lattice_step_m(difference_m: Floats) -> float:
 
 
 def _fitted_m(values_m: Floats, step_m: float) -> float:
-    """From a rough step, refined as the rising values allow; 0 if one of them is off the lattice."""
+    """Refine a rough step as the rising values allow. Return 0 if one of them is off the lattice."""
     reached_m = 0.0
     multiple = 0
     for value_m in values_m.tolist():

@@ -13,14 +13,14 @@ from sim.positioning.kernel.values import DEGENERATE, INCONSISTENT
 
 _FEWEST_EPOCHS = 20
 _LEAST_SHARE_NEAR = 0.9
-"""Of a target that is far away, about half of the best fits are farther still."""
+"""A target stays near if this share of its best fits do. Of a far one, about half are farther still."""
 
 
 def _near_the_anchors(solver: Solver, groups: Groups) -> Solver:
-    """With bounds that lie half of the anchors' extent beyond them."""
-    place = groups.position[..., :2].reshape(-1, 2)[:, :: -1 if solver.geodetic else 1]
-    margin = np.ptp(place, axis=0).max() / 2
-    (west, south), (east, north) = place.min(axis=0) - margin, place.max(axis=0) + margin
+    """Return the solver with bounds that lie half of the anchors' extent beyond them."""
+    position = groups.position[..., :2].reshape(-1, 2)[:, :: -1 if solver.geodetic else 1]
+    margin = np.ptp(position, axis=0).max() / 2
+    (west, south), (east, north) = position.min(axis=0) - margin, position.max(axis=0) + margin
     own_west, own_east, own_south, own_north = solver.bounds
     return replace(
         solver, bounds=(max(west, own_west), min(east, own_east), max(south, own_south), min(north, own_north))
@@ -28,7 +28,7 @@ def _near_the_anchors(solver: Solver, groups: Groups) -> Solver:
 
 
 def solve_log(solver: Solver, groups: Groups, sigma_m: Floats, target: Ints) -> Solved:
-    """A fix for each epoch. If nearly all of a target's best fits are near the anchors, it is taken to stay there."""
+    """Solve each epoch. If nearly all of a target's best fits are near the anchors, it is taken to stay there."""
     solved = solver.solve(groups, sigma_m)
     open_ended = np.flatnonzero(solved.fixes.reason == DEGENERATE)
     if not open_ended.size:

@@ -1,4 +1,4 @@
-"""`locate`'s errors against the truth, and how often the stated ones covered them."""
+"""This module compares `locate`'s positions with the truth, and counts how often the stated errors covered it."""
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from sim.positioning.fixes import inside_95_ellipse
 
 
 def _errors_m(fixes: pd.DataFrame, prefix: str) -> Floats:
-    """East, north and up; shape (3, fixes)."""
+    """Return the errors to the east, to the north and upward, shape (3, fixes)."""
     keys = GEODETIC if "lat_deg" in fixes else METRIC
     found, true = (fixes[[start + key for key in keys]].to_numpy(float) for start in (prefix, "true_"))
     error_m = found - true
@@ -19,7 +19,7 @@ def _errors_m(fixes: pd.DataFrame, prefix: str) -> Floats:
         error_m[known, :2] = LevelFrames(np.nan_to_num(true[known])).local_m(
             earth_m(found[known] * [1, 1, 0])[:, None]
         )[:, 0, :2]
-    return np.asarray(error_m.T)
+    return error_m.T
 
 
 def _row(error_m: Floats, counted: np.ndarray, stated_m: Floats, inside: np.ndarray) -> dict[str, float]:
@@ -38,9 +38,21 @@ def _row(error_m: Floats, counted: np.ndarray, stated_m: Floats, inside: np.ndar
 
 
 def score(fixes: pd.DataFrame) -> pd.DataFrame:
-    """Error statistics of what `locate` gave with a `truth`: a row for the fixes, and one for any track.
+    """Return error statistics of what `locate` gave with a `truth`.
 
-    They are horizontal unless named otherwise. Percentiles count an epoch that is not `ok` as an infinite error.
+    Errors are horizontal unless they are named otherwise. Percentiles count an epoch that is not `ok` as an infinite
+    error.
+
+    Parameters
+    ----------
+    fixes : DataFrame
+        The result of `locate`, with its `true_*` columns.
+
+    Returns
+    -------
+    DataFrame
+        A row for the fixes, and one for any track. It has `epochs`, `ok_share`, `median_m`, `p90_m`, `p95_m`, `rmse_m`,
+        `vertical_rmse_m`, `within_stated_95_share` and `beyond_4_errors_share`.
     """
     fixes = fixes.dropna(subset="true_lat_deg" if "lat_deg" in fixes else "true_x_m")
     east_m, north_m, _ = error_m = _errors_m(fixes, "")

@@ -1,4 +1,4 @@
-"""The anchors' biases, from many targets and no truth.
+"""This module estimates the anchors' biases from many targets, with no truth.
 
 At one place, most patterns of bias look like a shift. At many places, only the true one explains all residuals.
 """
@@ -21,27 +21,27 @@ _MOST_ENTRIES = 2_000_000
 _FEWEST_PATTERNS = 2.0
 _ROUNDS = 4
 _SIGNIFICANT = 12.0
-"""Twice the log of the odds by which biases must explain the residuals better than none."""
+"""This is twice the log of the odds by which biases must explain the residuals better than none."""
 _SPREADS = 2.0 ** np.arange(-4, 12.5, 0.5)
-"""Those tried for the biases, in deviations of the noise."""
+"""These spreads are tried for the biases, in standard deviations of the noise."""
 
 
 class SharedBiases(NamedTuple):
-    """By how much each anchor's ranges are too long."""
+    """This says by how much each anchor's ranges are too long."""
 
     bias_m: Floats
     left_m: float
-    """A bias of each anchor that would move fixes as much as what could not be told."""
+    """A bias of this size at each anchor would move fixes as much as what could not be told."""
     targets: int
 
 
 class _Linearised(NamedTuple):
-    """Each epoch at its best fit."""
+    """This is the linear model of each epoch at its best fit."""
 
     projection: Floats
-    """From errors of the ranges to their weighted residuals; shape (epochs, slots, slots)."""
+    """This maps errors of the ranges to their weighted residuals. The shape is (epochs, slots, slots)."""
     gain: Floats
-    """From those errors to the horizontal position's; shape (epochs, 2, slots)."""
+    """This maps errors of the ranges to that of the horizontal position. The shape is (epochs, 2, slots)."""
     residual_m: Floats
 
 
@@ -61,7 +61,7 @@ def _linearised(solver: Solver, groups: Groups, sigma_m: Floats) -> _Linearised:
 
 
 def _normal_equations(fits: _Linearised, column: Ints, share: Floats, count: int) -> tuple[Floats, Floats]:
-    """`column` is each slot's unknown, or `count` for an anchor that has none."""
+    """Return the biases' normal equations. `column` is each slot's unknown, or `count` for an anchor without one."""
     projection, width = share[:, None, None] * fits.projection, count + 1
     normal = np.bincount((column[:, :, None] * width + column[:, None]).ravel(), projection.ravel(), width**2)
     pull = np.bincount(column.ravel(), (projection @ fits.residual_m[..., None]).ravel(), width)
@@ -69,7 +69,7 @@ def _normal_equations(fits: _Linearised, column: Ints, share: Floats, count: int
 
 
 def _posterior(normal: Floats, pull: Floats, usual_m: float) -> tuple[Floats, Floats, float]:
-    """The biases, their covariance and the evidence for them, under the spread that the log makes likeliest."""
+    """Return the biases, their covariance and the evidence for them, under the spread that the log makes likeliest."""
     information, axes = np.linalg.eigh(normal)
     information, along = np.maximum(information, 0), axes.T @ pull
     spreads_m2 = (usual_m * _SPREADS[:, None]) ** 2
@@ -86,7 +86,10 @@ def _left_m(fits: _Linearised, column: Ints, covariance_m2: Floats) -> float:
 
 
 def shared_biases(solver: Solver, groups: Groups, target: Ints, anchors: int, step_m: float) -> SharedBiases | None:
-    """None unless the log shows them. A target counts once, however many epochs it has, as its own errors last too."""
+    """Return the anchors' biases, or None unless the log shows them.
+
+    A target counts once, however many epochs it has, as its own errors last too.
+    """
     rows = np.flatnonzero(groups.heard > solver.unknowns)
     rows = rows[:: len(rows) * groups.anchor.shape[1] ** 2 // _MOST_ENTRIES + 1]
     epochs = np.bincount(target[rows])

@@ -1,4 +1,4 @@
-"""Tracks that also use the future: the filter's answer, fused with the forecast of one that runs backward in time.
+"""The smoother fuses the filter's answer with the forecast of a filter that runs backward in time.
 
 Each mode of the forecast is fused on its own, and weighed by how well it agrees. So a turn stays sharp.
 """
@@ -14,16 +14,16 @@ from sim.positioning.tracking.tracker import Tracker, Tracks, blank
 from sim.positioning.tracking.values import AXES, MOMENTS, STATE, Epochs
 
 _CONFLICT = 50.0
-"""A square distance, over both variances, at which the two have followed different roots."""
+"""At this square distance, over both variances, the two filters have followed different roots."""
 _REVERSED = np.repeat([1.0, -1.0], AXES)
 
 
 def _level_m2(covariance: Floats) -> Floats:
-    return np.asarray(covariance[..., 0, 0] + covariance[..., 1, 1])
+    return covariance[..., 0, 0] + covariance[..., 1, 1]
 
 
 def _fused_modes(past: Records, forecast: Records) -> tuple[Floats, Floats, Floats]:
-    """For each row and mode: the position's step, its horizontal variance, and the mode's chance."""
+    """Return for each row and mode the position's step, its horizontal variance, and the mode's probability."""
     own = past["covariance"][:, None]
     apart = forecast["mean"] * _REVERSED - past["mean"][:, None]
     both = own + forecast["covariance"] * np.outer(_REVERSED, _REVERSED)
@@ -31,13 +31,16 @@ def _fused_modes(past: Records, forecast: Records) -> tuple[Floats, Floats, Floa
     with_position = np.broadcast_to(own[..., :AXES], (*apart.shape, AXES))
     solved = np.linalg.solve(both, np.concatenate([with_position, apart[..., None]], axis=-1))
     explained = with_position.swapaxes(-1, -2) @ solved
-    surprise = (apart * solved[..., -1]).sum(axis=-1) + np.linalg.slogdet(both)[1]
-    chance = softmax(np.log(forecast["chance"]) - surprise / 2, axis=1)
+    deviance = (apart * solved[..., -1]).sum(axis=-1) + np.linalg.slogdet(both)[1]
+    chance = softmax(np.log(forecast["chance"]) - deviance / 2, axis=1)
     return explained[..., -1], np.abs(_level_m2(own) - _level_m2(explained)), chance
 
 
 def _fuse(points: Records, past: Records, future: Records, forecast: Records) -> Records:
-    """`points` and `past` are the filter's. The errors that last are the same in both, so those do not shrink."""
+    """Fuse the filter's `points` and `past` with the future.
+
+    Errors that last are the same in both, and do not shrink.
+    """
     steps_m, variances_m2, chance = _fused_modes(past, forecast)
     step_m = (chance[..., None] * steps_m).sum(axis=1)
     white_m2 = (chance * (variances_m2 + ((steps_m - step_m[:, None])[..., :2] ** 2).sum(axis=-1))).sum(axis=1)
@@ -49,14 +52,14 @@ def _fuse(points: Records, past: Records, future: Records, forecast: Records) ->
     fused = points.copy()
     fused["x"] += step_m[:, 0]
     fused["y"] += step_m[:, 1]
-    fused["z"] += step_m[:, 2] * (points["vertical_error_m"] > 0)
-    fused["error_m"] = np.sqrt(white_m2 + lasting_m**2 + (apart_m2 > allowed_m2) * apart_m2 / 2)
+    fused["z"] += np.where(points["vertical_error_m"] > 0, step_m[:, 2], 0.0)
+    fused["error_m"] = np.sqrt(white_m2 + lasting_m**2 + np.where(apart_m2 > allowed_m2, apart_m2 / 2, 0.0))
     fused["error_95_m"] *= fused["error_m"] / points["error_m"]
     return fused
 
 
 def smooth(new_tracker: Callable[[], Tracker], target: Ints, epochs: Epochs) -> Tracks:
-    """Each target's rows are in order of time. Only the positions and the horizontal errors are smoothed."""
+    """Return tracks whose positions and horizontal errors are smoothed. Each target's rows must be in order of time."""
     order = np.arange(len(target))
     points, past = Tracks.blank(len(order)).points, blank(MOMENTS, len(order))
     for rows, found in new_tracker().follow_in_pieces(target, epochs, order):

@@ -1,4 +1,6 @@
-"""Single fixes from a log: in the anchors' own frame, or for geodetic anchors in a level frame at each fix."""
+"""This module solves a log's single fixes: in the anchors' own frame, or for geodetic ones in a level frame at each
+fix.
+"""
 
 import math
 from dataclasses import dataclass
@@ -6,6 +8,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from pyproj import Transformer
 
 from analysis.locate.links import Groups
 from scenarios.arrays import Floats, Ints
@@ -14,62 +17,63 @@ from sim.positioning.estimator import OUTLIER_SIGMAS, solve_tdoa
 from sim.positioning.fixes import Fixes
 
 _LATE_OUTLIER_SIGMAS = 1.0
-"""The robust loss's scale where ranges are often late, as those have swollen the noise."""
+"""This is the robust loss's scale where ranges are often late, as those have swollen the noise."""
 
 
 @cache
 def _transformer() -> Any:
-    from pyproj import Transformer
-
     return Transformer.from_crs("EPSG:4979", "EPSG:4978")
 
 
 def earth_m(geodetic: Floats) -> Floats:
-    """Earth-centred coordinates, for any shape (..., 3)."""
+    """Return Earth-centred coordinates from geodetic ones, for any shape (..., 3)."""
     return np.stack(_transformer().transform(*np.moveaxis(geodetic, -1, 0)), axis=-1)
 
 
 def geodetic_of(position_m: Floats) -> Floats:
-    """Geodetic coordinates from Earth-centred ones: the inverse of `earth_m`."""
+    """Return geodetic coordinates from Earth-centred ones: the inverse of `earth_m`."""
     found = np.stack(_transformer().transform(*np.moveaxis(position_m, -1, 0), direction="INVERSE"), axis=-1)
     return np.where(np.isfinite(position_m), found, np.nan)
 
 
 class LevelFrames:
-    """East, north and up at places on the ellipsoid; one for all rows, or one for each."""
+    """These are east-north-up frames at points on the ellipsoid, one for all rows or one for each."""
 
     def __init__(self, geodetic: Floats) -> None:
-        self._place = geodetic * [1, 1, 0]
-        lat, lon, zero = np.radians(self._place).T
+        self._origin = geodetic * [1, 1, 0]
+        lat, lon, zero = np.radians(self._origin).T
         east = np.array([-np.sin(lon), np.cos(lon), zero]).T
         up = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]).T
-        self._origin_m, self._axes = earth_m(self._place), np.stack([east, np.cross(up, east), up], axis=1)
+        self._origin_m, self._axes = earth_m(self._origin), np.stack([east, np.cross(up, east), up], axis=1)
 
     def put(self, rows: Ints, other: "LevelFrames") -> None:
         """Replace some of the rows."""
-        self._place[rows], self._origin_m[rows], self._axes[rows] = other._place, other._origin_m, other._axes
+        self._origin[rows], self._origin_m[rows], self._axes[rows] = other._origin, other._origin_m, other._axes
 
     def local_m(self, position_m: Floats) -> Floats:
-        """Coordinates in each row's level frame, from Earth-centred ones of shape (rows, points, 3)."""
-        return np.asarray((position_m - self._origin_m[:, None]) @ self._axes.swapaxes(1, 2))
+        """Return coordinates in each row's level frame, from Earth-centred ones of shape (rows, points, 3)."""
+        return (position_m - self._origin_m[:, None]) @ self._axes.swapaxes(1, 2)
 
     def geodetic(self, local_m: Floats) -> Floats:
-        """Geodetic coordinates, from those in each row's level frame, shape (rows, 3)."""
+        """Return geodetic coordinates, from those in each row's level frame, shape (rows, 3)."""
         return geodetic_of(self._origin_m + (local_m[:, None] @ self._axes)[:, 0])
 
     def bounds_m(self, bounds_deg: tuple[float, float, float, float]) -> Floats:
-        """From west, east, south and north in degrees. They are true where a fix lies on them."""
-        edges_m = np.tile(bounds_deg, (len(self._place), 1))
+        """Convert west, east, south and north from degrees to each frame's metres.
+
+        They are exact where a fix lies on them.
+        """
+        edges_m = np.tile(bounds_deg, (len(self._origin), 1))
         for side, edge_deg in enumerate(bounds_deg):
             if math.isfinite(edge_deg):
-                point = self._place.copy()
+                point = self._origin.copy()
                 point[:, 1 - side // 2] = edge_deg
                 edges_m[:, side] = self.local_m(earth_m(point)[:, None])[:, 0, side // 2]
         return edges_m
 
 
 class Solved(NamedTuple):
-    """Fixes, and the anchors in the same frames."""
+    """This holds fixes, and the anchors in the same frames."""
 
     fixes: Fixes
     anchor_m: Floats
@@ -78,7 +82,7 @@ class Solved(NamedTuple):
 
 @dataclass(frozen=True)
 class Solver:
-    """What is known of the targets and of their ranges."""
+    """A solver holds what is known of the targets and of their ranges."""
 
     geodetic: bool
     heights_m: tuple[float, float]
@@ -89,22 +93,22 @@ class Solver:
 
     @property
     def outlier_sigmas(self) -> float:
-        """The robust loss's scale."""
+        """Return the robust loss's scale."""
         return _LATE_OUTLIER_SIGMAS if self.often_late else OUTLIER_SIGMAS
 
     @property
     def has_free_height(self) -> bool:
-        """Or else it is known."""
+        """Return whether the height is solved for, and not known."""
         return self.heights_m[0] < self.heights_m[1]
 
     @property
     def offsets(self) -> int:
-        """The unknown offsets of an epoch: one, or none for two-way ranges."""
+        """Return the unknown offsets of an epoch: one, or none for two-way ranges."""
         return int(not self.two_way)
 
     @property
     def unknowns(self) -> int:
-        """How many values a fix solves for: any clock offset, and two or three coordinates."""
+        """Return how many values a fix solves for: any clock offset, and two or three coordinates."""
         return self.offsets + 2 + self.has_free_height
 
     def _fit(self, anchor_m: Floats, range_m: Floats, sigma_m: Floats, bounds_m: Any, best_fit_only: bool) -> Fixes:
@@ -124,7 +128,7 @@ class Solver:
         )
 
     def solve(self, groups: Groups, sigma_m: Floats, best_fit_only: bool = False) -> Solved:
-        """A fix for each group."""
+        """Return a fix for each group."""
         if not self.geodetic:
             fixes = self._fit(groups.position, groups.range_m, sigma_m, self.bounds, best_fit_only)
             return Solved(fixes, groups.position, None)
@@ -139,27 +143,27 @@ class Solver:
         return Solved(fixes, anchor_m, frames)
 
     def residuals_m(self, groups: Groups, solved: Solved) -> Floats:
-        """Measured less fitted ranges. The offset is their median, which outliers do not move."""
+        """Return measured less fitted ranges. The offset is their median, which outliers do not move."""
         excess_m = groups.range_m - np.linalg.norm(solved.anchor_m - solved.fixes.position_m[:, None], axis=2)
         ordered_m, middle = np.sort(excess_m, axis=1), (groups.heard[:, None] - np.array([1, 0])) // 2
         median_m = np.take_along_axis(ordered_m, middle, axis=1).mean(axis=1, keepdims=True)
-        return np.asarray(excess_m - self.offsets * median_m)
+        return excess_m - self.offsets * median_m
 
     def cartesian_m(self, position: Floats) -> Floats:
-        """From positions in the anchors' own kind."""
+        """Convert positions from the anchors' own kind of coordinates to Cartesian ones."""
         return earth_m(position) if self.geodetic else position
 
     def coordinates(self, frames: LevelFrames | None, position_m: Floats) -> Floats:
-        """Positions in the anchors' own kind."""
+        """Convert positions from these frames to the anchors' own kind of coordinates."""
         return position_m if frames is None else self.held_within(frames.geodetic(position_m))
 
     def held_within(self, position: Floats) -> Floats:
-        """Such positions, moved into the bounds and the height limits."""
+        """Move positions, in the anchors' own kind of coordinates, into the bounds and the height limits."""
         west, east, south, north = self.bounds
         spans = ((south, north), (west, east)) if self.geodetic else ((west, east), (south, north))
-        return np.asarray(np.clip(position, *np.transpose([*spans, self.heights_m])))
+        return np.clip(position, *np.transpose([*spans, self.heights_m]))
 
     def span_m(self, groups: Groups) -> float:
-        """The anchors' RMS distance from their middle."""
+        """Return the anchors' RMS distance from their middle."""
         position = groups.position[:: len(groups.position) // 1000 + 1].reshape(-1, 3)
         return max(float(np.sqrt(self.cartesian_m(position).var(axis=0).sum())), 1e-3)

@@ -1,4 +1,4 @@
-"""A log's time: stamps that roll over, and positions between the times at which they are given."""
+"""This module carries a log's time on where stamps roll over, and interpolates positions in time."""
 
 from itertools import pairwise
 from typing import Any
@@ -11,13 +11,16 @@ from scenarios.arrays import Floats, Ints
 _LONGEST_GAP = 5.0
 """Nothing is interpolated over a gap of more than so many usual steps."""
 _LEAST_JUMP = 4.0
-"""Usual steps. A stamp that is less late than this has merely overtaken others."""
+"""A jump back is at least this many usual steps. A stamp that is less late has merely overtaken others."""
 _MOST_BACKWARD = 0.2
 """With a larger share of steps backward, the rows are in no order, and only their stamps count."""
 
 
 def at_times(time_s: Floats, position: Floats, asked_s: Floats, steps_beyond: float = 0.0) -> Floats:
-    """Straight between the given positions, and for a number of usual steps past both ends; NaN elsewhere."""
+    """Interpolate positions linearly, and for `steps_beyond` usual steps past both ends.
+
+    The result is NaN elsewhere.
+    """
     time_s, first = np.unique(time_s, return_index=True)
     position, gaps_s = position[first], np.diff(time_s)
     if not gaps_s.size:
@@ -32,13 +35,13 @@ def at_times(time_s: Floats, position: Floats, asked_s: Floats, steps_beyond: fl
 
 
 def _counts(names: Any) -> Floats | None:
-    """The epochs' names as numbers, if all of them are."""
+    """Return the epochs' names as numbers, if all of them are."""
     numbers = pd.to_numeric(pd.Series(np.asarray(names)), errors="coerce").to_numpy(float)
     return numbers if np.isfinite(numbers).all() else None
 
 
 def _rolls_over(time_s: Floats, link: Ints, before: Ints, after: Ints, is_counted: bool) -> bool:
-    """Whether the epochs `after` a jump really came later. In a file sorted by anchor, they have other links."""
+    """Return whether the epochs `after` a jump really came later. In a file sorted by anchor, they have other links."""
     overlap = time_s[after].max() >= time_s[before].min()
     if is_counted:  # Unless it is the count that rolls over.
         return bool(overlap or after[0] > before[-1])
@@ -46,7 +49,7 @@ def _rolls_over(time_s: Floats, link: Ints, before: Ints, after: Ints, is_counte
 
 
 def _jumps(time_s: Floats, link: Ints, own: Ints, is_counted: bool) -> tuple[Ints, float]:
-    """The places in one target's epochs at which its time has jumped back, and its usual step."""
+    """Return the indices among one target's epochs at which its time has jumped back, and its usual step."""
     steps_s = np.diff(time_s[own])
     if (steps_s < 0).sum() > _MOST_BACKWARD * (steps_s > 0).sum():
         return np.zeros(0, int), 0.0
@@ -57,7 +60,7 @@ def _jumps(time_s: Floats, link: Ints, own: Ints, is_counted: bool) -> tuple[Int
 
 
 def without_jumps(time_s: Floats, target: Ints, names: Any | None, link: Ints) -> tuple[Floats, Ints]:
-    """Each epoch's time, carried on where the stamps roll over; and the epochs at which they do.
+    """Return each epoch's time, carried on where the stamps roll over; and the epochs at which they do.
 
     Epochs follow their `names` if those are numbers, and else the file. `link` is that of each epoch's first row.
     """
@@ -76,7 +79,10 @@ def without_jumps(time_s: Floats, target: Ints, names: Any | None, link: Ints) -
 
 
 def with_gaps_filled(position: Floats, anchor: Ints, time_s: Floats, listed: Floats) -> Floats:
-    """Rows' own positions of their anchors. `listed` is the anchors' table, which says nothing of one that moves."""
+    """Fill the gaps in rows' positions of their anchors.
+
+    `listed`, the anchors' table, says nothing of one that moves.
+    """
     filled, is_given = position.copy(), np.isfinite(position[:, 0])
     for number in np.intersect1d(anchor[is_given], anchor[~is_given]):
         given, asked = (anchor == number) & is_given, (anchor == number) & ~is_given

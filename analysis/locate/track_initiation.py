@@ -1,4 +1,4 @@
-"""Where a track can start when no epoch has enough anchors: a fix from a few epochs in a row, as if they were one."""
+"""Where no epoch has enough anchors, a track starts from a fix of a few epochs in a row, as if they were one."""
 
 import math
 from dataclasses import replace
@@ -11,19 +11,19 @@ from analysis.locate.noise import Noise, estimated_noise
 from analysis.locate.solving import Solved, Solver
 from scenarios.arrays import Ints
 
-_ROUNDS = 3
+_ROUNDS_A_WINDOW = 3
 """A window holds this many differences or two-way ranges for each anchor."""
-_MOST_ANCHORS = 12
+_MOST_WINDOW_ANCHORS = 12
 _WIDENING = 2.0
-"""The target moves meanwhile, and noise adds up along a chain of differences."""
+"""Such a fix's error is widened by this, as the target moves meanwhile and noise adds up along a chain."""
 
 
 def _windows(groups: Groups, target: Ints, sparse: Ints, offsets: int) -> Ints:
-    """For each of these groups, the last group of its window. Another target ends one too."""
-    anchors = min(len(np.unique(groups.anchor[sparse])), _MOST_ANCHORS)
+    """Return the last group of the window of each of these groups. Another target ends one too."""
+    anchors = min(len(np.unique(groups.anchor[sparse])), _MOST_WINDOW_ANCHORS)
     stretch = np.cumsum(np.diff(target[sparse], prepend=-1) != 0)
     differences = groups.heard[sparse] - offsets
-    number = (np.cumsum(differences) - differences) // (_ROUNDS * max(anchors, 1))
+    number = (np.cumsum(differences) - differences) // (_ROUNDS_A_WINDOW * max(anchors, 1))
     ends = np.flatnonzero(np.diff(stretch + number, append=-1))
     return sparse[ends[np.searchsorted(ends, np.arange(len(sparse)))]]
 
@@ -48,7 +48,7 @@ def _median_differences(some: Groups, window: Ints) -> Nodes:
 
 
 def _joined(groups: Groups, sparse: Ints, window: Ints, two_way: bool) -> Groups:
-    """Each window's medians, as ranges; the anchors are where the window last saw them."""
+    """Return each window's medians, as ranges; the anchors are where the window last saw them."""
     some = groups.take(sparse)
     nodes = (_median_ranges if two_way else _median_differences)(some, window)
     row, slot = np.nonzero(np.isfinite(some.range_m))
@@ -64,7 +64,7 @@ def _joined(groups: Groups, sparse: Ints, window: Ints, two_way: bool) -> Groups
 
 
 def starting_fixes(solver: Solver, groups: Groups, target: Ints, noise: Noise) -> tuple[Ints, Solved | None, Noise]:
-    """The groups at which windows end, their fixes, and their own noise. Groups are in order of target and time."""
+    """Return the groups at which windows end, their fixes and their noise. Groups are in order of target and time."""
     heard = groups.heard
     has_fix = np.bincount(target, heard >= solver.unknowns) / np.maximum(np.bincount(target), 1) > 0.2
     sparse = np.flatnonzero((heard > solver.offsets) & (heard < solver.unknowns) & ~has_fix[target])

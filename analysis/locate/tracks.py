@@ -1,13 +1,13 @@
-"""Tracks from a log. How long its errors last, and if need be how large they are, is learnt from the log itself."""
+"""This module tracks a log's targets. It learns from the log how long its errors last, and if need be their size."""
 
 import math
 from dataclasses import replace
 
 import numpy as np
 
-from analysis.locate.autocorrelation import Series
+from analysis.locate.autocorrelation import ResidualSeries
 from analysis.locate.bearings import limit_to_the_geometry
-from analysis.locate.lasting_errors import CORRELATION_STEPS, Lasting, lasting_errors, recent_misfit
+from analysis.locate.lasting_errors import CORRELATION_STEPS, LastingErrors, lasting_errors, recent_misfit
 from analysis.locate.measurements import Measurements
 from analysis.locate.noise import Noise
 from analysis.locate.pace import agility_of
@@ -18,7 +18,7 @@ from scenarios.arrays import Floats
 from scenarios.coordinates import EARTH_RADIUS_KM
 from scenarios.errors import notes
 from sim.positioning.fixes import Fixes
-from sim.positioning.kernel.values import TOO_FEW, Box
+from sim.positioning.kernel.values import TOO_FEW, HorizontalBounds
 from sim.positioning.tracking.tracker import Tracker, Tracks, epochs_of
 from sim.positioning.tracking.values import AXES, CLIMB_IN_FLIGHT, CLIMB_ON_FOOT, Epochs, Site
 
@@ -26,7 +26,7 @@ _NOTHING_LASTS = np.zeros(len(CORRELATION_STEPS))
 _HEAD_ROOM_M = 2.0
 """Between height limits that are any wider, a target may fly."""
 _HEAVY_TAIL = 0.005
-"""A share of residuals beyond four deviations."""
+"""Residuals have a heavy tail if more than this share of them lie beyond four standard deviations."""
 _CAUCHY_SIGMAS, _LATE_SIGMAS = 2.0, 0.5
 
 
@@ -39,15 +39,15 @@ def _times_s(measured: Measurements) -> Floats:
 
 
 def _widen(tracks: Tracks, hidden: Floats) -> None:
-    """No smoothing takes an error under the part of it that lasts."""
+    """Widen the tracks' errors by the hidden part. No smoothing takes an error under the part of it that lasts."""
     points = tracks.points
     error_m = np.sqrt(np.maximum(points["error_m"] ** 2, points["lasting_m2"]) + (hidden - 1) * points["lasting_m2"])
     points["error_95_m"] *= error_m / points["error_m"]
     points["error_m"] = error_m
 
 
-class Follower:
-    """Works on all groups, sorted by target and time, in one Cartesian frame."""
+class LogTracker:
+    """A log's tracker works on all groups, sorted by target and time, in one Cartesian frame."""
 
     def __init__(self, measured: Measurements, solver: Solver, solved: Solved, noise: Noise) -> None:
         epoch, time_s = measured.epoch_of_group, _times_s(measured)
@@ -63,9 +63,9 @@ class Follower:
             self._groups = replace(self._groups, position=self.frames.local_m(earth_m(self._groups.position)))
             west_m, east_m, south_m, north_m = self.frames.bounds_m(solver.bounds)[0].tolist()
             self._bounds_m = west_m, east_m, south_m, north_m
-        self._series = Series(self._target, self._time_s, self._groups, solver.offsets)
+        self._series = ResidualSeries(self._target, self._time_s, self._groups, solver.offsets)
         self._fixes = self._single_fixes(measured, solved)
-        self._doubt = self._doubts_of_late_ranges() if solver.often_late else np.ones(())
+        self._variance_factor = self._factors_of_late_ranges() if solver.often_late else np.ones(())
         self._agility: Floats | float = 1.0
 
     def _middle(self, solved: Solved) -> LevelFrames:
@@ -86,7 +86,7 @@ class Follower:
         return fixes
 
     def _single_fixes(self, measured: Measurements, solved: Solved) -> Fixes:
-        """Each epoch's own; and where epochs have too few anchors, those of several together."""
+        """Return each epoch's own fix, or where epochs have too few anchors that of several together."""
         fixes = Fixes.blank(len(self._order))
         fixes.reason[:] = TOO_FEW
         fixes.put(np.arange(self._epochs), self._in_our_frame(solved))
@@ -112,12 +112,15 @@ class Follower:
             assumed_m=(low_m + high_m) / 2 if is_bounded else 0.0,
             assumed_variance_m2=(high_m - low_m) ** 2 if is_bounded else math.inf,
             earth_bend_per_m=0.5 / (1000 * EARTH_RADIUS_KM) if self.frames else 0.0,
-            box=Box(*map(float, self._bounds_m)),
+            box=HorizontalBounds(*map(float, self._bounds_m)),
             two_way=self._solver.two_way,
         )
 
-    def _doubts_of_late_ranges(self) -> Floats:
-        """Factors for the variances, by Cauchy's weights at each single fix. The weights' mean stays as it is."""
+    def _factors_of_late_ranges(self) -> Floats:
+        """Return factors for the variances, by Cauchy's weights at each single fix.
+
+        The weights' mean stays as it is.
+        """
         groups, solver = self._groups, self._solver
         sizes = solver.residuals_m(groups, Solved(self._fixes, groups.position, None)) / self.noise.sigma_m(groups)
         sizes[groups.heard <= solver.unknowns + 1] = np.nan
@@ -125,11 +128,11 @@ class Follower:
         return np.nan_to_num(np.nanmean(weight) / weight, nan=1) if np.isfinite(weight).any() else np.ones(())
 
     def _as_epochs(self, shares: Floats) -> Epochs:
-        """A known bias is the least that lasts for ever."""
+        """Return the tracker's input. A known bias is the least that lasts for ever."""
         groups, own_m2 = self._groups, self.noise.sigma_m(self._groups) ** 2
         for_ever = np.maximum(shares[-1], self.noise.bias_m**2 / own_m2)
         passing = shares[:-1] * ((1 - for_ever) / (1 - shares[-1]))[..., None]
-        variance_m2 = own_m2 * self._doubt
+        variance_m2 = own_m2 * self._variance_factor
         correlated_m2 = variance_m2[..., None] * np.dstack([passing, 0 * for_ever, for_ever])
         return epochs_of(
             self._time_s, groups.anchor, groups.position, groups.range_m, variance_m2, correlated_m2, self._fixes
@@ -139,7 +142,7 @@ class Follower:
         return Tracker(self._site(), int(self._target.max()) + 1, self._agility)
 
     def _residuals(self, position_m: Floats) -> Floats:
-        """In the deviations that they would have if the track were true."""
+        """Return the residuals at these positions, in the standard deviations that true positions would give."""
         groups, weight = self._groups, np.isfinite(self._groups.range_m) / self.noise.sigma_m(self._groups) ** 2
         excess_m = groups.range_m - np.linalg.norm(groups.position - position_m[:, None], axis=2)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -148,7 +151,7 @@ class Follower:
             return np.where(share < 1, residual_m * np.sqrt(weight / (1 - share)), np.nan)
 
     def _learn_noise(self) -> None:
-        """A residual before the update, times the one after it, has the mean of the noise's variance (Desroziers)."""
+        """Estimate the noise's variance from residuals before the update times those after it (Desroziers)."""
         for _ in range(5):
             epochs, rows = self._as_epochs(_NOTHING_LASTS), np.arange(len(self._target))
             before_m, after_m = np.empty((2, len(rows), AXES))
@@ -165,12 +168,12 @@ class Follower:
                 return
 
     def _roams(self, position_m: Floats) -> bool:
-        """Whether the track covers a good part of its anchors' ground."""
+        """Return whether the track covers a good part of its anchors' ground."""
         found_m = position_m[np.isfinite(position_m[:, 0]), :2]
         span_m = replace(self._solver, geodetic=False).span_m(self._groups)
         return bool(found_m.size and np.hypot(*np.ptp(np.quantile(found_m, [0.1, 0.9], axis=0), axis=0)) > span_m / 2)
 
-    def _lasting(self, is_bias_stated: bool) -> Lasting:
+    def _lasting(self, is_bias_stated: bool) -> LastingErrors:
         plain = self._tracker().follow(self._target, self._as_epochs(_NOTHING_LASTS))
         residuals, roams = self._residuals(plain.position_m), self._roams(plain.position_m)
         lasting = lasting_errors(self._series, residuals, self._solver, roams, is_bias_stated)
@@ -179,18 +182,20 @@ class Follower:
         return lasting
 
     def _smoothed(self, epochs: Epochs) -> Tracks:
-        """Where residuals have heavy tails, once more with Cauchy's weights: a whole track tells outliers best."""
+        """Smooth the track, and again with Cauchy's weights if its residuals have heavy tails, as it tells outliers
+        best.
+        """
         tracks = smooth(self._tracker, self._target, epochs)
         size = np.abs(self._residuals(tracks.position_m))
         # Among more ranges, one outlier moves them all.
         is_pair = np.isfinite(size) & (self._groups.heard == 1 + self._solver.offsets)[:, None]
         if (size[is_pair] > 4).sum() <= _HEAVY_TAIL * is_pair.sum():
             return tracks
-        doubt = np.where(is_pair, (1 + (size / _CAUCHY_SIGMAS) ** 2) / (1 + 1 / _CAUCHY_SIGMAS**2), 1.0)
-        return smooth(self._tracker, self._target, epochs._replace(variance_m2=epochs.variance_m2 * doubt))
+        variance_factor = np.where(is_pair, (1 + (size / _CAUCHY_SIGMAS) ** 2) / (1 + 1 / _CAUCHY_SIGMAS**2), 1.0)
+        return smooth(self._tracker, self._target, epochs._replace(variance_m2=epochs.variance_m2 * variance_factor))
 
     def tracks(self, smoothed: bool, is_bias_stated: bool) -> Tracks:
-        """A row an epoch."""
+        """Return the tracks, with a row for each epoch."""
         if self._learns_noise:
             self._learn_noise()
         lasting = self._lasting(is_bias_stated)

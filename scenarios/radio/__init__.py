@@ -1,1 +1,1 @@
-"""The laws of a link, and the layout of the positioning signal. Start at `link_model.py`."""
+"""This package holds the laws of a radio link, its rates and its backhaul. Start at `link_model.py`."""

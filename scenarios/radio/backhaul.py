@@ -1,4 +1,4 @@
-"""Which cells have a path to the outside. Positions have shape (3, ...), and end in the elevation."""
+"""This module finds each cell's path to the outside. Positions have shape (3, ...), and end in the elevation."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from scenarios.schema.scenario import Scenario
 from scenarios.terrain.ground import Ground
 
 OUTSIDE, BASE, NO_PATH = -1, -2, -3
-"""Nodes are cells, numbered stations first, and these two; the third stands for the uplink of a cell that has none."""
+"""The nodes are the cells, stations first, with OUTSIDE and BASE. NO_PATH is the uplink of a cell that has none."""
 BASE_ID = "base"
 
 
@@ -23,12 +23,12 @@ class BackhaulModel:
     range_m: float
     ground: Ground
     base_m: Floats
-    """Shape (3, 1); or (3, 0) where the base is no gateway, and so no node."""
+    """The base's position has shape (3, 1), or (3, 0) where the base is no gateway and so no node."""
     stations_are_gateways: bool
 
     @classmethod
     def of(cls, scenario: Scenario) -> "BackhaulModel | None":
-        """None where backhaul is free."""
+        """Return the scenario's model, or None where backhaul is free."""
         settings = scenario.backhaul
         if settings.range_m is None:
             return None
@@ -38,11 +38,11 @@ class BackhaulModel:
         )
 
     def is_like(self, other: "BackhaulModel | None") -> bool:
-        """Of another world of the same scenario: whether it links the same nodes."""
+        """Return whether the model of another world of the same scenario links the same nodes."""
         return other is not None and self.range_m == other.range_m and self.ground is other.ground
 
     def linked(self, first_m: Floats, second_m: Floats, clearance_m: float = 0.0) -> Bools:
-        """The ends broadcast. With a clearance, the line must pass so far above the ground."""
+        """Return whether each pair of ends is linked, by a line that passes `clearance_m` above the ground."""
         within = np.asarray(((first_m - second_m) ** 2).sum(axis=0) <= self.range_m**2 * (1 + 1e-12))
         if not self.ground.is_flat and within.any():
             first_m, second_m = (ends_m[:, within] for ends_m in np.broadcast_arrays(first_m, second_m))
@@ -52,7 +52,7 @@ class BackhaulModel:
         return within
 
     def graph(self, station_m: Floats, uav_m: Floats) -> Any:
-        """A networkx graph, whose edges have their `length_m`. The gateways are joined to OUTSIDE."""
+        """Return a networkx graph whose edges have their `length_m`. The gateways are joined to OUTSIDE."""
         import networkx as nx
         from scipy.spatial import KDTree
 
@@ -74,11 +74,11 @@ class BackhaulModel:
         return graph
 
     def uplinks(self, station_m: Floats, uav_m: Floats) -> Ints:
-        """Each cell's next node on its path: of the fewest hops, and among those the shortest."""
+        """Return each cell's next node on its path, which is the shortest of those with the fewest hops."""
         return self._uplinks_in(self.graph(station_m, uav_m), station_m.shape[1] + uav_m.shape[1])
 
     def uplinks_after_each_loss(self, station_m: Floats, uav_m: Floats) -> Ints:
-        """The same without each cell in turn, shape (lost cells, cells)."""
+        """Return each cell's next node after the loss of each cell in turn, shape (lost cells, cells)."""
         import networkx as nx
 
         graph, cells = self.graph(station_m, uav_m), station_m.shape[1] + uav_m.shape[1]
@@ -99,12 +99,12 @@ class BackhaulModel:
 
 
 def uplink_id(node: int, cell_ids: Sequence[str]) -> str | None:
-    """None for a gateway's own line, and where there is no path."""
+    """Return the id of a cell's next node, or None for a gateway's own line and where there is no path."""
     return cell_ids[node] if node >= 0 else BASE_ID if node == BASE else None
 
 
 def limited_uplinks(model: BackhaulModel | None, station_m: Floats, uav_m: Floats) -> Ints:
-    """As `BackhaulModel.uplinks`. Where links have no range, each UAV has one of its own, and each station a line."""
+    """Return each cell's next node. Without a model, each UAV links to the base and each station has its own line."""
     if model is None:
         return np.repeat([OUTSIDE, BASE], [station_m.shape[1], uav_m.shape[1]])
     return model.uplinks(station_m, uav_m)

@@ -1,4 +1,4 @@
-"""A link's mean behaviour, from its two endpoints. The planner and the simulated world both ask here.
+"""This module gives a link's mean behaviour from its two endpoints. The planner and the simulated world both ask here.
 
 Positions have shape (3, ...) and broadcast against each other, and against the users' `indoor` codes.
 """
@@ -27,21 +27,21 @@ _LINKS_ASKED_AGAIN = 16
 _KEPT_ANSWERS = 4
 _BISECTIONS, _NO_TAIL = 16, -6.5
 _SHADOWED_FROM_DEG, _SHADOWED_IN_FULL_DEG = 10.0, 20.0
-"""Under the first elevation, the chance of NLoS already holds all the spread that is measured."""
+"""Under the first elevation, the chance of NLoS already explains all the spread that was measured."""
 _NO_BULGE_M = 1500.0
 """A ground link that is shorter than this loses nothing to the smooth Earth that its own law does not hold."""
 
 
 @dataclass(frozen=True)
 class Sight:
-    """The power factors with a line of sight and without one."""
+    """These factors multiply a link's power gain with a line of sight (LoS) and without one (NLoS)."""
 
     los_factor: float = 1.0
     nlos_factor: Any = 1.0
-    """A number, or under TR 38.901 one for each link."""
+    """This is one number, or under TR 38.901 one for each link."""
 
     def factor(self, los_share: Floats | float) -> Floats:
-        """The mean factor of a link that has a line of sight for this share of the time."""
+        """Return the mean factor of a link that has a line of sight for this share of the time."""
         return np.asarray(self.nlos_factor + los_share * (self.los_factor - self.nlos_factor))
 
 
@@ -50,53 +50,53 @@ _UNCHANGED = Sight()
 
 @dataclass(frozen=True)
 class MeanLinks:
-    """What holds for some links before anything is drawn."""
+    """This is the mean behaviour of an array of links, before anything is drawn."""
 
     path_gain: Floats
-    """Power gain before the factor of the line of sight."""
+    """This is the power gain before the factor for LoS or NLoS."""
     los_probability: Floats | float = 1.0
     sight: Sight = _UNCHANGED
     extra_delay_s: Floats | float = 0.0
-    """How much later than along the straight line the first path arrives."""
+    """The first path arrives this much later than it would along the straight line."""
     terrain: Obstruction = field(default_factory=Obstruction.none)
-    """The ground's part in the gain and the delay."""
+    """This is the ground's part in the gain and the delay."""
     los_shadowing_db: Floats | float = 0.0
     nlos_shadowing_db: Floats | float = 0.0
-    """Deviations from place to place. With shadowing or walls, the gains are medians."""
+    """These two are the standard deviations of the shadowing. With shadowing or walls, the gains are medians."""
     wall_db: Floats | float = 0.0
-    """The deviation of the loss indoors, which is the same on all of a user's links."""
+    """This is the standard deviation of the indoor loss, which is the same on all of a user's links."""
     sight_is_of_the_place: bool = False
-    """Whether a line of sight lasts while the user stays. Else it comes and goes, and the shadowing is that of both."""
+    """If true, a line of sight lasts while the user stays. Otherwise it comes and goes under one shadowing."""
 
     def gain_at(self, los_share: Floats | float) -> Floats:
-        """Mean power gain, given the share of the time with a line of sight."""
+        """Return the mean power gain of links that have a line of sight for this share of the time."""
         return self.sight.factor(los_share) * self.path_gain
 
     @property
     def gain(self) -> Floats:
-        """Mean power gain."""
+        """Return the mean power gain of each link."""
         return self.gain_at(self.los_probability)
 
     @property
     def common_shadowing_db(self) -> Floats | float:
-        """The deviation between places that is the same with a line of sight and without."""
+        """Return the standard deviation of the shadowing and indoor loss that LoS and NLoS have in common."""
         return self.wall_db if self.sight_is_of_the_place else np.hypot(self.los_shadowing_db, self.wall_db)
 
-    def shadowing_margin(self, share: float) -> Floats:
-        """The factor of the gain that this share of places keeps, under that deviation."""
-        return np.asarray(10 ** (-ndtri(share) * self.common_shadowing_db / 10))
+    def shadowing_margin(self, share: float) -> Floats | float:
+        """Return the factor of the gain that is exceeded with probability `share` under the common shadowing."""
+        return 10 ** (-ndtri(share) * self.common_shadowing_db / 10)
 
     def gain_of_most_places(self, share: float) -> Floats:
-        """The mean gain that a link exceeds with this probability, over all that belongs to its place."""
+        """Return the mean gain that a link exceeds with probability `share`, over its shadowing, wall and LoS state."""
         if not self.sight_is_of_the_place:
             return self.gain * self.shadowing_margin(share)
         in_los_db, in_nlos_db = (np.hypot(db, self.wall_db) for db in (self.los_shadowing_db, self.nlos_shadowing_db))
         factor = _quantile_of_two_states(share, self.los_probability, self.sight.nlos_factor, in_los_db, in_nlos_db)
-        return np.asarray(self.path_gain * factor)
+        return self.path_gain * factor
 
 
 def _chance_under(deviations: Floats) -> Floats:
-    """Φ, which is slow, and for most links' gain in LoS is nothing."""
+    """Return the normal distribution function. It is slow, so the far lower tail, where most links lie, is skipped."""
     deviations = np.asarray(deviations)
     chance, matters = np.zeros(deviations.shape), deviations > _NO_TAIL
     chance[matters] = ndtr(deviations[matters])
@@ -107,7 +107,7 @@ def _chance_under(deviations: Floats) -> Floats:
 def _quantile_of_two_states(
     share: float, los_probability: Floats | float, nlos_factor: Floats | float, in_los_db: Floats, in_nlos_db: Floats
 ) -> Floats:
-    """The factor of the gain in LoS that this share of places exceeds, by bisection."""
+    """Return the factor of the LoS gain that is exceeded with probability `share`, found by bisection."""
     nlos_db = 10 * np.log10(nlos_factor)
     low_db = nlos_db - 4 * in_nlos_db
     width_db = -low_db
@@ -117,22 +117,35 @@ def _quantile_of_two_states(
         under = (1 - los_probability) * ndtr((middle_db - nlos_db) / in_nlos_db)
         under = under + los_probability * _chance_under(middle_db / in_los_db)
         low_db = np.where(under < 1 - share, middle_db, low_db)
-    return np.asarray(10 ** (low_db / 10))
+    return 10 ** (low_db / 10)
 
 
 def uav_range_variance_s2(fleet: Fleet) -> float:
-    """What a UAV's errors of clock and position add to a time of arrival."""
+    """Return the variance that a UAV's errors of clock and position add to a time of arrival."""
     return fleet.clock_error_s**2 + (fleet.position_error_m / propagation.SPEED_OF_LIGHT_MPS) ** 2
 
 
 def lasting_range_variance_m2(radio: Radio, stations: Sequence[Station]) -> Floats:
-    """What each station's position error and its clock's offset add to a range. It is the same error in every fix."""
+    """Return the variance that each station's position error and clock offset add to a range.
+
+    It is the same error in every fix.
+    """
     offset_m = propagation.SPEED_OF_LIGHT_MPS * radio.station_clock_offset_s
     return np.array([station.position_error_m**2 + offset_m**2 for station in stations], float)
 
 
 class LinkModel:
-    """The paper's laws or those of TR 38.901, times whatever the place itself takes away."""
+    """A link model applies the paper's laws or those of TR 38.901, with the losses of terrain and walls.
+
+    Parameters
+    ----------
+    radio : Radio
+        The scenario's radio settings, which choose the laws.
+    terrain : Ground
+        The ground that may block a link. The default is the paper's plane.
+    extra_loss_db : Hook, optional
+        A user's own function, which adds a loss in dB to each link.
+    """
 
     def __init__(self, radio: Radio, terrain: Ground = PLANE, extra_loss_db: Hook | None = None) -> None:
         self.radio = radio
@@ -148,11 +161,31 @@ class LinkModel:
 
     @property
     def is_flat(self) -> bool:
-        """Whether a link depends on its offset alone, so that tables and closed forms can stand for it."""
+        """Return whether a link depends on its offset alone, so that tables and closed forms can stand for it."""
         return self.extra_loss_db is None and self.terrain.is_flat and self.macro_cell is None
 
     def ground(self, user_m: Floats, station_m: Floats, indoor: Ints | int = 0) -> MeanLinks:
-        """Links between users and stations."""
+        """Return the mean behaviour of links between users and stations.
+
+        The paper's gain is 1 / (γ0 d^β). With `radio.ground_model`, the law is TR 38.901's RMa or UMa instead.
+
+        Parameters
+        ----------
+        user_m, station_m : ndarray, shape (3, ...)
+            East, north and elevation of the two ends, in metres. They broadcast against each other.
+        indoor : ndarray of int, or int
+            Each user's index in INDOOR, where 0 is outdoors.
+
+        Returns
+        -------
+        MeanLinks
+            Its arrays have the broadcast shape, without the first axis.
+
+        References
+        ----------
+        Z. Yang, S. Bi and Y.-J. A. Zhang, "Deployment Optimization of Dual-functional UAVs for Integrated Localization
+        and Communication".
+        """
         if self.macro_cell:
             return self._indoors(self._in_a_macro_cell(self.macro_cell, user_m, station_m), indoor)
         length_m = propagation.distance_m(station_m - user_m)
@@ -167,7 +200,10 @@ class LinkModel:
         return replace(links, path_gain=path_gain, wall_db=self.walls.deviation_db[indoor])
 
     def _over_the_bulge(self, user_m: Floats, station_m: Floats, gain: Floats) -> Floats:
-        """A ground law holds a part of the smooth Earth's loss already, so the larger of the two losses is taken."""
+        """Return the gain with the loss to the Earth's bulge.
+
+        A ground law holds a part of the smooth Earth's loss already, so the larger of the two losses is taken.
+        """
         if self.terrain.is_flat:
             return gain
         length_m = propagation.distance_m(station_m - user_m)
@@ -189,7 +225,10 @@ class LinkModel:
         )
 
     def _in_a_macro_cell(self, cell: MacroCell, user_m: Floats, station_m: Floats) -> MeanLinks:
-        """A blocked link is NLoS, which loses the larger of its own loss, and the LoS loss with the terrain's."""
+        """Apply TR 38.901.
+
+        A blocked link is NLoS, and loses the larger of that loss and its LoS loss with the diffraction.
+        """
         geometry = self._geometry(user_m, station_m)
         losses = cell.losses(geometry, self.radio.carrier_hz)
         # Past its breakpoint the TR's law loses more than the smooth Earth takes, as far as it is ever heard.
@@ -207,7 +246,27 @@ class LinkModel:
         )
 
     def air(self, user_m: Floats, uav_m: Floats, indoor: Ints | int = 0) -> MeanLinks:
-        """Links between users and UAVs."""
+        """Return the mean behaviour of links between users and UAVs.
+
+        The mean gain is (p + (1 − p) κ) / (γ0 d^α), where p is the probability of a line of sight.
+
+        Parameters
+        ----------
+        user_m, uav_m : ndarray, shape (3, ...)
+            East, north and elevation of the two ends, in metres. They broadcast against each other.
+        indoor : ndarray of int, or int
+            Each user's index in INDOOR, where 0 is outdoors.
+
+        Returns
+        -------
+        MeanLinks
+            Its arrays have the broadcast shape, without the first axis.
+
+        References
+        ----------
+        Z. Yang, S. Bi and Y.-J. A. Zhang, "Deployment Optimization of Dual-functional UAVs for Integrated Localization
+        and Communication".
+        """
         offset_m = uav_m - user_m
         length_m = propagation.distance_m(offset_m)
         gain = propagation.path_gain(self.radio, length_m, self.radio.air_exponent)
@@ -217,18 +276,21 @@ class LinkModel:
         return self._indoors(self._shadowed(links, elevation_sine), indoor)
 
     def air_shadowing_db(self, elevation_sine: Floats) -> Floats | float:
-        """An air link's deviation from place to place."""
+        """Return the standard deviation of an air link's shadowing, in dB, at the sine of its elevation."""
         if not self.radio.air_shadowing_db:
             return 0.0
         sines = np.sin(np.radians([_SHADOWED_FROM_DEG, _SHADOWED_IN_FULL_DEG]))
-        return np.asarray(np.interp(elevation_sine, sines, [0, self.radio.air_shadowing_db]))
+        return np.interp(elevation_sine, sines, [0, self.radio.air_shadowing_db])
 
     def _shadowed(self, links: MeanLinks, elevation_sine: Floats) -> MeanLinks:
         shadowing_db = self.air_shadowing_db(elevation_sine)
         return replace(links, los_shadowing_db=shadowing_db, nlos_shadowing_db=shadowing_db)
 
     def _obstruction(self, user_m: Floats, anchor_m: Floats) -> Obstruction:
-        """The same links are asked about several times in a row: for their gain, their rate and their budget."""
+        """Return what the ground does to these links.
+
+        Recent answers are kept, as callers ask several times in a row.
+        """
         for known_user_m, known_anchor_m, found in tuple(self._latest):  # Another thread may add to it.
             if np.array_equal(known_anchor_m, anchor_m) and np.array_equal(known_user_m, user_m):
                 return found
@@ -247,13 +309,16 @@ class LinkModel:
         return MeanLinks(gain / terrain.loss, los_probability, sight, delay_s, terrain)
 
     def flat_air_at_one_metre(self, elevation_sine: Floats, indoor: int = 0) -> MeanLinks:
-        """For tables. Any air link is this, times its distance to the −`air_exponent`, over the site's losses."""
+        """Return air links of one metre over flat ground, from which tables are built.
+
+        Any air link is one of these, times its length to the power −`air_exponent`, divided by the site's own losses.
+        """
         gain = np.full(elevation_sine.shape, 1 / propagation.reference_loss(self.radio))
         links = MeanLinks(gain, propagation.los_probability(self.radio, elevation_sine), self.air_sight)
         return self._indoors(self._shadowed(links, elevation_sine), indoor)
 
     def own_loss(self, user_m: Floats, anchor_m: Floats) -> Floats | float:
-        """The factor by which a user's own function makes these links lose more."""
+        """Return the factor by which a user's own function divides the gain of these links."""
         if self.extra_loss_db is None:
             return 1.0
         user_m, anchor_m = np.broadcast_arrays(user_m, anchor_m)
@@ -262,7 +327,7 @@ class LinkModel:
         ends_m = user_m.reshape(3, -1).T, anchor_m.reshape(3, -1).T
         loss_db = _own_loss_db(self.extra_loss_db, *ends_m)
         _check_repeatable(self.extra_loss_db, *ends_m, loss_db)
-        return np.asarray(10 ** (loss_db.reshape(user_m.shape[1:]) / 10))
+        return 10 ** (loss_db.reshape(user_m.shape[1:]) / 10)
 
 
 def _check_repeatable(hook: Hook, user_m: Floats, anchor_m: Floats, loss_db: Floats) -> None:
@@ -286,7 +351,9 @@ def _own_loss_db(hook: Hook, user_m: Floats, anchor_m: Floats) -> Floats:
     if loss_db.shape not in ((), (len(user_m),)):
         raise hook.refusal(f"returned shape {loss_db.shape}", f"Return {wanted}.")
     loss_db = np.broadcast_to(loss_db, len(user_m))
-    for link in np.flatnonzero(~(loss_db > -_LOSS_LIMIT_DB))[:1]:
+    is_usable = loss_db > -_LOSS_LIMIT_DB
+    if not is_usable.all():
+        link = is_usable.argmin()
         ends = f"from {user_m[link].round(1).tolist()} to {anchor_m[link].round(1).tolist()}"
         raise hook.refusal(f"returned {loss_db[link]} for the link {ends}", "Return 0 where nothing is added.")
     return np.minimum(loss_db, _LOSS_LIMIT_DB)

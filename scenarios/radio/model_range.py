@@ -1,4 +1,4 @@
-"""Which ground links lie outside the range that TR 38.901 gives for its formulas."""
+"""This module finds the ground links that lie outside the range for which TR 38.901 gives its formulas."""
 
 from collections.abc import Iterator
 
@@ -12,7 +12,7 @@ _USERS_AT_ONCE = 500
 
 
 def outside_the_model(model: LinkModel, user_m: Floats, station_m: Floats) -> Iterator[str]:
-    """A note, if any link between these users and stations is."""
+    """Yield a note if any link between these users and stations is outside the range of TR 38.901."""
     cell = model.macro_cell
     if cell is None or not user_m.size or not station_m.size:
         return
@@ -21,9 +21,11 @@ def outside_the_model(model: LinkModel, user_m: Floats, station_m: Floats) -> It
         across_m = np.hypot(*(user_m[:2, start : start + _USERS_AT_ONCE, None] - station_m[:2, None]))
         near += int((across_m < NEAREST_M).sum())
         far += int((across_m > cell.farthest_m).sum())
-    outside = [f"links under {NEAREST_M:g} m: {near:,}"] * bool(near) + [
-        f"links over {cell.farthest_m / 1000:g} km: {far:,}"
-    ] * bool(far)
+    outside = []
+    if near:
+        outside.append(f"links under {NEAREST_M:g} m: {near:,}")
+    if far:
+        outside.append(f"links over {cell.farthest_m / 1000:g} km: {far:,}")
     for name, position_m, (low_m, high_m) in (
         ("masts", station_m, cell.mast_heights_m),
         ("users", user_m, cell.user_heights_m),

@@ -1,4 +1,4 @@
-"""The formulas of propagation and noise. For what holds between two endpoints, ask `link_model`."""
+"""This module holds the formulas of propagation and noise. `link_model` applies them between two endpoints."""
 
 import math
 from dataclasses import dataclass
@@ -13,8 +13,8 @@ REFERENCE_DISTANCE_M = 1.0
 
 
 @dataclass(frozen=True)
-class Environment:
-    """The LoS sigmoid and the two power factors of an air link."""
+class AirEnvironment:
+    """An environment sets the LoS sigmoid of an air link, and its power factors in LoS and NLoS."""
 
     a: float
     b: float
@@ -22,12 +22,12 @@ class Environment:
     nlos_attenuation: float
 
 
-def _al_hourani(a: float, b: float, los_loss_db: float, nlos_loss_db: float) -> Environment:
-    return Environment(a, b, 10 ** (-los_loss_db / 10), 10 ** (-nlos_loss_db / 10))
+def _al_hourani(a: float, b: float, los_loss_db: float, nlos_loss_db: float) -> AirEnvironment:
+    return AirEnvironment(a, b, 10 ** (-los_loss_db / 10), 10 ** (-nlos_loss_db / 10))
 
 
 ENVIRONMENTS = {
-    "paper": Environment(15.0, 0.5, 1.0, 0.2),
+    "paper": AirEnvironment(15.0, 0.5, 1.0, 0.2),
     "suburban": _al_hourani(4.88, 0.43, 0.1, 21),
     "urban": _al_hourani(9.61, 0.16, 1, 20),
     "dense-urban": _al_hourani(12.08, 0.11, 1.6, 23),
@@ -44,7 +44,19 @@ _PROFILES: dict[str, tuple[list[float], list[float]]] = {
 
 
 def delay_profile(radio: Radio) -> tuple[Floats, Floats]:
-    """Tap delays in seconds, and tap powers that sum to one."""
+    """Return the tapped delay line that `radio.multipath` names, or the scenario's own.
+
+    Returns
+    -------
+    delays_s : ndarray, shape (taps,)
+        The delay of each tap, in seconds.
+    powers : ndarray, shape (taps,)
+        The mean power of each tap. They sum to 1.
+
+    References
+    ----------
+    3GPP TS 36.101, annex B.2.1, for EPA, EVA and ETU.
+    """
     if radio.multipath_taps:
         delays_s, powers_db = np.array(radio.multipath_taps).T
     else:
@@ -54,10 +66,10 @@ def delay_profile(radio: Radio) -> tuple[Floats, Floats]:
     return delays_s, powers / powers.sum()
 
 
-def environment(radio: Radio) -> Environment:
-    """The preset, with the scenario's own values in place of its own."""
+def environment(radio: Radio) -> AirEnvironment:
+    """Return the preset that `radio.environment` names, with any values that the scenario sets itself."""
     preset = ENVIRONMENTS[radio.environment]
-    return Environment(
+    return AirEnvironment(
         radio.los_a or preset.a,
         radio.los_b or preset.b,
         radio.los_attenuation or preset.los_attenuation,
@@ -66,37 +78,74 @@ def environment(radio: Radio) -> Environment:
 
 
 def distance_m(offset_m: Floats) -> Floats:
-    """Length of offsets of shape (3, ...)."""
-    return np.asarray(np.sqrt(offset_m[0] ** 2 + offset_m[1] ** 2 + offset_m[2] ** 2))
+    """Return the lengths of offsets of shape (3, ...)."""
+    return np.sqrt(offset_m[0] ** 2 + offset_m[1] ** 2 + offset_m[2] ** 2)
 
 
 def reference_loss(radio: Radio) -> float:
-    """γ0, the free-space loss at one metre."""
+    """Return γ0 = (4π f / c)², the free-space loss at one metre, as a ratio of powers."""
     return (4 * math.pi * radio.carrier_hz / SPEED_OF_LIGHT_MPS) ** 2
 
 
 def path_gain(radio: Radio, length_m: Floats, exponent: float) -> Floats:
-    """Power gain over a distance; the law does not hold closer than one metre."""
+    """Return the power gain 1 / (γ0 d^exponent) of the log-distance law.
+
+    Parameters
+    ----------
+    radio : Radio
+        It gives the carrier frequency.
+    length_m : ndarray
+        The distance d, in metres. Anything under one metre counts as one metre.
+    exponent : float
+        The path-loss exponent, which is 2 in free space.
+
+    Returns
+    -------
+    ndarray
+        The received power over the sent power, in the shape of `length_m`.
+
+    References
+    ----------
+    Z. Yang, S. Bi and Y.-J. A. Zhang, "Deployment Optimization of Dual-functional UAVs for Integrated Localization and
+    Communication".
+    """
     return np.maximum(length_m, REFERENCE_DISTANCE_M) ** -exponent / reference_loss(radio)
 
 
 def los_probability(radio: Radio, elevation_sine: Floats) -> Floats:
-    """Chance of a line of sight at an elevation."""
+    """Return the probability of a line of sight on an air link, 1 / (1 + a exp(−b (θ − a))).
+
+    Parameters
+    ----------
+    radio : Radio
+        Its environment gives a and b, for the elevation θ in degrees.
+    elevation_sine : ndarray
+        The sine of the UAV's elevation, as the user sees it.
+
+    Returns
+    -------
+    ndarray
+        The probability, in the shape of `elevation_sine`.
+
+    References
+    ----------
+    A. Al-Hourani, S. Kandeepan and S. Lardner, "Optimal LAP Altitude for Maximum Coverage", 2014.
+    """
     sigmoid = environment(radio)
     elevation_deg = np.degrees(np.arcsin(np.minimum(elevation_sine, 1.0)))
-    return np.asarray(1 / (1 + sigmoid.a * np.exp(-sigmoid.b * (elevation_deg - sigmoid.a))))
+    return 1 / (1 + sigmoid.a * np.exp(-sigmoid.b * (elevation_deg - sigmoid.a)))
 
 
 def elevation_sine(offset_m: Floats, length_m: Floats) -> Floats:
-    """Sine of the elevation along offsets of shape (3, ...)."""
-    return np.asarray(np.abs(offset_m[2]) / np.maximum(length_m, 1e-9))
+    """Return the sine of the elevation along offsets of shape (3, ...)."""
+    return np.abs(offset_m[2]) / np.maximum(length_m, 1e-9)
 
 
 def fading_quantile(radio: Radio) -> float:
-    """F⁻¹(ε): the fading power that a ground link exceeds for all but the tolerated share of time."""
+    """Return F⁻¹(ε), the fading power that a ground link exceeds for all but the tolerated share of the time."""
     return -math.log1p(-radio.outage_tolerance) if radio.fading else 1.0
 
 
 def noise_w(radio: Radio, bandwidth_hz: float | None = None) -> float:
-    """Noise power in a band; by default in the whole channel, over which an anchor spreads its power."""
+    """Return the noise power in a band, in watts. The default is the whole channel, over which an anchor sends."""
     return float(10 ** (radio.noise_dbm_per_hz / 10 - 3) * (bandwidth_hz or radio.resource_blocks * radio.block_hz))

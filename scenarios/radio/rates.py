@@ -1,7 +1,7 @@
-"""The uplink rate that a power gain gives, and the gain that a rate takes.
+"""This module gives the uplink rate at a power gain, and the gain that a rate takes.
 
-A device spreads its power over the widest allocation in which it is still decoded. That always pays, as a rate grows
-in proportion to the width and only with the logarithm of the SNR.
+A device spreads its power over the widest allocation in which it is still decoded. That always pays, as a rate grows in
+proportion to the width and only with the logarithm of the SNR.
 """
 
 import math
@@ -17,16 +17,39 @@ from scenarios.schema.settings import Radio
 # The uplink of TR 36.942, annex A.
 _SHARE_OF_SHANNON, _LTE_LEAST_SNR, _LTE_MOST_BITS_PER_HZ = 0.4, 0.1, 2.0
 _NB_IOT_CEILINGS_BPS = {3.75e3: 5450.0, 15e3: 21_800.0, 45e3: 64_500.0, 90e3: 129_000.0, 180e3: 253_600.0}
-"""While sending, by the width of 1, 1, 3, 6 and 12 tones (TS 36.213, table 16.5.1.2-2)."""
+"""These are the highest rates while sending, by the width of 1, 1, 3, 6 and 12 tones (TS 36.213, table 16.5.1.2-2)."""
 _NB_IOT_LEAST_SNR = 10**-0.2
-"""For a block that is sent once (TS 36.104 8.5.1). Repetitions reach further, at some tens of bits a second."""
+"""A block that is sent once needs this SNR (TS 36.104 8.5.1).
+
+Repetitions reach further, at some tens of bits a second.
+"""
 _NB_IOT_PAUSE_S_PER_BIT = 12e-3 / 5072
 """A half-duplex device waits 12 ms for each grant of two blocks of 2,536 bits."""
 
 
 @dataclass(frozen=True, eq=False)
 class RateLaw:
-    """The allocations that a device can be given, narrowest first, and what it makes of an SNR in them."""
+    """A rate law is an attenuated and truncated Shannon bound, over the allocations that a device can be given.
+
+    Parameters
+    ----------
+    widths_hz : ndarray, shape (allocations,)
+        The width of each allocation, narrowest first.
+    ceilings_bps : ndarray, shape (allocations,)
+        The highest rate in each, while sending.
+    share_of_shannon : float
+        The share of Shannon's bound that a modem reaches.
+    least_snr : float
+        The SNR, as a ratio, under which an allocation is not decoded.
+    pause_s_per_bit : float
+        The time for which a half-duplex device waits, for each bit that it sends.
+    time_share : float
+        The uplink's share of the time.
+
+    References
+    ----------
+    3GPP TR 36.942, annex A; and for NB-IoT, TS 36.213, table 16.5.1.2-2.
+    """
 
     widths_hz: Floats
     ceilings_bps: Floats
@@ -38,21 +61,21 @@ class RateLaw:
     def _sending_bps(self, signal_hz: Floats, allocation: Ints) -> Floats:
         width_hz = self.widths_hz[allocation]
         shannon_bps = np.log1p(signal_hz / width_hz) * (width_hz / math.log(2))
-        return np.asarray(np.minimum(self.share_of_shannon * shannon_bps, self.ceilings_bps[allocation]))
+        return np.minimum(self.share_of_shannon * shannon_bps, self.ceilings_bps[allocation])
 
     def sustained_bps(self, sending_bps: Floats) -> Floats:
-        """The mean over sending and pausing."""
+        """Return the mean rate over sending and pausing."""
         if self.pause_s_per_bit:
             sending_bps = sending_bps / (1 + self.pause_s_per_bit * sending_bps)
         return self.time_share * sending_bps
 
     def rate_bps(self, signal_hz: Floats) -> Floats:
-        """`signal_hz` is the received power over the noise density."""
+        """Return the sustained rate at `signal_hz`, which is the received power over the noise density."""
         allocation = np.searchsorted(self.least_snr * self.widths_hz, signal_hz, "right") - 1
         return np.where(allocation < 0, 0.0, self.sustained_bps(self._sending_bps(signal_hz, allocation)))
 
     def signal_hz(self, rate_bps: Floats) -> Floats:
-        """The least received power over the noise density that gives a rate; infinite if none does."""
+        """Return the least received power over the noise density that gives a rate, or infinity if none does."""
         mean_bps = rate_bps / self.time_share
         sending_bps = mean_bps / np.maximum(1 - self.pause_s_per_bit * mean_bps, 1e-9)
         least_hz = self.least_snr * self.widths_hz
@@ -60,17 +83,17 @@ class RateLaw:
         width_hz = self.widths_hz[wider - 1]
         within_hz = width_hz * np.expm1(np.minimum(sending_bps / self.share_of_shannon * (math.log(2) / width_hz), 200))
         within_hz = np.where((wider == 0) | (sending_bps > self.ceilings_bps[wider - 1]), np.inf, within_hz)
-        return np.asarray(np.minimum(within_hz, np.append(least_hz, np.inf)[wider]))
+        return np.minimum(within_hz, np.append(least_hz, np.inf)[wider])
 
 
 def _narrowest_hz(radio: Radio) -> float:
-    """One user's carrier in NB-IoT, and a resource block for a phone."""
+    """Return the width of one user's carrier in NB-IoT, or of a resource block for a phone."""
     return radio.bandwidth_hz if radio.technology == "nb-iot" else radio.block_hz
 
 
 @lru_cache(maxsize=64)
 def rate_law(radio: Radio) -> RateLaw:
-    """The law that `radio.rate_model` names, on the technology's channel."""
+    """Return the law that `radio.rate_model` names, on the technology's channel."""
     if radio.rate_model == "nb-iot":
         scale = radio.bandwidth_hz / radio.block_hz
         widths_hz, ceilings_bps = scale * np.array(list(_NB_IOT_CEILINGS_BPS.items())).T
@@ -84,21 +107,47 @@ def rate_law(radio: Radio) -> RateLaw:
 
 
 def highest_rate_bps(radio: Radio) -> float:
-    """What no SNR gets a user beyond."""
+    """Return the rate that a user cannot exceed at any SNR."""
     law = rate_law(radio)
     return float(law.sustained_bps(law.ceilings_bps)[-1])
 
 
 def uplink_snr_per_gain(radio: Radio) -> float:
-    """The SNR without any loss, if all of a user's power went into their carrier or a phone's into one block."""
+    """Return the SNR without any loss, if all of a user's power went into their carrier or a phone's into one block."""
     return radio.user_power_w / noise_w(radio, _narrowest_hz(radio))
 
 
 def uplink_rate_bps(radio: Radio, gain: Floats) -> Floats:
-    """The rate of a user who has the cell to themselves, at a power gain."""
+    """Return the uplink rate of a user who has the cell to themselves.
+
+    Parameters
+    ----------
+    radio : Radio
+        It gives the user's power, the noise and the `RateLaw`.
+    gain : ndarray
+        The link's power gain, as a ratio.
+
+    Returns
+    -------
+    ndarray
+        The rate in bit/s, in the shape of `gain`. It is 0 where no allocation is decoded.
+    """
     return rate_law(radio).rate_bps(gain * (radio.user_power_w / noise_w(radio, 1.0)))
 
 
 def gain_for_rate(radio: Radio, rate_bps: Floats) -> Floats:
-    """The power gain at which a user reaches a rate; infinite if they never do."""
+    """Return the power gain at which a user reaches a rate. This is the inverse of `uplink_rate_bps`.
+
+    Parameters
+    ----------
+    radio : Radio
+        It gives the user's power, the noise and the `RateLaw`.
+    rate_bps : ndarray
+        The wanted rate, in bit/s.
+
+    Returns
+    -------
+    ndarray
+        The gain as a ratio, in the shape of `rate_bps`. It is infinite for a rate that is out of reach.
+    """
     return rate_law(radio).signal_hz(rate_bps) * (noise_w(radio, 1.0) / radio.user_power_w)

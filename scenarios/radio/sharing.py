@@ -1,4 +1,4 @@
-"""What the planner and the simulated network agree on about shared cells: the traffic, and the rules of the uplink."""
+"""This module holds the traffic and the uplink rules of shared cells, on which the planner and a run agree."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -15,9 +15,9 @@ from scenarios.schema.scenario import Scenario
 from scenarios.schema.settings import Radio
 
 REPORT_BYTES = 60
-"""Of one person's position."""
+"""The report of one person's position has this size."""
 _TARGET_SNR = 100.0
-"""Of power control: 5 dB over the SNR at which LTE's rate law is at its most, as a margin for fades."""
+"""Power control aims at this SNR. It is 5 dB over that at which LTE's rate law peaks, as a margin for fades."""
 
 Traffic = NDArray[Any]
 TRAFFIC = np.dtype([
@@ -29,7 +29,7 @@ TRAFFIC = np.dtype([
 
 
 def traffic_of(scenario: Scenario, places: Sequence[UserTraits]) -> Traffic:
-    """What each place sends."""
+    """Return a TRAFFIC record for each user, which says what its people send."""
     radio = scenario.radio
     rows = [
         (
@@ -49,24 +49,22 @@ def traffic_of(scenario: Scenario, places: Sequence[UserTraits]) -> Traffic:
 
 
 def activity(traffic: Traffic) -> Floats:
-    """The share of the time that a person is in a session."""
-    return np.asarray((traffic["session_bps"] > 0) * traffic["session_s"] / (traffic["session_s"] + traffic["idle_s"]))
+    """Return the share of the time that a person is in a session."""
+    return (traffic["session_bps"] > 0) * traffic["session_s"] / (traffic["session_s"] + traffic["idle_s"])
 
 
 def message_bps(traffic: Traffic) -> Floats:
-    """Of each place, with its position reports."""
-    return np.asarray(
-        traffic["message_bits"] * traffic["messages_per_s"] + traffic["report_bits"] * traffic["reports_per_s"]
-    )
+    """Return the mean rate of each user's messages and position reports."""
+    return traffic["message_bits"] * traffic["messages_per_s"] + traffic["report_bits"] * traffic["reports_per_s"]
 
 
 def offered_bps(traffic: Traffic) -> Floats:
-    """The mean of all that each place sends."""
-    return np.asarray(traffic["people"] * activity(traffic) * traffic["session_bps"] + message_bps(traffic))
+    """Return the mean rate of all that each user sends."""
+    return traffic["people"] * activity(traffic) * traffic["session_bps"] + message_bps(traffic)
 
 
 def positioning_share(scenario: Scenario) -> float:
-    """The share of every cell's time that goes to positioning, if anyone asks for a position.
+    """Return the share of every cell's time that goes to positioning, if anyone asks for a position.
 
     An NB-IoT device is half duplex, and gets no grant during NPRS. A phone measures all muting slots in a gap.
     """
@@ -82,25 +80,45 @@ def positioning_share(scenario: Scenario) -> float:
 
 
 def snr_per_gain(radio: Radio) -> float:
-    """Of a user at full power, over the whole of a cell's channel."""
+    """Return the SNR without any loss of a user at full power, over the whole of a cell's channel."""
     return radio.user_power_w / noise_w(radio, float(rate_law(radio).widths_hz[-1]))
 
 
 def co_channel(channel: Ints, server: Ints) -> Bools:
-    """Which cells hear each user as interference, shape (cells, users). A cell without users hears nobody."""
+    """Return which cells hear each user as interference, shape (cells, users). A cell without users hears nobody."""
     cells = np.arange(len(channel))[:, None]
     own_channel = np.append(channel, -1)[server]
-    return np.asarray((channel[:, None] == own_channel) & (cells != server) & np.isin(cells, server))
+    return (channel[:, None] == own_channel) & (cells != server) & np.isin(cells, server)
 
 
 def power_share(radio: Radio, mean_gain: Floats, is_heard_by: Bools) -> Floats:
-    """Open-loop power control: whoever another cell can hear sends no more than their own cell needs on average."""
+    """Return the share of their full power at which each user sends, under open-loop power control.
+
+    A user whom another cell can hear sends no more than their own cell needs on average.
+
+    Parameters
+    ----------
+    radio : Radio
+        It gives the user's full power and the noise.
+    mean_gain : ndarray, shape (users,)
+        The mean power gain to each user's own cell.
+    is_heard_by : ndarray of bool, shape (cells, users)
+        Which other cells hear each user.
+
+    Returns
+    -------
+    ndarray, shape (users,)
+        Shares from 0 to 1.
+    """
     needed = _TARGET_SNR / np.maximum(mean_gain * snr_per_gain(radio), 1e-30)
     return np.where(is_heard_by.any(axis=0), np.minimum(needed, 1), 1.0)
 
 
 def backhaul_routes(uplink: Ints) -> Bools:
-    """Whose link each cell's data crosses, shape (cells, cells). A gateway's own line has no limit, and is left out."""
+    """Return whose link each cell's data crosses, shape (cells, cells).
+
+    A gateway's own line has no limit, and is left out.
+    """
     crosses = np.zeros((len(uplink), len(uplink)), bool)
     for cell in range(len(uplink)):
         node = cell

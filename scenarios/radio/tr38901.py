@@ -1,4 +1,4 @@
-"""The rural and urban macro cells of 3GPP TR 38.901: path loss, line of sight, shadowing and the late first path."""
+"""This module holds TR 38.901's rural and urban macro cells: path loss, LoS, shadowing and the late first path."""
 
 import math
 from collections.abc import Callable
@@ -11,14 +11,14 @@ from scenarios.arrays import Floats
 
 _BUILDING_M, _STREET_M = 5.0, 20.0
 _LIGHT_M_PER_NS = 0.3
-"""As the TR rounds it."""
+"""The TR rounds the speed of light to this."""
 NEAREST_M = 10.0
 LOS_SHADOWING_SPAN_M = 37.0
 DELAY_SPAN_M = 50.0
 
 
 class Geometry(NamedTuple):
-    """Of some links. Each antenna's height is above its own ground."""
+    """This holds the horizontal and slant distances of links, and each antenna's height above its own ground."""
 
     across_m: Floats
     slant_m: Floats
@@ -26,8 +26,8 @@ class Geometry(NamedTuple):
     user_m: Floats
 
 
-class Losses(NamedTuple):
-    """The medians in each state."""
+class PathLosses(NamedTuple):
+    """This holds the median path loss in LoS and in NLoS, and the standard deviation of the shadowing in LoS."""
 
     los_db: Floats
     nlos_db: Floats
@@ -37,10 +37,10 @@ class Losses(NamedTuple):
 def _rural_near_db(slant_m: Floats, carrier_ghz: float) -> Floats:
     free_space_db = 20 * np.log10(40 * math.pi * slant_m * carrier_ghz / 3)
     clutter_db = min(0.03 * _BUILDING_M**1.72, 10) * np.log10(slant_m) - min(0.044 * _BUILDING_M**1.72, 14.77)
-    return np.asarray(free_space_db + clutter_db + 0.002 * slant_m * math.log10(_BUILDING_M))
+    return free_space_db + clutter_db + 0.002 * slant_m * math.log10(_BUILDING_M)
 
 
-def _rural(links: Geometry, carrier_ghz: float) -> Losses:
+def _rural(links: Geometry, carrier_ghz: float) -> PathLosses:
     across_m, slant_m, mast_m, user_m = links
     breakpoint_m = math.tau * mast_m * user_m * carrier_ghz / _LIGHT_M_PER_NS
     is_near = across_m <= breakpoint_m
@@ -51,37 +51,37 @@ def _rural(links: Geometry, carrier_ghz: float) -> Losses:
     distance_db = (43.42 - 3.1 * np.log10(mast_m)) * (np.log10(slant_m) - 3)
     user_db = 3.2 * np.log10(11.75 * user_m) ** 2 - 4.97
     nlos_db = np.maximum(los_db, town_db - mast_db + distance_db - user_db)
-    return Losses(los_db, nlos_db, np.where(is_near, 4.0, 6.0))
+    return PathLosses(los_db, nlos_db, np.where(is_near, 4.0, 6.0))
 
 
 def _rural_sight(across_m: Floats, _user_m: Floats) -> Floats:
     return np.minimum(np.exp((NEAREST_M - across_m) / 1000), 1)
 
 
-def _urban(links: Geometry, carrier_ghz: float) -> Losses:
+def _urban(links: Geometry, carrier_ghz: float) -> PathLosses:
     across_m, slant_m, mast_m, user_m = links
     breakpoint_m = 4 * (mast_m - 1) * (user_m - 1) * carrier_ghz / _LIGHT_M_PER_NS
     carrier_db = 20 * math.log10(carrier_ghz)
     far_db = 40 * np.log10(slant_m) - 9 * np.log10(breakpoint_m**2 + (mast_m - user_m) ** 2)
     los_db = 28 + carrier_db + np.where(across_m <= breakpoint_m, 22 * np.log10(slant_m), far_db)
     nlos_db = np.maximum(los_db, 13.54 + 39.08 * np.log10(slant_m) + carrier_db - 0.6 * (user_m - 1.5))
-    return Losses(los_db, nlos_db, np.full(los_db.shape, 4.0))
+    return PathLosses(los_db, nlos_db, np.full(los_db.shape, 4.0))
 
 
 def _urban_sight(across_m: Floats, user_m: Floats) -> Floats:
     near_share = 18 / np.maximum(across_m, 18)
     upstairs = 1.25 * (np.maximum(user_m - 13, 0) / 10) ** 1.5 * (across_m / 100) ** 3 * np.exp(-across_m / 150)
-    return np.asarray(np.minimum((near_share + (1 - near_share) * np.exp(-across_m / 63)) * (1 + upstairs), 1))
+    return np.minimum((near_share + (1 - near_share) * np.exp(-across_m / 63)) * (1 + upstairs), 1)
 
 
 @dataclass(frozen=True)
 class MacroCell:
-    """One of the TR's scenarios. A span is the distance over which a correlation falls to 1/e."""
+    """A macro cell is one of the TR's scenarios. A span is the distance over which a correlation falls to 1/e."""
 
     name: str
-    law: Callable[[Geometry, float], Losses]
+    law: Callable[[Geometry, float], PathLosses]
     los_probability: Callable[[Floats, Floats], Floats]
-    """From the horizontal distance and the user's height."""
+    """This gives the probability of LoS from the horizontal distance and the user's height, in metres."""
     nlos_shadowing_db: float
     nlos_shadowing_span_m: float
     sight_span_m: float
@@ -92,19 +92,53 @@ class MacroCell:
     carriers_ghz: tuple[float, float]
     farthest_m: float = 5000.0
 
-    def losses(self, links: Geometry, carrier_hz: float) -> Losses:
-        """The formulas fail for an antenna at the ground, so one under their range counts as just within it."""
+    def losses(self, links: Geometry, carrier_hz: float) -> PathLosses:
+        """Return the median path losses of links.
+
+        The formulas fail for an antenna at the ground, so one under their range counts as just within it.
+
+        Parameters
+        ----------
+        links : Geometry
+            Distances and heights in metres, which broadcast against each other.
+        carrier_hz : float
+            The carrier frequency.
+
+        Returns
+        -------
+        PathLosses
+            Values in dB, in the broadcast shape.
+
+        References
+        ----------
+        3GPP TR 38.901, scenarios RMa and UMa.
+        """
         mast_m = np.maximum(links.mast_m, self.mast_heights_m[0])
         user_m = np.maximum(links.user_m, self.user_heights_m[0])
         held = np.broadcast_arrays(links.across_m, np.maximum(links.slant_m, 1), mast_m, user_m)
         return self.law(Geometry(*held), carrier_hz / 1e9)
 
     def delay_s(self, deviations: Floats) -> Floats:
-        """How late an NLoS link's first path is (clause 7.6.9), at standard normal values."""
-        return np.asarray(10 ** (self.delay_lg_s + self.delay_lg_deviation * deviations))
+        """Return how late the first path of an NLoS link is, which is log-normal.
+
+        Parameters
+        ----------
+        deviations : ndarray
+            Standard normal values.
+
+        Returns
+        -------
+        ndarray
+            The delay in seconds, in the same shape.
+
+        References
+        ----------
+        3GPP TR 38.901, 7.6.9.
+        """
+        return 10 ** (self.delay_lg_s + self.delay_lg_deviation * deviations)
 
     def delay_moments(self, los_probability: Floats) -> tuple[Floats, Floats]:
-        """The mean and the variance of that delay, in seconds, over places with this chance of having none."""
+        """Return the mean (s) and the variance (s²) of the first path's delay, which is 0 on a link in LoS."""
         spread = math.exp((self.delay_lg_deviation * math.log(10)) ** 2)
         nlos_mean_s = 10**self.delay_lg_s * math.sqrt(spread)
         mean_s = (1 - los_probability) * nlos_mean_s

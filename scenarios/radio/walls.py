@@ -1,4 +1,4 @@
-"""The loss from outdoors to indoors, by TR 38.901, 7.4.3 (v19.4): a wall, the way through the rooms, and a scatter.
+"""This module gives the loss from outdoors to indoors: a wall, the way through the rooms, and a random part.
 
 The TR gives it for links to masts. It has no term for a steep path from a UAV, and none for rubble.
 """
@@ -16,7 +16,7 @@ _DB_PER_M = 0.5
 
 
 def indoor_codes(places: Sequence[UserTraits]) -> Ints:
-    """Each place's `indoor`, as its position in INDOOR."""
+    """Return each user's `indoor` as its index in INDOOR."""
     return np.array([INDOOR.index(place.indoor) for place in places], int)
 
 
@@ -26,7 +26,14 @@ def _wall_db(window_share: float, window_db: float, concrete_db: float) -> float
 
 
 class Walls(NamedTuple):
-    """Each array is in the order of INDOOR: outdoors, the TR's low-loss model, and its high-loss model."""
+    """These are the parameters of the outdoor-to-indoor loss.
+
+    Each array is in the order of INDOOR: outdoors, the TR's low-loss model, and its high-loss model.
+
+    References
+    ----------
+    3GPP TR 38.901, 7.4.3 (v19.4).
+    """
 
     wall_db: Floats
     scatter_db: Floats
@@ -35,7 +42,7 @@ class Walls(NamedTuple):
 
     @classmethod
     def of(cls, radio: Radio) -> "Walls":
-        """At the scenario's carrier."""
+        """Return the walls at the scenario's carrier frequency."""
         carrier_ghz = radio.carrier_hz / 1e9
         concrete_db = 5 + 4 * carrier_ghz
         light_db = _wall_db(0.3, 2 + 0.2 * carrier_ghz, concrete_db)
@@ -45,15 +52,30 @@ class Walls(NamedTuple):
 
     @property
     def mean_db(self) -> Floats:
-        """Of the whole loss, over people."""
+        """Return the mean of the whole loss over people, for each kind of building."""
         return self.wall_db + _DB_PER_M * self.deepest_m / 3
 
     @property
     def deviation_db(self) -> Floats:
-        """Of the whole loss, over people."""
-        return np.asarray(np.sqrt(self.scatter_db**2 + (_DB_PER_M * self.deepest_m) ** 2 / 18))
+        """Return the standard deviation of the whole loss over people, for each kind of building."""
+        return np.sqrt(self.scatter_db**2 + (_DB_PER_M * self.deepest_m) ** 2 / 18)
 
     def loss_db(self, indoor: Ints, depth_share: Floats, scatter: Floats) -> Floats:
-        """Of people who are this share of the greatest depth indoors, at standard normal values of the scatter."""
+        """Return the outdoor-to-indoor loss of some people.
+
+        Parameters
+        ----------
+        indoor : ndarray of int
+            Each person's index in INDOOR.
+        depth_share : ndarray
+            How far indoors each is, as a share of the greatest depth.
+        scatter : ndarray
+            Standard normal values for the random part.
+
+        Returns
+        -------
+        ndarray
+            The loss in dB, in the broadcast shape.
+        """
         depth_m = depth_share * self.deepest_m[indoor]
-        return np.asarray(self.wall_db[indoor] + _DB_PER_M * depth_m + scatter * self.scatter_db[indoor])
+        return self.wall_db[indoor] + _DB_PER_M * depth_m + scatter * self.scatter_db[indoor]

@@ -1,1 +1,1 @@
-"""Finding a first path in a wide signal, and the link trials that tell what multipath does to a range."""
+"""This package finds the first path in a wide signal, and runs link trials of what multipath does to a range."""

@@ -1,4 +1,7 @@
-"""Forming a correlation in the delay domain: each path adds a sinc pulse. `first_path` explains cells and rows."""
+"""This module forms a correlation in the delay domain, to which each path adds a sinc pulse.
+
+`first_path` explains cells and rows.
+"""
 
 import math
 
@@ -26,7 +29,10 @@ def _add_path(real: Floats, imaginary: Floats, amplitude: complex, position: flo
 
 @compiled
 def add_paths(correlations: Floats, taps: Complexes, positions: Floats) -> None:
-    """Shapes (links, rows, cells), (links, blocks, taps) and (links, taps). Positions count from the middle cell."""
+    """Add a sinc pulse for each tap to `correlations`, which has shape (links, rows, cells).
+
+    `taps` has shape (links, blocks, taps), and `positions` (links, taps), in cells from the middle one.
+    """
     middle = correlations.shape[2] // 2
     for link in range(len(taps)):
         for block in range(taps.shape[1]):

@@ -1,7 +1,7 @@
-"""Filters that find where a channel begins, although its paths are too close together to tell apart.
+"""These filters find where a channel begins, although its paths are too close together to tell apart.
 
-The hypothesis "the first path arrives at τ" says: nothing before τ, one Rayleigh path at τ, and dense Rayleigh paths
-of even power after it. Moving τ one step earlier adds one path to the covariance of the correlation's cells, so the
+The hypothesis "the first path arrives at τ" says: nothing before τ, one Rayleigh path at τ, and dense Rayleigh paths of
+even power after it. Moving τ one step earlier adds one path to the covariance of the correlation's cells, so the
 log-likelihoods of all τ follow from the outputs of one bank of whitening filters, by a running sum. Later paths are
 nulled with their sidelobes, the more sharply the higher the SNR. No delay profile goes into this.
 """
@@ -14,31 +14,34 @@ import numpy as np
 from scenarios.arrays import Floats
 
 CELLS_BEFORE, CELLS_READ = 6, 16
-"""The cells round the rough edge that the filters read."""
+"""The filters read this many cells before the rough edge, and this many in all."""
 EARLIEST, STEP, STEPS = -2.0, 1 / 16, 88
-"""The arrivals that are tried, in cells from the rough edge."""
+"""These set the arrivals that are tried, in cells from the rough edge."""
 LEVEL_STEP_DB, LEVELS = 3.0, 22
 """There is a bank for each power of the dense paths, per cell and over the noise."""
 FIRST_PATH_SHARE = 2.0
-"""The first path's mean power, over that of a cell of the dense ones."""
+"""This is the first path's mean power, over that of a cell of the dense ones."""
 _FAR_FROM, _FAR_POWER = 6.0, 1e3
 """From this cell on, paths may be strong whatever the edge is like."""
 
 
 class EdgeFilters(NamedTuple):
-    """By level. With z a filter's output, a step's log-likelihood is first·z² − cost + Σ dense·z² of later steps."""
+    """This holds a bank of whitening filters for each level of the paths' power.
+
+    With z a filter's output, a step's log-likelihood is first·z² − cost + Σ dense·z² of the later steps.
+    """
 
     weights: Floats
-    """Shape (levels, cells, steps)."""
+    """The weights have shape (levels, cells, steps)."""
     first: Floats
     dense: Floats
     cost: Floats
-    """The log-determinant of one block."""
+    """This is the log-determinant of one block."""
 
 
 def _covariance(cells: Floats, start: float, end: float, step: float, power: float) -> Floats:
     pulses = np.sinc(cells[:, None] - np.arange(start, end, step))
-    return np.asarray(power * step * pulses @ pulses.T)
+    return power * step * pulses @ pulses.T
 
 
 def _bank(power: float) -> tuple[Floats, Floats, Floats, Floats]:
@@ -56,11 +59,11 @@ def _bank(power: float) -> tuple[Floats, Floats, Floats, Floats]:
 
 
 def _sum_of_later(values: Floats) -> Floats:
-    return np.asarray(np.cumsum(values[::-1], axis=0)[::-1] - values)
+    return np.cumsum(values[::-1], axis=0)[::-1] - values
 
 
 @cache
 def edge_filters() -> EdgeFilters:
-    """The same for every bandwidth, as they count in cells."""
+    """Return the filter banks. They count in cells, so they serve every bandwidth."""
     banks = [_bank(10 ** (level * LEVEL_STEP_DB / 10)) for level in range(LEVELS)]
     return EdgeFilters(*(np.array(part, np.float32) for part in zip(*banks, strict=True)))

@@ -1,4 +1,4 @@
-"""The compiled search for a first path in a correlation.
+"""This is the compiled search for the first path in a correlation.
 
 A correlation is read once a *cell*, which is one over the bandwidth. A path is then a sinc pulse, and the noise is
 white. Its *rows* are the real and the imaginary part of each coherent block.
@@ -23,11 +23,15 @@ from scenarios.ranging.edge_filters import (
 )
 
 ARRIVAL, MULTIPATH_VARIANCE, PEAK, ENERGY = FINDINGS = range(4)
-"""The arrival is in cells from the middle, and a variance of 0 marks a lone path. The other two are over the noise."""
+"""These are the columns of what is found.
+
+The arrival is in cells from the middle, a variance of 0 marks a lone path, and the peak and the energy are over the
+noise.
+"""
 _FIT_REACH = 128
 """Cells further from a path hold under 0.5 % of what tells its delay."""
 _TAPER = np.array([0.04, 0.25, 0.42, 0.25, 0.04], np.float32) / np.float32(0.5518)
-"""Blackman's, of unit power: its sidelobes are 58 dB down."""
+"""This is Blackman's taper, of unit power. Its sidelobes are 58 dB down."""
 _HEAVY_TAILS = 1.8
 """The posterior's variance is this much too small, as true channels are lumpier than the filters' dense paths."""
 _HIDDEN_ENERGY, _HIDDEN_EXPONENT = 30.0, 1.6
@@ -37,20 +41,20 @@ _POWER, _PULSE, _SLOPE, _WORK = range(4)
 
 
 class Search(NamedTuple):
-    """How a receiver searches. Limits are powers over the noise, summed over the blocks."""
+    """These settings say how a receiver searches. Limits are powers over the noise, summed over the blocks."""
 
     window: int
-    """Cells on each side of the middle in which the strongest path may lie."""
+    """The strongest path may lie this many cells on each side of the middle."""
     early_limits: Floats
-    """For an earlier path, by its distance from the strongest. There is one for each cell that is looked back."""
+    """An earlier path must pass these, by its distance from the strongest. Each cell that is looked back has one."""
     lone_limit: float
     """If nothing passes this once the strongest path is taken out, that path is lone."""
     floor: float
-    """The share of the paths' power that counts as noise, for all that makes a true pulse differ from a sinc."""
+    """This share of the paths' power counts as noise, for all that makes a true pulse differ from a sinc."""
     usual_spread: float
-    """In cells: how long a channel may be of which only one weak path is seen."""
+    """A channel of which only one weak path is seen may be this many cells long."""
     expects_one_path: bool
-    """Else a path that looks lone may be several that lie too close to tell, so its edge is looked for."""
+    """If false, a path that looks lone may be several that lie too close to tell, so its edge is looked for."""
 
 
 @summing_step
@@ -77,7 +81,7 @@ def _dot(first: Floats, second: Floats) -> float:
 
 @compiled_step
 def _halfway(rows: Floats, cell: int) -> tuple[float, float]:
-    """The power of a cell and the next in phase; and where between them a lone path would be."""
+    """Return the power of a cell and the next in phase, and where between them a lone path would be."""
     power = later = 0.0
     for row in range(len(rows)):
         both = rows[row, cell] + rows[row, cell + 1]
@@ -88,7 +92,10 @@ def _halfway(rows: Floats, cell: int) -> tuple[float, float]:
 
 @compiled_step
 def _strongest(rows: Floats, power: Floats, window: int) -> float:
-    """Roughly. A path halfway between two cells has only 0.4 of its power in each."""
+    """Return the rough position of the strongest path.
+
+    A path halfway between two cells has only 0.4 of its power in each.
+    """
     middle = len(power) // 2
     best, position = -1.0, float(middle)
     for cell in range(middle - window - 1, middle + window + 2):
@@ -102,7 +109,7 @@ def _strongest(rows: Floats, power: Floats, window: int) -> float:
 
 @summing_step
 def _fill_pulse(position: float, first: int, pulse: Floats, slope: Floats) -> None:
-    """A sinc at this position and its derivative by the position, from cell `first` on."""
+    """Fill in a sinc at this position and its derivative by the position, from cell `first` on."""
     nearest = round(position)
     fraction = position - nearest if position != nearest else 1e-9
     start = MOST_CELLS + first - nearest
@@ -118,7 +125,7 @@ def _fill_pulse(position: float, first: int, pulse: Floats, slope: Floats) -> No
 
 @compiled_step
 def _fit_one_path(rows: Floats, position: float, scratch: Floats, amplitudes: Floats) -> tuple[float, float]:
-    """One Gauss-Newton step towards the maximum-likelihood position; and the path's power."""
+    """Take a Gauss–Newton step towards the maximum-likelihood position, and return it with the path's power."""
     first, end = max(round(position) - _FIT_REACH, 0), min(round(position) + _FIT_REACH, rows.shape[1])
     pulse, slope = scratch[_PULSE, first:end], scratch[_SLOPE, first:end]
     _fill_pulse(position, first, pulse, slope)
@@ -151,7 +158,7 @@ def _is_lone(rows: Floats, position: float, amplitudes: Floats, reach: int, limi
 
 @summing_step
 def _rough_edge(rows: Floats, strongest: int, search: Search, noise: float, scratch: Floats) -> int:
-    """The earliest cell at which the tapered correlation stands out of the noise."""
+    """Return the earliest cell at which the tapered correlation stands out of the noise."""
     first = max(strongest - len(search.early_limits) + 1, CELLS_BEFORE)
     count = strongest - 1 - first
     power, tapered = scratch[_WORK, :count], scratch[_PULSE, :count]
@@ -171,7 +178,7 @@ def _rough_edge(rows: Floats, strongest: int, search: Search, noise: float, scra
 
 @summing_step
 def _filter(rows: Floats, edge: int, weights: Floats, scratch: Floats) -> None:
-    """Leaves the power of each filter's output in the row _WORK."""
+    """Write the power of each filter's output into the row _WORK."""
     output, power = scratch[_PULSE, :STEPS], scratch[_WORK, :STEPS]
     power[:] = 0
     for row in range(len(rows)):
@@ -185,7 +192,7 @@ def _filter(rows: Floats, edge: int, weights: Floats, scratch: Floats) -> None:
 
 @compiled_step
 def _posterior(rows: Floats, edge: int, noise: float, filters: EdgeFilters, scratch: Floats) -> tuple[float, float]:
-    """The mean and the variance of the first arrival, given the cells round the rough edge."""
+    """Return the mean and the variance of the first arrival, given the cells round the rough edge."""
     blocks = len(rows) // 2
     energy = 0.0
     for cell in range(edge - 1, edge + 7):
@@ -214,7 +221,7 @@ def _posterior(rows: Floats, edge: int, noise: float, filters: EdgeFilters, scra
 
 @summing_step
 def _energy_and_spread(power: Floats, first_path: float, noise: float, limit: float) -> tuple[float, float]:
-    """The energy of the cells that pass a limit, and their mean square distance from the first path."""
+    """Return the energy of the cells that pass a limit, and their mean square distance from the first path."""
     energy = moment = np.float32(0)
     away = CELL_NUMBERS[MOST_CELLS:]
     for cell in range(len(power)):
@@ -254,7 +261,21 @@ def _find(
 
 @compiled
 def find_first_paths(correlations: Floats, noise: Floats, search: Search, filters: EdgeFilters, found: Floats) -> None:
-    """From shape (links, rows, cells) and each link's noise power, fill `found` of shape (links, FINDINGS)."""
+    """Estimate the first arrival of each link, with its variance.
+
+    Parameters
+    ----------
+    correlations : ndarray, shape (links, rows, cells)
+        The correlation round each link's expected arrival.
+    noise : ndarray, shape (links,)
+        The noise power in one cell of one block.
+    search : Search
+        The window and the thresholds.
+    filters : EdgeFilters
+        The banks that weigh each possible start of the channel.
+    found : ndarray, shape (links, FINDINGS)
+        This receives the results.
+    """
     scratch = np.empty((4, max(correlations.shape[2], STEPS)), np.float32)
     amplitudes = np.empty(correlations.shape[1], np.float32)
     for link in range(len(correlations)):

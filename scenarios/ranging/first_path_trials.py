@@ -1,4 +1,4 @@
-"""What multipath and noise do to the first-path search of LTE and NR, from trials on one link at many SNRs."""
+"""These trials on one link, at many SNRs, tell what multipath and noise do to the first-path search of LTE and NR."""
 
 import math
 from dataclasses import dataclass
@@ -18,31 +18,34 @@ from scenarios.signal.layout import SignalLayout
 from scenarios.threads import in_pieces
 
 CENTRAL_SHARE = 0.68
-_TRIALS = 3000
+_FIRST_PATH_TRIALS = 3000
 _LEVELS_DB = np.arange(9, 85, LEVEL_STEP_DB)
-"""Mean SNRs of a whole occasion."""
+"""The trials run at these mean SNRs of a whole occasion."""
 _CLASSES = np.array([0, 0.05, 0.15, 0.3, 0.5, 0.75, 1])
 """The trials that were heard are sorted by their stated variance, the largest first, and pooled between these."""
 _FEWEST_HEARD = 100
 _WINDOW_CELLS = 8
-"""On each side of the paths. Only false alarms would lie further out, and too few for these trials to see."""
+"""The trials search this far on each side of the paths. Only false alarms lie further out, and too few to see."""
 
 
 @dataclass(frozen=True, eq=False)
 class FirstPathErrors(RangeErrors):
-    """By level of the mean SNR."""
+    """These are the range errors of the first-path search, for each level of the mean SNR."""
 
     lowest_snr: float
     heard_share: Floats
     classes: Floats
-    """Shape (levels, classes, STRATUM_FIELDS)."""
+    """The classes have shape (levels, classes, STRATUM_FIELDS)."""
     centre_m: Floats
     half_width_m: Floats
-    """Of the central 68 % of the errors. A missed first path is too rare and too far off to test a variance."""
+    """These two describe the central 68 % of the errors.
+
+    A missed first path is too rare and too far off to test a variance.
+    """
 
     def _level(self, mean_snr: Floats | float) -> Floats:
         level = 10 * np.log10(np.maximum(mean_snr, 1e-30) / self.lowest_snr) / LEVEL_STEP_DB
-        return np.asarray(np.clip(level, 0, len(self.classes) - 1))
+        return np.clip(level, 0, len(self.classes) - 1)
 
     def strata(self, shares: Floats) -> Floats:
         among_heard = 1 - (1 - shares) / np.maximum(self.heard_share, 1e-9)[:, None]
@@ -57,7 +60,7 @@ class FirstPathErrors(RangeErrors):
 
     def mean_weight(self, other_m2: float, mean_snr: Floats | float = math.inf) -> Floats:
         weights = 1 / (self.classes[..., TRUE_M2] + other_m2 + 1e-6) @ np.diff(_CLASSES)
-        return np.asarray(np.interp(self._level(mean_snr), np.arange(len(weights)), weights))
+        return np.interp(self._level(mean_snr), np.arange(len(weights)), weights)
 
 
 class _Level(NamedTuple):
@@ -68,11 +71,11 @@ class _Level(NamedTuple):
 
 
 def _correlations(layout: SignalLayout, search: FirstPathSearch, fading: Fading) -> tuple[Floats, Floats, Floats]:
-    """The paths at an SNR of 1 and the noise, which all levels share; and each trial's true arrival in cells."""
+    """Return the paths at an SNR of 1 and the noise, which all levels share, and each trial's true arrival in cells."""
     rng = np.random.default_rng(SEED)
     delays_s, powers = delay_profile(layout.radio)
     blocks = len(search.blocks)
-    count = max(_TRIALS // math.ceil(blocks / 2), 3 * _FEWEST_HEARD)
+    count = max(_FIRST_PATH_TRIALS // math.ceil(blocks / 2), 3 * _FEWEST_HEARD)
     taps = scattered_taps(rng, count, powers, fading, blocks, layout.radio.doppler_hz * layout.occasion_s)
     taps[..., 0] += math.sqrt(1 - fading.scattered_share)
     arrival = rng.random(count) - delays_s.max() / search.cell_s / 2
@@ -114,7 +117,20 @@ def _level(layout: SignalLayout, cell_m: float, snr: float, found: Floats, arriv
 
 @lru_cache(maxsize=32)
 def first_path_errors(layout: SignalLayout, fading: Fading) -> FirstPathErrors:
-    """For the scenario's delay profile, with as much of it as `fading` scatters."""
+    """Run trials of the first-path search under the scenario's delay profile.
+
+    Parameters
+    ----------
+    layout : SignalLayout
+        The signal, with the radio settings that give the delay profile and the Doppler shift.
+    fading : Fading
+        It says how much of the power is scattered into that profile.
+
+    Returns
+    -------
+    FirstPathErrors
+        Range errors in metres, at every 3 dB of the mean SNR.
+    """
     search = first_path_search(layout)
     search = search.narrowed(_WINDOW_CELLS + delay_profile(layout.radio)[0].max() / search.cell_s / 2)
     paths, noise, arrival = _correlations(layout, search, fading)

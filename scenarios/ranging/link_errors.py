@@ -1,4 +1,4 @@
-"""The link trials that belong to a scenario's technology."""
+"""This module chooses the link trials that belong to a scenario's technology."""
 
 from typing import NamedTuple
 
@@ -10,12 +10,12 @@ from scenarios.signal.layout import SignalLayout
 
 
 def searches_among_paths(layout: SignalLayout) -> bool:
-    """Whether a first-path receiver has more than one path to deal with."""
+    """Return whether a first-path receiver has more than one path to deal with."""
     return layout.is_wide and layout.radio.multipath != "none"
 
 
 class LinkErrors(NamedTuple):
-    """The errors that multipath gives a time of arrival, for each kind of link."""
+    """This holds the errors that multipath gives a time of arrival, for each kind of link."""
 
     ground: RangeErrors
     air_in_los: RangeErrors
@@ -23,7 +23,7 @@ class LinkErrors(NamedTuple):
 
     @classmethod
     def of(cls, layout: SignalLayout) -> "LinkErrors":
-        """The errors under a scenario's radio and positioning settings."""
+        """Return the errors under a scenario's radio and positioning settings."""
 
         def errors(fading: Fading) -> RangeErrors:
             return first_path_errors(layout, fading) if searches_among_paths(layout) else peak_errors(layout, fading)

@@ -1,4 +1,4 @@
-"""What a receiver settles before it searches: its window and its thresholds. It knows the signal, and no delay."""
+"""This module sets a receiver's window and thresholds before it searches. It knows the signal, and no delay."""
 
 import math
 from dataclasses import dataclass, replace
@@ -16,11 +16,14 @@ from scenarios.signal.layout import SignalLayout
 _LONGEST_CHANNEL_S = 5.2e-6
 """The first path is looked for this far before the strongest."""
 _MARGIN_CELLS = 40
-"""Beyond the window. A path's delay is also told by its far sidelobes."""
+"""This many cells are read beyond the window, as a path's far sidelobes also tell its delay."""
 _DYNAMIC_RANGE = 1e6
 """A transmitter's own distortion, some 30 dB down before despreading, hides what is weaker than this."""
 _FALSE_SECOND_PATH, _FALSE_EARLY_PATH = 1e-10, 2e-5
-"""Chances in one cell. The second falls with the cube of the distance, as a false first path costs its square."""
+"""These are false-alarm chances in one cell.
+
+The second falls with the cube of the distance, as a false first path costs its square.
+"""
 _MISMATCH_MARGIN = 2.0
 """The mismatches of several paths can add up in phase."""
 _SINC_FLOOR = 3e-5
@@ -28,20 +31,20 @@ _USUAL_SPREAD_M = 70.0
 
 
 def search_window_s(layout: SignalLayout) -> float:
-    """How far on each side of the expected arrival to look."""
+    """Return how far on each side of the expected arrival to look."""
     wanted_s = layout.positioning.search_window_s + 4 * layout.positioning.prior_error_m / SPEED_OF_LIGHT_MPS
     return min(wanted_s, 0.5 / layout.spacing_hz)
 
 
 def correlate(sums: Complexes, cells: Ints) -> Complexes:
-    """From sums by subcarrier, on the first axis, to these cells of their correlation, on the last."""
+    """Return some cells of the correlation, on the last axis, from sums by subcarrier on the first."""
     count = len(sums)
     correlation = np.moveaxis(np.fft.ifft(sums, axis=0, norm="forward")[cells % count], 0, -1)
-    return np.asarray(correlation * np.exp(-1j * math.pi * cells * (count - 1) / count))
+    return correlation * np.exp(-1j * math.pi * cells * (count - 1) / count)
 
 
 def _mismatch(layout: SignalLayout, reach: int) -> float:
-    """The most by which a path's pulse differs from a sinc, as a share of its power.
+    """Return the most by which a path's pulse differs from a sinc, as a share of its power.
 
     LTE's comb is uneven and has a hole in the middle, and a frequency offset makes any comb uneven.
     """
@@ -64,31 +67,34 @@ def _cells(window: int) -> Ints:
 
 @dataclass(frozen=True, eq=False)
 class FirstPathSearch:
-    """For one layout."""
+    """This is the first-path search, set up for one signal layout."""
 
     cell_s: float
     cells: Ints
-    """Those that a correlation holds, counted from the expected arrival."""
+    """A correlation holds these cells, counted from the expected arrival."""
     blocks: Ints
-    """The coherent blocks in which anything is sent."""
+    """These are the coherent blocks in which anything is sent."""
     settings: Search
 
     @property
     def has_sinc_pulses(self) -> bool:
-        """Whether a pulse is so nearly a sinc that this receiver could not tell the difference."""
+        """Return whether a pulse is so nearly a sinc that this receiver could not tell the difference."""
         return self.settings.floor <= _SINC_FLOOR
 
     def narrowed(self, window: float) -> "FirstPathSearch":
-        """The same search in a window of at most so many cells on each side."""
+        """Return the same search in a window of at most so many cells on each side."""
         cells = min(math.ceil(window), self.settings.window)
         return replace(self, cells=_cells(cells), settings=self.settings._replace(window=cells))
 
     def empty_correlations(self, links: int) -> Floats:
-        """To be filled in."""
+        """Return an array of shape (links, rows, cells) for correlations that are yet to be filled in."""
         return np.empty((links, 2 * len(self.blocks), len(self.cells)), np.float32)
 
     def find(self, correlations: Floats, noise: Floats) -> Floats:
-        """Shape (links, FINDINGS). `noise` is the power that the receiver takes a cell of a block to have."""
+        """Search the correlations, and return shape (links, FINDINGS).
+
+        `noise` is the assumed power in a cell of a block.
+        """
         found = np.empty((len(correlations), len(FINDINGS)))
         find_first_paths(correlations, noise, self.settings, edge_filters(), found)
         return found
@@ -96,7 +102,10 @@ class FirstPathSearch:
 
 @lru_cache(maxsize=16)
 def first_path_search(layout: SignalLayout) -> FirstPathSearch:
-    """An uneven comb repeats each path as a ghost, a comb's period earlier. The search stops short of those."""
+    """Set up the search for a layout.
+
+    An uneven comb repeats each path as a ghost, a comb's period earlier. The search stops short of those.
+    """
     cell_s = 1 / (layout.subcarriers * layout.spacing_hz)
     channel_cells = math.ceil(_LONGEST_CHANNEL_S / cell_s)
     has_ghosts = len(set(np.bincount(list(layout.comb_offsets.values()), minlength=layout.comb))) > 1

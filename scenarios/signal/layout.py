@@ -1,4 +1,4 @@
-"""Where a positioning signal lies in time and frequency, and what follows from that: ψ and the detection threshold.
+"""This module places a positioning signal in time and frequency, and derives ψ and the detection threshold.
 
 A technology only says which resource elements an anchor sends. A *subframe* is 14 symbols here, which NR calls a slot.
 """
@@ -10,6 +10,7 @@ from functools import cached_property, lru_cache
 from typing import ClassVar
 
 import numpy as np
+from scipy.special import gammainccinv
 
 from scenarios.arrays import Bools, Complexes, Floats, Ints
 from scenarios.errors import InputError, listed
@@ -22,85 +23,85 @@ FRAME_CYCLE_MS = 10_240
 
 @dataclass(frozen=True)
 class WeakestPattern:
-    """What planning assumes of every anchor: the least favourable shift and muting slot."""
+    """Planning assumes this of every anchor: the least favourable shift and muting slot."""
 
     psi_s2: float
     reliable_snr: float
-    """SNR per resource element at which the peak stands at twice the detection threshold."""
+    """At this SNR per resource element, the peak stands at twice the detection threshold."""
     elements: int
     blocks: int
-    """Coherent blocks in which it is sent."""
+    """The signal is sent in this many coherent blocks."""
 
 
 @dataclass(frozen=True)
 class SignalLayout(ABC):
-    """The resource elements of one technology's positioning signal, under a scenario's settings."""
+    """A layout holds the resource elements of one technology's positioning signal, under a scenario's settings."""
 
     radio: Radio
     positioning: Positioning
 
     name: ClassVar[str]
-    """As messages call the signal."""
+    """Messages call the signal by this name."""
     periods_ms: ClassVar[tuple[int, ...]]
     lengths: ClassVar[tuple[int, ...]]
-    """The values that `positioning.subframes` may take."""
+    """These are the values that `positioning.subframes` may take."""
     muting_bits: ClassVar[tuple[int, ...]] = (2, 4, 8, 16)
     is_wide: ClassVar[bool] = True
-    """Whether the signal can tell paths apart. Muting slots then follow each other, and do not share one occasion."""
+    """A wide signal can tell paths apart. Its muting slots follow each other, and do not share one occasion."""
 
     @property
     def comb(self) -> int:
-        """An anchor takes one subcarrier in so many, so there are as many shifts."""
+        """Return the comb size: an anchor takes one subcarrier in so many, so there are as many shifts."""
         return 6
 
     @property
     @abstractmethod
     def resource_blocks(self) -> int:
-        """The signal's width."""
+        """Return the signal's width in resource blocks."""
 
     @property
     @abstractmethod
     def comb_offsets(self) -> dict[int, int]:
-        """The symbols of a subframe that carry the signal, each with its lowest subcarrier at shift 0."""
+        """Return the symbols of a subframe that carry the signal, each with its lowest subcarrier at shift 0."""
 
     @property
     def subcarriers(self) -> int:
-        """From the lowest to the highest, with any that stay empty."""
+        """Return the number of subcarriers from the lowest to the highest, with any that stay empty."""
         return SUBCARRIERS_PER_BLOCK * self.resource_blocks
 
     @property
     def centre(self) -> float:
-        """The subcarrier that lies at 0 Hz."""
+        """Return the subcarrier that lies at 0 Hz."""
         return self.subcarriers // 2
 
     @property
     def spacing_hz(self) -> float:
-        """Between subcarriers."""
+        """Return the spacing of the subcarriers."""
         return self.radio.subcarrier_spacing_hz
 
     @property
     def subframes_per_ms(self) -> int:
-        """More than one only in NR."""
+        """Return the number of subframes in a millisecond, which is more than one only in NR."""
         return round(self.spacing_hz / 15e3)
 
     @property
     def occasion_s(self) -> float:
-        """For how long an anchor sends."""
+        """Return for how long an anchor sends in one occasion."""
         return self.positioning.subframes / self.subframes_per_ms / 1000
 
     @property
     def prefix_s(self) -> float:
-        """The normal cyclic prefix."""
+        """Return the length of the normal cyclic prefix."""
         return 9 / 128 / self.spacing_hz
 
     @property
     def fft_size(self) -> int:
-        """Samples of a symbol without its prefix. A subframe has fifteen times as many."""
+        """Return the number of samples in a symbol without its prefix. A subframe has fifteen times as many."""
         return max(128, 1 << math.ceil(math.log2(self.subcarriers / 0.85)))
 
     @cached_property
     def prefix_samples(self) -> Ints:
-        """Of each of a subframe's 14 symbols. The first of each half millisecond has the longer one."""
+        """Return the prefix length of each of the 14 symbols. The first of each half millisecond has the longer one."""
         samples = np.full(SYMBOLS, 9 * self.fft_size // 128)
         longer = [0, 7] if self.subframes_per_ms == 1 else [0]
         samples[longer] += self.fft_size // 64 // len(longer)
@@ -108,40 +109,40 @@ class SignalLayout(ABC):
 
     @cached_property
     def body_start(self) -> Ints:
-        """For each of the 14 symbols, the first sample after its cyclic prefix."""
+        """Return the first sample after the cyclic prefix, for each of the 14 symbols."""
         return np.cumsum(self.prefix_samples + self.fft_size) - self.fft_size
 
     def rotation(self, subframes: Ints) -> Complexes:
-        """The turn that the frequency offset gives each symbol, shape (subframes, symbols, 1)."""
+        """Return the phasor by which the frequency offset turns each symbol, shape (subframes, symbols, 1)."""
         within_s = (self.body_start[self.symbols] / self.fft_size + 0.5) / self.spacing_hz
         middle_s = subframes[:, None] / (1000 * self.subframes_per_ms) + within_s
-        return np.asarray(np.exp(1j * math.tau * self.radio.frequency_offset_hz * middle_s)[..., None])
+        return np.exp(1j * math.tau * self.radio.frequency_offset_hz * middle_s)[..., None]
 
     @property
     def symbols(self) -> Ints:
-        """The symbols of a subframe, 0 to 13, that carry the signal."""
+        """Return the symbols of a subframe, 0 to 13, that carry the signal."""
         return np.array(list(self.comb_offsets))
 
     def subcarriers_at(self, shift: int) -> Ints:
-        """The subcarriers that an anchor takes in each of its symbols, shape (symbols, elements)."""
+        """Return the subcarriers that an anchor takes in each of its symbols, shape (symbols, elements)."""
         lowest = (np.array(list(self.comb_offsets.values())) + shift) % self.comb
-        return np.asarray(lowest[:, None] + np.arange(0, SUBCARRIERS_PER_BLOCK * self.resource_blocks, self.comb))
+        return lowest[:, None] + np.arange(0, SUBCARRIERS_PER_BLOCK * self.resource_blocks, self.comb)
 
     def sent_subframes(self, slot: int = 0, slots: int = 1) -> Ints:
-        """The subframes, counted from its `first_subframe`, in which an anchor of one muting slot sends."""
+        """Return the subframes, counted from its `first_subframe`, in which an anchor of one muting slot sends."""
         return np.arange(self.positioning.subframes)
 
     def is_sent(self, shift: int, subframes: Ints) -> Bools:
-        """Shape (subframes, symbols, elements); false where another channel has the resource element."""
+        """Return where no other channel takes the resource element, shape (subframes, symbols, elements)."""
         return np.broadcast_to(True, (len(subframes), *self.subcarriers_at(shift).shape))
 
     def turn_start(self, slot: int) -> int:
-        """The subframes from the start of an occasion until a muting slot's turn."""
+        """Return the number of subframes from the start of an occasion until a muting slot's turn."""
         return slot * self.positioning.subframes
 
     @cached_property
     def period_ms(self) -> int:
-        """The longest standard period of which `period_s` is a multiple, or 0."""
+        """Return the longest standard period of which `period_s` is a multiple, or 0."""
         wanted_ms = round(self.positioning.period_s * 1000)
         if wanted_ms == 0 or not math.isclose(wanted_ms, self.positioning.period_s * 1000, rel_tol=1e-9):
             return 0
@@ -151,43 +152,66 @@ class SignalLayout(ABC):
         return self.periods_ms
 
     def occasion_start_ms(self, occasion: int) -> int:
-        """Counted from the start of frame 0."""
+        """Return when an occasion starts, counted from the start of frame 0."""
         offset_ms = self.positioning.offset_eighths * self.period_ms // 8
         return offset_ms + occasion * round(self.positioning.period_s * 1000)
 
     def first_subframe(self, occasion: int, slot: int) -> int:
-        """Of a muting slot's turn in an occasion, counted from the start of frame 0."""
+        """Return the first subframe of a muting slot's turn in an occasion, counted from the start of frame 0."""
         return self.occasion_start_ms(occasion) * self.subframes_per_ms + self.turn_start(slot)
 
     def unmuted(self, muting: str, occasions: Ints) -> Bools:
-        """Whether an anchor sends in each occasion. The string starts anew every 1,024 frames (TS 37.355 6.5.1.2)."""
+        """Return whether an anchor sends in each occasion.
+
+        The string starts anew every 1,024 frames (TS 37.355 6.5.1.2).
+        """
         bits = np.array([bit == "1" for bit in muting[: FRAME_CYCLE_MS // self.period_ms] or "1"])
         return bits[occasions * (round(self.positioning.period_s * 1000) // self.period_ms) % len(bits)]
 
     def fits(self, slots: int) -> bool:
-        """Whether so many muting slots can each have their subframes."""
+        """Return whether so many muting slots can each have their subframes."""
         return self.turn_start(slots - 1) + self.positioning.subframes <= self.period_ms * self.subframes_per_ms
 
     @cached_property
     def most_muting_slots(self) -> int:
-        """That the colouring may assign."""
+        """Return how many muting slots the colouring may assign."""
         slots = int(self.positioning.muting_slots) if self.positioning.interference else 1
         while slots > 1 and not self.fits(slots):
             slots //= 2
         return slots
 
     def elements_per_subcarrier(self, shift: int, subframes: Ints) -> Floats:
-        """How many resource elements an anchor sends on each subcarrier in these subframes."""
+        """Return how many resource elements an anchor sends on each subcarrier in these subframes."""
         sent = self.is_sent(shift, subframes).sum(axis=0)
         return np.asarray(np.bincount(self.subcarriers_at(shift).ravel(), sent.ravel(), self.subcarriers), float)
 
     def psi_s2(self, shift: int, subframes: Ints) -> float:
-        """ψ of one anchor: its ToA variance is ψ / SNR."""
+        """Return ψ of one anchor, such that the CRLB of its time of arrival is ψ / SNR.
+
+        ψ = 1 / (8π² Δf² Σ i²), summed over resource elements. The SNR is that of one resource element.
+
+        Parameters
+        ----------
+        shift : int
+            The anchor's frequency shift, in subcarriers.
+        subframes : ndarray of int
+            The subframes of an occasion in which it sends.
+
+        Returns
+        -------
+        float
+            ψ, in s².
+
+        References
+        ----------
+        Z. Yang, S. Bi and Y.-J. A. Zhang, "Deployment Optimization of Dual-functional UAVs for Integrated Localization
+        and Communication".
+        """
         return 1 / (8 * math.pi**2 * self.spacing_hz**2 * index_spread(self.elements_per_subcarrier(shift, subframes)))
 
     @property
     def coherent_subframes(self) -> int:
-        """Subframes that are summed in phase: a tenth of a cycle of the fastest change, or the set limit."""
+        """Return how many subframes are summed in phase: a tenth of a cycle of the fastest change, or the set limit."""
         radio, positioning = self.radio, self.positioning
         fastest_hz = max(radio.doppler_hz if radio.fading else 0.0, abs(radio.frequency_offset_hz), 1e-3)
         by_the_channel = int(100 * self.subframes_per_ms / fastest_hz)
@@ -195,49 +219,72 @@ class SignalLayout(ABC):
 
     @property
     def block_count(self) -> int:
-        """Coherent blocks in an occasion."""
+        """Return the number of coherent blocks in an occasion."""
         return math.ceil(self.positioning.subframes / self.coherent_subframes)
 
     def detection_threshold(self, blocks: Ints) -> Floats:
-        """Level that the correlation peak must pass, in units of the noise power.
+        """Return the level that the correlation peak must pass, for the chance `positioning.false_alarm`.
 
-        Noise alone gives a gamma variable with one degree per block. A search over the whole symbol gets
-        as many tries at passing the level as Rice's formula has upcrossings.
+        Noise alone gives a gamma variable with one degree per block. A search over the whole symbol gets as many tries
+        at passing the level as Rice's formula has upcrossings.
+
+        Parameters
+        ----------
+        blocks : ndarray of int
+            The number of coherent blocks whose powers are summed.
+
+        Returns
+        -------
+        ndarray
+            The level over the noise power, in the shape of `blocks`. It is 0 if every false alarm is allowed.
         """
-        from scipy.special import gammainccinv
-
         level = np.zeros(np.shape(blocks))
-        for _ in range(4 if self.positioning.false_alarm < 1 else 0):
+        if self.positioning.false_alarm >= 1:
+            return level
+        for _ in range(4):
             tries = 1 + math.tau * np.std(np.arange(self.subcarriers)) * np.sqrt(level / math.pi)
             level = np.asarray(gammainccinv(blocks, self.positioning.false_alarm / tries))
         return level
 
     def weakest_pattern(self, most_slots: int = 16) -> WeakestPattern:
-        """ψ and the hearing limit for planning."""
+        """Return the ψ and the hearing limit that planning assumes."""
         return _weakest_pattern(self, min(self.most_muting_slots, most_slots))
 
     def tap_overlaps(self, delays_s: Floats) -> Floats:
-        """How far each two taps add up in phase over the band: 1 where the signal cannot tell them apart."""
-        width_hz = self.subcarriers * self.spacing_hz * self.is_wide
+        """Return how far each two taps add up in phase over the band, which is 1 if the signal cannot resolve them."""
+        width_hz = self.subcarriers * self.spacing_hz if self.is_wide else 0.0
         return np.sinc(width_hz * np.subtract.outer(delays_s, delays_s))
 
     def power_in_band(self, taps: Complexes, delays_s: Floats) -> Floats:
-        """Of taps of shape (taps, ...): the mean over the subcarriers, or in NB-IoT the power at their centre."""
+        """Return the power of taps of shape (taps, ...): its mean over the subcarriers, or in NB-IoT that at their
+        centre.
+        """
         if not self.is_wide:
             response = taps.sum(axis=0)
-            return np.asarray(response.real**2 + response.imag**2)
+            return response.real**2 + response.imag**2
         parts = np.ascontiguousarray(taps).reshape(len(taps), -1).view(taps.real.dtype)
         squares = np.einsum("in,in->n", self.tap_overlaps(delays_s).astype(parts.dtype) @ parts, parts)
-        return np.asarray(np.maximum(squares[0::2] + squares[1::2], 0).reshape(taps.shape[1:]))
+        return np.maximum(squares[0::2] + squares[1::2], 0).reshape(taps.shape[1:])
 
     def leakage(self, apart_s: Floats) -> Floats:
-        """The share of its power that an anchor spills onto another shift, when it arrives so much earlier or later.
+        """Return the share of its power that an anchor spills onto another shift, when it arrives so much earlier or
+        later.
 
         The FFT window rests in the middle of the wanted anchor's prefix. What it takes of the other's next or last
         symbol is spread over all subcarriers, and so is as much of the symbol that it cuts short.
+
+        Parameters
+        ----------
+        apart_s : ndarray
+            The time between the two anchors' arrivals, in seconds.
+
+        Returns
+        -------
+        ndarray
+            Shares of the power, in the same shape.
         """
         outside = np.clip((np.abs(apart_s) - self.prefix_s / 2) * self.spacing_hz, 0, 1)
-        return np.asarray(outside * (2 - outside) / self.comb)
+        return outside * (2 - outside) / self.comb
 
     def check(self) -> None:
         """Refuse settings that the standard does not have."""
@@ -266,7 +313,7 @@ class SignalLayout(ABC):
 
 
 def index_spread(counts: Ints | Floats) -> float:
-    """Σ i² over resource elements, with the subcarrier i centred because the carrier phase is unknown."""
+    """Return σ i² over resource elements, with the subcarrier i centred because the carrier phase is unknown."""
     index = np.arange(len(counts))
     return float(counts @ (index - counts @ index / counts.sum()) ** 2)
 

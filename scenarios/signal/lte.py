@@ -1,4 +1,4 @@
-"""LTE's positioning reference signal, PRS, with the normal cyclic prefix (TS 36.211 6.10.4)."""
+"""This module lays out LTE's positioning reference signal, PRS, with the normal cyclic prefix (TS 36.211 6.10.4)."""
 
 import math
 
@@ -10,21 +10,24 @@ from scenarios.schema.bands import LTE_BLOCKS, SUBCARRIERS_PER_BLOCK
 from scenarios.signal.layout import SignalLayout
 
 _SYNCHRONISATION_SYMBOLS = (5, 6)
-"""SSS and PSS, in subframes 0 and 5."""
+"""SSS and PSS take these symbols in subframes 0 and 5."""
 _PBCH_SYMBOLS = (7, 8, 9, 10)
-"""In subframe 0."""
+"""The broadcast channel takes these symbols in subframe 0."""
 _CENTRAL_SUBCARRIERS = 72
 
 
 def lte_comb_offsets(pbch_ports: int) -> dict[int, int]:
-    """PRS avoids the control region and the cell's own reference signals."""
+    """Return each PRS symbol's comb offset. PRS avoids the control region and the cell's own reference signals."""
     odd_slot = (2, 3, 5, 6) if pbch_ports == 4 else (1, 2, 3, 5, 6)
     in_slots = [(0, symbol) for symbol in (3, 5, 6)] + [(1, symbol) for symbol in odd_slot]
     return {7 * slot + symbol: (6 - symbol) % 6 for slot, symbol in in_slots}
 
 
 class LteLayout(SignalLayout):
-    """In the middle of the channel, round its empty subcarrier. Each muting slot is a subframe offset of its own."""
+    """LTE's PRS lies in the middle of the channel, round its empty subcarrier (TS 36.211 6.10.4).
+
+    Each muting slot is a subframe offset of its own.
+    """
 
     name = "LTE PRS"
     periods_ms = (5, 10, 20, 40, 80, 160, 320, 640, 1280)
@@ -44,7 +47,7 @@ class LteLayout(SignalLayout):
 
     def subcarriers_at(self, shift: int) -> Ints:
         numbered = super().subcarriers_at(shift)
-        return np.asarray(numbered + (numbered >= self.centre))
+        return numbered + (numbered >= self.centre)
 
     def turn_start(self, slot: int) -> int:
         """Turns keep clear of subframes 0 and 5, as far as their length allows."""
@@ -59,7 +62,7 @@ class LteLayout(SignalLayout):
         taken = (number % 5 == 0) & np.isin(self.symbols, _SYNCHRONISATION_SYMBOLS)
         taken |= (number == 0) & np.isin(self.symbols, _PBCH_SYMBOLS)
         is_central = np.abs(self.subcarriers_at(shift) - self.centre) <= _CENTRAL_SUBCARRIERS / 2
-        return np.asarray(~(taken[..., None] & is_central))
+        return ~(taken[..., None] & is_central)
 
     def check(self) -> None:
         allowed = [blocks for blocks in LTE_BLOCKS.values() if blocks <= self.radio.resource_blocks]

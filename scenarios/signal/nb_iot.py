@@ -1,4 +1,4 @@
-"""NB-IoT's narrowband positioning reference signal, NPRS (TS 36.211 10.2.6A.2 and .3)."""
+"""This module lays out NB-IoT's narrowband positioning reference signal, NPRS (TS 36.211 10.2.6A.2 and .3)."""
 
 import numpy as np
 
@@ -8,11 +8,14 @@ from scenarios.signal.layout import SignalLayout
 from scenarios.signal.lte import lte_comb_offsets
 
 TDD_ONLY_MS = 2560
-"""As a period and as a length."""
+"""Only TDD allows this period and this length."""
 
 
 class NbIotLayout(SignalLayout):
-    """One resource block, sent for many subframes. Muting slots take an occasion's frames in turn."""
+    """NPRS takes one resource block for many subframes (TS 36.211 10.2.6A).
+
+    Muting slots take an occasion's frames in turn.
+    """
 
     name = "NPRS"
     periods_ms = (160, 320, 640, 1280)
@@ -32,17 +35,20 @@ class NbIotLayout(SignalLayout):
 
     @property
     def centre(self) -> float:
-        """Half a step off the grid, except on a host's LTE grid."""
+        """Return the subcarrier at 0 Hz, which is half a step off the grid except on a host's LTE grid."""
         return 6.0 if self.positioning.mode == "in-band" else 5.5
 
     def _allowed_periods_ms(self) -> tuple[int, ...]:
-        return self.periods_ms + (TDD_ONLY_MS,) * (self.positioning.subframes == TDD_ONLY_MS)
+        return (*self.periods_ms, TDD_ONLY_MS) if self.positioning.subframes == TDD_ONLY_MS else self.periods_ms
 
     def turn_start(self, slot: int) -> int:
         return 0
 
     def sent_subframes(self, slot: int = 0, slots: int = 1) -> Ints:
-        """Occasions start a multiple of 16 frames apart and every pattern repeats within 16, so all are alike."""
+        """Return the subframes in which a muting slot sends.
+
+        Occasions start a multiple of 16 frames apart and every pattern repeats within 16, so all are alike.
+        """
         positioning = self.positioning
         absolute = np.arange(positioning.subframes) + self.occasion_start_ms(0)
         frame, number = absolute // 10, absolute % 10

@@ -1,4 +1,4 @@
-"""NR's downlink positioning reference signal, PRS, in frequency range 1 (TS 38.211 7.4.1.7)."""
+"""This module lays out NR's downlink positioning reference signal, PRS, in frequency range 1 (TS 38.211 7.4.1.7)."""
 
 import numpy as np
 
@@ -7,13 +7,16 @@ from scenarios.errors import InputError, listed
 from scenarios.signal.layout import SYMBOLS, SignalLayout
 
 _STAGGERING = {2: (0, 1), 4: (0, 2, 1, 3), 6: (0, 3, 1, 4, 2, 5), 12: (0, 6, 3, 9, 1, 7, 4, 10, 2, 8, 5, 11)}
-"""k′ of table 7.4.1.7.3-1, by comb."""
+"""This is k′ of TS 38.211, table 7.4.1.7.3-1, for each comb size."""
 _FEWEST_BLOCKS, _MOST_BLOCKS, _BLOCK_STEP = 24, 272, 4
 _RSTD_STEPS_TC = tuple(2.0**k for k in range(-6, 6))
 
 
 class NrLayout(SignalLayout):
-    """One resource at the end of a slot, from point A up, repeated in the next slots. Muting slots follow in turn."""
+    """NR's PRS is one resource at the end of a slot, from point A up, which the next slots repeat (TS 38.211 7.4.1.7).
+
+    Muting slots follow in turn.
+    """
 
     name = "NR PRS"
     periods_ms = (4, 5, 8, 10, 16, 20, 32, 40, 64, 80, 160, 320, 640, 1280, 2560, 5120, 10_240)
@@ -38,7 +41,7 @@ class NrLayout(SignalLayout):
         return {SYMBOLS - count + symbol: _STAGGERING[self.comb][symbol % self.comb] for symbol in range(count)}
 
     def sent_subframes(self, slot: int = 0, slots: int = 1) -> Ints:
-        """`muting_a` has a bit for each repetition."""
+        """Return the repetitions that are sent. `muting_a` has a bit for each."""
         return np.flatnonzero([bit == "1" for bit in self.positioning.muting_a or "1" * self.positioning.subframes])
 
     def check(self) -> None:

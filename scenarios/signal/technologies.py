@@ -1,4 +1,4 @@
-"""The signal layout that belongs to `radio.technology`."""
+"""This module chooses the signal layout that belongs to `radio.technology`."""
 
 from functools import lru_cache
 
@@ -13,5 +13,5 @@ _LAYOUTS: dict[str, type[SignalLayout]] = {"nb-iot": NbIotLayout, "lte": LteLayo
 
 @lru_cache(maxsize=64)
 def layout_of(radio: Radio, positioning: Positioning) -> SignalLayout:
-    """Layouts are shared, so that each works out its tables once."""
+    """Return the layout of `radio.technology`. Layouts are shared, so that each works out its tables once."""
     return _LAYOUTS[radio.technology](radio, positioning)

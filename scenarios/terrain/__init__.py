@@ -1,1 +1,1 @@
-"""The shape of the ground: reading it, its elevations, and what it does to a path between two antennas."""
+"""This package reads the shape of the ground, and says what it does to a path between two antennas."""

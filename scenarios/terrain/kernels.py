@@ -1,91 +1,81 @@
-"""The loops over many places and links. They release the interpreter, so threads share them."""
+"""These kernels loop over many points and links. They release the interpreter, so threads share them."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from scenarios.arrays import Bools, Floats, Words, compiled, compiled_step, source_digest
+from scenarios.arrays import Bools, Floats, Words, compiled_step, compiled_with
 from scenarios.terrain.ground import Obstruction
 from scenarios.terrain.memo import keep, link_key, recall
 from scenarios.terrain.peaks import Peaks
 from scenarios.terrain.profiles import Point, Sampling, Traced, most_corners, obstruct
-from scenarios.terrain.surface import COLUMN, ROW, Surface, bilinear_m, grid_place, steepest_rise_m
+from scenarios.terrain.surface import COLUMN, ROW, Surface, bilinear_m, grid_coordinate, steepest_rise_m
 
 _QUICK_SAMPLES = 100
-"""A shorter link is traced as soon as it is looked up."""
+"""A link with fewer samples is traced as quickly as it is looked up."""
 
 
-class Links(NamedTuple):
-    """A table of links. The ends have shape (3, rows, columns); an axis of 1 is repeated."""
+class LinkTable(NamedTuple):
+    """This is a table of links. The ends have shape (3, rows, columns); an axis of 1 is repeated."""
 
     user_m: Floats
     anchor_m: Floats
     wanted: Bools
 
 
-def _entry_points(steps_digest: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
-    """numba's cache watches one file and the closure; the digest makes it notice changes to the steps."""
+@compiled_with(Surface)
+def sample(surface: Surface, x_m: Floats, y_m: Floats, elevation_m: Floats, rise_m: Floats) -> None:
+    """Fill in the ground's elevation at points and, unless `rise_m` is empty, how steep it is round them."""
+    for point in range(len(x_m)):
+        column = grid_coordinate(surface, COLUMN, x_m[point], y_m[point])
+        row = grid_coordinate(surface, ROW, x_m[point], y_m[point])
+        elevation_m[point] = bilinear_m(surface.elevation_m, column, row) + 0 * column  # NaN stays NaN.
+        if len(rise_m):
+            rise_m[point] = steepest_rise_m(surface.elevation_m, column, row)
 
-    @compiled
-    def sample(surface: Surface, x_m: Floats, y_m: Floats, elevation_m: Floats, rise_m: Floats) -> int:
-        """Fill in the ground at places and, unless `rise_m` is empty, how steep it is round them."""
-        for place in range(len(x_m)):
-            column = grid_place(surface, COLUMN, x_m[place], y_m[place])
-            row = grid_place(surface, ROW, x_m[place], y_m[place])
-            elevation_m[place] = bilinear_m(surface.elevation_m, column, row) + 0 * column  # NaN stays NaN.
-            if len(rise_m):
-                rise_m[place] = steepest_rise_m(surface.elevation_m, column, row)
-        return steps_digest
 
-    @compiled
-    def trace(
-        surface: Surface,
-        peaks: Peaks,
-        sampling: Sampling,
-        links: Links,
-        with_excess: bool,
-        memo: Words,
-        first: int,
-        end: int,
-        result: Obstruction,
-    ) -> int:
-        """Fill in some columns. A link that is in the row before, or in a `memo` that is not empty, is not traced."""
-        users_m, anchors_m, wanted = links
-        corners_m = np.empty((2, 0))
-        found = Traced(1.0, 0.0, 0.0, 0, 0)
-        for column in range(first, end):
-            user_column, anchor_column = min(column, users_m.shape[2] - 1), min(column, anchors_m.shape[2] - 1)
-            traced_user_m = traced_anchor_m = (np.nan, np.nan, np.nan)
-            for row in range(len(result.loss)):
-                if not wanted[min(row, wanted.shape[0] - 1), min(column, wanted.shape[1] - 1)]:
-                    continue
-                user_row, anchor_row = min(row, users_m.shape[1] - 1), min(row, anchors_m.shape[1] - 1)
-                user_m = _point_m(users_m, user_row, user_column)
-                anchor_m = _point_m(anchors_m, anchor_row, anchor_column)
-                if user_m != traced_user_m or anchor_m != traced_anchor_m:
-                    room = most_corners(sampling, user_m, anchor_m)
-                    if with_excess and corners_m.shape[1] < room:
-                        corners_m = np.empty((2, 2 * room))
-                    worth_keeping = memo.size > 0 and room > _QUICK_SAMPLES
-                    key = link_key(user_m, anchor_m, sampling.wavelength_m) if worth_keeping else np.uint64(0)
-                    known, found = recall(memo, key, found) if worth_keeping else (False, found)
-                    if not known:
-                        found = obstruct(surface, peaks, sampling, user_m, anchor_m, found, corners_m)
-                        if worth_keeping:
-                            keep(memo, key, found)
-                    traced_user_m, traced_anchor_m = user_m, anchor_m
-                result.loss[row, column] = found.loss
-                result.excess_m[row, column] = found.excess_m
-                result.bend[row, column] = found.bend
-        return steps_digest
-
-    return sample, trace
+@compiled_with(keep, Peaks, obstruct, Surface)
+def trace(
+    surface: Surface,
+    peaks: Peaks,
+    sampling: Sampling,
+    links: LinkTable,
+    with_excess: bool,
+    memo: Words,
+    first: int,
+    end: int,
+    result: Obstruction,
+) -> None:
+    """Fill in some columns. A link that is in the row before, or in a `memo` that is not empty, is not traced."""
+    users_m, anchors_m, wanted = links
+    corners_m = np.empty((2, 0))
+    found = Traced(1.0, 0.0, 0.0, 0, 0)
+    for column in range(first, end):
+        user_column, anchor_column = min(column, users_m.shape[2] - 1), min(column, anchors_m.shape[2] - 1)
+        traced_user_m = traced_anchor_m = (np.nan, np.nan, np.nan)
+        for row in range(len(result.loss)):
+            if not wanted[min(row, wanted.shape[0] - 1), min(column, wanted.shape[1] - 1)]:
+                continue
+            user_row, anchor_row = min(row, users_m.shape[1] - 1), min(row, anchors_m.shape[1] - 1)
+            user_m = _point_m(users_m, user_row, user_column)
+            anchor_m = _point_m(anchors_m, anchor_row, anchor_column)
+            if user_m != traced_user_m or anchor_m != traced_anchor_m:
+                room = most_corners(sampling, user_m, anchor_m)
+                if with_excess and corners_m.shape[1] < room:
+                    corners_m = np.empty((2, 2 * room))
+                worth_keeping = memo.size > 0 and room > _QUICK_SAMPLES
+                key = link_key(user_m, anchor_m, sampling.wavelength_m) if worth_keeping else np.uint64(0)
+                known, found = recall(memo, key, found) if worth_keeping else (False, found)
+                if not known:
+                    found = obstruct(surface, peaks, sampling, user_m, anchor_m, found, corners_m)
+                    if worth_keeping:
+                        keep(memo, key, found)
+                traced_user_m, traced_anchor_m = user_m, anchor_m
+            result.loss[row, column] = found.loss
+            result.excess_m[row, column] = found.excess_m
+            result.bend[row, column] = found.bend
 
 
 @compiled_step
 def _point_m(points_m: Floats, row: int, column: int) -> Point:
     return points_m[0, row, column], points_m[1, row, column], points_m[2, row, column]
-
-
-sample, trace = _entry_points(source_digest(keep, Peaks, obstruct, Surface))

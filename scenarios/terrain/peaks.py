@@ -1,4 +1,4 @@
-"""The highest ground in squares of 2, 4, 8, ... cells, by which a profile skips what cannot matter."""
+"""This pyramid holds the highest ground in squares of 2, 4, 8, ... cells. A profile skips by it what cannot matter."""
 
 from typing import NamedTuple
 
@@ -14,13 +14,13 @@ class Peaks(NamedTuple):
     """Level k bounds any line that spans at most 2^k cells, by the corner at which its box starts."""
 
     elevation_m: Floats
-    """Every level, flattened, one after the other."""
+    """This holds every level, flattened, one after the other."""
     start: Ints
     columns: Ints
 
 
 def _widened(peaks_m: Floats, steps: int) -> Floats:
-    """The greatest of each entry and those up to `steps` further along both axes."""
+    """Return the greatest of each entry and those up to `steps` further along both axes."""
     for _ in range(2):
         widest_m = peaks_m.copy()
         for step in range(1, steps + 1):
@@ -30,7 +30,7 @@ def _widened(peaks_m: Floats, steps: int) -> Floats:
 
 
 def peaks_of(elevation_m: Floats) -> Peaks:
-    """All levels, up to one whose square holds the whole raster."""
+    """Build all levels, up to one whose square holds the whole raster."""
     levels = []
     blocks_m = _widened(elevation_m, 1)  # The highest corner of each cell.
     for level in range(max(elevation_m.shape).bit_length() + 1):
@@ -44,7 +44,7 @@ def peaks_of(elevation_m: Floats) -> Peaks:
 
 @compiled_step
 def peak_m(peaks: Peaks, level: int, column: int, row: int) -> float:
-    """No ground is higher from this cell to 2^level cells beyond it."""
+    """Return an upper bound of the ground from this cell to 2^level cells beyond it."""
     shift = level - _FINE_LEVELS if level > _FINE_LEVELS else 0
     index = np.uint64(level)
     return float(

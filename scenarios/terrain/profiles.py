@@ -1,7 +1,7 @@
-"""Bullington diffraction (ITU-R P.526 and P.1812) and the taut string, along profiles through a raster.
+"""These steps compute Bullington diffraction (ITU-R P.526 and P.1812) and the taut string along a raster's profiles.
 
-Each result is that of every sample of the profile, but a stretch is sampled only if its highest ground could
-change the result. Samples are counted from the user, so results change smoothly as either end moves.
+Each result is that of every sample of the profile, but a stretch is sampled only if its highest ground could change the
+result. Samples are counted from the user, so results change smoothly as either end moves.
 """
 
 import math
@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from scenarios.arrays import Floats, compiled_step
 from scenarios.terrain.peaks import Peaks, peak_m
-from scenarios.terrain.surface import COLUMN, ROW, Surface, bilinear_m, clamped, grid_place
+from scenarios.terrain.surface import COLUMN, ROW, Surface, bilinear_m, clamped, grid_coordinate
 
 Point = tuple[float, float, float]
 LOSSLESS_NU = -0.78
@@ -19,21 +19,21 @@ _SAMPLED_STEPS = 8
 """A stretch this short is sampled, not halved again."""
 _FROM_USER, _FROM_ANCHOR = 1, -1
 _ALONG, _ABOVE = range(2)
-"""The rows of a string's corners."""
+"""These are the rows of a string's corners."""
 
 
 class Sampling(NamedTuple):
-    """What holds for every profile of a call."""
+    """These settings hold for every profile of a call."""
 
     step_m: float
-    """At most half a cell."""
+    """Samples lie this far apart, which is at most half a cell."""
     wavelength_m: float
-    """NaN where the loss is not wanted."""
+    """The wavelength is NaN where the loss is not wanted."""
     earth_radius_m: float
 
 
 class Traced(NamedTuple):
-    """The fields of an `Obstruction`, and how many samples from each end its horizon lies."""
+    """This holds the fields of an `Obstruction`, and how many samples from each end its horizon lies."""
 
     loss: float
     excess_m: float
@@ -43,7 +43,7 @@ class Traced(NamedTuple):
 
 
 class Profile(NamedTuple):
-    """The line from a user to an anchor. Sample i lies i steps from the user."""
+    """A profile is the line from a user to an anchor. Sample i lies i steps from the user."""
 
     elevation_m: Floats
     peaks: Peaks
@@ -61,7 +61,7 @@ class Profile(NamedTuple):
 
 
 class _Bar(NamedTuple):
-    """A height over the direct ray that only matters if the ground passes it: a line, less a Fresnel zone."""
+    """The ground matters only where it passes this height over the direct ray: a line, less a Fresnel zone."""
 
     at_user_m: float
     slope: float
@@ -69,7 +69,7 @@ class _Bar(NamedTuple):
 
 
 class _Stretch(NamedTuple):
-    """Samples from `first` to `last`, in the direction of the search."""
+    """A stretch holds the samples from `first` to `last`, in the direction of the search."""
 
     first: int
     last: int
@@ -83,10 +83,10 @@ def profile_between(surface: Surface, peaks: Peaks, sampling: Sampling, user_m: 
     anchor_x_m, anchor_y_m, anchor_z_m = anchor_m
     length_m = math.sqrt((anchor_x_m - user_x_m) ** 2 + (anchor_y_m - user_y_m) ** 2) + 1e-12
     share = sampling.step_m / length_m
-    column = grid_place(surface, COLUMN, user_x_m, user_y_m)
-    row = grid_place(surface, ROW, user_x_m, user_y_m)
-    columns_per_step = share * (grid_place(surface, COLUMN, anchor_x_m, anchor_y_m) - column)
-    rows_per_step = share * (grid_place(surface, ROW, anchor_x_m, anchor_y_m) - row)
+    column = grid_coordinate(surface, COLUMN, user_x_m, user_y_m)
+    row = grid_coordinate(surface, ROW, user_x_m, user_y_m)
+    columns_per_step = share * (grid_coordinate(surface, COLUMN, anchor_x_m, anchor_y_m) - column)
+    rows_per_step = share * (grid_coordinate(surface, ROW, anchor_x_m, anchor_y_m) - row)
     return Profile(
         elevation_m=surface.elevation_m,
         peaks=peaks,
@@ -106,7 +106,7 @@ def profile_between(surface: Surface, peaks: Peaks, sampling: Sampling, user_m: 
 
 @compiled_step
 def above_ray_m(profile: Profile, sample: int) -> float:
-    """The ground at a sample, with the Earth's bulge, over the direct ray."""
+    """Return how far the ground at a sample, with the Earth's bulge, lies above the direct ray."""
     along_m = sample * profile.step_m
     column = profile.column + sample * profile.columns_per_step
     row = profile.row + sample * profile.rows_per_step
@@ -116,7 +116,7 @@ def above_ray_m(profile: Profile, sample: int) -> float:
 
 @compiled_step
 def _stays_under(profile: Profile, bar: _Bar, near: int, far: int, level: int) -> bool:
-    """Whether no sample from `near` to `far` can pass the bar."""
+    """Return whether no sample from `near` to `far` can pass the bar."""
     rows, columns = profile.elevation_m.shape
     column = profile.column + (near if profile.columns_per_step > 0 else far) * profile.columns_per_step
     row = profile.row + (near if profile.rows_per_step > 0 else far) * profile.rows_per_step
@@ -132,7 +132,7 @@ def _stays_under(profile: Profile, bar: _Bar, near: int, far: int, level: int) -
 
 @compiled_step
 def _next_stretch(profile: Profile, bar: _Bar, first: int, end: int, direction: int, level: int) -> _Stretch:
-    """The next few samples that might pass the bar; they lie beyond `end` if there are none."""
+    """Return the next few samples that might pass the bar; they lie beyond `end` if there are none."""
     top = len(profile.peaks.start) - 1
     while (end - first) * direction >= 0:
         last = first + direction * min(profile.samples_per_cell << level, (end - first) * direction)
@@ -148,7 +148,7 @@ def _next_stretch(profile: Profile, bar: _Bar, first: int, end: int, direction: 
 
 @compiled_step
 def _clear_nu(profile: Profile, wavelength_m: float) -> tuple[float, int]:
-    """ν of a path that is clear; or else the first sample that blocks it, which is 0 for none."""
+    """Return the diffraction parameter ν of a clear path, and the first sample that blocks it, which is 0 for none."""
     per_nu = math.sqrt(0.5 * wavelength_m / profile.length_m) if wavelength_m > 0 else 0.0
     zone = -LOSSLESS_NU * per_nu
     stretch = _Stretch(0, 0, _FIRST_LEVEL)
@@ -168,15 +168,18 @@ def _clear_nu(profile: Profile, wavelength_m: float) -> tuple[float, int]:
 
 @compiled_step
 def _horizon(profile: Profile, known: int, first: int, end: int, direction: int) -> tuple[float, int]:
-    """The steepest slope over the direct ray as seen from one end, and its sample. `known` is one that blocks."""
+    """Return the steepest slope over the direct ray as seen from one end, and its sample.
+
+    `known` is one that blocks.
+    """
     end_m = 0.0 if direction == _FROM_USER else profile.length_m
     steepest = above_ray_m(profile, known) / abs(known * profile.step_m - end_m)
     stretch = _Stretch(0, first - direction, _FIRST_LEVEL)
     while (end - stretch.last) * direction > 0:
         bar = _Bar(steepest * end_m, steepest * direction, 0.0)
         stretch = _next_stretch(profile, bar, stretch.last + direction, end, direction, stretch.level)
-        for place in range((stretch.last - stretch.first) * direction + 1):
-            sample = stretch.first + place * direction
+        for offset in range((stretch.last - stretch.first) * direction + 1):
+            sample = stretch.first + offset * direction
             above_m, away_m = above_ray_m(profile, sample), abs(sample * profile.step_m - end_m)
             if above_m > steepest * away_m:
                 steepest, known = above_m / away_m, sample
@@ -199,7 +202,7 @@ def _add_corner(corners_m: Floats, count: int, along_m: float, above_m: float) -
 
 @compiled_step
 def _excess_m(profile: Profile, user_horizon: int, anchor_horizon: int, corners_m: Floats) -> float:
-    """The string runs from the user to their horizon, over the hull of what lies between, and from the anchor's."""
+    """Return the taut string's excess length. It runs over both horizons and the convex hull of what lies between."""
     near_m, far_m = user_horizon * profile.step_m, anchor_horizon * profile.step_m
     near_above_m, far_above_m = above_ray_m(profile, user_horizon), above_ray_m(profile, anchor_horizon)
     count = _add_corner(corners_m, 0, 0.0, 0.0)
@@ -226,13 +229,30 @@ def _excess_m(profile: Profile, user_horizon: int, anchor_horizon: int, corners_
 
 @compiled_step
 def blocked_nu(profile: Profile, from_user: float, from_anchor: float, wavelength_m: float) -> float:
-    """ν of the one edge where the two horizons' slopes over the direct ray meet."""
+    """Return the diffraction parameter ν of the one edge where the two horizons' slopes over the direct ray meet."""
     return math.sqrt(2 * profile.length_m * from_user * from_anchor / wavelength_m)
 
 
 @compiled_step
 def bullington_loss(nu: float, length_m: float) -> float:
-    """Bullington's loss, as a factor."""
+    """Return Bullington's diffraction loss.
+
+    Parameters
+    ----------
+    nu : float
+        The diffraction parameter ν of the equivalent knife edge. There is no loss up to −0.78.
+    length_m : float
+        The length of the path, in metres.
+
+    Returns
+    -------
+    float
+        The factor by which the loss divides the power gain.
+
+    References
+    ----------
+    ITU-R P.526 and P.1812.
+    """
     if not nu > LOSSLESS_NU:
         return 1.0
     knife_edge_db = 6.9 + 20 / math.log(10) * math.log(math.sqrt((nu - 0.1) ** 2 + 1) + nu - 0.1)
@@ -242,7 +262,7 @@ def bullington_loss(nu: float, length_m: float) -> float:
 
 @compiled_step
 def most_corners(sampling: Sampling, user_m: Point, anchor_m: Point) -> int:
-    """The room that a link's string may need."""
+    """Return the most corners that a link's string can have."""
     length_m = abs(anchor_m[0] - user_m[0]) + abs(anchor_m[1] - user_m[1])
     return 4 + int(length_m / sampling.step_m) if length_m < 2 * _LONGEST_M else 0
 
@@ -262,7 +282,7 @@ def obstruct(
     before: Traced,
     corners_m: Floats,
 ) -> Traced:
-    """The horizons of the link `before` are good guesses, which save time and change nothing.
+    """Trace one link. The horizons of the link `before` are good guesses, which save time and change nothing.
 
     `corners_m` is scratch space of two rows, or empty for no string.
     """

@@ -1,4 +1,4 @@
-"""The ground of a terrain file."""
+"""This module holds the ground of a terrain file."""
 
 import math
 from dataclasses import replace
@@ -7,13 +7,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import shapely
 from affine import Affine
 from numpy.typing import ArrayLike
 from pyproj import CRS
 from scipy import ndimage
 
 from scenarios.arrays import Bools, Floats, Words
-from scenarios.terrain import kernels
+from scenarios.terrain import kernels, sweep
 from scenarios.terrain.crop import Crop, Placing
 from scenarios.terrain.ground import EFFECTIVE_EARTH_RADIUS_M, Ground, Obstruction
 from scenarios.terrain.memo import empty_memo
@@ -32,7 +33,7 @@ _NO_MEMO = np.zeros((0, 0), np.uint64)
 
 
 class RasterGround(Ground):
-    """Bilinear between the centres of a crop's cells."""
+    """This ground is bilinear between the centres of a crop's cells."""
 
     is_flat = False
 
@@ -45,17 +46,17 @@ class RasterGround(Ground):
         self._fit_grid()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A worker gets the crop, and works out the rest."""
+        """Send a worker only the crop, from which it works out the rest."""
         return RasterGround, (self.crop, self._local_crs)
 
     def _fit_grid(self) -> None:
         rows, columns = self.crop.elevation_m.shape
-        places = np.meshgrid(np.linspace(0, columns - 1, _FIT_POINTS), np.linspace(0, rows - 1, _FIT_POINTS))
-        column, row = (axis.ravel() for axis in places)
+        lattice = np.meshgrid(np.linspace(0, columns - 1, _FIT_POINTS), np.linspace(0, rows - 1, _FIT_POINTS))
+        column, row = (axis.ravel() for axis in lattice)
         centres = np.array(self.crop.transform @ (column + 0.5, row + 0.5))
         local_m = Placing(self._local_crs, self.crop.crs).to_local_m(centres)
         self.box_m = np.array([local_m.min(axis=1), local_m.max(axis=1)])
-        """The lower and upper corner of a box round the crop."""
+        """These are the lower and upper corner of a box round the crop."""
         self._centre_m = self.box_m.mean(axis=0)
         self._per_m = 1 / float(np.ptp(self.box_m, axis=0).max())
         self._to_grid = np.linalg.lstsq(self._terms(*local_m).T, np.array([column, row]).T)[0].T.copy()
@@ -65,20 +66,20 @@ class RasterGround(Ground):
             for axis, count in ((1, rows), (2, columns))
         )
         self.cell_m = round(float(min(sides_m)), 6)
-        """The shorter side of a cell."""
-        self.fit_error_m = self.cell_m * float(np.abs(self.grid_places(*local_m) - [column, row]).max())
+        """This is the shorter side of a cell."""
+        self.fit_error_m = self.cell_m * float(np.abs(self.grid_coordinates(*local_m) - [column, row]).max())
 
     def _terms(self, x_m: ArrayLike, y_m: ArrayLike) -> Floats:
         east_m, north_m = np.broadcast_arrays(x_m - self._centre_m[0], y_m - self._centre_m[1])
         return cubic_terms(east_m * self._per_m, north_m * self._per_m)
 
-    def grid_places(self, x_m: ArrayLike, y_m: ArrayLike) -> Floats:
-        """Column and row, shape (2, ...)."""
-        return np.asarray(np.tensordot(self._to_grid, self._terms(x_m, y_m), 1))
+    def grid_coordinates(self, x_m: ArrayLike, y_m: ArrayLike) -> Floats:
+        """Return the column and the row of points in local metres, shape (2, ...)."""
+        return np.tensordot(self._to_grid, self._terms(x_m, y_m), 1)
 
     @cached_property
     def surface(self) -> Surface:
-        """Unknown ground takes the elevation of the nearest that is known."""
+        """Return the ground as kernels take it. Unknown ground takes the elevation of the nearest that is known."""
         elevation_m = self.crop.elevation_m
         if self._unknown.any():
             nearest = ndimage.distance_transform_edt(self._unknown, return_distances=False, return_indices=True)
@@ -88,7 +89,7 @@ class RasterGround(Ground):
 
     @cached_property
     def at_its_highest(self) -> "RasterGround":
-        """This is the ground that routes keep clear of: each filled void is as high as the highest cell round it."""
+        """Return the ground that routes keep clear of: each filled void is as high as the highest cell round it."""
         filled = self.crop.filled
         if filled is None:
             return self
@@ -103,7 +104,7 @@ class RasterGround(Ground):
         return peaks_of(self.surface.elevation_m)
 
     def sampling(self, wavelength_m: float) -> Sampling:
-        """How profiles are laid through this raster."""
+        """Return how profiles are laid through this raster."""
         return Sampling(min(0.5 * self.cell_m, _LONGEST_STEP_M), wavelength_m, EFFECTIVE_EARTH_RADIUS_M)
 
     def _sample(self, x_m: ArrayLike, y_m: ArrayLike, with_rise: bool) -> tuple[Floats, Floats]:
@@ -114,32 +115,33 @@ class RasterGround(Ground):
         return elevation_m, rise_m
 
     def elevation_m(self, x_m: ArrayLike, y_m: ArrayLike) -> Floats:
-        """The ground's elevation at each place."""
         elevation_m, _ = self._sample(x_m, y_m, with_rise=False)
         return elevation_m
 
     def elevation_and_slope(self, x_m: Floats, y_m: Floats) -> tuple[Floats, Floats]:
-        """The ground's elevation at each place, and its steepest slope within half a cell."""
+        """Return the ground's elevation at each point, and its steepest slope within half a cell."""
         elevation_m, rise_m = self._sample(x_m, y_m, with_rise=True)
         return elevation_m, rise_m / self.cell_m
 
     def is_in_crop(self, x_m: ArrayLike, y_m: ArrayLike) -> Bools:
-        """Whether each place lies in one of the crop's cells."""
+        """Return whether each point lies in one of the crop's cells."""
         rows, columns = self._unknown.shape
-        column, row = self.grid_places(x_m, y_m) + 0.5
-        return np.asarray((np.minimum(column, row) > -1e-6) & (column < columns + 1e-6) & (row < rows + 1e-6))
+        column, row = self.grid_coordinates(x_m, y_m) + 0.5
+        return (np.minimum(column, row) > -1e-6) & (column < columns + 1e-6) & (row < rows + 1e-6)
 
     def is_known(self, x_m: ArrayLike, y_m: ArrayLike) -> Bools:
-        """Whether each place lies in a cell that has an elevation."""
+        """Return whether each point lies in a cell that has an elevation."""
         rows, columns = self._unknown.shape
-        column, row = np.rint(np.nan_to_num(self.grid_places(x_m, y_m)))
+        column, row = np.rint(np.nan_to_num(self.grid_coordinates(x_m, y_m)))
         unknown = self._unknown[np.clip(row, 0, rows - 1).astype(int), np.clip(column, 0, columns - 1).astype(int)]
-        return np.asarray(self.is_in_crop(x_m, y_m) & ~unknown)
+        return self.is_in_crop(x_m, y_m) & ~unknown
 
     @cached_property
     def _voids(self) -> Any:
-        """The unknown cells as one shape, in columns and rows; a little larger, so that no leg grazes a corner."""
-        import shapely
+        """Return the unknown cells as one shape, in columns and rows.
+
+        It is a little larger, so no leg grazes a corner.
+        """
         from rasterio.features import shapes
 
         outlines = shapes(self._unknown.astype(np.uint8), self._unknown, transform=Affine.translation(-0.5, -0.5))
@@ -149,17 +151,14 @@ class RasterGround(Ground):
         return voids
 
     def is_known_along(self, start_m: Floats, end_m: Floats) -> Bools:
-        """Whether straight legs, whose ends have shape (2, legs), pass over known ground alone."""
         known = self.is_known(*start_m) & self.is_known(*end_m)
         if self._unknown.any():
-            import shapely
-
-            ends = np.stack([self.grid_places(*points_m[:, known]).T for points_m in (start_m, end_m)], axis=1)
+            ends = np.stack([self.grid_coordinates(*points_m[:, known]).T for points_m in (start_m, end_m)], axis=1)
             known[known.copy()] = ~shapely.intersects(self._voids, shapely.linestrings(ends))
         return known
 
     def raised_by(self, rise_m: float) -> "RasterGround":
-        """The same shape on another datum. Less than a millimetre is the rounding of a stored crop."""
+        """Return the same shape on another datum. Less than a millimetre is the rounding of a stored crop."""
         if abs(rise_m) < 1e-3:
             return self
         return RasterGround(replace(self.crop, elevation_m=self.crop.elevation_m + np.float32(rise_m)), self._local_crs)
@@ -170,7 +169,7 @@ class RasterGround(Ground):
 
     @property
     def digest(self) -> str:
-        """A hash of the cropped raster, which tells whether two scenarios have the same ground."""
+        """Return a hash of the cropped raster, which tells whether two scenarios have the same ground."""
         return self.crop.digest
 
     @cached_property
@@ -180,7 +179,7 @@ class RasterGround(Ground):
     def obstruction(
         self, user_m: Floats, anchor_m: Floats, wavelength_m: float = math.nan, wanted: Bools | None = None
     ) -> Obstruction:
-        """Long links are remembered."""
+        """Trace links through the raster, and remember the long ones."""
         return self.trace(user_m, anchor_m, self.sampling(wavelength_m), wanted, memo=self._memo)
 
     def survey(
@@ -191,18 +190,17 @@ class RasterGround(Ground):
         wanted: Bools | None = None,
         with_excess: bool = True,
     ) -> Obstruction:
-        """The same, for a mass of links that will not be asked about again."""
         return self.trace(user_m, anchor_m, self.sampling(wavelength_m), wanted, with_excess)
 
     def hides(self, first_m: Floats, second_m: Floats) -> Bools:
-        """Whether the ground cuts the line between two antennas, shape (3, links). Even a sharp crest counts."""
         usual = self.sampling(math.nan)
         return self.trace(first_m, second_m, usual._replace(step_m=min(usual.step_m, _SIGHT_STEP_M))).blocked
 
     def loss_map(self, anchor_m: Floats, x_m: Floats, y_m: Floats, height_m: float, wavelength_m: float) -> Floats:
-        """From one anchor to a user at each point of a grid, shape (y, x). Deep in a shadow it may be a little low."""
-        from scenarios.terrain import sweep
+        """Return the loss factor from one anchor to a user at each point of a grid, shape (y, x).
 
+        Deep in a shadow it may be a little low.
+        """
         sampling = self.sampling(wavelength_m)
         east_m, north_m, up_m = map(float, anchor_m)
         x_m, y_m = (np.array(axis, float) for axis in (x_m, y_m))
@@ -225,11 +223,11 @@ class RasterGround(Ground):
         with_excess: bool = True,
         memo: Words = _NO_MEMO,
     ) -> Obstruction:
-        """Run the kernel, on every core if that pays."""
+        """Trace links with this sampling, on every core if that pays."""
         shape = np.broadcast_shapes(user_m.shape[1:], anchor_m.shape[1:])
         result = Obstruction.none((math.prod(shape[:-1]), math.prod(shape[-1:])))
         chosen = np.ones((1, 1), bool) if wanted is None else _as_table(wanted[None], shape)[0]
-        links = kernels.Links(_as_table(user_m, shape), _as_table(anchor_m, shape), chosen)
+        links = kernels.LinkTable(_as_table(user_m, shape), _as_table(anchor_m, shape), chosen)
         arguments = (self.surface, self._peaks, sampling, links, with_excess, memo)
         if result.loss.size:
             pieces = result.loss.size // _LINKS_PER_PIECE
@@ -238,7 +236,7 @@ class RasterGround(Ground):
 
 
 def _as_table(values: Any, shape: tuple[int, ...]) -> Any:
-    """From (axes, ...) to (axes, rows, columns), where a row or column that is only repeated is kept once."""
+    """Reshape (axes, ...) to (axes, rows, columns), keeping once a row or column that is only repeated."""
     own = (1,) * (len(shape) - values.ndim + 1) + values.shape[1:]
     values = values.reshape(len(values), *own)
     if math.prod(own[:-1]) != 1:

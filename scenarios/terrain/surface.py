@@ -1,4 +1,4 @@
-"""A raster as compiled kernels read it: bilinear between the cells' centres, in the file's own grid.
+"""Compiled kernels read a raster in this form: bilinear between the cells' centres, in the file's own grid.
 
 Nothing is resampled, so a clearance that holds here holds against the file. A cubic takes local metres to the grid.
 """
@@ -15,12 +15,12 @@ TERMS = 10
 
 
 class Surface(NamedTuple):
-    """The centre of the first cell is column 0, row 0."""
+    """A surface is a raster with its mapping from local metres. The centre of its first cell is column 0, row 0."""
 
     elevation_m: Floats
-    """Shape (rows, columns), at least two of each; empty for the paper's plane."""
+    """The elevations have shape (rows, columns), at least two of each. They are empty for the paper's plane."""
     to_grid: Floats
-    """Shape (2, TERMS): the coefficients of `cubic_terms` for the column and the row."""
+    """These are the coefficients of `cubic_terms` for the column and the row, shape (2, TERMS)."""
     centre_x_m: float
     centre_y_m: float
     per_m: float
@@ -31,13 +31,13 @@ NO_SURFACE = Surface(np.zeros((0, 0), np.float32), np.zeros((2, TERMS)), 0.0, 0.
 
 
 def cubic_terms(x: Floats, y: Floats) -> Floats:
-    """The monomials of x and y up to the third degree, shape (TERMS, ...)."""
+    """Return the monomials of x and y up to the third degree, shape (TERMS, ...)."""
     return np.array([np.ones_like(x), x, y, x * x, x * y, y * y, x**3, x * x * y, x * y * y, y**3])
 
 
 @compiled_step
-def grid_place(surface: Surface, axis: int, x_m: float, y_m: float) -> float:
-    """The column or row of a place."""
+def grid_coordinate(surface: Surface, axis: int, x_m: float, y_m: float) -> float:
+    """Return the column or the row of a point in local metres."""
     x = (x_m - surface.centre_x_m) * surface.per_m
     y = (y_m - surface.centre_y_m) * surface.per_m
     terms = (1.0, x, y, x * x, x * y, y * y, x * x * x, x * x * y, x * y * y, y * y * y)
@@ -48,15 +48,15 @@ def grid_place(surface: Surface, axis: int, x_m: float, y_m: float) -> float:
 
 
 @compiled_step
-def clamped(place: float, count: int) -> float:
-    """Beyond the last centre the ground stays as it is there. NaN becomes 0, so that no index is ever wild."""
+def clamped(coordinate: float, count: int) -> float:
+    """Hold a column or row within the raster. NaN becomes 0, so that no index is ever out of range."""
     last = count - 1.000000001
-    return (place if place < last else last) if place > 0 else 0.0
+    return (coordinate if coordinate < last else last) if coordinate > 0 else 0.0
 
 
 @compiled_step
 def bilinear_m(elevation_m: Floats, column: float, row: float) -> float:
-    """The ground at a place in the grid."""
+    """Return the ground's elevation at a fractional column and row."""
     column = clamped(column, elevation_m.shape[1])
     row = clamped(row, elevation_m.shape[0])
     left = np.uint32(column)
@@ -72,15 +72,17 @@ def bilinear_m(elevation_m: Floats, column: float, row: float) -> float:
 
 @compiled_step
 def ground_m(surface: Surface, x_m: float, y_m: float) -> float:
-    """The ground at a place in local metres."""
+    """Return the ground's elevation at a point in local metres."""
     if not surface.elevation_m.size:
         return 0.0
-    return bilinear_m(surface.elevation_m, grid_place(surface, COLUMN, x_m, y_m), grid_place(surface, ROW, x_m, y_m))
+    return bilinear_m(
+        surface.elevation_m, grid_coordinate(surface, COLUMN, x_m, y_m), grid_coordinate(surface, ROW, x_m, y_m)
+    )
 
 
 @compiled_step
 def steepest_rise_m(elevation_m: Floats, column: float, row: float) -> float:
-    """No slope within half a cell of a place rises by more than this over the length of a cell."""
+    """Return the most that any slope within half a cell of a point rises over the length of a cell."""
     rows, columns = elevation_m.shape
     left, right = int(clamped(column - 0.5, columns)), int(clamped(column + 0.5, columns)) + 1
     top, bottom = int(clamped(row - 0.5, rows)), int(clamped(row + 0.5, rows)) + 1
@@ -95,7 +97,7 @@ def steepest_rise_m(elevation_m: Floats, column: float, row: float) -> float:
 
 @compiled_step
 def ground_slope(surface: Surface, x_m: float, y_m: float) -> tuple[float, float]:
-    """The rise of the ground to the east and to the north."""
+    """Return the rise of the ground to the east and to the north."""
     if not surface.elevation_m.size:
         return 0.0, 0.0
     here_m = ground_m(surface, x_m, y_m)

@@ -1,16 +1,15 @@
-"""One anchor's loss over a whole map, in a time that grows only with the map's area.
+"""These kernels map one anchor's loss, in a time that grows only with the map's area.
 
-Rays from the anchor note where the two horizons of each point on them lie. A place deep in a shadow then needs only
-a few samples of its own profile, round the horizons of the nearest ray. Any other place is traced in full.
+Rays from the anchor note where the two horizons of each point on them lie. A point deep in a shadow then needs only a
+few samples of its own profile, round the horizons of the nearest ray. Any other point is traced in full.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from scenarios.arrays import Floats, Ints, compiled, compiled_step, source_digest
+from scenarios.arrays import Floats, Ints, compiled_step, compiled_with
 from scenarios.terrain.peaks import Peaks
 from scenarios.terrain.profiles import (
     Point,
@@ -30,19 +29,19 @@ _OF_USER, _OF_ANCHOR = range(2)
 
 
 class Rays(NamedTuple):
-    """Evenly round an anchor, from the east to the north, to users at one height."""
+    """Rays run evenly round an anchor, from the east to the north, to users at one height."""
 
     anchor_m: Point
     height_m: float
     horizons: Ints
-    """Shape (rays, samples, 2): the user's and the anchor's horizon, in samples from the anchor."""
+    """These are the user's and the anchor's horizon, in samples from the anchor, shape (rays, samples, 2)."""
 
 
 @compiled_step
 def _follow_ray(
     surface: Surface, peaks: Peaks, sampling: Sampling, rays: Rays, ray: int, hull: Ints, level_m: Floats
 ) -> None:
-    """The user's horizon is the tangent to the hull of the ground so far, which lies near the hull's end."""
+    """Fill in one ray's horizons. The user's is the tangent to the hull of the ground so far, near the hull's end."""
     count, samples, _ = rays.horizons.shape
     x_m, y_m, z_m = rays.anchor_m
     reach_m, angle_rad = samples * sampling.step_m, math.tau * ray / count
@@ -63,7 +62,7 @@ def _follow_ray(
 
 @compiled_step
 def _tangent(hull: Ints, level_m: Floats, top: int, sample: int, eye_m: float) -> int:
-    """The corner of the hull that a point beyond it sees highest."""
+    """Return the corner of the hull that a point beyond it sees highest."""
     while top > 0:
         near, far = np.uint32(hull[top]), np.uint32(hull[top - 1])
         if (level_m[near] - eye_m) * (sample - far) > (level_m[far] - eye_m) * (sample - near):
@@ -79,7 +78,7 @@ def _slope(profile: Profile, sample: int, end_m: float) -> float:
 
 @compiled_step
 def _climb(profile: Profile, sample: int, end_m: float) -> tuple[float, int]:
-    """From a guess to the nearest horizon, as seen from `end_m` along the profile."""
+    """Climb from a guess to the nearest horizon, as seen from `end_m` along the profile."""
     start = sample = min(max(sample, 1), profile.last)
     steepest = _slope(profile, sample, end_m)
     for direction in range(1, -2, -2):
@@ -96,7 +95,7 @@ def _climb(profile: Profile, sample: int, end_m: float) -> tuple[float, int]:
 
 @compiled_step
 def _deep_shadow_loss(surface: Surface, peaks: Peaks, sampling: Sampling, rays: Rays, user_m: Point) -> float:
-    """0 unless the place is in one."""
+    """Return the loss factor of a user who is deep in a shadow, and 0 for any other."""
     profile = profile_between(surface, peaks, sampling, user_m, rays.anchor_m)
     if profile.last < 1:
         return 0.0
@@ -114,42 +113,33 @@ def _deep_shadow_loss(surface: Surface, peaks: Peaks, sampling: Sampling, rays: 
     return bullington_loss(nu, profile.length_m) if nu > _DEEP_NU else 0.0
 
 
-def _entry_points(steps_digest: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
-    """numba's cache watches one file and the closure; the digest makes it notice changes to the steps."""
-
-    @compiled
-    def cast(surface: Surface, peaks: Peaks, sampling: Sampling, rays: Rays, first: int, end: int) -> int:
-        """Fill in the horizons of some rays."""
-        hull, level_m = np.empty(rays.horizons.shape[1] + 1, np.int64), np.empty(rays.horizons.shape[1])
-        for ray in range(first, end):
-            _follow_ray(surface, peaks, sampling, rays, ray, hull, level_m)
-        return steps_digest
-
-    @compiled
-    def shade(
-        surface: Surface,
-        peaks: Peaks,
-        sampling: Sampling,
-        rays: Rays,
-        x_m: Floats,
-        y_m: Floats,
-        first: int,
-        end: int,
-        loss: Floats,
-    ) -> int:
-        """Fill in some rows of the map."""
-        no_string = np.empty((2, 0))
-        found = Traced(1.0, 0.0, 0.0, 0, 0)
-        for row in range(first, end):
-            for column in range(len(x_m)):
-                user_m = (x_m[column], y_m[row], ground_m(surface, x_m[column], y_m[row]) + rays.height_m)
-                loss[row, column] = _deep_shadow_loss(surface, peaks, sampling, rays, user_m)
-                if not loss[row, column]:
-                    found = obstruct(surface, peaks, sampling, user_m, rays.anchor_m, found, no_string)
-                    loss[row, column] = found.loss
-        return steps_digest
-
-    return cast, shade
+@compiled_with(Peaks, obstruct, Surface)
+def cast(surface: Surface, peaks: Peaks, sampling: Sampling, rays: Rays, first: int, end: int) -> None:
+    """Fill in the horizons of some rays."""
+    hull, level_m = np.empty(rays.horizons.shape[1] + 1, np.int64), np.empty(rays.horizons.shape[1])
+    for ray in range(first, end):
+        _follow_ray(surface, peaks, sampling, rays, ray, hull, level_m)
 
 
-cast, shade = _entry_points(source_digest(Peaks, obstruct, Surface))
+@compiled_with(Peaks, obstruct, Surface)
+def shade(
+    surface: Surface,
+    peaks: Peaks,
+    sampling: Sampling,
+    rays: Rays,
+    x_m: Floats,
+    y_m: Floats,
+    first: int,
+    end: int,
+    loss: Floats,
+) -> None:
+    """Fill in some rows of the map."""
+    no_string = np.empty((2, 0))
+    found = Traced(1.0, 0.0, 0.0, 0, 0)
+    for row in range(first, end):
+        for column in range(len(x_m)):
+            user_m = (x_m[column], y_m[row], ground_m(surface, x_m[column], y_m[row]) + rays.height_m)
+            loss[row, column] = _deep_shadow_loss(surface, peaks, sampling, rays, user_m)
+            if not loss[row, column]:
+                found = obstruct(surface, peaks, sampling, user_m, rays.anchor_m, found, no_string)
+                loss[row, column] = found.loss

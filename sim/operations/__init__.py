@@ -1,1 +1,1 @@
-"""When things happen: the SimPy processes, which alone change the state of a run."""
+"""These SimPy processes decide when things happen, and they alone change the state of a run."""

@@ -1,4 +1,4 @@
-"""The positioning occasions. SimPy says when each happens; arrays compute many of them in one go.
+"""SimPy says when each positioning occasion happens, and arrays compute many of them in one go.
 
 Occasions wait in a queue while nothing changes, and are computed from their snapshot afterwards.
 """
@@ -29,11 +29,11 @@ from sim.radio.tracks import UserTracks
 _MOVING_OCCASIONS = 32
 _AFTER_EVENTS_S = 1e-6
 _ENOUGH_TO_SHARE = 0.5
-"""Of the occasions that a network takes at once. Fewer wait for those of the next snapshots, to keep the cores busy."""
+"""Under this share of what a network takes at once, occasions wait for the next snapshots', to keep cores busy."""
 
 
 class OccasionScheduler:
-    """Hands every occasion's results to its listeners, each user's in order of time."""
+    """The scheduler hands every occasion's results to its listeners, each user's in order of time."""
 
     def __init__(self, world: World, latest_s: float = math.inf) -> None:
         """With `latest_s`, only the occasions that lie so shortly before a `flush` are computed at all."""
@@ -54,7 +54,7 @@ class OccasionScheduler:
         world.watchers.append(self._end_snapshot)
 
     def run(self) -> Steps:
-        """An occasion comes after the events of the same moment."""
+        """Go through the occasions. An occasion comes after the events of the same moment."""
         env, scenario = self.world.env, self.world.scenario
         for occasion in range(scenario.occasion_count):
             time_s = float(occasion_times_s(scenario, np.array(occasion)))
@@ -76,7 +76,7 @@ class OccasionScheduler:
 
     @property
     def network(self) -> Network:
-        """The network now in force."""
+        """Return the network now in force."""
         if self._network is None:
             state = self.world.snapshot()
             if state.plan is not self._indexed_plan:
@@ -113,7 +113,7 @@ class OccasionScheduler:
             self._compute_backlog()
 
     def _compute_backlog(self) -> None:
-        """Batches do not depend on each other, but a track does on its past."""
+        """Compute the backlog. Batches do not depend on each other, but a track does on its past."""
         backlog, self._backlog = self._backlog, []
         tasks = [
             task
@@ -132,7 +132,7 @@ class OccasionScheduler:
         self._compute_backlog()
 
     def tracks_of(self, users: Ints) -> tuple[Tracks, Floats]:
-        """These users' latest points and their times, after a `flush`."""
+        """Return these users' latest points and their times, after a `flush`."""
         assert self._tracks
         for number in range(self._followed[users].min(initial=len(self._history)), len(self._history)):
             network, occasions = self._history[number]

@@ -1,4 +1,7 @@
-"""Where the controller believes the users to be, from their fixes, tracks and coarse reports alone."""
+"""The register says where the controller believes the users to be.
+
+It knows only their fixes, tracks and coarse reports.
+"""
 
 import math
 from collections.abc import Callable
@@ -12,24 +15,24 @@ from scenarios.terrain.ground import USUAL_HEIGHT_M
 from sim.positioning.tracking.tracker import Tracks
 
 _CONTRADICTION = 4.0
-"""Standard deviations by which evidence must differ before a belief is given up."""
+"""Evidence must differ by this many standard deviations before a belief is given up."""
 FRESH_S = 5.0
 """A fix that is older than the latest coarse report by more than this is not used."""
 
 
 class _Evidence(NamedTuple):
-    """The best that is known of each user now. Positions, errors and velocities have shape (3, users)."""
+    """This is the best that is known of each user now. Positions, errors and velocities have shape (3, users)."""
 
     position_m: Floats
     error_m: Floats
     time_s: Floats
     is_fix: Bools
     velocity_mps: Floats
-    """NaN without a track."""
+    """The velocity is NaN without a track."""
 
 
 def _latest(flags: Bools) -> tuple[Ints, Ints]:
-    """The last row that is set, in each column that has one."""
+    """Return the last row that is set, in each column that has one."""
     columns = np.flatnonzero(flags.any(axis=0))
     return len(flags) - 1 - flags[::-1, columns].argmax(axis=0), columns
 
@@ -81,9 +84,9 @@ class LocationRegister:
         )
 
     def _contradicts(self, seen: _Evidence) -> Bools:
-        """On each axis; or tells of someone new."""
+        """Return on which axes the evidence contradicts the file, or tells of someone new."""
         is_new = np.isnan(self._on_file_m) & np.isfinite(seen.position_m[0])
-        return np.asarray(is_new | (np.abs(seen.position_m - self._on_file_m) > _CONTRADICTION * seen.error_m + 1.0))
+        return is_new | (np.abs(seen.position_m - self._on_file_m) > _CONTRADICTION * seen.error_m + 1.0)
 
     def _prefer_tracks(self, seen: _Evidence, users: Ints, tracks: Tracks, time_s: Floats) -> None:
         level_m = tracks.error_m / math.sqrt(2)
@@ -117,5 +120,5 @@ class LocationRegister:
         self._filed_s[moved] = np.where(seen.is_fix, seen.time_s, -np.inf)[moved]
 
     def positions_m(self, ahead_s: float) -> Floats:
-        """The positions on file, carried forward by each user's velocity; NaN for those never heard of."""
+        """Return the positions on file, carried forward by each user's velocity; NaN for those never heard of."""
         return self._ground.lifted_m(self._on_file_m + self._velocity_mps * ahead_s)

@@ -1,4 +1,5 @@
-"""A run's sessions and messages. Between two changes of the world, the scheduler works through the faded links.
+"""This module runs the sessions and messages. Between two changes of the world, the scheduler works through the faded
+links.
 
 A link holds its rate for a *step*: an occasion's period, or a part of it that is no longer than a fade.
 """
@@ -22,11 +23,11 @@ from sim.traffic.logs import CellLog, MessageLog
 _LONGEST_STEP_S = 1.3
 _STEPS_AT_ONCE = 1024
 _STEPS_OF_A_GEOMETRY = 8
-"""Cells are chosen anew so often, for those who move."""
+"""Those who move choose their cells anew after this many steps."""
 
 
 class _Piece(NamedTuple):
-    """A step, or the part of it that lies between two changes."""
+    """A piece is a step, or the part of it that lies between two changes."""
 
     step: int
     start_s: float
@@ -34,7 +35,7 @@ class _Piece(NamedTuple):
 
 
 class Traffic:
-    """Arrays are over all of the scenario's users, and cells have the world's numbers."""
+    """This is a run's traffic. Arrays are over all of the scenario's users, and cells have the world's numbers."""
 
     def __init__(self, world: World) -> None:
         scenario, situation = world.truth.scenario, world.truth
@@ -52,14 +53,14 @@ class Traffic:
         )
         self.cell_log, self.message_log = CellLog(1 - self.cells.state.data_share), MessageLog(self.cells)
         self._time_shares, self._used_s = np.zeros((2, self._users))
-        """Of each user, in the last whole step; and their seconds so far in this one."""
+        """These are each user's share of the time in the last whole step, and their seconds so far in this one."""
         self._at_occasions: dict[int, Carried] = {}
 
     def _start_s(self, step: int) -> float:
         return round(self._first_s + step * self._step_s, 9)
 
     def advance(self, network: Network, until_s: float) -> None:
-        """Under this network, which has been in force since the last call."""
+        """Run until this time under a network that has been in force since the last call."""
         self.cells.set_present(network.state.present, self._now_s)
         while self._now_s < until_s:
             first = math.floor(round((self._now_s - self._first_s) / self._step_s, 9))
@@ -99,7 +100,7 @@ class Traffic:
             occasion = self._occasion_of(piece)
             session_bps = self.cells.run(sending_to, link_bps, piece.start_s, piece.end_s, probe=occasion is not None)
             if occasion is not None:
-                has_sessions = self.cells.state.places["session_bps"] > 0
+                has_sessions = self.cells.state.users["session_bps"] > 0
                 self._at_occasions[occasion] = Carried(cell, np.where(has_sessions, session_bps.round(3), link_bps))
             if links is not None:
                 users = network.association.users
@@ -116,7 +117,10 @@ class Traffic:
         self.cells.set_backhaul(uplink, is_limited)
 
     def _link_rates_bps(self, network: Network, links: SharedUplinks | None, gain: Floats) -> tuple[Floats, Floats]:
-        """A cell hears the others' users as much as they sent in the last step."""
+        """Return the link rates and the interference.
+
+        A cell hears others' users as much as they sent in the last step.
+        """
         link_bps, users = np.zeros(self._users), network.association.users
         if links is None:
             return link_bps, np.zeros(0)
@@ -149,5 +153,5 @@ class Traffic:
             self._time_shares, self._used_s = self._used_s / self._step_s, np.zeros(self._users)
 
     def at(self, occasions: Ints) -> Carried:
-        """Shape (occasions, users), of occasions that have been passed and not yet asked for."""
+        """Return what was carried, shape (occasions, users), in past occasions that were not yet asked for."""
         return Carried(*map(np.array, zip(*map(self._at_occasions.pop, occasions.tolist()), strict=True)))

@@ -1,4 +1,4 @@
-"""Positions from ranges with an unknown common offset, a batch at a time."""
+"""This estimator finds positions from ranges with an unknown common offset, a batch at a time."""
 
 import math
 from functools import partial
@@ -42,21 +42,56 @@ def solve_tdoa(
     two_way: bool = False,
     outlier_sigmas: float = OUTLIER_SIGMAS,
 ) -> Fixes:
-    """Solve fixes from `range_m`, shape (fixes, anchors), NaN where an anchor was not heard.
+    """Estimate positions from ranges that share an unknown offset, which is positioning by time differences (TDoA).
 
-    `anchor_m` broadcasts to (fixes, anchors, 3). Height limits and the horizontal prior choose between
-    roots but move none, unless `enforce_heights`; equal limits are a known height. With an Earth
-    radius, heights are measured from a sphere that touches z = 0 at the origin. With a scenario's `ground`, they are
-    measured from that, z is the elevation, and links that it blocks are corrected and trusted less.
+    It needs no starting guess. The two roots of the squared range equations are refined by weighted least squares, and
+    the likelier is chosen. The inputs are not checked.
 
-    With `assumed_height_error_m`, the assumed height is one more measurement. `least_squares` is for ranges so noisy
-    that there is often no exact root: fixes then lean a little towards the anchors' centroid, and those that would
-    fail take the height limits as a measurement.
+    Parameters
+    ----------
+    anchor_m : ndarray
+        East, north and up of each anchor, in metres. It broadcasts to (fixes, anchors, 3).
+    range_m : ndarray, shape (fixes, anchors)
+        The measured ranges in metres, with NaN where an anchor was not heard.
+    variance_m2 : array_like
+        The variance of each range, in m². It broadcasts to (fixes, anchors).
+    heights_m : (float, float)
+        The lowest and the highest that a target can be, in metres. The limits choose between roots but move none,
+        unless `enforce_heights`. Equal limits are a known height.
+    enforce_heights : bool
+        Whether to hold each fix within `heights_m`.
+    prior_m : ndarray, shape (fixes, 2), optional
+        A coarse horizontal position in metres, which also chooses between roots.
+    prior_error_m : float
+        The standard deviation of the prior's error, in metres.
+    robust : bool
+        Whether to use a Cauchy loss, which gives up on ranges that contradict the rest.
+    earth_radius_m : float
+        If finite, heights count from a sphere of this radius that touches z = 0 at the origin.
+    ground : Ground
+        A scenario's terrain. Heights then count from it, z is the elevation, and links that it blocks are corrected and
+        trusted less.
+    assumed_height_m : float
+        The height that a target is assumed to have, in metres.
+    assumed_height_error_m : float, optional
+        If given, the assumed height is one more measurement, with this standard deviation in metres.
+    least_squares : bool
+        Set it for ranges so noisy that there is often no exact root. Fixes then lean a little towards the anchors'
+        centroid, and those that would fail take the height limits as a measurement.
+    bounds_m : array_like, shape (4,) or (fixes, 4)
+        West, east, south and north of a box within which fixes stay, in metres.
+    best_fit_only : bool
+        Whether to give the best position however badly it fits, for its residuals. Its status and covariance then mean
+        nothing.
+    two_way : bool
+        Whether the ranges are two-way ranges, which have no offset.
+    outlier_sigmas : float
+        A robust fix halves the weight of a range that is this many standard deviations late.
 
-    Fixes stay within `bounds_m`: west, east, south and north, for all or for each. `best_fit_only` gives the best
-    position however badly it fits, for its residuals; its status and covariance then mean nothing.
-
-    `two_way` ranges have no offset. A `robust` fix halves the weight of a range that is `outlier_sigmas` late.
+    Returns
+    -------
+    Fixes
+        A position, a covariance and a status for each row of `range_m`.
     """
 
     def dense(given: ArrayLike, *shape: int) -> Floats:

@@ -1,4 +1,4 @@
-"""What an estimator is given, and how its answer is taken: ours, or a user's own."""
+"""This module says what an estimator is given, and checks the answer of a user's own."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,36 +15,63 @@ from sim.positioning.fixes import NO_ANSWER, NO_FIX, REASONS, Fixes
 
 @dataclass(frozen=True)
 class EstimatorInput:
-    """All that an estimator may know of some fixes. Each user's fixes come in order of time."""
+    """An estimator's input holds all that it may know of some fixes. Each user's fixes come in order of time.
+
+    Attributes
+    ----------
+    anchor_m : ndarray, shape (fixes, anchors, 3)
+        East, north and elevation at which the anchors say that they are, in metres.
+    range_m : ndarray, shape (fixes, anchors)
+        The ranges in metres, with NaN if not heard. Those of a fix share an unknown offset. The expected delay of any
+        multipath has been taken off.
+    variance_m2 : ndarray, shape (fixes, anchors)
+        The receiver's estimate of each range's variance, plus the network's figures for what it cannot see, in m². It
+        is NaN if not heard.
+    prior_m : ndarray, shape (fixes, 2)
+        A coarse horizontal position, in metres.
+    prior_error_m : float
+        The standard deviation of that position's error, in metres.
+    heights_m : (float, float)
+        The lowest and the highest that a user can be above the ground, in metres.
+    time_s : ndarray, shape (fixes,)
+        The time of each fix, in seconds from the start of the run.
+    user : ndarray, shape (fixes,)
+        The id of each fix's user.
+    anchor : ndarray, shape (fixes, anchors)
+        The anchors' ids.
+    ground : Ground
+        The map of the terrain.
+    assumed_height_m : float
+        The height above the ground that a user is assumed to have, in metres.
+    assumed_height_error_m : float or None
+        The standard deviation of that assumption, in metres. It is None if no height is assumed.
+    least_squares : bool
+        Whether the links are so noisy that there is often no exact root.
+    correlated_m2 : ndarray, shape (fixes, anchors, 3), or None
+        With tracking, the parts of each variance that last for a fade, for a drift, and while the user stays.
+    minutes_m2 : ndarray, shape (fixes, anchors), or None
+        How much of that third part lasts only for `radio.lasting_s`, in m².
+    """
 
     anchor_m: Floats
-    """Where the anchors say that they are, shape (fixes, anchors, 3)."""
     range_m: Floats
-    """Shape (fixes, anchors), NaN if not heard. They share an unknown offset. Any multipath's mean delay is off."""
     variance_m2: Floats
-    """The receiver's estimate plus the network's figures for what it cannot see; NaN if not heard."""
     prior_m: Floats
-    """A coarse position, shape (fixes, 2)."""
     prior_error_m: float
     heights_m: tuple[float, float]
     time_s: Floats
     user: NDArray[Any]
     anchor: NDArray[Any]
-    """Ids, shape (fixes, anchors)."""
     ground: Ground = PLANE
-    """The map. `heights_m` count from it, and every other third coordinate is an elevation."""
     assumed_height_m: float = USUAL_HEIGHT_M
     assumed_height_error_m: float | None = None
     least_squares: bool = False
-    """The links are such that there is often no exact root."""
     correlated_m2: Floats | None = None
-    """With tracking, shape (fixes, anchors, 3): the variance's parts that last for a fade, a drift, and a place."""
     minutes_m2: Floats | None = None
-    """Shape (fixes, anchors): as much of the last part lasts only for `radio.lasting_s`."""
 
 
 def estimate(given: EstimatorInput, own_estimator: Hook | None) -> Fixes:
-    """A fix for each row."""
+    """Return a fix for each row, from a user's own estimator if there is one."""
     if own_estimator is None:
         return solve_tdoa(
             given.anchor_m,

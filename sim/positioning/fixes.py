@@ -1,4 +1,4 @@
-"""What an estimator answers."""
+"""This module holds what an estimator answers."""
 
 from dataclasses import dataclass
 
@@ -22,31 +22,48 @@ REASONS = (
     "your estimator gave no position",
 )
 NO_ANSWER = len(REASONS) - 1
-_COLUMN = {name: place for place, name in enumerate(values.RESULT.names or ())}
+_COLUMN = {name: index for index, name in enumerate(values.RESULT.names or ())}
 ELLIPSE_95 = 5.991
-"""The 95 % point of χ² with two degrees of freedom."""
+"""This is the 95 % point of χ² with two degrees of freedom."""
 
 
 def inside_95_ellipse(east_m: Floats, north_m: Floats, xx: Floats, xy: Floats, yy: Floats) -> Bools:
-    """Whether errors lie in the ellipses of these covariances."""
-    return np.asarray(yy * east_m**2 - 2 * xy * east_m * north_m + xx * north_m**2 <= ELLIPSE_95 * (xx * yy - xy**2))
+    """Return whether horizontal errors lie in the 95 % ellipses of these covariances."""
+    return yy * east_m**2 - 2 * xy * east_m * north_m + xx * north_m**2 <= ELLIPSE_95 * (xx * yy - xy**2)
 
 
 @dataclass(frozen=True)
 class Fixes:
-    """Estimates, a row a fix. Without a fix, its numbers are NaN."""
+    """Fixes are estimates of position, one in each row. A row without a fix holds NaN.
+
+    Attributes
+    ----------
+    position_m : ndarray, shape (fixes, 3)
+        East, north and up, in metres. For an ambiguous fix it is the likelier root.
+    covariance_m2 : ndarray, shape (fixes, 3, 3)
+        The covariance that the estimator states, in m².
+    horizontal_error_m, vertical_error_m : ndarray, shape (fixes,)
+        The RMSE that follows from that covariance, in metres.
+    rival_m : ndarray, shape (fixes, 3)
+        The other root of an ambiguous fix, in metres.
+    status : ndarray of int, shape (fixes,)
+        It is 0 for ok, 1 for ambiguous and 2 for no fix.
+    reason : ndarray of int, shape (fixes,)
+        Why a fix is not ok, as an index in REASONS.
+    table : ndarray, shape (fixes, 13)
+        The numbers behind the attributes above, which `column` reads by name.
+    """
 
     table: Floats
     reason: Ints
-    """A place in REASONS."""
 
     @classmethod
     def blank(cls, count: int) -> "Fixes":
-        """Rows to be filled in."""
+        """Return `count` rows of NaN, which are yet to be filled in."""
         return cls(np.full((count, len(_COLUMN)), np.nan), np.zeros(count, np.int8))
 
     def take(self, rows: Ints) -> "Fixes":
-        """Some of the rows."""
+        """Return some of the rows."""
         return Fixes(self.table[rows], self.reason[rows])
 
     def put(self, rows: Ints, fixes: "Fixes") -> None:
@@ -55,40 +72,40 @@ class Fixes:
         self.reason[rows] = fixes.reason
 
     def column(self, name: str) -> Floats:
-        """A column of the table: x, y, z, a covariance such as xy, misfit, or rival_x and so on."""
+        """Return a column of the table: x, y, z, a covariance such as xy, misfit, or rival_x and so on."""
         return self.table[:, _COLUMN[name]]
 
     @property
     def position_m(self) -> Floats:
-        """Shape (fixes, 3); of an ambiguous fix, the likelier root."""
+        """Return the positions, shape (fixes, 3)."""
         return self.table[:, _COLUMN["x"] : _COLUMN["z"] + 1]
 
     @property
     def covariance_m2(self) -> Floats:
-        """The stated covariance of each fix, shape (fixes, 3, 3)."""
+        """Return the stated covariance of each fix, shape (fixes, 3, 3)."""
         return self.table[:, [[_COLUMN[min(row, column) + max(row, column)] for column in "xyz"] for row in "xyz"]]
 
     @property
     def horizontal_error_m(self) -> Floats:
-        """The estimator's own idea of its horizontal RMSE."""
-        return np.asarray(np.sqrt(self.column("xx") + self.column("yy")))
+        """Return the horizontal RMSE that the estimator states."""
+        return np.sqrt(self.column("xx") + self.column("yy"))
 
     @property
     def vertical_error_m(self) -> Floats:
-        """The estimator's own idea of its vertical RMSE."""
+        """Return the vertical RMSE that the estimator states."""
         return np.sqrt(self.column("zz"))
 
     @property
     def misfit(self) -> Floats:
-        """χ² of the best root, or its robust cost."""
+        """Return the χ² of the best root, or its robust cost."""
         return self.column("misfit")
 
     @property
     def rival_m(self) -> Floats:
-        """The other root of an ambiguous fix."""
+        """Return the other root of an ambiguous fix."""
         return self.table[:, _COLUMN["rival_x"] :]
 
     @property
     def status(self) -> Ints:
-        """A place in STATUSES."""
+        """Return each fix's index in STATUSES."""
         return (self.reason > values.OK).astype(np.int8) + (self.reason > values.NO_HEIGHT)

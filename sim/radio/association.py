@@ -1,4 +1,4 @@
-"""Who measures which anchors and talks to which cell, for as long as the world stays as it is."""
+"""This module decides who measures which anchors and talks to which cell, for as long as the world stays as it is."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -17,12 +17,12 @@ from sim.signal.colouring import assign_colours
 from sim.signal.pattern import Pattern, pattern_of
 from sim.state.snapshot import Snapshot
 
-_SAME_PLACE_M = 10.0
+_AS_PLANNED_M = 10.0
 _IDS = 4096
 
 
 class Promise(NamedTuple):
-    """A plan's horizontal and vertical RMSE, shape (2, ...); NaN where it predicts none."""
+    """This holds a plan's horizontal and vertical RMSE, shape (2, ...), with NaN where it predicts none."""
 
     expected_m: Floats
     promised_m: Floats
@@ -30,24 +30,24 @@ class Promise(NamedTuple):
 
 @dataclass(frozen=True)
 class PlannedAssociation:
-    """A plan as arrays over all the scenario's users. Its anchors are stations, then posts; −1 is none."""
+    """This is a plan as arrays over all the scenario's users. Its anchors are stations, then posts; −1 is none."""
 
     included: Bools
     server: Ints
     anchors: Ints
-    """Shape (slots, users)."""
+    """Each user's anchors have shape (slots, users)."""
     unserved: Bools
-    """Shape (2, users): rate, then accuracy."""
+    """The plan leaves these without their rate, and then without their accuracy. The shape is (2, users)."""
     one_uav: bool
-    place_m: Floats
-    """Where each user was planned for, shape (2, users)."""
+    planned_m: Floats
+    """Each user was planned for at this position, shape (2, users)."""
     promise: Promise
     channel: Ints
-    """Of each of its anchors."""
+    """This is the channel of each of the plan's anchors."""
 
     @classmethod
     def of(cls, plan: Plan, situation: Situation) -> "PlannedAssociation":
-        """The servers and anchors that a plan names, as numbers in the order of the situation."""
+        """Return the servers and anchors that a plan names, as numbers in the order of the situation."""
         user_of = {name: number for number, name in enumerate(situation.user_ids)}
         names = [*situation.station_ids, *(uav.id for uav in plan.uavs)]
         anchor_of: dict[str | None, int] = {None: -1} | {name: number for number, name in enumerate(names)}
@@ -55,11 +55,11 @@ class PlannedAssociation:
         included = np.zeros(len(user_of), bool)
         server = np.full(len(user_of), -1)
         anchors = np.full((max(slots, 1), len(user_of)), -1)
-        place_m, expected_m, promised_m = np.full((3, 2, len(user_of)), np.nan)
+        planned_m, expected_m, promised_m = np.full((3, 2, len(user_of)), np.nan)
         for user in plan.users:
             number = user_of[user.id]
             if user.promised_horizontal_rmse_m is not None and not user.caveat:
-                place_m[:, number] = user.x_m, user.y_m
+                planned_m[:, number] = user.x_m, user.y_m
                 expected_m[:, number] = user.horizontal_rmse_m, user.vertical_rmse_m
                 promised_m[:, number] = user.promised_horizontal_rmse_m, user.promised_vertical_rmse_m
             included[number] = True
@@ -71,91 +71,88 @@ class PlannedAssociation:
         channel_of = {cell.id: cell.channel - 1 for cell in plan.cells}
         channel = np.array([channel_of.get(name, 0) for name in names], int)
         promise = Promise(expected_m, promised_m)
-        return cls(included, server, anchors, unserved, plan.anchors == "one-uav", place_m, promise, channel)
+        return cls(included, server, anchors, unserved, plan.anchors == "one-uav", planned_m, promise, channel)
 
     def promise_at(self, users: Ints, user_m: Floats) -> Promise:
-        """Shape (2, occasions, users). It holds only where the user was planned for."""
-        is_there = np.hypot(*(user_m[:2] - self.place_m[:, None, users])) <= _SAME_PLACE_M
+        """Return the promise, shape (2, occasions, users). It holds only where the user was planned for."""
+        is_there = np.hypot(*(user_m[:2] - self.planned_m[:, None, users])) <= _AS_PLANNED_M
         return Promise(*(np.where(is_there, rmse_m[:, None, users], np.nan) for rmse_m in self.promise))
 
 
 @dataclass(frozen=True)
 class Association:
-    """Arrays over the users who are present. Anchors are places in `live`; −1 is none."""
+    """An association holds arrays over the users who are present. Anchors are indices in `live`, and −1 is none."""
 
     users: Ints
     live: Ints
-    """The world's numbers of the anchors that are sending."""
+    """These are the world's numbers of the anchors that are sending."""
     stations: int
-    """How many of `live` are stations."""
+    """This many of `live` are stations."""
     has_path: Bools
-    """For each of `live`."""
+    """This says whether each live anchor has a path to the outside."""
     serving_stations: Ints
-    """The places of those that carry data."""
+    """These are the indices of the stations that carry data."""
     anchors: Ints
-    """Shape (slots, users)."""
+    """Each user measures these anchors, shape (slots, users)."""
     needed_bps: Floats
     """Without a requirement, any rate will do."""
     server: Ints
     station: Ints
-    """The best station, whether or not it is the server."""
+    """This is the best station, whether or not it is the server."""
     settled: Bools
-    """Shape (2, users): the planned server, and then all the planned anchors, are on station."""
+    """This says whether the planned server, and then all the planned anchors, are on station.
+
+    The shape is (2, users).
+    """
     rate_cause: Ints
     fix_cause: Ints
-    """What the deployment lacks for this user, if anything."""
+    """These two say what the deployment lacks for this user, if anything."""
     planned_server: Ints
-    """−1 where it is not there."""
+    """This is the server that the plan names, or −1 where it is not there."""
     channel: Ints
-    """For each of `live`."""
+    """This is the channel of each live anchor."""
 
     def why_full(self, cell: Ints) -> Ints:
-        """For shared cells of shape (occasions, users): the failure that sent others' users to each, or else LOAD."""
+        """Return the failure that sent others' users to each shared cell, or else LOAD.
+
+        The shape is (occasions, users).
+        """
         has_no_path = ~np.append(self.has_path, True)[self.planned_server]
         has_failed = np.isin(self.rate_cause, FAILURES)
         displaced_by = np.select([has_failed, has_no_path], [self.rate_cause, Cause.BACKHAUL], Cause.LOAD)
         occasion = np.arange(len(cell))[:, None]
         of_cell = np.full((len(cell), cell.max(initial=0) + 2), Cause.LOAD)  # The last stands for no cell.
         np.maximum.at(of_cell, (occasion, cell), displaced_by)
-        return np.asarray(of_cell[occasion, cell])
+        return of_cell[occasion, cell]
 
     def take(self, part: slice | Ints) -> "Association":
-        """Some of the users."""
-        per_user = (
-            "users",
-            "anchors",
-            "needed_bps",
-            "server",
-            "station",
-            "settled",
-            "rate_cause",
-            "fix_cause",
-            "planned_server",
-        )
-        return replace(self, **{name: getattr(self, name)[..., part] for name in per_user})
+        """Return the association of some of the users."""
+        per_anchor = ("live", "stations", "has_path", "serving_stations", "channel")
+        per_user = {name: values[..., part] for name, values in vars(self).items() if name not in per_anchor}
+        return replace(self, **per_user)
 
 
 def lasting_m2(situation: Situation, association: Association) -> Floats:
-    """What is declared of each measured anchor's position error and clock offset, shape (slots, users)."""
+    """Return the declared variance from each measured anchor's position and clock offset, shape (slots, users)."""
     of_live = np.zeros(len(association.live))
     of_live[: association.stations] = situation.station_lasting_m2[association.live[: association.stations]]
     return of_live[association.anchors]
 
 
 def _stand_ins(state: Snapshot, live: Ints) -> tuple[Ints, Ints]:
-    """For each of the plan's anchors, and last for "none": its place among the live ones, and what it lacks."""
-    place_of = {anchor: place for place, anchor in enumerate(live.tolist())}
+    """Return for each of the plan's anchors, and last for "none", its index among the live ones and what it lacks."""
+    index_of = {anchor: index for index, anchor in enumerate(live.tolist())}
     stations = len(state.station_up)
-    places = [place_of.get(station, -1) for station in range(stations)]
+    indices = [index_of.get(station, -1) for station in range(stations)]
     lacks = [Cause.NONE if up else Cause.STATION_DOWN for up in state.station_up]
     for post in state.fleet.posts:
-        places.append(-1 if post.uav is None else place_of[stations + post.uav])
+        indices.append(-1 if post.uav is None else index_of[stations + post.uav])
         lacks.append(Cause[post.lack.upper()] if post.lack else Cause.NONE)
-    return np.array([*places, -1]), np.array([*lacks, Cause.NONE])
+    return np.array([*indices, -1]), np.array([*lacks, Cause.NONE])
 
 
 def _beside_one_uav(situation: Situation, uav_m: Floats, planned_uav: Ints) -> Ints:
-    """The stations and one UAV: the planned one, or where that is negative the best at hand."""
+    """Return the stations and one UAV: the planned one, or where that is negative the best at hand."""
     choice = planned_uav.copy()
     if (choice < 0).any():
         choice[choice < 0] = best_uavs(situation.with_users(choice < 0), uav_m, most=1)[0]
@@ -163,23 +160,23 @@ def _beside_one_uav(situation: Situation, uav_m: Floats, planned_uav: Ints) -> I
 
 
 def strongest_cells(gains: Floats) -> Ints:
-    """From gains of shape (..., cells, users); −1 where no cell has any."""
+    """Return the strongest cell from gains of shape (..., cells, users), or −1 where no cell has any."""
     no_cell = np.zeros((*gains.shape[:-2], 1, gains.shape[-1]))
-    return np.asarray(np.concatenate([no_cell, gains], axis=-2).argmax(axis=-2) - 1)
+    return np.concatenate([no_cell, gains], axis=-2).argmax(axis=-2) - 1
 
 
 def chosen_cells(radio: Radio, gains: Floats, has_path: Bools, needed_bps: Floats) -> Ints:
-    """From gains of shape (..., cells, users): the strongest cell with a path, or −1 if none has any gain.
+    """Return the strongest cell with a path, or −1 if none has any gain. The gains have shape (..., cells, users).
 
     A user stays with a stronger one that has none if only that would give their rate, and is then cut off.
     """
     strongest = strongest_cells(gains)
     if has_path.all():
-        return np.asarray(strongest)
+        return strongest
     usable = gains * has_path[:, None]
     best_bps, usable_bps = (uplink_rate_bps(radio, values.max(axis=-2)) for values in (gains, usable))
     stays = (usable_bps < needed_bps) & ((best_bps >= needed_bps) | (usable_bps == 0))
-    return np.asarray(np.where(stays, strongest, usable.argmax(axis=-2)))
+    return np.where(stays, strongest, usable.argmax(axis=-2))
 
 
 def associate(state: Snapshot, planned: PlannedAssociation, time_s: float) -> Association:
@@ -244,12 +241,12 @@ def associate(state: Snapshot, planned: PlannedAssociation, time_s: float) -> As
 
 
 def assign_patterns(state: Snapshot, association: Association, time_s: float) -> list[Pattern]:
-    """A pattern for each live anchor: shifts in turn, or with interference by colouring."""
+    """Return a pattern for each live anchor: shifts in turn, or with interference by colouring."""
     scenario = state.situation.scenario
     live, stations = association.live, association.stations
     radio, layout, comb = scenario.radio, scenario.signal, scenario.signal.comb
     ids = live.tolist()
-    fixed = {place: given for place in range(stations) if (given := scenario.stations[ids[place]].nprs_id) is not None}
+    fixed = {index: given for index in range(stations) if (given := scenario.stations[ids[index]].nprs_id) is not None}
     colours = [number % comb for number in ids]
     slots = 1
     if scenario.positioning.interference and ids:
@@ -262,9 +259,9 @@ def assign_patterns(state: Snapshot, association: Association, time_s: float) ->
             radio.station_power_w * is_anchor * model.ground(user_m, anchor_m[:, :stations], indoor).gain,
             radio.uav_power_w * model.air(user_m, anchor_m[:, stations:], indoor).gain,
         ]
-        shifts = {place: nprs_id % comb for place, nprs_id in fixed.items()}
+        shifts = {index: nprs_id % comb for index, nprs_id in fixed.items()}
         colours, slots = assign_colours(layout, np.concatenate(power_w) / noise_w(radio), shifts)
     return [
-        pattern_of(layout, fixed.get(place, number % (_IDS // comb) * comb + colour % comb), colour // comb, slots)
-        for place, (number, colour) in enumerate(zip(ids, colours, strict=True))
+        pattern_of(layout, fixed.get(index, number % (_IDS // comb) * comb + colour % comb), colour // comb, slots)
+        for index, (number, colour) in enumerate(zip(ids, colours, strict=True))
     ]

@@ -1,4 +1,4 @@
-"""A few occasions, computed: measurements, fixes, rates, and why anyone went without."""
+"""A batch holds a few computed occasions: measurements, fixes, rates, and why anyone went without."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -22,7 +22,7 @@ from sim.radio.causes import LACKS, Cause
 from sim.radio.measuring import Toas
 from sim.radio.predictions import Predictions
 from sim.radio.scene import Scene
-from sim.radio.uplink import Uplinks
+from sim.radio.uplink import UplinkSamples
 
 GOOD_FIX_RMSES = 3.0
 """A good fix lies within this many times the RMSE that was asked for, or for an opt-D its own √CRLB."""
@@ -32,11 +32,11 @@ GOOD_FIX_OPT_D = 0.5
 
 @dataclass(frozen=True)
 class Batch:
-    """Everything about some users in some occasions. Flat arrays run over users fastest."""
+    """A batch holds everything about some users in some occasions. Flat arrays run over users fastest."""
 
     scene: Scene
     anchor_ids: list[str]
-    """Of the live anchors."""
+    """These are the ids of the live anchors."""
     needs: Floats
     has_moved: Bools
     promise: Promise
@@ -45,46 +45,46 @@ class Batch:
     fixes: Fixes
     tracks: Tracks | None
     predictions: Predictions
-    links: Uplinks
-    """To each user's cell, as if they had it to themselves."""
+    links: UplinkSamples
+    """These are the links to each user's cell, as if they had it to themselves."""
     session_bps: Floats | None
     """In shared cells, this is what a session gets, or would get if it began now."""
     why_full: Ints
-    """The cause, should a user's shared cell run out of time."""
-    station_links: Uplinks
+    """This is the cause, should a user's shared cell run out of time."""
+    station_links: UplinkSamples
     cut_off: Bools
-    """The user's cell has no path."""
+    """This is true where the user's cell has no path to the outside."""
     fix_is_stuck: Bools
-    """So the user's position does not get out, where it has to."""
+    """This is true where the user's position has to get out, and cannot."""
     reachable: Bools
-    """The user's reports reach the controller."""
+    """This is true where the user's reports reach the controller."""
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Occasions and users."""
+        """Return the number of occasions and of users."""
         return len(self.scene.occasions), len(self.scene.association.users)
 
     @cached_property
-    def uplinks(self) -> Uplinks:
+    def uplinks(self) -> UplinkSamples:
         """Return each user's link, with the rate that their share of the cell gives."""
         return self.links if self.session_bps is None else replace(self.links, rate_bps=self.session_bps)
 
     @property
     def error_m(self) -> Floats:
-        """Estimate minus truth, shape (3, occasions, users); NaN without a fix."""
+        """Return the estimate less the truth, shape (3, occasions, users), with NaN where there is no fix."""
         return self.fixes.position_m.T.reshape(3, *self.shape) - self.scene.user_m
 
     @property
     def settled(self) -> Bools:
-        """Shape (2, occasions, users): with a path, the planned server is on station; and all planned anchors.
+        """Return whether the planned server, and then all planned anchors, are on station and have a path.
 
-        A shared cell is not settled while it stands in for one that failed.
+        The shape is (2, occasions, users). A shared cell is not settled while it stands in for one that failed.
         """
         for_rate, for_fix = self.scene.association.settled
         return np.array([for_rate & ~self.cut_off & (self.why_full == Cause.LOAD), for_fix & ~self.fix_is_stuck])
 
     def _too_large(self, attained: Floats) -> Bools:
-        """Whether each fix's error is more than its user asked for."""
+        """Return whether each fix's error is more than its user asked for."""
         opt_d, *bounds_m = attained
         # An opt-D is a volume, so the fix's own √CRLB stands for it; widened, where far less was asked than that.
         scale = np.maximum((opt_d / self.needs[OPT_D]) ** (1 / 6) / 2, 1)
@@ -96,7 +96,7 @@ class Batch:
         return np.asarray(too_large)
 
     def fix_causes(self) -> Ints:
-        """Why each fix is not a good one, or NONE."""
+        """Return why each fix is not a good one, or NONE."""
         status = self.fixes.status.reshape(self.shape)
         needs = self.needs
         attained = accuracy_of(self.predictions.bound).reshape(3, *self.shape)
@@ -110,7 +110,7 @@ class Batch:
         return np.where(self.fix_is_stuck & ~np.isin(cause, LACKS), Cause.BACKHAUL, cause)
 
     def rate_causes(self) -> Ints:
-        """Why each user's rate falls short, or NONE. With no requirement, any server will do."""
+        """Return why each user's rate falls short, or NONE. With no requirement, any server will do."""
         lacking, needed_bps = self.scene.association.rate_cause, self.scene.association.needed_bps
         is_lacking = np.broadcast_to(lacking != Cause.NONE, self.shape)
         causes = (

@@ -1,4 +1,4 @@
-"""Why a user is without service."""
+"""These causes say why a user is without service."""
 
 from enum import IntEnum, auto
 
@@ -26,8 +26,8 @@ class Cause(IntEnum):
 
 CAUSE_NAMES = ("", *(cause.name.lower() for cause in list(Cause)[1:]))
 FAILURES = (Cause.BATTERY, Cause.UAV_LOST, Cause.STATION_DOWN)
-"""A cell of the plan has gone."""
+"""With these causes, a cell of the plan has gone."""
 DISRUPTIONS = (*FAILURES, Cause.USER_MOVED, Cause.USER_APPEARED)
-"""Something has happened since the plan was made."""
+"""With these causes, something has happened since the plan was made."""
 LACKS = (*DISRUPTIONS, Cause.DEPLOYING, Cause.UNSERVED, Cause.BACKHAUL)
-"""The deployment itself is lacking, and not just one draw of the channel or of the load."""
+"""With these causes, the deployment itself is lacking, and not just one draw of the channel or of the load."""

@@ -1,4 +1,4 @@
-"""The random world: fading, lines of sight, shadows, walls, NLoS delays, jitter, and errors of position and clock."""
+"""This module draws fading, lines of sight, shadowing, walls, NLoS delays, jitter, and errors of position and clock."""
 
 import math
 from dataclasses import replace
@@ -20,11 +20,11 @@ RECEIVER_CLOCK_S = 1e-6
 """A receiver's clock is off by up to this, anew in each occasion."""
 RSRP_ERROR_DB = 1.0
 _PRIOR_SPAN_M = 50.0
-"""Our choice: a coarse position comes from signal strengths, and so changes as their shadowing does."""
+"""This span is our choice: a coarse position comes from signal strengths, and so changes as their shadowing does."""
 
 
 class Channel:
-    """Draws by key and time. Results have shape (..., times, keys)."""
+    """A channel draws the random world by key and time. Results have shape (..., times, keys)."""
 
     def __init__(self, scenario: Scenario, model: LinkModel | None = None) -> None:
         self.radio, self.fleet, self.positioning = scenario.radio, scenario.fleet, scenario.positioning
@@ -37,19 +37,19 @@ class Channel:
         lasting = Process.drift(self.radio.lasting_s)
         self.station_clocks = Blend(self.errors, lasting, self.radio.lasting_clock_share)
         self.echoes = Blend(self.fading, lasting, self.radio.multipath_that_lasts)
-        """Of the positioning signal, at a user who stands."""
+        """The positioning signal's echoes follow this process at a user who stands."""
         self.tap_delays_s, self.tap_powers = propagation.delay_profile(self.radio)
         self._seed = scenario.seed
         self.wall_gain = self._wall_gains(scenario)
-        """What is left of each of the scenario's users' links."""
+        """Walls leave this share of the power on each of the scenario's users' links."""
         self.station_m = self._true_stations_m(scenario)
-        """Where the stations really stand."""
+        """This is where the stations really stand."""
 
     def _wall_gains(self, scenario: Scenario) -> Floats:
         keys = streams.entity_keys(scenario.seed, "wall", [user.id for user in scenario.users])
         depth_share = np.minimum(streams.uniform(keys, 0), streams.uniform(keys, 1))
         loss_db = self.model.walls.loss_db(indoor_codes(scenario.users), depth_share, streams.normal(keys, 2))
-        return np.asarray(10 ** (-loss_db / 10))
+        return 10 ** (-loss_db / 10)
 
     @staticmethod
     def _true_stations_m(scenario: Scenario) -> Floats:
@@ -59,41 +59,57 @@ class Channel:
         return scenario.ground.lifted_m(station_m)
 
     def steady_phase(self, links: Words, occasions: Ints) -> Complexes:
-        """The unknown carrier phase of links that do not fade."""
-        return np.asarray(
-            np.exp(1j * math.tau * streams.uniform(streams.for_purpose(links, "phase"), occasions[:, None]))
-        )
+        """Draw the unknown carrier phase of links that do not fade."""
+        return np.exp(1j * math.tau * streams.uniform(streams.for_purpose(links, "phase"), occasions[:, None]))
 
     def rayleigh_taps(self, links: Words, times_s: Floats, process: Process | None = None) -> Complexes:
-        """Rayleigh taps whose mean powers sum to one, shape (taps, times, links). They fade unless told otherwise."""
+        """Draw Rayleigh taps whose mean powers sum to one. They follow the fading process unless another is given.
+
+        Parameters
+        ----------
+        links : ndarray of uint64, shape (links,)
+            The key of each link's random stream.
+        times_s : ndarray, shape (times,)
+            The times at which the taps are read, in seconds.
+        process : GaussianProcess, optional
+            How the taps change in time.
+
+        Returns
+        -------
+        ndarray of complex, shape (taps, times, links)
+            The taps' amplitudes.
+        """
         keys = np.concatenate([streams.for_purpose(links, f"tap {tap}") for tap in range(len(self.tap_powers))])
         taps = (process or self.fading).complex_values(keys, times_s)
         taps = taps.reshape(len(times_s), len(self.tap_powers), len(links))
         return np.multiply(taps.swapaxes(0, 1), np.sqrt(self.tap_powers).astype(np.float32)[:, None, None], order="C")
 
     def with_lasting_echoes(self, taps: Complexes, links: Words, times_s: Floats, stands: Bools) -> Complexes:
-        """Taps of shape (taps, instants, times, links), a part of which lasts where a user stands."""
+        """Return taps of shape (taps, instants, times, links), with a part made to last where a user stands."""
         if not self.echoes.share:
             return taps
         share = np.float32(self.echoes.share) * stands
         lasting = self.rayleigh_taps(streams.for_purpose(links, "slow"), times_s, self.echoes.slow)
-        return np.asarray(taps * np.sqrt(1 - share) + (lasting * np.sqrt(share))[:, None])
+        return taps * np.sqrt(1 - share) + (lasting * np.sqrt(share))[:, None]
 
     def ground_gain(self, links: Words, times_s: Floats) -> Floats:
-        """Fading power at the centre of the carrier."""
+        """Draw the fading power of ground links at the centre of the carrier."""
         if not self.radio.fading:
             return np.ones((len(times_s), len(links)))
         response = self.rayleigh_taps(links, times_s).sum(axis=0)
         return np.asarray(response.real**2 + response.imag**2, float)
 
     def sight_level(self, links: Words, times_s: Floats) -> Floats:
-        """Uniform on (0, 1) and correlated in time: a link is in LoS while this is under its probability."""
-        return np.asarray(ndtr(self.sight.values(streams.for_purpose(links, "sight"), times_s)))
+        """Draw levels that are uniform on (0, 1) and correlated in time.
+
+        A link is in LoS while its level is under its probability.
+        """
+        return ndtr(self.sight.values(streams.for_purpose(links, "sight"), times_s))
 
     def local_ground(
         self, user_m: Floats, station_m: Floats, masts: Words, wall_gain: Floats | float = 1.0
     ) -> tuple[MeanLinks, LocalLinks]:
-        """Ground links of shape (occasions, ...): as the model has them, and as their places make them."""
+        """Return ground links of shape (occasions, ...), as the model has them and with their large-scale draws."""
         mean = self.model.ground(user_m, station_m)
         local = LocalLinks(mean.gain, np.ones((), bool), np.zeros(()))
         if self.model.macro_cell:
@@ -101,7 +117,10 @@ class Channel:
         return mean, local._replace(gain=local.gain * wall_gain)
 
     def air_at_the_place(self, user_m: Floats, uav_m: Floats, post_m: Floats, wall_gain: Floats | float) -> MeanLinks:
-        """Air links with their own shadowing and walls in the gain. A hovering UAV keeps the shadows of its post."""
+        """Return air links with their own shadowing and walls in the gain.
+
+        A hovering UAV keeps the shadows of its post.
+        """
         links = self.model.air(user_m, uav_m)
         path_gain = links.path_gain * wall_gain
         if self.radio.air_shadowing_db:
@@ -109,56 +128,57 @@ class Channel:
         return replace(links, path_gain=path_gain, los_shadowing_db=0.0, nlos_shadowing_db=0.0)
 
     def local_air(self, links: MeanLinks, sight_level: Floats) -> LocalLinks:
-        """Air links, in LoS or NLoS as the level decides."""
+        """Return air links, in LoS or NLoS as the level decides."""
         in_sight = sight_level < links.los_probability
         return LocalLinks(links.gain_at(1.0 * in_sight) if self.radio.fading else links.gain, in_sight, np.zeros(()))
 
     def with_direct_path(self, scatter: Complexes, has_direct_path: Bools) -> Complexes:
-        """Rayleigh taps, shape (taps, ...), made Rician where there is a direct path. It comes with the first."""
+        """Make Rayleigh taps, shape (taps, ...), Rician where there is a direct path. It comes with the first tap."""
         scattered_share = np.where(has_direct_path, air_fading(self.radio, True).scattered_share, 1).astype(np.float32)
         taps = scatter * np.sqrt(scattered_share)
         taps[0] += np.sqrt(1 - scattered_share)
         return np.asarray(taps)
 
     def air_fade(self, links: Words, times_s: Floats, has_direct_path: Bools) -> Floats | float:
-        """Fading power of air links at the centre of the carrier."""
+        """Draw the fading power of air links at the centre of the carrier."""
         if self.radio.rician_k_db is None:
             return 1.0
         response = self.with_direct_path(self.rayleigh_taps(links, times_s), has_direct_path).sum(axis=0)
         return np.asarray(response.real**2 + response.imag**2, float)
 
     def running_mean_error(self, links: Words, occasions: Ints) -> Floats:
-        """The factor by which a receiver's idea of a link's mean power, as its RSRP, is off."""
-        return np.asarray(
-            10 ** (RSRP_ERROR_DB / 10 * streams.normal(streams.for_purpose(links, "rsrp"), occasions[:, None]))
-        )
+        """Draw the factor by which a receiver's estimate of a link's mean power, its RSRP, is off."""
+        return 10 ** (RSRP_ERROR_DB / 10 * streams.normal(streams.for_purpose(links, "rsrp"), occasions[:, None]))
 
     def nlos_delay_s(self, links: Words, occasions: Ints) -> Floats:
-        """The paper's: one draw for each ground link and occasion. TR 38.901's late first path takes its place."""
+        """Draw the paper's NLoS delay for each ground link and occasion.
+
+        It is 0 where TR 38.901's late path applies.
+        """
         if self.model.macro_cell:
             return np.zeros(())
         draws = streams.normal(streams.for_purpose(links, "nlos"), occasions[:, None])
         return math.sqrt(self.radio.nlos_variance_s2) * draws
 
     def receiver_clock_s(self, users: Words, occasions: Ints) -> Floats:
-        """The offset that TDoA is there to remove."""
+        """Draw the offset of each receiver's clock, which TDoA is there to remove."""
         return RECEIVER_CLOCK_S * (2 * streams.uniform(streams.for_purpose(users, "clock"), occasions[:, None]) - 1)
 
     def prior_error_m(self, users: Words, user_m: Floats) -> Floats:
-        """Error of the coarse prior, shape (2, occasions, users). It belongs to a user and their place."""
+        """Draw the coarse prior's error, shape (2, occasions, users). It belongs to a user and their position."""
         draws = own_field(streams.for_purpose(users, "prior"), _PRIOR_SPAN_M, user_m)
-        return np.asarray(self.positioning.prior_error_m * math.sqrt(2) * np.array([draws.real, draws.imag], float))
+        return self.positioning.prior_error_m * math.sqrt(2) * np.array([draws.real, draws.imag], float)
 
     def hover_jitter_m(self, uavs: Words, times_s: Floats) -> Floats:
-        """How far each hovering UAV is from its post, shape (3, times, UAVs)."""
+        """Draw how far each hovering UAV is from its post, shape (3, times, UAVs)."""
         return _wander(self.jitter, self.fleet.hover_jitter_m, uavs, "jitter", times_s, axes=3)
 
     def position_error_m(self, uavs: Words, times_s: Floats) -> Floats:
-        """Reported minus true position, shape (3, times, UAVs)."""
+        """Draw each UAV's reported less its true position, shape (3, times, UAVs)."""
         return _wander(self.errors, self.fleet.position_error_m, uavs, "gnss", times_s, axes=3)
 
     def anchor_clock_s(self, anchors: Words, times_s: Floats, airborne: bool) -> Floats:
-        """How late each anchor sends."""
+        """Draw how late each anchor sends."""
         deviation_s = self.fleet.clock_error_s if airborne else self.radio.station_clock_error_s
         process = self.errors if airborne else self.station_clocks
         late_s: Floats = _wander(process, deviation_s, anchors, "clock", times_s, axes=1)[0]

@@ -1,4 +1,4 @@
-"""What belongs to a place: a ground link's line of sight, shadowing and late first path, and an air link's shadowing.
+"""This module draws large-scale effects: a ground link's LoS state, shadowing and late path, and air shadowing.
 
 Each is a random field, so it lasts while a user stays, and is shared by users who stand together.
 """
@@ -20,11 +20,11 @@ _WAVES = 64
 _UAV_SPAN_M = 18.0
 """AERPAW's residuals correlate 0.5, 0.2 and 0.1 over 10, 30 and 60 m of a UAV's path."""
 _OWN_WAVES = np.array([0.7, 1.9, 1.1, 1.5, 0.4]) * np.exp(1j * math.tau * np.arange(5) / 5)
-"""Of a user's own field: east plus i north, in radians for each span."""
+"""These are the wave vectors of a user's own field, as east plus i north, in radians for each span."""
 
 
 class LocalLinks(NamedTuple):
-    """Links as they are where their users stand, before any fade."""
+    """These are links as they are where their users stand, before any fade."""
 
     gain: Floats
     in_sight: Bools
@@ -33,7 +33,7 @@ class LocalLinks(NamedTuple):
 
 @lru_cache(maxsize=20_000)
 def _waves(mast: int, purpose: str, span_m: float) -> Floats:
-    """Each wave's radians a metre to the east and to the north, and its phase; shape (3, waves)."""
+    """Return each wave's radians a metre to the east and to the north, and its phase; shape (3, waves)."""
     key, number = np.array([mast], np.uint64), np.arange(_WAVES)
     stratum, heading, phase = (
         streams.uniform(streams.for_purpose(key, f"{purpose} {part}"), number) for part in range(3)
@@ -44,10 +44,26 @@ def _waves(mast: int, purpose: str, span_m: float) -> Floats:
     )
 
 
-def place_field(masts: Words, purpose: str, span_m: float, offset_m: Floats) -> Floats:
-    """Standard normal values with the correlation exp(−distance / span), at offsets of shape (2, links) from masts.
+def mast_field(masts: Words, purpose: str, span_m: float, offset_m: Floats) -> Floats:
+    """Draw a random field round each mast, with the correlation exp(−distance / span).
 
     It is a sum of plane waves, whose lengths are drawn from that correlation's spectrum.
+
+    Parameters
+    ----------
+    masts : ndarray of uint64, shape (links,)
+        The key of each link's mast.
+    purpose : str
+        Fields of different purposes are independent.
+    span_m : float
+        The distance over which the correlation falls to 1/e, in metres.
+    offset_m : ndarray, shape (2, links)
+        East and north of each user from the mast, in metres.
+
+    Returns
+    -------
+    ndarray, shape (links,)
+        Standard normal values.
     """
     if not len(masts):
         return np.zeros(0)
@@ -60,7 +76,7 @@ def place_field(masts: Words, purpose: str, span_m: float, offset_m: Floats) -> 
 
 @lru_cache(maxsize=8)
 def _air_waves(seed: int) -> Floats:
-    """Turns a metre along the user's two axes and the UAV's three, and the phase; shape (6, waves).
+    """Return each wave's turns a metre along the user's two axes and the UAV's three, and its phase, shape (6, waves).
 
     The spectrum of exp(−distance / span) is a Cauchy distribution: a normal vector over a normal number.
     """
@@ -71,9 +87,10 @@ def _air_waves(seed: int) -> Floats:
 
 
 def air_field(seed: int, user_m: Floats, uav_m: Floats) -> Floats:
-    """Standard normal values of links, whose ends broadcast to (3, occasions, ...). Links at rest are drawn once.
+    """Draw standard normal values for the shadowing of air links, whose ends broadcast to (3, occasions, ...).
 
-    They belong to both places and not to the UAV, so a relief finds the shadows that it left.
+    They belong to the two positions and not to the UAV, so a relief finds the same shadows. Links at rest are drawn
+    once.
     """
     ends_m = np.concatenate(np.broadcast_arrays(user_m, uav_m))[[0, 1, 3, 4, 5]]
     moved = _has_moved(ends_m)
@@ -84,14 +101,14 @@ def air_field(seed: int, user_m: Floats, uav_m: Floats) -> Floats:
 
 
 def _has_moved(ends_m: Floats) -> Bools:
-    """The first occasion's links, and those that differ from them."""
+    """Return the first occasion's links, and those that differ from them."""
     moved: Bools = (ends_m != ends_m[:, :1]).any(axis=0)
     moved[:1] = True
     return moved
 
 
 def own_field(users: Words, span_m: float, user_m: Floats) -> Complexes:
-    """Circular Gaussians of unit power that change smoothly as each user moves; shape (occasions, users).
+    """Draw circular Gaussians of unit power that change smoothly as each user moves; shape (occasions, users).
 
     Each user has a field of their own, so a few waves with Gaussian amplitudes do.
     """
@@ -102,8 +119,8 @@ def own_field(users: Words, span_m: float, user_m: Floats) -> Complexes:
 
 
 def _fields(cell: MacroCell, masts: Words, offset_m: Floats, los_probability: Floats) -> Floats:
-    """For links in a row: 1 in LoS, the shadowing's deviations, and the late path's."""
-    in_sight = ndtr(place_field(masts, "sight", cell.sight_span_m, offset_m)) < los_probability
+    """Draw three rows for a flat list of links: 1 in LoS, and standard normal values of shadowing and lateness."""
+    in_sight = ndtr(mast_field(masts, "sight", cell.sight_span_m, offset_m)) < los_probability
     values = np.zeros((3, len(masts)))
     values[0] = in_sight
     for row, chosen, purpose, span_m in (
@@ -111,12 +128,12 @@ def _fields(cell: MacroCell, masts: Words, offset_m: Floats, los_probability: Fl
         (1, ~in_sight, "shadow", cell.nlos_shadowing_span_m),
         (2, ~in_sight, "late", DELAY_SPAN_M),
     ):
-        values[row, chosen] = place_field(masts[chosen], purpose, span_m, offset_m[:, chosen])
+        values[row, chosen] = mast_field(masts[chosen], purpose, span_m, offset_m[:, chosen])
     return values
 
 
 def local_links(cell: MacroCell, mean: MeanLinks, masts: Words, offset_m: Floats) -> LocalLinks:
-    """The links have shape (occasions, ...), and `offset_m` is user minus mast. One at rest is drawn once."""
+    """Draw ground links of shape (occasions, ...), where `offset_m` is user less mast. One at rest is drawn once."""
     shape = mean.path_gain.shape
     masts, los_probability = np.broadcast_to(masts, shape), np.broadcast_to(mean.los_probability, shape)
     offset_m = np.broadcast_to(offset_m[:2], (2, *shape))

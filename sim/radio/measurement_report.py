@@ -1,4 +1,4 @@
-"""What an estimator is told of the ToAs: what the receiver saw, and the network's figures for what it cannot see."""
+"""An estimator is told what the receiver saw of the ToAs, and the network's figures for what it cannot see."""
 
 from typing import Any, NamedTuple
 
@@ -27,20 +27,23 @@ _DB_PER_NEPER = 8.686
 _RAISED_NOISE = 1.5
 """Under this, an estimate of the noise may be chance."""
 _STAYING_SHARE, _STAYING_SHARE_IF_WIDE = 0.001, 0.1
-"""Of a multipath error's variance. NB-IoT's mean is taken off, though not exactly; a first path's lateness is not."""
+"""These shares of a multipath error's variance stay.
+
+NB-IoT's mean is taken off, though not exactly; a first path's lateness is not.
+"""
 
 
 class Declared(NamedTuple):
-    """What the scenario says of a scene's links."""
+    """This is what the scenario says of a scene's links."""
 
     model: LinkModel
     indoor: Ints
     lasting_m2: Floats
-    """From each measured anchor's position error and clock offset, shape (slots, users)."""
+    """Each measured anchor's position error and clock offset give this variance, shape (slots, users)."""
 
 
 class _Expected(NamedTuple):
-    """What is added to each range by multipath and a late first path."""
+    """This is what multipath and a late first path are expected to add to each range."""
 
     mean_m: Floats
     multipath_m2: Floats
@@ -54,7 +57,7 @@ def _anchors_variance_s2(scenario: Scenario, is_station: Bools) -> Floats:
 def _chance_of_a_direct_path(
     scenario: Scenario, model: LinkModel, user_m: Floats, uav_m: Floats, running_snr: Floats, indoor: Ints
 ) -> Floats:
-    """From how far the mean power is under that of a line of sight from the coarse prior."""
+    """Return the chance of a direct path, from how far the mean power is under that of LoS from the coarse prior."""
     radio = scenario.radio
     offset_m = uav_m - user_m
     length_m = np.maximum(propagation.distance_m(offset_m), 1)
@@ -63,19 +66,19 @@ def _chance_of_a_direct_path(
     level_db = 10 * np.log10(running_snr * propagation.noise_w(radio) / (radio.uav_power_w * los_gain) + 1e-30)
     level_db += model.walls.mean_db[indoor]
     nlos_db, elevation_sine = 10 * np.log10(nlos_factor / los_factor), propagation.elevation_sine(offset_m, length_m)
-    place_db2 = model.air_shadowing_db(elevation_sine) ** 2 + model.walls.deviation_db[indoor] ** 2
-    spread_db2 = RSRP_ERROR_DB**2 + (_DB_PER_NEPER * scenario.positioning.prior_error_m / length_m) ** 2 + place_db2
+    shadowing_db2 = model.air_shadowing_db(elevation_sine) ** 2 + model.walls.deviation_db[indoor] ** 2
+    spread_db2 = RSRP_ERROR_DB**2 + (_DB_PER_NEPER * scenario.positioning.prior_error_m / length_m) ** 2 + shadowing_db2
     before = np.clip(propagation.los_probability(radio, elevation_sine), 0.01, 0.99)
     chance = expit(logit(before) - nlos_db * (level_db - nlos_db / 2) / spread_db2)
     if not model.terrain.is_flat:
-        chance *= expit(_USUALLY_BLOCKED_DB * (_BLOCKED_DB - level_db) / (place_db2 + 1e-9))
+        chance *= expit(_USUALLY_BLOCKED_DB * (_BLOCKED_DB - level_db) / (shadowing_db2 + 1e-9))
     return np.asarray(chance)
 
 
 def _by_the_fade(
     scenario: Scenario, declared: Declared, scene: Scene, toas: Toas, prior_m: Floats
 ) -> tuple[Floats, Floats]:
-    """The mean and the variance of a single peak's error, from the network's table. A faded link is far off."""
+    """Return the mean and the variance of a single peak's error, from the network's table. A faded link is far off."""
     errors = LinkErrors.of(scenario.signal)
     anchors, snr = scene.association.anchors, toas.running_snr
     fade = toas.estimated_snr / np.maximum(snr, 1e-300)
@@ -95,7 +98,7 @@ def _by_the_fade(
 
 
 def _expected_errors(scenario: Scenario, declared: Declared, scene: Scene, toas: Toas) -> _Expected:
-    """A wide signal's receiver judges its multipath itself, and is given no table."""
+    """Return the expected errors. A wide signal's receiver judges its multipath itself, and is given no table."""
     anchors, model = scene.association.anchors, declared.model
     prior_m = model.terrain.lifted_m(np.array([*toas.prior_m, np.full(toas.prior_m.shape[1:], USUAL_HEIGHT_M)]))
     mean_m, late_m2 = np.zeros((2, *toas.toa_s.shape))
@@ -112,7 +115,7 @@ def _expected_errors(scenario: Scenario, declared: Declared, scene: Scene, toas:
 
 
 def _quantised(layout: SignalLayout, toa_s: Floats, variance_s2: Floats) -> tuple[Floats, Floats]:
-    """RSTDs against the most precise anchor, in the steps in which they are reported, and their variances."""
+    """Return RSTDs against the most precise anchor, in the steps in which they are reported, and their variances."""
     reference = np.where(np.isnan(toa_s), np.inf, variance_s2).argmin(axis=1, keepdims=True)
     difference_s = toa_s - np.take_along_axis(toa_s, reference, axis=1)
     middle_s, width_s = rstd.reported(layout, np.nan_to_num(difference_s))
@@ -124,19 +127,17 @@ def _quantised(layout: SignalLayout, toa_s: Floats, variance_s2: Floats) -> tupl
 def _lasting_errors_m2(
     scenario: Scenario, expected: _Expected, is_station: Bools, lasting_m2: Floats, occasions: int
 ) -> tuple[Floats, Floats]:
-    """The fields `correlated_m2` and `minutes_m2`. Nobody tells the tracker who stands, so anyone may."""
+    """Return the fields `correlated_m2` and `minutes_m2`. Nobody tells the tracker who stands, so anyone may."""
     radio, (slots, users) = scenario.radio, is_station.shape
     staying_m2 = (_STAYING_SHARE_IF_WIDE if scenario.signal.is_wide else _STAYING_SHARE) * expected.multipath_m2
     fading_m2 = expected.multipath_m2 - staying_m2
     # A range's error is of second order in the echoes.
     echoes_m2 = radio.multipath_that_lasts**2 * fading_m2
     anchors_m2 = SPEED_OF_LIGHT_MPS**2 * _anchors_variance_s2(scenario, is_station)
-    clocks_m2 = radio.lasting_clock_share * is_station * anchors_m2
-    at_the_place_m2 = expected.late_m2 + staying_m2 + lasting_m2 + echoes_m2 + clocks_m2
+    clocks_m2 = np.where(is_station, radio.lasting_clock_share * anchors_m2, 0.0)
+    static_m2 = expected.late_m2 + staying_m2 + lasting_m2 + echoes_m2 + clocks_m2
     parts_m2 = np.empty((occasions, users, slots, 4))
-    for part, part_m2 in enumerate(
-        (fading_m2 - echoes_m2, anchors_m2 - clocks_m2, at_the_place_m2, echoes_m2 + clocks_m2)
-    ):
+    for part, part_m2 in enumerate((fading_m2 - echoes_m2, anchors_m2 - clocks_m2, static_m2, echoes_m2 + clocks_m2)):
         parts_m2[..., part] = part_m2.swapaxes(-1, -2)
     by_fix_m2 = parts_m2.reshape(occasions * users, slots, 4)
     return by_fix_m2[..., :3], by_fix_m2[..., 3]
@@ -145,13 +146,13 @@ def _lasting_errors_m2(
 def estimator_input(
     scenario: Scenario, declared: Declared, scene: Scene, toas: Toas, user_ids: NDArray[Any], anchor_ids: NDArray[Any]
 ) -> EstimatorInput:
-    """What a user's device knows. The ids are those of the scene's users and live anchors."""
+    """Return what a user's device knows. The ids are those of the scene's users and live anchors."""
     anchors = scene.association.anchors
     occasions, slots, users = toas.toa_s.shape
     toa_s: Floats = np.where(toas.heard, toas.toa_s, np.nan)
     is_station = anchors < scene.association.stations
     anchors_s2 = _anchors_variance_s2(scenario, is_station)
-    nlos_s2 = scenario.radio.nlos_variance_s2 * (scenario.radio.ground_model == "paper") * is_station
+    nlos_s2 = np.where(is_station & (scenario.radio.ground_model == "paper"), scenario.radio.nlos_variance_s2, 0.0)
     variance_s2: Floats = toas.variance_s2 + (nlos_s2 + anchors_s2 + declared.lasting_m2 / SPEED_OF_LIGHT_MPS**2)
     if scenario.positioning.quantise_rstd and toa_s.size:
         toa_s, variance_s2 = _quantised(scenario.signal, toa_s, variance_s2)

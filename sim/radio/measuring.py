@@ -1,7 +1,7 @@
-"""From the truth, through the channel and the receiver, to ToAs."""
+"""This module takes the truth through the channel and the receiver, to times of arrival (ToAs)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,76 +26,70 @@ _MANY_LINKS = 1000
 
 
 def receiver_for(patterns: Sequence[Pattern]) -> Receiver:
-    """The receiver of these patterns' technology."""
+    """Return the receiver of these patterns' technology."""
     return FirstPathReceiver(patterns) if patterns[0].layout.is_wide else PeakReceiver(patterns)
 
 
 class LinkStates(NamedTuple):
-    """What holds for links beneath their fades."""
+    """This is what holds for links beneath their fades."""
 
     mean_snr: Floats
     in_sight: Bools
     late_s: Floats
-    """TR 38.901's late first path."""
+    """TR 38.901's first path is this late."""
 
     @classmethod
     def blank(cls, shape: tuple[int, ...]) -> "LinkStates":
-        """To be filled in."""
+        """Return states of zeros, which are yet to be filled in."""
         return cls(np.zeros(shape), np.zeros(shape, bool), np.zeros(shape))
 
 
 @dataclass(frozen=True)
 class Toas:
-    """Measurements, shape (occasions, slots, users)."""
+    """These measurements have shape (occasions, slots, users)."""
 
     toa_s: Floats
     variance_s2: Floats
-    """The receiver's own estimate, of the noise alone."""
+    """This is the receiver's own estimate of the variance, from the noise alone."""
     multipath_s2: Floats
-    """What a wide signal's receiver adds to that for the other paths."""
+    """A wide signal's receiver adds this variance for the other paths."""
     estimated_snr: Floats
     estimated_noise: Floats
-    """With the interference, over the noise alone."""
+    """This is the power of noise and interference, over the noise alone."""
     running_snr: Floats
-    """The receiver's idea of the link's mean, where accuracies are predicted."""
+    """This is the receiver's estimate of the link's mean SNR, where accuracies are predicted."""
     heard: Bools
     prior_m: Floats
-    """The coarse prior, shape (2, occasions, users)."""
+    """This is the coarse prior, shape (2, occasions, users)."""
     # The rest is truth, kept for the validation. The estimator never sees it.
     error_s: Floats
     snr: Floats
     states: LinkStates
     undisturbed: Bools
-    """No collision, leakage or frequency offset acts on this link."""
+    """This is true where no collision, leakage or frequency offset acts on this link."""
     ideal: Bools
-    """Nor any multipath, so that ψ/SNR and the NLoS term are all."""
+    """This is true where no multipath acts either, so that ψ/SNR and the NLoS term are all the error."""
 
     @classmethod
     def of_nothing(cls, shape: tuple[int, ...], prior_m: Floats) -> "Toas":
-        """Where no anchor sends."""
-        numbers = (
-            "toa_s",
-            "variance_s2",
-            "multipath_s2",
-            "estimated_snr",
-            "estimated_noise",
-            "running_snr",
-            "error_s",
-            "snr",
-        )
-        blank: dict[str, Any] = dict.fromkeys(numbers, np.zeros(shape))
+        """Return the measurements of occasions in which no anchor sends."""
+        blank: dict[str, Any] = {field.name: np.zeros(shape) for field in fields(cls)}
         blank |= dict.fromkeys(("heard", "undisturbed", "ideal"), np.zeros(shape, bool))
-        return cls(prior_m=prior_m, states=LinkStates.blank(shape), **blank)
+        blank.update(prior_m=prior_m, states=LinkStates.blank(shape))
+        return cls(**blank)
 
 
 def channel_instants(scenario: Scenario) -> int:
-    """How often in an occasion the channel is read."""
+    """Return how often in an occasion the channel is read."""
     positioning = scenario.positioning
     return positioning.subframes if positioning.fidelity == "samples" else scenario.signal.block_count
 
 
 def subcarriers_computed(scenario: Scenario) -> int:
-    """For how many subcarriers each link of a batch takes memory. In the delay domain it takes what NB-IoT does."""
+    """Return for how many subcarriers each link of a batch takes memory.
+
+    In the delay domain it takes what NB-IoT does.
+    """
     layout = scenario.signal
     is_quick = (
         scenario.positioning.fidelity != "samples" and layout.is_wide and first_path_search(layout).has_sinc_pulses
@@ -104,7 +98,7 @@ def subcarriers_computed(scenario: Scenario) -> int:
 
 
 def _links(scenario: Scenario, scene: Scene, patterns: Sequence[Pattern]) -> tuple[Ints, Ints]:
-    """The anchor and user of every link: the measured ones slot by slot, then those that only interfere."""
+    """Return the anchor and user of every link: the measured ones slot by slot, then those that only interfere."""
     anchors = scene.association.anchors
     anchor = anchors.ravel()
     user = np.tile(np.arange(anchors.shape[1]), len(anchors))
@@ -121,7 +115,7 @@ def _links(scenario: Scenario, scene: Scene, patterns: Sequence[Pattern]) -> tup
 
 
 def _scatter(channel: Channel, scene: Scene, keys: Words, user: Ints, instants: int) -> Complexes:
-    """Rayleigh taps through each occasion, shape (taps, instants, occasions, links)."""
+    """Draw rayleigh taps through each occasion, shape (taps, instants, occasions, links)."""
     length_s = channel.signal.occasion_s
     instants_s = scene.times_s + (np.arange(instants)[:, None] + 0.5) * length_s / instants
     taps = channel.rayleigh_taps(keys, instants_s.ravel())
@@ -130,24 +124,24 @@ def _scatter(channel: Channel, scene: Scene, keys: Words, user: Ints, instants: 
 
 
 def _ground_taps(channel: Channel, scene: Scene, keys: Words, user: Ints, snr: Floats, instants: int) -> Complexes:
-    """Amplitudes over the noise, which broadcast to (taps, instants, occasions, links)."""
+    """Draw ground links' amplitudes over the noise, which broadcast to (taps, instants, occasions, links)."""
     if not channel.radio.fading:
         return channel.steady_phase(keys, scene.occasions) * np.sqrt(snr)
-    return np.asarray(_scatter(channel, scene, keys, user, instants) * np.sqrt(snr, dtype=np.float32))
+    return _scatter(channel, scene, keys, user, instants) * np.sqrt(snr, dtype=np.float32)
 
 
 def _air_taps(
     channel: Channel, scene: Scene, keys: Words, user: Ints, snr: Floats, has_direct_path: Bools, instants: int
 ) -> Complexes:
-    """The same; without a K there is only the first."""
+    """Draw air links' amplitudes in the same shape. Without a Rician K there is only the first tap."""
     if channel.radio.rician_k_db is None:
         return np.asarray(channel.steady_phase(keys, scene.occasions) * np.sqrt(snr))[None, None]
     taps = channel.with_direct_path(_scatter(channel, scene, keys, user, instants), has_direct_path)
-    return np.asarray(taps * np.sqrt(snr, dtype=np.float32))
+    return taps * np.sqrt(snr, dtype=np.float32)
 
 
 def _put_links(taps: Complexes, links: Ints, values: Complexes) -> None:
-    """`taps[..., links] = values`, a row at a time: numpy would go link by link, and miss the cache at every step."""
+    """Set `taps[..., links] = values` a row at a time, as numpy would go link by link and miss the cache."""
     values = np.broadcast_to(values, (*taps.shape[:-1], len(links)))
     if links.size < _MANY_LINKS:
         taps[..., links] = values
@@ -157,7 +151,7 @@ def _put_links(taps: Complexes, links: Ints, values: Complexes) -> None:
 
 
 def _expected_s(scenario: Scenario, reported_m: Floats, prior_m: Floats) -> Floats:
-    """When a receiver expects each link, from what it knows."""
+    """Return when a receiver expects each link, from what it knows."""
     offset_m = reported_m.copy()
     offset_m[:2] -= prior_m
     offset_m[2] -= sum(scenario.plausible_heights_m()) / 2 + scenario.ground.elevation_m(*prior_m)
@@ -167,7 +161,7 @@ def _expected_s(scenario: Scenario, reported_m: Floats, prior_m: Floats) -> Floa
 def _arrivals(
     scenario: Scenario, channel: Channel, scene: Scene, patterns: Sequence[Pattern], prior_m: Floats
 ) -> tuple[Arrivals, Floats, LinkStates]:
-    """What reaches the receivers, when it would along the straight line, and the state of each link."""
+    """Return what reaches the receivers, when it would along the straight line, and the state of each link."""
     occasions, radio = scene.occasions, channel.radio
     instants = channel_instants(scenario)
     anchor, user = _links(scenario, scene, patterns)
@@ -242,9 +236,8 @@ def measure(
     states = LinkStates._make(values[:, :count].reshape(shape) for values in states)
     running_snr = np.zeros(shape)
     if scenario.is_predicted:
-        running_snr = states.mean_snr * channel.running_mean_error(arrivals.keys[:count], scene.occasions).reshape(
-            shape
-        )
+        rsrp_error = channel.running_mean_error(arrivals.keys[:count], scene.occasions)
+        running_snr = states.mean_snr * rsrp_error.reshape(shape)
     return Toas(
         toa_s=toa_s,
         variance_s2=reception.variance_s2.reshape(shape),

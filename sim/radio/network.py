@@ -1,4 +1,4 @@
-"""The radio network between two changes of the world: it turns occasions into batches."""
+"""The radio network turns occasions into batches, between two changes of the world."""
 
 import math
 from collections.abc import Callable
@@ -32,16 +32,16 @@ A long stretch has at least two batches, for two cores."""
 
 
 class Carried(NamedTuple):
-    """What the traffic makes of each of the scenario's users, in one occasion or, with an axis in front, in several."""
+    """This is what the traffic makes of each user, in one occasion or, with an axis in front, in several."""
 
     cell: Ints
     """Cells have the world's numbers, and −1 is none."""
     session_bps: Floats
-    """What a session there gets, or would get if it began now."""
+    """This is what a session there gets, or would get if it began now."""
 
 
 class Network:
-    """The association, signal patterns and receiver that belong to one snapshot."""
+    """A network holds the association, signal patterns and receiver that belong to one snapshot."""
 
     def __init__(
         self, state: Snapshot, planned: PlannedAssociation, channel: Channel, user_keys: Words, time_s: float
@@ -54,12 +54,12 @@ class Network:
         self._patterns = assign_patterns(state, self.association, time_s)
         self._receiver = receiver_for(self._patterns) if self._patterns else None
         self._shared: SharedUplinks | None = None
-        self._stretch, self._places = 0, (b"", b"")
+        self._stretch, self._positions = 0, (b"", b"")
         self._occasions_per_batch = fitting = _BATCH_LINKS / self._occasion_size()
         self.occasions_at_once = max(2 * fitting, min(_ENOUGH_OCCASIONS, _MOST_BATCHES * fitting))
 
     def _occasion_size(self) -> float:
-        """Roughly the memory that an occasion takes, in links."""
+        """Return roughly the memory that an occasion takes, in links."""
         scenario, association = self.state.situation.scenario, self.association
         others = len(association.live) // (3 if scenario.positioning.interference else 12)
         work = channel_instants(scenario) * (9 / 8 + (len(self._channel.tap_powers) - 1) / 64)
@@ -67,7 +67,7 @@ class Network:
         return max(len(association.users), 1) * max(len(association.anchors), others, 4) * work
 
     def batch_tasks(self, occasions: Ints, carried: Carried | None) -> list[Callable[[], Batch]]:
-        """Each computes the occasions for some users, without tracks. `carried` is there where users compete."""
+        """Return tasks that each compute the occasions for some users, without tracks. Shared cells give `carried`."""
         users = len(self.association.users)
         step = max(1, math.ceil(users / math.ceil(len(occasions) / self._occasions_per_batch)))
         why_full = np.full((1, users), Cause.LOAD)
@@ -80,9 +80,9 @@ class Network:
 
     def follow(self, occasions: Ints, users: Ints, tracks: UserTracks) -> None:
         """Compute only what the tracks of these users need."""
-        places = np.flatnonzero(np.isin(self.association.users, users))
-        if places.size:
-            scene, _, given, fixes = self._locate(self.association.take(places), occasions)
+        indices = np.flatnonzero(np.isin(self.association.users, users))
+        if indices.size:
+            scene, _, given, fixes = self._locate(self.association.take(indices), occasions)
             tracks.follow(scene, given, fixes)
 
     def _locate(self, association: Association, occasions: Ints) -> tuple[Scene, Toas, EstimatorInput, Fixes]:
@@ -98,7 +98,7 @@ class Network:
         return scene, toas, given, estimate(given, situation.hooks.estimator)
 
     def sample_shared(self, times_s: Floats, stretch: Ints) -> tuple[list[SharedUplinks | None], Floats]:
-        """At each time the shared cells' arrangement, and each user's faded gain. It is revised in each new stretch."""
+        """Return at each time the shared cells' arrangement and each user's faded gain. Each new stretch revises it."""
         association = self.association
         if not (association.users.size and association.live.size):
             return [None] * len(times_s), np.zeros((len(times_s), association.users.size))
@@ -107,10 +107,10 @@ class Network:
         cell = np.empty(scene.user_m.shape[1:], int)
         for moment, number in enumerate(stretch.tolist()):
             if self._shared is None or number != self._stretch:
-                places = scene.user_m[:, moment].tobytes(), scene.posts_m[:, moment].tobytes()
-                if self._shared is None or places != self._places:
+                positions = scene.user_m[:, moment].tobytes(), scene.posts_m[:, moment].tobytes()
+                if self._shared is None or positions != self._positions:
                     self._shared = shared_uplinks(self.state, self._channel, scene, moment)
-                self._stretch, self._places = number, places
+                self._stretch, self._positions = number, positions
             arrangements.append(self._shared)
             cell[moment] = self._shared.cell
         return arrangements, sample_uplinks(self.state.situation, self._channel, scene, cell).gain

@@ -1,4 +1,7 @@
-"""What theory expects of each fix, recorded beside it. Nothing here feeds back into a measurement."""
+"""This module works out what theory expects of each fix, which is recorded beside it.
+
+Nothing here feeds back into a measurement.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -25,12 +28,15 @@ _MINOR_WEIGHT = 0.2
 
 
 class Budget(NamedTuple):
-    """What the planner's link budget says of each link."""
+    """This is what the planner's link budget says of each link."""
 
     snr: Floats
-    """The mean; NaN while the anchor is muted. Where shadowing or walls are the same in both states, at its place."""
+    """This is the mean SNR, with any shadowing and walls that LoS and NLoS share.
+
+    It is NaN while the anchor is muted.
+    """
     los_probability: Floats
-    """NaN on a ground link."""
+    """The probability is NaN on a ground link."""
     terrain: Obstruction
 
 
@@ -39,30 +45,32 @@ class Predictions:
     """Per-link arrays have shape (occasions, slots, users); per-fix ones are flat."""
 
     toa_variance_m2: Floats
-    """c²(ψ/SNR + the NLoS term), at the link's own ψ and its SNR in that occasion."""
+    """This is c²(ψ/SNR + the NLoS term), at the link's own ψ and its SNR in that occasion."""
     above_threshold: Bools
     budget: Budget
     bound: Bound
-    """At the true geometry and that occasion's SNRs, with the anchors' errors and the doubt about blocked links."""
+    """This is the bound at the true geometry and that occasion's SNRs, with the errors of the anchors and the map."""
     shared_share: Floats
-    """Shape (3, fixes): how much of the error comes from anchors' errors, which users and occasions share."""
+    """This share of the error, shape (3, fixes), comes from anchors' errors, which users and occasions share."""
     multipath: tuple[Floats, Floats] | None
-    """By the link trials, at the link's state and fade: the mean and the variance that multipath adds to the range."""
+    """The link trials say that multipath adds this mean and variance to the range, at the link's state and fade."""
     map_share: Floats
-    """How much of the bound's variance comes from the doubt about blocked links, and from the weak ones among them."""
+    """This share of the bound's variance comes from the map's error on blocked links, and from the weak ones among
+    them.
+    """
     root_evidence: Floats
     paper_rmse_m: Floats
-    """Shape (2, fixes): the paper's bound, with outage-level fading and exact anchors."""
+    """This is the paper's bound, with outage-level fading and exact anchors. The shape is (2, fixes)."""
 
 
 def _by_fix(values: Floats, shape: tuple[int, ...]) -> Floats:
-    """From (occasions, slots, users) to (slots, fixes)."""
+    """Reshape (occasions, slots, users) to (slots, fixes)."""
     occasions, slots, users = shape
     return np.broadcast_to(values, shape).swapaxes(0, 1).reshape(slots, occasions * users)
 
 
 def _distinct_fixes(changed: Bools) -> tuple[Ints, Ints]:
-    """The first occasion's fixes and those that differ from them; and for every fix, its place among these.
+    """Return the first occasion's fixes with those that differ from them, and every fix's index among these.
 
     Two slow figures hardly change while the geometry stands still, and are worked out for these alone.
     """
@@ -73,8 +81,11 @@ def _distinct_fixes(changed: Bools) -> tuple[Ints, Ints]:
     return own, source
 
 
-def _doubt_nearby_m2(ground: Ground, scene: Scene, bound: Bound) -> Floats:
-    """The most that the map says where a user's first fix may fall, shape (slots, users). A shadow may begin there."""
+def _map_variance_nearby_m2(ground: Ground, scene: Scene, bound: Bound) -> Floats:
+    """Return the map's largest variance where a user's first fix may fall, shape (slots, users).
+
+    A shadow may begin there.
+    """
     users = scene.user_m.shape[2]
     across_m, down_m = (
         np.ceil(2 * np.minimum(rmse_m[:users], 50)) for rmse_m in (bound.horizontal_rmse_m, bound.vertical_rmse_m)
@@ -84,11 +95,11 @@ def _doubt_nearby_m2(ground: Ground, scene: Scene, bound: Bound) -> Floats:
     sides = np.array([[1, -1, 0, 0], [0, 0, 1, -1]])[:, :, None]
     probe_m = ground.lifted_m(np.array([*([[east_m], [north_m]] + sides * across_m), np.tile(lowest_m, (4, 1))]))
     anchor_m = scene.anchor_m[:, :1, scene.association.anchors]
-    return np.asarray(ground.obstruction(probe_m[:, :, None], anchor_m).doubt_m2().max(axis=0))
+    return ground.obstruction(probe_m[:, :, None], anchor_m).doubt_m2().max(axis=0)
 
 
 def _minor_links(weight: Floats, terrain: Obstruction) -> Bools:
-    """Blocked links that never weigh much beside a user's fourth best, shape (slots, 1, users)."""
+    """Return the blocked links that never weigh much beside a user's fourth best, shape (slots, 1, users)."""
     if len(weight) <= 4 or not terrain.blocked.any():
         return np.zeros((1, 1, 1), bool)
     fourth_best = np.sort(weight[:, 0], axis=0)[-4]
@@ -96,7 +107,7 @@ def _minor_links(weight: Floats, terrain: Obstruction) -> Bools:
 
 
 def _changes(links: LinkBudget, scene: Scene, toas: Toas, bound: Bound, budget: Budget) -> tuple[Bools, Bools]:
-    """The fixes whose geometry or anchors differ from the first occasion's, and those whose stations have faded."""
+    """Return the fixes whose geometry or anchors differ from the first occasion's, and those with faded stations."""
     occasions, slots, users = toas.heard.shape
     moving = np.broadcast_to(scene.moving, (occasions, users))
     if links.scenario.is_predicted:  # Every fade would count, for figures that then decide little.
@@ -132,8 +143,8 @@ def _paper_rmse_m(links: LinkBudget, scene: Scene, heard: Bools, changed: Bools)
     return np.array([paper.horizontal_rmse_m, paper.vertical_rmse_m])[:, source]
 
 
-def _place_factor(links: LinkBudget, mean: MeanLinks, states: LinkStates, snr_per_gain: float) -> Floats:
-    """By how much each link is stronger than its median, where the model lets places differ in both states alike."""
+def _shadowing_factor(links: LinkBudget, mean: MeanLinks, states: LinkStates, snr_per_gain: float) -> Floats:
+    """Return by how much each link is stronger than its median, where LoS and NLoS share their shadowing."""
     if mean.sight_is_of_the_place or not np.any(mean.common_shadowing_db):
         return np.ones(())
     los_share = 1.0 * states.in_sight if links.scenario.radio.fading else mean.los_probability
@@ -141,7 +152,7 @@ def _place_factor(links: LinkBudget, mean: MeanLinks, states: LinkStates, snr_pe
 
 
 def _link_budget(links: LinkBudget, scene: Scene, states: LinkStates, indoor: Ints) -> Budget:
-    """From each measured link's endpoints and its place. The states are only set against it."""
+    """Return each measured link's budget, from its endpoints and its shadowing. The states are only set against it."""
     anchors = scene.association.anchors
     shape = (len(scene.occasions), *anchors.shape)
     snr, los_probability = np.full((2, *shape), np.nan)
@@ -153,17 +164,18 @@ def _link_budget(links: LinkBudget, scene: Scene, states: LinkStates, indoor: In
         slot, user = np.nonzero((anchors >= scene.association.stations) == airborne)
         mean = law(*scene.ends_m(anchors[slot, user], user), indoor[user])
         own = LinkStates._make(values[:, slot, user] for values in states)
-        factor = _place_factor(links, mean, own, snr_per_gain)
+        factor = _shadowing_factor(links, mean, own, snr_per_gain)
         snr[:, slot, user] = mean.gain * snr_per_gain * factor
         if airborne:
             los_probability[:, slot, user] = mean.los_probability
-        for every, part in () if links.model.terrain.is_flat else zip(terrain, mean.terrain, strict=True):
-            every[:, slot, user] = part
+        if not links.model.terrain.is_flat:
+            for every, part in zip(terrain, mean.terrain, strict=True):
+                every[:, slot, user] = part
     return Budget(np.where(scene.sending[:, anchors], snr, np.nan), los_probability, terrain)
 
 
 def predict(believed: Situation, scene: Scene, toas: Toas, patterns: Sequence[Pattern]) -> Predictions:
-    """The bounds for the anchors that were heard."""
+    """Return the bounds for the anchors that were heard."""
     links, anchors, shape = believed.links, scene.association.anchors, toas.snr.shape
     occasions, slots, users = shape
     is_station = anchors < scene.association.stations
@@ -188,7 +200,7 @@ def predict(believed: Situation, scene: Scene, toas: Toas, patterns: Sequence[Pa
 
     map_share = np.zeros(occasions * users)
     if not links.model.terrain.is_flat:
-        untested_m2 = np.maximum(doubt_m2, _doubt_nearby_m2(links.model.terrain, scene, bound))
+        untested_m2 = np.maximum(doubt_m2, _map_variance_nearby_m2(links.model.terrain, scene, bound))
         untested_m2 += np.where(budget.terrain.blocked & ~above_threshold, toa_variance_m2, 0)
         map_share = bound.shares_of(_by_fix(untested_m2, shape)).max(axis=0)
     changed, reweighted = _changes(links, scene, toas, bound, budget)

@@ -1,4 +1,4 @@
-"""The truth of a few occasions: where everyone is, and when each anchor sends."""
+"""A scene is the truth of a few occasions: where everyone is, and when each anchor sends."""
 
 from dataclasses import dataclass
 
@@ -14,7 +14,7 @@ from sim.state.snapshot import Snapshot
 
 
 def occasion_times_s(scenario: Scenario, occasions: Ints) -> Floats:
-    """When occasions start."""
+    """Return when occasions start."""
     first_ms, second_ms = (scenario.signal.occasion_start_ms(occasion) for occasion in (0, 1))
     return (first_ms + occasions * (second_ms - first_ms)) / 1000
 
@@ -29,35 +29,35 @@ class Scene:
     user_m: Floats
     anchor_m: Floats
     posts_m: Floats
-    """The same without jitter."""
+    """These are the anchors' positions without jitter."""
     reported_m: Floats
-    """Where the anchors believe that they are."""
+    """This is where the anchors believe that they are."""
     clock_s: Floats
     sending: Bools
-    """False in the occasions that `muting_b` silences, and for a station that is no anchor."""
+    """This is false in the occasions that `muting_b` silences, and for a station that is no anchor."""
     wall_gain: Floats
-    """Of each user."""
+    """Walls leave this share of the power on each user's links."""
     user_keys: Words
     anchor_keys: Words
     moving: Bools
-    """Users whose geometry changes by more than jitter."""
+    """These users' geometry changes by more than jitter."""
     stands: Bools
-    """Shape (occasions, users)."""
+    """These users are not under way. The shape is (occasions, users)."""
 
     def ends_m(self, anchor: Ints, user: Ints) -> tuple[Floats, Floats]:
-        """The users and the anchors of links, shape (3, occasions, links); with one occasion if none of them moves."""
+        """Return the users and the anchors of links, shape (3, occasions, links), with one occasion if none moves."""
         ends_m = self.user_m, self.anchor_m
         is_still = [(every_m == every_m[:, :1]).all(axis=(0, 1)) for every_m in ends_m]
         occasions = slice(1 if is_still[0][user].all() and is_still[1][anchor].all() else None)
         return self.user_m[:, occasions, user], self.anchor_m[:, occasions, anchor]
 
     def air_links(self, channel: Channel, anchor: Ints, user: Ints) -> MeanLinks:
-        """These links as their places make them, in the shape of `ends_m`."""
+        """Return these air links with their shadowing and walls, in the shape of `ends_m`."""
         user_m, uav_m = self.ends_m(anchor, user)
         return channel.air_at_the_place(user_m, uav_m, self.posts_m[:, : user_m.shape[1], anchor], self.wall_gain[user])
 
     def link_keys(self, anchor: Ints, user: Ints) -> Words:
-        """The random streams of links."""
+        """Return the keys of the random streams of links."""
         return streams.joined(self.user_keys[user], self.anchor_keys[anchor])
 
 
@@ -106,13 +106,13 @@ def set_scene(
 
 
 def _sending(scenario: Scenario, association: Association, occasions: Ints) -> Bools:
-    """Who sends the positioning signal, shape (occasions, live anchors)."""
+    """Return who sends the positioning signal, shape (occasions, live anchors)."""
     sending = np.ones((len(occasions), len(association.live)), bool)
-    for place, anchor in enumerate(association.live):
-        station = scenario.stations[anchor] if place < association.stations else None
+    for index, anchor in enumerate(association.live):
+        station = scenario.stations[anchor] if index < association.stations else None
         own = station.muting_b if station else None
         if station and not station.anchor:
-            sending[:, place] = False
+            sending[:, index] = False
         elif muting := scenario.positioning.muting_b if own is None else own:
-            sending[:, place] = scenario.signal.unmuted(muting, occasions)
+            sending[:, index] = scenario.signal.unmuted(muting, occasions)
     return sending

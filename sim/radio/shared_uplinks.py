@@ -1,4 +1,4 @@
-"""The uplinks of shared cells: who sends to whom, on which channel and with what power, and who else hears them."""
+"""This module arranges shared cells: who sends to whom, on which channel and with what power, and who else hears."""
 
 from dataclasses import dataclass
 
@@ -19,21 +19,21 @@ from sim.state.snapshot import Snapshot
 
 @dataclass(frozen=True)
 class SharedUplinks:
-    """While nobody moves far. Users are those who are present, and cells are places among the live anchors."""
+    """This arrangement holds while nobody moves far. Users are those present, and cells are indices of live anchors."""
 
     cell: Ints
     power: Floats
-    """Each user's, over the most; 0 if their cell has no path."""
+    """This is each user's share of their full power, which is 0 if their cell has no path."""
     coupling: Floats
-    """What each user adds to each cell's noise while they send, shape (cells, users)."""
+    """This is what each user adds to each cell's noise while they send, shape (cells, users)."""
     uplink: Ints
-    """Each cell's next node, where that link has a capacity; see `limited_uplinks`."""
+    """This is each cell's next node, where that link has a capacity; see `limited_uplinks`."""
     forecast: Forecast
-    """What theory expects. It is recorded, and never fed back."""
+    """This is what theory expects. It is recorded, and never fed back."""
 
 
-def _cells(links: LinkBudget, association: Association, ground_gain: Floats, air: MeanLinks) -> Ints:
-    """The planned cell, unless it has no path, or the device finds that another gives a rate that it does not."""
+def _shared_cells(links: LinkBudget, association: Association, ground_gain: Floats, air: MeanLinks) -> Ints:
+    """Return the planned cell, unless it has no path, or another gives the device a rate that it does not."""
     radio, users = links.scenario.radio, np.arange(len(association.users))
     serves = np.isin(np.arange(association.stations), association.serving_stations)[:, None]
     gains = np.concatenate([links.fade_margin * ground_gain * serves, links.planned_air_gain(air)])
@@ -48,7 +48,7 @@ def _cells(links: LinkBudget, association: Association, ground_gain: Floats, air
 
 
 def shared_uplinks(state: Snapshot, channel: Channel, scene: Scene, moment: int) -> SharedUplinks:
-    """At one of a scene's moments, with at least one cell. Interference goes by each link's mean at its place."""
+    """Arrange the uplinks at one of a scene's moments, with at least one cell. Interference goes by mean gains."""
     association, situation = scene.association, state.truth
     scenario, stations, users = situation.scenario, association.stations, association.users
     user_m, cell_m = scene.user_m[:, [moment], None], scene.posts_m[:, [moment], :, None]
@@ -57,7 +57,7 @@ def shared_uplinks(state: Snapshot, channel: Channel, scene: Scene, moment: int)
     )
     uav_m = cell_m[:, 0, stations:]
     air = channel.air_at_the_place(user_m[:, 0], uav_m, uav_m, scene.wall_gain)
-    cell = _cells(situation.links, association, ground.gain[0], air)
+    cell = _shared_cells(situation.links, association, ground.gain[0], air)
     sending_to = np.where(association.has_path[cell], cell, -1)
     mean_gain = np.concatenate([ground.gain[0], air.gain])
     hears = co_channel(association.channel, sending_to)

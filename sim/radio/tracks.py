@@ -1,4 +1,4 @@
-"""The users' tracks in a run: the tracker, told what the estimator is told and how long each kind of error lasts."""
+"""A run's tracker is told what the estimator is told, and how long each kind of error lasts."""
 
 import math
 
@@ -14,9 +14,9 @@ from sim.positioning.tracking.values import Site
 from sim.radio.scene import Scene
 
 _FADE_CYCLES = 0.25
-"""The integral of a multipath error's correlation, about J0², in cycles of the Doppler shift."""
+"""This is the integral of a multipath error's correlation, about J0², in cycles of the Doppler shift."""
 _DRIFT = math.sqrt(math.pi) / 2
-"""The integral of exp(−t²/τ²), over τ."""
+"""This is the integral of exp(−t²/τ²), over τ."""
 
 
 def _site(scenario: Scenario) -> Site:
@@ -35,17 +35,17 @@ def _site(scenario: Scenario) -> Site:
 
 
 def _with_stated_errors(fixes: Fixes, prior_error_m: float) -> Fixes:
-    """A user's own estimator may state none; its fixes then count as no better than the prior."""
+    """Return fixes that all state an error. Those of a user's estimator that states none count as the prior does."""
     silent = (fixes.status != NO_FIX) & np.isnan(fixes.column("xx"))
     if silent.any():
         fixes = Fixes(fixes.table.copy(), fixes.reason)
         for axes in ("xx", "xy", "yy", "zz"):
-            fixes.column(axes)[silent] = prior_error_m**2 * (axes != "xy")
+            fixes.column(axes)[silent] = 0.0 if axes == "xy" else prior_error_m**2
     return fixes
 
 
 class UserTracks:
-    """Every user's track, and its latest point."""
+    """This holds every user's track, and its latest point."""
 
     def __init__(self, scenario: Scenario) -> None:
         self._tracker = Tracker(_site(scenario), len(scenario.users))
@@ -53,7 +53,7 @@ class UserTracks:
         self.latest_s = np.full(len(scenario.users), -np.inf)
 
     def follow(self, scene: Scene, given: EstimatorInput, fixes: Fixes) -> Tracks:
-        """Of the scene, only who measured whom, and when, is read."""
+        """Advance the tracks through a scene's occasions. Of the scene, only who measured whom, and when, is read."""
         assert given.correlated_m2 is not None and given.minutes_m2 is not None
         association, occasions = scene.association, len(scene.occasions)
         range_m, variance_m2 = given.range_m, given.variance_m2
@@ -73,5 +73,5 @@ class UserTracks:
         return tracks
 
     def latest_of(self, users: Ints) -> tuple[Tracks, Floats]:
-        """The points, and their times."""
+        """Return these users' latest points, and their times."""
         return Tracks(self.latest.points[users]), self.latest_s[users]

@@ -1,4 +1,4 @@
-"""The rate that each user achieves, sampled from the faded channel in the middle of each occasion."""
+"""This module samples each user's rate from the faded channel, in the middle of each occasion."""
 
 from dataclasses import dataclass
 
@@ -18,25 +18,25 @@ _STATIONS_TRIED = 8
 
 
 @dataclass(frozen=True)
-class Uplinks:
-    """Shape (occasions, users). Cells are places among the live anchors; −1 is none, with no gain."""
+class UplinkSamples:
+    """These arrays have shape (occasions, users). Cells are indices of live anchors, and −1 is none, with no gain."""
 
     cell: Ints
     gain: Floats
     predicted_gain: Floats
-    """At its place: of a ground link at the outage tolerance, and of an air link the mean."""
+    """With the link's own shadowing, this is a ground link's gain at the outage tolerance, and an air link's mean."""
     rate_bps: Floats
     predicted_bps: Floats
     los_probability: Floats
-    """NaN on a ground link."""
+    """The probability is NaN on a ground link."""
     blocked: Bools
-    """By the terrain."""
+    """The terrain blocks these links."""
     shadowed: Bools
-    """Such a link differs from place to place."""
+    """These links have shadowing or walls."""
 
 
 def _ground_outage_gains(channel: Channel, user_m: Floats, station_m: Floats, masts: Words) -> Floats:
-    """Shape (occasions, stations, users). A device measures its own shadowing, though only of the likely stations."""
+    """Return gains of shape (occasions, stations, users). A device measures the shadowing of the likely stations."""
     gain = channel.model.ground(user_m, station_m).gain
     if channel.model.macro_cell:
         tried = np.argsort(-gain, axis=1, kind="stable")[:, :_STATIONS_TRIED]
@@ -47,7 +47,7 @@ def _ground_outage_gains(channel: Channel, user_m: Floats, station_m: Floats, ma
 
 
 def best_cells(links: LinkBudget, channel: Channel, scene: Scene) -> tuple[Ints, Ints]:
-    """Each user's best cell and best station. They are chosen anew in each occasion while the user moves.
+    """Return each user's best cell and best station. They are chosen anew in each occasion while the user moves.
 
     The association knows the planner's links, and nothing of a place's own shadowing, so under that they always are.
     """
@@ -73,12 +73,12 @@ def best_cells(links: LinkBudget, channel: Channel, scene: Scene) -> tuple[Ints,
     return server, station
 
 
-def _median_at_the_place(believed: MeanLinks, placed_gain: Floats) -> Floats:
+def _shadowed_median(believed: MeanLinks, placed_gain: Floats) -> Floats:
     """Where the model has shadowing or walls, it predicts a link's course in time from the link's own gain."""
     return np.where(believed.common_shadowing_db > 0, placed_gain, believed.path_gain)
 
 
-def sample_uplinks(believed: Situation, channel: Channel, scene: Scene, cell: Ints) -> Uplinks:
+def sample_uplinks(believed: Situation, channel: Channel, scene: Scene, cell: Ints) -> UplinkSamples:
     """Sample each user's link to a cell. The predictions beside them come from the `believed` links."""
     model, stations = believed.links.model, scene.association.stations
     times_s = scene.times_s + channel.signal.occasion_s / 2
@@ -97,12 +97,12 @@ def sample_uplinks(believed: Situation, channel: Channel, scene: Scene, cell: In
             placed = scene.air_links(channel, anchor, link_user)
             local = channel.local_air(placed, channel.sight_level(keys, times_s))
             faded = local.gain * channel.air_fade(keys, times_s, local.in_sight & ~placed.terrain.blocked)
-            expected: Floats = mean.sight.factor(mean.los_probability) * _median_at_the_place(mean, placed.path_gain)
+            expected: Floats = mean.sight.factor(mean.los_probability) * _shadowed_median(mean, placed.path_gain)
         else:
             _, local = channel.local_ground(*ends_m, scene.anchor_keys[anchor], scene.wall_gain[link_user])
             faded = local.gain * channel.ground_gain(keys, times_s)
-            at_the_place = local.gain if model.macro_cell else _median_at_the_place(mean, local.gain)
-            expected = propagation.fading_quantile(model.radio) * at_the_place
+            local_gain = local.gain if model.macro_cell else _shadowed_median(mean, local.gain)
+            expected = propagation.fading_quantile(model.radio) * local_gain
         for every, values in (
             (gain, faded),
             (predicted_gain, expected),
@@ -112,4 +112,4 @@ def sample_uplinks(believed: Situation, channel: Channel, scene: Scene, cell: In
         ):
             every[chosen] = np.broadcast_to(values, (len(times_s), len(keys)))[row, column]
     rate_bps, predicted_bps = uplink_rate_bps(channel.radio, gain), uplink_rate_bps(model.radio, predicted_gain)
-    return Uplinks(cell, gain, predicted_gain, rate_bps, predicted_bps, los_probability, blocked, shadowed)
+    return UplinkSamples(cell, gain, predicted_gain, rate_bps, predicted_bps, los_probability, blocked, shadowed)

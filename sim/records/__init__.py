@@ -1,1 +1,1 @@
-"""A run on disk: its tables, and folders that are whole or absent."""
+"""This package keeps a run on disk, as tables in folders that are whole or absent."""

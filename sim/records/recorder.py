@@ -1,4 +1,4 @@
-"""The run's tables, streamed to its folder."""
+"""The recorder streams a run's tables to its folder."""
 
 import math
 from contextlib import ExitStack
@@ -33,7 +33,7 @@ _STATUSES, _REASONS, _CAUSES = Vocabulary(STATUSES), Vocabulary(REASONS), Vocabu
 
 
 def _single(values: Floats) -> Floats:
-    """Seven digits are plenty for a bound, and quicker to write. Infinity stands for "none"."""
+    """Convert to single precision, which is plenty for a bound and quicker to write. Infinity stands for "none"."""
     with np.errstate(over="ignore"):
         return np.asarray(values, np.float32)
 
@@ -44,12 +44,12 @@ def _finite(values: Floats) -> Floats:
 
 
 def _decibels(ratio: Floats) -> Floats:
-    """They level off at −300 dB."""
-    return np.asarray(np.float32(10 / math.log(10)) * np.log(_single(ratio) + np.float32(1e-30)))
+    """Convert ratios to decibels, which level off at −300 dB."""
+    return np.float32(10 / math.log(10)) * np.log(_single(ratio) + np.float32(1e-30))
 
 
 def with_degrees(frame: LocalFrame | None, x_m: Floats, y_m: Floats, prefix: str = "") -> Columns:
-    """Latitude and longitude columns, where the scenario lies on the Earth."""
+    """Return latitude and longitude columns, where the scenario lies on the Earth."""
     if frame is None:
         return {}
     lat_deg, lon_deg = frame.to_degrees(np.ravel(x_m), np.ravel(y_m)).round(9)
@@ -57,13 +57,13 @@ def with_degrees(frame: LocalFrame | None, x_m: Floats, y_m: Floats, prefix: str
 
 
 def height_columns(ground: Ground, position_m: Floats, prefix: str = "") -> Columns:
-    """The height above the ground, and on terrain the elevation beside it."""
+    """Return the height above the ground, and on terrain the elevation beside it."""
     _, _, height_m = ground.lowered_m(position_m)
     return {f"{prefix}z_m": height_m} | ({} if ground.is_flat else {f"{prefix}elevation_m": position_m[2].round(6)})
 
 
 def _anchors_used(batch: Batch) -> Labels:
-    """The ids of each fix's anchors; a list that is the first occasion's is not spelled out again."""
+    """Return the ids of each fix's anchors; a list that is the first occasion's is not spelled out again."""
     heard = np.where(batch.toas.heard, batch.scene.association.anchors, -1).swapaxes(1, 2)
     new = np.ones(batch.shape, bool)
     new[1:] = (heard[1:] != heard[:1]).any(axis=2)
@@ -73,7 +73,7 @@ def _anchors_used(batch: Batch) -> Labels:
 
 
 class Rows:
-    """The columns of each table, for a batch."""
+    """This builds the columns of each table from a batch."""
 
     def __init__(self, scenario: Scenario) -> None:
         self._users = Vocabulary([user.id for user in scenario.users])
@@ -95,7 +95,7 @@ class Rows:
         }
 
     def fixes(self, batch: Batch) -> Columns:
-        """A batch's rows of fixes.csv."""
+        """Return a batch's rows of fixes.csv."""
         fixes = batch.fixes
         bound = batch.predictions.bound
         true_m = batch.scene.user_m.round(6)
@@ -132,7 +132,7 @@ class Rows:
         }
 
     def applicability(self, batch: Batch) -> dict[str, Any]:
-        """The columns that say whether the CRLB can be expected to hold."""
+        """Return the columns that say whether the CRLB can be expected to hold."""
         predictions, unused = batch.predictions, ~batch.toas.heard
         association = batch.scene.association
         ideal = batch.toas.ideal & ~(self._late_paths & (association.anchors < association.stations))
@@ -148,7 +148,7 @@ class Rows:
         }
 
     def details(self, batch: Batch) -> Columns:
-        """fix_details.parquet, row for row beside fixes.csv."""
+        """Return a batch's rows of fix_details.parquet, which go row for row with fixes.csv."""
         predictions, covariance_m2 = batch.predictions, batch.fixes.covariance_m2
         numbers = {
             **{
@@ -165,10 +165,9 @@ class Rows:
                 zip(("shared_horizontal", "shared_vertical", "shared_ellipsoid"), predictions.shared_share, strict=True)
             ),
         }
-        for kind, rmse_m in zip(("predicted", "promised"), batch.promise, strict=True) if self._is_predicted else ():
-            numbers |= {
-                f"{kind}_{axis}_m": values for axis, values in zip(("horizontal", "vertical"), rmse_m, strict=True)
-            }
+        if self._is_predicted:
+            for kind, (horizontal_m, vertical_m) in zip(("predicted", "promised"), batch.promise, strict=True):
+                numbers |= {f"{kind}_horizontal_m": horizontal_m, f"{kind}_vertical_m": vertical_m}
         return {
             **self._keys(batch),
             "reason": _REASONS[batch.fixes.reason],
@@ -178,7 +177,7 @@ class Rows:
         }
 
     def rates(self, batch: Batch) -> Columns:
-        """A batch's rows of rates.csv."""
+        """Return a batch's rows of rates.csv."""
         cells = Vocabulary(["", *batch.anchor_ids])
         uplinks = batch.uplinks
         stations = batch.station_links
@@ -214,7 +213,7 @@ class Rows:
         return {name: _finite(_decibels(np.where(snr > 0, snr, np.nan))).round(3) for name, snr in snrs.items()}
 
     def toas(self, batch: Batch) -> Columns:
-        """toas.parquet: a row for each anchor that a user tried to measure."""
+        """Return a batch's rows of toas.parquet, one for each anchor that a user tried to measure."""
         toas, association = batch.toas, batch.scene.association
         every = toas.heard.shape
         return {
@@ -235,7 +234,7 @@ class Rows:
         }
 
     def _state_columns(self, batch: Batch) -> Columns:
-        """Where accuracies are predicted."""
+        """Return the columns of each link's state, which exist where accuracies are predicted."""
         toas, predictions = batch.toas, batch.predictions
         if predictions.multipath is None:
             return {}
@@ -258,7 +257,7 @@ class Rows:
         return {"blocked": terrain.blocked, "terrain_loss_db": loss_db, "terrain_delay_m": _single(terrain.excess_m)}
 
     def measurements(self, batch: Batch) -> Columns:
-        """measurements.parquet: what the estimator got, to its last digit."""
+        """Return a batch's rows of measurements.parquet, which is what the estimator got, to its last digit."""
         given, association = batch.given, batch.scene.association
         fix, slot = np.nonzero(np.isfinite(given.range_m))
         user = fix % len(association.users)
@@ -268,7 +267,7 @@ class Rows:
             "anchor": Vocabulary(batch.anchor_ids)[association.anchors[slot, user]],
             "range_m": given.range_m[fix, slot],
             "sigma_m": np.sqrt(given.variance_m2[fix, slot]),
-            **{f"anchor_{axis}_m": given.anchor_m[fix, slot, place] for place, axis in enumerate("xyz")},
+            **{f"anchor_{axis}_m": given.anchor_m[fix, slot, index] for index, axis in enumerate("xyz")},
         }
 
 

@@ -1,7 +1,7 @@
-"""Result folders that are whole or absent, and that never replace a file which is not ours or has been edited.
+"""Result folders are whole or absent, and never replace a file that is not ours or has been edited.
 
-Files are written to a hidden staging folder. Renaming that folder is the commit; its files are then
-moved into place, the manifest last. A process that finds a commit half done finishes it.
+Files are written to a hidden staging folder. Renaming that folder is the commit; its files are then moved into place,
+the manifest last. A process that finds a commit half done finishes it.
 """
 
 import hashlib
@@ -29,23 +29,23 @@ _MAY_REPLACE = {"run": ("plan",)}
 _COPYING_S = 2.0
 """Copying a folder may leave a file this much newer than its manifest."""
 EXPORT = " export"
-"""How the kind of an export ends."""
+"""The kind of an export ends in this."""
 
 
 def safe_name(text: str) -> str:
-    """A user's text as a file name that cannot leave its folder, or name a device on Windows."""
+    """Return a user's text as a file name that cannot leave its folder, or name a device on Windows."""
     name = re.sub(r"[^\w-]+", "_", text).strip("_-")[:60] or "unnamed"
-    return name + "_" * bool(re.fullmatch(r"con|prn|aux|nul|com\d|lpt\d", name, re.IGNORECASE))
+    return name + "_" if re.fullmatch(r"con|prn|aux|nul|com\d|lpt\d", name, re.IGNORECASE) else name
 
 
 class _Manifest(NamedTuple):
-    """What a folder says about the result in it. A folder that is not ours has no kind."""
+    """A manifest is what a folder says about the result in it. A folder that is not ours has no kind."""
 
     kind: str | None
     names: set[str]
     digests: dict[str, str]
     source: str | None
-    """The scenario file that the result is from."""
+    """This is the scenario file that the result is from."""
 
 
 def _manifest(folder: Path) -> _Manifest:
@@ -105,14 +105,16 @@ def check_same_source(folder: Path, source: str) -> None:
 
 def _exports_in(folder: Path) -> Iterator[Path]:
     """Yield the folders of the exports that were made from the plan in this folder."""
-    for manifest in sorted(folder.glob(f"*/**/{MANIFEST}")) if stored_kind(folder) else ():
+    if not stored_kind(folder):
+        return
+    for manifest in sorted(folder.glob(f"*/**/{MANIFEST}")):
         owner = next(parent for parent in manifest.parent.parents if stored_kind(parent))
         if (stored_kind(manifest.parent) or "").endswith(EXPORT) and owner == folder:
             yield manifest.parent
 
 
 def _remove_exports(folder: Path) -> None:
-    """A mission must not stay beside a plan that it is not from. Files that are not ours stay."""
+    """Remove a folder's exports, as a mission must not stay beside another plan. Files that are not ours stay."""
     for export in list(_exports_in(folder)):
         kind, names, *_ = _manifest(export)
         for name in [*sorted(names - {MANIFEST}), MANIFEST]:
@@ -183,10 +185,10 @@ def locked(folder: Path) -> Iterator[None]:
 def staged(
     folder: Path, kind: str, expected: Iterable[str] = (), keep_others: bool = False, source: str | None = None
 ) -> Iterator[Path]:
-    """A place to write a result; it replaces the earlier one only if the block ends without error.
+    """Yield a folder in which to write a result, which replaces the earlier one only if the block ends without error.
 
-    `expected` names files to check before any work is done. With `keep_others`, our earlier files
-    that are not written again stay. `source` is the scenario's file. The caller must hold `locked(folder)`.
+    `expected` names files to check before any work is done. With `keep_others`, our earlier files that are not written
+    again stay. `source` is the scenario's file. The caller must hold `locked(folder)`.
     """
     check_writable(folder, kind, expected, keep_others)
     staging = Path(tempfile.mkdtemp(prefix=_STAGING, dir=folder))
@@ -212,14 +214,14 @@ def staged(
 def result_folder(
     folder: Path, kind: str, expected: Iterable[str] = (), keep_others: bool = False, source: str | None = None
 ) -> Iterator[Path]:
-    """`locked` and `staged` together."""
+    """Lock a folder and stage a result in it, as `locked` and `staged` do."""
     with locked(folder), staged(folder, kind, expected, keep_others, source) as staging:
         yield staging
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A place to write one file, which takes the name `path` only when it is whole."""
+    """Yield a path at which to write one file, which takes the name `path` only when it is whole."""
     partial = path.with_name(f".{os.getpid()}.partial.{path.name}")
     try:
         yield partial
@@ -230,13 +232,13 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def _sync(path: Path) -> None:
-    """A full disk may show only now."""
+    """Flush a file to the disk, as a full disk may show only now."""
     with path.open("rb+") as stream:
         os.fsync(stream.fileno())
 
 
 def write_json(path: Path, value: object) -> None:
-    """Strict JSON in UTF-8; the standard library's indenting encoder takes seconds on a large summary."""
+    """Write strict JSON in UTF-8. The standard library's indenting encoder would take seconds on a large summary."""
     path.write_bytes(to_json(value, indent=1, inf_nan_mode="null") + b"\n")
 
 

@@ -1,4 +1,4 @@
-"""Writing and reading tables. Text stays text, also when a spreadsheet opens the CSV."""
+"""This module writes and reads tables. Text stays text, also when a spreadsheet opens the CSV."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -28,7 +28,7 @@ _ROWS_PER_WRITE = 60_000
 
 
 def as_text(value: str) -> str:
-    """An apostrophe keeps a spreadsheet from running a value that starts like a formula."""
+    """Guard a text. An apostrophe keeps a spreadsheet from running a value that starts like a formula."""
     return "'" + value if _FORMULA.match(value) and not _NUMBER.fullmatch(value) else value
 
 
@@ -38,23 +38,23 @@ def from_text(value: str) -> str:
 
 
 class Vocabulary:
-    """The values of a text column, converted once."""
+    """A vocabulary holds the values of a text column, converted once."""
 
     def __init__(self, names: Sequence[str]) -> None:
         self._names = names
 
     @cached_property
     def plain(self) -> Any:
-        """For a Parquet file."""
+        """Return the values as a Parquet file takes them."""
         return pa.array(self._names, pa.string())
 
     @cached_property
     def guarded(self) -> Any:
-        """For a CSV file."""
+        """Return the values as a CSV file takes them."""
         return pa.array([as_text(name) for name in self._names], pa.string())
 
     def lists(self, codes: Ints) -> "Vocabulary":
-        """A value for each row of codes: their names with spaces between, where −1 stands for none."""
+        """Return a value for each row of codes: their names with spaces between, where −1 stands for none."""
         names = np.array(self._names, object)[codes[codes >= 0]].tolist()
         ends = np.cumsum((codes >= 0).sum(axis=1)).tolist()
         return Vocabulary([" ".join(names[start:end]) for start, end in pairwise([0, *ends])])
@@ -65,23 +65,23 @@ class Vocabulary:
 
 @dataclass(frozen=True)
 class Labels:
-    """A text column as places in a vocabulary."""
+    """Labels are a text column, as indices in a vocabulary."""
 
     vocabulary: Vocabulary
     codes: Ints
 
 
 def labels(values: Sequence[str]) -> Labels:
-    """A text column from its values."""
+    """Return a text column from its values."""
     return Vocabulary(values)[np.arange(len(values))]
 
 
 Columns = Mapping[str, Any]
-"""Arrays or Labels by name; arrays are flattened."""
+"""Columns are arrays or Labels by name. Arrays are flattened."""
 
 
 class TableWriter:
-    """Streams rows to a CSV or Parquet file. NaN is written as an empty cell."""
+    """This writer streams rows to a CSV or Parquet file. NaN is written as an empty cell."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -141,7 +141,7 @@ class TableWriter:
 
 
 class OccasionWriter(TableWriter):
-    """Takes the same occasions for some users after others, and writes the rows as if all users had come at once."""
+    """This writer takes the same occasions for some users after others, and writes them as if all had come at once."""
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
@@ -191,7 +191,7 @@ def write_table(path: Path, columns: Columns) -> int:
 
 
 def read_batches(path: Path, columns: Sequence[str] | None = None) -> Iterator[Any]:
-    """A stored table as Arrow record batches, with text dictionary-encoded and, from CSV, still guarded."""
+    """Yield a stored table as Arrow record batches, with text dictionary-encoded and, from CSV, still guarded."""
     try:
         if path.suffix == ".parquet":
             with parquet.ParquetFile(path, pre_buffer=False) as file:
@@ -200,14 +200,8 @@ def read_batches(path: Path, columns: Sequence[str] | None = None) -> Iterator[A
             return
         names = _csv_columns(path)
         text = pa.dictionary(pa.int32(), pa.string())
-        types = {
-            name: text
-            if name in TEXT_COLUMNS
-            else pa.bool_()
-            if name in ("settled", "blocked", "lost")
-            else pa.float64()
-            for name in names
-        }
+        types = dict.fromkeys(names, pa.float64()) | dict.fromkeys(TEXT_COLUMNS, text)
+        types |= dict.fromkeys(("settled", "blocked", "lost"), pa.bool_())
         with path.open("rb") as file:
             reader = csv.open_csv(
                 file,
@@ -227,7 +221,7 @@ def _csv_columns(path: Path) -> list[str]:
 
 
 def stored_columns(path: Path) -> list[str]:
-    """The columns of a stored table; none if it cannot be read, which reading it will report."""
+    """Return the columns of a stored table; none if it cannot be read, which reading it will report."""
     try:
         return list(parquet.read_schema(path).names) if path.suffix == ".parquet" else _csv_columns(path)
     except (OSError, pa.ArrowException, UnicodeError):
@@ -235,7 +229,7 @@ def stored_columns(path: Path) -> list[str]:
 
 
 def read_frame(path: Path) -> "pd.DataFrame":
-    """A stored table, with its text as it was before it was written."""
+    """Return a stored table, with its text as it was before it was written."""
     frame: pd.DataFrame = pa.Table.from_batches(list(read_batches(path))).to_pandas()
     for name in frame.columns.intersection(list(TEXT_COLUMNS)):
         column = frame[name].cat

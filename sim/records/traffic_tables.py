@@ -1,4 +1,4 @@
-"""A run's sessions, messages and cell loads, as tables."""
+"""This module turns a run's sessions, messages and cell loads into tables."""
 
 import numpy as np
 
@@ -16,12 +16,12 @@ def _over_the_noise_db(interference: Floats) -> Floats:
 
 
 def traffic_tables(traffic: Traffic, world: World) -> dict[str, Columns]:
-    """Of a finished run, by file."""
+    """Return the tables of a finished run, by file name."""
     users, cells = Vocabulary(world.situation.user_ids), Vocabulary(["", *world.anchor_ids])
     sessions = traffic.cells.close(world.scenario.duration_s)
     tables: dict[str, Columns] = {}
     tables[SESSIONS] = {
-        "user": users[sessions["place"]],
+        "user": users[sessions["user"]],
         "cell": cells[sessions["cell"] + 1],
         "requested_s": sessions["start_s"].round(4),
         "granted_s": sessions["start_s"].round(4),

@@ -1,4 +1,4 @@
-"""What reaches the receivers in a few occasions: the input of every fidelity."""
+"""This module describes what reaches the receivers in a few occasions, which is the input of every fidelity."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,35 +13,35 @@ from sim.signal.pattern import Pattern
 
 @dataclass(frozen=True)
 class Arrivals:
-    """Links from anchors to users. Per-occasion arrays have shape (occasions, links)."""
+    """Arrivals describe the links from anchors to users. Per-occasion arrays have shape (occasions, links)."""
 
     patterns: Sequence[Pattern]
     occasions: Ints
     anchor: Ints
-    """Each link's place in `patterns`."""
+    """This is each link's index in `patterns`."""
     user: Ints
     keys: Words
-    """Each link's random stream."""
+    """This is the key of each link's random stream."""
     user_keys: Words
-    """The stream of each link's user, whose one antenna adds the noise in `samples`."""
+    """This is the key of each link's user, whose one antenna adds the noise in `samples`."""
     measured: Ints
-    """The links to estimate; the rest only interfere."""
+    """These links are estimated, and the rest only interfere."""
     taps: Complexes
-    """Amplitudes over the noise, shape (taps, instants, occasions, links); zero while muted."""
+    """The taps are amplitudes over the noise, shape (taps, instants, occasions, links). They are zero while muted."""
     tap_delays_s: Floats
     arrival_s: Floats
-    """Of the first tap, on the receiver's clock."""
+    """The first tap arrives at this time, on the receiver's clock."""
     expected_s: Floats
-    """What the receiver expects from its coarse prior."""
+    """The receiver expects the arrival at this time, from its coarse prior."""
     interference: bool
 
     @property
     def layout(self) -> SignalLayout:
-        """Which all patterns share."""
+        """Return the layout that all patterns share."""
         return self.patterns[0].layout
 
     def _pairs(self, group_of_anchor: list[int]) -> tuple[Ints, Ints]:
-        """Pairs of a place in `measured` and another link of that user and group."""
+        """Return pairs of an index in `measured` and another link of that user and group."""
         if not self.interference or len(set(group_of_anchor)) == len(group_of_anchor):
             return np.zeros(0, int), np.zeros(0, int)
         group = self.user * (max(group_of_anchor) + 1) + np.array(group_of_anchor)[self.anchor]
@@ -54,12 +54,12 @@ class Arrivals:
 
     @cached_property
     def collisions(self) -> tuple[Ints, Ints]:
-        """Pairs of a place in `measured` and another link of that user on the same resource elements."""
+        """Return pairs of an index in `measured` and another link of that user on the same resource elements."""
         return self._pairs([pattern.colour for pattern in self.patterns])
 
     @cached_property
     def snr(self) -> Floats:
-        """True SNR per resource element, as far as it adds up in phase within a block."""
+        """Return the true SNR per resource element, as far as it adds up in phase within a block."""
         blocks, taps = self.layout.block_count, self.taps
         if taps.shape[1] != blocks:  # `samples` follows the channel subframe by subframe.
             block = np.arange(taps.shape[1]) * blocks // taps.shape[1]
@@ -67,10 +67,10 @@ class Arrivals:
             taps = np.asarray(np.add.reduceat(taps, starts, axis=1) / np.bincount(block)[:, None, None], complex)
         counts = np.stack([pattern.block_elements for pattern in self.patterns], axis=-1)
         share = (counts / counts.sum(axis=0))[:, self.anchor]
-        return np.asarray(np.einsum("btn,bn->tn", self.layout.power_in_band(taps, self.tap_delays_s), share))
+        return np.einsum("btn,bn->tn", self.layout.power_in_band(taps, self.tap_delays_s), share)
 
     def _sum_by_victim(self, victim: Ints, snr: Floats) -> Floats:
-        """From pairs in the order of their victims, shape (occasions, pairs), to the measured links."""
+        """Sum the SNRs of pairs, shape (occasions, pairs) and sorted by victim, for each measured link."""
         total = np.zeros((len(self.occasions), len(self.measured)))
         if victim.size:
             victims, starts = np.unique(victim, return_index=True)
@@ -79,7 +79,7 @@ class Arrivals:
 
     @cached_property
     def leakage_snr(self) -> Floats:
-        """What other shifts spill onto each measured link from beyond its prefix. NB-IoT's is left out."""
+        """Return what other shifts spill onto each measured link from beyond its prefix. NB-IoT's is left out."""
         victim, source = self._pairs([pattern.slot for pattern in self.patterns] if self.layout.is_wide else [])
         shifts, wanted = np.array([pattern.shift for pattern in self.patterns])[self.anchor], self.measured[victim]
         share = self.layout.leakage(self.arrival_s[:, source] - self.arrival_s[:, wanted])
@@ -87,6 +87,6 @@ class Arrivals:
 
     @cached_property
     def interference_snr(self) -> Floats:
-        """Power over the noise of what collides with each measured link, or leaks onto it."""
+        """Return the power, over the noise, of all that collides with each measured link or leaks onto it."""
         victim, source = self.collisions
         return self._sum_by_victim(victim, self.snr[:, source]) + self.leakage_snr

@@ -1,7 +1,7 @@
-"""The default fidelity's quick form for wide signals: only the cells of the correlation that the receiver reads.
+"""This quick form of the default fidelity computes only the cells of a wide signal's correlation that are read.
 
-A path is a sinc of the pattern's own RMS bandwidth, so ψ is exact. Noise is white from cell to cell, and so is
-another anchor's sequence after despreading. `FirstPathSearch.has_sinc_pulses` says when that is exact enough.
+A path is a sinc of the pattern's own RMS bandwidth, so ψ is exact. Noise is white from cell to cell, and so is another
+anchor's sequence after despreading. `FirstPathSearch.has_sinc_pulses` says when that is exact enough.
 """
 
 import math
@@ -19,17 +19,17 @@ from sim.signal.first_path_receiver import FirstPathReceiver
 from sim.signal.receiver import Reception
 
 _CELLS_AT_ONCE = 50_000
-"""So that the correlations stay in the cache."""
+"""This many cells are formed at once, so that the correlations stay in the processor's cache."""
 
 
 def _cells_s(arrivals: Arrivals) -> Floats:
-    """For each pattern, one over the width of the flat band that has the same ψ."""
+    """Return each pattern's cell, which is one over the width of the flat band that has the same ψ."""
     elements = np.array([pattern.block_elements.sum() for pattern in arrivals.patterns])
-    return np.asarray(math.pi * np.sqrt(2 / 3 * elements * [pattern.psi_s2 for pattern in arrivals.patterns]))
+    return math.pi * np.sqrt(2 / 3 * elements * [pattern.psi_s2 for pattern in arrivals.patterns])
 
 
 def receive(arrivals: Arrivals, receiver: FirstPathReceiver, noise_floor: Floats | None) -> Reception:
-    """Estimates of the measured links, flattened from (occasions, links).
+    """Return estimates of the measured links, flattened from (occasions, links).
 
     `noise_floor` is the receiver's estimate of the noise and the interference. With None, no noise is drawn.
     """

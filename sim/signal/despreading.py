@@ -1,4 +1,4 @@
-"""The compiled sum of what links leave on a receiver's subcarriers after despreading."""
+"""This kernel sums what links leave on a receiver's subcarriers after despreading."""
 
 import math
 from typing import NamedTuple
@@ -9,14 +9,14 @@ from scenarios.arrays import Complexes, Floats, Ints, compiled, summing_step
 
 
 class Paths(NamedTuple):
-    """Each leads from a link into the sums of a measured one: its own, or one that it collides with."""
+    """Each path leads from a link into the sums of a measured one: its own, or one that it collides with."""
 
     source: Ints
     victim: Ints
     gain: Ints
-    """Its place among the gains."""
+    """This is each path's index among the gains."""
     angle_rad: Floats
-    """By which its delay turns one subcarrier against the next; shape (occasions, paths)."""
+    """A path's delay turns one subcarrier against the next by this angle. The shape is (occasions, paths)."""
 
 
 @summing_step
@@ -27,7 +27,7 @@ def _add_subcarrier(response: Complexes, paths: Paths, gains: Complexes, ramps: 
 
 
 @compiled
-def add_paths(
+def despread_paths(
     responses: Complexes, paths: Paths, gains: Complexes, phase: Ints, centre: float, sums: Complexes
 ) -> None:
     """Add each path's response, delayed and despread. Responses and sums have shape (subcarriers, blocks, occasions,

@@ -1,4 +1,4 @@
-"""The receiver of LTE and NR: it finds the first path, and states its variance from what it saw."""
+"""This is the receiver of LTE and NR, which finds the first path and states its variance from what it saw."""
 
 import math
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ from sim.signal.receiver import Receiver, Reception
 
 
 class FirstPathReceiver(Receiver):
-    """Takes the sums to the delay domain, and searches there."""
+    """This receiver takes the sums to the delay domain, and searches there for the first path."""
 
     def __init__(self, patterns: Sequence[Pattern]) -> None:
         super().__init__(patterns)
@@ -31,7 +31,7 @@ class FirstPathReceiver(Receiver):
         return self.report(found, np.full(len(anchor), self.search.cell_s), noise_floor, anchor)
 
     def report(self, found: Floats, cell_s: Floats, noise: Floats, anchor: Ints) -> Reception:
-        """From what the search found of each link."""
+        """Turn what the search found of each link into a reception."""
         snr, variance_s2 = self._snr_and_variance_s2(found[:, ENERGY], anchor)
         heard = self._is_heard(found[:, PEAK], found[:, ARRIVAL] <= self.search.settings.window, anchor)
         multipath_s2 = found[:, MULTIPATH_VARIANCE] * cell_s**2
@@ -39,7 +39,7 @@ class FirstPathReceiver(Receiver):
 
 
 def _highest_point(sums: Complexes, position: Floats) -> Floats:
-    """Newton's steps on the exact correlation, as the search takes a pulse for a sinc, which it nearly is."""
+    """Take newton's steps on the exact correlation, as the search takes a pulse for a sinc, which it nearly is."""
     radians = math.tau * (np.arange(len(sums)) / len(sums) - 0.5)
     for _ in range(2):
         turned = sums * np.exp(1j * np.outer(radians, position))[:, None]

@@ -1,4 +1,4 @@
-"""NB-IoT's receiver: the maximum-likelihood ToA of one path with unknown phase, and its own idea of the SNR."""
+"""NB-IoT's receiver gives the maximum-likelihood ToA of one path with unknown phase, and estimates the SNR."""
 
 import math
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ _MISFIT_RATIO = 4.0
 
 
 class PeakReceiver(Receiver):
-    """180 kHz has one peak, however many paths there are."""
+    """This receiver finds the correlation's peak, of which 180 kHz has only one however many paths there are."""
 
     def __init__(self, patterns: Sequence[Pattern]) -> None:
         super().__init__(patterns)

@@ -1,4 +1,4 @@
-"""The compiled search for the delay that maximises Σ |correlation|² over blocks.
+"""This is the compiled search for the delay that maximises Σ |correlation|² over blocks.
 
 That power is a cosine series in the delay, whose coefficients are the products of subcarriers that lie 0, 1, 2, ...
 apart. So the blocks are summed once, and a point of the grid costs one short sum.
@@ -15,12 +15,12 @@ _LINKS_AT_ONCE = 64
 _REAL, _IMAGINARY = range(2)
 _TINY = 1e-300
 _ANGLE, _POWER, _FIRST, _SECOND, _PHASOR, _, _RAMP, _ = range(8)
-"""The rows of Newton's work. A complex number takes two."""
+"""These are the rows of Newton's work. A complex number takes two."""
 
 
 @summing_step
 def _add_products(upper: Floats, lower: Floats, weight: Floats, lag: Floats) -> None:
-    """One subcarrier times the conjugate of another; shapes are (real and imaginary, links)."""
+    """Add one subcarrier times the conjugate of another to `lag`. The shapes are (real and imaginary, links)."""
     for link in range(len(weight)):
         real = upper[_REAL, link] * lower[_REAL, link] + upper[_IMAGINARY, link] * lower[_IMAGINARY, link]
         imaginary = upper[_IMAGINARY, link] * lower[_REAL, link] - upper[_REAL, link] * lower[_IMAGINARY, link]
@@ -42,7 +42,7 @@ def _fill_grid(lags: Floats, steering: Complexes, power: Floats) -> None:
 
 @compiled_step
 def _vertex(power: Floats, link: int) -> float:
-    """The place on the grid of a parabola's top, through the logarithms at the best inner point and beside it."""
+    """Return where on the grid a parabola peaks, through the logarithms at the best inner point and beside it."""
     best = 1
     for point in range(2, len(power) - 1):
         best = point if power[point, link] > power[best, link] else best
@@ -67,7 +67,7 @@ def _add_lag(lag: Floats, apart: int, work: Floats) -> None:
 
 @compiled_step
 def _newton_step(lags: Floats, work: Floats) -> None:
-    """On the logarithm of the power. It moves each angle, and leaves the power there."""
+    """Move each angle by a Newton step on the logarithm of the power, and store the power there."""
     for link in range(_LINKS_AT_ONCE):
         work[_PHASOR, link], work[_PHASOR + 1, link] = math.cos(work[_ANGLE, link]), math.sin(work[_ANGLE, link])
         work[_RAMP, link], work[_RAMP + 1, link] = 2.0, 0.0

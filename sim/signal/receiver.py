@@ -1,4 +1,4 @@
-"""What every receiver is given and what it reports."""
+"""This module says what every receiver is given and what it reports."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -12,22 +12,22 @@ from sim.signal.pattern import Pattern
 
 @dataclass(frozen=True)
 class Reception:
-    """What the receiver reports of each link."""
+    """A reception is what the receiver reports of each link."""
 
     delay_s: Floats
-    """Arrival relative to the expected one."""
+    """This is the arrival less the expected one."""
     variance_s2: Floats
-    """From the noise."""
+    """The noise gives the arrival this variance."""
     snr: Floats
     noise: Floats
-    """Noise and interference, over the noise alone."""
+    """This is the power of noise and interference, over the noise alone."""
     heard: Bools
     multipath_s2: Floats
-    """The variance that a wide signal's receiver puts down to the other paths that it saw, or may have missed."""
+    """A wide signal's receiver puts this variance down to the other paths that it saw, or may have missed."""
 
 
 class Receiver(ABC):
-    """Estimates arrivals from the despread sums of each subcarrier and coherent block."""
+    """A receiver estimates arrivals from the despread sums of each subcarrier and coherent block."""
 
     def __init__(self, patterns: Sequence[Pattern]) -> None:
         self.layout = patterns[0].layout
@@ -39,13 +39,31 @@ class Receiver(ABC):
 
     @abstractmethod
     def estimate(self, sums: Complexes, noise_floor: Floats, anchor: Ints) -> Reception:
-        """`sums` has shape (subcarriers, blocks, links); `anchor` picks each link's pattern."""
+        """Estimate each link's time of arrival.
+
+        Parameters
+        ----------
+        sums : ndarray of complex, shape (subcarriers, blocks, links)
+            The despread sums, timed from the expected arrival.
+        noise_floor : ndarray, shape (links,)
+            The estimated power of noise and interference, over the noise alone.
+        anchor : ndarray of int, shape (links,)
+            The index of each link's pattern.
+
+        Returns
+        -------
+        Reception
+            Its arrays have shape (links,).
+        """
 
     def _snr_and_variance_s2(self, energy: Floats, anchor: Ints) -> tuple[Floats, Floats]:
-        """From the signal's energy over the noise. Summing blocks by power loses a little at low SNR."""
+        """Return the SNR and the ToA's variance, from the signal's energy over the noise.
+
+        Summing blocks by power loses a little at low SNR.
+        """
         energy = np.maximum(energy, 0.1)
         snr = energy / self._elements[anchor]
         return snr, self._psi_s2[anchor] / snr * (1 + self._blocks[anchor] / energy)
 
     def _is_heard(self, level: Floats, in_window: Bools, anchor: Ints) -> Bools:
-        return np.asarray(((level >= self._threshold[anchor]) & in_window) | (self._threshold[anchor] == 0))
+        return ((level >= self._threshold[anchor]) & in_window) | (self._threshold[anchor] == 0)

@@ -1,4 +1,4 @@
-"""RSTD reports in the steps of TS 36.133 9.1.10.3 and .4, and of TS 38.133 10.1.23.3."""
+"""This module quantises RSTD reports, by TS 36.133 9.1.10.3 and .4 and by TS 38.133 10.1.23.3."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ _TC_PER_TS, _NR_RANGE_TC = 64, 985_024
 
 
 def report_code(rstd_s: Floats) -> Ints:
-    """The code that a receiver reports."""
+    """Return the code that a receiver reports for each time difference."""
     size = np.abs(rstd_s) / BASIC_TIME_S
     steps = np.where(size <= _FINE_RANGE, np.ceil(size), _FINE_RANGE + np.ceil((size - _FINE_RANGE) / _COARSE_STEP))
     return np.clip(np.where(rstd_s >= 0, _FIRST_POSITIVE - 1 + steps, _FIRST_POSITIVE - steps), 0, _LAST_CODE).astype(
@@ -21,7 +21,7 @@ def report_code(rstd_s: Floats) -> Ints:
 
 
 def decode(code: Ints) -> tuple[Floats, Floats]:
-    """The middle and the width of a code's interval; the two open-ended codes give NaN."""
+    """Return the middle and the width of a code's interval; the two open-ended codes give NaN."""
     steps = np.abs(code - _FIRST_POSITIVE + 0.5)
     coarse = steps > _FINE_RANGE
     size = np.where(coarse, _FINE_RANGE + _COARSE_STEP * (steps - _FINE_RANGE), steps)
@@ -30,7 +30,24 @@ def decode(code: Ints) -> tuple[Floats, Floats]:
 
 
 def reported(layout: SignalLayout, rstd_s: Floats) -> tuple[Floats, Floats]:
-    """The middle and the width of the interval that a receiver reports; NaN beyond the range of reports."""
+    """Quantise reference signal time differences (RSTDs) as a receiver reports them.
+
+    Parameters
+    ----------
+    layout : SignalLayout
+        It gives the technology and the step of the reports.
+    rstd_s : ndarray
+        The measured differences, in seconds.
+
+    Returns
+    -------
+    middle_s, width_s : ndarray
+        The middle and the width of each reported interval. The middle is NaN beyond the range of reports.
+
+    References
+    ----------
+    3GPP TS 36.133, 9.1.10.3 and 9.1.10.4; TS 38.133, 10.1.23.3.
+    """
     step_s = layout.positioning.rstd_step_tc / _TC_PER_TS * BASIC_TIME_S
     if layout.radio.technology == "nr":
         width_s = np.full(rstd_s.shape, step_s)

@@ -1,4 +1,4 @@
-"""The reference fidelity: the OFDM waveform, sample by sample, through the channel, to the FFT."""
+"""This reference fidelity takes the OFDM waveform, sample by sample, through the channel to the FFT."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -14,7 +14,7 @@ from sim.signal.receiver import Receiver, Reception
 
 _GUARD_SYMBOLS = 200 / 128
 _WINDOW_SLACK = {False: 2.5 / 9, True: 0.05}
-"""By how much of the prefix the FFT window may be off, for a narrow signal and for a wide one."""
+"""The FFT window may be off by this share of the prefix, for a narrow signal and for a wide one."""
 
 
 def _rate_hz(layout: SignalLayout) -> float:
@@ -26,7 +26,7 @@ def _subframe_samples(layout: SignalLayout) -> int:
 
 
 def modulate(layout: SignalLayout, grid: Complexes) -> Complexes:
-    """Shape (subframes, 14, subcarriers) as samples; each symbol's phase starts where its prefix ends."""
+    """Turn a grid of shape (subframes, 14, subcarriers) into samples. A symbol's phase starts where its prefix ends."""
     size = layout.fft_size
     waveform = np.zeros((len(grid), _subframe_samples(layout)), complex)
     for symbol in np.flatnonzero(grid.any(axis=(0, 2))):
@@ -38,7 +38,7 @@ def modulate(layout: SignalLayout, grid: Complexes) -> Complexes:
 
 
 def resource_grid(pattern: Pattern, occasion: int) -> Complexes:
-    """An anchor's whole occasion, shape (subframes, 14, subcarriers)."""
+    """Return an anchor's whole occasion, shape (subframes, 14, subcarriers)."""
     layout = pattern.layout
     grid = np.zeros((layout.positioning.subframes, SYMBOLS, layout.subcarriers), complex)
     grid[pattern.subframes[:, None, None], layout.symbols[:, None], pattern.subcarriers] = pattern.values(occasion)
@@ -46,21 +46,21 @@ def resource_grid(pattern: Pattern, occasion: int) -> Complexes:
 
 
 def receive(arrivals: Arrivals, receiver: Receiver) -> Reception:
-    """Estimates of the measured links, flattened from (occasions, links)."""
+    """Return estimates of the measured links, flattened from (occasions, links)."""
     layout, rate_hz = arrivals.layout, _rate_hz(arrivals.layout)
     shape = (len(arrivals.occasions), len(arrivals.measured))
     sums = np.zeros((*arrivals.patterns[0].counts.shape, *shape), complex)
     floor = np.ones(shape)
-    place_of = {link: place for place, link in enumerate(arrivals.measured.tolist())}
+    index_of = {link: index for index, link in enumerate(arrivals.measured.tolist())}
     for row, occasion in enumerate(arrivals.occasions.tolist()):
         grids = [resource_grid(pattern, occasion) for pattern in arrivals.patterns]
         for capture, links in _captures(arrivals):
             origin = math.floor(arrivals.expected_s[row, links].min() * rate_hz - _GUARD_SYMBOLS * layout.fft_size)
             signal = _antenna_signal(arrivals, row, links, grids, origin, capture)
-            for link in place_of.keys() & links.tolist():
+            for link in index_of.keys() & links.tolist():
                 expected = arrivals.expected_s[row, link] * rate_hz - origin
                 found = _acquire(signal, arrivals.patterns, arrivals.anchor[link], occasion, expected, receiver)
-                sums[..., row, place_of[link]], floor[row, place_of[link]] = found
+                sums[..., row, index_of[link]], floor[row, index_of[link]] = found
     anchors = np.tile(arrivals.anchor[arrivals.measured], shape[0])
     return receiver.estimate(sums.reshape(*sums.shape[:2], -1), floor.ravel(), anchors)
 
@@ -78,7 +78,10 @@ def _acquire(
 
 
 def _capture_numbers(arrivals: Arrivals, links: Ints) -> Ints:
-    """Without interference, NB-IoT's anchors of one shift are kept apart, and a wide signal's all are."""
+    """Return each link's waveform.
+
+    Without interference, NB-IoT's anchors of one shift are kept apart, and a wide signal's all are.
+    """
     patterns = [arrivals.patterns[anchor] for anchor in arrivals.anchor[links]]
     if arrivals.layout.is_wide:
         return np.array([pattern.slot for pattern in patterns]) if arrivals.interference else arrivals.anchor[links]
@@ -87,7 +90,7 @@ def _capture_numbers(arrivals: Arrivals, links: Ints) -> Ints:
 
 
 def _captures(arrivals: Arrivals) -> Iterator[tuple[int, Ints]]:
-    """The links that add up in one waveform, with its number among their user's."""
+    """Yield the links that add up in one waveform, with its number among their user's."""
     for user in np.unique(arrivals.user):
         links = np.flatnonzero(arrivals.user == user)
         numbers = _capture_numbers(arrivals, links)
@@ -98,7 +101,7 @@ def _captures(arrivals: Arrivals) -> Iterator[tuple[int, Ints]]:
 def _antenna_signal(
     arrivals: Arrivals, row: int, links: Ints, grids: list[Complexes], origin: int, capture: int
 ) -> Complexes:
-    """The sum of the anchors, turned by the frequency offset, plus noise; sample 0 lies at `origin`."""
+    """Return the sum of the anchors, turned by the frequency offset, plus noise; sample 0 lies at `origin`."""
     layout, rate_hz = arrivals.layout, _rate_hz(arrivals.layout)
     length = layout.positioning.subframes * _subframe_samples(layout)
     latest_s = max(arrivals.expected_s[row, links].max(), arrivals.arrival_s[row, links].max())
@@ -125,7 +128,7 @@ def _antenna_signal(
 def _despread(
     signal: Complexes, pattern: Pattern, occasion: int, expected: float, start: int
 ) -> tuple[Complexes, float]:
-    """Sums by subcarrier and block, timed from sample `expected`, and the noise power."""
+    """Return the sums by subcarrier and block, timed from sample `expected`, and the noise power."""
     layout, size = pattern.layout, pattern.layout.fft_size
     back_off = math.ceil(layout.prefix_samples[1] / 2)  # So that the FFT window rests in the middle of the prefix.
     opening = pattern.subframes[:, None] * _subframe_samples(layout) + layout.body_start[layout.symbols]
@@ -141,15 +144,15 @@ def _despread(
 
 
 def _scatter_of_repeats(pattern: Pattern, elements: Complexes) -> float:
-    """Round the mean of their subcarrier in their subframe."""
-    place = np.arange(len(elements))[:, None, None] * pattern.layout.subcarriers + pattern.subcarriers
-    place, values = place[pattern.is_sent], elements[pattern.is_sent]
-    sums = np.bincount(place, values.real) + 1j * np.bincount(place, values.imag)
-    return float((np.abs(values - sums[place] / np.bincount(place)[place]) ** 2).sum() / pattern.repeats)
+    """Estimate the noise from the scatter of elements round the mean of their subcarrier in their subframe."""
+    index = np.arange(len(elements))[:, None, None] * pattern.layout.subcarriers + pattern.subcarriers
+    index, values = index[pattern.is_sent], elements[pattern.is_sent]
+    sums = np.bincount(index, values.real) + 1j * np.bincount(index, values.imag)
+    return float((np.abs(values - sums[index] / np.bincount(index)[index]) ** 2).sum() / pattern.repeats)
 
 
 def _power_of_far_delays(pattern: Pattern, sums: Complexes) -> float:
-    """In the half of the symbol that no path reaches."""
+    """Estimate the noise from the power in the half of the symbol that no path reaches."""
     taper, sent = np.blackman(len(sums))[:, None], pattern.block_elements > 0
     far = fft.ifft(sums[:, sent] * taper, axis=0, norm="forward")[len(sums) // 4 : 3 * len(sums) // 4]
     return float((np.abs(far) ** 2 / (pattern.counts[:, sent] * taper**2).sum(axis=0)).mean())

@@ -1,4 +1,7 @@
-"""The comparison fidelity: no signal, only a ToA drawn from its variance. Interference counts as noise."""
+"""This fidelity is for comparison: it computes no signal, and draws a ToA from its variance.
+
+Interference counts as noise.
+"""
 
 from dataclasses import replace
 
@@ -18,7 +21,7 @@ def _with_multipath(arrivals: Arrivals, receiver: Receiver, draws: Floats) -> Re
 
 
 def receive(arrivals: Arrivals, receiver: Receiver) -> Reception:
-    """Draws for the measured links, flattened from (occasions, links)."""
+    """Draw receptions of the measured links, flattened from (occasions, links)."""
     measured, patterns = arrivals.measured, arrivals.patterns
     anchor = arrivals.anchor[measured]
     draws = streams.normal(streams.for_purpose(arrivals.keys[measured], "noise"), arrivals.occasions[:, None])

@@ -1,7 +1,7 @@
-"""The default fidelity: subcarrier observations, summed over the subframes in which the channel holds.
+"""The default fidelity observes each subcarrier, summed over the subframes in which the channel holds.
 
-Despreading and summing n resource elements gives n times the channel plus noise of power n. That sum
-is all that the ML estimator uses, so drawing it directly loses nothing.
+Despreading and summing n resource elements gives n times the channel plus noise of power n. That sum is all that the ML
+estimator uses, so drawing it directly loses nothing.
 """
 
 import math
@@ -12,21 +12,21 @@ from scenarios.arrays import Complexes, Floats, Ints
 from sim import streams
 from sim.signal import delay_domain
 from sim.signal.arrivals import Arrivals
-from sim.signal.despreading import Paths, add_paths
+from sim.signal.despreading import Paths, despread_paths
 from sim.signal.first_path_receiver import FirstPathReceiver
 from sim.signal.receiver import Receiver, Reception
 from sim.signal.sequence import repeats_after
 
 
 def receive(arrivals: Arrivals, receiver: Receiver) -> Reception:
-    """Estimates of the measured links, flattened from (occasions, links)."""
+    """Return estimates of the measured links, flattened from (occasions, links)."""
     if isinstance(receiver, FirstPathReceiver) and receiver.search.has_sinc_pulses:
         return delay_domain.receive(arrivals, receiver, _noise_floor(arrivals))
     return receive_by_subcarrier(arrivals, receiver)
 
 
 def receive_by_subcarrier(arrivals: Arrivals, receiver: Receiver) -> Reception:
-    """The same, exactly, for a signal of any width."""
+    """Return estimates of the measured links from every subcarrier's sum, which is exact at any width."""
     measured, anchor = arrivals.measured, arrivals.anchor[arrivals.measured]
     spreads = np.sqrt(np.stack([pattern.counts for pattern in arrivals.patterns], axis=-1), dtype=np.float32)
     responses = _responses(arrivals)
@@ -43,7 +43,7 @@ def receive_by_subcarrier(arrivals: Arrivals, receiver: Receiver) -> Reception:
 
 
 def receive_without_noise(arrivals: Arrivals, receiver: Receiver) -> Reception:
-    """Each link on its own, by a receiver that believes in the noise and the interference all the same."""
+    """Receive each link on its own, with a receiver that believes in the noise and the interference all the same."""
     if isinstance(receiver, FirstPathReceiver) and receiver.search.has_sinc_pulses:
         return delay_domain.receive(arrivals, receiver, None)
     sums = _noiseless_sums(arrivals, _responses(arrivals))
@@ -52,7 +52,7 @@ def receive_without_noise(arrivals: Arrivals, receiver: Receiver) -> Reception:
 
 
 def _responses(arrivals: Arrivals) -> Complexes:
-    """Of every link, timed from its first tap: shape (subcarriers, blocks, occasions, links)."""
+    """Return frequency responses, timed from each link's first tap, shape (subcarriers, blocks, occasions, links)."""
     layout, taps = arrivals.layout, arrivals.taps
     offsets_hz = (np.arange(layout.subcarriers) - layout.centre) * layout.spacing_hz
     turns = np.exp(-1j * math.tau * np.outer(offsets_hz, arrivals.tap_delays_s[: len(taps)]))
@@ -60,23 +60,23 @@ def _responses(arrivals: Arrivals) -> Complexes:
 
 
 def _angles_rad(arrivals: Arrivals, source: Ints, victim: Ints) -> Floats:
-    """From one subcarrier to the next, of these links against when those measured ones are expected."""
+    """Return the phase step between subcarriers of each source, timed from when its victim is expected."""
     late_s = arrivals.arrival_s[:, source] - arrivals.expected_s[:, arrivals.measured[victim]]
     return np.ascontiguousarray(math.tau * arrivals.layout.spacing_hz * late_s)
 
 
 def _noiseless_sums(arrivals: Arrivals, responses: Complexes) -> Complexes:
-    """What each measured link despreads to on its own: shape (subcarriers, blocks, occasions, links)."""
+    """Return what each measured link despreads to on its own: shape (subcarriers, blocks, occasions, links)."""
     measured, own = arrivals.measured, np.arange(len(arrivals.measured))
     sums = np.zeros((*responses.shape[:3], len(measured)), complex)
     gains = np.array([[pattern.response for pattern in arrivals.patterns]])
     paths = Paths(measured, own, arrivals.anchor[measured], _angles_rad(arrivals, measured, own))
-    add_paths(responses, paths, gains, np.zeros(len(arrivals.occasions), int), arrivals.layout.centre, sums)
+    despread_paths(responses, paths, gains, np.zeros(len(arrivals.occasions), int), arrivals.layout.centre, sums)
     return sums
 
 
 def _add_collisions(arrivals: Arrivals, responses: Complexes, sums: Complexes) -> None:
-    """A colliding anchor leaks in through the cross-correlation of the two sequences."""
+    """Add what colliding anchors leak in through the cross-correlation of the two sequences."""
     victim, source = arrivals.collisions
     if not victim.size:
         return
@@ -88,13 +88,13 @@ def _add_collisions(arrivals: Arrivals, responses: Complexes, sums: Complexes) -
     patterns = [[arrivals.patterns[index] for index in divmod(pair, anchors)] for pair in pairs]
     leaks = np.array([[own.leak_from(other, int(phase)) for own, other in patterns] for phase in phases])
     paths = Paths(source, victim, pair_of, _angles_rad(arrivals, source, victim))
-    add_paths(responses, paths, leaks, phase_of, arrivals.layout.centre, sums)
+    despread_paths(responses, paths, leaks, phase_of, arrivals.layout.centre, sums)
 
 
 def _noise_floor(arrivals: Arrivals) -> Floats:
-    """The receiver's noise estimate: the scatter of repeats within subframes, which is χ²-distributed."""
+    """Draw the receiver's noise estimate, which is the scatter of repeats within subframes and so χ²-distributed."""
     measured = arrivals.measured
     degrees = np.array([pattern.noise_degrees for pattern in arrivals.patterns])[arrivals.anchor[measured]]
     draws = streams.normal(streams.for_purpose(arrivals.keys[measured], "floor"), arrivals.occasions[:, None])
     cube_root = np.maximum(1 - 1 / (9 * degrees) + draws / (3 * np.sqrt(degrees)), math.ulp(1))  # Wilson–Hilferty.
-    return np.asarray(cube_root * cube_root * cube_root * (1 + arrivals.interference_snr))
+    return cube_root * cube_root * cube_root * (1 + arrivals.interference_snr)

@@ -1,1 +1,1 @@
-"""The state of a run, as those who only read it see it."""
+"""This package holds the state of a run, as those who only read it see it."""

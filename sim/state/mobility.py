@@ -1,4 +1,4 @@
-"""Where the users truly are."""
+"""This module says where the users truly are."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from scenarios.schema.scenario import Scenario, positions_m
 
 
 class Mobility:
-    """Each moving user's path as (time, x, y) corners. A new move cuts the one before it short."""
+    """Mobility keeps each moving user's path as corners of time, x and y. A new move cuts the one before it short."""
 
     def __init__(self, scenario: Scenario) -> None:
         self._ground = scenario.ground
@@ -31,23 +31,23 @@ class Mobility:
         self.paths[user] = np.concatenate([earlier[:, earlier[0] < event.at_s], moved], axis=1)
 
     def positions_m(self, users: Ints, times_s: Floats) -> Floats:
-        """Shape (3, times, users). Each keeps their height above the ground."""
+        """Return the users' positions, shape (3, times, users). Each keeps their height above the ground."""
         positions = np.repeat(self.start_m[:, None, users], len(times_s), axis=1)
-        for place in np.flatnonzero(np.isin(users, list(self.paths))):
-            path = self.paths[users[place]]
-            positions[:2, :, place] = [np.interp(times_s, path[0], axis) for axis in path[1:]]
+        for index in np.flatnonzero(np.isin(users, list(self.paths))):
+            path = self.paths[users[index]]
+            positions[:2, :, index] = [np.interp(times_s, path[0], axis) for axis in path[1:]]
         return self._ground.lifted_m(positions)
 
     def stand(self, users: Ints, times_s: Floats) -> Bools:
-        """Who is not under way, shape (times, users)."""
+        """Return who is not under way, shape (times, users)."""
         stand = np.ones((len(times_s), len(users)), bool)
-        for place in np.flatnonzero(np.isin(users, list(self.paths))):
-            path = self.paths[users[place]]
+        for index in np.flatnonzero(np.isin(users, list(self.paths))):
+            path = self.paths[users[index]]
             is_a_halt = np.concatenate([[True], ~np.diff(path[1:3]).any(axis=0), [True]])
-            stand[:, place] = is_a_halt[np.searchsorted(path[0], times_s, side="right")]
+            stand[:, index] = is_a_halt[np.searchsorted(path[0], times_s, side="right")]
         return stand
 
     def may_move(self, users: Ints, from_s: float, to_s: float) -> Bools:
-        """Whose path overlaps an interval."""
+        """Return which users' paths overlap an interval of time."""
         moving = [user for user, path in self.paths.items() if path[0, 0] <= to_s and path[0, -1] >= from_s]
         return np.isin(users, moving)

@@ -1,4 +1,7 @@
-"""A frozen view of a run between two changes. Occasions are computed from this, never from the live world."""
+"""A snapshot is a frozen view of a run between two changes.
+
+Occasions are computed from this, never from the live world.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,16 +16,16 @@ from sim.state.mobility import Mobility
 
 
 class PostStatus(NamedTuple):
-    """Who serves for one of the plan's UAVs."""
+    """This says who serves for one of the plan's UAVs."""
 
     uav: int | None
-    """The number of the UAV on station, or else of one that serves on its way there."""
+    """This is the number of the UAV on station, or else of one that serves on its way there."""
     lack: str | None
-    """Why nobody is on station, if that is so."""
+    """This says why nobody is on station, if that is so."""
 
 
 class FleetStatus(NamedTuple):
-    """All that the radio needs to know of the fleet, apart from its paths."""
+    """This is all that the radio needs to know of the fleet, apart from its paths."""
 
     serving: tuple[int, ...]
     posts: tuple[PostStatus, ...]
@@ -33,26 +36,26 @@ class Snapshot:
     """Anchors are numbered stations first, then UAVs in the order of their first use."""
 
     situation: Situation
-    """All users and stations, as the scenario lists them."""
+    """This holds all users and stations, as the scenario lists them."""
     truth: Situation
-    """The same, as they are under `[actual]`."""
+    """This holds them as they are under `[actual]`."""
     mobility: Mobility
     plan: Plan
     present: Bools
     station_up: Bools
     fleet: FleetStatus
     has_path: tuple[bool, ...] | None
-    """For each live anchor; None where backhaul is free."""
+    """This says whether each live anchor has a path to the outside. It is None where backhaul is free."""
     anchor_ids: tuple[str, ...]
     uav_paths: tuple[Callable[[Floats], Floats], ...]
-    """From times to positions, shape (3, times)."""
+    """Each of these takes times, and returns a UAV's positions of shape (3, times)."""
 
     def live_anchors(self) -> Ints:
-        """The stations and UAVs that are sending."""
+        """Return the stations and UAVs that are sending."""
         return np.append(np.flatnonzero(self.station_up), len(self.station_up) + np.array(self.fleet.serving, int))
 
     def as_believed_m(self, users: Ints, user_m: Floats) -> Floats:
-        """True positions, with the users on the last axis, at the heights and on the ground that are believed."""
+        """Move true positions, with the users on the last axis, to the heights and the ground that are believed."""
         if self.truth is self.situation:
             return user_m
         ground = self.situation.scenario.ground
@@ -60,12 +63,12 @@ class Snapshot:
         return ground.lifted_m(np.array(np.broadcast_arrays(*user_m[:2], height_m)))
 
     def anchor_positions_m(self, anchors: Ints, times_s: Floats) -> Floats:
-        """Where the anchors are believed to be at these times, without hover jitter; shape (3, times, anchors)."""
+        """Return where the anchors are believed to be at these times, without jitter, shape (3, times, anchors)."""
         stations = len(self.station_up)
         positions_m = np.empty((3, len(times_s), len(anchors)))
-        for place, anchor in enumerate(anchors):
+        for index, anchor in enumerate(anchors):
             if anchor < stations:
-                positions_m[..., place] = self.situation.station_m[:, anchor, None]
+                positions_m[..., index] = self.situation.station_m[:, anchor, None]
             else:
-                positions_m[..., place] = self.uav_paths[anchor - stations](times_s)
+                positions_m[..., index] = self.uav_paths[anchor - stations](times_s)
         return positions_m

@@ -1,1 +1,1 @@
-"""Sessions and messages, and the scheduler that shares each cell among them."""
+"""This package holds sessions and messages, and the scheduler that shares each cell among them."""

@@ -1,4 +1,4 @@
-"""What shared cells did, gathered for cells.csv and messages.csv."""
+"""These logs gather what shared cells did, for cells.csv and messages.csv."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,13 +11,13 @@ from sim.traffic.tables import KINDS
 
 
 class CellRows(NamedTuple):
-    """One for each step and each cell that worked in it."""
+    """These columns have a row for each step and each cell that worked in it."""
 
     time_s: Floats
     cell: Ints
     channel: Ints
     span_s: Floats
-    """For how long of the step."""
+    """The cell worked for this long of the step."""
     load: Floats
     carried_bps: Floats
     waiting_bytes: Floats
@@ -38,21 +38,11 @@ class CellLog:
     def add(
         self, time_s: float, span_s: float, cell: Ints, channel: Ints, used_s: Floats, bits: Floats, *levels: Floats
     ) -> None:
-        """`levels` are the waiting bits, and the fields of `CellRows` that follow."""
-        rows = np.empty((6 + len(levels), len(cell)))
-        rows[0], rows[1], rows[2], rows[3], rows[4], rows[5], rows[6:] = (
-            time_s,
-            cell,
-            channel,
-            span_s,
-            used_s,
-            bits,
-            levels,
-        )
-        self._pieces.append(rows)
+        """Add a piece of a step. `levels` are the waiting bits, and the fields of `CellRows` that follow."""
+        self._pieces.append(np.array(np.broadcast_arrays(time_s, cell, channel, span_s, used_s, bits, *levels), float))
 
     def rows(self) -> CellRows:
-        """In order of time."""
+        """Return the rows in order of time."""
         pieces = np.concatenate([np.zeros((len(CellRows._fields), 0)), *self._pieces], axis=1)
         pieces = pieces[:, np.lexsort(pieces[1::-1])]
         is_last = np.append(np.diff(pieces[:2]).any(axis=0), True)[: pieces.shape[1]]
@@ -67,9 +57,10 @@ class CellLog:
 
 
 class MessageRows(NamedTuple):
-    """One for each message that was sent, in order of time."""
+    """These columns have a row for each message that was sent, in order of time."""
 
     place: Ints
+    """This is the index of the user who sent it."""
     kind: Ints
     bytes: Ints
     created_s: Floats
@@ -80,30 +71,30 @@ class MessageRows(NamedTuple):
 
 
 class MessageLog:
-    """The scheduler's messages, with the delay that theory expects of each."""
+    """This log holds the scheduler's messages, with the delay that theory expects of each."""
 
     def __init__(self, cells: SharedCells) -> None:
         self._cells = cells
         self._order = np.argsort(cells.state.messages["created_s"], kind="stable")
         self._created_s = cells.state.messages["created_s"][self._order]
         flow = cells.message_flows()[self._order]
-        self._place, self._kind = np.divmod(flow, len(KINDS))
+        self._user, self._kind = np.divmod(flow, len(KINDS))
         self._bits = cells.state.flows["bits"].ravel()[flow]
         self._predicted_s = np.full(len(flow), np.nan, np.float32)
 
     def predict(self, starts_s: Sequence[float], end_s: float, delays_s_per_bit: Floats) -> None:
-        """For the messages of some steps; shape (steps, places)."""
+        """Note the expected delays of some steps' messages, from delays per bit of shape (steps, users)."""
         new = slice(*np.searchsorted(self._created_s, [starts_s[0], end_s]))
         step = np.searchsorted(starts_s, self._created_s[new], "right") - 1
-        self._predicted_s[new] = self._bits[new] * delays_s_per_bit[step, self._place[new]]
+        self._predicted_s[new] = self._bits[new] * delays_s_per_bit[step, self._user[new]]
 
     def rows(self) -> MessageRows:
-        """Without those of places that were empty."""
+        """Return the rows, without the messages of users who were absent."""
         sent = ~self._cells.is_void[self._order]
         chosen = self._order[sent]
         messages = self._cells.state.messages[chosen]
         return MessageRows(
-            place=self._place[sent],
+            place=self._user[sent],
             kind=self._kind[sent],
             bytes=(self._bits[sent] / 8).astype(int),
             created_s=messages["created_s"],

@@ -20,11 +20,11 @@ def _set(times: Earliest, first: int, people: int, person: int, time_s: float) -
 
 
 @compiled_step
-def earliest(state: State, place: int) -> tuple[float, int]:
-    """Return when the next session or pause of a place ends, and whose. It is infinity if the place has no sessions."""
-    if not state.places[place]["people"]:
+def earliest(state: State, user: int) -> tuple[float, int]:
+    """Return when a user's next session or pause ends, and whose it is. It is infinity for a user without sessions."""
+    if not state.users[user]["people"]:
         return math.inf, -1
-    person = state.due.winner[2 * state.places[place]["first_person"] + 1]
+    person = state.due.winner[2 * state.users[user]["first_person"] + 1]
     return state.due.time_s[person], person
 
 
@@ -37,49 +37,49 @@ def _exponential(state: State, person: int, mean_s: float) -> float:
 
 
 @compiled_step
-def _become(state: State, place: int, person: int, is_sending: bool, due_s: float) -> None:
-    own, home = state.people[person], state.places[place]
+def _become(state: State, user: int, person: int, is_sending: bool, due_s: float) -> None:
+    own, home = state.people[person], state.users[user]
     home["sessions"] += int(is_sending) - int(own["is_sending"])
     own["is_sending"] = is_sending
     _set(state.due, home["first_person"], home["people"], person, due_s)
 
 
 @compiled_step
-def _log(state: State, place: int, person: int, now_s: float) -> None:
+def _log(state: State, user: int, person: int, now_s: float) -> None:
     row = state.sessions[min(state.logged[0], len(state.sessions) - 1)]
-    row["place"], row["cell"] = place, state.places[place]["cell"]
+    row["user"], row["cell"] = user, state.users[user]["cell"]
     row["start_s"], row["ended_s"] = state.people[person]["start_s"], now_s
     state.logged[0] += 1
 
 
 @compiled_step
-def toggle(state: State, place: int, person: int, now_s: float) -> None:
+def toggle(state: State, user: int, person: int, now_s: float) -> None:
     """End a person's session or pause, and begin the other."""
-    own, home = state.people[person], state.places[place]
+    own, home = state.people[person], state.users[user]
     if own["is_sending"]:
-        _log(state, place, person, now_s)
+        _log(state, user, person, now_s)
     own["start_s"] = now_s
     mean_s = home["idle_s"] if own["is_sending"] else home["session_s"]
-    _become(state, place, person, not own["is_sending"], now_s + _exponential(state, person, mean_s))
+    _become(state, user, person, not own["is_sending"], now_s + _exponential(state, person, mean_s))
 
 
 @compiled
-def appear(state: State, place: int, chances: Floats, activity: float, now_s: float) -> None:
-    """Those whose chance is under the activity are in a session. Times have no memory, so that is the steady state."""
-    home = state.places[place]
+def appear(state: State, user: int, chances: Floats, activity: float, now_s: float) -> None:
+    """Start a user's people in the steady state: those whose chance is under the activity are in a session."""
+    home = state.users[user]
     for person in range(home["first_person"], home["first_person"] + home["people"]):
         if chances[person] <= activity:
-            toggle(state, place, person, now_s)
+            toggle(state, user, person, now_s)
         else:
-            _become(state, place, person, False, now_s + _exponential(state, person, home["idle_s"]))
+            _become(state, user, person, False, now_s + _exponential(state, person, home["idle_s"]))
 
 
 @compiled
-def leave(state: State, place: int, now_s: float) -> None:
-    """End the sessions of a place, and start no more."""
-    home = state.places[place]
+def leave(state: State, user: int, now_s: float) -> None:
+    """End a user's sessions, and start no more."""
+    home = state.users[user]
     for person in range(home["first_person"], home["first_person"] + home["people"]):
         if state.people[person]["is_sending"]:
-            _log(state, place, person, now_s)
-        _become(state, place, person, False, math.inf)
+            _log(state, user, person, now_s)
+        _become(state, user, person, False, math.inf)
     home["cell"] = -1

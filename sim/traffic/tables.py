@@ -1,4 +1,4 @@
-"""The scheduler's state, as tables that compiled code can change in place."""
+"""The scheduler keeps its state in these tables, which compiled code can change in place."""
 
 from typing import Any, NamedTuple
 
@@ -10,9 +10,9 @@ from scenarios.arrays import Floats, Ints
 Table = NDArray[Any]
 
 DATA, REPORT = KINDS = range(2)
-"""A place has a flow of messages of each kind."""
+"""A user has a flow of messages of each kind."""
 
-PLACE = np.dtype([
+USER = np.dtype([
     ("priority", float), ("first_person", int), ("people", int),
     ("session_bps", float), ("session_s", float), ("idle_s", float),
     ("cell", int), ("link_bps", float),  # −1 and 0 without a cell.
@@ -35,32 +35,32 @@ CELL = np.dtype([
     ("time_left", float), ("bps_left", float), ("bps", float), ("factor", float),  # While an allocation is worked out.
     ("had_bps", float), ("wanted_bps", float),  # Of the link, for the class that was served last.
 ], align=True)  # fmt: skip
-SESSION = np.dtype([("place", int), ("cell", int), ("start_s", float), ("ended_s", float)], align=True)
+SESSION = np.dtype([("user", int), ("cell", int), ("start_s", float), ("ended_s", float)], align=True)
 
 
 class Earliest(NamedTuple):
-    """A time for each person, and for each place a tournament tree that holds its earliest person at the root."""
+    """This holds a time for each person, and for each user a tournament tree with the earliest person at its root."""
 
     time_s: Floats
     winner: Ints
-    """A place's nodes start at twice its first person; node 1 is the root, and its people are the leaves."""
+    """A user's nodes start at twice their first person. Node 1 is the root, and the people are the leaves."""
 
 
 class State(NamedTuple):
-    """Everything that the scheduler knows."""
+    """The state is everything that the scheduler knows."""
 
-    places: Table
+    users: Table
     people: Table
     flows: Table
-    """Shape (places, kinds)."""
+    """The flows have shape (users, kinds)."""
     messages: Table
     cells: Table
     due: Earliest
-    """When each person's session or pause ends."""
+    """This says when each person's session or pause ends."""
     sessions: Table
     logged: Ints
-    """How many rows of `sessions` are filled."""
+    """This many rows of `sessions` are filled."""
     data_share: float
-    """Of a cell's time, once positioning has had its part."""
+    """This share of a cell's time is left for data, once positioning has had its part."""
     link_bps: float
-    """The capacity of a backhaul link."""
+    """This is the capacity of a backhaul link."""

@@ -1,18 +1,21 @@
-"""3 × 3 algebra on tuples, which a compiled step keeps in registers."""
+"""This module does 3 × 3 algebra on tuples, which a compiled step keeps in registers."""
 
 from scenarios.arrays import Floats, compiled_step
 from sim.positioning.kernel.values import Symmetric, Vector
 
+NO_VECTOR = Vector(0.0, 0.0, 0.0)
+NO_MATRIX = Symmetric(0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+
 
 @compiled_step
 def vector(values: Floats) -> Vector:
-    """The first three."""
+    """Return the first three values as a vector."""
     return Vector(values[0], values[1], values[2])
 
 
 @compiled_step
 def position_block(covariance: Floats) -> Symmetric:
-    """The upper left corner."""
+    """Return the upper left 3 × 3 corner of a covariance."""
     return Symmetric(
         covariance[0, 0], covariance[0, 1], covariance[0, 2], covariance[1, 1], covariance[1, 2], covariance[2, 2]
     )
@@ -20,19 +23,19 @@ def position_block(covariance: Floats) -> Symmetric:
 
 @compiled_step
 def dot(left: Vector, right: Vector) -> float:
-    """The scalar product."""
+    """Return the scalar product."""
     return left.x * right.x + left.y * right.y + left.z * right.z
 
 
 @compiled_step
 def moved(start: Vector, step: Vector, factor: float) -> Vector:
-    """start + factor × step."""
+    """Return start + factor × step."""
     return Vector(start.x + factor * step.x, start.y + factor * step.y, start.z + factor * step.z)
 
 
 @compiled_step
 def times(matrix: Symmetric, right: Vector) -> Vector:
-    """The product."""
+    """Return the product of a matrix and a vector."""
     return Vector(
         matrix.xx * right.x + matrix.xy * right.y + matrix.xz * right.z,
         matrix.xy * right.x + matrix.yy * right.y + matrix.yz * right.z,
@@ -42,7 +45,7 @@ def times(matrix: Symmetric, right: Vector) -> Vector:
 
 @compiled_step
 def plus_outer(matrix: Symmetric, side: Vector, factor: float) -> Symmetric:
-    """matrix + factor × side sideᵀ."""
+    """Return matrix + factor × side sideᵀ."""
     x, y, z = factor * side.x, factor * side.y, factor * side.z
     return Symmetric(
         matrix.xx + x * side.x,
@@ -56,7 +59,7 @@ def plus_outer(matrix: Symmetric, side: Vector, factor: float) -> Symmetric:
 
 @compiled_step
 def inverse(matrix: Symmetric) -> tuple[Symmetric, float]:
-    """By L D Lᵀ, which copes with an axis of millimetres beside one of kilometres; and the determinant."""
+    """Return the inverse and the determinant, by L D Lᵀ, which copes with an axis of millimetres beside kilometres."""
     per_x = 1 / matrix.xx
     yx, zx = matrix.xy * per_x, matrix.xz * per_x
     pivot_y = abs(matrix.yy - yx * matrix.xy) + 1e-15 * matrix.yy

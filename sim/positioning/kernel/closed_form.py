@@ -1,8 +1,7 @@
-"""The two algebraic roots of the range equations.
+"""These steps find the two algebraic roots of the range equations.
 
-Squared, the equations are linear in (position, range to the reference). Elimination with pivoting
-leaves their weakest unknown free, and |position| = range is a quadratic in it. This holds for
-coplanar anchors too.
+Squared, the equations are linear in (position, range to the reference). Elimination with pivoting leaves their weakest
+unknown free, and |position| = range is a quadratic in it. This holds for coplanar anchors too.
 """
 
 import math
@@ -18,10 +17,8 @@ UNKNOWNS = 4
 
 @compiled_step
 def _fill_equations(links: Records, known_height: bool, height_m: float, equations: Floats) -> None:
-    """The weighted normal equations, shape (unknowns, unknowns + 1)."""
-    for row in range(UNKNOWNS):
-        for column in range(UNKNOWNS + 1):
-            equations[row, column] = 0.0
+    """Fill in the weighted normal equations, shape (unknowns, unknowns + 1)."""
+    equations[:] = 0.0
     for index in range(len(links)):
         link = links[index]
         x, y, z = link["x"], link["y"], link["z"]
@@ -64,11 +61,11 @@ def _eliminate(equations: Floats, known_height: bool) -> int:
 
 @compiled_step
 def find_roots(links: Records, problem: Problem, equations: Floats, roots: Floats) -> int:
-    """Fill `roots`, shape (2, unknowns), and say of which kind they are. Complex ones are only places to start."""
+    """Fill `roots`, shape (2, unknowns), and return their kind. Complex roots serve only as starting points."""
     options = problem.options
     is_level = problem.known_height or options.assumed_weight > 0
     height_m = (options.low_m if problem.known_height else options.assumed_m) - problem.reference.z
-    if is_level and math.isnan(problem.prior_x_m):  # On terrain these roots are only places to start.
+    if is_level and math.isnan(problem.prior_x_m):  # On terrain these roots are only starting points.
         height_m += ground_m(options.surface, problem.reference.x, problem.reference.y)
     elif is_level:
         height_m += ground_m(options.surface, problem.prior_x_m, problem.prior_y_m)

@@ -1,11 +1,12 @@
-"""Weighted least squares from a starting position, by Levenberg and Marquardt."""
+"""These steps solve weighted least squares from a starting position, by the Levenberg–Marquardt method."""
 
 import math
 from typing import NamedTuple
 
 from scenarios.arrays import compiled_step
 from scenarios.terrain.surface import ground_m, ground_slope
-from sim.positioning.kernel.values import SOFT_L1, SQUARES, Fit, Problem, Records, Symmetric, Vector
+from sim.positioning.kernel.algebra import NO_MATRIX, NO_VECTOR, dot, moved, plus_outer
+from sim.positioning.kernel.values import SOFT_L1, SQUARES, Fit, Problem, Records, Vector
 
 _EARLY_OVER_LATE = 2
 """A blocked path can only arrive late, so an early range is given up on less readily."""
@@ -16,7 +17,7 @@ _UPHILL_STEPS = 6
 
 
 class SoftConstraint(NamedTuple):
-    """Holds a position at a distance from a centre: a level one, or else a vertical one."""
+    """A soft constraint holds a position at a horizontal distance from a centre if `level`, else at a vertical one."""
 
     centre: Vector
     level: bool
@@ -24,7 +25,7 @@ class SoftConstraint(NamedTuple):
     weight: float
 
 
-UNCONSTRAINED = SoftConstraint(Vector(0.0, 0.0, 0.0), True, 0.0, 0.0)
+UNCONSTRAINED = SoftConstraint(NO_VECTOR, True, 0.0, 0.0)
 
 
 @compiled_step
@@ -76,7 +77,7 @@ def _centre(links: Records, problem: Problem, offset_m: float, loss: int) -> tup
             y += weight * link["unit_y"]
             z += weight * link["unit_z"]
         if problem.options.two_way:
-            return offset_m, Vector(0.0, 0.0, 0.0)
+            return offset_m, NO_VECTOR
         offset_m = excess_m / total
     return offset_m, Vector(x / total, y / total, z / total)
 
@@ -85,8 +86,7 @@ def _centre(links: Records, problem: Problem, offset_m: float, loss: int) -> tup
 def _fit_of_the_ranges(links: Records, problem: Problem, position: Vector, guessed_offset_m: float, loss: int) -> Fit:
     nearest_m, farthest_m = _linearise(links, position)
     offset_m, mean = _centre(links, problem, guessed_offset_m, loss)
-    cost = gradient_x = gradient_y = gradient_z = xx = xy = xz = yy = yz = zz = 0.0
-    inliers = 0
+    cost, gradient, normal, inliers = 0.0, NO_VECTOR, NO_MATRIX, 0
     for index in range(len(links)):
         link = links[index]
         residual_m = link["excess_m"] - offset_m
@@ -98,70 +98,48 @@ def _fit_of_the_ranges(links: Records, problem: Problem, position: Vector, guess
             square = scale2 * (2 * math.sqrt(growth) - 2 if loss == SOFT_L1 else math.log(growth))
         cost += square
         weight = link["robust_weight"]
-        x = link["unit_x"] - mean.x
-        y = link["unit_y"] - mean.y
-        z = link["unit_z"] - mean.z
-        gradient_x += weight * x * residual_m
-        gradient_y += weight * y * residual_m
-        gradient_z += weight * z * residual_m
-        xx += weight * x * x
-        xy += weight * x * y
-        xz += weight * x * z
-        yy += weight * y * y
-        yz += weight * y * z
-        zz += weight * z * z
-    gradient = Vector(gradient_x, gradient_y, gradient_z)
-    return Fit(position, offset_m, cost, gradient, Symmetric(xx, xy, xz, yy, yz, zz), nearest_m, farthest_m, inliers)
+        centred = Vector(link["unit_x"] - mean.x, link["unit_y"] - mean.y, link["unit_z"] - mean.z)
+        gradient = moved(gradient, Vector(weight * centred.x, weight * centred.y, weight * centred.z), residual_m)
+        normal = plus_outer(normal, centred, weight)
+    return Fit(position, offset_m, cost, gradient, normal, nearest_m, farthest_m, inliers)
 
 
 @compiled_step
 def _with_measurement(fit: Fit, growth: Vector, residual_m: float, weight: float) -> Fit:
-    """One more, which grows with the position by `growth`, and has no share in the ranges' offset."""
-    x, y, z = growth
-    gradient, normal, pull = fit.gradient, fit.normal, weight * residual_m
-    return Fit(
-        fit.position,
-        fit.offset_m,
-        fit.cost + pull * residual_m,
-        Vector(gradient.x + pull * x, gradient.y + pull * y, gradient.z + pull * z),
-        Symmetric(
-            normal.xx + weight * x * x,
-            normal.xy + weight * x * y,
-            normal.xz + weight * x * z,
-            normal.yy + weight * y * y,
-            normal.yz + weight * y * z,
-            normal.zz + weight * z * z,
-        ),
-        fit.nearest_m,
-        fit.farthest_m,
-        fit.inliers,
-    )
+    """Add a measurement whose gradient by the position is `growth`, and which has no share in the ranges' offset."""
+    pull = weight * residual_m
+    cost = fit.cost + pull * residual_m
+    gradient, normal = moved(fit.gradient, growth, pull), plus_outer(fit.normal, growth, weight)
+    return Fit(fit.position, fit.offset_m, cost, gradient, normal, fit.nearest_m, fit.farthest_m, fit.inliers)
+
+
+@compiled_step
+def east_north_height_m(position: Vector, problem: Problem) -> tuple[float, float, float]:
+    """Return a position's east and north in the caller's frame, and its height above the ground."""
+    options = problem.options
+    east_m, north_m, up_m = moved(position, problem.reference, 1.0)
+    height_m = up_m + options.earth_bend_per_m * (east_m * east_m + north_m * north_m)
+    return east_m, north_m, height_m - ground_m(options.surface, east_m, north_m)
 
 
 @compiled_step
 def _with_assumptions(fit: Fit, problem: Problem) -> Fit:
     options = problem.options
-    east_m = fit.position.x + problem.reference.x
-    north_m = fit.position.y + problem.reference.y
-    height_m = fit.position.z + problem.reference.z + options.earth_bend_per_m * (east_m * east_m + north_m * north_m)
-    height_m -= ground_m(options.surface, east_m, north_m)
+    east_m, north_m, height_m = east_north_height_m(fit.position, problem)
     east_slope, north_slope = ground_slope(options.surface, east_m, north_m)
     fit = _with_measurement(
         fit, Vector(-east_slope, -north_slope, 1.0), options.assumed_m - height_m, options.assumed_weight
     )
     if problem.centroid_weight:
-        fit = _with_measurement(
-            fit, Vector(1.0, 0.0, 0.0), problem.centroid.x - fit.position.x, problem.centroid_weight
-        )
-        fit = _with_measurement(
-            fit, Vector(0.0, 1.0, 0.0), problem.centroid.y - fit.position.y, problem.centroid_weight
-        )
+        to_centroid = moved(problem.centroid, fit.position, -1.0)
+        fit = _with_measurement(fit, Vector(1.0, 0.0, 0.0), to_centroid.x, problem.centroid_weight)
+        fit = _with_measurement(fit, Vector(0.0, 1.0, 0.0), to_centroid.y, problem.centroid_weight)
     return fit
 
 
 @compiled_step
 def into_the_box_m(position: Vector, problem: Problem) -> tuple[float, float]:
-    """The shortest way east and north."""
+    """Return the shortest move east and north that takes a position into the bounds."""
     box = problem.box
     east_m = min(max(position.x, box.west_m), box.east_m) - position.x
     north_m = min(max(position.y, box.south_m), box.north_m) - position.y
@@ -170,33 +148,31 @@ def into_the_box_m(position: Vector, problem: Problem) -> tuple[float, float]:
 
 @compiled_step
 def _with_constraint(fit: Fit, constraint: SoftConstraint) -> Fit:
-    x = (fit.position.x - constraint.centre.x) * constraint.level
-    y = (fit.position.y - constraint.centre.y) * constraint.level
-    z = (fit.position.z - constraint.centre.z) * (not constraint.level)
+    x, y, z = moved(fit.position, constraint.centre, -1.0)
+    x, y, z = (x, y, 0.0) if constraint.level else (0.0, 0.0, z)
     away_m = math.sqrt(x * x + y * y + z * z) + 1e-300
-    return _with_measurement(
-        fit, Vector(x / away_m, y / away_m, z / away_m), constraint.radius_m - away_m, constraint.weight
-    )
+    direction = Vector(x / away_m, y / away_m, z / away_m)
+    return _with_measurement(fit, direction, constraint.radius_m - away_m, constraint.weight)
 
 
 @compiled_step
 def evaluate(
     links: Records, problem: Problem, position: Vector, offset_m: float, loss: int, constraint: SoftConstraint
 ) -> Fit:
-    """The fit at a position, with all that is assumed of it. `offset_m` is a guess."""
+    """Return the fit at a position, with all that is assumed of it. `offset_m` is a guess."""
     fit = _fit_of_the_ranges(links, problem, position, offset_m, loss)
     if problem.options.assumed_weight or problem.centroid_weight:
         fit = _with_assumptions(fit, problem)
     if problem.wall_weight:
         east_m, north_m = into_the_box_m(position, problem)
-        fit = _with_measurement(fit, Vector(1.0, 0.0, 0.0), east_m, problem.wall_weight * (east_m != 0))
-        fit = _with_measurement(fit, Vector(0.0, 1.0, 0.0), north_m, problem.wall_weight * (north_m != 0))
+        fit = _with_measurement(fit, Vector(1.0, 0.0, 0.0), east_m, problem.wall_weight if east_m else 0.0)
+        fit = _with_measurement(fit, Vector(0.0, 1.0, 0.0), north_m, problem.wall_weight if north_m else 0.0)
     return _with_constraint(fit, constraint) if constraint.weight else fit
 
 
 @compiled_step
 def _damped_step(fit: Fit, damping: float, lowest_m: float, highest_m: float) -> tuple[Vector, float]:
-    """The step, by L D Lᵀ with the height held between its limits, and the fall in cost that it promises."""
+    """Return the step, by L D Lᵀ with the height held between its limits, and the fall in cost that it promises."""
     normal, gradient = fit.normal, fit.gradient
     ridge = (damping + 1e-14) * (normal.xx + normal.yy + normal.zz) + 1e-200
     pivot_x = normal.xx + ridge
@@ -220,7 +196,7 @@ def _damped_step(fit: Fit, damping: float, lowest_m: float, highest_m: float) ->
 
 @compiled_step
 def _within_heights(position: Vector, problem: Problem) -> tuple[Vector, float, float]:
-    """The position held to the enforced heights, and the least and most z that they allow there."""
+    """Return the position held to the enforced heights, and the least and most z that they allow there."""
     east_m = position.x + problem.reference.x
     north_m = position.y + problem.reference.y
     level_m = -problem.reference.z - problem.options.earth_bend_per_m * (east_m * east_m + north_m * north_m)
@@ -233,18 +209,15 @@ def _within_heights(position: Vector, problem: Problem) -> tuple[Vector, float, 
 
 
 @compiled_step
-def _moved(fit: Fit, position: Vector) -> Fit:
-    """After a step too small to be worth another evaluation."""
+def _with_position(fit: Fit, position: Vector) -> Fit:
+    """Return the fit at a new position, after a step too small to be worth another evaluation."""
     return Fit(position, fit.offset_m, fit.cost, fit.gradient, fit.normal, fit.nearest_m, fit.farthest_m, fit.inliers)
 
 
 @compiled_step
 def unevaluated(position: Vector) -> Fit:
-    """A place to start, which any evaluated position beats."""
-    offset_m = -math.sqrt(position.x * position.x + position.y * position.y + position.z * position.z)
-    return Fit(
-        position, offset_m, math.inf, Vector(0.0, 0.0, 0.0), Symmetric(0.0, 0.0, 0.0, 0.0, 0.0, 0.0), 0.0, 0.0, 0
-    )
+    """Return a starting point, which any evaluated position beats."""
+    return Fit(position, -math.sqrt(dot(position, position)), math.inf, NO_VECTOR, NO_MATRIX, 0.0, 0.0, 0)
 
 
 @compiled_step
@@ -271,13 +244,12 @@ def refine(links: Records, problem: Problem, start: Fit, loss: int, constraint: 
             trial = best
         step, promised = _damped_step(trial, damping, lowest_m, highest_m)
         arrived = gain >= 0 and damping < 1e-9 and promised < (1e-7 if loss == SQUARES else 1e-4)
-        share = 0.5 * trial.farthest_m / (math.sqrt(step.x * step.x + step.y * step.y + step.z * step.z) + 1e-300)
+        share = 0.5 * trial.farthest_m / (math.sqrt(dot(step, step)) + 1e-300)
         if arrived or share > 1:
             share = 1.0
-        here = trial.position
-        position = Vector(here.x + share * step.x, here.y + share * step.y, here.z + share * step.z)
+        position = moved(trial.position, step, share)
         if arrived:
-            return _moved(best, position), True
+            return _with_position(best, position), True
         if best.nearest_m > problem.runaway_m:
             break
     return best, False

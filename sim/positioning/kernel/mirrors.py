@@ -3,31 +3,25 @@
 import math
 
 from scenarios.arrays import compiled_step
+from sim.positioning.kernel.algebra import NO_MATRIX, dot, moved, plus_outer
 from sim.positioning.kernel.values import Problem, Records, Symmetric, Vector
 
 _THIN = 0.05
-"""Of the anchors' whole variance, at most this lies across the mirror."""
+"""Anchors lie near a mirror if at most this share of their whole variance lies across it."""
 
 
 @compiled_step
 def _scatter(links: Records, centroid: Vector) -> Symmetric:
-    xx = xy = xz = yy = yz = zz = 0.0
+    scatter = NO_MATRIX
     for index in range(len(links)):
-        x = links[index]["x"] - centroid.x
-        y = links[index]["y"] - centroid.y
-        z = links[index]["z"] - centroid.z
-        xx += x * x
-        xy += x * y
-        xz += x * z
-        yy += y * y
-        yz += y * z
-        zz += z * z
-    return Symmetric(xx, xy, xz, yy, yz, zz)
+        link = links[index]
+        scatter = plus_outer(scatter, moved(Vector(link["x"], link["y"], link["z"]), centroid, -1.0), 1.0)
+    return scatter
 
 
 @compiled_step
 def major_axis(matrix: Symmetric) -> tuple[float, float, float]:
-    """East and north of the longer horizontal axis, and the variance along it."""
+    """Return east and north of the longer horizontal axis, and the variance along it."""
     half = (matrix.xx - matrix.yy) / 2
     radius = math.sqrt(half * half + matrix.xy * matrix.xy)
     east, north = (radius + half, matrix.xy) if half >= 0 else (matrix.xy, radius - half)
@@ -51,14 +45,16 @@ def _plane_normal(scatter: Symmetric) -> Vector:
 
 @compiled_step
 def mirror_image(links: Records, problem: Problem, position: Vector, upright: bool) -> tuple[Vector, bool]:
-    """In the upright plane through the anchors' line, or in their own plane; and whether they lie near it."""
+    """Return a position's mirror image, and whether the anchors lie near the mirror.
+
+    The mirror is the vertical plane through the anchors' line if `upright`, and otherwise their own plane.
+    """
     centroid = problem.centroid
     scatter = _scatter(links, centroid)
     east, north, _ = major_axis(scatter)
-    x, y, z = Vector(-north, east, 0.0) if upright else _plane_normal(scatter)
-    square = x * x + y * y + z * z
+    x, y, z = normal = Vector(-north, east, 0.0) if upright else _plane_normal(scatter)
+    square = dot(normal, normal)
     across = x * x * scatter.xx + y * y * scatter.yy + z * z * scatter.zz
     across += 2 * (x * y * scatter.xy + x * z * scatter.xz + y * z * scatter.yz)
-    twice = 2 * (x * (position.x - centroid.x) + y * (position.y - centroid.y) + z * (position.z - centroid.z)) / square
-    image = Vector(position.x - twice * x, position.y - twice * y, position.z - twice * z)
+    image = moved(position, normal, -2 * dot(normal, moved(position, centroid, -1.0)) / square)
     return image, across < _THIN * square * (scatter.xx + scatter.yy + scatter.zz)

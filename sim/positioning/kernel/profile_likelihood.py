@@ -1,15 +1,15 @@
-"""How far a fix could move and still fit, by its profile likelihood.
+"""These steps find how far a fix could move and still fit, by its profile likelihood.
 
-Far from the anchors, or near their plane, the linear covariance is too small.
-The fix is pulled away from its minimum along its weakest axis, and left to settle in all other ways, until the cost
-has risen as it would at four standard deviations. A coarse prior and the height limits count in that cost, so a
-valley ends where they rule it out.
+Far from the anchors, or near their plane, the linear covariance is too small. The fix is pulled away from its minimum
+along its weakest axis, and left to settle in all other ways, until the cost has risen as it would at four standard
+deviations. A coarse prior and the height limits count in that cost, so a valley ends where they rule it out.
 """
 
 import math
 
 from scenarios.arrays import compiled_step
 from scenarios.terrain.surface import ground_m
+from sim.positioning.kernel.algebra import moved, plus_outer
 from sim.positioning.kernel.least_squares import UNCONSTRAINED, SoftConstraint, evaluate, refine, unevaluated
 from sim.positioning.kernel.mirrors import major_axis
 from sim.positioning.kernel.root_evidence import Root
@@ -18,14 +18,14 @@ from sim.positioning.kernel.values import CAUCHY, SQUARES, Problem, Records, Sym
 _DEVIATIONS, _FURTHER = 4.0, 5.0
 _MOST_PULLS = 12
 _STIFFNESS = 30.0
-"""Of the constraint, over that of the cost."""
+"""The constraint is this many times as stiff as the cost."""
 _CONTRADICTED = 9.2
-"""The 99 % point of χ² with two degrees of freedom."""
+"""This is the 99 % point of χ² with two degrees of freedom."""
 
 
 @compiled_step
 def _is_linear(links: Records, problem: Problem, root: Root, inflation: float) -> bool:
-    """Whether, that far away, the ranges' second-order terms are still lost in the noise of the anchors needed."""
+    """Return whether the ranges' second-order terms are still lost in the noise, four standard deviations away."""
     covariance, fit = root.covariance, root.fit
     reach_m2 = _DEVIATIONS**2 * inflation * (covariance.xx + covariance.yy + covariance.zz)
     bend_m = reach_m2 / (2 * fit.nearest_m)
@@ -57,16 +57,15 @@ def _prior_cost(problem: Problem, position: Vector, height_m2: float) -> float:
 def _one_deviation(
     links: Records, problem: Problem, root: Root, least_cost: float, linear: Vector, level: bool, inflation: float
 ) -> Vector:
-    """What stands for one standard deviation in the direction of `linear`; huge if the valley has no end."""
+    """Return the step that stands for one standard deviation along `linear`. It is huge if the valley has no end."""
     here, wanted = root.fit.position, _DEVIATIONS**2 * inflation
     step, growth = linear, math.sqrt(wanted)
     rise = 0.0
     for _ in range(_MOST_PULLS):
         radius_m = growth * _size_m(step, level)
         constraint = SoftConstraint(here, level, radius_m, _STIFFNESS * wanted / radius_m**2)
-        start = Vector(here.x + growth * step.x, here.y + growth * step.y, here.z + growth * step.z)
-        fit, _ = refine(links, problem, unevaluated(start), SQUARES, constraint)
-        step = Vector(fit.position.x - here.x, fit.position.y - here.y, fit.position.z - here.z)
+        fit, _ = refine(links, problem, unevaluated(moved(here, step, growth)), SQUARES, constraint)
+        step = moved(fit.position, here, -1.0)
         slack_m = radius_m - _size_m(step, level)
         rise = fit.cost - constraint.weight * slack_m**2 - least_cost
         height_m2 = root.covariance.zz
@@ -85,7 +84,7 @@ def _one_deviation(
 
 @compiled_step
 def _weakest_axis(covariance: Symmetric, level: bool) -> Vector:
-    """One standard deviation along the longer horizontal axis, or upward, with what the other axes do meanwhile."""
+    """Return one standard deviation along the longer horizontal axis or upward, with the other axes' part in it."""
     east, north, variance_m2 = major_axis(covariance)
     if level:
         size_m = math.sqrt(variance_m2)
@@ -96,27 +95,10 @@ def _weakest_axis(covariance: Symmetric, level: bool) -> Vector:
 
 @compiled_step
 def _widened(covariance: Symmetric, step: Vector, level: bool) -> Symmetric:
-    """So that it holds at least one such deviation."""
+    """Widen a covariance so that one standard deviation reaches at least as far as `step`."""
     has_m2 = major_axis(covariance)[2] if level else covariance.zz
     share = 1 - has_m2 / _size_m(step, level) ** 2
-    if not share > 0:
-        return covariance
-    xx, xy, xz, yy, yz, zz = covariance
-    x, y, z = step
-    return Symmetric(
-        xx + share * x * x,
-        xy + share * x * y,
-        xz + share * x * z,
-        yy + share * y * y,
-        yz + share * y * z,
-        zz + share * z * z,
-    )
-
-
-@compiled_step
-def _with_error(covariance: Symmetric, east_m: float, north_m: float) -> Symmetric:
-    xx, xy, xz, yy, yz, zz = covariance
-    return Symmetric(xx + east_m * east_m, xy + east_m * north_m, xz, yy + north_m * north_m, yz, zz)
+    return plus_outer(covariance, step, share) if share > 0 else covariance
 
 
 @compiled_step
@@ -141,7 +123,7 @@ def _sideways_m(links: Records, here: Vector, east_m: float, north_m: float, acr
 
 
 @compiled_step
-def with_its_bend(links: Records, problem: Problem, root: Root) -> Symmetric:
+def covariance_with_curvature(links: Records, problem: Problem, root: Root) -> Symmetric:
     """Widen the covariance of a fix that the centroid holds, whose valley has an end but is seldom straight.
 
     The ellipse gets as wide as the valley bends within two deviations along it. If the coarse prior then still
@@ -156,20 +138,23 @@ def with_its_bend(links: Records, problem: Problem, root: Root) -> Symmetric:
         step_m = deviations * math.sqrt(major_m2)
         bend_m2 += _sideways_m(links, here, east * step_m, north * step_m, across) ** 2 / 4
     wider_m = math.sqrt(min(bend_m2, abs(2 * major_m2 - xx - yy)))  # At most to a circle.
-    covariance = _with_error(covariance, -north * wider_m, east * wider_m)
+    covariance = plus_outer(covariance, Vector(-north * wider_m, east * wider_m, 0.0), 1.0)
 
     east_m = here.x + problem.reference.x - problem.prior_x_m
     north_m = here.y + problem.reference.y - problem.prior_y_m
     prior_m2 = problem.options.prior_variance_m2
     xx, xy, yy = covariance.xx + prior_m2, covariance.xy, covariance.yy + prior_m2
     if yy * east_m**2 - 2 * xy * east_m * north_m + xx * north_m**2 > _CONTRADICTED * (xx * yy - xy * xy):
-        covariance = _with_error(covariance, east_m / math.sqrt(3), north_m / math.sqrt(3))
+        covariance = plus_outer(covariance, Vector(east_m / math.sqrt(3), north_m / math.sqrt(3), 0.0), 1.0)
     return covariance
 
 
 @compiled_step
-def with_its_valley(links: Records, problem: Problem, root: Root, inflation: float) -> Root:
-    """The root with a covariance that covers its valley. The links keep the robust weights that they have there."""
+def widen_by_profile_likelihood(links: Records, problem: Problem, root: Root, inflation: float) -> Root:
+    """Return the root with a covariance that covers its valley.
+
+    The links keep the robust weights that they have there.
+    """
     if problem.centroid_weight or _is_linear(links, problem, root, inflation):
         return root
     least_cost = 0.0
@@ -185,4 +170,4 @@ def with_its_valley(links: Records, problem: Problem, root: Root, inflation: flo
         if _size_m(linear, level) < root.fit.farthest_m:
             step = _one_deviation(links, problem, root, least_cost, linear, level, inflation)
             covariance = _widened(covariance, step, level)
-    return Root(root.fit, covariance, root.doubt, root.score)
+    return Root(root.fit, covariance, root.prior_chi2, root.score)

@@ -1,11 +1,11 @@
-"""What speaks for and against a root: its covariance, the prior and the height limits."""
+"""These steps weigh a root by its covariance, the prior and the height limits."""
 
 import math
 from typing import NamedTuple
 
 from scenarios.arrays import compiled_step
-from scenarios.terrain.surface import ground_m, ground_slope
-from sim.positioning.kernel.least_squares import into_the_box_m
+from scenarios.terrain.surface import ground_slope
+from sim.positioning.kernel.least_squares import east_north_height_m, into_the_box_m
 from sim.positioning.kernel.values import (
     DEGENERATE,
     IMPLAUSIBLE,
@@ -22,19 +22,19 @@ IMPLAUSIBLE_COST = 40.0
 
 
 class Root(NamedTuple):
-    """A minimum of the cost, judged."""
+    """A root is a minimum of the cost, with what speaks for and against it."""
 
     fit: Fit
     covariance: Symmetric
-    doubt: float
-    """χ² against the prior and the height limits."""
+    prior_chi2: float
+    """This is the χ² against the prior and the height limits."""
     score: float
-    """Cost and doubt together; the lowest wins."""
+    """This is the cost and that χ² together. The lowest wins."""
 
 
 @compiled_step
 def _bend_information(links: Records, farthest_m: float, pivot_x: float, yx: float, pivot_y: float) -> float:
-    """In the anchors' plane the height has no first-order effect, but the ranges' bend still bounds it."""
+    """Return what the ranges' curvature tells of the height, which has no first-order effect in the anchors' plane."""
     total = mean = 0.0
     for index in range(len(links)):
         link = links[index]
@@ -54,16 +54,16 @@ def _bend_information(links: Records, farthest_m: float, pivot_x: float, yx: flo
 
 @compiled_step
 def _without_walls(problem: Problem, fit: Fit) -> Symmetric:
-    """A bound that holds a fix back says nothing of how far inside the truth is."""
+    """Return the normal matrix without the bounds, which say nothing of how far inside them the truth is."""
     xx, xy, xz, yy, yz, zz = fit.normal
     east_m, north_m = into_the_box_m(fit.position, problem)
-    xx = abs(xx - problem.wall_weight * (east_m != 0))
-    return Symmetric(xx, xy, xz, yy - problem.wall_weight * (north_m != 0), yz, zz)
+    xx = abs(xx - problem.wall_weight if east_m else xx)
+    return Symmetric(xx, xy, xz, yy - problem.wall_weight if north_m else yy, yz, zz)
 
 
 @compiled_step
 def _covariance(links: Records, problem: Problem, fit: Fit) -> Symmetric:
-    """The inverse of the normal matrix, by L D Lᵀ. Enforced limits add what they know of the height."""
+    """Return the inverse of the normal matrix, by L D Lᵀ. Enforced limits add what they know of the height."""
     normal, options = _without_walls(problem, fit), problem.options
     floor = 1e-15 * (normal.xx + normal.yy + normal.zz) + 1e-200
     pivot_x = normal.xx + floor
@@ -91,16 +91,14 @@ def _covariance(links: Records, problem: Problem, fit: Fit) -> Symmetric:
 
 
 @compiled_step
-def _with_the_real_pull(covariance: Symmetric, problem: Problem, fit: Fit) -> Symmetric:
-    """The centroid is no noisy measurement: it pulls a fix by an amount that the fix itself tells."""
+def _with_regularisation_bias(covariance: Symmetric, problem: Problem, fit: Fit) -> Symmetric:
+    """Correct the covariance for the centroid, which is no noisy measurement but a bias that the fix itself tells."""
     xx, xy, xz, yy, yz, zz = covariance
     weight = problem.centroid_weight
     east_m, north_m = fit.position.x - problem.centroid.x, fit.position.y - problem.centroid.y
-    x, y, z = (
-        weight * (xx * east_m + xy * north_m),
-        weight * (xy * east_m + yy * north_m),
-        weight * (xz * east_m + yz * north_m),
-    )
+    x = weight * (xx * east_m + xy * north_m)
+    y = weight * (xy * east_m + yy * north_m)
+    z = weight * (xz * east_m + yz * north_m)
     return Symmetric(
         xx=xx - weight * (xx * xx + xy * xy) + x * x,
         xy=xy - weight * (xx * xy + xy * yy) + x * y,
@@ -113,7 +111,7 @@ def _with_the_real_pull(covariance: Symmetric, problem: Problem, fit: Fit) -> Sy
 
 @compiled_step
 def _height_variance_m2(covariance: Symmetric, slope: tuple[float, float]) -> float:
-    """On a slope, a horizontal error changes the height above the ground too."""
+    """Return the variance of the height above the ground, which on a slope includes the horizontal error."""
     east, north = slope
     if not (east or north):
         return covariance.zz
@@ -126,11 +124,8 @@ def judge_root(links: Records, problem: Problem, fit: Fit) -> Root:
     """Weigh a minimum against the height limits and the prior."""
     options, covariance = problem.options, _covariance(links, problem, fit)
     if problem.centroid_weight:
-        covariance = _with_the_real_pull(covariance, problem, fit)
-    east_m = fit.position.x + problem.reference.x
-    north_m = fit.position.y + problem.reference.y
-    height_m = fit.position.z + problem.reference.z + options.earth_bend_per_m * (east_m * east_m + north_m * north_m)
-    height_m -= ground_m(options.surface, east_m, north_m)
+        covariance = _with_regularisation_bias(covariance, problem, fit)
+    east_m, north_m, height_m = east_north_height_m(fit.position, problem)
     height_m2 = _height_variance_m2(covariance, ground_slope(options.surface, east_m, north_m))
     outside_m = 0.0
     if not (options.enforce_heights or problem.known_height):
@@ -142,7 +137,7 @@ def judge_root(links: Records, problem: Problem, fit: Fit) -> Root:
     north_m -= problem.prior_y_m
     away_m2 = 0.0 if math.isnan(east_m) else east_m * east_m + north_m * north_m
     horizontal_m2 = covariance.xx + covariance.yy
-    doubt = away_m2 / (options.prior_variance_m2 + horizontal_m2) + outside_m * outside_m / (height_m2 + 1e-30)
+    prior_chi2 = away_m2 / (options.prior_variance_m2 + horizontal_m2) + outside_m * outside_m / (height_m2 + 1e-30)
     # In the choice between roots, a root's own uncertainty excuses it only as far as it is linear.
     linear_m2 = 0.01 * fit.farthest_m * fit.farthest_m
     score = fit.cost + away_m2 / (
@@ -151,12 +146,12 @@ def judge_root(links: Records, problem: Problem, fit: Fit) -> Root:
     score += outside_m * outside_m / ((height_m2 if height_m2 < linear_m2 else linear_m2) + 1e-30)
     # Between roots that fit equally, lean to the better determined one, then to the lower.
     score += 0.01 * math.log(horizontal_m2 + covariance.zz) + 0.001 * fit.position.z / fit.farthest_m
-    return Root(fit, covariance, doubt, score)
+    return Root(fit, covariance, prior_chi2, score)
 
 
 @compiled_step
 def judge_fix(problem: Problem, root: Root) -> tuple[int, float, float]:
-    """The outcome with this root as the best, its variances' inflation, and the largest that says anything."""
+    """Return the outcome with this root as the best, its variances' inflation, and the largest variance of any use."""
     fit, spare = root.fit, problem.spare_anchors
     # A misfit beyond chance means that the noise is larger than stated.
     inflation = fit.cost / spare if spare and fit.cost > 12 + 2.5 * spare else 1.0
@@ -165,7 +160,7 @@ def judge_fix(problem: Problem, root: Root) -> tuple[int, float, float]:
         outcome = INCONSISTENT
     elif not root.covariance.xx + root.covariance.yy < useless_m2:
         outcome = DEGENERATE
-    elif root.doubt > IMPLAUSIBLE_COST * inflation:
+    elif root.prior_chi2 > IMPLAUSIBLE_COST * inflation:
         outcome = IMPLAUSIBLE
     else:
         outcome = OK if root.covariance.zz < useless_m2 else NO_HEIGHT

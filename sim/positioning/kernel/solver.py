@@ -1,17 +1,17 @@
-"""The steps of one fix, in order, and the loop over fixes."""
+"""This module holds the steps of one fix, in order, and the loop over fixes."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from scenarios.arrays import Floats, Ints, compiled, compiled_step, source_digest
+from scenarios.arrays import Floats, Ints, compiled_step, compiled_with
 from scenarios.terrain.surface import Surface, ground_m
+from sim.positioning.kernel.algebra import moved
 from sim.positioning.kernel.closed_form import NO_ROOTS, RANGE, REAL_ROOTS, UNKNOWNS, X, Y, Z, find_roots
 from sim.positioning.kernel.least_squares import UNCONSTRAINED, into_the_box_m, refine, unevaluated
 from sim.positioning.kernel.mirrors import mirror_image
-from sim.positioning.kernel.profile_likelihood import with_its_bend, with_its_valley
+from sim.positioning.kernel.profile_likelihood import covariance_with_curvature, widen_by_profile_likelihood
 from sim.positioning.kernel.root_evidence import Root, judge_fix, judge_root
 from sim.positioning.kernel.values import (
     CAUCHY,
@@ -25,7 +25,7 @@ from sim.positioning.kernel.values import (
     SQUARES,
     TOO_FEW,
     TWO_ROOTS,
-    Box,
+    HorizontalBounds,
     Options,
     Problem,
     Records,
@@ -41,8 +41,8 @@ _WALL_STIFFNESS = 30.0
 _MINIMUM = np.dtype([("x", float), ("y", float), ("z", float), ("score", float)])
 
 
-class _Scratch(NamedTuple):
-    """What each fix overwrites."""
+class _SolverScratch(NamedTuple):
+    """Each fix overwrites these arrays."""
 
     equations: Floats
     roots: Floats
@@ -67,7 +67,10 @@ def _gather(anchor_m: Floats, range_m: Floats, variance_m2: Floats, fix: int, li
 
 @compiled_step
 def _centroid_weight(links: Records, options: Options, centroid: Vector, prior_away_m: float) -> float:
-    """The coarse prior draws no fix towards itself. It only loosens this, for a user who is far outside the anchors."""
+    """Return the weight of the pull towards the anchors' centroid.
+
+    The coarse prior draws no fix towards itself. It only loosens this pull, for a user who is far outside the anchors.
+    """
     if not options.regularised or math.isnan(prior_away_m):
         return 0.0
     spread_m2 = 0.0
@@ -78,7 +81,7 @@ def _centroid_weight(links: Records, options: Options, centroid: Vector, prior_a
 
 @compiled_step
 def _pose(
-    links: Records, options: Options, spare_anchors: int, prior_x_m: float, prior_y_m: float, box: Box
+    links: Records, options: Options, spare_anchors: int, prior_x_m: float, prior_y_m: float, box: HorizontalBounds
 ) -> Problem:
     """Move the origin to the most precise anchor."""
     count = len(links)
@@ -108,6 +111,7 @@ def _pose(
     floor_m = options.low_m if held else -math.inf
     ceiling_m = options.high_m if held else math.inf
     is_bounded = not known and (floor_m > -math.inf or ceiling_m < math.inf)
+    wall_weight = _WALL_STIFFNESS * best["weight"] if has_walls else 0.0
     return Problem(
         options=options,
         reference=reference,
@@ -123,15 +127,15 @@ def _pose(
         robust=options.robust & (spare_anchors > 0),
         floor_m=floor_m,
         ceiling_m=ceiling_m,
-        box=Box(west_m - reference.x, east_m - reference.x, south_m - reference.y, north_m - reference.y),
-        wall_weight=_WALL_STIFFNESS * best["weight"] * has_walls,
+        box=HorizontalBounds(west_m - reference.x, east_m - reference.x, south_m - reference.y, north_m - reference.y),
+        wall_weight=wall_weight,
         runaway_m=1e4 * math.sqrt(span_m2),
     )
 
 
 @compiled_step
 def _may_move(problem: Problem) -> bool:
-    """Whether there can be a minimum that is no algebraic root."""
+    """Return whether there can be a minimum that is no algebraic root."""
     options = problem.options
     is_held = problem.bounded or problem.wall_weight > 0 or options.assumed_weight > 0 or problem.centroid_weight > 0
     is_uneven = options.earth_bend_per_m != 0 or (problem.known_height and options.surface.elevation_m.size > 0)
@@ -140,7 +144,7 @@ def _may_move(problem: Problem) -> bool:
 
 @compiled_step
 def _mirror_start(links: Records, problem: Problem, number: int, best: Root, minima: Records) -> tuple[Vector, bool]:
-    """The image of the best root so far, and whether it is worth a try."""
+    """Return the mirror image of the best root so far, and whether it is worth a try."""
     here = best.fit.position
     is_level = problem.known_height or problem.options.assumed_weight > 0
     if not (best.score < math.inf and _may_move(problem)) or (is_level and number == _PLANE_MIRROR):
@@ -162,7 +166,7 @@ def _mirror_start(links: Records, problem: Problem, number: int, best: Root, min
 
 @compiled_step
 def _start(problem: Problem, number: int, kind: int, roots: Floats, best_score: float) -> tuple[Vector, bool]:
-    """A place to start from, and whether it is worth a try."""
+    """Return a starting point, and whether it is worth a try."""
     if number < _ALGEBRAIC_STARTS:
         # A root with a negative range solves only the squared equations.
         exact = kind == REAL_ROOTS and roots[number, RANGE] > -1e-6 * problem.span_m
@@ -217,18 +221,16 @@ def _search(links: Records, problem: Problem, kind: int, roots: Floats, minima: 
 
 @compiled_step
 def _rival(problem: Problem, best: Root, minima: Records, inflation: float, useless_m2: float) -> int:
-    """The likeliest other minimum that is about as good as the best; −1 if there is none."""
+    """Return the index of the likeliest other minimum that is about as good as the best, or −1 if there is none."""
     rival = -1
     rival_score = best.score + AMBIGUITY_COST * inflation
     # A rival that the stated error already covers is the same fix, unless both are exact.
     covered = 9.0 * inflation if problem.spare_anchors else 1e-2
     horizontal_m2 = covered * (best.covariance.xx + best.covariance.yy)
-    vertical_m2 = covered * best.covariance.zz + 1e-6 * useless_m2 * problem.known_height
+    vertical_m2 = covered * best.covariance.zz + (1e-6 * useless_m2 if problem.known_height else 0.0)
     for number in range(_STARTS):
         minimum = minima[number]
-        x = minimum["x"] - best.fit.position.x
-        y = minimum["y"] - best.fit.position.y
-        z = minimum["z"] - best.fit.position.z
+        x, y, z = moved(Vector(minimum["x"], minimum["y"], minimum["z"]), best.fit.position, -1.0)
         if minimum["score"] < rival_score and (x * x + y * y > horizontal_m2 or z * z > vertical_m2):
             rival = number
             rival_score = minimum["score"]
@@ -244,7 +246,7 @@ def _report(links: Records, problem: Problem, best: Root, minima: Records, resul
     if problem.options.best_fit_only:
         outcome = OK
     elif outcome <= NO_HEIGHT:
-        best = with_its_valley(links, problem, best, inflation)
+        best = widen_by_profile_likelihood(links, problem, best, inflation)
         outcome, inflation, useless_m2 = judge_fix(problem, best)
     if outcome > NO_HEIGHT:
         return outcome
@@ -252,7 +254,7 @@ def _report(links: Records, problem: Problem, best: Root, minima: Records, resul
     result["x"] = best.fit.position.x + reference.x + east_m
     result["y"] = best.fit.position.y + reference.y + north_m
     result["z"] = best.fit.position.z + reference.z
-    stated = with_its_bend(links, problem, best) if problem.centroid_weight else best.covariance
+    stated = covariance_with_curvature(links, problem, best) if problem.centroid_weight else best.covariance
     result["xx"] = inflation * stated.xx
     result["xy"] = inflation * stated.xy
     result["xz"] = inflation * stated.xz
@@ -275,8 +277,8 @@ def _solve_one(
     spare_anchors: int,
     prior_x_m: float,
     prior_y_m: float,
-    box: Box,
-    scratch: _Scratch,
+    box: HorizontalBounds,
+    scratch: _SolverScratch,
     results: Records,
     fix: int,
 ) -> int:
@@ -288,40 +290,31 @@ def _solve_one(
     return DEGENERATE if kind == NO_ROOTS else DIVERGED if problem.spare_anchors else NO_ROOT
 
 
-def _entry_point(steps_digest: int) -> Callable[[Floats, Floats, Floats, Floats, Floats, Options, Records, Ints], int]:
-    """numba's cache watches one file and the closure; the digest makes it notice changes to the other steps."""
-
-    @compiled
-    def solve(
-        anchor_m: Floats,
-        range_m: Floats,
-        variance_m2: Floats,
-        prior_m: Floats,
-        bounds_m: Floats,
-        options: Options,
-        results: Records,
-        outcomes: Ints,
-    ) -> int:
-        """Solve every fix into `results` and `outcomes`."""
-        slots = np.empty(range_m.shape[1], LINK)
-        scratch = _Scratch(
-            np.empty((UNKNOWNS, UNKNOWNS + 1)), np.empty((_ALGEBRAIC_STARTS, UNKNOWNS)), np.empty(_STARTS, _MINIMUM)
+@compiled_with(find_roots, refine, judge_root, mirror_image, widen_by_profile_likelihood, moved, Options, Surface)
+def solve(
+    anchor_m: Floats,
+    range_m: Floats,
+    variance_m2: Floats,
+    prior_m: Floats,
+    bounds_m: Floats,
+    options: Options,
+    results: Records,
+    outcomes: Ints,
+) -> None:
+    """Solve every fix into `results` and `outcomes`."""
+    slots = np.empty(range_m.shape[1], LINK)
+    scratch = _SolverScratch(
+        np.empty((UNKNOWNS, UNKNOWNS + 1)), np.empty((_ALGEBRAIC_STARTS, UNKNOWNS)), np.empty(_STARTS, _MINIMUM)
+    )
+    for fix in range(len(range_m)):
+        heard = _gather(anchor_m, range_m, variance_m2, fix, slots)
+        spare_anchors = heard - UNKNOWNS + (options.low_m == options.high_m or options.assumed_weight > 0)
+        spare_anchors += options.two_way
+        if spare_anchors < 0:
+            outcomes[fix] = TOO_FEW
+            continue
+        west_m, east_m, south_m, north_m = bounds_m[fix]
+        box = HorizontalBounds(west_m, east_m, south_m, north_m)
+        outcomes[fix] = _solve_one(
+            slots[:heard], options, spare_anchors, prior_m[fix, X], prior_m[fix, Y], box, scratch, results, fix
         )
-        for fix in range(len(range_m)):
-            heard = _gather(anchor_m, range_m, variance_m2, fix, slots)
-            spare_anchors = heard - UNKNOWNS + (options.low_m == options.high_m or options.assumed_weight > 0)
-            spare_anchors += options.two_way
-            if spare_anchors < 0:
-                outcomes[fix] = TOO_FEW
-                continue
-            west_m, east_m, south_m, north_m = bounds_m[fix]
-            box = Box(west_m, east_m, south_m, north_m)
-            outcomes[fix] = _solve_one(
-                slots[:heard], options, spare_anchors, prior_m[fix, X], prior_m[fix, Y], box, scratch, results, fix
-            )
-        return steps_digest
-
-    return solve
-
-
-solve = _entry_point(source_digest(find_roots, refine, judge_root, mirror_image, with_its_valley, Options, Surface))

@@ -1,4 +1,4 @@
-"""The values that the solver's steps hand to each other."""
+"""This module holds the values that the solver's steps hand to each other."""
 
 from typing import Any, NamedTuple
 
@@ -24,11 +24,11 @@ RESULT = np.dtype([
     ("xx", float), ("xy", float), ("xz", float), ("yy", float), ("yz", float), ("zz", float),
     ("misfit", float), ("rival_x", float), ("rival_y", float), ("rival_z", float),
 ])  # fmt: skip
-"""A row of `Fixes.table`."""
+"""This is a row of `Fixes.table`."""
 
 
 class Vector(NamedTuple):
-    """East, north and up. Positions are in metres from the reference anchor."""
+    """A vector points east, north and up. Positions are in metres from the reference anchor."""
 
     x: float
     y: float
@@ -36,7 +36,7 @@ class Vector(NamedTuple):
 
 
 class Symmetric(NamedTuple):
-    """The upper triangle of a 3 × 3 matrix."""
+    """A symmetric 3 × 3 matrix is kept as its upper triangle."""
 
     xx: float
     xy: float
@@ -47,32 +47,32 @@ class Symmetric(NamedTuple):
 
 
 class Options(NamedTuple):
-    """What holds for every fix of a call."""
+    """These options hold for every fix of a call."""
 
     low_m: float
     high_m: float
     enforce_heights: bool
     robust: bool
     late_scale2: float
-    """The square of the robust loss's scale, in a range's variances."""
+    """This is the square of the robust loss's scale, in a range's variances."""
     two_way: bool
-    """The ranges have no offset."""
+    """If true, the ranges have no offset."""
     prior_variance_m2: float
     earth_bend_per_m: float
     """The ground falls away by this times the square of the distance from the origin."""
     surface: Surface
-    """The ground from which heights count."""
+    """Heights count from this ground."""
     assumed_m: float
     assumed_weight: float
-    """A height as one more measurement, and one over its variance; 0 for none."""
+    """These are a height that counts as one more measurement, and one over its variance, which is 0 for none."""
     regularised: bool
-    """A user is expected among the anchors that they hear, give or take the anchors' own spread."""
+    """If true, a user is expected among the anchors that they hear, give or take the anchors' own spread."""
     best_fit_only: bool
     """Give the best position however badly it fits, and do not judge it: this is for its residuals."""
 
 
-class Box(NamedTuple):
-    """Horizontal bounds; infinite where there is none."""
+class HorizontalBounds(NamedTuple):
+    """These are horizontal bounds, which are infinite where there is none."""
 
     west_m: float
     east_m: float
@@ -81,37 +81,37 @@ class Box(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """One fix."""
+    """A problem is one fix, posed with its origin at the reference anchor."""
 
     options: Options
     reference: Vector
-    """The most precise anchor, in the caller's frame."""
+    """This is the most precise anchor, in the caller's frame."""
     reference_range_m: float
     prior_x_m: float
     prior_y_m: float
-    """In the caller's frame; NaN where there is none."""
+    """The prior is in the caller's frame, and NaN where there is none."""
     centroid: Vector
     centroid_weight: float
-    """With which it counts as a measurement of each horizontal axis."""
+    """The anchors' centroid counts with this weight as a measurement of each horizontal axis."""
     span_m: float
-    """RMS distance of the anchors from the reference."""
+    """This is the RMS distance of the anchors from the reference."""
     spare_anchors: int
     known_height: bool
     bounded: bool
-    """A height limit is enforced, and leaves some room."""
+    """If true, a height limit is enforced, and leaves some room."""
     robust: bool
     floor_m: float
     ceiling_m: float
-    """The heights to which a position is held; infinite where the limits only choose between roots."""
-    box: Box
+    """A position is held between these heights. They are infinite where the limits only choose between roots."""
+    box: HorizontalBounds
     wall_weight: float
-    """With which a position outside the box is drawn back; 0 without one."""
+    """A position outside the box is drawn back with this weight, which is 0 without a box."""
     runaway_m: float
     """A position farther than this from every anchor is on its way to infinity."""
 
 
 class Fit(NamedTuple):
-    """How well a position explains the ranges, and the normal equations there."""
+    """A fit says how well a position explains the ranges, and holds the normal equations there."""
 
     position: Vector
     offset_m: float

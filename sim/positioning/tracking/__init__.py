@@ -1,1 +1,1 @@
-"""The tracker: a filter with several ways of moving, on the measurements themselves. Start at `tracker.py`."""
+"""The tracker is an interacting multiple model filter on the measurements themselves. Start at `tracker.py`."""

@@ -1,4 +1,5 @@
-"""What errors that last add to a track's error. The filter takes each epoch's as new, and would average them away.
+"""These steps find what correlated errors add to a track's. The filter takes each epoch's as new, and averages them
+away.
 
 This is a consider analysis of the position alone: it follows how much of each anchor's error the track already holds,
 and adds the covariance between that and the same error when it comes again.
@@ -21,25 +22,24 @@ Rows = tuple[Vector, Vector, Vector]
 
 @compiled_step
 def _median_m2(links: Records) -> float:
-    """Of the ranges' variances."""
+    """Return the median of the ranges' variances."""
     median_m2 = math.inf
     for index in range(len(links)):
         lead = 0.0
         for other in range(len(links)):
-            lead += links[other]["has_offset"] * (
-                1 if links[other]["variance_m2"] <= links[index]["variance_m2"] else -1
-            )
+            is_lower = links[other]["variance_m2"] <= links[index]["variance_m2"]
+            lead += links[other]["has_offset"] * (1 if is_lower else -1)
         if lead > 0 and links[index]["has_offset"]:
             median_m2 = min(median_m2, links[index]["variance_m2"])
     return median_m2
 
 
 @compiled_step
-def trust_in(links: Records, site: Site, step_s: float, agility: float) -> float:
-    """The ranges' variance, over that of white noise with their power at the pace at which the target is followed.
+def precision_factor(links: Records, site: Site, step_s: float, agility: float) -> float:
+    """Return the ranges' variance over that of white noise with their power at the pace of the tracking.
 
-    An error that drifts at this pace must not be taken for motion. One that lasts far longer is better followed
-    than averaged, which would only add a lag to it.
+    An error that drifts at this pace must not be taken for motion. One that lasts far longer is better followed than
+    averaged, which would only add a lag to it.
     """
     usual_m2, step_s = _median_m2(links), max(step_s, 1e-6)
     turning_s = math.sqrt(math.sqrt(usual_m2 * step_s / ACCELERATION_M2_PER_S3[TURNING]) / agility)
@@ -59,18 +59,18 @@ def trust_in(links: Records, site: Site, step_s: float, agility: float) -> float
 
 
 @compiled_step
-def forget(track: Any) -> None:
+def clear_consider_covariances(track: Any) -> None:
     """Clear the correlated errors that a track has gathered, when it starts anew."""
     track["remembered"] = 0
+    track["added_m2"][:] = track["lasting_m2"][:] = 0.0
     for row in range(AXES):
         for column in range(AXES):
-            track["added_m2"][row, column] = track["lasting_m2"][row, column] = 0.0
             track["noise_m2"][row, column] = track["modes"][0]["covariance"][row, column]
 
 
 @compiled_step
 def _kept_share(links: Records) -> Rows:
-    """The matrix by which the update multiplies the track's earlier error."""
+    """Return the matrix by which the update multiplies the track's earlier error."""
     east, north, up = Vector(1.0, 0.0, 0.0), Vector(0.0, 1.0, 0.0), Vector(0.0, 0.0, 1.0)
     for index in range(len(links)):
         gain, unit = vector(links[index]["gain"]), vector(links[index]["unit"])
@@ -79,26 +79,24 @@ def _kept_share(links: Records) -> Rows:
 
 
 @compiled_step
-def _place_of(track: Any, anchor: int) -> int:
-    """Where an anchor's influence is kept. A new one takes the place of the weakest once there is no room."""
-    for place in range(track["remembered"]):
-        if track["anchor"][place] == anchor:
-            return place
+def _slot_of(track: Any, anchor: int) -> int:
+    """Return the slot that keeps an anchor's influence. A new anchor replaces the weakest once there is no room."""
+    for slot in range(track["remembered"]):
+        if track["anchor"][slot] == anchor:
+            return slot
     chosen = int(track["remembered"])
     if chosen < REMEMBERED_ANCHORS:
         track["remembered"] += 1
     else:
         least_m2 = math.inf
-        for place in range(REMEMBERED_ANCHORS):
+        for slot in range(REMEMBERED_ANCHORS):
             size_m2 = 0.0
             for source in range(SOURCES):
-                size_m2 += dot(vector(track["influence_m"][place, source]), vector(track["influence_m"][place, source]))
-            if size_m2 < least_m2 or not place:
-                chosen, least_m2 = place, size_m2
+                size_m2 += dot(vector(track["influence_m"][slot, source]), vector(track["influence_m"][slot, source]))
+            if size_m2 < least_m2 or not slot:
+                chosen, least_m2 = slot, size_m2
     track["anchor"][chosen] = anchor
-    for source in range(SOURCES):
-        for axis in range(AXES):
-            track["influence_m"][chosen, source, axis] = 0.0
+    track["influence_m"][chosen] = 0.0
     return chosen
 
 
@@ -116,22 +114,22 @@ def _age(track: Any, kept: Rows, site: Site, step_s: float) -> None:
     influence_m = track["influence_m"]
     for source in range(SOURCES):
         correlation = math.exp(-step_s / site.correlation_s[source])
-        for place in range(track["remembered"]):
-            before = vector(influence_m[place, source])
+        for slot in range(track["remembered"]):
+            before = vector(influence_m[slot, source])
             for axis in range(AXES):  # The small term keeps what fades away from becoming slow subnormal numbers.
-                influence_m[place, source, axis] = correlation * dot(kept[axis], before) + 1e-30
+                influence_m[slot, source, axis] = correlation * dot(kept[axis], before) + 1e-30
     _shrink(track["added_m2"], kept)
     _shrink(track["noise_m2"], kept)
     _shrink(track["lasting_m2"], kept)
 
 
 @compiled_step
-def account(track: Any, links: Records, site: Site, step_s: float, trust: float) -> None:
-    """After an update with these links and their gains."""
+def update_consider_covariances(track: Any, links: Records, site: Site, step_s: float, trust: float) -> None:
+    """Update the track's consider covariances, after a Kalman update with these links and their gains."""
     _age(track, _kept_share(links), site, step_s)
     for index in range(len(links)):
         link = links[index]
-        gain, influence_m = vector(link["gain"]), track["influence_m"][_place_of(track, link["anchor"])]
+        gain, influence_m = vector(link["gain"]), track["influence_m"][_slot_of(track, link["anchor"])]
         shared, own_m2 = Vector(0.0, 0.0, 0.0), 0.0
         for source in range(SOURCES):
             shared = moved(shared, vector(influence_m[source]), link["source_m"][source])

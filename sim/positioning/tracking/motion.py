@@ -1,4 +1,4 @@
-"""How a target may move between two epochs: an interacting multiple model.
+"""An interacting multiple model says how a target may move between two epochs.
 
 It stands still, or moves with one of three degrees of random acceleration, and may change between these at any time.
 """
@@ -22,32 +22,33 @@ _SURE_ODDS, _SHARPENING = 6.0, 4.0
 
 
 @compiled_step
-def begin(track: Any, position: Vector, covariance: Symmetric, least_speed_mps: float, climb: PerMode) -> None:
-    """Every mode at this position, with the speeds that it may have."""
+def initialise_modes(
+    track: Any, position: Vector, covariance: Symmetric, least_speed_mps: float, climb: PerMode
+) -> None:
+    """Put every mode at this position, with the speeds that it may have."""
     for number in range(MODES):
         mode = track["modes"][number]
         mean, spread = mode["mean"], mode["covariance"]
         mode["chance"] = SHARE_OF_CHANGES[number]
         for row in range(STATE):
             mean[row] = position[row] if row < AXES else 0.0
-            for column in range(STATE):
-                spread[row, column] = 0.0
+        spread[:] = 0.0
         spread[0, 0], spread[1, 1], spread[2, 2] = covariance.xx, covariance.yy, covariance.zz
         spread[0, 1] = spread[1, 0] = covariance.xy
         speed_mps = 0.0 if number == STILL else max(track["agility"] * _STARTING_SPEED_MPS[number], least_speed_mps)
-        _set_off(mode, speed_mps**2, climb[number])
+        _add_speed_variance(mode, speed_mps**2, climb[number])
     track["still_s"] = 0.0
 
 
 @compiled_step
-def _set_off(mode: Any, speed_m2: float, climb: float) -> None:
+def _add_speed_variance(mode: Any, speed_m2: float, climb: float) -> None:
     for axis in range(AXES):
         mode["covariance"][AXES + axis, AXES + axis] += speed_m2 * (climb**2 if axis == HEIGHT else 1.0)
 
 
 @compiled_step
 def blend(modes: Records, shares: PerMode, into: Any) -> None:
-    """The mean and the covariance of a mixture of the modes."""
+    """Write the mean and the covariance of a mixture of the modes into `into`."""
     mean, covariance = into["mean"], into["covariance"]
     for row in range(STATE):
         total = 0.0
@@ -87,10 +88,10 @@ def _coast(mode: Any, number: int, step_s: float, climb: float, agility: float) 
 
 @compiled_step
 def _flow(track: Any, source: int, target: int, step_s: float) -> float:
-    """The chance of having been in one mode, and being in another now."""
+    """Return the chance of having been in one mode, and being in another now."""
     spell_s = USUAL_SPELL_S[source] + (_PATIENCE * track["still_s"] if source == STILL else 0.0)
     changing = step_s / (spell_s + step_s)
-    share = changing * SHARE_OF_CHANGES[target] + (1 - changing) * (source == target)
+    share = changing * SHARE_OF_CHANGES[target] + (1 - changing if source == target else 0.0)
     return float(track["modes"][source]["chance"] * share)
 
 
@@ -105,17 +106,23 @@ def predict(track: Any, step_s: float, climb: PerMode, predicted: Records) -> No
         mode = predicted[number]
         mode["chance"] = chance = still + steady + turning + agile
         blend(track["modes"], (still / chance, steady / chance, turning / chance, agile / chance), mode)
-        calmer = still + steady * (number > STEADY) + turning * (number > TURNING)  # These change speed at once.
-        _set_off(mode, calmer / chance * (track["agility"] * _STARTING_SPEED_MPS[number]) ** 2, climb[number])
+        # A target that comes from a calmer mode changes its speed at once.
+        calmer = still + (steady if number > STEADY else 0.0) + (turning if number > TURNING else 0.0)
+        speed_mps = track["agility"] * _STARTING_SPEED_MPS[number]
+        _add_speed_variance(mode, calmer / chance * speed_mps**2, climb[number])
         _coast(mode, number, step_s, climb[number], track["agility"])
-    track["still_s"] = (track["still_s"] + step_s) * math.exp(-step_s * (track["modes"][STILL]["chance"] < 0.5) / 10)
+    track["still_s"] += step_s
+    if track["modes"][STILL]["chance"] < 0.5:
+        track["still_s"] *= math.exp(-step_s / 10)
 
 
 @compiled_step
-def believed(modes: Records, number: int) -> float:
-    """A mode's chance, for the stated error."""
-    moving = 1 - modes[STILL]["chance"]
+def stated_chances(modes: Records) -> PerMode:
+    """Return the modes' probabilities as the stated error counts them, with high odds for standing made higher."""
+    still, steady, turning, agile = modes[0]["chance"], modes[1]["chance"], modes[2]["chance"], modes[3]["chance"]
+    moving = 1 - still
     if not 1e-12 < moving < 1 / (1 + _SURE_ODDS):
-        return float(modes[number]["chance"])
+        return still, steady, turning, agile
     odds = _SURE_ODDS * ((1 - moving) / moving / _SURE_ODDS) ** _SHARPENING
-    return float((odds if number == STILL else modes[number]["chance"] / moving) / (1 + odds))
+    total = 1 + odds
+    return odds / total, steady / moving / total, turning / moving / total, agile / moving / total

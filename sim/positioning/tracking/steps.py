@@ -1,31 +1,30 @@
-"""The steps of one epoch, in order, and the loop over tracks."""
+"""This module holds the steps of one epoch, in order, and the loop over tracks."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from scenarios.arrays import Floats, Ints, compiled, compiled_step, source_digest
+from scenarios.arrays import Floats, Ints, compiled_step, compiled_with
 from scenarios.terrain.surface import Surface
 from sim.positioning.kernel.algebra import moved, position_block, times, vector
 from sim.positioning.kernel.values import INCONSISTENT, NO_HEIGHT, Records, Vector
-from sim.positioning.tracking.correlated_errors import account, trust_in
-from sim.positioning.tracking.initiation import compare, start
-from sim.positioning.tracking.motion import believed, predict
-from sim.positioning.tracking.stated_error import state
+from sim.positioning.tracking.correlated_errors import precision_factor, update_consider_covariances
+from sim.positioning.tracking.initiation import gate_against_fix, start_track
+from sim.positioning.tracking.motion import predict, stated_chances
+from sim.positioning.tracking.stated_error import write_estimate
 from sim.positioning.tracking.update import update
 from sim.positioning.tracking.values import (
     AXES,
     EAST,
     HEIGHT,
     HEIGHT_KEY,
-    LINK,
     MODE,
     MODES,
     NORTH,
     SOURCES,
     STATE,
+    TRACKED_LINK,
     Epochs,
     Results,
     Site,
@@ -35,13 +34,13 @@ from sim.positioning.tracking.values import (
 _PRIOR_OUTLIERS, _PRIOR_RANGES, _RECENT_RANGES, _LEAST_LIMIT = 0.3, 10.0, 5000.0, 7.0
 
 
-class _Scratch(NamedTuple):
-    """What each epoch overwrites."""
+class _TrackerScratch(NamedTuple):
+    """Each epoch overwrites these arrays."""
 
     links: Records
     predicted: Records
     gains: Floats
-    surprises: Floats
+    deviances: Floats
 
 
 @compiled_step
@@ -67,7 +66,7 @@ def _gather(epochs: Epochs, row: int, site: Site, links: Records) -> int:
     link["anchor"], link["has_offset"] = HEIGHT_KEY, 0.0
     link["range_m"], link["variance_m2"] = site.assumed_m, site.assumed_variance_m2
     for source in range(SOURCES):
-        link["source_m"][source] = math.sqrt(site.assumed_variance_m2) * (source == SOURCES - 1)
+        link["source_m"][source] = math.sqrt(site.assumed_variance_m2) if source == SOURCES - 1 else 0.0
     return count + 1
 
 
@@ -76,20 +75,21 @@ def _hold_within(mode: Any, axis: int, low_m: float, high_m: float) -> None:
     """Move a mode that is out of bounds to the likeliest state on them."""
     mean, covariance = mode["mean"], mode["covariance"]
     back_m = min(max(mean[axis], low_m), high_m) - mean[axis]
-    for row in range(STATE if back_m else 0):
-        mean[row] += back_m * covariance[row, axis] / covariance[axis, axis]
+    if back_m:
+        for row in range(STATE):
+            mean[row] += back_m * covariance[row, axis] / covariance[axis, axis]
 
 
 @compiled_step
 def _outliers(links: Records) -> int:
     count = 0
     for index in range(len(links)):
-        count += links[index]["doubted"]
+        count += links[index]["is_outlier"]
     return count
 
 
 @compiled_step
-def _meet(track: Any, links: Records, site: Site, trust: float, scratch: _Scratch) -> None:
+def _update_modes(track: Any, links: Records, site: Site, trust: float, scratch: _TrackerScratch) -> None:
     """Update each mode, weigh them, and set the links' gains."""
     modes, least = track["modes"], math.inf
     limit = max(
@@ -98,10 +98,10 @@ def _meet(track: Any, links: Records, site: Site, trust: float, scratch: _Scratc
     outliers = 0
     for number in range(MODES):
         mode = modes[number]
-        scratch.surprises[number] = update(links, site, trust, limit, scratch.predicted[number], mode)
-        scratch.surprises[number] -= 2 * math.log(scratch.predicted[number]["chance"])
-        if scratch.surprises[number] < least:
-            least, outliers = scratch.surprises[number], _outliers(links)
+        scratch.deviances[number] = update(links, site, trust, limit, scratch.predicted[number], mode)
+        scratch.deviances[number] -= 2 * math.log(scratch.predicted[number]["chance"])
+        if scratch.deviances[number] < least:
+            least, outliers = scratch.deviances[number], _outliers(links)
         covariance = position_block(mode["covariance"])
         for index in range(len(links)):
             gain = times(covariance, vector(links[index]["centred"]))
@@ -114,11 +114,11 @@ def _meet(track: Any, links: Records, site: Site, trust: float, scratch: _Scratc
     track["outliers"] = track["outliers"] * (1 - len(links) / _RECENT_RANGES) + outliers + 1e-30
     total = 0.0
     for number in range(MODES):
-        modes[number]["chance"] = math.exp(max(least - scratch.surprises[number], -200.0) / 2)
+        modes[number]["chance"] = math.exp(max(least - scratch.deviances[number], -200.0) / 2)
         total += modes[number]["chance"]
     for number in range(MODES):
         modes[number]["chance"] /= total
-    chances = believed(modes, 0), believed(modes, 1), believed(modes, 2), believed(modes, 3)
+    chances = stated_chances(modes)
     for index in range(len(links)):
         gain = Vector(0.0, 0.0, 0.0)
         for number in range(MODES):
@@ -129,30 +129,26 @@ def _meet(track: Any, links: Records, site: Site, trust: float, scratch: _Scratc
 @compiled_step
 def _copy(modes: Records, into: Records) -> None:
     for number in range(len(into)):
-        into[number]["chance"] = modes[number]["chance"]
-        for row in range(STATE):
-            into[number]["mean"][row] = modes[number]["mean"][row]
-            for column in range(STATE):
-                into[number]["covariance"][row, column] = modes[number]["covariance"][row, column]
+        into[number] = modes[number]
 
 
 @compiled_step
-def _step(track: Any, links: Records, step_s: float, site: Site, scratch: _Scratch, forecast: Records) -> None:
+def _step(track: Any, links: Records, step_s: float, site: Site, scratch: _TrackerScratch, forecast: Records) -> None:
     predict(track, step_s, site.climb, scratch.predicted)
     if track["started"]:
         _copy(scratch.predicted, forecast)
     trust = 1.0
     if len(links):
-        trust = trust_in(links, site, step_s, track["agility"])
-        _meet(track, links, site, trust, scratch)
+        trust = precision_factor(links, site, step_s, track["agility"])
+        _update_modes(track, links, site, trust, scratch)
     else:
         _copy(scratch.predicted, track["modes"])
-    account(track, links, site, step_s, trust)
+    update_consider_covariances(track, links, site, step_s, trust)
     track["started"] = 1
 
 
 @compiled_step
-def _advance(track: Any, epochs: Epochs, row: int, site: Site, scratch: _Scratch, results: Results) -> None:
+def _advance(track: Any, epochs: Epochs, row: int, site: Site, scratch: _TrackerScratch, results: Results) -> None:
     time_s, fix, outcome = epochs.time_s[row], epochs.fix[row], epochs.outcome[row]
     links = scratch.links[: _gather(epochs, row, site, scratch.links)]
     has_fix = outcome <= NO_HEIGHT and fix["xx"] > 0
@@ -163,33 +159,24 @@ def _advance(track: Any, epochs: Epochs, row: int, site: Site, scratch: _Scratch
         if is_new and not has_fix:
             return
         if is_new:
-            start(track, fix, outcome, site)
+            start_track(track, fix, outcome, site)
         _step(track, links, 0.0 if is_new else step_s, site, scratch, results.forecast[row])
         if has_fix and not is_new:
-            compare(track, fix, outcome, site, step_s)
+            gate_against_fix(track, fix, outcome, site, step_s)
         if track["started"]:
-            state(track, site, results.points[row], results.moments[row])
+            write_estimate(track, site, results.points[row], results.moments[row])
             return
 
 
-def _entry_point(steps_digest: int) -> Callable[[Records, Ints, Ints, Ints, Epochs, Site, Results], int]:
-    """numba's cache watches one file and the closure; the digest makes it notice changes to the other steps."""
-
-    @compiled
-    def follow(
-        tracks: Records, chosen: Ints, starts: Ints, order: Ints, epochs: Epochs, site: Site, results: Results
-    ) -> int:
-        """Each chosen track takes the rows `order[starts[n] : starts[n + 1]]`."""
-        slots = epochs.range_m.shape[1] + 1
-        scratch = _Scratch(
-            np.zeros(slots, LINK), np.zeros(MODES, MODE), np.zeros((MODES, slots, AXES)), np.zeros(MODES)
-        )
-        for number in range(len(chosen)):
-            for place in range(starts[number], starts[number + 1]):
-                _advance(tracks[chosen[number]], epochs, order[place], site, scratch, results)
-        return steps_digest
-
-    return follow
-
-
-follow = _entry_point(source_digest(times, account, predict, start, state, update, Epochs, Vector, Surface))
+@compiled_with(times, precision_factor, predict, start_track, write_estimate, update, Epochs, Vector, Surface)
+def follow(
+    tracks: Records, chosen: Ints, starts: Ints, order: Ints, epochs: Epochs, site: Site, results: Results
+) -> None:
+    """Advance the n-th chosen track through the rows `order[starts[n] : starts[n + 1]]`."""
+    slots = epochs.range_m.shape[1] + 1
+    scratch = _TrackerScratch(
+        np.zeros(slots, TRACKED_LINK), np.zeros(MODES, MODE), np.zeros((MODES, slots, AXES)), np.zeros(MODES)
+    )
+    for number in range(len(chosen)):
+        for index in range(starts[number], starts[number + 1]):
+            _advance(tracks[chosen[number]], epochs, order[index], site, scratch, results)

@@ -1,4 +1,4 @@
-"""Targets followed through their epochs, a batch at a time."""
+"""This module follows targets through their epochs, a batch at a time."""
 
 import math
 from collections.abc import Iterator
@@ -18,35 +18,34 @@ _DETAILED_ROWS = 20_000
 
 
 def blank(kind: np.dtype[np.void], *shape: int) -> Records:
-    """Records of floats, all NaN."""
-    shape = tuple(map(int, shape))
+    """Return records of floats that are all NaN."""
     return np.full(math.prod(shape) * kind.itemsize // 8, np.nan).view(kind).reshape(shape)
 
 
 @dataclass(frozen=True)
 class Tracks:
-    """A row an epoch; NaN before a track has started."""
+    """Tracks have a row for each epoch, which is NaN before its track has started."""
 
     points: Records
 
     @classmethod
     def blank(cls, count: int) -> "Tracks":
-        """Rows to be filled in."""
+        """Return `count` rows of NaN, which are yet to be filled in."""
         return cls(blank(POINT, count))
 
     @property
     def position_m(self) -> Floats:
-        """The tracked positions, shape (rows, 3)."""
+        """Return the tracked positions, shape (rows, 3)."""
         return np.column_stack([self.points[axis] for axis in "xyz"])
 
     @property
     def error_m(self) -> Floats:
-        """The tracker's own idea of its horizontal RMSE."""
+        """Return the horizontal RMSE that the tracker states."""
         return self.points["error_m"]
 
     @property
     def error_95_m(self) -> Floats:
-        """The radius that should hold the truth 95 times in 100."""
+        """Return the radius that should hold the truth 95 times in 100."""
         return self.points["error_95_m"]
 
 
@@ -59,44 +58,46 @@ def epochs_of(
     correlated_m2: Floats,
     fixes: Fixes,
 ) -> Epochs:
-    """In the one form for which the kernel is compiled."""
+    """Return the tracker's input, in the one memory layout for which its kernel is compiled."""
     time_s, anchor_m, range_m, variance_m2, correlated_m2 = (
         np.require(values, float, ["C", "W"]) for values in (time_s, anchor_m, range_m, variance_m2, correlated_m2)
     )
     anchor = np.require(anchor, np.int64, ["C", "W"])
-    return Epochs(
-        time_s,
-        anchor,
-        anchor_m,
-        range_m,
-        variance_m2,
-        correlated_m2,
-        fixes.table.reshape(-1).view(RESULT),
-        fixes.reason,
-    )
+    fix = fixes.table.reshape(-1).view(RESULT)
+    return Epochs(time_s, anchor, anchor_m, range_m, variance_m2, correlated_m2, fix, fixes.reason)
 
 
 class Tracker:
-    """Keeps a track for each target, so that the size of a batch changes nothing."""
+    """A tracker keeps a track for each target, so that the size of a batch changes nothing.
+
+    Parameters
+    ----------
+    site : Site
+        The height limits, the ground and the errors' correlation times.
+    targets : int
+        The number of targets.
+    agility : float or ndarray, shape (targets,)
+        How many times as fast as someone on foot each target moves.
+    """
 
     def __init__(self, site: Site, targets: int, agility: Floats | float = 1.0) -> None:
-        """`agility` is how many times as fast as someone on foot each target moves."""
         self._site = site
         self._tracks = np.zeros(targets, TRACK)
         self._tracks["agility"] = agility
 
     def follow(self, target: Ints, epochs: Epochs) -> Tracks:
-        """Each target's rows come in order of time, forward or backward."""
+        """Return the track at each epoch. Each target's rows must come in order of time, forward or backward."""
         return Tracks(self._follow(target, epochs, in_detail=False).points)
 
     def follow_in_pieces(self, target: Ints, epochs: Epochs, order: Ints) -> Iterator[tuple[Ints, Results]]:
-        """The same in this order, with all that a smoother needs; as that is large, a few rows at a time."""
+        """Follow the rows in this order, and yield all that a smoother needs. As that is large, it comes in pieces."""
         for rows in np.array_split(order, len(order) // _DETAILED_ROWS + 1):
             yield rows, self._follow(target[rows], Epochs._make(values[rows] for values in epochs), in_detail=True)
 
     def _follow(self, target: Ints, epochs: Epochs, in_detail: bool) -> Results:
         count, order = len(target), np.argsort(target, kind="stable")
-        results = Results(blank(POINT, count), blank(MOMENTS, count, in_detail), blank(MODE, count, MODES * in_detail))
+        moments, modes = (1, MODES) if in_detail else (0, 0)
+        results = Results(blank(POINT, count), blank(MOMENTS, count, moments), blank(MODE, count, modes))
         starts = np.append(np.flatnonzero(np.diff(target[order], prepend=-1)), count)
         chosen = target[order[starts[:-1]]].astype(np.int64)
 

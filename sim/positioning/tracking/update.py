@@ -1,42 +1,51 @@
-"""One mode meets one epoch's ranges: an iterated Kalman update, in which an outlier gets the variance that it shows."""
+"""An iterated Kalman update takes one epoch's ranges into one mode. An outlier gets the variance that it shows."""
 
 import math
 from typing import Any, NamedTuple
 
 from scenarios.arrays import compiled_step
 from scenarios.terrain.surface import ground_m, ground_slope
-from sim.positioning.kernel.algebra import dot, inverse, moved, plus_outer, position_block, times, vector
+from sim.positioning.kernel.algebra import NO_VECTOR, dot, inverse, moved, plus_outer, position_block, times, vector
 from sim.positioning.kernel.values import Records, Symmetric, Vector
 from sim.positioning.tracking.values import AXES, HEIGHT, Site
 
-_EARLY_SURPRISE = 3.0
+_EARLY_DEVIANCE = 3.0
 """A blocked path can only arrive late, so an early outlier is so much less likely."""
 _MOST_LINEARISATIONS = 8
 _KNOWN_OFFSET_PER_M2 = 1e30
 _NEGLIGIBLE = 0.05
-"""Of a range's variance."""
+"""The iterations stop once the linearisation's error is under this share of a range's variance."""
 
 
 class Posterior(NamedTuple):
-    """Of the position, in the linear model at the place last evaluated."""
+    """This is the position's posterior, in the linear model at the point last evaluated."""
 
     position: Vector
     covariance: Symmetric
     offset_m: float
     total_weight: float
-    surprise: float
-    """−2 log likelihood, but for what all modes share."""
+    deviance: float
+    """This is −2 log likelihood, but for what all modes share."""
 
 
 @compiled_step
 def level_m(site: Site, east_m: float, north_m: float) -> float:
-    """The elevation from which heights count."""
+    """Return the elevation from which heights count."""
     return ground_m(site.surface, east_m, north_m) - site.earth_bend_per_m * (east_m * east_m + north_m * north_m)
 
 
 @compiled_step
+def vertical_m2(site: Site, variance_m2: float) -> float:
+    """Return the state's variance of the height, or 0 where the height is known."""
+    return variance_m2 if site.low_m < site.high_m else 0.0
+
+
+@compiled_step
 def _linearise(links: Records, site: Site, at: Vector, spread_m2: float, trust: float) -> float:
-    """A range that bends within the spread of the position is worth less. Returns what a square metre of it costs."""
+    """Linearise the ranges at a point, and return what a square metre of the position's spread costs.
+
+    A range that bends within that spread is worth less.
+    """
     elevation_m = at.z + level_m(site, at.x, at.y)
     east_slope, north_slope = ground_slope(site.surface, at.x, at.y)
     upward = site.low_m < site.high_m
@@ -49,10 +58,10 @@ def _linearise(links: Records, site: Site, at: Vector, spread_m2: float, trust: 
             length_m = math.sqrt(x * x + y * y + z * z)
             per_m = 1 / (length_m + 1e-9)
             x, y, z = (x + z * east_slope) * per_m, (y + z * north_slope) * per_m, z * per_m
-        link["unit"][0], link["unit"][1], link["unit"][2] = x, y, z * upward
+        link["unit"][0], link["unit"][1], link["unit"][2] = x, y, z if upward else 0.0
         link["excess_m"] = link["range_m"] - length_m
         link["weight"] = weight = 1 / (link["variance_m2"] / trust + (spread_m2 * per_m) ** 2 / 4)
-        link["doubted"] = 0
+        link["is_outlier"] = 0
         bend_per_m2 = max(bend_per_m2, per_m * per_m / 4)
         second, best = max(second, min(best, weight * link["has_offset"])), max(best, weight * link["has_offset"])
     return bend_per_m2 * (best if site.two_way else second)  # Or else the best range only sets the offset.
@@ -60,8 +69,8 @@ def _linearise(links: Records, site: Site, at: Vector, spread_m2: float, trust: 
 
 @compiled_step
 def _solve(links: Records, site: Site, at: Vector, prior: Vector, prior_information: Symmetric) -> Posterior:
-    total, mean_m = _KNOWN_OFFSET_PER_M2 * site.two_way, 0.0
-    mean = Vector(0.0, 0.0, 0.0)
+    total, mean_m = _KNOWN_OFFSET_PER_M2 if site.two_way else 0.0, 0.0
+    mean = NO_VECTOR
     for index in range(len(links)):
         weight = links[index]["weight"] * links[index]["has_offset"]
         total += weight
@@ -81,13 +90,15 @@ def _solve(links: Records, site: Site, at: Vector, prior: Vector, prior_informat
         cost += link["weight"] * residual_m * residual_m
     covariance, determinant = inverse(information)
     step = times(covariance, gradient)
-    surprise = cost - dot(step, gradient) + math.log(determinant * total)
-    return Posterior(moved(at, step, 1.0), covariance, mean_m, total, surprise)
+    deviance = cost - dot(step, gradient) + math.log(determinant * total)
+    return Posterior(moved(at, step, 1.0), covariance, mean_m, total, deviance)
 
 
 @compiled_step
-def _doubt_the_worst(links: Records, at: Vector, found: Posterior, trust: float, limit: float) -> tuple[bool, float]:
-    """Whether some range is an outlier against the others and the prior; and what that adds to the surprise."""
+def _downweight_worst_outlier(
+    links: Records, at: Vector, found: Posterior, trust: float, limit: float
+) -> tuple[bool, float]:
+    """Lower the weight of the worst outlier, if any. Return whether there was one, and what it adds to the deviance."""
     step = moved(found.position, at, -1.0)
     worst, worst_excess, worst_square, worst_m2 = -1, 1.0, 0.0, 0.0
     for index in range(len(links)):
@@ -96,22 +107,22 @@ def _doubt_the_worst(links: Records, at: Vector, found: Posterior, trust: float,
         residual_m = link["excess_m"] - found.offset_m - dot(centred, step)
         free = 1 - weight / found.total_weight - weight * dot(centred, times(found.covariance, centred))
         square = weight * residual_m * residual_m / max(free, 1e-6)
-        excess = square / (max(trust, 1.0) * (limit + _EARLY_SURPRISE * (residual_m < 0)))
-        if excess > worst_excess and link["has_offset"] and not link["doubted"]:
+        excess = square / (max(trust, 1.0) * (limit + _EARLY_DEVIANCE if residual_m < 0 else limit))
+        if excess > worst_excess and link["has_offset"] and not link["is_outlier"]:
             worst, worst_excess, worst_square, worst_m2 = index, excess, square, 1 / (weight * max(free, 1e-6))
     if worst < 0:
         return False, 0.0
     link = links[worst]
     growth = 1 + link["weight"] * worst_m2 * (worst_square / 2 - 1)
     link["weight"] /= growth
-    link["doubted"] = 1
+    link["is_outlier"] = 1
     threshold = worst_square / worst_excess  # At which an outlier is as likely as a sound range.
     return True, math.log(growth) + threshold - 2 - math.log(threshold / 2) + math.log(worst_excess)
 
 
 @compiled_step
 def _condition(prior: Any, information: Symmetric, found: Posterior, into: Any) -> None:
-    """The velocity follows the position, by its regression on it."""
+    """Write the updated state into `into`. The velocity follows the position, by its regression on it."""
     mean, covariance = prior["mean"], prior["covariance"]
     step = moved(found.position, vector(mean), -1.0)
     xx, xy, xz, yy, yz, zz = found.covariance
@@ -133,7 +144,7 @@ def _condition(prior: Any, information: Symmetric, found: Posterior, into: Any) 
 
 @compiled_step
 def update(links: Records, site: Site, trust: float, limit: float, prior: Any, into: Any) -> float:
-    """Fill `into`, and return the surprise.
+    """Write the updated mode into `into`, and return its deviance, which is −2 log likelihood.
 
     The ranges count as `trust` times as precise as they are. One whose χ² is over `limit` is an outlier.
     """
@@ -146,19 +157,19 @@ def update(links: Records, site: Site, trust: float, limit: float, prior: Any, i
         penalty, again = 0.0, True
         while again:
             found = _solve(links, site, at, start, information)
-            again, added = _doubt_the_worst(links, at, found, trust, limit)
+            again, added = _downweight_worst_outlier(links, at, found, trust, limit)
             penalty += added
         step, assumed_m2 = moved(found.position, at, -1.0), spread_m2
-        spread_m2 = found.covariance.xx + found.covariance.yy + found.covariance.zz * (site.low_m < site.high_m)
+        spread_m2 = found.covariance.xx + found.covariance.yy + vertical_m2(site, found.covariance.zz)
         if (dot(step, step) + abs(spread_m2 - assumed_m2)) ** 2 * cost_per_m4 < _NEGLIGIBLE:
             break
         at = found.position
     if at != start:
         for index in range(len(links)):  # What the bends took from the weights. A doubted range has paid already.
             link = links[index]
-            penalty -= 0.0 if link["doubted"] else math.log(link["weight"] * link["variance_m2"] / trust)
+            penalty -= 0.0 if link["is_outlier"] else math.log(link["weight"] * link["variance_m2"] / trust)
     if site.assumed_variance_m2 < math.inf:  # An assumption that is repeated is no evidence of standing still.
-        height_m2 = prior["covariance"][HEIGHT, HEIGHT] * (site.low_m < site.high_m) + site.assumed_variance_m2 / trust
+        height_m2 = vertical_m2(site, prior["covariance"][HEIGHT, HEIGHT]) + site.assumed_variance_m2 / trust
         penalty -= math.log(height_m2) + (start.z - site.assumed_m) ** 2 / height_m2
     _condition(prior, information, found, into)
-    return found.surprise + penalty + math.log(determinant)
+    return found.deviance + penalty + math.log(determinant)

@@ -7,7 +7,7 @@ from scipy.stats import kstest, rice
 import ilacsim
 from sim import streams
 from sim.radio.channel import Channel
-from sim.radio.large_scale import place_field
+from sim.radio.large_scale import mast_field
 from tests.support import ONE_UAV, case, event
 
 MASTS = streams.entity_keys(1, "station", map(str, range(400)))
@@ -38,7 +38,7 @@ def test_many_places_have_the_standards_distributions(model, across_m, in_sight,
 def test_a_field_decorrelates_over_its_span(spans):
     masts = MASTS.repeat(PLACES)
     here_m = np.random.default_rng(1).uniform(-3000, 3000, (2, len(masts)))
-    here, there = (place_field(masts, "shadow", 50, here_m + step * np.array([[30], [40]])) for step in (0, spans))
+    here, there = (mast_field(masts, "shadow", 50, here_m + step * np.array([[30], [40]])) for step in (0, spans))
     assert np.corrcoef(here, there)[0, 1] == pytest.approx(np.exp(-spans), abs=4 / np.sqrt(len(masts)))
 
 

@@ -68,7 +68,7 @@ def test_sessions_follow_the_binomial_law():
 
 def test_a_run_starts_in_the_steady_state():
     cells = bench([{"people": 10_000, "session_bps": 1e3, "idle_s": 270}], 10)
-    assert cells.state.places["sessions"][0] == pytest.approx(1000, abs=3 * 30)
+    assert cells.state.users["sessions"][0] == pytest.approx(1000, abs=3 * 30)
 
 
 def test_priority_comes_first_then_sessions_then_fairness():
