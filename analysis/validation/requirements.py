@@ -145,7 +145,8 @@ def judge_requirements(
                 "measured": number_or_none(mean_delay_s[user]),
                 "share_late": number_or_none(share_late[user]),
             }
-    return results
+    gone = statistics.scenario.never_present()
+    return [{} if name in gone else own for name, own in zip(statistics.situation.user_ids, results, strict=True)]
 
 
 def overall_verdict(requirements: dict[str, dict[str, Any]]) -> str:

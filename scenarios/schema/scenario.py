@@ -342,6 +342,12 @@ class Scenario(Table):
                 is_absent.setdefault(event.id, event.type == "user_appears")
         return {user for user in is_absent if is_absent[user]}
 
+    def never_present(self) -> set[str]:
+        """Return the users who have left by second 0, and do not come back. No answer counts them."""
+        left = {event.id for event in self.events if event.type == "user_leaves" and event.at_s == 0}
+        back = {event.id for event in self.events if event.type == "user_appears" and event.at_s > 0}
+        return (left & self.absent_at_start()) - back
+
     def lost_at_start(self) -> set[str]:
         """Return the UAVs that are lost by second 0. They count in `fleet.size`, and never fly."""
         return {event.id for event in self.events if event.type == "uav_down" and event.at_s == 0}

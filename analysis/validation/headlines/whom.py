@@ -31,7 +31,8 @@ class Crowd:
 
     def __init__(self, scenario: Scenario, among: Collection[str] | None = None) -> None:
         self._scenario = scenario
-        self._users = [user for user in scenario.users if among is None or user.id in among]
+        gone = scenario.never_present()
+        self._users = [user for user in scenario.users if user.id not in gone and (among is None or user.id in among)]
         self._asking = [user for user in self._users if asks_for_anything(user)]
         self._people = {user.id: user.people for user in self._asking if not user.service_area}
         self.anyone_asks = bool(self._asking)

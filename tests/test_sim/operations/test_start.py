@@ -43,6 +43,7 @@ def test_a_run_starts_from_it_and_has_no_cause_to_plan_again():
     assert len(run.plans) == 1 and run.plan.uavs == plain.plan.uavs
     assert run.rates["rate_bps"].equals(plain.rates["rate_bps"]) and "bs2" not in set(run.toas["anchor"])
     assert run.events.query("entity == 'bs2'")["event"].tolist() == ["station_down"]
+    assert ilacsim.validate(run).answer == ilacsim.validate(plain).answer
 
 
 def test_who_has_gone_by_then_can_come_back():
