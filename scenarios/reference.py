@@ -47,7 +47,8 @@ _FIELD_PROFILE = """
 
 `profile = "field"` changes these defaults and nothing else: any key still wins, and `false` unsets a number.
 A scenario gets this profile unasked if anything in it is placed in degrees or by a map, or if it has a terrain file or
-any `people`; `[origin]` alone places nothing. `profile = "paper"` keeps the paper's world there too.
+any `people` other than the default 1; `[origin]` alone places nothing.
+`profile = "paper"` keeps the paper's world there too.
 The standards' values are second-hand; see [the field model](model.md#sources).
 """
 

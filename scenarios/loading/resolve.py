@@ -1,7 +1,7 @@
 """Making a scenario self-contained: files read in, degrees turned to metres, sectors merged."""
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -67,7 +67,8 @@ def resolve(
         stations = _gather_stations(scenario, folder, _user_extent(scenario, list(users.values()), areas, events))
         if "profile" not in scenario.model_fields_set:
             is_real = _is_a_real_place(scenario, [*users.values(), *stations.values()], events, areas)
-            scenario = with_profile("field" if is_real or _counts_people(scenario, users.values()) else "paper")
+            is_a_crowd = any(each.people != 1 for each in (*users.values(), *scenario.random_users, *areas))
+            scenario = with_profile("field" if is_real or is_a_crowd else "paper")
         resolved = _resolved(scenario, folder, users, stations, events, areas, read)
     files: list[Any] = [*scenario.user_files, *scenario.station_files, *scenario.no_fly_files, *scenario.service_areas]
     folders = {relative_path(folder, file.path).parent for file in files if file.path}
@@ -90,11 +91,6 @@ def _is_a_real_place(
         or any(zone.points_deg for zone in (*scenario.no_fly, *scenario.raised_zones))
         or any(scenario.origin and file.crs != "local" for file in scenario.no_fly_files)
     )
-
-
-def _counts_people(scenario: Scenario, users: Iterable[User]) -> bool:
-    tables = (*scenario.users, *scenario.user_files, *scenario.random_users, *scenario.service_areas)
-    return any("people" in table.model_fields_set for table in tables) or any(user.people != 1 for user in users)
 
 
 def _resolved(

@@ -71,7 +71,8 @@ GEOJSON = '{"type": "Polygon", "coordinates": [[[7.01, 50.51], [7.011, 50.51], [
         ({"station_files": [{"path": "degrees.csv"}]}, "field"),
         ({"no_fly_files": [{"path": "zone.geojson"}]}, "field"),
         ({"terrain": {"path": "bundled:valley.tif"}, "origin": {"lat_deg": 46.0, "lon_deg": -12.0}}, "field"),
-        ({"users": [{"id": "u", "x_m": 0, "y_m": 0, "people": 1}]}, "field"),
+        ({"users": [{"id": "u", "x_m": 0, "y_m": 0, "people": 2}]}, "field"),
+        ({"users": [{"id": "u", "x_m": 0, "y_m": 0, "people": 1}]}, "paper"),  # As `model_dump` writes any user.
         ({"user_files": [{"path": "crowd.csv"}]}, "field"),
         ({"random_users": [{"count": 2, "x_m": [0, 9], "y_m": [0, 9], "people": 5}]}, "field"),
         ({"service_areas": [{"polygon_m": CORNERS_M, "people": 50}]}, "field"),
