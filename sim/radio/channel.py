@@ -82,15 +82,18 @@ class Channel:
         keys = np.concatenate([streams.for_purpose(links, f"tap {tap}") for tap in range(len(self.tap_powers))])
         taps = (process or self.fading).complex_values(keys, times_s)
         taps = taps.reshape(len(times_s), len(self.tap_powers), len(links))
-        return np.multiply(taps.swapaxes(0, 1), np.sqrt(self.tap_powers).astype(np.float32)[:, None, None], order="C")
+        return np.multiply(taps.swapaxes(0, 1), np.sqrt(self.tap_powers).astype(taps.dtype)[:, None, None], order="C")
 
     def with_lasting_echoes(self, taps: Complexes, links: Words, times_s: Floats, stands: Bools) -> Complexes:
-        """Return taps of shape (taps, instants, times, links), with a part made to last where a user stands."""
+        """Make a part of the taps, of shape (taps, instants, times, links), last where a user stands; in place."""
         if not self.echoes.share:
             return taps
         share = np.float32(self.echoes.share) * stands
         lasting = self.rayleigh_taps(streams.for_purpose(links, "slow"), times_s, self.echoes.slow)
-        return taps * np.sqrt(1 - share) + (lasting * np.sqrt(share))[:, None]
+        lasting *= np.sqrt(share).astype(np.complex64)  # With real factors, numpy would convert them for every tap.
+        taps *= np.sqrt(1 - share).astype(np.complex64)
+        taps += lasting[:, None]
+        return taps
 
     def ground_gain(self, links: Words, times_s: Floats) -> Floats:
         """Draw the fading power of ground links at the centre of the carrier."""

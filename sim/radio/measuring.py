@@ -115,7 +115,7 @@ def _links(scenario: Scenario, scene: Scene, patterns: Sequence[Pattern]) -> tup
 
 
 def _scatter(channel: Channel, scene: Scene, keys: Words, user: Ints, instants: int) -> Complexes:
-    """Draw rayleigh taps through each occasion, shape (taps, instants, occasions, links)."""
+    """Draw Rayleigh taps through each occasion, shape (taps, instants, occasions, links)."""
     length_s = channel.signal.occasion_s
     instants_s = scene.times_s + (np.arange(instants)[:, None] + 0.5) * length_s / instants
     taps = channel.rayleigh_taps(keys, instants_s.ravel())
@@ -127,7 +127,9 @@ def _ground_taps(channel: Channel, scene: Scene, keys: Words, user: Ints, snr: F
     """Draw ground links' amplitudes over the noise, which broadcast to (taps, instants, occasions, links)."""
     if not channel.radio.fading:
         return channel.steady_phase(keys, scene.occasions) * np.sqrt(snr)
-    return _scatter(channel, scene, keys, user, instants) * np.sqrt(snr, dtype=np.float32)
+    taps = _scatter(channel, scene, keys, user, instants)
+    taps *= np.sqrt(snr, dtype=np.float32).astype(taps.dtype)
+    return taps
 
 
 def _air_taps(

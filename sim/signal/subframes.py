@@ -30,13 +30,15 @@ def receive_by_subcarrier(arrivals: Arrivals, receiver: Receiver) -> Reception:
     measured, anchor = arrivals.measured, arrivals.anchor[arrivals.measured]
     spreads = np.sqrt(np.stack([pattern.counts for pattern in arrivals.patterns], axis=-1), dtype=np.float32)
     responses = _responses(arrivals)
-    sums = _noiseless_sums(arrivals, responses)
     keys = streams.for_purpose(arrivals.keys[measured], "noise")
-    subcarriers, blocks = sums.shape[:2]
+    subcarriers, blocks = responses.shape[:2]
     counters = (arrivals.occasions * blocks + np.arange(blocks)[:, None]) * subcarriers
     noise = streams.complex_normal_runs(keys, counters[..., None], subcarriers)
     noise *= spreads.astype(noise.dtype)[:, :, None, anchor]
-    sums += noise * np.sqrt(1 + arrivals.leakage_snr) if arrivals.layout.is_wide else noise
+    sums = noise.astype(complex)
+    if arrivals.layout.is_wide:
+        sums *= np.sqrt(1 + arrivals.leakage_snr)
+    _add_own_paths(arrivals, responses, sums)
     _add_collisions(arrivals, responses, sums)
     floor = _noise_floor(arrivals)
     return receiver.estimate(sums.reshape(subcarriers, blocks, -1), floor.ravel(), np.tile(anchor, len(floor)))
@@ -46,7 +48,9 @@ def receive_without_noise(arrivals: Arrivals, receiver: Receiver) -> Reception:
     """Receive each link on its own, with a receiver that believes in the noise and the interference all the same."""
     if isinstance(receiver, FirstPathReceiver) and receiver.search.has_sinc_pulses:
         return delay_domain.receive(arrivals, receiver, None)
-    sums = _noiseless_sums(arrivals, _responses(arrivals))
+    responses = _responses(arrivals)
+    sums = np.zeros((*responses.shape[:3], len(arrivals.measured)), complex)
+    _add_own_paths(arrivals, responses, sums)
     anchor = np.tile(arrivals.anchor[arrivals.measured], len(arrivals.occasions))
     return receiver.estimate(sums.reshape(*sums.shape[:2], -1), 1 + arrivals.interference_snr.ravel(), anchor)
 
@@ -65,14 +69,12 @@ def _angles_rad(arrivals: Arrivals, source: Ints, victim: Ints) -> Floats:
     return np.ascontiguousarray(math.tau * arrivals.layout.spacing_hz * late_s)
 
 
-def _noiseless_sums(arrivals: Arrivals, responses: Complexes) -> Complexes:
-    """Return what each measured link despreads to on its own: shape (subcarriers, blocks, occasions, links)."""
+def _add_own_paths(arrivals: Arrivals, responses: Complexes, sums: Complexes) -> None:
+    """Add what each measured link despreads to on its own, to sums of shape (subcarriers, blocks, occasions, links)."""
     measured, own = arrivals.measured, np.arange(len(arrivals.measured))
-    sums = np.zeros((*responses.shape[:3], len(measured)), complex)
     gains = np.array([[pattern.response for pattern in arrivals.patterns]])
     paths = Paths(measured, own, arrivals.anchor[measured], _angles_rad(arrivals, measured, own))
     despread_paths(responses, paths, gains, np.zeros(len(arrivals.occasions), int), arrivals.layout.centre, sums)
-    return sums
 
 
 def _add_collisions(arrivals: Arrivals, responses: Complexes, sums: Complexes) -> None:
