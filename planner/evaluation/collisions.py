@@ -63,19 +63,23 @@ def _every_link(situation: Situation, uav_m: Floats) -> tuple[Floats, _LinkSnrs]
     return np.concatenate([station_m, uav_m], axis=1), _LinkSnrs._make(np.concatenate([ground, air], axis=1))
 
 
-def _mates(anchor_m: Floats, links: _LinkSnrs, own: Ints, groups: int, count: float) -> Iterator[tuple[Ints, Floats]]:
-    """Draw `count` mates, on average, for each of the `own` anchors, with their SNRs; shape (draws, slots, users).
+def _mates(
+    anchor_m: Floats, links: _LinkSnrs, own: Ints, groups: int, count: float
+) -> Iterator[tuple[Ints, Ints, Ints, Floats]]:
+    """Draw `count` mates, on average, for each of the `own` anchors, whose shape is (slots, users).
 
+    Each round yields the draws and slots that get a further mate, and those mates and their SNRs for every user.
     An anchor and its nearest neighbours take one group each, so a mate is any of the others.
     """
     apart_m = distance_m(anchor_m[:, :, None] - anchor_m[:, None])
     others = np.argsort(apart_m, axis=1, kind="stable")[:, groups:]
-    ordered = np.broadcast_to(np.arange(_DRAWS)[:, None, None], (4, _DRAWS, len(own), 1))
+    ordered = np.broadcast_to(np.arange(_DRAWS)[:, None], (4, _DRAWS, len(own)))
     for number in range(math.ceil(count)):
         strata = np.random.default_rng([_SEED, groups, number]).permuted(ordered, axis=1)
-        which, exists, sight, shadowing = (strata + 0.5) / _DRAWS
-        mate = others[own, (which * others.shape[1]).astype(int)]
-        yield mate, (exists < count - number) * links.drawn_snr(mate, sight, shadowing)
+        draw, slot = np.nonzero((strata[1] + 0.5) / _DRAWS < count - number)
+        which, _, sight, shadowing = (strata[:, draw, slot, None] + 0.5) / _DRAWS
+        mate = others[own[slot], (which * others.shape[1]).astype(int)]
+        yield draw, slot, mate, links.drawn_snr(mate, sight, shadowing)
 
 
 def with_interference(situation: Situation, anchors: Anchors, uav_m: Floats) -> Anchors:
@@ -90,12 +94,12 @@ def with_interference(situation: Situation, anchors: Anchors, uav_m: Floats) -> 
     index: Ints = np.cumsum(np.append(situation.station_is_anchor, np.ones(uav_m.shape[1], bool)), dtype=int) - 1
     own = index[anchors.index]
     total = np.full((_DRAWS, *own.shape), _NEGLIGIBLE_SNR)
-    for _, snr in _mates(anchor_m, links, own, layout.comb * slots, colliding):
-        total += snr
+    for draw, slot, _, snr in _mates(anchor_m, links, own, layout.comb * slots, colliding):
+        total[draw, slot] += snr
     delay_s = distance_m(anchor_m[..., None] - situation.user_m[:, None]) / SPEED_OF_LIGHT_MPS
     users = np.arange(own.shape[1])
-    for mate, snr in _mates(anchor_m, links, own, slots, leaking):
-        total += snr * layout.leakage(delay_s[mate, users] - delay_s[own, users])
+    for draw, slot, mate, snr in _mates(anchor_m, links, own, slots, leaking):
+        total[draw, slot] += snr * layout.leakage(delay_s[mate, users] - delay_s[own[slot], users])
     statistics = anchors.statistics.copy()
     nepers = np.log(total)
     statistics["interference_snr"] = np.exp(nepers.mean(axis=0))

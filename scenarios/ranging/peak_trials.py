@@ -54,7 +54,9 @@ def _responses(delays_s: Floats, powers: Floats, fading: Fading, blocks: int, cy
     taps = scattered_taps(
         np.random.default_rng(SEED), _PEAK_TRIALS // math.ceil(blocks / 2), powers, fading, blocks, cycles
     )
-    return taps @ np.exp(-1j * np.outer(delays_s, _RADIANS_PER_S)) + math.sqrt(1 - fading.scattered_share)
+    turns = np.exp(-1j * np.outer(delays_s, _RADIANS_PER_S))
+    scattered: Complexes = np.tensordot(taps, turns, 1)
+    return scattered + math.sqrt(1 - fading.scattered_share)
 
 
 def _peaks(response: Complexes) -> tuple[Floats, Floats]:
@@ -67,7 +69,8 @@ def _peaks(response: Complexes) -> tuple[Floats, Floats]:
     grid_s = np.linspace(-1.2 * _WINDOW_S, 1.2 * _WINDOW_S, 15)
     delay_s = grid_s[power(response, grid_s).argmax(axis=1)]
     for step_s in (5e-7, 5e-8):
-        steered = response * np.exp(1j * np.outer(delay_s, _RADIANS_PER_S))[:, None]
+        turn = np.exp(1j * delay_s * (_RADIANS_PER_S[1] - _RADIANS_PER_S[0]))  # A common phase changes no power.
+        steered = response * np.vander(turn, SUBCARRIERS, increasing=True)[:, None]
         early, peak, late = power(steered, step_s * np.array([-1, 0, 1])).T
         delay_s += step_s * np.clip(0.5 * (late - early) / np.maximum(2 * peak - early - late, 1e-300), -2, 2)
     return delay_s, peak

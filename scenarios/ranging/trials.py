@@ -72,6 +72,6 @@ def scattered_taps(
     """
     apart = np.subtract.outer(np.arange(blocks), np.arange(blocks))
     values, axes = np.linalg.eigh(j0(math.tau * cycles / blocks * apart))
-    white = rng.standard_normal((count, len(powers), blocks, 2)) @ [1, 1j]
-    correlated = (white @ (axes * np.sqrt(np.maximum(values, 0))).T).swapaxes(1, 2)
+    white = rng.standard_normal((count, len(powers), 2 * blocks)).view(complex)
+    correlated = np.tensordot(white, (axes * np.sqrt(np.maximum(values, 0))).T, 1).swapaxes(1, 2)
     return correlated * np.sqrt(powers * fading.scattered_share / 2)
