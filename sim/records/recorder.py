@@ -299,6 +299,7 @@ class Recorder:
         with ExitStack() as closing:  # Every file is closed, whichever fails.
             for writer in self._writers.values():
                 closing.callback(writer.close)
+            list(map_in_order(OccasionWriter.merge, list(self._writers.values())))
         return {name: writer.rows for name, writer in self._writers.items()}
 
 

@@ -19,6 +19,7 @@ from filelock import FileLock, Timeout
 from pydantic_core import to_json
 
 from scenarios.errors import InputError, notes
+from scenarios.threads import map_in_order
 
 MANIFEST = "manifest.json"
 _STAGING, _COMMIT, _LOCK = ".ilacsim-staging-", ".ilacsim-commit", ".ilacsim-lock"
@@ -194,7 +195,8 @@ def staged(
     staging = Path(tempfile.mkdtemp(prefix=_STAGING, dir=folder))
     try:
         yield staging
-        digests = {path.name: _digest(path) for path in staging.iterdir()}
+        paths = list(staging.iterdir())
+        digests = dict(zip((path.name for path in paths), map_in_order(_digest, paths), strict=True))
         check_writable(folder, kind, digests, keep_others)
         earlier = _manifest(folder)
         if keep_others:

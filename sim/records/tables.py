@@ -152,11 +152,12 @@ class OccasionWriter(TableWriter):
     def write_occasions(self, times_s: Floats, columns: Columns, runs_per_occasion: int = 1) -> None:
         """Add rows of the occasions at these times. An occasion may run through its users several times."""
         if not np.array_equal(times_s, self._times_s):
-            self._merge()
+            self.merge()
         self._times_s, self._runs_per_occasion = times_s, runs_per_occasion
         self._parts.append(self._table(columns))
 
-    def _merge(self) -> None:
+    def merge(self) -> None:
+        """Append the rows of the latest occasions, in order."""
         parts, self._parts = self._parts, []
         if len(parts) > 1:
             order = np.argsort(np.concatenate([self._run_of_each_row(part) for part in parts]), kind="stable")
@@ -173,7 +174,7 @@ class OccasionWriter(TableWriter):
 
     def close(self) -> None:
         try:
-            self._merge()
+            self.merge()
         finally:
             super().close()
 
