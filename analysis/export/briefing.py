@@ -97,7 +97,7 @@ def _of_the_flights(scenario: Scenario, height_m: float) -> Iterator[str]:
     )
     floor = f"cross at {fleet.cruise_floor_m:g} m or more" if fleet.cruise_floor_m else "have no cruise floor"
     yield f"Routes {floor}, and go up to {height_m:,.0f} m above the ground. Check them for masts, wires and towers."
-    yield "Heights are barometric, and drift by 1 % for each 3 °C by which the autopilot misjudges the air."
+    yield "Heights are barometric, and 3 °C of error make 1 %: give ArduCopter the air's temperature as BARO_GND_TEMP."
     air = f"a steady wind of {wind.speed_mps:g} m/s from {wind.from_deg:g}°" if wind.speed_mps else "still air"
     yield f"Times and energies are for {air}, and for {Airframe(fleet, wind).hover_w:,.0f} W in a hover."
     if fleet.battery_wh:
@@ -118,23 +118,33 @@ def briefing_for(
     return Briefing(warnings, [*_of_the_flights(scenario, height_m), *scenario.assumptions()])
 
 
-def _of_early_returns(scenario: Scenario, missions: Sequence[Mission], failsafe: Failsafe) -> Iterator[str]:
-    """A threshold that is reached in the last descent changes nothing."""
-    battery_wh = scenario.fleet.battery_wh or math.inf
-    least_wh = failsafe.return_at_wh - failsafe.land_at_wh / 2
-    if early := [one.file_stem for one in missions if battery_wh - one.flight.energy_wh < least_wh]:
+def _of_the_thresholds(
+    scenario: Scenario, missions: Sequence[Mission], failsafe: Failsafe, by_post: bool
+) -> Iterator[str]:
+    fleet = scenario.fleet
+    if by_post:
         yield (
-            f"The battery will reach its threshold before these missions end: {shortened(early, _LISTED)}. They then "
-            "come home by their routes, but off their times, and so may meet others. To avoid that, set fleet.reserve "
-            f"to {math.ceil(100 * least_wh / battery_wh) / 100:g}, or move the base nearer, and plan again."
+            "Before every mission, also load the battery-POST file of its post. A threshold for a nearer post is too "
+            "low to get home on, and one for a farther post calls the UAV home before its time."
+        )
+    lacking_wh = {
+        one.file_stem: failsafe.shortfall_wh(one.flight, fleet.battery_wh, failsafe.return_at_wh[one.flight.post])
+        for one in missions
+    }
+    if fleet.battery_wh and (early := [name for name, short_wh in lacking_wh.items() if short_wh > 0]):
+        reserve = math.ceil(100 * (fleet.reserve + max(lacking_wh.values()) / fleet.battery_wh) + 1) / 100
+        yield (
+            f"The battery will reach its threshold on the way home of {shortened(early, _LISTED)}. Those UAVs then "
+            f"land late, and so may meet others. To avoid that, set fleet.reserve to {reserve:g}, or move the base "
+            "nearer, and plan again."
         )
 
 
 def of_the_settings(
-    scenario: Scenario, missions: Sequence[Mission], failsafe: Failsafe, files: Sequence[ParameterFile]
+    scenario: Scenario, missions: Sequence[Mission], failsafe: Failsafe, files: Sequence[ParameterFile], by_post: bool
 ) -> Briefing:
     """Brief a crew on what to load into the autopilots, and on what those then do if something goes wrong."""
-    warnings = list(_of_early_returns(scenario, missions, failsafe))
+    warnings = list(_of_the_thresholds(scenario, missions, failsafe, by_post))
     warnings += [
         f"For {file.autopilot}, these pass the documented range: {', '.join(file.out_of_range)}. With other values the "
         "times do not hold, so keep them or change the scenario's [fleet]."
@@ -148,11 +158,11 @@ def of_the_settings(
     assumptions = [
         f"Load {choices}. Use one kind for all UAVs. Read the mission and the fence back, as a small board may not "
         f"store the fence's {failsafe.fence.points} points, or a mission's {items} items.",
-        f"A UAV that loses its link finishes its mission. With {failsafe.return_at_wh:,.1f} Wh left, or at the fence, "
-        "it comes home along its route, with no separation from the others. On a low battery that takes at most "
-        f"{failsafe.longest_s:,.0f} s. With {failsafe.land_at_wh:,.1f} Wh left it lands where it is. ArduCopter's "
-        f"thresholds are for a battery of {scenario.fleet.battery_v:g} V (fleet.battery_v), and need a current sensor "
-        "and the true BATT_CAPACITY.",
+        f"A UAV that loses its link finishes its mission. With up to {failsafe.for_all_wh:,.1f} Wh left, or at the "
+        "fence, it comes home along its route, with no separation from the others. On a low battery that takes at "
+        f"most {failsafe.longest_s:,.0f} s. With {failsafe.land_at_wh:,.1f} Wh left it lands where it is.",
+        f"ArduCopter's thresholds are for a battery of {scenario.fleet.battery_v:g} V (fleet.battery_v), and need a "
+        "current sensor and the true BATT_CAPACITY.",
         "To call an ArduCopter home, select Auto RTL. Never select RTL: it flies straight, through any zone and at any "
         "height above the ground.",
     ]

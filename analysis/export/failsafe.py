@@ -30,10 +30,20 @@ class Failsafe(NamedTuple):
     """The two ways home of each flight, by its corners."""
     longest_s: float
     """No return takes longer in the scenario's own wind."""
-    return_at_wh: float
+    return_at_wh: dict[str, float]
+    """By post, a UAV with this much left gets home in the design wind, and could then still land from any height."""
     land_at_wh: float
     straight_altitude_m: float
     """No failsafe flies straight home. If a pilot does, this altitude clears all the ground inside the fence."""
+
+    @property
+    def for_all_wh(self) -> float:
+        """This threshold is safe for a mission to any post."""
+        return max(self.return_at_wh.values())
+
+    def shortfall_wh(self, flight: Flight, battery_wh: float | None, threshold_wh: float) -> float:
+        """Return how far a sortie that goes as planned runs under a threshold. Its last descent does not count."""
+        return threshold_wh - self.land_at_wh / 2 - ((battery_wh or math.inf) - flight.energy_wh)
 
 
 def _straight_altitude_m(router: Router, fence: Fence, lowest_spot_m: float) -> float:
@@ -55,7 +65,10 @@ def failsafe_for(scenario: Scenario, flights: Sequence[Flight], highest_m: float
     turning_s = 2 * scenario.fleet.speed_mps / (scenario.fleet.acceleration_mps2 or math.inf) + DETOUR_S
     landing_s = highest_m / min(FORCED_LANDING_MPS, router.airframe.vertical_mps) + NEAR_GROUND_M / LANDING_MPS
     turning_wh, landing_wh = (time_s * router.airframe.hover_w / 3600 for time_s in (turning_s, landing_s))
-    return_wh = max(router.cost(route)[1] + worst_wh(router.allowance_wh(route)) for route in routes)
+    return_at_wh: dict[str, float] = {}
+    for post, route in ((flight.post, way.corners) for flight in flights for way in ways[flight.corners]):
+        needed_wh = turning_wh + router.cost(route)[1] + worst_wh(router.allowance_wh(route)) + landing_wh
+        return_at_wh[post] = max(return_at_wh.get(post, 0.0), needed_wh)
     straight_m = _straight_altitude_m(router, fence, min(flight.spot[2] for flight in flights))
     top_m = max(elevation_m - corners[0][2] for corners in ways for _, _, elevation_m in corners)
     return Failsafe(
@@ -63,7 +76,7 @@ def failsafe_for(scenario: Scenario, flights: Sequence[Flight], highest_m: float
         fence_altitude_m=float(math.ceil(max(top_m, straight_m) + _FENCE_HEADROOM_M)),
         ways=ways,
         longest_s=turning_s + max(router.cost(route)[0] for route in routes),
-        return_at_wh=turning_wh + return_wh + landing_wh,
+        return_at_wh=return_at_wh,
         land_at_wh=landing_wh,
         straight_altitude_m=straight_m,
     )

@@ -10,7 +10,7 @@ from analysis.export.failsafe import failsafe_for
 from analysis.export.flights import as_an_autopilot_flies, flights_of
 from analysis.export.launch_sheet import LAUNCH_SHEET, launch_rows, launch_sheet
 from analysis.export.missions import Mission, missions
-from analysis.export.parameters import parameter_files
+from analysis.export.parameters import battery_files, parameter_files
 from analysis.export.qgc import qgc_text
 from analysis.export.wpl import FENCE, fence_text, wpl_text
 
@@ -35,7 +35,7 @@ def mission_folder(planned: Deployment, file_format: str, accepted: set[Risk]) -
     scenario, plan = as_an_autopilot_flies(planned.scenario), planned.plan
     deployment = replace(planned, scenario=scenario)
     simulated = flights = flights_of(scenario, plan)
-    height_m = highest_m(scenario, flights)
+    height_m, battery_wh = highest_m(scenario, flights), scenario.fleet.battery_wh
     briefing = briefing_for(deployment, flights, height_m, accepted_findings(scenario, flights, height_m, accepted))
     if scenario.fleet != planned.scenario.fleet and flights:
         simulated = flights_of(planned.scenario, plan)
@@ -43,17 +43,22 @@ def mission_folder(planned: Deployment, file_format: str, accepted: set[Risk]) -
     texts: dict[str, str] = {}
     by_file: dict[str, Mission] = {}
     if flights:
-        failsafe = failsafe_for(scenario, flights, height_m)
+        failsafe, with_px4 = failsafe_for(scenario, flights, height_m), file_format == "qgc"
         by_file = {one.file_stem + SUFFIXES[file_format]: one for one in missions(deployment, flights, failsafe)}
         for file, mission in by_file.items():
-            if file_format == "qgc":
+            if with_px4:
                 texts[file] = qgc_text(deployment, mission, failsafe.fence, for_px4=False)
                 texts[f"{mission.file_stem}.px4.plan"] = qgc_text(deployment, mission, failsafe.fence, for_px4=True)
             else:
                 texts[file] = wpl_text(mission)
-        settings = parameter_files(scenario, failsafe, with_px4=file_format == "qgc")
+        settings = parameter_files(scenario, failsafe, with_px4)
+        early = {one.post for one in flights if failsafe.shortfall_wh(one, battery_wh, failsafe.for_all_wh) > 0}
+        by_post = any(failsafe.return_at_wh[post] < failsafe.for_all_wh for post in early)
+        for mission in by_file.values():
+            if by_post and not mission.flight.turn:
+                texts |= {one.name: one.text for one in battery_files(scenario, failsafe, mission, with_px4)}
         texts |= {one.name: one.text for one in settings} | {FENCE: fence_text(deployment, failsafe.fence)}
-        briefing = briefing.followed_by(of_the_settings(scenario, list(by_file.values()), failsafe, settings))
+        briefing = briefing.followed_by(of_the_settings(scenario, list(by_file.values()), failsafe, settings, by_post))
     rows = launch_rows(deployment, by_file, simulated)
     texts[LAUNCH_SHEET] = launch_sheet(rows)
     texts[NOTES] = briefing.as_text()

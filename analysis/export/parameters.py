@@ -1,10 +1,11 @@
 """These parameters make ArduCopter and PX4 fly a mission as it was simulated, and come home by its route."""
 
 import math
+from pathlib import Path
 from typing import NamedTuple
 
 from analysis.export.failsafe import FORCED_LANDING_MPS, Failsafe
-from analysis.export.missions import ACCEPTANCE_RADIUS_M
+from analysis.export.missions import ACCEPTANCE_RADIUS_M, Mission
 from scenarios.flight.airframe import NEAR_GROUND_M, Airframe
 from scenarios.flight.s_curve import JERK_MPS3
 from scenarios.schema.scenario import Scenario
@@ -68,7 +69,7 @@ def _arducopter_parameters(scenario: Scenario, failsafe: Failsafe) -> list[Param
     assert fleet.acceleration_mps2
     assert fleet.vertical_acceleration_mps2
     low_mah, critical_mah = (
-        math.ceil(1000 * energy_wh / fleet.battery_v) for energy_wh in (failsafe.return_at_wh, failsafe.land_at_wh)
+        math.ceil(1000 * energy_wh / fleet.battery_v) for energy_wh in (failsafe.for_all_wh, failsafe.land_at_wh)
     )
     return [
         Parameter("WP_SPD", airframe.speed_mps, "level speed", 0.1, 20),
@@ -112,7 +113,7 @@ def _px4_parameters(scenario: Scenario, failsafe: Failsafe) -> list[Parameter]:
     assert fleet.acceleration_mps2
     assert fleet.vertical_acceleration_mps2
     land_share = max(round(failsafe.land_at_wh / (fleet.battery_wh or math.inf) + 0.0005, 3), 0.03)
-    return_share = max(round(failsafe.return_at_wh / (fleet.battery_wh or math.inf) + 0.0005, 3), 0.07)
+    return_share = max(round(failsafe.for_all_wh / (fleet.battery_wh or math.inf) + 0.0005, 3), 0.07)
     return [
         Parameter("MPC_XY_VEL_MAX", airframe.speed_mps, "level speed limit, m/s", 0, 20),
         Parameter("MPC_XY_CRUISE", airframe.speed_mps, "level speed, m/s", 3, 20),
@@ -154,3 +155,17 @@ def parameter_files(scenario: Scenario, failsafe: Failsafe, with_px4: bool) -> l
     if with_px4:
         files.append(ParameterFile("px4.params", "PX4 1.15", _px4_parameters(scenario, failsafe)))
     return files
+
+
+def battery_files(scenario: Scenario, failsafe: Failsafe, mission: Mission, with_px4: bool) -> list[ParameterFile]:
+    """Return files with only the battery's parameters, for the post of a first mission. Any ArduCopter loads them."""
+    post = mission.flight.post
+    own = failsafe._replace(return_at_wh={post: failsafe.return_at_wh[post]})
+    return [
+        ParameterFile(
+            f"battery-{mission.file_stem}{Path(name).suffix}",
+            autopilot.split()[0],
+            [one for one in parameters if one.name.startswith("BAT")],
+        )
+        for name, autopilot, parameters in parameter_files(scenario, own, with_px4)[1:]
+    ]

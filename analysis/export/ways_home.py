@@ -25,7 +25,7 @@ _STRAY_M, _ROUNDING_M = 0.75, 0.1
 """A UAV may be this far off its line, and may reckon its distance from a marker this far wrong."""
 _TIE_M = 2 * _STRAY_M + _ROUNDING_M
 """It never takes a marker that is more than this farther than the nearest."""
-_SAMPLE_M, _NEAR_CORNERS_M, _GROUND_STEP_M = 10.0, (0.5, 1, 2, 3, 4.5, 6, 8), 2.0
+_SAMPLE_M, _NEAR_CORNERS_M, _GROUND_STEP_M = 5.0, (0.5, 1, 2, 3), 2.0
 
 
 class WayHome(NamedTuple):
@@ -46,7 +46,9 @@ class _Joins:
     """This tells from which points of a sortie a UAV may fly straight to the end of which leg home."""
 
     def __init__(self, router: Router, fence: Fence, ways: Sequence[list[Position]]) -> None:
-        self._router, self._fenced = router, shapely.union_all(shapely.buffer(fence.exclusions, _TIE_M))
+        circles = [shapely.Point(x_m, y_m).buffer(radius_m, quad_segs=64) for x_m, y_m, radius_m in fence.circles]
+        self._router, self._fenced = router, shapely.union_all([*fence.exclusions, *circles]).buffer(_TIE_M)
+        shapely.prepare(self._fenced)
         legs = [(start, end, way[number + 1 :]) for way in ways for number, (start, end) in enumerate(pairwise(way))]
         self.start_m, self.end_m = (np.array([leg[part] for leg in legs]) for part in (0, 1))
         self._home_s = np.array([self._steady_s(np.diff(rest, axis=0)).sum() for _, _, rest in legs])
@@ -73,8 +75,6 @@ class _Joins:
         """Tell whether straight lines keep to all that a route does."""
         router, ground, ends_m = self._router, self._router.ground, (from_m[:, :2].T, to_m[:, :2].T)
         is_open = router.airspace.is_clear(*ends_m) & ground.is_known_along(*ends_m)
-        lines = shapely.linestrings(np.stack([from_m, to_m], axis=1))
-        is_open &= ~shapely.intersects(lines, self._fenced)
         steps = 1 if ground.is_flat else math.ceil(np.hypot(*np.subtract(*ends_m)).max(initial=1) / _GROUND_STEP_M)
         x_m, y_m, z_m = np.linspace(from_m[is_open], to_m[is_open], steps + 1).T
         is_high = z_m - ground.at_its_highest.elevation_m(x_m, y_m) >= max(router.lowest_m, NEAR_GROUND_M) - 1e-6
@@ -90,11 +90,20 @@ class _Joins:
         return self._steady_s(self.end_m[legs] - self._stop_m[points]) + self._home_s[legs]
 
     def are_safe(self, points: Ints, legs: Ints) -> Bools:
-        """Tell for each pair whether the UAV may join that leg, both from where it is and from where it stops."""
+        """Tell for each pair whether the leg may be joined from anywhere between the point's two neighbours."""
+        near = np.clip(points + np.array([[-1], [0], [1]]), 0, len(self.own) - 1)
+        near = np.where(self.own[near] == self.own[points], near, points)
+        return np.logical_and.reduce([self._are_safe_at(neighbours, legs) for neighbours in near])
+
+    def _are_safe_at(self, points: Ints, legs: Ints) -> Bools:
+        """Tell for each pair whether the UAV may join that leg, from wherever on its own it comes to a stop."""
         is_new = np.isnan(self._is_safe[points, legs])
         point, leg = np.unique([points[is_new], legs[is_new]], axis=1)
         is_safe = self._time_s(point, leg) <= self._time_s(point, self.own[point]) + DETOUR_S
-        for from_m in (self.point_m[point], self._stop_m[point]):
+        here_m, stop_m = self.point_m[point], self._stop_m[point]
+        swept = shapely.convex_hull(shapely.multipoints(np.stack([here_m, stop_m, self.end_m[leg]], axis=1)))
+        is_safe &= ~shapely.intersects(self._fenced, swept)
+        for from_m in (here_m, (here_m + stop_m) / 2, stop_m):
             is_off = is_safe & (_away_m(from_m, self.start_m[leg], self.end_m[leg]) > _TIE_M)
             is_safe[is_off] = self._is_open(from_m[is_off], self.end_m[leg[is_off]])
         self._is_safe[point, leg] = is_safe

@@ -80,7 +80,7 @@ class Router:
     def top_m(self, height_m: float = 0.0) -> float:
         """Return the greatest height at which a route to or from a place at this height may cross."""
         highest_m = max(self.fleet.highest_m, height_m)
-        if not self.fleet.has_inertia or highest_m > self.fleet.ceiling_m:
+        if not self.fleet.has_inertia or highest_m > self.fleet.ceiling_m + 1e-6:
             return highest_m
         return min(highest_m, max(self.fleet.ceiling_m - _HEADROOM_M - self.braking_m, self.lowest_m + LEAST_BAND_M))
 

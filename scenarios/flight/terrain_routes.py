@@ -129,7 +129,12 @@ class TerrainRouter(Router):
         height_m = self.height_m(place)
         floor_m, highest_m = min(self.cruise_floor_m, height_m), max(self.fleet.highest_m, height_m)
         corridor = Corridor(self._raster, np.array(path_m).T, self._clearance_m, floor_m, highest_m)
-        return corridor.route_m(place[2], place[2]) if corridor.is_known else None
+        end_m = place[2]
+        if self.braking_m:  # Down a slope it ends under the ceiling, so that a failsafe has room to brake.
+            first_m, last_m = (self.on_ground(*point_m)[2] for point_m in (path_m[0], path_m[-1]))
+            if tuple(path_m[0]) == place[:2] and height_m <= self.fleet.ceiling_m + 1e-6:
+                end_m = min(end_m, last_m + self.fleet.ceiling_m - max(first_m - last_m, 0) / 2)
+        return corridor.route_m(place[2], end_m) if corridor.is_known else None
 
     def _find_outbound(self, start: Position, post: Position) -> list[Position] | None:
         height_m, floor_m = self.height_m(post), self._floor_m(start, post)

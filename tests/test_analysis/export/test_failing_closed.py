@@ -118,6 +118,22 @@ def test_a_threshold_that_a_mission_will_reach_is_warned_of_with_a_reserve_that_
     assert "reach its threshold" not in notes_of(exported(to_one_post(**keys, fleet__reserve=reserve), tmp_path))
 
 
+def test_a_near_post_gets_a_threshold_of_its_own_that_its_missions_do_not_reach(tmp_path):
+    posts = places("uav", [[200, 300, 100], [3000, 300, 100]])
+    scenario = to_one_post(planner__fixed_uavs=posts, area__x_m=[0, 3000], duration_s=2000)
+    folder, low_wh = exported(scenario, tmp_path, "qgc"), {}
+    for name in ("arducopter", "battery-uav1", "battery-uav2"):
+        loaded = mavparm.MAVParmDict()
+        assert loaded.load(str(folder / f"{name}.param"), check=False)
+        low_wh[name] = loaded["BATT_LOW_MAH"] * 14.8 / 1000
+    left_wh = {"uav1": 100.0, "uav2": 100.0}
+    for flight in autopilot.fly_all(folder, scenario.origin):
+        left_wh[flight.row.post] = min(left_wh[flight.row.post], 100 - autopilot.energy_wh(flight))
+    assert low_wh["battery-uav1"] < left_wh["uav1"] < low_wh["arducopter"] == low_wh["battery-uav2"] < left_wh["uav2"]
+    assert "load the battery-POST file" in notes_of(folder) and "reach its threshold" not in notes_of(folder)
+    assert "BAT_CRIT_THR" in (folder / "battery-uav1.params").read_text()
+
+
 def random_place(seed, folder):
     """Hills with cliffs, zones of all shapes between the base and the posts, and posts from low to the ceiling."""
     rng = np.random.default_rng(seed)
@@ -156,7 +172,8 @@ def fence_in_metres(folder, origin):
     return inclusion, shapely.union_all(shapes["5002"] + shapes["5004"])
 
 
-@pytest.mark.parametrize("seed", range(1, examples(4) + 1))
+# 8 brakes past the corner of a zone, 29 on the slope beside a post at the ceiling, and 106 rounds a post's height up.
+@pytest.mark.parametrize("seed", sorted({*range(1, examples(4) + 1), 8, 29, 106}))
 def test_no_configured_flight_breaks_a_zone_the_ceiling_the_clearance_or_the_fence(seed, tmp_path):
     scenario = random_place(seed, tmp_path)
     folder = exported(scenario, tmp_path)
