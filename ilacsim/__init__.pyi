@@ -3,9 +3,9 @@ from analysis.campaign.store import Campaign as Campaign
 from analysis.locate.locating import fit_biases as fit_biases
 from analysis.locate.locating import locate as locate
 from analysis.locate.scores import score as score
-from analysis.notebook.validation import Validation as Validation
 from analysis.stress.results import Stress as Stress
 from analysis.validation.checks import Check as Check
+from analysis.validation.summary import Validation as Validation
 from ilacsim._api import campaign as campaign
 from ilacsim._api import export as export
 from ilacsim._api import load_campaign as load_campaign

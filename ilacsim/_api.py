@@ -8,8 +8,8 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from analysis.notebook.validation import Validation
 from analysis.results import save_plan, save_run, temporary_run
+from analysis.validation.summary import Validation
 from planner.given_plan import with_plan
 from planner.plan import Plan, PlanSource, load_plan
 from planner.risks import first_plan

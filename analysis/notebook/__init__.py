@@ -1,1 +1,1 @@
-"""How results show themselves in a notebook."""
+"""Results show themselves in a notebook through these views."""

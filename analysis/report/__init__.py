@@ -1,1 +1,1 @@
-"""Figures and self-contained HTML pages."""
+"""The report holds the figures, the pages and the wording of results."""

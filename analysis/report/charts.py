@@ -1,10 +1,10 @@
-"""The charts of a run's report."""
+"""These are the charts of a run's report."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter, PercentFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, PercentFormatter
 from scipy.special import erf
 
 from analysis.report.relevance import asks_for_positions, measures_heights
@@ -26,32 +26,29 @@ MANY_FAILED = 0.01
 
 
 def log_axis(axes: Any, which: str, low: float, high: float) -> None:
-    """A logarithmic axis with plain numbers."""
+    """Make an axis logarithmic, with plain numbers."""
     axes.set(**{f"{which}scale": "log", f"{which}lim": (low, high)})
     axis = getattr(axes, f"{which}axis")
     decades = np.log10(high / low)
     most = 5 if low < 0.01 else 9  # Numbers such as 0.0001 need room.
-    axis.set_major_locator(
-        MaxNLocator(5)
-        if decades < 0.7
-        else LogLocator(subs=(1, 2, 5), numticks=20)
-        if decades < most / 4
-        else LogLocator(numticks=most)
-    )
+    if decades < 0.7:
+        axis.set_major_locator(MaxNLocator(5))
+    elif decades < most / 4:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5), numticks=20))
+    else:
+        axis.set_major_locator(LogLocator(numticks=most))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    axis.set_minor_formatter(NullFormatter())
-    axes.tick_params(axis=which, which="minor", length=0)
     axes.minorticks_off()
 
 
 def _rate_unit(validation: Validation) -> tuple[str, float]:
-    """Its name, and its bits a second."""
+    """Return the name of the unit for rates, and its size in bit/s."""
     is_slow = highest_rate_bps(validation.run.scenario.radio) < 1e6
     return ("kbit/s", 1e3) if is_slow else ("Mbit/s", 1e6)
 
 
 def _thinned(values: Floats) -> Floats:
-    """An even sample of the values that are there, enough for a curve."""
+    """Return an even sample of the values that are there, enough for a curve."""
     flat = values.ravel()
     if len(flat) > _SAMPLES:
         flat = flat[np.random.default_rng(0).integers(len(flat), size=_SAMPLES)]
@@ -59,13 +56,13 @@ def _thinned(values: Floats) -> Floats:
 
 
 def _gaussian_cdf(radius_m: Floats, bounds: Floats, horizontal: bool, scale: Floats | float = 1.0) -> Floats:
-    """The error's CDF if each fix were Gaussian with its bound as covariance."""
+    """Return the error's CDF if each fix were Gaussian with its bound as covariance."""
     xx, xy, yy, zz = bounds[:4] * scale
     if not horizontal:
-        return np.asarray(erf(radius_m[:, None] / np.sqrt(2 * zz)).mean(axis=1))
+        return erf(radius_m[:, None] / np.sqrt(2 * zz)).mean(axis=1)
     angle = (np.arange(8) + 0.5) * np.pi / 8
     variance_m2 = (xx + yy) / 2 + np.hypot((xx - yy) / 2, xy) * np.cos(angle)[:, None]
-    return np.asarray(1 - np.exp(-(radius_m[:, None] ** 2) / (2 * variance_m2.ravel())).mean(axis=1))
+    return 1 - np.exp(-(radius_m[:, None] ** 2) / (2 * variance_m2.ravel())).mean(axis=1)
 
 
 def _shown_axes(validation: Validation) -> tuple[str, ...]:
@@ -73,7 +70,7 @@ def _shown_axes(validation: Validation) -> tuple[str, ...]:
 
 
 def error_cdfs(validation: Validation) -> Figure | None:
-    """Measured errors against the bound. Failed fixes keep the curve under 100 %."""
+    """Draw the measured errors against the bound. Failed fixes keep the curve under 100 %."""
     bounds = np.concatenate(validation.statistics.fixes.bound_samples, axis=1)
     samples_m = [_thinned(errors_m) for errors_m in validation.statistics.fixes.error_m]
     if not (bounds.size and all(np.isfinite(errors_m).any() for errors_m in samples_m)):
@@ -86,28 +83,16 @@ def error_cdfs(validation: Validation) -> Figure | None:
         middle_m, far_m = np.maximum(np.quantile(found_m, [0.5, 0.995]), 1e-6)
         wide = far_m > 8 * middle_m
         radius_m = np.geomspace(middle_m / 20, far_m, 80) if wide else np.linspace(0, far_m, 80)
-        axes.plot(
-            radius_m,
-            np.searchsorted(np.sort(errors_m), radius_m, "right") / len(errors_m),
-            c=BLUE,
-            lw=2,
-            label="measured",
-        )
-        axes.plot(
-            radius_m, _gaussian_cdf(radius_m, bounds, horizontal), c=INK, ls="--", lw=1.2, label="Gaussian at the CRLB"
-        )
+        measured = np.searchsorted(np.sort(errors_m), radius_m, "right") / len(errors_m)
+        axes.plot(radius_m, measured, c=BLUE, lw=2, label="measured")
+        at_the_crlb = _gaussian_cdf(radius_m, bounds, horizontal)
+        axes.plot(radius_m, at_the_crlb, c=INK, ls="--", lw=1.2, label="Gaussian at the CRLB")
         xx, _, yy, zz, paper_horizontal_m, paper_vertical_m = bounds
         scale = paper_horizontal_m**2 / (xx + yy) if horizontal else paper_vertical_m**2 / zz
         has_it = np.isfinite(scale)  # Three anchors and an assumed height have no bound by the paper.
         if has_it.mean() > 0.5 and abs(np.median(scale[has_it]) - 1) > 0.04:
-            axes.plot(
-                radius_m,
-                _gaussian_cdf(radius_m, bounds[:, has_it], horizontal, scale[has_it]),
-                c=ORANGE,
-                ls=":",
-                lw=1.8,
-                label="the paper's bound",
-            )
+            at_the_papers = _gaussian_cdf(radius_m, bounds[:, has_it], horizontal, scale[has_it])
+            axes.plot(radius_m, at_the_papers, c=ORANGE, ls=":", lw=1.8, label="the paper's bound")
         if wide:
             log_axis(axes, "x", radius_m[0], radius_m[-1])
         axes.set_ylim(0, 1.02)
@@ -118,14 +103,14 @@ def error_cdfs(validation: Validation) -> Figure | None:
 
 
 def _medians_m(grid_m: Floats, starts: Ints) -> Floats:
-    """Over the users and the occasions from each start to the next; NaN where most have no position."""
+    """Return medians over the users and the occasions from each start to the next; NaN where most have no position."""
     parts_m = (part_m[~np.isnan(part_m)] for part_m in np.split(grid_m[:, :: grid_m.shape[1] // 200 + 1], starts[1:]))
     medians_m = np.array([np.median(part_m) if part_m.size else np.nan for part_m in parts_m])
     return np.where(np.isfinite(medians_m), np.maximum(medians_m, 1e-6), np.nan)
 
 
 def track_errors(validation: Validation) -> Figure | None:
-    """Tracks beside single fixes, over time."""
+    """Draw the errors of tracks beside those of single fixes, over time."""
     tracks, times_s = validation.statistics.tracks, validation.availability.times_s
     starts = np.arange(0, len(times_s), len(times_s) // 150 + 1)
     single_m, _ = validation.statistics.fixes.error_m
@@ -147,7 +132,7 @@ def track_errors(validation: Validation) -> Figure | None:
 
 
 class _Comparison(NamedTuple):
-    """A panel with a point for each user: predicted, measured, and a key of `styles`."""
+    """A comparison is a panel with a point for each user: predicted, measured, and a key of `styles`."""
 
     title: str
     x_label: str
@@ -202,7 +187,7 @@ def _rate_comparison(validation: Validation) -> _Comparison:
 
 
 def measured_against_predicted(validation: Validation) -> Figure | None:
-    """One point a user."""
+    """Draw each user's measured errors and rate against the predicted ones."""
     every = [_error_comparison(validation, axis) for axis in _shown_axes(validation)]
     if not validation.run.scenario.radio.shared:  # There a user sends what they need, and not what the link could.
         every.append(_rate_comparison(validation))
@@ -221,19 +206,11 @@ def _scatter(axes: Any, points: list[tuple[float, float, str]], styles: dict[str
     low = values.min() / 1.08
     high = values.max() * 1.08
     axes.plot([low, high], [low, high], c=INK, lw=0.8)
+    dots = {"s": 24 if len(points) < 100 else 7, "lw": 0, "alpha": 0.8, "rasterized": len(points) > 400}
     for kind, (colour, marker, name) in styles.items():
         chosen = values[[point[2] == kind for point in points]]
         if chosen.size:
-            axes.scatter(
-                *chosen.T,
-                c=colour,
-                marker=marker,
-                s=24 if len(points) < 100 else 7,
-                lw=0,
-                alpha=0.8,
-                label=name,
-                rasterized=len(points) > 400,
-            )
+            axes.scatter(*chosen.T, c=colour, marker=marker, label=name, **dots)
     for which in "xy":
         log_axis(axes, which, low, high)
     axes.legend(loc="best", handletextpad=0.1, frameon=True)
@@ -251,7 +228,7 @@ def _time_under_rate(axes: Any, shares: Floats, tolerance: float) -> None:
 
 
 def rate_distributions(validation: Validation) -> Figure | None:
-    """Rates as achieved; and against what was asked, if anyone fell short."""
+    """Draw the achieved rates, and each user's time under the required rate if anyone fell short."""
     statistics = validation.statistics
     rates_bps, needed_bps = _thinned(statistics.rates.rate_bps), _thinned(statistics.situation.needs[RATE])
     if not rates_bps.size or not (rates_bps.any() or needed_bps.size):
@@ -317,7 +294,7 @@ def _fleet_over_time(fleet: Any, run: Run, per_s: float) -> None:
 
 
 def timeline(validation: Validation) -> Figure:
-    """Users served and, if any flew, UAVs aloft, over time."""
+    """Draw the users served and, if any flew, the UAVs aloft, over time."""
     run = validation.run
     heights = [3, 2] if run.facts["fleet"]["sorties"] else [3]
     figure, rows = panels(

@@ -1,9 +1,10 @@
-"""The coverage maps of a report."""
+"""This module draws the coverage maps of a report."""
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy
 from matplotlib import colormaps
 from matplotlib.colors import BoundaryNorm
 from matplotlib.figure import Figure
@@ -24,7 +25,7 @@ _ERROR_LEVELS_M = (0, 1, 2, 5, 10, 20, 50, 100)
 
 
 def _rate_levels(rate: Floats) -> Any:
-    """Even steps; or steps of 1, 3, 10 where most of the map would share the lowest, as on a phone's wide channel."""
+    """Choose even steps, or steps of 1, 3, 10 where most of the map would share the lowest, as on a wide channel."""
     highest = float(np.nanmax(rate, initial=1e-3))
     if not (rate < highest / 8).sum() > np.isfinite(rate).sum() / 3:
         return MaxNLocator(8, steps=[1, 2, 2.5, 5, 10]).tick_values(0, highest)
@@ -33,15 +34,14 @@ def _rate_levels(rate: Floats) -> Any:
 
 
 def shown_coverage(scenario: Scenario, plan: Plan, hooks: Hooks = NO_HOOKS) -> Coverage:
-    """On flat ground with many anchors, the error is slow to predict and smooth. It is interpolated there."""
+    """Return the coverage to draw. On flat ground with many anchors the error is slow and smooth, so is interpolated."""
     anchors = len(scenario.stations) + len(plan.uavs)
     if scenario.has_terrain or hooks.in_use() or not scenario.is_predicted or anchors not in _MANY_ANCHORS:
         return coverage_of(scenario, plan, _CELLS, hooks, is_rough=True)
-    from scipy.ndimage import zoom
-
     coarse = coverage_of(scenario, plan, _CELLS // _FINER**2, hooks, is_rough=True)
     error_m = [
-        np.exp(zoom(np.log(each_m), _FINER, order=1, mode="nearest", grid_mode=True)) for each_m in coarse.error_m
+        np.exp(scipy.ndimage.zoom(np.log(each_m), _FINER, order=1, mode="nearest", grid_mode=True))
+        for each_m in coarse.error_m
     ]
     fine = replace(coarse, cell_m=coarse.cell_m / _FINER, error_m=np.array(error_m))
     return replace(fine, rate_bps=rates_on_flat_ground_bps(scenario, plan, hooks, fine))
@@ -72,7 +72,7 @@ def _states(plan: Plan) -> dict[int, str]:
 
 
 def coverage_maps(scenario: Scenario, plan: Plan, hooks: Hooks = NO_HOOKS) -> Figure | None:
-    """The rate and the position error, without the UAVs and with them. Bright is good in both."""
+    """Draw the rate and the position error, without the UAVs and with them. Bright is good in both."""
     coverage = shown_coverage(scenario, plan, hooks)
     unit, per_bps = ("Mbit/s", 1e-6) if np.nanmax(coverage.rate_bps, initial=0) >= 1e6 else ("kbit/s", 1e-3)
     rate = np.where(coverage.rate_bps > 0, coverage.rate_bps * per_bps, np.nan)

@@ -1,27 +1,26 @@
-"""Which figures a plan and a run have. Each is drawn only when it is asked for."""
+"""This module lists the figures of a plan and of a run. Each is drawn only when it is asked for."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
 
 from matplotlib.figure import Figure
 
-from analysis.report import maps, profiles
+from analysis.report import charts, maps, profiles
 from analysis.report.coverage import coverage_maps
+from analysis.report.loads import load_chart
 from analysis.report.served_by_uavs import has_a_curve, served_by_uavs_chart
+from analysis.report.shadows import shadow_maps
+from analysis.validation.summary import Validation
 from planner.plan import Plan
 from scenarios.hooks import Hooks
 from scenarios.schema.scenario import Scenario
 
-if TYPE_CHECKING:
-    from analysis.validation.summary import Validation
-
 Drawings = dict[str, Callable[[], Figure | None]]
-"""By name; to be called inside `styled`. None stands for a figure that would be empty."""
+"""Drawings are kept by name, and called inside `styled`. One returns None if its figure would be empty."""
 
 
 def plan_drawings(scenario: Scenario, plan: Plan, hooks: Hooks) -> Drawings:
-    """The figures of a plan's page."""
+    """Return the drawings of a plan's page."""
     drawings: Drawings = {
         "map": partial(maps.plan_map, scenario, plan),
         "regions": partial(maps.region_maps, scenario, plan, hooks),
@@ -34,11 +33,8 @@ def plan_drawings(scenario: Scenario, plan: Plan, hooks: Hooks) -> Drawings:
     return drawings
 
 
-def run_drawings(validation: "Validation") -> Drawings:
-    """The figures of a run's report."""
-    from analysis.report import charts
-    from analysis.report.loads import load_chart
-
+def run_drawings(validation: Validation) -> Drawings:
+    """Return the drawings of a run's report."""
     run, users = validation.run, validation.summary["users"]
     scenario, plan = run.scenario, run.plan
     drawings: Drawings = {
@@ -50,8 +46,6 @@ def run_drawings(validation: "Validation") -> Drawings:
         "timeline": partial(charts.timeline, validation),
     }
     if scenario.has_terrain:
-        from analysis.report.shadows import shadow_maps
-
         drawings["shadows"] = partial(shadow_maps, scenario, plan)
         drawings["routes"] = lambda: profiles.route_profiles(scenario, profiles.flown_routes_m(run))
         drawings["links"] = partial(profiles.link_profiles, run, users)

@@ -1,4 +1,4 @@
-"""Names on a map, and finding room for them."""
+"""This module puts names on a map, and finds room for them."""
 
 from itertools import product
 from typing import Any
@@ -11,19 +11,19 @@ from analysis.report.style import literal
 
 _LABEL = "label"
 FIXED_LABEL = "fixed-label"
-"""The gid of a text that cannot move, and gives way to any name."""
+"""A text with this gid cannot move, and gives way to any name."""
 LANDMARK, USER_MARK = "landmark", "user-mark"
-"""The gids of marks that no name may cover, and of those that only a ranked name may, if it has no other room."""
+"""No name may cover a landmark, and only a ranked name with no other room may cover a user's mark."""
 _MOST_MARKS = 300
 _LETTERS = 26
 _CLEAR_PT = 7.0
-"""From a point to its name."""
+"""A name stands this far from its point."""
 _SIDES = ((0, 1), (0, -1), (1, 0), (-1, 0), (0.8, 1), (-0.8, 1), (0.8, -1), (-0.8, -1))
 _ABOVE_THE_MARKS = 6
 
 
 def add_label(axes: Any, name: str, x_m: Any, y_m: Any, colour: str, rank: int = 0) -> None:
-    """A higher rank gets its place first. Rank 0 lies under the marks, so that it hides no neighbour."""
+    """Name a point. A higher rank gets its room first, and rank 0 lies under the marks so as to hide none."""
     axes.annotate(
         literal(name, _LETTERS),
         (x_m, y_m),

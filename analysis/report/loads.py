@@ -1,4 +1,4 @@
-"""The report's figure of shared cells: their loads, the messages' delays, and what waited."""
+"""This figure shows shared cells: their loads, the messages' delays, and what waited."""
 
 from typing import Any
 
@@ -54,7 +54,7 @@ def _backlog(axes: Any, loads: LoadStatistics, duration_s: float) -> None:
 
 
 def load_chart(validation: Validation) -> Figure:
-    """With the two panels of messages only if any got out."""
+    """Draw the cells' loads, and two panels of messages if any got out."""
     loads, scenario = validation.statistics.loads, validation.run.scenario
     assert loads is not None
     has_messages = bool(np.isfinite(loads.delay_s).any())

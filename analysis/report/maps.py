@@ -1,4 +1,4 @@
-"""Maps of a deployment, with or without the regions."""
+"""These maps show a deployment, with or without the regions."""
 
 import re
 from collections.abc import Mapping
@@ -6,6 +6,8 @@ from itertools import compress, product
 from typing import Any
 
 import numpy as np
+import scipy
+import shapely
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Polygon, Rectangle
@@ -47,11 +49,11 @@ _STATION_STYLES = {
     (False, False): {"label": "mast, not used", "c": "white", "ec": GREY},
     None: {"label": "mast, down at the start", "c": "white", "ec": RED},
 }
-"""By whether it serves, and whether it is an anchor."""
+"""A mast is styled by whether it serves and whether it is an anchor, or under None if it is down."""
 
 
 def view_m(scenario: Scenario) -> Floats:
-    """Lower and upper corner of a map: the area and the users, and the stations that are near enough."""
+    """Return a map's lower and upper corner, which hold the area, the users, and the stations that are near enough."""
     points_m = np.concatenate(
         [scenario.widest_box_m(), positions_m(scenario.users)[:2], np.array([Airspace(scenario).base_m]).T], axis=1
     )
@@ -65,11 +67,9 @@ def view_m(scenario: Scenario) -> Floats:
 
 
 def footprint_lines_m(scenario: Scenario) -> list[Floats]:
-    """Each ring and line, shape (points, 2). What is no WKT is passed over."""
+    """Return each ring and line of the footprints, shape (points, 2). What is no WKT is passed over."""
     if not scenario.footprints:
         return []
-    import shapely
-
     texts = [text for text in scenario.footprints if text.upper().count("COLLECTION") < 3]
     parts = shapely.get_parts(shapely.get_parts(shapely.from_wkt(texts, on_invalid="ignore")))
     lines = [*shapely.get_rings(parts), *parts[shapely.get_dimensions(parts) == 1]]
@@ -79,7 +79,7 @@ def footprint_lines_m(scenario: Scenario) -> list[Floats]:
 
 
 def draw_outlines(axes: Any, scenario: Scenario, with_footprints: bool = True) -> None:
-    """The service areas, and the input's own lines and polygons."""
+    """Draw the service areas, and the input's own lines and polygons."""
     if with_footprints and (lines_m := footprint_lines_m(scenario)):
         outlines = LineCollection(
             lines_m, colors=_FOOTPRINT, linewidths=0.6, zorder=0.5, label="outline from your file"
@@ -91,7 +91,7 @@ def draw_outlines(axes: Any, scenario: Scenario, with_footprints: bool = True) -
 
 
 def draw_ground(axes: Any, scenario: Scenario) -> None:
-    """The terrain, area, no-fly zones, base and stations."""
+    """Draw the terrain, the area, the no-fly zones, the base and the stations."""
     (west, east), (south, north) = scenario.hover_box_m()
     corners_m = view_m(scenario)
     station_m = positions_m(scenario.stations)[:2]
@@ -120,8 +120,9 @@ def draw_ground(axes: Any, scenario: Scenario) -> None:
     for role, style in _STATION_STYLES.items():
         has_role = np.array([own == role for own in roles], bool)
         if has_role.any():
-            off_the_map = (beyond & has_role).sum()
-            label = style["label"] + f" ({off_the_map} off the map)" * bool(off_the_map)
+            label = style["label"]
+            if off_the_map := (beyond & has_role).sum():
+                label += f" ({off_the_map} off the map)"
             axes.scatter(
                 *station_m[:, has_role & ~beyond],
                 marker="^",
@@ -135,7 +136,7 @@ def draw_ground(axes: Any, scenario: Scenario) -> None:
 
 
 def draw_backhaul(axes: Any, scenario: Scenario, plan: Plan) -> None:
-    """Each link is as wide as its share of the users, and the single points of failure are ringed."""
+    """Draw each link as wide as its share of the users, and ring the single points of failure."""
     if not (plan.backhaul and plan.backhaul.links):
         return
     place_m, links = plan.node_positions_m(scenario), plan.backhaul.links
@@ -152,7 +153,7 @@ def draw_backhaul(axes: Any, scenario: Scenario, plan: Plan) -> None:
 
 
 def _draw_users(axes: Any, scenario: Scenario, verdicts: Mapping[str, str], words: Mapping[str, str]) -> None:
-    """Those who are not served lie on top, and differ in shape, size and darkness as well as in colour."""
+    """Draw the users. Those who are not served lie on top, and differ in shape and size as well as in colour."""
     count = len(scenario.users)
     usual = float(np.clip(500 / count**0.65, 2, 36))
     for is_test, (verdict, (colour, marker)) in product((False, True), VERDICT_STYLE.items()):
@@ -172,7 +173,7 @@ def _draw_users(axes: Any, scenario: Scenario, verdicts: Mapping[str, str], word
             *positions_m(users)[:2],
             s=size / (1 + 2 * is_test) / (1.6 if marker in "Ds" else 1),
             zorder=3 + 0.1 * stands_out + 1.5 * (verdict == "missed"),
-            label=f"{'test place, ' * is_test}{words[verdict]} ({len(users):,})",
+            label=f"{'test place, ' if is_test else ''}{words[verdict]} ({len(users):,})",
             rasterized=len(users) > 2000,
             gid=None if is_test else USER_MARK,
             **look,
@@ -180,7 +181,7 @@ def _draw_users(axes: Any, scenario: Scenario, verdicts: Mapping[str, str], word
 
 
 def _name_users(axes: Any, scenario: Scenario, verdicts: Mapping[str, str]) -> None:
-    """All of a few. Of more, the few who are not served, and the largest places that have a name and not a number."""
+    """Name all of a few users. Of more, name the few who are not served, and the largest that have a real name."""
     users = [user for user in scenario.users if not user.service_area]
     missed = [user for user in users if verdicts.get(user.id) == "missed"]
     first = missed if len(missed) <= _LABELLED // 2 else []
@@ -192,8 +193,8 @@ def _name_users(axes: Any, scenario: Scenario, verdicts: Mapping[str, str]) -> N
         add_label(axes, user.id, user.x_m, user.y_m, _USER_TEXT)
 
 
-def draw_uavs(axes: Any, plan: Plan) -> None:
-    """At their posts."""
+def draw_uavs(axes: Any, plan: Plan, label: str) -> None:
+    """Draw the UAVs at their posts."""
     if plan.uavs:
         size = 150 if len(plan.uavs) < 40 else 60 if len(plan.uavs) < 200 else 20
         axes.scatter(
@@ -204,16 +205,17 @@ def draw_uavs(axes: Any, plan: Plan) -> None:
             ec="white",
             lw=0.5,
             zorder=5,
-            label=f"UAV ({len(plan.uavs)})",
+            label=label,
             gid=LANDMARK,
         )
     for uav in plan.uavs if len(plan.uavs) <= _LABELLED else ():
         add_label(axes, uav.id, uav.x_m, uav.y_m, BLUE, rank=3)
 
 
-def draw_plan(axes: Any, scenario: Scenario, plan: Plan, verdicts: Mapping[str, str], words: Mapping[str, str]) -> None:
-    """The UAVs, the users by verdict, and who belongs to which cell."""
-    draw_uavs(axes, plan)
+def _draw_service(
+    axes: Any, scenario: Scenario, plan: Plan, verdicts: Mapping[str, str], words: Mapping[str, str]
+) -> None:
+    """Draw the users by verdict, who belongs to which cell, and the backhaul."""
     _draw_users(axes, scenario, verdicts, words)
     _name_users(axes, scenario, verdicts)
     draw_membership(axes, scenario, plan)
@@ -221,7 +223,7 @@ def draw_plan(axes: Any, scenario: Scenario, plan: Plan, verdicts: Mapping[str, 
 
 
 def draw_regions(axes: Any, scenario: Scenario, altitude_m: float, hooks: Hooks = NO_HOOKS) -> None:
-    """Outlines of the regions at one altitude; with many, how many overlap."""
+    """Draw the outlines of the regions at one altitude, or with many regions how many overlap."""
     situation = Situation.at_start(scenario, hooks)
     x_m, y_m = np.meshgrid(
         *(
@@ -237,9 +239,9 @@ def draw_regions(axes: Any, scenario: Scenario, altitude_m: float, hooks: Hooks 
         inside = columns_of(bits)
         depth[inside] += 1
         if len(regions.user) <= _OUTLINED and len(inside) < x_m.size:
-            from scipy.ndimage import gaussian_filter
-
-            smooth = gaussian_filter(np.bincount(inside, minlength=x_m.size).reshape(x_m.shape).astype(float), 1.0)
+            smooth = scipy.ndimage.gaussian_filter(
+                np.bincount(inside, minlength=x_m.size).reshape(x_m.shape).astype(float), 1.0
+            )
             axes.contour(
                 x_m,
                 y_m,
@@ -275,7 +277,7 @@ def _map_height_in(scenario: Scenario, width_in: float) -> float:
 
 
 def plan_verdicts(scenario: Scenario, plan: Plan) -> dict[str, str]:
-    """What a plan expects for each user, in the terms of a run's verdicts."""
+    """Return what a plan expects for each user, in the terms of a run's verdicts."""
     accurate = asking_for_accuracy(scenario)
     asking = accurate | {user.id for user in scenario.users if user.rate_bps}
     verdicts = {user.id: "met" if user.id in asking else "nothing_asked" for user in plan.users}
@@ -287,7 +289,7 @@ def plan_verdicts(scenario: Scenario, plan: Plan) -> dict[str, str]:
 
 
 def region_maps(scenario: Scenario, plan: Plan, hooks: Hooks) -> Figure:
-    """The plan over its regions, a panel for each altitude in use."""
+    """Draw the plan over its regions, with a panel for each altitude in use."""
     altitudes_m = sorted({uav.z_m for uav in plan.uavs})[:6] or [scenario.fleet.altitudes_m[0]]
     columns = min(2, len(altitudes_m))
     figure, axes_list = panels(
@@ -296,41 +298,41 @@ def region_maps(scenario: Scenario, plan: Plan, hooks: Hooks) -> Figure:
     for axes, altitude_m in zip(axes_list, altitudes_m, strict=False):
         draw_ground(axes, scenario)
         draw_regions(axes, scenario, altitude_m, hooks)
-        here = plan.model_copy(
-            update={"uavs": tuple(uav for uav in plan.uavs if uav.z_m == altitude_m), "backhaul": None}
-        )
+        uavs = tuple(uav for uav in plan.uavs if uav.z_m == altitude_m)
+        here = plan.model_copy(update={"uavs": uavs, "backhaul": None})
         draw_backhaul(axes, scenario, plan)
-        draw_plan(axes, scenario, here, plan_verdicts(scenario, plan), _PLANNED_WORDS)
-        axes.set_title(f"Regions and UAVs at {altitude_m:g} m" + " above the ground" * scenario.has_terrain)
+        draw_uavs(axes, here, "UAV")
+        _draw_service(axes, scenario, here, plan_verdicts(scenario, plan), _PLANNED_WORDS)
+        axes.set_title(f"Regions and UAVs at {altitude_m:g} m{' above the ground' if scenario.has_terrain else ''}")
     for axes in axes_list[len(altitudes_m) :]:
         axes.remove()
-    handles, names = axes_list[0].get_legend_handles_labels()
-    figure.legend(handles, ["UAV" if name.startswith("UAV") else name for name in names], loc="outside right center")
+    figure.legend(*axes_list[0].get_legend_handles_labels(), loc="outside right center")
     return figure
 
 
 def _map(scenario: Scenario, plan: Plan, verdicts: Mapping[str, str], words: Mapping[str, str]) -> Figure:
     figure, (axes,) = panels(height_in=_map_height_in(scenario, 7.5))
-    draw_plan(axes, scenario, plan, verdicts, words)
+    draw_uavs(axes, plan, f"UAV ({len(plan.uavs)})")
+    _draw_service(axes, scenario, plan, verdicts, words)
     draw_ground(axes, scenario)
     axes.legend(loc="center left", bbox_to_anchor=(1.02, 0.5))
     return figure
 
 
 def plan_map(scenario: Scenario, plan: Plan) -> Figure:
-    """A plan, with each user marked by what it promises them."""
+    """Draw a plan, with each user marked by what it promises them."""
     return _map(scenario, plan, plan_verdicts(scenario, plan), _PLANNED_WORDS)
 
 
 def run_map(scenario: Scenario, plan: Plan, verdicts: Mapping[str, str]) -> Figure:
-    """The first plan, with each user marked by what they got."""
+    """Draw the first plan, with each user marked by what they got."""
     return _map(scenario, plan, verdicts, _FLOWN_WORDS)
 
 
 def bare_map(plan: Plan) -> Figure:
-    """What a plan's file holds without its scenario: the UAVs and the users, on no ground."""
+    """Draw what a plan's file holds without its scenario: the UAVs and the users, on no ground."""
     figure, (axes,) = panels(width_in=7, height_in=5)
-    draw_uavs(axes, plan)
+    draw_uavs(axes, plan, f"UAV ({len(plan.uavs)})")
     unserved = {miss.user for miss in plan.unserved}
     for is_short, name, (colour, marker) in (
         (False, "user", (GREY, "o")),

@@ -1,4 +1,4 @@
-"""Who belongs to which cell: a line for each of a few users, and for many a tint for each cell."""
+"""A map shows who belongs to which cell by a line for each of a few users, or for many by a tint for each cell."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -14,24 +14,24 @@ from scenarios.schema.scenario import Scenario, positions_m
 
 MOST_LINES = 60
 TINTS = ("#8fb8e8", "#eedd77", "#f7b3c6", "#8fd6bd", "#c3a6e3", "#c6d66b", "#b9bcc2", "#d9b38c")
-"""Pale, and none of them orange, so that the users who are not served stand out on all."""
+"""The tints are pale and none is orange, so that the users who are not served stand out on all."""
 
 
-class _Links(NamedTuple):
-    """A row for each user who has a server."""
+class _Connections(NamedTuple):
+    """There is a connection for each user who has a server."""
 
     server: list[str]
     ends_m: Floats
-    """Shape (links, 2, 3): the user and the cell, with their heights above the ground."""
+    """The ends are the user and the cell, with their heights above the ground; shape (connections, 2, 3)."""
 
 
-def _links(scenario: Scenario, plan: Plan) -> _Links:
+def _links(scenario: Scenario, plan: Plan) -> _Connections:
     cells: list[Any] = [*scenario.stations, *plan.uavs]
     cell_m = {cell.id: (cell.x_m, cell.y_m, cell.z_m) for cell in cells}
     test_places = scenario.test_places
     served = [user for user in plan.users if user.server in cell_m and user.id not in test_places]
     ends_m = [[(user.x_m, user.y_m, user.z_m), cell_m[user.server]] for user in served]
-    return _Links([str(user.server) for user in served], np.array(ends_m, float).reshape(-1, 2, 3))
+    return _Connections([str(user.server) for user in served], np.array(ends_m, float).reshape(-1, 2, 3))
 
 
 def tints_of(middles_m: Mapping[str, Floats]) -> dict[str, str]:
@@ -46,14 +46,14 @@ def tints_of(middles_m: Mapping[str, Floats]) -> dict[str, str]:
     return tints
 
 
-def _members_m(links: _Links) -> dict[str, Floats]:
-    """The links of each cell, as in `_Links` but without heights."""
+def _members_m(links: _Connections) -> dict[str, Floats]:
+    """Return the ends of each cell's connections, without their heights."""
     server = np.array(links.server)
     return {name: links.ends_m[server == name, :, :2] for name in sorted(set(links.server))}
 
 
 def cell_tints(scenario: Scenario, plan: Plan) -> dict[str, str]:
-    """Of the cells that have users."""
+    """Return the tint of each cell that has users."""
     members_m = _members_m(_links(scenario, plan))
     return tints_of({name: ends_m[:, 0].mean(axis=0) for name, ends_m in members_m.items()})
 
@@ -69,7 +69,7 @@ def _are_blocked(scenario: Scenario, ends_m: Floats) -> Bools:
 
 
 def _draw_lines(axes: Any, scenario: Scenario, ends_m: Floats) -> None:
-    """To each server; and on terrain to each user's nearest station, if that is blocked."""
+    """Draw a line to each server, and on terrain to each user's nearest station if that is hidden."""
     blocked = _are_blocked(scenario, ends_m)
     _add_lines(axes, ends_m[~blocked], colors=INK, linewidths=0.5, alpha=0.5, label="connection")
     _add_lines(axes, ends_m[blocked], colors=RED, linewidths=0.8, linestyles="--", label="connection over a hill")
@@ -81,8 +81,8 @@ def _draw_lines(axes: Any, scenario: Scenario, ends_m: Floats) -> None:
         _add_lines(axes, ends_m[_are_blocked(scenario, ends_m)], label="nearest mast is hidden", **style)
 
 
-def _draw_tints(axes: Any, links: _Links, tints: Mapping[str, str]) -> None:
-    """A disc under each user and their cell. One line joins the two, for those who cannot tell the tints apart."""
+def _draw_tints(axes: Any, links: _Connections, tints: Mapping[str, str]) -> None:
+    """Draw a disc under each user and their cell. One line joins the two, for those who cannot tell the tints apart."""
     members_m = _members_m(links)
     size = float(np.clip(3500 / len(links.server) ** 0.55, 16, 170))
     for tint in dict.fromkeys(tints.values()):
@@ -100,7 +100,7 @@ def _draw_tints(axes: Any, links: _Links, tints: Mapping[str, str]) -> None:
 
 
 def draw_membership(axes: Any, scenario: Scenario, plan: Plan) -> None:
-    """Under the users' own marks."""
+    """Draw who belongs to which cell, under the users' own marks."""
     links = _links(scenario, plan)
     if len(links.server) > MOST_LINES:
         _draw_tints(axes, links, cell_tints(scenario, plan))

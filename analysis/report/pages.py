@@ -1,9 +1,9 @@
-"""The HTML pages. Each is one file, and every user's text in it is escaped."""
+"""This module writes the HTML pages. Each is one file, and every user's text in it is escaped."""
 
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 from matplotlib.figure import Figure
@@ -13,6 +13,7 @@ from analysis.report import profiles
 from analysis.report.figures import plan_drawings, run_drawings
 from analysis.report.pictures import lay_out, picture_of
 from analysis.report.relevance import asks_for_positions, measures_heights
+from analysis.report.replay import replay_data
 from analysis.report.style import styled
 from analysis.validation.headlines import wording
 from analysis.validation.headlines.answer import Answer
@@ -20,29 +21,21 @@ from analysis.validation.headlines.fleet import fleet_answer
 from analysis.validation.headlines.wording import Headline
 from analysis.validation.headlines.world import world_text
 from analysis.validation.requirements import VERDICTS
+from analysis.validation.summary import Validation
 from planner.plan import Plan
 from scenarios.errors import shortened
 from scenarios.hooks import Hooks, own_code_note
 from scenarios.schema.scenario import Scenario
 
-if TYPE_CHECKING:
-    from analysis.validation.summary import Validation
-
 LISTED_ROWS = 2000
 
 
 def _number(value: float | None, unit: str = "") -> str:
-    """Three significant digits, in the unit that reads best."""
+    """Word a number with three significant digits, in the unit that reads best."""
     if value is None or value != value:
         return "–"
     if unit == "share":
-        return (
-            f"{100 * value:.1f} %"
-            if value == 0 or value >= 0.00995
-            else f"{100 * value:.2g} %"
-            if value > 1e-6
-            else "0.0 %"
-        )
+        return f"{100 * value:.2g} %" if 1e-6 < value < 0.00995 else f"{100 * max(value, 0):.1f} %"
     if unit == "ratio":
         return f"{value:.3f}" if abs(value) < 100 else f"{value:.3g}"
     if unit == "bit/s":
@@ -75,22 +68,17 @@ def _environment() -> jinja2.Environment:
         "binding": wording.binding_text,
         "unserved": wording.unserved_text,
     }
+    environment.globals |= {
+        "verdict_words": wording.VERDICT_WORDS,
+        "listed_rows": LISTED_ROWS,
+        "most_routes": profiles.MOST_ROUTES,
+    }
     return environment
 
 
 def page_text(template: str, **values: Any) -> str:
     """Fill a template of this package."""
-    return (
-        _environment()
-        .get_template(template)
-        .render(
-            words=wording.REQUIREMENT_WORDS,
-            verdict_words=wording.VERDICT_WORDS,
-            listed_rows=LISTED_ROWS,
-            most_routes=profiles.MOST_ROUTES,
-            **values,
-        )
-    )
+    return _environment().get_template(template).render(**values)
 
 
 def render(template: str, path: Path, **values: Any) -> None:
@@ -108,7 +96,7 @@ def _saving(draw: Callable[[], Figure | None], path: Path) -> Figure | None:
 def write_plan_page(
     scenario: Scenario, plan: Plan, folder: Path, hooks: Hooks, answer: Answer, headlines: Sequence[Headline]
 ) -> None:
-    """plan.png with the regions, and plan.html."""
+    """Write plan.html, and plan.png with the regions."""
     drawings = plan_drawings(scenario, plan, hooks)
     drawings["regions"] = partial(_saving, drawings["regions"], folder / "plan.png")
     with styled():
@@ -125,10 +113,8 @@ def write_plan_page(
     )
 
 
-def write_run_page(validation: "Validation", path: Path, may_fork: bool) -> None:
+def write_run_page(validation: Validation, path: Path, may_fork: bool) -> None:
     """Write a run's report.html."""
-    from analysis.report.replay import replay_data
-
     run = validation.run
     tasks = {name: partial(picture_of, draw) for name, draw in run_drawings(validation).items()}
     with styled(), meanwhile(tasks, may_fork) as pictures:

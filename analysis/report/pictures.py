@@ -1,4 +1,7 @@
-"""Figures as pictures in a page: one for a desk, and the same panels under each other for a phone."""
+"""A page holds each figure twice: for a desk, and with the same panels under each other for a phone.
+
+Scaled to a phone's width, the desk's picture would have letters under five pixels high.
+"""
 
 import base64
 import io
@@ -12,14 +15,14 @@ from analysis.report.stacking import stack
 
 
 class Picture(NamedTuple):
-    """Data URIs for an <img>, in which nothing can run."""
+    """A picture is two data URIs for an <img>, in which nothing can run."""
 
     wide: str
     narrow: str
 
 
 def lay_out(figure: Figure) -> None:
-    """Once; `savefig` would draw it all twice, every time."""
+    """Lay a figure out once, as `savefig` would draw it all twice every time."""
     if layout := figure.get_layout_engine():
         # Margins come out too small round a map that does not fill its place, so it does while they are found.
         maps = [axes for axes in figure.axes if axes.get_aspect() == 1 and axes.name == "rectilinear"]
@@ -34,7 +37,7 @@ def lay_out(figure: Figure) -> None:
 
 
 def as_data_uri(figure: Figure) -> str:
-    """An SVG picture, for an <img>."""
+    """Return a figure as an SVG picture, for an <img>."""
     lay_out(figure)
     stream = io.BytesIO()
     figure.savefig(stream, format="svg", dpi=130, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
@@ -49,6 +52,6 @@ def as_picture(figure: Figure) -> Picture:
 
 
 def picture_of(draw: Callable[[], Figure | None]) -> Picture | None:
-    """None where there is nothing to show."""
+    """Draw a figure and return its picture, or None where there is nothing to show."""
     figure = draw()
     return as_picture(figure) if figure else None

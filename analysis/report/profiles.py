@@ -1,6 +1,7 @@
-"""Cuts through the terrain: along each UAV's route, and along the links of the users who fared worst."""
+"""Profiles cut through the terrain along each UAV's route, and along the links of the users who fared worst."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from heapq import nlargest
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,7 @@ def _finish(figure: Figure, axes_list: Sequence[Any], used: int, x_label: str) -
 
 
 def planned_routes_m(scenario: Scenario, plan: Plan) -> dict[str, Floats]:
-    """Each UAV's way to its post and back, shape (3, corners)."""
+    """Return each UAV's way to its post and back, shape (3, corners)."""
     sorties = sorted(sorties_of(scenario, plan, with_reliefs=False), key=lambda sortie: sortie.uav.number)
     return {
         uav.name: np.array([point.position for point in itinerary.way_out()] + itinerary.way_home).T
@@ -56,7 +57,7 @@ def planned_routes_m(scenario: Scenario, plan: Plan) -> dict[str, Floats]:
 
 
 def flown_routes_m(run: Run) -> dict[str, Floats]:
-    """The first sortie of each UAV that flew."""
+    """Return the first sortie of each UAV that flew, shape (3, corners)."""
     routes_m = {}
     for name, track in run.tracks.groupby("uav", sort=False):
         aloft = ~track["phase"].isin(["ground", "charging"]).to_numpy()
@@ -68,7 +69,7 @@ def flown_routes_m(run: Run) -> dict[str, Floats]:
 
 
 def route_profiles(scenario: Scenario, routes_m: Mapping[str, Floats]) -> Figure | None:
-    """A panel for each route."""
+    """Draw a panel for each route."""
     if not routes_m:
         return None
     assert scenario.terrain is not None
@@ -90,7 +91,7 @@ def route_profiles(scenario: Scenario, routes_m: Mapping[str, Floats]) -> Figure
 
 
 def _badness(user: dict[str, Any], tolerance: float) -> tuple[int, float]:
-    """The verdict, and then how near the user came to failing, or by how much they did."""
+    """Rank a user by the verdict, and then by how near they came to failing, or by how much they did."""
     ratios = [0.0]
     for name, result in user["requirements"].items():
         measured = result["measured"]
@@ -104,7 +105,7 @@ def _badness(user: dict[str, Any], tolerance: float) -> tuple[int, float]:
 
 
 def _telling_links(scenario: Scenario, plan: Plan, user: UserPlan) -> Iterator[tuple[str, Floats, Floats]]:
-    """The server's; then the nearest that are blocked, as those are what the user lacks; then the nearest of all."""
+    """Yield the server's link, then the nearest that are blocked, as the user lacks those, and then the others."""
     working = scenario.stations_up_at(plan.time_s)
     anchors: list[Any] = [*(mast for mast in working if mast.anchor or mast.serves), *plan.uavs]
     user_m, *_ = scenario.ground.lifted_m(np.array([[user.x_m], [user.y_m], [user.z_m]], float)).T
@@ -113,12 +114,13 @@ def _telling_links(scenario: Scenario, plan: Plan, user: UserPlan) -> Iterator[t
     )
     blocked = scenario.ground.obstruction(user_m[:, None], anchor_m).blocked
     is_server = np.array([anchor.id == user.server for anchor in anchors], bool)
-    for place in np.lexsort((np.linalg.norm(anchor_m.T - user_m, axis=1), ~blocked, ~is_server))[:_COLUMNS]:
-        yield literal(anchors[place].id, 20) + ", the server" * bool(is_server[place]), user_m, anchor_m[:, place]
+    for index in np.lexsort((np.linalg.norm(anchor_m.T - user_m, axis=1), ~blocked, ~is_server))[:_COLUMNS]:
+        name = literal(anchors[index].id, 20)
+        yield f"{name}, the server" if is_server[index] else name, user_m, anchor_m[:, index]
 
 
 def _draw_link(axes: Any, model: LinkModel, user_m: Floats, anchor_m: Floats) -> str:
-    """Returns what the ground does to the link."""
+    """Draw a link over the ground, and say what the ground does to it."""
     length_m = max(float(np.hypot(*(anchor_m - user_m)[:2])), 1.0)
     along_m = np.linspace(0, length_m, _SAMPLES)
     x_m, y_m, ray_m = np.linspace(user_m, anchor_m, _SAMPLES).T
@@ -133,14 +135,12 @@ def _draw_link(axes: Any, model: LinkModel, user_m: Floats, anchor_m: Floats) ->
 
 
 def link_profiles(run: Run, users: Sequence[dict[str, Any]]) -> Figure | None:
-    """A row for each of the worst users, as the last plan that holds them has them."""
+    """Draw a row for each of the worst users, as the last plan that holds them has them."""
     scenario = run.scenario
     has_masts = any(mast.anchor or mast.serves for mast in scenario.stations)
     latest = {user.id: (plan, user) for plan in run.plans for user in plan.users if plan.uavs or has_masts}
     asking = [user for user in users if user["requirements"] and user["id"] in latest]
-    worst = sorted(asking, key=lambda user: _badness(user, scenario.radio.outage_tolerance), reverse=True)[
-        :_WORST_USERS
-    ]
+    worst = nlargest(_WORST_USERS, asking, key=lambda user: _badness(user, scenario.radio.outage_tolerance))
     if not worst:
         return None
     model = LinkModel(scenario.radio, scenario.ground)

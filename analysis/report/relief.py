@@ -1,8 +1,8 @@
-"""The terrain under a map: a hillshade, contours and water."""
+"""This module draws the terrain under a map: a hillshade, contours and water."""
 
 import base64
 import io
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from matplotlib.colors import LightSource, LinearSegmentedColormap, Normalize, to_rgba
@@ -15,16 +15,19 @@ from scenarios.arrays import Floats
 from scenarios.schema.scenario import Scenario, positions_m
 from scenarios.terrain.ground import Ground
 
+if TYPE_CHECKING:
+    from scenarios.terrain.raster_ground import RasterGround
+
 EARTH = "#9c8b72"
 _TINT = LinearSegmentedColormap.from_list("valley to hilltop", ["#fbfaf7", "#f5eee0", "#e9d9c0"])
-"""No green: the file says how high the ground is, and not what covers it."""
+"""The tint has no green, as the file says how high the ground is and not what covers it."""
 _WATER, _VOID = "#c4e0f5", "#e3edf4"
 _PIXELS = 420
 _PLAYER_IN, _PLAYER_DPI = 9.0, 150
 
 
 def _sampled_m(ground: Ground, corners_m: Floats) -> tuple[Floats, Floats, "np.ma.MaskedArray[Any, Any]"]:
-    """Axes, and elevations that are masked where they are not known."""
+    """Return a grid's axes, and its elevations, which are masked where they are not known."""
     pixel_m = np.ptp(corners_m, axis=0).max() / _PIXELS
     x_m, y_m = (np.linspace(low_m, high_m, max(int((high_m - low_m) / pixel_m), 2)) for low_m, high_m in corners_m.T)
     places_m = np.meshgrid(x_m, y_m)
@@ -32,7 +35,7 @@ def _sampled_m(ground: Ground, corners_m: Floats) -> tuple[Floats, Floats, "np.m
 
 
 def draw_contours(axes: Any, ground: Ground, corners_m: Floats) -> None:
-    """Between a lower and an upper corner. Every other line is labelled."""
+    """Draw contours between a lower and an upper corner, and label every other one."""
     if ground.is_flat:
         return
     x_m, y_m, elevation_m = _sampled_m(ground, corners_m)
@@ -48,14 +51,11 @@ def draw_contours(axes: Any, ground: Ground, corners_m: Floats) -> None:
 
 
 def _draw_water(axes: Any, scenario: Scenario, x_m: Floats, y_m: Floats, elevation_m: Any, colour: Floats) -> None:
-    """Into the picture's colours, and into the legend."""
-    from scenarios.terrain.raster_ground import RasterGround
-
-    assert isinstance(scenario.ground, RasterGround)
+    """Put the water into the picture's colours, and into the legend."""
     east_m, north_m, _ = positions_m(scenario.users)
     people, *_ = np.histogram2d(north_m, east_m, elevation_m.shape, [y_m[[0, -1]], x_m[[0, -1]]])
     water = water_in(elevation_m.filled(np.nan), (x_m[1] - x_m[0]) * (y_m[1] - y_m[0]), people)
-    voids = elevation_m.mask & scenario.ground.is_in_crop(*np.meshgrid(x_m, y_m))
+    voids = elevation_m.mask & cast("RasterGround", scenario.ground).is_in_crop(*np.meshgrid(x_m, y_m))
     for where, tint, name in ((water, _WATER, "level: probably water"), (voids, _VOID, "no data: may be water")):
         colour[where] = to_rgba(tint)
         if where.mean() > 1e-3:
@@ -63,7 +63,7 @@ def _draw_water(axes: Any, scenario: Scenario, x_m: Floats, y_m: Floats, elevati
 
 
 def draw_relief(axes: Any, scenario: Scenario, corners_m: Floats) -> None:
-    """Lit from the north-west, and pale enough for what is drawn on it. Beyond the file it stays white."""
+    """Draw the ground lit from the north-west, pale enough for what is drawn on it. Beyond the file it stays white."""
     ground = scenario.ground
     if ground.is_flat:
         return
@@ -81,7 +81,7 @@ def draw_relief(axes: Any, scenario: Scenario, corners_m: Floats) -> None:
 
 
 def relief_picture(scenario: Scenario, corners_m: Floats) -> str:
-    """The same as a data URI, for the player."""
+    """Return the relief as a data URI, for the player."""
     figure = Figure(figsize=tuple(_PLAYER_IN * np.ptp(corners_m, axis=0) / np.ptp(corners_m, axis=0).max()))
     axes = figure.add_axes((0, 0, 1, 1))
     draw_relief(axes, scenario, corners_m)

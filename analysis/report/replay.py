@@ -1,4 +1,4 @@
-"""The data of the replay player."""
+"""This module packs the data of the replay player."""
 
 import base64
 import math
@@ -29,7 +29,7 @@ def _packed(values: Any, kind: str) -> str:
 
 
 def _compressed(length_m: Any) -> Any:
-    """Lengths in 16 bits, fine near zero and still reaching past any map: asinh(m / 0.01) × 1500."""
+    """Fit lengths into 16 bits, fine near zero and still reaching past any map: asinh(m / 0.01) × 1500."""
     return np.nan_to_num(np.rint(np.clip(np.arcsinh(length_m / 0.01) * 1500, -32000, 32000)), nan=-32768)
 
 
@@ -46,7 +46,7 @@ def _terrain(validation: Validation) -> dict[str, Any]:
 
 
 def _track(scenario: Scenario, track: Any) -> Any:
-    """Rows of time, position, height and battery. Over terrain a leg's height is not linear, so it gets more rows."""
+    """Return rows of time, position, height and battery. Over terrain a leg's height is not linear, so it gets more."""
     rows = track[["time_s", "x_m", "y_m", "z_m", "battery_wh"]].fillna(0).to_numpy(copy=True)
     phases = track["phase"].to_numpy()
     if scenario.has_terrain and len(rows) > 1:
@@ -61,15 +61,15 @@ def _track(scenario: Scenario, track: Any) -> Any:
 
 
 def _backhaul(validation: Validation) -> list[list[float | None]]:
-    """Rows of a cell, its uplink, and from when to when. The base is −1, and no path is None."""
+    """Return rows of a cell, its uplink, and from when to when. The base is −1, and no path is None."""
     spells = validation.run.backhaul
-    number = {BASE_ID: -1} | {name: place for place, name in enumerate(validation.statistics.anchor_ids)}
+    number = {BASE_ID: -1} | {name: index for index, name in enumerate(validation.statistics.anchor_ids)}
     rows = [] if spells is None else spells[["node", "uplink", "start_s", "end_s"]].itertuples(index=False)
     return [[number[node], number.get(uplink), start_s, end_s] for node, uplink, start_s, end_s in rows]
 
 
 def _loads(validation: Validation, frame_s: float) -> dict[str, Any] | None:
-    """For each frame: each cell's load in per cent or −1, the bytes that wait, and the median delay of what got out."""
+    """Return, by frame, each cell's load in per cent or −1, the bytes that wait, and the median delay."""
     loads, anchor_ids = validation.statistics.loads, validation.statistics.anchor_ids
     if loads is None:
         return None
@@ -88,7 +88,7 @@ def _loads(validation: Validation, frame_s: float) -> dict[str, Any] | None:
 
 
 def _tints(validation: Validation) -> list[str]:
-    """For each cell, as on the map; none where the users are few enough for a line each."""
+    """Return each cell's tint as on the map, or none where the users are few enough for a line each."""
     scenario = validation.run.scenario
     if len(scenario.users) <= MOST_LINES:
         return []
@@ -98,12 +98,11 @@ def _tints(validation: Validation) -> list[str]:
 
 
 def replay_data(validation: Validation) -> dict[str, Any]:
-    """Some of the occasions, with the exact tracks and events."""
-    run = validation.run
-    statistics = validation.statistics
-    scenario = validation.run.scenario
-    east_m, north_m = statistics.frames.error_m.astype(float)
-    xx, xy, yy = statistics.frames.covariance_m2.astype(float)
+    """Return some of the occasions, with the exact tracks and events."""
+    run, statistics = validation.run, validation.statistics
+    scenario, frames = run.scenario, statistics.frames
+    east_m, north_m = frames.error_m.astype(float)
+    xx, xy, yy = frames.covariance_m2.astype(float)
     spread_m2 = np.hypot((xx - yy) / 2, xy)
     major_m, minor_m = (np.sqrt(ELLIPSE_95 * np.maximum((xx + yy) / 2 + side * spread_m2, 0)) for side in (1, -1))
     angle = np.nan_to_num(np.arctan2(2 * xy, xx - yy) / 2 * 1e4)
@@ -115,7 +114,7 @@ def replay_data(validation: Validation) -> dict[str, Any]:
     return {
         "duration": scenario.duration_s,
         "firstFrame": scenario.first_occasion_s,
-        "frameStep": statistics.frames.step * scenario.positioning.period_s,
+        "frameStep": frames.step * scenario.positioning.period_s,
         "view": view_m(scenario).tolist(),
         "terrain": _terrain(validation) if scenario.has_terrain else None,
         "base": Airspace(scenario).base_m,
@@ -133,11 +132,7 @@ def replay_data(validation: Validation) -> dict[str, Any]:
             for station in scenario.stations
         ],
         "uavs": [
-            {
-                "id": name,
-                "lost": lost_s.get(name),
-                **_track(scenario, tracks[name]),
-            }
+            {"id": name, "lost": lost_s.get(name), **_track(scenario, tracks[name])}
             for name in statistics.anchor_ids[len(scenario.stations) :]
         ],
         "users": statistics.situation.user_ids,
@@ -147,12 +142,11 @@ def replay_data(validation: Validation) -> dict[str, Any]:
         "userPlaces": positions_m(scenario.users)[:2].T.round(2).tolist(),
         "paths": {str(user): path.T.round(2).tolist() for user, path in Mobility(scenario).paths.items()},
         "backhaul": _backhaul(validation),
-        "loads": _loads(validation, statistics.frames.step * scenario.positioning.period_s),
+        "loads": _loads(validation, frames.step * scenario.positioning.period_s),
         "causeNames": CAUSE_NAMES,
-        "causes": _packed(np.moveaxis(statistics.cause[:, :: statistics.frames.step], 0, 2), "i1"),
-        "servers": _packed(statistics.frames.server, "<i2"),
+        "causes": _packed(np.moveaxis(statistics.cause[:, :: frames.step], 0, 2), "i1"),
+        "servers": _packed(frames.server, "<i2"),
         "fixes": _packed(np.stack([*map(_compressed, (east_m, north_m, major_m, minor_m)), angle], axis=2), "<i2"),
-        "tracks": _packed(np.moveaxis(_compressed(statistics.frames.track_m), 0, 2), "<i2")
-        * scenario.positioning.track,
+        "tracks": _packed(np.moveaxis(_compressed(frames.track_m), 0, 2), "<i2") if scenario.positioning.track else "",
         "events": listed.head(_LISTED_EVENTS).to_numpy().tolist(),
     }

@@ -1,4 +1,4 @@
-"""The chart of what each UAV buys."""
+"""This chart shows what each UAV buys."""
 
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -8,16 +8,16 @@ from analysis.validation.headlines.wording import planned_users_text
 from planner.plan import Plan
 
 _DIGITS_ACROSS = 40
-"""So many fit side by side over the bars, on a phone."""
+"""So many digits fit side by side over the bars, on a phone."""
 
 
 def has_a_curve(plan: Plan) -> bool:
-    """Whether there is a fleet between none and the plan's, and anyone is served."""
+    """Tell whether there is a fleet between none and the plan's, and anyone is served."""
     return len(plan.served_by_uavs) > 2 and any(plan.served_by_uavs)
 
 
 def _labels(served: dict[int, int]) -> list[str]:
-    """The count over the last bar, and over as many others as there is room for."""
+    """Label the last bar with its count, and as many others as there is room for."""
     uavs_per_label = (max(served) - min(served) + 2) * (len(str(max(served.values()))) + 0.5) / _DIGITS_ACROSS
     labelled = [max(served)]
     for uavs in reversed(served):
@@ -27,7 +27,7 @@ def _labels(served: dict[int, int]) -> list[str]:
 
 
 def served_by_uavs_chart(plan: Plan) -> Figure:
-    """A bar for each number of UAVs that was tried, with the plan's own in blue."""
+    """Draw a bar for each number of UAVs that was tried, with the plan's own in blue."""
     figure, (axes,) = panels(height_in=2.6)
     served = {uavs: users for uavs, users in enumerate(plan.served_by_uavs) if users is not None}
     colours = [BLUE if uavs == len(plan.uavs) else GREY for uavs in served]

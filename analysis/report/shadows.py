@@ -1,6 +1,6 @@
-"""Where the ground hides a person from every station, and from every UAV as well."""
+"""These maps show where the ground hides a person from every station, and from every UAV as well."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -12,16 +12,17 @@ from planner.plan import Plan
 from scenarios.radio.link_model import LinkModel
 from scenarios.schema.scenario import Scenario, positions_m
 from scenarios.terrain.ground import USUAL_HEIGHT_M
-from scenarios.terrain.raster_ground import RasterGround
+
+if TYPE_CHECKING:
+    from scenarios.terrain.raster_ground import RasterGround
 
 _PIXELS = 180
 _DARKEST_DB = 50
 
 
 def shadow_maps(scenario: Scenario, plan: Plan) -> Figure:
-    """The least diffraction loss from a handset to any station that the plan uses; and to any of its anchors."""
-    ground = scenario.ground
-    assert isinstance(ground, RasterGround)
+    """Draw the least diffraction loss from a handset to any station that the plan uses, and to any of its anchors."""
+    ground = cast("RasterGround", scenario.ground)
     corners_m = view_m(scenario)
     x_m, y_m = (np.linspace(low_m, high_m, _PIXELS) for low_m, high_m in corners_m.T)
     used = {name for user in plan.users for name in (user.server, *user.anchors)}

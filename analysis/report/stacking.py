@@ -1,4 +1,4 @@
-"""A figure for a phone: its panels under each other, placed from one measurement of their labels."""
+"""For a phone, a figure's panels are put under each other, from one measurement of their labels."""
 
 import textwrap
 from collections.abc import Iterable
@@ -9,7 +9,7 @@ from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
 
 ROWS = "rows"
-"""The gid of a panel with a row of text for each thing. On a phone it keeps its height."""
+"""A panel with this gid has a row of text for each thing, and keeps its height on a phone."""
 _WIDTH_IN, _LETTERS = 3.8, 44
 _EDGE_IN, _GAP_IN, _BAR_IN = 0.06, 0.12, 0.12
 _USUAL_PANEL_IN, _TICK_IN = 3.0, 0.18
@@ -18,7 +18,7 @@ _CROWD = 30
 
 
 class _Margins(NamedTuple):
-    """How far labels reach beyond a panel, in inches."""
+    """Labels reach this far beyond a panel, in inches."""
 
     left: float
     bottom: float
@@ -54,7 +54,7 @@ def _label_fully(axes: Any) -> None:
 
 
 def _shrink_crowds(axes: Any) -> None:
-    """At a desk's size, their marks would cover each other."""
+    """Shrink the marks of a crowd, which at a desk's size would cover each other."""
     for marks in axes.collections:
         if isinstance(marks, PathCollection) and np.shape(marks.get_offsets())[0] > _CROWD:
             marks.set_sizes(np.maximum(marks.get_sizes() / 2.5, 2))
@@ -85,13 +85,13 @@ def _margins(axes: Any, width_in: float, height_in: float) -> _Margins:
 
 
 def _colour_bar(axes: Any) -> Any:
-    """The axes of the bar that explains this panel, and any before it that have none."""
+    """Return the axes of the bar that explains this panel, and any before it that have none."""
     bars = (artist.colorbar for artist in (*axes.images, *axes.collections) if artist.colorbar)
     return next((bar.ax for bar in bars), None)
 
 
 def _add_legend(figure: Figure, entries: dict[str, Any]) -> tuple[Any, float]:
-    """With its height in inches. It is moved to its place later."""
+    """Add a legend, to be moved into position later, and return it with its height in inches."""
     if not entries:
         return None, 0.0
     longest = max(map(len, entries))
@@ -103,7 +103,7 @@ def _add_legend(figure: Figure, entries: dict[str, Any]) -> tuple[Any, float]:
 
 
 def _sides_in(margins: list[_Margins], bars: list[Any]) -> tuple[float, float, float]:
-    """Where the panels begin, how wide they are, and where the colour bars begin."""
+    """Return where the panels begin, how wide they are, and where the colour bars begin."""
     left_in = _EDGE_IN + max(margin.left for margin in margins)
     bar_labels_in = [_margins(bar, _BAR_IN, 2).right for bar in bars if bar]
     bars_in = _WIDTH_IN - _EDGE_IN - (max(bar_labels_in) + _BAR_IN if bar_labels_in else 0)

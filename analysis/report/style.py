@@ -1,4 +1,4 @@
-"""One look for every figure. Colours are Okabe and Ito's, which colour-blind readers can tell apart."""
+"""Every figure has this one look. The colours are Okabe and Ito's, which colour-blind readers can tell apart."""
 
 import io
 import logging
@@ -14,17 +14,9 @@ from unicodedata import east_asian_width
 import matplotlib as mpl
 from matplotlib.figure import Figure
 
-BLUE, ORANGE, GREEN, RED, SKY, PINK, GREY, INK = (
-    "#0072b2",
-    "#e69f00",
-    "#009e73",
-    "#d55e00",
-    "#56b4e9",
-    "#cc79a7",
-    "#8a8f98",
-    "#22262c",
-)
-PURPLE = "#7b3294"
+BLUE, ORANGE, GREEN, RED = "#0072b2", "#e69f00", "#009e73", "#d55e00"
+SKY, PINK, PURPLE = "#56b4e9", "#cc79a7", "#7b3294"
+GREY, INK = "#8a8f98", "#22262c"
 SERIES = (BLUE, ORANGE, GREEN, RED, PINK, SKY, INK)
 VERDICT_STYLE = {
     "met": (GREEN, "o"),
@@ -77,7 +69,7 @@ def styled() -> Iterator[None]:
 
 
 class StyledFigure(Figure):
-    """A notebook shows it without pyplot."""
+    """A notebook shows such a figure without pyplot."""
 
     def _repr_png_(self) -> bytes:
         stream = io.BytesIO()
@@ -87,7 +79,7 @@ class StyledFigure(Figure):
 
 
 def literal(text: str, most: int = 24) -> str:
-    """A user's text, shortened, and never read as mathematics."""
+    """Return a user's text shortened, and escaped so that it is never read as mathematics."""
     printable = "".join(letter if letter.isprintable() else " " for letter in text)
     widths = list(accumulate(1 + (east_asian_width(letter) in "WF") for letter in printable))
     if widths and widths[-1] > most:  # The end stays, as it is often all that tells two names apart.
@@ -100,11 +92,11 @@ def literal(text: str, most: int = 24) -> str:
 def panels(
     columns: int = 1, rows: int = 1, width_in: float = 10, height_in: float = 3.3, **options: Any
 ) -> tuple[Figure, Any]:
-    """A figure and its axes as a flat array; `height_in` is that of one row."""
+    """Return a figure and its axes as a flat array; `height_in` is that of one row."""
     figure = StyledFigure(figsize=(width_in, height_in * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **options).ravel()
 
 
 def save_pdf(figure: Figure, target: Path | io.BytesIO) -> None:
-    """A vector figure with embedded fonts, the same on every run."""
+    """Save a vector figure with embedded fonts, the same on every run."""
     figure.savefig(target, format="pdf", dpi=300, metadata={"CreationDate": None})

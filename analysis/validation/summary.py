@@ -1,4 +1,4 @@
-"""A run, analysed: the contents of summary.json."""
+"""A validation analyses a run, and gives the contents of summary.json."""
 
 from dataclasses import asdict
 from operator import or_
@@ -23,6 +23,7 @@ from analysis.validation.metrics import Comparisons
 from analysis.validation.requirements import VERDICTS, judge_requirements, overall_verdict
 from analysis.validation.statistics import RunStatistics
 from scenarios.arrays import number_or_none
+from scenarios.display import Displayed
 from sim.records.run import RUN_FORMAT, Run
 
 if TYPE_CHECKING:
@@ -31,8 +32,24 @@ if TYPE_CHECKING:
 _HEADLINE_KEYS = ("label", "answer", "detail", "tone")
 
 
-class Validation:
-    """`checks` say whether the run agrees with theory; `summary["users"]` says who got what they asked for."""
+class Validation(Displayed):
+    """A validation says whether a run agrees with theory, and who got what they asked for.
+
+    `validate` makes one. `plot()` and `figures()` draw the figures of its report.
+
+    Attributes
+    ----------
+    run : Run
+    checks : list of Check
+        Each comparison of the run with theory.
+    answer : Answer
+        Its `sentences` say in plain words what to fly, whom that serves, and what could break it.
+    headlines : list of Headline
+        Those of Plan, Service and Theory, each with a `label`, an `answer`, a `detail`, and a `tone` of "good",
+        "warn" or "bad".
+    summary : dict
+        The contents of summary.json. Its "users" hold each user's verdict and figures.
+    """
 
     def __init__(self, run: Run) -> None:
         self.run = run
@@ -61,23 +78,27 @@ class Validation:
             **findings,
         }
 
+    def __repr__(self) -> str:
+        answers = ", ".join(f"{line.label}: {line.answer}" for line in self.headlines)
+        return f"<Validation of {self.run.scenario.name!r}: {answers}>"
+
     @property
     def failed(self) -> list[Check]:
-        """The checks on which simulation and theory disagree."""
+        """Return the checks on which simulation and theory disagree."""
         return [check for check in self.checks if check.verdict == "fail"]
 
     @property
     def passed(self) -> bool:
-        """Whether no check failed. Some may not have applied."""
+        """Tell whether no check failed. Some may not have applied."""
         return not self.failed
 
     def check(self, name: str) -> Check:
-        """One check, by name."""
+        """Return the check of this name."""
         return {check.name: check for check in self.checks}[name]
 
     @property
     def checks_frame(self) -> "pd.DataFrame":
-        """A row for each check. Its intervals are `low`, `high`, `low_95` and `high_95`."""
+        """Return a data frame with a row for each check. Its intervals are `low`, `high`, `low_95` and `high_95`."""
         import pandas as pd
 
         rows = [asdict(check) for check in self.checks]
@@ -88,7 +109,7 @@ class Validation:
 
     @property
     def users_frame(self) -> "pd.DataFrame":
-        """A row for each user of the summary. Nested keys are joined by dots, as in `requirements.opt_d.verdict`."""
+        """Return a data frame with a row for each user. Nested keys are joined by dots: `requirements.opt_d.verdict`."""
         import pandas as pd
 
         return pd.json_normalize(self.summary["users"])

@@ -1,1 +1,1 @@
-"""The three answers at the top. Green means that a careful reader of the whole report would be content."""
+"""These modules word the answer and the headlines."""

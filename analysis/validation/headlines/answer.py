@@ -1,4 +1,4 @@
-"""The answer for someone in a hurry: what to fly, whom that serves, from when, what limits it and what could break it.
+"""The answer tells someone in a hurry what to fly, whom that serves, what limits it and what could break it.
 
 No sentence holds a term of radio or statistics. The headlines say the same in full.
 """
@@ -7,12 +7,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from analysis.validation.headlines.fleet import fleet_shortage, lost_uavs
-from analysis.validation.headlines.plan import plan_doubts
+from analysis.validation.headlines.fleet import what_to_fly
+from analysis.validation.headlines.plan import LOAD_LEFT_OUT, plan_doubts
 from analysis.validation.headlines.reasons import main_reason
 from analysis.validation.headlines.risks import what_could_break_it
 from analysis.validation.headlines.whom import Count, Crowd
-from analysis.validation.headlines.wording import Headline, counted, duration_text, percent
+from analysis.validation.headlines.wording import Headline, counted, duration_text, percent, sentence
 from planner.plan import Plan
 from scenarios.schema.scenario import Scenario
 
@@ -29,48 +29,15 @@ _UNSURE = {
     "too_short": "not simulated for long enough to tell",
     "not_measured": "absent, or not reached before the end",
 }
-_USUAL_PER_POST = 3
-"""One at the post, one on its way and one charging. A larger fleet calls for a reason."""
 _TONES = ("good", "warn", "bad")
 
 
 @dataclass(frozen=True)
 class Answer:
-    """The first sentence says what to do. `tone` is good, warn or bad."""
+    """An answer's first sentence says what to do. Its `tone` is good, warn or bad."""
 
     sentences: tuple[str, ...]
     tone: str
-
-
-def _what_to_fly(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any]) -> Iterator[str]:
-    first, most = len(plans[0].uavs), max(len(plan.uavs) for plan in plans)
-    needed, time = fleet["fleet_for_this_run"], duration_text(scenario.duration_s)
-    if not most:
-        if plans[0].with_all_anchors:
-            yield "No UAV (drone) helps here while only one at a time may locate a person."
-        elif any(plan.unserved for plan in plans):
-            yield "No UAV (drone) was found to help here."
-        else:
-            yield "No UAV (drone) is needed."
-        return
-    in_the_air = f"{counted(first, 'UAV')} ({'drone' if first == 1 else 'drones'}) in the air"
-    in_the_air += f", later up to {most}" * (most > first)
-    if needed is None:
-        yield f"It takes {in_the_air}, but no fleet can keep that up for {time}."
-    elif scenario.fleet.battery_wh is None:
-        yield f"Keep {in_the_air}, and bring at least {needed} in all."
-    else:
-        yield f"Keep {in_the_air}, and bring {needed} in all for {time}."
-    if shortage := fleet_shortage(scenario, fleet):
-        yield shortage
-    if scenario.fleet.battery_wh is None:
-        yield "That counts no spares for empty batteries."
-    elif fleet.get("fleet_sustained"):
-        chargers = counted(fleet["chargers_sustained"], "charger")
-        uavs = counted(max(fleet["fleet_sustained"], needed or 0), "UAV")
-        yield f"To keep it up for longer, bring {uavs} and {chargers}."
-    if needed and scenario.fleet.battery_wh and needed - len(lost_uavs(scenario)) > _USUAL_PER_POST * most:
-        yield "Most of them are on their way or on the ground; a nearer base or larger batteries would save some."
 
 
 def _with_all_anchors(plan: Plan, crowd: Crowd) -> Iterator[str]:
@@ -95,13 +62,13 @@ def _without_uavs(scenario: Scenario, plan: Plan, crowd: Crowd) -> Iterator[str]
         count = crowd.less_those_who_ask_nothing(Count(none.users_served, none.people_served), plan)
         text = f"Without UAVs, the masts alone would serve {crowd.some(count)}"
         if none.users_unlocated:
-            others = counted(none.users_unlocated, f"{'more ' * bool(count.users)}{crowd.unit}")
+            others = counted(none.users_unlocated, f"more {crowd.unit}" if count.users else crowd.unit)
             text += f"; {others} could send data, but not be located closely enough"
         yield f"{text}."
 
 
 def _from_when(plan: Plan, fleet: dict[str, Any]) -> Iterator[str]:
-    if plan.uavs and (deployed_s := fleet.get("deployed_s")):
+    if plan.uavs and (deployed_s := fleet["deployed_s"]):
         yield f"The last UAV is in place {duration_text(deployed_s, rounded_up=True)} after the order to launch."
 
 
@@ -117,7 +84,7 @@ def _what_limits_it(plan: Plan, crowd: Crowd) -> Iterator[str]:
 
 def _cautions(scenario: Scenario, plan: Plan) -> Iterator[str]:
     if plan.overload:
-        yield "Do not act on this number: it leaves out that people share the network, which could not carry them."
+        yield f"Do not act on this number: {LOAD_LEFT_OUT}."
     elif scenario.profile != "field" and not scenario.radio.has_field_links:
         yield "This is for ideal conditions; in the field it may take many more UAVs."
     elif scenario.origin and not scenario.has_terrain:
@@ -131,7 +98,7 @@ def _answer(
     if not crowd.anyone_asks:
         return Answer(("Nobody asked for anything, so there is nothing to plan for.",), "warn")
     sentences = (
-        *_what_to_fly(scenario, plans, fleet),
+        *what_to_fly(scenario, plans, fleet),
         *served,
         *_with_all_anchors(first, crowd),
         *_without_uavs(scenario, first, crowd),
@@ -148,10 +115,10 @@ def _with_them(plans: Sequence[Plan]) -> str:
 
 
 def plan_answer(scenario: Scenario, plan: Plan, fleet: dict[str, Any]) -> Answer:
-    """By the planner's promises alone."""
+    """Return the answer by the planner's promises alone."""
     crowd = Crowd(scenario, among={user.id for user in plan.users})
     promised = crowd.count({user.id for user in plan.users} - {miss.user for miss in plan.unserved})
-    served = [f"{_with_them([plan])}, the plan serves {crowd.out_of_all(promised)}."] * bool(crowd.everyone.users)
+    served = [f"{_with_them([plan])}, the plan serves {crowd.out_of_all(promised)}."] if crowd.everyone.users else []
     served += [f"It covers {percent(area.promised_share)} of {area.name}." for area in plan.service_areas[:3]]
     served += [crowd.what_served_means(), "This is a calculation; a run tries it out."]
     is_doubtful = plan_doubts(scenario, [plan], fleet)
@@ -167,8 +134,7 @@ def _in_the_run(crowd: Crowd, plans: Sequence[Plan], summary: dict[str, Any]) ->
         served = "could confirm service for" if is_unsure else "served"
         yield f"{_with_them(plans)}, the simulation {served} {crowd.out_of_all(count('met'))}."
     if others := [f"{words}: {crowd.some(count(name))}" for name, words in _UNSURE.items() if count(name).users]:
-        text = "; ".join(others)
-        yield f"{text[0].upper()}{text[1:]}."
+        yield sentence("; ".join(others))
     for area in sorted(summary["service_areas"], key=lambda area: area["served_share"])[:3]:
         yield f"Of {area['name']}, {percent(area['served_share'])} was served."
 
@@ -176,7 +142,7 @@ def _in_the_run(crowd: Crowd, plans: Sequence[Plan], summary: dict[str, Any]) ->
 def run_answer(
     scenario: Scenario, plans: Sequence[Plan], summary: dict[str, Any], headlines: Sequence[Headline], losses: list[str]
 ) -> Answer:
-    """By what the run measured. `losses` say what went wrong in it, if anything did."""
+    """Return the answer by what the run measured. `losses` say what went wrong in it, if anything did."""
     plan, service, theory = headlines
     crowd = Crowd(scenario)
     served = [*_in_the_run(crowd, plans, summary), crowd.what_served_means(), *losses]

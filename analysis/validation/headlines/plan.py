@@ -1,4 +1,4 @@
-"""Plan: how many UAVs, how sure that is, and what the plan's own model doubts."""
+"""The Plan headline says how many UAVs are planned, how sure that is, and what the plan's own model doubts."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -8,7 +8,7 @@ from analysis.validation.headlines.fleet import fleet_shortage
 from analysis.validation.headlines.reasons import main_reason
 from analysis.validation.headlines.risks import quick_sentence
 from analysis.validation.headlines.whom import asks_for_anything
-from analysis.validation.headlines.wording import Headline, Remark, counted, percent, planned_users_text
+from analysis.validation.headlines.wording import Headline, Remark, counted, percent, planned_users_text, sentence
 from planner.deploy import ANY_ONE_LOSS
 from planner.plan import BackhaulPlan, Overload, Plan
 from planner.theory.links import PROMISED_SHARE_OF_PLACES
@@ -17,6 +17,7 @@ from scenarios.schema.scenario import Scenario
 from scenarios.schema.settings import Radio
 
 NOTHING_ASKED = Remark("Say what people need.", "Give users a rate_bps, horizontal_rmse_m, vertical_rmse_m or opt_d.")
+LOAD_LEFT_OUT = "it leaves out that people share the network, which could not carry them all"
 _MUCH_POSITIONING = 0.25
 _WHOLE_AREA = 0.99
 _CLOSE_GAP = 0.2
@@ -25,48 +26,45 @@ _MODES = {"one-uav": "with one UAV in each fix", "all": "with all anchors in eac
 
 
 def asking_for_accuracy(scenario: Scenario) -> set[str]:
-    """The ids of those users."""
+    """Return the ids of the users who ask for an accuracy."""
     return {user.id for user in scenario.users if user.needs_accuracy}
 
 
 def _how_few(plan: Plan) -> Remark:
     scope = f"on this grid, {_MODES[plan.anchors]}" + (" and the paper's regions" if plan.regions == "paper" else "")
     is_close = plan.lower_bound > 0 and plan.gap <= max(1, _CLOSE_GAP * plan.uavs_needed)
+    bound = f"No plan has fewer than {plan.uavs_needed - plan.gap} {scope}." if is_close else ""
     if plan.method == "given":
         return Remark("At the given positions.")
     if plan.method == "custom":
-        return Remark(
-            "By your own method.", f"No plan has fewer than {plan.uavs_needed - plan.gap} {scope}." * is_close
-        )
+        return Remark("By your own method.", bound)
     searched = f"Planned {scope}."
     if plan.uavs_needed > len(plan.uavs):
         return Remark(f"The whole fleet; everyone would need {plan.uavs_needed}.", searched)
     if plan.unserved:
         return Remark("Enough for those who can be served.", searched)
     if not plan.gap:
-        return Remark("Proven to be the fewest at the places tried." * bool(plan.uavs), searched)
-    return Remark(
-        "The fewest that were found.", f"No plan has fewer than {plan.lower_bound} {scope}." if is_close else searched
-    )
+        return Remark("Proven to be the fewest at the places tried." if plan.uavs else "", searched)
+    return Remark("The fewest that were found.", bound or searched)
 
 
 def _what_fewer_serve(plan: Plan) -> Iterator[str]:
-    """The next smaller fleet that was tried, and one of about half the size."""
+    """Say what the next smaller fleet that was tried would serve, and one of about half the size."""
     served = {uavs: users for uavs, users in enumerate(plan.served_by_uavs[:-1]) if uavs and users is not None}
     if served and plan.served_by_uavs[-1]:
         most, half = max(served), min(served, key=lambda uavs: abs(uavs - len(plan.uavs) / 2))
-        also = f", and {half} would serve {served[half]:,} of them" * (half < most)
+        also = f", and {half} would serve {served[half]:,} of them" if half < most else ""
         yield f"{counted(most, 'UAV')} would serve {served[most]:,} of the {planned_users_text(plan)} reliably{also}."
 
 
 def _overload_text(overload: Overload, radio: Radio) -> str:
     has_hz = float(rate_law(radio).widths_hz[-1])
     share = overload.positioning_share
+    positioning = f" Positioning alone takes {100 * share:.0f} % of a channel's time."
     return (
         f"It assumes spectrum that may not be there: {counted(overload.cells, 'cell')} could not carry their users, "
         f"and the busiest would take {overload.spectrum_hz / 1e6:.3g} MHz, where a channel has {has_hz / 1e6:.3g}."
-        + f" Positioning alone takes {100 * share:.0f} % of a channel's time."
-        * (share > _MUCH_POSITIONING)
+        + (positioning if share > _MUCH_POSITIONING else "")
     )
 
 
@@ -88,9 +86,8 @@ def _safeguards_text(plan: Plan) -> Iterator[str]:
         if not safeguard.users_kept:
             yield f"No plan was found that holds {case}."
         else:
-            case += f", for {safeguard.users_kept:,} of the {planned_users_text(plan)}," * (
-                safeguard.users_kept < len(plan.users)
-            )
+            if safeguard.users_kept < len(plan.users):
+                case += f", for {safeguard.users_kept:,} of the {planned_users_text(plan)},"
             yield f"Holding {case} takes {safeguard.more_uavs} more."
 
 
@@ -146,8 +143,7 @@ def _doubts_about_links(scenario: Scenario, plans: Sequence[Plan]) -> Iterator[R
         yield Remark("Messages are left out; radio.shared = true sends them.")
     if overload := plans[0].overload:
         yield Remark(
-            "It leaves out that people share the network, which could not carry them all. "
-            "radio.shared = true plans for the load.",
+            f"{sentence(LOAD_LEFT_OUT)} radio.shared = true plans for the load.",
             _overload_text(overload, scenario.radio),
         )
 
@@ -164,18 +160,16 @@ def plan_doubts(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any]
     return doubts
 
 
-def _backhaul(plan: Plan, backhaul: BackhaulPlan) -> Remark:
-    relays = sum(uav.role == "relay" for uav in plan.uavs)
-    cut_off = max((point.users_cut_off for point in backhaul.single_points if point.repair_s), default=0)
-    return Remark(
-        f"{relays} of them only {'passes' if relays == 1 else 'pass'} data on to the outside world." * bool(relays),
-        (f"{relays} only for the backhaul." if relays else "None is only for the backhaul.")
-        + f" Losing one UAV can cut off {counted(cut_off, 'user')} of other cells." * bool(cut_off),
-    )
+def _backhaul(plan: Plan, backhaul: BackhaulPlan) -> Iterator[Remark]:
+    if relays := sum(uav.role == "relay" for uav in plan.uavs):
+        passes = "passes" if relays == 1 else "pass"
+        yield Remark(f"{relays} of them only {passes} data on to the outside world.")
+    if cut_off := max((point.users_cut_off for point in backhaul.single_points if point.repair_s), default=0):
+        yield Remark(technical=f"Losing one UAV can cut off {counted(cut_off, 'user')} of other cells.")
 
 
 def plan_headline(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any]) -> Headline:
-    """Of the first plan, with the doubts of all."""
+    """Return the headline of the first plan, with the doubts of all."""
     first = plans[0]
     remarks = [_how_few(first), *map(Remark, (*_safeguards_text(first), *_what_fewer_serve(first)))]
     remarks += [Remark(technical=text) for text in _load_text(first)]
@@ -185,7 +179,7 @@ def plan_headline(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, An
             Remark(technical=f"Shadowing differs from place to place; each promise holds at {share} of places.")
         )
     if first.backhaul:
-        remarks.append(_backhaul(first, first.backhaul))
+        remarks += _backhaul(first, first.backhaul)
     if len(plans) > 1:
         most = counted(max(len(plan.uavs) for plan in plans), "UAV")
         remarks.append(Remark(f"Replanned {counted(len(plans) - 1, 'time')}, with up to {most}."))

@@ -1,4 +1,4 @@
-"""The planner's reasons for a miss, for a reader who knows no radio."""
+"""These are the causes of a plan's misses, worded for a reader who knows no radio."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -44,6 +44,6 @@ def _plain(miss: Unserved) -> str:
 
 
 def main_reason(misses: Iterable[Unserved]) -> str | None:
-    """The commonest, such as `the fleet is too small`."""
+    """Return the commonest reason in plain words, such as `the fleet is too small`."""
     reasons = Counter(map(_plain, misses))
     return reasons.most_common(1)[0][0] if reasons else None

@@ -1,4 +1,4 @@
-"""What could break the plan: in one sentence with the worlds' names, and in plain words."""
+"""This module words what could break a plan: in plain words, and in one line with the worlds' names."""
 
 from collections.abc import Iterator, Sequence
 
@@ -7,20 +7,19 @@ from analysis.validation.headlines.wording import counted
 from planner.plan import Plan, Risk
 
 _WORTH_A_WORD = 0.05
-"""The share of the users that a world must cost. Predictions cannot rank two worlds that are closer than this."""
+"""A world is mentioned if it costs this share of the users. Predictions cannot rank two that are closer."""
 _MOST_TIES = 3
 
 
 def what_to_find_out(worst: Risk, users: int, share_lost: float, is_flown: bool, ties: Sequence[Risk] = ()) -> str:
-    """`share_lost` is against the world as planned, and `ties` are about as bad."""
+    """Say what to find out first. `share_lost` is against the world as planned, and `ties` are about as bad."""
     if share_lost < _WORTH_A_WORD:
         return f"None of the worlds tried {'costs' if is_flown else 'is expected to cost'} one user in twenty."
     served = f"{worst.users_served:,} of {users:,} users" if worst.users_served else "nobody"
-    outcome = (
-        f"{served} got what they asked for"
-        if is_flown
-        else f"{'about ' * bool(worst.users_served)}{served} would be served"
-    )
+    if is_flown:
+        outcome = f"{served} got what they asked for"
+    else:
+        outcome = f"about {served} would be served" if worst.users_served else "nobody would be served"
     if ties:
         names = " or ".join(f'"{tie.world}"' for tie in ties[:_MOST_TIES])
         outcome += f", and {'about as few' if worst.users_served else 'hardly anyone'} with {names}"
@@ -30,7 +29,6 @@ def what_to_find_out(worst: Risk, users: int, share_lost: float, is_flown: bool,
 
 
 def _has_a_forecast(plan: Plan) -> bool:
-    """A plan that an earlier release stored has none."""
     return len(plan.risks) > 1 and plan.risks[0].users_served > 0
 
 
@@ -40,7 +38,7 @@ def _worst_and_ties(risks: Sequence[Risk], users: int) -> tuple[Risk, list[Risk]
 
 
 def quick_sentence(plan: Plan) -> str | None:
-    """From predictions alone."""
+    """Say what to find out first, from predictions alone."""
     if not _has_a_forecast(plan):
         return None
     worst, ties = _worst_and_ties(plan.risks[1:], len(plan.users))
@@ -59,12 +57,12 @@ def _left(risk: Risk, plan: Plan, unit: str) -> str:
 def _if_the_world_differs(worlds: Sequence[Risk], plan: Plan, crowd: Crowd) -> str:
     worst, ties = _worst_and_ties(worlds, len(plan.users))
     first, *others = (risk.condition for risk in (worst, *ties[:_MOST_TIES]))
-    as_bad = f" It is about as bad if {', or if '.join(others)}." * bool(others)
+    as_bad = f" It is about as bad if {', or if '.join(others)}." if others else ""
     return f"if {first}, {_left(worst, plan, crowd.unit)}.{as_bad}"
 
 
 def what_could_break_it(plan: Plan, crowd: Crowd) -> Iterator[str]:
-    """The worst world and the worst loss, for a reader who knows no radio."""
+    """Describe the worst world and the worst loss, for a reader who knows no radio."""
     if not _has_a_forecast(plan):
         return
     unit = crowd.unit

@@ -1,4 +1,4 @@
-"""Service: who got what they asked for, what the rest was lost to, and what would mend that."""
+"""The Service headline says who got what they asked for, what the rest was lost to, and what would mend that."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -10,7 +10,15 @@ from analysis.validation.areas import ENOUGH_OF_AN_AREA
 from analysis.validation.headlines.fleet import fleet_shortage
 from analysis.validation.headlines.plan import NOTHING_ASKED
 from analysis.validation.headlines.whom import Crowd
-from analysis.validation.headlines.wording import OF_THE_UPLINK, Headline, Remark, counted, percent, requirement_name
+from analysis.validation.headlines.wording import (
+    OF_THE_UPLINK,
+    Headline,
+    Remark,
+    counted,
+    percent,
+    requirement_name,
+    sentence,
+)
 from analysis.validation.losses import Losses
 from analysis.validation.statistics import POSITION_SERVICE, RATE_SERVICE
 from planner.plan import Plan
@@ -19,7 +27,7 @@ from sim.fleet.mishaps import WORDS
 from sim.radio.causes import LACKS, Cause
 
 TOLERATED_LOSS = 0.01
-"""The share of everyone's time that the deployment itself may lack, under a green headline."""
+"""Under a green headline, the deployment itself may be lacking for this share of everyone's time."""
 
 _SOONER = Remark("A nearer base would shorten that.", "So would shorter controller delays.")
 _MORE_DATA = Remark("Plan for more data than is needed.")
@@ -55,7 +63,7 @@ _CAUSES = {
     ),
     "no_fix": ("times when no position could be found", Remark("Plan for a better accuracy than is needed.")),
 }
-"""By the `cause` of the tables: in plain words, and its remedy."""
+"""Each `cause` of the tables has its plain words and its remedy."""
 _NEEDS = {"rate_bps": "data", "deadline_s": "messages in time"}
 _OF_THE_FLEET = ("battery", "uav_lost", "station_down", "deploying", "user_appeared", "unserved", "backhaul")
 _OF_THE_FIX = ("noise", "ambiguous", "no_fix")
@@ -77,14 +85,13 @@ def _remedy(cause: str, scenario: Scenario, plans: Sequence[Plan], fleet: dict[s
 
 
 def _main_cause(users: list[dict[str, Any]], losses: Losses) -> str | None:
-    """Of those who fall short, or with nobody short, of whatever the deployment lacked."""
+    """Find the main cause for those who fall short, or with nobody short, of whatever the deployment lacked."""
     for verdict in ("missed", "marginal"):
         short = np.zeros_like(losses.asked)
         for number, user in enumerate(users):
             for name, result in user["requirements"].items():
-                short[RATE_SERVICE if name in OF_THE_UPLINK else POSITION_SERVICE, number] |= (
-                    result["verdict"] == verdict
-                )
+                if result["verdict"] == verdict:
+                    short[RATE_SERVICE if name in OF_THE_UPLINK else POSITION_SERVICE, number] = True
         if short.any():
             # An RMSE can be missed with every single fix good, and a deadline with every rate.
             is_late = any(user["requirements"].get("deadline_s", {}).get("verdict") == verdict for user in users)
@@ -137,7 +144,7 @@ def _long_gaps(scenario: Scenario, users: list[dict[str, Any]], losses: Losses) 
 def _mishaps(mishaps: list[dict[str, Any]]) -> Iterator[str]:
     for kind, words in WORDS.items():
         if found := [mishap for mishap in mishaps if mishap["kind"] == kind]:
-            again = f" That happened {len(found)} times." * (len(found) > 1)
+            again = f" That happened {len(found)} times." if len(found) > 1 else ""
             yield f"At {found[0]['time_s']:,.0f} s, {found[0]['uav']} {words}.{again}"
 
 
@@ -168,18 +175,18 @@ def _availability(summary: dict[str, Any]) -> Iterator[Remark]:
     shares = {name: of["available"] for name, of in summary["after_deployment"].items() if of["available"] is not None}
     if not shares:
         return
-    deployed_s = summary["fleet"].get("deployed_s")
+    deployed_s = summary["fleet"]["deployed_s"]
     doing = {"rate": "data got through", "position": "people could be located"}
     plain = ", and ".join(f"{doing[name]} {percent(share)} of the time" for name, share in shares.items())
     exact = ", ".join(f"{name} {percent(share)}" for name, share in shares.items())
     yield Remark(
-        f"Once the UAVs were in place, {plain}." if deployed_s else f"{plain[0].upper()}{plain[1:]}.",
+        f"Once the UAVs were in place, {plain}." if deployed_s else sentence(plain),
         f"Available after the first deployment{f' ({deployed_s:,.0f} s)' if deployed_s else ''}: {exact}.",
     )
 
 
 def what_went_wrong(summary: dict[str, Any], losses: Losses) -> list[str]:
-    """For the answer: any accident, and the main cause where the plan's own reasons do not tell it."""
+    """Word any accident for the answer, and the main cause of loss where the plan's own reasons do not tell it."""
     cause = _main_cause(summary["users"], losses)
     sentences = list(_mishaps(summary["fleet"].get("mishaps", [])))
     if cause and cause != "unserved":
@@ -188,7 +195,7 @@ def what_went_wrong(summary: dict[str, Any], losses: Losses) -> list[str]:
 
 
 def service_headline(scenario: Scenario, plans: Sequence[Plan], summary: dict[str, Any], losses: Losses) -> Headline:
-    """Over the whole run after the first deployment."""
+    """Return the headline of the whole run after the first deployment."""
     service, after = summary["service"], summary["after_deployment"]
     asking, areas = sum(service.values()) - service["nothing_asked"], _areas_that_ask(summary)
     if not asking and not areas:
@@ -196,7 +203,7 @@ def service_headline(scenario: Scenario, plans: Sequence[Plan], summary: dict[st
     mishaps = summary["fleet"].get("mishaps", [])
     remarks = [
         *map(Remark, _mishaps(mishaps)),
-        Remark("Each user is a place, with all its people." * Crowd(scenario).counts_people),
+        Remark("Each user is a place, with all its people." if Crowd(scenario).counts_people else ""),
         *_the_others(scenario, summary),
         *map(Remark, _long_gaps(scenario, summary["users"], losses)),
         *map(Remark, _of_the_areas(areas, is_the_answer=not asking)),
@@ -217,9 +224,5 @@ def service_headline(scenario: Scenario, plans: Sequence[Plan], summary: dict[st
     has_crashed = any(mishap["kind"] != "under_reserve" for mishap in mishaps)
     is_good = is_met and lacking <= TOLERATED_LOSS and not mishaps
     tone = "bad" if is_missed or has_crashed else "good" if is_good else "warn"
-    answer = (
-        f"{service['met']:,} of {counted(asking, 'user')} served"
-        if asking
-        else f"{_share_of_all(areas)} of the area served"
-    )
-    return Headline.of("Service", answer, remarks, tone)
+    served = f"{service['met']:,} of {counted(asking, 'user')}" if asking else f"{_share_of_all(areas)} of the area"
+    return Headline.of("Service", f"{served} served", remarks, tone)

@@ -1,10 +1,10 @@
-"""Theory: held, failed, or not put to a test that would have noticed."""
+"""The Theory headline says whether theory held, failed, or was not put to a test that would have noticed."""
 
 import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 from analysis.validation.checks import Check
 from analysis.validation.field_metrics import PREDICTION_TOLERANCE
@@ -15,18 +15,29 @@ from analysis.validation.statistics import POSITION_SERVICE, RunStatistics
 from analysis.validation.track_metrics import TRACK_COVERAGE
 
 _DECIBEL = 10**0.1 - 1
-MATTERS = {
-    "horizontal_rmse": 0.2,
-    "vertical_rmse": 0.2,
-    "horizontal_prediction": 0.3,
-    "vertical_prediction": 0.3,
-    "toa_variance_ground": 0.2,
-    "toa_snr_ground": _DECIBEL,
-    "toa_snr_air": _DECIBEL,
-    "ground_gain": _DECIBEL,
-    "air_gain": _DECIBEL,
+
+
+class _Power(NamedTuple):
+    """A check must be able to detect a relative error of `matters`."""
+
+    matters: float
+    of_fixes_against: Literal["rmse", "prediction"] | None = None
+    """A check of links has None."""
+    of_stations: bool = False
+    """Links to stations are measured from the start, and others only once the UAVs are on station."""
+
+
+_POWERS = {
+    "horizontal_rmse": _Power(0.2, "rmse"),
+    "vertical_rmse": _Power(0.2, "rmse"),
+    "horizontal_prediction": _Power(0.3, "prediction"),
+    "vertical_prediction": _Power(0.3, "prediction"),
+    "toa_variance_ground": _Power(0.2, of_stations=True),
+    "toa_snr_ground": _Power(_DECIBEL, of_stations=True),
+    "toa_snr_air": _Power(_DECIBEL),
+    "ground_gain": _Power(_DECIBEL, of_stations=True),
+    "air_gain": _Power(_DECIBEL),
 }
-"""The relative errors that these checks must be able to detect."""
 LEAST_COVERAGE = 0.5
 _LEAST_IN_THE_RADIUS = 0.8
 """Tracks have few independent errors. Under this share a run is not green, though it may not prove a fault."""
@@ -34,12 +45,12 @@ _WRONG_HEIGHT_SIGMAS, _FEW = 4, 0.05
 _RARE_LINK = 0.1
 """A kind of link with fewer samples than this a fix decides nothing."""
 _FIXES_TO_SETTLE = 1000
-"""Independent ones, with three stations each, give the ToAs and the RMSEs their power."""
+"""So many independent fixes, with three stations each, give the checks of ToAs and RMSEs their power."""
 _SPARE = 1.15
 _AWAY = "For most, the planned UAVs were not on station, or there was no path; see Service."
 _NOT_ASKED = "Nobody asked for a position, so the plan need not give any."
 _SLACK = 0.02
-"""The theory's own tolerance, which no number of samples removes."""
+"""This is the theory's own tolerance, which no number of samples removes."""
 
 
 def _round_up(duration_s: float) -> str:
@@ -48,12 +59,11 @@ def _round_up(duration_s: float) -> str:
 
 
 def _weak_checks(checks: dict[str, Check], fixes: int, against: str) -> dict[str, float]:
-    """The checks that could have missed an error that matters, and the relative error that each can detect."""
+    """Return the checks that could have missed an error that matters, with the relative error that each can detect."""
     weak = {}
-    for name, matters in MATTERS.items():
+    for name, (matters, basis, _) in _POWERS.items():
         check = checks.get(name)
-        is_of_fixes = name.startswith(AXES)
-        if check and check.samples and (name.endswith(against) if is_of_fixes else check.samples >= _RARE_LINK * fixes):
+        if check and check.samples and (basis == against if basis else check.samples >= _RARE_LINK * fixes):
             detectable = check.detectable / check.predicted if check.detectable and check.predicted else math.inf
             if detectable > matters or check.reason:
                 weak[name] = detectable
@@ -61,14 +71,15 @@ def _weak_checks(checks: dict[str, Check], fixes: int, against: str) -> dict[str
 
 
 def _settling_s(statistics: RunStatistics, weak: dict[str, float]) -> float:
-    """What is detectable shrinks with the root of the time measured, which for ground links starts at once."""
+    """Estimate the duration that gives weak checks their power. What they detect shrinks with the root of the time."""
     scenario, deployed_s = statistics.scenario, statistics.run.facts["fleet"]["deployed_s"]
     needed_s = []
     for name, detectable in weak.items():
-        start_s = 0.0 if "ground" in name else deployed_s
+        matters, basis, of_stations = _POWERS[name]
+        start_s = 0.0 if of_stations else deployed_s
         if math.isfinite(detectable) and start_s < scenario.duration_s:
-            slack = PREDICTION_TOLERANCE if name.endswith("prediction") else _SLACK
-            longer = (math.log((1 + detectable) / (1 + slack)) / math.log((1 + MATTERS[name]) / (1 + slack))) ** 2
+            slack = PREDICTION_TOLERANCE if basis == "prediction" else _SLACK
+            longer = (math.log((1 + detectable) / (1 + slack)) / math.log((1 + matters) / (1 + slack))) ** 2
             needed_s.append(start_s + _SPARE * max(longer, 1.0) * (scenario.duration_s - start_s))
     unmeasured_s = deployed_s + _FIXES_TO_SETTLE * scenario.positioning.period_s / len(scenario.users)
     return float(max(needed_s, default=max(unmeasured_s, 2 * scenario.duration_s)))
@@ -93,7 +104,7 @@ def _why_unpredicted(statistics: RunStatistics, counted_fixes: int) -> str:
         return _NOT_ASKED
     if counted_fixes - settled > settled - statistics.promises.predicted.sum():
         return _AWAY
-    moved = "had moved, " * any(event.type == "user_moves" for event in statistics.scenario.events)
+    moved = "had moved, " if any(event.type == "user_moves" for event in statistics.scenario.events) else ""
     why = f"Most others are of users who {moved}had too few anchors, or have errors too large to predict"
     return f"{why}; a longer run would not help."
 
@@ -117,7 +128,7 @@ def _doubt_about_tracks(statistics: RunStatistics, check: Check | None) -> str |
 def theory_headline(
     statistics: RunStatistics, all_checks: Sequence[Check], losses: Losses, toas: dict[str, Any]
 ) -> Headline:
-    """Held only where the checks covered most of the fixes, and had the power to notice an error that matters."""
+    """Return the headline. Theory held only if the checks covered most fixes, and could notice an error that matters."""
     checks = {check.name: check for check in all_checks}
     verdicts = Counter(check.verdict for check in all_checks)
     tally = f"{counted(verdicts['pass'], 'check')} passed, {verdicts['not_applicable']} did not apply."
@@ -140,15 +151,15 @@ def theory_headline(
     elif coverage <= LEAST_COVERAGE:
         detail = f"The CRLB was tested on {percent(coverage)} of the fixes. {_why_uncovered(statistics, fixes, toas)}"
     elif weak:
-        name = max(weak, key=lambda name: weak[name] / MATTERS[name])
+        name = max(weak, key=lambda name: weak[name] / _POWERS[name].matters)
         unseen = f"an error of {100 * weak[name]:.0f} %" if weak[name] < 10 else "any error"
         duration = _round_up(_settling_s(statistics, weak))
         detail = f"Too short: {unseen} in {name} could pass. A run of about {duration} would settle it."
-        if name.startswith(AXES) and statistics.has_lasting_errors:
+        if _POWERS[name].of_fixes_against and statistics.has_lasting_errors:
             detail = (
                 f"A run has one draw of each mast's own error, so {unseen} in {name} could pass. It takes a campaign."
             )
-        elif name.endswith("prediction") and statistics.channel.model.macro_cell:
+        elif _POWERS[name].of_fixes_against == "prediction" and statistics.channel.model.macro_cell:
             detail = (
                 f"Too few fixes or places: {unseen} in {name} could pass. It takes {duration} or more, or a campaign."
             )
@@ -168,7 +179,7 @@ def theory_headline(
 
 
 def beside_the_given_plan(theory: Headline, given: dict[str, Any] | None) -> Headline:
-    """Theory is tested on predictions that are made anew, so it may hold while the plan's own promises do not."""
+    """Add a given plan's broken promises. Theory is tested on new predictions, so it may hold while those do not."""
     if not given or not given["broken"]:
         return theory
     detail = f"The given plan's own promises to {counted(given['broken'], 'user')} no longer hold in this scenario."

@@ -1,4 +1,4 @@
-"""Counting those who ask for something: as users, or as people where several are at one place."""
+"""Those who ask for something are counted as users, or as people where several are at one place."""
 
 from collections.abc import Collection
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from scenarios.schema.scenario import Scenario
 
 
 class Count(NamedTuple):
-    """Some users, and the people whom they stand for."""
+    """A count has some users, and the people whom they stand for."""
 
     users: int
     people: int
@@ -22,12 +22,12 @@ def _people_text(people: int) -> str:
 
 
 def asks_for_anything(user: User) -> bool:
-    """A rate, an accuracy, or that messages get out."""
+    """Tell whether a user asks for a rate, for an accuracy, or that messages get out."""
     return bool(user.needs_accuracy or user.rate_bps or user.sends_messages)
 
 
 class Crowd:
-    """The users of a scenario who ask for something. The test places of a service area are not among them."""
+    """A crowd is the users of a scenario who ask for something. A service area's test places are not among them."""
 
     def __init__(self, scenario: Scenario, among: Collection[str] | None = None) -> None:
         self._scenario = scenario
@@ -38,16 +38,15 @@ class Crowd:
         self.anyone_asks = bool(self._asking)
         self.everyone = self.count(self._people)
         self.counts_people = any(people != 1 for people in self._people.values())
-        self.is_outdoors = all(user.indoor == "no" for user in self._users)
         self.unit = "place" if self.counts_people or scenario.service_areas else "user"
 
     def count(self, ids: Collection[str]) -> Count:
-        """Of these users, those who are in the crowd."""
+        """Count those of these users who are in the crowd."""
         people = [self._people[name] for name in ids if name in self._people]
         return Count(len(people), sum(people))
 
     def less_those_who_ask_nothing(self, served: Count, plan: Plan) -> Count:
-        """The planner counts them as served."""
+        """Take off the users who ask for nothing, whom the planner counts as served."""
         planned = {user.id for user in plan.users}
         idle = [
             user.people
@@ -57,7 +56,7 @@ class Crowd:
         return Count(max(served.users - len(idle), 0), max(served.people - sum(idle), 0))
 
     def some(self, count: Count) -> str:
-        """`6 users`, `48 people at 6 places`, or `nobody`."""
+        """Word a count as `6 users`, `48 people at 6 places`, or `nobody`."""
         if not count.users:
             return "nobody"
         if self.counts_people:
@@ -65,7 +64,7 @@ class Crowd:
         return counted(count.users, "user")
 
     def out_of_all(self, count: Count) -> str:
-        """`all 40 users`, `6 of the 40 users`, or `48 of the 317 people, at 6 of the 40 places`."""
+        """Word a count as `all 40 users`, `6 of the 40 users`, or `48 of the 317 people, at 6 of the 40 places`."""
         users, people = self.everyone
         if count.users == users:
             return f"{'all' if max(users, people) > 1 else 'the'} {self.some(count)}"
@@ -76,7 +75,7 @@ class Crowd:
         return f"{count.users:,} of the {counted(users, 'user')}"
 
     def _sending(self) -> str:
-        """With how much, where people take turns: a crowd is served only as far as that is modest."""
+        """Say how much each can send where people take turns, as a crowd is served only as far as that is modest."""
         in_sessions = [user for user in self._asking if user.rate_bps]
         least = activity(traffic_of(self._scenario, in_sessions)).min(initial=1)
         if not self._scenario.radio.shared or least == 1:
@@ -88,10 +87,11 @@ class Crowd:
         least_m, most_m = min(errors_m), max(errors_m)
         if not least_m:
             return "as closely as asked"
-        return f"to within about {least_m:g}" + f" to {most_m:g}" * (most_m > least_m) + " m"
+        span = f"{least_m:g} to {most_m:g}" if most_m > least_m else f"{least_m:g}"
+        return f"to within about {span} m"
 
     def what_served_means(self) -> str:
-        """In one sentence."""
+        """Say in one sentence what it means to be served."""
         sends = any(user.rate_bps or user.sends_messages for user in self._asking)
         if not any(user.needs_accuracy for user in self._asking):
             return f"Served means that {self._sending()}; locating people was not asked for."

@@ -1,4 +1,4 @@
-"""Words and figures that the terminal and the pages share."""
+"""The terminal and the pages share these words and figures."""
 
 import math
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ from typing import NamedTuple
 from planner.plan import Plan, PlannedUav, Unserved
 
 OF_THE_UPLINK = ("rate_bps", "deadline_s")
-"""The requirements that are about data. The others are about positions."""
+"""These requirements are about data, and the others about positions."""
 REQUIREMENT_WORDS = {
     "rate_bps": "rate",
     "deadline_s": "deadline",
@@ -28,41 +28,46 @@ VERDICT_WORDS = {
 
 @dataclass(frozen=True)
 class Headline:
-    """One answer. `tone` is good, warn or bad; or plain, for a figure that is no verdict."""
+    """A headline answers one question. Its `tone` is good, warn or bad; or plain, for a figure that is no verdict."""
 
     label: str
     answer: str
     detail: str
     tone: str
     technical: str = ""
-    """What a specialist reads after the `detail`."""
+    """A specialist reads this after the `detail`."""
 
     @classmethod
     def of(cls, label: str, answer: str, remarks: Sequence["Remark"], tone: str) -> "Headline":
-        """With the plain parts of the remarks as its detail."""
+        """Make a headline whose detail is the plain parts of the remarks."""
         detail, technical = (" ".join(filter(None, texts)) for texts in zip(Remark(), *remarks, strict=True))
         return cls(label, answer, detail, tone, technical)
 
     @property
     def whole(self) -> str:
-        """The detail and the specialist's sentences."""
+        """Return the detail and the specialist's sentences."""
         return f"{self.detail} {self.technical}".strip()
 
 
 class Remark(NamedTuple):
-    """One finding: with no term of radio or statistics, and then what a specialist would add."""
+    """A remark words one finding with no term of radio or statistics, and then adds what a specialist needs."""
 
     plain: str = ""
     technical: str = ""
 
 
 def counted(count: int, noun: str) -> str:
-    """`1 UAV`, `2 UAVs`."""
+    """Word a count, as in `1 UAV` or `2 UAVs`."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def sentence(clause: str) -> str:
+    """Give a clause a capital and a full stop."""
+    return f"{clause[0].upper()}{clause[1:]}."
+
+
 def duration_text(duration_s: float, rounded_up: bool = False) -> str:
-    """`45 seconds`, `50 minutes` or `2.5 hours`; `rounded_up` makes whole seconds or minutes of it."""
+    """Word a duration, as in `45 seconds` or `2.5 hours`; `rounded_up` makes whole seconds or minutes of it."""
     unit, size = ("second", duration_s) if duration_s < 120 else ("minute", duration_s / 60)
     if duration_s >= 7200:
         unit, size = "hour", duration_s / 3600
@@ -76,19 +81,19 @@ def requirement_name(requirement: str, is_implied: bool) -> str:
 
 
 def percent(share: float) -> str:
-    """Never rounded to 0 or 100 % unless it is that."""
+    """Word a share, which is never rounded to 0 or 100 % unless it is that."""
     return f"{100 * (min(max(share, 0.001), 0.999) if 0 < share < 1 - 1e-12 else share):.1f} %"
 
 
 def rate_text(rate_bps: float) -> str:
-    """A data rate as text, in the unit that reads best, such as `2.500 Mbit/s`."""
+    """Word a data rate in the unit that reads best, such as `2.500 Mbit/s`."""
     if 0 < rate_bps < 1e3:
         return f"{rate_bps:.0f} bit/s"
     return f"{rate_bps / 1e6:.3f} Mbit/s" if rate_bps >= 1e6 else f"{rate_bps / 1e3:.1f} kbit/s"
 
 
 def requirement_value(requirement: str, value: float | None) -> str:
-    """A required or attained value with its unit."""
+    """Word a required or attained value with its unit."""
     if value is None:
         return "none"
     if requirement == "rate_bps":
@@ -97,7 +102,7 @@ def requirement_value(requirement: str, value: float | None) -> str:
 
 
 def binding_text(uav: PlannedUav) -> str:
-    """Which requirement holds a UAV in its place."""
+    """Say which requirement holds a UAV in its place."""
     binding = uav.binding
     if binding is None:
         return "the backhaul" if uav.role == "relay" else "no single requirement"
@@ -106,7 +111,7 @@ def binding_text(uav: PlannedUav) -> str:
 
 
 def unserved_text(miss: Unserved) -> str:
-    """What is not met, why, and the best that can be had."""
+    """Say what is not met, why, and the best that can be had."""
     label, best = (
         ("best attainable", miss.best_attainable) if miss.best_attainable is not None else ("planned", miss.planned)
     )
@@ -117,5 +122,5 @@ def unserved_text(miss: Unserved) -> str:
 
 
 def planned_users_text(plan: Plan) -> str:
-    """Such as `1,000 users`. With service areas, the count includes their test places."""
+    """Word a plan's users, as in `1,000 users`. With service areas, the count includes their test places."""
     return f"{len(plan.users):,} {'users and test places' if plan.service_areas else 'users'}"
