@@ -180,7 +180,7 @@ class _SampledCells:
     def needs(self, interference: Floats, instants: int | None = None) -> tuple[Floats, Floats, Floats]:
         """Return each link's rate, and the shares of the time that one session and all its messages need."""
         rate_bps = uplink_rate_bps(self.demand.radio, self.gain[:instants] / (1 + interference[self.server]))
-        s_per_bit = np.divide(1, rate_bps, out=np.zeros_like(rate_bps), where=rate_bps > 0)
+        s_per_bit = (rate_bps > 0) / np.maximum(rate_bps, 1e-300)
         traffic = self.demand.traffic
         return rate_bps, traffic["session_bps"] * s_per_bit, np.minimum(message_bps(traffic) * s_per_bit, 1)
 
@@ -189,10 +189,11 @@ class _SampledCells:
         interference, instants = np.zeros(self.cells), _INSTANTS_OF_INTERFERENCE if quantile else _FEWEST_INSTANTS
         if not self.coupling.any():
             return interference
+        is_member = (self.server[:, None] == np.arange(self.cells)).astype(float)
         for _ in range(_MOST_ROUNDS):
             _, session_need, message_need = self.needs(interference, instants)
             wanted = np.minimum(self.sample.sessions[:instants] * session_need + message_need, 1)
-            full = np.maximum(_by_cell(wanted, self.server, self.cells) / max(self.demand.data_share, 1e-9), 1)
+            full = np.maximum(wanted @ is_member / max(self.demand.data_share, 1e-9), 1)
             heard = (wanted / full[:, self.server]) @ self.coupling.T
             before = interference
             interference = np.quantile(heard, quantile, axis=0) if quantile else heard.mean(axis=0)

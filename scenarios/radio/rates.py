@@ -71,8 +71,13 @@ class RateLaw:
 
     def rate_bps(self, signal_hz: Floats) -> Floats:
         """Return the sustained rate at `signal_hz`, which is the received power over the noise density."""
-        allocation = np.searchsorted(self.least_snr * self.widths_hz, signal_hz, "right") - 1
-        return np.where(allocation < 0, 0.0, self.sustained_bps(self._sending_bps(signal_hz, allocation)))
+        least_hz = self.least_snr * self.widths_hz
+        if len(least_hz) <= len(_NB_IOT_CEILINGS_BPS):  # Among so few, counting is much quicker than searching.
+            too_wide = np.greater.outer(least_hz, signal_hz).sum(axis=0, dtype=np.int8)
+            allocation = len(least_hz) - 1 - too_wide.astype(int)
+        else:
+            allocation = np.searchsorted(least_hz, signal_hz, "right") - 1
+        return self.sustained_bps(self._sending_bps(signal_hz, allocation)) * (allocation >= 0)
 
     def signal_hz(self, rate_bps: Floats) -> Floats:
         """Return the least received power over the noise density that gives a rate, or infinity if none does."""
