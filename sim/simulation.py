@@ -1,4 +1,4 @@
-"""One run: the SimPy environment and its processes."""
+"""This module holds the SimPy environment and the processes of one run."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -19,7 +19,7 @@ from sim.radio.batch import Batch
 
 
 class Simulation:
-    """Runs a scenario whose users are drawn, and tells its listeners of every batch of occasions.
+    """A simulation runs a scenario whose users are drawn, and tells its listeners of every batch of occasions.
 
     At one moment, the plan comes first, then the scenario's events, then the occasion.
     """

@@ -71,7 +71,7 @@ def complex_normal_runs(keys: Words, first_counters: ArrayLike, length: int) -> 
     words = _counted(keys, first_counters)
     values = np.empty((length, words.size), np.complex64)
     steps = np.arange(length)
-    _draw(words.ravel(), steps, steps, np.ones((length, 1), np.float32), values)
+    _draw_in_pieces(words.ravel(), steps, steps, np.ones((length, 1), np.float32), values)
     return values.reshape(length, *words.shape)
 
 
@@ -80,7 +80,7 @@ def complex_normal(keys: Words, counters: ArrayLike) -> Complexes:
     return complex_normal_runs(keys, counters, 1)[0]
 
 
-def _draw(keys: Words, knots: Ints, first_knots: Ints, weights: Floats, values: Complexes) -> None:
+def _draw_in_pieces(keys: Words, knots: Ints, first_knots: Ints, weights: Floats, values: Complexes) -> None:
     in_pieces(
         lambda first, end: draw_filtered(keys, knots, first_knots, weights, first, end, values),
         len(keys),
@@ -99,7 +99,7 @@ def normal(keys: Words, counters: ArrayLike) -> Floats:
 
 
 @dataclass(frozen=True)
-class Process:
+class GaussianProcess:
     """This stationary Gaussian process is white noise through a filter, and can be read at any time.
 
     Unlike a sum of sinusoids it is exactly Gaussian, so fading is exactly Rayleigh.
@@ -119,7 +119,7 @@ class Process:
     jakes: bool
 
     @classmethod
-    def fading(cls, doppler_hz: float) -> "Process":
+    def fading(cls, doppler_hz: float) -> "GaussianProcess":
         """Return a process with the classical Doppler spectrum.
 
         Its correlation is J0(2π f t), tapered over a few cycles.
@@ -127,7 +127,7 @@ class Process:
         return cls(_KNOTS_PER_CYCLE * doppler_hz, 20, jakes=True)
 
     @classmethod
-    def drift(cls, correlation_s: float) -> "Process":
+    def drift(cls, correlation_s: float) -> "GaussianProcess":
         """Return a smooth wander with correlation exp(−t²/τ²)."""
         return cls(2 / correlation_s, 5, jakes=False)
 
@@ -144,7 +144,7 @@ class Process:
     def complex_values(self, keys: Words, times_s: Floats) -> Complexes:
         """Return unit-power values, shape (times, keys)."""
         values = np.empty((len(times_s), len(keys)), np.complex64)
-        _draw(np.ascontiguousarray(keys), *_kept_filter(self, np.asarray(times_s, float).tobytes()), values)
+        _draw_in_pieces(np.ascontiguousarray(keys), *_kept_filter(self, np.asarray(times_s, float).tobytes()), values)
         return values
 
     def values(self, keys: Words, times_s: Floats) -> Floats:
@@ -165,11 +165,11 @@ class Process:
 
 
 @dataclass(frozen=True)
-class Blend:
+class ProcessMixture:
     """This is the sum of a quick process and a slow one, which has `share` of the variance."""
 
-    quick: Process
-    slow: Process
+    quick: GaussianProcess
+    slow: GaussianProcess
     share: float
 
     def values(self, keys: Words, times_s: Floats) -> Floats:
@@ -190,7 +190,7 @@ class Blend:
 
 
 @lru_cache(maxsize=16)
-def _kept_filter(process: Process, times: bytes) -> tuple[Ints, Ints, Floats]:
+def _kept_filter(process: GaussianProcess, times: bytes) -> tuple[Ints, Ints, Floats]:
     """Return a process's filter, which is cached because a batch reads many streams at the same times."""
     return process.filter(np.frombuffer(times))
 

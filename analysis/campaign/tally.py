@@ -29,7 +29,7 @@ from sim.radio.causes import Cause
 from sim.records.recorder import Rows
 from sim.records.tables import OccasionWriter
 from sim.simulation import Simulation
-from sim.streams import Process
+from sim.streams import GaussianProcess
 from sim.traffic.tables import DATA
 
 EDGES_M = np.logspace(-6, 6, 12 * 400 + 1)
@@ -133,7 +133,7 @@ def _of_opt_d(sums: Sums, scenario: Scenario) -> dict[str, float]:
     """Return the sums for geometric means over the users. Each user's errors make an ellipsoid of their own."""
     known = sums.bounded >= _FEWEST_FOR_OPT_D
     fixes, (shared, root) = sums.ok[known], sums.and_roots("shared")[:, known]
-    drift = Process.drift(scenario.fleet.error_correlation_s)
+    drift = GaussianProcess.drift(scenario.fleet.error_correlation_s)
     inflation = drift.inflation(scenario.positioning.period_s, scenario.occasion_count, 2)
     count = effective_count(fixes, shared, root, inflation)
     measured = log_inverse_determinant(sums.products_m2[..., known], fixes, count)
@@ -149,7 +149,7 @@ def _of_shared_cells(traffic: Traffic, world: World, sums: Sums) -> dict[str, fl
     """Return the totals of the cells over the whole run, and add the messages' lateness to the users' sums."""
     cells, messages, duration_s = traffic.cell_log.rows(), traffic.message_log.rows(), world.scenario.duration_s
     cell_s, used_s, bits = (np.bincount(cells.cell, cells.span_s * each) for each in (1, cells.load, cells.carried_bps))
-    user, delay_s = messages.place, messages.delivered_s - messages.created_s
+    user, delay_s = messages.user, messages.delivered_s - messages.created_s
     deadline_s, counted = world.truth.traffic["deadline_s"][user], (messages.kind == DATA) & ~messages.lost
     add_lateness(sums, user, counted, messages.created_s, delay_s, deadline_s, duration_s)
     return {

@@ -10,7 +10,7 @@ from analysis.validation.sums import Sums
 from scenarios.arrays import Bools, Floats, Ints
 from scenarios.radio import propagation
 from scenarios.radio.fading import STEADY, Fading, air_fading
-from scenarios.radio.link_model import Sight
+from scenarios.radio.link_model import LosFactors
 from scenarios.radio.rates import gain_for_rate, uplink_rate_bps, uplink_snr_per_gain
 from scenarios.schema.scenario import Scenario
 from scenarios.schema.settings import Radio
@@ -37,7 +37,7 @@ def add_service(sums: Sums, user: Ints, settled: Bools, rate_bps: Floats, needed
     sums.add(user, settled, samples=1, rate_bps=rate_bps, below=rate_bps < needed_bps)
 
 
-def air_gain_moments(radio: Radio, sight: Sight, los_share: Floats, blocked: Bools) -> tuple[Floats, Floats]:
+def air_gain_moments(radio: Radio, sight: LosFactors, los_share: Floats, blocked: Bools) -> tuple[Floats, Floats]:
     """Return the mean and the variance of an air link's power factor, by its lines of sight and its fades."""
     direct, scattered = (air_fading(radio, has_direct_path).variance for has_direct_path in (True, False))
     variance = los_share * (1 - los_share) * (sight.los_factor - sight.nlos_factor) ** 2
@@ -93,7 +93,7 @@ def _block_of_moments(radio: Radio, fading: Fading, block: int) -> tuple[Floats,
 class RateStatistics:
     """This holds the sums of the rates by user, and every rate in a grid of shape (occasions, users)."""
 
-    def __init__(self, scenario: Scenario, sight: Sight, needed_bps: Floats) -> None:
+    def __init__(self, scenario: Scenario, sight: LosFactors, needed_bps: Floats) -> None:
         self._radio, self._sight, self._needed_bps = scenario.radio, sight, needed_bps
         self.service, self.ground = Sums(len(needed_bps)), Sums(len(needed_bps))
         self.air_gain, self.air_rate, self.air_shortfall = (Sums(len(needed_bps)) for _ in range(3))

@@ -16,7 +16,7 @@ from scenarios.threads import map_in_order
 from sim.radio.channel import Channel
 from sim.records import recorder
 from sim.records.run import Run
-from sim.streams import Blend, Process
+from sim.streams import GaussianProcess, ProcessMixture
 
 ABSENT = -1
 SERVICES = ("rate", "position")
@@ -80,6 +80,6 @@ class RunStatistics:
         quick, slow = (self.inflation(process, power) for process in (self.channel.errors, self.channel.station_clocks))
         return float(quick + of_masts * (slow - quick))
 
-    def inflation(self, process: Process | Blend, power: int) -> float:
+    def inflation(self, process: GaussianProcess | ProcessMixture, power: int) -> float:
         """Return how many consecutive samples of one of the channel's processes count as one."""
         return process.inflation(self.scenario.positioning.period_s, self.scenario.occasion_count, power)

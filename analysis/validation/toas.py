@@ -8,7 +8,7 @@ from analysis.validation.rates import LEAST_SNR_DB, air_gain_moments
 from analysis.validation.reading import Chunk
 from analysis.validation.sums import Sums
 from scenarios.arrays import Floats
-from scenarios.radio.link_model import Sight
+from scenarios.radio.link_model import LosFactors
 from scenarios.schema.scenario import Scenario
 
 TOA_COLUMNS = ["user", "anchor", "heard", "error_m", "predicted_sigma_m", "ideal", "above_threshold"]
@@ -22,7 +22,7 @@ OTHER_TOA_COLUMNS = [
 class ToaStatistics:
     """This holds the sums of the ToAs by anchor, stations first, and some of them by user."""
 
-    def __init__(self, scenario: Scenario, sight: Sight, anchors: int) -> None:
+    def __init__(self, scenario: Scenario, sight: LosFactors, anchors: int) -> None:
         self._sight, self._radio = sight, scenario.radio
         self.kinds = {"ground": slice(len(scenario.stations)), "air": slice(len(scenario.stations), None)}
         self.by_user, self.by_anchor = Sums(len(scenario.users)), Sums(anchors)

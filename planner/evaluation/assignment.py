@@ -89,9 +89,7 @@ def demand_of(situation: Situation, uav_m: Floats) -> Demand:
     """Return the cells' demand. Links have the shadowing that promises count on, and interfere at their median."""
     scenario, ground, air = situation.scenario, situation.ground_links(), situation.air_links(uav_m)
     share = situation.links.share_of_places
-    links = CellLinks.of(
-        scenario.radio, ground.gain_of_most_places(share), ground.gain, air, air.shadowing_margin(share)
-    )
+    links = CellLinks.of(scenario.radio, ground.gain_exceeded(share), ground.gain, air, air.shadowing_margin(share))
     routes = np.zeros((0, len(links.los_gain)))
     if capacity_bps := scenario.backhaul.capacity_bps:
         routes = backhaul_routes(limited_uplinks(situation.backhaul, situation.station_m, uav_m)) / capacity_bps

@@ -176,7 +176,9 @@ class Constraints:
         for_accuracy = not (self.table["needed_gain"] > 0).all()
         terrain = model.terrain.survey(*ends_m, model.wavelength_m, wanted, with_excess=for_accuracy)
         with_doubt = for_accuracy or model.radio.rician_k_db is not None
-        return self._scan(law, position_m, own_loss * terrain.loss, terrain.doubt_m2() if with_doubt else _NOTHING)
+        return self._scan(
+            law, position_m, own_loss * terrain.loss, terrain.map_variance_m2() if with_doubt else _NOTHING
+        )
 
     def chunks(self, position_m: Floats, up_to: float = math.inf) -> Iterator[tuple[slice, Floats]]:
         """Yield the shortfall of a few rows at a time, to bound memory."""

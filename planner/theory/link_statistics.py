@@ -35,7 +35,7 @@ def statistics_of(links: MeanLinks, snr_per_gain: float, error_m2: float, airbor
     table["wall_db"] = links.wall_db
     table["airborne"] = airborne
     table["blocked"] = links.terrain.blocked
-    table["steady_m2"] = error_m2 + links.terrain.doubt_m2()
+    table["steady_m2"] = error_m2 + links.terrain.map_variance_m2()
     return table
 
 

@@ -85,7 +85,7 @@ class LinkBudget:
     def outage_gain(self, user_m: Floats, station_m: Floats, indoor: Ints | int = 0) -> Floats:
         """Return the gain that a ground link is counted on for, after margins for its fades and its shadowing."""
         links = self.model.ground(user_m, station_m, indoor)
-        return self.fade_margin * links.gain_of_most_places(self.share_of_places)
+        return self.fade_margin * links.gain_exceeded(self.share_of_places)
 
     def ground_rate_bps(self, user_m: Floats, station_m: Floats, indoor: Ints | int = 0) -> Floats:
         """Return the uplink rate to a station that the planner counts on.
@@ -298,11 +298,11 @@ class LinkBudget:
         if not self.scenario.is_predicted:
             snr = self._station_snr(links) * self.ranging_margin(links)
             variance_m2 = self.thermal_variance_m2(snr) + self.nlos_variance_m2 + self.station_error_m2 + lasting_m2
-            return Ranging(snr, variance_m2 + links.terrain.doubt_m2())
+            return Ranging(snr, variance_m2 + links.terrain.map_variance_m2())
         snr = links.gain * self.station_snr_per_gain
         error_m2 = self.nlos_variance_m2 + self.station_error_m2
         with_multipath_m2 = 1 / self.multipath.ground.mean_weight(error_m2, snr)
-        variance_m2 = self.thermal_variance_m2(snr) + with_multipath_m2 + links.terrain.doubt_m2()
+        variance_m2 = self.thermal_variance_m2(snr) + with_multipath_m2 + links.terrain.map_variance_m2()
         statistics = statistics_of(links, self.station_snr_per_gain, error_m2, airborne=False)
         statistics["lasting_m2"] = lasting_m2
         if self.model.macro_cell:
@@ -340,7 +340,7 @@ class LinkBudget:
         """
         links = self.model.air(user_m, uav_m, indoor)
         snr = links.gain * self.uav_snr_per_gain * self.ranging_margin(links)
-        variance_m2 = self.thermal_variance_m2(snr) + self.uav_error_m2 + links.terrain.doubt_m2()
+        variance_m2 = self.thermal_variance_m2(snr) + self.uav_error_m2 + links.terrain.map_variance_m2()
         if not self.scenario.is_predicted:
             return Ranging(snr, variance_m2)
         variance_m2 += self.air_multipath_m2(direct_share(links))

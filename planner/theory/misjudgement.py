@@ -31,7 +31,7 @@ def on_believed_ground_m(budget: "LinkBudget", position_m: Floats) -> Floats:
 
 def _set_against(statistics: Statistics, links: MeanLinks, told: MeanLinks, told_m2: Floats | float) -> None:
     true_m2 = statistics["steady_m2"] + statistics["late_m2"] + statistics["lasting_m2"]
-    statistics["overstated_m2"] = told_m2 + told.terrain.doubt_m2() - true_m2
+    statistics["overstated_m2"] = told_m2 + told.terrain.map_variance_m2() - true_m2
     statistics["bias_m"] = links.terrain.excess_m - told.terrain.excess_m + statistics["late_m"]
 
 

@@ -33,7 +33,7 @@ _NO_BULGE_M = 1500.0
 
 
 @dataclass(frozen=True)
-class Sight:
+class LosFactors:
     """These factors multiply a link's power gain with a line of sight (LoS) and without one (NLoS)."""
 
     los_factor: float = 1.0
@@ -45,7 +45,7 @@ class Sight:
         return np.asarray(self.nlos_factor + los_share * (self.los_factor - self.nlos_factor))
 
 
-_UNCHANGED = Sight()
+_UNCHANGED = LosFactors()
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class MeanLinks:
     path_gain: Floats
     """This is the power gain before the factor for LoS or NLoS."""
     los_probability: Floats | float = 1.0
-    sight: Sight = _UNCHANGED
+    sight: LosFactors = _UNCHANGED
     extra_delay_s: Floats | float = 0.0
     """The first path arrives this much later than it would along the straight line."""
     terrain: Obstruction = field(default_factory=Obstruction.none)
@@ -65,7 +65,7 @@ class MeanLinks:
     """These two are the standard deviations of the shadowing. With shadowing or walls, the gains are medians."""
     wall_db: Floats | float = 0.0
     """This is the standard deviation of the indoor loss, which is the same on all of a user's links."""
-    sight_is_of_the_place: bool = False
+    los_is_static: bool = False
     """If true, a line of sight lasts while the user stays. Otherwise it comes and goes under one shadowing."""
 
     def gain_at(self, los_share: Floats | float) -> Floats:
@@ -80,15 +80,15 @@ class MeanLinks:
     @property
     def common_shadowing_db(self) -> Floats | float:
         """Return the standard deviation of the shadowing and indoor loss that LoS and NLoS have in common."""
-        return self.wall_db if self.sight_is_of_the_place else np.hypot(self.los_shadowing_db, self.wall_db)
+        return self.wall_db if self.los_is_static else np.hypot(self.los_shadowing_db, self.wall_db)
 
     def shadowing_margin(self, share: float) -> Floats | float:
         """Return the factor of the gain that is exceeded with probability `share` under the common shadowing."""
         return 10 ** (-ndtri(share) * self.common_shadowing_db / 10)
 
-    def gain_of_most_places(self, share: float) -> Floats:
+    def gain_exceeded(self, share: float) -> Floats:
         """Return the mean gain that a link exceeds with probability `share`, over its shadowing, wall and LoS state."""
-        if not self.sight_is_of_the_place:
+        if not self.los_is_static:
             return self.gain * self.shadowing_margin(share)
         in_los_db, in_nlos_db = (np.hypot(db, self.wall_db) for db in (self.los_shadowing_db, self.nlos_shadowing_db))
         factor = _quantile_of_two_states(share, self.los_probability, self.sight.nlos_factor, in_los_db, in_nlos_db)
@@ -157,7 +157,7 @@ class LinkModel:
         self._latest: deque[tuple[Floats, Floats, Obstruction]] = deque(maxlen=_KEPT_ANSWERS)
         environment = propagation.environment(radio)
         self.air_factors = environment.los_attenuation, environment.nlos_attenuation
-        self.air_sight = Sight(*self.air_factors)
+        self.air_sight = LosFactors(*self.air_factors)
 
     @property
     def is_flat(self) -> bool:
@@ -239,10 +239,10 @@ class LinkModel:
             los_probability=np.where(
                 links.terrain.blocked, 0.0, cell.los_probability(geometry.across_m, geometry.user_m)
             ),
-            sight=Sight(1.0, nlos_factor),
+            sight=LosFactors(1.0, nlos_factor),
             los_shadowing_db=losses.los_shadowing_db,
             nlos_shadowing_db=cell.nlos_shadowing_db,
-            sight_is_of_the_place=True,
+            los_is_static=True,
         )
 
     def air(self, user_m: Floats, uav_m: Floats, indoor: Ints | int = 0) -> MeanLinks:
@@ -299,7 +299,7 @@ class LinkModel:
         return found
 
     def _at_the_site(
-        self, user_m: Floats, anchor_m: Floats, gain: Floats, los_probability: Floats | float, sight: Sight
+        self, user_m: Floats, anchor_m: Floats, gain: Floats, los_probability: Floats | float, sight: LosFactors
     ) -> MeanLinks:
         gain = gain / self.own_loss(user_m, anchor_m)
         if self.terrain.is_flat:

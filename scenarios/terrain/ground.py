@@ -1,4 +1,4 @@
-"""The ground beneath a scenario. Positions have shape (3, ...), and their third coordinate is the elevation."""
+"""This module describes the ground beneath a scenario. Positions have shape (3, ...), and end in the elevation."""
 
 import math
 from pathlib import Path
@@ -14,65 +14,78 @@ if TYPE_CHECKING:
 
 EFFECTIVE_EARTH_RADIUS_M = 4 / 3 * 6_371_000.0
 USUAL_HEIGHT_M = 1.5
-"""Of a handset whose height is not known."""
+"""A handset whose height is not known is taken to be this far above the ground."""
 
 # A delay that is read from the map is trusted only so far: the map is coarse, and is read at an estimate.
 _DISTRUSTED_SHARE = 0.25
 READING_ERROR_M = 2.0
 _BEND_M = 20.0
-"""Times the bend squared. A link that comes over a near edge tells the distance to that edge, and not to its anchor."""
+"""This multiplies the bend squared. A link over a near edge tells the distance to that edge, not to its anchor."""
 
 
 def detour_room_m(box_m: Floats) -> float:
-    """How far round a box, given by two corners, routes may go round a ridge; so much ground is read too."""
+    """Return how far outside a box, given by two corners, routes may go round a ridge. That ground is read too."""
     return max(500.0, 0.5 * float(np.ptp(box_m, axis=0).max()))
 
 
 class Obstruction(NamedTuple):
-    """What the ground does to some links."""
+    """An obstruction says what the ground does to an array of links."""
 
     loss: Floats
-    """The factor by which diffraction divides the gain."""
+    """Diffraction divides the gain by this factor."""
     excess_m: Floats
-    """A taut string over the ground, less the straight distance."""
+    """This is the length of a taut string over the ground, less the straight distance."""
     bend: Floats
-    """By how much the string leaves the user more steeply than the straight line; 0 unless the link is blocked."""
+    """The string leaves the user more steeply than the straight line by this slope. It is 0 on a clear link."""
 
     @classmethod
     def none(cls, shape: tuple[int, ...] = ()) -> "Obstruction":
-        """No obstruction, for an array of links that the ground does not touch."""
+        """Return the obstruction of links that the ground does not touch."""
         return cls(np.ones(shape), np.zeros(shape), np.zeros(shape))
 
     @property
     def blocked(self) -> Bools:
-        """Whether the ground cuts the straight line."""
+        """Return whether the ground cuts the straight line."""
         return self.bend > 0
 
-    def doubt_m2(self, reading_error_m: float = READING_ERROR_M) -> Floats:
-        """The variance that is left in a range once its excess is taken off, as read at a place with this error."""
+    def map_variance_m2(self, reading_error_m: float = READING_ERROR_M) -> Floats:
+        """Return the variance that is left in a range once its excess has been read from the map and taken off.
+
+        It is (excess / 4)² + (reading error · bend + 20 m · bend²)². The terms are our own choice.
+
+        Parameters
+        ----------
+        reading_error_m : float
+            The error of the position at which the map was read, in metres.
+
+        Returns
+        -------
+        ndarray
+            The variance of each link, in m².
+        """
         from_bend_m = self.bend * (reading_error_m + _BEND_M * self.bend)
-        return np.asarray((_DISTRUSTED_SHARE * self.excess_m) ** 2 + from_bend_m**2)
+        return (_DISTRUSTED_SHARE * self.excess_m) ** 2 + from_bend_m**2
 
 
 class Ground:
-    """The paper's endless plane, at elevation 0, which hides nothing. A terrain file gives a subclass."""
+    """This ground is the paper's endless plane at elevation 0, which hides nothing. A terrain file gives a subclass."""
 
     is_flat = True
     relief_m = 0.0
-    """From the lowest ground to the highest."""
+    """This is the rise from the lowest ground to the highest."""
     notes: tuple[str, ...] = ()
-    """What had to be assumed in reading it."""
+    """These notes say what had to be assumed in reading the ground."""
 
     @property
     def digest(self) -> str:
-        """Changes with anything that would change a result."""
+        """Return a hash of the ground, which changes with anything that would change a result."""
         return ""
 
     def save(self, path: Path) -> None:
         """Write what a result folder needs to stand alone; the plane needs nothing."""
 
     def raised_by(self, rise_m: float) -> "Ground":
-        """The same shape on another datum. The plane has only one."""
+        """Return the same shape on another datum. The plane has only one."""
         return self
 
     @property
@@ -82,32 +95,35 @@ class Ground:
 
     @property
     def surface(self) -> "Surface":
-        """The ground in the form that compiled kernels take."""
+        """Return the ground in the form that compiled kernels take."""
         from scenarios.terrain.surface import NO_SURFACE
 
         return NO_SURFACE
 
     def elevation_m(self, x_m: ArrayLike, y_m: ArrayLike) -> Floats:
-        """The ground's elevation at each place."""
+        """Return the ground's elevation at each point, in metres. The coordinates broadcast."""
         return np.zeros(np.broadcast_shapes(np.shape(x_m), np.shape(y_m)))
 
     def is_known(self, x_m: ArrayLike, y_m: ArrayLike) -> Bools:
-        """False off the raster and in its large voids, where `elevation_m` is that of the nearest known ground."""
+        """Return whether the ground is known at each point.
+
+        Off the raster and in large voids, `elevation_m` is that of the nearest known ground.
+        """
         return np.ones(np.broadcast_shapes(np.shape(x_m), np.shape(y_m)), bool)
 
     def is_known_along(self, start_m: Floats, end_m: Floats) -> Bools:
-        """Whether straight legs, whose ends have shape (2, legs), pass over known ground alone."""
+        """Return whether straight legs, whose ends have shape (2, legs), pass over known ground alone."""
         return np.ones(start_m.shape[1], bool)
 
     def lifted_m(self, position_m: Floats) -> Floats:
-        """Positions whose third coordinate is a height above the ground, with the elevation in its place."""
+        """Convert the third coordinate of positions from a height above the ground to an elevation."""
         if self.is_flat:
             return position_m
         x_m, y_m, z_m = position_m
         return np.array([x_m, y_m, z_m + self.elevation_m(x_m, y_m)])
 
     def lowered_m(self, position_m: Floats) -> Floats:
-        """From elevations to heights above the ground, to the micrometre."""
+        """Convert the third coordinate of positions from an elevation to a height, to the micrometre."""
         if self.is_flat:
             return position_m
         x_m, y_m, z_m = position_m
@@ -116,11 +132,32 @@ class Ground:
     def obstruction(
         self, user_m: Floats, anchor_m: Floats, wavelength_m: float = math.nan, wanted: Bools | None = None
     ) -> Obstruction:
-        """Of links whose ends broadcast. Without a wavelength the loss is left out, as are links not `wanted`."""
+        """Return the diffraction loss and the excess path length that the ground gives links.
+
+        The loss is Bullington's, for an Earth of 4/3 its radius. The excess length is our own model.
+
+        Parameters
+        ----------
+        user_m, anchor_m : ndarray, shape (3, ...)
+            East, north and elevation of the two ends, in metres. They broadcast against each other.
+        wavelength_m : float
+            The carrier's wavelength. With NaN, the loss is left out.
+        wanted : ndarray of bool, optional
+            Which links to trace. The others count as clear.
+
+        Returns
+        -------
+        Obstruction
+            Its arrays have the broadcast shape without the first axis. On the plane they are scalars.
+
+        References
+        ----------
+        ITU-R P.526 and P.1812.
+        """
         return Obstruction.none()
 
     def hides(self, first_m: Floats, second_m: Floats) -> Bools:
-        """Whether the ground cuts the line between two antennas, shape (3, links). Even a sharp crest counts."""
+        """Return whether the ground cuts the line between two antennas, shape (3, links). Even a sharp crest counts."""
         return np.zeros(first_m.shape[1], bool)
 
     def survey(
@@ -131,7 +168,7 @@ class Ground:
         wanted: Bools | None = None,
         with_excess: bool = True,
     ) -> Obstruction:
-        """The same, for a mass of links that will not be asked about again."""
+        """Return what `obstruction` does, without remembering it, for many links that are asked about only once."""
         return Obstruction.none()
 
 

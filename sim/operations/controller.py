@@ -1,4 +1,4 @@
-"""The controller: it notices changes late, and calls the planner from inside the simulation."""
+"""The controller notices changes late, and calls the planner from inside the simulation."""
 
 import math
 from collections.abc import Callable, Hashable
@@ -27,11 +27,14 @@ _URGENT = {"station_down", "uav_lost"}
 _OUTAGE_CAUSES = _URGENT | {"user_appeared", "user_moved"}
 
 Layouts = dict[Hashable, Placement]
-"""What the planner answered, by what it was asked. Flights of one scenario with different fleets share these."""
+"""Layouts keep what the planner answered, by what it was asked.
+
+Flights of one scenario with different fleets share these.
+"""
 
 
 class Controller:
-    """Holds its own, delayed, picture of which stations work and who is there."""
+    """The controller holds its own, delayed, picture of which stations work and who is there."""
 
     def __init__(self, world: World, occasions: OccasionScheduler, layouts: Layouts) -> None:
         self._layouts = layouts
@@ -98,7 +101,7 @@ class Controller:
                     yield from self._replan(situation, triggers)
 
     def _picture(self) -> Situation:
-        """The situation as the controller knows it, with moving users where a new plan would find them."""
+        """Return the situation as the controller knows it, with moving users where a new plan would find them."""
         self.occasions.flush()
         self.register.review(self.occasions.tracks_of if self.world.scenario.positioning.track else None)
         user_m = self.register.positions_m(self.settings.planning_delay_s + self.settings.report_period_s)
@@ -117,21 +120,24 @@ class Controller:
         return self.world.scenario.ground.lifted_m(self.world.plans[-1].uav_m)
 
     def _calls_for_a_plan(self, triggers: list[str], situation: Situation) -> bool:
-        """Someone who is cut off may have appeared, but nothing can be done until they are heard."""
+        """Return whether to plan again.
+
+        Someone who is cut off may have appeared, but nothing can be done until they are heard.
+        """
         planned = {user.id for user in self.world.plans[-1].users}
         if self.world.backhaul and planned.issuperset(situation.user_ids):
             triggers = [trigger for trigger in triggers if trigger != "user_appeared"]
         return self._movers_lose(situation) if triggers == ["user_moved"] else bool(triggers)
 
     def _movers_lose(self, situation: Situation) -> bool:
-        """Whether someone who has moved is about to lose what the plan gave them."""
+        """Return whether someone who has moved is about to lose what the plan gave them."""
         plan = self.world.plans[-1]
         planned_m = {user.id: (user.x_m or 0.0, user.y_m or 0.0) for user in plan.users}
         given_up = {miss.user for miss in plan.unserved}
         # For a user whom the plan could not serve, only a real change of place is worth another try.
         movers = [
-            name not in planned_m or math.dist(place_m, planned_m[name]) > (200 if name in given_up else 1)
-            for name, place_m in zip(situation.user_ids, situation.user_m[:2].T.tolist(), strict=True)
+            name not in planned_m or math.dist(position_m, planned_m[name]) > (200 if name in given_up else 1)
+            for name, position_m in zip(situation.user_ids, situation.user_m[:2].T.tolist(), strict=True)
         ]
         return any(movers) and bool(assess(situation, self._posts_m()).unmet[:, movers].any())
 

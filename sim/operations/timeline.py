@@ -1,4 +1,4 @@
-"""The scenario's events, happening."""
+"""The timeline carries out the scenario's events."""
 
 from scenarios.errors import InputError, did_you_mean
 from scenarios.schema.places import Event

@@ -1,4 +1,4 @@
-"""The state of a run, and the only ways to change it. Those who only read it get a snapshot."""
+"""This module holds the state of a run, and the only ways to change it. Those who only read it get a snapshot."""
 
 from collections.abc import Callable
 from itertools import compress
@@ -25,19 +25,19 @@ def _read_only(flags: ArrayLike) -> Bools:
     return array
 
 
-def _with_flag(flags: Bools, place: int, value: bool) -> Bools:
-    return _read_only(np.where(np.arange(len(flags)) == place, value, flags))
+def _with_flag(flags: Bools, index: int, value: bool) -> Bools:
+    return _read_only(np.where(np.arange(len(flags)) == index, value, flags))
 
 
 class World:
-    """Who is there, which stations work, the plans and the fleet."""
+    """The world holds who is there, which stations work, the plans and the fleet."""
 
     def __init__(self, env: simpy.Environment, scenario: Scenario, hooks: Hooks) -> None:
         self.env = env
         self.scenario = as_believed(scenario)
         self.situation = Situation.of(self.scenario, hooks)
         self.truth = Situation.of(as_it_is(scenario), hooks) if scenario.actual else self.situation
-        """With `[actual]`. The controller and the estimator get `situation`, and never this."""
+        """This is the situation under `[actual]`. The controller and the estimator get `situation`, and never this."""
         self.mobility = Mobility(self.truth.scenario)
         absent = scenario.absent_at_start()
         self.present = _read_only([user.id not in absent for user in scenario.users])
@@ -63,27 +63,27 @@ class World:
         self.has_path()
 
     def set_present(self, user: int, present: bool, /) -> None:
-        """A user appears or leaves."""
+        """Let a user appear or leave."""
         self.announce_change()
         self.present = _with_flag(self.present, user, present)
 
     def set_station_up(self, station: int, up: bool, /) -> None:
-        """A station fails or returns."""
+        """Let a station fail or return."""
         self.announce_change()
         self.station_up = _with_flag(self.station_up, station, up)
 
     def adopt(self, plan: Plan) -> None:
-        """A plan takes effect; the fleet already has its posts."""
+        """Put a plan into effect. The fleet already has its posts."""
         self.announce_change()
         self.plans += (plan,)
 
     @property
     def anchor_ids(self) -> tuple[str, ...]:
-        """The id of every anchor so far."""
+        """Return the id of every anchor so far."""
         return (*self.situation.station_ids, *(uav.name for uav in self.fleet.uavs))
 
     def has_path(self) -> tuple[bool, ...] | None:
-        """For each anchor that is sending; None where backhaul is free."""
+        """Return whether each anchor that is sending has a path to the outside, or None where backhaul is free."""
         if self.backhaul is None:
             return None
         uavs = [uav for uav in self.fleet.uavs if uav.serving]
@@ -92,7 +92,7 @@ class World:
         return self.backhaul.has_path(self.env.now, cell_ids, self.truth.station_m[:, self.station_up], uav_m)
 
     def snapshot(self) -> Snapshot:
-        """The state now."""
+        """Return the state now."""
         return Snapshot(
             situation=self.situation,
             truth=self.truth,

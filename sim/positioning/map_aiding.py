@@ -75,7 +75,7 @@ class MapAiding:
         user_m = np.where(ranges.variance_m2 < _COARSE_RANGE_M**2, exact_m, coarse_m)
         wanted = np.isfinite(ranges.range_m) & np.isfinite(position_m[0, :, None])
         found = self._ground.obstruction(user_m, ranges.anchor_m.transpose(2, 0, 1), wanted=wanted)
-        variance_m2 = ranges.variance_m2 + found.doubt_m2(error_m)
+        variance_m2 = ranges.variance_m2 + found.map_variance_m2(error_m)
         return ranges._replace(range_m=ranges.range_m - found.excess_m, variance_m2=variance_m2)
 
     def _reading_position_m(self, fixes: Fixes) -> Floats:

@@ -14,7 +14,7 @@ from scenarios.radio.walls import indoor_codes
 from scenarios.schema.scenario import Scenario, positions_m
 from sim import streams
 from sim.radio.large_scale import LocalLinks, air_field, local_links, own_field
-from sim.streams import Blend, Process
+from sim.streams import GaussianProcess, ProcessMixture
 
 RECEIVER_CLOCK_S = 1e-6
 """A receiver's clock is off by up to this, anew in each occasion."""
@@ -30,13 +30,13 @@ class Channel:
         self.radio, self.fleet, self.positioning = scenario.radio, scenario.fleet, scenario.positioning
         self.signal = scenario.signal
         self.model = model or LinkModel(scenario.radio, scenario.ground)
-        self.fading = Process.fading(self.radio.doppler_hz)
-        self.sight = Process.drift(self.radio.los_correlation_s)
-        self.jitter = Process.drift(self.fleet.jitter_correlation_s)
-        self.errors = Process.drift(self.fleet.error_correlation_s)
-        lasting = Process.drift(self.radio.lasting_s)
-        self.station_clocks = Blend(self.errors, lasting, self.radio.lasting_clock_share)
-        self.echoes = Blend(self.fading, lasting, self.radio.multipath_that_lasts)
+        self.fading = GaussianProcess.fading(self.radio.doppler_hz)
+        self.sight = GaussianProcess.drift(self.radio.los_correlation_s)
+        self.jitter = GaussianProcess.drift(self.fleet.jitter_correlation_s)
+        self.errors = GaussianProcess.drift(self.fleet.error_correlation_s)
+        lasting = GaussianProcess.drift(self.radio.lasting_s)
+        self.station_clocks = ProcessMixture(self.errors, lasting, self.radio.lasting_clock_share)
+        self.echoes = ProcessMixture(self.fading, lasting, self.radio.multipath_that_lasts)
         """The positioning signal's echoes follow this process at a user who stands."""
         self.tap_delays_s, self.tap_powers = propagation.delay_profile(self.radio)
         self._seed = scenario.seed
@@ -62,7 +62,7 @@ class Channel:
         """Draw the unknown carrier phase of links that do not fade."""
         return np.exp(1j * math.tau * streams.uniform(streams.for_purpose(links, "phase"), occasions[:, None]))
 
-    def rayleigh_taps(self, links: Words, times_s: Floats, process: Process | None = None) -> Complexes:
+    def rayleigh_taps(self, links: Words, times_s: Floats, process: GaussianProcess | None = None) -> Complexes:
         """Draw Rayleigh taps whose mean powers sum to one. They follow the fading process unless another is given.
 
         Parameters
@@ -119,7 +119,7 @@ class Channel:
             local = local_links(self.model.macro_cell, mean, masts, user_m - station_m)
         return mean, local._replace(gain=local.gain * wall_gain)
 
-    def air_at_the_place(self, user_m: Floats, uav_m: Floats, post_m: Floats, wall_gain: Floats | float) -> MeanLinks:
+    def shadowed_air(self, user_m: Floats, uav_m: Floats, post_m: Floats, wall_gain: Floats | float) -> MeanLinks:
         """Return air links with their own shadowing and walls in the gain.
 
         A hovering UAV keeps the shadows of its post.
@@ -191,7 +191,7 @@ class Channel:
 
 
 def _wander(
-    process: Process | Blend, deviation: float, keys: Words, purpose: str, times_s: Floats, axes: int
+    process: GaussianProcess | ProcessMixture, deviation: float, keys: Words, purpose: str, times_s: Floats, axes: int
 ) -> Floats:
     if not deviation or not len(keys):
         return np.zeros((axes, len(times_s), len(keys)))

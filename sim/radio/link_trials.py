@@ -1,4 +1,4 @@
-"""The signal chain alone, on a test bench: given SNRs and delays, no geometry."""
+"""This test bench runs the signal chain alone, at given SNRs and delays and with no geometry."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,21 +15,21 @@ from sim.signal.pattern import pattern_of
 
 
 @dataclass(frozen=True)
-class Trials:
-    """What the receiver made of each trial of each anchor, in arrays of shape (trials, anchors)."""
+class LinkTrials:
+    """This is what the receiver made of each trial of each anchor, in arrays of shape (trials, anchors)."""
 
     error_s: Floats
     heard: Bools
     estimated_snr: Floats
     psi_s2: Floats
     stated_s2: Floats
-    """The receiver's own variance."""
+    """This is the receiver's own variance."""
 
 
 def trial_arrivals(
     scenario: Scenario, snr_db: Sequence[float], signal_ids: Sequence[int], trials: int, spread_s: float = 1e-6
 ) -> Arrivals:
-    """One user receives ground anchors at these mean SNRs, with the scenario's radio and positioning settings.
+    """Draw what one user receives of ground anchors at these mean SNRs, under the scenario's settings.
 
     Each arrival is up to `spread_s` from the expected one. There is no NLoS delay.
     """
@@ -60,11 +60,11 @@ def trial_arrivals(
     )
 
 
-def receive_trials(arrivals: Arrivals) -> Trials:
-    """By the scenario's fidelity."""
+def receive_trials(arrivals: Arrivals) -> LinkTrials:
+    """Receive the arrivals with the scenario's fidelity."""
     found = FIDELITIES[arrivals.layout.positioning.fidelity](arrivals, receiver_for(arrivals.patterns))
     shape = arrivals.arrival_s.shape
-    return Trials(
+    return LinkTrials(
         error_s=found.delay_s.reshape(shape) - (arrivals.arrival_s - arrivals.expected_s),
         heard=found.heard.reshape(shape),
         estimated_snr=found.snr.reshape(shape),
@@ -75,6 +75,6 @@ def receive_trials(arrivals: Arrivals) -> Trials:
 
 def run_trials(
     scenario: Scenario, snr_db: Sequence[float], signal_ids: Sequence[int], trials: int, spread_s: float = 1e-6
-) -> Trials:
-    """What the receiver makes of `trial_arrivals`."""
+) -> LinkTrials:
+    """Return what the receiver makes of `trial_arrivals`."""
     return receive_trials(trial_arrivals(scenario, snr_db, signal_ids, trials, spread_s))

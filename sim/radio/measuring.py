@@ -14,14 +14,15 @@ from scenarios.schema.bands import SUBCARRIERS_PER_BLOCK
 from scenarios.schema.scenario import Scenario
 from sim.radio.channel import Channel
 from sim.radio.scene import Scene
-from sim.signal import samples, statistical, subframes
+from sim.signal import samples, subframes
 from sim.signal.arrivals import Arrivals
 from sim.signal.first_path_receiver import FirstPathReceiver
 from sim.signal.pattern import Pattern
 from sim.signal.peak_receiver import PeakReceiver
 from sim.signal.receiver import Receiver
+from sim.signal.statistical import receive_statistically
 
-FIDELITIES = {"subframes": subframes.receive, "samples": samples.receive, "statistical": statistical.receive}
+FIDELITIES = {"subframes": subframes.receive, "samples": samples.receive, "statistical": receive_statistically}
 _MANY_LINKS = 1000
 
 

@@ -95,7 +95,7 @@ def _map_variance_nearby_m2(ground: Ground, scene: Scene, bound: Bound) -> Float
     sides = np.array([[1, -1, 0, 0], [0, 0, 1, -1]])[:, :, None]
     probe_m = ground.lifted_m(np.array([*([[east_m], [north_m]] + sides * across_m), np.tile(lowest_m, (4, 1))]))
     anchor_m = scene.anchor_m[:, :1, scene.association.anchors]
-    return ground.obstruction(probe_m[:, :, None], anchor_m).doubt_m2().max(axis=0)
+    return ground.obstruction(probe_m[:, :, None], anchor_m).map_variance_m2().max(axis=0)
 
 
 def _minor_links(weight: Floats, terrain: Obstruction) -> Bools:
@@ -145,7 +145,7 @@ def _paper_rmse_m(links: LinkBudget, scene: Scene, heard: Bools, changed: Bools)
 
 def _shadowing_factor(links: LinkBudget, mean: MeanLinks, states: LinkStates, snr_per_gain: float) -> Floats:
     """Return by how much each link is stronger than its median, where LoS and NLoS share their shadowing."""
-    if mean.sight_is_of_the_place or not np.any(mean.common_shadowing_db):
+    if mean.los_is_static or not np.any(mean.common_shadowing_db):
         return np.ones(())
     los_share = 1.0 * states.in_sight if links.scenario.radio.fading else mean.los_probability
     return np.where(mean.common_shadowing_db > 0, states.mean_snr / (mean.gain_at(los_share) * snr_per_gain), 1.0)
@@ -191,8 +191,8 @@ def predict(believed: Situation, scene: Scene, toas: Toas, patterns: Sequence[Pa
     offset_m = scene.anchor_m[..., anchors] - scene.user_m[:, :, None]
     offset_m = offset_m.swapaxes(1, 2).reshape(3, slots, occasions * users)
     budget = _link_budget(links, scene, toas.states, believed.indoor[scene.association.users])
-    doubt_m2 = budget.terrain.doubt_m2()
-    variance_m2 = _by_fix(np.where(toas.heard, toa_variance_m2 + anchor_error_m2 + doubt_m2, np.inf), shape)
+    map_variance_m2 = budget.terrain.map_variance_m2()
+    variance_m2 = _by_fix(np.where(toas.heard, toa_variance_m2 + anchor_error_m2 + map_variance_m2, np.inf), shape)
     bound = Bound(offset_m, variance_m2, assumed_height_per_m(links.scenario, scene.user_m.reshape(3, -1)))
     shared_share: Floats = np.zeros((3, occasions * users))
     if anchor_error_m2.any():
@@ -200,7 +200,7 @@ def predict(believed: Situation, scene: Scene, toas: Toas, patterns: Sequence[Pa
 
     map_share = np.zeros(occasions * users)
     if not links.model.terrain.is_flat:
-        untested_m2 = np.maximum(doubt_m2, _map_variance_nearby_m2(links.model.terrain, scene, bound))
+        untested_m2 = np.maximum(map_variance_m2, _map_variance_nearby_m2(links.model.terrain, scene, bound))
         untested_m2 += np.where(budget.terrain.blocked & ~above_threshold, toa_variance_m2, 0)
         map_share = bound.shares_of(_by_fix(untested_m2, shape)).max(axis=0)
     changed, reweighted = _changes(links, scene, toas, bound, budget)

@@ -54,7 +54,7 @@ class Scene:
     def air_links(self, channel: Channel, anchor: Ints, user: Ints) -> MeanLinks:
         """Return these air links with their shadowing and walls, in the shape of `ends_m`."""
         user_m, uav_m = self.ends_m(anchor, user)
-        return channel.air_at_the_place(user_m, uav_m, self.posts_m[:, : user_m.shape[1], anchor], self.wall_gain[user])
+        return channel.shadowed_air(user_m, uav_m, self.posts_m[:, : user_m.shape[1], anchor], self.wall_gain[user])
 
     def link_keys(self, anchor: Ints, user: Ints) -> Words:
         """Return the keys of the random streams of links."""

@@ -56,7 +56,7 @@ def shared_uplinks(state: Snapshot, channel: Channel, scene: Scene, moment: int)
         user_m, cell_m[:, :, :stations], scene.anchor_keys[:stations, None], scene.wall_gain
     )
     uav_m = cell_m[:, 0, stations:]
-    air = channel.air_at_the_place(user_m[:, 0], uav_m, uav_m, scene.wall_gain)
+    air = channel.shadowed_air(user_m[:, 0], uav_m, uav_m, scene.wall_gain)
     cell = _shared_cells(situation.links, association, ground.gain[0], air)
     sending_to = np.where(association.has_path[cell], cell, -1)
     mean_gain = np.concatenate([ground.gain[0], air.gain])

@@ -66,7 +66,7 @@ def best_cells(links: LinkBudget, channel: Channel, scene: Scene) -> tuple[Ints,
                 channel, user_m, anchor_m[:, :, serving], scene.anchor_keys[serving]
             )
             post_m = scene.posts_m[:, occasions, stations:, None]
-            air = links.planned_air_gain(channel.air_at_the_place(user_m, anchor_m[:, :, stations:], post_m, 1.0))
+            air = links.planned_air_gain(channel.shadowed_air(user_m, anchor_m[:, :, stations:], post_m, 1.0))
             gains = np.concatenate([ground, air], axis=1) * scene.wall_gain[users]
             server[:, users] = chosen_cells(channel.radio, gains, association.has_path, association.needed_bps[users])
             station[:, users] = strongest_cells(ground)
@@ -108,7 +108,7 @@ def sample_uplinks(believed: Situation, channel: Channel, scene: Scene, cell: In
             (predicted_gain, expected),
             (los_probability, mean.los_probability if airborne else np.nan),
             (blocked, mean.terrain.blocked),
-            (shadowed, np.logical_or(mean.common_shadowing_db, mean.sight_is_of_the_place)),
+            (shadowed, np.logical_or(mean.common_shadowing_db, mean.los_is_static)),
         ):
             every[chosen] = np.broadcast_to(values, (len(times_s), len(keys)))[row, column]
     rate_bps, predicted_bps = uplink_rate_bps(channel.radio, gain), uplink_rate_bps(model.radio, predicted_gain)

@@ -1,4 +1,4 @@
-"""A stored run: making one, and opening it."""
+"""This module records a run in a folder, and opens one."""
 
 import platform
 from collections.abc import Callable
@@ -35,12 +35,12 @@ RUN_FILES = (
 )  # fmt: skip
 
 Progress = Callable[[str, float], None]
-"""Takes what is being done, and the share of it that is done."""
+"""A progress function takes what is being done, and the share of it that is done."""
 
 
 @cache
 def versions() -> dict[str, str]:
-    """What a result was computed with."""
+    """Return the versions of the software that a result is computed with."""
     found = {"python": platform.python_version()}
     for name in ("ilacsim", "numpy", "scipy", "numba", "simpy", "pulp", "highspy"):
         try:
@@ -51,7 +51,7 @@ def versions() -> dict[str, str]:
 
 
 def plan_file(number: int) -> str:
-    """The file of a run's first, second, ... plan."""
+    """Return the name of the file of a run's first, second, ... plan."""
     return "plan.json" if number == 1 else f"plan-{number}.json"
 
 
@@ -96,7 +96,18 @@ def record_run(
 
 
 class Run(Displayed):
-    """A run's folder. Tables are pandas frames, read when first asked for."""
+    """A run gives access to the folder of one simulation. Its tables are data frames, read when first asked for.
+
+    Parameters
+    ----------
+    folder : path
+        The folder that `ilacsim run` or `simulate` wrote.
+
+    Raises
+    ------
+    InputError
+        If the folder holds no finished run, or one of a newer format.
+    """
 
     def __init__(self, folder: str | PathLike[str]) -> None:
         self.folder = Path(folder)
@@ -128,7 +139,7 @@ class Run(Displayed):
         return dict(data)
 
     def move_to(self, folder: Path) -> None:
-        """The folder's files are now there."""
+        """Note that the folder's files have been moved to another folder."""
         self.scenario = with_terrain_at(self.scenario, str((folder / TERRAIN_FILE).absolute()))
         self.folder = folder
         vars(self).pop("plans", None)  # They know the folder that they were read from.
@@ -146,62 +157,62 @@ class Run(Displayed):
 
     @cached_property
     def scenario(self) -> Scenario:
-        """The resolved scenario."""
+        """Return the resolved scenario."""
         return load_stored_scenario(self.folder / "scenario.toml")
 
     @cached_property
     def plans(self) -> list[Plan]:
-        """Every plan, in order of time."""
+        """Return every plan, in order of time."""
         return [load_plan(self.folder / plan_file(number)) for number in range(1, self.facts["plans"] + 1)]
 
     @property
     def plan(self) -> Plan:
-        """The first plan."""
+        """Return the first plan."""
         return self.plans[0]
 
     @cached_property
     def given_plan(self) -> Plan | None:
-        """The plan that the run was given, with the promises that it made for its own scenario."""
+        """Return the plan that the run was given, with the promises that it made for its own scenario."""
         return load_plan(self.folder / GIVEN_PLAN) if (self.folder / GIVEN_PLAN).exists() else None
 
     @cached_property
     def fixes(self) -> "pd.DataFrame":
-        """A row for each user and occasion."""
+        """Return fixes.csv, which has a row for each user and occasion."""
         return self._table(recorder.FIXES)
 
     @cached_property
     def fix_details(self) -> "pd.DataFrame":
-        """More on each row of `fixes`: its covariance, and what the checks need."""
+        """Return more on each row of `fixes`: its covariance, and what the checks need."""
         return self._table(recorder.DETAILS)
 
     @cached_property
     def rates(self) -> "pd.DataFrame":
-        """A row for each user and occasion."""
+        """Return rates.csv, which has a row for each user and occasion."""
         return self._table(recorder.RATES)
 
     @cached_property
     def toas(self) -> "pd.DataFrame":
-        """A row for each user, occasion and anchor."""
+        """Return toas.parquet, which has a row for each user, occasion and anchor."""
         return self._table(recorder.TOAS)
 
     @cached_property
     def measurements(self) -> "pd.DataFrame":
-        """What the estimator got: a row for each link that was heard, in the order of `fixes`."""
+        """Return what the estimator got: a row for each link that was heard, in the order of `fixes`."""
         return self._table(recorder.MEASUREMENTS)
 
     @property
     def hooks(self) -> dict[str, str]:
-        """The names of a user's own functions that the run was made with, by argument."""
+        """Return the names of a user's own functions that the run was made with, by argument."""
         return dict(self.facts["hooks"])
 
     @cached_property
     def events(self) -> "pd.DataFrame":
-        """What happened, and when."""
+        """Return what happened, and when."""
         return self._table(recorder.EVENTS)
 
     @cached_property
     def tracks(self) -> "pd.DataFrame":
-        """The corners of each UAV's path, with its energy."""
+        """Return the corners of each UAV's path, with its energy."""
         return self._table(recorder.TRACKS)
 
     @cached_property
@@ -211,20 +222,20 @@ class Run(Displayed):
 
     @cached_property
     def messages(self) -> "pd.DataFrame | None":
-        """Each message and position report, where cells are shared."""
+        """Return each message and position report, where cells are shared."""
         return self._table(MESSAGES) if MESSAGES in self.facts["rows"] else None
 
     @cached_property
     def cells(self) -> "pd.DataFrame | None":
-        """Each shared cell's load over time."""
+        """Return each shared cell's load over time."""
         return self._table(CELLS) if CELLS in self.facts["rows"] else None
 
     @cached_property
     def backhaul(self) -> "pd.DataFrame | None":
-        """Each cell's uplinks over time, where backhaul is not free."""
+        """Return each cell's uplinks over time, where backhaul is not free."""
         return self._table(recorder.BACKHAUL) if recorder.BACKHAUL in self.facts["rows"] else None
 
     @cached_property
     def summary(self) -> dict[str, Any]:
-        """summary.json, as it was stored."""
+        """Return summary.json, as it was stored."""
         return self._json("summary.json")

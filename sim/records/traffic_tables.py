@@ -29,7 +29,7 @@ def traffic_tables(traffic: Traffic, world: World) -> dict[str, Columns]:
     }
     messages, loads = traffic.message_log.rows(), traffic.cell_log.rows()
     tables[MESSAGES] = {
-        "user": users[messages.place],
+        "user": users[messages.user],
         "bytes": messages.bytes,
         "created_s": messages.created_s.round(7),
         "delivered_s": messages.delivered_s.round(7),

@@ -28,7 +28,7 @@ def _cells_s(arrivals: Arrivals) -> Floats:
     return math.pi * np.sqrt(2 / 3 * elements * [pattern.psi_s2 for pattern in arrivals.patterns])
 
 
-def receive(arrivals: Arrivals, receiver: FirstPathReceiver, noise_floor: Floats | None) -> Reception:
+def receive_in_delay_domain(arrivals: Arrivals, receiver: FirstPathReceiver, noise_floor: Floats | None) -> Reception:
     """Return estimates of the measured links, flattened from (occasions, links).
 
     `noise_floor` is the receiver's estimate of the noise and the interference. With None, no noise is drawn.

@@ -20,7 +20,7 @@ def _with_multipath(arrivals: Arrivals, receiver: Receiver, draws: Floats) -> Re
     return replace(found, delay_s=found.delay_s + np.sqrt(found.variance_s2) * draws.ravel())
 
 
-def receive(arrivals: Arrivals, receiver: Receiver) -> Reception:
+def receive_statistically(arrivals: Arrivals, receiver: Receiver) -> Reception:
     """Draw receptions of the measured links, flattened from (occasions, links)."""
     measured, patterns = arrivals.measured, arrivals.patterns
     anchor = arrivals.anchor[measured]

@@ -10,8 +10,8 @@ import numpy as np
 
 from scenarios.arrays import Complexes, Floats, Ints
 from sim import streams
-from sim.signal import delay_domain
 from sim.signal.arrivals import Arrivals
+from sim.signal.delay_domain import receive_in_delay_domain
 from sim.signal.despreading import Paths, despread_paths
 from sim.signal.first_path_receiver import FirstPathReceiver
 from sim.signal.receiver import Receiver, Reception
@@ -21,7 +21,7 @@ from sim.signal.sequence import repeats_after
 def receive(arrivals: Arrivals, receiver: Receiver) -> Reception:
     """Return estimates of the measured links, flattened from (occasions, links)."""
     if isinstance(receiver, FirstPathReceiver) and receiver.search.has_sinc_pulses:
-        return delay_domain.receive(arrivals, receiver, _noise_floor(arrivals))
+        return receive_in_delay_domain(arrivals, receiver, _noise_floor(arrivals))
     return receive_by_subcarrier(arrivals, receiver)
 
 
@@ -47,7 +47,7 @@ def receive_by_subcarrier(arrivals: Arrivals, receiver: Receiver) -> Reception:
 def receive_without_noise(arrivals: Arrivals, receiver: Receiver) -> Reception:
     """Receive each link on its own, with a receiver that believes in the noise and the interference all the same."""
     if isinstance(receiver, FirstPathReceiver) and receiver.search.has_sinc_pulses:
-        return delay_domain.receive(arrivals, receiver, None)
+        return receive_in_delay_domain(arrivals, receiver, None)
     responses = _responses(arrivals)
     sums = np.zeros((*responses.shape[:3], len(arrivals.measured)), complex)
     _add_own_paths(arrivals, responses, sums)

@@ -59,8 +59,7 @@ class CellLog:
 class MessageRows(NamedTuple):
     """These columns have a row for each message that was sent, in order of time."""
 
-    place: Ints
-    """This is the index of the user who sent it."""
+    user: Ints
     kind: Ints
     bytes: Ints
     created_s: Floats
@@ -94,7 +93,7 @@ class MessageLog:
         chosen = self._order[sent]
         messages = self._cells.state.messages[chosen]
         return MessageRows(
-            place=self._user[sent],
+            user=self._user[sent],
             kind=self._kind[sent],
             bytes=(self._bits[sent] / 8).astype(int),
             created_s=messages["created_s"],

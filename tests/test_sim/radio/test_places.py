@@ -18,7 +18,7 @@ SPREAD_M = np.random.default_rng(1).uniform(-1e5, 1e5, (3, 1, 4000)) * [[[1]], [
 def _offsets_db(elevation_deg, **keys):
     channel = Channel(case(profile="field", **keys))
     uav_m = SPREAD_M + np.array([100 / np.tan(np.radians(elevation_deg)), 0, 100])[:, None, None]
-    placed = channel.air_at_the_place(SPREAD_M, uav_m, uav_m, 1.0)
+    placed = channel.shadowed_air(SPREAD_M, uav_m, uav_m, 1.0)
     return 10 * np.log10(placed.path_gain / channel.model.air(SPREAD_M, uav_m).path_gain)
 
 
@@ -61,9 +61,7 @@ def test_a_promised_rate_is_that_of_95_per_cent_of_places(keys):
         Channel(scenario),
         (SPREAD_M + end[:, None] for end in (np.array([[0], [0], [1.5]]), uav_m, uav_m)),
     )
-    assert (channel.air_at_the_place(*ends_m, channel.wall_gain).gain >= promised).mean() == pytest.approx(
-        0.95, abs=0.012
-    )
+    assert (channel.shadowed_air(*ends_m, channel.wall_gain).gain >= promised).mean() == pytest.approx(0.95, abs=0.012)
 
 
 def _crowd(**keys):

@@ -156,7 +156,7 @@ def test_colouring_keeps_apart_those_heard_together():
 
 def test_fading_is_rayleigh_with_the_classical_correlation():
     times_s = 100 + np.arange(0, 0.5, 0.02)
-    values = streams.Process.fading(2.0).complex_values(
+    values = streams.GaussianProcess.fading(2.0).complex_values(
         streams.entity_keys(1, "link", map(str, range(40_000))), times_s
     )
     assert stats.kstest(np.abs(values[3]) ** 2, "expon").pvalue > 0.001
@@ -172,7 +172,7 @@ def test_streams_are_gaussian_independent_and_free_of_batching():
     )
     assert stats.kstest(draws.ravel(), "norm").pvalue > 0.001
     assert np.corrcoef(np.hstack([draws[1:], draws[:-1]]).T) == pytest.approx(np.eye(8), abs=0.015)
-    drift, times_s = streams.Process.drift(4), np.arange(100.0)
+    drift, times_s = streams.GaussianProcess.drift(4), np.arange(100.0)
     assert (drift.values(keys, times_s)[60:, 1:] == drift.values(keys[1:], times_s[60:])).all()
 
 
