@@ -34,7 +34,7 @@ def _rate_levels(rate: Floats) -> Any:
 
 
 def shown_coverage(scenario: Scenario, plan: Plan, hooks: Hooks = NO_HOOKS) -> Coverage:
-    """Return the coverage to draw. On flat ground with many anchors the error is slow and smooth, so is interpolated."""
+    """Return the coverage to draw. On flat ground with many anchors the error is smooth, and is interpolated."""
     anchors = len(scenario.stations) + len(plan.uavs)
     if scenario.has_terrain or hooks.in_use() or not scenario.is_predicted or anchors not in _MANY_ANCHORS:
         return coverage_of(scenario, plan, _CELLS, hooks, is_rough=True)

@@ -109,7 +109,7 @@ class Validation(Displayed):
 
     @property
     def users_frame(self) -> "pd.DataFrame":
-        """Return a data frame with a row for each user. Nested keys are joined by dots: `requirements.opt_d.verdict`."""
+        """Return a data frame with a row for each user, and dotted columns such as `requirements.opt_d.verdict`."""
         import pandas as pd
 
         return pd.json_normalize(self.summary["users"])

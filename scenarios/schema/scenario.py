@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import PrivateAttr, model_validator
 
 from scenarios.arrays import Bools, Floats
+from scenarios.errors import shortened
 from scenarios.schema.defaults import Default, defaults_of, foreign_keys, with_defaults
 from scenarios.schema.places import (
     Area,
@@ -51,7 +52,26 @@ Box = tuple[tuple[float, float], tuple[float, float]]
 
 
 class Scenario(Table):
-    """A scenario file. Once loaded, its files are read in and every position is in local metres."""
+    """A scenario holds the keys of a scenario file, and is frozen. `load_scenario` makes one.
+
+    Once it is loaded, its files are read in and every position is in local metres: `x_m` east, `y_m` north, and `z_m`
+    above the ground. docs/scenario.md lists every key with its unit, default and limits.
+
+    Attributes
+    ----------
+    name, description, profile, seed
+        The title and story of reports, whose defaults apply, and the seed of every random stream.
+    duration_s : float
+        The simulated time in seconds.
+    users, stations, events, service_areas, no_fly : tuple
+        The people, the masts, what happens to them, the areas to serve and the zones to avoid.
+    radio, positioning, fleet, wind, backhaul, planner, controller
+        The tables of settings, with their keys as attributes.
+    origin, area, terrain
+        Where x = y = 0 lies on the Earth, where UAVs may hover, and the elevation model.
+    ground
+        The map, with `elevation_m(x_m, y_m)` in metres.
+    """
 
     format: Literal[2] = key(SCENARIO_FORMAT, "Version of this file format.")
     name: Text = key("", "Title of reports. Unset: the file's name.", max_length=300)
@@ -148,7 +168,7 @@ class Scenario(Table):
     def terrain_notes(self) -> list[str]:
         """What is assumed of the ground."""
         off = self.stations_off_the_terrain()
-        listed = ", ".join(off[:5]) + ", ..." * (len(off) > 5)
+        listed = shortened(off, 5)
         unknown = (
             f"Stations off the terrain: {len(off)} ({listed}). The ground is taken to go on as it is at the raster's "
             "edge, so their elevations and links are guesses."

@@ -128,7 +128,7 @@ def _doubt_about_tracks(statistics: RunStatistics, check: Check | None) -> str |
 def theory_headline(
     statistics: RunStatistics, all_checks: Sequence[Check], losses: Losses, toas: dict[str, Any]
 ) -> Headline:
-    """Return the headline. Theory held only if the checks covered most fixes, and could notice an error that matters."""
+    """Judge the theory. It held only if the checks covered most fixes, and could notice an error that matters."""
     checks = {check.name: check for check in all_checks}
     verdicts = Counter(check.verdict for check in all_checks)
     tally = f"{counted(verdicts['pass'], 'check')} passed, {verdicts['not_applicable']} did not apply."
