@@ -73,10 +73,10 @@ def steiner() -> None:
 
 
 def seeds() -> None:
-    """three small cases with shared cells, whose best layouts are rare, over twenty seeds of the search"""
-    for name in ("order", "demand", "demand-plus15"):
+    """two small cases with shared cells, whose best layouts are rare, over ten seeds of the search"""
+    for name in ("order", "demand"):
         path = CASES / "faults" / "answers" / f"{name}.toml"
-        plans = (ilacsim.plan(ilacsim.load_scenario(path, seed=seed)) for seed in range(1, 21))
+        plans = (ilacsim.plan(ilacsim.load_scenario(path, seed=seed)) for seed in range(1, 11))
         print(name, Counter(f"{len(plan.uavs)} UAVs, {len(plan.unserved)} missed" for plan in plans))
 
 
