@@ -19,7 +19,7 @@ FLAT_GROUND = (
 _STEP_M = 2.0
 
 
-class Risk(StrEnum):
+class Hazard(StrEnum):
     """These are the names that `--accept` takes."""
 
     FLAT_GROUND = "flat-ground"
@@ -27,21 +27,21 @@ class Risk(StrEnum):
     HEIGHT = "height"
 
 
-class Finding(NamedTuple):
+class HazardFound(NamedTuple):
     """The missions run this risk."""
 
-    risk: Risk
+    hazard: Hazard
     text: str
     remedy: str
 
 
-def risks_named(names: Iterable[str]) -> set[Risk]:
+def hazards_named(names: Iterable[str]) -> set[Hazard]:
     """Return the risks that have these names, and refuse any other name."""
     wanted = [names] if isinstance(names, str) else list(names)
     for name in wanted:
-        if name not in list(Risk):
-            raise InputError("--accept", f"{name!r} is unknown", did_you_mean(name, map(str, Risk)))
-    return set(map(Risk, wanted))
+        if name not in list(Hazard):
+            raise InputError("--accept", f"{name!r} is unknown", did_you_mean(name, map(str, Hazard)))
+    return set(map(Hazard, wanted))
 
 
 def highest_m(scenario: Scenario, flights: Sequence[Flight]) -> float:
@@ -53,26 +53,26 @@ def highest_m(scenario: Scenario, flights: Sequence[Flight]) -> float:
     return round(max(height_m, min(height_m, router.top_m()) + router.braking_m), 3)
 
 
-def _findings(scenario: Scenario, flights: Sequence[Flight], height_m: float) -> Iterator[Finding]:
+def _findings(scenario: Scenario, flights: Sequence[Flight], height_m: float) -> Iterator[HazardFound]:
     if not scenario.has_terrain:
-        yield Finding(Risk.FLAT_GROUND, FLAT_GROUND, "Give terrain.path")
+        yield HazardFound(Hazard.FLAT_GROUND, FLAT_GROUND, "Give terrain.path")
     if scenario.fleet.battery_wh is None:
         longest_s = max((flight.back_s - flight.take_off_s for flight in flights), default=0.0)
         text = f"Batteries are taken as endless, and the longest sortie lasts {longest_s / 60:,.0f} minutes."
-        yield Finding(Risk.ENDLESS_BATTERY, text, "Set fleet.battery_wh")
+        yield HazardFound(Hazard.ENDLESS_BATTERY, text, "Set fleet.battery_wh")
     if height_m > scenario.fleet.ceiling_m:
         text = f"UAVs fly up to {height_m:,g} m above the ground, and the ceiling is {scenario.fleet.ceiling_m:g} m."
         is_a_post = scenario.fleet.highest_m > scenario.fleet.ceiling_m or scenario.planner.fixed_uavs
         keys = "fleet.altitudes_m or the given posts" if is_a_post else "fleet.cruise_floor_m or terrain.clearance_m"
-        yield Finding(Risk.HEIGHT, text, f"Lower {keys}, or with a permit raise fleet.ceiling_m")
+        yield HazardFound(Hazard.HEIGHT, text, f"Lower {keys}, or with a permit raise fleet.ceiling_m")
 
 
-def accepted_findings(
-    scenario: Scenario, flights: Sequence[Flight], height_m: float, accepted: set[Risk]
-) -> list[Finding]:
+def accepted_hazards(
+    scenario: Scenario, flights: Sequence[Flight], height_m: float, accepted: set[Hazard]
+) -> list[HazardFound]:
     """Return the risks that these flights run. If any is not accepted, refuse them and name all of those."""
     findings = list(_findings(scenario, flights, height_m))
-    if refused := [finding for finding in findings if finding.risk not in accepted]:
+    if refused := [finding for finding in findings if finding.hazard not in accepted]:
         reasons = (f"{text} {remedy}, and plan again; or pass --accept {risk}." for risk, text, remedy in refused)
         raise InputError(scenario.source, "these missions may not be safe, so none was written", "\n  ".join(reasons))
     return findings

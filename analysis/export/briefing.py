@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from analysis.export.acceptance import Finding
+from analysis.export.acceptance import HazardFound
 from analysis.export.deployment import Deployment
 from analysis.export.failsafe import Failsafe
 from analysis.export.flights import Flight, gaps_in
@@ -108,11 +108,11 @@ def _of_the_flights(scenario: Scenario, height_m: float) -> Iterator[str]:
 
 
 def briefing_for(
-    deployment: Deployment, flights: Sequence[Flight], height_m: float, accepted: Sequence[Finding]
+    deployment: Deployment, flights: Sequence[Flight], height_m: float, accepted: Sequence[HazardFound]
 ) -> Briefing:
     """Brief a crew on these flights. What was accepted comes first, then the plan's doubts, and then the airspeed."""
     scenario = deployment.scenario
-    warnings = [f"Accepted as {finding.risk}: {finding.text}" for finding in accepted]
+    warnings = [f"Accepted as {finding.hazard}: {finding.text}" for finding in accepted]
     warnings += [doubt.plain for doubt in plan_doubts(scenario, [deployment.plan])]
     warnings += [_of_the_aircraft(scenario), *_of_the_posts(deployment, flights), NEVER_FLOWN]
     return Briefing(warnings, [*_of_the_flights(scenario, height_m), *scenario.assumptions()])

@@ -14,7 +14,7 @@ from scenarios.flight.airspace import Airspace
 from scenarios.schema.scenario import Scenario
 
 
-class Feature(NamedTuple):
+class MapFeature(NamedTuple):
     """A feature is one thing on the map."""
 
     geometry: Literal["Point", "LineString", "Polygon"]
@@ -43,7 +43,7 @@ class Deployment:
         """Return the latitude and longitude of each point, which is the order that ground stations use."""
         return [[lat_deg, lon_deg] for lon_deg, lat_deg, *_ in self.lon_lat(points_m)]
 
-    def features(self) -> Iterator[Feature]:
+    def features(self) -> Iterator[MapFeature]:
         """Yield everything on the map."""
         yield self._point(*Airspace(self.scenario).base_m, 0.0, kind="base", id="base")
         for station in self.scenario.stations:
@@ -56,32 +56,32 @@ class Deployment:
         yield from self._users()
         for zone in self.scenario.no_fly:
             ring = orient(Polygon(zone.polygon_m)).exterior
-            yield Feature("Polygon", self.lon_lat(list(ring.coords)), {"kind": "no_fly", "id": zone.name})
+            yield MapFeature("Polygon", self.lon_lat(list(ring.coords)), {"kind": "no_fly", "id": zone.name})
         for area, promise in zip(self.scenario.service_areas, self.plan.service_areas, strict=False):
             ring = orient(Polygon(area.polygon_m)).exterior
             attributes = {"kind": "service_area", "id": area.name, "promised_share": promise.promised_share}
-            yield Feature("Polygon", self.lon_lat(list(ring.coords)), attributes)
+            yield MapFeature("Polygon", self.lon_lat(list(ring.coords)), attributes)
         for name, track in self.tracks.items():
             attributes = {"kind": "track", "id": name, "times_s": track["time_s"].round(2).tolist()}
             if self.scenario.has_terrain:
                 attributes["elevation_m"] = track["elevation_m"].round(2).tolist()
-            yield Feature("LineString", self.lon_lat(track[["x_m", "y_m", "z_m"]].to_numpy()), attributes)
+            yield MapFeature("LineString", self.lon_lat(track[["x_m", "y_m", "z_m"]].to_numpy()), attributes)
 
-    def _point(self, x_m: Any, y_m: Any, z_m: Any, /, **attributes: Any) -> Feature:
+    def _point(self, x_m: Any, y_m: Any, z_m: Any, /, **attributes: Any) -> MapFeature:
         if self.scenario.has_terrain:
             attributes["elevation_m"] = round(float(self.scenario.ground.elevation_m(x_m, y_m)) + z_m, 2)
-        return Feature("Point", self.lon_lat([(x_m, y_m, z_m)]), attributes)
+        return MapFeature("Point", self.lon_lat([(x_m, y_m, z_m)]), attributes)
 
-    def _links(self) -> Iterator[Feature]:
+    def _links(self) -> Iterator[MapFeature]:
         place_m = self.plan.node_positions_m(self.scenario)
         for link in self.plan.backhaul.links if self.plan.backhaul else ():
             ends_m = [place_m[link.node], place_m[link.uplink]]
             attributes = {"kind": "backhaul", "id": f"{link.node} to {link.uplink}", **link.model_dump()}
             if self.scenario.has_terrain:
                 attributes["elevation_m"] = self.scenario.ground.lifted_m(np.array(ends_m).T)[2].round(2).tolist()
-            yield Feature("LineString", self.lon_lat(ends_m), attributes)
+            yield MapFeature("LineString", self.lon_lat(ends_m), attributes)
 
-    def _users(self) -> Iterator[Feature]:
+    def _users(self) -> Iterator[MapFeature]:
         predictions = {user.id: user for user in self.plan.users}
         unserved = {miss.user for miss in self.plan.unserved}
         for user in (user for user in self.scenario.users if not user.service_area):

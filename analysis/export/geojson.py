@@ -10,19 +10,19 @@ from shapely.affinity import translate
 from shapely.geometry import mapping
 from shapely.geometry.polygon import orient
 
-from analysis.export.deployment import Deployment, Feature
+from analysis.export.deployment import Deployment, MapFeature
 from scenarios.arrays import Floats
 
 Shape = tuple[dict[str, Any], dict[str, Any]]
 """A shape is a geometry, and the properties that go with its points."""
 
 
-def _point(feature: Feature) -> Shape:
+def _point(feature: MapFeature) -> Shape:
     ((lon_deg, lat_deg, z_m),) = feature.points
     return {"type": "Point", "coordinates": [lon_deg, lat_deg]}, {"z_m": z_m}
 
 
-def _polygon(feature: Feature) -> Shape:
+def _polygon(feature: MapFeature) -> Shape:
     lon_deg, lat_deg = np.array(feature.points).T
     whole = shapely.Polygon(np.column_stack([np.unwrap(lon_deg, period=360), lat_deg]))
     if np.abs(np.diff(lon_deg)).max() <= 180:
@@ -48,7 +48,7 @@ def _cut_at_antimeridian(points: Floats) -> list[Floats]:
     return [np.array(part) for part in parts]
 
 
-def _track(feature: Feature) -> Shape:
+def _track(feature: MapFeature) -> Shape:
     along = {name: feature.attributes[name] for name in ("times_s", "elevation_m") if name in feature.attributes}
     parts = _cut_at_antimeridian(np.column_stack([feature.points, *along.values()]))
     lines = [part[:, :2].tolist() for part in parts]
@@ -56,7 +56,7 @@ def _track(feature: Feature) -> Shape:
     return dict(mapping(geometry)), dict(zip(("z_m", *along), np.concatenate(parts).T[2:].tolist(), strict=True))
 
 
-def _feature(feature: Feature) -> dict[str, Any]:
+def _feature(feature: MapFeature) -> dict[str, Any]:
     geometry, properties = {"Point": _point, "LineString": _track, "Polygon": _polygon}[feature.geometry](feature)
     return {"type": "Feature", "properties": feature.attributes | properties, "geometry": geometry}
 

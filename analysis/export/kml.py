@@ -5,7 +5,7 @@ from itertools import groupby
 from typing import Any
 from xml.etree import ElementTree
 
-from analysis.export.deployment import Deployment, Feature
+from analysis.export.deployment import Deployment, MapFeature
 
 _COLOURS = {
     "base": "ff000000",
@@ -26,7 +26,7 @@ def _child(parent: ElementTree.Element, path: str, text: str | None = None, **at
     return parent
 
 
-def _add_placemark(folder: ElementTree.Element, feature: Feature) -> None:
+def _add_placemark(folder: ElementTree.Element, feature: MapFeature) -> None:
     mark = _child(folder, "Placemark")
     _child(mark, "name", feature.attributes["id"])
     _child(mark, "styleUrl", "#" + feature.attributes["kind"])

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from analysis.export.acceptance import Risk, accepted_findings, highest_m
+from analysis.export.acceptance import Hazard, accepted_hazards, highest_m
 from analysis.export.briefing import Briefing, briefing_for, cost_of_an_autopilot, of_the_settings
 from analysis.export.deployment import Deployment
 from analysis.export.failsafe import failsafe_for
@@ -28,7 +28,7 @@ class MissionFolder(NamedTuple):
     briefing: Briefing
 
 
-def mission_folder(planned: Deployment, file_format: str, accepted: set[Risk]) -> MissionFolder:
+def mission_folder(planned: Deployment, file_format: str, accepted: set[Hazard]) -> MissionFolder:
     """The missions are the simulated sorties, flown with an autopilot's limits whatever the scenario has."""
     from analysis.report.pages import page_text
 
@@ -36,7 +36,7 @@ def mission_folder(planned: Deployment, file_format: str, accepted: set[Risk]) -
     deployment = replace(planned, scenario=scenario)
     simulated = flights = flights_of(scenario, plan)
     height_m, battery_wh = highest_m(scenario, flights), scenario.fleet.battery_wh
-    briefing = briefing_for(deployment, flights, height_m, accepted_findings(scenario, flights, height_m, accepted))
+    briefing = briefing_for(deployment, flights, height_m, accepted_hazards(scenario, flights, height_m, accepted))
     if scenario.fleet != planned.scenario.fleet and flights:
         simulated = flights_of(planned.scenario, plan)
         briefing.warnings.append(cost_of_an_autopilot(simulated, flights))

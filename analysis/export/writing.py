@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from analysis.export.acceptance import FLAT_GROUND, risks_named
+from analysis.export.acceptance import FLAT_GROUND, hazards_named
 from analysis.export.deployment import Deployment
 from analysis.export.geojson import geojson_files
 from analysis.export.kml import kml_files
@@ -78,7 +78,7 @@ def export(
     """Export a plan's or a run's folder, and return the files. Of missions, only the first to each post are listed."""
     if file_format not in FORMATS:
         raise InputError("--format", f"{file_format!r} is unknown", did_you_mean(file_format, FORMATS))
-    accepted = risks_named(accept)
+    accepted = hazards_named(accept)
     finish_commit(folder)
     missions = None
     if file_format == "pdf":
