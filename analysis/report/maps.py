@@ -34,7 +34,7 @@ _PLANNED_WORDS = {
     "met": "served",
     "marginal": "in doubt",
     "missed": "not served",
-    "not_measured": "appears later",
+    "not_measured": "absent at the start",
     "nothing_asked": "asked for nothing",
 }
 _FLOWN_WORDS = _PLANNED_WORDS | {

@@ -82,7 +82,9 @@ def test_the_fleet_line_says_what_it_takes_without_end():
         "design_wind_mps": 0,
     }
     scenario = case(
-        CASES / "fleet-headline" / "town.toml", **{f"fleet__{key}": value for key, value in instant.items()}
+        CASES / "fleet-headline" / "town.toml",
+        radio__shared=False,
+        **{f"fleet__{key}": value for key, value in instant.items()},
     )
     line = fleet_answer(scenario, planned_fleet(scenario, ilacsim.plan(scenario), NO_HOOKS))
     assert line.answer == "3 UAVs for 15 minutes" and "21 UAVs and 7 chargers" in line.detail

@@ -16,7 +16,7 @@ from tests.terrain import Reference, local_raster, on, rough
 def coast(name, **keys):
     folder = FAULTS / "terrain" / name
     files = {"user_files": [{"path": str(folder / "people.csv"), "rate_bps": 50e3}]}
-    return case(files, profile="field", terrain={"path": folder / "dem.tif"}, planner__grid_m=40, **keys)
+    return case(files, radio__shared=False, terrain={"path": folder / "dem.tif"}, planner__grid_m=40, **keys)
 
 
 @pytest.mark.parametrize(("name", "users"), [("sea-nodata", 4), ("raster-edge", 3)])
