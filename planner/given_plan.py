@@ -1,14 +1,15 @@
 """This module lets a scenario fly a plan that was made earlier, or for another scenario."""
 
 import math
+import re
 
 import numpy as np
 
-from planner.plan import Plan
+from planner.plan import Plan, UserPlan
 from scenarios.errors import InputError, notes
 from scenarios.loading.consistency import check_consistency
 from scenarios.loading.load import with_zones_in_force
-from scenarios.schema.scenario import Scenario
+from scenarios.schema.scenario import Scenario, positions_m
 
 
 def _note_other_ground(scenario: Scenario, plan: Plan) -> None:
@@ -23,6 +24,14 @@ def _note_other_ground(scenario: Scenario, plan: Plan) -> None:
         )
 
 
+def _is_a_renamed_row(scenario: Scenario, planned: UserPlan) -> bool:
+    """A file's rows are numbered u1, u2, ... until any is left out, and from then on are named by their lines."""
+    rows = tuple(user for user in scenario.users if re.fullmatch(r"(line|row|feature)-\d+\+*", user.id))
+    east_m, north_m, _ = positions_m(rows)
+    is_there = np.hypot(east_m - (planned.x_m or 0.0), north_m - (planned.y_m or 0.0)) <= 1e-3
+    return bool(re.fullmatch(r"u\d+", planned.id) and is_there.any())
+
+
 def with_plan(scenario: Scenario, plan: Plan, source: str = "plan") -> Scenario:
     """Return the scenario with the plan's positions fixed in it. The scenario may have users that the plan lacks."""
     advice = "Plan again for this scenario, or keep only `format` and `uavs` in the plan to fly it anyway."
@@ -31,6 +40,8 @@ def with_plan(scenario: Scenario, plan: Plan, source: str = "plan") -> Scenario:
         where = f"{source}: users[{number}]"
         user = users.get(planned.id)
         if user is None and any(planned.id.startswith(f"{area.name} #") for area in plan.service_areas):
+            continue
+        if user is None and _is_a_renamed_row(scenario, planned):
             continue
         if user is None:
             raise InputError(where, f"user {planned.id!r} is not in {scenario.source}", advice)

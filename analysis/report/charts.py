@@ -242,6 +242,7 @@ def rate_distributions(validation: Validation) -> Figure | None:
     if needed_bps.size:
         required = np.quantile(needed_bps, _LEVELS, method="inverted_cdf") / unit_bps
         absolute.plot(required, _LEVELS, c=INK, ls="--", lw=1.2, label="required")
+    absolute.locator_params(axis="x", nbins=5)
     absolute.yaxis.set_major_formatter(PercentFormatter(1))
     absolute.legend(loc="best", frameon=True)
     for axes in others:

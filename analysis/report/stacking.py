@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 ROWS = "rows"
 """A panel with this gid has a row of text for each thing, and keeps its height on a phone."""
-_WIDTH_IN, _LETTERS = 3.8, 44
+_WIDTH_IN, _LINE_LETTERS = 3.8, 44
 _EDGE_IN, _GAP_IN, _BAR_IN = 0.06, 0.12, 0.12
 _USUAL_PANEL_IN, _TICK_IN = 3.0, 0.18
 _ROW_LETTERS = 26
@@ -48,9 +48,9 @@ def _label_fully(axes: Any) -> None:
     axes.tick_params(labelleft=True, labelbottom=True)
     x_labels = (other.get_xlabel() for other in axes.get_shared_x_axes().get_siblings(axes))
     y_labels = (other.get_ylabel() for other in axes.get_shared_y_axes().get_siblings(axes))
-    axes.set_xlabel(_wrapped(axes.get_xlabel() or max(x_labels, key=len) or figure.get_supxlabel(), _LETTERS))
+    axes.set_xlabel(_wrapped(axes.get_xlabel() or max(x_labels, key=len) or figure.get_supxlabel(), _LINE_LETTERS))
     axes.set_ylabel(_wrapped(axes.get_ylabel() or max(y_labels, key=len) or figure.get_supylabel(), _ROW_LETTERS + 4))
-    axes.set_title(_wrapped(axes.get_title("left"), _LETTERS - 8), loc="left", fontsize=9.5)
+    axes.set_title(_wrapped(axes.get_title("left"), _LINE_LETTERS - 8), loc="left", fontsize=9.5)
 
 
 def _shrink_crowds(axes: Any) -> None:
@@ -70,14 +70,14 @@ def _height_in(axes: Any, width_in: float, count: int, rows_in: float) -> float:
     return float(min(width_in * axes.get_data_ratio(), 5))
 
 
-def _place(axes: Any, left_in: float, bottom_in: float, width_in: float, height_in: float) -> None:
+def _set_position(axes: Any, left_in: float, bottom_in: float, width_in: float, height_in: float) -> None:
     across_in, up_in = axes.figure.get_size_inches()
     axes.set_position((left_in / across_in, bottom_in / up_in, width_in / across_in, height_in / up_in))
     axes.set_in_layout(True)
 
 
 def _margins(axes: Any, width_in: float, height_in: float) -> _Margins:
-    _place(axes, 0, 0, width_in, height_in)
+    _set_position(axes, 0, 0, width_in, height_in)
     outer = axes.get_tightbbox(for_layout_only=axes.name != "3d", bbox_extra_artists=[])
     inner = axes.get_window_extent()
     beyond = (inner.x0 - outer.x0, inner.y0 - outer.y0, outer.x1 - inner.x1, outer.y1 - inner.y1)
@@ -96,7 +96,7 @@ def _add_legend(figure: Figure, entries: dict[str, Any]) -> tuple[Any, float]:
         return None, 0.0
     longest = max(map(len, entries))
     columns = 4 if longest <= 8 else 2 if longest <= _ROW_LETTERS else 1
-    names = [_wrapped(name, _LETTERS + 4) for name in entries]
+    names = [_wrapped(name, _LINE_LETTERS + 4) for name in entries]
     style: dict[str, Any] = {"fontsize": 8.5, "columnspacing": 0.8, "handlelength": 1.5, "handletextpad": 0.5}
     legend = figure.legend(list(entries.values()), names, loc="upper center", ncols=columns, borderaxespad=0, **style)
     return legend, legend.get_window_extent().height / figure.dpi
@@ -139,10 +139,10 @@ def stack(figure: Figure) -> None:
         panels, margins, heights_in, bars, legends, strict=True
     ):
         bottom_in = top_in - _GAP_IN - margin.top - height_in
-        _place(axes, left_in, bottom_in, width_in, height_in)
+        _set_position(axes, left_in, bottom_in, width_in, height_in)
         bar_top_in = bar_top_in or bottom_in + height_in
         if bar:
-            _place(bar, bars_in, bottom_in, _BAR_IN, bar_top_in - bottom_in)
+            _set_position(bar, bars_in, bottom_in, _BAR_IN, bar_top_in - bottom_in)
             bar_top_in = None
         top_in = bottom_in - margin.bottom
         if legend:
