@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from scenarios.arrays import Floats
-from scenarios.errors import InputError
+from scenarios.errors import InputError, TooLargeError
 from scenarios.schema.places import Origin
 
 FARTHEST_KM = 500.0
@@ -63,9 +63,10 @@ def refuse_strays(
         cause = "latitude and longitude are both 0, which usually means that the position is missing"
         raise InputError(where[index], cause, "Give the position, or remove this entry.")
     away_km = _distance_km(origin, lat_deg, lon_deg)
-    for index in np.flatnonzero(away_km > farthest_km)[:1]:
+    if (strays := np.flatnonzero(away_km > farthest_km)).size:
+        index = strays[0]
         swapped = _distance_km(origin, lon_deg[index], lat_deg[index]) < farthest_km
-        raise InputError(
+        raise TooLargeError(
             where[index],
             f"latitude {lat_deg[index]:g}, longitude {lon_deg[index]:g} lies {away_km[index]:,.0f} km from "
             f"the rest, at {origin.lat_deg:g}, {origin.lon_deg:g}",

@@ -58,6 +58,10 @@ class InputError(ValueError):
         return InputError(f"{source}: {self.where}", self.cause, self.suggestion)
 
 
+class TooLargeError(InputError):
+    """Input passes a limit, or spreads beyond one place or its terrain. A smaller part of it may do."""
+
+
 def shortened(items: Sequence[object], most: int) -> str:
     """List the first items and count the rest, as in "a, b and 3 more"."""
     first = ", ".join(map(str, items[:most]))

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from scenarios.errors import InputError
+from scenarios.errors import TooLargeError
 
 
 @dataclass(frozen=True)
@@ -17,14 +17,15 @@ class Limit:
         """Refuse a count above the ceiling."""
         if not count <= self.most:
             cause = f"too many {self.what}: {count:,.0f} or more, and the limit is {self.most:,}"
-            raise InputError(where, cause, self.suggestion)
+            raise TooLargeError(where, cause, self.suggestion)
 
 
 USERS = Limit("users", 100_000, "Split the area, or let one user stand for a group.")
 PEOPLE = Limit("people in shared cells", 5_000_000, "Split the area.")
 SESSIONS = Limit("sessions and messages in one run", 50_000_000, "Shorten duration_s, and use a campaign for more.")
-STATIONS = Limit("stations", 2_000, "Lower the file's within_m, or choose with `where`.")
+STATIONS = Limit("stations", 20_000, "Lower the file's within_m, or choose with `where`.")
 LISTED_CELLS = Limit("rows in a table, before within_m or radius_m", 60_000_000, "Take one country's list.")
+NEAR_ROWS = Limit("rows of a large table that lie near the place", 300_000, "Lower within_m or radius_m.")
 FEATURES = Limit(
     "rows or features of any other file, before `where` and within_m", 1_000_000, "Cut the file to the region."
 )

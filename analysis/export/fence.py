@@ -9,7 +9,7 @@ import shapely
 
 from analysis.export.flights import Flight
 from scenarios.errors import InputError
-from scenarios.loading.zones.polygons import grown, without_holes
+from scenarios.read.zone_shapes import grown, without_holes
 from scenarios.schema.scenario import Scenario
 
 _ROOM_M = 50.0

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from analysis.locate.columns import TableSource, records_of
+from analysis.locate.columns import TableSource, records_of, table_request
 from scenarios import limits
 from scenarios.arrays import Floats
 from scenarios.coordinates import middle_of, refuse_degrees_as_metres, refuse_strays
 from scenarios.errors import InputError
-from scenarios.files import headers
-from scenarios.files.table import TableRequest
+from scenarios.read.columns import ANCHOR
 
 GEODETIC, METRIC = ("lat_deg", "lon_deg", "z_m"), ("x_m", "y_m", "z_m")
 _FARTHEST_KM = 4000.0
@@ -43,16 +42,12 @@ class AnchorTable:
 def read_anchors(source: TableSource, encoding: str | None, decimal: str | None) -> AnchorTable:
     """Read and check the anchors. Without heights, all are at 0."""
     needs = [("id", *keys[:2]) for keys in (GEODETIC, METRIC)]
-    request = TableRequest(headers.ANCHOR, needs, limits.USERS, encoding=encoding, decimal=decimal)
+    request = table_request(ANCHOR, needs, limits.USERS, encoding, decimal)
     records = records_of(source, "anchors", request)
-    is_metric = (
-        any(records.cells.get("x_m", ())) and "y_m" in records.cells and not any(records.cells.get("lat_deg", ()))
-    )
-    geodetic = set(GEODETIC[:2]) <= records.cells.keys() and not is_metric
-    keys, ids = GEODETIC if geodetic else METRIC, records.cells["id"]
-    values = np.array(
-        [records.values(key) if key in records.cells else np.zeros(len(ids)) for key in (*keys, "bias_m")]
-    )
+    is_metric = any(records["x_m"]) and "y_m" in records and not any(records["lat_deg"])
+    geodetic = set(GEODETIC[:2]) <= records.headers.keys() and not is_metric
+    keys, ids = GEODETIC if geodetic else METRIC, records["id"]
+    values = np.array([records.values(key) if key in records else np.zeros(len(ids)) for key in (*keys, "bias_m")])
     position, bias_m = values[:3].T, np.nan_to_num(values[3])
     is_placed = ~np.isnan(position[:, :2]).all(axis=1)
     for record, column in np.argwhere(~(np.abs(position) < 1e9) & is_placed[:, None])[:1]:
@@ -67,4 +62,4 @@ def read_anchors(source: TableSource, encoding: str | None, decimal: str | None)
         refuse_strays(middle_of(first, second), first, second, places, _FARTHEST_KM)
     else:
         refuse_degrees_as_metres(first, second, records.source)
-    return AnchorTable(ids, position, bias_m, geodetic, "z_m" in records.cells)
+    return AnchorTable(ids, position, bias_m, geodetic, "z_m" in records)

@@ -1,5 +1,6 @@
 """The same questions, asked of a file's text or of a data frame's own numbers."""
 
+from collections.abc import Sequence
 from decimal import Decimal
 from os import PathLike
 from pathlib import Path
@@ -10,35 +11,50 @@ import pandas as pd
 
 from scenarios.arrays import Floats, Ints
 from scenarios.errors import InputError
-from scenarios.files.records import TEXT_KEYS, Records
-from scenarios.files.table import TableRequest, parse_table, read_table, wanted_columns
+from scenarios.limits import Limit
+from scenarios.read.columns import Request, Spellings
+from scenarios.read.frame import TEXT_KEYS, Frame
+from scenarios.read.tables import parse_table
+from scenarios.read.text import read_bytes
+from scenarios.schema.places import Selection
 
 TableSource = str | PathLike[str] | pd.DataFrame
 
 
-def records_of(source: TableSource, name: str, request: TableRequest) -> Records:
-    """A frame is read as the file that it would be saved as."""
+def table_request(
+    spellings: Spellings, needs: Sequence[Sequence[str]], limit: Limit, encoding: str | None, decimal: Any
+) -> Request:
+    """Return the request for a table whose header holds all the keys of one of `needs`."""
+    file = Selection.model_construct(encoding=encoding, decimal=decimal)
+    return Request(spellings, limit, file, needs, ", or ".join(" and ".join(keys) for keys in needs))
+
+
+def records_of(source: TableSource, name: str, request: Request) -> Frame:
+    """Return the rows that hold any wanted cell. A data frame is read as the file that it would be saved as."""
     if isinstance(source, pd.DataFrame):
-        return parse_table(source.to_csv(index=False).encode(), name, request)
-    return read_table(Path(source), request)
+        records = parse_table(source.to_csv(index=False).encode(), name, request)
+    else:
+        records = parse_table(read_bytes(Path(source)), str(source), request)
+    records.keep(list(map(any, zip(*(records[key] for key in records.headers), strict=True))))
+    return records
 
 
 class Columns:
-    """A table that may be large. `name` is what a frame is called in an error."""
+    """Columns are those of a table that may be large. `name` is what a data frame is called in an error."""
 
-    def __init__(self, source: TableSource, name: str, request: TableRequest) -> None:
+    def __init__(self, source: TableSource, name: str, request: Request) -> None:
         self._frame: dict[str, Any] = {}
         self.source = name
-        if isinstance(source, pd.DataFrame):
-            found = wanted_columns([str(header) for header in source.columns], request, name)
-            frame = {key: source.iloc[:, place] for key, place in found.items()}
+        if isinstance(source, pd.DataFrame) and source.columns.is_unique:
+            headers = [str(header) for header in source.columns]
+            request.check(headers, found := request.match(headers, name), name)
+            frame = {key: source.iloc[:, headers.index(header)] for key, header in found.items()}
             numeric = all(column.dtype.kind in "iuf" for key, column in frame.items() if key not in TEXT_KEYS)
-            if numeric and len(source) and any(set(keys) <= frame.keys() for keys in request.needs):
+            if numeric and len(source) and request.is_met_by(frame):
                 self._frame, self.keys, self.count = frame, set(frame), len(source)
                 return
         self._records = records_of(source, name, request)
-        self.keys, self.count = set(self._records.cells), len(self._records.numbers)
-        self.source = self._records.source
+        self.keys, self.count, self.source = set(self._records.headers), len(self._records), self._records.source
 
     def where(self, row: int, key: str) -> str:
         """A cell, for an error."""
@@ -46,17 +62,15 @@ class Columns:
 
     def codes(self, key: str) -> tuple[Ints, Any]:
         """Each row's place among the distinct values, and those in order of appearance."""
-        column = (
-            self._frame[key] if self._frame else np.array([cell or None for cell in self._records.cells[key]], object)
-        )
+        column = self._frame[key] if self._frame else np.array([cell or None for cell in self._records[key]], object)
         codes, distinct = pd.factorize(column)
         for row in np.flatnonzero(codes < 0)[:1]:
             raise InputError(self.where(row, key), "is empty", f"Give every row its {key}.")
         return codes, distinct
 
     def _plain(self, key: str) -> list[str]:
-        self._records.cells[key] = [cell if cell.lower() != "nan" else "" for cell in self._records.cells[key]]
-        return [cell or "nan" for cell in self._records.plain(key)]
+        self._records[key][:] = [cell if cell.lower() != "nan" else "" for cell in self._records[key]]
+        return self._records.plain(key)
 
     def floats(self, key: str) -> Floats:
         """NaN where a value is missing."""

@@ -7,16 +7,15 @@ import numpy as np
 import pandas as pd
 
 from analysis.locate.anchors import GEODETIC, METRIC, AnchorTable
-from analysis.locate.columns import Columns, TableSource
+from analysis.locate.columns import Columns, TableSource, table_request
 from analysis.locate.links import Differences, Groups, Links
 from analysis.locate.quantisation import lattice_step_m
 from analysis.locate.times import with_gaps_filled, without_jumps
 from scenarios import limits
 from scenarios.arrays import Floats, Ints
 from scenarios.errors import InputError, did_you_mean, notes
-from scenarios.files import headers
-from scenarios.files.table import TableRequest
 from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
+from scenarios.read.columns import MEASUREMENT
 
 _LIGHT_M_PER_NS = SPEED_OF_LIGHT_MPS * 1e-9
 RANGES = {"range_m": 1.0, "toa_s": SPEED_OF_LIGHT_MPS, "toa_ns": _LIGHT_M_PER_NS}
@@ -277,9 +276,7 @@ def read_measurements(
     """Read and check the measurements. An empty or NaN value is an anchor that was not heard."""
     needs = [(when, "anchor", key) for when in ("epoch", "time_s") for key in METRES_PER_UNIT]
     advice = f"epoch or time_s, anchor, and one of {', '.join(METRES_PER_UNIT)}"
-    request = TableRequest(
-        headers.MEASUREMENT, needs, limits.MEASUREMENTS, encoding=encoding, decimal=decimal, in_words=advice
-    )
+    request = table_request(MEASUREMENT, needs, limits.MEASUREMENTS, encoding, decimal)._replace(in_words=advice)
     columns = Columns(source, "measurements", request)
     reader = _Reader(columns, _value_key(columns, two_way), anchors)
     differences = None

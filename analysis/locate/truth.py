@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from analysis.locate.anchors import AnchorTable
-from analysis.locate.columns import Columns, TableSource
+from analysis.locate.columns import Columns, TableSource, table_request
 from analysis.locate.links import Groups
 from analysis.locate.measurements import Measurements
 from analysis.locate.solving import earth_m
@@ -16,8 +16,7 @@ from analysis.locate.times import at_times
 from scenarios import limits
 from scenarios.arrays import Floats, Ints
 from scenarios.errors import InputError, notes
-from scenarios.files import headers
-from scenarios.files.table import TableRequest
+from scenarios.read.columns import TRUTH
 
 
 def _texts(values: object) -> Any:
@@ -52,7 +51,7 @@ def _of_one_target(
 def read_truth(source: TableSource, measured: Measurements, encoding: str | None, decimal: str | None) -> Floats:
     """Each epoch's true position, in the anchors' coordinates; NaN where there is none."""
     keys, labels = measured.anchors.keys, {name: np.asarray(values) for name, values in measured.labels.items()}
-    request = TableRequest(headers.TRUTH, [keys[:2]], limits.MEASUREMENTS, encoding=encoding, decimal=decimal)
+    request = table_request(TRUTH, [keys[:2]], limits.MEASUREMENTS, encoding, decimal)
     columns = Columns(source, "truth", request)
     position = np.array(
         [columns.floats(key) if key in columns.keys else np.full(columns.count, np.nan) for key in keys]

@@ -1,1 +1,1 @@
-"""Readers for the files that people bring: tables, GeoJSON, KML, KMZ and GPX."""
+"""This package only remains until the runners of campaigns import from `scenarios.read`."""

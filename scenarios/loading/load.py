@@ -12,7 +12,6 @@ from typing import Any
 
 from scenarios import limits
 from scenarios.errors import InputError, check_format, collecting_notes, did_you_mean, note, notes
-from scenarios.files.text import check_nesting, read_text
 from scenarios.flight.airspace import Airspace
 from scenarios.hooks import OWN_CODE, Hooks, own_code_note
 from scenarios.loading.base_site import with_the_base_on_land
@@ -20,6 +19,7 @@ from scenarios.loading.consistency import check_consistency
 from scenarios.loading.other_worlds import terrain_file, with_other_terrains_in, with_other_worlds_checked
 from scenarios.loading.resolve import resolve
 from scenarios.loading.terrain_window import on_terrain
+from scenarios.read.text import check_nesting, read_text
 from scenarios.schema.defaults import forget_the_technologys_defaults, is_spelt_out
 from scenarios.schema.key_errors import validated
 from scenarios.schema.migration import migrate_scenario, refuse_retired_keys
@@ -134,7 +134,7 @@ def _completed(scenario: Scenario, folder: Path, earlier: Scenario | None, leewa
 def with_zones_in_force(scenario: Scenario) -> Scenario:
     """The scenario with the raised zones that apply at its heights, unless its base or given UAVs are in a zone."""
     if scenario.raised_zones:
-        from scenarios.loading.zones.raised import notes_on_raised_zones, with_raised_zones_in_force
+        from scenarios.loading.raised_zones import notes_on_raised_zones, with_raised_zones_in_force
 
         scenario = with_raised_zones_in_force(scenario)
         for text in notes_on_raised_zones(scenario):

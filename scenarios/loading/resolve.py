@@ -1,26 +1,32 @@
-"""Making a scenario self-contained: files read in, degrees turned to metres, sectors merged."""
+"""This module makes a scenario self-contained: it reads its files, turns degrees to metres, and merges sectors.
+
+Each reader is imported where it is used, so that a scenario without files loads none of them.
+"""
 
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from scenarios import limits
+from scenarios.arrays import Floats
 from scenarios.coordinates import LocalFrame, middle_of, refuse_degrees_as_metres, refuse_strays
 from scenarios.errors import InputError, collecting_notes, note
-from scenarios.files.entries import Entries
-from scenarios.files.gpx import read_track
-from scenarios.loading.place_files import Place, UserExtent, read_stations, read_users, relative_path
-from scenarios.loading.polygons import circle_m, footprints, named_apart, places_for_testing, read_areas
-from scenarios.loading.population.places import is_grouped, read_groups
+from scenarios.loading.polygons import circle_m, named_apart, places_for_testing
+from scenarios.read.text import relative_path
 from scenarios.schema.places import Event, Origin, PointM, ServiceArea, Station, User, ZoneOutline
 from scenarios.schema.scenario import Scenario, positions_m
 
+if TYPE_CHECKING:
+    from scenarios.read.frame import Frame
+
+Place = TypeVar("Place", Station, User)
+
 
 class _Projection:
-    """From degrees to the scenario's metres."""
+    """A projection leads from degrees to the scenario's metres."""
 
     def __init__(self, origin: Origin | None) -> None:
         self.frame = LocalFrame(origin) if origin else None
@@ -64,7 +70,7 @@ def resolve(
         users, read = _gather_users(scenario, folder)
         events = [_with_waypoints(event, folder) for event in scenario.events]
         areas = _gather_areas(scenario, folder)
-        stations = _gather_stations(scenario, folder, _user_extent(scenario, list(users.values()), areas, events))
+        stations = _gather_stations(scenario, folder, _user_points(scenario, list(users.values()), areas, events))
         if "profile" not in scenario.model_fields_set:
             is_real = _is_a_real_place(scenario, [*users.values(), *stations.values()], events, areas)
             is_a_crowd = any(each.people != 1 for each in (*users.values(), *scenario.random_users, *areas))
@@ -74,7 +80,7 @@ def resolve(
     folders = {relative_path(folder, file.path).parent for file in files if file.path}
     for parent in sorted(map(str, folders - {Path()}), key=len, reverse=True):  # A result is shared; its paths are not.
         said = [text.replace(parent + os.sep, "") for text in said]
-    leeway_m = {name: reach_m for entries in read for name, reach_m in entries.leeway_m.items()}
+    leeway_m = {name: reach_m for frame in read for name, reach_m in frame.leeway_m.items()}
     return resolved.model_copy(update={"notes": tuple(dict.fromkeys([*scenario.notes, *said]))}), leeway_m
 
 
@@ -100,7 +106,7 @@ def _resolved(
     stations: dict[str, Station],
     events: Sequence[Event],
     areas: Sequence[ServiceArea],
-    read: list[Entries],
+    read: list["Frame"],
 ) -> Scenario:
     source = scenario.source
     origin = _origin(scenario, {**users, **stations}, events, areas)
@@ -122,26 +128,30 @@ def _resolved(
             "events": tuple(projection.outline(event, "waypoints") for event in events),
         }
     )
-    outlines = scenario.footprints + footprints(read, scenario, projection.frame)
-    return _with_zones(scenario, folder, projection).model_copy(update={"footprints": outlines})
+    if any(frame.outlines.any() for frame in read):
+        from scenarios.read.areas import footprints
+
+        outlines = scenario.footprints + footprints(read, scenario, projection.frame)
+        scenario = scenario.model_copy(update={"footprints": outlines})
+    return _with_zones(scenario, folder, projection)
 
 
 def _with_zones(scenario: Scenario, folder: Path, projection: _Projection) -> Scenario:
-    """Those with a `floor` are left out, as they are made anew from the raised zones."""
+    """Return the scenario with its zones in metres. Those with a `floor` are made anew from the raised zones."""
     zones = [projection.zone(zone) for zone in scenario.no_fly if not zone.floor]
     raised = list(map(projection.zone, scenario.raised_zones))
     for number, file in enumerate(scenario.no_fly_files, start=1):
-        from scenarios.loading.zones.reading import read_zones
+        from scenarios.read.zones import read_zones
 
-        where = f"{scenario.source}: no_fly_files[{number}]"
-        from_the_ground, with_a_floor = read_zones(file, folder, where, scenario, projection.frame)
+        path, where = relative_path(folder, file.path), f"{scenario.source}: no_fly_files[{number}]"
+        from_the_ground, with_a_floor = read_zones(file, path, where, scenario, projection.frame)
         zones += from_the_ground
         raised += with_a_floor
     return scenario.model_copy(update={"no_fly": tuple(zones), "raised_zones": tuple(raised), "no_fly_files": ()})
 
 
 def _listed(places: Sequence[Place], where: str) -> dict[str, Place]:
-    """Each under the place where it was written."""
+    """Return each user or station under the place where it was written."""
     metric = np.array([(place.x_m, place.y_m) for place in places if place.x_m is not None], float)
     if metric.size:
         refuse_degrees_as_metres(metric[:, 0], metric[:, 1], where)
@@ -149,7 +159,7 @@ def _listed(places: Sequence[Place], where: str) -> dict[str, Place]:
 
 
 def _add(places: dict[str, Place], read: dict[str, Place], limit: limits.Limit, source: str) -> None:
-    places |= {where + " (read again)" * (where in places): place for where, place in read.items()}
+    places |= {(f"{where} (read again)" if where in places else where): place for where, place in read.items()}
     limit.check(len(places), f"{source}: {limit.what}")
 
 
@@ -164,49 +174,53 @@ def _check_ids(places: dict[str, Place]) -> None:
             )
 
 
-def _gather_users(scenario: Scenario, folder: Path) -> tuple[dict[str, User], list[Entries]]:
-    """Test places are left out, as they are made anew from their areas."""
+def _gather_users(scenario: Scenario, folder: Path) -> tuple[dict[str, User], list["Frame"]]:
+    """Return the users, and the frames of their files. Test places are left out, as they are made anew."""
     source, read = scenario.source, []
     users = _listed([user for user in scenario.users if not user.service_area], f"{source}: users")
     for number, file in enumerate(scenario.user_files, start=1):
+        from scenarios.read.users import read_users
+
         taken, named = {user.id for user in users.values()}, [event.id for event in scenario.events]
         path, where = relative_path(folder, file.path), f"{source}: user_files[{number}]"
-        if is_grouped(file, path):
-            found, entries = read_groups(file, path, where, taken)
-        else:
-            found, entries = read_users(file, path, where, taken, named)
+        found, frame = read_users(file, path, where, taken, named)
         _add(users, found, limits.USERS, source)
-        read.append(entries)
+        read.append(frame)
     return users, read
 
 
-def _gather_stations(scenario: Scenario, folder: Path, users: UserExtent) -> dict[str, Station]:
+def _gather_stations(scenario: Scenario, folder: Path, points: tuple[Floats, Floats]) -> dict[str, Station]:
     source = scenario.source
     stations = _listed(scenario.stations, f"{source}: stations")
     named = [event.id for event in scenario.events if event.type.startswith("station")]
     for number, file in enumerate(scenario.station_files, start=1):
-        taken = {station.id for station in stations.values()}
-        where = f"{source}: station_files[{number}]"
-        found = read_stations(file, folder, where, taken, users, named, scenario.radio.technology)
+        from scenarios.read.masts import UserExtent, read_stations
+
+        taken, users = {station.id for station in stations.values()}, UserExtent(*points, scenario.origin)
+        path, where = relative_path(folder, file.path), f"{source}: station_files[{number}]"
+        found = read_stations(file, path, where, taken, users, named, scenario.radio.technology)
         _add(stations, found, limits.STATIONS, source)
     _check_ids(stations)
     return stations
 
 
 def _gather_areas(scenario: Scenario, folder: Path) -> list[ServiceArea]:
-    given = enumerate(scenario.service_areas, start=1)
-    areas = [
-        part
-        for number, area in given
-        for part in read_areas(area, folder, f"{scenario.source}: service_areas[{number}]")
-    ]
+    areas = []
+    for number, area in enumerate(scenario.service_areas, start=1):
+        if area.path is None:
+            areas.append(area)
+        else:
+            from scenarios.read.areas import read_areas
+
+            areas += read_areas(area, relative_path(folder, area.path), f"{scenario.source}: service_areas[{number}]")
     limits.SERVICE_AREAS.check(len(areas), f"{scenario.source}: service_areas")
     return list(named_apart(areas))
 
 
-def _user_extent(
+def _user_points(
     scenario: Scenario, users: Sequence[User], areas: Sequence[ServiceArea], events: Sequence[Event]
-) -> UserExtent:
+) -> tuple[Floats, Floats]:
+    """Return where users may be, in degrees and in metres. Each has shape (points, 2), with the east first."""
     degrees: list[Any] = [(user.lat_deg, user.lon_deg) for user in users if user.x_m is None]
     metres: list[Any] = [(user.x_m, user.y_m) for user in users if user.x_m is not None]
     for area in areas:
@@ -218,13 +232,15 @@ def _user_extent(
     for group in scenario.random_users:
         spans_m = group.x_m or scenario.area.x_m or (), group.y_m or scenario.area.y_m or ()
         metres += [(x_m, y_m) for x_m in spans_m[0] for y_m in spans_m[1]]
-    return UserExtent(np.array(degrees).reshape(-1, 2)[:, ::-1], np.array(metres).reshape(-1, 2), scenario.origin)
+    return np.array(degrees).reshape(-1, 2)[:, ::-1], np.array(metres).reshape(-1, 2)
 
 
 def _with_waypoints(event: Event, folder: Path) -> Event:
-    """A move with its destination or track spelled as waypoints."""
+    """Return a move with its destination or track spelled as waypoints."""
     update: dict[str, Any] = dict.fromkeys(("x_m", "y_m", "lat_deg", "lon_deg", "track"))
     if event.track:
+        from scenarios.read.vectors import read_track
+
         route, times_s = read_track(relative_path(folder, event.track))
         update |= {"waypoints_deg": tuple(route), "times_s": times_s and tuple(times_s)}
     elif event.x_m is not None:
@@ -235,7 +251,7 @@ def _with_waypoints(event: Event, folder: Path) -> Event:
 
 
 def _known_at_start(scenario: Scenario, places: Sequence[Station | User]) -> list[int]:
-    """The users who are there at the start, or else the stations. A latecomer must not shift the grid."""
+    """Return the users who are there at the start, or else the stations. A latecomer must not shift the grid."""
     absent = scenario.absent_at_start()
     users = [number for number, place in enumerate(places) if isinstance(place, User) and place.id not in absent]
     return users or [number for number, place in enumerate(places) if isinstance(place, Station)]
@@ -244,16 +260,13 @@ def _known_at_start(scenario: Scenario, places: Sequence[Station | User]) -> lis
 def _origin(
     scenario: Scenario, places: dict[str, Station | User], events: Sequence[Event], areas: Sequence[ServiceArea]
 ) -> Origin | None:
-    """The origin, once everything in degrees is known to lie near it."""
+    """Return the origin, once everything in degrees is known to lie near it."""
     source = scenario.source
     points = [(where, place.lat_deg, place.lon_deg) for where, place in places.items() if place.x_m is None]
     metric = next((where for where, place in places.items() if place.x_m is not None), None)
     known = _known_at_start(scenario, [place for place in places.values() if place.x_m is None])
     if corners := sum(len(area.polygon_deg or ()) for area in areas):
-        known = [
-            *known[: len(known) * bool(scenario.users or scenario.user_files)],
-            *range(len(points), len(points) + corners),
-        ]
+        known = [*(known if scenario.users or scenario.user_files else ()), *range(len(points), len(points) + corners)]
     metric = metric or next((f"{source}: service_areas" for area in areas if area.polygon_m), None)
     for table, outlines in (
         ("service_areas", [area.polygon_deg for area in areas]),
@@ -281,18 +294,19 @@ def _origin(
 
 
 def _merge_sectors(stations: tuple[Station, ...], radius_m: float) -> tuple[Station, ...]:
+    """Return each mast once. A station within a radius of an earlier mast is one of its sectors."""
     east_m, north_m, _ = positions_m(stations)
     masts: dict[int, Station] = {}
+    mast_of = np.full(len(stations), -1)
     for index, station in enumerate(stations):
-        kept = np.array(list(masts), int)
-        near = kept[np.hypot(east_m[kept] - east_m[index], north_m[kept] - north_m[index]) <= radius_m]
-        if near.size:
-            mast = masts[near[0]]
+        if mast := masts.get(mast_of[index]):
             roles = {"anchor": mast.anchor or station.anchor, "serves": mast.serves or station.serves}
             sectors = (*mast.sectors, station.id, *station.sectors)
-            masts[near[0]] = mast.model_copy(update={"sectors": sectors, **roles})
+            masts[mast_of[index]] = mast.model_copy(update={"sectors": sectors, **roles})
         else:
             masts[index] = station
+            free = np.flatnonzero((np.abs(east_m - east_m[index]) <= radius_m) & (mast_of < 0))
+            mast_of[free[np.hypot(east_m[free] - east_m[index], north_m[free] - north_m[index]) <= radius_m]] = index
     if len(masts) < len(stations):
         note(f"{len(stations)} stations stand on {len(masts)} masts; each mast counts once.")
     return tuple(masts.values())

@@ -1,4 +1,4 @@
-"""Putting a resolved scenario on its terrain: which window is read, and what the raster has to cover."""
+"""This module puts a resolved scenario on its terrain: it finds the window to read, and checks what that covers."""
 
 import re
 from collections.abc import Iterator
@@ -11,9 +11,9 @@ import numpy as np
 from scenarios import bundled
 from scenarios.arrays import Floats
 from scenarios.coordinates import LocalFrame, without_an_origin
-from scenarios.errors import InputError, notes
-from scenarios.loading.place_files import relative_path
+from scenarios.errors import InputError, TooLargeError, notes
 from scenarios.loading.shore import with_groups_on_land
+from scenarios.read.text import relative_path
 from scenarios.schema.places import Terrain
 from scenarios.schema.scenario import Box, Scenario, positions_m
 from scenarios.terrain.ground import detour_room_m
@@ -21,26 +21,26 @@ from scenarios.terrain.ground import detour_room_m
 if TYPE_CHECKING:
     from pyproj import CRS
 
+    from scenarios.read.rasters import Raster
     from scenarios.terrain.crop import Crop
     from scenarios.terrain.raster_ground import RasterGround
-    from scenarios.terrain.tiles import Tile
 
 _FARTHEST_M = 100_000.0
 _MOST_PROBES = 1000
 _TILE_PROBES = 101
 _BUNDLED = "bundled:"
-"""Names a file that comes with ilacsim, so that a printed scenario runs wherever it is saved."""
+"""This prefix names a file that comes with ilacsim, so that a printed scenario runs wherever it is saved."""
 _REMEDY = "Add the neighbouring tiles to terrain.path, or shrink [area]."
 
 
 def _box_round_m(*points_m: Floats) -> Floats:
-    """The lower and the upper corner of some (2, points) arrays."""
+    """Return the lower and the upper corner of some (2, points) arrays."""
     every_m = np.concatenate(points_m, axis=1)
     return np.array([every_m.min(axis=1), every_m.max(axis=1)])
 
 
 def _needed_places_m(scenario: Scenario) -> dict[str, Floats]:
-    """What cannot do without known ground, by the name that a refusal gives it."""
+    """Return the points that cannot do without known ground, by the name that a refusal gives it."""
     places_m = {f"user {user.id!r}": np.array([[user.x_m], [user.y_m]], float) for user in scenario.users}
     for number, event in enumerate(scenario.events, start=1):
         if event.waypoints_m:
@@ -51,7 +51,7 @@ def _needed_places_m(scenario: Scenario) -> dict[str, Floats]:
 
 
 def _needed_areas_m(scenario: Scenario) -> dict[str, Floats]:
-    """The corners of each, shape (corners, 2). An automatic hover area is not among them: it makes do."""
+    """Return the corners of each area that needs known ground. An automatic hover area makes do without."""
     x_m, y_m = scenario.hover_box_m()
     areas_m = {
         f"the area of random_users[{number}]": _corners_m((group.x_m or x_m, group.y_m or y_m))
@@ -67,7 +67,7 @@ def _corners_m(box_m: Box) -> Floats:
 
 
 def _boxes_m(scenario: Scenario) -> tuple[Floats, Floats]:
-    """The box that is needed; and the one that is wanted, with room for detours, and the stations."""
+    """Return the box that is needed, and the one that is wanted, with room for detours, and the stations."""
     areas_m = (corners_m.T for corners_m in _needed_areas_m(scenario).values())
     needed_m = _box_round_m(*_needed_places_m(scenario).values(), *areas_m, np.array(scenario.widest_box_m()))
     outward = np.array([[-1], [1]])
@@ -121,8 +121,8 @@ def _paths(written_paths: tuple[str, ...], folder: Path) -> list[Path]:
     ]
 
 
-def _local_crs(scenario: Scenario, tiles: list["Tile"]) -> "CRS | None":
-    """None where the scenario's metres are the raster's own coordinates."""
+def _local_crs(scenario: Scenario, tiles: list["Raster"]) -> "CRS | None":
+    """Return the scenario's CRS, or None where its metres are the raster's own coordinates."""
     for tile in tiles:
         if (tile.crs is None) != (tiles[0].crs is None):
             raise InputError(tile.name, "only some of the tiles have a CRS", "Set terrain.crs.")
@@ -135,8 +135,8 @@ def _is_in_metres(crs: "CRS") -> bool:
     return crs.is_projected and crs.axis_info[0].unit_conversion_factor == 1
 
 
-def _miss(scenario: Scenario, tile: "Tile", needed_m: Floats) -> InputError:
-    """For a raster that lies somewhere else altogether."""
+def _miss(scenario: Scenario, tile: "Raster", needed_m: Floats) -> InputError:
+    """Return the refusal of a raster that lies somewhere else altogether."""
     from scenarios.terrain.crop import Placing
 
     rows, columns = tile.shape
@@ -167,12 +167,14 @@ def _notes_on_the_frame(scenario: Scenario, settings: Terrain, crop: "Crop") -> 
 
 
 def _read(scenario: Scenario, settings: Terrain, paths: list[Path]) -> "RasterGround":
-    from scenarios.terrain.mosaic import crop_of
+    from scenarios.read.mosaic import crop_of
+    from scenarios.read.rasters import open_rasters, take_as_elevations
     from scenarios.terrain.raster_ground import RasterGround
-    from scenarios.terrain.tiles import open_tiles
 
     needed_m, wanted_m = _boxes_m(scenario)
-    with open_tiles(paths, settings) as tiles:
+    with open_rasters(paths, settings.crs, "terrain.crs") as tiles:
+        for tile in tiles:
+            take_as_elevations(tile, settings)
         local_crs = _local_crs(scenario, tiles)
         crop = crop_of(tiles, local_crs, needed_m, wanted_m)
         if crop is None:
@@ -190,14 +192,15 @@ def _read(scenario: Scenario, settings: Terrain, paths: list[Path]) -> "RasterGr
 def _check_cover(scenario: Scenario, ground: "RasterGround", where: str) -> None:
     places_m = _needed_places_m(scenario)
     all_known = ground.is_known(*np.concatenate([np.zeros((2, 0)), *places_m.values()], axis=1)).all()
-    for name, points_m in () if all_known else places_m.items():
-        _refuse_unknown(ground, name, points_m, where)
+    if not all_known:
+        for name, points_m in places_m.items():
+            _refuse_unknown(ground, name, points_m, where)
     for name, corners_m in _needed_areas_m(scenario).items():
         _refuse_unknown(ground, f"a part of {name}", _probes_m(corners_m, ground.cell_m), where)
 
 
 def _probes_m(corners_m: Floats, cell_m: float) -> Floats:
-    """About one in each cell of a polygon, and its corners; shape (2, points)."""
+    """Return about one point in each cell of a polygon, and its corners, with shape (2, points)."""
     import shapely
 
     box_m = _box_round_m(corners_m.T)
@@ -209,12 +212,13 @@ def _probes_m(corners_m: Floats, cell_m: float) -> Floats:
 
 
 def _refuse_unknown(ground: "RasterGround", name: str, points_m: Floats, where: str) -> None:
-    for x_m, y_m in points_m.T[~ground.is_known(*points_m)][:1]:
+    if (unknown_m := points_m.T[~ground.is_known(*points_m)]).size:
+        x_m, y_m = unknown_m[0]
         place = f"{name}, at ({x_m:,.0f}, {y_m:,.0f}) m"
         if ground.is_in_crop(x_m, y_m):
             advice = "Give a void-filled model, add the missing tile, or shrink [area]."
-            raise InputError(where, f"has a large void, or no tile, under {place}", advice)
-        raise InputError(where, f"misses {place}", _REMEDY)
+            raise TooLargeError(where, f"has a large void, or no tile, under {place}", advice)
+        raise TooLargeError(where, f"misses {place}", _REMEDY)
 
 
 def _check_clearance(scenario: Scenario, settings: Terrain) -> None:
@@ -239,7 +243,7 @@ def _has_the_ground_for(earlier: Scenario, scenario: Scenario) -> bool:
 def on_terrain(
     scenario: Scenario, folder: Path, earlier: Scenario | None = None, leeway_m: dict[str, float] | None = None
 ) -> Scenario:
-    """The scenario with its ground. An `earlier` one that it was made from spares reading the same window again.
+    """Return the scenario with its ground. An `earlier` one that it was made from spares reading the window again.
 
     Users with a leeway, which is by id, are moved ashore.
     """

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from scenarios.files.vicinity import Vicinity
+from scenarios.read.geography import Vicinity
 from scenarios.schema.settings import (
     Count,
     Height,
@@ -73,8 +73,8 @@ class Terrain(Table):
     crs: Text | None = key(
         None, 'Such as "EPSG:25832", or "local" for the scenario\'s own metres. Unset: the file\'s.', max_length=10_000
     )
-    unit: Literal["m", "ft", "us-ft"] | None = key(
-        None, 'Of the heights: "m", "ft" or "us-ft". Unset: the file\'s, or metres.'
+    unit: Literal["m", "dm", "cm", "ft", "us-ft"] | None = key(
+        None, 'Of the heights: "m", "dm", "cm", "ft" or "us-ft". Unset: the file\'s, or metres.'
     )
     clearance_m: Number = key(30.0, "Least height of a route above the ground.", ge=0, le=1e4)
 

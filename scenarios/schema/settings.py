@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self, get_args, get_origin
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from scenarios.errors import listed
-from scenarios.files.text import plain_text
+from scenarios.read.text import plain_text
 from scenarios.schema.bands import BLOCKS, SUBCARRIERS_PER_BLOCK, TECHNOLOGY_NAMES
 
 

@@ -1,4 +1,4 @@
-"""Which radio environment a place is, judged by how closely it is built or settled.
+"""This module judges the radio environment of a place by how closely it is built or settled.
 
 Al-Hourani's suburban, urban and dense urban presets stand for buildings that cover 10, 30 and 50 % of the ground, and
 are about 8, 15 and 20 m high. The limits lie between these.
@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scenarios.arrays import Floats
-from scenarios.loading.population.counts import Population
-from scenarios.loading.population.of_entries import areas_m2
+from scenarios.read.counts import Population, areas_m2
 
 _PRESETS = ("suburban", "urban", "dense-urban")
 _BUILT_SHARES = (0.2, 0.4)
@@ -25,7 +24,7 @@ _FEWEST, _MOST_PROBES = 30, 500
 
 
 class Environment(NamedTuple):
-    """A preset, and what was measured to choose it."""
+    """An environment is a preset, with what was measured to choose it."""
 
     preset: str
     reason: str
@@ -35,7 +34,7 @@ UNKNOWN = Environment("suburban", "The file does not show how densely the place 
 
 
 def _typical_per_m2(points_m: Floats, amount: Floats, weight: Floats, radius_m: float) -> float:
-    """The median, over the weighted points, of the density within a radius. Empty land does not dilute it."""
+    """Return the median over the weighted points of the density within a radius. Empty land does not dilute it."""
     from scipy.spatial import KDTree
 
     shares = (np.arange(_MOST_PROBES) + 0.5) / _MOST_PROBES
@@ -45,7 +44,7 @@ def _typical_per_m2(points_m: Floats, amount: Floats, weight: Floats, radius_m: 
 
 
 def of_residents(population: Population) -> Environment:
-    """From a raster or a census."""
+    """Judge the environment from a raster or a census."""
     if len(population.people) < _FEWEST:
         return UNKNOWN
     people = population.people
@@ -56,14 +55,14 @@ def of_residents(population: Population) -> Environment:
 
 
 def of_buildings(population: Population) -> Environment:
-    """From their outlines. A point is taken for a house."""
-    if len(population.entries.shapes) < _FEWEST:
+    """Judge the environment from the outlines of buildings. A point is taken for a house."""
+    if len(population.frame) < _FEWEST:
         return UNKNOWN
-    area_m2 = areas_m2(population.entries)
-    pieces = np.bincount(population.entry)[population.entry]
-    built_m2 = np.where(area_m2 > 0, area_m2, _HOUSE_M2)[population.entry] / pieces
+    area_m2 = areas_m2(population.frame)
+    pieces = np.bincount(population.row)[population.row]
+    built_m2 = np.where(area_m2 > 0, area_m2, _HOUSE_M2)[population.row] / pieces
     share = _typical_per_m2(population.points_m, built_m2, built_m2, _BLOCK_M)
-    points = f", if each point is a house of {_HOUSE_M2:.0f} m²" * bool(np.mean(area_m2 == 0) > 0.1)
+    points = f", if each point is a house of {_HOUSE_M2:.0f} m²" if np.mean(area_m2 == 0) > 0.1 else ""
     measured = (
         f"Within {_BLOCK_M:.0f} m of the typical building, {100 * share:.0f} % of the ground is built on{points}."
     )

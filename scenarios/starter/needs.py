@@ -1,4 +1,4 @@
-"""What the people ask for, and the spectrum for it. Each asks for the same, however many there are."""
+"""This module writes what the people ask for, and the spectrum for it. Each person asks for the same."""
 
 import math
 

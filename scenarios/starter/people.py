@@ -1,28 +1,41 @@
-"""The scenario's table for the file of people: users, groups of them, or service areas."""
+"""This module writes the tables of `init`'s scenario that name files, with its guesses as comments.
 
+What a file's columns mean is not decided here: the scenario reads them in the same way by itself.
+"""
+
+import re
+from collections import Counter
 from collections.abc import Iterator
+from contextlib import ExitStack, suppress
+from itertools import starmap
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import tomli_w
 
 from scenarios import limits
 from scenarios.errors import InputError, notes, quietly
-from scenarios.files.entries import Entries
-from scenarios.files.rasters import is_raster
-from scenarios.files.vicinity import Vicinity
-from scenarios.loading.place_files import LARGEST_PLACE_M, sizes_m
-from scenarios.loading.population.counts import WIDEST_PIECE_M, Population
-from scenarios.loading.population.places import USUAL_PLACES, read_population
+from scenarios.read.columns import NAMES, USER, folded, matching
+from scenarios.read.counts import WIDEST_PIECE_M, Population, population_of_frame, population_of_raster
+from scenarios.read.frame import Frame
+from scenarios.read.geography import WGS84, UnknownGridError, Vicinity
+from scenarios.read.places import as_name, user_frame
+from scenarios.read.sources import LARGEST_PLACE_M, LayersError, Source, centres, read_frame, request_for, sizes_m
+from scenarios.read.text import is_raster
+from scenarios.read.users import USUAL_PLACES
 from scenarios.schema.places import UserFile
 from scenarios.starter import environment
-from scenarios.starter.columns import PeopleColumn, name_column, people_column
 from scenarios.starter.environment import Environment
-from scenarios.starter.file_keys import FileEntry, file_entry, hints, read_whole, toml_value, unusable_keys
 
-_MOST_UNGROUPED = 600
+_MOST_UNGROUPED, _MOST_GRADES, _WIDEST_DEG = 600, 12, 30.0
 _LARGEST_BUILDING_M = 120.0
-"""Across, of a typical one. Larger shapes are a census's blocks or cells."""
+"""If the typical shape is wider than this, they are a census's blocks or cells."""
+_LAYERS_OF_PEOPLE = "built.?up|building|people|popul|person|shelter|damage|structure"
+_LAYERS_OF_MASTS = "mast|tower|cell|station|antenna"
+_HARMED = re.compile(
+    r"(?i)(?!.*(\b(no|not|non)\b|\bun|negligible)).*(destroy|damage|collaps|severe|major|zerstört|beschädigt|[全半]壊)"
+)
 _REMEDIES = """\
 # This file could not be read as it is. One of these keys may help:
 # columns = { id = "Name", lat_deg = "Its latitude", lon_deg = "Its longitude" }
@@ -30,96 +43,188 @@ _REMEDIES = """\
 # crs = "EPSG:25832"
 # sheet = "Sheet1\""""
 _PEOPLE_PER = '# people_per = "km2"     # Or "cell". Unset, the file\'s name decides, and a note says how.'
+_GROUPED = "People are grouped into so many. More are finer, and slower."
 _PEOPLE_OF_AN_AREA = "people = 200             # In each area. A guess: correct it."
 
 
+def toml_value(value: Any) -> str:
+    """Return a value as TOML on one line, whatever a file holds."""
+    if isinstance(value, list):
+        return f"[{', '.join(map(toml_value, value))}]"
+    if isinstance(value, dict):
+        return f"{{ {', '.join(starmap(toml_line, value.items()))} }}"
+    return tomli_w.dumps({"v": value}).removeprefix("v = ").strip()
+
+
+def toml_line(key: str, value: Any) -> str:
+    """Return a key with its value."""
+    return f"{key} = {toml_value(value)}"
+
+
+class FileTable:
+    """A file's table in the scenario has keys, and the lines of TOML that give them with their comments."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.keys, self.lines = path, dict[str, Any](), [toml_line("path", str(path.resolve()))]
+
+    def add(self, key: str, value: Any, comment: str = "") -> None:
+        """Add a key."""
+        self.keys[key] = value
+        self.lines.append(f"{toml_line(key, value):<24} # {comment}" if comment else toml_line(key, value))
+
+    def file(self, **keys: Any) -> UserFile:
+        """Return the table as the schema has it, with further keys."""
+        return UserFile(path=str(self.path), **self.keys | keys)
+
+    def read(self, **keys: Any) -> tuple[Frame, str | None]:
+        """Return the frame as a scenario would read it with further keys, and what its people count."""
+        with quietly():
+            return user_frame(self.file(most_places=1, **keys), self.path, str(self.path))
+
+    def guess_the_layer(self, likely_names: str) -> None:
+        """Add the layer whose name suits, or else the one with most small shapes."""
+        request, ranks = request_for(self.file(), USER, limits.FEATURES, ""), {}
+        with ExitStack() as stack:
+            names = list(Source(stack, self.path, request, self.file().vicinity).layers)
+        for name in names:
+            with suppress(InputError):
+                size_m = sizes_m(frame := self.read(layer=name)[0])
+                has_buildings = likely_names == _LAYERS_OF_PEOPLE and any(frame.columns.get("building", ()))
+                small = np.count_nonzero(size_m <= LARGEST_PLACE_M)
+                is_named = small > 0 and (has_buildings or bool(re.search(likely_names, name, re.IGNORECASE)))
+                ranks[name] = (is_named, 0 in size_m, small, len(frame))
+        chosen = max(ranks, key=ranks.__getitem__, default=names[0])
+        others = ", ".join(f"{toml_value(name)} ({rank[-1]:,})" for name, rank in ranks.items() if name != chosen)
+        notes.warning(
+            "%s has several layers. %s is a guess; the others: %s.", self.path, toml_value(chosen), others or "none"
+        )
+        self.add("layer", chosen, f"A guess. The others: {others or 'none'}.")
+
+    def guess_degrees(self) -> None:
+        """Add the CRS of a table whose x and y are degrees, as a GIS writes them."""
+        notes.warning("%s: x and y look like degrees, and are taken as longitude and latitude.", self.path)
+        self.add("crs", WGS84, "A guess: x and y look like longitude and latitude.")
+
+
+def _looks_like_degrees(frame: Frame) -> bool:
+    """Tell whether x and y are degrees. As metres, all places would lie within a few steps of each other."""
+    if not frame.is_local or "_m" in frame.position:
+        return False
+    points = centres(frame)
+    in_range = (np.abs(points) <= [180, 90]).all() and np.abs(points).max() > 1
+    return bool(in_range and np.ptp(points, axis=0).max() < _WIDEST_DEG and (points % 1).any())
+
+
+def station_table(path: Path, near: Vicinity | None) -> FileTable:
+    """Return the table for a file of masts. Of a large one, only what may be near is looked at."""
+    table = FileTable(path)
+    try:
+        with quietly():
+            if _looks_like_degrees(read_frame(path, request_for(table.file(), USER, limits.FEATURES, ""), near)):
+                table.guess_degrees()
+    except LayersError:
+        table.guess_the_layer(_LAYERS_OF_MASTS)
+    except InputError:  # Loading the scenario says why.
+        pass
+    return table
+
+
+def _read_with_guesses(table: FileTable) -> tuple[Frame, str | None]:
+    try:
+        frame, counted = table.read()
+        if not _looks_like_degrees(frame):
+            return frame, counted
+        table.guess_degrees()
+    except LayersError:
+        table.guess_the_layer(_LAYERS_OF_PEOPLE)
+    except UnknownGridError:
+        table.guess_degrees()
+    return table.read()
+
+
+def _hints(frame: Frame) -> Iterator[str]:
+    """Yield keys as comments: for a KML file's folders, OpenStreetMap's buildings, and a likely damage grade."""
+    for header, cells in frame.columns.items():
+        counts = Counter(filter(None, cells))
+        harmed = list(filter(_HARMED.match, counts)) if len(counts) <= _MOST_GRADES else []
+        listed = ", ".join(f"{toml_value(value)} ({count:,})" for value, count in counts.most_common(_MOST_GRADES))
+        if header == "folder" and len(counts) > 1:
+            what, line = f"It has several folders: {listed}.", toml_line("layer", next(iter(counts)))
+        elif header == "building" and 0 < counts.total() < len(cells):
+            what = f"Of {len(cells):,} features, {counts.total():,} are buildings."
+            line = toml_line("where", {header: list(counts)})
+        elif 1 < len(counts) <= _MOST_GRADES and (harmed or re.search("damage|grading|dmggra", folded(header))):
+            what = f"{toml_value(header)} looks like a damage grade: {listed}."
+            line = toml_line("where", {toml_value(header): harmed or list(counts)[:1]})
+        else:
+            continue
+        notes.warning("%s: %s All are read; the scenario shows how to choose.", frame.source, what)
+        yield from (f"# {what} All are read. To choose:", f"# {line}")
+
+
+def _guess_ids(table: FileTable, frame: Frame) -> None:
+    """Name the users, and pass over an id that repeats and a priority in words, which only share our keys' names."""
+    ids, unusable = list(filter(None, frame["id"])), []
+    if frame.headers.get("id", "").lower() == "id" and len(set(ids)) < len(ids):
+        unusable.append("id")
+    if any(frame["priority"]) and not any(re.search(r"\d", cell) for cell in frame["priority"]):
+        unusable.append("priority")
+    if unusable:
+        listed = ", ".join(toml_value(frame.headers[key]) for key in unusable)
+        notes.warning("%s: not used, as the values do not suit the name: %s.", frame.source, listed)
+        table.add("columns", dict.fromkeys(unusable, ""), f"Not used, as the values do not suit the name: {listed}.")
+    fitting = (header for pattern in NAMES for header in matching(pattern, frame.columns))
+    if header := next((header for header in fitting if any(map(as_name, frame.columns[header]))), None):
+        table.add("names", header, "What reports call them.")
+
+
 class People(NamedTuple):
-    """Their lines, but for their needs; and what else follows from their file."""
+    """The people have their lines of TOML, less their needs, and whatever else follows from their file."""
 
     lines: list[str]
     environment: Environment = environment.UNKNOWN
     population: Population | None = None
     is_grouped: bool = False
-    """Whether it is a census or a whole map, which may well be larger than one place."""
+    """A census or a whole map may well be larger than one place."""
 
 
-def _population(path: Path, entry: FileEntry) -> Population | None:
-    try:
-        with quietly():
-            return read_population(UserFile(path=str(path), **entry.keys), path, str(path))
-    except InputError:  # Loading the scenario says why.
-        return None
-
-
-def _grouped(entry: FileEntry, places: int) -> FileEntry:
-    return entry.having("most_places", places, "People are grouped into so many. More are finer, and slower.")
-
-
-def _of_a_raster(path: Path, entry: FileEntry) -> People:
-    entry = _grouped(entry, USUAL_PLACES)
-    population = _population(path, entry)
-    lines = ["", "[[user_files]]", *entry.lines, _PEOPLE_PER]
-    return People(lines, environment.of_residents(population) if population else environment.UNKNOWN, population, True)
-
-
-def _remarks_on_columns(entries: Entries, unusable: list[str], counted: PeopleColumn | None) -> Iterator[str]:
-    source = entries.records.source
-    if unusable:
-        listed = ", ".join(toml_value(entries.records.headers[key]) for key in unusable)
-        notes.warning("%s: not used, as the values do not suit the name: %s.", source, listed)
-        yield f"Not used, as the values do not suit the name: {listed}."
-    if counted:
-        others = f" Others: {', '.join(map(toml_value, counted.others))}." * bool(counted.others)
-        yield f"{toml_value(counted.header)} is taken to count the people.{others}"
-
-
-def _with_columns(entry: FileEntry, entries: Entries, counted: PeopleColumn | None) -> FileEntry:
-    unusable = [key for key in unusable_keys(entries) if not (counted and key == "people")]
-    columns: dict[str, Any] = dict.fromkeys(unusable, "") | ({"people": counted.header} if counted else {})
-    if columns:
-        remark = " ".join(_remarks_on_columns(entries, unusable, counted))
-        entry = entry.having("columns", entry.keys.get("columns", {}) | columns, remark)
-    if counted and counted.is_a_density:
-        entry = entry.having("people_per", "km2", "That column is a density.")
-    if counted and counted.is_of_residents and not all(entries.records.others[counted.header]):
-        entry = entry.having("people", 0, "Where that column is empty.")
-    if header := name_column(entries.records):
-        entry = entry.having("names", header, "What reports call them.")
-    return entry
-
-
-def _environment(population: Population | None, counted: PeopleColumn | None, size_m: float) -> Environment:
-    """A list of shelters says where people are, but not what stands round them."""
-    if population is None:
-        return environment.UNKNOWN
-    if counted is None or 0 < size_m <= _LARGEST_BUILDING_M / 2:
-        return environment.of_buildings(population) if size_m <= _LARGEST_BUILDING_M else environment.UNKNOWN
-    return environment.of_residents(population) if counted.is_of_residents or size_m else environment.UNKNOWN
-
-
-def _of_places(path: Path, entry: FileEntry, entries: Entries, counted: PeopleColumn | None) -> People:
-    entry = _with_columns(entry, entries, counted)
-    size_m = sizes_m(entries)
-    is_many = len(size_m) > _MOST_UNGROUPED or bool(counted and size_m.max() > WIDEST_PIECE_M)
-    if is_many or counted:
-        entry = _grouped(entry, USUAL_PLACES if is_many else _MOST_UNGROUPED)
-    population = _population(path, entry)
-    lines = ["", "[[user_files]]", *entry.lines, *hints(entries)]
-    is_a_census = is_many or bool(counted and counted.is_of_residents)
-    return People(lines, _environment(population, counted, float(np.median(size_m))), population, is_a_census)
+def _of_a_frame(table: FileTable, frame: Frame, counted: str | None) -> People:
+    size_m, hints, has_people = sizes_m(frame), list(_hints(frame)), "people" in frame
+    if not has_people and size_m.min() > LARGEST_PLACE_M and len(frame) <= limits.SERVICE_AREAS.most:
+        return People(
+            ["", "[[service_areas]]        # Served everywhere inside.", *table.lines, *hints, _PEOPLE_OF_AN_AREA]
+        )
+    _guess_ids(table, frame)
+    is_many = len(frame) > _MOST_UNGROUPED or (has_people and size_m.max() > WIDEST_PIECE_M)
+    if is_many or has_people:
+        table.add("most_places", USUAL_PLACES if is_many else _MOST_UNGROUPED, _GROUPED)
+    elif matching("building.*", frame.columns):
+        hints.append("# people = 3             # In each building. Unset, a building is one user.")
+    population, typical_m = population_of_frame(frame, table.file(), counted), np.median(size_m)
+    are_residents = counted in ("residents", "density")
+    # A list of shelters says where people are, but not what stands round them.
+    if (not has_people and typical_m <= _LARGEST_BUILDING_M) or 0 < typical_m <= _LARGEST_BUILDING_M / 2:
+        found = environment.of_buildings(population)
+    else:
+        found = (
+            environment.of_residents(population) if has_people and (are_residents or typical_m) else environment.UNKNOWN
+        )
+    return People(["", "[[user_files]]", *table.lines, *hints], found, population, is_many or are_residents)
 
 
 def people_of(path: Path, near: Vicinity | None) -> People:
-    """Large polygons alone, with no count of their people, are service areas."""
-    entry = file_entry(path, "user_files", near)
-    if is_raster(path):
-        return _of_a_raster(path, entry)
+    """Return the table for a file of people. Large polygons alone, with no count of their people, are service areas."""
+    table = FileTable(path)
+    if near:
+        table.add("around_deg", [near.lat_deg, near.lon_deg])
+        table.add("radius_m", near.radius_m)
     try:
-        entries = read_whole(path, entry.keys)
+        if not is_raster(path):
+            return _of_a_frame(table, *_read_with_guesses(table))
+        table.add("most_places", USUAL_PLACES, _GROUPED)
+        table.lines.append(_PEOPLE_PER)
+        with quietly():
+            population = population_of_raster(path, table.file())
+        return People(["", "[[user_files]]", *table.lines], environment.of_residents(population), population, True)
     except InputError:  # Loading the scenario says why.
-        return People(["", "[[user_files]]", *entry.lines, _REMEDIES])
-    counted = people_column(entries.records)
-    if not counted and np.all(sizes_m(entries) > LARGEST_PLACE_M) and len(entries.shapes) <= limits.SERVICE_AREAS.most:
-        header = "[[service_areas]]        # Served everywhere inside."
-        return People(["", header, *entry.lines, *hints(entries), _PEOPLE_OF_AN_AREA])
-    return _of_places(path, entry, entries, counted)
+        return People(["", "[[user_files]]", *table.lines, _REMEDIES])

@@ -1,30 +1,32 @@
-"""A scenario to start from, written for the files that someone has."""
+"""This module writes a scenario to start from, for the files that someone has."""
 
 import re
 import textwrap
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from scenarios.errors import InputError, notes, quietly
-from scenarios.files.vicinity import Vicinity
+import numpy as np
+
+from scenarios.errors import InputError, TooLargeError, notes, quietly
 from scenarios.loading.load import load_scenario, parse_toml
-from scenarios.loading.population.counts import CHOOSE
 from scenarios.loading.terrain_window import copernicus_tiles, missing_terrain
-from scenarios.schema.scenario import SCENARIO_FORMAT, Scenario
+from scenarios.read.counts import CHOOSE
+from scenarios.read.geography import Vicinity
+from scenarios.schema.scenario import SCENARIO_FORMAT, Scenario, positions_m
 from scenarios.starter import needs, pace
 from scenarios.starter.environment import Environment
 from scenarios.starter.estimate import Estimate, estimate_of
-from scenarios.starter.file_keys import file_entry, toml_line
-from scenarios.starter.people import People, people_of
+from scenarios.starter.people import FileTable, People, people_of, station_table, toml_line
 
 _RADII_M = (50_000, 10_000, 3000, 1000, 300, 100)
 _ENOUGH_STATIONS = 72
 _SLOW_LOAD, _SLOW_CROWD = 3000, 60_000
 _MOST_UAVS = 15
-"""By the estimate. More are beyond most crews, and take minutes to simulate."""
-_WIDEST_M = 33_000.0
-"""With the field profile's battery, a UAV gets half as far and back."""
+"""More UAVs than this, by the estimate, are beyond most crews, and take minutes to simulate."""
+_WIDEST_M = 19_000.0
+"""With the field profile's battery and design wind, a UAV gets half as far and back."""
 
 _SOURCE = "the new scenario"
 _MAST_HEIGHT = "z_m = 30                 # Where the file gives no height."
@@ -43,7 +45,7 @@ altitudes_m = [80, 120]  # Above the ground. Many countries allow 120 m.
 
 
 def parse_around(text: str) -> Vicinity:
-    """From `LAT,LON,RADIUS_M`."""
+    """Return the circle that `LAT,LON,RADIUS_M` gives."""
     where, example = f"--around {text}", "For example: --around 50.513,6.99,2000"
     try:
         lat_deg, lon_deg, radius_m = map(float, re.split(r"\s*[,;]\s*|\s+", text.strip().removesuffix("m")))
@@ -62,7 +64,9 @@ def _comment(text: str) -> list[str]:
 
 def _environment(environment: Environment) -> list[str]:
     lines = [*_comment(environment.reason), toml_line("environment", environment.preset)]
-    return lines + ['ground_model = "uma"     # Masts\' links as in a town.'] * (environment.preset != "suburban")
+    if environment.preset != "suburban":
+        lines.append('ground_model = "uma"     # Masts\' links as in a town.')
+    return lines
 
 
 def _terrain(paths: Sequence[Path], is_flat: bool) -> list[str]:
@@ -92,23 +96,23 @@ def _keys(lines: Sequence[str]) -> dict[str, Any]:
 
 
 def _near_stations(path: Path, people: People) -> list[str]:
-    """With the largest radius that leaves a number of masts which is quick to simulate."""
-    entry = ["", "[[station_files]]", *file_entry(path, "station_files").lines, _MAST_HEIGHT]
-    fitting, users = None, None
-    for radius_m in _RADII_M:
-        trial = [*entry, f"within_m = {radius_m:<13} # Of the nearest user. Remove masts that have failed."]
-        try:
-            with quietly():
-                users = users or load_scenario(_keys(people.lines))
-                masts = len(load_scenario(users, _keys(trial)).stations)
-        except InputError as error:
-            if not (users and error.cause.startswith("too many")):
+    """Return the table of masts, with the largest radius that leaves a number which is quick to simulate."""
+    population = people.population
+    near = None
+    if population and not population.frame.is_local:
+        near = Vicinity(population.points[0, 1], population.points[0, 0], _RADII_M[-1])
+    lines, within_m = ["", "[[station_files]]", *station_table(path, near).lines, _MAST_HEIGHT], _RADII_M[0]
+    with suppress(InputError), quietly():  # Loading the scenario says why.
+        users = load_scenario(_keys(people.lines))
+        for within_m in _RADII_M:
+            with suppress(TooLargeError):
+                mast_m = positions_m(load_scenario(users, _keys([*lines, f"within_m = {within_m}"])).stations)
+                away_m = np.linalg.norm(mast_m[:2, :, None] - positions_m(users.users)[:2, None], axis=0).min(axis=1)
+                counts = {radius_m: np.sum(away_m <= radius_m) for radius_m in _RADII_M if radius_m <= within_m}
+                radii_m = [radius_m for radius_m, count in counts.items() if count] or [within_m]
+                within_m = next((radius_m for radius_m in radii_m if counts[radius_m] <= _ENOUGH_STATIONS), radii_m[-1])
                 break
-        else:
-            fitting = trial
-            if masts <= _ENOUGH_STATIONS:
-                break
-    return fitting or trial
+    return [*lines, f"within_m = {within_m:<13} # Of the nearest user. Remove masts that have failed."]
 
 
 def _advice(people: People) -> str:
@@ -167,7 +171,7 @@ def _pace(scenario: Scenario) -> list[str]:
 
 
 def _text(name: str, people: People, files: Sequence[str], scenario: Scenario | None) -> str:
-    """What depends on the size of the place is filled in once there is a `scenario`."""
+    """Return the text. What depends on the size of the place is filled in once there is a `scenario`."""
     count = _count_of_people(scenario) if scenario else 0
     lines = [
         "# Written by `ilacsim init`. Fly it with `ilacsim run`; docs/scenario.md has every key.",
@@ -190,9 +194,8 @@ def _text(name: str, people: People, files: Sequence[str], scenario: Scenario | 
 
 
 def _with_the_remedy(error: InputError, people: People, near: Vicinity | None) -> InputError:
-    """Where a file covers more than one place, or more than the terrain does."""
-    is_too_wide = re.match("too many|misses user|has a large void|.* km from the rest", error.cause)
-    if near or not is_too_wide or "--around" in error.suggestion:
+    """Add the advice to choose one place, where a file covers more than that or than the terrain does."""
+    if near or not isinstance(error, TooLargeError):
         return error
     return InputError(error.where, error.cause, f"{error.suggestion} {_advice(people)}")
 
@@ -210,7 +213,7 @@ def starter_text(
     files = [
         *(_near_stations(stations, people) if stations else ()),
         *_terrain(terrain, is_flat),
-        *(["", "[[no_fly_files]]", *file_entry(no_fly, "no_fly_files").lines] if no_fly else ()),
+        *(["", "[[no_fly_files]]", *FileTable(no_fly).lines] if no_fly else ()),
     ]
     draft = _text(name, people, files, None)
     try:

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any
 from planner.plan import Plan, load_plan
 from scenarios.display import Displayed
 from scenarios.errors import InputError, check_format
-from scenarios.files.text import parse_json, read_text
 from scenarios.hooks import NO_HOOKS, Hooks
 from scenarios.loading.load import TERRAIN_FILE, load_stored_scenario, pinned, store_scenario, with_terrain_at
 from scenarios.loading.random_users import with_users_drawn
+from scenarios.read.text import parse_json, read_text
 from scenarios.schema.migration import migrate_run
 from scenarios.schema.scenario import Scenario
 from sim.records import recorder

@@ -9,8 +9,8 @@ from pyproj import Transformer
 
 from ilacsim import InputError, load_scenario
 from scenarios.coordinates import LocalFrame
-from scenarios.files.gpx import read_track
-from scenarios.files.numbers import angle_deg
+from scenarios.read.frame import angle_deg
+from scenarios.read.vectors import read_track
 from scenarios.schema.scenario import positions_m
 
 CLEAN = "id,lat_deg,lon_deg,rate_bps\n007,50.5125,6.99,2000000\nNA,50.52,7.005,\nMüller,50.5,6.98,1500000\n"
@@ -102,10 +102,8 @@ def test_xlsx_under_a_title_and_beside_other_sheets(tmp_path):
         ("id;x;y\na;1.250;300\n", "ambiguous"),
         ('id,x,y\na,"1,250",300\n', "ambiguous"),
         ('id,x,y\n"a,1,2\nb,3,4\n', "line 2.*quoting"),
-        ("id,x,y\nСевер,1,2\nвосток,30,40\n".encode("cp1251"), "code page"),
         ("id,x,y\n,ft,ft\na,1,2\n", "line 2"),
-        ("id,x,y\n北京大学,1,2\n".encode("gbk"), "code page"),
-        (b"\xd0\xcf\x11\xe0", "not a readable Excel workbook"),
+        (b"\xd0\xcf\x11\xe0", "damaged"),
         (b"PK\x03\x04 broken", "damaged"),
         ('{"features": [', "JSON"),
         ('{"features": [{"geometry": null}]}', "feature 1"),
@@ -118,6 +116,12 @@ def test_xlsx_under_a_title_and_beside_other_sheets(tmp_path):
 def test_an_unclear_file_is_refused_with_its_place(tmp_path, content, words):
     with pytest.raises(InputError, match=f"(?s)users.csv.*{words}"):
         load(tmp_path, content)
+
+
+def test_a_code_page_is_named_and_can_be_given(tmp_path):
+    found = load(tmp_path, "id,x,y\nСевер,1,2\nвосток,30,40\n".encode("cp1251"))
+    assert found.users[0].id == "Север" and "read as Windows-1251" in found.notes[0]
+    assert load(tmp_path, "id,x,y\n北京大学,1,2\n".encode("gbk"), encoding="gbk").users[0].id == "北京大学"
 
 
 def test_another_column_proves_the_decimal_mark(tmp_path):

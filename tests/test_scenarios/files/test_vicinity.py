@@ -11,8 +11,7 @@ import shapely
 
 import ilacsim
 from scenarios import limits
-from scenarios.files import large_maps, streaming
-from scenarios.loading import place_files
+from scenarios.read import text
 from tests.published import written, zipped
 
 LATITUDES = 36 + np.arange(-100, 101) / 1000
@@ -22,8 +21,7 @@ NEAR = {"around_deg": [36, 19], "radius_m": 400}
 
 @pytest.fixture
 def every_file_is_too_large(monkeypatch):
-    for module, name in ((large_maps, "_LARGE_BYTES"), (streaming, "_LARGE_BYTES"), (place_files, "_COUNTRY_BYTES")):
-        monkeypatch.setattr(module, name, 0)
+    monkeypatch.setattr(text, "_LARGE_BYTES", 0)
     monkeypatch.setattr(limits, "FILE_BYTES", replace(limits.FILE_BYTES, most=10))
     monkeypatch.setattr(limits, "FEATURES", replace(limits.FEATURES, most=50))
 

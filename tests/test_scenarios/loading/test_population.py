@@ -12,7 +12,7 @@ from pyproj import Transformer
 import ilacsim
 from scenarios.coordinates import LocalFrame
 from scenarios.loading.load import scenario_toml
-from scenarios.loading.population.grouping import groups_of, whole_people
+from scenarios.read.users import groups_of, whole_people
 from scenarios.schema.scenario import positions_m
 from tests.population import CENTRE_DEG, CENTRE_M, LAEA, raster, total
 from tests.published import written

@@ -37,7 +37,7 @@ def test_masks_and_georeferencing_beside_a_raster_count_also_in_an_archive(name,
 def test_a_damaged_companion_is_not_passed_over(companion, tmp_path):
     folder = shutil.copytree(TERRAIN / "sidecars", tmp_path / "a")
     (folder / companion).write_bytes((folder / companion).read_bytes()[:40])
-    with pytest.raises(ilacsim.InputError, match=f"{companion}: cannot be read"):
+    with pytest.raises(ilacsim.InputError, match=f"{companion}: .*cannot be read"):
         elevations_m("sidecars", folder / companion[: companion.index(".tif") + 4])
 
 

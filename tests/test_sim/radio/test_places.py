@@ -91,14 +91,13 @@ def test_walls_weaken_ground_and_air_links_alike():
     assert ilacsim.validate(indoors).passed
 
 
-def test_a_column_of_walls_is_read_and_a_foreign_one_is_not(tmp_path):
+def test_a_column_of_walls_is_read_and_a_slip_is_refused(tmp_path):
     def read(first, second=""):
         (tmp_path / "people.csv").write_text(f"x,y,indoor\n200,300,{first}\n400,500,{second}\n")
         return case({"user_files": [{"path": str(tmp_path / "people.csv")}]})
 
     assert [user.indoor for user in read("Heavy").users] == ["heavy", "no"]
-    assert [user.indoor for user in read("room").users] == ["no", "no"]
-    assert "'room'" in " ".join(read("room").notes)
+    assert [user.indoor for user in read("room").users] == ["light", "no"]
     with pytest.raises(ilacsim.InputError, match="line 3"):
         read("heavy", "ligth")
 

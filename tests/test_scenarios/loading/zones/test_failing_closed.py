@@ -13,7 +13,7 @@ from planner.plan import Plan
 from scenarios.coordinates import LocalFrame
 from scenarios.flight.airspace import Airspace
 from scenarios.loading.load import scenario_toml
-from scenarios.loading.zones.floors import floor_of
+from scenarios.read.zone_limits import floor_of
 from scenarios.starter.template import starter_text
 from tests.published import SOMEONE, written
 from tests.support import FAULTS

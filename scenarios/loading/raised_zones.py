@@ -1,0 +1,91 @@
+"""This module finds where the zones that begin above the ground are low enough to be in a UAV's way."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import shapely
+
+from scenarios.errors import InputError, shortened
+from scenarios.read.zone_shapes import corners_m, grown, highest_flight_m, without_holes
+from scenarios.schema.places import NoFlyZone, RaisedZone
+from scenarios.schema.scenario import Scenario
+
+if TYPE_CHECKING:
+    from scenarios.terrain.raster_ground import RasterGround
+
+_BLOCKS_ACROSS = 200
+_MOST_CORNERS = 300
+_LISTED = 5
+
+
+def _high_blocks(ground: "RasterGround", bounds_m: tuple[float, ...], elevation_m: float) -> Iterator[Any]:
+    """Yield squares that hold all the ground above an elevation. Each cell is looked at, a row of squares at a time."""
+    west_m, south_m, east_m, north_m = bounds_m
+    cells = int(max(east_m - west_m, north_m - south_m) / ground.cell_m / _BLOCKS_ACROSS) + 1
+    side_m, within_m = cells * ground.cell_m, ground.cell_m * (np.arange(cells) + 0.5)
+    lefts_m = np.arange(west_m, east_m, side_m)
+    for bottom_m in np.arange(south_m, north_m, side_m):
+        x_m, y_m = np.broadcast_arrays((lefts_m[:, None] + within_m)[:, :, None], bottom_m + within_m)
+        ground_m, slope = ground.elevation_and_slope(x_m.flatten(), y_m.flatten())
+        is_high = (ground_m + slope * ground.cell_m >= elevation_m).reshape(len(lefts_m), -1).any(axis=1)
+        yield from shapely.box(lefts_m[is_high], bottom_m, lefts_m[is_high] + side_m, bottom_m + side_m).tolist()
+
+
+def _over_high_ground(outline: Any, ground: "RasterGround", elevation_m: float) -> Any:
+    """Return the part of an outline over high ground. No route leaves the ground that was read."""
+    known = outline.intersection(shapely.box(*np.ravel(ground.box_m)))
+    if not known.area:
+        return shapely.Polygon()
+    high = shapely.union_all(list(_high_blocks(ground, known.bounds, elevation_m)))
+    step_m = ground.cell_m
+    while shapely.get_num_coordinates(coarse := grown(high, step_m)) > _MOST_CORNERS:
+        step_m *= 2
+    return outline.intersection(coarse)
+
+
+def _in_force(zone: RaisedZone, scenario: Scenario) -> Any:
+    outline = shapely.Polygon(zone.polygon_m)
+    if not outline.is_valid:
+        cause = f"is not a simple polygon: {shapely.is_valid_reason(outline)}"
+        raise InputError(f"raised_zones, {zone.name!r}", cause, "List the corners in order round the outline.")
+    if zone.above == "ground":
+        return outline if zone.floor_m <= highest_flight_m(scenario) else shapely.Polygon()
+    if scenario.ground.is_flat:
+        return outline
+    from scenarios.terrain.raster_ground import RasterGround
+
+    assert isinstance(scenario.ground, RasterGround)
+    return _over_high_ground(outline, scenario.ground, zone.floor_m - highest_flight_m(scenario))
+
+
+def _floor_text(zone: RaisedZone, scenario: Scenario) -> str:
+    text = f"{zone.floor_m:,.0f} m above the {zone.above}"
+    may_apply = zone.above == "sea" and scenario.ground.is_flat
+    return f"{text}, and without [terrain] the ground may be that high" if may_apply else text
+
+
+def with_raised_zones_in_force(scenario: Scenario) -> Scenario:
+    """Return the scenario with a no-fly zone wherever its highest flight would enter a raised zone."""
+    pieces = [
+        NoFlyZone(name=zone.name, polygon_m=corners_m(piece), floor=_floor_text(zone, scenario))
+        for zone in scenario.raised_zones
+        for piece in without_holes(_in_force(zone, scenario))
+        if piece.area > 1e-3
+    ]
+    return scenario.model_copy(update={"no_fly": (*(zone for zone in scenario.no_fly if not zone.floor), *pieces)})
+
+
+def notes_on_raised_zones(scenario: Scenario) -> Iterator[str]:
+    """Say which raised zones apply, and which lie above every flight."""
+    in_force = {(zone.name, zone.floor) for zone in scenario.no_fly}
+    for applies, words in (
+        (True, "Zones with a floor that are kept clear of wherever a UAV {:g} m above the ground would enter them"),
+        (False, "Zones that begin above every flight, at most {:g} m above the ground, and do not apply"),
+    ):
+        named = [(zone.name, _floor_text(zone, scenario)) for zone in scenario.raised_zones]
+        texts = [
+            f"{name!r} (from {floor})" for name, floor in dict.fromkeys(named) if ((name, floor) in in_force) == applies
+        ]
+        if texts:
+            yield f"{words.format(highest_flight_m(scenario))}: {shortened(texts, _LISTED)}."

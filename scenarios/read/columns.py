@@ -1,0 +1,183 @@
+"""This module holds the one table of what a column's header means, for scenarios, `init` and `locate` alike."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+from scenarios.errors import InputError, did_you_mean
+from scenarios.limits import Limit
+from scenarios.schema.places import Selection
+
+Spellings = Mapping[str, Sequence[str]]
+"""For each key, these are the patterns of its other spellings, the best first. They match `folded` headers."""
+
+DEGREES, METRES, WKT, PAIR = ("lon_deg", "lat_deg"), ("x_m", "y_m"), ("wkt",), ("lat_lon",)
+POSITION_KEYS = (*DEGREES, *METRES, *WKT, *PAIR)
+SECONDS = {"": 1, "s": 1, "sec": 1, "seconds": 1, "min": 60, "mins": 60, "minutes": 60, "h": 3600, "hours": 3600}
+_DURATION = f"(length|duration|time)?(in)?({'|'.join(filter(None, SECONDS))})"
+_NAME = "name|名称|名稱|명칭|название"
+
+POSITION: Spellings = {
+    "x_m": ["x|east(ing)?m?", r"xmp\d+k?m"],
+    "y_m": ["y|north(ing)?m?", r"ymp\d+k?m"],
+    "z_m": ["z", "height(m|agl)?|höhe|hoehe"],
+    "lat_deg": ["lat(itude)?(deg|dd|wgs84)?|breite(ngrad)?|緯度|纬度|위도|широта", "latitud(ine)?|enlem|geolat"],
+    "lon_deg": [
+        "(lng|long?|longitude)(deg|dd|wgs84)?|länge(ngrad)?|経度|經度|经度|경도|долгота",
+        "longitud(ine)?|boylam|geolon",
+    ],
+}
+_PLACE: Spellings = {
+    **POSITION,
+    "wkt": ["wktgeom|geometrywkt", "geometry", "(the)?geom"],
+    "lat_lon": [
+        "lat(lng|long)|latitudelongitude|(long?|lng)lat|longitudelatitude",
+        "geopoint(2d)?",
+        "(gps)?coordinates|coords|coordonn[ée]es|coordenadas|koordinaten",
+        *("geolocation", "gps", "location", "position"),
+    ],
+}
+STATION: Spellings = {
+    "id": ["stationid|siteid", "station|site", _NAME, "title"],
+    **_PLACE,
+    **dict.fromkeys(("position_error_m", "nprs_id", "muting_b", "anchor", "serves"), ()),
+}
+USER: Spellings = {
+    "id": ["userid", "user", _NAME, "title|locname"],
+    **_PLACE,
+    "rate_bps": ["rate|ratebits"],
+    "horizontal_rmse_m": ["horizontalrmse"],
+    "vertical_rmse_m": ["verticalrmse"],
+    "indoor": ["(is)?indoors?", "inside"],
+    **{f"{stem}_s": [stem + _DURATION] for stem in ("session", "idle", "deadline")},
+    **dict.fromkeys(("opt_d", "priority", "people", "message_bytes", "messages_per_hour"), ()),
+}
+OUTLINE: Spellings = {
+    "id": [_NAME, "title", "identifier"],
+    **{key: others for key, others in _PLACE.items() if key != "z_m"},
+    "radius_m": ["radius", "radius(km|nm|ft|feet|mi|meters|metres)"],
+    "floor_m": [],
+}
+ANCHOR: Spellings = {
+    "id": ["anchor(id)?", "station(id)?", "name"],
+    **POSITION,
+    "z_m": [*POSITION["z_m"], "alt(itude)?m?"],
+    "bias_m": ["bias"],
+}
+_WHEN: Spellings = {"epoch": ["epochid"], "time_s": ["ts|timestamps"], "target": ["targetid", "(tag|user)(id)?"]}
+TRUTH: Spellings = {**_WHEN, **{key: [f"true{key.replace('_', '')}", *ANCHOR[key]] for key in POSITION}}
+MEASUREMENT: Spellings = {
+    **_WHEN,
+    "anchor": ["anchorid"],
+    "range_m": ["range|pseudorangem?"],
+    "reference": ["referenceid|ref|referenceanchor"],
+    **dict.fromkeys(("toa_s", "toa_ns", "difference_m", "tdoa_s", "tdoa_ns", "rstd_ns"), ()),
+    **{f"{end}_{key}": [] for end in ("anchor", "reference") for key in POSITION},
+    "sigma_m": ["sigma"],
+}
+
+COUNTS = {
+    "present": r"(number|num|no|nb|n|total|anzahl)?(of|de)?(people|persons|personen|personnes|personas|evacuees"
+    r"|occupants|idps)(count|total)?|individuals|headcount|人数.*|避難者数.*",
+    "residents": r"(tot(al)?|sum|est)?pop(ulation)?(tot(al)?|sum|count|est(imate)?)?\d*|totp\d*|pobtot|ttl"
+    r"|[a-z]{3}general\d{4}|residents|inhabitants|einwohner(zahl)?|ewz|bev(ö|oe)lkerung|habitant(s|es)|poblaci[oó]n"
+    r"|popula[cç][aã]o|popolazione|abitanti|(aantal)?inwoners|n[uü]fus|население|総?人口(総数)?|인구수?",
+    "density": r"(pop(ulation)?|people)(dens(ity)?|(per)?(sq)?km2?)\d*|(einwohner|bev(ö|oe)lkerungs)dichte",
+    "dwellings": r"(building|number|num|no|anzahl)?(of)?(flats|dwellings|households|families|apartments|wohnungen"
+    r"|haushalte|logements|ménages|viviendas|hogares)|世帯数",
+}
+"""These are the other headers that count people, by what they count. An earlier kind is preferred."""
+NAMES = (
+    f"{_NAME}|nom|nombre|nome|naam|bezeichnung|施設名|避難所名",
+    "(shelter|site|place|village|building|facility|camp|loc(ation)?)name|nameen|title|label",
+)
+"""`init` proposes such a column for the users' names."""
+
+_WORDS = {"lat_deg": {"lat", "latitude"}, "lon_deg": {"lon", "lng", "long", "longitude"}}
+_FOREIGN_UNIT = re.compile(
+    r"(rate|[xyz]|height|range|toa|tdoa|rstd|difference|bias|time|sigma)(mbps|mbits|kbps|kbits|km|cm|mm|ft|feet|us|ms)"
+)
+
+
+def folded(header: str) -> str:
+    """Return a header without case, spaces and punctuation."""
+    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", header).casefold())
+
+
+def words_of(header: str) -> list[str]:
+    """Return the words of a header in lower case, so that both `siteLat` and `site_lat` give "site" and "lat"."""
+    return re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", header).lower())
+
+
+def matching(pattern: str, headers: Iterable[str]) -> list[str]:
+    """Return the headers that a pattern matches once they are folded."""
+    return [header for header in headers if re.fullmatch(pattern, folded(header))]
+
+
+def near_misses(headers: Iterable[str], keys: Iterable[str]) -> list[str]:
+    """Return a question for each header that is nearly one of these keys, with or without its unit."""
+    spelt = {"lat_deg": "latitude", "lon_deg": "longitude"}
+    known = {folded(name): spelt.get(key, key) for key in keys for name in (spelt.get(key, key), key.rsplit("_", 1)[0])}
+    nearest = {header: difflib.get_close_matches(folded(header), known, 1, 0.8) for header in list(headers)[:500]}
+    return [f"{header}: did you mean {known[near[0]]}?" for header, near in nearest.items() if near]
+
+
+class Request(NamedTuple):
+    """A request says what is wanted from a file, and what its owner has said about it."""
+
+    spellings: Spellings
+    limit: Limit
+    file: Selection
+    needs: Sequence[Sequence[str]] = (DEGREES, METRES, WKT, PAIR)
+    """A table's header must hold all the keys of one of these."""
+    in_words: str = "lat_deg and lon_deg, or x_m and y_m, or wkt"
+    """This is what `needs` says, for a message."""
+
+    def match(self, headers: Sequence[str], where: str, loosely: bool = False) -> dict[str, str]:
+        """Return the header of each key that is present. The file's `columns` win, and an empty one there is none.
+
+        If `loosely`, a latitude or longitude may be one word of a longer header, or both may share a column.
+        """
+        columns, found = self.file.columns, {}
+        names = {header: folded(header) for header in headers}
+        free = {header: name for header, name in names.items() if name not in map(folded, columns.values())}
+        for key, patterns in self.spellings.items():
+            if columns.get(key):
+                exact = [header for header in names if header.rstrip() == columns[key]]
+                ranks = [exact, [header for header, name in names.items() if name == folded(columns[key])]]
+            elif key in columns or (key == "lat_lon" and not loosely):
+                continue
+            else:
+                rules = map(re.compile, (folded(key), *patterns))
+                ranks = [[header for header, name in free.items() if rule.fullmatch(name)] for rule in rules]
+                if loosely and key in _WORDS:
+                    ranks.append([header for header in free if _axes_named_in(header) == [key]])
+            fitting = next(filter(None, ranks), [])
+            if len(fitting) > 1 and (key != "id" or fitting[0] == fitting[1].rstrip()):  # `id` or `@id`: either does.
+                cause = f"{' and '.join(repr(header.rstrip()) for header in fitting)} could both be {key}"
+                raise InputError(where, cause, "Rename or remove one of them, or name one in `columns`.")
+            if fitting:
+                found[key] = key if key in fitting else fitting[0]
+        return found
+
+    def is_met_by(self, keys: Iterable[str]) -> bool:
+        """Tell whether a table with these keys has what is needed."""
+        return any(set(needed) <= set(keys) for needed in self.needs)
+
+    def check(self, headers: Sequence[str], found: Mapping[str, str], where: str) -> None:
+        """Refuse a file that lacks a column which `columns` names, or has one of ours in a unit such as Mbit/s."""
+        for key, header in self.file.columns.items():
+            if header and key in self.spellings and key not in found:
+                raise InputError(where, f"has no column {header!r} for {key}", did_you_mean(header, headers))
+        for header in headers:
+            if match := _FOREIGN_UNIT.fullmatch(folded(header)):
+                stem = match[1].replace("height", "z") + "_"
+                if header in found.values() or not any(key.startswith(stem) for key in (*found, *self.file.columns)):
+                    cause = f"column {header!r} is not in bit/s, metres, seconds or nanoseconds"
+                    raise InputError(where, cause, "Convert the values, and rename the column to say so.")
+
+
+def _axes_named_in(header: str) -> list[str]:
+    return [key for key, words in _WORDS.items() if words.intersection(words_of(header))]

@@ -1,0 +1,487 @@
+"""This module turns each format of a map into a frame. `sources.py` tells which format a file has.
+
+GDAL reads the formats of GIS programs. GeoJSON, KML and GPX go through the JSON and XML parsers to shapely, because
+GDAL mends or drops a broken outline in silence, which would lose a no-fly zone. It also knows no circles, and loading
+it takes longer than all the rest of reading a small file.
+"""
+
+import html
+import io
+import json
+import re
+import sqlite3
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager, suppress
+from datetime import UTC, datetime
+from pathlib import Path, PurePosixPath
+from typing import Any
+from urllib.parse import unquote
+from xml.etree.ElementTree import Element, ParseError
+
+import numpy as np
+import shapely
+from shapely.geometry import shape as from_geojson
+
+from scenarios import limits
+from scenarios.errors import InputError, did_you_mean, note
+from scenarios.read.columns import Request
+from scenarios.read.frame import Frame, angle_deg
+from scenarios.read.geography import LOCAL, WGS84, Vicinity, bearings_and_distances, geodesic
+from scenarios.read.offline import offline_pyogrio
+from scenarios.read.tables import FAR, parse_table
+from scenarios.read.text import Member, decode, parse_json, read_bytes, reporting_damage
+
+Feature = tuple[Any, bool, Mapping[str, Any]]
+"""A feature is a shape, whether that was read whole, and the attributes."""
+
+_NAUTICAL_MILE_M, _ARC_STEP_DEG = 1852.0, 0.5
+_POINTS_ELSEWHERE = re.compile(rb"(?i)<OGRVRTDataSource|<!ENTITY|gdal_streamed_alg|USING\s+[\"'`\[]?Virtual")
+_UUID = re.compile(r"(?i)\{?[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}\}?")
+_OSM_KINDS = ("node", "way", "relation")
+_TABLE_ROW = re.compile(r"(?i)<t[dh]\b[^<>]*+>([^<]*+)</t[dh]>\s*+<td\b[^<>]*+>([^<]*+)</td>\s*+</tr>")
+_EMPHASIS = re.compile(r"(?i)</?(?:b|i|strong|em|font|span)\b[^<>]*+>")
+
+
+def simple_parts(shapes: Any) -> list[Any]:
+    """Return the points, lines and polygons of a shape or of several, however deeply they are nested."""
+    parts = shapely.get_parts(shapes)
+    while (shapely.get_type_id(parts) >= shapely.GeometryType.MULTIPOINT).any():
+        parts = shapely.get_parts(parts)
+    return [part for part in parts if not part.is_empty]
+
+
+def _remains(points: Iterable[Any]) -> Any:
+    """Return the corners that are left of a broken outline, which still tell roughly where it lies."""
+    return shapely.MultiPoint([point for point in points if point and all(abs(value) < 1e9 for value in point)])
+
+
+def _frame_of(features: Iterable[Feature], source: str, request: Request) -> Frame:
+    listed = list(features)
+    request.limit.check(len(listed), source)
+    headers = dict.fromkeys(header for _, _, row in listed for header in row)
+    columns = {header: [row.get(header) for _, _, row in listed] for header in headers}
+    broken = {number for number, (_, is_whole, _) in enumerate(listed, start=1) if not is_whole}
+    return Frame.of(source, columns, [shape for shape, _, _ in listed], broken=broken)
+
+
+@contextmanager
+def gdal_reading(path: Path, source: str) -> Iterator[Any]:
+    """Yield pyogrio, to read a copy that stands alone in its folder; unless that would send it to other files."""
+    # pyogrio's own errors are RuntimeErrors.
+    with reporting_damage(source, RuntimeError, ValueError, LookupError, sqlite3.Error):
+        heads = [Member(part, "", source, part).head(1 << 20) for part in path.parent.rglob("*") if part.is_file()]
+        if path.suffix == ".gpkg":
+            with closing(sqlite3.connect(f"{path.as_uri()}?immutable=1", uri=True)) as database:
+                heads += [str(sql).encode() for (sql,) in database.execute("SELECT sql FROM sqlite_master")]
+        if any(map(_POINTS_ELSEWHERE.search, heads)):
+            raise InputError(source, "points at other files, which are not followed", "Export the features themselves.")
+        with offline_pyogrio() as pyogrio, warnings.catch_warnings(action="ignore"):
+            yield pyogrio
+
+
+def _shapefile_encoding(path: Path, source: str) -> str | None:
+    """Without a .cpg file, GDAL takes the text for Latin-1, though most such files are UTF-8. None lets it."""
+    dbf, cpg = path.with_suffix(".dbf"), path.with_suffix(".cpg")
+    table = Member(dbf, "", source, dbf).head(1 << 24) if dbf.is_file() else b""
+    text = table[int.from_bytes(table[8:10], "little") :]
+    if text.isascii() or (cpg.is_file() and cpg.stat().st_size):
+        return None
+    decoded = text.decode("utf-8", "replace")
+    if len(re.findall(r"[^\x00-\x7f]", decoded)) > 2 * decoded.count("\ufffd"):  # A field may end within a letter.
+        return "UTF-8"
+    if table[29:30] in (b"\x00", b"\x57"):  # It names no code page, or "that of the machine".
+        note(f"{source} does not name its encoding, and is read as Latin-1. If names look wrong, give `encoding`.")
+    return None
+
+
+def read_with_gdal(path: Path, layer: str, source: str, request: Request, near: Vicinity | None) -> Frame:
+    """Return the frame of one layer, or of those of its features that may lie in a vicinity."""
+    keys: dict[str, Any] = {"layer": layer}
+    if path.suffix == ".shp":
+        keys["encoding"] = request.file.encoding or _shapefile_encoding(path, source)
+    with gdal_reading(path, source) as pyogrio:
+        listed = pyogrio.read_info(path, **keys)
+        if near and request.file.crs != LOCAL:
+            box = near.box_in(request.file.crs or listed["crs"] or WGS84, source)
+            keys |= {"bbox": box, "max_features": request.limit.most + 1}
+        else:
+            request.limit.check(listed["features"], source)
+        facts, ids, wkb, values = pyogrio.raw.read(
+            path, force_2d=True, datetime_as_string=True, return_fids=True, **keys
+        )
+    request.limit.check(len(wkb), source)
+    columns = {header: column.tolist() for header, column in zip(facts["fields"], values, strict=True)}
+    frame = Frame.of(source, columns, shapely.from_wkb(wkb, on_invalid="ignore"), crs=facts["crs"])
+    if "bbox" in keys:
+        frame.numbers = (ids if path.suffix == ".gpkg" else ids + 1).tolist()  # A GeoPackage alone counts from 1.
+        frame.left_out[FAR] = max(listed["features"] - len(frame), 0)
+    return frame
+
+
+def shapes_passed_over(content: bytes, frames: Iterable[Frame]) -> int:
+    """Count the shapes of a GML or TopoJSON text that GDAL left out: a feature's second, or a nested one."""
+    shapes = np.array([shape for frame in frames for shape in frame.shapes if shape is not None], object)
+    if held := len(re.findall(rb"<(?:\w+:)?(?:exterior|outerBoundaryIs|Point)[\s>]", content)):
+        return held - sum(shapely.get_dimensions(part) != 1 for part in simple_parts(shapes))
+    return len(re.findall(rb'"type"\s*:\s*"(?:Multi)?(?:Polygon|LineString|Point)"', content)) - len(shapes)
+
+
+def read_parquet(member: Member, request: Request) -> Frame:
+    """Return the frame of GeoParquet, or of a Parquet table, neither of which pyogrio's own GDAL reads."""
+    from pyarrow import BufferOutputStream, BufferReader, csv, parquet
+
+    with reporting_damage(member.source, Exception):  # The metadata may be malformed in any way.
+        file = parquet.ParquetFile(BufferReader(member.content()))
+        request.limit.check(file.metadata.num_rows, member.source)
+        groups = map(file.metadata.row_group, range(file.num_row_groups))
+        limits.UNPACKED_BYTES.check(sum(group.total_byte_size for group in groups), member.source)
+        table, facts = file.read(), json.loads((file.schema_arrow.metadata or {}).get(b"geo", "{}"))
+        binary = [field.name for field in table.schema if re.search("binary|wkb", str(field.type))]
+        geometry = facts.get("primary_column") or next(iter(binary), None)
+        if geometry is None:
+            csv.write_csv(table, text := BufferOutputStream())
+            return parse_table(text.getvalue().to_pybytes(), member.source, request)
+        if geometry not in binary:
+            raise InputError(member.source, "is GeoParquet in one of GeoArrow's encodings", "Save it with WKB.")
+        columns, crs = table.to_pydict(), facts["columns"][geometry].get("crs", WGS84) if facts else None
+        shapes = shapely.force_2d(shapely.from_wkb(columns.pop(geometry), on_invalid="ignore"))
+    return Frame.of(member.source, columns, shapes, crs=json.dumps(crs) if isinstance(crs, dict) else crs)
+
+
+def _table(value: Any) -> dict[str, Any]:
+    return value if isinstance(value, dict) else {}
+
+
+def _list(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else []
+
+
+def _points_in(value: Any) -> Iterator[list[float]]:
+    """Yield whatever looks like a position in a malformed geometry."""
+    if len(_list(value)) > 1 and all(isinstance(part, int | float) for part in value):
+        yield value[:2]
+    for part in _list(value) or _table(value).values():
+        yield from _points_in(part)
+
+
+def _volumes(geometry: Any, row: dict[str, Any]) -> Iterator[Feature]:
+    """Yield the feature of a GeoJSON geometry, or one for each volume of an ED-269 or ED-318 zone."""
+    if isinstance(geometry, list):
+        for volume in map(_table, geometry or [None]):
+            yield from _volumes(_table(volume.pop("horizontalProjection", None)), row | volume)
+        return
+    geometry = _table(geometry)
+    if isinstance(geometry.get("layer"), dict):
+        row = row | {"layer": {"uom": "m"} | geometry["layer"]}
+    if (parts := _list(geometry.get("geometries"))) and re.search('"(extent|layer|radius)":', json.dumps(parts)):
+        for part in parts:
+            yield from _volumes(part, row)
+        return
+    if (radius := _table(geometry.get("extent")).get("radius", geometry.get("radius"))) is not None:
+        row = row | {"radius_m": radius}
+    try:
+        if geometry["type"] in ("Point", "Circle"):
+            east, north, *_ = geometry.get("center") or geometry["coordinates"]
+            yield shapely.points(float(east), float(north)), True, row
+        else:
+            yield shapely.force_2d(from_geojson(geometry)), True, row
+    except Exception:  # A malformed geometry fails inside shapely in many ways.
+        yield _remains(_points_in(geometry)), False, row
+
+
+def _properties(entry: dict[str, Any]) -> dict[str, Any]:
+    row = dict(_table(entry.get("properties")))
+    if not row and "geometry" in entry and entry.get("type") != "Feature":  # ED-269 has them beside the geometry.
+        row = {name: value for name, value in entry.items() if name not in ("geometry", "id")}
+    names = {name.strip(" @").lower() for name in row}
+    if "id" in entry and "id" not in names and not (names & {"name", "title"} and _UUID.fullmatch(str(entry["id"]))):
+        row["id"] = entry["id"]
+    return row
+
+
+def read_json(member: Member, request: Request) -> Frame:
+    """Return the frame of GeoJSON, also with a feature a line, of an Overpass answer, or of ED-269 or ED-318 zones."""
+    source, text = member.source, decode(member.content(), member.source, request.file.encoding)
+    request.limit.check(text.count('"Feature"'), source)
+    if re.match(r"\x1e?\{.*\}\s*\n\x1e?\{", text):
+        text = "[" + re.sub(r"(?<=\})\s*\n\x1e?(?=\{)", ",\n", text.strip("\x1e \n")) + "]"
+    document = parse_json(text, source)
+    document = document if isinstance(document, dict) else {"features": document}
+    entries = next((document[key] for key in ("features", "elements", "UASZoneList", "items") if key in document), None)
+    entries = [document] if entries is None else entries
+    if not isinstance(entries, list) or not all(isinstance(entry, dict) for entry in entries):
+        raise InputError(f"{source}: features", "is not a list of features", "Export it as GeoJSON.")
+    features = list(_osm_features([entry for entry in entries if entry.get("type") in _OSM_KINDS]))
+    for entry in entries:
+        if entry.get("type") not in _OSM_KINDS:
+            features += _volumes(entry.get("geometry", entry), _properties(entry))
+    frame = _frame_of(features, source, request)
+    if declared := document.get("crs"):
+        named = _table(_table(declared).get("properties"))
+        frame.crs = f"EPSG:{named['code']}" if "code" in named else str(named.get("name", declared))
+    if count := sum("radius_m" in row and str(row.get("uomDimensions")).upper() == "FT" for _, _, row in features):
+        frame.remarks.append(
+            f"Circles whose heights are in feet: {count:,}. Publishers differ on whether the radius is in feet too, "
+            "so it is taken as metres, which is the larger."
+        )
+    return frame
+
+
+def _lon_lat(node: Any) -> tuple[float, float] | None:
+    try:
+        return float(node["lon"]), float(node["lat"])
+    except (KeyError, TypeError, ValueError):
+        return None
+
+
+def _rings(ways: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+    """Return the polygons that ways enclose, alone or end to end, and the lines that are left over."""
+    closed = [way for way in ways if len(way) > 3 and way[0] == way[-1]]
+    faces, *rest = shapely.polygonize_full([shapely.LineString(way) for way in ways if way not in closed])
+    polygons = [*map(shapely.Polygon, closed), *(shapely.Polygon(face.exterior) for face in shapely.get_parts(faces))]
+    return [shapely.make_valid(polygon, method="structure") for polygon in polygons], list(shapely.get_parts(rest))
+
+
+def _osm_features(elements: Sequence[dict[str, Any]]) -> Iterator[Feature]:
+    """Yield OpenStreetMap's elements, less untagged nodes and members. They may only name their parts."""
+    by_id = {(element["type"], str(element.get("id"))): element for element in elements}
+    members = {key: list(map(_table, _list(element.get("members")))) for key, element in by_id.items()}
+    in_a_relation = {(str(member.get("type")), str(member.get("ref"))) for own in members.values() for member in own}
+
+    def corners(way: dict[str, Any]) -> list[Any]:
+        way = way if "geometry" in way or "ref" not in way else by_id.get(("way", str(way["ref"])), {})
+        nodes = _list(way.get("geometry")) or [by_id.get(("node", str(ref))) for ref in _list(way.get("nodes"))]
+        return list(map(_lon_lat, nodes))
+
+    for element in elements:
+        key, tags = (element["type"], str(element.get("id"))), element.get("tags")
+        if not isinstance(tags, dict) and (key[0] == "node" or key in in_a_relation):
+            continue
+        row, parts = _table(tags) | {"@id": "/".join(key)}, list(map(_table, _list(element.get("members"))))
+        ways = [(part.get("role") == "inner", corners(part)) for part in parts if part.get("type") == "way"]
+        outer = [way for is_inner, way in ways if not is_inner] or [corners(element)]
+        if all(len(way) > 1 and None not in way for way in outer):
+            shells, lines = _rings(outer)
+            holes, _ = _rings([way for is_inner, way in ways if is_inner and len(way) > 1 and None not in way])
+            # A hole is cut only from the rings that hold it, so that an island in it stays.
+            areas = [shell.difference(shapely.union_all(list(filter(shell.covers, holes)))) for shell in shells]
+            yield shapely.GeometryCollection(areas + lines), all(part.get("type") != "relation" for part in parts), row
+        elif centre := _lon_lat(element.get("center")) or _lon_lat(element):
+            yield shapely.Point(centre), key[0] == "node", row
+        else:
+            yield _remains(corner for way in outer for corner in way), False, row
+
+
+def _osm_element(part: Element) -> dict[str, Any]:
+    """Return an element of OpenStreetMap's XML in the form that its JSON has."""
+    nodes = [node.attrib for node in part.iterfind("nd")]
+    element: dict[str, Any] = {"type": part.tag, **part.attrib, "nodes": [node.get("ref") for node in nodes]}
+    element["tags"] = {tag.get("k"): tag.get("v") for tag in part.iterfind("tag")} or None
+    element["members"] = list(map(_osm_element, part.iterfind("member")))
+    element["center"] = next((centre.attrib for centre in part.iterfind("center")), None)
+    return element | {"geometry": nodes} if any("lat" in node for node in nodes) else element
+
+
+def _parse_xml(content: bytes, source: str, encoding: str | None, limit: limits.Limit) -> Element:
+    """Return a document without its namespaces. Entities are refused, and never expanded."""
+    from defusedxml import DefusedXmlException
+    from defusedxml.ElementTree import iterparse
+
+    if declared := re.match(rb"(?i)\s*<\?xml[^>]*encoding=[\"'](?!utf)([\w-]+)", content):
+        encoding = encoding or declared[1].decode()
+    text, depth = re.sub(r"^\s*<\?xml[^>]*\?>", "", decode(content, source, encoding)), 0
+    limit.check(text.count("<Placemark") + text.count("<wpt") + text.count("<trkpt"), source)
+    try:
+        for event, element in iterparse(io.StringIO(text), events=("start", "end")):
+            depth += 1 if event == "start" else -1
+            limits.NESTING.check(depth, source)
+            element.tag = element.tag.rpartition("}")[2]
+    except DefusedXmlException:
+        cause = "declares XML entities, which are never expanded"
+        raise InputError(source, cause, "Remove the DOCTYPE, and write the values out.") from None
+    except ParseError as error:
+        raise InputError(source, f"is not valid XML: {error}", "Mend that place, or export it again.") from None
+    return element
+
+
+def _kml_points(element: Element) -> list[Any]:
+    """Return the first list of coordinates under an element, with None for each that is malformed."""
+    words = re.sub(r"\s*,\s*", ",", element.findtext(".//coordinates", "")).split()
+    points = (word.rstrip(",").split(",") for word in words)
+    return [_lon_lat(dict(zip(("lon", "lat"), point, strict=False))) if len(point) < 4 else None for point in points]
+
+
+def _kml_parts(element: Element) -> Iterator[Any]:
+    for part in element:
+        if part.tag == "Polygon":
+            (outer,), holes = part.findall("outerBoundaryIs/LinearRing") or part, part.iterfind("innerBoundaryIs/*")
+            yield shapely.Polygon(_kml_points(outer), list(map(_kml_points, holes)))
+        elif part.tag in ("LineString", "LinearRing"):
+            yield (shapely.LineString if part.tag == "LineString" else shapely.Polygon)(_kml_points(part))
+        elif part.tag == "Point":
+            yield shapely.Point(_kml_points(part)[0])
+        else:
+            yield from _kml_parts(part)
+
+
+def _placemark(mark: Element, folder: str) -> Feature:
+    """Return a placemark with its attributes, which ArcGIS writes as a table in the description."""
+    described = _TABLE_ROW.findall(_EMPHASIS.sub("", mark.findtext("description", "")))
+    row = {"name": mark.findtext("name", ""), "folder": folder}
+    row = {html.unescape(name).strip(): html.unescape(value) for name, value in described} | row
+    row |= {data.get("name", ""): data.findtext("value", "") for data in mark.iter("Data")}
+    row |= {data.get("name", ""): data.text or "" for data in mark.iter("SimpleData")}
+    points = [point for parent in mark.iterfind(".//coordinates/..") for point in _kml_points(parent)]
+    with suppress(ValueError, IndexError, TypeError, shapely.errors.ShapelyError):
+        if None not in points:
+            parts = list(_kml_parts(mark))
+            is_whole = not any(part.is_empty for part in parts) and not {"Track", "Model"} & {
+                e.tag for e in mark.iter()
+            }
+            return parts[0] if len(parts) == 1 else shapely.GeometryCollection(parts), is_whole, row
+    return _remains(points), False, row
+
+
+def _kml_frame(documents: Mapping[str, Element], source: str, request: Request) -> Frame:
+    """Return every placemark of some documents, or those in the folders that `layer` names. No link is followed."""
+    whole, layer = Element("all"), request.file.layer
+    whole.extend(documents.values())
+    names = {part: part.findtext("name", "").strip() for part in whole.iter() if part.tag in ("Folder", "Document")}
+    chosen = [whole] if layer is None else [part for part, name in names.items() if name == layer]
+    if not chosen:
+        raise InputError(source, f"has no folder {layer!r}", did_you_mean(f"{layer}", filter(None, names.values())))
+    folders = {mark: name for part, name in names.items() for mark in part.iterfind("Placemark")}
+    marks = dict.fromkeys(mark for part in chosen for mark in part.iter("Placemark"))
+    frame = _frame_of((_placemark(mark, folders.get(mark, "")) for mark in marks), source, request)
+    for target in (link.findtext(".//href", "").strip()[:200] for link in whole.iter("NetworkLink")):
+        if "://" in target or PurePosixPath(unquote(target).replace("\\", "/")).name.lower() not in documents:
+            frame.unread[target] = f"It links to {target!r}, which is not part of it and is not read."
+    for name in (overlay.findtext("name") or "overlay" for part in chosen for overlay in part.iter("GroundOverlay")):
+        frame.unread[name] = f"Its picture {name!r} is not read."
+    if elsewhere := len(whole.findall(".//Placemark")) - len(marks):
+        frame.remarks.append(f"Placemarks outside the folder {layer!r}, which are not read: {elsewhere:,}.")
+    return frame
+
+
+def _gpx_position(point: Element, where: str) -> tuple[float, float]:
+    lon_deg, lat_deg = _lon_lat(point.attrib) or (np.nan, np.nan)
+    if not (abs(lat_deg) <= 90 and abs(lon_deg) <= 180):
+        raise InputError(where, f"has no valid lat and lon: {point.attrib}", "Write decimal degrees.")
+    return lon_deg, lat_deg
+
+
+def _gpx_frame(root: Element, source: str, request: Request) -> Frame:
+    """Return the waypoints, or else the points of the routes, or else the start of each track."""
+    owners = list(root.iter("wpt")) or list(root.iter("rtept")) or root.findall(".//trkpt/../..")
+    features = []
+    for number, owner in enumerate(owners, start=1):
+        point = shapely.Point(_gpx_position(next(owner.iter("trkpt"), owner), f"{source}: feature {number}"))
+        features.append((point, True, {child.tag: child.text for child in [*owner, *owner.iterfind("extensions//*")]}))
+    frame = _frame_of(features, source, request)
+    kinds = [words for tag, words in (("wpt", "waypoints"), ("rte", "routes"), ("trk", "tracks")) if root.findall(tag)]
+    frame.unread = {words: f"Its {words} are not read, as it has {kinds[0]}." for words in kinds[1:]}
+    return frame
+
+
+def read_xml(members: Sequence[Member], source: str, request: Request) -> Frame:
+    """Return the frame of a GPX or OpenStreetMap file, or of all the KML documents of one file."""
+    roots = [_parse_xml(member.content(), source, request.file.encoding, request.limit) for member in members]
+    root = roots[0]
+    if root.tag == "gpx":
+        return _gpx_frame(root, source, request)
+    if root.tag == "osm":
+        return _frame_of(_osm_features([_osm_element(e) for e in root if e.tag in _OSM_KINDS]), source, request)
+    if root.tag not in ("kml", "Document", "Folder", "Placemark"):
+        raise InputError(source, f"is XML, but <{root.tag}> starts no format that is read", "Export it as GeoPackage.")
+    documents: dict[str, Element] = {}
+    for member, document in zip(members, roots, strict=True):
+        documents.setdefault(PurePosixPath(member.name.replace("\\", "/")).name.lower(), Element("all")).append(
+            document
+        )
+    return _kml_frame(documents, source, request)
+
+
+def read_track(path: Path) -> tuple[list[tuple[float, float]], list[float] | None]:
+    """Return a GPX track as (latitude, longitude) points, and their seconds from its start if it has time stamps."""
+    root = _parse_xml(read_bytes(path), str(path), None, limits.TRACK_POINTS)
+    points = list(root.iter("trkpt")) or list(root.iter("rtept")) or list(root.iter("wpt"))
+    if not points:
+        raise InputError(str(path), "holds no track, route or waypoints", "Export the track as GPX.")
+    route, times_s = [], list[float]()
+    for number, point in enumerate(points, start=1):
+        where = f"{path}: point {number}"
+        route.append(_gpx_position(point, where)[::-1])
+        if stamp := point.findtext("time", "").strip():
+            try:
+                moment = datetime.fromisoformat(stamp)
+            except ValueError:
+                raise InputError(where, f"{stamp!r} is not a time", "Write 2024-01-09T18:00:00Z.") from None
+            times_s.append(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
+            if times_s[-1] < max(times_s[-2:]):
+                raise InputError(where, "is earlier than the point before it", "Sort the track by time.")
+        if len(times_s) not in (0, number):
+            raise InputError(where, "only some points have a time", "Give a time to all points, or to none.")
+    return route, [time_s - times_s[0] for time_s in times_s] or None
+
+
+def _openair_points(text: str) -> list[tuple[float, float]]:
+    pairs = re.findall(r"(?i)(\d[\d:. ]*[NS])[ ,]*(\d[\d:. ]*[EW])", text)
+    return [(angle_deg(east, "EW"), angle_deg(north, "NS")) for north, east in pairs]
+
+
+def _openair_arc(command: str, text: str, centre: Any, is_clockwise: bool) -> list[Any]:
+    """Return the corners of an arc: DA gives its radius and two bearings, and DB its two ends."""
+    if command == "DA":
+        radius_nm, start_deg, end_deg = map(float, text.split(","))
+        start_m = end_m = radius_nm * _NAUTICAL_MILE_M
+    else:
+        (start_deg, end_deg), (start_m, end_m) = bearings_and_distances(centre, _openair_points(text))
+    sign = 1 if is_clockwise else -1
+    sweep_deg = (sign * (end_deg - start_deg)) % 360 or 360
+    shares = np.linspace(0, 1, 2 + int(sweep_deg / _ARC_STEP_DEG))
+    return geodesic(centre, start_deg + sign * sweep_deg * shares, start_m + (end_m - start_m) * shares).tolist()
+
+
+def _airspace(record: str) -> Iterator[Feature]:
+    """Yield the shapes of one OpenAir record, whose heights are feet above the sea unless it says otherwise."""
+    row: dict[str, Any] = {"uom": "ft", "lowerReference": "MSL"}
+    names = {"AC": "class", "AY": "type", "AN": "name", "AL": "lower", "AH": "upper"}
+    centre: Any = ()
+    corners, airway, circles, settings, is_whole = list[Any](), list[Any](), [], {"D": "+"}, True
+    for command, text in re.findall(r"(?m)^[ \t]*([A-Za-z]+)[ \t]*(.*)", record):
+        command, text = command.upper(), text.strip() if command == "AN" else text.partition("*")[0].strip()
+        try:
+            if command in names:
+                row[names[command]] = text
+            elif command == "V":
+                name, _, value = text.upper().replace(" ", "").partition("=")
+                settings[name] = value
+                (centre,) = _openair_points(text) if name == "X" else [centre]
+            elif command in ("DP", "DY"):
+                (point,) = _openair_points(text)
+                (corners if command == "DP" else airway).append(point)
+            elif command in ("DA", "DB"):
+                corners += _openair_arc(command, text, centre, settings["D"] != "-")
+            elif command == "DC":
+                circles.append((shapely.Point(centre[0], centre[1]), float(text) * _NAUTICAL_MILE_M))
+            elif command.startswith("D"):
+                is_whole = False
+        except (ValueError, IndexError, TypeError):
+            is_whole = False
+    if not is_whole or len(corners) in (1, 2) or len(airway) == 1 or not (corners or circles or airway):
+        yield _remains([*corners, *airway, centre]), False, row
+        return
+    if corners:
+        yield shapely.Polygon(corners), True, row
+    if airway:
+        width = re.fullmatch(r"\d*\.?\d+", settings.get("W", ""))
+        yield shapely.LineString(airway), True, row | {"radius_m": width and float(width[0]) * _NAUTICAL_MILE_M / 2}
+    yield from ((point, True, row | {"radius_m": radius_m}) for point, radius_m in circles)
+
+
+def read_openair(member: Member, request: Request) -> Frame:
+    """Return the frame of an OpenAir file, in which each airspace begins with a line of AC."""
+    records = re.split(r"(?mi)^(?=[ \t]*AC\b)", decode(member.content(), member.source, request.file.encoding))[1:]
+    request.limit.check(len(records), member.source)
+    return _frame_of((feature for record in records for feature in _airspace(record)), member.source, request)

@@ -1,0 +1,196 @@
+"""This module reads the no-fly zones of one file, with an account of every feature that does not become one."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import shapely
+import tomli_w
+
+from scenarios import limits
+from scenarios.coordinates import LocalFrame, without_an_origin
+from scenarios.errors import InputError, did_you_mean, shortened
+from scenarios.read.columns import DEGREES, METRES, OUTLINE, PAIR, WKT, folded, matching
+from scenarios.read.frame import Frame
+from scenarios.read.sources import Source, place, request_for
+from scenarios.read.zone_limits import FROM_THE_GROUND, Floor, floors_of, open_a_grid_of_height_limits, radii_m
+from scenarios.read.zone_shapes import (
+    DETOUR_M,
+    Surroundings,
+    Zone,
+    corners_m,
+    flown_box,
+    near_the_flights,
+    widened,
+    within_the_limit,
+    without_holes,
+)
+from scenarios.schema.places import NoFlyFile, NoFlyZone, RaisedZone
+from scenarios.schema.scenario import Scenario
+
+UNCLEAR_WITHIN_M = 15_000.0
+"""A zone whose extent is not known is refused so near the area. Few airports' zones reach farther."""
+_LABEL_M = 1.0
+_LISTED = 8
+_FAR = f"over {DETOUR_M:,.0f} m from the area"
+_GIVE_A_RADIUS = (
+    'Name its column, as in columns = { radius_m = "Buffer" }, whose cells may have a unit; or set radius_m.'
+)
+
+
+class _Outline(NamedTuple):
+    """An outline is one feature of a file, in metres."""
+
+    label: str
+    """`leave_out` can name it by this, such as "feature 3"."""
+    name: str
+    where: str
+    area: Any
+    rest: list[Any]
+    """These are its points and lines that have no radius."""
+    is_broken: bool
+    floor: Floor | None
+
+
+def _labels(layer: str, frame: Frame) -> list[str]:
+    return [f"{layer}: {frame.unit} {number}".removeprefix(": ") for number in frame.numbers]
+
+
+def _names(frame: Frame) -> list[str]:
+    """Return each row's name, which tells a reader more than its id does."""
+    names = next((frame.columns[header] for header in matching("name", frame.columns)), frame["id"])
+    return [name or other for name, other in zip(names, frame["id"], strict=True)]
+
+
+def _to_leave_out(file: NoFlyFile, names: list[str]) -> str:
+    line = " ".join(tomli_w.dumps({"leave_out": [*file.leave_out, *names[:_LISTED]]}).split())
+    line = line.replace("[ ", "[").replace(", ]", "]")
+    return f"To fly without {'it' if len(names) == 1 else 'them'}, add to [[no_fly_files]]: {line}"
+
+
+def _the_zone(name: str) -> str:
+    return f"the zone {name!r}" if name else "this zone"
+
+
+def _every_layer(file: NoFlyFile, path: Path, where: str) -> dict[str, Frame]:
+    """Return by name the layer that is chosen, or else all, less what is left out. Refuse a file that is not whole."""
+    # Beside an outline, a latitude and longitude are only its middle.
+    request = request_for(file, OUTLINE, limits.FEATURES, where)._replace(needs=(WKT, DEGREES, METRES, PAIR))
+    with ExitStack() as stack:
+        source = Source(stack, path, request)
+        if file.layer is not None or len(source.layers) < 2:
+            layers = {"": source.chosen()}
+        else:
+            layers = {name: Frame(name) if name in file.leave_out else read() for name, read in source.layers.items()}
+    first = next(iter(layers.values()))
+    first.unread |= source.unread
+    place(list(layers.values()), request)
+    unread = {name: why for frame in layers.values() for name, why in frame.unread.items()}
+    known = [*layers, *unread]
+    for layer, frame in layers.items():
+        labels, names = _labels(layer, frame), _names(frame)
+        known += [*names, *labels]
+        frame.keep(~(np.isin(labels, file.leave_out) | np.isin(names, file.leave_out)), "by leave_out", named=True)
+    if unknown := [name for name in file.leave_out if not name or name not in known]:
+        advice = did_you_mean(unknown[0], filter(None, known))
+        raise InputError(f"{where}.leave_out", f"{file.path} holds no {unknown[0]!r}", advice)
+    if file.leave_out:
+        first.remarks.append(f"leave_out names {', '.join(map(repr, file.leave_out))}.")
+    if names := [name for name in unread if name not in file.leave_out]:  # Nothing tells where such a part lies.
+        cause = f"is not read whole, so zones may be missing. {' '.join(unread[name] for name in names[:_LISTED])}"
+        raise InputError(str(path), cause, f"Get a whole file. {_to_leave_out(file, names)}")
+    if not any(len(frame) or frame.left_out for frame in layers.values()):
+        raise InputError(str(path), "holds no zones", "Check that it is the right file.")
+    return layers
+
+
+def _outlines(layer: str, frame: Frame, file: NoFlyFile, window: Surroundings) -> Iterator[_Outline]:
+    """Yield the features that restrict flight and may reach into the window. The others are left out of the frame."""
+    # ED-269 says under `restriction` that a zone restricts nothing, and ED-318 under `type`.
+    kinds = (frame.columns[header] for name in ("restriction", "type") for header in matching(name, frame.columns))
+    frame.keep([folded(cell) != "norestriction" for cell in next(filter(any, kinds), [])], "that restrict nothing")
+    if (placeless := np.flatnonzero(shapely.get_num_coordinates(frame.shapes) == 0)).size:
+        cause = f"{_the_zone(_names(frame)[placeless[0]])} has no outline that can be read, and may lie anywhere"
+        advice = _to_leave_out(file, np.take(_labels(layer, frame), placeless).tolist())
+        raise InputError(frame.where(placeless[0]), cause, f"Mend its geometry. {advice}")
+    radius_m = np.nan_to_num(radii_m(frame, "radius_m" in file.columns), nan=file.radius_m or 0.0)
+    may_reach = window.may_reach(frame.shapes, radius_m.max(initial=0))
+    open_a_grid_of_height_limits(frame)
+    frame.keep(may_reach, _FAR)
+    rows = zip(_labels(layer, frame), _names(frame), floors_of(frame), radius_m[may_reach].tolist(), strict=True)
+    for row, (label, name, floor, own_m) in enumerate(rows):
+        is_broken = frame.numbers[row] in frame.broken
+        parts = window.parts_m(frame.shapes[row].convex_hull if is_broken else frame.shapes[row], own_m)
+        areas = [part if part.area else widened(part, own_m) for part in parts if part.area or own_m]
+        rest = [part for part in parts if not (part.area or own_m)]
+        yield _Outline(label, name, frame.where(row), shapely.union_all(areas), rest, is_broken, floor)
+
+
+def _flaw(outline: _Outline, outlines: list[_Outline], box: Any) -> tuple[str, str] | None:
+    """Say why its extent near the area is not known, with a remedy. A point in its namesake is a label."""
+    if outline.is_broken and shapely.dwithin([outline.area, *outline.rest], box, UNCLEAR_WITHIN_M).any():
+        return "has an outline that cannot be read whole", "Mend it, or download it with its whole geometry."
+    for part in outline.rest:
+        namesakes = (other for other in outlines if other is outline or (other.name and other.name == outline.name))
+        if part.dwithin(box, UNCLEAR_WITHIN_M) and not any(one.area.buffer(_LABEL_M).covers(part) for one in namesakes):
+            return (
+                f"is {'a line that does not close' if part.length else 'a point'}, and has no clear radius",
+                _GIVE_A_RADIUS,
+            )
+    return None
+
+
+def _refuse_unclear(outlines: list[_Outline], file: NoFlyFile, box: Any) -> None:
+    if flawed := [(outline, flaw) for outline in outlines if (flaw := _flaw(outline, outlines, box))]:
+        (first, (cause, remedy)), names = flawed[0], [outline.name for outline in outlines]
+        if len(flawed) > 1:
+            cause += f"; {len(flawed) - 1:,} more near the area are unclear too"
+        by_name = [one.name if one.name and names.count(one.name) == 1 else one.label for one, _ in flawed]
+        raise InputError(first.where, f"{_the_zone(first.name)} {cause}", f"{remedy} {_to_leave_out(file, by_name)}")
+
+
+def _tell(frame: Frame, outlines: list[_Outline], kept: set[str], file: NoFlyFile) -> None:
+    is_label = np.array([outline.area.is_empty and bool(outline.rest) for outline in outlines], bool)
+    frame.keep(~is_label, "points or lines without a radius, that label a zone or are far away", named=True)
+    frame.keep(np.array([outline.label in kept for outline in outlines], bool)[~is_label], _FAR)
+    if unclear := [one.name or one.label for one in outlines if one.label in kept and not one.floor]:
+        frame.remarks.append(
+            f"Zones whose floor has no clear unit or reference, and that count from the ground up: {len(unclear):,} "
+            f"({shortened(unclear, 3)})."
+        )
+    if file.radius_m:
+        frame.remarks.append(f"Points and lines without a clear radius of their own have {file.radius_m:,g} m.")
+    frame.tell("no-fly zones, with no ceiling and at all times")
+
+
+def read_zones(
+    file: NoFlyFile, path: Path, where: str, scenario: Scenario, local: LocalFrame | None
+) -> tuple[list[NoFlyZone], list[RaisedZone]]:
+    """Return the zones that matter to a scenario whose places are in metres: from the ground up, and with a floor."""
+    box, layers, found = flown_box(scenario), _every_layer(file, path, where), {}
+    for layer, frame in layers.items():
+        if local is None and not frame.is_local:
+            raise without_an_origin(frame.source)
+        found[layer] = list(_outlines(layer, frame, file, Surroundings(box, None if frame.is_local else local)))
+    outlines = [outline for own in found.values() for outline in own]
+    _refuse_unclear(outlines, file, box)
+    zones = [Zone(one.name or one.label, one.area, one.floor or FROM_THE_GROUND, one.label) for one in outlines]
+    zones = near_the_flights(zones, scenario)
+    kept = {zone.label for zone in zones}
+    zones, remarks = within_the_limit(zones, box, str(path))
+    next(iter(layers.values())).remarks += remarks
+    for layer, frame in layers.items():
+        if found[layer] or frame.left_out or frame.remarks or frame.unread:
+            _tell(frame, found[layer], kept, file)
+    from_the_ground, raised = [], []
+    for name, polygon, floor, _ in zones:
+        for corners in map(corners_m, without_holes(polygon)):
+            if floor == FROM_THE_GROUND:
+                from_the_ground.append(NoFlyZone(name=name, polygon_m=corners))
+            else:
+                raised.append(
+                    RaisedZone(name=name, polygon_m=corners, floor_m=round(floor.height_m, 3), above=floor.above)
+                )
+    return from_the_ground, raised
