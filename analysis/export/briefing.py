@@ -10,6 +10,7 @@ from analysis.export.failsafe import Failsafe
 from analysis.export.flights import Flight, gaps_in
 from analysis.export.missions import Mission
 from analysis.export.parameters import ParameterFile
+from analysis.validation.headlines.answer import cautions
 from analysis.validation.headlines.plan import plan_doubts
 from analysis.validation.headlines.wording import counted
 from planner.plan import Plan
@@ -114,6 +115,7 @@ def briefing_for(
     scenario = deployment.scenario
     warnings = [f"Accepted as {finding.hazard}: {finding.text}" for finding in accepted]
     warnings += [doubt.plain for doubt in plan_doubts(scenario, [deployment.plan])]
+    warnings += cautions(scenario, deployment.plan)
     warnings += [_of_the_aircraft(scenario), *_of_the_posts(deployment, flights), NEVER_FLOWN]
     return Briefing(warnings, [*_of_the_flights(scenario, height_m), *scenario.assumptions()])
 

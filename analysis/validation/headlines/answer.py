@@ -82,7 +82,8 @@ def _what_limits_it(plan: Plan, crowd: Crowd) -> Iterator[str]:
         yield f"What limits it: {limit}; {fleet}, {counted(fewer.lacking[lack], crowd.unit)} {fate}."
 
 
-def _cautions(scenario: Scenario, plan: Plan) -> Iterator[str]:
+def cautions(scenario: Scenario, plan: Plan) -> Iterator[str]:
+    """Yield the gravest simplification behind a plan, if it has one."""
     if plan.overload:
         yield f"Do not act on this number: {LOAD_LEFT_OUT}."
     elif scenario.profile != "field" and not scenario.radio.has_field_links:
@@ -105,7 +106,7 @@ def _answer(
         *_from_when(first, fleet),
         *_what_limits_it(first, crowd),
         *what_could_break_it(first, crowd),
-        *_cautions(scenario, first),
+        *cautions(scenario, first),
     )
     return Answer(sentences, tone)
 
