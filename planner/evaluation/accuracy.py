@@ -62,30 +62,29 @@ class Accuracy:
         """Tell whether a real estimator can be expected to keep the promise."""
         return (self.second_root <= 1) & (self.curvature <= 1) & (self.failures <= 1)
 
-    @property
-    def failed_share(self) -> Floats:
-        """Return the expected share of fixes that are ambiguous or missing."""
+    def _failed_share(self, matters: Bools) -> Floats:
+        """Return the expected share of fixes that are ambiguous or missing. It is complete only where it `matters`."""
         anchors, missing = self.anchors, self.failures * _PROMISED_FAILURES
         # With no anchor to spare, noise can leave no root. A prediction has counted its own failures.
-        at_risk = (anchors.heard == 4) & (self.bound.curvature.of_rmse > LINEAR_CURVATURE)
+        at_risk = matters & (anchors.heard == 4) & (self.bound.curvature.of_rmse > LINEAR_CURVATURE)
         if at_risk.any() and not self.situation.scenario.is_predicted:
             heard = anchors.take(np.argsort(anchors.variance_m2, axis=0)[:4]).of_users(at_risk)
             missing[at_risk] = rootless_share(heard.offset_m, heard.variance_m2)
         ambiguous = ambiguous_share(SAFE_EVIDENCE / np.maximum(self.second_root, 1e-6))
         return np.where(self.bound.regular, 1 - (1 - missing) * (1 - ambiguous), 1.0)
 
-    @property
-    def badness(self) -> Floats:
+    def badness(self, to_beat: Floats) -> Floats:
         """Return a figure by which to rank one user's possible anchors; the lowest serves best in flight.
 
         It is the size of the error over what was asked for, or by opt-D where nothing was. As many failed fixes as a
-        promise allows count like an error that is twice as large.
+        promise allows count like an error that is twice as large. A figure above `to_beat` may be left too low.
         """
         opt_d_m = np.maximum(self.promised[0], 1e-150) ** (-1 / 6)
         asked = np.maximum(self.shortfall[0] ** (1 / 6), np.sqrt(self.shortfall[1:].max(axis=0)))
-        failed = self.failed_share
+        size = np.where(self.situation.needs_accuracy, asked, opt_d_m)
+        failed = self._failed_share(matters=size < to_beat)
         odds = failed / (1.001 - failed)
-        return np.where(self.situation.needs_accuracy, asked, opt_d_m) * (1 + odds / _PROMISED_FAILURES)
+        return size * (1 + odds / _PROMISED_FAILURES)
 
     @property
     def overall_shortfall(self) -> Floats:

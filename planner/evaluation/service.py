@@ -45,12 +45,13 @@ def choose_anchors(situation: Situation, uav_m: Floats, prefer_trusted: bool) ->
         needs = situation.needs.copy()
         needs[OPT_D + requirement] = np.nan
         ranked = np.concatenate([ranked, best_uavs(situation.with_needs(needs), uav_m, most=1)])
-    faults, badness = [], []
-    for choice in ranked:
+    faults, badness = np.full((2, *ranked.shape), np.inf)
+    for rank, choice in enumerate(ranked):
         accuracy = judge_in_layout(situation, stations.joined(situation.one_uav_each(uav_m, choice)), uav_m)
-        faults.append(_FAULTS @ missed_accuracies(accuracy))
-        badness.append(accuracy.badness if prefer_trusted else np.zeros(len(choice)))
-        if not prefer_trusted and not np.min(faults, axis=0).any():
+        faults[rank] = _FAULTS @ missed_accuracies(accuracy)
+        if prefer_trusted:
+            badness[rank] = accuracy.badness(np.nanmin(np.where(faults <= faults[rank], badness, np.inf), axis=0))
+        elif not faults.min(axis=0).any():
             break
     choice = np.take_along_axis(ranked, np.lexsort((badness, faults), axis=0)[:1], axis=0)[0]
     return stations.joined(situation.one_uav_each(uav_m, choice))

@@ -34,21 +34,21 @@ def rootless_share(offset_m: Floats, variance_m2: Floats) -> Floats:
 
 
 def _rootless_share(offset_m: Floats, variance_m2: Floats) -> Floats:
-    range_m = distance_m(offset_m)
-    measured_m = range_m[..., None] + np.sqrt(variance_m2)[..., None] * _NOISE[:, None]
-    difference_m = measured_m[1:] - measured_m[0]
-    baseline_m = offset_m[:, 1:] - offset_m[:, :1]
-    inverse = np.linalg.pinv(baseline_m.T)
-    # Seen from the first anchor, the position is `fixed_m` plus `slope` times its range.
-    fixed_m, slope = (
-        np.einsum("nik,kns->ins", inverse, values)
-        for values in (((baseline_m**2).sum(axis=0)[..., None] - difference_m**2) / 2, -difference_m)
-    )
-    square, half, constant = (slope**2).sum(axis=0) - 1, (fixed_m * slope).sum(axis=0), (fixed_m**2).sum(axis=0)
+    range_m = distance_m(offset_m).T[..., None]
+    measured_m = range_m + np.sqrt(variance_m2).T[..., None] * _NOISE
+    difference_m = measured_m[:, 1:] - measured_m[:, :1]
+    baseline_m, first_m = (offset_m[:, 1:] - offset_m[:, :1]).T, offset_m[:, :1].T
+    inverse = np.linalg.pinv(baseline_m)
+    # Seen from the first anchor, the position is `fixed_m` plus `slope` times its range; shape (fixes, 3, draws).
+    fixed_m = inverse / 2 @ ((baseline_m**2).sum(axis=2, keepdims=True) - difference_m**2)
+    slope = -inverse @ difference_m
+    square, half, constant = (slope**2).sum(axis=1) - 1, (fixed_m * slope).sum(axis=1), (fixed_m**2).sum(axis=1)
     with np.errstate(invalid="ignore", divide="ignore"):  # Complex roots become NaN, and so are not near.
         roots_m = constant / (-half + np.array([1, -1])[:, None, None] * np.sqrt(half**2 - square * constant))
-        error_m = distance_m((fixed_m + offset_m[:, 0, :, None])[:, None] + slope[:, None] * roots_m)
-    is_near = (roots_m > np.maximum(-difference_m.min(axis=0), 0)) & (error_m < range_m.max(axis=0)[:, None])
+        # This is the law of cosines, between the position and the truth as seen from the first anchor.
+        product_m2 = (first_m @ fixed_m)[:, 0] + roots_m * (first_m @ slope)[:, 0]
+        error_m2 = roots_m**2 + range_m[:, 0] ** 2 + 2 * product_m2
+    is_near = (roots_m > np.maximum(-difference_m.min(axis=1), 0)) & (error_m2 < range_m.max(axis=1) ** 2)
     return 1 - is_near.any(axis=0).mean(axis=-1)
 
 
