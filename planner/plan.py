@@ -92,19 +92,6 @@ class BackhaulPlan(_Record):
     links: tuple[Link, ...] = ()
     single_points: tuple[SinglePoint, ...] = ()
 
-    def with_ids(self, new_ids: dict[str, str]) -> "BackhaulPlan":
-        """Return the same backhaul with some nodes renamed."""
-
-        def new(name: str) -> str:
-            return new_ids.get(name, name)
-
-        links = (link.model_copy(update={"node": new(link.node), "uplink": new(link.uplink)}) for link in self.links)
-        points = (
-            point.model_copy(update={"node": new(point.node), "cells": tuple(map(new, point.cells))})
-            for point in self.single_points
-        )
-        return BackhaulPlan(links=tuple(links), single_points=tuple(points))
-
 
 class UserPlan(_Record):
     """A user's plan holds their server, anchors and predictions. An RMSE of None means that no fix is possible."""
@@ -351,22 +338,24 @@ class Plan(_Record, Displayed):
 
     def with_uav_ids(self, new_ids: dict[str, str]) -> "Plan":
         """Return the same plan with some UAVs renamed."""
-        uavs = [
-            uav.model_copy(
-                update={"id": new_ids.get(uav.id, uav.id), "uplink": uav.uplink and new_ids.get(uav.uplink, uav.uplink)}
+
+        def new(value: Any) -> Any:
+            return tuple(map(new, value)) if isinstance(value, tuple) else new_ids.get(value, value)
+
+        def renamed(records: Sequence[BaseModel], *keys: str) -> Any:
+            return tuple(each.model_copy(update={key: new(getattr(each, key)) for key in keys}) for each in records)
+
+        changes = {
+            "uavs": renamed(self.uavs, "id", "uplink"),
+            "users": renamed(self.users, "server", "anchors"),
+            "cells": renamed(self.cells, "id"),
+        }
+        if self.backhaul:
+            links, points = self.backhaul.links, self.backhaul.single_points
+            changes["backhaul"] = BackhaulPlan(
+                links=renamed(links, "node", "uplink"), single_points=renamed(points, "node", "cells")
             )
-            for uav in self.uavs
-        ]
-        backhaul = self.backhaul and self.backhaul.with_ids(new_ids)
-        users = []
-        for user in self.users:
-            server = user.server and new_ids.get(user.server, user.server)
-            anchors = tuple(new_ids.get(anchor, anchor) for anchor in user.anchors)
-            users.append(user.model_copy(update={"server": server, "anchors": anchors}))
-        cells = tuple(cell.model_copy(update={"id": new_ids.get(cell.id, cell.id)}) for cell in self.cells)
-        return self.model_copy(
-            update={"uavs": tuple(uavs), "users": tuple(users), "backhaul": backhaul, "cells": cells}
-        )
+        return self.model_copy(update=changes)
 
     @property
     def uavs_frame(self) -> "pd.DataFrame":

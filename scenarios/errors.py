@@ -44,7 +44,17 @@ def quietly() -> Iterator[None]:
 
 
 class InputError(ValueError):
-    """Bad input: where it is, what is wrong with it, and what to try."""
+    """This `ValueError` is raised for bad input. It says where the input is, what is wrong, and what to try.
+
+    Attributes
+    ----------
+    where : str
+        The file, key, line or argument.
+    cause : str
+        What is wrong with it.
+    suggestion : str
+        What to try, or an empty string.
+    """
 
     def __init__(self, where: str, cause: str, suggestion: str = "") -> None:
         super().__init__(where, cause, suggestion)

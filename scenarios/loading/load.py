@@ -56,9 +56,26 @@ def bundled_summaries() -> dict[str, str]:
 
 
 def load_scenario(source: ScenarioLike, overrides: Overrides = (), *, seed: int | None = None) -> Scenario:
-    """Load a TOML file, a bundled scenario by name, or a mapping of the same keys.
+    """Load a scenario, read in the files that it names, and check it.
 
-    `overrides` maps dotted keys to values, as `--set` does; None restores a key's default.
+    Parameters
+    ----------
+    source : Scenario, path, str or mapping
+        A loaded scenario, a TOML file, the name of a bundled scenario, or a mapping of a file's keys.
+    overrides : mapping or iterable of str, optional
+        Values by dotted key, or texts of the form ``KEY=VALUE`` as for ``--set``. None restores a key's default.
+    seed : int, optional
+        The seed of every random draw, in place of the scenario's.
+
+    Returns
+    -------
+    Scenario
+        The frozen scenario, with every position in local metres.
+
+    Raises
+    ------
+    InputError
+        If a key or a file cannot be used.
     """
     changes = as_changes(overrides)
     if seed is not None:

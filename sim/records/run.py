@@ -96,17 +96,29 @@ def record_run(
 
 
 class Run(Displayed):
-    """A run gives access to the folder of one simulation. Its tables are data frames, read when first asked for.
+    """A run is the folder of one simulation. Its tables are data frames, which are read when first asked for.
 
-    Parameters
+    `simulate` and `load_run` return one, and `plot()` and `figures()` draw it. A column's name ends in its unit, and
+    docs/outputs.md describes every column.
+
+    Attributes
     ----------
-    folder : path
-        The folder that `ilacsim run` or `simulate` wrote.
-
-    Raises
-    ------
-    InputError
-        If the folder holds no finished run, or one of a newer format.
+    folder : pathlib.Path
+    scenario : Scenario
+    plan, plans : Plan, list of Plan
+        The first plan, and every plan in order of time.
+    hooks : dict of str to str
+        The names of the user's own functions that it was made with, by argument.
+    summary : dict
+        The contents of summary.json, if the run was written with its report.
+    fixes, fix_details, rates : pandas.DataFrame
+        A row for each user and occasion.
+    toas, measurements : pandas.DataFrame
+        A row for each user, occasion and anchor; and what the estimator got of the links that were heard.
+    events, tracks : pandas.DataFrame
+        What happened when, and the corners of each UAV's path.
+    sessions, messages, cells, backhaul : pandas.DataFrame or None
+        The traffic and the load where cells are shared, and the uplinks where backhaul is not free.
     """
 
     def __init__(self, folder: str | PathLike[str]) -> None:
