@@ -223,6 +223,7 @@ def stress(
     out: PathText | None = None,
     seed: int | None = None,
     worlds: Iterable[Mapping[str, Any]] = (),
+    runs: int = 5,
     workers: int | None = None,
     scheduler: str | None = None,
 ) -> "Stress":
@@ -255,7 +256,7 @@ def stress(
 
     flown, _ = scenario_to_fly(load_scenario(scenario, seed=seed), plan)
     folder = default_folder(flown, "-stress") if out is None else Path(out)
-    return run_stress(flown, own_worlds(flown, worlds, "worlds"), folder, workers, scheduler)
+    return run_stress(flown, own_worlds(flown, worlds, "worlds"), folder, runs, workers, scheduler)
 
 
 def own_worlds(scenario: Scenario, worlds: Iterable[Mapping[str, Any]], argument: str) -> list[OtherWorld]:

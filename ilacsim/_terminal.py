@@ -168,17 +168,15 @@ def show_campaign(campaign: "Campaign") -> None:
 
 def show_stress(stress: "Stress") -> None:
     """Print what to find out first, and the worst worlds."""
+    from analysis.report.stress import served_text
+
     print(plain(stress.sentence))
-    worlds = stress.summary["worlds"]
+    worlds = stress.rows
     rows = [
-        (
-            row["world"],
-            "–" if row["users"] is None else f"{row['users_served']:,} of {row['users']:,}",
-            "–" if row["uavs_needed"] is None else row["uavs_needed"],
-            row["note"],
-        )
+        (row.world, served_text(row._asdict()), "–" if row.uavs_needed is None else row.uavs_needed, row.note)
         for row in worlds[: 2 * _LISTED]
     ]
+    print(f"Flights in each world: {worlds[0].runs}. In brackets, 95 % intervals of the mean.")
     show_table(("world", "users served", "UAVs needed if known", ""), rows)
     if len(worlds) > len(rows):
         print(f"... and {len(worlds) - len(rows)} more in stress.csv")

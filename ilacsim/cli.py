@@ -225,6 +225,7 @@ def stress(
     scenario: ScenarioName,
     plan: GivenPlan = None,
     out: Out = None,
+    runs: Annotated[int, typer.Option(metavar="N", help="Flights in each world, each with another seed.")] = 5,
     world: Annotated[
         list[str] | None,
         typer.Option(metavar="KEY=VALUE;...", help="A world of your own, with keys as in [actual]. May be repeated."),
@@ -245,7 +246,7 @@ def stress(
 
     out = out or default_folder(flown, "-stress")
     with progress_bar() as progress:
-        finished = run_stress(flown, own, out, workers, scheduler, progress)
+        finished = run_stress(flown, own, out, runs, workers, scheduler, progress)
     show_stress(finished)
     print(f"Report:  {out / 'report.html'}")
 

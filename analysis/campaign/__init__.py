@@ -1,1 +1,1 @@
-"""Many runs over seeds and settings, and their error statistics."""
+"""A campaign makes many runs over seeds and settings, and gives their error statistics."""

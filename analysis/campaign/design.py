@@ -1,4 +1,4 @@
-"""What a campaign is to run: its sweep points, seeds, and when it may stop."""
+"""A design says what a campaign is to run: its sweep points, seeds, and when it may stop."""
 
 import hashlib
 import itertools
@@ -25,15 +25,16 @@ from scenarios.loading.load import (
 )
 from scenarios.loading.terrain_window import missing_terrain
 from scenarios.schema.scenario import Scenario
+from sim.records.run import versions
 
 FEWEST_RUNS_TO_STOP = 10
 
 Sweeps = Mapping[str, Sequence[Any]] | Iterable[str]
-"""Dotted keys with their values, or `KEY=V1,V2` texts as `--sweep` takes them."""
+"""Sweeps are dotted keys with their values, or `KEY=V1,V2` texts as `--sweep` takes them."""
 
 
 def parse_sweep(text: str) -> tuple[str, list[Any]]:
-    """The key and values of `KEY=V1,V2`; a value may be a TOML list."""
+    """Return the key and values of `KEY=V1,V2`; a value may be a TOML list."""
     key, _, values = text.partition("=")
     if not key.strip() or not values.strip():
         raise InputError(f"--sweep {text}", "is not KEY=V1,V2", "For example: --sweep fleet.position_error_m=0,1,2")
@@ -42,7 +43,7 @@ def parse_sweep(text: str) -> tuple[str, list[Any]]:
 
 
 def shown(value: Any) -> str:
-    """A swept value as it stands in tables."""
+    """Return a swept value as it stands in tables."""
     return value if isinstance(value, str) else "default" if value is None else json.dumps(value)
 
 
@@ -53,13 +54,13 @@ def label(value: Any) -> str:
 
 @dataclass(frozen=True)
 class Point:
-    """One combination of the swept values."""
+    """A sweep point is one combination of the swept values."""
 
     values: dict[str, str]
     scenario: Scenario
 
     def for_run(self, run: int) -> Scenario:
-        """Every point gives run n the same seed, so that points share their random numbers."""
+        """Return a run's scenario. Every point gives run n the same seed, so that they share random numbers."""
         digest = hashlib.blake2b(f"{self.scenario.seed}/{run}".encode(), digest_size=8).digest()
         return self.scenario.model_copy(update={"seed": int.from_bytes(digest, "little") >> 1})
 
@@ -68,8 +69,15 @@ def _plain(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
 
 
+def check_runs(runs: int, points: int) -> None:
+    """Refuse a number of runs that is none, or too large for so many sweep points."""
+    if isinstance(runs, bool) or not isinstance(runs, int) or runs < 1:
+        raise InputError("--runs", f"{runs!r} is not a number of runs", "Give 1 or more; intervals need at least 2.")
+    limits.CAMPAIGN_RUNS.check(runs * points, "--runs")
+
+
 def sweep_points(source: ScenarioLike, overrides: Overrides, sweeps: Sweeps, runs: int) -> list[Point]:
-    """The product of the sweeps, each checked before anything runs."""
+    """Return the product of the sweeps, with each point checked before anything runs."""
     pairs = (
         [(key, list(map(_plain, values))) for key, values in sweeps.items()]
         if isinstance(sweeps, Mapping)
@@ -80,11 +88,9 @@ def sweep_points(source: ScenarioLike, overrides: Overrides, sweeps: Sweeps, run
     for key, values in pairs:
         if keys.count(key) > 1 or not values or len(set(map(shown, values))) < len(values):
             raise InputError(f"--sweep {key}", "is given twice, is empty, or repeats a value", "List each value once.")
-    if isinstance(runs, bool) or not isinstance(runs, int) or runs < 1:
-        raise InputError("--runs", f"{runs!r} is not a number of runs", "Give 1 or more; intervals need at least 2.")
     count = math.prod(len(values) for _, values in pairs)
     limits.SWEEP_POINTS.check(count, "--sweep")
-    limits.CAMPAIGN_RUNS.check(runs * count, "--runs")
+    check_runs(runs, count)
     combinations = (
         dict(zip(keys, values, strict=True)) for values in itertools.product(*(values for _, values in pairs))
     )
@@ -98,20 +104,19 @@ def sweep_points(source: ScenarioLike, overrides: Overrides, sweeps: Sweeps, run
     return points
 
 
-def fingerprint(points: Sequence[Point], version: str, hooks: Hooks) -> str:
-    """Changes with anything that would change a run."""
-    texts = [version]
+def fingerprint(points: Sequence[Point], hooks: Hooks) -> str:
+    """Return a digest that changes with anything that would change a run."""
+    texts = [versions()["ilacsim"]]
     for point in points:  # A terrain file counts by its content, wherever it lies.
-        texts.append(
-            json.dumps(point.values) + scenario_toml(with_terrain_at(point.scenario, point.scenario.ground.digest))
-        )
+        scenario = with_terrain_at(point.scenario, point.scenario.ground.digest)
+        texts.append(json.dumps(point.values) + scenario_toml(scenario))
     texts += [f"{argument}={name}" for argument, name in hooks.names().items()]
     return hashlib.sha256("\0".join(texts).encode()).hexdigest()
 
 
 @dataclass(frozen=True)
 class Precision:
-    """Stop once a statistic's 95 % interval is this narrow at every sweep point."""
+    """A precision stops a campaign once a statistic's 95 % interval is this narrow at every sweep point."""
 
     statistic: str
     half_width: float
@@ -119,7 +124,7 @@ class Precision:
 
     @classmethod
     def parse(cls, text: str) -> "Precision":
-        """From `NAME=0.05` in the statistic's unit, or `NAME=2%` of its value."""
+        """Parse `NAME=0.05` in the statistic's unit, or `NAME=2%` of its value."""
         name, _, amount = (part.strip() for part in text.partition("="))
         if name not in BY_NAME:
             raise InputError(f"--until {text}", f"there is no statistic {name!r}", did_you_mean(name, BY_NAME))
@@ -129,7 +134,7 @@ class Precision:
         return cls(name, value / 100 if amount.endswith("%") else value, amount.endswith("%"))
 
     def reached(self, points: Sequence[PointStatistics]) -> bool:
-        """A few runs can agree by chance, so it takes at least ten."""
+        """Tell whether every point has it. A few runs can agree by chance, so that takes at least ten."""
         estimates = (point.estimate(BY_NAME[self.statistic]) for point in points)
         return all(point.runs >= FEWEST_RUNS_TO_STOP for point in points) and all(
             math.isfinite(high - low) and (high - low) / 2 <= self.half_width * (abs(value) if self.relative else 1)

@@ -11,8 +11,8 @@ from typing import Any
 
 import pandas as pd
 
-from analysis.campaign.design import Point, fingerprint
-from analysis.campaign.statistics import BY_NAME, HEIGHT, POSITION, TRACKS, Estimated
+from analysis.campaign.design import Point, Precision, fingerprint
+from analysis.campaign.statistics import BY_NAME, HEIGHT, POSITION, TRACKS, Estimated, PointStatistics
 from analysis.campaign.tally import RunTally
 from analysis.report.relevance import asks_for_positions, measures_heights
 from scenarios.display import Displayed
@@ -28,13 +28,30 @@ CAMPAIGN_FORMAT = 2
 DESIGN, RESULT = "campaign.json", "summary.json"
 
 
-def _read(path: Path, *keys: str) -> dict[str, Any]:
+def read_record(path: Path, *keys: str) -> dict[str, Any]:
+    """Return a JSON file of a campaign or a stress test, which must have these keys."""
     data = parse_json(read_text(path), str(path))
     check_format(str(path), data.get("format") if isinstance(data, dict) else None, CAMPAIGN_FORMAT)
     for key in keys:
         if key not in data:
             raise InputError(f"{path}: {key}", "is missing", "Restore the file, or choose another --out.")
-    return dict(data)
+    return data
+
+
+def is_resumed(design: Path, kind: str, digest: str, results: Sequence[str], inputs: str) -> bool:
+    """Tell whether a folder already holds the design with this fingerprint, and refuse one that holds another."""
+    check_writable(design.parent, kind, (design.name, *results))
+    if design.exists() and read_record(design, "fingerprint")["fingerprint"] != digest:
+        cause = f"holds a {kind} of another scenario, seed, {inputs} or version, and the two cannot be mixed"
+        raise InputError(str(design.parent), cause, "Choose another --out.")
+    return design.exists()
+
+
+def save_whole(path: Path, content: bytes) -> None:
+    """Write a job's file whole, or not at all."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with replacing(path) as partial:
+        partial.write_bytes(content)
 
 
 class CampaignStore:
@@ -45,24 +62,13 @@ class CampaignStore:
 
     def begin(self, points: Sequence[Point], hooks: Hooks) -> None:
         """Start a campaign, or make sure that the one in the folder is the same."""
-        design = {
-            "format": CAMPAIGN_FORMAT,
-            "fingerprint": fingerprint(points, versions()["ilacsim"], hooks),
-            "hooks": hooks.names(),
-            "versions": versions(),
-            "points": [point.values for point in points],
-        }
-        names = ("statistics.csv", "differences.csv", "report.html", RESULT)
-        check_writable(self.folder, "campaign", (DESIGN, *names))
-        if (self.folder / DESIGN).exists():
-            if self.design["fingerprint"] != design["fingerprint"]:
-                cause = (
-                    "holds a campaign of another scenario, seed, sweep, hook or version, and the two cannot be mixed"
-                )
-                raise InputError(str(self.folder), cause, "Choose another --out.")
+        digest = fingerprint(points, hooks)
+        results = ("statistics.csv", "differences.csv", "report.html", RESULT)
+        if is_resumed(self.folder / DESIGN, "campaign", digest, results, "sweep, hook"):
             return
+        design = {"format": CAMPAIGN_FORMAT, "fingerprint": digest, "hooks": hooks.names(), "versions": versions()}
         with staged(self.folder, "campaign", ("runs", "plans", "fixes")) as staging:
-            write_json(staging / DESIGN, design)
+            write_json(staging / DESIGN, design | {"points": [point.values for point in points]})
             for number, point in enumerate(points, start=1):
                 terrain_file = f"terrain-{point.scenario.ground.digest[:12]}.tif"  # Points share what is the same.
                 store_scenario(point.scenario, hooks, staging / f"scenario-{number}.toml", terrain_file)
@@ -70,7 +76,7 @@ class CampaignStore:
     @cached_property
     def design(self) -> dict[str, Any]:
         """Return campaign.json, with the sweep points and the fingerprint that a resumed campaign must match."""
-        return _read(self.folder / DESIGN, "fingerprint", "points")
+        return read_record(self.folder / DESIGN, "fingerprint", "points")
 
     @cached_property
     def points(self) -> list[dict[str, Any]]:
@@ -108,12 +114,6 @@ class CampaignStore:
         """Return the file of a run's raw fixes, in a dataset that pandas reads whole."""
         return self.folder / "fixes" / f"point={point}" / f"run={run}" / "fixes.parquet"
 
-    def save(self, path: Path, content: bytes) -> None:
-        """Write a file whole, or not at all."""
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with replacing(path) as partial:
-            partial.write_bytes(content)
-
     def first_run(self, point: int) -> int | None:
         """Return the number of a point's first stored run."""
         numbers = (path.stem.removeprefix("run-") for path in self.tally_path(point, 1).parent.glob("run-*.npz"))
@@ -125,6 +125,37 @@ class CampaignStore:
             return RunTally.from_bytes(self.tally_path(point, run).read_bytes())
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
             return None
+
+
+class CampaignTotals:
+    """This adds stored runs strictly in order, so that the result is the same however they were finished."""
+
+    def __init__(self, store: CampaignStore, points: int, runs: int, precision: Precision | None = None) -> None:
+        self._store, self._precision, self.wanted = store, precision, runs
+        self.points = [PointStatistics() for _ in range(points)]
+        self.failed: dict[tuple[int, int], str] = {}
+        self.runs, self.precise = 0, False
+
+    @property
+    def done(self) -> bool:
+        """Tell whether no more runs are needed."""
+        return self.precise or self.runs == self.wanted
+
+    def catch_up(self, before_run: int) -> None:
+        """Add the runs before this one, each of which is stored or has failed at every point."""
+        while not self.done and self.runs + 1 < before_run:
+            self.runs += 1
+            first = None
+            for number, point in enumerate(self.points, start=1):
+                if (number, self.runs) in self.failed:
+                    continue
+                tally = self._store.tally(number, self.runs)
+                if tally is None:
+                    where = str(self._store.tally_path(number, self.runs))
+                    raise InputError(where, "is missing or damaged", "Run the campaign's command again to redo it.")
+                first = tally if number == 1 else first
+                point.add(tally, first)
+            self.precise = bool(self._precision and self._precision.reached(self.points))
 
 
 class Campaign(Displayed):
@@ -148,10 +179,9 @@ class Campaign(Displayed):
         finish_commit(self.folder)
         self.points = CampaignStore(self.folder).points
         if not (self.folder / RESULT).exists():
-            raise InputError(
-                str(self.folder), "holds a campaign that is not finished", "Run the same command again to resume it."
-            )
-        self.summary = _read(self.folder / RESULT, "runs", "failed", "notes")
+            advice = "Run the same command again to resume it."
+            raise InputError(str(self.folder), "holds a campaign that is not finished", advice)
+        self.summary = read_record(self.folder / RESULT, "runs", "failed", "notes")
 
     def __repr__(self) -> str:
         counts = f"points={len(self.points)}, runs={self.runs}, failed={len(self.failed)}"
@@ -166,6 +196,13 @@ class Campaign(Displayed):
     def failed(self) -> list[dict[str, Any]]:
         """Return the point, run and error of each run that failed."""
         return list(self.summary["failed"])
+
+    def added_up(self) -> list[PointStatistics]:
+        """Add up each sweep point's stored runs again, for the distributions and the maps, which are in no table."""
+        totals = CampaignTotals(CampaignStore(self.folder), len(self.points), self.runs)
+        totals.failed = {(failure["point"], failure["run"]): failure["error"] for failure in self.failed}
+        totals.catch_up(self.runs + 1)
+        return totals.points
 
     def _table(self, name: str) -> pd.DataFrame:
         table = pd.read_csv(self.folder / name)

@@ -10,7 +10,6 @@ from matplotlib.figure import Figure
 
 from analysis.campaign.figures import campaign_drawings, point_label
 from analysis.campaign.output import leading_statistics
-from analysis.campaign.statistics import PointStatistics
 from analysis.campaign.store import Campaign, CampaignStore
 from analysis.report.figures import Drawings, plan_drawings, run_drawings
 from analysis.report.maps import bare_map
@@ -138,23 +137,9 @@ def _validation(validation: Validation) -> ResultView:
     return _run_view(validation, checks=sorted(checks, key=lambda check: check.verdict != "fail"))
 
 
-def _point_statistics(campaign: Campaign, point: int) -> PointStatistics:
-    """The distributions and the maps are in no table, so they are added up again from the stored runs."""
-    store, total = CampaignStore(campaign.folder), PointStatistics()
-    failed = {failure["run"] for failure in campaign.failed if failure["point"] == point}
-    for run in sorted(set(range(1, campaign.runs + 1)) - failed):
-        tally = store.tally(point, run)
-        if tally is None:
-            advice = "Run the campaign's command again to redo it."
-            raise InputError(str(store.tally_path(point, run)), "is missing or damaged", advice)
-        total.add(tally, None)
-    return total
-
-
 @view_of.register
 def _campaign(campaign: Campaign) -> ResultView:
-    store = CampaignStore(campaign.folder)
-    totals = [_point_statistics(campaign, number) for number in range(1, len(campaign.points) + 1)]
+    store, totals = CampaignStore(campaign.folder), campaign.added_up()
     shown = [campaign.meaningful(number) for number in range(1, len(campaign.points) + 1)]
     points = [{"label": point_label(swept), "rows": rows} for swept, rows in zip(campaign.points, shown, strict=True)]
     values = {

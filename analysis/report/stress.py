@@ -9,7 +9,7 @@ from matplotlib.ticker import PercentFormatter
 from analysis.report.pages import render
 from analysis.report.pictures import as_picture, lay_out
 from analysis.report.stacking import ROWS
-from analysis.report.style import BLUE, GREEN, GREY, ORANGE, RED, literal, panels, styled
+from analysis.report.style import BLUE, GREEN, GREY, INK, ORANGE, RED, literal, panels, styled
 from analysis.validation.headlines.wording import counted
 from planner.plan import Plan
 from scenarios.schema.scenario import Scenario
@@ -18,11 +18,25 @@ _MOST_BARS = 24
 _HOLDS, _HALF = 0.95, 0.5
 
 
+def _count(users: float) -> str:
+    return f"{users:,.1f}".removesuffix(".0")
+
+
+def served_text(row: dict[str, Any]) -> str:
+    """Return a world's mean of users served, with its 95 % interval in brackets if it has one."""
+    if row["users"] is None:
+        return "–"
+    text = f"{_count(row['users_served'])} of {row['users']:,}"
+    if row["users_served_low"] is None:
+        return text
+    return f"{text} ({_count(row['users_served_low'])} to {_count(row['users_served_high'])})"
+
+
 def _label(row: dict[str, Any]) -> str:
     needs = "no plan found" if row["uavs_needed"] is None else f"needs {counted(row['uavs_needed'], 'UAV')}"
     if row["uavs_lost"]:
         needs = f"{counted(row['uavs_lost'], 'UAV')} crashed"
-    return f"{row['users_served']:,} of {row['users']:,} · {needs}"
+    return f"{_count(row['users_served'])} of {row['users']:,} · {needs}"
 
 
 def _colour(row: dict[str, Any], share: float, planned_share: float) -> str:
@@ -38,8 +52,11 @@ def stress_chart(rows: list[dict[str, Any]]) -> Figure:
     colours = [BLUE, *(_colour(row, share, shares[0]) for row, share in zip(shown[1:], shares[1:], strict=True))]
     figure, (axes,) = panels(height_in=0.9 + 0.4 * len(shown))
     axes.barh(range(len(shown)), shares, height=0.3, color=colours)
-    for place, row in enumerate(shown):  # Above the bars, so that the chart also fits a phone.
-        axes.text(0, place - 0.2, f" {literal(row['world'], 32)}: {_label(row)}", va="bottom", fontsize=8)
+    for index, row in enumerate(shown):  # Above the bars, so that the chart also fits a phone.
+        axes.text(0, index - 0.2, f" {literal(row['world'], 32)}: {_label(row)}", va="bottom", fontsize=8)
+        if row["users_served_low"] is not None:
+            edges = [row["users_served_low"] / row["users"], row["users_served_high"] / row["users"]]
+            axes.plot(edges, [index, index], "|-", c=INK, lw=0.9, ms=5, clip_on=False)
     axes.barh(range(len(shown)), 1, height=0.3, color=GREY, alpha=0.15, zorder=0.5)
     axes.set(
         title="Users served, and the UAVs needed if one knew", xlim=(0, 1), ylim=(len(shown) - 0.6, -0.8), yticks=[]
@@ -57,6 +74,7 @@ def write_stress_page(scenario: Scenario, plan: Plan, rows: list[dict[str, Any]]
         lay_out(figure)
         figure.savefig(folder / "stress.png", dpi=110)
         chart = as_picture(figure)
+    rows = [row | {"served": served_text(row)} for row in rows]
     render(
         "stress.html", folder / "report.html", scenario=scenario, plan=plan, rows=rows, sentence=sentence, chart=chart
     )

@@ -1,1 +1,1 @@
-"""The paper's figures, redrawn, and two studies that it lacks."""
+"""This package redraws the paper's figures, and adds two studies that it lacks."""

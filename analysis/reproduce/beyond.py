@@ -1,4 +1,4 @@
-"""Two studies that the paper lacks: the receiver against its bound, and the cost of each impairment."""
+"""These are two studies that the paper lacks: the receiver against its bound, and the cost of each impairment."""
 
 from typing import Any
 
@@ -40,7 +40,7 @@ IMPAIRMENTS: dict[str, dict[str, Any]] = {
 
 
 def toa_against_snr() -> Study:
-    """The ML receiver on a steady channel, searching the whole symbol."""
+    """Measure the maximum-likelihood receiver on a steady channel, as it searches the whole symbol."""
     rows = []
     settings: dict[str, Any] = {"radio__fading": False, "positioning__search_window_s": 3e-5}
     ungated = paper_scenario(WIDE, positioning__false_alarm=1, **settings)
@@ -71,15 +71,14 @@ def toa_against_snr() -> Study:
     heard.yaxis.set_major_formatter(PercentFormatter(1))
     ratio = ((data["rmse_m"] / data["bound_m"]) ** 2)[data["snr_db"] >= -10]
     ours = f"{ratio.min():.3f} to {ratio.max():.3f}"
-    return Study(
-        "ToA error against SNR", figure, data, [("ToA variance over ψ/SNR, −10 to 40 dB", "1 (assumed)", ours)]
-    )
+    comparison = "ToA variance over ψ/SNR, −10 to 40 dB", "1 (assumed)", ours
+    return Study("ToA error against SNR", figure, data, [comparison])
 
 
 def impairments() -> Study:
-    """Twelve users amid the stations under one UAV, with one impairment at a time."""
-    places_m = np.random.default_rng(1).uniform([180, 100], [320, 240], (12, 2)).round(1).tolist()
-    users = [{"id": f"u{number}", "x_m": x_m, "y_m": y_m} for number, (x_m, y_m) in enumerate(places_m, start=1)]
+    """Run twelve users amid the stations under one UAV, with one impairment at a time."""
+    user_m = np.random.default_rng(1).uniform([180, 100], [320, 240], (12, 2)).round(1).tolist()
+    users = [{"id": f"u{number}", "x_m": x_m, "y_m": y_m} for number, (x_m, y_m) in enumerate(user_m, start=1)]
     fixed = [{"id": "uav1", "x_m": 250, "y_m": 170, "z_m": 100}]
     rows: list[dict[str, Any]] = []
     for name, settings in IMPAIRMENTS.items():
@@ -94,7 +93,7 @@ def impairments() -> Study:
                 f"{axis}_paper_m": paper_m[axis],
                 f"{axis}_extended_m": pooled[f"crlb_{axis}_m"],
             }
-        rows.append(row | {"failed_share": (pooled["ambiguous"] + pooled["no_fix"]) / pooled["fixes"]})
+        rows.append(row | {"failed_share": pooled["failed_share"]})
     data = pd.DataFrame(rows)
     figure, (*errors, failures) = panels(3, height_in=4.4, sharey=True, width_ratios=[3, 3, 1.5])
     for axes, axis in zip(errors, ("horizontal", "vertical"), strict=True):

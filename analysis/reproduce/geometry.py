@@ -1,4 +1,4 @@
-"""Section IV: the approximations of opt-D, and the geometry that follows."""
+"""These studies are the paper's Section IV: the approximations of opt-D, and the geometry that follows."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ from scenarios.schema.scenario import positions_m
 
 
 def approximations() -> Study:
-    """Fig. 4, for a user at (250, 135, 10) m under a UAV at 100 m."""
+    """Redraw Fig. 4, for a user at (250, 135, 10) m under a UAV at 100 m."""
     scenario = paper_scenario(WIDE)
     user_m = np.array([250.0, 135, 10])
     uav_m = np.array([250.0, 135, 100])
@@ -29,45 +29,33 @@ def approximations() -> Study:
     station_m2 = links.station_ranging(user_m[:, None], station_m).variance_m2
     variance_m2 = np.vstack([np.repeat(station_m2[:, None], len(ratio), axis=1), uav_m2])
     exact = Bound(np.repeat(offset_m[..., None], len(ratio), axis=2), variance_m2).opt_d
-    data = pd.DataFrame(
-        {
-            "snr_ratio": ratio,
-            "opt_d": exact,
-            "opt_d1": float(geometry.opt_d1(uav_m)),
-            "opt_d2": geometry.opt_d2(uav_m, uav_m2),
-        }
-    )
+    data = pd.DataFrame({"snr_ratio": ratio, "opt_d": exact, "opt_d1": float(geometry.opt_d1(uav_m))})
+    data["opt_d2"] = geometry.opt_d2(uav_m, uav_m2)
+    curves = (("opt_d", "opt-D", INK, "-"), ("opt_d1", "opt-D1", BLUE, "--"), ("opt_d2", "opt-D2", ORANGE, ":"))
     figure, (both, near) = panels(2)
-    for axes, shown in ((both, 3), (near, 2)):
-        for column, name, colour, line in list(
-            zip(data.columns[1:], ("opt-D", "opt-D1", "opt-D2"), (INK, BLUE, ORANGE), ("-", "--", ":"), strict=True)
-        )[:shown]:
+    for axes, shown in ((both, curves), (near, curves[:2])):
+        for column, name, colour, line in shown:
             axes.semilogx(ratio, data[column], line, c=colour, label=name)
         axes.set(xlabel="SNR of the UAV over that of the stations", ylabel="m⁻⁶")
         axes.legend()
     both.set(yscale="log", title="Both approximations")
     near.set_title("opt-D1, close up")
     gap = float(geometry.opt_d1_excess(uav_m2[ratio >= 0.0999]).max())
-    return Study(
-        "Approximations of opt-D (Fig. 4)",
-        figure,
-        data,
-        [("opt-D1 over opt-D, from an SNR ratio of 0.1", "under 2 %", f"{100 * gap:.1f} %")],
-    )
+    comparison = "opt-D1 over opt-D, from an SNR ratio of 0.1", "under 2 %", f"{100 * gap:.1f} %"
+    return Study("Approximations of opt-D (Fig. 4)", figure, data, [comparison])
 
 
 def _rim(cone: Cone, radius: Floats | float, offset: float) -> Floats:
-    """Circles round the cone's axis, at `offset` along it; shape (3, radii, angles)."""
+    """Return circles round the cone's axis, at `offset` along it, in shape (3, radii, angles)."""
     axis, first, second = np.linalg.svd(cone.normal[None])[2]
     angle = np.linspace(0, 2 * np.pi, 61)
     circle = first[:, None] * np.cos(angle) + second[:, None] * np.sin(angle)
-    return np.asarray(
-        (offset * np.sign(axis @ cone.normal) * axis)[:, None, None] + np.reshape(radius, (1, -1, 1)) * circle[:, None]
-    )
+    centre = offset * np.sign(axis @ cone.normal) * axis
+    return centre[:, None, None] + np.reshape(radius, (1, -1, 1)) * circle[:, None]
 
 
 def spheres() -> Study:
-    """Fig. 5: a requirement is feasible if its plane cuts the sphere of directions."""
+    """Redraw Fig. 5, in which a requirement is feasible if its plane cuts the sphere of directions."""
     scenario = paper_scenario(WIDE)
     opt_d = 8e-3
     rows = []
@@ -87,40 +75,21 @@ def spheres() -> Study:
         if not cone.is_empty:
             axes.plot(*_rim(cone, np.sqrt(1 - distance**2), distance)[:, 0], c=RED, lw=2)
         limit = geometry.feasibility_limits[0]
-        axes.set(
-            title=f"At {user_m} m: {'infeasible' if cone.is_empty else 'feasible'}, limit {limit:.2g}",
-            xlabel="east",
-            ylabel="north",
-        )
-        axes.set(
-            xticks=[-1, 0, 1],
-            yticks=[-1, 0, 1],
-            zticks=[-1, 0, 1],
-            xlim=(-1.3, 1.3),
-            ylim=(-1.3, 1.3),
-            zlim=(-1.3, 1.3),
-        )
+        axes.set_title(f"At {user_m} m: {'infeasible' if cone.is_empty else 'feasible'}, limit {limit:.2g}")
+        axes.set(xlabel="east", ylabel="north")
+        for name in "xyz":
+            axes.set(**{f"{name}ticks": [-1, 0, 1], f"{name}lim": (-1.3, 1.3)})
         axes.set_box_aspect((1, 1, 1), zoom=0.9)
         axes.view_init(elev=14, azim=-35)
         rows.append((*user_m, opt_d, *cone.normal, cone.level, *geometry.feasibility_limits))
         comparisons.append((f"Largest opt-D at {user_m} m", printed, f"{limit:.3g}"))
-    columns = [
-        "x_m",
-        "y_m",
-        "z_m",
-        "opt_d",
-        "alpha_1",
-        "alpha_2",
-        "alpha_3",
-        "plane_level",
-        "limit_proposition_1",
-        "limit_proposition_3",
-    ]
+    columns = ["x_m", "y_m", "z_m", "opt_d", "alpha_1", "alpha_2", "alpha_3", "plane_level"]
+    columns += ["limit_proposition_1", "limit_proposition_3"]
     return Study("Feasibility of opt-D = 0.008 (Fig. 5)", figure, pd.DataFrame(rows, columns=columns), comparisons)
 
 
 def cone_and_ellipse() -> Study:
-    """Fig. 6. The paper does not give its opt-D; we take 0.04."""
+    """Redraw Fig. 6. The paper does not give its opt-D; we take 0.04."""
     user_m = np.array([100.0, 50, 10])
     altitude_m = 100.0
     geometry = station_geometry(paper_scenario(WIDE), user_m)
@@ -139,45 +108,22 @@ def cone_and_ellipse() -> Study:
     solid.yaxis.labelpad = 16
     solid.set_box_aspect(None, zoom=0.88)
     angle_deg = np.degrees(ellipse.angle_rad)
-    flat.add_patch(
-        EllipsePatch(
-            ellipse.centre_m,
-            2 * ellipse.major_m,
-            2 * ellipse.minor_m,
-            angle=angle_deg,
-            fc=BLUE + "22",
-            ec=BLUE,
-            label="Proposition 2",
-        )
-    )
+    patch = EllipsePatch(ellipse.centre_m, 2 * ellipse.major_m, 2 * ellipse.minor_m, angle=angle_deg)
+    patch.set(facecolor=BLUE + "22", edgecolor=BLUE, label="Proposition 2")
+    flat.add_patch(patch)
     flat.plot(*rim_m[:2, ::2], ".", c=RED, label="the cone's edge")
     for length_m, turn_rad, name, line in (
         (ellipse.major_m, 0, "major", "-"),
         (ellipse.minor_m, np.pi / 2, "minor", "--"),
     ):
-        end_m = np.array(ellipse.centre_m) + length_m * np.array(
-            [np.cos(ellipse.angle_rad + turn_rad), np.sin(ellipse.angle_rad + turn_rad)]
-        )
-        flat.plot(
-            *np.array([ellipse.centre_m, end_m]).T, line, c=INK, lw=1, label=f"{name} semi-axis, {length_m:.0f} m"
-        )
+        heading_rad = ellipse.angle_rad + turn_rad
+        axis_m = np.array(ellipse.centre_m) + np.outer([0, length_m], [np.cos(heading_rad), np.sin(heading_rad)])
+        flat.plot(*axis_m.T, line, c=INK, lw=1, label=f"{name} semi-axis, {length_m:.0f} m")
     flat.plot(*user_m[:2], "o", c=ORANGE, label="user")
-    flat.set(
-        title=f"Centre ({ellipse.centre_m[0]:.0f}, {ellipse.centre_m[1]:.0f}) m, angle {angle_deg:.0f}°",
-        xlabel="east (m)",
-        ylabel="north (m)",
-        aspect="equal",
-    )
+    east_m, north_m = ellipse.centre_m
+    flat.set_title(f"Centre ({east_m:.0f}, {north_m:.0f}) m, angle {angle_deg:.0f}°")
+    flat.set(xlabel="east (m)", ylabel="north (m)", aspect="equal")
     figure.legend(loc="outside lower right", ncols=5)
-    data = pd.DataFrame(
-        {
-            "edge_x_m": rim_m[0],
-            "edge_y_m": rim_m[1],
-            "centre_x_m": ellipse.centre_m[0],
-            "centre_y_m": ellipse.centre_m[1],
-            "major_m": ellipse.major_m,
-            "minor_m": ellipse.minor_m,
-            "angle_deg": angle_deg,
-        }
-    )
+    data = pd.DataFrame({"edge_x_m": rim_m[0], "edge_y_m": rim_m[1], "centre_x_m": east_m, "centre_y_m": north_m})
+    data = data.assign(major_m=ellipse.major_m, minor_m=ellipse.minor_m, angle_deg=angle_deg)
     return Study("The cone and its ellipse, for opt-D = 0.04 (Fig. 6)", figure, data)

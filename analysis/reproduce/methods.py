@@ -1,11 +1,12 @@
-"""Section VI: the five methods compared, on the paper's own regions."""
+"""These studies are the paper's Section VI, which compares five methods on the paper's own regions."""
+
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from matplotlib.patches import Circle
 
-from analysis.campaign.pool import Failure, Task
-from analysis.campaign.workers import open_pool
+from analysis.campaign.jobs import Failure, open_workers, run_jobs
 from analysis.report import maps
 from analysis.report.style import BLUE, GREEN, INK, panels
 from analysis.reproduce.setting import TABLE, Study, draw_users, paper_scenario
@@ -23,7 +24,7 @@ USER_COUNTS = range(2, 41, 2)
 
 
 def placements() -> Study:
-    """Fig. 9, on ten users of our own drawing."""
+    """Redraw Fig. 9, on ten users of our own drawing."""
     users = draw_users(10, seed=1)
     rows = []
     comparisons = []
@@ -35,29 +36,15 @@ def placements() -> Study:
         plan = plan_deployment(scenario)
         maps.draw_regions(axes, scenario, 100.0)
         station_m = positions_m(scenario.stations)
-        for number, centre_m in enumerate(station_m[:2].T):
-            radius_m = np.sqrt(max(station_coverage_m(scenario.radio, 3e6) ** 2 - 15**2, 0))
-            axes.add_patch(
-                Circle(
-                    centre_m,
-                    radius_m,
-                    fill=False,
-                    ls="--",
-                    ec=INK,
-                    label=None if number else "station's reach at 3 Mbit/s",
-                )
-            )
+        radius_m = np.sqrt(max(station_coverage_m(scenario.radio, 3e6) ** 2 - 15**2, 0))
+        for centre_m in station_m[:2].T:
+            reach = axes.add_patch(Circle(centre_m, radius_m, fill=False, ls="--", ec=INK))
+        reach.set_label("station's reach at 3 Mbit/s")
         axes.scatter(*station_m[:2], marker="^", c=INK, s=30, label="station")
         axes.scatter(*positions_m(scenario.users)[:2], c=GREEN, s=14, zorder=3, label="user")
         axes.scatter(*plan.uav_m[:2], marker="*", c=BLUE, ec="white", lw=0.5, s=130, zorder=4, label="UAV")
-        axes.set(
-            title=f"{name}: {len(plan.uavs)} UAVs",
-            aspect="equal",
-            xlim=(-15, 615),
-            ylim=(-15, 615),
-            xlabel="east (m)",
-            ylabel="north (m)",
-        )
+        axes.set(title=f"{name}: {len(plan.uavs)} UAVs", xlabel="east (m)", ylabel="north (m)")
+        axes.set(aspect="equal", xlim=(-15, 615), ylim=(-15, 615))
         rows += [(method, uav.id, uav.x_m, uav.y_m, uav.z_m) for uav in plan.uavs]
         misses = f" ({len(plan.unserved)} exact requirements missed)" if plan.unserved else ""
         comparisons.append((f"UAVs for ten users: {name}", str(printed), f"{len(plan.uavs)}{misses}"))
@@ -68,7 +55,7 @@ def placements() -> Study:
 
 
 def _counts(draw: int) -> list[tuple[int, int, str, int]]:
-    """UAVs by each method for the first 2, 4, ... users of one draw."""
+    """Count the UAVs by each method for the first 2, 4, ... users of one draw."""
     users = draw_users(max(USER_COUNTS), seed=draw)
     scenarios = {
         method: paper_scenario(TABLE, users, seed=draw, planner__regions="paper", planner__method=method)
@@ -87,30 +74,21 @@ def _counts(draw: int) -> list[tuple[int, int, str, int]]:
 
 
 def uavs_against_users(draws: int) -> Study:
-    """The paper's Fig. 10: the UAVs that each method needs, against the number of users."""
+    """Redraw Fig. 10, with the UAVs that each method needs, against the number of users."""
     rows = []
-    with open_pool(None, None, draws // 4 + 1) as pool:
-        for draw, result in pool.results(Task(draw, _counts, (draw,)) for draw in range(1, draws + 1)):
+    with open_workers(None, None, draws // 4 + 1) as workers:
+        for draw, result in run_jobs(((draw, partial(_counts, draw)) for draw in range(1, draws + 1)), workers):
             if isinstance(result, Failure):
                 raise RuntimeError(f"draw {draw} failed: {result.error}")
             rows += result
-    counts = pd.DataFrame(sorted(rows), columns=["draw", "users", "method", "uavs"]).groupby(["method", "users"])[
-        "uavs"
-    ]
-    data = counts.agg(mean_uavs="mean", standard_error="sem", draws="size").reset_index()
+    counts = pd.DataFrame(sorted(rows), columns=["draw", "users", "method", "uavs"]).groupby(["method", "users"])
+    data = counts["uavs"].agg(mean_uavs="mean", standard_error="sem", draws="size").reset_index()
     figure, (axes,) = panels(width_in=7, height_in=4.2)
     at_forty = {}
     for (method, name), marker in zip(METHODS.items(), "os^Dv", strict=True):
         own = data[data["method"] == method]
-        axes.errorbar(
-            own["users"],
-            own["mean_uavs"],
-            1.96 * own["standard_error"].fillna(0),
-            marker=marker,
-            ms=4,
-            lw=1.2,
-            label=name,
-        )
+        half_width = 1.96 * own["standard_error"].fillna(0)
+        axes.errorbar(own["users"], own["mean_uavs"], half_width, marker=marker, ms=4, lw=1.2, label=name)
         at_forty[method] = float(own["mean_uavs"].iloc[-1])
     axes.set(xlabel="users", ylabel=f"UAVs, mean of {draws} draws", ylim=(0, None))
     axes.legend()

@@ -1,13 +1,14 @@
-"""Section III: what a UAV adds as the fourth anchor, and where rate and accuracy part ways."""
+"""Section III of the paper shows what a UAV adds as the fourth anchor, and where rate and accuracy part ways."""
 
 import numpy as np
 import pandas as pd
 from matplotlib.colors import LogNorm
 from matplotlib.path import Path
-from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from analysis.report.style import BLUE, GREY, INK, ORANGE, panels
 from analysis.reproduce.setting import WIDE, Study, paper_scenario
+from analysis.validation.fixes import AXES
 from planner.search.candidates import candidate_positions_m
 from planner.theory.bounds import Bound
 from planner.theory.links import LinkBudget
@@ -15,11 +16,10 @@ from scenarios.arrays import Floats
 from scenarios.schema.scenario import Scenario, positions_m
 
 _FOURTH = {"without a UAV": 30.0, "with a UAV": 200.0}
-_AXES = ("horizontal", "vertical")
 
 
 def _bound(scenario: Scenario, user_m: Floats, fourth_m: Floats, airborne: bool) -> Bound:
-    """For one user, with each of the fourth anchors in turn."""
+    """Return one user's bounds, with each of the fourth anchors in turn."""
     links = LinkBudget.of(scenario)
     station_m = positions_m(scenario.stations)
     anchor_m = np.empty((3, 4, fourth_m.shape[1]))
@@ -32,19 +32,19 @@ def _bound(scenario: Scenario, user_m: Floats, fourth_m: Floats, airborne: bool)
 
 
 def _least_variances_m2(scenario: Scenario, user_m: Floats, height_m: float) -> Floats:
-    """Horizontal and vertical variance with the fourth anchor where their sum is least; shape (2, users)."""
+    """Return both axes' variances with the fourth anchor where their sum is least, in shape (2, users)."""
     fourth_m = candidate_positions_m(scenario)
     found = []
     fourth_m[2] = height_m
-    for place_m in user_m.T:
-        bound = _bound(scenario, place_m, fourth_m, airborne=height_m > 30)
+    for own_m in user_m.T:
+        bound = _bound(scenario, own_m, fourth_m, airborne=height_m > 30)
         variances_m2 = np.array([bound.horizontal_rmse_m, bound.vertical_rmse_m]) ** 2
         found.append(variances_m2[:, variances_m2.sum(axis=0).argmin()])
     return np.array(found).T
 
 
 def variance_maps() -> Study:
-    """The paper's Fig. 2: maps of the least position variance with the best fourth anchor."""
+    """Redraw Fig. 2, which maps the least position variance with the best fourth anchor."""
     scenario = paper_scenario(WIDE)
     user_m = candidate_positions_m(scenario)
     user_m[2] = 1.5
@@ -54,9 +54,8 @@ def variance_maps() -> Study:
     figure, axes_list = panels(2, 2, width_in=9, height_in=3.9)
     comparisons = []
     for column, (design, height_m) in enumerate(_FOURTH.items()):
-        for row, (axis, values_m2) in enumerate(
-            zip(_AXES, _least_variances_m2(scenario, user_m, height_m), strict=True)
-        ):
+        least_m2 = _least_variances_m2(scenario, user_m, height_m)
+        for row, (axis, values_m2) in enumerate(zip(AXES, least_m2, strict=True)):
             data[f"{axis}_variance_{design.split()[0]}_uav_m2"] = values_m2
             axes = axes_list[2 * row + column]
             image = axes.imshow(
@@ -69,21 +68,14 @@ def variance_maps() -> Study:
             comparisons.append(
                 (f"{axis.title()} variance {design} (m²; ours inside the triangle)", next(printed), ours)
             )
-    bar = figure.colorbar(
-        image,
-        ax=axes_list,
-        label="variance (m²)",
-        extend="max",
-        ticks=LogLocator(subs=(1, 2, 5)),
-        format=FormatStrFormatter("%g"),
-        shrink=0.6,
-    )
+    bar = figure.colorbar(image, ax=axes_list, label="variance (m²)", extend="max", format="%g", shrink=0.6)
+    bar.set_ticks(LogLocator(subs=(1, 2, 5)))
     bar.ax.yaxis.set_minor_formatter(NullFormatter())
     return Study("Least variance with the best fourth anchor (Fig. 2)", figure, data, comparisons)
 
 
 def variance_against_nlos() -> Study:
-    """Fig. 3a, for ten users drawn inside the stations' triangle."""
+    """Redraw Fig. 3a, for ten users drawn inside the stations' triangle."""
     rng = np.random.default_rng(1)
     user_m = np.concatenate([(rng.dirichlet(np.ones(3), 10) @ WIDE).T, rng.uniform(10, 20, (1, 10))])
     nlos_s2 = np.logspace(-18, -15, 13)
@@ -95,7 +87,7 @@ def variance_against_nlos() -> Study:
         means_m2.append(
             np.array([_least_variances_m2(scenario, user_m, height_m).mean(axis=1) for scenario in scenarios]).T
         )
-        for axis, values_m2, line in zip(_AXES, means_m2[-1], ("o-", "s--"), strict=True):
+        for axis, values_m2, line in zip(AXES, means_m2[-1], ("o-", "s--"), strict=True):
             data[f"{axis}_variance_{design.split()[0]}_uav_m2"] = values_m2
             axes.loglog(nlos_s2, values_m2, line, c=colour, ms=4, label=f"{axis}, {design}")
     axes.set(xlabel="NLoS delay variance (s²)", ylabel="mean variance (m²)")
@@ -112,7 +104,7 @@ def variance_against_nlos() -> Study:
 
 
 def conflict() -> Study:
-    """Fig. 3b. The paper gives only the user's x; the rest is our choice."""
+    """Redraw Fig. 3b. The paper gives only the user's x; the rest is our choice."""
     scenario = paper_scenario(WIDE)
     user_m = np.array([50.0, 50.0, 10.0])
     x_m = np.arange(0.0, 151)
@@ -129,9 +121,5 @@ def conflict() -> Study:
     accuracy_axes.set_xlabel("UAV east (m)")
     ours = f"rate peaks at {x_m[rate_bps.argmax()]:.0f} m, opt-D at {x_m[opt_d.argmax()]:.0f} m"
     data = pd.DataFrame({"uav_x_m": x_m, "rate_bps": rate_bps, "opt_d": opt_d})
-    return Study(
-        "Rate against accuracy along a line (Fig. 3b)",
-        figure,
-        data,
-        [("Where the two conflict", "from 50 to 80 m", ours)],
-    )
+    comparison = "Where the two conflict", "from 50 to 80 m", ours
+    return Study("Rate against accuracy along a line (Fig. 3b)", figure, data, [comparison])

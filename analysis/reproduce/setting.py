@@ -1,4 +1,4 @@
-"""The paper's two station layouts, its random users, and what a study returns."""
+"""This module holds the paper's two station layouts, its random users, and what a study returns."""
 
 import contextlib
 from collections.abc import Sequence
@@ -17,14 +17,14 @@ from scenarios.loading.load import load_scenario
 from scenarios.schema.scenario import Scenario, positions_m
 
 WIDE = ((0, 0), (500, 0), (250, 433))
-"""The stations of Sections III and IV."""
+"""These are the stations of Sections III and IV."""
 TABLE = ((100, 100), (250, 433), (500, 250))
-"""The stations of Table I."""
+"""These are the stations of Table I."""
 
 
 @dataclass(frozen=True)
 class Study:
-    """A figure, its data, and rows of (quantity, the paper's figure, ours)."""
+    """A study holds a figure, its data, and rows of (quantity, the paper's figure, ours)."""
 
     title: str
     figure: Figure
@@ -35,7 +35,7 @@ class Study:
 def paper_scenario(
     layout: Sequence[tuple[int, int]], users: Sequence[dict[str, Any]] = (), **overrides: Any
 ) -> Scenario:
-    """The 600 m square with every default. Overrides have `__` in place of a dot."""
+    """Return the 600 m square with every default. Overrides have `__` in place of a dot."""
     keys = {
         "stations": [
             {"id": f"bs{number}", "x_m": x_m, "y_m": y_m} for number, (x_m, y_m) in enumerate(layout, start=1)
@@ -47,16 +47,14 @@ def paper_scenario(
 
 
 def station_geometry(scenario: Scenario, user_m: Sequence[float] | Floats) -> StationGeometry:
-    """The closed forms for a user beside the scenario's three stations."""
-    place_m = np.array(user_m, float)
-    station_m = positions_m(scenario.stations)
-    return StationGeometry(
-        place_m, station_m, LinkBudget.of(scenario).station_ranging(place_m[:, None], station_m).variance_m2
-    )
+    """Return the closed forms for a user beside the scenario's three stations."""
+    own_m, station_m = np.array(user_m, float), positions_m(scenario.stations)
+    ranging = LinkBudget.of(scenario).station_ranging(own_m[:, None], station_m)
+    return StationGeometry(own_m, station_m, ranging.variance_m2)
 
 
 def draw_users(count: int, seed: int) -> list[dict[str, Any]]:
-    """Users as in Section VI, with rates that can be reached: 3.00 to 3.15 Mbit/s.
+    """Draw users as in Section VI, with rates that can be reached: 3.00 to 3.15 Mbit/s.
 
     Each opt-D is uniform in the corrected range of Corollary 1. A user for whom that range is empty,
     or whose region misses the grid, is drawn again.
@@ -71,15 +69,6 @@ def draw_users(count: int, seed: int) -> list[dict[str, Any]]:
             geometry = station_geometry(scenario, (x_m, y_m, z_m))
             opt_d = float(f"{rng.uniform(*geometry.corollary_range()):.3g}")
             if geometry.region(opt_d, candidate_m).any():
-                rate_bps = round(rng.uniform(3e6, 3.15e6), -3)
-                users.append(
-                    {
-                        "id": f"u{len(users) + 1}",
-                        "x_m": x_m,
-                        "y_m": y_m,
-                        "z_m": z_m,
-                        "rate_bps": rate_bps,
-                        "opt_d": opt_d,
-                    }
-                )
+                needs = {"rate_bps": round(rng.uniform(3e6, 3.15e6), -3), "opt_d": opt_d}
+                users.append({"id": f"u{len(users) + 1}", "x_m": x_m, "y_m": y_m, "z_m": z_m, **needs})
     return users

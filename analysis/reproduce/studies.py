@@ -1,4 +1,4 @@
-"""Running studies, and writing their figures, data and the table of comparisons."""
+"""This module runs studies, and writes their figures, data and the table of comparisons."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -17,7 +17,7 @@ from sim.records.storage import result_folder
 
 
 def studies(draws: int) -> dict[str, Callable[[], Study]]:
-    """Every study by name, in the paper's order."""
+    """Return every study by name, in the paper's order."""
     return {
         "variance-maps": motivation.variance_maps,
         "variance-nlos": motivation.variance_against_nlos,
@@ -35,10 +35,10 @@ def studies(draws: int) -> dict[str, Callable[[], Study]]:
 def reproduce(
     names: Sequence[str], out: Path, draws: int = 100, progress: Progress | None = None
 ) -> list[tuple[str, ...]]:
-    """Run the named studies, or all. Returns rows of study, quantity, the paper's figure and ours."""
+    """Run the named studies, or all, and return rows of study, quantity, the paper's figure and ours."""
     known = studies(draws)
-    for name in set(names) - known.keys():
-        raise InputError(name, "no such study", f"Choose from {', '.join(known)}.")
+    if unknown := set(names) - known.keys():
+        raise InputError(min(unknown), "no such study", f"Choose from {', '.join(known)}.")
     chosen = [name for name in known if name in names or not names]
     files = ["comparison.csv", "report.html", *(f"{name}.{kind}" for name in chosen for kind in ("png", "pdf", "csv"))]
     sections = []
@@ -53,8 +53,7 @@ def reproduce(
             save_pdf(study.figure, staging / f"{name}.pdf")
             sections.append((name, study.title, as_picture(study.figure), study.comparisons))
             rows += [(name, *comparison) for comparison in study.comparisons]
-        pd.DataFrame(rows, columns=["study", "quantity", "paper", "ilacsim"]).to_csv(
-            staging / "comparison.csv", index=False
-        )
+        table = pd.DataFrame(rows, columns=["study", "quantity", "paper", "ilacsim"])
+        table.to_csv(staging / "comparison.csv", index=False)
         render("reproduce.html", staging / "report.html", studies=sections)
     return rows

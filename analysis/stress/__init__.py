@@ -1,1 +1,1 @@
-"""One plan, flown in worlds that it was not made for."""
+"""A stress test flies one plan in worlds that it was not made for."""

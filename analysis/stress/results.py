@@ -1,82 +1,110 @@
-"""A stress test's table, its sentence, and its folder once it is finished."""
+"""This module gives a stress test's table and its sentence, and opens its folder once it is finished."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
+import pandas as pd
+
+from analysis.campaign.statistics import Moments, share_interval
+from analysis.campaign.store import RESULT, read_record
 from analysis.stress.cases import Case
 from analysis.validation.headlines.risks import what_to_find_out
 from analysis.validation.headlines.wording import counted
 from planner.plan import Plan, Risk, load_plan
+from scenarios.arrays import number_or_none
 from scenarios.display import Displayed
-from scenarios.errors import InputError, check_format
-from scenarios.files.text import parse_json, read_text
+from scenarios.errors import InputError
+from scenarios.schema.migration import migrate_stress
 from sim.fleet.mishaps import WORDS
 from sim.records.storage import finish_commit
 from sim.records.tables import from_text
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-STRESS_FORMAT = 2
-DESIGN, RESULT, TABLE = "stress.json", "summary.json", "stress.csv"
+STRESS_DESIGN, TABLE = "stress.json", "stress.csv"
 _NEARLY_ALL = 0.9
 """A number of UAVs that serves a smaller share of those who can be served as planned answers another question."""
+_MOSTLY_UNSURE = 0.5
 
 Outcome = dict[str, Any]
-"""What a task returned; or its `error`."""
+"""An outcome is what a job returned, or else its `error`."""
 
 
 class Row(NamedTuple):
-    """Of stress.csv. None stands for a number that there is none of, and the note says why."""
+    """This is one row of stress.csv. None stands for a number that there is none of, and the note says why."""
 
     world: str
     users: int | None
-    users_served: int | None
+    users_served: float | None
+    """This is the mean over the flights, and `users_served_low` and `users_served_high` are its 95 % interval."""
     uavs_needed: int | None
-    users_unsure: int | None
+    users_unsure: float | None
     differences: str
     note: str
     question: str
-    uavs_lost: int | None = None
-    """To the ground or an empty battery; not to the scenario's own events."""
+    uavs_lost: int | None
+    """This is the most that one flight lost to the ground or an empty battery, and not to the scenario's events."""
+    users_served_low: float | None
+    users_served_high: float | None
+    runs: int
 
     @property
     def share_served(self) -> float:
-        """1 where nobody asks, or the flight failed."""
+        """Return the share of the users who were served, or 1 where nobody asks or every flight failed."""
         return (self.users_served or 0) / self.users if self.users else 1.0
 
 
-def _notes(flight: Outcome, known: Outcome, is_answered: bool) -> Iterator[str]:
-    for what, outcome in (("flight", flight), ("plan", known)):
-        if "error" in outcome:
-            yield f"The {what} failed: {outcome['error']}"
-    yield from (f"A UAV {WORDS[kind]}." for kind in sorted(set(flight.get("mishaps", ()))))
+def _notes(flights: list[Outcome], known: Outcome, is_answered: bool) -> Iterator[str]:
+    if errors := [flight["error"] for flight in flights if "error" in flight]:
+        yield f"{len(errors)} of {counted(len(flights), 'flight')} failed: {errors[0]}"
+    if "error" in known:
+        yield f"The plan failed: {known['error']}"
+    for kind, count in sorted(Counter(kind for each in flights for kind in set(each.get("mishaps", ()))).items()):
+        yield f"A UAV {WORDS[kind]} in {count} of {counted(len(flights), 'flight')}."
     if known.get("unserved"):
         served = known["planned_for"] - known["unserved"]
-        takes = f"; that takes {counted(known['uavs'], 'UAV')}" * bool(served and not is_answered)
+        takes = f"; that takes {counted(known['uavs'], 'UAV')}" if served and not is_answered else ""
         yield f"No plan was found that serves {f'more than {served:,}' if served else 'anyone'}{takes}."
 
 
-def row_of(case: Case, flight: Outcome, known: Outcome, as_planned: Outcome) -> Row:
-    """`known` is the plan for this world, and `as_planned` that for the believed one."""
+def _served(flown: list[Outcome]) -> list[float | None]:
+    """Return the mean of the users served and its interval, which is that of a campaign's share, and the unsure."""
+    if not flown:
+        return [None] * 4
+    served, users, unsure = np.array([[each["users_served"], each["users"], each["users_unsure"]] for each in flown]).T
+    moments = Moments(1)
+    for share in served / np.maximum(users, 1):
+        moments.add(np.array([share]))
+    runs = len(flown)
+    edges = share_interval(moments.total / runs, np.array(moments.half_width(np.array([1 / runs]))), runs)
+    return [number_or_none(round(count, 3)) for count in (served.mean(), *users[0] * np.ravel(edges), unsure.mean())]
+
+
+def row_of(case: Case, flights: list[Outcome], known: Outcome, as_planned: Outcome) -> Row:
+    """Return a world's row. `known` is the plan for this world, and `as_planned` that for the believed one."""
     if case.known is None and "uavs" in as_planned:
         known = as_planned | {"uavs": as_planned["uavs"] + 1}
     served, usually = (each.get("planned_for", 0) - each.get("unserved", 0) for each in (known, as_planned))
     is_answered = "uavs" in known and served >= _NEARLY_ALL * usually
+    flown = [flight for flight in flights if "error" not in flight]
+    mean, low, high, unsure = _served(flown)
     return Row(
         world=case.name,
-        users=flight.get("users"),
-        users_served=flight.get("users_served"),
+        users=flown[0]["users"] if flown else None,
+        users_served=mean,
         uavs_needed=known["uavs"] if is_answered else None,
-        users_unsure=flight.get("users_unsure"),
+        users_unsure=unsure,
         differences=case.differences,
-        note=" ".join(_notes(flight, known, is_answered)),
+        note=" ".join(_notes(flights, known, is_answered)),
         question=case.question,
-        uavs_lost=sum(kind != "under_reserve" for kind in flight["mishaps"]) if "mishaps" in flight else None,
+        uavs_lost=max((sum(kind != "under_reserve" for kind in each["mishaps"]) for each in flown), default=None),
+        users_served_low=low,
+        users_served_high=high,
+        runs=len(flown),
     )
 
 
@@ -95,43 +123,46 @@ def sentence_of(rows: list[Row]) -> str:
     if worst.uavs_lost:
         lost = f"{counted(worst.uavs_lost, 'UAV')} crashed"
         return f'Do not fly before you find out {worst.question}: with "{worst.world}", {lost}.'
+    if (unsure := as_planned.users_unsure or 0) > _MOSTLY_UNSURE * (as_planned.users or 0):
+        return (
+            f"Even as planned, the flights were too short to judge {unsure:,.0f} of {as_planned.users:,} users, "
+            "so the worlds cannot be ranked. Raise duration_s."
+        )
     kind: Any = "world" if worst.question else "loss"
-    risk = Risk(world=worst.world, kind=kind, users_served=worst.users_served or 0, question=worst.question)
+    risk = Risk(world=worst.world, kind=kind, users_served=round(worst.users_served or 0), question=worst.question)
     return what_to_find_out(risk, worst.users or 0, as_planned.share_served - worst.share_served, is_flown=True)
 
 
-def read_stored(path: Path) -> dict[str, Any]:
-    """One of the folder's two JSON files."""
-    data = parse_json(read_text(path), str(path))
-    check_format(str(path), data.get("format") if isinstance(data, dict) else None, STRESS_FORMAT)
-    return dict(data)
-
-
 class Stress(Displayed):
-    """A finished stress test."""
+    """A stress test is a finished folder with one plan's flights in many worlds.
+
+    Parameters
+    ----------
+    folder : str or path
+        The `out` of `ilacsim.stress`, or the `--out` of `ilacsim stress`.
+    """
 
     def __init__(self, folder: str | PathLike[str]) -> None:
         self.folder = Path(folder)
         finish_commit(self.folder)
-        if not ((self.folder / RESULT).is_file() and (self.folder / DESIGN).is_file()):
-            raise InputError(
-                str(self.folder), "holds no finished stress test", "Run `ilacsim stress` to make or resume it."
-            )
-        self.summary = read_stored(self.folder / RESULT)
+        if not ((self.folder / RESULT).is_file() and (self.folder / STRESS_DESIGN).is_file()):
+            advice = "Run `ilacsim stress` to make or resume it."
+            raise InputError(str(self.folder), "holds no finished stress test", advice)
+        self.summary = read_record(self.folder / RESULT, "sentence", "worlds")
 
     def __repr__(self) -> str:
-        return f"<Stress in {str(self.folder)!r}: worlds={len(self.summary.get('worlds', ()))}>"
+        return f"<Stress in {str(self.folder)!r}: worlds={len(self.summary['worlds'])}>"
 
     @property
     def sentence(self) -> str:
-        """What to find out first."""
+        """Return the sentence that says what to find out first."""
         return str(self.summary["sentence"])
 
     @property
     def rows(self) -> list[Row]:
-        """The worlds, in the table's order."""
+        """Return the worlds, in the table's order."""
         try:
-            first, *others = (Row(**world) for world in self.summary["worlds"])
+            first, *others = (Row(**migrate_stress(world)) for world in self.summary["worlds"])
         except (KeyError, TypeError, ValueError):
             advice = "Run the same `ilacsim stress` again to rewrite it."
             raise InputError(str(self.folder / RESULT), "is incomplete", advice) from None
@@ -139,12 +170,10 @@ class Stress(Displayed):
 
     @cached_property
     def plan(self) -> Plan:
-        """The plan that was flown."""
+        """Return the plan that was flown."""
         return load_plan(self.folder)
 
     @cached_property
-    def table(self) -> "pd.DataFrame":
-        """stress.csv: the world as planned, and then the others, the worst first."""
-        import pandas as pd
-
+    def table(self) -> pd.DataFrame:
+        """Return stress.csv, with the world as planned, and then the others, the worst first."""
         return pd.read_csv(self.folder / TABLE, converters=dict.fromkeys(("world", "differences", "note"), from_text))

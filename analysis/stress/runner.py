@@ -1,30 +1,20 @@
-"""Running a stress test, and resuming one. Each flight and each plan is a task with a file of its own."""
+"""A stress test is a campaign whose points are worlds. Each flight and each plan is a job with a file of its own."""
 
-import hashlib
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 
-from analysis.campaign.design import Point, fingerprint
-from analysis.campaign.pool import Failure, Task
-from analysis.campaign.workers import open_pool
-from analysis.stress import tasks
-from analysis.stress.cases import Case, cases_of
-from analysis.stress.results import (
-    DESIGN,
-    RESULT,
-    STRESS_FORMAT,
-    TABLE,
-    Outcome,
-    Row,
-    Stress,
-    ranked,
-    read_stored,
-    row_of,
-    sentence_of,
-)
+from analysis.campaign.design import Point, check_runs, fingerprint
+from analysis.campaign.jobs import Failure, Job, open_workers, run_jobs
+from analysis.campaign.store import CAMPAIGN_FORMAT, RESULT, is_resumed, save_whole
+from analysis.report.stress import write_stress_page
+from analysis.stress.cases import cases_of
+from analysis.stress.results import STRESS_DESIGN, TABLE, Outcome, Row, Stress, ranked, row_of, sentence_of
+from analysis.stress.tasks import fly, plan_for
 from planner.plan import Plan, load_plan
 from planner.risks import first_plan
 from scenarios.errors import InputError
@@ -34,7 +24,7 @@ from scenarios.loading.random_users import with_users_drawn
 from scenarios.schema.other_worlds import OtherWorld
 from scenarios.schema.scenario import Scenario
 from sim.records.run import Progress, versions
-from sim.records.storage import check_writable, locked, replacing, staged, write_json
+from sim.records.storage import locked, staged, write_json
 from sim.records.tables import labels, write_table
 
 KIND = "stress test"
@@ -45,95 +35,80 @@ _RESULTS = (TABLE, "report.html", "stress.png", RESULT)
 def _begin(scenario: Scenario, own: Sequence[OtherWorld], out: Path) -> Plan:
     """Plan and start the folder, or make sure that it holds the same test."""
     worlds = [(world.name, world.differences, world.ground and world.ground.digest) for world in own]
-    of_the_scenario = fingerprint([Point({}, scenario)], versions()["ilacsim"], NO_HOOKS)
-    digest = hashlib.sha256((of_the_scenario + json.dumps(worlds)).encode()).hexdigest()
-    check_writable(out, KIND, (DESIGN, "plan.json", "scenario.toml", *_RESULTS))
-    if not (out / DESIGN).exists():
+    digest = fingerprint([Point({"worlds": json.dumps(worlds)}, scenario)], NO_HOOKS)
+    if not is_resumed(out / STRESS_DESIGN, KIND, digest, ("plan.json", "scenario.toml", *_RESULTS), "plan, world"):
         with staged(out, KIND, (_OUTCOMES,)) as staging:
-            plan = first_plan(scenario)
-            (staging / "plan.json").write_text(plan.to_json(), encoding="utf-8")
+            (staging / "plan.json").write_text(first_plan(scenario).to_json(), encoding="utf-8")
             store_scenario(scenario, NO_HOOKS, staging / "scenario.toml")
-            write_json(staging / DESIGN, {"format": STRESS_FORMAT, "fingerprint": digest, "versions": versions()})
-    elif read_stored(out / DESIGN).get("fingerprint") != digest:
-        cause = "holds a stress test of another scenario, seed, plan, world or version, and the two cannot be mixed"
-        raise InputError(str(out), cause, "Choose another --out.")
+            design = {"format": CAMPAIGN_FORMAT, "fingerprint": digest, "versions": versions()}
+            write_json(staging / STRESS_DESIGN, design)
     return load_plan(out)
 
 
 def _stored(path: Path) -> Outcome | None:
-    """None if it is missing or damaged, and so has to be done."""
+    """Return a job's outcome, or None if it is missing or damaged, and so has to be done."""
     try:
         outcome = json.loads(path.read_bytes())
     except (OSError, ValueError):
         return None
-    return outcome if isinstance(outcome, dict) and outcome else None
-
-
-def _tasks(cases: list[Case], folder: Path) -> Iterator[Task]:
-    """Plans first, as one of them may take long."""
-    for number, case in enumerate(cases, start=1):
-        if case.known:
-            yield Task(folder / f"plan-{number}.json", tasks.plan_for, (case.known,))
-    for number, case in enumerate(cases, start=1):
-        yield Task(folder / f"flight-{number}.json", tasks.fly, (case.flown, case.plan))
+    return outcome if isinstance(outcome, dict) else None
 
 
 def _outcomes(
-    cases: list[Case], out: Path, workers: int | None, scheduler: str | None, progress: Progress | None
+    jobs: dict[str, Job], folder: Path, workers: int | None, scheduler: str | None, progress: Progress | None
 ) -> dict[str, Outcome]:
-    """By the name of each task's file. One that failed is not stored, so that it is tried again."""
-    every = list(_tasks(cases, out / _OUTCOMES))
-    outcomes = {Path(str(task.key)).stem: found for task in every if (found := _stored(Path(str(task.key))))}
-    waiting = [task for task in every if Path(str(task.key)).stem not in outcomes]
-    (out / _OUTCOMES).mkdir(exist_ok=True)
-    with open_pool(workers, scheduler, len(waiting)) as pool:
-        for path, result in pool.results(iter(waiting)):
-            outcomes[path.stem] = {"error": result.error} if isinstance(result, Failure) else result
+    """Return each job's outcome by its name. One that failed is not stored, so that it is tried again."""
+    outcomes = {name: found for name in jobs if (found := _stored(folder / f"{name}.json"))}
+    waiting = [(name, job) for name, job in jobs.items() if name not in outcomes]
+    with open_workers(workers, scheduler, len(waiting)) as pool:
+        for name, result in run_jobs(waiting, pool):
+            outcomes[name] = {"error": result.error} if isinstance(result, Failure) else result
             if not isinstance(result, Failure):
-                with replacing(path) as partial:
-                    write_json(partial, result)
+                save_whole(folder / f"{name}.json", json.dumps(result).encode())
             if progress:
-                progress(f"Task {len(outcomes)} of {len(every)}", len(outcomes) / len(every))
+                progress(f"Job {len(outcomes)} of {len(jobs)}", len(outcomes) / len(jobs))
     return outcomes
 
 
 def _write(scenario: Scenario, plan: Plan, rows: list[Row], out: Path) -> None:
-    from analysis.report.stress import write_stress_page
-
-    sentence = sentence_of(rows)
-    columns = {name: [getattr(row, name) for row in rows] for name in Row._fields if name != "question"}
+    sentence, worlds = sentence_of(rows), [row._asdict() for row in rows]
+    columns = {name: [world[name] for world in worlds] for name in Row._fields if name != "question"}
+    cells = {name: labels(own) if isinstance(own[0], str) else np.array(own, float) for name, own in columns.items()}
     with staged(out, KIND, _RESULTS, keep_others=True) as staging:
-        cells = {
-            name: labels(own) if isinstance(own[0], str) else np.array(own, float) for name, own in columns.items()
-        }
         write_table(staging / TABLE, cells)
-        write_stress_page(scenario, plan, [row._asdict() for row in rows], sentence, staging)
-        summary = {"format": STRESS_FORMAT, "sentence": sentence, "worlds": [row._asdict() for row in rows]}
-        write_json(staging / RESULT, summary)
+        write_stress_page(scenario, plan, worlds, sentence, staging)
+        write_json(staging / RESULT, {"format": CAMPAIGN_FORMAT, "sentence": sentence, "worlds": worlds})
 
 
 def run_stress(
     scenario: Scenario,
     own: Sequence[OtherWorld],
     out: Path,
+    runs: int,
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> Stress:
-    """Do whatever the folder still lacks, then write the table and the report."""
+    """Fly each world `runs` times, unless the folder has those flights, and then write the table and the report."""
+    check_runs(runs, 1)
     scenario = pinned(with_users_drawn(scenario))
     with locked(out):
         if progress:
             progress("Planning", 0.0)
         plan = _begin(scenario, own, out)
-        cases = list(cases_of(scenario, plan, own))
-        outcomes = _outcomes(cases, out, workers, scheduler, progress)
-        if error := outcomes["flight-1"].get("error"):
-            raise InputError(scenario.source, f"cannot be flown even as planned: {error}", "Try it with `ilacsim run`.")
-        rows = [
-            row_of(case, outcomes[f"flight-{number}"], outcomes.get(f"plan-{number}", {}), outcomes["plan-1"])
-            for number, case in enumerate(cases, start=1)
-        ]
+        cases = dict(enumerate(cases_of(scenario, plan, own), start=1))
+        # Plans come first, as one of them may take long. Flight n has the same seed in every world.
+        jobs: dict[str, Job] = {f"plan-{n}": partial(plan_for, case.known) for n, case in cases.items() if case.known}
+        for run, (number, case) in product(range(1, runs + 1), cases.items()):
+            jobs[f"flight-{number}-{run}"] = partial(fly, Point({}, case.flown).for_run(run), case.plan)
+        outcomes = _outcomes(jobs, out / _OUTCOMES, workers, scheduler, progress)
+        rows = []
+        for number, case in cases.items():
+            flights = [outcomes[f"flight-{number}-{run}"] for run in range(1, runs + 1)]
+            rows.append(row_of(case, flights, outcomes.get(f"plan-{number}", {}), outcomes["plan-1"]))
+        if not rows[0].runs:
+            cause = f"cannot be flown even as planned: {outcomes['flight-1-1']['error']}"
+            raise InputError(scenario.source, cause, "Try it with `ilacsim run`.")
         _write(scenario, plan, ranked(rows), out)
     return Stress(out)
 

@@ -1,1 +1,1 @@
-"""A stored run against theory, and against what its users asked for."""
+"""This package holds a stored run against theory, and against what its users asked for."""

@@ -1,4 +1,4 @@
-"""How each service area was served, by the test places in it."""
+"""This module says how each service area was served, by the test places in it."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ ENOUGH_OF_AN_AREA = 0.95
 
 
 def area_results(plan: Plan, users: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """The interval is for the sampling of places, and takes them as independent."""
+    """Return each area's result. Its interval is for the sampling of places, and takes them as independent."""
     results = []
     for area in plan.service_areas:
         verdicts = [user["verdict"] for user in users if user.get("service_area") == area.name]

@@ -1,7 +1,6 @@
-"""Service over time: availability, first service, outages with their causes, and recovery."""
+"""This module follows the service over time: availability, first service, outages with their causes, and recovery."""
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,9 +20,8 @@ _DISRUPTIONS = {
 }
 
 
-@dataclass(frozen=True)
-class Outages:
-    """Each unbroken stretch in which one user lacked one service for one cause; `end` is exclusive."""
+class Outages(NamedTuple):
+    """An outage is an unbroken stretch in which one user lacked one service for one cause; `end` is exclusive."""
 
     service: Ints
     user: Ints
@@ -33,7 +31,7 @@ class Outages:
 
 
 class Availability:
-    """Counts every occasion at which a user was present, from the first second on."""
+    """Availability counts every occasion at which a user was present, from the first second on."""
 
     def __init__(self, statistics: RunStatistics) -> None:
         self.statistics = statistics
@@ -47,11 +45,10 @@ class Availability:
         self.overall = served.sum((1, 2)) / wanting.sum((1, 2))
         arrived_s = self.times_s[(cause[POSITION_SERVICE] != ABSENT).argmax(axis=0)]
         arrived_s[cause[POSITION_SERVICE, 0] != ABSENT] = 0
-        first = np.concatenate(
-            [np.where(served.any(axis=1), served.argmax(axis=1), cause.shape[1]), [statistics.fixes.first_fix]]
-        )
+        first_served = np.where(served.any(axis=1), served.argmax(axis=1), cause.shape[1])
+        first = np.vstack([first_served, statistics.fixes.first_fix])
         self.waited_s = np.append(self.times_s, np.nan)[first] - arrived_s
-        """Shape (3, users): until the first rate, the first good fix, and the first fix of any accuracy."""
+        """These are the waits for the first rate, good fix and fix of any accuracy, in shape (3, users)."""
         self.outages = self._find_outages()
 
     def _find_outages(self) -> Outages:
@@ -62,10 +59,10 @@ class Availability:
         return Outages(service, user, start, np.nonzero(changes[..., 1:] & lacking)[2] + 1, cause[service, user, start])
 
     def _durations_s(self) -> Floats:
-        return np.asarray(self._edges_s[self.outages.end] - self._edges_s[self.outages.start])
+        return self._edges_s[self.outages.end] - self._edges_s[self.outages.start]
 
     def outage_table(self) -> Columns:
-        """The columns of outages.csv, which has a row for each outage of each user."""
+        """Return the columns of outages.csv, which has a row for each outage of each user."""
         outages = self.outages
         return {
             "user": Vocabulary(self.statistics.situation.user_ids)[outages.user],
@@ -76,19 +73,14 @@ class Availability:
         }
 
     def user_records(self) -> list[dict[str, float | None]]:
-        """Each user's availability and waits."""
-        names = (
-            "rate_availability",
-            "position_availability",
-            "time_to_first_service_s",
-            "time_to_first_good_fix_s",
-            "time_to_first_fix_s",
-        )
+        """Return each user's availability and waits."""
+        names = [f"{service}_availability" for service in SERVICES]
+        names += [f"time_to_first_{what}_s" for what in ("service", "good_fix", "fix")]
         rows = np.concatenate([self.by_user, self.waited_s.round(3)]).T.tolist()
         return [dict(zip(names, map(number_or_none, row), strict=True)) for row in rows]
 
     def summary(self) -> dict[str, Any]:
-        """The whole run."""
+        """Return the `availability` of summary.json, which is of the whole run."""
         outages = self.outages
         durations_s = self._durations_s()
         by_cause = []
@@ -148,9 +140,8 @@ class Availability:
             last = 0
             for outage in structural[begun]:
                 # The lack goes on under whatever name, and through a lucky draw, until ten occasions are free of it.
-                lacking = outages.start[outage] + np.flatnonzero(
-                    np.isin(cause[outages.service[outage], outages.start[outage] :, outages.user[outage]], LACKS)
-                )
+                since = cause[outages.service[outage], outages.start[outage] :, outages.user[outage]]
+                lacking = outages.start[outage] + np.flatnonzero(np.isin(since, LACKS))
                 last = max(last, lacking[np.append(np.diff(lacking) > 10, True).argmax()] + 1)
             recovery_s = None
             if last < len(self.times_s):

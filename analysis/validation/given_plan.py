@@ -1,4 +1,4 @@
-"""What a given plan promised when it was made, beside what it promises in the scenario that it was flown in."""
+"""This module sets what a given plan once promised beside what it promises in the scenario that it was flown in."""
 
 from typing import Any
 
@@ -28,7 +28,7 @@ def _is_broken(row: dict[str, Any], needed_bps: float | None, needs_accuracy: bo
 def against_the_given_plan(
     scenario: Scenario, given: Plan, flown: Plan, measured: list[dict[str, Any]]
 ) -> dict[str, Any]:
-    """For the users of both plans. `measured` are the summary's. Errors are horizontal."""
+    """Compare the users of both plans. `measured` are the summary's users, and errors are horizontal."""
     then, now = ({user.id: user for user in plan.users} for plan in (given, flown))
     rows = []
     for user, found in zip(scenario.users, measured, strict=True):

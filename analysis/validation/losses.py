@@ -1,4 +1,4 @@
-"""Service from the end of the first deployment to the end of the run, and why any was lost."""
+"""This module counts the service from the end of the first deployment on, and says why any was lost."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -18,7 +18,7 @@ _BEYOND_CHANCE = 10
 
 
 def _longest_gaps(lost: Bools, is_lacking: Bools, edges_s: Floats) -> tuple[Floats, Floats]:
-    """From shape (services, occasions, users): the longest gap, and the longest that is not down to chance."""
+    """Return the longest gap and the longest that is not down to chance, from shape (services, occasions, users)."""
     changes = np.diff(np.pad(lost.transpose(0, 2, 1), ((0, 0), (0, 0), (1, 1))).astype(np.int8))
     service, user, start = np.nonzero(changes > 0)
     end = np.nonzero(changes < 0)[2]
@@ -31,12 +31,12 @@ def _longest_gaps(lost: Bools, is_lacking: Bools, edges_s: Floats) -> tuple[Floa
         length_s = edges_s[end[last]] - edges_s[start[first]]
         is_sure = begins_lacking[first] | ends_lacking[last] | (end[last] - start[first] >= _BEYOND_CHANCE)
         np.maximum.at(longest_s[0], (service[first], user[first]), length_s)
-        np.maximum.at(longest_s[1], (service[first], user[first]), length_s * is_sure)
+        np.maximum.at(longest_s[1], (service[first], user[first]), np.where(is_sure, length_s, 0))
     return longest_s[0].round(2), longest_s[1].round(2)
 
 
 class Losses:
-    """Counts of occasions, shape (services, users).
+    """These are counts of occasions, in shape (services, users).
 
     A user's first deployment ends when their planned UAVs are on station, or when something goes wrong on the way.
     """
@@ -53,14 +53,14 @@ class Losses:
         counted &= cause != ABSENT
         lost = counted & (cause != Cause.NONE)
         self.counted_from_s = edges_s[np.where(counted[0].any(axis=0), counted[0].argmax(axis=0), -1)]
-        """When each user's first deployment ended, for their rate."""
+        """This is when each user's first deployment ended, for their rate."""
         congested = settled[0] & (cause[0] == Cause.LOAD)
         spells = congested[0] + (congested[1:] & ~congested[:-1]).sum(axis=0)
         self.congestion_length = congested.sum(axis=0) / np.maximum(spells, 1)
-        """The occasions for which a full cell let each user down at a time, on average."""
+        """A full cell let each user down for this many occasions at a time, on average."""
         self.occasions = counted.sum(axis=1)
         self.lost_unsettled = (lost & ~settled).sum(axis=1)
-        """While the planned UAVs were not in place. Unlike a draw of the channel, this is no matter of chance."""
+        """These were lost while the planned UAVs were away, which is no matter of chance, unlike a fade."""
         self.longest_gap_s, sure_gap_s = _longest_gaps(lost, np.isin(cause, LACKS), edges_s)
         self.has_long_gap = self.asked & (sure_gap_s > scenario.radio.gap_tolerance_s)
         self.by_cause = np.zeros((len(Cause), *self.occasions.shape), int)
@@ -69,17 +69,17 @@ class Losses:
 
     def main_cause(self, among: Bools, causes: Sequence[Cause] = tuple(Cause)) -> str | None:
         """Name the commonest of these causes for some services and users; None if they lost nothing to any."""
-        lost = self.by_cause[:, among].sum(axis=1) * np.isin(list(Cause), causes)
+        lost = np.where(np.isin(list(Cause), causes), self.by_cause[:, among].sum(axis=1), 0)
         return CAUSE_NAMES[int(lost.argmax())] if lost.any() else None
 
     def user_records(self) -> list[dict[str, float | None]]:
-        """Each user's longest gap in anything that they asked for; None if nothing was measured."""
+        """Return each user's longest gap in anything that they asked for, or None if nothing was measured."""
         measured = self.asked & (self.occasions > 0)
-        longest_s = np.where(measured.any(axis=0), (self.longest_gap_s * measured).max(axis=0), np.nan)
+        longest_s = np.fmax.reduce(np.where(measured, self.longest_gap_s, np.nan))
         return [{"longest_gap_s": number_or_none(gap_s)} for gap_s in longest_s]
 
     def summary(self) -> dict[str, Any]:
-        """For each service, over those who asked for it: the share of time available, and that lost to each cause."""
+        """Return each service's share of time available and that lost to each cause, over those who asked for it."""
         result = {}
         for service, name in enumerate(SERVICES):
             asked = self.asked[service]

@@ -100,6 +100,11 @@ def padded_tally(values: Any, length: int) -> Any:
     return np.concatenate([values, np.zeros((length - len(values), *values.shape[1:]), values.dtype)])
 
 
+def migrate_stress(row: dict[str, Any]) -> dict[str, Any]:
+    """Return a stress test's row as today's, given that earlier releases flew each world once and had no interval."""
+    return dict.fromkeys(("uavs_lost", "users_served_low", "users_served_high")) | {"runs": 1} | row
+
+
 def _describe_as_it_was_run(data: dict[str, Any]) -> None:
     """Turn off the profile's effects whose keys are missing: a stored scenario has every key that its release knew."""
     for default in defaults_for(data):

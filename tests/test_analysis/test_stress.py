@@ -3,11 +3,15 @@
 import json
 import shutil
 
+import numpy as np
 import pandas as pd
 import pytest
+from scipy import special, stats
 from typer.testing import CliRunner
 
 import ilacsim
+from analysis.campaign.design import Point
+from analysis.stress import runner
 from analysis.stress.cases import cases_of
 from analysis.validation.headlines.risks import quick_sentence
 from ilacsim.cli import app
@@ -19,19 +23,20 @@ from tests.terrain import ORIGIN, local_raster, ridge
 SHORT = {"duration_s": 200}
 MUTE = {"name": MARKUP, "radio.user_power_w": 1e-9}
 HARMLESS = {"name": "a larger battery", "fleet.battery_wh": 5000}
+OPTIONS = {"worlds": [MUTE, HARMLESS], "runs": 2}
 
 
 @pytest.fixture(scope="module")
 def stress(tmp_path_factory):
-    return ilacsim.stress(case(**SHORT), out=tmp_path_factory.mktemp("stress"), worlds=[MUTE, HARMLESS], workers=1)
+    return ilacsim.stress(case(**SHORT), out=tmp_path_factory.mktemp("stress"), **OPTIONS, workers=1)
 
 
 def _again(stress, folder, **options):
     shutil.copytree(stress.folder, folder, dirs_exist_ok=True)
-    for name in ("summary.json", "worlds/flight-2.json", "worlds/plan-1.json"):
+    for name in ("summary.json", "worlds/flight-2-1.json", "worlds/plan-1.json"):
         (folder / name).unlink()
-    (folder / "worlds/flight-3.json").write_text('{"users":')
-    return ilacsim.stress(case(**SHORT), out=folder, worlds=[MUTE, HARMLESS], **options)
+    (folder / "worlds/flight-3-2.json").write_text('{"users":')
+    return ilacsim.stress(case(**SHORT), out=folder, **OPTIONS | options)
 
 
 def test_it_flies_the_scenarios_own_plan_in_each_world_and_ranks_them(stress):
@@ -58,8 +63,39 @@ def test_the_sentence_names_the_worst_world_and_names_stay_text(stress):
 def test_it_resumes_with_what_is_missing_or_damaged(stress, tmp_path):
     resumed = _again(stress, tmp_path, workers=1)
     pd.testing.assert_frame_equal(resumed.table, stress.table)
-    kept = "worlds/flight-4.json"
+    kept = "worlds/flight-4-1.json"
     assert (tmp_path / kept).stat().st_mtime_ns == (stress.folder / kept).stat().st_mtime_ns
+
+
+def test_every_world_has_the_same_seeds_and_a_row_is_their_mean_with_its_interval(monkeypatch, tmp_path):
+    served, seeds = [2, 12, 7, 9], []
+
+    def fly(scenario, _):
+        seeds.append(scenario.seed)
+        run = list(dict.fromkeys(seeds)).index(scenario.seed)
+        return {"users": 12, "users_served": served[run], "users_unsure": 0, "mishaps": []}
+
+    monkeypatch.setattr(runner, "fly", fly)
+    monkeypatch.setattr(runner, "plan_for", lambda _: {"uavs": 1, "planned_for": 12, "unserved": 0})
+    once = ilacsim.stress(case(**SHORT), out=tmp_path, runs=1, workers=1).table
+    assert (once["users_served"] == 2).all() and once["users_served_low"].isna().all()
+    table = ilacsim.stress(case(**SHORT), out=tmp_path, runs=4, workers=1).table
+    assert pd.Series(seeds).value_counts().tolist() == [len(table)] * 4  # The first flights were not repeated.
+    share = np.mean(served) / 12
+    edges = stats.t.interval(0.95, 3, special.logit(share), stats.sem(served) / 12 / (share * (1 - share)))
+    found = table[["users_served", "users_served_low", "users_served_high", "runs"]].drop_duplicates()
+    assert found.to_numpy().ravel() == pytest.approx([7.5, *12 * special.expit(edges), 4], abs=1e-3)
+    text = "7.5 of 12 ({:.1f} to {:.1f})".format(*12 * special.expit(edges))
+    assert text in (tmp_path / "report.html").read_text()
+    assert text in CliRunner().invoke(app, ["report", str(tmp_path)], env={"COLUMNS": "200"}).stdout
+
+
+def test_it_counts_as_served_whom_a_run_does_and_says_when_it_cannot_tell(tmp_path):
+    short = case(duration_s=50)
+    found = ilacsim.stress(short, out=tmp_path, runs=1, workers=1)
+    service = ilacsim.validate(ilacsim.simulate(Point({}, short).for_run(1), found.plan)).summary["service"]
+    assert (found.rows[0].users_served, found.rows[0].users_unsure) == (service["met"], service["too_short"])
+    assert service["too_short"] > 6 and "too short" in found.sentence
 
 
 def test_it_runs_on_dask(stress, tmp_path):
@@ -137,7 +173,7 @@ def test_a_world_in_which_a_uav_is_lost_comes_first_however_many_it_serves(tmp_p
     keys = {"origin": ORIGIN, "fleet.base_m": [0, 200], "planner.fixed_uavs": ONE_UAV, "duration_s": 100}
     scenario = case(users=[{"id": "u", "x_m": 20, "y_m": 20, "rate_bps": 1e4}], **keys)
     hill = {"name": "hill", "terrain.path": str(local_raster(tmp_path / "ridge.tif", ridge(150, 150)))}
-    found = ilacsim.stress(scenario, out=tmp_path / "stress", worlds=[MUTE, hill], workers=1)
+    found = ilacsim.stress(scenario, out=tmp_path / "stress", worlds=[MUTE, hill], runs=1, workers=1)
     _, first, second, *_ = found.rows
     assert (first.world, first.uavs_lost, first.users_served) == ("hill", 1, 1)
     assert (second.uavs_lost, second.users_served) == (0, 0)

@@ -3,6 +3,7 @@ import subprocess
 import sys
 import time
 from contextlib import ExitStack
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,8 +13,7 @@ from scipy import stats
 import ilacsim
 from analysis.campaign import runner
 from analysis.campaign.design import parse_sweep
-from analysis.campaign.pool import Failure, Task
-from analysis.campaign.workers import open_pool
+from analysis.campaign.jobs import Failure, open_workers, run_jobs
 from tests.support import TRIANGLE, command_line, contents, errors_m, run_command
 
 RUNS = 24
@@ -182,13 +182,10 @@ def test_a_failed_run_is_reported_and_tried_again_later(monkeypatch, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_task_that_kills_its_worker_takes_no_other_along():
-    with open_pool(2, None, 6) as pool:
-        results = dict(
-            pool.results(
-                Task(number, lambda number: os._exit(1) if number == 2 else number, (number,)) for number in range(6)
-            )
-        )
+def test_a_job_that_kills_its_worker_takes_no_other_along():
+    jobs = {number: partial(os._exit, 1) if number == 2 else partial(int, number) for number in range(6)}
+    with open_workers(2, None, 6) as workers:
+        results = dict(run_jobs(jobs.items(), workers))
     assert isinstance(results.pop(2), Failure)
     assert results == {number: number for number in (0, 1, 3, 4, 5)}
 
