@@ -9,7 +9,8 @@ import pandas as pd
 from analysis.report.pages import render
 from analysis.report.pictures import as_picture
 from analysis.report.style import save_pdf, styled
-from analysis.reproduce import beyond, geometry, methods, motivation
+from analysis.reproduce import beyond, geometry, methods
+from analysis.reproduce.motivation import conflict, variance_against_nlos, variance_maps
 from analysis.reproduce.setting import Study
 from scenarios.errors import InputError
 from sim.records.run import Progress
@@ -19,9 +20,9 @@ from sim.records.storage import result_folder
 def studies(draws: int) -> dict[str, Callable[[], Study]]:
     """Return every study by name, in the paper's order."""
     return {
-        "variance-maps": motivation.variance_maps,
-        "variance-nlos": motivation.variance_against_nlos,
-        "conflict": motivation.conflict,
+        "variance-maps": variance_maps,
+        "variance-nlos": variance_against_nlos,
+        "conflict": conflict,
         "approximations": geometry.approximations,
         "spheres": geometry.spheres,
         "cone": geometry.cone_and_ellipse,

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtrit
 
-from analysis.campaign.statistics import Moments, share_interval
+from analysis.campaign.statistics import share_interval
 from analysis.campaign.store import RESULT, read_record
 from analysis.stress.cases import Case
 from analysis.validation.headlines.risks import what_to_find_out
@@ -76,12 +77,12 @@ def _served(flown: list[Outcome]) -> list[float | None]:
     if not flown:
         return [None] * 4
     served, users, unsure = np.array([[each["users_served"], each["users"], each["users_unsure"]] for each in flown]).T
-    moments = Moments(1)
-    for share in served / np.maximum(users, 1):
-        moments.add(np.array([share]))
-    runs = len(flown)
-    edges = share_interval(moments.total / runs, np.array(moments.half_width(np.array([1 / runs]))), runs)
-    return [number_or_none(round(count, 3)) for count in (served.mean(), *users[0] * np.ravel(edges), unsure.mean())]
+    runs, everyone = len(flown), max(users[0], 1)
+    share = served.mean() / everyone
+    between_flights = stdtrit(runs - 1, 0.975) * served.std(ddof=1) / everyone / math.sqrt(runs) if runs > 1 else np.nan
+    counting = 1.96 * math.sqrt(share * (1 - share) / (everyone * runs))  # A few flights can agree by chance.
+    edges = users[0] * np.array(share_interval(share, np.maximum(between_flights, counting), runs))
+    return [number_or_none(round(count, 3)) for count in (served.mean(), *edges, unsure.mean())]
 
 
 def row_of(case: Case, flights: list[Outcome], known: Outcome, as_planned: Outcome) -> Row:

@@ -13,6 +13,7 @@ import ilacsim
 from analysis.campaign.design import Point
 from analysis.stress import runner
 from analysis.stress.cases import cases_of
+from analysis.stress.results import row_of
 from analysis.validation.headlines.risks import quick_sentence
 from ilacsim.cli import app
 from planner.plan import Risk
@@ -88,6 +89,13 @@ def test_every_world_has_the_same_seeds_and_a_row_is_their_mean_with_its_interva
     text = "7.5 of 12 ({:.1f} to {:.1f})".format(*12 * special.expit(edges))
     assert text in (tmp_path / "report.html").read_text()
     assert text in CliRunner().invoke(app, ["report", str(tmp_path)], env={"COLUMNS": "200"}).stdout
+
+
+def test_flights_that_agree_leave_at_least_the_doubt_of_counting(stress):
+    flight = {"users": 20, "users_served": 10, "users_unsure": 0, "mishaps": []}
+    row = row_of(next(cases_of(case(**SHORT), stress.plan, ())), [flight] * 5, {}, {})
+    expected = stats.binomtest(50, 100).proportion_ci(method="wilson")
+    assert (row.users_served_low / 20, row.users_served_high / 20) == pytest.approx(expected, abs=0.002)
 
 
 def test_it_counts_as_served_whom_a_run_does_and_says_when_it_cannot_tell(tmp_path):
@@ -170,7 +178,7 @@ def test_the_report_command_redraws_the_page(stress, tmp_path):
 
 def test_a_world_in_which_a_uav_is_lost_comes_first_however_many_it_serves(tmp_path):
     """The masts serve this user's data, so a ridge in the UAV's way costs nobody, and a mute phone everybody."""
-    keys = {"origin": ORIGIN, "fleet.base_m": [0, 200], "planner.fixed_uavs": ONE_UAV, "duration_s": 100}
+    keys = {"origin": ORIGIN, "fleet.base_m": [0, 200], "planner.fixed_uavs": ONE_UAV, "duration_s": 400}
     scenario = case(users=[{"id": "u", "x_m": 20, "y_m": 20, "rate_bps": 1e4}], **keys)
     hill = {"name": "hill", "terrain.path": str(local_raster(tmp_path / "ridge.tif", ridge(150, 150)))}
     found = ilacsim.stress(scenario, out=tmp_path / "stress", worlds=[MUTE, hill], runs=1, workers=1)
