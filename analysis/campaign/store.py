@@ -17,9 +17,9 @@ from analysis.campaign.tally import RunTally
 from analysis.report.relevance import asks_for_positions, measures_heights
 from scenarios.display import Displayed
 from scenarios.errors import InputError, check_format
-from scenarios.files.text import parse_json, read_text
 from scenarios.hooks import Hooks
 from scenarios.loading.load import load_stored_scenario, parse_value, store_scenario
+from scenarios.read.text import parse_json, read_text
 from scenarios.schema.scenario import Scenario
 from sim.records.run import versions
 from sim.records.storage import check_writable, finish_commit, replacing, staged, write_json

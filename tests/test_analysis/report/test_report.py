@@ -102,7 +102,7 @@ PAGES = {
     "run": lambda out: ilacsim.simulate(_crowded(), out=out),
     "campaign": lambda out: ilacsim.campaign(case(duration_s=60), 2, out=out, workers=1),
     "sweeps": lambda out: ilacsim.campaign(case(duration_s=60), 2, sweeps=SWEEP, out=out, workers=1),
-    "stress": lambda out: ilacsim.stress(case(duration_s=60), worlds=[WORLD], out=out, workers=1),
+    "stress": lambda out: ilacsim.stress(case(duration_s=60), worlds=[WORLD], out=out, runs=2, workers=1),
     "reproduce": lambda out: reproduce([], out, draws=2),
 }
 QUICK = ("plan", "campaign")
