@@ -242,6 +242,8 @@ def stress(
     worlds : iterable of mapping, optional
         Your own worlds, beside the standard ones. Each holds keys as ``[actual]`` does, such as
         ``{"name": "storm", "wind.speed_mps": 14}``.
+    runs : int, optional
+        The flights in each world, five by default. Every world has the same seeds, which follow from the scenario's.
     workers : int, optional
         The number of local processes. The default is one for each core.
     scheduler : str, optional

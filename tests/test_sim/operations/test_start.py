@@ -59,7 +59,9 @@ def test_a_campaign_and_a_stress_test_start_from_it(tmp_path):
     names = ["uav_count", "unserved_share", "position_availability"]
     first, second = (each.statistics.set_index("statistic").loc[names] for each in (first, second))
     assert first.equals(second)
-    first, second = (ilacsim.stress(each, out=tmp_path / f"s{n}", runs=1, workers=1) for n, each in enumerate(scenarios))
+    first, second = (
+        ilacsim.stress(each, out=tmp_path / f"s{n}", runs=1, workers=1) for n, each in enumerate(scenarios)
+    )
     assert [row[:4] for row in first.rows] == [row[:4] for row in second.rows]
 
 
