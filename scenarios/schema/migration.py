@@ -73,7 +73,7 @@ def migrate_plan(data: dict[str, Any]) -> None:
             if not index:
                 risk["kind"] = "as_planned"
             elif risk.get("question"):
-                risk["condition"] = f'the real world is the one called "{risk["world"]}"'
+                risk["condition"] = f"you are wrong about {risk['question']}"
             else:
                 risk |= {"kind": "loss", "node": risk["world"].removeprefix("the loss of ")}
 
