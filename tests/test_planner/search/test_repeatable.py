@@ -59,6 +59,13 @@ def test_shuffling_and_renaming_the_users_changes_no_post(kind, seed):
     assert outcome(first, {user["id"]: user["id"] for user in users}) == outcome(second, first_names)
 
 
+def test_reversing_forty_users_changes_no_post_among_many_equal_layouts():
+    keys = tomllib.loads((CASES / "scattered-1.toml").read_text())
+    keys |= {"backhaul": {"range_m": 700}, "planner": {"grid_m": 50, "effort": 0.1}}
+    forward, backward = (ilacsim.plan(case(keys | {"users": users})) for users in (keys["users"], keys["users"][::-1]))
+    assert forward.uav_m.tolist() == backward.uav_m.tolist()
+
+
 def test_cells_that_drown_each_other_are_placed_afresh_in_either_order():
     """On one channel, no added UAV helps the user indoors. Four that are placed well serve everyone."""
     keys = tomllib.loads((FAULTS / "order.toml").read_text())
