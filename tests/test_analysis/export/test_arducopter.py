@@ -17,8 +17,6 @@ pytestmark = pytest.mark.skipif(not arducopter.BINARY, reason="ARDUCOPTER does n
 SPEED_UP = 100
 MARGIN_S = 2 * 3 + 2.5
 """Between two UAVs, for starts that are 3 s off and for the error of our times."""
-HOVER_ERROR_M = 3 * 0.5
-"""A post may be at the ceiling itself, and the scenario's hover jitter is 0.5 m."""
 
 
 def flat():
@@ -26,12 +24,16 @@ def flat():
 
 
 def valley():
-    """Its farthest post, at the ceiling, with a zone halfway there."""
+    """Its farthest post, at the highest of its altitudes, with a zone halfway there."""
     scenario = case("valley", planner__effort=0.3, duration_s=120)
     base_m = np.array(scenario.fleet.base_m)
     post = max(ilacsim.plan(scenario).uavs, key=lambda uav: math.dist((uav.x_m, uav.y_m), base_m))
     zone = {"centre_m": ((base_m + np.array([post.x_m, post.y_m])) / 2).tolist(), "radius_m": 120}
-    return case(scenario, no_fly=[zone], planner__fixed_uavs=places("uav", [[post.x_m, post.y_m, 120]]))
+    return case(
+        scenario,
+        no_fly=[zone],
+        planner__fixed_uavs=places("uav", [[post.x_m, post.y_m, max(scenario.fleet.altitudes_m)]]),
+    )
 
 
 @pytest.fixture(scope="module", params=[flat, valley])
@@ -70,7 +72,7 @@ def fly(export, folder, when=None, mishap=None):
     }
     return_s = row.back_s + late_s["touchdown"] - struck_s
     print(pd.Series(room._asdict() | late_s | {"home after the mishap": return_s}).round(1).to_dict())
-    assert room.to_a_zone_m > 0 and room.lowest_m >= 30 and room.highest_m <= 120 + HOVER_ERROR_M
+    assert room.to_a_zone_m > 0 and room.lowest_m >= 30 and room.highest_m <= 120
     assert math.dist(track[0, 1:], track[-1, 1:]) < 2
     return copter, late_s, return_s
 
