@@ -1,1 +1,1 @@
-"""What the world is: the schema, mean propagation laws, file readers, coordinates, bundled scenarios."""
+"""This package says what the world is: the schema, mean propagation laws, file readers and bundled scenarios."""

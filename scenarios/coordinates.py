@@ -1,4 +1,4 @@
-"""Between latitude and longitude and the local metric frame."""
+"""This module converts between latitude and longitude and the local metric frame."""
 
 import math
 from collections.abc import Sequence
@@ -16,7 +16,9 @@ METRES_PER_DEGREE = math.radians(1000 * EARTH_RADIUS_KM)
 
 
 class LocalFrame:
-    """East and north in metres: a transverse Mercator projection, true to scale at the origin."""
+    """The local frame gives east and north in metres, by a transverse Mercator projection that is true at the
+    origin.
+    """
 
     def __init__(self, origin: Origin) -> None:
         from pyproj import Proj
@@ -25,23 +27,23 @@ class LocalFrame:
         self.crs = self._projection.crs
 
     def to_metres(self, lat_deg: ArrayLike, lon_deg: ArrayLike) -> Floats:
-        """East and north, shape (2, ...)."""
+        """Return east and north in metres, shape (2, ...)."""
         return np.array(self._projection(lon_deg, lat_deg))
 
     def to_degrees(self, x_m: ArrayLike, y_m: ArrayLike) -> Floats:
-        """Latitude and longitude, shape (2, ...); NaN where there is no position."""
+        """Return latitude and longitude, shape (2, ...), with NaN where there is no position."""
         degrees = np.array(self._projection(x_m, y_m, inverse=True))[::-1]
         return np.where(np.isfinite(degrees), degrees, np.nan)
 
 
 def without_an_origin(source: str) -> InputError:
-    """For a file that has a place on the Earth, in a scenario that has none."""
+    """Return the error for a file that has a place on the Earth, in a scenario that has none."""
     cause = "lies on the Earth, but the scenario is in local metres and nothing ties the two together"
     return InputError(source, cause, "Add [origin] with the lat_deg and lon_deg of x = y = 0.")
 
 
 def middle_of(lat_deg: Floats, lon_deg: Floats) -> Origin:
-    """The median position, which a stray point cannot drag away and the date line does not split."""
+    """Return the median position, which a stray point cannot drag away and the date line does not split."""
     unwrapped_deg = lon_deg[0] + (lon_deg - lon_deg[0] + 180) % 360 - 180
     longitude_deg = (float(np.median(unwrapped_deg)) + 180) % 360 - 180
     return Origin(lat_deg=round(float(np.median(lat_deg)), 4), lon_deg=round(longitude_deg, 4))
@@ -52,16 +54,16 @@ def _distance_km(origin: Origin, lat_deg: Floats, lon_deg: Floats) -> Floats:
     lat0 = np.radians(origin.lat_deg)
     turn = np.radians(lon_deg - origin.lon_deg)
     cosine = np.sin(lat) * np.sin(lat0) + np.cos(lat) * np.cos(lat0) * np.cos(turn)
-    return np.asarray(EARTH_RADIUS_KM * np.arccos(np.clip(cosine, -1, 1)))
+    return EARTH_RADIUS_KM * np.arccos(np.clip(cosine, -1, 1))
 
 
 def refuse_strays(
     origin: Origin, lat_deg: Floats, lon_deg: Floats, where: Sequence[str], farthest_km: float = FARTHEST_KM
 ) -> None:
     """Catch a point at 0, 0, swapped coordinates, and anything else far from the rest."""
-    for index in np.flatnonzero((lat_deg == 0) & (lon_deg == 0))[:1]:
+    if (missing := np.flatnonzero((lat_deg == 0) & (lon_deg == 0))).size:
         cause = "latitude and longitude are both 0, which usually means that the position is missing"
-        raise InputError(where[index], cause, "Give the position, or remove this entry.")
+        raise InputError(where[missing[0]], cause, "Give the position, or remove this entry.")
     away_km = _distance_km(origin, lat_deg, lon_deg)
     if (strays := np.flatnonzero(away_km > farthest_km)).size:
         index = strays[0]

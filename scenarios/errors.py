@@ -1,4 +1,4 @@
-"""How bad input is reported."""
+"""This module says how bad input and assumptions about it are reported."""
 
 import difflib
 import logging
@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 notes = logging.getLogger("ilacsim")
-"""Assumptions that were made about the input, and that its owner should know of."""
+"""This log takes the assumptions that were made about the input, and that its owner should know of."""
 _collected: ContextVar[list[str] | None] = ContextVar("notes", default=None)
 
 
@@ -20,7 +20,7 @@ def note(text: str) -> None:
 
 @contextmanager
 def collecting_notes() -> Iterator[list[str]]:
-    """Gives the list of the notes that are made meanwhile, however the log is set up."""
+    """Give the list of the notes that are made meanwhile, however the log is set up."""
     collected: list[str] = []
     token = _collected.set(collected)
     try:
@@ -64,7 +64,7 @@ class InputError(ValueError):
         return f"{self.where}: {self.cause}" + (f"\n  {self.suggestion}" if self.suggestion else "")
 
     def within(self, source: str) -> "InputError":
-        """The same error, placed inside a file."""
+        """Return the same error, placed inside a file."""
         return InputError(f"{source}: {self.where}", self.cause, self.suggestion)
 
 
@@ -91,7 +91,7 @@ def did_you_mean(word: str, choices: Iterable[str]) -> str:
 
 
 def check_format(where: str, found: object, newest: int) -> int:
-    """A stored file's format version, unless this version cannot read it whole."""
+    """Return a stored file's format version, or refuse it if this version cannot read it whole."""
     if isinstance(found, str | float) and str(found).removesuffix(".0").isdecimal():
         found = int(float(found))
     if isinstance(found, bool) or not isinstance(found, int) or found < 1:
@@ -108,6 +108,6 @@ def check_format(where: str, found: object, newest: int) -> int:
 
 
 def listed(numbers: Iterable[float]) -> str:
-    """Allowed values for a message, such as "1, 2 or 4"."""
+    """List allowed values for a message, as in "1, 2 or 4"."""
     *others, last = (f"{number:g}" for number in numbers)
     return f"{', '.join(others)} or {last}" if others else last

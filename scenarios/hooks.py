@@ -1,4 +1,7 @@
-"""A researcher's own code, in place of ours. A scenario file never names code, so it is passed beside one."""
+"""A hook puts a researcher's own code in place of ours.
+
+A scenario file never names code, so it is passed beside one.
+"""
 
 import traceback
 from collections.abc import Callable
@@ -15,19 +18,19 @@ Function = Callable[..., Any]
 
 @dataclass(frozen=True)
 class Hook:
-    """A user's function, whose faults are reported under the argument that it was given as."""
+    """A hook wraps a user's function, and reports its faults under the argument that it was given as."""
 
     argument: str
     function: Function
 
     @property
     def name(self) -> str:
-        """What the function is called, alike in every process."""
+        """Return what the function is called, alike in every process."""
         inner = getattr(self.function, "func", self.function)  # Of a functools.partial.
         return str(getattr(inner, "__qualname__", type(inner).__qualname__))
 
     def refusal(self, cause: str, suggestion: str) -> InputError:
-        """An error that names this hook."""
+        """Return an error that names this hook."""
         return InputError(f"{self.argument}={self.name}", cause, suggestion)
 
     def __call__(self, *arguments: Any) -> Any:
@@ -40,7 +43,7 @@ class Hook:
             raise self.refusal(f"raised {type(error).__name__}{place}: {error}", "Mend the function.") from error
 
     def numbers(self, result: Any, wanted: str) -> Floats:
-        """A result as a fresh array of floats."""
+        """Return a result as a fresh array of floats."""
         try:
             if result is not None and not np.iscomplexobj(result):
                 return np.array(result, float)
@@ -51,7 +54,7 @@ class Hook:
 
 @dataclass(frozen=True)
 class Hooks:
-    """What is replaced; None is ours."""
+    """Hooks say which of our parts a user replaces. None keeps ours."""
 
     estimator: Hook | None = None
     method: Hook | None = None
@@ -59,19 +62,19 @@ class Hooks:
 
     @classmethod
     def of(cls, **functions: Function | None) -> "Hooks":
-        """The hooks among the arguments of a public function. Anything that cannot be called is refused."""
+        """Return the hooks among the arguments of a public function. Anything that cannot be called is refused."""
         for argument, function in functions.items():
             if function is not None and not callable(function):
-                ours = " Choose one of our methods with the scenario's planner.method." * (argument == "method")
+                ours = " Choose one of our methods with the scenario's planner.method." if argument == "method" else ""
                 raise InputError(argument, f"{function!r} is not a function", "Pass the function itself." + ours)
         return cls(**{name: Hook(name, function) for name, function in functions.items() if function is not None})
 
     def in_use(self) -> list[Hook]:
-        """The hooks that the user gave."""
+        """Return the hooks that the user gave."""
         return [hook for hook in (self.estimator, self.method, self.extra_loss_db) if hook]
 
     def names(self) -> dict[str, str]:
-        """The functions' names by argument, as results record them."""
+        """Return the functions' names by argument, as results record them."""
         return {hook.argument: hook.name for hook in self.in_use()}
 
 
@@ -80,6 +83,6 @@ OWN_CODE = "Made with your own code"
 
 
 def own_code_note(names: dict[str, str]) -> str:
-    """What a result says of the hooks that it was made with; empty without any."""
+    """Return what a result says of the hooks that it was made with, which is nothing without any."""
     listed = ", ".join(f"{argument}={' '.join(name.split())}" for argument, name in names.items())
-    return listed and f"{OWN_CODE} ({listed}), which is not stored: this folder alone cannot repeat it."
+    return f"{OWN_CODE} ({listed}), which is not stored: this folder alone cannot repeat it." if names else ""

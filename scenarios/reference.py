@@ -1,4 +1,4 @@
-"""The scenario reference, written from the schema: `python -m scenarios.reference docs/scenario.md`."""
+"""This module writes the scenario reference from the schema: `python -m scenarios.reference docs/scenario.md`."""
 
 import inspect
 import json
@@ -74,7 +74,8 @@ def _default(field: FieldInfo) -> str:
 
 
 def _section(title: str, path: str, model: type[BaseModel]) -> Iterator[str]:
-    yield f"\n## {title}\n\n{inspect.getdoc(model)}\n\n| Key | Default | Meaning |\n|---|---|---|"
+    summary = str(inspect.getdoc(model)).partition("\n\nAttributes\n")[0]
+    yield f"\n## {title}\n\n{summary}\n\n| Key | Default | Meaning |\n|---|---|---|"
     tables = {name: table for name, field in model.model_fields.items() if (table := nested_model(field.annotation))}
     for name, field in model.model_fields.items():
         if name not in tables:
@@ -89,7 +90,7 @@ def _section(title: str, path: str, model: type[BaseModel]) -> Iterator[str]:
 
 
 def reference_markdown() -> str:
-    """The whole page."""
+    """Return the whole page."""
     lines = [_INTRODUCTION.rstrip(), *_section("Top level", "", Scenario)]
     lines += [_TECHNOLOGIES.rstrip(), *_table_of_defaults(OF_TECHNOLOGIES)]
     lines += [_FIELD_PROFILE.rstrip(), *_table_of_defaults(FIELD)]

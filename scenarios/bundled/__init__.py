@@ -1,1 +1,1 @@
-"""The scenarios that come with ilacsim."""
+"""These scenarios come with ilacsim."""

@@ -1,4 +1,7 @@
-"""The invented ground of `valley`: `python -m scenarios.bundled.valley_terrain scenarios/bundled/valley.tif`."""
+"""This module invents the ground of `valley`.
+
+Run it as `python -m scenarios.bundled.valley_terrain scenarios/bundled/valley.tif`.
+"""
 
 import sys
 
@@ -16,7 +19,7 @@ _STORED_STEP_M = 0.25
 
 
 def elevation_m() -> Floats:
-    """A river that winds through a plateau, and a side valley from the north. Rows run from north to south."""
+    """Return a plateau with a winding river, and a side valley from the north. Rows run from north to south."""
     x_m, y_m = np.meshgrid(
         np.arange(_WEST_M + _CELL_M / 2, _EAST_M, _CELL_M), np.arange(_NORTH_M - _CELL_M / 2, _SOUTH_M, -_CELL_M)
     )
@@ -28,7 +31,7 @@ def elevation_m() -> Floats:
     noise = np.random.default_rng(7).normal(size=x_m.shape)
     hills, gullies = (smooth / smooth.std() for smooth in (gaussian_filter(noise, 16), gaussian_filter(noise, 4)))
     floor_m = 210 - 0.012 * x_m
-    return np.asarray(gaussian_filter(floor_m + main_wall * side_wall * (170 + 28 * hills + 7 * gullies), 1))
+    return gaussian_filter(floor_m + main_wall * side_wall * (170 + 28 * hills + 7 * gullies), 1)
 
 
 def write(path: str) -> None:

@@ -1,1 +1,1 @@
-"""The airframe, the airspace, and routes through it. Start at `routes.py`."""
+"""This package holds the airframe, the airspace, and the routes through it. Start at `routes.py`."""

@@ -1,4 +1,4 @@
-"""How a UAV flies a route: the time and energy of each leg, in a steady wind.
+"""This module gives the time and energy of each leg of a route, in a steady wind.
 
 The paper's UAV reaches any speed at once. One with inertia flies as an autopilot does: it takes off slowly, stops at
 each corner, and lands more slowly still.
@@ -18,14 +18,14 @@ from scenarios.flight.s_curve import Ramp
 from scenarios.schema.settings import Fleet, Wind
 
 Position = tuple[float, float, float]
-"""East, north and elevation."""
+"""A position holds east, north and elevation, in metres."""
 
 # ArduCopter's defaults.
 TAKE_OFF_MPS, LANDING_MPS = 2.5, 0.5
 NEAR_GROUND_M = 10.0
 """Taking off and landing are slow, so they end and begin at this height."""
 STOP_S = 1
-"""At each corner. An autopilot cuts any corner at which it need not stop."""
+"""A UAV stops so long at each corner, because an autopilot cuts any corner at which it need not stop."""
 _SETTLING_S = 0.3
 """With this, a leg's time is within a quarter of a second of ArduPilot's own."""
 _SAME_PLACE_M = 1e-3
@@ -33,11 +33,11 @@ _SPEED_STEP_MPS = 0.1
 """A mission sets speeds in such steps, rounded down."""
 LEAST_HEADWAY_MPS = 2.0
 _SIDES_RAD = np.linspace(0, math.tau, 72, endpoint=False)
-"""The bearings towards which the design wind may blow."""
+"""The design wind may blow towards any of these bearings."""
 
 
 class Mark(NamedTuple):
-    """A point of a leg. Between marks, the speed and the power are steady."""
+    """A mark is a point of a leg. Between marks, the speed and the power are steady."""
 
     time_s: float
     share: float
@@ -45,7 +45,7 @@ class Mark(NamedTuple):
 
 
 class Leg(NamedTuple):
-    """A straight flight from rest to rest. The last of its marks is its end."""
+    """A leg is a straight flight from rest to rest. The last of its marks is its end."""
 
     end: Position
     marks: tuple[Mark, ...]
@@ -58,16 +58,24 @@ def _is_a_corner(before: Position, corner: Position, after: Position) -> bool:
 
 
 def _true_corners(route: Sequence[Position]) -> list[Position]:
-    """Without those on a straight line, since each costs a stop."""
+    """Return a route without the corners that lie on a straight line, since each costs a stop."""
     corners = [route[0]]
     for corner, after in pairwise(route[1:]):
         if _is_a_corner(corners[-1], corner, after):
             corners.append(corner)
-    return corners + [route[-1]] * (route[-1] != corners[-1])
+    return corners if route[-1] == corners[-1] else [*corners, route[-1]]
 
 
 class Airframe:
-    """The speeds and the power of a fleet's UAVs."""
+    """An airframe gives the speeds and the power of a fleet's UAVs.
+
+    Parameters
+    ----------
+    fleet : Fleet
+        Its `hover_w` scales the rotor model of `propulsion_power_w`, and its `payload_w` is added.
+    wind : Wind
+        The steady wind in which every leg is flown.
+    """
 
     def __init__(self, fleet: Fleet, wind: Wind) -> None:
         self.has_inertia = fleet.has_inertia
@@ -87,13 +95,26 @@ class Airframe:
         self._marks = lru_cache(maxsize=4096)(self._find_marks)
 
     def power_w(self, east_mps: float, north_mps: float, climb_mps: float = 0.0) -> float:
-        """At a velocity over the ground. Gusts cost more than a steady wind saves, so wind never lowers it."""
+        """Return the power at a velocity over the ground.
+
+        Gusts cost more than a steady wind saves, so wind never lowers the power.
+
+        Parameters
+        ----------
+        east_mps, north_mps, climb_mps : float
+            The velocity over the ground, in m/s.
+
+        Returns
+        -------
+        float
+            The power of the rotors and the payload, in watts.
+        """
         airspeed_mps = math.hypot(east_mps - self._wind_mps[0], north_mps - self._wind_mps[1])
         speeds_mps = {airspeed_mps, math.hypot(east_mps, north_mps)}
         return self._scale * max(propulsion_power_w(speed, climb_mps) for speed in speeds_mps) + self._payload_w
 
     def ground_speed_mps(self, east_m: float, north_m: float) -> float:
-        """The fastest in a direction. Neither this nor the airspeed passes the fleet's speed."""
+        """Return the fastest ground speed in a direction. Neither it nor the airspeed passes the fleet's speed."""
         run_m = math.hypot(east_m, north_m)
         if not any(self._wind_mps) or run_m < _SAME_PLACE_M:
             return self.speed_mps
@@ -104,7 +125,7 @@ class Airframe:
         return min(math.floor(10 * speed_mps + 1e-6) / 10, self.speed_mps)  # As a mission sets it.
 
     def round_trip_j_per_m(self, bearing_rad: float) -> float:
-        """The energy of cruising one metre on a bearing and one metre back, in the wind."""
+        """Return the energy of cruising one metre on a bearing and one metre back, in the wind."""
         east, north = math.sin(bearing_rad), math.cos(bearing_rad)
         speeds_mps = (sign * self.ground_speed_mps(sign * east, sign * north) for sign in (1, -1))
         return sum(self.power_w(speed * east, speed * north) / abs(speed) for speed in speeds_mps)
@@ -120,7 +141,7 @@ class Airframe:
         speed_mps = np.minimum(tail_mps + np.sqrt(self.speed_mps**2 - cross_mps**2) - _SPEED_STEP_MPS, self.speed_mps)
         own_s = max(run_m / self.ground_speed_mps(*step_m[:2]), climbing_s)
         later_s = np.maximum(run_m / speed_mps, climbing_s) - own_s
-        return np.asarray(self._highest_w * (duration_s + later_s) + self._climb_j_per_m * max(step_m[2], 0))
+        return self._highest_w * (duration_s + later_s) + self._climb_j_per_m * max(step_m[2], 0)
 
     def design_round_trip_j(self, run_m: float, rise_m: float) -> float:
         """Return the energy of flying steadily along a slope and back, in the design wind from its worst side."""
@@ -130,7 +151,7 @@ class Airframe:
         return float(np.max(sum(self.in_design_wind_j(step, self.steady_mark(step).time_s) for step in steps_m)))
 
     def _along(self, step_m: Position, level: float, vertical: float) -> float:
-        """The limit along a leg, from a level and a vertical limit."""
+        """Return the limit along a leg, from a level and a vertical limit."""
         length_m, run_m, rise_m = math.hypot(*step_m), math.hypot(*step_m[:2]), abs(step_m[2])
         return min(
             level * (length_m / run_m) if run_m else math.inf, vertical * (length_m / rise_m) if rise_m else math.inf
@@ -141,13 +162,13 @@ class Airframe:
         return self.power_w(*(speed_mps * (axis_m / length_m) for axis_m in step_m))
 
     def steady_mark(self, step_m: Position) -> Mark:
-        """The end of a leg that is flown at full speed throughout."""
+        """Return the end of a leg that is flown at full speed throughout."""
         speed_mps = min(self.speed_mps, self._along(step_m, self.ground_speed_mps(*step_m[:2]), self.vertical_mps))
         duration_s = math.hypot(*step_m) / speed_mps
         return Mark(duration_s, 1.0, self._power_along_w(step_m, speed_mps) * duration_s / 3600)
 
     def _metered(self, step_m: Position, speed_mps: float, points: Iterable[tuple[float, float]]) -> Iterator[Mark]:
-        """From seconds and metres. While the speed changes, the power is at least that of hovering."""
+        """Turn points of seconds and metres into marks. While the speed changes, the power is at least a hover's."""
         length_m = math.hypot(*step_m)
         cruise_w = self._power_along_w((*step_m[:2], -abs(step_m[2])), speed_mps)
         climb_j = self._climb_j_per_m * max(step_m[2], 0)
@@ -163,27 +184,42 @@ class Airframe:
         ramp = Ramp.within(length_m, speed_mps, self._along(step_m, *self._accelerations_mps2))
         braking = length_m / ramp.speed_mps, length_m - ramp.length_m
         *slowing, (end_s, _) = ramp.stopping(*braking)
-        cruise = [braking] * (braking[0] > ramp.duration_s + 1e-3)
+        cruise = [braking] if braking[0] > ramp.duration_s + 1e-3 else []
         points = [*ramp.speeding_up(), *cruise, *slowing, (end_s + _SETTLING_S, length_m)]
         return tuple(self._metered(step_m, ramp.speed_mps, points))
 
     def leg(self, start: Position, end: Position, kind: Literal["take-off", "flight", "landing"] = "flight") -> Leg:
-        """The straight flight between two different places."""
+        """Return the straight flight between two positions, with its time and energy.
+
+        With inertia it follows the S-curve of `Ramp` from rest to rest. Its energy is `power_w` summed over time.
+
+        Parameters
+        ----------
+        start, end : tuple of float
+            Two different positions, as east, north and elevation in metres.
+        kind : {"take-off", "flight", "landing"}
+            With inertia, this chooses the vertical speed, and a "flight" ends in a stop.
+
+        Returns
+        -------
+        Leg
+            Its marks hold the seconds, the share of the length and the watt-hours since the start.
+        """
         step_m = end[0] - start[0], end[1] - start[1], end[2] - start[2]
         if not self.has_inertia:
             return Leg(end, (self.steady_mark(step_m),))
         vertical_mps = {"take-off": self.take_off_mps, "flight": self.vertical_mps, "landing": self.landing_mps}[kind]
-        return Leg(end, self._marks(step_m, vertical_mps), STOP_S * (kind == "flight"))
+        return Leg(end, self._marks(step_m, vertical_mps), STOP_S if kind == "flight" else 0)
 
     def braking(self, start: Position, velocity_mps: Position) -> Leg:
-        """Coming to rest straight ahead."""
+        """Return the leg on which a UAV comes to rest straight ahead."""
         ramp = Ramp(math.hypot(*velocity_mps), self._along(velocity_mps, *self._accelerations_mps2))
         east_m, north_m, up_m = (axis_mps * ramp.duration_s / 2 for axis_mps in velocity_mps)
         marks = self._metered((east_m, north_m, up_m), ramp.speed_mps, ramp.stopping())
         return Leg((start[0] + east_m, start[1] + north_m, start[2] + up_m), tuple(marks))
 
     def legs(self, route: Sequence[Position], takes_off: bool, lands: bool) -> list[Leg]:
-        """A route that takes off begins straight up, and one that lands ends straight down."""
+        """Return a route's legs. One that takes off begins straight up, and one that lands ends straight down."""
         if not self.has_inertia or len(route) < 2:
             return [self.leg(start, end) for start, end in pairwise(route) if start != end]
         corners = _true_corners(route)

@@ -1,4 +1,4 @@
-"""Where a UAV may be, and the shortest way round the no-fly zones."""
+"""This module says where a UAV may be, and finds the shortest way round the no-fly zones."""
 
 import math
 from functools import cached_property
@@ -20,7 +20,7 @@ _WORTH_A_STOP_M = 80.0
 
 
 def _meeting_point(before_m: Floats, first_m: Floats, second_m: Floats, after_m: Floats) -> Point | None:
-    """Of the legs into the first corner and out of the second, if going by it is worth the stop that it saves."""
+    """Return where the legs into the first corner and out of the second meet, if that is worth the stop it saves."""
     directions = np.column_stack([first_m - before_m, second_m - after_m])
     directions /= np.linalg.norm(directions, axis=0) + 1e-12
     if abs(np.linalg.det(directions)) < 1e-6:
@@ -33,7 +33,7 @@ def _meeting_point(before_m: Floats, first_m: Floats, second_m: Floats, after_m:
 
 
 class Airspace:
-    """The base, the no-fly zones and the routes between them. Zones reach from the ground up."""
+    """The airspace holds the base, the no-fly zones and the paths between them. Zones reach from the ground up."""
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
@@ -60,12 +60,12 @@ class Airspace:
         shapely.prepare(self._blocked)
 
     def zones_at(self, shape: Any) -> list[str]:
-        """The names of the zones that a shapely shape touches, with their floors; those that cover most first."""
+        """Return the names and floors of the zones that a shapely shape touches, those that cover most first."""
         import shapely
 
         outlines = [shapely.Polygon(zone.polygon_m) for zone in self._scenario.no_fly]
         names = [
-            (f"{zone.name!r}" if zone.name else f"no_fly[{number}]") + f" (from {zone.floor})" * bool(zone.floor)
+            (f"{zone.name!r}" if zone.name else f"no_fly[{number}]") + (f" (from {zone.floor})" if zone.floor else "")
             for number, zone in enumerate(self._scenario.no_fly, start=1)
         ]
         touched = np.flatnonzero(shapely.dwithin(outlines, shape, 2 * self._clearance_m))
@@ -102,14 +102,14 @@ class Airspace:
 
     @cached_property
     def _open_ground(self) -> Any:
-        """The part of the plane that can be reached from the base; none, if even a guessed base is in a zone."""
+        """Return the part of the plane that can be reached from the base; none, if even a guessed base is in a zone."""
         import shapely
 
         base = shapely.Point(self.base_m)
         return shapely.Polygon() if self._blocked.intersects(base) else min(self._free_parts, key=base.distance)
 
     def allows(self, x_m: Floats, y_m: Floats) -> Bools:
-        """Whether a UAV from the base can get to each point."""
+        """Tell whether a UAV from the base can get to each point."""
         if self._blocked is None:
             return np.ones(np.shape(x_m), bool)
         import shapely
@@ -118,18 +118,16 @@ class Airspace:
 
     @property
     def has_zones(self) -> bool:
-        """Whether anything is in the way."""
+        """Tell whether the scenario has any no-fly zone."""
         return self._blocked is not None
 
     def is_clear(self, start_m: Floats, end_m: Floats) -> Bools:
-        """Whether straight legs, whose ends have shape (2, legs), keep out of the zones."""
+        """Tell whether straight legs, whose ends have shape (2, legs), keep out of the zones."""
         if self._blocked is None:
             return np.ones(start_m.shape[1], bool)
         import shapely
 
-        return np.asarray(
-            ~shapely.intersects(self._blocked, shapely.linestrings(np.stack([start_m.T, end_m.T], axis=1)))
-        )
+        return ~shapely.intersects(self._blocked, shapely.linestrings(np.stack([start_m.T, end_m.T], axis=1)))
 
     def check_fixed_uavs(self) -> None:
         """Refuse given hover positions that the scenario does not permit."""
@@ -163,7 +161,7 @@ class Airspace:
         return graph
 
     def route_m(self, start_m: Point, end_m: Point) -> list[Point]:
-        """The shortest path between two allowed points, both included."""
+        """Return the shortest path between two allowed points, both included."""
         if self._blocked is None or start_m == end_m or self._in_sight([(start_m, end_m)]):
             return [start_m, end_m]
         import networkx as nx
@@ -177,21 +175,21 @@ class Airspace:
             graph.remove_nodes_from(ends)
 
     def with_fewer_corners(self, path_m: list[Point]) -> list[Point]:
-        """A slightly longer path: two corners become one, where the legs before and after them meet nearby."""
+        """Return a slightly longer path, in which two corners become one where the legs round them meet nearby."""
         path_m = list(path_m)
-        place = 1
-        while place < len(path_m) - 2:
-            before_m, after_m = path_m[place - 1], path_m[place + 2]
-            corner_m = _meeting_point(*np.array(path_m[place - 1 : place + 3]))
+        index = 1
+        while index < len(path_m) - 2:
+            before_m, after_m = path_m[index - 1], path_m[index + 2]
+            corner_m = _meeting_point(*np.array(path_m[index - 1 : index + 3]))
             if corner_m and len(self._in_sight([(before_m, corner_m), (corner_m, after_m)])) == 2:
-                path_m[place : place + 2] = [corner_m]
+                path_m[index : index + 2] = [corner_m]
             else:
-                place += 1
+                index += 1
         return path_m
 
     def distance_from_base_m(self, x_m: Floats, y_m: Floats) -> Floats:
-        """Length of the shortest path from the base to each allowed point."""
-        direct_m = np.asarray(np.hypot(x_m - self.base_m[0], y_m - self.base_m[1]))
+        """Return the length of the shortest path from the base to each allowed point."""
+        direct_m = np.hypot(x_m - self.base_m[0], y_m - self.base_m[1])
         if self._blocked is None or not direct_m.size:
             return direct_m
         import shapely

@@ -1,4 +1,4 @@
-"""Propulsion power of a rotary-wing UAV (Zeng, Xu and Zhang, 2019)."""
+"""This module gives the propulsion power of a rotary-wing UAV (Zeng, Xu and Zhang, 2019)."""
 
 import math
 
@@ -18,7 +18,26 @@ _INDUCED_POWER_W = (1 + INDUCED_CORRECTION) * WEIGHT_N * _INDUCED_SPEED_MPS
 
 
 def propulsion_power_w(speed_mps: float, climb_mps: float = 0.0) -> float:
-    """Power at a horizontal speed. A climb adds the work against gravity; a descent gives none back."""
+    """Return the propulsion power of a rotary-wing UAV that weighs 20 N.
+
+    It is the sum of the blades' profile power, the induced power and the fuselage's drag: 168 W in a hover.
+
+    Parameters
+    ----------
+    speed_mps : float
+        The horizontal airspeed, in m/s.
+    climb_mps : float
+        The rate of climb, in m/s. A climb adds the work against gravity, and a descent gives none back.
+
+    Returns
+    -------
+    float
+        The power in watts.
+
+    References
+    ----------
+    Zeng, Xu and Zhang (2019) give the model of level flight. We took it and its constants at second hand.
+    """
     ratio = speed_mps**2 / (2 * _INDUCED_SPEED_MPS**2)
     return (
         _PROFILE_POWER_W * (1 + 3 * speed_mps**2 / TIP_SPEED_MPS**2)

@@ -1,4 +1,4 @@
-"""Routes between the base and the posts, and the time and energy that each takes."""
+"""A router finds the routes between the base and the posts, and the time and energy that each takes."""
 
 import math
 from collections.abc import Sequence
@@ -33,19 +33,19 @@ def worst_wh(allowance_wh: Floats) -> float:
 
 
 class Variation(NamedTuple):
-    """Another way between two places: step aside, change to a layer, cross by way of a point, and step in."""
+    """A variation is another way to fly: step aside, change to a layer, cross by way of a point, and step in."""
 
     aside_m: Point
     via_m: Point | None
     beside_m: Point
     layer_m: float
-    """Above the ground."""
+    """The layer lies this high above the ground."""
     lift_m: float
-    """Over hills, on top of the clearance."""
+    """Over hills, this is added to the clearance."""
 
 
 class Router:
-    """Routes between the base and the posts. Traffic passes below the posts, as far as the cruise floor allows."""
+    """A router joins the base and the posts. Traffic passes below the posts, as far as the cruise floor allows."""
 
     def __init__(self, scenario: Scenario) -> None:
         self.fleet = scenario.fleet
@@ -62,7 +62,7 @@ class Router:
         """A failsafe brakes level, so on a sloping leg it may stop this far above or below the route."""
 
     def flown_with(self, fleet: Fleet, wind: Wind) -> "Router":
-        """For the times and energies of this router's routes, when another airframe flies them in another wind."""
+        """Return a router with the same routes, but the times and energies of another airframe in another wind."""
         other = copy(self)
         other.fleet, other.airframe = fleet, Airframe(fleet, wind)
         other._legs = lru_cache(maxsize=8192)(other._find_legs)
@@ -70,11 +70,11 @@ class Router:
         return other
 
     def on_ground(self, x_m: float, y_m: float) -> Position:
-        """A place to take off from."""
+        """Return the position on the ground at a point."""
         return x_m, y_m, float(self.ground.elevation_m(x_m, y_m))
 
     def height_m(self, position: Position) -> float:
-        """A position's height above the ground beneath it."""
+        """Return a position's height above the ground beneath it."""
         return position[2] - self.on_ground(*position[:2])[2]
 
     def top_m(self, height_m: float = 0.0) -> float:
@@ -98,7 +98,7 @@ class Router:
         return max(height_m - 2 * self.spacing_m, 0.4 * height_m, floor_m)
 
     def _path_m(self, start_m: Point, end_m: Point) -> list[Point]:
-        """Round the zones. Where each corner costs a stop, with few."""
+        """Return a path round the zones. Where each corner costs a stop, it has few."""
         path_m = self.airspace.route_m(start_m, end_m)
         return self.airspace.with_fewer_corners(path_m) if self.fleet.has_inertia else path_m
 
@@ -106,12 +106,12 @@ class Router:
         return [(x_m, y_m, z_m) for x_m, y_m in self._path_m(start[:2], end[:2])]
 
     def to_post(self, start: Position, post: Position) -> list[Position]:
-        """Up to the outbound layer, across, and up again; a UAV in the air crosses at its own height."""
+        """Route up to the outbound layer, across, and up again. A UAV in the air crosses at its own height."""
         layer_m = self._outbound_layer_m(post[2], self._floor_m(start, post))
         return [start, *self._level(start, post, start[2] if start[2] >= layer_m else layer_m), post]
 
     def home(self, start: Position, spot: Position) -> list[Position]:
-        """Clear of the post, where a relief may be rising, then down to the inbound layer and across."""
+        """Route clear of the post, where a relief may be rising, then down to the inbound layer and across."""
         layer_m = self._inbound_layer_m(start[2], self._floor_m(start, spot))
         route = self._level(start, spot, layer_m)
         share = min(1.0, CLEARING_SEPARATIONS * self.fleet.separation_m / max(math.dist(route[0], route[1]), 1e-9))
@@ -127,7 +127,7 @@ class Router:
         return [(x_m, y_m, place[2]) for x_m, y_m in path_m]
 
     def varied(self, start: Position, end: Position, variation: Variation) -> list[Position] | None:
-        """None if it cannot be flown. A step aside to the same place is none."""
+        """Return a variation's route, or None if it cannot be flown. A step aside of no length is left out."""
         aside_m, via_m, beside_m, layer_m, lift_m = variation
         corners_m = [aside_m, via_m, beside_m] if via_m else [aside_m, beside_m]
         if not self.airspace.allows(
@@ -144,7 +144,7 @@ class Router:
         return None if None in parts else [start, *(position for part in parts for position in part or ()), end]
 
     def legs(self, route: Sequence[Position]) -> Sequence[Leg]:
-        """As the airframe flies them, with any take-off and landing."""
+        """Return a route's legs as the airframe flies them, with any take-off and landing."""
         return self._legs(tuple(route))
 
     def _find_legs(self, route: tuple[Position, ...]) -> list[Leg]:
@@ -158,12 +158,14 @@ class Router:
         return duration_s, sum(leg.marks[-1].energy_wh for leg in legs) + stops_s * self.airframe.hover_w / 3600
 
     def cost(self, route: Sequence[Position]) -> tuple[float, float]:
-        """Seconds and watt-hours of a route."""
+        """Return the seconds and the watt-hours that a route takes."""
         return self._cost_of(self.legs(route))
 
     def _allowance_of_wh(self, start: Position, legs: Sequence[Leg]) -> Floats:
         allowance_wh = np.zeros(1)
-        for leg in legs if self.airframe.design_wind_mps else ():
+        if not self.airframe.design_wind_mps:
+            return allowance_wh
+        for leg in legs:
             time_s, _, energy_wh = leg.marks[-1]
             step_m = leg.end[0] - start[0], leg.end[1] - start[1], leg.end[2] - start[2]
             allowance_wh = allowance_wh + self.airframe.in_design_wind_j(step_m, time_s) / 3600 - energy_wh
@@ -181,7 +183,7 @@ class Router:
         return self._allowance_wh(tuple(route))
 
     def _ends_j(self, height_m: float) -> float:
-        """What a sortie to a post at this height takes beyond cruising: climbs, descents and stops."""
+        """Return what a sortie to a post at this height takes beyond cruising: its climbs, descents and stops."""
         floor_m = self.cruise_floor_m
         out_m, back_m = self._outbound_layer_m(height_m, floor_m), self._inbound_layer_m(height_m, floor_m)
         clear_m = _LONG_LEG_M - CLEARING_SEPARATIONS * self.fleet.separation_m
@@ -198,37 +200,50 @@ class Router:
 
     @cached_property
     def _cruise_j_per_m(self) -> Floats:
-        """It takes so much in that or in the design wind, whichever is worse."""
+        """Return the cost of cruising there and back in the scenario's wind or the design wind, whichever is worse."""
         return np.maximum(self._own_wind_j_per_m, self.airframe.design_round_trip_j(1.0, 0.0))
 
     def _crossing_j(self, x_m: Floats, y_m: Floats) -> Floats:
-        """The most that cruising from the base to each allowed place and back takes."""
+        """Return the most that cruising from the base to each allowed point and back takes."""
         east_m, north_m = x_m - self.airspace.base_m[0], y_m - self.airspace.base_m[1]
         away_m = self.airspace.distance_from_base_m(x_m, y_m)
         straight_j_per_m = np.interp(np.arctan2(east_m, north_m), _BEARINGS_RAD, self._cruise_j_per_m)
         is_straight = away_m <= np.hypot(east_m, north_m) + 1e-6
-        return np.asarray(away_m * np.where(is_straight, straight_j_per_m, self._cruise_j_per_m.max()))
+        return away_m * np.where(is_straight, straight_j_per_m, self._cruise_j_per_m.max())
 
     def battery_for_wh(self, post_m: Floats, hover_s: float) -> Floats:
-        """A battery that is sure to hold each post so long. Posts have shape (3, posts), and end in their height."""
+        """Return the size of battery that is sure to hold each post for a time.
+
+        Parameters
+        ----------
+        post_m : ndarray, shape (3, posts)
+            East, north and height above the ground, in metres.
+        hover_s : float
+            The time on station, in seconds.
+
+        Returns
+        -------
+        ndarray, shape (posts,)
+            The watt-hours of the sortie in the worse of the scenario's wind and the design wind, with the reserve.
+        """
         heights_m, layer = np.unique(post_m[2], return_inverse=True)
         ends_j = np.array([self._ends_j(height_m) for height_m in heights_m.tolist()])[layer]
         used_j = self._crossing_j(*post_m[:2]) + ends_j + hover_s * self.airframe.hover_w
-        return np.asarray(used_j / 3600 / (1 - self.fleet.reserve))
+        return used_j / 3600 / (1 - self.fleet.reserve)
 
     @property
     def _spare_j(self) -> float:
-        """What a battery has for flying, after its reserve and a short hover."""
+        """Return what a battery has for flying, after its reserve and a short hover."""
         usable_j = (self.fleet.battery_wh or math.inf) * 3600 * (1 - self.fleet.reserve)
         return usable_j - self.shortest_hover_s * self.airframe.hover_w
 
     def within_reach(self, x_m: Floats, y_m: Floats, heights_m: Sequence[float]) -> Bools:
-        """Whether a battery gets to each allowed place and back, shape (heights, places)."""
+        """Tell whether a battery gets to each allowed point and back, shape (heights, points)."""
         crossing_j = self._crossing_j(x_m, y_m) if self.fleet.battery_wh else np.zeros(len(x_m))
         return np.array([crossing_j + self._ends_j(height_m) <= self._spare_j for height_m in heights_m])
 
     def parking_spots(self, count: int) -> list[Position]:
-        """Places on the ground for each UAV: the base itself, then a sunflower spiral round it."""
+        """Return a parking spot for each UAV: the base itself, then a sunflower spiral round it."""
         base_m = self.airspace.base_m
         tried = 2 * count
         while True:

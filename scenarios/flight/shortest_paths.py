@@ -1,4 +1,4 @@
-"""The cheapest ways across the terrain for a UAV that follows the ground, on a lattice."""
+"""This module finds on a lattice the cheapest ways across the terrain for a UAV that follows the ground."""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -13,11 +13,11 @@ from scenarios.terrain.ground import Ground
 
 _NODES_ACROSS = 130
 _HEADINGS = ((1, 0), (0, 1), (1, 1), (1, -1), (2, 1), (1, 2), (2, -1), (1, -2))
-"""With their opposites; no direction is then more than 3 % longer than a straight line."""
+"""With these headings and their opposites, no direction is more than 3 % longer than a straight line."""
 _STEPS_PER_EDGE = 4
 
 EnergyLaw = Callable[[Floats, Floats], Floats]
-"""From a run and a rise to the joules of going there and back."""
+"""An energy law turns a run and a rise into the joules of going there and back."""
 
 
 class Detours:
@@ -34,7 +34,7 @@ class Detours:
         self._tree = lru_cache(maxsize=256)(self._grow_tree)
 
     def _energy_j(self, start_m: Floats, end_m: Floats) -> Floats:
-        """Of straight hops, shape (2, hops); infinite through a zone or over unknown ground."""
+        """Return the energy of straight hops, shape (2, hops). It is infinite through a zone or over unknown ground."""
         shares = np.linspace(0, 1, _STEPS_PER_EDGE + 1)[:, None]
         x_m, y_m = start_m[:, None] + shares * (end_m - start_m)[:, None]
         run_m = np.hypot(*(end_m - start_m)) / _STEPS_PER_EDGE
@@ -43,21 +43,21 @@ class Detours:
         return np.where(is_open, energy_j, np.inf)
 
     def _join_nodes(self) -> sparse.csr_array:
-        places = np.indices(self._shape).reshape(2, -1)
+        indices = np.indices(self._shape).reshape(2, -1)
         starts, ends = [], []
         for heading in _HEADINGS:
-            there = places + np.array(heading)[:, None]
+            there = indices + np.array(heading)[:, None]
             inside = ((there >= 0) & (there < np.array(self._shape)[:, None])).all(axis=0)
             starts.append(np.flatnonzero(inside))
             ends.append(np.ravel_multi_index(tuple(there[:, inside]), self._shape))
         start, end = (np.concatenate(nodes, dtype=np.int32) for nodes in (starts, ends))  # As SciPy 1.13 needs.
         energy_j = self._energy_j(self._node_m[:, start], self._node_m[:, end])
         usable = np.isfinite(energy_j)
-        one_way = sparse.csr_array((energy_j[usable], (start[usable], end[usable])), shape=(places.shape[1],) * 2)
+        one_way = sparse.csr_array((energy_j[usable], (start[usable], end[usable])), shape=(indices.shape[1],) * 2)
         return sparse.csr_array(one_way + one_way.T)
 
     def _entries(self, points_m: Floats) -> tuple[Ints, Floats]:
-        """Of the four nodes round each point, the cheapest to get to, and that energy."""
+        """Return the cheapest to get to of the four nodes round each point, and that energy."""
         below = np.floor((points_m - self._corner_m[:, None]) / self.spacing_m).astype(int)
         corners = (below + np.array(step)[:, None] for step in np.ndindex(2, 2))
         nodes = np.array([np.ravel_multi_index(tuple(corner), self._shape, mode="clip") for corner in corners])
@@ -69,14 +69,14 @@ class Detours:
         return energy_j[0], towards_root[0]
 
     def energy_j(self, root_m: tuple[float, float], points_m: Floats) -> Floats:
-        """From one place to many, shape (2, places), and back; infinite where the lattice finds no way."""
+        """Return the energy from one point to many, shape (2, points), and back; infinity where there is no way."""
         (root,), (root_j,) = self._entries(np.array([root_m]).T)
         nodes, entry_j = self._entries(points_m)
         between_j, _ = self._tree(int(root))
-        return np.asarray(root_j + between_j[nodes] + entry_j)
+        return root_j + between_j[nodes] + entry_j
 
     def path_m(self, start_m: tuple[float, float], root_m: tuple[float, float]) -> Floats | None:
-        """Shape (corners, 2), both ends included; None where the lattice finds no way."""
+        """Return the cheapest path with both its ends, shape (corners, 2), or None where the lattice finds no way."""
         (node, root), entry_j = self._entries(np.array([start_m, root_m]).T)
         between_j, towards_root = self._tree(int(root))
         if not np.isfinite(entry_j.sum() + between_j[node]):

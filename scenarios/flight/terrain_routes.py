@@ -1,4 +1,4 @@
-"""Routes over terrain: over a ridge or round it, whichever takes less energy."""
+"""A route over terrain goes over a ridge or round it, whichever takes less energy."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -22,7 +22,7 @@ from scenarios.terrain.ground import detour_room_m
 from scenarios.terrain.raster_ground import RasterGround
 
 _STRAIGHTENINGS = (6, 2.5, 1, 0.01)
-"""How far a straightened path may stray from the lattice's, in its spacings; fewest corners first."""
+"""A straightened path may stray so many spacings from the lattice's. The fewest corners come first."""
 _WORTH_A_DETOUR = 0.99
 _LEAST_SHARE_OF_LEVEL = 0.05
 _SLOPES_RAD = np.linspace(0, math.pi / 2, 181)
@@ -31,7 +31,7 @@ _REMEMBERED_ROUTES = 20_000
 _STRAY_M = 2.0
 
 Flight = Callable[[Floats], list[Position] | None]
-"""From a path of shape (2, corners) to its route; None if it crosses unknown ground."""
+"""A flight turns a path of shape (2, corners) into its route, or into None if it crosses unknown ground."""
 
 
 class TerrainRouter(Router):
@@ -55,7 +55,7 @@ class TerrainRouter(Router):
 
     @cached_property
     def _round_trip_j_per_m(self) -> Floats:
-        """By slope, in the wind's worst direction.
+        """Return the energy of a metre there and back at each slope, in the wind's worst direction.
 
         A steep climb takes less power with some speed; with that, the lattice would lay hairpins.
         """
@@ -65,11 +65,11 @@ class TerrainRouter(Router):
         per_m_wh = [sum(still.steady_mark((run, 0, way * rise)).energy_wh for way in (1, -1)) for run, rise in slopes]
         per_m_j = 3600 * np.array(per_m_wh) * self._own_wind_j_per_m.max() / still.round_trip_j_per_m(0.0)
         per_m_j = np.maximum(per_m_j, [still.design_round_trip_j(*slope) for slope in slopes])
-        return np.asarray(np.maximum(per_m_j, per_m_j[-1] * rises + _LEAST_SHARE_OF_LEVEL * per_m_j[0] * runs))
+        return np.maximum(per_m_j, per_m_j[-1] * rises + _LEAST_SHARE_OF_LEVEL * per_m_j[0] * runs)
 
     def _round_trip_j(self, run_m: Floats, rise_m: Floats) -> Floats:
         per_m_j = np.interp(np.arctan2(np.abs(rise_m), run_m), _SLOPES_RAD, self._round_trip_j_per_m)
-        return np.asarray(np.hypot(run_m, rise_m) * per_m_j)
+        return np.hypot(run_m, rise_m) * per_m_j
 
     def _margin_m(self, doublings: int) -> float:
         return detour_room_m(self._area_m) * 2.0**doublings
@@ -79,7 +79,7 @@ class TerrainRouter(Router):
         return Detours(self.ground, self.airspace, np.clip(box_m, *self._raster.box_m), self._round_trip_j)
 
     def _detours_for(self, points_m: Floats) -> Detours:
-        """The first area's lattice, or a wider one once the area has grown."""
+        """Return the first area's lattice, or a wider one once the area has grown."""
         beyond_m = np.abs(points_m.T - np.clip(points_m.T, *self._area_m)).max(initial=0)
         return self._lattice(max(0, math.ceil(math.log2(2 * beyond_m / self._margin_m(0) + 1e-9))))
 
@@ -90,7 +90,7 @@ class TerrainRouter(Router):
         return np.array(path_m).T
 
     def _paths_m(self, start_m: Point, root_m: Point) -> Iterator[Floats]:
-        """The shortest path, and then the lattice's, straightened less and less."""
+        """Yield the shortest path, and then the lattice's, straightened less and less."""
         ends_m = np.array([start_m, root_m])
         shortest_m = self._round_the_zones_m(ends_m)
         yield shortest_m
@@ -98,8 +98,10 @@ class TerrainRouter(Router):
             yield np.array(simpler_m).T
         detours = self._detours_for(ends_m.T)
         lattice_m = detours.path_m(start_m, root_m)
+        if lattice_m is None:
+            return
         corners = 2
-        for spacings in _STRAIGHTENINGS if lattice_m is not None else ():
+        for spacings in _STRAIGHTENINGS:
             path_m = shapely.get_coordinates(
                 shapely.simplify(shapely.LineString(lattice_m), spacings * detours.spacing_m, preserve_topology=False)
             )
@@ -117,7 +119,7 @@ class TerrainRouter(Router):
 
     def _lifted_m(self, floor_m: float, lift_m: float) -> float:
         """Raise a cruise floor, as far as that leaves half the usual band above it."""
-        return floor_m and max(floor_m, min(floor_m + lift_m, self.top_m() - CRUISE_BAND_M / 2))
+        return max(floor_m, min(floor_m + lift_m, self.top_m() - CRUISE_BAND_M / 2)) if floor_m else 0.0
 
     def _across(self, path_m: list[Point], start_m: float, end_m: float, lift_m: float) -> list[Position] | None:
         clearance_m = max(self._clearance_m, min(self._clearance_m + lift_m, self.top_m()))
@@ -179,11 +181,11 @@ class TerrainRouter(Router):
         return list(route)
 
     def to_post(self, start: Position, post: Position) -> list[Position]:
-        """Straight up, across, and straight to the post."""
+        """Route straight up, across, and straight to the post."""
         return self._found(self._outbound(start, post), post)
 
     def home(self, start: Position, spot: Position) -> list[Position]:
-        """Clear of the post, down to the inbound layer, across, and straight down."""
+        """Route clear of the post, down to the inbound layer, across, and straight down."""
         return self._found(self._inbound(start, spot), start)
 
     def _sortie_j(self, post: Position) -> float:
@@ -207,16 +209,16 @@ class TerrainRouter(Router):
         open_places = np.flatnonzero(known & ~reached.all(axis=0))
         away_m = self.airspace.distance_from_base_m(x_m[open_places], y_m[open_places])
         open_places = open_places[away_m * self._cruise_j_per_m.min() <= self._spare_j]
-        layer, place = np.nonzero(~reached[:, open_places])
-        tried = np.random.default_rng(0).permutation(len(place))[:_MOST_TRIED_POSTS]
-        for number, index in zip(layer[tried].tolist(), open_places[place[tried]].tolist(), strict=True):
+        layer, column = np.nonzero(~reached[:, open_places])
+        tried = np.random.default_rng(0).permutation(len(column))[:_MOST_TRIED_POSTS]
+        for number, index in zip(layer[tried].tolist(), open_places[column[tried]].tolist(), strict=True):
             east_m, north_m, ground_m = self.on_ground(float(x_m[index]), float(y_m[index]))
             reached[number, index] = self._sortie_j((east_m, north_m, ground_m + heights_m[number])) <= self._spare_j
         return reached
 
 
 def _split_m(path_m: Floats, along_m: float) -> tuple[Floats, Floats]:
-    """A path up to a distance along it, and from there on."""
+    """Split a path at a distance along it."""
     line = shapely.LineString(path_m.T)
     if line.length <= along_m:
         return path_m, path_m[:, -1:]

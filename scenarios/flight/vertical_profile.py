@@ -1,4 +1,4 @@
-"""The elevations at which to fly a path: over the clearance, under the ceiling, and with few corners."""
+"""This module finds the elevations at which to fly: over the clearance, under the ceiling, and with few corners."""
 
 from itertools import pairwise
 from typing import TYPE_CHECKING
@@ -11,14 +11,14 @@ if TYPE_CHECKING:
     from scenarios.terrain.raster_ground import RasterGround
 
 _STEP_M = 4.0
-_STRAY_M = 1.0
+_OFF_LINE_M = 1.0
 """The clearance also holds for a UAV that is this far off its line, to the side and below."""
 _SLACK_M = 5.0
 """A corner is put this far inside the corridor, so that one corner does for a whole hilltop."""
 
 
 class Corridor:
-    """The room above a path of shape (2, corners), sampled so that a line which is inside at the samples stays so."""
+    """A corridor is the room above a path of shape (2, corners). A line that is inside at its samples stays so."""
 
     def __init__(
         self, ground: "RasterGround", path_m: Floats, clearance_m: float, cruise_floor_m: float, highest_m: float
@@ -32,7 +32,7 @@ class Corridor:
         ground_m, slope = ground.elevation_and_slope(x_m, y_m)
         self.is_known = bool(ground.is_known(x_m, y_m).all())
         solid_m, solid_slope = ground.at_its_highest.elevation_and_slope(x_m, y_m)
-        clear_m = solid_m + clearance_m + solid_slope * (step_m / 2 + _STRAY_M) + _STRAY_M
+        clear_m = solid_m + clearance_m + solid_slope * (step_m / 2 + _OFF_LINE_M) + _OFF_LINE_M
         self.ceiling_m = np.maximum(ground_m + highest_m - slope * step_m / 2, clear_m)
         self.floor_m = np.clip(solid_m + cruise_floor_m + solid_slope * step_m / 2, clear_m, self.ceiling_m)
 
@@ -44,7 +44,7 @@ class Corridor:
         return float(min(max(wanted_m, self.floor_m[sample] + slack_m), self.ceiling_m[sample] - slack_m))
 
     def _worst(self, first: int, last: int, elevation_m: dict[int, float]) -> tuple[int, float] | None:
-        """Where the line between two corners is farthest outside, and its elevation there."""
+        """Return where the line between two corners is farthest outside, and its elevation there."""
         if last - first < 2:
             return None
         part = slice(first + 1, last)
@@ -54,7 +54,7 @@ class Corridor:
         return (first + 1 + worst, line_m[worst]) if outside_m[worst] > 1e-6 else None
 
     def _bends(self, start_m: float, end_m: float) -> dict[int, float]:
-        """Elevations by sample. A line that leaves the corridor is bent at its worst point, until none does."""
+        """Return elevations by sample. A line that leaves the corridor is bent at its worst point, until none does."""
         last = len(self.along_m) - 1
         elevation_m = {0: self._inside_m(0, start_m), last: self._inside_m(last, end_m)}
         open_legs = [(0, last)]
@@ -73,7 +73,7 @@ class Corridor:
         return elevation_m
 
     def route_m(self, start_m: float, end_m: float) -> list[tuple[float, float, float]]:
-        """From one end to the other, at the elevations nearest to these that are inside."""
+        """Return the route from one end to the other, at the elevations nearest to these that are inside."""
         samples, elevations_m = zip(*sorted(self._bends(start_m, end_m).items()), strict=True)
         bends_m = self.along_m[list(samples)]
         along_m = np.union1d(bends_m, self._corners_m)

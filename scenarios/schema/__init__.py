@@ -1,1 +1,1 @@
-"""What a scenario may hold: every key, with its default, limits and description. Start at `scenario.py`."""
+"""This package declares every key of a scenario, with its default, limits and description. Start at `scenario.py`."""

@@ -1,4 +1,4 @@
-"""The channels that each technology has, and the resource blocks in them."""
+"""This module lists the channels that each technology has, and the resource blocks in them."""
 
 SUBCARRIERS_PER_BLOCK = 12
 TECHNOLOGY_NAMES = {"nb-iot": "NB-IoT", "lte": "LTE", "nr": "NR"}
@@ -25,4 +25,4 @@ BLOCKS: dict[str, dict[int, dict[int, int]]] = {
         }),
     },
 }  # fmt: skip
-"""By technology, subcarrier spacing and channel width, both in hertz."""
+"""This gives the resource blocks by technology, subcarrier spacing and channel width, the last two in hertz."""

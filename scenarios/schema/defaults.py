@@ -1,4 +1,4 @@
-"""The defaults that follow from `profile = "field"` and from `radio.technology`, each with its source."""
+"""These defaults follow from `profile = "field"` and from `radio.technology`. Each has its source."""
 
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ NB_IOT, LTE, NR = ("nb-iot",), ("lte",), ("nr",)
 
 
 class Default(NamedTuple):
-    """One value, and the technologies for which it holds."""
+    """A default gives one key's value, and the technologies for which it holds."""
 
     table: str
     name: str
@@ -47,7 +47,7 @@ ONLY_FOR = {
     ("positioning", "comb"): NR,
     ("positioning", "prs_symbols"): NR,
 }
-"""The keys that only some technologies have."""
+"""Only some technologies have these keys."""
 FIELD = (
     Default("radio", "ground_model", "rma", "TR 38.901, table 7.4.1-1"),
     Default("radio", "environment", "suburban", "Al-Hourani, Kandeepan and Lardner, 2014"),
@@ -88,13 +88,13 @@ _SELDOM_TYPED = {
 
 
 def defaults_of(profile: str, technology: str) -> list[Default]:
-    """Those that differ from the schema's own."""
+    """Return the defaults of a profile and a technology that differ from the schema's own."""
     every = OF_TECHNOLOGIES + (FIELD if profile == "field" else ())
     return [default for default in every if technology in default.technologies]
 
 
 def foreign_keys(technology: str) -> list[tuple[str, str]]:
-    """The tables and names of the keys that a technology does not have."""
+    """Return the tables and names of the keys that a technology does not have."""
     return [key for key, technologies in ONLY_FOR.items() if technology not in technologies]
 
 
@@ -106,7 +106,7 @@ def defaults_for(data: dict[str, Any]) -> list[Default]:
 
 
 def with_defaults(data: dict[str, Any]) -> dict[str, Any]:
-    """A scenario's keys, with those of its technology and its profile wherever it gives none."""
+    """Return a scenario's keys, with those of its technology and its profile wherever it gives none."""
     merged = dict(data)
     for default in defaults_for(data):
         table = merged.get(default.table, {})

@@ -1,4 +1,4 @@
-"""Turning pydantic's findings into errors that name the key and say what to do."""
+"""This module turns pydantic's findings into errors that name the key and say what to do."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar, get_args
@@ -27,14 +27,14 @@ def validated(model: type[Model], data: Any, where: str | Callable[[], str]) -> 
 
 
 def nested_model(annotation: Any) -> type[BaseModel] | None:
-    """The table type inside an annotation such as `tuple[User, ...] | None`."""
+    """Return the table type inside an annotation such as `tuple[User, ...] | None`."""
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         return annotation
     return next(filter(None, map(nested_model, get_args(annotation))), None)
 
 
 def _locate(model: type[BaseModel], data: Any, location: Sequence[int | str]) -> tuple[type[BaseModel], str]:
-    """The table that holds the faulty key, and the key's path with entries counted from 1."""
+    """Return the table that holds the faulty key, and the key's path with entries counted from 1."""
     path = ""
     for depth, step in enumerate(location):
         try:

@@ -1,4 +1,4 @@
-"""Brings what earlier releases wrote into today's format. No other module knows that there were any."""
+"""This module brings what earlier releases wrote into today's format. No other knows that there were any."""
 
 import re
 from contextlib import suppress

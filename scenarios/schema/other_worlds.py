@@ -1,4 +1,4 @@
-"""Worlds that differ from the one that a scenario describes: `[actual]`, and each of `[[planner.also_in]]`.
+"""`[actual]` and each of `[[planner.also_in]]` describe a world that differs from the scenario's own.
 
 Such a table holds the scenario's own keys. Only what nature or the people decide may differ, and not what the
 operator has set: the planner and the estimator could not be wrong about that.
@@ -49,16 +49,16 @@ AnyTable = TypeVar("AnyTable", bound=Table)
 
 
 class Change(NamedTuple):
-    """One key that differs."""
+    """A change is one key that differs."""
 
     table: str
     entry: str | None
-    """The id of one user or station; None for all of them, or in a table that is no list."""
+    """This is the id of one user or station. It is None for all of them, or in a table that is no list."""
     name: str
     value: Any
 
     def applied_to(self, believed: Any) -> Any:
-        """The value, in which a text such as "2x" stands for twice what is believed."""
+        """Return the value, in which a text such as "2x" stands for twice what is believed."""
         factor = _FACTOR.fullmatch(self.value) if isinstance(self.value, str) else None
         if not factor or isinstance(believed, str | bool):
             return self.value
@@ -81,7 +81,7 @@ def _in_a_table(table: str, entry: str | None, keys: Any, where: str) -> Iterato
 
 
 def changes_in(keys: Mapping[str, Any], where: str) -> Iterator[Change]:
-    """The keys may be nested or dotted. Users and stations may also be a list, of entries with their ids."""
+    """Yield a world's changes. Its keys may be nested or dotted, and users and stations may be lists with ids."""
     for dotted, value in keys.items():
         table, _, rest = dotted.partition(".")
         if dotted == "name":
@@ -124,36 +124,39 @@ def _changed_places(places: tuple[Place, ...], changes: list[Change], where: str
 
 @dataclass(frozen=True)
 class OtherWorld:
-    """What differs, as the scenario gives it."""
+    """Another world holds the keys that differ, as the scenario gives them."""
 
     keys: Mapping[str, Any]
     where: str = "actual"
-    """For error messages."""
+    """Error messages name the world by this."""
     ground: Ground | None = field(default=None, compare=False)
-    """Where the terrain differs. It is level with the believed ground at the base, from which UAVs count heights."""
+    """This is set where the terrain differs.
+
+    It is level with the believed ground at the base, as UAVs count heights.
+    """
 
     @property
     def changes(self) -> list[Change]:
-        """A flat list of the keys."""
+        """Return the keys as a flat list."""
         return list(changes_in(self.keys, self.where))
 
     @property
     def differences(self) -> str:
-        """The keys in words. A terrain's path is left out, as results are shared."""
+        """Return the keys in words. A terrain's path is left out, as results are shared."""
         words = ("another terrain" if change.table == "terrain" else str(change) for change in self.changes)
         return ", ".join(dict.fromkeys(words))
 
     @property
     def name(self) -> str:
-        """Its own, or else its keys."""
+        """Return the world's own name, or else its keys."""
         return str(self.keys.get("name") or self.differences)
 
     def of_everyone(self, name: str) -> Change | None:
-        """How one of the users' keys differs for all of them."""
+        """Return how one of the users' keys differs for all of them, or None."""
         return next((change for change in self.changes if change[:3] == ("users", None, name)), None)
 
     def applied_to(self, scenario: Scenario) -> Scenario:
-        """The scenario as it would be written if this world were known. Its users must have been drawn."""
+        """Return the scenario as it would be written if this world were known. Its users must have been drawn."""
         changes = self.changes
         planner = scenario.planner.model_copy(update={"also_in": ()})
         update: dict[str, Any] = {"actual": {}, "planner": planner}
@@ -165,13 +168,13 @@ class OtherWorld:
         return scenario.model_copy(update=update).on(self.ground or scenario.ground)
 
     def terrain_for(self, scenario: Scenario) -> Terrain | None:
-        """The [terrain] of this world, if it has one of its own."""
+        """Return the [terrain] of this world, if it has one of its own."""
         keys = {change.name: change.value for change in self.changes if change.table == "terrain"}
         clearance = {"clearance_m": scenario.terrain.clearance_m} if scenario.terrain else {}
         return validated(Terrain, clearance | keys, f"{self.where}.terrain") if keys else None
 
     def with_terrain_at(self, paths: list[str], ground: Ground, unit: str | None = None) -> "OtherWorld":
-        """The same world, with its terrain in these files."""
+        """Return the same world, with its terrain in these files."""
         crs = [change.value for change in self.changes if change[:3] == ("terrain", None, "crs")]
         terrain = {"path": paths} | ({"crs": crs[-1]} if crs else {}) | ({"unit": unit} if unit else {})
         others = {name: value for name, value in self.keys.items() if name.partition(".")[0] != "terrain"}
@@ -179,7 +182,7 @@ class OtherWorld:
 
 
 def other_worlds(scenario: Scenario) -> list[OtherWorld]:
-    """`[actual]`, even if it is empty, and then those of `planner.also_in`."""
+    """Return `[actual]`, even if it is empty, and then the worlds of `planner.also_in`."""
     return [
         OtherWorld(keys, f"planner.also_in[{number}]" if number else "actual", scenario.other_grounds.get(number))
         for number, keys in enumerate([scenario.actual, *scenario.planner.also_in])
@@ -187,17 +190,17 @@ def other_worlds(scenario: Scenario) -> list[OtherWorld]:
 
 
 def with_other_worlds(scenario: Scenario, actual: OtherWorld, *also_in: OtherWorld) -> Scenario:
-    """The scenario with these in place of its own."""
+    """Return the scenario with these worlds in place of its own."""
     planner = scenario.planner.model_copy(update={"also_in": tuple(dict(world.keys) for world in also_in)})
     grounds = {number: world.ground for number, world in enumerate([actual, *also_in]) if world.ground}
     return scenario.model_copy(update={"actual": dict(actual.keys), "planner": planner}).on(scenario.ground, grounds)
 
 
 def as_believed(scenario: Scenario) -> Scenario:
-    """Without `[actual]`: all that the planner, the controller and the estimator may see."""
+    """Return the scenario without `[actual]`: all that the planner, the controller and the estimator may see."""
     return with_other_worlds(scenario, OtherWorld({}), *other_worlds(scenario)[1:]) if scenario.actual else scenario
 
 
 def as_it_is(scenario: Scenario) -> Scenario:
-    """With `[actual]` applied: what happens in a run."""
+    """Return the scenario with `[actual]` applied, which is what happens in a run."""
     return other_worlds(scenario)[0].applied_to(scenario) if scenario.actual else scenario

@@ -1,4 +1,4 @@
-"""The scenario's stations, users, zones and events, and the files that they come from."""
+"""This module declares a scenario's stations, users, zones and events, and the files that they come from."""
 
 from os import PathLike
 from typing import Annotated, Any, Literal, Self
@@ -47,14 +47,14 @@ PointDeg = tuple[Latitude, Longitude]
 
 
 class Origin(Table):
-    """Where x = y = 0 lies on the Earth. Unset: amid the users, if anything has a latitude."""
+    """The origin is where x = y = 0 lies on the Earth. Unset: amid the users, if anything has a latitude."""
 
     lat_deg: Latitude = key(..., "WGS 84 latitude.")
     lon_deg: Longitude = key(..., "WGS 84 longitude.")
 
 
 class Area(Table):
-    """Where UAVs may hover. Unset: round the users at the start, by twice the highest altitude."""
+    """The area is where UAVs may hover. Unset: round the users at the start, by twice the highest altitude."""
 
     x_m: Span | None = key(None, "West and east edges.")
     y_m: Span | None = key(None, "South and north edges.")
@@ -88,7 +88,7 @@ class Terrain(Table):
 
 
 class Located(Table):
-    """Something with an id, and a position in metres or in degrees."""
+    """A located entry has an id, and a position in metres or in degrees."""
 
     id: Id = key(..., "Its name.")
     x_m: Metres | None = key(None, "East.")
@@ -98,7 +98,7 @@ class Located(Table):
 
     @property
     def coordinate_keys(self) -> list[str]:
-        """The horizontal keys that are given."""
+        """Return the horizontal keys that are given."""
         return [name for name in ("x_m", "y_m", "lat_deg", "lon_deg") if getattr(self, name) is not None]
 
     def _require_position(self) -> None:
@@ -108,7 +108,7 @@ class Located(Table):
 
 
 class StationTraits(Table):
-    """The keys that a station file may give as its defaults."""
+    """A station file may give these keys as its defaults."""
 
     z_m: Height = key(30.0, "Antenna height above the ground.")
     position_error_m: Number = key(0.0, "How far off its given position may be, east and north each.", ge=0, le=1e4)
@@ -116,7 +116,7 @@ class StationTraits(Table):
 
 
 class Station(StationTraits, Located):
-    """A ground base station."""
+    """A station is a base station on the ground."""
 
     nprs_id: Count | None = key(None, "NPRS or PRS ID, which sets the shift. Unset: assigned.", ge=0, le=4095)
     anchor: bool = key(True, "Whether it sends a positioning signal from a known position.")
@@ -130,7 +130,7 @@ class Station(StationTraits, Located):
 
 
 class UserTraits(Table):
-    """The keys that a user file or a random group may give as its defaults."""
+    """A user file or a random group may give these keys as its defaults."""
 
     z_m: Height = key(1.5, "Height above the ground.")
     indoor: Literal["no", "light", "heavy"] = key(
@@ -152,17 +152,17 @@ class UserTraits(Table):
 
     @property
     def needs_accuracy(self) -> bool:
-        """Whether any accuracy is asked for."""
+        """Tell whether any accuracy is asked for."""
         return bool(self.opt_d or self.horizontal_rmse_m or self.vertical_rmse_m)
 
     @property
     def sends_messages(self) -> bool:
-        """Apart from position reports."""
+        """Tell whether the user sends messages, apart from position reports."""
         return bool(self.message_bytes and self.messages_per_hour)
 
 
 class User(UserTraits, Located):
-    """Someone on the ground. Each requirement is optional."""
+    """A user is someone on the ground. Each requirement is optional."""
 
     service_area: Id | None = key(None, "Set by ilacsim, for the test places that it puts into each service area.")
 
@@ -173,7 +173,7 @@ class User(UserTraits, Located):
 
 
 class Selection(Table):
-    """Which part of a file is read, and how."""
+    """A selection says which part of a file is read, and how."""
 
     layer: Text | None = key(None, "Where the file has several; in KML, a folder.")
     where: dict[str, Scalar | tuple[Scalar, ...]] = key({}, "Only rows whose column = this value, or one of this list.")
@@ -189,7 +189,7 @@ class Selection(Table):
 
 
 class OnePlace(Table):
-    """The part of a country's file that is read."""
+    """These keys choose the part of a country's file that is read."""
 
     around_deg: PointDeg | None = key(None, "Only what lies within `radius_m` of this [latitude, longitude] is read.")
     radius_m: Number | None = key(None, "Of that circle.", ge=1, le=5e5)
@@ -202,18 +202,18 @@ class OnePlace(Table):
 
     @property
     def vicinity(self) -> Vicinity | None:
-        """The circle, if one is given."""
+        """Return the circle, if one is given."""
         return Vicinity(*self.around_deg, self.radius_m) if self.around_deg and self.radius_m else None
 
 
 class FileSource(Selection):
-    """A file of places."""
+    """A file source names a file of places."""
 
     path: str = key(..., "A [table or a map](input.md), relative to the scenario.")
 
 
 class StationFile(StationTraits, FileSource):
-    """Stations from a file, such as a country's list from OpenCelliD."""
+    """Stations can come from a file, such as a country's list from OpenCelliD."""
 
     within_m: Number = key(50_000.0, "Stations farther than this from the nearest user are left out.", gt=0, le=1e7)
     anchor: bool | None = key(
@@ -223,7 +223,7 @@ class StationFile(StationTraits, FileSource):
 
 
 class UserFile(UserTraits, OnePlace, FileSource):
-    """Users from a table, a map or a [population raster](input.md#population)."""
+    """Users can come from a table, a map or a [population raster](input.md#population)."""
 
     names: Text | None = key(None, "A column whose values become the ids. Those that repeat are numbered.")
     most_places: Count | None = key(
@@ -239,7 +239,10 @@ class UserFile(UserTraits, OnePlace, FileSource):
 
 
 class NoFlyFile(FileSource):
-    """[No-fly zones](input.md#no-fly-zones) from all layers of a file. One that cannot be read whole is refused."""
+    """[No-fly zones](input.md#no-fly-zones) come from all layers of a file.
+
+    One that cannot be read whole is refused.
+    """
 
     leave_out: tuple[Text, ...] = key(
         (), 'What to fly without: names of zones or layers, or as a refusal spells them, such as "feature 3".'
@@ -248,7 +251,7 @@ class NoFlyFile(FileSource):
 
 
 class ServiceArea(UserTraits, OnePlace, Selection):
-    """Requirements that hold [everywhere in a polygon](planner.md#service-areas), for people who are on no list."""
+    """These requirements hold [everywhere in a polygon](planner.md#service-areas), for people who are on no list."""
 
     name: Text = key("", "Shown in the report. Unset: the file's, or a number.", max_length=250)
     polygon_m: tuple[PointM, ...] | None = key(None, "Corners as [x, y].", min_length=3)
@@ -268,7 +271,7 @@ class ServiceArea(UserTraits, OnePlace, Selection):
 
 
 class RandomUsers(UserTraits):
-    """Users drawn from the seed, so that each run of a campaign has a geometry of its own."""
+    """These users are drawn from the seed, so that each run of a campaign has a geometry of its own."""
 
     count: Count = key(..., "How many.", ge=1)
     layout: Literal["uniform", "clusters"] = key("uniform", "Uniform, or Gaussian round random centres.")
@@ -280,7 +283,7 @@ class RandomUsers(UserTraits):
 
 
 class ZoneOutline(Table):
-    """A named polygon or circle."""
+    """A zone's outline is a named polygon or circle."""
 
     name: str = key("", "Shown on maps.")
     polygon_m: tuple[PointM, ...] | None = key(None, "Corners as [x, y].", min_length=3)
@@ -291,7 +294,7 @@ class ZoneOutline(Table):
 
     @property
     def points_deg(self) -> tuple[PointDeg, ...] | None:
-        """Its centre or its corners, if they are given in degrees."""
+        """Return its centre or its corners, if they are given in degrees."""
         return (self.centre_deg,) if self.centre_deg else self.polygon_deg
 
     @model_validator(mode="after")
@@ -303,13 +306,16 @@ class ZoneOutline(Table):
 
 
 class NoFlyZone(ZoneOutline):
-    """Ground that UAVs neither hover over nor cross, at any height."""
+    """UAVs neither hover over a no-fly zone nor cross it, at any height."""
 
     floor: str | None = key(None, "Set by ilacsim, for the part of a raised zone that applies: where that begins.")
 
 
 class RaisedZone(ZoneOutline):
-    """A no-fly zone that begins above the ground. It applies wherever the highest flight would enter it."""
+    """A raised zone is a no-fly zone that begins above the ground.
+
+    It applies where the highest flight would enter it.
+    """
 
     floor_m: Number = key(..., "The height at which it begins.", ge=-1e4, le=1e9)
     above: Literal["ground", "sea"] = key(
@@ -318,7 +324,7 @@ class RaisedZone(ZoneOutline):
 
 
 class Event(Located):
-    """Something that happens to the station, UAV or user `id`.
+    """An event happens to the station, UAV or user `id`.
 
     What happens at second 0 is known before the first plan is made.
     A user whose first event is `user_appears` is absent until then. `user_moves` takes one of: a

@@ -1,4 +1,4 @@
-"""The scenario as a whole, and the defaults that follow from its contents."""
+"""This module holds the scenario as a whole, and the defaults that follow from its contents."""
 
 import math
 from collections.abc import Sequence
@@ -28,7 +28,7 @@ from scenarios.schema.places import (
 )
 from scenarios.schema.settings import (
     Backhaul,
-    Controller,
+    ControllerSettings,
     Count,
     Fleet,
     Number,
@@ -103,7 +103,7 @@ class Scenario(Table):
     wind: Wind = Wind()
     backhaul: Backhaul = Backhaul()
     planner: Planner = Planner()
-    controller: Controller = Controller()
+    controller: ControllerSettings = ControllerSettings()
     stations: tuple[Station, ...] = ()
     users: tuple[User, ...] = ()
     station_files: tuple[StationFile, ...] = ()
@@ -131,12 +131,12 @@ class Scenario(Table):
 
     @property
     def source(self) -> str:
-        """Where this scenario came from, for error messages."""
+        """Return where this scenario came from, for error messages."""
         return self._source
 
     @property
     def ground(self) -> Ground:
-        """The terrain as it was read, or the flat plane."""
+        """Return the terrain as it was read, or the flat plane."""
         return self._ground
 
     @property
@@ -146,63 +146,64 @@ class Scenario(Table):
 
     @property
     def other_grounds(self) -> dict[int, Ground]:
-        """Of other worlds with a terrain of their own: 0 is `[actual]`, and `planner.also_in` counts from 1."""
+        """Return the grounds of other worlds that have their own: 0 is `[actual]`, and `planner.also_in` counts
+        from 1.
+        """
         return self._other_grounds
 
     @property
     def signal(self) -> SignalLayout:
-        """Where the technology's positioning signal lies in time and frequency."""
+        """Return where the technology's positioning signal lies in time and frequency."""
         return layout_of(self.radio, self.positioning)
 
     def on(self, ground: Ground, others: dict[int, Ground] | None = None) -> "Scenario":
-        """The same keys, with the ground that was read for them."""
+        """Return a scenario with the same keys, and with the ground that was read for them."""
         scenario = self.model_copy()
         scenario._ground, scenario._other_grounds = ground, others or {}
         return scenario
 
     def stations_off_the_terrain(self) -> list[str]:
-        """The ids of those whose ground is not known."""
+        """Return the ids of the stations whose ground is not known."""
         known = self.ground.is_known(*positions_m(self.stations)[:2])
         return [station.id for station, is_known in zip(self.stations, known, strict=True) if not is_known]
 
     def terrain_notes(self) -> list[str]:
-        """What is assumed of the ground."""
-        off = self.stations_off_the_terrain()
-        listed = shortened(off, 5)
-        unknown = (
-            f"Stations off the terrain: {len(off)} ({listed}). The ground is taken to go on as it is at the raster's "
-            "edge, so their elevations and links are guesses."
-        )
+        """Return notes on what is assumed of the ground."""
+        notes = list(self.ground.notes)
+        if off := self.stations_off_the_terrain():
+            notes.append(
+                f"Stations off the terrain: {len(off)} ({shortened(off, 5)}). The ground is taken to go on as it is at "
+                "the raster's edge, so their elevations and links are guesses."
+            )
         lattice_m = np.meshgrid(*(np.linspace(*span_m, _AREA_PROBES) for span_m in self.hover_box_m()))
-        unknown_share = float(np.mean(~self.ground.is_known(*lattice_m)))
-        beyond = (
-            f"The ground is not known under {max(100 * unknown_share, 1):.0f} % of the hover area. "
-            "No UAV hovers or flies there."
-        )
-        return [*self.ground.notes, *[unknown] * bool(off), *[beyond] * bool(unknown_share)]
+        if unknown_share := float(np.mean(~self.ground.is_known(*lattice_m))):
+            notes.append(
+                f"The ground is not known under {max(100 * unknown_share, 1):.0f} % of the hover area. "
+                "No UAV hovers or flies there."
+            )
+        return notes
 
     @property
     def base_is_guessed(self) -> bool:
-        """Whether nobody said where the UAVs take off."""
+        """Tell whether nobody said where the UAVs take off."""
         return self.fleet.base_m is None or "base" in self.automatic
 
     @property
     def area_is_automatic(self) -> bool:
-        """Whether ilacsim chose any edge of the hover area."""
+        """Tell whether ilacsim chose any edge of the hover area."""
         return self.area.x_m is None or self.area.y_m is None or "area" in self.automatic
 
     def assumptions(self) -> list[str]:
-        """Everything that was left out, guessed or defaulted in loading, for a report or a crew."""
+        """Return everything that was left out, guessed or defaulted in loading, for a report or a crew."""
         base = (
             "The base is a guess: nobody has checked that UAVs can take off there, or that a crew can get to it. "
             "Give fleet.base_deg or fleet.base_m."
         )
-        return list(
-            dict.fromkeys([*[base] * self.base_is_guessed, *self.notes, *self._notes_on_keys, *self.terrain_notes()])
-        )
+        notes = [*self.notes, *self._notes_on_keys, *self.terrain_notes()]
+        return list(dict.fromkeys([base, *notes] if self.base_is_guessed else notes))
 
     def as_keys(self, only_given: bool = False) -> dict[str, Any]:
-        """Plain values that load as this scenario."""
+        """Return plain values that load as this scenario."""
         data = self.model_dump(mode="json", exclude_none=True, exclude_unset=only_given)
         if not self.actual:
             data.pop("actual", None)
@@ -222,7 +223,7 @@ class Scenario(Table):
         return defaults_of(self.profile, self.radio.technology)
 
     def departures_from_the_profile(self) -> list[str]:
-        """The keys to which the profile or the technology gives a value, and that have another here."""
+        """Return the keys to which the profile or the technology gives a value, and that have another here."""
         values = ((default, getattr(getattr(self, default.table), default.name)) for default in self._defaults())
         return [f"{default.name} = {_as_typed(value)}" for default, value in values if value != default.value]
 
@@ -241,37 +242,37 @@ class Scenario(Table):
 
     @property
     def air_links_vary_by_place(self) -> bool:
-        """By their shadowing, or by someone's walls."""
+        """Tell whether air links vary from place to place, by their shadowing or by someone's walls."""
         return bool(self.radio.air_shadowing_db) or any(user.indoor != "no" for user in self.users)
 
     @property
     def positions_need_a_path(self) -> bool:
-        """Whether a fix needs an uplink. With free backhaul and no sharing, any mast that serves carries it."""
+        """Tell whether a fix needs an uplink. With free backhaul and no sharing, any mast that serves carries it."""
         no_mast_serves = bool(self.stations) and not any(station.serves for station in self.stations)
         return self.backhaul.range_m is not None or no_mast_serves or self.radio.shared
 
     @property
     def test_places(self) -> set[str]:
-        """The ids of the users who only stand for a service area."""
+        """Return the ids of the users who only stand for a service area."""
         return {user.id for user in self.users if user.service_area}
 
     @property
     def user_count(self) -> int:
-        """Listed users and those still to be drawn."""
+        """Count the listed users and those still to be drawn."""
         return len(self.users) + sum(group.count for group in self.random_users)
 
     @property
     def occasion_count(self) -> int:
-        """Positioning occasions that start before the end."""
+        """Count the positioning occasions that start before the end."""
         return max(0, math.ceil((self.duration_s - self.first_occasion_s) / self.positioning.period_s - 1e-9))
 
     @property
     def first_occasion_s(self) -> float:
-        """Start of the first occasion."""
+        """Return the start of the first occasion."""
         return self.signal.occasion_start_ms(0) / 1000
 
     def hover_box_m(self) -> Box:
-        """The x and y spans in which UAVs may hover at the start. Nothing that happens later shapes them."""
+        """Return the x and y spans in which UAVs may hover at the start. Nothing that happens later shapes them."""
         return self.area.x_m or self._first_span_m(0), self.area.y_m or self._first_span_m(1)
 
     def _first_span_m(self, axis: int) -> tuple[float, float]:
@@ -292,35 +293,35 @@ class Scenario(Table):
         return 10.0 * math.floor(low_m / 10), 10.0 * math.ceil(high_m / 10)
 
     def growing_axes(self) -> tuple[str, ...]:
-        """Along which of "x" and "y" the area follows users who appear or move."""
+        """Return along which of "x" and "y" the area follows users who appear or move."""
         if self.area.grows is not None:
             return self.area.grows
         return tuple(axis for axis, edges in (("x", self.area.x_m), ("y", self.area.y_m)) if edges is None)
 
     def hover_box_with_m(self, user_m: Floats) -> Box:
-        """The area, grown as far as it may to hold users at these positions, shape (2 or 3, users)."""
+        """Return the area, grown as far as it may to hold users at these positions, shape (2 or 3, users)."""
         spans_m = list(self.hover_box_m())
-        for place, axis in enumerate("xy"):
+        for index, axis in enumerate("xy"):
             if axis in self.growing_axes() and user_m.size:
-                ends_m = spans_m[place] + self._span_round_m(user_m[place].tolist())
-                spans_m[place] = min(ends_m), max(ends_m)
+                ends_m = spans_m[index] + self._span_round_m(user_m[index].tolist())
+                spans_m[index] = min(ends_m), max(ends_m)
         x_m, y_m = spans_m
         return x_m, y_m
 
     def widest_box_m(self) -> Box:
-        """The area once every user has been everywhere. It is for maps and input checks, never for planning."""
+        """Return the area once every user has been everywhere. It is for maps and input checks, never for planning."""
         waypoints_m = np.array([point for event in self.events for point in event.waypoints_m or ()]).reshape(-1, 2).T
         return self.hover_box_with_m(np.concatenate([positions_m(self.users)[:2], waypoints_m], axis=1))
 
     def fixed_area(self) -> Area:
-        """The area with its edges written out. Where users come or move, it still grows as it would have."""
+        """Return the area with its edges written out. Where users come or move, it still grows as it would have."""
         x_m, y_m = self.hover_box_m()
         users_change = any(event.type in ("user_appears", "user_moves") for event in self.events)
         grows = self.growing_axes() if users_change and self.growing_axes() else self.area.grows
         return self.area.model_copy(update={"x_m": x_m, "y_m": y_m, "grows": grows})
 
     def grid_step_m(self) -> float:
-        """Spacing of the candidate grid."""
+        """Return the spacing of the candidate grid."""
         if self.planner.grid_m:
             return self.planner.grid_m
         (west, east), (south, north) = self.hover_box_m()
@@ -329,13 +330,13 @@ class Scenario(Table):
         return 10.0 * max(1, math.ceil(needed_m / 10))
 
     def grid_point_count(self) -> float:
-        """Candidates on the grid, without making them."""
+        """Count the candidates on the grid, without making them."""
         step_m = self.grid_step_m()
         per_axis = [math.ceil((high - low) / step_m - 1e-9) + 1.0 for low, high in self.hover_box_m()]
         return per_axis[0] * per_axis[1] * len(set(self.fleet.altitudes_m))
 
     def plausible_heights_m(self) -> tuple[float, float]:
-        """The height limits that the estimator is told."""
+        """Return the height limits that the estimator is told."""
         if self.positioning.height_limits_m:
             return self.positioning.height_limits_m
         heights_m = [user.z_m for user in self.users] + [group.z_m for group in self.random_users]
@@ -378,5 +379,5 @@ def _as_typed(value: Any) -> str:
 
 
 def positions_m(places: tuple[Station, ...] | tuple[User, ...]) -> Floats:
-    """East, north and up of resolved places, shape (3, places)."""
+    """Return east, north and up of resolved stations or users, shape (3, places)."""
     return np.array([(place.x_m, place.y_m, place.z_m) for place in places], float).reshape(-1, 3).T.copy()

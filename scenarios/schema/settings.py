@@ -1,4 +1,4 @@
-"""The scenario's tables of settings. Each key is declared once, with its default and description."""
+"""This module declares the scenario's tables of settings: each key once, with its default and description."""
 
 import unicodedata
 from functools import cache
@@ -46,7 +46,7 @@ def _watts(value: float) -> float:
 
 Number = Annotated[float, BeforeValidator(_not_a_flag)]
 Unsettable = Annotated[Number | None, BeforeValidator(lambda value: None if value is False else value)]
-"""A number that a profile may set, and that `false` then unsets."""
+"""A profile may set such a number, and `false` then unsets it."""
 Count = Annotated[int, BeforeValidator(_not_a_flag)]
 Text = Annotated[str, BeforeValidator(_as_text)]
 Id = Annotated[Text, AfterValidator(_usable_id)]
@@ -58,7 +58,7 @@ Span = Annotated[tuple[Metres, Metres], AfterValidator(_rising)]
 Watts = Annotated[Number, AfterValidator(_watts)]
 Muting = Annotated[Text, Field(pattern=r"^(|[01]{2}|[01]{4}|[01]{6}|[01]{8}|[01]{16}|[01]{32})$")]
 Tap = tuple[Annotated[Number, Field(ge=0, le=5e-6)], Annotated[Number, Field(ge=-100, le=100)]]
-"""A delay in seconds and a power in dB."""
+"""A tap holds a delay in seconds and a power in dB."""
 
 
 def key(default: Any, description: str, **bounds: Any) -> Any:
@@ -67,7 +67,7 @@ def key(default: Any, description: str, **bounds: Any) -> Any:
 
 
 class Table(BaseModel):
-    """A TOML table that refuses unknown keys and numbers that are not finite."""
+    """A table of a TOML file refuses unknown keys and numbers that are not finite."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
@@ -75,14 +75,16 @@ class Table(BaseModel):
     @classmethod
     def _choices_in_any_spelling(cls, data: Any) -> Any:
         """`EPA`, `epa` and ` Epa ` are one choice."""
-        for name, choices in _choices(cls).items() if isinstance(data, dict) else ():
+        if not isinstance(data, dict):
+            return data
+        for name, choices in _choices(cls).items():
             if isinstance(data.get(name), str):
                 data = data | {name: choices.get(as_choice(data[name]), data[name])}
         return data
 
 
 def as_choice(typed: str) -> str:
-    """A word in the one spelling by which choices are compared."""
+    """Return a word in the one spelling by which choices are compared."""
     return unicodedata.normalize("NFKC", typed).strip().lower().replace("_", "-")
 
 
@@ -96,7 +98,7 @@ def _choices(table: type[Table]) -> dict[str, dict[str, Any]]:
 
 
 class Radio(Table):
-    """Powers, propagation and load."""
+    """These keys set the powers, the propagation and the load."""
 
     technology: Literal["nb-iot", "lte", "nr"] = key(
         "nb-iot",
@@ -171,23 +173,23 @@ class Radio(Table):
 
     @property
     def multipath_that_lasts(self) -> float:
-        """`lasting_multipath_share`, unless the fading itself is slower still."""
-        return self.lasting_multipath_share * (self.fading and self.doppler_hz * self.lasting_s > 1)
+        """Return `lasting_multipath_share`, or 0 if the fading itself is slower still."""
+        return self.lasting_multipath_share if self.fading and self.doppler_hz * self.lasting_s > 1 else 0.0
 
     @property
     def resource_blocks(self) -> int:
-        """In the channel."""
+        """Return the number of resource blocks in the channel."""
         return BLOCKS[self.technology][round(self.subcarrier_spacing_hz)][round(self.channel_hz)]
 
     @property
     def block_hz(self) -> float:
-        """The width of one resource block."""
+        """Return the width of one resource block."""
         return SUBCARRIERS_PER_BLOCK * self.subcarrier_spacing_hz
 
     @model_validator(mode="after")
     def _a_channel_of_the_technology(self) -> Self:
         name, by_spacing = TECHNOLOGY_NAMES[self.technology], BLOCKS[self.technology]
-        other = ", or set another radio.technology" * (self.technology != "nr")
+        other = ", or set another radio.technology" if self.technology != "nr" else ""
         if self.subcarrier_spacing_hz not in by_spacing:
             raise ValueError(
                 f"subcarrier_spacing_hz = {self.subcarrier_spacing_hz:g} is not a spacing of {name}; "
@@ -214,7 +216,7 @@ class Radio(Table):
 
 
 class Positioning(Table):
-    """The positioning signal, the receiver and the estimator."""
+    """These keys set the positioning signal, the receiver and the estimator."""
 
     period_s: Number = key(
         1.28, "Time between fixes: a period of the signal, such as 0.16 or 1.28 s, or a multiple of one.", gt=0, le=1e5
@@ -267,7 +269,7 @@ class Positioning(Table):
 
     @property
     def fewest_anchors(self) -> int:
-        """That give a fix; an assumed height stands for one."""
+        """Return the fewest anchors that give a fix. An assumed height stands for one."""
         return 4 if self.assumed_height_error_m is None else 3
 
     @model_validator(mode="after")
@@ -282,7 +284,7 @@ CRUISE_BAND_M, LEAST_BAND_M = 40.0, 10.0
 
 
 class Fleet(Table):
-    """The UAVs and their base."""
+    """These keys describe the UAVs and their base."""
 
     altitudes_m: tuple[Annotated[Number, Field(ge=5, le=1e4)], ...] = key(
         (100.0,), "Heights at which UAVs may hover.", min_length=1, max_length=50
@@ -342,7 +344,7 @@ class Fleet(Table):
 
     @property
     def has_inertia(self) -> bool:
-        """Whether UAVs fly as an autopilot does, and not at full speed at once."""
+        """Tell whether UAVs fly as an autopilot does, and not at full speed at once."""
         return bool(self.acceleration_mps2 or self.vertical_acceleration_mps2)
 
     @property
@@ -371,14 +373,14 @@ class Fleet(Table):
 
 
 class Wind(Table):
-    """A steady wind, the same at every height."""
+    """The wind is steady, and the same at every height."""
 
     speed_mps: Number = key(0.0, "Its speed.", ge=0, le=100)
     from_deg: Number = key(0.0, "Where it comes from, clockwise from north: 270 is a west wind.", ge=0, le=360)
 
 
 class Backhaul(Table):
-    """How cells reach the outside; see [backhaul](network.md#backhaul)."""
+    """These keys say how cells reach the outside; see [backhaul](network.md#backhaul)."""
 
     range_m: Number | None = key(
         None, "Two nodes are linked within this range, if they see each other. Unset: backhaul is free.", ge=1, le=1e7
@@ -391,7 +393,7 @@ class Backhaul(Table):
 
 
 class FixedUav(Table):
-    """A hover position that is given, not planned."""
+    """A fixed UAV has a hover position that is given, not planned."""
 
     id: Id = key(..., "Name of the UAV.")
     x_m: Metres = key(..., "East.")
@@ -400,7 +402,7 @@ class FixedUav(Table):
 
 
 class Planner(Table):
-    """How hover positions are chosen."""
+    """These keys say how hover positions are chosen."""
 
     method: Literal["ilp", "df", "comm-first", "spiral", "strip"] = key("ilp", "Hitting-set method.")
     regions: Literal["exact", "paper"] = key("exact", "Exact regions, or the paper's ellipses and circles.")
@@ -439,8 +441,8 @@ class Planner(Table):
         return data | {"anchors": "all"} if is_guarded else data
 
 
-class Controller(Table):
-    """How the simulation reacts to events."""
+class ControllerSettings(Table):
+    """These keys say how the simulation reacts to events."""
 
     replan: bool = key(True, "False keeps the first plan whatever happens.")
     detection_delay_s: Number = key(5.0, "Time until a change is noticed.", ge=0, le=1e6)

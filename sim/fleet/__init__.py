@@ -1,1 +1,1 @@
-"""The UAVs of a run as SimPy processes: launches, sorties, reliefs and deconfliction. Start at `dispatch.py`."""
+"""The UAVs of a run are SimPy processes, with launches, sorties, reliefs and deconfliction. Start at `dispatch.py`."""

@@ -1,4 +1,4 @@
-"""The ways between two places that keep clear of the posts: the usual one, and then ever bolder variations."""
+"""This module offers routes that keep clear of the posts: the usual one, and then ever bolder variations."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -16,20 +16,20 @@ Route = list[Position]
 
 _TRIES, _LAYERS_FIRST = 80, 3
 _LOWEST_SHARE = 0.3
-"""Of the higher end's height, for a layer."""
+"""A layer lies at least at this share of the higher end's height."""
 
 
 def _nearest_m(route: Route, points_m: Floats) -> Floats:
-    """From each leg to each point, shape (legs, points)."""
+    """Return the distance from each leg to each point, shape (legs, points)."""
     corners_m = np.array(route)
     step_m = np.diff(corners_m, axis=0)[:, None]
     offset_m = points_m - corners_m[:-1, None]
     share = np.clip((offset_m * step_m).sum(axis=2) / np.maximum((step_m**2).sum(axis=2), 1e-18), 0, 1)
-    return np.asarray(np.linalg.norm(offset_m - share[..., None] * step_m, axis=2))
+    return np.linalg.norm(offset_m - share[..., None] * step_m, axis=2)
 
 
 def split_before(route: Route, distance_m: float) -> tuple[Route, Route]:
-    """Up to where a route first comes within a distance of its end, and from there on."""
+    """Split a route where it first comes within a distance of its end."""
     leg = int((_nearest_m(route, np.array(route[-1:]))[:, 0] < distance_m - TOLERANCE_M).argmax())
     start_m, step_m = np.array(route[leg]), np.subtract(route[leg + 1], route[leg])
     offset_m, length_m = start_m - route[-1], float(np.linalg.norm(step_m))
@@ -49,11 +49,11 @@ class AlternativeRoutes:
         self._post_m = np.zeros((0, 3))
 
     def avoid(self, posts: Sequence[Position]) -> None:
-        """Someone may hover at these at any time."""
+        """Keep all later routes clear of these posts, where a UAV may hover at any time."""
         self._post_m = np.array(posts).reshape(-1, 3)
 
     def is_clear(self, route: Route) -> bool:
-        """Whether a route keeps clear of all posts but those at its ends."""
+        """Tell whether a route keeps clear of all posts but those at its ends."""
         if not self._post_m.size:
             return True
         least_m = self.router.fleet.separation_m - TOLERANCE_M
@@ -61,11 +61,11 @@ class AlternativeRoutes:
         return bool((_nearest_m(route, self._post_m[~at_an_end]) >= least_m).all())
 
     def to_post(self, start: Position, post: Position, spot: Position) -> Iterator[Route]:
-        """Routes to a post, from a parking spot or from the air, the usual one first."""
+        """Yield routes to a post, from a parking spot or from the air, the usual one first."""
         return self._clear(self.router.to_post(start, post), spot, first_layer=2)
 
     def home(self, start: Position, spot: Position) -> Iterator[Route]:
-        """Routes from a place in the air to a parking spot, the usual one first."""
+        """Yield routes from a position in the air to a parking spot, the usual one first."""
         return self._clear(self.router.home(start, spot), spot, first_layer=3)
 
     def _clear(self, usual: Route, spot: Position, first_layer: int) -> Iterator[Route]:
@@ -96,6 +96,7 @@ class AlternativeRoutes:
         for number in range(_TRIES):
             is_bold = number >= _LAYERS_FIRST
             layer_m = max(top_m - (first_layer + number) * spacing_m, lowest_m)
+            step_chance = 0.5 if is_bold else 0.0
             via_m = None
             if is_bold:
                 layer_m = top_m - spacing_m * rng.integers(-2, 2 + int((top_m - lowest_m) / spacing_m))
@@ -105,9 +106,9 @@ class AlternativeRoutes:
                 )
             yield Variation(
                 # Whoever goes home leaves sideways, as a relief may wait below. Over the base there is no clearance.
-                aside_m=beside(start, 0.0 if is_low else 0.8 if end == spot else 0.5 * is_bold),
+                aside_m=beside(start, 0.0 if is_low else 0.8 if end == spot else step_chance),
                 via_m=via_m,
-                beside_m=beside(end, 0.0 if end == spot else 0.5 * is_bold),
+                beside_m=beside(end, 0.0 if end == spot else step_chance),
                 layer_m=float(min(max(layer_m, lowest_m), highest_m)),
                 lift_m=spacing_m * (number % 4),
             )

@@ -1,4 +1,4 @@
-"""The backhaul in a run: it follows the cells that are sending, wherever they are."""
+"""The backhaul of a run follows the cells that are sending, wherever they are."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from scenarios.schema.scenario import Scenario
 
 
 class LinkSpell(NamedTuple):
-    """A time in which a cell that is no gateway had one uplink, or with an empty one no path."""
+    """During a spell, a cell that is no gateway keeps one uplink. An empty `uplink` means that it has no path."""
 
     node: str
     uplink: str
@@ -22,7 +22,7 @@ class LinkSpell(NamedTuple):
 
 
 class BackhaulWatch:
-    """Works the graph out again only when a cell has come, gone or moved."""
+    """The watch works the backhaul's graph out again only when a cell has come, gone or moved."""
 
     def __init__(self, model: BackhaulModel, log: Callable[[str, str, str], None]) -> None:
         self._model, self._log = model, log
@@ -32,7 +32,7 @@ class BackhaulWatch:
         self._over: list[LinkSpell] = []
 
     def has_path(self, now_s: float, cell_ids: Sequence[str], station_m: Floats, uav_m: Floats) -> tuple[bool, ...]:
-        """Whether each of these cells has a backhaul path now, stations first."""
+        """Tell whether each of these cells has a backhaul path now, stations first."""
         if self._seen != (cell_ids, uav_m.tobytes()):
             self._seen = cell_ids, uav_m.tobytes()
             nodes = self._model.uplinks(station_m, uav_m).tolist()
@@ -47,18 +47,18 @@ class BackhaulWatch:
             if uplink != spell.uplink:
                 self._over.append(self._open.pop(name)._replace(end_s=now_s))
                 if uplink is not None and not (uplink and spell.uplink):
-                    self._log(name, "path_found" if uplink else "path_lost", uplink and f"through {uplink}")
+                    self._log(name, "path_found" if uplink else "path_lost", f"through {uplink}" if uplink else "")
         for name, uplink in uplinks.items():
             self._open.setdefault(name, LinkSpell(name, uplink, now_s, now_s))
 
     def spells(self, now_s: float) -> list[LinkSpell]:
-        """In order of their starts; those still open end now."""
+        """Return the spells in order of their starts. Those that are still open end now."""
         every = [*self._over, *(spell._replace(end_s=now_s) for spell in self._open.values())]
         return sorted((spell for spell in every if spell.end_s > spell.start_s), key=lambda spell: spell.start_s)
 
 
 def link_keepers(scenario: Scenario, plan: Plan) -> list[Callable[[Position], bool]]:
-    """For each post, whether its planned links would hold from another place."""
+    """Return for each post a test of whether its planned links would hold from another position."""
     model = BackhaulModel.of(scenario)
     if model is None or plan.backhaul is None:
         return [lambda _: True] * len(plan.uavs)

@@ -1,4 +1,4 @@
-"""Who has reserved which part of the sky, and when."""
+"""This module records who has reserved which part of the sky, and when."""
 
 import math
 from collections.abc import Hashable, Sequence
@@ -14,7 +14,7 @@ _TINY = 1e-12
 
 
 class Legs(NamedTuple):
-    """Straight flights at a steady speed. Vectors have shape (legs, 3)."""
+    """Legs are straight flights at a steady speed. Their vectors have shape (legs, 3)."""
 
     start_s: Floats
     end_s: Floats
@@ -23,27 +23,27 @@ class Legs(NamedTuple):
 
     @classmethod
     def of(cls, waypoints: Sequence[Waypoint]) -> "Legs":
-        """The straight legs between each waypoint and the next."""
+        """Return the straight legs between each waypoint and the next."""
         time_s = np.array([point.time_s for point in waypoints])
         position_m = np.array([point.position for point in waypoints]).reshape(-1, 3)
         return cls(time_s[:-1], time_s[1:], position_m[:-1], np.diff(position_m, axis=0) / np.diff(time_s)[:, None])
 
     def take(self, chosen: Any) -> "Legs":
-        """Some of the legs."""
+        """Return the legs that an index or a mask chooses."""
         return Legs._make(values[chosen] for values in self)
 
     def box_m(self) -> tuple[Floats, Floats]:
-        """The lower and upper corner round each."""
+        """Return the lower and upper corner of each leg's bounding box."""
         end_m = self.start_m + self.velocity_mps * (self.end_s - self.start_s)[:, None]
         return np.minimum(self.start_m, end_m), np.maximum(self.start_m, end_m)
 
 
 def _dot(first: Floats, second: Floats) -> Floats:
-    return np.asarray(np.einsum("...i,...i->...", first, second))
+    return np.einsum("...i,...i->...", first, second)
 
 
 def _times_within_s(offset_m: Floats, velocity_mps: Floats, distance_m: float) -> tuple[Floats, Floats]:
-    """From when to when a moving point is within a distance of the origin; from ∞ to −∞ if it never is."""
+    """Return from when to when a moving point is within a distance of the origin; from ∞ to −∞ if it never is."""
     speed_m2_s2 = _dot(velocity_mps, velocity_mps)
     nearest_s = -_dot(offset_m, velocity_mps) / np.maximum(speed_m2_s2, _TINY**2)
     nearest_m = offset_m + velocity_mps * nearest_s[..., None]
@@ -53,7 +53,7 @@ def _times_within_s(offset_m: Floats, velocity_mps: Floats, distance_m: float) -
 
 
 def _leads_at_the_ends_s(first: Legs, second: Legs, distance_m: float) -> Floats:
-    """With the first at either end of its leg: the second's time less the first's, as it comes near and goes away."""
+    """Return the second's time less the first's as it comes near and goes away, with the first at either leg end."""
     first_s = np.array([np.zeros(len(first.start_s)), first.end_s - first.start_s])
     offset_m = second.start_m - first.start_m - first.velocity_mps * first_s[..., None]
     enters_s, leaves_s = _times_within_s(offset_m, second.velocity_mps, distance_m)
@@ -62,7 +62,7 @@ def _leads_at_the_ends_s(first: Legs, second: Legs, distance_m: float) -> Floats
 
 
 def _grazing_leads_s(own: Legs, other: Legs, distance_m: float) -> Floats:
-    """The same where the two pass each other at just that distance, within both legs."""
+    """Return the other's time less our own where the two pass at just that distance, within both legs."""
     closing_mps = other.velocity_mps - own.velocity_mps
     closing_m2_s2 = np.maximum(_dot(closing_mps, closing_mps), _TINY)
     apart = np.array([other.start_m - own.start_m, other.velocity_mps])
@@ -79,7 +79,7 @@ def _grazing_leads_s(own: Legs, other: Legs, distance_m: float) -> Floats:
 
 
 def _conflicting_delays_s(own: Legs, other: Legs, distance_m: float) -> tuple[Floats, Floats]:
-    """For pairs of legs, the least and the greatest delay of the first that brings the two too close; NaN for none.
+    """Return for pairs of legs the least and greatest delay of the first that brings them too close; NaN for none.
 
     The pairs of times at which they are too close form an ellipse. So the extremes lie at its tips, or where the ends
     of the legs cut it.
@@ -96,7 +96,7 @@ def _conflicting_delays_s(own: Legs, other: Legs, distance_m: float) -> tuple[Fl
 
 
 class _Others(NamedTuple):
-    """The legs of all but one owner, and the lower and upper corner round each."""
+    """This caches the legs of all but one owner, with their bounding boxes."""
 
     owner: Hashable
     legs: Legs
@@ -104,7 +104,7 @@ class _Others(NamedTuple):
 
 
 class Sky:
-    """Reservations that keep a distance, even if one is flown `margin_s` early or late. Nobody is in their own way."""
+    """The sky holds reservations that keep a distance, even if one is flown `margin_s` early or late."""
 
     def __init__(self, separation_m: float, margin_s: float = 0.0) -> None:
         self._least_m = separation_m - TOLERANCE_M
@@ -113,7 +113,7 @@ class Sky:
         self._others: _Others | None = None
 
     def reserve(self, owner: Hashable, waypoints: Sequence[Waypoint]) -> None:
-        """In place of what the owner had. Without waypoints, that is released."""
+        """Replace an owner's reservation. Without waypoints, it is released."""
         self._reserved.pop(owner, None)
         if len(waypoints) > 1:
             self._reserved[owner] = Legs.of(waypoints)
@@ -128,7 +128,7 @@ class Sky:
         return self._others
 
     def is_free(self, owner: Hashable, waypoints: Sequence[Waypoint], delays_s: Floats, spare_s: float = 0.0) -> Bools:
-        """Whether a flight could be made after each of these delays, with so much more than the margin."""
+        """Tell whether a flight keeps clear of the others after each delay, with `spare_s` more than the margin."""
         own, margin_s = Legs.of(waypoints), self._margin_s + spare_s
         _, others, (other_low_m, other_high_m) = self._of_others(owner)
         earliest_s, latest_s = own.start_s + delays_s.min() - margin_s, own.end_s + delays_s.max() + margin_s
@@ -145,7 +145,7 @@ class Sky:
         return np.asarray(~is_taken.any(axis=1))
 
     def free_until_s(self, owner: Hashable, there: Waypoint) -> float:
-        """How long a UAV could stay where it is."""
+        """Return the time until which a UAV could stay where it is."""
         others = self._of_others(owner).legs
         enters_s, leaves_s = _times_within_s(others.start_m - there.position, others.velocity_mps, self._least_m)
         enters_s = np.maximum(others.start_s + np.maximum(enters_s, 0), there.time_s - self._margin_s)
@@ -154,10 +154,10 @@ class Sky:
 
 
 class EmptySky(Sky):
-    """Nobody is ever in the way. For rough trials, which are far quicker so."""
+    """In an empty sky nobody is ever in the way, which makes rough trials far quicker."""
 
     def reserve(self, owner: Hashable, waypoints: Sequence[Waypoint]) -> None:
-        """Nothing is kept."""
+        """Keep no reservation."""
 
     def is_free(self, owner: Hashable, waypoints: Sequence[Waypoint], delays_s: Floats, spare_s: float = 0.0) -> Bools:
         """An empty sky is free at every delay."""

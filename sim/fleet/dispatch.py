@@ -1,4 +1,4 @@
-"""Who flies where, and when: posts, launches, reliefs and losses."""
+"""The dispatcher decides who flies where, and when: it handles posts, launches, reliefs and losses."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -23,9 +23,9 @@ from sim.fleet.trajectory import Track
 from sim.state.snapshot import FleetStatus
 
 _WAITING_LAYERS, _RETRY_LAYERS = 4, 10
-"""In the time from one layer to the next: what a relief may lose to traffic, and the pause after finding no route."""
+"""A relief may lose so many layers' time to traffic, and the pause after finding no route lasts so many."""
 _WAITING_MARGINS = 3
-"""One for the overlap of a handover, and two for letting another UAV pass."""
+"""A relief allows one margin for the overlap of a handover, and two for letting another UAV pass."""
 _OTHER_WAY_SHARE = 0.15
 """From another parking spot, the cheapest way over terrain may be slower by this much."""
 _FOR_EVER_S = 1e9
@@ -33,7 +33,7 @@ _SOON_S = 1e-6
 
 
 class FleetOperations(Sorties):
-    """Keeps a UAV at every post, as far as the fleet allows.
+    """The fleet's operations keep a UAV at every post, as far as the fleet allows.
 
     `announce_change` is called just before a UAV starts or stops serving, or leaves or reaches a post.
     Unless `in_traffic`, UAVs fly through each other.
@@ -54,14 +54,14 @@ class FleetOperations(Sorties):
         self.posts: list[Post] = []
         self.pads = Pads(self.settings.pads, self.settings.launch_s)
         self.barred = 0
-        """How often no clear route was found."""
+        """This counts how often no clear route was found."""
         self.deployed_s = 0.0
-        """When the last UAV of the first plan is due on station."""
+        """The last UAV of the first plan is due on station at this time."""
         self._last_relief_s = -math.inf
         self._alarms_s: set[float] = set()
         self._names = uav_names(scenario)
         self._lost_unseen = scenario.lost_at_start()
-        """Those that were lost before the start, until their turn comes to be among `uavs`."""
+        """These UAVs were lost before the start, and stay here until their turn comes to be among `uavs`."""
         self._scenario = scenario
         self._spots: list[Position] = []
 
@@ -81,13 +81,13 @@ class FleetOperations(Sorties):
         return self._new_working_uav() if uav.lost else uav
 
     def find(self, name: str) -> Uav | None:
-        """A UAV by id. An unlimited fleet has only those that have been used."""
+        """Return the UAV with an id, or None. An unlimited fleet has only those that have been used."""
         while len(self.uavs) < self.size < math.inf and all(uav.name != name for uav in self.uavs):
             self._new_uav()
         return next((uav for uav in self.uavs if uav.name == name), None)
 
     def status(self) -> FleetStatus:
-        """Who serves, and for which post."""
+        """Return which UAVs serve, and for which posts."""
         serving = tuple(uav.number for uav in self.uavs if uav.serving)
         return FleetStatus(serving, tuple(post.status() for post in self.posts))
 
@@ -107,7 +107,7 @@ class FleetOperations(Sorties):
         return flight_s, spare_wh * 3600 / router.airframe.hover_w - 1e-3
 
     def _prospect(self, uav: Uav, post: Post) -> tuple[float, float]:
-        """Return the same for a UAV as it is now."""
+        """Return the seconds that a UAV needs to reach a post as it is now, and those that it could stay there."""
         here, battery_wh = uav.track.at(self.env.now).position, self.battery_wh(uav, self.env.now)
         return self._reach(here, battery_wh, uav.allowance_wh, post.position, uav.spot)
 
@@ -116,7 +116,7 @@ class FleetOperations(Sorties):
         return Post(position, 0.0, cause, *self._reach(base, battery_wh, np.zeros(1), position, base))
 
     def adopt(self, plan: Plan, cause: str) -> None:
-        """Make its UAVs the posts."""
+        """Take a plan's hover positions as the posts."""
         self.set_posts(plan.uav_m, launch_priorities(plan), cause, link_keepers(self._scenario, plan))
 
     def set_posts(
@@ -200,7 +200,7 @@ class FleetOperations(Sorties):
                     self._restay(uav, math.inf if uav is post.crew[-1] else uav.itinerary.leave_s)
 
     def _lead_s(self, post: Post) -> float:
-        """How long before it is needed a relief must take off, from whichever parking spot and with some waiting."""
+        """Return how long before it is needed a relief must take off, from any parking spot and with some waiting."""
         spots_m = 2 * self.settings.separation_m * math.sqrt(len(self.uavs) + len(self.posts))
         waiting_s = _WAITING_LAYERS * self.control.layer_s + _WAITING_MARGINS * self.control.margin_s
         if not self.router.ground.is_flat:
@@ -239,11 +239,11 @@ class FleetOperations(Sorties):
         return True
 
     def _available(self) -> float:
-        """UAVs that could be launched now."""
+        """Count the UAVs that could be launched now."""
         return sum(uav.ready for uav in self.uavs) + self.size - len(self.uavs) - len(self._lost_unseen)
 
     def _reliefs(self) -> tuple[list[Post], list[Relief]]:
-        """The posts that will need another UAV, and their reliefs, the most urgent first."""
+        """Return the posts that will need another UAV, and their reliefs, the most urgent first."""
         due = [
             (post, relief)
             for post in self.posts
@@ -324,7 +324,8 @@ class FleetOperations(Sorties):
         if not post.barred_until_s:
             self.log("fleet", "no_route", f"no way to {self._shown(post.position)} and back is clear")
         self.barred += 1
-        self.gaps += bool(post.barred_until_s and not post.crew)
+        if post.barred_until_s and not post.crew:
+            self.gaps += 1
         pause_s = _RETRY_LAYERS * self.settings.separation_m / self.router.airframe.vertical_mps
         post.barred_until_s = self.env.now + pause_s
         self._dispatch_at(post.barred_until_s)
@@ -359,6 +360,6 @@ class FleetOperations(Sorties):
         noticed.callbacks.append(lambda _: self.write_off(uav))
 
     def write_off(self, uav: Uav) -> None:
-        """The loss has been noticed: send another."""
+        """Give up a UAV whose loss has been noticed, and send another."""
         self._sign_off(uav)
         self.dispatch()

@@ -1,4 +1,4 @@
-"""When to launch reliefs: late enough to use the batteries, early enough for the pads, and evenly for the chargers."""
+"""Reliefs are launched late enough to use the batteries, early enough for the pads, and evenly for the chargers."""
 
 import heapq
 import math
@@ -17,9 +17,9 @@ class Pads:
         self._free_s = [0.0] * count
 
     def free_s(self, now_s: float, after_launches: int = 0) -> float:
-        """When a launch could start, if so many others were booked first."""
-        rounds, place = divmod(after_launches, self.count)
-        return max(heapq.nsmallest(place + 1, self._free_s)[-1], now_s) + rounds * self.launch_s
+        """Return when a launch could start, if so many others were booked first."""
+        rounds, index = divmod(after_launches, self.count)
+        return max(heapq.nsmallest(index + 1, self._free_s)[-1], now_s) + rounds * self.launch_s
 
     def book(self, now_s: float) -> float:
         """Take the next turn, and return the time of take-off."""
@@ -29,17 +29,17 @@ class Pads:
 
 
 class Relief(NamedTuple):
-    """What one post needs next."""
+    """A relief says when one post needs its next UAV."""
 
     take_off_by_s: float
     period_s: float
-    """How much later the relief after it is due."""
+    """The relief after this one is due so much later."""
     needless_from_s: float
     """A relief that is due after this would arrive only when the run is over."""
 
 
 def latest_starts_s(reliefs: Sequence[Relief], pads: Pads) -> list[float]:
-    """When the launch of each relief, sorted by deadline, must start for it and all later ones to be in time."""
+    """Return when each relief's launch, sorted by deadline, must start for it and all later ones to be in time."""
     horizon_s = reliefs[-1].take_off_by_s
     deadlines = [(relief.take_off_by_s, False) for relief in reliefs]
     for relief in reliefs:  # A far post is due again before a near one is due at all.
@@ -48,13 +48,13 @@ def latest_starts_s(reliefs: Sequence[Relief], pads: Pads) -> list[float]:
         deadlines += [(relief.take_off_by_s + turn * relief.period_s, True) for turn in turns]
     deadlines.sort()
     starts_s = [deadline_s - pads.launch_s for deadline_s, _ in deadlines]
-    for place in reversed(range(len(starts_s) - pads.count)):
-        starts_s[place] = min(starts_s[place], starts_s[place + pads.count] - pads.launch_s)
+    for index in reversed(range(len(starts_s) - pads.count)):
+        starts_s[index] = min(starts_s[index], starts_s[index + pads.count] - pads.launch_s)
     return [start_s for start_s, (_, is_repeat) in zip(starts_s, deadlines, strict=True) if not is_repeat]
 
 
 def even_start_s(reliefs: Sequence[Relief], pads: Pads, previous_start_s: float) -> float:
-    """When to start the next launch for all to be evenly spaced. Reliefs that come in a burst each need a spare."""
+    """Return when to start the next launch for all to be evenly spaced. In a burst, each relief needs a spare."""
     spacing_s = 1 / math.fsum(1 / relief.period_s for relief in reliefs)
-    take_off_s = min(relief.take_off_by_s - place * spacing_s for place, relief in enumerate(reliefs))
+    take_off_s = min(relief.take_off_by_s - index * spacing_s for index, relief in enumerate(reliefs))
     return max(take_off_s - pads.launch_s, previous_start_s + spacing_s)

@@ -1,4 +1,4 @@
-"""What a flight is watched for, apart from the traffic control: a hill that is not on its map, or an empty battery."""
+"""A flight is watched for mishaps that traffic control cannot prevent: an unmapped hill, or an empty battery."""
 
 import math
 from collections.abc import Sequence
@@ -24,7 +24,7 @@ WORDS: dict[Kind, str] = {
 
 
 class Mishap(NamedTuple):
-    """One that happened, or that will unless the UAV is told otherwise."""
+    """A mishap has happened, or will happen unless the UAV is told otherwise."""
 
     time_s: float
     kind: Kind
@@ -32,7 +32,7 @@ class Mishap(NamedTuple):
 
 
 def ground_strike(waypoints: Sequence[Waypoint], spot: Position, ground: Ground) -> Mishap | None:
-    """The first moment of a flight at which it is under the ground."""
+    """Return the first moment of a flight at which it is under the ground, or None."""
     for start, end in pairwise(waypoints):
         steps = math.ceil(math.dist(start.position, end.position) / _STEP_M)
         time_s, x_m, y_m, z_m = np.linspace(start[:4], end[:4], steps + 1).T
@@ -43,7 +43,7 @@ def ground_strike(waypoints: Sequence[Waypoint], spot: Position, ground: Ground)
 
 
 def empty_battery(waypoints: Sequence[Waypoint], battery_wh: float) -> Mishap | None:
-    """The moment of a flight at which nothing is left."""
+    """Return the moment of a flight at which the battery is empty, or None."""
     if waypoints[-1].used_wh - waypoints[-1].charged_wh <= battery_wh:
         return None
     spent_wh = [point.used_wh - point.charged_wh for point in waypoints]

@@ -1,4 +1,4 @@
-"""The posts of a plan, and the UAVs that hold them."""
+"""This module holds the posts of a plan, and the UAVs that hold them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -16,59 +16,59 @@ from sim.state.snapshot import PostStatus
 
 
 class Itinerary(NamedTuple):
-    """What a UAV has reserved, from its take-off or its last change of course."""
+    """An itinerary is what a UAV has reserved, from its take-off or its last change of course."""
 
     waypoints: list[Waypoint]
     handover_s: float
-    """When it is near enough to take the post over."""
+    """At this time the UAV is near enough to take the post over."""
     arrive_s: float
     leave_s: float
-    """Infinite if it can stay for ever."""
+    """The UAV leaves its post at this time, which is infinite if it can stay for ever."""
     way_home: list[Position]
 
     def way_out(self) -> list[Waypoint]:
-        """The waypoints from the start up to the arrival at the post."""
+        """Return the waypoints from the start up to the arrival at the post."""
         return [point for point in self.waypoints if point.time_s <= self.arrive_s]
 
 
 class Stage(IntEnum):
-    """How far a sortie has got."""
+    """A stage says how far a sortie has got."""
 
     BOOKED, OUTBOUND, RISING, ON_POST, INBOUND, OVER = range(6)
 
 
 @dataclass(eq=False)
 class Post:
-    """A hover position of the current plan."""
+    """A post is a hover position of the current plan."""
 
     position: Position
     importance: float
     cause: str
-    """Why nobody is on station here, whenever that is so."""
+    """This says why nobody is on station here, whenever that is so."""
     flight_s: float
     hover_s: float
-    """What a UAV from the base takes to get here, and how long it can then stay."""
+    """A UAV from the base takes `flight_s` to get here, and can then stay for `hover_s`."""
     crew: list["Uav"] = field(default_factory=list)
-    """The UAVs on station or on their way, in the order of their turns."""
+    """These UAVs are on station or on their way, in the order of their turns."""
     detour_s: float = 0.0
-    """The most that a parking spot, other posts or traffic have added to a flight here."""
+    """A parking spot, other posts or traffic have added at most this much to a flight here."""
     holder: "Uav | None" = None
     out_of_range: bool = False
     waiting: bool = False
-    """It is empty, and there is no UAV to send."""
+    """The post is empty, and there is no UAV to send."""
     barred_until_s: float = 0.0
-    """No clear route to it was found; it is tried again then."""
+    """No clear route to the post was found, and it is tried again at this time."""
     keeps_links: Callable[[Position], bool] = field(default=lambda _: True)
-    """Whether its backhaul links would hold from a place near it."""
+    """This tells whether the post's backhaul links would hold from a position near it."""
 
     def status(self) -> PostStatus:
-        """The state of this post, as the radio network sees it."""
+        """Return the state of this post, as the radio network sees it."""
         uav = self.holder or next((uav for uav in self.crew if uav.serving), None)
         return PostStatus(uav.number if uav else None, None if self.holder else self.cause)
 
 
 class Sortie(NamedTuple):
-    """One flight of one UAV."""
+    """A sortie is one flight of one UAV."""
 
     uav: "Uav"
     ordered_s: float
@@ -77,7 +77,7 @@ class Sortie(NamedTuple):
 
 @dataclass(eq=False)
 class Uav:
-    """One airframe."""
+    """A UAV is one aircraft of the fleet, with its track and its present orders."""
 
     name: str
     number: int
@@ -94,12 +94,12 @@ class Uav:
     sorties: int = 0
     ordered_s: float = 0.0
     take_off_s: float = 0.0
-    """The earliest that its pad allows."""
+    """Its pad allows no earlier take-off than this."""
     relief: Relief | None = None
-    """What must follow it at its post, unless it can stay to the end."""
+    """This relief must follow it at its post, unless it can stay to the end."""
     relief_lost: bool = False
     allowance_wh: Floats = field(default_factory=lambda: np.zeros(1))
-    """What the design wind could add to this sortie's way out, as `Router.allowance_wh` gives it."""
+    """The design wind could add this to the sortie's way out, as `Router.allowance_wh` gives it."""
 
     @property
     def airborne(self) -> bool:

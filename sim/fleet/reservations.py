@@ -1,4 +1,4 @@
-"""Traffic control. A UAV flies only what it has reserved, and has reserved everything up to its landing.
+"""Under traffic control, a UAV flies only what it has reserved, and has reserved everything up to its landing.
 
 A reservation is changed only for another that is free and that the battery allows. So whatever is refused, no two
 UAVs meet, none lands under its reserve, and none waits for another that waits.
@@ -23,16 +23,16 @@ from sim.fleet.trajectory import Track, Waypoint
 
 LEAST_USEFUL_HOVER_S = 10.0
 _WAITS = np.concatenate([np.arange(12) / 4, 3 * 1.15 ** np.arange(36)])
-"""In the time that it takes to climb by one separation."""
+"""These waits are tried, in units of the time that it takes to climb by one separation."""
 _SLIGHT_WAIT = 1.0
 _COMPARED_ROUTES, _COMPARED_WHEN_LATE, _TRIED_APPROACHES = 4, 24, 12
 _UNDISTURBED_S = 120.0
 """A UAV goes to an empty post only once nobody will pass there for so long."""
 _AFTER_S = 1e-3
 _TIMING_ERROR_S = 2.5
-"""How far two autopilots together may be from our times."""
+"""Two autopilots together may be this far from our times."""
 _SPARE_HOVER_S = 5.0
-"""What an autopilot keeps in its battery for that, on top of the reserve."""
+"""An autopilot keeps so much hovering in its battery for that error, on top of the reserve."""
 _ROOMY_S, _WORTH_THE_ROOM_S = 30.0, 15.0
 """A route that another crosses within the first time counts as longer by the second."""
 _DIP_M = 3.0
@@ -42,14 +42,14 @@ Choice = TypeVar("Choice")
 
 
 class _Stay(NamedTuple):
-    """Until when a UAV stays where it is, and how it then gets home."""
+    """A stay says until when a UAV remains where it is, and how it then gets home."""
 
     leave_s: float
     route: Route
 
 
 class _Approach(NamedTuple):
-    """When to set off, the way to where the post is taken over, and the rest of the way."""
+    """An approach says when to set off, the way to where the post is taken over, and the rest of the way."""
 
     start_s: float
     route: Route
@@ -75,14 +75,14 @@ class TrafficControl:
     def __init__(self, router: Router, end_s: float, in_traffic: bool) -> None:
         self._router, self._fleet, self._end_s = router, router.fleet, end_s
         self._airframe = airframe = router.airframe
-        self.margin_s = 2 * self._fleet.start_error_s + _TIMING_ERROR_S * airframe.has_inertia
-        """How much later one UAV may be than another."""
+        self.margin_s = 2 * self._fleet.start_error_s + (_TIMING_ERROR_S if airframe.has_inertia else 0.0)
+        """One UAV may be this much later than another."""
         self._sky = (Sky if in_traffic else EmptySky)(self._fleet.separation_m, self.margin_s)
         self._in_traffic = in_traffic
         self.routes = AlternativeRoutes(router)
-        self._handover_m = [router.spacing_m * share + _DIP_M * (not router.ground.is_flat) for share in (1, 1.5)]
+        self._handover_m = [router.spacing_m * share + (0.0 if router.ground.is_flat else _DIP_M) for share in (1, 1.5)]
         self.layer_s = airframe.leg((0, 0, 0), (0, 0, self._fleet.separation_m)).marks[-1].time_s
-        """The time from one layer to the next."""
+        """It takes so long to get from one layer to the next."""
 
     def _grant(self, uav: Uav, itinerary: Itinerary) -> None:
         self._sky.reserve(uav, itinerary.waypoints)
@@ -93,12 +93,12 @@ class TrafficControl:
         self._sky.reserve(uav, uav.itinerary.waypoints if uav.itinerary else ())
 
     def release(self, uav: Uav) -> None:
-        """It has landed, fallen, or will not take off."""
+        """Drop the reservation of a UAV that has landed, has fallen, or will not take off."""
         uav.itinerary, uav.allowance_wh = None, np.zeros(1)
         self._restore(uav)
 
     def _flown(self, way: Iterable[Waypoint], wait: str, start_s: float, route: Route, phase: str) -> list[Waypoint]:
-        """A way, then a wait, and then a route."""
+        """Return the waypoints of a way, followed by a wait and then by a route."""
         track = Track.through(list(way))
         track.stay(start_s, wait, self._airframe.hover_w)
         legs = self._router.legs(route)
@@ -140,13 +140,13 @@ class TrafficControl:
         return float(starts_s[free[0]]) if free.size else None
 
     def _spare_s(self, state: Waypoint, flight_wh: float) -> float:
-        """For how long the battery lets a UAV wait before a flight that ends on the ground."""
+        """Return for how long the battery lets a UAV wait before a flight that ends on the ground."""
         usable_wh = (self._fleet.battery_wh or math.inf) * (1 - self._fleet.reserve)
         spare_wh = usable_wh - state.used_wh + state.charged_wh - flight_wh
         return spare_wh * 3600 / self._airframe.hover_w - (_SPARE_HOVER_S if self._airframe.has_inertia else _AFTER_S)
 
     def _stays(self, uav: Uav, there: Waypoint, now_s: float, wanted_s: float) -> Iterator[tuple[float, _Stay]]:
-        """Leaving as soon as possible from `wanted_s` on, or if that is infinite as late as possible."""
+        """Yield stays that end as soon as possible from `wanted_s` on, or if that is infinite as late as possible."""
         earliest_s = max(there.time_s, now_s)
         free_s = max(self._sky.free_until_s(uav, there._replace(time_s=earliest_s)) - _AFTER_S, earliest_s)
         best_s = None
@@ -168,7 +168,7 @@ class TrafficControl:
     def _with_stay(
         self, uav: Uav, itinerary: Itinerary, now_s: float, wanted_s: float, phase: str = "hover"
     ) -> Itinerary | None:
-        """The same up to the arrival, with a new end."""
+        """Return an itinerary that is unchanged up to the arrival, and has a new end."""
         way = itinerary.way_out()
         stay = next(_best_first(self._stays(uav, way[-1], now_s, wanted_s), self.layer_s * _SLIGHT_WAIT), None)
         if stay is None:
@@ -187,7 +187,7 @@ class TrafficControl:
         return itinerary is not None
 
     def recall(self, uav: Uav, now_s: float) -> bool:
-        """Go home from wherever it is."""
+        """Send a UAV home from wherever it is."""
         way = self._to_rest(uav, now_s)
         at_once = Itinerary(way, way[-1].time_s, way[-1].time_s, way[-1].time_s, [])
         itinerary = self._with_stay(uav, at_once, now_s, now_s, "holding")
@@ -198,7 +198,7 @@ class TrafficControl:
     def _approaches(
         self, uav: Uav, start: Waypoint, post: Post, relieved: Itinerary | None
     ) -> Iterator[tuple[float, _Approach]]:
-        """First those from which the post's backhaul links hold during the handover."""
+        """Yield approaches with the time that they lose, first those that keep the post's backhaul in the handover."""
         free_s = self._sky.free_until_s(uav, start) if uav.airborne else math.inf
         soonest_s = start.time_s + self._router.cost(self._router.to_post(start.position, post.position))[0]
         breaking = []
@@ -209,7 +209,7 @@ class TrafficControl:
             waiting_s = self.layer_s * _SLIGHT_WAIT + self.margin_s if relieved else min(_UNDISTURBED_S, post.hover_s)
             flight = self._flown(flight, "", flight[-1].time_s + waiting_s, [], "")
             earliest_s = max(start.time_s, relieved.arrive_s + self.layer_s - flight_s if relieved else 0.0)
-            starts_s = self._departures_s(start.time_s * uav.airborne, earliest_s + self.layer_s * _WAITS)
+            starts_s = self._departures_s(start.time_s if uav.airborne else 0.0, earliest_s + self.layer_s * _WAITS)
             if (start_s := self._first_free_s(uav, flight, starts_s[starts_s <= free_s])) is not None:
                 lost_s = start_s + self._router.cost(whole)[0] - soonest_s + self._closeness_s(uav, flight, start_s)
                 option = lost_s, _Approach(start_s, route, rise)
@@ -220,7 +220,7 @@ class TrafficControl:
         yield from breaking
 
     def _making_way(self, uav: Uav, way: list[Waypoint], relieved: Uav, now_s: float) -> Itinerary | None:
-        """The relieved UAV's itinerary, if it can leave earlier than it would have."""
+        """Return the relieved UAV's itinerary, if it can leave earlier than it would have."""
         assert relieved.itinerary
         wanted_s = way[-1].time_s + self.margin_s + _AFTER_S
         if relieved.itinerary.leave_s <= wanted_s:
@@ -230,7 +230,7 @@ class TrafficControl:
         return leaving if leaving and leaving.leave_s < relieved.itinerary.leave_s else None
 
     def _completed(self, uav: Uav, way: list[Waypoint], rise: Route, now_s: float) -> Itinerary | None:
-        """A way, with the hold below the post, the rise, the stay and the return."""
+        """Complete a way with the hold below the post, the rise, the stay and the return."""
         handover_s = way[-1].time_s
         starts_s = self._departures_s(handover_s, handover_s + self.layer_s * _WAITS)
         flight = self._flown(way[-1:], "", handover_s, rise, "outbound")
@@ -243,7 +243,7 @@ class TrafficControl:
         return itinerary if itinerary and itinerary.leave_s - itinerary.arrive_s >= LEAST_USEFUL_HOVER_S / 2 else None
 
     def _slack_s(self, start: Waypoint, post: Post, relieved: Uav | None) -> float:
-        """How much time a relief can lose and still be early enough. Infinite where that does not matter."""
+        """Return how much time a relief can lose and still be early enough; infinity where that does not matter."""
         if not (self.margin_s and relieved and relieved.itinerary):
             return math.inf
         flight_s, _ = self._router.cost(self._router.to_post(start.position, post.position))
@@ -251,7 +251,10 @@ class TrafficControl:
         return slack_s if slack_s > 0 else math.inf
 
     def send(self, uav: Uav, post: Post, now_s: float, start_s: float, relieved: Uav | None = None) -> bool:
-        """To a post, from `start_s` on. A relieved UAV leaves once this one is there, so its itinerary changes too."""
+        """Send a UAV to a post, from `start_s` on.
+
+        A relieved UAV leaves once it is there, so that itinerary changes.
+        """
         stopping = self._to_rest(uav, start_s)
         start, so_far_wh = stopping[-1], uav.allowance_wh
         options = self._approaches(uav, start, post, relieved.itinerary if relieved else None)

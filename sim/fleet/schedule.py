@@ -1,4 +1,4 @@
-"""The sorties that hold one plan, if nothing happens."""
+"""This module lists the sorties that hold one plan, if nothing happens."""
 
 import math
 
@@ -32,7 +32,10 @@ def _bring_home(fleet: FleetOperations, scenario: Scenario) -> None:
 
 
 def sorties_of(scenario: Scenario, plan: Plan, with_reliefs: bool = True) -> list[Sortie]:
-    """In order of take-off. The first UAVs have the plan's ids. With the reliefs, each sortie ends on the ground."""
+    """Return a plan's sorties in order of take-off.
+
+    The first UAVs have the plan's ids. With the reliefs, each sortie ends on the ground.
+    """
     check_separation(scenario, [uav.id for uav in plan.uavs], plan.uav_m)
     env = simpy.Environment()
     fleet = FleetOperations(env, plan.fixed_in(as_believed(scenario)), lambda *_: None, lambda: None)

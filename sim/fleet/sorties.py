@@ -1,4 +1,4 @@
-"""A sortie as a SimPy process: take-off, handover, return and charging."""
+"""A sortie is a SimPy process, from take-off through handover and return to charging."""
 
 import math
 from abc import ABC, abstractmethod
@@ -24,11 +24,11 @@ _ROUNDING_WH = 0.01
 
 Steps = Generator[simpy.Event, Any, None]
 Log = Callable[[str, str, str], None]
-"""Takes an entity, an event and a detail."""
+"""A log takes an entity, an event and a detail."""
 
 
 class Sorties(ABC):
-    """Flies the itineraries that the UAVs have."""
+    """This base class flies the itineraries that the UAVs have."""
 
     def __init__(
         self,
@@ -53,25 +53,25 @@ class Sorties(ABC):
         self.chargers = simpy.Resource(env, self.settings.chargers or 10**9)
         self.most_charging = 0
         self.gaps = 0
-        """How often a post was left empty for want of a UAV or a pad. Deploying and losses are no such want."""
+        """This counts the posts left empty for want of a UAV or a pad. Deploying and losses are no such want."""
         self.landed: list[Sortie] = []
         self._end_s = scenario.duration_s
 
     @abstractmethod
     def dispatch(self) -> None:
-        """A post has fallen empty, or a UAV is ready."""
+        """Send UAVs where they are needed, now that a post has fallen empty or a UAV is ready."""
 
     @abstractmethod
     def _crash(self, uav: Uav, kind: Kind) -> None:
-        """A UAV has come down."""
+        """Deal with a UAV that has come down."""
 
     def battery_wh(self, uav: Uav, time_s: float) -> float:
-        """Energy left."""
+        """Return the energy that is left in a UAV's battery at a time."""
         state = uav.track.at(time_s)
         return (self.settings.battery_wh or math.inf) - state.used_wh + state.charged_wh
 
     def _wake(self, uav: Uav | None) -> None:
-        """Its itinerary has changed."""
+        """Interrupt a UAV's process, because its itinerary has changed."""
         if uav and uav.process and uav.process.is_alive and uav.process is not self.env.active_process:
             uav.process.interrupt()
 

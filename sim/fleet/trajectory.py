@@ -1,4 +1,4 @@
-"""What each UAV flew, as straight pieces at steady speeds."""
+"""A track records what a UAV flew, as straight pieces at steady speeds."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -11,7 +11,7 @@ from scenarios.flight.airframe import Leg, Position
 
 
 class Waypoint(NamedTuple):
-    """The end of a piece of a track; `z_m` is an elevation. Position and energies change linearly along a piece."""
+    """A waypoint ends a piece of a track, along which position and energies change linearly. `z_m` is an elevation."""
 
     time_s: float
     x_m: float
@@ -20,18 +20,18 @@ class Waypoint(NamedTuple):
     used_wh: float
     charged_wh: float
     phase: str
-    """What the UAV did on the piece that ends here."""
+    """The phase says what the UAV did on the piece that ends here."""
     is_moving: bool = False
-    """It is in the middle of a leg, and could not stop at once."""
+    """The UAV is in the middle of a leg, and could not stop at once."""
 
     @property
     def position(self) -> Position:
-        """East, north and up."""
+        """Return east, north and elevation in metres."""
         return self.x_m, self.y_m, self.z_m
 
 
 class Track:
-    """One UAV's past, and the legs that it has been told to fly."""
+    """A track holds one UAV's past, and the legs that it has been told to fly."""
 
     def __init__(self, spot: Position) -> None:
         self.waypoints = [Waypoint(0.0, *spot, 0.0, 0.0, "ground")]
@@ -39,14 +39,14 @@ class Track:
 
     @classmethod
     def through(cls, waypoints: Sequence[Waypoint]) -> "Track":
-        """A draft that goes on from these."""
+        """Return a draft of a track that goes on from these waypoints."""
         track = cls(waypoints[0].position)
         track.waypoints = list(waypoints)
         return track
 
     @property
     def end(self) -> Waypoint:
-        """The last waypoint."""
+        """Return the last waypoint."""
         return self.waypoints[-1]
 
     def _append(self, point: Waypoint) -> None:
@@ -75,7 +75,7 @@ class Track:
                 self.stay(self.end.time_s + stop_s, phase, hover_w)
 
     def rest_of_the_leg(self, time_s: float) -> list[Waypoint]:
-        """From a moment until the UAV is next at rest."""
+        """Return the waypoints from a moment until the UAV is next at rest."""
         way = [self.at(time_s)]
         later = (point for point in self.waypoints if point.time_s > time_s)
         while way[-1].is_moving and (point := next(later, None)):
@@ -83,7 +83,7 @@ class Track:
         return way
 
     def at(self, time_s: float) -> Waypoint:
-        """The state at a moment."""
+        """Return the UAV's state at a moment."""
         after = len(self.waypoints) - 1
         if time_s >= self.end.time_s:
             return self.end._replace(time_s=time_s)
@@ -103,20 +103,20 @@ class Track:
             self.waypoints = [point for point in self.waypoints if point.time_s < time_s] + [last]
 
     def take_up(self, waypoints: Sequence[Waypoint]) -> None:
-        """From the first of these on, fly them instead."""
+        """Fly these waypoints instead, from the time of the first on."""
         self.cut(waypoints[0].time_s)
         self._table = None
         self.waypoints += [point for point in waypoints if point.time_s > self.end.time_s]
 
     def positions_m(self, times_s: Floats) -> Floats:
-        """Where the UAV is at these times, shape (3, times)."""
+        """Return where the UAV is at these times, shape (3, times)."""
         if self._table is None:
             self._table = np.array([point[:4] for point in self.waypoints]).T.copy()
         return np.array([np.interp(times_s, self._table[0], axis) for axis in self._table[1:]])
 
 
 def least_separation(tracks: Sequence[Track]) -> tuple[float, float, int, int] | None:
-    """The closest that two airborne UAVs came, without jitter: metres, when, and which two."""
+    """Return the closest that two airborne UAVs came, without jitter: the metres, the time, and which two."""
     legs = np.array(
         sorted(
             (*start[:4], *end[:4], number)
@@ -127,14 +127,14 @@ def least_separation(tracks: Sequence[Track]) -> tuple[float, float, int, int] |
     ).reshape(-1, 9)
     velocity_mps = (legs[:, 5:8] - legs[:, 1:4]) / (legs[:, 4] - legs[:, 0])[:, None]
     closest = None
-    for place, leg in enumerate(legs):
-        later = np.arange(place + 1, np.searchsorted(legs[:, 0], leg[4]))
+    for index, leg in enumerate(legs):
+        later = np.arange(index + 1, np.searchsorted(legs[:, 0], leg[4]))
         later = later[legs[later, 8] != leg[8]]
         if later.size:
             since_s = legs[later, 0]
             overlap_s = np.minimum(legs[later, 4], leg[4]) - legs[later, 0]
-            apart_m = legs[later, 1:4] - leg[1:4] - velocity_mps[place] * (since_s - leg[0])[:, None]
-            closing_mps = velocity_mps[later] - velocity_mps[place]
+            apart_m = legs[later, 1:4] - leg[1:4] - velocity_mps[index] * (since_s - leg[0])[:, None]
+            closing_mps = velocity_mps[later] - velocity_mps[index]
             wait_s = -(apart_m * closing_mps).sum(axis=1) / np.maximum((closing_mps**2).sum(axis=1), 1e-12)
             wait_s = np.clip(wait_s, 0, overlap_s)
             distance_m = np.linalg.norm(apart_m + closing_mps * wait_s[:, None], axis=1)

@@ -1,1 +1,1 @@
-"""How many UAVs, pads and chargers leave no post empty, found by flying."""
+"""This package finds by flying how many UAVs, pads and chargers leave no post empty."""

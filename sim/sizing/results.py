@@ -1,4 +1,4 @@
-"""What a fleet did and what it would take, as run.json and the plan's page have it."""
+"""This module says what a fleet did and what it would take, as run.json and the plan's page have it."""
 
 from collections.abc import Sequence
 from dataclasses import asdict
@@ -20,7 +20,7 @@ def _without_end(scenario: Scenario, plans: Sequence[Plan]) -> dict[str, int | N
 
 
 def planned_fleet(scenario: Scenario, plan: Plan, hooks: Hooks) -> dict[str, Any]:
-    """The fleet that holds one plan for the scenario's duration, with its losses; and without end."""
+    """Return the fleet that holds one plan for the scenario's duration with its losses, and that without end."""
     scenario = as_believed(scenario)
     trials = Trials(scenario, [plan], hooks, {}, replans=False)
     size = size_fleet(trials)
@@ -30,7 +30,7 @@ def planned_fleet(scenario: Scenario, plan: Plan, hooks: Hooks) -> dict[str, Any
 
 
 def flight_results(simulation: Simulation) -> dict[str, Any]:
-    """What the verdicts need to know of the flights."""
+    """Return what the verdicts need to know of the flights."""
     fleet = simulation.world.fleet
     mishaps = {"mishaps": [mishap._asdict() for mishap in fleet.mishaps]} if simulation.scenario.actual else {}
     uavs = [
@@ -41,7 +41,7 @@ def flight_results(simulation: Simulation) -> dict[str, Any]:
 
 
 def fleet_results(simulation: Simulation) -> dict[str, Any]:
-    """Energy, sorties, separation and fleet size of a finished run."""
+    """Return the energy, sorties, separation and fleet size of a finished run."""
     scenario, operations, plans = simulation.scenario, simulation.world.fleet, simulation.world.plans
     replans = scenario.controller.replan and any(event.type != "uav_down" for event in scenario.events)
     trials = Trials(scenario, plans, simulation.hooks, simulation.layouts, replans)

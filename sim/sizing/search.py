@@ -1,5 +1,6 @@
-"""The smallest fleet without a gap, and what limits it."""
+"""This module searches for the smallest fleet without a gap, and for what limits it."""
 
+from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -16,10 +17,10 @@ _ENDLESS_CYCLES, _LONG_S = 12, 43_200.0
 
 @dataclass(frozen=True)
 class FleetSize:
-    """The answer to "how many UAVs?", as results store it."""
+    """A fleet size answers "how many UAVs?", as results store it."""
 
     fleet_for_this_run: int | None
-    """Flown with so many there is no gap, and with one fewer there is. None if no fleet would do."""
+    """So many UAVs leave no gap, and one fewer does. It is None if no fleet would do."""
     limit: Literal["pads", "chargers", "battery", "separation", "terrain"] | None = None
     reason: str | None = None
     pads_needed: int | None = None
@@ -28,18 +29,12 @@ class FleetSize:
 
 
 def _least(works: Callable[[int], bool], low: int, high: int) -> int:
-    """A count from `low` on that works, while the one below it does not; `high` is known to work."""
-    while low < high:
-        middle = (low + high) // 2
-        if works(middle):
-            high = middle
-        else:
-            low = middle + 1
-    return high
+    """Return a count from `low` on that works, while the one below it does not; `high` is known to work."""
+    return bisect_left(range(high), True, lo=low, key=works)
 
 
 def _confirmed(guess: int, works: Callable[[int], bool], low: int, sure: Callable[[], int | None]) -> int | None:
-    """The same from a guess, with few trials. `sure` finds a count that works, if there is one."""
+    """Return the least count that works, in few trials from a guess. `sure` finds one that works, if any does."""
     if not works(guess):
         high = sure()
         return high and _least(works, min(guess + 1, high), high)
@@ -49,7 +44,7 @@ def _confirmed(guess: int, works: Callable[[int], bool], low: int, sure: Callabl
 
 
 def _rough_fleet(trials: Trials, pads: int, chargers: int | None, low: int) -> int | None:
-    """By replays alone. The answer is mostly just under what a fleet without limit uses, so the search starts there."""
+    """Size the fleet by replays alone, starting at what a fleet without limit uses: the answer is mostly near."""
 
     def works(size: int) -> bool:
         return not trials.replay(Equipment(size, pads, chargers)).gap
@@ -106,7 +101,7 @@ def _without_a_fleet(trials: Trials) -> FleetSize:
 
 
 def size_fleet(trials: Trials, gap_with: int | None = None) -> FleetSize:
-    """`gap_with` is a fleet that is already known to leave a gap."""
+    """Return the smallest fleet without a gap. `gap_with` is a fleet that is already known to leave one."""
     fleet = trials.scenario.fleet
     size = _fleet(trials, fleet.pads, fleet.chargers, trials.fewest)
     if size is not None and gap_with is not None and size <= gap_with:  # Other UAVs are lost, or other plans made.
@@ -128,7 +123,7 @@ def size_fleet(trials: Trials, gap_with: int | None = None) -> FleetSize:
 
 
 def sustained(scenario: Scenario, plans: Sequence[Plan]) -> tuple[int | None, int | None]:
-    """The UAVs and chargers that keep the largest plan up without end, roughly; None where the pads cannot."""
+    """Return roughly the UAVs and chargers that keep the largest plan up without end; None where the pads cannot."""
     fleet = scenario.fleet
     largest = max(plans, key=lambda plan: len(plan.uavs)).model_copy(update={"time_s": 0.0})
     if fleet.battery_wh is None or not largest.uavs:

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import ilacsim
 from scenarios.loading.load import pinned, scenario_toml
 from scenarios.loading.random_users import with_users_drawn
-from scenarios.schema.settings import Controller, Fleet, Planner, Positioning, Radio
+from scenarios.schema.settings import ControllerSettings, Fleet, Planner, Positioning, Radio
 from tests.support import examples
 
 EXAMPLES = examples(18)
@@ -30,7 +30,13 @@ def values_of(field):
     return [value + 1e-9 if name == "gt" else value for name, value in bounds.items()]
 
 
-TABLES = {"radio": Radio, "positioning": Positioning, "fleet": Fleet, "planner": Planner, "controller": Controller}
+TABLES = {
+    "radio": Radio,
+    "positioning": Positioning,
+    "fleet": Fleet,
+    "planner": Planner,
+    "controller": ControllerSettings,
+}
 CHOICES = {
     f"{table}.{name}": values_of(field) for table, model in TABLES.items() for name, field in model.model_fields.items()
 } | {
