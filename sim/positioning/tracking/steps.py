@@ -128,8 +128,13 @@ def _update_modes(track: Any, links: Records, site: Site, trust: float, scratch:
 
 @compiled_step
 def _copy(modes: Records, into: Records) -> None:
+    """Copy modes value by value, as assigning whole records takes seconds longer to compile."""
     for number in range(len(into)):
-        into[number] = modes[number]
+        into[number]["chance"] = modes[number]["chance"]
+        for row in range(STATE):
+            into[number]["mean"][row] = modes[number]["mean"][row]
+            for column in range(STATE):
+                into[number]["covariance"][row, column] = modes[number]["covariance"][row, column]
 
 
 @compiled_step
