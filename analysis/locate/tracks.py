@@ -25,8 +25,6 @@ from sim.positioning.tracking.values import AXES, CLIMB_IN_FLIGHT, CLIMB_ON_FOOT
 _NOTHING_LASTS = np.zeros(len(CORRELATION_STEPS))
 _HEAD_ROOM_M = 2.0
 """Between height limits that are any wider, a target may fly."""
-_HEAVY_TAIL = 0.005
-"""Residuals have a heavy tail if more than this share of them lie beyond four standard deviations."""
 _CAUCHY_SIGMAS, _LATE_SIGMAS = 2.0, 0.5
 
 
@@ -181,19 +179,6 @@ class LogTracker:
             self.noise = self.noise._replace(factor=self.noise.factor * math.sqrt(lasting.growth))
         return lasting
 
-    def _smoothed(self, epochs: Epochs) -> Tracks:
-        """Smooth the track, and again with Cauchy's weights if its residuals have heavy tails, as it tells outliers
-        best.
-        """
-        tracks = smooth(self._tracker, self._target, epochs)
-        size = np.abs(self._residuals(tracks.position_m))
-        # Among more ranges, one outlier moves them all.
-        is_pair = np.isfinite(size) & (self._groups.heard == 1 + self._solver.offsets)[:, None]
-        if (size[is_pair] > 4).sum() <= _HEAVY_TAIL * is_pair.sum():
-            return tracks
-        variance_factor = np.where(is_pair, (1 + (size / _CAUCHY_SIGMAS) ** 2) / (1 + 1 / _CAUCHY_SIGMAS**2), 1.0)
-        return smooth(self._tracker, self._target, epochs._replace(variance_m2=epochs.variance_m2 * variance_factor))
-
     def tracks(self, smoothed: bool, is_bias_stated: bool) -> Tracks:
         """Return the tracks, with a row for each epoch."""
         if self._learns_noise:
@@ -201,7 +186,9 @@ class LogTracker:
         lasting = self._lasting(is_bias_stated)
         self._agility = agility_of(self._fixes, self._target, self._time_s, float(lasting.shares.sum()))
         epochs = self._as_epochs(lasting.shares)
-        tracks = self._smoothed(epochs) if smoothed else self._tracker().follow(self._target, epochs)
+        tracks = (
+            smooth(self._tracker, self._target, epochs) if smoothed else self._tracker().follow(self._target, epochs)
+        )
         if np.isnan(tracks.error_m).all():
             notes.warning("No track could start: that takes a fix, from one epoch or from a few in a row.")
         rows = round(CORRELATION_STEPS[1] * self._series.rows_a_step)
