@@ -1,4 +1,4 @@
-"""Keeping the latest results of slow functions of large arrays, which `functools.lru_cache` cannot compare."""
+"""This cache keeps the latest results of slow functions of large arrays, which `functools.lru_cache` cannot compare."""
 
 import hashlib
 from collections.abc import Callable
@@ -28,7 +28,10 @@ class _Call:
 
 
 def kept_by_contents(calls: int) -> Callable[[Function], Function]:
-    """A cache for positional arguments that are hashable, arrays, or tuples of those. Nobody may change a result."""
+    """Return a decorator that caches calls whose positional arguments are hashable, arrays, or tuples of those.
+
+    Nobody may change a result.
+    """
 
     def decorate(function: Function) -> Function:
         @lru_cache(maxsize=calls)

@@ -1,4 +1,4 @@
-"""The logarithm and the exponential for kernels, as series that are good to single precision.
+"""These series give kernels the logarithm and the exponential, good to single precision.
 
 Unlike calls to the C library, they let the processor work on eight values at once.
 """
@@ -18,7 +18,7 @@ _LARGEST_NEPERS = np.float32(80)
 
 @summing_step
 def series(coefficients: tuple[np.float32, ...], value: np.float32) -> np.float32:
-    """A polynomial, from its highest power down."""
+    """Evaluate a polynomial whose coefficients run from its highest power down."""
     total = np.float32(0)
     for coefficient in coefficients:
         total = total * value + coefficient
@@ -27,7 +27,7 @@ def series(coefficients: tuple[np.float32, ...], value: np.float32) -> np.float3
 
 @compiled_step
 def logarithm(value: np.float32) -> np.float32:
-    """Of a positive, finite number."""
+    """Return the natural logarithm of a positive, finite number."""
     bits = np.float32(value).view(np.int32)
     exponent = np.int32(np.int32(bits - _BITS_OF_ROOT_HALF) >> _MANTISSA_BITS)
     mantissa = np.int32(bits - (exponent << _MANTISSA_BITS)).view(np.float32)
@@ -37,7 +37,7 @@ def logarithm(value: np.float32) -> np.float32:
 
 @compiled_step
 def exponential(nepers: np.float32) -> np.float32:
-    """It levels off beyond ±80."""
+    """Return the exponential, which levels off beyond ±80."""
     limited = np.float32(min(max(nepers, -_LARGEST_NEPERS), _LARGEST_NEPERS))
     doublings = np.floor(limited * np.float32(1 / math.log(2)) + _HALF)
     power_of_two = np.int32((np.int32(doublings) << _MANTISSA_BITS) + _BITS_OF_ONE).view(np.float32)

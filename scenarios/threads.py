@@ -1,4 +1,4 @@
-"""Sharing compiled loops and array work among the cores."""
+"""This module shares compiled loops and array work among the cores."""
 
 import os
 from collections import deque
@@ -21,7 +21,7 @@ Result = TypeVar("Result")
 
 @cache
 def _helpers(_process: int) -> tuple[ThreadPoolExecutor, int]:
-    """By process, as threads do not survive a fork."""
+    """Return a process's pool of threads and its size. Each process has its own, as threads do not survive a fork."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return ThreadPoolExecutor(cores, "ilacsim"), cores
 
@@ -44,7 +44,7 @@ def in_pieces(work: Callable[[int, int], object], count: int, pieces: int) -> No
 
 
 def map_in_order(work: Callable[[Part], Result], parts: Sequence[Part], in_turn: bool = False) -> Iterator[Result]:
-    """As `map`, with the next few parts worked out on other threads while the caller uses a result.
+    """Yield results as `map` does, while other threads work out the next few.
 
     `in_turn` keeps all on this thread, as is needed for a user's own code.
     """

@@ -1,4 +1,4 @@
-"""A user's anchors."""
+"""This module reads a user's anchors."""
 
 from dataclasses import dataclass
 
@@ -18,23 +18,23 @@ _FARTHEST_KM = 4000.0
 
 @dataclass(frozen=True)
 class AnchorTable:
-    """Positions, shape (anchors, 3): x, y, z, or latitude, longitude and ellipsoidal height."""
+    """This table holds the anchors. Their positions are x, y, z, or latitude, longitude and ellipsoidal height."""
 
     ids: list[str]
     position: Floats
-    """NaN for an anchor that only the measurements give a position."""
+    """The positions have shape (anchors, 3), and are NaN for an anchor that only the measurements place."""
     bias_m: Floats
-    """By how much its ranges are too long."""
+    """Each anchor's ranges are too long by this much."""
     geodetic: bool
     has_heights: bool
 
     @property
     def keys(self) -> tuple[str, str, str]:
-        """The names of the three coordinates."""
+        """Return the names of the three coordinates."""
         return GEODETIC if self.geodetic else METRIC
 
     def frame(self) -> pd.DataFrame:
-        """The anchors as a data frame, with the columns of an anchors file."""
+        """Return the anchors as a data frame, with the columns of an anchors file."""
         columns = dict(zip(self.keys[: 2 + self.has_heights], self.position.T, strict=False))
         return pd.DataFrame({"id": self.ids, **columns, "bias_m": self.bias_m})
 
@@ -50,12 +50,12 @@ def read_anchors(source: TableSource, encoding: str | None, decimal: str | None)
     values = np.array([records.values(key) if key in records else np.zeros(len(ids)) for key in (*keys, "bias_m")])
     position, bias_m = values[:3].T, np.nan_to_num(values[3])
     is_placed = ~np.isnan(position[:, :2]).all(axis=1)
-    for record, column in np.argwhere(~(np.abs(position) < 1e9) & is_placed[:, None])[:1]:
+    if (unusable := np.argwhere(~(np.abs(position) < 1e9) & is_placed[:, None])).size:
+        record, column = unusable[0]
         raise InputError(records.where(record, keys[column]), "has no usable value", "Give every anchor a position.")
-    for record in np.flatnonzero(pd.Index(ids).duplicated() | (np.array(ids) == ""))[:1]:
-        raise InputError(
-            records.where(record, "id"), f"missing or duplicate id {ids[record]!r}", "Give each anchor its own."
-        )
+    if (unnamed := np.flatnonzero(pd.Index(ids).duplicated() | (np.array(ids) == ""))).size:
+        cause = f"missing or duplicate id {ids[unnamed[0]]!r}"
+        raise InputError(records.where(unnamed[0], "id"), cause, "Give each anchor its own.")
     first, second, _ = position[is_placed].T
     if geodetic and is_placed.any():
         places = [records.where(record) for record in np.flatnonzero(is_placed).tolist()]

@@ -1,4 +1,4 @@
-"""The same questions, asked of a file's text or of a data frame's own numbers."""
+"""This module reads the columns of a log, from a file's text or from a data frame's own numbers."""
 
 from collections.abc import Sequence
 from decimal import Decimal
@@ -57,15 +57,15 @@ class Columns:
         self.keys, self.count, self.source = set(self._records.headers), len(self._records), self._records.source
 
     def where(self, row: int, key: str) -> str:
-        """A cell, for an error."""
+        """Return the name of a cell, for an error."""
         return f"{self.source}: row {row + 1}, {key}" if self._frame else self._records.where(row, key)
 
     def codes(self, key: str) -> tuple[Ints, Any]:
-        """Each row's place among the distinct values, and those in order of appearance."""
+        """Return each row's index among the distinct values, and those values in order of appearance."""
         column = self._frame[key] if self._frame else np.array([cell or None for cell in self._records[key]], object)
         codes, distinct = pd.factorize(column)
-        for row in np.flatnonzero(codes < 0)[:1]:
-            raise InputError(self.where(row, key), "is empty", f"Give every row its {key}.")
+        if (codes < 0).any():
+            raise InputError(self.where(int(codes.argmin()), key), "is empty", f"Give every row its {key}.")
         return codes, distinct
 
     def _plain(self, key: str) -> list[str]:
@@ -73,13 +73,13 @@ class Columns:
         return self._records.plain(key)
 
     def floats(self, key: str) -> Floats:
-        """NaN where a value is missing."""
+        """Return a column as floats, with NaN where a value is missing."""
         if self._frame:
-            return np.asarray(self._frame[key].to_numpy(float, na_value=np.nan))
+            return self._frame[key].to_numpy(float, na_value=np.nan)
         return self._records.values(key) if key.endswith("_deg") else np.array(self._plain(key), float)
 
     def stamps(self, key: str, exact_above: float) -> Any:
-        """Floats; or integers or decimals, where a float would lose digits that the table has."""
+        """Return a column as floats, or as integers or decimals where a float would lose digits that the table has."""
         if self._frame:
             column = self._frame[key]
             return column.to_numpy(np.int64) if column.dtype.kind in "iu" and not column.hasnans else self.floats(key)
@@ -91,6 +91,6 @@ class Columns:
 
 
 def _is_a_float(cell: str) -> bool:
-    """Whether a program that held a float could have printed this, briefly or in full."""
+    """Return whether a program that held a float could have printed this, briefly or in full."""
     written, value = Decimal(cell), float(cell)
     return written.is_nan() or written in (Decimal(repr(value)), Decimal(value), Decimal(f"{value:.18e}"))

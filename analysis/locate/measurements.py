@@ -1,4 +1,4 @@
-"""A user's measurements: ranges, times of arrival or differences, by epoch and target."""
+"""This module reads a user's measurements: ranges, times of arrival or differences, by epoch and target."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -30,49 +30,52 @@ METRES_PER_UNIT = RANGES | DIFFERENCES
 
 @dataclass(frozen=True)
 class Measurements:
-    """The first groups are the epochs'. Any others are differences that no chain joins to the rest of their epoch."""
+    """Measurements hold a whole log, as groups of ranges that share an offset.
+
+    The first groups are the epochs'. Any others are differences that no chain joins to the rest of their epoch.
+    """
 
     source: str
     labels: dict[str, Any]
-    """Each epoch's `epoch`, and its `time_s` and `target` if the log has them."""
+    """These are each epoch's `epoch`, and its `time_s` and `target` if the log has them."""
     target: Ints
-    """A number for each epoch."""
+    """This is the number of each epoch's target."""
     groups: Groups
     epoch_of_group: Ints
     anchors: AnchorTable
-    """With those that only the measurements name."""
+    """The anchors include those that only the measurements name."""
     has_epochs: bool
-    """Else they were numbered by their times."""
+    """If false, the log has no `epoch` column, and its epochs were numbered by their times."""
     has_sigmas: bool
     step_m: float
-    """Of the stamps; 0 if they are fine."""
+    """The stamps are rounded to this step, which is 0 if they are fine."""
     time_s: Floats | None
-    """Each epoch's, carried on where the log's own rolls over."""
+    """This is each epoch's time, carried on where the log's own rolls over."""
     differences: Differences | None
-    """The rows, if the log is of differences."""
+    """These are the rows, if the log is of differences."""
 
     @property
     def rolls_over(self) -> bool:
-        """Whether the log's own time jumps back."""
+        """Return whether the log's own time jumps back."""
         return self.time_s is not None and not np.array_equal(self.time_s, self.labels["time_s"])
 
     def of_only(self, differences: Differences) -> "Measurements":
-        """The same log with fewer differences."""
+        """Return the same log with fewer differences."""
         links, epoch_of_group = differences.as_links(len(self.target))
         groups = Groups.of(links, len(epoch_of_group), self.anchors.position, self.source)
         return replace(self, groups=groups, epoch_of_group=epoch_of_group, differences=differences)
 
     @property
     def epochs(self) -> Groups:
-        """The largest group of each."""
+        """Return the largest group of each epoch."""
         return self.groups.take(slice(len(self.target)))
 
 
 def epochs_in(columns: Columns) -> tuple[Ints, dict[str, Any], Ints]:
-    """Each row's epoch; each epoch's labels, and the number of its target."""
+    """Return each row's epoch, each epoch's labels, and the number of each epoch's target."""
     time_s = columns.floats("time_s") if "time_s" in columns.keys else None
-    for row in np.flatnonzero(~np.isfinite(time_s))[:1] if time_s is not None else ():
-        raise InputError(columns.where(row, "time_s"), "is empty", "Give every row its time, or drop the column.")
+    if time_s is not None and (empty := np.flatnonzero(~np.isfinite(time_s))).size:
+        raise InputError(columns.where(empty[0], "time_s"), "is empty", "Give every row its time, or drop the column.")
     epoch, names = columns.codes("epoch") if "epoch" in columns.keys else pd.factorize(np.asarray(time_s))
     target = np.zeros(len(names), int)
     labels = {"epoch": names}
@@ -91,7 +94,7 @@ def epochs_in(columns: Columns) -> tuple[Ints, dict[str, Any], Ints]:
 
 
 class _Reader:
-    """One table's rows, on their way to groups."""
+    """A reader turns one table's rows into ranges or differences."""
 
     def __init__(self, columns: Columns, key: str, anchors: AnchorTable) -> None:
         self.columns, self.key, self.anchors = columns, key, anchors
@@ -105,7 +108,7 @@ class _Reader:
         self.link = self.ends[0] * len(self.anchors.ids) + self.ends[-1]
         self.time_s = self._running_times_s()
         self.sigma_m = self._sigmas_m()
-        self._refuse_anchors_without_a_place(names, given)
+        self._refuse_anchors_without_a_position(names, given)
         self.position = self._with_gaps_filled(given) if is_placed else np.zeros((*self.ends.shape, 0))
 
     def _running_times_s(self) -> Floats | None:
@@ -122,7 +125,7 @@ class _Reader:
         return time_s
 
     def _positions(self, end: str) -> Floats:
-        """What the rows say of one end of their links, shape (rows, 3); (rows, 0) if they say nothing."""
+        """Return what the rows say of one end of their links, shape (rows, 3); (rows, 0) if they say nothing."""
         columns = self.columns
         own = [f"{end}_{key}" for key in self.anchors.keys]
         given = columns.keys & {f"{end}_{key}" for key in (*GEODETIC, *METRIC)}
@@ -133,18 +136,15 @@ class _Reader:
             raise InputError(columns.source, cause, "Give the same coordinates as the anchors' table has.")
         position = np.array([columns.floats(key) if key in given else np.zeros(columns.count) for key in own]).T
         is_placed = ~np.isnan(position[:, :2]).all(axis=1)
-        for row, axis in np.argwhere(~(np.abs(position) < 1e9) & is_placed[:, None])[:1]:
+        if (unusable := np.argwhere(~(np.abs(position) < 1e9) & is_placed[:, None])).size:
+            row, axis = unusable[0]
             raise InputError(columns.where(row, own[axis]), "has no usable value", "Give the whole position, or none.")
         return np.where(is_placed[:, None], position, np.nan)
 
     def _anchor_numbers(self, key: str, rows_have_positions: bool) -> Ints:
         code, names = self.columns.codes(key)
         names, known = pd.Index([str(name) for name in names]), self.anchors
-        new = (
-            [name for name in dict.fromkeys(names) if name not in set(known.ids)]
-            if not names.isin(known.ids).all()
-            else []
-        )
+        new = names[~names.isin(known.ids)].unique().tolist()
         if new and not rows_have_positions:
             where = self.columns.where(int(np.argmax(names[code] == new[0])), key)
             raise InputError(where, f"there is no anchor {new[0]!r}", did_you_mean(new[0], known.ids))
@@ -152,19 +152,19 @@ class _Reader:
         self.anchors = replace(
             known, ids=known.ids + new, position=position, bias_m=np.pad(known.bias_m, (0, len(new)))
         )
-        return np.asarray(pd.Index(self.anchors.ids).get_indexer(names)[code])
+        return pd.Index(self.anchors.ids).get_indexer(names)[code]
 
     def _sigmas_m(self) -> Floats | None:
         sigma_m = self.columns.floats("sigma_m") if "sigma_m" in self.columns.keys else None
         if sigma_m is None or np.isnan(sigma_m[self.heard]).all():
             return None
-        for row in self.heard[~((sigma_m > 1e-12) & (sigma_m < 1e12))[self.heard]][:1]:
+        if (unusable := self.heard[~((sigma_m > 1e-12) & (sigma_m < 1e12))[self.heard]]).size:
             advice = "Give it in every row, or drop the column."
-            raise InputError(self.columns.where(row, "sigma_m"), "is not a positive number", advice)
+            raise InputError(self.columns.where(unusable[0], "sigma_m"), "is not a positive number", advice)
         return sigma_m
 
     def _without_copies(self) -> Ints:
-        """The heard rows, sorted by epoch and link, without those that only repeat the one before."""
+        """Return the heard rows, sorted by epoch and link, without those that only repeat the one before."""
         link = self.link
         rows = self.heard[np.argsort((self.epoch * (link.max() + 1) + link)[self.heard], kind="stable")]
         again = np.flatnonzero((np.diff(self.epoch[rows]) == 0) & (np.diff(link[rows]) == 0))
@@ -176,17 +176,18 @@ class _Reader:
             )
         return np.delete(rows, copies) if copies.size else rows
 
-    def _refuse_anchors_without_a_place(self, names: tuple[str, ...], given: list[Floats]) -> None:
-        has_a_place = np.isfinite(self.anchors.position[:, 0])
+    def _refuse_anchors_without_a_position(self, names: tuple[str, ...], given: list[Floats]) -> None:
+        has_a_position = np.isfinite(self.anchors.position[:, 0])
         for end, position in zip(self.ends, given, strict=True):
-            has_a_place[end[np.isfinite(position).any(axis=1)]] = True
-        for end, place in np.argwhere(~has_a_place[self.ends[:, self.heard]])[:1]:
-            row, advice = self.heard[place], "Give it in the anchors' table, or in this row."
+            has_a_position[end[np.isfinite(position).any(axis=1)]] = True
+        if (missing := np.argwhere(~has_a_position[self.ends[:, self.heard]])).size:
+            end, index = missing[0]
+            row, advice = self.heard[index], "Give it in the anchors' table, or in this row."
             name = self.anchors.ids[self.ends[end, row]]
             raise InputError(self.columns.where(row, names[end]), f"anchor {name!r} has no position", advice)
 
     def _with_gaps_filled(self, given: list[Floats]) -> Floats:
-        """The ends' positions, shape (ends, rows, 3). Rows for which one cannot be told count as not heard."""
+        """Return the ends' positions, shape (ends, rows, 3). Rows for which one cannot be told count as not heard."""
         own = np.array([position if position.size else np.full((len(position), 3), np.nan) for position in given])
         when = np.tile(self.epoch if self.time_s is None else self.time_s[self.epoch], len(given)).astype(float)
         position = with_gaps_filled(own.reshape(-1, 3), self.ends.ravel(), when, self.anchors.position)
@@ -220,15 +221,13 @@ class _Reader:
         return np.ones(len(rows)) if self.sigma_m is None else self.sigma_m[rows]
 
     def ranges(self, two_way: bool) -> tuple[Links, float]:
-        """The links, and the stamps' step."""
+        """Return the links, and the stamps' step."""
         rows = self._without_copies()
         epoch, anchor, values = self.epoch[rows], self.ends[0, rows], self.values[rows]
-        for place in np.flatnonzero((np.diff(epoch) == 0) & (np.diff(anchor) == 0))[:1]:
-            name = self.anchors.ids[anchor[place]]
-            cause = f"anchor {name!r} appears twice in epoch {self.labels['epoch'][epoch[place]]}"
-            raise InputError(
-                self.columns.where(rows[place + 1], "anchor"), cause, "Remove one, or number the epochs apart."
-            )
+        if (twice := np.flatnonzero((np.diff(epoch) == 0) & (np.diff(anchor) == 0)) + 1).size:
+            name, where = self.anchors.ids[anchor[twice[0]]], self.columns.where(rows[twice[0]], "anchor")
+            cause = f"anchor {name!r} appears twice in epoch {self.labels['epoch'][epoch[twice[0]]]}"
+            raise InputError(where, cause, "Remove one, or number the epochs apart.")
         if not two_way:  # The offset goes before any rounding, so that large time stamps keep their last digits.
             counts = np.bincount(epoch)
             values = values - values[np.repeat(np.cumsum(counts) - counts, counts)]
@@ -238,14 +237,11 @@ class _Reader:
         return Links(epoch, anchor, range_m, self._sigmas_of_m(rows), self.position[0, rows]), step_m
 
     def differences(self) -> tuple[Differences, float]:
-        """The rows, and the stamps' step."""
+        """Return the rows, and the stamps' step."""
         difference_m = self.values.astype(float) * METRES_PER_UNIT[self.key]
-        for row in np.flatnonzero((self.ends[0] == self.ends[1]) & (np.abs(difference_m) > 0))[:1]:
-            raise InputError(
-                self.columns.where(row, "reference"),
-                "is the anchor itself, but the difference is not 0",
-                "Correct one of them.",
-            )
+        if (impossible := np.flatnonzero((self.ends[0] == self.ends[1]) & (np.abs(difference_m) > 0))).size:
+            cause = "is the anchor itself, but the difference is not 0"
+            raise InputError(self.columns.where(impossible[0], "reference"), cause, "Correct one of them.")
         rows = self._without_copies()
         ends, step_m = self.ends[:, rows], lattice_step_m(difference_m[rows])
         position = self.position[:, rows] if self.position.size else self.anchors.position[ends]
@@ -254,7 +250,7 @@ class _Reader:
 
 
 def _value_key(columns: Columns, two_way: bool) -> str:
-    """The one column of ranges or differences."""
+    """Return the name of the one column of ranges or differences."""
     key, *others = (name for name in METRES_PER_UNIT if name in columns.keys)
     if others:
         raise InputError(columns.source, f"has both {key} and {others[0]}", "Keep the one that should be used.")

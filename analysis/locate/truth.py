@@ -1,4 +1,4 @@
-"""Where the targets really were: for error statistics, and for fitting the anchors' biases."""
+"""This module reads where the targets really were, and fits the anchors' biases to that."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -29,27 +29,23 @@ def _of_one_target(
     if by_epoch:
         code, names = columns.codes("epoch")
         epochs = _texts(names[code[rows]])
-        for twin in np.flatnonzero(epochs.duplicated())[:1]:
-            raise InputError(
-                columns.where(rows[twin], "epoch"), "appears twice", "Give one position an epoch and target."
-            )
-        place = epochs.get_indexer(_texts(labels["epoch"]))
-        return np.asarray(np.where(place[:, None] >= 0, position[rows[place]], np.nan))
+        if epochs.has_duplicates:
+            where = columns.where(rows[epochs.duplicated()][0], "epoch")
+            raise InputError(where, "appears twice", "Give one position an epoch and target.")
+        index = epochs.get_indexer(_texts(labels["epoch"]))
+        return np.where(index[:, None] >= 0, position[rows[index]], np.nan)
     if "time_s" in columns.keys and "time_s" in labels:
         time_s = columns.floats("time_s")
         rows = rows[np.isfinite(time_s[rows])]
         return at_times(time_s[rows], position[rows], labels["time_s"]) if rows.size else np.full(3, np.nan)
     if len(rows) > 1:
-        raise InputError(
-            columns.source,
-            "shares neither epoch nor time_s with the measurements",
-            "Add one, or give a single position.",
-        )
-    return np.asarray(position[rows[0]])
+        cause = "shares neither epoch nor time_s with the measurements"
+        raise InputError(columns.source, cause, "Add one, or give a single position.")
+    return position[rows[0]]
 
 
 def read_truth(source: TableSource, measured: Measurements, encoding: str | None, decimal: str | None) -> Floats:
-    """Each epoch's true position, in the anchors' coordinates; NaN where there is none."""
+    """Return each epoch's true position, in the anchors' coordinates; NaN where there is none."""
     keys, labels = measured.anchors.keys, {name: np.asarray(values) for name, values in measured.labels.items()}
     request = table_request(TRUTH, [keys[:2]], limits.MEASUREMENTS, encoding, decimal)
     columns = Columns(source, "truth", request)
@@ -63,7 +59,7 @@ def read_truth(source: TableSource, measured: Measurements, encoding: str | None
         code, names = columns.codes("target")
         numbers = dict(zip(_texts(labels["target"]), measured.target.tolist(), strict=True))
         owners = {
-            numbers[name]: np.flatnonzero(code == place) for place, name in enumerate(_texts(names)) if name in numbers
+            numbers[name]: np.flatnonzero(code == index) for index, name in enumerate(_texts(names)) if name in numbers
         }
     found = np.full((len(measured.target), 3), np.nan)
     by_epoch = "epoch" in columns.keys and measured.has_epochs
@@ -85,11 +81,11 @@ def read_truth(source: TableSource, measured: Measurements, encoding: str | None
 def _excess_m(measured: Measurements, truth: Floats) -> Floats:
     groups, target = measured.groups, truth[measured.epoch_of_group]
     anchor_m, true_m = (earth_m(at) if measured.anchors.geodetic else at for at in (groups.position, target))
-    return np.asarray(groups.range_m - np.linalg.norm(anchor_m - true_m[:, None], axis=2))
+    return groups.range_m - np.linalg.norm(anchor_m - true_m[:, None], axis=2)
 
 
 def _pairs(groups: Groups, excess_m: Floats) -> Iterator[pd.DataFrame]:
-    """What is left of each difference between two anchors of a group, once the truth is taken off."""
+    """Yield what is left of each difference between two anchors of a group, once the truth is taken off."""
     step = excess_m.size * excess_m.shape[1] // 4_000_000 + 1
     anchor, excess_m = groups.anchor[::step], excess_m[::step]
     for apart in range(1, max(excess_m.shape[1], 2)):
@@ -103,7 +99,7 @@ def _of_two_way_ranges(groups: Groups, excess_m: Floats) -> tuple[Ints, Floats]:
 
 
 def _of_pairs(groups: Groups, excess_m: Floats) -> tuple[Ints, Floats]:
-    """Only differences matter, so these sum to 0."""
+    """Return the anchors that were seen and their biases, which sum to 0 as only their differences can be told."""
     pairs = (
         pd.concat(_pairs(groups, excess_m))
         .groupby(["first", "second"])["excess_m"]
@@ -121,7 +117,7 @@ def _of_pairs(groups: Groups, excess_m: Floats) -> tuple[Ints, Floats]:
 
 
 def fitted_biases(measured: Measurements, truth: Floats, two_way: bool) -> AnchorTable:
-    """From the median of each pair, or of each two-way range, which late ranges hardly move."""
+    """Fit the anchors' biases to the median of each pair or each two-way range, which late ranges hardly move."""
     anchors, bias_m = measured.anchors, measured.anchors.bias_m.copy()
     excess_m = _excess_m(measured, truth)
     if not (np.isfinite(excess_m).sum(axis=1) > 1 - two_way).any():
