@@ -10,7 +10,7 @@ from planner.deploy import plan_deployment
 from planner.plan import Plan
 from scenarios.hooks import NO_HOOKS, Hooks
 from scenarios.schema.scenario import Scenario
-from sim.operations.controller import Controller, Layouts
+from sim.operations.controller import Layouts, ReplanningController
 from sim.operations.occasions import OccasionScheduler
 from sim.operations.register import FRESH_S
 from sim.operations.timeline import Timeline
@@ -38,7 +38,7 @@ class Simulation:
         self.world = World(simpy.Environment(), scenario, hooks)
         self.occasions = OccasionScheduler(self.world, math.inf if listeners else FRESH_S)
         self.occasions.listeners += listeners
-        self.controller = Controller(self.world, self.occasions, self.layouts)
+        self.controller = ReplanningController(self.world, self.occasions, self.layouts)
         self.traffic = self.occasions.traffic
 
     def run(self, plan: Plan | None = None, until_gap: bool = False) -> None:

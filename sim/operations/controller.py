@@ -33,7 +33,7 @@ Flights of one scenario with different fleets share these.
 """
 
 
-class Controller:
+class ReplanningController:
     """The controller holds its own, delayed, picture of which stations work and who is there."""
 
     def __init__(self, world: World, occasions: OccasionScheduler, layouts: Layouts) -> None:

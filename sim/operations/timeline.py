@@ -3,14 +3,14 @@
 from scenarios.errors import InputError, did_you_mean
 from scenarios.schema.places import Event
 from sim.fleet.sorties import Steps
-from sim.operations.controller import Controller
+from sim.operations.controller import ReplanningController
 from sim.operations.world import World
 
 
 class Timeline:
     """Events of the same moment happen in the order of the file."""
 
-    def __init__(self, world: World, controller: Controller) -> None:
+    def __init__(self, world: World, controller: ReplanningController) -> None:
         self.world = world
         self.controller = controller
         self.env = world.env
