@@ -1,1 +1,1 @@
-"""Whether simulation and theory agree: checks, statistics, campaigns, figures, the report."""
+"""This package asks whether simulation and theory agree, with checks, statistics, campaigns and reports."""

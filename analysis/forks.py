@@ -20,7 +20,7 @@ _MOST_PROCESSES = 4
 Result = TypeVar("Result")
 
 _inherited: dict[str, Callable[[], Any]] = {}
-"""Filled only in a forked process."""
+"""This is filled only in a forked process."""
 
 
 def _end_with_the_parent() -> None:

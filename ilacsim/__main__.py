@@ -1,4 +1,4 @@
-"""`python -m ilacsim`."""
+"""This module runs the command line as `python -m ilacsim`."""
 
 from ilacsim.cli import main
 

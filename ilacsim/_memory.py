@@ -1,4 +1,4 @@
-"""The C library's allocator, set up for a process that makes and drops large arrays all the time."""
+"""This module sets up the C library's allocator for a process that makes and drops large arrays all the time."""
 
 import ctypes
 import platform

@@ -1,4 +1,4 @@
-"""The settings for a flight that goes wrong: the fence, the battery's thresholds, and the pilot's return altitude."""
+"""A flight that goes wrong has a fence, thresholds for its battery, and a return altitude for its pilot."""
 
 import math
 from collections.abc import Sequence
@@ -27,7 +27,7 @@ class Failsafe(NamedTuple):
     fence: Fence
     fence_altitude_m: float
     ways: dict[tuple[Position, ...], tuple[WayHome, WayHome]]
-    """The two ways home of each flight, by its corners."""
+    """Each flight has two ways home, which are kept by its corners."""
     longest_s: float
     """No return takes longer in the scenario's own wind."""
     return_at_wh: dict[str, float]

@@ -56,7 +56,7 @@ class _Joins:
         self.direction = (self.end_m - self.start_m) / lengths_m[:, None]
         samples_m = [self._samples_m(length_m) for length_m in lengths_m]
         self.own = np.repeat(np.arange(len(legs)), list(map(len, samples_m)))
-        """The leg that each point lies on."""
+        """Each point lies on this leg."""
         along_m = np.concatenate(samples_m)
         self.point_m = self.start_m[self.own] + along_m[:, None] * self.direction[self.own]
         longest_m = router.fleet.speed_mps**2 / (2 * (router.fleet.acceleration_mps2 or math.inf))

@@ -1,4 +1,4 @@
-"""The page and the chart of a stress test."""
+"""This module draws the page and the chart of a stress test."""
 
 from pathlib import Path
 from typing import Any
@@ -46,7 +46,7 @@ def _colour(row: dict[str, Any], share: float, planned_share: float) -> str:
 
 
 def stress_chart(rows: list[dict[str, Any]]) -> Figure:
-    """A bar for the world as planned, and for each of the worst others."""
+    """Draw a bar for the world as planned, and for each of the worst others."""
     shown = [row for row in rows if row["users"]][:_MOST_BARS]
     shares = [row["users_served"] / row["users"] for row in shown]
     colours = [BLUE, *(_colour(row, share, shares[0]) for row, share in zip(shown[1:], shares[1:], strict=True))]
@@ -68,7 +68,7 @@ def stress_chart(rows: list[dict[str, Any]]) -> Figure:
 
 
 def write_stress_page(scenario: Scenario, plan: Plan, rows: list[dict[str, Any]], sentence: str, folder: Path) -> None:
-    """stress.png, and report.html with the same chart and the table."""
+    """Write stress.png, and report.html with the same chart and the table."""
     with styled():
         figure = stress_chart(rows)
         lay_out(figure)

@@ -1,4 +1,4 @@
-"""Checks that span several keys of a resolved scenario."""
+"""These checks span several keys of a resolved scenario."""
 
 import re
 
@@ -62,7 +62,7 @@ def check_consistency(scenario: Scenario) -> None:
 
 
 def check_world(world: Scenario) -> None:
-    """The same for one of a scenario's other worlds, in which people may be higher than anyone expects."""
+    """Check one of a scenario's other worlds, in which people may be higher than anyone expects."""
     _check_traffic(world)
     _check_extent(world)
     _check_radio(world)
@@ -136,7 +136,7 @@ def _check_signal(scenario: Scenario) -> None:
         if name in getattr(scenario, table).model_fields_set:
             owners = " and ".join(TECHNOLOGY_NAMES[owner] for owner in ONLY_FOR[table, name])
             cause = f'belongs to {owners}, and radio.technology is "{technology}"'
-            instead = " A cell's width is radio.channel_hz." * (name == "bandwidth_hz")
+            instead = " A cell's width is radio.channel_hz." if name == "bandwidth_hz" else ""
             raise InputError(f"{table}.{name}", cause, f"Remove it, or change the technology.{instead}")
     scenario.signal.check()
     for number, station in enumerate(scenario.stations, start=1):
@@ -205,7 +205,7 @@ def _check_events(scenario: Scenario) -> None:
 
 
 def anchor_label(anchor_id: str) -> str:
-    """An id as it stands in a space-separated list."""
+    """Return an id as it stands in a space-separated list."""
     return re.sub(r"\s", "_", anchor_id)
 
 

@@ -1,4 +1,4 @@
-"""Reading, overriding and writing scenario files."""
+"""This module reads, overrides and writes scenario files."""
 
 import copy
 import re
@@ -34,24 +34,24 @@ _OF_PLACES = (
 )  # fmt: skip
 
 Overrides = Mapping[str, Any] | Iterable[str]
-"""Dotted keys with their values, or `KEY=VALUE` texts as `--set` takes them."""
+"""Overrides are dotted keys with their values, or `KEY=VALUE` texts as `--set` takes them."""
 ScenarioLike = Scenario | str | PathLike[str] | Mapping[str, Any]
 
 
 def bundled_scenarios() -> dict[str, Path]:
-    """The files of the scenarios that come with ilacsim, by name."""
+    """Return the files of the scenarios that come with ilacsim, by name."""
     return {path.stem: path for path in sorted(BUNDLED.glob("*.toml"))}
 
 
 def bundled_text(name: str) -> str:
-    """A bundled scenario's file."""
+    """Return the text of a bundled scenario's file."""
     if name not in bundled_scenarios():
         raise InputError(name, "no such bundled scenario", did_you_mean(name, bundled_scenarios()))
     return read_text(bundled_scenarios()[name])
 
 
 def bundled_summaries() -> dict[str, str]:
-    """The first sentence of each bundled scenario's description."""
+    """Return the first sentence of each bundled scenario's description."""
     return {name: tomllib.loads(bundled_text(name))["description"].split(". ")[0] + "." for name in bundled_scenarios()}
 
 
@@ -135,7 +135,7 @@ def _validated(data: dict[str, Any], label: str, changes: dict[str, Any]) -> Sce
 
 
 def _completed(scenario: Scenario, folder: Path, earlier: Scenario | None, leeway_m: dict[str, float]) -> Scenario:
-    """A resolved scenario, checked and put on its ground."""
+    """Return a resolved scenario, checked and put on its ground."""
     with collecting_notes() as said:
         with _within(scenario.source):
             check_consistency(scenario)
@@ -149,7 +149,7 @@ def _completed(scenario: Scenario, folder: Path, earlier: Scenario | None, leewa
 
 
 def with_zones_in_force(scenario: Scenario) -> Scenario:
-    """The scenario with the raised zones that apply at its heights, unless its base or given UAVs are in a zone."""
+    """Return the scenario with the raised zones that apply, unless its base or given UAVs are in a zone."""
     if scenario.raised_zones:
         from scenarios.loading.raised_zones import notes_on_raised_zones, with_raised_zones_in_force
 
@@ -178,7 +178,7 @@ def _forget_the_automatic(data: dict[str, Any], key: str) -> None:
 
 
 def as_changes(overrides: Overrides) -> dict[str, Any]:
-    """Overrides in either form, as values by dotted key."""
+    """Return overrides in either form as values by dotted key."""
     if isinstance(overrides, Mapping):
         return copy.deepcopy(dict(overrides))
     return dict(map(parse_assignment, [overrides] if isinstance(overrides, str) else overrides))
@@ -206,7 +206,7 @@ def _refuse_places(path: Path) -> None:
 
 
 def parse_toml(text: str, where: str) -> dict[str, Any]:
-    """The keys of a scenario's text."""
+    """Return the keys of a scenario's text."""
     check_nesting(text, where)
     _check_entry_counts(text, where)
     if re.search("[\xa0\u3000]", text):  # Pasted or full-width spaces, which are blanks outside strings.
@@ -240,7 +240,7 @@ def _check_entry_counts(text: str, where: str) -> None:
 
 
 def parse_value(text: str) -> Any:
-    """A TOML value or a bare word; nothing at all stands for the default."""
+    """Parse a TOML value or a bare word. Nothing at all stands for the default."""
     if not text.strip():
         return None
     check_nesting(text, "--set")
@@ -251,7 +251,7 @@ def parse_value(text: str) -> Any:
 
 
 def parse_assignment(text: str) -> tuple[str, Any]:
-    """The key and the value of `KEY=VALUE`."""
+    """Return the key and the value of `KEY=VALUE`."""
     key, equals, value = text.partition("=")
     if not equals or not key.strip():
         raise InputError(f"--set {text}", "is not KEY=VALUE", "For example: --set planner.method=df")
@@ -287,7 +287,7 @@ def _override(data: Any, key: str, value: Any) -> None:
 
 
 def pinned(scenario: Scenario) -> Scenario:
-    """The scenario with its derived defaults written out, so that no later version derives others."""
+    """Return the scenario with its derived defaults written out, so that no later version derives others."""
     changes: dict[str, dict[str, Any]] = {
         "area": dict(scenario.fixed_area()),
         "planner": {"grid_m": scenario.grid_step_m()},
@@ -295,12 +295,13 @@ def pinned(scenario: Scenario) -> Scenario:
         "fleet": {"base_m": Airspace(scenario).base_m},
     }
     tables = {table: getattr(scenario, table).model_copy(update=keys) for table, keys in changes.items()}
-    automatic = ("area",) * scenario.area_is_automatic + ("base",) * scenario.base_is_guessed
+    chosen = {"area": scenario.area_is_automatic, "base": scenario.base_is_guessed}
+    automatic = tuple(name for name, is_automatic in chosen.items() if is_automatic)
     return scenario.model_copy(update=tables | {"automatic": automatic})
 
 
 def scenario_toml(scenario: Scenario) -> str:
-    """The text of a file that loads as this scenario."""
+    """Return the text of a file that loads as this scenario."""
     import tomli_w
 
     data = scenario.as_keys()
@@ -308,7 +309,7 @@ def scenario_toml(scenario: Scenario) -> str:
 
 
 def with_terrain_at(scenario: Scenario, path: str) -> Scenario:
-    """The scenario, with its ground in one file of ours, and those of its other worlds beside that."""
+    """Return the scenario with its ground in one file of ours, and those of its other worlds beside that."""
     scenario = with_other_terrains_in(scenario, Path(path).parent)
     if scenario.terrain is None or scenario.terrain.path is None:
         return scenario

@@ -1,4 +1,4 @@
-"""Checking a scenario's other worlds, and reading their terrain."""
+"""This module checks a scenario's other worlds, and reads their terrain."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -27,7 +27,7 @@ def _on_its_terrain(world: OtherWorld, scenario: Scenario, folder: Path) -> Othe
 
 
 def checked_world(world: OtherWorld, scenario: Scenario, folder: Path) -> OtherWorld:
-    """The world with its ground, unless it does not fit the scenario."""
+    """Return the world with its ground, unless it does not fit the scenario."""
     world = _on_its_terrain(world, scenario, folder)
     applied = world.applied_to(with_users_drawn(scenario))
     try:
@@ -50,7 +50,7 @@ def with_other_worlds_checked(scenario: Scenario, folder: Path) -> Scenario:
 
 
 def with_other_terrains_in(scenario: Scenario, folder: Path) -> Scenario:
-    """The scenario, with each other world's ground in a file of ours that is named after its contents."""
+    """Return the scenario with each other world's ground in a file of ours that is named after its contents."""
     worlds = (
         world.with_terrain_at([str(folder / terrain_file(world))], world.ground) if world.ground else world
         for world in other_worlds(scenario)
@@ -59,6 +59,6 @@ def with_other_terrains_in(scenario: Scenario, folder: Path) -> Scenario:
 
 
 def terrain_file(world: OtherWorld) -> str:
-    """In a result folder."""
+    """Return the name of a world's terrain file in a result folder."""
     assert world.ground
     return f"terrain-{world.ground.digest[:12]}.tif"

@@ -1,4 +1,4 @@
-"""The standard list of worlds that a plan is stressed in. Each is one step worse than what the scenario believes."""
+"""A plan is stressed in these standard worlds. Each is one step worse than what the scenario believes."""
 
 import math
 from collections.abc import Iterator
@@ -21,13 +21,13 @@ _FRESH_BREEZE_MPS = 10.0
 
 
 class Plausible(NamedTuple):
-    """A world, and how to tell whether it is the real one."""
+    """A plausible world comes with a way to tell whether it is the real one."""
 
     world: OtherWorld
     question: str
     """It follows "Find out"."""
     if_known: dict[str, Any]
-    """Settings that anyone would change who knew of it, by dotted key."""
+    """Anyone who knew of the world would change these settings, which are given by dotted key."""
     condition: str = ""
     """These plain words say how the world differs, and follow "if"."""
 
@@ -110,5 +110,5 @@ def _of_the_wind(scenario: Scenario) -> Iterator[Plausible]:
 
 
 def plausible_worlds(scenario: Scenario) -> list[Plausible]:
-    """Of a scenario whose users are drawn. Those that cannot be worse, or cannot matter, are left out."""
+    """List the standard worlds of a scenario whose users are drawn, but for those that cannot be worse or matter."""
     return [*_of_the_place(scenario), *_of_the_people(scenario), *_of_the_anchors(scenario), *_of_the_wind(scenario)]

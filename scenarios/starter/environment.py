@@ -16,7 +16,7 @@ from scenarios.read.counts import Population, areas_m2
 _PRESETS = ("suburban", "urban", "dense-urban")
 _BUILT_SHARES = (0.2, 0.4)
 _PEOPLE_PER_KM2 = (6000, 22_000)
-"""With 3 m a storey and 100 m² of floor a person, the presets hold 2,700, 15,000 and 33,000: the geometric means."""
+"""These are the geometric means of the presets' 2,700, 15,000 and 33,000, at 3 m a storey and 100 m² a person."""
 _HOUSE_M2 = 0.1e6 / 750
 """The suburban preset has 750 buildings on a km²."""
 _BLOCK_M, _DISTRICT_M = 150.0, 600.0

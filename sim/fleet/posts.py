@@ -103,5 +103,5 @@ class Uav:
 
     @property
     def airborne(self) -> bool:
-        """Whether the UAV is in the air; or was, when it was lost."""
+        """Tell whether the UAV is in the air, or was when it was lost."""
         return Stage.BOOKED < self.stage < Stage.OVER

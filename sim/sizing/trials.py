@@ -1,4 +1,4 @@
-"""A scenario flown again with another fleet: roughly by replaying its plans, or exactly by running it."""
+"""A trial flies a scenario again with another fleet: roughly by replaying its plans, or exactly by running it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -20,11 +20,11 @@ from sim.operations.controller import Layouts
 from sim.simulation import Simulation
 
 PLENTY = 100_000
-"""A fleet that never runs out. Unlike an unlimited one, it has the spares that events may name."""
+"""A fleet of this size never runs out. Unlike an unlimited one, it has the spares that events may name."""
 
 
 class Equipment(NamedTuple):
-    """What a planner can bring more of."""
+    """Equipment is what a crew can bring more of."""
 
     size: int
     pads: int
@@ -33,7 +33,7 @@ class Equipment(NamedTuple):
 
 @dataclass(frozen=True)
 class Outcome:
-    """How a trial went."""
+    """An outcome says how a trial went."""
 
     gap: bool
     uavs: int
@@ -62,7 +62,7 @@ def _equipped(scenario: Scenario, equipment: Equipment) -> Scenario:
 
 
 class Trials:
-    """Trials of one scenario. `replans` says whether its plans can depend on the fleet."""
+    """This flies and remembers the trials of one scenario. `replans` says whether its plans can depend on the fleet."""
 
     def __init__(
         self, scenario: Scenario, plans: Sequence[Plan], hooks: Hooks, layouts: Layouts, replans: bool
@@ -101,7 +101,7 @@ class Trials:
             self._flown[Equipment(outcome.uavs, self.scenario.fleet.pads, self.scenario.fleet.chargers)] = outcome
 
     def fly(self, equipment: Equipment) -> Outcome:
-        """What a run with this equipment gives."""
+        """Return what a run with this equipment gives."""
         if equipment not in self._flown:
             if self._replans:
                 world = self._simulate(_equipped(self.scenario, equipment), until_gap=True).world
@@ -111,7 +111,7 @@ class Trials:
         return self._flown[equipment]
 
     def replay(self, equipment: Equipment) -> Outcome:
-        """The same plans and losses at the same times, with no radio and nobody in the way, as far as the first gap."""
+        """Fly the same plans and losses at the same times, with no radio and nobody in the way, up to the first gap."""
         if equipment not in self._replayed:
             self._replayed[equipment] = self._replay(equipment, in_traffic=False)
         return self._replayed[equipment]
