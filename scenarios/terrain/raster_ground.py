@@ -14,13 +14,14 @@ from pyproj import CRS
 from scipy import ndimage
 
 from scenarios.arrays import Bools, Floats, Words
-from scenarios.terrain import kernels, sweep
+from scenarios.terrain import kernels
 from scenarios.terrain.crop import Crop, Placing
 from scenarios.terrain.ground import EFFECTIVE_EARTH_RADIUS_M, Ground, Obstruction
 from scenarios.terrain.memo import empty_memo
 from scenarios.terrain.peaks import Peaks, peaks_of
 from scenarios.terrain.profiles import Sampling
 from scenarios.terrain.surface import Surface, cubic_terms
+from scenarios.terrain.sweep import Rays, cast, shade
 from scenarios.threads import in_pieces
 
 _LONGEST_STEP_M = 15.0
@@ -206,12 +207,12 @@ class RasterGround(Ground):
         x_m, y_m = (np.array(axis, float) for axis in (x_m, y_m))
         samples = int(np.hypot(np.abs(x_m - east_m).max(), np.abs(y_m - north_m).max()) / sampling.step_m) + 2
         count = min(samples * _RAYS_PER_SAMPLE, _MOST_RAY_SAMPLES // samples + 1)
-        rays = sweep.Rays((east_m, north_m, up_m), float(height_m), np.zeros((count, samples, 2), np.int32))
+        rays = Rays((east_m, north_m, up_m), float(height_m), np.zeros((count, samples, 2), np.int32))
         loss = np.empty((len(y_m), len(x_m)))
         arguments = (self.surface, self._peaks, sampling, rays)
         pieces = loss.size // _LINKS_PER_PIECE
-        in_pieces(lambda first, end: sweep.cast(*arguments, first, end), count, pieces)
-        in_pieces(lambda first, end: sweep.shade(*arguments, x_m, y_m, first, end, loss), len(y_m), pieces)
+        in_pieces(lambda first, end: cast(*arguments, first, end), count, pieces)
+        in_pieces(lambda first, end: shade(*arguments, x_m, y_m, first, end, loss), len(y_m), pieces)
         return loss
 
     def trace(

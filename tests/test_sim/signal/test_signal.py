@@ -6,9 +6,10 @@ from scenarios.schema.settings import Positioning, Radio
 from scenarios.signal.technologies import layout_of
 from sim import streams
 from sim.radio.link_trials import run_trials
-from sim.signal import rstd, samples, sequence
+from sim.signal import rstd, samples
 from sim.signal.colouring import assign_colours
 from sim.signal.pattern import Pattern
+from sim.signal.sequence import first_nprs_index, gold_bits, lte_seed
 from tests.support import case
 
 TS = rstd.BASIC_TIME_S
@@ -20,7 +21,7 @@ def nprs(**keys):
 
 
 def bits(c_init, length):
-    return "".join(map(str, sequence.gold_bits(c_init, length)))
+    return "".join(map(str, gold_bits(c_init, length)))
 
 
 def test_gold_vectors():
@@ -44,7 +45,7 @@ def test_gold_vectors():
 def test_nprs_vectors(nprs_id, slot, kind, frame, c_init, lower, signs):
     pattern = Pattern(nprs(sequence_type=kind, subframes=640), nprs_id)
     symbols = samples.resource_grid(pattern, 0)[10 * frame + slot // 2, 7 * (slot % 2) :][:7]
-    assert sequence.lte_seed(nprs_id, slot, 0) == c_init
+    assert lte_seed(nprs_id, slot, 0) == c_init
     assert [np.flatnonzero(symbol).tolist() for symbol in symbols] == [[int(k), int(k) + 6] for k in lower]
     assert (
         " ".join(
@@ -56,7 +57,7 @@ def test_nprs_vectors(nprs_id, slot, kind, frame, c_init, lower, signs):
 
 @pytest.mark.parametrize(("info", "index"), [(125, 110), (100, 60), (37, 109), (0, 35)])
 def test_in_band_nprs_continues_the_hosts_prs(info, index):
-    assert sequence.first_nprs_index(Positioning(mode="in-band", sequence_info=info)) == index
+    assert first_nprs_index(Positioning(mode="in-band", sequence_info=info)) == index
 
 
 def test_the_standalone_prefix_is_the_negated_tail():
