@@ -66,6 +66,8 @@ _OF_A_STATE = (
 )
 _MAY_BE_OF_A_STATE = "state|[eé]tat|estado|stato|stan"
 """These headers may also name a province."""
+_LONGEST_CODE = 4
+"""Under an unknown header, so short a word may be a district, as `HS` and `Down` are."""
 
 
 class UserExtent(NamedTuple):
@@ -148,6 +150,8 @@ def _named_in(text: str) -> set[str]:
 
 def _technologies_of_header(header: str) -> set[str]:
     """Return the technologies that a header names. `Nr.` is a number, unless a band follows it."""
+    if re.search("azim|tilt|pci|gain|height|power", header.lower()):  # A 0 in such a column is no "no".
+        return set()
     return _named_in(re.sub(r"(?i)nr(?![ _]?\d)|edge|[eg]nb|[eg]nodeb|(?<![a-z])f[hm]", "", header))
 
 
@@ -161,18 +165,19 @@ def _leave_out_the_failed(frame: Frame, file: StationFile, technology: str) -> N
         values = {cell for cell in set(frame.columns[header]) if cell.lower() not in MISSING}
         down = {cell for cell in values if re.fullmatch(_IS_DOWN, folded(cell))}
         known = down | {cell for cell in values if re.fullmatch(f"{_WORKS}|ne", folded(cell))}
-        if re.fullmatch(f"(is)?({_WORKS})", name):
+        is_of_a_state = re.fullmatch(_OF_A_STATE, name) or (
+            re.fullmatch(_MAY_BE_OF_A_STATE, name) and any(len(cell) > _LONGEST_CODE for cell in known)
+        )
+        if is_of_a_state and (unclear := sorted(values - known)):
+            cause = f"{header!r} may say which masts work, but is not understood: it holds {shortened(unclear, 8)}"
+            advice = f'List the values of those that work, as in where = {{ "{header}" = ["{unclear[0]}"] }}.'
+            raise InputError(frame.source, cause, advice)
+        if not (is_of_a_state or named or re.fullmatch(f"{_MAY_BE_OF_A_STATE}|voix|data|service", name)):
+            down = {cell for cell in down if len(cell) > _LONGEST_CODE or not cell.isascii()}
+        if re.fullmatch(f"(is)?({_WORKS})", name) and name not in ("built", "constructed"):  # Those may be years.
             down |= set(filter(NO.fullmatch, values))
-        elif re.fullmatch(f"(is)?({_IS_DOWN}|damage)", name) and name not in ("hs", "ko"):
+        if re.fullmatch(f"(is)?({_IS_DOWN}|damage)", name):
             down |= set(filter(YES.fullmatch, values))
-        elif unclear := sorted(values - known):
-            if re.fullmatch(_OF_A_STATE, name) or (
-                known and re.fullmatch(_MAY_BE_OF_A_STATE, name) and len(max(known, key=len)) > 2
-            ):
-                cause = f"{header!r} may say which masts work, but is not understood: it holds {shortened(unclear, 8)}"
-                advice = f'List the values of those that work, as in where = {{ "{header}" = ["{unclear[0]}"] }}.'
-                raise InputError(frame.source, cause, advice)
-            down = {cell for cell in down if len(cell) > 4 or named}  # Among other words, a short one may be a code.
         frame.keep([cell not in down for cell in frame.columns[header]], f"that do not work by their {header}")
 
 

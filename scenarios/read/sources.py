@@ -158,7 +158,7 @@ class Source:
             return {stem: cache(partial(vectors.read_parquet, member, request))}
         if re.match(rb"\{|\[\s*\{", start) or member.name.lower().endswith("json"):
             return {stem: cache(partial(vectors.read_json, member, request))}
-        if re.search(rb"(?m)^[ \t]*AC +\w", start) and re.search(rb"(?m)^[ \t]*(DP +\d|V +X ?=)", start):
+        if re.search(rb"(^|[\r\n])[ \t]*AC +\w", start) and re.search(rb"[\r\n][ \t]*(D[PY] +\d|V +X ?=)", start):
             return {stem: cache(partial(vectors.read_openair, member, request))}
         return {stem: cache(partial(read_table, member, request, self._near))}
 
@@ -168,9 +168,8 @@ class Source:
             return self._of_a_file(members[0])
         databases = sorted({member.path.parent for member in members if member.name.lower().endswith(".gdbtable")})
         maps, documents = _ending_in(members, _MAPS), _ending_in(members, ["kml"])
-        is_kmz = (
-            documents == maps and bool(documents) and (is_nested or re.search(r"(?i)\.kmz$", source) or len(maps) == 1)
-        )
+        is_one_document = is_nested or source.lower().endswith(".kmz") or "doc.kml" in (one.name for one in members)
+        is_kmz = documents and documents == maps and (is_one_document or len(maps) == 1)
         chosen = maps if maps or databases else _ending_in(members, _TABLES[0]) or _ending_in(members, _TABLES[1])
         for member in members:
             if self._is_of_zones and member not in chosen and not _HOLDS_NO_PLACES.search(member.name):
@@ -305,7 +304,7 @@ def _apply_where(frames: Sequence[Frame], where: Mapping[str, Any]) -> None:
         absent = [value for value in values if _comparable(value) not in present.values()]
         if len(absent) == len(values):
             raise InputError(
-                frames[0].source, f"has no row with {name} = {wanted!r}", did_you_mean(f"{values[:1]}"[2:-2], cells)
+                frames[0].source, f"has no row with {name} = {wanted!r}", did_you_mean(shortened(values, 1), cells)
             )
         frames[0].remarks += [f"No row has {name} = {value!r}." for value in absent]
         for frame, header in columns:

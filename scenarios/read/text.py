@@ -190,7 +190,8 @@ def encoding_of(content: bytes, where: str, given: str | None = None) -> str:
 
     sample = content[start : start + 2 * _HEAD_BYTES]
     found = chardet.detect(sample, include_encodings=_ENCODINGS)["encoding"]
-    if found in _WESTERN:  # It confuses these three in a table with a few accents, so the one with most of them wins.
+    # It cannot tell code pages apart by a few lone accents, so then the Western page that gives most of them wins.
+    if found in _WESTERN or (f"{found}".startswith("Windows") and not re.search(rb"[\x80-\xff]{3}", sample)):
         found = max(
             _WESTERN, key=lambda own: len(re.findall("[°ßà-ïñ-öø-ü]|\\b[ÄÅÉÖÜ][a-z]", sample.decode(own, "ignore")))
         )

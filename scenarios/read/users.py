@@ -83,9 +83,7 @@ def whole_people(people: Floats) -> Ints:
 def _groups(population: Population, most: int) -> Iterator[_Group]:
     """Yield the groups that hold somebody. Rows share one only if they agree in all their needs and their height."""
     frame, points_m, people = population.frame, population.points_m, population.people
-    needs = zip(
-        frame["-"], *(frame[key] for key in UserTraits.model_fields if key in frame and key != "people"), strict=True
-    )
+    needs = zip(*(frame[key] for key in UserTraits.model_fields if key != "people"), strict=True)
     seen: dict[tuple[str, ...], int] = {}
     kinds = np.array([seen.setdefault(cells, len(seen)) for cells in needs])
     groups = groups_of(points_m, people, kinds[population.row], most)

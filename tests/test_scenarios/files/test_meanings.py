@@ -112,6 +112,7 @@ def test_masts_out_of_service_are_left_out(name):
         ("estado", "Operativo", "Fuera de servicio"),
         ("状態", "正常", "停波中"),
         ("remark", "on a roof", "Destroyed"),
+        ("district,LTE tilt,built,etat", "HS,0,0,OK", "HS,2,1999,HS"),
         ("operational", "1", "0"),
         ("is_damaged", "no", "yes"),
         ("voix2g,voix4g,data4g", "HS,NE,OK", "OK,OK,HS"),
@@ -236,6 +237,11 @@ def test_openair_arcs_and_airways(lines, closed_deg, tmp_path):
 def test_openair_floors(floor, expected, tmp_path):
     (zone,) = with_airspace(tmp_path, "DC 0.5", floor).raised_zones
     assert (zone.floor_m, zone.above) == expected
+
+
+def test_openair_with_old_line_ends(tmp_path):
+    text = (FILES / "openair" / "zones.txt").read_text().replace("\n", "\r")
+    assert len(by_init(no_fly=saved(tmp_path, text, "a.txt")).no_fly) == 1
 
 
 @pytest.mark.parametrize("lines", [f"{CENTRE}\nDP 47:03:00N\nDA 1,0,90", "DC one", CENTRE, "DX 1\nDC 1"])
