@@ -1,4 +1,4 @@
-"""Where a base that nobody gave is put on terrain: near the middle, on known and dry ground that leads to the users."""
+"""This module puts a base that nobody gave near the middle, on known and dry ground that leads to the users."""
 
 from typing import TYPE_CHECKING
 
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 _SITES_ACROSS = 151
 _INLAND_M = 60.0
-"""Room for the parking spots, and for a shore that the raster has a little wrong."""
+"""This leaves room for the parking spots, and for a shore that the raster has a little wrong."""
 
 
 def _looks_like_water(ground: "RasterGround", x_m: Floats, y_m: Floats) -> Bools:
@@ -32,7 +32,7 @@ def _is_land(scenario: Scenario, ground: "RasterGround", x_m: Floats, y_m: Float
 
 
 def _leads_to_most_users(scenario: Scenario, known: Bools, x_m: Floats, y_m: Floats) -> Bools:
-    """Of a lattice, the connected part of the known ground that has most users. No route crosses the rest."""
+    """Return the connected part of a lattice's known ground that has most users. No route crosses the rest."""
     from scipy import ndimage, spatial
 
     parts, count = ndimage.label(known)
@@ -43,7 +43,7 @@ def _leads_to_most_users(scenario: Scenario, known: Bools, x_m: Floats, y_m: Flo
 
 
 def with_the_base_on_land(scenario: Scenario) -> Scenario:
-    """The scenario with another base, if it gives none and the middle of the area will not do."""
+    """Return the scenario with another base, if it gives none and the middle of the area will not do."""
     if scenario.ground.is_flat or scenario.fleet.base_m:
         return scenario
     from scipy import ndimage

@@ -1,4 +1,4 @@
-"""Drawing the users that a scenario leaves to chance."""
+"""This module draws the users that a scenario leaves to chance."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ _PURPOSE = 0x75736572  # Keeps these draws apart from every other stream of the 
 
 
 def with_users_drawn(scenario: Scenario) -> Scenario:
-    """The scenario with each random group replaced by users drawn from its seed."""
+    """Return the scenario with each random group replaced by users drawn from its seed."""
     if not scenario.random_users:
         return scenario
     box_m = scenario.hover_box_m()
@@ -29,7 +29,7 @@ def with_users_drawn(scenario: Scenario) -> Scenario:
 
 
 def _positions_m(group: RandomUsers, box_m: Box, entropy: list[int]) -> list[list[float]]:
-    """One stream for each kind of draw, so that a larger count keeps the earlier users in place."""
+    """Each kind of draw has a stream of its own, so that a larger count keeps the earlier users in place."""
     places, centres, choices = np.random.default_rng(entropy).spawn(3)
     low_m, high_m = np.array([group.x_m or box_m[0], group.y_m or box_m[1]]).T
     if group.layout == "uniform":

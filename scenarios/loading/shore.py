@@ -24,7 +24,7 @@ def _nearest_dry_m(ground: Ground, point_m: Floats, leeway_m: float, lowest_m: f
 
 
 def with_groups_on_land(scenario: Scenario, ground: Ground, leeway_m: dict[str, float]) -> Scenario:
-    """The same object, unless a group stands on the sea or a void and has land within its leeway."""
+    """Move the groups on the sea or a void to land within their leeway. Return the same object if none moves."""
     users, user_m = list(scenario.users), positions_m(scenario.users)[:2]
     is_a_polder = np.mean(ground.elevation_m(*user_m) <= 0) >= 0.5
     lowest_m = -np.inf if is_a_polder else 0.0

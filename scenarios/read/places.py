@@ -12,7 +12,7 @@ from scenarios.coordinates import refuse_degrees_as_metres
 from scenarios.errors import InputError, shortened
 from scenarios.read.columns import COUNTS, DEGREES, METRES, POSITION_KEYS, SECONDS, USER, folded, matching, near_misses
 from scenarios.read.frame import NO, YES, Frame
-from scenarios.read.sources import centres, read_frame, request_for
+from scenarios.read.sources import centres, read_frame, request_for, sizes_m
 from scenarios.read.tables import WORLDPOP
 from scenarios.read.text import plain_text
 from scenarios.schema.key_errors import validated
@@ -156,13 +156,14 @@ def user_frame(file: UserFile, path: Path, where: str) -> tuple[Frame, str | Non
         frame.columns[frame.headers["people"]] = [cell or "0" for cell in frame["people"]]
         frame.remarks.append(f"It gives no people for {empty:,} of them, so nobody is taken to live there.")
     has_buildings = bool(matching(_OF_BUILDINGS, frame.columns))
+    has_outlines = sizes_m(frame).any()
     is_a_height = "z_m" not in file.columns and matching("heightm?|höhe|hoehe", [frame.headers.get("z_m", "")])
     if is_a_height and (has_buildings or frame.unit == "feature"):
         frame.remarks.append(
             f"{frame.headers.pop('z_m')!r} may be a building's, and is used only if `columns` names it."
         )
     unused = [header for header in frame.columns if header not in (*frame.headers.values(), *file.columns.values())]
-    if "people" not in frame and "people" not in file.model_fields_set and has_buildings:
+    if "people" not in frame and "people" not in file.model_fields_set and (has_buildings or has_outlines):
         frame.remarks.append(
             "It does not say how many people are in a building, so each is one user until `people` is set."
         )

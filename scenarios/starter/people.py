@@ -25,8 +25,7 @@ from scenarios.read.sources import LARGEST_PLACE_M, LayersError, Source, centres
 from scenarios.read.text import is_raster
 from scenarios.read.users import USUAL_PLACES
 from scenarios.schema.places import UserFile
-from scenarios.starter import environment
-from scenarios.starter.environment import Environment
+from scenarios.starter.environment import UNKNOWN, Environment, of_buildings, of_residents
 
 _MOST_UNGROUPED, _MOST_GRADES, _WIDEST_DEG = 600, 12, 30.0
 _LARGEST_BUILDING_M = 120.0
@@ -182,7 +181,7 @@ class People(NamedTuple):
     """The people have their lines of TOML, less their needs, and whatever else follows from their file."""
 
     lines: list[str]
-    environment: Environment = environment.UNKNOWN
+    environment: Environment = UNKNOWN
     population: Population | None = None
     is_grouped: bool = False
     """A census or a whole map may well be larger than one place."""
@@ -198,17 +197,15 @@ def _of_a_frame(table: FileTable, frame: Frame, counted: str | None) -> People:
     is_many = len(frame) > _MOST_UNGROUPED or (has_people and size_m.max() > WIDEST_PIECE_M)
     if is_many or has_people:
         table.add("most_places", USUAL_PLACES if is_many else _MOST_UNGROUPED, _GROUPED)
-    elif matching("building.*", frame.columns):
+    elif size_m.any() or "building" in frame.columns:
         hints.append("# people = 3             # In each building. Unset, a building is one user.")
     population, typical_m = population_of_frame(frame, table.file(), counted), np.median(size_m)
     are_residents = counted in ("residents", "density")
     # A list of shelters says where people are, but not what stands round them.
     if (not has_people and typical_m <= _LARGEST_BUILDING_M) or 0 < typical_m <= _LARGEST_BUILDING_M / 2:
-        found = environment.of_buildings(population)
+        found = of_buildings(population)
     else:
-        found = (
-            environment.of_residents(population) if has_people and (are_residents or typical_m) else environment.UNKNOWN
-        )
+        found = of_residents(population) if has_people and (are_residents or typical_m) else UNKNOWN
     return People(["", "[[user_files]]", *table.lines, *hints], found, population, is_many or are_residents)
 
 
@@ -225,6 +222,6 @@ def people_of(path: Path, near: Vicinity | None) -> People:
         table.lines.append(_PEOPLE_PER)
         with quietly():
             population = population_of_raster(path, table.file())
-        return People(["", "[[user_files]]", *table.lines], environment.of_residents(population), population, True)
+        return People(["", "[[user_files]]", *table.lines], of_residents(population), population, True)
     except InputError:  # Loading the scenario says why.
         return People(["", "[[user_files]]", *table.lines, _REMEDIES])

@@ -1,4 +1,4 @@
-"""The part of the terrain files that a scenario needs, and how its grid lies in the scenario's frame."""
+"""A crop is the part of the terrain files that a scenario needs. A placing ties its grid to the scenario's frame."""
 
 import base64
 import hashlib
@@ -15,9 +15,9 @@ from pyproj import CRS, Transformer
 from scenarios.arrays import Bools, Floats
 
 CROP_TAG = "ILACSIM_CROP"
-"""Marks a crop of ours, which is read whole, and holds its notes."""
+"""This tag marks a crop of ours, which is read whole, and holds its notes."""
 FILLED_TAG = "ILACSIM_FILLED"
-"""Holds a bit for each cell of such a crop, which is set where a void was filled."""
+"""This tag holds a bit for each cell of such a crop, which is set where a void was filled."""
 
 
 def unpacked_cells(text: str, shape: tuple[int, int]) -> Bools:
@@ -28,19 +28,19 @@ def unpacked_cells(text: str, shape: tuple[int, int]) -> Bools:
 
 
 class Placing:
-    """Between local metres and a raster's coordinates. With no CRS on either side, the two are the same."""
+    """A placing converts between local metres and a raster's coordinates, which are the same if either has no CRS."""
 
     def __init__(self, local_crs: CRS | None, raster_crs: CRS | None) -> None:
         self._transformer = None
         self.meridian_deg: float | None = None
-        """For a raster in degrees: the origin's longitude, near which all others are kept."""
+        """For a raster in degrees, this is the origin's longitude, near which all others are kept."""
         if local_crs and raster_crs:
             self._transformer = Transformer.from_crs(local_crs, raster_crs.to_2d(), always_xy=True)
             if raster_crs.is_geographic:
                 self.meridian_deg = self._transformer.transform(0.0, 0.0)[0]
 
     def to_raster(self, points_m: Floats) -> Floats:
-        """From the scenario's metres to the raster's own coordinates, shape (2, points)."""
+        """Convert the scenario's metres to the raster's own coordinates, with shape (2, points)."""
         if self._transformer is None:
             return points_m
         east, north = map(np.asarray, self._transformer.transform(*points_m))
@@ -50,25 +50,25 @@ class Placing:
         return np.array([east, north])
 
     def to_local_m(self, points: Floats) -> Floats:
-        """From the raster's own coordinates to the scenario's metres, shape (2, points)."""
+        """Convert the raster's own coordinates to the scenario's metres, with shape (2, points)."""
         east, north = points
         return np.array(self._transformer.transform(east, north, direction="INVERSE")) if self._transformer else points
 
 
 @dataclass(frozen=True, eq=False)
 class Crop:
-    """Elevations in metres, shape (rows, columns), in a file's own grid; NaN where they are not known."""
+    """A crop has elevations in a file's own grid, with shape (rows, columns), and NaN where they are not known."""
 
     elevation_m: Floats
     transform: Affine
     crs: CRS | None
     notes: tuple[str, ...] = ()
     filled: Bools | None = None
-    """The cells of small voids, whose elevations are interpolated; None if there are none."""
+    """This marks the cells of small voids, whose elevations are interpolated, or is None if there are none."""
 
     @cached_property
     def digest(self) -> str:
-        """Changes with anything that would change a result."""
+        """Return a hash that changes with anything that would change a result."""
         placed = f"{self.elevation_m.shape} {tuple(self.transform)} {self.crs and self.crs.to_wkt()}"
         return hashlib.sha256(placed.encode() + self.elevation_m.tobytes()).hexdigest()
 
