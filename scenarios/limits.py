@@ -26,6 +26,7 @@ SESSIONS = Limit("sessions and messages in one run", 50_000_000, "Shorten durati
 STATIONS = Limit("stations", 20_000, "Lower the file's within_m, or choose with `where`.")
 LISTED_CELLS = Limit("rows in a table, before within_m or radius_m", 60_000_000, "Take one country's list.")
 NEAR_ROWS = Limit("rows of a large table that lie near the place", 300_000, "Lower within_m or radius_m.")
+TABLE_CELLS = Limit("rows × columns of a table", 50_000_000, "Remove the columns that are not needed.")
 FEATURES = Limit(
     "rows or features of any other file, before `where` and within_m", 1_000_000, "Cut the file to the region."
 )

@@ -1,1 +1,1 @@
-"""From a scenario file, and the files that it names, to one self-contained `Scenario`. Start at `load.py`."""
+"""This package makes one self-contained `Scenario` of a scenario file and the files it names. Start at `load.py`."""

@@ -4,9 +4,10 @@ import csv
 import io
 import re
 import warnings
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from itertools import chain, islice, product, zip_longest
+from itertools import chain, islice, product
 from pathlib import PurePath
 from typing import Any, NamedTuple
 
@@ -26,6 +27,7 @@ WORLDPOP = re.compile(r"(?:^|_)(ppp|pd)_")
 """This is in the name of WorldPop's tables, whose X and Y are degrees, and whose Z is people or their density."""
 FAR = "far away"
 _TITLE_ROWS, _HEAD_LETTERS, _LONGEST_LINE, _ENCODING_BYTES = 50, 1_000_000, 10_000_000, 20_000_000
+_MOST_COLUMNS = 5000
 _TOTALS = "(grand|sub)?totals?|totale|summe|sum|gesamt|insgesamt|合計|計|итого"
 _OPENCELLID = "radio,mcc,net,area,cell,unit,lon,lat,range,samples,changeable,created,updated,averageSignal"
 _CELL_ID = ("radio", "mcc", "net", "area", "cell")
@@ -66,12 +68,11 @@ def _rows_of_text(text: str, delimiter: str, source: str) -> Rows:
 def _find_header(rows: Rows, request: Request, source: str, loosely: bool, seen: list[_Header]) -> _Header | None:
     """Return the first row that has the needed keys. The rows that were tried are added to `seen`."""
     for line, cells in islice((row for row in rows if "".join(row[1]).strip()), _TITLE_ROWS):
-        names: dict[str, None] = {}
-        for name in cleaned(cells[:20_000]):
-            while name in names:  # A header that repeats is kept apart by spaces.
-                name += " "
-            names[name] = None
-        seen.append(_Header(line, list(names), request.match(list(names), f"{source}: line {line}", loosely)))
+        names, repeats = [], Counter[str]()
+        for name in cleaned(cells[:_MOST_COLUMNS]):
+            names.append(name.ljust(len(name) + repeats[name]))  # A header that repeats is kept apart by spaces.
+            repeats[name] += 1
+        seen.append(_Header(line, names, request.match(names, f"{source}: line {line}", loosely)))
         if request.is_met_by(seen[-1].found):
             return seen[-1]
     return None
@@ -120,7 +121,8 @@ def _drop_a_second_header(frame: Frame, request: Request) -> None:
 
 def _frame(header: _Header, rows: Rows, request: Request, source: str, unit: str) -> Frame:
     request.check(header.names, header.found, f"{source}: {unit} {header.line}")
-    width, numbers, table = len(header.names), [], []
+    width, numbers, table = len(header.names), [], list[str]()
+    most = min(request.limit.most, limits.TABLE_CELLS.most // width)
     for line, cells in rows:
         if line <= header.line or not "".join(cells).strip() or (cells[0].startswith("# ") and not any(cells[1:2])):
             continue
@@ -128,10 +130,11 @@ def _frame(header: _Header, rows: Rows, request: Request, source: str, unit: str
             advice = "Put quotes round values that hold the delimiter, decimal commas among them."
             raise InputError(f"{source}: {unit} {line}", f"has {len(cells)} fields, but the header has {width}", advice)
         numbers.append(line)
-        table.append(tuple(cells))
-        if len(table) > request.limit.most:
-            request.limit.check(len(table), source)
-    columns = {name: cleaned(cells) for name, *cells in islice(zip_longest(header.names, *table, fillvalue=""), width)}
+        table += cells if len(cells) == width else (cells + [""] * width)[:width]
+        if len(numbers) > most:
+            request.limit.check(len(numbers), source)
+            limits.TABLE_CELLS.check(len(table), source)
+    columns = {name: cleaned(table[index::width]) for index, name in enumerate(header.names)}
     frame = Frame(source, columns, numbers, unit, np.full(len(numbers), None), headers=dict(header.found))
     frame.decimal = request.file.decimal
     needed = next(keys[0] for keys in request.needs if set(keys) <= header.found.keys())

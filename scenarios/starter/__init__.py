@@ -1,1 +1,1 @@
-"""`ilacsim init`: a first scenario, written for the files that someone has."""
+"""This package writes the first scenario of `ilacsim init`, for the files that someone has."""

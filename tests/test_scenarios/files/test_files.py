@@ -8,6 +8,7 @@ import pytest
 from pyproj import Transformer
 
 from ilacsim import InputError, load_scenario
+from scenarios import limits
 from scenarios.coordinates import LocalFrame
 from scenarios.read.frame import angle_deg
 from scenarios.read.vectors import read_track
@@ -202,3 +203,9 @@ def test_opencellid_exports(tmp_path, header):
         ("LTE-262-1-40-3", 25),
     ]
     assert scenario.stations[1].x_m == pytest.approx(709.5, abs=0.5)  # A hundredth of a degree at 50.5° N.
+
+
+def test_short_rows_under_a_vast_header_are_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "TABLE_CELLS", limits.Limit("cells", 1000, ""))
+    with pytest.raises(InputError, match="too many cells"):
+        load(tmp_path, "x,y," + ",".join(f"c{number}" for number in range(98)) + "\n" + "1,2\n" * 11)
