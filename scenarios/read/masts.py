@@ -30,7 +30,7 @@ _HIGHEST_MAST_M = 400.0
 
 _OF_TECHNOLOGIES = (
     r"(radio|network|cell|net|access)?(type|typ|tipo)|radio|rats?|act|network|standard|(mobilfunk|netz)standard|bands?"
-    r"|.*(te(ch|c|k)n(olo[gj]|i[kq]).*|tech|techno|g[eé]n[eé]ra[tc]i[oó]n|geração|s[iy]st[eè]m[ae]?s?)|通信方式"
+    r"|.*(te(ch|c|k)n.*|tech|g[eé]n[eé]ra[tc]i[oó]n|geração|s[iy]st[eè]m[ae]?s?)|通信方式"
 )
 _TECHNOLOGIES = {
     "GSM": r"gsm|2 ?g|edge|gprs|dcs|g(?:9|18)00",
@@ -41,6 +41,8 @@ _TECHNOLOGIES = {
     "NR": r"nr|5 ?g|gnb|gnodeb|n(?:28|41|7[789]|700|2100|3500)",
     "not cellular": r"tetra|wimax|dvb|dab|fm|fh|pmr|microwave|richtfunk|wi-?fi|wlan|lora|lorawan",
 }
+_ONLY_TECHNOLOGIES = re.compile(r"(?i)(gsm|umts|lte|[2-5]g)([\W\d_]|gsm|umts|lte|nr|nb.?iot|g|mhz)*+")
+"""A column of such values names technologies, whatever its header is."""
 _SENT_BY = {"nb-iot": {"LTE", "NB-IoT"}, "lte": {"LTE"}, "nr": {"NR"}}
 """NB-IoT is sent by LTE base stations."""
 
@@ -190,14 +192,12 @@ def _technologies(frame: Frame, technology: str) -> list[set[str]]:
     flags: dict[str, list[list[bool | None]]] = {}
     for header, cells in frame.columns.items():
         values = {cell for cell in set(cells) if cell.lower() not in MISSING}
-        if (
-            (named := _technologies_of_header(header))
-            and values
-            and None not in (said := dict(zip(values, map(_flag, values), strict=True))).values()
-        ):
+        named = _technologies_of_header(header)
+        said = {cell: _flag(cell) for cell in values if named}
+        if said and None not in said.values():
             for name in named:
                 flags.setdefault(name, []).append(list(map(said.get, cells)))
-        elif re.fullmatch(_OF_TECHNOLOGIES, folded(header)):
+        elif re.fullmatch(_OF_TECHNOLOGIES, folded(header)) or all(map(_ONLY_TECHNOLOGIES.fullmatch, values)):
             names = {cell: _named_in(cell) for cell in values}
             found = [own | names.get(cell, set()) for own, cell in zip(found, cells, strict=True)]
     # A lone column such as `5G` does not say whether a mast has LTE too.

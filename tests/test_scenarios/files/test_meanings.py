@@ -124,6 +124,8 @@ def test_masts_out_of_service_are_left_out(name):
         ("2G,3G,Technology", "1,1,LTE-A", "1,1,"),
         ("5G,Standard", "0,L800", "1,N78"),
         ("Tecnología", "4G+", "WCDMA"),
+        ("techno_de", '"Technologie 3G,4G"', "Technologie 3G"),
+        ("TOEPASSING", "LTE 800", "GSM900/UMTS"),
         ("type", "eNodeB", "TETRA"),
     ],
 )
