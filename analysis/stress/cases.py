@@ -1,4 +1,4 @@
-"""The worlds of a stress test, and what is flown and planned in each."""
+"""This module lists the worlds of a stress test, and what is flown and planned in each."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -13,12 +13,10 @@ from scenarios.loading.plausible_worlds import Plausible, plausible_worlds
 from scenarios.schema.other_worlds import OtherWorld, as_believed, other_worlds, with_other_worlds
 from scenarios.schema.scenario import Scenario
 
-_AFTER_A_LOSS_S = 900.0
-
 
 @dataclass(frozen=True)
 class Case:
-    """One row of stress.csv."""
+    """A case is one world, with what is flown and planned for its row of stress.csv."""
 
     name: str
     differences: str
@@ -26,11 +24,11 @@ class Case:
     flown: Scenario
     plan: Plan
     known: Scenario | None
-    """What a planner would write who knew of this world. None for a lost UAV, which takes one more."""
+    """This is what a planner would write who knew of this world. It is None for a lost UAV, which takes one more."""
 
 
 def _with(scenario: Scenario, settings: dict[str, Any]) -> Scenario:
-    """With some dotted keys set, unchecked."""
+    """Return the scenario with some dotted keys set, without checking them."""
     for key, value in settings.items():
         table, _, name = key.partition(".")
         scenario = scenario.model_copy(update={table: getattr(scenario, table).model_copy(update={name: value})})
@@ -49,17 +47,16 @@ def _in_a_world(scenario: Scenario, plan: Plan, plausible: Plausible) -> Case:
 
 
 def _at_rest(scenario: Scenario) -> Scenario:
-    """As it is at the start, for a quarter of an hour: nothing happens, and no UAV is relieved."""
+    """Return the scenario as it is at the start: nothing happens, and no UAV is relieved."""
     absent = scenario.absent_at_start()
     users = tuple(user for user in scenario.users if user.id not in absent)
-    duration_s = min(scenario.duration_s, _AFTER_A_LOSS_S)
-    still = {"users": users, "stations": scenario.stations_up_at(0), "events": (), "duration_s": duration_s}
+    still = {"users": users, "stations": scenario.stations_up_at(0), "events": ()}
     unguarded = with_other_worlds(scenario, OtherWorld({})).model_copy(update=still)
     return _with(unguarded, {"planner.survive": 0, "fleet.battery_wh": None, "fleet.size": None})
 
 
 def _after_a_loss(scenario: Scenario, plan: Plan, node: str) -> Case:
-    """The others stay where they are, and keep their users and their channels."""
+    """Return the case of a lost node. The others stay where they are, and keep their users and channels."""
     stations = tuple(station for station in scenario.stations if station.id != node)
     rest = plan.model_copy(update={"uavs": tuple(uav for uav in plan.uavs if uav.id != node)})
     flown = rest.fixed_in(_at_rest(scenario.model_copy(update={"stations": stations})))
@@ -72,7 +69,7 @@ def _after_a_loss(scenario: Scenario, plan: Plan, node: str) -> Case:
 
 
 def cases_of(scenario: Scenario, plan: Plan, own: Sequence[OtherWorld]) -> Iterator[Case]:
-    """As planned; the standard worlds; the scenario's other worlds and the user's `own`; and each loss."""
+    """Yield the world as planned, the standard ones, the scenario's and the user's `own`, and then each loss."""
     believed = as_believed(scenario)
     yield Case(AS_PLANNED, "", "", believed, plan, _to_plan_anew(believed))
     worlds = [world for world in (*other_worlds(scenario), *own) if world.changes]

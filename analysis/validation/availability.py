@@ -114,7 +114,7 @@ class Availability:
         }
 
     def _recoveries(self) -> list[dict[str, Any]]:
-        """For each event: who lost service by it, and when the deployment stopped lacking for the last of them."""
+        """Return who lost service by each event, and when the deployment stopped lacking for the last of them."""
         events = self.statistics.run.events
         settings = self.scenario.controller
         cause = self.statistics.cause

@@ -1,7 +1,6 @@
 """A validation analyses a run, and gives the contents of summary.json."""
 
 from dataclasses import asdict
-from operator import or_
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -115,15 +114,12 @@ class Validation(Displayed):
         return pd.json_normalize(self.summary["users"])
 
     def _summarise(self) -> dict[str, Any]:
-        statistics = self.statistics
-        scenario = self.run.scenario
-        plan = self.run.plan
-        comparisons = Comparisons(statistics)
+        statistics, scenario, plan = self.statistics, self.run.scenario, self.run.plan
         air = statistics.rates.air_rate.pooled()
-        accuracy = MeasuredAccuracy(statistics.fixes.errors, comparisons)
+        accuracy = MeasuredAccuracy(statistics.fixes.errors, Comparisons(statistics))
         users = self._users(accuracy)
-        for user, given in zip(users, scenario.users, strict=True):
-            user |= {"service_area": given.service_area} if given.service_area else {}
+        own_checks = self._agreement.individual["anchor"]
+        anchors = zip(statistics.anchor_ids, statistics.toas.links.not_heard, own_checks, strict=True)
         verdicts = [user["verdict"] for user in users if "service_area" not in user]
         return {
             "versions": self.run.facts["versions"],
@@ -156,68 +152,34 @@ class Validation(Displayed):
             "availability": self.availability.summary(),
             "load": self.availability.load(),
             "fleet": self.run.facts["fleet"],
-            "anchors": [
-                {"id": name, "not_heard": int(unheard), "checks": _brief(checks)}
-                for name, unheard, checks in zip(
-                    statistics.anchor_ids,
-                    statistics.toas.links.not_heard,
-                    self._agreement.individual["anchor"],
-                    strict=True,
-                )
-            ],
+            "anchors": [{"id": name, "not_heard": int(count), "checks": _brief(own)} for name, count, own in anchors],
             "users": users,
         }
 
-    def _predictions(self) -> list[dict[str, float | None]]:
-        sums, names = self.statistics.promises, [f"predicted_{axis}_m" for axis in AXES]
-        if not self.statistics.has_predictions:
-            return [{}] * len(self.run.scenario.users)
-        return [
-            dict(zip(names, map(number_or_none, rmse_m), strict=True))
-            for rmse_m in np.sqrt(sums.predicted_m2 / sums.predicted).T
-        ]
-
     def _users(self, accuracy: MeasuredAccuracy) -> list[dict[str, Any]]:
-        statistics, rates = self.statistics, self.statistics.rates.service
-        parts = zip(
-            statistics.situation.user_ids,
-            judge_requirements(statistics, accuracy, self._losses),
-            map(or_, self.availability.user_records(), self._losses.user_records()),
-            rates.rate_bps / rates.samples,
-            rates.predicted_rate_bps / rates.samples,
-            accuracy.records(statistics.fixes.error_m),
-            self._predictions(),
-            statistics.tracks.user_records(),
-            self._agreement.individual["user"],
-            strict=True,
-        )
-        return [
-            {
-                "id": name,
-                "verdict": overall_verdict(requirements),
-                "requirements": requirements,
-                **availability,
-                "mean_rate_bps": number_or_none(rate_bps),
-                "predicted_rate_bps": number_or_none(predicted_bps),
-                **errors,
-                **predictions,
-                **track,
-                "checks": _brief(checks),
-            }
-            for name, requirements, availability, rate_bps, predicted_bps, errors, predictions, track, checks in parts
-        ]
+        statistics, rates, promises = self.statistics, self.statistics.rates.service, self.statistics.promises
+        means = {"mean_rate_bps": rates.rate_bps / rates.samples}
+        means["predicted_rate_bps"] = rates.predicted_rate_bps / rates.samples
+        for index, axis in enumerate(AXES if statistics.has_predictions else ()):
+            means[f"predicted_{axis}_m"] = np.sqrt(promises.predicted_m2[index] / promises.predicted)
+        parts = [self.availability.user_records(), self._losses.user_records()]
+        parts += [accuracy.records(statistics.fixes.error_m), statistics.tracks.user_records()]
+        users = []
+        for index, requirements in enumerate(judge_requirements(statistics, accuracy, self._losses)):
+            given = self.run.scenario.users[index]
+            user = {"id": given.id, "verdict": overall_verdict(requirements), "requirements": requirements}
+            user |= {name: number_or_none(values[index]) for name, values in means.items()}
+            user |= {name: value for records in parts for name, value in records[index].items()}
+            user["checks"] = _brief(self._agreement.individual["user"][index])
+            if given.service_area:
+                user["service_area"] = given.service_area
+            users.append(user)
+        return users
 
 
 def _brief(checks: dict[str, Check]) -> dict[str, dict[str, Any]]:
+    """Return a user's or an anchor's checks as summary.json lists them."""
+    tested, untested = ("verdict", "predicted", "measured", "interval", "detectable"), ("verdict", "reason")
     return {
-        name: {"verdict": check.verdict, "reason": check.reason}
-        if check.reason
-        else {
-            "verdict": check.verdict,
-            "predicted": check.predicted,
-            "measured": check.measured,
-            "interval": check.interval,
-            "detectable": check.detectable,
-        }
-        for name, check in checks.items()
+        name: {key: getattr(own, key) for key in (untested if own.reason else tested)} for name, own in checks.items()
     }
