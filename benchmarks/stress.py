@@ -49,7 +49,7 @@ def _at_rest(scenario: ilacsim.Scenario) -> ilacsim.Scenario:
     """As the quick form takes it: the users who are there at the start, and no events."""
     absent = scenario.absent_at_start()
     users = tuple(user for user in scenario.users if user.id not in absent)
-    return scenario.model_copy(update={"users": users, "events": (), "duration_s": 600.0})
+    return scenario.model_copy(update={"users": users, "events": ()})
 
 
 def quick_form() -> None:

@@ -68,7 +68,7 @@ def dask_workers(address: str) -> Iterator[DaskWorkers]:
     """Connect to the scheduler at this address, and say how to go on if it is lost."""
     try:
         from distributed import Client
-        from distributed.comm import CommClosedError
+        from distributed.comm.core import CommClosedError
     except ImportError:
         advice = 'Install the extra: pip install ".[cluster]"'
         raise InputError("--scheduler", "needs Dask, which is not installed", advice) from None

@@ -27,16 +27,20 @@ def served_text(row: dict[str, Any]) -> str:
     if row["users"] is None:
         return "–"
     text = f"{_count(row['users_served'])} of {row['users']:,}"
-    if row["users_served_low"] is None:
-        return text
-    return f"{text} ({_count(row['users_served_low'])} to {_count(row['users_served_high'])})"
+    if row["users_served_low"] is not None:
+        text += f" ({_count(row['users_served_low'])} to {_count(row['users_served_high'])})"
+    return text + _unsure(row)
+
+
+def _unsure(row: dict[str, Any]) -> str:
+    return f", {_count(row['users_unsure'])} too short to tell" if row["users_unsure"] >= 1 else ""
 
 
 def _label(row: dict[str, Any]) -> str:
     needs = "no plan found" if row["uavs_needed"] is None else f"needs {counted(row['uavs_needed'], 'UAV')}"
     if row["uavs_lost"]:
         needs = f"{counted(row['uavs_lost'], 'UAV')} crashed"
-    return f"{_count(row['users_served'])} of {row['users']:,} · {needs}"
+    return f"{_count(row['users_served'])} of {row['users']:,}{_unsure(row)} · {needs}"
 
 
 def _colour(row: dict[str, Any], share: float, planned_share: float) -> str:

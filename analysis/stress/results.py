@@ -124,11 +124,10 @@ def sentence_of(rows: list[Row]) -> str:
     if worst.uavs_lost:
         lost = f"{counted(worst.uavs_lost, 'UAV')} crashed"
         return f'Do not fly before you find out {worst.question}: with "{worst.world}", {lost}.'
-    if (unsure := as_planned.users_unsure or 0) > _MOSTLY_UNSURE * (as_planned.users or 0):
-        return (
-            f"Even as planned, the flights were too short to judge {unsure:,.0f} of {as_planned.users:,} users, "
-            "so the worlds cannot be ranked. Raise duration_s."
-        )
+    for row in (as_planned, worst):
+        if (row.users_unsure or 0) > _MOSTLY_UNSURE * (row.users or 0):
+            unsure = f"{row.users_unsure:,.0f} of {row.users:,} users"
+            return f'The flights of "{row.world}" were too short to judge {unsure}, so raise duration_s.'
     kind: Any = "world" if worst.question else "loss"
     risk = Risk(world=worst.world, kind=kind, users_served=round(worst.users_served or 0), question=worst.question)
     return what_to_find_out(risk, worst.users or 0, as_planned.share_served - worst.share_served, is_flown=True)
