@@ -82,7 +82,8 @@ def _no_header(source: str, request: Request, seen: list[_Header]) -> InputError
     if not seen:
         return InputError(source, "is empty, or its quotes do not pair up", "Check that it is the right file.")
     line, names, found = max(seen, key=lambda row: sum(any(map(str.isalpha, name)) for name in row.names))
-    request.check(names, found, f"{source}: line {line}")
+    if request.file.columns:
+        request.check(names, found, f"{source}: line {line}")
     hints = near_misses([name for name in names if name not in found.values()], chain(*request.needs))
     return InputError(
         f"{source}: line {line}",

@@ -35,7 +35,7 @@ _RADIO = """
 technology = "lte"       # Ordinary phones."""
 _FLEET = """
 [fleet]
-altitudes_m = [80, 120]  # Above the ground. Many countries allow 120 m.
+altitudes_m = [80, 115]  # Above the ground. Many countries allow 120 m, and no UAV holds its height exactly.
 # size = 10              # Unset, the report says how many UAVs it takes.
 # battery_wh = 100
 # base_deg = [latitude, longitude]   # Unset, the base is in the middle.
