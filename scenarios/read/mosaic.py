@@ -25,7 +25,7 @@ _VOID_CELLS, _VOID_M = 3, 50.0
 _SEA_FLOOR_M = -15.0
 _LOWEST_M, _HIGHEST_M = -500.0, 9000.0
 """No land lies beyond these, so such a value stands for "no data", whether or not the file says so."""
-_HIGHEST_SHORE_M = 20.0
+_HIGHEST_SHORE_M = 30.0
 """Along a coast, at least a tenth of the ground beside the sea is lower than this."""
 _STEEP, _TOO_STEEP = 0.55, 1.2
 """Only high mountains have a median slope of the first, and no landscape has the second."""
