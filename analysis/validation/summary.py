@@ -167,7 +167,8 @@ class Validation(Displayed):
         users = []
         for index, requirements in enumerate(judge_requirements(statistics, accuracy, self._losses)):
             given = self.run.scenario.users[index]
-            user = {"id": given.id, "verdict": overall_verdict(requirements), "requirements": requirements}
+            user: dict[str, Any] = {"id": given.id, "verdict": overall_verdict(requirements)}
+            user["requirements"] = requirements
             user |= {name: number_or_none(values[index]) for name, values in means.items()}
             user |= {name: value for records in parts for name, value in records[index].items()}
             user["checks"] = _brief(self._agreement.individual["user"][index])
