@@ -29,18 +29,14 @@ def served_text(row: dict[str, Any]) -> str:
     text = f"{_count(row['users_served'])} of {row['users']:,}"
     if row["users_served_low"] is not None:
         text += f" ({_count(row['users_served_low'])} to {_count(row['users_served_high'])})"
-    return text + _unsure(row)
-
-
-def _unsure(row: dict[str, Any]) -> str:
-    return f", {_count(row['users_unsure'])} too short to tell" if row["users_unsure"] >= 1 else ""
+    return f"{text}, {_count(row['users_unsure'])} too short to tell" if row["users_unsure"] >= 1 else text
 
 
 def _label(row: dict[str, Any]) -> str:
     needs = "no plan found" if row["uavs_needed"] is None else f"needs {counted(row['uavs_needed'], 'UAV')}"
     if row["uavs_lost"]:
         needs = f"{counted(row['uavs_lost'], 'UAV')} crashed"
-    return f"{_count(row['users_served'])} of {row['users']:,}{_unsure(row)} · {needs}"
+    return f"{_count(row['users_served'])} of {row['users']:,} · {needs}"
 
 
 def _colour(row: dict[str, Any], share: float, planned_share: float) -> str:
@@ -56,6 +52,9 @@ def stress_chart(rows: list[dict[str, Any]]) -> Figure:
     colours = [BLUE, *(_colour(row, share, shares[0]) for row, share in zip(shown[1:], shares[1:], strict=True))]
     figure, (axes,) = panels(height_in=0.9 + 0.4 * len(shown))
     axes.barh(range(len(shown)), shares, height=0.3, color=colours)
+    if any(unsure := [row["users_unsure"] / row["users"] for row in shown]):
+        axes.barh(range(len(shown)), unsure, left=shares, height=0.3, color=GREY, alpha=0.5)
+        axes.set_xlabel("Dark grey: flights too short to tell")
     for index, row in enumerate(shown):  # Above the bars, so that the chart also fits a phone.
         axes.text(0, index - 0.2, f" {literal(row['world'], 32)}: {_label(row)}", va="bottom", fontsize=8)
         if row["users_served_low"] is not None:
