@@ -1,4 +1,4 @@
-"""Sizes past which input is refused before anything is allocated for it."""
+"""Input past these sizes is refused before anything is allocated for it."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,7 @@ from scenarios.errors import TooLargeError
 
 @dataclass(frozen=True)
 class Limit:
-    """A ceiling on one count."""
+    """A limit is a ceiling on one count."""
 
     what: str
     most: int

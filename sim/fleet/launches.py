@@ -21,11 +21,9 @@ class Pads:
         rounds, index = divmod(after_launches, self.count)
         return max(heapq.nsmallest(index + 1, self._free_s)[-1], now_s) + rounds * self.launch_s
 
-    def book(self, now_s: float) -> float:
-        """Take the next turn, and return the time of take-off."""
-        take_off_s = max(self._free_s[0], now_s) + self.launch_s
-        heapq.heapreplace(self._free_s, take_off_s)
-        return take_off_s
+    def book(self, now_s: float) -> None:
+        """Take the next turn on the first free pad."""
+        heapq.heapreplace(self._free_s, self.free_s(now_s) + self.launch_s)
 
 
 class Relief(NamedTuple):
