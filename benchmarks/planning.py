@@ -44,7 +44,7 @@ def thousand_users() -> None:
     )
     scenario = ilacsim.load_scenario(path)
     matrix = find_regions(Situation.of(scenario), candidate_positions_m(scenario)).matrix()
-    for effort in (1, 10):
+    for effort in (1, 100):
         result, seconds = cpu_timed(lambda effort=effort: ilacsim.hitting_set(matrix, effort=effort))
         print(f"hitting_set, effort {effort}: {len(result.chosen)}, bound {result.lower_bound}, {seconds:.1f} s")
     chosen, seconds = cpu_timed(lambda: depth_first(matrix, 1, 1, Effort()))
