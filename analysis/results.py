@@ -7,13 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from analysis.forks import meanwhile
-from analysis.validation.headlines.answer import Answer, plan_answer
-from analysis.validation.headlines.fleet import fleet_answer
-from analysis.validation.headlines.plan import plan_headline
-from analysis.validation.headlines.wording import Headline
-from analysis.validation.summary import Validation
+from analysis.report.answer import Answer, plan_answer
+from analysis.report.plan_headline import plan_headline
+from analysis.report.summary import Validation
+from analysis.report.wording import Headline, fleet_answer
+from planner.forecasts import first_plan
 from planner.plan import Plan, PlanSource
-from planner.risks import first_plan
 from scenarios.hooks import NO_HOOKS, Hooks
 from scenarios.loading.load import TERRAIN_FILE, pinned, store_scenario
 from scenarios.loading.random_users import with_users_drawn
@@ -22,7 +21,7 @@ from sim.precompile import kernel_loaders
 from sim.records.run import GIVEN_PLAN, RUN_FILES, Progress, Run, record_run
 from sim.records.storage import adopt, result_folder, write_json
 from sim.records.tables import write_table
-from sim.sizing.results import planned_fleet
+from sim.sizing import planned_fleet
 
 ANALYSIS_FILES = ("summary.json", "outages.csv", "report.html")
 _PLAN_FILES = ("plan.json", "scenario.toml", "plan.png", "plan.html")

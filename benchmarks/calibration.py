@@ -11,8 +11,8 @@ from loky import get_reusable_executor
 from scipy.stats import norm
 
 import ilacsim
-from analysis.campaign.design import sweep_points
 from analysis.campaign.statistics import BY_NAME, PointStatistics
+from analysis.campaign.store import sweep_points
 from analysis.campaign.tally import RunTally, tally_run
 from sim.radio.channel import Channel
 

@@ -10,8 +10,8 @@ from field import outcome_of, print_outcomes
 
 import ilacsim
 from scenarios.loading.load import scenario_toml
-from sim.radio.link_trials import receive_trials, run_trials, trial_arrivals
-from sim.signal.arrivals import Arrivals
+from sim.radio.measuring import receive_trials, run_trials, trial_arrivals
+from sim.signal.pattern import Arrivals
 
 TRIANGLE = CASES / "triangle-1.toml"
 LIGHT_MPS = 299_792_458.0

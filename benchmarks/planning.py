@@ -14,7 +14,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 import ilacsim
 from planner.cover.effort import Effort
-from planner.cover.greedy import depth_first
+from planner.cover.heuristics import depth_first
 from planner.evaluation.situation import Situation
 from planner.search.candidates import candidate_positions_m
 from planner.search.problem import find_regions

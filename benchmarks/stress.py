@@ -6,8 +6,7 @@ import numpy as np
 from common import CASES, run_parts, timed
 
 import ilacsim
-from analysis.stress.cases import cases_of
-from analysis.stress.tasks import fly
+from analysis.stress.cases import cases_of, fly
 from scenarios.loading.random_users import with_users_drawn
 
 EMERGENCIES = ("search-and-rescue", "earthquake", "flood", "valley")

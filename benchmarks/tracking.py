@@ -16,8 +16,8 @@ from common import CASES, command, run_parts, timed
 import ilacsim
 from scenarios.loading.load import scenario_toml
 from sim.positioning.tracking import motion
+from sim.positioning.tracking.motion import CLIMB_ON_FOOT, SOURCES, Site
 from sim.positioning.tracking.tracker import Tracker, epochs_of
-from sim.positioning.tracking.values import CLIMB_ON_FOOT, SOURCES, Site
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
 from tests.layouts import HALL_M, random_log, ranges_m, stroll_m

@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 import ilacsim
 from analysis.report.style import BLUE, GREEN, GREY, INK, RED, panels, styled
 from planner.cover.effort import Effort
-from planner.evaluation.safeguards import served_in_full
+from planner.evaluation.service import served_in_full
 from planner.evaluation.situation import Situation
-from planner.requirements.layout import Layout
+from planner.requirements.requirement import Layout
 from planner.search.candidates import candidate_positions_m
 from planner.search.loop import LayoutSearch
 from planner.search.objectives import FewestUavs, MeetEverything

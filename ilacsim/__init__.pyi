@@ -2,10 +2,10 @@
 from analysis.campaign.store import Campaign as Campaign
 from analysis.locate.locating import fit_biases as fit_biases
 from analysis.locate.locating import locate as locate
-from analysis.locate.scores import score as score
+from analysis.locate.truth import score as score
+from analysis.report.summary import Validation as Validation
 from analysis.stress.results import Stress as Stress
 from analysis.validation.checks import Check as Check
-from analysis.validation.summary import Validation as Validation
 from ilacsim._api import campaign as campaign
 from ilacsim._api import export as export
 from ilacsim._api import load_campaign as load_campaign
@@ -22,8 +22,8 @@ from planner.plan import load_plan as load_plan
 from scenarios.errors import InputError as InputError
 from scenarios.loading.load import load_scenario as load_scenario
 from scenarios.schema.scenario import Scenario as Scenario
+from sim.positioning.estimator import EstimatorInput as EstimatorInput
 from sim.positioning.estimator import solve_tdoa as solve_tdoa
-from sim.positioning.estimator_input import EstimatorInput as EstimatorInput
 from sim.positioning.fixes import Fixes as Fixes
 from sim.records.run import Run as Run
 

@@ -8,11 +8,11 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from analysis.report.summary import Validation
 from analysis.results import save_plan, save_run, temporary_run
-from analysis.validation.summary import Validation
-from planner.given_plan import with_plan
+from planner.deploy import with_plan
+from planner.forecasts import first_plan
 from planner.plan import Plan, PlanSource, load_plan
-from planner.risks import first_plan
 from scenarios.hooks import Function, Hooks
 from scenarios.loading.load import Overrides, ScenarioLike, load_scenario
 from scenarios.loading.other_worlds import checked_world
@@ -190,8 +190,8 @@ def campaign(
     Campaign
         The statistics of each sweep point, with their intervals.
     """
-    from analysis.campaign.design import sweep_points
     from analysis.campaign.runner import run_campaign
+    from analysis.campaign.store import sweep_points
 
     hooks = Hooks.of(estimator=estimator, method=method, extra_loss_db=extra_loss_db)
     points = sweep_points(scenario, overrides, sweeps, runs)

@@ -12,17 +12,16 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
-from analysis.validation.headlines.fleet import fleet_answer
-from analysis.validation.headlines.wording import Headline, binding_text, unserved_text
+from analysis.report.wording import Headline, binding_text, fleet_answer, unserved_text
 from planner.plan import Plan
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from analysis.campaign.store import Campaign
+    from analysis.report.answer import Answer
+    from analysis.report.summary import Validation
     from analysis.stress.results import Stress
-    from analysis.validation.headlines.answer import Answer
-    from analysis.validation.summary import Validation
 
 _LISTED = 15
 _TONES = {"good": "bold green", "warn": "bold yellow", "bad": "bold red", "plain": "bold"}
@@ -138,7 +137,7 @@ def show_scores(scores: "pd.DataFrame", beside_a_table: bool) -> None:
 
 def show_campaign(campaign: "Campaign") -> None:
     """Print a few statistics of each sweep point, and any run that failed."""
-    from analysis.campaign.design import label
+    from analysis.campaign.store import label
 
     listed = campaign.points[: 4 * _LISTED]
     shown = [campaign.meaningful(number) for number in range(1, len(listed) + 1)]

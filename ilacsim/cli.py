@@ -3,10 +3,12 @@
 Each command imports what it needs when it is called, so that --help is quick.
 """
 
+import ctypes
 import gc
 import io
 import logging
 import os
+import platform
 import signal
 import sys
 from enum import StrEnum
@@ -16,11 +18,26 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import ilacsim
-from ilacsim._memory import keep_freed_memory
 from scenarios.errors import InputError, notes
 
 if TYPE_CHECKING:
-    from analysis.validation.summary import Validation
+    from analysis.report.summary import Validation
+
+
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -2, -3, -8
+_MEBIBYTE = 2**20
+
+
+def keep_freed_memory() -> None:
+    """glibc would hand each array's pages back to the system, and clearing them anew is a tenth of a large run."""
+    if platform.libc_ver()[0] != "glibc":
+        return
+    set_option = ctypes.CDLL(None).mallopt
+    set_option(_M_MMAP_THRESHOLD, 32 * _MEBIBYTE)
+    set_option(_M_TRIM_THRESHOLD, 128 * _MEBIBYTE)
+    set_option(_M_TOP_PAD, 64 * _MEBIBYTE)
+    set_option(_M_ARENA_MAX, 1)  # Else each thread would keep a store of its own.
+
 
 app = typer.Typer(
     help="Plan, fly and validate UAV networks for integrated localization and communication.",
@@ -203,8 +220,8 @@ def campaign(
     raw_fixes: Annotated[bool, typer.Option("--raw-fixes", help="Also keep every fix, as Parquet.")] = False,
 ) -> None:
     """Gather error statistics over seeds and settings. The same command resumes."""
-    from analysis.campaign.design import sweep_points
     from analysis.campaign.runner import run_campaign
+    from analysis.campaign.store import sweep_points
     from ilacsim._api import default_folder
     from ilacsim._terminal import progress_bar, show_campaign
 
@@ -307,13 +324,13 @@ def locate(
     ] = None,
 ) -> None:
     """Estimate positions from your own measurements."""
-    from analysis.locate import output
+    from analysis.locate import locating
     from ilacsim._terminal import show_scores
 
     if out:
-        output.check_output(out, "--out", output.is_of_fixes)
+        locating.check_output(out, "--out", locating.is_of_fixes)
     if biases_out:
-        output.check_output(biases_out, "--biases-out", output.is_of_biases)
+        locating.check_output(biases_out, "--biases-out", locating.is_of_biases)
         if not truth:
             raise InputError("--biases-out", "biases are fitted to true positions", "Give --truth too.")
         if biases_out.resolve() in (anchors.resolve(), out and out.resolve()):
@@ -338,11 +355,11 @@ def locate(
         fitted = ilacsim.fit_biases(
             anchors, measurements, truth, z_m=z_m, encoding=encoding, decimal=decimal, two_way=two_way
         )
-        output.save(fitted, biases_out)
+        locating.save(fitted, biases_out)
     if out:
-        output.save(fixes, out)
+        locating.save(fixes, out)
     else:
-        sys.stdout.write(output.as_csv(fixes))
+        sys.stdout.write(locating.as_csv(fixes))
     if truth:
         show_scores(ilacsim.score(fixes), beside_a_table=not out)
     print(", ".join(f"{count:,} {status}" for status, count in fixes["status"].value_counts().items()), file=sys.stderr)

@@ -1,6 +1,7 @@
-"""This module plans a deployment, and writes down what it promises."""
+"""This module plans a deployment or takes a given one, and writes down what it promises."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -9,33 +10,30 @@ from typing import Any
 
 import numpy as np
 
+from planner.evaluation.accuracy import users_with_collisions
 from planner.evaluation.assignment import Cells
-from planner.evaluation.collisions import users_with_collisions
-from planner.evaluation.drift import drift_margins_m
 from planner.evaluation.regions import OutOfReach, Reasons
-from planner.evaluation.safeguards import NO_LOSS, breaches
-from planner.evaluation.scan import Constraints
-from planner.evaluation.service import Service, assess
+from planner.evaluation.scan import Constraints, drift_margins_m
+from planner.evaluation.service import NO_LOSS, Service, assess, breaches
 from planner.evaluation.situation import OPT_D, RATE, REQUIREMENTS, Situation
 from planner.evaluation.unserved import UnservedCause
-from planner.loads import cell_plans, load_reasons, overload_of, predicted_shares
 from planner.plan import PROMISES, AreaPlan, Binding, Plan, PlannedUav, Safeguard, Unserved, UserPlan
+from planner.plan_parts import BackhaulPaths, cell_plans, load_reasons, of_smaller_fleets, overload_of, predicted_shares
 from planner.requirements.area import promised_shares, size_m2
-from planner.requirements.requirement import Requirement
-from planner.requirements.spacing import Spacing
+from planner.requirements.requirement import Requirement, Spacing
 from planner.search.candidates import candidate_positions_m
 from planner.search.placement import Placement, place_uavs
-from planner.smaller_fleets import of_smaller_fleets
-from planner.uplinks import BackhaulPaths
 from scenarios.arrays import Floats, number_or_none
 from scenarios.coordinates import LocalFrame
-from scenarios.errors import InputError
+from scenarios.errors import InputError, notes
 from scenarios.hooks import NO_HOOKS, Hooks, own_code_note
+from scenarios.loading.consistency import check_consistency
+from scenarios.loading.load import with_zones_in_force
 from scenarios.loading.random_users import with_users_drawn
 from scenarios.loading.terrain_window import missing_terrain
-from scenarios.radio.model_range import outside_the_model
+from scenarios.radio.link_model import outside_the_model
 from scenarios.schema.other_worlds import OtherWorld, as_believed, other_worlds, with_other_worlds
-from scenarios.schema.scenario import Scenario
+from scenarios.schema.scenario import Scenario, positions_m
 
 ANY_ONE_LOSS = "any one loss"
 
@@ -356,3 +354,52 @@ def _bindings(situation: Situation, service: Service, uav_m: Floats) -> Iterator
             yield Binding(user=situation.user_ids[user], requirement=REQUIREMENTS[tightest[user]])
         else:
             yield None
+
+
+def _note_other_ground(scenario: Scenario, plan: Plan) -> None:
+    planned_m = np.array([np.nan if uav.elevation_m is None else uav.elevation_m for uav in plan.uavs])
+    moved_m = np.abs(scenario.ground.lifted_m(plan.uav_m)[2] - planned_m)
+    if plan.users and scenario.has_terrain and np.isnan(planned_m).any():
+        notes.warning("The plan was made for flat ground. Its heights are flown above the terrain.")
+    elif (moved_m > 1).any():
+        notes.warning(
+            "The plan was made on other ground: its heights are kept, and its elevations change by up to %.0f m.",
+            np.nanmax(moved_m),
+        )
+
+
+def _is_a_renamed_row(scenario: Scenario, planned: UserPlan) -> bool:
+    """A file's rows are numbered u1, u2, ... until any is left out, and from then on are named by their lines."""
+    rows = tuple(user for user in scenario.users if re.fullmatch(r"(line|row|feature)-\d+\+*", user.id))
+    east_m, north_m, _ = positions_m(rows)
+    is_there = np.hypot(east_m - (planned.x_m or 0.0), north_m - (planned.y_m or 0.0)) <= 1e-3
+    return bool(re.fullmatch(r"u\d+", planned.id) and is_there.any())
+
+
+def with_plan(scenario: Scenario, plan: Plan, source: str = "plan") -> Scenario:
+    """Return the scenario with the plan's positions fixed in it. The scenario may have users that the plan lacks."""
+    advice = "Plan again for this scenario, or keep only `format` and `uavs` in the plan to fly it anyway."
+    users = {user.id: user for user in scenario.users}
+    for number, planned in enumerate(plan.users, start=1):
+        where = f"{source}: users[{number}]"
+        user = users.get(planned.id)
+        if user is None and any(planned.id.startswith(f"{area.name} #") for area in plan.service_areas):
+            continue
+        if user is None and _is_a_renamed_row(scenario, planned):
+            continue
+        if user is None:
+            raise InputError(where, f"user {planned.id!r} is not in {scenario.source}", advice)
+        if planned.x_m is not None and planned.y_m is not None:
+            moved_m = math.dist((planned.x_m, planned.y_m), (user.x_m or 0.0, user.y_m or 0.0))
+            if moved_m > 1:
+                raise InputError(where, f"user {user.id!r} is {moved_m:.0f} m from there in {scenario.source}", advice)
+    _note_other_ground(scenario, plan)
+    scenario = plan.fixed_in(scenario)
+    try:
+        check_consistency(scenario)
+        scenario = with_zones_in_force(scenario)
+    except InputError as error:
+        raise InputError(
+            f"{source}: uavs", f"does not fit {scenario.source}: {error.cause}", error.suggestion
+        ) from None
+    return scenario

@@ -17,9 +17,9 @@ from scenarios.display import Displayed
 from scenarios.errors import InputError, check_format
 from scenarios.flight.airspace import Airspace
 from scenarios.hooks import NO_HOOKS, Hooks
-from scenarios.radio.backhaul import BASE_ID
+from scenarios.radio.sharing import BASE_ID
 from scenarios.read.text import parse_json, read_text
-from scenarios.schema.key_errors import validated
+from scenarios.schema.keys import validated
 from scenarios.schema.migration import migrate_plan
 from scenarios.schema.scenario import Scenario
 from scenarios.schema.settings import FixedUav, Id

@@ -1,8 +1,16 @@
-"""This module names the array types, and says how this project compiles its kernels."""
+"""This module names the array types, and says how work on arrays is compiled, cached and shared among the cores."""
 
+import hashlib
 import inspect
+import os
 import zlib
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextvars import copy_context
+from dataclasses import dataclass, field
+from functools import cache, lru_cache, wraps
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -68,3 +76,98 @@ def compiled_with(*steps: Any) -> Callable[[Kernel], Kernel]:
 def number_or_none(value: Any) -> float | None:
     """Return a plain float, or None where JSON could not hold the value."""
     return float(value) if value is not None and np.isfinite(value) else None
+
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _key(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple(map(_key, value))
+    if not isinstance(value, np.ndarray):
+        return value
+    if value.dtype.names:  # The padding between its fields may hold anything.
+        return tuple(_key(value[name]) for name in value.dtype.names)
+    return value.shape, value.dtype, hashlib.sha256(value.tobytes()).digest()
+
+
+@dataclass(frozen=True)
+class _Call:
+    key: Any
+    arguments: list[Any] = field(compare=False)
+
+
+def kept_by_contents(calls: int) -> Callable[[Function], Function]:
+    """Return a decorator that caches calls whose positional arguments are hashable, arrays, or tuples of those.
+
+    Nobody may change a result.
+    """
+
+    def decorate(function: Function) -> Function:
+        @lru_cache(maxsize=calls)
+        def kept(call: _Call) -> Any:
+            return function(*call.arguments)
+
+        @wraps(function)
+        def cached(*arguments: Any) -> Any:
+            call = _Call(_key(arguments), list(arguments))
+            result = kept(call)
+            call.arguments.clear()  # The cache keeps the call, which must not keep its arrays.
+            return result
+
+        return cast(Function, cached)
+
+    return decorate
+
+
+_PIECES_PER_CORE = 8
+_MOST_AT_ONCE = 4
+"""Beyond this, Python's lock leaves nothing to gain, and each part takes memory."""
+
+Part = TypeVar("Part")
+Result = TypeVar("Result")
+
+
+@cache
+def _helpers(_process: int) -> tuple[ThreadPoolExecutor, int]:
+    """Return a process's pool of threads and its size. Each process has its own, as threads do not survive a fork."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return ThreadPoolExecutor(cores, "ilacsim"), cores
+
+
+def in_pieces(work: Callable[[int, int], object], count: int, pieces: int) -> None:
+    """Call `work(first, end)` for ranges that add up to `count`; at most `pieces` of them, on as many threads."""
+    pool, cores = _helpers(os.getpid())
+    pieces = max(1, min(pieces, count, _PIECES_PER_CORE * cores))
+    waiting = iter(list(pairwise(np.linspace(0, count, pieces + 1).astype(int).tolist())))
+
+    def take_turns() -> None:
+        for first, end in waiting:
+            work(first, end)
+
+    helping = [pool.submit(take_turns) for _ in range(min(cores, pieces) - 1)]
+    take_turns()
+    for helper in helping:
+        if not helper.cancel():
+            helper.result()
+
+
+def map_in_order(work: Callable[[Part], Result], parts: Sequence[Part], in_turn: bool = False) -> Iterator[Result]:
+    """Yield results as `map` does, while other threads work out the next few.
+
+    `in_turn` keeps all on this thread, as is needed for a user's own code.
+    """
+    pool, cores = _helpers(os.getpid())
+    if in_turn or min(cores, len(parts)) < 2:
+        yield from map(work, parts)
+        return
+    under_way: deque[Future[Result]] = deque()
+    try:
+        for part in parts:
+            under_way.append(pool.submit(copy_context().run, work, part))
+            if len(under_way) > min(cores, _MOST_AT_ONCE):
+                yield under_way.popleft().result()
+        while under_way:
+            yield under_way.popleft().result()
+    finally:
+        wait([future for future in under_way if not future.cancel()])

@@ -13,10 +13,9 @@ from pydantic.fields import FieldInfo
 
 from scenarios import limits
 from scenarios.radio import propagation
-from scenarios.schema.bands import TECHNOLOGY_NAMES
-from scenarios.schema.defaults import EVERY, FIELD, OF_TECHNOLOGIES, ONLY_FOR, Default
-from scenarios.schema.key_errors import nested_model
+from scenarios.schema.keys import EVERY, FIELD, OF_TECHNOLOGIES, ONLY_FOR, Default, nested_model
 from scenarios.schema.scenario import Scenario
+from scenarios.schema.settings import TECHNOLOGY_NAMES
 
 _INTRODUCTION = """\
 # Scenario reference

@@ -8,8 +8,8 @@ from scenarios.radio.sharing import TRAFFIC
 from scenarios.schema.scenario import Scenario
 from sim.positioning.estimator import solve_tdoa
 from sim.positioning.fixes import Fixes
+from sim.positioning.tracking.motion import SOURCES, Site
 from sim.positioning.tracking.tracker import Tracker, epochs_of
-from sim.positioning.tracking.values import SOURCES, Site
 from sim.traffic.cells import SharedCells
 
 

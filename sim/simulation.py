@@ -10,12 +10,10 @@ from planner.deploy import plan_deployment
 from planner.plan import Plan
 from scenarios.hooks import NO_HOOKS, Hooks
 from scenarios.schema.scenario import Scenario
-from sim.operations.controller import Layouts, ReplanningController
+from sim.operations.controller import FRESH_S, Layouts, ReplanningController, Timeline
 from sim.operations.occasions import OccasionScheduler
-from sim.operations.register import FRESH_S
-from sim.operations.timeline import Timeline
 from sim.operations.world import World
-from sim.radio.batch import Batch
+from sim.radio.network import Batch
 
 
 class Simulation:

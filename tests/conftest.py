@@ -5,7 +5,7 @@ from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
 import ilacsim
-from ilacsim._memory import keep_freed_memory
+from ilacsim.cli import keep_freed_memory
 from tests.support import MARKUP, TRIANGLE, TWO_UAVS, ZONE, case
 
 settings.register_profile(

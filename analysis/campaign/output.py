@@ -1,19 +1,335 @@
-"""This module writes a campaign's tables and page."""
+"""This module writes a campaign's tables, figures and page."""
 
 import csv
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from analysis.campaign.figures import campaign_drawings, point_label
-from analysis.campaign.statistics import BY_NAME, STATISTICS, Estimated, Percentile, PointStatistics, Ratio
-from analysis.campaign.store import RESULT, CampaignStore
+import numpy as np
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import (
+    FormatStrFormatter,
+    FuncFormatter,
+    LogFormatterSciNotation,
+    LogLocator,
+    MaxNLocator,
+    PercentFormatter,
+)
+
+from analysis.campaign.statistics import BY_NAME, STATISTICS, TRACKS, Estimated, Percentile, PointStatistics, Ratio
+from analysis.campaign.store import RESULT, CampaignStore, label
+from analysis.campaign.tally import EDGES_M, TRACK
+from analysis.report.charts import MANY_FAILED, log_axis
 from analysis.report.pages import render
-from analysis.report.pictures import as_picture, lay_out
-from analysis.report.style import save_pdf, styled
-from sim.records.storage import staged, write_json
+from analysis.report.style import BLUE, INK, RED, SERIES, as_picture, lay_out, literal, panels, save_pdf, styled
+from analysis.report.terrain import draw_contours
+from analysis.validation.fixes import AXES
+from scenarios.arrays import Floats
+from scenarios.schema.scenario import Scenario, positions_m
+from sim.records.storage import safe_name, staged, write_json
 from sim.records.tables import as_text
+
+Values = dict[str, Any]
+"""These are a point's swept values, by key."""
+
+_BESIDE_THEORY = (
+    ("Horizontal RMSE (m)", "horizontal_rmse_m", "crlb_horizontal_m", "√CRLB"),
+    ("Vertical RMSE (m)", "vertical_rmse_m", "crlb_vertical_m", "√CRLB"),
+    ("opt-D (m⁻⁶)", "measured_opt_d", "opt_d", "predicted"),
+)
+_UNITS = {"s2": "s²", "m": "m", "s": "s", "hz": "Hz", "w": "W", "wh": "Wh", "db": "dB", "bps": "bit/s", "mps": "m/s"}
+_ACRONYMS = {"nlos": "NLoS", "los": "LoS", "uav": "UAV", "rmse": "RMSE"}
+_MOST_CURVES = len(SERIES) * 2
+_MOST_MAPS = 6
+_NO_VALUE = (math.nan, math.nan, math.nan)
+_TICK_LETTERS = 30
+"""This many letters fit side by side under a panel."""
+_SWEEP_PANELS = {
+    "UAVs planned": {"": "uav_count"},
+    "Available, whole run": {"rate": "rate_availability", "good fix": "position_availability"},
+    "RMSE / √CRLB, of the fixes that succeeded": {
+        "horizontal": "horizontal_crlb_ratio",
+        "vertical": "vertical_crlb_ratio",
+    },
+    "Failed fixes": {"all": "failed_share", "ambiguous": "ambiguous_share", "no fix": "no_fix_share"},
+    "Horizontal percentiles (m)": {
+        "50 % (CEP)": "cep_m",
+        **{f"{level:g} %": f"horizontal_p{level:g}_m" for level in (67, 80, 90, 95, 99, 99.9)},
+    },
+    "Vertical percentiles (m)": {f"{level:g} %": f"vertical_p{level:g}_m" for level in (50, 67, 80, 90, 95, 99, 99.9)},
+    "Bias (m)": {"east": "bias_x_m", "north": "bias_y_m", "up": "bias_z_m"},
+    "Within the FCC's marks": {
+        "50 m horizontal": "within_50m_horizontal_share",
+        "3 m vertical": "within_3m_vertical_share",
+        "both": "within_both_share",
+    },
+    "Shortfalls": {
+        "under required rate": "rate_outage_share",
+        "ground outage": "ground_outage_share",
+        "unserved users": "unserved_share",
+    },
+    "Load of the cells": {"mean": "cell_load_share", "busiest": "busiest_load_share"},
+    "Mean delay of a message (s)": {"": "message_delay_s"},
+    "Tracks, horizontal (m)": {f"{level} %": f"track_p{level}_m" for level in (50, 80, 95)},
+    "Time until known to within 50 m (s)": {"": "time_to_50m_s"},
+}
+
+
+def point_label(values: Values) -> str:
+    """Return a point's label, such as `channels = 2, multipath = EPA`."""
+    return ", ".join(f"{key.rpartition('.')[2]} = {label(value)}" for key, value in values.items()) or "as given"
+
+
+def _panels_with_values(estimates: Sequence[dict[str, Estimated]]) -> dict[str, dict[str, str]]:
+    finite = {name for point in estimates for name, estimate in point.items() if math.isfinite(estimate[0])}
+    kept = {
+        title: {name: statistic for name, statistic in series.items() if statistic in finite}
+        for title, series in _SWEEP_PANELS.items()
+    }
+    return {title: series for title, series in kept.items() if series}
+
+
+class _Sweep:
+    """This holds the points along one sweep, in order, while the other sweeps are held at `others`."""
+
+    def __init__(self, key: str, values: Sequence[Values], estimates: Sequence[dict[str, Estimated]], others: Values):
+        chosen = [index for index, point in enumerate(values) if others.items() <= point.items()]
+        self.is_numeric = not isinstance(values[0][key], str)
+        if self.is_numeric:
+            chosen.sort(key=lambda index: values[index][key])
+        self._key, self._values = key, [values[index][key] for index in chosen]
+        self.estimates = [estimates[index] for index in chosen]
+        self.x = np.array(self._values if self.is_numeric else range(len(chosen)), float)
+
+    def series(self, statistic: str) -> Floats:
+        """Return the values, lows and highs, shape (3, points), with NaN for whatever is not finite."""
+        table = np.array([point.get(statistic, _NO_VALUE) for point in self.estimates])
+        value, low, high = np.where(np.isfinite(table), table, np.nan).T
+        if BY_NAME[statistic].unit == "share":  # "Never seen" has a wide interval that would flatten the rest.
+            low, high = (np.where((value == 0) | (value == 1), value, edge) for edge in (low, high))
+        return np.array([value, low, high])
+
+    def plot(self, axes: Any, statistic: str, **style: Any) -> None:
+        """Draw a statistic with its intervals."""
+        value, low, high = self.series(statistic)
+        style = {"marker": "o", "ms": 3.5, "lw": 1.2, "capsize": 2, "ls": "-" if self.is_numeric else ":"} | style
+        axes.errorbar(self.x, value, np.abs([value - low, high - value]), **style)
+
+    def set_x_axis(self, axes: Any, least_span: float) -> None:
+        """Make it logarithmic if the values are positive and span more than this factor."""
+        *words, last = self._key.rpartition(".")[2].split("_")
+        words.append(f"({_UNITS[last]})" if words and last in _UNITS else last)
+        text = " ".join(_ACRONYMS.get(word, word) for word in words)
+        axes.set_xlabel(literal(text[0].upper() + text[1:], 60))
+        if not self.is_numeric:
+            names = [literal(value, 16) for value in self._values]
+            fit = max(map(len, names)) * len(names) <= _TICK_LETTERS
+            axes.set_xticks(self.x, names, rotation=0 if fit else 90, fontsize=9 if fit else 8)
+        elif self.x[0] > 0 and self.x[-1] > least_span * self.x[0]:
+            _logarithmic(axes, "x", self.x)
+        else:
+            axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10], integer=not (self.x % 1).any()))
+
+
+def _logarithmic(axes: Any, which: str, values: Floats) -> None:
+    """Numbers near 1 are plain, and the others are powers of ten."""
+    low, high = float(np.nanmin(values)), float(np.nanmax(values))
+    margin = max(high / low, 2) ** 0.06
+    log_axis(axes, which, low / margin, high * margin)
+    if (low < 1e-3 or high > 1e5) and high > 200 * low:
+        getattr(axes, f"{which}axis").set_major_formatter(LogFormatterSciNotation())
+
+
+def _share_axis(axes: Any) -> None:
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:.6g} %"))
+    least, most = np.clip(axes.get_ylim(), 0, 1)
+    axes.set_ylim(least - 0.04 * (most - least), most + 0.04 * (most - least))
+
+
+def _bounds_figure(sweep: _Sweep) -> Figure | None:
+    """Draw the measured errors beside theory, and the share of fixes that they leave out."""
+    shown = [row for row in _BESIDE_THEORY if (sweep.series(row[1])[0] * sweep.series(row[2])[0] > 0).any()]
+    if not shown:
+        return None
+    figure, axes_list = panels(2, len(shown) // 2 + 1, width_in=7.16, height_in=2.5 if sweep.is_numeric else 3)
+    for axes in axes_list[len(shown) + 1 :]:
+        axes.remove()
+    failed, _, _ = sweep.series("failed_share")
+    is_partial = failed > MANY_FAILED
+    for axes, (title, measured, predicted, theory) in zip(axes_list, shown, strict=False):
+        bound, low, high = sweep.series(predicted)
+        axes.plot(sweep.x, bound, "-" if sweep.is_numeric else "_", c=INK, lw=1, ms=16, label=theory)
+        axes.fill_between(sweep.x, low, high, where=np.full(len(low), sweep.is_numeric), color=INK, alpha=0.12, lw=0)
+        sweep.plot(axes, measured, color=BLUE, ls="", ms=4, label="measured, 95 % interval")
+        values = sweep.series(measured)
+        if is_partial.any():
+            words = f"over {100 * MANY_FAILED:g} % of fixes left out"
+            axes.plot(
+                sweep.x[is_partial], values[0, is_partial], "o", ms=5, mfc="white", mec=RED, zorder=3, label=words
+            )
+        # Two or three runs can give an interval of many decades.
+        reach = np.append(np.clip(values, values[0] / 10, values[0] * 10), bound)
+        _logarithmic(axes, "y", reach[reach > 0])
+        axes.set_ylabel(title)
+        axes.legend(fontsize=7.5, handlelength=1.4, labelspacing=0.2)
+    axes = axes_list[len(shown)]
+    sweep.plot(axes, "failed_share", color=RED)
+    axes.set(ylabel="Failed fixes", ylim=(0, max(axes.get_ylim()[1], MANY_FAILED) if failed.any() else MANY_FAILED))
+    _share_axis(axes)
+    for letter, axes in zip("abcd", figure.axes, strict=False):
+        axes.set_title(f"({letter})", fontsize=9)
+        sweep.set_x_axis(axes, least_span=3)
+    return figure
+
+
+def _sweep_figure(sweep: _Sweep) -> Figure | None:
+    """Draw every other statistic against one sweep."""
+    shown = _panels_with_values(sweep.estimates)
+    if not shown:
+        return None
+    figure, axes_list = panels(2, -(-len(shown) // 2), height_in=2.3 if sweep.is_numeric else 2.9)
+    for axes in axes_list[len(shown) :]:
+        axes.remove()
+    for axes, (title, series) in zip(axes_list, shown.items(), strict=False):
+        for name, statistic in series.items():
+            sweep.plot(axes, statistic, label=name)
+        if BY_NAME[statistic].unit == "share":
+            _share_axis(axes)
+        elif statistic == "uav_count":
+            axes.set_ylim(0, max(1.1 * axes.get_ylim()[1], 1))
+            axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+        sweep.set_x_axis(axes, least_span=30)
+        if any(series):
+            axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize=8, handlelength=1, labelspacing=0.2)
+        axes.set_title(title)
+    return figure
+
+
+def _plot_tracks(axes: Any, point: PointStatistics, number: int) -> list[float]:
+    """Draw the tracks' distribution beside that of the single fixes, and return where it begins, in metres."""
+    share, _, _ = point.cdf(TRACK)
+    shown = np.flatnonzero((share > 0.005 * share[-1]) & (share < share[-1]))[::4]
+    axes.plot(EDGES_M[1:][shown], share[shown], c=SERIES[number % len(SERIES)], ls=":", lw=2)
+    axes.text(0.02, 0.97, "dotted: tracks", va="top", color=INK, transform=axes.transAxes)
+    return list(EDGES_M[1:][shown[:1]])
+
+
+def _cdf_figure(
+    values: Sequence[Values], points: Sequence[PointStatistics], estimates: Sequence[dict[str, Estimated]]
+) -> Figure | None:
+    """Draw the distributions, and below them their tails."""
+    names = [name for name in AXES if any(f"{name}_rmse_m" in shown for shown in estimates[:_MOST_CURVES])]
+    if not names:
+        return None
+    figure, axes_list = panels(len(names), 2, height_in=3.2, sharex="col")
+    for axis, name in enumerate(names):
+        body, tail, reach_m = axes_list[axis], axes_list[axis + len(names)], []
+        for number, (swept, point) in enumerate(zip(values[:_MOST_CURVES], points, strict=False)):
+            share, low, high = point.cdf(axis)
+            if not axis and point.has(TRACKS):
+                reach_m += _plot_tracks(body, point, number)
+            if not share[-1] or f"{name}_rmse_m" not in estimates[number]:
+                continue
+            first, last = np.searchsorted(share, [0.005 * share[-1], share[-1]])
+            shown = np.unique(np.linspace(first, last, 250).astype(int))
+            error_m = EDGES_M[1:][shown]
+            style = {"color": SERIES[number % len(SERIES)], "ls": "--" if number >= len(SERIES) else "-"}
+            reach_m += [error_m[0], error_m[-1]]
+            body.plot(error_m, share[shown], label=literal(point_label(swept), 60), **style)
+            body.fill_between(error_m, low[shown], high[shown], color=style["color"], alpha=0.2, lw=0)
+            kept = shown[share[shown] < 1]
+            tail.plot(EDGES_M[1:][kept], 1 - share[kept], **style)
+            tail.fill_between(EDGES_M[1:][kept], 1 - high[kept], 1 - low[kept], color=style["color"], alpha=0.2, lw=0)
+        body.set(title=f"{name.title()} error", ylabel="share within", ylim=(0, 1.01))
+        body.yaxis.set_major_formatter(PercentFormatter(1))
+        log_axis(tail, "x", min(reach_m), 1.05 * max(reach_m))
+        tail.set(
+            yscale="log",
+            ylim=(0.5 * min(line.get_ydata().min(initial=1) for line in tail.lines), 1.2),
+            xlabel="error (m)",
+            ylabel="share beyond, or failed",
+        )
+    if values[0] and axes_list[0].lines:
+        columns = 4 if max(len(point_label(swept)) for swept in values) <= 28 else 2
+        figure.legend(*axes_list[0].get_legend_handles_labels(), loc="outside lower center", ncols=columns)
+    return figure
+
+
+def _map_figure(
+    values: Sequence[Values], points: Sequence[PointStatistics], scenarios: Sequence[Scenario]
+) -> Figure | None:
+    """Draw the horizontal RMSE and, if there are any, failures, by where the user stood."""
+    fixes, ok, squares_m2 = np.ma.array([point.cells for point in points[: len(scenarios)]]).swapaxes(0, 1)
+    rmse_m = np.ma.sqrt(squares_m2 / ok)
+    failed = 100 * (1 - ok / fixes)
+    if not rmse_m.count():
+        return None
+    low_m, high_m = max(rmse_m.min(), 1e-6), max(rmse_m.max(), 2e-6)
+    layers = [
+        (rmse_m, "horizontal RMSE (m)", "viridis", (LogNorm if high_m > 10 * low_m else Normalize)(low_m, high_m)),
+        (failed, "failed fixes (%)", "magma_r", Normalize(0, max(failed.max(), 1))),
+    ][: 2 if failed.max() else 1]
+    count = len(layers) * len(scenarios)
+    figure, axes_list = panels(min(count, 2), -(-count // 2), height_in=3.9)
+    for axes in axes_list[count:]:
+        axes.remove()
+    for row, scenario in enumerate(scenarios):
+        (west, east), (south, north) = scenario.widest_box_m()
+        extent = (west, max(east, west + 1), south, max(north, south + 1))
+        for axes, (layer, name, colours, scale) in zip(axes_list[len(layers) * row :], layers, strict=False):
+            image = axes.imshow(
+                layer[row], origin="lower", extent=extent, cmap=colours, norm=scale, interpolation="nearest"
+            )
+            draw_contours(axes, scenario.ground, np.reshape(extent, (2, 2)).T)
+            axes.scatter(*positions_m(scenario.stations)[:2], marker="^", s=60, c="white", ec=INK)
+            axes.set(
+                xlim=extent[:2],
+                ylim=extent[2:],
+                xlabel="east (m)",
+                ylabel="north (m)",
+                title=literal(point_label(values[row]), 44) if values[row] else "",
+                facecolor="#eceef1",
+            )
+            axes.grid(False)
+            bar = figure.colorbar(image, ax=axes, label=name, format=FormatStrFormatter("%g"), shrink=0.85)
+            if isinstance(scale, LogNorm):
+                bar.set_ticks(LogLocator(subs=(1, 2, 5)))
+                bar.minorticks_off()
+    return figure
+
+
+def campaign_drawings(
+    store: CampaignStore, points: Sequence[PointStatistics], estimates: Sequence[dict[str, Estimated]]
+) -> Iterator[tuple[str, str, Callable[[], Figure | None]]]:
+    """Yield the name and title of each figure, and what draws it. `estimates` are those that are shown."""
+    values = store.points
+    for kind, title, draw in (
+        ("bounds", "Errors beside theory, against", _bounds_figure),
+        ("sweep", "Against", _sweep_figure),
+    ):
+        for number, key in enumerate(values[0], start=1):
+            settings = dict.fromkeys(tuple(pair for pair in point.items() if pair[0] != key) for point in values)
+            for index, others in enumerate(map(dict, list(settings)[:_MOST_MAPS]), start=1):
+                yield (
+                    f"{kind}-{number}-{safe_name(key)}" + (f"-{index}" if others else ""),
+                    f"{title} {key}" + (f", at {point_label(others)}" if others else ""),
+                    partial(draw, _Sweep(key, values, estimates, others)),
+                )
+    yield (
+        "error-cdf",
+        "Error distributions" + (f" (the first {_MOST_CURVES} points)" if len(points) > _MOST_CURVES else ""),
+        partial(_cdf_figure, values, points, estimates),
+    )
+    scenarios = [store.scenario(number) for number in range(1, min(len(points), _MOST_MAPS) + 1)]
+    yield (
+        "error-map",
+        "Error over the area" + (f" (the first {_MOST_MAPS} points)" if len(points) > _MOST_MAPS else ""),
+        partial(_map_figure, values, points, scenarios),
+    )
+
 
 LEADING = (
     "uav_count", "horizontal_rmse_m", "crlb_horizontal_m", "vertical_rmse_m", "crlb_vertical_m", "failed_share",

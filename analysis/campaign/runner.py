@@ -8,10 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from analysis.campaign.design import Point, Precision
-from analysis.campaign.jobs import Failure, Job, Workers, open_workers, run_jobs
-from analysis.campaign.pickling import hook_copier
-from analysis.campaign.store import CAMPAIGN_FORMAT, Campaign, CampaignStore, CampaignTotals, save_whole
+from analysis.campaign.jobs import Failure, Job, Workers, hook_copier, open_workers, run_jobs
+from analysis.campaign.store import (
+    CAMPAIGN_FORMAT,
+    Campaign,
+    CampaignStore,
+    CampaignTotals,
+    Point,
+    Precision,
+    save_whole,
+)
 from analysis.campaign.tally import RunTally, tally_run
 from planner.deploy import plan_deployment
 from planner.plan import Plan, load_plan

@@ -7,12 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from analysis.validation.fixes import AXES, FixTerms
+from analysis.validation.fixes import AXES, FCC_HORIZONTAL_M, FCC_VERTICAL_M, FixTerms, TrackTotals
 from analysis.validation.intervals import effective_count, log_inverse_determinant
+from analysis.validation.links import add_service
 from analysis.validation.loads import add_lateness
-from analysis.validation.rates import add_service
-from analysis.validation.sums import Sums
-from analysis.validation.tracking import FCC_HORIZONTAL_M, FCC_VERTICAL_M, TrackTotals
+from analysis.validation.reading import Sums
 from planner.evaluation.situation import RATE
 from planner.plan import Plan
 from scenarios.arrays import Floats, Ints
@@ -21,16 +20,16 @@ from scenarios.loading.load import pinned
 from scenarios.loading.random_users import with_users_drawn
 from scenarios.schema.migration import padded_tally
 from scenarios.schema.scenario import Scenario
-from sim.operations.traffic import Traffic
+from sim.operations.occasions import Traffic
 from sim.operations.world import World
 from sim.positioning.fixes import NO_FIX
-from sim.radio.batch import Batch
-from sim.radio.causes import Cause
+from sim.radio.association import Cause
+from sim.radio.network import Batch
 from sim.records.recorder import Rows
 from sim.records.tables import OccasionWriter
 from sim.simulation import Simulation
 from sim.streams import GaussianProcess
-from sim.traffic.tables import DATA
+from sim.traffic.scheduler import DATA
 
 EDGES_M = np.logspace(-6, 6, 12 * 400 + 1)
 """The bins are 0.6 % wide. After the last come failed fixes."""

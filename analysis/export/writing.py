@@ -3,19 +3,17 @@
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from analysis.export.acceptance import FLAT_GROUND, hazards_named
-from analysis.export.deployment import Deployment
-from analysis.export.geojson import geojson_files
-from analysis.export.kml import kml_files
-from analysis.export.mission_folder import CREW_PAGE, SUFFIXES, mission_folder
+from analysis.export.crew import CREW_PAGE, SUFFIXES, mission_folder
+from analysis.export.flights import FLAT_GROUND, hazards_named
+from analysis.export.maps import Deployment, geojson_files, kml_files
 from planner.plan import load_plan
 from scenarios.coordinates import LocalFrame
 from scenarios.errors import InputError, did_you_mean, notes, quietly
 from scenarios.loading.load import load_stored_scenario
-from scenarios.schema.key_errors import validated
+from scenarios.schema.keys import validated
 from scenarios.schema.places import Origin
 from scenarios.schema.scenario import Scenario
-from sim.fleet.mishaps import WORDS
+from sim.fleet.posts import WORDS
 from sim.records.run import Run, plan_file
 from sim.records.storage import EXPORT, finish_commit, result_folder
 
@@ -56,7 +54,7 @@ def _refuse_after_a_mishap(folder: Path) -> None:
 
 
 def _coverage_files(folder: Path, origin_deg: tuple[float, float] | None, plan_number: int) -> dict[str, bytes]:
-    from analysis.export.geotiff import geotiff_files
+    from analysis.export.pictures import geotiff_files
 
     plan, scenario = load_plan(folder / plan_file(plan_number)), load_stored_scenario(folder / "scenario.toml")
     if plan_number > 1:
@@ -82,7 +80,7 @@ def export(
     finish_commit(folder)
     missions = None
     if file_format == "pdf":
-        from analysis.export.pdf import pdf_files
+        from analysis.export.pictures import pdf_files
 
         files = pdf_files(Run(folder))
     elif file_format == "geotiff":

@@ -1,17 +1,110 @@
-"""This module estimates how much of a log's error lasts, and how much more of it the residuals cannot show.
+"""This module tells how long a log's errors last, from the correlation of each anchor's residuals in time.
+
+This module estimates how much of a log's error lasts, and how much more of it the residuals cannot show.
 
 An error that looks like a shift of the target leaves no residual. So what residuals show is evidence of more.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import nnls
 
-from analysis.locate.autocorrelation import ResidualSeries
-from analysis.locate.solving import Solver
+from analysis.locate.measurements import Measurements
+from analysis.locate.noise import Noise
+from analysis.locate.solving import Groups, Solved, Solver
 from scenarios.arrays import Floats, Ints
+
+_LAGS = [2**power for power in range(11)]
+_A_FEW_STEPS = 4
+_MOST_RANGES = 200_000
+_FEWEST_PAIRS = 30
+_CLIPPED_SIGMAS = 4.0
+_MOST_LASTING = 0.98
+_NEGLIGIBLE = 0.05
+_SELDOM = 0.25
+"""An anchor is seldom heard if it has under this share of the ranges to a target's commonest anchor."""
+
+
+def _usual_anchors(target: Ints, anchor: Ints, width: int) -> float:
+    """Return how many anchors a target hears, on average over the ranges.
+
+    One that it seldom hears counts for little.
+    """
+    pairs, ranges = np.unique(target * width + anchor, return_counts=True)
+    owner = pairs // width
+    most = np.zeros(owner.max(initial=0) + 1)
+    np.maximum.at(most, owner, ranges)
+    anchors = np.bincount(owner, np.minimum(ranges / most[owner] / _SELDOM, 1))
+    return float(np.average(anchors[owner], weights=ranges)) if pairs.size else 0.0
+
+
+class ResidualSeries:
+    """A series holds a log's ranges, sorted by target, link and time. Two anchors alone are a link of their own."""
+
+    def __init__(self, target: Ints, time_s: Floats, groups: Groups, offsets: int) -> None:
+        """Sort the ranges of groups that are in order of target and time, and have `offsets` unknown offsets each."""
+        row, slot = np.nonzero(np.isfinite(groups.range_m) & (groups.heard > offsets)[:, None])
+        anchor, width = groups.anchor[row, slot].astype(np.int64), int(groups.anchor.max()) + 2
+        is_pair = (groups.heard[row] == 2) & (offsets > 0)
+        other = np.where(is_pair, groups.anchor[row, np.minimum(slot, 1) ^ (groups.anchor.shape[1] > 1)] + 1, 0)
+        link = (target[row] * width + anchor) * width + other
+        order = np.argsort(link, kind="stable")
+        self._cells, self._link = (row[order], slot[order]), link[order]
+        steps_s = np.diff(time_s[row[order]])[np.diff(self._link) == 0]
+        self.step_s = float(np.median(steps_s[steps_s > 0])) if (steps_s > 0).any() else 1.0
+        self.anchors = _usual_anchors(target[row], anchor, width)
+        apart = np.diff(row[order])[np.diff(self._link) == 0]
+        self.rows_a_step = float(np.median(apart)) if apart.size else 1.0
+        self.targets = int(np.count_nonzero(np.bincount(target[row]))) or 1
+
+    def _pairs(self, values: Floats, lag: int) -> tuple[Floats, Floats]:
+        earlier, later = values[:-lag], values[lag:]
+        usable = (self._link[:-lag] == self._link[lag:]) & np.isfinite(earlier + later)
+        return earlier[usable], later[usable]
+
+    def lasting_variance(self, residuals: Floats) -> float:
+        """Return the covariance of residuals a few steps apart; 0 if there are too few."""
+        earlier, later = self._pairs(np.clip(residuals[self._cells], -_CLIPPED_SIGMAS, _CLIPPED_SIGMAS), _A_FEW_STEPS)
+        return float(np.mean(earlier * later)) if len(earlier) >= _FEWEST_PAIRS else 0.0
+
+    def lasting_shares(self, residuals: Floats, steps: Sequence[float], has_spare: bool) -> Floats:
+        """Return the shares of the variance with these correlation times.
+
+        The residuals are in deviations of the noise.
+        """
+        values = residuals[self._cells]
+        values = np.where(np.abs(values) < _CLIPPED_SIGMAS, values, np.nan)  # The tracker all but ignores the others.
+        pairs = {lag: pair for lag in _LAGS if len((pair := self._pairs(values, lag))[0]) >= _FEWEST_PAIRS}
+        shares = np.zeros(len(steps))
+        if not pairs or not np.nanmean(values**2):  # Too short to tell, so count on no averaging.
+            shares[-1] = _MOST_LASTING
+        elif has_spare:
+            correlations = [np.mean(earlier * later) / np.nanmean(values**2) for earlier, later in pairs.values()]
+            shares, _ = nnls(np.exp(-np.outer(list(pairs), 1 / np.array(steps))), np.array(correlations))
+        else:  # The track has absorbed whatever lasts, so that is all of the noise that is not seen to change.
+            earlier, later = pairs[1]
+            shares[-1] = max(1 - np.mean((later - earlier) ** 2) / 2, 0.0)
+        return shares * min(1.0, _MOST_LASTING / max(shares.sum(), 1e-9))
+
+
+def share_that_lasts(measured: Measurements, solver: Solver, solved: Solved, noise: Noise) -> float:
+    """Return the share of single fixes' residual variance that lasts, or 0 where that is far under the stated noise."""
+    time_s = np.arange(len(measured.target), dtype=float) if measured.time_s is None else measured.time_s
+    rows = np.lexsort((time_s, measured.target))
+    rows = rows[measured.epochs.heard[rows] > solver.unknowns][: _MOST_RANGES // measured.epochs.anchor.shape[1]]
+    groups = measured.epochs.take(rows)
+    own = Solved(solved.fixes.take(rows), solved.anchor_m[rows], None)
+    residuals = solver.residuals_m(groups, own) / noise.sigma_m(groups)
+    if not np.isfinite(residuals).any():
+        return 0.0
+    series = ResidualSeries(measured.target[rows], time_s[rows], groups, solver.offsets)
+    variance = float(np.nanmean(np.clip(residuals, -_CLIPPED_SIGMAS, _CLIPPED_SIGMAS) ** 2))
+    return series.lasting_variance(residuals) / variance if variance > _NEGLIGIBLE else 0.0
+
 
 CORRELATION_STEPS = (4.0, 60.0, math.inf)
 """These are the correlation times of the three kinds of error, in steps from one range of an anchor to its next."""

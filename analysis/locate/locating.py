@@ -1,30 +1,153 @@
-"""This module applies the TDoA estimator and the tracker to users' own measurements."""
+"""This module applies the TDoA estimator and the tracker to users' own measurements, says what it assumed, and
+writes the result.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from analysis.locate import advice
-from analysis.locate.anchors import read_anchors
-from analysis.locate.autocorrelation import share_that_lasts
-from analysis.locate.bad_differences import without_bad_differences
-from analysis.locate.columns import TableSource
-from analysis.locate.measurements import Measurements, read_measurements
-from analysis.locate.noise import Noise, estimated_noise, is_often_late, stated_noise
-from analysis.locate.range_prior import solve_log
-from analysis.locate.shared_biases import shared_biases
-from analysis.locate.solving import Solved, Solver
+from analysis.locate.lasting_errors import share_that_lasts
+from analysis.locate.measurements import Measurements, TableSource, read_anchors, read_measurements
+from analysis.locate.noise import (
+    Noise,
+    SharedBiases,
+    estimated_noise,
+    is_often_late,
+    shared_biases,
+    stated_noise,
+    without_bad_differences,
+)
+from analysis.locate.solving import Solved, Solver, solve_log
 from analysis.locate.tracks import LogTracker
 from analysis.locate.truth import fitted_biases, read_truth
 from scenarios.arrays import Floats
 from scenarios.errors import InputError, notes
 from sim.positioning.estimator import NO_BOUNDS
 from sim.positioning.fixes import REASONS, STATUSES
+from sim.positioning.kernel.values import DEGENERATE, INCONSISTENT, NO_HEIGHT, NO_ROOT, TWO_ROOTS
+from sim.records.storage import replacing
+from sim.records.tables import as_text
+
+_MANY = 0.05
+_THIN = 0.02
+"""Anchors whose spread across is under this share of their span lie in a plane, or along a line."""
+_MOSTLY = 0.5
+_BIASES_NAMED = 5
+
+
+def note_noise(noise: Noise, step_m: float) -> None:
+    """Say which noise was estimated for a log that states none."""
+    if not noise.is_known:
+        notes.warning(
+            "The ranging noise cannot be told from these measurements, so errors are left empty. Give sigma_m."
+        )
+        return
+    coarse = f" The stamps come in steps of {step_m:.3g} m." if noise.least_m > noise.factor / 3 else ""
+    notes.warning(
+        "No sigma_m given; the residuals put the ranging noise at %.3g m.%s", max(noise.factor, noise.least_m), coarse
+    )
+
+
+def note_failures(solver: Solver, solved: Solved, range_m: Floats) -> None:
+    """Where many fixes fail, say what would settle them."""
+    if (solved.fixes.reason == INCONSISTENT).mean() > _MANY and not solver.robust:
+        notes.warning("In many epochs the ranges contradict each other. If some links are blocked, give --robust.")
+    failed = np.flatnonzero(np.isin(solved.fixes.reason, (TWO_ROOTS, NO_HEIGHT, NO_ROOT, DEGENERATE)))
+    if len(failed) <= _MANY * len(range_m):
+        return
+    anchor_m = solved.anchor_m[failed[0], np.isfinite(range_m[failed[0]])]
+    along_m, across_m = np.linalg.svd(anchor_m[:, :2] - anchor_m[:, :2].mean(axis=0), compute_uv=False)
+    if across_m < _THIN * along_m:
+        notes.warning(
+            "Seen from above the anchors lie along a line, and cannot tell its sides apart. "
+            "Give --bounds that hold one side."
+        )
+    elif (
+        solver.has_free_height
+        and np.linalg.svd(anchor_m - anchor_m.mean(axis=0), compute_uv=False)[-1] < _THIN * along_m
+    ):
+        notes.warning(
+            "The anchors lie in a plane, which says little of the height and nothing of the side. "
+            "Give --z-min and --z-max for one side; or make them equal, for a known height or a problem in 2D."
+        )
+
+
+def note_lone_ranges(measured: Measurements, solver: Solver) -> None:
+    """Suggest two-way ranges where most epochs have too few ranges for a position and an offset."""
+    if solver.two_way or measured.differences is not None:
+        return
+    heard = measured.epochs.heard
+    if ((heard > 0) & (heard < solver.unknowns)).mean() > _MOSTLY:
+        notes.warning(
+            "Most epochs have too few ranges for a position and an offset. If they are two-way ranges, "
+            "which have no offset, give --two-way; with --track, one range at a time will then do."
+        )
+
+
+def note_biases(found: SharedBiases, ids: list[str]) -> None:
+    """Say that the anchors have biases, and name the largest."""
+    largest = np.argsort(-np.abs(found.bias_m))[:_BIASES_NAMED]
+    notes.warning(
+        "The residuals of %d targets show that the anchors have biases, which are taken off. The largest: %s. "
+        "--bias-m 0 leaves them in.",
+        *(found.targets, ", ".join(f"{ids[number]} {float(f'{found.bias_m[number]:.3g}'):+g} m" for number in largest)),
+    )
+
+
+def note_lasting(share: float) -> None:
+    """Warn if most of the residuals' variance, of which `share` is given, lasts from epoch to epoch."""
+    if share > _MOSTLY:
+        notes.warning(
+            "%.0f %% of the residuals last from epoch to epoch, as with blocked paths or misplaced anchors. "
+            "Such errors can look like a shift of the target, so the stated errors cannot be trusted here: "
+            "those of single fixes are likely too small, and a track's are widened by a guess. "
+            "Check them with --truth, or give --bias-m.",
+            100 * min(share, 1),
+        )
+
+
+def as_csv(table: pd.DataFrame) -> str:
+    """Return fixes or anchors as CSV, with users' text kept as text."""
+    texts = {
+        name: [as_text(str(value)) for value in table[name]] for name in ("epoch", "target", "id") if name in table
+    }
+    return table.assign(**texts).to_csv(index=False, lineterminator="\n")
+
+
+def is_of_fixes(header: bytes) -> bool:
+    """Return whether `locate` wrote this first line."""
+    return header.startswith(b"epoch,") and b",anchors_heard,reason," in header
+
+
+def is_of_biases(header: bytes) -> bool:
+    """Return whether this first line has no column that `--biases-out` would lose."""
+    places = (b"x_m,y_m", b"lat_deg,lon_deg")
+    return header.rstrip() in [b"id," + place + height + b",bias_m" for place in places for height in (b"", b",z_m")]
+
+
+def check_output(path: Path, flag: str, is_ours: Callable[[bytes], bool]) -> None:
+    """Refuse to replace anything but an earlier output of this kind, or an empty file."""
+    if path.is_dir():
+        raise InputError(str(path), "is a folder", f"Give {flag} a file name.")
+    if path.exists():
+        with path.open("rb") as stream:
+            header = stream.readline(1000) if path.is_file() else b"?"
+        if header and not is_ours(header):
+            cause = "was not written by `ilacsim locate`, and would be overwritten"
+            raise InputError(str(path), cause, f"Choose another {flag}.")
+
+
+def save(table: pd.DataFrame, path: Path) -> None:
+    """Write the table whole, or not at all."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with replacing(path) as partial:
+        partial.write_text(as_csv(table), encoding="utf-8")
 
 
 def _heights_m(z_min: float | None, z_max: float | None) -> tuple[float, float]:
@@ -88,7 +211,7 @@ def _without_shared_biases(measured: Measurements, solver: Solver) -> tuple[Meas
     found = shared_biases(solver, measured.epochs, measured.target, len(measured.anchors.ids), measured.step_m)
     if found is None:
         return measured, 0.0
-    advice.note_biases(found, measured.anchors.ids)
+    note_biases(found, measured.anchors.ids)
     return replace(measured, groups=measured.groups.less(found.bias_m)), found.left_m
 
 
@@ -213,11 +336,11 @@ def locate(
         tracked, noise = _track_columns(measured, solver, solved, noise, track == "smooth", bias_m is not None)
         columns |= tracked
     if not stated:
-        advice.note_noise(noise, measured.step_m)
+        note_noise(noise, measured.step_m)
     if bias_m is None:
-        advice.note_lasting(share_that_lasts(measured, solver, solved, noise))
-    advice.note_lone_ranges(measured, solver)
-    advice.note_failures(solver, solved, measured.epochs.range_m)
+        note_lasting(share_that_lasts(measured, solver, solved, noise))
+    note_lone_ranges(measured, solver)
+    note_failures(solver, solved, measured.epochs.range_m)
     return pd.DataFrame(columns | ({} if true is None else _named(measured.anchors.keys, true, "true_")), copy=False)
 
 

@@ -1,21 +1,159 @@
-"""This module reads a user's measurements: ranges, times of arrival or differences, by epoch and target."""
+"""This module reads a user's anchors and measurements: ranges, times of arrival or differences, by epoch and target."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from decimal import Decimal
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from analysis.locate.anchors import GEODETIC, METRIC, AnchorTable
-from analysis.locate.columns import Columns, TableSource, table_request
-from analysis.locate.links import Differences, Groups, Links
-from analysis.locate.quantisation import lattice_step_m
-from analysis.locate.times import with_gaps_filled, without_jumps
+from analysis.locate.solving import Differences, Groups, Links
+from analysis.locate.stamps import lattice_step_m, with_gaps_filled, without_jumps
 from scenarios import limits
 from scenarios.arrays import Floats, Ints
+from scenarios.coordinates import middle_of, refuse_degrees_as_metres, refuse_strays
 from scenarios.errors import InputError, did_you_mean, notes
+from scenarios.limits import Limit
 from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
-from scenarios.read.columns import MEASUREMENT
+from scenarios.read.columns import ANCHOR, MEASUREMENT, Request, Spellings
+from scenarios.read.frame import TEXT_KEYS, Frame
+from scenarios.read.tables import parse_table
+from scenarios.read.text import read_bytes
+from scenarios.schema.places import Selection
+
+TableSource = str | PathLike[str] | pd.DataFrame
+
+
+def table_request(
+    spellings: Spellings, needs: Sequence[Sequence[str]], limit: Limit, encoding: str | None, decimal: Any
+) -> Request:
+    """Return the request for a table whose header holds all the keys of one of `needs`."""
+    file = Selection.model_construct(encoding=encoding, decimal=decimal)
+    return Request(spellings, limit, file, needs, ", or ".join(" and ".join(keys) for keys in needs))
+
+
+def records_of(source: TableSource, name: str, request: Request) -> Frame:
+    """Return the rows that hold any wanted cell. A data frame is read as the file that it would be saved as."""
+    if isinstance(source, pd.DataFrame):
+        records = parse_table(source.to_csv(index=False).encode(), name, request)
+    else:
+        records = parse_table(read_bytes(Path(source)), str(source), request)
+    records.keep(list(map(any, zip(*(records[key] for key in records.headers), strict=True))))
+    return records
+
+
+class Columns:
+    """Columns are those of a table that may be large. `name` is what a data frame is called in an error."""
+
+    def __init__(self, source: TableSource, name: str, request: Request) -> None:
+        self._frame: dict[str, Any] = {}
+        self.source = name
+        if isinstance(source, pd.DataFrame) and source.columns.is_unique:
+            headers = [str(header) for header in source.columns]
+            request.check(headers, found := request.match(headers, name), name)
+            frame = {key: source.iloc[:, headers.index(header)] for key, header in found.items()}
+            numeric = all(column.dtype.kind in "iuf" for key, column in frame.items() if key not in TEXT_KEYS)
+            if numeric and len(source) and request.is_met_by(frame):
+                self._frame, self.keys, self.count = frame, set(frame), len(source)
+                return
+        self._records = records_of(source, name, request)
+        self.keys, self.count, self.source = set(self._records.headers), len(self._records), self._records.source
+
+    def where(self, row: int, key: str) -> str:
+        """Return the name of a cell, for an error."""
+        return f"{self.source}: row {row + 1}, {key}" if self._frame else self._records.where(row, key)
+
+    def codes(self, key: str) -> tuple[Ints, Any]:
+        """Return each row's index among the distinct values, and those values in order of appearance."""
+        column = self._frame[key] if self._frame else np.array([cell or None for cell in self._records[key]], object)
+        codes, distinct = pd.factorize(column)
+        if (codes < 0).any():
+            raise InputError(self.where(int(codes.argmin()), key), "is empty", f"Give every row its {key}.")
+        return codes, distinct
+
+    def _plain(self, key: str) -> list[str]:
+        self._records[key][:] = [cell if cell.lower() != "nan" else "" for cell in self._records[key]]
+        return self._records.plain(key)
+
+    def floats(self, key: str) -> Floats:
+        """Return a column as floats, with NaN where a value is missing."""
+        if self._frame:
+            return self._frame[key].to_numpy(float, na_value=np.nan)
+        return self._records.values(key) if key.endswith("_deg") else np.array(self._plain(key), float)
+
+    def stamps(self, key: str, exact_above: float) -> Any:
+        """Return a column as floats, or as integers or decimals where a float would lose digits that the table has."""
+        if self._frame:
+            column = self._frame[key]
+            return column.to_numpy(np.int64) if column.dtype.kind in "iu" and not column.hasnans else self.floats(key)
+        plain = self._plain(key)
+        values = np.array(plain, float)
+        if not (np.abs(values) > exact_above).any() or all(map(_is_a_float, plain)):
+            return values
+        return np.array([Decimal(cell) for cell in plain])
+
+
+def _is_a_float(cell: str) -> bool:
+    """Return whether a program that held a float could have printed this, briefly or in full."""
+    written, value = Decimal(cell), float(cell)
+    return written.is_nan() or written in (Decimal(repr(value)), Decimal(value), Decimal(f"{value:.18e}"))
+
+
+GEODETIC, METRIC = ("lat_deg", "lon_deg", "z_m"), ("x_m", "y_m", "z_m")
+_FARTHEST_KM = 4000.0
+
+
+@dataclass(frozen=True)
+class AnchorTable:
+    """This table holds the anchors. Their positions are x, y, z, or latitude, longitude and ellipsoidal height."""
+
+    ids: list[str]
+    position: Floats
+    """The positions have shape (anchors, 3), and are NaN for an anchor that only the measurements place."""
+    bias_m: Floats
+    """Each anchor's ranges are too long by this much."""
+    geodetic: bool
+    has_heights: bool
+
+    @property
+    def keys(self) -> tuple[str, str, str]:
+        """Return the names of the three coordinates."""
+        return GEODETIC if self.geodetic else METRIC
+
+    def frame(self) -> pd.DataFrame:
+        """Return the anchors as a data frame, with the columns of an anchors file."""
+        columns = dict(zip(self.keys[: 2 + self.has_heights], self.position.T, strict=False))
+        return pd.DataFrame({"id": self.ids, **columns, "bias_m": self.bias_m})
+
+
+def read_anchors(source: TableSource, encoding: str | None, decimal: str | None) -> AnchorTable:
+    """Read and check the anchors. Without heights, all are at 0."""
+    needs = [("id", *keys[:2]) for keys in (GEODETIC, METRIC)]
+    request = table_request(ANCHOR, needs, limits.USERS, encoding, decimal)
+    records = records_of(source, "anchors", request)
+    is_metric = any(records["x_m"]) and "y_m" in records and not any(records["lat_deg"])
+    geodetic = set(GEODETIC[:2]) <= records.headers.keys() and not is_metric
+    keys, ids = GEODETIC if geodetic else METRIC, records["id"]
+    values = np.array([records.values(key) if key in records else np.zeros(len(ids)) for key in (*keys, "bias_m")])
+    position, bias_m = values[:3].T, np.nan_to_num(values[3])
+    is_placed = ~np.isnan(position[:, :2]).all(axis=1)
+    if (unusable := np.argwhere(~(np.abs(position) < 1e9) & is_placed[:, None])).size:
+        record, column = unusable[0]
+        raise InputError(records.where(record, keys[column]), "has no usable value", "Give every anchor a position.")
+    if (unnamed := np.flatnonzero(pd.Index(ids).duplicated() | (np.array(ids) == ""))).size:
+        cause = f"missing or duplicate id {ids[unnamed[0]]!r}"
+        raise InputError(records.where(unnamed[0], "id"), cause, "Give each anchor its own.")
+    first, second, _ = position[is_placed].T
+    if geodetic and is_placed.any():
+        places = [records.where(record) for record in np.flatnonzero(is_placed).tolist()]
+        refuse_strays(middle_of(first, second), first, second, places, _FARTHEST_KM)
+    else:
+        refuse_degrees_as_metres(first, second, records.source)
+    return AnchorTable(ids, position, bias_m, geodetic, "z_m" in records)
+
 
 _LIGHT_M_PER_NS = SPEED_OF_LIGHT_MPS * 1e-9
 RANGES = {"range_m": 1.0, "toa_s": SPEED_OF_LIGHT_MPS, "toa_ns": _LIGHT_M_PER_NS}

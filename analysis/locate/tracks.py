@@ -1,26 +1,262 @@
-"""This module tracks a log's targets. It learns from the log how long its errors last, and if need be their size."""
+"""This module tracks a log's targets. It learns from the log how fast they move, how long its errors last, and if
+need be their size.
+
+The smoother fuses the filter's answer with the forecast of a filter that runs backward in time.
+
+Each mode of the forecast is fused on its own, and weighed by how well it agrees. So a turn stays sharp.
+
+This module tells how fast each target of a log moves, from its single fixes.
+
+The tracker's motion is scaled to that.
+"""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
+from scipy.special import softmax
 
-from analysis.locate.autocorrelation import ResidualSeries
-from analysis.locate.bearings import limit_to_the_geometry
-from analysis.locate.lasting_errors import CORRELATION_STEPS, LastingErrors, lasting_errors, recent_misfit
+from analysis.locate.lasting_errors import (
+    CORRELATION_STEPS,
+    LastingErrors,
+    ResidualSeries,
+    lasting_errors,
+    recent_misfit,
+)
 from analysis.locate.measurements import Measurements
-from analysis.locate.noise import Noise
-from analysis.locate.pace import agility_of
-from analysis.locate.smoother import smooth
-from analysis.locate.solving import LevelFrames, Solved, Solver, earth_m, geodetic_of
-from analysis.locate.track_initiation import starting_fixes
-from scenarios.arrays import Floats
+from analysis.locate.noise import Noise, estimated_noise
+from analysis.locate.solving import (
+    Groups,
+    LevelFrames,
+    Links,
+    Nodes,
+    Solved,
+    Solver,
+    earth_m,
+    geodetic_of,
+    groups_of_parts,
+    ranges_from_differences,
+)
+from scenarios.arrays import Floats, Ints
 from scenarios.coordinates import EARTH_RADIUS_KM
 from scenarios.errors import notes
-from sim.positioning.fixes import Fixes
-from sim.positioning.kernel.values import TOO_FEW, HorizontalBounds
-from sim.positioning.tracking.tracker import Tracker, Tracks, epochs_of
-from sim.positioning.tracking.values import AXES, CLIMB_IN_FLIGHT, CLIMB_ON_FOOT, Epochs, Site
+from sim.positioning.fixes import OK, Fixes
+from sim.positioning.kernel.values import DEGENERATE, DIVERGED, NO_HEIGHT, NO_ROOT, TOO_FEW, HorizontalBounds, Records
+from sim.positioning.tracking.motion import AXES, CLIMB_IN_FLIGHT, CLIMB_ON_FOOT, MOMENTS, STATE, Epochs, Site
+from sim.positioning.tracking.steps import THIN_95
+from sim.positioning.tracking.tracker import Tracker, Tracks, blank, epochs_of
+
+_CONFLICT = 50.0
+"""At this square distance, over both variances, the two filters have followed different roots."""
+_REVERSED = np.repeat([1.0, -1.0], AXES)
+
+
+def _level_m2(covariance: Floats) -> Floats:
+    return covariance[..., 0, 0] + covariance[..., 1, 1]
+
+
+def _fused_modes(past: Records, forecast: Records) -> tuple[Floats, Floats, Floats]:
+    """Return for each row and mode the position's step, its horizontal variance, and the mode's probability."""
+    own = past["covariance"][:, None]
+    apart = forecast["mean"] * _REVERSED - past["mean"][:, None]
+    both = own + forecast["covariance"] * np.outer(_REVERSED, _REVERSED)
+    both += np.eye(STATE) * (1e-9 * both + 1e-18)
+    with_position = np.broadcast_to(own[..., :AXES], (*apart.shape, AXES))
+    solved = np.linalg.solve(both, np.concatenate([with_position, apart[..., None]], axis=-1))
+    explained = with_position.swapaxes(-1, -2) @ solved
+    deviance = (apart * solved[..., -1]).sum(axis=-1) + np.linalg.slogdet(both)[1]
+    chance = softmax(np.log(forecast["chance"]) - deviance / 2, axis=1)
+    return explained[..., -1], np.abs(_level_m2(own) - _level_m2(explained)), chance
+
+
+def _fuse(points: Records, past: Records, future: Records, forecast: Records) -> Records:
+    """Fuse the filter's `points` and `past` with the future.
+
+    Errors that last are the same in both, and do not shrink.
+    """
+    steps_m, variances_m2, chance = _fused_modes(past, forecast)
+    step_m = (chance[..., None] * steps_m).sum(axis=1)
+    white_m2 = (chance * (variances_m2 + ((steps_m - step_m[:, None])[..., :2] ** 2).sum(axis=-1))).sum(axis=1)
+    white_m2 = np.minimum(white_m2, past["white_m2"] + (step_m[:, :2] ** 2).sum(axis=1))
+    share = past["white_m2"] / (past["white_m2"] + future["white_m2"])
+    lasting_m = (1 - share) * np.sqrt(past["correlated_m2"]) + share * np.sqrt(future["correlated_m2"])
+    apart_m2 = ((future["mean"] - past["mean"])[:, :2] ** 2).sum(axis=1)
+    allowed_m2 = _CONFLICT * sum(side["white_m2"] + side["correlated_m2"] for side in (past, future))
+    fused = points.copy()
+    fused["x"] += step_m[:, 0]
+    fused["y"] += step_m[:, 1]
+    fused["z"] += np.where(points["vertical_error_m"] > 0, step_m[:, 2], 0.0)
+    fused["error_m"] = np.sqrt(white_m2 + lasting_m**2 + np.where(apart_m2 > allowed_m2, apart_m2 / 2, 0.0))
+    fused["error_95_m"] *= fused["error_m"] / points["error_m"]
+    return fused
+
+
+def smooth(new_tracker: Callable[[], Tracker], target: Ints, epochs: Epochs) -> Tracks:
+    """Return tracks whose positions and horizontal errors are smoothed. Each target's rows must be in order of time."""
+    order = np.arange(len(target))
+    points, past = Tracks.blank(len(order)).points, blank(MOMENTS, len(order))
+    for rows, found in new_tracker().follow_in_pieces(target, epochs, order):
+        points[rows], past[rows] = found.points, found.moments[:, 0]
+    for rows, found in new_tracker().follow_in_pieces(target, epochs, order[::-1]):
+        early = np.isnan(points["error_m"][rows])
+        both = ~early & np.isfinite(found.forecast["chance"][:, 0])
+        points[rows[both]] = _fuse(points[rows[both]], past[rows[both]], found.moments[both, 0], found.forecast[both])
+        points[rows[early]] = found.points[early]
+    return Tracks(points)
+
+
+_ROUNDS_A_WINDOW = 3
+"""A window holds this many differences or two-way ranges for each anchor."""
+_MOST_WINDOW_ANCHORS = 12
+_WIDENING = 2.0
+"""Such a fix's error is widened by this, as the target moves meanwhile and noise adds up along a chain."""
+
+
+def _windows(groups: Groups, target: Ints, sparse: Ints, offsets: int) -> Ints:
+    """Return the last group of the window of each of these groups. Another target ends one too."""
+    anchors = min(len(np.unique(groups.anchor[sparse])), _MOST_WINDOW_ANCHORS)
+    stretch = np.cumsum(np.diff(target[sparse], prepend=-1) != 0)
+    differences = groups.heard[sparse] - offsets
+    number = (np.cumsum(differences) - differences) // (_ROUNDS_A_WINDOW * max(anchors, 1))
+    ends = np.flatnonzero(np.diff(stretch + number, append=-1))
+    return sparse[ends[np.searchsorted(ends, np.arange(len(sparse)))]]
+
+
+def _median_ranges(some: Groups, window: Ints) -> Nodes:
+    row, slot = np.nonzero(np.isfinite(some.range_m))
+    medians_m = pd.Series(some.range_m[row, slot]).groupby([window[row], some.anchor[row, slot]]).median()
+    number, anchor = medians_m.index.to_frame().to_numpy().T
+    return Nodes(number, anchor, number, medians_m.to_numpy(), np.zeros((2, 0), int))
+
+
+def _median_differences(some: Groups, window: Ints) -> Nodes:
+    row, slot = np.nonzero(np.isfinite(some.range_m[:, 1:]))
+    pairs = pd.DataFrame(
+        {"window": window[row], "anchor": some.anchor[row, slot + 1], "reference": some.anchor[row, 0]}
+    )
+    medians = (
+        pairs.assign(difference_m=some.range_m[row, slot + 1] - some.range_m[row, 0]).groupby(list(pairs)).median()
+    )
+    number, anchor, reference = medians.index.to_frame().to_numpy().T
+    return ranges_from_differences(number, anchor, reference, medians["difference_m"].to_numpy())
+
+
+def _joined(groups: Groups, sparse: Ints, window: Ints, two_way: bool) -> Groups:
+    """Return each window's medians, as ranges; the anchors are where the window last saw them."""
+    some = groups.take(sparse)
+    nodes = (_median_ranges if two_way else _median_differences)(some, window)
+    row, slot = np.nonzero(np.isfinite(some.range_m))
+    width = int(groups.anchor.max()) + 1
+    seen = np.zeros(len(nodes.part), int)
+    seen[np.searchsorted(nodes.epoch * width + nodes.anchor, window[row] * width + some.anchor[row, slot])] = np.arange(
+        len(row)
+    )
+    windows = int(window.max()) + 1
+    group, _ = groups_of_parts(nodes, windows)
+    links = Links(group, nodes.anchor, nodes.range_m, some.sigma_m[row, slot][seen], some.position[row, slot][seen])
+    return Groups.of(links.take(group < windows), windows, np.zeros((0, 3)), "measurements")
+
+
+def starting_fixes(solver: Solver, groups: Groups, target: Ints, noise: Noise) -> tuple[Ints, Solved | None, Noise]:
+    """Return the groups at which windows end, their fixes and their noise. Groups are in order of target and time."""
+    heard = groups.heard
+    has_fix = np.bincount(target, heard >= solver.unknowns) / np.maximum(np.bincount(target), 1) > 0.2
+    sparse = np.flatnonzero((heard > solver.offsets) & (heard < solver.unknowns) & ~has_fix[target])
+    if not sparse.size:
+        return sparse, None, noise
+    rows, window = np.unique(_windows(groups, target, sparse, solver.offsets), return_inverse=True)
+    joined, robust = _joined(groups, sparse, window, solver.two_way), replace(solver, robust=True)
+    own = estimated_noise(robust, joined, noise.least_m * math.sqrt(12))
+    factor = max((level.factor for level in (own, noise) if level.is_known), default=noise.factor)
+    solved = robust.solve(joined, own._replace(factor=factor, bias_m=noise.bias_m).sigma_m(joined))
+    for axes in ("xx", "xy", "xz", "yy", "yz", "zz"):
+        solved.fixes.column(axes)[:] *= _WIDENING**2
+    return rows, solved, own
+
+
+_WALKING_MPS = 1.5
+_FEW_LAST, _MOST_AGILE = 0.5, 15.0
+_CLEAR_ERRORS = 5.0
+"""A target has moved once it is so many of its fixes' errors away."""
+_MOST_PAIRS, _FEWEST_MOVES = 20_000, 10
+
+
+def _speeds_mps(fixes: Fixes, target: Ints, time_s: Floats) -> Floats:
+    """Return each target's median speed, or NaN for one that never clearly moves."""
+    speed_mps = np.full(target.max() + 1, np.nan)
+    rows = np.flatnonzero(fixes.status == OK)
+    for lag in 2 ** np.arange(len(rows).bit_length()):
+        step = len(rows) // _MOST_PAIRS + 1
+        early, late = rows[:-lag:step], rows[lag::step]
+        usable = (target[early] == target[late]) & (time_s[late] > time_s[early])
+        before, after, span_s = (
+            fixes.take(early[usable]),
+            fixes.take(late[usable]),
+            (time_s[late] - time_s[early])[usable],
+        )
+        moved_m = np.hypot(*(after.position_m - before.position_m)[:, :2].T)
+        pairs = pd.DataFrame({"errors": moved_m / before.horizontal_error_m, "speed_mps": moved_m / span_s})
+        by_target = pairs.groupby(target[early[usable]])
+        clear = by_target.median()[by_target.size() >= _FEWEST_MOVES].query(f"errors > {_CLEAR_ERRORS}")
+        first = clear[np.isnan(speed_mps[clear.index])]
+        speed_mps[first.index] = first["speed_mps"]
+    return speed_mps
+
+
+def agility_of(fixes: Fixes, target: Ints, time_s: Floats, lasting_share: float) -> Floats:
+    """Return each target's accelerations over a walker's. The fixes are sorted by target and time.
+
+    They grow with the square of the speed. That counts only as far as errors last: the tracker leans on its motion to
+    tell such errors from moves, and would lag behind a car. Against noise, its modes adapt by themselves.
+    """
+    if lasting_share < _FEW_LAST:
+        return np.ones(target.max() + 1)
+    ratio = np.fmax(_speeds_mps(fixes, target, time_s) / _WALKING_MPS, 1) ** 2
+    return 1 + lasting_share * (np.minimum(ratio, _MOST_AGILE) - 1)
+
+
+_CURVED, _OPEN_ENDED = 0.15, 0.5
+"""At these ratios of a fix's error to its distance, averaging becomes biased, and no distance is told at all."""
+_FIXES = 15
+_NEARLY_ALL = 0.8
+
+
+def _lately(values: Floats, rows: Ints, target: Ints, quantile: float) -> Floats:
+    """Return for every row a quantile of its target's latest values among these rows."""
+    latest = pd.Series(values[rows], rows).groupby(target[rows]).rolling(_FIXES, min_periods=1)
+    found = latest.quantile(quantile, interpolation="lower").droplevel(0)
+    return np.asarray(found.reindex(range(len(target))).groupby(target).ffill())
+
+
+def limit_to_the_geometry(tracks: Tracks, fixes: Fixes, groups: Groups, target: Ints) -> None:
+    """Make a track outside its anchors no surer than its latest fixes, and blank if they tell no distance.
+
+    The rows are sorted by target and time.
+    """
+    anchor_m = np.unique(groups.position[:: len(target) // 1000 + 1, :, :2].reshape(-1, 2), axis=0)
+    middle_m = anchor_m.mean(axis=0)
+    reach_m = np.hypot(*(anchor_m - middle_m).T).max()
+    distance_m = np.maximum(np.hypot(*(tracks.position_m[:, :2] - middle_m).T), reach_m)
+    is_outside, has_failed = distance_m > reach_m, np.isin(fixes.reason, (DEGENERATE, DIVERGED, NO_ROOT))
+    if not (is_outside | has_failed).any():
+        return
+    judged = np.flatnonzero(has_failed | (fixes.reason <= NO_HEIGHT))
+    error_m = np.where(has_failed, 1e3 * reach_m, fixes.horizontal_error_m)
+    usual_m, least_m = (_lately(error_m, judged, target, quantile) for quantile in (0.5, 1 - _NEARLY_ALL))
+    is_curved = is_outside & (usual_m > _CURVED * distance_m) & (usual_m > tracks.error_m)
+    tracks.error_m[is_curved], tracks.error_95_m[is_curved] = usual_m[is_curved], THIN_95 * usual_m[is_curved]
+    # A track of a far target may also have sunk in among the anchors.
+    withheld = np.where(is_outside, usual_m > _OPEN_ENDED * distance_m, least_m > distance_m)
+    if withheld.any():
+        tracks.points[withheld] = Tracks.blank(1).points
+        notes.warning(
+            "Epochs in which a target is so far outside the anchors that only its bearing is known: %d. The track is "
+            "left empty there. Anchors that are farther apart, or --two-way ranges, would tell the distance.",
+            withheld.sum(),
+        )
+
 
 _NOTHING_LASTS = np.zeros(len(CORRELATION_STEPS))
 _HEAD_ROOM_M = 2.0

@@ -1,7 +1,7 @@
-"""This module draws the coverage maps of a report."""
+"""These maps show the rate and the position error at each place, and where the ground hides the anchors."""
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import scipy
@@ -10,13 +10,20 @@ from matplotlib.colors import BoundaryNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from analysis.report.maps import draw_outlines
+from analysis.report.maps import draw_outlines, view_m
 from analysis.report.style import BLUE, INK, panels
-from planner.coverage import WITH, WITHOUT, Coverage, coverage_of, rates_on_flat_ground_bps
+from analysis.report.terrain import draw_contours
+from planner.forecasts import WITH, WITHOUT, Coverage, coverage_of, rates_on_flat_ground_bps
 from planner.plan import Plan
 from scenarios.arrays import Floats
 from scenarios.hooks import NO_HOOKS, Hooks
+from scenarios.radio.link_model import LinkModel
 from scenarios.schema.scenario import Scenario, positions_m
+from scenarios.terrain.ground import USUAL_HEIGHT_M
+
+if TYPE_CHECKING:
+    from scenarios.terrain.raster_ground import RasterGround
+
 
 _CELLS = 3000
 _FINER, _MANY_ANCHORS = 2, range(13, 1000)
@@ -95,4 +102,40 @@ def coverage_maps(scenario: Scenario, plan: Plan, hooks: Hooks = NO_HOOKS) -> Fi
         size = 120 if len(plan.uavs) < 40 else 40
         row[-1].scatter(*plan.uav_m[:2], marker="*", s=size, c=BLUE, ec="white", lw=0.6)
         figure.colorbar(image, ax=list(row), label=label, shrink=0.85, format="%g")
+    return figure
+
+
+_PIXELS = 180
+_DARKEST_DB = 50
+
+
+def shadow_maps(scenario: Scenario, plan: Plan) -> Figure:
+    """Draw the least diffraction loss from a handset to any station that the plan uses, and to any of its anchors."""
+    ground = cast("RasterGround", scenario.ground)
+    corners_m = view_m(scenario)
+    x_m, y_m = (np.linspace(low_m, high_m, _PIXELS) for low_m, high_m in corners_m.T)
+    used = {name for user in plan.users for name in (user.server, *user.anchors)}
+    station_m = positions_m(tuple(station for station in scenario.stations if station.id in used))
+    wavelength_m = LinkModel(scenario.radio).wavelength_m
+    width_m, height_m = np.ptp(corners_m, axis=0)
+    figure, axes_pair = panels(2, height_in=float(np.clip(4.2 * height_m / width_m, 2, 5)) + 0.7, sharey=True)
+    least = np.where(ground.is_known(*np.meshgrid(x_m, y_m)), 10.0**_DARKEST_DB, np.nan)
+    layers = (("Stations alone", station_m), ("With the UAVs", plan.uav_m))
+    for axes, (title, anchor_m) in zip(axes_pair, layers, strict=True):
+        for one_m in ground.lifted_m(anchor_m).T:
+            least = np.minimum(least, ground.loss_map(one_m, x_m, y_m, USUAL_HEIGHT_M, wavelength_m))
+        scale: dict[str, Any] = {"cmap": "Oranges", "vmin": 0, "vmax": 1.4 * _DARKEST_DB, "interpolation": "none"}
+        image = axes.imshow(
+            np.minimum(10 * np.log10(least), _DARKEST_DB), origin="lower", extent=corners_m.T.ravel(), **scale
+        )
+        draw_contours(axes, ground, corners_m)
+        axes.scatter(*positions_m(scenario.users)[:2], s=3, c=INK, lw=0, rasterized=len(scenario.users) > 2000)
+        axes.scatter(*station_m[:2], marker="^", s=50, c=INK, ec="white", lw=0.5)
+        axes.set(title=title, xlabel="east (m)", xlim=corners_m[:, 0], ylim=corners_m[:, 1])
+        axes.grid(False)
+    axes_pair[0].set_ylabel("north (m)")
+    axes_pair[1].scatter(*plan.uav_m[:2], marker="*", s=110, c=BLUE, ec="white", lw=0.5)
+    figure.colorbar(image, ax=list(axes_pair), label="least diffraction loss (dB)", shrink=0.8).ax.set_ylim(
+        0, _DARKEST_DB
+    )
     return figure

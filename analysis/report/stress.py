@@ -7,10 +7,21 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from analysis.report.pages import render
-from analysis.report.pictures import as_picture, lay_out
-from analysis.report.stacking import ROWS
-from analysis.report.style import BLUE, GREEN, GREY, INK, ORANGE, RED, literal, panels, styled
-from analysis.validation.headlines.wording import counted
+from analysis.report.style import (
+    BLUE,
+    GREEN,
+    GREY,
+    INK,
+    ORANGE,
+    RED,
+    ROWS,
+    as_picture,
+    lay_out,
+    literal,
+    panels,
+    styled,
+)
+from analysis.report.wording import counted
 from planner.plan import Plan
 from scenarios.schema.scenario import Scenario
 

@@ -1,20 +1,226 @@
-"""This module runs studies, and writes their figures, data and the table of comparisons."""
+"""This module compares the paper's methods, adds two studies that it lacks, and writes every study's files."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
+from matplotlib.patches import Circle
+from matplotlib.ticker import PercentFormatter
 
+from analysis.campaign.jobs import Failure, open_workers, run_jobs
+from analysis.report import maps
+from analysis.report.charts import log_axis
 from analysis.report.pages import render
-from analysis.report.pictures import as_picture
-from analysis.report.style import save_pdf, styled
-from analysis.reproduce import beyond, geometry, methods
-from analysis.reproduce.motivation import conflict, variance_against_nlos, variance_maps
-from analysis.reproduce.setting import Study
+from analysis.report.style import BLUE, GREEN, GREY, INK, ORANGE, as_picture, panels, save_pdf, styled
+from analysis.report.summary import Validation
+from analysis.reproduce import geometry
+from analysis.reproduce.geometry import conflict, variance_against_nlos, variance_maps
+from analysis.reproduce.setting import TABLE, WIDE, Study, draw_users, paper_scenario
+from analysis.results import temporary_run
+from planner.cover.effort import Effort
+from planner.deploy import plan_deployment
+from planner.evaluation.situation import Situation
+from planner.search.candidates import candidate_positions_m
+from planner.search.problem import find_regions
+from planner.search.starts import choose_columns
+from planner.theory.paper_geometry import station_coverage_m
 from scenarios.errors import InputError
+from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
+from scenarios.schema.scenario import positions_m
+from sim.radio.measuring import run_trials
 from sim.records.run import Progress
 from sim.records.storage import result_folder
+
+METHODS = {"ilp": "ILP", "df": "DF", "comm-first": "Communication first", "spiral": "Spiral", "strip": "Strip"}
+USER_COUNTS = range(2, 41, 2)
+
+
+def placements() -> Study:
+    """Redraw Fig. 9, on ten users of our own drawing."""
+    users = draw_users(10, seed=1)
+    rows = []
+    comparisons = []
+    figure, axes_list = panels(3, 2, width_in=11, height_in=3.7)
+    for axes, (method, name), printed in zip(axes_list, METHODS.items(), (8, 8, 14, 13, 10), strict=False):
+        scenario = paper_scenario(
+            TABLE, users, planner__method=method, planner__regions="paper", planner__prefer_margin=False
+        )
+        plan = plan_deployment(scenario)
+        maps.draw_regions(axes, scenario, 100.0)
+        station_m = positions_m(scenario.stations)
+        radius_m = np.sqrt(max(station_coverage_m(scenario.radio, 3e6) ** 2 - 15**2, 0))
+        for centre_m in station_m[:2].T:
+            reach = axes.add_patch(Circle(centre_m, radius_m, fill=False, ls="--", ec=INK))
+        reach.set_label("station's reach at 3 Mbit/s")
+        axes.scatter(*station_m[:2], marker="^", c=INK, s=30, label="station")
+        axes.scatter(*positions_m(scenario.users)[:2], c=GREEN, s=14, zorder=3, label="user")
+        axes.scatter(*plan.uav_m[:2], marker="*", c=BLUE, ec="white", lw=0.5, s=130, zorder=4, label="UAV")
+        axes.set(title=f"{name}: {len(plan.uavs)} UAVs", xlabel="east (m)", ylabel="north (m)")
+        axes.set(aspect="equal", xlim=(-15, 615), ylim=(-15, 615))
+        rows += [(method, uav.id, uav.x_m, uav.y_m, uav.z_m) for uav in plan.uavs]
+        misses = f" ({len(plan.unserved)} exact requirements missed)" if plan.unserved else ""
+        comparisons.append((f"UAVs for ten users: {name}", str(printed), f"{len(plan.uavs)}{misses}"))
+    axes_list[-1].axis("off")
+    axes_list[-1].legend(*axes_list[0].get_legend_handles_labels(), loc="center")
+    data = pd.DataFrame(rows, columns=["method", "uav", "x_m", "y_m", "z_m"])
+    return Study("Placements by the five methods (Fig. 9)", figure, data, comparisons)
+
+
+def _counts(draw: int) -> list[tuple[int, int, str, int]]:
+    """Count the UAVs by each method for the first 2, 4, ... users of one draw."""
+    users = draw_users(max(USER_COUNTS), seed=draw)
+    scenarios = {
+        method: paper_scenario(TABLE, users, seed=draw, planner__regions="paper", planner__method=method)
+        for method in METHODS
+    }
+    regions = find_regions(Situation.of(scenarios["ilp"]), candidate_positions_m(scenarios["ilp"]))
+    rows = []
+    for count in USER_COUNTS:
+        some = regions.take(regions.user < count)
+        matrix = some.matrix()
+        rows += [
+            (draw, count, method, len(choose_columns(scenario, some, matrix, Effort())[0]))
+            for method, scenario in scenarios.items()
+        ]
+    return rows
+
+
+def uavs_against_users(draws: int) -> Study:
+    """Redraw Fig. 10, with the UAVs that each method needs, against the number of users."""
+    rows = []
+    with open_workers(None, None, draws // 4 + 1) as workers:
+        for draw, result in run_jobs(((draw, partial(_counts, draw)) for draw in range(1, draws + 1)), workers):
+            if isinstance(result, Failure):
+                raise RuntimeError(f"draw {draw} failed: {result.error}")
+            rows += result
+    counts = pd.DataFrame(sorted(rows), columns=["draw", "users", "method", "uavs"]).groupby(["method", "users"])
+    data = counts["uavs"].agg(mean_uavs="mean", standard_error="sem", draws="size").reset_index()
+    figure, (axes,) = panels(width_in=7, height_in=4.2)
+    at_forty = {}
+    for (method, name), marker in zip(METHODS.items(), "os^Dv", strict=True):
+        own = data[data["method"] == method]
+        half_width = 1.96 * own["standard_error"].fillna(0)
+        axes.errorbar(own["users"], own["mean_uavs"], half_width, marker=marker, ms=4, lw=1.2, label=name)
+        at_forty[method] = float(own["mean_uavs"].iloc[-1])
+    axes.set(xlabel="users", ylabel=f"UAVs, mean of {draws} draws", ylim=(0, None))
+    axes.legend()
+    optimum = at_forty["ilp"]
+    comparisons = [("UAVs for 40 users: ILP", "16.7", f"{optimum:.1f}")] + [
+        (
+            f"UAVs over the ILP's at 40 users: {METHODS[method]}",
+            f"{extra:.2f} ({extra / 0.167:.0f} %)",
+            f"{at_forty[method] - optimum:.2f} ({100 * (at_forty[method] / optimum - 1):.0f} %)",
+        )
+        for method, extra in (("df", 1.95), ("strip", 12.56), ("spiral", 17.77), ("comm-first", 18.98))
+    ]
+    return Study("UAVs against users (Fig. 10)", figure, data, comparisons)
+
+
+_TRIALS = 20_000
+# Three stations of one shift, in one muting slot, make a collision certain.
+_COLLIDING = {
+    "positioning__interference": True,
+    "positioning__muting_slots": 1,
+    "stations__bs1__nprs_id": 0,
+    "stations__bs2__nprs_id": 6,
+}
+IMPAIRMENTS: dict[str, dict[str, Any]] = {
+    "none (the paper's model)": {},
+    "urban air channel": {"radio__environment": "urban"},
+    "Doppler of 5 Hz": {"radio__doppler_hz": 5},
+    "UAV position error of 1 m": {"fleet__position_error_m": 1},
+    "UAV clock error of 10 ns": {"fleet__clock_error_s": 1e-8},
+    "station clock error of 10 ns": {"radio__station_clock_error_s": 1e-8},
+    "frequency offset of 10 Hz": {"radio__frequency_offset_hz": 10},
+    "RSTD quantisation": {"positioning__quantise_rstd": True},
+    "two stations collide, Type 2": {**_COLLIDING, "positioning__sequence_type": 2},
+    "two stations collide, Type 1": _COLLIDING,
+    "EPA multipath": {"radio__multipath": "EPA"},
+    "EVA multipath": {"radio__multipath": "EVA"},
+    "ETU multipath": {"radio__multipath": "ETU"},
+}
+
+
+def toa_against_snr() -> Study:
+    """Measure the maximum-likelihood receiver on a steady channel, as it searches the whole symbol."""
+    rows = []
+    settings: dict[str, Any] = {"radio__fading": False, "positioning__search_window_s": 3e-5}
+    ungated = paper_scenario(WIDE, positioning__false_alarm=1, **settings)
+    gated = paper_scenario(WIDE, **settings)
+    for seed, snr_db in enumerate([*range(-40, -14), *range(-10, 41, 5)]):
+        every, some = (
+            run_trials(scenario.model_copy(update={"seed": seed}), [snr_db], [2], _TRIALS)
+            for scenario in (ungated, gated)
+        )
+        heard_s = some.error_s[some.heard]
+        rmse_s = [
+            np.sqrt(every.psi_s2[0] / 10 ** (snr_db / 10)),
+            np.sqrt((every.error_s**2).mean()),
+            np.sqrt((heard_s**2).mean()) if heard_s.size > 200 else np.nan,
+        ]
+        rows.append((snr_db, *(SPEED_OF_LIGHT_MPS * np.array(rmse_s)), some.heard.mean()))
+    data = pd.DataFrame(rows, columns=["snr_db", "bound_m", "rmse_m", "rmse_when_heard_m", "heard_share"])
+    figure, (error, heard) = panels(1, 2, width_in=7.5, height_in=2.6, sharex=True, height_ratios=[3, 1])
+    error.semilogy(data["snr_db"], data["bound_m"], c=INK, lw=1, label="c √(ψ/SNR)")
+    error.semilogy(data["snr_db"], data["rmse_m"], "o", c=ORANGE, ms=5, mfc="none", label="every estimate")
+    error.semilogy(
+        data["snr_db"], data["rmse_when_heard_m"], ".", c=BLUE, label="estimates that pass the detection threshold"
+    )
+    error.set_ylabel("ToA RMSE (m)")
+    error.legend()
+    heard.plot(data["snr_db"], data["heard_share"], c=BLUE)
+    heard.set(xlabel="SNR per resource element (dB)", ylabel="heard")
+    heard.yaxis.set_major_formatter(PercentFormatter(1))
+    ratio = ((data["rmse_m"] / data["bound_m"]) ** 2)[data["snr_db"] >= -10]
+    ours = f"{ratio.min():.3f} to {ratio.max():.3f}"
+    comparison = "ToA variance over ψ/SNR, −10 to 40 dB", "1 (assumed)", ours
+    return Study("ToA error against SNR", figure, data, [comparison])
+
+
+def impairments() -> Study:
+    """Run twelve users amid the stations under one UAV, with one impairment at a time."""
+    user_m = np.random.default_rng(1).uniform([180, 100], [320, 240], (12, 2)).round(1).tolist()
+    users = [{"id": f"u{number}", "x_m": x_m, "y_m": y_m} for number, (x_m, y_m) in enumerate(user_m, start=1)]
+    fixed = [{"id": "uav1", "x_m": 250, "y_m": 170, "z_m": 100}]
+    rows: list[dict[str, Any]] = []
+    for name, settings in IMPAIRMENTS.items():
+        scenario = paper_scenario(WIDE, users, duration_s=1800, planner__fixed_uavs=fixed, **settings)
+        summary = Validation(temporary_run(scenario)).summary
+        if not rows:  # The paper knows no impairment, so its prediction is the same for all.
+            paper_m = {axis: summary["against_the_paper"][axis]["paper_m"] for axis in ("horizontal", "vertical")}
+        pooled, row = summary["pooled"], {"impairment": name}
+        for axis in ("horizontal", "vertical"):
+            row |= {
+                f"{axis}_rmse_m": pooled[f"{axis}_rmse_m"],
+                f"{axis}_paper_m": paper_m[axis],
+                f"{axis}_extended_m": pooled[f"crlb_{axis}_m"],
+            }
+        rows.append(row | {"failed_share": pooled["failed_share"]})
+    data = pd.DataFrame(rows)
+    figure, (*errors, failures) = panels(3, height_in=4.4, sharey=True, width_ratios=[3, 3, 1.5])
+    for axes, axis in zip(errors, ("horizontal", "vertical"), strict=True):
+        axes.axvline(data[f"{axis}_paper_m"][0], c=GREY, ls="--", label="the paper's prediction")
+        axes.plot(data[f"{axis}_extended_m"], data["impairment"], "|", c=INK, ms=13, label="extended prediction")
+        axes.plot(data[f"{axis}_rmse_m"], data["impairment"], "o", c=BLUE, label="measured")
+        axes.set(title=f"{axis.title()} RMSE", xlabel="m")
+        log_axis(axes, "x", 1, 1.5 * data[f"{axis}_rmse_m"].max())
+    failures.barh(data["impairment"], 100 * data["failed_share"], color=ORANGE, height=0.6)
+    failures.set(title="Failed fixes", xlabel="%")
+    failures.invert_yaxis()
+    figure.legend(*errors[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    comparisons = [
+        (
+            f"RMSE (m), horizontal and vertical: {row['impairment']}",
+            f"{row['horizontal_paper_m']:.1f}, {row['vertical_paper_m']:.1f}",
+            f"{row['horizontal_rmse_m']:.1f}, {row['vertical_rmse_m']:.1f}".replace("nan, nan", "no fix")
+            + (f" ({row['failed_share']:.0%} fail)" if row["failed_share"] >= 0.005 else ""),
+        )
+        for row in data.to_dict("records")
+    ]
+    return Study("Position error with each impairment", figure, data, comparisons)
 
 
 def studies(draws: int) -> dict[str, Callable[[], Study]]:
@@ -26,10 +232,10 @@ def studies(draws: int) -> dict[str, Callable[[], Study]]:
         "approximations": geometry.approximations,
         "spheres": geometry.spheres,
         "cone": geometry.cone_and_ellipse,
-        "placements": methods.placements,
-        "uavs-users": partial(methods.uavs_against_users, draws),
-        "toa-snr": beyond.toa_against_snr,
-        "impairments": beyond.impairments,
+        "placements": placements,
+        "uavs-users": partial(uavs_against_users, draws),
+        "toa-snr": toa_against_snr,
+        "impairments": impairments,
     }
 
 

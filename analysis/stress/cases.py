@@ -1,17 +1,27 @@
-"""This module lists the worlds of a stress test, and what is flown and planned in each."""
+"""This module lists the worlds of a stress test, and flies and plans in each."""
 
+import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
-from planner.deploy import describe
+import numpy as np
+
+from analysis.validation.accuracy import MeasuredAccuracy
+from analysis.validation.availability import Losses
+from analysis.validation.metrics import Comparisons
+from analysis.validation.requirements import judge_requirements, overall_verdict
+from analysis.validation.statistics import RunStatistics
+from planner.deploy import describe, plan_without_costs
 from planner.evaluation.situation import Situation
+from planner.forecasts import loss_of, nodes_in_use, planned_cells
 from planner.plan import AS_PLANNED, Plan
-from planner.risks import loss_of, nodes_in_use, planned_cells
 from planner.search.placement import Placement
 from scenarios.loading.plausible_worlds import Plausible, plausible_worlds
 from scenarios.schema.other_worlds import OtherWorld, as_believed, other_worlds, with_other_worlds
 from scenarios.schema.scenario import Scenario
+from sim.records.run import Run, record_run
 
 
 @dataclass(frozen=True)
@@ -78,3 +88,28 @@ def cases_of(scenario: Scenario, plan: Plan, own: Sequence[OtherWorld]) -> Itera
         yield _in_a_world(believed, plan, plausible)
     for node in nodes_in_use(plan):
         yield _after_a_loss(believed, plan, node)
+
+
+def fly(scenario: Scenario, plan: Plan) -> dict[str, Any]:
+    """Count who is served in one flight, by the verdicts that a run's own answer counts."""
+    with tempfile.TemporaryDirectory(prefix="ilacsim-") as folder:
+        record_run(scenario, Path(folder), first_plan=plan, with_fleet_size=False)
+        run = Run(folder)
+        statistics = RunStatistics(run)
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # No samples give NaN.
+        accuracy = MeasuredAccuracy(statistics.fixes.errors, Comparisons(statistics))
+        users = filter(None, judge_requirements(statistics, accuracy, Losses(statistics)))
+    verdicts = list(map(overall_verdict, users))
+    return {
+        "users": len(verdicts),
+        "users_served": verdicts.count("met"),
+        "users_unsure": verdicts.count("too_short"),
+        "mishaps": [mishap["kind"] for mishap in run.facts["fleet"].get("mishaps", ())],
+    }
+
+
+def plan_for(scenario: Scenario) -> dict[str, Any]:
+    """Return how many UAVs a world takes, and how many users no number of them serves."""
+    plan = plan_without_costs(scenario)
+    unserved = len({miss.user for miss in plan.unserved})
+    return {"uavs": plan.uavs_needed, "planned_for": len(plan.users), "unserved": unserved}

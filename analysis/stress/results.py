@@ -14,15 +14,15 @@ from scipy.special import stdtrit
 
 from analysis.campaign.statistics import share_interval
 from analysis.campaign.store import RESULT, read_record
+from analysis.report.plan_headline import what_to_find_out
+from analysis.report.wording import counted
 from analysis.stress.cases import Case
-from analysis.validation.headlines.risks import what_to_find_out
-from analysis.validation.headlines.wording import counted
 from planner.plan import Plan, Risk, load_plan
 from scenarios.arrays import number_or_none
 from scenarios.display import Displayed
 from scenarios.errors import InputError
 from scenarios.schema.migration import migrate_stress
-from sim.fleet.mishaps import WORDS
+from sim.fleet.posts import WORDS
 from sim.records.storage import finish_commit
 from sim.records.tables import from_text
 

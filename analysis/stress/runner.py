@@ -8,15 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from analysis.campaign.design import Point, check_runs, fingerprint
 from analysis.campaign.jobs import Failure, Job, open_workers, run_jobs
-from analysis.campaign.store import CAMPAIGN_FORMAT, RESULT, is_resumed, save_whole
+from analysis.campaign.store import CAMPAIGN_FORMAT, RESULT, Point, check_runs, fingerprint, is_resumed, save_whole
 from analysis.report.stress import write_stress_page
-from analysis.stress.cases import cases_of
+from analysis.stress.cases import cases_of, fly, plan_for
 from analysis.stress.results import STRESS_DESIGN, TABLE, Outcome, Row, Stress, ranked, row_of, sentence_of
-from analysis.stress.tasks import fly, plan_for
+from planner.forecasts import first_plan
 from planner.plan import Plan, load_plan
-from planner.risks import first_plan
 from scenarios.errors import InputError
 from scenarios.hooks import NO_HOOKS
 from scenarios.loading.load import load_stored_scenario, pinned, store_scenario

@@ -10,8 +10,8 @@ from analysis.validation import intervals
 from analysis.validation.fixes import AXES, PERCENTILES
 from analysis.validation.intervals import Interval
 from analysis.validation.metrics import Comparisons, inverse_determinant
+from analysis.validation.reading import Sums
 from analysis.validation.statistics import RunStatistics
-from analysis.validation.sums import Sums
 from scenarios.arrays import Floats, number_or_none
 
 

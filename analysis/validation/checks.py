@@ -1,18 +1,190 @@
-"""This module asks the first question: does the simulation agree with theory?"""
+"""This module asks whether the simulation agrees with theory, and holds the metrics of predictions, tracks and
+cells.
+"""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
+from scipy.special import ndtri, stdtrit
 
-from analysis.validation.field_metrics import FieldComparisons
-from analysis.validation.load_metrics import load_metrics
-from analysis.validation.metrics import Comparisons, Metric
+from analysis.validation import intervals
+from analysis.validation.fixes import AXES
+from analysis.validation.intervals import Interval
+from analysis.validation.loads import BATCHES, LoadStatistics
+from analysis.validation.metrics import Comparison, Comparisons, Metric, of_a_share, too_few
+from analysis.validation.reading import Sums
 from analysis.validation.statistics import RunStatistics
-from analysis.validation.sums import Sums
-from analysis.validation.track_metrics import coverage_metric
-from scenarios.arrays import number_or_none
+from planner.evaluation.accuracy import RUN_SCATTER
+from planner.theory.links import PROMISED_SHARE_OF_PLACES
+from scenarios.arrays import Floats, number_or_none
+from scenarios.ranging.trials import CENTRAL_SHARE
+
+PREDICTION_TOLERANCE = 0.1
+_TRIALS_TOLERANCE = 0.06
+_COVERAGE_TOLERANCE = 0.04
+_FIRST_PATH_TOLERANCE = 0.05
+SITES_EXPONENT = 0.75
+"""Neighbours share their shadowing, so n users are worth only n to this power of independent sites."""
+_FIXES_PER_SITE = 30
+_NO_MULTIPATH = "no undisturbed link with multipath above the threshold region"
+
+
+class FieldComparisons:
+    """This holds the formulas of a run whose accuracies are predicted, and not only bounded."""
+
+    def __init__(self, statistics: RunStatistics, comparisons: Comparisons) -> None:
+        self._statistics, self._comparisons = statistics, comparisons
+        self._radio, self._promises = statistics.scenario.radio, statistics.fixes.promises
+        channel = statistics.channel
+        self._fading = statistics.inflation(channel.fading, 1) if self._radio.fading else 1.0
+        self._slowest = max(self._fading, statistics.inflation(channel.sight, 1)) if self._radio.fading else 1.0
+        self._by_echoes = comparisons.echoes - comparisons.fading
+        """Lasting echoes add this to the inflation of a square."""
+        self._fading += self._by_echoes
+
+    def _fix_count(self, fixes: Floats, shared: Floats) -> Floats:
+        """Fades and lines of sight last for some fixes, and the anchors' errors are shared by all users as well."""
+        return 1 / ((self._slowest - 1) / fixes + 1 / self._comparisons.count(fixes, shared))
+
+    def _multipath_variance(self, sums: Sums) -> Comparison:
+        """Compare the mean squared error with the link trials' at the same fade."""
+        count, why_not = sums.samples / self._fading, too_few(sums.samples, _NO_MULTIPATH)
+        around = partial(intervals.of_mean_square, degrees=count / 2)
+        return Comparison(1.0, sums.square / sums.samples, around, sums.samples, count, _TRIALS_TOLERANCE, why_not)
+
+    def _first_path_spread(self, sums: Sums) -> Comparison:
+        """Count the errors that lie where 68 % of the link trials' do, at the same mean SNR."""
+        count, why_not = sums.samples / self._fading, too_few(sums.samples, _NO_MULTIPATH)
+        return of_a_share(CENTRAL_SHARE, sums.within, sums.samples, count, _FIRST_PATH_TOLERANCE, why_not)
+
+    def _predicted_rmse(self, sums: Sums, axis: int) -> Comparison:
+        """Compare each error with its prediction. A single site may be off by as much as its promise has in hand."""
+        users = self._promises.predicted.sum() ** 2 / (self._promises.predicted**2).sum()
+        square, shared = sums.square[axis] / sums.predicted, sums.and_roots("shared")[:, axis]
+        excess = np.maximum(sums.fourth[axis] / sums.predicted / square**2 - 1, 1.0)
+        count = self._fix_count(sums.predicted, shared)
+        by_site = (sums.headroom[axis] / sums.predicted / RUN_SCATTER - 1) / ndtri(PROMISED_SHARE_OF_PLACES)
+        by_time = excess / count
+        if self._statistics.has_slow_errors:  # Those are Gaussian, and have no part in the rare far fixes.
+            slow = 2 / self._comparisons.count(sums.predicted, shared) + self._by_echoes / sums.predicted
+            by_time = excess * self._slowest / sums.predicted + slow
+        log_variance = by_time / 4 + np.maximum(by_site, 0) ** 2 / users**SITES_EXPONENT
+        around = partial(intervals.of_log_normal, log_variance=log_variance)
+        why_not = too_few(sums.predicted, "no fix at a place for which the plan predicts an accuracy")
+        return Comparison(1.0, np.sqrt(square), around, sums.predicted, count, PREDICTION_TOLERANCE, why_not)
+
+    def _stated_coverage(self, sums: Sums) -> Comparison:
+        """The stated error holds over sites, and a site's bias lasts, so each site is worth only some fixes."""
+        count = self._fix_count(sums.fixes, sums.and_roots("shared")[:, 0])
+        if self._radio.ground_model != "paper":
+            count = np.minimum(count, _FIXES_PER_SITE * np.count_nonzero(self._promises.fixes))
+        why_not = too_few(sums.fixes, "no fix with a stated error")
+        return of_a_share(0.95, sums.inside, sums.fixes, count, _COVERAGE_TOLERANCE, why_not)
+
+    def metrics(self) -> Iterator[Metric]:
+        """Yield the metrics that apply to the scenario's channel models."""
+        scenario, toas = self._statistics.scenario, self._statistics.toas
+        for kind, anchors in toas.kinds.items() if self._radio.multipath != "none" else ():
+            sums = toas.with_multipath.pooled(anchors)
+            if scenario.signal.is_wide:
+                title = f"First paths within the link trials' middle 68 %, {kind} links"
+                yield Metric(f"first_path_{kind}", title, "share", self._first_path_spread, sums)
+            else:
+                title = f"ToA variance over the link trials', {kind} links"
+                yield Metric(f"toa_multipath_{kind}", title, "ratio", self._multipath_variance, sums)
+        # With an assumed height that is right, the vertical error is next to nothing, and tests nothing.
+        for axis, name in enumerate(AXES[:1] if scenario.positioning.assumed_height_error_m else AXES):
+            title, compare = f"{name.title()} RMSE over the prediction", partial(self._predicted_rmse, axis=axis)
+            yield Metric(f"{name}_prediction", title, "ratio", compare, self._promises)
+        title = "Coverage of the estimator's stated 95 % ellipse"
+        yield Metric("stated_coverage", title, "share", self._stated_coverage, self._promises)
+
+
+TRACK_COVERAGE = "track_coverage"
+_TRACK_TOLERANCE = 0.05
+_FEWEST_TRACK_ERRORS = 3
+
+
+def _independent_errors(statistics: RunStatistics) -> float:
+    """A track's error may last for the whole run, and that of the anchors moves all tracks at once."""
+    if statistics.has_lasting_errors:
+        return 1.0
+    count = float(np.count_nonzero(statistics.tracks.sums.tracked) ** SITES_EXPONENT)
+    if statistics.fixes.errors.shared.any():
+        lasts = statistics.inflation(statistics.channel.station_clocks, 1)
+        count = min(count, statistics.scenario.occasion_count / lasts)
+    return 2 * count  # Each error has two axes.
+
+
+def coverage_metric(statistics: RunStatistics) -> Metric:
+    """Return the metric, which is tested only for all users together."""
+
+    def compare(sums: Sums) -> Comparison:
+        why_not = "too few independent errors: it takes more users, or a campaign" if sums.tracked[0] else "no track"
+        count = np.array([_independent_errors(statistics)])
+        found = of_a_share(0.95, sums.covered, sums.tracked, count, _TRACK_TOLERANCE, lambda _: why_not)
+        return replace(found, fewest=_FEWEST_TRACK_ERRORS)
+
+    return Metric(TRACK_COVERAGE, "Coverage of the tracks' 95 % radius", "share", compare, statistics.tracks.sums)
+
+
+_LOAD_TOLERANCE, _LEAST_LOAD_TOLERANCE = 0.08, 0.01
+_RISE_TOLERANCE, _LEAST_RISE_TOLERANCE_DB = 0.25, 0.5
+_DELAY_TOLERANCE = 0.1
+_ANOTHER_RUN = 1.5
+"""Another run's verdict rests on its own estimate of the scatter: √(1 + t²/ν), with t = 4.9 and ν = 19."""
+_DB_PER_SHARE = 4.34
+_NO_TRAFFIC = "no traffic in a steady state, with room on the backhaul"
+
+
+def _scatter(sums: Sums) -> Floats:
+    """Return the standard deviation of the mean load."""
+    return np.sqrt(sums.predicted_variance_s) / sums.time_s
+
+
+def _load(sums: Sums) -> Comparison:
+    measured, predicted = sums.load / sums.time_s, sums.predicted_load / sums.time_s
+    interval = partial(intervals.of_mean, standard_error=_scatter(sums))
+    tolerance = _LEAST_LOAD_TOLERANCE + _LOAD_TOLERANCE * predicted
+    return Comparison(predicted, measured, interval, sums.rows, sums.rows, tolerance, too_few(sums.rows, _NO_TRAFFIC))
+
+
+def _noise_rise(sums: Sums) -> Comparison:
+    """Interference goes with the neighbours' loads, and so scatters about as the cell's own does."""
+    measured, predicted = sums.noise_rise_db / sums.time_s, sums.predicted_noise_rise_db / sums.time_s
+    relative_scatter = _scatter(sums) / (sums.predicted_load / sums.time_s)
+    interval = partial(intervals.of_mean, standard_error=np.minimum(_DB_PER_SHARE, predicted) * relative_scatter)
+    count = np.where(measured + predicted > 0, sums.rows, 0)
+    tolerance = _LEAST_RISE_TOLERANCE_DB + _RISE_TOLERANCE * predicted
+    why_not = too_few(count, "no two cells with users share a channel")
+    return Comparison(predicted, measured, interval, count, count, tolerance, why_not)
+
+
+def _delay(sums: Sums) -> Comparison:
+    """Compare the delays by batch means, as messages that meet in a cell share their luck."""
+    mean = sums.mean / sums.batches
+    standard_error = np.sqrt(np.maximum(sums.square / sums.batches - mean**2, 0) / (BATCHES - 1))
+
+    def interval(value: Floats, alpha: float, spread: float = 1.0) -> Interval:
+        half = spread * stdtrit(BATCHES - 1, 1 - alpha / 2) * standard_error / mean
+        return value * np.exp(-half), value * np.exp(half)
+
+    why_not = too_few(sums.messages, "no message in a cell that always has time to spare, and no limit on its backhaul")
+    departed = partial(interval, spread=_ANOTHER_RUN)
+    return Comparison(1.0, mean, interval, sums.messages, sums.batches, _DELAY_TOLERANCE, why_not, departed=departed)
+
+
+def load_metrics(loads: LoadStatistics) -> list[Metric]:
+    """Return the metrics of a run with shared cells."""
+    return [
+        Metric("cell_load", "Share of a cell's time in use", "share", _load, loads.by_cell, ("anchor",)),
+        Metric("uplink_noise_rise", "Noise rise from other cells' users", "dB", _noise_rise, loads.by_cell),
+        Metric("message_delay", "Message delay over processor sharing's", "ratio", _delay, loads.delays),
+    ]
+
 
 FALSE_ALARM = 0.005
 """This is the chance that a correct run fails any check. Half goes to pooled tests, half to individual ones."""

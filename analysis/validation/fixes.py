@@ -1,12 +1,13 @@
-"""This module gives the terms of a run's fixes: their errors, alone and beside their bounds and predictions."""
+"""This module gives the terms of a run's fixes and tracks, and keeps the frames of its replay."""
+
+import math
+from typing import Any
 
 import numpy as np
 
-from analysis.validation.reading import Chunk
-from analysis.validation.sums import Sums
-from planner.theory.bounds import LINEAR_CURVATURE
-from planner.theory.second_root import SAFE_EVIDENCE
-from scenarios.arrays import Floats, Ints
+from analysis.validation.reading import Chunk, Sums
+from planner.theory.bounds import LINEAR_CURVATURE, SAFE_EVIDENCE
+from scenarios.arrays import Floats, Ints, number_or_none
 from scenarios.schema.scenario import Scenario
 from sim.positioning.fixes import AMBIGUOUS, OK, inside_95_ellipse
 from sim.records.recorder import FACTOR_ENTRIES
@@ -147,3 +148,113 @@ class FixStatistics:
         sums.add(user, tested, measured_m2=fixes.square_m2, predicted_m2=predicted_m2, promised_m2=promised_m2)
         sums.add(user, tested, predicted=1, square=square, fourth=square**2, shared=shared)
         sums.add(user, tested, headroom=np.sqrt(promised_m2 / predicted_m2))
+
+
+FCC_HORIZONTAL_M, FCC_VERTICAL_M = 50.0, 3.0
+
+
+class TrackTotals:
+    """These are the sums of the tracks by user, which both a run and a campaign keep."""
+
+    def __init__(self, users: int) -> None:
+        self.sums = Sums(users)
+        self.seen_s, self.known_s = np.full((2, users), np.inf)
+        """These say when each user first appeared, and when the track first claimed 50 m and was right."""
+
+    def add_errors(self, rows: Chunk, error_m: Floats, stated_95_m: Floats) -> None:
+        """Add the horizontal errors of some rows, which are NaN before a track starts."""
+        user, tracked, within = rows["user"], rows["settled"] & np.isfinite(error_m), error_m <= FCC_HORIZONTAL_M
+        self.sums.add(user, rows["settled"], followed=1)
+        covered = error_m <= stated_95_m
+        self.sums.add(user, tracked, tracked=1, track_m2=error_m**2, track_within=within, covered=covered)
+        np.minimum.at(self.seen_s, user, rows["time_s"])
+        np.minimum.at(self.known_s, user, np.where(within & (stated_95_m <= FCC_HORIZONTAL_M), rows["time_s"], np.inf))
+
+    def waits_s(self) -> Floats:
+        """Return how long each user waited to be known to within 50 m, or NaN for one who never was."""
+        return np.where(np.isfinite(self.known_s), self.known_s, np.nan) - self.seen_s
+
+
+class TrackStatistics(TrackTotals):
+    """A run that tracks also keeps each error and its stated 95 % radius, in grids of shape (occasions, users)."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__(len(scenario.users))
+        shape = (scenario.occasion_count if scenario.positioning.track else 0, len(scenario.users))
+        self.error_m, self.stated_95_m = np.full((2, *shape), np.nan, np.float32)
+        """An error is infinite before the track starts, and NaN while the user is absent."""
+        self._settled = np.zeros(shape, bool)
+
+    def add(self, rows: Chunk) -> None:
+        """Add more rows of fixes.csv."""
+        cell = rows["occasion"], rows["user"]
+        error_m = np.hypot(rows["track_x_m"] - rows["true_x_m"], rows["track_y_m"] - rows["true_y_m"])
+        self.add_errors(rows, error_m, rows["track_error_95_m"])
+        self.error_m[cell] = np.where(np.isnan(error_m), np.inf, error_m)
+        self.stated_95_m[cell], self._settled[cell] = rows["track_error_95_m"], rows["settled"]
+
+    def user_records(self) -> list[dict[str, float | None]]:
+        """Return each user's tracking figures, as summary.json lists them."""
+        if not self.error_m.size:
+            return [{}] * len(self.seen_s)
+        pairs = zip(np.sqrt(self.sums.track_m2 / self.sums.tracked), self.waits_s().round(6), strict=True)
+        return [{"track_rmse_m": number_or_none(m), "time_to_50m_s": number_or_none(wait_s)} for m, wait_s in pairs]
+
+    def summary(self) -> dict[str, Any] | None:
+        """Return the `tracking` of summary.json. Its errors are of settled occasions, as those of single fixes are."""
+        if not self.error_m.size:
+            return None
+        sums, error_m = self.sums.pooled(), self.error_m[self._settled]
+        levels_m = np.percentile(error_m if error_m.size else [np.nan], PERCENTILES, method="inverted_cdf")
+        waits_s = np.sort(self.waits_s()[np.isfinite(self.seen_s)]).round(6)  # Those never known come last.
+        return {
+            "rmse_m": number_or_none(np.sqrt(sums.track_m2 / sums.tracked).item()),
+            "percentiles_m": dict(zip(map(str, PERCENTILES), map(number_or_none, levels_m), strict=True)),
+            "within_50m_share": number_or_none((sums.track_within / sums.followed).item()),
+            "stated_95_coverage": number_or_none((sums.covered / sums.tracked).item()),
+            "time_to_50m": {
+                "median_s": number_or_none(waits_s[(len(waits_s) - 1) // 2]),
+                "longest_s": number_or_none(np.fmax.reduce(waits_s)),
+                "never": int(np.isnan(waits_s).sum()),
+            },
+        }
+
+
+_MOST_CELLS, _FEWEST_FRAMES, _MOST_FRAMES = 160_000, 10, 1500
+
+
+class ReplayFrames:
+    """The frames are every `step`-th occasion, in arrays of shape (..., frames, users)."""
+
+    def __init__(self, occasions: int, users: int) -> None:
+        self.step = math.ceil(occasions / min(_MOST_FRAMES, max(_MOST_CELLS // users, _FEWEST_FRAMES)))
+        shape = (math.ceil(occasions / self.step), users)
+        self.error_m = np.full((2, *shape), np.nan, np.float32)
+        """These are the errors to the east and to the north."""
+        self.covariance_m2 = np.full((3, *shape), np.nan, np.float32)
+        """These are the estimator's own xx, xy and yy."""
+        self.track_m = np.full((3, *shape), np.nan, np.float32)
+        """This is the track's error to the east and north, and its stated 95 % radius."""
+        self.server = np.full(shape, -1, np.int16)
+        self.blocked = np.zeros(shape, bool)
+        """This says whether the terrain blocks the link to the server."""
+
+    def add_fixes(self, rows: Chunk) -> None:
+        """Add more rows of fixes.csv, with their details."""
+        shown = np.flatnonzero((rows["occasion"] % self.step == 0) & (rows["status"] == OK))
+        frame, user = rows["occasion"][shown] // self.step, rows["user"][shown]
+        self.error_m[:, frame, user] = [rows[f"{axis}_m"][shown] - rows[f"true_{axis}_m"][shown] for axis in "xy"]
+        self.covariance_m2[:, frame, user] = [rows[f"covariance_{axes}_m2"][shown] for axes in ("xx", "xy", "yy")]
+        if "track_x_m" in rows:
+            shown = np.flatnonzero(rows["occasion"] % self.step == 0)
+            east_m, north_m = (rows[f"track_{axis}_m"][shown] - rows[f"true_{axis}_m"][shown] for axis in "xy")
+            frame, user = rows["occasion"][shown] // self.step, rows["user"][shown]
+            self.track_m[:, frame, user] = east_m, north_m, rows["track_error_95_m"][shown]
+
+    def add_rates(self, rows: Chunk) -> None:
+        """Add more rows of rates.csv."""
+        shown = rows["occasion"] % self.step == 0
+        frame, user = rows["occasion"][shown] // self.step, rows["user"][shown]
+        self.server[frame, user] = rows["server"][shown]
+        if "blocked" in rows:
+            self.blocked[frame, user] = rows["blocked"][shown]

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from analysis.validation.sums import Sums
+from analysis.validation.reading import Sums
 from scenarios.arrays import Bools, Floats, Ints, number_or_none
 from sim.records.run import Run
 

@@ -11,10 +11,10 @@ import numpy as np
 from analysis.validation import intervals
 from analysis.validation.fixes import AXES, WHY_NOT_LINEAR
 from analysis.validation.intervals import Interval, effective_count
+from analysis.validation.reading import Sums
 from analysis.validation.statistics import RunStatistics
-from analysis.validation.sums import Sums
 from scenarios.arrays import Bools, Floats
-from scenarios.radio.fading import air_fading
+from scenarios.radio.propagation import air_fading
 from scenarios.radio.rates import highest_rate_bps, rate_law
 
 FAILED_FIXES = 0.001

@@ -1,4 +1,4 @@
-"""This module asks the second question: did each user get what they asked for, once the UAVs were deployed?"""
+"""This module asks whether users and service areas got what they asked for, and what a given plan had promised."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,12 +7,14 @@ import numpy as np
 
 from analysis.validation import intervals
 from analysis.validation.accuracy import MeasuredAccuracy
+from analysis.validation.availability import Losses
 from analysis.validation.fixes import AXES
-from analysis.validation.losses import Losses
+from analysis.validation.reading import Sums
 from analysis.validation.statistics import POSITION_SERVICE, RATE_SERVICE, RunStatistics
-from analysis.validation.sums import Sums
 from planner.evaluation.situation import HORIZONTAL, OPT_D, RATE, REQUIREMENTS, VERTICAL
+from planner.plan import Plan, UserPlan
 from scenarios.arrays import Bools, Floats, number_or_none
+from scenarios.schema.scenario import Scenario
 
 VERDICTS = ("nothing_asked", "met", "marginal", "too_short", "not_measured", "missed")
 """The verdicts run from the best to the worst."""
@@ -152,3 +154,66 @@ def judge_requirements(
 def overall_verdict(requirements: dict[str, dict[str, Any]]) -> str:
     """Return a user's worst verdict."""
     return max((result["verdict"] for result in requirements.values()), key=VERDICTS.index, default="nothing_asked")
+
+
+ENOUGH_OF_AN_AREA = 0.95
+"""Under shadowing, no place is promised with more than this chance."""
+
+
+def area_results(plan: Plan, users: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Return each area's result. Its interval is for the sampling of places, and takes them as independent."""
+    results = []
+    for area in plan.service_areas:
+        verdicts = [user["verdict"] for user in users if user.get("service_area") == area.name]
+        share, count = np.array(verdicts.count("met") / len(verdicts)), np.array(len(verdicts))
+        results.append(
+            {
+                **area.model_dump(),
+                "test_places": len(verdicts),
+                "served_share": float(share),
+                "served_interval": list(map(float, intervals.of_share(share, count, 0.05))),
+                "missed_share": verdicts.count("missed") / len(verdicts),
+            }
+        )
+    return results
+
+
+_CHANGED = 1.1
+"""A promised error that has grown by more than this is another promise."""
+
+
+def _promised_m(user: UserPlan) -> float | None:
+    return user.promised_horizontal_rmse_m or user.horizontal_rmse_m
+
+
+def _is_broken(row: dict[str, Any], needed_bps: float | None, needs_accuracy: bool) -> bool:
+    if needed_bps and row["rate_bps"] < needed_bps <= row["given_rate_bps"]:
+        return True
+    if not (needs_accuracy and row["given_rmse_m"]):
+        return False
+    now_m, measured_m = (row[name] or np.inf for name in ("promised_rmse_m", "measured_rmse_m"))
+    return bool(min(now_m, measured_m) > _CHANGED * row["given_rmse_m"])
+
+
+def against_the_given_plan(
+    scenario: Scenario, given: Plan, flown: Plan, measured: list[dict[str, Any]]
+) -> dict[str, Any]:
+    """Compare the users of both plans. `measured` are the summary's users, and errors are horizontal."""
+    then, now = ({user.id: user for user in plan.users} for plan in (given, flown))
+    rows = []
+    for user, found in zip(scenario.users, measured, strict=True):
+        if user.id in then and user.id in now:
+            row = {
+                "id": user.id,
+                "given_rate_bps": then[user.id].rate_bps,
+                "rate_bps": now[user.id].rate_bps,
+                "given_rmse_m": _promised_m(then[user.id]),
+                "promised_rmse_m": _promised_m(now[user.id]),
+                "measured_rmse_m": found["horizontal_rmse_m"],
+            }
+            rows.append(row | {"broken": _is_broken(row, user.rate_bps, user.needs_accuracy)})
+    medians = {
+        name: number_or_none(np.median([row[name] or np.inf for row in rows] or [np.nan]))
+        for name in ("given_rmse_m", "promised_rmse_m", "measured_rmse_m")
+    }
+    return {"broken": sum(bool(row["broken"]) for row in rows), **medians, "users": rows}

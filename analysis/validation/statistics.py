@@ -2,17 +2,21 @@
 
 import numpy as np
 
-from analysis.validation.fixes import FixStatistics
-from analysis.validation.frames import ReplayFrames
+from analysis.validation.fixes import FixStatistics, ReplayFrames, TrackStatistics
+from analysis.validation.links import (
+    OTHER_RATE_COLUMNS,
+    OTHER_TOA_COLUMNS,
+    RATE_COLUMNS,
+    TOA_COLUMNS,
+    RateStatistics,
+    ToaStatistics,
+)
 from analysis.validation.loads import LoadStatistics
-from analysis.validation.rates import OTHER_RATE_COLUMNS, RATE_COLUMNS, RateStatistics
 from analysis.validation.reading import Chunk, TableReader
-from analysis.validation.toas import OTHER_TOA_COLUMNS, TOA_COLUMNS, ToaStatistics
-from analysis.validation.tracking import TrackStatistics
 from planner.evaluation.situation import RATE, Situation
+from scenarios.arrays import map_in_order
 from scenarios.radio.link_model import lasting_range_variance_m2, uav_range_variance_s2
 from scenarios.schema.other_worlds import as_it_is
-from scenarios.threads import map_in_order
 from sim.radio.channel import Channel
 from sim.records import recorder
 from sim.records.run import Run

@@ -1,16 +1,24 @@
-"""This module finds what given UAVs offer each user: a server, anchors, and the predictions that follow."""
+"""This module finds what given UAVs offer each user: as planned, after a loss, and in the worlds that are guarded
+against.
 
-from dataclasses import dataclass
+This module finds what users are left with when one cell or anchor is lost, before anything is planned anew.
+
+Nodes are numbered stations first, then UAVs.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from planner.evaluation.accuracy import Accuracy, judge_in_layout
+from planner.evaluation.accuracy import Accuracy, judge_anchors, judge_in_layout
 from planner.evaluation.assignment import Assignment, Cells, as_flown, assign, demand_of
 from planner.evaluation.scan import Constraints
-from planner.evaluation.situation import ACCURACY, OPT_D, RATE, Anchors, Situation
+from planner.evaluation.situation import ACCURACY, OPT_D, RATE, Anchors, Situation, accuracy_shortfall, also_in
 from scenarios.arrays import Bools, Floats, Ints
 from scenarios.radio.rates import uplink_rate_bps
+from scenarios.radio.sharing import NO_PATH, backhaul_routes, limited_uplinks
 
 _FAULTS = np.array([14, 12, 10])
 """These weights rank by fewest misses, and among equals keep the earlier accuracy, as finding regions does."""
@@ -127,3 +135,105 @@ def assess(situation: Situation, uav_m: Floats, prefer_trusted: bool = True, pla
     accuracy = judge_in_layout(situation, choose_anchors(situation, uav_m, prefer_trusted), uav_m)
     lacks_rate = (rate_bps < situation.needs[RATE]) | ((miss > 1).any(axis=0) & np.isfinite(situation.needs[RATE]))
     return Service(server, rate_bps, accuracy, np.concatenate([[lacks_rate], missed_accuracies(accuracy)]), load, miss)
+
+
+ANCHORS_TRIED = 4
+"""The losses of so many of each user's anchors are judged in full: those that the CRLB would miss most."""
+
+
+def uplinks_after_each_loss(situation: Situation, uav_m: Floats) -> Ints:
+    """Return each cell's next node, shape (lost nodes, cells). The lost one has no path."""
+    if situation.backhaul:
+        return situation.backhaul.uplinks_after_each_loss(situation.station_m, uav_m)
+    uplink = limited_uplinks(None, situation.station_m, uav_m)
+    return np.where(np.eye(len(uplink), dtype=bool), NO_PATH, uplink)
+
+
+def rate_is_lost(situation: Situation, uav_m: Floats) -> Bools:
+    """Mark the rates that no cell gives without each node, although one gives them with all; shape (nodes, users)."""
+    gives = situation.rates_bps(uav_m) >= situation.needs[RATE]
+    cells_left = (uplinks_after_each_loss(situation, uav_m) != NO_PATH).astype(np.float32) @ gives
+    return gives.any(axis=0) & (cells_left == 0)
+
+
+def assignments_after_each_loss(senders: Situation, uav_m: Floats, cells: Cells) -> Iterator[tuple[int, Assignment]]:
+    """Yield each node that carries anyone's data, with the assignment of the shared cells without it."""
+    demand, gains = demand_of(senders, uav_m), senders.planned_gains(uav_m)
+    uplink = limited_uplinks(senders.backhaul, senders.station_m, uav_m)
+    in_use = np.isin(np.arange(len(gains)), cells.server)
+    capacity_bps = senders.scenario.backhaul.capacity_bps
+    for node, left in enumerate(uplinks_after_each_loss(senders, uav_m)):
+        if in_use[node] or (np.delete(left != uplink, node)).any():
+            rerouted = replace(demand, routes=backhaul_routes(left) / capacity_bps) if capacity_bps else demand
+            yield node, as_flown(senders, rerouted, gains * (left != NO_PATH)[:, None], cells)
+
+
+def by_need(situation: Situation, anchors: Anchors) -> Ints:
+    """Rank each user's slots, shape (slots, users), beginning with the anchor that the CRLB would miss most."""
+    shortfall = accuracy_shortfall(situation.needs[ACCURACY, None], anchors.bound().without_each_anchor()).max(axis=0)
+    return np.lexsort((anchors.variance_m2, -shortfall), axis=0)
+
+
+def accuracies_after_a_loss(situation: Situation, anchors: Anchors, uavs: int) -> Iterator[tuple[Ints, Accuracy]]:
+    """Yield each user's lost anchor, and what the others give. A weaker one that would stand in is not counted."""
+    slots = by_need(situation, anchors)
+    for rank in range(min(len(slots), ANCHORS_TRIED)):
+        rest = anchors.take(np.delete(slots, rank, axis=0))
+        yield anchors.take(slots[[rank]]).index[0], judge_anchors(situation, rest, uavs)
+
+
+NO_LOSS = -1
+
+
+class Breach(NamedTuple):
+    """A breach holds the requirements that are not met in one world."""
+
+    world: str | None
+    """The believed world has the name None."""
+    unmet: Bools
+    """The requirements that are not met are marked, shape (4, users)."""
+    lost: Ints
+    """Each user misses them without this node, or with NO_LOSS even with every node."""
+
+
+def _after_a_loss(name: str | None, situation: Situation, uav_m: Floats, service: Service) -> Iterator[Breach]:
+    rate_lost, senders = rate_is_lost(situation, uav_m), situation.senders
+    if service.load:
+        cells = Cells(service.load.server, service.load.channel)
+        for node, left in assignments_after_each_loss(situation.with_users(senders), uav_m, cells):
+            rate_lost[node, senders] |= (left.miss > 1).any(axis=0) & np.isfinite(situation.needs[RATE, senders])
+    if rate_lost.any():
+        unmet = np.zeros_like(service.unmet)
+        unmet[RATE] = rate_lost.any(axis=0)
+        yield Breach(name, unmet, rate_lost.argmax(axis=0))
+    if situation.needs_accuracy.any():
+        for lost, accuracy in accuracies_after_a_loss(situation, service.accuracy.anchors, uav_m.shape[1]):
+            unmet = np.zeros_like(service.unmet)
+            unmet[ACCURACY] = missed_accuracies(accuracy)
+            yield Breach(name, unmet, lost)
+
+
+def breaches(situation: Situation, uav_m: Floats, service: Service) -> Iterator[Breach]:
+    """Yield the breaches of every safeguard. `service` is that of the believed world."""
+    survive = situation.scenario.planner.survive
+    if survive:
+        yield from _after_a_loss(None, situation, uav_m, service)
+    for name, there in also_in(situation):
+        flown = assess(there, uav_m, planned=service.cells)
+        yield Breach(name, flown.unmet, np.full(len(there.user_ids), NO_LOSS))
+        if survive:
+            yield from _after_a_loss(name, there, uav_m, flown)
+
+
+def is_safe(situation: Situation, uav_m: Floats, service: Service) -> Bools:
+    """Mark the users who miss nothing, in any world and after any loss that is planned for."""
+    unmet = [service.unmet, *(breach.unmet for breach in breaches(situation, uav_m, service))]
+    return ~np.any(unmet, axis=(0, 1))
+
+
+def served_in_full(situation: Situation, uav_m: Floats) -> Bools:
+    """Mark the users whom UAVs at these positions serve safely.
+
+    In the paper's model it does not matter here which of several UAVs can be trusted.
+    """
+    return is_safe(situation, uav_m, assess(situation, uav_m, prefer_trusted=situation.scenario.is_predicted))

@@ -1,25 +1,28 @@
-"""A situation is the planning problem as arrays: who needs what, where, and which stations work."""
+"""A situation is the planning problem as arrays: who needs what, where, and which stations work, in the believed
+world or in another.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
 from planner.theory.bounds import Bound, assumed_height_per_m
-from planner.theory.link_statistics import STATISTICS, Statistics
 from planner.theory.links import LinkBudget, Ranging
+from planner.theory.mismatch import STATISTICS, Statistics
 from scenarios.arrays import Bools, Floats, Ints
 from scenarios.hooks import NO_HOOKS, Hooks
-from scenarios.radio.backhaul import NO_PATH, BackhaulModel
 from scenarios.radio.link_model import MeanLinks, lasting_range_variance_m2
 from scenarios.radio.propagation import distance_m
 from scenarios.radio.rates import uplink_rate_bps
-from scenarios.radio.sharing import TRAFFIC, Traffic, traffic_of
-from scenarios.radio.walls import indoor_codes
-from scenarios.schema.places import UserTraits
+from scenarios.radio.sharing import NO_PATH, TRAFFIC, BackhaulModel, Traffic, traffic_of
+from scenarios.radio.tr38901 import indoor_codes
+from scenarios.schema.other_worlds import OtherWorld, other_worlds
+from scenarios.schema.places import INDOOR, UserTraits
 from scenarios.schema.scenario import Scenario, positions_m
+from scenarios.schema.settings import as_choice
 
 REQUIREMENTS = ("rate_bps", "opt_d", "horizontal_rmse_m", "vertical_rmse_m")
 RATE, OPT_D, HORIZONTAL, VERTICAL = range(4)
@@ -365,3 +368,64 @@ def priority_weights(priority: Floats) -> Floats:
     if log_weight.size and log_weight[-1] > 600:
         log_weight *= 600 / log_weight[-1]
     return np.exp(log_weight)[level]
+
+
+@dataclass(frozen=True)
+class WorldPair:
+    """A pair holds all of a scenario's users and stations, as believed and as they are in another world."""
+
+    world: OtherWorld
+    believed: Situation
+    there: Situation
+
+    @classmethod
+    def of(cls, links: LinkBudget, world: OtherWorld) -> "WorldPair":
+        """Pair another world with the believed one, whose links and scenario are given."""
+        believed, there = Situation.of(links.scenario), Situation.of(world.applied_to(links.scenario))
+        return cls(world, believed, replace(there, links=links.in_another_world(there.scenario)))
+
+    @staticmethod
+    def _heights_m(situation: Situation) -> Floats:
+        return situation.scenario.ground.lowered_m(situation.user_m)
+
+    def _user_m(self, situation: Situation, number: Ints) -> Floats:
+        """Each user is moved by as much as the worlds differ. The points of an area only get everyone's height."""
+        user_m = self._heights_m(situation).copy()
+        is_listed = number >= 0
+        user_m[:, is_listed] += (self._heights_m(self.there) - self._heights_m(self.believed))[:, number[is_listed]]
+        if change := self.world.of_everyone("z_m"):
+            user_m[2, ~is_listed] = [change.applied_to(height_m) for height_m in user_m[2, ~is_listed].tolist()]
+        return self.there.scenario.ground.lifted_m(user_m)
+
+    def version_of(self, situation: Situation) -> Situation:
+        """Return the other world's version of a situation with some users and stations, or with an area's points."""
+        index_of = {name: index for index, name in enumerate(self.there.user_ids)}
+        number = np.array([index_of.get(name, -1) for name in situation.user_ids], int)
+        is_listed, needs = number >= 0, situation.needs.copy()
+        is_given_up = np.isnan(needs[RATE]) & np.isfinite(self.believed.needs[RATE, number])
+        needs[RATE] = np.where(is_listed & ~is_given_up, self.there.needs[RATE, number], needs[RATE])
+        walls = self.world.of_everyone("indoor")
+        of_points = INDOOR.index(as_choice(walls.value)) if walls else situation.indoor
+        return replace(
+            self.there.with_stations(np.isin(self.there.station_ids, situation.station_ids)),
+            user_ids=situation.user_ids,
+            user_m=self._user_m(situation, number),
+            needs=needs,
+            priority=situation.priority,
+            traffic=np.where(is_listed, self.there.traffic[number], situation.traffic),
+            indoor=np.where(is_listed, self.there.indoor[number], of_points),
+            hooks=situation.hooks,
+            told=Beliefs(situation.indoor, situation.station_lasting_m2),
+        )
+
+
+@lru_cache(maxsize=4)
+def _also_in(links: LinkBudget) -> list[WorldPair]:
+    return [WorldPair.of(links, world) for world in other_worlds(links.scenario)[1:]]
+
+
+def also_in(situation: Situation) -> list[tuple[str, Situation]]:
+    """Return the name of each world of `planner.also_in`, with the situation there."""
+    if not situation.scenario.planner.also_in:
+        return []
+    return [(pair.world.name, pair.version_of(situation)) for pair in _also_in(situation.links)]

@@ -8,11 +8,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from planner.evaluation.accuracy import Accuracy, judge_anchors, judge_in_layout
-from planner.evaluation.collisions import with_interference
-from planner.evaluation.losses import ANCHORS_TRIED, accuracies_after_a_loss, by_need
+from planner.evaluation.accuracy import Accuracy, judge_anchors, judge_in_layout, with_interference
 from planner.evaluation.regions import OutOfReach, Reasons
 from planner.evaluation.scan import Constraints, pair_cost
+from planner.evaluation.service import ANCHORS_TRIED, accuracies_after_a_loss, by_need
 from planner.evaluation.situation import (
     ACCURACY,
     OPT_D,
@@ -24,8 +23,7 @@ from planner.evaluation.situation import (
     tightened,
 )
 from planner.evaluation.unserved import UnservedCause
-from planner.requirements.layout import Layout
-from planner.requirements.requirement import Insertion, Requirement, Shortfalls
+from planner.requirements.requirement import Insertion, Layout, Requirement, Shortfalls
 from scenarios.arrays import Floats, Ints
 
 _INFORMATION_FLOOR = 1e-9

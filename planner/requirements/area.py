@@ -11,14 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from planner.evaluation.regions import Reasons
-from planner.evaluation.safeguards import served_in_full
+from planner.evaluation.service import served_in_full
 from planner.evaluation.situation import RATE, REQUIREMENTS, Situation, needs_of
-from planner.requirements.layout import Layout
-from planner.requirements.requirement import Requirement
+from planner.requirements.requirement import Layout, Requirement
 from scenarios import limits
 from scenarios.arrays import Bools, Floats
 from scenarios.loading.polygons import even_places_m
-from scenarios.radio.walls import indoor_codes
+from scenarios.radio.tr38901 import indoor_codes
 from scenarios.schema.places import ServiceArea
 
 _FIRST_POINTS = 600

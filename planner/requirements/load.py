@@ -6,11 +6,10 @@ from functools import lru_cache
 import numpy as np
 
 from planner.evaluation.assignment import Assignment, Cells, as_flown, assign, demand_of, time_needed
-from planner.evaluation.losses import assignments_after_each_loss
 from planner.evaluation.scan import Constraints, pair_cost
+from planner.evaluation.service import assignments_after_each_loss
 from planner.evaluation.situation import RATE, Situation
-from planner.requirements.layout import Layout
-from planner.requirements.requirement import Insertion, Requirement, Shortfalls
+from planner.requirements.requirement import Insertion, Layout, Requirement, Shortfalls
 from scenarios.arrays import Floats, Ints
 from scenarios.radio.rates import highest_rate_bps
 from scenarios.radio.sharing import offered_bps, positioning_share

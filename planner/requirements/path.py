@@ -6,9 +6,7 @@ import numpy as np
 
 from planner.cover.spanning_tree import SpanningTree, spanning_tree
 from planner.evaluation.backhaul_graph import BackhaulGraph
-from planner.requirements.layout import Layout
-from planner.requirements.requirement import Insertion, Requirement, Shortfalls
-from planner.requirements.spacing import Spacing
+from planner.requirements.requirement import Insertion, Layout, Requirement, Shortfalls, Spacing
 from scenarios.arrays import Floats, Ints
 
 _LEAST_GAP, _HIDDEN_GAP = 0.03, 0.25

@@ -1,4 +1,6 @@
-"""This module defines what the search asks of a requirement.
+"""This module defines a layout, what the search asks of a requirement on it, and the simplest one, the spacing.
+
+This module defines what the search asks of a requirement.
 
 Only `shortfall` has to be written; the rest makes the search faster. This keeps every UAV 200 m from the origin:
 
@@ -9,14 +11,47 @@ Only `shortfall` has to be written; the rest makes the search faster. This keeps
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from planner.requirements.layout import Layout
-from scenarios.arrays import Floats, Ints
+from scenarios.arrays import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A layout names each UAV by its column in `candidate_m`, which has shape (3, candidates)."""
+
+    candidate_m: Floats = field(compare=False, repr=False)
+    columns: tuple[int, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.columns)
+
+    @property
+    def index(self) -> Ints:
+        """Return the columns as an array."""
+        return np.array(self.columns, int)
+
+    @property
+    def uav_m(self) -> Floats:
+        """Return east, north and elevation of each UAV; shape (3, UAVs)."""
+        return self.candidate_m[:, self.index]
+
+    def adding(self, *columns: int) -> "Layout":
+        """Return the layout with UAVs at these candidates too. One that is there already is not doubled."""
+        return Layout(self.candidate_m, tuple(dict.fromkeys([*self.columns, *map(int, columns)])))
+
+    def without(self, column: int) -> "Layout":
+        """Return the layout with this UAV taken away."""
+        return Layout(self.candidate_m, tuple(other for other in self.columns if other != column))
+
+    def moving(self, column: int, to_column: int) -> "Layout":
+        """Return the layout with one UAV moved to another candidate."""
+        return Layout(self.candidate_m, tuple(int(to_column) if other == column else other for other in self.columns))
+
 
 NO_COLUMNS: Ints = np.zeros(0, int)
 
@@ -124,3 +159,42 @@ class Requirement(ABC):
     def evaluations(self, uavs: int) -> int:
         """Return how many times `shortfall` evaluates each item, as it may try the loss of each of so many UAVs."""
         return 1
+
+
+_TOLERANCE_M = 1e-9
+
+
+class Spacing(Requirement):
+    """The one item falls short by the number of pairs of UAVs that are too close."""
+
+    def __init__(self, separation_m: float) -> None:
+        self._least_m2 = max(separation_m - _TOLERANCE_M, 0) ** 2
+
+    def _too_close(self, first_m: Floats, second_m: Floats) -> Bools:
+        offset_m = first_m[:, :, None] - second_m[:, None, :]
+        return np.einsum("ijk,ijk->jk", offset_m, offset_m) < self._least_m2
+
+    def crowded_pairs(self, uav_m: Floats) -> Ints:
+        """Return the pairs that are too close, by their indices in `uav_m`, the earlier first; shape (pairs, 2)."""
+        pairs = np.argwhere(self._too_close(uav_m, uav_m))
+        return pairs[pairs[:, 0] < pairs[:, 1]]
+
+    def with_room(self, layout: Layout, options: Ints) -> Ints:
+        """Return the options that are free, and far enough from every UAV."""
+        crowded = self._too_close(layout.uav_m, layout.candidate_m[:, options]).any(axis=0)
+        return options[~crowded & ~np.isin(options, layout.index)]
+
+    def shortfall(self, layout: Layout) -> Floats:
+        """Count the pairs that are too close."""
+        return np.array([len(self.crowded_pairs(layout.uav_m))], float)
+
+    def estimate_with(self, insertion: Insertion, options: Ints) -> Shortfalls:
+        """Count the others' crowded pairs, and those that each option adds."""
+        others = insertion.others
+        added = self._too_close(others.uav_m, others.candidate_m[:, options]).sum(axis=0)
+        return Shortfalls(np.zeros(1, int), (self.shortfall(others) + added)[None])
+
+    def estimate_without(self, layout: Layout, columns: Ints) -> Shortfalls:
+        """Count the crowded pairs that each UAV is no part of."""
+        pairs = layout.index[self.crowded_pairs(layout.uav_m)]
+        return Shortfalls(np.zeros(1, int), 1.0 * (pairs[..., None] != columns).all(axis=1).sum(axis=0)[None])

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 from planner.cover.effort import Effort
-from planner.requirements.layout import Layout
-from planner.search.centring import centred
+from planner.requirements.requirement import Layout
 from planner.search.loop import LayoutSearch
+from planner.search.margin import centred
 from planner.search.objectives import FewestUavs, MeetEverything
 from planner.search.problem import PlacementProblem
 from planner.search.starts import cover_start

@@ -1,17 +1,17 @@
 """The search has one loop: an objective chooses a move, the move changes the layout, and requirements score it."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
 from planner.cover.effort import Effort
-from planner.requirements.layout import Layout
-from planner.requirements.requirement import Requirement, Shortfalls
+from planner.requirements.requirement import Insertion, Layout, Requirement, Shortfalls
 from planner.search.problem import PlacementProblem
-from scenarios.arrays import Floats
+from scenarios.arrays import Floats, Ints
 
 Estimates = dict[Requirement, Shortfalls]
 """Each requirement gives its shortfalls in the same few layouts."""
@@ -140,3 +140,192 @@ class LayoutSearch:
     def movable(self, layout: Layout) -> list[int]:
         """Return the UAVs that are not fixed."""
         return [column for column in layout.columns if column not in self.fixed]
+
+
+_NEARBY = 40
+"""So many options are drawn round each point of interest."""
+_SHORTLIST = 12
+_DROPS_CONFIRMED = 2
+_TIE_BREAK = 1e-4
+
+
+def relocate(search: LayoutSearch, layout: Layout, must_move: bool = False) -> Layout:
+    """Move one UAV to the best of the proposed candidates, for the sake of one item that is missed.
+
+    Where estimates are not exact, the UAV stays unless an option is confirmed to cost less, or it `must_move`.
+    """
+    if not search.movable(layout):
+        return layout
+    missed, item, spot_m = _missed_item(search, layout)
+    column = _mover(search, layout, spot_m)
+    insertion = Insertion(layout, column, search.rng)
+    options = _options(search, insertion, [layout.candidate_m[:, column], spot_m], missed, item)
+    options = ranked(search, insertion, np.append(column, options), search.problem.active)
+    if search.problem.is_exact:
+        return layout.moving(column, options[0])
+    trials = [layout.moving(column, option) for option in _to_confirm(search, options[options != column], column)]
+    if must_move:
+        return min(trials, key=search.cost, default=layout)
+    return next((trial for trial in trials if _is_cheaper(search, trial, layout)), layout)
+
+
+def _is_cheaper(search: LayoutSearch, trial: Layout, layout: Layout) -> bool:
+    """Tell whether a trial costs less. Most gain nothing on what is missed, which spares evaluating the rest."""
+    if missed := search.score(layout).missed():
+        first = [each for each in search.problem.active if each.is_exact or each in missed]
+        before, after = ({each: Shortfalls.of(each.shortfall(one)) for each in first} for one in (layout, trial))
+        if search.objective.cost(after)[0] >= search.objective.cost(before)[0]:
+            return False
+    return search.cost(trial) < search.cost(layout)
+
+
+def ruin(search: LayoutSearch, layout: Layout) -> Layout:
+    """Take away a few UAVs near an item that is missed, so that they can be placed afresh."""
+    _, _, spot_m = _missed_item(search, layout)
+    for _ in range(min(int(search.rng.integers(2, 5)), len(search.movable(layout)))):
+        layout = layout.without(_mover(search, layout, spot_m))
+    return layout
+
+
+def add(search: LayoutSearch, layout: Layout, most: float = math.inf) -> Layout:
+    """Add the UAV that, with any relays that it needs, gains most for each UAV added, up to `most` in all."""
+    if len(layout) >= layout.candidate_m.shape[1]:
+        return layout
+    missed, item, spot_m = _missed_item(search, layout)
+    insertion = Insertion(layout, None, search.rng)
+    options = _options(search, insertion, [spot_m], missed, item)
+    if not options.size:
+        return layout
+    active = search.problem.active
+    but_for_relays = tuple(requirement for requirement in active if not requirement.needs_relays)
+    trials = []
+    for requirements in dict.fromkeys([active, but_for_relays]):
+        best = ranked(search, insertion, options, requirements)
+        tried = best[:1].tolist() if search.problem.is_exact else _to_confirm(search, best, best[0])[::2]
+        trials += [_with_relays(search, layout.adding(option)) for option in tried]
+    cost = search.cost(layout)
+    gains = {trial: (cost - search.cost(trial)) / (len(trial) - len(layout)) for trial in trials if len(trial) <= most}
+    return max((trial for trial in gains if gains[trial] > 0), key=gains.__getitem__, default=layout)
+
+
+def drop(search: LayoutSearch, layout: Layout, spare_the_fixed: bool = False) -> Layout:
+    """Take away the UAV that is missed least."""
+    columns = search.movable(layout) if spare_the_fixed else list(layout.columns)
+    tried = _least_missed(search, layout, columns)[: 1 if search.problem.is_exact else _DROPS_CONFIRMED]
+    return min(map(layout.without, tried), key=search.cost, default=layout)
+
+
+def drop_several(search: LayoutSearch, layout: Layout, most: int) -> Layout:
+    """Take away up to so many UAVs on one ranking, which is quicker in a large layout. No hard requirement breaks."""
+    hard = [requirement for requirement in search.problem.active if requirement.is_hard]
+    fewer = layout
+    for column in _least_missed(search, layout, list(layout.columns))[:most]:
+        trial = fewer.without(column)
+        fewer = trial if all((requirement.shortfall(trial) <= 0).all() for requirement in hard) else fewer
+    return drop(search, layout) if fewer == layout else fewer
+
+
+def _least_missed(search: LayoutSearch, layout: Layout, columns: list[int]) -> list[int]:
+    if not columns:
+        return []
+    active, index = search.problem.active, np.array(columns)
+    estimates = {requirement: requirement.estimate_without(layout, index) for requirement in active}
+    return list(index[_order(search, estimates)].tolist())
+
+
+def extend(search: LayoutSearch, layout: Layout) -> Layout:
+    """Add all the UAVs that a missed requirement asks for, if one knows a direct way."""
+    additions = (requirement.additions(layout) for requirement in search.score(layout).missed())
+    return layout.adding(*next(filter(None, additions), []))
+
+
+def repair(search: LayoutSearch, layout: Layout) -> Layout:
+    """Make the first move that lessens what the hard requirements miss. Even a fixed UAV may be dropped for that."""
+    before = search.score(layout).hard_shortfall
+    moves: tuple[Move, ...] = (_with_relays, relocate, drop, add)
+    trials = (move(search, layout) for move in moves)
+    return next((trial for trial in trials if search.score(trial).hard_shortfall < before), layout)
+
+
+def _with_relays(search: LayoutSearch, layout: Layout) -> Layout:
+    for requirement in search.problem.active:
+        if requirement.needs_relays and (requirement.shortfall(layout) > 0).any():
+            layout = layout.adding(*requirement.additions(layout))
+    return layout
+
+
+def _missed_item(search: LayoutSearch, layout: Layout) -> tuple[Requirement | None, int | None, Floats]:
+    """Draw one of the missed items, and return its requirement, its index and its position."""
+    score, rng = search.score(layout), search.rng
+    missed = score.missed()
+    if not missed:
+        return None, None, layout.candidate_m[:, rng.integers(layout.candidate_m.shape[1])]
+    requirement = missed[rng.integers(len(missed))]
+    items = np.flatnonzero(score.shortfalls[requirement] > 0)
+    if requirement.user is not None:
+        weight = search.problem.user_weight[requirement.user[items]]
+        items = items[weight == weight.max()] if rng.random() < 0.5 else items
+    item = int(items[rng.integers(len(items))])
+    return requirement, item, requirement.locate(layout, item, rng)
+
+
+def _mover(search: LayoutSearch, layout: Layout, spot_m: Floats) -> int:
+    """Draw the UAV to move, which is mostly one near the point and sometimes any."""
+    columns, rng = np.array(search.movable(layout)), search.rng
+    if rng.random() < 0.2:
+        return int(columns[rng.integers(len(columns))])
+    nearest = np.argsort(((layout.candidate_m[:, columns].T - spot_m) ** 2).sum(axis=1))
+    return int(columns[nearest[(rng.geometric(0.25) - 1) % len(columns)]])
+
+
+def _options(
+    search: LayoutSearch, insertion: Insertion, near_m: list[Floats], missed: Requirement | None, item: int | None
+) -> Ints:
+    """Return free candidates to try: some at all distances from the given points, and the requirements' proposals."""
+    problem, rng = search.problem, search.rng
+    centre_m = np.repeat(near_m, _NEARBY, axis=0)
+    shortest_m, longest_m = problem.reach_m
+    reach_m = shortest_m * (longest_m / shortest_m) ** rng.random((len(centre_m), 1))
+    nearby = problem.tree.query(centre_m + reach_m * rng.normal(size=centre_m.shape) * [1, 1, 0.3])[1]
+    proposed = (
+        requirement.propose(insertion, item if requirement is missed else None) for requirement in problem.active
+    )
+    options = np.unique(np.concatenate([nearby, *proposed]))
+    return options[(options[:, None] != insertion.others.index).all(axis=1)]
+
+
+def ranked(search: LayoutSearch, insertion: Insertion, options: Ints, requirements: Sequence[Requirement]) -> Ints:
+    """Sort the options by estimated cost. Each requirement sees the best ones so far, as many as it can weigh."""
+    estimates: Estimates = {}
+
+    def narrow_to(most: float) -> Ints:
+        kept = _order(search, estimates)[: int(most)]
+        for requirement, estimate in estimates.items():
+            estimates[requirement] = estimate._replace(shortfall=estimate.shortfall[:, kept])
+        return options[kept]
+
+    for requirement in requirements:
+        if len(options) > requirement.most_options:
+            options = narrow_to(requirement.most_options)
+        estimates[requirement] = requirement.estimate_with(insertion, options)
+    if sampled := [requirement for requirement, estimate in estimates.items() if estimate.is_sample]:
+        options = narrow_to(_SHORTLIST)
+        estimates |= {requirement: requirement.estimate_with(insertion, options) for requirement in sampled}
+    return options[_order(search, estimates)]
+
+
+def _order(search: LayoutSearch, estimates: Estimates) -> Ints:
+    """Return the order of the layouts, cheapest first. Chance decides among equals."""
+    cost = search.objective.cost(estimates)
+    return np.argsort(cost + search.rng.gumbel(0, _TIE_BREAK if search.problem.is_exact else 1e-9, len(cost)))
+
+
+def _to_confirm(search: LayoutSearch, best_first: Ints, near: int) -> list[int]:
+    """Pick the best option, the best one near a candidate, where estimates err least, and one from further down."""
+    if not best_first.size:
+        return []
+    rng, candidate_m = search.rng, search.problem.candidate_m
+    away_m = np.linalg.norm(candidate_m[:, best_first] - candidate_m[:, [near]], axis=0)
+    is_near = away_m <= np.sort(away_m)[int(len(away_m) ** rng.uniform(0.2, 0.8)) - 1]
+    further_down = int(len(away_m) ** rng.random()) - 1
+    return list(dict.fromkeys(best_first[[0, is_near.argmax(), further_down]].tolist()))

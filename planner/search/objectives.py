@@ -5,10 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from planner.requirements.layout import Layout
-from planner.requirements.requirement import Requirement
-from planner.search.loop import Estimates, LayoutSearch, Move, Objective, Score
-from planner.search.moves import add, drop, extend, relocate, repair, ruin
+from planner.requirements.requirement import Layout, Requirement
+from planner.search.loop import (
+    Estimates,
+    LayoutSearch,
+    Move,
+    Objective,
+    Score,
+    add,
+    drop,
+    extend,
+    relocate,
+    repair,
+    ruin,
+)
 from planner.search.problem import PlacementProblem
 from scenarios.arrays import Floats
 

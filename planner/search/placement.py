@@ -11,16 +11,14 @@ from planner.evaluation.regions import Reasons
 from planner.evaluation.service import assess
 from planner.evaluation.situation import Situation
 from planner.requirements.area import ServedAreas
-from planner.requirements.layout import Layout
-from planner.requirements.requirement import Requirement
-from planner.search.centring import centred
+from planner.requirements.requirement import Layout, Requirement
+from planner.search.candidates import with_true_causes
 from planner.search.fewest import Solution, fewest_uavs, without_needless
 from planner.search.loop import LayoutSearch
-from planner.search.margin import with_margin
-from planner.search.obstacles import with_true_causes
-from planner.search.own_method import omissions
+from planner.search.margin import centred, with_margin
 from planner.search.problem import PlacementProblem
 from planner.search.small_fleet import SmallFleets
+from planner.search.starts import omissions
 from scenarios.arrays import Floats
 
 _EFFORT_OF_A_REPLAN = 0.3

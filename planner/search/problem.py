@@ -8,19 +8,14 @@ import numpy as np
 import scipy  # Its parts load at their first use, which most plans never come to.
 
 from planner.evaluation.backhaul_graph import BackhaulGraph
-from planner.evaluation.other_worlds import also_in
 from planner.evaluation.regions import Reasons, Regions
-from planner.evaluation.situation import Situation, priority_weights
+from planner.evaluation.situation import Situation, also_in, priority_weights
 from planner.requirements.accuracy import AllAnchors, AllAnchorsAfterALoss, unattainable
 from planner.requirements.area import ServedAreas
-from planner.requirements.coverage import RegionCover
-from planner.requirements.fourth_anchor import FourthAnchor
-from planner.requirements.layout import Layout
 from planner.requirements.load import Load, LoadAsFlown
 from planner.requirements.path import Path, PathAfterALoss
-from planner.requirements.rate import Rate
-from planner.requirements.requirement import Insertion, Requirement
-from planner.requirements.spacing import Spacing
+from planner.requirements.regions import FourthAnchor, Rate, RegionCover
+from planner.requirements.requirement import Insertion, Layout, Requirement, Spacing
 from scenarios.arrays import Bools, Floats
 
 

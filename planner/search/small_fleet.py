@@ -4,12 +4,11 @@ from functools import partial, reduce
 
 import numpy as np
 
-from planner.cover.partial import PartialCover
-from planner.requirements.layout import Layout
-from planner.search.covers import partial_cover
-from planner.search.loop import LayoutSearch
-from planner.search.moves import add, drop, drop_several
+from planner.cover.solve import PartialCover
+from planner.requirements.requirement import Layout
+from planner.search.loop import LayoutSearch, add, drop, drop_several
 from planner.search.objectives import MostServed
+from planner.search.starts import partial_cover
 
 _MOST_UAVS_OF_A_SMALL_PLAN, _MOST_USERS_OF_A_SMALL_PLAN = 24, 100
 _MOST_LINKS = 10_000_000

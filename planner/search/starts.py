@@ -1,12 +1,139 @@
-"""A search starts at a cover of the regions, beside any UAVs that are in the air."""
+"""A search starts at a cover of the regions, by the scenario's method or a user's own."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
+import numpy as np
+from scipy import sparse
+
+from planner.cover import heuristics
+from planner.cover.bits import row_sizes
 from planner.cover.effort import Effort
-from planner.requirements.layout import Layout
-from planner.search.covers import cover_regions
-from planner.search.own_method import own_cover
+from planner.cover.solve import HittingSet, PartialCover, bounded, solve
+from planner.evaluation.regions import OutOfReach, Reasons, Regions
+from planner.evaluation.situation import HORIZONTAL, OPT_D, RATE, VERTICAL
+from planner.evaluation.unserved import UnservedCause
+from planner.requirements.requirement import Layout
 from planner.search.problem import PlacementProblem
+from scenarios.arrays import Floats, Ints
+from scenarios.hooks import Hook
+from scenarios.schema.scenario import Scenario
+
+_MOST_ENTRIES = 25_000_000
+
+
+def _smallest_rows(regions: Regions) -> Ints:
+    sizes = row_sizes(regions.bits)
+    order = np.argsort(sizes, kind="stable")
+    return np.sort(order[: max(1, np.searchsorted(np.cumsum(sizes[order]), _MOST_ENTRIES))])
+
+
+def cover_regions(scenario: Scenario, regions: Regions, effort: Effort, prove: bool = True) -> HittingSet:
+    """Hit every region.
+
+    A very large problem is solved for its smallest regions, whose UAVs nearly always fall in the large
+    ones too; what is missed is covered afterwards. The bound of a part holds for the whole.
+    """
+    if not len(regions):
+        return HittingSet([], 0)
+    first = _smallest_rows(regions)
+    if len(first) == len(regions):
+        return _by_method(scenario, regions, effort, prove)
+    result = _by_method(scenario, regions.take(first), effort, prove)
+    chosen = list(result.chosen)
+    while (missed := regions.open_rows(chosen)).any():
+        rest = regions.take(missed)
+        chosen += _by_method(scenario, rest.take(_smallest_rows(rest)), effort.scaled(0.1), prove=False).chosen
+    return HittingSet(chosen, result.lower_bound, effort.is_aborted)
+
+
+def choose_columns(
+    scenario: Scenario, regions: Regions, matrix: sparse.csr_array, effort: Effort, prove: bool = True
+) -> tuple[list[int], int | None]:
+    """Return the candidates that the scenario's method picks, and a lower bound if the method gives one."""
+    settings = scenario.planner
+    if not matrix.shape[0]:
+        return [], 0
+    if settings.method == "ilp":
+        result = solve(matrix, scenario.seed, effort, prove)
+        return result.chosen, result.lower_bound
+    if settings.method in ("spiral", "strip"):
+        sweep = heuristics.spiral if settings.method == "spiral" else heuristics.strip
+        return sweep(matrix, regions.candidate_m), None
+    first = regions.is_rate if settings.method == "comm-first" else None
+    return heuristics.depth_first(matrix, settings.restarts, scenario.seed, effort, first), None
+
+
+def _by_method(scenario: Scenario, regions: Regions, effort: Effort, prove: bool) -> HittingSet:
+    matrix = regions.matrix()
+    chosen, bound = choose_columns(scenario, regions, matrix, effort, prove)
+    return bounded(matrix, chosen, effort) if bound is None else HittingSet(chosen, bound, effort.is_aborted)
+
+
+def partial_cover(scenario: Scenario, regions: Regions, user_weight: Floats, effort: Effort) -> PartialCover | None:
+    """Return the solver for fleets that are too small, or None without regions. A huge problem gets a thinner grid."""
+    if not len(regions):
+        return None
+    stride = int(row_sizes(regions.bits).sum() // _MOST_ENTRIES) + 1
+    if stride > 1:
+        rng = np.random.default_rng(scenario.seed)
+        kept = np.bitwise_or.reduce(
+            np.uint64(1) << rng.integers(0, 64, (max(1, 64 // stride), regions.bits.shape[1]), np.uint64)
+        )
+        thin = regions.bits & kept
+        lost = ~thin.any(axis=1)
+        thin[lost] = regions.bits[lost]
+        regions = replace(regions, bits=thin)
+    return PartialCover(regions.matrix(), regions.user, user_weight, effort)
+
+
+@dataclass(frozen=True)
+class Omissions:
+    """These are the requirements whose regions a user's method did not hit."""
+
+    reasons: Reasons
+    uavs: int
+    """So many more UAVs would hit them."""
+
+
+def own_cover(method: Hook, scenario: Scenario, regions: Regions, effort: Effort) -> HittingSet:
+    """Return the method's columns, whether or not they hit every region, and our bound for covers that do."""
+    if not len(regions.user):
+        return HittingSet([], 0)
+    lower_bound = cover_regions(scenario, regions, effort).lower_bound
+    result = method(regions.matrix(), regions.candidate_m.T.copy())
+    return HittingSet(_as_columns(method, result, regions.candidate_m.shape[1]), lower_bound)
+
+
+def _as_columns(method: Hook, result: Any, count: int) -> list[int]:
+    wanted = f"a list of different columns, each from 0 to {count - 1}"
+    if isinstance(result, HittingSet):
+        result = result.chosen
+    columns = method.numbers(sorted(result) if isinstance(result, set | frozenset) else result, wanted)
+    if columns.shape == (count,) and np.asarray(result).dtype == bool:
+        columns = np.flatnonzero(columns).astype(float)
+    if columns.ndim != 1:
+        raise method.refusal(f"returned shape {columns.shape}", f"Return {wanted}.")
+    invalid = columns[~((columns >= 0) & (columns < count) & (columns == columns.round()))]
+    if invalid.size:
+        raise method.refusal(f"returned {invalid[0]:g}, which is no column", f"Return {wanted}.")
+    different, repeats = np.unique(columns, return_counts=True)
+    repeated = different[repeats > 1]
+    if repeated.size:
+        raise method.refusal(f"returned column {repeated[0]:g} more than once", f"Return {wanted}.")
+    return [int(column) for column in columns]
+
+
+def omissions(scenario: Scenario, regions: Regions, chosen: list[int], effort: Effort) -> Omissions:
+    """Find the requirements that the chosen columns leave open."""
+    missed = regions.take(regions.open_rows(chosen))
+    why = OutOfReach(UnservedCause.OWN_METHOD)
+    reasons = {
+        (user, requirement): why
+        for user, is_rate in zip(missed.user.tolist(), missed.is_rate, strict=True)
+        for requirement in ((RATE,) if is_rate else (OPT_D, HORIZONTAL, VERTICAL))
+    }
+    return Omissions(reasons, len(cover_regions(scenario, missed, effort, prove=False).chosen))
 
 
 @dataclass(frozen=True)

@@ -13,16 +13,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from planner.theory.link_statistics import Statistics, direct_share, statistics_of
-from planner.theory.misjudgement import misjudge_stations, misjudge_uavs, on_believed_ground_m
+from planner.theory.mismatch import (
+    Statistics,
+    direct_share,
+    misjudge_stations,
+    misjudge_uavs,
+    on_believed_ground_m,
+    statistics_of,
+)
 from scenarios.arrays import Floats, Ints
 from scenarios.hooks import NO_HOOKS, Hooks
 from scenarios.radio import propagation
-from scenarios.radio.fading import air_fading, two_state_quantiles
 from scenarios.radio.link_model import LinkModel, MeanLinks
-from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
+from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS, air_fading, two_state_quantiles
 from scenarios.radio.rates import gain_for_rate, uplink_rate_bps
-from scenarios.ranging.link_errors import LinkErrors
+from scenarios.ranging.trials import LinkErrors
 from scenarios.schema.scenario import Scenario
 from scenarios.signal.layout import WeakestPattern
 

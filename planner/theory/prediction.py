@@ -11,14 +11,12 @@ import numpy as np
 from scipy.special import ndtri
 
 from planner.theory.links import LinkBudget
-from planner.theory.misjudgement import misjudged_strata
+from planner.theory.mismatch import misjudged_strata
 from planner.theory.sampling import USELESS_M, Fix, LinkDraws, RangingLaws, sample_errors
-from scenarios.arrays import Floats, Ints
-from scenarios.memo import kept_by_contents
+from scenarios.arrays import Floats, Ints, in_pieces, kept_by_contents
 from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
 from scenarios.ranging.trials import LEVEL_STEP_DB
 from scenarios.signal.layout import WeakestPattern
-from scenarios.threads import in_pieces
 
 _INSTANTS_PER_REALISATION = 4
 _SEED = 38_901

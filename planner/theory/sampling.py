@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from planner.theory.link_statistics import Statistics
+from planner.theory.mismatch import Statistics
 from scenarios.arrays import Floats, Ints, compiled, compiled_step, summing_step
 from scenarios.ranging.trials import BIAS_M, LEVEL_STEP_DB, POWER, STATED_M2, TRUE_M2
 from scenarios.series import exponential, logarithm

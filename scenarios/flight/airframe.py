@@ -1,4 +1,7 @@
-"""This module gives the time and energy of each leg of a route, in a steady wind.
+"""This module holds the laws of flight: a rotor's power, an autopilot's S-curve, and the time and energy of each
+leg.
+
+This module gives the time and energy of each leg of a route, in a steady wind.
 
 The paper's UAV reaches any speed at once. One with inertia flies as an autopilot does: it takes off slowly, stops at
 each corner, and lands more slowly still.
@@ -13,9 +16,124 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from scenarios.arrays import Floats
-from scenarios.flight.rotor import propulsion_power_w
-from scenarios.flight.s_curve import Ramp
 from scenarios.schema.settings import Fleet, Wind
+
+WEIGHT_N = 20.0
+AIR_DENSITY_KG_M3 = 1.225
+DISC_AREA_M2 = 0.503
+TIP_SPEED_MPS = 120.0
+SOLIDITY = 0.05
+FUSELAGE_DRAG_RATIO = 0.6
+INDUCED_CORRECTION = 0.1
+PROFILE_DRAG = 0.012
+
+_BLADE_MASS_KG_M = AIR_DENSITY_KG_M3 * SOLIDITY * DISC_AREA_M2
+_INDUCED_SPEED_MPS = math.sqrt(WEIGHT_N / (2 * AIR_DENSITY_KG_M3 * DISC_AREA_M2))
+_PROFILE_POWER_W = PROFILE_DRAG / 8 * _BLADE_MASS_KG_M * TIP_SPEED_MPS**3
+_INDUCED_POWER_W = (1 + INDUCED_CORRECTION) * WEIGHT_N * _INDUCED_SPEED_MPS
+
+
+def propulsion_power_w(speed_mps: float, climb_mps: float = 0.0) -> float:
+    """Return the propulsion power of a rotary-wing UAV that weighs 20 N.
+
+    It is the sum of the blades' profile power, the induced power and the fuselage's drag: 168 W in a hover.
+
+    Parameters
+    ----------
+    speed_mps : float
+        The horizontal airspeed, in m/s.
+    climb_mps : float
+        The rate of climb, in m/s. A climb adds the work against gravity, and a descent gives none back.
+
+    Returns
+    -------
+    float
+        The power in watts.
+
+    References
+    ----------
+    Zeng, Xu and Zhang (2019) give the model of level flight. We took it and its constants at second hand.
+    """
+    ratio = speed_mps**2 / (2 * _INDUCED_SPEED_MPS**2)
+    return (
+        _PROFILE_POWER_W * (1 + 3 * speed_mps**2 / TIP_SPEED_MPS**2)
+        + _INDUCED_POWER_W * math.sqrt(math.hypot(1, ratio) - ratio)
+        + 0.5 * FUSELAGE_DRAG_RATIO * _BLADE_MASS_KG_M * speed_mps**3
+        + WEIGHT_N * max(climb_mps, 0.0)
+    )
+
+
+JERK_MPS3 = 1.0
+"""This is ArduCopter's default limit on jerk."""
+_LONGEST_PIECE_S = 2.5
+"""A curve is flown as pieces of steady speed, which stay within 3 m and 1 s of it."""
+
+
+class Ramp(NamedTuple):
+    """A ramp is the S-curve from rest to a speed. Stopping is its mirror image.
+
+    With the jerk j, reaching the speed v at the acceleration a takes v/a + a/j if v ≥ a²/j, and else 2·√(v/j).
+
+    Attributes
+    ----------
+    speed_mps : float
+        The speed at the end, in m/s.
+    acceleration_mps2 : float
+        The limit on acceleration along the leg, in m/s².
+
+    References
+    ----------
+    ArduCopter flies such curves between waypoints, and `JERK_MPS3` is its default.
+    """
+
+    speed_mps: float
+    acceleration_mps2: float
+
+    @classmethod
+    def within(cls, length_m: float, speed_mps: float, acceleration_mps2: float) -> "Ramp":
+        """Return the ramp to the highest speed, up to this one, from which there is room to stop on a leg."""
+        if 2 * cls(speed_mps, acceleration_mps2).length_m <= length_m:
+            return cls(speed_mps, acceleration_mps2)
+        peak_mps = math.cbrt(length_m**2 * JERK_MPS3 / 4)
+        knee_mps = acceleration_mps2**2 / JERK_MPS3
+        if peak_mps > knee_mps:
+            peak_mps = math.sqrt(knee_mps**2 / 4 + acceleration_mps2 * length_m) - knee_mps / 2
+        return cls(peak_mps, acceleration_mps2)
+
+    @property
+    def _jerk_s(self) -> float:
+        return min(self.acceleration_mps2 / JERK_MPS3, math.sqrt(self.speed_mps / JERK_MPS3))
+
+    @property
+    def duration_s(self) -> float:
+        """Return the time that it takes to reach the speed from rest."""
+        return self.speed_mps / (JERK_MPS3 * self._jerk_s) + self._jerk_s
+
+    @property
+    def length_m(self) -> float:
+        """Return the distance that it takes to reach the speed from rest."""
+        return self.speed_mps * self.duration_s / 2
+
+    def _distance_m(self, time_s: float) -> float:
+        left_s = self.duration_s - time_s
+        if left_s < self._jerk_s:
+            return self.length_m - self.speed_mps * left_s + JERK_MPS3 * left_s**3 / 6
+        return JERK_MPS3 * (time_s**3 - max(time_s - self._jerk_s, 0.0) ** 3) / 6
+
+    def _pieces(self) -> list[tuple[float, float]]:
+        count = math.ceil(self.duration_s / _LONGEST_PIECE_S)
+        times_s = (self.duration_s * piece / count for piece in range(count + 1))
+        return [(time_s, self._distance_m(time_s)) for time_s in times_s]
+
+    def speeding_up(self) -> list[tuple[float, float]]:
+        """Return the seconds and metres since the start, at the end of each piece."""
+        return self._pieces()[1:]
+
+    def stopping(self, start_s: float = 0.0, start_m: float = 0.0) -> Iterator[tuple[float, float]]:
+        """Yield the seconds and metres at the end of each piece of braking that begins at a time and a distance."""
+        end_s, end_m = start_s + self.duration_s, start_m + self.length_m
+        return ((end_s - time_s, end_m - distance_m) for time_s, distance_m in reversed(self._pieces()[:-1]))
+
 
 Position = tuple[float, float, float]
 """A position holds east, north and elevation, in metres."""

@@ -1,25 +1,179 @@
-"""A route over terrain goes over a ridge or round it, whichever takes less energy."""
+"""A route over terrain goes over a ridge or round it, whichever takes less energy, between its clearance and its
+ceiling.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, cached_property, lru_cache
 from itertools import pairwise
+from typing import TYPE_CHECKING
 
 import numpy as np
 import shapely
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
 from shapely.ops import substring
 
-from scenarios.arrays import Bools, Floats
+from scenarios.arrays import Bools, Floats, Ints
 from scenarios.errors import InputError
 from scenarios.flight.airframe import Airframe, Position
-from scenarios.flight.airspace import Point
+from scenarios.flight.airspace import Airspace, Point
 from scenarios.flight.routes import CLEARING_SEPARATIONS, Router, worst_wh
-from scenarios.flight.shortest_paths import Detours
-from scenarios.flight.vertical_profile import Corridor
 from scenarios.schema.scenario import Scenario
 from scenarios.schema.settings import CRUISE_BAND_M, Wind
-from scenarios.terrain.ground import detour_room_m
+from scenarios.terrain.ground import Ground, detour_room_m
 from scenarios.terrain.raster_ground import RasterGround
+
+if TYPE_CHECKING:
+    from scenarios.terrain.raster_ground import RasterGround
+
+
+_STEP_M = 4.0
+_OFF_LINE_M = 1.0
+"""The clearance also holds for a UAV that is this far off its line, to the side and below."""
+_SLACK_M = 5.0
+"""A corner is put this far inside the corridor, so that one corner does for a whole hilltop."""
+
+
+class Corridor:
+    """A corridor is the room above a path of shape (2, corners). A line that is inside at its samples stays so."""
+
+    def __init__(
+        self, ground: "RasterGround", path_m: Floats, clearance_m: float, cruise_floor_m: float, highest_m: float
+    ) -> None:
+        """At a cliff, the cruise floor gives way to the highest height, and that to the clearance."""
+        self._path_m = path_m
+        self._corners_m = np.concatenate([[0], np.cumsum(np.hypot(*np.diff(path_m)))])
+        step_m = min(_STEP_M, ground.cell_m / 2)
+        self.along_m = np.union1d(self._corners_m, np.arange(0, self._corners_m[-1], step_m))
+        x_m, y_m = self._places_m(self.along_m)
+        ground_m, slope = ground.elevation_and_slope(x_m, y_m)
+        self.is_known = bool(ground.is_known(x_m, y_m).all())
+        solid_m, solid_slope = ground.at_its_highest.elevation_and_slope(x_m, y_m)
+        clear_m = solid_m + clearance_m + solid_slope * (step_m / 2 + _OFF_LINE_M) + _OFF_LINE_M
+        self.ceiling_m = np.maximum(ground_m + highest_m - slope * step_m / 2, clear_m)
+        self.floor_m = np.clip(solid_m + cruise_floor_m + solid_slope * step_m / 2, clear_m, self.ceiling_m)
+
+    def _places_m(self, along_m: Floats) -> Floats:
+        return np.array([np.interp(along_m, self._corners_m, axis) for axis in self._path_m])
+
+    def _inside_m(self, sample: int, wanted_m: float, slack_m: float = 0.0) -> float:
+        slack_m = min(slack_m, (self.ceiling_m[sample] - self.floor_m[sample]) / 2)
+        return float(min(max(wanted_m, self.floor_m[sample] + slack_m), self.ceiling_m[sample] - slack_m))
+
+    def _worst(self, first: int, last: int, elevation_m: dict[int, float]) -> tuple[int, float] | None:
+        """Return where the line between two corners is farthest outside, and its elevation there."""
+        if last - first < 2:
+            return None
+        part = slice(first + 1, last)
+        line_m = np.interp(self.along_m[part], self.along_m[[first, last]], [elevation_m[first], elevation_m[last]])
+        outside_m = np.maximum(self.floor_m[part] - line_m, line_m - self.ceiling_m[part])
+        worst = int(outside_m.argmax())
+        return (first + 1 + worst, line_m[worst]) if outside_m[worst] > 1e-6 else None
+
+    def _bends(self, start_m: float, end_m: float) -> dict[int, float]:
+        """Return elevations by sample. A line that leaves the corridor is bent at its worst point, until none does."""
+        last = len(self.along_m) - 1
+        elevation_m = {0: self._inside_m(0, start_m), last: self._inside_m(last, end_m)}
+        open_legs = [(0, last)]
+        while open_legs:
+            first, last = open_legs.pop()
+            if worst := self._worst(first, last, elevation_m):
+                sample, line_m = worst
+                elevation_m[sample] = self._inside_m(sample, line_m, _SLACK_M)
+                open_legs += [(first, sample), (sample, last)]
+        before, *later = sorted(elevation_m)
+        for sample, after in pairwise(later):
+            if self._worst(before, after, elevation_m):
+                before = sample
+            else:
+                del elevation_m[sample]
+        return elevation_m
+
+    def route_m(self, start_m: float, end_m: float) -> list[tuple[float, float, float]]:
+        """Return the route from one end to the other, at the elevations nearest to these that are inside."""
+        samples, elevations_m = zip(*sorted(self._bends(start_m, end_m).items()), strict=True)
+        bends_m = self.along_m[list(samples)]
+        along_m = np.union1d(bends_m, self._corners_m)
+        x_m, y_m = self._places_m(along_m).tolist()
+        return list(zip(x_m, y_m, np.interp(along_m, bends_m, elevations_m).tolist(), strict=True))
+
+
+_NODES_ACROSS = 130
+_HEADINGS = ((1, 0), (0, 1), (1, 1), (1, -1), (2, 1), (1, 2), (2, -1), (1, -2))
+"""With these headings and their opposites, no direction is more than 3 % longer than a straight line."""
+_STEPS_PER_EDGE = 4
+
+EnergyLaw = Callable[[Floats, Floats], Floats]
+"""An energy law turns a run and a rise into the joules of going there and back."""
+
+
+class Detours:
+    """There and back costs the same in both directions, so one tree serves every route to or from a place."""
+
+    def __init__(self, ground: Ground, airspace: Airspace, box_m: Floats, round_trip_j: EnergyLaw) -> None:
+        self._ground, self._airspace, self._round_trip_j = ground, airspace, round_trip_j
+        self._corner_m = box_m[0]
+        self.spacing_m = float(np.ptp(box_m, axis=0).max()) / _NODES_ACROSS
+        columns, rows = (np.ptp(box_m, axis=0) / self.spacing_m + 2).astype(int).tolist()
+        self._shape = columns, rows
+        self._node_m = self._corner_m[:, None] + self.spacing_m * np.indices(self._shape).reshape(2, -1)
+        self._graph = self._join_nodes()
+        self._tree = lru_cache(maxsize=256)(self._grow_tree)
+
+    def _energy_j(self, start_m: Floats, end_m: Floats) -> Floats:
+        """Return the energy of straight hops, shape (2, hops). It is infinite through a zone or over unknown ground."""
+        shares = np.linspace(0, 1, _STEPS_PER_EDGE + 1)[:, None]
+        x_m, y_m = start_m[:, None] + shares * (end_m - start_m)[:, None]
+        run_m = np.hypot(*(end_m - start_m)) / _STEPS_PER_EDGE
+        energy_j = self._round_trip_j(run_m, np.diff(self._ground.elevation_m(x_m, y_m), axis=0)).sum(axis=0)
+        is_open = self._ground.is_known_along(start_m, end_m) & self._airspace.is_clear(start_m, end_m)
+        return np.where(is_open, energy_j, np.inf)
+
+    def _join_nodes(self) -> sparse.csr_array:
+        indices = np.indices(self._shape).reshape(2, -1)
+        starts, ends = [], []
+        for heading in _HEADINGS:
+            there = indices + np.array(heading)[:, None]
+            inside = ((there >= 0) & (there < np.array(self._shape)[:, None])).all(axis=0)
+            starts.append(np.flatnonzero(inside))
+            ends.append(np.ravel_multi_index(tuple(there[:, inside]), self._shape))
+        start, end = (np.concatenate(nodes, dtype=np.int32) for nodes in (starts, ends))  # As SciPy 1.13 needs.
+        energy_j = self._energy_j(self._node_m[:, start], self._node_m[:, end])
+        usable = np.isfinite(energy_j)
+        one_way = sparse.csr_array((energy_j[usable], (start[usable], end[usable])), shape=(indices.shape[1],) * 2)
+        return sparse.csr_array(one_way + one_way.T)
+
+    def _entries(self, points_m: Floats) -> tuple[Ints, Floats]:
+        """Return the cheapest to get to of the four nodes round each point, and that energy."""
+        below = np.floor((points_m - self._corner_m[:, None]) / self.spacing_m).astype(int)
+        corners = (below + np.array(step)[:, None] for step in np.ndindex(2, 2))
+        nodes = np.array([np.ravel_multi_index(tuple(corner), self._shape, mode="clip") for corner in corners])
+        energy_j = self._energy_j(np.tile(points_m, len(nodes)), self._node_m[:, nodes.ravel()]).reshape(nodes.shape)
+        return nodes[energy_j.argmin(axis=0), np.arange(nodes.shape[1])], energy_j.min(axis=0)
+
+    def _grow_tree(self, root: int) -> tuple[Floats, Ints]:
+        energy_j, towards_root = dijkstra(self._graph, indices=[root], return_predecessors=True)
+        return energy_j[0], towards_root[0]
+
+    def energy_j(self, root_m: tuple[float, float], points_m: Floats) -> Floats:
+        """Return the energy from one point to many, shape (2, points), and back; infinity where there is no way."""
+        (root,), (root_j,) = self._entries(np.array([root_m]).T)
+        nodes, entry_j = self._entries(points_m)
+        between_j, _ = self._tree(int(root))
+        return root_j + between_j[nodes] + entry_j
+
+    def path_m(self, start_m: tuple[float, float], root_m: tuple[float, float]) -> Floats | None:
+        """Return the cheapest path with both its ends, shape (corners, 2), or None where the lattice finds no way."""
+        (node, root), entry_j = self._entries(np.array([start_m, root_m]).T)
+        between_j, towards_root = self._tree(int(root))
+        if not np.isfinite(entry_j.sum() + between_j[node]):
+            return None
+        nodes = [node]
+        while nodes[-1] != root:
+            nodes.append(towards_root[nodes[-1]])
+        return np.concatenate([[start_m], self._node_m.T[nodes], [root_m]])
+
 
 _STRAIGHTENINGS = (6, 2.5, 1, 0.01)
 """A straightened path may stray so many spacings from the lattice's. The fewest corners come first."""

@@ -20,8 +20,7 @@ from scenarios.loading.other_worlds import terrain_file, with_other_terrains_in,
 from scenarios.loading.resolve import resolve
 from scenarios.loading.terrain_window import on_terrain
 from scenarios.read.text import check_nesting, read_text
-from scenarios.schema.defaults import forget_the_technologys_defaults, is_spelt_out
-from scenarios.schema.key_errors import validated
+from scenarios.schema.keys import forget_the_technologys_defaults, is_spelt_out, validated
 from scenarios.schema.migration import migrate_scenario, refuse_retired_keys
 from scenarios.schema.other_worlds import other_worlds
 from scenarios.schema.scenario import SCENARIO_FORMAT, Scenario

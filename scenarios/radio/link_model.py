@@ -1,23 +1,22 @@
-"""This module gives a link's mean behaviour from its two endpoints. The planner and the simulated world both ask here.
+"""This module gives a link's mean behaviour from its two endpoints. The planner and the simulated world both ask
+here.
 
 Positions have shape (3, ...) and broadcast against each other, and against the users' `indoor` codes.
 """
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from scenarios.arrays import Floats, Ints
+from scenarios.arrays import Floats, Ints, kept_by_contents
 from scenarios.hooks import Hook
-from scenarios.memo import kept_by_contents
 from scenarios.radio import propagation
-from scenarios.radio.smooth_earth import effective_heights_m, smooth_earth_db
-from scenarios.radio.tr38901 import MACRO_CELLS, Geometry, MacroCell
-from scenarios.radio.walls import Walls
+from scenarios.radio.propagation import effective_heights_m, smooth_earth_db
+from scenarios.radio.tr38901 import MACRO_CELLS, NEAREST_M, Geometry, MacroCell, Walls
 from scenarios.schema.places import Station
 from scenarios.schema.settings import Fleet, Radio
 from scenarios.terrain.ground import PLANE, Ground, Obstruction
@@ -357,3 +356,36 @@ def _own_loss_db(hook: Hook, user_m: Floats, anchor_m: Floats) -> Floats:
         ends = f"from {user_m[link].round(1).tolist()} to {anchor_m[link].round(1).tolist()}"
         raise hook.refusal(f"returned {loss_db[link]} for the link {ends}", "Return 0 where nothing is added.")
     return np.minimum(loss_db, _LOSS_LIMIT_DB)
+
+
+_USERS_AT_ONCE = 500
+
+
+def outside_the_model(model: LinkModel, user_m: Floats, station_m: Floats) -> Iterator[str]:
+    """Yield a note if any link between these users and stations is outside the range of TR 38.901."""
+    cell = model.macro_cell
+    if cell is None or not user_m.size or not station_m.size:
+        return
+    near = far = 0
+    for start in range(0, user_m.shape[1], _USERS_AT_ONCE):
+        across_m = np.hypot(*(user_m[:2, start : start + _USERS_AT_ONCE, None] - station_m[:2, None]))
+        near += int((across_m < NEAREST_M).sum())
+        far += int((across_m > cell.farthest_m).sum())
+    outside = []
+    if near:
+        outside.append(f"links under {NEAREST_M:g} m: {near:,}")
+    if far:
+        outside.append(f"links over {cell.farthest_m / 1000:g} km: {far:,}")
+    for name, position_m, (low_m, high_m) in (
+        ("masts", station_m, cell.mast_heights_m),
+        ("users", user_m, cell.user_heights_m),
+    ):
+        _, _, height_m = model.terrain.lowered_m(position_m)
+        if count := int(((height_m < low_m) | (height_m > high_m)).sum()):
+            outside.append(f"{name} not {low_m:g} to {high_m:g} m up: {count:,}")
+    low_ghz, high_ghz = cell.carriers_ghz
+    if not low_ghz <= model.radio.carrier_hz / 1e9 <= high_ghz:
+        outside.append(f"a carrier that is not from {low_ghz:g} to {high_ghz:g} GHz")
+    if outside:
+        listed = "; ".join(outside)
+        yield f"Some ground links are outside the range of {cell.name}, which is stretched to them ({listed})."

@@ -1,26 +1,118 @@
-"""This is the compiled search for the first path in a correlation.
+"""These kernels form a correlation in the delay domain, and search it for the first path.
+
+This module forms a correlation in the delay domain, to which each path adds a sinc pulse.
+
+`first_path` explains cells and rows.
+
+These filters find where a channel begins, although its paths are too close together to tell apart.
+
+The hypothesis "the first path arrives at τ" says: nothing before τ, one Rayleigh path at τ, and dense Rayleigh paths of
+even power after it. Moving τ one step earlier adds one path to the covariance of the correlation's cells, so the
+log-likelihoods of all τ follow from the outputs of one bank of whitening filters, by a running sum. Later paths are
+nulled with their sidelobes, the more sharply the higher the SNR. No delay profile goes into this.
+
+This is the compiled search for the first path in a correlation.
 
 A correlation is read once a *cell*, which is one over the bandwidth. A path is then a sinc pulse, and the noise is
 white. Its *rows* are the real and the imaginary part of each coherent block.
 """
 
 import math
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from scenarios.arrays import Floats, compiled, compiled_step, summing_step
-from scenarios.ranging.correlation import CELL_NUMBERS, MOST_CELLS, SIGNS
-from scenarios.ranging.edge_filters import (
-    CELLS_BEFORE,
-    CELLS_READ,
-    EARLIEST,
-    FIRST_PATH_SHARE,
-    LEVEL_STEP_DB,
-    STEP,
-    STEPS,
-    EdgeFilters,
-)
+from scenarios.arrays import Complexes, Floats, compiled, compiled_step, summing_step
+
+MOST_CELLS = 8192
+CELL_NUMBERS = np.arange(-MOST_CELLS, MOST_CELLS, dtype=np.float32)
+SIGNS = (1 - 2 * (CELL_NUMBERS % 2)).astype(np.float32)
+"""From cell to cell, the sine in a sinc only changes its sign."""
+
+
+@summing_step
+def _add_path(real: Floats, imaginary: Floats, amplitude: complex, position: float) -> None:
+    nearest = min(max(round(position), len(real) - MOST_CELLS), MOST_CELLS)
+    fraction = position - nearest if position != nearest else 1e-9
+    away, sign = CELL_NUMBERS[MOST_CELLS - nearest :], SIGNS[MOST_CELLS - nearest :]
+    scaled = amplitude * (-math.sin(math.pi * fraction) / math.pi)
+    for cell in range(len(real)):
+        pulse = sign[cell] / (away[cell] - np.float32(fraction))
+        real[cell] += np.float32(scaled.real) * pulse
+        imaginary[cell] += np.float32(scaled.imag) * pulse
+
+
+@compiled
+def add_paths(correlations: Floats, taps: Complexes, positions: Floats) -> None:
+    """Add a sinc pulse for each tap to `correlations`, which has shape (links, rows, cells).
+
+    `taps` has shape (links, blocks, taps), and `positions` (links, taps), in cells from the middle one.
+    """
+    middle = correlations.shape[2] // 2
+    for link in range(len(taps)):
+        for block in range(taps.shape[1]):
+            real, imaginary = correlations[link, 2 * block], correlations[link, 2 * block + 1]
+            for tap in range(taps.shape[2]):
+                if taps[link, block, tap] != 0:
+                    _add_path(real, imaginary, taps[link, block, tap], middle + positions[link, tap])
+
+
+CELLS_BEFORE, CELLS_READ = 6, 16
+"""The filters read this many cells before the rough edge, and this many in all."""
+EARLIEST, STEP, STEPS = -2.0, 1 / 16, 88
+"""These set the arrivals that are tried, in cells from the rough edge."""
+LEVEL_STEP_DB, LEVELS = 3.0, 22
+"""There is a bank for each power of the dense paths, per cell and over the noise."""
+FIRST_PATH_SHARE = 2.0
+"""This is the first path's mean power, over that of a cell of the dense ones."""
+_FAR_FROM, _FAR_POWER = 6.0, 1e3
+"""From this cell on, paths may be strong whatever the edge is like."""
+
+
+class EdgeFilters(NamedTuple):
+    """This holds a bank of whitening filters for each level of the paths' power.
+
+    With z a filter's output, a step's log-likelihood is first·z² − cost + Σ dense·z² of the later steps.
+    """
+
+    weights: Floats
+    """The weights have shape (levels, cells, steps)."""
+    first: Floats
+    dense: Floats
+    cost: Floats
+    """This is the log-determinant of one block."""
+
+
+def _covariance(cells: Floats, start: float, end: float, step: float, power: float) -> Floats:
+    pulses = np.sinc(cells[:, None] - np.arange(start, end, step))
+    return power * step * pulses @ pulses.T
+
+
+def _bank(power: float) -> tuple[Floats, Floats, Floats, Floats]:
+    cells = np.arange(CELLS_READ, dtype=float) - CELLS_BEFORE
+    pulses = np.sinc(cells[:, None] - (EARLIEST + STEP * np.arange(STEPS))).T
+    beyond = np.eye(CELLS_READ) + _covariance(cells, EARLIEST + STEP * STEPS, _FAR_FROM, STEP, power)
+    beyond += _covariance(cells, _FAR_FROM, 80, 0.25, max(power, _FAR_POWER))
+    each = power * STEP * pulses[:, :, None] * pulses[:, None]
+    after = beyond + _sum_of_later(each)
+    weights = np.linalg.solve(after, pulses[..., None])[..., 0]
+    gain = (weights * pulses).sum(axis=1)
+    first, dense = FIRST_PATH_SHARE * power, STEP * power
+    cost = np.log1p(first * gain) + _sum_of_later(np.log1p(dense * gain))
+    return weights.T, first / (1 + first * gain), dense / (1 + dense * gain), cost
+
+
+def _sum_of_later(values: Floats) -> Floats:
+    return np.cumsum(values[::-1], axis=0)[::-1] - values
+
+
+@cache
+def edge_filters() -> EdgeFilters:
+    """Return the filter banks. They count in cells, so they serve every bandwidth."""
+    banks = [_bank(10 ** (level * LEVEL_STEP_DB / 10)) for level in range(LEVELS)]
+    return EdgeFilters(*(np.array(part, np.float32) for part in zip(*banks, strict=True)))
+
 
 ARRIVAL, MULTIPATH_VARIANCE, PEAK, ENERGY = FINDINGS = range(4)
 """These are the columns of what is found.

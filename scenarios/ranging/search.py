@@ -9,8 +9,7 @@ from scipy.special import gammainccinv
 
 from scenarios.arrays import Complexes, Floats, Ints
 from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
-from scenarios.ranging.edge_filters import edge_filters
-from scenarios.ranging.first_path import FINDINGS, Search, find_first_paths
+from scenarios.ranging.first_path import FINDINGS, Search, edge_filters, find_first_paths
 from scenarios.signal.layout import SignalLayout
 
 _LONGEST_CHANNEL_S = 5.2e-6

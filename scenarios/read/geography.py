@@ -1,9 +1,19 @@
-"""This module converts between coordinate reference systems, and picks one place out of a country's file.
+"""This module converts between coordinate reference systems, picks one place out of a country's file, and keeps GDAL
+off the network.
 
 Points have shape (points, 2), with the longitude or the easting first.
+
+This module keeps GDAL off the network. Every file that rasterio or pyogrio opens is opened inside its contexts.
+
+A file can name an address in many places: a CRS, a schema, a mask, the source of a virtual layer. Whichever driver
+follows it, the request is made by curl, so that is where it is stopped.
 """
 
+import os
 import re
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -14,6 +24,7 @@ from scenarios.errors import InputError
 
 if TYPE_CHECKING:
     from pyproj import CRS, Transformer
+
 
 WGS84 = "EPSG:4326"
 LOCAL = "local"
@@ -108,3 +119,48 @@ class Vicinity(NamedTuple):
         """Return the refusal of a file whose x and y cannot be compared with the circle."""
         cause = f"is in metres of no known grid, so nothing lies within {self}"
         return UnknownGridError(source, cause, "Give its `crs`.")
+
+
+_NO_PROXY_AT_ALL = "offline://ilacsim.invalid"
+"""curl knows no such kind of proxy, and gives up before it looks up a name or opens a socket."""
+_OFFLINE = {
+    "GDAL_HTTP_PROXY": _NO_PROXY_AT_ALL,
+    "GDAL_HTTPS_PROXY": _NO_PROXY_AT_ALL,
+    "GDAL_HTTP_MAX_RETRY": "0",
+    "CPL_VSIL_CURL_ALLOWED_FILENAME": "none",
+}
+_one_at_a_time = threading.RLock()
+
+
+@contextmanager
+def _without_proxy_exceptions() -> Iterator[None]:
+    """Hide the hosts that the environment exempts from a proxy, as curl would go straight to them."""
+    with _one_at_a_time:
+        exempt = {name: os.environ.pop(name) for name in ("no_proxy", "NO_PROXY") if name in os.environ}
+        try:
+            yield
+        finally:
+            os.environ.update(exempt)
+
+
+@contextmanager
+def offline_rasterio(**options: str) -> Iterator[None]:
+    """Keep rasterio offline, and set any other configuration options of GDAL that are given."""
+    import rasterio
+
+    with _without_proxy_exceptions(), rasterio.Env(**_OFFLINE, **options):
+        yield
+
+
+@contextmanager
+def offline_pyogrio() -> Iterator[Any]:
+    """Yield pyogrio with its own GDAL offline. The calling program gets its settings back afterwards."""
+    import pyogrio
+
+    with _without_proxy_exceptions():
+        before = {name: pyogrio.get_gdal_config_option(name) for name in _OFFLINE}
+        pyogrio.set_gdal_config_options(_OFFLINE)
+        try:
+            yield pyogrio
+        finally:
+            pyogrio.set_gdal_config_options(before)

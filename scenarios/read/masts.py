@@ -20,8 +20,8 @@ from scenarios.read.geography import UnknownGridError, Vicinity
 from scenarios.read.places import ids_or_numbers, places_of
 from scenarios.read.sources import centres, leave_out_districts, read_frame, request_for
 from scenarios.read.tables import FAR
-from scenarios.schema.bands import TECHNOLOGY_NAMES
 from scenarios.schema.places import Origin, Station, StationFile
+from scenarios.schema.settings import TECHNOLOGY_NAMES
 
 _HEIGHT = ".*(height|hauteur|höhe|hoehe|altura|altezza|hoogte|wysokość|výška|höjd|høyde|yükseklik|высота|agl).*"
 _OF_THE_GROUND = re.compile("a[m]?sl|msl|sea|meer|nn$|nhn|ngf|elevation|altitude|gelände|terrain|^ground|^site")

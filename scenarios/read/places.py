@@ -15,7 +15,7 @@ from scenarios.read.frame import NO, YES, Frame
 from scenarios.read.sources import centres, read_frame, request_for, sizes_m
 from scenarios.read.tables import WORLDPOP
 from scenarios.read.text import plain_text
-from scenarios.schema.key_errors import validated
+from scenarios.schema.keys import validated
 from scenarios.schema.places import Station, StationFile, StationTraits, User, UserFile, UserTraits
 
 Place = TypeVar("Place", Station, User)

@@ -24,8 +24,7 @@ from rasterio.windows import Window
 
 from scenarios.arrays import Floats
 from scenarios.errors import InputError, shortened
-from scenarios.read.geography import LOCAL, parse_crs
-from scenarios.read.offline import offline_rasterio
+from scenarios.read.geography import LOCAL, offline_rasterio, parse_crs
 from scenarios.read.text import RASTERS, TIFF, Member, decode, read_text, refuse_other_formats, reporting_damage, unpack
 from scenarios.schema.places import Terrain
 

@@ -27,8 +27,7 @@ from scenarios import limits
 from scenarios.errors import InputError, did_you_mean, note
 from scenarios.read.columns import Request
 from scenarios.read.frame import Frame, angle_deg
-from scenarios.read.geography import LOCAL, WGS84, Vicinity, bearings_and_distances, geodesic
-from scenarios.read.offline import offline_pyogrio
+from scenarios.read.geography import LOCAL, WGS84, Vicinity, bearings_and_distances, geodesic, offline_pyogrio
 from scenarios.read.tables import FAR, parse_table
 from scenarios.read.text import Member, decode, parse_json, read_bytes, reporting_damage
 

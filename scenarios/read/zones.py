@@ -15,14 +15,18 @@ from scenarios.errors import InputError, did_you_mean, shortened
 from scenarios.read.columns import DEGREES, METRES, OUTLINE, PAIR, WKT, folded, matching
 from scenarios.read.frame import Frame
 from scenarios.read.sources import Source, place, request_for
-from scenarios.read.zone_limits import FROM_THE_GROUND, Floor, floors_of, open_a_grid_of_height_limits, radii_m
 from scenarios.read.zone_shapes import (
     DETOUR_M,
+    FROM_THE_GROUND,
+    Floor,
     Surroundings,
     Zone,
     corners_m,
+    floors_of,
     flown_box,
     near_the_flights,
+    open_a_grid_of_height_limits,
+    radii_m,
     widened,
     within_the_limit,
     without_holes,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from scenarios.errors import InputError, note
-from scenarios.schema.defaults import defaults_for, is_spelt_out
+from scenarios.schema.keys import defaults_for, is_spelt_out
 from scenarios.schema.scenario import Scenario
 
 _RETIRED_KEYS = (

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
 from scenarios.errors import InputError, did_you_mean
-from scenarios.schema.key_errors import validated
+from scenarios.schema.keys import validated
 from scenarios.schema.places import Station, Terrain, User
 from scenarios.schema.scenario import Scenario
 from scenarios.schema.settings import Table

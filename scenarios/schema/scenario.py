@@ -10,7 +10,7 @@ from pydantic import PrivateAttr, model_validator
 
 from scenarios.arrays import Bools, Floats
 from scenarios.errors import shortened
-from scenarios.schema.defaults import Default, defaults_of, foreign_keys, with_defaults
+from scenarios.schema.keys import Default, defaults_of, foreign_keys, with_defaults
 from scenarios.schema.places import (
     Area,
     Event,

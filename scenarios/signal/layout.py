@@ -14,8 +14,7 @@ from scipy.special import gammainccinv
 
 from scenarios.arrays import Bools, Complexes, Floats, Ints
 from scenarios.errors import InputError, listed
-from scenarios.schema.bands import SUBCARRIERS_PER_BLOCK
-from scenarios.schema.settings import Positioning, Radio
+from scenarios.schema.settings import SUBCARRIERS_PER_BLOCK, Positioning, Radio
 
 SYMBOLS = 14
 FRAME_CYCLE_MS = 10_240

@@ -25,7 +25,7 @@ from scenarios.read.sources import LARGEST_PLACE_M, LayersError, Source, centres
 from scenarios.read.text import is_raster
 from scenarios.read.users import USUAL_PLACES
 from scenarios.schema.places import UserFile
-from scenarios.starter.environment import UNKNOWN, Environment, of_buildings, of_residents
+from scenarios.starter.proposals import UNKNOWN, Environment, of_buildings, of_residents
 
 _MOST_UNGROUPED, _MOST_GRADES, _WIDEST_DEG = 600, 12, 30.0
 _LARGEST_BUILDING_M = 120.0

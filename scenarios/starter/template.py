@@ -15,10 +15,9 @@ from scenarios.loading.terrain_window import copernicus_tiles, missing_terrain
 from scenarios.read.counts import CHOOSE
 from scenarios.read.geography import Vicinity
 from scenarios.schema.scenario import SCENARIO_FORMAT, Scenario, positions_m
-from scenarios.starter import needs, pace
-from scenarios.starter.environment import Environment
-from scenarios.starter.estimate import Estimate, estimate_of
+from scenarios.starter import proposals
 from scenarios.starter.people import FileTable, People, people_of, station_table, toml_line
+from scenarios.starter.proposals import Environment, Estimate, estimate_of
 
 _RADII_M = (50_000, 10_000, 3000, 1000, 300, 100)
 _ENOUGH_STATIONS = 72
@@ -150,7 +149,7 @@ def _note_the_size(scenario: Scenario, estimate: Estimate, people: People) -> No
             "is quicker.",
             f"{count:,}",
         )
-    elif pace.load_of(scenario) >= _SLOW_LOAD:
+    elif proposals.load_of(scenario) >= _SLOW_LOAD:
         notes.warning(
             "With %d users and %d masts, `run` takes some minutes. `ilacsim plan` gives the UAVs much sooner.",
             len(scenario.users),
@@ -159,14 +158,14 @@ def _note_the_size(scenario: Scenario, estimate: Estimate, people: People) -> No
 
 
 def _pace(scenario: Scenario) -> list[str]:
-    period_s = pace.period_s(scenario)
+    period_s = proposals.period_s(scenario)
     return [
         "",
         "[positioning]",
         f"period_s = {period_s:<13} # Between measurements. More of them take longer to simulate.",
         "",
         "[planner]",
-        f"grid_m = {pace.grid_m(scenario):<15} # Between the hover positions that are tried. Finer is slower.",
+        f"grid_m = {proposals.grid_m(scenario):<15} # Between the hover positions that are tried. Finer is slower.",
     ]
 
 
@@ -178,13 +177,13 @@ def _text(name: str, people: People, files: Sequence[str], scenario: Scenario | 
         toml_line("format", SCENARIO_FORMAT),
         toml_line("name", name),
         'profile = "field"        # Realistic links, shared cells, GNSS errors, batteries and wind.',
-        f"duration_s = {pace.duration_s(scenario):<11} # For the UAVs to arrive, and for the service to be judged.",
+        f"duration_s = {proposals.duration_s(scenario):<11} # For the UAVs to arrive, and for the service to be judged.",
         *people.lines,
-        *needs.OF_EACH_PERSON,
+        *proposals.OF_EACH_PERSON,
         *files,
         *(_terrain_to_get(scenario) if scenario and missing_terrain(scenario) else ()),
         _RADIO,
-        *needs.traffic(count),
+        *proposals.traffic(count),
         *_environment(people.environment),
         *(_pace(scenario) if scenario else ()),
         _FLEET,

@@ -13,16 +13,13 @@ from numpy.typing import ArrayLike
 from pyproj import CRS
 from scipy import ndimage
 
-from scenarios.arrays import Bools, Floats, Words
+from scenarios.arrays import Bools, Floats, Words, in_pieces
 from scenarios.terrain import kernels
 from scenarios.terrain.crop import Crop, Placing
 from scenarios.terrain.ground import EFFECTIVE_EARTH_RADIUS_M, Ground, Obstruction
-from scenarios.terrain.memo import empty_memo
-from scenarios.terrain.peaks import Peaks, peaks_of
-from scenarios.terrain.profiles import Sampling
-from scenarios.terrain.surface import Surface, cubic_terms
-from scenarios.terrain.sweep import Rays, cast, shade
-from scenarios.threads import in_pieces
+from scenarios.terrain.kernels import Rays, cast, shade
+from scenarios.terrain.profiles import Sampling, empty_memo
+from scenarios.terrain.surface import Peaks, Surface, cubic_terms, peaks_of
 
 _LONGEST_STEP_M = 15.0
 _SIGHT_STEP_M = 2.0

@@ -16,10 +16,8 @@ import numpy as np
 
 from scenarios.arrays import Floats
 from scenarios.flight.routes import Router, worst_wh
-from sim.fleet.alternative_routes import AlternativeRoutes, Route, split_before
-from sim.fleet.conflicts import EmptySky, Sky
-from sim.fleet.posts import Itinerary, Post, Uav
-from sim.fleet.trajectory import Track, Waypoint
+from sim.fleet.conflicts import AlternativeRoutes, EmptySky, Route, Sky, split_before
+from sim.fleet.posts import Itinerary, Post, Track, Uav, Waypoint
 
 LEAST_USEFUL_HOVER_S = 10.0
 _WAITS = np.concatenate([np.arange(12) / 4, 3 * 1.15 ** np.arange(36)])

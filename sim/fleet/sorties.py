@@ -11,14 +11,11 @@ import numpy as np
 import simpy
 
 from scenarios.flight.airframe import Position
-from scenarios.flight.router_cache import router_for
-from scenarios.flight.routes import worst_wh
+from scenarios.flight.routes import router_for, worst_wh
 from scenarios.schema.other_worlds import as_it_is
 from scenarios.schema.scenario import Scenario
-from sim.fleet.mishaps import Kind, Mishap, empty_battery, ground_strike
-from sim.fleet.posts import Post, Sortie, Stage, Uav
+from sim.fleet.posts import Kind, Mishap, Post, Sortie, Stage, Uav, Waypoint, empty_battery, ground_strike
 from sim.fleet.reservations import TrafficControl
-from sim.fleet.trajectory import Waypoint
 
 _ROUNDING_WH = 0.01
 

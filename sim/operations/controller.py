@@ -1,9 +1,16 @@
-"""The controller notices changes late, and calls the planner from inside the simulation."""
+"""The timeline carries out the scenario's events. The controller notices them late, knows users only by their
+reports, and calls the planner from inside the simulation.
+
+The register says where the controller believes the users to be.
+
+It knows only their fixes, tracks and coarse reports.
+"""
 
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import replace
 from itertools import count, islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,13 +20,127 @@ from planner.evaluation.situation import Situation
 from planner.plan import Plan
 from planner.search.candidates import grown_candidates_m
 from planner.search.placement import Placement, place_uavs
-from scenarios.arrays import Floats
+from scenarios.arrays import Bools, Floats, Ints
+from scenarios.errors import InputError, did_you_mean
+from scenarios.schema.places import Event
+from scenarios.schema.scenario import Scenario, positions_m
+from scenarios.terrain.ground import USUAL_HEIGHT_M
 from sim.fleet.sorties import Steps
 from sim.operations.occasions import OccasionScheduler
-from sim.operations.register import LocationRegister
 from sim.operations.world import World
 from sim.positioning.fixes import OK
-from sim.radio.batch import Batch
+from sim.positioning.tracking.tracker import Tracks
+from sim.radio.network import Batch
+
+_CONTRADICTION = 4.0
+"""Evidence must differ by this many standard deviations before a belief is given up."""
+FRESH_S = 5.0
+"""A fix that is older than the latest coarse report by more than this is not used."""
+
+
+class _Evidence(NamedTuple):
+    """This is the best that is known of each user now. Positions, errors and velocities have shape (3, users)."""
+
+    position_m: Floats
+    error_m: Floats
+    time_s: Floats
+    is_fix: Bools
+    velocity_mps: Floats
+    """The velocity is NaN without a track."""
+
+
+def _latest(flags: Bools) -> tuple[Ints, Ints]:
+    """Return the last row that is set, in each column that has one."""
+    columns = np.flatnonzero(flags.any(axis=0))
+    return len(flags) - 1 - flags[::-1, columns].argmax(axis=0), columns
+
+
+class LocationRegister:
+    """A position on file stands until evidence contradicts it, so that noise alone never moves a UAV.
+
+    The file starts with the positions from which the first plan was made. Of a user who appears
+    later, nothing is known until they report. Once a user is new or seen to have moved, their track is used.
+    """
+
+    def __init__(self, scenario: Scenario, known: Bools) -> None:
+        self._prior_error_m = scenario.positioning.prior_error_m
+        self._ground = scenario.ground
+        low_m, high_m = scenario.plausible_heights_m()
+        # On terrain, an antenna that was put on the very ground would seem to lose every link.
+        self._heights_m = low_m if scenario.ground.is_flat else min(max(low_m, USUAL_HEIGHT_M), high_m), high_m
+        self._on_file_m = np.where(known, positions_m(scenario.users), np.nan)
+        count = len(known)
+        self._fix_m, self._fix_error_m = np.full((2, 3, count), np.nan)
+        self._coarse_m = np.full((2, count), np.nan)
+        self._fix_s, self._coarse_s, self._filed_s = np.full((3, count), -np.inf)
+        self._velocity_mps = np.zeros((3, count))
+        self._followed = np.zeros(count, bool)
+
+    def hear_coarse(self, users: Ints, times_s: Floats, coarse_m: Floats, heard: Bools) -> None:
+        """Keep each user's latest coarse report. Shapes are (axes, occasions, users)."""
+        rows, columns = _latest(heard)
+        self._coarse_m[:, users[columns]] = coarse_m[:, rows, columns]
+        self._coarse_s[users[columns]] = times_s[rows]
+
+    def hear(self, users: Ints, times_s: Floats, fix_m: Floats, error_m: Floats, good: Bools) -> None:
+        """Note each user's latest good fix among these occasions."""
+        rows, columns = _latest(good)
+        self._fix_m[:, users[columns]] = self._ground.lowered_m(fix_m[:, rows, columns])
+        self._fix_error_m[:, users[columns]] = error_m[:, rows, columns]
+        self._fix_s[users[columns]] = times_s[rows]
+
+    def _latest_reports(self) -> _Evidence:
+        fresh: Bools = self._fix_s >= self._coarse_s - FRESH_S
+        fresh &= (self._fix_error_m[:2] <= self._prior_error_m).all(axis=0)  # Far from the anchors the prior is better.
+        coarse_m = np.concatenate([self._coarse_m, np.nan_to_num(self._on_file_m[2:], nan=USUAL_HEIGHT_M)])
+        return _Evidence(
+            position_m=np.where(fresh, self._fix_m, coarse_m),
+            error_m=np.where(fresh, self._fix_error_m, self._prior_error_m),
+            time_s=np.asarray(np.where(fresh, self._fix_s, self._coarse_s)),
+            is_fix=fresh,
+            velocity_mps=np.full(coarse_m.shape, np.nan),
+        )
+
+    def _contradicts(self, seen: _Evidence) -> Bools:
+        """Return on which axes the evidence contradicts the file, or tells of someone new."""
+        is_new = np.isnan(self._on_file_m) & np.isfinite(seen.position_m[0])
+        return is_new | (np.abs(seen.position_m - self._on_file_m) > _CONTRADICTION * seen.error_m + 1.0)
+
+    def _prefer_tracks(self, seen: _Evidence, users: Ints, tracks: Tracks, time_s: Floats) -> None:
+        level_m = tracks.error_m / math.sqrt(2)
+        usable = (time_s >= self._coarse_s[users] - FRESH_S) & (level_m <= self._prior_error_m)
+        usable &= time_s <= self._coarse_s[users]  # A later point is of a user who is cut off.
+        users, level_m, points = users[usable], level_m[usable], tracks.points[usable]
+        seen.position_m[:, users] = self._ground.lowered_m(tracks.position_m[usable].T)
+        seen.error_m[:, users] = level_m, level_m, points["vertical_error_m"]
+        seen.time_s[users] = time_s[usable]
+        seen.is_fix[users] = True
+        seen.velocity_mps[:2, users] = points["east_mps"], points["north_mps"]
+
+    def review(self, tracks_of: Callable[[Ints], tuple[Tracks, Floats]] | None = None) -> None:
+        """Update where each user is believed to be, from what has been heard."""
+        seen = self._latest_reports()
+        if tracks_of:
+            self._followed |= self._contradicts(seen)[:2].any(axis=0)
+            users = np.flatnonzero(self._followed)
+            self._prefer_tracks(seen, users, *tracks_of(users))
+        differs = self._contradicts(seen)
+        moved = differs[:2].any(axis=0)
+        # Two fixes in a row give a velocity; coarse reports are too rough for that.
+        paced = moved & seen.is_fix & np.isfinite(self._filed_s) & (seen.time_s > self._filed_s)
+        elapsed_s = seen.time_s[paced] - self._filed_s[paced]
+        self._velocity_mps[:] = 0
+        self._velocity_mps[:2, paced] = (seen.position_m - self._on_file_m)[:2, paced] / elapsed_s
+        tracked = moved & np.isfinite(seen.velocity_mps[0] + self._on_file_m[0])
+        self._velocity_mps[:2, tracked] = seen.velocity_mps[:2, tracked]
+        self._on_file_m[:2, moved] = seen.position_m[:2, moved]
+        self._on_file_m[2, differs[2]] = np.clip(seen.position_m[2, differs[2]], *self._heights_m)
+        self._filed_s[moved] = np.where(seen.is_fix, seen.time_s, -np.inf)[moved]
+
+    def positions_m(self, ahead_s: float) -> Floats:
+        """Return the positions on file, carried forward by each user's velocity; NaN for those never heard of."""
+        return self._ground.lifted_m(self._on_file_m + self._velocity_mps * ahead_s)
+
 
 # What can start a new plan, most pressing first.
 TRIGGERS = ("station_down", "uav_lost", "user_appeared", "user_moved", "station_up", "user_left")
@@ -190,3 +311,102 @@ class ReplanningController:
         unserved = len({miss.user for miss in plan.unserved})
         detail = f"{why}: {len(plan.uavs)} UAVs" + (f", {unserved} users unserved" if unserved else "")
         world.log("controller", "plan" if len(world.plans) == 1 else "replan", detail)
+
+
+class Timeline:
+    """Events of the same moment happen in the order of the file."""
+
+    def __init__(self, world: World, controller: ReplanningController) -> None:
+        self.world = world
+        self.controller = controller
+        self.env = world.env
+        stations = enumerate(world.scenario.stations)
+        self._station = {name: number for number, station in stations for name in (station.id, *station.sectors)}
+        self._user = {name: number for number, name in enumerate(world.situation.user_ids)}
+        self._reporting_until_s = -1.0
+
+    def run(self) -> Steps:
+        """Wait for each event and carry it out."""
+        for number, event in sorted(enumerate(self.world.scenario.events, start=1), key=lambda pair: pair[1].at_s):
+            yield self.env.timeout(max(event.at_s - self.env.now, 0))
+            self.world.announce_change()
+            if event.type == "user_moves":
+                self._start_moving(event)
+            elif event.at_s == 0:
+                self._log_the_start(event)
+            elif event.type == "uav_down":
+                self._lose_uav(event, number)
+            else:
+                self._switch(event)
+
+    def _log_the_start(self, event: Event) -> None:
+        """The world, the controller and the first plan already start from such an event."""
+        is_a_station = event.type.startswith("station")
+        name = self.world.situation.station_ids[self._station[event.id]] if is_a_station else event.id
+        self.world.log(name, event.type, "known to the first plan")
+
+    def _switch(self, event: Event) -> None:
+        world, controller = self.world, self.controller
+        if event.type.startswith("station"):
+            number = self._station[event.id]
+            name = world.situation.station_ids[number]
+            truth, switch, picture = world.station_up, world.set_station_up, controller.station_up
+        else:
+            number = self._user[event.id]
+            name = event.id
+            truth, switch, picture = world.present, world.set_present, controller.present
+        state = event.type in ("station_up", "user_appears")
+        if truth[number] == state:
+            world.log(name, "ignored", f"{event.type} changes nothing")
+            return
+        switch(number, state)
+        world.log(name, event.type, "" if name == event.id else f"the mast of sector {event.id}")
+
+        def learn() -> str:
+            picture[number] = state
+            world.log("controller", "detected", f"{event.type} {name}")
+            return {"user_appears": "user_appeared", "user_leaves": "user_left"}.get(event.type, event.type)
+
+        controller.notice(learn)
+
+    def _lose_uav(self, event: Event, number: int) -> None:
+        world = self.world
+        controller = self.controller
+        fleet = self.world.fleet
+        uav = fleet.find(event.id)
+        if uav is None:
+            raise InputError(
+                f"{world.scenario.source}: events[{number}].id",
+                f"there is no UAV {event.id!r} at {event.at_s:g} s",
+                did_you_mean("", [other.name for other in fleet.uavs]) + " Spares exist once fleet.size is set.",
+            )
+        if uav.lost:
+            world.log(uav.name, "ignored", "uav_down changes nothing")
+            return
+        fleet.lose(uav)
+        world.log(uav.name, "uav_down", "in the air" if uav.airborne else "on the ground")
+
+        def learn() -> str | None:
+            controller.losses += 1
+            world.log("controller", "detected", f"uav_down {uav.name}")
+            fleet.write_off(uav)
+            return "uav_lost" if fleet.size - controller.losses < len(fleet.posts) else None
+
+        controller.notice(learn)
+
+    def _start_moving(self, event: Event) -> None:
+        self.world.log(event.id, "user_moves", f"{len(event.waypoints_m or ())} waypoints")
+        already = self._reporting_until_s >= self.env.now
+        path_end_s = float(self.world.mobility.paths[self._user[event.id]][0, -1])
+        # One report after the last step tells the controller that the user has stopped.
+        self._reporting_until_s = max(
+            self._reporting_until_s, path_end_s + 2 * self.controller.settings.report_period_s
+        )
+        if not already:
+            self.env.process(self._report())
+
+    def _report(self) -> Steps:
+        """While anyone moves, users send their latest fix or coarse position at intervals."""
+        while self.env.now <= self._reporting_until_s:
+            yield self.env.timeout(self.controller.settings.report_period_s)
+            self.controller.notice(lambda: "user_moved")

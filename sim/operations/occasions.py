@@ -1,4 +1,11 @@
-"""SimPy says when each positioning occasion happens, and arrays compute many of them in one go.
+"""SimPy says when each occasion and each step of the traffic happens, and arrays compute many of them in one go.
+
+This module runs the sessions and messages. Between two changes of the world, the scheduler works through the faded
+links.
+
+A link holds its rate for a *step*: an occasion's period, or a part of it that is no longer than a fade.
+
+SimPy says when each positioning occasion happens, and arrays compute many of them in one go.
 
 Occasions wait in a queue while nothing changes, and are computed from their snapshot afterwards.
 """
@@ -7,24 +14,163 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from operator import call
+from typing import NamedTuple
 
 import numpy as np
 import simpy
 
 from planner.plan import Plan
-from scenarios.arrays import Floats, Ints
-from scenarios.threads import map_in_order
+from scenarios.arrays import Floats, Ints, map_in_order
+from scenarios.radio.rates import uplink_rate_bps
+from scenarios.radio.sharing import NO_PATH, OUTSIDE, positioning_share
 from sim import streams
 from sim.fleet.sorties import Steps
-from sim.operations.traffic import Traffic
 from sim.operations.world import World
 from sim.positioning.tracking.tracker import Tracks
 from sim.radio.association import PlannedAssociation
-from sim.radio.batch import Batch
 from sim.radio.channel import Channel
-from sim.radio.network import Network
-from sim.radio.scene import occasion_times_s
-from sim.radio.tracks import UserTracks
+from sim.radio.measurement_report import UserTracks
+from sim.radio.measuring import occasion_times_s
+from sim.radio.network import Batch, Carried, Network
+from sim.radio.uplink import SharedUplinks
+from sim.traffic.cells import CellLog, MessageLog, SharedCells
+
+_LONGEST_STEP_S = 1.3
+_STEPS_AT_ONCE = 1024
+_STEPS_OF_A_GEOMETRY = 8
+"""Those who move choose their cells anew after this many steps."""
+
+
+class _Piece(NamedTuple):
+    """A piece is a step, or the part of it that lies between two changes."""
+
+    step: int
+    start_s: float
+    end_s: float
+
+
+class Traffic:
+    """This is a run's traffic. Arrays are over all of the scenario's users, and cells have the world's numbers."""
+
+    def __init__(self, world: World) -> None:
+        scenario, situation = world.truth.scenario, world.truth
+        self._radio, self._users = scenario.radio, len(situation.user_ids)
+        self._steps_per_occasion = math.ceil(scenario.positioning.period_s / _LONGEST_STEP_S)
+        self._step_s = scenario.positioning.period_s / self._steps_per_occasion
+        self._first_s, self._now_s = scenario.first_occasion_s, 0.0
+        self.cells = SharedCells(
+            situation.traffic,
+            situation.priority,
+            streams.for_purpose(streams.entity_keys(scenario.seed, "user", situation.user_ids), "traffic"),
+            scenario.duration_s,
+            data_share=1 - positioning_share(scenario),
+            link_bps=scenario.backhaul.capacity_bps or math.inf,
+        )
+        self.cell_log, self.message_log = CellLog(1 - self.cells.state.data_share), MessageLog(self.cells)
+        self._time_shares, self._used_s = np.zeros((2, self._users))
+        """These are each user's share of the time in the last whole step, and their seconds so far in this one."""
+        self._at_occasions: dict[int, Carried] = {}
+
+    def _start_s(self, step: int) -> float:
+        return round(self._first_s + step * self._step_s, 9)
+
+    def advance(self, network: Network, until_s: float) -> None:
+        """Run until this time under a network that has been in force since the last call."""
+        self.cells.set_present(network.state.present, self._now_s)
+        while self._now_s < until_s:
+            first = math.floor(round((self._now_s - self._first_s) / self._step_s, 9))
+            steps = (step for step in range(first, first + _STEPS_AT_ONCE) if self._start_s(step) < until_s)
+            pieces = [
+                _Piece(step, max(self._start_s(step), self._now_s), min(self._start_s(step + 1), until_s))
+                for step in steps
+            ]
+            if not pieces:
+                return
+            self._share(network, pieces)
+            self._now_s = pieces[-1].end_s
+
+    def _occasion_of(self, piece: _Piece) -> int | None:
+        occasion, within = divmod(piece.step, self._steps_per_occasion)
+        return occasion if occasion >= 0 and not within and piece.start_s <= self._start_s(piece.step) else None
+
+    def _of_everyone(self, network: Network, cell: Ints) -> Ints:
+        every = np.full(self._users, -1)
+        every[network.association.users] = np.append(network.association.live, -1)[cell]
+        return every
+
+    def _share(self, network: Network, pieces: list[_Piece]) -> None:
+        steps = np.array([piece.step for piece in pieces])
+        times_s = np.maximum(self._first_s + steps * self._step_s, 0)
+        geometries, gain = network.sample_shared(times_s, steps // _STEPS_OF_A_GEOMETRY)
+        delays_s_per_bit = np.full((len(pieces), self._users), np.nan, np.float32)
+        current: SharedUplinks | None = None
+        cell = sending_to = np.full(self._users, -1)
+        self._set_backhaul(network, None)
+        for number, (piece, links) in enumerate(zip(pieces, geometries, strict=True)):
+            if links is not current and links is not None:
+                current, cell = links, self._of_everyone(network, links.cell)
+                sending_to = self._of_everyone(network, np.where(links.power > 0, links.cell, -1))
+                self._set_backhaul(network, links)
+            link_bps, interference = self._link_rates_bps(network, links, gain[number])
+            occasion = self._occasion_of(piece)
+            session_bps = self.cells.run(sending_to, link_bps, piece.start_s, piece.end_s, probe=occasion is not None)
+            if occasion is not None:
+                has_sessions = self.cells.state.users["session_bps"] > 0
+                self._at_occasions[occasion] = Carried(cell, np.where(has_sessions, session_bps.round(3), link_bps))
+            if links is not None:
+                users = network.association.users
+                delays_s_per_bit[number, users] = links.forecast.slowdown / np.maximum(link_bps[users], 1e-9)
+            self._account(network, links, piece, interference)
+        self.message_log.predict([piece.start_s for piece in pieces], pieces[-1].end_s, delays_s_per_bit)
+
+    def _set_backhaul(self, network: Network, links: SharedUplinks | None) -> None:
+        live, anchors = network.association.live, len(network.state.anchor_ids)
+        uplink, is_limited = np.full(anchors, -1), np.zeros(anchors, bool)
+        if links is not None:
+            uplink[live] = np.where(links.uplink >= 0, live[np.maximum(links.uplink, 0)], -1)
+            is_limited[live] = ~np.isin(links.uplink, (OUTSIDE, NO_PATH))
+        self.cells.set_backhaul(uplink, is_limited)
+
+    def _link_rates_bps(self, network: Network, links: SharedUplinks | None, gain: Floats) -> tuple[Floats, Floats]:
+        """Return the link rates and the interference.
+
+        A cell hears others' users as much as they sent in the last step.
+        """
+        link_bps, users = np.zeros(self._users), network.association.users
+        if links is None:
+            return link_bps, np.zeros(0)
+        interference = links.coupling @ self._time_shares[users]
+        link_bps[users] = uplink_rate_bps(self._radio, gain * links.power / (1 + interference[links.cell]))
+        return link_bps, interference
+
+    def _account(self, network: Network, links: SharedUplinks | None, piece: _Piece, interference: Floats) -> None:
+        used_s, carried_bits = self.cells.take_use()
+        association, waiting_bits = network.association, self.cells.waiting_bits()
+        if links is not None:
+            by_cell = (
+                np.bincount(links.cell + 1, values[association.users], len(association.live) + 1)[1:].astype(float)
+                for values in (used_s, carried_bits, waiting_bits)
+            )
+            expected = links.forecast
+            levels = (
+                interference,
+                expected.load,
+                expected.load_variance_s,
+                expected.interference,
+                expected.backhaul_load,
+            )
+            span_s = piece.end_s - piece.start_s
+            self.cell_log.add(
+                max(self._start_s(piece.step), 0), span_s, association.live, association.channel, *by_cell, *levels
+            )
+        self._used_s += used_s
+        if piece.end_s >= self._start_s(piece.step + 1):
+            self._time_shares, self._used_s = self._used_s / self._step_s, np.zeros(self._users)
+
+    def at(self, occasions: Ints) -> Carried:
+        """Return what was carried, shape (occasions, users), in past occasions that were not yet asked for."""
+        return Carried(*map(np.array, zip(*map(self._at_occasions.pop, occasions.tolist()), strict=True)))
+
 
 _MOVING_OCCASIONS = 32
 _AFTER_EVENTS_S = 1e-6

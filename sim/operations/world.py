@@ -15,8 +15,7 @@ from scenarios.schema.other_worlds import as_believed, as_it_is
 from scenarios.schema.scenario import Scenario
 from sim.fleet.backhaul import BackhaulWatch
 from sim.fleet.dispatch import FleetOperations
-from sim.state.mobility import Mobility
-from sim.state.snapshot import Snapshot
+from sim.state import Mobility, Snapshot
 
 
 def _read_only(flags: ArrayLike) -> Bools:

@@ -1,18 +1,156 @@
-"""This estimator finds positions from ranges with an unknown common offset, a batch at a time."""
+"""This estimator finds positions from ranges with an unknown common offset, a batch at a time. A user's own can
+stand in for it.
+
+A location server uses its map to take the delay off blocked links, and to trust them less.
+
+The map is read at the coarse prior, then at the fix that follows, and again while the fix moves. It is never read at
+the truth, which nothing here is given.
+"""
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from scenarios.arrays import Floats
-from scenarios.terrain.ground import PLANE, USUAL_HEIGHT_M, Ground
-from scenarios.threads import in_pieces
-from sim.positioning.fixes import Fixes
+from scenarios.arrays import Bools, Floats, Ints, in_pieces
+from scenarios.hooks import Hook
+from scenarios.terrain.ground import PLANE, READING_ERROR_M, USUAL_HEIGHT_M, Ground
+from sim.positioning.fixes import NO_ANSWER, NO_FIX, REASONS, Fixes
 from sim.positioning.kernel import values
 from sim.positioning.kernel.solver import solve
-from sim.positioning.map_aiding import MapAiding, Ranges
+
+_MOST_READINGS = 5
+_ENOUGH_ANCHORS = 4
+_DECISIVE_DEVIANCE = 9.2
+"""A solution whose −2 log likelihood is lower by this much is a hundred times as likely."""
+_MAP_SQUARE_M = np.array([[4.0], [4.0], [1.5]])
+"""For a range that is no better than `_COARSE_RANGE_M`, the map is read on this lattice, where answers repeat."""
+_COARSE_RANGE_M = 1.5
+
+
+class Ranges(NamedTuple):
+    """This is the solver's input, with a row for each fix."""
+
+    anchor_m: Floats
+    range_m: Floats
+    variance_m2: Floats
+    prior_m: Floats
+    bounds_m: Floats
+
+    def take(self, rows: Ints | slice) -> "Ranges":
+        """Return some of the fixes."""
+        return Ranges(*(values[rows] for values in self))
+
+
+RangeSolver = Callable[[Ranges], Fixes]
+
+
+def _on_lattice_m(position_m: Floats, square_m: Floats, lowest_m: float) -> Floats:
+    east_m, north_m, height_m = np.round(position_m / square_m) * square_m
+    return np.array([east_m, north_m, np.maximum(height_m, lowest_m)])
+
+
+def _differ(now: Ranges, before: Ranges) -> Bools:
+    """Return which fixes' ranges have changed. NaN, for an anchor that was not heard, is no change."""
+    change = np.abs(now.range_m - before.range_m) + np.abs(now.variance_m2 - before.variance_m2)
+    return np.asarray((change > 0).any(axis=1))
+
+
+def _has_moved(before: Fixes, now: Fixes) -> Bools:
+    """Return which fixes moved by more than their own error, or than a reading of the map allows for."""
+    allowed_m = np.minimum(np.hypot(now.horizontal_error_m, now.vertical_error_m), READING_ERROR_M)
+    return np.isfinite(allowed_m) & ~(np.linalg.norm(now.position_m - before.position_m, axis=1) <= allowed_m)
+
+
+def _deviance(fixes: Fixes, variance_m2: Floats) -> Floats:
+    """Return −2 log likelihood, by which a position that explains precise ranges beats one that must distrust them."""
+    return np.where(fixes.status == NO_FIX, np.inf, fixes.misfit + np.nansum(np.log(variance_m2), axis=1))
+
+
+class MapAiding:
+    """Map aiding solves fixes with the terrain's help. Positions have shape (3, fixes), and end in the height."""
+
+    def __init__(self, ground: Ground, heights_m: tuple[float, float]) -> None:
+        self._ground, self._heights_m = ground, heights_m
+        self._usual_m = float(np.clip(USUAL_HEIGHT_M, *heights_m))
+
+    def _corrected(self, ranges: Ranges, position_m: Floats, error_m: float = READING_ERROR_M) -> Ranges:
+        square_m = np.maximum(_MAP_SQUARE_M, error_m * np.array([[1], [1], [0]]))
+        coarse_m = _on_lattice_m(position_m, square_m, self._usual_m)
+        exact_m, coarse_m = (self._ground.lifted_m(points_m)[:, :, None] for points_m in (position_m, coarse_m))
+        user_m = np.where(ranges.variance_m2 < _COARSE_RANGE_M**2, exact_m, coarse_m)
+        wanted = np.isfinite(ranges.range_m) & np.isfinite(position_m[0, :, None])
+        found = self._ground.obstruction(user_m, ranges.anchor_m.transpose(2, 0, 1), wanted=wanted)
+        variance_m2 = ranges.variance_m2 + found.map_variance_m2(error_m)
+        return ranges._replace(range_m=ranges.range_m - found.excess_m, variance_m2=variance_m2)
+
+    def _reading_position_m(self, fixes: Fixes) -> Floats:
+        """Return where to read the map. It is off the ground, where noise would make the map block every link."""
+        low_m, high_m = self._heights_m
+        east_m, north_m, height_m = self._ground.lowered_m(fixes.position_m.T)
+        lowest_m = np.maximum(low_m, np.fmin(3 * fixes.vertical_error_m, USUAL_HEIGHT_M))
+        return np.array([east_m, north_m, np.minimum(np.maximum(height_m, lowest_m), high_m)])
+
+    def _settle(self, solve: RangeSolver, ranges: Ranges, first: Ranges, position_m: Floats) -> tuple[Fixes, Floats]:
+        """Solve and read the map in turn until the fixes agree with it. Return them, and the variances behind them."""
+        fixes = solve(first)
+        used, variance_m2 = first, first.variance_m2.copy()
+        rows = np.arange(len(variance_m2))
+        for _ in range(_MOST_READINGS):
+            fix_m = self._reading_position_m(fixes.take(rows))
+            position_m = np.where(np.isfinite(fix_m), fix_m, position_m)
+            now = self._corrected(ranges.take(rows), position_m)
+            changed = np.flatnonzero(_differ(now, used))
+            rows, position_m, used = rows[changed], position_m[:, changed], now.take(changed)
+            again = solve(used)
+            moved = np.flatnonzero(_has_moved(fixes.take(rows), again))
+            fixes.put(rows, again)
+            variance_m2[rows] = used.variance_m2
+            rows, position_m, used = rows[moved], position_m[:, moved], used.take(moved)
+            if not rows.size:
+                break
+        return fixes, variance_m2
+
+    def _prior_m(self, ranges: Ranges) -> Floats:
+        return np.array([*ranges.prior_m.T, np.full(len(ranges.prior_m), self._usual_m)])
+
+    def read_at(self, fixes: Fixes, ranges: Ranges, prior_error_m: float) -> Ranges:
+        """Return the ranges as the map corrects them at these fixes, and at the prior where there is none."""
+        corrected = self._corrected(ranges, self._reading_position_m(fixes))
+        rows = np.flatnonzero(fixes.status == NO_FIX)
+        if rows.size:
+            lost = ranges.take(rows)
+            at_the_prior = self._corrected(lost, self._prior_m(lost), max(prior_error_m, READING_ERROR_M))
+            corrected.range_m[rows], corrected.variance_m2[rows] = at_the_prior.range_m, at_the_prior.variance_m2
+        return corrected
+
+    def solve(self, solve: RangeSolver, ranges: Ranges, prior_error_m: float) -> Fixes:
+        """Return the fixes.
+
+        A prior in a shadow distrusts the very links that would lead out of it, so such fixes get a second start.
+        """
+        prior_m = self._prior_m(ranges)
+        first = self._corrected(ranges, prior_m, max(prior_error_m, READING_ERROR_M))
+        fixes, variance_m2 = self._settle(solve, ranges, first, prior_m)
+        distrusted = (variance_m2 > 2 * ranges.variance_m2).sum(axis=1)
+        rows = np.flatnonzero(
+            (distrusted > 0) & (np.isfinite(ranges.range_m).sum(axis=1) - distrusted < _ENOUGH_ANCHORS)
+        )
+        if rows.size:
+            shadowed = ranges.take(rows)
+            other, other_m2 = self._settle(
+                solve, shadowed, shadowed._replace(variance_m2=shadowed.variance_m2 + 1), prior_m[:, rows]
+            )
+            better = np.flatnonzero(
+                _deviance(other, other_m2) < _deviance(fixes.take(rows), variance_m2[rows]) - _DECISIVE_DEVIANCE
+            )
+            fixes.put(rows[better], other.take(better))
+        return fixes
+
 
 _WITHOUT_A_ROOT = (values.NO_HEIGHT, values.NO_ROOT, values.DEGENERATE, values.DIVERGED, values.IMPLAUSIBLE)
 NO_BOUNDS = (-math.inf, math.inf, -math.inf, math.inf)
@@ -148,4 +286,105 @@ def _solve_between_the_limits(options: values.Options, ranges: Ranges) -> Fixes:
     if rows.size and 0 < room_m < math.inf:
         held = options._replace(assumed_m=options.low_m + room_m / 2, assumed_weight=4 / room_m**2)
         fixes.put(rows, _solve(held, ranges.take(rows)))
+    return fixes
+
+
+@dataclass(frozen=True)
+class EstimatorInput:
+    """An estimator's input holds all that it may know of some fixes. Each user's fixes come in order of time.
+
+    Attributes
+    ----------
+    anchor_m : ndarray, shape (fixes, anchors, 3)
+        East, north and elevation at which the anchors say that they are, in metres.
+    range_m : ndarray, shape (fixes, anchors)
+        The ranges in metres, with NaN if not heard. Those of a fix share an unknown offset. The expected delay of any
+        multipath has been taken off.
+    variance_m2 : ndarray, shape (fixes, anchors)
+        The receiver's estimate of each range's variance, plus the network's figures for what it cannot see, in m². It
+        is NaN if not heard.
+    prior_m : ndarray, shape (fixes, 2)
+        A coarse horizontal position, in metres.
+    prior_error_m : float
+        The standard deviation of that position's error, in metres.
+    heights_m : (float, float)
+        The lowest and the highest that a user can be above the ground, in metres.
+    time_s : ndarray, shape (fixes,)
+        The time of each fix, in seconds from the start of the run.
+    user : ndarray, shape (fixes,)
+        The id of each fix's user.
+    anchor : ndarray, shape (fixes, anchors)
+        The anchors' ids.
+    ground : Ground
+        The map of the terrain.
+    assumed_height_m : float
+        The height above the ground that a user is assumed to have, in metres.
+    assumed_height_error_m : float or None
+        The standard deviation of that assumption, in metres. It is None if no height is assumed.
+    least_squares : bool
+        Whether the links are so noisy that there is often no exact root.
+    correlated_m2 : ndarray, shape (fixes, anchors, 3), or None
+        With tracking, the parts of each variance that last for a fade, for a drift, and while the user stays.
+    minutes_m2 : ndarray, shape (fixes, anchors), or None
+        How much of that third part lasts only for `radio.lasting_s`, in m².
+    """
+
+    anchor_m: Floats
+    range_m: Floats
+    variance_m2: Floats
+    prior_m: Floats
+    prior_error_m: float
+    heights_m: tuple[float, float]
+    time_s: Floats
+    user: NDArray[Any]
+    anchor: NDArray[Any]
+    ground: Ground = PLANE
+    assumed_height_m: float = USUAL_HEIGHT_M
+    assumed_height_error_m: float | None = None
+    least_squares: bool = False
+    correlated_m2: Floats | None = None
+    minutes_m2: Floats | None = None
+
+
+def estimate(given: EstimatorInput, own_estimator: Hook | None) -> Fixes:
+    """Return a fix for each row, from a user's own estimator if there is one."""
+    if own_estimator is None:
+        return solve_tdoa(
+            given.anchor_m,
+            given.range_m,
+            given.variance_m2,
+            heights_m=given.heights_m,
+            prior_m=given.prior_m,
+            prior_error_m=given.prior_error_m,
+            ground=given.ground,
+            assumed_height_m=given.assumed_height_m,
+            assumed_height_error_m=given.assumed_height_error_m,
+            least_squares=given.least_squares,
+        )
+    # It gets a copy, so that nothing it does can change the record of what it got.
+    copies: dict[str, Any] = {
+        name: value.copy() for name, value in vars(given).items() if isinstance(value, np.ndarray)
+    }
+    fixes = _as_fixes(own_estimator, own_estimator(replace(given, **copies)), len(given.range_m))
+    fixes.reason[(fixes.status != NO_FIX) & ~np.isfinite(fixes.position_m).all(axis=1)] = NO_ANSWER
+    fixes.position_m[fixes.status == NO_FIX] = np.nan
+    return fixes
+
+
+def _as_fixes(estimator: Hook, result: Any, count: int) -> Fixes:
+    wanted = f"Fixes, or positions of shape ({count}, 3) with NaN for no fix"
+    fixes = Fixes.blank(count)
+    if not isinstance(result, Fixes):
+        position_m = estimator.numbers(result, wanted)
+        if position_m.shape != (count, 3):
+            raise estimator.refusal(f"returned shape {position_m.shape}", f"Return {wanted}.")
+        fixes.position_m[:] = position_m
+        return fixes
+    if np.shape(result.table) != fixes.table.shape or np.shape(result.reason) != (count,):
+        cause = f"returned Fixes with a table of shape {np.shape(result.table)}, not {fixes.table.shape}"
+        raise estimator.refusal(cause, f"Return {wanted}.")
+    if not np.isin(result.reason, range(len(REASONS))).all():
+        raise estimator.refusal("returned Fixes with an unknown reason", f"Return {wanted}.")
+    fixes.table[:] = result.table
+    fixes.reason[:] = result.reason
     return fixes

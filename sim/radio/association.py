@@ -1,6 +1,7 @@
-"""This module decides who measures which anchors and talks to which cell, for as long as the world stays as it is."""
+"""This module decides who measures which anchors and talks to which cell, and names the causes of going without."""
 
 from dataclasses import dataclass, replace
+from enum import IntEnum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +13,39 @@ from scenarios.arrays import Bools, Floats, Ints
 from scenarios.radio.propagation import noise_w
 from scenarios.radio.rates import uplink_rate_bps
 from scenarios.schema.settings import Radio
-from sim.radio.causes import FAILURES, Cause
-from sim.signal.colouring import assign_colours
-from sim.signal.pattern import Pattern, pattern_of
-from sim.state.snapshot import Snapshot
+from sim.signal.pattern import Pattern, assign_colours, pattern_of
+from sim.state import Snapshot
+
+
+class Cause(IntEnum):
+    """The `cause` column holds the lower-case name, and is empty for NONE. Of several that apply, the last is told."""
+
+    NONE = 0
+    FADING = auto()
+    JITTER = auto()
+    SHADOWING = auto()
+    NOISE = auto()
+    AMBIGUOUS = auto()
+    NO_FIX = auto()
+    LOAD = auto()
+    DEPLOYING = auto()
+    BATTERY = auto()
+    UAV_LOST = auto()
+    STATION_DOWN = auto()
+    USER_MOVED = auto()
+    USER_APPEARED = auto()
+    UNSERVED = auto()
+    BACKHAUL = auto()
+
+
+CAUSE_NAMES = ("", *(cause.name.lower() for cause in list(Cause)[1:]))
+FAILURES = (Cause.BATTERY, Cause.UAV_LOST, Cause.STATION_DOWN)
+"""With these causes, a cell of the plan has gone."""
+DISRUPTIONS = (*FAILURES, Cause.USER_MOVED, Cause.USER_APPEARED)
+"""With these causes, something has happened since the plan was made."""
+LACKS = (*DISRUPTIONS, Cause.DEPLOYING, Cause.UNSERVED, Cause.BACKHAUL)
+"""With these causes, the deployment itself is lacking, and not just one draw of the channel or of the load."""
+
 
 _AS_PLANNED_M = 10.0
 _IDS = 4096

@@ -1,5 +1,8 @@
-"""An estimator is told what the receiver saw of the ToAs, and the network's figures for what it cannot see."""
+"""An estimator and the tracker are told what the receiver saw of the ToAs, and the network's figures for what it
+cannot see.
+"""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,15 +13,17 @@ from scenarios.arrays import Bools, Floats, Ints
 from scenarios.radio import propagation
 from scenarios.radio.link_model import LinkModel, uav_range_variance_s2
 from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
-from scenarios.ranging.link_errors import LinkErrors
+from scenarios.ranging.trials import LinkErrors
 from scenarios.schema.scenario import Scenario
 from scenarios.signal.layout import SignalLayout
 from scenarios.terrain.ground import USUAL_HEIGHT_M
-from sim.positioning.estimator_input import EstimatorInput
+from sim.positioning.estimator import EstimatorInput, MapAiding, Ranges
+from sim.positioning.fixes import NO_FIX, Fixes
+from sim.positioning.tracking.motion import Site
+from sim.positioning.tracking.tracker import Tracker, Tracks, epochs_of
 from sim.radio.channel import RSRP_ERROR_DB
-from sim.radio.measuring import Toas
-from sim.radio.scene import Scene
-from sim.signal import rstd
+from sim.radio.measuring import Scene, Toas
+from sim.signal import receiver
 
 _BLOCKED_DB = -13.0
 """A link that the terrain blocks loses at least this, and mostly about the next."""
@@ -118,7 +123,7 @@ def _quantised(layout: SignalLayout, toa_s: Floats, variance_s2: Floats) -> tupl
     """Return RSTDs against the most precise anchor, in the steps in which they are reported, and their variances."""
     reference = np.where(np.isnan(toa_s), np.inf, variance_s2).argmin(axis=1, keepdims=True)
     difference_s = toa_s - np.take_along_axis(toa_s, reference, axis=1)
-    middle_s, width_s = rstd.reported(layout, np.nan_to_num(difference_s))
+    middle_s, width_s = receiver.reported(layout, np.nan_to_num(difference_s))
     is_reference = np.arange(toa_s.shape[1])[:, None] == reference
     reported_s = np.where(is_reference | np.isnan(toa_s), difference_s, middle_s)
     return reported_s, variance_s2 + np.where(is_reference, 0, width_s**2 / 12)
@@ -183,3 +188,67 @@ def estimator_input(
         user=np.tile(user_ids, occasions),
         anchor=np.tile(anchor_ids[anchors.T], (occasions, 1)),
     )
+
+
+_FADE_CYCLES = 0.25
+"""This is the integral of a multipath error's correlation, about J0², in cycles of the Doppler shift."""
+_DRIFT = math.sqrt(math.pi) / 2
+"""This is the integral of exp(−t²/τ²), over τ."""
+
+
+def _site(scenario: Scenario) -> Site:
+    doppler_hz, height_error_m = scenario.radio.doppler_hz, scenario.positioning.assumed_height_error_m
+    low_m, high_m = map(float, scenario.plausible_heights_m())
+    fade_s = _FADE_CYCLES / doppler_hz if doppler_hz else math.inf
+    anchors_s, minutes_s = _DRIFT * scenario.fleet.error_correlation_s, _DRIFT * scenario.radio.lasting_s
+    return Site(
+        correlation_s=(fade_s, anchors_s, minutes_s, math.inf),
+        low_m=low_m,
+        high_m=high_m,
+        assumed_m=float(scenario.positioning.assumed_height_m),
+        assumed_variance_m2=float(height_error_m or math.inf) ** 2,
+        surface=scenario.ground.surface,
+    )
+
+
+def _with_stated_errors(fixes: Fixes, prior_error_m: float) -> Fixes:
+    """Return fixes that all state an error. Those of a user's estimator that states none count as the prior does."""
+    silent = (fixes.status != NO_FIX) & np.isnan(fixes.column("xx"))
+    if silent.any():
+        fixes = Fixes(fixes.table.copy(), fixes.reason)
+        for axes in ("xx", "xy", "yy", "zz"):
+            fixes.column(axes)[silent] = 0.0 if axes == "xy" else prior_error_m**2
+    return fixes
+
+
+class UserTracks:
+    """This holds every user's track, and its latest point."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._tracker = Tracker(_site(scenario), len(scenario.users))
+        self.latest = Tracks.blank(len(scenario.users))
+        self.latest_s = np.full(len(scenario.users), -np.inf)
+
+    def follow(self, scene: Scene, given: EstimatorInput, fixes: Fixes) -> Tracks:
+        """Advance the tracks through a scene's occasions. Of the scene, only who measured whom, and when, is read."""
+        assert given.correlated_m2 is not None and given.minutes_m2 is not None
+        association, occasions = scene.association, len(scene.occasions)
+        range_m, variance_m2 = given.range_m, given.variance_m2
+        for_ever_m2 = np.maximum(given.correlated_m2[..., -1] - given.minutes_m2, 0)
+        correlated_m2 = np.dstack([given.correlated_m2[..., :-1], given.minutes_m2, for_ever_m2])
+        fixes = _with_stated_errors(fixes, given.prior_error_m)
+        if not given.ground.is_flat:
+            ranges = Ranges(given.anchor_m, range_m, variance_m2, given.prior_m, np.zeros((len(range_m), 0)))
+            read = MapAiding(given.ground, given.heights_m).read_at(fixes, ranges, given.prior_error_m)
+            correlated_m2[..., -1] += np.maximum(read.variance_m2 - variance_m2, 0)
+            range_m, variance_m2 = read.range_m, read.variance_m2
+        anchor = np.tile(association.live[association.anchors].T, (occasions, 1))
+        epochs = epochs_of(given.time_s, anchor, given.anchor_m, range_m, variance_m2, correlated_m2, fixes)
+        tracks = self._tracker.follow(np.tile(association.users, occasions), epochs)
+        self.latest.points[association.users] = tracks.points[-len(association.users) :]
+        self.latest_s[association.users] = scene.times_s[-1]
+        return tracks
+
+    def latest_of(self, users: Ints) -> tuple[Tracks, Floats]:
+        """Return these users' latest points, and their times."""
+        return Tracks(self.latest.points[users]), self.latest_s[users]

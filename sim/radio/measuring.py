@@ -1,4 +1,6 @@
-"""This module takes the truth through the channel and the receiver, to times of arrival (ToAs)."""
+"""This module takes the truth of a few occasions through the channel and the receiver, to times of arrival (ToAs).
+Its test bench does so from given SNRs, with no geometry.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -8,19 +10,125 @@ import numpy as np
 
 from scenarios.arrays import Bools, Complexes, Floats, Ints, Words
 from scenarios.radio import propagation
+from scenarios.radio.link_model import MeanLinks
 from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS, distance_m
 from scenarios.ranging.search import first_path_search
-from scenarios.schema.bands import SUBCARRIERS_PER_BLOCK
 from scenarios.schema.scenario import Scenario
+from scenarios.schema.settings import SUBCARRIERS_PER_BLOCK
+from sim import streams
+from sim.radio.association import Association
 from sim.radio.channel import Channel
-from sim.radio.scene import Scene
 from sim.signal import samples, subframes
-from sim.signal.arrivals import Arrivals
-from sim.signal.first_path_receiver import FirstPathReceiver
-from sim.signal.pattern import Pattern
-from sim.signal.peak_receiver import PeakReceiver
-from sim.signal.receiver import Receiver
-from sim.signal.statistical import receive_statistically
+from sim.signal.pattern import Arrivals, Pattern, pattern_of
+from sim.signal.receiver import FirstPathReceiver, PeakReceiver, Receiver
+from sim.signal.subframes import receive_statistically
+from sim.state import Snapshot
+
+
+def occasion_times_s(scenario: Scenario, occasions: Ints) -> Floats:
+    """Return when occasions start."""
+    first_ms, second_ms = (scenario.signal.occasion_start_ms(occasion) for occasion in (0, 1))
+    return (first_ms + occasions * (second_ms - first_ms)) / 1000
+
+
+@dataclass(frozen=True)
+class Scene:
+    """Positions have shape (3, occasions, users or live anchors). Nothing moves within an occasion."""
+
+    association: Association
+    occasions: Ints
+    times_s: Floats
+    user_m: Floats
+    anchor_m: Floats
+    posts_m: Floats
+    """These are the anchors' positions without jitter."""
+    reported_m: Floats
+    """This is where the anchors believe that they are."""
+    clock_s: Floats
+    sending: Bools
+    """This is false in the occasions that `muting_b` silences, and for a station that is no anchor."""
+    wall_gain: Floats
+    """Walls leave this share of the power on each user's links."""
+    user_keys: Words
+    anchor_keys: Words
+    moving: Bools
+    """These users' geometry changes by more than jitter."""
+    stands: Bools
+    """These users are not under way. The shape is (occasions, users)."""
+
+    def ends_m(self, anchor: Ints, user: Ints) -> tuple[Floats, Floats]:
+        """Return the users and the anchors of links, shape (3, occasions, links), with one occasion if none moves."""
+        ends_m = self.user_m, self.anchor_m
+        is_still = [(every_m == every_m[:, :1]).all(axis=(0, 1)) for every_m in ends_m]
+        occasions = slice(1 if is_still[0][user].all() and is_still[1][anchor].all() else None)
+        return self.user_m[:, occasions, user], self.anchor_m[:, occasions, anchor]
+
+    def air_links(self, channel: Channel, anchor: Ints, user: Ints) -> MeanLinks:
+        """Return these air links with their shadowing and walls, in the shape of `ends_m`."""
+        user_m, uav_m = self.ends_m(anchor, user)
+        return channel.shadowed_air(user_m, uav_m, self.posts_m[:, : user_m.shape[1], anchor], self.wall_gain[user])
+
+    def link_keys(self, anchor: Ints, user: Ints) -> Words:
+        """Return the keys of the random streams of links."""
+        return streams.joined(self.user_keys[user], self.anchor_keys[anchor])
+
+
+def set_scene(
+    state: Snapshot,
+    channel: Channel,
+    association: Association,
+    user_keys: Words,
+    occasions: Ints,
+    times_s: Floats | None = None,
+) -> Scene:
+    """Work out the truth for occasions during which the association held; or for other times in them."""
+    scenario = state.situation.scenario
+    live, stations = association.live, association.stations
+    times_s = occasion_times_s(scenario, occasions) if times_s is None else times_s
+    keys = streams.entity_keys(scenario.seed, "anchor", [state.anchor_ids[anchor] for anchor in live])
+    anchor_m = state.anchor_positions_m(live, times_s)
+    given_station_m = anchor_m[..., :stations].copy()
+    anchor_m[..., :stations] = channel.station_m[:, None, live[:stations]]
+    moving = state.mobility.may_move(association.users, times_s[0], times_s[-1])
+    moving |= np.ptp(anchor_m, axis=1).any(axis=0)[association.anchors].any(axis=0)
+    posts_m = anchor_m.copy()
+    anchor_m[..., stations:] += channel.hover_jitter_m(keys[stations:], times_s)
+    reported_m = np.concatenate([given_station_m, anchor_m[..., stations:]], axis=2)
+    reported_m[..., stations:] += channel.position_error_m(keys[stations:], times_s)
+    clocks_s = [
+        channel.anchor_clock_s(keys[:stations], times_s, airborne=False),
+        channel.anchor_clock_s(keys[stations:], times_s, airborne=True),
+    ]
+    return Scene(
+        association=association,
+        occasions=occasions,
+        times_s=times_s,
+        user_m=state.mobility.positions_m(association.users, times_s),
+        anchor_m=anchor_m,
+        posts_m=posts_m,
+        reported_m=reported_m,
+        clock_s=np.concatenate(clocks_s, axis=1),
+        sending=_sending(scenario, association, occasions),
+        wall_gain=channel.wall_gain[association.users],
+        user_keys=user_keys[association.users],
+        anchor_keys=keys,
+        moving=moving,
+        stands=state.mobility.stand(association.users, times_s),
+    )
+
+
+def _sending(scenario: Scenario, association: Association, occasions: Ints) -> Bools:
+    """Return who sends the positioning signal, shape (occasions, live anchors)."""
+    sending = np.ones((len(occasions), len(association.live)), bool)
+    for index, anchor in enumerate(association.live):
+        station = scenario.stations[anchor] if index < association.stations else None
+        own = station.muting_b if station else None
+        if station and not station.anchor:
+            sending[:, index] = False
+        elif muting := scenario.positioning.muting_b if own is None else own:
+            sending[:, index] = scenario.signal.unmuted(muting, occasions)
+    return sending
+
 
 FIDELITIES = {"subframes": subframes.receive, "samples": samples.receive, "statistical": receive_statistically}
 _MANY_LINKS = 1000
@@ -256,3 +364,69 @@ def measure(
         undisturbed=undisturbed,
         ideal=undisturbed & (is_one_path | (scenario.radio.multipath == "none")),
     )
+
+
+@dataclass(frozen=True)
+class LinkTrials:
+    """This is what the receiver made of each trial of each anchor, in arrays of shape (trials, anchors)."""
+
+    error_s: Floats
+    heard: Bools
+    estimated_snr: Floats
+    psi_s2: Floats
+    stated_s2: Floats
+    """This is the receiver's own variance."""
+
+
+def trial_arrivals(
+    scenario: Scenario, snr_db: Sequence[float], signal_ids: Sequence[int], trials: int, spread_s: float = 1e-6
+) -> Arrivals:
+    """Draw what one user receives of ground anchors at these mean SNRs, under the scenario's settings.
+
+    Each arrival is up to `spread_s` from the expected one. There is no NLoS delay.
+    """
+    positioning, channel = scenario.positioning, Channel(scenario)
+    anchors, occasions = np.arange(len(signal_ids)), np.arange(trials)
+    instants = channel_instants(scenario)
+    keys = streams.entity_keys(scenario.seed, "bench", map(str, anchors))
+    if scenario.radio.fading:
+        within_s = (np.arange(instants)[:, None] + 0.5) * scenario.signal.occasion_s / instants
+        times_s = occasions * positioning.period_s + within_s
+        taps = channel.rayleigh_taps(keys, times_s.ravel()).reshape(-1, instants, trials, len(keys))
+    else:
+        taps = np.broadcast_to(channel.steady_phase(keys, occasions), (1, instants, trials, len(keys)))
+    arrival_s = spread_s * (2 * streams.uniform(streams.for_purpose(keys, "delay"), occasions[:, None]) - 1)
+    return Arrivals(
+        patterns=[pattern_of(scenario.signal, signal_id) for signal_id in signal_ids],
+        occasions=occasions,
+        anchor=anchors,
+        user=0 * anchors,
+        keys=keys,
+        user_keys=keys[0 * anchors],
+        measured=anchors,
+        taps=taps * 10 ** (np.array(snr_db) / 20),
+        tap_delays_s=channel.tap_delays_s,
+        arrival_s=arrival_s,
+        expected_s=0 * arrival_s,
+        interference=positioning.interference,
+    )
+
+
+def receive_trials(arrivals: Arrivals) -> LinkTrials:
+    """Receive the arrivals with the scenario's fidelity."""
+    found = FIDELITIES[arrivals.layout.positioning.fidelity](arrivals, receiver_for(arrivals.patterns))
+    shape = arrivals.arrival_s.shape
+    return LinkTrials(
+        error_s=found.delay_s.reshape(shape) - (arrivals.arrival_s - arrivals.expected_s),
+        heard=found.heard.reshape(shape),
+        estimated_snr=found.snr.reshape(shape),
+        psi_s2=np.array([pattern.psi_s2 for pattern in arrivals.patterns]),
+        stated_s2=(found.variance_s2 + found.multipath_s2).reshape(shape),
+    )
+
+
+def run_trials(
+    scenario: Scenario, snr_db: Sequence[float], signal_ids: Sequence[int], trials: int, spread_s: float = 1e-6
+) -> LinkTrials:
+    """Return what the receiver makes of `trial_arrivals`."""
+    return receive_trials(trial_arrivals(scenario, snr_db, signal_ids, trials, spread_s))

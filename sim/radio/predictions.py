@@ -10,16 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from planner.evaluation.situation import Situation
-from planner.theory.bounds import Bound, assumed_height_per_m
+from planner.theory.bounds import Bound, assumed_height_per_m, second_root_evidence
 from planner.theory.links import LinkBudget
-from planner.theory.second_root import second_root_evidence
 from scenarios.arrays import Bools, Floats, Ints
 from scenarios.radio.link_model import MeanLinks
 from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
 from scenarios.terrain.ground import USUAL_HEIGHT_M, Ground, Obstruction
 from sim.radio.association import lasting_m2
-from sim.radio.measuring import LinkStates, Toas
-from sim.radio.scene import Scene
+from sim.radio.measuring import LinkStates, Scene, Toas
 from sim.signal.pattern import Pattern
 
 EFFICIENT_SNR = 100.0

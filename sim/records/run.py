@@ -18,11 +18,11 @@ from scenarios.read.text import parse_json, read_text
 from scenarios.schema.migration import migrate_run
 from scenarios.schema.scenario import Scenario
 from sim.records import recorder
+from sim.records.recorder import CELLS, MESSAGES, SESSIONS
 from sim.records.storage import finish_commit, write_json
 from sim.records.tables import read_frame
-from sim.records.traffic_tables import CELLS, MESSAGES, SESSIONS
 from sim.simulation import Simulation
-from sim.sizing.results import fleet_results, flight_results
+from sim.sizing import fleet_results, flight_results
 
 if TYPE_CHECKING:
     import pandas as pd

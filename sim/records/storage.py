@@ -18,8 +18,8 @@ from typing import NamedTuple
 from filelock import FileLock, Timeout
 from pydantic_core import to_json
 
+from scenarios.arrays import map_in_order
 from scenarios.errors import InputError, notes
-from scenarios.threads import map_in_order
 
 MANIFEST = "manifest.json"
 _STAGING, _COMMIT, _LOCK = ".ilacsim-staging-", ".ilacsim-commit", ".ilacsim-lock"

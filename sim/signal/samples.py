@@ -8,8 +8,7 @@ from scipy import fft
 
 from scenarios.arrays import Complexes, Ints
 from scenarios.signal.layout import SYMBOLS, SignalLayout
-from sim.signal.arrivals import Arrivals
-from sim.signal.pattern import Pattern
+from sim.signal.pattern import Arrivals, Pattern
 from sim.signal.receiver import Receiver, Reception
 
 _GUARD_SYMBOLS = 200 / 128

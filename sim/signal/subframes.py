@@ -1,21 +1,119 @@
-"""The default fidelity observes each subcarrier, summed over the subframes in which the channel holds.
+"""These two fidelities need no waveform: the default one sums subcarriers over subframes, and the statistical one
+draws a ToA from its variance, with interference as noise.
+
+This quick form of the default fidelity computes only the cells of a wide signal's correlation that are read.
+
+A path is a sinc of the pattern's own RMS bandwidth, so ψ is exact. Noise is white from cell to cell, and so is another
+anchor's sequence after despreading. `FirstPathSearch.has_sinc_pulses` says when that is exact enough.
+
+The default fidelity observes each subcarrier, summed over the subframes in which the channel holds.
 
 Despreading and summing n resource elements gives n times the channel plus noise of power n. That sum is all that the ML
 estimator uses, so drawing it directly loses nothing.
+
+This fidelity is for comparison: it computes no signal, and draws a ToA from its variance.
+
+Interference counts as noise.
 """
 
 import math
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from scenarios.arrays import Complexes, Floats, Ints
+from scenarios.arrays import Complexes, Floats, Ints, compiled, in_pieces, summing_step
+from scenarios.ranging.first_path import FINDINGS, add_paths
 from sim import streams
-from sim.signal.arrivals import Arrivals
-from sim.signal.delay_domain import receive_in_delay_domain
-from sim.signal.despreading import Paths, despread_paths
-from sim.signal.first_path_receiver import FirstPathReceiver
-from sim.signal.receiver import Receiver, Reception
-from sim.signal.sequence import repeats_after
+from sim.signal.pattern import Arrivals, repeats_after
+from sim.signal.receiver import FirstPathReceiver, Receiver, Reception
+from sim.streams import draw_rows
+
+
+class Paths(NamedTuple):
+    """Each path leads from a link into the sums of a measured one: its own, or one that it collides with."""
+
+    source: Ints
+    victim: Ints
+    gain: Ints
+    """This is each path's index among the gains."""
+    angle_rad: Floats
+    """A path's delay turns one subcarrier against the next by this angle. The shape is (occasions, paths)."""
+
+
+@summing_step
+def _add_subcarrier(response: Complexes, paths: Paths, gains: Complexes, ramps: Complexes, total: Complexes) -> None:
+    for path in range(len(ramps)):
+        source, victim = np.uint64(paths.source[path]), np.uint64(paths.victim[path])
+        total[victim] += response[source] * gains[np.uint64(paths.gain[path])] * ramps[path]
+
+
+@compiled
+def despread_paths(
+    responses: Complexes, paths: Paths, gains: Complexes, phase: Ints, centre: float, sums: Complexes
+) -> None:
+    """Add each path's response, delayed and despread. Responses and sums have shape (subcarriers, blocks, occasions,
+    links), and gains (phases, gains, subcarriers, blocks), as the sequences change with each occasion's `phase`.
+    """
+    subcarriers, blocks, occasions, _ = sums.shape
+    steps, ramps = np.empty(len(paths.source), np.complex128), np.empty(len(paths.source), np.complex128)
+    for occasion in range(occasions):
+        for path, angle_rad in enumerate(paths.angle_rad[occasion]):
+            steps[path] = complex(math.cos(angle_rad), -math.sin(angle_rad))
+            ramps[path] = complex(math.cos(centre * angle_rad), math.sin(centre * angle_rad))
+        for subcarrier in range(subcarriers):
+            for block in range(blocks):
+                response, total = responses[subcarrier, block, occasion], sums[subcarrier, block, occasion]
+                _add_subcarrier(response, paths, gains[phase[occasion], :, subcarrier, block], ramps, total)
+            for path in range(len(ramps)):
+                ramps[path] *= steps[path]
+
+
+_CELLS_AT_ONCE = 50_000
+"""This many cells are formed at once, so that the correlations stay in the processor's cache."""
+
+
+def _cells_s(arrivals: Arrivals) -> Floats:
+    """Return each pattern's cell, which is one over the width of the flat band that has the same ψ."""
+    elements = np.array([pattern.block_elements.sum() for pattern in arrivals.patterns])
+    return math.pi * np.sqrt(2 / 3 * elements * [pattern.psi_s2 for pattern in arrivals.patterns])
+
+
+def receive_in_delay_domain(arrivals: Arrivals, receiver: FirstPathReceiver, noise_floor: Floats | None) -> Reception:
+    """Return estimates of the measured links, flattened from (occasions, links).
+
+    `noise_floor` is the receiver's estimate of the noise and the interference. With None, no noise is drawn.
+    """
+    search, measured = receiver.search, arrivals.measured
+    occasions = len(arrivals.occasions)
+    anchor = np.tile(arrivals.anchor[measured], occasions)
+    cell_s = _cells_s(arrivals)[anchor]
+    noise = 1 + arrivals.interference_snr.ravel()
+    believed = noise if noise_floor is None else noise_floor.ravel()
+    gain = np.sqrt(np.array([pattern.block_elements[search.blocks] for pattern in arrivals.patterns]), dtype=np.float32)
+    taps = arrivals.taps[:, search.blocks][..., measured].reshape(-1, len(search.blocks), len(anchor)).T
+    late_s = (arrivals.arrival_s - arrivals.expected_s)[:, measured].ravel()
+    keys = np.tile(streams.for_purpose(arrivals.keys[measured], "noise"), occasions)
+    counters = np.repeat(arrivals.occasions, len(measured)) * len(search.blocks) * len(search.cells)
+    found = np.empty((len(anchor), len(FINDINGS)))
+    step = max(1, _CELLS_AT_ONCE // (len(search.blocks) * len(search.cells)))
+
+    def form_and_search(first: int, end: int) -> None:
+        for start in range(first * step, end * step, step):
+            part = slice(start, start + step)
+            rows = search.empty_correlations(len(keys[part]))
+            if noise_floor is None:
+                rows[:] = 0
+            else:
+                draw_rows(keys[part], counters[part], rows)
+            over_noise = taps[part] * (gain[anchor[part]] / np.sqrt(noise[part, None]))[..., None]
+            positions = (late_s[part, None] + arrivals.tap_delays_s[: taps.shape[2]]) / cell_s[part, None]
+            add_paths(rows, np.ascontiguousarray(over_noise, np.complex64), positions)
+            found[part] = search.find(rows, believed[part] / noise[part])
+
+    parts = math.ceil(len(anchor) / step)
+    in_pieces(form_and_search, parts, parts // 2)
+    return receiver.report(found, cell_s, believed, anchor)
 
 
 def receive(arrivals: Arrivals, receiver: Receiver) -> Reception:
@@ -100,3 +198,29 @@ def _noise_floor(arrivals: Arrivals) -> Floats:
     draws = streams.normal(streams.for_purpose(arrivals.keys[measured], "floor"), arrivals.occasions[:, None])
     cube_root = np.maximum(1 - 1 / (9 * degrees) + draws / (3 * np.sqrt(degrees)), math.ulp(1))  # Wilson–Hilferty.
     return cube_root * cube_root * cube_root * (1 + arrivals.interference_snr)
+
+
+def _with_multipath(arrivals: Arrivals, receiver: Receiver, draws: Floats) -> Reception:
+    """No formula says where several paths put the peak, so it is found without noise, and the noise is drawn."""
+    found = receive_without_noise(arrivals, receiver)
+    return replace(found, delay_s=found.delay_s + np.sqrt(found.variance_s2) * draws.ravel())
+
+
+def receive_statistically(arrivals: Arrivals, receiver: Receiver) -> Reception:
+    """Draw receptions of the measured links, flattened from (occasions, links)."""
+    measured, patterns = arrivals.measured, arrivals.patterns
+    anchor = arrivals.anchor[measured]
+    draws = streams.normal(streams.for_purpose(arrivals.keys[measured], "noise"), arrivals.occasions[:, None])
+    if len(arrivals.tap_delays_s) > 1:
+        return _with_multipath(arrivals, receiver, draws)
+    noise = 1 + arrivals.interference_snr
+    snr = np.maximum(arrivals.snr[:, measured] / noise, 1e-100)
+    variance_s2 = np.array([pattern.psi_s2 for pattern in patterns])[anchor] / snr
+    delay_s = (arrivals.arrival_s - arrivals.expected_s)[:, measured] + np.sqrt(variance_s2) * draws
+    blocks = np.array([len(np.unique(pattern.blocks)) for pattern in patterns])
+    elements = np.array([pattern.block_elements.sum() for pattern in patterns])
+    needed_snr = (arrivals.layout.detection_threshold(blocks) - blocks) / elements
+    heard = snr >= needed_snr[anchor]
+    return Reception(
+        delay_s.ravel(), variance_s2.ravel(), snr.ravel(), noise.ravel(), heard.ravel(), np.zeros(snr.size)
+    )

@@ -10,14 +10,14 @@ from scipy import special, stats
 from typer.testing import CliRunner
 
 import ilacsim
-from analysis.campaign.design import Point
+from analysis.campaign.store import Point
+from analysis.report.plan_headline import quick_sentence
 from analysis.stress import runner
 from analysis.stress.cases import cases_of
 from analysis.stress.results import row_of
-from analysis.validation.headlines.risks import quick_sentence
 from ilacsim.cli import app
+from planner.forecasts import loss_of, risks_of
 from planner.plan import Risk
-from planner.risks import loss_of, risks_of
 from tests.support import CASES, MARKUP, ONE_UAV, TRIANGLE, case, run_command
 from tests.terrain import ORIGIN, local_raster, ridge
 

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ilacsim
-from planner.search import covers
+from planner.search import starts
 from planner.theory.bounds import Bound
 from planner.theory.links import LinkBudget
 from scenarios.schema.scenario import positions_m
@@ -173,7 +173,7 @@ def test_margin_puts_a_lone_uav_midway():
 
 
 def test_a_problem_too_large_to_hold_is_still_covered(monkeypatch):
-    monkeypatch.setattr(covers, "_MOST_ENTRIES", 2000)
+    monkeypatch.setattr(starts, "_MOST_ENTRIES", 2000)
     plan = ilacsim.plan(case(FORTY[0]))
     assert plan.unserved == ()
     assert plan.lower_bound <= 16 <= len(plan.uavs)

@@ -3,8 +3,7 @@ import threading
 import numpy as np
 import pytest
 
-from scenarios.memo import kept_by_contents
-from scenarios.threads import map_in_order
+from scenarios.arrays import kept_by_contents, map_in_order
 
 
 def test_a_result_is_kept_only_for_the_very_same_contents():

@@ -5,9 +5,9 @@ import re
 import pytest
 
 import ilacsim
-from analysis.validation.headlines.world import world_text
+from analysis.report.plan_headline import world_text
 from scenarios.loading.load import scenario_toml
-from scenarios.schema.defaults import defaults_of
+from scenarios.schema.keys import defaults_of
 from tests.support import FAULTS, case, event, run_command
 
 

@@ -7,12 +7,28 @@ import numpy as np
 
 from scenarios.arrays import Floats, Ints, compiled_step, compiled_with
 from scenarios.terrain.surface import Surface, ground_m
-from sim.positioning.kernel.algebra import moved
-from sim.positioning.kernel.closed_form import NO_ROOTS, RANGE, REAL_ROOTS, UNKNOWNS, X, Y, Z, find_roots
-from sim.positioning.kernel.least_squares import UNCONSTRAINED, into_the_box_m, refine, unevaluated
-from sim.positioning.kernel.mirrors import mirror_image
-from sim.positioning.kernel.profile_likelihood import covariance_with_curvature, widen_by_profile_likelihood
-from sim.positioning.kernel.root_evidence import Root, judge_fix, judge_root
+from sim.positioning.kernel.least_squares import (
+    NO_ROOTS,
+    RANGE,
+    REAL_ROOTS,
+    UNCONSTRAINED,
+    UNKNOWNS,
+    X,
+    Y,
+    Z,
+    find_roots,
+    into_the_box_m,
+    refine,
+    unevaluated,
+)
+from sim.positioning.kernel.root_evidence import (
+    Root,
+    covariance_with_curvature,
+    judge_fix,
+    judge_root,
+    mirror_image,
+    widen_by_profile_likelihood,
+)
 from sim.positioning.kernel.values import (
     CAUCHY,
     DEGENERATE,
@@ -30,6 +46,7 @@ from sim.positioning.kernel.values import (
     Problem,
     Records,
     Vector,
+    moved,
 )
 
 AMBIGUITY_COST = 9.2

@@ -1,4 +1,6 @@
-"""This module holds the steps of one epoch, in order, and the loop over tracks."""
+"""These steps start a track from a single fix, take it through an epoch, and state an error that covers the truth as
+often as it claims to.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -7,14 +9,19 @@ import numpy as np
 
 from scenarios.arrays import Floats, Ints, compiled_step, compiled_with
 from scenarios.terrain.surface import Surface
-from sim.positioning.kernel.algebra import moved, position_block, times, vector
-from sim.positioning.kernel.values import INCONSISTENT, NO_HEIGHT, Records, Vector
-from sim.positioning.tracking.correlated_errors import precision_factor, update_consider_covariances
-from sim.positioning.tracking.initiation import gate_against_fix, start_track
-from sim.positioning.tracking.motion import predict, stated_chances
-from sim.positioning.tracking.stated_error import write_estimate
-from sim.positioning.tracking.update import update
-from sim.positioning.tracking.values import (
+from sim.positioning.kernel.values import (
+    INCONSISTENT,
+    NO_HEIGHT,
+    TWO_ROOTS,
+    Records,
+    Symmetric,
+    Vector,
+    moved,
+    position_block,
+    times,
+    vector,
+)
+from sim.positioning.tracking.motion import (
     AXES,
     EAST,
     HEIGHT,
@@ -24,11 +31,185 @@ from sim.positioning.tracking.values import (
     NORTH,
     SOURCES,
     STATE,
+    STILL,
     TRACKED_LINK,
     Epochs,
     Results,
     Site,
+    blend,
+    initialise_modes,
+    predict,
+    stated_chances,
 )
+from sim.positioning.tracking.update import (
+    clear_consider_covariances,
+    level_m,
+    precision_factor,
+    update,
+    update_consider_covariances,
+    vertical_m2,
+)
+
+ROUND_95, THIN_95 = 1.7308, 1.96
+"""These are the radius that holds 95 %, over the RMSE, of a round and of a thin Gaussian error."""
+_OVERSHOOT = 0.35
+"""A filter that follows a velocity magnifies a slow error's variance, by up to 0.6 at its own pace."""
+_REAL_WHEN_STILL = 0.5
+"""The other modes leak into the still one like a random walk, whose filter states twice what a fixed target has."""
+_SUDDEN_TURNS = 1.15
+"""People turn at once, not by random acceleration, and so outrun a moving mode's variance by this much."""
+_NEWTON_STEPS = 5
+
+
+@compiled_step
+def mean(modes: Records, axis: int) -> float:
+    """Return the mean along one axis, over all motion modes together."""
+    total = 0.0
+    for number in range(MODES):
+        total += modes[number]["chance"] * modes[number]["mean"][axis]
+    return total
+
+
+@compiled_step
+def covariance_m2(modes: Records, row: int, column: int) -> float:
+    """Return one entry of the covariance, over all motion modes together."""
+    total, row_mean, column_mean = 0.0, mean(modes, row), mean(modes, column)
+    for number in range(MODES):
+        mode = modes[number]
+        apart_m2 = (mode["mean"][row] - row_mean) * (mode["mean"][column] - column_mean)
+        total += mode["chance"] * (mode["covariance"][row, column] + apart_m2)
+    return total
+
+
+@compiled_step
+def _typical_m2(modes: Records, east_m: float, north_m: float, added_m2: float, noise_m2: float) -> float:
+    """Return the variance of a Gaussian with the mixture's 95 % radius. An unlikely but wide mode hardly adds to it."""
+    radius_m2 = 0.0
+    chances = stated_chances(modes)
+    for _ in range(_NEWTON_STEPS):
+        beyond = falling = 0.0
+        for number in range(MODES):
+            mode = modes[number]
+            square_m2 = mode["covariance"][EAST, EAST] + mode["covariance"][NORTH, NORTH]
+            if number == STILL:
+                square_m2 = min(max(_REAL_WHEN_STILL * square_m2, noise_m2), square_m2)
+            else:
+                square_m2 *= _SUDDEN_TURNS
+            square_m2 += added_m2
+            square_m2 += (mode["mean"][EAST] - east_m) ** 2 + (mode["mean"][NORTH] - north_m) ** 2
+            share = chances[number] * (math.exp(max(-radius_m2 / square_m2, -50.0)) if radius_m2 else 1.0)
+            beyond += share
+            falling += share / square_m2
+        radius_m2 += math.log(beyond / 0.05) * beyond / falling
+        if beyond < 0.055:
+            break
+    return radius_m2 / ROUND_95**2
+
+
+@compiled_step
+def write_estimate(track: Any, site: Site, point: Any, moments: Records) -> None:
+    """Fill in a track's point, and its moments if `moments` is not empty."""
+    modes, added_m2 = track["modes"], track["added_m2"]
+    east_m = min(max(mean(modes, EAST), site.box.west_m), site.box.east_m)
+    north_m = min(max(mean(modes, NORTH), site.box.south_m), site.box.north_m)
+    overshoot = 1 + _OVERSHOOT * (1 - modes[STILL]["chance"])
+    lasting_m2 = (
+        overshoot * max(added_m2[EAST, EAST] + added_m2[NORTH, NORTH], 0.0)
+        + max(track["rival_m2"], track["missed_by_m2"]) / 2
+    )
+    typical_m2 = _typical_m2(
+        modes, east_m, north_m, lasting_m2, track["noise_m2"][EAST, EAST] + track["noise_m2"][NORTH, NORTH]
+    )
+    xx = covariance_m2(modes, EAST, EAST) + added_m2[EAST, EAST]
+    xy = covariance_m2(modes, EAST, NORTH) + added_m2[EAST, NORTH]
+    yy = covariance_m2(modes, NORTH, NORTH) + added_m2[NORTH, NORTH]
+    thinness = min(((xx - yy) ** 2 + 4 * xy * xy) / (xx + yy) ** 2, 1.0)
+    height_m2 = vertical_m2(site, covariance_m2(modes, HEIGHT, HEIGHT) + abs(added_m2[HEIGHT, HEIGHT]))
+    point["x"], point["y"] = east_m, north_m
+    point["z"] = mean(modes, HEIGHT) + level_m(site, east_m, north_m)
+    point["error_m"], point["vertical_error_m"] = math.sqrt(typical_m2), math.sqrt(height_m2)
+    point["error_95_m"] = point["error_m"] * (ROUND_95 + thinness * (THIN_95 - ROUND_95))
+    point["east_mps"], point["north_mps"] = mean(modes, AXES + EAST), mean(modes, AXES + NORTH)
+    point["lasting_m2"] = max(track["lasting_m2"][EAST, EAST] + track["lasting_m2"][NORTH, NORTH], 0.0)
+    if len(moments):
+        blend(modes, (modes[0]["chance"], modes[1]["chance"], modes[2]["chance"], modes[3]["chance"]), moments[0])
+        moments[0]["correlated_m2"] = lasting_m2
+        moments[0]["white_m2"] = max(typical_m2 - lasting_m2, 1e-3 * typical_m2)
+
+
+_WIDENING = 4.0
+"""A track starts with this many times the fix's variance, as its ranges are then used once more."""
+_GATE_SIGMAS = 5.0
+"""A single fix that lies more than this many standard deviations from the track is outside its gate."""
+_MISSES, _MISSES_S = 3, 1.0
+"""A track ends once so many fixes in a row have missed its gate, for so long. Fewer may be outliers."""
+_GAP_S = 10.0
+
+
+@compiled_step
+def _height_m(fix: Any, site: Site) -> float:
+    return float(min(max(fix["z"] - level_m(site, fix["x"], fix["y"]), site.low_m), site.high_m))
+
+
+@compiled_step
+def start_track(track: Any, fix: Any, outcome: int, site: Site) -> None:
+    """Start a track at a single fix.
+
+    If that is ambiguous, its rival stays in the stated error until a fix settles it.
+    """
+    xx, xy, yy = _WIDENING * fix["xx"], _WIDENING * fix["xy"], _WIDENING * fix["yy"]
+    zz = _WIDENING * fix["zz"] if site.low_m < site.high_m else 1.0
+    initialise_modes(
+        track,
+        Vector(fix["x"], fix["y"], _height_m(fix, site)),
+        Symmetric(xx, xy, 0.0, yy, 0.0, zz),
+        track["escaped_mps"],
+        site.climb,
+    )
+    clear_consider_covariances(track)
+    rival_m2 = (fix["rival_x"] - fix["x"]) ** 2 + (fix["rival_y"] - fix["y"]) ** 2
+    track["rival_m2"] = rival_m2 if outcome == TWO_ROOTS else 0.0
+    track["misses"], track["missed_by_m2"] = 0, 0.0
+
+
+@compiled_step
+def _count_miss(track: Any, apart_m2: float, step_s: float) -> None:
+    track["first_miss_s"] = track["first_miss_s"] if track["misses"] else track["time_s"]
+    track["misses"] += 1
+    away_s = abs(track["time_s"] - track["first_miss_s"])
+    if track["misses"] > 1 and away_s >= _MISSES_S / 2:
+        track["missed_by_m2"] = apart_m2
+    if (track["misses"] >= _MISSES and away_s >= _MISSES_S) or step_s > _GAP_S or not apart_m2 < math.inf:
+        track["started"] = 0
+        track["escaped_mps"] = math.sqrt(apart_m2) / (away_s + step_s) if apart_m2 < math.inf else 0.0
+
+
+@compiled_step
+def gate_against_fix(track: Any, fix: Any, outcome: int, site: Site, step_s: float) -> None:
+    """Keep or settle a rival, and end a track that the fixes have left."""
+    modes, added_m2 = track["modes"], track["added_m2"]
+    east_m, north_m = mean(modes, EAST), mean(modes, NORTH)
+    own_m2 = covariance_m2(modes, EAST, EAST) + covariance_m2(modes, NORTH, NORTH)
+    allowed_m2 = _GATE_SIGMAS**2 * (
+        fix["xx"] + fix["yy"] + own_m2 + max(added_m2[EAST, EAST] + added_m2[NORTH, NORTH], 0)
+    )
+    apart_m2 = (fix["x"] - east_m) ** 2 + (fix["y"] - north_m) ** 2
+    is_here = apart_m2 <= allowed_m2
+    if outcome == TWO_ROOTS:
+        rival_m2 = (fix["rival_x"] - east_m) ** 2 + (fix["rival_y"] - north_m) ** 2
+        is_here |= rival_m2 <= allowed_m2
+        if track["rival_m2"] or max(apart_m2, rival_m2) < allowed_m2:  # Where roots meet, a target may change sides.
+            track["rival_m2"] = max(apart_m2, rival_m2)
+    else:
+        upward_m2 = allowed_m2 + _GATE_SIGMAS**2 * (fix["zz"] + covariance_m2(modes, HEIGHT, HEIGHT))
+        is_here &= (_height_m(fix, site) - mean(modes, HEIGHT)) ** 2 <= upward_m2
+        if is_here and apart_m2 < track["rival_m2"] / 4:
+            track["rival_m2"] = 0.0
+    if is_here:
+        track["misses"], track["missed_by_m2"] = 0, 0.0
+    else:
+        _count_miss(track, apart_m2, step_s)
+
 
 # The more outliers a track has seen of late, the readier it is to take a range for one.
 _PRIOR_OUTLIERS, _PRIOR_RANGES, _RECENT_RANGES, _LEAST_LIMIT = 0.3, 10.0, 5000.0, 7.0

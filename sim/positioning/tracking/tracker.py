@@ -6,12 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scenarios.arrays import Floats, Ints
-from scenarios.threads import in_pieces
+from scenarios.arrays import Floats, Ints, in_pieces
 from sim.positioning.fixes import Fixes
 from sim.positioning.kernel.values import RESULT, Records
+from sim.positioning.tracking.motion import MODE, MODES, MOMENTS, POINT, TRACK, Epochs, Results, Site
 from sim.positioning.tracking.steps import follow
-from sim.positioning.tracking.values import MODE, MODES, MOMENTS, POINT, TRACK, Epochs, Results, Site
 
 _ROWS_PER_PIECE = 1000
 _DETAILED_ROWS = 20_000

@@ -6,7 +6,7 @@ import pytest
 import ilacsim
 from analysis import forks
 from analysis.report.coverage import shown_coverage
-from planner.coverage import coverage_of
+from planner.forecasts import coverage_of
 from tests.support import square
 
 

@@ -4,11 +4,9 @@ from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.colors import to_hex
 
 import ilacsim
-from analysis.report.maps import run_map
-from analysis.report.membership import TINTS
-from analysis.report.pictures import lay_out
-from analysis.report.style import literal, styled
-from analysis.report.water import water_in
+from analysis.report.maps import TINTS, run_map
+from analysis.report.style import lay_out, literal, styled
+from analysis.report.terrain import water_in
 from tests.support import square
 
 X_M, Y_M = np.meshgrid(*[np.arange(-1000, 1001, 20.0)] * 2)

@@ -8,10 +8,9 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 import ilacsim
+from analysis.report.charts import served_by_uavs_chart
 from analysis.report.pages import page_text
-from analysis.report.pictures import picture_of
-from analysis.report.served_by_uavs import served_by_uavs_chart
-from analysis.report.style import styled
+from analysis.report.style import picture_of, styled
 from analysis.reproduce.studies import reproduce
 from ilacsim._terminal import show_campaign
 from tests.support import MARKUP, ONE_UAV, WIDE, case

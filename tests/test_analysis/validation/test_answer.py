@@ -7,15 +7,14 @@ from string import Formatter
 import pytest
 
 import ilacsim
-from analysis.validation.headlines.answer import plan_answer
-from analysis.validation.headlines.plan import plan_headline
-from analysis.validation.headlines.reasons import main_reason
-from analysis.validation.headlines.wording import duration_text
+from analysis.report.answer import plan_answer
+from analysis.report.plan_headline import plan_headline
+from analysis.report.wording import duration_text, main_reason
 from planner.evaluation.unserved import UnservedCause
 from planner.plan import Unserved
 from scenarios.hooks import NO_HOOKS
 from scenarios.loading.plausible_worlds import plausible_worlds
-from sim.sizing.results import planned_fleet
+from sim.sizing import planned_fleet
 from tests.support import CASES, VERDICTS, case, places, run_command
 
 JARGON = re.compile(

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 import ilacsim
-from analysis.validation.headlines.fleet import fleet_answer
-from analysis.validation.headlines.plan import plan_headline
-from analysis.validation.losses import _longest_gaps
+from analysis.report.plan_headline import plan_headline
+from analysis.report.wording import fleet_answer
+from analysis.validation.availability import _longest_gaps
 from scenarios.hooks import NO_HOOKS
 from scenarios.loading.random_users import with_users_drawn
 from scenarios.starter.template import starter_text
-from sim.sizing.results import planned_fleet
+from sim.sizing import planned_fleet
 from tests.support import FAULTS, case, places, square
 
 CASES = FAULTS / "verdicts"

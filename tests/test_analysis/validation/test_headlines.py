@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import ilacsim
-from analysis.validation.headlines.plan import plan_headline
+from analysis.report.plan_headline import plan_headline
 from sim.radio.channel import Channel
 from tests.support import CASES, ONE_UAV, VERDICTS, case, errors_m, event, places, run_command, square
 

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import ilacsim
-from analysis.validation.sums import Sums
+from analysis.validation.reading import Sums
 from tests.support import case
 
 

@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from ilacsim import InputError, hitting_set
-from planner.cover import local_search, reduce
+from planner.cover import heuristics, solve
 from planner.cover.effort import Effort
-from planner.cover.greedy import depth_first
-from planner.cover.partial import PartialCover
+from planner.cover.heuristics import depth_first
+from planner.cover.solve import PartialCover
 
 seeds = st.integers(0, 2**32)
 
@@ -49,7 +49,7 @@ def test_the_bound_never_passes_the_optimum_and_the_cover_is_whole(seed, method,
 def test_local_search_finds_small_optima(seed):
     matrix = random_matrix(seed)
     rows, optimum = sparse.csr_array(matrix), brute_force(matrix)
-    chosen = local_search.improve(rows, list(range(12)), optimum, 2e6, seed, Effort())
+    chosen = heuristics.improve(rows, list(range(12)), optimum, 2e6, seed, Effort())
     assert matrix[:, chosen].any(axis=1).all()
     assert len(chosen) == optimum
 
@@ -58,9 +58,9 @@ def test_local_search_finds_small_optima(seed):
 @pytest.mark.parametrize("seed", range(5))
 def test_compiled_and_dense_dominance_keep_the_same_sets(monkeypatch, seed, drop_subsets):
     matrix = random_matrix(seed, 300, 9)
-    dense = reduce._dominated(sparse.csr_array(matrix), drop_subsets, 1e9)
-    monkeypatch.setattr(reduce, "_SMALL_PAIRS", 0)
-    compiled = reduce._dominated(sparse.csr_array(matrix), drop_subsets, 1e9)
+    dense = solve._dominated(sparse.csr_array(matrix), drop_subsets, 1e9)
+    monkeypatch.setattr(solve, "_SMALL_PAIRS", 0)
+    compiled = solve._dominated(sparse.csr_array(matrix), drop_subsets, 1e9)
     assert sorted(matrix[~dense].tolist()) == sorted(matrix[~compiled].tolist())
 
 
@@ -74,7 +74,7 @@ def steiner_triples(dimensions):
 def test_steiner_triple_covering(dimensions, optimum):
     rows = steiner_triples(dimensions)
     start = depth_first(rows, 1, 1, Effort())
-    assert len(local_search.improve(rows, start, optimum, 5e8, 1, Effort())) == optimum
+    assert len(heuristics.improve(rows, start, optimum, 5e8, 1, Effort())) == optimum
 
 
 def test_independent_parts_are_solved_apart():

@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 import ilacsim
-from analysis.validation.headlines.plan import plan_headline
+from analysis.report.plan_headline import plan_headline
 from planner.evaluation.situation import Situation
 from planner.search.candidates import candidate_positions_m
 from planner.search.problem import find_regions

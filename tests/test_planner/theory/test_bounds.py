@@ -8,9 +8,8 @@ from hypothesis import strategies as st
 import ilacsim
 from planner.evaluation.scan import Constraints
 from planner.evaluation.situation import Situation, accuracy_of, accuracy_shortfall
-from planner.theory.bounds import Bound
+from planner.theory.bounds import SAFE_EVIDENCE, Bound, second_root_evidence
 from planner.theory.links import LinkBudget
-from planner.theory.second_root import SAFE_EVIDENCE, second_root_evidence
 from scenarios.hooks import Hooks
 from tests.support import CASES, TABLE, WIDE, case, places, square
 

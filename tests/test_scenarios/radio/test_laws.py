@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import shapely
 
+from scenarios.flight.airframe import propulsion_power_w
 from scenarios.flight.airspace import Airspace
-from scenarios.flight.rotor import propulsion_power_w
 from scenarios.radio import propagation
 from scenarios.schema.settings import Positioning, Radio
 from scenarios.signal.layout import index_spread

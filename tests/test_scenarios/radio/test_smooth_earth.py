@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from scenarios.radio.link_model import LinkModel
-from scenarios.radio.smooth_earth import effective_heights_m, smooth_earth_db
+from scenarios.radio.propagation import effective_heights_m, smooth_earth_db
 from tests.support import LIGHT_MPS, case
 from tests.terrain import local_raster, on
 

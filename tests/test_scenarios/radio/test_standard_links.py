@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 from scipy.stats import rice
 
-from scenarios.radio.fading import Fading
-from scenarios.radio.link_model import LinkModel
-from scenarios.radio.model_range import outside_the_model
+from scenarios.radio.link_model import LinkModel, outside_the_model
+from scenarios.radio.propagation import Fading
 from scenarios.radio.rates import gain_for_rate, uplink_rate_bps, uplink_snr_per_gain
-from scenarios.ranging.link_errors import LinkErrors
+from scenarios.ranging.trials import LinkErrors
 from scenarios.schema.settings import Positioning, Radio
 from scenarios.signal.technologies import layout_of
 from tests.support import LIGHT_MPS

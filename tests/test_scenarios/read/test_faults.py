@@ -11,7 +11,7 @@ from pyarrow import parquet
 from pyproj import CRS, Transformer
 
 import ilacsim
-from planner.given_plan import with_plan
+from planner.deploy import with_plan
 from scenarios.starter.template import starter_text
 from tests.published import PAIR, SOMEONE, is_at, written
 from tests.support import FAULTS, run_command

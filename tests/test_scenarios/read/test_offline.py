@@ -14,7 +14,7 @@ import rasterio
 import shapely
 
 import ilacsim
-from scenarios.read.offline import offline_pyogrio, offline_rasterio
+from scenarios.read.geography import offline_pyogrio, offline_rasterio
 from tests.published import SOMEONE, written
 from tests.support import case
 from tests.terrain import local_raster, on

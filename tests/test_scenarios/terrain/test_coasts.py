@@ -7,7 +7,7 @@ import ilacsim
 from planner.search.candidates import candidate_positions_m
 from scenarios.coordinates import LocalFrame
 from scenarios.flight.airspace import Airspace
-from scenarios.flight.router_cache import router_for
+from scenarios.flight.routes import router_for
 from scenarios.loading.load import pinned
 from tests.support import FAULTS, case, places
 from tests.terrain import Reference, local_raster, on, rough

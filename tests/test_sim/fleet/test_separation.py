@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist, pdist
 from planner.search.candidates import candidate_positions_m
 from sim.fleet.conflicts import Sky
 from sim.fleet.dispatch import FleetOperations
-from sim.fleet.trajectory import Waypoint, least_separation
+from sim.fleet.posts import Waypoint, least_separation
 from tests.support import examples, places, sampled_separation_m, square
 from tests.terrain import local_raster, on, rough
 

@@ -6,14 +6,13 @@ import simpy
 
 import ilacsim
 from planner.deploy import plan_deployment
-from scenarios.flight.rotor import propulsion_power_w
-from scenarios.flight.router_cache import router_for
+from scenarios.flight.airframe import propulsion_power_w
+from scenarios.flight.routes import router_for
 from scenarios.loading.load import pinned
 from scenarios.loading.random_users import with_users_drawn
-from sim.fleet.dispatch import FleetOperations
-from sim.fleet.schedule import sorties_of
+from sim.fleet.dispatch import FleetOperations, sorties_of
 from sim.simulation import Simulation
-from sim.sizing.results import fleet_results
+from sim.sizing import fleet_results
 from tests.support import case, event, places
 
 SIDES_DEG = (0, 90, 180, 270)

@@ -6,8 +6,7 @@ from scipy.stats import kstest, rice
 
 import ilacsim
 from sim import streams
-from sim.radio.channel import Channel
-from sim.radio.large_scale import mast_field
+from sim.radio.channel import Channel, mast_field
 from tests.support import ONE_UAV, case, event
 
 MASTS = streams.entity_keys(1, "station", map(str, range(400)))

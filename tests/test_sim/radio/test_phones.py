@@ -7,7 +7,7 @@ import ilacsim
 from planner.evaluation import accuracy
 from scenarios.ranging import first_path
 from sim.radio import channel, network
-from sim.signal.first_path_receiver import FirstPathReceiver
+from sim.signal.receiver import FirstPathReceiver
 from tests.support import CASES, case, errors_m
 
 

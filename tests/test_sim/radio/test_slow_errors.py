@@ -7,7 +7,7 @@ import ilacsim
 from sim import streams
 from sim.positioning.tracking.tracker import Tracker
 from sim.radio.channel import Channel
-from sim.state.mobility import Mobility
+from sim.state import Mobility
 from tests.support import ONE_UAV, case, event
 
 LINKS = streams.entity_keys(1, "link", map(str, range(20_000)))

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from sim.radio.link_trials import receive_trials, run_trials, trial_arrivals
-from sim.signal import rstd, subframes
-from sim.signal.first_path_receiver import FirstPathReceiver
+from sim.radio.measuring import receive_trials, run_trials, trial_arrivals
+from sim.signal import receiver, subframes
+from sim.signal.receiver import FirstPathReceiver
 from tests.support import LIGHT_MPS, case
 from tests.test_sim.signal.test_signal import assert_same_variance
 
-TS = rstd.BASIC_TIME_S
+TS = receiver.BASIC_TIME_S
 TC = TS / 64
 NR_10 = {"technology": "nr", "channel_hz": 10e6}
 TDL_A_30 = {
@@ -88,7 +88,7 @@ def test_the_delay_domain_finds_what_subcarriers_and_samples_find(radio):
 def test_rstd_accuracy_of_ts_36_133(channel_hz, length, limit_ts):
     scenario = steady({"technology": "lte", "channel_hz": channel_hz}, subframes=length)
     trials = run_trials(scenario, [-6, -13], [0, 2], 3000, spread_s=5e-6)
-    rstd_s, _ = rstd.reported(scenario.signal, np.diff(trials.error_s)[:, 0])
+    rstd_s, _ = receiver.reported(scenario.signal, np.diff(trials.error_s)[:, 0])
     assert (trials.heard.all(axis=1) & (np.abs(rstd_s) <= limit_ts * TS)).mean() >= 0.9
 
 
@@ -109,7 +109,7 @@ def test_rstd_accuracy_of_ts_38_133(spacing_hz, channel_hz, length, steady_tc, f
         scenario = case(radio=radio | channel, positioning__subframes=length)
         trials = run_trials(scenario, [-6, -13], [0, 2], 3000, spread_s=4e-6)
         heard = trials.heard.all(axis=1)
-        rstd_s, _ = rstd.reported(scenario.signal, np.diff(trials.error_s[heard])[:, 0])
+        rstd_s, _ = receiver.reported(scenario.signal, np.diff(trials.error_s[heard])[:, 0])
         assert heard.mean() >= least_heard
         assert (np.abs(rstd_s) <= (limit_tc + 32 + margin_tc) * TC).mean() >= 0.9
 

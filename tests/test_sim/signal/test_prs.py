@@ -3,12 +3,11 @@
 import numpy as np
 import pytest
 
-from sim.signal import rstd, samples, sequence
-from sim.signal.colouring import assign_colours
-from sim.signal.pattern import Pattern
+from sim.signal import pattern, receiver, samples
+from sim.signal.pattern import Pattern, assign_colours
 from tests.support import case
 
-TS = rstd.BASIC_TIME_S
+TS = receiver.BASIC_TIME_S
 TC = TS / 64
 
 
@@ -35,8 +34,8 @@ def bits_of(values):
 )
 def test_lte_vectors(prs_id, slot, symbol, channel_hz, c_init, first_bits, sent_bits, lowest):
     lte = layout("lte", {"channel_hz": channel_hz}, subframes=10)
-    assert sequence.lte_seed(prs_id, slot, symbol) == c_init
-    assert as_hex(sequence.gold_bits(c_init, 32)) == first_bits
+    assert pattern.lte_seed(prs_id, slot, symbol) == c_init
+    assert as_hex(pattern.gold_bits(c_init, 32)) == first_bits
     sent = samples.resource_grid(Pattern(lte, prs_id), 0)[(slot // 2 - 1) % 10, 7 * (slot % 2) + symbol]
     sent = np.delete(sent, len(sent) // 2)  # The standard's k does not count the empty subcarrier.
     is_free = (np.abs(np.arange(len(sent)) - len(sent) / 2 + 0.5) > 36) | (slot != 1)  # Of the PBCH.
@@ -54,8 +53,8 @@ def test_lte_vectors(prs_id, slot, symbol, channel_hz, c_init, first_bits, sent_
     ],
 )
 def test_nr_vectors(prs_id, slot, symbol, c_init, first_bits):
-    assert sequence.nr_seed(prs_id, slot, symbol) == c_init
-    assert as_hex(sequence.gold_bits(c_init, 32)) == first_bits
+    assert pattern.nr_seed(prs_id, slot, symbol) == c_init
+    assert as_hex(pattern.gold_bits(c_init, 32)) == first_bits
     if symbol >= 2 and slot < 16:
         sent = samples.resource_grid(Pattern(layout("nr", subframes=16), prs_id), 0)[slot, symbol]
         assert as_hex(bits_of(sent[sent != 0])[:32]) == first_bits
@@ -128,6 +127,6 @@ def test_anchors_take_a_muting_slot_each_before_they_share_one():
     ],
 )
 def test_rstd_steps(technology, keys, unit_s, given, middles, widths):
-    middle_s, width_s = rstd.reported(layout(technology, **keys), np.array(given) * unit_s)
+    middle_s, width_s = receiver.reported(layout(technology, **keys), np.array(given) * unit_s)
     assert middle_s / unit_s == pytest.approx(middles, nan_ok=True)
     assert width_s / unit_s == pytest.approx(widths)

@@ -5,14 +5,12 @@ from scipy import special, stats
 from scenarios.schema.settings import Positioning, Radio
 from scenarios.signal.technologies import layout_of
 from sim import streams
-from sim.radio.link_trials import run_trials
-from sim.signal import rstd, samples
-from sim.signal.colouring import assign_colours
-from sim.signal.pattern import Pattern
-from sim.signal.sequence import first_nprs_index, gold_bits, lte_seed
+from sim.radio.measuring import run_trials
+from sim.signal import receiver, samples
+from sim.signal.pattern import Pattern, assign_colours, first_nprs_index, gold_bits, lte_seed
 from tests.support import case
 
-TS = rstd.BASIC_TIME_S
+TS = receiver.BASIC_TIME_S
 STEADY = {"radio__fading": False}
 
 
@@ -69,9 +67,9 @@ def test_the_standalone_prefix_is_the_negated_tail():
 
 def test_rstd_codes():
     in_ts = np.array([0, 0.2, 4096, 4097, -0.2, -4096, -4097, 15391, 15392, -15392])
-    codes = rstd.report_code(in_ts * TS)
+    codes = receiver.report_code(in_ts * TS)
     assert codes.tolist() == [6355, 6356, 10451, 10452, 6355, 2260, 2259, 12710, 12711, 0]
-    assert rstd.decode(codes)[0] / TS == pytest.approx(
+    assert receiver.decode(codes)[0] / TS == pytest.approx(
         [-0.5, 0.5, 4095.5, 4098.5, -0.5, -4095.5, -4098.5, 15388.5, np.nan, np.nan], nan_ok=True
     )
 

@@ -4,7 +4,7 @@ import simpy
 
 import ilacsim
 from sim.fleet.dispatch import FleetOperations
-from sim.fleet.launches import Pads, Relief, latest_starts_s
+from sim.fleet.posts import Pads, Relief, latest_starts_s
 from tests.support import ONE_UAV, VERDICTS, case, event, places, square
 
 SLOW_PAD = VERDICTS / "slow-pad.toml"

@@ -9,7 +9,7 @@ from scipy import stats
 from scenarios.radio.sharing import TRAFFIC
 from sim import streams
 from sim.traffic.cells import SharedCells
-from sim.traffic.tables import KINDS
+from sim.traffic.scheduler import KINDS
 from tests.support import examples
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import ilacsim
-from sim.operations.traffic import Traffic
+from sim.operations.occasions import Traffic
 from sim.traffic import cells as shared_cells
 from tests.support import CASES, FAULTS, case
 

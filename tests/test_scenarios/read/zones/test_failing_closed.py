@@ -8,12 +8,12 @@ import pytest
 import shapely
 
 import ilacsim
-from planner.given_plan import with_plan
+from planner.deploy import with_plan
 from planner.plan import Plan
 from scenarios.coordinates import LocalFrame
 from scenarios.flight.airspace import Airspace
 from scenarios.loading.load import scenario_toml
-from scenarios.read.zone_limits import floor_of
+from scenarios.read.zone_shapes import floor_of
 from scenarios.starter.template import starter_text
 from tests.published import SOMEONE, written
 from tests.support import FAULTS

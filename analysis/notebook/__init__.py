@@ -1,1 +1,0 @@
-"""Results show themselves in a notebook through these views."""

@@ -1,0 +1,421 @@
+"""This module words a plan: whom it is for, in which world, how sure it is, and what could break it."""
+
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any, NamedTuple
+
+from analysis.report.wording import (
+    Headline,
+    Remark,
+    counted,
+    duration_text,
+    fleet_shortage,
+    main_reason,
+    percent,
+    planned_users_text,
+    sentence,
+)
+from planner.deploy import ANY_ONE_LOSS
+from planner.plan import BackhaulPlan, Overload, Plan, Risk
+from planner.theory.links import PROMISED_SHARE_OF_PLACES
+from scenarios.errors import shortened
+from scenarios.radio.link_model import lasting_range_variance_m2
+from scenarios.radio.rates import rate_law
+from scenarios.radio.sharing import activity, traffic_of
+from scenarios.radio.tr38901 import MACRO_CELLS
+from scenarios.schema.other_worlds import other_worlds
+from scenarios.schema.places import User
+from scenarios.schema.scenario import Scenario
+from scenarios.schema.settings import TECHNOLOGY_NAMES, Radio
+
+
+class Count(NamedTuple):
+    """A count has some users, and the people whom they stand for."""
+
+    users: int
+    people: int
+
+
+def _people_text(people: int) -> str:
+    return f"{people:,} {'person' if people == 1 else 'people'}"
+
+
+def asks_for_anything(user: User) -> bool:
+    """Tell whether a user asks for a rate, for an accuracy, or that messages get out."""
+    return bool(user.needs_accuracy or user.rate_bps or user.sends_messages)
+
+
+class Crowd:
+    """A crowd is the users of a scenario who ask for something. A service area's test places are not among them."""
+
+    def __init__(self, scenario: Scenario, among: Collection[str] | None = None) -> None:
+        self._scenario = scenario
+        gone = scenario.never_present()
+        self._users = [user for user in scenario.users if user.id not in gone and (among is None or user.id in among)]
+        self._asking = [user for user in self._users if asks_for_anything(user)]
+        self._people = {user.id: user.people for user in self._asking if not user.service_area}
+        self.anyone_asks = bool(self._asking)
+        self.everyone = self.count(self._people)
+        self.counts_people = any(people != 1 for people in self._people.values())
+        self.unit = "place" if self.counts_people or scenario.service_areas else "user"
+
+    def count(self, ids: Collection[str]) -> Count:
+        """Count those of these users who are in the crowd."""
+        people = [self._people[name] for name in ids if name in self._people]
+        return Count(len(people), sum(people))
+
+    def less_those_who_ask_nothing(self, served: Count, plan: Plan) -> Count:
+        """Take off the users who ask for nothing, whom the planner counts as served."""
+        planned = {user.id for user in plan.users}
+        idle = [
+            user.people
+            for user in self._users
+            if user.id in planned and not (asks_for_anything(user) or user.service_area)
+        ]
+        return Count(max(served.users - len(idle), 0), max(served.people - sum(idle), 0))
+
+    def some(self, count: Count) -> str:
+        """Word a count as `6 users`, `48 people at 6 places`, or `nobody`."""
+        if not count.users:
+            return "nobody"
+        if self.counts_people:
+            return f"{_people_text(count.people)} at {counted(count.users, 'place')}"
+        return counted(count.users, "user")
+
+    def out_of_all(self, count: Count) -> str:
+        """Word a count as `all 40 users`, `6 of the 40 users`, or `48 of the 317 people, at 6 of the 40 places`."""
+        users, people = self.everyone
+        if count.users == users:
+            return f"{'all' if max(users, people) > 1 else 'the'} {self.some(count)}"
+        if self.counts_people:
+            return (
+                f"{count.people:,} of the {_people_text(people)}, at {count.users:,} of the {counted(users, 'place')}"
+            )
+        return f"{count.users:,} of the {counted(users, 'user')}"
+
+    def _sending(self) -> str:
+        """Say how much each can send where people take turns, as a crowd is served only as far as that is modest."""
+        in_sessions = [user for user in self._asking if user.rate_bps]
+        least = activity(traffic_of(self._scenario, in_sessions)).min(initial=1)
+        if not self._scenario.radio.shared or least == 1:
+            return "their data gets through"
+        return f"each can call or send data for {duration_text(3600 * least)} an hour"
+
+    def _closely(self) -> str:
+        errors_m = [user.horizontal_rmse_m or 0.0 for user in self._asking if user.needs_accuracy]
+        least_m, most_m = min(errors_m), max(errors_m)
+        if not least_m:
+            return "as closely as asked"
+        span = f"{least_m:g} to {most_m:g}" if most_m > least_m else f"{least_m:g}"
+        return f"to within about {span} m"
+
+    def what_served_means(self) -> str:
+        """Say in one sentence what it means to be served."""
+        sends = any(user.rate_bps or user.sends_messages for user in self._asking)
+        if not any(user.needs_accuracy for user in self._asking):
+            return f"Served means that {self._sending()}; locating people was not asked for."
+        sending = f"{self._sending()}, and that " if sends else ""
+        return f"Served means that {sending}they can be located {self._closely()}."
+
+
+_LISTED = 6
+_RATE_LAWS = {"shannon": "Shannon rates", "lte": "LTE rates", "nb-iot": "NB-IoT rates"}
+
+
+def _models(scenario: Scenario) -> Iterator[str]:
+    radio, positioning, fleet, wind = scenario.radio, scenario.positioning, scenario.fleet, scenario.wind
+    name = TECHNOLOGY_NAMES[radio.technology]
+    yield name if radio.technology == "nb-iot" else f"{radio.channel_hz / 1e6:g} MHz of {name}"
+    yield "terrain" if scenario.has_terrain else "flat ground"
+    if cell := MACRO_CELLS.get(radio.ground_model):
+        yield f"{cell.name} ground links"
+    else:
+        yield "no shadowing on the ground" if radio.air_shadowing_db else "no shadowing"
+    if radio.air_shadowing_db:
+        yield f"{radio.air_shadowing_db:g} dB of shadowing in the air"
+    if indoors := sum(user.indoor != "no" for user in scenario.users):
+        yield f"{counted(indoors, 'user')} indoors"
+    multipath = "no multipath" if radio.multipath == "none" else f"{radio.multipath} multipath"
+    if radio.rician_k_db is not None:
+        multipath += f" with K = {radio.rician_k_db:g} dB in the air"
+    elif radio.multipath != "none":
+        multipath += " on the ground links only"
+    yield multipath
+    yield _RATE_LAWS[radio.rate_model]
+    if radio.uplink_share < 1:
+        yield f"{100 * radio.uplink_share:g} % of the time for the uplink"
+    if radio.shared:
+        yield f"shared cells on {counted(radio.channels, 'channel')}"
+    wandering = fleet.position_error_m or fleet.clock_error_s or radio.station_clock_error_s
+    has_errors = wandering or lasting_range_variance_m2(radio, scenario.stations).any()
+    yield "anchors with position or clock errors" if has_errors else "exact anchors"
+    if positioning.assumed_height_error_m:
+        yield f"a height assumed at {positioning.assumed_height_m:g} ± {positioning.assumed_height_error_m:g} m"
+    yield f"backhaul links of up to {scenario.backhaul.range_m:g} m" if scenario.backhaul.range_m else "free backhaul"
+    yield f"{fleet.battery_wh:g} Wh batteries" if fleet.battery_wh else "endless batteries"
+    if fleet.has_inertia:
+        yield "an autopilot's accelerations"
+    if wind.speed_mps:
+        yield f"a wind of {wind.speed_mps:g} m/s from {wind.from_deg:g}°"
+    if fleet.design_wind_mps:
+        yield f"a design wind of {fleet.design_wind_mps:g} m/s"
+
+
+def world_text(scenario: Scenario) -> str:
+    """Say what is believed and what is actually so, from the values themselves, as any key overrides a profile."""
+    models = ", ".join(_models(scenario))
+    if scenario.profile == "field":
+        text = f"The field profile: {models}."
+        if others := scenario.departures_from_the_profile():
+            text += f" Unlike the profile: {shortened(others, _LISTED)}."
+    elif scenario.radio.has_field_links:
+        text = f"The paper's defaults, changed: {models}."
+    else:
+        text = f'The paper\'s ideal world: {models}. Measured links do far worse: profile = "field" simulates that.'
+    if scenario.actual:
+        text += f" Unknown to the planner and the estimator: {other_worlds(scenario)[0].differences}."
+    return text
+
+
+_WORTH_A_WORD = 0.05
+"""A world is mentioned if it costs this share of the users. Predictions cannot rank two that are closer."""
+_MOST_TIES = 3
+
+
+def what_to_find_out(worst: Risk, users: int, share_lost: float, is_flown: bool, ties: Sequence[Risk] = ()) -> str:
+    """Say what to find out first. `share_lost` is against the world as planned, and `ties` are about as bad."""
+    if share_lost < _WORTH_A_WORD:
+        return f"None of the worlds tried {'costs' if is_flown else 'is expected to cost'} one user in twenty."
+    served = f"{worst.users_served:,} of {users:,} users" if worst.users_served else "nobody"
+    if is_flown:
+        outcome = f"{served} got what they asked for"
+    else:
+        outcome = f"about {served} would be served" if worst.users_served else "nobody would be served"
+    if ties:
+        names = " or ".join(f'"{tie.world}"' for tie in ties[:_MOST_TIES])
+        outcome += f", and {'about as few' if worst.users_served else 'hardly anyone'} with {names}"
+    if worst.kind != "loss":
+        return f'Find out first {worst.question}: with "{worst.world}", {outcome}.'
+    return f"Guard first against {worst.world}, after which {outcome}: planner.survive = 1 plans for that."
+
+
+def _has_a_forecast(plan: Plan) -> bool:
+    return len(plan.risks) > 1 and plan.risks[0].users_served > 0
+
+
+def _worst_and_ties(risks: Sequence[Risk], users: int) -> tuple[Risk, list[Risk]]:
+    worst, *others = risks
+    return worst, [risk for risk in others if risk.users_served - worst.users_served < _WORTH_A_WORD * users]
+
+
+def quick_sentence(plan: Plan) -> str | None:
+    """Say what to find out first, from predictions alone."""
+    if not _has_a_forecast(plan):
+        return None
+    worst, ties = _worst_and_ties(plan.risks[1:], len(plan.users))
+    share_lost = (plan.risks[0].users_served - worst.users_served) / len(plan.users)
+    losses = [risk for risk in (worst, *ties) if risk.kind == "loss"]
+    ties = [risk for risk in ties if risk not in losses[1:]]  # One guard serves against them all.
+    return what_to_find_out(worst, len(plan.users), share_lost, is_flown=False, ties=ties)
+
+
+def _left(risk: Risk, plan: Plan, unit: str) -> str:
+    if not risk.users_served:
+        return "nobody would be served"
+    return f"only about {risk.users_served:,} of the {counted(len(plan.users), unit)} might be served"
+
+
+def _if_the_world_differs(worlds: Sequence[Risk], plan: Plan, crowd: Crowd) -> str:
+    worst, ties = _worst_and_ties(worlds, len(plan.users))
+    first, *others = (risk.condition for risk in (worst, *ties[:_MOST_TIES]))
+    as_bad = f" It is about as bad if {', or if '.join(others)}." if others else ""
+    return f"if {first}, {_left(worst, plan, crowd.unit)}.{as_bad}"
+
+
+def what_could_break_it(plan: Plan, crowd: Crowd) -> Iterator[str]:
+    """Describe the worst world and the worst loss, for a reader who knows no radio."""
+    if not _has_a_forecast(plan):
+        return
+    unit = crowd.unit
+    most = plan.risks[0].users_served - _WORTH_A_WORD * len(plan.users)
+    costly = [risk for risk in plan.risks[1:] if risk.users_served <= most]
+    worlds, losses = ([risk for risk in costly if risk.kind == kind] for kind in ("world", "loss"))
+    texts = [_if_the_world_differs(worlds, plan, crowd)] if worlds else []
+    if losses:
+        texts.append(f"if {losses[0].node} fails, {_left(losses[0], plan, unit)} until a UAV takes its place.")
+    nothing = f"no usual surprise, such as more people or one lost UAV, is expected to cost over one {unit} in twenty."
+    first, *others = texts or [nothing]
+    yield f"What could break it: {first}"
+    yield from (f"And {text}" for text in others)
+
+
+NOTHING_ASKED = Remark("Say what people need.", "Give users a rate_bps, horizontal_rmse_m, vertical_rmse_m or opt_d.")
+LOAD_LEFT_OUT = "it leaves out that people share the network, which could not carry them all"
+_MUCH_POSITIONING = 0.25
+_WHOLE_AREA = 0.99
+_CLOSE_GAP = 0.2
+"""A lower bound that lies further under the plan than this share says nothing of use."""
+_MODES = {"one-uav": "with one UAV in each fix", "all": "with all anchors in each fix"}
+
+
+def asking_for_accuracy(scenario: Scenario) -> set[str]:
+    """Return the ids of the users who ask for an accuracy."""
+    return {user.id for user in scenario.users if user.needs_accuracy}
+
+
+def _how_few(plan: Plan) -> Remark:
+    scope = f"on this grid, {_MODES[plan.anchors]}" + (" and the paper's regions" if plan.regions == "paper" else "")
+    is_close = plan.lower_bound > 0 and plan.gap <= max(1, _CLOSE_GAP * plan.uavs_needed)
+    bound = f"No plan has fewer than {plan.uavs_needed - plan.gap} {scope}." if is_close else ""
+    if plan.method == "given":
+        return Remark("At the given positions.")
+    if plan.method == "custom":
+        return Remark("By your own method.", bound)
+    searched = f"Planned {scope}."
+    if plan.uavs_needed > len(plan.uavs):
+        return Remark(f"The whole fleet; everyone would need {plan.uavs_needed}.", searched)
+    if plan.unserved:
+        return Remark("Enough for those who can be served.", searched)
+    if not plan.gap:
+        return Remark("Proven to be the fewest at the places tried." if plan.uavs else "", searched)
+    return Remark("The fewest that were found.", bound or searched)
+
+
+def _what_fewer_serve(plan: Plan) -> Iterator[str]:
+    """Say what the next smaller fleet that was tried would serve, and one of about half the size."""
+    served = {uavs: users for uavs, users in enumerate(plan.served_by_uavs[:-1]) if uavs and users is not None}
+    if served and plan.served_by_uavs[-1]:
+        most, half = max(served), min(served, key=lambda uavs: abs(uavs - len(plan.uavs) / 2))
+        also = f", and {half} would serve {served[half]:,} of them" if half < most else ""
+        yield f"{counted(most, 'UAV')} would serve {served[most]:,} of the {planned_users_text(plan)} reliably{also}."
+
+
+def _overload_text(overload: Overload, radio: Radio) -> str:
+    has_hz = float(rate_law(radio).widths_hz[-1])
+    share = overload.positioning_share
+    positioning = f" Positioning alone takes {100 * share:.0f} % of a channel's time."
+    return (
+        f"It assumes spectrum that may not be there: {counted(overload.cells, 'cell')} could not carry their users, "
+        f"and the busiest would take {overload.spectrum_hz / 1e6:.3g} MHz, where a channel has {has_hz / 1e6:.3g}."
+        + (positioning if share > _MUCH_POSITIONING else "")
+    )
+
+
+def _load_text(plan: Plan) -> Iterator[str]:
+    if in_use := [cell for cell in plan.cells if cell.people]:
+        busiest = max(in_use, key=lambda cell: cell.load)
+        people, channels = sum(cell.people for cell in in_use), len({cell.channel for cell in in_use})
+        yield (
+            f"{people:,} {'person shares' if people == 1 else 'people share'} {counted(len(in_use), 'cell')} on "
+            f"{counted(channels, 'channel')}; the busiest, {busiest.id}, is {100 * busiest.load:.0f} % full."
+        )
+
+
+def _safeguards_text(plan: Plan) -> Iterator[str]:
+    if plan.safeguards:
+        yield f"As things are believed to be, {counted(plan.uavs_unguarded or 0, 'UAV')} would do."
+    for safeguard in plan.safeguards:
+        case = "after any one loss" if safeguard.name == ANY_ONE_LOSS else f'in the world "{safeguard.name}"'
+        if not safeguard.users_kept:
+            yield f"No plan was found that holds {case}."
+        else:
+            if safeguard.users_kept < len(plan.users):
+                case += f", for {safeguard.users_kept:,} of the {planned_users_text(plan)},"
+            yield f"Holding {case} takes {safeguard.more_uavs} more."
+
+
+def _who_is_left_short(scenario: Scenario, plans: Sequence[Plan]) -> Iterator[Remark]:
+    if not any(map(asks_for_anything, scenario.users)):
+        yield NOTHING_ASKED._replace(plain=f"Nobody asked for anything. {NOTHING_ASKED.plain}")
+    if short := {miss.user for plan in plans for miss in plan.unserved} - scenario.test_places:
+        is_first = short & {miss.user for miss in plans[0].unserved}
+        yield Remark(f"{'The' if is_first else 'A later'} plan leaves {counted(len(short), 'user')} short.")
+    misses = [miss for plan in plans for miss in plan.unserved if not plan.fleet_too_small]
+    if reasons := Counter(miss.reason for miss in misses):
+        the_reason = "The main reason" if len(reasons) > 1 else "The reason"
+        yield Remark(f"{the_reason}: {main_reason(misses)}.", f"{the_reason}: {reasons.most_common(1)[0][0]}.")
+    areas = [area for plan in plans for area in plan.service_areas]
+    if areas and (worst := min(areas, key=lambda area: area.promised_share)).promised_share < _WHOLE_AREA:
+        yield Remark(f"Only {percent(worst.promised_share)} of {worst.name} is promised.")
+
+
+def _doubts_about_positions(scenario: Scenario, plans: Sequence[Plan]) -> Iterator[Remark]:
+    accurate, unserved = asking_for_accuracy(scenario), {miss.user for plan in plans for miss in plan.unserved}
+    if doubtful := {user.id for plan in plans for user in plan.users if user.caveat} & accurate - unserved:
+        remedy = '; planner.anchors = "all" avoids that.' if any(plan.anchors == "one-uav" for plan in plans) else "."
+        yield Remark(
+            f"{counted(len(doubtful), 'user')} may not be located as closely as asked.",
+            f"Some fixes have two roots or a curved geometry{remedy}",
+        )
+    if colliding := max(plan.users_with_collisions for plan in plans):
+        yield Remark(
+            f"For {counted(colliding, 'user')}, signals will get in each other's way, which the plan does not count.",
+            "Anchors will collide: raise positioning.muting_slots, or take fewer stations.",
+        )
+    radio = scenario.radio
+    if accurate and radio.multipath != "none" and radio.rician_k_db is None and any(plan.uavs for plan in plans):
+        yield Remark(
+            "The UAVs' signals are taken to have no echoes, which is too hopeful.",
+            "The air links have no multipath; radio.rician_k_db gives them theirs.",
+        )
+
+
+def _doubts_about_links(scenario: Scenario, plans: Sequence[Plan]) -> Iterator[Remark]:
+    if shadowed := {user.id for plan in plans for user in plan.users if user.rate_caveat}:
+        yield Remark(
+            f"{counted(len(shadowed), 'user')} will lose their connection too often.",
+            f"The line of sight is lost for more than {100 * scenario.radio.outage_tolerance:g} % of the time; "
+            'planner.air_rate = "outage" plans for that.',
+        )
+    if pathless := [uav for uav in plans[0].uavs if plans[0].backhaul and uav.uplink is None]:
+        yield Remark(f"There is no link to the outside world for {counted(len(pathless), 'UAV')}.")
+    off = set(scenario.stations_off_the_terrain())
+    if guessed := {user.id for plan in plans for user in plan.users if off & {user.server, *user.anchors}}:
+        yield Remark(f"{counted(len(guessed), 'user')} count on a station off the terrain, whose links are guesses.")
+    if not scenario.radio.shared and any(user.sends_messages for user in scenario.users):
+        yield Remark("Messages are left out; radio.shared = true sends them.")
+    if overload := plans[0].overload:
+        yield Remark(
+            f"{sentence(LOAD_LEFT_OUT)} radio.shared = true plans for the load.",
+            _overload_text(overload, scenario.radio),
+        )
+
+
+def plan_doubts(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any] | None = None) -> list[Remark]:
+    """Return whatever keeps the plans from being good, and their fleet if that is given."""
+    doubts = [
+        *_who_is_left_short(scenario, plans),
+        *_doubts_about_positions(scenario, plans),
+        *_doubts_about_links(scenario, plans),
+    ]
+    if fleet and fleet_shortage(scenario, fleet) and not plans[0].fleet_too_small:
+        doubts.append(Remark("The fleet cannot keep it in the air throughout."))
+    return doubts
+
+
+def _backhaul(plan: Plan, backhaul: BackhaulPlan) -> Iterator[Remark]:
+    if relays := sum(uav.role == "relay" for uav in plan.uavs):
+        passes = "passes" if relays == 1 else "pass"
+        yield Remark(f"{relays} of them only {passes} data on to the outside world.")
+    if cut_off := max((point.users_cut_off for point in backhaul.single_points if point.repair_s), default=0):
+        yield Remark(technical=f"Losing one UAV can cut off {counted(cut_off, 'user')} of other cells.")
+
+
+def plan_headline(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any]) -> Headline:
+    """Return the headline of the first plan, with the doubts of all."""
+    first = plans[0]
+    remarks = [_how_few(first), *map(Remark, (*_safeguards_text(first), *_what_fewer_serve(first)))]
+    remarks += [Remark(technical=text) for text in _load_text(first)]
+    if scenario.radio.ground_model != "paper" or scenario.air_links_vary_by_place:
+        share = f"{100 * PROMISED_SHARE_OF_PLACES:g} %"
+        remarks.append(
+            Remark(technical=f"Shadowing differs from place to place; each promise holds at {share} of places.")
+        )
+    if first.backhaul:
+        remarks += _backhaul(first, first.backhaul)
+    if len(plans) > 1:
+        most = counted(max(len(plan.uavs) for plan in plans), "UAV")
+        remarks.append(Remark(f"Replanned {counted(len(plans) - 1, 'time')}, with up to {most}."))
+    doubts = plan_doubts(scenario, plans, fleet)
+    remarks += [*doubts, Remark(technical=quick_sentence(first) or "")]
+    return Headline.of("Plan", counted(len(first.uavs), "UAV"), remarks, "warn" if doubts else "good")

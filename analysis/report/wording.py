@@ -1,0 +1,266 @@
+"""The terminal and the pages share these words for figures, causes and fleets. This module loads no slow library."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from planner.evaluation.unserved import UnservedCause
+from planner.plan import Plan, PlannedUav, Unserved
+from scenarios.schema.places import UserTraits
+from scenarios.schema.scenario import Scenario
+
+OF_THE_UPLINK = ("rate_bps", "deadline_s")
+"""These requirements are about data, and the others about positions."""
+REQUIREMENT_WORDS = {
+    "rate_bps": "rate",
+    "deadline_s": "deadline",
+    "opt_d": "opt-D",
+    "horizontal_rmse_m": "horizontal RMSE",
+    "vertical_rmse_m": "vertical RMSE",
+}
+VERDICT_WORDS = {
+    "nothing_asked": "asked for nothing",
+    "met": "met",
+    "marginal": "marginal",
+    "too_short": "too short to tell",
+    "not_measured": "not measured",
+    "missed": "missed",
+}
+
+
+@dataclass(frozen=True)
+class Headline:
+    """A headline answers one question. Its `tone` is good, warn or bad; or plain, for a figure that is no verdict."""
+
+    label: str
+    answer: str
+    detail: str
+    tone: str
+    technical: str = ""
+    """A specialist reads this after the `detail`."""
+
+    @classmethod
+    def of(cls, label: str, answer: str, remarks: Sequence["Remark"], tone: str) -> "Headline":
+        """Make a headline whose detail is the plain parts of the remarks."""
+        detail, technical = (" ".join(filter(None, texts)) for texts in zip(Remark(), *remarks, strict=True))
+        return cls(label, answer, detail, tone, technical)
+
+    @property
+    def whole(self) -> str:
+        """Return the detail and the specialist's sentences."""
+        return f"{self.detail} {self.technical}".strip()
+
+
+class Remark(NamedTuple):
+    """A remark words one finding with no term of radio or statistics, and then adds what a specialist needs."""
+
+    plain: str = ""
+    technical: str = ""
+
+
+def counted(count: int, noun: str) -> str:
+    """Word a count, as in `1 UAV` or `2 UAVs`."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def sentence(clause: str) -> str:
+    """Give a clause a capital and a full stop."""
+    return f"{clause[0].upper()}{clause[1:]}."
+
+
+def duration_text(duration_s: float, rounded_up: bool = False) -> str:
+    """Word a duration, as in `45 seconds` or `2.5 hours`; `rounded_up` makes whole seconds or minutes of it."""
+    unit, size = ("second", duration_s) if duration_s < 120 else ("minute", duration_s / 60)
+    if duration_s >= 7200:
+        unit, size = "hour", duration_s / 3600
+    size = math.ceil(size) if rounded_up and unit != "hour" else round(size, 1)
+    return f"{size:,g} {unit}{'' if size == 1 else 's'}"
+
+
+def requirement_name(requirement: str, is_implied: bool) -> str:
+    """Nobody asks for the rate that sends their positions out, so it has a name of its own."""
+    return "uplink for the position" if is_implied else REQUIREMENT_WORDS.get(requirement, requirement)
+
+
+def percent(share: float) -> str:
+    """Word a share, which is never rounded to 0 or 100 % unless it is that."""
+    return f"{100 * (min(max(share, 0.001), 0.999) if 0 < share < 1 - 1e-12 else share):.1f} %"
+
+
+def rate_text(rate_bps: float) -> str:
+    """Word a data rate in the unit that reads best, such as `2.500 Mbit/s`."""
+    if 0 < rate_bps < 1e3:
+        return f"{rate_bps:.0f} bit/s"
+    return f"{rate_bps / 1e6:.3f} Mbit/s" if rate_bps >= 1e6 else f"{rate_bps / 1e3:.1f} kbit/s"
+
+
+def requirement_value(requirement: str, value: float | None) -> str:
+    """Word a required or attained value with its unit."""
+    if value is None:
+        return "none"
+    if requirement == "rate_bps":
+        return rate_text(value)
+    return f"{value:.3g} " + {"opt_d": "m⁻⁶", "deadline_s": "s"}.get(requirement, "m")
+
+
+def binding_text(uav: PlannedUav) -> str:
+    """Say which requirement holds a UAV in its place."""
+    binding = uav.binding
+    if binding is None:
+        return "the backhaul" if uav.role == "relay" else "no single requirement"
+    margin = "with the other anchors" if binding.margin_m is None else f"{binding.margin_m:.1f} m of margin"
+    return f"{REQUIREMENT_WORDS.get(binding.requirement, binding.requirement)} of {binding.user}, {margin}"
+
+
+def unserved_text(miss: Unserved) -> str:
+    """Say what is not met, why, and the best that can be had."""
+    label, best = (
+        ("best attainable", miss.best_attainable) if miss.best_attainable is not None else ("planned", miss.planned)
+    )
+    values = requirement_value(miss.requirement, miss.required)
+    if miss.requirement != "deadline_s":
+        values += f"; {label} {requirement_value(miss.requirement, best)}"
+    return f"{requirement_name(miss.requirement, miss.is_implied)} ({values}): {miss.reason}"
+
+
+def planned_users_text(plan: Plan) -> str:
+    """Word a plan's users, as in `1,000 users`. With service areas, the count includes their test places."""
+    return f"{len(plan.users):,} {'users and test places' if plan.service_areas else 'users'}"
+
+
+_UNGUARDED = "they would not stay served in a case that the plan was to guard against"
+_CUT_OFF = "the UAVs there would have no link to the outside world"
+_PLAIN_REASONS = {
+    UnservedCause.FLEET_TOO_SMALL: "the fleet is too small",
+    UnservedCause.GIVEN_POSITIONS: "the given UAV positions do not serve them",
+    UnservedCause.OWN_METHOD: "your own method left them out",
+    UnservedCause.UNKNOWN: "{reason}",
+    UnservedCause.NOWHERE: "the no-fly zones and the batteries leave nowhere to fly to",
+    UnservedCause.NO_FLY: "the UAVs would have to fly in or behind the no-fly {zones}",
+    UnservedCause.BATTERY: (
+        "they are beyond the range of a {battery_wh:g} Wh battery; it takes {needed_wh} Wh, or a nearer base"
+    ),
+    UnservedCause.OFF_THE_TERRAIN: "the UAVs would have to fly where the map of the ground ends",
+    UnservedCause.DEVICE: "they ask for more data than their devices can send",
+    UnservedCause.NO_PATH: _CUT_OFF,
+    UnservedCause.NO_RELAYS: _CUT_OFF,
+    UnservedCause.BACKHAUL_FULL: "the link to the outside world is full",
+    UnservedCause.CELL_FULL: "more people send at once than the masts and UAVs can carry",
+    UnservedCause.CROWD: "more people are in one place than one UAV can carry",
+    UnservedCause.NO_TIME: "locating people leaves no time to carry their data",
+    UnservedCause.SPECTRUM: "the network is full, and more UAVs add little; it takes {channels_needed} frequencies",
+    UnservedCause.LOSS: _UNGUARDED,
+    UnservedCause.WORLD: _UNGUARDED,
+    UnservedCause.LOSS_IN_WORLD: _UNGUARDED,
+}
+"""Any other cause comes down to a position that was not found."""
+
+
+def _plain(miss: Unserved) -> str:
+    if miss.cause in _PLAIN_REASONS:
+        return _PLAIN_REASONS[miss.cause].format_map(miss.details | {"reason": miss.reason})
+    if miss.requirement in OF_THE_UPLINK:
+        return "no place was found for a UAV from which their data gets through"
+    return "no places were found for UAVs from which they can be located as closely as asked"
+
+
+def main_reason(misses: Iterable[Unserved]) -> str | None:
+    """Return the commonest reason in plain words, such as `the fleet is too small`."""
+    reasons = Counter(map(_plain, misses))
+    return reasons.most_common(1)[0][0] if reasons else None
+
+
+_USUAL_PER_POST = 3
+"""One UAV is at the post, one on its way and one charging. A larger fleet calls for a reason."""
+
+
+def _losses(scenario: Scenario) -> int:
+    return len({event.id for event in scenario.events if event.type == "uav_down" and event.at_s < scenario.duration_s})
+
+
+def _with_more_chargers(fleet: dict[str, Any]) -> str:
+    return f"{fleet['fleet_with_those']} with {counted(fleet['chargers_needed'], 'charger')}"
+
+
+def fleet_shortage(scenario: Scenario, fleet: dict[str, Any]) -> str | None:
+    """Say what the scenario's own fleet lacks to keep every post filled, and what would do."""
+    needed, size = fleet["fleet_for_this_run"], scenario.fleet.size
+    if needed is None:
+        return f"No fleet would do, as {fleet['reason']}."
+    if size is not None and size < needed:
+        charged = f", or {_with_more_chargers(fleet)}" if fleet["limit"] == "chargers" else ""
+        return f"The fleet of {size} is too small: {counted(needed, 'UAV')} would do{charged}."
+    return None
+
+
+def _for_longer(scenario: Scenario, fleet: dict[str, Any]) -> str:
+    if scenario.fleet.battery_wh is None:
+        return "That counts no spares for empty batteries: set fleet.battery_wh for a real figure."
+    if fleet["fleet_sustained"] is None:
+        return "No fleet keeps it up without end, with these pads and batteries."
+    uavs = counted(max(fleet["fleet_sustained"], fleet["fleet_for_this_run"]), "UAV")
+    return f"To keep it up for longer, bring {uavs} and {counted(fleet['chargers_sustained'], 'charger')}."
+
+
+def what_to_fly(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any]) -> Iterator[str]:
+    """Say how many UAVs to keep in the air, and how many to bring."""
+    first, most = len(plans[0].uavs), max(len(plan.uavs) for plan in plans)
+    needed, time = fleet["fleet_for_this_run"], duration_text(scenario.duration_s)
+    if not most:
+        if plans[0].with_all_anchors:
+            yield "No UAV (drone) helps here while only one at a time may locate a person."
+        elif any(plan.unserved for plan in plans):
+            yield "No UAV (drone) was found to help here."
+        else:
+            yield "No UAV (drone) is needed."
+        return
+    in_the_air = f"{counted(first, 'UAV')} ({'drone' if first == 1 else 'drones'}) in the air"
+    if most > first:
+        in_the_air += f", later up to {most}"
+    if needed is None:
+        yield f"It takes {in_the_air}, but no fleet can keep that up for {time}."
+    elif scenario.fleet.battery_wh is None:
+        yield f"Keep {in_the_air}, and bring at least {needed} in all."
+    else:
+        yield f"Keep {in_the_air}, and bring {needed} in all for {time}."
+    if shortage := fleet_shortage(scenario, fleet):
+        yield shortage
+    if needed:
+        yield _for_longer(scenario, fleet)
+    if needed and scenario.fleet.battery_wh and needed - _losses(scenario) > _USUAL_PER_POST * most:
+        yield "Most of them are on their way or on the ground; a nearer base or larger batteries would save some."
+
+
+def fleet_answer(scenario: Scenario, fleet: dict[str, Any], replans_counted: bool = True) -> Headline:
+    """Return the fleet for the scenario's duration. It is no verdict, so it is not among a summary's headlines."""
+    needed, reason = fleet["fleet_for_this_run"], fleet["reason"]
+    if needed is None:
+        then = f" With those, {counted(fleet['fleet_with_those'], 'UAV')} would." if fleet["fleet_with_those"] else ""
+        return Headline("Fleet", "No fleet would do", sentence(reason) + then, "bad")
+    counting = f", counting {counted(_losses(scenario), 'lost UAV')}" if _losses(scenario) else ""
+    sentences = [f"The fewest with which a fresh UAV is always ready to take over{counting}."]
+    if shortage := fleet_shortage(scenario, fleet):
+        sentences.append(shortage)
+    elif fleet["limit"] == "chargers":
+        sentences.append(f"Chargers are the limit: {_with_more_chargers(fleet)} would do.")
+    if fleet.get("uavs_used", 0) > needed:
+        sentences.append(f"This run, with more at hand, flew {fleet['uavs_used']}.")
+    if needed:
+        sentences.append(_for_longer(scenario, fleet))
+    if not replans_counted and any(event.type != "uav_down" for event in scenario.events):
+        sentences.append("This is for the first plan; `ilacsim run` also counts what the events call for.")
+    answer = f"{counted(needed, 'UAV')} for {duration_text(scenario.duration_s)}"
+    return Headline("Fleet", answer, " ".join(sentences), "bad" if shortage else "plain")
+
+
+def measures_heights(scenario: Scenario) -> bool:
+    """Tell whether heights are measured. With an assumed one, the vertical error says only how well it was guessed."""
+    return not scenario.positioning.assumed_height_error_m
+
+
+def asks_for_positions(scenario: Scenario) -> bool:
+    """Tell whether anyone asks for an accuracy."""
+    askers: list[UserTraits] = [*scenario.users, *scenario.random_users, *scenario.service_areas]
+    return any(asker.needs_accuracy for asker in askers)

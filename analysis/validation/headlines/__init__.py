@@ -1,1 +1,0 @@
-"""These modules word the answer and the headlines."""

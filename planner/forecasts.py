@@ -1,0 +1,281 @@
+"""This module predicts what a plan gives at other places, and in other worlds.
+
+This module predicts what would break a plan. `ilacsim stress` flies the same worlds.
+
+A promise holds at 95 % of places, and so is cautious. These figures are estimates: each user counts with their chance.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from planner.deploy import plan_deployment, plan_without_costs
+from planner.evaluation.accuracy import Accuracy, judge_in_layout
+from planner.evaluation.assignment import TOLERANCE_USED, Cells
+from planner.evaluation.service import (
+    accuracies_after_a_loss,
+    assess,
+    assignments_after_each_loss,
+    choose_anchors,
+    choose_servers,
+    uplinks_after_each_loss,
+)
+from planner.evaluation.situation import (
+    ACCURACY,
+    HORIZONTAL,
+    OPT_D,
+    RATE,
+    REQUIREMENTS,
+    Situation,
+    WorldPair,
+    accuracy_shortfall,
+)
+from planner.plan import AS_PLANNED, Plan, Risk, WithAllAnchors
+from scenarios.arrays import Floats, map_in_order
+from scenarios.hooks import NO_HOOKS, Hooks
+from scenarios.loading.plausible_worlds import WIND, Plausible, plausible_worlds
+from scenarios.loading.random_users import with_users_drawn
+from scenarios.radio.rates import gain_for_rate
+from scenarios.radio.sharing import BASE_ID, NO_PATH
+from scenarios.schema.other_worlds import as_believed
+from scenarios.schema.scenario import Scenario, positions_m
+
+WITHOUT, WITH = range(2)
+_LINKS_PER_PIECE = 200_000
+_ANY_ACCURACY_M = 1e6
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """Maps have shape (2, rows, columns): without the UAVs and with them, from the north-west corner."""
+
+    west_m: float
+    north_m: float
+    cell_m: float
+    height_m: float
+    rate_bps: Floats
+    """The rate is as a plan would promise it, and NaN off the terrain."""
+    error_m: Floats
+    """The error is the expected horizontal RMSE, and NaN where no fix can be trusted."""
+
+    @property
+    def edges_m(self) -> tuple[float, float, float, float]:
+        """Return the western, eastern, southern and northern edges."""
+        _, rows, columns = self.rate_bps.shape
+        return self.west_m, self.west_m + columns * self.cell_m, self.north_m - rows * self.cell_m, self.north_m
+
+
+def _centres_m(west_m: float, north_m: float, cell_m: float, rows: int, columns: int) -> Floats:
+    """Return the east and north of each grid cell's centre, shape (2, rows, columns)."""
+    return np.array(
+        np.meshgrid(west_m + cell_m * (np.arange(columns) + 0.5), north_m - cell_m * (np.arange(rows) + 0.5))
+    )
+
+
+def _values(situation: Situation, user_m: Floats, uav_m: Floats) -> Floats:
+    """Return the rate and the error at these positions, shape (2, users)."""
+    count, indoor = user_m.shape[1], int(np.median(situation.indoor))
+    needs = np.full((len(REQUIREMENTS), count), np.nan)
+    needs[HORIZONTAL] = _ANY_ACCURACY_M  # So that of several UAVs, each takes the best for this.
+    service = assess(situation.at_points(user_m, needs, np.ones(count), indoor), uav_m)
+    error_m = service.accuracy.expected[HORIZONTAL - OPT_D]
+    return np.array([service.rate_bps, np.where(service.accuracy.trustworthy & np.isfinite(error_m), error_m, np.nan)])
+
+
+def coverage_of(
+    scenario: Scenario, plan: Plan, cells: int, hooks: Hooks = NO_HOOKS, is_rough: bool = False
+) -> Coverage:
+    """Map the area and the users on about so many grid cells, at the users' median height and behind their median
+    walls.
+
+    The radio cells are taken to be empty.
+
+    A rough one predicts the errors on a quarter of the sample, which is enough for a picture.
+    """
+    situation = Situation.of(scenario, hooks).with_stations(scenario.stations_are_up(plan.time_s))
+    user_m = positions_m(scenario.users)
+    if is_rough:
+        situation = replace(situation, links=replace(situation.links, moments=situation.links.moments // 4))
+    points_m = np.concatenate([scenario.widest_box_m(), user_m[:2]], axis=1)
+    size_m = np.ptp(points_m, axis=1)
+    size_m = np.maximum(size_m, max(size_m.max() / 4, 10))
+    cell_m = float(f"{math.sqrt(size_m.prod() / cells):.2g}")
+    columns, rows = np.ceil(size_m / cell_m - 1e-9).astype(int).tolist()
+    middle_m = (points_m.min(axis=1) + points_m.max(axis=1)) / 2
+    west_m, north_m = (middle_m + cell_m * np.array([-columns, rows]) / 2).tolist()
+    x_m, y_m = _centres_m(west_m, north_m, cell_m, rows, columns)
+    height_m, known = float(np.median(user_m[2])), scenario.ground.is_known(x_m, y_m)
+    place_m = scenario.ground.lifted_m(np.array([x_m[known], y_m[known], np.full(known.sum(), height_m)]))
+    maps = np.full((2, 2, rows, columns), np.nan)
+    for state, uav_m in ((WITHOUT, np.zeros((3, 0))), (WITH, scenario.ground.lifted_m(plan.uav_m))):
+        pieces = place_m.shape[1] * (len(scenario.stations) + uav_m.shape[1]) // _LINKS_PER_PIECE + 1
+        found = [_values(situation, piece_m, uav_m) for piece_m in np.array_split(place_m, pieces, axis=1)]
+        maps[:, state, known] = np.concatenate(found, axis=1)
+    return Coverage(west_m, north_m, cell_m, height_m, *maps)
+
+
+def rates_on_flat_ground_bps(scenario: Scenario, plan: Plan, hooks: Hooks, grid: Coverage) -> Floats:
+    """Return the rates that `coverage_of` gives on this grid, without the cost of predicting positions."""
+    situation = Situation.of(scenario, hooks).with_stations(scenario.stations_are_up(plan.time_s))
+    _, rows, columns = grid.error_m.shape
+    x_m, y_m = _centres_m(grid.west_m, grid.north_m, grid.cell_m, rows, columns).reshape(2, -1)
+    place_m = np.array([x_m, y_m, np.full(x_m.size, grid.height_m)])
+    needs = np.full((len(REQUIREMENTS), x_m.size), np.nan)
+    places = situation.at_points(place_m, needs, np.ones(x_m.size), int(np.median(situation.indoor)))
+    rates_bps = [choose_servers(places, uav_m).rate_bps for uav_m in (np.zeros((3, 0)), plan.uav_m)]
+    return np.reshape(rates_bps, (2, rows, columns))
+
+
+_USERS_JUDGED = 48
+"""In a crowd, the accuracy of so many users stands for that of all."""
+_LEAST_SPREAD = 0.08
+"""The logarithm of a run's RMSE or gain scatters by this much, even without shadowing."""
+_SHADOWING_SPREAD = 1.4
+"""Shadowing scatters a gain by this many nepers, or 6 dB."""
+_LOAD_SPREAD = 0.5
+_FAILURES_TOLERATED = 2.0
+"""A run tolerates twice the failed fixes that a promise does."""
+
+
+def loss_of(node: str) -> str:
+    """Name the world in which a station or UAV is lost for good."""
+    return f"the loss of {node}"
+
+
+def planned_cells(plan: Plan, situation: Situation, node_ids: list[str]) -> Cells:
+    """Return the plan's servers and channels among these nodes, which may be fewer than its own."""
+    number = {name: index for index, name in enumerate(node_ids)}
+    server_of = {user.id: number.get(user.server or "", -1) for user in plan.users}
+    channel_of = {cell.id: cell.channel - 1 for cell in plan.cells}
+    channel = np.array([channel_of.get(name, 0) for name in node_ids], int) if plan.cells else None
+    return Cells(np.array([server_of.get(name, -1) for name in situation.user_ids], int), channel)
+
+
+def nodes_in_use(plan: Plan) -> list[str]:
+    """List the stations that anyone counts on, and then all UAVs."""
+    used = {name: None for user in plan.users for name in (user.server, *user.anchors) if name}
+    used |= {link.uplink: None for link in (plan.backhaul.links if plan.backhaul else ()) if link.uplink != BASE_ID}
+    uavs = [uav.id for uav in plan.uavs]
+    return [*sorted(used.keys() - set(uavs)), *uavs]
+
+
+def _rate_chance(situation: Situation, gains: Floats) -> Floats:
+    """Return each user's chance of their rate, from the median gains of shape (cells, users)."""
+    scenario = situation.scenario
+    places_differ = scenario.radio.ground_model != "paper" or scenario.radio.air_shadowing_db or situation.indoor.any()
+    margin = gains.max(axis=0, initial=0) / gain_for_rate(scenario.radio, situation.needs[RATE])
+    chance = ndtr(np.log(margin + 1e-30) / (_SHADOWING_SPREAD if places_differ else _LEAST_SPREAD / 10))
+    return np.where(np.isfinite(situation.needs[RATE]), chance, 1.0)
+
+
+def _load_chance(miss: Floats) -> Floats:
+    return ndtr(-np.log(TOLERANCE_USED * miss.max(axis=0) + 1e-30) / _LOAD_SPREAD)
+
+
+def _accuracy_chance(accuracy: Accuracy) -> Floats:
+    """Return the share of the shadowing's realisations in which a run would measure a small enough RMSE."""
+    situation = accuracy.situation
+    shortfall = accuracy_shortfall(situation.needs[ACCURACY], accuracy.expected).max(axis=0)
+    chance = ndtr(-np.log(shortfall[:, None] * accuracy.by_place) / 2 / _LEAST_SPREAD).mean(axis=1)
+    if accuracy.by_place.shape[1] == 1:  # Or else fixes fail at some places, and those are counted.
+        chance *= accuracy.failures <= _FAILURES_TOLERATED
+    return np.where(situation.needs_accuracy, np.nan_to_num(chance), 1.0)
+
+
+class _Forecast:
+    """A forecast judges one plan in one world, with each link at its median shadowing."""
+
+    def __init__(self, situation: Situation, plan: Plan, uav_m: Floats) -> None:
+        self._situation = situation = replace(situation, links=replace(situation.links, share_of_places=0.5))
+        self._uav_m, self._node_ids = uav_m, [*situation.station_ids, *(uav.id for uav in plan.uavs)]
+        self._gains = situation.planned_gains(uav_m) * situation.has_path(uav_m)[:, None]
+        self._servers = choose_servers(situation, uav_m, planned_cells(plan, situation, self._node_ids))
+        users = len(situation.user_ids)
+        self._judged = np.unique(np.linspace(0, users - 1, _USERS_JUDGED).astype(int))
+        sample = situation.with_users(self._judged)
+        self._accuracy = judge_in_layout(sample, choose_anchors(sample, uav_m, prefer_trusted=True), uav_m)
+
+    def _served(self, gains: Floats, miss: Floats, is_located: Floats) -> float:
+        has_rate = _rate_chance(self._situation, gains) * _load_chance(miss)
+        return float(has_rate.sum() * np.average(is_located, weights=has_rate[self._judged] + 1e-12))
+
+    def served(self) -> float:
+        """Return the expected number of served users."""
+        return self._served(self._gains, self._servers.load_miss, _accuracy_chance(self._accuracy))
+
+    def _located_without_each_node(self) -> Floats:
+        """Return each judged user's chance of their accuracy without each node, shape (nodes, users)."""
+        accuracy = self._accuracy
+        chance = np.tile(_accuracy_chance(accuracy), (len(self._node_ids), 1))
+        for lost, left in accuracies_after_a_loss(accuracy.situation, accuracy.anchors, self._uav_m.shape[1]):
+            is_lost = np.arange(len(chance))[:, None] == lost
+            chance = np.where(is_lost, _accuracy_chance(left), chance)
+        return chance
+
+    def served_without(self) -> Iterator[tuple[str, float]]:
+        """Yield each node's id, with the users that are expected to be served without it."""
+        situation, senders = self._situation, self._situation.senders
+        located = self._located_without_each_node()
+        load, left = self._servers.load, {}
+        if load:
+            cells = Cells(load.server, load.channel)
+            left = dict(assignments_after_each_loss(situation.with_users(senders), self._uav_m, cells))
+        for node, uplink in enumerate(uplinks_after_each_loss(situation, self._uav_m)):
+            miss = self._servers.load_miss.copy()
+            if node in left:
+                miss[:, senders] = left[node].miss
+            yield self._node_ids[node], self._served(self._gains * (uplink != NO_PATH)[:, None], miss, located[node])
+
+
+def risks_of(scenario: Scenario, plan: Plan, hooks: Hooks = NO_HOOKS) -> tuple[Risk, ...]:
+    """Predict the users that a first plan serves: as planned, and then in each standard world, worst first.
+
+    The windy world is left out, as only a flight shows what wind does.
+    """
+    situation = Situation.at_start(as_believed(with_users_drawn(scenario)), hooks)
+    if not np.isfinite(situation.needs).any():
+        return ()
+    uav_m, in_use = situation.scenario.ground.lifted_m(plan.uav_m), nodes_in_use(plan)
+
+    def in_a_world(plausible: Plausible) -> tuple[float, dict[str, Any]]:
+        there = WorldPair.of(situation.links, plausible.world).version_of(situation)
+        words = {"world": plausible.world.name, "condition": plausible.condition, "question": plausible.question}
+        return _Forecast(there, plan, uav_m).served(), words
+
+    worlds = [plausible for plausible in plausible_worlds(situation.scenario) if plausible.world.name != WIND]
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # No fix has an infinite error.
+        believed = _Forecast(situation, plan, uav_m)
+        as_planned = Risk(world=AS_PLANNED, kind="as_planned", users_served=round(believed.served()))
+        others = list(map_in_order(in_a_world, worlds, in_turn=bool(hooks.in_use())))
+        for node, served in believed.served_without():
+            if node in in_use:
+                others.append((served, {"world": loss_of(node), "kind": "loss", "node": node}))
+    return as_planned, *(Risk(users_served=round(served), **keys) for served, keys in sorted(others, key=itemgetter(0)))
+
+
+def _with_all_anchors(scenario: Scenario, plan: Plan, hooks: Hooks) -> WithAllAnchors | None:
+    """Beside three masts a fix holds one UAV, however poorly they stand. Return what lifting that would give."""
+    lacks_position = any(miss.requirement in REQUIREMENTS[ACCURACY] for miss in plan.unserved)
+    if plan.anchors == "all" or plan.method == "custom" or not lacks_position:
+        return None
+    scenario = as_believed(with_users_drawn(scenario))
+    planner = scenario.planner.model_copy(update={"anchors": "all", "regions": "exact", "method": "ilp"})
+    other = plan_without_costs(scenario.model_copy(update={"planner": planner}), hooks)
+    left_out, before = ({miss.user for miss in each.unserved} - scenario.test_places for each in (other, plan))
+    if len(left_out) >= len(before):
+        return None
+    served = {user.id for user in other.users} - left_out - scenario.test_places
+    people = [user.people for user in scenario.users if user.id in served]
+    return WithAllAnchors(uavs=len(other.uavs), users_served=len(people), people_served=sum(people))
+
+
+def first_plan(scenario: Scenario, hooks: Hooks = NO_HOOKS) -> Plan:
+    """Return the plan of `plan_deployment`, with its risks and with what all anchors would add."""
+    plan = plan_deployment(scenario, hooks)
+    more = {"risks": risks_of(scenario, plan, hooks), "with_all_anchors": _with_all_anchors(scenario, plan, hooks)}
+    return plan.model_copy(update=more)

@@ -1,0 +1,285 @@
+"""This module writes down a plan's load, its backhaul, and what fewer UAVs would do.
+
+This module finds what fewer UAVs would do, and so what a plan's last UAVs are for.
+
+Each smaller layout is verified as the plan is.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from planner.evaluation.assignment import TOLERANCE_USED, demand_of
+from planner.evaluation.regions import OutOfReach
+from planner.evaluation.service import Service, assess, choose_servers, is_safe
+from planner.evaluation.situation import ACCURACY, RATE, Situation
+from planner.evaluation.unserved import UnservedCause
+from planner.plan import BackhaulPlan, CellPlan, Link, Overload, Plan, SinglePoint, SmallerFleet
+from planner.theory.queueing import forecast
+from scenarios.arrays import Bools, Floats, Ints
+from scenarios.flight.routes import router_for
+from scenarios.radio.rates import rate_law, uplink_rate_bps
+from scenarios.radio.sharing import BASE, NO_PATH, OUTSIDE, offered_bps, positioning_share, uplink_id
+
+_USUAL_LOAD = 0.75
+"""A cell that keeps its promises is usually about this full."""
+
+
+def cell_plans(situation: Situation, service: Service, cell_ids: Sequence[str]) -> Iterator[CellPlan]:
+    """Yield the plan of each cell, if cells are shared. Channels count from 1."""
+    if service.load:
+        people = np.bincount(service.server + 1, situation.traffic["people"], len(cell_ids) + 1)[1:]
+        for name, channel, count, load in zip(
+            cell_ids, service.load.channel, people, service.load.forecast.load, strict=True
+        ):
+            yield CellPlan(id=name, channel=channel + 1, people=int(count), load=round(load, 4))
+
+
+def predicted_shares(situation: Situation, service: Service, user: int) -> dict[str, float | None]:
+    """Return the fields `share_short` and `share_late` of a user's plan."""
+    traffic = situation.traffic[user]
+    if not (service.load and traffic["people"]):
+        return {}
+    short, late = (service.load_miss[:, user] * TOLERANCE_USED * situation.scenario.radio.outage_tolerance).round(4)
+    return {
+        "share_short": short if traffic["session_bps"] else None,
+        "share_late": late if np.isfinite(traffic["deadline_s"]) else None,
+    }
+
+
+def load_reasons(situation: Situation, service: Service, uav_m: Floats) -> dict[int, OutOfReach]:
+    """Return, by user, why the load denies a rate that the link would give. Each limit is lifted in turn."""
+    senders = situation.senders
+    missed = ((service.load_miss > 1).any(axis=0) & (service.rate_bps >= situation.needs[RATE]))[senders]
+    if service.load is None or not missed.any():
+        return {}
+    radio, load = situation.scenario.radio, service.load
+    demand = demand_of(situation.with_users(senders), uav_m)
+    if demand.data_share < 0.5:
+        why = OutOfReach(UnservedCause.NO_TIME, {"positioning_share": 1 - demand.data_share})
+        return dict.fromkeys(senders[missed].tolist(), why)
+    apart = forecast(demand, load.server, np.arange(len(load.channel)), is_cautious=True)
+    in_use = np.unique(load.server[load.server >= 0])
+    channels = max(math.ceil(apart.asked_load[in_use].sum() / _USUAL_LOAD), radio.channels + 1)
+    own_cost = load.cost[load.server, np.arange(len(senders))]
+    backhaul_is_full = load.forecast.backhaul_load > np.minimum(load.forecast.asked_load, 1)
+
+    def reason(sender: int) -> OutOfReach:
+        if backhaul_is_full[load.server[sender]]:
+            return OutOfReach(UnservedCause.BACKHAUL_FULL)
+        if own_cost[sender] > _USUAL_LOAD * demand.data_share:
+            return OutOfReach(UnservedCause.CROWD)
+        if len(in_use) >= radio.channels:
+            return OutOfReach(UnservedCause.SPECTRUM, {"channels_needed": channels, "channels": radio.channels})
+        return OutOfReach(UnservedCause.CELL_FULL)
+
+    return {int(senders[sender]): reason(sender) for sender in np.flatnonzero(missed).tolist()}
+
+
+def overload_of(situation: Situation, service: Service, uav_m: Floats) -> Overload | None:
+    """Find the cells that one channel could not carry, in a field plan that gives every user a carrier of their own."""
+    scenario, served = situation.scenario, np.flatnonzero(service.server >= 0)
+    if scenario.profile != "field" or scenario.radio.shared or not served.size:
+        return None
+    mean_gain = demand_of(situation.with_users(served), uav_m).links.heard_gain
+    rate_bps = uplink_rate_bps(scenario.radio, mean_gain[service.server[served], np.arange(len(served))])
+    needed = np.divide(offered_bps(situation.traffic[served]), rate_bps, out=np.zeros(len(served)), where=rate_bps > 0)
+    load, overhead = np.bincount(service.server[served], needed), positioning_share(scenario)
+    overloaded = int(((load > 0) & (load + overhead > 1)).sum())
+    if not overloaded:
+        return None
+    spectrum_hz = math.ceil(load.max() + overhead) * float(rate_law(scenario.radio).widths_hz[-1])
+    return Overload(cells=overloaded, spectrum_hz=spectrum_hz, positioning_share=round(overhead, 4))
+
+
+class BackhaulPaths:
+    """These are the paths from a plan's cells to the gateways. Cells are numbered stations first, then UAVs."""
+
+    def __init__(self, situation: Situation, service: Service, uav_m: Floats, cell_ids: Sequence[str]) -> None:
+        assert situation.backhaul
+        self._situation, self._service, self._uav_m, self._ids = situation, service, uav_m, cell_ids
+        self._stations = len(situation.station_ids)
+        self._graph = situation.backhaul.graph(situation.station_m, uav_m)
+        self._uplink = situation.backhaul.uplinks(situation.station_m, uav_m)
+        self._served = (service.server >= 0) & ~service.unmet[RATE]
+        self._in_use = np.zeros(len(cell_ids), bool)
+        for cell in {*range(self._stations, len(cell_ids)), *service.server[self._served].tolist()}:
+            self._in_use[self._path(cell)] = True
+
+    def _path(self, cell: int) -> list[int]:
+        """List the cells from this one to the gateway, or none if it has no path."""
+        path = []
+        while cell >= 0 and self._uplink[cell] != NO_PATH:
+            path.append(cell)
+            cell = int(self._uplink[cell])
+        return path
+
+    def of_uavs(self) -> list[str | None]:
+        """Return the id of each UAV's next node."""
+        return [uplink_id(node, self._ids) for node in self._uplink[self._stations :].tolist()]
+
+    def relays(self) -> set[int]:
+        """Find the UAVs that carry others, and that could all go if backhaul were free."""
+        free, service = self._situation.with_free_backhaul(), self._service
+        relays: set[int] = set()
+        for cell in np.unique(self._uplink[self._in_use & (self._uplink >= self._stations)])[::-1].tolist():
+            gone = [cell, *(self._stations + uav for uav in relays)]
+            users = np.isin(service.server, gone) | np.isin(service.accuracy.anchors.index, gone).any(axis=0)
+            users |= free.scenario.radio.shared
+            rest_m = np.delete(self._uav_m, np.array(gone) - self._stations, axis=1)
+            if not users.any() or not (assess(free.with_users(users), rest_m).unmet & ~service.unmet[:, users]).any():
+                relays.add(cell - self._stations)
+        return relays
+
+    def _links(self) -> Iterator[Link]:
+        server, cells = self._service.server[self._served], len(self._ids)
+        own_users = np.bincount(server, minlength=cells)
+        situation = self._situation
+        sent_bps = offered_bps(situation.traffic) if situation.scenario.radio.shared else situation.needs[RATE]
+        own_bps = np.bincount(server, np.nan_to_num(sent_bps[self._served]), cells)
+        users, load_bps = np.zeros(cells, int), np.zeros(cells)
+        for cell in np.flatnonzero(own_users).tolist():
+            users[self._path(cell)] += own_users[cell]
+            load_bps[self._path(cell)] += own_bps[cell]
+        for cell in np.flatnonzero(self._in_use).tolist():
+            if uplink := uplink_id(self._uplink[cell], self._ids):
+                length_m = round(self._graph.edges[cell, self._uplink[cell]]["length_m"], 2)
+                yield Link(
+                    node=self._ids[cell], uplink=uplink, length_m=length_m, users=users[cell], load_bps=load_bps[cell]
+                )
+
+    def _behind(self) -> dict[int, list[int]]:
+        """Return, for each node, the cells whose every path leads through it."""
+        import networkx as nx
+
+        dominator = nx.immediate_dominators(self._graph.to_directed(), OUTSIDE)
+        behind: dict[int, list[int]] = {}
+        for cell in np.flatnonzero(self._uplink != NO_PATH).tolist():
+            node = cell
+            while (node := dominator[node]) != OUTSIDE:
+                behind.setdefault(node, []).append(cell)
+        return behind
+
+    def _repair_s(self, node: int) -> float | None:
+        if node < self._stations:
+            return None
+        scenario = self._situation.scenario
+        router = router_for(scenario)
+        x_m, y_m, z_m = self._uav_m[:, node - self._stations].tolist()
+        flight_s, _ = router.cost(router.to_post(router.on_ground(*router.airspace.base_m), (x_m, y_m, z_m)))
+        return round(scenario.controller.detection_delay_s + scenario.fleet.launch_s + flight_s, 1)
+
+    def _single_points(self) -> Iterator[SinglePoint]:
+        server = self._service.server
+        would_do = self._situation.rates_bps(self._uav_m) >= np.nan_to_num(self._situation.needs[RATE], nan=1e-300)
+        choices = would_do.sum(axis=0)
+        for node, cells in self._behind().items():
+            if self._in_use[cells].any():
+                gone = cells if node == BASE else [*cells, node]
+                stranded = self._served & (would_do[gone].sum(axis=0) == choices)
+                yield SinglePoint(
+                    node=uplink_id(node, self._ids) or "",
+                    cells=tuple(self._ids[cell] for cell in cells if self._in_use[cell]),
+                    users_cut_off=int((stranded & np.isin(server, cells)).sum()),
+                    own_users=int((stranded & (server == node)).sum()),
+                    repair_s=self._repair_s(node),
+                )
+
+    def plan(self) -> BackhaulPlan:
+        """Return the links and the single points of failure, the worst first, as plan.json has them."""
+        points = sorted(self._single_points(), key=lambda point: -point.users_cut_off - point.own_users)
+        return BackhaulPlan(links=tuple(self._links()), single_points=tuple(points))
+
+
+def launch_priorities(plan: Plan) -> Floats:
+    """Return a priority for each UAV's launch; the highest goes first.
+
+    With backhaul, the next to go is always the chain to a gateway that serves the most users for each launch.
+    """
+    dependants = plan.dependants()
+    if plan.backhaul is None:
+        return dependants
+    index_of = {uav.id: index for index, uav in enumerate(plan.uavs)}
+    uplink_of = {link.node: link.uplink for link in plan.backhaul.links}
+    needs = np.eye(len(plan.uavs), dtype=bool)
+    for link in plan.backhaul.links:
+        node, first = link.node, None
+        while node in uplink_of:
+            if node in index_of:
+                first = index_of[node] if first is None else first
+                needs[first, index_of[node]] = True
+            node = uplink_of[node]
+        if first is not None and link.node not in index_of:
+            dependants[first] += sum(user.server == link.node for user in plan.users)
+    order: list[int] = []
+    waiting = np.ones(len(plan.uavs), bool)
+    while waiting.any():
+        chains = needs & waiting
+        worth = np.where(waiting, chains @ dependants / np.maximum(chains.sum(axis=1), 1), -1)
+        chain: Ints = np.flatnonzero(chains[worth.argmax()])
+        order += chain[np.argsort(needs[chain].sum(axis=1))].tolist()
+        waiting[chain] = False
+    return np.asarray(len(order) - np.argsort(order), float)
+
+
+_HARDLY_EVER = 1e-9
+
+
+def _would_get_their_rate_alone(situation: Situation, uav_m: Floats) -> Bools:
+    """Tell who would get their rate if nobody else sent. In a shared cell, fades alone can use up the tolerance."""
+    has_rate: Bools = (situation.rates_bps(uav_m) >= situation.needs[RATE]).any(axis=0)
+    if not situation.scenario.radio.shared:
+        return has_rate
+    quiet = situation.traffic.copy()
+    quiet["idle_s"] = quiet["session_s"] / _HARDLY_EVER
+    quiet["messages_per_s"] *= _HARDLY_EVER
+    return has_rate & (choose_servers(replace(situation, traffic=quiet), uav_m).load_miss <= 1).all(axis=0)
+
+
+def _lacks(situation: Situation, uav_m: Floats, service: Service) -> dict[str, Bools]:
+    """Tell who lacks what. A rate that is missed has one cause here, and a position may be missed as well."""
+    no_rate, no_position = service.unmet[RATE], service.unmet[ACCURACY].any(axis=0)
+    has_path = _would_get_their_rate_alone(situation, uav_m)
+    has_link = _would_get_their_rate_alone(situation.with_free_backhaul(), uav_m) if situation.backhaul else has_path
+    return {
+        "signal": no_rate & ~has_link,
+        "backhaul": no_rate & has_link & ~has_path,
+        "capacity": no_rate & has_path,
+        "position": no_position,
+        "safeguard": ~no_rate & ~no_position,
+    }
+
+
+def _counts(situation: Situation, service: Service, served: Bools) -> dict[str, Any]:
+    people = {user.id: user.people for user in situation.scenario.users if not user.service_area}
+    counts = [people[name] for name in compress(situation.user_ids, served) if name in people]
+    unlocated = (situation.traffic["session_bps"] > 0) & ~service.unmet[RATE] & service.unmet[ACCURACY].any(axis=0)
+    return {
+        "users_served": len(counts),
+        "people_served": sum(counts),
+        "users_unlocated": sum(name in people for name in compress(situation.user_ids, unlocated)),
+    }
+
+
+def of_smaller_fleets(
+    situation: Situation, uav_m: Floats, service: Service, smaller_m: dict[int, Floats] | None
+) -> tuple[tuple[int | None, ...], tuple[SmallerFleet, ...]]:
+    """Return a plan's fields `served_by_uavs` and `smaller_fleets`. `service` is that of its own layout."""
+    if smaller_m is None:
+        return (), ()
+    by_the_plan = is_safe(situation, uav_m, service)
+    counts, fleets = {uav_m.shape[1]: int(by_the_plan.sum())}, []
+    for size, fewer_m in sorted(smaller_m.items()):
+        # In the paper's model it does not matter here which of several UAVs can be trusted.
+        fewer = assess(situation, fewer_m, prefer_trusted=situation.scenario.is_predicted)
+        served = is_safe(situation, fewer_m, fewer)
+        counts[size] = int(served.sum())
+        if size in (0, max(smaller_m)):
+            lacks = _lacks(situation, fewer_m, fewer)
+            lacking = {name: count for name, users in lacks.items() if (count := (users & by_the_plan & ~served).sum())}
+            fleets.append(SmallerFleet(uavs=size, **_counts(situation, fewer, served), lacking=lacking))
+    return tuple(map(counts.get, range(max(counts) + 1))), tuple(fleets)
