@@ -12,7 +12,7 @@ from field import DATA
 
 import ilacsim
 from scenarios.loading.load import scenario_toml
-from scenarios.radio.sharing import TRAFFIC
+from scenarios.model.radio.sharing import TRAFFIC
 from sim import streams
 from sim.traffic.cells import SharedCells
 

@@ -15,8 +15,8 @@ from affine import Affine
 from common import TRUSTED_CELLS, command, run_parts, timed
 
 import ilacsim
-from scenarios.terrain.crop import Crop
-from scenarios.terrain.raster_ground import RasterGround
+from scenarios.model.terrain.crop import Crop
+from scenarios.model.terrain.raster_ground import RasterGround
 
 DATA = Path(os.environ.get("ILACSIM_DATA", "data"))
 UTM = DATA / "ahr-terrain" / "ahr_utm32_30m.tif"

@@ -31,7 +31,7 @@ from scenarios.loading.consistency import check_consistency
 from scenarios.loading.load import with_zones_in_force
 from scenarios.loading.random_users import with_users_drawn
 from scenarios.loading.terrain_window import missing_terrain
-from scenarios.radio.link_model import outside_the_model
+from scenarios.model.radio.link_model import outside_the_model
 from scenarios.schema.other_worlds import OtherWorld, as_believed, other_worlds, with_other_worlds
 from scenarios.schema.scenario import Scenario, positions_m
 

@@ -40,8 +40,8 @@ from scenarios.arrays import Floats, map_in_order
 from scenarios.hooks import NO_HOOKS, Hooks
 from scenarios.loading.plausible_worlds import WIND, Plausible, plausible_worlds
 from scenarios.loading.random_users import with_users_drawn
-from scenarios.radio.rates import gain_for_rate
-from scenarios.radio.sharing import BASE_ID, NO_PATH
+from scenarios.model.radio.rates import gain_for_rate
+from scenarios.model.radio.sharing import BASE_ID, NO_PATH
 from scenarios.schema.other_worlds import as_believed
 from scenarios.schema.scenario import Scenario, positions_m
 

@@ -15,9 +15,9 @@ from scenarios import limits
 from scenarios.arrays import Floats
 from scenarios.display import Displayed
 from scenarios.errors import InputError, check_format
-from scenarios.flight.airspace import Airspace
 from scenarios.hooks import NO_HOOKS, Hooks
-from scenarios.radio.sharing import BASE_ID
+from scenarios.model.flight.airspace import Airspace
+from scenarios.model.radio.sharing import BASE_ID
 from scenarios.read.text import parse_json, read_text
 from scenarios.schema.keys import validated
 from scenarios.schema.migration import migrate_plan

@@ -21,9 +21,9 @@ from planner.evaluation.unserved import UnservedCause
 from planner.plan import BackhaulPlan, CellPlan, Link, Overload, Plan, SinglePoint, SmallerFleet
 from planner.theory.queueing import forecast
 from scenarios.arrays import Bools, Floats, Ints
-from scenarios.flight.routes import router_for
-from scenarios.radio.rates import rate_law, uplink_rate_bps
-from scenarios.radio.sharing import BASE, NO_PATH, OUTSIDE, offered_bps, positioning_share, uplink_id
+from scenarios.model.flight.routes import router_for
+from scenarios.model.radio.rates import rate_law, uplink_rate_bps
+from scenarios.model.radio.sharing import BASE, NO_PATH, OUTSIDE, offered_bps, positioning_share, uplink_id
 
 _USUAL_LOAD = 0.75
 """A cell that keeps its promises is usually about this full."""

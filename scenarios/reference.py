@@ -12,7 +12,7 @@ from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 from scenarios import limits
-from scenarios.radio import propagation
+from scenarios.model.radio import propagation
 from scenarios.schema.keys import EVERY, FIELD, OF_TECHNOLOGIES, ONLY_FOR, Default, nested_model
 from scenarios.schema.scenario import Scenario
 from scenarios.schema.settings import TECHNOLOGY_NAMES

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from scenarios.radio.sharing import TRAFFIC
+from scenarios.model.radio.sharing import TRAFFIC
 from scenarios.schema.scenario import Scenario
 from sim.positioning.estimator import solve_tdoa
 from sim.positioning.fixes import Fixes

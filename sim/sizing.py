@@ -14,8 +14,8 @@ import simpy
 from planner.deploy import plan_deployment, uav_names
 from planner.plan import Plan
 from scenarios import limits
-from scenarios.flight.airframe import Airframe
 from scenarios.hooks import NO_HOOKS, Hooks
+from scenarios.model.flight.airframe import Airframe
 from scenarios.schema.other_worlds import as_believed
 from scenarios.schema.places import Event
 from scenarios.schema.scenario import Scenario

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import ilacsim
-from scenarios.flight.airspace import Airspace
+from scenarios.model.flight.airspace import Airspace
 
 ROOT = Path(__file__).parent.parent
 CASES = ROOT / "tests" / "cases"

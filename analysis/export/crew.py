@@ -35,8 +35,8 @@ from analysis.report.plan_headline import plan_doubts
 from analysis.report.wording import counted
 from planner.plan import Plan
 from scenarios.errors import shortened
-from scenarios.flight.airframe import Airframe
 from scenarios.hooks import NO_HOOKS
+from scenarios.model.flight.airframe import Airframe
 from scenarios.schema.scenario import Scenario
 from sim.records.tables import as_text
 from sim.sizing import Trials, size_fleet

@@ -18,11 +18,11 @@ from scipy.spatial.distance import cdist
 from analysis.export.flights import Flight
 from scenarios.arrays import Bools, Floats, Ints
 from scenarios.errors import InputError
-from scenarios.flight.airframe import LANDING_MPS, NEAR_GROUND_M, Position
-from scenarios.flight.routes import Router, router_for, worst_wh
+from scenarios.model.flight.airframe import LANDING_MPS, NEAR_GROUND_M, Position
+from scenarios.model.flight.routes import Router, router_for, worst_wh
+from scenarios.model.terrain.raster_ground import RasterGround
 from scenarios.read.zone_shapes import grown, without_holes
 from scenarios.schema.scenario import Scenario
-from scenarios.terrain.raster_ground import RasterGround
 
 _ROOM_M = 50.0
 _MOST_POINTS, _MOST_BYTES = 64, 560

@@ -11,8 +11,8 @@ import numpy as np
 
 from planner.plan import Plan
 from scenarios.errors import InputError, did_you_mean
-from scenarios.flight.airframe import Position
-from scenarios.flight.routes import router_for
+from scenarios.model.flight.airframe import Position
+from scenarios.model.flight.routes import router_for
 from scenarios.schema.keys import FIELD
 from scenarios.schema.scenario import Scenario
 from scenarios.schema.settings import CRUISE_BAND_M

@@ -18,7 +18,7 @@ from analysis.report.wording import binding_text
 from planner.plan import Plan
 from scenarios.arrays import Floats
 from scenarios.coordinates import LocalFrame
-from scenarios.flight.airspace import Airspace
+from scenarios.model.flight.airspace import Airspace
 from scenarios.schema.scenario import Scenario
 
 

@@ -12,7 +12,7 @@ from analysis.export.failsafe import FORCED_LANDING_MPS, Failsafe, Fence, WayHom
 from analysis.export.flights import Flight, Stop
 from analysis.export.maps import Deployment
 from scenarios.errors import InputError
-from scenarios.flight.airframe import JERK_MPS3, NEAR_GROUND_M, STOP_S, Airframe, Position
+from scenarios.model.flight.airframe import JERK_MPS3, NEAR_GROUND_M, STOP_S, Airframe, Position
 from scenarios.schema.scenario import Scenario
 from sim.records.storage import safe_name
 

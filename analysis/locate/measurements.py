@@ -17,7 +17,7 @@ from scenarios.arrays import Floats, Ints
 from scenarios.coordinates import middle_of, refuse_degrees_as_metres, refuse_strays
 from scenarios.errors import InputError, did_you_mean, notes
 from scenarios.limits import Limit
-from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
+from scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS
 from scenarios.read.columns import ANCHOR, MEASUREMENT, Request, Spellings
 from scenarios.read.frame import TEXT_KEYS, Frame
 from scenarios.read.tables import parse_table

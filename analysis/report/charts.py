@@ -27,7 +27,7 @@ from analysis.validation.loads import LoadStatistics
 from planner.evaluation.situation import RATE
 from planner.plan import Plan
 from scenarios.arrays import Floats, Ints
-from scenarios.radio.rates import highest_rate_bps
+from scenarios.model.radio.rates import highest_rate_bps
 from sim.records.run import Run
 
 _LEVELS = np.linspace(0, 1, 401)

@@ -17,12 +17,12 @@ from planner.forecasts import WITH, WITHOUT, Coverage, coverage_of, rates_on_fla
 from planner.plan import Plan
 from scenarios.arrays import Floats
 from scenarios.hooks import NO_HOOKS, Hooks
-from scenarios.radio.link_model import LinkModel
+from scenarios.model.radio.link_model import LinkModel
+from scenarios.model.terrain.ground import USUAL_HEIGHT_M
 from scenarios.schema.scenario import Scenario, positions_m
-from scenarios.terrain.ground import USUAL_HEIGHT_M
 
 if TYPE_CHECKING:
-    from scenarios.terrain.raster_ground import RasterGround
+    from scenarios.model.terrain.raster_ground import RasterGround
 
 
 _CELLS = 3000

@@ -34,8 +34,8 @@ from planner.evaluation.situation import Situation
 from planner.plan import Plan
 from planner.search.problem import find_regions
 from scenarios.arrays import Bools, Floats
-from scenarios.flight.airspace import Airspace
 from scenarios.hooks import NO_HOOKS, Hooks
+from scenarios.model.flight.airspace import Airspace
 from scenarios.schema.scenario import Scenario, positions_m
 
 MOST_LINES = 60

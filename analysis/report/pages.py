@@ -29,9 +29,9 @@ from analysis.validation.requirements import VERDICTS
 from planner.evaluation.situation import RATE
 from planner.plan import Plan
 from scenarios.errors import shortened
-from scenarios.flight.airspace import Airspace
 from scenarios.hooks import Hooks, own_code_note
-from scenarios.radio.sharing import BASE_ID
+from scenarios.model.flight.airspace import Airspace
+from scenarios.model.radio.sharing import BASE_ID
 from scenarios.schema.scenario import Scenario, positions_m
 from sim.positioning.fixes import ELLIPSE_95
 from sim.radio.association import CAUSE_NAMES

@@ -19,10 +19,10 @@ from planner.deploy import ANY_ONE_LOSS
 from planner.plan import BackhaulPlan, Overload, Plan, Risk
 from planner.theory.links import PROMISED_SHARE_OF_PLACES
 from scenarios.errors import shortened
-from scenarios.radio.link_model import lasting_range_variance_m2
-from scenarios.radio.rates import rate_law
-from scenarios.radio.sharing import activity, traffic_of
-from scenarios.radio.tr38901 import MACRO_CELLS
+from scenarios.model.radio.link_model import lasting_range_variance_m2
+from scenarios.model.radio.rates import rate_law
+from scenarios.model.radio.sharing import activity, traffic_of
+from scenarios.model.radio.tr38901 import MACRO_CELLS
 from scenarios.schema.other_worlds import other_worlds
 from scenarios.schema.places import User
 from scenarios.schema.scenario import Scenario

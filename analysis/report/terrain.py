@@ -17,14 +17,14 @@ from analysis.report.wording import VERDICT_WORDS
 from analysis.validation.requirements import VERDICTS
 from planner.plan import Plan, UserPlan
 from scenarios.arrays import Bools, Floats
-from scenarios.radio.link_model import LinkModel
+from scenarios.model.radio.link_model import LinkModel
+from scenarios.model.terrain.ground import EFFECTIVE_EARTH_RADIUS_M, Ground
 from scenarios.schema.scenario import Scenario, positions_m
-from scenarios.terrain.ground import EFFECTIVE_EARTH_RADIUS_M, Ground
 from sim.fleet.dispatch import sorties_of
 from sim.records.run import Run
 
 if TYPE_CHECKING:
-    from scenarios.terrain.raster_ground import RasterGround
+    from scenarios.model.terrain.raster_ground import RasterGround
 
 
 _LEVEL_M = 0.01

@@ -28,7 +28,7 @@ from planner.search.problem import find_regions
 from planner.search.starts import choose_columns
 from planner.theory.paper_geometry import station_coverage_m
 from scenarios.errors import InputError
-from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
+from scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS
 from scenarios.schema.scenario import positions_m
 from sim.radio.measuring import run_trials
 from sim.records.run import Progress

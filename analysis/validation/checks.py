@@ -20,7 +20,7 @@ from analysis.validation.statistics import RunStatistics
 from planner.evaluation.accuracy import RUN_SCATTER
 from planner.theory.links import PROMISED_SHARE_OF_PLACES
 from scenarios.arrays import Floats, number_or_none
-from scenarios.ranging.trials import CENTRAL_SHARE
+from scenarios.model.ranging.trials import CENTRAL_SHARE
 
 PREDICTION_TOLERANCE = 0.1
 _TRIALS_TOLERANCE = 0.06

@@ -8,10 +8,10 @@ import numpy as np
 
 from analysis.validation.reading import Chunk, Sums
 from scenarios.arrays import Bools, Floats, Ints
-from scenarios.radio import propagation
-from scenarios.radio.link_model import LosFactors
-from scenarios.radio.propagation import STEADY, Fading, air_fading
-from scenarios.radio.rates import gain_for_rate, uplink_rate_bps, uplink_snr_per_gain
+from scenarios.model.radio import propagation
+from scenarios.model.radio.link_model import LosFactors
+from scenarios.model.radio.propagation import STEADY, Fading, air_fading
+from scenarios.model.radio.rates import gain_for_rate, uplink_rate_bps, uplink_snr_per_gain
 from scenarios.schema.scenario import Scenario
 from scenarios.schema.settings import Radio
 from sim.radio.association import Cause

@@ -14,8 +14,8 @@ from analysis.validation.intervals import Interval, effective_count
 from analysis.validation.reading import Sums
 from analysis.validation.statistics import RunStatistics
 from scenarios.arrays import Bools, Floats
-from scenarios.radio.propagation import air_fading
-from scenarios.radio.rates import highest_rate_bps, rate_law
+from scenarios.model.radio.propagation import air_fading
+from scenarios.model.radio.rates import highest_rate_bps, rate_law
 
 FAILED_FIXES = 0.001
 """This share of the fixes may fail where the geometry is sound."""

@@ -15,7 +15,7 @@ from analysis.validation.loads import LoadStatistics
 from analysis.validation.reading import Chunk, TableReader
 from planner.evaluation.situation import RATE, Situation
 from scenarios.arrays import map_in_order
-from scenarios.radio.link_model import lasting_range_variance_m2, uav_range_variance_s2
+from scenarios.model.radio.link_model import lasting_range_variance_m2, uav_range_variance_s2
 from scenarios.schema.other_worlds import as_it_is
 from sim.radio.channel import Channel
 from sim.records import recorder

@@ -28,8 +28,8 @@ from planner.theory.links import PROMISED_SHARE_OF_PLACES
 from planner.theory.prediction import predict
 from planner.theory.sampling import Fix
 from scenarios.arrays import Bools, Floats, Ints
-from scenarios.radio.link_model import MeanLinks
-from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS, distance_m
+from scenarios.model.radio.link_model import MeanLinks
+from scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS, distance_m
 
 _DRAWS = 24
 _SEED = 37_355

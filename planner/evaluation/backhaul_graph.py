@@ -15,7 +15,7 @@ import scipy  # Its parts load at their first use, which most runs never come to
 from planner.cover.bits import pack
 from planner.evaluation.situation import RATE, Situation
 from scenarios.arrays import Bools, Floats, Ints, Words
-from scenarios.radio.sharing import BASE, OUTSIDE
+from scenarios.model.radio.sharing import BASE, OUTSIDE
 
 CLEARANCE_M = 1.0
 """A planned link passes so far above the ground."""

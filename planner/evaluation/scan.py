@@ -19,8 +19,8 @@ from planner.theory.bounds import Bound
 from planner.theory.links import LinkBudget
 from planner.theory.mismatch import direct_share
 from scenarios.arrays import Bools, Floats, Ints, compiled, compiled_step
-from scenarios.radio import propagation
-from scenarios.radio.rates import gain_for_rate
+from scenarios.model.radio import propagation
+from scenarios.model.radio.rates import gain_for_rate
 from scenarios.schema.places import INDOOR
 from scenarios.schema.scenario import Scenario
 

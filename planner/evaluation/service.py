@@ -17,8 +17,8 @@ from planner.evaluation.assignment import Assignment, Cells, as_flown, assign, d
 from planner.evaluation.scan import Constraints
 from planner.evaluation.situation import ACCURACY, OPT_D, RATE, Anchors, Situation, accuracy_shortfall, also_in
 from scenarios.arrays import Bools, Floats, Ints
-from scenarios.radio.rates import uplink_rate_bps
-from scenarios.radio.sharing import NO_PATH, backhaul_routes, limited_uplinks
+from scenarios.model.radio.rates import uplink_rate_bps
+from scenarios.model.radio.sharing import NO_PATH, backhaul_routes, limited_uplinks
 
 _FAULTS = np.array([14, 12, 10])
 """These weights rank by fewest misses, and among equals keep the earlier accuracy, as finding regions does."""

@@ -14,11 +14,11 @@ from planner.theory.links import LinkBudget, Ranging
 from planner.theory.mismatch import STATISTICS, Statistics
 from scenarios.arrays import Bools, Floats, Ints
 from scenarios.hooks import NO_HOOKS, Hooks
-from scenarios.radio.link_model import MeanLinks, lasting_range_variance_m2
-from scenarios.radio.propagation import distance_m
-from scenarios.radio.rates import uplink_rate_bps
-from scenarios.radio.sharing import NO_PATH, TRAFFIC, BackhaulModel, Traffic, traffic_of
-from scenarios.radio.tr38901 import indoor_codes
+from scenarios.model.radio.link_model import MeanLinks, lasting_range_variance_m2
+from scenarios.model.radio.propagation import distance_m
+from scenarios.model.radio.rates import uplink_rate_bps
+from scenarios.model.radio.sharing import NO_PATH, TRAFFIC, BackhaulModel, Traffic, traffic_of
+from scenarios.model.radio.tr38901 import indoor_codes
 from scenarios.schema.other_worlds import OtherWorld, other_worlds
 from scenarios.schema.places import INDOOR, UserTraits
 from scenarios.schema.scenario import Scenario, positions_m

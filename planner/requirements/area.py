@@ -17,7 +17,7 @@ from planner.requirements.requirement import Layout, Requirement
 from scenarios import limits
 from scenarios.arrays import Bools, Floats
 from scenarios.loading.polygons import even_places_m
-from scenarios.radio.tr38901 import indoor_codes
+from scenarios.model.radio.tr38901 import indoor_codes
 from scenarios.schema.places import ServiceArea
 
 _FIRST_POINTS = 600

@@ -11,8 +11,8 @@ from planner.evaluation.service import assignments_after_each_loss
 from planner.evaluation.situation import RATE, Situation
 from planner.requirements.requirement import Insertion, Layout, Requirement, Shortfalls
 from scenarios.arrays import Floats, Ints
-from scenarios.radio.rates import highest_rate_bps
-from scenarios.radio.sharing import offered_bps, positioning_share
+from scenarios.model.radio.rates import highest_rate_bps
+from scenarios.model.radio.sharing import offered_bps, positioning_share
 
 _WITHOUT_A_CELL = 3.0
 _COMFORTABLE_LOAD = 0.6

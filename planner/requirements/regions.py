@@ -30,7 +30,7 @@ from planner.evaluation.unserved import UnservedCause
 from planner.requirements.requirement import NO_COLUMNS, Insertion, Layout, Requirement, Shortfalls
 from planner.theory.paper_geometry import DegenerateGeometryError, StationGeometry, rate_circle_radius_m
 from scenarios.arrays import Bools, Floats, Ints
-from scenarios.radio.rates import highest_rate_bps
+from scenarios.model.radio.rates import highest_rate_bps
 from scenarios.schema.settings import TECHNOLOGY_NAMES
 
 _PROPOSALS = 60

@@ -14,8 +14,8 @@ from planner.evaluation.unserved import Details, UnservedCause
 from planner.search.problem import attainable
 from scenarios.arrays import Floats
 from scenarios.errors import shortened
-from scenarios.flight.airspace import Airspace
-from scenarios.flight.routes import router_for
+from scenarios.model.flight.airspace import Airspace
+from scenarios.model.flight.routes import router_for
 from scenarios.schema.places import Area
 from scenarios.schema.scenario import Box, Scenario
 

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from scenarios.arrays import Bools, Floats
-from scenarios.radio.propagation import distance_m
+from scenarios.model.radio.propagation import distance_m
 from scenarios.schema.scenario import Scenario
 
 LINEAR_CURVATURE = 0.05

@@ -23,13 +23,13 @@ from planner.theory.mismatch import (
 )
 from scenarios.arrays import Floats, Ints
 from scenarios.hooks import NO_HOOKS, Hooks
-from scenarios.radio import propagation
-from scenarios.radio.link_model import LinkModel, MeanLinks
-from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS, air_fading, two_state_quantiles
-from scenarios.radio.rates import gain_for_rate, uplink_rate_bps
-from scenarios.ranging.trials import LinkErrors
+from scenarios.model.radio import propagation
+from scenarios.model.radio.link_model import LinkModel, MeanLinks
+from scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS, air_fading, two_state_quantiles
+from scenarios.model.radio.rates import gain_for_rate, uplink_rate_bps
+from scenarios.model.ranging.trials import LinkErrors
+from scenarios.model.signal.layout import WeakestPattern
 from scenarios.schema.scenario import Scenario
-from scenarios.signal.layout import WeakestPattern
 
 PROMISED_SHARE_OF_PLACES = 0.95
 _TOLERANCE_USED = 0.6

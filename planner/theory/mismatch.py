@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 from scipy.special import logit
 
 from scenarios.arrays import Floats
-from scenarios.radio.link_model import MeanLinks
-from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
-from scenarios.ranging.trials import BIAS_M, POWER, STATED_M2, LinkErrors, RangeErrors
-from scenarios.terrain.ground import USUAL_HEIGHT_M
+from scenarios.model.radio.link_model import MeanLinks
+from scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS
+from scenarios.model.ranging.trials import BIAS_M, POWER, STATED_M2, LinkErrors, RangeErrors
+from scenarios.model.terrain.ground import USUAL_HEIGHT_M
 
 if TYPE_CHECKING:
     from planner.theory.links import LinkBudget

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from scenarios.arrays import Bools, Floats
-from scenarios.radio import propagation
-from scenarios.radio.link_model import LinkModel
-from scenarios.radio.rates import gain_for_rate
+from scenarios.model.radio import propagation
+from scenarios.model.radio.link_model import LinkModel
+from scenarios.model.radio.rates import gain_for_rate
 from scenarios.schema.settings import Radio
 
 

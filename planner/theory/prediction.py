@@ -14,9 +14,9 @@ from planner.theory.links import LinkBudget
 from planner.theory.mismatch import misjudged_strata
 from planner.theory.sampling import USELESS_M, Fix, LinkDraws, RangingLaws, sample_errors
 from scenarios.arrays import Floats, Ints, in_pieces, kept_by_contents
-from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
-from scenarios.ranging.trials import LEVEL_STEP_DB
-from scenarios.signal.layout import WeakestPattern
+from scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS
+from scenarios.model.ranging.trials import LEVEL_STEP_DB
+from scenarios.model.signal.layout import WeakestPattern
 
 _INSTANTS_PER_REALISATION = 4
 _SEED = 38_901

@@ -15,10 +15,10 @@ import numpy as np
 from scipy.special import bdtrik
 
 from scenarios.arrays import Bools, Floats, Ints
-from scenarios.radio.link_model import MeanLinks
-from scenarios.radio.propagation import air_fading, ground_fading
-from scenarios.radio.rates import uplink_rate_bps
-from scenarios.radio.sharing import Traffic, activity, co_channel, message_bps, power_share, snr_per_gain
+from scenarios.model.radio.link_model import MeanLinks
+from scenarios.model.radio.propagation import air_fading, ground_fading
+from scenarios.model.radio.rates import uplink_rate_bps
+from scenarios.model.radio.sharing import Traffic, activity, co_channel, message_bps, power_share, snr_per_gain
 from scenarios.schema.settings import Radio
 
 _SEED = 1918

@@ -11,7 +11,7 @@ import numpy as np
 
 from planner.theory.mismatch import Statistics
 from scenarios.arrays import Floats, Ints, compiled, compiled_step, summing_step
-from scenarios.ranging.trials import BIAS_M, LEVEL_STEP_DB, POWER, STATED_M2, TRUE_M2
+from scenarios.model.ranging.trials import BIAS_M, LEVEL_STEP_DB, POWER, STATED_M2, TRUE_M2
 from scenarios.series import exponential, logarithm
 
 USELESS_M = 500.0

@@ -6,11 +6,11 @@ import numpy as np
 
 from scenarios.arrays import Bools, Floats
 from scenarios.errors import note
-from scenarios.flight.airspace import Airspace
+from scenarios.model.flight.airspace import Airspace
 from scenarios.schema.scenario import Scenario, positions_m
 
 if TYPE_CHECKING:
-    from scenarios.terrain.raster_ground import RasterGround
+    from scenarios.model.terrain.raster_ground import RasterGround
 
 _SITES_ACROSS = 151
 _INLAND_M = 60.0
@@ -48,7 +48,7 @@ def with_the_base_on_land(scenario: Scenario) -> Scenario:
         return scenario
     from scipy import ndimage
 
-    from scenarios.terrain.raster_ground import RasterGround
+    from scenarios.model.terrain.raster_ground import RasterGround
 
     ground, airspace = scenario.ground, Airspace(scenario)
     assert isinstance(ground, RasterGround)

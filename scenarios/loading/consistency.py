@@ -6,13 +6,13 @@ import numpy as np
 
 from scenarios import limits
 from scenarios.errors import InputError, did_you_mean, note
-from scenarios.flight.airframe import LEAST_HEADWAY_MPS
-from scenarios.radio.sharing import activity, traffic_of
+from scenarios.model.flight.airframe import LEAST_HEADWAY_MPS
+from scenarios.model.radio.sharing import activity, traffic_of
+from scenarios.model.signal.technologies import TDD_ONLY_MS
 from scenarios.schema.keys import ONLY_FOR, foreign_keys
 from scenarios.schema.places import UserTraits
 from scenarios.schema.scenario import Scenario, positions_m
 from scenarios.schema.settings import TECHNOLOGY_NAMES
-from scenarios.signal.technologies import TDD_ONLY_MS
 
 FARTHEST_M = 1e6
 

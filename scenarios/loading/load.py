@@ -12,13 +12,13 @@ from typing import Any
 
 from scenarios import limits
 from scenarios.errors import InputError, check_format, collecting_notes, did_you_mean, note, notes
-from scenarios.flight.airspace import Airspace
 from scenarios.hooks import OWN_CODE, Hooks, own_code_note
 from scenarios.loading.base_site import with_the_base_on_land
 from scenarios.loading.consistency import check_consistency
 from scenarios.loading.other_worlds import terrain_file, with_other_terrains_in, with_other_worlds_checked
 from scenarios.loading.resolve import resolve
 from scenarios.loading.terrain_window import on_terrain
+from scenarios.model.flight.airspace import Airspace
 from scenarios.read.text import check_nesting, read_text
 from scenarios.schema.keys import forget_the_technologys_defaults, is_spelt_out, validated
 from scenarios.schema.migration import migrate_scenario, refuse_retired_keys

@@ -4,10 +4,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from scenarios.errors import InputError, quietly
-from scenarios.flight.airspace import Airspace
 from scenarios.loading.consistency import check_world
 from scenarios.loading.random_users import with_users_drawn
 from scenarios.loading.terrain_window import on_terrain
+from scenarios.model.flight.airspace import Airspace
 from scenarios.schema.other_worlds import OtherWorld, other_worlds, with_other_worlds
 from scenarios.schema.scenario import Scenario
 

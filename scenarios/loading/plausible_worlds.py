@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from scenarios.flight.airframe import LEAST_HEADWAY_MPS
-from scenarios.flight.airspace import Airspace
+from scenarios.model.flight.airframe import LEAST_HEADWAY_MPS
+from scenarios.model.flight.airspace import Airspace
 from scenarios.schema.other_worlds import OtherWorld
 from scenarios.schema.scenario import Scenario, positions_m
 

@@ -12,7 +12,7 @@ from scenarios.schema.places import NoFlyZone, RaisedZone
 from scenarios.schema.scenario import Scenario
 
 if TYPE_CHECKING:
-    from scenarios.terrain.raster_ground import RasterGround
+    from scenarios.model.terrain.raster_ground import RasterGround
 
 _BLOCKS_ACROSS = 200
 _MOST_CORNERS = 300
@@ -53,7 +53,7 @@ def _in_force(zone: RaisedZone, scenario: Scenario) -> Any:
         return outline if zone.floor_m <= highest_flight_m(scenario) else shapely.Polygon()
     if scenario.ground.is_flat:
         return outline
-    from scenarios.terrain.raster_ground import RasterGround
+    from scenarios.model.terrain.raster_ground import RasterGround
 
     assert isinstance(scenario.ground, RasterGround)
     return _over_high_ground(outline, scenario.ground, zone.floor_m - highest_flight_m(scenario))

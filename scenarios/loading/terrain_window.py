@@ -14,17 +14,17 @@ from scenarios import bundled
 from scenarios.arrays import Bools, Floats
 from scenarios.coordinates import LocalFrame, without_an_origin
 from scenarios.errors import InputError, TooLargeError, note, notes
+from scenarios.model.terrain.ground import Ground, detour_room_m
 from scenarios.read.text import relative_path
 from scenarios.schema.places import Terrain
 from scenarios.schema.scenario import Box, Scenario, positions_m
-from scenarios.terrain.ground import Ground, detour_room_m
 
 if TYPE_CHECKING:
     from pyproj import CRS
 
+    from scenarios.model.terrain.crop import Crop
+    from scenarios.model.terrain.raster_ground import RasterGround
     from scenarios.read.rasters import Raster
-    from scenarios.terrain.crop import Crop
-    from scenarios.terrain.raster_ground import RasterGround
 
 
 _RINGS, _BEARINGS = 24, 32
@@ -177,7 +177,7 @@ def _is_in_metres(crs: "CRS") -> bool:
 
 def _miss(scenario: Scenario, tile: "Raster", needed_m: Floats) -> InputError:
     """Return the refusal of a raster that lies somewhere else altogether."""
-    from scenarios.terrain.crop import Placing
+    from scenarios.model.terrain.crop import Placing
 
     rows, columns = tile.shape
     middle = np.array(tile.transform @ (columns / 2, rows / 2))
@@ -207,9 +207,9 @@ def _notes_on_the_frame(scenario: Scenario, settings: Terrain, crop: "Crop") -> 
 
 
 def _read(scenario: Scenario, settings: Terrain, paths: list[Path]) -> "RasterGround":
+    from scenarios.model.terrain.raster_ground import RasterGround
     from scenarios.read.mosaic import crop_of
     from scenarios.read.rasters import open_rasters, take_as_elevations
-    from scenarios.terrain.raster_ground import RasterGround
 
     needed_m, wanted_m = _boxes_m(scenario)
     with open_rasters(paths, settings.crs, "terrain.crs") as tiles:

@@ -16,8 +16,8 @@ from scipy import ndimage
 from scenarios import limits
 from scenarios.arrays import Bools, Floats
 from scenarios.errors import InputError
+from scenarios.model.terrain.crop import CROP_TAG, FILLED_TAG, Crop, Placing, unpacked_cells
 from scenarios.read.rasters import Raster
-from scenarios.terrain.crop import CROP_TAG, FILLED_TAG, Crop, Placing, unpacked_cells
 
 _SPARE_CELLS = 2
 _VOID_CELLS, _VOID_M = 3, 50.0

@@ -14,12 +14,12 @@ import shapely
 from scenarios import limits
 from scenarios.arrays import Floats
 from scenarios.coordinates import METRES_PER_DEGREE, LocalFrame
+from scenarios.model.terrain.ground import detour_room_m
 from scenarios.read.columns import folded, matching, words_of
 from scenarios.read.frame import Frame, plain_number
 from scenarios.read.vectors import simple_parts
 from scenarios.schema.places import PointM
 from scenarios.schema.scenario import Scenario
-from scenarios.terrain.ground import detour_room_m
 
 FOOT_M = 0.3048
 _LOW_PRESSURE_M = 300.0

@@ -10,11 +10,11 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
 from scenarios.errors import InputError, did_you_mean
+from scenarios.model.terrain.ground import Ground
 from scenarios.schema.keys import validated
 from scenarios.schema.places import Station, Terrain, User
 from scenarios.schema.scenario import Scenario
 from scenarios.schema.settings import Table
-from scenarios.terrain.ground import Ground
 
 MAY_DIFFER = {
     "radio": (

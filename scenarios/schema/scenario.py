@@ -10,6 +10,9 @@ from pydantic import PrivateAttr, model_validator
 
 from scenarios.arrays import Bools, Floats
 from scenarios.errors import shortened
+from scenarios.model.signal.layout import SignalLayout
+from scenarios.model.signal.technologies import layout_of
+from scenarios.model.terrain.ground import PLANE, Ground
 from scenarios.schema.keys import Default, defaults_of, foreign_keys, with_defaults
 from scenarios.schema.places import (
     Area,
@@ -40,9 +43,6 @@ from scenarios.schema.settings import (
     Wind,
     key,
 )
-from scenarios.signal.layout import SignalLayout
-from scenarios.signal.technologies import layout_of
-from scenarios.terrain.ground import PLANE, Ground
 
 SCENARIO_FORMAT = 2
 DEFAULT_CANDIDATES = 50_000

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scenarios.arrays import Bools, Floats
-from scenarios.flight.airspace import Airspace
+from scenarios.model.flight.airspace import Airspace
 from scenarios.read.counts import Population, areas_m2
 from scenarios.schema.places import Station
 from scenarios.schema.scenario import Scenario, positions_m

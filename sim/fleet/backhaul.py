@@ -7,8 +7,8 @@ import numpy as np
 
 from planner.plan import Plan
 from scenarios.arrays import Floats
-from scenarios.flight.airframe import Position
-from scenarios.radio.sharing import NO_PATH, OUTSIDE, BackhaulModel, uplink_id
+from scenarios.model.flight.airframe import Position
+from scenarios.model.radio.sharing import NO_PATH, OUTSIDE, BackhaulModel, uplink_id
 from scenarios.schema.scenario import Scenario
 
 

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scenarios.arrays import Bools, Floats
-from scenarios.flight.airframe import Position
-from scenarios.flight.airspace import Point
-from scenarios.flight.routes import CLEARING_SEPARATIONS, Router, Variation
+from scenarios.model.flight.airframe import Position
+from scenarios.model.flight.airspace import Point
+from scenarios.model.flight.routes import CLEARING_SEPARATIONS, Router, Variation
 from sim.fleet.posts import Waypoint
 
 TOLERANCE_M = 1e-9

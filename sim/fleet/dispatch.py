@@ -11,8 +11,8 @@ from planner.plan import Plan
 from planner.plan_parts import launch_priorities
 from scenarios.arrays import Floats
 from scenarios.errors import InputError
-from scenarios.flight.airframe import Position
-from scenarios.flight.routes import worst_wh
+from scenarios.model.flight.airframe import Position
+from scenarios.model.flight.routes import worst_wh
 from scenarios.schema.other_worlds import as_believed
 from scenarios.schema.scenario import Scenario
 from sim.fleet.backhaul import link_keepers

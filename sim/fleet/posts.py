@@ -12,8 +12,8 @@ import numpy as np
 import simpy
 
 from scenarios.arrays import Floats
-from scenarios.flight.airframe import Leg, Position
-from scenarios.terrain.ground import Ground
+from scenarios.model.flight.airframe import Leg, Position
+from scenarios.model.terrain.ground import Ground
 from sim.state import PostStatus
 
 

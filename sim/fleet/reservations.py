@@ -15,7 +15,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from scenarios.arrays import Floats
-from scenarios.flight.routes import Router, worst_wh
+from scenarios.model.flight.routes import Router, worst_wh
 from sim.fleet.conflicts import AlternativeRoutes, EmptySky, Route, Sky, split_before
 from sim.fleet.posts import Itinerary, Post, Track, Uav, Waypoint
 

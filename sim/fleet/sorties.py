@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import simpy
 
-from scenarios.flight.airframe import Position
-from scenarios.flight.routes import router_for, worst_wh
+from scenarios.model.flight.airframe import Position
+from scenarios.model.flight.routes import router_for, worst_wh
 from scenarios.schema.other_worlds import as_it_is
 from scenarios.schema.scenario import Scenario
 from sim.fleet.posts import Kind, Mishap, Post, Sortie, Stage, Uav, Waypoint, empty_battery, ground_strike

@@ -22,9 +22,9 @@ from planner.search.candidates import grown_candidates_m
 from planner.search.placement import Placement, place_uavs
 from scenarios.arrays import Bools, Floats, Ints
 from scenarios.errors import InputError, did_you_mean
+from scenarios.model.terrain.ground import USUAL_HEIGHT_M
 from scenarios.schema.places import Event
 from scenarios.schema.scenario import Scenario, positions_m
-from scenarios.terrain.ground import USUAL_HEIGHT_M
 from sim.fleet.sorties import Steps
 from sim.operations.occasions import OccasionScheduler
 from sim.operations.world import World

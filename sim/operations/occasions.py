@@ -21,8 +21,8 @@ import simpy
 
 from planner.plan import Plan
 from scenarios.arrays import Floats, Ints, map_in_order
-from scenarios.radio.rates import uplink_rate_bps
-from scenarios.radio.sharing import NO_PATH, OUTSIDE, positioning_share
+from scenarios.model.radio.rates import uplink_rate_bps
+from scenarios.model.radio.sharing import NO_PATH, OUTSIDE, positioning_share
 from sim import streams
 from sim.fleet.sorties import Steps
 from sim.operations.world import World

@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from scenarios.arrays import Bools, Floats, Ints, in_pieces
 from scenarios.hooks import Hook
-from scenarios.terrain.ground import PLANE, READING_ERROR_M, USUAL_HEIGHT_M, Ground
+from scenarios.model.terrain.ground import PLANE, READING_ERROR_M, USUAL_HEIGHT_M, Ground
 from sim.positioning.fixes import NO_ANSWER, NO_FIX, REASONS, Fixes
 from sim.positioning.kernel import values
 from sim.positioning.kernel.solver import solve

@@ -10,8 +10,8 @@ from planner.evaluation.service import best_uavs
 from planner.evaluation.situation import ACCURACY, RATE, REQUIREMENTS, Situation
 from planner.plan import Plan
 from scenarios.arrays import Bools, Floats, Ints
-from scenarios.radio.propagation import noise_w
-from scenarios.radio.rates import uplink_rate_bps
+from scenarios.model.radio.propagation import noise_w
+from scenarios.model.radio.rates import uplink_rate_bps
 from scenarios.schema.settings import Radio
 from sim.signal.pattern import Pattern, assign_colours, pattern_of
 from sim.state import Snapshot

@@ -14,10 +14,10 @@ import numpy as np
 from scipy.special import ndtr
 
 from scenarios.arrays import Bools, Complexes, Floats, Ints, Words
-from scenarios.radio import propagation
-from scenarios.radio.link_model import LinkModel, MeanLinks
-from scenarios.radio.propagation import air_fading
-from scenarios.radio.tr38901 import DELAY_SPAN_M, LOS_SHADOWING_SPAN_M, MacroCell, indoor_codes
+from scenarios.model.radio import propagation
+from scenarios.model.radio.link_model import LinkModel, MeanLinks
+from scenarios.model.radio.propagation import air_fading
+from scenarios.model.radio.tr38901 import DELAY_SPAN_M, LOS_SHADOWING_SPAN_M, MacroCell, indoor_codes
 from scenarios.schema.scenario import Scenario, positions_m
 from sim import streams
 from sim.streams import GaussianProcess, ProcessMixture, sum_link_waves, sum_waves

@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 from scipy.special import expit, logit
 
 from scenarios.arrays import Bools, Floats, Ints
-from scenarios.radio import propagation
-from scenarios.radio.link_model import LinkModel, uav_range_variance_s2
-from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
-from scenarios.ranging.trials import LinkErrors
+from scenarios.model.radio import propagation
+from scenarios.model.radio.link_model import LinkModel, uav_range_variance_s2
+from scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS
+from scenarios.model.ranging.trials import LinkErrors
+from scenarios.model.signal.layout import SignalLayout
+from scenarios.model.terrain.ground import USUAL_HEIGHT_M
 from scenarios.schema.scenario import Scenario
-from scenarios.signal.layout import SignalLayout
-from scenarios.terrain.ground import USUAL_HEIGHT_M
 from sim.positioning.estimator import EstimatorInput, MapAiding, Ranges
 from sim.positioning.fixes import NO_FIX, Fixes
 from sim.positioning.tracking.motion import Site

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scenarios.arrays import Bools, Complexes, Floats, Ints, Words
-from scenarios.radio import propagation
-from scenarios.radio.link_model import MeanLinks
-from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS, distance_m
-from scenarios.ranging.search import first_path_search
+from scenarios.model.radio import propagation
+from scenarios.model.radio.link_model import MeanLinks
+from scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS, distance_m
+from scenarios.model.ranging.search import first_path_search
 from scenarios.schema.scenario import Scenario
 from scenarios.schema.settings import SUBCARRIERS_PER_BLOCK
 from sim import streams

@@ -13,9 +13,9 @@ from planner.evaluation.situation import Situation
 from planner.theory.bounds import Bound, assumed_height_per_m, second_root_evidence
 from planner.theory.links import LinkBudget
 from scenarios.arrays import Bools, Floats, Ints
-from scenarios.radio.link_model import MeanLinks
-from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
-from scenarios.terrain.ground import USUAL_HEIGHT_M, Ground, Obstruction
+from scenarios.model.radio.link_model import MeanLinks
+from scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS
+from scenarios.model.terrain.ground import USUAL_HEIGHT_M, Ground, Obstruction
 from sim.radio.association import lasting_m2
 from sim.radio.measuring import LinkStates, Scene, Toas
 from sim.signal.pattern import Pattern

@@ -10,10 +10,10 @@ from planner.evaluation.situation import Situation
 from planner.theory.links import LinkBudget
 from planner.theory.queueing import CellLinks, Demand, Forecast, forecast
 from scenarios.arrays import Bools, Floats, Ints, Words
-from scenarios.radio import propagation
-from scenarios.radio.link_model import MeanLinks
-from scenarios.radio.rates import uplink_rate_bps
-from scenarios.radio.sharing import (
+from scenarios.model.radio import propagation
+from scenarios.model.radio.link_model import MeanLinks
+from scenarios.model.radio.rates import uplink_rate_bps
+from scenarios.model.radio.sharing import (
     backhaul_routes,
     co_channel,
     limited_uplinks,

@@ -10,11 +10,11 @@ import numpy as np
 from scenarios.arrays import Floats, map_in_order
 from scenarios.coordinates import LocalFrame
 from scenarios.loading.consistency import anchor_label
-from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
-from scenarios.radio.rates import uplink_snr_per_gain
+from scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS
+from scenarios.model.radio.rates import uplink_snr_per_gain
+from scenarios.model.terrain.ground import Ground, Obstruction
 from scenarios.schema.other_worlds import as_it_is
 from scenarios.schema.scenario import Scenario
-from scenarios.terrain.ground import Ground, Obstruction
 from sim.operations.occasions import Traffic
 from sim.operations.world import World
 from sim.positioning.fixes import REASONS, STATUSES

@@ -16,8 +16,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from scenarios.arrays import Bools, Complexes, Floats, Ints, Words
+from scenarios.model.signal.layout import SYMBOLS, SignalLayout
 from scenarios.schema.settings import Positioning
-from scenarios.signal.layout import SYMBOLS, SignalLayout
 
 LTE_SEQUENCE_LENGTH = 220
 _WARM_UP = 1600

@@ -15,10 +15,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from scenarios.arrays import Bools, Complexes, Floats, Ints, compiled, compiled_step, summing_step
-from scenarios.ranging.first_path import ARRIVAL, ENERGY, MULTIPATH_VARIANCE, PEAK
-from scenarios.ranging.search import correlate, first_path_search, search_window_s
+from scenarios.model.ranging.first_path import ARRIVAL, ENERGY, MULTIPATH_VARIANCE, PEAK
+from scenarios.model.ranging.search import correlate, first_path_search, search_window_s
+from scenarios.model.signal.layout import SignalLayout
 from scenarios.schema.settings import SUBCARRIERS_PER_BLOCK as SUBCARRIERS
-from scenarios.signal.layout import SignalLayout
 from sim.signal.pattern import Pattern
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 
 from scenarios.arrays import Complexes, Ints
-from scenarios.signal.layout import SYMBOLS, SignalLayout
+from scenarios.model.signal.layout import SYMBOLS, SignalLayout
 from sim.signal.pattern import Arrivals, Pattern
 from sim.signal.receiver import Receiver, Reception
 

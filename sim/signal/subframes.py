@@ -23,7 +23,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scenarios.arrays import Complexes, Floats, Ints, compiled, in_pieces, summing_step
-from scenarios.ranging.first_path import FINDINGS, add_paths
+from scenarios.model.ranging.first_path import FINDINGS, add_paths
 from sim import streams
 from sim.signal.pattern import Arrivals, repeats_after
 from sim.signal.receiver import FirstPathReceiver, Receiver, Reception

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scenarios.arrays import Bools, Floats, Ints, Words
-from scenarios.radio.sharing import Traffic, activity
+from scenarios.model.radio.sharing import Traffic, activity
 from sim import streams
 from sim.traffic import scheduler
 from sim.traffic.scheduler import (

@@ -5,7 +5,7 @@ import pytest
 
 import ilacsim
 from planner.search.candidates import candidate_positions_m
-from scenarios.flight.airframe import propulsion_power_w
+from scenarios.model.flight.airframe import propulsion_power_w
 from tests.support import LIGHT_MPS, ONE_UAV, case, places, square
 
 

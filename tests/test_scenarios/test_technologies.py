@@ -5,8 +5,8 @@ import pytest
 
 import ilacsim
 from scenarios.loading.load import scenario_toml
-from scenarios.radio.propagation import noise_w
-from scenarios.radio.rates import gain_for_rate, highest_rate_bps, uplink_rate_bps
+from scenarios.model.radio.propagation import noise_w
+from scenarios.model.radio.rates import gain_for_rate, highest_rate_bps, uplink_rate_bps
 from tests.support import case
 
 

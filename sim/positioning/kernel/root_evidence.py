@@ -12,7 +12,7 @@ import math
 from typing import NamedTuple
 
 from scenarios.arrays import compiled_step
-from scenarios.terrain.surface import ground_m, ground_slope
+from scenarios.model.terrain.surface import ground_m, ground_slope
 from sim.positioning.kernel.least_squares import (
     UNCONSTRAINED,
     SoftConstraint,

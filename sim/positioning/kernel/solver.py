@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scenarios.arrays import Floats, Ints, compiled_step, compiled_with
-from scenarios.terrain.surface import Surface, ground_m
+from scenarios.model.terrain.surface import Surface, ground_m
 from sim.positioning.kernel.least_squares import (
     NO_ROOTS,
     RANGE,

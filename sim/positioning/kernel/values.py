@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scenarios.arrays import Floats, compiled_step
-from scenarios.terrain.surface import Surface
+from scenarios.model.terrain.surface import Surface
 
 OK, TWO_ROOTS, NO_HEIGHT, TOO_FEW, NO_ROOT, DEGENERATE, DIVERGED, INCONSISTENT, IMPLAUSIBLE = range(9)
 SQUARES, SOFT_L1, CAUCHY = range(3)

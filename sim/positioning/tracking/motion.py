@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scenarios.arrays import Floats, Ints, compiled_step
-from scenarios.terrain.surface import NO_SURFACE, Surface
+from scenarios.model.terrain.surface import NO_SURFACE, Surface
 from sim.positioning.kernel.values import HorizontalBounds, Records, Symmetric, Vector
 
 STILL, STEADY, TURNING, AGILE = range(MODES := 4)

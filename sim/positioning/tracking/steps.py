@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scenarios.arrays import Floats, Ints, compiled_step, compiled_with
-from scenarios.terrain.surface import Surface
+from scenarios.model.terrain.surface import Surface
 from sim.positioning.kernel.values import (
     INCONSISTENT,
     NO_HEIGHT,

@@ -11,7 +11,7 @@ import math
 from typing import Any, NamedTuple
 
 from scenarios.arrays import Floats, compiled_step
-from scenarios.terrain.surface import ground_m, ground_slope
+from scenarios.model.terrain.surface import ground_m, ground_slope
 from sim.positioning.kernel.values import (
     NO_VECTOR,
     Records,

@@ -5,8 +5,8 @@ import pytest
 
 import ilacsim
 from planner.search.candidates import candidate_positions_m
-from scenarios.flight.airframe import propulsion_power_w
-from scenarios.flight.routes import router_for
+from scenarios.model.flight.airframe import propulsion_power_w
+from scenarios.model.flight.routes import router_for
 from tests.support import case, places, square
 
 WEST_WIND = {"speed_mps": 8, "from_deg": 270}

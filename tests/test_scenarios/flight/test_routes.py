@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import ilacsim
-from scenarios.flight.routes import router_for
 from scenarios.loading.load import load_stored_scenario
+from scenarios.model.flight.routes import router_for
 from sim.fleet.conflicts import AlternativeRoutes
 from tests.support import case
 from tests.terrain import Reference, every_5_m, local_raster, on, rough

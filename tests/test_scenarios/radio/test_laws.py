@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 import shapely
 
-from scenarios.flight.airframe import propulsion_power_w
-from scenarios.flight.airspace import Airspace
-from scenarios.radio import propagation
+from scenarios.model.flight.airframe import propulsion_power_w
+from scenarios.model.flight.airspace import Airspace
+from scenarios.model.radio import propagation
+from scenarios.model.signal.layout import index_spread
+from scenarios.model.signal.technologies import layout_of
 from scenarios.schema.settings import Positioning, Radio
-from scenarios.signal.layout import index_spread
-from scenarios.signal.technologies import layout_of
 from tests.support import case
 
 

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from scipy.stats import rice
 
-from scenarios.radio.link_model import LinkModel, outside_the_model
-from scenarios.radio.propagation import Fading
-from scenarios.radio.rates import gain_for_rate, uplink_rate_bps, uplink_snr_per_gain
-from scenarios.ranging.trials import LinkErrors
+from scenarios.model.radio.link_model import LinkModel, outside_the_model
+from scenarios.model.radio.propagation import Fading
+from scenarios.model.radio.rates import gain_for_rate, uplink_rate_bps, uplink_snr_per_gain
+from scenarios.model.ranging.trials import LinkErrors
+from scenarios.model.signal.technologies import layout_of
 from scenarios.schema.settings import Positioning, Radio
-from scenarios.signal.technologies import layout_of
 from tests.support import LIGHT_MPS
 
 

@@ -10,7 +10,7 @@ from pyproj import Geod
 
 import ilacsim
 from scenarios.coordinates import LocalFrame
-from scenarios.flight.airspace import Airspace
+from scenarios.model.flight.airspace import Airspace
 from scenarios.read.frame import angle_deg
 from scenarios.starter.template import starter_text
 from tests.population import raster, total

@@ -6,9 +6,9 @@ import pytest
 import ilacsim
 from planner.search.candidates import candidate_positions_m
 from scenarios.coordinates import LocalFrame
-from scenarios.flight.airspace import Airspace
-from scenarios.flight.routes import router_for
 from scenarios.loading.load import pinned
+from scenarios.model.flight.airspace import Airspace
+from scenarios.model.flight.routes import router_for
 from tests.support import FAULTS, case, places
 from tests.terrain import Reference, local_raster, on, rough
 

@@ -4,9 +4,9 @@ import pytest
 import rasterio
 from affine import Affine
 
-from scenarios.terrain.crop import Crop
-from scenarios.terrain.profiles import Sampling
-from scenarios.terrain.raster_ground import RasterGround
+from scenarios.model.terrain.crop import Crop
+from scenarios.model.terrain.profiles import Sampling
+from scenarios.model.terrain.raster_ground import RasterGround
 from tests.support import public_data
 from tests.terrain import LOCAL_CRS, WAVELENGTH_M, Reference, bullington, local_raster, ridge, rough
 

@@ -10,8 +10,8 @@ from pyproj import Geod
 
 import ilacsim
 from planner.search.candidates import candidate_positions_m
-from scenarios.flight.airframe import propulsion_power_w
-from scenarios.flight.routes import router_for
+from scenarios.model.flight.airframe import propulsion_power_w
+from scenarios.model.flight.routes import router_for
 from tests.support import TRUSTED_CELLS, ZONE, case, event, examples, public_data
 from tests.terrain import Reference, every_5_m, local_raster, on, ridge, rough
 

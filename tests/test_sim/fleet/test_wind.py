@@ -6,10 +6,10 @@ import simpy
 
 import ilacsim
 from planner.deploy import plan_deployment
-from scenarios.flight.airframe import propulsion_power_w
-from scenarios.flight.routes import router_for
 from scenarios.loading.load import pinned
 from scenarios.loading.random_users import with_users_drawn
+from scenarios.model.flight.airframe import propulsion_power_w
+from scenarios.model.flight.routes import router_for
 from sim.fleet.dispatch import FleetOperations, sorties_of
 from sim.simulation import Simulation
 from sim.sizing import fleet_results

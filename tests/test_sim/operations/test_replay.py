@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ilacsim
-from scenarios.flight.airframe import propulsion_power_w
+from scenarios.model.flight.airframe import propulsion_power_w
 from sim.fleet.posts import Track, Waypoint, least_separation
 from sim.operations.controller import LocationRegister
 from tests.support import ONE_UAV, TRUSTED_CELLS, VERDICTS, case, errors_m, event, examples, places, public_data, square

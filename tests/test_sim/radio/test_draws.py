@@ -7,7 +7,7 @@ import pytest
 from scipy.special import j0
 
 import ilacsim
-from scenarios.radio.link_model import LinkModel
+from scenarios.model.radio.link_model import LinkModel
 from sim.radio import measuring
 from tests.support import LIGHT_MPS, ONE_UAV, case, event, places
 

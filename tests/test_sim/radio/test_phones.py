@@ -5,7 +5,7 @@ import pytest
 
 import ilacsim
 from planner.evaluation import accuracy
-from scenarios.ranging import first_path
+from scenarios.model.ranging import first_path
 from sim.radio import channel, network
 from sim.signal.receiver import FirstPathReceiver
 from tests.support import CASES, case, errors_m

@@ -6,7 +6,7 @@ from scipy import stats
 
 import ilacsim
 from planner.evaluation.situation import Situation
-from scenarios.radio.tr38901 import Walls
+from scenarios.model.radio.tr38901 import Walls
 from sim.radio.channel import Channel, air_field
 from tests.support import LIGHT_MPS, ONE_UAV, case, places, square
 from tests.terrain import local_raster, on, ridge

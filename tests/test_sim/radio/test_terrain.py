@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 import ilacsim
-from scenarios.radio.link_model import LinkModel
-from scenarios.terrain.ground import Obstruction
+from scenarios.model.radio.link_model import LinkModel
+from scenarios.model.terrain.ground import Obstruction
 from sim.radio import measuring
 from tests.support import CASES, ONE_UAV, WIDE, case, contents, event, places
 from tests.terrain import Reference, local_raster, on, ridge, rough

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from scenarios.model.signal.technologies import layout_of
 from scenarios.schema.settings import Positioning, Radio
-from scenarios.signal.technologies import layout_of
 from sim import streams
 from sim.radio.measuring import run_trials
 from sim.signal import receiver, samples

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from scenarios.radio.sharing import TRAFFIC
+from scenarios.model.radio.sharing import TRAFFIC
 from sim import streams
 from sim.traffic.cells import SharedCells
 from sim.traffic.scheduler import KINDS

@@ -11,8 +11,8 @@ import ilacsim
 from planner.deploy import with_plan
 from planner.plan import Plan
 from scenarios.coordinates import LocalFrame
-from scenarios.flight.airspace import Airspace
 from scenarios.loading.load import scenario_toml
+from scenarios.model.flight.airspace import Airspace
 from scenarios.read.zone_shapes import floor_of
 from scenarios.starter.template import starter_text
 from tests.published import SOMEONE, written

@@ -14,7 +14,7 @@ from pyproj import Geod, Transformer
 
 import ilacsim
 from scenarios.coordinates import LocalFrame
-from scenarios.flight.airspace import Airspace
+from scenarios.model.flight.airspace import Airspace
 
 EARTH = Geod(ellps="WGS84")
 DRAWS = 12

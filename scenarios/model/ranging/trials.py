@@ -21,12 +21,12 @@ import numpy as np
 from scipy.special import j0
 
 from scenarios.arrays import Complexes, Floats, Ints, in_pieces
-from scenarios.radio import propagation
-from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS, Fading, air_fading, delay_profile, ground_fading
-from scenarios.ranging.first_path import ARRIVAL, ENERGY, MULTIPATH_VARIANCE, PEAK, add_paths
-from scenarios.ranging.search import FirstPathSearch, first_path_search
+from scenarios.model.radio import propagation
+from scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS, Fading, air_fading, delay_profile, ground_fading
+from scenarios.model.ranging.first_path import ARRIVAL, ENERGY, MULTIPATH_VARIANCE, PEAK, add_paths
+from scenarios.model.ranging.search import FirstPathSearch, first_path_search
+from scenarios.model.signal.layout import SignalLayout
 from scenarios.schema.settings import SUBCARRIERS_PER_BLOCK as SUBCARRIERS
-from scenarios.signal.layout import SignalLayout
 
 SEED = 36_101
 POWER, STATED_M2, TRUE_M2, BIAS_M = STRATUM_FIELDS = range(4)

@@ -14,12 +14,12 @@ from pyproj import CRS
 from scipy import ndimage
 
 from scenarios.arrays import Bools, Floats, Words, in_pieces
-from scenarios.terrain import kernels
-from scenarios.terrain.crop import Crop, Placing
-from scenarios.terrain.ground import EFFECTIVE_EARTH_RADIUS_M, Ground, Obstruction
-from scenarios.terrain.kernels import Rays, cast, shade
-from scenarios.terrain.profiles import Sampling, empty_memo
-from scenarios.terrain.surface import Peaks, Surface, cubic_terms, peaks_of
+from scenarios.model.terrain import kernels
+from scenarios.model.terrain.crop import Crop, Placing
+from scenarios.model.terrain.ground import EFFECTIVE_EARTH_RADIUS_M, Ground, Obstruction
+from scenarios.model.terrain.kernels import Rays, cast, shade
+from scenarios.model.terrain.profiles import Sampling, empty_memo
+from scenarios.model.terrain.surface import Peaks, Surface, cubic_terms, peaks_of
 
 _LONGEST_STEP_M = 15.0
 _SIGHT_STEP_M = 2.0

@@ -10,13 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scenarios.arrays import Bools, Floats, Ints
-from scenarios.flight.airspace import Airspace
-from scenarios.radio.propagation import noise_w
-from scenarios.radio.rates import rate_law
+from scenarios.model.flight.airspace import Airspace
+from scenarios.model.radio.propagation import noise_w
+from scenarios.model.radio.rates import rate_law
+from scenarios.model.terrain.ground import Ground
 from scenarios.schema.places import UserTraits
 from scenarios.schema.scenario import Scenario
 from scenarios.schema.settings import Radio
-from scenarios.terrain.ground import Ground
 
 OUTSIDE, BASE, NO_PATH = -1, -2, -3
 """The nodes are the cells, stations first, with OUTSIDE and BASE. NO_PATH is the uplink of a cell that has none."""

@@ -14,12 +14,12 @@ from scipy.special import ndtr, ndtri
 
 from scenarios.arrays import Floats, Ints, kept_by_contents
 from scenarios.hooks import Hook
-from scenarios.radio import propagation
-from scenarios.radio.propagation import effective_heights_m, smooth_earth_db
-from scenarios.radio.tr38901 import MACRO_CELLS, NEAREST_M, Geometry, MacroCell, Walls
+from scenarios.model.radio import propagation
+from scenarios.model.radio.propagation import effective_heights_m, smooth_earth_db
+from scenarios.model.radio.tr38901 import MACRO_CELLS, NEAREST_M, Geometry, MacroCell, Walls
+from scenarios.model.terrain.ground import PLANE, Ground, Obstruction
 from scenarios.schema.places import Station
 from scenarios.schema.settings import Fleet, Radio
-from scenarios.terrain.ground import PLANE, Ground, Obstruction
 
 _LOSS_LIMIT_DB = 300.0
 _LINKS_ASKED_AGAIN = 16

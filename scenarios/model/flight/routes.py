@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from scenarios.arrays import Bools, Floats
-from scenarios.flight.airframe import Airframe, Leg, Position
-from scenarios.flight.airspace import Airspace, Point
+from scenarios.model.flight.airframe import Airframe, Leg, Position
+from scenarios.model.flight.airspace import Airspace, Point
 from scenarios.schema.scenario import Scenario
 from scenarios.schema.settings import LEAST_BAND_M, Fleet, Wind
 
@@ -269,8 +269,8 @@ class _RouterKey:
 
 @lru_cache(maxsize=2)
 def _over_terrain(key: _RouterKey) -> Router:
-    from scenarios.flight.terrain_routes import TerrainRouter
-    from scenarios.terrain.raster_ground import RasterGround
+    from scenarios.model.flight.terrain_routes import TerrainRouter
+    from scenarios.model.terrain.raster_ground import RasterGround
 
     scenario = key.scenario
     assert scenario.terrain is not None

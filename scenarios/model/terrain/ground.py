@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scenarios.arrays import Bools, Floats
 
 if TYPE_CHECKING:
-    from scenarios.terrain.surface import Surface
+    from scenarios.model.terrain.surface import Surface
 
 EFFECTIVE_EARTH_RADIUS_M = 4 / 3 * 6_371_000.0
 USUAL_HEIGHT_M = 1.5
@@ -96,7 +96,7 @@ class Ground:
     @property
     def surface(self) -> "Surface":
         """Return the ground in the form that compiled kernels take."""
-        from scenarios.terrain.surface import NO_SURFACE
+        from scenarios.model.terrain.surface import NO_SURFACE
 
         return NO_SURFACE
 

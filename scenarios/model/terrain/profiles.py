@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scenarios.arrays import Floats, Words, compiled_step
-from scenarios.terrain.surface import COLUMN, ROW, Peaks, Surface, bilinear_m, clamped, grid_coordinate, peak_m
+from scenarios.model.terrain.surface import COLUMN, ROW, Peaks, Surface, bilinear_m, clamped, grid_coordinate, peak_m
 
 Point = tuple[float, float, float]
 LOSSLESS_NU = -0.78

@@ -14,8 +14,8 @@ import numpy as np
 from scipy.special import chndtr, chndtrix, ndtr, ndtri
 
 from scenarios.arrays import Floats
+from scenarios.model.terrain.ground import EFFECTIVE_EARTH_RADIUS_M, Ground
 from scenarios.schema.settings import Radio
-from scenarios.terrain.ground import EFFECTIVE_EARTH_RADIUS_M, Ground
 
 SPEED_OF_LIGHT_MPS = 299_792_458.0
 REFERENCE_DISTANCE_M = 1.0

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from scenarios.arrays import Bools, Floats, Ints, Words, compiled_step, compiled_with
-from scenarios.terrain.ground import Obstruction
-from scenarios.terrain.profiles import (
+from scenarios.model.terrain.ground import Obstruction
+from scenarios.model.terrain.profiles import (
     Point,
     Profile,
     Sampling,
@@ -28,7 +28,7 @@ from scenarios.terrain.profiles import (
     profile_between,
     recall,
 )
-from scenarios.terrain.surface import (
+from scenarios.model.terrain.surface import (
     COLUMN,
     ROW,
     Peaks,

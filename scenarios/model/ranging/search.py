@@ -8,9 +8,9 @@ import numpy as np
 from scipy.special import gammainccinv
 
 from scenarios.arrays import Complexes, Floats, Ints
-from scenarios.radio.propagation import SPEED_OF_LIGHT_MPS
-from scenarios.ranging.first_path import FINDINGS, Search, edge_filters, find_first_paths
-from scenarios.signal.layout import SignalLayout
+from scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS
+from scenarios.model.ranging.first_path import FINDINGS, Search, edge_filters, find_first_paths
+from scenarios.model.signal.layout import SignalLayout
 
 _LONGEST_CHANNEL_S = 5.2e-6
 """The first path is looked for this far before the strongest."""

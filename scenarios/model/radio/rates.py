@@ -11,7 +11,7 @@ from functools import lru_cache
 import numpy as np
 
 from scenarios.arrays import Floats, Ints
-from scenarios.radio.propagation import noise_w
+from scenarios.model.radio.propagation import noise_w
 from scenarios.schema.settings import Radio
 
 # The uplink of TR 36.942, annex A.

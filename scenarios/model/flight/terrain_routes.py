@@ -16,16 +16,16 @@ from shapely.ops import substring
 
 from scenarios.arrays import Bools, Floats, Ints
 from scenarios.errors import InputError
-from scenarios.flight.airframe import Airframe, Position
-from scenarios.flight.airspace import Airspace, Point
-from scenarios.flight.routes import CLEARING_SEPARATIONS, Router, worst_wh
+from scenarios.model.flight.airframe import Airframe, Position
+from scenarios.model.flight.airspace import Airspace, Point
+from scenarios.model.flight.routes import CLEARING_SEPARATIONS, Router, worst_wh
+from scenarios.model.terrain.ground import Ground, detour_room_m
+from scenarios.model.terrain.raster_ground import RasterGround
 from scenarios.schema.scenario import Scenario
 from scenarios.schema.settings import CRUISE_BAND_M, Wind
-from scenarios.terrain.ground import Ground, detour_room_m
-from scenarios.terrain.raster_ground import RasterGround
 
 if TYPE_CHECKING:
-    from scenarios.terrain.raster_ground import RasterGround
+    from scenarios.model.terrain.raster_ground import RasterGround
 
 
 _STEP_M = 4.0

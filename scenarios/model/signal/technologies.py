@@ -9,8 +9,8 @@ import numpy as np
 
 from scenarios.arrays import Bools, Ints
 from scenarios.errors import InputError, listed
+from scenarios.model.signal.layout import SYMBOLS, SignalLayout
 from scenarios.schema.settings import LTE_BLOCKS, SUBCARRIERS_PER_BLOCK, Positioning, Radio
-from scenarios.signal.layout import SYMBOLS, SignalLayout
 
 _SYNCHRONISATION_SYMBOLS = (5, 6)
 """SSS and PSS take these symbols in subframes 0 and 5."""
