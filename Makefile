@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# mypy and the import linter see the package as it is installed, in this tree of links.
+LINKS := build/lint
 IN_PARALLEL := -n auto --maxprocesses 4 --dist loadfile
 
 # Most installed modules are never imported, so each is compiled on its first use, and kept for the next process.
@@ -31,12 +33,14 @@ test-oldest:
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
-	$(BIN)/lint-imports
+	rm -rf $(LINKS)/ilacsim && mkdir -p $(LINKS)/ilacsim
+	ln -s $(addprefix "$(CURDIR)"/,$(wildcard ilacsim/*.py*) scenarios planner sim analysis) $(LINKS)/ilacsim
+	cd $(LINKS) && "$(abspath $(BIN))/mypy" --config-file ../../pyproject.toml
+	cd $(LINKS) && "$(abspath $(BIN))/lint-imports" --config ../../pyproject.toml
 
 # Rewrites the scenario reference from the schema, and the pictures from the manual's examples.
 docs: $(VENV)/.installed-test
-	$(BIN)/python -m scenarios.reference docs/scenario.md
+	$(BIN)/python -m ilacsim.scenarios.reference docs/scenario.md
 	ILACSIM_KEEP_PICTURES=1 $(BIN)/pytest tests/test_ilacsim/test_docs.py
 
 $(BIN)/pip:
@@ -51,4 +55,4 @@ $(VENV)/.installed-%: pyproject.toml | $(BIN)/pip
 	touch $@
 
 clean:
-	rm -rf $(VENV) $(VENV)-oldest dist .mypy_cache .pytest_cache .ruff_cache .hypothesis .import_linter_cache
+	rm -rf $(VENV) $(VENV)-oldest build dist *.egg-info .mypy_cache .pytest_cache .ruff_cache .hypothesis .import_linter_cache

@@ -6,26 +6,25 @@ from dataclasses import dataclass
 from functools import partial, singledispatch
 from typing import Any
 
+from ilacsim.analysis.campaign.output import campaign_drawings, leading_statistics, point_label
+from ilacsim.analysis.campaign.store import Campaign, CampaignStore
+from ilacsim.analysis.report.answer import plan_answer
+from ilacsim.analysis.report.maps import bare_map
+from ilacsim.analysis.report.pages import Drawings, page_text, plan_drawings, run_drawings
+from ilacsim.analysis.report.stress import stress_chart
+from ilacsim.analysis.report.style import as_data_uri, lay_out, styled
+from ilacsim.analysis.report.summary import Validation
+from ilacsim.analysis.results import plan_headlines
+from ilacsim.analysis.stress.results import Stress
+from ilacsim.planner.plan import Plan, load_plan
+from ilacsim.scenarios.errors import InputError
+from ilacsim.scenarios.loading.load import load_stored_scenario, pinned
+from ilacsim.scenarios.loading.random_users import with_users_drawn
+from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.sim.records.run import Run
+from ilacsim.sim.records.storage import stored_kind
+from ilacsim.sim.sizing import planned_fleet
 from matplotlib.figure import Figure
-
-from analysis.campaign.output import campaign_drawings, leading_statistics, point_label
-from analysis.campaign.store import Campaign, CampaignStore
-from analysis.report.answer import plan_answer
-from analysis.report.maps import bare_map
-from analysis.report.pages import Drawings, page_text, plan_drawings, run_drawings
-from analysis.report.stress import stress_chart
-from analysis.report.style import as_data_uri, lay_out, styled
-from analysis.report.summary import Validation
-from analysis.results import plan_headlines
-from analysis.stress.results import Stress
-from planner.plan import Plan, load_plan
-from scenarios.errors import InputError
-from scenarios.loading.load import load_stored_scenario, pinned
-from scenarios.loading.random_users import with_users_drawn
-from scenarios.schema.scenario import Scenario
-from sim.records.run import Run
-from sim.records.storage import stored_kind
-from sim.sizing import planned_fleet
 
 _LISTED_ROWS = 30
 

@@ -6,22 +6,22 @@ import weakref
 from pathlib import Path
 from typing import Any
 
-from analysis.forks import meanwhile
-from analysis.report.answer import Answer, plan_answer
-from analysis.report.plan_headline import plan_headline
-from analysis.report.summary import Validation
-from analysis.report.wording import Headline, fleet_answer
-from planner.forecasts import first_plan
-from planner.plan import Plan, PlanSource
-from scenarios.hooks import NO_HOOKS, Hooks
-from scenarios.loading.load import TERRAIN_FILE, pinned, store_scenario
-from scenarios.loading.random_users import with_users_drawn
-from scenarios.schema.scenario import Scenario
-from sim.precompile import kernel_loaders
-from sim.records.run import GIVEN_PLAN, RUN_FILES, Progress, Run, record_run
-from sim.records.storage import adopt, result_folder, write_json
-from sim.records.tables import write_table
-from sim.sizing import planned_fleet
+from ilacsim.analysis.forks import meanwhile
+from ilacsim.analysis.report.answer import Answer, plan_answer
+from ilacsim.analysis.report.plan_headline import plan_headline
+from ilacsim.analysis.report.summary import Validation
+from ilacsim.analysis.report.wording import Headline, fleet_answer
+from ilacsim.planner.forecasts import first_plan
+from ilacsim.planner.plan import Plan, PlanSource
+from ilacsim.scenarios.hooks import NO_HOOKS, Hooks
+from ilacsim.scenarios.loading.load import TERRAIN_FILE, pinned, store_scenario
+from ilacsim.scenarios.loading.random_users import with_users_drawn
+from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.sim.precompile import kernel_loaders
+from ilacsim.sim.records.run import GIVEN_PLAN, RUN_FILES, Progress, Run, record_run
+from ilacsim.sim.records.storage import adopt, result_folder, write_json
+from ilacsim.sim.records.tables import write_table
+from ilacsim.sim.sizing import planned_fleet
 
 ANALYSIS_FILES = ("summary.json", "outages.csv", "report.html")
 _PLAN_FILES = ("plan.json", "scenario.toml", "plan.png", "plan.html")
@@ -51,7 +51,7 @@ def plan_headlines(scenario: Scenario, plan: Plan, fleet: dict[str, Any]) -> lis
 
 def save_plan(scenario: Scenario, out: Path, hooks: Hooks = NO_HOOKS) -> tuple[Plan, Answer, list[Headline]]:
     """Plan, and write the plan with its scenario and its map. The headlines are those of the plan and its fleet."""
-    from analysis.report.pages import write_plan_page
+    from ilacsim.analysis.report.pages import write_plan_page
 
     with result_folder(out, "plan", (*_PLAN_FILES, *_terrain_files(scenario)), source=scenario.source) as staging:
         scenario = pinned(with_users_drawn(scenario))
@@ -66,7 +66,7 @@ def save_plan(scenario: Scenario, out: Path, hooks: Hooks = NO_HOOKS) -> tuple[P
 
 
 def _analyse(run: Run, into: Path, progress: Progress | None, may_fork: bool) -> Validation:
-    from analysis.report.pages import write_run_page
+    from ilacsim.analysis.report.pages import write_run_page
 
     if progress:
         progress("Checking", 1.0)

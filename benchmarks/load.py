@@ -9,12 +9,12 @@ import numpy as np
 import simpy
 from common import CASES, TRUSTED_CELLS, command, run_parts, timed
 from field import DATA
+from ilacsim.scenarios.loading.load import scenario_toml
+from ilacsim.scenarios.model.radio.sharing import TRAFFIC
+from ilacsim.sim import streams
+from ilacsim.sim.traffic.cells import SharedCells
 
 import ilacsim
-from scenarios.loading.load import scenario_toml
-from scenarios.model.radio.sharing import TRAFFIC
-from sim import streams
-from sim.traffic.cells import SharedCells
 
 PHONES = {
     "profile": "field",

@@ -4,20 +4,20 @@ import math
 from pathlib import Path
 
 import numpy as np
+from ilacsim.analysis.report.style import BLUE, GREEN, GREY, INK, RED, panels, styled
+from ilacsim.planner.cover.effort import Effort
+from ilacsim.planner.evaluation.service import served_in_full
+from ilacsim.planner.evaluation.situation import Situation
+from ilacsim.planner.requirements.requirement import Layout
+from ilacsim.planner.search.candidates import candidate_positions_m
+from ilacsim.planner.search.loop import LayoutSearch
+from ilacsim.planner.search.objectives import FewestUavs, MeetEverything
+from ilacsim.planner.search.problem import PlacementProblem
+from ilacsim.planner.search.small_fleet import SmallFleets
+from ilacsim.planner.search.starts import cover_start
 from matplotlib.axes import Axes
 
 import ilacsim
-from analysis.report.style import BLUE, GREEN, GREY, INK, RED, panels, styled
-from planner.cover.effort import Effort
-from planner.evaluation.service import served_in_full
-from planner.evaluation.situation import Situation
-from planner.requirements.requirement import Layout
-from planner.search.candidates import candidate_positions_m
-from planner.search.loop import LayoutSearch
-from planner.search.objectives import FewestUavs, MeetEverything
-from planner.search.problem import PlacementProblem
-from planner.search.small_fleet import SmallFleets
-from planner.search.starts import cover_start
 
 HERE = Path(__file__).parent
 SMALL_FLEET = 7

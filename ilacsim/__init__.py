@@ -8,11 +8,11 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from ilacsim._shadowing import refuse_shadowed_packages
+_HERE = Path(__file__).parent
+if not (_HERE / "scenarios").is_dir():  # In a checkout, the four subpackages lie beside this folder.
+    __path__.append(str(_HERE.parent))
 
-refuse_shadowed_packages()
-
-_STUB = ast.parse(Path(__file__).with_name("__init__.pyi").read_text(encoding="utf-8"))
+_STUB = ast.parse((_HERE / "__init__.pyi").read_text(encoding="utf-8"))
 _MODULES = {alias.name: line.module for line in _STUB.body if isinstance(line, ast.ImportFrom) for alias in line.names}
 __all__ = sorted(_MODULES)
 

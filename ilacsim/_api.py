@@ -8,23 +8,23 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from analysis.report.summary import Validation
-from analysis.results import save_plan, save_run, temporary_run
-from planner.deploy import with_plan
-from planner.forecasts import first_plan
-from planner.plan import Plan, PlanSource, load_plan
-from scenarios.hooks import Function, Hooks
-from scenarios.loading.load import Overrides, ScenarioLike, load_scenario
-from scenarios.loading.other_worlds import checked_world
-from scenarios.loading.random_users import with_users_drawn
-from scenarios.schema.other_worlds import OtherWorld
-from scenarios.schema.scenario import Scenario
-from sim.records.run import Run
-from sim.records.storage import check_same_source, safe_name
+from ilacsim.analysis.report.summary import Validation
+from ilacsim.analysis.results import save_plan, save_run, temporary_run
+from ilacsim.planner.deploy import with_plan
+from ilacsim.planner.forecasts import first_plan
+from ilacsim.planner.plan import Plan, PlanSource, load_plan
+from ilacsim.scenarios.hooks import Function, Hooks
+from ilacsim.scenarios.loading.load import Overrides, ScenarioLike, load_scenario
+from ilacsim.scenarios.loading.other_worlds import checked_world
+from ilacsim.scenarios.loading.random_users import with_users_drawn
+from ilacsim.scenarios.schema.other_worlds import OtherWorld
+from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.sim.records.run import Run
+from ilacsim.sim.records.storage import check_same_source, safe_name
 
 if TYPE_CHECKING:
-    from analysis.campaign.store import Campaign
-    from analysis.stress.results import Stress
+    from ilacsim.analysis.campaign.store import Campaign
+    from ilacsim.analysis.stress.results import Stress
 
 PathText = str | PathLike[str]
 
@@ -190,8 +190,8 @@ def campaign(
     Campaign
         The statistics of each sweep point, with their intervals.
     """
-    from analysis.campaign.runner import run_campaign
-    from analysis.campaign.store import sweep_points
+    from ilacsim.analysis.campaign.runner import run_campaign
+    from ilacsim.analysis.campaign.store import sweep_points
 
     hooks = Hooks.of(estimator=estimator, method=method, extra_loss_db=extra_loss_db)
     points = sweep_points(scenario, overrides, sweeps, runs)
@@ -211,7 +211,7 @@ def load_campaign(folder: PathText) -> "Campaign":
     -------
     Campaign
     """
-    from analysis.campaign.store import Campaign
+    from ilacsim.analysis.campaign.store import Campaign
 
     return Campaign(folder)
 
@@ -254,7 +254,7 @@ def stress(
     Stress
         The users served in each world, and what to find out first.
     """
-    from analysis.stress.runner import run_stress
+    from ilacsim.analysis.stress.runner import run_stress
 
     flown, _ = scenario_to_fly(load_scenario(scenario, seed=seed), plan)
     folder = default_folder(flown, "-stress") if out is None else Path(out)
@@ -279,7 +279,7 @@ def load_stress(folder: PathText) -> "Stress":
     -------
     Stress
     """
-    from analysis.stress.results import Stress
+    from ilacsim.analysis.stress.results import Stress
 
     return Stress(folder)
 
@@ -316,7 +316,7 @@ def export(
         The files written. Of missions, only the first to each post is listed; the reliefs and the launch sheet lie
         beside them.
     """
-    from analysis.export.writing import export as write
+    from ilacsim.analysis.export.writing import export as write
 
     return write(Path(folder), format, None if out is None else Path(out), origin_deg, plan_number, accept)
 

@@ -12,16 +12,16 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
-from analysis.report.wording import Headline, binding_text, fleet_answer, unserved_text
-from planner.plan import Plan
+from ilacsim.analysis.report.wording import Headline, binding_text, fleet_answer, unserved_text
+from ilacsim.planner.plan import Plan
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from analysis.campaign.store import Campaign
-    from analysis.report.answer import Answer
-    from analysis.report.summary import Validation
-    from analysis.stress.results import Stress
+    from ilacsim.analysis.campaign.store import Campaign
+    from ilacsim.analysis.report.answer import Answer
+    from ilacsim.analysis.report.summary import Validation
+    from ilacsim.analysis.stress.results import Stress
 
 _LISTED = 15
 _TONES = {"good": "bold green", "warn": "bold yellow", "bad": "bold red", "plain": "bold"}
@@ -137,7 +137,7 @@ def show_scores(scores: "pd.DataFrame", beside_a_table: bool) -> None:
 
 def show_campaign(campaign: "Campaign") -> None:
     """Print a few statistics of each sweep point, and any run that failed."""
-    from analysis.campaign.store import label
+    from ilacsim.analysis.campaign.store import label
 
     listed = campaign.points[: 4 * _LISTED]
     shown = [campaign.meaningful(number) for number in range(1, len(listed) + 1)]
@@ -167,7 +167,7 @@ def show_campaign(campaign: "Campaign") -> None:
 
 def show_stress(stress: "Stress") -> None:
     """Print what to find out first, and the worst worlds."""
-    from analysis.report.stress import served_text
+    from ilacsim.analysis.report.stress import served_text
 
     print(plain(stress.sentence))
     worlds = stress.rows

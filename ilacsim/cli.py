@@ -18,10 +18,10 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import ilacsim
-from scenarios.errors import InputError, notes
+from ilacsim.scenarios.errors import InputError, notes
 
 if TYPE_CHECKING:
-    from analysis.report.summary import Validation
+    from ilacsim.analysis.report.summary import Validation
 
 
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -2, -3, -8
@@ -120,7 +120,7 @@ def init(
     ] = None,
 ) -> None:
     """Print a scenario to start from, for your own files."""
-    from scenarios.starter.template import parse_around, starter_text
+    from ilacsim.scenarios.starter.template import parse_around, starter_text
 
     near = None if around is None else parse_around(around)
     text, flaw = starter_text(people, stations, terrain or (), no_fly, near, flat)
@@ -140,10 +140,10 @@ def run(
     require: Require = None,
 ) -> None:
     """Plan, fly, measure, validate and report."""
-    from analysis.results import save_run
     from ilacsim._api import default_folder, scenario_to_fly
     from ilacsim._terminal import progress_bar
-    from sim.records.storage import stored_kind
+    from ilacsim.analysis.results import save_run
+    from ilacsim.sim.records.storage import stored_kind
 
     flown, given = scenario_to_fly(ilacsim.load_scenario(scenario, overrides or (), seed=seed), plan)
 
@@ -157,10 +157,10 @@ def run(
 @app.command()
 def plan(scenario: ScenarioName, out: Out = None, seed: Seed = None, overrides: Set = None) -> None:
     """Plan only, and draw the regions."""
-    from analysis.results import save_plan
     from ilacsim._api import default_folder
     from ilacsim._terminal import progress_bar, show_plan
-    from sim.records.storage import stored_kind
+    from ilacsim.analysis.results import save_plan
+    from ilacsim.sim.records.storage import stored_kind
 
     loaded = ilacsim.load_scenario(scenario, overrides or (), seed=seed)
 
@@ -180,7 +180,7 @@ def report(folder: Folder, strict: Strict = False, require: Require = None) -> N
     from ilacsim._terminal import progress_bar, show_campaign, show_stress
 
     if (folder / "stress.json").exists():
-        from analysis.stress.runner import stress_report_again
+        from ilacsim.analysis.stress.runner import stress_report_again
 
         if require:
             raise typer.BadParameter("a stress test has no headlines", param_hint="--require")
@@ -188,14 +188,14 @@ def report(folder: Folder, strict: Strict = False, require: Require = None) -> N
         print(f"Report:  {folder / 'report.html'}")
         return
     if (folder / "campaign.json").exists():
-        from analysis.campaign.runner import campaign_report_again
+        from ilacsim.analysis.campaign.runner import campaign_report_again
 
         if require:
             raise typer.BadParameter("a campaign has no headlines", param_hint="--require")
         show_campaign(campaign_report_again(folder))
         print(f"Report:  {folder / 'report.html'}")
         return
-    from analysis.results import report_again
+    from ilacsim.analysis.results import report_again
 
     with progress_bar() as progress:
         validation = report_again(folder, progress, may_fork=True)
@@ -220,10 +220,10 @@ def campaign(
     raw_fixes: Annotated[bool, typer.Option("--raw-fixes", help="Also keep every fix, as Parquet.")] = False,
 ) -> None:
     """Gather error statistics over seeds and settings. The same command resumes."""
-    from analysis.campaign.runner import run_campaign
-    from analysis.campaign.store import sweep_points
     from ilacsim._api import default_folder
     from ilacsim._terminal import progress_bar, show_campaign
+    from ilacsim.analysis.campaign.runner import run_campaign
+    from ilacsim.analysis.campaign.store import sweep_points
 
     changes = [*(overrides or ())]
     if seed is not None:
@@ -253,10 +253,10 @@ def stress(
     overrides: Set = None,
 ) -> None:
     """Fly one plan in worlds that it was not made for, and say what would break it. The same command resumes."""
-    from analysis.stress.runner import run_stress
     from ilacsim._api import default_folder, own_worlds, scenario_to_fly
     from ilacsim._terminal import progress_bar, show_stress
-    from scenarios.loading.load import as_changes
+    from ilacsim.analysis.stress.runner import run_stress
+    from ilacsim.scenarios.loading.load import as_changes
 
     flown, _ = scenario_to_fly(ilacsim.load_scenario(scenario, overrides or (), seed=seed), plan)
     own = own_worlds(flown, (as_changes(text.split(";")) for text in world or ()), "--world")
@@ -277,8 +277,8 @@ def reproduce(
     draws: Annotated[int, typer.Option(metavar="N", min=1, help="Draws for each number of users.")] = 100,
 ) -> None:
     """Redraw the paper's figures, and two more studies."""
-    from analysis.reproduce.studies import reproduce as redraw
     from ilacsim._terminal import progress_bar, show_table
+    from ilacsim.analysis.reproduce.studies import reproduce as redraw
 
     out = out or Path("runs") / "reproduce"
     with progress_bar() as progress:
@@ -324,8 +324,8 @@ def locate(
     ] = None,
 ) -> None:
     """Estimate positions from your own measurements."""
-    from analysis.locate import locating
     from ilacsim._terminal import show_scores
+    from ilacsim.analysis.locate import locating
 
     if out:
         locating.check_output(out, "--out", locating.is_of_fixes)
@@ -407,7 +407,7 @@ def scenarios(
     name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="Print this one, to start from.")] = None,
 ) -> None:
     """List the bundled scenarios, or print one."""
-    from scenarios.loading.load import bundled_summaries, bundled_text
+    from ilacsim.scenarios.loading.load import bundled_summaries, bundled_text
 
     if name:
         sys.stdout.write(bundled_text(name))

@@ -9,31 +9,37 @@ from itertools import count, islice
 from typing import Any
 
 import numpy as np
-
-from planner.evaluation.accuracy import users_with_collisions
-from planner.evaluation.assignment import Cells
-from planner.evaluation.regions import OutOfReach, Reasons
-from planner.evaluation.scan import Constraints, drift_margins_m
-from planner.evaluation.service import NO_LOSS, Service, assess, breaches
-from planner.evaluation.situation import OPT_D, RATE, REQUIREMENTS, Situation
-from planner.evaluation.unserved import UnservedCause
-from planner.plan import PROMISES, AreaPlan, Binding, Plan, PlannedUav, Safeguard, Unserved, UserPlan
-from planner.plan_parts import BackhaulPaths, cell_plans, load_reasons, of_smaller_fleets, overload_of, predicted_shares
-from planner.requirements.area import promised_shares, size_m2
-from planner.requirements.requirement import Requirement, Spacing
-from planner.search.candidates import candidate_positions_m
-from planner.search.placement import Placement, place_uavs
-from scenarios.arrays import Floats, number_or_none
-from scenarios.coordinates import LocalFrame
-from scenarios.errors import InputError, notes
-from scenarios.hooks import NO_HOOKS, Hooks, own_code_note
-from scenarios.loading.consistency import check_consistency
-from scenarios.loading.load import with_zones_in_force
-from scenarios.loading.random_users import with_users_drawn
-from scenarios.loading.terrain_window import missing_terrain
-from scenarios.model.radio.link_model import outside_the_model
-from scenarios.schema.other_worlds import OtherWorld, as_believed, other_worlds, with_other_worlds
-from scenarios.schema.scenario import Scenario, positions_m
+from ilacsim.planner.evaluation.accuracy import users_with_collisions
+from ilacsim.planner.evaluation.assignment import Cells
+from ilacsim.planner.evaluation.regions import OutOfReach, Reasons
+from ilacsim.planner.evaluation.scan import Constraints, drift_margins_m
+from ilacsim.planner.evaluation.service import NO_LOSS, Service, assess, breaches
+from ilacsim.planner.evaluation.situation import OPT_D, RATE, REQUIREMENTS, Situation
+from ilacsim.planner.evaluation.unserved import UnservedCause
+from ilacsim.planner.plan import PROMISES, AreaPlan, Binding, Plan, PlannedUav, Safeguard, Unserved, UserPlan
+from ilacsim.planner.plan_parts import (
+    BackhaulPaths,
+    cell_plans,
+    load_reasons,
+    of_smaller_fleets,
+    overload_of,
+    predicted_shares,
+)
+from ilacsim.planner.requirements.area import promised_shares, size_m2
+from ilacsim.planner.requirements.requirement import Requirement, Spacing
+from ilacsim.planner.search.candidates import candidate_positions_m
+from ilacsim.planner.search.placement import Placement, place_uavs
+from ilacsim.scenarios.arrays import Floats, number_or_none
+from ilacsim.scenarios.coordinates import LocalFrame
+from ilacsim.scenarios.errors import InputError, notes
+from ilacsim.scenarios.hooks import NO_HOOKS, Hooks, own_code_note
+from ilacsim.scenarios.loading.consistency import check_consistency
+from ilacsim.scenarios.loading.load import with_zones_in_force
+from ilacsim.scenarios.loading.random_users import with_users_drawn
+from ilacsim.scenarios.loading.terrain_window import missing_terrain
+from ilacsim.scenarios.model.radio.link_model import outside_the_model
+from ilacsim.scenarios.schema.other_worlds import OtherWorld, as_believed, other_worlds, with_other_worlds
+from ilacsim.scenarios.schema.scenario import Scenario, positions_m
 
 ANY_ONE_LOSS = "any one loss"
 

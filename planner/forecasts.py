@@ -12,12 +12,10 @@ from operator import itemgetter
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr
-
-from planner.deploy import plan_deployment, plan_without_costs
-from planner.evaluation.accuracy import Accuracy, judge_in_layout
-from planner.evaluation.assignment import TOLERANCE_USED, Cells
-from planner.evaluation.service import (
+from ilacsim.planner.deploy import plan_deployment, plan_without_costs
+from ilacsim.planner.evaluation.accuracy import Accuracy, judge_in_layout
+from ilacsim.planner.evaluation.assignment import TOLERANCE_USED, Cells
+from ilacsim.planner.evaluation.service import (
     accuracies_after_a_loss,
     assess,
     assignments_after_each_loss,
@@ -25,7 +23,7 @@ from planner.evaluation.service import (
     choose_servers,
     uplinks_after_each_loss,
 )
-from planner.evaluation.situation import (
+from ilacsim.planner.evaluation.situation import (
     ACCURACY,
     HORIZONTAL,
     OPT_D,
@@ -35,15 +33,16 @@ from planner.evaluation.situation import (
     WorldPair,
     accuracy_shortfall,
 )
-from planner.plan import AS_PLANNED, Plan, Risk, WithAllAnchors
-from scenarios.arrays import Floats, map_in_order
-from scenarios.hooks import NO_HOOKS, Hooks
-from scenarios.loading.plausible_worlds import WIND, Plausible, plausible_worlds
-from scenarios.loading.random_users import with_users_drawn
-from scenarios.model.radio.rates import gain_for_rate
-from scenarios.model.radio.sharing import BASE_ID, NO_PATH
-from scenarios.schema.other_worlds import as_believed
-from scenarios.schema.scenario import Scenario, positions_m
+from ilacsim.planner.plan import AS_PLANNED, Plan, Risk, WithAllAnchors
+from ilacsim.scenarios.arrays import Floats, map_in_order
+from ilacsim.scenarios.hooks import NO_HOOKS, Hooks
+from ilacsim.scenarios.loading.plausible_worlds import WIND, Plausible, plausible_worlds
+from ilacsim.scenarios.loading.random_users import with_users_drawn
+from ilacsim.scenarios.model.radio.rates import gain_for_rate
+from ilacsim.scenarios.model.radio.sharing import BASE_ID, NO_PATH
+from ilacsim.scenarios.schema.other_worlds import as_believed
+from ilacsim.scenarios.schema.scenario import Scenario, positions_m
+from scipy.special import ndtr
 
 WITHOUT, WITH = range(2)
 _LINKS_PER_PIECE = 200_000

@@ -8,21 +8,20 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+from ilacsim.planner.evaluation.unserved import Details, UnservedCause
+from ilacsim.scenarios import limits
+from ilacsim.scenarios.arrays import Floats
+from ilacsim.scenarios.display import Displayed
+from ilacsim.scenarios.errors import InputError, check_format
+from ilacsim.scenarios.hooks import NO_HOOKS, Hooks
+from ilacsim.scenarios.model.flight.airspace import Airspace
+from ilacsim.scenarios.model.radio.sharing import BASE_ID
+from ilacsim.scenarios.read.text import parse_json, read_text
+from ilacsim.scenarios.schema.keys import validated
+from ilacsim.scenarios.schema.migration import migrate_plan
+from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.scenarios.schema.settings import FixedUav, Id
 from pydantic import BaseModel, ConfigDict, PrivateAttr
-
-from planner.evaluation.unserved import Details, UnservedCause
-from scenarios import limits
-from scenarios.arrays import Floats
-from scenarios.display import Displayed
-from scenarios.errors import InputError, check_format
-from scenarios.hooks import NO_HOOKS, Hooks
-from scenarios.model.flight.airspace import Airspace
-from scenarios.model.radio.sharing import BASE_ID
-from scenarios.read.text import parse_json, read_text
-from scenarios.schema.keys import validated
-from scenarios.schema.migration import migrate_plan
-from scenarios.schema.scenario import Scenario
-from scenarios.schema.settings import FixedUav, Id
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -12,18 +12,17 @@ from itertools import compress
 from typing import Any
 
 import numpy as np
-
-from planner.evaluation.assignment import TOLERANCE_USED, demand_of
-from planner.evaluation.regions import OutOfReach
-from planner.evaluation.service import Service, assess, choose_servers, is_safe
-from planner.evaluation.situation import ACCURACY, RATE, Situation
-from planner.evaluation.unserved import UnservedCause
-from planner.plan import BackhaulPlan, CellPlan, Link, Overload, Plan, SinglePoint, SmallerFleet
-from planner.theory.queueing import forecast
-from scenarios.arrays import Bools, Floats, Ints
-from scenarios.model.flight.routes import router_for
-from scenarios.model.radio.rates import rate_law, uplink_rate_bps
-from scenarios.model.radio.sharing import BASE, NO_PATH, OUTSIDE, offered_bps, positioning_share, uplink_id
+from ilacsim.planner.evaluation.assignment import TOLERANCE_USED, demand_of
+from ilacsim.planner.evaluation.regions import OutOfReach
+from ilacsim.planner.evaluation.service import Service, assess, choose_servers, is_safe
+from ilacsim.planner.evaluation.situation import ACCURACY, RATE, Situation
+from ilacsim.planner.evaluation.unserved import UnservedCause
+from ilacsim.planner.plan import BackhaulPlan, CellPlan, Link, Overload, Plan, SinglePoint, SmallerFleet
+from ilacsim.planner.theory.queueing import forecast
+from ilacsim.scenarios.arrays import Bools, Floats, Ints
+from ilacsim.scenarios.model.flight.routes import router_for
+from ilacsim.scenarios.model.radio.rates import rate_law, uplink_rate_bps
+from ilacsim.scenarios.model.radio.sharing import BASE, NO_PATH, OUTSIDE, offered_bps, positioning_share, uplink_id
 
 _USUAL_LOAD = 0.75
 """A cell that keeps its promises is usually about this full."""

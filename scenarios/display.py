@@ -12,7 +12,7 @@ class Displayed:
 
     def _view(self) -> Any:
         """Return the view, which lies in a higher layer and loads matplotlib, and so is imported only when called."""
-        return import_module("analysis.notebook").view_of(self)
+        return import_module("ilacsim.analysis.notebook").view_of(self)
 
     def figures(self) -> "dict[str, Figure]":
         """Draw the figures of the result's page.

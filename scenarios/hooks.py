@@ -9,9 +9,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-
-from scenarios.arrays import Floats
-from scenarios.errors import InputError
+from ilacsim.scenarios.arrays import Floats
+from ilacsim.scenarios.errors import InputError
 
 Function = Callable[..., Any]
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from scenarios.errors import TooLargeError
+from ilacsim.scenarios.errors import TooLargeError
 
 
 @dataclass(frozen=True)

@@ -3,14 +3,13 @@
 from collections.abc import Callable
 
 import numpy as np
-
-from scenarios.model.radio.sharing import TRAFFIC
-from scenarios.schema.scenario import Scenario
-from sim.positioning.estimator import solve_tdoa
-from sim.positioning.fixes import Fixes
-from sim.positioning.tracking.motion import SOURCES, Site
-from sim.positioning.tracking.tracker import Tracker, epochs_of
-from sim.traffic.cells import SharedCells
+from ilacsim.scenarios.model.radio.sharing import TRAFFIC
+from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.sim.positioning.estimator import solve_tdoa
+from ilacsim.sim.positioning.fixes import Fixes
+from ilacsim.sim.positioning.tracking.motion import SOURCES, Site
+from ilacsim.sim.positioning.tracking.tracker import Tracker, epochs_of
+from ilacsim.sim.traffic.cells import SharedCells
 
 
 def load_estimator() -> None:

@@ -4,16 +4,15 @@ import math
 from collections.abc import Callable, Sequence
 
 import simpy
+from ilacsim.planner.deploy import plan_deployment
+from ilacsim.planner.plan import Plan
+from ilacsim.scenarios.hooks import NO_HOOKS, Hooks
+from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.sim.operations.controller import FRESH_S, Layouts, ReplanningController, Timeline
+from ilacsim.sim.operations.occasions import OccasionScheduler
+from ilacsim.sim.operations.world import World
+from ilacsim.sim.radio.network import Batch
 from threadpoolctl import threadpool_limits
-
-from planner.deploy import plan_deployment
-from planner.plan import Plan
-from scenarios.hooks import NO_HOOKS, Hooks
-from scenarios.schema.scenario import Scenario
-from sim.operations.controller import FRESH_S, Layouts, ReplanningController, Timeline
-from sim.operations.occasions import OccasionScheduler
-from sim.operations.world import World
-from sim.radio.network import Batch
 
 
 class Simulation:

@@ -10,20 +10,19 @@ from itertools import islice
 from typing import Any, Literal, NamedTuple
 
 import simpy
-
-from planner.deploy import plan_deployment, uav_names
-from planner.plan import Plan
-from scenarios import limits
-from scenarios.hooks import NO_HOOKS, Hooks
-from scenarios.model.flight.airframe import Airframe
-from scenarios.schema.other_worlds import as_believed
-from scenarios.schema.places import Event
-from scenarios.schema.scenario import Scenario
-from sim.fleet.dispatch import FleetOperations
-from sim.fleet.posts import least_separation
-from sim.fleet.sorties import Steps
-from sim.operations.controller import Layouts
-from sim.simulation import Simulation
+from ilacsim.planner.deploy import plan_deployment, uav_names
+from ilacsim.planner.plan import Plan
+from ilacsim.scenarios import limits
+from ilacsim.scenarios.hooks import NO_HOOKS, Hooks
+from ilacsim.scenarios.model.flight.airframe import Airframe
+from ilacsim.scenarios.schema.other_worlds import as_believed
+from ilacsim.scenarios.schema.places import Event
+from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.sim.fleet.dispatch import FleetOperations
+from ilacsim.sim.fleet.posts import least_separation
+from ilacsim.sim.fleet.sorties import Steps
+from ilacsim.sim.operations.controller import Layouts
+from ilacsim.sim.simulation import Simulation
 
 PLENTY = 100_000
 """A fleet of this size never runs out. Unlike an unlimited one, it has the spares that events may name."""

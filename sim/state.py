@@ -9,12 +9,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-
-from planner.evaluation.situation import Situation
-from planner.plan import Plan
-from scenarios.arrays import Bools, Floats, Ints
-from scenarios.schema.places import Event
-from scenarios.schema.scenario import Scenario, positions_m
+from ilacsim.planner.evaluation.situation import Situation
+from ilacsim.planner.plan import Plan
+from ilacsim.scenarios.arrays import Bools, Floats, Ints
+from ilacsim.scenarios.schema.places import Event
+from ilacsim.scenarios.schema.scenario import Scenario, positions_m
 
 
 class Mobility:

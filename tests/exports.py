@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 import shapely
+from ilacsim.scenarios.hooks import NO_HOOKS
+from ilacsim.scenarios.loading.load import pinned, store_scenario
+from ilacsim.scenarios.loading.random_users import with_users_drawn
 
 import ilacsim
-from scenarios.hooks import NO_HOOKS
-from scenarios.loading.load import pinned, store_scenario
-from scenarios.loading.random_users import with_users_drawn
 from tests import autopilot
 from tests.terrain import Reference
 

@@ -21,12 +21,11 @@ from itertools import islice
 from typing import Any, NamedTuple, TypeVar
 
 import cloudpickle
+from ilacsim.scenarios.errors import InputError, notes
+from ilacsim.scenarios.hooks import Hook, Hooks
+from ilacsim.sim.precompile import load_estimator
+from ilacsim.sim.records.run import versions
 from loky import BrokenProcessPool, ProcessPoolExecutor, cpu_count
-
-from scenarios.errors import InputError, notes
-from scenarios.hooks import Hook, Hooks
-from sim.precompile import load_estimator
-from sim.records.run import versions
 
 POLL_S = 1.0
 _CONNECT_S = 10
@@ -228,7 +227,7 @@ def _start_worker(parent: int) -> None:
     if os.getppid() == parent:
         threading.Thread(target=watch, daemon=True).start()
     gc.set_threshold(200_000)
-    importlib.import_module("analysis.campaign.tally")
+    importlib.import_module("ilacsim.analysis.campaign.tally")
     load_estimator()
 
 

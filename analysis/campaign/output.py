@@ -8,6 +8,26 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from ilacsim.analysis.campaign.statistics import (
+    BY_NAME,
+    STATISTICS,
+    TRACKS,
+    Estimated,
+    Percentile,
+    PointStatistics,
+    Ratio,
+)
+from ilacsim.analysis.campaign.store import RESULT, CampaignStore, label
+from ilacsim.analysis.campaign.tally import EDGES_M, TRACK
+from ilacsim.analysis.report.charts import MANY_FAILED, log_axis
+from ilacsim.analysis.report.pages import render
+from ilacsim.analysis.report.style import BLUE, INK, RED, SERIES, as_picture, lay_out, literal, panels, save_pdf, styled
+from ilacsim.analysis.report.terrain import draw_contours
+from ilacsim.analysis.validation.fixes import AXES
+from ilacsim.scenarios.arrays import Floats
+from ilacsim.scenarios.schema.scenario import Scenario, positions_m
+from ilacsim.sim.records.storage import safe_name, staged, write_json
+from ilacsim.sim.records.tables import as_text
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import (
@@ -18,19 +38,6 @@ from matplotlib.ticker import (
     MaxNLocator,
     PercentFormatter,
 )
-
-from analysis.campaign.statistics import BY_NAME, STATISTICS, TRACKS, Estimated, Percentile, PointStatistics, Ratio
-from analysis.campaign.store import RESULT, CampaignStore, label
-from analysis.campaign.tally import EDGES_M, TRACK
-from analysis.report.charts import MANY_FAILED, log_axis
-from analysis.report.pages import render
-from analysis.report.style import BLUE, INK, RED, SERIES, as_picture, lay_out, literal, panels, save_pdf, styled
-from analysis.report.terrain import draw_contours
-from analysis.validation.fixes import AXES
-from scenarios.arrays import Floats
-from scenarios.schema.scenario import Scenario, positions_m
-from sim.records.storage import safe_name, staged, write_json
-from sim.records.tables import as_text
 
 Values = dict[str, Any]
 """These are a point's swept values, by key."""

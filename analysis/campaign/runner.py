@@ -7,9 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-
-from analysis.campaign.jobs import Failure, Job, Workers, hook_copier, open_workers, run_jobs
-from analysis.campaign.store import (
+from ilacsim.analysis.campaign.jobs import Failure, Job, Workers, hook_copier, open_workers, run_jobs
+from ilacsim.analysis.campaign.store import (
     CAMPAIGN_FORMAT,
     Campaign,
     CampaignStore,
@@ -18,13 +17,13 @@ from analysis.campaign.store import (
     Precision,
     save_whole,
 )
-from analysis.campaign.tally import RunTally, tally_run
-from planner.deploy import plan_deployment
-from planner.plan import Plan, load_plan
-from scenarios.errors import InputError
-from scenarios.hooks import NO_HOOKS, Hooks, own_code_note
-from sim.records.run import Progress
-from sim.records.storage import locked
+from ilacsim.analysis.campaign.tally import RunTally, tally_run
+from ilacsim.planner.deploy import plan_deployment
+from ilacsim.planner.plan import Plan, load_plan
+from ilacsim.scenarios.errors import InputError
+from ilacsim.scenarios.hooks import NO_HOOKS, Hooks, own_code_note
+from ilacsim.sim.records.run import Progress
+from ilacsim.sim.records.storage import locked
 
 
 def _with_hooks(copy_hooks: Callable[[], Hooks], function: Callable[..., Any], *arguments: Any) -> Any:
@@ -166,7 +165,9 @@ def run_campaign(
             cause = f"every run failed, the first with: {totals.failed[min(totals.failed)]}"
             advice = f"Try it with `{'ilacsim.simulate' if hooks.in_use() else 'ilacsim run'}`."
             raise InputError(points[0].scenario.source, cause, advice)
-        from analysis.campaign.output import write_results  # The workers, which import this module, draw nothing.
+        from ilacsim.analysis.campaign.output import (
+            write_results,  # The workers, which import this module, draw nothing.
+        )
 
         write_results(store, totals.points, _record(totals, until, hooks))
     return Campaign(out)
@@ -174,7 +175,7 @@ def run_campaign(
 
 def campaign_report_again(folder: Path) -> Campaign:
     """Redo the statistics and the report from the stored runs."""
-    from analysis.campaign.output import write_results
+    from ilacsim.analysis.campaign.output import write_results
 
     finished = Campaign(folder)
     with locked(folder):

@@ -15,15 +15,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-
-from analysis.campaign.statistics import BY_NAME, HEIGHT, POSITION, TRACKS, Estimated, PointStatistics
-from analysis.campaign.tally import RunTally
-from analysis.report.wording import asks_for_positions, measures_heights
-from scenarios import limits
-from scenarios.display import Displayed
-from scenarios.errors import InputError, check_format, did_you_mean
-from scenarios.hooks import Hooks
-from scenarios.loading.load import (
+from ilacsim.analysis.campaign.statistics import BY_NAME, HEIGHT, POSITION, TRACKS, Estimated, PointStatistics
+from ilacsim.analysis.campaign.tally import RunTally
+from ilacsim.analysis.report.wording import asks_for_positions, measures_heights
+from ilacsim.scenarios import limits
+from ilacsim.scenarios.display import Displayed
+from ilacsim.scenarios.errors import InputError, check_format, did_you_mean
+from ilacsim.scenarios.hooks import Hooks
+from ilacsim.scenarios.loading.load import (
     Overrides,
     ScenarioLike,
     as_changes,
@@ -34,11 +33,11 @@ from scenarios.loading.load import (
     store_scenario,
     with_terrain_at,
 )
-from scenarios.loading.terrain_window import missing_terrain
-from scenarios.read.text import parse_json, read_text
-from scenarios.schema.scenario import Scenario
-from sim.records.run import versions
-from sim.records.storage import check_writable, finish_commit, replacing, staged, write_json
+from ilacsim.scenarios.loading.terrain_window import missing_terrain
+from ilacsim.scenarios.read.text import parse_json, read_text
+from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.sim.records.run import versions
+from ilacsim.sim.records.storage import check_writable, finish_commit, replacing, staged, write_json
 
 FEWEST_RUNS_TO_STOP = 10
 

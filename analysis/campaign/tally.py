@@ -6,30 +6,29 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 
 import numpy as np
-
-from analysis.validation.fixes import AXES, FCC_HORIZONTAL_M, FCC_VERTICAL_M, FixTerms, TrackTotals
-from analysis.validation.intervals import effective_count, log_inverse_determinant
-from analysis.validation.links import add_service
-from analysis.validation.loads import add_lateness
-from analysis.validation.reading import Sums
-from planner.evaluation.situation import RATE
-from planner.plan import Plan
-from scenarios.arrays import Floats, Ints
-from scenarios.hooks import NO_HOOKS, Hooks
-from scenarios.loading.load import pinned
-from scenarios.loading.random_users import with_users_drawn
-from scenarios.schema.migration import padded_tally
-from scenarios.schema.scenario import Scenario
-from sim.operations.occasions import Traffic
-from sim.operations.world import World
-from sim.positioning.fixes import NO_FIX
-from sim.radio.association import Cause
-from sim.radio.network import Batch
-from sim.records.recorder import Rows
-from sim.records.tables import OccasionWriter
-from sim.simulation import Simulation
-from sim.streams import GaussianProcess
-from sim.traffic.scheduler import DATA
+from ilacsim.analysis.validation.fixes import AXES, FCC_HORIZONTAL_M, FCC_VERTICAL_M, FixTerms, TrackTotals
+from ilacsim.analysis.validation.intervals import effective_count, log_inverse_determinant
+from ilacsim.analysis.validation.links import add_service
+from ilacsim.analysis.validation.loads import add_lateness
+from ilacsim.analysis.validation.reading import Sums
+from ilacsim.planner.evaluation.situation import RATE
+from ilacsim.planner.plan import Plan
+from ilacsim.scenarios.arrays import Floats, Ints
+from ilacsim.scenarios.hooks import NO_HOOKS, Hooks
+from ilacsim.scenarios.loading.load import pinned
+from ilacsim.scenarios.loading.random_users import with_users_drawn
+from ilacsim.scenarios.schema.migration import padded_tally
+from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.sim.operations.occasions import Traffic
+from ilacsim.sim.operations.world import World
+from ilacsim.sim.positioning.fixes import NO_FIX
+from ilacsim.sim.radio.association import Cause
+from ilacsim.sim.radio.network import Batch
+from ilacsim.sim.records.recorder import Rows
+from ilacsim.sim.records.tables import OccasionWriter
+from ilacsim.sim.simulation import Simulation
+from ilacsim.sim.streams import GaussianProcess
+from ilacsim.sim.traffic.scheduler import DATA
 
 EDGES_M = np.logspace(-6, 6, 12 * 400 + 1)
 """The bins are 0.6 % wide. After the last come failed fixes."""

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from analysis.export.failsafe import Failsafe, failsafe_for
-from analysis.export.flights import (
+from ilacsim.analysis.export.failsafe import Failsafe, failsafe_for
+from ilacsim.analysis.export.flights import (
     Flight,
     Hazard,
     HazardFound,
@@ -18,8 +18,8 @@ from analysis.export.flights import (
     gaps_in,
     highest_m,
 )
-from analysis.export.maps import Deployment
-from analysis.export.missions import (
+from ilacsim.analysis.export.maps import Deployment
+from ilacsim.analysis.export.missions import (
     FENCE,
     Mission,
     ParameterFile,
@@ -30,16 +30,16 @@ from analysis.export.missions import (
     qgc_text,
     wpl_text,
 )
-from analysis.report.answer import cautions
-from analysis.report.plan_headline import plan_doubts
-from analysis.report.wording import counted
-from planner.plan import Plan
-from scenarios.errors import shortened
-from scenarios.hooks import NO_HOOKS
-from scenarios.model.flight.airframe import Airframe
-from scenarios.schema.scenario import Scenario
-from sim.records.tables import as_text
-from sim.sizing import Trials, size_fleet
+from ilacsim.analysis.report.answer import cautions
+from ilacsim.analysis.report.plan_headline import plan_doubts
+from ilacsim.analysis.report.wording import counted
+from ilacsim.planner.plan import Plan
+from ilacsim.scenarios.errors import shortened
+from ilacsim.scenarios.hooks import NO_HOOKS
+from ilacsim.scenarios.model.flight.airframe import Airframe
+from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.sim.records.tables import as_text
+from ilacsim.sim.sizing import Trials, size_fleet
 
 NEVER_FLOWN = (
     "Missions like these have flown in ArduCopter 4.5's simulator, and on no real aircraft. They are no cleared "
@@ -242,7 +242,7 @@ class MissionFolder(NamedTuple):
 
 def mission_folder(planned: Deployment, file_format: str, accepted: set[Hazard]) -> MissionFolder:
     """The missions are the simulated sorties, flown with an autopilot's limits whatever the scenario has."""
-    from analysis.report.pages import page_text
+    from ilacsim.analysis.report.pages import page_text
 
     scenario, plan = as_an_autopilot_flies(planned.scenario), planned.plan
     deployment = replace(planned, scenario=scenario)

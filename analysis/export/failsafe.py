@@ -13,16 +13,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
+from ilacsim.analysis.export.flights import Flight
+from ilacsim.scenarios.arrays import Bools, Floats, Ints
+from ilacsim.scenarios.errors import InputError
+from ilacsim.scenarios.model.flight.airframe import LANDING_MPS, NEAR_GROUND_M, Position
+from ilacsim.scenarios.model.flight.routes import Router, router_for, worst_wh
+from ilacsim.scenarios.model.terrain.raster_ground import RasterGround
+from ilacsim.scenarios.read.zone_shapes import grown, without_holes
+from ilacsim.scenarios.schema.scenario import Scenario
 from scipy.spatial.distance import cdist
-
-from analysis.export.flights import Flight
-from scenarios.arrays import Bools, Floats, Ints
-from scenarios.errors import InputError
-from scenarios.model.flight.airframe import LANDING_MPS, NEAR_GROUND_M, Position
-from scenarios.model.flight.routes import Router, router_for, worst_wh
-from scenarios.model.terrain.raster_ground import RasterGround
-from scenarios.read.zone_shapes import grown, without_holes
-from scenarios.schema.scenario import Scenario
 
 _ROOM_M = 50.0
 _MOST_POINTS, _MOST_BYTES = 64, 560

@@ -8,16 +8,15 @@ from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
-
-from planner.plan import Plan
-from scenarios.errors import InputError, did_you_mean
-from scenarios.model.flight.airframe import Position
-from scenarios.model.flight.routes import router_for
-from scenarios.schema.keys import FIELD
-from scenarios.schema.scenario import Scenario
-from scenarios.schema.settings import CRUISE_BAND_M
-from sim.fleet.dispatch import sorties_of
-from sim.fleet.posts import Sortie
+from ilacsim.planner.plan import Plan
+from ilacsim.scenarios.errors import InputError, did_you_mean
+from ilacsim.scenarios.model.flight.airframe import Position
+from ilacsim.scenarios.model.flight.routes import router_for
+from ilacsim.scenarios.schema.keys import FIELD
+from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.scenarios.schema.settings import CRUISE_BAND_M
+from ilacsim.sim.fleet.dispatch import sorties_of
+from ilacsim.sim.fleet.posts import Sortie
 
 _OF_AN_AUTOPILOT = ("acceleration_mps2", "vertical_acceleration_mps2")
 

@@ -8,13 +8,13 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from analysis.export.failsafe import FORCED_LANDING_MPS, Failsafe, Fence, WayHome
-from analysis.export.flights import Flight, Stop
-from analysis.export.maps import Deployment
-from scenarios.errors import InputError
-from scenarios.model.flight.airframe import JERK_MPS3, NEAR_GROUND_M, STOP_S, Airframe, Position
-from scenarios.schema.scenario import Scenario
-from sim.records.storage import safe_name
+from ilacsim.analysis.export.failsafe import FORCED_LANDING_MPS, Failsafe, Fence, WayHome
+from ilacsim.analysis.export.flights import Flight, Stop
+from ilacsim.analysis.export.maps import Deployment
+from ilacsim.scenarios.errors import InputError
+from ilacsim.scenarios.model.flight.airframe import JERK_MPS3, NEAR_GROUND_M, STOP_S, Airframe, Position
+from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.sim.records.storage import safe_name
 
 # MAVLink commands and frames.
 WAYPOINT, LOITER_TIME, LAND, TAKE_OFF, CHANGE_SPEED, LAND_START = 16, 19, 21, 22, 178, 189

@@ -5,15 +5,14 @@ from typing import Any
 
 import numpy as np
 from affine import Affine
+from ilacsim.analysis.report.pages import run_drawings
+from ilacsim.analysis.report.style import lay_out, save_pdf, styled
+from ilacsim.analysis.report.summary import Validation
+from ilacsim.planner.forecasts import WITH, WITHOUT, coverage_of
+from ilacsim.planner.plan import Plan
+from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.sim.records.run import Run
 from rasterio.io import MemoryFile
-
-from analysis.report.pages import run_drawings
-from analysis.report.style import lay_out, save_pdf, styled
-from analysis.report.summary import Validation
-from planner.forecasts import WITH, WITHOUT, coverage_of
-from planner.plan import Plan
-from scenarios.schema.scenario import Scenario
-from sim.records.run import Run
 
 _CELLS = 40_000
 

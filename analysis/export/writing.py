@@ -3,19 +3,19 @@
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from analysis.export.crew import CREW_PAGE, SUFFIXES, mission_folder
-from analysis.export.flights import FLAT_GROUND, hazards_named
-from analysis.export.maps import Deployment, geojson_files, kml_files
-from planner.plan import load_plan
-from scenarios.coordinates import LocalFrame
-from scenarios.errors import InputError, did_you_mean, notes, quietly
-from scenarios.loading.load import load_stored_scenario
-from scenarios.schema.keys import validated
-from scenarios.schema.places import Origin
-from scenarios.schema.scenario import Scenario
-from sim.fleet.posts import WORDS
-from sim.records.run import Run, plan_file
-from sim.records.storage import EXPORT, finish_commit, result_folder
+from ilacsim.analysis.export.crew import CREW_PAGE, SUFFIXES, mission_folder
+from ilacsim.analysis.export.flights import FLAT_GROUND, hazards_named
+from ilacsim.analysis.export.maps import Deployment, geojson_files, kml_files
+from ilacsim.planner.plan import load_plan
+from ilacsim.scenarios.coordinates import LocalFrame
+from ilacsim.scenarios.errors import InputError, did_you_mean, notes, quietly
+from ilacsim.scenarios.loading.load import load_stored_scenario
+from ilacsim.scenarios.schema.keys import validated
+from ilacsim.scenarios.schema.places import Origin
+from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.sim.fleet.posts import WORDS
+from ilacsim.sim.records.run import Run, plan_file
+from ilacsim.sim.records.storage import EXPORT, finish_commit, result_folder
 
 _GEOGRAPHIC: dict[str, Callable[[Deployment], dict[str, str]]] = {
     "geojson": geojson_files,
@@ -54,7 +54,7 @@ def _refuse_after_a_mishap(folder: Path) -> None:
 
 
 def _coverage_files(folder: Path, origin_deg: tuple[float, float] | None, plan_number: int) -> dict[str, bytes]:
-    from analysis.export.pictures import geotiff_files
+    from ilacsim.analysis.export.pictures import geotiff_files
 
     plan, scenario = load_plan(folder / plan_file(plan_number)), load_stored_scenario(folder / "scenario.toml")
     if plan_number > 1:
@@ -80,7 +80,7 @@ def export(
     finish_commit(folder)
     missions = None
     if file_format == "pdf":
-        from analysis.export.pictures import pdf_files
+        from ilacsim.analysis.export.pictures import pdf_files
 
         files = pdf_files(Run(folder))
     elif file_format == "geotiff":

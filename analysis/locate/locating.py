@@ -11,10 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-
-from analysis.locate.lasting_errors import share_that_lasts
-from analysis.locate.measurements import Measurements, TableSource, read_anchors, read_measurements
-from analysis.locate.noise import (
+from ilacsim.analysis.locate.lasting_errors import share_that_lasts
+from ilacsim.analysis.locate.measurements import Measurements, TableSource, read_anchors, read_measurements
+from ilacsim.analysis.locate.noise import (
     Noise,
     SharedBiases,
     estimated_noise,
@@ -23,16 +22,16 @@ from analysis.locate.noise import (
     stated_noise,
     without_bad_differences,
 )
-from analysis.locate.solving import Solved, Solver, solve_log
-from analysis.locate.tracks import LogTracker
-from analysis.locate.truth import fitted_biases, read_truth
-from scenarios.arrays import Floats
-from scenarios.errors import InputError, notes
-from sim.positioning.estimator import NO_BOUNDS
-from sim.positioning.fixes import REASONS, STATUSES
-from sim.positioning.kernel.values import DEGENERATE, INCONSISTENT, NO_HEIGHT, NO_ROOT, TWO_ROOTS
-from sim.records.storage import replacing
-from sim.records.tables import as_text
+from ilacsim.analysis.locate.solving import Solved, Solver, solve_log
+from ilacsim.analysis.locate.tracks import LogTracker
+from ilacsim.analysis.locate.truth import fitted_biases, read_truth
+from ilacsim.scenarios.arrays import Floats
+from ilacsim.scenarios.errors import InputError, notes
+from ilacsim.sim.positioning.estimator import NO_BOUNDS
+from ilacsim.sim.positioning.fixes import REASONS, STATUSES
+from ilacsim.sim.positioning.kernel.values import DEGENERATE, INCONSISTENT, NO_HEIGHT, NO_ROOT, TWO_ROOTS
+from ilacsim.sim.records.storage import replacing
+from ilacsim.sim.records.tables import as_text
 
 _MANY = 0.05
 _THIN = 0.02

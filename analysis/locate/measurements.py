@@ -9,20 +9,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-
-from analysis.locate.solving import Differences, Groups, Links
-from analysis.locate.stamps import lattice_step_m, with_gaps_filled, without_jumps
-from scenarios import limits
-from scenarios.arrays import Floats, Ints
-from scenarios.coordinates import middle_of, refuse_degrees_as_metres, refuse_strays
-from scenarios.errors import InputError, did_you_mean, notes
-from scenarios.limits import Limit
-from scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS
-from scenarios.read.columns import ANCHOR, MEASUREMENT, Request, Spellings
-from scenarios.read.frame import TEXT_KEYS, Frame
-from scenarios.read.tables import parse_table
-from scenarios.read.text import read_bytes
-from scenarios.schema.places import Selection
+from ilacsim.analysis.locate.solving import Differences, Groups, Links
+from ilacsim.analysis.locate.stamps import lattice_step_m, with_gaps_filled, without_jumps
+from ilacsim.scenarios import limits
+from ilacsim.scenarios.arrays import Floats, Ints
+from ilacsim.scenarios.coordinates import middle_of, refuse_degrees_as_metres, refuse_strays
+from ilacsim.scenarios.errors import InputError, did_you_mean, notes
+from ilacsim.scenarios.limits import Limit
+from ilacsim.scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS
+from ilacsim.scenarios.read.columns import ANCHOR, MEASUREMENT, Request, Spellings
+from ilacsim.scenarios.read.frame import TEXT_KEYS, Frame
+from ilacsim.scenarios.read.tables import parse_table
+from ilacsim.scenarios.read.text import read_bytes
+from ilacsim.scenarios.schema.places import Selection
 
 TableSource = str | PathLike[str] | pd.DataFrame
 

@@ -14,11 +14,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from ilacsim.analysis.locate.solving import Differences, Groups, Solver
+from ilacsim.scenarios.arrays import Bools, Floats, Ints
+from ilacsim.scenarios.errors import notes
 from scipy.special import chdtr, chdtri, fdtri, stdtrit
-
-from analysis.locate.solving import Differences, Groups, Solver
-from scenarios.arrays import Bools, Floats, Ints
-from scenarios.errors import notes
 
 _MOST_EPOCHS = 1500
 FEWEST_DEGREES = 3

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-
-from scenarios.arrays import Floats, Ints
+from ilacsim.scenarios.arrays import Floats, Ints
 
 _LONGEST_GAP = 5.0
 """Nothing is interpolated over a gap of more than so many usual steps."""

@@ -16,18 +16,16 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy.special import softmax
-
-from analysis.locate.lasting_errors import (
+from ilacsim.analysis.locate.lasting_errors import (
     CORRELATION_STEPS,
     LastingErrors,
     ResidualSeries,
     lasting_errors,
     recent_misfit,
 )
-from analysis.locate.measurements import Measurements
-from analysis.locate.noise import Noise, estimated_noise
-from analysis.locate.solving import (
+from ilacsim.analysis.locate.measurements import Measurements
+from ilacsim.analysis.locate.noise import Noise, estimated_noise
+from ilacsim.analysis.locate.solving import (
     Groups,
     LevelFrames,
     Links,
@@ -39,14 +37,23 @@ from analysis.locate.solving import (
     groups_of_parts,
     ranges_from_differences,
 )
-from scenarios.arrays import Floats, Ints
-from scenarios.coordinates import EARTH_RADIUS_KM
-from scenarios.errors import notes
-from sim.positioning.fixes import OK, Fixes
-from sim.positioning.kernel.values import DEGENERATE, DIVERGED, NO_HEIGHT, NO_ROOT, TOO_FEW, HorizontalBounds, Records
-from sim.positioning.tracking.motion import AXES, CLIMB_IN_FLIGHT, CLIMB_ON_FOOT, MOMENTS, STATE, Epochs, Site
-from sim.positioning.tracking.steps import THIN_95
-from sim.positioning.tracking.tracker import Tracker, Tracks, blank, epochs_of
+from ilacsim.scenarios.arrays import Floats, Ints
+from ilacsim.scenarios.coordinates import EARTH_RADIUS_KM
+from ilacsim.scenarios.errors import notes
+from ilacsim.sim.positioning.fixes import OK, Fixes
+from ilacsim.sim.positioning.kernel.values import (
+    DEGENERATE,
+    DIVERGED,
+    NO_HEIGHT,
+    NO_ROOT,
+    TOO_FEW,
+    HorizontalBounds,
+    Records,
+)
+from ilacsim.sim.positioning.tracking.motion import AXES, CLIMB_IN_FLIGHT, CLIMB_ON_FOOT, MOMENTS, STATE, Epochs, Site
+from ilacsim.sim.positioning.tracking.steps import THIN_95
+from ilacsim.sim.positioning.tracking.tracker import Tracker, Tracks, blank, epochs_of
+from scipy.special import softmax
 
 _CONFLICT = 50.0
 """At this square distance, over both variances, the two filters have followed different roots."""

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-
-from analysis.locate.measurements import (
+from ilacsim.analysis.locate.measurements import (
     GEODETIC,
     METRIC,
     AnchorTable,
@@ -18,13 +17,13 @@ from analysis.locate.measurements import (
     TableSource,
     table_request,
 )
-from analysis.locate.solving import Groups, LevelFrames, earth_m
-from analysis.locate.stamps import at_times
-from scenarios import limits
-from scenarios.arrays import Floats, Ints
-from scenarios.errors import InputError, notes
-from scenarios.read.columns import TRUTH
-from sim.positioning.fixes import inside_95_ellipse
+from ilacsim.analysis.locate.solving import Groups, LevelFrames, earth_m
+from ilacsim.analysis.locate.stamps import at_times
+from ilacsim.scenarios import limits
+from ilacsim.scenarios.arrays import Floats, Ints
+from ilacsim.scenarios.errors import InputError, notes
+from ilacsim.scenarios.read.columns import TRUTH
+from ilacsim.sim.positioning.fixes import inside_95_ellipse
 
 
 def _texts(values: object) -> Any:

@@ -11,9 +11,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-
-from analysis.report.plan_headline import LOAD_LEFT_OUT, NOTHING_ASKED, Count, Crowd, plan_doubts, what_could_break_it
-from analysis.report.wording import (
+from ilacsim.analysis.report.plan_headline import (
+    LOAD_LEFT_OUT,
+    NOTHING_ASKED,
+    Count,
+    Crowd,
+    plan_doubts,
+    what_could_break_it,
+)
+from ilacsim.analysis.report.wording import (
     OF_THE_UPLINK,
     Headline,
     Remark,
@@ -26,13 +32,13 @@ from analysis.report.wording import (
     sentence,
     what_to_fly,
 )
-from analysis.validation.availability import Losses
-from analysis.validation.requirements import ENOUGH_OF_AN_AREA
-from analysis.validation.statistics import POSITION_SERVICE, RATE_SERVICE
-from planner.plan import Plan
-from scenarios.schema.scenario import Scenario
-from sim.fleet.posts import WORDS
-from sim.radio.association import LACKS, Cause
+from ilacsim.analysis.validation.availability import Losses
+from ilacsim.analysis.validation.requirements import ENOUGH_OF_AN_AREA
+from ilacsim.analysis.validation.statistics import POSITION_SERVICE, RATE_SERVICE
+from ilacsim.planner.plan import Plan
+from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.sim.fleet.posts import WORDS
+from ilacsim.sim.radio.association import LACKS, Cause
 
 TOLERATED_LOSS = 0.01
 """Under a green headline, the deployment itself may be lacking for this share of everyone's time."""

@@ -3,11 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, PercentFormatter
-from scipy.special import erf
-
-from analysis.report.style import (
+from ilacsim.analysis.report.style import (
     BLUE,
     GREEN,
     GREY,
@@ -20,15 +16,18 @@ from analysis.report.style import (
     literal,
     panels,
 )
-from analysis.report.summary import Validation
-from analysis.report.wording import VERDICT_WORDS, asks_for_positions, measures_heights, planned_users_text
-from analysis.validation.fixes import AXES
-from analysis.validation.loads import LoadStatistics
-from planner.evaluation.situation import RATE
-from planner.plan import Plan
-from scenarios.arrays import Floats, Ints
-from scenarios.model.radio.rates import highest_rate_bps
-from sim.records.run import Run
+from ilacsim.analysis.report.summary import Validation
+from ilacsim.analysis.report.wording import VERDICT_WORDS, asks_for_positions, measures_heights, planned_users_text
+from ilacsim.analysis.validation.fixes import AXES
+from ilacsim.analysis.validation.loads import LoadStatistics
+from ilacsim.planner.evaluation.situation import RATE
+from ilacsim.planner.plan import Plan
+from ilacsim.scenarios.arrays import Floats, Ints
+from ilacsim.scenarios.model.radio.rates import highest_rate_bps
+from ilacsim.sim.records.run import Run
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, PercentFormatter
+from scipy.special import erf
 
 _LEVELS = np.linspace(0, 1, 401)
 _SAMPLES = 200_000

@@ -5,24 +5,23 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import scipy
+from ilacsim.analysis.report.maps import draw_outlines, view_m
+from ilacsim.analysis.report.style import BLUE, INK, panels
+from ilacsim.analysis.report.terrain import draw_contours
+from ilacsim.planner.forecasts import WITH, WITHOUT, Coverage, coverage_of, rates_on_flat_ground_bps
+from ilacsim.planner.plan import Plan
+from ilacsim.scenarios.arrays import Floats
+from ilacsim.scenarios.hooks import NO_HOOKS, Hooks
+from ilacsim.scenarios.model.radio.link_model import LinkModel
+from ilacsim.scenarios.model.terrain.ground import USUAL_HEIGHT_M
+from ilacsim.scenarios.schema.scenario import Scenario, positions_m
 from matplotlib import colormaps
 from matplotlib.colors import BoundaryNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from analysis.report.maps import draw_outlines, view_m
-from analysis.report.style import BLUE, INK, panels
-from analysis.report.terrain import draw_contours
-from planner.forecasts import WITH, WITHOUT, Coverage, coverage_of, rates_on_flat_ground_bps
-from planner.plan import Plan
-from scenarios.arrays import Floats
-from scenarios.hooks import NO_HOOKS, Hooks
-from scenarios.model.radio.link_model import LinkModel
-from scenarios.model.terrain.ground import USUAL_HEIGHT_M
-from scenarios.schema.scenario import Scenario, positions_m
-
 if TYPE_CHECKING:
-    from scenarios.model.terrain.raster_ground import RasterGround
+    from ilacsim.scenarios.model.terrain.raster_ground import RasterGround
 
 
 _CELLS = 3000

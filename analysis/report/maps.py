@@ -8,13 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 import shapely
-from matplotlib.collections import LineCollection
-from matplotlib.colors import to_rgb
-from matplotlib.figure import Figure
-from matplotlib.patches import Polygon, Rectangle
-
-from analysis.report.plan_headline import asking_for_accuracy
-from analysis.report.style import (
+from ilacsim.analysis.report.plan_headline import asking_for_accuracy
+from ilacsim.analysis.report.style import (
     BLUE,
     GREY,
     INK,
@@ -28,15 +23,19 @@ from analysis.report.style import (
     add_label,
     panels,
 )
-from analysis.report.terrain import draw_relief
-from planner.cover.bits import columns_of
-from planner.evaluation.situation import Situation
-from planner.plan import Plan
-from planner.search.problem import find_regions
-from scenarios.arrays import Bools, Floats
-from scenarios.hooks import NO_HOOKS, Hooks
-from scenarios.model.flight.airspace import Airspace
-from scenarios.schema.scenario import Scenario, positions_m
+from ilacsim.analysis.report.terrain import draw_relief
+from ilacsim.planner.cover.bits import columns_of
+from ilacsim.planner.evaluation.situation import Situation
+from ilacsim.planner.plan import Plan
+from ilacsim.planner.search.problem import find_regions
+from ilacsim.scenarios.arrays import Bools, Floats
+from ilacsim.scenarios.hooks import NO_HOOKS, Hooks
+from ilacsim.scenarios.model.flight.airspace import Airspace
+from ilacsim.scenarios.schema.scenario import Scenario, positions_m
+from matplotlib.collections import LineCollection
+from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
+from matplotlib.patches import Polygon, Rectangle
 
 MOST_LINES = 60
 TINTS = ("#8fb8e8", "#eedd77", "#f7b3c6", "#8fd6bd", "#c3a6e3", "#c6d66b", "#b9bcc2", "#d9b38c")

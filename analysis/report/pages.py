@@ -12,30 +12,29 @@ from typing import Any
 
 import jinja2
 import numpy as np
+from ilacsim.analysis.forks import meanwhile
+from ilacsim.analysis.report import charts, maps, terrain, wording
+from ilacsim.analysis.report.answer import Answer
+from ilacsim.analysis.report.charts import has_a_curve, load_chart, served_by_uavs_chart
+from ilacsim.analysis.report.coverage import coverage_maps, shadow_maps
+from ilacsim.analysis.report.maps import MOST_LINES, TINTS, cell_tints, footprint_lines_m, view_m
+from ilacsim.analysis.report.plan_headline import world_text
+from ilacsim.analysis.report.style import lay_out, picture_of, styled
+from ilacsim.analysis.report.summary import Validation
+from ilacsim.analysis.report.terrain import relief_picture
+from ilacsim.analysis.report.wording import Headline, asks_for_positions, fleet_answer, measures_heights
+from ilacsim.analysis.validation.requirements import VERDICTS
+from ilacsim.planner.evaluation.situation import RATE
+from ilacsim.planner.plan import Plan
+from ilacsim.scenarios.errors import shortened
+from ilacsim.scenarios.hooks import Hooks, own_code_note
+from ilacsim.scenarios.model.flight.airspace import Airspace
+from ilacsim.scenarios.model.radio.sharing import BASE_ID
+from ilacsim.scenarios.schema.scenario import Scenario, positions_m
+from ilacsim.sim.positioning.fixes import ELLIPSE_95
+from ilacsim.sim.radio.association import CAUSE_NAMES
+from ilacsim.sim.state import Mobility
 from matplotlib.figure import Figure
-
-from analysis.forks import meanwhile
-from analysis.report import charts, maps, terrain, wording
-from analysis.report.answer import Answer
-from analysis.report.charts import has_a_curve, load_chart, served_by_uavs_chart
-from analysis.report.coverage import coverage_maps, shadow_maps
-from analysis.report.maps import MOST_LINES, TINTS, cell_tints, footprint_lines_m, view_m
-from analysis.report.plan_headline import world_text
-from analysis.report.style import lay_out, picture_of, styled
-from analysis.report.summary import Validation
-from analysis.report.terrain import relief_picture
-from analysis.report.wording import Headline, asks_for_positions, fleet_answer, measures_heights
-from analysis.validation.requirements import VERDICTS
-from planner.evaluation.situation import RATE
-from planner.plan import Plan
-from scenarios.errors import shortened
-from scenarios.hooks import Hooks, own_code_note
-from scenarios.model.flight.airspace import Airspace
-from scenarios.model.radio.sharing import BASE_ID
-from scenarios.schema.scenario import Scenario, positions_m
-from sim.positioning.fixes import ELLIPSE_95
-from sim.radio.association import CAUSE_NAMES
-from sim.state import Mobility
 
 Drawings = dict[str, Callable[[], Figure | None]]
 """Drawings are kept by name, and called inside `styled`. One returns None if its figure would be empty."""

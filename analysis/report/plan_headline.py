@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from analysis.report.wording import (
+from ilacsim.analysis.report.wording import (
     Headline,
     Remark,
     counted,
@@ -15,18 +15,18 @@ from analysis.report.wording import (
     planned_users_text,
     sentence,
 )
-from planner.deploy import ANY_ONE_LOSS
-from planner.plan import BackhaulPlan, Overload, Plan, Risk
-from planner.theory.links import PROMISED_SHARE_OF_PLACES
-from scenarios.errors import shortened
-from scenarios.model.radio.link_model import lasting_range_variance_m2
-from scenarios.model.radio.rates import rate_law
-from scenarios.model.radio.sharing import activity, traffic_of
-from scenarios.model.radio.tr38901 import MACRO_CELLS
-from scenarios.schema.other_worlds import other_worlds
-from scenarios.schema.places import User
-from scenarios.schema.scenario import Scenario
-from scenarios.schema.settings import TECHNOLOGY_NAMES, Radio
+from ilacsim.planner.deploy import ANY_ONE_LOSS
+from ilacsim.planner.plan import BackhaulPlan, Overload, Plan, Risk
+from ilacsim.planner.theory.links import PROMISED_SHARE_OF_PLACES
+from ilacsim.scenarios.errors import shortened
+from ilacsim.scenarios.model.radio.link_model import lasting_range_variance_m2
+from ilacsim.scenarios.model.radio.rates import rate_law
+from ilacsim.scenarios.model.radio.sharing import activity, traffic_of
+from ilacsim.scenarios.model.radio.tr38901 import MACRO_CELLS
+from ilacsim.scenarios.schema.other_worlds import other_worlds
+from ilacsim.scenarios.schema.places import User
+from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.scenarios.schema.settings import TECHNOLOGY_NAMES, Radio
 
 
 class Count(NamedTuple):

@@ -3,11 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
-
-from analysis.report.pages import render
-from analysis.report.style import (
+from ilacsim.analysis.report.pages import render
+from ilacsim.analysis.report.style import (
     BLUE,
     GREEN,
     GREY,
@@ -21,9 +18,11 @@ from analysis.report.style import (
     panels,
     styled,
 )
-from analysis.report.wording import counted
-from planner.plan import Plan
-from scenarios.schema.scenario import Scenario
+from ilacsim.analysis.report.wording import counted
+from ilacsim.planner.plan import Plan
+from ilacsim.scenarios.schema.scenario import Scenario
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
 
 _MOST_BARS = 24
 _HOLDS, _HALF = 0.95, 0.5

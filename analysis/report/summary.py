@@ -7,26 +7,25 @@ from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
-
-from analysis.report.answer import Answer, run_answer, service_headline, what_went_wrong
-from analysis.report.plan_headline import plan_headline, world_text
-from analysis.report.wording import Headline, counted, percent
-from analysis.validation.accuracy import MeasuredAccuracy, against_the_paper, against_the_prediction, toa_errors
-from analysis.validation.availability import Availability, Losses
-from analysis.validation.checks import FALSE_ALARM, PREDICTION_TOLERANCE, TRACK_COVERAGE, Check, check_agreement
-from analysis.validation.fixes import AXES, WHY_NOT_LINEAR
-from analysis.validation.metrics import Comparisons
-from analysis.validation.requirements import (
+from ilacsim.analysis.report.answer import Answer, run_answer, service_headline, what_went_wrong
+from ilacsim.analysis.report.plan_headline import plan_headline, world_text
+from ilacsim.analysis.report.wording import Headline, counted, percent
+from ilacsim.analysis.validation.accuracy import MeasuredAccuracy, against_the_paper, against_the_prediction, toa_errors
+from ilacsim.analysis.validation.availability import Availability, Losses
+from ilacsim.analysis.validation.checks import FALSE_ALARM, PREDICTION_TOLERANCE, TRACK_COVERAGE, Check, check_agreement
+from ilacsim.analysis.validation.fixes import AXES, WHY_NOT_LINEAR
+from ilacsim.analysis.validation.metrics import Comparisons
+from ilacsim.analysis.validation.requirements import (
     VERDICTS,
     against_the_given_plan,
     area_results,
     judge_requirements,
     overall_verdict,
 )
-from analysis.validation.statistics import POSITION_SERVICE, RunStatistics
-from scenarios.arrays import number_or_none
-from scenarios.display import Displayed
-from sim.records.run import RUN_FORMAT, Run
+from ilacsim.analysis.validation.statistics import POSITION_SERVICE, RunStatistics
+from ilacsim.scenarios.arrays import number_or_none
+from ilacsim.scenarios.display import Displayed
+from ilacsim.sim.records.run import RUN_FORMAT, Run
 
 if TYPE_CHECKING:
     import pandas as pd

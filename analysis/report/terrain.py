@@ -8,23 +8,22 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import scipy
+from ilacsim.analysis.report.style import BLUE, FIXED_LABEL, GREY, INK, RED, literal, panels
+from ilacsim.analysis.report.wording import VERDICT_WORDS
+from ilacsim.analysis.validation.requirements import VERDICTS
+from ilacsim.planner.plan import Plan, UserPlan
+from ilacsim.scenarios.arrays import Bools, Floats
+from ilacsim.scenarios.model.radio.link_model import LinkModel
+from ilacsim.scenarios.model.terrain.ground import EFFECTIVE_EARTH_RADIUS_M, Ground
+from ilacsim.scenarios.schema.scenario import Scenario, positions_m
+from ilacsim.sim.fleet.dispatch import sorties_of
+from ilacsim.sim.records.run import Run
 from matplotlib.colors import LightSource, LinearSegmentedColormap, Normalize, to_rgba
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from analysis.report.style import BLUE, FIXED_LABEL, GREY, INK, RED, literal, panels
-from analysis.report.wording import VERDICT_WORDS
-from analysis.validation.requirements import VERDICTS
-from planner.plan import Plan, UserPlan
-from scenarios.arrays import Bools, Floats
-from scenarios.model.radio.link_model import LinkModel
-from scenarios.model.terrain.ground import EFFECTIVE_EARTH_RADIUS_M, Ground
-from scenarios.schema.scenario import Scenario, positions_m
-from sim.fleet.dispatch import sorties_of
-from sim.records.run import Run
-
 if TYPE_CHECKING:
-    from scenarios.model.terrain.raster_ground import RasterGround
+    from ilacsim.scenarios.model.terrain.raster_ground import RasterGround
 
 
 _LEVEL_M = 0.01

@@ -6,10 +6,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from planner.evaluation.unserved import UnservedCause
-from planner.plan import Plan, PlannedUav, Unserved
-from scenarios.schema.places import UserTraits
-from scenarios.schema.scenario import Scenario
+from ilacsim.planner.evaluation.unserved import UnservedCause
+from ilacsim.planner.plan import Plan, PlannedUav, Unserved
+from ilacsim.scenarios.schema.places import UserTraits
+from ilacsim.scenarios.schema.scenario import Scenario
 
 OF_THE_UPLINK = ("rate_bps", "deadline_s")
 """These requirements are about data, and the others about positions."""

@@ -4,20 +4,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from ilacsim.analysis.report.style import BLUE, GREY, INK, ORANGE, RED, panels
+from ilacsim.analysis.reproduce.setting import WIDE, Study, paper_scenario, station_geometry
+from ilacsim.analysis.validation.fixes import AXES
+from ilacsim.planner.search.candidates import candidate_positions_m
+from ilacsim.planner.theory.bounds import Bound
+from ilacsim.planner.theory.links import LinkBudget
+from ilacsim.planner.theory.paper_geometry import Cone
+from ilacsim.scenarios.arrays import Floats
+from ilacsim.scenarios.schema.scenario import Scenario, positions_m
 from matplotlib.colors import LogNorm
 from matplotlib.patches import Ellipse as EllipsePatch
 from matplotlib.path import Path
 from matplotlib.ticker import LogLocator, NullFormatter
-
-from analysis.report.style import BLUE, GREY, INK, ORANGE, RED, panels
-from analysis.reproduce.setting import WIDE, Study, paper_scenario, station_geometry
-from analysis.validation.fixes import AXES
-from planner.search.candidates import candidate_positions_m
-from planner.theory.bounds import Bound
-from planner.theory.links import LinkBudget
-from planner.theory.paper_geometry import Cone
-from scenarios.arrays import Floats
-from scenarios.schema.scenario import Scenario, positions_m
 
 _FOURTH = {"without a UAV": 30.0, "with a UAV": 200.0}
 

@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from ilacsim.planner.search.candidates import candidate_positions_m
+from ilacsim.planner.theory.links import LinkBudget
+from ilacsim.planner.theory.paper_geometry import DegenerateGeometryError, StationGeometry
+from ilacsim.scenarios.arrays import Floats
+from ilacsim.scenarios.loading.load import load_scenario
+from ilacsim.scenarios.schema.scenario import Scenario, positions_m
 from matplotlib.figure import Figure
-
-from planner.search.candidates import candidate_positions_m
-from planner.theory.links import LinkBudget
-from planner.theory.paper_geometry import DegenerateGeometryError, StationGeometry
-from scenarios.arrays import Floats
-from scenarios.loading.load import load_scenario
-from scenarios.schema.scenario import Scenario, positions_m
 
 WIDE = ((0, 0), (500, 0), (250, 433))
 """These are the stations of Sections III and IV."""

@@ -7,32 +7,31 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from ilacsim.analysis.campaign.jobs import Failure, open_workers, run_jobs
+from ilacsim.analysis.report import maps
+from ilacsim.analysis.report.charts import log_axis
+from ilacsim.analysis.report.pages import render
+from ilacsim.analysis.report.style import BLUE, GREEN, GREY, INK, ORANGE, as_picture, panels, save_pdf, styled
+from ilacsim.analysis.report.summary import Validation
+from ilacsim.analysis.reproduce import geometry
+from ilacsim.analysis.reproduce.geometry import conflict, variance_against_nlos, variance_maps
+from ilacsim.analysis.reproduce.setting import TABLE, WIDE, Study, draw_users, paper_scenario
+from ilacsim.analysis.results import temporary_run
+from ilacsim.planner.cover.effort import Effort
+from ilacsim.planner.deploy import plan_deployment
+from ilacsim.planner.evaluation.situation import Situation
+from ilacsim.planner.search.candidates import candidate_positions_m
+from ilacsim.planner.search.problem import find_regions
+from ilacsim.planner.search.starts import choose_columns
+from ilacsim.planner.theory.paper_geometry import station_coverage_m
+from ilacsim.scenarios.errors import InputError
+from ilacsim.scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS
+from ilacsim.scenarios.schema.scenario import positions_m
+from ilacsim.sim.radio.measuring import run_trials
+from ilacsim.sim.records.run import Progress
+from ilacsim.sim.records.storage import result_folder
 from matplotlib.patches import Circle
 from matplotlib.ticker import PercentFormatter
-
-from analysis.campaign.jobs import Failure, open_workers, run_jobs
-from analysis.report import maps
-from analysis.report.charts import log_axis
-from analysis.report.pages import render
-from analysis.report.style import BLUE, GREEN, GREY, INK, ORANGE, as_picture, panels, save_pdf, styled
-from analysis.report.summary import Validation
-from analysis.reproduce import geometry
-from analysis.reproduce.geometry import conflict, variance_against_nlos, variance_maps
-from analysis.reproduce.setting import TABLE, WIDE, Study, draw_users, paper_scenario
-from analysis.results import temporary_run
-from planner.cover.effort import Effort
-from planner.deploy import plan_deployment
-from planner.evaluation.situation import Situation
-from planner.search.candidates import candidate_positions_m
-from planner.search.problem import find_regions
-from planner.search.starts import choose_columns
-from planner.theory.paper_geometry import station_coverage_m
-from scenarios.errors import InputError
-from scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS
-from scenarios.schema.scenario import positions_m
-from sim.radio.measuring import run_trials
-from sim.records.run import Progress
-from sim.records.storage import result_folder
 
 METHODS = {"ilp": "ILP", "df": "DF", "comm-first": "Communication first", "spiral": "Spiral", "strip": "Strip"}
 USER_COUNTS = range(2, 41, 2)

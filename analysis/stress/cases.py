@@ -7,21 +7,20 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-
-from analysis.validation.accuracy import MeasuredAccuracy
-from analysis.validation.availability import Losses
-from analysis.validation.metrics import Comparisons
-from analysis.validation.requirements import judge_requirements, overall_verdict
-from analysis.validation.statistics import RunStatistics
-from planner.deploy import describe, plan_without_costs
-from planner.evaluation.situation import Situation
-from planner.forecasts import loss_of, nodes_in_use, planned_cells
-from planner.plan import AS_PLANNED, Plan
-from planner.search.placement import Placement
-from scenarios.loading.plausible_worlds import Plausible, plausible_worlds
-from scenarios.schema.other_worlds import OtherWorld, as_believed, other_worlds, with_other_worlds
-from scenarios.schema.scenario import Scenario
-from sim.records.run import Run, record_run
+from ilacsim.analysis.validation.accuracy import MeasuredAccuracy
+from ilacsim.analysis.validation.availability import Losses
+from ilacsim.analysis.validation.metrics import Comparisons
+from ilacsim.analysis.validation.requirements import judge_requirements, overall_verdict
+from ilacsim.analysis.validation.statistics import RunStatistics
+from ilacsim.planner.deploy import describe, plan_without_costs
+from ilacsim.planner.evaluation.situation import Situation
+from ilacsim.planner.forecasts import loss_of, nodes_in_use, planned_cells
+from ilacsim.planner.plan import AS_PLANNED, Plan
+from ilacsim.planner.search.placement import Placement
+from ilacsim.scenarios.loading.plausible_worlds import Plausible, plausible_worlds
+from ilacsim.scenarios.schema.other_worlds import OtherWorld, as_believed, other_worlds, with_other_worlds
+from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.sim.records.run import Run, record_run
 
 
 @dataclass(frozen=True)

@@ -10,21 +10,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from ilacsim.analysis.campaign.statistics import share_interval
+from ilacsim.analysis.campaign.store import RESULT, read_record
+from ilacsim.analysis.report.plan_headline import what_to_find_out
+from ilacsim.analysis.report.wording import counted
+from ilacsim.analysis.stress.cases import Case
+from ilacsim.planner.plan import Plan, Risk, load_plan
+from ilacsim.scenarios.arrays import number_or_none
+from ilacsim.scenarios.display import Displayed
+from ilacsim.scenarios.errors import InputError
+from ilacsim.scenarios.schema.migration import migrate_stress
+from ilacsim.sim.fleet.posts import WORDS
+from ilacsim.sim.records.storage import finish_commit
+from ilacsim.sim.records.tables import from_text
 from scipy.special import stdtrit
-
-from analysis.campaign.statistics import share_interval
-from analysis.campaign.store import RESULT, read_record
-from analysis.report.plan_headline import what_to_find_out
-from analysis.report.wording import counted
-from analysis.stress.cases import Case
-from planner.plan import Plan, Risk, load_plan
-from scenarios.arrays import number_or_none
-from scenarios.display import Displayed
-from scenarios.errors import InputError
-from scenarios.schema.migration import migrate_stress
-from sim.fleet.posts import WORDS
-from sim.records.storage import finish_commit
-from sim.records.tables import from_text
 
 STRESS_DESIGN, TABLE = "stress.json", "stress.csv"
 _NEARLY_ALL = 0.9

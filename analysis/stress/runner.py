@@ -7,23 +7,30 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
-
-from analysis.campaign.jobs import Failure, Job, open_workers, run_jobs
-from analysis.campaign.store import CAMPAIGN_FORMAT, RESULT, Point, check_runs, fingerprint, is_resumed, save_whole
-from analysis.report.stress import write_stress_page
-from analysis.stress.cases import cases_of, fly, plan_for
-from analysis.stress.results import STRESS_DESIGN, TABLE, Outcome, Row, Stress, ranked, row_of, sentence_of
-from planner.forecasts import first_plan
-from planner.plan import Plan, load_plan
-from scenarios.errors import InputError
-from scenarios.hooks import NO_HOOKS
-from scenarios.loading.load import load_stored_scenario, pinned, store_scenario
-from scenarios.loading.random_users import with_users_drawn
-from scenarios.schema.other_worlds import OtherWorld
-from scenarios.schema.scenario import Scenario
-from sim.records.run import Progress, versions
-from sim.records.storage import locked, staged, write_json
-from sim.records.tables import labels, write_table
+from ilacsim.analysis.campaign.jobs import Failure, Job, open_workers, run_jobs
+from ilacsim.analysis.campaign.store import (
+    CAMPAIGN_FORMAT,
+    RESULT,
+    Point,
+    check_runs,
+    fingerprint,
+    is_resumed,
+    save_whole,
+)
+from ilacsim.analysis.report.stress import write_stress_page
+from ilacsim.analysis.stress.cases import cases_of, fly, plan_for
+from ilacsim.analysis.stress.results import STRESS_DESIGN, TABLE, Outcome, Row, Stress, ranked, row_of, sentence_of
+from ilacsim.planner.forecasts import first_plan
+from ilacsim.planner.plan import Plan, load_plan
+from ilacsim.scenarios.errors import InputError
+from ilacsim.scenarios.hooks import NO_HOOKS
+from ilacsim.scenarios.loading.load import load_stored_scenario, pinned, store_scenario
+from ilacsim.scenarios.loading.random_users import with_users_drawn
+from ilacsim.scenarios.schema.other_worlds import OtherWorld
+from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.sim.records.run import Progress, versions
+from ilacsim.sim.records.storage import locked, staged, write_json
+from ilacsim.sim.records.tables import labels, write_table
 
 KIND = "stress test"
 _OUTCOMES = "worlds"

@@ -5,14 +5,13 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-
-from analysis.validation import intervals
-from analysis.validation.fixes import AXES, PERCENTILES
-from analysis.validation.intervals import Interval
-from analysis.validation.metrics import Comparisons, inverse_determinant
-from analysis.validation.reading import Sums
-from analysis.validation.statistics import RunStatistics
-from scenarios.arrays import Floats, number_or_none
+from ilacsim.analysis.validation import intervals
+from ilacsim.analysis.validation.fixes import AXES, PERCENTILES
+from ilacsim.analysis.validation.intervals import Interval
+from ilacsim.analysis.validation.metrics import Comparisons, inverse_determinant
+from ilacsim.analysis.validation.reading import Sums
+from ilacsim.analysis.validation.statistics import RunStatistics
+from ilacsim.scenarios.arrays import Floats, number_or_none
 
 
 class MeasuredAccuracy:

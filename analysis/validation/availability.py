@@ -4,13 +4,12 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-
-from analysis.validation.statistics import ABSENT, POSITION_SERVICE, SERVICES, RunStatistics
-from planner.evaluation.situation import RATE
-from scenarios.arrays import Bools, Floats, Ints, number_or_none
-from sim.radio.association import CAUSE_NAMES, DISRUPTIONS, LACKS, Cause
-from sim.radio.measuring import occasion_times_s
-from sim.records.tables import Columns, Vocabulary
+from ilacsim.analysis.validation.statistics import ABSENT, POSITION_SERVICE, SERVICES, RunStatistics
+from ilacsim.planner.evaluation.situation import RATE
+from ilacsim.scenarios.arrays import Bools, Floats, Ints, number_or_none
+from ilacsim.sim.radio.association import CAUSE_NAMES, DISRUPTIONS, LACKS, Cause
+from ilacsim.sim.radio.measuring import occasion_times_s
+from ilacsim.sim.records.tables import Columns, Vocabulary
 
 _DISRUPTIONS = {
     "station_down": Cause.STATION_DOWN,

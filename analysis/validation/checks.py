@@ -8,19 +8,18 @@ from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
+from ilacsim.analysis.validation import intervals
+from ilacsim.analysis.validation.fixes import AXES
+from ilacsim.analysis.validation.intervals import Interval
+from ilacsim.analysis.validation.loads import BATCHES, LoadStatistics
+from ilacsim.analysis.validation.metrics import Comparison, Comparisons, Metric, of_a_share, too_few
+from ilacsim.analysis.validation.reading import Sums
+from ilacsim.analysis.validation.statistics import RunStatistics
+from ilacsim.planner.evaluation.accuracy import RUN_SCATTER
+from ilacsim.planner.theory.links import PROMISED_SHARE_OF_PLACES
+from ilacsim.scenarios.arrays import Floats, number_or_none
+from ilacsim.scenarios.model.ranging.trials import CENTRAL_SHARE
 from scipy.special import ndtri, stdtrit
-
-from analysis.validation import intervals
-from analysis.validation.fixes import AXES
-from analysis.validation.intervals import Interval
-from analysis.validation.loads import BATCHES, LoadStatistics
-from analysis.validation.metrics import Comparison, Comparisons, Metric, of_a_share, too_few
-from analysis.validation.reading import Sums
-from analysis.validation.statistics import RunStatistics
-from planner.evaluation.accuracy import RUN_SCATTER
-from planner.theory.links import PROMISED_SHARE_OF_PLACES
-from scenarios.arrays import Floats, number_or_none
-from scenarios.model.ranging.trials import CENTRAL_SHARE
 
 PREDICTION_TOLERANCE = 0.1
 _TRIALS_TOLERANCE = 0.06

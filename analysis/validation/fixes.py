@@ -4,13 +4,12 @@ import math
 from typing import Any
 
 import numpy as np
-
-from analysis.validation.reading import Chunk, Sums
-from planner.theory.bounds import LINEAR_CURVATURE, SAFE_EVIDENCE
-from scenarios.arrays import Floats, Ints, number_or_none
-from scenarios.schema.scenario import Scenario
-from sim.positioning.fixes import AMBIGUOUS, OK, inside_95_ellipse
-from sim.records.recorder import FACTOR_ENTRIES
+from ilacsim.analysis.validation.reading import Chunk, Sums
+from ilacsim.planner.theory.bounds import LINEAR_CURVATURE, SAFE_EVIDENCE
+from ilacsim.scenarios.arrays import Floats, Ints, number_or_none
+from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.sim.positioning.fixes import AMBIGUOUS, OK, inside_95_ellipse
+from ilacsim.sim.records.recorder import FACTOR_ENTRIES
 
 AXES = ("horizontal", "vertical")
 PERCENTILES = (50, 67, 80, 90, 95)

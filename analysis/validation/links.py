@@ -5,16 +5,15 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-
-from analysis.validation.reading import Chunk, Sums
-from scenarios.arrays import Bools, Floats, Ints
-from scenarios.model.radio import propagation
-from scenarios.model.radio.link_model import LosFactors
-from scenarios.model.radio.propagation import STEADY, Fading, air_fading
-from scenarios.model.radio.rates import gain_for_rate, uplink_rate_bps, uplink_snr_per_gain
-from scenarios.schema.scenario import Scenario
-from scenarios.schema.settings import Radio
-from sim.radio.association import Cause
+from ilacsim.analysis.validation.reading import Chunk, Sums
+from ilacsim.scenarios.arrays import Bools, Floats, Ints
+from ilacsim.scenarios.model.radio import propagation
+from ilacsim.scenarios.model.radio.link_model import LosFactors
+from ilacsim.scenarios.model.radio.propagation import STEADY, Fading, air_fading
+from ilacsim.scenarios.model.radio.rates import gain_for_rate, uplink_rate_bps, uplink_snr_per_gain
+from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.scenarios.schema.settings import Radio
+from ilacsim.sim.radio.association import Cause
 
 RATE_COLUMNS = [
     "time_s", "user", "server", "rate_bps", "predicted_rate_bps", "settled", "los_probability", "cause",

@@ -3,10 +3,9 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-
-from analysis.validation.reading import Sums
-from scenarios.arrays import Bools, Floats, Ints, number_or_none
-from sim.records.run import Run
+from ilacsim.analysis.validation.reading import Sums
+from ilacsim.scenarios.arrays import Bools, Floats, Ints, number_or_none
+from ilacsim.sim.records.run import Run
 
 if TYPE_CHECKING:
     import pandas as pd

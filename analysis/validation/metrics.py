@@ -7,15 +7,14 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-
-from analysis.validation import intervals
-from analysis.validation.fixes import AXES, WHY_NOT_LINEAR
-from analysis.validation.intervals import Interval, effective_count
-from analysis.validation.reading import Sums
-from analysis.validation.statistics import RunStatistics
-from scenarios.arrays import Bools, Floats
-from scenarios.model.radio.propagation import air_fading
-from scenarios.model.radio.rates import highest_rate_bps, rate_law
+from ilacsim.analysis.validation import intervals
+from ilacsim.analysis.validation.fixes import AXES, WHY_NOT_LINEAR
+from ilacsim.analysis.validation.intervals import Interval, effective_count
+from ilacsim.analysis.validation.reading import Sums
+from ilacsim.analysis.validation.statistics import RunStatistics
+from ilacsim.scenarios.arrays import Bools, Floats
+from ilacsim.scenarios.model.radio.propagation import air_fading
+from ilacsim.scenarios.model.radio.rates import highest_rate_bps, rate_law
 
 FAILED_FIXES = 0.001
 """This share of the fixes may fail where the geometry is sound."""

@@ -5,15 +5,14 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-
-from scenarios.arrays import Bools, Floats, Ints
-from scenarios.errors import InputError
-from scenarios.schema.migration import migrate_rows, with_retired_causes
-from sim.positioning.fixes import STATUSES
-from sim.radio.association import CAUSE_NAMES
-from sim.records import recorder
-from sim.records.run import Run
-from sim.records.tables import from_text, read_batches, stored_columns
+from ilacsim.scenarios.arrays import Bools, Floats, Ints
+from ilacsim.scenarios.errors import InputError
+from ilacsim.scenarios.schema.migration import migrate_rows, with_retired_causes
+from ilacsim.sim.positioning.fixes import STATUSES
+from ilacsim.sim.radio.association import CAUSE_NAMES
+from ilacsim.sim.records import recorder
+from ilacsim.sim.records.run import Run
+from ilacsim.sim.records.tables import from_text, read_batches, stored_columns
 
 
 class Sums:

@@ -4,17 +4,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-
-from analysis.validation import intervals
-from analysis.validation.accuracy import MeasuredAccuracy
-from analysis.validation.availability import Losses
-from analysis.validation.fixes import AXES
-from analysis.validation.reading import Sums
-from analysis.validation.statistics import POSITION_SERVICE, RATE_SERVICE, RunStatistics
-from planner.evaluation.situation import HORIZONTAL, OPT_D, RATE, REQUIREMENTS, VERTICAL
-from planner.plan import Plan, UserPlan
-from scenarios.arrays import Bools, Floats, number_or_none
-from scenarios.schema.scenario import Scenario
+from ilacsim.analysis.validation import intervals
+from ilacsim.analysis.validation.accuracy import MeasuredAccuracy
+from ilacsim.analysis.validation.availability import Losses
+from ilacsim.analysis.validation.fixes import AXES
+from ilacsim.analysis.validation.reading import Sums
+from ilacsim.analysis.validation.statistics import POSITION_SERVICE, RATE_SERVICE, RunStatistics
+from ilacsim.planner.evaluation.situation import HORIZONTAL, OPT_D, RATE, REQUIREMENTS, VERTICAL
+from ilacsim.planner.plan import Plan, UserPlan
+from ilacsim.scenarios.arrays import Bools, Floats, number_or_none
+from ilacsim.scenarios.schema.scenario import Scenario
 
 VERDICTS = ("nothing_asked", "met", "marginal", "too_short", "not_measured", "missed")
 """The verdicts run from the best to the worst."""

@@ -1,9 +1,8 @@
 """One pass over a run's tables gathers all that the checks and the report need."""
 
 import numpy as np
-
-from analysis.validation.fixes import FixStatistics, ReplayFrames, TrackStatistics
-from analysis.validation.links import (
+from ilacsim.analysis.validation.fixes import FixStatistics, ReplayFrames, TrackStatistics
+from ilacsim.analysis.validation.links import (
     OTHER_RATE_COLUMNS,
     OTHER_TOA_COLUMNS,
     RATE_COLUMNS,
@@ -11,16 +10,16 @@ from analysis.validation.links import (
     RateStatistics,
     ToaStatistics,
 )
-from analysis.validation.loads import LoadStatistics
-from analysis.validation.reading import Chunk, TableReader
-from planner.evaluation.situation import RATE, Situation
-from scenarios.arrays import map_in_order
-from scenarios.model.radio.link_model import lasting_range_variance_m2, uav_range_variance_s2
-from scenarios.schema.other_worlds import as_it_is
-from sim.radio.channel import Channel
-from sim.records import recorder
-from sim.records.run import Run
-from sim.streams import GaussianProcess, ProcessMixture
+from ilacsim.analysis.validation.loads import LoadStatistics
+from ilacsim.analysis.validation.reading import Chunk, TableReader
+from ilacsim.planner.evaluation.situation import RATE, Situation
+from ilacsim.scenarios.arrays import map_in_order
+from ilacsim.scenarios.model.radio.link_model import lasting_range_variance_m2, uav_range_variance_s2
+from ilacsim.scenarios.schema.other_worlds import as_it_is
+from ilacsim.sim.radio.channel import Channel
+from ilacsim.sim.records import recorder
+from ilacsim.sim.records.run import Run
+from ilacsim.sim.streams import GaussianProcess, ProcessMixture
 
 ABSENT = -1
 SERVICES = ("rate", "position")

@@ -3,8 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-
-from scenarios.arrays import Floats, Ints, compiled
+from ilacsim.scenarios.arrays import Floats, Ints, compiled
 
 
 class SpanningTree(NamedTuple):

@@ -13,10 +13,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
-
-from planner.evaluation.situation import ACCURACY, Anchors, Situation, accuracy_of, accuracy_shortfall
-from planner.theory.bounds import (
+from ilacsim.planner.evaluation.situation import ACCURACY, Anchors, Situation, accuracy_of, accuracy_shortfall
+from ilacsim.planner.theory.bounds import (
     LINEAR_CURVATURE,
     SAFE_EVIDENCE,
     Bound,
@@ -24,12 +22,13 @@ from planner.theory.bounds import (
     rootless_share,
     second_root_evidence,
 )
-from planner.theory.links import PROMISED_SHARE_OF_PLACES
-from planner.theory.prediction import predict
-from planner.theory.sampling import Fix
-from scenarios.arrays import Bools, Floats, Ints
-from scenarios.model.radio.link_model import MeanLinks
-from scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS, distance_m
+from ilacsim.planner.theory.links import PROMISED_SHARE_OF_PLACES
+from ilacsim.planner.theory.prediction import predict
+from ilacsim.planner.theory.sampling import Fix
+from ilacsim.scenarios.arrays import Bools, Floats, Ints
+from ilacsim.scenarios.model.radio.link_model import MeanLinks
+from ilacsim.scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS, distance_m
+from scipy.special import ndtri
 
 _DRAWS = 24
 _SEED = 37_355

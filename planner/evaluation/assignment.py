@@ -3,12 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-
-from planner.evaluation.situation import RATE, Situation
-from planner.theory.queueing import CellLinks, Demand, Forecast, forecast
-from scenarios.arrays import Bools, Floats, Ints, compiled, compiled_step
-from scenarios.model.radio.rates import uplink_rate_bps
-from scenarios.model.radio.sharing import backhaul_routes, limited_uplinks, offered_bps, positioning_share
+from ilacsim.planner.evaluation.situation import RATE, Situation
+from ilacsim.planner.theory.queueing import CellLinks, Demand, Forecast, forecast
+from ilacsim.scenarios.arrays import Bools, Floats, Ints, compiled, compiled_step
+from ilacsim.scenarios.model.radio.rates import uplink_rate_bps
+from ilacsim.scenarios.model.radio.sharing import backhaul_routes, limited_uplinks, offered_bps, positioning_share
 
 TOLERANCE_USED = 0.8
 """Fades and load together may use this share of the outage tolerance. The rest is for a run's own scatter."""

@@ -11,11 +11,10 @@ from typing import Any
 
 import numpy as np
 import scipy  # Its parts load at their first use, which most runs never come to.
-
-from planner.cover.bits import pack
-from planner.evaluation.situation import RATE, Situation
-from scenarios.arrays import Bools, Floats, Ints, Words
-from scenarios.model.radio.sharing import BASE, OUTSIDE
+from ilacsim.planner.cover.bits import pack
+from ilacsim.planner.evaluation.situation import RATE, Situation
+from ilacsim.scenarios.arrays import Bools, Floats, Ints, Words
+from ilacsim.scenarios.model.radio.sharing import BASE, OUTSIDE
 
 CLEARANCE_M = 1.0
 """A planned link passes so far above the ground."""

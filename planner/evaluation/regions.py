@@ -4,14 +4,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from ilacsim.planner.cover.bits import hits, pack, sparse_rows
+from ilacsim.planner.evaluation.scan import MET, Constraints
+from ilacsim.planner.evaluation.situation import Situation
+from ilacsim.planner.evaluation.unserved import Details, UnservedCause
+from ilacsim.scenarios.arrays import Bools, Floats, Ints, Words
+from ilacsim.scenarios.errors import InputError
 from scipy import sparse
-
-from planner.cover.bits import hits, pack, sparse_rows
-from planner.evaluation.scan import MET, Constraints
-from planner.evaluation.situation import Situation
-from planner.evaluation.unserved import Details, UnservedCause
-from scenarios.arrays import Bools, Floats, Ints, Words
-from scenarios.errors import InputError
 
 
 @dataclass(frozen=True)

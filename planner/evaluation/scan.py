@@ -12,17 +12,16 @@ from functools import lru_cache
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from ilacsim.planner.evaluation.situation import ACCURACY, RATE, Situation
+from ilacsim.planner.theory.bounds import Bound
+from ilacsim.planner.theory.links import LinkBudget
+from ilacsim.planner.theory.mismatch import direct_share
+from ilacsim.scenarios.arrays import Bools, Floats, Ints, compiled, compiled_step
+from ilacsim.scenarios.model.radio import propagation
+from ilacsim.scenarios.model.radio.rates import gain_for_rate
+from ilacsim.scenarios.schema.places import INDOOR
+from ilacsim.scenarios.schema.scenario import Scenario
 from numpy.typing import NDArray
-
-from planner.evaluation.situation import ACCURACY, RATE, Situation
-from planner.theory.bounds import Bound
-from planner.theory.links import LinkBudget
-from planner.theory.mismatch import direct_share
-from scenarios.arrays import Bools, Floats, Ints, compiled, compiled_step
-from scenarios.model.radio import propagation
-from scenarios.model.radio.rates import gain_for_rate
-from scenarios.schema.places import INDOOR
-from scenarios.schema.scenario import Scenario
 
 MET = 1 - 1e-5
 """A shortfall up to this is met; the gap to 1 absorbs the kernel's rounding."""

@@ -11,14 +11,13 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-
-from planner.evaluation.accuracy import Accuracy, judge_anchors, judge_in_layout
-from planner.evaluation.assignment import Assignment, Cells, as_flown, assign, demand_of
-from planner.evaluation.scan import Constraints
-from planner.evaluation.situation import ACCURACY, OPT_D, RATE, Anchors, Situation, accuracy_shortfall, also_in
-from scenarios.arrays import Bools, Floats, Ints
-from scenarios.model.radio.rates import uplink_rate_bps
-from scenarios.model.radio.sharing import NO_PATH, backhaul_routes, limited_uplinks
+from ilacsim.planner.evaluation.accuracy import Accuracy, judge_anchors, judge_in_layout
+from ilacsim.planner.evaluation.assignment import Assignment, Cells, as_flown, assign, demand_of
+from ilacsim.planner.evaluation.scan import Constraints
+from ilacsim.planner.evaluation.situation import ACCURACY, OPT_D, RATE, Anchors, Situation, accuracy_shortfall, also_in
+from ilacsim.scenarios.arrays import Bools, Floats, Ints
+from ilacsim.scenarios.model.radio.rates import uplink_rate_bps
+from ilacsim.scenarios.model.radio.sharing import NO_PATH, backhaul_routes, limited_uplinks
 
 _FAULTS = np.array([14, 12, 10])
 """These weights rank by fewest misses, and among equals keep the earlier accuracy, as finding regions does."""

@@ -8,21 +8,20 @@ from functools import cached_property, lru_cache
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
-
-from planner.theory.bounds import Bound, assumed_height_per_m
-from planner.theory.links import LinkBudget, Ranging
-from planner.theory.mismatch import STATISTICS, Statistics
-from scenarios.arrays import Bools, Floats, Ints
-from scenarios.hooks import NO_HOOKS, Hooks
-from scenarios.model.radio.link_model import MeanLinks, lasting_range_variance_m2
-from scenarios.model.radio.propagation import distance_m
-from scenarios.model.radio.rates import uplink_rate_bps
-from scenarios.model.radio.sharing import NO_PATH, TRAFFIC, BackhaulModel, Traffic, traffic_of
-from scenarios.model.radio.tr38901 import indoor_codes
-from scenarios.schema.other_worlds import OtherWorld, other_worlds
-from scenarios.schema.places import INDOOR, UserTraits
-from scenarios.schema.scenario import Scenario, positions_m
-from scenarios.schema.settings import as_choice
+from ilacsim.planner.theory.bounds import Bound, assumed_height_per_m
+from ilacsim.planner.theory.links import LinkBudget, Ranging
+from ilacsim.planner.theory.mismatch import STATISTICS, Statistics
+from ilacsim.scenarios.arrays import Bools, Floats, Ints
+from ilacsim.scenarios.hooks import NO_HOOKS, Hooks
+from ilacsim.scenarios.model.radio.link_model import MeanLinks, lasting_range_variance_m2
+from ilacsim.scenarios.model.radio.propagation import distance_m
+from ilacsim.scenarios.model.radio.rates import uplink_rate_bps
+from ilacsim.scenarios.model.radio.sharing import NO_PATH, TRAFFIC, BackhaulModel, Traffic, traffic_of
+from ilacsim.scenarios.model.radio.tr38901 import indoor_codes
+from ilacsim.scenarios.schema.other_worlds import OtherWorld, other_worlds
+from ilacsim.scenarios.schema.places import INDOOR, UserTraits
+from ilacsim.scenarios.schema.scenario import Scenario, positions_m
+from ilacsim.scenarios.schema.settings import as_choice
 
 REQUIREMENTS = ("rate_bps", "opt_d", "horizontal_rmse_m", "vertical_rmse_m")
 RATE, OPT_D, HORIZONTAL, VERTICAL = range(4)

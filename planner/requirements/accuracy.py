@@ -7,12 +7,11 @@ root, the curvature and, in the field profile, the predicted errors of fading li
 from functools import lru_cache
 
 import numpy as np
-
-from planner.evaluation.accuracy import Accuracy, judge_anchors, judge_in_layout, with_interference
-from planner.evaluation.regions import OutOfReach, Reasons
-from planner.evaluation.scan import Constraints, pair_cost
-from planner.evaluation.service import ANCHORS_TRIED, accuracies_after_a_loss, by_need
-from planner.evaluation.situation import (
+from ilacsim.planner.evaluation.accuracy import Accuracy, judge_anchors, judge_in_layout, with_interference
+from ilacsim.planner.evaluation.regions import OutOfReach, Reasons
+from ilacsim.planner.evaluation.scan import Constraints, pair_cost
+from ilacsim.planner.evaluation.service import ANCHORS_TRIED, accuracies_after_a_loss, by_need
+from ilacsim.planner.evaluation.situation import (
     ACCURACY,
     OPT_D,
     Anchors,
@@ -22,9 +21,9 @@ from planner.evaluation.situation import (
     bound_optimism,
     tightened,
 )
-from planner.evaluation.unserved import UnservedCause
-from planner.requirements.requirement import Insertion, Layout, Requirement, Shortfalls
-from scenarios.arrays import Floats, Ints
+from ilacsim.planner.evaluation.unserved import UnservedCause
+from ilacsim.planner.requirements.requirement import Insertion, Layout, Requirement, Shortfalls
+from ilacsim.scenarios.arrays import Floats, Ints
 
 _INFORMATION_FLOOR = 1e-9
 _WANTED_SLACK = 0.5

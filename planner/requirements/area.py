@@ -9,16 +9,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-
-from planner.evaluation.regions import Reasons
-from planner.evaluation.service import served_in_full
-from planner.evaluation.situation import RATE, REQUIREMENTS, Situation, needs_of
-from planner.requirements.requirement import Layout, Requirement
-from scenarios import limits
-from scenarios.arrays import Bools, Floats
-from scenarios.loading.polygons import even_places_m
-from scenarios.model.radio.tr38901 import indoor_codes
-from scenarios.schema.places import ServiceArea
+from ilacsim.planner.evaluation.regions import Reasons
+from ilacsim.planner.evaluation.service import served_in_full
+from ilacsim.planner.evaluation.situation import RATE, REQUIREMENTS, Situation, needs_of
+from ilacsim.planner.requirements.requirement import Layout, Requirement
+from ilacsim.scenarios import limits
+from ilacsim.scenarios.arrays import Bools, Floats
+from ilacsim.scenarios.loading.polygons import even_places_m
+from ilacsim.scenarios.model.radio.tr38901 import indoor_codes
+from ilacsim.scenarios.schema.places import ServiceArea
 
 _FIRST_POINTS = 600
 _CHECKED_POINTS, _FEWEST_CHECKED = 6000, 200

@@ -4,15 +4,14 @@ import math
 from functools import lru_cache
 
 import numpy as np
-
-from planner.evaluation.assignment import Assignment, Cells, as_flown, assign, demand_of, time_needed
-from planner.evaluation.scan import Constraints, pair_cost
-from planner.evaluation.service import assignments_after_each_loss
-from planner.evaluation.situation import RATE, Situation
-from planner.requirements.requirement import Insertion, Layout, Requirement, Shortfalls
-from scenarios.arrays import Floats, Ints
-from scenarios.model.radio.rates import highest_rate_bps
-from scenarios.model.radio.sharing import offered_bps, positioning_share
+from ilacsim.planner.evaluation.assignment import Assignment, Cells, as_flown, assign, demand_of, time_needed
+from ilacsim.planner.evaluation.scan import Constraints, pair_cost
+from ilacsim.planner.evaluation.service import assignments_after_each_loss
+from ilacsim.planner.evaluation.situation import RATE, Situation
+from ilacsim.planner.requirements.requirement import Insertion, Layout, Requirement, Shortfalls
+from ilacsim.scenarios.arrays import Floats, Ints
+from ilacsim.scenarios.model.radio.rates import highest_rate_bps
+from ilacsim.scenarios.model.radio.sharing import offered_bps, positioning_share
 
 _WITHOUT_A_CELL = 3.0
 _COMFORTABLE_LOAD = 0.6

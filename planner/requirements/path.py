@@ -3,11 +3,10 @@
 from functools import lru_cache
 
 import numpy as np
-
-from planner.cover.spanning_tree import SpanningTree, spanning_tree
-from planner.evaluation.backhaul_graph import BackhaulGraph
-from planner.requirements.requirement import Insertion, Layout, Requirement, Shortfalls, Spacing
-from scenarios.arrays import Floats, Ints
+from ilacsim.planner.cover.spanning_tree import SpanningTree, spanning_tree
+from ilacsim.planner.evaluation.backhaul_graph import BackhaulGraph
+from ilacsim.planner.requirements.requirement import Insertion, Layout, Requirement, Shortfalls, Spacing
+from ilacsim.scenarios.arrays import Floats, Ints
 
 _LEAST_GAP, _HIDDEN_GAP = 0.03, 0.25
 """In units of the range, any missing link counts the first, and one that only the terrain cuts the second too."""

@@ -6,14 +6,13 @@ from dataclasses import replace
 from typing import Self
 
 import numpy as np
-
-from planner.cover.bits import columns_of, common_columns, hits, row_sizes
-from planner.evaluation.accuracy import judge_anchors
-from planner.evaluation.backhaul_graph import BackhaulGraph
-from planner.evaluation.regions import OutOfReach, Reasons, Regions, region_bits, with_the_papers_shapes
-from planner.evaluation.scan import MET, Constraints
-from planner.evaluation.service import assess, rate_is_lost
-from planner.evaluation.situation import (
+from ilacsim.planner.cover.bits import columns_of, common_columns, hits, row_sizes
+from ilacsim.planner.evaluation.accuracy import judge_anchors
+from ilacsim.planner.evaluation.backhaul_graph import BackhaulGraph
+from ilacsim.planner.evaluation.regions import OutOfReach, Reasons, Regions, region_bits, with_the_papers_shapes
+from ilacsim.planner.evaluation.scan import MET, Constraints
+from ilacsim.planner.evaluation.service import assess, rate_is_lost
+from ilacsim.planner.evaluation.situation import (
     ACCURACY,
     HORIZONTAL,
     OPT_D,
@@ -26,12 +25,12 @@ from planner.evaluation.situation import (
     bound_optimism,
     tightened,
 )
-from planner.evaluation.unserved import UnservedCause
-from planner.requirements.requirement import NO_COLUMNS, Insertion, Layout, Requirement, Shortfalls
-from planner.theory.paper_geometry import DegenerateGeometryError, StationGeometry, rate_circle_radius_m
-from scenarios.arrays import Bools, Floats, Ints
-from scenarios.model.radio.rates import highest_rate_bps
-from scenarios.schema.settings import TECHNOLOGY_NAMES
+from ilacsim.planner.evaluation.unserved import UnservedCause
+from ilacsim.planner.requirements.requirement import NO_COLUMNS, Insertion, Layout, Requirement, Shortfalls
+from ilacsim.planner.theory.paper_geometry import DegenerateGeometryError, StationGeometry, rate_circle_radius_m
+from ilacsim.scenarios.arrays import Bools, Floats, Ints
+from ilacsim.scenarios.model.radio.rates import highest_rate_bps
+from ilacsim.scenarios.schema.settings import TECHNOLOGY_NAMES
 
 _PROPOSALS = 60
 _REGIONS_KEPT = 12

@@ -16,8 +16,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-
-from scenarios.arrays import Bools, Floats, Ints
+from ilacsim.scenarios.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)

@@ -7,17 +7,16 @@ from bisect import bisect_left
 from collections.abc import Callable
 
 import numpy as np
-
-from planner.evaluation.regions import OutOfReach, Reasons
-from planner.evaluation.situation import Situation
-from planner.evaluation.unserved import Details, UnservedCause
-from planner.search.problem import attainable
-from scenarios.arrays import Floats
-from scenarios.errors import shortened
-from scenarios.model.flight.airspace import Airspace
-from scenarios.model.flight.routes import router_for
-from scenarios.schema.places import Area
-from scenarios.schema.scenario import Box, Scenario
+from ilacsim.planner.evaluation.regions import OutOfReach, Reasons
+from ilacsim.planner.evaluation.situation import Situation
+from ilacsim.planner.evaluation.unserved import Details, UnservedCause
+from ilacsim.planner.search.problem import attainable
+from ilacsim.scenarios.arrays import Floats
+from ilacsim.scenarios.errors import shortened
+from ilacsim.scenarios.model.flight.airspace import Airspace
+from ilacsim.scenarios.model.flight.routes import router_for
+from ilacsim.scenarios.schema.places import Area
+from ilacsim.scenarios.schema.scenario import Box, Scenario
 
 
 def grid_axes_m(scenario: Scenario) -> list[Floats]:

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 
-from planner.cover.effort import Effort
-from planner.requirements.requirement import Layout
-from planner.search.loop import LayoutSearch
-from planner.search.margin import centred
-from planner.search.objectives import FewestUavs, MeetEverything
-from planner.search.problem import PlacementProblem
-from planner.search.starts import cover_start
+from ilacsim.planner.cover.effort import Effort
+from ilacsim.planner.requirements.requirement import Layout
+from ilacsim.planner.search.loop import LayoutSearch
+from ilacsim.planner.search.margin import centred
+from ilacsim.planner.search.objectives import FewestUavs, MeetEverything
+from ilacsim.planner.search.problem import PlacementProblem
+from ilacsim.planner.search.starts import cover_start
 
 _WORK_TO_MEET, _WORK_TO_DROP = 3600, 11_000
 """A search may do this much work on relocations while it adds UAVs, and then on doing with fewer."""

@@ -7,11 +7,10 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-
-from planner.cover.effort import Effort
-from planner.requirements.requirement import Insertion, Layout, Requirement, Shortfalls
-from planner.search.problem import PlacementProblem
-from scenarios.arrays import Floats, Ints
+from ilacsim.planner.cover.effort import Effort
+from ilacsim.planner.requirements.requirement import Insertion, Layout, Requirement, Shortfalls
+from ilacsim.planner.search.problem import PlacementProblem
+from ilacsim.scenarios.arrays import Floats, Ints
 
 Estimates = dict[Requirement, Shortfalls]
 """Each requirement gives its shortfalls in the same few layouts."""

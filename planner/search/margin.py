@@ -5,17 +5,16 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-
-from planner.cover.bits import common_columns, hits, pack
-from planner.cover.solve import solve
-from planner.evaluation.regions import Regions, region_bits
-from planner.evaluation.scan import pair_cost
-from planner.requirements.path import Path
-from planner.requirements.requirement import Insertion, Layout
-from planner.search.loop import LayoutSearch, Move, ranked
-from planner.search.objectives import FewestUavs, WeightedPenalty
-from planner.search.problem import PlacementProblem
-from scenarios.arrays import Floats, Ints
+from ilacsim.planner.cover.bits import common_columns, hits, pack
+from ilacsim.planner.cover.solve import solve
+from ilacsim.planner.evaluation.regions import Regions, region_bits
+from ilacsim.planner.evaluation.scan import pair_cost
+from ilacsim.planner.requirements.path import Path
+from ilacsim.planner.requirements.requirement import Insertion, Layout
+from ilacsim.planner.search.loop import LayoutSearch, Move, ranked
+from ilacsim.planner.search.objectives import FewestUavs, WeightedPenalty
+from ilacsim.planner.search.problem import PlacementProblem
+from ilacsim.scenarios.arrays import Floats, Ints
 
 _OPTIONS_PER_MOVE = 400
 _OPTIONS_CONFIRMED = 2

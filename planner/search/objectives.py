@@ -4,9 +4,8 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-
-from planner.requirements.requirement import Layout, Requirement
-from planner.search.loop import (
+from ilacsim.planner.requirements.requirement import Layout, Requirement
+from ilacsim.planner.search.loop import (
     Estimates,
     LayoutSearch,
     Move,
@@ -19,8 +18,8 @@ from planner.search.loop import (
     repair,
     ruin,
 )
-from planner.search.problem import PlacementProblem
-from scenarios.arrays import Floats
+from ilacsim.planner.search.problem import PlacementProblem
+from ilacsim.scenarios.arrays import Floats
 
 _STRICT = 1e9
 """At this weight, no gain makes up for a hard requirement."""

@@ -5,21 +5,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-
-from planner.cover.effort import Effort
-from planner.evaluation.regions import Reasons
-from planner.evaluation.service import assess
-from planner.evaluation.situation import Situation
-from planner.requirements.area import ServedAreas
-from planner.requirements.requirement import Layout, Requirement
-from planner.search.candidates import with_true_causes
-from planner.search.fewest import Solution, fewest_uavs, without_needless
-from planner.search.loop import LayoutSearch
-from planner.search.margin import centred, with_margin
-from planner.search.problem import PlacementProblem
-from planner.search.small_fleet import SmallFleets
-from planner.search.starts import omissions
-from scenarios.arrays import Floats
+from ilacsim.planner.cover.effort import Effort
+from ilacsim.planner.evaluation.regions import Reasons
+from ilacsim.planner.evaluation.service import assess
+from ilacsim.planner.evaluation.situation import Situation
+from ilacsim.planner.requirements.area import ServedAreas
+from ilacsim.planner.requirements.requirement import Layout, Requirement
+from ilacsim.planner.search.candidates import with_true_causes
+from ilacsim.planner.search.fewest import Solution, fewest_uavs, without_needless
+from ilacsim.planner.search.loop import LayoutSearch
+from ilacsim.planner.search.margin import centred, with_margin
+from ilacsim.planner.search.problem import PlacementProblem
+from ilacsim.planner.search.small_fleet import SmallFleets
+from ilacsim.planner.search.starts import omissions
+from ilacsim.scenarios.arrays import Floats
 
 _EFFORT_OF_A_REPLAN = 0.3
 

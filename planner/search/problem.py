@@ -6,17 +6,16 @@ from functools import cached_property, reduce
 
 import numpy as np
 import scipy  # Its parts load at their first use, which most plans never come to.
-
-from planner.evaluation.backhaul_graph import BackhaulGraph
-from planner.evaluation.regions import Reasons, Regions
-from planner.evaluation.situation import Situation, also_in, priority_weights
-from planner.requirements.accuracy import AllAnchors, AllAnchorsAfterALoss, unattainable
-from planner.requirements.area import ServedAreas
-from planner.requirements.load import Load, LoadAsFlown
-from planner.requirements.path import Path, PathAfterALoss
-from planner.requirements.regions import FourthAnchor, Rate, RegionCover
-from planner.requirements.requirement import Insertion, Layout, Requirement, Spacing
-from scenarios.arrays import Bools, Floats
+from ilacsim.planner.evaluation.backhaul_graph import BackhaulGraph
+from ilacsim.planner.evaluation.regions import Reasons, Regions
+from ilacsim.planner.evaluation.situation import Situation, also_in, priority_weights
+from ilacsim.planner.requirements.accuracy import AllAnchors, AllAnchorsAfterALoss, unattainable
+from ilacsim.planner.requirements.area import ServedAreas
+from ilacsim.planner.requirements.load import Load, LoadAsFlown
+from ilacsim.planner.requirements.path import Path, PathAfterALoss
+from ilacsim.planner.requirements.regions import FourthAnchor, Rate, RegionCover
+from ilacsim.planner.requirements.requirement import Insertion, Layout, Requirement, Spacing
+from ilacsim.scenarios.arrays import Bools, Floats
 
 
 @dataclass(frozen=True)

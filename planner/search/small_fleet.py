@@ -3,12 +3,11 @@
 from functools import partial, reduce
 
 import numpy as np
-
-from planner.cover.solve import PartialCover
-from planner.requirements.requirement import Layout
-from planner.search.loop import LayoutSearch, add, drop, drop_several
-from planner.search.objectives import MostServed
-from planner.search.starts import partial_cover
+from ilacsim.planner.cover.solve import PartialCover
+from ilacsim.planner.requirements.requirement import Layout
+from ilacsim.planner.search.loop import LayoutSearch, add, drop, drop_several
+from ilacsim.planner.search.objectives import MostServed
+from ilacsim.planner.search.starts import partial_cover
 
 _MOST_UAVS_OF_A_SMALL_PLAN, _MOST_USERS_OF_A_SMALL_PLAN = 24, 100
 _MOST_LINKS = 10_000_000

@@ -4,20 +4,19 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from ilacsim.planner.cover import heuristics
+from ilacsim.planner.cover.bits import row_sizes
+from ilacsim.planner.cover.effort import Effort
+from ilacsim.planner.cover.solve import HittingSet, PartialCover, bounded, solve
+from ilacsim.planner.evaluation.regions import OutOfReach, Reasons, Regions
+from ilacsim.planner.evaluation.situation import HORIZONTAL, OPT_D, RATE, VERTICAL
+from ilacsim.planner.evaluation.unserved import UnservedCause
+from ilacsim.planner.requirements.requirement import Layout
+from ilacsim.planner.search.problem import PlacementProblem
+from ilacsim.scenarios.arrays import Floats, Ints
+from ilacsim.scenarios.hooks import Hook
+from ilacsim.scenarios.schema.scenario import Scenario
 from scipy import sparse
-
-from planner.cover import heuristics
-from planner.cover.bits import row_sizes
-from planner.cover.effort import Effort
-from planner.cover.solve import HittingSet, PartialCover, bounded, solve
-from planner.evaluation.regions import OutOfReach, Reasons, Regions
-from planner.evaluation.situation import HORIZONTAL, OPT_D, RATE, VERTICAL
-from planner.evaluation.unserved import UnservedCause
-from planner.requirements.requirement import Layout
-from planner.search.problem import PlacementProblem
-from scenarios.arrays import Floats, Ints
-from scenarios.hooks import Hook
-from scenarios.schema.scenario import Scenario
 
 _MOST_ENTRIES = 25_000_000
 

@@ -12,8 +12,7 @@ from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
-
-from planner.theory.mismatch import (
+from ilacsim.planner.theory.mismatch import (
     Statistics,
     direct_share,
     misjudge_stations,
@@ -21,15 +20,15 @@ from planner.theory.mismatch import (
     on_believed_ground_m,
     statistics_of,
 )
-from scenarios.arrays import Floats, Ints
-from scenarios.hooks import NO_HOOKS, Hooks
-from scenarios.model.radio import propagation
-from scenarios.model.radio.link_model import LinkModel, MeanLinks
-from scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS, air_fading, two_state_quantiles
-from scenarios.model.radio.rates import gain_for_rate, uplink_rate_bps
-from scenarios.model.ranging.trials import LinkErrors
-from scenarios.model.signal.layout import WeakestPattern
-from scenarios.schema.scenario import Scenario
+from ilacsim.scenarios.arrays import Floats, Ints
+from ilacsim.scenarios.hooks import NO_HOOKS, Hooks
+from ilacsim.scenarios.model.radio import propagation
+from ilacsim.scenarios.model.radio.link_model import LinkModel, MeanLinks
+from ilacsim.scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS, air_fading, two_state_quantiles
+from ilacsim.scenarios.model.radio.rates import gain_for_rate, uplink_rate_bps
+from ilacsim.scenarios.model.ranging.trials import LinkErrors
+from ilacsim.scenarios.model.signal.layout import WeakestPattern
+from ilacsim.scenarios.schema.scenario import Scenario
 
 PROMISED_SHARE_OF_PLACES = 0.95
 _TOLERANCE_USED = 0.6

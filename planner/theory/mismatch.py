@@ -9,17 +9,16 @@ It then weights each range by the variance that it believes in, and takes off th
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from ilacsim.scenarios.arrays import Floats
+from ilacsim.scenarios.model.radio.link_model import MeanLinks
+from ilacsim.scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS
+from ilacsim.scenarios.model.ranging.trials import BIAS_M, POWER, STATED_M2, LinkErrors, RangeErrors
+from ilacsim.scenarios.model.terrain.ground import USUAL_HEIGHT_M
 from numpy.typing import NDArray
 from scipy.special import logit
 
-from scenarios.arrays import Floats
-from scenarios.model.radio.link_model import MeanLinks
-from scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS
-from scenarios.model.ranging.trials import BIAS_M, POWER, STATED_M2, LinkErrors, RangeErrors
-from scenarios.model.terrain.ground import USUAL_HEIGHT_M
-
 if TYPE_CHECKING:
-    from planner.theory.links import LinkBudget
+    from ilacsim.planner.theory.links import LinkBudget
 
 
 Statistics = NDArray[Any]

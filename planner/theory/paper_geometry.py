@@ -4,12 +4,11 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-
-from scenarios.arrays import Bools, Floats
-from scenarios.model.radio import propagation
-from scenarios.model.radio.link_model import LinkModel
-from scenarios.model.radio.rates import gain_for_rate
-from scenarios.schema.settings import Radio
+from ilacsim.scenarios.arrays import Bools, Floats
+from ilacsim.scenarios.model.radio import propagation
+from ilacsim.scenarios.model.radio.link_model import LinkModel
+from ilacsim.scenarios.model.radio.rates import gain_for_rate
+from ilacsim.scenarios.schema.settings import Radio
 
 
 class DegenerateGeometryError(ValueError):

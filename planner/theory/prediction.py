@@ -8,15 +8,14 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from ilacsim.planner.theory.links import LinkBudget
+from ilacsim.planner.theory.mismatch import misjudged_strata
+from ilacsim.planner.theory.sampling import USELESS_M, Fix, LinkDraws, RangingLaws, sample_errors
+from ilacsim.scenarios.arrays import Floats, Ints, in_pieces, kept_by_contents
+from ilacsim.scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS
+from ilacsim.scenarios.model.ranging.trials import LEVEL_STEP_DB
+from ilacsim.scenarios.model.signal.layout import WeakestPattern
 from scipy.special import ndtri
-
-from planner.theory.links import LinkBudget
-from planner.theory.mismatch import misjudged_strata
-from planner.theory.sampling import USELESS_M, Fix, LinkDraws, RangingLaws, sample_errors
-from scenarios.arrays import Floats, Ints, in_pieces, kept_by_contents
-from scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS
-from scenarios.model.ranging.trials import LEVEL_STEP_DB
-from scenarios.model.signal.layout import WeakestPattern
 
 _INSTANTS_PER_REALISATION = 4
 _SEED = 38_901

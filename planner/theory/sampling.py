@@ -8,11 +8,10 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-
-from planner.theory.mismatch import Statistics
-from scenarios.arrays import Floats, Ints, compiled, compiled_step, summing_step
-from scenarios.model.ranging.trials import BIAS_M, LEVEL_STEP_DB, POWER, STATED_M2, TRUE_M2
-from scenarios.series import exponential, logarithm
+from ilacsim.planner.theory.mismatch import Statistics
+from ilacsim.scenarios.arrays import Floats, Ints, compiled, compiled_step, summing_step
+from ilacsim.scenarios.model.ranging.trials import BIAS_M, LEVEL_STEP_DB, POWER, STATED_M2, TRUE_M2
+from ilacsim.scenarios.series import exponential, logarithm
 
 USELESS_M = 500.0
 """A fix that is expected to be worse than this counts as failed."""

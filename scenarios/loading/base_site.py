@@ -3,14 +3,13 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
-
-from scenarios.arrays import Bools, Floats
-from scenarios.errors import note
-from scenarios.model.flight.airspace import Airspace
-from scenarios.schema.scenario import Scenario, positions_m
+from ilacsim.scenarios.arrays import Bools, Floats
+from ilacsim.scenarios.errors import note
+from ilacsim.scenarios.model.flight.airspace import Airspace
+from ilacsim.scenarios.schema.scenario import Scenario, positions_m
 
 if TYPE_CHECKING:
-    from scenarios.model.terrain.raster_ground import RasterGround
+    from ilacsim.scenarios.model.terrain.raster_ground import RasterGround
 
 _SITES_ACROSS = 151
 _INLAND_M = 60.0
@@ -46,9 +45,8 @@ def with_the_base_on_land(scenario: Scenario) -> Scenario:
     """Return the scenario with another base, if it gives none and the middle of the area will not do."""
     if scenario.ground.is_flat or scenario.fleet.base_m:
         return scenario
+    from ilacsim.scenarios.model.terrain.raster_ground import RasterGround
     from scipy import ndimage
-
-    from scenarios.model.terrain.raster_ground import RasterGround
 
     ground, airspace = scenario.ground, Airspace(scenario)
     assert isinstance(ground, RasterGround)

@@ -3,16 +3,15 @@
 import re
 
 import numpy as np
-
-from scenarios import limits
-from scenarios.errors import InputError, did_you_mean, note
-from scenarios.model.flight.airframe import LEAST_HEADWAY_MPS
-from scenarios.model.radio.sharing import activity, traffic_of
-from scenarios.model.signal.technologies import TDD_ONLY_MS
-from scenarios.schema.keys import ONLY_FOR, foreign_keys
-from scenarios.schema.places import UserTraits
-from scenarios.schema.scenario import Scenario, positions_m
-from scenarios.schema.settings import TECHNOLOGY_NAMES
+from ilacsim.scenarios import limits
+from ilacsim.scenarios.errors import InputError, did_you_mean, note
+from ilacsim.scenarios.model.flight.airframe import LEAST_HEADWAY_MPS
+from ilacsim.scenarios.model.radio.sharing import activity, traffic_of
+from ilacsim.scenarios.model.signal.technologies import TDD_ONLY_MS
+from ilacsim.scenarios.schema.keys import ONLY_FOR, foreign_keys
+from ilacsim.scenarios.schema.places import UserTraits
+from ilacsim.scenarios.schema.scenario import Scenario, positions_m
+from ilacsim.scenarios.schema.settings import TECHNOLOGY_NAMES
 
 FARTHEST_M = 1e6
 

@@ -10,20 +10,20 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from scenarios import limits
-from scenarios.errors import InputError, check_format, collecting_notes, did_you_mean, note, notes
-from scenarios.hooks import OWN_CODE, Hooks, own_code_note
-from scenarios.loading.base_site import with_the_base_on_land
-from scenarios.loading.consistency import check_consistency
-from scenarios.loading.other_worlds import terrain_file, with_other_terrains_in, with_other_worlds_checked
-from scenarios.loading.resolve import resolve
-from scenarios.loading.terrain_window import on_terrain
-from scenarios.model.flight.airspace import Airspace
-from scenarios.read.text import check_nesting, read_text
-from scenarios.schema.keys import forget_the_technologys_defaults, is_spelt_out, validated
-from scenarios.schema.migration import migrate_scenario, refuse_retired_keys
-from scenarios.schema.other_worlds import other_worlds
-from scenarios.schema.scenario import SCENARIO_FORMAT, Scenario
+from ilacsim.scenarios import limits
+from ilacsim.scenarios.errors import InputError, check_format, collecting_notes, did_you_mean, note, notes
+from ilacsim.scenarios.hooks import OWN_CODE, Hooks, own_code_note
+from ilacsim.scenarios.loading.base_site import with_the_base_on_land
+from ilacsim.scenarios.loading.consistency import check_consistency
+from ilacsim.scenarios.loading.other_worlds import terrain_file, with_other_terrains_in, with_other_worlds_checked
+from ilacsim.scenarios.loading.resolve import resolve
+from ilacsim.scenarios.loading.terrain_window import on_terrain
+from ilacsim.scenarios.model.flight.airspace import Airspace
+from ilacsim.scenarios.read.text import check_nesting, read_text
+from ilacsim.scenarios.schema.keys import forget_the_technologys_defaults, is_spelt_out, validated
+from ilacsim.scenarios.schema.migration import migrate_scenario, refuse_retired_keys
+from ilacsim.scenarios.schema.other_worlds import other_worlds
+from ilacsim.scenarios.schema.scenario import SCENARIO_FORMAT, Scenario
 
 BUNDLED = Path(__file__).parents[1] / "bundled"
 TERRAIN_FILE = "terrain.tif"
@@ -150,7 +150,7 @@ def _completed(scenario: Scenario, folder: Path, earlier: Scenario | None, leewa
 def with_zones_in_force(scenario: Scenario) -> Scenario:
     """Return the scenario with the raised zones that apply, unless its base or given UAVs are in a zone."""
     if scenario.raised_zones:
-        from scenarios.loading.raised_zones import notes_on_raised_zones, with_raised_zones_in_force
+        from ilacsim.scenarios.loading.raised_zones import notes_on_raised_zones, with_raised_zones_in_force
 
         scenario = with_raised_zones_in_force(scenario)
         for text in notes_on_raised_zones(scenario):

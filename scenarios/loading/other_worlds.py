@@ -3,13 +3,13 @@
 from dataclasses import replace
 from pathlib import Path
 
-from scenarios.errors import InputError, quietly
-from scenarios.loading.consistency import check_world
-from scenarios.loading.random_users import with_users_drawn
-from scenarios.loading.terrain_window import on_terrain
-from scenarios.model.flight.airspace import Airspace
-from scenarios.schema.other_worlds import OtherWorld, other_worlds, with_other_worlds
-from scenarios.schema.scenario import Scenario
+from ilacsim.scenarios.errors import InputError, quietly
+from ilacsim.scenarios.loading.consistency import check_world
+from ilacsim.scenarios.loading.random_users import with_users_drawn
+from ilacsim.scenarios.loading.terrain_window import on_terrain
+from ilacsim.scenarios.model.flight.airspace import Airspace
+from ilacsim.scenarios.schema.other_worlds import OtherWorld, other_worlds, with_other_worlds
+from ilacsim.scenarios.schema.scenario import Scenario
 
 
 def _on_its_terrain(world: OtherWorld, scenario: Scenario, folder: Path) -> OtherWorld:

@@ -5,11 +5,10 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-
-from scenarios.model.flight.airframe import LEAST_HEADWAY_MPS
-from scenarios.model.flight.airspace import Airspace
-from scenarios.schema.other_worlds import OtherWorld
-from scenarios.schema.scenario import Scenario, positions_m
+from ilacsim.scenarios.model.flight.airframe import LEAST_HEADWAY_MPS
+from ilacsim.scenarios.model.flight.airspace import Airspace
+from ilacsim.scenarios.schema.other_worlds import OtherWorld
+from ilacsim.scenarios.schema.scenario import Scenario, positions_m
 
 WIND = "wind"
 _HARSHER = {"none": "EPA", "EPA": "EVA", "EVA": "ETU"}

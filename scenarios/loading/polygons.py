@@ -5,9 +5,8 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-
-from scenarios.errors import InputError
-from scenarios.schema.places import PointM, ServiceArea, User, UserTraits
+from ilacsim.scenarios.errors import InputError
+from ilacsim.scenarios.schema.places import PointM, ServiceArea, User, UserTraits
 
 _CIRCLE_CORNERS = 32
 TEST_PLACES, _FEWEST_TEST_PLACES = 200, 20

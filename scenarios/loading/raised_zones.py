@@ -5,14 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import shapely
-
-from scenarios.errors import InputError, shortened
-from scenarios.read.zone_shapes import corners_m, grown, highest_flight_m, without_holes
-from scenarios.schema.places import NoFlyZone, RaisedZone
-from scenarios.schema.scenario import Scenario
+from ilacsim.scenarios.errors import InputError, shortened
+from ilacsim.scenarios.read.zone_shapes import corners_m, grown, highest_flight_m, without_holes
+from ilacsim.scenarios.schema.places import NoFlyZone, RaisedZone
+from ilacsim.scenarios.schema.scenario import Scenario
 
 if TYPE_CHECKING:
-    from scenarios.model.terrain.raster_ground import RasterGround
+    from ilacsim.scenarios.model.terrain.raster_ground import RasterGround
 
 _BLOCKS_ACROSS = 200
 _MOST_CORNERS = 300
@@ -53,7 +52,7 @@ def _in_force(zone: RaisedZone, scenario: Scenario) -> Any:
         return outline if zone.floor_m <= highest_flight_m(scenario) else shapely.Polygon()
     if scenario.ground.is_flat:
         return outline
-    from scenarios.model.terrain.raster_ground import RasterGround
+    from ilacsim.scenarios.model.terrain.raster_ground import RasterGround
 
     assert isinstance(scenario.ground, RasterGround)
     return _over_high_ground(outline, scenario.ground, zone.floor_m - highest_flight_m(scenario))

@@ -1,9 +1,8 @@
 """This module draws the users that a scenario leaves to chance."""
 
 import numpy as np
-
-from scenarios.schema.places import RandomUsers, User, UserTraits
-from scenarios.schema.scenario import Box, Scenario
+from ilacsim.scenarios.schema.places import RandomUsers, User, UserTraits
+from ilacsim.scenarios.schema.scenario import Box, Scenario
 
 _PURPOSE = 0x75736572  # Keeps these draws apart from every other stream of the seed.
 

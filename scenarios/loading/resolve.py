@@ -9,18 +9,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
-
-from scenarios import limits
-from scenarios.arrays import Floats
-from scenarios.coordinates import LocalFrame, middle_of, refuse_degrees_as_metres, refuse_strays
-from scenarios.errors import InputError, collecting_notes, note
-from scenarios.loading.polygons import circle_m, named_apart, places_for_testing
-from scenarios.read.text import relative_path
-from scenarios.schema.places import Event, Origin, PointM, ServiceArea, Station, User, ZoneOutline
-from scenarios.schema.scenario import Scenario, positions_m
+from ilacsim.scenarios import limits
+from ilacsim.scenarios.arrays import Floats
+from ilacsim.scenarios.coordinates import LocalFrame, middle_of, refuse_degrees_as_metres, refuse_strays
+from ilacsim.scenarios.errors import InputError, collecting_notes, note
+from ilacsim.scenarios.loading.polygons import circle_m, named_apart, places_for_testing
+from ilacsim.scenarios.read.text import relative_path
+from ilacsim.scenarios.schema.places import Event, Origin, PointM, ServiceArea, Station, User, ZoneOutline
+from ilacsim.scenarios.schema.scenario import Scenario, positions_m
 
 if TYPE_CHECKING:
-    from scenarios.read.frame import Frame
+    from ilacsim.scenarios.read.frame import Frame
 
 Place = TypeVar("Place", Station, User)
 
@@ -129,7 +128,7 @@ def _resolved(
         }
     )
     if any(frame.outlines.any() for frame in read):
-        from scenarios.read.areas import footprints
+        from ilacsim.scenarios.read.areas import footprints
 
         outlines = scenario.footprints + footprints(read, scenario, projection.frame)
         scenario = scenario.model_copy(update={"footprints": outlines})
@@ -141,7 +140,7 @@ def _with_zones(scenario: Scenario, folder: Path, projection: _Projection) -> Sc
     zones = [projection.zone(zone) for zone in scenario.no_fly if not zone.floor]
     raised = list(map(projection.zone, scenario.raised_zones))
     for number, file in enumerate(scenario.no_fly_files, start=1):
-        from scenarios.read.zones import read_zones
+        from ilacsim.scenarios.read.zones import read_zones
 
         path, where = relative_path(folder, file.path), f"{scenario.source}: no_fly_files[{number}]"
         from_the_ground, with_a_floor = read_zones(file, path, where, scenario, projection.frame)
@@ -179,7 +178,7 @@ def _gather_users(scenario: Scenario, folder: Path) -> tuple[dict[str, User], li
     source, read = scenario.source, []
     users = _listed([user for user in scenario.users if not user.service_area], f"{source}: users")
     for number, file in enumerate(scenario.user_files, start=1):
-        from scenarios.read.users import read_users
+        from ilacsim.scenarios.read.users import read_users
 
         taken, named = {user.id for user in users.values()}, [event.id for event in scenario.events]
         path, where = relative_path(folder, file.path), f"{source}: user_files[{number}]"
@@ -194,7 +193,7 @@ def _gather_stations(scenario: Scenario, folder: Path, points: tuple[Floats, Flo
     stations = _listed(scenario.stations, f"{source}: stations")
     named = [event.id for event in scenario.events if event.type.startswith("station")]
     for number, file in enumerate(scenario.station_files, start=1):
-        from scenarios.read.masts import UserExtent, read_stations
+        from ilacsim.scenarios.read.masts import UserExtent, read_stations
 
         taken, users = {station.id for station in stations.values()}, UserExtent(*points, scenario.origin)
         path, where = relative_path(folder, file.path), f"{source}: station_files[{number}]"
@@ -210,7 +209,7 @@ def _gather_areas(scenario: Scenario, folder: Path) -> list[ServiceArea]:
         if area.path is None:
             areas.append(area)
         else:
-            from scenarios.read.areas import read_areas
+            from ilacsim.scenarios.read.areas import read_areas
 
             areas += read_areas(area, relative_path(folder, area.path), f"{scenario.source}: service_areas[{number}]")
     limits.SERVICE_AREAS.check(len(areas), f"{scenario.source}: service_areas")
@@ -239,7 +238,7 @@ def _with_waypoints(event: Event, folder: Path) -> Event:
     """Return a move with its destination or track spelled as waypoints."""
     update: dict[str, Any] = dict.fromkeys(("x_m", "y_m", "lat_deg", "lon_deg", "track"))
     if event.track:
-        from scenarios.read.vectors import read_track
+        from ilacsim.scenarios.read.vectors import read_track
 
         route, times_s = read_track(relative_path(folder, event.track))
         update |= {"waypoints_deg": tuple(route), "times_s": times_s and tuple(times_s)}

@@ -9,22 +9,20 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
-
-from scenarios import bundled
-from scenarios.arrays import Bools, Floats
-from scenarios.coordinates import LocalFrame, without_an_origin
-from scenarios.errors import InputError, TooLargeError, note, notes
-from scenarios.model.terrain.ground import Ground, detour_room_m
-from scenarios.read.text import relative_path
-from scenarios.schema.places import Terrain
-from scenarios.schema.scenario import Box, Scenario, positions_m
+from ilacsim.scenarios import bundled
+from ilacsim.scenarios.arrays import Bools, Floats
+from ilacsim.scenarios.coordinates import LocalFrame, without_an_origin
+from ilacsim.scenarios.errors import InputError, TooLargeError, note, notes
+from ilacsim.scenarios.model.terrain.ground import Ground, detour_room_m
+from ilacsim.scenarios.read.text import relative_path
+from ilacsim.scenarios.schema.places import Terrain
+from ilacsim.scenarios.schema.scenario import Box, Scenario, positions_m
 
 if TYPE_CHECKING:
+    from ilacsim.scenarios.model.terrain.crop import Crop
+    from ilacsim.scenarios.model.terrain.raster_ground import RasterGround
+    from ilacsim.scenarios.read.rasters import Raster
     from pyproj import CRS
-
-    from scenarios.model.terrain.crop import Crop
-    from scenarios.model.terrain.raster_ground import RasterGround
-    from scenarios.read.rasters import Raster
 
 
 _RINGS, _BEARINGS = 24, 32
@@ -177,7 +175,7 @@ def _is_in_metres(crs: "CRS") -> bool:
 
 def _miss(scenario: Scenario, tile: "Raster", needed_m: Floats) -> InputError:
     """Return the refusal of a raster that lies somewhere else altogether."""
-    from scenarios.model.terrain.crop import Placing
+    from ilacsim.scenarios.model.terrain.crop import Placing
 
     rows, columns = tile.shape
     middle = np.array(tile.transform @ (columns / 2, rows / 2))
@@ -207,9 +205,9 @@ def _notes_on_the_frame(scenario: Scenario, settings: Terrain, crop: "Crop") -> 
 
 
 def _read(scenario: Scenario, settings: Terrain, paths: list[Path]) -> "RasterGround":
-    from scenarios.model.terrain.raster_ground import RasterGround
-    from scenarios.read.mosaic import crop_of
-    from scenarios.read.rasters import open_rasters, take_as_elevations
+    from ilacsim.scenarios.model.terrain.raster_ground import RasterGround
+    from ilacsim.scenarios.read.mosaic import crop_of
+    from ilacsim.scenarios.read.rasters import open_rasters, take_as_elevations
 
     needed_m, wanted_m = _boxes_m(scenario)
     with open_rasters(paths, settings.crs, "terrain.crs") as tiles:

@@ -5,16 +5,15 @@ from pathlib import Path
 
 import numpy as np
 import shapely
-
-from scenarios import limits
-from scenarios.coordinates import LocalFrame, without_an_origin
-from scenarios.errors import InputError
-from scenarios.read.columns import OUTLINE
-from scenarios.read.frame import Frame
-from scenarios.read.sources import read_frame, request_for
-from scenarios.read.zone_shapes import corners_m, polygons_of
-from scenarios.schema.places import ServiceArea, UserTraits
-from scenarios.schema.scenario import Scenario
+from ilacsim.scenarios import limits
+from ilacsim.scenarios.coordinates import LocalFrame, without_an_origin
+from ilacsim.scenarios.errors import InputError
+from ilacsim.scenarios.read.columns import OUTLINE
+from ilacsim.scenarios.read.frame import Frame
+from ilacsim.scenarios.read.sources import read_frame, request_for
+from ilacsim.scenarios.read.zone_shapes import corners_m, polygons_of
+from ilacsim.scenarios.schema.places import ServiceArea, UserTraits
+from ilacsim.scenarios.schema.scenario import Scenario
 
 _FOOTPRINT_CORNERS = 60_000
 

@@ -6,9 +6,9 @@ import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from scenarios.errors import InputError, did_you_mean
-from scenarios.limits import Limit
-from scenarios.schema.places import Selection
+from ilacsim.scenarios.errors import InputError, did_you_mean
+from ilacsim.scenarios.limits import Limit
+from ilacsim.scenarios.schema.places import Selection
 
 Spellings = Mapping[str, Sequence[str]]
 """For each key, these are the patterns of its other spellings, the best first. They match `folded` headers."""

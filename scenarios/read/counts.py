@@ -9,20 +9,26 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import shapely
-
-from scenarios import limits
-from scenarios.arrays import Floats, Ints
-from scenarios.coordinates import METRES_PER_DEGREE, LocalFrame, middle_of
-from scenarios.errors import InputError
-from scenarios.read.frame import Frame
-from scenarios.read.geography import CHECK_THE_CENTRE, LOCAL, WGS84, Vicinity, bearings_and_distances, to_lon_lat
-from scenarios.read.places import values_of
-from scenarios.read.sources import centres, leave_out_districts, sizes_m, unwrapped
-from scenarios.read.tables import FAR
-from scenarios.schema.places import UserFile
+from ilacsim.scenarios import limits
+from ilacsim.scenarios.arrays import Floats, Ints
+from ilacsim.scenarios.coordinates import METRES_PER_DEGREE, LocalFrame, middle_of
+from ilacsim.scenarios.errors import InputError
+from ilacsim.scenarios.read.frame import Frame
+from ilacsim.scenarios.read.geography import (
+    CHECK_THE_CENTRE,
+    LOCAL,
+    WGS84,
+    Vicinity,
+    bearings_and_distances,
+    to_lon_lat,
+)
+from ilacsim.scenarios.read.places import values_of
+from ilacsim.scenarios.read.sources import centres, leave_out_districts, sizes_m, unwrapped
+from ilacsim.scenarios.read.tables import FAR
+from ilacsim.scenarios.schema.places import UserFile
 
 if TYPE_CHECKING:
-    from scenarios.read.rasters import Raster
+    from ilacsim.scenarios.read.rasters import Raster
 
 WIDEST_PIECE_M = 260.0
 """The people of a wider cell or polygon are spread over it. A plan for its centre alone would miss most of them."""
@@ -304,7 +310,7 @@ def _population_of_grid(grid: _Grid, file: UserFile) -> Population:
 
 def population_of_raster(path: Path, file: UserFile) -> Population:
     """Return the population of a GeoTIFF or an ESRI ASCII grid, of which only the window round a place is read."""
-    from scenarios.read.rasters import open_rasters
+    from ilacsim.scenarios.read.rasters import open_rasters
 
     if useless := {"layer", "where", "columns", "names", "sheet"} & file.model_fields_set:
         raise InputError(str(path), f"is a raster, and has no use for `{min(useless)}`", "Leave that out.")

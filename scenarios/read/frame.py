@@ -14,12 +14,11 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
-
-from scenarios.arrays import Bools, Floats
-from scenarios.errors import InputError, did_you_mean, note, shortened
-from scenarios.read.columns import POSITION_KEYS, folded
-from scenarios.read.geography import LOCAL, WGS84
-from scenarios.read.text import plain_text
+from ilacsim.scenarios.arrays import Bools, Floats
+from ilacsim.scenarios.errors import InputError, did_you_mean, note, shortened
+from ilacsim.scenarios.read.columns import POSITION_KEYS, folded
+from ilacsim.scenarios.read.geography import LOCAL, WGS84
+from ilacsim.scenarios.read.text import plain_text
 
 TEXT_KEYS = ("id", "wkt", "lat_lon", "indoor", "epoch", "anchor", "serves", "reference", "target", "muting_b")
 MISSING = frozenset({"", "na", "n/a", "#n/a", "null", "none", "-", "–", "—"})

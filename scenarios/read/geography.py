@@ -18,9 +18,8 @@ from functools import lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-
-from scenarios.arrays import Bools, Floats
-from scenarios.errors import InputError
+from ilacsim.scenarios.arrays import Bools, Floats
+from ilacsim.scenarios.errors import InputError
 
 if TYPE_CHECKING:
     from pyproj import CRS, Transformer

@@ -9,19 +9,18 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-
-from scenarios import limits
-from scenarios.arrays import Floats
-from scenarios.coordinates import EARTH_RADIUS_KM, LocalFrame
-from scenarios.errors import InputError, shortened
-from scenarios.read.columns import STATION, folded, matching
-from scenarios.read.frame import MISSING, NO, YES, Frame
-from scenarios.read.geography import UnknownGridError, Vicinity
-from scenarios.read.places import ids_or_numbers, places_of
-from scenarios.read.sources import centres, leave_out_districts, read_frame, request_for
-from scenarios.read.tables import FAR
-from scenarios.schema.places import Origin, Station, StationFile
-from scenarios.schema.settings import TECHNOLOGY_NAMES
+from ilacsim.scenarios import limits
+from ilacsim.scenarios.arrays import Floats
+from ilacsim.scenarios.coordinates import EARTH_RADIUS_KM, LocalFrame
+from ilacsim.scenarios.errors import InputError, shortened
+from ilacsim.scenarios.read.columns import STATION, folded, matching
+from ilacsim.scenarios.read.frame import MISSING, NO, YES, Frame
+from ilacsim.scenarios.read.geography import UnknownGridError, Vicinity
+from ilacsim.scenarios.read.places import ids_or_numbers, places_of
+from ilacsim.scenarios.read.sources import centres, leave_out_districts, read_frame, request_for
+from ilacsim.scenarios.read.tables import FAR
+from ilacsim.scenarios.schema.places import Origin, Station, StationFile
+from ilacsim.scenarios.schema.settings import TECHNOLOGY_NAMES
 
 _HEIGHT = ".*(height|hauteur|höhe|hoehe|altura|altezza|hoogte|wysokość|výška|höjd|høyde|yükseklik|высота|agl).*"
 _OF_THE_GROUND = re.compile("a[m]?sl|msl|sea|meer|nn$|nhn|ngf|elevation|altitude|gelände|terrain|^ground|^site")

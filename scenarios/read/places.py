@@ -7,16 +7,26 @@ from collections.abc import Collection, Sequence
 from pathlib import Path, PurePath
 from typing import Any, TypeVar
 
-from scenarios import limits
-from scenarios.coordinates import refuse_degrees_as_metres
-from scenarios.errors import InputError, shortened
-from scenarios.read.columns import COUNTS, DEGREES, METRES, POSITION_KEYS, SECONDS, USER, folded, matching, near_misses
-from scenarios.read.frame import NO, YES, Frame
-from scenarios.read.sources import centres, read_frame, request_for, sizes_m
-from scenarios.read.tables import WORLDPOP
-from scenarios.read.text import plain_text
-from scenarios.schema.keys import validated
-from scenarios.schema.places import Station, StationFile, StationTraits, User, UserFile, UserTraits
+from ilacsim.scenarios import limits
+from ilacsim.scenarios.coordinates import refuse_degrees_as_metres
+from ilacsim.scenarios.errors import InputError, shortened
+from ilacsim.scenarios.read.columns import (
+    COUNTS,
+    DEGREES,
+    METRES,
+    POSITION_KEYS,
+    SECONDS,
+    USER,
+    folded,
+    matching,
+    near_misses,
+)
+from ilacsim.scenarios.read.frame import NO, YES, Frame
+from ilacsim.scenarios.read.sources import centres, read_frame, request_for, sizes_m
+from ilacsim.scenarios.read.tables import WORLDPOP
+from ilacsim.scenarios.read.text import plain_text
+from ilacsim.scenarios.schema.keys import validated
+from ilacsim.scenarios.schema.places import Station, StationFile, StationTraits, User, UserFile, UserTraits
 
 Place = TypeVar("Place", Station, User)
 

@@ -16,17 +16,25 @@ import numpy as np
 import rasterio
 from affine import Affine
 from defusedxml import ElementTree
+from ilacsim.scenarios.arrays import Floats
+from ilacsim.scenarios.errors import InputError, shortened
+from ilacsim.scenarios.read.geography import LOCAL, offline_rasterio, parse_crs
+from ilacsim.scenarios.read.text import (
+    RASTERS,
+    TIFF,
+    Member,
+    decode,
+    read_text,
+    refuse_other_formats,
+    reporting_damage,
+    unpack,
+)
+from ilacsim.scenarios.schema.places import Terrain
 from pyproj import CRS
 from rasterio._err import CPLE_BaseError
 from rasterio.enums import ColorInterp
 from rasterio.errors import CRSError, NotGeoreferencedWarning, RasterioError
 from rasterio.windows import Window
-
-from scenarios.arrays import Floats
-from scenarios.errors import InputError, shortened
-from scenarios.read.geography import LOCAL, offline_rasterio, parse_crs
-from scenarios.read.text import RASTERS, TIFF, Member, decode, read_text, refuse_other_formats, reporting_damage, unpack
-from scenarios.schema.places import Terrain
 
 _FORMATS = (
     "Give a GeoTIFF, an SRTM .hgt file, an ESRI ASCII grid or an XYZ grid. gdal_translate converts other rasters, "

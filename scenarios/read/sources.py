@@ -14,18 +14,17 @@ from typing import Any
 
 import numpy as np
 import shapely
-
-from scenarios import limits
-from scenarios.arrays import Floats
-from scenarios.coordinates import METRES_PER_DEGREE
-from scenarios.errors import InputError, did_you_mean, shortened
-from scenarios.read import vectors
-from scenarios.read.columns import DEGREES, METRES, PAIR, POSITION_KEYS, WKT, Request, Spellings, folded
-from scenarios.read.frame import Frame, cleaned
-from scenarios.read.geography import CHECK_THE_CENTRE, LOCAL, WGS84, Vicinity, to_lon_lat
-from scenarios.read.tables import FAR, position_of, read_table
-from scenarios.read.text import Member, refuse_other_formats, scratch_folder, unpack
-from scenarios.schema.places import NoFlyFile, Selection
+from ilacsim.scenarios import limits
+from ilacsim.scenarios.arrays import Floats
+from ilacsim.scenarios.coordinates import METRES_PER_DEGREE
+from ilacsim.scenarios.errors import InputError, did_you_mean, shortened
+from ilacsim.scenarios.read import vectors
+from ilacsim.scenarios.read.columns import DEGREES, METRES, PAIR, POSITION_KEYS, WKT, Request, Spellings, folded
+from ilacsim.scenarios.read.frame import Frame, cleaned
+from ilacsim.scenarios.read.geography import CHECK_THE_CENTRE, LOCAL, WGS84, Vicinity, to_lon_lat
+from ilacsim.scenarios.read.tables import FAR, position_of, read_table
+from ilacsim.scenarios.read.text import Member, refuse_other_formats, scratch_folder, unpack
+from ilacsim.scenarios.schema.places import NoFlyFile, Selection
 
 Layers = dict[str, Callable[[], Frame]]
 """Each layer is here by its name, and is read when it is called. That of a KML or GPX file has no name."""

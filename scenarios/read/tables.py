@@ -12,13 +12,12 @@ from pathlib import PurePath
 from typing import Any, NamedTuple
 
 import numpy as np
-
-from scenarios import limits
-from scenarios.errors import InputError, did_you_mean, note
-from scenarios.read.columns import DEGREES, METRES, POSITION_KEYS, Request, folded, matching, near_misses
-from scenarios.read.frame import TEXT_KEYS, Frame, as_cell, cleaned, units_of
-from scenarios.read.geography import LOCAL, WGS84, Vicinity
-from scenarios.read.text import XLS, ZIP, Member, decode, encoding_of, refuse_other_formats, reporting_damage
+from ilacsim.scenarios import limits
+from ilacsim.scenarios.errors import InputError, did_you_mean, note
+from ilacsim.scenarios.read.columns import DEGREES, METRES, POSITION_KEYS, Request, folded, matching, near_misses
+from ilacsim.scenarios.read.frame import TEXT_KEYS, Frame, as_cell, cleaned, units_of
+from ilacsim.scenarios.read.geography import LOCAL, WGS84, Vicinity
+from ilacsim.scenarios.read.text import XLS, ZIP, Member, decode, encoding_of, refuse_other_formats, reporting_damage
 
 Rows = Iterator[tuple[int, list[str]]]
 """Each row is a line number with its cells."""

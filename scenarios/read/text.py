@@ -15,9 +15,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-
-from scenarios import limits
-from scenarios.errors import InputError, note
+from ilacsim.scenarios import limits
+from ilacsim.scenarios.errors import InputError, note
 
 TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 ZIP, GZIP, XLS = b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0"

@@ -9,16 +9,29 @@ from typing import NamedTuple
 
 import numpy as np
 import shapely
-
-from scenarios import limits
-from scenarios.arrays import Floats, Ints
-from scenarios.errors import InputError, note
-from scenarios.read.counts import WIDEST_M, WIDEST_PIECE_M, Population, population_of_frame, population_of_raster
-from scenarios.read.frame import Frame
-from scenarios.read.places import as_name, ids_of, ids_or_numbers, numbered_apart, places_of, user_frame, values_of
-from scenarios.read.sources import leave_out_districts, sizes_m
-from scenarios.read.text import is_raster
-from scenarios.schema.places import User, UserFile, UserTraits
+from ilacsim.scenarios import limits
+from ilacsim.scenarios.arrays import Floats, Ints
+from ilacsim.scenarios.errors import InputError, note
+from ilacsim.scenarios.read.counts import (
+    WIDEST_M,
+    WIDEST_PIECE_M,
+    Population,
+    population_of_frame,
+    population_of_raster,
+)
+from ilacsim.scenarios.read.frame import Frame
+from ilacsim.scenarios.read.places import (
+    as_name,
+    ids_of,
+    ids_or_numbers,
+    numbered_apart,
+    places_of,
+    user_frame,
+    values_of,
+)
+from ilacsim.scenarios.read.sources import leave_out_districts, sizes_m
+from ilacsim.scenarios.read.text import is_raster
+from ilacsim.scenarios.schema.places import User, UserFile, UserTraits
 
 USUAL_PLACES = 300
 _NEAR_SHARE, _LEAST_LEEWAY_M = 0.95, 150.0

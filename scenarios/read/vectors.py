@@ -21,15 +21,14 @@ from xml.etree.ElementTree import Element, ParseError
 
 import numpy as np
 import shapely
+from ilacsim.scenarios import limits
+from ilacsim.scenarios.errors import InputError, did_you_mean, note
+from ilacsim.scenarios.read.columns import Request
+from ilacsim.scenarios.read.frame import Frame, angle_deg
+from ilacsim.scenarios.read.geography import LOCAL, WGS84, Vicinity, bearings_and_distances, geodesic, offline_pyogrio
+from ilacsim.scenarios.read.tables import FAR, parse_table
+from ilacsim.scenarios.read.text import Member, decode, parse_json, read_bytes, reporting_damage
 from shapely.geometry import shape as from_geojson
-
-from scenarios import limits
-from scenarios.errors import InputError, did_you_mean, note
-from scenarios.read.columns import Request
-from scenarios.read.frame import Frame, angle_deg
-from scenarios.read.geography import LOCAL, WGS84, Vicinity, bearings_and_distances, geodesic, offline_pyogrio
-from scenarios.read.tables import FAR, parse_table
-from scenarios.read.text import Member, decode, parse_json, read_bytes, reporting_damage
 
 Feature = tuple[Any, bool, Mapping[str, Any]]
 """A feature is a shape, whether that was read whole, and the attributes."""

@@ -10,16 +10,15 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import shapely
-
-from scenarios import limits
-from scenarios.arrays import Floats
-from scenarios.coordinates import METRES_PER_DEGREE, LocalFrame
-from scenarios.model.terrain.ground import detour_room_m
-from scenarios.read.columns import folded, matching, words_of
-from scenarios.read.frame import Frame, plain_number
-from scenarios.read.vectors import simple_parts
-from scenarios.schema.places import PointM
-from scenarios.schema.scenario import Scenario
+from ilacsim.scenarios import limits
+from ilacsim.scenarios.arrays import Floats
+from ilacsim.scenarios.coordinates import METRES_PER_DEGREE, LocalFrame
+from ilacsim.scenarios.model.terrain.ground import detour_room_m
+from ilacsim.scenarios.read.columns import folded, matching, words_of
+from ilacsim.scenarios.read.frame import Frame, plain_number
+from ilacsim.scenarios.read.vectors import simple_parts
+from ilacsim.scenarios.schema.places import PointM
+from ilacsim.scenarios.schema.scenario import Scenario
 
 FOOT_M = 0.3048
 _LOW_PRESSURE_M = 300.0

@@ -8,14 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import shapely
 import tomli_w
-
-from scenarios import limits
-from scenarios.coordinates import LocalFrame, without_an_origin
-from scenarios.errors import InputError, did_you_mean, shortened
-from scenarios.read.columns import DEGREES, METRES, OUTLINE, PAIR, WKT, folded, matching
-from scenarios.read.frame import Frame
-from scenarios.read.sources import Source, place, request_for
-from scenarios.read.zone_shapes import (
+from ilacsim.scenarios import limits
+from ilacsim.scenarios.coordinates import LocalFrame, without_an_origin
+from ilacsim.scenarios.errors import InputError, did_you_mean, shortened
+from ilacsim.scenarios.read.columns import DEGREES, METRES, OUTLINE, PAIR, WKT, folded, matching
+from ilacsim.scenarios.read.frame import Frame
+from ilacsim.scenarios.read.sources import Source, place, request_for
+from ilacsim.scenarios.read.zone_shapes import (
     DETOUR_M,
     FROM_THE_GROUND,
     Floor,
@@ -31,8 +30,8 @@ from scenarios.read.zone_shapes import (
     within_the_limit,
     without_holes,
 )
-from scenarios.schema.places import NoFlyFile, NoFlyZone, RaisedZone
-from scenarios.schema.scenario import Scenario
+from ilacsim.scenarios.schema.places import NoFlyFile, NoFlyZone, RaisedZone
+from ilacsim.scenarios.schema.scenario import Scenario
 
 UNCLEAR_WITHIN_M = 15_000.0
 """A zone whose extent is not known is refused so near the area. Few airports' zones reach farther."""

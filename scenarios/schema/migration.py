@@ -6,10 +6,9 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-
-from scenarios.errors import InputError, note
-from scenarios.schema.keys import defaults_for, is_spelt_out
-from scenarios.schema.scenario import Scenario
+from ilacsim.scenarios.errors import InputError, note
+from ilacsim.scenarios.schema.keys import defaults_for, is_spelt_out
+from ilacsim.scenarios.schema.scenario import Scenario
 
 _RETIRED_KEYS = (
     "radio.steady_start", "radio.smooth_earth", "positioning.fade_from_rsrp", "positioning.prior_lasts",

@@ -9,12 +9,12 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
-from scenarios.errors import InputError, did_you_mean
-from scenarios.model.terrain.ground import Ground
-from scenarios.schema.keys import validated
-from scenarios.schema.places import Station, Terrain, User
-from scenarios.schema.scenario import Scenario
-from scenarios.schema.settings import Table
+from ilacsim.scenarios.errors import InputError, did_you_mean
+from ilacsim.scenarios.model.terrain.ground import Ground
+from ilacsim.scenarios.schema.keys import validated
+from ilacsim.scenarios.schema.places import Station, Terrain, User
+from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.scenarios.schema.settings import Table
 
 MAY_DIFFER = {
     "radio": (

@@ -3,10 +3,8 @@
 from os import PathLike
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
-
-from scenarios.read.geography import Vicinity
-from scenarios.schema.settings import (
+from ilacsim.scenarios.read.geography import Vicinity
+from ilacsim.scenarios.schema.settings import (
     Count,
     Height,
     Id,
@@ -20,6 +18,7 @@ from scenarios.schema.settings import (
     Text,
     key,
 )
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 
 def _bits_per_second(value: float) -> float:

@@ -6,15 +6,13 @@ from itertools import compress
 from typing import Any, Literal
 
 import numpy as np
-from pydantic import PrivateAttr, model_validator
-
-from scenarios.arrays import Bools, Floats
-from scenarios.errors import shortened
-from scenarios.model.signal.layout import SignalLayout
-from scenarios.model.signal.technologies import layout_of
-from scenarios.model.terrain.ground import PLANE, Ground
-from scenarios.schema.keys import Default, defaults_of, foreign_keys, with_defaults
-from scenarios.schema.places import (
+from ilacsim.scenarios.arrays import Bools, Floats
+from ilacsim.scenarios.errors import shortened
+from ilacsim.scenarios.model.signal.layout import SignalLayout
+from ilacsim.scenarios.model.signal.technologies import layout_of
+from ilacsim.scenarios.model.terrain.ground import PLANE, Ground
+from ilacsim.scenarios.schema.keys import Default, defaults_of, foreign_keys, with_defaults
+from ilacsim.scenarios.schema.places import (
     Area,
     Event,
     NoFlyFile,
@@ -29,7 +27,7 @@ from scenarios.schema.places import (
     User,
     UserFile,
 )
-from scenarios.schema.settings import (
+from ilacsim.scenarios.schema.settings import (
     Backhaul,
     ControllerSettings,
     Count,
@@ -43,6 +41,7 @@ from scenarios.schema.settings import (
     Wind,
     key,
 )
+from pydantic import PrivateAttr, model_validator
 
 SCENARIO_FORMAT = 2
 DEFAULT_CANDIDATES = 50_000

@@ -6,10 +6,9 @@ import unicodedata
 from functools import cache
 from typing import Annotated, Any, Literal, Self, get_args, get_origin
 
+from ilacsim.scenarios.errors import listed
+from ilacsim.scenarios.read.text import plain_text
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
-
-from scenarios.errors import listed
-from scenarios.read.text import plain_text
 
 SUBCARRIERS_PER_BLOCK = 12
 TECHNOLOGY_NAMES = {"nb-iot": "NB-IoT", "lte": "LTE", "nr": "NR"}

@@ -13,19 +13,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import tomli_w
-
-from scenarios import limits
-from scenarios.errors import InputError, notes, quietly
-from scenarios.read.columns import NAMES, USER, folded, matching
-from scenarios.read.counts import WIDEST_PIECE_M, Population, population_of_frame, population_of_raster
-from scenarios.read.frame import Frame
-from scenarios.read.geography import WGS84, UnknownGridError, Vicinity
-from scenarios.read.places import as_name, user_frame
-from scenarios.read.sources import LARGEST_PLACE_M, LayersError, Source, centres, read_frame, request_for, sizes_m
-from scenarios.read.text import is_raster
-from scenarios.read.users import USUAL_PLACES
-from scenarios.schema.places import UserFile
-from scenarios.starter.proposals import UNKNOWN, Environment, of_buildings, of_residents
+from ilacsim.scenarios import limits
+from ilacsim.scenarios.errors import InputError, notes, quietly
+from ilacsim.scenarios.read.columns import NAMES, USER, folded, matching
+from ilacsim.scenarios.read.counts import WIDEST_PIECE_M, Population, population_of_frame, population_of_raster
+from ilacsim.scenarios.read.frame import Frame
+from ilacsim.scenarios.read.geography import WGS84, UnknownGridError, Vicinity
+from ilacsim.scenarios.read.places import as_name, user_frame
+from ilacsim.scenarios.read.sources import (
+    LARGEST_PLACE_M,
+    LayersError,
+    Source,
+    centres,
+    read_frame,
+    request_for,
+    sizes_m,
+)
+from ilacsim.scenarios.read.text import is_raster
+from ilacsim.scenarios.read.users import USUAL_PLACES
+from ilacsim.scenarios.schema.places import UserFile
+from ilacsim.scenarios.starter.proposals import UNKNOWN, Environment, of_buildings, of_residents
 
 _MOST_UNGROUPED, _MOST_GRADES, _WIDEST_DEG = 600, 12, 30.0
 _LARGEST_BUILDING_M = 120.0

@@ -16,12 +16,11 @@ from bisect import bisect
 from typing import NamedTuple
 
 import numpy as np
-
-from scenarios.arrays import Bools, Floats
-from scenarios.model.flight.airspace import Airspace
-from scenarios.read.counts import Population, areas_m2
-from scenarios.schema.places import Station
-from scenarios.schema.scenario import Scenario, positions_m
+from ilacsim.scenarios.arrays import Bools, Floats
+from ilacsim.scenarios.model.flight.airspace import Airspace
+from ilacsim.scenarios.read.counts import Population, areas_m2
+from ilacsim.scenarios.schema.places import Station
+from ilacsim.scenarios.schema.scenario import Scenario, positions_m
 
 _PRESETS = ("suburban", "urban", "dense-urban")
 _BUILT_SHARES = (0.2, 0.4)

@@ -8,16 +8,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-
-from scenarios.errors import InputError, TooLargeError, notes, quietly
-from scenarios.loading.load import load_scenario, parse_toml
-from scenarios.loading.terrain_window import copernicus_tiles, missing_terrain
-from scenarios.read.counts import CHOOSE
-from scenarios.read.geography import Vicinity
-from scenarios.schema.scenario import SCENARIO_FORMAT, Scenario, positions_m
-from scenarios.starter import proposals
-from scenarios.starter.people import FileTable, People, people_of, station_table, toml_line
-from scenarios.starter.proposals import Environment, Estimate, estimate_of
+from ilacsim.scenarios.errors import InputError, TooLargeError, notes, quietly
+from ilacsim.scenarios.loading.load import load_scenario, parse_toml
+from ilacsim.scenarios.loading.terrain_window import copernicus_tiles, missing_terrain
+from ilacsim.scenarios.read.counts import CHOOSE
+from ilacsim.scenarios.read.geography import Vicinity
+from ilacsim.scenarios.schema.scenario import SCENARIO_FORMAT, Scenario, positions_m
+from ilacsim.scenarios.starter import proposals
+from ilacsim.scenarios.starter.people import FileTable, People, people_of, station_table, toml_line
+from ilacsim.scenarios.starter.proposals import Environment, Estimate, estimate_of
 
 _RADII_M = (50_000, 10_000, 3000, 1000, 300, 100)
 _ENOUGH_STATIONS = 72
@@ -177,7 +176,7 @@ def _text(name: str, people: People, files: Sequence[str], scenario: Scenario | 
         toml_line("format", SCENARIO_FORMAT),
         toml_line("name", name),
         'profile = "field"        # Realistic links, shared cells, GNSS errors, batteries and wind.',
-        f"duration_s = {proposals.duration_s(scenario):<11} # For the UAVs to arrive, and for the service to be judged.",
+        f"duration_s = {proposals.duration_s(scenario):<11} # The UAVs must arrive, and the service be judged.",
         *people.lines,
         *proposals.OF_EACH_PERSON,
         *files,

@@ -4,12 +4,11 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-
-from planner.plan import Plan
-from scenarios.arrays import Floats
-from scenarios.model.flight.airframe import Position
-from scenarios.model.radio.sharing import NO_PATH, OUTSIDE, BackhaulModel, uplink_id
-from scenarios.schema.scenario import Scenario
+from ilacsim.planner.plan import Plan
+from ilacsim.scenarios.arrays import Floats
+from ilacsim.scenarios.model.flight.airframe import Position
+from ilacsim.scenarios.model.radio.sharing import NO_PATH, OUTSIDE, BackhaulModel, uplink_id
+from ilacsim.scenarios.schema.scenario import Scenario
 
 
 class LinkSpell(NamedTuple):

@@ -6,12 +6,11 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-
-from scenarios.arrays import Bools, Floats
-from scenarios.model.flight.airframe import Position
-from scenarios.model.flight.airspace import Point
-from scenarios.model.flight.routes import CLEARING_SEPARATIONS, Router, Variation
-from sim.fleet.posts import Waypoint
+from ilacsim.scenarios.arrays import Bools, Floats
+from ilacsim.scenarios.model.flight.airframe import Position
+from ilacsim.scenarios.model.flight.airspace import Point
+from ilacsim.scenarios.model.flight.routes import CLEARING_SEPARATIONS, Router, Variation
+from ilacsim.sim.fleet.posts import Waypoint
 
 TOLERANCE_M = 1e-9
 _TINY = 1e-12

@@ -5,18 +5,17 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import simpy
-
-from planner.deploy import check_separation, uav_names
-from planner.plan import Plan
-from planner.plan_parts import launch_priorities
-from scenarios.arrays import Floats
-from scenarios.errors import InputError
-from scenarios.model.flight.airframe import Position
-from scenarios.model.flight.routes import worst_wh
-from scenarios.schema.other_worlds import as_believed
-from scenarios.schema.scenario import Scenario
-from sim.fleet.backhaul import link_keepers
-from sim.fleet.posts import (
+from ilacsim.planner.deploy import check_separation, uav_names
+from ilacsim.planner.plan import Plan
+from ilacsim.planner.plan_parts import launch_priorities
+from ilacsim.scenarios.arrays import Floats
+from ilacsim.scenarios.errors import InputError
+from ilacsim.scenarios.model.flight.airframe import Position
+from ilacsim.scenarios.model.flight.routes import worst_wh
+from ilacsim.scenarios.schema.other_worlds import as_believed
+from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.sim.fleet.backhaul import link_keepers
+from ilacsim.sim.fleet.posts import (
     WORDS,
     Kind,
     Mishap,
@@ -30,9 +29,9 @@ from sim.fleet.posts import (
     even_start_s,
     latest_starts_s,
 )
-from sim.fleet.reservations import LEAST_USEFUL_HOVER_S
-from sim.fleet.sorties import Log, Sorties
-from sim.state import FleetStatus
+from ilacsim.sim.fleet.reservations import LEAST_USEFUL_HOVER_S
+from ilacsim.sim.fleet.sorties import Log, Sorties
+from ilacsim.sim.state import FleetStatus
 
 _WAITING_LAYERS, _RETRY_LAYERS = 4, 10
 """A relief may lose so many layers' time to traffic, and the pause after finding no route lasts so many."""

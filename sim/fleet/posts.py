@@ -10,11 +10,10 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 import simpy
-
-from scenarios.arrays import Floats
-from scenarios.model.flight.airframe import Leg, Position
-from scenarios.model.terrain.ground import Ground
-from sim.state import PostStatus
+from ilacsim.scenarios.arrays import Floats
+from ilacsim.scenarios.model.flight.airframe import Leg, Position
+from ilacsim.scenarios.model.terrain.ground import Ground
+from ilacsim.sim.state import PostStatus
 
 
 class Waypoint(NamedTuple):

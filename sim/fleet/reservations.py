@@ -13,11 +13,10 @@ from itertools import chain, cycle, islice
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-
-from scenarios.arrays import Floats
-from scenarios.model.flight.routes import Router, worst_wh
-from sim.fleet.conflicts import AlternativeRoutes, EmptySky, Route, Sky, split_before
-from sim.fleet.posts import Itinerary, Post, Track, Uav, Waypoint
+from ilacsim.scenarios.arrays import Floats
+from ilacsim.scenarios.model.flight.routes import Router, worst_wh
+from ilacsim.sim.fleet.conflicts import AlternativeRoutes, EmptySky, Route, Sky, split_before
+from ilacsim.sim.fleet.posts import Itinerary, Post, Track, Uav, Waypoint
 
 LEAST_USEFUL_HOVER_S = 10.0
 _WAITS = np.concatenate([np.arange(12) / 4, 3 * 1.15 ** np.arange(36)])

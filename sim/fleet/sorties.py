@@ -9,13 +9,12 @@ from typing import Any
 
 import numpy as np
 import simpy
-
-from scenarios.model.flight.airframe import Position
-from scenarios.model.flight.routes import router_for, worst_wh
-from scenarios.schema.other_worlds import as_it_is
-from scenarios.schema.scenario import Scenario
-from sim.fleet.posts import Kind, Mishap, Post, Sortie, Stage, Uav, Waypoint, empty_battery, ground_strike
-from sim.fleet.reservations import TrafficControl
+from ilacsim.scenarios.model.flight.airframe import Position
+from ilacsim.scenarios.model.flight.routes import router_for, worst_wh
+from ilacsim.scenarios.schema.other_worlds import as_it_is
+from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.sim.fleet.posts import Kind, Mishap, Post, Sortie, Stage, Uav, Waypoint, empty_battery, ground_strike
+from ilacsim.sim.fleet.reservations import TrafficControl
 
 _ROUNDING_WH = 0.01
 

@@ -13,24 +13,23 @@ from itertools import count, islice
 from typing import NamedTuple
 
 import numpy as np
-
-from planner.deploy import describe
-from planner.evaluation.service import assess
-from planner.evaluation.situation import Situation
-from planner.plan import Plan
-from planner.search.candidates import grown_candidates_m
-from planner.search.placement import Placement, place_uavs
-from scenarios.arrays import Bools, Floats, Ints
-from scenarios.errors import InputError, did_you_mean
-from scenarios.model.terrain.ground import USUAL_HEIGHT_M
-from scenarios.schema.places import Event
-from scenarios.schema.scenario import Scenario, positions_m
-from sim.fleet.sorties import Steps
-from sim.operations.occasions import OccasionScheduler
-from sim.operations.world import World
-from sim.positioning.fixes import OK
-from sim.positioning.tracking.tracker import Tracks
-from sim.radio.network import Batch
+from ilacsim.planner.deploy import describe
+from ilacsim.planner.evaluation.service import assess
+from ilacsim.planner.evaluation.situation import Situation
+from ilacsim.planner.plan import Plan
+from ilacsim.planner.search.candidates import grown_candidates_m
+from ilacsim.planner.search.placement import Placement, place_uavs
+from ilacsim.scenarios.arrays import Bools, Floats, Ints
+from ilacsim.scenarios.errors import InputError, did_you_mean
+from ilacsim.scenarios.model.terrain.ground import USUAL_HEIGHT_M
+from ilacsim.scenarios.schema.places import Event
+from ilacsim.scenarios.schema.scenario import Scenario, positions_m
+from ilacsim.sim.fleet.sorties import Steps
+from ilacsim.sim.operations.occasions import OccasionScheduler
+from ilacsim.sim.operations.world import World
+from ilacsim.sim.positioning.fixes import OK
+from ilacsim.sim.positioning.tracking.tracker import Tracks
+from ilacsim.sim.radio.network import Batch
 
 _CONTRADICTION = 4.0
 """Evidence must differ by this many standard deviations before a belief is given up."""

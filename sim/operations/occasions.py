@@ -18,22 +18,21 @@ from typing import NamedTuple
 
 import numpy as np
 import simpy
-
-from planner.plan import Plan
-from scenarios.arrays import Floats, Ints, map_in_order
-from scenarios.model.radio.rates import uplink_rate_bps
-from scenarios.model.radio.sharing import NO_PATH, OUTSIDE, positioning_share
-from sim import streams
-from sim.fleet.sorties import Steps
-from sim.operations.world import World
-from sim.positioning.tracking.tracker import Tracks
-from sim.radio.association import PlannedAssociation
-from sim.radio.channel import Channel
-from sim.radio.measurement_report import UserTracks
-from sim.radio.measuring import occasion_times_s
-from sim.radio.network import Batch, Carried, Network
-from sim.radio.uplink import SharedUplinks
-from sim.traffic.cells import CellLog, MessageLog, SharedCells
+from ilacsim.planner.plan import Plan
+from ilacsim.scenarios.arrays import Floats, Ints, map_in_order
+from ilacsim.scenarios.model.radio.rates import uplink_rate_bps
+from ilacsim.scenarios.model.radio.sharing import NO_PATH, OUTSIDE, positioning_share
+from ilacsim.sim import streams
+from ilacsim.sim.fleet.sorties import Steps
+from ilacsim.sim.operations.world import World
+from ilacsim.sim.positioning.tracking.tracker import Tracks
+from ilacsim.sim.radio.association import PlannedAssociation
+from ilacsim.sim.radio.channel import Channel
+from ilacsim.sim.radio.measurement_report import UserTracks
+from ilacsim.sim.radio.measuring import occasion_times_s
+from ilacsim.sim.radio.network import Batch, Carried, Network
+from ilacsim.sim.radio.uplink import SharedUplinks
+from ilacsim.sim.traffic.cells import CellLog, MessageLog, SharedCells
 
 _LONGEST_STEP_S = 1.3
 _STEPS_AT_ONCE = 1024

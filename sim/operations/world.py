@@ -5,17 +5,16 @@ from itertools import compress
 
 import numpy as np
 import simpy
+from ilacsim.planner.evaluation.situation import Situation
+from ilacsim.planner.plan import Plan
+from ilacsim.scenarios.arrays import Bools
+from ilacsim.scenarios.hooks import Hooks
+from ilacsim.scenarios.schema.other_worlds import as_believed, as_it_is
+from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.sim.fleet.backhaul import BackhaulWatch
+from ilacsim.sim.fleet.dispatch import FleetOperations
+from ilacsim.sim.state import Mobility, Snapshot
 from numpy.typing import ArrayLike
-
-from planner.evaluation.situation import Situation
-from planner.plan import Plan
-from scenarios.arrays import Bools
-from scenarios.hooks import Hooks
-from scenarios.schema.other_worlds import as_believed, as_it_is
-from scenarios.schema.scenario import Scenario
-from sim.fleet.backhaul import BackhaulWatch
-from sim.fleet.dispatch import FleetOperations
-from sim.state import Mobility, Snapshot
 
 
 def _read_only(flags: ArrayLike) -> Bools:

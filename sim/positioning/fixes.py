@@ -3,9 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-
-from scenarios.arrays import Bools, Floats, Ints
-from sim.positioning.kernel import values
+from ilacsim.scenarios.arrays import Bools, Floats, Ints
+from ilacsim.sim.positioning.kernel import values
 
 STATUSES = ("ok", "ambiguous", "no_fix")
 OK, AMBIGUOUS, NO_FIX = range(3)

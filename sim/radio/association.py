@@ -5,16 +5,15 @@ from enum import IntEnum, auto
 from typing import NamedTuple
 
 import numpy as np
-
-from planner.evaluation.service import best_uavs
-from planner.evaluation.situation import ACCURACY, RATE, REQUIREMENTS, Situation
-from planner.plan import Plan
-from scenarios.arrays import Bools, Floats, Ints
-from scenarios.model.radio.propagation import noise_w
-from scenarios.model.radio.rates import uplink_rate_bps
-from scenarios.schema.settings import Radio
-from sim.signal.pattern import Pattern, assign_colours, pattern_of
-from sim.state import Snapshot
+from ilacsim.planner.evaluation.service import best_uavs
+from ilacsim.planner.evaluation.situation import ACCURACY, RATE, REQUIREMENTS, Situation
+from ilacsim.planner.plan import Plan
+from ilacsim.scenarios.arrays import Bools, Floats, Ints
+from ilacsim.scenarios.model.radio.propagation import noise_w
+from ilacsim.scenarios.model.radio.rates import uplink_rate_bps
+from ilacsim.scenarios.schema.settings import Radio
+from ilacsim.sim.signal.pattern import Pattern, assign_colours, pattern_of
+from ilacsim.sim.state import Snapshot
 
 
 class Cause(IntEnum):

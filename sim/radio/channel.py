@@ -11,16 +11,15 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from ilacsim.scenarios.arrays import Bools, Complexes, Floats, Ints, Words
+from ilacsim.scenarios.model.radio import propagation
+from ilacsim.scenarios.model.radio.link_model import LinkModel, MeanLinks
+from ilacsim.scenarios.model.radio.propagation import air_fading
+from ilacsim.scenarios.model.radio.tr38901 import DELAY_SPAN_M, LOS_SHADOWING_SPAN_M, MacroCell, indoor_codes
+from ilacsim.scenarios.schema.scenario import Scenario, positions_m
+from ilacsim.sim import streams
+from ilacsim.sim.streams import GaussianProcess, ProcessMixture, sum_link_waves, sum_waves
 from scipy.special import ndtr
-
-from scenarios.arrays import Bools, Complexes, Floats, Ints, Words
-from scenarios.model.radio import propagation
-from scenarios.model.radio.link_model import LinkModel, MeanLinks
-from scenarios.model.radio.propagation import air_fading
-from scenarios.model.radio.tr38901 import DELAY_SPAN_M, LOS_SHADOWING_SPAN_M, MacroCell, indoor_codes
-from scenarios.schema.scenario import Scenario, positions_m
-from sim import streams
-from sim.streams import GaussianProcess, ProcessMixture, sum_link_waves, sum_waves
 
 _WAVES = 64
 _UAV_SPAN_M = 18.0

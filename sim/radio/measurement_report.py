@@ -6,24 +6,23 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from ilacsim.scenarios.arrays import Bools, Floats, Ints
+from ilacsim.scenarios.model.radio import propagation
+from ilacsim.scenarios.model.radio.link_model import LinkModel, uav_range_variance_s2
+from ilacsim.scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS
+from ilacsim.scenarios.model.ranging.trials import LinkErrors
+from ilacsim.scenarios.model.signal.layout import SignalLayout
+from ilacsim.scenarios.model.terrain.ground import USUAL_HEIGHT_M
+from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.sim.positioning.estimator import EstimatorInput, MapAiding, Ranges
+from ilacsim.sim.positioning.fixes import NO_FIX, Fixes
+from ilacsim.sim.positioning.tracking.motion import Site
+from ilacsim.sim.positioning.tracking.tracker import Tracker, Tracks, epochs_of
+from ilacsim.sim.radio.channel import RSRP_ERROR_DB
+from ilacsim.sim.radio.measuring import Scene, Toas
+from ilacsim.sim.signal import receiver
 from numpy.typing import NDArray
 from scipy.special import expit, logit
-
-from scenarios.arrays import Bools, Floats, Ints
-from scenarios.model.radio import propagation
-from scenarios.model.radio.link_model import LinkModel, uav_range_variance_s2
-from scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS
-from scenarios.model.ranging.trials import LinkErrors
-from scenarios.model.signal.layout import SignalLayout
-from scenarios.model.terrain.ground import USUAL_HEIGHT_M
-from scenarios.schema.scenario import Scenario
-from sim.positioning.estimator import EstimatorInput, MapAiding, Ranges
-from sim.positioning.fixes import NO_FIX, Fixes
-from sim.positioning.tracking.motion import Site
-from sim.positioning.tracking.tracker import Tracker, Tracks, epochs_of
-from sim.radio.channel import RSRP_ERROR_DB
-from sim.radio.measuring import Scene, Toas
-from sim.signal import receiver
 
 _BLOCKED_DB = -13.0
 """A link that the terrain blocks loses at least this, and mostly about the next."""

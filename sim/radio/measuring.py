@@ -7,22 +7,21 @@ from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 import numpy as np
-
-from scenarios.arrays import Bools, Complexes, Floats, Ints, Words
-from scenarios.model.radio import propagation
-from scenarios.model.radio.link_model import MeanLinks
-from scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS, distance_m
-from scenarios.model.ranging.search import first_path_search
-from scenarios.schema.scenario import Scenario
-from scenarios.schema.settings import SUBCARRIERS_PER_BLOCK
-from sim import streams
-from sim.radio.association import Association
-from sim.radio.channel import Channel
-from sim.signal import samples, subframes
-from sim.signal.pattern import Arrivals, Pattern, pattern_of
-from sim.signal.receiver import FirstPathReceiver, PeakReceiver, Receiver
-from sim.signal.subframes import receive_statistically
-from sim.state import Snapshot
+from ilacsim.scenarios.arrays import Bools, Complexes, Floats, Ints, Words
+from ilacsim.scenarios.model.radio import propagation
+from ilacsim.scenarios.model.radio.link_model import MeanLinks
+from ilacsim.scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS, distance_m
+from ilacsim.scenarios.model.ranging.search import first_path_search
+from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.scenarios.schema.settings import SUBCARRIERS_PER_BLOCK
+from ilacsim.sim import streams
+from ilacsim.sim.radio.association import Association
+from ilacsim.sim.radio.channel import Channel
+from ilacsim.sim.signal import samples, subframes
+from ilacsim.sim.signal.pattern import Arrivals, Pattern, pattern_of
+from ilacsim.sim.signal.receiver import FirstPathReceiver, PeakReceiver, Receiver
+from ilacsim.sim.signal.subframes import receive_statistically
+from ilacsim.sim.state import Snapshot
 
 
 def occasion_times_s(scenario: Scenario, occasions: Ints) -> Floats:

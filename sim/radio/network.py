@@ -9,8 +9,7 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-
-from planner.evaluation.situation import (
+from ilacsim.planner.evaluation.situation import (
     ACCURACY,
     HORIZONTAL,
     OPT_D,
@@ -18,12 +17,12 @@ from planner.evaluation.situation import (
     accuracy_of,
     accuracy_shortfall,
 )
-from scenarios.arrays import Bools, Floats, Ints, Words
-from scenarios.schema.settings import SUBCARRIERS_PER_BLOCK
-from sim.positioning.estimator import EstimatorInput, estimate
-from sim.positioning.fixes import AMBIGUOUS, NO_FIX, Fixes
-from sim.positioning.tracking.tracker import Tracks
-from sim.radio.association import (
+from ilacsim.scenarios.arrays import Bools, Floats, Ints, Words
+from ilacsim.scenarios.schema.settings import SUBCARRIERS_PER_BLOCK
+from ilacsim.sim.positioning.estimator import EstimatorInput, estimate
+from ilacsim.sim.positioning.fixes import AMBIGUOUS, NO_FIX, Fixes
+from ilacsim.sim.positioning.tracking.tracker import Tracks
+from ilacsim.sim.radio.association import (
     LACKS,
     Association,
     Cause,
@@ -33,12 +32,20 @@ from sim.radio.association import (
     associate,
     lasting_m2,
 )
-from sim.radio.channel import Channel
-from sim.radio.measurement_report import Declared, UserTracks, estimator_input
-from sim.radio.measuring import Scene, Toas, channel_instants, measure, receiver_for, set_scene, subcarriers_computed
-from sim.radio.predictions import Predictions, predict
-from sim.radio.uplink import SharedUplinks, UplinkSamples, best_cells, sample_uplinks, shared_uplinks
-from sim.state import Snapshot
+from ilacsim.sim.radio.channel import Channel
+from ilacsim.sim.radio.measurement_report import Declared, UserTracks, estimator_input
+from ilacsim.sim.radio.measuring import (
+    Scene,
+    Toas,
+    channel_instants,
+    measure,
+    receiver_for,
+    set_scene,
+    subcarriers_computed,
+)
+from ilacsim.sim.radio.predictions import Predictions, predict
+from ilacsim.sim.radio.uplink import SharedUplinks, UplinkSamples, best_cells, sample_uplinks, shared_uplinks
+from ilacsim.sim.state import Snapshot
 
 GOOD_FIX_RMSES = 3.0
 """A good fix lies within this many times the RMSE that was asked for, or for an opt-D its own √CRLB."""

@@ -8,17 +8,16 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-
-from planner.evaluation.situation import Situation
-from planner.theory.bounds import Bound, assumed_height_per_m, second_root_evidence
-from planner.theory.links import LinkBudget
-from scenarios.arrays import Bools, Floats, Ints
-from scenarios.model.radio.link_model import MeanLinks
-from scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS
-from scenarios.model.terrain.ground import USUAL_HEIGHT_M, Ground, Obstruction
-from sim.radio.association import lasting_m2
-from sim.radio.measuring import LinkStates, Scene, Toas
-from sim.signal.pattern import Pattern
+from ilacsim.planner.evaluation.situation import Situation
+from ilacsim.planner.theory.bounds import Bound, assumed_height_per_m, second_root_evidence
+from ilacsim.planner.theory.links import LinkBudget
+from ilacsim.scenarios.arrays import Bools, Floats, Ints
+from ilacsim.scenarios.model.radio.link_model import MeanLinks
+from ilacsim.scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS
+from ilacsim.scenarios.model.terrain.ground import USUAL_HEIGHT_M, Ground, Obstruction
+from ilacsim.sim.radio.association import lasting_m2
+from ilacsim.sim.radio.measuring import LinkStates, Scene, Toas
+from ilacsim.sim.signal.pattern import Pattern
 
 EFFICIENT_SNR = 100.0
 """From this SNR of a coherent block on, the ML estimator's variance is within 2 % of ψ/SNR."""

@@ -5,15 +5,14 @@ channel and with what power.
 from dataclasses import dataclass
 
 import numpy as np
-
-from planner.evaluation.situation import Situation
-from planner.theory.links import LinkBudget
-from planner.theory.queueing import CellLinks, Demand, Forecast, forecast
-from scenarios.arrays import Bools, Floats, Ints, Words
-from scenarios.model.radio import propagation
-from scenarios.model.radio.link_model import MeanLinks
-from scenarios.model.radio.rates import uplink_rate_bps
-from scenarios.model.radio.sharing import (
+from ilacsim.planner.evaluation.situation import Situation
+from ilacsim.planner.theory.links import LinkBudget
+from ilacsim.planner.theory.queueing import CellLinks, Demand, Forecast, forecast
+from ilacsim.scenarios.arrays import Bools, Floats, Ints, Words
+from ilacsim.scenarios.model.radio import propagation
+from ilacsim.scenarios.model.radio.link_model import MeanLinks
+from ilacsim.scenarios.model.radio.rates import uplink_rate_bps
+from ilacsim.scenarios.model.radio.sharing import (
     backhaul_routes,
     co_channel,
     limited_uplinks,
@@ -21,10 +20,10 @@ from scenarios.model.radio.sharing import (
     power_share,
     snr_per_gain,
 )
-from sim.radio.association import Association, chosen_cells, strongest_cells
-from sim.radio.channel import Channel
-from sim.radio.measuring import Scene
-from sim.state import Snapshot
+from ilacsim.sim.radio.association import Association, chosen_cells, strongest_cells
+from ilacsim.sim.radio.channel import Channel
+from ilacsim.sim.radio.measuring import Scene
+from ilacsim.sim.state import Snapshot
 
 _STATIONS_TRIED = 8
 

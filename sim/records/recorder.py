@@ -6,23 +6,22 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-
-from scenarios.arrays import Floats, map_in_order
-from scenarios.coordinates import LocalFrame
-from scenarios.loading.consistency import anchor_label
-from scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS
-from scenarios.model.radio.rates import uplink_snr_per_gain
-from scenarios.model.terrain.ground import Ground, Obstruction
-from scenarios.schema.other_worlds import as_it_is
-from scenarios.schema.scenario import Scenario
-from sim.operations.occasions import Traffic
-from sim.operations.world import World
-from sim.positioning.fixes import REASONS, STATUSES
-from sim.positioning.tracking.tracker import Tracks
-from sim.radio.association import CAUSE_NAMES
-from sim.radio.network import Batch
-from sim.records.tables import Columns, Labels, OccasionWriter, Vocabulary, labels, write_table
-from sim.simulation import Simulation
+from ilacsim.scenarios.arrays import Floats, map_in_order
+from ilacsim.scenarios.coordinates import LocalFrame
+from ilacsim.scenarios.loading.consistency import anchor_label
+from ilacsim.scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS
+from ilacsim.scenarios.model.radio.rates import uplink_snr_per_gain
+from ilacsim.scenarios.model.terrain.ground import Ground, Obstruction
+from ilacsim.scenarios.schema.other_worlds import as_it_is
+from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.sim.operations.occasions import Traffic
+from ilacsim.sim.operations.world import World
+from ilacsim.sim.positioning.fixes import REASONS, STATUSES
+from ilacsim.sim.positioning.tracking.tracker import Tracks
+from ilacsim.sim.radio.association import CAUSE_NAMES
+from ilacsim.sim.radio.network import Batch
+from ilacsim.sim.records.tables import Columns, Labels, OccasionWriter, Vocabulary, labels, write_table
+from ilacsim.sim.simulation import Simulation
 
 SESSIONS, MESSAGES, CELLS = "sessions.csv", "messages.csv", "cells.csv"
 KIND_NAMES = ("data", "position")

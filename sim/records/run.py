@@ -8,21 +8,21 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from planner.plan import Plan, load_plan
-from scenarios.display import Displayed
-from scenarios.errors import InputError, check_format
-from scenarios.hooks import NO_HOOKS, Hooks
-from scenarios.loading.load import TERRAIN_FILE, load_stored_scenario, pinned, store_scenario, with_terrain_at
-from scenarios.loading.random_users import with_users_drawn
-from scenarios.read.text import parse_json, read_text
-from scenarios.schema.migration import migrate_run
-from scenarios.schema.scenario import Scenario
-from sim.records import recorder
-from sim.records.recorder import CELLS, MESSAGES, SESSIONS
-from sim.records.storage import finish_commit, write_json
-from sim.records.tables import read_frame
-from sim.simulation import Simulation
-from sim.sizing import fleet_results, flight_results
+from ilacsim.planner.plan import Plan, load_plan
+from ilacsim.scenarios.display import Displayed
+from ilacsim.scenarios.errors import InputError, check_format
+from ilacsim.scenarios.hooks import NO_HOOKS, Hooks
+from ilacsim.scenarios.loading.load import TERRAIN_FILE, load_stored_scenario, pinned, store_scenario, with_terrain_at
+from ilacsim.scenarios.loading.random_users import with_users_drawn
+from ilacsim.scenarios.read.text import parse_json, read_text
+from ilacsim.scenarios.schema.migration import migrate_run
+from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.sim.records import recorder
+from ilacsim.sim.records.recorder import CELLS, MESSAGES, SESSIONS
+from ilacsim.sim.records.storage import finish_commit, write_json
+from ilacsim.sim.records.tables import read_frame
+from ilacsim.sim.simulation import Simulation
+from ilacsim.sim.sizing import fleet_results, flight_results
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -16,10 +16,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from filelock import FileLock, Timeout
+from ilacsim.scenarios.arrays import map_in_order
+from ilacsim.scenarios.errors import InputError, notes
 from pydantic_core import to_json
-
-from scenarios.arrays import map_in_order
-from scenarios.errors import InputError, notes
 
 MANIFEST = "manifest.json"
 _STAGING, _COMMIT, _LOCK = ".ilacsim-staging-", ".ilacsim-commit", ".ilacsim-lock"

@@ -10,10 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
+from ilacsim.scenarios.arrays import Floats, Ints
+from ilacsim.scenarios.errors import InputError
 from pyarrow import csv, parquet
-
-from scenarios.arrays import Floats, Ints
-from scenarios.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd

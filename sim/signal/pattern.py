@@ -13,11 +13,10 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
+from ilacsim.scenarios.arrays import Bools, Complexes, Floats, Ints, Words
+from ilacsim.scenarios.model.signal.layout import SYMBOLS, SignalLayout
+from ilacsim.scenarios.schema.settings import Positioning
 from numpy.typing import ArrayLike
-
-from scenarios.arrays import Bools, Complexes, Floats, Ints, Words
-from scenarios.model.signal.layout import SYMBOLS, SignalLayout
-from scenarios.schema.settings import Positioning
 
 LTE_SEQUENCE_LENGTH = 220
 _WARM_UP = 1600

@@ -13,13 +13,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-
-from scenarios.arrays import Bools, Complexes, Floats, Ints, compiled, compiled_step, summing_step
-from scenarios.model.ranging.first_path import ARRIVAL, ENERGY, MULTIPATH_VARIANCE, PEAK
-from scenarios.model.ranging.search import correlate, first_path_search, search_window_s
-from scenarios.model.signal.layout import SignalLayout
-from scenarios.schema.settings import SUBCARRIERS_PER_BLOCK as SUBCARRIERS
-from sim.signal.pattern import Pattern
+from ilacsim.scenarios.arrays import Bools, Complexes, Floats, Ints, compiled, compiled_step, summing_step
+from ilacsim.scenarios.model.ranging.first_path import ARRIVAL, ENERGY, MULTIPATH_VARIANCE, PEAK
+from ilacsim.scenarios.model.ranging.search import correlate, first_path_search, search_window_s
+from ilacsim.scenarios.model.signal.layout import SignalLayout
+from ilacsim.scenarios.schema.settings import SUBCARRIERS_PER_BLOCK as SUBCARRIERS
+from ilacsim.sim.signal.pattern import Pattern
 
 
 @dataclass(frozen=True)

@@ -21,13 +21,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-
-from scenarios.arrays import Complexes, Floats, Ints, compiled, in_pieces, summing_step
-from scenarios.model.ranging.first_path import FINDINGS, add_paths
-from sim import streams
-from sim.signal.pattern import Arrivals, repeats_after
-from sim.signal.receiver import FirstPathReceiver, Receiver, Reception
-from sim.streams import draw_rows
+from ilacsim.scenarios.arrays import Complexes, Floats, Ints, compiled, in_pieces, summing_step
+from ilacsim.scenarios.model.ranging.first_path import FINDINGS, add_paths
+from ilacsim.sim import streams
+from ilacsim.sim.signal.pattern import Arrivals, repeats_after
+from ilacsim.sim.signal.receiver import FirstPathReceiver, Receiver, Reception
+from ilacsim.sim.streams import draw_rows
 
 
 class Paths(NamedTuple):

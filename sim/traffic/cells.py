@@ -7,12 +7,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-
-from scenarios.arrays import Bools, Floats, Ints, Words
-from scenarios.model.radio.sharing import Traffic, activity
-from sim import streams
-from sim.traffic import scheduler
-from sim.traffic.scheduler import (
+from ilacsim.scenarios.arrays import Bools, Floats, Ints, Words
+from ilacsim.scenarios.model.radio.sharing import Traffic, activity
+from ilacsim.sim import streams
+from ilacsim.sim.traffic import scheduler
+from ilacsim.sim.traffic.scheduler import (
     CELL,
     DATA,
     FLOW,

@@ -11,10 +11,9 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from ilacsim.scenarios.arrays import Floats, Ints, compiled, compiled_step, compiled_with
+from ilacsim.sim.streams import GOLDEN, uniforms
 from numpy.typing import NDArray
-
-from scenarios.arrays import Floats, Ints, compiled, compiled_step, compiled_with
-from sim.streams import GOLDEN, uniforms
 
 Table = NDArray[Any]
 

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from ilacsim.sim.records import storage
 
 import ilacsim
-from sim.records import storage
 from tests.support import TRIANGLE, case, command_line, contents, run_command
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")
@@ -86,11 +86,12 @@ def test_every_public_name_exists():
     assert all(getattr(ilacsim, name).__doc__ for name in ilacsim.__all__)
 
 
-@pytest.mark.parametrize("name", ["analysis", "sim"])
-def test_a_shadowing_file_is_named_and_not_run(tmp_path, name):
-    (tmp_path / f"{name}.py").write_text("print('ran')")
-    result = subprocess.run([sys.executable, "-c", "import ilacsim"], cwd=tmp_path, capture_output=True, text=True)
-    assert (f"{name}.py shadows it" in result.stderr, result.stdout) == (True, "")
+def test_a_users_own_modules_may_have_the_names_of_our_folders(tmp_path):
+    for name in ("scenarios", "planner", "sim", "analysis"):
+        (tmp_path / f"{name}.py").write_text("print('ran')")
+    code = "import ilacsim; [getattr(ilacsim, name) for name in ilacsim.__all__]"
+    result = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True)
+    assert (result.returncode, result.stdout) == (0, "")
 
 
 def test_out_never_overwrites_what_is_not_ours(earlier, tmp_path):

@@ -5,11 +5,11 @@ import shutil
 
 import pandas as pd
 import pytest
+from ilacsim.analysis.campaign.runner import campaign_report_again
+from ilacsim.analysis.results import report_again
+from ilacsim.analysis.stress.runner import stress_report_again
 
 import ilacsim
-from analysis.campaign.runner import campaign_report_again
-from analysis.results import report_again
-from analysis.stress.runner import stress_report_again
 from tests.support import ROOT, case
 
 TESTS = ROOT / "tests"

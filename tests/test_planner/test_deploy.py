@@ -5,12 +5,12 @@ import pytest
 import shapely
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from ilacsim.planner.search import starts
+from ilacsim.planner.theory.bounds import Bound
+from ilacsim.planner.theory.links import LinkBudget
+from ilacsim.scenarios.schema.scenario import positions_m
 
 import ilacsim
-from planner.search import starts
-from planner.theory.bounds import Bound
-from planner.theory.links import LinkBudget
-from scenarios.schema.scenario import positions_m
 from tests.support import CASES, TABLE, WIDE, case, examples, places, square
 
 FORTY = [CASES / f"forty-users-{number}.toml" for number in (1, 2, 3)]

@@ -3,7 +3,7 @@ import subprocess
 import sys
 
 KERNEL = """
-from scenarios.arrays import compiled_with
+from ilacsim.scenarios.arrays import compiled_with
 from step import step
 
 @compiled_with(step)
@@ -12,7 +12,7 @@ def kernel():
 
 print(kernel(), sum(kernel.stats.cache_hits.values()))
 """
-STEP = "from scenarios.arrays import compiled_step\n\n@compiled_step\ndef step():\n    return {}\n"
+STEP = "from ilacsim.scenarios.arrays import compiled_step\n\n@compiled_step\ndef step():\n    return {}\n"
 
 
 def test_a_stored_kernel_is_used_again_until_a_step_in_another_file_changes(tmp_path):

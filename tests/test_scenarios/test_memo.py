@@ -2,8 +2,7 @@ import threading
 
 import numpy as np
 import pytest
-
-from scenarios.arrays import kept_by_contents, map_in_order
+from ilacsim.scenarios.arrays import kept_by_contents, map_in_order
 
 
 def test_a_result_is_kept_only_for_the_very_same_contents():

@@ -1,8 +1,7 @@
 import numba
 import numpy as np
 import pytest
-
-from scenarios.series import exponential, logarithm
+from ilacsim.scenarios.series import exponential, logarithm
 
 
 @numba.njit

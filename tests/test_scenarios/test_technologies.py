@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from ilacsim.scenarios.loading.load import scenario_toml
+from ilacsim.scenarios.model.radio.propagation import noise_w
+from ilacsim.scenarios.model.radio.rates import gain_for_rate, highest_rate_bps, uplink_rate_bps
 
 import ilacsim
-from scenarios.loading.load import scenario_toml
-from scenarios.model.radio.propagation import noise_w
-from scenarios.model.radio.rates import gain_for_rate, highest_rate_bps, uplink_rate_bps
 from tests.support import case
 
 

@@ -14,9 +14,8 @@ from itertools import pairwise
 from typing import Literal, NamedTuple
 
 import numpy as np
-
-from scenarios.arrays import Floats
-from scenarios.schema.settings import Fleet, Wind
+from ilacsim.scenarios.arrays import Floats
+from ilacsim.scenarios.schema.settings import Fleet, Wind
 
 WEIGHT_N = 20.0
 AIR_DENSITY_KG_M3 = 1.225

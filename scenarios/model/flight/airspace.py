@@ -6,10 +6,9 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
-
-from scenarios.arrays import Bools, Floats
-from scenarios.errors import InputError
-from scenarios.schema.scenario import Scenario
+from ilacsim.scenarios.arrays import Bools, Floats
+from ilacsim.scenarios.errors import InputError
+from ilacsim.scenarios.schema.scenario import Scenario
 
 CLEARANCE_M = 2.0
 _FARTHEST_GUESS_M = 3000.0

@@ -9,12 +9,11 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-
-from scenarios.arrays import Bools, Floats
-from scenarios.model.flight.airframe import Airframe, Leg, Position
-from scenarios.model.flight.airspace import Airspace, Point
-from scenarios.schema.scenario import Scenario
-from scenarios.schema.settings import LEAST_BAND_M, Fleet, Wind
+from ilacsim.scenarios.arrays import Bools, Floats
+from ilacsim.scenarios.model.flight.airframe import Airframe, Leg, Position
+from ilacsim.scenarios.model.flight.airspace import Airspace, Point
+from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.scenarios.schema.settings import LEAST_BAND_M, Fleet, Wind
 
 CLEARING_SEPARATIONS = 3
 """A UAV leaves its post by so many separations before it descends."""
@@ -269,8 +268,8 @@ class _RouterKey:
 
 @lru_cache(maxsize=2)
 def _over_terrain(key: _RouterKey) -> Router:
-    from scenarios.model.flight.terrain_routes import TerrainRouter
-    from scenarios.model.terrain.raster_ground import RasterGround
+    from ilacsim.scenarios.model.flight.terrain_routes import TerrainRouter
+    from ilacsim.scenarios.model.terrain.raster_ground import RasterGround
 
     scenario = key.scenario
     assert scenario.terrain is not None

@@ -10,22 +10,21 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import shapely
+from ilacsim.scenarios.arrays import Bools, Floats, Ints
+from ilacsim.scenarios.errors import InputError
+from ilacsim.scenarios.model.flight.airframe import Airframe, Position
+from ilacsim.scenarios.model.flight.airspace import Airspace, Point
+from ilacsim.scenarios.model.flight.routes import CLEARING_SEPARATIONS, Router, worst_wh
+from ilacsim.scenarios.model.terrain.ground import Ground, detour_room_m
+from ilacsim.scenarios.model.terrain.raster_ground import RasterGround
+from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.scenarios.schema.settings import CRUISE_BAND_M, Wind
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 from shapely.ops import substring
 
-from scenarios.arrays import Bools, Floats, Ints
-from scenarios.errors import InputError
-from scenarios.model.flight.airframe import Airframe, Position
-from scenarios.model.flight.airspace import Airspace, Point
-from scenarios.model.flight.routes import CLEARING_SEPARATIONS, Router, worst_wh
-from scenarios.model.terrain.ground import Ground, detour_room_m
-from scenarios.model.terrain.raster_ground import RasterGround
-from scenarios.schema.scenario import Scenario
-from scenarios.schema.settings import CRUISE_BAND_M, Wind
-
 if TYPE_CHECKING:
-    from scenarios.model.terrain.raster_ground import RasterGround
+    from ilacsim.scenarios.model.terrain.raster_ground import RasterGround
 
 
 _STEP_M = 4.0

@@ -10,16 +10,15 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from ilacsim.scenarios.arrays import Floats, Ints, kept_by_contents
+from ilacsim.scenarios.hooks import Hook
+from ilacsim.scenarios.model.radio import propagation
+from ilacsim.scenarios.model.radio.propagation import effective_heights_m, smooth_earth_db
+from ilacsim.scenarios.model.radio.tr38901 import MACRO_CELLS, NEAREST_M, Geometry, MacroCell, Walls
+from ilacsim.scenarios.model.terrain.ground import PLANE, Ground, Obstruction
+from ilacsim.scenarios.schema.places import Station
+from ilacsim.scenarios.schema.settings import Fleet, Radio
 from scipy.special import ndtr, ndtri
-
-from scenarios.arrays import Floats, Ints, kept_by_contents
-from scenarios.hooks import Hook
-from scenarios.model.radio import propagation
-from scenarios.model.radio.propagation import effective_heights_m, smooth_earth_db
-from scenarios.model.radio.tr38901 import MACRO_CELLS, NEAREST_M, Geometry, MacroCell, Walls
-from scenarios.model.terrain.ground import PLANE, Ground, Obstruction
-from scenarios.schema.places import Station
-from scenarios.schema.settings import Fleet, Radio
 
 _LOSS_LIMIT_DB = 300.0
 _LINKS_ASKED_AGAIN = 16

@@ -11,11 +11,10 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from ilacsim.scenarios.arrays import Floats
+from ilacsim.scenarios.model.terrain.ground import EFFECTIVE_EARTH_RADIUS_M, Ground
+from ilacsim.scenarios.schema.settings import Radio
 from scipy.special import chndtr, chndtrix, ndtr, ndtri
-
-from scenarios.arrays import Floats
-from scenarios.model.terrain.ground import EFFECTIVE_EARTH_RADIUS_M, Ground
-from scenarios.schema.settings import Radio
 
 SPEED_OF_LIGHT_MPS = 299_792_458.0
 REFERENCE_DISTANCE_M = 1.0

@@ -9,10 +9,9 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
-
-from scenarios.arrays import Floats, Ints
-from scenarios.model.radio.propagation import noise_w
-from scenarios.schema.settings import Radio
+from ilacsim.scenarios.arrays import Floats, Ints
+from ilacsim.scenarios.model.radio.propagation import noise_w
+from ilacsim.scenarios.schema.settings import Radio
 
 # The uplink of TR 36.942, annex A.
 _SHARE_OF_SHANNON, _LTE_LEAST_SNR, _LTE_MOST_BITS_PER_HZ = 0.4, 0.1, 2.0

@@ -7,16 +7,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from ilacsim.scenarios.arrays import Bools, Floats, Ints
+from ilacsim.scenarios.model.flight.airspace import Airspace
+from ilacsim.scenarios.model.radio.propagation import noise_w
+from ilacsim.scenarios.model.radio.rates import rate_law
+from ilacsim.scenarios.model.terrain.ground import Ground
+from ilacsim.scenarios.schema.places import UserTraits
+from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.scenarios.schema.settings import Radio
 from numpy.typing import NDArray
-
-from scenarios.arrays import Bools, Floats, Ints
-from scenarios.model.flight.airspace import Airspace
-from scenarios.model.radio.propagation import noise_w
-from scenarios.model.radio.rates import rate_law
-from scenarios.model.terrain.ground import Ground
-from scenarios.schema.places import UserTraits
-from scenarios.schema.scenario import Scenario
-from scenarios.schema.settings import Radio
 
 OUTSIDE, BASE, NO_PATH = -1, -2, -3
 """The nodes are the cells, stations first, with OUTSIDE and BASE. NO_PATH is the uplink of a cell that has none."""

@@ -12,10 +12,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-
-from scenarios.arrays import Floats, Ints
-from scenarios.schema.places import INDOOR, UserTraits
-from scenarios.schema.settings import Radio
+from ilacsim.scenarios.arrays import Floats, Ints
+from ilacsim.scenarios.schema.places import INDOOR, UserTraits
+from ilacsim.scenarios.schema.settings import Radio
 
 _BUILDING_M, _STREET_M = 5.0, 20.0
 _LIGHT_M_PER_NS = 0.3

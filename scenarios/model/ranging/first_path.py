@@ -22,8 +22,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-
-from scenarios.arrays import Complexes, Floats, compiled, compiled_step, summing_step
+from ilacsim.scenarios.arrays import Complexes, Floats, compiled, compiled_step, summing_step
 
 MOST_CELLS = 8192
 CELL_NUMBERS = np.arange(-MOST_CELLS, MOST_CELLS, dtype=np.float32)

@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
+from ilacsim.scenarios.arrays import Complexes, Floats, Ints
+from ilacsim.scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS
+from ilacsim.scenarios.model.ranging.first_path import FINDINGS, Search, edge_filters, find_first_paths
+from ilacsim.scenarios.model.signal.layout import SignalLayout
 from scipy.special import gammainccinv
-
-from scenarios.arrays import Complexes, Floats, Ints
-from scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS
-from scenarios.model.ranging.first_path import FINDINGS, Search, edge_filters, find_first_paths
-from scenarios.model.signal.layout import SignalLayout
 
 _LONGEST_CHANNEL_S = 5.2e-6
 """The first path is looked for this far before the strongest."""

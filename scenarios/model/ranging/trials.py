@@ -18,15 +18,20 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from ilacsim.scenarios.arrays import Complexes, Floats, Ints, in_pieces
+from ilacsim.scenarios.model.radio import propagation
+from ilacsim.scenarios.model.radio.propagation import (
+    SPEED_OF_LIGHT_MPS,
+    Fading,
+    air_fading,
+    delay_profile,
+    ground_fading,
+)
+from ilacsim.scenarios.model.ranging.first_path import ARRIVAL, ENERGY, MULTIPATH_VARIANCE, PEAK, add_paths
+from ilacsim.scenarios.model.ranging.search import FirstPathSearch, first_path_search
+from ilacsim.scenarios.model.signal.layout import SignalLayout
+from ilacsim.scenarios.schema.settings import SUBCARRIERS_PER_BLOCK as SUBCARRIERS
 from scipy.special import j0
-
-from scenarios.arrays import Complexes, Floats, Ints, in_pieces
-from scenarios.model.radio import propagation
-from scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS, Fading, air_fading, delay_profile, ground_fading
-from scenarios.model.ranging.first_path import ARRIVAL, ENERGY, MULTIPATH_VARIANCE, PEAK, add_paths
-from scenarios.model.ranging.search import FirstPathSearch, first_path_search
-from scenarios.model.signal.layout import SignalLayout
-from scenarios.schema.settings import SUBCARRIERS_PER_BLOCK as SUBCARRIERS
 
 SEED = 36_101
 POWER, STATED_M2, TRUE_M2, BIAS_M = STRATUM_FIELDS = range(4)

@@ -10,11 +10,10 @@ from functools import cached_property, lru_cache
 from typing import ClassVar
 
 import numpy as np
+from ilacsim.scenarios.arrays import Bools, Complexes, Floats, Ints
+from ilacsim.scenarios.errors import InputError, listed
+from ilacsim.scenarios.schema.settings import SUBCARRIERS_PER_BLOCK, Positioning, Radio
 from scipy.special import gammainccinv
-
-from scenarios.arrays import Bools, Complexes, Floats, Ints
-from scenarios.errors import InputError, listed
-from scenarios.schema.settings import SUBCARRIERS_PER_BLOCK, Positioning, Radio
 
 SYMBOLS = 14
 FRAME_CYCLE_MS = 10_240

@@ -6,11 +6,10 @@ import math
 from functools import lru_cache
 
 import numpy as np
-
-from scenarios.arrays import Bools, Ints
-from scenarios.errors import InputError, listed
-from scenarios.model.signal.layout import SYMBOLS, SignalLayout
-from scenarios.schema.settings import LTE_BLOCKS, SUBCARRIERS_PER_BLOCK, Positioning, Radio
+from ilacsim.scenarios.arrays import Bools, Ints
+from ilacsim.scenarios.errors import InputError, listed
+from ilacsim.scenarios.model.signal.layout import SYMBOLS, SignalLayout
+from ilacsim.scenarios.schema.settings import LTE_BLOCKS, SUBCARRIERS_PER_BLOCK, Positioning, Radio
 
 _SYNCHRONISATION_SYMBOLS = (5, 6)
 """SSS and PSS take these symbols in subframes 0 and 5."""

@@ -5,12 +5,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from ilacsim.scenarios.arrays import Bools, Floats
 from numpy.typing import ArrayLike
 
-from scenarios.arrays import Bools, Floats
-
 if TYPE_CHECKING:
-    from scenarios.model.terrain.surface import Surface
+    from ilacsim.scenarios.model.terrain.surface import Surface
 
 EFFECTIVE_EARTH_RADIUS_M = 4 / 3 * 6_371_000.0
 USUAL_HEIGHT_M = 1.5
@@ -96,7 +95,7 @@ class Ground:
     @property
     def surface(self) -> "Surface":
         """Return the ground in the form that compiled kernels take."""
-        from scenarios.model.terrain.surface import NO_SURFACE
+        from ilacsim.scenarios.model.terrain.surface import NO_SURFACE
 
         return NO_SURFACE
 

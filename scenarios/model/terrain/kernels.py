@@ -10,10 +10,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-
-from scenarios.arrays import Bools, Floats, Ints, Words, compiled_step, compiled_with
-from scenarios.model.terrain.ground import Obstruction
-from scenarios.model.terrain.profiles import (
+from ilacsim.scenarios.arrays import Bools, Floats, Ints, Words, compiled_step, compiled_with
+from ilacsim.scenarios.model.terrain.ground import Obstruction
+from ilacsim.scenarios.model.terrain.profiles import (
     Point,
     Profile,
     Sampling,
@@ -28,7 +27,7 @@ from scenarios.model.terrain.profiles import (
     profile_between,
     recall,
 )
-from scenarios.model.terrain.surface import (
+from ilacsim.scenarios.model.terrain.surface import (
     COLUMN,
     ROW,
     Peaks,

@@ -15,9 +15,17 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-
-from scenarios.arrays import Floats, Words, compiled_step
-from scenarios.model.terrain.surface import COLUMN, ROW, Peaks, Surface, bilinear_m, clamped, grid_coordinate, peak_m
+from ilacsim.scenarios.arrays import Floats, Words, compiled_step
+from ilacsim.scenarios.model.terrain.surface import (
+    COLUMN,
+    ROW,
+    Peaks,
+    Surface,
+    bilinear_m,
+    clamped,
+    grid_coordinate,
+    peak_m,
+)
 
 Point = tuple[float, float, float]
 LOSSLESS_NU = -0.78

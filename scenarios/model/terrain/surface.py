@@ -8,8 +8,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-
-from scenarios.arrays import Floats, Ints, compiled_step
+from ilacsim.scenarios.arrays import Floats, Ints, compiled_step
 
 COLUMN, ROW = range(2)
 TERMS = 10

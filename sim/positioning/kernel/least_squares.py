@@ -10,9 +10,9 @@ unknown free, and |position| = range is a quadratic in it. This holds for coplan
 import math
 from typing import NamedTuple
 
-from scenarios.arrays import Floats, compiled_step
-from scenarios.model.terrain.surface import ground_m, ground_slope
-from sim.positioning.kernel.values import (
+from ilacsim.scenarios.arrays import Floats, compiled_step
+from ilacsim.scenarios.model.terrain.surface import ground_m, ground_slope
+from ilacsim.sim.positioning.kernel.values import (
     NO_MATRIX,
     NO_VECTOR,
     SOFT_L1,

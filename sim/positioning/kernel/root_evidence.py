@@ -11,9 +11,9 @@ deviations. A coarse prior and the height limits count in that cost, so a valley
 import math
 from typing import NamedTuple
 
-from scenarios.arrays import compiled_step
-from scenarios.model.terrain.surface import ground_m, ground_slope
-from sim.positioning.kernel.least_squares import (
+from ilacsim.scenarios.arrays import compiled_step
+from ilacsim.scenarios.model.terrain.surface import ground_m, ground_slope
+from ilacsim.sim.positioning.kernel.least_squares import (
     UNCONSTRAINED,
     SoftConstraint,
     east_north_height_m,
@@ -22,7 +22,7 @@ from sim.positioning.kernel.least_squares import (
     refine,
     unevaluated,
 )
-from sim.positioning.kernel.values import (
+from ilacsim.sim.positioning.kernel.values import (
     CAUCHY,
     DEGENERATE,
     IMPLAUSIBLE,

@@ -4,10 +4,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-
-from scenarios.arrays import Floats, Ints, compiled_step, compiled_with
-from scenarios.model.terrain.surface import Surface, ground_m
-from sim.positioning.kernel.least_squares import (
+from ilacsim.scenarios.arrays import Floats, Ints, compiled_step, compiled_with
+from ilacsim.scenarios.model.terrain.surface import Surface, ground_m
+from ilacsim.sim.positioning.kernel.least_squares import (
     NO_ROOTS,
     RANGE,
     REAL_ROOTS,
@@ -21,7 +20,7 @@ from sim.positioning.kernel.least_squares import (
     refine,
     unevaluated,
 )
-from sim.positioning.kernel.root_evidence import (
+from ilacsim.sim.positioning.kernel.root_evidence import (
     Root,
     covariance_with_curvature,
     judge_fix,
@@ -29,7 +28,7 @@ from sim.positioning.kernel.root_evidence import (
     mirror_image,
     widen_by_profile_likelihood,
 )
-from sim.positioning.kernel.values import (
+from ilacsim.sim.positioning.kernel.values import (
     CAUCHY,
     DEGENERATE,
     DIVERGED,

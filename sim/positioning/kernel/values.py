@@ -5,10 +5,9 @@ compiled step keeps in registers.
 from typing import Any, NamedTuple
 
 import numpy as np
+from ilacsim.scenarios.arrays import Floats, compiled_step
+from ilacsim.scenarios.model.terrain.surface import Surface
 from numpy.typing import NDArray
-
-from scenarios.arrays import Floats, compiled_step
-from scenarios.model.terrain.surface import Surface
 
 OK, TWO_ROOTS, NO_HEIGHT, TOO_FEW, NO_ROOT, DEGENERATE, DIVERGED, INCONSISTENT, IMPLAUSIBLE = range(9)
 SQUARES, SOFT_L1, CAUCHY = range(3)

@@ -9,10 +9,9 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-
-from scenarios.arrays import Floats, Ints, compiled_step
-from scenarios.model.terrain.surface import NO_SURFACE, Surface
-from sim.positioning.kernel.values import HorizontalBounds, Records, Symmetric, Vector
+from ilacsim.scenarios.arrays import Floats, Ints, compiled_step
+from ilacsim.scenarios.model.terrain.surface import NO_SURFACE, Surface
+from ilacsim.sim.positioning.kernel.values import HorizontalBounds, Records, Symmetric, Vector
 
 STILL, STEADY, TURNING, AGILE = range(MODES := 4)
 PerMode = tuple[float, float, float, float]

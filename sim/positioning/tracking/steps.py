@@ -6,10 +6,9 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-
-from scenarios.arrays import Floats, Ints, compiled_step, compiled_with
-from scenarios.model.terrain.surface import Surface
-from sim.positioning.kernel.values import (
+from ilacsim.scenarios.arrays import Floats, Ints, compiled_step, compiled_with
+from ilacsim.scenarios.model.terrain.surface import Surface
+from ilacsim.sim.positioning.kernel.values import (
     INCONSISTENT,
     NO_HEIGHT,
     TWO_ROOTS,
@@ -21,7 +20,7 @@ from sim.positioning.kernel.values import (
     times,
     vector,
 )
-from sim.positioning.tracking.motion import (
+from ilacsim.sim.positioning.tracking.motion import (
     AXES,
     EAST,
     HEIGHT,
@@ -41,7 +40,7 @@ from sim.positioning.tracking.motion import (
     predict,
     stated_chances,
 )
-from sim.positioning.tracking.update import (
+from ilacsim.sim.positioning.tracking.update import (
     clear_consider_covariances,
     level_m,
     precision_factor,

@@ -5,12 +5,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-
-from scenarios.arrays import Floats, Ints, in_pieces
-from sim.positioning.fixes import Fixes
-from sim.positioning.kernel.values import RESULT, Records
-from sim.positioning.tracking.motion import MODE, MODES, MOMENTS, POINT, TRACK, Epochs, Results, Site
-from sim.positioning.tracking.steps import follow
+from ilacsim.scenarios.arrays import Floats, Ints, in_pieces
+from ilacsim.sim.positioning.fixes import Fixes
+from ilacsim.sim.positioning.kernel.values import RESULT, Records
+from ilacsim.sim.positioning.tracking.motion import MODE, MODES, MOMENTS, POINT, TRACK, Epochs, Results, Site
+from ilacsim.sim.positioning.tracking.steps import follow
 
 _ROWS_PER_PIECE = 1000
 _DETAILED_ROWS = 20_000

@@ -10,9 +10,9 @@ and adds the covariance between that and the same error when it comes again.
 import math
 from typing import Any, NamedTuple
 
-from scenarios.arrays import Floats, compiled_step
-from scenarios.model.terrain.surface import ground_m, ground_slope
-from sim.positioning.kernel.values import (
+from ilacsim.scenarios.arrays import Floats, compiled_step
+from ilacsim.scenarios.model.terrain.surface import ground_m, ground_slope
+from ilacsim.sim.positioning.kernel.values import (
     NO_VECTOR,
     Records,
     Symmetric,
@@ -25,7 +25,7 @@ from sim.positioning.kernel.values import (
     times,
     vector,
 )
-from sim.positioning.tracking.motion import (
+from ilacsim.sim.positioning.tracking.motion import (
     ACCELERATION_M2_PER_S3,
     AXES,
     HEIGHT,

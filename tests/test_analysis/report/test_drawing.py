@@ -2,11 +2,11 @@ import os
 
 import numpy as np
 import pytest
+from ilacsim.analysis import forks
+from ilacsim.analysis.report.coverage import shown_coverage
+from ilacsim.planner.forecasts import coverage_of
 
 import ilacsim
-from analysis import forks
-from analysis.report.coverage import shown_coverage
-from planner.forecasts import coverage_of
 from tests.support import square
 
 
@@ -32,7 +32,7 @@ def test_the_work_of_a_killed_process_is_done_here(two_processes):
 
 
 def test_among_many_masts_the_rates_shown_are_exact_and_the_errors_close(monkeypatch):
-    monkeypatch.setattr("analysis.report.coverage._CELLS", 1600)
+    monkeypatch.setattr("ilacsim.analysis.report.coverage._CELLS", 1600)
     masts_m = [(x_m, y_m, 30) for x_m in range(0, 601, 200) for y_m in range(0, 601, 200)]
     scenario = square([{"id": "u1", "x_m": 9, "y_m": 9}], masts_m, profile="field", radio__technology="nb-iot")
     plan = ilacsim.Plan(uavs=[{"id": "uav1", "x_m": 100, "y_m": 500, "z_m": 100}])

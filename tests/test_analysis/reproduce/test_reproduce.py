@@ -1,7 +1,6 @@
 import pandas as pd
 import pytest
-
-from analysis.reproduce.studies import reproduce
+from ilacsim.analysis.reproduce.studies import reproduce
 
 
 def test_reproduce_writes_a_figure_with_its_data(tmp_path):

@@ -5,16 +5,16 @@ import re
 from string import Formatter
 
 import pytest
+from ilacsim.analysis.report.answer import plan_answer
+from ilacsim.analysis.report.plan_headline import plan_headline
+from ilacsim.analysis.report.wording import duration_text, main_reason
+from ilacsim.planner.evaluation.unserved import UnservedCause
+from ilacsim.planner.plan import Unserved
+from ilacsim.scenarios.hooks import NO_HOOKS
+from ilacsim.scenarios.loading.plausible_worlds import plausible_worlds
+from ilacsim.sim.sizing import planned_fleet
 
 import ilacsim
-from analysis.report.answer import plan_answer
-from analysis.report.plan_headline import plan_headline
-from analysis.report.wording import duration_text, main_reason
-from planner.evaluation.unserved import UnservedCause
-from planner.plan import Unserved
-from scenarios.hooks import NO_HOOKS
-from scenarios.loading.plausible_worlds import plausible_worlds
-from sim.sizing import planned_fleet
 from tests.support import CASES, VERDICTS, case, places, run_command
 
 JARGON = re.compile(

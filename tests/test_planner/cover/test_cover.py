@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from ilacsim.planner.cover import heuristics, solve
+from ilacsim.planner.cover.effort import Effort
+from ilacsim.planner.cover.heuristics import depth_first
+from ilacsim.planner.cover.solve import PartialCover
 from scipy import sparse
 
 from ilacsim import InputError, hitting_set
-from planner.cover import heuristics, solve
-from planner.cover.effort import Effort
-from planner.cover.heuristics import depth_first
-from planner.cover.solve import PartialCover
 
 seeds = st.integers(0, 2**32)
 

@@ -4,18 +4,18 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-
-from analysis.reproduce import setting
-from planner.theory.bounds import Bound
-from planner.theory.links import LinkBudget
-from planner.theory.paper_geometry import (
+from ilacsim.analysis.reproduce import setting
+from ilacsim.planner.theory.bounds import Bound
+from ilacsim.planner.theory.links import LinkBudget
+from ilacsim.planner.theory.paper_geometry import (
     DegenerateGeometryError,
     StationGeometry,
     rate_circle_radius_m,
     station_coverage_m,
 )
-from scenarios.schema.scenario import Scenario
-from scenarios.schema.settings import Radio
+from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.scenarios.schema.settings import Radio
+
 from tests.support import WIDE
 
 seeds = st.integers(0, 2**32)

@@ -4,11 +4,11 @@ from itertools import islice
 
 import numpy as np
 import pytest
+from ilacsim.scenarios.loading.load import load_stored_scenario
+from ilacsim.scenarios.model.flight.routes import router_for
+from ilacsim.sim.fleet.conflicts import AlternativeRoutes
 
 import ilacsim
-from scenarios.loading.load import load_stored_scenario
-from scenarios.model.flight.routes import router_for
-from sim.fleet.conflicts import AlternativeRoutes
 from tests.support import case
 from tests.terrain import Reference, every_5_m, local_raster, on, rough
 

@@ -3,16 +3,16 @@
 import numpy as np
 import pytest
 import simpy
+from ilacsim.planner.deploy import plan_deployment
+from ilacsim.scenarios.loading.load import pinned
+from ilacsim.scenarios.loading.random_users import with_users_drawn
+from ilacsim.scenarios.model.flight.airframe import propulsion_power_w
+from ilacsim.scenarios.model.flight.routes import router_for
+from ilacsim.sim.fleet.dispatch import FleetOperations, sorties_of
+from ilacsim.sim.simulation import Simulation
+from ilacsim.sim.sizing import fleet_results
 
 import ilacsim
-from planner.deploy import plan_deployment
-from scenarios.loading.load import pinned
-from scenarios.loading.random_users import with_users_drawn
-from scenarios.model.flight.airframe import propulsion_power_w
-from scenarios.model.flight.routes import router_for
-from sim.fleet.dispatch import FleetOperations, sorties_of
-from sim.simulation import Simulation
-from sim.sizing import fleet_results
 from tests.support import case, event, places
 
 SIDES_DEG = (0, 90, 180, 270)

@@ -1,10 +1,10 @@
 import pytest
 import simpy
+from ilacsim.scenarios.hooks import NO_HOOKS
+from ilacsim.sim.fleet.dispatch import FleetOperations
+from ilacsim.sim.operations.world import World
 
 import ilacsim
-from scenarios.hooks import NO_HOOKS
-from sim.fleet.dispatch import FleetOperations
-from sim.operations.world import World
 from tests.support import case
 
 

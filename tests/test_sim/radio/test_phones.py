@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
+from ilacsim.planner.evaluation import accuracy
+from ilacsim.scenarios.model.ranging import first_path
+from ilacsim.sim.radio import channel, network
+from ilacsim.sim.signal.receiver import FirstPathReceiver
 
 import ilacsim
-from planner.evaluation import accuracy
-from scenarios.model.ranging import first_path
-from sim.radio import channel, network
-from sim.signal.receiver import FirstPathReceiver
 from tests.support import CASES, case, errors_m
 
 

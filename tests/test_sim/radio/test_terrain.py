@@ -4,11 +4,11 @@ import threading
 import numpy as np
 import pandas as pd
 import pytest
+from ilacsim.scenarios.model.radio.link_model import LinkModel
+from ilacsim.scenarios.model.terrain.ground import Obstruction
+from ilacsim.sim.radio import measuring
 
 import ilacsim
-from scenarios.model.radio.link_model import LinkModel
-from scenarios.model.terrain.ground import Obstruction
-from sim.radio import measuring
 from tests.support import CASES, ONE_UAV, WIDE, case, contents, event, places
 from tests.terrain import Reference, local_raster, on, ridge, rough
 

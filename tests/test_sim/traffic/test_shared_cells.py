@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
+from ilacsim.sim.operations.occasions import Traffic
+from ilacsim.sim.traffic import cells as shared_cells
 
 import ilacsim
-from sim.operations.occasions import Traffic
-from sim.traffic import cells as shared_cells
 from tests.support import CASES, FAULTS, case
 
 LTE_BPS = 18e6
@@ -198,7 +198,7 @@ def test_batching_changes_no_message(monkeypatch):
     scenario = town(20, duration_s=150, users__message_bytes=5000, users__messages_per_hour=20, radio__channels=2)
     plan = ilacsim.plan(case(scenario, planner__effort=0.1))
     whole = ilacsim.simulate(scenario, plan).messages
-    monkeypatch.setattr("sim.radio.network._BATCH_LINKS", 1000)
+    monkeypatch.setattr("ilacsim.sim.radio.network._BATCH_LINKS", 1000)
     pieces = ilacsim.simulate(scenario, plan).messages
     assert pieces["delivered_s"].to_numpy() == pytest.approx(whole["delivered_s"].to_numpy(), abs=1e-4, nan_ok=True)
 
@@ -213,7 +213,7 @@ def test_a_campaign_has_the_loads_and_the_delays(tmp_path):
 @pytest.mark.parametrize("batch_links", [1000, 1], ids=["together", "a batch for each user"])
 def test_a_cell_that_a_failure_crowds_blames_the_failure(monkeypatch, batch_links):
     """Each mast carries one place's 12 of its 18 Mbit/s, so the one that is left cannot carry both."""
-    monkeypatch.setattr("sim.radio.network._BATCH_LINKS", batch_links)
+    monkeypatch.setattr("ilacsim.sim.radio.network._BATCH_LINKS", batch_links)
     events = [{"at_s": 100, "type": "station_down", "id": "a"}]
     scenario = crowd(2, TWO_MASTS, rate_bps=12e6, radio__channels=2, duration_s=104)
     rates = ilacsim.simulate(case(scenario, events=events)).rates

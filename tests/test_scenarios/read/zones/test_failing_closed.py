@@ -6,15 +6,15 @@ import zipfile
 import numpy as np
 import pytest
 import shapely
+from ilacsim.planner.deploy import with_plan
+from ilacsim.planner.plan import Plan
+from ilacsim.scenarios.coordinates import LocalFrame
+from ilacsim.scenarios.loading.load import scenario_toml
+from ilacsim.scenarios.model.flight.airspace import Airspace
+from ilacsim.scenarios.read.zone_shapes import floor_of
+from ilacsim.scenarios.starter.template import starter_text
 
 import ilacsim
-from planner.deploy import with_plan
-from planner.plan import Plan
-from scenarios.coordinates import LocalFrame
-from scenarios.loading.load import scenario_toml
-from scenarios.model.flight.airspace import Airspace
-from scenarios.read.zone_shapes import floor_of
-from scenarios.starter.template import starter_text
 from tests.published import SOMEONE, written
 from tests.support import FAULTS
 
