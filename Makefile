@@ -35,8 +35,9 @@ lint: $(VENV)/.installed-lint
 	$(BIN)/ruff format --check .
 	rm -rf $(LINKS)/ilacsim && mkdir -p $(LINKS)/ilacsim
 	ln -s $(addprefix "$(CURDIR)"/,$(wildcard ilacsim/*.py*) scenarios planner sim analysis) $(LINKS)/ilacsim
-	cd $(LINKS) && "$(abspath $(BIN))/mypy" --config-file ../../pyproject.toml
-	cd $(LINKS) && "$(abspath $(BIN))/lint-imports" --config ../../pyproject.toml
+	cp pyproject.toml $(LINKS)
+	cd $(LINKS) && "$(abspath $(BIN))/mypy"
+	cd $(LINKS) && "$(abspath $(BIN))/lint-imports"
 
 # Rewrites the scenario reference from the schema, and the pictures from the manual's examples.
 docs: $(VENV)/.installed-test
