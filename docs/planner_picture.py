@@ -12,8 +12,8 @@ from ilacsim.planner.requirements.requirement import Layout
 from ilacsim.planner.search.candidates import candidate_positions_m
 from ilacsim.planner.search.loop import LayoutSearch
 from ilacsim.planner.search.objectives import FewestUavs, MeetEverything
+from ilacsim.planner.search.placement import SmallFleets
 from ilacsim.planner.search.problem import PlacementProblem
-from ilacsim.planner.search.small_fleet import SmallFleets
 from ilacsim.planner.search.starts import cover_start
 from matplotlib.axes import Axes
 

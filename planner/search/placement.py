@@ -1,24 +1,203 @@
-"""This module runs the searches that turn a situation into hover positions, in their order."""
+"""This module runs the searches that turn a situation into hover positions: the fewest UAVs, and the best use of too
+few.
+"""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial, reduce
 
 import numpy as np
 from ilacsim.planner.cover.effort import Effort
+from ilacsim.planner.cover.solve import PartialCover
 from ilacsim.planner.evaluation.regions import Reasons
 from ilacsim.planner.evaluation.service import assess
 from ilacsim.planner.evaluation.situation import Situation
 from ilacsim.planner.requirements.area import ServedAreas
 from ilacsim.planner.requirements.requirement import Layout, Requirement
 from ilacsim.planner.search.candidates import with_true_causes
-from ilacsim.planner.search.fewest import Solution, fewest_uavs, without_needless
-from ilacsim.planner.search.loop import LayoutSearch
+from ilacsim.planner.search.loop import LayoutSearch, add, drop, drop_several
 from ilacsim.planner.search.margin import centred, with_margin
+from ilacsim.planner.search.objectives import FewestUavs, MeetEverything, MostServed
 from ilacsim.planner.search.problem import PlacementProblem
-from ilacsim.planner.search.small_fleet import SmallFleets
-from ilacsim.planner.search.starts import omissions
+from ilacsim.planner.search.starts import cover_start, omissions, partial_cover
 from ilacsim.scenarios.arrays import Floats
+
+_WORK_TO_MEET, _WORK_TO_DROP = 3600, 11_000
+"""A search may do this much work on relocations while it adds UAVs, and then on doing with fewer."""
+_PROVISIONAL_SHARE = 0.3
+"""A problem that may yet be refined gets this share of the effort, as several such problems may follow each other."""
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A solution is a layout with its search, which holds the final problem and the best layouts of other sizes."""
+
+    search: LayoutSearch
+    layout: Layout
+    lower_bound: int
+    own: tuple[int, ...]
+    """These are the UAVs that a user's own method chose."""
+
+
+def fewest_uavs(problem: PlacementProblem, kept: Layout, effort: Effort) -> Solution:
+    """Find the fewest UAVs that meet the problem, without moving the `kept` ones.
+
+    Whenever a closer look finds the layout wanting, a stricter problem is solved.
+    """
+    solution = _from_a_cover(problem, kept, effort, prove=not (len(kept) or problem.graph))
+    while stricter := solution.search.problem.refined(solution.layout):
+        has_new_users = stricter.situation is not solution.search.problem.situation
+        if stricter.is_exact or (solution.own and has_new_users):
+            solution = _from_a_cover(stricter, kept, effort, prove=False)
+        else:
+            solution = _continued(solution, stricter, effort)
+    return solution
+
+
+def _from_a_cover(problem: PlacementProblem, kept: Layout, effort: Effort, prove: bool) -> Solution:
+    """Cover the regions, and meet the exact requirements first. The others can only take more UAVs."""
+    is_the_answer = problem.is_a_cover and not problem.is_provisional
+    start = cover_start(problem, kept, effort if is_the_answer else effort.scaled(_PROVISIONAL_SHARE), prove)
+    if problem.situation.hooks.method:  # What the method left out stays left out.
+        problem = problem.with_regions(problem.regions.take(~problem.regions.open_rows(start.layout.columns)))
+    quick = problem if problem.is_exact else problem.exact_part()
+    search = LayoutSearch(quick, effort, [*kept.columns, *start.own])
+    layout = _improved(search, start.layout, max(len(start.layout), start.lower_bound))
+    if problem.is_exact and problem.is_provisional:  # The closer look is to see the UAVs where they will hover.
+        layout = centred(search, layout)
+    solution = Solution(search, layout, start.lower_bound, start.own)
+    return solution if problem.is_exact else _continued(solution, problem, effort)
+
+
+def _continued(easier: Solution, problem: PlacementProblem, effort: Effort) -> Solution:
+    """Solve a problem from the solution of an easier one, whose number of UAVs is not undercut."""
+    search = LayoutSearch(problem, effort, easier.search.fixed)
+    layout = _improved(search, easier.layout, len(easier.layout))
+    bounds = [requirement.lower_bound(layout) for requirement in problem.active]
+    return Solution(search, layout, max(easier.lower_bound, *bounds), easier.own)
+
+
+def _improved(search: LayoutSearch, layout: Layout, floor: int) -> Layout:
+    problem = search.problem
+    share = _PROVISIONAL_SHARE if problem.is_provisional else 1.0
+    search.allow(share * _WORK_TO_MEET)
+    layout = search.run(MeetEverything(problem), layout) or problem.layout()
+    floor = max(floor, *(requirement.lower_bound(layout) for requirement in problem.active))
+    search.allow(share * _WORK_TO_DROP)
+    fewer = search.run(FewestUavs(problem, search.score(layout), floor, search.effort.factor), layout)
+    return layout if fewer is None else fewer
+
+
+def without_needless(search: LayoutSearch, layout: Layout, own: tuple[int, ...]) -> Layout:
+    """Drop, last first, each UAV without which the layout is as good; but none that a user's own method chose."""
+    while True:
+        before = layout
+        for column in reversed(before.columns):
+            if column not in own and search.score(layout.without(column)).rank >= search.score(layout).rank:
+                layout = layout.without(column)
+        if layout == before:
+            return layout
+
+
+_MOST_UAVS_OF_A_SMALL_PLAN, _MOST_USERS_OF_A_SMALL_PLAN = 24, 100
+_MOST_LINKS = 10_000_000
+"""All the layouts of a curve may have this many links between users and UAVs, as each is verified in full."""
+_QUICK_MOVES, _SLOW_MOVES = 8, 24
+"""A search ends after so many idle moves: for each size in an exact problem, and for all sizes together in another."""
+_WORK_TO_TRIM, _WORK_OF_A_FLEET = 3000, 7000
+_WORK_OF_THE_CURVE, _WORK_OF_A_SIZE = 4000, 1200
+"""The sizes of a curve share the first, but none gets more than the second."""
+_LONGER = 8
+_DROPPED_AT_ONCE = 10
+"""A large layout loses one UAV in so many at a time."""
+
+
+class SmallFleets:
+    """This class searches for the layouts of one problem that have fewer UAVs than `full`."""
+
+    def __init__(self, search: LayoutSearch, full: Layout) -> None:
+        self._search, self._problem, self._full = search, search.problem, full
+        self._scenario = search.problem.situation.scenario
+        self._is_small = (
+            len(full) <= _MOST_UAVS_OF_A_SMALL_PLAN and len(self._problem.user_weight) <= _MOST_USERS_OF_A_SMALL_PLAN
+        )
+        self._is_users_own = self._problem.situation.hooks.method is not None
+        self._has_swept = False
+        self.sizes = list(range(len(full)))
+        """The curve has these sizes: all of them, or for many UAVs some that are evenly spread."""
+        if len(full) > _MOST_UAVS_OF_A_SMALL_PLAN:
+            count = np.clip(_MOST_LINKS // (len(full) * len(self._problem.user_weight)), 4, 10)
+            spread = np.linspace(0, len(full), count, endpoint=False)
+            self.sizes = sorted({1, *spread.round().astype(int).tolist()})
+
+    def best(self, size: int) -> Layout:
+        """Return the best layout scored so far with at most so many UAVs, and of equals the smallest."""
+        self._search.score(self._problem.layout())
+        judged = [pair for uavs, pair in sorted(self._search.best_by_size.items()) if uavs <= size]
+        return max(judged, key=lambda pair: pair[0].rank)[1]
+
+    def trimmed(self, layout: Layout, size: int) -> Layout:
+        """Drop the UAVs that are missed least, one by one, or from a large layout several at a time."""
+        search = self._search
+        search.objective = MostServed(self._problem, size, patience=0)
+        while len(layout) > size:
+            at_once = len(layout) // _DROPPED_AT_ONCE if search.has_work_left else len(layout)
+            most = min(at_once, len(layout) - size)
+            is_large = len(layout) > _MOST_UAVS_OF_A_SMALL_PLAN
+            layout = search.step(partial(drop_several, most=most) if is_large else drop, layout)
+        search.score(layout)
+        return layout
+
+    def sweep(self) -> None:
+        """Search briefly at each size. What a user's own method chose is only ever trimmed."""
+        if len(self.sizes) < 2 or not self._problem.can_be_served.any():
+            return
+        self._has_swept = True
+        self._search.allow(_WORK_TO_TRIM)
+        reduce(self.trimmed, reversed(self.sizes[1:]), self._full)
+        if self._is_users_own:
+            return
+        effort = self._search.effort.scaled(0.5)
+        covers = self._covers() if self._is_small else None
+        for size in self.sizes[1:]:
+            self._search.allow(min(_WORK_OF_THE_CURVE / (len(self.sizes) - 1), _WORK_OF_A_SIZE))
+            starts = [self._problem.layout(covers.best(size, effort, exact=False))] if covers else []
+            self._improve(size, starts, 0 if covers and self._problem.is_a_cover else self._patience())
+        if self._is_small:
+            for size in reversed(self.sizes[2:]):
+                self.trimmed(self.best(size), size - 1)
+
+    def for_a_fleet(self, size: int) -> Layout:
+        """Return the best layout of at most `size` UAVs.
+
+        A small plan keeps the layout of its curve, unless the ILP has a better one. A large one searches on.
+        """
+        self._search.allow(_WORK_OF_A_FLEET)
+        larger = [uavs for uavs in self.sizes if uavs >= size and self._has_swept]
+        self.trimmed(self._search.best_by_size[larger[0]][1] if larger else self._full, size)
+        if size and not self._is_users_own:
+            covers, exact = self._covers(), self._scenario.planner.method == "ilp"
+            starts = [self._problem.layout(covers.best(size, self._search.effort, exact))] if covers else []
+            self._improve(size, starts, 0 if self._is_small and self._has_swept else _LONGER * self._patience())
+        return self.best(size)
+
+    def _covers(self) -> PartialCover | None:
+        return partial_cover(self._scenario, self._problem.regions, self._problem.user_weight, self._search.effort)
+
+    def _patience(self) -> float:
+        moves = _QUICK_MOVES if self._problem.is_exact else _SLOW_MOVES / (len(self.sizes) + 1)
+        return moves * self._search.effort.factor
+
+    def _improve(self, size: int, starts: list[Layout], patience: float) -> None:
+        """Search from the best start: one of these, this size's best so far, or a smaller one with a UAV added."""
+        search = self._search
+        search.objective = MostServed(self._problem, size, patience)
+        starts = [search.best_by_size[size][1], *starts]
+        if patience and search.has_work_left:
+            starts.append(search.step(partial(add, most=size), self.best(size - 1)))
+        search.run(search.objective, min(starts, key=search.cost))
+
 
 _EFFORT_OF_A_REPLAN = 0.3
 
