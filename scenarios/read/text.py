@@ -26,12 +26,22 @@ _HEAD_BYTES = 1 << 16
 _LARGE_BYTES = 1_000_000
 _TIGHTEST_PACKING = 100
 """A file that unpacks to more times its size than this is not taken for a country's."""
-_ENCODINGS = (
-    "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be",
-    "cp1252", "cp850", "mac-roman", "cp932", "euc-jp", "cp1251", "cp1253", "cp1256", "cp949",
+_CODE_PAGES = (
+    "cp1252", "cp850", "mac-roman", "cp1250", "cp1254", "cp1257", "cp1251", "koi8-r", "cp866", "cp1253", "cp1255",
+    "cp1256", "cp874", "cp932", "euc-jp", "cp949", "gb18030", "big5",
 )  # fmt: skip
-"""With more code pages to choose from, a table with a few accents is often taken for the wrong one."""
-_WESTERN = ("Windows-1252", "cp850", "MacRoman")
+_SIGNS = "\x00-\x7f\xa0°ºª–—‘’´“”„«»€²·×±…"
+_ALPHABETS = (
+    "äöüßéàâçèêëîïôùûœ", "áéíóúüñçàâãêôõèòï", "àèéìòù", "åäöæøéü", "áðéíóúýþæö",
+    "ąćęłńóśźż", "áäčďéěíľňóôřšťúůýž", "čćđšž", "áéíóöőúüű", "ăâîşţ", "âçğıİîöşü", "āčēģīķļņšūž", "ąčęėįšųūž", "äöõüšž",
+)  # fmt: skip
+_SCRIPTS = ("а-яёєіїґўђјљњћџ№", "ά-ώ", "א-ת", "،-ۿ", "ก-๛", "\u2010-\u30ff一-鿿！-ﾟ", "가-힣")
+_SPELT = "|".join(f"[{_SIGNS}{letters}]+" for letters in (*_ALPHABETS, *_SCRIPTS))
+_MISSPELT = r"[a-z][À-Þ]|[A-Z][À-Þ][a-z]|[a-z][^\w’´\xa0\0-~][a-z]|ñ(?![aeiouáéíóú])|[a-z][ά-\u1fff一-힣]|[ά-힣][a-z]{2}"
+"""A wrong code page mixes the letters of several languages in a word, or puts capitals, signs or a script inside it."""
+_LEAST_SPELT_SHARE, _CLEAR_LEAD = 0.9, 1.5
+_ODDS = {"Windows-1252": 2.0}
+"""Most tables that are not UTF-8 have this code page, and a few words are too little for chardet to outweigh that."""
 _OTHER_FORMATS = {
     rb"II[*+]\x00|MM\x00[*+]": "a TIFF raster",
     rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|RIFF....WEBP": "a picture",
@@ -176,27 +186,33 @@ def refuse_other_formats(head: bytes, source: str, advice: str) -> None:
 
 
 def encoding_of(content: bytes, where: str, given: str | None = None) -> str:
-    """Return the encoding that is given or that chardet finds. A byte-order mark comes before both."""
+    """Return the encoding that is given or that chardet finds. Refuse a text whose code page stays in doubt."""
     if given and not content.startswith((b"\xef\xbb\xbf", b"\xff\xfe", b"\xfe\xff")):
         return given
-    start = 0
     try:
         if "\0" not in content.decode()[:2000]:
             return "utf-8-sig"
     except UnicodeDecodeError as error:
-        start = error.start - error.start % _HEAD_BYTES
+        content = content[error.start - error.start % _HEAD_BYTES :]
     import chardet
 
-    sample = content[start : start + 2 * _HEAD_BYTES]
-    found = chardet.detect(sample, include_encodings=_ENCODINGS)["encoding"]
-    # It cannot tell code pages apart by a few lone accents, so then the Western page that gives most of them wins.
-    if found in _WESTERN or (f"{found}".startswith("Windows") and not re.search(rb"[\x80-\xff]{3}", sample)):
-        found = max(
-            _WESTERN, key=lambda own: len(re.findall("[°ßà-ïñ-öø-ü]|\\b[ÄÅÉÖÜ][a-z]", sample.decode(own, "ignore")))
-        )
-    if found and not found.lower().startswith("utf"):
-        note(f"{where} is not UTF-8; read as {found}. If names look wrong, give `encoding`.")
-    return found or "utf-8-sig"
+    if b"\0" in content[:2000]:
+        found = f"{chardet.detect(content[:_HEAD_BYTES])['encoding']}"
+        return found if found.lower().startswith("utf") else "utf-8-sig"
+    # Headers and numbers would drown the few words that tell the code page.
+    words = b" ".join(re.findall(rb"(?<![A-Za-z])[A-Za-z]*+[\x80-\xff][@-\xff]*", content[:_LARGE_BYTES])[:5000])
+    readings: dict[str, tuple[float, str]] = {}
+    for guess in chardet.detect_all(words, ignore_threshold=True, include_encodings=_CODE_PAGES):
+        text = words.decode(name := guess["encoding"] or "ascii", "replace")
+        spelt = [bool(re.fullmatch(_SPELT, word, re.I)) and not re.search(_MISSPELT, word) for word in text.split(" ")]
+        if np.mean(spelt) >= _LEAST_SPELT_SHARE:
+            readings[text] = max((guess["confidence"] * _ODDS.get(name, 1), name), readings.get(text, (0, "")))
+    (odds, name), (next_odds, _), *_ = [*sorted(readings.values(), reverse=True), (0, "cp1252"), (0, "")]
+    if odds <= _CLEAR_LEAD * next_odds:
+        cause = "is not UTF-8, and its code page cannot be told for certain"
+        raise InputError(where, cause, f'Save it as UTF-8, or give `encoding`, which may be "{name}".')
+    note(f"{where} is not UTF-8; read as {name}.")
+    return name
 
 
 def decode(content: bytes, where: str, encoding: str | None = None) -> str:
