@@ -19,7 +19,7 @@ from ilacsim.scenarios.read.geography import (
     LOCAL,
     WGS84,
     Vicinity,
-    bearings_and_distances,
+    offsets_m,
     to_lon_lat,
 )
 from ilacsim.scenarios.read.places import values_of
@@ -151,9 +151,9 @@ def _lattice(shape: Any, step_m: float, is_local: bool) -> Floats:
 
 def _remark_on_a_grid(whole: Population) -> None:
     """Say so if points lie on a coarse grid. A table does not tell that they are the centres of cells."""
-    from scipy.spatial import KDTree
-
-    least_m, usual_m = np.quantile(KDTree(whole.points_m).query(whole.points_m, [2])[0], [0, 0.5])
+    points: Any = shapely.points(whole.points_m)
+    _, gaps_m = shapely.STRtree(points).query_nearest(points[:1000], return_distance=True, exclusive=True)
+    least_m, usual_m = np.quantile(gaps_m, [0, 0.5]) if gaps_m.size else (0, 0)
     if WIDEST_PIECE_M < usual_m < 1.02 * least_m:
         whole.frame.remarks.append(
             f"The points lie on a grid of {usual_m:,.0f} m, and the plan is for them alone, not for the land "
@@ -260,13 +260,7 @@ class _Grid:
         sides_m = []
         for across, down in ((0.5, 0), (0, 0.5)):
             start, end = (self.points(column + sign * across, row + sign * down) for sign in (-1, 1))
-            if self.crs == LOCAL:
-                sides_m.append(end - start)
-            else:
-                bearing_deg, length_m = bearings_and_distances(start, end)
-                sides_m.append(
-                    (length_m * np.array([np.sin(np.radians(bearing_deg)), np.cos(np.radians(bearing_deg))])).T
-                )
+            sides_m.append(end - start if self.crs == LOCAL else offsets_m(start, end))
         return np.stack(sides_m, axis=1)
 
 

@@ -178,6 +178,11 @@ class Frame:
         """Tell whether the shapes are in the scenario's own metres."""
         return self.crs == LOCAL
 
+    @property
+    def has_people(self) -> bool:
+        """Tell whether it counts people, and not only places."""
+        return "people" in self or self.unit == "raster"
+
     def header_named(self, name: str, key: str) -> str:
         """Return the file's own spelling of a column that the scenario names under a key."""
         for header in (name, *self.columns):

@@ -85,6 +85,12 @@ def bearings_and_distances(start_deg: Any, end_deg: Any) -> tuple[Floats, Floats
     return Geod(ellps="WGS84").inv(*start_deg.T, *end_deg.T)[::2]
 
 
+def offsets_m(start_deg: Any, end_deg: Any) -> Floats:
+    """Return the ways between points as metres east and north, of their true length and bearing."""
+    bearing_deg, length_m = bearings_and_distances(start_deg, end_deg)
+    return (length_m * np.array([np.sin(np.radians(bearing_deg)), np.cos(np.radians(bearing_deg))])).T
+
+
 class Vicinity(NamedTuple):
     """A vicinity is a circle on the Earth."""
 

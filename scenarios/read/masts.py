@@ -9,13 +9,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import shapely
 from ilacsim.scenarios import limits
 from ilacsim.scenarios.arrays import Floats
-from ilacsim.scenarios.coordinates import EARTH_RADIUS_KM, LocalFrame
+from ilacsim.scenarios.coordinates import LocalFrame
 from ilacsim.scenarios.errors import InputError, shortened
 from ilacsim.scenarios.read.columns import STATION, folded, matching
 from ilacsim.scenarios.read.frame import MISSING, NO, YES, Frame
-from ilacsim.scenarios.read.geography import UnknownGridError, Vicinity
+from ilacsim.scenarios.read.geography import UnknownGridError, Vicinity, offsets_m
 from ilacsim.scenarios.read.places import ids_or_numbers, places_of
 from ilacsim.scenarios.read.sources import centres, leave_out_districts, read_frame, request_for
 from ilacsim.scenarios.read.tables import FAR
@@ -88,8 +89,6 @@ class UserExtent(NamedTuple):
 
     def distances_m(self, frame: Frame) -> Floats:
         """Return each row's distance to the nearest user, or 0 where no user is in the same kind of coordinates."""
-        from scipy.spatial import KDTree
-
         known, points = self._in(frame.is_local), centres(frame)
         if frame.is_local and self.degrees.size and self.origin is None:
             lon_deg, lat_deg = self.degrees[0]
@@ -101,8 +100,9 @@ class UserExtent(NamedTuple):
         if not known.size:
             return np.zeros(len(points))
         if not frame.is_local:
-            known, points = _on_the_globe_m(known), _on_the_globe_m(points)
-        return np.atleast_1d(KDTree(known).query(points)[0])
+            known, points = offsets_m(known[0], known), offsets_m(known[0], points)
+        users = shapely.STRtree(np.array(shapely.points(known)))
+        return users.query_nearest(shapely.points(points), return_distance=True, all_matches=False)[1]
 
     def vicinity(self, within_m: float) -> Vicinity | None:
         """Return a circle that holds whatever is so near to any user."""
@@ -110,11 +110,6 @@ class UserExtent(NamedTuple):
             return None
         centre = Vicinity(degrees[0, 1], degrees[0, 0], 0)
         return centre._replace(radius_m=float(centre.distances_m(degrees).max()) + 1.01 * within_m)
-
-
-def _on_the_globe_m(degrees: Floats) -> Floats:
-    lon, lat = np.radians(degrees.T)
-    return 1000 * EARTH_RADIUS_KM * np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]).T
 
 
 def _guess_heights(frame: Frame) -> None:

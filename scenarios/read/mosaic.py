@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import zlib
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -28,6 +29,7 @@ _HIGHEST_SHORE_M = 30.0
 """Along a coast, at least a tenth of the ground beside the sea is lower than this."""
 _STEEP, _TOO_STEEP = 0.55, 1.2
 """Only high mountains have a median slope of the first, and no landscape has the second."""
+_IN_METRES = re.compile(r"(?i)\.hgt|srtm|\darc_v\d|nasadem|astgtm|alpsml|aw3d|copernicus")
 _SET_THE_UNIT = 'If its heights are in decimetres, centimetres or feet, set terrain.unit to "dm", "cm" or "ft".'
 _MOST_TYPICAL_M = 10.0
 """This bounds the median difference. Models of one ground differ by less, even if only one has trees."""
@@ -145,7 +147,9 @@ def _notes_on_slopes(tile: Raster, elevation_m: Floats, cell_m: float) -> list[s
     cause = (
         f"names no unit, and if it is in metres, half of its ground is steeper than {np.degrees(np.arctan(slope)):.0f}°"
     )
-    if slope > _TOO_STEEP:
+    # Decimetres are kept as whole numbers. So are the metres of some worldwide models, which are told by their names.
+    is_packed = not np.nansum(corner_m % 1) and not _IN_METRES.search(Path(tile.name).name)
+    if slope > _TOO_STEEP or is_packed:
         raise InputError(tile.name, cause, f'{_SET_THE_UNIT} If they are metres, set it to "m".')
     return [f"The terrain {cause}, as only high mountains are. {_SET_THE_UNIT}"]
 

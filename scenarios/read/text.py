@@ -27,21 +27,24 @@ _LARGE_BYTES = 1_000_000
 _TIGHTEST_PACKING = 100
 """A file that unpacks to more times its size than this is not taken for a country's."""
 _CODE_PAGES = (
-    "cp1252", "cp850", "mac-roman", "cp1250", "cp1254", "cp1257", "cp1251", "koi8-r", "cp866", "cp1253", "cp1255",
-    "cp1256", "cp874", "cp932", "euc-jp", "cp949", "gb18030", "big5",
+    "cp1252", "cp850", "mac-roman", "cp1250", "cp852", "iso8859-2", "cp1254", "cp1257", "cp1251", "koi8-r",
+    "cp866", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "euc-jp", "cp949", "gb18030", "big5",
 )  # fmt: skip
-_SIGNS = "\x00-\x7f\xa0°ºª–—‘’´“”„«»€²·×±…"
+_SIGNS = "\x00-\x7f\xa0°ºª–—‘’´“”„«»€²·±"
 _ALPHABETS = (
     "äöüßéàâçèêëîïôùûœ", "áéíóúüñçàâãêôõèòï", "àèéìòù", "åäöæøéü", "áðéíóúýþæö",
     "ąćęłńóśźż", "áäčďéěíľňóôřšťúůýž", "čćđšž", "áéíóöőúüű", "ăâîşţ", "âçğıİîöşü", "āčēģīķļņšūž", "ąčęėįšųūž", "äöõüšž",
 )  # fmt: skip
 _SCRIPTS = ("а-яёєіїґўђјљњћџ№", "ά-ώ", "א-ת", "،-ۿ", "ก-๛", "\u2010-\u30ff一-鿿！-ﾟ", "가-힣")
 _SPELT = "|".join(f"[{_SIGNS}{letters}]+" for letters in (*_ALPHABETS, *_SCRIPTS))
-_MISSPELT = r"[a-z][À-Þ]|[A-Z][À-Þ][a-z]|[a-z][^\w’´\xa0\0-~][a-z]|ñ(?![aeiouáéíóú])|[a-z][ά-\u1fff一-힣]|[ά-힣][a-z]{2}"
+_MISSPELT = (
+    r"[a-z][À-Þ]|[A-Z][À-Þ][a-z]|[a-z][^\w’´\xa0\0-~][a-z]|ñ(?![aeiouáéíóú])"
+    r"|[a-z][ά-\u1fff一-힣]|[ά-힣][a-z]{2}|[ά-ӿ][A-Za-z]"
+)
 """A wrong code page mixes the letters of several languages in a word, or puts capitals, signs or a script inside it."""
 _LEAST_SPELT_SHARE, _CLEAR_LEAD = 0.9, 1.5
-_ODDS = {"Windows-1252": 2.0}
-"""Most tables that are not UTF-8 have this code page, and a few words are too little for chardet to outweigh that."""
+_ODDS = {"Windows-1252": 2.0, "Windows-1254": 1.4, "EUC-JP": 1.3, "MacRoman": 0.6, "ISO-8859-2": 0.5}
+"""These code pages are more or less usual than the rest, which chardet does not know and a few words cannot show."""
 _OTHER_FORMATS = {
     rb"II[*+]\x00|MM\x00[*+]": "a TIFF raster",
     rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|RIFF....WEBP": "a picture",

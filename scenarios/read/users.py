@@ -129,7 +129,8 @@ def _account(population: Population, groups: Sequence[_Group]) -> str:
     away_m = np.concatenate([group.distances_m for group in groups])
     away_m += np.minimum(population.leeway_m[members], WIDEST_PIECE_M) / 2  # A piece has a width of its own.
     near_m = np.quantile(away_m, _NEAR_SHARE, weights=population.people[members], method="inverted_cdf")
-    total = f"{sum(group.people for group in groups):,} people at {len(groups):,} places"
+    who = "people" if population.frame.has_people else "users"
+    total = f"{sum(group.people for group in groups):,} {who} at {len(groups):,} places"
     if not away_m.any():
         return f"{total}."
     return (
@@ -152,7 +153,7 @@ def _grouped_users(population: Population, file: UserFile, taken: Collection[str
         note(" ".join([f"{frame.source}: {_account(population, groups)}", *frame.remarks]))
     else:
         frame.remarks.insert(0, f"That makes {_account(population, groups)}")
-        frame.tell("people")
+        frame.tell("people" if frame.has_people else "users")
     for name, group in zip(names, groups, strict=True):
         reach_m = float(population.leeway_m[group.middle] + group.distances_m.max())
         frame.leeway_m[name] = max(reach_m, _LEAST_LEEWAY_M) if reach_m else 0.0  # A lone point is where its file says.

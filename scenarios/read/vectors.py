@@ -22,12 +22,12 @@ from xml.etree.ElementTree import Element, ParseError
 import numpy as np
 import shapely
 from ilacsim.scenarios import limits
-from ilacsim.scenarios.errors import InputError, did_you_mean, note
+from ilacsim.scenarios.errors import InputError, did_you_mean
 from ilacsim.scenarios.read.columns import Request
 from ilacsim.scenarios.read.frame import Frame, angle_deg
 from ilacsim.scenarios.read.geography import LOCAL, WGS84, Vicinity, bearings_and_distances, geodesic, offline_pyogrio
 from ilacsim.scenarios.read.tables import FAR, parse_table
-from ilacsim.scenarios.read.text import Member, decode, parse_json, read_bytes, reporting_damage
+from ilacsim.scenarios.read.text import Member, decode, encoding_of, parse_json, read_bytes, reporting_damage
 from shapely.geometry import shape as from_geojson
 
 Feature = tuple[Any, bool, Mapping[str, Any]]
@@ -79,18 +79,16 @@ def gdal_reading(path: Path, source: str) -> Iterator[Any]:
 
 
 def _shapefile_encoding(path: Path, source: str) -> str | None:
-    """Without a .cpg file, GDAL takes the text for Latin-1, though most such files are UTF-8. None lets it."""
+    """Return the encoding of a shapefile that names none, which GDAL would take for Latin-1."""
     dbf, cpg = path.with_suffix(".dbf"), path.with_suffix(".cpg")
     table = Member(dbf, "", source, dbf).head(1 << 24) if dbf.is_file() else b""
-    text = table[int.from_bytes(table[8:10], "little") :]
+    text = table[int.from_bytes(table[8:10], "little") :].replace(b"\0", b" ")
     if text.isascii() or (cpg.is_file() and cpg.stat().st_size):
         return None
     decoded = text.decode("utf-8", "replace")
     if len(re.findall(r"[^\x00-\x7f]", decoded)) > 2 * decoded.count("\ufffd"):  # A field may end within a letter.
         return "UTF-8"
-    if table[29:30] in (b"\x00", b"\x57"):  # It names no code page, or "that of the machine".
-        note(f"{source} does not name its encoding, and is read as Latin-1. If names look wrong, give `encoding`.")
-    return None
+    return encoding_of(text, source) if table[29] in (0, 0x57) else None  # These say "none" and "the machine's".
 
 
 def read_with_gdal(path: Path, layer: str, source: str, request: Request, near: Vicinity | None) -> Frame:

@@ -193,6 +193,11 @@ class People(NamedTuple):
     is_grouped: bool = False
     """A census or a whole map may well be larger than one place."""
 
+    @property
+    def are_counted(self) -> bool:
+        """Tell whether the file says how many people there are. A building without a count is one user."""
+        return self.population is None or self.population.frame.has_people
+
 
 def _of_a_frame(table: FileTable, frame: Frame, counted: str | None) -> People:
     size_m, hints, has_people = sizes_m(frame), list(_hints(frame)), "people" in frame

@@ -132,11 +132,11 @@ OF_EACH_PERSON = (
 )
 
 
-def traffic(people: int) -> list[str]:
-    """Return the lines for the table of the radio."""
+def traffic(people: int, are_counted: bool) -> list[str]:
+    """Return the lines for the table of the radio. Unless they are counted, each place stands for one user."""
     offered_bps = people * _RATE_BPS * _SESSION_S / _HOUR_S
     channels = min(max(math.ceil(offered_bps / _BPS_PER_CHANNEL), _FEWEST_CHANNELS), _MOST_CHANNELS)
-    each = f"Each of the {people:,} people" if people > 1 else "Each person"
+    each = f"Each of the {people:,} {'people' if are_counted else 'users'}" if people > 1 else "Each user"
     return [
         f"session_s = {_SESSION_S:<12} # {each} sends so long in an hour: a short call.",
         f"idle_s = {_HOUR_S - _SESSION_S:<15} # The rest of that hour. More traffic may take more UAVs.",

@@ -144,9 +144,9 @@ def _note_the_size(scenario: Scenario, estimate: Estimate, people: People) -> No
         notes.warning("The %s. %s", why, _advice(people))
     elif (count := _count_of_people(scenario)) >= _SLOW_CROWD:
         notes.warning(
-            "%s people take dozens of UAVs or more, and `run` then takes many minutes. A smaller radius in --around "
+            "%s take dozens of UAVs or more, and `run` then takes many minutes. A smaller radius in --around "
             "is quicker.",
-            f"{count:,}",
+            f"{count:,} {'people' if people.are_counted else 'users'}",
         )
     elif proposals.load_of(scenario) >= _SLOW_LOAD:
         notes.warning(
@@ -182,7 +182,7 @@ def _text(name: str, people: People, files: Sequence[str], scenario: Scenario | 
         *files,
         *(_terrain_to_get(scenario) if scenario and missing_terrain(scenario) else ()),
         _RADIO,
-        *proposals.traffic(count),
+        *proposals.traffic(count, people.are_counted),
         *_environment(people.environment),
         *(_pace(scenario) if scenario else ()),
         _FLEET,

@@ -13,7 +13,6 @@ import numpy as np
 from ilacsim.scenarios.arrays import Bools, Complexes, Floats, Ints
 from ilacsim.scenarios.errors import InputError, listed
 from ilacsim.scenarios.schema.settings import SUBCARRIERS_PER_BLOCK, Positioning, Radio
-from scipy.special import gammainccinv
 
 SYMBOLS = 14
 FRAME_CYCLE_MS = 10_240
@@ -236,6 +235,8 @@ class SignalLayout(ABC):
         ndarray
             The level over the noise power, in the shape of `blocks`. It is 0 if every false alarm is allowed.
         """
+        from scipy.special import gammainccinv  # Loading a scenario does without SciPy.
+
         level = np.zeros(np.shape(blocks))
         if self.positioning.false_alarm >= 1:
             return level

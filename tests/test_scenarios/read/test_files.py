@@ -1,5 +1,7 @@
 import gzip
 import json
+import subprocess
+import sys
 import zipfile
 
 import numpy as np
@@ -123,6 +125,48 @@ def test_a_code_page_is_named_and_can_be_given(tmp_path):
     found = load(tmp_path, "id,x,y\nСевер,1,2\nвосток,30,40\n".encode("cp1251"))
     assert found.users[0].id == "Север" and "read as Windows-1251" in found.notes[0]
     assert load(tmp_path, "id,x,y\n北京大学,1,2\n".encode("gbk"), encoding="gbk").users[0].id == "北京大学"
+
+
+@pytest.mark.parametrize(
+    ("encoding", "names"),
+    [
+        ("cp1252", "Köln;Genève;Coruña;São João;Tromsø"),
+        ("cp1250", "Łódź;Gdańsk"),
+        ("cp1250", "Plzeň;Třebíč"),
+        ("cp852", "Łódź;Kraków"),
+        ("cp1254", "Kırazlı;İstanbul"),
+        ("cp1257", "Rīga;Liepāja"),
+        ("koi8_r", "Север;восток"),
+        ("gbk", "第一中学;人民医院"),
+        ("big5", "台北車站;國立大學"),
+        ("shift_jis", "公民館;山王小学校"),
+    ],
+)
+def test_a_code_page_is_read_right(tmp_path, encoding, names):
+    rows = "".join(f"{name},{100 * number},300\n" for number, name in enumerate(names.split(";")))
+    assert [user.id for user in load(tmp_path, f"id,x,y\n{rows}".encode(encoding)).users] == names.split(";")
+
+
+@pytest.mark.parametrize(("encoding", "name"), [("iso8859_5", "Север восток"), ("cp1250", "Plzeň")])
+def test_a_code_page_in_doubt_is_refused_until_it_is_given(tmp_path, encoding, name):
+    content = f"id,x,y\n{name},100,300\n".encode(encoding)
+    with pytest.raises(InputError, match="give `encoding`"):
+        load(tmp_path, content)
+    assert load(tmp_path, content, encoding=encoding).users[0].id == name
+
+
+def test_loading_spares_the_slow_libraries(tmp_path):
+    (tmp_path / "a.csv").write_text("lat,lon\n" + "".join(f"50.50{number},7\n" for number in range(9)))
+    program = f"""
+import sys, ilacsim
+zone = {{"centre_m": [900, 0], "radius_m": 50, "floor_m": 20}}
+ilacsim.load_scenario({{"users": [{{"id": "a", "x_m": 0, "y_m": 300}}], "raised_zones": [zone]}})
+assert "pandas" not in sys.modules
+file = {{"path": {str(tmp_path / "a.csv")!r}}}
+ilacsim.load_scenario({{"user_files": [file | {{"most_places": 5}}], "station_files": [file]}})
+assert "scipy" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
 
 
 def test_another_column_proves_the_decimal_mark(tmp_path):

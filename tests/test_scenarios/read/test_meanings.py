@@ -85,6 +85,13 @@ def test_buildings_without_a_count_say_so_and_name_what_could_tell(tmp_path):
     assert "each is one user until `people` is set" in note and "'building:levels'" in note
 
 
+@pytest.mark.parametrize("count", [25, 700])
+def test_init_calls_no_building_a_person(count, tmp_path, caplog):
+    rows = [f"{47 + number % 30 / 1e4},{12 + number // 30 / 1e4},yes" for number in range(count)]
+    text, _ = starter_text(saved(tmp_path, "\n".join(["lat,lon,building", *rows])), None, (), None)
+    assert f"Each of the {count} users" in text and f"{count} people" not in text + caplog.text
+
+
 def masts(tmp_path, header, *cells, **keys):
     rows = [f"m{number},47.00{number},12,{cell}" for number, cell in enumerate(cells)]
     file = {"path": str(saved(tmp_path, "\n".join([f"id,lat,lon,{header}", *rows]))), **keys}
@@ -170,10 +177,10 @@ def test_the_sea_beside_a_shore_is_no_collar(tmp_path):
     assert scenario.ground.elevation_m(100, 300) == 0 and scenario.ground.is_known(100, 300)
 
 
-def test_heights_in_decimetres_are_named(caplog):
+def test_heights_in_decimetres_are_named():
     folder = FILES / "decimetres"
-    by_init(terrain=[folder / "ground.tif"])
-    assert "in decimetres" in caplog.text
+    with pytest.raises(ilacsim.InputError, match=r"(?s)steeper than 3\d°.*decimetres.*terrain\.unit"):
+        by_init(terrain=[folder / "ground.tif"])
     with pytest.raises(ilacsim.InputError, match=r"(?s)which no land has.*decimetres"):
         by_init(terrain=[folder / "high.tif"])
     keys = {"user_files": [{"path": str(PEOPLE)}], "terrain": {"path": str(folder / "high.tif"), "unit": "dm"}}
