@@ -14,7 +14,6 @@ import numpy as np
 from ilacsim.scenarios.arrays import Floats
 from ilacsim.scenarios.model.terrain.ground import EFFECTIVE_EARTH_RADIUS_M, Ground
 from ilacsim.scenarios.schema.settings import Radio
-from scipy.special import chndtr, chndtrix, ndtr, ndtri
 
 SPEED_OF_LIGHT_MPS = 299_792_458.0
 REFERENCE_DISTANCE_M = 1.0
@@ -199,6 +198,8 @@ class Fading:
         ndarray
             The share of the time for which the link is weaker than each.
         """
+        from scipy.special import chndtr, ndtr  # Loading a scenario does without SciPy.
+
         if self.k == math.inf:
             return 1.0 * (power > 1)
         if self.k > _GAUSSIAN_K:
@@ -219,6 +220,8 @@ class Fading:
         ndarray
             The power, over the link's mean, that is undercut for each share.
         """
+        from scipy.special import chndtrix, ndtri  # Loading a scenario does without SciPy.
+
         if self.k > _GAUSSIAN_K:
             return (1 + ndtri(share) / math.sqrt(2 * self.k)) ** 2
         return chndtrix(share, 2, 2 * self.k) / (2 * (self.k + 1)) if self.k else -np.log1p(-share)
