@@ -1,16 +1,22 @@
-"""This module joins tiles into the window that is needed, in the finest tile's grid, and fills its small voids."""
+"""This module joins tiles into the window that is needed, in the finest tile's grid, and fills its small voids.
+
+GDAL warps each tile, but only once its undeclared voids are masked, which a `WarpedVRT` would blend into the ground.
+A window is an array of its first corner and its end, each as column and row. It may reach beyond any tile.
+"""
 
 import json
 import math
 import re
 import zlib
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from affine import Affine
 from ilacsim.scenarios import limits
-from ilacsim.scenarios.arrays import Bools, Floats
+from ilacsim.scenarios.arrays import Bools, Floats, Ints
 from ilacsim.scenarios.errors import InputError
 from ilacsim.scenarios.model.terrain.crop import CROP_TAG, FILLED_TAG, Crop, Placing, unpacked_cells
 from ilacsim.scenarios.read.rasters import Raster
@@ -37,85 +43,67 @@ _MOST_LOCAL_M, _MOST_LOCAL_SHARE = 30.0, 0.001
 _NOTED_M = 1.0
 
 
-def outline_m(box_m: Floats) -> Floats:
+def _lattice(box: Floats | Ints) -> Floats:
     """Return points over a box whose rows are its lower and upper corner, with shape (2, points)."""
-    x_m, y_m = np.meshgrid(*(np.linspace(low, high, 9) for low, high in box_m.T))
-    return np.array([x_m.ravel(), y_m.ravel()])
+    return np.reshape(np.meshgrid(*np.linspace(box[0], box[1], 9).T), (2, -1))
 
 
-@dataclass(frozen=True)
-class _Window:
-    """A window of a grid may reach beyond any tile. It has its first corner and its end, each as column and row."""
-
-    corners: Floats
-
-    @classmethod
-    def round(cls, places: Floats, spare: int = 0) -> "_Window":
-        places = np.nan_to_num(places, nan=0, posinf=1e12, neginf=-1e12)
-        return cls(np.array([np.floor(places.min(axis=1) + 1e-3) - spare, np.ceil(places.max(axis=1) - 1e-3) + spare]))
-
-    def __and__(self, other: "_Window") -> "_Window":
-        (first, end), (other_first, other_end) = self.corners, other.corners
-        return _Window(np.array([np.maximum(first, other_first), np.minimum(end, other_end)]))
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        columns, rows = np.maximum(np.diff(self.corners, axis=0)[0], 0)
-        return int(rows), int(columns)
-
-    @property
-    def cells(self) -> int:
-        return math.prod(self.shape)
-
-    def slices(self, origin: Floats | float = 0) -> tuple[slice, slice]:
-        (left, top), (right, bottom) = (self.corners - origin).astype(int).tolist()
-        return slice(top, bottom), slice(left, right)
-
-    def transform_in(self, grid: Affine) -> Affine:
-        return grid @ Affine.translation(*self.corners[0])
+def _cells(window: Ints) -> int:
+    return math.prod(np.ptp(window, axis=0).tolist())
 
 
-class _PlacedTile:
-    """This is a tile in the scenario's frame."""
+def _slices(window: Ints) -> tuple[slice, slice]:
+    return slice(*window[:, 1]), slice(*window[:, 0])
 
-    def __init__(self, tile: Raster, placing: Placing) -> None:
-        self.tile, self.placing = tile, placing
-        self.whole = _Window(np.array([[0, 0], tile.shape[::-1]], float))
 
-    def places(self, points_m: Floats) -> Floats:
+class _Tile(NamedTuple):
+    """A tile is a raster that is placed in the scenario's frame."""
+
+    raster: Raster
+    placing: Placing
+
+    def indices(self, points_m: Floats) -> Floats:
         with np.errstate(invalid="ignore"):
-            return np.array(~self.tile.transform @ tuple(self.placing.to_raster(points_m)))
+            return np.array(~self.raster.transform @ tuple(self.placing.to_raster(points_m)))
 
-    def window_for(self, box_m: Floats) -> _Window:
-        return _Window.round(self.places(outline_m(box_m)), _SPARE_CELLS)
+    def window_round(self, points_m: Floats, spare: int = 0) -> Ints:
+        indices = np.nan_to_num(self.indices(points_m), posinf=1e12, neginf=-1e12)
+        first, end = np.floor(indices.min(axis=1) + 1e-3), np.ceil(indices.max(axis=1) - 1e-3)
+        return np.array([first - spare, end + spare], int)
 
-    def part_of(self, box_m: Floats) -> _Window:
-        return self.window_for(box_m) & self.whole
+    def part_of(self, box_m: Floats) -> Ints:
+        return np.clip(self.window_round(_lattice(box_m), _SPARE_CELLS), 0, self.raster.shape[::-1])
+
+    def part_in(self, grid: "_Tile", box_m: Floats) -> Ints:
+        """Return the window of another tile's grid that this one holds of a box."""
+        points = np.array(self.raster.transform @ tuple(_lattice(self.part_of(box_m))))
+        return np.clip(
+            grid.window_round(self.placing.to_local_m(points)), *grid.window_round(_lattice(box_m), _SPARE_CELLS)
+        )
 
     def cell_m(self, box_m: Floats) -> float:
         """Return the side of a square as large as a cell."""
-        here, east, north = self.places(box_m.mean(axis=0)[:, None] + [[0, 1, 0], [0, 0, 1]]).T
+        here, east, north = self.indices(box_m.mean(axis=0)[:, None] + [[0, 1, 0], [0, 0, 1]]).T
         return float(abs(np.linalg.det([east - here, north - here])) ** -0.5)
 
-    def part_in_grid_of(self, other: "_PlacedTile", box_m: Floats) -> _Window:
-        corners = tuple(outline_m(self.part_of(box_m).corners))
-        return _Window.round(other.places(self.placing.to_local_m(np.array(self.tile.transform @ corners))))
+    def transform_of(self, window: Ints) -> Affine:
+        return self.raster.transform @ Affine.translation(*window[0].tolist())
 
 
-def _placed(tiles: list[Raster], local_crs: CRS | None) -> list[_PlacedTile]:
-    """Place the tiles. One in degrees is also tried a turn to the east and to the west, for the antimeridian."""
-    placings = {crs: Placing(local_crs, crs) for crs in {tile.crs for tile in tiles}}
+def _placed(rasters: list[Raster], local_crs: CRS | None) -> list[_Tile]:
+    """Place the rasters. One in degrees is also tried a turn to the east and to the west, for the antimeridian."""
+    placings = {crs: Placing(local_crs, crs) for crs in {raster.crs for raster in rasters}}
     return [
-        _PlacedTile(replace(tile, transform=Affine.translation(turn_deg, 0) @ tile.transform), placings[tile.crs])
-        for tile in tiles
-        for turn_deg in ((0,) if placings[tile.crs].meridian_deg is None else (0, -360, 360))
+        _Tile(replace(raster, transform=Affine.translation(turn_deg, 0) @ raster.transform), placings[raster.crs])
+        for raster in rasters
+        for turn_deg in ((0,) if placings[raster.crs].meridian_deg is None else (0, -360, 360))
     ]
 
 
-def _window(tiles: list[_PlacedTile], grid: _PlacedTile, box_m: Floats) -> _Window:
+def _window(tiles: list[_Tile], grid: _Tile, box_m: Floats) -> Ints:
     """Return the window that the tiles hold of a box."""
-    corners = [tile.part_in_grid_of(grid, box_m).corners for tile in tiles if tile.part_of(box_m).cells]
-    return _Window.round(np.concatenate(corners).T) & grid.window_for(box_m)
+    corners = np.concatenate([tile.part_in(grid, box_m) for tile in tiles if _cells(tile.part_of(box_m))])
+    return np.array([corners.min(axis=0), corners.max(axis=0)])
 
 
 def _elevations_m(tile: Raster, rows: slice, columns: slice) -> Floats:
@@ -154,13 +142,6 @@ def _notes_on_slopes(tile: Raster, elevation_m: Floats, cell_m: float) -> list[s
     return [f"The terrain {cause}, as only high mountains are. {_SET_THE_UNIT}"]
 
 
-def _beyond_the_neighbours_m(elevation_m: Floats, around_m: Floats, cells: int) -> Floats:
-    """Return how far each cell lies outside the range that the other raster has near it. A slope alone gives 0."""
-    lowest_m = ndimage.minimum_filter(np.nan_to_num(around_m, nan=np.inf), cells)
-    highest_m = ndimage.maximum_filter(np.nan_to_num(around_m, nan=-np.inf), cells)
-    return np.maximum(lowest_m - elevation_m, elevation_m - highest_m)
-
-
 def _compare_overlap(names: tuple[str, str], first_m: Floats, second_m: Floats, coarseness: float) -> list[str]:
     """Refuse two rasters that disagree, and give a note if they differ at all.
 
@@ -171,7 +152,10 @@ def _compare_overlap(names: tuple[str, str], first_m: Floats, second_m: Floats, 
     typical_m, most_m = float(np.median(difference_m)), float(difference_m.max())
     if most_m < _NOTED_M:
         return []
-    beyond_m = _beyond_the_neighbours_m(first_m, second_m, 2 * math.ceil(coarseness) + 1)[shared]
+    # A slope alone leaves each cell within the range that the other raster has near it.
+    lowest_m = ndimage.minimum_filter(np.nan_to_num(second_m, nan=np.inf), cells := 2 * math.ceil(coarseness) + 1)
+    highest_m = ndimage.maximum_filter(np.nan_to_num(second_m, nan=-np.inf), cells)
+    beyond_m = np.maximum(lowest_m - first_m, first_m - highest_m)[shared]
     offset_m = abs(float(np.median((first_m - second_m)[shared])))
     differences = f"typically by {typical_m:.0f} m, and by up to {most_m:.0f} m"
     if offset_m > _MOST_TYPICAL_M or np.mean(beyond_m > _MOST_LOCAL_M) > _MOST_LOCAL_SHARE:
@@ -184,30 +168,19 @@ def _compare_overlap(names: tuple[str, str], first_m: Floats, second_m: Floats, 
     return [f"The terrain files {first} and {second} overlap, and differ {differences}. There, {first} is used."]
 
 
-def _read_into(window: _Window, grid: Raster, tile: Raster, part: _Window) -> tuple[Floats, Bools]:
-    """Return a part of a tile in the crop's window, and which cells of the window it covers."""
-    elevation_m, covered = np.full(window.shape, np.nan, np.float32), np.zeros(window.shape, np.uint8)
-    offset = ~grid.transform @ tile.transform
-    shift = np.round([offset.c, offset.f])
-    far_corner = np.array(offset @ tile.shape[::-1]) - tile.shape[::-1]
-    if tile.crs == grid.crs and np.allclose([[offset.c, offset.f], far_corner], shift, rtol=0, atol=0.01):
-        shared = _Window(part.corners + shift) & window
-        if shared.cells:
-            elevation_m[shared.slices(window.corners[0])] = _elevations_m(tile, *shared.slices(shift))
-            covered[shared.slices(window.corners[0])] = 1
-        return elevation_m, covered > 0
-    limits.TERRAIN_CELLS.check(part.cells, tile.name)
-    any_crs = CRS.from_epsg(3857)  # GDAL wants one, even between two grids of the same frame.
-    between = {
-        "src_transform": part.transform_in(tile.transform),
-        "src_crs": (tile.crs or any_crs).to_2d().to_wkt(),
-        "dst_transform": window.transform_in(grid.transform),
-        "dst_crs": (grid.crs or any_crs).to_2d().to_wkt(),
-    }
-    source_m = _elevations_m(tile, *part.slices())
-    reproject(source_m, elevation_m, src_nodata=np.nan, dst_nodata=np.nan, resampling=Resampling.bilinear, **between)
-    reproject(np.ones(part.shape, np.uint8), covered, **between)
-    return elevation_m, covered > 0
+def _warped(tile: _Tile, part: Ints, grid: _Tile, window: Ints) -> tuple[Floats, Bools]:
+    """Return a part of a tile in a window of the grid, and which cells of that window it covers."""
+    limits.TERRAIN_CELLS.check(_cells(part), tile.raster.name)
+    source_m, shape = _elevations_m(tile.raster, *_slices(part)), tuple(np.ptp(window, axis=0)[::-1])
+    source, target = tile.transform_of(part), grid.transform_of(window)
+    is_aligned = (~target @ source).almost_equals(Affine.identity(), 1e-6)
+    if is_aligned and tile.raster.crs == grid.raster.crs and source_m.shape == shape:
+        return source_m, np.ones(shape, bool)
+    # GDAL wants a CRS, even between two grids of the same frame.
+    source_crs, target_crs = ((own.raster.crs or CRS(3857)).to_2d().to_wkt() for own in (tile, grid))
+    warp = partial(reproject, src_transform=source, src_crs=source_crs, dst_transform=target, dst_crs=target_crs)
+    elevation_m, _ = warp(source_m, np.full(shape, np.nan, "f4"), src_nodata=np.nan, resampling=Resampling.bilinear)
+    return elevation_m, warp(np.ones_like(source_m, np.uint8), np.zeros(shape, np.uint8))[0] > 0
 
 
 def _fill_small_voids(elevation_m: Floats, covered: Bools, cell_m: float) -> Bools | None:
@@ -236,56 +209,43 @@ def _own_crop(tiles: list[Raster]) -> Crop | None:
         filled = unpacked_cells(stored_cells, tile.shape) if stored_cells else None
     except (ValueError, TypeError, zlib.error):
         return None
-    return Crop(
-        _elevations_m(tile, *(slice(0, count) for count in tile.shape)), tile.transform, tile.crs, notes, filled
-    )
+    return Crop(_elevations_m(tile, *map(slice, (0, 0), tile.shape)), tile.transform, tile.crs, notes, filled)
 
 
-def _affordable_box_m(tiles: list[_PlacedTile], grid: _PlacedTile, needed_m: Floats, wanted_m: Floats) -> Floats:
-    """Return as much of what is wanted as the limit on cells allows."""
-    limits.TERRAIN_CELLS.check(_window(tiles, grid, needed_m).cells, grid.tile.name)
-    box_m = wanted_m
-    while _window(tiles, grid, box_m).cells > limits.TERRAIN_CELLS.most:
-        box_m = needed_m + 0.8 * (box_m - needed_m)
-    return box_m
-
-
-def crop_of(tiles: list[Raster], local_crs: CRS | None, needed_m: Floats, wanted_m: Floats) -> Crop | None:
-    """Return the ground of the `wanted_m` box, or None if no tile touches the `needed_m` one inside it."""
-    placed = _placed(tiles, local_crs)
-    touching = [tile for tile in placed if tile.part_of(needed_m).cells]
-    if not touching:
+def crop_of(rasters: list[Raster], local_crs: CRS | None, needed_m: Floats, box_m: Floats) -> Crop | None:
+    """Return as much of a box as the limit on cells allows, or None if no tile touches the part that is needed."""
+    tiles = [tile for tile in _placed(rasters, local_crs) if _cells(tile.part_of(box_m))]
+    tiles.sort(key=lambda tile: round(math.log(tile.cell_m(needed_m)), 2))
+    if not (grid := next((tile for tile in tiles if _cells(tile.part_of(needed_m))), None)):
         return None
-    if crop := _own_crop(tiles):
+    if crop := _own_crop(rasters):
         return crop
-    grid = min(touching, key=lambda tile: round(math.log(tile.cell_m(needed_m)), 2))
-    box_m = _affordable_box_m(placed, grid, needed_m, wanted_m)
-    window = _window(placed, grid, box_m)
-    if min(window.shape) < 2:
-        raise InputError(grid.tile.name, "has under two cells across the area", "Give a finer or larger terrain model.")
-    elevation_m, covered = np.full(window.shape, np.nan, np.float32), np.zeros(window.shape, bool)
-    notes: list[str] = []
-    used = [tile for tile in placed if tile is not grid and tile.part_of(box_m).cells]
-    tiles_in_order = [grid, *sorted(used, key=lambda tile: tile.cell_m(needed_m))]
-    taken_from = np.zeros(window.shape, np.int16)
-    for number, tile in enumerate(tiles_in_order):
-        tile_m, in_tile = _read_into(window, grid.tile, tile.tile, tile.part_of(box_m))
-        shared = ~np.isnan(elevation_m) & ~np.isnan(tile_m)
-        for earlier in np.unique(taken_from[shared]).tolist():
-            names = tiles_in_order[earlier].tile.name, tile.tile.name
-            first_m = np.where(taken_from == earlier, elevation_m, np.nan)
-            notes += _compare_overlap(names, first_m, tile_m, tile.cell_m(needed_m) / grid.cell_m(needed_m))
-        taken_from[np.isnan(elevation_m)] = number
-        np.copyto(elevation_m, tile_m, where=np.isnan(elevation_m))
-        covered |= in_tile
-        notes += tile.tile.notes
-    notes += _notes_on_slopes(grid.tile, elevation_m, grid.cell_m(needed_m))
-    if (filled := _fill_small_voids(elevation_m, covered, grid.cell_m(needed_m))) is not None:
+    name, cell_m = grid.raster.name, grid.cell_m(needed_m)
+    limits.TERRAIN_CELLS.check(_cells(_window(tiles, grid, needed_m)), name)
+    while _cells(window := _window(tiles, grid, box_m)) > limits.TERRAIN_CELLS.most:
+        box_m = needed_m + 0.8 * (box_m - needed_m)
+    if min(shape := tuple(np.ptp(window, axis=0)[::-1])) < 2:
+        raise InputError(name, "has under two cells across the area", "Give a finer or larger terrain model.")
+    elevation_m, covered, notes = np.full(shape, np.nan, np.float32), np.zeros(shape, bool), list[str]()
+    tiles, taken_from = [grid, *(tile for tile in tiles if tile is not grid)], np.zeros(shape, np.int16)
+    for number, tile in enumerate(tiles):
+        if not _cells(part := tile.part_of(box_m)) or not _cells(own := tile.part_in(grid, box_m)):
+            continue
+        (tile_m, in_tile), here = _warped(tile, part, grid, own), _slices(own - window[0])
+        is_free = np.isnan(elevation_m[here])
+        for earlier in np.unique(taken_from[here][~is_free & ~np.isnan(tile_m)]).tolist():
+            names = tiles[earlier].raster.name, tile.raster.name
+            first_m = np.where(taken_from[here] == earlier, elevation_m[here], np.nan)
+            notes += _compare_overlap(names, first_m, tile_m, tile.cell_m(needed_m) / cell_m)
+        taken_from[here][is_free], elevation_m[here][is_free] = number, tile_m[is_free]
+        covered[here] |= in_tile
+        notes += tile.raster.notes
+    notes += _notes_on_slopes(grid.raster, elevation_m, cell_m)
+    if (filled := _fill_small_voids(elevation_m, covered, cell_m)) is not None:
         notes.append(f"Small voids in the terrain were filled from the ground round them: {filled.sum():,} cells.")
     if (elevation_m < _SEA_FLOOR_M).any():
         notes.append(
             f"The terrain goes down to {np.nanmin(elevation_m):.0f} m. "
             "If that is a sea floor, heights there are above it, and not above the water."
         )
-    transform = window.transform_in(grid.tile.transform)
-    return Crop(elevation_m, transform, grid.tile.crs, tuple(dict.fromkeys(notes)), filled)
+    return Crop(elevation_m, grid.transform_of(window), grid.raster.crs, tuple(dict.fromkeys(notes)), filled)
