@@ -142,8 +142,6 @@ class Frame:
     shapes: Any = field(default_factory=lambda: np.zeros(0, object))
     """Each row has a shapely geometry, or None. Once a frame is placed, these are in WGS 84 or in local metres."""
     crs: str | None = WGS84
-    broken: set[int] = field(default_factory=set)
-    """These features, by number, were not read whole. The corners that could be read stand as a MultiPoint."""
     headers: dict[str, str] = field(default_factory=dict)
     """Each of our keys that the file has is here with its header."""
     decimal: str | None = None

@@ -358,9 +358,7 @@ def read_frame(path: Path, request: Request, near: Vicinity | None = None) -> Fr
         frame = source.chosen()
     frame.unread |= source.unread
     place([frame], request)
-    is_broken = np.isin(frame.numbers, list(frame.broken))
-    is_broken &= shapely.get_type_id(frame.shapes) == shapely.GeometryType.MULTIPOINT
-    frame.keep(~is_broken & (shapely.get_num_coordinates(frame.shapes) > 0), "without a place", named=True)
+    frame.keep(shapely.get_num_coordinates(frame.shapes) > 0, "without a place", named=True)
     if circle:
         _keep_near(frame, circle)
     if not len(frame) and not frame.left_out[FAR]:

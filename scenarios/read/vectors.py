@@ -12,7 +12,7 @@ import re
 import sqlite3
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager
 from datetime import UTC, datetime
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -28,6 +28,7 @@ from ilacsim.scenarios.read.frame import Frame, angle_deg
 from ilacsim.scenarios.read.geography import LOCAL, WGS84, Vicinity, bearings_and_distances, geodesic, offline_pyogrio
 from ilacsim.scenarios.read.tables import FAR, parse_table
 from ilacsim.scenarios.read.text import Member, decode, encoding_of, parse_json, read_bytes, reporting_damage
+from ilacsim.scenarios.schema.places import NoFlyFile
 from shapely.geometry import shape as from_geojson
 
 Feature = tuple[Any, bool, Mapping[str, Any]]
@@ -49,18 +50,13 @@ def simple_parts(shapes: Any) -> list[Any]:
     return [part for part in parts if not part.is_empty]
 
 
-def _remains(points: Iterable[Any]) -> Any:
-    """Return the corners that are left of a broken outline, which still tell roughly where it lies."""
-    return shapely.MultiPoint([point for point in points if point and all(abs(value) < 1e9 for value in point)])
-
-
 def _frame_of(features: Iterable[Feature], source: str, request: Request) -> Frame:
-    listed = list(features)
+    """Return the frame of some features. A part of a shape still places a user, but is no zone."""
+    listed, is_of_zones = list(features), isinstance(request.file, NoFlyFile)
     request.limit.check(len(listed), source)
     headers = dict.fromkeys(header for _, _, row in listed for header in row)
     columns = {header: [row.get(header) for _, _, row in listed] for header in headers}
-    broken = {number for number, (_, is_whole, _) in enumerate(listed, start=1) if not is_whole}
-    return Frame.of(source, columns, [shape for shape, _, _ in listed], broken=broken)
+    return Frame.of(source, columns, [shape if is_whole or not is_of_zones else None for shape, is_whole, _ in listed])
 
 
 @contextmanager
@@ -153,14 +149,6 @@ def _list(value: Any) -> list[Any]:
     return value if isinstance(value, list) else []
 
 
-def _points_in(value: Any) -> Iterator[list[float]]:
-    """Yield whatever looks like a position in a malformed geometry."""
-    if len(_list(value)) > 1 and all(isinstance(part, int | float) for part in value):
-        yield value[:2]
-    for part in _list(value) or _table(value).values():
-        yield from _points_in(part)
-
-
 def _volumes(geometry: Any, row: dict[str, Any]) -> Iterator[Feature]:
     """Yield the feature of a GeoJSON geometry, or one for each volume of an ED-269 or ED-318 zone."""
     if isinstance(geometry, list):
@@ -183,7 +171,7 @@ def _volumes(geometry: Any, row: dict[str, Any]) -> Iterator[Feature]:
         else:
             yield shapely.force_2d(from_geojson(geometry)), True, row
     except Exception:  # A malformed geometry fails inside shapely in many ways.
-        yield _remains(_points_in(geometry)), False, row
+        yield None, False, row
 
 
 def _properties(entry: dict[str, Any]) -> dict[str, Any]:
@@ -266,7 +254,7 @@ def _osm_features(elements: Sequence[dict[str, Any]]) -> Iterator[Feature]:
         elif centre := _lon_lat(element.get("center")) or _lon_lat(element):
             yield shapely.Point(centre), key[0] == "node", row
         else:
-            yield _remains(corner for way in outer for corner in way), False, row
+            yield None, False, row
 
 
 def _osm_element(part: Element) -> dict[str, Any]:
@@ -301,11 +289,13 @@ def _parse_xml(content: bytes, source: str, encoding: str | None, limit: limits.
     return element
 
 
-def _kml_points(element: Element) -> list[Any]:
-    """Return the first list of coordinates under an element, with None for each that is malformed."""
+def _kml_points(element: Element) -> list[tuple[float, float]]:
+    """Return the first list of coordinates under an element. A ValueError says that one is malformed."""
     words = re.sub(r"\s*,\s*", ",", element.findtext(".//coordinates", "")).split()
-    points = (word.rstrip(",").split(",") for word in words)
-    return [_lon_lat(dict(zip(("lon", "lat"), point, strict=False))) if len(point) < 4 else None for point in points]
+    points = [tuple(map(float, word.rstrip(",").split(","))) for word in words]
+    if not points or any(len(point) > 3 for point in points):
+        raise ValueError(words)
+    return [(lon_deg, lat_deg) for lon_deg, lat_deg, *_ in points]
 
 
 def _kml_parts(element: Element) -> Iterator[Any]:
@@ -328,15 +318,12 @@ def _placemark(mark: Element, folder: str) -> Feature:
     row = {html.unescape(name).strip(): html.unescape(value) for name, value in described} | row
     row |= {data.get("name", ""): data.findtext("value", "") for data in mark.iter("Data")}
     row |= {data.get("name", ""): data.text or "" for data in mark.iter("SimpleData")}
-    points = [point for parent in mark.iterfind(".//coordinates/..") for point in _kml_points(parent)]
-    with suppress(ValueError, IndexError, TypeError, shapely.errors.ShapelyError):
-        if None not in points:
-            parts = list(_kml_parts(mark))
-            is_whole = not any(part.is_empty for part in parts) and not {"Track", "Model"} & {
-                e.tag for e in mark.iter()
-            }
-            return parts[0] if len(parts) == 1 else shapely.GeometryCollection(parts), is_whole, row
-    return _remains(points), False, row
+    try:
+        parts = list(_kml_parts(mark))
+    except (ValueError, shapely.errors.ShapelyError):
+        return None, False, row
+    is_whole = {"Track", "Model"}.isdisjoint(element.tag for element in mark.iter())
+    return parts[0] if len(parts) == 1 else shapely.GeometryCollection(parts), is_whole, row
 
 
 def _kml_frame(documents: Mapping[str, Element], source: str, request: Request) -> Frame:
@@ -466,7 +453,7 @@ def _airspace(record: str) -> Iterator[Feature]:
         except (ValueError, IndexError, TypeError):
             is_whole = False
     if not is_whole or len(corners) in (1, 2) or len(airway) == 1 or not (corners or circles or airway):
-        yield _remains([*corners, *airway, centre]), False, row
+        yield None, False, row
         return
     if corners:
         yield shapely.Polygon(corners), True, row

@@ -38,9 +38,7 @@ UNCLEAR_WITHIN_M = 15_000.0
 _LABEL_M = 1.0
 _LISTED = 8
 _FAR = f"over {DETOUR_M:,.0f} m from the area"
-_GIVE_A_RADIUS = (
-    'Name its column, as in columns = { radius_m = "Buffer" }, whose cells may have a unit; or set radius_m.'
-)
+_GIVE_A_RADIUS = 'Name its column, as in columns = { radius_m = "Buffer" }, which may hold units; or set radius_m.'
 
 
 class _Outline(NamedTuple):
@@ -53,7 +51,6 @@ class _Outline(NamedTuple):
     area: Any
     rest: list[Any]
     """These are its points and lines that have no radius."""
-    is_broken: bool
     floor: Floor | None
 
 
@@ -115,43 +112,37 @@ def _outlines(layer: str, frame: Frame, file: NoFlyFile, window: Surroundings) -
     kinds = (frame.columns[header] for name in ("restriction", "type") for header in matching(name, frame.columns))
     frame.keep([folded(cell) != "norestriction" for cell in next(filter(any, kinds), [])], "that restrict nothing")
     if (placeless := np.flatnonzero(shapely.get_num_coordinates(frame.shapes) == 0)).size:
-        cause = f"{_the_zone(_names(frame)[placeless[0]])} has no outline that can be read, and may lie anywhere"
+        cause = f"{_the_zone(_names(frame)[placeless[0]])} cannot be read whole, and may lie anywhere"
         advice = _to_leave_out(file, np.take(_labels(layer, frame), placeless).tolist())
-        raise InputError(frame.where(placeless[0]), cause, f"Mend its geometry. {advice}")
+        raise InputError(frame.where(placeless[0]), cause, f"Mend its outline, or download it again. {advice}")
     radius_m = np.nan_to_num(radii_m(frame, "radius_m" in file.columns), nan=file.radius_m or 0.0)
     may_reach = window.may_reach(frame.shapes, radius_m.max(initial=0))
     open_a_grid_of_height_limits(frame)
     frame.keep(may_reach, _FAR)
     rows = zip(_labels(layer, frame), _names(frame), floors_of(frame), radius_m[may_reach].tolist(), strict=True)
     for row, (label, name, floor, own_m) in enumerate(rows):
-        is_broken = frame.numbers[row] in frame.broken
-        parts = window.parts_m(frame.shapes[row].convex_hull if is_broken else frame.shapes[row], own_m)
+        parts = window.parts_m(frame.shapes[row], own_m)
         areas = [part if part.area else widened(part, own_m) for part in parts if part.area or own_m]
         rest = [part for part in parts if not (part.area or own_m)]
-        yield _Outline(label, name, frame.where(row), shapely.union_all(areas), rest, is_broken, floor)
+        yield _Outline(label, name, frame.where(row), shapely.union_all(areas), rest, floor)
 
 
-def _flaw(outline: _Outline, outlines: list[_Outline], box: Any) -> tuple[str, str] | None:
-    """Say why its extent near the area is not known, with a remedy. A point in its namesake is a label."""
-    if outline.is_broken and shapely.dwithin([outline.area, *outline.rest], box, UNCLEAR_WITHIN_M).any():
-        return "has an outline that cannot be read whole", "Mend it, or download it with its whole geometry."
-    for part in outline.rest:
-        namesakes = (other for other in outlines if other is outline or (other.name and other.name == outline.name))
-        if part.dwithin(box, UNCLEAR_WITHIN_M) and not any(one.area.buffer(_LABEL_M).covers(part) for one in namesakes):
-            return (
-                f"is {'a line that does not close' if part.length else 'a point'}, and has no clear radius",
-                _GIVE_A_RADIUS,
-            )
-    return None
+def _is_unclear(outline: _Outline, outlines: list[_Outline], box: Any) -> bool:
+    """Tell whether it has a point or a line without a radius near the area. A point in its namesake is a label."""
+    near = [part for part in outline.rest if part.dwithin(box, UNCLEAR_WITHIN_M)]
+    namesakes = [one.area for one in outlines if one is outline or "" != one.name == outline.name] if near else []
+    return not all(any(area.buffer(_LABEL_M).covers(part) for area in namesakes) for part in near)
 
 
 def _refuse_unclear(outlines: list[_Outline], file: NoFlyFile, box: Any) -> None:
-    if flawed := [(outline, flaw) for outline in outlines if (flaw := _flaw(outline, outlines, box))]:
-        (first, (cause, remedy)), names = flawed[0], [outline.name for outline in outlines]
-        if len(flawed) > 1:
-            cause += f"; {len(flawed) - 1:,} more near the area are unclear too"
-        by_name = [one.name if one.name and names.count(one.name) == 1 else one.label for one, _ in flawed]
-        raise InputError(first.where, f"{_the_zone(first.name)} {cause}", f"{remedy} {_to_leave_out(file, by_name)}")
+    if unclear := [outline for outline in outlines if _is_unclear(outline, outlines, box)]:
+        first, names = unclear[0], [outline.name for outline in outlines]
+        what = "a line that does not close" if shapely.length(first.rest).any() else "a point"
+        cause = f"{_the_zone(first.name)} is {what}, and has no clear radius"
+        if len(unclear) > 1:
+            cause += f"; {len(unclear) - 1:,} more near the area are unclear too"
+        by_name = [one.name if one.name and names.count(one.name) == 1 else one.label for one in unclear]
+        raise InputError(first.where, cause, f"{_GIVE_A_RADIUS} {_to_leave_out(file, by_name)}")
 
 
 def _tell(frame: Frame, outlines: list[_Outline], kept: set[str], file: NoFlyFile) -> None:

@@ -115,6 +115,24 @@ def test_a_feature_that_is_no_zone_is_refused_beside_good_ones(tmp_path, shape, 
     assert len(with_zones(path, leave_out=["feature 2"]).no_fly) == 1
 
 
+RING = [[19.001, 36.001], [19.002, 36.001], [19.002, 36.002], [19.001, 36.001]]
+BROKEN = {
+    "part.geojson": json.dumps({"type": "MultiPolygon", "coordinates": [[RING], [[*RING[:2], ["x", 36], RING[0]]]]}),
+    **{
+        f"{name}.kml": f"<kml><Placemark><Polygon><outerBoundaryIs><LinearRing><coordinates>19,36.1 {corner} 19.1,36.2"
+        "</coordinates></LinearRing></outerBoundaryIs></Polygon></Placemark></kml>"
+        for name, corner in {"word": "x,36.1", "half": "19.1", "commas": "19,1,36,1", "two": ""}.items()
+    },
+}
+
+
+@pytest.mark.parametrize("name", BROKEN)
+def test_a_broken_corner_refuses_the_file(tmp_path, name):
+    (tmp_path / name).write_text(BROKEN[name])
+    with pytest.raises(ilacsim.InputError, match=r"(?s)feature 1.*cannot be read whole.*leave_out"):
+        with_zones(tmp_path / name)
+
+
 def test_labels_and_far_points_do_no_harm(tmp_path):
     features = (NEAR, {"name": "a"}), (NEAR.centroid, {"name": "a"}), (shapely.Point(19.5, 36), {"name": "far"})
     scenario = with_zones(geojson(tmp_path, *features))
