@@ -1,6 +1,5 @@
 # This is the one list of the public names. Type checkers read it, and so does __init__.py.
 from ilacsim._api import campaign as campaign
-from ilacsim._api import export as export
 from ilacsim._api import load_campaign as load_campaign
 from ilacsim._api import load_run as load_run
 from ilacsim._api import load_stress as load_stress
@@ -9,6 +8,7 @@ from ilacsim._api import simulate as simulate
 from ilacsim._api import stress as stress
 from ilacsim._api import validate as validate
 from ilacsim.analysis.campaign.store import Campaign as Campaign
+from ilacsim.analysis.export.writing import export as export
 from ilacsim.analysis.locate.locating import fit_biases as fit_biases
 from ilacsim.analysis.locate.locating import locate as locate
 from ilacsim.analysis.locate.truth import score as score

@@ -1,6 +1,6 @@
 """These are the public functions that join several packages.
 
-Campaigns, stress tests and exports are imported when they are called, as they load pandas or matplotlib.
+Campaigns and stress tests are imported when they are called, as they load pandas or matplotlib.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -282,43 +282,6 @@ def load_stress(folder: PathText) -> "Stress":
     from ilacsim.analysis.stress.results import Stress
 
     return Stress(folder)
-
-
-def export(
-    folder: PathText,
-    format: str,
-    *,
-    out: PathText | None = None,
-    origin_deg: tuple[float, float] | None = None,
-    plan_number: int = 1,
-    accept: Iterable[str] = (),
-) -> list[Path]:
-    """Export a plan or a run for maps, ground stations and papers.
-
-    Parameters
-    ----------
-    folder : path
-        The folder of a plan or a run.
-    format : {"geojson", "kml", "qgc", "wpl", "geotiff", "pdf"}
-        Map layers, missions for QGroundControl or as waypoint lists, coverage maps, or a run's figures.
-    out : path, optional
-        The folder to write. The default is export-FORMAT inside `folder`.
-    origin_deg : (float, float), optional
-        The latitude and longitude of x = y = 0 in degrees, for a scenario that is given in metres.
-    plan_number : int, default 1
-        Which of a run's plans to export, counted from 1.
-    accept : iterable of {"flat-ground", "endless-battery", "height"}, optional
-        Missions are refused for each of these risks that applies and is not named here.
-
-    Returns
-    -------
-    list of pathlib.Path
-        The files written. Of missions, only the first to each post is listed; the reliefs and the launch sheet lie
-        beside them.
-    """
-    from ilacsim.analysis.export.writing import export as write
-
-    return write(Path(folder), format, None if out is None else Path(out), origin_deg, plan_number, accept)
 
 
 def default_folder(scenario: Scenario, suffix: str = "") -> Path:

@@ -43,8 +43,7 @@ class Deployment:
         """Return the longitude and latitude of each point, and any third coordinate as it is."""
         table = np.array(points_m, float)
         table[:, :2] = self.frame.to_degrees(table[:, 0], table[:, 1])[::-1].T
-        rounded: list[list[float]] = table.round(9).tolist()
-        return rounded
+        return table.round(9).tolist()
 
     def lat_lon(self, points_m: Sequence[Sequence[Any]]) -> list[list[float]]:
         """Return the latitude and longitude of each point, which is the order that ground stations use."""
@@ -101,25 +100,15 @@ class Deployment:
                 yield self._point(user.x_m, user.y_m, user.z_m, kind="user", id=user.id)
 
 
-Shape = tuple[dict[str, Any], dict[str, Any]]
-"""A shape is a geometry, and the properties that go with its points."""
-
-
-def _point(feature: MapFeature) -> Shape:
-    ((lon_deg, lat_deg, z_m),) = feature.points
-    return {"type": "Point", "coordinates": [lon_deg, lat_deg]}, {"z_m": z_m}
-
-
-def _polygon(feature: MapFeature) -> Shape:
-    lon_deg, lat_deg = np.array(feature.points).T
+def _polygon(points: list[list[float]]) -> Any:
+    """Return a ring as a polygon, or in pieces if it crosses ±180°."""
+    lon_deg, lat_deg = np.array(points).T
     whole = shapely.Polygon(np.column_stack([np.unwrap(lon_deg, period=360), lat_deg]))
     if np.abs(np.diff(lon_deg)).max() <= 180:
-        return dict(mapping(whole)), {}
-    world = shapely.box(-180, -90, 180, 90)
-    pieces = shapely.get_parts(
-        [translate(shapely.make_valid(whole), turn).intersection(world) for turn in (-360, 0, 360)]
-    )
-    return dict(mapping(shapely.MultiPolygon([orient(piece) for piece in pieces if piece.area]))), {}
+        return whole
+    turned = [translate(shapely.make_valid(whole), turn) for turn in (-360, 0, 360)]
+    pieces = shapely.get_parts(shapely.intersection(turned, shapely.box(-180, -90, 180, 90)))
+    return shapely.MultiPolygon([orient(piece) for piece in pieces if piece.area])
 
 
 def _cut_at_antimeridian(points: Floats) -> list[Floats]:
@@ -136,17 +125,20 @@ def _cut_at_antimeridian(points: Floats) -> list[Floats]:
     return [np.array(part) for part in parts]
 
 
-def _track(feature: MapFeature) -> Shape:
-    along = {name: feature.attributes[name] for name in ("times_s", "elevation_m") if name in feature.attributes}
-    parts = _cut_at_antimeridian(np.column_stack([feature.points, *along.values()]))
-    lines = [part[:, :2].tolist() for part in parts]
-    geometry = shapely.LineString(lines[0]) if len(lines) == 1 else shapely.MultiLineString(lines)
-    return dict(mapping(geometry)), dict(zip(("z_m", *along), np.concatenate(parts).T[2:].tolist(), strict=True))
-
-
 def _feature(feature: MapFeature) -> dict[str, Any]:
-    geometry, properties = {"Point": _point, "LineString": _track, "Polygon": _polygon}[feature.geometry](feature)
-    return {"type": "Feature", "properties": feature.attributes | properties, "geometry": geometry}
+    """Return a GeoJSON feature. Its geometry is flat, and the heights are among its properties."""
+    kind, points, properties = feature
+    if kind == "Polygon":
+        shape = _polygon(points)
+    elif kind == "Point":
+        shape, properties = shapely.Point(points[0][:2]), properties | {"z_m": points[0][2]}
+    else:
+        along = {name: properties[name] for name in ("times_s", "elevation_m") if name in properties}
+        parts = _cut_at_antimeridian(np.column_stack([points, *along.values()]))
+        lines = [part[:, :2].tolist() for part in parts]
+        shape = shapely.LineString(lines[0]) if len(lines) == 1 else shapely.MultiLineString(lines)
+        properties = properties | dict(zip(("z_m", *along), np.concatenate(parts).T[2:].tolist(), strict=True))
+    return {"type": "Feature", "properties": properties, "geometry": mapping(shape)}
 
 
 def geojson_files(deployment: Deployment) -> dict[str, str]:
@@ -185,9 +177,7 @@ def _add_placemark(folder: ElementTree.Element, feature: MapFeature) -> None:
     geometry = _child(mark, feature.geometry)
     corners, mode = feature.points, "relativeToGround"
     if feature.geometry == "LineString" and "elevation_m" in feature.attributes:  # A leg is straight in elevation.
-        corners = [
-            [lon, lat, z_m] for (lon, lat, _), z_m in zip(corners, feature.attributes["elevation_m"], strict=True)
-        ]
+        corners = np.column_stack([np.array(corners)[:, :2], feature.attributes["elevation_m"]]).tolist()
         mode = "absolute"
     points = " ".join(",".join(f"{value:.9f}".rstrip("0").rstrip(".") for value in point) for point in corners)
     if feature.geometry == "Polygon":

@@ -1,6 +1,7 @@
 """An export folder is written here from a result folder."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
+from os import PathLike
 from pathlib import Path
 
 from ilacsim.analysis.export.crew import CREW_PAGE, SUFFIXES, mission_folder
@@ -17,10 +18,7 @@ from ilacsim.sim.fleet.posts import WORDS
 from ilacsim.sim.records.run import Run, plan_file
 from ilacsim.sim.records.storage import EXPORT, finish_commit, result_folder
 
-_GEOGRAPHIC: dict[str, Callable[[Deployment], dict[str, str]]] = {
-    "geojson": geojson_files,
-    "kml": kml_files,
-}
+_GEOGRAPHIC = {"geojson": geojson_files, "kml": kml_files}
 FORMATS = (*_GEOGRAPHIC, *SUFFIXES, "geotiff", "pdf")
 
 
@@ -40,10 +38,8 @@ def _deployment(folder: Path, origin_deg: tuple[float, float] | None, plan_numbe
     plan = load_plan(folder / plan_file(plan_number))
     scenario = load_stored_scenario(folder / "scenario.toml")
     frame = LocalFrame(_origin(folder, scenario, origin_deg))
-    tracks = {}
-    if (folder / "run.json").exists():
-        tracks = {str(name): track for name, track in Run(folder).tracks.groupby("uav", sort=False) if len(track) > 1}
-    return Deployment(scenario, plan, tracks, frame)
+    tracks = Run(folder).tracks.groupby("uav", sort=False) if (folder / "run.json").exists() else ()
+    return Deployment(scenario, plan, {str(name): track for name, track in tracks if len(track) > 1}, frame)
 
 
 def _refuse_after_a_mishap(folder: Path) -> None:
@@ -66,30 +62,54 @@ def _coverage_files(folder: Path, origin_deg: tuple[float, float] | None, plan_n
 
 
 def export(
-    folder: Path,
-    file_format: str,
-    out: Path | None = None,
+    folder: str | PathLike[str],
+    format: str,
+    *,
+    out: str | PathLike[str] | None = None,
     origin_deg: tuple[float, float] | None = None,
     plan_number: int = 1,
     accept: Iterable[str] = (),
 ) -> list[Path]:
-    """Export a plan's or a run's folder, and return the files. Of missions, only the first to each post are listed."""
-    if file_format not in FORMATS:
-        raise InputError("--format", f"{file_format!r} is unknown", did_you_mean(file_format, FORMATS))
+    """Export a plan or a run for maps, ground stations and papers.
+
+    Parameters
+    ----------
+    folder : path
+        The folder of a plan or a run.
+    format : {"geojson", "kml", "qgc", "wpl", "geotiff", "pdf"}
+        Map layers, missions for QGroundControl or as waypoint lists, coverage maps, or a run's figures.
+    out : path, optional
+        The folder to write. The default is export-FORMAT inside `folder`.
+    origin_deg : (float, float), optional
+        The latitude and longitude of x = y = 0 in degrees, for a scenario that is given in metres.
+    plan_number : int, default 1
+        Which of a run's plans to export, counted from 1.
+    accept : iterable of {"flat-ground", "endless-battery", "height"}, optional
+        Missions are refused for each of these risks that applies and is not named here.
+
+    Returns
+    -------
+    list of pathlib.Path
+        The files written. Of missions, only the first to each post is listed; the reliefs and the launch sheet lie
+        beside them.
+    """
+    folder = Path(folder)
+    if format not in FORMATS:
+        raise InputError("--format", f"{format!r} is unknown", did_you_mean(format, FORMATS))
     accepted = hazards_named(accept)
     finish_commit(folder)
     missions = None
-    if file_format == "pdf":
+    if format == "pdf":
         from ilacsim.analysis.export.pictures import pdf_files
 
         files = pdf_files(Run(folder))
-    elif file_format == "geotiff":
+    elif format == "geotiff":
         files = _coverage_files(folder, origin_deg, plan_number)
-    elif file_format in SUFFIXES:
+    elif format in SUFFIXES:
         with quietly():  # The briefing has the notes of loading.
             _refuse_after_a_mishap(folder)
             deployment = _deployment(folder, origin_deg, plan_number)
-        missions = mission_folder(deployment, file_format, accepted)
+        missions = mission_folder(deployment, format, accepted)
         files = {name: text.encode() for name, text in missions.texts.items()}
         for text in (*missions.briefing.warnings, *deployment.scenario.assumptions()):
             notes.warning("%s", text)
@@ -97,9 +117,9 @@ def export(
         deployment = _deployment(folder, origin_deg, plan_number)
         if not deployment.scenario.has_terrain:
             notes.warning(FLAT_GROUND)
-        files = {name: text.encode() for name, text in _GEOGRAPHIC[file_format](deployment).items()}
-    out = out or folder / f"export-{file_format}"
-    with result_folder(out, file_format + EXPORT, files) as staging:
+        files = {name: text.encode() for name, text in _GEOGRAPHIC[format](deployment).items()}
+    out = folder / f"export-{format}" if out is None else Path(out)
+    with result_folder(out, format + EXPORT, files) as staging:
         for name, content in files.items():
             (staging / name).write_bytes(content)
     if missions is None:
