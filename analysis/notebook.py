@@ -8,13 +8,12 @@ from typing import Any
 
 from ilacsim.analysis.campaign.output import campaign_drawings, leading_statistics, point_label
 from ilacsim.analysis.campaign.store import Campaign, CampaignStore
-from ilacsim.analysis.report.answer import plan_answer
 from ilacsim.analysis.report.maps import bare_map
 from ilacsim.analysis.report.pages import Drawings, page_text, plan_drawings, run_drawings
 from ilacsim.analysis.report.stress import stress_chart
 from ilacsim.analysis.report.style import as_data_uri, lay_out, styled
 from ilacsim.analysis.report.summary import Validation
-from ilacsim.analysis.results import plan_headlines
+from ilacsim.analysis.results import plan_in_words
 from ilacsim.analysis.stress.results import Stress
 from ilacsim.planner.plan import Plan, load_plan
 from ilacsim.scenarios.errors import InputError
@@ -23,7 +22,6 @@ from ilacsim.scenarios.loading.random_users import with_users_drawn
 from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.sim.records.run import Run
 from ilacsim.sim.records.storage import stored_kind
-from ilacsim.sim.sizing import planned_fleet
 from matplotlib.figure import Figure
 
 _LISTED_ROWS = 30
@@ -98,13 +96,8 @@ def _plan(plan: Plan) -> ResultView:
     def values() -> dict[str, Any]:
         if lacks_loss:
             return {"title": scenario.name, "bare_plan": plan}
-        fleet = planned_fleet(scenario, plan, hooks)
-        return {
-            "title": scenario.name,
-            "answer": plan_answer(scenario, plan, fleet),
-            "headlines": plan_headlines(scenario, plan, fleet),
-            "notes": plan.notes,
-        }
+        answer, headlines = plan_in_words(scenario, plan, hooks)
+        return {"title": scenario.name, "answer": answer, "headlines": headlines, "notes": plan.notes}
 
     return ResultView(_without_the_loss(plan_drawings(scenario, plan, hooks), lacks_loss), values)
 

@@ -1,10 +1,9 @@
 """This module writes whole results: a plan, a run with its report, and a report that is made again."""
 
-import shutil
-import tempfile
 import weakref
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from tempfile import TemporaryDirectory
 
 from ilacsim.analysis.forks import meanwhile
 from ilacsim.analysis.report.answer import Answer, plan_answer
@@ -44,9 +43,11 @@ def _record(
         (folder / GIVEN_PLAN).write_text(given.to_json(), encoding="utf-8")
 
 
-def plan_headlines(scenario: Scenario, plan: Plan, fleet: dict[str, Any]) -> list[Headline]:
-    """Return the headlines of a plan that has not been flown, and of its fleet."""
-    return [plan_headline(scenario, [plan], fleet), fleet_answer(scenario, fleet, replans_counted=False)]
+def plan_in_words(scenario: Scenario, plan: Plan, hooks: Hooks) -> tuple[Answer, list[Headline]]:
+    """Return the answer for a plan that has not been flown, and the headlines of the plan and of its fleet."""
+    fleet = planned_fleet(scenario, plan, hooks)
+    headlines = [plan_headline(scenario, [plan], fleet), fleet_answer(scenario, fleet, replans_counted=False)]
+    return plan_answer(scenario, plan, fleet), headlines
 
 
 def save_plan(scenario: Scenario, out: Path, hooks: Hooks = NO_HOOKS) -> tuple[Plan, Answer, list[Headline]]:
@@ -58,9 +59,7 @@ def save_plan(scenario: Scenario, out: Path, hooks: Hooks = NO_HOOKS) -> tuple[P
         plan = first_plan(scenario, hooks)
         (staging / "plan.json").write_text(plan.to_json(), encoding="utf-8")
         store_scenario(scenario, hooks, staging / "scenario.toml")
-        fleet = planned_fleet(scenario, plan, hooks)
-        headlines = plan_headlines(scenario, plan, fleet)
-        answer = plan_answer(scenario, plan, fleet)
+        answer, headlines = plan_in_words(scenario, plan, hooks)
         write_plan_page(scenario, plan, staging, hooks, answer, headlines)
     return plan, answer, headlines
 
@@ -98,14 +97,11 @@ def save_run(
 
 def temporary_run(scenario: Scenario, hooks: Hooks = NO_HOOKS, given: Plan | None = None) -> Run:
     """Plan and fly a run whose tables last as long as the object."""
-    folder = Path(tempfile.mkdtemp(prefix="ilacsim-"))
-    try:
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(TemporaryDirectory(prefix="ilacsim-", ignore_cleanup_errors=True)))
         _record(scenario, folder, None, hooks, given, may_fork=False)
-    except BaseException:
-        shutil.rmtree(folder, ignore_errors=True)
-        raise
-    run = Run(folder)
-    weakref.finalize(run, shutil.rmtree, folder, ignore_errors=True)
+        run = Run(folder)
+        weakref.finalize(run, stack.pop_all().close)
     run.plans[0] = run.plan.with_source(PlanSource(scenario, hooks))  # It may outlive the folder.
     return run
 

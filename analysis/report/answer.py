@@ -1,8 +1,7 @@
 """The Service headline says who got what they asked for, and the answer tells someone in a hurry what to fly.
 
-The answer tells someone in a hurry what to fly, whom that serves, what limits it and what could break it.
-
-No sentence holds a term of radio or statistics. The headlines say the same in full.
+The answer also says whom that serves, what limits it and what could break it. None of its sentences holds a term of
+radio or statistics. The headlines say the same in full.
 """
 
 from collections import Counter
@@ -119,30 +118,26 @@ def _listed(counts: Counter[str]) -> str:
     return ", ".join(f"{name}: {count:,}" for name, count in counts.most_common())
 
 
+_OTHERS = {
+    "marginal": "{:,} borderline.",
+    "too_short": "For {:,} the run is too short to tell: raise duration_s.",
+    "not_measured": "{:,} not measured: absent, or the run ended before their UAVs arrived.",
+    "nothing_asked": "{:,} more asked for nothing.",
+}
+
+
 def _the_others(scenario: Scenario, summary: dict[str, Any]) -> Iterator[Remark]:
     service = summary["service"]
-    misses = [
-        [
-            (name, name == "rate_bps" and not user.rate_bps)
-            for name, result in found["requirements"].items()
-            if result["verdict"] == "missed"
-        ]
-        for user, found in zip(scenario.users, summary["users"], strict=True)
-        if not user.service_area
-    ]
-    if exact := Counter(requirement_name(*miss) for own in misses for miss in own):
-        plain = Counter(
-            need for own in misses for need in dict.fromkeys(_NEEDS.get(name, "position") for name, _ in own)
-        )
+    exact: Counter[str] = Counter()
+    plain: Counter[str] = Counter()
+    for user, found in zip(scenario.users, summary["users"], strict=True):
+        if not user.service_area:
+            missed = [name for name, result in found["requirements"].items() if result["verdict"] == "missed"]
+            exact.update(requirement_name(name, name == "rate_bps" and not user.rate_bps) for name in missed)
+            plain.update({_NEEDS.get(name, "position"): 1 for name in missed})
+    if exact:
         yield Remark(f"{service['missed']:,} missed ({_listed(plain)}).", f"Missed {_listed(exact)}.")
-    if service["marginal"]:
-        yield Remark(f"{service['marginal']:,} borderline.")
-    if service["too_short"]:
-        yield Remark(f"For {service['too_short']:,} the run is too short to tell: raise duration_s.")
-    if service["not_measured"]:
-        yield Remark(f"{service['not_measured']:,} not measured: absent, or the run ended before their UAVs arrived.")
-    if service["nothing_asked"]:
-        yield Remark(f"{service['nothing_asked']:,} more asked for nothing.")
+    yield from (Remark(text.format(service[verdict])) for verdict, text in _OTHERS.items() if service[verdict])
 
 
 def _long_gaps(scenario: Scenario, users: list[dict[str, Any]], losses: Losses) -> Iterator[str]:
@@ -168,9 +163,8 @@ def _areas_that_ask(summary: dict[str, Any]) -> list[dict[str, Any]]:
 
 
 def _share_of_all(areas: list[dict[str, Any]]) -> str:
-    return percent(
-        float(np.average([area["served_share"] for area in areas], weights=[area["size_m2"] for area in areas]))
-    )
+    shares, sizes_m2 = ([area[key] for area in areas] for key in ("served_share", "size_m2"))
+    return percent(float(np.average(shares, weights=sizes_m2)))
 
 
 def _of_the_areas(areas: list[dict[str, Any]], is_the_answer: bool) -> Iterator[str]:

@@ -153,49 +153,42 @@ class _Comparison(NamedTuple):
     styles: dict[str, tuple[str, str, str]]
 
 
+_BY_VERDICT = {verdict: (*style, VERDICT_WORDS[verdict]) for verdict, style in VERDICT_STYLE.items()}
+_BY_CHECK = {
+    "pass": (BLUE, "o", "agrees"),
+    "fail": (RED, "X", "disagrees"),
+    "not_applicable": (GREY, "s", "bound does not apply"),
+}
+_PARTIAL = {"partial": (PINK, "v", f"over {100 * MANY_FAILED:g} % failed, and are left out")}
+_BY_SERVER = {
+    "air": (BLUE, "o", "by UAV: at the mean gain"),
+    "ground": (GREEN, "^", "by station: at the outage tolerance"),
+}
+
+
 def _error_comparison(validation: Validation, axis: str) -> _Comparison:
-    users = validation.summary["users"]
-    if validation.statistics.has_predictions:
-        x_label = "predicted (m)"
-        points = [(user[f"predicted_{axis}_m"], user[f"{axis}_rmse_m"], user["verdict"]) for user in users]
-        styles = {verdict: (*style, VERDICT_WORDS[verdict]) for verdict, style in VERDICT_STYLE.items()}
-    else:
-        x_label = "√CRLB (m)"
-        points = [
-            (user[f"crlb_{axis}_m"], user[f"{axis}_rmse_m"], user["checks"][f"{axis}_rmse"]["verdict"])
-            for user in users
-        ]
-        styles = {
-            "pass": (BLUE, "o", "agrees"),
-            "fail": (RED, "X", "disagrees"),
-            "not_applicable": (GREY, "s", "bound does not apply"),
-        }
-    styles["partial"] = (PINK, "v", f"over {100 * MANY_FAILED:g} % failed, and are left out")
-    known = [
-        (predicted_m, measured_m, "partial" if user["failed_share"] > MANY_FAILED and kind != "fail" else kind)
-        for (predicted_m, measured_m, kind), user in zip(points, users, strict=True)
-        if predicted_m and measured_m
-    ]
-    return _Comparison(f"{axis.title()} RMSE", x_label, "measured (m)", known, styles)
+    is_predicted = validation.statistics.has_predictions
+    points = []
+    for user in validation.summary["users"]:
+        expected_m, measured_m = user[f"{'predicted' if is_predicted else 'crlb'}_{axis}_m"], user[f"{axis}_rmse_m"]
+        if expected_m and measured_m:
+            kind = user["verdict"] if is_predicted else user["checks"][f"{axis}_rmse"]["verdict"]
+            is_partial = user["failed_share"] > MANY_FAILED and kind != "fail"
+            points.append((expected_m, measured_m, "partial" if is_partial else kind))
+    x_label, styles = ("predicted (m)", _BY_VERDICT) if is_predicted else ("√CRLB (m)", _BY_CHECK)
+    return _Comparison(f"{axis.title()} RMSE", x_label, "measured (m)", points, styles | _PARTIAL)
 
 
 def _rate_comparison(validation: Validation) -> _Comparison:
-    kinds = {
-        "air": (BLUE, "o", "by UAV: at the mean gain"),
-        "ground": (GREEN, "^", "by station: at the outage tolerance"),
-    }
-    users, sums = validation.summary["users"], validation.statistics.rates
+    sums = validation.statistics.rates
     unit, unit_bps = _rate_unit(validation)
-    rates = [
-        (
-            user["predicted_rate_bps"] / unit_bps,
-            user["mean_rate_bps"] / unit_bps,
-            "air" if 2 * air >= total else "ground",
-        )
-        for user, air, total in zip(users, sums.air_rate.samples, sums.service.samples, strict=True)
+    kinds = np.where(2 * sums.air_rate.samples >= sums.service.samples, "air", "ground")
+    points = [
+        (user["predicted_rate_bps"] / unit_bps, user["mean_rate_bps"] / unit_bps, kind)
+        for user, kind in zip(validation.summary["users"], kinds, strict=True)
         if user["predicted_rate_bps"] and user["mean_rate_bps"]
     ]
-    return _Comparison("Rate", f"predicted ({unit})", f"measured mean ({unit})", rates, kinds)
+    return _Comparison("Rate", f"predicted ({unit})", f"measured mean ({unit})", points, _BY_SERVER)
 
 
 def measured_against_predicted(validation: Validation) -> Figure | None:
@@ -203,25 +196,22 @@ def measured_against_predicted(validation: Validation) -> Figure | None:
     every = [_error_comparison(validation, axis) for axis in _shown_axes(validation)]
     if not validation.run.scenario.radio.shared:  # There a user sends what they need, and not what the link could.
         every.append(_rate_comparison(validation))
-    shown = [comparison for comparison in every if comparison.points]
-    if not shown:
+    if not (shown := [comparison for comparison in every if comparison.points]):
         return None
     figure, axes_row = panels(len(shown), height_in=3.5)
-    for axes, comparison in zip(axes_row, shown, strict=True):
-        axes.set(title=comparison.title, xlabel=comparison.x_label, ylabel=comparison.y_label)
-        _scatter(axes, comparison.points, comparison.styles)
+    for axes, (title, x_label, y_label, points, styles) in zip(axes_row, shown, strict=True):
+        axes.set(title=title, xlabel=x_label, ylabel=y_label)
+        _scatter(axes, points, styles)
     return figure
 
 
 def _scatter(axes: Any, points: list[tuple[float, float, str]], styles: dict[str, tuple[str, str, str]]) -> None:
     values = np.array([point[:2] for point in points])
-    low = values.min() / 1.08
-    high = values.max() * 1.08
+    low, high = values.min() / 1.08, values.max() * 1.08
     axes.plot([low, high], [low, high], c=INK, lw=0.8)
     dots = {"s": 24 if len(points) < 100 else 7, "lw": 0, "alpha": 0.8, "rasterized": len(points) > 400}
     for kind, (colour, marker, name) in styles.items():
-        chosen = values[[point[2] == kind for point in points]]
-        if chosen.size:
+        if (chosen := values[[point[2] == kind for point in points]]).size:
             axes.scatter(*chosen.T, c=colour, marker=marker, label=name, **dots)
     for which in "xy":
         log_axis(axes, which, low, high)
@@ -284,23 +274,20 @@ def _served_over_time(service: Any, validation: Validation, per_s: float) -> Non
     service.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, borderaxespad=0)
 
 
+_PHASES = {"on station": ["hover"], "in transit": ["outbound", "holding", "inbound"], "charging": ["charging"]}
+
+
 def _fleet_over_time(fleet: Any, run: Run, per_s: float) -> None:
     tracks = run.tracks.assign(start_s=run.tracks.groupby("uav")["time_s"].shift())
     moments_s = np.linspace(0, run.scenario.duration_s, 900, endpoint=False)
     counts = []
-    for phases in (["hover"], ["outbound", "holding", "inbound"], ["charging"]):
+    for phases in _PHASES.values():
         legs = tracks[tracks["phase"].isin(phases)]
         begun, ended = (np.searchsorted(np.sort(legs[edge]), moments_s, "right") for edge in ("start_s", "time_s"))
         counts.append(begun - ended)
     changes = np.append(np.flatnonzero(np.diff(counts, prepend=-1).any(axis=0)), -1)
-    fleet.stackplot(
-        moments_s[changes] * per_s,
-        np.array(counts)[:, changes],
-        colors=[BLUE, ORANGE, GREY],
-        labels=["on station", "in transit", "charging"],
-        step="post",
-        lw=0,
-    )
+    layers = np.array(counts)[:, changes]
+    fleet.stackplot(moments_s[changes] * per_s, layers, colors=[BLUE, ORANGE, GREY], labels=_PHASES, step="post", lw=0)
     fleet.set(ylabel="UAVs", ylim=(0, max(1, np.sum(counts, axis=0).max()) * 1.1))
     fleet.yaxis.set_major_locator(MaxNLocator(4, integer=True))
     fleet.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, borderaxespad=0)
@@ -341,11 +328,10 @@ def _loads(axes: Any, loads: LoadStatistics, cells: list[dict[str, Any]], durati
 
 
 def _delays(axes: Any, loads: LoadStatistics, deadlines_s: set[float]) -> None:
-    levels = np.linspace(0, 1, 401)
     delays_s = np.maximum(np.nan_to_num(loads.delay_s, nan=np.inf), 1e-7)
     for kind, (name, colour) in _KINDS.items():
         if (own_s := delays_s[(loads.messages["kind"] == kind).to_numpy()]).size:
-            axes.plot(np.quantile(own_s, levels, method="lower"), levels, c=colour, label=name)
+            axes.plot(np.quantile(own_s, _LEVELS, method="lower"), _LEVELS, c=colour, label=name)
     for number, deadline_s in enumerate(sorted(deadlines_s)[:4]):
         axes.axvline(deadline_s, c=INK, ls="--", lw=1, label=None if number else "deadline")
     shown_s = [*np.quantile(delays_s[np.isfinite(delays_s)], [0, 1]), *deadlines_s]
@@ -369,23 +355,16 @@ def load_chart(validation: Validation) -> Figure:
     assert loads is not None
     has_messages = bool(np.isfinite(loads.delay_s).any())
     figure = StyledFigure(figsize=(10, 5.6 if has_messages else 2.9), layout="constrained")
-    grid = figure.add_gridspec(1 + has_messages, 2)
-    axes = figure.add_subplot(grid[0, :])
+    axes = figure.subplot_mosaic("LL;DB" if has_messages else "LL")
     if has_messages:
-        delays, backlog = figure.add_subplot(grid[1, 0]), figure.add_subplot(grid[1, 1])
-        _delays(delays, loads, {user.deadline_s for user in scenario.users if user.deadline_s})
-        _backlog(backlog, loads, scenario.duration_s)
-    _loads(axes, loads, validation.summary["load"]["cells"], scenario.duration_s)
+        _delays(axes["D"], loads, {user.deadline_s for user in scenario.users if user.deadline_s})
+        _backlog(axes["B"], loads, scenario.duration_s)
+    _loads(axes["L"], loads, validation.summary["load"]["cells"], scenario.duration_s)
     return figure
 
 
 _DIGITS_ACROSS = 40
 """So many digits fit side by side over the bars, on a phone."""
-
-
-def has_a_curve(plan: Plan) -> bool:
-    """Tell whether there is a fleet between none and the plan's, and anyone is served."""
-    return len(plan.served_by_uavs) > 2 and any(plan.served_by_uavs)
 
 
 def _labels(served: dict[int, int]) -> list[str]:
@@ -398,8 +377,13 @@ def _labels(served: dict[int, int]) -> list[str]:
     return [str(users) if uavs in labelled else "" for uavs, users in served.items()]
 
 
-def served_by_uavs_chart(plan: Plan) -> Figure:
-    """Draw a bar for each number of UAVs that was tried, with the plan's own in blue."""
+def served_by_uavs_chart(plan: Plan) -> Figure | None:
+    """Draw a bar for each number of UAVs that was tried, with the plan's own in blue.
+
+    There is no chart unless a fleet lies between none and the plan's, and somebody is served.
+    """
+    if len(plan.served_by_uavs) <= 2 or not any(plan.served_by_uavs):
+        return None
     figure, (axes,) = panels(height_in=2.6)
     served = {uavs: users for uavs, users in enumerate(plan.served_by_uavs) if users is not None}
     colours = [BLUE if uavs == len(plan.uavs) else GREY for uavs in served]

@@ -61,20 +61,10 @@ def _draw(axes: Any, scenario: Scenario, coverage: Coverage, values: Floats, sca
     )
     axes.scatter(*positions_m(scenario.stations_up_at(0))[:2], marker="^", s=55, c=INK, ec="white", lw=0.6)
     draw_outlines(axes, scenario, with_footprints=False)
-    west_m, east_m, south_m, north_m = coverage.edges_m
-    axes.set(
-        xlim=(west_m, east_m),
-        ylim=(south_m, north_m),
-        xticks=[],
-        yticks=[],
-        xlabel=f"{(east_m - west_m) / 1000:.2g} km across",
-    )
+    across_m, up_m = coverage.edges_m[:2], coverage.edges_m[2:]
+    axes.set(xlim=across_m, ylim=up_m, xticks=[], yticks=[], xlabel=f"{np.ptp(across_m) / 1000:.2g} km across")
     axes.spines[:].set_visible(False)
     return image
-
-
-def _states(plan: Plan) -> dict[int, str]:
-    return {WITHOUT: " without the UAVs", WITH: " with the UAVs"} if plan.uavs else {WITHOUT: ""}
 
 
 def coverage_maps(scenario: Scenario, plan: Plan, hooks: Hooks = NO_HOOKS) -> Figure | None:
@@ -86,9 +76,9 @@ def coverage_maps(scenario: Scenario, plan: Plan, hooks: Hooks = NO_HOOKS) -> Fi
         ("Data rate", unit, rate, _rate_levels(rate), "neither"),
         ("Position error", "typical error (m)", coverage.error_m, _ERROR_LEVELS_M, "max"),
     )
-    kinds, states = [kind for kind in every if np.isfinite(kind[2]).any()], _states(plan)
-    if not kinds:
+    if not (kinds := [kind for kind in every if np.isfinite(kind[2]).any()]):
         return None
+    states = {WITHOUT: " without the UAVs", WITH: " with the UAVs"} if plan.uavs else {WITHOUT: ""}
     _, rows, columns = rate.shape
     grid = (len(states), len(kinds)) if plan.uavs else (len(kinds), 1)
     figure, axes_list = panels(*grid, height_in=float(np.clip(4.3 * rows / columns, 1.4, 4.3)) + 0.5)
@@ -134,7 +124,6 @@ def shadow_maps(scenario: Scenario, plan: Plan) -> Figure:
         axes.grid(False)
     axes_pair[0].set_ylabel("north (m)")
     axes_pair[1].scatter(*plan.uav_m[:2], marker="*", s=110, c=BLUE, ec="white", lw=0.5)
-    figure.colorbar(image, ax=list(axes_pair), label="least diffraction loss (dB)", shrink=0.8).ax.set_ylim(
-        0, _DARKEST_DB
-    )
+    bar = figure.colorbar(image, ax=list(axes_pair), label="least diffraction loss (dB)", shrink=0.8)
+    bar.ax.set_ylim(0, _DARKEST_DB)
     return figure

@@ -1,9 +1,10 @@
 """These maps show a deployment, who belongs to which cell, and the regions."""
 
 import re
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from itertools import compress, product
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy
@@ -35,52 +36,34 @@ from ilacsim.scenarios.schema.scenario import Scenario, positions_m
 from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
-from matplotlib.patches import Polygon, Rectangle
+from matplotlib.patches import Rectangle
+from scipy.spatial.distance import cdist
 
 MOST_LINES = 60
 TINTS = ("#8fb8e8", "#eedd77", "#f7b3c6", "#8fd6bd", "#c3a6e3", "#c6d66b", "#b9bcc2", "#d9b38c")
 """The tints are pale and none is orange, so that the users who are not served stand out on all."""
 
 
-class _Connections(NamedTuple):
-    """There is a connection for each user who has a server."""
-
-    server: list[str]
-    ends_m: Floats
-    """The ends are the user and the cell, with their heights above the ground; shape (connections, 2, 3)."""
-
-
-def _links(scenario: Scenario, plan: Plan) -> _Connections:
-    cells: list[Any] = [*scenario.stations, *plan.uavs]
-    cell_m = {cell.id: (cell.x_m, cell.y_m, cell.z_m) for cell in cells}
-    test_places = scenario.test_places
-    served = [user for user in plan.users if user.server in cell_m and user.id not in test_places]
-    ends_m = [[(user.x_m, user.y_m, user.z_m), cell_m[user.server]] for user in served]
-    return _Connections([str(user.server) for user in served], np.array(ends_m, float).reshape(-1, 2, 3))
-
-
-def tints_of(middles_m: Mapping[str, Floats]) -> dict[str, str]:
-    """Each cell in turn takes the tint whose nearest other use is farthest away."""
-    used_m: list[list[Floats]] = [[] for _ in TINTS]
-    tints = {}
-    for name, middle_m in middles_m.items():
-        room_m = [np.linalg.norm(np.array(each) - middle_m, axis=1).min() if each else np.inf for each in used_m]
-        choice = int(np.argmax(room_m))
-        used_m[choice].append(middle_m)
-        tints[name] = TINTS[choice]
-    return tints
-
-
-def _members_m(links: _Connections) -> dict[str, Floats]:
-    """Return the ends of each cell's connections, without their heights."""
-    server = np.array(links.server)
-    return {name: links.ends_m[server == name, :, :2] for name in sorted(set(links.server))}
+def _connections_m(scenario: Scenario, plan: Plan) -> dict[str, Floats]:
+    """Return each cell's connections, shape (users, 2, 3): the user and the cell, with heights above the ground."""
+    cell_m, test_places = plan.node_positions_m(scenario), scenario.test_places
+    ends_m = defaultdict(list)
+    for user in plan.users:
+        if user.server in cell_m and user.id not in test_places:
+            ends_m[user.server].append([(user.x_m, user.y_m, user.z_m), cell_m[user.server]])
+    return {name: np.array(ends_m[name], float) for name in sorted(ends_m)}
 
 
 def cell_tints(scenario: Scenario, plan: Plan) -> dict[str, str]:
-    """Return the tint of each cell that has users."""
-    members_m = _members_m(_links(scenario, plan))
-    return tints_of({name: ends_m[:, 0].mean(axis=0) for name, ends_m in members_m.items()})
+    """Return the tint of each cell that has users. Each in turn takes the one whose nearest use is farthest away."""
+    used_m: dict[str, list[Floats]] = {tint: [] for tint in TINTS}
+    tints = {}
+    for name, ends_m in _connections_m(scenario, plan).items():
+        middle_m = ends_m[:, 0, :2].mean(axis=0)
+        room_m = [cdist([middle_m], each).min() if each else np.inf for each in used_m.values()]
+        tints[name] = TINTS[np.argmax(room_m)]
+        used_m[tints[name]].append(middle_m)
+    return tints
 
 
 def _add_lines(axes: Any, ends_m: Floats | Sequence[Floats], **style: Any) -> None:
@@ -100,37 +83,26 @@ def _draw_lines(axes: Any, scenario: Scenario, ends_m: Floats) -> None:
     _add_lines(axes, ends_m[blocked], colors=RED, linewidths=0.8, linestyles="--", label="connection over a hill")
     if scenario.has_terrain and (working := scenario.stations_up_at(0)):
         station_m = positions_m(working).T
-        nearest = np.linalg.norm(ends_m[:, :1, :2] - station_m[:, :2], axis=2).argmin(axis=1)
+        nearest = cdist(ends_m[:, 0, :2], station_m[:, :2]).argmin(axis=1)
         ends_m = np.stack([ends_m[:, 0], station_m[nearest]], axis=1)
         style = {"colors": RED, "linewidths": 0.5, "linestyles": ":", "alpha": 0.6}
         _add_lines(axes, ends_m[_are_blocked(scenario, ends_m)], label="nearest mast is hidden", **style)
 
 
-def _draw_tints(axes: Any, links: _Connections, tints: Mapping[str, str]) -> None:
+def _draw_tints(axes: Any, connections_m: Mapping[str, Floats], tints: Mapping[str, str]) -> None:
     """Draw a disc under each user and their cell. One line joins the two, for those who cannot tell the tints apart."""
-    members_m = _members_m(links)
-    size = float(np.clip(3500 / len(links.server) ** 0.55, 16, 170))
+    members_m = {name: ends_m[..., :2] for name, ends_m in connections_m.items()}
+    count = sum(map(len, members_m.values()))
+    size = float(np.clip(3500 / count**0.55, 16, 170))
     for tint in dict.fromkeys(tints.values()):
         own_m = [ends_m for name, ends_m in members_m.items() if tints[name] == tint]
         user_m, cell_m = np.concatenate(own_m)[:, 0], np.array([ends_m[0, 1] for ends_m in own_m])
-        axes.scatter(*user_m.T, s=size, c=tint, lw=0, zorder=0.4, rasterized=len(links.server) > 2000)
+        axes.scatter(*user_m.T, s=size, c=tint, lw=0, zorder=0.4, rasterized=count > 2000)
         axes.scatter(*cell_m.T, s=260 if len(tints) <= 20 else 130, c=tint, ec="white", lw=0.6, zorder=3.4)
-    spokes_m = [
-        ends_m[np.linalg.norm(ends_m[:, 0] - np.median(ends_m[:, 0], axis=0), axis=1).argmin()]
-        for ends_m in members_m.values()
-    ]
+    spokes_m = [each_m[cdist(each_m[:, 0], np.median(each_m[:, :1], axis=0)).argmin()] for each_m in members_m.values()]
     shades = [0.7 * np.array(to_rgb(tints[name])) for name in members_m]
     _add_lines(axes, spokes_m, colors=shades, linewidths=1.2, zorder=2.4)
     axes.plot([], [], c=shades[0], marker="o", ms=10, mfc=TINTS[0], mew=0, lw=1.2, label="same colour, same UAV/mast")
-
-
-def draw_membership(axes: Any, scenario: Scenario, plan: Plan) -> None:
-    """Draw who belongs to which cell, under the users' own marks."""
-    links = _links(scenario, plan)
-    if len(links.server) > MOST_LINES:
-        _draw_tints(axes, links, cell_tints(scenario, plan))
-    elif links.server:
-        _draw_lines(axes, scenario, links.ends_m)
 
 
 _LABELLED, _NAMED, _OUTLINED = 25, 60, 100
@@ -175,10 +147,8 @@ def view_m(scenario: Scenario) -> Floats:
 
 def footprint_lines_m(scenario: Scenario) -> list[Floats]:
     """Return each ring and line of the footprints, shape (points, 2). What is no WKT is passed over."""
-    if not scenario.footprints:
-        return []
     texts = [text for text in scenario.footprints if text.upper().count("COLLECTION") < 3]
-    parts = shapely.get_parts(shapely.get_parts(shapely.from_wkt(texts, on_invalid="ignore")))
+    parts = shapely.get_parts(shapely.get_parts(shapely.from_wkt(np.array(texts, object), on_invalid="ignore")))
     lines = [*shapely.get_rings(parts), *parts[shapely.get_dimensions(parts) == 1]]
     return [
         points_m for line in lines if len(points_m := shapely.get_coordinates(line)) > 1 and np.isfinite(points_m).all()
@@ -194,51 +164,41 @@ def draw_outlines(axes: Any, scenario: Scenario, with_footprints: bool = True) -
         axes.add_collection(outlines).set_rasterized(len(lines_m) > 3000)
     for number, area in enumerate(scenario.service_areas):
         name = None if number else "area to be served"
-        axes.add_patch(Polygon(np.array(area.polygon_m), fill=False, ec=PINK, lw=1.6, zorder=2, label=name))
+        axes.fill(*np.array(area.polygon_m).T, fill=False, ec=PINK, lw=1.6, zorder=2, label=name)
+
+
+def _draw_stations(axes: Any, scenario: Scenario, corners_m: Floats) -> None:
+    station_m = positions_m(scenario.stations)[:2]
+    is_shown = ((corners_m[0] <= station_m.T) & (corners_m[1] >= station_m.T)).all(axis=1)
+    are_few = is_shown.sum() <= _LABELLED
+    are_up = zip(scenario.stations, scenario.stations_are_up(0), strict=True)
+    roles = [(station.serves, station.anchor) if is_up else None for station, is_up in are_up]
+    for role, style in _STATION_STYLES.items():
+        if (has_role := np.array([own == role for own in roles], bool)).any():
+            if beyond := (has_role & ~is_shown).sum():
+                style = style | {"label": f"{style['label']} ({beyond} off the map)"}
+            shown_m = station_m[:, has_role & is_shown]
+            axes.scatter(*shown_m, marker="^", s=75 if are_few else 36, zorder=4, gid=LANDMARK, **style)
+    for station in compress(scenario.stations, is_shown & are_few):
+        add_label(axes, station.id, station.x_m, station.y_m, INK, rank=2)
 
 
 def draw_ground(axes: Any, scenario: Scenario) -> None:
     """Draw the terrain, the area, the no-fly zones, the base and the stations."""
     (west, east), (south, north) = scenario.hover_box_m()
     corners_m = view_m(scenario)
-    station_m = positions_m(scenario.stations)[:2]
     draw_relief(axes, scenario, corners_m)
     draw_outlines(axes, scenario)
     axes.add_patch(
         Rectangle((west, south), east - west, north - south, fill=False, ec=GREY, ls=":", label="where UAVs may hover")
     )
     for number, zone in enumerate(scenario.no_fly):
-        axes.add_patch(
-            Polygon(
-                np.array(zone.polygon_m),
-                fc=RED + "22",
-                ec=RED,
-                hatch="///",
-                lw=0.6,
-                label=None if number else "no-fly zone",
-            )
-        )
+        name = None if number else "no-fly zone"
+        axes.fill(*np.array(zone.polygon_m).T, fc=RED + "22", ec=RED, hatch="///", lw=0.6, label=name)
     axes.scatter(
         *Airspace(scenario).base_m, marker="P", s=55, c="white", ec=INK, zorder=3.5, label="take-off site", gid=LANDMARK
     )
-    beyond = ((corners_m[0] > station_m.T) | (corners_m[1] < station_m.T)).any(axis=1)
-    are_up = zip(scenario.stations, scenario.stations_are_up(0), strict=True)
-    roles = [(station.serves, station.anchor) if is_up else None for station, is_up in are_up]
-    for role, style in _STATION_STYLES.items():
-        has_role = np.array([own == role for own in roles], bool)
-        if has_role.any():
-            label = style["label"]
-            if off_the_map := (beyond & has_role).sum():
-                label += f" ({off_the_map} off the map)"
-            axes.scatter(
-                *station_m[:, has_role & ~beyond],
-                marker="^",
-                s=75 if (~beyond).sum() <= _LABELLED else 36,
-                zorder=4,
-                **style | {"label": label, "gid": LANDMARK},
-            )
-    for station in compress(scenario.stations, ~beyond) if (~beyond).sum() <= _LABELLED else ():
-        add_label(axes, station.id, station.x_m, station.y_m, INK, rank=2)
+    _draw_stations(axes, scenario, corners_m)
     axes.set(xlim=corners_m[:, 0], ylim=corners_m[:, 1], aspect="equal", xlabel="east (m)", ylabel="north (m)")
 
 
@@ -250,8 +210,7 @@ def draw_backhaul(axes: Any, scenario: Scenario, plan: Plan) -> None:
     users = np.array([link.users for link in links])
     ends_m = np.array([(place_m[link.node], place_m[link.uplink]) for link in links])
     widths = 1 + 2 * users / max(users.max(), 1)
-    style: dict[str, Any] = {"colors": PURPLE, "linewidths": widths, "alpha": 0.75, "zorder": 2.5}
-    axes.add_collection(LineCollection(list(ends_m[..., :2]), label="link to the outside", **style))
+    _add_lines(axes, ends_m, colors=PURPLE, linewidths=widths, alpha=0.75, zorder=2.5, label="link to the outside")
     if points_m := [place_m[point.node][:2] for point in plan.backhaul.single_points if point.users_cut_off]:
         size = 330 if len(plan.uavs) < 40 else 110
         axes.scatter(
@@ -261,15 +220,12 @@ def draw_backhaul(axes: Any, scenario: Scenario, plan: Plan) -> None:
 
 def _draw_users(axes: Any, scenario: Scenario, verdicts: Mapping[str, str], words: Mapping[str, str]) -> None:
     """Draw the users. Those who are not served lie on top, and differ in shape and size as well as in colour."""
-    count = len(scenario.users)
-    usual = float(np.clip(500 / count**0.65, 2, 36))
+    usual = float(np.clip(500 / len(scenario.users) ** 0.65, 2, 36))
+    groups = defaultdict(list)
+    for user in scenario.users:
+        groups[bool(user.service_area), verdicts.get(user.id, "not_measured")].append(user)
     for is_test, (verdict, (colour, marker)) in product((False, True), VERDICT_STYLE.items()):
-        users = tuple(
-            user
-            for user in scenario.users
-            if verdicts.get(user.id, "not_measured") == verdict and bool(user.service_area) == is_test
-        )
-        if not users:
+        if not (users := tuple(groups[is_test, verdict])):
             continue
         stands_out = verdict in ("marginal", "too_short", "missed")
         size = max(usual, float(np.clip(400 / len(users) ** 0.6, 5, 60))) if stands_out else usual
@@ -300,20 +256,12 @@ def _name_users(axes: Any, scenario: Scenario, verdicts: Mapping[str, str]) -> N
         add_label(axes, user.id, user.x_m, user.y_m, _USER_TEXT)
 
 
-def draw_uavs(axes: Any, plan: Plan, label: str) -> None:
+def _draw_uavs(axes: Any, plan: Plan, label: str) -> None:
     """Draw the UAVs at their posts."""
     if plan.uavs:
         size = 150 if len(plan.uavs) < 40 else 60 if len(plan.uavs) < 200 else 20
         axes.scatter(
-            *plan.uav_m[:2],
-            marker="*",
-            s=size,
-            c=BLUE,
-            ec="white",
-            lw=0.5,
-            zorder=5,
-            label=label,
-            gid=LANDMARK,
+            *plan.uav_m[:2], marker="*", s=size, c=BLUE, ec="white", lw=0.5, zorder=5, label=label, gid=LANDMARK
         )
     for uav in plan.uavs if len(plan.uavs) <= _LABELLED else ():
         add_label(axes, uav.id, uav.x_m, uav.y_m, BLUE, rank=3)
@@ -325,57 +273,37 @@ def _draw_service(
     """Draw the users by verdict, who belongs to which cell, and the backhaul."""
     _draw_users(axes, scenario, verdicts, words)
     _name_users(axes, scenario, verdicts)
-    draw_membership(axes, scenario, plan)
+    connections_m = _connections_m(scenario, plan)
+    if sum(map(len, connections_m.values())) > MOST_LINES:
+        _draw_tints(axes, connections_m, cell_tints(scenario, plan))
+    elif connections_m:
+        _draw_lines(axes, scenario, np.concatenate(list(connections_m.values())))
     draw_backhaul(axes, scenario, plan)
 
 
 def draw_regions(axes: Any, scenario: Scenario, altitude_m: float, hooks: Hooks = NO_HOOKS) -> None:
     """Draw the outlines of the regions at one altitude, or with many regions how many overlap."""
-    situation = Situation.at_start(scenario, hooks)
-    x_m, y_m = np.meshgrid(
-        *(
-            np.linspace(low, max(high, low + 1), 240 if scenario.user_count <= 500 else 100)
-            for low, high in scenario.hover_box_m()
-        )
-    )
-    regions = find_regions(
-        situation, scenario.ground.lifted_m(np.array([x_m.ravel(), y_m.ravel(), np.full(x_m.size, altitude_m)]))
-    )
-    depth = np.zeros(x_m.size)
-    for bits, is_rate in zip(regions.bits, regions.is_rate, strict=True):
-        inside = columns_of(bits)
-        depth[inside] += 1
-        if len(regions.user) <= _OUTLINED and len(inside) < x_m.size:
-            smooth = scipy.ndimage.gaussian_filter(
-                np.bincount(inside, minlength=x_m.size).reshape(x_m.shape).astype(float), 1.0
-            )
-            axes.contour(
-                x_m,
-                y_m,
-                smooth,
-                [min(0.5, smooth.max() / 2)],
-                colors=RED if is_rate else SKY,
-                linewidths=0.8 if len(regions.user) <= 30 else 0.35,
-                zorder=1,
-            )
+    steps = 240 if scenario.user_count <= 500 else 100
+    x_m, y_m = np.meshgrid(*(np.linspace(low, max(high, low + 1), steps) for low, high in scenario.hover_box_m()))
+    places_m = scenario.ground.lifted_m(np.array([x_m.ravel(), y_m.ravel(), np.full(x_m.size, altitude_m)]))
+    regions = find_regions(Situation.at_start(scenario, hooks), places_m)
+    insides = (np.bincount(columns_of(bits), minlength=x_m.size).reshape(x_m.shape) for bits in regions.bits)
     if len(regions.user) > _OUTLINED:
-        mesh = axes.pcolormesh(
-            x_m,
-            y_m,
-            depth.reshape(x_m.shape),
-            cmap="Purples",
-            vmin=0,
-            vmax=1.8 * depth.max(),
-            zorder=0.1,
-            rasterized=True,
-            alpha=0.55 if scenario.has_terrain else None,
-        )
-        bar = axes.figure.colorbar(mesh, ax=axes, label="regions that overlap", shrink=0.5)
-        bar.ax.set_ylim(0, depth.max())
-    else:
-        for is_rate, colour, name in ((True, RED, "rate region"), (False, SKY, "accuracy region")):
-            if (regions.is_rate == is_rate).any():
-                axes.plot([], [], c=colour, lw=1, label=name)
+        depth = sum(insides, np.zeros(x_m.shape))
+        alpha = 0.55 if scenario.has_terrain else None
+        mesh = axes.pcolormesh(x_m, y_m, depth, cmap="Purples", zorder=0.1, rasterized=True, alpha=alpha)
+        mesh.set_clim(0, 1.8 * depth.max())
+        axes.figure.colorbar(mesh, ax=axes, label="regions that overlap", shrink=0.5).ax.set_ylim(0, depth.max())
+        return
+    width = 0.8 if len(regions.user) <= 30 else 0.35
+    for inside, is_rate in zip(insides, regions.is_rate, strict=True):
+        if not inside.all():
+            smooth = scipy.ndimage.gaussian_filter(inside, 1.0, output=float)
+            level = min(0.5, smooth.max() / 2)
+            axes.contour(x_m, y_m, smooth, [level], colors=RED if is_rate else SKY, linewidths=width, zorder=1)
+    for is_rate, colour, name in ((True, RED, "rate region"), (False, SKY, "accuracy region")):
+        if is_rate in regions.is_rate:
+            axes.plot([], [], c=colour, lw=1, label=name)
 
 
 def _map_height_in(scenario: Scenario, width_in: float) -> float:
@@ -408,7 +336,7 @@ def region_maps(scenario: Scenario, plan: Plan, hooks: Hooks) -> Figure:
         uavs = tuple(uav for uav in plan.uavs if uav.z_m == altitude_m)
         here = plan.model_copy(update={"uavs": uavs, "backhaul": None})
         draw_backhaul(axes, scenario, plan)
-        draw_uavs(axes, here, "UAV")
+        _draw_uavs(axes, here, "UAV")
         _draw_service(axes, scenario, here, plan_verdicts(scenario, plan), _PLANNED_WORDS)
         axes.set_title(f"Regions and UAVs at {altitude_m:g} m{' above the ground' if scenario.has_terrain else ''}")
     for axes in axes_list[len(altitudes_m) :]:
@@ -417,34 +345,23 @@ def region_maps(scenario: Scenario, plan: Plan, hooks: Hooks) -> Figure:
     return figure
 
 
-def _map(scenario: Scenario, plan: Plan, verdicts: Mapping[str, str], words: Mapping[str, str]) -> Figure:
+def service_map(scenario: Scenario, plan: Plan, verdicts: Mapping[str, str] | None = None) -> Figure:
+    """Draw a plan, with each user marked by a run's verdict, or without verdicts by what the plan promises them."""
     figure, (axes,) = panels(height_in=_map_height_in(scenario, 7.5))
-    draw_uavs(axes, plan, f"UAV ({len(plan.uavs)})")
-    _draw_service(axes, scenario, plan, verdicts, words)
+    _draw_uavs(axes, plan, f"UAV ({len(plan.uavs)})")
+    words = _FLOWN_WORDS if verdicts else _PLANNED_WORDS
+    _draw_service(axes, scenario, plan, verdicts or plan_verdicts(scenario, plan), words)
     draw_ground(axes, scenario)
     axes.legend(loc="center left", bbox_to_anchor=(1.02, 0.5))
     return figure
 
 
-def plan_map(scenario: Scenario, plan: Plan) -> Figure:
-    """Draw a plan, with each user marked by what it promises them."""
-    return _map(scenario, plan, plan_verdicts(scenario, plan), _PLANNED_WORDS)
-
-
-def run_map(scenario: Scenario, plan: Plan, verdicts: Mapping[str, str]) -> Figure:
-    """Draw the first plan, with each user marked by what they got."""
-    return _map(scenario, plan, verdicts, _FLOWN_WORDS)
-
-
 def bare_map(plan: Plan) -> Figure:
     """Draw what a plan's file holds without its scenario: the UAVs and the users, on no ground."""
     figure, (axes,) = panels(width_in=7, height_in=5)
-    draw_uavs(axes, plan, f"UAV ({len(plan.uavs)})")
+    _draw_uavs(axes, plan, f"UAV ({len(plan.uavs)})")
     unserved = {miss.user for miss in plan.unserved}
-    for is_short, name, (colour, marker) in (
-        (False, "user", (GREY, "o")),
-        (True, "not served", VERDICT_STYLE["missed"]),
-    ):
+    for is_short, name, colour, marker in ((False, "user", GREY, "o"), (True, "not served", *VERDICT_STYLE["missed"])):
         places_m = [(user.x_m, user.y_m) for user in plan.users if (user.id in unserved) == is_short]
         if places_m:
             axes.scatter(*np.array(places_m, float).T, c=colour, marker=marker, s=20, lw=0, label=name)

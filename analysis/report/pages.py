@@ -5,7 +5,7 @@ it is escaped.
 import base64
 import math
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import partial
 from itertools import cycle
 from pathlib import Path
 from typing import Any
@@ -15,11 +15,10 @@ import numpy as np
 from ilacsim.analysis.forks import meanwhile
 from ilacsim.analysis.report import charts, maps, terrain, wording
 from ilacsim.analysis.report.answer import Answer
-from ilacsim.analysis.report.charts import has_a_curve, load_chart, served_by_uavs_chart
 from ilacsim.analysis.report.coverage import coverage_maps, shadow_maps
 from ilacsim.analysis.report.maps import MOST_LINES, TINTS, cell_tints, footprint_lines_m, view_m
 from ilacsim.analysis.report.plan_headline import world_text
-from ilacsim.analysis.report.style import lay_out, picture_of, styled
+from ilacsim.analysis.report.style import picture_of, styled
 from ilacsim.analysis.report.summary import Validation
 from ilacsim.analysis.report.terrain import relief_picture
 from ilacsim.analysis.report.wording import Headline, asks_for_positions, fleet_answer, measures_heights
@@ -43,12 +42,11 @@ Drawings = dict[str, Callable[[], Figure | None]]
 def plan_drawings(scenario: Scenario, plan: Plan, hooks: Hooks) -> Drawings:
     """Return the drawings of a plan's page."""
     drawings: Drawings = {
-        "map": partial(maps.plan_map, scenario, plan),
+        "map": partial(maps.service_map, scenario, plan),
         "regions": partial(maps.region_maps, scenario, plan, hooks),
         "coverage": partial(coverage_maps, scenario, plan, hooks),
+        "served_by_uavs": partial(charts.served_by_uavs_chart, plan),
     }
-    if has_a_curve(plan):
-        drawings["served_by_uavs"] = partial(served_by_uavs_chart, plan)
     if scenario.has_terrain:
         drawings["routes"] = lambda: terrain.route_profiles(scenario, terrain.planned_routes_m(scenario, plan))
     return drawings
@@ -59,7 +57,7 @@ def run_drawings(validation: Validation) -> Drawings:
     run, users = validation.run, validation.summary["users"]
     scenario, plan = run.scenario, run.plan
     drawings: Drawings = {
-        "map": partial(maps.run_map, scenario, plan, {user["id"]: user["verdict"] for user in users}),
+        "map": partial(maps.service_map, scenario, plan, {user["id"]: user["verdict"] for user in users}),
         "coverage": partial(coverage_maps, scenario, plan),
         "errors": partial(charts.error_cdfs, validation),
         "users": partial(charts.measured_against_predicted, validation),
@@ -71,9 +69,8 @@ def run_drawings(validation: Validation) -> Drawings:
         drawings["routes"] = lambda: terrain.route_profiles(scenario, terrain.flown_routes_m(run))
         drawings["links"] = partial(terrain.link_profiles, run, users)
     if validation.summary["load"].get("cells"):
-        drawings["loads"] = partial(load_chart, validation)
-    if has_a_curve(plan):
-        drawings["served_by_uavs"] = partial(served_by_uavs_chart, plan)
+        drawings["loads"] = partial(charts.load_chart, validation)
+    drawings["served_by_uavs"] = partial(charts.served_by_uavs_chart, plan)
     if scenario.positioning.track:
         drawings["tracks"] = partial(charts.track_errors, validation)
     return drawings
@@ -212,7 +209,7 @@ def replay_data(validation: Validation) -> dict[str, Any]:
     }
 
 
-LISTED_ROWS = 2000
+_LISTED_ROWS = 2000
 
 
 def _number(value: float | None, unit: str = "") -> str:
@@ -236,34 +233,31 @@ def _span(interval: Any, unit: str = "") -> str:
     return f"{low.split(' ')[0]} to {high}"
 
 
-@cache
-def _environment() -> jinja2.Environment:
-    loader = jinja2.FileSystemLoader(Path(__file__).parent / "templates")
-    environment = jinja2.Environment(
-        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
-    environment.filters |= {
-        "number": _number,
-        "span": _span,
-        "world": world_text,
-        "shortened": shortened,
-        "own_code_note": own_code_note,
-        "counted": wording.counted,
-        "binding": wording.binding_text,
-        "unserved": wording.unserved_text,
-    }
-    environment.globals |= {
-        "verdict_words": wording.VERDICT_WORDS,
-        "listed_rows": LISTED_ROWS,
-        "most_routes": terrain.MOST_ROUTES,
-    }
-    return environment
+_LOADER = jinja2.FileSystemLoader(Path(__file__).parent / "templates")
+_ENVIRONMENT = jinja2.Environment(
+    loader=_LOADER, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+)
+_ENVIRONMENT.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+_ENVIRONMENT.filters |= {
+    "number": _number,
+    "span": _span,
+    "world": world_text,
+    "shortened": shortened,
+    "own_code_note": own_code_note,
+    "counted": wording.counted,
+    "binding": wording.binding_text,
+    "unserved": wording.unserved_text,
+}
+_ENVIRONMENT.globals |= {
+    "verdict_words": wording.VERDICT_WORDS,
+    "listed_rows": _LISTED_ROWS,
+    "most_routes": terrain.MOST_ROUTES,
+}
 
 
 def page_text(template: str, **values: Any) -> str:
     """Fill a template of this package."""
-    return _environment().get_template(template).render(**values)
+    return _ENVIRONMENT.get_template(template).render(**values)
 
 
 def render(template: str, path: Path, **values: Any) -> None:
@@ -271,21 +265,14 @@ def render(template: str, path: Path, **values: Any) -> None:
     path.write_text(page_text(template, **values), encoding="utf-8")
 
 
-def _saving(draw: Callable[[], Figure | None], path: Path) -> Figure | None:
-    if figure := draw():
-        lay_out(figure)
-        figure.savefig(path, dpi=140)
-    return figure
-
-
 def write_plan_page(
     scenario: Scenario, plan: Plan, folder: Path, hooks: Hooks, answer: Answer, headlines: Sequence[Headline]
 ) -> None:
     """Write plan.html, and plan.png with the regions."""
     drawings = plan_drawings(scenario, plan, hooks)
-    drawings["regions"] = partial(_saving, drawings["regions"], folder / "plan.png")
+    copies = {"regions": folder / "plan.png"}
     with styled():
-        pictures = {name: picture_of(draw) for name, draw in drawings.items()}
+        pictures = {name: picture_of(draw, copies.get(name)) for name, draw in drawings.items()}
     render(
         "plan.html",
         folder / "plan.html",
@@ -300,12 +287,12 @@ def write_plan_page(
 
 def write_run_page(validation: Validation, path: Path, may_fork: bool) -> None:
     """Write a run's report.html."""
-    run = validation.run
+    run, summary = validation.run, validation.summary
     tasks = {name: partial(picture_of, draw) for name, draw in run_drawings(validation).items()}
     with styled(), meanwhile(tasks, may_fork) as pictures:
-        _environment().get_template("run.html")  # It is compiled while the figures are drawn.
+        _ENVIRONMENT.get_template("run.html")  # It is compiled while the figures are drawn.
         replay = replay_data(validation)
-    summary = validation.summary
+    users = [user for user in summary["users"] if "service_area" not in user]
     render(
         "run.html",
         path,
@@ -324,9 +311,6 @@ def write_run_page(validation: Validation, path: Path, may_fork: bool) -> None:
         lacks_extra_loss="extra_loss_db" in run.hooks,
         checks={check.name: check for check in validation.checks},
         per_owner=[check.name for check in validation.checks if "_per_" in check.name],
-        users=sorted(
-            (user for user in summary["users"] if "service_area" not in user),
-            key=lambda user: -VERDICTS.index(user["verdict"]),
-        ),
+        users=sorted(users, key=lambda user: -VERDICTS.index(user["verdict"])),
         replay=replay,
     )

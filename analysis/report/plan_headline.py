@@ -51,8 +51,9 @@ class Crowd:
     def __init__(self, scenario: Scenario, among: Collection[str] | None = None) -> None:
         self._scenario = scenario
         gone = scenario.never_present()
-        self._users = [user for user in scenario.users if user.id not in gone and (among is None or user.id in among)]
-        self._asking = [user for user in self._users if asks_for_anything(user)]
+        users = [user for user in scenario.users if user.id not in gone and (among is None or user.id in among)]
+        self._asking = [user for user in users if asks_for_anything(user)]
+        self._idle = {user.id: user.people for user in users if not (asks_for_anything(user) or user.service_area)}
         self._people = {user.id: user.people for user in self._asking if not user.service_area}
         self.anyone_asks = bool(self._asking)
         self.everyone = self.count(self._people)
@@ -67,11 +68,7 @@ class Crowd:
     def less_those_who_ask_nothing(self, served: Count, plan: Plan) -> Count:
         """Take off the users who ask for nothing, whom the planner counts as served."""
         planned = {user.id for user in plan.users}
-        idle = [
-            user.people
-            for user in self._users
-            if user.id in planned and not (asks_for_anything(user) or user.service_area)
-        ]
+        idle = [people for name, people in self._idle.items() if name in planned]
         return Count(max(served.users - len(idle), 0), max(served.people - sum(idle), 0))
 
     def some(self, count: Count) -> str:
@@ -87,11 +84,8 @@ class Crowd:
         users, people = self.everyone
         if count.users == users:
             return f"{'all' if max(users, people) > 1 else 'the'} {self.some(count)}"
-        if self.counts_people:
-            return (
-                f"{count.people:,} of the {_people_text(people)}, at {count.users:,} of the {counted(users, 'place')}"
-            )
-        return f"{count.users:,} of the {counted(users, 'user')}"
+        of_people = f"{count.people:,} of the {_people_text(people)}, at " if self.counts_people else ""
+        return f"{of_people}{count.users:,} of the {counted(users, 'place' if self.counts_people else 'user')}"
 
     def _sending(self) -> str:
         """Say how much each can send where people take turns, as a crowd is served only as far as that is modest."""
@@ -225,13 +219,6 @@ def _left(risk: Risk, plan: Plan, unit: str) -> str:
     return f"only about {risk.users_served:,} of the {counted(len(plan.users), unit)} might be served"
 
 
-def _if_the_world_differs(worlds: Sequence[Risk], plan: Plan, crowd: Crowd) -> str:
-    worst, ties = _worst_and_ties(worlds, len(plan.users))
-    first, *others = (risk.condition for risk in (worst, *ties[:_MOST_TIES]))
-    as_bad = f" It is about as bad if {', or if '.join(others)}." if others else ""
-    return f"if {first}, {_left(worst, plan, crowd.unit)}.{as_bad}"
-
-
 def what_could_break_it(plan: Plan, crowd: Crowd) -> Iterator[str]:
     """Describe the worst world and the worst loss, for a reader who knows no radio."""
     if not _has_a_forecast(plan):
@@ -240,7 +227,12 @@ def what_could_break_it(plan: Plan, crowd: Crowd) -> Iterator[str]:
     most = plan.risks[0].users_served - _WORTH_A_WORD * len(plan.users)
     costly = [risk for risk in plan.risks[1:] if risk.users_served <= most]
     worlds, losses = ([risk for risk in costly if risk.kind == kind] for kind in ("world", "loss"))
-    texts = [_if_the_world_differs(worlds, plan, crowd)] if worlds else []
+    texts = []
+    if worlds:
+        worst, ties = _worst_and_ties(worlds, len(plan.users))
+        conditions = ", or if ".join(tie.condition for tie in ties[:_MOST_TIES])
+        as_bad = f" It is about as bad if {conditions}." if ties else ""
+        texts.append(f"if {worst.condition}, {_left(worst, plan, unit)}.{as_bad}")
     if losses:
         texts.append(f"if {losses[0].node} fails, {_left(losses[0], plan, unit)} until a UAV takes its place.")
     nothing = f"no usual surprise, such as more people or one lost UAV, is expected to cost over one {unit} in twenty."
@@ -301,14 +293,13 @@ def _overload_text(overload: Overload, radio: Radio) -> str:
     )
 
 
-def _load_text(plan: Plan) -> Iterator[str]:
+def _load(plan: Plan) -> Iterator[Remark]:
     if in_use := [cell for cell in plan.cells if cell.people]:
         busiest = max(in_use, key=lambda cell: cell.load)
         people, channels = sum(cell.people for cell in in_use), len({cell.channel for cell in in_use})
-        yield (
-            f"{people:,} {'person shares' if people == 1 else 'people share'} {counted(len(in_use), 'cell')} on "
-            f"{counted(channels, 'channel')}; the busiest, {busiest.id}, is {100 * busiest.load:.0f} % full."
-        )
+        sharing = f"{people:,} {'person shares' if people == 1 else 'people share'} {counted(len(in_use), 'cell')}"
+        full = f"the busiest, {busiest.id}, is {100 * busiest.load:.0f} % full"
+        yield Remark(technical=f"{sharing} on {counted(channels, 'channel')}; {full}.")
 
 
 def _safeguards_text(plan: Plan) -> Iterator[str]:
@@ -404,13 +395,10 @@ def _backhaul(plan: Plan, backhaul: BackhaulPlan) -> Iterator[Remark]:
 def plan_headline(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any]) -> Headline:
     """Return the headline of the first plan, with the doubts of all."""
     first = plans[0]
-    remarks = [_how_few(first), *map(Remark, (*_safeguards_text(first), *_what_fewer_serve(first)))]
-    remarks += [Remark(technical=text) for text in _load_text(first)]
+    remarks = [_how_few(first), *map(Remark, (*_safeguards_text(first), *_what_fewer_serve(first))), *_load(first)]
     if scenario.radio.ground_model != "paper" or scenario.air_links_vary_by_place:
-        share = f"{100 * PROMISED_SHARE_OF_PLACES:g} %"
-        remarks.append(
-            Remark(technical=f"Shadowing differs from place to place; each promise holds at {share} of places.")
-        )
+        holds = f"each promise holds at {100 * PROMISED_SHARE_OF_PLACES:g} % of places"
+        remarks.append(Remark(technical=f"Shadowing differs from place to place; {holds}."))
     if first.backhaul:
         remarks += _backhaul(first, first.backhaul)
     if len(plans) > 1:

@@ -1,23 +1,11 @@
 """This module draws the page and the chart of a stress test."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ilacsim.analysis.report.pages import render
-from ilacsim.analysis.report.style import (
-    BLUE,
-    GREEN,
-    GREY,
-    INK,
-    ORANGE,
-    RED,
-    ROWS,
-    as_picture,
-    lay_out,
-    literal,
-    panels,
-    styled,
-)
+from ilacsim.analysis.report.style import BLUE, GREEN, GREY, INK, ORANGE, RED, ROWS, literal, panels, picture_of, styled
 from ilacsim.analysis.report.wording import counted
 from ilacsim.planner.plan import Plan
 from ilacsim.scenarios.schema.scenario import Scenario
@@ -83,10 +71,7 @@ def stress_chart(rows: list[dict[str, Any]]) -> Figure:
 def write_stress_page(scenario: Scenario, plan: Plan, rows: list[dict[str, Any]], sentence: str, folder: Path) -> None:
     """Write stress.png, and report.html with the same chart and the table."""
     with styled():
-        figure = stress_chart(rows)
-        lay_out(figure)
-        figure.savefig(folder / "stress.png", dpi=110)
-        chart = as_picture(figure)
+        chart = picture_of(partial(stress_chart, rows), folder / "stress.png", dpi=110)
     rows = [row | {"served": served_text(row)} for row in rows]
     render(
         "stress.html", folder / "report.html", scenario=scenario, plan=plan, rows=rows, sentence=sentence, chart=chart

@@ -14,6 +14,7 @@ import warnings
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from itertools import accumulate, product
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,6 +22,7 @@ from unicodedata import east_asian_width
 
 import matplotlib as mpl
 import numpy as np
+from ilacsim.scenarios.arrays import Floats
 from matplotlib.backends.backend_agg import RendererAgg
 from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
@@ -202,15 +204,6 @@ _ROW_LETTERS = 26
 _CROWD = 30
 
 
-class _Margins(NamedTuple):
-    """Labels reach this far beyond a panel, in inches."""
-
-    left: float
-    bottom: float
-    right: float
-    top: float
-
-
 def _entries(legends: Iterable[Any]) -> dict[str, Any]:
     """Remove the legends, and give their handles by name."""
     entries: dict[str, Any] = {}
@@ -261,12 +254,11 @@ def _set_position(axes: Any, left_in: float, bottom_in: float, width_in: float, 
     axes.set_in_layout(True)
 
 
-def _margins(axes: Any, width_in: float, height_in: float) -> _Margins:
+def _margins_in(axes: Any, width_in: float, height_in: float) -> Floats:
+    """Return how far the labels reach beyond a panel of this size: to the left, down, to the right and up."""
     _set_position(axes, 0, 0, width_in, height_in)
     outer = axes.get_tightbbox(for_layout_only=axes.name != "3d", bbox_extra_artists=[])
-    inner = axes.get_window_extent()
-    beyond = (inner.x0 - outer.x0, inner.y0 - outer.y0, outer.x1 - inner.x1, outer.y1 - inner.y1)
-    return _Margins(*(pixels / axes.figure.dpi for pixels in beyond))
+    return (outer.extents - axes.get_window_extent().extents) * [-1, -1, 1, 1] / axes.figure.dpi
 
 
 def _colour_bar(axes: Any) -> Any:
@@ -287,15 +279,6 @@ def _add_legend(figure: Figure, entries: dict[str, Any]) -> tuple[Any, float]:
     return legend, legend.get_window_extent().height / figure.dpi
 
 
-def _sides_in(margins: list[_Margins], bars: list[Any]) -> tuple[float, float, float]:
-    """Return where the panels begin, how wide they are, and where the colour bars begin."""
-    left_in = _EDGE_IN + max(margin.left for margin in margins)
-    bar_labels_in = [_margins(bar, _BAR_IN, 2).right for bar in bars if bar]
-    bars_in = _WIDTH_IN - _EDGE_IN - (max(bar_labels_in) + _BAR_IN if bar_labels_in else 0)
-    right_in = max(_GAP_IN, *(margin.right for margin in margins))
-    return left_in, bars_in - right_in - left_in, bars_in
-
-
 def stack(figure: Figure) -> None:
     """Rearrange a figure that has been laid out for a desk."""
     shown = [axes for axes in figure.axes if axes.get_label() != "<colorbar>" and axes.get_visible()]
@@ -309,30 +292,26 @@ def stack(figure: Figure) -> None:
     for axes in panels:
         _label_fully(axes)
         _shrink_crowds(axes)
-    margins = [
-        _margins(axes, _USUAL_PANEL_IN, _height_in(axes, _USUAL_PANEL_IN, len(panels), rows_in)) for axes in panels
-    ]
+    height_of = partial(_height_in, count=len(panels), rows_in=rows_in)
+    margins_in = [_margins_in(axes, _USUAL_PANEL_IN, height_of(axes, _USUAL_PANEL_IN)) for axes in panels]
+    lefts_in, below_in, rights_in, above_in = np.transpose(margins_in)
     bars = [_colour_bar(axes) for axes in panels]
-    left_in, width_in, bars_in = _sides_in(margins, bars)
-    heights_in = [_height_in(axes, width_in, len(panels), rows_in) for axes in panels]
-    labels_in = sum(margin.bottom + margin.top + _GAP_IN for margin in margins)
-    legends = [_add_legend(figure, each) for each in entries]
-    top_in = sum(heights_in) + labels_in + sum(legend_in for _, legend_in in legends) + _EDGE_IN
-    figure.set_size_inches(_WIDTH_IN, top_in)
-    bar_top_in = None
-    for axes, margin, height_in, bar, (legend, legend_in) in zip(
-        panels, margins, heights_in, bars, legends, strict=True
-    ):
-        bottom_in = top_in - _GAP_IN - margin.top - height_in
-        _set_position(axes, left_in, bottom_in, width_in, height_in)
-        bar_top_in = bar_top_in or bottom_in + height_in
-        if bar:
-            _set_position(bar, bars_in, bottom_in, _BAR_IN, bar_top_in - bottom_in)
-            bar_top_in = None
-        top_in = bottom_in - margin.bottom
-        if legend:
-            legend.set_bbox_to_anchor((_WIDTH_IN / 2, top_in), figure.dpi_scale_trans)
-            top_in -= legend_in
+    left_in = _EDGE_IN + lefts_in.max()
+    bars_in = _WIDTH_IN - _EDGE_IN - max((_margins_in(bar, _BAR_IN, 2)[2] + _BAR_IN for bar in bars if bar), default=0)
+    width_in = bars_in - max(_GAP_IN, *rights_in) - left_in
+    heights_in = np.array([height_of(axes, width_in) for axes in panels])
+    legends, legends_in = zip(*(_add_legend(figure, each) for each in entries), strict=True)
+    blocks_in = _GAP_IN + above_in + heights_in + below_in + legends_in
+    figure.set_size_inches(_WIDTH_IN, blocks_in.sum() + _EDGE_IN)
+    tops_in = _EDGE_IN + blocks_in[::-1].cumsum()[::-1] - _GAP_IN - above_in
+    first = 0  # A colour bar reaches up to this panel.
+    for index, (axes, bottom_in) in enumerate(zip(panels, tops_in - heights_in, strict=True)):
+        _set_position(axes, left_in, bottom_in, width_in, heights_in[index])
+        if bar := bars[index]:
+            _set_position(bar, bars_in, bottom_in, _BAR_IN, tops_in[first] - bottom_in)
+            first = index + 1
+        if legend := legends[index]:
+            legend.set_bbox_to_anchor((_WIDTH_IN / 2, bottom_in - below_in[index]), figure.dpi_scale_trans)
 
 
 class Picture(NamedTuple):
@@ -357,12 +336,17 @@ def lay_out(figure: Figure) -> None:
         part_labels(axes)
 
 
-def as_data_uri(figure: Figure) -> str:
-    """Return a figure as an SVG picture, for an <img>."""
-    lay_out(figure)
+def data_uri(figure: Figure, media_type: str, **options: Any) -> str:
+    """Return a figure for an <img>, as "svg+xml" or "jpeg". The options are those of `savefig`."""
     stream = io.BytesIO()
-    figure.savefig(stream, format="svg", dpi=130, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
-    return "data:image/svg+xml;base64," + base64.b64encode(stream.getvalue()).decode()
+    figure.savefig(stream, format=media_type.removesuffix("+xml"), **options)
+    return f"data:image/{media_type};base64,{base64.b64encode(stream.getvalue()).decode()}"
+
+
+def as_data_uri(figure: Figure) -> str:
+    """Lay a figure out, and return it as an SVG picture."""
+    lay_out(figure)
+    return data_uri(figure, "svg+xml", dpi=130, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
 
 
 def as_picture(figure: Figure) -> Picture:
@@ -372,7 +356,10 @@ def as_picture(figure: Figure) -> Picture:
     return Picture(wide, as_data_uri(figure))
 
 
-def picture_of(draw: Callable[[], Figure | None]) -> Picture | None:
-    """Draw a figure and return its picture, or None where there is nothing to show."""
+def picture_of(draw: Callable[[], Figure | None], png: Path | None = None, dpi: int = 140) -> Picture | None:
+    """Draw a figure and return its picture, or None where there is nothing to show. It is also saved as `png`."""
     figure = draw()
+    if figure and png:
+        lay_out(figure)
+        figure.savefig(png, dpi=dpi)
     return as_picture(figure) if figure else None

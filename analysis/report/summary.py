@@ -104,8 +104,6 @@ def _settling_s(statistics: RunStatistics, weak: dict[str, float]) -> float:
 
 def _why_uncovered(statistics: RunStatistics, counted_fixes: int, toas: dict[str, Any]) -> str:
     bounds = statistics.fixes.bounds.pooled()
-    if not statistics.situation.needs_accuracy.any():
-        return _NOT_ASKED
     if counted_fixes - statistics.fixes.errors.fixes.sum() > bounds.why_not.max():
         return _AWAY
     reason = WHY_NOT_LINEAR[int(bounds.why_not.argmax())]
@@ -117,8 +115,6 @@ def _why_uncovered(statistics: RunStatistics, counted_fixes: int, toas: dict[str
 
 def _why_unpredicted(statistics: RunStatistics, counted_fixes: int) -> str:
     settled = statistics.fixes.errors.fixes.sum()
-    if not statistics.situation.needs_accuracy.any():
-        return _NOT_ASKED
     if counted_fixes - settled > settled - statistics.promises.predicted.sum():
         return _AWAY
     moved = "had moved, " if any(event.type == "user_moves" for event in statistics.scenario.events) else ""
@@ -160,26 +156,21 @@ def theory_headline(
     if doubt := _doubt_about_tracks(statistics, checks.get(TRACK_COVERAGE)):
         detail = doubt
     elif not fixes:
-        detail = (
-            f"The run ended before the UAVs were on station; it takes {_round_up(_settling_s(statistics, {}))} or more."
-        )
-    elif coverage <= LEAST_COVERAGE and against == "prediction":
-        detail = f"The prediction was tested on {percent(coverage)} of the fixes. {_why_unpredicted(statistics, fixes)}"
+        duration = _round_up(_settling_s(statistics, {}))
+        detail = f"The run ended before the UAVs were on station; it takes {duration} or more."
     elif coverage <= LEAST_COVERAGE:
-        detail = f"The CRLB was tested on {percent(coverage)} of the fixes. {_why_uncovered(statistics, fixes, toas)}"
+        why = _why_uncovered(statistics, fixes, toas) if against == "rmse" else _why_unpredicted(statistics, fixes)
+        detail = f"The {'CRLB' if against == 'rmse' else 'prediction'} was tested on {percent(coverage)} of the fixes. "
+        detail += why if statistics.situation.needs_accuracy.any() else _NOT_ASKED
     elif weak:
         name = max(weak, key=lambda name: weak[name] / _POWERS[name].matters)
-        unseen = f"an error of {100 * weak[name]:.0f} %" if weak[name] < 10 else "any error"
-        duration = _round_up(_settling_s(statistics, weak))
-        detail = f"Too short: {unseen} in {name} could pass. A run of about {duration} would settle it."
+        error = f"an error of {100 * weak[name]:.0f} %" if weak[name] < 10 else "any error"
+        unseen, duration = f"{error} in {name} could pass", _round_up(_settling_s(statistics, weak))
+        detail = f"Too short: {unseen}. A run of about {duration} would settle it."
         if _POWERS[name].of_fixes_against and statistics.has_lasting_errors:
-            detail = (
-                f"A run has one draw of each mast's own error, so {unseen} in {name} could pass. It takes a campaign."
-            )
+            detail = f"A run has one draw of each mast's own error, so {unseen}. It takes a campaign."
         elif _POWERS[name].of_fixes_against == "prediction" and statistics.channel.model.macro_cell:
-            detail = (
-                f"Too few fixes or places: {unseen} in {name} could pass. It takes {duration} or more, or a campaign."
-            )
+            detail = f"Too few fixes or places: {unseen}. It takes {duration} or more, or a campaign."
     else:
         detectable = max(check.detectable or 0 for check in of_fixes.values())
         ratios = " and ".join(f"{check.measured:.3f} ({axis})" for axis, check in of_fixes.items())

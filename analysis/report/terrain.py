@@ -1,14 +1,12 @@
 """This module draws the terrain: its relief and water under a map, and its profiles along routes and links."""
 
-import base64
-import io
 from collections.abc import Iterator, Mapping, Sequence
 from heapq import nlargest
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import scipy
-from ilacsim.analysis.report.style import BLUE, FIXED_LABEL, GREY, INK, RED, literal, panels
+from ilacsim.analysis.report.style import BLUE, FIXED_LABEL, GREY, INK, RED, data_uri, literal, panels
 from ilacsim.analysis.report.wording import VERDICT_WORDS
 from ilacsim.analysis.validation.requirements import VERDICTS
 from ilacsim.planner.plan import Plan, UserPlan
@@ -77,9 +75,7 @@ def draw_contours(axes: Any, ground: Ground, corners_m: Floats) -> None:
         return
     x_m, y_m, elevation_m = _sampled_m(ground, corners_m)
     if elevation_m.count() and elevation_m.max() - elevation_m.min() > 1:
-        levels_m = np.asarray(
-            MaxNLocator(9, steps=[1, 2, 2.5, 5, 10]).tick_values(elevation_m.min(), elevation_m.max())
-        )
+        levels_m = MaxNLocator(9, steps=[1, 2, 2.5, 5, 10]).tick_values(elevation_m.min(), elevation_m.max())
         style = {"colors": EARTH, "linewidths": 0.4, "linestyles": "solid", "zorder": 0.2}
         lines = axes.contour(x_m[::2], y_m[::2], elevation_m[::2, ::2], levels_m, **style)
         for label in axes.clabel(lines, levels_m[1::2], fmt="%g", fontsize=7, inline_spacing=1, zorder=0.2):
@@ -125,9 +121,7 @@ def relief_picture(scenario: Scenario, corners_m: Floats) -> str:
     axes.images[0].set_interpolation("bilinear")
     axes.set(xlim=corners_m[:, 0], ylim=corners_m[:, 1], aspect="auto")
     axes.set_axis_off()
-    stream = io.BytesIO()
-    figure.savefig(stream, format="jpeg", dpi=_PLAYER_DPI, pil_kwargs={"quality": 85})
-    return "data:image/jpeg;base64," + base64.b64encode(stream.getvalue()).decode()
+    return data_uri(figure, "jpeg", dpi=_PLAYER_DPI, pil_kwargs={"quality": 85})
 
 
 MOST_ROUTES = 24
@@ -144,13 +138,11 @@ def _fill_ground(axes: Any, along_m: Floats, ground_m: Floats, top_m: float) -> 
     axes.locator_params(nbins=4)
 
 
-def _finish(figure: Figure, axes_list: Sequence[Any], used: int, x_label: str) -> Figure:
-    named: dict[str, Any] = {}
-    for axes in axes_list[:used]:
-        handles, names = axes.get_legend_handles_labels()
-        named |= dict(zip(names, handles, strict=True))
-    for axes in axes_list[used:]:
-        axes.remove()
+def _finish(figure: Figure, x_label: str) -> Figure:
+    """Hide the panels that are empty, and give the others one legend and one label for each axis."""
+    for axes in figure.axes:
+        axes.set_visible(axes.has_data())
+    named = {name: mark for axes in figure.axes for mark, name in zip(*axes.get_legend_handles_labels(), strict=True)}
     figure.set_layout_engine("tight", rect=(0, 0, 1, 1 - 0.35 / figure.get_figheight()))  # Far quicker for many panels.
     figure.supxlabel(x_label, fontsize=9)
     figure.supylabel("elevation (m)", fontsize=9)
@@ -198,7 +190,7 @@ def route_profiles(scenario: Scenario, routes_m: Mapping[str, Floats]) -> Figure
         axes.plot(along_m, highest_m, c=GREY, lw=0.7, ls=":", label="highest altitude")
         axes.plot(corners_m, route_m[2], c=BLUE, lw=1.4, label="route")
         axes.set_title(literal(name))
-    return _finish(figure, axes_list, len(shown), "distance flown from the base (m)")
+    return _finish(figure, "distance flown from the base (m)")
 
 
 def _badness(user: dict[str, Any], tolerance: float) -> tuple[int, float]:
@@ -218,11 +210,9 @@ def _badness(user: dict[str, Any], tolerance: float) -> tuple[int, float]:
 def _telling_links(scenario: Scenario, plan: Plan, user: UserPlan) -> Iterator[tuple[str, Floats, Floats]]:
     """Yield the server's link, then the nearest that are blocked, as the user lacks those, and then the others."""
     working = scenario.stations_up_at(plan.time_s)
-    anchors: list[Any] = [*(mast for mast in working if mast.anchor or mast.serves), *plan.uavs]
-    user_m, *_ = scenario.ground.lifted_m(np.array([[user.x_m], [user.y_m], [user.z_m]], float)).T
-    anchor_m = scenario.ground.lifted_m(
-        np.array([(anchor.x_m, anchor.y_m, anchor.z_m) for anchor in anchors]).reshape(-1, 3).T
-    )
+    anchors: tuple[Any, ...] = (*(mast for mast in working if mast.anchor or mast.serves), *plan.uavs)
+    user_m = scenario.ground.lifted_m(np.array([[user.x_m], [user.y_m], [user.z_m]], float))[:, 0]
+    anchor_m = scenario.ground.lifted_m(positions_m(anchors))
     blocked = scenario.ground.obstruction(user_m[:, None], anchor_m).blocked
     is_server = np.array([anchor.id == user.server for anchor in anchors], bool)
     for index in np.lexsort((np.linalg.norm(anchor_m.T - user_m, axis=1), ~blocked, ~is_server))[:_COLUMNS]:
@@ -257,12 +247,9 @@ def link_profiles(run: Run, users: Sequence[dict[str, Any]]) -> Figure | None:
     model = LinkModel(scenario.radio, scenario.ground)
     figure, axes_list = panels(_COLUMNS, len(worst), height_in=2.15 if len(worst) > 1 else 2.75)
     for row, user in zip(axes_list.reshape(-1, _COLUMNS), worst, strict=True):
-        for axes in row:
-            axes.set_visible(False)
         for axes, (name, *ends_m) in zip(row, _telling_links(scenario, *latest[user["id"]]), strict=False):
             effect = _draw_link(axes, model, *ends_m)
             axes.set_title(
                 f"{literal(user['id'], 22)} ({VERDICT_WORDS[user['verdict']]})\nto {name}\n{effect}", fontsize=8.5
             )
-            axes.set_visible(True)
-    return _finish(figure, axes_list, len(axes_list), "distance from the user (m)")
+    return _finish(figure, "distance from the user (m)")

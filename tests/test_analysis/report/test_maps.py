@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from ilacsim.analysis.report.maps import TINTS, run_map
+from ilacsim.analysis.report.maps import TINTS, service_map
 from ilacsim.analysis.report.style import lay_out, literal, styled
 from ilacsim.analysis.report.terrain import water_in
 from matplotlib.collections import LineCollection, PathCollection
@@ -37,7 +37,7 @@ def _town_map(names, missed):
     planned = [user | {"z_m": 1.5, "server": "bs1" if user["x_m"] < 300 else "bs2"} for user in users]
     verdicts = {name: "missed" if name in missed else "met" for name in names}
     with styled():
-        figure = run_map(square(users), ilacsim.Plan(uavs=[], users=planned), verdicts)
+        figure = service_map(square(users), ilacsim.Plan(uavs=[], users=planned), verdicts)
         lay_out(figure)
     return figure.axes[0]
 
