@@ -45,7 +45,7 @@ def main() -> None:
     problem = PlacementProblem.of(situation, candidate_positions_m(scenario))
     search = LayoutSearch(problem, effort)
     search.allow(math.inf)
-    cover = cover_start(problem, problem.layout(), effort, prove=False).layout
+    cover, _ = cover_start(problem, problem.layout(), effort, prove=False)
     met = search.run(MeetEverything(problem), cover)
     fewest = search.run(FewestUavs(problem, search.score(met), len(cover)), met)
     fleets = SmallFleets(search, fewest)

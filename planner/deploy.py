@@ -229,18 +229,12 @@ def _rate_caveats(situation: Situation, service: Service, uav_m: Floats) -> dict
     }
 
 
-def _promises(situation: Situation, service: Service) -> list[dict[str, Any]]:
-    """Return each user's promised accuracies. None are stored with a bound, which is its own promise."""
-    names = PROMISES if situation.scenario.is_predicted else ()
-    return [dict(zip(names, map(number_or_none, values), strict=False)) for values in service.accuracy.promised.T]
-
-
 def _user_plans(situation: Situation, service: Service, uav_m: Floats, anchor_ids: list[str]) -> Iterator[UserPlan]:
     anchors = service.accuracy.anchors
     caveats = _caveats(service)
     rate_caveats = _rate_caveats(situation, service, uav_m)
     places = _stored_positions(situation.scenario, situation.user_m)
-    promises = _promises(situation, service)
+    promises = PROMISES if situation.scenario.is_predicted else ()  # A bound is its own promise.
     expected = zip(service.rate_bps.tolist(), *service.accuracy.expected.tolist(), strict=True)
     for user, (rate_bps, opt_d, horizontal_m, vertical_m) in enumerate(expected):
         yield UserPlan(
@@ -254,7 +248,7 @@ def _user_plans(situation: Situation, service: Service, uav_m: Floats, anchor_id
             opt_d=opt_d,
             horizontal_rmse_m=number_or_none(horizontal_m),
             vertical_rmse_m=number_or_none(vertical_m),
-            **promises[user],
+            **{name: number_or_none(service.accuracy.promised[row, user]) for row, name in enumerate(promises)},
             caveat=caveats[user].reason if user in caveats else None,
             rate_caveat=rate_caveats.get(user),
             **predicted_shares(situation, service, user),

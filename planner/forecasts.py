@@ -1,6 +1,4 @@
-"""This module predicts what a plan gives at other places, and in other worlds.
-
-This module predicts what would break a plan. `ilacsim stress` flies the same worlds.
+"""This module predicts what a plan gives at other places, and in the other worlds that `ilacsim stress` flies.
 
 A promise holds at 95 % of places, and so is cautious. These figures are estimates: each user counts with their chance.
 """
@@ -18,21 +16,11 @@ from ilacsim.planner.evaluation.assignment import TOLERANCE_USED, Cells
 from ilacsim.planner.evaluation.service import (
     accuracies_after_a_loss,
     assess,
-    assignments_after_each_loss,
     choose_anchors,
     choose_servers,
     uplinks_after_each_loss,
 )
-from ilacsim.planner.evaluation.situation import (
-    ACCURACY,
-    HORIZONTAL,
-    OPT_D,
-    RATE,
-    REQUIREMENTS,
-    Situation,
-    WorldPair,
-    accuracy_shortfall,
-)
+from ilacsim.planner.evaluation.situation import ACCURACY, HORIZONTAL, OPT_D, RATE, REQUIREMENTS, Situation, WorldPair
 from ilacsim.planner.plan import AS_PLANNED, Plan, Risk, WithAllAnchors
 from ilacsim.scenarios.arrays import Floats, map_in_order
 from ilacsim.scenarios.hooks import NO_HOOKS, Hooks
@@ -76,12 +64,17 @@ def _centres_m(west_m: float, north_m: float, cell_m: float, rows: int, columns:
     )
 
 
+def _at_points(situation: Situation, point_m: Floats) -> Situation:
+    """Put users behind the median walls at these points. Each asks for an accuracy, to get the best UAV for it."""
+    count = point_m.shape[1]
+    needs = np.full((len(REQUIREMENTS), count), np.nan)
+    needs[HORIZONTAL] = _ANY_ACCURACY_M
+    return situation.at_points(point_m, needs, np.ones(count), int(np.median(situation.indoor)))
+
+
 def _values(situation: Situation, user_m: Floats, uav_m: Floats) -> Floats:
     """Return the rate and the error at these positions, shape (2, users)."""
-    count, indoor = user_m.shape[1], int(np.median(situation.indoor))
-    needs = np.full((len(REQUIREMENTS), count), np.nan)
-    needs[HORIZONTAL] = _ANY_ACCURACY_M  # So that of several UAVs, each takes the best for this.
-    service = assess(situation.at_points(user_m, needs, np.ones(count), indoor), uav_m)
+    service = assess(_at_points(situation, user_m), uav_m)
     error_m = service.accuracy.expected[HORIZONTAL - OPT_D]
     return np.array([service.rate_bps, np.where(service.accuracy.trustworthy & np.isfinite(error_m), error_m, np.nan)])
 
@@ -123,9 +116,7 @@ def rates_on_flat_ground_bps(scenario: Scenario, plan: Plan, hooks: Hooks, grid:
     situation = Situation.of(scenario, hooks).with_stations(scenario.stations_are_up(plan.time_s))
     _, rows, columns = grid.error_m.shape
     x_m, y_m = _centres_m(grid.west_m, grid.north_m, grid.cell_m, rows, columns).reshape(2, -1)
-    place_m = np.array([x_m, y_m, np.full(x_m.size, grid.height_m)])
-    needs = np.full((len(REQUIREMENTS), x_m.size), np.nan)
-    places = situation.at_points(place_m, needs, np.ones(x_m.size), int(np.median(situation.indoor)))
+    places = _at_points(situation, np.array([x_m, y_m, np.full(x_m.size, grid.height_m)]))
     rates_bps = [choose_servers(places, uav_m).rate_bps for uav_m in (np.zeros((3, 0)), plan.uav_m)]
     return np.reshape(rates_bps, (2, rows, columns))
 
@@ -179,7 +170,7 @@ def _load_chance(miss: Floats) -> Floats:
 def _accuracy_chance(accuracy: Accuracy) -> Floats:
     """Return the share of the shadowing's realisations in which a run would measure a small enough RMSE."""
     situation = accuracy.situation
-    shortfall = accuracy_shortfall(situation.needs[ACCURACY], accuracy.expected).max(axis=0)
+    shortfall = situation.worst_shortfall(accuracy.expected)
     chance = ndtr(-np.log(shortfall[:, None] * accuracy.by_place) / 2 / _LEAST_SPREAD).mean(axis=1)
     if accuracy.by_place.shape[1] == 1:  # Or else fixes fail at some places, and those are counted.
         chance *= accuracy.failures <= _FAILURES_TOLERATED
@@ -192,7 +183,7 @@ class _Forecast:
     def __init__(self, situation: Situation, plan: Plan, uav_m: Floats) -> None:
         self._situation = situation = replace(situation, links=replace(situation.links, share_of_places=0.5))
         self._uav_m, self._node_ids = uav_m, [*situation.station_ids, *(uav.id for uav in plan.uavs)]
-        self._gains = situation.planned_gains(uav_m) * situation.has_path(uav_m)[:, None]
+        self._gains = situation.usable_gains(uav_m)
         self._servers = choose_servers(situation, uav_m, planned_cells(plan, situation, self._node_ids))
         users = len(situation.user_ids)
         self._judged = np.unique(np.linspace(0, users - 1, _USERS_JUDGED).astype(int))
@@ -218,16 +209,10 @@ class _Forecast:
 
     def served_without(self) -> Iterator[tuple[str, float]]:
         """Yield each node's id, with the users that are expected to be served without it."""
-        situation, senders = self._situation, self._situation.senders
         located = self._located_without_each_node()
-        load, left = self._servers.load, {}
-        if load:
-            cells = Cells(load.server, load.channel)
-            left = dict(assignments_after_each_loss(situation.with_users(senders), self._uav_m, cells))
-        for node, uplink in enumerate(uplinks_after_each_loss(situation, self._uav_m)):
-            miss = self._servers.load_miss.copy()
-            if node in left:
-                miss[:, senders] = left[node].miss
+        misses = self._servers.load_misses_after_each_loss(self._situation, self._uav_m)
+        for node, uplink in enumerate(uplinks_after_each_loss(self._situation, self._uav_m)):
+            miss = misses.get(node, self._servers.load_miss)
             yield self._node_ids[node], self._served(self._gains * (uplink != NO_PATH)[:, None], miss, located[node])
 
 

@@ -1,8 +1,6 @@
 """This module writes down a plan's load, its backhaul, and what fewer UAVs would do.
 
-This module finds what fewer UAVs would do, and so what a plan's last UAVs are for.
-
-Each smaller layout is verified as the plan is.
+Each smaller layout is verified as the plan is, and shows what the plan's last UAVs are for.
 """
 
 import math

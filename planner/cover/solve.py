@@ -3,6 +3,7 @@ coverage.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -114,23 +115,6 @@ def reduce(matrix: sparse.csr_array, effort: Effort) -> tuple[list[int], sparse.
         if matrix.nnz > (0.8 if before > 1e6 else 0.98) * before:
             break
     return forced, matrix, columns
-
-
-def components(matrix: sparse.csr_array) -> list[Ints]:
-    """Split the rows into groups that share no column with each other, smallest first."""
-    import networkx as nx
-
-    by_column = matrix.tocsc()
-    count = matrix.shape[0]
-    # Chaining each column's rows connects them with far fewer edges than a bipartite graph has.
-    chained = np.ones(max(by_column.nnz - 1, 0), bool)
-    chained[by_column.indptr[(by_column.indptr > 0) & (by_column.indptr < by_column.nnz)] - 1] = False
-    ends = by_column.indices[:-1][chained], by_column.indices[1:][chained]
-    edges = sparse.csr_array((np.ones(len(ends[0]), bool), ends), shape=(count, count)).tocoo()
-    graph: nx.Graph[int] = nx.Graph()
-    graph.add_nodes_from(range(count))
-    graph.add_edges_from(zip(edges.row.tolist(), edges.col.tolist(), strict=True))
-    return sorted((np.array(sorted(rows)) for rows in nx.connected_components(graph)), key=len)
 
 
 LARGEST_PROGRAM = 5e6
@@ -324,11 +308,13 @@ class _Part:
 
 
 def _split(matrix: sparse.csr_array) -> list[Ints]:
-    """Return the rows of each independent part. A small matrix is not worth splitting, or importing networkx for."""
-    rows = matrix.shape[0]
-    if rows > _EASY_ROWS:
-        return components(matrix)
-    return [np.arange(rows)] if rows else []
+    """Split the rows into groups that share no column, smallest first. A small matrix is not worth splitting."""
+    rows, columns = matrix.shape
+    if rows <= _EASY_ROWS:
+        return [np.arange(rows)] if rows else []
+    rows_to_columns = sparse.block_array([[None, matrix], [sparse.csr_array((columns, rows), dtype=bool), None]])
+    part = sparse.csgraph.connected_components(rows_to_columns, directed=False)[1][:rows]
+    return sorted((np.flatnonzero(part == number) for number in np.unique(part)), key=len)
 
 
 def solve(matrix: sparse.csr_array, seed: int, effort: Effort, prove: bool = True) -> HittingSet:
@@ -390,7 +376,7 @@ class PartialCover:
     def best(self, size: int, effort: Effort, exact: bool) -> list[int]:
         """Choose at most `size` columns by iterated greedy search, and if `exact` by the ILP where that fits."""
         starts = dict.fromkeys([(), tuple(self._last[:size])])
-        chosen = max((self._greedy_then_swap(size, effort, list(start)) for start in starts), key=self._value)
+        chosen = max((self._greedy_then_swap(size, effort, start) for start in starts), key=self._value)
         rng = np.random.default_rng(size)
         for _ in range(int(min(_RESTARTS, effort.factor * _RESTART_ENTRIES / self.matrix.nnz))):
             chosen = max(self._greedy_then_swap(size, effort, self._perturbed(chosen, rng)), chosen, key=self._value)
@@ -428,8 +414,8 @@ class PartialCover:
         both = (self.weight - 2 * worth)[self.pair] * (missing[self.pair] == 2)
         return self._rows_of_column @ (worth[self.group] * is_open) + self._pairs_of_column @ both
 
-    def _greedy_then_swap(self, size: int, effort: Effort, start: list[int] | None = None) -> list[int]:
-        chosen = list(start or [])
+    def _greedy_then_swap(self, size: int, effort: Effort, start: Sequence[int]) -> list[int]:
+        chosen = list(start)
         while len(chosen) < size:
             # While columns are left, half a group is worth starting, as a later column can finish it.
             gains = self._gains(chosen, 0.4 * self.weight if len(chosen) + 1 < size else self.half_credit)

@@ -1,16 +1,14 @@
 """This module finds the accuracy that a user's anchors give beside each other, and how much of it can be promised.
 
-This module predicts what anchors do to each other once there are more of them than patterns.
-
-A run colours its anchors anew whenever one comes or goes, so a plan cannot know who will share with whom. It knows
-that a colouring keeps neighbours apart, and draws each anchor's mates from the others.
+Anchors disturb each other once there are more of them than patterns. A run colours its anchors anew whenever one comes
+or goes, so a plan cannot know who will share with whom. It knows that a colouring keeps neighbours apart, and draws
+each anchor's mates from the others.
 """
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from ilacsim.planner.evaluation.situation import ACCURACY, Anchors, Situation, accuracy_of, accuracy_shortfall
@@ -23,10 +21,10 @@ from ilacsim.planner.theory.bounds import (
     second_root_evidence,
 )
 from ilacsim.planner.theory.links import PROMISED_SHARE_OF_PLACES
+from ilacsim.planner.theory.mismatch import Statistics, statistics_of
 from ilacsim.planner.theory.prediction import predict
 from ilacsim.planner.theory.sampling import Fix
 from ilacsim.scenarios.arrays import Bools, Floats, Ints
-from ilacsim.scenarios.model.radio.link_model import MeanLinks
 from ilacsim.scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS, distance_m
 from scipy.special import ndtri
 
@@ -42,42 +40,26 @@ def _mean_mates(anchors: int, groups: int) -> float:
     return (larger * (size + 1) * size + (groups - larger) * size * (size - 1)) / max(anchors, 1)
 
 
-class _LinkSnrs(NamedTuple):
-    """These describe the link from every anchor to every user, shape (anchors, users)."""
-
-    los_probability: Floats
-    los_snr: Floats
-    nlos_snr: Floats
-    los_shadowing_db: Floats
-    nlos_shadowing_db: Floats
-
-    def drawn_snr(self, anchor: Ints, sight: Floats, shadowing: Floats) -> Floats:
-        """Turn uniform draws into the SNRs of some anchors, whose indices have shape (..., users)."""
-        link = anchor * anchor.shape[-1] + np.arange(anchor.shape[-1])
-        chosen = _LinkSnrs._make(values.take(link) for values in self)
-        in_sight = sight < chosen.los_probability
-        shadowing_db = ndtri(shadowing) * np.where(in_sight, chosen.los_shadowing_db, chosen.nlos_shadowing_db)
-        return np.where(in_sight, chosen.los_snr, chosen.nlos_snr) * np.exp(_NEPERS_PER_DB * shadowing_db)
+def _drawn_snr(links: Statistics, anchor: Ints, sight: Floats, shadowing: Floats) -> Floats:
+    """Turn uniform draws into the SNRs of some anchors, whose indices have shape (..., users)."""
+    link = anchor * anchor.shape[-1] + np.arange(anchor.shape[-1])
+    in_sight = sight < links["los_probability"].take(link)
+    deviation_db = np.where(in_sight, links["los_shadowing_db"].take(link), links["nlos_shadowing_db"].take(link))
+    median_snr = np.where(in_sight, links["los_snr"].take(link), links["nlos_snr"].take(link))
+    return median_snr * np.exp(_NEPERS_PER_DB * (ndtri(shadowing) * deviation_db))
 
 
-def _rows(links: MeanLinks, snr_per_gain: float) -> Floats:
-    los_snr, nlos_snr = (links.gain_at(share) * snr_per_gain for share in (1.0, 0.0))
-    return np.array(
-        np.broadcast_arrays(links.los_probability, los_snr, nlos_snr, links.los_shadowing_db, links.nlos_shadowing_db)
-    )
-
-
-def _every_link(situation: Situation, uav_m: Floats) -> tuple[Floats, _LinkSnrs]:
-    """Return the anchors' positions, stations first, and their links."""
-    links, user_m = situation.links, situation.user_m[:, None]
-    station_m = situation.station_m[:, situation.station_is_anchor]
-    ground = _rows(links.model.ground(user_m, station_m[..., None], situation.indoor), links.station_snr_per_gain)
-    air = _rows(situation.air_links(uav_m), links.uav_snr_per_gain)
-    return np.concatenate([station_m, uav_m], axis=1), _LinkSnrs._make(np.concatenate([ground, air], axis=1))
+def _every_link(situation: Situation, uav_m: Floats) -> tuple[Floats, Statistics]:
+    """Return the anchors' positions, stations first, and their links to every user; shape (anchors, users)."""
+    links, station_m = situation.links, situation.station_m[:, situation.station_is_anchor]
+    to_stations = links.model.ground(situation.user_m[:, None], station_m[..., None], situation.indoor)
+    ground = statistics_of(to_stations, links.station_snr_per_gain, 0.0, airborne=False)
+    air = statistics_of(situation.air_links(uav_m), links.uav_snr_per_gain, 0.0, airborne=True)
+    return np.concatenate([station_m, uav_m], axis=1), np.concatenate([ground, air])
 
 
 def _mates(
-    anchor_m: Floats, links: _LinkSnrs, own: Ints, groups: int, count: float
+    anchor_m: Floats, links: Statistics, own: Ints, groups: int, count: float
 ) -> Iterator[tuple[Ints, Ints, Ints, Floats]]:
     """Draw `count` mates, on average, for each of the `own` anchors, whose shape is (slots, users).
 
@@ -92,7 +74,7 @@ def _mates(
         draw, slot = np.nonzero((strata[1] + 0.5) / _DRAWS < count - number)
         which, _, sight, shadowing = (strata[:, draw, slot, None] + 0.5) / _DRAWS
         mate = others[own[slot], (which * others.shape[1]).astype(int)]
-        yield draw, slot, mate, links.drawn_snr(mate, sight, shadowing)
+        yield draw, slot, mate, _drawn_snr(links, mate, sight, shadowing)
 
 
 def with_interference(situation: Situation, anchors: Anchors, uav_m: Floats) -> Anchors:
@@ -132,7 +114,7 @@ def users_with_collisions(situation: Situation, uav_m: Floats) -> int:
     if situation.ground_anchors + uav_m.shape[1] <= patterns:
         return 0
     _, links = _every_link(situation.with_users(situation.needs_accuracy), uav_m)
-    mean_snr = links.nlos_snr + links.los_probability * (links.los_snr - links.nlos_snr)
+    mean_snr = links["nlos_snr"] + links["los_probability"] * (links["los_snr"] - links["nlos_snr"])
     return int(((mean_snr >= 1).sum(axis=0) > patterns).sum())
 
 
@@ -183,6 +165,14 @@ class Accuracy:
     def trustworthy(self) -> Bools:
         """Tell whether a real estimator can be expected to keep the promise."""
         return (self.second_root <= 1) & (self.curvature <= 1) & (self.failures <= 1)
+
+    @property
+    def optimism(self) -> Floats:
+        """Return the factor by which the bound beats the promise, shape (3, users); 1 where either is missing."""
+        opt_d, horizontal_m, vertical_m = accuracy_of(self.bound)
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            ratios = np.array([opt_d, *self.promised[1:]]) / [self.promised[0], horizontal_m, vertical_m]
+        return np.clip(np.where(np.isfinite(ratios), ratios, 1), [[1.0], [0.05], [0.05]], [[1e4], [5.0], [5.0]])
 
     def _failed_share(self, matters: Bools) -> Floats:
         """Return the expected share of fixes that are ambiguous or missing. It is complete only where it `matters`."""

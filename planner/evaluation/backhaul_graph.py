@@ -176,9 +176,7 @@ class BackhaulGraph:
         hops = np.maximum(np.ceil(away_m / self.range_m - 1e-9), 1)
         _, between_m = self.links(self.hubs, self.hubs)
         relays = np.maximum(np.ceil(between_m / self.range_m - 1e-9) - 1, 1)
-        to_hub = np.append(0, relays[0, 1:])
-        for _ in self.hubs[1:]:
-            to_hub = np.minimum(to_hub, (to_hub[:, None] + relays).min(axis=0))
+        to_hub = scipy.sparse.csgraph.dijkstra(relays)[0]
         depth = (to_hub[:, None] + hops).min(axis=0)
         within = (most for most in np.unique(depth) if (bits & pack(depth[None] <= most)).any(axis=1).all())
         return int(next(within)) if len(bits) else 0

@@ -1,9 +1,7 @@
 """This module finds what given UAVs offer each user: as planned, after a loss, and in the worlds that are guarded
 against.
 
-This module finds what users are left with when one cell or anchor is lost, before anything is planned anew.
-
-Nodes are numbered stations first, then UAVs.
+A loss is that of one cell or anchor, before anything is planned anew. Nodes are numbered stations first, then UAVs.
 """
 
 from collections.abc import Iterator
@@ -14,7 +12,7 @@ import numpy as np
 from ilacsim.planner.evaluation.accuracy import Accuracy, judge_anchors, judge_in_layout
 from ilacsim.planner.evaluation.assignment import Assignment, Cells, as_flown, assign, demand_of
 from ilacsim.planner.evaluation.scan import Constraints
-from ilacsim.planner.evaluation.situation import ACCURACY, OPT_D, RATE, Anchors, Situation, accuracy_shortfall, also_in
+from ilacsim.planner.evaluation.situation import ACCURACY, OPT_D, RATE, Anchors, Situation, also_in
 from ilacsim.scenarios.arrays import Bools, Floats, Ints
 from ilacsim.scenarios.model.radio.rates import uplink_rate_bps
 from ilacsim.scenarios.model.radio.sharing import NO_PATH, backhaul_routes, limited_uplinks
@@ -65,19 +63,34 @@ def choose_anchors(situation: Situation, uav_m: Floats, prefer_trusted: bool) ->
 
 
 @dataclass(frozen=True)
-class Service:
-    """A service holds the servers and the accuracy of all users. Anchors are numbered stations first, then UAVs."""
+class Servers:
+    """These are all users' cells and rates. Cells are numbered stations first, then UAVs."""
 
     server: Ints
     """A user without a server has −1."""
     rate_bps: Floats
-    accuracy: Accuracy
-    unmet: Bools
-    """Misses are marked in the order of REQUIREMENTS, shape (4, users). A missed deadline counts as a missed rate."""
     load: Assignment | None
     """Where cells are shared, this is the assignment of the users who have people."""
     load_miss: Floats
     """This is that assignment's `miss`, for all users."""
+
+    def load_misses_after_each_loss(self, situation: Situation, uav_m: Floats) -> dict[int, Floats]:
+        """Return `load_miss` without each node that carries anyone's data. It is empty unless cells are shared."""
+        misses, senders = {}, situation.senders
+        if self.load:
+            for node, left in assignments_after_each_loss(situation.with_users(senders), uav_m, self.load):
+                misses[node] = np.zeros_like(self.load_miss)
+                misses[node][:, senders] = left.miss
+        return misses
+
+
+@dataclass(frozen=True)
+class Service(Servers):
+    """A service holds all users' servers, their accuracy, and what they miss."""
+
+    accuracy: Accuracy
+    unmet: Bools
+    """Misses are marked in the order of REQUIREMENTS, shape (4, users). A missed deadline counts as a missed rate."""
 
     @property
     def attained(self) -> Floats:
@@ -88,15 +101,6 @@ class Service:
     def cells(self) -> Cells:
         """Return what the network is told."""
         return Cells(self.server, self.load.channel if self.load else None)
-
-
-class Servers(NamedTuple):
-    """These are the fields of a `Service` that are about rates."""
-
-    server: Ints
-    rate_bps: Floats
-    load: Assignment | None
-    load_miss: Floats
 
 
 def choose_servers(situation: Situation, uav_m: Floats, planned: Cells | None = None) -> Servers:
@@ -130,10 +134,11 @@ def missed_accuracies(accuracy: Accuracy) -> Bools:
 
 def assess(situation: Situation, uav_m: Floats, prefer_trusted: bool = True, planned: Cells | None = None) -> Service:
     """Verify a deployment against the exact rates and bounds."""
-    server, rate_bps, load, miss = choose_servers(situation, uav_m, planned)
+    servers, wanted_bps = choose_servers(situation, uav_m, planned), situation.needs[RATE]
     accuracy = judge_in_layout(situation, choose_anchors(situation, uav_m, prefer_trusted), uav_m)
-    lacks_rate = (rate_bps < situation.needs[RATE]) | ((miss > 1).any(axis=0) & np.isfinite(situation.needs[RATE]))
-    return Service(server, rate_bps, accuracy, np.concatenate([[lacks_rate], missed_accuracies(accuracy)]), load, miss)
+    lacks_rate = (servers.rate_bps < wanted_bps) | ((servers.load_miss > 1).any(axis=0) & np.isfinite(wanted_bps))
+    unmet = np.concatenate([[lacks_rate], missed_accuracies(accuracy)])
+    return Service(**vars(servers), accuracy=accuracy, unmet=unmet)
 
 
 ANCHORS_TRIED = 4
@@ -155,22 +160,21 @@ def rate_is_lost(situation: Situation, uav_m: Floats) -> Bools:
     return gives.any(axis=0) & (cells_left == 0)
 
 
-def assignments_after_each_loss(senders: Situation, uav_m: Floats, cells: Cells) -> Iterator[tuple[int, Assignment]]:
+def assignments_after_each_loss(senders: Situation, uav_m: Floats, own: Assignment) -> Iterator[tuple[int, Assignment]]:
     """Yield each node that carries anyone's data, with the assignment of the shared cells without it."""
     demand, gains = demand_of(senders, uav_m), senders.planned_gains(uav_m)
     uplink = limited_uplinks(senders.backhaul, senders.station_m, uav_m)
-    in_use = np.isin(np.arange(len(gains)), cells.server)
+    in_use = np.isin(np.arange(len(gains)), own.server)
     capacity_bps = senders.scenario.backhaul.capacity_bps
     for node, left in enumerate(uplinks_after_each_loss(senders, uav_m)):
         if in_use[node] or (np.delete(left != uplink, node)).any():
             rerouted = replace(demand, routes=backhaul_routes(left) / capacity_bps) if capacity_bps else demand
-            yield node, as_flown(senders, rerouted, gains * (left != NO_PATH)[:, None], cells)
+            yield node, as_flown(senders, rerouted, gains * (left != NO_PATH)[:, None], Cells(own.server, own.channel))
 
 
 def by_need(situation: Situation, anchors: Anchors) -> Ints:
     """Rank each user's slots, shape (slots, users), beginning with the anchor that the CRLB would miss most."""
-    shortfall = accuracy_shortfall(situation.needs[ACCURACY, None], anchors.bound().without_each_anchor()).max(axis=0)
-    return np.lexsort((anchors.variance_m2, -shortfall), axis=0)
+    return np.lexsort((anchors.variance_m2, -situation.worst_shortfall(anchors.bound().without_each_anchor())), axis=0)
 
 
 def accuracies_after_a_loss(situation: Situation, anchors: Anchors, uavs: int) -> Iterator[tuple[Ints, Accuracy]]:
@@ -196,11 +200,9 @@ class Breach(NamedTuple):
 
 
 def _after_a_loss(name: str | None, situation: Situation, uav_m: Floats, service: Service) -> Iterator[Breach]:
-    rate_lost, senders = rate_is_lost(situation, uav_m), situation.senders
-    if service.load:
-        cells = Cells(service.load.server, service.load.channel)
-        for node, left in assignments_after_each_loss(situation.with_users(senders), uav_m, cells):
-            rate_lost[node, senders] |= (left.miss > 1).any(axis=0) & np.isfinite(situation.needs[RATE, senders])
+    rate_lost = rate_is_lost(situation, uav_m)
+    for node, miss in service.load_misses_after_each_loss(situation, uav_m).items():
+        rate_lost[node] |= (miss > 1).any(axis=0) & np.isfinite(situation.needs[RATE])
     if rate_lost.any():
         unmet = np.zeros_like(service.unmet)
         unmet[RATE] = rate_lost.any(axis=0)

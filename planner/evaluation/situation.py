@@ -5,6 +5,7 @@ world or in another.
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
+from itertools import compress
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
@@ -28,6 +29,10 @@ RATE, OPT_D, HORIZONTAL, VERTICAL = range(4)
 ACCURACY = slice(OPT_D, None)
 REPORT_BPS = 50.0
 """Sending positions out takes about 60 bytes in 10 s. No scenario can ask for so little."""
+
+_OF_USERS = ("user_m", "needs", "priority", "traffic", "indoor")
+_OF_STATIONS = ("station_m", "station_is_anchor", "station_serves", "station_lasting_m2")
+"""These arrays of a situation have the users, or the stations, on their last axis."""
 
 
 def needs_of(scenario: Scenario, askers: Sequence[UserTraits]) -> Floats:
@@ -153,31 +158,20 @@ class Situation:
         is_present = np.array([user.id not in absent for user in scenario.users], bool)
         return cls.of(scenario, hooks).with_users(is_present).with_stations(scenario.stations_are_up(0))
 
+    def _taken(self, names: Iterable[str], chosen: Bools | Ints) -> dict[str, Any]:
+        return {name: getattr(self, name)[..., chosen] for name in names}
+
     def with_users(self, chosen: Bools | Ints) -> Self:
         """Return the situation with only some of the users."""
         index = np.arange(len(self.user_ids))[chosen]
-        return replace(
-            self,
-            user_ids=tuple(self.user_ids[user] for user in index),
-            user_m=self.user_m[:, index],
-            needs=self.needs[:, index],
-            priority=self.priority[index],
-            traffic=self.traffic[index],
-            indoor=self.indoor[index],
-            told=self.told and self.told._replace(indoor=self.told.indoor[index]),
-        )
+        ids = tuple(self.user_ids[user] for user in index)
+        told = self.told and self.told._replace(indoor=self.told.indoor[index])
+        return replace(self, user_ids=ids, told=told, **self._taken(_OF_USERS, index))
 
     def joined(self, other: "Situation") -> Self:
         """Return a situation with these users, followed by those of another."""
-        return replace(
-            self,
-            user_ids=self.user_ids + other.user_ids,
-            user_m=np.concatenate([self.user_m, other.user_m], axis=1),
-            needs=np.concatenate([self.needs, other.needs], axis=1),
-            priority=np.append(self.priority, other.priority),
-            traffic=np.concatenate([self.traffic, other.traffic], dtype=TRAFFIC),
-            indoor=np.append(self.indoor, other.indoor),
-        )
+        both: dict[str, Any] = {name: np.hstack([getattr(self, name), getattr(other, name)]) for name in _OF_USERS}
+        return replace(self, user_ids=self.user_ids + other.user_ids, **both)
 
     def at_points(self, user_m: Floats, needs: Floats, priority: Floats, indoor: Ints | int = 0) -> Self:
         """Return the situation with nameless users at these points in place of its own. They load no cell."""
@@ -204,18 +198,23 @@ class Situation:
             needs[requirement, user] = np.nan
         return self.with_needs(needs)
 
+    def tightened(self, factors: Floats) -> Self:
+        """Return the same users, with each accuracy made harder by its factor of `Accuracy.optimism`."""
+        needs = self.needs.copy()
+        needs[OPT_D] *= factors[0]
+        needs[HORIZONTAL:] /= factors[1:]
+        return self.with_needs(needs)
+
+    def worst_shortfall(self, attained: Floats) -> Floats:
+        """Return each user's largest `accuracy_shortfall`. `attained` has shape (3, users) or (3, cases, users)."""
+        needs = self.needs[ACCURACY] if attained.ndim == 2 else self.needs[ACCURACY, None]
+        return accuracy_shortfall(needs, attained).max(axis=0)
+
     def with_stations(self, working: Bools) -> Self:
         """Return the situation with only some of the stations."""
-        ids = tuple(name for name, works in zip(self.station_ids, working, strict=True) if works)
-        return replace(
-            self,
-            station_ids=ids,
-            station_m=self.station_m[:, working],
-            station_is_anchor=self.station_is_anchor[working],
-            station_serves=self.station_serves[working],
-            station_lasting_m2=self.station_lasting_m2[working],
-            told=self.told and self.told._replace(station_lasting_m2=self.told.station_lasting_m2[working]),
-        )
+        told = self.told and self.told._replace(station_lasting_m2=self.told.station_lasting_m2[working])
+        ids = tuple(compress(self.station_ids, working))
+        return replace(self, station_ids=ids, told=told, **self._taken(_OF_STATIONS, working))
 
     @property
     def ground_anchors(self) -> int:
@@ -281,9 +280,13 @@ class Situation:
     def _ground_gains(self) -> Floats:
         return self.links.outage_gain(*self._every_link(self.station_m), self.indoor) * self.station_serves[:, None]
 
+    def usable_gains(self, uav_m: Floats) -> Floats:
+        """Return the planned gains, with 0 from each cell that has no path."""
+        return self.planned_gains(uav_m) * self.has_path(uav_m)[:, None]
+
     def rates_bps(self, uav_m: Floats) -> Floats:
         """Return the predicted rates, shape (stations + UAVs, users), which are 0 from a cell without a path."""
-        return uplink_rate_bps(self.scenario.radio, self.planned_gains(uav_m) * self.has_path(uav_m)[:, None])
+        return uplink_rate_bps(self.scenario.radio, self.usable_gains(uav_m))
 
     def _anchors(self, index: Ints, anchor_m: Floats, ranging: Ranging) -> Anchors:
         height_per_m = assumed_height_per_m(self.scenario, self.user_m)
@@ -342,22 +345,6 @@ def accuracy_shortfall(needs: Floats, attained: Floats) -> Floats:
     """Return the information asked for over that attained, shape (3, users): met up to 1, and 0 if not asked."""
     ratios = [needs[0] / np.maximum(attained[0], 1e-150), *(attained[1:] / needs[1:]) ** 2]
     return np.where(np.isnan(needs), 0.0, ratios)
-
-
-def bound_optimism(bound: Bound, promised: Floats) -> Floats:
-    """Return the factor by which the bound beats what can be promised, shape (3, users); 1 where either is missing."""
-    opt_d, horizontal_m, vertical_m = accuracy_of(bound)
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        ratios = np.array([opt_d, *promised[1:]]) / [promised[0], horizontal_m, vertical_m]
-    return np.clip(np.where(np.isfinite(ratios), ratios, 1), [[1.0], [0.05], [0.05]], [[1e4], [5.0], [5.0]])
-
-
-def tightened(situation: Situation, factors: Floats) -> Situation:
-    """Return the situation with each accuracy made harder by its factor of `bound_optimism`."""
-    needs = situation.needs.copy()
-    needs[OPT_D] *= factors[0]
-    needs[HORIZONTAL:] /= factors[1:]
-    return situation.with_needs(needs)
 
 
 def priority_weights(priority: Floats) -> Floats:

@@ -11,16 +11,7 @@ from ilacsim.planner.evaluation.accuracy import Accuracy, judge_anchors, judge_i
 from ilacsim.planner.evaluation.regions import OutOfReach, Reasons
 from ilacsim.planner.evaluation.scan import Constraints, pair_cost
 from ilacsim.planner.evaluation.service import ANCHORS_TRIED, accuracies_after_a_loss, by_need
-from ilacsim.planner.evaluation.situation import (
-    ACCURACY,
-    OPT_D,
-    Anchors,
-    Situation,
-    accuracy_of,
-    accuracy_shortfall,
-    bound_optimism,
-    tightened,
-)
+from ilacsim.planner.evaluation.situation import ACCURACY, OPT_D, Anchors, Situation, accuracy_of
 from ilacsim.planner.evaluation.unserved import UnservedCause
 from ilacsim.planner.requirements.requirement import Insertion, Layout, Requirement, Shortfalls
 from ilacsim.scenarios.arrays import Floats, Ints
@@ -71,7 +62,7 @@ class AllAnchors(Requirement):
 
     def _calibrated(self, layout: Layout) -> Situation:
         """Return the users with their needs tightened by as much as the CRLB is too good in this layout."""
-        return tightened(self._users, self._judged(layout)[1])
+        return self._users.tightened(self._judged(layout)[1])
 
     def shortfall(self, layout: Layout) -> Floats:
         """Return each user's shortfall, which is also above 0 where a fix could not be trusted."""
@@ -89,7 +80,7 @@ class AllAnchors(Requirement):
         items: Ints = np.arange(len(self.user))
         affordable = int(_USERS_ESTIMATED * self.most_options / len(options))
         if affordable < len(items):
-            lack = accuracy_shortfall(users.needs[ACCURACY], accuracy_of(anchors.bound())).max(axis=0)
+            lack = users.worst_shortfall(accuracy_of(anchors.bound()))
             lack = 2.0 * (lack > 1) + np.minimum(_logarithm(lack), 1.4) + insertion.rng.normal(0, 0.5, len(lack))
             items = np.sort(np.argsort(-lack)[:affordable])
             users, anchors = users.with_users(items), anchors.of_users(items)
@@ -101,10 +92,10 @@ class AllAnchors(Requirement):
 
     def estimate_without(self, layout: Layout, columns: Ints) -> Shortfalls:
         """Estimate by the CRLB. A weaker anchor that would replace the lost one in a full fix is not counted."""
-        anchors, needs = self._anchors(layout), self._calibrated(layout).needs[ACCURACY]
+        anchors, users = self._anchors(layout), self._calibrated(layout)
         bound, stations = anchors.bound(), len(self._users.station_ids)
-        now = _logarithm(accuracy_shortfall(needs, accuracy_of(bound)).max(axis=0))
-        by_slot = _logarithm(accuracy_shortfall(needs[:, None], bound.without_each_anchor()).max(axis=0))
+        now = _logarithm(users.worst_shortfall(accuracy_of(bound)))
+        by_slot = _logarithm(users.worst_shortfall(bound.without_each_anchor()))
         shortfall = np.repeat(now[:, None], len(layout), axis=1)
         slot, user = np.nonzero(anchors.index >= stations)
         shortfall[user, anchors.index[slot, user] - stations] = by_slot[slot, user]
@@ -173,7 +164,7 @@ class AllAnchorsAfterALoss(AllAnchors):
 def _shortfall_and_optimism(accuracy: Accuracy) -> tuple[Floats, Floats]:
     missing = np.maximum(accuracy.situation.scenario.positioning.fewest_anchors - accuracy.anchors.heard, 0)
     shortfall = _logarithm(accuracy.overall_shortfall) + _PER_MISSING_ANCHOR * missing
-    return shortfall, bound_optimism(accuracy.bound, accuracy.promised)
+    return shortfall, accuracy.optimism
 
 
 def _farthest_point_sample(user_m: Floats, count: int) -> Ints:
@@ -223,7 +214,7 @@ def _short_with_own_anchors(situation: Situation, users: Ints, candidate_m: Floa
     anchors = rest.strongest_stations(most // 2)
     while True:
         attained = judge_anchors(rest, anchors, most).promised
-        short = accuracy_shortfall(rest.needs[ACCURACY], attained).max(axis=0) > 1
+        short = rest.worst_shortfall(attained) > 1
         users, rest, anchors = users[short], rest.with_users(short), anchors.of_users(short)
         if not users.size or len(anchors.index) == most or not candidate_m.size:
             return users, attained[:, short]

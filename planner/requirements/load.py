@@ -42,11 +42,8 @@ class Load(Requirement):
         self.most_options = max(pairs // max(len(senders), 1), 20)
         self._assignment = lru_cache(maxsize=16)(self._assign)
 
-    def _gains(self, layout: Layout) -> Floats:
-        return self._senders.planned_gains(layout.uav_m) * self._senders.has_path(layout.uav_m)[:, None]
-
     def _assign(self, layout: Layout) -> Assignment | None:
-        gains = self._gains(layout)
+        gains = self._senders.usable_gains(layout.uav_m)
         return assign(self._senders, layout.uav_m, gains) if gains.size else None
 
     def cells(self, layout: Layout) -> Cells:
@@ -116,15 +113,14 @@ class LoadAsFlown(Load):
         self._cases = lru_cache(maxsize=16)(self._find_cases)
 
     def _find_cases(self, layout: Layout) -> list[Assignment]:
-        senders, gains = self._senders, self._gains(layout)
+        senders, gains = self._senders, self._senders.usable_gains(layout.uav_m)
         if not gains.size:
             return []
         planned = self._believed.cells(layout) if self._believed else Cells(np.full(self._everyone, -1), None)
         flown = as_flown(senders, demand_of(senders, layout.uav_m), gains, planned.of_users(self._numbers))
         if not senders.scenario.planner.survive:
             return [flown]
-        after_losses = assignments_after_each_loss(senders, layout.uav_m, Cells(flown.server, flown.channel))
-        return [flown, *(left for _, left in after_losses)]
+        return [flown, *(left for _, left in assignments_after_each_loss(senders, layout.uav_m, flown))]
 
     def _assign(self, layout: Layout) -> Assignment | None:
         """Return the worst case, which guides the estimates."""

@@ -12,19 +12,7 @@ from ilacsim.planner.evaluation.backhaul_graph import BackhaulGraph
 from ilacsim.planner.evaluation.regions import OutOfReach, Reasons, Regions, region_bits, with_the_papers_shapes
 from ilacsim.planner.evaluation.scan import MET, Constraints
 from ilacsim.planner.evaluation.service import assess, rate_is_lost
-from ilacsim.planner.evaluation.situation import (
-    ACCURACY,
-    HORIZONTAL,
-    OPT_D,
-    RATE,
-    VERTICAL,
-    Situation,
-    accuracy_of,
-    accuracy_shortfall,
-    also_in,
-    bound_optimism,
-    tightened,
-)
+from ilacsim.planner.evaluation.situation import HORIZONTAL, OPT_D, RATE, VERTICAL, Situation, accuracy_of, also_in
 from ilacsim.planner.evaluation.unserved import UnservedCause
 from ilacsim.planner.requirements.requirement import NO_COLUMNS, Insertion, Layout, Requirement, Shortfalls
 from ilacsim.planner.theory.paper_geometry import DegenerateGeometryError, StationGeometry, rate_circle_radius_m
@@ -74,11 +62,9 @@ class RegionCover(Requirement):
         """Propose candidates that keep the moving UAV's own regions, and those in the item's region that keep most."""
         bits, rng = self.regions.bits, insertion.rng
         open_rows = np.flatnonzero(self.regions.open_rows(insertion.others.columns))
-        own = (
-            open_rows
-            if insertion.removed is None
-            else open_rows[hits(bits, np.array([insertion.removed]), open_rows)[:, 0]]
-        )
+        own = open_rows
+        if insertion.removed is not None:
+            own = open_rows[hits(bits, np.array([insertion.removed]), open_rows)[:, 0]]
         proposals = [NO_COLUMNS]
         if own.size:
             proposals.append(common_columns(bits[own], insertion.others.candidate_m.shape[1]))
@@ -169,7 +155,7 @@ class FourthAnchor(RegionCover):
         self.is_provisional = (
             situation.scenario.is_predicted and rounds < _MOST_TIGHTENINGS and not situation.hooks.method
         )
-        super().__init__(_accuracy_regions(tightened(situation, self._factors), candidate_m))
+        super().__init__(_accuracy_regions(situation.tightened(self._factors), candidate_m))
 
     def refined(self, layout: Layout) -> "FourthAnchor | None":
         """Shrink the region of each user whose predicted error falls short, by as much as it exceeds the CRLB."""
@@ -179,14 +165,14 @@ class FourthAnchor(RegionCover):
         short = accuracy.shortfall > 1
         if not short.any():
             return None
-        stricter = _TIGHTER * np.maximum(self._factors, bound_optimism(accuracy.bound, accuracy.promised))
+        stricter = _TIGHTER * np.maximum(self._factors, accuracy.optimism)
         factors = np.where(short, stricter, self._factors)
         return FourthAnchor(self._situation, layout.candidate_m, factors, self._rounds + 1)
 
 
 def _accuracy_regions(situation: Situation, candidate_m: Floats) -> Regions:
     stations = situation.stations_beside_one_uav().bound()
-    users = np.flatnonzero(accuracy_shortfall(situation.needs[ACCURACY], accuracy_of(stations)).max(axis=0) > 1)
+    users = np.flatnonzero(situation.worst_shortfall(accuracy_of(stations)) > 1)
     constraints = Constraints.of_accuracy(situation, stations).take(users)
     regions = Regions(
         candidate_m, constraints, users, np.zeros(len(users), bool), region_bits(constraints, candidate_m)
@@ -204,7 +190,7 @@ def _keep_what_can_be_met(situation: Situation, regions: Regions, rows: Ints) ->
     candidate_m = regions.candidate_m
     stations = users.stations_beside_one_uav()
     others = stations.bound()
-    deaf = np.isfinite(stations.variance_m2).sum(axis=0) < situation.scenario.positioning.fewest_anchors - 1
+    deaf = stations.heard < situation.scenario.positioning.fewest_anchors - 1
     kept = np.full_like(users.needs, np.nan)
     for requirement in (OPT_D, HORIZONTAL, VERTICAL):
         asked = np.flatnonzero(np.isfinite(users.needs[requirement]))
@@ -221,7 +207,7 @@ def _keep_what_can_be_met(situation: Situation, regions: Regions, rows: Ints) ->
         if candidate_m.size and not possible.all():
             best = Constraints.of_accuracy(users.with_needs(alone), others).best_positions(candidate_m)
             nearest = stations.joined(users.one_uav_each(candidate_m, best))
-        possible_alone = accuracy_shortfall(alone[ACCURACY], accuracy_of(nearest.bound())).max(axis=0) <= MET
+        possible_alone = users.with_needs(alone).worst_shortfall(accuracy_of(nearest.bound())) <= MET
         attained = judge_anchors(users, nearest, uavs=1).promised
         for index in asked[~possible]:
             cause = UnservedCause.ACCURACY

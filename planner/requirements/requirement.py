@@ -1,8 +1,6 @@
 """This module defines a layout, what the search asks of a requirement on it, and the simplest one, the spacing.
 
-This module defines what the search asks of a requirement.
-
-Only `shortfall` has to be written; the rest makes the search faster. This keeps every UAV 200 m from the origin:
+A requirement needs only `shortfall`; the rest makes the search faster. This one keeps every UAV 200 m from the origin:
 
     class KeepAway(Requirement):
         def shortfall(self, layout):

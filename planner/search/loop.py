@@ -47,10 +47,6 @@ class Score:
         """Return the requirements with an item that falls short."""
         return [requirement for requirement, shortfall in self.shortfalls.items() if (shortfall > 0).any()]
 
-    def as_estimates(self) -> Estimates:
-        """Return the shortfalls in the form that an objective's `cost` takes."""
-        return {each: Shortfalls.of(values) for each, values in self.shortfalls.items()}
-
 
 class Objective(ABC):
     """An objective weighs the options of each move, chooses the moves, and keeps its `best` layout."""
@@ -134,7 +130,8 @@ class LayoutSearch:
 
     def cost(self, layout: Layout) -> float:
         """Return a layout's cost by its exact shortfalls, as the current objective weighs them."""
-        return float(self.objective.cost(self.score(layout).as_estimates())[0])
+        shortfalls = self.score(layout).shortfalls
+        return float(self.objective.cost({each: Shortfalls.of(values) for each, values in shortfalls.items()})[0])
 
     def movable(self, layout: Layout) -> list[int]:
         """Return the UAVs that are not fixed."""

@@ -3,7 +3,7 @@ few.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 
@@ -36,8 +36,6 @@ class Solution:
     search: LayoutSearch
     layout: Layout
     lower_bound: int
-    own: tuple[int, ...]
-    """These are the UAVs that a user's own method chose."""
 
 
 def fewest_uavs(problem: PlacementProblem, kept: Layout, effort: Effort) -> Solution:
@@ -48,7 +46,8 @@ def fewest_uavs(problem: PlacementProblem, kept: Layout, effort: Effort) -> Solu
     solution = _from_a_cover(problem, kept, effort, prove=not (len(kept) or problem.graph))
     while stricter := solution.search.problem.refined(solution.layout):
         has_new_users = stricter.situation is not solution.search.problem.situation
-        if stricter.is_exact or (solution.own and has_new_users):
+        has_a_users_own_uavs = len(solution.search.fixed) > len(kept)
+        if stricter.is_exact or (has_a_users_own_uavs and has_new_users):
             solution = _from_a_cover(stricter, kept, effort, prove=False)
         else:
             solution = _continued(solution, stricter, effort)
@@ -58,15 +57,14 @@ def fewest_uavs(problem: PlacementProblem, kept: Layout, effort: Effort) -> Solu
 def _from_a_cover(problem: PlacementProblem, kept: Layout, effort: Effort, prove: bool) -> Solution:
     """Cover the regions, and meet the exact requirements first. The others can only take more UAVs."""
     is_the_answer = problem.is_a_cover and not problem.is_provisional
-    start = cover_start(problem, kept, effort if is_the_answer else effort.scaled(_PROVISIONAL_SHARE), prove)
-    if problem.situation.hooks.method:  # What the method left out stays left out.
-        problem = problem.with_regions(problem.regions.take(~problem.regions.open_rows(start.layout.columns)))
-    quick = problem if problem.is_exact else problem.exact_part()
-    search = LayoutSearch(quick, effort, [*kept.columns, *start.own])
-    layout = _improved(search, start.layout, max(len(start.layout), start.lower_bound))
+    start, bound = cover_start(problem, kept, effort if is_the_answer else effort.scaled(_PROVISIONAL_SHARE), prove)
+    if problem.situation.hooks.method:  # What the method chose stays put, and what it left out stays left out.
+        problem, kept = problem.with_regions(problem.regions.take(~problem.regions.open_rows(start.columns))), start
+    search = LayoutSearch(problem if problem.is_exact else problem.exact_part(), effort, kept.columns)
+    layout = _improved(search, start, max(len(start), bound))
     if problem.is_exact and problem.is_provisional:  # The closer look is to see the UAVs where they will hover.
         layout = centred(search, layout)
-    solution = Solution(search, layout, start.lower_bound, start.own)
+    solution = Solution(search, layout, bound)
     return solution if problem.is_exact else _continued(solution, problem, effort)
 
 
@@ -75,7 +73,7 @@ def _continued(easier: Solution, problem: PlacementProblem, effort: Effort) -> S
     search = LayoutSearch(problem, effort, easier.search.fixed)
     layout = _improved(search, easier.layout, len(easier.layout))
     bounds = [requirement.lower_bound(layout) for requirement in problem.active]
-    return Solution(search, layout, max(easier.lower_bound, *bounds), easier.own)
+    return Solution(search, layout, max(easier.lower_bound, *bounds))
 
 
 def _improved(search: LayoutSearch, layout: Layout, floor: int) -> Layout:
@@ -89,7 +87,7 @@ def _improved(search: LayoutSearch, layout: Layout, floor: int) -> Layout:
     return layout if fewer is None else fewer
 
 
-def without_needless(search: LayoutSearch, layout: Layout, own: tuple[int, ...]) -> Layout:
+def without_needless(search: LayoutSearch, layout: Layout, own: Collection[int]) -> Layout:
     """Drop, last first, each UAV without which the layout is as good; but none that a user's own method chose."""
     while True:
         before = layout
@@ -293,7 +291,7 @@ def _solved(problem: PlacementProblem, kept: Layout, fleet_size: float, effort: 
     if not len(kept):
         return fresh, False
     extended = fewest_uavs(problem, kept, effort)
-    layout = without_needless(extended.search, extended.layout, extended.own)
+    layout = without_needless(extended.search, extended.layout, extended.search.fixed - set(kept.columns))
     is_wasteful = len(layout) >= max(len(fresh.layout) + 2, 1.5 * len(fresh.layout))
     is_as_good = extended.search.score(layout).rank >= extended.search.score(fresh.layout).rank
     if len(layout) <= fleet_size and is_as_good and not is_wasteful:
@@ -322,7 +320,7 @@ def _reasons(first: PlacementProblem, solution: Solution, candidate_m: Floats, e
     reasons = with_true_causes(problem.situation, candidate_m, problem.out_of_reach)
     uavs = 0
     if problem.situation.hooks.method:
-        omitted = omissions(problem.situation.scenario, first.regions, list(solution.layout.columns), effort)
-        reasons, uavs = omitted.reasons | reasons, omitted.uavs
+        omitted, uavs = omissions(problem.situation.scenario, first.regions, list(solution.layout.columns), effort)
+        reasons = omitted | reasons
     area = next((requirement for requirement in problem.requirements if isinstance(requirement, ServedAreas)), None)
     return area.reasons_for_everyone(reasons) if area else reasons, uavs

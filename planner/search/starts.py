@@ -1,6 +1,6 @@
 """A search starts at a cover of the regions, by the scenario's method or a user's own."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -33,8 +33,6 @@ def cover_regions(scenario: Scenario, regions: Regions, effort: Effort, prove: b
     A very large problem is solved for its smallest regions, whose UAVs nearly always fall in the large
     ones too; what is missed is covered afterwards. The bound of a part holds for the whole.
     """
-    if not len(regions):
-        return HittingSet([], 0)
     first = _smallest_rows(regions)
     if len(first) == len(regions):
         return _by_method(scenario, regions, effort, prove)
@@ -86,15 +84,6 @@ def partial_cover(scenario: Scenario, regions: Regions, user_weight: Floats, eff
     return PartialCover(regions.matrix(), regions.user, user_weight, effort)
 
 
-@dataclass(frozen=True)
-class Omissions:
-    """These are the requirements whose regions a user's method did not hit."""
-
-    reasons: Reasons
-    uavs: int
-    """So many more UAVs would hit them."""
-
-
 def own_cover(method: Hook, scenario: Scenario, regions: Regions, effort: Effort) -> HittingSet:
     """Return the method's columns, whether or not they hit every region, and our bound for covers that do."""
     if not len(regions.user):
@@ -123,8 +112,8 @@ def _as_columns(method: Hook, result: Any, count: int) -> list[int]:
     return [int(column) for column in columns]
 
 
-def omissions(scenario: Scenario, regions: Regions, chosen: list[int], effort: Effort) -> Omissions:
-    """Find the requirements that the chosen columns leave open."""
+def omissions(scenario: Scenario, regions: Regions, chosen: list[int], effort: Effort) -> tuple[Reasons, int]:
+    """Find the requirements that the chosen columns leave open, and how many more UAVs would meet them."""
     missed = regions.take(regions.open_rows(chosen))
     why = OutOfReach(UnservedCause.OWN_METHOD)
     reasons = {
@@ -132,21 +121,14 @@ def omissions(scenario: Scenario, regions: Regions, chosen: list[int], effort: E
         for user, is_rate in zip(missed.user.tolist(), missed.is_rate, strict=True)
         for requirement in ((RATE,) if is_rate else (OPT_D, HORIZONTAL, VERTICAL))
     }
-    return Omissions(reasons, len(cover_regions(scenario, missed, effort, prove=False).chosen))
+    return reasons, len(cover_regions(scenario, missed, effort, prove=False).chosen)
 
 
-@dataclass(frozen=True)
-class Start:
-    """A start is a first layout, with the lower bound that the covering problem proves."""
+def cover_start(problem: PlacementProblem, kept: Layout, effort: Effort, prove: bool) -> tuple[Layout, int]:
+    """Cover the regions that the `kept` UAVs leave open, by the scenario's method or by a user's own.
 
-    layout: Layout
-    lower_bound: int
-    own: tuple[int, ...] = ()
-    """These are the UAVs that a user's own method chose."""
-
-
-def cover_start(problem: PlacementProblem, kept: Layout, effort: Effort, prove: bool) -> Start:
-    """Cover the regions that the `kept` UAVs leave open, by the scenario's method or by a user's own."""
+    Return that first layout, and the lower bound that the covering problem proves.
+    """
     situation, regions = problem.situation, problem.regions
     method, layout, bounds = situation.hooks.method, kept, []
     for turn in range(1 if regions.is_double is None else 2):  # Regions that need two UAVs get one in each turn.
@@ -158,4 +140,4 @@ def cover_start(problem: PlacementProblem, kept: Layout, effort: Effort, prove: 
         layout = layout.adding(*cover.chosen)
         bounds.append(cover.lower_bound)
     hops = problem.graph.fewest_hops(regions.bits) if problem.graph else 0
-    return Start(layout, max(bounds[0], hops), layout.columns[len(kept) :] if method else ())
+    return layout, max(bounds[0], hops)

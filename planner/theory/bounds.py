@@ -1,8 +1,6 @@
 """This module computes the CRLB and opt-D of TDoA positioning, and whether a second position explains the same
 measurements.
 
-This module computes the Fisher information matrix (FIM), the CRLB and opt-D of TDoA positioning.
-
 Range differences with the paper's correlated covariance carry the same information as ranges with an unknown common
 offset. Removing that offset centres the unit vectors on their weighted mean, so no anchor has to be singled out as the
 reference. Batch axes come last, where numpy is fastest.
@@ -74,7 +72,11 @@ class Bound:
     Attributes
     ----------
     information : ndarray, shape (3, 3, fixes)
-        The FIM, in m⁻².
+        The Fisher information matrix (FIM), in m⁻².
+    factor : ndarray, shape (3, 3, fixes)
+        The lower-triangular L with FIM = L Lᵀ, or the identity where the FIM is singular.
+    regular : ndarray of bool, shape (fixes,)
+        Whether the anchors determine the position at all.
 
     References
     ----------
@@ -94,8 +96,8 @@ class Bound:
         self.information = np.einsum("ikn,jkn->ijn", self.weighted_direction, centred)
         if height_per_m is not None:
             self.information += height_per_m[:, None] * height_per_m
+        self.factor, self.regular = self._factored()
 
-    @cached_property
     def _factored(self) -> tuple[Floats, Bools]:
         """Factor the FIM by Cholesky, as cofactors lose their digits between millimetre and metre errors."""
         fim = self.information
@@ -110,16 +112,6 @@ class Bound:
                 explained = (factor[row, :column] * factor[column, :column]).sum(axis=0)
                 factor[row, column] = (fim[row, column] - explained) / factor[column, column]
         return np.where(regular, factor, np.eye(3)[..., None]), regular
-
-    @property
-    def factor(self) -> Floats:
-        """Return the lower-triangular L with FIM = L Lᵀ, or the identity where the FIM is singular."""
-        return self._factored[0]
-
-    @property
-    def regular(self) -> Bools:
-        """Tell whether the anchors determine the position at all; shape (fixes,)."""
-        return self._factored[1]
 
     @cached_property
     def _inverse_factor(self) -> Floats:

@@ -12,14 +12,7 @@ from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
-from ilacsim.planner.theory.mismatch import (
-    Statistics,
-    direct_share,
-    misjudge_stations,
-    misjudge_uavs,
-    on_believed_ground_m,
-    statistics_of,
-)
+from ilacsim.planner.theory.mismatch import Statistics, direct_share, least_direct_snr, misjudge, statistics_of
 from ilacsim.scenarios.arrays import Floats, Ints
 from ilacsim.scenarios.hooks import NO_HOOKS, Hooks
 from ilacsim.scenarios.model.radio import propagation
@@ -28,6 +21,7 @@ from ilacsim.scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS, air_fa
 from ilacsim.scenarios.model.radio.rates import gain_for_rate, uplink_rate_bps
 from ilacsim.scenarios.model.ranging.trials import LinkErrors
 from ilacsim.scenarios.model.signal.layout import WeakestPattern
+from ilacsim.scenarios.model.terrain.ground import USUAL_HEIGHT_M
 from ilacsim.scenarios.schema.scenario import Scenario
 
 PROMISED_SHARE_OF_PLACES = 0.95
@@ -265,6 +259,20 @@ class LinkBudget:
         """Return the shadowing margin of a bound, or 1 for a prediction, which samples the shadowing itself."""
         return 1.0 if self.scenario.is_predicted else links.shadowing_margin(self.share_of_places)
 
+    def _on_this_ground_m(self, actual: "LinkBudget", position_m: Floats) -> Floats:
+        """Return where this budget's map puts something that stands on the ground of the actual world."""
+        own, other = self.model.terrain, actual.model.terrain
+        return position_m if own is other else own.lifted_m(other.lowered_m(position_m))
+
+    def _expected_of_stations(self, user_m: Floats, station_m: Floats) -> tuple[MeanLinks, Floats, Floats]:
+        """Return the ground links that an estimator believes in, and its late first path's mean and variance."""
+        late_s: Floats = np.zeros(())
+        late_s2: Floats = np.zeros(())
+        if cell := self.model.macro_cell:
+            across_m = np.hypot(*(station_m - user_m)[:2])
+            late_s, late_s2 = cell.delay_moments(cell.los_probability(across_m, np.array(USUAL_HEIGHT_M)))
+        return self.model.ground(user_m, station_m), SPEED_OF_LIGHT_MPS * late_s, SPEED_OF_LIGHT_MPS**2 * late_s2
+
     def station_ranging(
         self,
         user_m: Floats,
@@ -313,8 +321,11 @@ class LinkBudget:
             late_s, late_s2 = self.model.macro_cell.delay_moments(np.asarray(links.los_probability))
             statistics["late_m"] = SPEED_OF_LIGHT_MPS * late_s
             statistics["late_m2"] = SPEED_OF_LIGHT_MPS**2 * late_s2
-        if self.believed:
-            misjudge_stations(statistics, links, (user_m, station_m), self, told_m2)
+        if believed := self.believed:
+            ends_m = (believed._on_this_ground_m(self, end_m) for end_m in (user_m, station_m))
+            told, late_m, late_m2 = believed._expected_of_stations(*ends_m)
+            misjudge(statistics, links, told, told_m2 + believed.nlos_variance_m2 + believed.station_error_m2 + late_m2)
+            statistics["bias_m"] -= late_m
         return Ranging(snr, variance_m2 + statistics["late_m2"] + lasting_m2, statistics)
 
     def uav_ranging(
@@ -349,7 +360,9 @@ class LinkBudget:
             return Ranging(snr, variance_m2)
         variance_m2 += self.air_multipath_m2(direct_share(links))
         statistics = statistics_of(links, self.uav_snr_per_gain, self.uav_error_m2, airborne=True)
-        if self.believed:
-            told = self.believed.model.air(on_believed_ground_m(self, user_m), uav_m, told_indoor)
-            misjudge_uavs(statistics, links, told, self.believed)
+        if believed := self.believed:
+            told = believed.model.air(believed._on_this_ground_m(self, user_m), uav_m, told_indoor)
+            misjudge(statistics, links, told, believed.uav_error_m2)
+            if not believed.scenario.signal.is_wide:
+                statistics["least_direct_snr"] = least_direct_snr(told, believed.uav_snr_per_gain)
         return Ranging(snr, variance_m2, statistics)

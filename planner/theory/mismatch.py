@@ -1,25 +1,16 @@
-"""This module holds the statistics of a link, and what an estimator that believes in another world gets wrong about
-them.
+"""This module holds the statistics of a link, and what an estimator gets wrong about them in another world.
 
-A model mismatch arises where the estimator believes in one world while it measures in another.
-
-It then weights each range by the variance that it believes in, and takes off the delays that it believes in.
+Such an estimator weights each range by the variance that it believes in, and takes off the delays that it believes in.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from ilacsim.scenarios.arrays import Floats
 from ilacsim.scenarios.model.radio.link_model import MeanLinks
-from ilacsim.scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS
 from ilacsim.scenarios.model.ranging.trials import BIAS_M, POWER, STATED_M2, LinkErrors, RangeErrors
-from ilacsim.scenarios.model.terrain.ground import USUAL_HEIGHT_M
 from numpy.typing import NDArray
 from scipy.special import logit
-
-if TYPE_CHECKING:
-    from ilacsim.planner.theory.links import LinkBudget
-
 
 Statistics = NDArray[Any]
 
@@ -57,54 +48,23 @@ def direct_share(links: MeanLinks) -> Floats:
     return links.los_probability * ~links.terrain.blocked
 
 
-_UNSURE_DB = 1.5
-"""Without shadowing, a receiver knows a link's level against that of a line of sight about this well."""
-
-
-def on_believed_ground_m(budget: "LinkBudget", position_m: Floats) -> Floats:
-    """Return where the estimator's map puts something that stands on the ground of another world."""
-    actual, believed = budget.model.terrain, (budget.believed or budget).model.terrain
-    return position_m if believed is actual else believed.lifted_m(actual.lowered_m(position_m))
-
-
-def _set_against(statistics: Statistics, links: MeanLinks, told: MeanLinks, told_m2: Floats | float) -> None:
+def misjudge(statistics: Statistics, links: MeanLinks, told: MeanLinks, told_m2: Floats | float) -> None:
+    """Fill in what the estimator gets wrong if it believes in the `told` links, and in the variance `told_m2`."""
     true_m2 = statistics["steady_m2"] + statistics["late_m2"] + statistics["lasting_m2"]
     statistics["overstated_m2"] = told_m2 + told.terrain.map_variance_m2() - true_m2
     statistics["bias_m"] = links.terrain.excess_m - told.terrain.excess_m + statistics["late_m"]
 
 
-def misjudge_stations(
-    statistics: Statistics,
-    links: MeanLinks,
-    ends_m: tuple[Floats, Floats],
-    budget: "LinkBudget",
-    told_m2: Floats | float,
-) -> None:
-    """Fill in what the estimator gets wrong about ground links. `told_m2` is what it believes of each mast's error."""
-    believed = budget.believed
-    assert believed
-    user_m, station_m = (on_believed_ground_m(budget, end_m) for end_m in ends_m)
-    late_s: Floats = np.zeros(())
-    late_s2: Floats = np.zeros(())
-    if cell := believed.model.macro_cell:
-        across_m = np.hypot(*(station_m - user_m)[:2])
-        late_s, late_s2 = cell.delay_moments(cell.los_probability(across_m, np.array(USUAL_HEIGHT_M)))
-    told_m2 = told_m2 + believed.nlos_variance_m2 + believed.station_error_m2 + SPEED_OF_LIGHT_MPS**2 * late_s2
-    _set_against(statistics, links, believed.model.ground(user_m, station_m), told_m2)
-    statistics["bias_m"] -= SPEED_OF_LIGHT_MPS * late_s
+_UNSURE_DB = 1.5
+"""Without shadowing, a receiver knows a link's level against that of a line of sight about this well."""
 
 
-def misjudge_uavs(statistics: Statistics, links: MeanLinks, told: MeanLinks, believed: "LinkBudget") -> None:
-    """Fill in what the estimator gets wrong about air links.
-
-    On NB-IoT, it takes one that is far weaker than expected for one without a line of sight.
-    """
-    _set_against(statistics, links, told, believed.uav_error_m2)
-    if not believed.scenario.signal.is_wide:
-        nlos_db = min(10 * np.log10(told.sight.nlos_factor / told.sight.los_factor), -0.1)
-        odds = logit(np.clip(told.los_probability, 0.01, 0.99))
-        least_db = nlos_db / 2 + odds * (_UNSURE_DB**2 + told.common_shadowing_db**2) / nlos_db
-        statistics["least_direct_snr"] = told.gain_at(1.0) * believed.uav_snr_per_gain * 10 ** (least_db / 10)
+def least_direct_snr(told: MeanLinks, snr_per_gain: float) -> Floats:
+    """Return the SNR under which an NB-IoT receiver takes an air link for one without a line of sight."""
+    nlos_db = min(10 * np.log10(told.sight.nlos_factor / told.sight.los_factor), -0.1)
+    odds = logit(np.clip(told.los_probability, 0.01, 0.99))
+    least_db = nlos_db / 2 + odds * (_UNSURE_DB**2 + told.common_shadowing_db**2) / nlos_db
+    return told.gain_at(1.0) * snr_per_gain * 10 ** (least_db / 10)
 
 
 def _strata(errors: RangeErrors, told: RangeErrors, shares: Floats) -> Floats:
