@@ -40,6 +40,7 @@ from ilacsim.scenarios.loading.terrain_window import missing_terrain
 from ilacsim.scenarios.model.radio.link_model import outside_the_model
 from ilacsim.scenarios.schema.other_worlds import OtherWorld, as_believed, other_worlds, with_other_worlds
 from ilacsim.scenarios.schema.scenario import Scenario, positions_m
+from threadpoolctl import threadpool_limits
 
 ANY_ONE_LOSS = "any one loss"
 
@@ -102,6 +103,12 @@ def _with_the_costs(plan: Plan, scenario: Scenario, hooks: Hooks, extra: Sequenc
 
 def plan_without_costs(scenario: Scenario, hooks: Hooks = NO_HOOKS, extra: Sequence[Requirement] = ()) -> Plan:
     """Plan a scenario whose users are drawn, without finding out what its safeguards cost."""
+    # The matrices are small, and one thread makes sums come out alike in every process.
+    with threadpool_limits(1, "blas"):
+        return _plan_at_start(scenario, hooks, extra)
+
+
+def _plan_at_start(scenario: Scenario, hooks: Hooks, extra: Sequence[Requirement]) -> Plan:
     situation = Situation.at_start(scenario, hooks)
     fixed, lost = scenario.planner.fixed_uavs, scenario.lost_at_start()
     size = math.inf if scenario.fleet.size is None else scenario.fleet.size - len(lost)

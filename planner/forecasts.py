@@ -31,6 +31,7 @@ from ilacsim.scenarios.model.radio.sharing import BASE_ID, NO_PATH
 from ilacsim.scenarios.schema.other_worlds import as_believed
 from ilacsim.scenarios.schema.scenario import Scenario, positions_m
 from scipy.special import ndtr
+from threadpoolctl import threadpool_limits
 
 WITHOUT, WITH = range(2)
 _LINKS_PER_PIECE = 200_000
@@ -232,7 +233,8 @@ def risks_of(scenario: Scenario, plan: Plan, hooks: Hooks = NO_HOOKS) -> tuple[R
         return _Forecast(there, plan, uav_m).served(), words
 
     worlds = [plausible for plausible in plausible_worlds(situation.scenario) if plausible.world.name != WIND]
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # No fix has an infinite error.
+    # Where there is no fix, the error is infinite.
+    with threadpool_limits(1, "blas"), np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         believed = _Forecast(situation, plan, uav_m)
         as_planned = Risk(world=AS_PLANNED, kind="as_planned", users_served=round(believed.served()))
         others = list(map_in_order(in_a_world, worlds, in_turn=bool(hooks.in_use())))

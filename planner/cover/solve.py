@@ -14,6 +14,7 @@ from ilacsim.planner.cover.heuristics import Cover, depth_first, members, withou
 from ilacsim.scenarios.arrays import Bools, Floats, Ints, compiled
 from ilacsim.scenarios.errors import InputError
 from scipy import sparse
+from threadpoolctl import threadpool_limits
 
 _SMALL_PAIRS = 4_000_000
 _COLUMN_ENTRIES, _ROW_ENTRIES = 4.8e8, 1.6e8
@@ -283,9 +284,10 @@ def hitting_set(
     rows = sparse.csr_array(matrix != 0)
     if (empty := np.flatnonzero(np.diff(rows.indptr) == 0)).size:
         raise InputError(f"matrix row {empty[0]}", "holds no candidate, so it cannot be hit", "Remove the row.")
-    if method == "ilp":
-        return solve(rows, seed, limits)
-    return bounded(rows, depth_first(rows, 20, seed, limits), limits)
+    with threadpool_limits(1, "blas"):
+        if method == "ilp":
+            return solve(rows, seed, limits)
+        return bounded(rows, depth_first(rows, 20, seed, limits), limits)
 
 
 def bounded(matrix: sparse.csr_array, chosen: list[int], effort: Effort) -> HittingSet:

@@ -9,6 +9,7 @@ from ilacsim.planner.search import starts
 from ilacsim.planner.theory.bounds import Bound
 from ilacsim.planner.theory.links import LinkBudget
 from ilacsim.scenarios.schema.scenario import positions_m
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import ilacsim
 from tests.support import CASES, TABLE, WIDE, case, examples, places, square
@@ -197,3 +198,19 @@ def test_the_plan_says_when_the_clock_cut_it_short():
 def test_a_plan_that_does_not_fit_is_refused(triangle_run, change, words):
     with pytest.raises(ilacsim.InputError, match=f"plan.json.*{words}"):
         ilacsim.simulate(case(**change), triangle_run.folder / "plan.json")
+
+
+def test_planning_uses_one_blas_thread_and_gives_the_others_back():
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    def no_loss_db(user_m, _):
+        seen.update(threads())
+        return np.zeros(len(user_m))
+
+    seen = set()
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        plan = ilacsim.plan(case(planner__grid_m=100), extra_loss_db=no_loss_db)
+        assert threads() == before
+    assert plan.risks and seen == {1}
