@@ -130,8 +130,8 @@ def test_a_scheduler_that_serves_messages_before_sessions_fails_a_check(monkeypa
     calls = {"id": "calls", "x_m": 0, "y_m": 20, "people": 8, "rate_bps": 1e6}
     scenario = case(at_load(0.3), users=[calls, at_load(0.3).users[0].model_dump()])
     assert not failures(scenario)
-    honest = shared_cells._places
-    monkeypatch.setattr(shared_cells, "_places", lambda traffic, priority: honest(traffic, np.array([1.0, 2.0])))
+    honest = shared_cells._users
+    monkeypatch.setattr(shared_cells, "_users", lambda traffic, priority: honest(traffic, np.array([1.0, 2.0])))
     assert "message_delay" in failures(scenario)
 
 
