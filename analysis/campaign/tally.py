@@ -25,7 +25,7 @@ from ilacsim.sim.positioning.fixes import NO_FIX
 from ilacsim.sim.radio.association import Cause
 from ilacsim.sim.radio.network import Batch
 from ilacsim.sim.records.recorder import Rows
-from ilacsim.sim.records.tables import OccasionWriter
+from ilacsim.sim.records.tables import TableWriter
 from ilacsim.sim.simulation import Simulation
 from ilacsim.sim.streams import GaussianProcess
 from ilacsim.sim.traffic.scheduler import DATA
@@ -145,11 +145,12 @@ def _of_opt_d(sums: Sums, scenario: Scenario) -> dict[str, float]:
 
 def _of_shared_cells(traffic: Traffic, world: World, sums: Sums) -> dict[str, float]:
     """Return the totals of the cells over the whole run, and add the messages' lateness to the users' sums."""
-    cells, messages, duration_s = traffic.cell_log.rows(), traffic.message_log.rows(), world.scenario.duration_s
-    cell_s, used_s, bits = (np.bincount(cells.cell, cells.span_s * each) for each in (1, cells.load, cells.carried_bps))
-    user, delay_s = messages.user, messages.delivered_s - messages.created_s
-    deadline_s, counted = world.truth.traffic["deadline_s"][user], (messages.kind == DATA) & ~messages.lost
-    add_lateness(sums, user, counted, messages.created_s, delay_s, deadline_s, duration_s)
+    cells, messages, duration_s = traffic.cell_log.columns(), traffic.message_log.columns(), world.scenario.duration_s
+    per_s = 1, cells["load"], cells["carried_bps"]
+    cell_s, used_s, bits = (np.bincount(cells["cell"], cells["span_s"] * each) for each in per_s)
+    user, delay_s = messages["user"], messages["delivered_s"] - messages["created_s"]
+    deadline_s, counted = world.truth.traffic["deadline_s"][user], (messages["kind"] == DATA) & ~messages["lost"]
+    add_lateness(sums, user, counted, messages["created_s"], delay_s, deadline_s, duration_s)
     return {
         "shared_runs": 1,
         "busiest_load": (used_s[bits > 0] / cell_s[bits > 0]).max(initial=0),
@@ -193,9 +194,9 @@ def tally_run(
     raw = None
     if raw_fixes:
         with tempfile.TemporaryDirectory() as folder:
-            writer = OccasionWriter(Path(folder) / "fixes.parquet")
+            writer = TableWriter(Path(folder) / "fixes.parquet")
             simulation.occasions.listeners.append(
-                lambda batch: writer.write_occasions(batch.scene.times_s, listener.rows.fixes(batch))
+                lambda batch: writer.write(listener.rows.fixes(batch), batch.scene.times_s)
             )
             simulation.run(plan)
             writer.close()

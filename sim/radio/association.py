@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from enum import IntEnum, auto
-from typing import NamedTuple
 
 import numpy as np
 from ilacsim.planner.evaluation.service import best_uavs
@@ -50,13 +49,6 @@ _AS_PLANNED_M = 10.0
 _IDS = 4096
 
 
-class Promise(NamedTuple):
-    """This holds a plan's horizontal and vertical RMSE, shape (2, ...), with NaN where it predicts none."""
-
-    expected_m: Floats
-    promised_m: Floats
-
-
 @dataclass(frozen=True)
 class PlannedAssociation:
     """This is a plan as arrays over all the scenario's users. Its anchors are stations, then posts; −1 is none."""
@@ -70,7 +62,11 @@ class PlannedAssociation:
     one_uav: bool
     planned_m: Floats
     """Each user was planned for at this position, shape (2, users)."""
-    promise: Promise
+    promise_m: Floats
+    """This is the RMSE that the plan expects and that it promises, each horizontal and vertical, shape (2, 2, users).
+
+    It is NaN where the plan predicts none.
+    """
     channel: Ints
     """This is the channel of each of the plan's anchors."""
 
@@ -99,13 +95,13 @@ class PlannedAssociation:
             unserved[int(miss.requirement in REQUIREMENTS[ACCURACY]), user_of[miss.user]] = True
         channel_of = {cell.id: cell.channel - 1 for cell in plan.cells}
         channel = np.array([channel_of.get(name, 0) for name in names], int)
-        promise = Promise(expected_m, promised_m)
-        return cls(included, server, anchors, unserved, plan.anchors == "one-uav", planned_m, promise, channel)
+        promise_m = np.array([expected_m, promised_m])
+        return cls(included, server, anchors, unserved, plan.anchors == "one-uav", planned_m, promise_m, channel)
 
-    def promise_at(self, users: Ints, user_m: Floats) -> Promise:
-        """Return the promise, shape (2, occasions, users). It holds only where the user was planned for."""
+    def promise_at(self, users: Ints, user_m: Floats) -> Floats:
+        """Return the promise, shape (2, 2, occasions, users). It holds only where the user was planned for."""
         is_there = np.hypot(*(user_m[:2] - self.planned_m[:, None, users])) <= _AS_PLANNED_M
-        return Promise(*(np.where(is_there, rmse_m[:, None, users], np.nan) for rmse_m in self.promise))
+        return np.where(is_there, self.promise_m[:, :, None, users], np.nan)
 
 
 @dataclass(frozen=True)

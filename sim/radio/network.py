@@ -27,7 +27,6 @@ from ilacsim.sim.radio.association import (
     Association,
     Cause,
     PlannedAssociation,
-    Promise,
     assign_patterns,
     associate,
     lasting_m2,
@@ -62,7 +61,8 @@ class Batch:
     """These are the ids of the live anchors."""
     needs: Floats
     has_moved: Bools
-    promise: Promise
+    promise_m: Floats
+    """This is what the plan expects and promises, as `PlannedAssociation.promise_at` gives it."""
     toas: Toas
     given: EstimatorInput
     fixes: Fixes
@@ -254,7 +254,7 @@ class Network:
             anchor_ids=[state.anchor_ids[anchor] for anchor in association.live],
             needs=truth.needs[:, association.users],
             has_moved=state.mobility.may_move(association.users, 0, scene.times_s[-1]),
-            promise=self._planned.promise_at(association.users, scene.user_m),
+            promise_m=self._planned.promise_at(association.users, scene.user_m),
             toas=toas,
             given=given,
             fixes=fixes,

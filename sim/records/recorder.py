@@ -20,15 +20,11 @@ from ilacsim.sim.positioning.fixes import REASONS, STATUSES
 from ilacsim.sim.positioning.tracking.tracker import Tracks
 from ilacsim.sim.radio.association import CAUSE_NAMES
 from ilacsim.sim.radio.network import Batch
-from ilacsim.sim.records.tables import Columns, Labels, OccasionWriter, Vocabulary, labels, write_table
+from ilacsim.sim.records.tables import Columns, Labels, TableWriter, Vocabulary, labels, write_table
 from ilacsim.sim.simulation import Simulation
 
 SESSIONS, MESSAGES, CELLS = "sessions.csv", "messages.csv", "cells.csv"
 KIND_NAMES = ("data", "position")
-
-
-def _over_the_noise_db(interference: Floats) -> Floats:
-    return np.asarray(10 * np.log10(1 + interference)).round(3)
 
 
 def traffic_tables(traffic: Traffic, world: World) -> dict[str, Columns]:
@@ -43,31 +39,15 @@ def traffic_tables(traffic: Traffic, world: World) -> dict[str, Columns]:
         "granted_s": sessions["start_s"].round(4),
         "ended_s": sessions["ended_s"].round(4),
     }
-    messages, loads = traffic.message_log.rows(), traffic.cell_log.rows()
-    tables[MESSAGES] = {
-        "user": users[messages.user],
-        "bytes": messages.bytes,
-        "created_s": messages.created_s.round(7),
-        "delivered_s": messages.delivered_s.round(7),
-        "cell": cells[messages.cell + 1],
-        "kind": Vocabulary(KIND_NAMES)[messages.kind],
-        "lost": messages.lost,
-        "predicted_delay_s": messages.predicted_s,
+    messages, loads = traffic.message_log.columns(), traffic.cell_log.columns()
+    tables[MESSAGES] = messages | {
+        "user": users[messages["user"]],
+        "cell": cells[messages["cell"] + 1],
+        "kind": Vocabulary(KIND_NAMES)[messages["kind"]],
+        **{name: messages[name].round(7) for name in ("created_s", "delivered_s")},
     }
-    tables[CELLS] = {
-        "time_s": loads.time_s,
-        "cell": cells[loads.cell + 1],
-        "channel": loads.channel + 1,
-        "load": loads.load.round(6),
-        "span_s": loads.span_s.round(7),
-        "carried_bps": loads.carried_bps.round(),
-        "waiting_bytes": loads.waiting_bytes,
-        "noise_rise_db": _over_the_noise_db(loads.interference),
-        "predicted_load": loads.predicted_load.round(6),
-        "predicted_variance_s": loads.predicted_variance_s.astype(np.float32),
-        "predicted_noise_rise_db": _over_the_noise_db(loads.predicted_interference),
-        "predicted_backhaul_load": loads.predicted_backhaul_load.round(4),
-    }
+    rounded = {name: loads[name].round(decimals) for name, decimals in (("load", 6), ("span_s", 7), ("carried_bps", 0))}
+    tables[CELLS] = loads | rounded | {"cell": cells[loads["cell"] + 1]}
     return tables
 
 
@@ -213,7 +193,7 @@ class Rows:
             ),
         }
         if self._is_predicted:
-            for kind, (horizontal_m, vertical_m) in zip(("predicted", "promised"), batch.promise, strict=True):
+            for kind, (horizontal_m, vertical_m) in zip(("predicted", "promised"), batch.promise_m, strict=True):
                 numbers |= {f"{kind}_horizontal_m": horizontal_m, f"{kind}_vertical_m": vertical_m}
         return {
             **self._keys(batch),
@@ -241,13 +221,8 @@ class Rows:
             "predicted_station_rate_bps": stations.predicted_bps.round().astype(np.int64),
             **({} if self._ground.is_flat else {"blocked": uplinks.blocked}),
             **self._uplink_snrs(batch),
-            **self._under_load(batch),
+            **({} if batch.session_bps is None else {"link_rate_bps": batch.links.rate_bps.round().astype(np.int64)}),
         }
-
-    def _under_load(self, batch: Batch) -> Columns:
-        if batch.session_bps is None:
-            return {}
-        return {"link_rate_bps": batch.links.rate_bps.round().astype(np.int64)}
 
     def _uplink_snrs(self, batch: Batch) -> Columns:
         actual, believed = self._snr_per_gain
@@ -330,14 +305,14 @@ class Recorder:
             TOAS: rows.toas,
             MEASUREMENTS: rows.measurements,
         }
-        self._writers = {name: OccasionWriter(folder / name) for name in self._columns}
+        self._writers = {name: TableWriter(folder / name) for name in self._columns}
 
     def __call__(self, batch: Batch) -> None:
         """Append a batch to all tables at once."""
 
         def write(name: str) -> None:
             runs = len(batch.scene.association.anchors) if name == TOAS else 1
-            self._writers[name].write_occasions(batch.scene.times_s, self._columns[name](batch), runs)
+            self._writers[name].write(self._columns[name](batch), batch.scene.times_s, runs)
 
         list(map_in_order(write, list(self._writers)))
 
@@ -346,7 +321,7 @@ class Recorder:
         with ExitStack() as closing:  # Every file is closed, whichever fails.
             for writer in self._writers.values():
                 closing.callback(writer.close)
-            list(map_in_order(OccasionWriter.merge, list(self._writers.values())))
+            list(map_in_order(TableWriter.merge, list(self._writers.values())))
         return {name: writer.rows for name, writer in self._writers.items()}
 
 

@@ -18,7 +18,6 @@ from ilacsim.scenarios.read.text import parse_json, read_text
 from ilacsim.scenarios.schema.migration import migrate_run
 from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.sim.records import recorder
-from ilacsim.sim.records.recorder import CELLS, MESSAGES, SESSIONS
 from ilacsim.sim.records.storage import finish_commit, write_json
 from ilacsim.sim.records.tables import read_frame
 from ilacsim.sim.simulation import Simulation
@@ -95,6 +94,16 @@ def record_run(
     write_json(folder / "run.json", facts)
 
 
+def _table(name: str) -> "cached_property[pd.DataFrame]":
+    """Return an attribute of a run that reads a table when it is first asked for."""
+    return cached_property(lambda run: run._read(name))
+
+
+def _table_if_any(name: str) -> "cached_property[pd.DataFrame | None]":
+    """Return such an attribute for a table that not every run has. It is None for a run without it."""
+    return cached_property(lambda run: run._read(name) if name in run.facts["rows"] else None)
+
+
 class Run(Displayed):
     """A run is the folder of one simulation. Its tables are data frames, which are read when first asked for.
 
@@ -120,6 +129,29 @@ class Run(Displayed):
     sessions, messages, cells, backhaul : pandas.DataFrame or None
         The traffic and the load where cells are shared, and the uplinks where backhaul is not free.
     """
+
+    fixes = _table(recorder.FIXES)
+    """This is fixes.csv, which has a row for each user and occasion."""
+    fix_details = _table(recorder.DETAILS)
+    """This says more on each row of `fixes`: its covariance, and what the checks need."""
+    rates = _table(recorder.RATES)
+    """This is rates.csv, which has a row for each user and occasion."""
+    toas = _table(recorder.TOAS)
+    """This is toas.parquet, which has a row for each user, occasion and anchor."""
+    measurements = _table(recorder.MEASUREMENTS)
+    """This is what the estimator got: a row for each link that was heard, in the order of `fixes`."""
+    events = _table(recorder.EVENTS)
+    """This says what happened, and when."""
+    tracks = _table(recorder.TRACKS)
+    """This holds the corners of each UAV's path, with its energy."""
+    sessions = _table_if_any(recorder.SESSIONS)
+    """This holds each session, where cells are shared."""
+    messages = _table_if_any(recorder.MESSAGES)
+    """This holds each message and position report, where cells are shared."""
+    cells = _table_if_any(recorder.CELLS)
+    """This holds each shared cell's load over time."""
+    backhaul = _table_if_any(recorder.BACKHAUL)
+    """This holds each cell's uplinks over time, where backhaul is not free."""
 
     def __init__(self, folder: str | PathLike[str]) -> None:
         self.folder = Path(folder)
@@ -162,7 +194,7 @@ class Run(Displayed):
             cause = f"has {found:,} rows, but the run wrote {self.facts['rows'][name]:,}"
             raise InputError(str(self.folder / name), cause, "Restore the file, or run the scenario again.")
 
-    def _table(self, name: str) -> "pd.DataFrame":
+    def _read(self, name: str) -> "pd.DataFrame":
         frame = read_frame(self.folder / name)
         self.check_rows(name, len(frame))
         return frame
@@ -187,65 +219,10 @@ class Run(Displayed):
         """Return the plan that the run was given, with the promises that it made for its own scenario."""
         return load_plan(self.folder / GIVEN_PLAN) if (self.folder / GIVEN_PLAN).exists() else None
 
-    @cached_property
-    def fixes(self) -> "pd.DataFrame":
-        """Return fixes.csv, which has a row for each user and occasion."""
-        return self._table(recorder.FIXES)
-
-    @cached_property
-    def fix_details(self) -> "pd.DataFrame":
-        """Return more on each row of `fixes`: its covariance, and what the checks need."""
-        return self._table(recorder.DETAILS)
-
-    @cached_property
-    def rates(self) -> "pd.DataFrame":
-        """Return rates.csv, which has a row for each user and occasion."""
-        return self._table(recorder.RATES)
-
-    @cached_property
-    def toas(self) -> "pd.DataFrame":
-        """Return toas.parquet, which has a row for each user, occasion and anchor."""
-        return self._table(recorder.TOAS)
-
-    @cached_property
-    def measurements(self) -> "pd.DataFrame":
-        """Return what the estimator got: a row for each link that was heard, in the order of `fixes`."""
-        return self._table(recorder.MEASUREMENTS)
-
     @property
     def hooks(self) -> dict[str, str]:
         """Return the names of a user's own functions that the run was made with, by argument."""
         return dict(self.facts["hooks"])
-
-    @cached_property
-    def events(self) -> "pd.DataFrame":
-        """Return what happened, and when."""
-        return self._table(recorder.EVENTS)
-
-    @cached_property
-    def tracks(self) -> "pd.DataFrame":
-        """Return the corners of each UAV's path, with its energy."""
-        return self._table(recorder.TRACKS)
-
-    @cached_property
-    def sessions(self) -> "pd.DataFrame | None":
-        """Read the table of sessions, which a run has if its cells are shared."""
-        return self._table(SESSIONS) if SESSIONS in self.facts["rows"] else None
-
-    @cached_property
-    def messages(self) -> "pd.DataFrame | None":
-        """Return each message and position report, where cells are shared."""
-        return self._table(MESSAGES) if MESSAGES in self.facts["rows"] else None
-
-    @cached_property
-    def cells(self) -> "pd.DataFrame | None":
-        """Return each shared cell's load over time."""
-        return self._table(CELLS) if CELLS in self.facts["rows"] else None
-
-    @cached_property
-    def backhaul(self) -> "pd.DataFrame | None":
-        """Return each cell's uplinks over time, where backhaul is not free."""
-        return self._table(recorder.BACKHAUL) if recorder.BACKHAUL in self.facts["rows"] else None
 
     @cached_property
     def summary(self) -> dict[str, Any]:

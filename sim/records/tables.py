@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -24,6 +25,7 @@ TEXT_COLUMNS = (
 _FORMULA = re.compile(r"\s*[=+\-@]|['\t\r]")
 _NUMBER = re.compile(r"-\d+(\.\d+)?")
 _ROWS_PER_WRITE = 60_000
+_NO_TIMES: Floats = np.zeros(0)
 
 
 def as_text(value: str) -> str:
@@ -80,14 +82,22 @@ Columns = Mapping[str, Any]
 
 
 class TableWriter:
-    """This writer streams rows to a CSV or Parquet file. NaN is written as an empty cell."""
+    """This writer streams rows to a CSV or Parquet file. NaN is written as an empty cell.
+
+    It may get the same occasions for some users after others, and writes them as if all had come at once.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self.rows = 0
         self._is_csv = path.suffix == ".csv"
         self._writer: Any = None
+        self._open = ExitStack()
+        self._times_s, self._runs_per_occasion = _NO_TIMES, 1
+        self._parts: list[Any] = []
+        """These tables hold the latest occasions, and are yet to be put in order."""
         self._waiting: list[Any] = []
+        """These tables are in order, and wait until there are enough rows for a write."""
 
     def _array(self, values: Any) -> Any:
         if isinstance(values, Labels):
@@ -98,62 +108,15 @@ class TableWriter:
         flat = np.ravel(values)
         return pa.array(flat, from_pandas=self._is_csv and flat.dtype.kind == "f" and bool(np.isnan(flat).any()))
 
-    def write(self, columns: Columns) -> None:
-        """Append rows."""
-        self._append(self._table(columns))
-
-    def _table(self, columns: Columns) -> Any:
-        arrays = [self._array(values) for values in columns.values()]
-        # Parquet keeps NaN as it is, and writes a column far sooner if it cannot be empty.
-        fields = [pa.field(name, array.type, self._is_csv) for name, array in zip(columns, arrays, strict=True)]
-        return pa.Table.from_arrays(arrays, schema=pa.schema(fields))
-
-    def _append(self, table: Any) -> None:
-        self._waiting.append(table)
-        self.rows += table.num_rows
-        if sum(waiting.num_rows for waiting in self._waiting) >= _ROWS_PER_WRITE:
-            self._flush()
-
-    def _flush(self) -> None:
-        table = pa.concat_tables(self._waiting)
-        self._waiting = []
-        if self._writer is None and self._is_csv:
-            self._file = self.path.open("wb")
-            self._file.write(",".join(map(_quoted, table.column_names)).encode() + b"\n")
-            options = csv.WriteOptions(include_header=False, batch_size=8192)
-            self._writer = csv.CSVWriter(self._file, table.schema, write_options=options)
-        elif self._writer is None:
-            text = [name for name in table.column_names if name in TEXT_COLUMNS]
-            self._writer = parquet.ParquetWriter(self.path, table.schema, use_dictionary=text, write_statistics=False)
-        self._writer.write_table(table if self._is_csv else table.unify_dictionaries().combine_chunks())
-
-    def close(self) -> None:
-        """Write what is left."""
-        try:
-            if self._waiting:
-                self._flush()
-            if self._writer is not None:
-                self._writer.close()
-        finally:
-            if self._writer is not None and self._is_csv:
-                self._file.close()
-
-
-class OccasionWriter(TableWriter):
-    """This writer takes the same occasions for some users after others, and writes them as if all had come at once."""
-
-    def __init__(self, path: Path) -> None:
-        super().__init__(path)
-        self._times_s: Floats = np.zeros(0)
-        self._parts: list[Any] = []
-        self._runs_per_occasion = 1
-
-    def write_occasions(self, times_s: Floats, columns: Columns, runs_per_occasion: int = 1) -> None:
+    def write(self, columns: Columns, times_s: Floats = _NO_TIMES, runs_per_occasion: int = 1) -> None:
         """Add rows of the occasions at these times. An occasion may run through its users several times."""
         if not np.array_equal(times_s, self._times_s):
             self.merge()
         self._times_s, self._runs_per_occasion = times_s, runs_per_occasion
-        self._parts.append(self._table(columns))
+        arrays = [self._array(values) for values in columns.values()]
+        # Parquet keeps NaN as it is, and writes a column far sooner if it cannot be empty.
+        fields = [pa.field(name, array.type, self._is_csv) for name, array in zip(columns, arrays, strict=True)]
+        self._parts.append(pa.Table.from_arrays(arrays, schema=pa.schema(fields)))
 
     def merge(self) -> None:
         """Append the rows of the latest occasions, in order."""
@@ -162,8 +125,11 @@ class OccasionWriter(TableWriter):
             order = np.argsort(np.concatenate([self._run_of_each_row(part) for part in parts]), kind="stable")
             parts = [pa.concat_tables(parts).take(order)]
         for part in parts:
+            self.rows += part.num_rows
             for start in range(0, max(part.num_rows, 1), 2 * _ROWS_PER_WRITE):  # A reader takes a write at a time.
-                self._append(part.slice(start, 2 * _ROWS_PER_WRITE))
+                self._waiting.append(part.slice(start, 2 * _ROWS_PER_WRITE))
+                if sum(waiting.num_rows for waiting in self._waiting) >= _ROWS_PER_WRITE:
+                    self._flush()
 
     def _run_of_each_row(self, part: Any) -> Any:
         if self._runs_per_occasion <= 1:
@@ -171,11 +137,27 @@ class OccasionWriter(TableWriter):
         runs = len(self._times_s) * self._runs_per_occasion
         return np.arange(runs).repeat(part.num_rows // runs)
 
+    def _flush(self) -> None:
+        table = pa.concat_tables(self._waiting)
+        self._waiting = []
+        if self._writer is None:
+            self._writer = self._open.enter_context(self._new_writer(table.schema))
+        self._writer.write_table(table if self._is_csv else table.unify_dictionaries().combine_chunks())
+
+    def _new_writer(self, schema: Any) -> Any:
+        if not self._is_csv:
+            text = [name for name in schema.names if name in TEXT_COLUMNS]
+            return parquet.ParquetWriter(self.path, schema, use_dictionary=text, write_statistics=False)
+        file = self._open.enter_context(self.path.open("wb"))
+        file.write(",".join(map(_quoted, schema.names)).encode() + b"\n")
+        return csv.CSVWriter(file, schema, write_options=csv.WriteOptions(include_header=False, batch_size=8192))
+
     def close(self) -> None:
-        try:
+        """Write what is left. The file is closed even if that fails."""
+        with self._open:
             self.merge()
-        finally:
-            super().close()
+            if self._waiting:
+                self._flush()
 
 
 def _quoted(name: str) -> str:

@@ -4,7 +4,6 @@ messages.csv.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from ilacsim.scenarios.arrays import Bools, Floats, Ints, Words
@@ -95,7 +94,6 @@ class SharedCells:
         people = np.zeros(len(user), PERSON)
         people["key"] = np.where(number, streams.joined(keys[user], number.astype(np.uint64)), keys[user])
         flows, messages = _flows(traffic, streams.for_purpose(keys, "messages"), duration_s)
-        self._first_messages = flows["next"].ravel().copy()
         self._chances = streams.uniform(streams.for_purpose(people["key"].copy(), "start"), 0)
         self._activity = activity(traffic)
         self._sessions_per_s = float((users["people"] / (users["session_s"] + users["idle_s"])).sum())
@@ -183,7 +181,7 @@ class SharedCells:
 
     def message_flows(self) -> Ints:
         """Return each message's flow, which is its user times the number of kinds, plus its kind."""
-        return np.repeat(np.arange(self.state.flows.size), self.state.flows["end"].ravel() - self._first_messages)
+        return np.repeat(np.arange(self.state.flows.size), np.diff(self.state.flows["end"].ravel(), prepend=0))
 
     def close(self, now_s: float) -> Table:
         """Return every session, in order of its start. Those still open end now."""
@@ -194,22 +192,8 @@ class SharedCells:
         return every[np.lexsort((every["user"], every["start_s"]))]
 
 
-class CellRows(NamedTuple):
-    """These columns have a row for each step and each cell that worked in it."""
-
-    time_s: Floats
-    cell: Ints
-    channel: Ints
-    span_s: Floats
-    """The cell worked for this long of the step."""
-    load: Floats
-    carried_bps: Floats
-    waiting_bytes: Floats
-    interference: Floats
-    predicted_load: Floats
-    predicted_variance_s: Floats
-    predicted_interference: Floats
-    predicted_backhaul_load: Floats
+def _over_the_noise_db(interference: Floats) -> Floats:
+    return np.round(10 * np.log10(1 + interference), 3)
 
 
 class CellLog:
@@ -217,40 +201,42 @@ class CellLog:
 
     def __init__(self, positioning_share: float) -> None:
         self._positioning_share = positioning_share
-        self._pieces: list[Floats] = []
+        self._pieces = [np.zeros((12, 0))]
 
     def add(
         self, time_s: float, span_s: float, cell: Ints, channel: Ints, used_s: Floats, bits: Floats, *levels: Floats
     ) -> None:
-        """Add a piece of a step. `levels` are the waiting bits, and the fields of `CellRows` that follow."""
+        """Add a piece of a step.
+
+        `levels` are the waiting bits and the interference, and then what theory expects of the load, its variance, the
+        interference and the backhaul's load.
+        """
         self._pieces.append(np.array(np.broadcast_arrays(time_s, cell, channel, span_s, used_s, bits, *levels), float))
 
-    def rows(self) -> CellRows:
-        """Return the rows in order of time."""
-        pieces = np.concatenate([np.zeros((len(CellRows._fields), 0)), *self._pieces], axis=1)
+    def columns(self) -> dict[str, Table]:
+        """Return the columns of cells.csv, with a row for each step and each cell that worked in it, by its number."""
+        pieces = np.concatenate(self._pieces, axis=1)
         pieces = pieces[:, np.lexsort(pieces[1::-1])]
         is_last = np.append(np.diff(pieces[:2]).any(axis=0), True)[: pieces.shape[1]]
         row = np.cumsum(is_last) - is_last
         span_s, used_s, bits = (np.bincount(row, values).astype(float) for values in pieces[3:6])
         means = (np.bincount(row, values * pieces[3]) / span_s for values in pieces[7:])
+        interference, predicted_load, variance_s, predicted_interference, backhaul_load = means
         time_s, cell, channel, waiting_bits = pieces[[0, 1, 2, 6]][:, is_last]
-        load = np.minimum(used_s / span_s + self._positioning_share, 1)
-        return CellRows(
-            time_s, cell.astype(int), channel.astype(int), span_s, load, bits / span_s, waiting_bits / 8, *means
-        )
-
-
-class MessageRows(NamedTuple):
-    """These columns have a row for each message that was sent, in order of time."""
-
-    user: Ints
-    kind: Ints
-    bytes: Ints
-    created_s: Floats
-    delivered_s: Floats
-    cell: Ints
-    lost: Bools
-    predicted_s: Floats
+        return {
+            "time_s": time_s,
+            "cell": cell.astype(int),
+            "channel": channel.astype(int) + 1,
+            "load": np.minimum(used_s / span_s + self._positioning_share, 1),
+            "span_s": span_s,
+            "carried_bps": bits / span_s,
+            "waiting_bytes": waiting_bits / 8,
+            "noise_rise_db": _over_the_noise_db(interference),
+            "predicted_load": predicted_load.round(6),
+            "predicted_variance_s": variance_s.astype(np.float32),
+            "predicted_noise_rise_db": _over_the_noise_db(predicted_interference),
+            "predicted_backhaul_load": backhaul_load.round(4),
+        }
 
 
 class MessageLog:
@@ -271,18 +257,18 @@ class MessageLog:
         step = np.searchsorted(starts_s, self._created_s[new], "right") - 1
         self._predicted_s[new] = self._bits[new] * delays_s_per_bit[step, self._user[new]]
 
-    def rows(self) -> MessageRows:
-        """Return the rows, without the messages of users who were absent."""
+    def columns(self) -> dict[str, Table]:
+        """Return the columns of messages.csv, with numbers for names. Absent users' messages are left out."""
         sent = ~self._cells.is_void[self._order]
         chosen = self._order[sent]
         messages = self._cells.state.messages[chosen]
-        return MessageRows(
-            user=self._user[sent],
-            kind=self._kind[sent],
-            bytes=(self._bits[sent] / 8).astype(int),
-            created_s=messages["created_s"],
-            delivered_s=messages["delivered_s"],
-            cell=messages["cell"],
-            lost=self._cells.is_lost[chosen],
-            predicted_s=self._predicted_s[sent],
-        )
+        return {
+            "user": self._user[sent],
+            "bytes": (self._bits[sent] / 8).astype(int),
+            "created_s": messages["created_s"],
+            "delivered_s": messages["delivered_s"],
+            "cell": messages["cell"],
+            "kind": self._kind[sent],
+            "lost": self._cells.is_lost[chosen],
+            "predicted_delay_s": self._predicted_s[sent],
+        }
