@@ -5,7 +5,7 @@ empty.
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from itertools import islice
 from typing import Any, Literal, NamedTuple
 
@@ -78,7 +78,8 @@ class Trials:
         self._layouts = layouts
         self._replans = replans
         self._flown: dict[Equipment, Outcome] = {}
-        self._replayed: dict[Equipment, Outcome] = {}
+        self.replay = cache(partial(self._replay, in_traffic=False))
+        """This flies the same plans and losses with some equipment and nobody in the way, and remembers the outcome."""
         self.plans = plans
         if any(plan.fleet_too_small for plan in plans):
             plenty = _equipped(scenario, Equipment(PLENTY, scenario.fleet.pads, scenario.fleet.chargers))
@@ -115,13 +116,8 @@ class Trials:
                 self._flown[equipment] = self._replay(equipment, in_traffic=True)
         return self._flown[equipment]
 
-    def replay(self, equipment: Equipment) -> Outcome:
-        """Fly the same plans and losses at the same times, with no radio and nobody in the way, up to the first gap."""
-        if equipment not in self._replayed:
-            self._replayed[equipment] = self._replay(equipment, in_traffic=False)
-        return self._replayed[equipment]
-
     def _replay(self, equipment: Equipment, in_traffic: bool) -> Outcome:
+        """Fly the same plans and losses at the same times, with no radio, up to the first gap."""
         env = simpy.Environment()
         fleet = FleetOperations(env, _equipped(self.scenario, equipment), lambda *_: None, lambda: None, in_traffic)
         env.process(self._adopt_plans(env, fleet))
@@ -169,16 +165,6 @@ def _least(works: Callable[[int], bool], low: int, high: int) -> int:
     return bisect_left(range(high), True, lo=low, key=works)
 
 
-def _confirmed(guess: int, works: Callable[[int], bool], low: int, sure: Callable[[], int | None]) -> int | None:
-    """Return the least count that works, in few trials from a guess. `sure` finds one that works, if any does."""
-    if not works(guess):
-        high = sure()
-        return high and _least(works, min(guess + 1, high), high)
-    while guess > low and works(guess - 1):
-        guess -= 1
-    return guess
-
-
 def _rough_fleet(trials: Trials, pads: int, chargers: int | None, low: int) -> int | None:
     """Size the fleet by replays alone, starting at what a fleet without limit uses: the answer is mostly near."""
 
@@ -195,17 +181,25 @@ def _rough_fleet(trials: Trials, pads: int, chargers: int | None, low: int) -> i
 
 
 def _fleet(trials: Trials, pads: int, chargers: int | None, low: int) -> int | None:
-    def plenty(fly: Callable[[Equipment], Outcome]) -> int | None:
-        outcome = fly(Equipment(PLENTY, pads, chargers))
-        return None if outcome.gap else max(outcome.uavs, low)
+    """Return the smallest fleet from `low` on that leaves no gap, in few flights from the rough answer."""
+
+    def works(size: int) -> bool:
+        return not trials.fly(Equipment(size, pads, chargers)).gap
+
+    def enough() -> int | None:
+        plenty = trials.fly(Equipment(PLENTY, pads, chargers))
+        return None if plenty.gap else max(plenty.uavs, low)
 
     guess = _rough_fleet(trials, pads, chargers, low)
-    guess = plenty(trials.fly) if guess is None else guess
+    guess = enough() if guess is None else guess
     if guess is None:
         return None
-    return _confirmed(
-        guess, lambda size: not trials.fly(Equipment(size, pads, chargers)).gap, low, lambda: plenty(trials.fly)
-    )
+    if not works(guess):
+        high = enough()
+        return high and _least(works, min(guess + 1, high), high)
+    while guess > low and works(guess - 1):
+        guess -= 1
+    return guess
 
 
 def _without_a_fleet(trials: Trials) -> FleetSize:
@@ -258,23 +252,19 @@ def size_fleet(trials: Trials, gap_with: int | None = None) -> FleetSize:
     return FleetSize(size, "chargers", "UAVs wait for a charger", chargers_needed=chargers, fleet_with_those=smaller)
 
 
-def sustained(scenario: Scenario, plans: Sequence[Plan]) -> tuple[int | None, int | None]:
+def _without_end(scenario: Scenario, plans: Sequence[Plan]) -> dict[str, int | None]:
     """Return roughly the UAVs and chargers that keep the largest plan up without end; None where the pads cannot."""
     fleet = scenario.fleet
     largest = max(plans, key=lambda plan: len(plan.uavs)).model_copy(update={"time_s": 0.0})
     if fleet.battery_wh is None or not largest.uavs:
-        return len(largest.uavs), 0
+        return {"fleet_sustained": len(largest.uavs), "chargers_sustained": 0}
     cycle_s = fleet.battery_wh * 3600 * (1 / Airframe(fleet, scenario.wind).hover_w + 1 / fleet.charger_w)
     duration_s = min(_ENDLESS_CYCLES * cycle_s, 2 * cycle_s + _LONG_S)
     endless = scenario.model_copy(update={"duration_s": duration_s, "events": ()})
     trials = Trials(endless, [largest], NO_HOOKS, {}, replans=False)
     size = _rough_fleet(trials, fleet.pads, None, trials.fewest)
-    return size, size and trials.replay(Equipment(size, fleet.pads, None)).most_charging
-
-
-def _without_end(scenario: Scenario, plans: Sequence[Plan]) -> dict[str, int | None]:
-    uavs, chargers = sustained(scenario, plans)
-    return {"fleet_sustained": uavs, "chargers_sustained": chargers}
+    chargers = size and trials.replay(Equipment(size, fleet.pads, None)).most_charging
+    return {"fleet_sustained": size, "chargers_sustained": chargers}
 
 
 def planned_fleet(scenario: Scenario, plan: Plan, hooks: Hooks) -> dict[str, Any]:

@@ -1,7 +1,5 @@
 """A snapshot is a frozen view of a run between two changes, with where the users truly are. Occasions are computed
 from it, never from the live world.
-
-Occasions are computed from this, never from the live world.
 """
 
 from collections.abc import Callable

@@ -98,14 +98,6 @@ def _conflicting_delays_s(own: Legs, other: Legs, distance_m: float) -> tuple[Fl
     return np.fmin.reduce(delays_s), np.fmax.reduce(delays_s)
 
 
-class _Others(NamedTuple):
-    """This caches the legs of all but one owner, with their bounding boxes."""
-
-    owner: Hashable
-    legs: Legs
-    box_m: tuple[Floats, Floats]
-
-
 class Sky:
     """The sky holds reservations that keep a distance, even if one is flown `margin_s` early or late."""
 
@@ -113,27 +105,28 @@ class Sky:
         self._least_m = separation_m - TOLERANCE_M
         self._margin_s = margin_s
         self._reserved: dict[Hashable, Legs] = {}
-        self._others: _Others | None = None
+        self._others: dict[Hashable, tuple[Legs, Floats, Floats]] = {}
+        """For the owner who asked last, this caches all others' legs and the corners of their bounding boxes."""
 
     def reserve(self, owner: Hashable, waypoints: Sequence[Waypoint]) -> None:
         """Replace an owner's reservation. Without waypoints, it is released."""
         self._reserved.pop(owner, None)
         if len(waypoints) > 1:
             self._reserved[owner] = Legs.of(waypoints)
-        if self._others and self._others.owner != owner:
-            self._others = None
+        if owner not in self._others:
+            self._others = {}
 
-    def _of_others(self, owner: Hashable) -> _Others:
-        if self._others is None or self._others.owner != owner:
+    def _of_others(self, owner: Hashable) -> tuple[Legs, Floats, Floats]:
+        if owner not in self._others:
             parts = [legs for other, legs in self._reserved.items() if other != owner] or [Legs.of([])]
             legs = Legs._make(map(np.concatenate, zip(*parts, strict=True)))
-            self._others = _Others(owner, legs, legs.box_m())
-        return self._others
+            self._others = {owner: (legs, *legs.box_m())}
+        return self._others[owner]
 
     def is_free(self, owner: Hashable, waypoints: Sequence[Waypoint], delays_s: Floats, spare_s: float = 0.0) -> Bools:
         """Tell whether a flight keeps clear of the others after each delay, with `spare_s` more than the margin."""
         own, margin_s = Legs.of(waypoints), self._margin_s + spare_s
-        _, others, (other_low_m, other_high_m) = self._of_others(owner)
+        others, other_low_m, other_high_m = self._of_others(owner)
         earliest_s, latest_s = own.start_s + delays_s.min() - margin_s, own.end_s + delays_s.max() + margin_s
         may_meet = (earliest_s[:, None] <= others.end_s) & (others.start_s <= latest_s[:, None])
         low_m, high_m = own.box_m()
@@ -149,7 +142,7 @@ class Sky:
 
     def free_until_s(self, owner: Hashable, there: Waypoint) -> float:
         """Return the time until which a UAV could stay where it is."""
-        others = self._of_others(owner).legs
+        others, _, _ = self._of_others(owner)
         enters_s, leaves_s = _times_within_s(others.start_m - there.position, others.velocity_mps, self._least_m)
         enters_s = np.maximum(others.start_s + np.maximum(enters_s, 0), there.time_s - self._margin_s)
         leaves_s = np.minimum(others.start_s + leaves_s, others.end_s)

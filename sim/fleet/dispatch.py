@@ -30,7 +30,7 @@ from ilacsim.sim.fleet.posts import (
     latest_starts_s,
 )
 from ilacsim.sim.fleet.reservations import LEAST_USEFUL_HOVER_S
-from ilacsim.sim.fleet.sorties import Log, Sorties
+from ilacsim.sim.fleet.sorties import Sorties
 from ilacsim.sim.state import FleetStatus
 
 _WAITING_LAYERS, _RETRY_LAYERS = 4, 10
@@ -44,23 +44,11 @@ _SOON_S = 1e-6
 
 
 class FleetOperations(Sorties):
-    """The fleet's operations keep a UAV at every post, as far as the fleet allows.
+    """The fleet's operations keep a UAV at every post, as far as the fleet allows."""
 
-    `announce_change` is called just before a UAV starts or stops serving, or leaves or reaches a post.
-    Unless `in_traffic`, UAVs fly through each other.
-    """
-
-    def __init__(
-        self,
-        env: simpy.Environment,
-        scenario: Scenario,
-        log: Log,
-        announce_change: Callable[[], None],
-        in_traffic: bool = True,
-    ) -> None:
-        super().__init__(env, scenario, log, announce_change, in_traffic)
-        self._in_traffic = in_traffic
-        self.size = math.inf if scenario.fleet.size is None else scenario.fleet.size
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.size = math.inf if self.scenario.fleet.size is None else self.scenario.fleet.size
         self.uavs: list[Uav] = []
         self.posts: list[Post] = []
         self.pads = Pads(self.settings.pads, self.settings.launch_s)
@@ -70,10 +58,9 @@ class FleetOperations(Sorties):
         """The last UAV of the first plan is due on station at this time."""
         self._last_relief_s = -math.inf
         self._alarms_s: set[float] = set()
-        self._names = uav_names(scenario)
-        self._lost_unseen = scenario.lost_at_start()
+        self._names = uav_names(self.scenario)
+        self._lost_unseen = self.scenario.lost_at_start()
         """These UAVs were lost before the start, and stay here until their turn comes to be among `uavs`."""
-        self._scenario = scenario
         self._spots: list[Position] = []
 
     def _new_uav(self) -> Uav:
@@ -128,7 +115,7 @@ class FleetOperations(Sorties):
 
     def adopt(self, plan: Plan, cause: str) -> None:
         """Take a plan's hover positions as the posts."""
-        self.set_posts(plan.uav_m, launch_priorities(plan), cause, link_keepers(self._scenario, plan))
+        self.set_posts(plan.uav_m, launch_priorities(plan), cause, link_keepers(self.scenario, plan))
 
     def set_posts(
         self, uav_m: Floats, importance: Floats, cause: str, keepers: Sequence[Callable[[Position], bool]] = ()
@@ -147,7 +134,7 @@ class FleetOperations(Sorties):
             self.posts[-1].importance = weight
         for post, keeper in zip(self.posts, keepers, strict=False):
             post.keeps_links = keeper
-        self.control.routes.avoid([post.position for post in self.posts if self._in_traffic])
+        self.control.routes.avoid([post.position for post in self.posts if self.in_traffic])
         if self.uavs:
             self._clear_the_ways_home()
             self._reassign([uav for post in old for uav in post.crew if not uav.lost])
@@ -367,7 +354,7 @@ class FleetOperations(Sorties):
         self.lose(uav)
         self.mishaps.append(Mishap(self.env.now, kind, uav.name))
         self.log(uav.name, "uav_down", WORDS[kind])
-        noticed = self.env.timeout(self._scenario.controller.detection_delay_s)
+        noticed = self.env.timeout(self.scenario.controller.detection_delay_s)
         noticed.callbacks.append(lambda _: self.write_off(uav))
 
     def write_off(self, uav: Uav) -> None:

@@ -10,7 +10,7 @@ same sortie would leave the reserve in the design wind.
 import math
 from collections.abc import Iterable, Iterator
 from itertools import chain, cycle, islice
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from ilacsim.scenarios.arrays import Floats
@@ -36,21 +36,10 @@ _DIP_M = 3.0
 """On a slope, a UAV that leaves its post may first dip by this much, to stay under its ceiling."""
 
 Choice = TypeVar("Choice")
-
-
-class _Stay(NamedTuple):
-    """A stay says until when a UAV remains where it is, and how it then gets home."""
-
-    leave_s: float
-    route: Route
-
-
-class _Approach(NamedTuple):
-    """An approach says when to set off, the way to where the post is taken over, and the rest of the way."""
-
-    start_s: float
-    route: Route
-    rise: Route
+_Stay = tuple[float, Route]
+"""A stay says until when a UAV remains where it is, and how it then gets home."""
+_Approach = tuple[float, Route, Route]
+"""An approach says when to set off, the way to where the post is taken over, and the rest of the way."""
 
 
 def _best_first(
@@ -81,10 +70,13 @@ class TrafficControl:
         self.layer_s = airframe.leg((0, 0, 0), (0, 0, self._fleet.separation_m)).marks[-1].time_s
         """It takes so long to get from one layer to the next."""
 
-    def _grant(self, uav: Uav, itinerary: Itinerary) -> None:
-        self._sky.reserve(uav, itinerary.waypoints)
-        uav.track.take_up(itinerary.waypoints)
-        uav.itinerary = itinerary
+    def _grant(self, uav: Uav, itinerary: Itinerary | None) -> bool:
+        """Give a UAV its new itinerary if one was found, and say whether that was so."""
+        if itinerary:
+            self._sky.reserve(uav, itinerary.waypoints)
+            uav.track.take_up(itinerary.waypoints)
+            uav.itinerary = itinerary
+        return itinerary is not None
 
     def _restore(self, uav: Uav) -> None:
         self._sky.reserve(uav, uav.itinerary.waypoints if uav.itinerary else ())
@@ -152,7 +144,7 @@ class TrafficControl:
             home_wh = flight[-1].used_wh - there.used_wh + worst_wh(uav.allowance_wh + self._router.allowance_wh(route))
             latest_s = min(free_s, there.time_s + self._spare_s(there, home_wh))
             if latest_s == wanted_s == math.inf:
-                yield 0.0, _Stay(math.inf, route)
+                yield 0.0, (math.inf, route)
                 return
             waits_s = self.layer_s * _WAITS
             starts_s = latest_s - waits_s if wanted_s == math.inf else max(wanted_s, earliest_s) + waits_s
@@ -160,7 +152,7 @@ class TrafficControl:
             starts_s = starts_s[(starts_s >= earliest_s) & (starts_s <= latest_s)]
             best_s = min(latest_s, wanted_s) if best_s is None else best_s
             if (leave_s := self._first_free_s(uav, flight, starts_s)) is not None:
-                yield abs(leave_s - best_s) + self._closeness_s(uav, flight, leave_s), _Stay(leave_s, route)
+                yield abs(leave_s - best_s) + self._closeness_s(uav, flight, leave_s), (leave_s, route)
 
     def _with_stay(
         self, uav: Uav, itinerary: Itinerary, now_s: float, wanted_s: float, phase: str = "hover"
@@ -170,27 +162,22 @@ class TrafficControl:
         stay = next(_best_first(self._stays(uav, way[-1], now_s, wanted_s), self.layer_s * _SLIGHT_WAIT), None)
         if stay is None:
             return None
-        if stay.leave_s == math.inf:
+        leave_s, route = stay
+        if leave_s == math.inf:
             waypoints = self._flown(way, phase, self._end_s + 1, [], "")
         else:
-            waypoints = self._flown(way, phase, stay.leave_s, stay.route, "inbound")
-        return itinerary._replace(waypoints=waypoints, leave_s=stay.leave_s, way_home=stay.route)
+            waypoints = self._flown(way, phase, leave_s, route, "inbound")
+        return itinerary._replace(waypoints=waypoints, leave_s=leave_s, way_home=route)
 
     def stay_until(self, uav: Uav, now_s: float, wanted_s: float = math.inf) -> bool:
         """Leave the post at another time, or by another route."""
-        itinerary = uav.itinerary and self._with_stay(uav, uav.itinerary, now_s, wanted_s)
-        if itinerary:
-            self._grant(uav, itinerary)
-        return itinerary is not None
+        return self._grant(uav, uav.itinerary and self._with_stay(uav, uav.itinerary, now_s, wanted_s))
 
     def recall(self, uav: Uav, now_s: float) -> bool:
         """Send a UAV home from wherever it is."""
         way = self._to_rest(uav, now_s)
         at_once = Itinerary(way, way[-1].time_s, way[-1].time_s, way[-1].time_s, [])
-        itinerary = self._with_stay(uav, at_once, now_s, now_s, "holding")
-        if itinerary:
-            self._grant(uav, itinerary)
-        return itinerary is not None
+        return self._grant(uav, self._with_stay(uav, at_once, now_s, now_s, "holding"))
 
     def _approaches(
         self, uav: Uav, start: Waypoint, post: Post, relieved: Itinerary | None
@@ -209,7 +196,7 @@ class TrafficControl:
             starts_s = self._departures_s(start.time_s if uav.airborne else 0.0, earliest_s + self.layer_s * _WAITS)
             if (start_s := self._first_free_s(uav, flight, starts_s[starts_s <= free_s])) is not None:
                 lost_s = start_s + self._router.cost(whole)[0] - soonest_s + self._closeness_s(uav, flight, start_s)
-                option = lost_s, _Approach(start_s, route, rise)
+                option = lost_s, (start_s, route, rise)
                 if not relieved or post.keeps_links(rise[0]):
                     yield option
                 else:
@@ -256,16 +243,15 @@ class TrafficControl:
         start, so_far_wh = stopping[-1], uav.allowance_wh
         options = self._approaches(uav, start, post, relieved.itinerary if relieved else None)
         ranked = _best_first(options, self.layer_s * _SLIGHT_WAIT, self._slack_s(start, post, relieved))
-        for approach in islice(ranked, _TRIED_APPROACHES):
-            first = stopping if uav.airborne else [start._replace(time_s=approach.start_s, phase="ground")]
-            way = self._flown(first, "holding", approach.start_s, approach.route, "outbound")
+        for depart_s, route, rise in islice(ranked, _TRIED_APPROACHES):
+            first = stopping if uav.airborne else [start._replace(time_s=depart_s, phase="ground")]
+            way = self._flown(first, "holding", depart_s, route, "outbound")
             leaving = self._making_way(uav, way, relieved, now_s) if relieved else None
             if relieved and leaving:
                 self._sky.reserve(relieved, leaving.waypoints)
-            uav.allowance_wh = so_far_wh + sum(map(self._router.allowance_wh, (approach.route, approach.rise)))
-            if itinerary := self._completed(uav, way, approach.rise, now_s):
-                self._grant(uav, itinerary)
-                if relieved and leaving:
+            uav.allowance_wh = so_far_wh + sum(map(self._router.allowance_wh, (route, rise)))
+            if self._grant(uav, self._completed(uav, way, rise, now_s)):
+                if relieved:
                     self._grant(relieved, leaving)
                 return True
             for party in filter(None, (uav, relieved)):

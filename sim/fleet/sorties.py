@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -23,20 +24,20 @@ Log = Callable[[str, str, str], None]
 """A log takes an entity, an event and a detail."""
 
 
+@dataclass(eq=False)
 class Sorties(ABC):
     """This base class flies the itineraries that the UAVs have."""
 
-    def __init__(
-        self,
-        env: simpy.Environment,
-        scenario: Scenario,
-        log: Log,
-        announce_change: Callable[[], None],
-        in_traffic: bool,
-    ) -> None:
-        self.env = env
-        self.log = log
-        self.announce_change = announce_change
+    env: simpy.Environment
+    scenario: Scenario
+    log: Log
+    announce_change: Callable[[], None]
+    """This is called just before a UAV starts or stops serving, or leaves or reaches a post."""
+    in_traffic: bool = True
+    """Without traffic, UAVs fly through each other."""
+
+    def __post_init__(self) -> None:
+        scenario = self.scenario
         actual = as_it_is(scenario)
         self.settings = actual.fleet
         self.router = router_for(scenario)
@@ -44,9 +45,9 @@ class Sorties(ABC):
         if (actual.fleet, actual.wind) != (scenario.fleet, scenario.wind):
             self.router = self.router.flown_with(actual.fleet, actual.wind)
         self._unmapped_ground = actual.ground if actual.ground is not scenario.ground else None
-        self.control = TrafficControl(self.router, scenario.duration_s, in_traffic)
+        self.control = TrafficControl(self.router, scenario.duration_s, self.in_traffic)
         self.mishaps: list[Mishap] = []
-        self.chargers = simpy.Resource(env, self.settings.chargers or 10**9)
+        self.chargers = simpy.Resource(self.env, self.settings.chargers or 10**9)
         self.most_charging = 0
         self.gaps = 0
         """This counts the posts left empty for want of a UAV or a pad. Deploying and losses are no such want."""

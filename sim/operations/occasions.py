@@ -1,13 +1,9 @@
 """SimPy says when each occasion and each step of the traffic happens, and arrays compute many of them in one go.
 
-This module runs the sessions and messages. Between two changes of the world, the scheduler works through the faded
-links.
-
-A link holds its rate for a *step*: an occasion's period, or a part of it that is no longer than a fade.
-
-SimPy says when each positioning occasion happens, and arrays compute many of them in one go.
-
 Occasions wait in a queue while nothing changes, and are computed from their snapshot afterwards.
+
+Between two changes of the world, the scheduler of sessions and messages works through the faded links. A link holds its
+rate for a *step*: an occasion's period, or a part of it that is no longer than a fade.
 """
 
 import math

@@ -269,8 +269,7 @@ def _solve(options: values.Options, ranges: Ranges) -> Fixes:
 
     def solve_part(first: int, end: int) -> None:
         part = slice(first, end)
-        anchor_m, range_m, variance_m2, prior_m, bounds_m = ranges.take(part)
-        solve(anchor_m, range_m, variance_m2, prior_m, bounds_m, options, results[part], fixes.reason[part])
+        solve(*ranges.take(part), options, results[part], fixes.reason[part])
 
     in_pieces(
         solve_part, len(results), ranges.range_m.size // _LINKS_PER_PIECE if options.surface.elevation_m.size else 1
