@@ -1,8 +1,7 @@
 """This module tells how long a log's errors last, from the correlation of each anchor's residuals in time.
 
-This module estimates how much of a log's error lasts, and how much more of it the residuals cannot show.
-
-An error that looks like a shift of the target leaves no residual. So what residuals show is evidence of more.
+An error that looks like a shift of the target leaves no residual. So what residuals show is evidence of more, and the
+module also estimates how much more.
 """
 
 import math

@@ -15,12 +15,11 @@ from ilacsim.analysis.locate.lasting_errors import share_that_lasts
 from ilacsim.analysis.locate.measurements import Measurements, TableSource, read_anchors, read_measurements
 from ilacsim.analysis.locate.noise import (
     Noise,
-    SharedBiases,
     estimated_noise,
     is_often_late,
-    shared_biases,
     stated_noise,
     without_bad_differences,
+    without_shared_biases,
 )
 from ilacsim.analysis.locate.solving import Solved, Solver, solve_log
 from ilacsim.analysis.locate.tracks import LogTracker
@@ -37,7 +36,6 @@ _MANY = 0.05
 _THIN = 0.02
 """Anchors whose spread across is under this share of their span lie in a plane, or along a line."""
 _MOSTLY = 0.5
-_BIASES_NAMED = 5
 
 
 def note_noise(noise: Noise, step_m: float) -> None:
@@ -61,16 +59,14 @@ def note_failures(solver: Solver, solved: Solved, range_m: Floats) -> None:
     if len(failed) <= _MANY * len(range_m):
         return
     anchor_m = solved.anchor_m[failed[0], np.isfinite(range_m[failed[0]])]
-    along_m, across_m = np.linalg.svd(anchor_m[:, :2] - anchor_m[:, :2].mean(axis=0), compute_uv=False)
+    anchor_m = anchor_m - anchor_m.mean(axis=0)
+    along_m, across_m = np.linalg.svd(anchor_m[:, :2], compute_uv=False)
     if across_m < _THIN * along_m:
         notes.warning(
             "Seen from above the anchors lie along a line, and cannot tell its sides apart. "
             "Give --bounds that hold one side."
         )
-    elif (
-        solver.has_free_height
-        and np.linalg.svd(anchor_m - anchor_m.mean(axis=0), compute_uv=False)[-1] < _THIN * along_m
-    ):
+    elif solver.has_free_height and np.linalg.svd(anchor_m, compute_uv=False)[-1] < _THIN * along_m:
         notes.warning(
             "The anchors lie in a plane, which says little of the height and nothing of the side. "
             "Give --z-min and --z-max for one side; or make them equal, for a known height or a problem in 2D."
@@ -87,16 +83,6 @@ def note_lone_ranges(measured: Measurements, solver: Solver) -> None:
             "Most epochs have too few ranges for a position and an offset. If they are two-way ranges, "
             "which have no offset, give --two-way; with --track, one range at a time will then do."
         )
-
-
-def note_biases(found: SharedBiases, ids: list[str]) -> None:
-    """Say that the anchors have biases, and name the largest."""
-    largest = np.argsort(-np.abs(found.bias_m))[:_BIASES_NAMED]
-    notes.warning(
-        "The residuals of %d targets show that the anchors have biases, which are taken off. The largest: %s. "
-        "--bias-m 0 leaves them in.",
-        *(found.targets, ", ".join(f"{ids[number]} {float(f'{found.bias_m[number]:.3g}'):+g} m" for number in largest)),
-    )
 
 
 def note_lasting(share: float) -> None:
@@ -195,25 +181,6 @@ def _check_errors(sigma_m: float | None, bias_m: float | None) -> None:
         raise InputError("--bias-m", f"{bias_m} is not a number from 0 up", remedy)
 
 
-def _without_bad_differences(measured: Measurements, solver: Solver) -> Measurements:
-    if measured.differences is None or not solver.robust:
-        return measured
-    kept = without_bad_differences(solver, measured.differences)
-    if not (dropped := len(measured.differences.epoch) - len(kept.epoch)):
-        return measured
-    notes.warning("Differences that contradict the rest of their epoch are left out: %d.", dropped)
-    return measured.of_only(kept)
-
-
-def _without_shared_biases(measured: Measurements, solver: Solver) -> tuple[Measurements, float]:
-    """Return the log with the anchors' estimated biases taken off, and how much of them may be left."""
-    found = shared_biases(solver, measured.epochs, measured.target, len(measured.anchors.ids), measured.step_m)
-    if found is None:
-        return measured, 0.0
-    note_biases(found, measured.anchors.ids)
-    return replace(measured, groups=measured.groups.less(found.bias_m)), found.left_m
-
-
 def _solved(
     measured: Measurements, solver: Solver, stated: float | None, bias_m: float
 ) -> tuple[Solver, Solved, Noise]:
@@ -245,20 +212,11 @@ def _fix_columns(measured: Measurements, solver: Solver, solved: Solved, noise: 
     }
 
 
-def _track_columns(
-    measured: Measurements, solver: Solver, solved: Solved, noise: Noise, smoothed: bool, is_bias_stated: bool
-) -> tuple[dict[str, Any], Noise]:
-    """Return the `track_*` columns, and the noise, which a track can tell where single epochs cannot."""
-    tracker = LogTracker(measured, solver, solved, noise)
+def _track_columns(tracker: LogTracker, keys: Sequence[str], smoothed: bool, is_bias_stated: bool) -> dict[str, Any]:
     tracks = tracker.tracks(smoothed, is_bias_stated)
     known = 1.0 if tracker.noise.is_known else math.nan
-    position = _named(
-        measured.anchors.keys, solver.held_within(solver.coordinates(tracker.frames, tracks.position_m)), "track_"
-    )
-    return position | {
-        "track_error_m": known * tracks.error_m,
-        "track_error_95_m": known * tracks.error_95_m,
-    }, tracker.noise
+    errors = {"track_error_m": known * tracks.error_m, "track_error_95_m": known * tracks.error_95_m}
+    return _named(keys, tracker.coordinates(tracks.position_m), "track_") | errors
 
 
 def locate(
@@ -326,14 +284,15 @@ def locate(
     measured = _read(anchors, measurements, encoding, decimal, two_way)
     true = None if truth is None else read_truth(truth, measured, encoding, decimal)
     solver = Solver(measured.anchors.geodetic, _with_the_plane(heights_m, measured), box, robust, two_way)
-    measured = _without_bad_differences(measured, solver)
-    measured, left_m = (measured, 0.0) if bias_m == 0 else _without_shared_biases(measured, solver)
+    measured = without_bad_differences(solver, measured)
+    measured, left_m = (measured, 0.0) if bias_m == 0 else without_shared_biases(solver, measured)
     stated = 1.0 if measured.has_sigmas else sigma_m
     solver, solved, noise = _solved(measured, solver, stated, max(bias_m or 0, left_m))
     columns = measured.labels | _fix_columns(measured, solver, solved, noise)
     if track:
-        tracked, noise = _track_columns(measured, solver, solved, noise, track == "smooth", bias_m is not None)
-        columns |= tracked
+        tracker = LogTracker(measured, solver, solved, noise)
+        columns |= _track_columns(tracker, measured.anchors.keys, track == "smooth", bias_m is not None)
+        noise = tracker.noise  # A track can tell the noise where single epochs cannot.
     if not stated:
         note_noise(noise, measured.step_m)
     if bias_m is None:

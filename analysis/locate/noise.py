@@ -1,12 +1,10 @@
 """This module estimates a log's noise, biases and outliers, from the residuals of epochs with anchors to spare.
 
-This module estimates the anchors' biases from many targets, with no truth.
+The anchors' biases need many targets, and no truth. At one place, most patterns of bias look like a shift. At many
+places, only the true one explains all residuals.
 
-At one place, most patterns of bias look like a shift. At many places, only the true one explains all residuals.
-
-This module finds a difference that is wrong on its own, as in a ring of pairs, and would spoil all the ranges.
-
-Each difference of a suspect epoch is left out in turn, and the position that explains most of the epoch decides.
+A difference that is wrong on its own, as in a ring of pairs, would spoil all the ranges. So each difference of a
+suspect epoch is left out in turn, and the position that explains most of the epoch decides.
 """
 
 import math
@@ -14,6 +12,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from ilacsim.analysis.locate.measurements import Measurements
 from ilacsim.analysis.locate.solving import Differences, Groups, Solver
 from ilacsim.scenarios.arrays import Bools, Floats, Ints
 from ilacsim.scenarios.errors import notes
@@ -84,7 +83,8 @@ def _without_outliers(solver: Solver, groups: Groups, factor: float) -> Groups:
     """Drop outliers, but only so many that an anchor is left to spare."""
     size = np.nan_to_num(np.abs(_residuals(solver, groups, factor)))
     rank = np.argsort(np.argsort(-size, axis=1), axis=1)
-    return groups.without((size > _OUTLIER_SIGMAS * factor) & (rank < (groups.heard - solver.unknowns - 1)[:, None]))
+    dropped = (size > _OUTLIER_SIGMAS * factor) & (rank < (groups.heard - solver.unknowns - 1)[:, None])
+    return replace(groups, range_m=np.where(dropped, np.nan, groups.range_m))
 
 
 def _under_outliers(solver: Solver, groups: Groups, factor: float, least: float) -> NoiseEstimate:
@@ -111,9 +111,7 @@ def estimate(solver: Solver, groups: Groups, least_m: float) -> NoiseEstimate:
     groups = groups.take(rows[:: len(rows) // _MOST_EPOCHS + 1])
     if not np.nan_to_num(groups.range_m).any():  # None, or stuck.
         return NoiseEstimate(0.0, 0)
-    if (np.nan_to_num(groups.range_m - groups.range_m[:1]) == 0).all() and (
-        groups.position == groups.position[:1]
-    ).all():
+    if not np.nan_to_num(groups.range_m - groups.range_m[0]).any() and (groups.position == groups.position[0]).all():
         groups = groups.take(slice(1))  # The same again tells nothing new.
     span_m, usual_m = solver.span_m(groups), float(np.median(groups.sigma_m[np.isfinite(groups.range_m)]))
     least = max(least_m, 1e-9 * span_m) / usual_m
@@ -189,19 +187,11 @@ _MOST_ANCHORS = 500
 _MOST_ENTRIES = 2_000_000
 _FEWEST_PATTERNS = 2.0
 _ROUNDS = 4
+_BIASES_NAMED = 5
 _SIGNIFICANT = 12.0
 """This is twice the log of the odds by which biases must explain the residuals better than none."""
 _SPREADS = 2.0 ** np.arange(-4, 12.5, 0.5)
 """These spreads are tried for the biases, in standard deviations of the noise."""
-
-
-class SharedBiases(NamedTuple):
-    """This says by how much each anchor's ranges are too long."""
-
-    bias_m: Floats
-    left_m: float
-    """A bias of this size at each anchor would move fixes as much as what could not be told."""
-    targets: int
 
 
 class _Linearised(NamedTuple):
@@ -254,36 +244,46 @@ def _left_m(fits: _Linearised, column: Ints, covariance_m2: Floats) -> float:
     return math.sqrt(abs(np.median(shift_m2[per_m2 > 0] / per_m2[per_m2 > 0])))
 
 
-def shared_biases(solver: Solver, groups: Groups, target: Ints, anchors: int, step_m: float) -> SharedBiases | None:
-    """Return the anchors' biases, or None unless the log shows them.
+def without_shared_biases(solver: Solver, measured: Measurements) -> tuple[Measurements, float]:
+    """Return the log with any biases that it shows taken off, and the size of the bias that may be left, in metres.
 
-    A target counts once, however many epochs it has, as its own errors last too.
+    A bias of that size at each anchor would move fixes as much as what could not be told. A target counts once, however
+    many epochs it has, as its own errors last too.
     """
+    groups, target, ids = measured.epochs, measured.target, measured.anchors.ids
     rows = np.flatnonzero(groups.heard > solver.unknowns)
     rows = rows[:: len(rows) * groups.anchor.shape[1] ** 2 // _MOST_ENTRIES + 1]
     epochs = np.bincount(target[rows])
     if np.count_nonzero(epochs) < _FEWEST_TARGETS:
-        return None
+        return measured, 0.0
     groups, solver = groups.take(rows), replace(solver, robust=True)
-    heard = np.bincount(groups.anchor[np.isfinite(groups.range_m)], minlength=anchors)
+    heard = np.bincount(groups.anchor[np.isfinite(groups.range_m)], minlength=len(ids))
     fitted = np.argsort(-heard, kind="stable")[: min(np.count_nonzero(heard), _MOST_ANCHORS)]
-    column, bias_m = np.full(anchors, len(fitted)), np.zeros(anchors)
+    column, bias_m = np.full(len(ids), len(fitted)), np.zeros(len(ids))
     column[fitted] = np.arange(len(fitted))
     for _ in range(_ROUNDS):
         corrected = groups.less(bias_m)
-        noise = estimate(replace(solver, robust=False), corrected, step_m / math.sqrt(12))
+        noise = estimate(replace(solver, robust=False), corrected, measured.step_m / math.sqrt(12))
         if noise.degrees < FEWEST_DEGREES:
-            return None
+            return measured, 0.0
         fits = _linearised(solver, corrected, noise.factor * groups.sigma_m)
         normal, pull = _normal_equations(fits, column[groups.anchor], 1 / epochs[target[rows]], len(fitted))
         usual_m = noise.factor * float(np.median(groups.sigma_m[np.isfinite(groups.range_m)]))
         bias_m[fitted], covariance_m2, evidence = _posterior(normal, pull + normal @ bias_m[fitted], usual_m)
         if not evidence > _SIGNIFICANT / 2:
-            return None
+            return measured, 0.0
+    if evidence <= _SIGNIFICANT:
+        return measured, 0.0
+    largest = np.argsort(-np.abs(bias_m))[:_BIASES_NAMED]
+    notes.warning(
+        "The residuals of %d targets show that the anchors have biases, which are taken off. The largest: %s. "
+        "--bias-m 0 leaves them in.",
+        *(np.count_nonzero(epochs), ", ".join(f"{ids[n]} {float(f'{bias_m[n]:.3g}'):+g} m" for n in largest)),
+    )
     # The biases' spread is known only from the patterns that residuals show, which at one spot are few.
     patterns = max(float((normal * covariance_m2).sum()), _FEWEST_PATTERNS)
     left_m = _left_m(fits, column[groups.anchor], covariance_m2) * math.sqrt(fdtri(2, patterns, 0.95) / -math.log(0.05))
-    return SharedBiases(bias_m, left_m, int(np.count_nonzero(epochs))) if evidence > _SIGNIFICANT else None
+    return replace(measured, groups=measured.groups.less(bias_m)), left_m
 
 
 _BAD_DIFFERENCE_SIGMAS = 5.0
@@ -302,7 +302,8 @@ def _is_inner(differences: Differences) -> Bools:
 
 def _difference_residuals(solver: Solver, differences: Differences, used: Bools, factor: float) -> Floats:
     """Return the residuals of all differences, in their `sigma_m`, at the positions that the used ones give."""
-    groups = differences.take(used).largest_groups(int(differences.epoch.max()) + 1)
+    epochs = int(differences.epoch.max()) + 1
+    groups = differences.take(used).as_links(epochs)[0].first_groups(epochs)
     fixes, _, frames = solver.solve(groups, factor * groups.sigma_m, best_fit_only=True)
     target_m = solver.cartesian_m(solver.coordinates(frames, fixes.position_m))[differences.epoch]
     to_anchor_m, to_reference_m = np.linalg.norm(solver.cartesian_m(differences.position) - target_m, axis=2)
@@ -349,21 +350,26 @@ def _noise(solver: Solver, differences: Differences, rows: Ints) -> float:
     return factor
 
 
-def without_bad_differences(solver: Solver, differences: Differences) -> Differences:
-    """Return the differences without those that contradict their epoch. They must be sorted by epoch."""
-    rows = _testable(solver, differences) if len(differences.epoch) else np.zeros(0, int)
+def without_bad_differences(solver: Solver, measured: Measurements) -> Measurements:
+    """Return the log without the differences that contradict their epoch, if the solver is robust."""
+    if (given := measured.differences) is None or not solver.robust or not len(given.epoch):
+        return measured
+    differences = given
+    rows = _testable(solver, differences)
     factor = _noise(solver, differences, rows) if rows.size else np.nan
     if not 0 < factor < np.inf:
-        return differences
+        return measured
     for _ in range(_MOST_A_EPOCH):
         residuals = _difference_residuals(solver, differences, np.ones(len(differences.epoch), bool), factor)
         rows = _testable(solver, differences)
-        rows = rows[
-            np.isin(differences.epoch[rows], differences.epoch[residuals > _BAD_DIFFERENCE_SIGMAS / 2 * factor])
-        ]
+        suspect = differences.epoch[residuals > _BAD_DIFFERENCE_SIGMAS / 2 * factor]
+        rows = rows[np.isin(differences.epoch[rows], suspect)]
         if not rows.size:
             break
         worst, own, rest = _in_pieces(solver, differences, rows, factor)
         bad = worst[own > _BAD_DIFFERENCE_SIGMAS * np.clip(rest, factor, 2 * factor)]
         differences = differences.take(np.delete(np.arange(len(differences.epoch)), bad.astype(int)))
-    return differences
+    if not (dropped := len(given.epoch) - len(differences.epoch)):
+        return measured
+    notes.warning("Differences that contradict the rest of their epoch are left out: %d.", dropped)
+    return measured.of_only(differences)

@@ -35,6 +35,10 @@ class Links(NamedTuple):
         """Return some of the links."""
         return Links._make(values[rows] for values in self)
 
+    def first_groups(self, count: int) -> "Groups":
+        """Return the first groups, which are each epoch's largest. The links must hold their anchors' positions."""
+        return Groups.of(self.take(self.group < count), count, np.zeros((0, 3)), "measurements")
+
 
 @dataclass(frozen=True)
 class Groups:
@@ -65,12 +69,7 @@ class Groups:
 
         position = links.position if links.position.shape[1] else anchor_position.take(links.anchor, axis=0)
         somewhere = position[0] if len(position) else 0.0
-        return cls(
-            spread(links.anchor, 0),
-            spread(links.range_m, np.nan),
-            spread(links.sigma_m, 1),
-            spread(position, somewhere),
-        )
+        return cls(*map(spread, (links.anchor, links.range_m, links.sigma_m, position), (0, np.nan, 1, somewhere)))
 
     @property
     def heard(self) -> Ints:
@@ -84,10 +83,6 @@ class Groups:
     def less(self, bias_m: Floats) -> "Groups":
         """Return the same groups, with each anchor's bias taken off its ranges."""
         return replace(self, range_m=self.range_m - bias_m[self.anchor])
-
-    def without(self, dropped: Any) -> "Groups":
-        """Return the same groups, as if these ranges had not been heard."""
-        return replace(self, range_m=np.where(dropped, np.nan, self.range_m))
 
 
 class Nodes(NamedTuple):
@@ -163,11 +158,6 @@ class Differences(NamedTuple):
         links = Links(group, nodes.anchor, nodes.range_m, sigma_m, position)
         return links.take(np.argsort(group, kind="stable")), epoch_of_group
 
-    def largest_groups(self, epochs: int) -> Groups:
-        """Return the largest group of each epoch."""
-        links, _ = self.as_links(epochs)
-        return Groups.of(links.take(links.group < epochs), epochs, np.zeros((0, 3)), "measurements")
-
 
 _LATE_OUTLIER_SIGMAS = 1.0
 """This is the robust loss's scale where ranges are often late, as those have swollen the noise."""
@@ -207,9 +197,9 @@ class LevelFrames:
         """Return coordinates in each row's level frame, from Earth-centred ones of shape (rows, points, 3)."""
         return (position_m - self._origin_m[:, None]) @ self._axes.swapaxes(1, 2)
 
-    def geodetic(self, local_m: Floats) -> Floats:
-        """Return geodetic coordinates, from those in each row's level frame, shape (rows, 3)."""
-        return geodetic_of(self._origin_m + (local_m[:, None] @ self._axes)[:, 0])
+    def earth_m(self, local_m: Floats) -> Floats:
+        """Return Earth-centred coordinates, from those in each row's level frame, shape (rows, 3)."""
+        return self._origin_m + (local_m[:, None] @ self._axes)[:, 0]
 
     def bounds_m(self, bounds_deg: tuple[float, float, float, float]) -> Floats:
         """Convert west, east, south and north from degrees to each frame's metres.
@@ -291,7 +281,7 @@ class Solver:
             frames = LevelFrames(near)
             anchor_m = frames.local_m(position_m)
             fixes = self._fit(anchor_m, groups.range_m, sigma_m, frames.bounds_m(self.bounds), best_fit_only)
-            found = frames.geodetic(fixes.position_m)
+            found = geodetic_of(frames.earth_m(fixes.position_m))
             near = np.where(np.isfinite(found), found, near)
         return Solved(fixes, anchor_m, frames)
 
@@ -308,7 +298,7 @@ class Solver:
 
     def coordinates(self, frames: LevelFrames | None, position_m: Floats) -> Floats:
         """Convert positions from these frames to the anchors' own kind of coordinates."""
-        return position_m if frames is None else self.held_within(frames.geodetic(position_m))
+        return position_m if frames is None else self.held_within(geodetic_of(frames.earth_m(position_m)))
 
     def held_within(self, position: Floats) -> Floats:
         """Move positions, in the anchors' own kind of coordinates, into the bounds and the height limits."""

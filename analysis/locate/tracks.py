@@ -1,13 +1,8 @@
 """This module tracks a log's targets. It learns from the log how fast they move, how long its errors last, and if
 need be their size.
 
-The smoother fuses the filter's answer with the forecast of a filter that runs backward in time.
-
-Each mode of the forecast is fused on its own, and weighed by how well it agrees. So a turn stays sharp.
-
-This module tells how fast each target of a log moves, from its single fixes.
-
-The tracker's motion is scaled to that.
+The smoother fuses the filter's answer with the forecast of a filter that runs backward in time. Each mode of the
+forecast is fused on its own, and weighed by how well it agrees, so that a turn stays sharp.
 """
 
 import math
@@ -131,39 +126,25 @@ def _windows(groups: Groups, target: Ints, sparse: Ints, offsets: int) -> Ints:
     return sparse[ends[np.searchsorted(ends, np.arange(len(sparse)))]]
 
 
-def _median_ranges(some: Groups, window: Ints) -> Nodes:
-    row, slot = np.nonzero(np.isfinite(some.range_m))
-    medians_m = pd.Series(some.range_m[row, slot]).groupby([window[row], some.anchor[row, slot]]).median()
-    number, anchor = medians_m.index.to_frame().to_numpy().T
-    return Nodes(number, anchor, number, medians_m.to_numpy(), np.zeros((2, 0), int))
-
-
-def _median_differences(some: Groups, window: Ints) -> Nodes:
-    row, slot = np.nonzero(np.isfinite(some.range_m[:, 1:]))
-    pairs = pd.DataFrame(
-        {"window": window[row], "anchor": some.anchor[row, slot + 1], "reference": some.anchor[row, 0]}
-    )
-    medians = (
-        pairs.assign(difference_m=some.range_m[row, slot + 1] - some.range_m[row, 0]).groupby(list(pairs)).median()
-    )
-    number, anchor, reference = medians.index.to_frame().to_numpy().T
-    return ranges_from_differences(number, anchor, reference, medians["difference_m"].to_numpy())
-
-
-def _joined(groups: Groups, sparse: Ints, window: Ints, two_way: bool) -> Groups:
+def _joined(some: Groups, window: Ints, two_way: bool) -> Groups:
     """Return each window's medians, as ranges; the anchors are where the window last saw them."""
-    some = groups.take(sparse)
-    nodes = (_median_ranges if two_way else _median_differences)(some, window)
     row, slot = np.nonzero(np.isfinite(some.range_m))
-    width = int(groups.anchor.max()) + 1
+    own_window, own_anchor, range_m = window[row], some.anchor[row, slot], some.range_m[row, slot]
+    if two_way:
+        medians_m = pd.Series(range_m).groupby([own_window, own_anchor]).median()
+        number, anchor = medians_m.index.to_frame().to_numpy().T
+        nodes = Nodes(number, anchor, number, medians_m.to_numpy(), np.zeros((2, 0), int))
+    else:  # Each range is taken against the first of its group.
+        pairs = pd.MultiIndex.from_arrays([own_window, own_anchor, some.anchor[row, 0]])
+        medians_m = pd.Series(range_m - some.range_m[row, 0], pairs)[slot > 0].groupby(level=[0, 1, 2]).median()
+        number, anchor, reference = medians_m.index.to_frame().to_numpy().T
+        nodes = ranges_from_differences(number, anchor, reference, medians_m.to_numpy())
+    width, windows = int(some.anchor.max()) + 1, int(window.max()) + 1
     seen = np.zeros(len(nodes.part), int)
-    seen[np.searchsorted(nodes.epoch * width + nodes.anchor, window[row] * width + some.anchor[row, slot])] = np.arange(
-        len(row)
-    )
-    windows = int(window.max()) + 1
+    seen[np.searchsorted(nodes.epoch * width + nodes.anchor, own_window * width + own_anchor)] = np.arange(len(row))
     group, _ = groups_of_parts(nodes, windows)
     links = Links(group, nodes.anchor, nodes.range_m, some.sigma_m[row, slot][seen], some.position[row, slot][seen])
-    return Groups.of(links.take(group < windows), windows, np.zeros((0, 3)), "measurements")
+    return links.first_groups(windows)
 
 
 def starting_fixes(solver: Solver, groups: Groups, target: Ints, noise: Noise) -> tuple[Ints, Solved | None, Noise]:
@@ -174,7 +155,7 @@ def starting_fixes(solver: Solver, groups: Groups, target: Ints, noise: Noise) -
     if not sparse.size:
         return sparse, None, noise
     rows, window = np.unique(_windows(groups, target, sparse, solver.offsets), return_inverse=True)
-    joined, robust = _joined(groups, sparse, window, solver.two_way), replace(solver, robust=True)
+    joined, robust = _joined(groups.take(sparse), window, solver.two_way), replace(solver, robust=True)
     own = estimated_noise(robust, joined, noise.least_m * math.sqrt(12))
     factor = max((level.factor for level in (own, noise) if level.is_known), default=noise.factor)
     solved = robust.solve(joined, own._replace(factor=factor, bias_m=noise.bias_m).sigma_m(joined))
@@ -198,14 +179,11 @@ def _speeds_mps(fixes: Fixes, target: Ints, time_s: Floats) -> Floats:
         step = len(rows) // _MOST_PAIRS + 1
         early, late = rows[:-lag:step], rows[lag::step]
         usable = (target[early] == target[late]) & (time_s[late] > time_s[early])
-        before, after, span_s = (
-            fixes.take(early[usable]),
-            fixes.take(late[usable]),
-            (time_s[late] - time_s[early])[usable],
-        )
-        moved_m = np.hypot(*(after.position_m - before.position_m)[:, :2].T)
-        pairs = pd.DataFrame({"errors": moved_m / before.horizontal_error_m, "speed_mps": moved_m / span_s})
-        by_target = pairs.groupby(target[early[usable]])
+        early, late = early[usable], late[usable]
+        moved_m = np.hypot(*(fixes.position_m[late] - fixes.position_m[early])[:, :2].T)
+        span_s = time_s[late] - time_s[early]
+        pairs = pd.DataFrame({"errors": moved_m / fixes.take(early).horizontal_error_m, "speed_mps": moved_m / span_s})
+        by_target = pairs.groupby(target[early])
         clear = by_target.median()[by_target.size() >= _FEWEST_MOVES].query(f"errors > {_CLEAR_ERRORS}")
         first = clear[np.isnan(speed_mps[clear.index])]
         speed_mps[first.index] = first["speed_mps"]
@@ -298,12 +276,9 @@ class LogTracker:
         self._target, self._time_s = measured.target[epoch[self._order]], time_s[epoch[self._order]]
         self._solver, self.noise = solver, noise
         self._groups = measured.groups.take(self._order)
-        self._bounds_m = solver.bounds
-        self.frames = self._middle(solved) if solver.geodetic else None
-        if self.frames:
-            self._groups = replace(self._groups, position=self.frames.local_m(earth_m(self._groups.position)))
-            west_m, east_m, south_m, north_m = self.frames.bounds_m(solver.bounds)[0].tolist()
-            self._bounds_m = west_m, east_m, south_m, north_m
+        self._frames = self._middle(solved) if solver.geodetic else None
+        if self._frames:
+            self._groups = replace(self._groups, position=self._frames.local_m(earth_m(self._groups.position)))
         self._series = ResidualSeries(self._target, self._time_s, self._groups, solver.offsets)
         self._fixes = self._single_fixes(measured, solved)
         self._variance_factor = self._factors_of_late_ranges() if solver.often_late else np.ones(())
@@ -312,18 +287,18 @@ class LogTracker:
     def _middle(self, solved: Solved) -> LevelFrames:
         found = self._solver.coordinates(solved.frames, solved.fixes.position_m)
         found = found[np.isfinite(found[:, 0])]
-        return LevelFrames(
-            geodetic_of(np.median(earth_m(found if found.size else self._groups.position[:, 0]), axis=0)[None])
-        )
+        middle_m = np.median(earth_m(found if found.size else self._groups.position[:, 0]), axis=0)
+        return LevelFrames(geodetic_of(middle_m[None]))
+
+    def coordinates(self, position_m: Floats) -> Floats:
+        """Convert a track's positions to the anchors' own kind of coordinates, within the solver's limits."""
+        return self._solver.held_within(self._solver.coordinates(self._frames, position_m))
 
     def _in_our_frame(self, solved: Solved) -> Fixes:
         fixes = Fixes(solved.fixes.table.copy(), solved.fixes.reason)
-        if self.frames and solved.frames:
+        if self._frames and solved.frames:
             for position_m in (fixes.position_m, fixes.rival_m):
-                found = np.isfinite(position_m[:, 0])
-                position_m[found] = self.frames.local_m(earth_m(solved.frames.geodetic(position_m)[found])[:, None])[
-                    :, 0
-                ]
+                position_m[:] = self._frames.local_m(solved.frames.earth_m(position_m)[:, None])[:, 0]
         return fixes
 
     def _single_fixes(self, measured: Measurements, solved: Solved) -> Fixes:
@@ -345,6 +320,7 @@ class LogTracker:
         low_m, high_m = map(float, self._solver.heights_m)
         is_bounded = 0 < high_m - low_m < math.inf
         fast, slow, lasting = (steps * self._series.step_s for steps in CORRELATION_STEPS)
+        bounds_m = self._frames.bounds_m(self._solver.bounds)[0] if self._frames else self._solver.bounds
         return Site(
             correlation_s=(fast, slow, slow, lasting),  # A log has no use for the third kind.
             climb=CLIMB_ON_FOOT if high_m - low_m < _HEAD_ROOM_M else CLIMB_IN_FLIGHT,
@@ -352,8 +328,8 @@ class LogTracker:
             high_m=high_m,
             assumed_m=(low_m + high_m) / 2 if is_bounded else 0.0,
             assumed_variance_m2=(high_m - low_m) ** 2 if is_bounded else math.inf,
-            earth_bend_per_m=0.5 / (1000 * EARTH_RADIUS_KM) if self.frames else 0.0,
-            box=HorizontalBounds(*map(float, self._bounds_m)),
+            earth_bend_per_m=0.5 / (1000 * EARTH_RADIUS_KM) if self._frames else 0.0,
+            box=HorizontalBounds(*map(float, bounds_m)),
             two_way=self._solver.two_way,
         )
 
