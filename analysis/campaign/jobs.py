@@ -13,7 +13,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import partial
 from importlib import metadata
@@ -29,6 +29,13 @@ from loky import BrokenProcessPool, ProcessPoolExecutor, cpu_count
 
 POLL_S = 1.0
 _CONNECT_S = 10
+
+
+class Workers(NamedTuple):
+    """This is an executor's `submit`, and a function that says how many jobs its workers can run at present."""
+
+    submit: Callable[..., "Future[Any]"]
+    capacity: Callable[[], int]
 
 
 class DaskWorkers:
@@ -80,7 +87,7 @@ def _has_no_traceback(record: logging.LogRecord) -> bool:
 
 
 @contextmanager
-def dask_workers(address: str) -> Iterator[DaskWorkers]:
+def dask_workers(address: str) -> Iterator[Workers]:
     """Connect to the scheduler at this address, and say how to go on if it is lost."""
     try:
         from distributed import Client
@@ -99,7 +106,8 @@ def dask_workers(address: str) -> Iterator[DaskWorkers]:
             handler.addFilter(_has_no_traceback)
             stack.callback(handler.removeFilter, _has_no_traceback)
         try:
-            yield DaskWorkers(client, address)
+            cluster = DaskWorkers(client, address)
+            yield Workers(cluster.submit, cluster.capacity)
         except Exception as error:  # A client that has lost its scheduler fails in many ways.
             if client.status == "running" and not isinstance(error, CommClosedError | CancelledError):
                 raise
@@ -167,13 +175,6 @@ class Failure:
     """A failure says why a job gave no result."""
 
     error: str
-
-
-class Workers(NamedTuple):
-    """This is an executor's `submit`, and a function that says how many jobs its workers can run at present."""
-
-    submit: Callable[..., "Future[Any]"]
-    capacity: Callable[[], int]
 
 
 def _guarded(job: Job) -> Any:
@@ -253,16 +254,11 @@ def _local_workers(count: int) -> Iterator[Workers]:
         executor.shutdown(kill_workers=True)
 
 
-@contextmanager
-def open_workers(workers: int | None, scheduler: str | None, jobs: int) -> Iterator[Workers | None]:
+def open_workers(workers: int | None, scheduler: str | None, jobs: int) -> AbstractContextManager[Workers | None]:
     """Give the workers for so many jobs: by default a local process for each core, and None where one would do."""
     if workers is not None and not 1 <= workers <= 1024:
         raise InputError("--workers", f"{workers} is not from 1 to 1024", "Leave it out to use every core.")
     if scheduler:
-        with dask_workers(scheduler) as cluster:
-            yield Workers(cluster.submit, cluster.capacity)
-    elif (count := min(workers or cpu_count(), jobs)) > 1:
-        with _local_workers(count) as local:
-            yield local
-    else:
-        yield None
+        return dask_workers(scheduler)
+    count = min(workers or cpu_count(), jobs)
+    return _local_workers(count) if count > 1 else nullcontext()

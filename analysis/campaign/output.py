@@ -28,19 +28,14 @@ from ilacsim.scenarios.arrays import Floats
 from ilacsim.scenarios.schema.scenario import Scenario, positions_m
 from ilacsim.sim.records.storage import safe_name, staged, write_json
 from ilacsim.sim.records.tables import as_text
+from matplotlib import ticker
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import (
-    FormatStrFormatter,
-    FuncFormatter,
-    LogFormatterSciNotation,
-    LogLocator,
-    MaxNLocator,
-    PercentFormatter,
-)
 
 Values = dict[str, Any]
 """These are a point's swept values, by key."""
+Drawing = tuple[str, str, Callable[[], Figure | None]]
+"""A drawing is a figure's name and title, and what draws it."""
 
 _BESIDE_THEORY = (
     ("Horizontal RMSE (m)", "horizontal_rmse_m", "crlb_horizontal_m", "√CRLB"),
@@ -90,13 +85,12 @@ def point_label(values: Values) -> str:
     return ", ".join(f"{key.rpartition('.')[2]} = {label(value)}" for key, value in values.items()) or "as given"
 
 
-def _panels_with_values(estimates: Sequence[dict[str, Estimated]]) -> dict[str, dict[str, str]]:
-    finite = {name for point in estimates for name, estimate in point.items() if math.isfinite(estimate[0])}
-    kept = {
-        title: {name: statistic for name, statistic in series.items() if statistic in finite}
-        for title, series in _SWEEP_PANELS.items()
-    }
-    return {title: series for title, series in kept.items() if series}
+def _panels_in_pairs(count: int, columns: int = 2, **sizes: float) -> tuple[Figure, list[Any]]:
+    """Return a figure with so many panels, two in a row."""
+    figure, axes_list = panels(columns, -(-count // 2), **sizes)
+    for axes in axes_list[count:]:
+        axes.remove()
+    return figure, figure.axes
 
 
 class _Sweep:
@@ -138,7 +132,7 @@ class _Sweep:
         elif self.x[0] > 0 and self.x[-1] > least_span * self.x[0]:
             _logarithmic(axes, "x", self.x)
         else:
-            axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10], integer=not (self.x % 1).any()))
+            axes.xaxis.set_major_locator(ticker.MaxNLocator(4, steps=[1, 2, 5, 10], integer=not (self.x % 1).any()))
 
 
 def _logarithmic(axes: Any, which: str, values: Floats) -> None:
@@ -147,11 +141,11 @@ def _logarithmic(axes: Any, which: str, values: Floats) -> None:
     margin = max(high / low, 2) ** 0.06
     log_axis(axes, which, low / margin, high * margin)
     if (low < 1e-3 or high > 1e5) and high > 200 * low:
-        getattr(axes, f"{which}axis").set_major_formatter(LogFormatterSciNotation())
+        getattr(axes, f"{which}axis").set_major_formatter(ticker.LogFormatterSciNotation())
 
 
 def _share_axis(axes: Any) -> None:
-    axes.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:.6g} %"))
+    axes.yaxis.set_major_formatter(ticker.FuncFormatter(lambda share, _: f"{100 * share:.6g} %"))
     least, most = np.clip(axes.get_ylim(), 0, 1)
     axes.set_ylim(least - 0.04 * (most - least), most + 0.04 * (most - least))
 
@@ -161,9 +155,7 @@ def _bounds_figure(sweep: _Sweep) -> Figure | None:
     shown = [row for row in _BESIDE_THEORY if (sweep.series(row[1])[0] * sweep.series(row[2])[0] > 0).any()]
     if not shown:
         return None
-    figure, axes_list = panels(2, len(shown) // 2 + 1, width_in=7.16, height_in=2.5 if sweep.is_numeric else 3)
-    for axes in axes_list[len(shown) + 1 :]:
-        axes.remove()
+    figure, axes_list = _panels_in_pairs(len(shown) + 1, width_in=7.16, height_in=2.5 if sweep.is_numeric else 3)
     failed, _, _ = sweep.series("failed_share")
     is_partial = failed > MANY_FAILED
     for axes, (title, measured, predicted, theory) in zip(axes_list, shown, strict=False):
@@ -194,20 +186,19 @@ def _bounds_figure(sweep: _Sweep) -> Figure | None:
 
 def _sweep_figure(sweep: _Sweep) -> Figure | None:
     """Draw every other statistic against one sweep."""
-    shown = _panels_with_values(sweep.estimates)
+    finite = {name for point in sweep.estimates for name, estimate in point.items() if math.isfinite(estimate[0])}
+    shown = {title: series for title, series in _SWEEP_PANELS.items() if finite & set(series.values())}
     if not shown:
         return None
-    figure, axes_list = panels(2, -(-len(shown) // 2), height_in=2.3 if sweep.is_numeric else 2.9)
-    for axes in axes_list[len(shown) :]:
-        axes.remove()
+    figure, axes_list = _panels_in_pairs(len(shown), height_in=2.3 if sweep.is_numeric else 2.9)
     for axes, (title, series) in zip(axes_list, shown.items(), strict=False):
-        for name, statistic in series.items():
+        for name, statistic in (pair for pair in series.items() if pair[1] in finite):
             sweep.plot(axes, statistic, label=name)
         if BY_NAME[statistic].unit == "share":
             _share_axis(axes)
         elif statistic == "uav_count":
             axes.set_ylim(0, max(1.1 * axes.get_ylim()[1], 1))
-            axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+            axes.yaxis.set_major_locator(ticker.MaxNLocator(5, integer=True))
         sweep.set_x_axis(axes, least_span=30)
         if any(series):
             axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize=8, handlelength=1, labelspacing=0.2)
@@ -251,7 +242,7 @@ def _cdf_figure(
             tail.plot(EDGES_M[1:][kept], 1 - share[kept], **style)
             tail.fill_between(EDGES_M[1:][kept], 1 - high[kept], 1 - low[kept], color=style["color"], alpha=0.2, lw=0)
         body.set(title=f"{name.title()} error", ylabel="share within", ylim=(0, 1.01))
-        body.yaxis.set_major_formatter(PercentFormatter(1))
+        body.yaxis.set_major_formatter(ticker.PercentFormatter(1))
         log_axis(tail, "x", min(reach_m), 1.05 * max(reach_m))
         tail.set(
             yscale="log",
@@ -280,9 +271,7 @@ def _map_figure(
         (failed, "failed fixes (%)", "magma_r", Normalize(0, max(failed.max(), 1))),
     ][: 2 if failed.max() else 1]
     count = len(layers) * len(scenarios)
-    figure, axes_list = panels(min(count, 2), -(-count // 2), height_in=3.9)
-    for axes in axes_list[count:]:
-        axes.remove()
+    figure, axes_list = _panels_in_pairs(count, min(count, 2), height_in=3.9)
     for row, scenario in enumerate(scenarios):
         (west, east), (south, north) = scenario.widest_box_m()
         extent = (west, max(east, west + 1), south, max(north, south + 1))
@@ -301,17 +290,17 @@ def _map_figure(
                 facecolor="#eceef1",
             )
             axes.grid(False)
-            bar = figure.colorbar(image, ax=axes, label=name, format=FormatStrFormatter("%g"), shrink=0.85)
+            bar = figure.colorbar(image, ax=axes, label=name, format=ticker.FormatStrFormatter("%g"), shrink=0.85)
             if isinstance(scale, LogNorm):
-                bar.set_ticks(LogLocator(subs=(1, 2, 5)))
+                bar.set_ticks(ticker.LogLocator(subs=(1, 2, 5)))
                 bar.minorticks_off()
     return figure
 
 
 def campaign_drawings(
     store: CampaignStore, points: Sequence[PointStatistics], estimates: Sequence[dict[str, Estimated]]
-) -> Iterator[tuple[str, str, Callable[[], Figure | None]]]:
-    """Yield the name and title of each figure, and what draws it. `estimates` are those that are shown."""
+) -> Iterator[Drawing]:
+    """Yield the campaign's drawings. `estimates` are those that are shown."""
     values = store.points
     for kind, title, draw in (
         ("bounds", "Errors beside theory, against", _bounds_figure),
@@ -325,17 +314,10 @@ def campaign_drawings(
                     f"{title} {key}" + (f", at {point_label(others)}" if others else ""),
                     partial(draw, _Sweep(key, values, estimates, others)),
                 )
-    yield (
-        "error-cdf",
-        "Error distributions" + (f" (the first {_MOST_CURVES} points)" if len(points) > _MOST_CURVES else ""),
-        partial(_cdf_figure, values, points, estimates),
-    )
+    curves, maps = (f" (the first {most} points)" if len(points) > most else "" for most in (_MOST_CURVES, _MOST_MAPS))
+    yield "error-cdf", f"Error distributions{curves}", partial(_cdf_figure, values, points, estimates)
     scenarios = [store.scenario(number) for number in range(1, min(len(points), _MOST_MAPS) + 1)]
-    yield (
-        "error-map",
-        "Error over the area" + (f" (the first {_MOST_MAPS} points)" if len(points) > _MOST_MAPS else ""),
-        partial(_map_figure, values, points, scenarios),
-    )
+    yield "error-map", f"Error over the area{maps}", partial(_map_figure, values, points, scenarios)
 
 
 LEADING = (
@@ -363,33 +345,13 @@ def leading_statistics(shown: Sequence[dict[str, Estimated]]) -> list[Ratio | Pe
     return [BY_NAME[name] for name in LEADING if any(name in rows for rows in shown)]
 
 
-def _write_page(
-    store: CampaignStore,
-    points: Sequence[PointStatistics],
-    estimates: Sequence[dict[str, Estimated]],
-    record: dict[str, Any],
-    folder: Path,
-) -> None:
-    shown = [store.shown(number, each) for number, each in enumerate(estimates, start=1)]
-    pictures = []
-    for name, title, draw in campaign_drawings(store, points, shown):
+def _pictures(drawings: Iterator[Drawing], folder: Path) -> Iterator[tuple[str, Any]]:
+    """Save each figure that has something to show, and yield its title and its picture for the page."""
+    for name, title, draw in drawings:
         if figure := draw():
             lay_out(figure)
             save_pdf(figure, folder / f"{name}.pdf")
-            pictures.append((title, as_picture(figure)))
-    render(
-        "campaign.html",
-        folder / "report.html",
-        scenario=store.scenario(1),
-        record=record,
-        points=[
-            {"label": point_label(swept), "fixes": point.fixes, "rows": rows}
-            for swept, point, rows in zip(store.points, points, shown, strict=True)
-        ],
-        figures=pictures,
-        statistics=BY_NAME,
-        leading=leading_statistics(shown),
-    )
+            yield title, as_picture(figure)
 
 
 def write_results(store: CampaignStore, points: Sequence[PointStatistics], record: dict[str, Any]) -> None:
@@ -397,12 +359,22 @@ def write_results(store: CampaignStore, points: Sequence[PointStatistics], recor
     statistics = [statistic for statistic in STATISTICS if any(point.has(statistic.subject) for point in points)]
     ratios = [statistic for statistic in statistics if isinstance(statistic, Ratio)]
     own = [({each.name: point.estimate(each) for each in statistics}, point.runs, point.fixes) for point in points]
-    paired = [
-        ({each.name: point.difference(each) for each in ratios}, point.paired.count, point.fixes)
-        for point in points[1:]
-    ]
+    paired = [({each.name: at.difference(each) for each in ratios}, at.paired.count, at.fixes) for at in points[1:]]
+    shown = [store.shown(number, estimates) for number, (estimates, _, _) in enumerate(own, start=1)]
     with staged(store.folder, "campaign", keep_others=True) as staging, styled():
         _write_rows(staging / "statistics.csv", store.design["points"], own)
         _write_rows(staging / "differences.csv", store.design["points"], [({}, 0, 0), *paired])
         write_json(staging / RESULT, record)
-        _write_page(store, points, [estimates for estimates, _, _ in own], record, staging)
+        render(
+            "campaign.html",
+            staging / "report.html",
+            scenario=store.scenario(1),
+            record=record,
+            points=[
+                {"label": point_label(swept), "fixes": point.fixes, "rows": rows}
+                for swept, point, rows in zip(store.points, points, shown, strict=True)
+            ],
+            figures=list(_pictures(campaign_drawings(store, points, shown), staging)),
+            statistics=BY_NAME,
+            leading=leading_statistics(shown),
+        )

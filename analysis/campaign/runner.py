@@ -165,9 +165,8 @@ def run_campaign(
             cause = f"every run failed, the first with: {totals.failed[min(totals.failed)]}"
             advice = f"Try it with `{'ilacsim.simulate' if hooks.in_use() else 'ilacsim run'}`."
             raise InputError(points[0].scenario.source, cause, advice)
-        from ilacsim.analysis.campaign.output import (
-            write_results,  # The workers, which import this module, draw nothing.
-        )
+        # The workers, which import this module, draw nothing.
+        from ilacsim.analysis.campaign.output import write_results
 
         write_results(store, totals.points, _record(totals, until, hooks))
     return Campaign(out)

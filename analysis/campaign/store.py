@@ -103,13 +103,10 @@ def sweep_points(source: ScenarioLike, overrides: Overrides, sweeps: Sweeps, run
     count = math.prod(len(values) for _, values in pairs)
     limits.SWEEP_POINTS.check(count, "--sweep")
     check_runs(runs, count)
-    combinations = (
-        dict(zip(keys, values, strict=True)) for values in itertools.product(*(values for _, values in pairs))
-    )
-    points = [
-        Point({key: shown(value) for key, value in swept.items()}, load_scenario(source, changes | swept))
-        for swept in combinations
-    ]
+    points = []
+    for combination in itertools.product(*(values for _, values in pairs)):
+        swept = dict(zip(keys, combination, strict=True))
+        points.append(Point({key: shown(swept[key]) for key in keys}, load_scenario(source, changes | swept)))
     for point in points:
         if refusal := missing_terrain(point.scenario):
             raise refusal
@@ -300,6 +297,10 @@ class Campaign(Displayed):
     ----------
     points : list of dict
         The swept values of each sweep point, by dotted key.
+    runs : int
+        The number of runs at each sweep point, failed ones included.
+    failed : list of dict
+        The point, run and error of each run that failed.
     summary : dict
         The contents of summary.json.
     """
@@ -312,20 +313,12 @@ class Campaign(Displayed):
             advice = "Run the same command again to resume it."
             raise InputError(str(self.folder), "holds a campaign that is not finished", advice)
         self.summary = read_record(self.folder / RESULT, "runs", "failed", "notes")
+        self.runs: int = self.summary["runs"]
+        self.failed: list[dict[str, Any]] = self.summary["failed"]
 
     def __repr__(self) -> str:
         counts = f"points={len(self.points)}, runs={self.runs}, failed={len(self.failed)}"
         return f"<Campaign in {str(self.folder)!r}: {counts}>"
-
-    @property
-    def runs(self) -> int:
-        """Return the number of runs at each sweep point, failed ones included."""
-        return int(self.summary["runs"])
-
-    @property
-    def failed(self) -> list[dict[str, Any]]:
-        """Return the point, run and error of each run that failed."""
-        return list(self.summary["failed"])
 
     def added_up(self) -> list[PointStatistics]:
         """Add up each sweep point's stored runs again, for the distributions and the maps, which are in no table."""

@@ -139,6 +139,11 @@ class Stress(Displayed):
     ----------
     folder : str or path
         The `out` of `ilacsim.stress`, or the `--out` of `ilacsim stress`.
+
+    Attributes
+    ----------
+    sentence : str
+        What to find out first.
     """
 
     def __init__(self, folder: str | PathLike[str]) -> None:
@@ -148,14 +153,10 @@ class Stress(Displayed):
             advice = "Run `ilacsim stress` to make or resume it."
             raise InputError(str(self.folder), "holds no finished stress test", advice)
         self.summary = read_record(self.folder / RESULT, "sentence", "worlds")
+        self.sentence: str = self.summary["sentence"]
 
     def __repr__(self) -> str:
         return f"<Stress in {str(self.folder)!r}: worlds={len(self.summary['worlds'])}>"
-
-    @property
-    def sentence(self) -> str:
-        """Return the sentence that says what to find out first."""
-        return str(self.summary["sentence"])
 
     @property
     def rows(self) -> list[Row]:
