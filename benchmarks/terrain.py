@@ -37,7 +37,8 @@ def _loss_map(elevation_m: np.ndarray, every_profile: bool = False) -> np.ndarra
     if not every_profile:
         return ground.loss_map(anchor_m, x_m, y_m, 1.5, WAVELENGTH_M)
     user_m = np.array([*np.meshgrid(x_m, y_m), elevation_m + 1.5]).reshape(3, -1)
-    return ground.survey(user_m, anchor_m[:, None], WAVELENGTH_M, with_excess=False).loss.reshape(elevation_m.shape)
+    found = ground.survey(user_m, anchor_m[:, None], WAVELENGTH_M, wanted=None, with_excess=False)
+    return found.loss.reshape(elevation_m.shape)
 
 
 def _ahr_m() -> np.ndarray:

@@ -1,10 +1,7 @@
-"""This module holds the laws of flight: a rotor's power, an autopilot's S-curve, and the time and energy of each
-leg.
+"""This module holds the laws of flight: a rotor's power, an autopilot's S-curve, and each leg's time and energy.
 
-This module gives the time and energy of each leg of a route, in a steady wind.
-
-The paper's UAV reaches any speed at once. One with inertia flies as an autopilot does: it takes off slowly, stops at
-each corner, and lands more slowly still.
+The wind is steady. The paper's UAV reaches any speed at once. One with inertia flies as an autopilot does: it takes off
+slowly, stops at each corner, and lands more slowly still.
 """
 
 import math
@@ -119,19 +116,16 @@ class Ramp(NamedTuple):
             return self.length_m - self.speed_mps * left_s + JERK_MPS3 * left_s**3 / 6
         return JERK_MPS3 * (time_s**3 - max(time_s - self._jerk_s, 0.0) ** 3) / 6
 
-    def _pieces(self) -> list[tuple[float, float]]:
-        count = math.ceil(self.duration_s / _LONGEST_PIECE_S)
-        times_s = (self.duration_s * piece / count for piece in range(count + 1))
-        return [(time_s, self._distance_m(time_s)) for time_s in times_s]
-
     def speeding_up(self) -> list[tuple[float, float]]:
         """Return the seconds and metres since the start, at the end of each piece."""
-        return self._pieces()[1:]
+        count = math.ceil(self.duration_s / _LONGEST_PIECE_S)
+        times_s = (self.duration_s * piece / count for piece in range(1, count + 1))
+        return [(time_s, self._distance_m(time_s)) for time_s in times_s]
 
     def stopping(self, start_s: float = 0.0, start_m: float = 0.0) -> Iterator[tuple[float, float]]:
         """Yield the seconds and metres at the end of each piece of braking that begins at a time and a distance."""
         end_s, end_m = start_s + self.duration_s, start_m + self.length_m
-        return ((end_s - time_s, end_m - distance_m) for time_s, distance_m in reversed(self._pieces()[:-1]))
+        return ((end_s - time_s, end_m - run_m) for time_s, run_m in reversed([(0.0, 0.0), *self.speeding_up()[:-1]]))
 
 
 Position = tuple[float, float, float]

@@ -6,6 +6,7 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
+import shapely
 from ilacsim.scenarios.arrays import Bools, Floats
 from ilacsim.scenarios.errors import InputError
 from ilacsim.scenarios.schema.scenario import Scenario
@@ -36,50 +37,36 @@ class Airspace:
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
-        self._blocked: Any = None
-        self._rim: Any = None
+        self.has_zones = bool(scenario.no_fly)
         # Room for three standard deviations of jitter and navigation error; routes turn a little farther out still.
         stray_m = math.hypot(scenario.fleet.hover_jitter_m, scenario.fleet.position_error_m)
         self._clearance_m = max(CLEARANCE_M, 3 * stray_m)
-        if scenario.no_fly:
-            self._join_zones()
-        self.base_m = self._place_base()
-
-    def _join_zones(self) -> None:
-        import shapely
-
-        zones = [shapely.Polygon(zone.polygon_m) for zone in self._scenario.no_fly]
-        for number, zone in enumerate(zones, start=1):
+        self._zones = [shapely.Polygon(zone.polygon_m) for zone in scenario.no_fly]
+        for number, zone in enumerate(self._zones, start=1):
             if not zone.is_valid or zone.area == 0:
                 cause = f"is not a simple polygon: {shapely.is_valid_reason(zone)}"
                 raise InputError(f"no_fly[{number}]", cause, "List the corners in order round the outline.")
-        union = shapely.union_all(zones)
+        union: Any = shapely.union_all(self._zones)
         self._blocked = union.buffer(self._clearance_m, join_style="mitre", mitre_limit=2)
         self._rim = self._blocked.buffer(0.05, join_style="mitre")
         shapely.prepare(self._blocked)
+        self.base_m = self._place_base()
 
     def zones_at(self, shape: Any) -> list[str]:
         """Return the names and floors of the zones that a shapely shape touches, those that cover most first."""
-        import shapely
-
-        outlines = [shapely.Polygon(zone.polygon_m) for zone in self._scenario.no_fly]
         names = [
             (f"{zone.name!r}" if zone.name else f"no_fly[{number}]") + (f" (from {zone.floor})" if zone.floor else "")
             for number, zone in enumerate(self._scenario.no_fly, start=1)
         ]
-        touched = np.flatnonzero(shapely.dwithin(outlines, shape, 2 * self._clearance_m))
-        order = np.argsort([-outlines[zone].intersection(shape).area for zone in touched], kind="stable")
+        touched = np.flatnonzero(shapely.dwithin(self._zones, shape, 2 * self._clearance_m))
+        order = np.argsort([-self._zones[zone].intersection(shape).area for zone in touched], kind="stable")
         return list(dict.fromkeys(names[zone] for zone in touched[order]))
 
     def _place_base(self) -> Point:
         scenario = self._scenario
         x_m, y_m = (scenario.fleet.base_m or [(low + high) / 2 for low, high in scenario.hover_box_m()])[:2]
-        if self._blocked is None:
-            return x_m, y_m
-        import shapely
-
         wanted = shapely.Point(x_m, y_m)
-        if scenario.fleet.base_m and not self._blocked.intersects(wanted):
+        if not self.has_zones or (scenario.fleet.base_m and not self._blocked.intersects(wanted)):
             return x_m, y_m
         if not scenario.base_is_guessed:
             cause = f"lies in the no-fly zone {self.zones_at(wanted)[0]}, or at its edge"
@@ -95,37 +82,24 @@ class Airspace:
 
     @cached_property
     def _free_parts(self) -> Any:
-        import shapely
-
         return shapely.get_parts(shapely.box(-1e8, -1e8, 1e8, 1e8).difference(self._rim))
 
     @cached_property
     def _open_ground(self) -> Any:
         """Return the part of the plane that can be reached from the base; none, if even a guessed base is in a zone."""
-        import shapely
-
         base = shapely.Point(self.base_m)
         return shapely.Polygon() if self._blocked.intersects(base) else min(self._free_parts, key=base.distance)
 
     def allows(self, x_m: Floats, y_m: Floats) -> Bools:
         """Tell whether a UAV from the base can get to each point."""
-        if self._blocked is None:
+        if not self.has_zones:
             return np.ones(np.shape(x_m), bool)
-        import shapely
-
         return np.asarray(shapely.intersects_xy(self._open_ground, x_m, y_m))
-
-    @property
-    def has_zones(self) -> bool:
-        """Tell whether the scenario has any no-fly zone."""
-        return self._blocked is not None
 
     def is_clear(self, start_m: Floats, end_m: Floats) -> Bools:
         """Tell whether straight legs, whose ends have shape (2, legs), keep out of the zones."""
-        if self._blocked is None:
+        if not self.has_zones:
             return np.ones(start_m.shape[1], bool)
-        import shapely
-
         return ~shapely.intersects(self._blocked, shapely.linestrings(np.stack([start_m.T, end_m.T], axis=1)))
 
     def check_fixed_uavs(self) -> None:
@@ -151,7 +125,6 @@ class Airspace:
     @cached_property
     def _corner_graph(self) -> Any:
         import networkx as nx
-        import shapely
 
         corners = list(dict.fromkeys((x, y) for x, y in shapely.get_coordinates(self._rim).tolist()))
         graph: nx.Graph[Point] = nx.Graph()
@@ -161,7 +134,7 @@ class Airspace:
 
     def route_m(self, start_m: Point, end_m: Point) -> list[Point]:
         """Return the shortest path between two allowed points, both included."""
-        if self._blocked is None or start_m == end_m or self._in_sight([(start_m, end_m)]):
+        if not self.has_zones or start_m == end_m or self._in_sight([(start_m, end_m)]):
             return [start_m, end_m]
         import networkx as nx
 
@@ -189,10 +162,8 @@ class Airspace:
     def distance_from_base_m(self, x_m: Floats, y_m: Floats) -> Floats:
         """Return the length of the shortest path from the base to each allowed point."""
         direct_m = np.hypot(x_m - self.base_m[0], y_m - self.base_m[1])
-        if self._blocked is None or not direct_m.size:
+        if not self.has_zones or not direct_m.size:
             return direct_m
-        import shapely
-
         points_m = np.stack([x_m, y_m], axis=1)
         best_m = np.full(len(points_m), np.inf)
         corners = [corner for corner in self._corner_graph if self._open_ground.distance(shapely.Point(corner)) < 1e-6]

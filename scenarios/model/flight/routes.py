@@ -130,9 +130,8 @@ class Router:
         """Return a variation's route, or None if it cannot be flown. A step aside of no length is left out."""
         aside_m, via_m, beside_m, layer_m, lift_m = variation
         corners_m = [aside_m, via_m, beside_m] if via_m else [aside_m, beside_m]
-        if not self.airspace.allows(
-            *np.array([point for point in corners_m if point not in (start[:2], end[:2])]).reshape(-1, 2).T
-        ).all():
+        new_m = np.array([point for point in corners_m if point not in (start[:2], end[:2])]).reshape(-1, 2)
+        if not self.airspace.allows(*new_m.T).all():
             return None
         across_m = [aside_m, *(point for ends in pairwise(corners_m) for point in self._path_m(*ends)[1:])]
         from_m, to_m = (self.on_ground(*point)[2] + layer_m for point in (aside_m, beside_m))
@@ -282,9 +281,5 @@ def router_for(scenario: Scenario) -> Router:
     if scenario.ground.is_flat:
         return Router(scenario)
     airframe = scenario.fleet.model_copy(update={"size": None, "pads": 1, "chargers": None})
-    return _over_terrain(
-        _RouterKey(
-            scenario,
-            (scenario.ground, scenario.terrain, airframe, scenario.wind, scenario.no_fly, scenario.hover_box_m()),
-        )
-    )
+    depend_on = scenario.ground, scenario.terrain, airframe, scenario.wind, scenario.no_fly, scenario.hover_box_m()
+    return _over_terrain(_RouterKey(scenario, depend_on))

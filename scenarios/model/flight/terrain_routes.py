@@ -4,9 +4,8 @@ ceiling.
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache, cached_property, lru_cache
+from functools import cache, cached_property, lru_cache, partial
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
 import numpy as np
 import shapely
@@ -23,10 +22,6 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 from shapely.ops import substring
 
-if TYPE_CHECKING:
-    from ilacsim.scenarios.model.terrain.raster_ground import RasterGround
-
-
 _STEP_M = 4.0
 _OFF_LINE_M = 1.0
 """The clearance also holds for a UAV that is this far off its line, to the side and below."""
@@ -38,7 +33,7 @@ class Corridor:
     """A corridor is the room above a path of shape (2, corners). A line that is inside at its samples stays so."""
 
     def __init__(
-        self, ground: "RasterGround", path_m: Floats, clearance_m: float, cruise_floor_m: float, highest_m: float
+        self, ground: RasterGround, path_m: Floats, clearance_m: float, cruise_floor_m: float, highest_m: float
     ) -> None:
         """At a cliff, the cruise floor gives way to the highest height, and that to the clearance."""
         self._path_m = path_m
@@ -117,8 +112,7 @@ class Detours:
         columns, rows = (np.ptp(box_m, axis=0) / self.spacing_m + 2).astype(int).tolist()
         self._shape = columns, rows
         self._node_m = self._corner_m[:, None] + self.spacing_m * np.indices(self._shape).reshape(2, -1)
-        self._graph = self._join_nodes()
-        self._tree = lru_cache(maxsize=256)(self._grow_tree)
+        self._tree = lru_cache(maxsize=256)(partial(dijkstra, self._join_nodes(), return_predecessors=True))
 
     def _energy_j(self, start_m: Floats, end_m: Floats) -> Floats:
         """Return the energy of straight hops, shape (2, hops). It is infinite through a zone or over unknown ground."""
@@ -131,13 +125,10 @@ class Detours:
 
     def _join_nodes(self) -> sparse.csr_array:
         indices = np.indices(self._shape).reshape(2, -1)
-        starts, ends = [], []
-        for heading in _HEADINGS:
-            there = indices + np.array(heading)[:, None]
-            inside = ((there >= 0) & (there < np.array(self._shape)[:, None])).all(axis=0)
-            starts.append(np.flatnonzero(inside))
-            ends.append(np.ravel_multi_index(tuple(there[:, inside]), self._shape))
-        start, end = (np.concatenate(nodes, dtype=np.int32) for nodes in (starts, ends))  # As SciPy 1.13 needs.
+        there = np.array(_HEADINGS).T[..., None] + indices[:, None]
+        inside = ((there >= 0) & (there < np.array(self._shape)[:, None, None])).all(axis=0)
+        nodes = inside.nonzero()[1], np.ravel_multi_index(tuple(there[:, inside]), self._shape)
+        start, end = np.array(nodes, np.int32)  # As SciPy 1.13 needs.
         energy_j = self._energy_j(self._node_m[:, start], self._node_m[:, end])
         usable = np.isfinite(energy_j)
         one_way = sparse.csr_array((energy_j[usable], (start[usable], end[usable])), shape=(indices.shape[1],) * 2)
@@ -151,21 +142,17 @@ class Detours:
         energy_j = self._energy_j(np.tile(points_m, len(nodes)), self._node_m[:, nodes.ravel()]).reshape(nodes.shape)
         return nodes[energy_j.argmin(axis=0), np.arange(nodes.shape[1])], energy_j.min(axis=0)
 
-    def _grow_tree(self, root: int) -> tuple[Floats, Ints]:
-        energy_j, towards_root = dijkstra(self._graph, indices=[root], return_predecessors=True)
-        return energy_j[0], towards_root[0]
-
     def energy_j(self, root_m: tuple[float, float], points_m: Floats) -> Floats:
         """Return the energy from one point to many, shape (2, points), and back; infinity where there is no way."""
         (root,), (root_j,) = self._entries(np.array([root_m]).T)
         nodes, entry_j = self._entries(points_m)
-        between_j, _ = self._tree(int(root))
+        between_j, _ = self._tree(indices=int(root))
         return root_j + between_j[nodes] + entry_j
 
     def path_m(self, start_m: tuple[float, float], root_m: tuple[float, float]) -> Floats | None:
         """Return the cheapest path with both its ends, shape (corners, 2), or None where the lattice finds no way."""
         (node, root), entry_j = self._entries(np.array([start_m, root_m]).T)
-        between_j, towards_root = self._tree(int(root))
+        between_j, towards_root = self._tree(indices=int(root))
         if not np.isfinite(entry_j.sum() + between_j[node]):
             return None
         nodes = [node]
@@ -255,9 +242,8 @@ class TerrainRouter(Router):
             return
         corners = 2
         for spacings in _STRAIGHTENINGS:
-            path_m = shapely.get_coordinates(
-                shapely.simplify(shapely.LineString(lattice_m), spacings * detours.spacing_m, preserve_topology=False)
-            )
+            line = shapely.LineString(lattice_m).simplify(spacings * detours.spacing_m, preserve_topology=False)
+            path_m = np.array(line.coords)
             if len(path_m) > corners:
                 corners = len(path_m)
                 yield self._round_the_zones_m(path_m)
@@ -327,9 +313,8 @@ class TerrainRouter(Router):
 
     def _found(self, route: list[Position] | None, far_end: Position) -> list[Position]:
         if route is None:
-            cause = "every way between the base and ({:.0f}, {:.0f}) m crosses ground that is not known".format(
-                *far_end
-            )
+            x_m, y_m, _ = far_end
+            cause = f"every way between the base and ({x_m:.0f}, {y_m:.0f}) m crosses ground that is not known"
             raise InputError(f"{self._source}: terrain.path", cause, "Add the missing tiles, or move the base.")
         return list(route)
 
@@ -375,8 +360,6 @@ def _split_m(path_m: Floats, along_m: float) -> tuple[Floats, Floats]:
     line = shapely.LineString(path_m.T)
     if line.length <= along_m:
         return path_m, path_m[:, -1:]
-    first_m, second_m = (
-        shapely.get_coordinates(substring(line, *ends_m)).T for ends_m in ((0, along_m), (along_m, line.length))
-    )
+    first_m, second_m = (np.array(substring(line, *ends_m).coords).T for ends_m in pairwise((0, along_m, line.length)))
     second_m[:, -1] = path_m[:, -1]
     return first_m, second_m

@@ -4,7 +4,6 @@ here.
 Positions have shape (3, ...) and broadcast against each other, and against the users' `indoor` codes.
 """
 
-from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -22,7 +21,6 @@ from scipy.special import ndtr, ndtri
 
 _LOSS_LIMIT_DB = 300.0
 _LINKS_ASKED_AGAIN = 16
-_KEPT_ANSWERS = 4
 _BISECTIONS, _NO_TAIL = 16, -6.5
 _SHADOWED_FROM_DEG, _SHADOWED_IN_FULL_DEG = 10.0, 20.0
 """Under the first elevation, the chance of NLoS already explains all the spread that was measured."""
@@ -152,7 +150,6 @@ class LinkModel:
         self.wavelength_m = propagation.SPEED_OF_LIGHT_MPS / radio.carrier_hz
         self.walls = Walls.of(radio)
         self.extra_loss_db = extra_loss_db
-        self._latest: deque[tuple[Floats, Floats, Obstruction]] = deque(maxlen=_KEPT_ANSWERS)
         environment = propagation.environment(radio)
         self.air_factors = environment.los_attenuation, environment.nlos_attenuation
         self.air_sight = LosFactors(*self.air_factors)
@@ -215,28 +212,21 @@ class LinkModel:
         gain[far] = np.where(loss_db > 0, np.minimum(gain[far], over_a_sphere), gain[far])
         return gain
 
-    def _geometry(self, user_m: Floats, station_m: Floats) -> Geometry:
-        east_m, north_m, up_m = station_m - user_m
-        across_m = np.hypot(east_m, north_m)
-        return Geometry(
-            across_m, np.hypot(across_m, up_m), self.terrain.lowered_m(station_m)[2], self.terrain.lowered_m(user_m)[2]
-        )
-
     def _in_a_macro_cell(self, cell: MacroCell, user_m: Floats, station_m: Floats) -> MeanLinks:
         """Apply TR 38.901.
 
         A blocked link is NLoS, and loses the larger of that loss and its LoS loss with the diffraction.
         """
-        geometry = self._geometry(user_m, station_m)
-        losses = cell.losses(geometry, self.radio.carrier_hz)
+        east_m, north_m, up_m = station_m - user_m
+        across_m = np.hypot(east_m, north_m)
+        mast_m, height_m = (self.terrain.lowered_m(end_m)[2] for end_m in (station_m, user_m))
+        losses = cell.losses(Geometry(across_m, np.hypot(across_m, up_m), mast_m, height_m), self.radio.carrier_hz)
         # Past its breakpoint the TR's law loses more than the smooth Earth takes, as far as it is ever heard.
         links = self._at_the_site(user_m, station_m, 10 ** (-losses.los_db / 10), 1.0, _UNCHANGED)
         nlos_factor = np.minimum(10 ** ((losses.los_db - losses.nlos_db) / 10) * links.terrain.loss, 1)
         return replace(
             links,
-            los_probability=np.where(
-                links.terrain.blocked, 0.0, cell.los_probability(geometry.across_m, geometry.user_m)
-            ),
+            los_probability=np.where(links.terrain.blocked, 0.0, cell.los_probability(across_m, height_m)),
             sight=LosFactors(1.0, nlos_factor),
             los_shadowing_db=losses.los_shadowing_db,
             nlos_shadowing_db=cell.nlos_shadowing_db,
@@ -284,25 +274,13 @@ class LinkModel:
         shadowing_db = self.air_shadowing_db(elevation_sine)
         return replace(links, los_shadowing_db=shadowing_db, nlos_shadowing_db=shadowing_db)
 
-    def _obstruction(self, user_m: Floats, anchor_m: Floats) -> Obstruction:
-        """Return what the ground does to these links.
-
-        Recent answers are kept, as callers ask several times in a row.
-        """
-        for known_user_m, known_anchor_m, found in tuple(self._latest):  # Another thread may add to it.
-            if np.array_equal(known_anchor_m, anchor_m) and np.array_equal(known_user_m, user_m):
-                return found
-        found = self.terrain.obstruction(user_m, anchor_m, self.wavelength_m)
-        self._latest.appendleft((user_m.copy(), anchor_m.copy(), found))
-        return found
-
     def _at_the_site(
         self, user_m: Floats, anchor_m: Floats, gain: Floats, los_probability: Floats | float, sight: LosFactors
     ) -> MeanLinks:
         gain = gain / self.own_loss(user_m, anchor_m)
         if self.terrain.is_flat:
             return MeanLinks(gain, los_probability, sight)
-        terrain = self._obstruction(user_m, anchor_m)
+        terrain = self.terrain.obstruction(user_m, anchor_m, self.wavelength_m)
         delay_s = terrain.excess_m / propagation.SPEED_OF_LIGHT_MPS
         return MeanLinks(gain / terrain.loss, los_probability, sight, delay_s, terrain)
 
@@ -370,18 +348,12 @@ def outside_the_model(model: LinkModel, user_m: Floats, station_m: Floats) -> It
         across_m = np.hypot(*(user_m[:2, start : start + _USERS_AT_ONCE, None] - station_m[:2, None]))
         near += int((across_m < NEAREST_M).sum())
         far += int((across_m > cell.farthest_m).sum())
-    outside = []
-    if near:
-        outside.append(f"links under {NEAREST_M:g} m: {near:,}")
-    if far:
-        outside.append(f"links over {cell.farthest_m / 1000:g} km: {far:,}")
-    for name, position_m, (low_m, high_m) in (
-        ("masts", station_m, cell.mast_heights_m),
-        ("users", user_m, cell.user_heights_m),
-    ):
+    counts = {f"links under {NEAREST_M:g} m": near, f"links over {cell.farthest_m / 1000:g} km": far}
+    ends = {"masts": (station_m, cell.mast_heights_m), "users": (user_m, cell.user_heights_m)}
+    for name, (position_m, (low_m, high_m)) in ends.items():
         _, _, height_m = model.terrain.lowered_m(position_m)
-        if count := int(((height_m < low_m) | (height_m > high_m)).sum()):
-            outside.append(f"{name} not {low_m:g} to {high_m:g} m up: {count:,}")
+        counts[f"{name} not {low_m:g} to {high_m:g} m up"] = int(((height_m < low_m) | (height_m > high_m)).sum())
+    outside = [f"{what}: {count:,}" for what, count in counts.items() if count]
     low_ghz, high_ghz = cell.carriers_ghz
     if not low_ghz <= model.radio.carrier_hz / 1e9 <= high_ghz:
         outside.append(f"a carrier that is not from {low_ghz:g} to {high_ghz:g} GHz")

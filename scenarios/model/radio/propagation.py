@@ -1,9 +1,8 @@
 """This module holds the formulas of propagation, noise and fading. `link_model` applies them between two endpoints.
 
-This module gives what the Earth's bulge takes from a far ground link, beyond Bullington's loss.
-
-Bullington's one edge stands badly for a smooth sphere. The ITU adds the difference between the sphere's own diffraction
-loss and Bullington's over the same sphere. Distances are in km here, as they are there.
+It also gives what the Earth's bulge takes from a far ground link. Bullington's one edge stands badly for a smooth
+sphere, so the ITU adds the difference between the sphere's own diffraction loss and Bullington's over the same sphere.
+Those formulas take distances in km, as the ITU's do.
 """
 
 import math
@@ -23,8 +22,8 @@ REFERENCE_DISTANCE_M = 1.0
 class AirEnvironment:
     """An environment sets the LoS sigmoid of an air link, and its power factors in LoS and NLoS."""
 
-    a: float
-    b: float
+    los_a: float
+    los_b: float
     los_attenuation: float
     nlos_attenuation: float
 
@@ -75,13 +74,8 @@ def delay_profile(radio: Radio) -> tuple[Floats, Floats]:
 
 def environment(radio: Radio) -> AirEnvironment:
     """Return the preset that `radio.environment` names, with any values that the scenario sets itself."""
-    preset = ENVIRONMENTS[radio.environment]
-    return AirEnvironment(
-        radio.los_a or preset.a,
-        radio.los_b or preset.b,
-        radio.los_attenuation or preset.los_attenuation,
-        radio.nlos_attenuation or preset.nlos_attenuation,
-    )
+    preset = vars(ENVIRONMENTS[radio.environment])
+    return AirEnvironment(**{key: getattr(radio, key) or value for key, value in preset.items()})
 
 
 def distance_m(offset_m: Floats) -> Floats:
@@ -140,7 +134,7 @@ def los_probability(radio: Radio, elevation_sine: Floats) -> Floats:
     """
     sigmoid = environment(radio)
     elevation_deg = np.degrees(np.arcsin(np.minimum(elevation_sine, 1.0)))
-    return 1 / (1 + sigmoid.a * np.exp(-sigmoid.b * (elevation_deg - sigmoid.a)))
+    return 1 / (1 + sigmoid.los_a * np.exp(-sigmoid.los_b * (elevation_deg - sigmoid.los_a)))
 
 
 def elevation_sine(offset_m: Floats, length_m: Floats) -> Floats:

@@ -1,9 +1,7 @@
-"""This module holds the laws of 3GPP TR 38.901: the rural and urban macro cells, and the loss from outdoors to
-indoors.
+"""This module holds the laws of 3GPP TR 38.901: the rural and urban macro cells, and the outdoor-to-indoor loss.
 
-This module gives the loss from outdoors to indoors: a wall, the way through the rooms, and a random part.
-
-The TR gives it for links to masts. It has no term for a steep path from a UAV, and none for rubble.
+That loss is a wall's, the way through the rooms, and a random part. The TR gives it for links to masts. It has no term
+for a steep path from a UAV, and none for rubble.
 """
 
 import math

@@ -1,14 +1,7 @@
-"""Link trials tell what multipath and noise do to a range. They have a seed of their own, and share no draw with a
-run.
+"""Link trials tell what multipath and noise do to a range. They have their own seed, and share no draw with a run.
 
-This module holds what all link trials have in common.
-
-They have a seed of their own, and share no draw with a run.
-
-These trials on one link without noise tell what multipath does to NB-IoT's time of arrival.
-
-180 kHz cannot tell the paths apart, so the correlation peak is late by about their mean delay, and far off when they
-cancel. The trials have a peak search of their own.
+NB-IoT's 180 kHz cannot tell the paths apart, so its correlation peak is late by about their mean delay, and far off
+when they cancel. Its trials have no noise, and a peak search of their own. A wider signal's use the first-path search.
 """
 
 import math
@@ -19,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 from ilacsim.scenarios.arrays import Complexes, Floats, Ints, in_pieces
-from ilacsim.scenarios.model.radio import propagation
 from ilacsim.scenarios.model.radio.propagation import (
     SPEED_OF_LIGHT_MPS,
     Fading,
@@ -130,16 +122,6 @@ class PeakErrors(RangeErrors):
         return np.diff(_SHARES) @ (1 / (self.variance_m2 + other_m2 + 1e-30))
 
 
-def _responses(delays_s: Floats, powers: Floats, fading: Fading, blocks: int, cycles: float) -> Complexes:
-    """Draw frequency responses of shape (trials, blocks, subcarriers)."""
-    taps = scattered_taps(
-        np.random.default_rng(SEED), _PEAK_TRIALS // math.ceil(blocks / 2), powers, fading, blocks, cycles
-    )
-    turns = np.exp(-1j * np.outer(delays_s, _RADIANS_PER_S))
-    scattered: Complexes = np.tensordot(taps, turns, 1)
-    return scattered + math.sqrt(1 - fading.scattered_share)
-
-
 def _peaks(response: Complexes) -> tuple[Floats, Floats]:
     """Return the delay and the power of each trial's peak, found on a grid and then by ever finer parabolas."""
 
@@ -173,7 +155,7 @@ def peak_errors(layout: SignalLayout, fading: Fading) -> PeakErrors:
         The mean (m) and the variance (m²) of the range error, by the depth of the fade.
     """
     blocks = min(layout.block_count, _MOST_BLOCKS)
-    delays_s, powers = propagation.delay_profile(layout.radio)
+    delays_s, powers = delay_profile(layout.radio)
     cycles = layout.radio.doppler_hz * layout.occasion_s if blocks > 1 else 0.0
     return _trials(tuple(delays_s), tuple(powers), fading, blocks, cycles)
 
@@ -184,10 +166,13 @@ def _trials(
 ) -> PeakErrors:
     if not fading.scattered_share:
         return PeakErrors(np.ones(len(_SHARES) - 1), *np.zeros((2, len(_SHARES) - 1)))
-    delay_s, power = _peaks(_responses(np.array(delays_s), np.array(powers), fading, blocks, cycles))
+    count = _PEAK_TRIALS // math.ceil(blocks / 2)
+    taps = scattered_taps(np.random.default_rng(SEED), count, np.array(powers), fading, blocks, cycles)
+    scattered = np.tensordot(taps, np.exp(-1j * np.outer(delays_s, _RADIANS_PER_S)), 1)
+    delay_s, power = _peaks(scattered + math.sqrt(1 - fading.scattered_share))
     found = np.flatnonzero(np.abs(delay_s) <= _WINDOW_S)
     groups = np.split(found[np.argsort(power[found])], (_SHARES[1:-1] * len(found)).astype(int))
-    error_m = propagation.SPEED_OF_LIGHT_MPS * delay_s if len(delays_s) > 1 else np.zeros_like(delay_s)
+    error_m = SPEED_OF_LIGHT_MPS * delay_s if len(delays_s) > 1 else np.zeros_like(delay_s)
     pooled = [(np.exp(np.log(power[group]).mean()), error_m[group].mean(), error_m[group].var()) for group in groups]
     if fading.k:  # Beside a direct path the power says little, and a receiver could not read that little.
         pooled = [(level, error_m[found].mean(), error_m[found].var()) for level, _, _ in pooled]
@@ -240,11 +225,8 @@ class FirstPathErrors(RangeErrors):
         return np.interp(self._level(mean_snr), np.arange(len(weights)), weights)
 
 
-class _Level(NamedTuple):
-    heard_share: float
-    classes: list[tuple[float, ...]]
-    centre_m: float
-    half_width_m: float
+_Level = tuple[float, list[tuple[float, ...]], float, float]
+"""A level holds the last four fields of `FirstPathErrors`, at one mean SNR."""
 
 
 def _correlations(layout: SignalLayout, search: FirstPathSearch, fading: Fading) -> tuple[Floats, Floats, Floats]:
@@ -280,16 +262,14 @@ def _level(layout: SignalLayout, cell_m: float, snr: float, found: Floats, arriv
     pattern = layout.weakest_pattern()
     heard = found[:, PEAK] >= layout.detection_threshold(np.array(pattern.blocks))
     if heard.sum() < _FEWEST_HEARD:
-        return _Level(0.0, [(1.0, cell_m**2, cell_m**2, 0.0)] * (len(_CLASSES) - 1), 0.0, cell_m)
-    found = found[heard]
+        return 0.0, [(1.0, cell_m**2, cell_m**2, 0.0)] * (len(_CLASSES) - 1), 0.0, cell_m
+    found, energy = found[heard], np.maximum(found[heard, ENERGY], 1)
     error_m = cell_m * (found[:, ARRIVAL] - arrival[heard])
-    thermal_m2 = SPEED_OF_LIGHT_MPS**2 * pattern.psi_s2 * pattern.elements / np.maximum(found[:, ENERGY], 1)
-    classes = _classes(
-        np.maximum(found[:, ENERGY], 1) / snr, cell_m**2 * found[:, MULTIPATH_VARIANCE], error_m, thermal_m2
-    )
+    thermal_m2 = SPEED_OF_LIGHT_MPS**2 * pattern.psi_s2 * pattern.elements / energy
+    classes = _classes(energy / snr, cell_m**2 * found[:, MULTIPATH_VARIANCE], error_m, thermal_m2)
     low_m, high_m = np.quantile(error_m, 0.5 + CENTRAL_SHARE * np.array([-0.5, 0.5]))
     half_width_m = math.sqrt(max((high_m - low_m) ** 2 / 4 - float(np.median(thermal_m2)), 0))
-    return _Level(float(heard.mean()), classes, (low_m + high_m) / 2, half_width_m)
+    return float(heard.mean()), classes, (low_m + high_m) / 2, half_width_m
 
 
 @lru_cache(maxsize=32)
@@ -324,11 +304,6 @@ def first_path_errors(layout: SignalLayout, fading: Fading) -> FirstPathErrors:
     return FirstPathErrors(snrs[0] / layout.weakest_pattern().elements, *map(np.array, by_field))
 
 
-def searches_among_paths(layout: SignalLayout) -> bool:
-    """Return whether a first-path receiver has more than one path to deal with."""
-    return layout.is_wide and layout.radio.multipath != "none"
-
-
 class LinkErrors(NamedTuple):
     """This holds the errors that multipath gives a time of arrival, for each kind of link."""
 
@@ -339,10 +314,7 @@ class LinkErrors(NamedTuple):
     @classmethod
     def of(cls, layout: SignalLayout) -> "LinkErrors":
         """Return the errors under a scenario's radio and positioning settings."""
-
-        def errors(fading: Fading) -> RangeErrors:
-            return first_path_errors(layout, fading) if searches_among_paths(layout) else peak_errors(layout, fading)
-
         radio = layout.radio
-        in_los, in_nlos = air_fading(radio, has_direct_path=True), air_fading(radio, has_direct_path=False)
-        return cls(errors(ground_fading(radio)), errors(in_los), errors(in_nlos))
+        errors = first_path_errors if layout.is_wide and radio.multipath != "none" else peak_errors
+        fadings = ground_fading(radio), *(air_fading(radio, has_direct_path) for has_direct_path in (True, False))
+        return cls(*(errors(layout, fading) for fading in fadings))

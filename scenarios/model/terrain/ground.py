@@ -160,12 +160,7 @@ class Ground:
         return np.zeros(first_m.shape[1], bool)
 
     def survey(
-        self,
-        user_m: Floats,
-        anchor_m: Floats,
-        wavelength_m: float,
-        wanted: Bools | None = None,
-        with_excess: bool = True,
+        self, user_m: Floats, anchor_m: Floats, wavelength_m: float, wanted: Bools | None, with_excess: bool
     ) -> Obstruction:
         """Return what `obstruction` does, without remembering it, for many links that are asked about only once."""
         return Obstruction.none()

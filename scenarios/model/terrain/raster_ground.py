@@ -40,6 +40,7 @@ class RasterGround(Ground):
         self._local_crs = local_crs
         self._unknown = np.isnan(crop.elevation_m)
         self.relief_m = float(np.nanmax(crop.elevation_m) - np.nanmin(crop.elevation_m))
+        self._memo = empty_memo()
         self._fit_grid()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -169,10 +170,6 @@ class RasterGround(Ground):
         """Return a hash of the cropped raster, which tells whether two scenarios have the same ground."""
         return self.crop.digest
 
-    @cached_property
-    def _memo(self) -> Words:
-        return empty_memo()
-
     def obstruction(
         self, user_m: Floats, anchor_m: Floats, wavelength_m: float = math.nan, wanted: Bools | None = None
     ) -> Obstruction:
@@ -180,12 +177,7 @@ class RasterGround(Ground):
         return self.trace(user_m, anchor_m, self.sampling(wavelength_m), wanted, memo=self._memo)
 
     def survey(
-        self,
-        user_m: Floats,
-        anchor_m: Floats,
-        wavelength_m: float,
-        wanted: Bools | None = None,
-        with_excess: bool = True,
+        self, user_m: Floats, anchor_m: Floats, wavelength_m: float, wanted: Bools | None, with_excess: bool
     ) -> Obstruction:
         return self.trace(user_m, anchor_m, self.sampling(wavelength_m), wanted, with_excess)
 

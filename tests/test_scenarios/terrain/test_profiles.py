@@ -86,7 +86,7 @@ def test_a_table_on_threads_is_that_of_single_links(tmp_path):
     user_m = ground.lifted_m(np.array([*rng.uniform(0, 600, (2, 30, 1)), np.full((30, 1), 1.5)]))
     anchor_m = ground.lifted_m(np.array([*rng.uniform(-500, 1100, (2, 1, 900)), np.full((1, 900), 60)]))
     wanted = rng.random((30, 900)) < 0.7
-    table = ground.survey(user_m, anchor_m, WAVELENGTH_M, wanted)
+    table = ground.survey(user_m, anchor_m, WAVELENGTH_M, wanted, with_excess=True)
     assert (table.loss[~wanted] == 1).all()
     for row, column in np.argwhere(wanted)[::97]:
         alone = ground.obstruction(user_m[:, row, 0], anchor_m[:, 0, column], WAVELENGTH_M)

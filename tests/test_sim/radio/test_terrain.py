@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from ilacsim.scenarios.model.radio.link_model import LinkModel
 from ilacsim.scenarios.model.terrain.ground import Obstruction
+from ilacsim.scenarios.model.terrain.raster_ground import RasterGround
 from ilacsim.sim.radio import measuring
 
 import ilacsim
@@ -107,10 +108,10 @@ def test_the_measurements_and_the_map_alone_give_the_fixes(hidden_mast):
 
 def test_a_world_without_the_delay_fails_the_checks(hidden_mast, monkeypatch):
     """Batches run side by side, so the delay is taken away only in a thread that is forming its arrivals."""
-    honest, trace, thread = measuring._arrivals, LinkModel._obstruction, threading.local()
+    honest, trace, thread = measuring._arrivals, RasterGround.obstruction, threading.local()
 
-    def without_delay(*ends):
-        found = trace(*ends)
+    def without_delay(*ends, **options):
+        found = trace(*ends, **options)
         return found._replace(excess_m=Obstruction.none().excess_m) if getattr(thread, "arriving", False) else found
 
     def on_time(*arguments):
@@ -119,7 +120,7 @@ def test_a_world_without_the_delay_fails_the_checks(hidden_mast, monkeypatch):
         thread.arriving = False
         return arrivals
 
-    monkeypatch.setattr(LinkModel, "_obstruction", without_delay)
+    monkeypatch.setattr(RasterGround, "obstruction", without_delay)
     monkeypatch.setattr(measuring, "_arrivals", on_time)
     assert ilacsim.validate(ilacsim.simulate(hidden_mast[1].scenario)).check("toa_bias_ground").verdict == "fail"
 
