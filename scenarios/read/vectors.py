@@ -28,6 +28,7 @@ from ilacsim.scenarios.read.frame import Frame, angle_deg
 from ilacsim.scenarios.read.geography import LOCAL, WGS84, Vicinity, bearings_and_distances, geodesic, offline_pyogrio
 from ilacsim.scenarios.read.tables import FAR, parse_table
 from ilacsim.scenarios.read.text import Member, decode, encoding_of, parse_json, read_bytes, reporting_damage
+from ilacsim.scenarios.read.zone_shapes import simple_parts
 from ilacsim.scenarios.schema.places import NoFlyFile
 from shapely.geometry import shape as from_geojson
 
@@ -40,14 +41,6 @@ _UUID = re.compile(r"(?i)\{?[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}\}?")
 _OSM_KINDS = ("node", "way", "relation")
 _TABLE_ROW = re.compile(r"(?i)<t[dh]\b[^<>]*+>([^<]*+)</t[dh]>\s*+<td\b[^<>]*+>([^<]*+)</td>\s*+</tr>")
 _EMPHASIS = re.compile(r"(?i)</?(?:b|i|strong|em|font|span)\b[^<>]*+>")
-
-
-def simple_parts(shapes: Any) -> list[Any]:
-    """Return the points, lines and polygons of a shape or of several, however deeply they are nested."""
-    parts = shapely.get_parts(shapes)
-    while (shapely.get_type_id(parts) >= shapely.GeometryType.MULTIPOINT).any():
-        parts = shapely.get_parts(parts)
-    return [part for part in parts if not part.is_empty]
 
 
 def _frame_of(features: Iterable[Feature], source: str, request: Request) -> Frame:

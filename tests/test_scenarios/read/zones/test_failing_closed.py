@@ -11,7 +11,7 @@ from ilacsim.planner.plan import Plan
 from ilacsim.scenarios.coordinates import LocalFrame
 from ilacsim.scenarios.loading.load import scenario_toml
 from ilacsim.scenarios.model.flight.airspace import Airspace
-from ilacsim.scenarios.read.zone_shapes import floor_of
+from ilacsim.scenarios.read.zones import floor_of
 from ilacsim.scenarios.starter.template import starter_text
 
 import ilacsim
