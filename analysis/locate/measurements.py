@@ -74,7 +74,8 @@ class Columns:
         return codes, distinct
 
     def _plain(self, key: str) -> list[str]:
-        self._records[key][:] = [cell if cell.lower() != "nan" else "" for cell in self._records[key]]
+        table, header = self._records.table, self._records.headers[key]
+        table[header] = table[header].mask(table[header].isin(["nan", "NaN", "NAN", "Nan"]), "")
         return self._records.plain(key)
 
     def floats(self, key: str) -> Floats:

@@ -221,7 +221,7 @@ class _Grid:
 
     def __init__(self, raster: "Raster", file: UserFile) -> None:
         dataset, self.raster = raster.dataset, raster
-        self.frame = Frame(raster.name, {}, [1], "raster", np.full(1, None), position="the grid")
+        self.frame = Frame.of(raster.name, {}, [None], unit="raster", position="the grid")
         self.frame.crs = self.crs = file.crs or (raster.crs.to_wkt() if raster.crs else WGS84)
         if (bands := dataset.count - (dataset.colorinterp[-1].name == "alpha")) > 1 or "complex" in dataset.dtypes[0]:
             cause = f"has {bands} bands: it is a picture, or holds several groups or years"

@@ -1,20 +1,18 @@
-"""A frame holds what was read from any file: columns of text, with a geometry. This module also reads its numbers.
-
-A frame is not pandas's, because importing pandas takes longer than all the rest of loading a small file.
-"""
+"""A frame holds what was read from any file: a data frame of text, with a geometry. This module reads its numbers."""
 
 import json
 import math
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from itertools import chain
 from typing import Any
 
 import numpy as np
-from ilacsim.scenarios.arrays import Bools, Floats
+import pandas as pd
+from ilacsim.scenarios.arrays import Floats
 from ilacsim.scenarios.errors import InputError, did_you_mean, note, shortened
 from ilacsim.scenarios.read.columns import POSITION_KEYS, folded
 from ilacsim.scenarios.read.geography import LOCAL, WGS84
@@ -134,10 +132,8 @@ class Frame:
     """A frame has a row for each line or feature of a file. `frame[key]` is the column that holds one of our keys."""
 
     source: str
-    columns: dict[str, list[str]] = field(default_factory=dict)
-    """Every column of the file is here under its header, as text."""
-    numbers: list[int] = field(default_factory=list)
-    """Each row has its line, row or feature number in the file."""
+    table: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """Every column of the file is here as text. The index is each row's line, row or feature number in the file."""
     unit: str = "feature"
     shapes: Any = field(default_factory=lambda: np.zeros(0, object))
     """Each row has a shapely geometry, or None. Once a frame is placed, these are in WGS 84 or in local metres."""
@@ -157,19 +153,25 @@ class Frame:
     """By id, this is how far a user that stands for a group may be moved, and still be among its people."""
 
     @classmethod
-    def of(cls, source: str, columns: Mapping[str, Iterable[Any]], shapes: Sequence[Any], **fields: Any) -> "Frame":
-        """Return the frame of a map, from the typed values of its attributes."""
+    def of(cls, source: str, columns: Any, shapes: Sequence[Any], **fields: Any) -> "Frame":
+        """Return the frame of a map, from the typed values of its attributes under their headers."""
         cells = {str(header): cleaned(list(map(as_cell, values))) for header, values in columns.items()}
-        return cls(source, cells, list(range(1, len(shapes) + 1)), shapes=np.fromiter(shapes, object), **fields)
+        table = pd.DataFrame(cells, pd.RangeIndex(1, len(shapes) + 1), dtype=object)
+        return cls(source, table, shapes=np.fromiter(shapes, object), **fields)
 
     def __len__(self) -> int:
-        return len(self.numbers)
+        return len(self.table)
 
     def __contains__(self, key: str) -> bool:
         return key in self.headers
 
     def __getitem__(self, key: str) -> list[str]:
-        return self.columns[self.headers[key]] if key in self else [""] * len(self)
+        return self.table[self.headers[key]].tolist() if key in self else [""] * len(self)
+
+    @property
+    def columns(self) -> list[str]:
+        """Return the headers of all the file's columns."""
+        return self.table.columns.tolist()
 
     @property
     def is_local(self) -> bool:
@@ -188,23 +190,17 @@ class Frame:
                 return header
         raise InputError(self.source, f"has no column {name!r} for `{key}`", did_you_mean(name, self.columns))
 
-    def picked(self, rows: Sequence[int]) -> "Frame":
-        """Return a frame of these rows, in this order and as often as they are listed."""
-        columns = {header: [cells[row] for row in rows] for header, cells in self.columns.items()}
-        return replace(self, columns=columns, numbers=[self.numbers[row] for row in rows], shapes=self.shapes[rows])
-
-    def keep(self, kept: Bools | Sequence[bool], why: str = "", named: bool = False) -> None:
-        """Leave the other rows out, and count them if there is a reason. If `named`, say which the first are."""
-        if not np.all(kept):
-            numbers = np.array(self.numbers)[np.logical_not(kept)].tolist()
+    def keep(self, kept: Any, why: str = "", named: bool = False) -> None:
+        """Leave out the rows that are false in `kept`, and count them if there is a reason. `named` lists the first."""
+        if not np.all(kept := np.asarray(kept, bool)):
+            numbers = self.table.index[~kept].tolist()
             if why:
                 self.left_out[f"{why} ({self.unit} {shortened(numbers, 3)})" if named else why] += len(numbers)
-            rest = self.picked(np.flatnonzero(kept).tolist())
-            self.columns, self.numbers, self.shapes = rest.columns, rest.numbers, rest.shapes
+            self.table, self.shapes = self.table.take(np.flatnonzero(kept)), self.shapes[kept]
 
     def where(self, row: int, key: str = "") -> str:
         """Return the place of a row or a cell, for an error message."""
-        return f"{self.source}: {self.unit} {self.numbers[row]}" + (f", {key}" if key else "")
+        return f"{self.source}: {self.unit} {self.table.index[row]}" + (f", {key}" if key else "")
 
     def decimal_mark(self, cells: Sequence[str]) -> str | None:
         """Return the mark that is given, or that these cells or else the others prove, or else the likely one."""

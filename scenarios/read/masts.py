@@ -158,7 +158,7 @@ def _leave_out_the_failed(frame: Frame, file: StationFile, technology: str) -> N
         named, name = _technologies_of_header(header), folded(header)
         if header in frame.headers.values() or (named and not named & _SENT_BY[technology]):
             continue
-        values = {cell for cell in set(frame.columns[header]) if cell.lower() not in MISSING}
+        values = {cell for cell in frame.table[header].unique() if cell.lower() not in MISSING}
         down = {cell for cell in values if re.fullmatch(_IS_DOWN, folded(cell))}
         known = down | {cell for cell in values if re.fullmatch(f"{_WORKS}|ne", folded(cell))}
         is_of_a_state = re.fullmatch(_OF_A_STATE, name) or (
@@ -174,7 +174,7 @@ def _leave_out_the_failed(frame: Frame, file: StationFile, technology: str) -> N
             down |= set(filter(NO.fullmatch, values))
         if re.fullmatch(f"(is)?({_IS_DOWN}|damage)", name):
             down |= set(filter(YES.fullmatch, values))
-        frame.keep([cell not in down for cell in frame.columns[header]], f"that do not work by their {header}")
+        frame.keep(~frame.table[header].isin(down), f"that do not work by their {header}")
 
 
 def _technologies(frame: Frame, technology: str) -> list[set[str]]:
@@ -182,10 +182,11 @@ def _technologies(frame: Frame, technology: str) -> list[set[str]]:
 
     The set is empty where the file does not say, and holds "none" where it only says what a cell lacks.
     """
-    found: list[set[str]] = [set() for _ in frame.numbers]
+    found: list[set[str]] = [set() for _ in range(len(frame))]
     flags: dict[str, list[list[bool | None]]] = {}
-    for header, cells in frame.columns.items():
-        values = {cell for cell in set(cells) if cell.lower() not in MISSING}
+    for header in frame.columns:
+        cells = frame.table[header]
+        values = {cell for cell in cells.unique() if cell.lower() not in MISSING}
         named = _technologies_of_header(header)
         said = {cell: _flag(cell) for cell in values if named}
         if said and None not in said.values():
@@ -210,7 +211,7 @@ def _roles(frame: Frame, file: StationFile, technology: str) -> dict[str, list[b
     # OpenCelliD's and Mozilla's lists count the reports behind a position; `changeable = 0` marks an operator's own.
     averaged = [bool(matching("samples|averagesignal|measurements", frame.columns))] * len(frame)
     for header in matching("changeable", frame.columns):
-        averaged = [not NO.fullmatch(cell) for cell in frame.columns[header]]
+        averaged = [not NO.fullmatch(cell) for cell in frame.table[header]]
     roles: dict[str, list[bool]] = {"anchor": [], "serves": []}
     said = ([getattr(file, key) if _flag(cell) is None else _flag(cell) for cell in frame[key]] for key in roles)
     others, crowd_sourced, name = Counter[str](), Counter[bool | None](), TECHNOLOGY_NAMES[technology]

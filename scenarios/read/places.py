@@ -90,7 +90,7 @@ def ids_or_numbers(
     prefix = "u" if isinstance(file, UserFile) else "bs"
     numbers = [f"{prefix}{len(taken) + row + 1}" for row in range(len(frame))]
     if frame.left_out.total() and set(numbers).isdisjoint(named):
-        numbers = numbered_apart([f"{frame.unit}-{number}" for number in frame.numbers], taken)
+        numbers = numbered_apart([f"{frame.unit}-{number}" for number in frame.table.index], taken)
     return [name or number for name, number in zip(ids_of(frame, file, taken), numbers, strict=True)]
 
 
@@ -144,7 +144,7 @@ def _find_the_people(frame: Frame, file: UserFile) -> str | None:
         # OpenStreetMap gives a town's population on one node among thousands of buildings.
         fewest = len(frame) / 2 if frame.unit == "feature" and counted != "dwellings" else 1
         fitting = matching("|".join([pattern, *totals]) if counted == "residents" else pattern, headers)
-        fitting = [header for header in fitting if sum(map(bool, frame.columns[header])) >= fewest]
+        fitting = [header for header in fitting if (frame.table[header] != "").sum() >= fewest]
         if fitting and not (counted == "dwellings" and "people" in file.model_fields_set):
             frame.headers["people"] = max(fitting, key=lambda header: re.findall(r"\d+", header))
             return counted
@@ -159,11 +159,9 @@ def user_frame(file: UserFile, path: Path, where: str) -> tuple[Frame, str | Non
     if counted == "dwellings":
         header, flats = f"{PEOPLE_PER_DWELLING:g} × {frame.headers['people']}", values_of(frame, "people")
         frame.headers["people"] = header
-        frame.columns[header] = [
-            "" if count is None else str(math.ceil(PEOPLE_PER_DWELLING * count)) for count in flats
-        ]
+        frame.table[header] = ["" if count is None else str(math.ceil(PEOPLE_PER_DWELLING * count)) for count in flats]
     if counted == "residents" and "people" not in file.model_fields_set and (empty := frame["people"].count("")):
-        frame.columns[frame.headers["people"]] = [cell or "0" for cell in frame["people"]]
+        frame.table[frame.headers["people"]] = [cell or "0" for cell in frame["people"]]
         frame.remarks.append(f"It gives no people for {empty:,} of them, so nobody is taken to live there.")
     has_buildings = bool(matching(_OF_BUILDINGS, frame.columns))
     has_outlines = sizes_m(frame).any()

@@ -240,7 +240,7 @@ def _split_pairs(frame: Frame) -> None:
             advice = "Write it as 50.513, 6.99; or name the columns of the position in `columns`."
             raise InputError(frame.where(row), f"{cell[:100]!r} is not a latitude and a longitude", advice)
     for index, key in enumerate(DEGREES if is_longitude_first else DEGREES[::-1]):
-        frame.headers[key], frame.columns[key] = key, [pair[index].strip() for pair in pairs]
+        frame.headers[key], frame.table[key] = key, [pair[index].strip() for pair in pairs]
     frame.position += ", longitude first" if is_longitude_first else ", latitude first"
 
 
@@ -260,9 +260,9 @@ def _prepare(frame: Frame, request: Request) -> Sequence[str]:
     keys: Sequence[str] = WKT
     if frame.unit == "feature":  # The geometry gives the position, whatever the attributes say.
         request = request._replace(spellings={k: v for k, v in request.spellings.items() if k not in POSITION_KEYS})
-        frame.headers, frame.decimal = request.match(list(frame.columns), frame.source), file.decimal
+        frame.headers, frame.decimal = request.match(frame.columns, frame.source), file.decimal
         if len(frame):
-            request.check(list(frame.columns), frame.headers, frame.source)
+            request.check(frame.columns, frame.headers, frame.source)
             if not (file.crs or frame.crs):
                 frame.remarks.append("It names no CRS, and is taken as WGS 84.")
         frame.crs = file.crs or frame.crs or WGS84
@@ -298,7 +298,7 @@ def _apply_where(frames: Sequence[Frame], where: Mapping[str, Any]) -> None:
         having = [frame for frame in frames if folded(name) in map(folded, frame.columns)] or frames[:1]
         columns = [(frame, frame.header_named(name, "where")) for frame in having]
         values = list(wanted) if isinstance(wanted, list | tuple) else [wanted]
-        cells = dict.fromkeys(cell for frame, header in columns for cell in frame.columns[header])
+        cells = dict.fromkeys(cell for frame, header in columns for cell in frame.table[header].unique())
         present, accepted = {cell: _comparable(cell) for cell in cells}, set(map(_comparable, values))
         absent = [value for value in values if _comparable(value) not in present.values()]
         if len(absent) == len(values):
@@ -307,7 +307,7 @@ def _apply_where(frames: Sequence[Frame], where: Mapping[str, Any]) -> None:
             )
         frames[0].remarks += [f"No row has {name} = {value!r}." for value in absent]
         for frame, header in columns:
-            frame.keep([present[cell] in accepted for cell in frame.columns[header]], f"by their {header}")
+            frame.keep([present[cell] in accepted for cell in frame.table[header]], f"by their {header}")
 
 
 def place(frames: Sequence[Frame], request: Request) -> None:

@@ -12,6 +12,7 @@ from pathlib import PurePath
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from ilacsim.scenarios import limits
 from ilacsim.scenarios.errors import InputError, did_you_mean, note
 from ilacsim.scenarios.read.columns import DEGREES, METRES, POSITION_KEYS, Request, folded, matching, near_misses
@@ -107,8 +108,8 @@ def _delimiter_and_header(head: str, source: str, request: Request) -> tuple[str
 
 def _drop_a_second_header(frame: Frame, request: Request) -> None:
     """Leave out a first row of our own units, or of HXL's hashtags, which may tell the columns of degrees."""
-    first = {header: cells[0] for header, cells in frame.columns.items()}
-    units = {key: frame[key][0].strip("[]()").lower() for key in frame.headers if key not in TEXT_KEYS}
+    first: dict[Any, str] = frame.table.iloc[0].to_dict()
+    units = {key: first[own].strip("[]()").lower() for key, own in frame.headers.items() if key not in TEXT_KEYS}
     is_of_units = any(units.values()) and all(unit in ("", "-", *units_of(key)) for key, unit in units.items())
     is_of_tags = all(re.match("#[a-zA-Z]|$", cell) for cell in first.values())
     if is_of_tags and "lat_deg" not in frame and not request.file.columns.keys() & set(POSITION_KEYS):
@@ -135,21 +136,21 @@ def _frame(header: _Header, rows: Rows, request: Request, source: str, unit: str
             request.limit.check(len(numbers), source)
             limits.TABLE_CELLS.check(len(table), source)
     columns = {name: cleaned(table[index::width]) for index, name in enumerate(header.names)}
-    frame = Frame(source, columns, numbers, unit, np.full(len(numbers), None), headers=dict(header.found))
-    frame.decimal = request.file.decimal
+    frame = Frame(source, pd.DataFrame(columns, np.array(numbers), dtype=object), unit, np.full(len(numbers), None))
+    frame.headers, frame.decimal = dict(header.found), request.file.decimal
     needed = next(keys[0] for keys in request.needs if set(keys) <= header.found.keys())
-    frame.keep([cell != header.found[needed] for cell in frame[needed]])  # Joined files repeat their header.
+    frame.keep(frame.table[header.found[needed]] != header.found[needed])  # Joined files repeat their header.
     if len(frame):
         _drop_a_second_header(frame, request)
-    if len(frame) and matching(_TOTALS, islice(filter(None, (cells[-1] for cells in frame.columns.values())), 1)):
+    if len(frame) and matching(_TOTALS, islice(filter(None, frame.table.iloc[-1]), 1)):
         note(f"{frame.where(-1)} is taken for a row of totals, and left out.")
         frame.keep(np.arange(len(frame)) < len(frame) - 1)
     if not len(frame):
         raise InputError(source, "has a header but no rows", "Check that it is the right file.")
-    parts = [frame.columns[name] for part in _CELL_ID for name in matching(part, frame.columns)]
+    parts = [frame.table[name].tolist() for part in _CELL_ID for name in matching(part, frame.columns)]
     if len(parts) == len(_CELL_ID) and "id" in request.spellings and "id" not in frame:
         frame.headers["id"] = "-".join(_CELL_ID)
-        frame.columns["-".join(_CELL_ID)] = ["-".join(row).replace(".0", "") for row in zip(*parts, strict=True)]
+        frame.table["-".join(_CELL_ID)] = ["-".join(row).replace(".0", "") for row in zip(*parts, strict=True)]
     return frame
 
 

@@ -96,9 +96,8 @@ def whole_people(people: Floats) -> Ints:
 def _groups(population: Population, most: int) -> Iterator[_Group]:
     """Yield the groups that hold somebody. Rows share one only if they agree in all their needs and their height."""
     frame, points_m, people = population.frame, population.points_m, population.people
-    needs = zip(*(frame[key] for key in UserTraits.model_fields if key != "people"), strict=True)
-    seen: dict[tuple[str, ...], int] = {}
-    kinds = np.array([seen.setdefault(cells, len(seen)) for cells in needs])
+    needs = [header for key, header in frame.headers.items() if key in UserTraits.model_fields and key != "people"]
+    kinds = frame.table.groupby(needs, sort=False).ngroup().to_numpy() if needs else np.zeros(len(frame), int)
     groups = groups_of(points_m, people, kinds[population.row], most)
     for members, whole in zip(groups, whole_people(np.array([people[own].sum() for own in groups])), strict=True):
         # It stands on a member, as its centre might lie in a lake, or on the ridge between them.
@@ -118,7 +117,7 @@ def _names(population: Population, groups: Sequence[_Group], file: UserFile) -> 
         if name := next((ids[row][:250] for row in rows if ids[row]), None):
             yield f"{name} and {len(rows) - 1:,} more" if len(rows) > 1 else name
         elif len(rows) == 1 and frame.unit != "raster":
-            yield f"{frame.unit}-{frame.numbers[rows[0]]}"
+            yield f"{frame.unit}-{frame.table.index[rows[0]]}"
         else:
             yield f"place-{number}"
 
@@ -147,7 +146,9 @@ def _grouped_users(population: Population, file: UserFile, taken: Collection[str
         cause = f"holds only {population.people.sum():.2g} people in all"
         raise InputError(frame.source, cause, "Check that it is the right file, or the right column.")
     middles, names = [group.middle for group in groups], numbered_apart(list(_names(population, groups, file)), taken)
-    grouped = replace(frame.picked(population.row[middles].tolist()), shapes=shapely.points(population.points[middles]))
+    grouped = replace(
+        frame, table=frame.table.take(population.row[middles]), shapes=shapely.points(population.points[middles])
+    )
     users = places_of(User, grouped, file, names, people=[group.people for group in groups])
     if frame.unit == "raster":
         note(" ".join([f"{frame.source}: {_account(population, groups)}", *frame.remarks]))

@@ -13,13 +13,13 @@ import sqlite3
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
-from datetime import UTC, datetime
-from pathlib import Path, PurePosixPath
+from pathlib import Path, PureWindowsPath
 from typing import Any
 from urllib.parse import unquote
 from xml.etree.ElementTree import Element, ParseError
 
 import numpy as np
+import pandas as pd
 import shapely
 from ilacsim.scenarios import limits
 from ilacsim.scenarios.errors import InputError, did_you_mean
@@ -47,8 +47,7 @@ def _frame_of(features: Iterable[Feature], source: str, request: Request) -> Fra
     """Return the frame of some features. A part of a shape still places a user, but is no zone."""
     listed, is_of_zones = list(features), isinstance(request.file, NoFlyFile)
     request.limit.check(len(listed), source)
-    headers = dict.fromkeys(header for _, _, row in listed for header in row)
-    columns = {header: [row.get(header) for _, _, row in listed] for header in headers}
+    columns = pd.DataFrame([row for _, _, row in listed], dtype=object)
     return Frame.of(source, columns, [shape if is_whole or not is_of_zones else None for shape, is_whole, _ in listed])
 
 
@@ -99,7 +98,7 @@ def read_with_gdal(path: Path, layer: str, source: str, request: Request, near: 
     columns = {header: column.tolist() for header, column in zip(facts["fields"], values, strict=True)}
     frame = Frame.of(source, columns, shapely.from_wkb(wkb, on_invalid="ignore"), crs=facts["crs"])
     if "bbox" in keys:
-        frame.numbers = (ids if path.suffix == ".gpkg" else ids + 1).tolist()  # A GeoPackage alone counts from 1.
+        frame.table.index = ids if path.suffix == ".gpkg" else ids + 1  # A GeoPackage alone counts from 1.
         frame.left_out[FAR] = max(listed["features"] - len(frame), 0)
     return frame
 
@@ -319,6 +318,10 @@ def _placemark(mark: Element, folder: str) -> Feature:
     return parts[0] if len(parts) == 1 else shapely.GeometryCollection(parts), is_whole, row
 
 
+def _file_name(path: str) -> str:
+    return PureWindowsPath(path).name.lower()  # It takes either slash.
+
+
 def _kml_frame(documents: Mapping[str, Element], source: str, request: Request) -> Frame:
     """Return every placemark of some documents, or those in the folders that `layer` names. No link is followed."""
     whole, layer = Element("all"), request.file.layer
@@ -331,7 +334,7 @@ def _kml_frame(documents: Mapping[str, Element], source: str, request: Request) 
     marks = dict.fromkeys(mark for part in chosen for mark in part.iter("Placemark"))
     frame = _frame_of((_placemark(mark, folders.get(mark, "")) for mark in marks), source, request)
     for target in (link.findtext(".//href", "").strip()[:200] for link in whole.iter("NetworkLink")):
-        if "://" in target or PurePosixPath(unquote(target).replace("\\", "/")).name.lower() not in documents:
+        if "://" in target or _file_name(unquote(target)) not in documents:
             frame.unread[target] = f"It links to {target!r}, which is not part of it and is not read."
     for name in (overlay.findtext("name") or "overlay" for part in chosen for overlay in part.iter("GroundOverlay")):
         frame.unread[name] = f"Its picture {name!r} is not read."
@@ -372,9 +375,7 @@ def read_xml(members: Sequence[Member], source: str, request: Request) -> Frame:
         raise InputError(source, f"is XML, but <{root.tag}> starts no format that is read", "Export it as GeoPackage.")
     documents: dict[str, Element] = {}
     for member, document in zip(members, roots, strict=True):
-        documents.setdefault(PurePosixPath(member.name.replace("\\", "/")).name.lower(), Element("all")).append(
-            document
-        )
+        documents.setdefault(_file_name(member.name), Element("all")).append(document)
     return _kml_frame(documents, source, request)
 
 
@@ -384,21 +385,16 @@ def read_track(path: Path) -> tuple[list[tuple[float, float]], list[float] | Non
     points = list(root.iter("trkpt")) or list(root.iter("rtept")) or list(root.iter("wpt"))
     if not points:
         raise InputError(str(path), "holds no track, route or waypoints", "Export the track as GPX.")
-    route, times_s = [], list[float]()
-    for number, point in enumerate(points, start=1):
-        where = f"{path}: point {number}"
-        route.append(_gpx_position(point, where)[::-1])
-        if stamp := point.findtext("time", "").strip():
-            try:
-                moment = datetime.fromisoformat(stamp)
-            except ValueError:
-                raise InputError(where, f"{stamp!r} is not a time", "Write 2024-01-09T18:00:00Z.") from None
-            times_s.append(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
-            if times_s[-1] < max(times_s[-2:]):
-                raise InputError(where, "is earlier than the point before it", "Sort the track by time.")
-        if len(times_s) not in (0, number):
-            raise InputError(where, "only some points have a time", "Give a time to all points, or to none.")
-    return route, [time_s - times_s[0] for time_s in times_s] or None
+    route = [_gpx_position(point, f"{path}: point {number}")[::-1] for number, point in enumerate(points, start=1)]
+    if not any(stamps := [point.findtext("time", "").strip() for point in points]):
+        return route, None
+    moments = pd.to_datetime(stamps, format="ISO8601", utc=True, errors="coerce")
+    times_s = (moments - moments[0]).total_seconds().to_numpy()
+    if (wrong := np.flatnonzero(~(np.diff(times_s, prepend=0) >= 0))).size:
+        cause = f"{stamps[wrong[0]]!r} is no time, or is earlier than the point before it"
+        advice = "Give all points rising times, such as 2024-01-09T18:00:00Z, or give none a time."
+        raise InputError(f"{path}: point {wrong[0] + 1}", cause, advice)
+    return route, times_s.tolist()
 
 
 def _openair_points(text: str) -> list[tuple[float, float]]:

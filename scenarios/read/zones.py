@@ -116,12 +116,9 @@ def floor_of(attributes: Mapping[str, str]) -> Floor | None:
 def floors_of(frame: Frame) -> list[Floor | None]:
     """Return the floor of each row. Our own `floor_m` is above the ground, unless the file names another reference."""
     headers = matching(rf"({_LOWER}|uom).*|geometry|layer", frame.columns)
-    floors = []
-    for row, own in enumerate(frame["floor_m"]):
-        cells = {header: frame.columns[header][row] for header in headers if header != frame.headers.get("floor_m")}
-        cells["floor_m"] = own
-        floors.append(floor_of(cells) or (floor_of(cells | {"floor_reference": "AGL"}) if own else None))
-    return floors
+    table = frame.table[[header for header in headers if header != frame.headers.get("floor_m")]]
+    rows: Any = table.assign(floor_m=frame["floor_m"]).to_dict("records")
+    return [floor_of(row) or (floor_of(row | {"floor_reference": "AGL"}) if row["floor_m"] else None) for row in rows]
 
 
 def open_a_grid_of_height_limits(frame: Frame) -> None:
@@ -133,8 +130,8 @@ def open_a_grid_of_height_limits(frame: Frame) -> None:
     if ceilings and units and len(frame) > 1 and not matching(f"{_LOWER}.*", frame.columns):
         areas = shapely.area([frame.shapes, shapely.envelope(frame.shapes)])
         if areas[0, 0] > 0 and np.allclose(areas, areas[0, 0], rtol=0.02, atol=0):
-            limits = zip(frame.columns[ceilings[0]], frame.columns[units[0]], strict=True)
-            frame.columns["lower"] = [f"{height} {unit} AGL" for height, unit in limits]
+            limits = zip(frame.table[ceilings[0]], frame.table[units[0]], strict=True)
+            frame.table["lower"] = [f"{height} {unit} AGL" for height, unit in limits]
             frame.remarks.append(f"It is a grid of height limits: each cell is open up to its {ceilings[0]!r}.")
 
 
@@ -142,7 +139,7 @@ def radii_m(frame: Frame, is_named: bool) -> Floats:
     """Return each row's radius, or NaN where it has no clear one. `is_named` if the scenario calls it `radius_m`."""
     words = words_of(frame.headers.get("radius_m", "").replace("adius", "adius ").replace("ADIUS", "ADIUS "))
     of_header = next((word for word in reversed(words) if word in _UNITS_M), "m" if is_named else "")
-    of_rows = [frame.columns[header] for header in matching("radius(units?|uom)|uomradius", frame.columns)]
+    of_rows = [frame.table[header].tolist() for header in matching("radius(units?|uom)|uomradius", frame.columns)]
     cells = [re.split(r"\s*([a-z]+)\.?$|$", cell.lower(), maxsplit=1) for cell in frame["radius_m"]]
     mark, found_m = frame.decimal_mark([number for number, _, _ in cells]), np.full(len(frame), np.nan)
     for row, (number, own, _) in enumerate(cells):
@@ -168,12 +165,12 @@ class _Outline(NamedTuple):
 
 
 def _labels(layer: str, frame: Frame) -> list[str]:
-    return [f"{layer}: {frame.unit} {number}".removeprefix(": ") for number in frame.numbers]
+    return [f"{layer}: {frame.unit} {number}".removeprefix(": ") for number in frame.table.index]
 
 
 def _names(frame: Frame) -> list[str]:
     """Return each row's name, which tells a reader more than its id does."""
-    names = next((frame.columns[header] for header in matching("name", frame.columns)), frame["id"])
+    names = next((frame.table[header] for header in matching("name", frame.columns)), frame["id"])
     return [name or other for name, other in zip(names, frame["id"], strict=True)]
 
 
@@ -222,7 +219,7 @@ def _every_layer(file: NoFlyFile, path: Path, where: str) -> dict[str, Frame]:
 def _outlines(layer: str, frame: Frame, file: NoFlyFile, window: Surroundings) -> Iterator[_Outline]:
     """Yield the features that restrict flight and may reach into the window. The others are left out of the frame."""
     # ED-269 says under `restriction` that a zone restricts nothing, and ED-318 under `type`.
-    kinds = (frame.columns[header] for name in ("restriction", "type") for header in matching(name, frame.columns))
+    kinds = (frame.table[header] for name in ("restriction", "type") for header in matching(name, frame.columns))
     frame.keep([folded(cell) != "norestriction" for cell in next(filter(any, kinds), [])], "that restrict nothing")
     if (placeless := np.flatnonzero(shapely.get_num_coordinates(frame.shapes) == 0)).size:
         cause = f"{_the_zone(_names(frame)[placeless[0]])} cannot be read whole, and may lie anywhere"

@@ -95,7 +95,7 @@ class FileTable:
         for name in names:
             with suppress(InputError):
                 size_m = sizes_m(frame := self.read(layer=name)[0])
-                has_buildings = likely_names == _LAYERS_OF_PEOPLE and any(frame.columns.get("building", ()))
+                has_buildings = likely_names == _LAYERS_OF_PEOPLE and any(frame.table.get("building", ()))
                 small = np.count_nonzero(size_m <= LARGEST_PLACE_M)
                 is_named = small > 0 and (has_buildings or bool(re.search(likely_names, name, re.IGNORECASE)))
                 ranks[name] = (is_named, 0 in size_m, small, len(frame))
@@ -150,14 +150,14 @@ def _read_with_guesses(table: FileTable) -> tuple[Frame, str | None]:
 
 def _hints(frame: Frame) -> Iterator[str]:
     """Yield keys as comments: for a KML file's folders, OpenStreetMap's buildings, and a likely damage grade."""
-    for header, cells in frame.columns.items():
-        counts = Counter(filter(None, cells))
+    for header in frame.columns:
+        counts = Counter(filter(None, frame.table[header]))
         harmed = list(filter(_HARMED.match, counts)) if len(counts) <= _MOST_GRADES else []
         listed = ", ".join(f"{toml_value(value)} ({count:,})" for value, count in counts.most_common(_MOST_GRADES))
         if header == "folder" and len(counts) > 1:
             what, line = f"It has several folders: {listed}.", toml_line("layer", next(iter(counts)))
-        elif header == "building" and 0 < counts.total() < len(cells):
-            what = f"Of {len(cells):,} features, {counts.total():,} are buildings."
+        elif header == "building" and 0 < counts.total() < len(frame):
+            what = f"Of {len(frame):,} features, {counts.total():,} are buildings."
             line = toml_line("where", {header: list(counts)})
         elif 1 < len(counts) <= _MOST_GRADES and (harmed or re.search("damage|grading|dmggra", folded(header))):
             what = f"{toml_value(header)} looks like a damage grade: {listed}."
@@ -180,7 +180,7 @@ def _guess_ids(table: FileTable, frame: Frame) -> None:
         notes.warning("%s: not used, as the values do not suit the name: %s.", frame.source, listed)
         table.add("columns", dict.fromkeys(unusable, ""), f"Not used, as the values do not suit the name: {listed}.")
     fitting = (header for pattern in NAMES for header in matching(pattern, frame.columns))
-    if header := next((header for header in fitting if any(map(as_name, frame.columns[header]))), None):
+    if header := next((header for header in fitting if any(map(as_name, frame.table[header]))), None):
         table.add("names", header, "What reports call them.")
 
 
