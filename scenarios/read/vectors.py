@@ -1,8 +1,8 @@
 """This module turns each format of a map into a frame. `sources.py` tells which format a file has.
 
 GDAL reads the formats of GIS programs. GeoJSON, KML and GPX go through the JSON and XML parsers to shapely, because
-GDAL mends or drops a broken outline in silence, which would lose a no-fly zone. It also knows no circles, and loading
-it takes longer than all the rest of reading a small file.
+GDAL misreads them without a warning: it drops a broken part of a MultiPolygon, takes a GPX latitude of 50,5 for 50,
+and loses a placemark's Data beside its SchemaData. It also knows no circles.
 """
 
 import html

@@ -36,6 +36,15 @@ def test_a_shapefile_without_a_code_page_may_be_utf8():
     assert "Köln" in [user.id for user in users_of(FILES / "no-cpg" / "p.shp").users]
 
 
+@pytest.mark.parametrize(("encoding", "name"), [("cp1251", "Северная школа"), ("cp1252", "Bürgerhaus Süd")])
+def test_a_shapefile_without_a_code_page_is_read_as_a_table_is(encoding, name, tmp_path):
+    path = written(tmp_path / "a.shp", [shapely.Point(19, 36)], name=["?" * len(name)])
+    table = path.with_suffix(".dbf")
+    table.write_bytes(table.read_bytes().replace(b"?" * len(name), name.encode(encoding)))
+    path.with_suffix(".cpg").unlink()
+    assert users_of(path).users[0].id == name
+
+
 def test_an_old_excel_workbook(tmp_path):
     book = xlwt.Workbook()
     sheet = book.add_sheet("people")
