@@ -88,7 +88,11 @@ def test_the_architecture_names_every_room():
         re.findall(r"(?m)^\| `([\w/]+)` \|.*\| `([\w.]+)` \|$", (ROOT / "docs" / "architecture.md").read_text("utf-8"))
     )
     rooms = {
-        path.parent for name in ("scenarios", "planner", "sim", "analysis") for path in (ROOT / name).glob("*/*.py")
+        path.parent for name in ("scenarios", "planner", "sim", "analysis") for path in (ROOT / name).rglob("*.py")
     }
+    rooms -= {
+        ROOT / "scenarios" / "model",
+        *(ROOT / "sim" / "positioning").iterdir(),
+    }  # Listed by parts, or as a whole.
     assert rooms <= {ROOT / room for room in listed}
     assert all((ROOT / room / start).is_file() for room, start in listed.items())
