@@ -9,10 +9,18 @@ IN_PARALLEL := -n auto --maxprocesses 4 --dist loadfile
 export PIP_COMPILE := 0
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-long test-all test-oldest lint docs clean
+.PHONY: demo test-quick test test-long test-all test-oldest lint docs clean
 
 demo: $(VENV)/.installed
 	$(BIN)/ilacsim run valley --out runs/valley
+
+QUICK := $(addprefix tests/,test_scenarios/radio test_scenarios/flight test_scenarios/loading test_scenarios/read \
+	test_planner/theory test_planner/requirements test_planner/test_situation.py test_sim/positioning test_sim/records \
+	test_sim/signal/test_prs.py test_sim/traffic/test_scheduler.py test_sim/radio/test_draws.py \
+	test_analysis/validation/test_checks.py test_analysis/validation/test_green_and_wrong.py)
+
+test-quick: $(VENV)/.installed-test
+	$(BIN)/pytest $(IN_PARALLEL) -m "not long and not slow" $(QUICK)
 
 test: $(VENV)/.installed-test
 	$(BIN)/pytest $(IN_PARALLEL) -m "not long and not slow"

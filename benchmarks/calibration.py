@@ -85,6 +85,7 @@ def _one_campaign(seed: int) -> dict[str, bool]:
     known = {
         "horizontal_rmse_m": level_m * math.sqrt(2),
         "vertical_rmse_m": height_m,
+        "measured_opt_d": level_m**-4 * height_m**-2,
         "bias_x_m": 0.0,
         "cep_m": level_m * math.sqrt(2 * math.log(2)),
         "horizontal_p95_m": level_m * math.sqrt(2 * math.log(20)),

@@ -1,7 +1,5 @@
 """These random streams are keyed by seed, purpose and entity.
 
-This compiled part of the random streams turns a key and a counter into a Gaussian draw.
-
 The logarithm, the sine and the cosine are series here, good to single precision. Unlike calls to the C library, they
 let the processor work on eight draws at once.
 

@@ -3,7 +3,7 @@ off the network.
 
 Points have shape (points, 2), with the longitude or the easting first.
 
-This module keeps GDAL off the network. Every file that rasterio or pyogrio opens is opened inside its contexts.
+Every file that rasterio or pyogrio opens is opened inside this module's contexts.
 
 A file can name an address in many places: a CRS, a schema, a mask, the source of a virtual layer. Whichever driver
 follows it, the request is made by curl, so that is where it is stopped.

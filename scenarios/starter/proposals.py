@@ -1,14 +1,13 @@
 """This module proposes a new scenario's environment, traffic, duration and grid, and estimates how many UAVs it
 takes.
 
-This module judges the radio environment of a place by how closely it is built or settled.
+The radio environment of a place is judged by how closely it is built or settled.
 
 Al-Hourani's suburban, urban and dense urban presets stand for buildings that cover 10, 30 and 50 % of the ground, and
 are about 8, 15 and 20 m high. The limits lie between these.
 
-This module estimates in a moment how many UAVs a place takes, by who can see whom.
-
-It only shapes what `init` says of the size. Plans take up to half as many again.
+The estimate of the UAVs goes by who can see whom. It only shapes what `init` says of the size, and plans take up to
+half as many again.
 """
 
 import math

@@ -1,9 +1,7 @@
 """The timeline carries out the scenario's events. The controller notices them late, knows users only by their
 reports, and calls the planner from inside the simulation.
 
-The register says where the controller believes the users to be.
-
-It knows only their fixes, tracks and coarse reports.
+The register says where the controller believes the users to be, from their fixes, tracks and coarse reports.
 """
 
 import math

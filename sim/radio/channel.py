@@ -1,8 +1,7 @@
 """This module draws fading, lines of sight, shadowing, walls, NLoS delays, jitter, and errors of position and clock.
 
-This module draws large-scale effects: a ground link's LoS state, shadowing and late path, and air shadowing.
-
-Each is a random field, so it lasts while a user stays, and is shared by users who stand together.
+A ground link's LoS state, shadowing and late path, and air shadowing, are random fields. So each lasts while a user
+stays, and is shared by users who stand together.
 """
 
 import math

@@ -200,7 +200,9 @@ def staged(
         earlier = _manifest(folder)
         if keep_others:
             digests = _digests_as_written(folder, earlier.names - {MANIFEST}) | digests
-        _write_manifest(staging / MANIFEST, kind, digests, _source_label(source) if source else earlier.source)
+        # Only under runs/ is a folder chosen by the scenario's name. Elsewhere a result keeps no path of its maker's.
+        label = _source_label(source) if source and folder.parent.name == "runs" else earlier.source
+        _write_manifest(staging / MANIFEST, kind, digests, label)
         for path in staging.iterdir():
             _sync(path)
         if "plan.json" in digests and not keep_others:

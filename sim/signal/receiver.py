@@ -1,7 +1,7 @@
 """NB-IoT's receiver finds the maximum-likelihood ToA of one path, and that of LTE and NR the first path. Both state
 a variance, and report in the standard's steps.
 
-This is the compiled search for the delay that maximises Σ |correlation|² over blocks.
+A compiled search finds the delay that maximises Σ |correlation|² over blocks.
 
 That power is a cosine series in the delay, whose coefficients are the products of subcarriers that lie 0, 1, 2, ...
 apart. So the blocks are summed once, and a point of the grid costs one short sum.

@@ -1,7 +1,7 @@
 """These two fidelities need no waveform: the default one sums subcarriers over subframes, and the statistical one
 draws a ToA from its variance, with interference as noise.
 
-This quick form of the default fidelity computes only the cells of a wide signal's correlation that are read.
+A quick form of the default fidelity computes only the cells of a wide signal's correlation that are read.
 
 A path is a sinc of the pattern's own RMS bandwidth, so ψ is exact. Noise is white from cell to cell, and so is another
 anchor's sequence after despreading. `FirstPathSearch.has_sinc_pulses` says when that is exact enough.
@@ -10,10 +10,6 @@ The default fidelity observes each subcarrier, summed over the subframes in whic
 
 Despreading and summing n resource elements gives n times the channel plus noise of power n. That sum is all that the ML
 estimator uses, so drawing it directly loses nothing.
-
-This fidelity is for comparison: it computes no signal, and draws a ToA from its variance.
-
-Interference counts as noise.
 """
 
 import math

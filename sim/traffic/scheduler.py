@@ -1,10 +1,10 @@
 """In this compiled event loop, sessions start and end and messages get through, while the links hold still. It
 changes its tables in place.
 
-These compiled steps share out a cell's time: by priority, then sessions before messages, then fairly.
+A cell's time is shared out by priority, then sessions before messages, then fairly.
 
-They work on a *group*: the cells whose data meets on a limited backhaul link, or else one cell. Its users are sorted by
-priority, then by cell, then by the share of the time that one of their sessions needs.
+That is done for a *group*: the cells whose data meets on a limited backhaul link, or else one cell. Its users are
+sorted by priority, then by cell, then by the share of the time that one of their sessions needs.
 """
 
 import math

@@ -47,7 +47,7 @@ def test_strict_exits_1_when_a_check_fails(earlier):
     rates = pd.read_csv(earlier / "rates.csv")
     rates.assign(rate_bps=rates["rate_bps"] - 180_000).to_csv(earlier / "rates.csv", index=False)
     result = run_command("report", earlier, "--strict")
-    assert (result.returncode, "air_gain" in result.stdout) == (1, True)
+    assert (result.returncode, "air_rate" in result.stdout) == (1, True)
 
 
 @pytest.mark.parametrize(

@@ -1,17 +1,11 @@
 """These kernels form a correlation in the delay domain, and search it for the first path.
 
-This module forms a correlation in the delay domain, to which each path adds a sinc pulse.
-
-`first_path` explains cells and rows.
-
-These filters find where a channel begins, although its paths are too close together to tell apart.
+Whitening filters find where a channel begins, although its paths are too close together to tell apart.
 
 The hypothesis "the first path arrives at τ" says: nothing before τ, one Rayleigh path at τ, and dense Rayleigh paths of
 even power after it. Moving τ one step earlier adds one path to the covariance of the correlation's cells, so the
 log-likelihoods of all τ follow from the outputs of one bank of whitening filters, by a running sum. Later paths are
 nulled with their sidelobes, the more sharply the higher the SNR. No delay profile goes into this.
-
-This is the compiled search for the first path in a correlation.
 
 A correlation is read once a *cell*, which is one over the bandwidth. A path is then a sinc pulse, and the noise is
 white. Its *rows* are the real and the imaginary part of each coherent block.

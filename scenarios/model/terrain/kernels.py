@@ -1,6 +1,6 @@
 """These kernels loop over many points and links. They release the interpreter, so threads share them.
 
-These kernels map one anchor's loss, in a time that grows only with the map's area.
+The sweep maps one anchor's loss, in a time that grows only with the map's area.
 
 Rays from the anchor note where the two horizons of each point on them lie. A point deep in a shadow then needs only a
 few samples of its own profile, round the horizons of the nearest ray. Any other point is traced in full.

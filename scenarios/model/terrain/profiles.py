@@ -1,11 +1,9 @@
-"""These steps trace links through a raster, and remember the results.
-
-These steps compute Bullington diffraction (ITU-R P.526 and P.1812) and the taut string along a raster's profiles.
+"""These steps trace links through a raster, for Bullington diffraction (ITU-R P.526, P.1812) and the taut string.
 
 Each result is that of every sample of the profile, but a stretch is sampled only if its highest ground could change the
 result. Samples are counted from the user, so results change smoothly as either end moves.
 
-This hash table keeps links that were traced, so that one which does not move needs its profile only once.
+A hash table keeps links that were traced, so that one which does not move needs its profile only once.
 
 A link's slot follows from a 64-bit hash of its ends, and a later link may take it. Threads share the table without a
 lock: an entry's seal covers its values, so one that was half overwritten matches nothing.

@@ -1,10 +1,8 @@
 """These steps find roots in closed form, and refine them by weighted least squares with the Levenberg–Marquardt
 method.
 
-These steps find the two algebraic roots of the range equations.
-
-Squared, the equations are linear in (position, range to the reference). Elimination with pivoting leaves their weakest
-unknown free, and |position| = range is a quadratic in it. This holds for coplanar anchors too.
+Squared, the range equations are linear in (position, range to the reference). Elimination with pivoting leaves their
+weakest unknown free, and |position| = range is a quadratic in it. Coplanar anchors are no exception.
 """
 
 import math

@@ -1,7 +1,7 @@
 """These steps weigh a root by its covariance, the prior and the height limits, and find its mirror image in the
 anchors' line or plane.
 
-These steps find how far a fix could move and still fit, by its profile likelihood.
+Its profile likelihood says how far a fix could move and still fit.
 
 Far from the anchors, or near their plane, the linear covariance is too small. The fix is pulled away from its minimum
 along its weakest axis, and left to settle in all other ways, until the cost has risen as it would at four standard

@@ -1,8 +1,7 @@
 """This module holds the tracker's state, and how it moves on between two epochs.
 
-An interacting multiple model says how a target may move between two epochs.
-
-It stands still, or moves with one of three degrees of random acceleration, and may change between these at any time.
+In this interacting multiple model a target stands still, or moves with one of three degrees of random acceleration,
+and may change between these at any time.
 """
 
 import math

@@ -1,6 +1,6 @@
 """An iterated Kalman update takes one epoch's ranges into one mode. An outlier gets the variance that it shows.
 
-These steps find what correlated errors add to a track's. The filter takes each epoch's as new, and averages them
+Further steps find what correlated errors add to a track's. The filter takes each epoch's as new, and averages them
 away.
 
 This is a consider analysis of the position alone: it follows how much of each anchor's error the track already holds,

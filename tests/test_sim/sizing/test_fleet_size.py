@@ -81,7 +81,8 @@ def test_a_post_beyond_the_battery():
 def test_losses_and_a_plan_cut_down_to_the_fleet_are_counted():
     losses = [event(100, "uav_down", "uav1"), event(300, "uav_down", "uav2")]
     assert ilacsim.simulate(case(events=losses, duration_s=400)).facts["fleet"]["fleet_for_this_run"] == 3
-    assert ilacsim.simulate(case("paper", fleet__size=1, duration_s=100)).facts["fleet"]["fleet_for_this_run"] == 3
+    cut_down = ilacsim.simulate(case("paper", fleet__size=1, duration_s=100))
+    assert cut_down.facts["fleet"]["fleet_for_this_run"] == len(ilacsim.plan("paper").uavs)
 
 
 def test_a_relief_that_is_lost_on_its_way_is_a_loss_and_no_want_of_spares():
