@@ -224,8 +224,8 @@ class Frame:
     def plain(self, key: str) -> list[str]:
         """Return a column as digits that `float` and `Decimal` read, with "nan" where a value is missing."""
         cells = self[key]
-        for unit in units_of(key)[:1]:
-            cells = [cell.removesuffix(unit).rstrip() or cell for cell in cells]
+        if units := units_of(key):
+            cells = [cell.removesuffix(units[0]).rstrip() or cell for cell in cells]
         mark = self.decimal_mark(cells)
         if (
             key == "people"
