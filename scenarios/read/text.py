@@ -75,7 +75,12 @@ def reporting_damage(source: str, *errors: type[Exception], advice: str = "") ->
     except errors as error:
         cause = getattr(error, "strerror", None) or re.sub(r"\S*ilacsim-\w+.", "", str(error.__cause__ or error))
         advice = advice or "Check the path. Give all parts of the file, or download or save it again."
-        raise InputError(source, f"cannot be read, as it is damaged or missing: {cause[:300]}", advice) from None
+        fault = (
+            "cannot be read"
+            if isinstance(error, FileNotFoundError | PermissionError)
+            else "is damaged, and cannot be read"
+        )
+        raise InputError(source, f"{fault}: {cause[:300]}", advice) from None
 
 
 class Member(NamedTuple):

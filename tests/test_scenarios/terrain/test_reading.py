@@ -222,7 +222,7 @@ def test_an_ascii_grid_with_a_word_or_a_missing_row_is_refused(tmp_path):
     path.write_text(header + "5 5 5\n5 * 5\n5 5 5\n")
     assert "t.asc: line 8: '*' is not a number" in refusal(path)
     path.write_text(header + "5 5 5\n5 5 5\n")
-    assert "damaged" in refusal(path)
+    assert "is damaged" in refusal(path)
     for void in ("-9999", "NaN", "null"):
         path.write_text(header + f"5 5 5\n5 {void} 5\n5 5 5\n")
         assert case(**on(path)).ground.elevation_m(300, 300) == pytest.approx(5)
