@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from functools import partial, singledispatch
 from typing import Any
 
+from matplotlib.figure import Figure
+
 from ilacsim.analysis.campaign.output import campaign_drawings, leading_statistics, point_label
 from ilacsim.analysis.campaign.store import Campaign, CampaignStore
 from ilacsim.analysis.report.maps import bare_map
@@ -22,7 +24,6 @@ from ilacsim.scenarios.loading.random_users import with_users_drawn
 from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.sim.records.run import Run
 from ilacsim.sim.records.storage import stored_kind
-from matplotlib.figure import Figure
 
 _LISTED_ROWS = 30
 

@@ -7,14 +7,14 @@ from unittest import mock
 
 import numpy as np
 from common import CASES, run_parts
-from ilacsim.analysis.campaign.statistics import BY_NAME, PointStatistics
-from ilacsim.analysis.campaign.store import sweep_points
-from ilacsim.analysis.campaign.tally import RunTally, tally_run
-from ilacsim.sim.radio.channel import Channel
 from loky import get_reusable_executor
 from scipy.stats import norm
 
 import ilacsim
+from ilacsim.analysis.campaign.statistics import BY_NAME, PointStatistics
+from ilacsim.analysis.campaign.store import sweep_points
+from ilacsim.analysis.campaign.tally import RunTally, tally_run
+from ilacsim.sim.radio.channel import Channel
 
 TRIANGLE = CASES / "triangle-1.toml"
 CAMPAIGNS, RUNS = 400, 10

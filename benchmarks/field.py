@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from common import CASES, TRUSTED_CELLS, command, run_parts, scipy_fixes, tdoa_problem, timed
-from ilacsim.scenarios.loading.load import scenario_toml
 from loky import get_reusable_executor
 
 import ilacsim
+from ilacsim.scenarios.loading.load import scenario_toml
 
 DATA = Path(os.environ.get("ILACSIM_DATA", "data"))
 TRIANGLE = CASES / "triangle-1.toml"

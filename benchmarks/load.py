@@ -9,12 +9,12 @@ import numpy as np
 import simpy
 from common import CASES, TRUSTED_CELLS, command, run_parts, timed
 from field import DATA
+
+import ilacsim
 from ilacsim.scenarios.loading.load import scenario_toml
 from ilacsim.scenarios.model.radio.sharing import TRAFFIC
 from ilacsim.sim import streams
 from ilacsim.sim.traffic.cells import SharedCells
-
-import ilacsim
 
 PHONES = {
     "profile": "field",

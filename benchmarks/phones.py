@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 from common import CASES, command, run_parts, timed
 from field import outcome_of, print_outcomes
+
+import ilacsim
 from ilacsim.scenarios.loading.load import scenario_toml
 from ilacsim.sim.radio.measuring import receive_trials, run_trials, trial_arrivals
 from ilacsim.sim.signal.pattern import Arrivals
-
-import ilacsim
 
 TRIANGLE = CASES / "triangle-1.toml"
 LIGHT_MPS = 299_792_458.0

@@ -10,14 +10,14 @@ from pathlib import Path
 
 import numpy as np
 from common import CASES, command, cpu_timed, run_parts
+from scipy.optimize import Bounds, LinearConstraint, milp
+
+import ilacsim
 from ilacsim.planner.cover.effort import Effort
 from ilacsim.planner.cover.heuristics import depth_first
 from ilacsim.planner.evaluation.situation import Situation
 from ilacsim.planner.search.candidates import candidate_positions_m
 from ilacsim.planner.search.problem import find_regions
-from scipy.optimize import Bounds, LinearConstraint, milp
-
-import ilacsim
 
 
 def optima() -> None:

@@ -12,10 +12,10 @@ from pathlib import Path
 
 import numpy as np
 from common import CASES, command, run_parts, scipy_fixes, tdoa_problem, timed, write_district
-from ilacsim.scenarios.loading.load import scenario_toml
-from ilacsim.sim.radio.measuring import run_trials
 
 import ilacsim
+from ilacsim.scenarios.loading.load import scenario_toml
+from ilacsim.sim.radio.measuring import run_trials
 
 THOUSAND = CASES / "thousand-users-1.toml"
 BEFORE_THE_SPEED_UP, LAST_RELEASE = "1f0638b", "1aaac90"

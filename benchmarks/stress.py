@@ -4,10 +4,10 @@ import tempfile
 
 import numpy as np
 from common import CASES, run_parts, timed
-from ilacsim.analysis.stress.cases import cases_of, fly
-from ilacsim.scenarios.loading.random_users import with_users_drawn
 
 import ilacsim
+from ilacsim.analysis.stress.cases import cases_of, fly
+from ilacsim.scenarios.loading.random_users import with_users_drawn
 
 EMERGENCIES = ("search-and-rescue", "earthquake", "flood", "valley")
 WORLDS = {

@@ -13,10 +13,10 @@ import numpy as np
 import rasterio
 from affine import Affine
 from common import TRUSTED_CELLS, command, run_parts, timed
-from ilacsim.scenarios.model.terrain.crop import Crop
-from ilacsim.scenarios.model.terrain.raster_ground import RasterGround
 
 import ilacsim
+from ilacsim.scenarios.model.terrain.crop import Crop
+from ilacsim.scenarios.model.terrain.raster_ground import RasterGround
 
 DATA = Path(os.environ.get("ILACSIM_DATA", "data"))
 UTM = DATA / "ahr-terrain" / "ahr_utm32_30m.tif"

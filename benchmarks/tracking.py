@@ -12,12 +12,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from common import CASES, command, run_parts, timed
+
+import ilacsim
 from ilacsim.scenarios.loading.load import scenario_toml
 from ilacsim.sim.positioning.tracking import motion
 from ilacsim.sim.positioning.tracking.motion import CLIMB_ON_FOOT, SOURCES, Site
 from ilacsim.sim.positioning.tracking.tracker import Tracker, epochs_of
-
-import ilacsim
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
 from tests.layouts import HALL_M, random_log, ranges_m, stroll_m

@@ -4,6 +4,9 @@ import math
 from pathlib import Path
 
 import numpy as np
+from matplotlib.axes import Axes
+
+import ilacsim
 from ilacsim.analysis.report.style import BLUE, GREEN, GREY, INK, RED, panels, styled
 from ilacsim.planner.cover.effort import Effort
 from ilacsim.planner.evaluation.service import served_in_full
@@ -15,9 +18,6 @@ from ilacsim.planner.search.objectives import FewestUavs, MeetEverything
 from ilacsim.planner.search.placement import SmallFleets
 from ilacsim.planner.search.problem import PlacementProblem
 from ilacsim.planner.search.starts import cover_start
-from matplotlib.axes import Axes
-
-import ilacsim
 
 HERE = Path(__file__).parent
 SMALL_FLEET = 7

@@ -9,6 +9,8 @@ from itertools import count, islice
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
+
 from ilacsim.planner.evaluation.accuracy import users_with_collisions
 from ilacsim.planner.evaluation.assignment import Cells
 from ilacsim.planner.evaluation.regions import OutOfReach, Reasons
@@ -40,7 +42,6 @@ from ilacsim.scenarios.loading.terrain_window import missing_terrain
 from ilacsim.scenarios.model.radio.link_model import outside_the_model
 from ilacsim.scenarios.schema.other_worlds import OtherWorld, as_believed, other_worlds, with_other_worlds
 from ilacsim.scenarios.schema.scenario import Scenario, positions_m
-from threadpoolctl import threadpool_limits
 
 ANY_ONE_LOSS = "any one loss"
 

@@ -10,6 +10,9 @@ from operator import itemgetter
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr
+from threadpoolctl import threadpool_limits
+
 from ilacsim.planner.deploy import plan_deployment, plan_without_costs
 from ilacsim.planner.evaluation.accuracy import Accuracy, judge_in_layout
 from ilacsim.planner.evaluation.assignment import TOLERANCE_USED, Cells
@@ -30,8 +33,6 @@ from ilacsim.scenarios.model.radio.rates import gain_for_rate
 from ilacsim.scenarios.model.radio.sharing import BASE_ID, NO_PATH
 from ilacsim.scenarios.schema.other_worlds import as_believed
 from ilacsim.scenarios.schema.scenario import Scenario, positions_m
-from scipy.special import ndtr
-from threadpoolctl import threadpool_limits
 
 WITHOUT, WITH = range(2)
 _LINKS_PER_PIECE = 200_000

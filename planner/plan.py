@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+from pydantic import BaseModel, ConfigDict, PrivateAttr
+
 from ilacsim.planner.evaluation.unserved import Details, UnservedCause
 from ilacsim.scenarios import limits
 from ilacsim.scenarios.arrays import Floats
@@ -21,7 +23,6 @@ from ilacsim.scenarios.schema.keys import validated
 from ilacsim.scenarios.schema.migration import migrate_plan
 from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.scenarios.schema.settings import FixedUav, Id
-from pydantic import BaseModel, ConfigDict, PrivateAttr
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,6 +10,7 @@ from itertools import compress
 from typing import Any
 
 import numpy as np
+
 from ilacsim.planner.evaluation.assignment import TOLERANCE_USED, demand_of
 from ilacsim.planner.evaluation.regions import OutOfReach
 from ilacsim.planner.evaluation.service import Service, assess, choose_servers, is_safe

@@ -4,10 +4,11 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
+
 from ilacsim.scenarios.arrays import Floats
 from ilacsim.scenarios.errors import InputError, TooLargeError
 from ilacsim.scenarios.schema.places import Origin
-from numpy.typing import ArrayLike
 
 FARTHEST_KM = 500.0
 EARTH_RADIUS_KM = 6371.0

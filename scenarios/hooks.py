@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+
 from ilacsim.scenarios.arrays import Floats
 from ilacsim.scenarios.errors import InputError
 

@@ -8,13 +8,14 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Literal, get_args, get_origin
 
+from pydantic import BaseModel
+from pydantic.fields import FieldInfo
+
 from ilacsim.scenarios import limits
 from ilacsim.scenarios.model.radio import propagation
 from ilacsim.scenarios.schema.keys import EVERY, FIELD, OF_TECHNOLOGIES, ONLY_FOR, Default, nested_model
 from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.scenarios.schema.settings import TECHNOLOGY_NAMES
-from pydantic import BaseModel
-from pydantic.fields import FieldInfo
 
 _INTRODUCTION = """\
 # Scenario reference

@@ -6,6 +6,7 @@ Unlike calls to the C library, they let the processor work on eight values at on
 import math
 
 import numpy as np
+
 from ilacsim.scenarios.arrays import compiled_step, summing_step
 
 _ONE, _HALF = np.float32(1), np.float32(0.5)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+
 from ilacsim.scenarios.model.radio.sharing import TRAFFIC
 from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.sim.positioning.estimator import solve_tdoa

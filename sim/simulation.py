@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable, Sequence
 
 import simpy
+from threadpoolctl import threadpool_limits
+
 from ilacsim.planner.deploy import plan_deployment
 from ilacsim.planner.plan import Plan
 from ilacsim.scenarios.hooks import NO_HOOKS, Hooks
@@ -12,7 +14,6 @@ from ilacsim.sim.operations.controller import FRESH_S, Layouts, ReplanningContro
 from ilacsim.sim.operations.occasions import OccasionScheduler
 from ilacsim.sim.operations.world import World
 from ilacsim.sim.radio.network import Batch
-from threadpoolctl import threadpool_limits
 
 
 class Simulation:

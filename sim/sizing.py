@@ -10,6 +10,7 @@ from itertools import islice
 from typing import Any, Literal, NamedTuple
 
 import simpy
+
 from ilacsim.planner.deploy import plan_deployment, uav_names
 from ilacsim.planner.plan import Plan
 from ilacsim.scenarios import limits

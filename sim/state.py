@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+
 from ilacsim.planner.evaluation.situation import Situation
 from ilacsim.planner.plan import Plan
 from ilacsim.scenarios.arrays import Bools, Floats, Ints

@@ -14,10 +14,11 @@ from dataclasses import dataclass
 from functools import cache, lru_cache
 
 import numpy as np
-from ilacsim.scenarios.arrays import Complexes, Floats, Ints, Words, compiled, compiled_step, in_pieces, summing_step
-from ilacsim.scenarios.series import logarithm, series
 from numpy.typing import ArrayLike
 from scipy import special
+
+from ilacsim.scenarios.arrays import Complexes, Floats, Ints, Words, compiled, compiled_step, in_pieces, summing_step
+from ilacsim.scenarios.series import logarithm, series
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 MIXING = ((np.uint64(30), np.uint64(0xBF58476D1CE4E5B9)), (np.uint64(27), np.uint64(0x94D049BB133111EB)))

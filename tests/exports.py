@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 import shapely
+
+import ilacsim
 from ilacsim.scenarios.hooks import NO_HOOKS
 from ilacsim.scenarios.loading.load import pinned, store_scenario
 from ilacsim.scenarios.loading.random_users import with_users_drawn
-
-import ilacsim
 from tests import autopilot
 from tests.terrain import Reference
 

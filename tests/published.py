@@ -6,8 +6,8 @@ import numpy as np
 import pyogrio
 import pytest
 import shapely
-from ilacsim.scenarios.coordinates import LocalFrame
 
+from ilacsim.scenarios.coordinates import LocalFrame
 from tests.support import CASES
 
 FILES = CASES / "files"

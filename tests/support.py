@@ -10,9 +10,9 @@ from pathlib import Path
 import networkx as nx
 import numpy as np
 import pytest
-from ilacsim.scenarios.model.flight.airspace import Airspace
 
 import ilacsim
+from ilacsim.scenarios.model.flight.airspace import Airspace
 
 ROOT = Path(__file__).parent.parent
 CASES = ROOT / "tests" / "cases"

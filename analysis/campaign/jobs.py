@@ -21,11 +21,12 @@ from itertools import islice
 from typing import Any, NamedTuple, TypeVar
 
 import cloudpickle
+from loky import BrokenProcessPool, ProcessPoolExecutor, cpu_count
+
 from ilacsim.scenarios.errors import InputError, notes
 from ilacsim.scenarios.hooks import Hook, Hooks
 from ilacsim.sim.precompile import load_estimator
 from ilacsim.sim.records.run import versions
-from loky import BrokenProcessPool, ProcessPoolExecutor, cpu_count
 
 POLL_S = 1.0
 _CONNECT_S = 10

@@ -8,6 +8,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib import ticker
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+
 from ilacsim.analysis.campaign.statistics import (
     BY_NAME,
     STATISTICS,
@@ -28,9 +32,6 @@ from ilacsim.scenarios.arrays import Floats
 from ilacsim.scenarios.schema.scenario import Scenario, positions_m
 from ilacsim.sim.records.storage import safe_name, staged, write_json
 from ilacsim.sim.records.tables import as_text
-from matplotlib import ticker
-from matplotlib.colors import LogNorm, Normalize
-from matplotlib.figure import Figure
 
 Values = dict[str, Any]
 """These are a point's swept values, by key."""

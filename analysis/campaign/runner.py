@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+
 from ilacsim.analysis.campaign.jobs import Failure, Job, Workers, hook_copier, open_workers, run_jobs
 from ilacsim.analysis.campaign.store import (
     CAMPAIGN_FORMAT,

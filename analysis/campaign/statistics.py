@@ -6,9 +6,10 @@ from enum import Enum
 from typing import Literal
 
 import numpy as np
+from scipy.special import expit, logit, stdtrit
+
 from ilacsim.analysis.campaign.tally import EDGES_M, HISTOGRAMS, MAP_CELLS, SUMS, TRACK, RunTally
 from ilacsim.scenarios.arrays import Floats
-from scipy.special import expit, logit, stdtrit
 
 Estimated = tuple[float, float, float]
 """This is a value and its 95 % interval, with NaN where there is too little to tell."""

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+
 from ilacsim.analysis.campaign.statistics import BY_NAME, HEIGHT, POSITION, TRACKS, Estimated, PointStatistics
 from ilacsim.analysis.campaign.tally import RunTally
 from ilacsim.analysis.report.wording import asks_for_positions, measures_heights

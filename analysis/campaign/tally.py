@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 
 import numpy as np
+
 from ilacsim.analysis.validation.fixes import AXES, FCC_HORIZONTAL_M, FCC_VERTICAL_M, FixTerms, TrackTotals
 from ilacsim.analysis.validation.intervals import effective_count, log_inverse_determinant
 from ilacsim.analysis.validation.links import add_service

@@ -13,6 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
+from scipy.spatial.distance import cdist
+
 from ilacsim.analysis.export.flights import Flight
 from ilacsim.scenarios.arrays import Bools, Floats, Ints
 from ilacsim.scenarios.errors import InputError
@@ -21,7 +23,6 @@ from ilacsim.scenarios.model.flight.routes import Router, router_for, worst_wh
 from ilacsim.scenarios.model.terrain.raster_ground import RasterGround
 from ilacsim.scenarios.read.zone_shapes import grown, without_holes
 from ilacsim.scenarios.schema.scenario import Scenario
-from scipy.spatial.distance import cdist
 
 _ROOM_M = 50.0
 _MOST_POINTS, _MOST_BYTES = 64, 560

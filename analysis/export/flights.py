@@ -8,6 +8,7 @@ from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
+
 from ilacsim.planner.plan import Plan
 from ilacsim.scenarios.errors import InputError, did_you_mean
 from ilacsim.scenarios.model.flight.airframe import Position

@@ -10,15 +10,16 @@ from xml.etree import ElementTree
 
 import numpy as np
 import shapely
+from shapely.affinity import translate
+from shapely.geometry import mapping
+from shapely.geometry.polygon import Polygon, orient
+
 from ilacsim.analysis.report.wording import binding_text
 from ilacsim.planner.plan import Plan
 from ilacsim.scenarios.arrays import Floats
 from ilacsim.scenarios.coordinates import LocalFrame
 from ilacsim.scenarios.model.flight.airspace import Airspace
 from ilacsim.scenarios.schema.scenario import Scenario
-from shapely.affinity import translate
-from shapely.geometry import mapping
-from shapely.geometry.polygon import Polygon, orient
 
 
 class MapFeature(NamedTuple):

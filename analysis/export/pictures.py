@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 from affine import Affine
+from rasterio.io import MemoryFile
+
 from ilacsim.analysis.report.pages import run_drawings
 from ilacsim.analysis.report.style import lay_out, save_pdf, styled
 from ilacsim.analysis.report.summary import Validation
@@ -12,7 +14,6 @@ from ilacsim.planner.forecasts import WITH, WITHOUT, coverage_of
 from ilacsim.planner.plan import Plan
 from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.sim.records.run import Run
-from rasterio.io import MemoryFile
 
 _CELLS = 40_000
 

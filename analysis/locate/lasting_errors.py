@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import nnls
+
 from ilacsim.analysis.locate.measurements import Measurements
 from ilacsim.analysis.locate.noise import Noise
 from ilacsim.analysis.locate.solving import Groups, Solved, Solver
 from ilacsim.scenarios.arrays import Floats, Ints
-from scipy.optimize import nnls
 
 _LAGS = [2**power for power in range(11)]
 _A_FEW_STEPS = 4

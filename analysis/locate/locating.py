@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+
 from ilacsim.analysis.locate.lasting_errors import share_that_lasts
 from ilacsim.analysis.locate.measurements import Measurements, TableSource, read_anchors, read_measurements
 from ilacsim.analysis.locate.noise import (

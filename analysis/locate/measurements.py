@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+
 from ilacsim.analysis.locate.solving import Differences, Groups, Links
 from ilacsim.analysis.locate.stamps import lattice_step_m, with_gaps_filled, without_jumps
 from ilacsim.scenarios import limits

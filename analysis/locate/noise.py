@@ -12,11 +12,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtr, chdtri, fdtri, stdtrit
+
 from ilacsim.analysis.locate.measurements import Measurements
 from ilacsim.analysis.locate.solving import Differences, Groups, Solver
 from ilacsim.scenarios.arrays import Bools, Floats, Ints
 from ilacsim.scenarios.errors import notes
-from scipy.special import chdtr, chdtri, fdtri, stdtrit
 
 _MOST_EPOCHS = 1500
 FEWEST_DEGREES = 3

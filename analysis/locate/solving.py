@@ -8,6 +8,11 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from pyproj import Transformer
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import spsolve
+
 from ilacsim.scenarios import limits
 from ilacsim.scenarios.arrays import Floats, Ints
 from ilacsim.scenarios.coordinates import EARTH_RADIUS_KM
@@ -15,10 +20,6 @@ from ilacsim.scenarios.errors import notes
 from ilacsim.sim.positioning.estimator import OUTLIER_SIGMAS, solve_tdoa
 from ilacsim.sim.positioning.fixes import NO_FIX, Fixes
 from ilacsim.sim.positioning.kernel.values import DEGENERATE, INCONSISTENT
-from pyproj import Transformer
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import spsolve
 
 
 class Links(NamedTuple):

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+
 from ilacsim.scenarios.arrays import Floats, Ints
 
 _LONGEST_GAP = 5.0

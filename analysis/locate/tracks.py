@@ -11,6 +11,8 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy.special import softmax
+
 from ilacsim.analysis.locate.lasting_errors import (
     CORRELATION_STEPS,
     LastingErrors,
@@ -48,7 +50,6 @@ from ilacsim.sim.positioning.kernel.values import (
 from ilacsim.sim.positioning.tracking.motion import AXES, CLIMB_IN_FLIGHT, CLIMB_ON_FOOT, MOMENTS, STATE, Epochs, Site
 from ilacsim.sim.positioning.tracking.steps import THIN_95
 from ilacsim.sim.positioning.tracking.tracker import Tracker, Tracks, blank, epochs_of
-from scipy.special import softmax
 
 _CONFLICT = 50.0
 """At this square distance, over both variances, the two filters have followed different roots."""

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+
 from ilacsim.analysis.locate.measurements import (
     GEODETIC,
     METRIC,

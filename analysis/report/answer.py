@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+
 from ilacsim.analysis.report.plan_headline import (
     LOAD_LEFT_OUT,
     NOTHING_ASKED,

@@ -3,6 +3,10 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, PercentFormatter
+from scipy.special import erf
+
 from ilacsim.analysis.report.style import (
     BLUE,
     GREEN,
@@ -25,9 +29,6 @@ from ilacsim.planner.plan import Plan
 from ilacsim.scenarios.arrays import Floats, Ints
 from ilacsim.scenarios.model.radio.rates import highest_rate_bps
 from ilacsim.sim.records.run import Run
-from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, PercentFormatter
-from scipy.special import erf
 
 _LEVELS = np.linspace(0, 1, 401)
 _SAMPLES = 200_000

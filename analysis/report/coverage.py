@@ -5,6 +5,11 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import scipy
+from matplotlib import colormaps
+from matplotlib.colors import BoundaryNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
 from ilacsim.analysis.report.maps import draw_outlines, view_m
 from ilacsim.analysis.report.style import BLUE, INK, panels
 from ilacsim.analysis.report.terrain import draw_contours
@@ -15,10 +20,6 @@ from ilacsim.scenarios.hooks import NO_HOOKS, Hooks
 from ilacsim.scenarios.model.radio.link_model import LinkModel
 from ilacsim.scenarios.model.terrain.ground import USUAL_HEIGHT_M
 from ilacsim.scenarios.schema.scenario import Scenario, positions_m
-from matplotlib import colormaps
-from matplotlib.colors import BoundaryNorm
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 if TYPE_CHECKING:
     from ilacsim.scenarios.model.terrain.raster_ground import RasterGround

@@ -9,6 +9,12 @@ from typing import Any
 import numpy as np
 import scipy
 import shapely
+from matplotlib.collections import LineCollection
+from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
+from scipy.spatial.distance import cdist
+
 from ilacsim.analysis.report.plan_headline import asking_for_accuracy
 from ilacsim.analysis.report.style import (
     BLUE,
@@ -33,11 +39,6 @@ from ilacsim.scenarios.arrays import Bools, Floats
 from ilacsim.scenarios.hooks import NO_HOOKS, Hooks
 from ilacsim.scenarios.model.flight.airspace import Airspace
 from ilacsim.scenarios.schema.scenario import Scenario, positions_m
-from matplotlib.collections import LineCollection
-from matplotlib.colors import to_rgb
-from matplotlib.figure import Figure
-from matplotlib.patches import Rectangle
-from scipy.spatial.distance import cdist
 
 MOST_LINES = 60
 TINTS = ("#8fb8e8", "#eedd77", "#f7b3c6", "#8fd6bd", "#c3a6e3", "#c6d66b", "#b9bcc2", "#d9b38c")

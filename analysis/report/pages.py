@@ -12,6 +12,8 @@ from typing import Any
 
 import jinja2
 import numpy as np
+from matplotlib.figure import Figure
+
 from ilacsim.analysis.forks import meanwhile
 from ilacsim.analysis.report import charts, maps, terrain, wording
 from ilacsim.analysis.report.answer import Answer
@@ -33,7 +35,6 @@ from ilacsim.scenarios.schema.scenario import Scenario, positions_m
 from ilacsim.sim.positioning.fixes import ELLIPSE_95
 from ilacsim.sim.radio.association import CAUSE_NAMES
 from ilacsim.sim.state import Mobility
-from matplotlib.figure import Figure
 
 Drawings = dict[str, Callable[[], Figure | None]]
 """Drawings are kept by name, and called inside `styled`. One returns None if its figure would be empty."""

@@ -4,13 +4,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
 from ilacsim.analysis.report.pages import render
 from ilacsim.analysis.report.style import BLUE, GREEN, GREY, INK, ORANGE, RED, ROWS, literal, panels, picture_of, styled
 from ilacsim.analysis.report.wording import counted
 from ilacsim.planner.plan import Plan
 from ilacsim.scenarios.schema.scenario import Scenario
-from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
 
 _MOST_BARS = 24
 _HOLDS, _HALF = 0.95, 0.5

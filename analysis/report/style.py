@@ -22,11 +22,12 @@ from unicodedata import east_asian_width
 
 import matplotlib as mpl
 import numpy as np
-from ilacsim.scenarios.arrays import Floats
 from matplotlib.backends.backend_agg import RendererAgg
 from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
+
+from ilacsim.scenarios.arrays import Floats
 
 BLUE, ORANGE, GREEN, RED = "#0072b2", "#e69f00", "#009e73", "#d55e00"
 SKY, PINK, PURPLE = "#56b4e9", "#cc79a7", "#7b3294"

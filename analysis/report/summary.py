@@ -7,6 +7,7 @@ from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
+
 from ilacsim.analysis.report.answer import Answer, run_answer, service_headline, what_went_wrong
 from ilacsim.analysis.report.plan_headline import plan_headline, world_text
 from ilacsim.analysis.report.wording import Headline, counted, percent

@@ -6,6 +6,10 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import scipy
+from matplotlib.colors import LightSource, LinearSegmentedColormap, Normalize, to_rgba
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
 from ilacsim.analysis.report.style import BLUE, FIXED_LABEL, GREY, INK, RED, data_uri, literal, panels
 from ilacsim.analysis.report.wording import VERDICT_WORDS
 from ilacsim.analysis.validation.requirements import VERDICTS
@@ -16,9 +20,6 @@ from ilacsim.scenarios.model.terrain.ground import EFFECTIVE_EARTH_RADIUS_M, Gro
 from ilacsim.scenarios.schema.scenario import Scenario, positions_m
 from ilacsim.sim.fleet.dispatch import sorties_of
 from ilacsim.sim.records.run import Run
-from matplotlib.colors import LightSource, LinearSegmentedColormap, Normalize, to_rgba
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 if TYPE_CHECKING:
     from ilacsim.scenarios.model.terrain.raster_ground import RasterGround

@@ -4,6 +4,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.colors import LogNorm
+from matplotlib.patches import Ellipse as EllipsePatch
+from matplotlib.path import Path
+from matplotlib.ticker import LogLocator, NullFormatter
+
 from ilacsim.analysis.report.style import BLUE, GREY, INK, ORANGE, RED, panels
 from ilacsim.analysis.reproduce.setting import WIDE, Study, paper_scenario, station_geometry
 from ilacsim.analysis.validation.fixes import AXES
@@ -13,10 +18,6 @@ from ilacsim.planner.theory.links import LinkBudget
 from ilacsim.planner.theory.paper_geometry import Cone
 from ilacsim.scenarios.arrays import Floats
 from ilacsim.scenarios.schema.scenario import Scenario, positions_m
-from matplotlib.colors import LogNorm
-from matplotlib.patches import Ellipse as EllipsePatch
-from matplotlib.path import Path
-from matplotlib.ticker import LogLocator, NullFormatter
 
 _FOURTH = {"without a UAV": 30.0, "with a UAV": 200.0}
 

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
+
 from ilacsim.planner.search.candidates import candidate_positions_m
 from ilacsim.planner.theory.links import LinkBudget
 from ilacsim.planner.theory.paper_geometry import DegenerateGeometryError, StationGeometry
 from ilacsim.scenarios.arrays import Floats
 from ilacsim.scenarios.loading.load import load_scenario
 from ilacsim.scenarios.schema.scenario import Scenario, positions_m
-from matplotlib.figure import Figure
 
 WIDE = ((0, 0), (500, 0), (250, 433))
 """These are the stations of Sections III and IV."""

@@ -7,6 +7,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.patches import Circle
+from matplotlib.ticker import PercentFormatter
+
 from ilacsim.analysis.campaign.jobs import Failure, open_workers, run_jobs
 from ilacsim.analysis.report import maps
 from ilacsim.analysis.report.charts import log_axis
@@ -30,8 +33,6 @@ from ilacsim.scenarios.schema.scenario import positions_m
 from ilacsim.sim.radio.measuring import run_trials
 from ilacsim.sim.records.run import Progress
 from ilacsim.sim.records.storage import result_folder
-from matplotlib.patches import Circle
-from matplotlib.ticker import PercentFormatter
 
 METHODS = {"ilp": "ILP", "df": "DF", "comm-first": "Communication first", "spiral": "Spiral", "strip": "Strip"}
 USER_COUNTS = range(2, 41, 2)

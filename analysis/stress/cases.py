@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+
 from ilacsim.analysis.validation.accuracy import MeasuredAccuracy
 from ilacsim.analysis.validation.availability import Losses
 from ilacsim.analysis.validation.metrics import Comparisons

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtrit
+
 from ilacsim.analysis.campaign.statistics import share_interval
 from ilacsim.analysis.campaign.store import RESULT, read_record
 from ilacsim.analysis.report.plan_headline import what_to_find_out
@@ -23,7 +25,6 @@ from ilacsim.scenarios.schema.migration import migrate_stress
 from ilacsim.sim.fleet.posts import WORDS
 from ilacsim.sim.records.storage import finish_commit
 from ilacsim.sim.records.tables import from_text
-from scipy.special import stdtrit
 
 STRESS_DESIGN, TABLE = "stress.json", "stress.csv"
 _NEARLY_ALL = 0.9

@@ -7,6 +7,7 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
+
 from ilacsim.analysis.campaign.jobs import Failure, Job, open_workers, run_jobs
 from ilacsim.analysis.campaign.store import (
     CAMPAIGN_FORMAT,

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+
 from ilacsim.analysis.validation import intervals
 from ilacsim.analysis.validation.fixes import AXES, PERCENTILES
 from ilacsim.analysis.validation.intervals import Interval

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+
 from ilacsim.analysis.validation.statistics import ABSENT, POSITION_SERVICE, SERVICES, RunStatistics
 from ilacsim.planner.evaluation.situation import RATE
 from ilacsim.scenarios.arrays import Bools, Floats, Ints, number_or_none

@@ -8,6 +8,8 @@ from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
+from scipy.special import ndtri, stdtrit
+
 from ilacsim.analysis.validation import intervals
 from ilacsim.analysis.validation.fixes import AXES
 from ilacsim.analysis.validation.intervals import Interval
@@ -19,7 +21,6 @@ from ilacsim.planner.evaluation.accuracy import RUN_SCATTER
 from ilacsim.planner.theory.links import PROMISED_SHARE_OF_PLACES
 from ilacsim.scenarios.arrays import Floats, number_or_none
 from ilacsim.scenarios.model.ranging.trials import CENTRAL_SHARE
-from scipy.special import ndtri, stdtrit
 
 PREDICTION_TOLERANCE = 0.1
 _TRIALS_TOLERANCE = 0.06

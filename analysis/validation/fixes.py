@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+
 from ilacsim.analysis.validation.reading import Chunk, Sums
 from ilacsim.planner.theory.bounds import LINEAR_CURVATURE, SAFE_EVIDENCE
 from ilacsim.scenarios.arrays import Floats, Ints, number_or_none

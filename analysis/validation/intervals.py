@@ -1,8 +1,9 @@
 """These confidence intervals are two-sided, at level 1 − alpha. In their counts, correlated samples count less."""
 
 import numpy as np
-from ilacsim.scenarios.arrays import Floats
 from scipy import special
+
+from ilacsim.scenarios.arrays import Floats
 
 Interval = tuple[Floats, Floats]
 

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
 from ilacsim.analysis.validation.reading import Sums
 from ilacsim.scenarios.arrays import Bools, Floats, Ints, number_or_none
 from ilacsim.sim.records.run import Run

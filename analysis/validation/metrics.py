@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+
 from ilacsim.analysis.validation import intervals
 from ilacsim.analysis.validation.fixes import AXES, WHY_NOT_LINEAR
 from ilacsim.analysis.validation.intervals import Interval, effective_count

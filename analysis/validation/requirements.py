@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+
 from ilacsim.analysis.validation import intervals
 from ilacsim.analysis.validation.accuracy import MeasuredAccuracy
 from ilacsim.analysis.validation.availability import Losses

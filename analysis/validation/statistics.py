@@ -1,6 +1,7 @@
 """One pass over a run's tables gathers all that the checks and the report need."""
 
 import numpy as np
+
 from ilacsim.analysis.validation.fixes import FixStatistics, ReplayFrames, TrackStatistics
 from ilacsim.analysis.validation.links import (
     OTHER_RATE_COLUMNS,

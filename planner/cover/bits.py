@@ -1,8 +1,9 @@
 """The rows of an incidence matrix are packed into bits here, 64 columns to a word."""
 
 import numpy as np
-from ilacsim.scenarios.arrays import Bools, Ints, Words
 from scipy import sparse
+
+from ilacsim.scenarios.arrays import Bools, Ints, Words
 
 
 def pack(rows: Bools) -> Words:

@@ -10,9 +10,10 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
+
 from ilacsim.planner.cover.effort import Effort
 from ilacsim.scenarios.arrays import Bools, Floats, Ints, compiled, compiled_step
-from scipy import sparse
 
 _RESTART_ENTRIES = 1.6e8
 """All the restarts of DF together may visit this many matrix entries."""

@@ -8,13 +8,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+from threadpoolctl import threadpool_limits
+
 from ilacsim.planner.cover import heuristics
 from ilacsim.planner.cover.effort import Effort
 from ilacsim.planner.cover.heuristics import Cover, depth_first, members, without_redundant
 from ilacsim.scenarios.arrays import Bools, Floats, Ints, compiled
 from ilacsim.scenarios.errors import InputError
-from scipy import sparse
-from threadpoolctl import threadpool_limits
 
 _SMALL_PAIRS = 4_000_000
 _COLUMN_ENTRIES, _ROW_ENTRIES = 4.8e8, 1.6e8

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+
 from ilacsim.scenarios.arrays import Floats, Ints, compiled
 
 

@@ -11,6 +11,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.special import ndtri
+
 from ilacsim.planner.evaluation.situation import ACCURACY, Anchors, Situation, accuracy_of, accuracy_shortfall
 from ilacsim.planner.theory.bounds import (
     LINEAR_CURVATURE,
@@ -26,7 +28,6 @@ from ilacsim.planner.theory.prediction import predict
 from ilacsim.planner.theory.sampling import Fix
 from ilacsim.scenarios.arrays import Bools, Floats, Ints
 from ilacsim.scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS, distance_m
-from scipy.special import ndtri
 
 _DRAWS = 24
 _SEED = 37_355

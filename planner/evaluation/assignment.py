@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+
 from ilacsim.planner.evaluation.situation import RATE, Situation
 from ilacsim.planner.theory.queueing import CellLinks, Demand, Forecast, forecast
 from ilacsim.scenarios.arrays import Bools, Floats, Ints, compiled, compiled_step

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import scipy  # Its parts load at their first use, which most runs never come to.
+
 from ilacsim.planner.cover.bits import pack
 from ilacsim.planner.evaluation.situation import RATE, Situation
 from ilacsim.scenarios.arrays import Bools, Floats, Ints, Words

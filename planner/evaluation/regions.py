@@ -4,13 +4,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy import sparse
+
 from ilacsim.planner.cover.bits import hits, pack, sparse_rows
 from ilacsim.planner.evaluation.scan import MET, Constraints
 from ilacsim.planner.evaluation.situation import Situation
 from ilacsim.planner.evaluation.unserved import Details, UnservedCause
 from ilacsim.scenarios.arrays import Bools, Floats, Ints, Words
 from ilacsim.scenarios.errors import InputError
-from scipy import sparse
 
 
 @dataclass(frozen=True)

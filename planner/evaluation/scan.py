@@ -12,6 +12,8 @@ from functools import lru_cache
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
+
 from ilacsim.planner.evaluation.situation import ACCURACY, RATE, Situation
 from ilacsim.planner.theory.bounds import Bound
 from ilacsim.planner.theory.links import LinkBudget
@@ -21,7 +23,6 @@ from ilacsim.scenarios.model.radio import propagation
 from ilacsim.scenarios.model.radio.rates import gain_for_rate
 from ilacsim.scenarios.schema.places import INDOOR
 from ilacsim.scenarios.schema.scenario import Scenario
-from numpy.typing import NDArray
 
 MET = 1 - 1e-5
 """A shortfall up to this is met; the gap to 1 absorbs the kernel's rounding."""

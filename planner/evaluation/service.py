@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+
 from ilacsim.planner.evaluation.accuracy import Accuracy, judge_anchors, judge_in_layout
 from ilacsim.planner.evaluation.assignment import Assignment, Cells, as_flown, assign, demand_of
 from ilacsim.planner.evaluation.scan import Constraints

@@ -9,6 +9,7 @@ from itertools import compress
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
+
 from ilacsim.planner.theory.bounds import Bound, assumed_height_per_m
 from ilacsim.planner.theory.links import LinkBudget, Ranging
 from ilacsim.planner.theory.mismatch import STATISTICS, Statistics

@@ -7,6 +7,7 @@ root, the curvature and, in the field profile, the predicted errors of fading li
 from functools import lru_cache
 
 import numpy as np
+
 from ilacsim.planner.evaluation.accuracy import Accuracy, judge_anchors, judge_in_layout, with_interference
 from ilacsim.planner.evaluation.regions import OutOfReach, Reasons
 from ilacsim.planner.evaluation.scan import Constraints, pair_cost

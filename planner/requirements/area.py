@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+
 from ilacsim.planner.evaluation.regions import Reasons
 from ilacsim.planner.evaluation.service import served_in_full
 from ilacsim.planner.evaluation.situation import RATE, REQUIREMENTS, Situation, needs_of

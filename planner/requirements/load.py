@@ -4,6 +4,7 @@ import math
 from functools import lru_cache
 
 import numpy as np
+
 from ilacsim.planner.evaluation.assignment import Assignment, Cells, as_flown, assign, demand_of, time_needed
 from ilacsim.planner.evaluation.scan import Constraints, pair_cost
 from ilacsim.planner.evaluation.service import assignments_after_each_loss

@@ -3,6 +3,7 @@
 from functools import lru_cache
 
 import numpy as np
+
 from ilacsim.planner.cover.spanning_tree import SpanningTree, spanning_tree
 from ilacsim.planner.evaluation.backhaul_graph import BackhaulGraph
 from ilacsim.planner.requirements.requirement import Insertion, Layout, Requirement, Shortfalls, Spacing

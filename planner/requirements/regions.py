@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Self
 
 import numpy as np
+
 from ilacsim.planner.cover.bits import columns_of, common_columns, hits, row_sizes
 from ilacsim.planner.evaluation.accuracy import judge_anchors
 from ilacsim.planner.evaluation.backhaul_graph import BackhaulGraph

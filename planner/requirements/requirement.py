@@ -14,6 +14,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+
 from ilacsim.scenarios.arrays import Bools, Floats, Ints
 
 

@@ -7,6 +7,7 @@ from bisect import bisect_left
 from collections.abc import Callable
 
 import numpy as np
+
 from ilacsim.planner.evaluation.regions import OutOfReach, Reasons
 from ilacsim.planner.evaluation.situation import Situation
 from ilacsim.planner.evaluation.unserved import Details, UnservedCause

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+
 from ilacsim.planner.cover.effort import Effort
 from ilacsim.planner.requirements.requirement import Insertion, Layout, Requirement, Shortfalls
 from ilacsim.planner.search.problem import PlacementProblem

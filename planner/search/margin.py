@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+
 from ilacsim.planner.cover.bits import common_columns, hits, pack
 from ilacsim.planner.cover.solve import solve
 from ilacsim.planner.evaluation.regions import Regions, region_bits

@@ -4,6 +4,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+
 from ilacsim.planner.requirements.requirement import Layout, Requirement
 from ilacsim.planner.search.loop import (
     Estimates,

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 
 import numpy as np
+
 from ilacsim.planner.cover.effort import Effort
 from ilacsim.planner.cover.solve import PartialCover
 from ilacsim.planner.evaluation.regions import Reasons

@@ -6,6 +6,7 @@ from functools import cached_property, reduce
 
 import numpy as np
 import scipy  # Its parts load at their first use, which most plans never come to.
+
 from ilacsim.planner.evaluation.backhaul_graph import BackhaulGraph
 from ilacsim.planner.evaluation.regions import Reasons, Regions
 from ilacsim.planner.evaluation.situation import Situation, also_in, priority_weights

@@ -4,6 +4,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+
 from ilacsim.planner.cover import heuristics
 from ilacsim.planner.cover.bits import row_sizes
 from ilacsim.planner.cover.effort import Effort
@@ -16,7 +18,6 @@ from ilacsim.planner.search.problem import PlacementProblem
 from ilacsim.scenarios.arrays import Floats, Ints
 from ilacsim.scenarios.hooks import Hook
 from ilacsim.scenarios.schema.scenario import Scenario
-from scipy import sparse
 
 _MOST_ENTRIES = 25_000_000
 

@@ -10,10 +10,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import ndtr
+
 from ilacsim.scenarios.arrays import Bools, Floats
 from ilacsim.scenarios.model.radio.propagation import distance_m
 from ilacsim.scenarios.schema.scenario import Scenario
-from scipy.special import ndtr
 
 LINEAR_CURVATURE = 0.05
 """Up to this curvature the RMSE is within 2 % of the bound: it grows by about 7.5 × curvature²."""

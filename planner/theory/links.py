@@ -12,6 +12,7 @@ from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
+
 from ilacsim.planner.theory.mismatch import Statistics, direct_share, least_direct_snr, misjudge, statistics_of
 from ilacsim.scenarios.arrays import Floats, Ints
 from ilacsim.scenarios.hooks import NO_HOOKS, Hooks

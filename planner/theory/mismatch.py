@@ -6,11 +6,12 @@ Such an estimator weights each range by the variance that it believes in, and ta
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.special import logit
+
 from ilacsim.scenarios.arrays import Floats
 from ilacsim.scenarios.model.radio.link_model import MeanLinks
 from ilacsim.scenarios.model.ranging.trials import BIAS_M, POWER, STATED_M2, LinkErrors, RangeErrors
-from numpy.typing import NDArray
-from scipy.special import logit
 
 Statistics = NDArray[Any]
 

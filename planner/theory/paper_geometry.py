@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+
 from ilacsim.scenarios.arrays import Bools, Floats
 from ilacsim.scenarios.model.radio import propagation
 from ilacsim.scenarios.model.radio.link_model import LinkModel

@@ -8,6 +8,8 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
+
 from ilacsim.planner.theory.links import LinkBudget
 from ilacsim.planner.theory.mismatch import misjudged_strata
 from ilacsim.planner.theory.sampling import USELESS_M, Fix, LinkDraws, RangingLaws, sample_errors
@@ -15,7 +17,6 @@ from ilacsim.scenarios.arrays import Floats, Ints, in_pieces, kept_by_contents
 from ilacsim.scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS
 from ilacsim.scenarios.model.ranging.trials import LEVEL_STEP_DB
 from ilacsim.scenarios.model.signal.layout import WeakestPattern
-from scipy.special import ndtri
 
 _INSTANTS_PER_REALISATION = 4
 _SEED = 38_901

@@ -12,13 +12,14 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import bdtrik
+
 from ilacsim.scenarios.arrays import Bools, Floats, Ints
 from ilacsim.scenarios.model.radio.link_model import MeanLinks
 from ilacsim.scenarios.model.radio.propagation import air_fading, ground_fading
 from ilacsim.scenarios.model.radio.rates import uplink_rate_bps
 from ilacsim.scenarios.model.radio.sharing import Traffic, activity, co_channel, message_bps, power_share, snr_per_gain
 from ilacsim.scenarios.schema.settings import Radio
-from scipy.special import bdtrik
 
 _SEED = 1918
 _INSTANTS, _FEWEST_INSTANTS, _MOST_SAMPLES = 1024, 128, 40_000

@@ -8,6 +8,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+
 from ilacsim.planner.theory.mismatch import Statistics
 from ilacsim.scenarios.arrays import Floats, Ints, compiled, compiled_step, summing_step
 from ilacsim.scenarios.model.ranging.trials import BIAS_M, LEVEL_STEP_DB, POWER, STATED_M2, TRUE_M2

@@ -8,8 +8,9 @@ import sys
 import numpy as np
 import rasterio
 from affine import Affine
-from ilacsim.scenarios.arrays import Floats
 from scipy.ndimage import distance_transform_edt, gaussian_filter
+
+from ilacsim.scenarios.arrays import Floats
 
 CRS = "+proj=tmerc +lat_0=46 +lon_0=-12 +ellps=WGS84"
 _CELL_M = 20.0

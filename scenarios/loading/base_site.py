@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
+
 from ilacsim.scenarios.arrays import Bools, Floats
 from ilacsim.scenarios.errors import note
 from ilacsim.scenarios.model.flight.airspace import Airspace
@@ -45,8 +46,9 @@ def with_the_base_on_land(scenario: Scenario) -> Scenario:
     """Return the scenario with another base, if it gives none and the middle of the area will not do."""
     if scenario.ground.is_flat or scenario.fleet.base_m:
         return scenario
-    from ilacsim.scenarios.model.terrain.raster_ground import RasterGround
     from scipy import ndimage
+
+    from ilacsim.scenarios.model.terrain.raster_ground import RasterGround
 
     ground, airspace = scenario.ground, Airspace(scenario)
     assert isinstance(ground, RasterGround)

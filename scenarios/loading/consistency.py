@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+
 from ilacsim.scenarios import limits
 from ilacsim.scenarios.errors import InputError, did_you_mean, note
 from ilacsim.scenarios.model.flight.airframe import LEAST_HEADWAY_MPS

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+
 from ilacsim.scenarios.model.flight.airframe import LEAST_HEADWAY_MPS
 from ilacsim.scenarios.model.flight.airspace import Airspace
 from ilacsim.scenarios.schema.other_worlds import OtherWorld

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+
 from ilacsim.scenarios.errors import InputError
 from ilacsim.scenarios.schema.places import PointM, ServiceArea, User, UserTraits
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import shapely
+
 from ilacsim.scenarios.errors import InputError, shortened
 from ilacsim.scenarios.read.zone_shapes import corners_m, grown, highest_flight_m, without_holes
 from ilacsim.scenarios.schema.places import NoFlyZone, RaisedZone

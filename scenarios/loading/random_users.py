@@ -1,6 +1,7 @@
 """This module draws the users that a scenario leaves to chance."""
 
 import numpy as np
+
 from ilacsim.scenarios.schema.places import RandomUsers, User, UserTraits
 from ilacsim.scenarios.schema.scenario import Box, Scenario
 

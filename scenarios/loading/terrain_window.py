@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
+
 from ilacsim.scenarios import bundled
 from ilacsim.scenarios.arrays import Bools, Floats
 from ilacsim.scenarios.coordinates import LocalFrame, without_an_origin
@@ -19,10 +20,11 @@ from ilacsim.scenarios.schema.places import Terrain
 from ilacsim.scenarios.schema.scenario import Box, Scenario, positions_m
 
 if TYPE_CHECKING:
+    from pyproj import CRS
+
     from ilacsim.scenarios.model.terrain.crop import Crop
     from ilacsim.scenarios.model.terrain.raster_ground import RasterGround
     from ilacsim.scenarios.read.rasters import Raster
-    from pyproj import CRS
 
 
 _RINGS, _BEARINGS = 24, 32

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import shapely
+
 from ilacsim.scenarios import limits
 from ilacsim.scenarios.coordinates import LocalFrame, without_an_origin
 from ilacsim.scenarios.errors import InputError

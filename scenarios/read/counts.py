@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import shapely
+
 from ilacsim.scenarios import limits
 from ilacsim.scenarios.arrays import Floats, Ints
 from ilacsim.scenarios.coordinates import METRES_PER_DEGREE, LocalFrame, middle_of

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+
 from ilacsim.scenarios.arrays import Floats
 from ilacsim.scenarios.errors import InputError, did_you_mean, note, shortened
 from ilacsim.scenarios.read.columns import POSITION_KEYS, folded

@@ -15,15 +15,16 @@ from typing import NamedTuple
 
 import numpy as np
 from affine import Affine
+from pyproj import CRS
+from rasterio.fill import fillnodata
+from rasterio.warp import Resampling, reproject
+from scipy import ndimage
+
 from ilacsim.scenarios import limits
 from ilacsim.scenarios.arrays import Bools, Floats, Ints
 from ilacsim.scenarios.errors import InputError
 from ilacsim.scenarios.model.terrain.crop import CROP_TAG, FILLED_TAG, Crop, Placing, unpacked_cells
 from ilacsim.scenarios.read.rasters import Raster
-from pyproj import CRS
-from rasterio.fill import fillnodata
-from rasterio.warp import Resampling, reproject
-from scipy import ndimage
 
 _SPARE_CELLS = 2
 _VOID_CELLS, _VOID_M = 3, 50.0

@@ -16,6 +16,12 @@ import numpy as np
 import rasterio
 from affine import Affine
 from defusedxml import ElementTree
+from pyproj import CRS
+from rasterio._err import CPLE_BaseError
+from rasterio.enums import ColorInterp
+from rasterio.errors import CRSError, NotGeoreferencedWarning, RasterioError
+from rasterio.windows import Window
+
 from ilacsim.scenarios.arrays import Floats
 from ilacsim.scenarios.errors import InputError, shortened
 from ilacsim.scenarios.read.geography import LOCAL, offline_rasterio, parse_crs
@@ -30,11 +36,6 @@ from ilacsim.scenarios.read.text import (
     unpack,
 )
 from ilacsim.scenarios.schema.places import Terrain
-from pyproj import CRS
-from rasterio._err import CPLE_BaseError
-from rasterio.enums import ColorInterp
-from rasterio.errors import CRSError, NotGeoreferencedWarning, RasterioError
-from rasterio.windows import Window
 
 _FORMATS = (
     "Give a GeoTIFF, an SRTM .hgt file, an ESRI ASCII grid or an XYZ grid. gdal_translate converts other rasters, "

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 import shapely
+
 from ilacsim.scenarios import limits
 from ilacsim.scenarios.arrays import Floats
 from ilacsim.scenarios.coordinates import METRES_PER_DEGREE

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+
 from ilacsim.scenarios import limits
 from ilacsim.scenarios.errors import InputError, did_you_mean, note
 from ilacsim.scenarios.read.columns import DEGREES, METRES, POSITION_KEYS, Request, folded, matching, near_misses

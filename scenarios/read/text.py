@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+
 from ilacsim.scenarios import limits
 from ilacsim.scenarios.errors import InputError, note
 

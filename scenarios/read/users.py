@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import shapely
+
 from ilacsim.scenarios import limits
 from ilacsim.scenarios.arrays import Floats, Ints
 from ilacsim.scenarios.errors import InputError, note

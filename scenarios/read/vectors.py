@@ -21,6 +21,8 @@ from xml.etree.ElementTree import Element, ParseError
 import numpy as np
 import pandas as pd
 import shapely
+from shapely.geometry import shape as from_geojson
+
 from ilacsim.scenarios import limits
 from ilacsim.scenarios.errors import InputError, did_you_mean
 from ilacsim.scenarios.read.columns import Request
@@ -30,7 +32,6 @@ from ilacsim.scenarios.read.tables import FAR, parse_table
 from ilacsim.scenarios.read.text import Member, decode, encoding_of, parse_json, read_bytes, reporting_damage
 from ilacsim.scenarios.read.zone_shapes import simple_parts
 from ilacsim.scenarios.schema.places import NoFlyFile
-from shapely.geometry import shape as from_geojson
 
 Feature = tuple[Any, bool, Mapping[str, Any]]
 """A feature is a shape, whether that was read whole, and the attributes."""

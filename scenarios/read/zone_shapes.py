@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import shapely
+
 from ilacsim.scenarios import limits
 from ilacsim.scenarios.coordinates import METRES_PER_DEGREE, LocalFrame
 from ilacsim.scenarios.model.terrain.ground import detour_room_m

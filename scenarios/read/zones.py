@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import shapely
 import tomli_w
+
 from ilacsim.scenarios import limits
 from ilacsim.scenarios.arrays import Floats
 from ilacsim.scenarios.coordinates import LocalFrame, without_an_origin

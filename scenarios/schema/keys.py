@@ -3,9 +3,10 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar, get_args
 
+from pydantic import BaseModel, ValidationError
+
 from ilacsim.scenarios.errors import InputError, did_you_mean
 from ilacsim.scenarios.schema.settings import TECHNOLOGY_NAMES, Positioning, Radio, as_choice
-from pydantic import BaseModel, ValidationError
 
 OUR_CHOICE = "Our choice"
 EVERY = tuple(TECHNOLOGY_NAMES)

@@ -6,6 +6,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+
 from ilacsim.scenarios.errors import InputError, note
 from ilacsim.scenarios.schema.keys import defaults_for, is_spelt_out
 from ilacsim.scenarios.schema.scenario import Scenario

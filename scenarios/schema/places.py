@@ -3,6 +3,8 @@
 from os import PathLike
 from typing import Annotated, Any, Literal, Self
 
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
 from ilacsim.scenarios.read.geography import Vicinity
 from ilacsim.scenarios.schema.settings import (
     Count,
@@ -18,7 +20,6 @@ from ilacsim.scenarios.schema.settings import (
     Text,
     key,
 )
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 
 def _bits_per_second(value: float) -> float:

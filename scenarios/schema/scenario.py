@@ -6,6 +6,8 @@ from itertools import compress
 from typing import Any, Literal
 
 import numpy as np
+from pydantic import PrivateAttr, model_validator
+
 from ilacsim.scenarios.arrays import Bools, Floats
 from ilacsim.scenarios.errors import shortened
 from ilacsim.scenarios.model.signal.layout import SignalLayout
@@ -41,7 +43,6 @@ from ilacsim.scenarios.schema.settings import (
     Wind,
     key,
 )
-from pydantic import PrivateAttr, model_validator
 
 SCENARIO_FORMAT = 2
 DEFAULT_CANDIDATES = 50_000

@@ -6,9 +6,10 @@ import unicodedata
 from functools import cache
 from typing import Annotated, Any, Literal, Self, get_args, get_origin
 
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
 from ilacsim.scenarios.errors import listed
 from ilacsim.scenarios.read.text import plain_text
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 SUBCARRIERS_PER_BLOCK = 12
 TECHNOLOGY_NAMES = {"nb-iot": "NB-IoT", "lte": "LTE", "nr": "NR"}

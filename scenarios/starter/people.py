@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import tomli_w
+
 from ilacsim.scenarios import limits
 from ilacsim.scenarios.errors import InputError, notes, quietly
 from ilacsim.scenarios.read.columns import NAMES, USER, folded, matching

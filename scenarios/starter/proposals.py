@@ -15,6 +15,7 @@ from bisect import bisect
 from typing import NamedTuple
 
 import numpy as np
+
 from ilacsim.scenarios.arrays import Bools, Floats
 from ilacsim.scenarios.model.flight.airspace import Airspace
 from ilacsim.scenarios.read.counts import Population, areas_m2

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+
 from ilacsim.scenarios.errors import InputError, TooLargeError, notes, quietly
 from ilacsim.scenarios.loading.load import load_scenario, parse_toml
 from ilacsim.scenarios.loading.terrain_window import copernicus_tiles, missing_terrain

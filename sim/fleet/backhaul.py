@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+
 from ilacsim.planner.plan import Plan
 from ilacsim.scenarios.arrays import Floats
 from ilacsim.scenarios.model.flight.airframe import Position

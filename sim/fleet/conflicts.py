@@ -6,6 +6,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+
 from ilacsim.scenarios.arrays import Bools, Floats
 from ilacsim.scenarios.model.flight.airframe import Position
 from ilacsim.scenarios.model.flight.airspace import Point

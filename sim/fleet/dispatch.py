@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import simpy
+
 from ilacsim.planner.deploy import check_separation, uav_names
 from ilacsim.planner.plan import Plan
 from ilacsim.planner.plan_parts import launch_priorities

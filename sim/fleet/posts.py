@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 import simpy
+
 from ilacsim.scenarios.arrays import Floats
 from ilacsim.scenarios.model.flight.airframe import Leg, Position
 from ilacsim.scenarios.model.terrain.ground import Ground

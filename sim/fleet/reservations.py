@@ -13,6 +13,7 @@ from itertools import chain, cycle, islice
 from typing import TypeVar
 
 import numpy as np
+
 from ilacsim.scenarios.arrays import Floats
 from ilacsim.scenarios.model.flight.routes import Router, worst_wh
 from ilacsim.sim.fleet.conflicts import AlternativeRoutes, EmptySky, Route, Sky, split_before

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import simpy
+
 from ilacsim.scenarios.model.flight.airframe import Position
 from ilacsim.scenarios.model.flight.routes import router_for, worst_wh
 from ilacsim.scenarios.schema.other_worlds import as_it_is

@@ -11,6 +11,7 @@ from itertools import count, islice
 from typing import NamedTuple
 
 import numpy as np
+
 from ilacsim.planner.deploy import describe
 from ilacsim.planner.evaluation.service import assess
 from ilacsim.planner.evaluation.situation import Situation

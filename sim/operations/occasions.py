@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 import simpy
+
 from ilacsim.planner.plan import Plan
 from ilacsim.scenarios.arrays import Floats, Ints, map_in_order
 from ilacsim.scenarios.model.radio.rates import uplink_rate_bps

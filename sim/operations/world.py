@@ -5,6 +5,8 @@ from itertools import compress
 
 import numpy as np
 import simpy
+from numpy.typing import ArrayLike
+
 from ilacsim.planner.evaluation.situation import Situation
 from ilacsim.planner.plan import Plan
 from ilacsim.scenarios.arrays import Bools
@@ -14,7 +16,6 @@ from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.sim.fleet.backhaul import BackhaulWatch
 from ilacsim.sim.fleet.dispatch import FleetOperations
 from ilacsim.sim.state import Mobility, Snapshot
-from numpy.typing import ArrayLike
 
 
 def _read_only(flags: ArrayLike) -> Bools:

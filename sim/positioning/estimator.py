@@ -14,13 +14,14 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
 from ilacsim.scenarios.arrays import Bools, Floats, Ints, in_pieces
 from ilacsim.scenarios.hooks import Hook
 from ilacsim.scenarios.model.terrain.ground import PLANE, READING_ERROR_M, USUAL_HEIGHT_M, Ground
 from ilacsim.sim.positioning.fixes import NO_ANSWER, NO_FIX, REASONS, Fixes
 from ilacsim.sim.positioning.kernel import values
 from ilacsim.sim.positioning.kernel.solver import solve
-from numpy.typing import ArrayLike, NDArray
 
 _MOST_READINGS = 5
 _ENOUGH_ANCHORS = 4

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+
 from ilacsim.scenarios.arrays import Bools, Floats, Ints
 from ilacsim.sim.positioning.kernel import values
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from enum import IntEnum, auto
 
 import numpy as np
+
 from ilacsim.planner.evaluation.service import best_uavs
 from ilacsim.planner.evaluation.situation import ACCURACY, RATE, REQUIREMENTS, Situation
 from ilacsim.planner.plan import Plan

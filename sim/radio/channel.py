@@ -10,6 +10,8 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
+
 from ilacsim.scenarios.arrays import Bools, Complexes, Floats, Ints, Words
 from ilacsim.scenarios.model.radio import propagation
 from ilacsim.scenarios.model.radio.link_model import LinkModel, MeanLinks
@@ -18,7 +20,6 @@ from ilacsim.scenarios.model.radio.tr38901 import DELAY_SPAN_M, LOS_SHADOWING_SP
 from ilacsim.scenarios.schema.scenario import Scenario, positions_m
 from ilacsim.sim import streams
 from ilacsim.sim.streams import GaussianProcess, ProcessMixture, sum_link_waves, sum_waves
-from scipy.special import ndtr
 
 _WAVES = 64
 _UAV_SPAN_M = 18.0

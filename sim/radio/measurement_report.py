@@ -6,6 +6,9 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.special import expit, logit
+
 from ilacsim.scenarios.arrays import Bools, Floats, Ints
 from ilacsim.scenarios.model.radio import propagation
 from ilacsim.scenarios.model.radio.link_model import LinkModel, uav_range_variance_s2
@@ -21,8 +24,6 @@ from ilacsim.sim.positioning.tracking.tracker import Tracker, Tracks, epochs_of
 from ilacsim.sim.radio.channel import RSRP_ERROR_DB
 from ilacsim.sim.radio.measuring import Scene, Toas
 from ilacsim.sim.signal import receiver
-from numpy.typing import NDArray
-from scipy.special import expit, logit
 
 _BLOCKED_DB = -13.0
 """A link that the terrain blocks loses at least this, and mostly about the next."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 import numpy as np
+
 from ilacsim.scenarios.arrays import Bools, Complexes, Floats, Ints, Words
 from ilacsim.scenarios.model.radio import propagation
 from ilacsim.scenarios.model.radio.link_model import MeanLinks

@@ -9,6 +9,7 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+
 from ilacsim.planner.evaluation.situation import (
     ACCURACY,
     HORIZONTAL,

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+
 from ilacsim.planner.evaluation.situation import Situation
 from ilacsim.planner.theory.bounds import Bound, assumed_height_per_m, second_root_evidence
 from ilacsim.planner.theory.links import LinkBudget

@@ -5,6 +5,7 @@ channel and with what power.
 from dataclasses import dataclass
 
 import numpy as np
+
 from ilacsim.planner.evaluation.situation import Situation
 from ilacsim.planner.theory.links import LinkBudget
 from ilacsim.planner.theory.queueing import CellLinks, Demand, Forecast, forecast

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+
 from ilacsim.scenarios.arrays import Floats, map_in_order
 from ilacsim.scenarios.coordinates import LocalFrame
 from ilacsim.scenarios.loading.consistency import anchor_label

@@ -16,9 +16,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from filelock import FileLock, Timeout
+from pydantic_core import to_json
+
 from ilacsim.scenarios.arrays import map_in_order
 from ilacsim.scenarios.errors import InputError, notes
-from pydantic_core import to_json
 
 MANIFEST = "manifest.json"
 _STAGING, _COMMIT, _LOCK = ".ilacsim-staging-", ".ilacsim-commit", ".ilacsim-lock"

@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
+from pyarrow import csv, parquet
+
 from ilacsim.scenarios.arrays import Floats, Ints
 from ilacsim.scenarios.errors import InputError
-from pyarrow import csv, parquet
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -13,10 +13,11 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
+from numpy.typing import ArrayLike
+
 from ilacsim.scenarios.arrays import Bools, Complexes, Floats, Ints, Words
 from ilacsim.scenarios.model.signal.layout import SYMBOLS, SignalLayout
 from ilacsim.scenarios.schema.settings import Positioning
-from numpy.typing import ArrayLike
 
 LTE_SEQUENCE_LENGTH = 220
 _WARM_UP = 1600

@@ -13,6 +13,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+
 from ilacsim.scenarios.arrays import Bools, Complexes, Floats, Ints, compiled, compiled_step, summing_step
 from ilacsim.scenarios.model.ranging.first_path import ARRIVAL, ENERGY, MULTIPATH_VARIANCE, PEAK
 from ilacsim.scenarios.model.ranging.search import correlate, first_path_search, search_window_s

@@ -4,11 +4,12 @@ import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from scipy import fft
+
 from ilacsim.scenarios.arrays import Complexes, Ints
 from ilacsim.scenarios.model.signal.layout import SYMBOLS, SignalLayout
 from ilacsim.sim.signal.pattern import Arrivals, Pattern
 from ilacsim.sim.signal.receiver import Receiver, Reception
-from scipy import fft
 
 _GUARD_SYMBOLS = 200 / 128
 _WINDOW_SLACK = {False: 2.5 / 9, True: 0.05}

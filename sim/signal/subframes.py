@@ -17,6 +17,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+
 from ilacsim.scenarios.arrays import Complexes, Floats, Ints, compiled, in_pieces, summing_step
 from ilacsim.scenarios.model.ranging.first_path import FINDINGS, add_paths
 from ilacsim.sim import streams

@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+
 from ilacsim.scenarios.arrays import Bools, Floats, Ints, Words
 from ilacsim.scenarios.model.radio.sharing import Traffic, activity
 from ilacsim.sim import streams

@@ -11,9 +11,10 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
+
 from ilacsim.scenarios.arrays import Floats, Ints, compiled, compiled_step, compiled_with
 from ilacsim.sim.streams import GOLDEN, uniforms
-from numpy.typing import NDArray
 
 Table = NDArray[Any]
 

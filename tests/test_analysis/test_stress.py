@@ -6,18 +6,18 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import special, stats
+from typer.testing import CliRunner
+
+import ilacsim
 from ilacsim.analysis.campaign.store import Point
 from ilacsim.analysis.report.plan_headline import quick_sentence
 from ilacsim.analysis.stress import runner
 from ilacsim.analysis.stress.cases import cases_of
 from ilacsim.analysis.stress.results import row_of
+from ilacsim.cli import app
 from ilacsim.planner.forecasts import loss_of, risks_of
 from ilacsim.planner.plan import Risk
-from scipy import special, stats
-from typer.testing import CliRunner
-
-import ilacsim
-from ilacsim.cli import app
 from tests.support import CASES, MARKUP, ONE_UAV, TRIANGLE, case, run_command
 from tests.terrain import ORIGIN, local_raster, ridge
 

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
+
+import ilacsim
 from ilacsim.scenarios.loading.load import pinned, scenario_toml
 from ilacsim.scenarios.loading.random_users import with_users_drawn
 from ilacsim.scenarios.schema.settings import ControllerSettings, Fleet, Planner, Positioning, Radio
-
-import ilacsim
 from tests.support import examples
 
 EXAMPLES = examples(18)

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from ilacsim.sim.records import storage
 
 import ilacsim
+from ilacsim.sim.records import storage
 from tests.support import TRIANGLE, case, command_line, contents, run_command
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")

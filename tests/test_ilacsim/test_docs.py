@@ -11,11 +11,11 @@ import shlex
 import shutil
 
 import pytest
-from ilacsim.analysis.campaign.statistics import BY_NAME
-from ilacsim.scenarios.reference import reference_markdown
 from typer.testing import CliRunner
 
+from ilacsim.analysis.campaign.statistics import BY_NAME
 from ilacsim.cli import app
+from ilacsim.scenarios.reference import reference_markdown
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -5,11 +5,11 @@ import shutil
 
 import pandas as pd
 import pytest
+
+import ilacsim
 from ilacsim.analysis.campaign.runner import campaign_report_again
 from ilacsim.analysis.results import report_again
 from ilacsim.analysis.stress.runner import stress_report_again
-
-import ilacsim
 from tests.support import ROOT, case
 
 TESTS = ROOT / "tests"

@@ -5,13 +5,13 @@ import pytest
 import shapely
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import ilacsim
 from ilacsim.planner.search import starts
 from ilacsim.planner.theory.bounds import Bound
 from ilacsim.planner.theory.links import LinkBudget
 from ilacsim.scenarios.schema.scenario import positions_m
-from threadpoolctl import threadpool_info, threadpool_limits
-
-import ilacsim
 from tests.support import CASES, TABLE, WIDE, case, examples, places, square
 
 FORTY = [CASES / f"forty-users-{number}.toml" for number in (1, 2, 3)]

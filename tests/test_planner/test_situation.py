@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from ilacsim.planner.search.candidates import candidate_positions_m
-from ilacsim.scenarios.model.flight.airframe import propulsion_power_w
 
 import ilacsim
+from ilacsim.planner.search.candidates import candidate_positions_m
+from ilacsim.scenarios.model.flight.airframe import propulsion_power_w
 from tests.support import LIGHT_MPS, ONE_UAV, case, places, square
 
 

@@ -2,6 +2,7 @@ import threading
 
 import numpy as np
 import pytest
+
 from ilacsim.scenarios.arrays import kept_by_contents, map_in_order
 
 

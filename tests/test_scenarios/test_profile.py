@@ -3,11 +3,11 @@
 import re
 
 import pytest
+
+import ilacsim
 from ilacsim.analysis.report.plan_headline import world_text
 from ilacsim.scenarios.loading.load import scenario_toml
 from ilacsim.scenarios.schema.keys import defaults_of
-
-import ilacsim
 from tests.support import FAULTS, case, event, run_command
 
 

@@ -1,6 +1,7 @@
 import numba
 import numpy as np
 import pytest
+
 from ilacsim.scenarios.series import exponential, logarithm
 
 

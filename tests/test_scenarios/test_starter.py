@@ -5,9 +5,9 @@ import tomllib
 import numpy as np
 import pytest
 import shapely
-from ilacsim.scenarios.starter.template import parse_around, starter_text
 
 import ilacsim
+from ilacsim.scenarios.starter.template import parse_around, starter_text
 from tests.population import CENTRE_DEG, CENTRE_M, LAEA, raster, total
 from tests.published import FILES, NODES, PAIR, is_at, written
 from tests.support import run_command

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+
+import ilacsim
 from ilacsim.scenarios.loading.load import scenario_toml
 from ilacsim.scenarios.model.radio.propagation import noise_w
 from ilacsim.scenarios.model.radio.rates import gain_for_rate, highest_rate_bps, uplink_rate_bps
-
-import ilacsim
 from tests.support import case
 
 

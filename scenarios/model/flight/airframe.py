@@ -11,6 +11,7 @@ from itertools import pairwise
 from typing import Literal, NamedTuple
 
 import numpy as np
+
 from ilacsim.scenarios.arrays import Floats
 from ilacsim.scenarios.schema.settings import Fleet, Wind
 

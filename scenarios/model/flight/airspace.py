@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import shapely
+
 from ilacsim.scenarios.arrays import Bools, Floats
 from ilacsim.scenarios.errors import InputError
 from ilacsim.scenarios.schema.scenario import Scenario

@@ -9,6 +9,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+
 from ilacsim.scenarios.arrays import Bools, Floats
 from ilacsim.scenarios.model.flight.airframe import Airframe, Leg, Position
 from ilacsim.scenarios.model.flight.airspace import Airspace, Point

@@ -9,6 +9,10 @@ from itertools import pairwise
 
 import numpy as np
 import shapely
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+from shapely.ops import substring
+
 from ilacsim.scenarios.arrays import Bools, Floats, Ints
 from ilacsim.scenarios.errors import InputError
 from ilacsim.scenarios.model.flight.airframe import Airframe, Position
@@ -18,9 +22,6 @@ from ilacsim.scenarios.model.terrain.ground import Ground, detour_room_m
 from ilacsim.scenarios.model.terrain.raster_ground import RasterGround
 from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.scenarios.schema.settings import CRUISE_BAND_M, Wind
-from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
-from shapely.ops import substring
 
 _STEP_M = 4.0
 _OFF_LINE_M = 1.0

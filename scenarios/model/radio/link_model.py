@@ -9,6 +9,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr, ndtri
+
 from ilacsim.scenarios.arrays import Floats, Ints, kept_by_contents
 from ilacsim.scenarios.hooks import Hook
 from ilacsim.scenarios.model.radio import propagation
@@ -17,7 +19,6 @@ from ilacsim.scenarios.model.radio.tr38901 import MACRO_CELLS, NEAREST_M, Geomet
 from ilacsim.scenarios.model.terrain.ground import PLANE, Ground, Obstruction
 from ilacsim.scenarios.schema.places import Station
 from ilacsim.scenarios.schema.settings import Fleet, Radio
-from scipy.special import ndtr, ndtri
 
 _LOSS_LIMIT_DB = 300.0
 _LINKS_ASKED_AGAIN = 16

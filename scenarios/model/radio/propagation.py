@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+
 from ilacsim.scenarios.arrays import Floats
 from ilacsim.scenarios.model.terrain.ground import EFFECTIVE_EARTH_RADIUS_M, Ground
 from ilacsim.scenarios.schema.settings import Radio

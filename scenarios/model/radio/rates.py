@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
+
 from ilacsim.scenarios.arrays import Floats, Ints
 from ilacsim.scenarios.model.radio.propagation import noise_w
 from ilacsim.scenarios.schema.settings import Radio

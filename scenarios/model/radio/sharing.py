@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
+
 from ilacsim.scenarios.arrays import Bools, Floats, Ints
 from ilacsim.scenarios.model.flight.airspace import Airspace
 from ilacsim.scenarios.model.radio.propagation import noise_w
@@ -15,7 +17,6 @@ from ilacsim.scenarios.model.terrain.ground import Ground
 from ilacsim.scenarios.schema.places import UserTraits
 from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.scenarios.schema.settings import Radio
-from numpy.typing import NDArray
 
 OUTSIDE, BASE, NO_PATH = -1, -2, -3
 """The nodes are the cells, stations first, with OUTSIDE and BASE. NO_PATH is the uplink of a cell that has none."""

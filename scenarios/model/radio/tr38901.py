@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+
 from ilacsim.scenarios.arrays import Floats, Ints
 from ilacsim.scenarios.schema.places import INDOOR, UserTraits
 from ilacsim.scenarios.schema.settings import Radio

@@ -16,6 +16,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+
 from ilacsim.scenarios.arrays import Complexes, Floats, compiled, compiled_step, summing_step
 
 MOST_CELLS = 8192

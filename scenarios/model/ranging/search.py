@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
+from scipy.special import gammainccinv
+
 from ilacsim.scenarios.arrays import Complexes, Floats, Ints
 from ilacsim.scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS
 from ilacsim.scenarios.model.ranging.first_path import FINDINGS, Search, edge_filters, find_first_paths
 from ilacsim.scenarios.model.signal.layout import SignalLayout
-from scipy.special import gammainccinv
 
 _LONGEST_CHANNEL_S = 5.2e-6
 """The first path is looked for this far before the strongest."""

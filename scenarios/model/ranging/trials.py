@@ -11,6 +11,8 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import j0
+
 from ilacsim.scenarios.arrays import Complexes, Floats, Ints, in_pieces
 from ilacsim.scenarios.model.radio.propagation import (
     SPEED_OF_LIGHT_MPS,
@@ -23,7 +25,6 @@ from ilacsim.scenarios.model.ranging.first_path import ARRIVAL, ENERGY, MULTIPAT
 from ilacsim.scenarios.model.ranging.search import FirstPathSearch, first_path_search
 from ilacsim.scenarios.model.signal.layout import SignalLayout
 from ilacsim.scenarios.schema.settings import SUBCARRIERS_PER_BLOCK as SUBCARRIERS
-from scipy.special import j0
 
 SEED = 36_101
 POWER, STATED_M2, TRUE_M2, BIAS_M = STRATUM_FIELDS = range(4)

@@ -10,6 +10,7 @@ from functools import cached_property, lru_cache
 from typing import ClassVar
 
 import numpy as np
+
 from ilacsim.scenarios.arrays import Bools, Complexes, Floats, Ints
 from ilacsim.scenarios.errors import InputError, listed
 from ilacsim.scenarios.schema.settings import SUBCARRIERS_PER_BLOCK, Positioning, Radio

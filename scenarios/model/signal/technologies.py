@@ -6,6 +6,7 @@ import math
 from functools import lru_cache
 
 import numpy as np
+
 from ilacsim.scenarios.arrays import Bools, Ints
 from ilacsim.scenarios.errors import InputError, listed
 from ilacsim.scenarios.model.signal.layout import SYMBOLS, SignalLayout

@@ -10,8 +10,9 @@ from pathlib import Path
 
 import numpy as np
 from affine import Affine
-from ilacsim.scenarios.arrays import Bools, Floats
 from pyproj import CRS, Transformer
+
+from ilacsim.scenarios.arrays import Bools, Floats
 
 CROP_TAG = "ILACSIM_CROP"
 """This tag marks a crop of ours, which is read whole, and holds its notes."""

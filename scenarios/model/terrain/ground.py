@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from ilacsim.scenarios.arrays import Bools, Floats
 from numpy.typing import ArrayLike
+
+from ilacsim.scenarios.arrays import Bools, Floats
 
 if TYPE_CHECKING:
     from ilacsim.scenarios.model.terrain.surface import Surface

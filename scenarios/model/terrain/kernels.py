@@ -10,6 +10,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+
 from ilacsim.scenarios.arrays import Bools, Floats, Ints, Words, compiled_step, compiled_with
 from ilacsim.scenarios.model.terrain.ground import Obstruction
 from ilacsim.scenarios.model.terrain.profiles import (

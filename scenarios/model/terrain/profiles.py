@@ -13,6 +13,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+
 from ilacsim.scenarios.arrays import Floats, Words, compiled_step
 from ilacsim.scenarios.model.terrain.surface import (
     COLUMN,

@@ -9,6 +9,10 @@ from typing import Any
 import numpy as np
 import shapely
 from affine import Affine
+from numpy.typing import ArrayLike
+from pyproj import CRS
+from scipy import ndimage
+
 from ilacsim.scenarios.arrays import Bools, Floats, Words, in_pieces
 from ilacsim.scenarios.model.terrain import kernels
 from ilacsim.scenarios.model.terrain.crop import Crop, Placing
@@ -16,9 +20,6 @@ from ilacsim.scenarios.model.terrain.ground import EFFECTIVE_EARTH_RADIUS_M, Gro
 from ilacsim.scenarios.model.terrain.kernels import Rays, cast, shade
 from ilacsim.scenarios.model.terrain.profiles import Sampling, empty_memo
 from ilacsim.scenarios.model.terrain.surface import Peaks, Surface, cubic_terms, peaks_of
-from numpy.typing import ArrayLike
-from pyproj import CRS
-from scipy import ndimage
 
 _LONGEST_STEP_M = 15.0
 _SIGHT_STEP_M = 2.0

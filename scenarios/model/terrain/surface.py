@@ -8,6 +8,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+
 from ilacsim.scenarios.arrays import Floats, Ints, compiled_step
 
 COLUMN, ROW = range(2)

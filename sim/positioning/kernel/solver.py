@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+
 from ilacsim.scenarios.arrays import Floats, Ints, compiled_step, compiled_with
 from ilacsim.scenarios.model.terrain.surface import Surface, ground_m
 from ilacsim.sim.positioning.kernel.least_squares import (

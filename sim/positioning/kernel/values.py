@@ -5,9 +5,10 @@ compiled step keeps in registers.
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
+
 from ilacsim.scenarios.arrays import Floats, compiled_step
 from ilacsim.scenarios.model.terrain.surface import Surface
-from numpy.typing import NDArray
 
 OK, TWO_ROOTS, NO_HEIGHT, TOO_FEW, NO_ROOT, DEGENERATE, DIVERGED, INCONSISTENT, IMPLAUSIBLE = range(9)
 SQUARES, SOFT_L1, CAUCHY = range(3)

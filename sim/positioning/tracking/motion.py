@@ -8,6 +8,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+
 from ilacsim.scenarios.arrays import Floats, Ints, compiled_step
 from ilacsim.scenarios.model.terrain.surface import NO_SURFACE, Surface
 from ilacsim.sim.positioning.kernel.values import HorizontalBounds, Records, Symmetric, Vector

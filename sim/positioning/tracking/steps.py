@@ -6,6 +6,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+
 from ilacsim.scenarios.arrays import Floats, Ints, compiled_step, compiled_with
 from ilacsim.scenarios.model.terrain.surface import Surface
 from ilacsim.sim.positioning.kernel.values import (

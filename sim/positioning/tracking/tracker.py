@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+
 from ilacsim.scenarios.arrays import Floats, Ints, in_pieces
 from ilacsim.sim.positioning.fixes import Fixes
 from ilacsim.sim.positioning.kernel.values import RESULT, Records

@@ -8,12 +8,12 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
-from ilacsim.analysis.campaign import runner
-from ilacsim.analysis.campaign.jobs import Failure, open_workers, run_jobs
-from ilacsim.analysis.campaign.store import parse_sweep
 from scipy import stats
 
 import ilacsim
+from ilacsim.analysis.campaign import runner
+from ilacsim.analysis.campaign.jobs import Failure, open_workers, run_jobs
+from ilacsim.analysis.campaign.store import parse_sweep
 from tests.support import TRIANGLE, command_line, contents, errors_m, run_command
 
 RUNS = 24

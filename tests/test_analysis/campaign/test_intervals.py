@@ -11,12 +11,12 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from ilacsim.analysis.campaign.statistics import BY_NAME, PointStatistics, Ratio
-from ilacsim.analysis.campaign.tally import RunTally, tally_run
-from ilacsim.scenarios.hooks import Hooks
 from scipy.stats import norm
 
 import ilacsim
+from ilacsim.analysis.campaign.statistics import BY_NAME, PointStatistics, Ratio
+from ilacsim.analysis.campaign.tally import RunTally, tally_run
+from ilacsim.scenarios.hooks import Hooks
 from tests.support import LIGHT_MPS, case, errors_m, examples, our_estimator, places
 
 RUNS, CAMPAIGNS = 10, 10

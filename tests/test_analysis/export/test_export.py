@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 import shapely
 import shapely.geometry
-from ilacsim.scenarios.coordinates import LocalFrame
 from pymavlink import mavwp
 from pyproj import Geod
 
 import ilacsim
+from ilacsim.scenarios.coordinates import LocalFrame
 from tests.exports import ANY_GROUND_OR_BATTERY
 from tests.support import TWO_UAVS, VERDICTS, ZONE, case, run_command
 

@@ -2,11 +2,11 @@ import os
 
 import numpy as np
 import pytest
+
+import ilacsim
 from ilacsim.analysis import forks
 from ilacsim.analysis.report.coverage import shown_coverage
 from ilacsim.planner.forecasts import coverage_of
-
-import ilacsim
 from tests.support import square
 
 

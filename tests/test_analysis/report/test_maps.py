@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
-from ilacsim.analysis.report.maps import TINTS, service_map
-from ilacsim.analysis.report.style import lay_out, literal, styled
-from ilacsim.analysis.report.terrain import water_in
 from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.colors import to_hex
 
 import ilacsim
+from ilacsim.analysis.report.maps import TINTS, service_map
+from ilacsim.analysis.report.style import lay_out, literal, styled
+from ilacsim.analysis.report.terrain import water_in
 from tests.support import square
 
 X_M, Y_M = np.meshgrid(*[np.arange(-1000, 1001, 20.0)] * 2)

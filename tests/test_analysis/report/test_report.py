@@ -5,14 +5,14 @@ from contextlib import contextmanager
 
 import numpy as np
 import pytest
-from ilacsim.analysis.report.charts import served_by_uavs_chart
-from ilacsim.analysis.report.pages import page_text
-from ilacsim.analysis.report.style import picture_of, styled
-from ilacsim.analysis.reproduce.studies import reproduce
 from playwright.sync_api import expect, sync_playwright
 
 import ilacsim
 from ilacsim._terminal import show_campaign
+from ilacsim.analysis.report.charts import served_by_uavs_chart
+from ilacsim.analysis.report.pages import page_text
+from ilacsim.analysis.report.style import picture_of, styled
+from ilacsim.analysis.reproduce.studies import reproduce
 from tests.support import MARKUP, ONE_UAV, WIDE, case
 
 

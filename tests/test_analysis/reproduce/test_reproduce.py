@@ -1,5 +1,6 @@
 import pandas as pd
 import pytest
+
 from ilacsim.analysis.reproduce.studies import reproduce
 
 

@@ -7,13 +7,13 @@ from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
+from scipy.stats import chi2
+
+import ilacsim
 from ilacsim.sim import streams
 from ilacsim.sim.radio import measuring, network
 from ilacsim.sim.radio.channel import Channel
 from ilacsim.sim.traffic import cells
-from scipy.stats import chi2
-
-import ilacsim
 from tests.support import LIGHT_MPS, ONE_UAV, case, places
 
 LTE_BPS = 18e6

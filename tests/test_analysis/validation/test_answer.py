@@ -5,6 +5,8 @@ import re
 from string import Formatter
 
 import pytest
+
+import ilacsim
 from ilacsim.analysis.report.answer import plan_answer
 from ilacsim.analysis.report.plan_headline import plan_headline
 from ilacsim.analysis.report.wording import duration_text, main_reason
@@ -13,8 +15,6 @@ from ilacsim.planner.plan import Unserved
 from ilacsim.scenarios.hooks import NO_HOOKS
 from ilacsim.scenarios.loading.plausible_worlds import plausible_worlds
 from ilacsim.sim.sizing import planned_fleet
-
-import ilacsim
 from tests.support import CASES, VERDICTS, case, places, run_command
 
 JARGON = re.compile(

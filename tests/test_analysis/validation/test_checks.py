@@ -5,13 +5,13 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+
+import ilacsim
 from ilacsim.analysis.validation import intervals
 from ilacsim.sim import streams
 from ilacsim.sim.radio import measuring
 from ilacsim.sim.radio.channel import Channel
 from ilacsim.sim.signal import subframes
-
-import ilacsim
 from tests.support import CASES, ONE_UAV, case, errors_m, places
 
 

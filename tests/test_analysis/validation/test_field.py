@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from ilacsim.sim.radio import channel
 
 import ilacsim
+from ilacsim.sim.radio import channel
 from tests.support import CASES, FAULTS, case
 
 CITY = {"radio__environment": "urban", "radio__ground_model": "uma", "stations__z_m": 25}

@@ -4,6 +4,8 @@ import re
 
 import numpy as np
 import pytest
+
+import ilacsim
 from ilacsim.analysis.report.plan_headline import plan_headline
 from ilacsim.analysis.report.wording import fleet_answer
 from ilacsim.analysis.validation.availability import _longest_gaps
@@ -11,8 +13,6 @@ from ilacsim.scenarios.hooks import NO_HOOKS
 from ilacsim.scenarios.loading.random_users import with_users_drawn
 from ilacsim.scenarios.starter.template import starter_text
 from ilacsim.sim.sizing import planned_fleet
-
-import ilacsim
 from tests.support import FAULTS, case, places, square
 
 CASES = FAULTS / "verdicts"

@@ -4,10 +4,10 @@ import re
 
 import numpy as np
 import pytest
-from ilacsim.analysis.report.plan_headline import plan_headline
-from ilacsim.sim.radio.channel import Channel
 
 import ilacsim
+from ilacsim.analysis.report.plan_headline import plan_headline
+from ilacsim.sim.radio.channel import Channel
 from tests.support import CASES, ONE_UAV, VERDICTS, case, errors_m, event, places, run_command, square
 
 ALONE = places("u", [[250, 150, 1.5]], rate_bps=2.9e6, horizontal_rmse_m=5)

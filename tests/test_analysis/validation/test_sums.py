@@ -1,9 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from ilacsim.analysis.validation.reading import Sums
 
 import ilacsim
+from ilacsim.analysis.validation.reading import Sums
 from tests.support import case
 
 

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import sparse
+
+from ilacsim import InputError, hitting_set
 from ilacsim.planner.cover import heuristics, solve
 from ilacsim.planner.cover.effort import Effort
 from ilacsim.planner.cover.heuristics import depth_first
 from ilacsim.planner.cover.solve import PartialCover
-from scipy import sparse
-
-from ilacsim import InputError, hitting_set
 
 seeds = st.integers(0, 2**32)
 

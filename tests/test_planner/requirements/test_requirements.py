@@ -2,14 +2,14 @@
 
 import numpy as np
 import pytest
+from scipy.sparse.csgraph import minimum_spanning_tree
+
 from ilacsim.planner.cover.spanning_tree import spanning_tree
 from ilacsim.planner.evaluation.situation import Situation
 from ilacsim.planner.requirements.accuracy import AllAnchors
 from ilacsim.planner.requirements.requirement import Insertion
 from ilacsim.planner.search.candidates import candidate_positions_m
 from ilacsim.planner.search.problem import PlacementProblem
-from scipy.sparse.csgraph import minimum_spanning_tree
-
 from tests.support import CASES, case
 
 

@@ -4,12 +4,12 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from ilacsim.planner.evaluation.situation import RATE, Situation
-from ilacsim.planner.plan_parts import launch_priorities
-from ilacsim.planner.search.candidates import candidate_positions_m
 from scipy.spatial.distance import pdist
 
 import ilacsim
+from ilacsim.planner.evaluation.situation import RATE, Situation
+from ilacsim.planner.plan_parts import launch_priorities
+from ilacsim.planner.search.candidates import candidate_positions_m
 from tests.support import CASES, backhaul_graph, case, places, planned_graph, with_a_path
 from tests.terrain import Reference, local_raster, on, ridge
 

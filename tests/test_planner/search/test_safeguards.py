@@ -2,14 +2,14 @@
 
 import numpy as np
 import pytest
+from scipy.optimize import Bounds, LinearConstraint, milp
+
+import ilacsim
 from ilacsim.analysis.report.plan_headline import plan_headline
 from ilacsim.planner.evaluation.situation import Situation
 from ilacsim.planner.search.candidates import candidate_positions_m
 from ilacsim.planner.search.problem import find_regions
 from ilacsim.scenarios.errors import InputError
-from scipy.optimize import Bounds, LinearConstraint, milp
-
-import ilacsim
 from tests.support import CASES, case, places, planned_graph, square, with_a_path
 
 SCATTERED = CASES / "scattered-1.toml"

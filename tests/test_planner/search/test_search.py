@@ -2,14 +2,14 @@
 
 import numpy as np
 import pytest
+from scipy.optimize import Bounds, LinearConstraint, milp
+
+import ilacsim
 from ilacsim.planner.deploy import plan_deployment
 from ilacsim.planner.evaluation.situation import Situation
 from ilacsim.planner.requirements.requirement import Requirement
 from ilacsim.planner.search.candidates import candidate_positions_m
 from ilacsim.planner.search.problem import find_regions
-from scipy.optimize import Bounds, LinearConstraint, milp
-
-import ilacsim
 from tests.support import CASES, case, places, planned_graph, square, with_a_path
 
 FORTY, TOWN = CASES / "forty-users-1.toml", CASES / "town-1.toml"

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+
+import ilacsim
 from ilacsim.planner.evaluation.scan import Constraints
 from ilacsim.planner.evaluation.situation import Situation, accuracy_of, accuracy_shortfall
 from ilacsim.planner.theory.bounds import SAFE_EVIDENCE, Bound, second_root_evidence
 from ilacsim.planner.theory.links import LinkBudget
 from ilacsim.scenarios.hooks import Hooks
-
-import ilacsim
 from tests.support import CASES, TABLE, WIDE, case, places, square
 
 seeds = st.integers(0, 2**32)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+
 from ilacsim.analysis.reproduce import setting
 from ilacsim.planner.theory.bounds import Bound
 from ilacsim.planner.theory.links import LinkBudget
@@ -15,7 +16,6 @@ from ilacsim.planner.theory.paper_geometry import (
 )
 from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.scenarios.schema.settings import Radio
-
 from tests.support import WIDE
 
 seeds = st.integers(0, 2**32)

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+
+import ilacsim
 from ilacsim.planner.search.candidates import candidate_positions_m
 from ilacsim.scenarios.model.flight.airframe import propulsion_power_w
 from ilacsim.scenarios.model.flight.routes import router_for
-
-import ilacsim
 from tests.support import case, places, square
 
 WEST_WIND = {"speed_mps": 8, "from_deg": 270}

@@ -4,11 +4,11 @@ from itertools import islice
 
 import numpy as np
 import pytest
+
+import ilacsim
 from ilacsim.scenarios.loading.load import load_stored_scenario
 from ilacsim.scenarios.model.flight.routes import router_for
 from ilacsim.sim.fleet.conflicts import AlternativeRoutes
-
-import ilacsim
 from tests.support import case
 from tests.terrain import Reference, every_5_m, local_raster, on, rough
 

@@ -2,11 +2,11 @@ import logging
 
 import numpy as np
 import pytest
+
+from ilacsim import InputError, load_scenario
 from ilacsim.scenarios.loading.load import bundled_scenarios, pinned, scenario_toml
 from ilacsim.scenarios.loading.random_users import with_users_drawn
 from ilacsim.scenarios.schema.scenario import positions_m
-
-from ilacsim import InputError, load_scenario
 from tests.support import TRIANGLE, case
 
 USER = {"id": "a", "x_m": 10, "y_m": 20}

@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 import shapely
+
 from ilacsim.scenarios.model.flight.airframe import propulsion_power_w
 from ilacsim.scenarios.model.flight.airspace import Airspace
 from ilacsim.scenarios.model.radio import propagation
 from ilacsim.scenarios.model.signal.layout import index_spread
 from ilacsim.scenarios.model.signal.technologies import layout_of
 from ilacsim.scenarios.schema.settings import Positioning, Radio
-
 from tests.support import case
 
 

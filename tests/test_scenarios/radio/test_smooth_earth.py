@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+
 from ilacsim.scenarios.model.radio.link_model import LinkModel
 from ilacsim.scenarios.model.radio.propagation import effective_heights_m, smooth_earth_db
-
 from tests.support import LIGHT_MPS, case
 from tests.terrain import local_raster, on
 

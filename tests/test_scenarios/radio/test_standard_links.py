@@ -2,14 +2,14 @@
 
 import numpy as np
 import pytest
+from scipy.stats import rice
+
 from ilacsim.scenarios.model.radio.link_model import LinkModel, outside_the_model
 from ilacsim.scenarios.model.radio.propagation import Fading
 from ilacsim.scenarios.model.radio.rates import gain_for_rate, uplink_rate_bps, uplink_snr_per_gain
 from ilacsim.scenarios.model.ranging.trials import LinkErrors
 from ilacsim.scenarios.model.signal.technologies import layout_of
 from ilacsim.scenarios.schema.settings import Positioning, Radio
-from scipy.stats import rice
-
 from tests.support import LIGHT_MPS
 
 

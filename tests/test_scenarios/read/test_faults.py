@@ -7,12 +7,12 @@ import pyarrow as pa
 import pytest
 import shapely
 import xlwt
-from ilacsim.planner.deploy import with_plan
-from ilacsim.scenarios.starter.template import starter_text
 from pyarrow import parquet
 from pyproj import CRS, Transformer
 
 import ilacsim
+from ilacsim.planner.deploy import with_plan
+from ilacsim.scenarios.starter.template import starter_text
 from tests.published import PAIR, SOMEONE, is_at, written
 from tests.support import FAULTS, run_command
 

@@ -7,14 +7,14 @@ import zipfile
 import numpy as np
 import openpyxl
 import pytest
+from pyproj import Transformer
+
+from ilacsim import InputError, load_scenario
 from ilacsim.scenarios import limits
 from ilacsim.scenarios.coordinates import LocalFrame
 from ilacsim.scenarios.read.frame import angle_deg
 from ilacsim.scenarios.read.vectors import read_track
 from ilacsim.scenarios.schema.scenario import positions_m
-from pyproj import Transformer
-
-from ilacsim import InputError, load_scenario
 
 CLEAN = "id,lat_deg,lon_deg,rate_bps\n007,50.5125,6.99,2000000\nNA,50.52,7.005,\nMüller,50.5,6.98,1500000\n"
 IDS, DEGREES, RATES = (["007", "NA", "Müller"], [[50.5125, 6.99], [50.52, 7.005], [50.5, 6.98]], [2e6, None, 1.5e6])

@@ -6,13 +6,13 @@ import tomllib
 import numpy as np
 import pytest
 import shapely
+from pyproj import Geod
+
+import ilacsim
 from ilacsim.scenarios.coordinates import LocalFrame
 from ilacsim.scenarios.model.flight.airspace import Airspace
 from ilacsim.scenarios.read.frame import angle_deg
 from ilacsim.scenarios.starter.template import starter_text
-from pyproj import Geod
-
-import ilacsim
 from tests.population import raster, total
 from tests.published import is_at
 from tests.support import FAULTS

@@ -12,9 +12,9 @@ import pyogrio
 import pytest
 import rasterio
 import shapely
-from ilacsim.scenarios.read.geography import offline_pyogrio, offline_rasterio
 
 import ilacsim
+from ilacsim.scenarios.read.geography import offline_pyogrio, offline_rasterio
 from tests.published import SOMEONE, written
 from tests.support import case
 from tests.terrain import local_raster, on

@@ -7,13 +7,13 @@ import pytest
 import rasterio
 import shapely
 from affine import Affine
+from pyproj import Transformer
+
+import ilacsim
 from ilacsim.scenarios.coordinates import LocalFrame
 from ilacsim.scenarios.loading.load import scenario_toml
 from ilacsim.scenarios.read.users import groups_of, whole_people
 from ilacsim.scenarios.schema.scenario import positions_m
-from pyproj import Transformer
-
-import ilacsim
 from tests.population import CENTRE_DEG, CENTRE_M, LAEA, raster, total
 from tests.published import written
 

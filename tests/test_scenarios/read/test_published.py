@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import shapely
-from ilacsim.scenarios import limits
 from pyproj import Transformer
 
 import ilacsim
+from ilacsim.scenarios import limits
 from tests.published import FILES, NODES, PAIR, SOMEONE, SQUARE, degrees, is_at, written, zipped
 
 OPENCELLID = "radio,mcc,net,area,cell,unit,lon,lat,range,samples,changeable,created,updated,averageSignal\n"

@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import shapely
-from ilacsim.scenarios import limits
-from ilacsim.scenarios.read import text
 
 import ilacsim
+from ilacsim.scenarios import limits
+from ilacsim.scenarios.read import text
 from tests.published import written, zipped
 
 LATITUDES = 36 + np.arange(-100, 101) / 1000

@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
+
+import ilacsim
 from ilacsim.planner.search.candidates import candidate_positions_m
 from ilacsim.scenarios.coordinates import LocalFrame
 from ilacsim.scenarios.loading.load import pinned
 from ilacsim.scenarios.model.flight.airspace import Airspace
 from ilacsim.scenarios.model.flight.routes import router_for
-
-import ilacsim
 from tests.support import FAULTS, case, places
 from tests.terrain import Reference, local_raster, on, rough
 

@@ -3,10 +3,10 @@ import pandas as pd
 import pytest
 import rasterio
 from affine import Affine
+
 from ilacsim.scenarios.model.terrain.crop import Crop
 from ilacsim.scenarios.model.terrain.profiles import Sampling
 from ilacsim.scenarios.model.terrain.raster_ground import RasterGround
-
 from tests.support import public_data
 from tests.terrain import LOCAL_CRS, WAVELENGTH_M, Reference, bullington, local_raster, ridge, rough
 

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 import rasterio
 from affine import Affine
-from ilacsim.scenarios import limits
 from pyproj import CRS, Transformer
 
 import ilacsim
+from ilacsim.scenarios import limits
 from tests.support import TRIANGLE, case
 from tests.terrain import LOCAL_CRS, ORIGIN, Reference, local_raster, on, rough, write_raster
 

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 import simpy
+from scipy.spatial.distance import cdist, pdist
+
 from ilacsim.planner.search.candidates import candidate_positions_m
 from ilacsim.sim.fleet.conflicts import Sky
 from ilacsim.sim.fleet.dispatch import FleetOperations
 from ilacsim.sim.fleet.posts import Waypoint, least_separation
-from scipy.spatial.distance import cdist, pdist
-
 from tests.support import examples, places, sampled_separation_m, square
 from tests.terrain import local_raster, on, rough
 

@@ -5,13 +5,13 @@ import pytest
 import shapely
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from ilacsim.planner.search.candidates import candidate_positions_m
-from ilacsim.scenarios.model.flight.airframe import propulsion_power_w
-from ilacsim.scenarios.model.flight.routes import router_for
 from pymavlink import mavwp
 from pyproj import Geod
 
 import ilacsim
+from ilacsim.planner.search.candidates import candidate_positions_m
+from ilacsim.scenarios.model.flight.airframe import propulsion_power_w
+from ilacsim.scenarios.model.flight.routes import router_for
 from tests.support import TRUSTED_CELLS, ZONE, case, event, examples, public_data
 from tests.terrain import Reference, every_5_m, local_raster, on, ridge, rough
 

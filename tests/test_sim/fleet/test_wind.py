@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 import simpy
+
+import ilacsim
 from ilacsim.planner.deploy import plan_deployment
 from ilacsim.scenarios.loading.load import pinned
 from ilacsim.scenarios.loading.random_users import with_users_drawn
@@ -11,8 +13,6 @@ from ilacsim.scenarios.model.flight.routes import router_for
 from ilacsim.sim.fleet.dispatch import FleetOperations, sorties_of
 from ilacsim.sim.simulation import Simulation
 from ilacsim.sim.sizing import fleet_results
-
-import ilacsim
 from tests.support import case, event, places
 
 SIDES_DEG = (0, 90, 180, 270)

@@ -4,10 +4,10 @@ import shutil
 
 import numpy as np
 import pytest
-from ilacsim.scenarios.errors import InputError
-from ilacsim.scenarios.schema.other_worlds import as_it_is
 
 import ilacsim
+from ilacsim.scenarios.errors import InputError
+from ilacsim.scenarios.schema.other_worlds import as_it_is
 from tests.support import CASES, ONE_UAV, case, places, square
 from tests.terrain import ORIGIN, local_raster, ridge
 

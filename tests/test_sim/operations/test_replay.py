@@ -3,11 +3,11 @@ import pytest
 import shapely
 from hypothesis import given, settings
 from hypothesis import strategies as st
+
+import ilacsim
 from ilacsim.scenarios.model.flight.airframe import propulsion_power_w
 from ilacsim.sim.fleet.posts import Track, Waypoint, least_separation
 from ilacsim.sim.operations.controller import LocationRegister
-
-import ilacsim
 from tests.support import ONE_UAV, TRUSTED_CELLS, VERDICTS, case, errors_m, event, examples, places, public_data, square
 
 

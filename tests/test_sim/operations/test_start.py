@@ -1,9 +1,9 @@
 """What has happened by second 0 gives the same plan and answer as a scenario that was written without it."""
 
 import pytest
-from ilacsim.analysis.results import save_plan
 
 import ilacsim
+from ilacsim.analysis.results import save_plan
 from tests.support import TWO_UAVS, WIDE, case, event, places, square
 
 USERS = places("u", [(100, 80, 1.5), (480, 60, 1.5), (260, 420, 1.5)], rate_bps=2.6e6, horizontal_rmse_m=30)

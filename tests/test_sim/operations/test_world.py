@@ -1,10 +1,10 @@
 import pytest
 import simpy
+
+import ilacsim
 from ilacsim.scenarios.hooks import NO_HOOKS
 from ilacsim.sim.fleet.dispatch import FleetOperations
 from ilacsim.sim.operations.world import World
-
-import ilacsim
 from tests.support import case
 
 

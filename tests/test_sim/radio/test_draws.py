@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from ilacsim.scenarios.model.radio.link_model import LinkModel
-from ilacsim.sim.radio import measuring
 from scipy.special import j0
 
 import ilacsim
+from ilacsim.scenarios.model.radio.link_model import LinkModel
+from ilacsim.sim.radio import measuring
 from tests.support import LIGHT_MPS, ONE_UAV, case, event, places
 
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from ilacsim.sim import streams
-from ilacsim.sim.radio.channel import Channel, mast_field
 from scipy.stats import kstest, rice
 
 import ilacsim
+from ilacsim.sim import streams
+from ilacsim.sim.radio.channel import Channel, mast_field
 from tests.support import ONE_UAV, case, event
 
 MASTS = streams.entity_keys(1, "station", map(str, range(400)))

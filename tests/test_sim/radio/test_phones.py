@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
+
+import ilacsim
 from ilacsim.planner.evaluation import accuracy
 from ilacsim.scenarios.model.ranging import first_path
 from ilacsim.sim.radio import channel, network
 from ilacsim.sim.signal.receiver import FirstPathReceiver
-
-import ilacsim
 from tests.support import CASES, case, errors_m
 
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from ilacsim.planner.evaluation.situation import Situation
-from ilacsim.scenarios.model.radio.tr38901 import Walls
-from ilacsim.sim.radio.channel import Channel, air_field
 from scipy import stats
 
 import ilacsim
+from ilacsim.planner.evaluation.situation import Situation
+from ilacsim.scenarios.model.radio.tr38901 import Walls
+from ilacsim.sim.radio.channel import Channel, air_field
 from tests.support import LIGHT_MPS, ONE_UAV, case, places, square
 from tests.terrain import local_raster, on, ridge
 

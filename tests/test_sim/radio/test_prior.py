@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from ilacsim.sim import streams
-from ilacsim.sim.radio.channel import Channel
 
 import ilacsim
+from ilacsim.sim import streams
+from ilacsim.sim.radio.channel import Channel
 from tests.support import case
 
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from ilacsim.sim.radio import network
 
 import ilacsim
+from ilacsim.sim.radio import network
 from tests.support import CASES, ONE_UAV, case, errors_m, places
 
 TABLES = ("fixes.csv", "rates.csv", "events.csv", "tracks.csv")

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
+
+import ilacsim
 from ilacsim.sim import streams
 from ilacsim.sim.positioning.tracking.tracker import Tracker
 from ilacsim.sim.radio.channel import Channel
 from ilacsim.sim.state import Mobility
-
-import ilacsim
 from tests.support import ONE_UAV, case, event
 
 LINKS = streams.entity_keys(1, "link", map(str, range(20_000)))

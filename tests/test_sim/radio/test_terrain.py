@@ -4,12 +4,12 @@ import threading
 import numpy as np
 import pandas as pd
 import pytest
+
+import ilacsim
 from ilacsim.scenarios.model.radio.link_model import LinkModel
 from ilacsim.scenarios.model.terrain.ground import Obstruction
 from ilacsim.scenarios.model.terrain.raster_ground import RasterGround
 from ilacsim.sim.radio import measuring
-
-import ilacsim
 from tests.support import CASES, ONE_UAV, WIDE, case, contents, event, places
 from tests.terrain import Reference, local_raster, on, ridge, rough
 

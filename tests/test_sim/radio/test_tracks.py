@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+
+import ilacsim
 from ilacsim.scenarios.loading.load import pinned
 from ilacsim.sim.radio import network
 from ilacsim.sim.simulation import Simulation
-
-import ilacsim
 from tests.support import ONE_UAV, case, event, places
 from tests.terrain import local_raster, on, ridge
 

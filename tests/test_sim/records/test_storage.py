@@ -4,10 +4,10 @@ import json
 import os
 
 import pytest
-from ilacsim.sim.records import storage
 
 import ilacsim
 from ilacsim._api import default_folder
+from ilacsim.sim.records import storage
 from tests.support import case, contents
 
 

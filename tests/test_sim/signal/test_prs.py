@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+
 from ilacsim.sim.signal import pattern, receiver, samples
 from ilacsim.sim.signal.pattern import Pattern, assign_colours
-
 from tests.support import case
 
 TS = receiver.BASIC_TIME_S

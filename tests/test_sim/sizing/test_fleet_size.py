@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 import simpy
-from ilacsim.sim.fleet.dispatch import FleetOperations
-from ilacsim.sim.fleet.posts import Pads, Relief, latest_starts_s
 
 import ilacsim
+from ilacsim.sim.fleet.dispatch import FleetOperations
+from ilacsim.sim.fleet.posts import Pads, Relief, latest_starts_s
 from tests.support import ONE_UAV, VERDICTS, case, event, places, square
 
 SLOW_PAD = VERDICTS / "slow-pad.toml"

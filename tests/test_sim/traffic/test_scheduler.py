@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
+
 from ilacsim.scenarios.model.radio.sharing import TRAFFIC
 from ilacsim.sim import streams
 from ilacsim.sim.traffic.cells import SharedCells
 from ilacsim.sim.traffic.scheduler import KINDS
-from scipy import stats
-
 from tests.support import examples
 
 

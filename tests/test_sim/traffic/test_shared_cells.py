@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from ilacsim.sim.operations.occasions import Traffic
-from ilacsim.sim.traffic import cells as shared_cells
 
 import ilacsim
+from ilacsim.sim.operations.occasions import Traffic
+from ilacsim.sim.traffic import cells as shared_cells
 from tests.support import CASES, FAULTS, case
 
 LTE_BPS = 18e6

@@ -6,6 +6,8 @@ import zipfile
 import numpy as np
 import pytest
 import shapely
+
+import ilacsim
 from ilacsim.planner.deploy import with_plan
 from ilacsim.planner.plan import Plan
 from ilacsim.scenarios.coordinates import LocalFrame
@@ -13,8 +15,6 @@ from ilacsim.scenarios.loading.load import scenario_toml
 from ilacsim.scenarios.model.flight.airspace import Airspace
 from ilacsim.scenarios.read.zones import floor_of
 from ilacsim.scenarios.starter.template import starter_text
-
-import ilacsim
 from tests.published import SOMEONE, written
 from tests.support import FAULTS
 

@@ -9,12 +9,12 @@ import pyarrow as pa
 import pyogrio
 import pytest
 import shapely
-from ilacsim.scenarios.coordinates import LocalFrame
-from ilacsim.scenarios.model.flight.airspace import Airspace
 from pyarrow import parquet
 from pyproj import Geod, Transformer
 
 import ilacsim
+from ilacsim.scenarios.coordinates import LocalFrame
+from ilacsim.scenarios.model.flight.airspace import Airspace
 
 EARTH = Geod(ellps="WGS84")
 DRAWS = 12

@@ -4,10 +4,10 @@ import json
 
 import numpy as np
 import shapely
-from ilacsim.scenarios.coordinates import LocalFrame
 from pyproj import Geod
 
 import ilacsim
+from ilacsim.scenarios.coordinates import LocalFrame
 from tests.published import FILES, SOMEONE, written
 
 
