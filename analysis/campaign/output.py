@@ -142,7 +142,8 @@ def _logarithmic(axes: Any, which: str, values: Floats) -> None:
     margin = max(high / low, 2) ** 0.06
     log_axis(axes, which, low / margin, high * margin)
     if (low < 1e-3 or high > 1e5) and high > 200 * low:
-        getattr(axes, f"{which}axis").set_major_formatter(ticker.LogFormatterSciNotation())
+        axis = getattr(axes, f"{which}axis")
+        axis.set(major_formatter=ticker.LogFormatterSciNotation(), major_locator=ticker.LogLocator(numticks=6))
 
 
 def _share_axis(axes: Any) -> None:
@@ -156,7 +157,7 @@ def _bounds_figure(sweep: _Sweep) -> Figure | None:
     shown = [row for row in _BESIDE_THEORY if (sweep.series(row[1])[0] * sweep.series(row[2])[0] > 0).any()]
     if not shown:
         return None
-    figure, axes_list = _panels_in_pairs(len(shown) + 1, width_in=7.16, height_in=2.5 if sweep.is_numeric else 3)
+    figure, axes_list = _panels_in_pairs(len(shown) + 1, width_in=7.16, height_in=2.5 if sweep.is_numeric else 3.4)
     failed, _, _ = sweep.series("failed_share")
     is_partial = failed > MANY_FAILED
     for axes, (title, measured, predicted, theory) in zip(axes_list, shown, strict=False):

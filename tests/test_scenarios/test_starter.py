@@ -143,8 +143,8 @@ def test_init_reads_the_tables_of_a_census_and_of_worldpop(tmp_path):
 @pytest.mark.slow
 def test_the_run_lasts_half_an_hour_beyond_the_flight_and_the_climb(tmp_path):
     slope = raster(tmp_path / "dem.tif", np.tile(1 + 20.0 * np.arange(260), (40, 1)))
-    scenario, _ = proposed(raster(tmp_path / "pop.tif", [[5] + [0] * 199 + [5]]), [slope])
-    least_flight_s = max(10_000 / scenario.fleet.speed_mps, 2000 / scenario.fleet.climb_mps)
+    scenario, _ = proposed(raster(tmp_path / "pop.tif", [[5] + [0] * 119 + [5]]), [slope])
+    least_flight_s = max(6000 / scenario.fleet.speed_mps, 1200 / scenario.fleet.climb_mps)
     assert 1800 + least_flight_s < scenario.duration_s < 1800 + 4 * least_flight_s
 
 
