@@ -8,9 +8,10 @@ from hypothesis import strategies as st
 import ilacsim
 from ilacsim.planner.evaluation.scan import Constraints
 from ilacsim.planner.evaluation.situation import Situation, accuracy_of, accuracy_shortfall
-from ilacsim.planner.theory.bounds import SAFE_EVIDENCE, Bound, second_root_evidence
+from ilacsim.planner.theory.bounds import SAFE_EVIDENCE, Bound, ambiguous_share, second_root_evidence
 from ilacsim.planner.theory.links import LinkBudget
 from ilacsim.scenarios.hooks import Hooks
+from ilacsim.sim.positioning.kernel.solver import AMBIGUITY_COST
 from tests.support import CASES, TABLE, WIDE, case, places, square
 
 seeds = st.integers(0, 2**32)
@@ -108,3 +109,8 @@ def test_a_user_amid_a_ring_of_anchors_has_no_second_root():
     offset_m = np.array([reach_m * np.cos(angle_rad), reach_m * np.sin(angle_rad), rng.uniform(20, 120, shape)])
     scenario, user_m = case(positioning__assumed_height_error_m=2), np.tile([[0], [0], [1.5]], shape[1])
     assert second_root_evidence(scenario, offset_m, rng.uniform(10, 400, shape), user_m).min() > SAFE_EVIDENCE
+
+
+def test_theory_and_estimator_agree_on_what_is_ambiguous():
+    """Where the expected evidence is just the estimator's threshold, noise hides it in half of the fixes."""
+    assert ambiguous_share(np.array(AMBIGUITY_COST)) == pytest.approx(0.5, abs=1e-9)
