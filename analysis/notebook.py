@@ -8,12 +8,12 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ilacsim.analysis.campaign.output import campaign_drawings, leading_statistics, point_label
+from ilacsim.analysis.campaign.output import CampaignPage
 from ilacsim.analysis.campaign.store import Campaign, CampaignStore
 from ilacsim.analysis.report.maps import bare_map
-from ilacsim.analysis.report.pages import Drawings, page_text, plan_drawings, run_drawings
+from ilacsim.analysis.report.pages import page_text, plan_drawings, run_drawings
 from ilacsim.analysis.report.stress import stress_chart
-from ilacsim.analysis.report.style import as_data_uri, lay_out, styled
+from ilacsim.analysis.report.style import Drawing, drawn, picture_of
 from ilacsim.analysis.report.summary import Validation
 from ilacsim.analysis.results import plan_in_words
 from ilacsim.analysis.stress.results import Stress
@@ -32,37 +32,29 @@ _LISTED_ROWS = 30
 class ResultView:
     """A view has a result's drawings, and a function that gives the values for templates/notebook.html."""
 
-    drawings: Drawings
+    drawings: dict[str, Drawing]
     values: Callable[[], dict[str, Any]]
-
-    def _figure(self, name: str) -> Figure | None:
-        with styled():
-            if figure := self.drawings[name]():
-                lay_out(figure)
-        return figure
 
     def figures(self) -> dict[str, Figure]:
         """Draw every figure that has something to show."""
-        return {name: figure for name in self.drawings if (figure := self._figure(name))}
+        return {name: figure for name, draw in self.drawings.items() if (figure := drawn(draw))}
 
     def plot(self, name: str | None) -> Figure:
         """Draw the named figure, or else the first that has something to show."""
         if name is not None and name not in self.drawings:
             raise InputError("name", f"there is no figure {name!r}", f"Choose from {', '.join(self.drawings)}.")
-        figure = next(filter(None, map(self._figure, self.drawings if name is None else [name])), None)
+        figure = next(filter(None, map(drawn, self.drawings.values() if name is None else [self.drawings[name]])), None)
         if figure is None:
             raise InputError(name or "plot", "there is nothing to show", "`figures()` gives those that there are.")
         return figure
 
     def html(self) -> str:
         """Return a fragment of HTML with the main figure, in which users' text is escaped."""
-        figure = next(filter(None, map(self._figure, self.drawings)), None)
-        with styled():
-            picture = figure and as_data_uri(figure)
+        picture = next(filter(None, map(picture_of, self.drawings.values())), None)
         return page_text("notebook.html", picture=picture, **self.values())
 
 
-def _without_the_loss(drawings: Drawings, lacks_loss: bool) -> Drawings:
+def _without_the_loss(drawings: dict[str, Drawing], lacks_loss: bool) -> dict[str, Drawing]:
     """Leave out the figures that would be wrong without a user's own extra loss, which is not stored."""
     return {name: draw for name, draw in drawings.items() if not (lacks_loss and name in ("coverage", "regions"))}
 
@@ -129,17 +121,10 @@ def _validation(validation: Validation) -> ResultView:
 
 @view_of.register
 def _campaign(campaign: Campaign) -> ResultView:
-    store, totals = CampaignStore(campaign.folder), campaign.added_up()
-    shown = [campaign.meaningful(number) for number in range(1, len(campaign.points) + 1)]
-    points = [{"label": point_label(swept), "rows": rows} for swept, rows in zip(campaign.points, shown, strict=True)]
-    values = {
-        "title": store.scenario(1).name,
-        "campaign": campaign,
-        "points": points[:_LISTED_ROWS],
-        "leading": leading_statistics(shown),
-        "notes": campaign.summary["notes"],
-    }
-    return ResultView({name: draw for name, _, draw in campaign_drawings(store, totals, shown)}, lambda: values)
+    page = CampaignPage(CampaignStore(campaign.folder), campaign.added_up())
+    values = {"title": page.scenarios[0].name, "campaign": campaign, "notes": campaign.summary["notes"]}
+    values |= {"points": page.rows()[:_LISTED_ROWS], "leading": page.leading()}
+    return ResultView({name: draw for name, _, draw in page.drawings()}, lambda: values)
 
 
 @view_of.register

@@ -1,42 +1,31 @@
 """This module writes a campaign's tables, figures and page."""
 
-import csv
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib import ticker
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
-from ilacsim.analysis.campaign.statistics import (
-    BY_NAME,
-    STATISTICS,
-    TRACKS,
-    Estimated,
-    Percentile,
-    PointStatistics,
-    Ratio,
-)
+from ilacsim.analysis.campaign.statistics import BY_NAME, STATISTICS, Estimated, Percentile, PointStatistics, Ratio
 from ilacsim.analysis.campaign.store import RESULT, CampaignStore, label
-from ilacsim.analysis.campaign.tally import EDGES_M, TRACK
-from ilacsim.analysis.report.charts import MANY_FAILED, log_axis
+from ilacsim.analysis.campaign.tally import EDGES_M, HISTOGRAMS
+from ilacsim.analysis.report.charts import MANY_FAILED
 from ilacsim.analysis.report.pages import render
-from ilacsim.analysis.report.style import BLUE, INK, RED, SERIES, as_picture, lay_out, literal, panels, save_pdf, styled
-from ilacsim.analysis.report.terrain import draw_contours
-from ilacsim.analysis.validation.fixes import AXES
+from ilacsim.analysis.report.style import BLUE, INK, RED, SERIES, Drawing, literal, log_axis, panels, picture_of
+from ilacsim.analysis.report.terrain import draw_contours, draw_raster
 from ilacsim.scenarios.arrays import Floats
-from ilacsim.scenarios.schema.scenario import Scenario, positions_m
 from ilacsim.sim.records.storage import safe_name, staged, write_json
 from ilacsim.sim.records.tables import as_text
 
 Values = dict[str, Any]
 """These are a point's swept values, by key."""
-Drawing = tuple[str, str, Callable[[], Figure | None]]
-"""A drawing is a figure's name and title, and what draws it."""
 
 _BESIDE_THEORY = (
     ("Horizontal RMSE (m)", "horizontal_rmse_m", "crlb_horizontal_m", "√CRLB"),
@@ -86,14 +75,6 @@ def point_label(values: Values) -> str:
     return ", ".join(f"{key.rpartition('.')[2]} = {label(value)}" for key, value in values.items()) or "as given"
 
 
-def _panels_in_pairs(count: int, columns: int = 2, **sizes: float) -> tuple[Figure, list[Any]]:
-    """Return a figure with so many panels, two in a row."""
-    figure, axes_list = panels(columns, -(-count // 2), **sizes)
-    for axes in axes_list[count:]:
-        axes.remove()
-    return figure, figure.axes
-
-
 class _Sweep:
     """This holds the points along one sweep, in order, while the other sweeps are held at `others`."""
 
@@ -131,23 +112,18 @@ class _Sweep:
             fit = max(map(len, names)) * len(names) <= _TICK_LETTERS
             axes.set_xticks(self.x, names, rotation=0 if fit else 90, fontsize=9 if fit else 8)
         elif self.x[0] > 0 and self.x[-1] > least_span * self.x[0]:
-            _logarithmic(axes, "x", self.x)
+            _logarithmic(axes.xaxis, self.x)
         else:
             axes.xaxis.set_major_locator(ticker.MaxNLocator(4, steps=[1, 2, 5, 10], integer=not (self.x % 1).any()))
 
 
-def _logarithmic(axes: Any, which: str, values: Floats) -> None:
-    """Numbers near 1 are plain, and the others are powers of ten."""
-    low, high = float(np.nanmin(values)), float(np.nanmax(values))
-    margin = max(high / low, 2) ** 0.06
-    log_axis(axes, which, low / margin, high * margin)
-    if (low < 1e-3 or high > 1e5) and high > 200 * low:
-        axis = getattr(axes, f"{which}axis")
-        axis.set(major_formatter=ticker.LogFormatterSciNotation(), major_locator=ticker.LogLocator(numticks=6))
+def _logarithmic(axis: Any, values: Floats) -> None:
+    margin = max(values.max() / values.min(), 2) ** 0.06
+    log_axis(axis, values.min() / margin, values.max() * margin)
 
 
 def _share_axis(axes: Any) -> None:
-    axes.yaxis.set_major_formatter(ticker.FuncFormatter(lambda share, _: f"{100 * share:.6g} %"))
+    axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.6g} %")
     least, most = np.clip(axes.get_ylim(), 0, 1)
     axes.set_ylim(least - 0.04 * (most - least), most + 0.04 * (most - least))
 
@@ -157,23 +133,20 @@ def _bounds_figure(sweep: _Sweep) -> Figure | None:
     shown = [row for row in _BESIDE_THEORY if (sweep.series(row[1])[0] * sweep.series(row[2])[0] > 0).any()]
     if not shown:
         return None
-    figure, axes_list = _panels_in_pairs(len(shown) + 1, width_in=7.16, height_in=2.5 if sweep.is_numeric else 3.4)
+    figure, axes_list = panels(len(shown) + 1, 2, width_in=7.16, height_in=2.5 if sweep.is_numeric else 3.4)
     failed, _, _ = sweep.series("failed_share")
-    is_partial = failed > MANY_FAILED
     for axes, (title, measured, predicted, theory) in zip(axes_list, shown, strict=False):
         bound, low, high = sweep.series(predicted)
         axes.plot(sweep.x, bound, "-" if sweep.is_numeric else "_", c=INK, lw=1, ms=16, label=theory)
         axes.fill_between(sweep.x, low, high, where=np.full(len(low), sweep.is_numeric), color=INK, alpha=0.12, lw=0)
         sweep.plot(axes, measured, color=BLUE, ls="", ms=4, label="measured, 95 % interval")
         values = sweep.series(measured)
-        if is_partial.any():
+        if (hollow := failed > MANY_FAILED).any():
             words = f"over {100 * MANY_FAILED:g} % of fixes left out"
-            axes.plot(
-                sweep.x[is_partial], values[0, is_partial], "o", ms=5, mfc="white", mec=RED, zorder=3, label=words
-            )
+            axes.plot(sweep.x[hollow], values[0, hollow], "o", ms=5, mfc="white", mec=RED, zorder=3, label=words)
         # Two or three runs can give an interval of many decades.
         reach = np.append(np.clip(values, values[0] / 10, values[0] * 10), bound)
-        _logarithmic(axes, "y", reach[reach > 0])
+        _logarithmic(axes.yaxis, reach[reach > 0])
         axes.set_ylabel(title)
         axes.legend(fontsize=7.5, handlelength=1.4, labelspacing=0.2)
     axes = axes_list[len(shown)]
@@ -192,8 +165,8 @@ def _sweep_figure(sweep: _Sweep) -> Figure | None:
     shown = {title: series for title, series in _SWEEP_PANELS.items() if finite & set(series.values())}
     if not shown:
         return None
-    figure, axes_list = _panels_in_pairs(len(shown), height_in=2.3 if sweep.is_numeric else 2.9)
-    for axes, (title, series) in zip(axes_list, shown.items(), strict=False):
+    figure, axes_list = panels(len(shown), 2, height_in=2.3 if sweep.is_numeric else 2.9)
+    for axes, (title, series) in zip(axes_list, shown.items(), strict=True):
         for name, statistic in (pair for pair in series.items() if pair[1] in finite):
             sweep.plot(axes, statistic, label=name)
         if BY_NAME[statistic].unit == "share":
@@ -208,175 +181,126 @@ def _sweep_figure(sweep: _Sweep) -> Figure | None:
     return figure
 
 
-def _plot_tracks(axes: Any, point: PointStatistics, number: int) -> list[float]:
-    """Draw the tracks' distribution beside that of the single fixes, and return where it begins, in metres."""
-    share, _, _ = point.cdf(TRACK)
-    shown = np.flatnonzero((share > 0.005 * share[-1]) & (share < share[-1]))[::4]
-    axes.plot(EDGES_M[1:][shown], share[shown], c=SERIES[number % len(SERIES)], ls=":", lw=2)
-    axes.text(0.02, 0.97, "dotted: tracks", va="top", color=INK, transform=axes.transAxes)
-    return list(EDGES_M[1:][shown[:1]])
-
-
-def _cdf_figure(
-    values: Sequence[Values], points: Sequence[PointStatistics], estimates: Sequence[dict[str, Estimated]]
-) -> Figure | None:
-    """Draw the distributions, and below them their tails."""
-    names = [name for name in AXES if any(f"{name}_rmse_m" in shown for shown in estimates[:_MOST_CURVES])]
-    if not names:
-        return None
-    figure, axes_list = panels(len(names), 2, height_in=3.2, sharex="col")
-    for axis, name in enumerate(names):
-        body, tail, reach_m = axes_list[axis], axes_list[axis + len(names)], []
-        for number, (swept, point) in enumerate(zip(values[:_MOST_CURVES], points, strict=False)):
-            share, low, high = point.cdf(axis)
-            if not axis and point.has(TRACKS):
-                reach_m += _plot_tracks(body, point, number)
-            if not share[-1] or f"{name}_rmse_m" not in estimates[number]:
-                continue
-            first, last = np.searchsorted(share, [0.005 * share[-1], share[-1]])
-            shown = np.unique(np.linspace(first, last, 250).astype(int))
-            error_m = EDGES_M[1:][shown]
-            style = {"color": SERIES[number % len(SERIES)], "ls": "--" if number >= len(SERIES) else "-"}
-            reach_m += [error_m[0], error_m[-1]]
-            body.plot(error_m, share[shown], label=literal(point_label(swept), 60), **style)
-            body.fill_between(error_m, low[shown], high[shown], color=style["color"], alpha=0.2, lw=0)
-            kept = shown[share[shown] < 1]
-            tail.plot(EDGES_M[1:][kept], 1 - share[kept], **style)
-            tail.fill_between(EDGES_M[1:][kept], 1 - high[kept], 1 - low[kept], color=style["color"], alpha=0.2, lw=0)
-        body.set(title=f"{name.title()} error", ylabel="share within", ylim=(0, 1.01))
-        body.yaxis.set_major_formatter(ticker.PercentFormatter(1))
-        log_axis(tail, "x", min(reach_m), 1.05 * max(reach_m))
-        tail.set(
-            yscale="log",
-            ylim=(0.5 * min(line.get_ydata().min(initial=1) for line in tail.lines), 1.2),
-            xlabel="error (m)",
-            ylabel="share beyond, or failed",
-        )
-    if values[0] and axes_list[0].lines:
-        columns = 4 if max(len(point_label(swept)) for swept in values) <= 28 else 2
-        figure.legend(*axes_list[0].get_legend_handles_labels(), loc="outside lower center", ncols=columns)
-    return figure
-
-
-def _map_figure(
-    values: Sequence[Values], points: Sequence[PointStatistics], scenarios: Sequence[Scenario]
-) -> Figure | None:
-    """Draw the horizontal RMSE and, if there are any, failures, by where the user stood."""
-    fixes, ok, squares_m2 = np.ma.array([point.cells for point in points[: len(scenarios)]]).swapaxes(0, 1)
-    rmse_m = np.ma.sqrt(squares_m2 / ok)
-    failed = 100 * (1 - ok / fixes)
-    if not rmse_m.count():
-        return None
-    low_m, high_m = max(rmse_m.min(), 1e-6), max(rmse_m.max(), 2e-6)
-    layers = [
-        (rmse_m, "horizontal RMSE (m)", "viridis", (LogNorm if high_m > 10 * low_m else Normalize)(low_m, high_m)),
-        (failed, "failed fixes (%)", "magma_r", Normalize(0, max(failed.max(), 1))),
-    ][: 2 if failed.max() else 1]
-    count = len(layers) * len(scenarios)
-    figure, axes_list = _panels_in_pairs(count, min(count, 2), height_in=3.9)
-    for row, scenario in enumerate(scenarios):
-        (west, east), (south, north) = scenario.widest_box_m()
-        extent = (west, max(east, west + 1), south, max(north, south + 1))
-        for axes, (layer, name, colours, scale) in zip(axes_list[len(layers) * row :], layers, strict=False):
-            image = axes.imshow(
-                layer[row], origin="lower", extent=extent, cmap=colours, norm=scale, interpolation="nearest"
-            )
-            draw_contours(axes, scenario.ground, np.reshape(extent, (2, 2)).T)
-            axes.scatter(*positions_m(scenario.stations)[:2], marker="^", s=60, c="white", ec=INK)
-            axes.set(
-                xlim=extent[:2],
-                ylim=extent[2:],
-                xlabel="east (m)",
-                ylabel="north (m)",
-                title=literal(point_label(values[row]), 44) if values[row] else "",
-                facecolor="#eceef1",
-            )
-            axes.grid(False)
-            bar = figure.colorbar(image, ax=axes, label=name, format=ticker.FormatStrFormatter("%g"), shrink=0.85)
-            if isinstance(scale, LogNorm):
-                bar.set_ticks(ticker.LogLocator(subs=(1, 2, 5)))
-                bar.minorticks_off()
-    return figure
-
-
-def campaign_drawings(
-    store: CampaignStore, points: Sequence[PointStatistics], estimates: Sequence[dict[str, Estimated]]
-) -> Iterator[Drawing]:
-    """Yield the campaign's drawings. `estimates` are those that are shown."""
-    values = store.points
-    for kind, title, draw in (
-        ("bounds", "Errors beside theory, against", _bounds_figure),
-        ("sweep", "Against", _sweep_figure),
-    ):
-        for number, key in enumerate(values[0], start=1):
-            settings = dict.fromkeys(tuple(pair for pair in point.items() if pair[0] != key) for point in values)
-            for index, others in enumerate(map(dict, list(settings)[:_MOST_MAPS]), start=1):
-                yield (
-                    f"{kind}-{number}-{safe_name(key)}" + (f"-{index}" if others else ""),
-                    f"{title} {key}" + (f", at {point_label(others)}" if others else ""),
-                    partial(draw, _Sweep(key, values, estimates, others)),
-                )
-    curves, maps = (f" (the first {most} points)" if len(points) > most else "" for most in (_MOST_CURVES, _MOST_MAPS))
-    yield "error-cdf", f"Error distributions{curves}", partial(_cdf_figure, values, points, estimates)
-    scenarios = [store.scenario(number) for number in range(1, min(len(points), _MOST_MAPS) + 1)]
-    yield "error-map", f"Error over the area{maps}", partial(_map_figure, values, points, scenarios)
-
-
 LEADING = (
     "uav_count", "horizontal_rmse_m", "crlb_horizontal_m", "vertical_rmse_m", "crlb_vertical_m", "failed_share",
     "horizontal_p95_m", "within_both_share", "rate_outage_share", "track_p95_m", "time_to_50m_s", "busiest_load_share",
     "message_delay_s",
 )  # fmt: skip
 
-_Table = tuple[dict[str, Estimated], int, int]
-"""This holds a sweep point's estimates by name, and the runs and the fixes that they rest on."""
+
+def _plot_cdf(body: Any, tail: Any, cdf: Floats, **style: Any) -> None:
+    """Draw a distribution with its band in one panel, and what lies beyond each error in the other."""
+    first, last = np.searchsorted(cdf[0], [0.005 * cdf[0, -1], cdf[0, -1]])
+    shown = np.unique(np.linspace(first, last, 250).astype(int))
+    for axes, kept, shares in ((body, shown, cdf), (tail, shown[cdf[0, shown] < 1], 1 - cdf)):
+        axes.plot(EDGES_M[1:][kept], shares[0, kept], **style)
+        axes.fill_between(EDGES_M[1:][kept], *shares[1:, kept], color=style["color"], alpha=0.2, lw=0)
 
 
-def _write_rows(path: Path, values: Sequence[dict[str, str]], tables: Sequence[_Table]) -> None:
-    with path.open("w", encoding="utf-8", newline="") as stream:
-        writer = csv.writer(stream, lineterminator="\n")
-        writer.writerow(["point", *map(as_text, values[0]), "statistic", "value", "low", "high", "runs", "fixes"])
-        for point, (swept, (estimates, runs, fixes)) in enumerate(zip(values, tables, strict=True), start=1):
-            for name, estimate in estimates.items():
-                numbers = ["" if math.isnan(number) else f"{number:.7g}" for number in estimate]
-                writer.writerow([point, *map(as_text, swept.values()), name, *numbers, runs, fixes])
+class CampaignPage:
+    """This holds what a campaign's page and its view in a notebook show."""
+
+    def __init__(self, store: CampaignStore, points: Sequence[PointStatistics]) -> None:
+        self._values, self._points = store.points, points
+        self.statistics = [each for each in STATISTICS if any(point.has(each.subject) for point in points)]
+        self.estimates = [{each.name: point.estimate(each) for each in self.statistics} for point in points]
+        self._shown = [store.shown(number, own) for number, own in enumerate(self.estimates, start=1)]
+        self.scenarios = [store.scenario(number + 1) for number in range(min(len(points), _MOST_MAPS))]
+
+    def leading(self) -> list[Ratio | Percentile]:
+        """Return the columns of the first table."""
+        return [BY_NAME[name] for name in LEADING if any(name in shown for shown in self._shown)]
+
+    def rows(self) -> list[dict[str, Any]]:
+        """Return each sweep point's label, its number of fixes, and the statistics that are shown."""
+        each = zip(self._values, self._points, self._shown, strict=True)
+        return [{"label": point_label(swept), "fixes": point.fixes, "rows": shown} for swept, point, shown in each]
+
+    def _cdf_figure(self) -> Figure | None:
+        """Draw the distributions, and below them their tails."""
+        curves = {
+            name: [number for number, shown in enumerate(self._shown[:_MOST_CURVES]) if f"{name}_rmse_m" in shown]
+            for name in HISTOGRAMS
+        }
+        if not (names := [name for name in HISTOGRAMS if curves[name]]):
+            return None
+        figure, axes_list = panels(2 * len(names), len(names), height_in=3.2, sharex="col")
+        for name, body, tail in zip(names, axes_list, axes_list[len(names) :], strict=False):
+            for number in curves[name]:
+                style = {"color": SERIES[number % len(SERIES)], "ls": "--" if number >= len(SERIES) else "-"}
+                cdf = self._points[number].cdf(HISTOGRAMS.index(name))
+                _plot_cdf(body, tail, cdf, label=literal(point_label(self._values[number]), 60), **style)
+            body.set(title=f"{name.title()} error", ylabel="share within", ylim=(0, 1.01))
+            body.yaxis.set_major_formatter(ticker.PercentFormatter(1))
+            log_axis(tail.xaxis, body.dataLim.x0, 1.05 * body.dataLim.x1)
+            least = min(line.get_ydata().min(initial=1) for line in tail.lines)
+            tail.set(yscale="log", ylim=(0.5 * least, 1.2), xlabel="error (m)", ylabel="share beyond, or failed")
+        if self._values[0]:
+            columns = 4 if max(len(point_label(swept)) for swept in self._values) <= 28 else 2
+            figure.legend(*axes_list[0].get_legend_handles_labels(), loc="outside lower center", ncols=columns)
+        return figure
+
+    def _map_figure(self) -> Figure | None:
+        """Draw the horizontal RMSE and, if there are any, failures, by where the user stood."""
+        fixes, ok, squares_m2 = np.ma.array([point.cells for point in self._points[:_MOST_MAPS]]).swapaxes(0, 1)
+        rmse_m, failed = np.ma.sqrt(squares_m2 / ok), 100 * (1 - ok / fixes)
+        if not rmse_m.count():
+            return None
+        low_m, high_m = max(rmse_m.min(), 1e-6), max(rmse_m.max(), 2e-6)
+        scale_m = (LogNorm if high_m > 10 * low_m else Normalize)(low_m, high_m)
+        layers = [(rmse_m, "horizontal RMSE (m)", "viridis", scale_m)]
+        if failed.max():
+            layers.append((failed, "failed fixes (%)", "magma_r", Normalize(0, max(failed.max(), 1))))
+        figure, axes_list = panels(len(layers) * len(self.scenarios), 2, height_in=3.9)
+        for row, (scenario, swept) in enumerate(zip(self.scenarios, self._values, strict=False)):
+            corners_m = np.transpose([(low, max(high, low + 1)) for low, high in scenario.widest_box_m()])
+            title = literal(point_label(swept), 44) if swept else ""
+            for axes, (layer, name, colours, scale) in zip(axes_list[len(layers) * row :], layers, strict=False):
+                image = draw_raster(axes, scenario, layer[row], corners_m, title, cmap=colours, norm=scale)
+                draw_contours(axes, scenario.ground, corners_m)
+                axes.set_facecolor("#eceef1")
+                ticks = ticker.LogLocator(subs=(1, 2, 5)) if isinstance(scale, LogNorm) else None
+                figure.colorbar(image, ax=axes, label=name, ticks=ticks, format="%g", shrink=0.85).minorticks_off()
+        return figure
+
+    def drawings(self) -> Iterator[tuple[str, str, Drawing]]:
+        """Yield each figure's name and title, and its drawing."""
+        values = self._values
+        kinds = ("bounds", "Errors beside theory, against", _bounds_figure), ("sweep", "Against", _sweep_figure)
+        for (kind, title, draw), (number, key) in product(kinds, enumerate(values[0], start=1)):
+            settings = dict.fromkeys(tuple(pair for pair in point.items() if pair[0] != key) for point in values)
+            for index, others in enumerate(map(dict, list(settings)[:_MOST_MAPS]), start=1):
+                yield (
+                    f"{kind}-{number}-{safe_name(key)}" + (f"-{index}" if others else ""),
+                    f"{title} {key}" + (f", at {point_label(others)}" if others else ""),
+                    partial(draw, _Sweep(key, values, self._shown, others)),
+                )
+        curves, maps = (f" (the first {n} points)" if len(values) > n else "" for n in (_MOST_CURVES, _MOST_MAPS))
+        yield "error-cdf", f"Error distributions{curves}", self._cdf_figure
+        yield "error-map", f"Error over the area{maps}", self._map_figure
 
 
-def leading_statistics(shown: Sequence[dict[str, Estimated]]) -> list[Ratio | Percentile]:
-    """Return the columns of the first table."""
-    return [BY_NAME[name] for name in LEADING if any(name in rows for rows in shown)]
-
-
-def _pictures(drawings: Iterator[Drawing], folder: Path) -> Iterator[tuple[str, Any]]:
-    """Save each figure that has something to show, and yield its title and its picture for the page."""
-    for name, title, draw in drawings:
-        if figure := draw():
-            lay_out(figure)
-            save_pdf(figure, folder / f"{name}.pdf")
-            yield title, as_picture(figure)
+def _write_rows(path: Path, values: Sequence[dict[str, str]], tables: Sequence[tuple[Any, int, int]]) -> None:
+    """Write each sweep point's estimates by name, with the runs and the fixes that they rest on."""
+    rows = [
+        [point, *map(as_text, swept.values()), name, *estimate, runs, fixes]
+        for point, (swept, (estimates, runs, fixes)) in enumerate(zip(values, tables, strict=True), start=1)
+        for name, estimate in estimates.items()
+    ]
+    header = ["point", *map(as_text, values[0]), "statistic", "value", "low", "high", "runs", "fixes"]
+    pd.DataFrame(rows, columns=header).to_csv(path, index=False, float_format="%.7g", lineterminator="\n")
 
 
 def write_results(store: CampaignStore, points: Sequence[PointStatistics], record: dict[str, Any]) -> None:
     """Replace the folder's results in one step."""
-    statistics = [statistic for statistic in STATISTICS if any(point.has(statistic.subject) for point in points)]
-    ratios = [statistic for statistic in statistics if isinstance(statistic, Ratio)]
-    own = [({each.name: point.estimate(each) for each in statistics}, point.runs, point.fixes) for point in points]
+    page = CampaignPage(store, points)
+    ratios = [statistic for statistic in page.statistics if isinstance(statistic, Ratio)]
+    own = [(estimates, point.runs, point.fixes) for estimates, point in zip(page.estimates, points, strict=True)]
     paired = [({each.name: at.difference(each) for each in ratios}, at.paired.count, at.fixes) for at in points[1:]]
-    shown = [store.shown(number, estimates) for number, (estimates, _, _) in enumerate(own, start=1)]
-    with staged(store.folder, "campaign", keep_others=True) as staging, styled():
+    with staged(store.folder, "campaign", keep_others=True) as staging:
         _write_rows(staging / "statistics.csv", store.design["points"], own)
         _write_rows(staging / "differences.csv", store.design["points"], [({}, 0, 0), *paired])
         write_json(staging / RESULT, record)
-        render(
-            "campaign.html",
-            staging / "report.html",
-            scenario=store.scenario(1),
-            record=record,
-            points=[
-                {"label": point_label(swept), "fixes": point.fixes, "rows": rows}
-                for swept, point, rows in zip(store.points, points, shown, strict=True)
-            ],
-            figures=list(_pictures(campaign_drawings(store, points, shown), staging)),
-            statistics=BY_NAME,
-            leading=leading_statistics(shown),
-        )
+        figures = [(title, picture_of(draw, staging / f"{name}.pdf")) for name, title, draw in page.drawings()]
+        shown = {"scenario": page.scenarios[0], "points": page.rows(), "leading": page.leading(), "figures": figures}
+        render("campaign.html", staging / "report.html", record=record, statistics=BY_NAME, **shown)

@@ -155,7 +155,7 @@ class PointStatistics:
         self.cells = np.zeros((3, MAP_CELLS, MAP_CELLS))
         self.cut_short = 0
         # Σ c, Σ c² and Σ c·n over runs, of the count c under each edge and the run's total n.
-        self._under, self._squares, self._products = np.zeros((3, HISTOGRAMS, len(EDGES_M)))
+        self._under, self._squares, self._products = np.zeros((3, len(HISTOGRAMS), len(EDGES_M)))
 
     @property
     def runs(self) -> int:

@@ -33,7 +33,8 @@ from ilacsim.sim.traffic.scheduler import DATA
 
 EDGES_M = np.logspace(-6, 6, 12 * 400 + 1)
 """The bins are 0.6 % wide. After the last come failed fixes."""
-HORIZONTAL, VERTICAL, TRACK = range(HISTOGRAMS := 3)
+HISTOGRAMS = (*AXES, "track")
+HORIZONTAL, VERTICAL, TRACK = range(len(HISTOGRAMS))
 MAP_CELLS = 24
 _FEWEST_FOR_OPT_D = 5
 
@@ -57,7 +58,7 @@ class RunTally:
     sums: Floats
     """The sums are in the order of SUMS."""
     histograms: Ints
-    """The histograms have shape (HISTOGRAMS, edges)."""
+    """The histograms have a row for each of HISTOGRAMS, and a column for each edge."""
     cells: Floats
     """The map holds fixes, successes and their squared horizontal error, in shape (3, cells, cells)."""
     cut_short: Ints
@@ -73,7 +74,7 @@ class RunTally:
         """Read a tally from the contents of an npz file."""
         with np.load(io.BytesIO(content)) as stored:
             sums, histograms, *others = (stored[field.name] for field in fields(cls))
-        return cls(padded_tally(sums, len(SUMS)), padded_tally(histograms, HISTOGRAMS), *others)
+        return cls(padded_tally(sums, len(SUMS)), padded_tally(histograms, len(HISTOGRAMS)), *others)
 
 
 class _Listener:
@@ -81,7 +82,7 @@ class _Listener:
 
     def __init__(self, scenario: Scenario, box_m: Floats) -> None:
         self.rows, self.totals = Rows(scenario), TrackTotals(len(scenario.users))
-        self.histograms = np.zeros((HISTOGRAMS, len(EDGES_M)), np.int64)
+        self.histograms = np.zeros((len(HISTOGRAMS), len(EDGES_M)), np.int64)
         self.cells = Sums(MAP_CELLS**2)
         self._box_m = box_m
 

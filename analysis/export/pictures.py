@@ -1,6 +1,5 @@
 """Coverage maps are written here as GeoTIFF, and a run's figures as PDF."""
 
-import io
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,7 @@ from affine import Affine
 from rasterio.io import MemoryFile
 
 from ilacsim.analysis.report.pages import run_drawings
-from ilacsim.analysis.report.style import lay_out, save_pdf, styled
+from ilacsim.analysis.report.style import drawn, file_of
 from ilacsim.analysis.report.summary import Validation
 from ilacsim.planner.forecasts import WITH, WITHOUT, coverage_of
 from ilacsim.planner.plan import Plan
@@ -37,12 +36,5 @@ def geotiff_files(scenario: Scenario, plan: Plan, crs: Any) -> dict[str, bytes]:
 
 def pdf_files(run: Run) -> dict[str, bytes]:
     """Return a file for each figure of the report."""
-    files = {}
-    with styled():
-        for name, draw in run_drawings(Validation(run)).items():
-            if figure := draw():
-                stream = io.BytesIO()
-                lay_out(figure)
-                save_pdf(figure, stream)
-                files[f"{name}.pdf"] = stream.getvalue()
-    return files
+    drawings = run_drawings(Validation(run))
+    return {f"{name}.pdf": file_of(figure, "pdf") for name, draw in drawings.items() if (figure := drawn(draw))}

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, PercentFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy.special import erf
 
 from ilacsim.analysis.report.style import (
@@ -18,6 +18,7 @@ from ilacsim.analysis.report.style import (
     VERDICT_STYLE,
     StyledFigure,
     literal,
+    log_axis,
     panels,
 )
 from ilacsim.analysis.report.summary import Validation
@@ -36,22 +37,6 @@ _SAMPLES = 200_000
 
 MANY_FAILED = 0.01
 """A figure marks an RMSE that leaves out more than this share of the fixes."""
-
-
-def log_axis(axes: Any, which: str, low: float, high: float) -> None:
-    """Make an axis logarithmic, with plain numbers."""
-    axes.set(**{f"{which}scale": "log", f"{which}lim": (low, high)})
-    axis = getattr(axes, f"{which}axis")
-    decades = np.log10(high / low)
-    most = 5 if low < 0.01 else 9  # Numbers such as 0.0001 need room.
-    if decades < 0.7:
-        axis.set_major_locator(MaxNLocator(5))
-    elif decades < most / 4:
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5), numticks=20))
-    else:
-        axis.set_major_locator(LogLocator(numticks=most))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    axes.minorticks_off()
 
 
 def _rate_unit(validation: Validation) -> tuple[str, float]:
@@ -107,7 +92,7 @@ def error_cdfs(validation: Validation) -> Figure | None:
             at_the_papers = _gaussian_cdf(radius_m, bounds[:, has_it], horizontal, scale[has_it])
             axes.plot(radius_m, at_the_papers, c=ORANGE, ls=":", lw=1.8, label="the paper's bound")
         if wide:
-            log_axis(axes, "x", radius_m[0], radius_m[-1])
+            log_axis(axes.xaxis, radius_m[0], radius_m[-1])
         axes.set_ylim(0, 1.02)
         axes.yaxis.set_major_formatter(PercentFormatter(1))
         axes.legend(loc="best", frameon=True)
@@ -135,11 +120,11 @@ def track_errors(validation: Validation) -> Figure | None:
     shown_m = np.concatenate([medians_m[np.isfinite(medians_m)] for medians_m, _, _ in curves.values()])
     if not shown_m.size:
         return None
-    figure, (axes,) = panels(1, height_in=2.4)
+    figure, (axes,) = panels(height_in=2.4)
     for name, (medians_m, colour, line) in curves.items():
         axes.plot(times_s[starts], medians_m, c=colour, ls=line, lw=1.5, label=name)
     axes.set(xlabel="time (s)", ylabel="median horizontal error (m)", xlim=(0, validation.run.scenario.duration_s))
-    log_axis(axes, "y", shown_m.min() / 1.3, shown_m.max() * 1.3)
+    log_axis(axes.yaxis, shown_m.min() / 1.3, shown_m.max() * 1.3)
     axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, borderaxespad=0)
     return figure
 
@@ -214,8 +199,8 @@ def _scatter(axes: Any, points: list[tuple[float, float, str]], styles: dict[str
     for kind, (colour, marker, name) in styles.items():
         if (chosen := values[[point[2] == kind for point in points]]).size:
             axes.scatter(*chosen.T, c=colour, marker=marker, label=name, **dots)
-    for which in "xy":
-        log_axis(axes, which, low, high)
+    log_axis(axes.xaxis, low, high)
+    log_axis(axes.yaxis, low, high)
     axes.legend(loc="best", handletextpad=0.1, frameon=True)
 
 
@@ -298,9 +283,7 @@ def timeline(validation: Validation) -> Figure:
     """Draw the users served and, if any flew, the UAVs aloft, over time."""
     run = validation.run
     heights = [3, 2] if run.facts["fleet"]["sorties"] else [3]
-    figure, rows = panels(
-        1, len(heights), height_in=0.76 * sum(heights) / len(heights), sharex=True, height_ratios=heights
-    )
+    figure, rows = panels(len(heights), 1, height_in=0.76 * float(np.mean(heights)), sharex=True, height_ratios=heights)
     unit, per_s = ("min", 1 / 60) if run.scenario.duration_s > 3600 else ("s", 1.0)
     _served_over_time(rows[0], validation, per_s)
     for axes in rows[1:]:
@@ -336,7 +319,7 @@ def _delays(axes: Any, loads: LoadStatistics, deadlines_s: set[float]) -> None:
     for number, deadline_s in enumerate(sorted(deadlines_s)[:4]):
         axes.axvline(deadline_s, c=INK, ls="--", lw=1, label=None if number else "deadline")
     shown_s = [*np.quantile(delays_s[np.isfinite(delays_s)], [0, 1]), *deadlines_s]
-    log_axis(axes, "x", min(shown_s) / 2, 2 * max(shown_s))
+    log_axis(axes.xaxis, min(shown_s) / 2, 2 * max(shown_s))
     axes.set(title="Delay, whole run", xlabel="delay (s)", ylabel="share delivered", ylim=(0, 1.02))
     axes.yaxis.set_major_formatter(PercentFormatter(1, 0))
     axes.legend(loc="best", frameon=True)
@@ -364,18 +347,8 @@ def load_chart(validation: Validation) -> Figure:
     return figure
 
 
-_DIGITS_ACROSS = 40
-"""So many digits fit side by side over the bars, on a phone."""
-
-
-def _labels(served: dict[int, int]) -> list[str]:
-    """Label the last bar with its count, and as many others as there is room for."""
-    uavs_per_label = (max(served) - min(served) + 2) * (len(str(max(served.values()))) + 0.5) / _DIGITS_ACROSS
-    labelled = [max(served)]
-    for uavs in reversed(served):
-        if labelled[-1] - uavs >= uavs_per_label:
-            labelled.append(uavs)
-    return [str(users) if uavs in labelled else "" for uavs, users in served.items()]
+_LABELLED_BARS = 25
+"""So many counts fit side by side over the bars. A wider chart has only the last."""
 
 
 def served_by_uavs_chart(plan: Plan) -> Figure | None:
@@ -389,7 +362,8 @@ def served_by_uavs_chart(plan: Plan) -> Figure | None:
     served = {uavs: users for uavs, users in enumerate(plan.served_by_uavs) if users is not None}
     colours = [BLUE if uavs == len(plan.uavs) else GREY for uavs in served]
     bars = axes.bar(list(served), list(served.values()), width=0.7, color=colours)
-    axes.bar_label(bars, _labels(served), padding=2, fontsize=8)
+    labels = [users if max(served) <= _LABELLED_BARS or uavs == max(served) else "" for uavs, users in served.items()]
+    axes.bar_label(bars, labels, padding=2, fontsize=8)
     axes.set(title=f"Served in full, of {planned_users_text(plan)}", xlabel="UAVs on station")
     axes.set_ylim(0, 1.15 * len(plan.users))
     axes.grid(axis="x", visible=False)

@@ -10,9 +10,9 @@ from matplotlib.colors import BoundaryNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ilacsim.analysis.report.maps import draw_outlines, view_m
-from ilacsim.analysis.report.style import BLUE, INK, panels
-from ilacsim.analysis.report.terrain import draw_contours
+from ilacsim.analysis.report.maps import draw_outlines, draw_uavs, map_height_in, view_m
+from ilacsim.analysis.report.style import INK, panels
+from ilacsim.analysis.report.terrain import draw_contours, draw_raster
 from ilacsim.planner.forecasts import WITH, WITHOUT, Coverage, coverage_of, rates_on_flat_ground_bps
 from ilacsim.planner.plan import Plan
 from ilacsim.scenarios.arrays import Floats
@@ -54,18 +54,10 @@ def shown_coverage(scenario: Scenario, plan: Plan, hooks: Hooks = NO_HOOKS) -> C
     return replace(fine, rate_bps=rates_on_flat_ground_bps(scenario, plan, hooks, fine))
 
 
-def _draw(axes: Any, scenario: Scenario, coverage: Coverage, values: Floats, scale: dict[str, Any]) -> Any:
-    image = axes.imshow(values, extent=coverage.edges_m, interpolation="none", **scale)
-    users = tuple(user for user in scenario.users if not user.service_area)
-    axes.scatter(
-        *positions_m(users)[:2], s=12 if len(users) < 100 else 4, c="white", ec=INK, lw=0.3, rasterized=len(users) > 300
-    )
-    axes.scatter(*positions_m(scenario.stations_up_at(0))[:2], marker="^", s=55, c=INK, ec="white", lw=0.6)
-    draw_outlines(axes, scenario, with_footprints=False)
-    across_m, up_m = coverage.edges_m[:2], coverage.edges_m[2:]
-    axes.set(xlim=across_m, ylim=up_m, xticks=[], yticks=[], xlabel=f"{np.ptp(across_m) / 1000:.2g} km across")
-    axes.spines[:].set_visible(False)
-    return image
+def _draw_people(axes: Any, scenario: Scenario) -> None:
+    user_m = positions_m(tuple(user for user in scenario.users if not user.service_area))
+    count = user_m.shape[1]
+    axes.scatter(*user_m[:2], s=12 if count < 100 else 4, c="white", ec=INK, lw=0.3, rasterized=count > 300)
 
 
 def coverage_maps(scenario: Scenario, plan: Plan, hooks: Hooks = NO_HOOKS) -> Figure | None:
@@ -80,17 +72,19 @@ def coverage_maps(scenario: Scenario, plan: Plan, hooks: Hooks = NO_HOOKS) -> Fi
     if not (kinds := [kind for kind in every if np.isfinite(kind[2]).any()]):
         return None
     states = {WITHOUT: " without the UAVs", WITH: " with the UAVs"} if plan.uavs else {WITHOUT: ""}
-    _, rows, columns = rate.shape
-    grid = (len(states), len(kinds)) if plan.uavs else (len(kinds), 1)
-    figure, axes_list = panels(*grid, height_in=float(np.clip(4.3 * rows / columns, 1.4, 4.3)) + 0.5)
-    for row, (name, label, maps, levels, extend) in zip(axes_list.reshape(len(kinds), -1), kinds, strict=True):
+    corners_m = np.reshape(coverage.edges_m, (2, 2)).T
+    figure, axes_list = panels(len(states) * len(kinds), 2, height_in=map_height_in(corners_m, 4.3, 1.4, 4.3) + 0.5)
+    rows = np.reshape(axes_list, (len(kinds), -1))
+    for row, (name, label, maps, levels, extend) in zip(rows, kinds, strict=True):
         colours = colormaps["viridis_r" if extend == "max" else "viridis"].with_extremes(bad=_NONE)
         scale = {"cmap": colours, "norm": BoundaryNorm(levels, colours.N, extend=extend)}
         for axes, (state, words) in zip(row, states.items(), strict=True):
-            image = _draw(axes, scenario, coverage, maps[state], scale)
-            axes.set_title(name + words)
-        size = 120 if len(plan.uavs) < 40 else 40
-        row[-1].scatter(*plan.uav_m[:2], marker="*", s=size, c=BLUE, ec="white", lw=0.6)
+            image = draw_raster(axes, scenario, maps[state][::-1], corners_m, name + words, **scale)
+            _draw_people(axes, scenario)
+            draw_outlines(axes, scenario, with_footprints=False)
+            axes.set(xticks=[], yticks=[], xlabel=f"{np.ptp(corners_m[:, 0]) / 1000:.2g} km across", ylabel="")
+            axes.spines[:].set_visible(False)
+        draw_uavs(row[-1], plan)
         figure.colorbar(image, ax=list(row), label=label, shrink=0.85, format="%g")
     return figure
 
@@ -105,26 +99,19 @@ def shadow_maps(scenario: Scenario, plan: Plan) -> Figure:
     corners_m = view_m(scenario)
     x_m, y_m = (np.linspace(low_m, high_m, _PIXELS) for low_m, high_m in corners_m.T)
     used = {name for user in plan.users for name in (user.server, *user.anchors)}
-    station_m = positions_m(tuple(station for station in scenario.stations if station.id in used))
+    in_use = scenario.model_copy(update={"stations": tuple(mast for mast in scenario.stations if mast.id in used)})
     wavelength_m = LinkModel(scenario.radio).wavelength_m
-    width_m, height_m = np.ptp(corners_m, axis=0)
-    figure, axes_pair = panels(2, height_in=float(np.clip(4.2 * height_m / width_m, 2, 5)) + 0.7, sharey=True)
+    figure, axes_pair = panels(2, height_in=map_height_in(corners_m, 4.2, 2, 5) + 0.7, sharey=True)
     least = np.where(ground.is_known(*np.meshgrid(x_m, y_m)), 10.0**_DARKEST_DB, np.nan)
-    layers = (("Stations alone", station_m), ("With the UAVs", plan.uav_m))
+    layers = (("Stations alone", positions_m(in_use.stations)), ("With the UAVs", plan.uav_m))
     for axes, (title, anchor_m) in zip(axes_pair, layers, strict=True):
         for one_m in ground.lifted_m(anchor_m).T:
             least = np.minimum(least, ground.loss_map(one_m, x_m, y_m, USUAL_HEIGHT_M, wavelength_m))
-        scale: dict[str, Any] = {"cmap": "Oranges", "vmin": 0, "vmax": 1.4 * _DARKEST_DB, "interpolation": "none"}
-        image = axes.imshow(
-            np.minimum(10 * np.log10(least), _DARKEST_DB), origin="lower", extent=corners_m.T.ravel(), **scale
-        )
+        loss_db = np.minimum(10 * np.log10(least), _DARKEST_DB)
+        image = draw_raster(axes, in_use, loss_db, corners_m, title, cmap="Oranges", vmin=0, vmax=1.4 * _DARKEST_DB)
         draw_contours(axes, ground, corners_m)
-        axes.scatter(*positions_m(scenario.users)[:2], s=3, c=INK, lw=0, rasterized=len(scenario.users) > 2000)
-        axes.scatter(*station_m[:2], marker="^", s=50, c=INK, ec="white", lw=0.5)
-        axes.set(title=title, xlabel="east (m)", xlim=corners_m[:, 0], ylim=corners_m[:, 1])
-        axes.grid(False)
-    axes_pair[0].set_ylabel("north (m)")
-    axes_pair[1].scatter(*plan.uav_m[:2], marker="*", s=110, c=BLUE, ec="white", lw=0.5)
-    bar = figure.colorbar(image, ax=list(axes_pair), label="least diffraction loss (dB)", shrink=0.8)
-    bar.ax.set_ylim(0, _DARKEST_DB)
+        _draw_people(axes, scenario)
+        axes.label_outer()
+    draw_uavs(axes_pair[1], plan)
+    figure.colorbar(image, ax=axes_pair, label="least diffraction loss (dB)", shrink=0.8).ax.set_ylim(0, _DARKEST_DB)
     return figure

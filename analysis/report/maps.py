@@ -30,7 +30,7 @@ from ilacsim.analysis.report.style import (
     add_label,
     panels,
 )
-from ilacsim.analysis.report.terrain import draw_relief
+from ilacsim.analysis.report.terrain import draw_relief, frame_map
 from ilacsim.planner.cover.bits import columns_of
 from ilacsim.planner.evaluation.situation import Situation
 from ilacsim.planner.plan import Plan
@@ -200,7 +200,7 @@ def draw_ground(axes: Any, scenario: Scenario) -> None:
         *Airspace(scenario).base_m, marker="P", s=55, c="white", ec=INK, zorder=3.5, label="take-off site", gid=LANDMARK
     )
     _draw_stations(axes, scenario, corners_m)
-    axes.set(xlim=corners_m[:, 0], ylim=corners_m[:, 1], aspect="equal", xlabel="east (m)", ylabel="north (m)")
+    frame_map(axes, corners_m)
 
 
 def draw_backhaul(axes: Any, scenario: Scenario, plan: Plan) -> None:
@@ -257,22 +257,22 @@ def _name_users(axes: Any, scenario: Scenario, verdicts: Mapping[str, str]) -> N
         add_label(axes, user.id, user.x_m, user.y_m, _USER_TEXT)
 
 
-def _draw_uavs(axes: Any, plan: Plan, label: str) -> None:
+def draw_uavs(axes: Any, plan: Plan, label: str = "UAV") -> None:
     """Draw the UAVs at their posts."""
-    if plan.uavs:
-        size = 150 if len(plan.uavs) < 40 else 60 if len(plan.uavs) < 200 else 20
+    if count := len(plan.uavs):
+        size = 150 if count < 40 else 60 if count < 200 else 20
         axes.scatter(
             *plan.uav_m[:2], marker="*", s=size, c=BLUE, ec="white", lw=0.5, zorder=5, label=label, gid=LANDMARK
         )
+
+
+def _draw_service(axes: Any, scenario: Scenario, plan: Plan, flown: Mapping[str, str] | None, label: str) -> None:
+    """Draw the UAVs, who belongs to which, and the users by a run's verdicts or else by what the plan promises."""
+    verdicts = flown or plan_verdicts(scenario, plan)
+    draw_uavs(axes, plan, label)
     for uav in plan.uavs if len(plan.uavs) <= _LABELLED else ():
         add_label(axes, uav.id, uav.x_m, uav.y_m, BLUE, rank=3)
-
-
-def _draw_service(
-    axes: Any, scenario: Scenario, plan: Plan, verdicts: Mapping[str, str], words: Mapping[str, str]
-) -> None:
-    """Draw the users by verdict, who belongs to which cell, and the backhaul."""
-    _draw_users(axes, scenario, verdicts, words)
+    _draw_users(axes, scenario, verdicts, _FLOWN_WORDS if flown else _PLANNED_WORDS)
     _name_users(axes, scenario, verdicts)
     connections_m = _connections_m(scenario, plan)
     if sum(map(len, connections_m.values())) > MOST_LINES:
@@ -307,9 +307,10 @@ def draw_regions(axes: Any, scenario: Scenario, altitude_m: float, hooks: Hooks 
             axes.plot([], [], c=colour, lw=1, label=name)
 
 
-def _map_height_in(scenario: Scenario, width_in: float) -> float:
-    width_m, height_m = np.diff(view_m(scenario), axis=0)[0]
-    return float(np.clip(width_in * height_m / width_m, 3.2, 6.6))
+def map_height_in(corners_m: Floats, width_in: float, least_in: float = 3.2, most_in: float = 6.6) -> float:
+    """Return the height of a panel of this width, for a map between a lower and an upper corner."""
+    width_m, height_m = np.ptp(corners_m, axis=0)
+    return float(np.clip(width_in * height_m / width_m, least_in, most_in))
 
 
 def plan_verdicts(scenario: Scenario, plan: Plan) -> dict[str, str]:
@@ -327,31 +328,23 @@ def plan_verdicts(scenario: Scenario, plan: Plan) -> dict[str, str]:
 def region_maps(scenario: Scenario, plan: Plan, hooks: Hooks) -> Figure:
     """Draw the plan over its regions, with a panel for each altitude in use."""
     altitudes_m = sorted({uav.z_m for uav in plan.uavs})[:6] or [scenario.fleet.altitudes_m[0]]
-    columns = min(2, len(altitudes_m))
-    figure, axes_list = panels(
-        columns, -(-len(altitudes_m) // columns), height_in=_map_height_in(scenario, 8 / columns) + 0.4
-    )
-    for axes, altitude_m in zip(axes_list, altitudes_m, strict=False):
+    height_in = map_height_in(view_m(scenario), 8 / min(2, len(altitudes_m))) + 0.4
+    figure, axes_list = panels(len(altitudes_m), 2, height_in=height_in)
+    for axes, altitude_m in zip(axes_list, altitudes_m, strict=True):
         draw_ground(axes, scenario)
         draw_regions(axes, scenario, altitude_m, hooks)
         uavs = tuple(uav for uav in plan.uavs if uav.z_m == altitude_m)
-        here = plan.model_copy(update={"uavs": uavs, "backhaul": None})
         draw_backhaul(axes, scenario, plan)
-        _draw_uavs(axes, here, "UAV")
-        _draw_service(axes, scenario, here, plan_verdicts(scenario, plan), _PLANNED_WORDS)
+        _draw_service(axes, scenario, plan.model_copy(update={"uavs": uavs, "backhaul": None}), None, "UAV")
         axes.set_title(f"Regions and UAVs at {altitude_m:g} m{' above the ground' if scenario.has_terrain else ''}")
-    for axes in axes_list[len(altitudes_m) :]:
-        axes.remove()
     figure.legend(*axes_list[0].get_legend_handles_labels(), loc="outside right center")
     return figure
 
 
 def service_map(scenario: Scenario, plan: Plan, verdicts: Mapping[str, str] | None = None) -> Figure:
     """Draw a plan, with each user marked by a run's verdict, or without verdicts by what the plan promises them."""
-    figure, (axes,) = panels(height_in=_map_height_in(scenario, 7.5))
-    _draw_uavs(axes, plan, f"UAV ({len(plan.uavs)})")
-    words = _FLOWN_WORDS if verdicts else _PLANNED_WORDS
-    _draw_service(axes, scenario, plan, verdicts or plan_verdicts(scenario, plan), words)
+    figure, (axes,) = panels(height_in=map_height_in(view_m(scenario), 7.5))
+    _draw_service(axes, scenario, plan, verdicts, f"UAV ({len(plan.uavs)})")
     draw_ground(axes, scenario)
     axes.legend(loc="center left", bbox_to_anchor=(1.02, 0.5))
     return figure
@@ -360,7 +353,9 @@ def service_map(scenario: Scenario, plan: Plan, verdicts: Mapping[str, str] | No
 def bare_map(plan: Plan) -> Figure:
     """Draw what a plan's file holds without its scenario: the UAVs and the users, on no ground."""
     figure, (axes,) = panels(width_in=7, height_in=5)
-    _draw_uavs(axes, plan, f"UAV ({len(plan.uavs)})")
+    draw_uavs(axes, plan, f"UAV ({len(plan.uavs)})")
+    for uav in plan.uavs[:_LABELLED]:
+        add_label(axes, uav.id, uav.x_m, uav.y_m, BLUE, rank=3)
     unserved = {miss.user for miss in plan.unserved}
     for is_short, name, colour, marker in ((False, "user", GREY, "o"), (True, "not served", *VERDICT_STYLE["missed"])):
         places_m = [(user.x_m, user.y_m) for user in plan.users if (user.id in unserved) == is_short]

@@ -4,7 +4,7 @@ it is escaped.
 
 import base64
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from itertools import cycle
 from pathlib import Path
@@ -12,7 +12,6 @@ from typing import Any
 
 import jinja2
 import numpy as np
-from matplotlib.figure import Figure
 
 from ilacsim.analysis.forks import meanwhile
 from ilacsim.analysis.report import charts, maps, terrain, wording
@@ -20,7 +19,7 @@ from ilacsim.analysis.report.answer import Answer
 from ilacsim.analysis.report.coverage import coverage_maps, shadow_maps
 from ilacsim.analysis.report.maps import MOST_LINES, TINTS, cell_tints, footprint_lines_m, view_m
 from ilacsim.analysis.report.plan_headline import world_text
-from ilacsim.analysis.report.style import picture_of, styled
+from ilacsim.analysis.report.style import Drawing, picture_of
 from ilacsim.analysis.report.summary import Validation
 from ilacsim.analysis.report.terrain import relief_picture
 from ilacsim.analysis.report.wording import Headline, asks_for_positions, fleet_answer, measures_heights
@@ -36,13 +35,10 @@ from ilacsim.sim.positioning.fixes import ELLIPSE_95
 from ilacsim.sim.radio.association import CAUSE_NAMES
 from ilacsim.sim.state import Mobility
 
-Drawings = dict[str, Callable[[], Figure | None]]
-"""Drawings are kept by name, and called inside `styled`. One returns None if its figure would be empty."""
 
-
-def plan_drawings(scenario: Scenario, plan: Plan, hooks: Hooks) -> Drawings:
+def plan_drawings(scenario: Scenario, plan: Plan, hooks: Hooks) -> dict[str, Drawing]:
     """Return the drawings of a plan's page."""
-    drawings: Drawings = {
+    drawings: dict[str, Drawing] = {
         "map": partial(maps.service_map, scenario, plan),
         "regions": partial(maps.region_maps, scenario, plan, hooks),
         "coverage": partial(coverage_maps, scenario, plan, hooks),
@@ -53,11 +49,11 @@ def plan_drawings(scenario: Scenario, plan: Plan, hooks: Hooks) -> Drawings:
     return drawings
 
 
-def run_drawings(validation: Validation) -> Drawings:
+def run_drawings(validation: Validation) -> dict[str, Drawing]:
     """Return the drawings of a run's report."""
     run, users = validation.run, validation.summary["users"]
     scenario, plan = run.scenario, run.plan
-    drawings: Drawings = {
+    drawings: dict[str, Drawing] = {
         "map": partial(maps.service_map, scenario, plan, {user["id"]: user["verdict"] for user in users}),
         "coverage": partial(coverage_maps, scenario, plan),
         "errors": partial(charts.error_cdfs, validation),
@@ -271,9 +267,8 @@ def write_plan_page(
 ) -> None:
     """Write plan.html, and plan.png with the regions."""
     drawings = plan_drawings(scenario, plan, hooks)
-    copies = {"regions": folder / "plan.png"}
-    with styled():
-        pictures = {name: picture_of(draw, copies.get(name)) for name, draw in drawings.items()}
+    copies = {"regions": [folder / "plan.png"]}
+    pictures = {name: picture_of(draw, *copies.get(name, ())) for name, draw in drawings.items()}
     render(
         "plan.html",
         folder / "plan.html",
@@ -290,7 +285,7 @@ def write_run_page(validation: Validation, path: Path, may_fork: bool) -> None:
     """Write a run's report.html."""
     run, summary = validation.run, validation.summary
     tasks = {name: partial(picture_of, draw) for name, draw in run_drawings(validation).items()}
-    with styled(), meanwhile(tasks, may_fork) as pictures:
+    with meanwhile(tasks, may_fork) as pictures:
         _ENVIRONMENT.get_template("run.html")  # It is compiled while the figures are drawn.
         replay = replay_data(validation)
     users = [user for user in summary["users"] if "service_area" not in user]

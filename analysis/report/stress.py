@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from ilacsim.analysis.report.pages import render
-from ilacsim.analysis.report.style import BLUE, GREEN, GREY, INK, ORANGE, RED, ROWS, literal, panels, picture_of, styled
+from ilacsim.analysis.report.style import BLUE, GREEN, GREY, INK, ORANGE, RED, literal, panels, picture_of
 from ilacsim.analysis.report.wording import counted
 from ilacsim.planner.plan import Plan
 from ilacsim.scenarios.schema.scenario import Scenario
@@ -54,7 +54,7 @@ def stress_chart(rows: list[dict[str, Any]]) -> Figure:
     if any(unsure := [row["users_unsure"] / row["users"] for row in shown]):
         axes.barh(range(len(shown)), unsure, left=shares, height=0.3, color=GREY, alpha=0.5)
         axes.set_xlabel("Dark grey: flights too short to tell")
-    for index, row in enumerate(shown):  # Above the bars, so that the chart also fits a phone.
+    for index, row in enumerate(shown):
         axes.text(0, index - 0.2, f" {literal(row['world'], 32)}: {_label(row)}", va="bottom", fontsize=8)
         if row["users_served_low"] is not None:
             edges = [row["users_served_low"] / row["users"], row["users_served_high"] / row["users"]]
@@ -65,14 +65,12 @@ def stress_chart(rows: list[dict[str, Any]]) -> Figure:
     )
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     axes.grid(visible=False)
-    axes.set_gid(ROWS)
     return figure
 
 
 def write_stress_page(scenario: Scenario, plan: Plan, rows: list[dict[str, Any]], sentence: str, folder: Path) -> None:
     """Write stress.png, and report.html with the same chart and the table."""
-    with styled():
-        chart = picture_of(partial(stress_chart, rows), folder / "stress.png", dpi=110)
+    chart = picture_of(partial(stress_chart, rows), folder / "stress.png")
     rows = [row | {"served": served_text(row)} for row in rows]
     render(
         "stress.html", folder / "report.html", scenario=scenario, plan=plan, rows=rows, sentence=sentence, chart=chart

@@ -1,33 +1,28 @@
-"""Every figure has one look, and becomes a picture for a desk and one for a phone. The colours are Okabe and Ito's,
-which colour-blind readers can tell apart.
-
-A page holds each figure twice: for a desk, and with the same panels under each other for a phone.
-
-Scaled to a phone's width, the desk's picture would have letters under five pixels high.
+"""Every figure has one look, and becomes a picture for a page. The colours are Okabe and Ito's, which colour-blind
+readers can tell apart.
 """
 
 import base64
 import io
 import logging
-import textwrap
 import warnings
 from bisect import bisect_left, bisect_right
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from itertools import accumulate, product
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, cast
 from unicodedata import east_asian_width
 
 import matplotlib as mpl
 import numpy as np
-from matplotlib.backends.backend_agg import RendererAgg
-from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
-from matplotlib.transforms import Bbox
+from matplotlib.layout_engine import LayoutEngine
+from matplotlib.ticker import LogFormatterSciNotation, LogLocator, MaxNLocator
+from matplotlib.transforms import Bbox, offset_copy
 
-from ilacsim.scenarios.arrays import Floats
+Drawing = Callable[[], Figure | None]
+"""A drawing is called by `drawn` or `picture_of`. It returns None if its figure would be empty."""
 
 BLUE, ORANGE, GREEN, RED = "#0072b2", "#e69f00", "#009e73", "#d55e00"
 SKY, PINK, PURPLE = "#56b4e9", "#cc79a7", "#7b3294"
@@ -71,7 +66,7 @@ _USERS_SETTINGS_UNDONE: dict[Any, Any] = {
 
 @contextmanager
 def styled() -> Iterator[None]:
-    """Draw and save figures inside this."""
+    """Give the figures that are drawn or saved meanwhile our look."""
     fonts = logging.getLogger("matplotlib.font_manager")
     level = fonts.level
     fonts.setLevel(logging.ERROR)
@@ -87,10 +82,7 @@ class StyledFigure(Figure):
     """A notebook shows such a figure without pyplot."""
 
     def _repr_png_(self) -> bytes:
-        stream = io.BytesIO()
-        with styled():
-            self.savefig(stream, format="png")
-        return stream.getvalue()
+        return file_of(self, "png")
 
 
 def literal(text: str, most: int = 24) -> str:
@@ -105,16 +97,25 @@ def literal(text: str, most: int = 24) -> str:
 
 
 def panels(
-    columns: int = 1, rows: int = 1, width_in: float = 10, height_in: float = 3.3, **options: Any
-) -> tuple[Figure, Any]:
-    """Return a figure and its axes as a flat array; `height_in` is that of one row."""
+    count: int = 1, columns: int = 3, width_in: float = 10, height_in: float = 3.3, **options: Any
+) -> tuple[Figure, list[Any]]:
+    """Return a figure with so many panels, and their axes. A row holds up to `columns`, and is `height_in` high."""
+    rows = -(-count // columns)
     figure = StyledFigure(figsize=(width_in, height_in * rows), layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False, **options).ravel()
+    for spare in figure.subplots(rows, min(count, columns), squeeze=False, **options).flat[count:]:
+        spare.remove()
+    return figure, figure.axes
 
 
-def save_pdf(figure: Figure, target: Path | io.BytesIO) -> None:
-    """Save a vector figure with embedded fonts, the same on every run."""
-    figure.savefig(target, format="pdf", dpi=300, metadata={"CreationDate": None})
+def log_axis(axis: Any, low: float, high: float) -> None:
+    """Make an x or y axis logarithmic. Its numbers are plain, unless they span many powers of ten far from 1."""
+    axis.axes.set(**{f"{axis.axis_name}scale": "log", f"{axis.axis_name}lim": (low, high)})
+    decades = np.log10(high / low)
+    most = 5 if low < 0.01 else 9  # Numbers such as 0.0001 need room.
+    ticks = LogLocator(subs=(1, 2, 5), numticks=20) if decades < most / 4 else LogLocator(numticks=most)
+    axis.set_major_locator(MaxNLocator(5) if decades < 0.7 else ticks)
+    axis.set_major_formatter(LogFormatterSciNotation() if decades > 2.5 and (low < 1e-3 or high > 1e5) else "{x:g}")
+    axis.minorticks_off()
 
 
 _LABEL = "label"
@@ -132,38 +133,9 @@ _ABOVE_THE_MARKS = 6
 
 def add_label(axes: Any, name: str, x_m: Any, y_m: Any, colour: str, rank: int = 0) -> None:
     """Name a point. A higher rank gets its room first, and rank 0 lies under the marks so as to hide none."""
-    axes.annotate(
-        literal(name, _LETTERS),
-        (x_m, y_m),
-        xytext=(0, 0),
-        textcoords="offset points",
-        ha="center",
-        va="center",
-        fontsize=8,
-        zorder=_ABOVE_THE_MARKS + rank if rank else 2.7,
-        gid=_LABEL,
-        color=colour,
-        bbox={"fc": "white", "alpha": 0.7, "lw": 0, "pad": 0.5},
-    ).set_in_layout(False)
-
-
-def _is_free(box: Bbox, frame: Bbox, taken: list[Bbox]) -> bool:
-    return bool(frame.contains(*box.min) and frame.contains(*box.max) and not box.count_overlaps(taken))
-
-
-def _place(label: Any, frame: Bbox, taken: list[Bbox], users: list[Bbox], renderer: RendererAgg) -> None:
-    per_pt = renderer.dpi / 72
-    label.set_visible(True)
-    label.xyann = (0, 0)
-    centred = label.get_window_extent(renderer).expanded(1.08, 1).padded(1)  # A browser's letters may be wider.
-    obstacles = [taken + users, taken] if label.get_zorder() > _ABOVE_THE_MARKS else [taken + users]
-    for avoided, side in product(obstacles, _SIDES):
-        shift = (centred.size / 2 + _CLEAR_PT * per_pt) * side
-        if _is_free(box := centred.translated(*shift), frame, avoided):
-            label.xyann = tuple(shift / per_pt)
-            taken.append(box)
-            return
-    label.set_visible(False)
+    label = axes.text(x_m, y_m, literal(name, _LETTERS), color=colour, fontsize=8, ha="center", va="center")
+    label.set(gid=_LABEL, in_layout=False, zorder=_ABOVE_THE_MARKS + rank if rank else 2.7)
+    label.set_bbox({"fc": "white", "alpha": 0.7, "lw": 0, "pad": 0.5})
 
 
 def _marks(axes: Any, gid: str, radius_pt: float) -> list[Bbox]:
@@ -175,192 +147,70 @@ def _marks(axes: Any, gid: str, radius_pt: float) -> list[Bbox]:
     return [Bbox(np.array([point, point])).padded(radius_pt * axes.figure.dpi / 72) for point in points]
 
 
-def part_labels(axes: Any) -> None:
+def _part_labels(axes: Any) -> None:
     """Put each name beside its point, clear of the others and of the marks. Without room it is left out."""
-    labels = sorted((text for text in axes.texts if text.get_gid() == _LABEL), key=lambda text: -text.get_zorder())
-    fixed = [text for text in axes.texts if text.get_gid() == FIXED_LABEL]
-    if not (labels or fixed):
-        return
+    labels = [text for text in axes.texts if text.get_gid() in (_LABEL, FIXED_LABEL)]
     axes.apply_aspect()
-    # Left to itself, a text would use the renderer of the last file, at that file's resolution.
-    renderer = RendererAgg(1, 1, axes.figure.dpi)  # type: ignore[no-untyped-call]
-    frame = axes.get_window_extent()
+    frame, per_pt = axes.get_window_extent(), axes.figure.dpi / 72
     taken, users = _marks(axes, LANDMARK, 0.7 * _CLEAR_PT), _marks(axes, USER_MARK, 0.3 * _CLEAR_PT)
-    for label in labels:
-        _place(label, frame, taken, users, renderer)
-    for text in fixed:
-        text.set_visible(True)
-        box = text.get_window_extent(renderer)
-        text.set_visible(_is_free(box, frame, taken))
-        if text.get_visible():
-            taken.append(box)
+    for label in sorted(labels, key=lambda text: -text.get_zorder()):
+        centred = label.get_window_extent().expanded(1.08, 1).padded(1)  # A browser's letters may be wider.
+        obstacles = [taken + users, taken] if label.get_zorder() > _ABOVE_THE_MARKS else [taken + users]
+        for avoided, side in product(obstacles, _SIDES if label.get_gid() == _LABEL else [(0, 0)]):
+            shift = (centred.size / 2 + _CLEAR_PT * per_pt) * side
+            box = centred.translated(*shift)
+            if frame.contains(*box.min) and frame.contains(*box.max) and not box.count_overlaps(avoided):
+                x_pt, y_pt = shift / per_pt
+                label.set_transform(offset_copy(axes.transData, axes.figure, x_pt, y_pt, units="points"))
+                taken.append(box)
+                break
+        else:
+            label.set_visible(False)
 
 
-ROWS = "rows"
-"""A panel with this gid has a row of text for each thing, and keeps its height on a phone."""
-_WIDTH_IN, _LINE_LETTERS = 3.8, 44
-_EDGE_IN, _GAP_IN, _BAR_IN = 0.06, 0.12, 0.12
-_USUAL_PANEL_IN, _TICK_IN = 3.0, 0.18
-_ROW_LETTERS = 26
-_CROWD = 30
+@styled()
+def drawn(drawing: Drawing) -> Figure | None:
+    """Make a figure and lay it out once, as `savefig` would draw it all twice every time."""
+    if not (figure := drawing()):
+        return None
+    # Margins come out too small round a map that does not fill its place, so it does while they are found.
+    maps = [axes for axes in figure.axes if axes.get_aspect() == 1 and axes.name == "rectilinear"]
+    for axes in maps:
+        axes.set_aspect("auto")
+    cast(LayoutEngine, figure.get_layout_engine()).execute(figure)
+    figure.set_layout_engine(None)
+    for axes in maps:
+        axes.set_aspect("equal")
+        _part_labels(axes)
+    return figure
 
 
-def _entries(legends: Iterable[Any]) -> dict[str, Any]:
-    """Remove the legends, and give their handles by name."""
-    entries: dict[str, Any] = {}
-    for legend in filter(None, legends):
-        entries |= dict(zip((text.get_text() for text in legend.get_texts()), legend.legend_handles, strict=True))
-        legend.remove()
-    return entries
+_SAVING: dict[str, dict[str, Any]] = {
+    "svg": {"dpi": 130, "metadata": dict.fromkeys(("Date", "Creator", "Format", "Type"))},
+    "pdf": {"dpi": 300, "metadata": {"CreationDate": None}},
+    "png": {"dpi": 130},
+    "jpeg": {"dpi": 150, "pil_kwargs": {"quality": 85}},
+}
+"""No file holds a date, so each is the same on every run."""
 
 
-def _wrapped(text: str, letters: int) -> str:
-    """Mathematics cannot be broken."""
-    if "$" in text.replace(r"\$", ""):
-        return text
-    return "\n".join(textwrap.fill(line, letters) for line in text.split("\n"))
-
-
-def _label_fully(axes: Any) -> None:
-    """Each panel gets the labels that it shared with others."""
-    figure = axes.figure
-    axes.tick_params(labelleft=True, labelbottom=True)
-    x_labels = (other.get_xlabel() for other in axes.get_shared_x_axes().get_siblings(axes))
-    y_labels = (other.get_ylabel() for other in axes.get_shared_y_axes().get_siblings(axes))
-    axes.set_xlabel(_wrapped(axes.get_xlabel() or max(x_labels, key=len) or figure.get_supxlabel(), _LINE_LETTERS))
-    axes.set_ylabel(_wrapped(axes.get_ylabel() or max(y_labels, key=len) or figure.get_supylabel(), _ROW_LETTERS + 4))
-    axes.set_title(_wrapped(axes.get_title("left"), _LINE_LETTERS - 8), loc="left", fontsize=9.5)
-
-
-def _shrink_crowds(axes: Any) -> None:
-    """Shrink the marks of a crowd, which at a desk's size would cover each other."""
-    for marks in axes.collections:
-        if isinstance(marks, PathCollection) and np.shape(marks.get_offsets())[0] > _CROWD:
-            marks.set_sizes(np.maximum(marks.get_sizes() / 2.5, 2))
-
-
-def _height_in(axes: Any, width_in: float, count: int, rows_in: float) -> float:
-    if axes.get_gid() == ROWS:
-        return rows_in
-    if axes.name == "3d":
-        return width_in
-    if axes.get_aspect() == "auto":
-        return max(1.9 if count <= 4 else 1.3, _TICK_IN * len(axes.get_yticks()))
-    return float(min(width_in * axes.get_data_ratio(), 5))
-
-
-def _set_position(axes: Any, left_in: float, bottom_in: float, width_in: float, height_in: float) -> None:
-    across_in, up_in = axes.figure.get_size_inches()
-    axes.set_position((left_in / across_in, bottom_in / up_in, width_in / across_in, height_in / up_in))
-    axes.set_in_layout(True)
-
-
-def _margins_in(axes: Any, width_in: float, height_in: float) -> Floats:
-    """Return how far the labels reach beyond a panel of this size: to the left, down, to the right and up."""
-    _set_position(axes, 0, 0, width_in, height_in)
-    outer = axes.get_tightbbox(for_layout_only=axes.name != "3d", bbox_extra_artists=[])
-    return (outer.extents - axes.get_window_extent().extents) * [-1, -1, 1, 1] / axes.figure.dpi
-
-
-def _colour_bar(axes: Any) -> Any:
-    """Return the axes of the bar that explains this panel, and any before it that have none."""
-    bars = (artist.colorbar for artist in (*axes.images, *axes.collections) if artist.colorbar)
-    return next((bar.ax for bar in bars), None)
-
-
-def _add_legend(figure: Figure, entries: dict[str, Any]) -> tuple[Any, float]:
-    """Add a legend, to be moved into position later, and return it with its height in inches."""
-    if not entries:
-        return None, 0.0
-    longest = max(map(len, entries))
-    columns = 4 if longest <= 8 else 2 if longest <= _ROW_LETTERS else 1
-    names = [_wrapped(name, _LINE_LETTERS + 4) for name in entries]
-    style: dict[str, Any] = {"fontsize": 8.5, "columnspacing": 0.8, "handlelength": 1.5, "handletextpad": 0.5}
-    legend = figure.legend(list(entries.values()), names, loc="upper center", ncols=columns, borderaxespad=0, **style)
-    return legend, legend.get_window_extent().height / figure.dpi
-
-
-def stack(figure: Figure) -> None:
-    """Rearrange a figure that has been laid out for a desk."""
-    shown = [axes for axes in figure.axes if axes.get_label() != "<colorbar>" and axes.get_visible()]
-    panels = [axes for axes in shown if axes.axison or axes.has_data()]
-    spares = [axes for axes in shown if axes not in panels]  # A place of the grid may hold nothing but a legend.
-    entries = [_entries([axes.get_legend()]) for axes in panels]
-    entries[-1] |= _entries([*figure.legends, *(axes.get_legend() for axes in spares)])
-    for hidden in (*spares, *figure.texts):
-        hidden.set_visible(False)
-    rows_in = panels[0].get_position().height * figure.get_figheight()
-    for axes in panels:
-        _label_fully(axes)
-        _shrink_crowds(axes)
-    height_of = partial(_height_in, count=len(panels), rows_in=rows_in)
-    margins_in = [_margins_in(axes, _USUAL_PANEL_IN, height_of(axes, _USUAL_PANEL_IN)) for axes in panels]
-    lefts_in, below_in, rights_in, above_in = np.transpose(margins_in)
-    bars = [_colour_bar(axes) for axes in panels]
-    left_in = _EDGE_IN + lefts_in.max()
-    bars_in = _WIDTH_IN - _EDGE_IN - max((_margins_in(bar, _BAR_IN, 2)[2] + _BAR_IN for bar in bars if bar), default=0)
-    width_in = bars_in - max(_GAP_IN, *rights_in) - left_in
-    heights_in = np.array([height_of(axes, width_in) for axes in panels])
-    legends, legends_in = zip(*(_add_legend(figure, each) for each in entries), strict=True)
-    blocks_in = _GAP_IN + above_in + heights_in + below_in + legends_in
-    figure.set_size_inches(_WIDTH_IN, blocks_in.sum() + _EDGE_IN)
-    tops_in = _EDGE_IN + blocks_in[::-1].cumsum()[::-1] - _GAP_IN - above_in
-    first = 0  # A colour bar reaches up to this panel.
-    for index, (axes, bottom_in) in enumerate(zip(panels, tops_in - heights_in, strict=True)):
-        _set_position(axes, left_in, bottom_in, width_in, heights_in[index])
-        if bar := bars[index]:
-            _set_position(bar, bars_in, bottom_in, _BAR_IN, tops_in[first] - bottom_in)
-            first = index + 1
-        if legend := legends[index]:
-            legend.set_bbox_to_anchor((_WIDTH_IN / 2, bottom_in - below_in[index]), figure.dpi_scale_trans)
-
-
-class Picture(NamedTuple):
-    """A picture is two data URIs for an <img>, in which nothing can run."""
-
-    wide: str
-    narrow: str
-
-
-def lay_out(figure: Figure) -> None:
-    """Lay a figure out once, as `savefig` would draw it all twice every time."""
-    if layout := figure.get_layout_engine():
-        # Margins come out too small round a map that does not fill its place, so it does while they are found.
-        maps = [axes for axes in figure.axes if axes.get_aspect() == 1 and axes.name == "rectilinear"]
-        for axes in maps:
-            axes.set_aspect("auto")
-        layout.execute(figure)
-        for axes in maps:
-            axes.set_aspect("equal")
-        figure.set_layout_engine(None)
-    for axes in figure.axes:
-        part_labels(axes)
-
-
-def data_uri(figure: Figure, media_type: str, **options: Any) -> str:
-    """Return a figure for an <img>, as "svg+xml" or "jpeg". The options are those of `savefig`."""
+@styled()
+def file_of(figure: Figure, kind: str) -> bytes:
+    """Return a figure as the contents of an svg, pdf, png or jpeg file."""
     stream = io.BytesIO()
-    figure.savefig(stream, format=media_type.removesuffix("+xml"), **options)
-    return f"data:image/{media_type};base64,{base64.b64encode(stream.getvalue()).decode()}"
+    figure.savefig(stream, format=kind, **_SAVING[kind])
+    return stream.getvalue()
 
 
-def as_data_uri(figure: Figure) -> str:
-    """Lay a figure out, and return it as an SVG picture."""
-    lay_out(figure)
-    return data_uri(figure, "svg+xml", dpi=130, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+def data_uri(figure: Figure, media_type: str = "svg+xml") -> str:
+    """Return a figure for an <img>, in which nothing can run."""
+    return f"data:image/{media_type};base64,{base64.b64encode(file_of(figure, media_type.split('+')[0])).decode()}"
 
 
-def as_picture(figure: Figure) -> Picture:
-    """Draw a figure for a page, at a desk's width and at a phone's. The figure cannot be used again."""
-    wide = as_data_uri(figure)
-    stack(figure)
-    return Picture(wide, as_data_uri(figure))
-
-
-def picture_of(draw: Callable[[], Figure | None], png: Path | None = None, dpi: int = 140) -> Picture | None:
-    """Draw a figure and return its picture, or None where there is nothing to show. It is also saved as `png`."""
-    figure = draw()
-    if figure and png:
-        lay_out(figure)
-        figure.savefig(png, dpi=dpi)
-    return as_picture(figure) if figure else None
+def picture_of(drawing: Drawing, *files: Path) -> str | None:
+    """Draw a figure, save it in these files, and return it for a page. Return None where there is nothing to show."""
+    if not (figure := drawn(drawing)):
+        return None
+    for file in files:
+        file.write_bytes(file_of(figure, file.suffix[1:]))
+    return data_uri(figure)

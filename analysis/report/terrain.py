@@ -10,7 +10,7 @@ from matplotlib.colors import LightSource, LinearSegmentedColormap, Normalize, t
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ilacsim.analysis.report.style import BLUE, FIXED_LABEL, GREY, INK, RED, data_uri, literal, panels
+from ilacsim.analysis.report.style import BLUE, FIXED_LABEL, GREY, INK, RED, data_uri, literal, panels, styled
 from ilacsim.analysis.report.wording import VERDICT_WORDS
 from ilacsim.analysis.validation.requirements import VERDICTS
 from ilacsim.planner.plan import Plan, UserPlan
@@ -59,7 +59,7 @@ _TINT = LinearSegmentedColormap.from_list("valley to hilltop", ["#fbfaf7", "#f5e
 """The tint has no green, as the file says how high the ground is and not what covers it."""
 _WATER, _VOID = "#c4e0f5", "#e3edf4"
 _PIXELS = 420
-_PLAYER_IN, _PLAYER_DPI = 9.0, 150
+_PLAYER_IN = 9.0
 
 
 def _sampled_m(ground: Ground, corners_m: Floats) -> tuple[Floats, Floats, "np.ma.MaskedArray[Any, Any]"]:
@@ -82,6 +82,21 @@ def draw_contours(axes: Any, ground: Ground, corners_m: Floats) -> None:
         for label in axes.clabel(lines, levels_m[1::2], fmt="%g", fontsize=7, inline_spacing=1, zorder=0.2):
             label.set(in_layout=False, clip_on=True, gid=FIXED_LABEL)
         axes.plot([], [], c=EARTH, lw=0.6, label=f"height line, every {levels_m[1] - levels_m[0]:g} m")
+
+
+def frame_map(axes: Any, corners_m: Floats, title: str = "") -> None:
+    """Make a panel a map that reaches from a lower to an upper corner."""
+    axes.set(xlim=corners_m[:, 0], ylim=corners_m[:, 1], aspect="equal")
+    axes.set(title=title, xlabel="east (m)", ylabel="north (m)")
+
+
+def draw_raster(axes: Any, scenario: Scenario, values: Any, corners_m: Floats, title: str, **scale: Any) -> Any:
+    """Draw a map of values whose first row is the southernmost, with the working masts. Return its image."""
+    image = axes.imshow(values, origin="lower", extent=corners_m.T.ravel(), interpolation="none", **scale)
+    axes.scatter(*positions_m(scenario.stations_up_at(0))[:2], marker="^", s=55, c=INK, ec="white", lw=0.6, zorder=2)
+    frame_map(axes, corners_m, title)
+    axes.grid(False)
+    return image
 
 
 def _draw_water(axes: Any, scenario: Scenario, x_m: Floats, y_m: Floats, elevation_m: Any, colour: Floats) -> None:
@@ -114,6 +129,7 @@ def draw_relief(axes: Any, scenario: Scenario, corners_m: Floats) -> None:
     axes.grid(False)
 
 
+@styled()
 def relief_picture(scenario: Scenario, corners_m: Floats) -> str:
     """Return the relief as a data URI, for the player."""
     figure = Figure(figsize=tuple(_PLAYER_IN * np.ptp(corners_m, axis=0) / np.ptp(corners_m, axis=0).max()))
@@ -122,7 +138,7 @@ def relief_picture(scenario: Scenario, corners_m: Floats) -> str:
     axes.images[0].set_interpolation("bilinear")
     axes.set(xlim=corners_m[:, 0], ylim=corners_m[:, 1], aspect="auto")
     axes.set_axis_off()
-    return data_uri(figure, "jpeg", dpi=_PLAYER_DPI, pil_kwargs={"quality": 85})
+    return data_uri(figure, "jpeg")
 
 
 MOST_ROUTES = 24
@@ -178,10 +194,8 @@ def route_profiles(scenario: Scenario, routes_m: Mapping[str, Floats]) -> Figure
         return None
     assert scenario.terrain is not None
     shown = list(routes_m.items())[:MOST_ROUTES]
-    figure, axes_list = panels(
-        min(_COLUMNS, len(shown)), -(-len(shown) // _COLUMNS), height_in=1.7 if len(shown) > _COLUMNS else 2.4
-    )
-    for axes, (name, route_m) in zip(axes_list, shown, strict=False):
+    figure, axes_list = panels(len(shown), height_in=1.7 if len(shown) > _COLUMNS else 2.4)
+    for axes, (name, route_m) in zip(axes_list, shown, strict=True):
         corners_m = np.concatenate([[0], np.cumsum(np.hypot(*np.diff(route_m[:2])))])
         along_m = np.linspace(0, max(corners_m[-1], 1), _SAMPLES)
         ground_m = scenario.ground.elevation_m(*(np.interp(along_m, corners_m, axis) for axis in route_m[:2]))
@@ -246,11 +260,9 @@ def link_profiles(run: Run, users: Sequence[dict[str, Any]]) -> Figure | None:
     if not worst:
         return None
     model = LinkModel(scenario.radio, scenario.ground)
-    figure, axes_list = panels(_COLUMNS, len(worst), height_in=2.15 if len(worst) > 1 else 2.75)
-    for row, user in zip(axes_list.reshape(-1, _COLUMNS), worst, strict=True):
+    figure, axes_list = panels(_COLUMNS * len(worst), height_in=2.15 if len(worst) > 1 else 2.75)
+    for row, user in zip(np.reshape(axes_list, (-1, _COLUMNS)), worst, strict=True):
         for axes, (name, *ends_m) in zip(row, _telling_links(scenario, *latest[user["id"]]), strict=False):
-            effect = _draw_link(axes, model, *ends_m)
-            axes.set_title(
-                f"{literal(user['id'], 22)} ({VERDICT_WORDS[user['verdict']]})\nto {name}\n{effect}", fontsize=8.5
-            )
+            whose = f"{literal(user['id'], 22)} ({VERDICT_WORDS[user['verdict']]})"
+            axes.set_title(f"{whose}\nto {name}\n{_draw_link(axes, model, *ends_m)}", fontsize=8.5)
     return _finish(figure, "distance from the user (m)")

@@ -7,9 +7,9 @@ import pandas as pd
 from matplotlib.colors import LogNorm
 from matplotlib.patches import Ellipse as EllipsePatch
 from matplotlib.path import Path
-from matplotlib.ticker import LogLocator, NullFormatter
 
 from ilacsim.analysis.report.style import BLUE, GREY, INK, ORANGE, RED, panels
+from ilacsim.analysis.report.terrain import draw_raster
 from ilacsim.analysis.reproduce.setting import WIDE, Study, paper_scenario, station_geometry
 from ilacsim.analysis.validation.fixes import AXES
 from ilacsim.planner.search.candidates import candidate_positions_m
@@ -54,27 +54,23 @@ def variance_maps() -> Study:
     user_m[2] = 1.5
     inside = Path(np.array(WIDE, float)).contains_points(user_m[:2].T)
     data = pd.DataFrame({"x_m": user_m[0], "y_m": user_m[1], "inside_triangle": inside})
+    corners_m = np.array([[-5, -5], [605, 605]])
     printed = iter(("1.80 to 7.12", "3.75 to 5.63", "0.71 to 2.45", "1.25 to 1.88"))
-    figure, axes_list = panels(2, 2, width_in=9, height_in=3.9)
+    figure, axes_list = panels(4, 2, width_in=9, height_in=3.9)
     comparisons = []
     for column, (design, height_m) in enumerate(_FOURTH.items()):
         least_m2 = _least_variances_m2(scenario, user_m, height_m)
         for row, (axis, values_m2) in enumerate(zip(AXES, least_m2, strict=True)):
             data[f"{axis}_variance_{design.split()[0]}_uav_m2"] = values_m2
-            axes = axes_list[2 * row + column]
-            image = axes.imshow(
-                values_m2.reshape(61, 61).T, origin="lower", extent=(-5, 605, -5, 605), norm=LogNorm(1, 100)
-            )
-            axes.plot(*np.array([*WIDE, WIDE[0]]).T, "^-", c="white", mec=INK, ms=8, lw=0.8, clip_on=False)
-            axes.set(title=f"{axis.title()}, {design}", xlabel="east (m)", ylabel="north (m)")
-            axes.grid(False)
+            axes, title = axes_list[2 * row + column], f"{axis.title()}, {design}"
+            image = draw_raster(axes, scenario, values_m2.reshape(61, 61).T, corners_m, title, norm=LogNorm(1, 100))
+            axes.fill(*np.transpose(WIDE), fill=False, ec="white", lw=0.8)
             ours = f"{values_m2[inside].min():.2f} to {values_m2[inside].max():.2f}"
             comparisons.append(
                 (f"{axis.title()} variance {design} (m²; ours inside the triangle)", next(printed), ours)
             )
-    bar = figure.colorbar(image, ax=axes_list, label="variance (m²)", extend="max", format="%g", shrink=0.6)
-    bar.set_ticks(LogLocator(subs=(1, 2, 5)))
-    bar.ax.yaxis.set_minor_formatter(NullFormatter())
+    ticks = [1, 2, 5, 10, 20, 50, 100]
+    figure.colorbar(image, ax=axes_list, label="variance (m²)", extend="max", ticks=ticks, format="%g", shrink=0.6)
     return Study("Least variance with the best fourth anchor (Fig. 2)", figure, data, comparisons)
 
 
@@ -115,7 +111,7 @@ def conflict() -> Study:
     uav_m = np.array([x_m, np.full_like(x_m, 50), np.full_like(x_m, 100)])
     rate_bps = LinkBudget.of(scenario).air_rate_bps(user_m[:, None], uav_m)
     opt_d = _bound(scenario, user_m, uav_m, airborne=True).opt_d
-    figure, (rate_axes, accuracy_axes) = panels(1, 2, width_in=7, height_in=2.2, sharex=True)
+    figure, (rate_axes, accuracy_axes) = panels(2, 1, width_in=7, height_in=2.2, sharex=True)
     for axes, values, name in ((rate_axes, rate_bps / 1e6, "rate (Mbit/s)"), (accuracy_axes, opt_d, "opt-D (m⁻⁶)")):
         axes.plot(x_m, values, c=BLUE)
         axes.axvline(user_m[0], c=GREY, ls=":")

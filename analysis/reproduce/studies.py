@@ -12,9 +12,8 @@ from matplotlib.ticker import PercentFormatter
 
 from ilacsim.analysis.campaign.jobs import Failure, open_workers, run_jobs
 from ilacsim.analysis.report import maps
-from ilacsim.analysis.report.charts import log_axis
 from ilacsim.analysis.report.pages import render
-from ilacsim.analysis.report.style import BLUE, GREEN, GREY, INK, ORANGE, as_picture, panels, save_pdf, styled
+from ilacsim.analysis.report.style import BLUE, GREEN, GREY, INK, ORANGE, log_axis, panels, picture_of, styled
 from ilacsim.analysis.report.summary import Validation
 from ilacsim.analysis.reproduce import geometry
 from ilacsim.analysis.reproduce.geometry import conflict, variance_against_nlos, variance_maps
@@ -43,7 +42,7 @@ def placements() -> Study:
     users = draw_users(10, seed=1)
     rows = []
     comparisons = []
-    figure, axes_list = panels(3, 2, width_in=11, height_in=3.7)
+    figure, axes_list = panels(6, width_in=11, height_in=3.7)
     for axes, (method, name), printed in zip(axes_list, METHODS.items(), (8, 8, 14, 13, 10), strict=False):
         scenario = paper_scenario(
             TABLE, users, planner__method=method, planner__regions="paper", planner__prefer_margin=False
@@ -163,7 +162,7 @@ def toa_against_snr() -> Study:
         ]
         rows.append((snr_db, *(SPEED_OF_LIGHT_MPS * np.array(rmse_s)), some.heard.mean()))
     data = pd.DataFrame(rows, columns=["snr_db", "bound_m", "rmse_m", "rmse_when_heard_m", "heard_share"])
-    figure, (error, heard) = panels(1, 2, width_in=7.5, height_in=2.6, sharex=True, height_ratios=[3, 1])
+    figure, (error, heard) = panels(2, 1, width_in=7.5, height_in=2.6, sharex=True, height_ratios=[3, 1])
     error.semilogy(data["snr_db"], data["bound_m"], c=INK, lw=1, label="c √(ψ/SNR)")
     error.semilogy(data["snr_db"], data["rmse_m"], "o", c=ORANGE, ms=5, mfc="none", label="every estimate")
     error.semilogy(
@@ -206,7 +205,7 @@ def impairments() -> Study:
         axes.plot(data[f"{axis}_extended_m"], data["impairment"], "|", c=INK, ms=13, label="extended prediction")
         axes.plot(data[f"{axis}_rmse_m"], data["impairment"], "o", c=BLUE, label="measured")
         axes.set(title=f"{axis.title()} RMSE", xlabel="m")
-        log_axis(axes, "x", 1, 1.5 * data[f"{axis}_rmse_m"].max())
+        log_axis(axes.xaxis, 1, 1.5 * data[f"{axis}_rmse_m"].max())
     failures.barh(data["impairment"], 100 * data["failed_share"], color=ORANGE, height=0.6)
     failures.set(title="Failed fixes", xlabel="%")
     failures.invert_yaxis()
@@ -239,9 +238,16 @@ def studies(draws: int) -> dict[str, Callable[[], Study]]:
     }
 
 
+def _saved(study: Study, name: str, folder: Path) -> tuple[str, str, str | None, list[tuple[str, str, str]]]:
+    """Write a study's data and its figure, and return its section of the page."""
+    study.data.to_csv(folder / f"{name}.csv", index=False, float_format="%.7g")
+    picture = picture_of(lambda: study.figure, folder / f"{name}.png", folder / f"{name}.pdf")
+    return name, study.title, picture, study.comparisons
+
+
 def reproduce(
     names: Sequence[str], out: Path, draws: int = 100, progress: Progress | None = None
-) -> list[tuple[str, ...]]:
+) -> list[tuple[str, str, str, str]]:
     """Run the named studies, or all, and return rows of study, quantity, the paper's figure and ours."""
     known = studies(draws)
     if unknown := set(names) - known.keys():
@@ -249,17 +255,12 @@ def reproduce(
     chosen = [name for name in known if name in names or not names]
     files = ["comparison.csv", "report.html", *(f"{name}.{kind}" for name in chosen for kind in ("png", "pdf", "csv"))]
     sections = []
-    rows = list[tuple[str, ...]]()
     with result_folder(out, "reproduction", files, keep_others=True) as staging, styled():
         for done, name in enumerate(chosen):
             if progress:
                 progress(name, done / len(chosen))
-            study = known[name]()
-            study.data.to_csv(staging / f"{name}.csv", index=False, float_format="%.7g")
-            study.figure.savefig(staging / f"{name}.png", dpi=130)
-            save_pdf(study.figure, staging / f"{name}.pdf")
-            sections.append((name, study.title, as_picture(study.figure), study.comparisons))
-            rows += [(name, *comparison) for comparison in study.comparisons]
+            sections.append(_saved(known[name](), name, staging))
+        rows = [(name, *comparison) for name, *_, comparisons in sections for comparison in comparisons]
         table = pd.DataFrame(rows, columns=["study", "quantity", "paper", "ilacsim"])
         table.to_csv(staging / "comparison.csv", index=False)
         render("reproduce.html", staging / "report.html", studies=sections)

@@ -5,7 +5,7 @@ from matplotlib.colors import to_hex
 
 import ilacsim
 from ilacsim.analysis.report.maps import TINTS, service_map
-from ilacsim.analysis.report.style import lay_out, literal, styled
+from ilacsim.analysis.report.style import drawn, literal
 from ilacsim.analysis.report.terrain import water_in
 from tests.support import square
 
@@ -36,10 +36,7 @@ def _town_map(names, missed):
     users = [{"id": name, "x_m": x_m, "y_m": y_m} for name, (x_m, y_m) in zip(names, places_m.tolist(), strict=True)]
     planned = [user | {"z_m": 1.5, "server": "bs1" if user["x_m"] < 300 else "bs2"} for user in users]
     verdicts = {name: "missed" if name in missed else "met" for name in names}
-    with styled():
-        figure = service_map(square(users), ilacsim.Plan(uavs=[], users=planned), verdicts)
-        lay_out(figure)
-    return figure.axes[0]
+    return drawn(lambda: service_map(square(users), ilacsim.Plan(uavs=[], users=planned), verdicts)).axes[0]
 
 
 def test_a_town_gets_a_tint_and_one_line_for_each_cell_and_the_unserved_lie_on_top():

@@ -11,7 +11,7 @@ import ilacsim
 from ilacsim._terminal import show_campaign
 from ilacsim.analysis.report.charts import served_by_uavs_chart
 from ilacsim.analysis.report.pages import page_text
-from ilacsim.analysis.report.style import picture_of, styled
+from ilacsim.analysis.report.style import picture_of
 from ilacsim.analysis.reproduce.studies import reproduce
 from tests.support import MARKUP, ONE_UAV, WIDE, case
 
@@ -38,8 +38,9 @@ def opened(path, width=1300):
 
 STICKING_OUT = """() => {
   document.querySelectorAll("details").forEach((part) => (part.open = true));
+  const isInAFigure = (part) => part.closest("figure") && part.closest("figure").getBoundingClientRect().right <= innerWidth;
   const isCut = (part) => part.getBoundingClientRect().right > innerWidth + 0.5 || (part.clientWidth && part.scrollWidth > part.clientWidth + 1);
-  return [...document.querySelectorAll("main *")].filter(isCut).map((part) => part.outerHTML.slice(0, 80));
+  return [...document.querySelectorAll("main *")].filter((part) => isCut(part) && !(innerWidth < 1000 && isInAFigure(part))).map((part) => part.outerHTML.slice(0, 80));
 }"""
 # For each picture, drawn inline: the texts that leave it or overlap, and the size of its smallest letters in pixels.
 TEXTS_IN_PICTURES = """() => [...document.images].map((image) => {
@@ -120,8 +121,7 @@ def test_nor_the_counts_over_many_bars_that_are_nearly_level(tmp_path):
     curve = (0, *range(985, 1001))
     plan = plan.model_copy(update={"served_by_uavs": curve, "users": plan.users[:1] * 1000})
     page = tmp_path / "chart.html"
-    with styled():
-        picture = picture_of(lambda: served_by_uavs_chart(plan))
+    picture = picture_of(lambda: served_by_uavs_chart(plan))
     page.write_text(page_text("served_by_uavs.html", figures={"served_by_uavs": picture}))
     check_that_nothing_is_cut(page, 390)
     assert [text.get_text() for text in served_by_uavs_chart(plan).axes[0].texts][-1] == "1000"
@@ -130,7 +130,7 @@ def test_nor_the_counts_over_many_bars_that_are_nearly_level(tmp_path):
 def test_the_answer_comes_first_and_the_specialists_words_after_the_map(replay_run):
     validation = ilacsim.validate(replay_run)
     page = html.unescape((replay_run.folder / "report.html").read_text(encoding="utf-8"))
-    top, rest = page.partition("<main>")[2].split("<picture>", 1)
+    top, rest = page.partition("<main>")[2].split("<figure>", 1)
     assert top.index(validation.answer.sentences[0]) < top.index(validation.headlines[0].detail)
     plan, service, theory = validation.headlines
     for words in ("fidelity", validation.summary["world"], theory.detail, plan.technical, service.technical):
