@@ -5,14 +5,16 @@ import re
 import shlex
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import tomli_w
+
 from ilacsim.scenarios import limits
-from ilacsim.scenarios.errors import InputError, check_format, collecting_notes, did_you_mean, note, notes
-from ilacsim.scenarios.hooks import OWN_CODE, Hooks, own_code_note
+from ilacsim.scenarios.errors import InputError, check_format, collecting_notes, did_you_mean, notes
+from ilacsim.scenarios.hooks import Hooks, own_code_note
 from ilacsim.scenarios.loading.base_site import with_the_base_on_land
 from ilacsim.scenarios.loading.consistency import check_consistency
 from ilacsim.scenarios.loading.other_worlds import terrain_file, with_other_terrains_in, with_other_worlds_checked
@@ -27,10 +29,8 @@ from ilacsim.scenarios.schema.scenario import SCENARIO_FORMAT, Scenario
 
 BUNDLED = Path(__file__).parents[1] / "bundled"
 TERRAIN_FILE = "terrain.tif"
-_OF_PLACES = (
-    ".csv", ".tsv", ".txt", ".gz", ".xlsx", ".geojson", ".json", ".kml", ".kmz", ".gpx", ".zip", ".shp", ".gpkg",
-    ".fgb", ".gml", ".osm", ".pbf", ".tif", ".tiff", ".asc",
-)  # fmt: skip
+_OWN_CODE = "own_code"
+"""Under this key, a result's scenario lists the hooks that the result was made with. Loading it only warns of them."""
 
 Overrides = Mapping[str, Any] | Iterable[str]
 """Overrides are dotted keys with their values, or `KEY=VALUE` texts as `--set` takes them."""
@@ -88,22 +88,16 @@ def load_stored_scenario(path: Path) -> Scenario:
 
 
 def _load(source: ScenarioLike, changes: dict[str, Any], of_a_result: bool) -> Scenario:
-    folder = Path()
-    label = "scenario"
+    folder, label = Path(), "scenario"
     if isinstance(source, Scenario):
-        data = source.as_keys(only_given=changes.get("profile", source.profile) != source.profile)
-        label = source.source
+        data, label = source.as_keys(only_given=changes.get("profile", source.profile) != source.profile), source.source
     elif isinstance(source, Mapping):
         data = copy.deepcopy(dict(source))
     else:
         path = _find(Path(source))
-        folder = path.parent
-        label = str(source)
-        _refuse_places(path)
-        text = read_text(path)
-        if text.startswith(f"# {OWN_CODE}"):
-            notes.warning("%s", text.partition("\n")[0].removeprefix("# "))
-        data = {"name": path.stem} | parse_toml(text, label)
+        data, folder, label = {"name": path.stem} | _keys_in(path), path.parent, str(source)
+    if isinstance(data.get(_OWN_CODE), dict):
+        notes.warning("%s", own_code_note({key: str(name) for key, name in data.pop(_OWN_CODE).items()}))
     if check_format(label, data.get("format", SCENARIO_FORMAT), SCENARIO_FORMAT) < SCENARIO_FORMAT:
         migrate_scenario(data, of_a_result)
     data["format"] = SCENARIO_FORMAT
@@ -150,11 +144,9 @@ def _completed(scenario: Scenario, folder: Path, earlier: Scenario | None, leewa
 def with_zones_in_force(scenario: Scenario) -> Scenario:
     """Return the scenario with the raised zones that apply, unless its base or given UAVs are in a zone."""
     if scenario.raised_zones:
-        from ilacsim.scenarios.loading.raised_zones import notes_on_raised_zones, with_raised_zones_in_force
+        from ilacsim.scenarios.loading.raised_zones import with_raised_zones_in_force
 
         scenario = with_raised_zones_in_force(scenario)
-        for text in notes_on_raised_zones(scenario):
-            note(text)
     Airspace(scenario).check_fixed_uavs()
     return scenario
 
@@ -195,13 +187,14 @@ def _find(path: Path) -> Path:
     return path
 
 
-def _refuse_places(path: Path) -> None:
-    if path.suffix.lower() in _OF_PLACES and path.name != "plan.json":
+def _keys_in(path: Path) -> dict[str, Any]:
+    try:
+        return parse_toml(read_text(path), str(path))
+    except InputError:
+        if path.suffix.lower() in (".toml", "") or path.name == "plan.json":
+            raise
         advice = f"Make one from it: ilacsim init {shlex.quote(str(path))} > town.toml"
-        with suppress(InputError):
-            if "=" in (text := read_text(path))[:1000] and parse_toml(text, str(path)):
-                return
-        raise InputError(str(path), "looks like a file of places, not a scenario", advice)
+        raise InputError(str(path), "looks like a file of places, not a scenario", advice) from None
 
 
 def parse_toml(text: str, where: str) -> dict[str, Any]:
@@ -301,10 +294,7 @@ def pinned(scenario: Scenario) -> Scenario:
 
 def scenario_toml(scenario: Scenario) -> str:
     """Return the text of a file that loads as this scenario."""
-    import tomli_w
-
-    data = scenario.as_keys()
-    return tomli_w.dumps({key: value for key, value in data.items() if value != []})
+    return tomli_w.dumps({key: value for key, value in scenario.as_keys().items() if value != []})
 
 
 def with_terrain_at(scenario: Scenario, path: str) -> Scenario:
@@ -318,9 +308,10 @@ def with_terrain_at(scenario: Scenario, path: str) -> Scenario:
 
 def store_scenario(scenario: Scenario, hooks: Hooks, path: Path, ground_file: str = TERRAIN_FILE) -> None:
     """Write the scenario into a result folder, beside its crop of the terrain. Loading it tells of any hooks."""
-    note = own_code_note(hooks.names())
     text = scenario_toml(with_terrain_at(scenario, ground_file))
-    path.write_text((note and f"# {note}\n") + text, encoding="utf-8")
+    if hooks.in_use():
+        text += "\n" + tomli_w.dumps({_OWN_CODE: hooks.names()})
+    path.write_text(text, encoding="utf-8")
     grounds = {terrain_file(world): world.ground for world in other_worlds(scenario) if world.ground}
     for name, ground in (grounds | {ground_file: scenario.ground}).items():
         if not path.with_name(name).exists():

@@ -1,12 +1,12 @@
 """This module finds where the zones that begin above the ground are low enough to be in a UAV's way."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import shapely
 
-from ilacsim.scenarios.errors import InputError, shortened
+from ilacsim.scenarios.errors import InputError, note, shortened
 from ilacsim.scenarios.read.zone_shapes import corners_m, grown, highest_flight_m, without_holes
 from ilacsim.scenarios.schema.places import NoFlyZone, RaisedZone
 from ilacsim.scenarios.schema.scenario import Scenario
@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 
 _BLOCKS_ACROSS = 200
 _MOST_CORNERS = 300
-_LISTED = 5
+_IN_FORCE = "Zones with a floor that are kept clear of wherever a UAV {:g} m above the ground would enter them"
+_ABOVE_EVERY_FLIGHT = "Zones that begin above every flight, at most {:g} m above the ground, and do not apply"
 
 
 def _high_blocks(ground: "RasterGround", bounds_m: tuple[float, ...], elevation_m: float) -> Iterator[Any]:
@@ -53,10 +54,7 @@ def _in_force(zone: RaisedZone, scenario: Scenario) -> Any:
         return outline if zone.floor_m <= highest_flight_m(scenario) else shapely.Polygon()
     if scenario.ground.is_flat:
         return outline
-    from ilacsim.scenarios.model.terrain.raster_ground import RasterGround
-
-    assert isinstance(scenario.ground, RasterGround)
-    return _over_high_ground(outline, scenario.ground, zone.floor_m - highest_flight_m(scenario))
+    return _over_high_ground(outline, cast("RasterGround", scenario.ground), zone.floor_m - highest_flight_m(scenario))
 
 
 def _floor_text(zone: RaisedZone, scenario: Scenario) -> str:
@@ -66,26 +64,14 @@ def _floor_text(zone: RaisedZone, scenario: Scenario) -> str:
 
 
 def with_raised_zones_in_force(scenario: Scenario) -> Scenario:
-    """Return the scenario with a no-fly zone wherever its highest flight would enter a raised zone."""
-    pieces = [
-        NoFlyZone(name=zone.name, polygon_m=corners_m(piece), floor=_floor_text(zone, scenario))
-        for zone in scenario.raised_zones
-        for piece in without_holes(_in_force(zone, scenario))
-        if piece.area > 1e-3
-    ]
-    return scenario.model_copy(update={"no_fly": (*(zone for zone in scenario.no_fly if not zone.floor), *pieces)})
-
-
-def notes_on_raised_zones(scenario: Scenario) -> Iterator[str]:
-    """Say which raised zones apply, and which lie above every flight."""
-    in_force = {(zone.name, zone.floor) for zone in scenario.no_fly}
-    for applies, words in (
-        (True, "Zones with a floor that are kept clear of wherever a UAV {:g} m above the ground would enter them"),
-        (False, "Zones that begin above every flight, at most {:g} m above the ground, and do not apply"),
-    ):
-        named = [(zone.name, _floor_text(zone, scenario)) for zone in scenario.raised_zones]
-        texts = [
-            f"{name!r} (from {floor})" for name, floor in dict.fromkeys(named) if ((name, floor) in in_force) == applies
-        ]
-        if texts:
-            yield f"{words.format(highest_flight_m(scenario))}: {shortened(texts, _LISTED)}."
+    """Return the scenario with a no-fly zone wherever its highest flight would enter a raised zone, and note which."""
+    zones, applies = [zone for zone in scenario.no_fly if not zone.floor], dict[str, bool]()
+    for zone in scenario.raised_zones:
+        floor, pieces = _floor_text(zone, scenario), without_holes(_in_force(zone, scenario))
+        own = [NoFlyZone(name=zone.name, polygon_m=corners_m(one), floor=floor) for one in pieces if one.area > 1e-3]
+        label = f"{zone.name!r} (from {floor})"
+        zones, applies[label] = zones + own, bool(own) or applies.get(label, False)
+    for is_in_force, words in ((True, _IN_FORCE), (False, _ABOVE_EVERY_FLIGHT)):
+        if labels := [label for label in applies if applies[label] == is_in_force]:
+            note(f"{words.format(highest_flight_m(scenario))}: {shortened(labels, 5)}.")
+    return scenario.model_copy(update={"no_fly": tuple(zones)})
