@@ -4,19 +4,19 @@ Each reader is imported where it is used, so that a scenario without files loads
 """
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from ilacsim.scenarios import limits
-from ilacsim.scenarios.arrays import Floats
 from ilacsim.scenarios.coordinates import LocalFrame, middle_of, refuse_degrees_as_metres, refuse_strays
 from ilacsim.scenarios.errors import InputError, collecting_notes, note
 from ilacsim.scenarios.loading.polygons import circle_m, named_apart, places_for_testing
 from ilacsim.scenarios.read.text import relative_path
-from ilacsim.scenarios.schema.places import Event, Origin, PointM, ServiceArea, Station, User, ZoneOutline
+from ilacsim.scenarios.schema.places import Event, Origin, ServiceArea, Station, User
 from ilacsim.scenarios.schema.scenario import Scenario, positions_m
 
 if TYPE_CHECKING:
@@ -25,37 +25,40 @@ if TYPE_CHECKING:
 Place = TypeVar("Place", Station, User)
 
 
-class _Projection:
-    """A projection leads from degrees to the scenario's metres."""
+_OF_POINTS = ("base", "centre", "polygon", "waypoints")
+"""Each of these keys ends in _m or in _deg, and holds one point or several."""
 
-    def __init__(self, origin: Origin | None) -> None:
-        self.frame = LocalFrame(origin) if origin else None
 
-    def points_m(self, points_deg: Sequence[tuple[float, float]]) -> tuple[PointM, ...]:
-        assert self.frame is not None
-        east_m, north_m = self.frame.to_metres(*np.array(points_deg).T).round(4).tolist()
-        return tuple(zip(east_m, north_m, strict=True))
+def _points(table: Any, unit: str) -> list[Any]:
+    """Return the points that any table of a scenario gives in "m" as (x, y), or in "deg" as (latitude, longitude)."""
+    keys = vars(table)
+    if isinstance(table, Station | User):
+        point = (table.x_m, table.y_m) if unit == "m" else (table.lat_deg, table.lon_deg)
+        return [] if None in point else [point]
+    return [point for stem in _OF_POINTS for point in np.reshape(keys.get(f"{stem}_{unit}") or (), (-1, 2)).tolist()]
 
-    def place(self, place: Place) -> Place:
-        if place.lat_deg is None or place.lon_deg is None:
-            return place
-        ((x_m, y_m),) = self.points_m([(place.lat_deg, place.lon_deg)])
-        return place.model_copy(update={"x_m": x_m, "y_m": y_m, "lat_deg": None, "lon_deg": None})
 
-    def outline(self, table: Any, stem: str) -> Any:
-        points_deg = getattr(table, f"{stem}_deg")
-        return (
-            table.model_copy(update={f"{stem}_m": self.points_m(points_deg), f"{stem}_deg": None})
-            if points_deg
-            else table
-        )
+def _in_metres(table: Any, frame: LocalFrame | None) -> Any:
+    """Return any table of a scenario with metres in place of its degrees, and a polygon in place of its circle."""
+    if frame and (degrees := _points(table, "deg")):
+        points_m = tuple(map(tuple, frame.to_metres(*np.transpose(degrees)).round(4).T.tolist()))
+        if isinstance(table, Station | User):
+            ((x_m, y_m),) = points_m
+            return table.model_copy(update={"x_m": x_m, "y_m": y_m, "lat_deg": None, "lon_deg": None})
+        stem = next(stem for stem in _OF_POINTS if vars(table).get(f"{stem}_deg"))
+        metres = points_m[0] if stem in ("base", "centre") else points_m
+        table = table.model_copy(update={f"{stem}_m": metres, f"{stem}_deg": None})
+    if vars(table).get("centre_m"):
+        corners_m = circle_m(table.centre_m, table.radius_m)
+        return table.model_copy(update={"polygon_m": corners_m, "centre_m": None, "radius_m": None})
+    return table
 
-    def zone(self, zone: ZoneOutline) -> Any:
-        centre_m = self.points_m([zone.centre_deg])[0] if zone.centre_deg else zone.centre_m
-        if centre_m and zone.radius_m:
-            no_circle = dict.fromkeys(("centre_m", "centre_deg", "radius_m"))
-            return zone.model_copy(update={"polygon_m": circle_m(centre_m, zone.radius_m), **no_circle})
-        return self.outline(zone, "polygon")
+
+def _entries(scenario: Scenario, *keys: str) -> Iterator[tuple[str, Any]]:
+    """Yield the entries of some lists of a scenario, each after the place where it was written."""
+    for key in keys:
+        for number, entry in enumerate(getattr(scenario, key), start=1):
+            yield f"{scenario.source}: {key}[{number}]", entry
 
 
 def resolve(
@@ -66,88 +69,55 @@ def resolve(
     Also, by id, how far each user that stands for a group may be moved. Only the files tell which profile suits a
     scenario that names none; `with_profile` then gives its keys with that profile's defaults.
     """
+    files = [file for _, file in _entries(scenario, "user_files", "station_files", "no_fly_files", "service_areas")]
     with collecting_notes() as said:
         users, read = _gather_users(scenario, folder)
-        events = [_with_waypoints(event, folder) for event in scenario.events]
-        areas = _gather_areas(scenario, folder)
-        stations = _gather_stations(scenario, folder, _user_points(scenario, list(users.values()), areas, events))
-        if "profile" not in scenario.model_fields_set:
-            is_real = _is_a_real_place(scenario, [*users.values(), *stations.values()], events, areas)
+        events, areas = [_with_waypoints(event, folder) for event in scenario.events], _gather_areas(scenario, folder)
+        scenario = scenario.model_copy(update={"events": events, "service_areas": areas})
+        stations = _gather_stations(scenario, folder, [*users.values(), *areas, *events])
+        origin, has_degrees = _origin(scenario, users, stations)
+        if "profile" not in scenario.model_fields_set:  # An origin alone places nothing on the Earth.
+            has_a_map = scenario.has_terrain or any(origin and file.crs != "local" for file in scenario.no_fly_files)
             is_a_crowd = any(each.people != 1 for each in (*users.values(), *scenario.random_users, *areas))
-            scenario = with_profile("field" if is_real or is_a_crowd else "paper")
-        resolved = _resolved(scenario, folder, users, stations, events, areas, read)
-    files: list[Any] = [*scenario.user_files, *scenario.station_files, *scenario.no_fly_files, *scenario.service_areas]
+            scenario = with_profile("field" if has_degrees or has_a_map or is_a_crowd else "paper")
+        frame = LocalFrame(origin) if origin else None
+        areas = [_in_metres(area, frame) for area in areas]
+        for user in places_for_testing(areas, scenario.source):
+            users[f"{scenario.source}: the test place {user.id!r}"] = user
+        _check_ids(users)
+        resolved = {
+            "origin": origin,
+            "fleet": _in_metres(scenario.fleet, frame),
+            "stations": _merge_sectors([_in_metres(one, frame) for one in stations.values()], scenario.mast_radius_m),
+            "users": tuple(_in_metres(user, frame) for user in users.values()),
+            "service_areas": tuple(areas),
+            "events": tuple(_in_metres(event, frame) for event in events),
+        }
+        scenario = _with_shapes(scenario.model_copy(update=resolved), folder, read, frame)
     folders = {relative_path(folder, file.path).parent for file in files if file.path}
     for parent in sorted(map(str, folders - {Path()}), key=len, reverse=True):  # A result is shared; its paths are not.
         said = [text.replace(parent + os.sep, "") for text in said]
-    leeway_m = {name: reach_m for frame in read for name, reach_m in frame.leeway_m.items()}
-    return resolved.model_copy(update={"notes": tuple(dict.fromkeys([*scenario.notes, *said]))}), leeway_m
+    leeway_m = {name: reach_m for one in read for name, reach_m in one.leeway_m.items()}
+    no_files = dict.fromkeys(("user_files", "station_files", "no_fly_files"), ())
+    return scenario.model_copy(update={"notes": tuple(dict.fromkeys([*scenario.notes, *said])), **no_files}), leeway_m
 
 
-def _is_a_real_place(
-    scenario: Scenario, places: Sequence[Station | User], events: Sequence[Event], areas: Sequence[ServiceArea]
-) -> bool:
-    """Tell whether there is terrain, or anything is placed in degrees or by a map. An origin alone places nothing."""
-    return bool(
-        scenario.has_terrain
-        or scenario.fleet.base_deg
-        or any(place.x_m is None for place in places)
-        or any(event.waypoints_deg for event in events)
-        or any(area.polygon_deg for area in areas)
-        or any(zone.points_deg for zone in (*scenario.no_fly, *scenario.raised_zones))
-        or any(scenario.origin and file.crs != "local" for file in scenario.no_fly_files)
-    )
-
-
-def _resolved(
-    scenario: Scenario,
-    folder: Path,
-    users: dict[str, User],
-    stations: dict[str, Station],
-    events: Sequence[Event],
-    areas: Sequence[ServiceArea],
-    read: list["Frame"],
-) -> Scenario:
-    source = scenario.source
-    origin = _origin(scenario, {**users, **stations}, events, areas)
-    projection, fleet = _Projection(origin), scenario.fleet
-    if fleet.base_deg:
-        fleet = fleet.model_copy(update={"base_m": projection.points_m([fleet.base_deg])[0], "base_deg": None})
-    areas = [projection.outline(area, "polygon") for area in areas]
-    users |= {f"{source}: the test place {user.id!r}": user for user in places_for_testing(areas, source)}
-    _check_ids(users)
-    scenario = scenario.model_copy(
-        update={
-            "origin": origin,
-            "fleet": fleet,
-            "stations": _merge_sectors(tuple(map(projection.place, stations.values())), scenario.mast_radius_m),
-            "users": tuple(map(projection.place, users.values())),
-            "station_files": (),
-            "user_files": (),
-            "service_areas": tuple(areas),
-            "events": tuple(projection.outline(event, "waypoints") for event in events),
-        }
-    )
-    if any(frame.outlines.any() for frame in read):
+def _with_shapes(scenario: Scenario, folder: Path, read: list["Frame"], frame: LocalFrame | None) -> Scenario:
+    """Return the scenario with footprints and zones in metres. Zones with a `floor` are made anew from raised ones."""
+    outlines = scenario.footprints
+    if any(one.outlines.any() for one in read):
         from ilacsim.scenarios.read.areas import footprints
 
-        outlines = scenario.footprints + footprints(read, scenario, projection.frame)
-        scenario = scenario.model_copy(update={"footprints": outlines})
-    return _with_zones(scenario, folder, projection)
-
-
-def _with_zones(scenario: Scenario, folder: Path, projection: _Projection) -> Scenario:
-    """Return the scenario with its zones in metres. Those with a `floor` are made anew from the raised zones."""
-    zones = [projection.zone(zone) for zone in scenario.no_fly if not zone.floor]
-    raised = list(map(projection.zone, scenario.raised_zones))
-    for number, file in enumerate(scenario.no_fly_files, start=1):
+        outlines += footprints(read, scenario, frame)
+    zones = [_in_metres(zone, frame) for zone in scenario.no_fly if not zone.floor]
+    raised = [_in_metres(zone, frame) for zone in scenario.raised_zones]
+    for where, file in _entries(scenario, "no_fly_files"):
         from ilacsim.scenarios.read.zones import read_zones
 
-        path, where = relative_path(folder, file.path), f"{scenario.source}: no_fly_files[{number}]"
-        from_the_ground, with_a_floor = read_zones(file, path, where, scenario, projection.frame)
+        from_the_ground, with_a_floor = read_zones(file, relative_path(folder, file.path), where, scenario, frame)
         zones += from_the_ground
         raised += with_a_floor
-    return scenario.model_copy(update={"no_fly": tuple(zones), "raised_zones": tuple(raised), "no_fly_files": ()})
+    return scenario.model_copy(update={"footprints": outlines, "no_fly": tuple(zones), "raised_zones": tuple(raised)})
 
 
 def _listed(places: Sequence[Place], where: str) -> dict[str, Place]:
@@ -176,63 +146,46 @@ def _check_ids(places: dict[str, Place]) -> None:
 
 def _gather_users(scenario: Scenario, folder: Path) -> tuple[dict[str, User], list["Frame"]]:
     """Return the users, and the frames of their files. Test places are left out, as they are made anew."""
-    source, read = scenario.source, []
-    users = _listed([user for user in scenario.users if not user.service_area], f"{source}: users")
-    for number, file in enumerate(scenario.user_files, start=1):
+    users, read = _listed([user for user in scenario.users if not user.service_area], f"{scenario.source}: users"), []
+    for where, file in _entries(scenario, "user_files"):
         from ilacsim.scenarios.read.users import read_users
 
         taken, named = {user.id for user in users.values()}, [event.id for event in scenario.events]
-        path, where = relative_path(folder, file.path), f"{source}: user_files[{number}]"
-        found, frame = read_users(file, path, where, taken, named)
-        _add(users, found, limits.USERS, source)
+        found, frame = read_users(file, relative_path(folder, file.path), where, taken, named)
+        _add(users, found, limits.USERS, scenario.source)
         read.append(frame)
     return users, read
 
 
-def _gather_stations(scenario: Scenario, folder: Path, points: tuple[Floats, Floats]) -> dict[str, Station]:
-    source = scenario.source
-    stations = _listed(scenario.stations, f"{source}: stations")
-    named = [event.id for event in scenario.events if event.type.startswith("station")]
-    for number, file in enumerate(scenario.station_files, start=1):
+def _gather_stations(scenario: Scenario, folder: Path, of_users: Sequence[Any]) -> dict[str, Station]:
+    """Return the stations. `of_users` are the tables that say where users may be."""
+    stations = _listed(scenario.stations, f"{scenario.source}: stations")
+    for where, file in _entries(scenario, "station_files"):
         from ilacsim.scenarios.read.masts import UserExtent, read_stations
 
-        taken, users = {station.id for station in stations.values()}, UserExtent(*points, scenario.origin)
-        path, where = relative_path(folder, file.path), f"{source}: station_files[{number}]"
+        degrees, metres = ([point for table in of_users for point in _points(table, unit)] for unit in ("deg", "m"))
+        for group in scenario.random_users:
+            metres += product(group.x_m or scenario.area.x_m or (), group.y_m or scenario.area.y_m or ())
+        users = UserExtent(np.reshape(degrees, (-1, 2))[:, ::-1], np.reshape(metres, (-1, 2)), scenario.origin)
+        named = [event.id for event in scenario.events if event.type.startswith("station")]
+        taken, path = {station.id for station in stations.values()}, relative_path(folder, file.path)
         found = read_stations(file, path, where, taken, users, named, scenario.radio.technology)
-        _add(stations, found, limits.STATIONS, source)
+        _add(stations, found, limits.STATIONS, scenario.source)
     _check_ids(stations)
     return stations
 
 
 def _gather_areas(scenario: Scenario, folder: Path) -> list[ServiceArea]:
     areas = []
-    for number, area in enumerate(scenario.service_areas, start=1):
+    for where, area in _entries(scenario, "service_areas"):
         if area.path is None:
             areas.append(area)
         else:
             from ilacsim.scenarios.read.areas import read_areas
 
-            areas += read_areas(area, relative_path(folder, area.path), f"{scenario.source}: service_areas[{number}]")
+            areas += read_areas(area, relative_path(folder, area.path), where)
     limits.SERVICE_AREAS.check(len(areas), f"{scenario.source}: service_areas")
     return list(named_apart(areas))
-
-
-def _user_points(
-    scenario: Scenario, users: Sequence[User], areas: Sequence[ServiceArea], events: Sequence[Event]
-) -> tuple[Floats, Floats]:
-    """Return where users may be, in degrees and in metres. Each has shape (points, 2), with the east first."""
-    degrees: list[Any] = [(user.lat_deg, user.lon_deg) for user in users if user.x_m is None]
-    metres: list[Any] = [(user.x_m, user.y_m) for user in users if user.x_m is not None]
-    for area in areas:
-        degrees += area.polygon_deg or ()
-        metres += area.polygon_m or ()
-    for event in events:
-        degrees += event.waypoints_deg or ()
-        metres += event.waypoints_m or ()
-    for group in scenario.random_users:
-        spans_m = group.x_m or scenario.area.x_m or (), group.y_m or scenario.area.y_m or ()
-        metres += [(x_m, y_m) for x_m in spans_m[0] for y_m in spans_m[1]]
-    return np.array(degrees).reshape(-1, 2)[:, ::-1], np.array(metres).reshape(-1, 2)
 
 
 def _with_waypoints(event: Event, folder: Path) -> Event:
@@ -250,52 +203,31 @@ def _with_waypoints(event: Event, folder: Path) -> Event:
     return event.model_copy(update=update)
 
 
-def _known_at_start(scenario: Scenario, places: Sequence[Station | User]) -> list[int]:
-    """Return the users who are there at the start, or else the stations. A latecomer must not shift the grid."""
-    absent = scenario.absent_at_start()
-    users = [number for number, place in enumerate(places) if isinstance(place, User) and place.id not in absent]
-    return users or [number for number, place in enumerate(places) if isinstance(place, Station)]
-
-
-def _origin(
-    scenario: Scenario, places: dict[str, Station | User], events: Sequence[Event], areas: Sequence[ServiceArea]
-) -> Origin | None:
-    """Return the origin, once everything in degrees is known to lie near it."""
-    source = scenario.source
-    points = [(where, place.lat_deg, place.lon_deg) for where, place in places.items() if place.x_m is None]
-    metric = next((where for where, place in places.items() if place.x_m is not None), None)
-    known = _known_at_start(scenario, [place for place in places.values() if place.x_m is None])
-    if corners := sum(len(area.polygon_deg or ()) for area in areas):
-        known = [*(known if scenario.users or scenario.user_files else ()), *range(len(points), len(points) + corners)]
-    metric = metric or next((f"{source}: service_areas" for area in areas if area.polygon_m), None)
-    for table, outlines in (
-        ("service_areas", [area.polygon_deg for area in areas]),
-        ("events", [event.waypoints_deg for event in events]),
-        ("no_fly", [zone.points_deg for zone in scenario.no_fly]),
-        ("raised_zones", [zone.points_deg for zone in scenario.raised_zones]),
-    ):
-        for number, outline in enumerate(outlines, start=1):
-            points += [(f"{source}: {table}[{number}]", *point) for point in outline or ()]
-    if scenario.fleet.base_deg:
-        points.append((f"{source}: fleet.base_deg", *scenario.fleet.base_deg))
+def _origin(scenario: Scenario, users: dict[str, User], stations: dict[str, Station]) -> tuple[Origin | None, bool]:
+    """Return the origin, once everything in degrees is known to lie near it; and whether anything is in degrees."""
+    places = [*users.items(), *stations.items(), *_entries(scenario, "service_areas")]
+    base = (f"{scenario.source}: fleet.base_deg", scenario.fleet)
+    others = [*_entries(scenario, "events", "no_fly", "raised_zones"), base]
+    points = [(where, point) for where, table in places + others for point in _points(table, "deg")]
     if not points:
-        return scenario.origin
-    if scenario.origin is None and metric:
-        raise InputError(
-            points[0][0],
-            f"is in degrees, but {metric} is in metres and nothing ties the two together",
-            "Add [origin] with the lat_deg and lon_deg of x = y = 0, or give a file in a map grid its `crs`.",
-        )
-    lat_deg, lon_deg = np.array([point[1:] for point in points], float).T
-    middle = known or slice(None)
-    origin = scenario.origin or middle_of(lat_deg[middle], lon_deg[middle])
-    refuse_strays(origin, lat_deg, lon_deg, [point[0] for point in points])
-    return origin
+        return scenario.origin, False
+    wheres, degrees = zip(*points, strict=True)
+    if scenario.origin is None and (metric := next((where for where, table in places if _points(table, "m")), None)):
+        cause = f"is in degrees, but {metric} is in metres and nothing ties the two together"
+        advice = "Add [origin] with the lat_deg and lon_deg of x = y = 0, or give a file in a map grid its `crs`."
+        raise InputError(wheres[0], cause, advice)
+    absent = scenario.absent_at_start()  # A latecomer must not shift the grid.
+    present = [*(user for user in users.values() if user.id not in absent), *scenario.service_areas]
+    middle = [point for table in present or stations.values() for point in _points(table, "deg")]
+    origin = scenario.origin or middle_of(*np.transpose(middle or degrees))
+    lat_deg, lon_deg = np.transpose(degrees)
+    refuse_strays(origin, lat_deg, lon_deg, wheres)
+    return origin, True
 
 
-def _merge_sectors(stations: tuple[Station, ...], radius_m: float) -> tuple[Station, ...]:
+def _merge_sectors(stations: Sequence[Station], radius_m: float) -> tuple[Station, ...]:
     """Return each mast once. A station within a radius of an earlier mast is one of its sectors."""
-    east_m, north_m, _ = positions_m(stations)
+    east_m, north_m, _ = positions_m(tuple(stations))
     masts: dict[int, Station] = {}
     mast_of = np.full(len(stations), -1)
     for index, station in enumerate(stations):

@@ -15,14 +15,7 @@ from ilacsim.scenarios.arrays import Floats, Ints
 from ilacsim.scenarios.coordinates import METRES_PER_DEGREE, LocalFrame, middle_of
 from ilacsim.scenarios.errors import InputError
 from ilacsim.scenarios.read.frame import Frame
-from ilacsim.scenarios.read.geography import (
-    CHECK_THE_CENTRE,
-    LOCAL,
-    WGS84,
-    Vicinity,
-    offsets_m,
-    to_lon_lat,
-)
+from ilacsim.scenarios.read.geography import CHECK_THE_CENTRE, LOCAL, WGS84, Vicinity, offsets_m, to_lon_lat
 from ilacsim.scenarios.read.places import values_of
 from ilacsim.scenarios.read.sources import centres, leave_out_districts, sizes_m, unwrapped
 from ilacsim.scenarios.read.tables import FAR

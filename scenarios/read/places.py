@@ -22,6 +22,7 @@ from ilacsim.scenarios.read.columns import (
     near_misses,
 )
 from ilacsim.scenarios.read.frame import NO, YES, Frame
+from ilacsim.scenarios.read.geography import Vicinity
 from ilacsim.scenarios.read.sources import centres, read_frame, request_for, sizes_m
 from ilacsim.scenarios.read.tables import WORLDPOP
 from ilacsim.scenarios.read.text import plain_text
@@ -151,10 +152,10 @@ def _find_the_people(frame: Frame, file: UserFile) -> str | None:
     return None
 
 
-def user_frame(file: UserFile, path: Path, where: str) -> tuple[Frame, str | None]:
+def user_frame(file: UserFile, path: Path, where: str, near: Vicinity | None = None) -> tuple[Frame, str | None]:
     """Return the frame of a file of users, and which of `COUNTS` its column of people holds, if that was guessed."""
     limit = limits.FEATURES if file.most_places or file.people_per else limits.USERS
-    frame = read_frame(path, request_for(file, USER, limit, where))
+    frame = read_frame(path, request_for(file, USER, limit, where), near)
     counted = None if "people" in frame or "people" in file.columns else _find_the_people(frame, file)
     if counted == "dwellings":
         header, flats = f"{PEOPLE_PER_DWELLING:g} × {frame.headers['people']}", values_of(frame, "people")

@@ -61,6 +61,8 @@ _MOST_PIECES = 4000
 class LayersError(InputError):
     """A file has several layers, and the scenario names none of them."""
 
+    layers: Sequence[str] = ()
+
 
 def request_for(file: Selection, spellings: Spellings, limit: limits.Limit, where: str) -> Request:
     """Return what the readers are told. Where rows will be left out, the limit holds only for those that stay."""
@@ -205,9 +207,10 @@ class Source:
             if not filled:
                 raise InputError(self.name, "holds no places", "Check that it is the right file.")
             if len(filled) > 1:
-                raise LayersError(
-                    self.name, f"has {len(filled)} layers: {shortened(filled, 30)}", "Choose one with `layer`."
-                )
+                cause = f"has {len(filled)} layers: {shortened(filled, 30)}"
+                error = LayersError(self.name, cause, "Choose one with `layer`.")
+                error.layers = filled
+                raise error
             return layers[filled[0]]()
         if name is None or "" in layers:
             return next(iter(layers.values()))()

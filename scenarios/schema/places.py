@@ -292,11 +292,6 @@ class ZoneOutline(Table):
     centre_deg: PointDeg | None = key(None, "The same as [latitude, longitude].")
     radius_m: Number | None = key(None, "Of a circle. It becomes a polygon that holds it.", gt=0, le=1e6)
 
-    @property
-    def points_deg(self) -> tuple[PointDeg, ...] | None:
-        """Return its centre or its corners, if they are given in degrees."""
-        return (self.centre_deg,) if self.centre_deg else self.polygon_deg
-
     @model_validator(mode="after")
     def _one_outline(self) -> Self:
         centres = sum(centre is not None for centre in (self.centre_m, self.centre_deg))

@@ -5,8 +5,8 @@ What a file's columns mean is not decided here: the scenario reads them in the s
 
 import re
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import starmap
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,20 +16,12 @@ import tomli_w
 
 from ilacsim.scenarios import limits
 from ilacsim.scenarios.errors import InputError, notes, quietly
-from ilacsim.scenarios.read.columns import NAMES, USER, folded, matching
-from ilacsim.scenarios.read.counts import WIDEST_PIECE_M, Population, population_of_frame, population_of_raster
+from ilacsim.scenarios.read.columns import NAMES, folded, matching
+from ilacsim.scenarios.read.counts import CHOOSE, WIDEST_PIECE_M, Population, population_of_frame, population_of_raster
 from ilacsim.scenarios.read.frame import Frame
 from ilacsim.scenarios.read.geography import WGS84, UnknownGridError, Vicinity
 from ilacsim.scenarios.read.places import as_name, user_frame
-from ilacsim.scenarios.read.sources import (
-    LARGEST_PLACE_M,
-    LayersError,
-    Source,
-    centres,
-    read_frame,
-    request_for,
-    sizes_m,
-)
+from ilacsim.scenarios.read.sources import LARGEST_PLACE_M, LayersError, centres, sizes_m
 from ilacsim.scenarios.read.text import is_raster
 from ilacsim.scenarios.read.users import USUAL_PLACES
 from ilacsim.scenarios.schema.places import UserFile
@@ -39,7 +31,6 @@ _MOST_UNGROUPED, _MOST_GRADES, _WIDEST_DEG = 600, 12, 30.0
 _LARGEST_BUILDING_M = 120.0
 """If the typical shape is wider than this, they are a census's blocks or cells."""
 _LAYERS_OF_PEOPLE = "built.?up|building|people|popul|person|shelter|damage|structure"
-_LAYERS_OF_MASTS = "mast|tower|cell|station|antenna"
 _HARMED = re.compile(
     r"(?i)(?!.*(\b(no|not|non)\b|\bun|negligible)).*(destroy|damage|collaps|severe|major|zerstört|beschädigt|[全半]壊)"
 )
@@ -51,7 +42,6 @@ _REMEDIES = """\
 # sheet = "Sheet1\""""
 _PEOPLE_PER = '# people_per = "km2"     # Or "cell". Unset, the file\'s name decides, and a note says how.'
 _GROUPED = "People are grouped into so many. More are finer, and slower."
-_PEOPLE_OF_AN_AREA = "people = 200             # In each area. A guess: correct it."
 
 
 def toml_value(value: Any) -> str:
@@ -71,8 +61,9 @@ def toml_line(key: str, value: Any) -> str:
 class FileTable:
     """A file's table in the scenario has keys, and the lines of TOML that give them with their comments."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, near: Vicinity | None = None) -> None:
         self.path, self.keys, self.lines = path, dict[str, Any](), [toml_line("path", str(path.resolve()))]
+        self._near = near
 
     def add(self, key: str, value: Any, comment: str = "") -> None:
         """Add a key."""
@@ -83,34 +74,36 @@ class FileTable:
         """Return the table as the schema has it, with further keys."""
         return UserFile(path=str(self.path), **self.keys | keys)
 
-    def read(self, **keys: Any) -> tuple[Frame, str | None]:
-        """Return the frame as a scenario would read it with further keys, and what its people count."""
+    def _read(self, **keys: Any) -> tuple[Frame, str | None]:
         with quietly():
-            return user_frame(self.file(most_places=1, **keys), self.path, str(self.path))
+            return user_frame(self.file(most_places=1, **keys), self.path, str(self.path), self._near)
 
-    def guess_the_layer(self, likely_names: str) -> None:
+    def _guess_the_layer(self, names: Sequence[str], likely_names: str) -> None:
         """Add the layer whose name suits, or else the one with most small shapes."""
-        request, ranks = request_for(self.file(), USER, limits.FEATURES, ""), {}
-        with ExitStack() as stack:
-            names = list(Source(stack, self.path, request, self.file().vicinity).layers)
+        ranks = {}
         for name in names:
             with suppress(InputError):
-                size_m = sizes_m(frame := self.read(layer=name)[0])
+                size_m = sizes_m(frame := self._read(layer=name)[0])
                 has_buildings = likely_names == _LAYERS_OF_PEOPLE and any(frame.table.get("building", ()))
                 small = np.count_nonzero(size_m <= LARGEST_PLACE_M)
                 is_named = small > 0 and (has_buildings or bool(re.search(likely_names, name, re.IGNORECASE)))
                 ranks[name] = (is_named, 0 in size_m, small, len(frame))
         chosen = max(ranks, key=ranks.__getitem__, default=names[0])
         others = ", ".join(f"{toml_value(name)} ({rank[-1]:,})" for name, rank in ranks.items() if name != chosen)
-        notes.warning(
-            "%s has several layers. %s is a guess; the others: %s.", self.path, toml_value(chosen), others or "none"
-        )
+        notes.warning("%s has several layers, and %s is a guess.", self.path, toml_value(chosen))
         self.add("layer", chosen, f"A guess. The others: {others or 'none'}.")
 
-    def guess_degrees(self) -> None:
-        """Add the CRS of a table whose x and y are degrees, as a GIS writes them."""
-        notes.warning("%s: x and y look like degrees, and are taken as longitude and latitude.", self.path)
-        self.add("crs", WGS84, "A guess: x and y look like longitude and latitude.")
+    def read(self, likely_layers: str) -> tuple[Frame, str | None]:
+        """Return the frame as a scenario reads it, and what its people count. A layer or a CRS is added at need."""
+        try:
+            with suppress(UnknownGridError):
+                if not _looks_like_degrees((found := self._read())[0]):
+                    return found
+            notes.warning("%s: x and y look like degrees, and are taken as longitude and latitude.", self.path)
+            self.add("crs", WGS84, "A guess: x and y look like longitude and latitude.")
+        except LayersError as error:
+            self._guess_the_layer(error.layers, likely_layers)
+        return self._read()
 
 
 def _looks_like_degrees(frame: Frame) -> bool:
@@ -120,33 +113,6 @@ def _looks_like_degrees(frame: Frame) -> bool:
     points = centres(frame)
     in_range = (np.abs(points) <= [180, 90]).all() and np.abs(points).max() > 1
     return bool(in_range and np.ptp(points, axis=0).max() < _WIDEST_DEG and (points % 1).any())
-
-
-def station_table(path: Path, near: Vicinity | None) -> FileTable:
-    """Return the table for a file of masts. Of a large one, only what may be near is looked at."""
-    table = FileTable(path)
-    try:
-        with quietly():
-            if _looks_like_degrees(read_frame(path, request_for(table.file(), USER, limits.FEATURES, ""), near)):
-                table.guess_degrees()
-    except LayersError:
-        table.guess_the_layer(_LAYERS_OF_MASTS)
-    except InputError:  # Loading the scenario says why.
-        pass
-    return table
-
-
-def _read_with_guesses(table: FileTable) -> tuple[Frame, str | None]:
-    try:
-        frame, counted = table.read()
-        if not _looks_like_degrees(frame):
-            return frame, counted
-        table.guess_degrees()
-    except LayersError:
-        table.guess_the_layer(_LAYERS_OF_PEOPLE)
-    except UnknownGridError:
-        table.guess_degrees()
-    return table.read()
 
 
 def _hints(frame: Frame) -> Iterator[str]:
@@ -199,13 +165,16 @@ class People(NamedTuple):
         """Tell whether the file says how many people there are. A building without a count is one user."""
         return self.population is None or self.population.frame.has_people
 
+    def advice(self) -> str:
+        """Say how to choose one place out of the file."""
+        return self.population.advice_to_choose() if self.population else CHOOSE
+
 
 def _of_a_frame(table: FileTable, frame: Frame, counted: str | None) -> People:
     size_m, hints, has_people = sizes_m(frame), list(_hints(frame)), "people" in frame
     if not has_people and size_m.min() > LARGEST_PLACE_M and len(frame) <= limits.SERVICE_AREAS.most:
-        return People(
-            ["", "[[service_areas]]        # Served everywhere inside.", *table.lines, *hints, _PEOPLE_OF_AN_AREA]
-        )
+        table.add("people", 200, "In each area. A guess: correct it.")
+        return People(["", "[[service_areas]]        # Served everywhere inside.", *table.lines, *hints])
     _guess_ids(table, frame)
     is_many = len(frame) > _MOST_UNGROUPED or (has_people and size_m.max() > WIDEST_PIECE_M)
     if is_many or has_people:
@@ -230,7 +199,7 @@ def people_of(path: Path, near: Vicinity | None) -> People:
         table.add("radius_m", near.radius_m)
     try:
         if not is_raster(path):
-            return _of_a_frame(table, *_read_with_guesses(table))
+            return _of_a_frame(table, *table.read(_LAYERS_OF_PEOPLE))
         table.add("most_places", USUAL_PLACES, _GROUPED)
         table.lines.append(_PEOPLE_PER)
         with quietly():

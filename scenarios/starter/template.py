@@ -2,22 +2,20 @@
 
 import re
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ilacsim.scenarios.errors import InputError, TooLargeError, notes, quietly
 from ilacsim.scenarios.loading.load import load_scenario, parse_toml
 from ilacsim.scenarios.loading.terrain_window import copernicus_tiles, missing_terrain
-from ilacsim.scenarios.read.counts import CHOOSE
 from ilacsim.scenarios.read.geography import Vicinity
 from ilacsim.scenarios.schema.scenario import SCENARIO_FORMAT, Scenario, positions_m
 from ilacsim.scenarios.starter import proposals
-from ilacsim.scenarios.starter.people import FileTable, People, people_of, station_table, toml_line
-from ilacsim.scenarios.starter.proposals import Environment, Estimate, estimate_of
+from ilacsim.scenarios.starter.people import FileTable, People, people_of, toml_line
+from ilacsim.scenarios.starter.proposals import Estimate, estimate_of
 
 _RADII_M = (50_000, 10_000, 3000, 1000, 300, 100)
 _ENOUGH_STATIONS = 72
@@ -28,10 +26,15 @@ _WIDEST_M = 19_000.0
 """With the field profile's battery and design wind, a UAV gets half as far and back."""
 
 _SOURCE = "the new scenario"
-_MAST_HEIGHT = "z_m = 30                 # Where the file gives no height."
 _RADIO = """
 [radio]
 technology = "lte"       # Ordinary phones."""
+_PACE = """
+[positioning]
+period_s = {:<13} # Between measurements. More of them take longer to simulate.
+
+[planner]
+grid_m = {:<15} # Between the hover positions that are tried. Finer is slower."""
 _FLEET = """
 [fleet]
 altitudes_m = [80, 115]  # Above the ground. Many countries allow 120 m, and no UAV holds its height exactly.
@@ -57,17 +60,6 @@ def parse_around(text: str) -> Vicinity:
     return Vicinity(lat_deg, lon_deg, radius_m)
 
 
-def _comment(text: str) -> list[str]:
-    return textwrap.wrap(text, 100, initial_indent="# ", subsequent_indent="# ", break_on_hyphens=False)
-
-
-def _environment(environment: Environment) -> list[str]:
-    lines = [*_comment(environment.reason), toml_line("environment", environment.preset)]
-    if environment.preset != "suburban":
-        lines.append('ground_model = "uma"     # Masts\' links as in a town.')
-    return lines
-
-
 def _terrain(paths: Sequence[Path], is_flat: bool) -> list[str]:
     if is_flat and paths:
         raise InputError("--flat", "contradicts --terrain", "Give one of the two.")
@@ -90,88 +82,58 @@ def _terrain_to_get(scenario: Scenario) -> list[str]:
     ]
 
 
-def _keys(lines: Sequence[str]) -> dict[str, Any]:
-    return parse_toml("\n".join(lines), _SOURCE)
-
-
 def _near_stations(path: Path, people: People) -> list[str]:
     """Return the table of masts, with the largest radius that leaves a number which is quick to simulate."""
-    population = people.population
-    near = None
+    population, near, within_m = people.population, None, _RADII_M[0]
     if population and not population.frame.is_local:
         near = Vicinity(population.points[0, 1], population.points[0, 0], _RADII_M[-1])
-    lines, within_m = ["", "[[station_files]]", *station_table(path, near).lines, _MAST_HEIGHT], _RADII_M[0]
-    with suppress(InputError), quietly():  # Loading the scenario says why.
-        users = load_scenario(_keys(people.lines))
+    table = FileTable(path, near)
+    with suppress(InputError):  # Loading the scenario says why.
+        table.read("mast|tower|cell|station|antenna")
+    table.add("z_m", 30, "Where the file gives no height.")
+    with suppress(InputError), quietly():
+        users = load_scenario(parse_toml("\n".join(people.lines), _SOURCE))
         for within_m in _RADII_M:
             with suppress(TooLargeError):
-                mast_m = positions_m(load_scenario(users, _keys([*lines, f"within_m = {within_m}"])).stations)
+                file = {"path": str(path), "within_m": within_m, **table.keys}
+                mast_m = positions_m(load_scenario(users, {"station_files": [file]}).stations)
                 away_m = np.linalg.norm(mast_m[:2, :, None] - positions_m(users.users)[:2, None], axis=0).min(axis=1)
                 counts = {radius_m: np.sum(away_m <= radius_m) for radius_m in _RADII_M if radius_m <= within_m}
                 radii_m = [radius_m for radius_m, count in counts.items() if count] or [within_m]
                 within_m = next((radius_m for radius_m in radii_m if counts[radius_m] <= _ENOUGH_STATIONS), radii_m[-1])
                 break
-    return [*lines, f"within_m = {within_m:<13} # Of the nearest user. Remove masts that have failed."]
-
-
-def _advice(people: People) -> str:
-    return people.population.advice_to_choose() if people.population else CHOOSE
+    table.add("within_m", within_m, "Of the nearest user. Remove masts that have failed.")
+    return ["", "[[station_files]]", *table.lines]
 
 
 def _why_too_large(scenario: Scenario, estimate: Estimate) -> str | None:
-    across_km = max(high_m - low_m for low_m, high_m in scenario.hover_box_m()) / 1000
-    if across_km > _WIDEST_M / 1000:
-        return f"area is {across_km:.0f} km across, which UAVs from one base cannot serve"
+    across_m = np.ptp(scenario.hover_box_m(), axis=1).max()
+    size = f"area is {across_m / 1000:.0f} km across"
+    if across_m > _WIDEST_M:
+        return f"{size}, which UAVs from one base cannot serve"
     if estimate.for_calls > _MOST_UAVS:
-        return (
-            f"area is {across_km:.0f} km across and needs {estimate.for_calls} UAVs in the air or more, "
-            "so `run` would take many minutes"
-        )
+        return f"{size} and needs {estimate.for_calls} UAVs in the air or more, so `run` would take many minutes"
     return None
 
 
-def _count_of_people(scenario: Scenario) -> int:
-    return sum(user.people for user in scenario.users)
-
-
-def _note_the_size(scenario: Scenario, estimate: Estimate, people: People) -> None:
+def _notes_on_the_size(scenario: Scenario, estimate: Estimate, people: People) -> Iterator[str]:
+    slow = "and `run` then takes many minutes"
     if estimate.for_positions > _MOST_UAVS:
-        notes.warning(
-            "Locating everyone here takes %d UAVs in the air or more, and `run` then takes many minutes. If nobody has "
-            "to be found, remove horizontal_rmse_m.",
-            estimate.for_positions,
-        )
+        advice = "If nobody has to be found, remove horizontal_rmse_m."
+        yield f"Locating everyone here takes {estimate.for_positions} UAVs in the air or more, {slow}. {advice}"
     if why := _why_too_large(scenario, estimate):
-        notes.warning("The %s. %s", why, _advice(people))
-    elif (count := _count_of_people(scenario)) >= _SLOW_CROWD:
-        notes.warning(
-            "%s take dozens of UAVs or more, and `run` then takes many minutes. A smaller radius in --around "
-            "is quicker.",
-            f"{count:,} {'people' if people.are_counted else 'users'}",
-        )
+        yield f"The {why}. {people.advice()}"
+    elif (count := sum(user.people for user in scenario.users)) >= _SLOW_CROWD:
+        who = "people" if people.are_counted else "users"
+        yield f"{count:,} {who} take dozens of UAVs or more, {slow}. A smaller radius in --around is quicker."
     elif proposals.load_of(scenario) >= _SLOW_LOAD:
-        notes.warning(
-            "With %d users and %d masts, `run` takes some minutes. `ilacsim plan` gives the UAVs much sooner.",
-            len(scenario.users),
-            len(scenario.stations),
-        )
-
-
-def _pace(scenario: Scenario) -> list[str]:
-    period_s = proposals.period_s(scenario)
-    return [
-        "",
-        "[positioning]",
-        f"period_s = {period_s:<13} # Between measurements. More of them take longer to simulate.",
-        "",
-        "[planner]",
-        f"grid_m = {proposals.grid_m(scenario):<15} # Between the hover positions that are tried. Finer is slower.",
-    ]
+        size = f"{len(scenario.users)} users and {len(scenario.stations)} masts"
+        yield f"With {size}, `run` takes some minutes. `ilacsim plan` gives the UAVs much sooner."
 
 
 def _text(name: str, people: People, files: Sequence[str], scenario: Scenario | None) -> str:
     """Return the text. What depends on the size of the place is filled in once there is a `scenario`."""
-    count = _count_of_people(scenario) if scenario else 0
+    count, (preset, reason) = sum(user.people for user in scenario.users) if scenario else 0, people.environment
     lines = [
         "# Written by `ilacsim init`. Fly it with `ilacsim run`; docs/scenario.md has every key.",
         toml_line("format", SCENARIO_FORMAT),
@@ -184,19 +146,14 @@ def _text(name: str, people: People, files: Sequence[str], scenario: Scenario | 
         *(_terrain_to_get(scenario) if scenario and missing_terrain(scenario) else ()),
         _RADIO,
         *proposals.traffic(count, people.are_counted),
-        *_environment(people.environment),
-        *(_pace(scenario) if scenario else ()),
-        _FLEET,
-        "",
+        *textwrap.wrap(reason, 100, initial_indent="# ", subsequent_indent="# ", break_on_hyphens=False),
+        toml_line("environment", preset),
     ]
-    return "\n".join(lines)
-
-
-def _with_the_remedy(error: InputError, people: People, near: Vicinity | None) -> InputError:
-    """Add the advice to choose one place, where a file covers more than that or than the terrain does."""
-    if near or not isinstance(error, TooLargeError):
-        return error
-    return InputError(error.where, error.cause, f"{error.suggestion} {_advice(people)}")
+    if preset != "suburban":
+        lines.append('ground_model = "uma"     # Masts\' links as in a town.')
+    if scenario:
+        lines.append(_PACE.format(proposals.period_s(scenario), proposals.grid_m(scenario)))
+    return "\n".join([*lines, _FLEET, ""])
 
 
 def starter_text(
@@ -220,12 +177,15 @@ def starter_text(
             people.population.refuse_wider_than(_WIDEST_M)
         scenario = load_scenario(parse_toml(draft, _SOURCE))
     except InputError as error:
-        return draft, _with_the_remedy(error, people, near)
+        if isinstance(error, TooLargeError) and not near:  # The file covers more than one place, or than the terrain.
+            return draft, InputError(error.where, error.cause, f"{error.suggestion} {people.advice()}")
+        return draft, error
     estimate = estimate_of(scenario)
     text = _text(name, people, files, scenario)
     if people.is_grouped and not near and (why := _why_too_large(scenario, estimate)):
-        return text, InputError(str(path), f"its {why}", _advice(people))
-    _note_the_size(scenario, estimate, people)
+        return text, InputError(str(path), f"its {why}", people.advice())
+    for remark in _notes_on_the_size(scenario, estimate, people):
+        notes.warning("%s", remark)
     if missing := missing_terrain(scenario):
         notes.warning("The scenario cannot be planned yet: its terrain %s.\n  %s", missing.cause, missing.suggestion)
     return text, None
