@@ -12,10 +12,10 @@ from ilacsim.analysis.campaign.output import CampaignPage
 from ilacsim.analysis.campaign.store import Campaign, CampaignStore
 from ilacsim.analysis.report.maps import bare_map
 from ilacsim.analysis.report.pages import page_text, plan_drawings, run_drawings
-from ilacsim.analysis.report.stress import stress_chart
 from ilacsim.analysis.report.style import Drawing, drawn, picture_of
 from ilacsim.analysis.report.summary import Validation
 from ilacsim.analysis.results import plan_in_words
+from ilacsim.analysis.stress.output import stress_chart
 from ilacsim.analysis.stress.results import Stress
 from ilacsim.planner.plan import Plan, load_plan
 from ilacsim.scenarios.errors import InputError
@@ -114,8 +114,7 @@ def _run(run: Run) -> ResultView:
 
 @view_of.register
 def _validation(validation: Validation) -> ResultView:
-    tested = (check for check in validation.checks if not check.reason)
-    checks = [check for check in tested if "_per_" not in check.name or check.verdict == "fail"]
+    checks = [check for check in validation.checks if check.verdict == "fail" or not (check.owner or check.reason)]
     return _run_view(validation, checks=sorted(checks, key=lambda check: check.verdict != "fail"))
 
 
@@ -129,5 +128,5 @@ def _campaign(campaign: Campaign) -> ResultView:
 
 @view_of.register
 def _stress(stress: Stress) -> ResultView:
-    chart = partial(stress_chart, [row._asdict() for row in stress.rows])
-    return ResultView({"stress": chart}, lambda: {"title": stress.plan.scenario, "sentence": stress.sentence})
+    values = {"title": stress.plan.scenario, "sentence": stress.sentence}
+    return ResultView({"stress": partial(stress_chart, stress.rows)}, lambda: values)

@@ -6,6 +6,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from ilacsim.analysis.forks import meanwhile
+from ilacsim.analysis.progress import progress
 from ilacsim.analysis.report.answer import Answer, plan_answer
 from ilacsim.analysis.report.plan_headline import plan_headline
 from ilacsim.analysis.report.summary import Validation
@@ -17,7 +18,7 @@ from ilacsim.scenarios.loading.load import TERRAIN_FILE, pinned, store_scenario
 from ilacsim.scenarios.loading.random_users import with_users_drawn
 from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.sim.precompile import kernel_loaders
-from ilacsim.sim.records.run import GIVEN_PLAN, RUN_FILES, Progress, Run, record_run
+from ilacsim.sim.records.run import GIVEN_PLAN, RUN_FILES, Run, record_run
 from ilacsim.sim.records.storage import adopt, result_folder, write_json
 from ilacsim.sim.records.tables import write_table
 from ilacsim.sim.sizing import planned_fleet
@@ -30,11 +31,8 @@ def _terrain_files(scenario: Scenario) -> list[str]:
     return [TERRAIN_FILE] if scenario.has_terrain else []
 
 
-def _record(
-    scenario: Scenario, folder: Path, progress: Progress | None, hooks: Hooks, given: Plan | None, may_fork: bool
-) -> None:
-    if progress:
-        progress("Planning", 0.0)
+def _record(scenario: Scenario, folder: Path, hooks: Hooks, given: Plan | None, may_fork: bool) -> None:
+    progress("Planning", 0.0)
     scenario = pinned(with_users_drawn(scenario))
     with meanwhile(kernel_loaders(scenario) if may_fork else {}, may_fork):  # This shortens only a first run.
         plan = first_plan(scenario, hooks)
@@ -55,6 +53,7 @@ def save_plan(scenario: Scenario, out: Path, hooks: Hooks = NO_HOOKS) -> tuple[P
     from ilacsim.analysis.report.pages import write_plan_page
 
     with result_folder(out, "plan", (*_PLAN_FILES, *_terrain_files(scenario)), source=scenario.source) as staging:
+        progress("Planning", 0.0)
         scenario = pinned(with_users_drawn(scenario))
         plan = first_plan(scenario, hooks)
         (staging / "plan.json").write_text(plan.to_json(), encoding="utf-8")
@@ -64,16 +63,14 @@ def save_plan(scenario: Scenario, out: Path, hooks: Hooks = NO_HOOKS) -> tuple[P
     return plan, answer, headlines
 
 
-def _analyse(run: Run, into: Path, progress: Progress | None, may_fork: bool) -> Validation:
+def _analyse(run: Run, into: Path, may_fork: bool) -> Validation:
     from ilacsim.analysis.report.pages import write_run_page
 
-    if progress:
-        progress("Checking", 1.0)
+    progress("Checking", 1.0)
     validation = Validation(run)
     write_json(into / "summary.json", validation.summary)
     write_table(into / "outages.csv", validation.availability.outage_table())
-    if progress:
-        progress("Drawing", 1.0)
+    progress("Drawing", 1.0)
     write_run_page(validation, into / "report.html", may_fork)
     return validation
 
@@ -81,7 +78,6 @@ def _analyse(run: Run, into: Path, progress: Progress | None, may_fork: bool) ->
 def save_run(
     scenario: Scenario,
     out: Path,
-    progress: Progress | None = None,
     hooks: Hooks = NO_HOOKS,
     given: Plan | None = None,
     may_fork: bool = False,
@@ -89,8 +85,8 @@ def save_run(
     """Plan, fly, validate and report; the folder changes only if all of it succeeds."""
     files = (*RUN_FILES, *ANALYSIS_FILES, *_terrain_files(scenario))
     with result_folder(out, "run", files, source=scenario.source) as staging:
-        _record(scenario, staging, progress, hooks, given, may_fork)
-        validation = _analyse(Run(staging), staging, progress, may_fork)
+        _record(scenario, staging, hooks, given, may_fork)
+        validation = _analyse(Run(staging), staging, may_fork)
     validation.run.move_to(out)
     return validation
 
@@ -99,17 +95,17 @@ def temporary_run(scenario: Scenario, hooks: Hooks = NO_HOOKS, given: Plan | Non
     """Plan and fly a run whose tables last as long as the object."""
     with ExitStack() as stack:
         folder = Path(stack.enter_context(TemporaryDirectory(prefix="ilacsim-", ignore_cleanup_errors=True)))
-        _record(scenario, folder, None, hooks, given, may_fork=False)
+        _record(scenario, folder, hooks, given, may_fork=False)
         run = Run(folder)
         weakref.finalize(run, stack.pop_all().close)
     run.plans[0] = run.plan.with_source(PlanSource(scenario, hooks))  # It may outlive the folder.
     return run
 
 
-def report_again(folder: Path, progress: Progress | None = None, may_fork: bool = False) -> Validation:
+def report_again(folder: Path, may_fork: bool = False) -> Validation:
     """Redo the analysis from a run's folder alone."""
     run = Run(folder)
     given = [GIVEN_PLAN] if run.given_plan else []
     adopt(folder, "run", (*RUN_FILES, *ANALYSIS_FILES, *given, *_terrain_files(run.scenario)))
     with result_folder(folder, "run", ANALYSIS_FILES, keep_others=True) as staging:
-        return _analyse(run, staging, progress, may_fork)
+        return _analyse(run, staging, may_fork)

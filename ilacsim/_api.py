@@ -111,7 +111,7 @@ def simulate(
     """
     hooks = Hooks.of(estimator=estimator, method=method, extra_loss_db=extra_loss_db)
     flown, given = scenario_to_fly(load_scenario(scenario, seed=seed), plan)
-    return temporary_run(flown, hooks, given) if out is None else save_run(flown, Path(out), None, hooks, given).run
+    return temporary_run(flown, hooks, given) if out is None else save_run(flown, Path(out), hooks, given).run
 
 
 def load_run(folder: PathText) -> Run:
@@ -258,13 +258,8 @@ def stress(
 
     flown, _ = scenario_to_fly(load_scenario(scenario, seed=seed), plan)
     folder = default_folder(flown, "-stress") if out is None else Path(out)
-    return run_stress(flown, own_worlds(flown, worlds, "worlds"), folder, runs, workers, scheduler)
-
-
-def own_worlds(scenario: Scenario, worlds: Iterable[Mapping[str, Any]], argument: str) -> list[OtherWorld]:
-    """Check a user's own worlds against the scenario, and return them."""
-    given = (OtherWorld(keys, f"{argument}[{number}]") for number, keys in enumerate(worlds, start=1))
-    return [checked_world(world, scenario, Path()) for world in given]
+    given = (OtherWorld(keys, f"--world[{number}]") for number, keys in enumerate(worlds, start=1))
+    return run_stress(flown, [checked_world(world, flown, Path()) for world in given], folder, runs, workers, scheduler)
 
 
 def load_stress(folder: PathText) -> "Stress":

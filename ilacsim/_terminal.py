@@ -3,8 +3,8 @@
 import math
 import re
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import TYPE_CHECKING
 
 from rich.console import Console
@@ -12,6 +12,7 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
+from ilacsim.analysis.progress import listeners
 from ilacsim.analysis.report.wording import Headline, binding_text, fleet_answer, unserved_text
 from ilacsim.planner.plan import Plan
 
@@ -44,16 +45,14 @@ def plain(text: object) -> str:
 
 
 @contextmanager
-def progress_bar() -> Iterator[Callable[[str, float], None]]:
+def progress_bar() -> Iterator[None]:
     """Show a bar on standard error, where that is a terminal."""
-    if not sys.stderr.isatty():
-        yield lambda *_: None
-        return
-    console = Console(stderr=True)
     columns = TextColumn("{task.description}"), BarColumn(), TimeElapsedColumn()
-    with Progress(*columns, console=console, transient=True, refresh_per_second=4) as bar:
-        task = bar.add_task("Starting", total=1.001)
-        yield lambda doing, share: bar.update(task, description=doing, completed=share)
+    bar = Progress(*columns, console=Console(stderr=True), transient=True, refresh_per_second=4)
+    task = bar.add_task("Starting", total=1.001)
+    listeners[:] = [lambda doing, share: bar.update(task, description=doing, completed=share)]
+    with bar if sys.stderr.isatty() else nullcontext():
+        yield
 
 
 def show_table(header: Sequence[str], rows: Iterable[Sequence[object]], stderr: bool = False) -> None:
@@ -163,19 +162,19 @@ def show_campaign(campaign: "Campaign") -> None:
         print(plain("Failed: point {point}, run {run}: {error}".format(**failure)), file=sys.stderr)
     if campaign.failed:
         print(f"Runs that failed and are left out: {len(campaign.failed)}. See summary.json.", file=sys.stderr)
+    print(f"Report:  {campaign.folder / 'report.html'}")
 
 
 def show_stress(stress: "Stress") -> None:
     """Print what to find out first, and the worst worlds."""
-    from ilacsim.analysis.report.stress import served_text
-
     print(plain(stress.sentence))
     worlds = stress.rows
     rows = [
-        (row.world, served_text(row._asdict()), "–" if row.uavs_needed is None else row.uavs_needed, row.note)
+        (row.world, row.served_text, "–" if row.uavs_needed is None else row.uavs_needed, row.note)
         for row in worlds[: 2 * _LISTED]
     ]
     print(f"Flights in each world: {worlds[0].runs}. In brackets, 95 % intervals of the mean.")
     show_table(("world", "users served", "UAVs needed if known", ""), rows)
     if len(worlds) > len(rows):
         print(f"... and {len(worlds) - len(rows)} more in stress.csv")
+    print(f"Report:  {stress.folder / 'report.html'}")

@@ -13,7 +13,7 @@ import signal
 import sys
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -47,18 +47,25 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-ScenarioName = Annotated[
-    str, typer.Argument(metavar="SCENARIO", help="A TOML file, or the name of a bundled scenario.")
-]
-Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The folder of an earlier result.")]
-Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Folder for the results. Default: under runs/.")]
-Seed = Annotated[int | None, typer.Option(metavar="N", help="Seed, in place of the scenario's.")]
+
+def _argument(name: str, meaning: str) -> Any:
+    return typer.Argument(metavar=name, help=meaning)
+
+
+def _option(value: str, meaning: str) -> Any:
+    return typer.Option(metavar=value, help=meaning)
+
+
+ScenarioName = Annotated[str, _argument("SCENARIO", "A TOML file, or the name of a bundled scenario.")]
+Folder = Annotated[Path, _argument("DIR", "The folder of an earlier result.")]
+Out = Annotated[Path | None, _option("DIR", "Folder for the results. Default: under runs/.")]
+Seed = Annotated[int | None, _option("N", "Seed, in place of the scenario's.")]
 Set = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a dotted key. May be repeated.")
 ]
-GivenPlan = Annotated[Path | None, typer.Option(metavar="FILE", help="Fly this plan.json instead of planning.")]
-Workers = Annotated[int | None, typer.Option(metavar="N", help="Local processes. Default: one a core.")]
-Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
+GivenPlan = Annotated[Path | None, _option("FILE", "Fly this plan.json instead of planning.")]
+Workers = Annotated[int | None, _option("N", "Local processes. Default: one a core.")]
+Scheduler = Annotated[str | None, _option("ADDRESS", "Run on this Dask scheduler.")]
 Strict = Annotated[bool, typer.Option("--strict", help="Exit with 1 if a check against theory fails.")]
 
 
@@ -106,17 +113,13 @@ def _conclude(validation: "Validation", strict: bool, required: list[_Verdict], 
 
 @app.command()
 def init(
-    people: Annotated[
-        Path, typer.Argument(metavar="PEOPLE", help="People, buildings or areas: a table, map or raster.")
-    ],
-    stations: Annotated[Path | None, typer.Option(metavar="FILE", help="The masts that still work.")] = None,
-    terrain: Annotated[
-        list[Path] | None, typer.Option(metavar="FILE", help="An elevation model. May be repeated.")
-    ] = None,
+    people: Annotated[Path, _argument("PEOPLE", "People, buildings or areas: a table, map or raster.")],
+    stations: Annotated[Path | None, _option("FILE", "The masts that still work.")] = None,
+    terrain: Annotated[list[Path] | None, _option("FILE", "An elevation model. May be repeated.")] = None,
     flat: Annotated[bool, typer.Option("--flat", help="The ground is level, so it needs no --terrain.")] = False,
-    no_fly: Annotated[Path | None, typer.Option(metavar="FILE", help="No-fly zones.")] = None,
+    no_fly: Annotated[Path | None, _option("FILE", "No-fly zones.")] = None,
     around: Annotated[
-        str | None, typer.Option(metavar="LAT,LON,RADIUS_M", help="Only the people of this place, from a larger file.")
+        str | None, _option("LAT,LON,RADIUS_M", "Only the people of this place, from a larger file.")
     ] = None,
 ) -> None:
     """Print a scenario to start from, for your own files."""
@@ -149,8 +152,8 @@ def run(
 
     out = out or default_folder(flown)
     earlier = stored_kind(out)
-    with progress_bar() as progress:
-        validation = save_run(flown, out, progress, given=given, may_fork=True)
+    with progress_bar():
+        validation = save_run(flown, out, given=given, may_fork=True)
     _conclude(validation, strict, require or [], earlier)
 
 
@@ -166,8 +169,7 @@ def plan(scenario: ScenarioName, out: Out = None, seed: Seed = None, overrides: 
 
     out = out or default_folder(loaded, "-plan")
     earlier = stored_kind(out)
-    with progress_bar() as progress:
-        progress("Planning", 0)
+    with progress_bar():
         made, answer, headlines = save_plan(loaded, out)
     show_plan(made, answer, headlines)
     _mention_replacement(earlier, out)
@@ -179,62 +181,46 @@ def report(folder: Folder, strict: Strict = False, require: Require = None) -> N
     """Redo the analysis of a stored run or campaign, or the report of a stress test."""
     from ilacsim._terminal import progress_bar, show_campaign, show_stress
 
-    if (folder / "stress.json").exists():
+    is_stress, is_campaign = (folder / "stress.json").exists(), (folder / "campaign.json").exists()
+    if require and (is_stress or is_campaign):
+        raise typer.BadParameter("only a run has headlines", param_hint="--require")
+    if is_stress:
         from ilacsim.analysis.stress.runner import stress_report_again
 
-        if require:
-            raise typer.BadParameter("a stress test has no headlines", param_hint="--require")
         show_stress(stress_report_again(folder))
-        print(f"Report:  {folder / 'report.html'}")
-        return
-    if (folder / "campaign.json").exists():
+    elif is_campaign:
         from ilacsim.analysis.campaign.runner import campaign_report_again
 
-        if require:
-            raise typer.BadParameter("a campaign has no headlines", param_hint="--require")
         show_campaign(campaign_report_again(folder))
-        print(f"Report:  {folder / 'report.html'}")
-        return
-    from ilacsim.analysis.results import report_again
+    else:
+        from ilacsim.analysis.results import report_again
 
-    with progress_bar() as progress:
-        validation = report_again(folder, progress, may_fork=True)
-    _conclude(validation, strict, require or [])
+        with progress_bar():
+            validation = report_again(folder, may_fork=True)
+        _conclude(validation, strict, require or [])
 
 
 @app.command()
 def campaign(
     scenario: ScenarioName,
-    runs: Annotated[int, typer.Option(metavar="N", help="Replications at each sweep point.")],
-    sweep: Annotated[
-        list[str] | None, typer.Option(metavar="KEY=V1,V2", help="Sweep a dotted key. May be repeated.")
-    ] = None,
+    runs: Annotated[int, _option("N", "Replications at each sweep point.")],
+    sweep: Annotated[list[str] | None, _option("KEY=V1,V2", "Sweep a dotted key. May be repeated.")] = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
     out: Out = None,
     seed: Seed = None,
     overrides: Set = None,
-    until: Annotated[
-        str | None, typer.Option(metavar="STATISTIC=WIDTH", help="Stop at this half-width, such as cep_m=1%.")
-    ] = None,
+    until: Annotated[str | None, _option("STATISTIC=WIDTH", "Stop at this half-width, such as cep_m=1%.")] = None,
     raw_fixes: Annotated[bool, typer.Option("--raw-fixes", help="Also keep every fix, as Parquet.")] = False,
 ) -> None:
     """Gather error statistics over seeds and settings. The same command resumes."""
-    from ilacsim._api import default_folder
     from ilacsim._terminal import progress_bar, show_campaign
-    from ilacsim.analysis.campaign.runner import run_campaign
-    from ilacsim.analysis.campaign.store import sweep_points
 
-    changes = [*(overrides or ())]
-    if seed is not None:
-        changes.append(f"seed={seed}")
-    points = sweep_points(scenario, changes, sweep or (), runs)
-
-    out = out or default_folder(points[0].scenario, "-campaign")
-    with progress_bar() as progress:
-        finished = run_campaign(points, runs, out, workers, scheduler, until, raw_fixes, progress)
+    changes = [*(overrides or ()), *(() if seed is None else [f"seed={seed}"])]
+    how: dict[str, Any] = {"workers": workers, "scheduler": scheduler, "until": until, "raw_fixes": raw_fixes}
+    with progress_bar():
+        finished = ilacsim.campaign(scenario, runs, out=out, sweeps=sweep or (), overrides=changes, **how)
     show_campaign(finished)
-    print(f"Report:  {out / 'report.html'}")
 
 
 @app.command()
@@ -242,10 +228,9 @@ def stress(
     scenario: ScenarioName,
     plan: GivenPlan = None,
     out: Out = None,
-    runs: Annotated[int, typer.Option(metavar="N", help="Flights in each world, each with another seed.")] = 5,
+    runs: Annotated[int, _option("N", "Flights in each world, each with another seed.")] = 5,
     world: Annotated[
-        list[str] | None,
-        typer.Option(metavar="KEY=VALUE;...", help="A world of your own, with keys as in [actual]. May be repeated."),
+        list[str] | None, _option("KEY=VALUE;...", "A world of your own, with keys as in [actual]. May be repeated.")
     ] = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -253,26 +238,19 @@ def stress(
     overrides: Set = None,
 ) -> None:
     """Fly one plan in worlds that it was not made for, and say what would break it. The same command resumes."""
-    from ilacsim._api import default_folder, own_worlds, scenario_to_fly
     from ilacsim._terminal import progress_bar, show_stress
-    from ilacsim.analysis.stress.runner import run_stress
     from ilacsim.scenarios.loading.load import as_changes
 
-    flown, _ = scenario_to_fly(ilacsim.load_scenario(scenario, overrides or (), seed=seed), plan)
-    own = own_worlds(flown, (as_changes(text.split(";")) for text in world or ()), "--world")
-
-    out = out or default_folder(flown, "-stress")
-    with progress_bar() as progress:
-        finished = run_stress(flown, own, out, runs, workers, scheduler, progress)
+    loaded = ilacsim.load_scenario(scenario, overrides or (), seed=seed)
+    own = [as_changes(text.split(";")) for text in world or ()]
+    with progress_bar():
+        finished = ilacsim.stress(loaded, plan, out=out, worlds=own, runs=runs, workers=workers, scheduler=scheduler)
     show_stress(finished)
-    print(f"Report:  {out / 'report.html'}")
 
 
 @app.command()
 def reproduce(
-    names: Annotated[
-        list[str] | None, typer.Argument(metavar="[NAME]...", help="Default: all. An unknown name lists them.")
-    ] = None,
+    names: Annotated[list[str] | None, _argument("[NAME]...", "Default: all. An unknown name lists them.")] = None,
     out: Out = None,
     draws: Annotated[int, typer.Option(metavar="N", min=1, help="Draws for each number of users.")] = 100,
 ) -> None:
@@ -281,8 +259,8 @@ def reproduce(
     from ilacsim.analysis.reproduce.studies import reproduce as redraw
 
     out = out or Path("runs") / "reproduce"
-    with progress_bar() as progress:
-        comparisons = redraw(names or (), out, draws, progress)
+    with progress_bar():
+        comparisons = redraw(names or (), out, draws)
     if comparisons:
         show_table(("study", "quantity", "paper", "ilacsim"), comparisons)
     print(f"Report:  {out / 'report.html'}")
@@ -290,37 +268,30 @@ def reproduce(
 
 @app.command()
 def locate(
-    anchors: Annotated[
-        Path, typer.Argument(metavar="ANCHORS", help="id, x_m, y_m, z_m; or id, lat_deg, lon_deg, z_m.")
-    ],
+    anchors: Annotated[Path, _argument("ANCHORS", "id, x_m, y_m, z_m; or id, lat_deg, lon_deg, z_m.")],
     measurements: Annotated[
-        Path, typer.Argument(metavar="MEASUREMENTS", help="epoch or time_s, anchor, and ranges, ToAs or differences.")
+        Path, _argument("MEASUREMENTS", "epoch or time_s, anchor, and ranges, ToAs or differences.")
     ],
-    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Default: standard output.")] = None,
-    z_min: Annotated[float | None, typer.Option(metavar="M", help="Lowest possible height.")] = None,
-    z_max: Annotated[
-        float | None, typer.Option(metavar="M", help="Highest; equal to --z-min for a known height.")
-    ] = None,
+    out: Annotated[Path | None, _option("FILE", "Default: standard output.")] = None,
+    z_min: Annotated[float | None, _option("M", "Lowest possible height.")] = None,
+    z_max: Annotated[float | None, _option("M", "Highest; equal to --z-min for a known height.")] = None,
     robust: Annotated[bool, typer.Option("--robust", help="Withstand NLoS outliers.")] = False,
-    sigma_m: Annotated[
-        float | None, typer.Option(metavar="M", help="Ranging noise, if there is no such column.")
-    ] = None,
+    sigma_m: Annotated[float | None, _option("M", "Ranging noise, if there is no such column.")] = None,
     bias_m: Annotated[
-        float | None, typer.Option(metavar="M", help="Deviation of the error that each link keeps. Default: assumed.")
+        float | None, _option("M", "Deviation of the error that each link keeps. Default: assumed.")
     ] = None,
     two_way: Annotated[bool, typer.Option("--two-way", help="The ranges have no offset.")] = False,
-    encoding: Annotated[str | None, typer.Option(metavar="NAME", help="Of the files, if it cannot be told.")] = None,
-    decimal: Annotated[str | None, typer.Option(metavar="MARK", help="Decimal mark, if it cannot be told.")] = None,
+    encoding: Annotated[str | None, _option("NAME", "Of the files, if it cannot be told.")] = None,
+    decimal: Annotated[str | None, _option("MARK", "Decimal mark, if it cannot be told.")] = None,
     bounds: Annotated[
-        str | None,
-        typer.Option(metavar="X0,X1,Y0,Y1", help="The box in which the targets are; or LON0,LON1,LAT0,LAT1."),
+        str | None, _option("X0,X1,Y0,Y1", "The box in which the targets are; or LON0,LON1,LAT0,LAT1.")
     ] = None,
     track: Annotated[
-        str | None, typer.Option(metavar="filter|smooth", help="Add a track: from the past alone, or the future too.")
+        str | None, _option("filter|smooth", "Add a track: from the past alone, or the future too.")
     ] = None,
-    truth: Annotated[Path | None, typer.Option(metavar="FILE", help="True positions; prints the errors.")] = None,
+    truth: Annotated[Path | None, _option("FILE", "True positions; prints the errors.")] = None,
     biases_out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="With --truth: write the anchors with their biases fitted.")
+        Path | None, _option("FILE", "With --truth: write the anchors with their biases fitted.")
     ] = None,
 ) -> None:
     """Estimate positions from your own measurements."""
@@ -335,27 +306,13 @@ def locate(
             raise InputError("--biases-out", "biases are fitted to true positions", "Give --truth too.")
         if biases_out.resolve() in (anchors.resolve(), out and out.resolve()):
             raise InputError("--biases-out", f"{biases_out} is also ANCHORS or --out", "Choose another file.")
-    fixes = ilacsim.locate(
-        anchors,
-        measurements,
-        z_min=z_min,
-        z_max=z_max,
-        robust=robust,
-        sigma_m=sigma_m,
-        encoding=encoding,
-        decimal=decimal,
-        bounds=bounds.split(",") if bounds else None,
-        track=track,
-        truth=truth,
-        bias_m=bias_m,
-        two_way=two_way,
-    )
+    reading: dict[str, Any] = {"encoding": encoding, "decimal": decimal, "two_way": two_way}
+    known: dict[str, Any] = {"z_min": z_min, "z_max": z_max, "sigma_m": sigma_m, "bias_m": bias_m, "truth": truth}
+    box = bounds.split(",") if bounds else None
+    fixes = ilacsim.locate(anchors, measurements, bounds=box, robust=robust, track=track, **known, **reading)
     if biases_out and truth:
         z_m = z_min if z_min == z_max else None
-        fitted = ilacsim.fit_biases(
-            anchors, measurements, truth, z_m=z_m, encoding=encoding, decimal=decimal, two_way=two_way
-        )
-        locating.save(fitted, biases_out)
+        locating.save(ilacsim.fit_biases(anchors, measurements, truth, z_m=z_m, **reading), biases_out)
     if out:
         locating.save(fixes, out)
     else:
@@ -376,16 +333,11 @@ def export(
             help="Map layers, missions, coverage maps or figures.",
         ),
     ],
-    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: export-FORMAT in the folder.")] = None,
-    origin: Annotated[
-        str | None, typer.Option(metavar="LAT,LON", help="Where x = y = 0 lies, for a scenario in metres.")
-    ] = None,
+    out: Annotated[Path | None, _option("DIR", "Default: export-FORMAT in the folder.")] = None,
+    origin: Annotated[str | None, _option("LAT,LON", "Where x = y = 0 lies, for a scenario in metres.")] = None,
     plan_number: Annotated[int, typer.Option(metavar="N", min=1, help="Which of a run's plans.")] = 1,
     accept: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="flat-ground|endless-battery|height", help="Write missions despite this. May be repeated."
-        ),
+        list[str] | None, _option("flat-ground|endless-battery|height", "Write missions despite this. May be repeated.")
     ] = None,
 ) -> None:
     """Export a plan or run for maps, ground stations and papers."""
@@ -404,7 +356,7 @@ def export(
 
 @app.command()
 def scenarios(
-    name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="Print this one, to start from.")] = None,
+    name: Annotated[str | None, _argument("[NAME]", "Print this one, to start from.")] = None,
 ) -> None:
     """List the bundled scenarios, or print one."""
     from ilacsim.scenarios.loading.load import bundled_summaries, bundled_text

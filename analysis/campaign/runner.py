@@ -19,11 +19,11 @@ from ilacsim.analysis.campaign.store import (
     save_whole,
 )
 from ilacsim.analysis.campaign.tally import RunTally, tally_run
+from ilacsim.analysis.progress import progress
 from ilacsim.planner.deploy import plan_deployment
 from ilacsim.planner.plan import Plan, load_plan
 from ilacsim.scenarios.errors import InputError
 from ilacsim.scenarios.hooks import NO_HOOKS, Hooks, own_code_note
-from ilacsim.sim.records.run import Progress
 from ilacsim.sim.records.storage import locked
 
 
@@ -76,7 +76,7 @@ class _Runner:
                 save_whole(path_of(number), plan.to_json().encode())
         return plans
 
-    def run_all(self, totals: CampaignTotals, raw_fixes: bool, progress: Progress | None) -> None:
+    def run_all(self, totals: CampaignTotals, raw_fixes: bool) -> None:
         """Run and store replications in their order, until the totals have enough."""
         store, plans = self.store, self._shared_plans()
         under_way: set[tuple[int, int]] = set()
@@ -84,8 +84,7 @@ class _Runner:
 
         def advance() -> None:
             totals.catch_up(min([next_run, *(run for _, run in under_way)]))
-            if progress:
-                progress(f"Run {totals.runs:,} of {totals.wanted:,}", totals.runs / totals.wanted)
+            progress(f"Run {totals.runs:,} of {totals.wanted:,}", totals.runs / totals.wanted)
 
         def jobs() -> Iterator[tuple[tuple[int, int], Job]]:
             nonlocal next_run
@@ -149,7 +148,6 @@ def run_campaign(
     scheduler: str | None = None,
     until: str | None = None,
     raw_fixes: bool = False,
-    progress: Progress | None = None,
     hooks: Hooks = NO_HOOKS,
 ) -> Campaign:
     """Run whatever the folder still lacks, then write the statistics and the report."""
@@ -161,7 +159,7 @@ def run_campaign(
             store.begin(points, hooks)
             if hooks.in_use():
                 runner.refuse_changed_hooks()
-            runner.run_all(totals, raw_fixes, progress)
+            runner.run_all(totals, raw_fixes)
         if not any(point.runs for point in totals.points):
             cause = f"every run failed, the first with: {totals.failed[min(totals.failed)]}"
             advice = f"Try it with `{'ilacsim.simulate' if hooks.in_use() else 'ilacsim run'}`."

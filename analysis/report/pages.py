@@ -306,7 +306,6 @@ def write_run_page(validation: Validation, path: Path, may_fork: bool) -> None:
         areas=summary["service_areas"],
         lacks_extra_loss="extra_loss_db" in run.hooks,
         checks={check.name: check for check in validation.checks},
-        per_owner=[check.name for check in validation.checks if "_per_" in check.name],
         users=sorted(users, key=lambda user: -VERDICTS.index(user["verdict"])),
         replay=replay,
     )

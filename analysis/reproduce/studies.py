@@ -11,6 +11,7 @@ from matplotlib.patches import Circle
 from matplotlib.ticker import PercentFormatter
 
 from ilacsim.analysis.campaign.jobs import Failure, open_workers, run_jobs
+from ilacsim.analysis.progress import progress
 from ilacsim.analysis.report import maps
 from ilacsim.analysis.report.pages import render
 from ilacsim.analysis.report.style import BLUE, GREEN, GREY, INK, ORANGE, log_axis, panels, picture_of, styled
@@ -30,7 +31,6 @@ from ilacsim.scenarios.errors import InputError
 from ilacsim.scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS
 from ilacsim.scenarios.schema.scenario import positions_m
 from ilacsim.sim.radio.measuring import run_trials
-from ilacsim.sim.records.run import Progress
 from ilacsim.sim.records.storage import result_folder
 
 METHODS = {"ilp": "ILP", "df": "DF", "comm-first": "Communication first", "spiral": "Spiral", "strip": "Strip"}
@@ -245,9 +245,7 @@ def _saved(study: Study, name: str, folder: Path) -> tuple[str, str, str | None,
     return name, study.title, picture, study.comparisons
 
 
-def reproduce(
-    names: Sequence[str], out: Path, draws: int = 100, progress: Progress | None = None
-) -> list[tuple[str, str, str, str]]:
+def reproduce(names: Sequence[str], out: Path, draws: int = 100) -> list[tuple[str, str, str, str]]:
     """Run the named studies, or all, and return rows of study, quantity, the paper's figure and ours."""
     known = studies(draws)
     if unknown := set(names) - known.keys():
@@ -257,8 +255,7 @@ def reproduce(
     sections = []
     with result_folder(out, "reproduction", files, keep_others=True) as staging, styled():
         for done, name in enumerate(chosen):
-            if progress:
-                progress(name, done / len(chosen))
+            progress(name, done / len(chosen))
             sections.append(_saved(known[name](), name, staging))
         rows = [(name, *comparison) for name, *_, comparisons in sections for comparison in comparisons]
         table = pd.DataFrame(rows, columns=["study", "quantity", "paper", "ilacsim"])

@@ -1,77 +1,71 @@
-"""This module draws the page and the chart of a stress test."""
+"""This module writes a stress test's table, chart and page."""
 
 from functools import partial
 from pathlib import Path
-from typing import Any
 
+import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
+from ilacsim.analysis.campaign.store import CAMPAIGN_FORMAT, RESULT
 from ilacsim.analysis.report.pages import render
 from ilacsim.analysis.report.style import BLUE, GREEN, GREY, INK, ORANGE, RED, literal, panels, picture_of
 from ilacsim.analysis.report.wording import counted
+from ilacsim.analysis.stress.results import TABLE, Row, sentence_of
 from ilacsim.planner.plan import Plan
 from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.sim.records.storage import staged, write_json
+from ilacsim.sim.records.tables import labels, write_table
 
+KIND = "stress test"
+RESULTS = (TABLE, "report.html", "stress.png", RESULT)
 _MOST_BARS = 24
 _HOLDS, _HALF = 0.95, 0.5
 
 
-def _count(users: float) -> str:
-    return f"{users:,.1f}".removesuffix(".0")
+def _label(row: Row) -> str:
+    needs = "no plan found" if row.uavs_needed is None else f"needs {counted(row.uavs_needed, 'UAV')}"
+    if row.uavs_lost:
+        needs = f"{counted(row.uavs_lost, 'UAV')} crashed"
+    return f"{literal(row.world, 32)}: {row.served_text} · {needs}"
 
 
-def served_text(row: dict[str, Any]) -> str:
-    """Return a world's mean of users served, with its 95 % interval in brackets if it has one."""
-    if row["users"] is None:
-        return "–"
-    text = f"{_count(row['users_served'])} of {row['users']:,}"
-    if row["users_served_low"] is not None:
-        text += f" ({_count(row['users_served_low'])} to {_count(row['users_served_high'])})"
-    return f"{text}, {_count(row['users_unsure'])} too short to tell" if row["users_unsure"] >= 1 else text
-
-
-def _label(row: dict[str, Any]) -> str:
-    needs = "no plan found" if row["uavs_needed"] is None else f"needs {counted(row['uavs_needed'], 'UAV')}"
-    if row["uavs_lost"]:
-        needs = f"{counted(row['uavs_lost'], 'UAV')} crashed"
-    return f"{_count(row['users_served'])} of {row['users']:,} · {needs}"
-
-
-def _colour(row: dict[str, Any], share: float, planned_share: float) -> str:
-    if row["uavs_lost"]:
+def _colour(row: Row, as_planned: Row) -> str:
+    if row.uavs_lost:
         return RED
-    return GREEN if share >= _HOLDS * planned_share else ORANGE if share >= _HALF else RED
+    share = row.share_served
+    return GREEN if share >= _HOLDS * as_planned.share_served else ORANGE if share >= _HALF else RED
 
 
-def stress_chart(rows: list[dict[str, Any]]) -> Figure:
+def stress_chart(rows: list[Row]) -> Figure:
     """Draw a bar for the world as planned, and for each of the worst others."""
-    shown = [row for row in rows if row["users"]][:_MOST_BARS]
-    shares = [row["users_served"] / row["users"] for row in shown]
-    colours = [BLUE, *(_colour(row, share, shares[0]) for row, share in zip(shown[1:], shares[1:], strict=True))]
+    shown = [row for row in rows if row.users][:_MOST_BARS]
+    table = pd.DataFrame(shown, columns=Row._fields)
+    counts = table[["users_served", "users_unsure", "users_served_low", "users_served_high"]].to_numpy(float)
+    served, unsure, low, high = counts.T / table["users"].to_numpy(float)
     figure, (axes,) = panels(height_in=0.9 + 0.4 * len(shown))
-    axes.barh(range(len(shown)), shares, height=0.3, color=colours)
-    if any(unsure := [row["users_unsure"] / row["users"] for row in shown]):
-        axes.barh(range(len(shown)), unsure, left=shares, height=0.3, color=GREY, alpha=0.5)
-        axes.set_xlabel("Dark grey: flights too short to tell")
-    for index, row in enumerate(shown):
-        axes.text(0, index - 0.2, f" {literal(row['world'], 32)}: {_label(row)}", va="bottom", fontsize=8)
-        if row["users_served_low"] is not None:
-            edges = [row["users_served_low"] / row["users"], row["users_served_high"] / row["users"]]
-            axes.plot(edges, [index, index], "|-", c=INK, lw=0.9, ms=5, clip_on=False)
-    axes.barh(range(len(shown)), 1, height=0.3, color=GREY, alpha=0.15, zorder=0.5)
-    axes.set(
-        title="Users served, and the UAVs needed if one knew", xlim=(0, 1), ylim=(len(shown) - 0.6, -0.8), yticks=[]
-    )
+    places = np.arange(len(shown))
+    axes.barh(places, 1, height=0.3, color=GREY, alpha=0.15)
+    axes.barh(places, served, height=0.3, color=[BLUE, *(_colour(row, rows[0]) for row in shown[1:])])
+    axes.barh(places, unsure, left=served, height=0.3, color=GREY, alpha=0.5)
+    axes.plot([low, high], [places, places], "|-", c=INK, lw=0.9, ms=5, clip_on=False)
+    for place, row in enumerate(shown):
+        axes.text(0, place - 0.2, f" {_label(row)}", va="bottom", fontsize=8)
+    axes.set(title="Users served, and the UAVs needed if one knew", xlim=(0, 1), ylim=(len(shown) - 0.6, -0.8))
+    axes.set(yticks=[], xlabel="Dark grey: flights too short to tell" if unsure.any() else "")
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     axes.grid(visible=False)
     return figure
 
 
-def write_stress_page(scenario: Scenario, plan: Plan, rows: list[dict[str, Any]], sentence: str, folder: Path) -> None:
-    """Write stress.png, and report.html with the same chart and the table."""
-    chart = picture_of(partial(stress_chart, rows), folder / "stress.png")
-    rows = [row | {"served": served_text(row)} for row in rows]
-    render(
-        "stress.html", folder / "report.html", scenario=scenario, plan=plan, rows=rows, sentence=sentence, chart=chart
-    )
+def write_results(scenario: Scenario, plan: Plan, rows: list[Row], out: Path) -> None:
+    """Replace the folder's results in one step."""
+    sentence, worlds = sentence_of(rows), [row._asdict() for row in rows]
+    columns = {name: [world[name] for world in worlds] for name in Row._fields if name != "question"}
+    cells = {name: labels(own) if isinstance(own[0], str) else np.array(own, float) for name, own in columns.items()}
+    with staged(out, KIND, RESULTS, keep_others=True) as staging:
+        write_table(staging / TABLE, cells)
+        write_json(staging / RESULT, {"format": CAMPAIGN_FORMAT, "sentence": sentence, "worlds": worlds})
+        chart, page = picture_of(partial(stress_chart, rows), staging / "stress.png"), staging / "report.html"
+        render("stress.html", page, scenario=scenario, plan=plan, rows=rows, sentence=sentence, chart=chart)

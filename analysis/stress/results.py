@@ -58,6 +58,16 @@ class Row(NamedTuple):
         """Return the share of the users who were served, or 1 where nobody asks or every flight failed."""
         return (self.users_served or 0) / self.users if self.users else 1.0
 
+    @property
+    def served_text(self) -> str:
+        """Return the mean of the users served, with its 95 % interval in brackets if it has one."""
+        if self.users is None:
+            return "–"
+        counts = self.users_served, self.users_served_low, self.users_served_high, self.users_unsure
+        mean, low, high, unsure = (f"{count or 0:,.1f}".removesuffix(".0") for count in counts)
+        text = f"{mean} of {self.users:,}" + ("" if self.users_served_low is None else f" ({low} to {high})")
+        return f"{text}, {unsure} too short to tell" if (self.users_unsure or 0) >= 1 else text
+
 
 def _notes(flights: list[Outcome], known: Outcome, is_answered: bool) -> Iterator[str]:
     if errors := [flight["error"] for flight in flights if "error" in flight]:

@@ -6,21 +6,19 @@ from functools import partial
 from itertools import product
 from pathlib import Path
 
-import numpy as np
-
 from ilacsim.analysis.campaign.jobs import Failure, Job, open_workers, run_jobs
 from ilacsim.analysis.campaign.store import (
     CAMPAIGN_FORMAT,
-    RESULT,
     Point,
     check_runs,
     fingerprint,
     is_resumed,
     save_whole,
 )
-from ilacsim.analysis.report.stress import write_stress_page
+from ilacsim.analysis.progress import progress
 from ilacsim.analysis.stress.cases import cases_of, fly, plan_for
-from ilacsim.analysis.stress.results import STRESS_DESIGN, TABLE, Outcome, Row, Stress, ranked, row_of, sentence_of
+from ilacsim.analysis.stress.output import KIND, RESULTS, write_results
+from ilacsim.analysis.stress.results import STRESS_DESIGN, Outcome, Stress, ranked, row_of
 from ilacsim.planner.forecasts import first_plan
 from ilacsim.planner.plan import Plan, load_plan
 from ilacsim.scenarios.errors import InputError
@@ -29,20 +27,17 @@ from ilacsim.scenarios.loading.load import load_stored_scenario, pinned, store_s
 from ilacsim.scenarios.loading.random_users import with_users_drawn
 from ilacsim.scenarios.schema.other_worlds import OtherWorld
 from ilacsim.scenarios.schema.scenario import Scenario
-from ilacsim.sim.records.run import Progress, versions
+from ilacsim.sim.records.run import versions
 from ilacsim.sim.records.storage import locked, staged, write_json
-from ilacsim.sim.records.tables import labels, write_table
 
-KIND = "stress test"
 _OUTCOMES = "worlds"
-_RESULTS = (TABLE, "report.html", "stress.png", RESULT)
 
 
 def _begin(scenario: Scenario, own: Sequence[OtherWorld], out: Path) -> Plan:
     """Plan and start the folder, or make sure that it holds the same test."""
     worlds = [(world.name, world.differences, world.ground and world.ground.digest) for world in own]
     digest = fingerprint([Point({"worlds": json.dumps(worlds)}, scenario)], NO_HOOKS)
-    if not is_resumed(out / STRESS_DESIGN, KIND, digest, ("plan.json", "scenario.toml", *_RESULTS), "plan, world"):
+    if not is_resumed(out / STRESS_DESIGN, KIND, digest, ("plan.json", "scenario.toml", *RESULTS), "plan, world"):
         with staged(out, KIND, (_OUTCOMES,)) as staging:
             (staging / "plan.json").write_text(first_plan(scenario).to_json(), encoding="utf-8")
             store_scenario(scenario, NO_HOOKS, staging / "scenario.toml")
@@ -60,9 +55,7 @@ def _stored(path: Path) -> Outcome | None:
     return outcome if isinstance(outcome, dict) else None
 
 
-def _outcomes(
-    jobs: dict[str, Job], folder: Path, workers: int | None, scheduler: str | None, progress: Progress | None
-) -> dict[str, Outcome]:
+def _outcomes(jobs: dict[str, Job], folder: Path, workers: int | None, scheduler: str | None) -> dict[str, Outcome]:
     """Return each job's outcome by its name. One that failed is not stored, so that it is tried again."""
     outcomes = {name: found for name in jobs if (found := _stored(folder / f"{name}.json"))}
     waiting = [(name, job) for name, job in jobs.items() if name not in outcomes]
@@ -71,19 +64,8 @@ def _outcomes(
             outcomes[name] = {"error": result.error} if isinstance(result, Failure) else result
             if not isinstance(result, Failure):
                 save_whole(folder / f"{name}.json", json.dumps(result).encode())
-            if progress:
-                progress(f"Job {len(outcomes)} of {len(jobs)}", len(outcomes) / len(jobs))
+            progress(f"Job {len(outcomes)} of {len(jobs)}", len(outcomes) / len(jobs))
     return outcomes
-
-
-def _write(scenario: Scenario, plan: Plan, rows: list[Row], out: Path) -> None:
-    sentence, worlds = sentence_of(rows), [row._asdict() for row in rows]
-    columns = {name: [world[name] for world in worlds] for name in Row._fields if name != "question"}
-    cells = {name: labels(own) if isinstance(own[0], str) else np.array(own, float) for name, own in columns.items()}
-    with staged(out, KIND, _RESULTS, keep_others=True) as staging:
-        write_table(staging / TABLE, cells)
-        write_stress_page(scenario, plan, worlds, sentence, staging)
-        write_json(staging / RESULT, {"format": CAMPAIGN_FORMAT, "sentence": sentence, "worlds": worlds})
 
 
 def run_stress(
@@ -93,21 +75,19 @@ def run_stress(
     runs: int,
     workers: int | None = None,
     scheduler: str | None = None,
-    progress: Progress | None = None,
 ) -> Stress:
     """Fly each world `runs` times, unless the folder has those flights, and then write the table and the report."""
     check_runs(runs, 1)
     scenario = pinned(with_users_drawn(scenario))
     with locked(out):
-        if progress:
-            progress("Planning", 0.0)
+        progress("Planning", 0.0)
         plan = _begin(scenario, own, out)
         cases = dict(enumerate(cases_of(scenario, plan, own), start=1))
         # Plans come first, as one of them may take long. Flight n has the same seed in every world.
         jobs: dict[str, Job] = {f"plan-{n}": partial(plan_for, case.known) for n, case in cases.items() if case.known}
         for run, (number, case) in product(range(1, runs + 1), cases.items()):
             jobs[f"flight-{number}-{run}"] = partial(fly, Point({}, case.flown).for_run(run), case.plan)
-        outcomes = _outcomes(jobs, out / _OUTCOMES, workers, scheduler, progress)
+        outcomes = _outcomes(jobs, out / _OUTCOMES, workers, scheduler)
         rows = []
         for number, case in cases.items():
             flights = [outcomes[f"flight-{number}-{run}"] for run in range(1, runs + 1)]
@@ -115,7 +95,7 @@ def run_stress(
         if not rows[0].runs:
             cause = f"cannot be flown even as planned: {outcomes['flight-1-1']['error']}"
             raise InputError(scenario.source, cause, "Try it with `ilacsim run`.")
-        _write(scenario, plan, ranked(rows), out)
+        write_results(scenario, plan, ranked(rows), out)
     return Stress(out)
 
 
@@ -123,5 +103,5 @@ def stress_report_again(folder: Path) -> Stress:
     """Redo the table, the sentence and the page from the stored rows."""
     finished = Stress(folder)
     with locked(folder):
-        _write(load_stored_scenario(folder / "scenario.toml"), finished.plan, finished.rows, folder)
+        write_results(load_stored_scenario(folder / "scenario.toml"), finished.plan, finished.rows, folder)
     return Stress(folder)

@@ -217,6 +217,8 @@ class Check:
         In a check of individuals, the ids of those who fail.
     detectable : float or None
         The smallest error that would fail it 99 times in 100. Of individuals it is the median one's, in their unit.
+    owner, pooled : str
+        In a check of individuals, "user" or "anchor", and the name of the same check on all of them together.
     """
 
     name: str
@@ -231,6 +233,8 @@ class Check:
     reason: str = ""
     failed: list[str] = field(default_factory=list)
     detectable: float | None = None
+    owner: str = ""
+    pooled: str = ""
 
 
 class Agreement(NamedTuple):
@@ -263,7 +267,8 @@ def _judge(metric: Metric, sums: Sums, alpha: float) -> list[Check]:
 
 
 def _of_individuals(metric: Metric, owner: str, ids: list[str], checks: list[Check]) -> Check:
-    check, unit = partial(Check, f"{metric.name}_per_{owner}", f"{metric.title}, each {owner}"), f"{owner}s failing"
+    name, title, unit = f"{metric.name}_per_{owner}", f"{metric.title}, each {owner}", f"{owner}s failing"
+    check = partial(Check, name, title, owner=owner, pooled=metric.name)
     tested = sum(own.verdict != "not_applicable" for own in checks)
     if not tested:
         reasons = [own.reason for own in checks]
