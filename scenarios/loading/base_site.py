@@ -1,6 +1,6 @@
 """This module puts a base that nobody gave near the middle, on known and dry ground that leads to the users."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -48,10 +48,7 @@ def with_the_base_on_land(scenario: Scenario) -> Scenario:
         return scenario
     from scipy import ndimage
 
-    from ilacsim.scenarios.model.terrain.raster_ground import RasterGround
-
-    ground, airspace = scenario.ground, Airspace(scenario)
-    assert isinstance(ground, RasterGround)
+    ground, airspace = cast("RasterGround", scenario.ground), Airspace(scenario)
     box_m = np.column_stack([scenario.hover_box_m(), airspace.base_m])
     axes_m = [np.linspace(span_m.min(), span_m.max(), _SITES_ACROSS) for span_m in box_m]
     x_m, y_m = np.meshgrid(*axes_m, indexing="ij")

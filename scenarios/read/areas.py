@@ -46,11 +46,8 @@ def _outlines_m(frame: Frame, local: LocalFrame | None) -> list[shapely.Geometry
         return list(outlines)
     if local is None:
         raise without_an_origin(frame.source)
-    return list(
-        shapely.transform(
-            outlines, lambda points: np.nan_to_num(local.to_metres(*points.T[::-1]).T, nan=1e9, posinf=1e9)
-        )
-    )
+    in_metres = shapely.transform(outlines, lambda points: local.to_metres(*points.T[::-1]).T.astype(float))
+    return list(in_metres[np.isfinite(shapely.length(in_metres))])
 
 
 def footprints(frames: Sequence[Frame], scenario: Scenario, local: LocalFrame | None) -> tuple[str, ...]:

@@ -15,10 +15,11 @@ from ilacsim.scenarios.arrays import Floats, Ints
 from ilacsim.scenarios.coordinates import METRES_PER_DEGREE, LocalFrame, middle_of
 from ilacsim.scenarios.errors import InputError
 from ilacsim.scenarios.read.frame import Frame
-from ilacsim.scenarios.read.geography import CHECK_THE_CENTRE, LOCAL, WGS84, Vicinity, offsets_m, to_lon_lat
+from ilacsim.scenarios.read.geography import CHECK_THE_CENTRE, LOCAL, WGS84, Vicinity, offsets_m, to_lon_lat, wrapped
 from ilacsim.scenarios.read.places import values_of
 from ilacsim.scenarios.read.sources import centres, leave_out_districts, sizes_m, unwrapped
 from ilacsim.scenarios.read.tables import FAR
+from ilacsim.scenarios.read.text import RIGHT_FILE
 from ilacsim.scenarios.schema.places import UserFile
 
 if TYPE_CHECKING:
@@ -103,11 +104,8 @@ def _as_cells(frame: Frame) -> None:
     if not shapely.area(frame.shapes).any() and all(gap.size for gap in gaps):
         steps = np.array([np.median(gap[gap < 1.5 * gap.min()]) for gap in gaps])
         multiples = np.concatenate([gap / step for gap, step in zip(gaps, steps, strict=True)])
-        if (
-            len(frame) >= _FEWEST_OF_A_GRID
-            and steps.min() > 1e-4
-            and np.allclose(multiples, multiples.round(), atol=0.02)
-        ):
+        is_regular = steps.min() > 1e-4 and np.allclose(multiples, multiples.round(), atol=0.02)
+        if is_regular and len(frame) >= _FEWEST_OF_A_GRID:
             frame.shapes = shapely.box(*(points - steps / 2).T, *(points + steps / 2).T)
 
 
@@ -140,7 +138,7 @@ def _lattice(shape: Any, step_m: float, is_local: bool) -> Floats:
     points = np.reshape(np.meshgrid(*axes), (2, -1)).T
     inside = points[shapely.contains_xy(shape, *points.T)]
     inside = inside if len(inside) else shapely.get_coordinates(shape.representative_point())
-    return inside if is_local else np.where(inside > [180, np.inf], inside - 360, inside)
+    return inside if is_local else wrapped(inside)
 
 
 def _remark_on_a_grid(whole: Population) -> None:
@@ -195,9 +193,7 @@ def _is_like_ground(values: Floats) -> bool:
 def _why_not_people(raster: "Raster", label: str, values: Floats, per_km2: float) -> str | None:
     """Say what else a raster seems to hold. Few of people say so, and an elevation model would read just as well."""
     is_named, filled = bool(_OF_PEOPLE.search(label)), values[values > 0]
-    has_heights = raster.dataset.driver == "SRTMHGT" or re.fullmatch(
-        "(?i)m|met(er|re)s?|ft|f(oo|ee)t", raster.unit or ""
-    )
+    has_heights = raster.dataset.driver == "SRTMHGT" or re.fullmatch("(?i)m|met(er|re)s?|f(oo|ee)?t", raster.unit or "")
     codes = set(np.unique(filled[:100_000]).tolist())
     has_codes = filled.size >= _FEWEST_OF_CLASSES and len(codes) > 1 and any(codes <= own for own in _CLASS_CODES)
     if has_codes or _OF_CLASSES.search(label):
@@ -219,9 +215,7 @@ class _Grid:
         self.frame.crs = self.crs = file.crs or (raster.crs.to_wkt() if raster.crs else WGS84)
         if (bands := dataset.count - (dataset.colorinterp[-1].name == "alpha")) > 1 or "complex" in dataset.dtypes[0]:
             cause = f"has {bands} bands: it is a picture, or holds several groups or years"
-            raise InputError(
-                raster.name, cause, "Give a raster with one band of people; gdal_translate -b takes one out."
-            )
+            raise InputError(raster.name, cause, "Give one band of people, which gdal_translate -b takes out.")
         if not (file.crs or raster.crs):
             if max(dataset.res) > 0.1 or (np.abs(dataset.bounds) > [181, 91, 181, 91]).any():
                 raise InputError(raster.name, "names no CRS", 'Give its `crs`, such as "EPSG:3035".')
@@ -230,7 +224,7 @@ class _Grid:
     def points(self, column: Any, row: Any) -> Floats:
         """Return the degrees of positions in the grid, or their metres if the CRS is the scenario's own."""
         points = to_lon_lat(np.column_stack(self.raster.transform @ (column, row)), self.crs, self.raster.name)
-        return points if self.crs == LOCAL else np.column_stack([(points[:, 0] + 180) % 360 - 180, points[:, 1]])
+        return points if self.crs == LOCAL else wrapped(points)
 
     def window(self, near: Vicinity | None) -> tuple[slice, slice]:
         """Return the rows and the columns that hold a vicinity, or else all."""
@@ -251,11 +245,8 @@ class _Grid:
 
     def sides_m(self, column: Floats, row: Floats) -> Floats:
         """Return the two sides of each cell as vectors on the ground, with shape (cells, 2, 2)."""
-        sides_m = []
-        for across, down in ((0.5, 0), (0, 0.5)):
-            start, end = (self.points(column + sign * across, row + sign * down) for sign in (-1, 1))
-            sides_m.append(end - start if self.crs == LOCAL else offsets_m(start, end))
-        return np.stack(sides_m, axis=1)
+        ends = [[self.points(column + x, row + y) for x, y in (-half, half)] for half in np.eye(2) / 2]
+        return np.stack([end - start if self.crs == LOCAL else offsets_m(start, end) for start, end in ends], axis=1)
 
 
 def _population_of_grid(grid: _Grid, file: UserFile) -> Population:
@@ -268,13 +259,9 @@ def _population_of_grid(grid: _Grid, file: UserFile) -> Population:
     row, column = np.nonzero(values)
     cells = np.array([column + columns.start + 0.5, row + rows.start + 0.5, values[row, column]])
     column, row, people = cells[:, near.holds(grid.points(*cells[:2]))] if near else cells
-    if near and not people.size:
-        cause = f"has nobody in the cells whose centres lie within {near}"
-        raise InputError(raster.name, cause, f"Raise the radius. {CHECK_THE_CENTRE}")
     if not people.size:
-        raise InputError(
-            raster.name, "holds nobody: every cell is 0 or has no data", "Check that it is the right file."
-        )
+        cause = f"has nobody in the cells whose centres lie within {near}" if near else "holds nobody in any cell"
+        raise InputError(raster.name, cause, f"Raise the radius. {CHECK_THE_CENTRE}" if near else RIGHT_FILE)
     (sides_m,) = grid.sides_m(column[[len(row) // 2]], row[[len(row) // 2]])
     cell_m = float(np.linalg.norm(sides_m, axis=1).max())
     label = " ".join(filter(None, [PurePath(raster.name).name, raster.dataset.descriptions[0], raster.unit])).lower()

@@ -7,6 +7,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -83,9 +84,8 @@ def proven_marks(cells: Iterable[str]) -> set[str]:
 def plain_number(cell: str, mark: str | None) -> str:
     """Return a cell as digits that `float` and `Decimal` read. A ValueError holds the cause and a remedy."""
     tidy = _tidy(cell)
-    readings = {
-        own: tidy.replace(other, "").replace(",", ".") for own, other in (".,", ",.") if _NUMBER[own].fullmatch(tidy)
-    }
+    fitting = [(own, other) for own, other in (".,", ",.") if _NUMBER[own].fullmatch(tidy)]
+    readings = {own: tidy.replace(other, "").replace(",", ".") for own, other in fitting}
     if len(set(readings.values())) > 1 and mark is None:
         cause = f"{cell!r} is ambiguous: its mark may set off decimals or thousands"
         raise ValueError(cause, 'Give `decimal`, which is "." or ",", or save it without thousands marks.')
@@ -228,12 +228,7 @@ class Frame:
         if units := units_of(key):
             cells = [cell.removesuffix(units[0]).rstrip() or cell for cell in cells]
         mark = self.decimal_mark(cells)
-        if (
-            key == "people"
-            and not self.decimal
-            and not proven_marks(cells)
-            and any(f"{mark}" in cell for cell in cells)
-        ):
+        if key == "people" and not (self.decimal or proven_marks(cells)) and any(f"{mark}" in cell for cell in cells):
             mark = None  # People type 1.200 for a count even beside coordinates with a decimal point.
         if mark == "." and re.fullmatch(r"(?:-?\d{1,99}(?:\.\d*)?(?:[eE][+-]?\d\d?)?\n)*+", "\n".join([*cells, ""])):
             return cells
@@ -243,10 +238,8 @@ class Frame:
         """Return a column of numbers, with NaN where a value is missing."""
         if not key.endswith("_deg"):
             return np.array(self.plain(key), float)
-        is_latitude, advice = key.endswith("lat_deg"), "Write decimal degrees, such as 50.513 or -6.99."
-        return np.array(
-            self._converted(key, self[key], lambda cell: _coordinate_deg(cell, is_latitude), np.nan, advice)
-        )
+        convert = partial(_coordinate_deg, is_latitude=key.endswith("lat_deg"))
+        return np.array(self._converted(key, self[key], convert, np.nan, "Write degrees, such as 50.513 or -6.99."))
 
     def left_out_text(self) -> str:
         """Say how many rows were left out, and why."""

@@ -13,7 +13,7 @@ import os
 import re
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -92,6 +92,16 @@ def offsets_m(start_deg: Any, end_deg: Any) -> Floats:
     return (length_m * np.array([np.sin(np.radians(bearing_deg)), np.cos(np.radians(bearing_deg))])).T
 
 
+def beyond_the_date_line(points: Any) -> Any:
+    """Return degrees whose western longitudes go on beyond 180°."""
+    return np.where(points < [0, -np.inf], points + 360, points)
+
+
+def wrapped(points: Any) -> Floats:
+    """Return degrees with their longitudes within ±180°."""
+    return points - np.round(points / [360, np.inf]) * 360
+
+
 class Vicinity(NamedTuple):
     """A vicinity is a circle on the Earth."""
 
@@ -141,12 +151,10 @@ _one_at_a_time = threading.RLock()
 @contextmanager
 def _without_proxy_exceptions() -> Iterator[None]:
     """Hide the hosts that the environment exempts from a proxy, as curl would go straight to them."""
-    with _one_at_a_time:
+    with _one_at_a_time, ExitStack() as stack:
         exempt = {name: os.environ.pop(name) for name in ("no_proxy", "NO_PROXY") if name in os.environ}
-        try:
-            yield
-        finally:
-            os.environ.update(exempt)
+        stack.callback(os.environ.update, exempt)
+        yield
 
 
 @contextmanager
@@ -163,10 +171,8 @@ def offline_pyogrio() -> Iterator[Any]:
     """Yield pyogrio with its own GDAL offline. The calling program gets its settings back afterwards."""
     import pyogrio
 
-    with _without_proxy_exceptions():
+    with _without_proxy_exceptions(), ExitStack() as stack:
         before = {name: pyogrio.get_gdal_config_option(name) for name in _OFFLINE}
+        stack.callback(pyogrio.set_gdal_config_options, before)
         pyogrio.set_gdal_config_options(_OFFLINE)
-        try:
-            yield pyogrio
-        finally:
-            pyogrio.set_gdal_config_options(before)
+        yield pyogrio

@@ -25,16 +25,7 @@ from rasterio.windows import Window
 from ilacsim.scenarios.arrays import Floats
 from ilacsim.scenarios.errors import InputError, shortened
 from ilacsim.scenarios.read.geography import LOCAL, offline_rasterio, parse_crs
-from ilacsim.scenarios.read.text import (
-    RASTERS,
-    TIFF,
-    Member,
-    decode,
-    read_text,
-    refuse_other_formats,
-    reporting_damage,
-    unpack,
-)
+from ilacsim.scenarios.read.text import RASTERS, TIFF, Member, decode, refuse_other_formats, reporting_damage, unpack
 from ilacsim.scenarios.schema.places import Terrain
 
 _FORMATS = (
@@ -160,7 +151,7 @@ def _opened(stack: ExitStack, member: Member, crs: str | None, key: str) -> Rast
         own_crs = dataset.crs and dataset.crs.to_wkt(version="WKT2_2019")
     if mask.exists() and not any(file.endswith(".msk") for file in dataset.files):
         raise InputError(f"{source}.msk", "cannot be read, so the voids cannot be told", "Download it again.")
-    transform, text = dataset.transform, read_text(projection) if projection.exists() else ""
+    transform, text = dataset.transform, decode(projection.read_bytes(), source) if projection.exists() else ""
     if transform.is_identity or transform.is_degenerate or not np.isfinite(tuple(transform)).all():
         cause = "does not say where it lies, so it is only a picture"
         raise InputError(source, cause, "Give a GeoTIFF, or put its world file beside it.")
@@ -168,9 +159,8 @@ def _opened(stack: ExitStack, member: Member, crs: str | None, key: str) -> Rast
     parsed = parse_crs(source, crs, key) if crs and crs != LOCAL else None
     # An ArcInfo .prj file has a line for the unit of the heights, which GDAL passes over.
     unit = dataset.units[0] or next(iter(re.findall(r"(?im)^Zunits\s+(feet|meters)", text)), None)
-    return Raster(
-        source, dataset, transform, parsed if parsed and (parsed.is_projected or parsed.is_geographic) else None, unit
-    )
+    is_on_the_earth = parsed and (parsed.is_projected or parsed.is_geographic)
+    return Raster(source, dataset, transform, parsed if is_on_the_earth else None, unit)
 
 
 @contextmanager
@@ -181,9 +171,8 @@ def open_rasters(paths: Sequence[Path], crs: str | None, key: str) -> Iterator[l
         rasters = []
         for path in paths:
             if not path.is_file():
-                raise InputError(
-                    str(path), "is a folder" if path.is_dir() else "there is no such file", "Name each tile."
-                )
+                cause = "is a folder" if path.is_dir() else "there is no such file"
+                raise InputError(str(path), cause, "Name each tile.")
             members = [Member(path, path.name, str(path), path)] if _is_srtm(path) else unpack(stack, path)
             members = [one for one in members if one.source == str(path) or one.name.lower().endswith(RASTERS)]
             if not members:

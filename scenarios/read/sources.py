@@ -22,7 +22,15 @@ from ilacsim.scenarios.errors import InputError, did_you_mean, shortened
 from ilacsim.scenarios.read import vectors
 from ilacsim.scenarios.read.columns import DEGREES, METRES, PAIR, POSITION_KEYS, WKT, Request, Spellings, folded
 from ilacsim.scenarios.read.frame import Frame, cleaned
-from ilacsim.scenarios.read.geography import CHECK_THE_CENTRE, LOCAL, WGS84, Vicinity, to_lon_lat
+from ilacsim.scenarios.read.geography import (
+    CHECK_THE_CENTRE,
+    LOCAL,
+    WGS84,
+    Vicinity,
+    beyond_the_date_line,
+    to_lon_lat,
+    wrapped,
+)
 from ilacsim.scenarios.read.tables import FAR, position_of, read_table
 from ilacsim.scenarios.read.text import Member, refuse_other_formats, scratch_folder, unpack
 from ilacsim.scenarios.schema.places import NoFlyFile, Selection
@@ -376,9 +384,7 @@ def unwrapped(frame: Frame) -> Any:
     shapes = frame.shapes.copy()
     west, _, east, _ = shapely.bounds(shapes).T
     across = (east - west > 180) & (not frame.is_local)
-    shapes[across] = shapely.transform(
-        shapes[across], lambda points: np.where(points < [0, -np.inf], points + 360, points)
-    )
+    shapes[across] = shapely.transform(shapes[across], beyond_the_date_line)
     return shapes
 
 
@@ -396,7 +402,7 @@ def centres(frame: Frame) -> Floats:
     is_outline = shapely.get_type_id(shapes) != shapely.GeometryType.POINT
     shapes[is_outline] = shapely.centroid(shapely.make_valid(shapes[is_outline]))
     points = shapely.get_coordinates(shapes)
-    return points if frame.is_local else np.where(points > [180, np.inf], points - 360, points)
+    return points if frame.is_local else wrapped(points)
 
 
 def leave_out_districts(frame: Frame) -> None:

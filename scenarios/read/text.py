@@ -22,6 +22,7 @@ from ilacsim.scenarios.errors import InputError, note
 TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 ZIP, GZIP, XLS = b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0"
 RASTERS = (".tif", ".tiff", ".asc", ".hgt", ".xyz")
+RIGHT_FILE = "Check that it is the right file."
 _PLACES = (".shp", ".gpkg", ".fgb", "json", ".gml", ".kml", ".kmz", ".gpx", ".osm", ".gdbtable", ".csv", ".rels")
 _HEAD_BYTES = 1 << 16
 _LARGE_BYTES = 1_000_000
@@ -76,11 +77,8 @@ def reporting_damage(source: str, *errors: type[Exception], advice: str = "") ->
     except errors as error:
         cause = getattr(error, "strerror", None) or re.sub(r"\S*ilacsim-\w+.", "", str(error.__cause__ or error))
         advice = advice or "Check the path. Give all parts of the file, or download or save it again."
-        fault = (
-            "cannot be read"
-            if isinstance(error, FileNotFoundError | PermissionError)
-            else "is damaged, and cannot be read"
-        )
+        is_whole = isinstance(error, FileNotFoundError | PermissionError)
+        fault = "cannot be read" if is_whole else "is damaged, and cannot be read"
         raise InputError(source, f"{fault}: {cause[:300]}", advice) from None
 
 
@@ -264,13 +262,9 @@ def relative_path(folder: Path, written: str) -> Path:
 
 def _bracket_depth(text: str) -> int:
     others = bytes(set(range(256)) - set(b"[]{}"))
-    brackets = np.frombuffer(text.encode("utf-8", "replace").translate(None, others), np.uint8)
-    steps = (brackets & 2).astype(np.int8) - 1  # Bit 1 is set in both opening brackets.
-    level = deepest = 0
-    for start in range(0, len(steps), 1 << 22):
-        levels = level + np.cumsum(steps[start : start + (1 << 22)], dtype=np.int32)
-        level, deepest = int(levels[-1]), max(deepest, int(levels.max()))
-    return deepest
+    brackets = np.frombuffer(text.encode("utf-8", "replace").translate(None, others), np.int8)
+    # Bit 1 is set in both opening brackets. A depth that overflows has passed the limit on its way.
+    return int(np.cumsum((brackets & 2) - 1, dtype=np.int8).max(initial=0))
 
 
 def check_nesting(text: str, where: str) -> None:

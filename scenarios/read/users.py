@@ -147,9 +147,8 @@ def _grouped_users(population: Population, file: UserFile, taken: Collection[str
         cause = f"holds only {population.people.sum():.2g} people in all"
         raise InputError(frame.source, cause, "Check that it is the right file, or the right column.")
     middles, names = [group.middle for group in groups], numbered_apart(list(_names(population, groups, file)), taken)
-    grouped = replace(
-        frame, table=frame.table.take(population.row[middles]), shapes=shapely.points(population.points[middles])
-    )
+    table, shapes = frame.table.take(population.row[middles]), shapely.points(population.points[middles])
+    grouped = replace(frame, table=table, shapes=shapes)
     users = places_of(User, grouped, file, names, people=[group.people for group in groups])
     if frame.unit == "raster":
         note(" ".join([f"{frame.source}: {_account(population, groups)}", *frame.remarks]))

@@ -11,6 +11,7 @@ import shapely
 from ilacsim.scenarios import limits
 from ilacsim.scenarios.coordinates import METRES_PER_DEGREE, LocalFrame
 from ilacsim.scenarios.model.terrain.ground import detour_room_m
+from ilacsim.scenarios.read.geography import beyond_the_date_line
 from ilacsim.scenarios.schema.places import PointM
 from ilacsim.scenarios.schema.scenario import Scenario
 
@@ -60,45 +61,34 @@ def across_the_date_line(shape: Any) -> Any:
     west, south, east, north = shape.bounds
     if east - west <= 180 or north - south > 60:
         return shape
-    beyond = shapely.transform(shape, lambda points: points + (points < [0, -np.inf]) * [360, 0])
+    beyond = shapely.transform(shape, beyond_the_date_line)
     return beyond if 0 < beyond.bounds[2] - beyond.bounds[0] < 90 else shape
 
 
-class Surroundings:
-    """This is the part of the Earth round the area. Without a frame, shapes are in metres already."""
+def surroundings_deg(box: Any, frame: LocalFrame, margin_m: float) -> Any:
+    """Return the part of the Earth round an area as three boxes in degrees, a turn apart."""
+    lat_deg, lon_deg = frame.to_degrees(*box.centroid.coords[0]).tolist()
+    high_deg = (shapely.minimum_bounding_radius(box) + WINDOW_M + margin_m) / METRES_PER_DEGREE
+    wide_deg = min(high_deg / math.cos(math.radians(min(abs(lat_deg) + high_deg, 89.9))), 180)
+    middles_deg = lon_deg + np.array([-360, 0, 360])
+    return shapely.box(middles_deg - wide_deg, lat_deg - high_deg, middles_deg + wide_deg, lat_deg + high_deg)
 
-    def __init__(self, box: Any, frame: LocalFrame | None) -> None:
-        self._frame = frame
-        west_m, south_m, east_m, north_m = box.bounds
-        self._half_m = math.hypot(east_m - west_m, north_m - south_m) / 2 + WINDOW_M
-        self._middle_deg = frame.to_degrees(*box.centroid.coords[0]).tolist() if frame else [0.0, 0.0]
 
-    def _boxes_deg(self, margin_m: float) -> Any:
-        lat_deg, lon_deg = self._middle_deg
-        high_deg = (self._half_m + margin_m) / METRES_PER_DEGREE
-        wide_deg = min(high_deg / math.cos(math.radians(min(abs(lat_deg) + high_deg, 89.9))), 180)
-        middles_deg = lon_deg + np.array([-360, 0, 360])
-        return shapely.box(middles_deg - wide_deg, lat_deg - high_deg, middles_deg + wide_deg, lat_deg + high_deg)
+def may_reach(shapes: Any, boxes_deg: Any) -> Any:
+    """Tell quickly which shapes may reach into some boxes, erring towards yes."""
+    west, south, east, north = shapely.bounds(shapes).T[:, :, None]
+    left, low, right, high = shapely.bounds(boxes_deg).T
+    is_between_the_sides = ((west <= right) & (east >= left)) | (east - west > 180)
+    return (is_between_the_sides & (south <= high) & (north >= low)).any(axis=1)
 
-    def may_reach(self, shapes: Any, margin_m: float) -> Any:
-        """Tell quickly which shapes may reach into it, erring towards yes."""
-        if self._frame is None:
-            return np.ones(len(shapes), bool)
-        west, south, east, north = shapely.bounds(shapes).T[:, :, None]
-        left, low, right, high = shapely.bounds(self._boxes_deg(margin_m)).T
-        return ((((west <= right) & (east >= left)) | (east - west > 180)) & (south <= high) & (north >= low)).any(
-            axis=1
-        )
 
-    def parts_m(self, shape: Any, margin_m: float = 0.0) -> list[Any]:
-        """Return the valid points, lines and polygons of what lies in it, or within a margin of it."""
-        if (frame := self._frame) is None:
-            return mended_parts(shape)
-        parts = mended_parts([across_the_date_line(part) for part in simple_parts(shape)])
-        inside = simple_parts(shapely.intersection(np.array(parts, object)[:, None], self._boxes_deg(margin_m)).ravel())
-        bent: Any = shapely.segmentize(np.array(inside, object), _LONGEST_EDGE_DEG)
-        in_metres = shapely.transform(bent, lambda points: frame.to_metres(*points.T[::-1]).T.round(4).astype(float))
-        return simple_parts(shapely.make_valid(in_metres, method="structure"))
+def parts_m(shape: Any, boxes_deg: Any, frame: LocalFrame) -> list[Any]:
+    """Return in metres the valid points, lines and polygons of what lies in some boxes."""
+    parts = mended_parts([across_the_date_line(part) for part in simple_parts(shape)])
+    inside = simple_parts(shapely.intersection(np.array(parts, object)[:, None], boxes_deg).ravel())
+    bent: Any = shapely.segmentize(np.array(inside, object), _LONGEST_EDGE_DEG)
+    in_metres = shapely.transform(bent, lambda points: frame.to_metres(*points.T[::-1]).T.round(4).astype(float))
+    return simple_parts(shapely.make_valid(in_metres, method="structure"))
 
 
 def widened(part: Any, radius_m: float) -> Any:
@@ -129,9 +119,8 @@ def coarsened(polygon: Any, box: Any) -> Any:
 
 def with_holes_near(polygon: Any, box: Any) -> Any:
     """Close the holes that miss the box, as no UAV gets into them."""
-    return shapely.Polygon(
-        polygon.exterior, [hole for hole in polygon.interiors if shapely.Polygon(hole).intersects(box)]
-    )
+    holes = [hole for hole in polygon.interiors if shapely.Polygon(hole).intersects(box)]
+    return shapely.Polygon(polygon.exterior, holes)
 
 
 def without_holes(shape: Any) -> Iterator[Any]:
@@ -139,15 +128,13 @@ def without_holes(shape: Any) -> Iterator[Any]:
     for polygon in polygons_of(shape):
         if not polygon.interiors:
             yield polygon
-            continue
-        west_m, south_m, east_m, north_m = polygon.buffer(1).bounds
-        hole = shapely.Polygon(polygon.interiors[0])
-        if hole.area < 1:
+        elif (hole := shapely.Polygon(polygon.interiors[0])).area < 1:
             yield from without_holes(shapely.Polygon(polygon.exterior, list(polygon.interiors)[1:]))
-            continue
-        cut_m = hole.point_on_surface().x
-        for side in shapely.box([west_m, cut_m], south_m, [cut_m, east_m], north_m):
-            yield from without_holes(polygon.intersection(side))
+        else:
+            (west_m, south_m, east_m, north_m), cut_m = polygon.buffer(1).bounds, hole.point_on_surface().x
+            yield from without_holes(
+                polygon.intersection(shapely.box([west_m, cut_m], south_m, [cut_m, east_m], north_m))
+            )
 
 
 def highest_flight_m(scenario: Scenario) -> float:
@@ -188,10 +175,8 @@ def _is_in_the_way(zone: Zone, scenario: Scenario) -> bool:
 
 def _flown_over(zones: list[Zone], scenario: Scenario) -> Any:
     """Return the hull of the area, and of the zones that a route from it may have to go round."""
-    box = flown_box(scenario)
-    polygons = np.array(
-        [zone.polygon for zone in zones if _is_in_the_way(zone, scenario) and not zone.polygon.covers(box)], object
-    )
+    box, in_the_way = flown_box(scenario), [zone.polygon for zone in zones if _is_in_the_way(zone, scenario)]
+    polygons = np.array([polygon for polygon in in_the_way if not polygon.covers(box)], object)
     if scenario.has_terrain:
         box = box.buffer(detour_room_m(np.reshape(box.bounds, (2, 2))), join_style="mitre")
     tree, reached = shapely.STRtree(polygons), np.zeros(len(polygons), bool)
@@ -224,11 +209,8 @@ def _distinct(zones: list[Zone]) -> list[Zone]:
 
 
 def _as_rectangles(zones: list[Zone], box: Any) -> list[Zone]:
-    rectangles = shapely.oriented_envelope([zone.polygon for zone in zones])
-    return [
-        zone if rectangle.intersects(box) else zone._replace(polygon=rectangle)
-        for zone, rectangle in zip(zones, rectangles, strict=True)
-    ]
+    larger = [zone._replace(polygon=zone.polygon.oriented_envelope) for zone in zones]
+    return [zone if other.polygon.intersects(box) else other for zone, other in zip(zones, larger, strict=True)]
 
 
 def _joined(zones: list[Zone], box: Any) -> list[Zone]:

@@ -2,34 +2,25 @@
 
 import json
 import re
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
-import tomli_w
 
 from ilacsim.scenarios import limits
 from ilacsim.scenarios.arrays import Floats
 from ilacsim.scenarios.coordinates import LocalFrame, without_an_origin
 from ilacsim.scenarios.errors import InputError, did_you_mean, shortened
+from ilacsim.scenarios.read import zone_shapes
 from ilacsim.scenarios.read.columns import DEGREES, METRES, OUTLINE, PAIR, WKT, folded, matching, words_of
 from ilacsim.scenarios.read.frame import Frame, plain_number
 from ilacsim.scenarios.read.sources import Source, place, request_for
-from ilacsim.scenarios.read.zone_shapes import (
-    DETOUR_M,
-    Floor,
-    Surroundings,
-    Zone,
-    corners_m,
-    flown_box,
-    near_the_flights,
-    widened,
-    within_the_limit,
-    without_holes,
-)
+from ilacsim.scenarios.read.zone_shapes import DETOUR_M, Floor, Zone
 from ilacsim.scenarios.schema.places import NoFlyFile, NoFlyZone, RaisedZone
 from ilacsim.scenarios.schema.scenario import Scenario
 
@@ -155,34 +146,26 @@ def radii_m(frame: Frame, is_named: bool) -> Floats:
 class _Outline(NamedTuple):
     """An outline is one feature of a file, in metres."""
 
-    label: str
-    """`leave_out` can name it by this, such as "feature 3"."""
-    name: str
+    zone: Zone
     where: str
-    area: Any
     rest: list[Any]
     """These are its points and lines that have no radius."""
-    floor: Floor | None
+    has_a_clear_floor: bool
 
 
 def _labels(layer: str, frame: Frame) -> list[str]:
     return [f"{layer}: {frame.unit} {number}".removeprefix(": ") for number in frame.table.index]
 
 
-def _names(frame: Frame) -> list[str]:
-    """Return each row's name, which tells a reader more than its id does."""
+def _names(layer: str, frame: Frame) -> list[str]:
+    """Return each row's name, which tells a reader more than its id does; or else its label."""
     names = next((frame.table[header] for header in matching("name", frame.columns)), frame["id"])
-    return [name or other for name, other in zip(names, frame["id"], strict=True)]
+    return [name or own or label for name, own, label in zip(names, frame["id"], _labels(layer, frame), strict=True)]
 
 
 def _to_leave_out(file: NoFlyFile, names: list[str]) -> str:
-    line = " ".join(tomli_w.dumps({"leave_out": [*file.leave_out, *names[:_LISTED]]}).split())
-    line = line.replace("[ ", "[").replace(", ]", "]")
-    return f"To fly without {'it' if len(names) == 1 else 'them'}, add to [[no_fly_files]]: {line}"
-
-
-def _the_zone(name: str) -> str:
-    return f"the zone {name!r}" if name else "this zone"
+    listed = json.dumps([*file.leave_out, *names[:_LISTED]], ensure_ascii=False)
+    return f"To fly without {'it' if len(names) == 1 else 'them'}, add to [[no_fly_files]]: leave_out = {listed}"
 
 
 def _every_layer(file: NoFlyFile, path: Path, where: str) -> dict[str, Frame]:
@@ -201,7 +184,7 @@ def _every_layer(file: NoFlyFile, path: Path, where: str) -> dict[str, Frame]:
     unread = {name: why for frame in layers.values() for name, why in frame.unread.items()}
     known = [*layers, *unread]
     for layer, frame in layers.items():
-        labels, names = _labels(layer, frame), _names(frame)
+        labels, names = _labels(layer, frame), _names(layer, frame)
         known += [*names, *labels]
         frame.keep(~(np.isin(labels, file.leave_out) | np.isin(names, file.leave_out)), "by leave_out", named=True)
     if unknown := [name for name in file.leave_out if not name or name not in known]:
@@ -217,54 +200,59 @@ def _every_layer(file: NoFlyFile, path: Path, where: str) -> dict[str, Frame]:
     return layers
 
 
-def _outlines(layer: str, frame: Frame, file: NoFlyFile, window: Surroundings) -> Iterator[_Outline]:
-    """Yield the features that restrict flight and may reach into the window. The others are left out of the frame."""
+def _outlines(layer: str, frame: Frame, file: NoFlyFile, box: Any, local: LocalFrame | None) -> Iterator[_Outline]:
+    """Yield the features that restrict flight and may come near the box. The others are left out of the frame."""
     # ED-269 says under `restriction` that a zone restricts nothing, and ED-318 under `type`.
     kinds = (frame.table[header] for name in ("restriction", "type") for header in matching(name, frame.columns))
     frame.keep([folded(cell) != "norestriction" for cell in next(filter(any, kinds), [])], "that restrict nothing")
     if (placeless := np.flatnonzero(shapely.get_num_coordinates(frame.shapes) == 0)).size:
-        cause = f"{_the_zone(_names(frame)[placeless[0]])} cannot be read whole, and may lie anywhere"
+        cause = f"the zone {_names(layer, frame)[placeless[0]]!r} cannot be read whole, and may lie anywhere"
         advice = _to_leave_out(file, np.take(_labels(layer, frame), placeless).tolist())
         raise InputError(frame.where(placeless[0]), cause, f"Mend its outline, or download it again. {advice}")
     radius_m = np.nan_to_num(radii_m(frame, "radius_m" in file.columns), nan=file.radius_m or 0.0)
-    may_reach = window.may_reach(frame.shapes, radius_m.max(initial=0))
     open_a_grid_of_height_limits(frame)
-    frame.keep(may_reach, _FAR)
-    rows = zip(_labels(layer, frame), _names(frame), floors_of(frame), radius_m[may_reach].tolist(), strict=True)
+    parts_m: Any = zone_shapes.mended_parts
+    if not frame.is_local:
+        if local is None:
+            raise without_an_origin(frame.source)
+        boxes_deg = zone_shapes.surroundings_deg(box, local, radius_m.max(initial=0))
+        frame.keep(is_near := zone_shapes.may_reach(frame.shapes, boxes_deg), _FAR)
+        radius_m, parts_m = radius_m[is_near], partial(zone_shapes.parts_m, boxes_deg=boxes_deg, frame=local)
+    rows = zip(_labels(layer, frame), _names(layer, frame), floors_of(frame), radius_m.tolist(), strict=True)
     for row, (label, name, floor, own_m) in enumerate(rows):
-        parts = window.parts_m(frame.shapes[row], own_m)
-        areas = [part if part.area else widened(part, own_m) for part in parts if part.area or own_m]
-        rest = [part for part in parts if not (part.area or own_m)]
-        yield _Outline(label, name, frame.where(row), shapely.union_all(areas), rest, floor)
+        parts = parts_m(frame.shapes[row])
+        areas = [part if part.area else zone_shapes.widened(part, own_m) for part in parts if part.area or own_m]
+        zone = Zone(name, shapely.union_all(areas), floor or FROM_THE_GROUND, label)
+        yield _Outline(zone, frame.where(row), [part for part in parts if not (part.area or own_m)], bool(floor))
 
 
-def _is_unclear(outline: _Outline, outlines: list[_Outline], box: Any) -> bool:
+def _is_unclear(outline: _Outline, zones: list[Zone], box: Any) -> bool:
     """Tell whether it has a point or a line without a radius near the area. A point in its namesake is a label."""
-    near = [part for part in outline.rest if part.dwithin(box, UNCLEAR_WITHIN_M)]
-    namesakes = [one.area for one in outlines if one is outline or "" != one.name == outline.name] if near else []
-    return not all(any(area.buffer(_LABEL_M).covers(part) for area in namesakes) for part in near)
+    near = (part for part in outline.rest if part.dwithin(box, UNCLEAR_WITHIN_M))
+    name = outline.zone.name
+    return not all(
+        any(one.name == name and one.polygon.buffer(_LABEL_M).covers(part) for one in zones) for part in near
+    )
 
 
 def _refuse_unclear(outlines: list[_Outline], file: NoFlyFile, box: Any) -> None:
-    if unclear := [outline for outline in outlines if _is_unclear(outline, outlines, box)]:
-        first, names = unclear[0], [outline.name for outline in outlines]
-        what = "a line that does not close" if shapely.length(first.rest).any() else "a point"
-        cause = f"{_the_zone(first.name)} is {what}, and has no clear radius"
+    zones, names = [one.zone for one in outlines], Counter(one.zone.name for one in outlines)
+    if unclear := [outline for outline in outlines if _is_unclear(outline, zones, box)]:
+        what = "a line that does not close" if shapely.length(unclear[0].rest).any() else "a point"
+        cause = f"the zone {unclear[0].zone.name!r} is {what}, and has no clear radius"
         if len(unclear) > 1:
             cause += f"; {len(unclear) - 1:,} more near the area are unclear too"
-        by_name = [one.name if one.name and names.count(one.name) == 1 else one.label for one in unclear]
-        raise InputError(first.where, cause, f"{_GIVE_A_RADIUS} {_to_leave_out(file, by_name)}")
+        by_name = [zone.name if names[zone.name] == 1 else zone.label for zone, *_ in unclear]
+        raise InputError(unclear[0].where, cause, f"{_GIVE_A_RADIUS} {_to_leave_out(file, by_name)}")
 
 
 def _tell(frame: Frame, outlines: list[_Outline], kept: set[str], file: NoFlyFile) -> None:
-    is_label = np.array([outline.area.is_empty and bool(outline.rest) for outline in outlines], bool)
+    is_label = np.array([outline.zone.polygon.is_empty and bool(outline.rest) for outline in outlines], bool)
     frame.keep(~is_label, "points or lines without a radius, that label a zone or are far away", named=True)
-    frame.keep(np.array([outline.label in kept for outline in outlines], bool)[~is_label], _FAR)
-    if unclear := [one.name or one.label for one in outlines if one.label in kept and not one.floor]:
-        frame.remarks.append(
-            f"Zones whose floor has no clear unit or reference, and that count from the ground up: {len(unclear):,} "
-            f"({shortened(unclear, 3)})."
-        )
+    frame.keep(np.array([outline.zone.label in kept for outline in outlines], bool)[~is_label], _FAR)
+    if unclear := [one.zone.name for one in outlines if one.zone.label in kept and not one.has_a_clear_floor]:
+        what = "Zones whose floor has no clear unit or reference, and that count from the ground up"
+        frame.remarks.append(f"{what}: {len(unclear):,} ({shortened(unclear, 3)}).")
     if file.radius_m:
         frame.remarks.append(f"Points and lines without a clear radius of their own have {file.radius_m:,g} m.")
     frame.tell("no-fly zones, with no ceiling and at all times")
@@ -274,28 +262,21 @@ def read_zones(
     file: NoFlyFile, path: Path, where: str, scenario: Scenario, local: LocalFrame | None
 ) -> tuple[list[NoFlyZone], list[RaisedZone]]:
     """Return the zones that matter to a scenario whose places are in metres: from the ground up, and with a floor."""
-    box, layers, found = flown_box(scenario), _every_layer(file, path, where), {}
-    for layer, frame in layers.items():
-        if local is None and not frame.is_local:
-            raise without_an_origin(frame.source)
-        found[layer] = list(_outlines(layer, frame, file, Surroundings(box, None if frame.is_local else local)))
+    box, layers = zone_shapes.flown_box(scenario), _every_layer(file, path, where)
+    found = {layer: list(_outlines(layer, frame, file, box, local)) for layer, frame in layers.items()}
     outlines = [outline for own in found.values() for outline in own]
     _refuse_unclear(outlines, file, box)
-    zones = [Zone(one.name or one.label, one.area, one.floor or FROM_THE_GROUND, one.label) for one in outlines]
-    zones = near_the_flights(zones, scenario)
-    kept = {zone.label for zone in zones}
-    zones, remarks = within_the_limit(zones, box, str(path))
+    near = zone_shapes.near_the_flights([outline.zone for outline in outlines], scenario)
+    zones, remarks = zone_shapes.within_the_limit(near, box, str(path))
     next(iter(layers.values())).remarks += remarks
     for layer, frame in layers.items():
         if found[layer] or frame.left_out or frame.remarks or frame.unread:
-            _tell(frame, found[layer], kept, file)
+            _tell(frame, found[layer], {zone.label for zone in near}, file)
     from_the_ground, raised = [], []
-    for name, polygon, floor, _ in zones:
-        for corners in map(corners_m, without_holes(polygon)):
-            if floor == FROM_THE_GROUND:
+    for name, polygon, (floor_m, above), _ in zones:
+        for corners in map(zone_shapes.corners_m, zone_shapes.without_holes(polygon)):
+            if (floor_m, above) == FROM_THE_GROUND:
                 from_the_ground.append(NoFlyZone(name=name, polygon_m=corners))
             else:
-                raised.append(
-                    RaisedZone(name=name, polygon_m=corners, floor_m=round(floor.height_m, 3), above=floor.above)
-                )
+                raised.append(RaisedZone(name=name, polygon_m=corners, floor_m=round(floor_m, 3), above=above))
     return from_the_ground, raised
