@@ -22,9 +22,14 @@ from ilacsim.planner.plan import load_plan as load_plan
 from ilacsim.scenarios.errors import InputError as InputError
 from ilacsim.scenarios.loading.load import load_scenario as load_scenario
 from ilacsim.scenarios.schema.scenario import Scenario as Scenario
+from ilacsim.sim.operations.own_controller import Network as Network
 from ilacsim.sim.positioning.estimator import EstimatorInput as EstimatorInput
 from ilacsim.sim.positioning.estimator import solve_tdoa as solve_tdoa
 from ilacsim.sim.positioning.fixes import Fixes as Fixes
+from ilacsim.sim.radio.bench import Correlation as Correlation
+from ilacsim.sim.radio.bench import Waveform as Waveform
+from ilacsim.sim.radio.bench import correlate as correlate
+from ilacsim.sim.radio.bench import waveform as waveform
 from ilacsim.sim.records.run import Run as Run
 
 __version__: str

@@ -85,6 +85,8 @@ def simulate(
     estimator: Function | None = None,
     method: Function | None = None,
     extra_loss_db: Function | None = None,
+    controller: Function | None = None,
+    fading: Function | None = None,
 ) -> Run:
     """Fly a scenario, and record every rate, measurement and position fix.
 
@@ -103,13 +105,22 @@ def simulate(
         metres, shape (fixes, 3). A row that is not finite is a failed fix.
     method, extra_loss_db : callable, optional
         Your own placement and your own loss; see `plan`.
+    controller : callable, optional
+        Your own controller, ``controller(env, network)``: a SimPy process that flies the UAVs through a `Network`.
+        Nothing is planned then, and a given plan only sends its UAVs on their way.
+    fading : callable, optional
+        Your own small-scale channel, ``fading(time_s, user_m, anchor_m, rng)``, of which the planner is not told. It
+        gets arrays of shape (links,), (links, 3) and (links, 3) and a seeded `numpy.random.Generator`, and returns
+        each link's complex gain, shape (links,) or (links, taps). A mean power of 1 keeps the link budget.
 
     Returns
     -------
     Run
         The scenario, the plans and the tables.
     """
-    hooks = Hooks.of(estimator=estimator, method=method, extra_loss_db=extra_loss_db)
+    hooks = Hooks.of(
+        estimator=estimator, method=method, extra_loss_db=extra_loss_db, controller=controller, fading=fading
+    )
     flown, given = scenario_to_fly(load_scenario(scenario, seed=seed), plan)
     return temporary_run(flown, hooks, given) if out is None else save_run(flown, Path(out), hooks, given).run
 
@@ -159,6 +170,8 @@ def campaign(
     estimator: Function | None = None,
     method: Function | None = None,
     extra_loss_db: Function | None = None,
+    controller: Function | None = None,
+    fading: Function | None = None,
 ) -> "Campaign":
     """Run a scenario with many seeds at each combination of some settings, or resume such a campaign.
 
@@ -182,7 +195,7 @@ def campaign(
         A statistic and the half-width of its 95 % interval at which to stop early, such as "horizontal_rmse_m=1%".
     raw_fixes : bool, default False
         Whether every fix is also kept, as Parquet.
-    estimator, method, extra_loss_db : callable, optional
+    estimator, method, extra_loss_db, controller, fading : callable, optional
         Your own functions; see `simulate` and `plan`.
 
     Returns
@@ -193,7 +206,9 @@ def campaign(
     from ilacsim.analysis.campaign.runner import run_campaign
     from ilacsim.analysis.campaign.store import sweep_points
 
-    hooks = Hooks.of(estimator=estimator, method=method, extra_loss_db=extra_loss_db)
+    hooks = Hooks.of(
+        estimator=estimator, method=method, extra_loss_db=extra_loss_db, controller=controller, fading=fading
+    )
     points = sweep_points(scenario, overrides, sweeps, runs)
     folder = default_folder(points[0].scenario, "-campaign") if out is None else Path(out)
     return run_campaign(points, runs, folder, workers, scheduler, until, raw_fixes, hooks=hooks)

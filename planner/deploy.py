@@ -113,6 +113,8 @@ def _plan_at_start(scenario: Scenario, hooks: Hooks, extra: Sequence[Requirement
     situation = Situation.at_start(scenario, hooks)
     fixed, lost = scenario.planner.fixed_uavs, scenario.lost_at_start()
     size = math.inf if scenario.fleet.size is None else scenario.fleet.size - len(lost)
+    if hooks.controller:  # It places the UAVs itself.
+        fixed = fixed or ()
     if fixed is None:
         placement = place_uavs(situation, candidate_positions_m(scenario), size, extra=extra)
     else:
@@ -151,7 +153,7 @@ def describe(
             for index, (uav, uplink) in enumerate(zip(uavs, uplinks.of_uavs(), strict=True))
         ]
     served_by_uavs, smaller_fleets = of_smaller_fleets(situation, uav_m, service, placement.smaller_m)
-    hooks = replace(situation.hooks, estimator=None).names()
+    hooks = replace(situation.hooks, estimator=None, fading=None).names()
     return Plan(
         scenario=scenario.name,
         time_s=time_s,

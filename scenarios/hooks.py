@@ -3,17 +3,20 @@
 A scenario file never names code, so it is passed beside one.
 """
 
+import re
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ilacsim.scenarios.arrays import Floats
 from ilacsim.scenarios.errors import InputError
 
 Function = Callable[..., Any]
+_IS_OURS = re.compile(r"(ilacsim|simpy|contextlib)\b")
 
 
 @dataclass(frozen=True)
@@ -33,23 +36,34 @@ class Hook:
         """Return an error that names this hook."""
         return InputError(f"{self.argument}={self.name}", cause, suggestion)
 
-    def __call__(self, *arguments: Any) -> Any:
-        """Call the function. Its exception stays attached to ours, for its traceback."""
+    @contextmanager
+    def to_blame(self) -> Iterator[None]:
+        """Report any exception as this hook's, at the user's line. It stays attached to ours, for its traceback."""
         try:
-            return self.function(*arguments)
-        except Exception as error:
-            own_frames = traceback.extract_tb(error.__traceback__)[1:]
-            place = f" at {own_frames[0].filename}, line {own_frames[0].lineno}" if own_frames else ""
+            yield
+        except Exception as caught:
+            error: BaseException = caught
+            while error.__cause__ and error.__cause__.args == error.args:  # SimPy passes on copies.
+                error = error.__cause__
+            frames = traceback.walk_tb(error.__traceback__)
+            own = [(frame, line) for frame, line in frames if not _IS_OURS.match(frame.f_globals.get("__name__", ""))]
+            place = f" at {own[0][0].f_code.co_filename}, line {own[0][1]}" if own else ""
             raise self.refusal(f"raised {type(error).__name__}{place}: {error}", "Mend the function.") from error
 
-    def numbers(self, result: Any, wanted: str) -> Floats:
-        """Return a result as a fresh array of floats."""
+    def __call__(self, *arguments: Any) -> Any:
+        """Call the function."""
+        with self.to_blame():
+            return self.function(*arguments)
+
+    def numbers(self, result: Any, wanted: str, kind: type = float) -> NDArray[Any]:
+        """Return a result as a fresh array of floats, or of complex numbers."""
         try:
-            if result is not None and not np.iscomplexobj(result):
-                return np.array(result, float)
+            if result is not None and (kind is complex or not np.iscomplexobj(result)):
+                return np.array(result, kind)
         except (TypeError, ValueError):
             pass
-        raise self.refusal(f"returned {type(result).__name__}, not an array of real numbers", f"Return {wanted}.")
+        numbers = "complex numbers" if kind is complex else "real numbers"
+        raise self.refusal(f"returned {type(result).__name__}, not an array of {numbers}", f"Return {wanted}.")
 
 
 @dataclass(frozen=True)
@@ -59,6 +73,8 @@ class Hooks:
     estimator: Hook | None = None
     method: Hook | None = None
     extra_loss_db: Hook | None = None
+    controller: Hook | None = None
+    fading: Hook | None = None
 
     @classmethod
     def of(cls, **functions: Function | None) -> "Hooks":
@@ -71,7 +87,7 @@ class Hooks:
 
     def in_use(self) -> list[Hook]:
         """Return the hooks that the user gave."""
-        return [hook for hook in (self.estimator, self.method, self.extra_loss_db) if hook]
+        return [hook for hook in vars(self).values() if hook]
 
     def names(self) -> dict[str, str]:
         """Return the functions' names by argument, as results record them."""
@@ -79,10 +95,10 @@ class Hooks:
 
 
 NO_HOOKS = Hooks()
-OWN_CODE = "Made with your own code"
 
 
 def own_code_note(names: dict[str, str]) -> str:
     """Return what a result says of the hooks that it was made with, which is nothing without any."""
     listed = ", ".join(f"{argument}={' '.join(name.split())}" for argument, name in names.items())
-    return f"{OWN_CODE} ({listed}), which is not stored: this folder alone cannot repeat it." if names else ""
+    note = f"Made with your own code ({listed}), which is not stored: this folder alone cannot repeat it."
+    return note if names else ""

@@ -10,8 +10,10 @@ from ilacsim.planner.deploy import plan_deployment
 from ilacsim.planner.plan import Plan
 from ilacsim.scenarios.hooks import NO_HOOKS, Hooks
 from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.sim.fleet.dispatch import FleetOperations
 from ilacsim.sim.operations.controller import FRESH_S, Layouts, ReplanningController, Timeline
 from ilacsim.sim.operations.occasions import OccasionScheduler
+from ilacsim.sim.operations.own_controller import OwnController, SteeredFleet
 from ilacsim.sim.operations.world import World
 from ilacsim.sim.radio.network import Batch
 
@@ -33,10 +35,11 @@ class Simulation:
         self.scenario = scenario
         self.hooks = hooks
         self.layouts = {} if layouts is None else layouts
-        self.world = World(simpy.Environment(), scenario, hooks)
+        self.world = World(simpy.Environment(), scenario, hooks, SteeredFleet if hooks.controller else FleetOperations)
         self.occasions = OccasionScheduler(self.world, math.inf if listeners else FRESH_S)
         self.occasions.listeners += listeners
-        self.controller = ReplanningController(self.world, self.occasions, self.layouts)
+        room = self.world, self.occasions
+        self.controller = OwnController(*room) if hooks.controller else ReplanningController(*room, self.layouts)
         self.traffic = self.occasions.traffic
 
     def run(self, plan: Plan | None = None, until_gap: bool = False) -> None:

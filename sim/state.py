@@ -75,6 +75,8 @@ class FleetStatus(NamedTuple):
 
     serving: tuple[int, ...]
     posts: tuple[PostStatus, ...]
+    is_deploying: bool = False
+    """A user's controller has no posts. This says that its first orders are still being carried out."""
 
 
 @dataclass(frozen=True)

@@ -170,6 +170,8 @@ def _totals(simulation: Simulation, tracks: TrackTotals) -> dict[str, float]:
     first, sums, waits_s = simulation.world.plans[0], tracks.sums, tracks.waits_s()
     totals = {"runs": 1.0, "uavs": len(first.uavs), "users": len(first.users)}
     totals["unserved"] = len({miss.user for miss in first.unserved})
+    if simulation.hooks.controller:  # Its first orders say little, so the UAVs that flew are counted.
+        totals |= {"uavs": sum(uav.sorties > 0 for uav in simulation.world.fleet.uavs), "users": 0, "unserved": 0}
     totals["seen"] = np.isfinite(tracks.seen_s).sum()
     totals |= {"known": np.isfinite(waits_s).sum(), "wait_s": float(np.nansum(waits_s))}
     if sums.totals:  # Otherwise nobody was ever present.

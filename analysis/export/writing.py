@@ -108,6 +108,9 @@ def export(
     elif format in SUFFIXES:
         with quietly():  # The briefing has the notes of loading.
             _refuse_after_a_mishap(folder)
+            if "controller" in load_plan(folder / plan_file(1)).hooks:
+                cause = "was flown by your own controller, and a mission holds one post"
+                raise InputError(str(folder), cause, "Export its tracks as kml or geojson.")
             deployment = _deployment(folder, origin_deg, plan_number)
         missions = mission_folder(deployment, format, accepted)
         files = {name: text.encode() for name, text in missions.texts.items()}

@@ -27,6 +27,7 @@ from ilacsim.analysis.report.wording import (
     duration_text,
     fleet_shortage,
     main_reason,
+    own_flights,
     percent,
     requirement_name,
     sentence,
@@ -63,6 +64,7 @@ _CAUSES = {
         "masts or UAVs without a link to the outside world",
         Remark(technical="A longer backhaul.range_m, or more gateways, would give other paths."),
     ),
+    "controller": ("UAVs that your own controller had elsewhere", Remark()),
     "load": ("too many people sending at once", Remark("Bring more UAVs.", "Or raise radio.channels.")),
     "fading": ("signals that come and go", _MORE_DATA),
     "jitter": (
@@ -84,6 +86,8 @@ _OF_THE_FIX = ("noise", "ambiguous", "no_fix")
 
 
 def _remedy(cause: str, scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any]) -> Remark:
+    if own_flights(fleet):
+        return Remark()
     if scenario.actual:
         return _PLAN_FOR_IT
     if cause in _OF_THE_FLEET and (shortage := fleet_shortage(scenario, fleet)):
@@ -319,6 +323,8 @@ def _answer(
     first, crowd = plans[0], Crowd(scenario)
     if not crowd.anyone_asks:
         return Answer(("Nobody asked for anything, so there is nothing to plan for.",), "warn")
+    if flights := own_flights(fleet):
+        return Answer((flights, *served, *cautions(scenario, first)), tone)
     sentences = (
         *what_to_fly(scenario, plans, fleet),
         *served,

@@ -11,6 +11,7 @@ from ilacsim.analysis.report.wording import (
     duration_text,
     fleet_shortage,
     main_reason,
+    own_flights,
     percent,
     planned_users_text,
     sentence,
@@ -394,6 +395,12 @@ def _backhaul(plan: Plan, backhaul: BackhaulPlan) -> Iterator[Remark]:
 
 def plan_headline(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any]) -> Headline:
     """Return the headline of the first plan, with the doubts of all."""
+    if flights := own_flights(fleet):
+        refused = fleet["refused_orders"]
+        detail = f"{flights} The plan and its maps show only where it sent UAVs in second 0."
+        if refused:
+            detail += f" It had {refused:,} of its {counted(fleet['orders'], 'order')} refused; events.csv says why."
+        return Headline("Plan", "By your own controller", detail, "warn" if refused else "good")
     first = plans[0]
     remarks = [_how_few(first), *map(Remark, (*_safeguards_text(first), *_what_fewer_serve(first))), *_load(first)]
     if scenario.radio.ground_model != "paper" or scenario.air_links_vary_by_place:

@@ -115,6 +115,8 @@ def _why_uncovered(statistics: RunStatistics, counted_fixes: int, toas: dict[str
 
 
 def _why_unpredicted(statistics: RunStatistics, counted_fixes: int) -> str:
+    if "controller" in statistics.run.hooks:
+        return "No plan predicts it under your own controller; the links and the stated errors were still checked."
     settled = statistics.fixes.errors.fixes.sum()
     if counted_fixes - settled > settled - statistics.promises.predicted.sum():
         return _AWAY

@@ -184,8 +184,17 @@ def _with_more_chargers(fleet: dict[str, Any]) -> str:
     return f"{fleet['fleet_with_those']} with {counted(fleet['chargers_needed'], 'charger')}"
 
 
+def own_flights(fleet: dict[str, Any]) -> str | None:
+    """Say what a user's own controller flew. With ours there is nothing to say."""
+    if "orders" not in fleet:
+        return None
+    return f"Your own controller flew {counted(fleet['uavs_used'], 'UAV')}, in {counted(fleet['sorties'], 'sortie')}."
+
+
 def fleet_shortage(scenario: Scenario, fleet: dict[str, Any]) -> str | None:
     """Say what the scenario's own fleet lacks to keep every post filled, and what would do."""
+    if own_flights(fleet):
+        return None
     needed, size = fleet["fleet_for_this_run"], scenario.fleet.size
     if needed is None:
         return f"No fleet would do, as {fleet['reason']}."
@@ -235,6 +244,8 @@ def what_to_fly(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any]
 
 def fleet_answer(scenario: Scenario, fleet: dict[str, Any], replans_counted: bool = True) -> Headline:
     """Return the fleet for the scenario's duration. It is no verdict, so it is not among a summary's headlines."""
+    if own_flights(fleet):
+        return Headline("Fleet", f"{counted(fleet['uavs_used'], 'UAV')} flown", "No other fleet was tried.", "plain")
     needed, reason = fleet["fleet_for_this_run"], fleet["reason"]
     if needed is None:
         then = f" With those, {counted(fleet['fleet_with_those'], 'UAV')} would." if fleet["fleet_with_those"] else ""

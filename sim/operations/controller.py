@@ -36,7 +36,7 @@ FRESH_S = 5.0
 """A fix that is older than the latest coarse report by more than this is not used."""
 
 
-class _Evidence(NamedTuple):
+class Evidence(NamedTuple):
     """This is the best that is known of each user now. Positions, errors and velocities have shape (3, users)."""
 
     position_m: Floats
@@ -45,6 +45,10 @@ class _Evidence(NamedTuple):
     is_fix: Bools
     velocity_mps: Floats
     """The velocity is NaN without a track."""
+
+
+TracksOf = Callable[[Ints], tuple[Tracks, Floats]]
+"""Such a function returns some users' latest tracked points, and their times."""
 
 
 def _latest(flags: Bools) -> tuple[Ints, Ints]:
@@ -87,11 +91,11 @@ class LocationRegister:
         self._fix_error_m[:, users[columns]] = error_m[:, rows, columns]
         self._fix_s[users[columns]] = times_s[rows]
 
-    def _latest_reports(self) -> _Evidence:
+    def _latest_reports(self) -> Evidence:
         fresh: Bools = self._fix_s >= self._coarse_s - FRESH_S
         fresh &= (self._fix_error_m[:2] <= self._prior_error_m).all(axis=0)  # Far from the anchors the prior is better.
         coarse_m = np.concatenate([self._coarse_m, np.nan_to_num(self._on_file_m[2:], nan=USUAL_HEIGHT_M)])
-        return _Evidence(
+        return Evidence(
             position_m=np.where(fresh, self._fix_m, coarse_m),
             error_m=np.where(fresh, self._fix_error_m, self._prior_error_m),
             time_s=np.asarray(np.where(fresh, self._fix_s, self._coarse_s)),
@@ -99,12 +103,12 @@ class LocationRegister:
             velocity_mps=np.full(coarse_m.shape, np.nan),
         )
 
-    def _contradicts(self, seen: _Evidence) -> Bools:
+    def _contradicts(self, seen: Evidence) -> Bools:
         """Return on which axes the evidence contradicts the file, or tells of someone new."""
         is_new = np.isnan(self._on_file_m) & np.isfinite(seen.position_m[0])
         return is_new | (np.abs(seen.position_m - self._on_file_m) > _CONTRADICTION * seen.error_m + 1.0)
 
-    def _prefer_tracks(self, seen: _Evidence, users: Ints, tracks: Tracks, time_s: Floats) -> None:
+    def _prefer_tracks(self, seen: Evidence, users: Ints, tracks: Tracks, time_s: Floats) -> None:
         level_m = tracks.error_m / math.sqrt(2)
         usable = (time_s >= self._coarse_s[users] - FRESH_S) & (level_m <= self._prior_error_m)
         usable &= time_s <= self._coarse_s[users]  # A later point is of a user who is cut off.
@@ -115,7 +119,14 @@ class LocationRegister:
         seen.is_fix[users] = True
         seen.velocity_mps[:2, users] = points["east_mps"], points["north_mps"]
 
-    def review(self, tracks_of: Callable[[Ints], tuple[Tracks, Floats]] | None = None) -> None:
+    def latest(self, tracks_of: TracksOf | None) -> Evidence:
+        """Return the latest that was heard of each user, or else their position on file."""
+        seen, users = self._latest_reports(), np.arange(len(self._followed))
+        if tracks_of:
+            self._prefer_tracks(seen, users, *tracks_of(users))
+        return seen._replace(position_m=np.where(np.isnan(seen.position_m[0]), self._on_file_m, seen.position_m))
+
+    def review(self, tracks_of: TracksOf | None = None) -> None:
         """Update where each user is believed to be, from what has been heard."""
         seen = self._latest_reports()
         if tracks_of:
@@ -152,13 +163,13 @@ Flights of one scenario with different fleets share these.
 """
 
 
-class ReplanningController:
-    """The controller holds its own, delayed, picture of which stations work and who is there."""
+class ControlRoom:
+    """A control room holds its own, delayed, picture of which stations work and who is there.
 
-    def __init__(self, world: World, occasions: OccasionScheduler, layouts: Layouts) -> None:
-        self._layouts = layouts
-        self._box_m = world.scenario.hover_box_m()
-        self._candidate_m: Floats | None = None
+    Our controller works from this picture, and so does a user's.
+    """
+
+    def __init__(self, world: World, occasions: OccasionScheduler) -> None:
         self.world = world
         self.occasions = occasions
         self.env = world.env
@@ -166,10 +177,9 @@ class ReplanningController:
         self.station_up, self.present = world.station_up.copy(), world.present.copy()
         self.losses = len(world.scenario.lost_at_start())
         self.register = LocationRegister(world.scenario, world.present)
-        self._triggers: set[str] = set()
+        self._tracks_of = occasions.tracks_of if world.scenario.positioning.track else None
         self._woken = self.env.event()
-        self._was_silent = False
-        if world.scenario.events:
+        if world.scenario.events or world.situation.hooks.controller:
             occasions.listeners.append(self._hear)
 
     def _hear(self, batch: Batch) -> None:
@@ -189,6 +199,21 @@ class ReplanningController:
 
     def _wake_after(self, delay_s: float, trigger: Callable[[], str | None]) -> None:
         self.env.timeout(delay_s).callbacks.append(lambda _: self.wake(trigger()))
+
+    def wake(self, trigger: str | None) -> None:
+        """Take note of a change in the picture. A user's controller looks for itself, and needs no telling."""
+
+
+class ReplanningController(ControlRoom):
+    """Our controller calls the planner whenever its picture has changed enough."""
+
+    def __init__(self, world: World, occasions: OccasionScheduler, layouts: Layouts) -> None:
+        super().__init__(world, occasions)
+        self._layouts = layouts
+        self._box_m = world.scenario.hover_box_m()
+        self._candidate_m: Floats | None = None
+        self._triggers: set[str] = set()
+        self._was_silent = False
 
     def wake(self, trigger: str | None) -> None:
         """Ask the controller to review the plan. The trigger says why; None asks for nothing."""
@@ -222,7 +247,7 @@ class ReplanningController:
     def _picture(self) -> Situation:
         """Return the situation as the controller knows it, with moving users where a new plan would find them."""
         self.occasions.flush()
-        self.register.review(self.occasions.tracks_of if self.world.scenario.positioning.track else None)
+        self.register.review(self._tracks_of)
         user_m = self.register.positions_m(self.settings.planning_delay_s + self.settings.report_period_s)
         known = np.isfinite(user_m[0])
         if (user_m != self.register.positions_m(0))[:, known].any():  # Look again, in case they stop short.
@@ -314,7 +339,7 @@ class ReplanningController:
 class Timeline:
     """Events of the same moment happen in the order of the file."""
 
-    def __init__(self, world: World, controller: ReplanningController) -> None:
+    def __init__(self, world: World, controller: ControlRoom) -> None:
         self.world = world
         self.controller = controller
         self.env = world.env

@@ -31,7 +31,9 @@ def _with_flag(flags: Bools, index: int, value: bool) -> Bools:
 class World:
     """The world holds who is there, which stations work, the plans and the fleet."""
 
-    def __init__(self, env: simpy.Environment, scenario: Scenario, hooks: Hooks) -> None:
+    def __init__(
+        self, env: simpy.Environment, scenario: Scenario, hooks: Hooks, fleet: type[FleetOperations] = FleetOperations
+    ) -> None:
         self.env = env
         self.scenario = as_believed(scenario)
         self.situation = Situation.of(self.scenario, hooks)
@@ -44,7 +46,7 @@ class World:
         self.plans: tuple[Plan, ...] = ()
         self.events: list[tuple[float, str, str, str]] = []
         self.watchers: list[Callable[[], None]] = []
-        self.fleet = FleetOperations(env, scenario, self.log, self.announce_change)
+        self.fleet = fleet(env, scenario, self.log, self.announce_change)
         self.backhaul = BackhaulWatch(self.truth.backhaul, self.log) if self.truth.backhaul else None
 
     def log(self, entity: str, event: str, detail: str = "") -> None:

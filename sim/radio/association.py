@@ -11,6 +11,7 @@ from ilacsim.planner.plan import Plan
 from ilacsim.scenarios.arrays import Bools, Floats, Ints
 from ilacsim.scenarios.model.radio.propagation import noise_w
 from ilacsim.scenarios.model.radio.rates import uplink_rate_bps
+from ilacsim.scenarios.model.signal.layout import SignalLayout
 from ilacsim.scenarios.schema.settings import Radio
 from ilacsim.sim.signal.pattern import Pattern, assign_colours, pattern_of
 from ilacsim.sim.state import Snapshot
@@ -35,6 +36,7 @@ class Cause(IntEnum):
     USER_APPEARED = auto()
     UNSERVED = auto()
     BACKHAUL = auto()
+    CONTROLLER = auto()
 
 
 CAUSE_NAMES = ("", *(cause.name.lower() for cause in list(Cause)[1:]))
@@ -42,7 +44,7 @@ FAILURES = (Cause.BATTERY, Cause.UAV_LOST, Cause.STATION_DOWN)
 """With these causes, a cell of the plan has gone."""
 DISRUPTIONS = (*FAILURES, Cause.USER_MOVED, Cause.USER_APPEARED)
 """With these causes, something has happened since the plan was made."""
-LACKS = (*DISRUPTIONS, Cause.DEPLOYING, Cause.UNSERVED, Cause.BACKHAUL)
+LACKS = (*DISRUPTIONS, Cause.DEPLOYING, Cause.UNSERVED, Cause.BACKHAUL, Cause.CONTROLLER)
 """With these causes, the deployment itself is lacking, and not just one draw of the channel or of the load."""
 
 
@@ -69,11 +71,13 @@ class PlannedAssociation:
     It is NaN where the plan predicts none.
     """
     channel: Ints
-    """This is the channel of each of the plan's anchors."""
+    """This is the channel of each of the plan's anchors. It is empty if the plan has no cells."""
 
     @classmethod
     def of(cls, plan: Plan, situation: Situation) -> "PlannedAssociation":
         """Return the servers and anchors that a plan names, as numbers in the order of the situation."""
+        if situation.hooks.controller:  # The UAVs may be anywhere, so everyone takes the best at hand.
+            plan = plan.model_copy(update=dict.fromkeys(("uavs", "users", "unserved", "cells"), ()))
         user_of = {name: number for number, name in enumerate(situation.user_ids)}
         names = [*situation.station_ids, *(uav.id for uav in plan.uavs)]
         anchor_of: dict[str | None, int] = {None: -1} | {name: number for number, name in enumerate(names)}
@@ -95,7 +99,7 @@ class PlannedAssociation:
         for miss in plan.unserved:
             unserved[int(miss.requirement in REQUIREMENTS[ACCURACY]), user_of[miss.user]] = True
         channel_of = {cell.id: cell.channel - 1 for cell in plan.cells}
-        channel = np.array([channel_of.get(name, 0) for name in names], int)
+        channel = np.array([channel_of.get(name, 0) for name in names if plan.cells], int)
         promise_m = np.array([expected_m, promised_m])
         return cls(included, server, anchors, unserved, plan.anchors == "one-uav", planned_m, promise_m, channel)
 
@@ -243,10 +247,13 @@ def associate(state: Snapshot, planned: PlannedAssociation, time_s: float) -> As
     too_few = (planned_anchors >= 0).sum(axis=0) < situation.scenario.positioning.fewest_anchors
     causes[planned.unserved[:, users] | [planned_server < 0, too_few]] = Cause.UNSERVED
     causes[:, ~planned.included[users]] = Cause.USER_APPEARED
+    if situation.hooks.controller:
+        causes[:] = Cause.DEPLOYING if state.fleet.is_deploying else Cause.NONE
+        settled = causes == Cause.NONE
     rate_cause, fix_cause = causes
     serving = np.flatnonzero(situation.station_serves)
     channel = live % situation.scenario.radio.channels
-    if state.plan.cells:
+    if planned.channel.size:
         channel[stand_in[:-1][stand_in[:-1] >= 0]] = planned.channel[stand_in[:-1] >= 0]
     return Association(
         users=users,
@@ -264,6 +271,11 @@ def associate(state: Snapshot, planned: PlannedAssociation, time_s: float) -> As
         planned_server=stand_in[planned_server],
         channel=channel,
     )
+
+
+def signal_id_of(layout: SignalLayout, anchor: int, colour: int) -> int:
+    """Return an NPRS or PRS ID that is an anchor's own, and that has its colour's shift."""
+    return anchor % (_IDS // layout.comb) * layout.comb + colour % layout.comb
 
 
 def assign_patterns(state: Snapshot, association: Association, time_s: float) -> list[Pattern]:
@@ -288,6 +300,6 @@ def assign_patterns(state: Snapshot, association: Association, time_s: float) ->
         shifts = {index: nprs_id % comb for index, nprs_id in fixed.items()}
         colours, slots = assign_colours(layout, np.concatenate(power_w) / noise_w(radio), shifts)
     return [
-        pattern_of(layout, fixed.get(index, number % (_IDS // comb) * comb + colour % comb), colour // comb, slots)
+        pattern_of(layout, fixed.get(index, signal_id_of(layout, number, colour)), colour // comb, slots)
         for index, (number, colour) in enumerate(zip(ids, colours, strict=True))
     ]

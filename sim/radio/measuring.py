@@ -18,6 +18,7 @@ from ilacsim.scenarios.schema.settings import SUBCARRIERS_PER_BLOCK
 from ilacsim.sim import streams
 from ilacsim.sim.radio.association import Association
 from ilacsim.sim.radio.channel import Channel
+from ilacsim.sim.radio.own_fading import OwnFading
 from ilacsim.sim.signal import samples, subframes
 from ilacsim.sim.signal.pattern import Arrivals, Pattern, pattern_of
 from ilacsim.sim.signal.receiver import FirstPathReceiver, PeakReceiver, Receiver
@@ -55,6 +56,7 @@ class Scene:
     """These users' geometry changes by more than jitter."""
     stands: Bools
     """These users are not under way. The shape is (occasions, users)."""
+    own_fading: OwnFading | None = None
 
     def ends_m(self, anchor: Ints, user: Ints) -> tuple[Floats, Floats]:
         """Return the users and the anchors of links, shape (3, occasions, links), with one occasion if none moves."""
@@ -91,6 +93,7 @@ def set_scene(
     anchor_m[..., :stations] = channel.station_m[:, None, live[:stations]]
     moving = state.mobility.may_move(association.users, times_s[0], times_s[-1])
     moving |= np.ptp(anchor_m, axis=1).any(axis=0)[association.anchors].any(axis=0)
+    moving |= bool(state.situation.hooks.controller)
     posts_m = anchor_m.copy()
     anchor_m[..., stations:] += channel.hover_jitter_m(keys[stations:], times_s)
     reported_m = np.concatenate([given_station_m, anchor_m[..., stations:]], axis=2)
@@ -99,6 +102,10 @@ def set_scene(
         channel.anchor_clock_s(keys[:stations], times_s, airborne=False),
         channel.anchor_clock_s(keys[stations:], times_s, airborne=True),
     ]
+    own_fading = None
+    if hook := state.situation.hooks.fading:
+        everyone_m, taps = state.mobility.positions_m(np.arange(len(user_keys)), times_s), len(channel.tap_delays_s)
+        own_fading = OwnFading(hook, times_s, everyone_m, user_keys, association.users, anchor_m, keys, taps)
     return Scene(
         association=association,
         occasions=occasions,
@@ -114,6 +121,7 @@ def set_scene(
         anchor_keys=keys,
         moving=moving,
         stands=state.mobility.stand(association.users, times_s),
+        own_fading=own_fading,
     )
 
 
@@ -297,6 +305,8 @@ def _arrivals(
     has_direct_path = in_air.in_sight & ~air_links.terrain.blocked
     air_taps = _air_taps(channel, scene, keys[air], user[air], states.mean_snr[:, air], has_direct_path, instants)
     _put_links(taps[: len(air_taps)], air, air_taps)
+    if scene.own_fading:
+        taps[:] = scene.own_fading.gains(anchor, user)[:, None] * np.sqrt(states.mean_snr)
     if not scene.sending.all():
         taps *= scene.sending[:, anchor]
 

@@ -61,7 +61,8 @@ class Batch:
     anchor_ids: list[str]
     """These are the ids of the live anchors."""
     needs: Floats
-    has_moved: Bools
+    strayed: Ints
+    """This is the cause, should a user be out of reach because they or the UAVs are not where a plan has them."""
     promise_m: Floats
     """This is what the plan expects and promises, as `PlannedAssociation.promise_at` gives it."""
     toas: Toas
@@ -127,9 +128,9 @@ class Batch:
         poor = self._too_large(attained)
         cause = np.select([status == NO_FIX, status == AMBIGUOUS, poor], [Cause.NO_FIX, Cause.AMBIGUOUS, Cause.NOISE])
         lacking = np.broadcast_to(self.scene.association.fix_cause, self.shape)
-        if self.has_moved.any():
-            outgrown = self.has_moved & (accuracy_shortfall(needs[ACCURACY, None], attained).max(axis=0) > 1)
-            lacking = np.where(outgrown & (lacking == Cause.NONE), Cause.USER_MOVED, lacking)
+        if self.strayed.any():
+            outgrown = accuracy_shortfall(needs[ACCURACY, None], attained).max(axis=0) > 1
+            lacking = np.where(outgrown & (lacking == Cause.NONE), self.strayed, lacking)
         cause = np.where((cause != Cause.NONE) & (lacking != Cause.NONE), lacking, cause)
         return np.where(self.fix_is_stuck & ~np.isin(cause, LACKS), Cause.BACKHAUL, cause)
 
@@ -143,10 +144,10 @@ class Batch:
             (self.links.rate_bps >= needed_bps, np.where(is_lacking, lacking, self.why_full)),
             (self.uplinks.predicted_bps >= needed_bps, Cause.FADING),
             (is_lacking, lacking),
-            (self.uplinks.shadowed & ~self.has_moved, Cause.SHADOWING),
+            (self.strayed != Cause.NONE, self.strayed),
+            (self.uplinks.shadowed, Cause.SHADOWING),
         )
-        otherwise = np.where(self.has_moved, Cause.USER_MOVED, Cause.JITTER)
-        return np.select([holds for holds, _ in causes], [cause for _, cause in causes], otherwise)
+        return np.select([holds for holds, _ in causes], [cause for _, cause in causes], Cause.JITTER)
 
 
 _BATCH_LINKS = 130_000
@@ -250,11 +251,12 @@ class Network:
         cut_off = ~has_path & (server >= 0)
         uplinks = sample_uplinks(situation, channel, scene, server)
         uplinks = replace(uplinks, rate_bps=np.where(cut_off, 0.0, uplinks.rate_bps))
+        has_moved = state.mobility.may_move(association.users, 0, scene.times_s[-1])
         return Batch(
             scene=scene,
             anchor_ids=[state.anchor_ids[anchor] for anchor in association.live],
             needs=truth.needs[:, association.users],
-            has_moved=state.mobility.may_move(association.users, 0, scene.times_s[-1]),
+            strayed=np.where(bool(situation.hooks.controller), Cause.CONTROLLER, has_moved * Cause.USER_MOVED),
             promise_m=self._planned.promise_at(association.users, scene.user_m),
             toas=toas,
             given=given,

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import fft
 
-from ilacsim.scenarios.arrays import Complexes, Ints
+from ilacsim.scenarios.arrays import Complexes, Floats, Ints
 from ilacsim.scenarios.model.signal.layout import SYMBOLS, SignalLayout
 from ilacsim.sim.signal.pattern import Arrivals, Pattern
 from ilacsim.sim.signal.receiver import Receiver, Reception
@@ -46,6 +46,12 @@ def resource_grid(pattern: Pattern, occasion: int) -> Complexes:
 
 def receive(arrivals: Arrivals, receiver: Receiver) -> Reception:
     """Return estimates of the measured links, flattened from (occasions, links)."""
+    anchors = np.tile(arrivals.anchor[arrivals.measured], len(arrivals.occasions))
+    return receiver.estimate(*despread(arrivals, receiver), anchors)
+
+
+def despread(arrivals: Arrivals, receiver: Receiver) -> tuple[Complexes, Floats]:
+    """Return the measured links' sums and noise floors, as `Receiver.estimate` takes them."""
     layout, rate_hz = arrivals.layout, _rate_hz(arrivals.layout)
     shape = (len(arrivals.occasions), len(arrivals.measured))
     sums = np.zeros((*arrivals.patterns[0].counts.shape, *shape), complex)
@@ -60,8 +66,7 @@ def receive(arrivals: Arrivals, receiver: Receiver) -> Reception:
                 expected = arrivals.expected_s[row, link] * rate_hz - origin
                 found = _acquire(signal, arrivals.patterns, arrivals.anchor[link], occasion, expected, receiver)
                 sums[..., row, index_of[link]], floor[row, index_of[link]] = found
-    anchors = np.tile(arrivals.anchor[arrivals.measured], shape[0])
-    return receiver.estimate(sums.reshape(*sums.shape[:2], -1), floor.ravel(), anchors)
+    return sums.reshape(*sums.shape[:2], -1), floor.ravel()
 
 
 def _acquire(

@@ -1,0 +1,329 @@
+"""A user's own controller is a SimPy process that flies the UAVs, through the same traffic control as ours.
+
+It runs in an environment of its own, which is kept in step with the world's. So not even that one's queue of future
+events is within its reach.
+"""
+
+import math
+from collections.abc import Callable, Generator
+from itertools import islice
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import simpy
+from numpy.typing import ArrayLike
+
+from ilacsim.planner.deploy import plan_deployment, uav_names
+from ilacsim.scenarios import limits
+from ilacsim.scenarios.errors import InputError, notes, shortened
+from ilacsim.scenarios.model.flight.airframe import Position
+from ilacsim.scenarios.read.zone_shapes import highest_flight_m
+from ilacsim.scenarios.schema.settings import FixedUav
+from ilacsim.sim.fleet.dispatch import FleetOperations
+from ilacsim.sim.fleet.posts import Stage, Uav
+from ilacsim.sim.fleet.reservations import LEAST_USEFUL_HOVER_S
+from ilacsim.sim.fleet.sorties import Steps
+from ilacsim.sim.operations.controller import ControlRoom
+from ilacsim.sim.state import FleetStatus
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_LOWEST_M, _SAME_PLACE_M = 5.0, 0.01
+_PAUSE_S = 1.0
+"""An order that moves nothing takes this long, so that a loop of such orders lets time pass."""
+_ANCHORS_LAST_S = 10.0
+"""While UAVs move, users are given their anchors anew at this interval."""
+_STATES = ("launching", "flying", "flying", "hovering", "returning", "charging")
+"""These are the names of a sortie's stages."""
+
+
+class SteeredFleet(FleetOperations):
+    """This fleet flies only on orders, and sends no relief. A UAV's radio is on from its take-off to its landing."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.is_deploying = True
+        self._box_m = self.scenario.widest_box_m()
+        self.written_off: set[Uav] = set()
+        self.on_arrival: Callable[[Uav, bool], None] = lambda *_: None
+        """This is told when a UAV has reached its target, or never will."""
+
+    def dispatch(self) -> None:
+        """Send nobody unasked."""
+
+    def status(self) -> FleetStatus:
+        """Return which UAVs serve, and whether the first orders are still being carried out."""
+        return super().status()._replace(is_deploying=self.is_deploying)
+
+    def named(self, name: str) -> Uav:
+        """Return a UAV of the fleet. An unlimited fleet grows to hold it."""
+        names = islice(uav_names(self.scenario), int(min(self.size, limits.UAVS.most)))
+        if not isinstance(name, str) or name not in names:
+            first = shortened(list(islice(uav_names(self.scenario), int(min(self.size, 4)))), 3) or "none"
+            raise InputError("uav", f"the fleet has no UAV {name!r}", f"Give an id; it has {first}.")
+        while not (uav := self.find(name)):
+            self._new_uav()
+        return uav
+
+    def _why_not_there(self, x_m: float, y_m: float, height_m: float) -> str | None:
+        scenario, place_m = self.scenario, (np.array(x_m), np.array(y_m))
+        lowest_m = max(_LOWEST_M, scenario.terrain.clearance_m if scenario.terrain and scenario.has_terrain else 0)
+        highest_m = highest_flight_m(scenario) - 3 * scenario.fleet.hover_jitter_m
+        if not scenario.raised_zones:  # Those are in force only up to the scenario's own highest flight.
+            highest_m = max(highest_m, scenario.fleet.ceiling_m)
+        if not lowest_m <= height_m <= highest_m + 1e-6:
+            return f"UAVs fly from {lowest_m:g} to {highest_m:g} m above the ground (fleet.altitudes_m, ceiling_m)"
+        is_inside = all(low <= at <= high for at, (low, high) in zip(place_m, self._box_m, strict=True))
+        if not (is_inside and self.router.ground.is_known(*place_m)):
+            return "that is outside the scenario's area"
+        return None if self.router.airspace.allows(*place_m) else "that is in or behind a no-fly zone"
+
+    def order(self, uav: Uav, place_m: Position, target: Position) -> str | None:
+        """Send a UAV to a place, whose `target` has its elevation. If that cannot be done, return the reason."""
+        if uav.lost or not (uav.ready or uav.stage < Stage.OVER):
+            return "it does not answer" if uav.lost else "it is not ready"
+        if reason := self._why_not_there(*place_m):
+            return reason
+        post = self._new_post(target, "deploying")
+        if self._prospect(uav, post)[1] < LEAST_USEFUL_HOVER_S:
+            return "its battery would not bring it back"
+        before = uav.post
+        if uav.ready:
+            self._launch(uav, post)
+        elif uav.airborne:
+            self._assign(uav, post)
+        else:
+            self.bring_home(uav)
+            self._assign(uav, post)
+        if uav.post is not post:
+            return "no way there and home keeps clear of the other UAVs"
+        if before:
+            self.on_arrival(uav, False)
+        return None
+
+    def bring_home(self, uav: Uav) -> None:
+        """Take a UAV's order back. It flies home, or stays on the ground."""
+        if uav.post and not uav.lost:
+            self._reassign([uav])
+
+    def write_off(self, uav: Uav) -> None:
+        """Give up a UAV whose loss has been noticed."""
+        self.written_off.add(uav)
+        super().write_off(uav)
+
+    def _sign_off(self, uav: Uav) -> None:
+        super()._sign_off(uav)
+        self.on_arrival(uav, False)
+
+    def _switch_radio(self, uav: Uav, is_on: bool) -> None:
+        self.announce_change()
+        uav.serving = is_on
+
+    def _take_off(self, uav: Uav) -> None:
+        super()._take_off(uav)
+        self._switch_radio(uav, True)
+
+    def _take_over(self, uav: Uav) -> None:
+        self.on_arrival(uav, True)
+
+    def _turn_home(self, uav: Uav) -> None:
+        super()._turn_home(uav)
+        self._switch_radio(uav, True)
+
+    def _land(self, uav: Uav) -> None:
+        self._switch_radio(uav, False)
+        super()._land(uav)
+
+
+class Network:
+    """The network is what your own `controller` can see and command: no more than a control room could.
+
+    Each data frame is a copy, as of the moment at which it is read, and is indexed by id. Positions are in metres,
+    with `z_m` above the ground.
+
+    Attributes
+    ----------
+    uavs : pandas.DataFrame
+        `x_m`, `y_m` and `z_m` of each UAV's course, without its jitter; `battery_wh`; and its `state`, which is
+        "ready", "launching", "flying", "hovering", "returning", "charging" or "lost". Without `fleet.size`, it
+        holds only the UAVs up to the last one that was named in an order.
+    reports : pandas.DataFrame
+        Each user's latest reported `x_m`, `y_m` and `z_m`, their stated horizontal `error_m`, the report's `time_s`,
+        and `is_fix`, which is false for a coarse position. Before the first report, the position is the one that the
+        planner would get. A user who appears is missing until they have been noticed and heard.
+    stations : pandas.DataFrame
+        `x_m`, `y_m` and `z_m` of each station, and whether it `is_up`, as far as that has been noticed.
+    """
+
+    def __init__(self, room: "OwnController") -> None:
+        self.__room = room
+
+    @property
+    def uavs(self) -> "pd.DataFrame":
+        """Return each UAV's position, battery and state."""
+        return self.__room.uavs()
+
+    @property
+    def reports(self) -> "pd.DataFrame":
+        """Return each user's latest report."""
+        return self.__room.reports()
+
+    @property
+    def stations(self) -> "pd.DataFrame":
+        """Return each station's position, and whether it is known to work."""
+        return self.__room.stations()
+
+    def fly(self, uav: str, position_m: ArrayLike) -> simpy.Event:
+        """Launch a UAV or move it, in place of any earlier order. It then hovers until its battery turns it home.
+
+        An order that would break the separation, a zone, the limits of height or the battery's reserve is refused,
+        and events.csv says why.
+
+        Parameters
+        ----------
+        uav : str
+            The UAV's id: "uav1", "uav2" and so on, or that of a given UAV.
+        position_m : array_like, shape (3,)
+            East, north, and the height above the ground, in metres.
+
+        Returns
+        -------
+        simpy.Event
+            It fires with True on arrival. It fires with False a second after a refusal, or once the order is replaced
+            or the UAV is known to be lost.
+        """
+        try:
+            x_m, y_m, z_m = np.asarray_chkfinite(position_m, float).tolist()
+            place_m = float(x_m), float(y_m), float(z_m)
+        except (TypeError, ValueError):
+            cause = f"{position_m!r} is not three finite numbers"
+            raise InputError("position_m", cause, "Give (x_m, y_m, z_m), with z_m above the ground.") from None
+        return self.__room.fly(uav, place_m)
+
+    def land(self, uav: str) -> None:
+        """Send the UAV with this id home, where it charges and then waits for its next order."""
+        self.__room.fleet.bring_home(self.__room.fleet.named(uav))
+
+
+def _frame(ids: Any, position_m: Any, **columns: Any) -> "pd.DataFrame":
+    import pandas as pd
+
+    return pd.DataFrame(dict(zip(("x_m", "y_m", "z_m"), position_m, strict=True)) | columns, pd.Index(ids, name="id"))
+
+
+class OwnController(ControlRoom):
+    """This control room is run by a user's own process."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        assert isinstance(self.world.fleet, SteeredFleet)
+        self.fleet, self._ground = self.world.fleet, self.world.scenario.ground
+        self.fleet.on_arrival = self._answer
+        self.orders = self.refused = 0
+        self._own_env = simpy.Environment()
+        self._awaited: dict[Uav, simpy.Event] = {}
+        self._answers: list[tuple[simpy.Event, bool]] = []
+        self._last_reason: dict[Uav, str | None] = {}
+
+    def uavs(self) -> "pd.DataFrame":
+        """Return the frame of `Network.uavs`."""
+        fleet, now_s = self.fleet, self.env.now
+        fleet.find("")  # A limited fleet then has all its UAVs.
+        position_m = np.array([uav.track.at(now_s).position for uav in fleet.uavs]).reshape(-1, 3).T
+        gone = fleet.written_off | {uav for uav in fleet.uavs if uav.name in fleet.scenario.lost_at_start()}
+        states = ["lost" if uav in gone else "ready" if uav.ready else _STATES[uav.stage] for uav in fleet.uavs]
+        battery_wh = [fleet.battery_wh(uav, now_s) for uav in fleet.uavs]
+        ids = [uav.name for uav in fleet.uavs]
+        return _frame(ids, self._ground.lowered_m(position_m), battery_wh=battery_wh, state=states)
+
+    def reports(self) -> "pd.DataFrame":
+        """Return the frame of `Network.reports`."""
+        self.occasions.flush()
+        seen = self.register.latest(self._tracks_of)
+        columns = {"error_m": np.hypot(*seen.error_m[:2]), "time_s": seen.time_s.clip(0), "is_fix": seen.is_fix}
+        frame = _frame(self.world.situation.user_ids, seen.position_m, **columns)
+        return frame[self.present & np.isfinite(seen.position_m[0])]
+
+    def stations(self) -> "pd.DataFrame":
+        """Return the frame of `Network.stations`."""
+        believed = self.world.situation
+        return _frame(believed.station_ids, self._ground.lowered_m(believed.station_m), is_up=self.station_up)
+
+    def fly(self, name: str, place_m: Position) -> simpy.Event:
+        """Carry out `Network.fly`."""
+        uav = self.fleet.named(name)
+        x_m, y_m, z_m = self._ground.lifted_m(np.array(place_m)).tolist()
+        if uav.post and math.dist(uav.post.position, (x_m, y_m, z_m)) < _SAME_PLACE_M:
+            return self._awaited.get(uav) or self._own_env.timeout(_PAUSE_S, True)
+        self.orders += 1
+        reason = self.fleet.order(uav, place_m, (x_m, y_m, z_m))
+        if reason and reason != self._last_reason.get(uav):
+            self.world.log(name, "refused", "to ({:.0f}, {:.0f}, {:.0f}) m: ".format(*place_m) + reason)
+            if not self.refused:
+                notes.warning("At %.0f s an order to %s was refused: %s. See events.csv.", self.env.now, name, reason)
+        self._last_reason[uav] = reason
+        if reason:
+            self.refused += 1
+            return self._own_env.timeout(_PAUSE_S, False)
+        self._awaited[uav] = self._own_env.event()
+        return self._awaited[uav]
+
+    def _answer(self, uav: Uav, has_arrived: bool) -> None:
+        if event := self._awaited.pop(uav, None):
+            self._answers.append((event, has_arrived))
+            if not self._woken.triggered:
+                self._woken.succeed()
+
+    def _catch_up(self) -> None:
+        """Run the user's processes up to the world's time."""
+        if self.env.now > self._own_env.now:
+            self._own_env.run(until=self.env.now)
+        while self._answers:
+            event, has_arrived = self._answers.pop(0)
+            event.succeed(has_arrived)
+        while self._own_env.peek() <= self.env.now:
+            self._own_env.step()
+
+    def run(self, _: object) -> Steps:
+        """Send any given UAVs on their way, and then follow the user's process. No plan is asked for."""
+        hook = self.world.situation.hooks.controller
+        assert hook
+        for given in self.world.scenario.planner.fixed_uavs or ():
+            self.fly(given.id, (given.x_m, given.y_m, given.z_m))
+        process = hook(self._own_env, Network(self))
+        if not isinstance(process, Generator):
+            advice = "Write a SimPy process: a function of (env, network) that yields events, such as network.fly(...)."
+            raise hook.refusal(f"returned {type(process).__name__}, not a generator", advice)
+        self._own_env.process(process)
+        while True:
+            self._woken = self.env.event()
+            with hook.to_blame():
+                self._catch_up()
+            if not self.world.plans:
+                self._adopt_the_first_orders()
+            yield self._woken | self.env.timeout(self._own_env.peek() - self.env.now)
+
+    def _adopt_the_first_orders(self) -> None:
+        """The run's plan describes where the UAVs were sent in second 0. Service counts from when they are due."""
+        scenario, fleet = self.world.scenario, self.fleet
+        posts = []
+        for uav in fleet.uavs:
+            if uav.post and uav.itinerary:
+                x_m, y_m, z_m = self._ground.lowered_m(np.array(uav.post.position)).round(6).tolist()
+                posts.append(FixedUav(id=uav.name, x_m=x_m, y_m=y_m, z_m=z_m))
+                fleet.deployed_s = max(fleet.deployed_s, uav.itinerary.arrive_s)
+        planner = scenario.planner.model_copy(update={"fixed_uavs": tuple(posts)})
+        self.world.adopt(plan_deployment(scenario.model_copy(update={"planner": planner}), self.world.situation.hooks))
+        self.world.log("controller", "plan", f"the first orders of your own controller: {len(posts)} UAVs")
+        self.env.process(self._keep_anchors_current())
+
+    def _keep_anchors_current(self) -> Steps:
+        yield self.env.timeout(self.fleet.deployed_s)
+        self.world.announce_change()
+        self.fleet.is_deploying = False
+        while True:
+            before = [uav.track.at(self.env.now).position for uav in self.fleet.uavs]
+            yield self.env.timeout(_ANCHORS_LAST_S)
+            if before != [uav.track.at(self.env.now).position for uav in self.fleet.uavs]:
+                self.world.announce_change()
