@@ -228,6 +228,8 @@ def _caveats(service: Service) -> dict[int, UnservedCause]:
 
 def _rate_caveats(situation: Situation, service: Service, uav_m: Floats) -> dict[int, str]:
     """Return a caveat for each user whose rate holds at the mean gain, but not whenever the line of sight is lost."""
+    if situation.scenario.radio.air_model != "paper":  # A line of sight then lasts, and the promise allows for none.
+        return {}
     uav = service.server - len(situation.station_ids)
     users = np.flatnonzero((uav >= 0) & np.isfinite(situation.needs[RATE]) & ~service.unmet[RATE])
     served = situation.with_users(users)

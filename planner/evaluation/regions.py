@@ -121,7 +121,7 @@ def with_the_papers_shapes(
     is_the_papers = (
         radio.rate_model == "shannon" and radio.rician_k_db is None and not positioning.assumed_height_error_m
     )
-    if not (situation.links.model.is_flat and is_the_papers) or radio.air_shadowing_db or situation.indoor.any():
+    if not (situation.links.model.is_flat and is_the_papers) or situation.scenario.air_links_vary_by_place:
         cause = (
             "the paper's circles and ellipses know of no terrain, wall, extra loss, assumed height or other link model"
         )

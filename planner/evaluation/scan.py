@@ -17,7 +17,6 @@ from numpy.typing import NDArray
 from ilacsim.planner.evaluation.situation import ACCURACY, RATE, Situation
 from ilacsim.planner.theory.bounds import Bound
 from ilacsim.planner.theory.links import LinkBudget
-from ilacsim.planner.theory.mismatch import direct_share
 from ilacsim.scenarios.arrays import Bools, Floats, Ints, compiled, compiled_step
 from ilacsim.scenarios.model.radio import propagation
 from ilacsim.scenarios.model.radio.rates import gain_for_rate
@@ -220,7 +219,7 @@ def _loss_tables(law: _Law) -> Floats:
     planned = np.array([links.planned_air_gain(near), links.planned_air_gain(hidden)])
     if links.air_at_outage:  # Interpolating across its step must not overstate the gain.
         planned[:, 1:] = np.minimum(planned[:, 1:], planned[:, :-1])
-    multipath_m2 = [links.air_multipath_m2(direct_share(kind)) for kind in (near, hidden)]
+    multipath_m2 = [links.air_paths_m2(kind) for kind in (near, hidden)]
     return np.array([1 / (near.gain * links.ranging_margin(near)), *(1 / planned), *multipath_m2])
 
 

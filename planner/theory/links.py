@@ -8,22 +8,22 @@ index in `INDOOR`, which is 0 outdoors.
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 
-from ilacsim.planner.theory.mismatch import Statistics, direct_share, least_direct_snr, misjudge, statistics_of
+from ilacsim.planner.theory.mismatch import Statistics, add_late_paths, misjudge, statistics_of
 from ilacsim.scenarios.arrays import Floats, Ints
 from ilacsim.scenarios.hooks import NO_HOOKS, Hooks
 from ilacsim.scenarios.model.radio import propagation
-from ilacsim.scenarios.model.radio.link_model import LinkModel, MeanLinks
+from ilacsim.scenarios.model.radio.expectation import Expectation, late_moments
+from ilacsim.scenarios.model.radio.link_model import LinkModel, LosFactors, MeanLinks
 from ilacsim.scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS, air_fading, two_state_quantiles
 from ilacsim.scenarios.model.radio.rates import gain_for_rate, uplink_rate_bps
 from ilacsim.scenarios.model.ranging.trials import LinkErrors
 from ilacsim.scenarios.model.signal.layout import WeakestPattern
-from ilacsim.scenarios.model.terrain.ground import USUAL_HEIGHT_M
 from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.scenarios.schema.settings import Radio
 
 PROMISED_SHARE_OF_PLACES = 0.95
 _TOLERANCE_USED = 0.6
@@ -38,6 +38,10 @@ class Ranging(NamedTuple):
     """The range's variance includes what is left of a blocked link's delay. It is infinite if the link is too weak."""
     statistics: Statistics | None = None
     """These exist where accuracies are predicted. The variance is then one over the mean weight, which is too good."""
+
+
+def _paths(radio: Radio) -> tuple[object, ...]:
+    return np.array(propagation.delay_profile(radio)).tolist(), radio.rician_k_db, radio.fading
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +132,18 @@ class LinkBudget:
 
     def planned_air_gain(self, links: MeanLinks) -> Floats:
         """Return the gain on which a rate to a UAV is promised, after margins for its fades and its shadowing."""
+        if links.los_is_static:  # Each state has its own margin for fades, and the place decides between them.
+            direct, scattered = self._air_fade_margins
+            in_los = np.where(links.terrain.blocked, scattered, direct) * links.sight.los_factor
+            faded = replace(links, sight=LosFactors(in_los, scattered * links.sight.nlos_factor))
+            return faded.gain_exceeded(self.share_of_places)
         return self._air_gain_over_time(links) * links.shadowing_margin(self.share_of_places)
+
+    @cached_property
+    def _air_fade_margins(self) -> list[Floats | float]:
+        """Return the fading power that a promised rate counts on, with a direct path and without one."""
+        fadings = (air_fading(self.scenario.radio, has_direct_path) for has_direct_path in (True, False))
+        return [fading.quantile(np.array(self.planned_outage)) if self.air_at_outage else 1.0 for fading in fadings]
 
     def _air_gain_over_time(self, links: MeanLinks) -> Floats:
         radio = self.scenario.radio
@@ -244,17 +259,20 @@ class LinkBudget:
     @cached_property
     def multipath(self) -> LinkErrors:
         """Return the link trials' tables. They are slow to make, so a world with the same paths shares them."""
-        paths = attrgetter("multipath", "multipath_taps", "rician_k_db", "fading")
-        if self.believed and paths(self.believed.scenario.radio) == paths(self.scenario.radio):
+        if self.believed and _paths(self.believed.scenario.radio) == _paths(self.scenario.radio):
             return self.believed.multipath
         return LinkErrors.of(self.scenario.signal)
 
-    def air_multipath_m2(self, direct_share: Floats) -> Floats:
-        """Return what multipath adds to a UAV's range variance, as far as that lowers the link's mean weight."""
-        if self.scenario.radio.rician_k_db is None or self.scenario.radio.multipath == "none":
-            return np.zeros_like(direct_share)
-        _, in_los, in_nlos = (errors.mean_weight(self.uav_error_m2) for errors in self.multipath)
-        return 1 / (in_nlos + direct_share * (in_los - in_nlos)) - self.uav_error_m2
+    def air_paths_m2(self, links: MeanLinks) -> Floats:
+        """Return what multipath and a late first path add to a UAV's range variance, by the link's mean weight."""
+        error_m2 = self.uav_error_m2
+        direct_m2: Floats | float = error_m2 + 1e-30
+        scattered_m2 = direct_m2
+        if self.scenario.radio.rician_k_db is not None and self.scenario.radio.multipath != "none":
+            _, direct_m2, scattered_m2 = (1 / errors.mean_weight(error_m2) for errors in self.multipath)
+        in_los = links.los_probability / np.where(links.terrain.blocked, scattered_m2, direct_m2)
+        in_nlos = (1 - links.los_probability) / (scattered_m2 + links.late.moments()[1])
+        return np.maximum(1 / (in_los + in_nlos) - error_m2, 0)
 
     def ranging_margin(self, links: MeanLinks) -> Floats | float:
         """Return the shadowing margin of a bound, or 1 for a prediction, which samples the shadowing itself."""
@@ -264,15 +282,6 @@ class LinkBudget:
         """Return where this budget's map puts something that stands on the ground of the actual world."""
         own, other = self.model.terrain, actual.model.terrain
         return position_m if own is other else own.lifted_m(other.lowered_m(position_m))
-
-    def _expected_of_stations(self, user_m: Floats, station_m: Floats) -> tuple[MeanLinks, Floats, Floats]:
-        """Return the ground links that an estimator believes in, and its late first path's mean and variance."""
-        late_s: Floats = np.zeros(())
-        late_s2: Floats = np.zeros(())
-        if cell := self.model.macro_cell:
-            across_m = np.hypot(*(station_m - user_m)[:2])
-            late_s, late_s2 = cell.delay_moments(cell.los_probability(across_m, np.array(USUAL_HEIGHT_M)))
-        return self.model.ground(user_m, station_m), SPEED_OF_LIGHT_MPS * late_s, SPEED_OF_LIGHT_MPS**2 * late_s2
 
     def station_ranging(
         self,
@@ -318,16 +327,14 @@ class LinkBudget:
         variance_m2 = self.thermal_variance_m2(snr) + with_multipath_m2 + links.terrain.map_variance_m2()
         statistics = statistics_of(links, self.station_snr_per_gain, error_m2, airborne=False)
         statistics["lasting_m2"] = lasting_m2
-        if self.model.macro_cell:
-            late_s, late_s2 = self.model.macro_cell.delay_moments(np.asarray(links.los_probability))
-            statistics["late_m"] = SPEED_OF_LIGHT_MPS * late_s
-            statistics["late_m2"] = SPEED_OF_LIGHT_MPS**2 * late_s2
-        if believed := self.believed:
-            ends_m = (believed._on_this_ground_m(self, end_m) for end_m in (user_m, station_m))
-            told, late_m, late_m2 = believed._expected_of_stations(*ends_m)
-            misjudge(statistics, links, told, told_m2 + believed.nlos_variance_m2 + believed.station_error_m2 + late_m2)
-            statistics["bias_m"] -= late_m
-        return Ranging(snr, variance_m2 + statistics["late_m2"] + lasting_m2, statistics)
+        believed = self.believed or self
+        told_m = believed._on_this_ground_m(self, user_m), believed._on_this_ground_m(self, station_m)
+        add_late_paths(statistics, links, Expectation.of_ground(believed.model, *told_m))
+        if self.believed:
+            told_m2 = told_m2 + believed.nlos_variance_m2 + believed.station_error_m2
+            misjudge(statistics, links, believed.model.ground(*told_m), told_m2)
+        _, late_m2 = late_moments(links.los_probability, *links.late.moments())
+        return Ranging(snr, variance_m2 + late_m2 + lasting_m2, statistics)
 
     def uav_ranging(
         self, user_m: Floats, uav_m: Floats, indoor: Ints | int = 0, told_indoor: Ints | int = 0
@@ -359,11 +366,12 @@ class LinkBudget:
         variance_m2 = self.thermal_variance_m2(snr) + self.uav_error_m2 + links.terrain.map_variance_m2()
         if not self.scenario.is_predicted:
             return Ranging(snr, variance_m2)
-        variance_m2 += self.air_multipath_m2(direct_share(links))
+        variance_m2 += self.air_paths_m2(links)
         statistics = statistics_of(links, self.uav_snr_per_gain, self.uav_error_m2, airborne=True)
-        if believed := self.believed:
-            told = believed.model.air(believed._on_this_ground_m(self, user_m), uav_m, told_indoor)
-            misjudge(statistics, links, told, believed.uav_error_m2)
-            if not believed.scenario.signal.is_wide:
-                statistics["least_direct_snr"] = least_direct_snr(told, believed.uav_snr_per_gain)
+        believed = self.believed or self
+        told = believed._on_this_ground_m(self, user_m), uav_m, told_indoor if self.believed else indoor
+        prior_error_m = believed.scenario.positioning.prior_error_m
+        add_late_paths(statistics, links, Expectation.of_air(believed.model, *told, prior_error_m))
+        if self.believed:
+            misjudge(statistics, links, believed.model.air(*told), believed.uav_error_m2)
         return Ranging(snr, variance_m2, statistics)

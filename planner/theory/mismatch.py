@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import logit
 
 from ilacsim.scenarios.arrays import Floats
+from ilacsim.scenarios.model.radio.expectation import Expectation
 from ilacsim.scenarios.model.radio.link_model import MeanLinks
 from ilacsim.scenarios.model.ranging.trials import BIAS_M, POWER, STATED_M2, LinkErrors, RangeErrors
 
@@ -18,13 +18,14 @@ Statistics = NDArray[Any]
 STATISTICS = np.dtype([
     ("los_snr", float), ("nlos_snr", float), ("los_probability", float),
     ("los_shadowing_db", float), ("nlos_shadowing_db", float), ("wall_db", float),
-    ("airborne", bool), ("blocked", bool),
+    ("airborne", bool), ("blocked", bool), ("los_is_static", bool),
     ("steady_m2", float),  # Variance that no fade changes: clocks, positions, the paper's NLoS term, the map.
-    ("late_m", float), ("late_m2", float),  # Mean and variance of the late first path.
+    ("late_median_m", float), ("late_spread", float), ("late_m", float), ("late_m2", float),  # Of a blocked link.
+    # The estimator's `Expectation`, with its odds at the link's median gain in each state.
+    ("los_odds", float), ("nlos_odds", float), ("odds_slope", float), ("told_late_m", float), ("told_late_m2", float),
     ("lasting_m2", float),  # Of a mast's position and its clock's offset: one draw for the whole run.
-    # In another world: what the estimator states beyond the true variance, the delay that it leaves in, and the
-    # mean SNR under which it takes a direct path for none.
-    ("overstated_m2", float), ("bias_m", float), ("least_direct_snr", float),
+    # In another world: what the estimator states beyond the true variance, and the delay that it leaves in.
+    ("overstated_m2", float), ("bias_m", float),
     ("interference_snr", float), ("interference_spread", float),  # From other anchors: the median, and nepers round it.
 ], align=True)  # fmt: skip
 
@@ -40,43 +41,37 @@ def statistics_of(links: MeanLinks, snr_per_gain: float, error_m2: float, airbor
     table["wall_db"] = links.wall_db
     table["airborne"] = airborne
     table["blocked"] = links.terrain.blocked
+    table["los_is_static"] = links.los_is_static
     table["steady_m2"] = error_m2 + links.terrain.map_variance_m2()
     return table
 
 
-def direct_share(links: MeanLinks) -> Floats:
-    """Return the share of time in which air links have their direct path."""
-    return links.los_probability * ~links.terrain.blocked
+def add_late_paths(statistics: Statistics, links: MeanLinks, expected: Expectation) -> None:
+    """Fill in how late the links are when they are blocked, and what the estimator expects of that."""
+    statistics["late_median_m"], statistics["late_spread"] = links.late
+    statistics["late_m"], statistics["late_m2"] = links.late.moments()
+    statistics["los_odds"], statistics["nlos_odds"] = (expected.log_odds_at(links.gain_at(los)) for los in (1.0, 0.0))
+    statistics["odds_slope"] = expected.slope
+    statistics["told_late_m"], statistics["told_late_m2"] = expected.late_m, expected.late_m2
 
 
 def misjudge(statistics: Statistics, links: MeanLinks, told: MeanLinks, told_m2: Floats | float) -> None:
     """Fill in what the estimator gets wrong if it believes in the `told` links, and in the variance `told_m2`."""
-    true_m2 = statistics["steady_m2"] + statistics["late_m2"] + statistics["lasting_m2"]
+    true_m2 = statistics["steady_m2"] + statistics["lasting_m2"]
     statistics["overstated_m2"] = told_m2 + told.terrain.map_variance_m2() - true_m2
-    statistics["bias_m"] = links.terrain.excess_m - told.terrain.excess_m + statistics["late_m"]
-
-
-_UNSURE_DB = 1.5
-"""Without shadowing, a receiver knows a link's level against that of a line of sight about this well."""
-
-
-def least_direct_snr(told: MeanLinks, snr_per_gain: float) -> Floats:
-    """Return the SNR under which an NB-IoT receiver takes an air link for one without a line of sight."""
-    nlos_db = min(10 * np.log10(told.sight.nlos_factor / told.sight.los_factor), -0.1)
-    odds = logit(np.clip(told.los_probability, 0.01, 0.99))
-    least_db = nlos_db / 2 + odds * (_UNSURE_DB**2 + told.common_shadowing_db**2) / nlos_db
-    return told.gain_at(1.0) * snr_per_gain * 10 ** (least_db / 10)
+    statistics["bias_m"] = links.terrain.excess_m - told.terrain.excess_m
 
 
 def _strata(errors: RangeErrors, told: RangeErrors, shares: Floats) -> Floats:
     strata = errors.strata(shares).copy()
-    (mean_m, _), (told_m, told_m2) = (each.expected(np.ones(()), strata[..., POWER]) for each in (errors, told))
-    strata[..., STATED_M2], strata[..., BIAS_M] = told_m2, mean_m - told_m
+    told_m, told_m2 = told.calibrated(errors.levels_snr[:, None], strata[..., POWER], strata[..., STATED_M2])
+    strata[..., STATED_M2] = told_m2
+    strata[..., BIAS_M] -= told_m
     return strata
 
 
-def misjudged_strata(errors: LinkErrors, told: LinkErrors, shares: Floats) -> Floats:
-    """Return the strata of NB-IoT's kinds of link under the believed tables.
+def calibrated_strata(errors: LinkErrors, told: LinkErrors, shares: Floats) -> Floats:
+    """Return the strata of each kind of link, as the believed tables weight them and with the bias that they leave.
 
     The last kind is a direct path that is taken for none.
     """

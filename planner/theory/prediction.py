@@ -11,15 +11,16 @@ import numpy as np
 from scipy.special import ndtri
 
 from ilacsim.planner.theory.links import LinkBudget
-from ilacsim.planner.theory.mismatch import misjudged_strata
+from ilacsim.planner.theory.mismatch import calibrated_strata
 from ilacsim.planner.theory.sampling import USELESS_M, Fix, LinkDraws, RangingLaws, sample_errors
 from ilacsim.scenarios.arrays import Floats, Ints, in_pieces, kept_by_contents
 from ilacsim.scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS
-from ilacsim.scenarios.model.ranging.trials import LEVEL_STEP_DB
+from ilacsim.scenarios.model.ranging.trials import BIAS_M, STATED_M2
 from ilacsim.scenarios.model.signal.layout import WeakestPattern
 
 _INSTANTS_PER_REALISATION = 4
 _SEED = 38_901
+_TC_M = SPEED_OF_LIGHT_MPS / (64 * 30.72e6)
 _USERS_PER_PIECE = 15
 _ENTRY = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
 """This says where each entry of a symmetric matrix lies in its upper triangle."""
@@ -44,7 +45,7 @@ class Prediction(NamedTuple):
 
 
 @lru_cache(maxsize=64)
-def _sample(budget: LinkBudget, slots: int, count: int) -> LinkDraws:
+def _sample(slots: int, count: int) -> LinkDraws:
     """Draw a Latin hypercube. Each slot has every stratum of each variable once, so no tail is missed or doubled."""
     orders = [
         np.random.default_rng([_SEED, slot]).permuted(np.tile(np.arange(count), (7, 1)), axis=1)
@@ -52,11 +53,10 @@ def _sample(budget: LinkBudget, slots: int, count: int) -> LinkDraws:
     ]
     strata = np.ascontiguousarray(np.array(orders).swapaxes(0, 1))
     sight, shadowing, late, _, interference, lasting, wall = (strata + 0.5) / count
-    cell = budget.model.macro_cell
     return LinkDraws(
         sight=sight,
         shadowing=np.log(10) / 10 * ndtri(shadowing),
-        late_m=SPEED_OF_LIGHT_MPS * cell.delay_s(np.asarray(ndtri(late))) if cell else np.zeros_like(late),
+        late=np.asarray(ndtri(late)),
         interference=np.asarray(ndtri(interference)),
         fade=strata[3],
         lasting=np.asarray(ndtri(lasting)),
@@ -66,20 +66,18 @@ def _sample(budget: LinkBudget, slots: int, count: int) -> LinkDraws:
 
 @lru_cache(maxsize=16)
 def _laws(budget: LinkBudget, pattern: WeakestPattern) -> RangingLaws:
-    ground = budget.multipath.ground
-    shares, is_wide = (np.arange(budget.moments) + 0.5) / budget.moments, budget.scenario.signal.is_wide
-    strata = np.array([errors.strata(shares) for errors in budget.multipath])
-    if budget.believed and not is_wide:  # A wide signal's receiver judges its multipath itself.
-        strata = misjudged_strata(budget.multipath, budget.believed.multipath, shares)
-    levels_snr = ground.lowest_snr * 10 ** (LEVEL_STEP_DB / 10 * np.arange(strata.shape[1]))
+    shares, levels_snr = (np.arange(budget.moments) + 0.5) / budget.moments, budget.multipath.ground.levels_snr
+    strata = calibrated_strata(budget.multipath, (budget.believed or budget).multipath, shares)
+    mean_weights = (errors.mean_weight(0.0, levels_snr) for errors in budget.multipath)
     return RangingLaws(
         thermal_m2=SPEED_OF_LIGHT_MPS**2 * pattern.psi_s2,
         heard_snr=pattern.reliable_snr / 2,
-        lowest_snr=ground.lowest_snr,
+        lowest_snr=levels_snr[0],
         strata=strata,
-        usual_multipath_m2=np.ones(len(levels_snr)) / ground.mean_weight(0.0, levels_snr),
+        usual_multipath_m2=np.array([np.ones(len(levels_snr)) / weights for weights in mean_weights]),
+        usual_bias_m=np.average(strata[..., BIAS_M], axis=-1, weights=1 / np.clip(strata[..., STATED_M2], 1e-9, 1e9)),
         air_changes=budget.scenario.radio.fading,
-        with_biases=strata.shape[1] > 1 or budget.believed is not None,
+        with_biases=strata.shape[1] > 1 or budget.believed is not None or budget.scenario.radio.has_late_paths,
     )
 
 
@@ -114,7 +112,11 @@ def predict(budget: LinkBudget, fixes: Fix, anchors_on_air: int) -> Prediction:
         The mean square errors, and the share of fixes that fail.
     """
     order = np.argsort(fixes.usual_m2.min(axis=1, initial=np.inf), kind="stable")
-    found, back = _predict(budget, _sorted(fixes, order), anchors_on_air), np.argsort(order)
+    fixes, positioning = _sorted(fixes, order), budget.scenario.positioning
+    if positioning.quantise_rstd:  # Each anchor is reported against the best one, which is not rounded itself.
+        for variance_m2 in (fixes.links["steady_m2"], fixes.usual_m2):
+            variance_m2[:, 1:] += (_TC_M * positioning.rstd_step_tc) ** 2 / 12
+    found, back = _predict(budget, fixes, anchors_on_air), np.argsort(order)
     return Prediction(found.square_m2[back], found.by_place[:, back], found.failed_share[back])
 
 
@@ -124,11 +126,11 @@ def _predict(budget: LinkBudget, fixes: Fix, anchors_on_air: int) -> Prediction:
     users, slots = fixes.usual_m2.shape
     instants, realisations = budget.moments, budget.moments // _INSTANTS_PER_REALISATION
     sums_m2, found = np.zeros((users, 6)), np.zeros(users)
-    is_varied = any(fixes.links[name].any() for name in ("nlos_shadowing_db", "wall_db", "lasting_m2"))
+    is_varied = any(fixes.links[name].any() for name in ("los_is_static", "nlos_shadowing_db", "wall_db", "lasting_m2"))
     by_realisation_m2 = np.full((2, users, realisations if is_varied else 0), np.nan)
     if slots:
         laws = _laws(budget, budget.pattern_among(anchors_on_air))
-        given = (fixes, laws, _sample(budget, slots, instants), _sample(budget, slots, realisations))
+        given = (fixes, laws, _sample(slots, instants), _sample(slots, realisations))
         in_pieces(
             lambda first, end: sample_errors(*given, first, end, sums_m2, found, by_realisation_m2),
             users,

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ilacsim.planner.theory.mismatch import Statistics
-from ilacsim.scenarios.arrays import Floats, Ints, compiled, compiled_step, summing_step
+from ilacsim.scenarios.arrays import Floats, Ints, compiled_step, compiled_with, summing_step
+from ilacsim.scenarios.model.radio.expectation import late_moments
 from ilacsim.scenarios.model.ranging.trials import BIAS_M, LEVEL_STEP_DB, POWER, STATED_M2, TRUE_M2
 from ilacsim.scenarios.series import exponential, logarithm
 
@@ -22,6 +23,7 @@ ON_GROUND, DIRECT, SCATTERED, DIRECT_TAKEN_FOR_SCATTERED = range(4)
 _WEIGHT, _PULL, _UNREAL = range(3)
 """A link has these fields in one draw: its weight, the weight times its bias, and the squared weight times the part
 of its stated variance that is no noise."""
+_late_moments = compiled_step(late_moments)
 _PRODUCTS = 10
 """A field is summed over the links times each of 1, x, y, z, xx, xy, xz, yy, yz and zz of their directions."""
 
@@ -32,9 +34,9 @@ class LinkDraws(NamedTuple):
     sight: Floats
     shadowing: Floats
     """The shadowing is in nepers for each decibel of deviation."""
-    late_m: Floats
+    late: Floats
     interference: Floats
-    """These draws are standard normal."""
+    """These two draws are standard normal."""
     fade: Ints
     """A fade is given by the index of its stratum."""
     lasting: Floats
@@ -53,7 +55,8 @@ class RangingLaws(NamedTuple):
     strata: Floats
     """The link trials give this table, of shape (kinds of link, levels from `lowest_snr` up, fades, fields)."""
     usual_multipath_m2: Floats
-    """This is a ground link's range variance from multipath, by level."""
+    usual_bias_m: Floats
+    """These two are the variance and the bias that multipath gives a range, by kind of link and level."""
     air_changes: bool
     """If this is false, an air link stays at its mean gain."""
     with_biases: bool
@@ -90,6 +93,8 @@ class _Buffers(NamedTuple):
     fades: Floats
     """These are one link's rows of `RangingLaws.strata`, in the shape (columns, draws)."""
     shares: Floats
+    chances: Floats
+    """The estimator gives one link these chances of being in sight."""
     levels: Ints
 
 
@@ -207,14 +212,21 @@ def _square_error_m2(fix: Fix, buffers: _Buffers, draw: int) -> tuple[Symmetric,
 
 
 @compiled_step
-def _fill_shares(link: Any, sample: LinkDraws, slot: int, los_probability: float, shares: Floats) -> None:
-    """Fill in the share of a link's median SNR that shadowing, walls and interference leave in each draw."""
+def _fill_shares(link: Any, sample: LinkDraws, slot: int, los_probability: float, buffers: _Buffers) -> None:
+    """Fill in the share of a link's median SNR that shadowing, walls and interference leave in each draw, and the
+    chance of sight that the estimator infers from the first two.
+    """
     los_db, nlos_db, wall_db = link["los_shadowing_db"], link["nlos_shadowing_db"], link["wall_db"]
+    los_odds, nlos_odds, slope = link["los_odds"], link["nlos_odds"], link["odds_slope"]
     interference_snr, spread = np.float32(link["interference_snr"]), link["interference_spread"]
     sight, shadowing, interference = sample.sight[slot], sample.shadowing[slot], sample.interference[slot]
+    shares, chances = buffers.shares, buffers.chances
     for draw in range(len(sight)):
-        nepers = shadowing[draw] * (los_db if sight[draw] < los_probability else nlos_db) + sample.wall[draw] * wall_db
+        in_sight = sight[draw] < los_probability
+        nepers = shadowing[draw] * (los_db if in_sight else nlos_db) + sample.wall[draw] * wall_db
         shares[draw] = exponential(np.float32(nepers))
+        odds = exponential(np.float32((los_odds if in_sight else nlos_odds) + slope * nepers))
+        chances[draw] = odds / (np.float32(1) + odds)
     if interference_snr:
         for draw in range(len(sight)):
             shares[draw] /= np.float32(1) + interference_snr * exponential(np.float32(spread * interference[draw]))
@@ -239,8 +251,8 @@ def _mean_snr(link: Any) -> float:
 
 @compiled_step
 def _stated_m2(link: Any) -> float:
-    """Return the estimator's variance for all that no fade changes."""
-    return float(link["steady_m2"] + link["late_m2"] + link["lasting_m2"] + link["overstated_m2"])
+    """Return the estimator's variance for all that neither a fade nor the line of sight changes."""
+    return float(link["steady_m2"] + link["lasting_m2"] + link["overstated_m2"])
 
 
 @compiled_step
@@ -251,31 +263,46 @@ def _set_link(links: Floats, slot: int, draw: int, weight: float, bias_m: float,
 
 
 @compiled_step
+def _kind(link: Any, in_sight: bool) -> int:
+    if not link["airborne"]:
+        return ON_GROUND
+    return DIRECT if in_sight and not link["blocked"] else SCATTERED
+
+
+@compiled_step
 def _weigh_instants(link: Any, laws: RangingLaws, sample: LinkDraws, slot: int, buffers: _Buffers) -> None:
     """Fill in a link's fields at each instant. The fades are looked up first, as only that goes draw by draw."""
     los_probability, shares, fades = link["los_probability"], buffers.shares, buffers.fades
-    _fill_shares(link, sample, slot, los_probability, shares)
+    _fill_shares(link, sample, slot, los_probability, buffers)
     _fill_levels(link, laws, sample.sight[slot], shares, buffers.levels)
     los_snr, nlos_snr, mean_snr, stated_m2 = link["los_snr"], link["nlos_snr"], _mean_snr(link), _stated_m2(link)
-    least_direct_snr, bias_m, overstated_m2 = link["least_direct_snr"], link["bias_m"], link["overstated_m2"]
-    is_airborne, is_blocked = link["airborne"], link["blocked"]
+    bias_m, overstated_m2, late_m, late_m2 = link["bias_m"], link["overstated_m2"], link["late_m"], link["late_m2"]
+    told_m, told_m2, los_kind, nlos_kind = (
+        link["told_late_m"],
+        link["told_late_m2"],
+        _kind(link, True),
+        _kind(link, False),
+    )
     for draw in range(sample.sight.shape[1]):
-        kind = SCATTERED if is_airborne else ON_GROUND
-        if is_airborne and not is_blocked and sample.sight[slot, draw] < los_probability:
-            kind = DIRECT_TAKEN_FOR_SCATTERED if shares[draw] * los_snr < least_direct_snr else DIRECT
+        kind = nlos_kind
+        if sample.sight[slot, draw] < los_probability:
+            kind = DIRECT_TAKEN_FOR_SCATTERED if los_kind == DIRECT and buffers.chances[draw] < 0.5 else los_kind
         stratum = laws.strata[np.uint64(kind), np.uint64(buffers.levels[draw]), np.uint64(sample.fade[slot, draw])]
         for column in range(4):
             fades[column, draw] = stratum[column]
-    is_steady = is_airborne and not laws.air_changes
+    is_steady = link["airborne"] and not (laws.air_changes or link["los_is_static"])
     for draw in range(sample.sight.shape[1]):
-        faded_snr = fades[POWER, draw] * (los_snr if sample.sight[slot, draw] < los_probability else nlos_snr)
+        in_sight = sample.sight[slot, draw] < los_probability
+        faded_snr = fades[POWER, draw] * (los_snr if in_sight else nlos_snr)
         snr, multipath_m2 = shares[draw] * (mean_snr if is_steady else faded_snr), fades[STATED_M2, draw]
         is_heard = snr >= laws.heard_snr and multipath_m2 < math.inf
-        weight = snr / (laws.thermal_m2 + snr * (multipath_m2 + stated_m2))
-        unreal_m2 = multipath_m2 - fades[TRUE_M2, draw] + overstated_m2
+        taken_off_m, allowed_m2 = _late_moments(buffers.chances[draw], told_m, told_m2)
+        weight = snr / (laws.thermal_m2 + snr * (multipath_m2 + stated_m2 + allowed_m2))
+        unreal_m2 = multipath_m2 - fades[TRUE_M2, draw] + overstated_m2 + allowed_m2 - (0.0 if in_sight else late_m2)
         if not is_heard:
             weight = unreal_m2 = 0.0
-        _set_link(buffers.links, slot, draw, weight, fades[BIAS_M, draw] + bias_m, unreal_m2)
+        error_m = fades[BIAS_M, draw] + bias_m + (0.0 if in_sight else late_m) - taken_off_m
+        _set_link(buffers.links, slot, draw, weight, error_m, unreal_m2)
 
 
 @compiled_step
@@ -283,26 +310,38 @@ def _weigh_realisations(
     link: Any, usual_m2: float, laws: RangingLaws, sample: LinkDraws, slot: int, buffers: _Buffers
 ) -> None:
     """Fill in a link's weight and bias in each realisation, with its fades at their usual level."""
-    is_airborne, shares, multipath_m2 = link["airborne"], buffers.shares, buffers.fades[STATED_M2]
-    los_probability = 1.0 if is_airborne else link["los_probability"]
-    _fill_shares(link, sample, slot, los_probability, shares)
+    comes_and_goes, shares, fades = link["airborne"] and not link["los_is_static"], buffers.shares, buffers.fades
+    los_probability = 1.0 if comes_and_goes else link["los_probability"]
+    _fill_shares(link, sample, slot, los_probability, buffers)
     _fill_levels(link, laws, sample.sight[slot], shares, buffers.levels)
+    los_kind, nlos_kind = np.uint64(_kind(link, True)), np.uint64(_kind(link, False))
     for draw in range(sample.sight.shape[1]):
-        multipath_m2[draw] = laws.usual_multipath_m2[np.uint64(buffers.levels[draw])]
+        kind, level = los_kind if sample.sight[slot, draw] < los_probability else nlos_kind, buffers.levels[draw]
+        fades[STATED_M2, draw] = laws.usual_multipath_m2[kind, np.uint64(level)]
+        fades[BIAS_M, draw] = laws.usual_bias_m[kind, np.uint64(level)]
     los_snr, nlos_snr, mean_snr, stated_m2 = link["los_snr"], link["nlos_snr"], _mean_snr(link), _stated_m2(link)
-    bias_m, lasting_m = link["bias_m"] - link["late_m"], math.sqrt(link["lasting_m2"])
+    bias_m, lasting_m = link["bias_m"], math.sqrt(link["lasting_m2"])
+    median_m, spread, told_m, told_m2 = (
+        link["late_median_m"],
+        link["late_spread"],
+        link["told_late_m"],
+        link["told_late_m2"],
+    )
     unreal_m2, air_m2 = stated_m2 - link["steady_m2"], usual_m2 + link["overstated_m2"]
     is_unshadowed = not (link["los_shadowing_db"] or link["wall_db"])
     for draw in range(sample.sight.shape[1]):
-        in_sight, share, late_m = sample.sight[slot, draw] < los_probability, shares[draw], sample.late_m[slot, draw]
+        in_sight, share = sample.sight[slot, draw] < los_probability, shares[draw]
         snr = share * (los_snr if in_sight else nlos_snr)
-        variance_m2 = laws.thermal_m2 / (_TYPICAL_FADE * snr) + multipath_m2[draw] + stated_m2
+        taken_off_m, allowed_m2 = _late_moments(buffers.chances[draw], told_m, told_m2)
+        variance_m2 = laws.thermal_m2 / (_TYPICAL_FADE * snr) + fades[STATED_M2, draw] + stated_m2
         is_heard = _DEEP_FADE * snr >= laws.heard_snr
-        if is_airborne:  # This is the link budget's variance, with the thermal noise of this realisation.
+        if comes_and_goes:  # This is the link budget's variance, with the thermal noise of this realisation.
             variance_m2 = air_m2 if is_unshadowed else air_m2 + laws.thermal_m2 / mean_snr * (1 / share - 1)
             is_heard = is_unshadowed or share * mean_snr >= 2 * laws.heard_snr
-        error_m = bias_m + sample.lasting[slot, draw] * lasting_m + (0.0 if in_sight else late_m)
-        _set_link(buffers.links, slot, draw, 1 / variance_m2 if is_heard else 0.0, error_m, unreal_m2)
+        late_m = 0.0 if in_sight else median_m * exponential(np.float32(spread * sample.late[slot, draw]))
+        error_m = bias_m + fades[BIAS_M, draw] + sample.lasting[slot, draw] * lasting_m + late_m - taken_off_m
+        weight = 1 / (variance_m2 + allowed_m2) if is_heard else 0.0
+        _set_link(buffers.links, slot, draw, weight, error_m, unreal_m2 + allowed_m2)
 
 
 @summing_step
@@ -320,7 +359,7 @@ def _sum_over_draws(fix: Fix, buffers: _Buffers) -> tuple[Symmetric, int]:
     return (xx, xy, xz, yy, yz, zz), found
 
 
-@compiled
+@compiled_with(late_moments)
 def sample_errors(
     fixes: Fix,
     laws: RangingLaws,
@@ -344,6 +383,7 @@ def sample_errors(
         np.zeros((3, _PRODUCTS, draws)),
         np.zeros(draws),
         np.zeros((4, draws)),
+        np.zeros(draws, np.float32),
         np.zeros(draws, np.float32),
         np.zeros(draws, np.int32),
     )

@@ -8,11 +8,12 @@ import numpy as np
 
 from ilacsim.scenarios.model.flight.airframe import LEAST_HEADWAY_MPS
 from ilacsim.scenarios.model.flight.airspace import Airspace
+from ilacsim.scenarios.model.radio.propagation import delay_profile
 from ilacsim.scenarios.schema.other_worlds import OtherWorld
 from ilacsim.scenarios.schema.scenario import Scenario, positions_m
 
 WIND = "wind"
-_HARSHER = {"none": "EPA", "EPA": "EVA", "EVA": "ETU"}
+_SHORT_SPREAD_S, _LONGEST_SPREAD_S = 30e-9, 1e-6
 _DENSER = {"paper": "urban", "suburban": "urban", "urban": "dense-urban", "dense-urban": "high-rise"}
 _USUAL_K_DB = 15.0
 _THREE_FLOORS_M = 9.0
@@ -40,9 +41,14 @@ def _world(
 
 def _of_the_place(scenario: Scenario) -> Iterator[Plausible]:
     radio = scenario.radio
-    if radio.multipath in _HARSHER:
+    delays_s, powers = delay_profile(radio)
+    spread_s = math.sqrt(powers @ (delays_s - powers @ delays_s) ** 2)
+    if spread_s < _LONGEST_SPREAD_S / 2:  # Longer echoes alone hardly trouble a phone; a weak first path does.
         k_db = _USUAL_K_DB if radio.rician_k_db is None else radio.rician_k_db
-        keys = {"multipath": _HARSHER[radio.multipath], "rician_k_db": k_db, "fading": True}
+        harsher_s = round(min(max(_WORSE_BY * spread_s, _SHORT_SPREAD_S), _LONGEST_SPREAD_S), 9)
+        keys: dict[str, Any] = {"multipath": "TDL-A", "delay_spread_s": harsher_s, "rician_k_db": k_db, "fading": True}
+        if radio.multipath_taps:
+            keys["multipath_taps"] = None
         yield _world(
             "harsher multipath", "signals echo more than assumed", "how strongly signals echo there", {"radio": keys}
         )

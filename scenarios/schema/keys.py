@@ -54,7 +54,8 @@ ONLY_FOR = {
 FIELD = (
     Default("radio", "ground_model", "rma", "TR 38.901, table 7.4.1-1"),
     Default("radio", "environment", "suburban", "Al-Hourani, Kandeepan and Lardner, 2014"),
-    Default("radio", "multipath", "EPA", "TS 36.101, annex B.2.1; the mildest of its three"),
+    Default("radio", "air_model", "places", "Buildings do not move; TR 38.901, table 7.6.9-1, for the late path"),
+    Default("radio", "multipath", "TDL-A", "TR 38.901, table 7.7.2-1: a blocked link, whose first path is weak"),
     Default("radio", "rician_k_db", 15.0, "TR 36.777, annex B"),
     Default("radio", "air_shadowing_db", 5.5, "[AERPAW's flights](model.md#against-measured-links) show 3.9 to 7.8 dB"),
     Default("radio", "rate_model", "nb-iot", "TS 36.213 16.5.1 and TS 36.306 4.1C: category NB2", NB_IOT),
@@ -67,6 +68,7 @@ FIELD = (
     Default("radio", "lasting_clock_share", 0.5, f"{OUR_CHOICE}: GNSS time drifts with the sky and the temperature"),
     Default("radio", "shared", True, "Those who send in a real cell share its time"),
     Default("positioning", "sequence_type", 2, "TS 37.355: what a real device needs outside an LTE carrier", NB_IOT),
+    Default("positioning", "quantise_rstd", True, "TS 36.133 9.1.10.3 and TS 38.133 10.1.23.3", LTE + NR),
     Default("positioning", "interference", True, "Anchors on one shift and muting slot collide"),
     Default("positioning", "assumed_height_error_m", 2.0, f"{OUR_CHOICE}: outdoors, or on a ground floor"),
     Default("positioning", "track", True, f"{OUR_CHOICE}: a rescuer wants the best position now"),

@@ -21,8 +21,9 @@ MAY_DIFFER = {
         "noise_dbm_per_hz", "station_power_w", "uav_power_w", "user_power_w", "air_exponent", "ground_exponent",
         "ground_model", "rate_model", "environment", "los_a", "los_b", "los_attenuation",
         "nlos_attenuation", "air_shadowing_db", "nlos_variance_s2", "fading", "doppler_hz", "los_correlation_s",
-        "multipath", "multipath_taps", "rician_k_db", "station_clock_error_s", "station_clock_offset_s", "shared",
-        "lasting_multipath_share", "lasting_clock_share", "lasting_s", "session_s", "idle_s",
+        "air_model", "multipath", "delay_spread_s", "multipath_taps", "rician_k_db", "station_clock_error_s",
+        "station_clock_offset_s", "shared", "lasting_multipath_share", "lasting_clock_share", "lasting_s",
+        "session_s", "idle_s",
     ),
     "positioning": ("prior_error_m",),
     "fleet": (

@@ -242,8 +242,9 @@ class Scenario(Table):
 
     @property
     def air_links_vary_by_place(self) -> bool:
-        """Tell whether air links vary from place to place, by their shadowing or by someone's walls."""
-        return bool(self.radio.air_shadowing_db) or any(user.indoor != "no" for user in self.users)
+        """Tell whether air links vary from place to place, by their sight, their shadowing or someone's walls."""
+        outdoors = self.radio.air_model != "paper" or bool(self.radio.air_shadowing_db)
+        return outdoors or any(user.indoor != "no" for user in self.users)
 
     @property
     def positions_need_a_path(self) -> bool:

@@ -146,6 +146,9 @@ class Radio(Table):
     ground_model: Literal["paper", "rma", "uma"] = key(
         "paper", "Ground links: the paper's power law, or TR 38.901's rural or urban macro cell with its shadowing."
     )
+    air_model: Literal["paper", "places"] = key(
+        "paper", "Air links: the paper's, or with a line of sight and a late first path that belong to each place."
+    )
     rate_model: Literal["shannon", "lte", "nb-iot"] = key(
         "shannon", "The uplink's [rate law](model.md#rates): Shannon's bound, or what a phone or a sensor sustains."
     )
@@ -166,9 +169,12 @@ class Radio(Table):
     nlos_variance_s2: Number = key(4e-17, "Variance of the NLoS delay on the paper's ground links.", ge=0, le=1e-11)
     fading: bool = key(True, "False gives a steady channel: every link stays at its mean gain.")
     doppler_hz: Number = key(0.5, "Largest Doppler shift of the fading.", ge=0, le=500)
-    los_correlation_s: Number = key(3.0, "Correlation time of an air link's LoS state.", ge=0.01, le=1e6)
-    multipath: Literal["none", "EPA", "EVA", "ETU", "custom"] = key(
+    los_correlation_s: Number = key(3.0, "Correlation time of the LoS state of the paper's air links.", ge=0.01, le=1e6)
+    multipath: Literal["none", "EPA", "EVA", "ETU", "TDL-A", "TDL-B", "TDL-C", "custom"] = key(
         "none", "Delay profile of ground links, and with a K of air links."
+    )
+    delay_spread_s: Number | None = key(
+        None, "RMS delay spread of a TDL profile. Unset: 37, 105 or 307 ns, by `environment`.", ge=1e-9, le=1e-6
     )
     multipath_taps: tuple[Tap, ...] | None = key(
         None, "The `custom` profile: each tap as [delay in seconds, power in dB], from delay 0.", max_length=48
@@ -196,8 +202,13 @@ class Radio(Table):
 
     @property
     def has_field_links(self) -> bool:
-        """Tell whether links have multipath, TR 38.901's laws or Rician fading, all of which the CRLB leaves out."""
-        return self.multipath != "none" or self.ground_model != "paper" or self.rician_k_db is not None
+        """Tell whether links have multipath, late paths or Rician fading, all of which the CRLB leaves out."""
+        return self.multipath != "none" or self.has_late_paths or self.rician_k_db is not None
+
+    @property
+    def has_late_paths(self) -> bool:
+        """Tell whether any links have a line of sight that lasts, and arrive late without it."""
+        return self.ground_model != "paper" or self.air_model != "paper"
 
     @property
     def multipath_that_lasts(self) -> float:
@@ -240,6 +251,8 @@ class Radio(Table):
             raise ValueError('multipath = "custom" and multipath_taps go together; give both or neither')
         if self.multipath_taps and self.multipath_taps[0][0] != 0:
             raise ValueError("the first of multipath_taps is the straight path; give it the delay 0")
+        if self.delay_spread_s and not self.multipath.startswith("TDL"):
+            raise ValueError('delay_spread_s scales only a TDL profile; remove it, or set multipath = "TDL-A"')
         return self
 
 

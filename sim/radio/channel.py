@@ -1,7 +1,7 @@
 """This module draws fading, lines of sight, shadowing, walls, NLoS delays, jitter, and errors of position and clock.
 
-A ground link's LoS state, shadowing and late path, and air shadowing, are random fields. So each lasts while a user
-stays, and is shared by users who stand together.
+In the field, a link's LoS state, shadowing and late path are random fields. So each lasts while both ends stand still,
+and is shared by users who stand together.
 """
 
 import math
@@ -14,9 +14,10 @@ from scipy.special import ndtr
 
 from ilacsim.scenarios.arrays import Bools, Complexes, Floats, Ints, Words
 from ilacsim.scenarios.model.radio import propagation
+from ilacsim.scenarios.model.radio.expectation import RSRP_ERROR_DB
 from ilacsim.scenarios.model.radio.link_model import LinkModel, MeanLinks
-from ilacsim.scenarios.model.radio.propagation import air_fading
-from ilacsim.scenarios.model.radio.tr38901 import DELAY_SPAN_M, LOS_SHADOWING_SPAN_M, MacroCell, indoor_codes
+from ilacsim.scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS, air_fading
+from ilacsim.scenarios.model.radio.tr38901 import DELAY_SPAN_M, LOS_SHADOWING_SPAN_M, LatePath, MacroCell, indoor_codes
 from ilacsim.scenarios.schema.scenario import Scenario, positions_m
 from ilacsim.sim import streams
 from ilacsim.sim.streams import GaussianProcess, ProcessMixture, sum_link_waves, sum_waves
@@ -80,29 +81,25 @@ def mast_field(masts: Words, purpose: str, span_m: float, offset_m: Floats) -> F
 
 
 @lru_cache(maxsize=8)
-def _air_waves(seed: int) -> Floats:
+def _air_waves(seed: int, purpose: str) -> Floats:
     """Return each wave's turns a metre along the user's two axes and the UAV's three, and its phase, shape (6, waves).
 
     The spectrum of exp(−distance / span) is a Cauchy distribution: a normal vector over a normal number.
     """
-    keys = streams.entity_keys(seed, "air shadowing", map(str, range(_WAVES)))
+    keys = streams.entity_keys(seed, f"air {purpose}", map(str, range(_WAVES)))
     draws = streams.normal(keys, np.arange(7)[:, None])
     of_the_user, of_the_uav = draws[:2] / draws[5] / LOS_SHADOWING_SPAN_M, draws[2:5] / draws[6] / _UAV_SPAN_M
     return np.concatenate([of_the_user / math.tau, of_the_uav / math.tau, streams.uniform(keys, 7)[None]])
 
 
-def air_field(seed: int, user_m: Floats, uav_m: Floats) -> Floats:
-    """Draw standard normal values for the shadowing of air links, whose ends broadcast to (3, occasions, ...).
+def air_field(seed: int, purpose: str, user_m: Floats, uav_m: Floats) -> Floats:
+    """Draw standard normal values for air links, whose ends have shape (3, links).
 
-    They belong to the two positions and not to the UAV, so a relief finds the same shadows. Links at rest are drawn
-    once.
+    They belong to the two positions and not to the UAV, so a relief finds the same shadows.
     """
-    ends_m = np.concatenate(np.broadcast_arrays(user_m, uav_m))[[0, 1, 3, 4, 5]]
-    moved = _has_moved(ends_m)
-    values, sums = np.empty(moved.shape), np.empty(moved.sum())
-    sum_link_waves(_air_waves(seed), np.ascontiguousarray(ends_m[:, moved]), sums)
-    values[moved] = sums * math.sqrt(2 / _WAVES)
-    return np.where(moved, values, values[:1])
+    sums = np.empty(user_m.shape[1])
+    sum_link_waves(_air_waves(seed, purpose), np.ascontiguousarray(np.concatenate([user_m[:2], uav_m])), sums)
+    return sums * math.sqrt(2 / _WAVES)
 
 
 def _has_moved(ends_m: Floats) -> Bools:
@@ -147,12 +144,12 @@ def local_links(cell: MacroCell, mean: MeanLinks, masts: Words, offset_m: Floats
     values[:, moved] = _fields(cell, masts[moved], offset_m[:, moved], los_probability[moved])
     sight, shadowing, late = np.where(moved, values, values[:, :1])
     shadowing_db = shadowing * np.where(sight, mean.los_shadowing_db, mean.nlos_shadowing_db)
-    return LocalLinks(mean.gain_at(sight) * 10 ** (shadowing_db / 10), sight > 0, (1 - sight) * cell.delay_s(late))
+    late_s = (1 - sight) * mean.late.drawn_m(late) / SPEED_OF_LIGHT_MPS
+    return LocalLinks(mean.gain_at(sight) * 10 ** (shadowing_db / 10), sight > 0, late_s)
 
 
 RECEIVER_CLOCK_S = 1e-6
 """A receiver's clock is off by up to this, anew in each occasion."""
-RSRP_ERROR_DB = 1.0
 _PRIOR_SPAN_M = 50.0
 """This span is our choice: a coarse position comes from signal strengths, and so changes as their shadowing does."""
 
@@ -254,20 +251,40 @@ class Channel:
         return mean, local._replace(gain=local.gain * wall_gain)
 
     def shadowed_air(self, user_m: Floats, uav_m: Floats, post_m: Floats, wall_gain: Floats | float) -> MeanLinks:
-        """Return air links with their own shadowing and walls in the gain.
+        """Return air links, whose ends broadcast to (3, occasions, ...), with all that belongs to their place drawn.
 
-        A hovering UAV keeps the shadows of its post.
+        The shadowing and the walls are then in the gain. A line of sight that lasts has the probability 0 or 1, and
+        the late path has no spread. A hovering UAV keeps the draws of its post, and links at rest are drawn once.
         """
         links = self.model.air(user_m, uav_m)
-        path_gain = links.path_gain * wall_gain
-        if self.radio.air_shadowing_db:
-            path_gain = path_gain * 10 ** (links.los_shadowing_db * air_field(self._seed, user_m, post_m) / 10)
+        shadowing: Floats | float = 0.0
+        if links.los_is_static or self.radio.air_shadowing_db:
+            ends_m = np.concatenate(np.broadcast_arrays(user_m, post_m))
+            moved = _has_moved(ends_m)
+            values = np.zeros((3, *moved.shape))
+            values[:, moved] = self._air_fields(ends_m[:3, moved], ends_m[3:, moved], links.los_is_static)
+            shadowing, sight, late = np.where(moved, values, values[:, :1])
+            if links.los_is_static:
+                links = replace(links.given(sight > 0), late=LatePath((1 - sight) * links.late.drawn_m(late)))
+        path_gain = links.path_gain * wall_gain * 10 ** (links.common_shadowing_db * shadowing / 10)
         return replace(links, path_gain=path_gain, los_shadowing_db=0.0, nlos_shadowing_db=0.0)
 
-    def local_air(self, links: MeanLinks, sight_level: Floats) -> LocalLinks:
-        """Return air links, in LoS or NLoS as the level decides."""
-        in_sight = sight_level < links.los_probability
-        return LocalLinks(links.gain_at(1.0 * in_sight) if self.radio.fading else links.gain, in_sight, np.zeros(()))
+    def _air_fields(self, user_m: Floats, post_m: Floats, los_is_static: bool) -> Floats:
+        """Draw three rows for a flat list of links: a normal value of shadowing, 1 in LoS, and one of lateness."""
+        values = np.zeros((3, user_m.shape[1]))
+        values[0] = air_field(self._seed, "shadowing", user_m, post_m)
+        if los_is_static:
+            level = ndtr(air_field(self._seed, "sight", user_m, post_m))
+            values[1] = in_sight = level < self.model.air(user_m, post_m).los_probability
+            values[2, ~in_sight] = air_field(self._seed, "late", user_m[:, ~in_sight], post_m[:, ~in_sight])
+        return values
+
+    def local_air(self, links: MeanLinks, keys: Words, times_s: Floats) -> LocalLinks:
+        """Return the links of `shadowed_air` at some times. The paper's line of sight comes and goes."""
+        level = 0.5 if links.los_is_static else self.sight_level(keys, times_s)
+        in_sight = np.asarray(level < links.los_probability)
+        gain = links.gain_at(1.0 * in_sight) if self.radio.fading else links.gain
+        return LocalLinks(gain, in_sight, np.asarray(links.late.median_m / SPEED_OF_LIGHT_MPS))
 
     def with_direct_path(self, scatter: Complexes, has_direct_path: Bools) -> Complexes:
         """Make Rayleigh taps, shape (taps, ...), Rician where there is a direct path. It comes with the first tap."""

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import expit, logit
+from scipy.special import expit
 
 from ilacsim.scenarios.arrays import Bools, Floats, Ints
 from ilacsim.scenarios.model.radio import propagation
+from ilacsim.scenarios.model.radio.expectation import Expectation, late_moments
 from ilacsim.scenarios.model.radio.link_model import LinkModel, uav_range_variance_s2
 from ilacsim.scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS
 from ilacsim.scenarios.model.ranging.trials import LinkErrors
@@ -21,14 +22,12 @@ from ilacsim.sim.positioning.estimator import EstimatorInput, MapAiding, Ranges
 from ilacsim.sim.positioning.fixes import NO_FIX, Fixes
 from ilacsim.sim.positioning.tracking.motion import Site
 from ilacsim.sim.positioning.tracking.tracker import Tracker, Tracks, epochs_of
-from ilacsim.sim.radio.channel import RSRP_ERROR_DB
 from ilacsim.sim.radio.measuring import Scene, Toas
 from ilacsim.sim.signal import receiver
 
 _BLOCKED_DB = -13.0
 """A link that the terrain blocks loses at least this, and mostly about the next."""
 _USUALLY_BLOCKED_DB = -18.0
-_DB_PER_NEPER = 8.686
 _RAISED_NOISE = 1.5
 """Under this, an estimate of the noise may be chance."""
 _STAYING_SHARE, _STAYING_SHARE_IF_WIDE = 0.001, 0.1
@@ -59,64 +58,44 @@ def _anchors_variance_s2(scenario: Scenario, is_station: Bools) -> Floats:
     return np.where(is_station, scenario.radio.station_clock_error_s**2, uav_range_variance_s2(scenario.fleet))
 
 
-def _chance_of_a_direct_path(
-    scenario: Scenario, model: LinkModel, user_m: Floats, uav_m: Floats, running_snr: Floats, indoor: Ints
-) -> Floats:
-    """Return the chance of a direct path, from how far the mean power is under that of LoS from the coarse prior."""
-    radio = scenario.radio
-    offset_m = uav_m - user_m
-    length_m = np.maximum(propagation.distance_m(offset_m), 1)
-    los_factor, nlos_factor = model.air_factors
-    los_gain = los_factor * propagation.path_gain(radio, length_m, radio.air_exponent) / model.own_loss(user_m, uav_m)
-    level_db = 10 * np.log10(running_snr * propagation.noise_w(radio) / (radio.uav_power_w * los_gain) + 1e-30)
-    level_db += model.walls.mean_db[indoor]
-    nlos_db, elevation_sine = 10 * np.log10(nlos_factor / los_factor), propagation.elevation_sine(offset_m, length_m)
-    shadowing_db2 = model.air_shadowing_db(elevation_sine) ** 2 + model.walls.deviation_db[indoor] ** 2
-    spread_db2 = RSRP_ERROR_DB**2 + (_DB_PER_NEPER * scenario.positioning.prior_error_m / length_m) ** 2 + shadowing_db2
-    before = np.clip(propagation.los_probability(radio, elevation_sine), 0.01, 0.99)
-    chance = expit(logit(before) - nlos_db * (level_db - nlos_db / 2) / spread_db2)
-    if not model.terrain.is_flat:
-        chance *= expit(_USUALLY_BLOCKED_DB * (_BLOCKED_DB - level_db) / (shadowing_db2 + 1e-9))
-    return np.asarray(chance)
+def _direct_path(model: LinkModel, expected: Expectation, gain: Floats, indoor: Ints) -> Floats:
+    """Return the chance that air links have a direct path, which neither buildings nor the terrain block."""
+    if model.terrain.is_flat:
+        return expected.sight(gain)
+    level_db = 10 * np.log10(gain / expected.los_gain + 1e-30)
+    spread_db2 = model.radio.air_shadowing_db**2 + model.walls.deviation_db[indoor] ** 2
+    return expected.sight(gain) * expit(_USUALLY_BLOCKED_DB * (_BLOCKED_DB - level_db) / (spread_db2 + 1e-9))
 
 
-def _by_the_fade(
-    scenario: Scenario, declared: Declared, scene: Scene, toas: Toas, prior_m: Floats
-) -> tuple[Floats, Floats]:
-    """Return the mean and the variance of a single peak's error, from the network's table. A faded link is far off."""
+def _multipath(scenario: Scenario, toas: Toas, ground: Bools, direct: Floats) -> tuple[Floats, Floats]:
+    """Return the mean and the variance that multipath gives a range, from the network's tables of link trials."""
     errors = LinkErrors.of(scenario.signal)
-    anchors, snr = scene.association.anchors, toas.running_snr
-    fade = toas.estimated_snr / np.maximum(snr, 1e-300)
-    fade *= np.where(toas.estimated_noise > _RAISED_NOISE, toas.estimated_noise, 1)
-    mean_m, variance_m2 = np.zeros((2, *fade.shape))
-    ground = anchors < scene.association.stations
-    mean_m[:, ground], variance_m2[:, ground] = errors.ground.expected(snr[:, ground], fade[:, ground])
-    if scenario.radio.rician_k_db is not None:
-        slot, user = np.nonzero(~ground)
-        ends_m, air_snr = (prior_m[..., user], scene.reported_m[..., anchors[slot, user]]), snr[:, slot, user]
-        direct = _chance_of_a_direct_path(scenario, declared.model, *ends_m, air_snr, declared.indoor[user])
-        los_m, los_m2 = errors.air_in_los.expected(air_snr, np.ones(()))
-        nlos_m, nlos_m2 = errors.air_in_nlos.expected(air_snr, fade[:, slot, user])
-        mean_m[:, slot, user] = nlos_m + direct * (los_m - nlos_m)
-        variance_m2[:, slot, user] = direct * los_m2 + (1 - direct) * (nlos_m2 + direct * (los_m - nlos_m) ** 2)
+    snr = toas.running_snr / np.where(toas.estimated_noise > _RAISED_NOISE, toas.estimated_noise, 1)
+    seen = snr, toas.estimated_snr / np.maximum(snr, 1e-300), SPEED_OF_LIGHT_MPS**2 * toas.multipath_s2
+    on_ground, in_air = ([values[:, links] for values in seen] for links in (ground, ~ground))
+    mean_m, variance_m2 = np.zeros((2, *snr.shape))
+    mean_m[:, ground], variance_m2[:, ground] = errors.ground.calibrated(*on_ground)
+    (los_m, los_m2), (nlos_m, nlos_m2) = (kind.calibrated(*in_air) for kind in (errors.air_in_los, errors.air_in_nlos))
+    beyond_m, beyond_m2 = late_moments(direct, nlos_m - los_m, nlos_m2)
+    mean_m[:, ~ground], variance_m2[:, ~ground] = los_m + beyond_m, direct * los_m2 + beyond_m2
     return mean_m, variance_m2
 
 
 def _expected_errors(scenario: Scenario, declared: Declared, scene: Scene, toas: Toas) -> _Expected:
-    """Return the expected errors. A wide signal's receiver judges its multipath itself, and is given no table."""
-    anchors, model = scene.association.anchors, declared.model
+    """Return the errors to expect of each link, from its power and from the coarse prior."""
+    anchors, model, radio = scene.association.anchors, declared.model, scenario.radio
+    ground = anchors < scene.association.stations
     prior_m = model.terrain.lifted_m(np.array([*toas.prior_m, np.full(toas.prior_m.shape[1:], USUAL_HEIGHT_M)]))
-    mean_m, late_m2 = np.zeros((2, *toas.toa_s.shape))
-    variance_m2 = SPEED_OF_LIGHT_MPS**2 * toas.multipath_s2
-    if not scenario.signal.is_wide:
-        mean_m, variance_m2 = _by_the_fade(scenario, declared, scene, toas, prior_m)
-    if cell := model.macro_cell:
-        slot, user = np.nonzero(anchors < scene.association.stations)
-        across_m = np.hypot(*(prior_m[:2, :, user] - scene.reported_m[:2, :, anchors[slot, user]]))
-        late_s, late_s2 = cell.delay_moments(cell.los_probability(across_m, np.array(USUAL_HEIGHT_M)))
-        mean_m[:, slot, user] += SPEED_OF_LIGHT_MPS * late_s
-        late_m2[:, slot, user] = SPEED_OF_LIGHT_MPS**2 * late_s2
-    return _Expected(mean_m, variance_m2, late_m2)
+    (_, on_ground), (_, in_air) = np.nonzero(ground), np.nonzero(~ground)
+    indoor, uav_m = declared.indoor[in_air], scene.reported_m[..., anchors[~ground]]
+    of_ground = Expectation.of_ground(model, prior_m[:2, :, on_ground], scene.reported_m[:2, :, anchors[ground]])
+    of_air = Expectation.of_air(model, prior_m[..., in_air], uav_m, indoor, scenario.positioning.prior_error_m)
+    air_gain = toas.running_snr[:, ~ground] * propagation.noise_w(radio) / radio.uav_power_w
+    late_m, late_m2 = np.zeros((2, *toas.toa_s.shape))
+    for links, expected, gain in ((ground, of_ground, np.ones(())), (~ground, of_air, air_gain)):
+        late_m[:, links], late_m2[:, links] = late_moments(expected.sight(gain), expected.late_m, expected.late_m2)
+    mean_m, variance_m2 = _multipath(scenario, toas, ground, _direct_path(model, of_air, air_gain, indoor))
+    return _Expected(mean_m + late_m, variance_m2, late_m2)
 
 
 def _quantised(layout: SignalLayout, toa_s: Floats, variance_s2: Floats) -> tuple[Floats, Floats]:

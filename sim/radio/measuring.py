@@ -13,6 +13,7 @@ from ilacsim.scenarios.model.radio import propagation
 from ilacsim.scenarios.model.radio.link_model import MeanLinks
 from ilacsim.scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS, distance_m
 from ilacsim.scenarios.model.ranging.search import first_path_search
+from ilacsim.scenarios.model.ranging.trials import first_path_errors
 from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.scenarios.schema.settings import SUBCARRIERS_PER_BLOCK
 from ilacsim.sim import streams
@@ -291,14 +292,12 @@ def _arrivals(
         *scene.ends_m(anchor[ground], user[ground]), scene.anchor_keys[anchor[ground]], scene.wall_gain[user[ground]]
     )
     air_links = scene.air_links(channel, anchor[air], user[air])
-    in_air = channel.local_air(
-        air_links, channel.sight_level(keys[air], scene.times_s + scenario.signal.occasion_s / 2)
-    )
+    in_air = channel.local_air(air_links, keys[air], scene.times_s + scenario.signal.occasion_s / 2)
     states = LinkStates.blank((len(occasions), len(anchor)))
     for links, local, power_w in ((ground, on_ground, radio.station_power_w), (air, in_air, radio.uav_power_w)):
         states.mean_snr[:, links] = power_w * local.gain / propagation.noise_w(radio)
         states.in_sight[:, links] = local.in_sight
-    states.late_s[:, ground] = on_ground.late_s
+        states.late_s[:, links] = local.late_s
     taps = np.zeros((len(channel.tap_powers), instants, len(occasions), len(anchor)), np.complex64)
     on_the_ground = _ground_taps(channel, scene, keys[ground], user[ground], states.mean_snr[:, ground], instants)
     _put_links(taps, ground, on_the_ground)
@@ -316,7 +315,7 @@ def _arrivals(
     arrival_s[:, ground] += (
         ground_links.extra_delay_s + on_ground.late_s + channel.nlos_delay_s(keys[ground], occasions)
     )
-    arrival_s[:, air] += air_links.extra_delay_s
+    arrival_s[:, air] += air_links.extra_delay_s + in_air.late_s
     arrivals = Arrivals(
         patterns=patterns,
         occasions=occasions,
@@ -423,15 +422,20 @@ def trial_arrivals(
 
 
 def receive_trials(arrivals: Arrivals) -> LinkTrials:
-    """Receive the arrivals with the scenario's fidelity."""
+    """Receive the arrivals with the scenario's fidelity. A phone's are calibrated, as they are in a run."""
     found = FIDELITIES[arrivals.layout.positioning.fidelity](arrivals, receiver_for(arrivals.patterns))
     shape = arrivals.arrival_s.shape
+    delay_s, multipath_s2 = found.delay_s.reshape(shape), found.multipath_s2.reshape(shape)
+    if arrivals.layout.is_wide and arrivals.layout.radio.multipath != "none":
+        mean_snr, errors = arrivals.snr.mean(axis=0), first_path_errors(arrivals.layout, propagation.RAYLEIGH)
+        mean_m, multipath_s2 = errors.calibrated(mean_snr, np.ones(()), multipath_s2)
+        delay_s = delay_s - mean_m / SPEED_OF_LIGHT_MPS
     return LinkTrials(
-        error_s=found.delay_s.reshape(shape) - (arrivals.arrival_s - arrivals.expected_s),
+        error_s=delay_s - (arrivals.arrival_s - arrivals.expected_s),
         heard=found.heard.reshape(shape),
         estimated_snr=found.snr.reshape(shape),
         psi_s2=np.array([pattern.psi_s2 for pattern in arrivals.patterns]),
-        stated_s2=(found.variance_s2 + found.multipath_s2).reshape(shape),
+        stated_s2=found.variance_s2.reshape(shape) + multipath_s2,
     )
 
 

@@ -34,7 +34,7 @@ class Budget(NamedTuple):
     It is NaN while the anchor is muted.
     """
     los_probability: Floats
-    """The probability is NaN on a ground link."""
+    """The probability is NaN on a ground link, and 0 or 1 where the line of sight belongs to the place."""
     terrain: Obstruction
 
 
@@ -143,7 +143,7 @@ def _paper_rmse_m(links: LinkBudget, scene: Scene, heard: Bools, changed: Bools)
 
 def _shadowing_factor(links: LinkBudget, mean: MeanLinks, states: LinkStates, snr_per_gain: float) -> Floats:
     """Return by how much each link is stronger than its median, where LoS and NLoS share their shadowing."""
-    if mean.los_is_static or not np.any(mean.common_shadowing_db):
+    if not np.any(mean.common_shadowing_db):
         return np.ones(())
     los_share = 1.0 * states.in_sight if links.scenario.radio.fading else mean.los_probability
     return np.where(mean.common_shadowing_db > 0, states.mean_snr / (mean.gain_at(los_share) * snr_per_gain), 1.0)
@@ -162,7 +162,9 @@ def _link_budget(links: LinkBudget, scene: Scene, states: LinkStates, indoor: In
         slot, user = np.nonzero((anchors >= scene.association.stations) == airborne)
         mean = law(*scene.ends_m(anchors[slot, user], user), indoor[user])
         own = LinkStates._make(values[:, slot, user] for values in states)
-        factor = _shadowing_factor(links, mean, own, snr_per_gain)
+        if airborne and mean.los_is_static:
+            mean = mean.given(own.in_sight)
+        factor = _shadowing_factor(links, mean, own, snr_per_gain) if airborne or not mean.los_is_static else 1.0
         snr[:, slot, user] = mean.gain * snr_per_gain * factor
         if airborne:
             los_probability[:, slot, user] = mean.los_probability

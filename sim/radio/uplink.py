@@ -40,7 +40,7 @@ class UplinkSamples:
     rate_bps: Floats
     predicted_bps: Floats
     los_probability: Floats
-    """The probability is NaN on a ground link."""
+    """The probability is NaN on a ground link, and 0 or 1 where the line of sight belongs to the place."""
     blocked: Bools
     """The terrain blocks these links."""
     shadowed: Bools
@@ -66,7 +66,7 @@ def best_cells(links: LinkBudget, channel: Channel, scene: Scene) -> tuple[Ints,
     association, shape = scene.association, scene.user_m.shape[1:]
     server, station = (np.broadcast_to(cells, shape).copy() for cells in (association.server, association.station))
     stations = association.stations
-    is_shadowed = (channel.model.macro_cell and stations) or channel.radio.air_shadowing_db
+    is_shadowed = channel.radio.has_late_paths or channel.radio.air_shadowing_db
     still = np.flatnonzero(~scene.moving) if is_shadowed else np.zeros(0, int)
     for users, occasions in ((np.flatnonzero(scene.moving), slice(None)), (still, slice(1))):
         if users.size and association.live.size:
@@ -107,7 +107,9 @@ def sample_uplinks(believed: Situation, channel: Channel, scene: Scene, cell: In
         mean = (model.air if airborne else model.ground)(*ends_m, believed.indoor[scene.association.users[link_user]])
         if airborne:
             placed = scene.air_links(channel, anchor, link_user)
-            local = channel.local_air(placed, channel.sight_level(keys, times_s))
+            local = channel.local_air(placed, keys, times_s)
+            if mean.los_is_static:
+                mean = mean.given(local.in_sight)
             faded = local.gain * channel.air_fade(keys, times_s, local.in_sight & ~placed.terrain.blocked)
             expected: Floats = mean.sight.factor(mean.los_probability) * _shadowed_median(mean, placed.path_gain)
         else:

@@ -112,7 +112,7 @@ class Rows:
         actual = as_it_is(scenario).radio
         self._snr_per_gain = uplink_snr_per_gain(actual), uplink_snr_per_gain(radio)
         self._beyond_the_bound = positioning.quantise_rstd or bool(positioning.assumed_height_error_m)
-        self._late_paths = radio.ground_model != "paper"
+        self._late_paths = radio.has_late_paths
 
     def _keys(self, batch: Batch) -> dict[str, Any]:
         occasions, users = batch.shape
@@ -162,8 +162,7 @@ class Rows:
     def applicability(self, batch: Batch) -> dict[str, Any]:
         """Return the columns that say whether the CRLB can be expected to hold."""
         predictions, unused = batch.predictions, ~batch.toas.heard
-        association = batch.scene.association
-        ideal = batch.toas.ideal & ~(self._late_paths & (association.anchors < association.stations))
+        ideal = batch.toas.ideal & (not self._late_paths)
         return {
             "ideal": (ideal | unused).all(axis=1).ravel() & (not self._beyond_the_bound),
             "above_threshold": (predictions.above_threshold | unused | predictions.budget.terrain.blocked)

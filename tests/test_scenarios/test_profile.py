@@ -17,7 +17,7 @@ def test_the_profile_is_its_table_and_nothing_else():
     )
     assert case(profile="field").as_keys() == spelt_out.as_keys() | {"profile": "field"}
     radio = case(profile="field").radio
-    assert (radio.ground_model, radio.multipath, radio.rician_k_db, radio.rate_model) == ("rma", "EPA", 15, "nb-iot")
+    assert (radio.ground_model, radio.multipath, radio.rician_k_db, radio.rate_model) == ("rma", "TDL-A", 15, "nb-iot")
 
 
 def test_any_key_wins_and_is_still_there_after_saving(tmp_path):

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from ilacsim.scenarios.arrays import Floats, Ints, kept_by_contents
+from ilacsim.scenarios.arrays import Bools, Floats, Ints, kept_by_contents
 from ilacsim.scenarios.hooks import Hook
-from ilacsim.scenarios.model.radio import propagation
+from ilacsim.scenarios.model.radio import propagation, tr38901
 from ilacsim.scenarios.model.radio.propagation import effective_heights_m, smooth_earth_db
-from ilacsim.scenarios.model.radio.tr38901 import MACRO_CELLS, NEAREST_M, Geometry, MacroCell, Walls
+from ilacsim.scenarios.model.radio.tr38901 import MACRO_CELLS, NEAREST_M, Geometry, LatePath, MacroCell, Walls
 from ilacsim.scenarios.model.terrain.ground import PLANE, Ground, Obstruction
 from ilacsim.scenarios.schema.places import Station
 from ilacsim.scenarios.schema.settings import Fleet, Radio
@@ -33,16 +33,16 @@ _NO_BULGE_M = 1500.0
 class LosFactors:
     """These factors multiply a link's power gain with a line of sight (LoS) and without one (NLoS)."""
 
-    los_factor: float = 1.0
+    los_factor: Any = 1.0
     nlos_factor: Any = 1.0
-    """This is one number, or under TR 38.901 one for each link."""
+    """Each is one number, or one for each link."""
 
     def factor(self, los_share: Floats | float) -> Floats:
         """Return the mean factor of a link that has a line of sight for this share of the time."""
         return np.asarray(self.nlos_factor + los_share * (self.los_factor - self.nlos_factor))
 
 
-_UNCHANGED = LosFactors()
+_UNCHANGED, _NEVER_LATE = LosFactors(), LatePath()
 
 
 @dataclass(frozen=True)
@@ -64,6 +64,12 @@ class MeanLinks:
     """This is the standard deviation of the indoor loss, which is the same on all of a user's links."""
     los_is_static: bool = False
     """If true, a line of sight lasts while the user stays. Otherwise it comes and goes under one shadowing."""
+    late: LatePath = _NEVER_LATE
+    """Without a line of sight, the first path is this late on top of `extra_delay_s`."""
+
+    def given(self, in_sight: Bools) -> "MeanLinks":
+        """Return the links once it is known which of them are in sight."""
+        return replace(self, los_probability=1.0 * in_sight)
 
     def gain_at(self, los_share: Floats | float) -> Floats:
         """Return the mean power gain of links that have a line of sight for this share of the time."""
@@ -76,8 +82,11 @@ class MeanLinks:
 
     @property
     def common_shadowing_db(self) -> Floats | float:
-        """Return the standard deviation of the shadowing and indoor loss that LoS and NLoS have in common."""
-        return self.wall_db if self.los_is_static else np.hypot(self.los_shadowing_db, self.wall_db)
+        """Return the standard deviation of the shadowing and the indoor loss, in a link's likelier state."""
+        shadowing_db = self.los_shadowing_db
+        if self.los_is_static:
+            shadowing_db = np.where(self.los_probability < 0.5, self.nlos_shadowing_db, shadowing_db)
+        return np.hypot(shadowing_db, self.wall_db)
 
     def shadowing_margin(self, share: float) -> Floats | float:
         """Return the factor of the gain that is exceeded with probability `share` under the common shadowing."""
@@ -85,11 +94,12 @@ class MeanLinks:
 
     def gain_exceeded(self, share: float) -> Floats:
         """Return the mean gain that a link exceeds with probability `share`, over its shadowing, wall and LoS state."""
-        if not self.los_is_static:
+        if not (self.los_is_static and np.any(self.los_probability * (1 - self.los_probability))):
             return self.gain * self.shadowing_margin(share)
         in_los_db, in_nlos_db = (np.hypot(db, self.wall_db) for db in (self.los_shadowing_db, self.nlos_shadowing_db))
-        factor = _quantile_of_two_states(share, self.los_probability, self.sight.nlos_factor, in_los_db, in_nlos_db)
-        return self.path_gain * factor
+        nlos_factor = self.sight.nlos_factor / self.sight.los_factor
+        factor = _quantile_of_two_states(share, self.los_probability, nlos_factor, in_los_db + 1e-9, in_nlos_db + 1e-9)
+        return self.gain_at(1.0) * factor
 
 
 def _chance_under(deviations: Floats) -> Floats:
@@ -106,8 +116,8 @@ def _quantile_of_two_states(
 ) -> Floats:
     """Return the factor of the LoS gain that is exceeded with probability `share`, found by bisection."""
     nlos_db = 10 * np.log10(nlos_factor)
-    low_db = nlos_db - 4 * in_nlos_db
-    width_db = -low_db
+    low_db = np.minimum(nlos_db, 0) - 4 * in_nlos_db
+    width_db = np.maximum(nlos_db, 0) - low_db
     for _ in range(_BISECTIONS):
         width_db = width_db / 2
         middle_db = low_db + width_db
@@ -232,6 +242,7 @@ class LinkModel:
             los_shadowing_db=losses.los_shadowing_db,
             nlos_shadowing_db=cell.nlos_shadowing_db,
             los_is_static=True,
+            late=cell.late,
         )
 
     def air(self, user_m: Floats, uav_m: Floats, indoor: Ints | int = 0) -> MeanLinks:
@@ -262,7 +273,7 @@ class LinkModel:
         elevation_sine = propagation.elevation_sine(offset_m, length_m)
         los_probability = propagation.los_probability(self.radio, elevation_sine)
         links = self._at_the_site(user_m, uav_m, gain, los_probability, self.air_sight)
-        return self._indoors(self._shadowed(links, elevation_sine), indoor)
+        return self._indoors(self._among_buildings(links, elevation_sine), indoor)
 
     def air_shadowing_db(self, elevation_sine: Floats) -> Floats | float:
         """Return the standard deviation of an air link's shadowing, in dB, at the sine of its elevation."""
@@ -271,9 +282,13 @@ class LinkModel:
         sines = np.sin(np.radians([_SHADOWED_FROM_DEG, _SHADOWED_IN_FULL_DEG]))
         return np.interp(elevation_sine, sines, [0, self.radio.air_shadowing_db])
 
-    def _shadowed(self, links: MeanLinks, elevation_sine: Floats) -> MeanLinks:
+    def _among_buildings(self, links: MeanLinks, elevation_sine: Floats) -> MeanLinks:
+        """Add to air links what belongs to a place: the shadowing and, in the field, the sight and the late path."""
         shadowing_db = self.air_shadowing_db(elevation_sine)
-        return replace(links, los_shadowing_db=shadowing_db, nlos_shadowing_db=shadowing_db)
+        links = replace(links, los_shadowing_db=shadowing_db, nlos_shadowing_db=shadowing_db)
+        if self.radio.air_model == "paper":
+            return links
+        return replace(links, los_is_static=True, late=tr38901.LATE_IN_THE_AIR[self.radio.environment])
 
     def _at_the_site(
         self, user_m: Floats, anchor_m: Floats, gain: Floats, los_probability: Floats | float, sight: LosFactors
@@ -285,14 +300,14 @@ class LinkModel:
         delay_s = terrain.excess_m / propagation.SPEED_OF_LIGHT_MPS
         return MeanLinks(gain / terrain.loss, los_probability, sight, delay_s, terrain)
 
-    def flat_air_at_one_metre(self, elevation_sine: Floats, indoor: int = 0) -> MeanLinks:
+    def flat_air_at_one_metre(self, elevation_sine: Floats, indoor: Ints | int = 0) -> MeanLinks:
         """Return air links of one metre over flat ground, from which tables are built.
 
         Any air link is one of these, times its length to the power −`air_exponent`, divided by the site's own losses.
         """
         gain = np.full(elevation_sine.shape, 1 / propagation.reference_loss(self.radio))
         links = MeanLinks(gain, propagation.los_probability(self.radio, elevation_sine), self.air_sight)
-        return self._indoors(self._shadowed(links, elevation_sine), indoor)
+        return self._indoors(self._among_buildings(links, elevation_sine), indoor)
 
     def own_loss(self, user_m: Floats, anchor_m: Floats) -> Floats | float:
         """Return the factor by which a user's own function divides the gain of these links."""

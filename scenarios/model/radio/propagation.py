@@ -10,8 +10,10 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebvander
 
 from ilacsim.scenarios.arrays import Floats
+from ilacsim.scenarios.model.radio.tr38901 import TDL_PROFILES
 from ilacsim.scenarios.model.terrain.ground import EFFECTIVE_EARTH_RADIUS_M, Ground
 from ilacsim.scenarios.schema.settings import Radio
 
@@ -48,6 +50,31 @@ _PROFILES: dict[str, tuple[list[float], list[float]]] = {
     "EVA": ([0, 30, 150, 310, 370, 710, 1090, 1730, 2510], [0, -1.5, -1.4, -3.6, -0.6, -9.1, -7, -12, -16.9]),
     "ETU": ([0, 50, 120, 200, 230, 500, 1600, 2300, 5000], [-1, -1, -1, 0, 0, 0, -3, -5, -7]),
 }
+_DELAY_SPREADS_S = {"paper": 37e-9, "suburban": 37e-9, "urban": 105e-9, "dense-urban": 105e-9, "high-rise": 307e-9}
+"""These are the medians of TR 38.901's table 7.5-6 without a line of sight at 2.1 GHz, in RMa, UMi and UMa."""
+_CORRELATION_ERROR = 1e-6
+"""No receiver sees what is this much weaker than the whole channel."""
+
+
+@lru_cache(maxsize=32)
+def _scaled_tdl(name: str, spread_s: float, band_hz: float) -> tuple[Floats, Floats]:
+    """Return the fewest taps that are the same channel as a TDL profile within a band, as each tap costs its draws.
+
+    A Rayleigh channel is wholly described by its correlation over frequency. The first tap stays, and the others give
+    way to the shortest Gaussian quadrature of their powers that keeps this correlation.
+    """
+    delays, powers_db = np.array(TDL_PROFILES[name])
+    delays_s, powers = spread_s * delays, 10 ** (powers_db / 10) / (10 ** (powers_db / 10)).sum()
+    echoes_s, amplitudes = delays_s[1:], np.sqrt(powers[1:])
+    radians_per_s = math.tau * np.linspace(0, band_hz, 50)[:, None]
+    correlation = np.exp(1j * radians_per_s * echoes_s) @ powers[1:]
+    for count in range(2, len(echoes_s)):
+        basis, _ = np.linalg.qr(amplitudes[:, None] * chebvander(2 * echoes_s / echoes_s.max() - 1, count - 1))
+        nodes_s, vectors = np.linalg.eigh(basis.T * echoes_s @ basis)
+        weights = (amplitudes @ basis @ vectors) ** 2
+        if np.abs(np.exp(1j * radians_per_s * nodes_s) @ weights - correlation).max() < _CORRELATION_ERROR:
+            return np.append(0, nodes_s), np.append(powers[0], weights)
+    return delays_s, powers
 
 
 def delay_profile(radio: Radio) -> tuple[Floats, Floats]:
@@ -62,8 +89,11 @@ def delay_profile(radio: Radio) -> tuple[Floats, Floats]:
 
     References
     ----------
-    3GPP TS 36.101, annex B.2.1, for EPA, EVA and ETU.
+    3GPP TS 36.101, annex B.2.1, for EPA, EVA and ETU; TR 38.901, 7.7.2 and 7.7.3, for the TDL profiles.
     """
+    if radio.multipath in TDL_PROFILES:
+        spread_s = radio.delay_spread_s or _DELAY_SPREADS_S[radio.environment]
+        return _scaled_tdl(radio.multipath, spread_s, radio.channel_hz)
     if radio.multipath_taps:
         delays_s, powers_db = np.array(radio.multipath_taps).T
     else:

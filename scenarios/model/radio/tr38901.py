@@ -1,4 +1,4 @@
-"""This module holds the laws of 3GPP TR 38.901: the rural and urban macro cells, and the outdoor-to-indoor loss.
+"""This module holds the laws of 3GPP TR 38.901: macro cells, late paths, delay profiles and the outdoor-to-indoor loss.
 
 That loss is a wall's, the way through the rooms, and a random part. The TR gives it for links to masts. It has no term
 for a steep path from a UAV, and none for rubble.
@@ -7,7 +7,7 @@ for a steep path from a UAV, and none for rubble.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,64 @@ _LIGHT_M_PER_NS = 0.3
 NEAREST_M = 10.0
 LOS_SHADOWING_SPAN_M = 37.0
 DELAY_SPAN_M = 50.0
+
+
+class LatePath(NamedTuple):
+    """The first path of a blocked link is longer than the straight line, by a log-normal amount.
+
+    References
+    ----------
+    3GPP TR 38.901, 7.6.9 (v19.4).
+    """
+
+    median_m: Any = 0.0
+    spread: Any = 0.0
+    """This is the standard deviation of the natural logarithm. Each field is one number, or one for each link."""
+
+    @classmethod
+    def of_table(cls, mean_lg_s: float, deviation_lg: float) -> "LatePath":
+        """Return the law of a column of the TR's table 7.6.9-1, which gives decimal logarithms of seconds."""
+        return cls(_LIGHT_M_PER_NS * 10 ** (mean_lg_s + 9), math.log(10) * deviation_lg)
+
+    def drawn_m(self, deviations: Floats) -> Floats:
+        """Return the lateness in metres at these standard normal values."""
+        return np.asarray(self.median_m * np.exp(self.spread * deviations))
+
+    def moments(self) -> tuple[Any, Any]:
+        """Return the mean (m) and the variance (m²) of the lateness."""
+        mean_m = self.median_m * np.exp(self.spread**2 / 2)
+        return mean_m, mean_m**2 * np.expm1(self.spread**2)
+
+
+_SMA, _UMI = LatePath.of_table(-7.702, 0.4), LatePath.of_table(-7.5, 0.5)
+_CITY = _UMI._replace(median_m=14.0)
+LATE_IN_THE_AIR = {"paper": _SMA, "suburban": _SMA, "urban": _UMI, "dense-urban": _CITY, "high-rise": _CITY}
+"""The TR has no law for a link to a UAV, so its suburban cell (SMa) and street canyon (UMi) stand in.
+
+A city's median is that of ray-traced links from UAVs into Munich's streets, which is half as much again as UMi's.
+"""
+
+TDL_PROFILES = {
+    "TDL-A": (
+        [0, 0.3819, 0.4025, 0.5868, 0.461, 0.5375, 0.6708, 0.575, 0.7618, 1.5375, 1.8978, 2.2242, 2.1718, 2.4942,
+         2.5119, 3.0582, 4.081, 4.4579, 4.5695, 4.7966, 5.0066, 5.3043, 9.6586],
+        [-13.4, 0, -2.2, -4, -6, -8.2, -9.9, -10.5, -7.5, -15.9, -6.6, -16.7, -12.4, -15.2, -10.8, -11.3, -12.7, -16.2,
+         -18.3, -18.9, -16.6, -19.9, -29.7],
+    ),
+    "TDL-B": (
+        [0, 0.1072, 0.2155, 0.2095, 0.287, 0.2986, 0.3752, 0.5055, 0.3681, 0.3697, 0.57, 0.5283, 1.1021, 1.2756,
+         1.5474, 1.7842, 2.0169, 2.8294, 3.0219, 3.6187, 4.1067, 4.279, 4.7834],
+        [0, -2.2, -4, -3.2, -9.8, -1.2, -3.4, -5.2, -7.6, -3, -8.9, -9, -4.8, -5.7, -7.5, -1.9, -7.6, -12.2, -9.8,
+         -11.4, -14.9, -9.2, -11.3],
+    ),
+    "TDL-C": (
+        [0, 0.2099, 0.2219, 0.2329, 0.2176, 0.6366, 0.6448, 0.656, 0.6584, 0.7935, 0.8213, 0.9336, 1.2285, 1.3083,
+         2.1704, 2.7105, 4.2589, 4.6003, 5.4902, 5.6077, 6.3065, 6.6374, 7.0427, 8.6523],
+        [-4.4, -1.2, -3.5, -5.2, -2.5, 0, -2.2, -3.9, -7.4, -7.1, -10.7, -11.1, -5.1, -6.8, -8.7, -13.2, -13.9, -13.9,
+         -15.8, -17.1, -16, -15.7, -21.6, -22.8],
+    ),
+}  # fmt: skip
+"""Tables 7.7.2-1 to 7.7.2-3 give these taps of a blocked link: delays over the RMS delay spread, and powers in dB."""
 
 
 class Geometry(NamedTuple):
@@ -91,8 +149,7 @@ class MacroCell:
     nlos_shadowing_db: float
     nlos_shadowing_span_m: float
     sight_span_m: float
-    delay_lg_s: float
-    delay_lg_deviation: float
+    late: LatePath
     mast_heights_m: tuple[float, float]
     user_heights_m: tuple[float, float]
     carriers_ghz: tuple[float, float]
@@ -124,32 +181,6 @@ class MacroCell:
         held = np.broadcast_arrays(links.across_m, np.maximum(links.slant_m, 1), mast_m, user_m)
         return self.law(Geometry(*held), carrier_hz / 1e9)
 
-    def delay_s(self, deviations: Floats) -> Floats:
-        """Return how late the first path of an NLoS link is, which is log-normal.
-
-        Parameters
-        ----------
-        deviations : ndarray
-            Standard normal values.
-
-        Returns
-        -------
-        ndarray
-            The delay in seconds, in the same shape.
-
-        References
-        ----------
-        3GPP TR 38.901, 7.6.9.
-        """
-        return 10 ** (self.delay_lg_s + self.delay_lg_deviation * deviations)
-
-    def delay_moments(self, los_probability: Floats) -> tuple[Floats, Floats]:
-        """Return the mean (s) and the variance (s²) of the first path's delay, which is 0 on a link in LoS."""
-        spread = math.exp((self.delay_lg_deviation * math.log(10)) ** 2)
-        nlos_mean_s = 10**self.delay_lg_s * math.sqrt(spread)
-        mean_s = (1 - los_probability) * nlos_mean_s
-        return mean_s, mean_s * nlos_mean_s * spread - mean_s**2
-
 
 MACRO_CELLS = {
     "rma": MacroCell(
@@ -159,8 +190,7 @@ MACRO_CELLS = {
         nlos_shadowing_db=8.0,
         nlos_shadowing_span_m=120.0,
         sight_span_m=60.0,
-        delay_lg_s=-8.33,
-        delay_lg_deviation=0.26,
+        late=LatePath.of_table(-8.33, 0.26),
         mast_heights_m=(10, 150),
         user_heights_m=(1, 10),
         carriers_ghz=(0.5, 30),
@@ -172,8 +202,7 @@ MACRO_CELLS = {
         nlos_shadowing_db=6.0,
         nlos_shadowing_span_m=50.0,
         sight_span_m=50.0,
-        delay_lg_s=-7.4,
-        delay_lg_deviation=0.2,
+        late=LatePath.of_table(-7.4, 0.2),
         mast_heights_m=(10, 50),
         user_heights_m=(1.5, 22.5),
         carriers_ghz=(0.5, 100),

@@ -30,16 +30,16 @@ SEED = 36_101
 POWER, STATED_M2, TRUE_M2, BIAS_M = STRATUM_FIELDS = range(4)
 """These are the columns of a stratum.
 
-They hold the power over the link's mean; the variance by which the estimator weights, infinite if the link is not
-heard; the true variance; and the mean error that the estimator leaves in. The variances leave out the noise's ψ / SNR.
+They hold the power over the link's mean; the variance that the receiver itself states, infinite if the link is not
+heard; the true variance; and the mean error. The variances leave out the noise's ψ / SNR.
 """
 
 
 class RangeErrors(ABC):
     """Range errors say what multipath does to one kind of link. These are predictions, not bounds."""
 
-    lowest_snr: float
-    """This is the SNR per resource element of the first level of `strata`. Each next level is LEVEL_STEP_DB higher."""
+    levels_snr: Floats
+    """These are the SNRs per resource element of the levels of `strata`, which lie LEVEL_STEP_DB apart."""
 
     @abstractmethod
     def strata(self, shares: Floats) -> Floats:
@@ -49,6 +49,13 @@ class RangeErrors(ABC):
     def expected(self, mean_snr: Floats, fade: Floats) -> tuple[Floats, Floats]:
         """Return the centre (m) and squared spread (m²) of a range's error, given the mean SNR and the power over its
         mean.
+        """
+
+    @abstractmethod
+    def calibrated(self, mean_snr: Floats, fade: Floats, stated_m2: Floats) -> tuple[Floats, Floats]:
+        """Return the delay (m) that a network takes off a range, and the variance (m²) by which it weights it.
+
+        `stated_m2` is what the receiver itself put down to multipath.
         """
 
     @abstractmethod
@@ -106,18 +113,22 @@ class PeakErrors(RangeErrors):
     power: Floats
     mean_m: Floats
     variance_m2: Floats
-    lowest_snr: float = 1.0
+    levels_snr = np.ones(1)
 
     def expected(self, mean_snr: Floats, fade: Floats) -> tuple[Floats, Floats]:
-        """Return the mean and the variance of the range error. The estimator is given these too."""
+        """Return the mean and the variance of the range error."""
         table = self.mean_m + 1j * np.log(self.variance_m2 + 1e-30)  # As one number, so that it is searched once.
         found = np.interp(np.log(np.maximum(fade, 1e-30)), np.log(self.power), table)
         return found.real, np.exp(found.imag)
 
+    def calibrated(self, mean_snr: Floats, fade: Floats, stated_m2: Floats) -> tuple[Floats, Floats]:
+        mean_m, variance_m2 = self.expected(mean_snr, fade)
+        return mean_m, variance_m2 + stated_m2
+
     def strata(self, shares: Floats) -> Floats:
         power = np.exp(np.interp(np.log(shares), np.log((_SHARES[1:] + _SHARES[:-1]) / 2), np.log(self.power)))
-        _, variance_m2 = self.expected(np.ones(()), power)
-        return np.column_stack([power, variance_m2, variance_m2, np.zeros_like(power)])[None]
+        mean_m, variance_m2 = self.expected(np.ones(()), power)
+        return np.column_stack([power, np.zeros_like(power), variance_m2, mean_m])[None]
 
     def mean_weight(self, other_m2: float, mean_snr: Floats | float = math.inf) -> Floats:
         return np.diff(_SHARES) @ (1 / (self.variance_m2 + other_m2 + 1e-30))
@@ -187,6 +198,7 @@ _LEVELS_DB = np.arange(9, 85, LEVEL_STEP_DB)
 _CLASSES = np.array([0, 0.05, 0.15, 0.3, 0.5, 0.75, 1])
 """The trials that were heard are sorted by their stated variance, the largest first, and pooled between these."""
 _FEWEST_HEARD = 100
+_SIGMAS_95, _LEAST_SCALE = 1.96, 1e-4
 _WINDOW_CELLS = 8
 """The trials search this far on each side of the paths. Only false alarms lie further out, and too few to see."""
 
@@ -195,7 +207,7 @@ _WINDOW_CELLS = 8
 class FirstPathErrors(RangeErrors):
     """These are the range errors of the first-path search, for each level of the mean SNR."""
 
-    lowest_snr: float
+    levels_snr: Floats
     heard_share: Floats
     classes: Floats
     """The classes have shape (levels, classes, STRATUM_FIELDS)."""
@@ -205,9 +217,15 @@ class FirstPathErrors(RangeErrors):
 
     A missed first path is too rare and too far off to test a variance.
     """
+    mean_m: Floats
+    scale: Floats
+    """Round this weighted mean, the receiver's variance times `scale` holds 95 % of the errors.
+
+    A receiver cannot see a weak first path that lies close to the next, so it cannot know this of its own accord.
+    """
 
     def _level(self, mean_snr: Floats | float) -> Floats:
-        level = 10 * np.log10(np.maximum(mean_snr, 1e-30) / self.lowest_snr) / LEVEL_STEP_DB
+        level = 10 * np.log10(np.maximum(mean_snr, 1e-30) / self.levels_snr[0]) / LEVEL_STEP_DB
         return np.clip(level, 0, len(self.classes) - 1)
 
     def strata(self, shares: Floats) -> Floats:
@@ -221,13 +239,17 @@ class FirstPathErrors(RangeErrors):
         level, levels = self._level(mean_snr), np.arange(len(self.classes))
         return np.interp(level, levels, self.centre_m), np.interp(level, levels, self.half_width_m) ** 2
 
+    def calibrated(self, mean_snr: Floats, fade: Floats, stated_m2: Floats) -> tuple[Floats, Floats]:
+        found = np.interp(self._level(mean_snr), np.arange(len(self.classes)), self.mean_m + 1j * self.scale)
+        return found.real, found.imag * stated_m2
+
     def mean_weight(self, other_m2: float, mean_snr: Floats | float = math.inf) -> Floats:
         weights = 1 / (self.classes[..., TRUE_M2] + other_m2 + 1e-6) @ np.diff(_CLASSES)
         return np.interp(self._level(mean_snr), np.arange(len(weights)), weights)
 
 
-_Level = tuple[float, list[tuple[float, ...]], float, float]
-"""A level holds the last four fields of `FirstPathErrors`, at one mean SNR."""
+_Level = tuple[float, list[tuple[float, ...]], float, float, float, float]
+"""A level holds the last six fields of `FirstPathErrors`, at one mean SNR."""
 
 
 def _correlations(layout: SignalLayout, search: FirstPathSearch, fading: Fading) -> tuple[Floats, Floats, Floats]:
@@ -263,14 +285,17 @@ def _level(layout: SignalLayout, cell_m: float, snr: float, found: Floats, arriv
     pattern = layout.weakest_pattern()
     heard = found[:, PEAK] >= layout.detection_threshold(np.array(pattern.blocks))
     if heard.sum() < _FEWEST_HEARD:
-        return 0.0, [(1.0, cell_m**2, cell_m**2, 0.0)] * (len(_CLASSES) - 1), 0.0, cell_m
+        return 0.0, [(1.0, cell_m**2, cell_m**2, 0.0)] * (len(_CLASSES) - 1), 0.0, cell_m, 0.0, 1.0
     found, energy = found[heard], np.maximum(found[heard, ENERGY], 1)
     error_m = cell_m * (found[:, ARRIVAL] - arrival[heard])
     thermal_m2 = SPEED_OF_LIGHT_MPS**2 * pattern.psi_s2 * pattern.elements / energy
-    classes = _classes(energy / snr, cell_m**2 * found[:, MULTIPATH_VARIANCE], error_m, thermal_m2)
+    stated_m2 = cell_m**2 * found[:, MULTIPATH_VARIANCE]
+    classes = _classes(energy / snr, stated_m2, error_m, thermal_m2)
+    mean_m = float(np.average(error_m, weights=1 / (stated_m2 + thermal_m2)))
+    scale = float(np.quantile((((error_m - mean_m) / _SIGMAS_95) ** 2 - thermal_m2) / stated_m2, 0.95))
     low_m, high_m = np.quantile(error_m, 0.5 + CENTRAL_SHARE * np.array([-0.5, 0.5]))
     half_width_m = math.sqrt(max((high_m - low_m) ** 2 / 4 - float(np.median(thermal_m2)), 0))
-    return float(heard.mean()), classes, (low_m + high_m) / 2, half_width_m
+    return float(heard.mean()), classes, (low_m + high_m) / 2, half_width_m, mean_m, max(scale, _LEAST_SCALE)
 
 
 @lru_cache(maxsize=32)
@@ -302,7 +327,7 @@ def first_path_errors(layout: SignalLayout, fading: Fading) -> FirstPathErrors:
 
     in_pieces(try_levels, len(snrs), len(snrs))
     by_field = zip(*(levels[level] for level in range(len(snrs))), strict=True)
-    return FirstPathErrors(snrs[0] / layout.weakest_pattern().elements, *map(np.array, by_field))
+    return FirstPathErrors(snrs / layout.weakest_pattern().elements, *map(np.array, by_field))
 
 
 class LinkErrors(NamedTuple):

@@ -70,6 +70,7 @@ def test_the_three_fidelities_range_alike():
     uavs = [{"id": "uav1", "x_m": 760, "y_m": 560, "z_m": 100}]
     keys = {"users": users, "duration_s": 90, "positioning__subframes": 10, "planner__fixed_uavs": uavs}
     keys["radio__lasting_multipath_share"] = 0  # Or so short a run has too few fades for a median.
+    keys["radio__multipath"] = "EVA"  # Its errors stand well out of the noise of so short an occasion.
     reference, *others = (
         ilacsim.simulate(town(**keys, positioning__fidelity=fidelity)).toas
         for fidelity in ("subframes", "samples", "statistical")
@@ -88,7 +89,8 @@ def test_with_one_uav_in_a_fix_the_promise_is_the_predicted_one():
     assert not plan.unserved
     assert promised and all(user.horizontal_rmse_m < user.promised_horizontal_rmse_m <= 30 for user in promised)
     verdicts = {user["id"]: user["verdict"] for user in validation.summary["users"]}
-    assert {verdicts[user.id] for user in promised} == {"met"}
+    # Each promise holds in 95 % of places, so five or six of six hold 97 times in 100.
+    assert sum(verdicts[user.id] != "met" for user in promised) <= 1
 
 
 def test_a_rate_that_no_nb_iot_device_reaches_is_not_promised():

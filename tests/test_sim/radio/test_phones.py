@@ -82,7 +82,7 @@ def test_a_receiver_that_keeps_quiet_about_multipath_fails_a_check(monkeypatch, 
         return honest(self, found, *rest)
 
     monkeypatch.setattr(FirstPathReceiver, "report", without_its_doubts)
-    assert "stated_coverage" in failures(town("lte", duration_s=300), lte_plan)
+    assert "stated_coverage" in failures(town("lte", duration_s=300, radio__delay_spread_s=300e-9), lte_plan)
 
 
 def test_batching_changes_nothing(monkeypatch, lte_plan):

@@ -28,8 +28,8 @@ def test_air_links_vary_between_places_except_where_nlos_covers_that(elevation_d
 
 def test_air_shadowing_decorrelates_along_a_uavs_path_as_measured():
     def correlation(moved_m):
-        step_m = np.array([moved_m, 0, 0])[:, None, None]
-        pairs = [[air_field(seed, SPREAD_M, SPREAD_M + step) for step in (0, step_m)] for seed in range(12)]
+        at_m, step_m = SPREAD_M[:, 0], np.array([[moved_m], [0], [0]])
+        pairs = [[air_field(seed, "shadowing", at_m, at_m + step) for step in (0, step_m)] for seed in range(12)]
         return np.mean(np.prod(pairs, axis=1))
 
     assert [correlation(moved_m) for moved_m in (10, 30, 60)] == pytest.approx([0.5, 0.2, 0.1], abs=0.12)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from ilacsim.sim.radio.measuring import receive_trials, run_trials, trial_arrivals
-from ilacsim.sim.signal import receiver, subframes
+from ilacsim.sim.signal import receiver, samples, subframes
 from ilacsim.sim.signal.receiver import FirstPathReceiver
 from tests.support import LIGHT_MPS, case
 from tests.test_sim.signal.test_signal import assert_same_variance
@@ -75,10 +75,16 @@ def test_the_delay_domain_finds_what_subcarriers_and_samples_find(radio):
     """All three see the same channel, and next to no noise."""
     keys = {"radio": {"multipath": "EVA", **radio}}
     arrivals = trial_arrivals(case(**keys), [60], [1], 60)
-    quick = receive_trials(arrivals).error_s.ravel()
-    exact = subframes.receive_by_subcarrier(arrivals, FirstPathReceiver(arrivals.patterns))
-    full = run_trials(case(**keys, positioning__fidelity="samples"), [60], [1], 60)
-    for error_s in (exact.delay_s - arrivals.arrival_s.ravel(), full.error_s.ravel()):
+    by_samples = trial_arrivals(case(**keys, positioning__fidelity="samples"), [60], [1], 60)
+    quick, *others = (
+        receive(given, FirstPathReceiver(given.patterns)).delay_s - arrivals.arrival_s.ravel()
+        for receive, given in (
+            (subframes.receive, arrivals),
+            (subframes.receive_by_subcarrier, arrivals),
+            (samples.receive, by_samples),
+        )
+    )
+    for error_s in others:
         assert np.median(np.abs(error_s - quick)) < 0.3 * np.median(np.abs(quick))
 
 
