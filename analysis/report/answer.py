@@ -64,7 +64,7 @@ _CAUSES = {
         "masts or UAVs without a link to the outside world",
         Remark(technical="A longer backhaul.range_m, or more gateways, would give other paths."),
     ),
-    "controller": ("UAVs that your own controller had elsewhere", Remark()),
+    "controller": ("needs that were not met from where your controller had the UAVs", Remark()),
     "load": ("too many people sending at once", Remark("Bring more UAVs.", "Or raise radio.channels.")),
     "fading": ("signals that come and go", _MORE_DATA),
     "jitter": (
