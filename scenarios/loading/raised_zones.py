@@ -39,10 +39,14 @@ def _over_high_ground(outline: Any, ground: "RasterGround", elevation_m: float) 
     if not known.area:
         return shapely.Polygon()
     high = shapely.union_all(list(_high_blocks(ground, known.bounds, elevation_m)))
-    step_m = ground.cell_m
-    while shapely.get_num_coordinates(coarse := grown(high, step_m)) > _MOST_CORNERS:
+    return outline.intersection(with_few_corners(high, ground.cell_m))
+
+
+def with_few_corners(shape: Any, step_m: float) -> Any:
+    """Return a shape grown by a step or more, until it has so few corners that routes round it are quick to find."""
+    while shapely.get_num_coordinates(coarse := grown(shape, step_m)) > _MOST_CORNERS:
         step_m *= 2
-    return outline.intersection(coarse)
+    return coarse
 
 
 def _in_force(zone: RaisedZone, scenario: Scenario) -> Any:
@@ -52,14 +56,14 @@ def _in_force(zone: RaisedZone, scenario: Scenario) -> Any:
         raise InputError(f"raised_zones, {zone.name!r}", cause, "List the corners in order round the outline.")
     if zone.above == "ground":
         return outline if zone.floor_m <= highest_flight_m(scenario) else shapely.Polygon()
-    if scenario.ground.is_flat:
+    if not scenario.has_terrain:
         return outline
     return _over_high_ground(outline, cast("RasterGround", scenario.ground), zone.floor_m - highest_flight_m(scenario))
 
 
 def _floor_text(zone: RaisedZone, scenario: Scenario) -> str:
     text = f"{zone.floor_m:,.0f} m above the {zone.above}"
-    may_apply = zone.above == "sea" and scenario.ground.is_flat
+    may_apply = zone.above == "sea" and not scenario.has_terrain
     return f"{text}, and without [terrain] the ground may be that high" if may_apply else text
 
 

@@ -87,15 +87,15 @@ def _corners_m(box_m: Box) -> list[PointM]:
     return [(west, south), (east, south), (east, north), (west, north)]
 
 
-def _boxes_m(scenario: Scenario) -> tuple[Floats, Floats]:
-    """Return the box that is needed, and the one that is wanted, with room for detours, and the stations."""
+def boxes_m(scenario: Scenario) -> tuple[Floats, Floats, Floats]:
+    """Return the box that is needed, one with room for detours, and one that holds the stations too."""
     places_m = [point_m for _, point_m in _needed_places_m(scenario)] + _corners_m(scenario.widest_box_m())
     needed_m, outward = _box_round_m(places_m, *_needed_areas_m(scenario).values()), np.array([[-1], [1]])
     zones_m = [_box_round_m(zone.polygon_m) for zone in scenario.no_fly if not zone.floor]
     in_the_way_m = [zone_m for zone_m in zones_m if (outward * zone_m > outward * needed_m[::-1]).all()]
     flown_m = _box_round_m(needed_m, *in_the_way_m) + outward * detour_room_m(needed_m)
     wanted_m = _box_round_m(flown_m, positions_m(scenario.stations)[:2].T)
-    return needed_m, np.clip(wanted_m, *(needed_m + outward * _FARTHEST_M))
+    return needed_m, flown_m, np.clip(wanted_m, *(needed_m + outward * _FARTHEST_M))
 
 
 def copernicus_tiles(scenario: Scenario) -> list[str]:
@@ -104,7 +104,7 @@ def copernicus_tiles(scenario: Scenario) -> list[str]:
     A tile spans a degree each way, and is named after its south-west corner.
     """
     assert scenario.origin
-    _, wanted_m = _boxes_m(scenario)
+    *_, wanted_m = boxes_m(scenario)
     lattice_m = np.meshgrid(*np.linspace(wanted_m[0], wanted_m[1], _TILE_PROBES).T)
     corners_deg = np.floor(LocalFrame(scenario.origin).to_degrees(*lattice_m)).reshape(2, -1)
     names = (
@@ -128,15 +128,16 @@ def missing_terrain(scenario: Scenario) -> InputError | None:
     return InputError(f"{scenario.source}: terrain", cause, "\n  ".join(advice))
 
 
-def _path(written: str, folder: Path) -> Path:
+def local_path(written: str, folder: Path, table: str) -> Path:
+    """Return the file that a table's `path` names, unless it is on a network."""
     if re.match(r"\w\w+://|[/\\]vsi|[/\\]{2}", written):
-        raise InputError("terrain.path", f"{written!r} is on a network", "Download the file, and name the copy.")
+        raise InputError(f"{table}.path", f"{written!r} is on a network", "Download the file, and name the copy.")
     if written.startswith(_BUNDLED):
         return Path(bundled.__file__).with_name(Path(written.removeprefix(_BUNDLED)).name)
     return relative_path(folder, written)
 
 
-def _local_crs(scenario: Scenario, tiles: list["Raster"]) -> "CRS | None":
+def local_crs_for(scenario: Scenario, tiles: list["Raster"]) -> "CRS | None":
     """Return the scenario's CRS, or None where its metres are the raster's own coordinates."""
     for tile in tiles:
         if (tile.crs is None) != (tiles[0].crs is None):
@@ -166,11 +167,11 @@ def _read(scenario: Scenario, settings: Terrain, paths: list[Path]) -> "RasterGr
     from ilacsim.scenarios.read.mosaic import crop_of
     from ilacsim.scenarios.read.rasters import open_rasters, take_as_elevations
 
-    needed_m, wanted_m = _boxes_m(scenario)
+    needed_m, _, wanted_m = boxes_m(scenario)
     with open_rasters(paths, settings.crs, "terrain.crs") as tiles:
         for tile in tiles:
-            take_as_elevations(tile, settings)
-        local_crs = _local_crs(scenario, tiles)
+            take_as_elevations(tile, settings.unit, "terrain")
+        local_crs = local_crs_for(scenario, tiles)
         if (crop := crop_of(tiles, local_crs, needed_m, wanted_m)) is None:
             raise _miss(scenario, tiles[0], needed_m.mean(axis=0))
     if np.isnan(crop.elevation_m).all():
@@ -220,10 +221,11 @@ def _check_clearance(scenario: Scenario, clearance_m: float) -> None:
             raise InputError(f"{scenario.source}: {key}", cause, "Raise the one, or lower the other.")
 
 
-def _has_the_ground_for(earlier: Scenario, scenario: Scenario) -> bool:
+def has_the_ground_for(earlier: Scenario, scenario: Scenario) -> bool:
+    """Tell whether an earlier scenario's ground is the one that would be read for this one."""
     if earlier.ground.is_flat or (earlier.terrain, earlier.origin) != (scenario.terrain, scenario.origin):
         return False
-    return all((before == now).all() for before, now in zip(_boxes_m(earlier), _boxes_m(scenario), strict=True))
+    return all((before == now).all() for before, now in zip(boxes_m(earlier), boxes_m(scenario), strict=True))
 
 
 def on_terrain(
@@ -237,9 +239,9 @@ def on_terrain(
     if settings is None or settings.path is None:
         return scenario
     _check_clearance(scenario, settings.clearance_m)
-    if earlier and _has_the_ground_for(earlier, scenario):
+    if earlier and has_the_ground_for(earlier, scenario):
         return scenario.on(earlier.ground)
-    paths = [_path(written, folder) for written in settings.path]
+    paths = [local_path(written, folder, "terrain") for written in settings.path]
     ground = _read(scenario, settings, paths)
     if leeway_m and (ashore := _with_groups_on_land(scenario, ground, leeway_m)) is not scenario:
         return on_terrain(ashore, folder)

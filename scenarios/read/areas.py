@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import shapely
@@ -40,19 +41,26 @@ def read_areas(area: ServiceArea, path: Path, where: str) -> list[ServiceArea]:
     return [ServiceArea.model_validate(kept | {"name": name[:250], key: corners}) for name, corners in outlines]
 
 
-def _outlines_m(frame: Frame, local: LocalFrame | None) -> list[shapely.Geometry]:
-    outlines = frame.outlines[shapely.get_dimensions(frame.outlines) > 0]
-    if frame.is_local or not outlines.size:
-        return list(outlines)
+def in_metres(frame: Frame, shapes: Any, local: LocalFrame | None) -> Any:
+    """Return some of a frame's shapes in the scenario's metres, with None for those too far away to have any."""
+    if frame.is_local or not shapes.size:
+        return shapes
     if local is None:
         raise without_an_origin(frame.source)
-    in_metres = shapely.transform(outlines, lambda points: local.to_metres(*points.T[::-1]).T.astype(float))
-    return list(in_metres[np.isfinite(shapely.length(in_metres))])
+    shapes = shapely.transform(shapes, lambda points: local.to_metres(*points.T[::-1]).T.astype(float))
+    return np.where(np.isfinite(shapely.length(shapes)), shapes, np.array(None))
 
 
 def footprints(frames: Sequence[Frame], scenario: Scenario, local: LocalFrame | None) -> tuple[str, ...]:
     """Return the lines and polygons of the users' files as WKT, also those left out, as far as a map can show them."""
-    shapes = np.array([shape for frame in frames for shape in _outlines_m(frame, local)], object)
+    shapes = np.array(
+        [
+            shape
+            for one in frames
+            for shape in in_metres(one, one.outlines[shapely.get_dimensions(one.outlines) > 0], local)
+        ],
+        object,
+    )
     if not shapes.size:
         return ()
     low_m, high_m = np.transpose(scenario.widest_box_m())

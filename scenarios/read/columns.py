@@ -60,6 +60,12 @@ OUTLINE: Spellings = {
     "radius_m": ["radius", "radius(km|nm|ft|feet|mi|meters|metres)"],
     "floor_m": [],
 }
+BUILDING: Spellings = {
+    **{key: others for key, others in _PLACE.items() if key != "z_m"},
+    "height_m": ["height", "(building|bldg|measured|roof|max)heightm?|heightagl", "(geb(ä|ae)ude)?h(ö|oe)he|hauteur"],
+    "levels": ["buildinglevels", "(num(berof)?)?(floors|storeys|stories)(aboveground)?|geschosse|nb[ée]tages"],
+    "building": [],
+}
 ANCHOR: Spellings = {
     "id": ["anchor(id)?", "station(id)?", "name"],
     **POSITION,

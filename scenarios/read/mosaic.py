@@ -199,7 +199,7 @@ def _fill_small_voids(elevation_m: Floats, covered: Bools, cell_m: float) -> Boo
     return small
 
 
-def _own_crop(tiles: list[Raster]) -> Crop | None:
+def own_crop(tiles: list[Raster]) -> Crop | None:
     """Read a crop that a result folder keeps whole, so that a second run has the very same ground."""
     tile, *others = tiles
     stored_notes, stored_cells = map(tile.dataset.tags().get, (CROP_TAG, FILLED_TAG))
@@ -219,7 +219,7 @@ def crop_of(rasters: list[Raster], local_crs: CRS | None, needed_m: Floats, box_
     tiles.sort(key=lambda tile: round(math.log(tile.cell_m(needed_m)), 2))
     if not (grid := next((tile for tile in tiles if _cells(tile.part_of(needed_m))), None)):
         return None
-    if crop := _own_crop(rasters):
+    if crop := own_crop(rasters):
         return crop
     name, cell_m = grid.raster.name, grid.cell_m(needed_m)
     limits.TERRAIN_CELLS.check(_cells(_window(tiles, grid, needed_m)), name)

@@ -26,7 +26,6 @@ from ilacsim.scenarios.arrays import Floats
 from ilacsim.scenarios.errors import InputError, shortened
 from ilacsim.scenarios.read.geography import LOCAL, offline_rasterio, parse_crs
 from ilacsim.scenarios.read.text import RASTERS, TIFF, Member, decode, refuse_other_formats, reporting_damage, unpack
-from ilacsim.scenarios.schema.places import Terrain
 
 _FORMATS = (
     "Give a GeoTIFF, an SRTM .hgt file, an ESRI ASCII grid or an XYZ grid. gdal_translate converts other rasters, "
@@ -182,14 +181,14 @@ def open_rasters(paths: Sequence[Path], crs: str | None, key: str) -> Iterator[l
             yield rasters
 
 
-def take_as_elevations(raster: Raster, settings: Terrain) -> None:
+def take_as_elevations(raster: Raster, unit: str | None, table: str) -> None:
     """Find the unit of a raster's heights, which is its band's or that of its vertical axis. Refuse a picture."""
-    dataset, declared, axes = raster.dataset, settings.unit or raster.unit, raster.crs.axis_info if raster.crs else []
+    dataset, declared, axes = raster.dataset, unit or raster.unit, raster.crs.axis_info if raster.crs else []
     spelt = re.sub(r"[\W_]", "", declared or "").lower()
     lengths_m = [unit_m for pattern, unit_m in _UNITS_M.items() if re.fullmatch(pattern, spelt)]
     if not lengths_m and spelt not in ("", "unknown", "unspecified", "none"):
         cause = f"its values are in {declared!r}, which is no unit of height"
-        raise InputError(raster.name, cause, "Give an elevation model, or set terrain.unit.")
+        raise InputError(raster.name, cause, f"Give an elevation model, or set {table}.unit.")
     lengths_m += [axis.unit_conversion_factor for axis in axes if axis.direction == "up"]
     raster.unit_m = next(iter(lengths_m), None)
     if dataset.count > 2 or dataset.colorinterp[0] == ColorInterp.palette or "complex" in dataset.dtypes[0]:
@@ -197,9 +196,9 @@ def take_as_elevations(raster: Raster, settings: Terrain) -> None:
     is_scaled = lengths_m or (dataset.scales[0], dataset.offsets[0]) != (1, 0)
     if dataset.dtypes[0] in ("uint8", "int8") and not is_scaled and dataset.driver != "XYZ":
         cause = "holds only 256 shades: it is a picture, such as a hillshade, not an elevation model"
-        raise InputError(raster.name, cause, f"{_NO_PICTURE} If these are heights, set terrain.unit.")
+        raise InputError(raster.name, cause, f"{_NO_PICTURE} If these are heights, set {table}.unit.")
     if not lengths_m and raster.crs and raster.crs.is_projected and axes[0].unit_conversion_factor != 1:
         raster.notes.append(
             f"The terrain's grid is in the unit {axes[0].unit_name}, and its heights have none. They are taken as "
-            "metres; if they are feet, set terrain.unit."
+            f"metres; if they are feet, set {table}.unit."
         )

@@ -238,6 +238,21 @@ class UserFile(UserTraits, OnePlace, FileSource):
     )
 
 
+class Buildings(Selection):
+    """[Buildings](buildings.md) block links, help the estimator, and are kept clear of."""
+
+    path: str = key(..., "A map of footprints with heights or levels, or a raster of heights above the ground.")
+    unit: Literal["m", "dm", "cm", "ft"] | None = key(
+        None, 'Of the heights: "m", "dm", "cm" or "ft". Unset: the file\'s, or metres.'
+    )
+    default_height_m: Number = key(9.0, "Of a footprint that has neither a height nor levels.", ge=2, lt=1000)
+    clearance_m: Number = key(15.0, "Least distance of a UAV from a building, above it or beside it.", ge=0, le=200)
+
+    def stored_in(self, path: str) -> "Buildings":
+        """Return the table of the same buildings, in a raster that a result folder keeps."""
+        return Buildings(path=path, default_height_m=self.default_height_m, clearance_m=self.clearance_m)
+
+
 class NoFlyFile(FileSource):
     """[No-fly zones](input.md#no-fly-zones) come from all layers of a file.
 
@@ -300,10 +315,14 @@ class ZoneOutline(Table):
         return self
 
 
+TOO_HIGH = "the ground, as no route may go high enough to clear them"
+"""This is the `floor` of the zones that ilacsim puts round the highest buildings."""
+
+
 class NoFlyZone(ZoneOutline):
     """UAVs neither hover over a no-fly zone nor cross it, at any height."""
 
-    floor: str | None = key(None, "Set by ilacsim, for the part of a raised zone that applies: where that begins.")
+    floor: str | None = key(None, "Set by ilacsim, for high buildings or a part of a raised zone: where it begins.")
 
 
 class RaisedZone(ZoneOutline):

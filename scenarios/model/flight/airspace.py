@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import shapely
+from numpy.typing import ArrayLike
 
 from ilacsim.scenarios.arrays import Bools, Floats
 from ilacsim.scenarios.errors import InputError
@@ -103,6 +104,15 @@ class Airspace:
             return np.ones(start_m.shape[1], bool)
         return ~shapely.intersects(self._blocked, shapely.linestrings(np.stack([start_m.T, end_m.T], axis=1)))
 
+    def lowest_post_m(self, x_m: ArrayLike, y_m: ArrayLike) -> Floats:
+        """Return the least height at which a UAV may hover clear of the buildings, or −inf where none is near."""
+        ground = self._scenario.ground
+        return ground.clear_above_m(x_m, y_m) + self._clearance_m - ground.elevation_m(x_m, y_m)
+
+    def is_open_ground(self, x_m: ArrayLike, y_m: ArrayLike) -> Bools:
+        """Tell whether a UAV can rise from each point without coming near a building."""
+        return np.isneginf(self._scenario.ground.clear_above_m(x_m, y_m))
+
     def check_fixed_uavs(self) -> None:
         """Refuse given hover positions that the scenario does not permit."""
         scenario = self._scenario
@@ -115,9 +125,13 @@ class Airspace:
             spans = zip((uav.x_m, uav.y_m), box_m, strict=True)
             inside = all(low_m - 1e-6 <= value_m <= high_m + 1e-6 for value_m, (low_m, high_m) in spans)
             if not inside or not self.allows(np.array(uav.x_m), np.array(uav.y_m)):
-                place = "in or behind a no-fly zone" if inside else "outside the area"
+                zone = "".join(f", {name}" for name in self.zones_at(shapely.Point(uav.x_m, uav.y_m))[:1])
+                place = f"in or behind a no-fly zone{zone}" if inside else "outside the area"
                 cause = f"UAV {uav.id!r} at ({uav.x_m:g}, {uav.y_m:g}) is {place}"
                 raise InputError("planner.fixed_uavs", cause, "Plan again for this scenario.")
+            if uav.z_m < (lowest_m := float(self.lowest_post_m(uav.x_m, uav.y_m))):
+                cause = f"UAV {uav.id!r} at ({uav.x_m:g}, {uav.y_m:g}) is within buildings.clearance_m of a building"
+                raise InputError("planner.fixed_uavs", cause, f"Raise it to {math.ceil(lowest_m)} m, or move it.")
 
     def _in_sight(self, pairs: list[tuple[Point, Point]]) -> list[tuple[Point, Point, float]]:
         clear = self.is_clear(*np.array(pairs).reshape(-1, 2, 2).transpose(1, 2, 0))

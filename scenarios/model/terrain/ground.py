@@ -28,6 +28,11 @@ def detour_room_m(box_m: Floats) -> float:
     return max(500.0, 0.5 * float(np.ptp(box_m, axis=0).max()))
 
 
+def buildings_file(terrain_file: Path | str) -> str:
+    """Return the file in which a result keeps the buildings that stand on the terrain of this file."""
+    return str(Path(terrain_file).with_name(Path(terrain_file).name.replace("terrain", "buildings")))
+
+
 class Obstruction(NamedTuple):
     """An obstruction says what the ground does to an array of links."""
 
@@ -71,6 +76,7 @@ class Ground:
     """This ground is the paper's endless plane at elevation 0, which hides nothing. A terrain file gives a subclass."""
 
     is_flat = True
+    has_buildings = False
     relief_m = 0.0
     """This is the rise from the lowest ground to the highest."""
     notes: tuple[str, ...] = ()
@@ -114,6 +120,25 @@ class Ground:
     def is_known_along(self, start_m: Floats, end_m: Floats) -> Bools:
         """Return whether straight legs, whose ends have shape (2, legs), pass over known ground alone."""
         return np.ones(start_m.shape[1], bool)
+
+    def building_m(self, x_m: ArrayLike, y_m: ArrayLike) -> Floats:
+        """Return the height above the ground of the building at each point, or 0 where there is none."""
+        return PLANE.elevation_m(x_m, y_m)
+
+    def clear_above_m(self, x_m: ArrayLike, y_m: ArrayLike) -> Floats:
+        """Return the least elevation at which a UAV is clear of all buildings, or −inf where none is near.
+
+        It is +inf beyond the box in which buildings were looked for.
+        """
+        return PLANE.elevation_m(x_m, y_m) - np.inf
+
+    def are_buildings_known(self, x_m: ArrayLike, y_m: ArrayLike) -> Bools:
+        """Return whether each point lies among mapped buildings, none of whose heights is a guess."""
+        return ~PLANE.is_known(x_m, y_m)
+
+    def is_indoors(self, user_m: Floats) -> Bools:
+        """Return whether each position is in a building's footprint, and under its roof."""
+        return np.zeros((), bool)
 
     def lifted_m(self, position_m: Floats) -> Floats:
         """Convert the third coordinate of positions from a height above the ground to an elevation."""

@@ -249,6 +249,12 @@ def blocked_nu(profile: Profile, from_user: float, from_anchor: float, wavelengt
 
 
 @compiled_step
+def knife_edge_db(nu: float) -> float:
+    """Return the loss in dB behind one knife edge, whose diffraction parameter is ν (ITU-R P.526)."""
+    return 6.9 + 20 / math.log(10) * math.log(math.sqrt((nu - 0.1) ** 2 + 1) + nu - 0.1)
+
+
+@compiled_step
 def bullington_loss(nu: float, length_m: float) -> float:
     """Return Bullington's diffraction loss.
 
@@ -270,8 +276,8 @@ def bullington_loss(nu: float, length_m: float) -> float:
     """
     if not nu > LOSSLESS_NU:
         return 1.0
-    knife_edge_db = 6.9 + 20 / math.log(10) * math.log(math.sqrt((nu - 0.1) ** 2 + 1) + nu - 0.1)
-    loss_db = knife_edge_db + (1 - math.exp(-knife_edge_db / 6)) * (10 + 0.02 * length_m / 1000)
+    edge_db = knife_edge_db(nu)
+    loss_db = edge_db + (1 - math.exp(-edge_db / 6)) * (10 + 0.02 * length_m / 1000)
     return math.exp(loss_db * math.log(10) / 10)
 
 
