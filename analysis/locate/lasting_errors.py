@@ -14,7 +14,7 @@ from scipy.optimize import nnls
 
 from ilacsim.analysis.locate.measurements import Measurements
 from ilacsim.analysis.locate.noise import Noise
-from ilacsim.analysis.locate.solving import Groups, Solved, Solver
+from ilacsim.analysis.locate.solving import Groups, Solver
 from ilacsim.scenarios.arrays import Floats, Ints
 
 _LAGS = [2**power for power in range(11)]
@@ -90,14 +90,13 @@ class ResidualSeries:
         return shares * min(1.0, _MOST_LASTING / max(shares.sum(), 1e-9))
 
 
-def share_that_lasts(measured: Measurements, solver: Solver, solved: Solved, noise: Noise) -> float:
+def share_that_lasts(measured: Measurements, solver: Solver, position: Floats, noise: Noise) -> float:
     """Return the share of single fixes' residual variance that lasts, or 0 where that is far under the stated noise."""
     time_s = np.arange(len(measured.target), dtype=float) if measured.time_s is None else measured.time_s
     rows = np.lexsort((time_s, measured.target))
     rows = rows[measured.epochs.heard[rows] > solver.unknowns][: _MOST_RANGES // measured.epochs.anchor.shape[1]]
     groups = measured.epochs.take(rows)
-    own = Solved(solved.fixes.take(rows), solved.anchor_m[rows], None)
-    residuals = solver.residuals_m(groups, own) / noise.sigma_m(groups)
+    residuals = solver.residuals_m(groups, position[rows]) / noise.sigma_m(groups)
     if not np.isfinite(residuals).any():
         return 0.0
     series = ResidualSeries(measured.target[rows], time_s[rows], groups, solver.offsets)

@@ -13,7 +13,13 @@ import pandas as pd
 import pyarrow as pa
 
 from ilacsim.analysis.locate.lasting_errors import share_that_lasts
-from ilacsim.analysis.locate.measurements import Measurements, TableSource, read_anchors, read_measurements
+from ilacsim.analysis.locate.measurements import (
+    Measurements,
+    TableSource,
+    file_options,
+    read_anchors,
+    read_measurements,
+)
 from ilacsim.analysis.locate.noise import (
     Noise,
     estimated_noise,
@@ -22,13 +28,13 @@ from ilacsim.analysis.locate.noise import (
     without_bad_differences,
     without_shared_biases,
 )
-from ilacsim.analysis.locate.solving import Solved, Solver, solve_log
+from ilacsim.analysis.locate.solving import Groups, Solver, seen_from, solve_log
 from ilacsim.analysis.locate.tracks import LogTracker
 from ilacsim.analysis.locate.truth import fitted_biases, read_truth
 from ilacsim.scenarios.arrays import Floats
 from ilacsim.scenarios.errors import InputError, notes
 from ilacsim.sim.positioning.estimator import NO_BOUNDS
-from ilacsim.sim.positioning.fixes import REASONS, STATUSES
+from ilacsim.sim.positioning.fixes import REASONS, STATUSES, Fixes
 from ilacsim.sim.positioning.kernel.values import DEGENERATE, INCONSISTENT, NO_HEIGHT, NO_ROOT, TWO_ROOTS
 from ilacsim.sim.records.storage import replacing
 from ilacsim.sim.records.tables import as_text
@@ -52,14 +58,15 @@ def note_noise(noise: Noise, step_m: float) -> None:
     )
 
 
-def note_failures(solver: Solver, solved: Solved, range_m: Floats) -> None:
+def note_failures(solver: Solver, fixes: Fixes, epochs: Groups) -> None:
     """Where many fixes fail, say what would settle them."""
-    if (solved.fixes.reason == INCONSISTENT).mean() > _MANY and not solver.robust:
+    if (fixes.reason == INCONSISTENT).mean() > _MANY and not solver.robust:
         notes.warning("In many epochs the ranges contradict each other. If some links are blocked, give --robust.")
-    failed = np.flatnonzero(np.isin(solved.fixes.reason, (TWO_ROOTS, NO_HEIGHT, NO_ROOT, DEGENERATE)))
-    if len(failed) <= _MANY * len(range_m):
+    failed = np.flatnonzero(np.isin(fixes.reason, (TWO_ROOTS, NO_HEIGHT, NO_ROOT, DEGENERATE)))
+    if len(failed) <= _MANY * len(fixes.reason):
         return
-    anchor_m = solved.anchor_m[failed[0], np.isfinite(range_m[failed[0]])]
+    position = epochs.position[failed[0], np.isfinite(epochs.range_m[failed[0]])]
+    (anchor_m,) = seen_from(position[:1], position[None], solver.geodetic)
     anchor_m = anchor_m - anchor_m.mean(axis=0)
     along_m, across_m = np.linalg.svd(anchor_m[:, :2], compute_uv=False)
     if across_m < _THIN * along_m:
@@ -158,14 +165,6 @@ def _bounds(bounds: Sequence[float | str] | None) -> tuple[float, float, float, 
     return west, east, south, north
 
 
-def _read(
-    anchors: TableSource, measurements: TableSource, encoding: str | None, decimal: str | None, two_way: bool
-) -> Measurements:
-    if decimal not in (None, ".", ","):
-        raise InputError("--decimal", f"{decimal!r} is not a decimal mark", "Give . or ,")
-    return read_measurements(measurements, read_anchors(anchors, encoding, decimal), encoding, decimal, two_way)
-
-
 def _with_the_plane(heights_m: tuple[float, float], measured: Measurements) -> tuple[float, float]:
     """Return the height limits. Anchors without heights, and no limits, are a problem in two dimensions."""
     if measured.anchors.has_heights or np.isfinite(heights_m).any() or measured.groups.position[..., 2].any():
@@ -182,34 +181,21 @@ def _check_errors(sigma_m: float | None, bias_m: float | None) -> None:
         raise InputError("--bias-m", f"{bias_m} is not a number from 0 up", remedy)
 
 
-def _solved(
-    measured: Measurements, solver: Solver, stated: float | None, bias_m: float
-) -> tuple[Solver, Solved, Noise]:
-    """Return the fixes, and what they were solved with. `stated` is the factor of the groups' `sigma_m`."""
-    epochs = measured.epochs
-    if stated:
-        noise = stated_noise(solver, epochs, stated, measured.step_m, bias_m)
-    else:
-        noise = estimated_noise(solver, epochs, measured.step_m)._replace(bias_m=bias_m)
-    solver = replace(solver, often_late=is_often_late(solver, epochs, noise))
-    return solver, solve_log(solver, epochs, noise.sigma_m(epochs), measured.target), noise
-
-
 def _named(keys: Sequence[str], position: Floats, prefix: str = "") -> dict[str, Floats]:
     return {prefix + key: values for key, values in zip(keys, position.T, strict=True)}
 
 
-def _fix_columns(measured: Measurements, solver: Solver, solved: Solved, noise: Noise) -> dict[str, Any]:
-    fixes, keys, known = solved.fixes, measured.anchors.keys, 1.0 if noise.is_known else math.nan
+def _fix_columns(measured: Measurements, fixes: Fixes, noise: Noise) -> dict[str, Any]:
+    keys, known = measured.anchors.keys, 1.0 if noise.is_known else math.nan
     return {
-        **_named(keys, solver.coordinates(solved.frames, fixes.position_m)),
+        **_named(keys, fixes.position_m),
         "status": pa.array(STATUSES).take(fixes.status).to_pandas(),
         "horizontal_error_m": known * fixes.horizontal_error_m,
         "vertical_error_m": known * fixes.vertical_error_m,
         "anchors_heard": measured.epochs.heard,
         "reason": pa.array(REASONS).take(fixes.reason).to_pandas(),
         **{f"covariance_{axes}_m2": known * fixes.column(axes) for axes in ("xx", "xy", "xz", "yy", "yz", "zz")},
-        **_named(keys, solver.coordinates(solved.frames, fixes.rival_m), "rival_"),
+        **_named(keys, fixes.rival_m, "rival_"),
     }
 
 
@@ -282,24 +268,30 @@ def locate(
     _check_errors(sigma_m, bias_m)
     if track not in (None, "filter", "smooth"):
         raise InputError("--track", f"{track!r} is not a kind of track", "Give filter or smooth.")
-    measured = _read(anchors, measurements, encoding, decimal, two_way)
-    true = None if truth is None else read_truth(truth, measured, encoding, decimal)
+    file = file_options(encoding, decimal)
+    measured = read_measurements(measurements, read_anchors(anchors, file), file, two_way)
+    true = None if truth is None else read_truth(truth, measured, file)
     solver = Solver(measured.anchors.geodetic, _with_the_plane(heights_m, measured), box, robust, two_way)
     measured = without_bad_differences(solver, measured)
     measured, left_m = (measured, 0.0) if bias_m == 0 else without_shared_biases(solver, measured)
-    stated = 1.0 if measured.has_sigmas else sigma_m
-    solver, solved, noise = _solved(measured, solver, stated, max(bias_m or 0, left_m))
-    columns = measured.labels | _fix_columns(measured, solver, solved, noise)
+    epochs, lasting_m = measured.epochs, max(bias_m or 0, left_m)
+    if stated := 1.0 if measured.has_sigmas else sigma_m:
+        noise = stated_noise(solver, epochs, stated, measured.step_m, lasting_m)
+    else:
+        noise = estimated_noise(solver, epochs, measured.step_m)._replace(bias_m=lasting_m)
+    solver = replace(solver, often_late=is_often_late(solver, epochs, noise))
+    fixes = solve_log(solver, epochs, noise.sigma_m(epochs), measured.target)
+    columns = measured.labels | _fix_columns(measured, fixes, noise)
     if track:
-        tracker = LogTracker(measured, solver, solved, noise)
+        tracker = LogTracker(measured, solver, fixes, noise)
         columns |= _track_columns(tracker, measured.anchors.keys, track == "smooth", bias_m is not None)
         noise = tracker.noise  # A track can tell the noise where single epochs cannot.
     if not stated:
         note_noise(noise, measured.step_m)
     if bias_m is None:
-        note_lasting(share_that_lasts(measured, solver, solved, noise))
+        note_lasting(share_that_lasts(measured, solver, fixes.position_m, noise))
     note_lone_ranges(measured, solver)
-    note_failures(solver, solved, measured.epochs.range_m)
+    note_failures(solver, fixes, epochs)
     return pd.DataFrame(columns | ({} if true is None else _named(measured.anchors.keys, true, "true_")), copy=False)
 
 
@@ -332,8 +324,9 @@ def fit_biases(
     DataFrame
         The anchors, with the fitted `bias_m` in metres. `locate` takes it as its `anchors`.
     """
-    measured = _read(anchors, measurements, encoding, decimal, two_way)
-    true = read_truth(truth, measured, encoding, decimal)
+    file = file_options(encoding, decimal)
+    measured = read_measurements(measurements, read_anchors(anchors, file), file, two_way)
+    true = read_truth(truth, measured, file)
     if z_m is not None or not measured.anchors.has_heights:
         true[:, 2] = np.nan_to_num(true[:, 2], nan=z_m or 0.0)
     return fitted_biases(measured, true, two_way).frame()

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import chdtr, chdtri, fdtri, stdtrit
 
 from ilacsim.analysis.locate.measurements import Measurements
-from ilacsim.analysis.locate.solving import Differences, Groups, Solver
+from ilacsim.analysis.locate.solving import Differences, Groups, Solver, seen_from
 from ilacsim.scenarios.arrays import Bools, Floats, Ints
 from ilacsim.scenarios.errors import notes
 
@@ -53,16 +53,14 @@ class NoiseEstimate(NamedTuple):
 
 def _residuals(solver: Solver, groups: Groups, factor: float) -> Floats:
     """Return the residuals of the robust fit, in units of `sigma_m`."""
-    solved = solver.solve(groups, factor * groups.sigma_m, best_fit_only=True)
-    return solver.residuals_m(groups, solved) / groups.sigma_m
+    fixes = solver.solve(groups, factor * groups.sigma_m, best_fit_only=True)
+    return solver.residuals_m(groups, fixes.position_m) / groups.sigma_m
 
 
 def _misfits(solver: Solver, groups: Groups, factor: float) -> tuple[Floats, Ints]:
     """Return each least-squares fit's χ² against `sigma_m`, and its degrees of freedom."""
-    plain = replace(solver, robust=False)
-    fixes, _, frames = plain.solve(groups, factor * groups.sigma_m, best_fit_only=True)
-    height_m = plain.coordinates(frames, fixes.position_m)[:, 2]
-    is_held = np.isclose(height_m[:, None], solver.heights_m, rtol=0, atol=1e-6).any(axis=1) & solver.has_free_height
+    fixes = replace(solver, robust=False).solve(groups, factor * groups.sigma_m, best_fit_only=True)
+    is_held = np.isclose(fixes.position_m[:, 2:], solver.heights_m, 0, 1e-6).any(axis=1) & solver.has_free_height
     found = np.isfinite(fixes.misfit)
     return factor**2 * fixes.misfit[found], (groups.heard - solver.unknowns + is_held)[found]
 
@@ -114,7 +112,7 @@ def estimate(solver: Solver, groups: Groups, least_m: float) -> NoiseEstimate:
         return NoiseEstimate(0.0, 0)
     if not np.nan_to_num(groups.range_m - groups.range_m[0]).any() and (groups.position == groups.position[0]).all():
         groups = groups.take(slice(1))  # The same again tells nothing new.
-    span_m, usual_m = solver.span_m(groups), float(np.median(groups.sigma_m[np.isfinite(groups.range_m)]))
+    span_m, usual_m = solver.span_m(groups.position), float(np.median(groups.sigma_m[np.isfinite(groups.range_m)]))
     least = max(least_m, 1e-9 * span_m) / usual_m
     found = _from_misfits(*_misfits(solver, groups, 0.02 * span_m / usual_m), least)
     if solver.robust and found.degrees:
@@ -160,7 +158,7 @@ def stated_noise(solver: Solver, groups: Groups, factor: float, step_m: float, b
 
 def estimated_noise(solver: Solver, groups: Groups, step_m: float) -> Noise:
     """Estimate one level of noise for the whole log."""
-    least_m, span_m = step_m / math.sqrt(12), solver.span_m(groups)
+    least_m, span_m = step_m / math.sqrt(12), solver.span_m(groups.position)
     found = estimate(solver, groups, least_m)
     if found.degrees < FEWEST_DEGREES:
         return Noise(max(min(2 * found.factor, 0.05 * span_m), 0.003 * span_m), least_m, is_known=False)
@@ -206,10 +204,10 @@ class _Linearised(NamedTuple):
 
 
 def _linearised(solver: Solver, groups: Groups, sigma_m: Floats) -> _Linearised:
-    solved = solver.solve(groups, sigma_m, best_fit_only=True)
-    residual_m = solver.residuals_m(groups, solved)
+    position = solver.solve(groups, sigma_m, best_fit_only=True).position_m
+    residual_m = solver.residuals_m(groups, position)
     weight = np.nan_to_num(1 / (sigma_m**2 + (residual_m / solver.outlier_sigmas) ** 2))
-    away_m = np.nan_to_num(solved.fixes.position_m[:, None] - solved.anchor_m)
+    away_m = -np.nan_to_num(seen_from(position, groups.position, solver.geodetic))
     design = np.dstack([away_m / (np.linalg.norm(away_m, axis=2, keepdims=True) + 1e-9), np.ones(weight.shape)])
     design *= [1, 1, solver.has_free_height, not solver.two_way]
     weighted = (weight[..., None] * design).swapaxes(1, 2)
@@ -304,10 +302,10 @@ def _is_inner(differences: Differences) -> Bools:
 def _difference_residuals(solver: Solver, differences: Differences, used: Bools, factor: float) -> Floats:
     """Return the residuals of all differences, in their `sigma_m`, at the positions that the used ones give."""
     epochs = int(differences.epoch.max()) + 1
-    groups = differences.take(used).as_links(epochs)[0].first_groups(epochs)
-    fixes, _, frames = solver.solve(groups, factor * groups.sigma_m, best_fit_only=True)
-    target_m = solver.cartesian_m(solver.coordinates(frames, fixes.position_m))[differences.epoch]
-    to_anchor_m, to_reference_m = np.linalg.norm(solver.cartesian_m(differences.position) - target_m, axis=2)
+    groups = differences.take(used).as_groups(epochs)[0].take(slice(epochs))
+    target = solver.solve(groups, factor * groups.sigma_m, best_fit_only=True).position_m[differences.epoch]
+    to_ends_m = seen_from(target, differences.position.swapaxes(0, 1), solver.geodetic)
+    to_anchor_m, to_reference_m = np.linalg.norm(to_ends_m, axis=2).T
     residuals = (differences.difference_m - to_anchor_m + to_reference_m) / (np.sqrt(2) * differences.sigma_m)
     return np.nan_to_num(np.abs(residuals), nan=np.inf)
 
@@ -343,8 +341,7 @@ def _noise(solver: Solver, differences: Differences, rows: Ints) -> float:
     """Return the factor that `sigma_m` needs, once each epoch's worst difference is left out."""
     epochs = np.unique(differences.epoch[rows])
     sample = rows[np.isin(differences.epoch[rows], epochs[:: len(epochs) // _SAMPLED_EPOCHS + 1])]
-    span_m = float(np.sqrt(solver.cartesian_m(differences.position[0, sample]).var(axis=0).sum()))
-    factor = 0.02 * span_m / float(np.median(differences.sigma_m))
+    factor = 0.02 * solver.span_m(differences.position[0, sample]) / float(np.median(differences.sigma_m))
     least = 1e-6 * factor
     for _ in range(2):
         factor = max(float(np.median(_in_pieces(solver, differences, sample, factor)[2])) / _MEDIAN_OF_A_NORMAL, least)
@@ -373,4 +370,5 @@ def without_bad_differences(solver: Solver, measured: Measurements) -> Measureme
     if not (dropped := len(given.epoch) - len(differences.epoch)):
         return measured
     notes.warning("Differences that contradict the rest of their epoch are left out: %d.", dropped)
-    return measured.of_only(differences)
+    groups, epoch_of_group = differences.as_groups(len(measured.target))
+    return replace(measured, groups=groups, epoch_of_group=epoch_of_group, differences=differences)

@@ -22,25 +22,6 @@ from ilacsim.sim.positioning.fixes import NO_FIX, Fixes
 from ilacsim.sim.positioning.kernel.values import DEGENERATE, INCONSISTENT
 
 
-class Links(NamedTuple):
-    """Links have a row for each range, sorted by group and anchor."""
-
-    group: Ints
-    anchor: Ints
-    range_m: Floats
-    sigma_m: Floats
-    position: Floats
-    """The anchors' positions have shape (links, 3), or (links, 0) where they stay where their table has them."""
-
-    def take(self, rows: Any) -> "Links":
-        """Return some of the links."""
-        return Links._make(values[rows] for values in self)
-
-    def first_groups(self, count: int) -> "Groups":
-        """Return the first groups, which are each epoch's largest. The links must hold their anchors' positions."""
-        return Groups.of(self.take(self.group < count), count, np.zeros((0, 3)), "measurements")
-
-
 @dataclass(frozen=True)
 class Groups:
     """Each group's ranges share an offset. The shape is (groups, slots), with the range NaN in an unused slot."""
@@ -53,24 +34,19 @@ class Groups:
     """The anchors' positions have shape (groups, slots, 3)."""
 
     @classmethod
-    def of(cls, links: Links, groups: int, anchor_position: Floats, source: str) -> "Groups":
-        """Arrange links by group. A group without links is a row of NaN."""
-        counts = np.bincount(links.group, minlength=groups)
-        shape = (groups, max(int(counts.max(initial=0)), 1))
-        limits.EPOCH_SLOTS.check(shape[0] * shape[1], source)
-        is_full = len(links.group) == shape[0] * shape[1]
-        slot = np.zeros(0, int) if is_full else np.arange(len(links.group)) - (np.cumsum(counts) - counts)[links.group]
-
-        def spread(values: Any, filler: Any) -> Any:
-            if is_full:
-                return values.reshape(shape + values.shape[1:])
-            table = np.full(shape + values.shape[1:], filler, values.dtype)
-            table[links.group, slot] = values
-            return table
-
-        position = links.position if links.position.shape[1] else anchor_position.take(links.anchor, axis=0)
-        somewhere = position[0] if len(position) else 0.0
-        return cls(*map(spread, (links.anchor, links.range_m, links.sigma_m, position), (0, np.nan, 1, somewhere)))
+    def of(cls, count: int, group: Ints, *links: Any, source: str = "measurements") -> "Groups":
+        """Arrange the links' anchors, ranges, deviations and positions, which are sorted by group and anchor."""
+        sizes = np.bincount(group, minlength=count)
+        shape = (count, max(int(sizes.max(initial=0)), 1))
+        limits.EPOCH_SLOTS.check(math.prod(shape), source)
+        if len(group) == math.prod(shape):
+            return cls(*(values.reshape(shape + values.shape[1:]) for values in links))
+        slot = np.arange(len(group)) - (np.cumsum(sizes) - sizes)[group]
+        tables = []
+        for values, filler in zip(links, (0, np.nan, 1, links[-1][0] if len(group) else 0.0), strict=True):
+            tables.append(np.full(shape + values.shape[1:], filler, values.dtype))
+            tables[-1][group, slot] = values
+        return cls(*tables)
 
     @property
     def heard(self) -> Ints:
@@ -86,50 +62,19 @@ class Groups:
         return replace(self, range_m=self.range_m - bias_m[self.anchor])
 
 
-class Nodes(NamedTuple):
-    """The nodes are each anchor of each epoch, sorted by both."""
+def values_from_differences(ends: Ints, differences: Floats, weights: Floats | float = 1.0) -> tuple[Ints, Floats]:
+    """Return each node's connected part, and the values that fit the differences best, each part's up to an offset.
 
-    epoch: Ints
-    anchor: Ints
-    part: Ints
-    """Anchors that a chain of differences joins have the same number."""
-    range_m: Floats
-    of_ends: Ints
-    """These are the nodes of each difference's anchor and reference, shape (2, differences)."""
-
-
-def ranges_from_differences(epoch: Ints, anchor: Ints, reference: Ints, difference_m: Floats) -> Nodes:
-    """Return the ranges that fit the differences best, each connected part's up to an offset.
-
-    Differences that share an anchor share its noise. As ranges, they get that correlation for free.
+    The nodes are numbered from 0 on, and `ends` has the two of each difference, in shape (2, differences).
     """
-    width, count = int(np.max([anchor, reference], initial=0)) + 1, len(epoch)
-    keys, of_ends = np.unique(epoch.astype(np.int64) * width + np.array([anchor, reference]), return_inverse=True)
-    of_ends = of_ends.reshape(2, count)
-    if not count:
-        return Nodes(keys, keys, keys, difference_m, of_ends)
-    signs = np.repeat([1.0, -1.0], count)
-    incidence = sparse.csr_array((signs, (np.tile(np.arange(count), 2), of_ends.ravel())), (count, len(keys)))
-    laplacian = incidence.T @ incidence
+    if not (count := len(differences)):
+        return ends[0], differences
+    incidence = sparse.csr_array((np.repeat([1.0, -1.0], count), (np.tile(np.arange(count), 2), ends.ravel())))
+    laplacian = (incidence.T * weights) @ incidence
     _, part = connected_components(laplacian, directed=False)
-    is_first = np.bincount(np.unique(part, return_index=True)[1], minlength=len(keys))
+    is_first = np.bincount(np.unique(part, return_index=True)[1], minlength=len(part))
     pinned = sparse.csc_array(laplacian + sparse.diags_array(1.0 * is_first))
-    range_m = np.asarray(spsolve(pinned, incidence.T @ difference_m, permc_spec="NATURAL"), float)
-    return Nodes(keys // width, keys % width, part, range_m, of_ends)
-
-
-def groups_of_parts(nodes: Nodes, epochs: int) -> tuple[Ints, Ints]:
-    """Return each node's group, and each group's epoch.
-
-    An epoch's largest part has its number, and the others come last.
-    """
-    _, first, size = np.unique(nodes.part, return_index=True, return_counts=True)
-    epoch = nodes.epoch[first]
-    order = np.lexsort((-size, epoch))
-    others = order[np.diff(epoch[order], prepend=-1) == 0]
-    group = epoch.copy()
-    group[others] = epochs + np.arange(len(others))
-    return group[nodes.part], np.concatenate([np.arange(epochs), epoch[others]])
+    return part, np.asarray(spsolve(pinned, incidence.T @ (weights * differences), permc_spec="NATURAL"), float)
 
 
 class Differences(NamedTuple):
@@ -148,16 +93,26 @@ class Differences(NamedTuple):
         epoch, ends, difference_m, sigma_m, position = self
         return Differences(epoch[rows], ends[:, rows], difference_m[rows], sigma_m[rows], position[:, rows])
 
-    def as_links(self, epochs: int) -> tuple[Links, Ints]:
-        """Return ranges in groups, and each group's epoch."""
-        nodes = ranges_from_differences(self.epoch, self.ends[0], self.ends[1], self.difference_m)
-        position = np.empty((len(nodes.part), 3))
-        position[nodes.of_ends[::-1]] = self.position[::-1]
-        ends = nodes.of_ends.ravel()
-        sigma_m = np.bincount(ends, np.tile(self.sigma_m, 2)) / np.bincount(ends)
-        group, epoch_of_group = groups_of_parts(nodes, epochs)
-        links = Links(group, nodes.anchor, nodes.range_m, sigma_m, position)
-        return links.take(np.argsort(group, kind="stable")), epoch_of_group
+    def as_groups(self, epochs: int, source: str = "measurements") -> tuple[Groups, Ints]:
+        """Return groups of ranges, and each group's epoch. An epoch's largest has its number, and the others come last.
+
+        Differences that share an anchor share its noise. As ranges, they get that correlation for free.
+        """
+        width = int(self.ends.max(initial=0)) + 1
+        keys, nodes = np.unique((self.epoch.astype(np.int64) * width + self.ends).ravel(), return_inverse=True)
+        part, range_m = values_from_differences(nodes.reshape(2, -1), self.difference_m)
+        position = np.empty((len(keys), 3))
+        position[nodes.reshape(2, -1)[::-1]] = self.position[::-1]
+        sigma_m = np.bincount(nodes, np.tile(self.sigma_m, 2)) / np.bincount(nodes)
+        _, first, size = np.unique(part, return_index=True, return_counts=True)
+        group = keys[first] // width
+        order = np.lexsort((-size, group))
+        others = order[np.diff(group[order], prepend=-1) == 0]
+        epoch_of_group = np.concatenate([np.arange(epochs), group[others]])
+        group[others] = epochs + np.arange(len(others))
+        rows = np.argsort(group[part], kind="stable")
+        links = (values[rows] for values in (keys % width, range_m, sigma_m, position))
+        return Groups.of(len(epoch_of_group), group[part][rows], *links, source=source), epoch_of_group
 
 
 _LATE_OUTLIER_SIGMAS = 1.0
@@ -169,15 +124,10 @@ def _transformer() -> Any:
     return Transformer.from_crs("EPSG:4979", "EPSG:4978")
 
 
-def earth_m(geodetic: Floats) -> Floats:
-    """Return Earth-centred coordinates from geodetic ones, for any shape (..., 3)."""
-    return np.stack(_transformer().transform(*np.moveaxis(geodetic, -1, 0)), axis=-1)
-
-
-def geodetic_of(position_m: Floats) -> Floats:
-    """Return geodetic coordinates from Earth-centred ones: the inverse of `earth_m`."""
-    found = np.stack(_transformer().transform(*np.moveaxis(position_m, -1, 0), direction="INVERSE"), axis=-1)
-    return np.where(np.isfinite(position_m), found, np.nan)
+def earth_m(position: Floats, direction: str = "FORWARD") -> Floats:
+    """Return Earth-centred coordinates from geodetic ones, for any shape (..., 3); or the "INVERSE"."""
+    found = np.stack(_transformer().transform(*np.moveaxis(position, -1, 0), direction=direction), axis=-1)
+    return np.where(np.isfinite(found), found, np.nan)
 
 
 class LevelFrames:
@@ -190,17 +140,13 @@ class LevelFrames:
         up = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]).T
         self._origin_m, self._axes = earth_m(self._origin), np.stack([east, np.cross(up, east), up], axis=1)
 
-    def put(self, rows: Ints, other: "LevelFrames") -> None:
-        """Replace some of the rows."""
-        self._origin[rows], self._origin_m[rows], self._axes[rows] = other._origin, other._origin_m, other._axes
-
     def local_m(self, position_m: Floats) -> Floats:
         """Return coordinates in each row's level frame, from Earth-centred ones of shape (rows, points, 3)."""
         return (position_m - self._origin_m[:, None]) @ self._axes.swapaxes(1, 2)
 
-    def earth_m(self, local_m: Floats) -> Floats:
-        """Return Earth-centred coordinates, from those in each row's level frame, shape (rows, 3)."""
-        return self._origin_m + (local_m[:, None] @ self._axes)[:, 0]
+    def geodetic(self, local_m: Floats) -> Floats:
+        """Return geodetic coordinates, from those in each row's level frame, shape (rows, 3)."""
+        return earth_m(self._origin_m + (local_m[:, None] @ self._axes)[:, 0], "INVERSE")
 
     def bounds_m(self, bounds_deg: tuple[float, float, float, float]) -> Floats:
         """Convert west, east, south and north from degrees to each frame's metres.
@@ -216,12 +162,16 @@ class LevelFrames:
         return edges_m
 
 
-class Solved(NamedTuple):
-    """This holds fixes, and the anchors in the same frames."""
+def seen_from(origin: Floats, position: Floats, geodetic: bool) -> Floats:
+    """Return how far positions of shape (rows, points, 3) lie east of, north of and above each row's origin."""
+    if geodetic:
+        return LevelFrames(origin).local_m(earth_m(position)) - origin[:, None] * [0, 0, 1]
+    return position - origin[:, None]
 
-    fixes: Fixes
-    anchor_m: Floats
-    frames: LevelFrames | None
+
+def excess_m(groups: Groups, target: Floats, geodetic: bool = False) -> Floats:
+    """Return the ranges less the distances from a position for each group."""
+    return groups.range_m - np.linalg.norm(seen_from(target, groups.position, geodetic), axis=2)
 
 
 @dataclass(frozen=True)
@@ -271,35 +221,26 @@ class Solver:
             outlier_sigmas=self.outlier_sigmas,
         )
 
-    def solve(self, groups: Groups, sigma_m: Floats, best_fit_only: bool = False) -> Solved:
-        """Return a fix for each group."""
+    def solve(self, groups: Groups, sigma_m: Floats, best_fit_only: bool = False) -> Fixes:
+        """Return a fix for each group, in the anchors' own kind of coordinates. Its covariance is in a level frame."""
         if not self.geodetic:
-            fixes = self._fit(groups.position, groups.range_m, sigma_m, self.bounds, best_fit_only)
-            return Solved(fixes, groups.position, None)
-        position_m = earth_m(groups.position)
-        near = geodetic_of(position_m.mean(axis=1))
+            return self._fit(groups.position, groups.range_m, sigma_m, self.bounds, best_fit_only)
+        anchor_m = earth_m(groups.position)
+        near = earth_m(anchor_m.mean(axis=1), "INVERSE")
         for _ in range(3):  # Heights and "horizontal" are exact only in a frame that is level at the fix.
             frames = LevelFrames(near)
-            anchor_m = frames.local_m(position_m)
-            fixes = self._fit(anchor_m, groups.range_m, sigma_m, frames.bounds_m(self.bounds), best_fit_only)
-            found = geodetic_of(frames.earth_m(fixes.position_m))
+            bounds_m = frames.bounds_m(self.bounds)
+            fixes = self._fit(frames.local_m(anchor_m), groups.range_m, sigma_m, bounds_m, best_fit_only)
+            found = frames.geodetic(fixes.position_m)
             near = np.where(np.isfinite(found), found, near)
-        return Solved(fixes, anchor_m, frames)
+        fixes.position_m[:], fixes.rival_m[:] = map(self.held_within, (found, frames.geodetic(fixes.rival_m)))
+        return fixes
 
-    def residuals_m(self, groups: Groups, solved: Solved) -> Floats:
+    def residuals_m(self, groups: Groups, position: Floats) -> Floats:
         """Return measured less fitted ranges. The offset is their median, which outliers do not move."""
-        excess_m = groups.range_m - np.linalg.norm(solved.anchor_m - solved.fixes.position_m[:, None], axis=2)
-        ordered_m, middle = np.sort(excess_m, axis=1), (groups.heard[:, None] - np.array([1, 0])) // 2
-        median_m = np.take_along_axis(ordered_m, middle, axis=1).mean(axis=1, keepdims=True)
-        return excess_m - self.offsets * median_m
-
-    def cartesian_m(self, position: Floats) -> Floats:
-        """Convert positions from the anchors' own kind of coordinates to Cartesian ones."""
-        return earth_m(position) if self.geodetic else position
-
-    def coordinates(self, frames: LevelFrames | None, position_m: Floats) -> Floats:
-        """Convert positions from these frames to the anchors' own kind of coordinates."""
-        return position_m if frames is None else self.held_within(geodetic_of(frames.earth_m(position_m)))
+        over_m = excess_m(groups, position, self.geodetic)
+        ordered_m, middle = np.sort(over_m, axis=1), (groups.heard[:, None] - np.array([1, 0])) // 2
+        return over_m - self.offsets * np.take_along_axis(ordered_m, middle, axis=1).mean(axis=1, keepdims=True)
 
     def held_within(self, position: Floats) -> Floats:
         """Move positions, in the anchors' own kind of coordinates, into the bounds and the height limits."""
@@ -307,10 +248,10 @@ class Solver:
         spans = ((south, north), (west, east)) if self.geodetic else ((west, east), (south, north))
         return np.clip(position, *np.transpose([*spans, self.heights_m]))
 
-    def span_m(self, groups: Groups) -> float:
-        """Return the anchors' RMS distance from their middle."""
-        position = groups.position[:: len(groups.position) // 1000 + 1].reshape(-1, 3)
-        return max(float(np.sqrt(self.cartesian_m(position).var(axis=0).sum())), 1e-3)
+    def span_m(self, position: Floats) -> float:
+        """Return the RMS distance of anchors from their middle."""
+        some = position[:: len(position) // 1000 + 1].reshape(-1, 3)
+        return max(float(np.sqrt((earth_m(some) if self.geodetic else some).var(axis=0).sum())), 1e-3)
 
 
 _FEWEST_EPOCHS = 20
@@ -329,30 +270,23 @@ def _near_the_anchors(solver: Solver, groups: Groups) -> Solver:
     )
 
 
-def solve_log(solver: Solver, groups: Groups, sigma_m: Floats, target: Ints) -> Solved:
+def solve_log(solver: Solver, groups: Groups, sigma_m: Floats, target: Ints) -> Fixes:
     """Solve each epoch. If nearly all of a target's best fits are near the anchors, it is taken to stay there."""
-    solved = solver.solve(groups, sigma_m)
-    open_ended = np.flatnonzero(solved.fixes.reason == DEGENERATE)
+    fixes = solver.solve(groups, sigma_m)
+    open_ended = np.flatnonzero(fixes.reason == DEGENERATE)
     if not open_ended.size:
-        return solved
-    best, _, frames = solver.solve(groups.take(open_ended), sigma_m[open_ended], best_fit_only=True)
-    position = solver.coordinates(solved.frames, solved.fixes.position_m).copy()
-    position[open_ended] = solver.coordinates(frames, best.position_m)
-    near = _near_the_anchors(solver, groups)
+        return fixes
+    position, near = fixes.position_m.copy(), _near_the_anchors(solver, groups)
+    position[open_ended] = solver.solve(groups.take(open_ended), sigma_m[open_ended], best_fit_only=True).position_m
     is_near = (near.held_within(position) == position)[:, :2].all(axis=1)
-    tried = np.bincount(target, (groups.heard >= solver.unknowns) & (solved.fixes.reason != INCONSISTENT))
+    tried = np.bincount(target, (groups.heard >= solver.unknowns) & (fixes.reason != INCONSISTENT))
     stays = (np.bincount(target, is_near) >= _LEAST_SHARE_NEAR * tried) & (tried >= _FEWEST_EPOCHS)
-    rows = open_ended[is_near[open_ended] & stays[target[open_ended]]]
-    if not rows.size:
-        return solved
-    again = near.solve(groups.take(rows), sigma_m[rows])
-    solved.fixes.put(rows, again.fixes)
-    if solved.frames and again.frames:
-        solved.frames.put(rows, again.frames)
-    if gained := int((again.fixes.status != NO_FIX).sum()):
+    if (rows := open_ended[is_near[open_ended] & stays[target[open_ended]]]).size:
+        fixes.put(rows, near.solve(groups.take(rows), sigma_m[rows]))
+    if gained := int((fixes.status[rows] != NO_FIX).sum()):
         notes.warning(
             "Epochs that would also fit a target far away: %d. "
             "As nearly all fixes are near the anchors, these are taken to be too.",
             gained,
         )
-    return solved
+    return fixes

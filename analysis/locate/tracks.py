@@ -22,18 +22,7 @@ from ilacsim.analysis.locate.lasting_errors import (
 )
 from ilacsim.analysis.locate.measurements import Measurements
 from ilacsim.analysis.locate.noise import Noise, estimated_noise
-from ilacsim.analysis.locate.solving import (
-    Groups,
-    LevelFrames,
-    Links,
-    Nodes,
-    Solved,
-    Solver,
-    earth_m,
-    geodetic_of,
-    groups_of_parts,
-    ranges_from_differences,
-)
+from ilacsim.analysis.locate.solving import Differences, Groups, LevelFrames, Solver, earth_m, excess_m
 from ilacsim.scenarios.arrays import Floats, Ints
 from ilacsim.scenarios.coordinates import EARTH_RADIUS_KM
 from ilacsim.scenarios.errors import notes
@@ -127,42 +116,38 @@ def _windows(groups: Groups, target: Ints, sparse: Ints, offsets: int) -> Ints:
     return sparse[ends[np.searchsorted(ends, np.arange(len(sparse)))]]
 
 
-def _joined(some: Groups, window: Ints, two_way: bool) -> Groups:
-    """Return each window's medians, as ranges; the anchors are where the window last saw them."""
-    row, slot = np.nonzero(np.isfinite(some.range_m))
-    own_window, own_anchor, range_m = window[row], some.anchor[row, slot], some.range_m[row, slot]
-    if two_way:
-        medians_m = pd.Series(range_m).groupby([own_window, own_anchor]).median()
-        number, anchor = medians_m.index.to_frame().to_numpy().T
-        nodes = Nodes(number, anchor, number, medians_m.to_numpy(), np.zeros((2, 0), int))
-    else:  # Each range is taken against the first of its group.
-        pairs = pd.MultiIndex.from_arrays([own_window, own_anchor, some.anchor[row, 0]])
-        medians_m = pd.Series(range_m - some.range_m[row, 0], pairs)[slot > 0].groupby(level=[0, 1, 2]).median()
-        number, anchor, reference = medians_m.index.to_frame().to_numpy().T
-        nodes = ranges_from_differences(number, anchor, reference, medians_m.to_numpy())
-    width, windows = int(some.anchor.max()) + 1, int(window.max()) + 1
-    seen = np.zeros(len(nodes.part), int)
-    seen[np.searchsorted(nodes.epoch * width + nodes.anchor, own_window * width + own_anchor)] = np.arange(len(row))
-    group, _ = groups_of_parts(nodes, windows)
-    links = Links(group, nodes.anchor, nodes.range_m, some.sigma_m[row, slot][seen], some.position[row, slot][seen])
-    return links.first_groups(windows)
+def _joined(some: Groups, window: Ints, offsets: int) -> Groups:
+    """Return each window's medians, as ranges. With an offset, each is first taken against the first of its group."""
+    count = int(window.max()) + 1
+    row, slot = np.nonzero(np.isfinite(some.range_m) & (np.arange(some.anchor.shape[1]) >= offsets))
+    links = pd.DataFrame({"row": row, "slot": slot, "m": some.range_m[row, slot] - offsets * some.range_m[row, 0]})
+    by_link = links.groupby([window[row], some.anchor[row, slot], offsets * some.anchor[row, 0]])
+    (row, slot), median_m = by_link[["row", "slot"]].last().to_numpy().T, by_link["m"].median().to_numpy()
+    ends, sigma_m = (row, np.array([slot, 0 * slot])), some.sigma_m[row, slot]
+    if not offsets:
+        return Groups.of(count, window[row], some.anchor[row, slot], median_m, sigma_m, some.position[row, slot])
+    differences = Differences(window[row], some.anchor[ends], median_m, sigma_m, some.position[ends])
+    return differences.as_groups(count)[0].take(slice(count))
 
 
-def starting_fixes(solver: Solver, groups: Groups, target: Ints, noise: Noise) -> tuple[Ints, Solved | None, Noise]:
-    """Return the groups at which windows end, their fixes and their noise. Groups are in order of target and time."""
+def put_starting_fixes(fixes: Fixes, solver: Solver, groups: Groups, target: Ints, noise: Noise) -> Noise:
+    """Where epochs have too few anchors, put in the fix of a window of them at its end. Return the noise of those.
+
+    The rows are in order of target and time.
+    """
     heard = groups.heard
     has_fix = np.bincount(target, heard >= solver.unknowns) / np.maximum(np.bincount(target), 1) > 0.2
     sparse = np.flatnonzero((heard > solver.offsets) & (heard < solver.unknowns) & ~has_fix[target])
     if not sparse.size:
-        return sparse, None, noise
+        return noise
     rows, window = np.unique(_windows(groups, target, sparse, solver.offsets), return_inverse=True)
-    joined, robust = _joined(groups.take(sparse), window, solver.two_way), replace(solver, robust=True)
+    joined, robust = _joined(groups.take(sparse), window, solver.offsets), replace(solver, robust=True)
     own = estimated_noise(robust, joined, noise.least_m * math.sqrt(12))
     factor = max((level.factor for level in (own, noise) if level.is_known), default=noise.factor)
-    solved = robust.solve(joined, own._replace(factor=factor, bias_m=noise.bias_m).sigma_m(joined))
+    fixes.put(rows, robust.solve(joined, own._replace(factor=factor, bias_m=noise.bias_m).sigma_m(joined)))
     for axes in ("xx", "xy", "xz", "yy", "yz", "zz"):
-        solved.fixes.column(axes)[:] *= _WIDENING**2
-    return rows, solved, own
+        fixes.column(axes)[rows] *= _WIDENING**2
+    return own
 
 
 _WALKING_MPS = 1.5
@@ -269,53 +254,36 @@ def _widen(tracks: Tracks, hidden: Floats) -> None:
 class LogTracker:
     """A log's tracker works on all groups, sorted by target and time, in one Cartesian frame."""
 
-    def __init__(self, measured: Measurements, solver: Solver, solved: Solved, noise: Noise) -> None:
+    def __init__(self, measured: Measurements, solver: Solver, fixes: Fixes, noise: Noise) -> None:
         epoch, time_s = measured.epoch_of_group, _times_s(measured)
         # An epoch's largest group comes last, so that its row is the whole epoch's result.
-        self._order = np.lexsort((np.arange(len(epoch)) < len(time_s), epoch, time_s[epoch], measured.target[epoch]))
-        self._epochs = len(time_s)
-        self._target, self._time_s = measured.target[epoch[self._order]], time_s[epoch[self._order]]
-        self._solver, self.noise = solver, noise
-        self._groups = measured.groups.take(self._order)
-        self._frames = self._middle(solved) if solver.geodetic else None
-        if self._frames:
-            self._groups = replace(self._groups, position=self._frames.local_m(earth_m(self._groups.position)))
+        order = np.lexsort((np.arange(len(epoch)) < len(time_s), epoch, time_s[epoch], measured.target[epoch]))
+        self._row_of_epoch = np.argsort(order)[: len(time_s)]
+        self._target, self._time_s = measured.target[epoch[order]], time_s[epoch[order]]
+        self._solver, self._groups, self._fixes = solver, measured.groups.take(order), Fixes.blank(len(order))
+        self._fixes.reason[:] = TOO_FEW
+        self._fixes.put(self._row_of_epoch, fixes)
+        of_windows = put_starting_fixes(self._fixes, solver, self._groups, self._target, noise)
+        self._learns_noise = not noise.is_known and of_windows.is_known
+        self.noise = of_windows._replace(least_m=noise.least_m, bias_m=noise.bias_m) if self._learns_noise else noise
+        self._frames = self._into_one_frame(fixes.position_m) if solver.geodetic else None
+        self._flat = replace(solver, geodetic=False)
         self._series = ResidualSeries(self._target, self._time_s, self._groups, solver.offsets)
-        self._fixes = self._single_fixes(measured, solved)
         self._variance_factor = self._factors_of_late_ranges() if solver.often_late else np.ones(())
         self._agility: Floats | float = 1.0
 
-    def _middle(self, solved: Solved) -> LevelFrames:
-        found = self._solver.coordinates(solved.frames, solved.fixes.position_m)
+    def _into_one_frame(self, found: Floats) -> LevelFrames:
+        """Convert the geodetic anchors and fixes to the frame that is level amid these positions, and return it."""
         found = found[np.isfinite(found[:, 0])]
         middle_m = np.median(earth_m(found if found.size else self._groups.position[:, 0]), axis=0)
-        return LevelFrames(geodetic_of(middle_m[None]))
+        frames = LevelFrames(earth_m(middle_m[None], "INVERSE"))
+        for position in (self._groups.position, self._fixes.position_m, self._fixes.rival_m):
+            position[:] = frames.local_m(earth_m(position))
+        return frames
 
     def coordinates(self, position_m: Floats) -> Floats:
         """Convert a track's positions to the anchors' own kind of coordinates, within the solver's limits."""
-        return self._solver.held_within(self._solver.coordinates(self._frames, position_m))
-
-    def _in_our_frame(self, solved: Solved) -> Fixes:
-        fixes = Fixes(solved.fixes.table.copy(), solved.fixes.reason)
-        if self._frames and solved.frames:
-            for position_m in (fixes.position_m, fixes.rival_m):
-                position_m[:] = self._frames.local_m(solved.frames.earth_m(position_m)[:, None])[:, 0]
-        return fixes
-
-    def _single_fixes(self, measured: Measurements, solved: Solved) -> Fixes:
-        """Return each epoch's own fix, or where epochs have too few anchors that of several together."""
-        fixes = Fixes.blank(len(self._order))
-        fixes.reason[:] = TOO_FEW
-        fixes.put(np.arange(self._epochs), self._in_our_frame(solved))
-        fixes = fixes.take(self._order)
-        groups = measured.groups.take(self._order)
-        rows, joined, joined_noise = starting_fixes(self._solver, groups, self._target, self.noise)
-        if joined:
-            fixes.put(rows, self._in_our_frame(joined))
-        self._learns_noise = not self.noise.is_known and joined_noise.is_known
-        if self._learns_noise:
-            self.noise = joined_noise._replace(least_m=self.noise.least_m, bias_m=self.noise.bias_m)
-        return fixes
+        return self._solver.held_within(self._frames.geodetic(position_m) if self._frames else position_m)
 
     def _site(self) -> Site:
         low_m, high_m = map(float, self._solver.heights_m)
@@ -339,8 +307,8 @@ class LogTracker:
 
         The weights' mean stays as it is.
         """
-        groups, solver = self._groups, self._solver
-        sizes = solver.residuals_m(groups, Solved(self._fixes, groups.position, None)) / self.noise.sigma_m(groups)
+        groups, solver = self._groups, self._flat
+        sizes = solver.residuals_m(groups, self._fixes.position_m) / self.noise.sigma_m(groups)
         sizes[groups.heard <= solver.unknowns + 1] = np.nan
         weight = 1 / (1 + (sizes / np.where(sizes > 0, _LATE_SIGMAS, _CAUCHY_SIGMAS)) ** 2)
         return np.nan_to_num(np.nanmean(weight) / weight, nan=1) if np.isfinite(weight).any() else np.ones(())
@@ -362,10 +330,10 @@ class LogTracker:
     def _residuals(self, position_m: Floats) -> Floats:
         """Return the residuals at these positions, in the standard deviations that true positions would give."""
         groups, weight = self._groups, np.isfinite(self._groups.range_m) / self.noise.sigma_m(self._groups) ** 2
-        excess_m = groups.range_m - np.linalg.norm(groups.position - position_m[:, None], axis=2)
+        over_m = excess_m(groups, position_m)
         with np.errstate(divide="ignore", invalid="ignore"):
             share = self._solver.offsets * weight / weight.sum(axis=1, keepdims=True)
-            residual_m = excess_m - np.nansum(share * excess_m, axis=1, keepdims=True)
+            residual_m = over_m - np.nansum(share * over_m, axis=1, keepdims=True)
             return np.where(share < 1, residual_m * np.sqrt(weight / (1 - share)), np.nan)
 
     def _learn_noise(self) -> None:
@@ -388,7 +356,7 @@ class LogTracker:
     def _roams(self, position_m: Floats) -> bool:
         """Return whether the track covers a good part of its anchors' ground."""
         found_m = position_m[np.isfinite(position_m[:, 0]), :2]
-        span_m = replace(self._solver, geodetic=False).span_m(self._groups)
+        span_m = self._flat.span_m(self._groups.position)
         return bool(found_m.size and np.hypot(*np.ptp(np.quantile(found_m, [0.1, 0.9], axis=0), axis=0)) > span_m / 2)
 
     def _lasting(self, is_bias_stated: bool) -> LastingErrors:
@@ -415,4 +383,4 @@ class LogTracker:
         misfit = recent_misfit(self._residuals(tracks.position_m), self._target, rows, both_ways=smoothed)
         _widen(tracks, np.maximum(lasting.hidden * (1.0 if is_bias_stated else misfit), 1))
         limit_to_the_geometry(tracks, self._fixes, self._groups, self._target)
-        return Tracks(tracks.points[np.argsort(self._order)[: self._epochs]])
+        return Tracks(tracks.points[self._row_of_epoch])

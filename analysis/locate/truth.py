@@ -2,9 +2,8 @@
 it.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -13,142 +12,101 @@ from ilacsim.analysis.locate.measurements import (
     GEODETIC,
     METRIC,
     AnchorTable,
-    Columns,
     Measurements,
     TableSource,
-    table_request,
+    codes_of,
+    read_table,
 )
-from ilacsim.analysis.locate.solving import Groups, LevelFrames, earth_m
+from ilacsim.analysis.locate.solving import Groups, excess_m, seen_from, values_from_differences
 from ilacsim.analysis.locate.stamps import at_times
 from ilacsim.scenarios import limits
 from ilacsim.scenarios.arrays import Floats, Ints
 from ilacsim.scenarios.errors import InputError, notes
-from ilacsim.scenarios.read.columns import TRUTH
+from ilacsim.scenarios.read.columns import TRUTH, Request
+from ilacsim.scenarios.read.frame import Frame
+from ilacsim.scenarios.schema.places import Selection
 from ilacsim.sim.positioning.fixes import inside_95_ellipse
 
 
-def _texts(values: object) -> Any:
+def _texts(values: object) -> "pd.Index[str]":
     return pd.Index(np.asarray(values).astype(str))
 
 
-def _of_one_target(
-    columns: Columns, rows: Ints, position: Floats, labels: dict[str, np.ndarray], by_epoch: bool
-) -> Floats:
+def _of_one_target(table: Frame, rows: Ints, position: Floats, labels: pd.DataFrame, by_epoch: bool) -> Floats:
     if by_epoch:
-        code, names = columns.codes("epoch")
+        code, names = codes_of(table, "epoch")
         epochs = _texts(names[code[rows]])
         if epochs.has_duplicates:
-            where = columns.where(rows[epochs.duplicated()][0], "epoch")
+            where = table.where(rows[epochs.duplicated()][0], "epoch")
             raise InputError(where, "appears twice", "Give one position an epoch and target.")
-        index = epochs.get_indexer(_texts(labels["epoch"]))
-        return np.where(index[:, None] >= 0, position[rows[index]], np.nan)
-    if "time_s" in columns.keys and "time_s" in labels:
-        time_s = columns.floats("time_s")
+        return pd.DataFrame(position[rows], epochs).reindex(_texts(labels["epoch"])).to_numpy()
+    if "time_s" in table and "time_s" in labels:
+        time_s = table.values("time_s")
         rows = rows[np.isfinite(time_s[rows])]
-        return at_times(time_s[rows], position[rows], labels["time_s"]) if rows.size else np.full(3, np.nan)
+        return at_times(time_s[rows], position[rows], labels["time_s"].to_numpy()) if rows.size else np.full(3, np.nan)
     if len(rows) > 1:
         cause = "shares neither epoch nor time_s with the measurements"
-        raise InputError(columns.source, cause, "Add one, or give a single position.")
+        raise InputError(table.source, cause, "Add one, or give a single position.")
     return position[rows[0]]
 
 
-def read_truth(source: TableSource, measured: Measurements, encoding: str | None, decimal: str | None) -> Floats:
+def read_truth(source: TableSource, measured: Measurements, file: Selection) -> Floats:
     """Return each epoch's true position, in the anchors' coordinates; NaN where there is none."""
-    keys, labels = measured.anchors.keys, {name: np.asarray(values) for name, values in measured.labels.items()}
-    request = table_request(TRUTH, [keys[:2]], limits.MEASUREMENTS, encoding, decimal)
-    columns = Columns(source, "truth", request)
-    position = np.array(
-        [columns.floats(key) if key in columns.keys else np.full(columns.count, np.nan) for key in keys]
-    ).T
-    owners = {0: np.arange(columns.count)}
-    if "target" in labels and ("target" in columns.keys or measured.target.any()):
-        if "target" not in columns.keys:
-            raise InputError(columns.source, "has no target, but the measurements have several", "Add that column.")
-        code, names = columns.codes("target")
+    keys, labels = measured.anchors.keys, pd.DataFrame(measured.labels)
+    table = read_table(source, "truth", Request(TRUTH, limits.MEASUREMENTS, file, [keys[:2]], " and ".join(keys[:2])))
+    position = np.array([table.values(key) if key in table else np.full(len(table), np.nan) for key in keys]).T
+    owners = {0: np.arange(len(table))}
+    if "target" in labels and "target" in table:
+        code, names = codes_of(table, "target")
         numbers = dict(zip(_texts(labels["target"]), measured.target.tolist(), strict=True))
-        owners = {
-            numbers[name]: np.flatnonzero(code == index) for index, name in enumerate(_texts(names)) if name in numbers
-        }
-    found = np.full((len(measured.target), 3), np.nan)
-    by_epoch = "epoch" in columns.keys and measured.has_epochs
-    if measured.rolls_over and not by_epoch and columns.count > len(owners):
+        owners = {numbers[name]: np.flatnonzero(code == n) for n, name in enumerate(_texts(names)) if name in numbers}
+    elif measured.target.any():
+        raise InputError(table.source, "has no target, but the measurements have several", "Add that column.")
+    found = np.full((len(labels), 3), np.nan)
+    by_epoch = "epoch" in table and measured.has_epochs
+    if measured.rolls_over and not by_epoch and len(table) > len(owners):
         cause = "cannot be matched by time_s, as the measurements' time jumps back"
-        raise InputError(columns.source, cause, "Give both files an epoch, or a time that runs on.")
+        raise InputError(table.source, cause, "Give both files an epoch, or a time that runs on.")
     for target, rows in owners.items():
         own = measured.target == target
-        found[own] = _of_one_target(
-            columns, rows, position, {name: values[own] for name, values in labels.items()}, by_epoch
-        )
+        found[own] = _of_one_target(table, rows, position, labels[own], by_epoch)
     if np.isnan(found[:, 0]).all():
-        raise InputError(
-            columns.source, "has no position for any epoch of the measurements", "Check its epochs, times and targets."
-        )
+        cause = "has no position for any epoch of the measurements"
+        raise InputError(table.source, cause, "Check its epochs, times and targets.")
     return found
 
 
-def _excess_m(measured: Measurements, truth: Floats) -> Floats:
-    groups, target = measured.groups, truth[measured.epoch_of_group]
-    anchor_m, true_m = (earth_m(at) if measured.anchors.geodetic else at for at in (groups.position, target))
-    return groups.range_m - np.linalg.norm(anchor_m - true_m[:, None], axis=2)
-
-
-def _pairs(groups: Groups, excess_m: Floats) -> Iterator[pd.DataFrame]:
-    """Yield what is left of each difference between two anchors of a group, once the truth is taken off."""
-    step = excess_m.size * excess_m.shape[1] // 4_000_000 + 1
-    anchor, excess_m = groups.anchor[::step], excess_m[::step]
-    for apart in range(1, max(excess_m.shape[1], 2)):
-        ends = {"first": anchor[:, apart:].ravel(), "second": anchor[:, :-apart].ravel()}
-        yield pd.DataFrame(ends | {"excess_m": (excess_m[:, apart:] - excess_m[:, :-apart]).ravel()}).dropna()
-
-
-def _of_two_way_ranges(groups: Groups, excess_m: Floats) -> tuple[Ints, Floats]:
-    medians_m = pd.Series(excess_m.ravel()).groupby(groups.anchor.ravel()).median().dropna()
-    return medians_m.index.to_numpy(), medians_m.to_numpy()
-
-
-def _of_pairs(groups: Groups, excess_m: Floats) -> tuple[Ints, Floats]:
-    """Return the anchors that were seen and their biases, which sum to 0 as only their differences can be told."""
-    pairs = (
-        pd.concat(_pairs(groups, excess_m))
-        .groupby(["first", "second"])["excess_m"]
-        .agg(["median", "size"])
-        .reset_index()
-    )
-    seen, ends = np.unique(pairs[["first", "second"]].to_numpy(), return_inverse=True)
-    first, second = ends.reshape(-1, 2).T
-    weight, normal = pairs["size"].to_numpy(float), np.zeros((len(seen), len(seen)))
-    normal[first, second] = normal[second, first] = -weight
-    normal -= np.diag(normal.sum(axis=0))
-    pull_m = weight * pairs["median"].to_numpy()
-    sums_m = np.bincount(first, pull_m, len(seen)) - np.bincount(second, pull_m, len(seen))
-    return seen, np.linalg.lstsq(normal, sums_m, rcond=1e-12)[0]
+def _of_pairs(groups: Groups, over_m: Floats) -> "pd.Series[float]":
+    """Return the biases by anchor. They sum to 0, as only their differences can be told."""
+    step = over_m.size * over_m.shape[1] // 4_000_000 + 1
+    anchor, over_m, slots = groups.anchor[::step], over_m[::step], np.triu_indices(over_m.shape[1], 1)
+    differences_m = pd.Series((over_m[:, slots[0]] - over_m[:, slots[1]]).ravel())
+    pairs = differences_m.groupby([anchor[:, slot].ravel() for slot in slots]).agg(["median", "count"]).dropna()
+    seen, ends = np.unique(pairs.index.to_frame().to_numpy(int).T, return_inverse=True)
+    part, bias_m = values_from_differences(ends.reshape(2, -1), *pairs.to_numpy(float).T)
+    return pd.Series(bias_m - (np.bincount(part, bias_m) / np.bincount(part))[part], seen)
 
 
 def fitted_biases(measured: Measurements, truth: Floats, two_way: bool) -> AnchorTable:
     """Fit the anchors' biases to the median of each pair or each two-way range, which late ranges hardly move."""
-    anchors, bias_m = measured.anchors, measured.anchors.bias_m.copy()
-    excess_m = _excess_m(measured, truth)
-    if not (np.isfinite(excess_m).sum(axis=1) > 1 - two_way).any():
+    anchors, groups = measured.anchors, measured.groups
+    over_m = excess_m(groups, truth[measured.epoch_of_group], anchors.geodetic)
+    if not (np.isfinite(over_m).sum(axis=1) > 1 - two_way).any():
         cause = f"has no {'range' if two_way else 'two anchors'} in an epoch with a true position and height"
         raise InputError(measured.source, cause, "Give the truth a z_m, or equal height limits.")
-    seen, change_m = (_of_two_way_ranges if two_way else _of_pairs)(measured.groups, excess_m)
-    bias_m[seen] += change_m
-    if unseen := [name for number, name in enumerate(anchors.ids) if number not in seen]:
+    seen_m = pd.Series(over_m.ravel()).groupby(groups.anchor.ravel()).median() if two_way else _of_pairs(groups, over_m)
+    change_m = seen_m.reindex(range(len(anchors.ids))).to_numpy()
+    if unseen := list(compress(anchors.ids, np.isnan(change_m))):
         notes.warning("No bias could be fitted for %s.", ", ".join(unseen[:10]))
-    return replace(anchors, bias_m=bias_m.round(6))
+    return replace(anchors, bias_m=(anchors.bias_m + np.nan_to_num(change_m)).round(6))
 
 
 def _errors_m(fixes: pd.DataFrame, prefix: str) -> Floats:
     """Return the errors to the east, to the north and upward, shape (3, fixes)."""
     keys = GEODETIC if "lat_deg" in fixes else METRIC
     found, true = (fixes[[start + key for key in keys]].to_numpy(float) for start in (prefix, "true_"))
-    error_m = found - true
-    if keys == GEODETIC:
-        known = np.isfinite(found[:, 0])
-        error_m[known, :2] = LevelFrames(np.nan_to_num(true[known])).local_m(
-            earth_m(found[known] * [1, 1, 0])[:, None]
-        )[:, 0, :2]
-    return error_m.T
+    level_m = seen_from(np.nan_to_num(true) * [1, 1, 0], found[:, None] * [1, 1, 0], keys == GEODETIC)
+    return np.vstack([level_m[:, 0, :2].T, found[:, 2] - true[:, 2]])
 
 
 def _row(error_m: Floats, counted: np.ndarray, stated_m: Floats, inside: np.ndarray) -> dict[str, float]:
