@@ -227,7 +227,7 @@ def associate(state: Snapshot, planned: PlannedAssociation, time_s: float) -> As
     stand_in, lacks = _stand_ins(state, live)
     planned_anchors, planned_server = planned.anchors[:, users], planned.server[users]
 
-    if planned.one_uav and uav_m.size:
+    if (believed.anchor_mode == "one-uav" if situation.hooks.controller else planned.one_uav) and uav_m.size:
         is_uav = planned_anchors >= len(state.station_up)
         anchors = _beside_one_uav(
             believed, uav_m, np.where(is_uav, stand_in[planned_anchors], -1).max(axis=0) - stations

@@ -191,6 +191,15 @@ def test_no_orders_break_the_separation_a_zone_or_a_battery(seed):
     assert all(words in refusals for words in ("no-fly zone", "battery", "other UAVs"))
 
 
+def test_a_second_uav_takes_the_place_of_a_failed_mast():
+    def both(env, network):
+        yield network.fly("uav1", POST) & network.fly("uav2", (250, 400, 60))
+
+    run = ilacsim.simulate(case(duration_s=80, events=[event(60, "station_down", "bs2")]), controller=both)
+    uavs = run.fixes.set_index("time_s")["anchors"].astype(str).str.count("uav")
+    assert (set(uavs[45:60]), set(uavs[60:])) == ({1}, {2})
+
+
 def test_given_uavs_are_the_first_orders():
     def later(env, network):
         yield env.timeout(60)
