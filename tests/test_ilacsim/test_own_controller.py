@@ -197,7 +197,7 @@ def test_a_second_uav_takes_the_place_of_a_failed_mast():
 
     run = ilacsim.simulate(case(duration_s=80, events=[event(60, "station_down", "bs2")]), controller=both)
     uavs = run.fixes.set_index("time_s")["anchors"].astype(str).str.count("uav")
-    assert (set(uavs[45:60]), set(uavs[60:])) == ({1}, {2})
+    assert (set(uavs.loc[45:60]), set(uavs.loc[60:])) == ({1}, {2})
 
 
 def test_given_uavs_are_the_first_orders():
