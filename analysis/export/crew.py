@@ -39,7 +39,7 @@ from ilacsim.scenarios.hooks import NO_HOOKS
 from ilacsim.scenarios.model.flight.airframe import Airframe
 from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.sim.records.tables import as_text
-from ilacsim.sim.sizing import Trials, size_fleet
+from ilacsim.sim.sizing import planned_fleet
 
 NEVER_FLOWN = (
     "Missions like these have flown in ArduCopter 4.5's simulator, and on no real aircraft. They are no cleared "
@@ -67,10 +67,10 @@ class Briefing(NamedTuple):
 def _fleet_needed(scenario: Scenario, plan: Plan) -> str:
     calm = plan.fixed_in(scenario).model_copy(update={"events": ()})
     whole = plan.model_copy(update={"time_s": 0.0, "uavs_needed": len(plan.uavs), "unserved": ()})
-    size = size_fleet(Trials(calm, [whole], NO_HOOKS, {}, replans=False))
-    if size.fleet_for_this_run is None:
-        return f"no fleet would do, as {size.reason}"
-    return f"it takes {counted(size.fleet_for_this_run, 'UAV')}"
+    size = planned_fleet(calm, whole, NO_HOOKS)
+    if size["fleet_for_this_run"] is None:
+        return f"no fleet would do, as {size['reason']}"
+    return f"it takes {counted(size['fleet_for_this_run'], 'UAV')}"
 
 
 def cost_of_an_autopilot(simulated: Sequence[Flight], flown: Sequence[Flight]) -> str:

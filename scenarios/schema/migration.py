@@ -16,7 +16,10 @@ _RETIRED_KEYS = (
     "positioning.needs_uplink", "radio.carriers_per_cell",
 )  # fmt: skip
 _ADVICE = "Remove it. In place of radio.carriers_per_cell, set radio.shared = true."
-_FLEET_OF_0_1 = dict.fromkeys(("limit", "reason", "chargers_needed", "fleet_with_those")) | {"deployed_s": 0.0}
+_LATER_FLEET_KEYS = (
+    "limit", "reason", "chargers_needed", "fleet_with_those", "batteries_with_those", "batteries_for_this_run",
+    "fleet_as_flown", "batteries_needed", "batteries_sustained",
+)  # fmt: skip
 _IDLE = -1
 
 
@@ -53,7 +56,7 @@ def migrate_run(facts: dict[str, Any]) -> None:
     """Fill in what the run.json of an earlier release lacks, in place."""
     facts.setdefault("hooks", {})
     if "fleet_for_this_run" in facts["fleet"]:
-        facts["fleet"] = _FLEET_OF_0_1 | facts["fleet"]
+        facts["fleet"] = dict.fromkeys(_LATER_FLEET_KEYS) | {"deployed_s": 0.0} | facts["fleet"]
 
 
 def migrate_plan(data: dict[str, Any]) -> None:

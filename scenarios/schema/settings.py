@@ -346,6 +346,12 @@ class Fleet(Table):
         14.8, "Its nominal voltage, from which ArduCopter's thresholds follow in mAh.", ge=3, le=1e3
     )
     reserve: Number = key(0.15, "Share of the battery that is left on landing.", ge=0, le=0.9)
+    swap_s: Unsettable = key(
+        None, "Time to swap a landed UAV's battery for a full one. Unset: it waits while its own charges.", ge=1, le=1e5
+    )
+    batteries: Count | None = key(
+        None, "Batteries to swap among, those in the UAVs included. Unset: as many as it takes.", ge=1, le=100_000
+    )
     chargers: Count | None = key(None, "Chargers at the base. Unset: unlimited.", ge=0, le=100_000)
     charger_w: Number = key(400.0, "Power of one charger.", ge=1, le=1e6)
     pads: Count = key(1, "Launches that can be prepared at once.", ge=1, le=10_000)
@@ -389,6 +395,22 @@ class Fleet(Table):
         return bool(self.acceleration_mps2 or self.vertical_acceleration_mps2)
 
     @property
+    def is_given(self) -> bool:
+        """Tell whether the UAVs or the batteries are limited."""
+        return self.size is not None or self.batteries is not None
+
+    def has(self, uavs: int, batteries: int) -> bool:
+        """Tell whether the fleet has so many UAVs and batteries."""
+        return (self.size is None or uavs <= self.size) and (
+            not self.swaps or batteries <= (self.batteries or batteries)
+        )
+
+    @property
+    def swaps(self) -> bool:
+        """Tell whether batteries are swapped, and so are counted apart from the UAVs."""
+        return bool(self.swap_s and self.battery_wh)
+
+    @property
     def highest_m(self) -> float:
         """No route is higher above the ground than this: the highest post, or some layers over the cruise floor."""
         if not self.cruise_floor_m:
@@ -402,6 +424,12 @@ class Fleet(Table):
                 f"cruise_floor_m is {self.cruise_floor_m:g}, and must be {LEAST_BAND_M:g} m or more under ceiling_m, "
                 f"which is {self.ceiling_m:g}; lower the one, or raise the other"
             )
+        return self
+
+    @model_validator(mode="after")
+    def _batteries_to_swap(self) -> Self:
+        if self.batteries and self.battery_wh and not self.swap_s:
+            raise ValueError("batteries counts those that are swapped; give swap_s too, or remove it")
         return self
 
     @model_validator(mode="after")

@@ -1,13 +1,12 @@
 """This module finds conflicts between reserved flights, and offers other routes that keep clear of the posts."""
 
 import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from ilacsim.scenarios.arrays import Bools, Floats
+from ilacsim.scenarios.arrays import Floats
 from ilacsim.scenarios.model.flight.airframe import Position
 from ilacsim.scenarios.model.flight.airspace import Point
 from ilacsim.scenarios.model.flight.routes import CLEARING_SEPARATIONS, Router, Variation
@@ -15,74 +14,60 @@ from ilacsim.sim.fleet.posts import Waypoint
 
 TOLERANCE_M = 1e-9
 _TINY = 1e-12
+_ENDS = np.array([[0.0], [1.0]])
 
 
-class Legs(NamedTuple):
-    """Legs are straight flights at a steady speed. Their vectors have shape (legs, 3)."""
+_START_S, _END_S, _START_M, _VELOCITY_MPS, _LOW_M, _HIGH_M = 0, 1, *(slice(row, row + 3) for row in (2, 5, 8, 11))
+Legs = Floats
+"""Legs are straight flights at a steady speed, shape (14, legs). The last rows are the corners of their boxes."""
 
-    start_s: Floats
-    end_s: Floats
-    start_m: Floats
-    velocity_mps: Floats
 
-    @classmethod
-    def of(cls, waypoints: Sequence[Waypoint]) -> "Legs":
-        """Return the straight legs between each waypoint and the next."""
-        time_s = np.array([point.time_s for point in waypoints])
-        position_m = np.array([point.position for point in waypoints]).reshape(-1, 3)
-        return cls(time_s[:-1], time_s[1:], position_m[:-1], np.diff(position_m, axis=0) / np.diff(time_s)[:, None])
-
-    def take(self, chosen: Any) -> "Legs":
-        """Return the legs that an index or a mask chooses."""
-        return Legs._make(values[chosen] for values in self)
-
-    def box_m(self) -> tuple[Floats, Floats]:
-        """Return the lower and upper corner of each leg's bounding box."""
-        end_m = self.start_m + self.velocity_mps * (self.end_s - self.start_s)[:, None]
-        return np.minimum(self.start_m, end_m), np.maximum(self.start_m, end_m)
+def legs_of(waypoints: Sequence[Waypoint]) -> Legs:
+    """Return the straight legs between each waypoint and the next."""
+    points = np.array([point[:4] for point in waypoints]).reshape(-1, 4).T
+    start, end = points[:, :-1], points[:, 1:]
+    velocity_mps = (end[1:] - start[1:]) / (end[0] - start[0])
+    box_m = np.minimum(start[1:], end[1:]), np.maximum(start[1:], end[1:])
+    return np.concatenate([start[:1], end[:1], start[1:], velocity_mps, *box_m])
 
 
 def _dot(first: Floats, second: Floats) -> Floats:
-    return np.einsum("...i,...i->...", first, second)
+    return np.einsum("i...,i...->...", first, second)
 
 
 def _times_within_s(offset_m: Floats, velocity_mps: Floats, distance_m: float) -> tuple[Floats, Floats]:
-    """Return from when to when a moving point is within a distance of the origin; from ∞ to −∞ if it never is."""
-    speed_m2_s2 = _dot(velocity_mps, velocity_mps)
-    nearest_s = -_dot(offset_m, velocity_mps) / np.maximum(speed_m2_s2, _TINY**2)
-    nearest_m = offset_m + velocity_mps * nearest_s[..., None]
+    """Return from when to when a moving point is within a distance of the origin; NaN if it never is."""
+    speed_m2_s2 = np.maximum(_dot(velocity_mps, velocity_mps), _TINY**2)
+    nearest_s = -_dot(offset_m, velocity_mps) / speed_m2_s2
+    nearest_m = offset_m + velocity_mps * nearest_s
     room_m2 = distance_m**2 - _dot(nearest_m, nearest_m)
-    half_s = np.sqrt(np.abs(room_m2) / np.maximum(speed_m2_s2, _TINY**2))
-    return np.where(room_m2 > 0, nearest_s - half_s, np.inf), np.where(room_m2 > 0, nearest_s + half_s, -np.inf)
+    half_s = np.sqrt(np.where(room_m2 > 0, room_m2, np.nan) / speed_m2_s2)
+    return nearest_s - half_s, nearest_s + half_s
 
 
 def _leads_at_the_ends_s(first: Legs, second: Legs, distance_m: float) -> Floats:
     """Return the second's time less the first's as it comes near and goes away, with the first at either leg end."""
-    first_s = np.array([np.zeros(len(first.start_s)), first.end_s - first.start_s])
-    offset_m = second.start_m - first.start_m - first.velocity_mps * first_s[..., None]
-    enters_s, leaves_s = _times_within_s(offset_m, second.velocity_mps, distance_m)
-    enters_s, leaves_s = np.maximum(enters_s, 0), np.minimum(leaves_s, second.end_s - second.start_s)
-    return np.concatenate(np.where(enters_s <= leaves_s, np.array([enters_s, leaves_s]) - first_s, np.nan))
+    first_s = _ENDS * (first[_END_S] - first[_START_S])
+    offset_m = (second[_START_M] - first[_START_M])[:, None] - first[_VELOCITY_MPS, None] * first_s
+    enters_s, leaves_s = _times_within_s(offset_m, second[_VELOCITY_MPS, None], distance_m)
+    enters_s, leaves_s = np.maximum(enters_s, 0), np.minimum(leaves_s, second[_END_S] - second[_START_S])
+    return np.where(enters_s <= leaves_s, np.array([enters_s, leaves_s]) - first_s, np.nan).reshape(4, -1)
 
 
 def _grazing_leads_s(own: Legs, other: Legs, distance_m: float) -> Floats:
     """Return the other's time less our own where the two pass at just that distance, within both legs."""
-    closing_mps = other.velocity_mps - own.velocity_mps
+    closing_mps, apart_m = other[_VELOCITY_MPS] - own[_VELOCITY_MPS], other[_START_M] - own[_START_M]
     closing_m2_s2 = np.maximum(_dot(closing_mps, closing_mps), _TINY)
-    apart = np.array([other.start_m - own.start_m, other.velocity_mps])
-    along = _dot(apart, closing_mps) / closing_m2_s2
-    offset_m, drift_mps = apart - along[..., None] * closing_mps
-    leads_s = np.array(_times_within_s(offset_m, drift_mps, distance_m))
-    with np.errstate(invalid="ignore"):
-        own_s = -along[0] - along[1] * leads_s
-        other_s = own_s + leads_s
-    within = (
-        (own_s >= 0) & (own_s <= own.end_s - own.start_s) & (other_s >= 0) & (other_s <= other.end_s - other.start_s)
-    )
+    along_s, along = (_dot(vector, closing_mps) / closing_m2_s2 for vector in (apart_m, other[_VELOCITY_MPS]))
+    drift_mps = other[_VELOCITY_MPS] - along * closing_mps
+    leads_s = np.array(_times_within_s(apart_m - along_s * closing_mps, drift_mps, distance_m))
+    own_s = -along_s - along * leads_s
+    within = (own_s >= 0) & (own_s <= own[_END_S] - own[_START_S])
+    within &= (own_s + leads_s >= 0) & (own_s + leads_s <= other[_END_S] - other[_START_S])
     return np.where(within, leads_s, np.nan)
 
 
-def _conflicting_delays_s(own: Legs, other: Legs, distance_m: float) -> tuple[Floats, Floats]:
+def _conflicting_delays_s(own: Legs, other: Legs, distance_m: float) -> Floats:
     """Return for pairs of legs the least and greatest delay of the first that brings them too close; NaN for none.
 
     The pairs of times at which they are too close form an ellipse. So the extremes lie at its tips, or where the ends
@@ -95,8 +80,7 @@ def _conflicting_delays_s(own: Legs, other: Legs, distance_m: float) -> tuple[Fl
             _grazing_leads_s(own, other, distance_m),
         ]
     )
-    delays_s = leads_s + other.start_s - own.start_s
-    return np.fmin.reduce(delays_s), np.fmax.reduce(delays_s)
+    return np.array([np.fmin.reduce(leads_s), np.fmax.reduce(leads_s)]) + other[_START_S] - own[_START_S]
 
 
 class Sky:
@@ -105,64 +89,51 @@ class Sky:
     def __init__(self, separation_m: float, margin_s: float = 0.0) -> None:
         self._least_m = separation_m - TOLERANCE_M
         self._margin_s = margin_s
-        self._reserved: dict[Hashable, Legs] = {}
-        self._others: dict[Hashable, tuple[Legs, Floats, Floats]] = {}
-        """For the owner who asked last, this caches all others' legs and the corners of their bounding boxes."""
+        self._legs, self._owner = legs_of([]), np.zeros(0, int)
 
-    def reserve(self, owner: Hashable, waypoints: Sequence[Waypoint]) -> None:
+    def reserve(self, owner: int, waypoints: Sequence[Waypoint]) -> None:
         """Replace an owner's reservation. Without waypoints, it is released."""
-        self._reserved.pop(owner, None)
-        if len(waypoints) > 1:
-            self._reserved[owner] = Legs.of(waypoints)
-        if owner not in self._others:
-            self._others = {}
+        kept, legs = self._owner != owner, legs_of(waypoints)
+        self._legs = np.concatenate([self._legs.compress(kept, axis=1), legs], axis=1)
+        self._owner = np.append(self._owner[kept], np.full(legs.shape[1], owner))
 
-    def _of_others(self, owner: Hashable) -> tuple[Legs, Floats, Floats]:
-        if owner not in self._others:
-            parts = [legs for other, legs in self._reserved.items() if other != owner] or [Legs.of([])]
-            legs = Legs._make(map(np.concatenate, zip(*parts, strict=True)))
-            self._others = {owner: (legs, *legs.box_m())}
-        return self._others[owner]
+    def _near(self, owner: int, low_m: Floats, high_m: Floats, from_s: float, until_s: float) -> Legs:
+        """Return the others' legs that may come too close to a box during a time."""
+        legs = self._legs
+        index = np.flatnonzero((legs[_END_S] >= from_s) & (legs[_START_S] <= until_s) & (self._owner != owner))
+        legs = legs.take(index, axis=1)
+        is_near = (legs[_HIGH_M] > low_m - self._least_m) & (legs[_LOW_M] < high_m + self._least_m)
+        return legs.compress(is_near.all(axis=0), axis=1)
 
-    def is_free(self, owner: Hashable, waypoints: Sequence[Waypoint], delays_s: Floats, spare_s: float = 0.0) -> Bools:
-        """Tell whether a flight keeps clear of the others after each delay, with `spare_s` more than the margin."""
-        own, margin_s = Legs.of(waypoints), self._margin_s + spare_s
-        others, other_low_m, other_high_m = self._of_others(owner)
-        earliest_s, latest_s = own.start_s + delays_s.min() - margin_s, own.end_s + delays_s.max() + margin_s
-        may_meet = (earliest_s[:, None] <= others.end_s) & (others.start_s <= latest_s[:, None])
-        low_m, high_m = own.box_m()
-        for axis in range(3):
-            may_meet &= low_m[:, axis, None] - other_high_m[:, axis] < self._least_m
-            may_meet &= other_low_m[:, axis] - high_m[:, axis, None] < self._least_m
-        leg, other = np.nonzero(may_meet)
+    def room_s(self, owner: int, waypoints: Sequence[Waypoint], delays_s: Floats, most_s: float = 0.0) -> Floats:
+        """Return by how much more than the margin a flight could be off, after each of some delays.
+
+        It is free only where that is above 0. Any room over `most_s` may be given as infinite.
+        """
+        own, reach_s = legs_of(waypoints), self._margin_s + most_s
+        if not own.size:
+            return np.full(len(delays_s), np.inf)
+        from_s, until_s = own[_START_S] + (delays_s.min() - reach_s), own[_END_S] + (delays_s.max() + reach_s)
+        box_m = own[_LOW_M].min(axis=1, keepdims=True), own[_HIGH_M].max(axis=1, keepdims=True)
+        others = self._near(owner, *box_m, from_s[0], until_s[-1])
+        may_meet = (from_s[:, None] <= others[_END_S]) & (others[_START_S] <= until_s[:, None])
+        may_meet &= (own[_LOW_M, :, None] - self._least_m < others[_HIGH_M, None]).all(axis=0)
+        may_meet &= (own[_HIGH_M, :, None] + self._least_m > others[_LOW_M, None]).all(axis=0)
+        leg, other = np.divmod(np.flatnonzero(may_meet), others.shape[1] or 1)
         if not leg.size:
-            return np.ones(len(delays_s), bool)
-        least_s, greatest_s = _conflicting_delays_s(own.take(leg), others.take(other), self._least_m)
-        is_taken = (least_s - margin_s <= delays_s[:, None]) & (delays_s[:, None] <= greatest_s + margin_s)
-        return np.asarray(~is_taken.any(axis=1))
+            return np.full(len(delays_s), np.inf)
+        least_s, greatest_s = _conflicting_delays_s(own.take(leg, axis=1), others.take(other, axis=1), self._least_m)
+        away_s = np.maximum(least_s - delays_s[:, None], delays_s[:, None] - greatest_s)
+        return np.fmin.reduce(away_s, axis=1, initial=np.inf) - self._margin_s
 
-    def free_until_s(self, owner: Hashable, there: Waypoint) -> float:
+    def free_until_s(self, owner: int, there: Waypoint) -> float:
         """Return the time until which a UAV could stay where it is."""
-        others, _, _ = self._of_others(owner)
-        enters_s, leaves_s = _times_within_s(others.start_m - there.position, others.velocity_mps, self._least_m)
-        enters_s = np.maximum(others.start_s + np.maximum(enters_s, 0), there.time_s - self._margin_s)
-        leaves_s = np.minimum(others.start_s + leaves_s, others.end_s)
+        there_m = np.array(there.position)[:, None]
+        others = self._near(owner, there_m, there_m, there.time_s - self._margin_s, math.inf)
+        enters_s, leaves_s = _times_within_s(others[_START_M] - there_m, others[_VELOCITY_MPS], self._least_m)
+        enters_s = np.maximum(others[_START_S] + np.maximum(enters_s, 0), there.time_s - self._margin_s)
+        leaves_s = np.minimum(others[_START_S] + leaves_s, others[_END_S])
         return max(float(enters_s[enters_s <= leaves_s].min(initial=math.inf)) - self._margin_s, there.time_s)
-
-
-class EmptySky(Sky):
-    """In an empty sky nobody is ever in the way, which makes rough trials far quicker."""
-
-    def reserve(self, owner: Hashable, waypoints: Sequence[Waypoint]) -> None:
-        """Keep no reservation."""
-
-    def is_free(self, owner: Hashable, waypoints: Sequence[Waypoint], delays_s: Floats, spare_s: float = 0.0) -> Bools:
-        """An empty sky is free at every delay."""
-        return np.ones(len(delays_s), bool)
-
-    def free_until_s(self, owner: Hashable, there: Waypoint) -> float:
-        """An empty sky stays free for ever."""
-        return math.inf
 
 
 Route = list[Position]

@@ -9,6 +9,7 @@ import simpy
 from ilacsim.planner.deploy import check_separation, uav_names
 from ilacsim.planner.plan import Plan
 from ilacsim.planner.plan_parts import launch_priorities
+from ilacsim.scenarios import limits
 from ilacsim.scenarios.arrays import Floats
 from ilacsim.scenarios.errors import InputError
 from ilacsim.scenarios.model.flight.airframe import Position
@@ -16,7 +17,9 @@ from ilacsim.scenarios.model.flight.routes import worst_wh
 from ilacsim.scenarios.schema.other_worlds import as_believed
 from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.sim.fleet.backhaul import link_keepers
+from ilacsim.sim.fleet.depot import SOON_S
 from ilacsim.sim.fleet.posts import (
+    LEAST_USEFUL_HOVER_S,
     WORDS,
     Kind,
     Mishap,
@@ -30,7 +33,6 @@ from ilacsim.sim.fleet.posts import (
     even_start_s,
     latest_starts_s,
 )
-from ilacsim.sim.fleet.reservations import LEAST_USEFUL_HOVER_S
 from ilacsim.sim.fleet.sorties import Sorties
 from ilacsim.sim.state import FleetStatus
 
@@ -40,8 +42,9 @@ _WAITING_MARGINS = 3
 """A relief allows one margin for the overlap of a handover, and two for letting another UAV pass."""
 _OTHER_WAY_SHARE = 0.15
 """From another parking spot, the cheapest way over terrain may be slower by this much."""
+_UNEVENNESS = 1.05
+"""Batteries do not land at quite even intervals, so more of them charge at once than on average."""
 _FOR_EVER_S = 1e9
-_SOON_S = 1e-6
 
 
 class FleetOperations(Sorties):
@@ -58,7 +61,9 @@ class FleetOperations(Sorties):
         self.deployed_s = 0.0
         """The last UAV of the first plan is due on station at this time."""
         self._last_relief_s = -math.inf
-        self._alarms_s: set[float] = set()
+        self.ran_short = False
+        """At some time the dispatcher wanted a UAV or a battery that the fleet did not have."""
+        self.on_shortage: Callable[[], None] = lambda: None
         self._names = uav_names(self.scenario)
         self._lost_unseen = self.scenario.lost_at_start()
         """These UAVs were lost before the start, and stay here until their turn comes to be among `uavs`."""
@@ -85,6 +90,11 @@ class FleetOperations(Sorties):
             self._new_uav()
         return next((uav for uav in self.uavs if uav.name == name), None)
 
+    @property
+    def batteries_used(self) -> int:
+        """Count the batteries that the flight has taken so far, those in the UAVs included."""
+        return self.depot.batteries_used if self.settings.swaps else len(self.uavs)
+
     def status(self) -> FleetStatus:
         """Return which UAVs serve, and for which posts."""
         serving = tuple(uav.number for uav in self.uavs if uav.serving)
@@ -92,27 +102,31 @@ class FleetOperations(Sorties):
 
     def _reach(
         self, start: Position, battery_wh: float, allowance_wh: Floats, post: Position, spot: Position
-    ) -> tuple[float, float]:
-        """Return the seconds from a start to a post, and those that the battery then allows there."""
+    ) -> tuple[float, float, float]:
+        """Return the seconds from a start to a post, those that the battery allows there, and those of the return."""
         router, settings = self.router, self.settings
         out = router.to_post(start, post)
         flight_s, out_wh = router.cost(out)
         if settings.battery_wh is None:
-            return flight_s, math.inf
+            return flight_s, math.inf, flight_s
         home = router.home(post, spot)
+        home_s, home_wh = router.cost(home)
         kept_back_wh = worst_wh(allowance_wh + router.allowance_wh(out) + router.allowance_wh(home))
         spare_wh = battery_wh - settings.reserve * settings.battery_wh
-        spare_wh -= out_wh + router.cost(home)[1] + kept_back_wh
-        return flight_s, spare_wh * 3600 / router.airframe.hover_w - 1e-3
+        spare_wh -= out_wh + home_wh + kept_back_wh
+        return flight_s, spare_wh * 3600 / router.airframe.hover_w - 1e-3, home_s + self._late_s(kept_back_wh)
 
     def _prospect(self, uav: Uav, post: Post) -> tuple[float, float]:
         """Return the seconds that a UAV needs to reach a post as it is now, and those that it could stay there."""
         here, battery_wh = uav.track.at(self.env.now).position, self.battery_wh(uav, self.env.now)
-        return self._reach(here, battery_wh, uav.allowance_wh, post.position, uav.spot)
+        return self._reach(here, battery_wh, uav.allowance_wh, post.position, uav.spot)[:2]
 
     def _new_post(self, position: Position, cause: str) -> Post:
         base, battery_wh = self.router.on_ground(*self.router.airspace.base_m), self.settings.battery_wh or math.inf
         return Post(position, 0.0, cause, *self._reach(base, battery_wh, np.zeros(1), position, base))
+
+    def _positions(self, uav_m: Floats) -> list[Position]:
+        return [(x_m, y_m, z_m) for x_m, y_m, z_m in self.router.ground.lifted_m(uav_m).T.tolist()]
 
     def adopt(self, plan: Plan, cause: str) -> None:
         """Take a plan's hover positions as the posts."""
@@ -125,24 +139,25 @@ class FleetOperations(Sorties):
         self.announce_change()
         old = list(self.posts)
         self.posts = []
-        for (x_m, y_m, z_m), weight in zip(
-            self.router.ground.lifted_m(uav_m).T.tolist(), importance.tolist(), strict=True
-        ):
-            post = next((post for post in old if post.position == (x_m, y_m, z_m)), None)
+        for position, weight in zip(self._positions(uav_m), importance.tolist(), strict=True):
+            post = next((post for post in old if post.position == position), None)
             if post:
                 old.remove(post)
-            self.posts.append(post or self._new_post((x_m, y_m, z_m), cause))
+            self.posts.append(post or self._new_post(position, cause))
             self.posts[-1].importance = weight
         for post, keeper in zip(self.posts, keepers, strict=False):
             post.keeps_links = keeper
-        self.control.routes.avoid([post.position for post in self.posts if self.in_traffic])
+        self.control.routes.avoid([post.position for post in self.posts])
+        sorties = sum((self._end_s - self.env.now) / post.hover_s for post in self.posts if post.is_in_reach)
+        limits.SORTIES.check(sorties, f"{self.scenario.source}: duration_s")
         if self.uavs:
             self._clear_the_ways_home()
             self._reassign([uav for post in old for uav in post.crew if not uav.lost])
         else:  # The plan's ids are those of the first UAVs; the most needed go first, then the farthest.
             pairs = [(self._new_working_uav(), post) for post in self.posts]
             for uav, post in sorted(pairs, key=lambda pair: (-pair[1].importance, -self._prospect(*pair)[0])):
-                self._launch(uav, post)
+                if self.depot.full_batteries(self.env.now):
+                    self._launch(uav, post)
                 if uav.itinerary and not self.env.now:
                     self.deployed_s = max(self.deployed_s, uav.itinerary.arrive_s)
         self.dispatch()
@@ -214,8 +229,30 @@ class FleetOperations(Sorties):
         lead_s = self._lead_s(post)
         # Where the hover is shorter than the lead's own allowance, launches must still come to an end.
         due_s = max(leave_s - lead_s, waypoints[0].time_s + (0 if uav.airborne else (leave_s - arrive_s) / 4))
-        period_s = max(post.flight_s + min(post.hover_s, _FOR_EVER_S) - lead_s, LEAST_USEFUL_HOVER_S / 4)
-        return Relief(due_s, period_s, self._end_s - lead_s)
+        return Relief(due_s, self._period_s(post), self._end_s - lead_s)
+
+    def _period_s(self, post: Post) -> float:
+        """Return the time from one launch to a post until the next."""
+        return max(post.flight_s + min(post.hover_s, _FOR_EVER_S) - self._lead_s(post), LEAST_USEFUL_HOVER_S / 4)
+
+    def without_end(self, plan: Plan) -> tuple[int, int, int] | None:
+        """Return the UAVs, batteries and chargers that hold a plan for ever, or None if the pads cannot keep up.
+
+        By Little's law, a stage holds the rate of launches times the time that is spent in it. Spares must also last
+        when the slowest reliefs follow each other at the pace of the post that needs them most often.
+        """
+        known = {post.position: post for post in self.posts}
+        posts = [known.get(position) or self._new_post(position, "") for position in self._positions(plan.uav_m)]
+        rate_hz = np.array([1 / self._period_s(post) for post in posts])
+        if rate_hz.sum() * self.pads.launch_s > self.pads.count or not all(post.is_in_reach for post in posts):
+            return None
+        settings = self.settings
+        away_s = np.array([post.flight_s + post.detour_s + post.return_s for post in posts])
+        away_s += settings.launch_s + self.control.margin_s + (settings.swap_s or 0.0)
+        spares = min(len(posts) * rate_hz.max(initial=0) * away_s.max(initial=0), np.ceil(rate_hz * away_s).sum())
+        charging = _UNEVENNESS * rate_hz.sum() * self._charging_s((settings.battery_wh or 0.0) * (1 - settings.reserve))
+        batteries = len(posts) + math.ceil(spares + charging)
+        return len(posts) + math.ceil(spares) if settings.swaps else batteries, batteries, math.ceil(charging)
 
     def _assign(self, uav: Uav, post: Post) -> bool:
         """Book a UAV for a post if there is a clear way, and work out when its relief is due."""
@@ -239,7 +276,22 @@ class FleetOperations(Sorties):
 
     def _available(self) -> float:
         """Count the UAVs that could be launched now."""
-        return sum(uav.ready for uav in self.uavs) + self.size - len(self.uavs) - len(self._lost_unseen)
+        uavs = sum(uav.ready for uav in self.uavs) + self.size - len(self.uavs) - len(self._lost_unseen)
+        return min(uavs, self.depot.full_batteries(self.env.now))
+
+    def _has(self, launches: int) -> bool:
+        """Tell whether so many UAVs could be launched now, and report it if the fleet is too small for that."""
+        if self._available() >= launches:
+            return True
+        self.ran_short = True
+        self.on_shortage()
+        return False
+
+    def _note_no_spare(self, post: Post) -> None:
+        if not post.waiting and self.env.now + self.pads.launch_s + post.flight_s < self._end_s:
+            post.waiting = True
+            self.gaps += 1
+            self.log("fleet", "no_spare", f"no UAV is ready for {self._shown(post.position)}")
 
     def _reliefs(self) -> tuple[list[Post], list[Relief]]:
         """Return the posts that will need another UAV, and their reliefs, the most urgent first."""
@@ -257,19 +309,17 @@ class FleetOperations(Sorties):
         if empty:
             self._send_reliefs_ahead_of(len(empty))
         for post in sorted(empty, key=lambda post: -post.importance):
-            if self._available():
+            if self._has(1):
                 self._send(post)
-            elif not post.waiting and self.env.now + self.pads.launch_s + post.flight_s < self._end_s:
-                post.waiting = True
-                self.gaps += 1
-                self.log("fleet", "no_spare", f"no UAV is ready for {self._shown(post.position)}")
+            else:
+                self._note_no_spare(post)
         self._send_due_reliefs()
 
     def _send_reliefs_ahead_of(self, launches: int) -> None:
         """Filling empty posts must not empty others, as long as there are UAVs for both."""
         posts, reliefs = self._reliefs()
         for post, start_s in zip(posts, latest_starts_s(reliefs, self.pads) if posts else [], strict=True):
-            if start_s >= self.pads.free_s(self.env.now, launches) or self._available() <= launches:
+            if start_s >= self.pads.free_s(self.env.now, launches) or not self._has(launches + 1):
                 return
             self._send(post)
 
@@ -279,24 +329,23 @@ class FleetOperations(Sorties):
             posts, reliefs = self._reliefs()
             if not posts:
                 return
-            start_s = latest_starts_s(reliefs, self.pads)[0]
-            if self.settings.chargers != 0:  # Without chargers, an early relief only wastes a battery.
+            start_s = latest_s = latest_starts_s(reliefs, self.pads)[0]
+            if self.settings.chargers != 0 or self.settings.swaps:  # Or else an early relief only wastes a UAV.
                 start_s = min(start_s, even_start_s(reliefs, self.pads, self._last_relief_s))
             start_s = max(start_s, self.pads.free_s(self.env.now))
-            if start_s > self.env.now + _SOON_S:
+            if start_s > self.env.now + SOON_S:
                 self._dispatch_at(start_s)
                 return
-            if not self._available():
+            if not self._has(1):
+                if latest_s > self.env.now + SOON_S:
+                    self._dispatch_at(latest_s)
+                    return
+                self._note_no_spare(posts[0])
                 for post in posts:  # Whatever gap comes now is for want of a spare.
                     post.crew[-1].relief_lost = False
                 return
             self._last_relief_s = self.env.now
             self._send(posts[0])
-
-    def _dispatch_at(self, time_s: float) -> None:
-        if time_s not in self._alarms_s:
-            self._alarms_s.add(time_s)
-            self.env.timeout(time_s - self.env.now).callbacks.append(lambda _: self.dispatch())
 
     def _send(self, post: Post) -> None:
         self._launch(next((uav for uav in self.uavs if uav.ready), None) or self._new_working_uav(), post)
@@ -314,6 +363,7 @@ class FleetOperations(Sorties):
         uav.process = None
         if self._assign(uav, post):
             self.pads.book(self.env.now)
+            self.depot.take(self.env.now)
             uav.ready = False
             uav.process = self.env.process(self._sortie(uav))
         else:
@@ -330,7 +380,7 @@ class FleetOperations(Sorties):
         self._dispatch_at(post.barred_until_s)
 
     def _is_open(self, post: Post) -> bool:
-        return not post.out_of_range and post.barred_until_s <= self.env.now + _SOON_S
+        return not post.out_of_range and post.barred_until_s <= self.env.now + SOON_S
 
     def lose(self, uav: Uav) -> None:
         """The UAV is gone at once, though its post counts on it until `write_off`."""

@@ -2,10 +2,12 @@
 
 import heapq
 import math
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from itertools import pairwise
+from operator import itemgetter
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -37,12 +39,14 @@ class Waypoint(NamedTuple):
         return self.x_m, self.y_m, self.z_m
 
 
+_TIME = itemgetter(0)
+
+
 class Track:
     """A track holds one UAV's past, and the legs that it has been told to fly."""
 
     def __init__(self, spot: Position) -> None:
         self.waypoints = [Waypoint(0.0, *spot, 0.0, 0.0, "ground")]
-        self._table: Floats | None = None
 
     @classmethod
     def through(cls, waypoints: Sequence[Waypoint]) -> "Track":
@@ -57,7 +61,6 @@ class Track:
         return self.waypoints[-1]
 
     def _append(self, point: Waypoint) -> None:
-        self._table = None
         if point.time_s > self.end.time_s:
             self.waypoints.append(point)
 
@@ -84,18 +87,16 @@ class Track:
     def rest_of_the_leg(self, time_s: float) -> list[Waypoint]:
         """Return the waypoints from a moment until the UAV is next at rest."""
         way = [self.at(time_s)]
-        later = (point for point in self.waypoints if point.time_s > time_s)
+        later = iter(self.waypoints[bisect_right(self.waypoints, time_s, key=_TIME) :])
         while way[-1].is_moving and (point := next(later, None)):
             way.append(point)
         return way
 
     def at(self, time_s: float) -> Waypoint:
         """Return the UAV's state at a moment."""
-        after = len(self.waypoints) - 1
         if time_s >= self.end.time_s:
             return self.end._replace(time_s=time_s)
-        while after > 1 and self.waypoints[after - 1].time_s >= time_s:
-            after -= 1
+        after = bisect_left(self.waypoints, time_s, lo=1, key=_TIME)
         start, end = self.waypoints[after - 1 : after + 1]
         share = (time_s - start.time_s) / (end.time_s - start.time_s)
         x_m, y_m, z_m, used_wh, charged_wh = (a + share * (b - a) for a, b in zip(start[1:6], end[1:6], strict=True))
@@ -105,21 +106,19 @@ class Track:
     def cut(self, time_s: float) -> None:
         """Forget what was to come after a moment."""
         if time_s < self.end.time_s:
-            last = self.at(time_s)
-            self._table = None
-            self.waypoints = [point for point in self.waypoints if point.time_s < time_s] + [last]
+            self.waypoints[bisect_left(self.waypoints, time_s, key=_TIME) :] = [self.at(time_s)]
 
     def take_up(self, waypoints: Sequence[Waypoint]) -> None:
         """Fly these waypoints instead, from the time of the first on."""
         self.cut(waypoints[0].time_s)
-        self._table = None
         self.waypoints += [point for point in waypoints if point.time_s > self.end.time_s]
 
     def positions_m(self, times_s: Floats) -> Floats:
         """Return where the UAV is at these times, shape (3, times)."""
-        if self._table is None:
-            self._table = np.array([point[:4] for point in self.waypoints]).T.copy()
-        return np.array([np.interp(times_s, self._table[0], axis) for axis in self._table[1:]])
+        first = bisect_right(self.waypoints, times_s.min(initial=math.inf), lo=1, key=_TIME) - 1
+        last = bisect_left(self.waypoints, times_s.max(initial=0), lo=first, key=_TIME)
+        known_s, *axes_m = np.array([point[:4] for point in self.waypoints[first : last + 1]]).T
+        return np.array([np.interp(times_s, known_s, axis_m) for axis_m in axes_m])
 
 
 def least_separation(tracks: Sequence[Track]) -> tuple[float, float, int, int] | None:
@@ -265,6 +264,9 @@ class Stage(IntEnum):
     BOOKED, OUTBOUND, RISING, ON_POST, INBOUND, OVER = range(6)
 
 
+LEAST_USEFUL_HOVER_S = 10.0
+
+
 @dataclass(eq=False)
 class Post:
     """A post is a hover position of the current plan."""
@@ -276,6 +278,8 @@ class Post:
     flight_s: float
     hover_s: float
     """A UAV from the base takes `flight_s` to get here, and can then stay for `hover_s`."""
+    return_s: float
+    """The way home takes so long, with what the design wind may add to the sortie."""
     crew: list["Uav"] = field(default_factory=list)
     """These UAVs are on station or on their way, in the order of their turns."""
     detour_s: float = 0.0
@@ -288,6 +292,11 @@ class Post:
     """No clear route to the post was found, and it is tried again at this time."""
     keeps_links: Callable[[Position], bool] = field(default=lambda _: True)
     """This tells whether the post's backhaul links would hold from a position near it."""
+
+    @property
+    def is_in_reach(self) -> bool:
+        """Tell whether a UAV from the base could stay here for a useful time."""
+        return self.hover_s >= LEAST_USEFUL_HOVER_S
 
     def status(self) -> PostStatus:
         """Return the state of this post, as the radio network sees it."""

@@ -16,12 +16,13 @@ import numpy as np
 
 from ilacsim.scenarios.arrays import Floats
 from ilacsim.scenarios.model.flight.routes import Router, worst_wh
-from ilacsim.sim.fleet.conflicts import AlternativeRoutes, EmptySky, Route, Sky, split_before
-from ilacsim.sim.fleet.posts import Itinerary, Post, Track, Uav, Waypoint
+from ilacsim.sim.fleet.conflicts import AlternativeRoutes, Route, Sky, split_before
+from ilacsim.sim.fleet.posts import LEAST_USEFUL_HOVER_S, Itinerary, Post, Track, Uav, Waypoint
 
-LEAST_USEFUL_HOVER_S = 10.0
 _WAITS = np.concatenate([np.arange(12) / 4, 3 * 1.15 ** np.arange(36)])
 """These waits are tried, in units of the time that it takes to climb by one separation."""
+_LIKELY_WAITS = 22
+"""So many are tried first, against only the legs that are flown at about that time."""
 _SLIGHT_WAIT = 1.0
 _COMPARED_ROUTES, _COMPARED_WHEN_LATE, _TRIED_APPROACHES = 4, 24, 12
 _UNDISTURBED_S = 120.0
@@ -59,13 +60,12 @@ def _best_first(
 class TrafficControl:
     """Each request either changes a UAV's itinerary and says True, or changes nothing."""
 
-    def __init__(self, router: Router, end_s: float, in_traffic: bool) -> None:
+    def __init__(self, router: Router, end_s: float) -> None:
         self._router, self._fleet, self._end_s = router, router.fleet, end_s
         self._airframe = airframe = router.airframe
         self.margin_s = 2 * self._fleet.start_error_s + (_TIMING_ERROR_S if airframe.has_inertia else 0.0)
         """One UAV may be this much later than another."""
-        self._sky = (Sky if in_traffic else EmptySky)(self._fleet.separation_m, self.margin_s)
-        self._in_traffic = in_traffic
+        self._sky = Sky(self._fleet.separation_m, self.margin_s)
         self.routes = AlternativeRoutes(router)
         self._handover_m = [router.spacing_m * share + (0.0 if router.ground.is_flat else _DIP_M) for share in (1, 1.5)]
         self.layer_s = airframe.leg((0, 0, 0), (0, 0, self._fleet.separation_m)).marks[-1].time_s
@@ -74,13 +74,13 @@ class TrafficControl:
     def _grant(self, uav: Uav, itinerary: Itinerary | None) -> bool:
         """Give a UAV its new itinerary if one was found, and say whether that was so."""
         if itinerary:
-            self._sky.reserve(uav, itinerary.waypoints)
+            self._sky.reserve(uav.number, itinerary.waypoints)
             uav.track.take_up(itinerary.waypoints)
             uav.itinerary = itinerary
         return itinerary is not None
 
     def _restore(self, uav: Uav) -> None:
-        self._sky.reserve(uav, uav.itinerary.waypoints if uav.itinerary else ())
+        self._sky.reserve(uav.number, uav.itinerary.waypoints if uav.itinerary else ())
 
     def release(self, uav: Uav) -> None:
         """Drop the reservation of a UAV that has landed, has fallen, or will not take off."""
@@ -91,10 +91,7 @@ class TrafficControl:
         """Return the waypoints of a way, followed by a wait and then by a route."""
         track = Track.through(list(way))
         track.stay(start_s, wait, self._airframe.hover_w)
-        legs = self._router.legs(route)
-        if not self._in_traffic:  # Only the ends of legs then matter.
-            legs = [leg._replace(marks=leg.marks[-1:]) for leg in legs]
-        track.fly(legs, phase, self._airframe.hover_w)
+        track.fly(self._router.legs(route), phase, self._airframe.hover_w)
         return track.waypoints
 
     def _to_rest(self, uav: Uav, now_s: float) -> list[Waypoint]:
@@ -109,7 +106,7 @@ class TrafficControl:
         braking = Track.through([here])
         braking.fly([self._airframe.braking(here.position, (east, north, up))], ahead.phase, self._airframe.hover_w)
         is_sooner = math.dist(here.position, braking.end.position) < math.dist(here.position, way[-1].position)
-        return braking.waypoints if is_sooner and self._sky.is_free(uav, braking.waypoints, np.zeros(1))[0] else way
+        return braking.waypoints if is_sooner and self._first_free(uav, braking.waypoints, np.array([now_s])) else way
 
     def _departures_s(self, since_s: float, wanted_s: Floats, early: bool = False) -> Floats:
         """An autopilot holds a position for whole seconds, and a pilot starts on one."""
@@ -117,17 +114,18 @@ class TrafficControl:
             return wanted_s
         return since_s + (np.floor(wanted_s - since_s) if early else np.ceil(wanted_s - since_s - 1e-9))
 
-    def _closeness_s(self, uav: Uav, flight: list[Waypoint], start_s: float) -> float:
-        """Where times are uncertain, routes that are apart in space beat those that are apart only by the clock."""
-        if not self.margin_s or self._sky.is_free(uav, flight, np.array([start_s - flight[0].time_s]), _ROOMY_S)[0]:
-            return 0.0
-        return _WORTH_THE_ROOM_S
+    def _first_free(self, uav: Uav, flight: list[Waypoint], starts_s: Floats) -> tuple[float, float] | None:
+        """Return the first of these starts at which a flight is free, and the time that counts against its route.
 
-    def _first_free_s(self, uav: Uav, flight: list[Waypoint], starts_s: Floats) -> float | None:
-        if not starts_s.size:
-            return None
-        free = np.flatnonzero(self._sky.is_free(uav, flight, starts_s - flight[0].time_s))
-        return float(starts_s[free[0]]) if free.size else None
+        Where times are uncertain, routes that are apart in space beat those that are apart only by the clock.
+        """
+        roomy_s = _ROOMY_S if self.margin_s else 0.0
+        for some_s in starts_s[:_LIKELY_WAITS], starts_s[_LIKELY_WAITS:]:
+            room_s = self._sky.room_s(uav.number, flight, some_s - flight[0].time_s, roomy_s) if some_s.size else some_s
+            for start_s, spare_s in zip(some_s.tolist(), room_s.tolist(), strict=True):
+                if spare_s > 0:
+                    return start_s, 0.0 if spare_s > roomy_s else _WORTH_THE_ROOM_S
+        return None
 
     def _spare_s(self, state: Waypoint, flight_wh: float) -> float:
         """Return for how long the battery lets a UAV wait before a flight that ends on the ground."""
@@ -138,7 +136,7 @@ class TrafficControl:
     def _stays(self, uav: Uav, there: Waypoint, now_s: float, wanted_s: float) -> Iterator[tuple[float, _Stay]]:
         """Yield stays that end as soon as possible from `wanted_s` on, or if that is infinite as late as possible."""
         earliest_s = max(there.time_s, now_s)
-        free_s = max(self._sky.free_until_s(uav, there._replace(time_s=earliest_s)) - _AFTER_S, earliest_s)
+        free_s = max(self._sky.free_until_s(uav.number, there._replace(time_s=earliest_s)) - _AFTER_S, earliest_s)
         best_s = None
         for route in self.routes.home(there.position, uav.spot):
             flight = self._flown([there], "", there.time_s, route, "inbound")
@@ -152,8 +150,9 @@ class TrafficControl:
             starts_s = self._departures_s(there.time_s, starts_s, early=wanted_s == math.inf)
             starts_s = starts_s[(starts_s >= earliest_s) & (starts_s <= latest_s)]
             best_s = min(latest_s, wanted_s) if best_s is None else best_s
-            if (leave_s := self._first_free_s(uav, flight, starts_s)) is not None:
-                yield abs(leave_s - best_s) + self._closeness_s(uav, flight, leave_s), (leave_s, route)
+            if free := self._first_free(uav, flight, starts_s):
+                leave_s, closeness_s = free
+                yield abs(leave_s - best_s) + closeness_s, (leave_s, route)
 
     def _with_stay(
         self, uav: Uav, itinerary: Itinerary, now_s: float, wanted_s: float, phase: str = "hover"
@@ -184,7 +183,7 @@ class TrafficControl:
         self, uav: Uav, start: Waypoint, post: Post, relieved: Itinerary | None
     ) -> Iterator[tuple[float, _Approach]]:
         """Yield approaches with the time that they lose, first those that keep the post's backhaul in the handover."""
-        free_s = self._sky.free_until_s(uav, start) if uav.airborne else math.inf
+        free_s = self._sky.free_until_s(uav.number, start) if uav.airborne else math.inf
         soonest_s = start.time_s + self._router.cost(self._router.to_post(start.position, post.position))[0]
         breaking = []
         for whole, away_m in zip(self.routes.to_post(start.position, post.position, uav.spot), cycle(self._handover_m)):
@@ -195,8 +194,9 @@ class TrafficControl:
             flight = self._flown(flight, "", flight[-1].time_s + waiting_s, [], "")
             earliest_s = max(start.time_s, relieved.arrive_s + self.layer_s - flight_s if relieved else 0.0)
             starts_s = self._departures_s(start.time_s if uav.airborne else 0.0, earliest_s + self.layer_s * _WAITS)
-            if (start_s := self._first_free_s(uav, flight, starts_s[starts_s <= free_s])) is not None:
-                lost_s = start_s + self._router.cost(whole)[0] - soonest_s + self._closeness_s(uav, flight, start_s)
+            if free := self._first_free(uav, flight, starts_s[starts_s <= free_s]):
+                start_s, closeness_s = free
+                lost_s = start_s + self._router.cost(whole)[0] - soonest_s + closeness_s
                 option = lost_s, (start_s, route, rise)
                 if not relieved or post.keeps_links(rise[0]):
                     yield option
@@ -210,7 +210,7 @@ class TrafficControl:
         wanted_s = way[-1].time_s + self.margin_s + _AFTER_S
         if relieved.itinerary.leave_s <= wanted_s:
             return None
-        self._sky.reserve(uav, self._flown(way, "", wanted_s + self.layer_s * _WAITS[-1], [], ""))
+        self._sky.reserve(uav.number, self._flown(way, "", wanted_s + self.layer_s * _WAITS[-1], [], ""))
         leaving = self._with_stay(relieved, relieved.itinerary, now_s, wanted_s)
         return leaving if leaving and leaving.leave_s < relieved.itinerary.leave_s else None
 
@@ -220,10 +220,10 @@ class TrafficControl:
         starts_s = self._departures_s(handover_s, handover_s + self.layer_s * _WAITS)
         flight = self._flown(way[-1:], "", handover_s, rise, "outbound")
         flight = self._flown(flight, "", flight[-1].time_s + LEAST_USEFUL_HOVER_S, [], "")
-        start_s = self._first_free_s(uav, flight, starts_s[starts_s <= self._sky.free_until_s(uav, way[-1])])
-        if start_s is None:
+        free = self._first_free(uav, flight, starts_s[starts_s <= self._sky.free_until_s(uav.number, way[-1])])
+        if free is None:
             return None
-        way = self._flown(way, "holding", start_s, rise, "outbound")
+        way = self._flown(way, "holding", free[0], rise, "outbound")
         itinerary = self._with_stay(uav, Itinerary(way, handover_s, way[-1].time_s, math.inf, []), now_s, math.inf)
         return itinerary if itinerary and itinerary.leave_s - itinerary.arrive_s >= LEAST_USEFUL_HOVER_S / 2 else None
 
@@ -249,7 +249,7 @@ class TrafficControl:
             way = self._flown(first, "holding", depart_s, route, "outbound")
             leaving = self._making_way(uav, way, relieved, now_s) if relieved else None
             if relieved and leaving:
-                self._sky.reserve(relieved, leaving.waypoints)
+                self._sky.reserve(relieved.number, leaving.waypoints)
             uav.allowance_wh = so_far_wh + sum(map(self._router.allowance_wh, (route, rise)))
             if self._grant(uav, self._completed(uav, way, rise, now_s)):
                 if relieved:

@@ -15,6 +15,7 @@ from ilacsim.scenarios.model.flight.airframe import Position
 from ilacsim.scenarios.model.flight.routes import router_for, worst_wh
 from ilacsim.scenarios.schema.other_worlds import as_it_is
 from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.sim.fleet.depot import Depot
 from ilacsim.sim.fleet.posts import Kind, Mishap, Post, Sortie, Stage, Uav, Waypoint, empty_battery, ground_strike
 from ilacsim.sim.fleet.reservations import TrafficControl
 
@@ -34,8 +35,6 @@ class Sorties(ABC):
     log: Log
     announce_change: Callable[[], None]
     """This is called just before a UAV starts or stops serving, or leaves or reaches a post."""
-    in_traffic: bool = True
-    """Without traffic, UAVs fly through each other."""
 
     def __post_init__(self) -> None:
         scenario = self.scenario
@@ -46,14 +45,14 @@ class Sorties(ABC):
         if (actual.fleet, actual.wind) != (scenario.fleet, scenario.wind):
             self.router = self.router.flown_with(actual.fleet, actual.wind)
         self._unmapped_ground = actual.ground if actual.ground is not scenario.ground else None
-        self.control = TrafficControl(self.router, scenario.duration_s, self.in_traffic)
+        self.control = TrafficControl(self.router, scenario.duration_s)
         self.mishaps: list[Mishap] = []
-        self.chargers = simpy.Resource(self.env, self.settings.chargers or 10**9)
-        self.most_charging = 0
+        self.depot = Depot(self.settings)
         self.gaps = 0
         """This counts the posts left empty for want of a UAV or a pad. Deploying and losses are no such want."""
         self.landed: list[Sortie] = []
         self._end_s = scenario.duration_s
+        self._alarms_s: set[float] = set()
 
     @abstractmethod
     def dispatch(self) -> None:
@@ -103,14 +102,15 @@ class Sorties(ABC):
                 yield self.env.timeout(max(time_s - self.env.now, 0))
                 uav.stage = Stage(uav.stage + 1)
                 step(uav)
+        if uav.lost:
+            return
         with suppress(simpy.Interrupt):  # Lost on the ground.
-            if not uav.lost and (uav.stage == Stage.BOOKED or (yield from self._charge(uav, kept_back_wh))):
-                # A pilot's timing, or the design wind, may really have made it land so much later.
-                late_s = self.control.margin_s + kept_back_wh * 3600 / self.router.airframe.hover_w
-                if uav.stage != Stage.BOOKED and late_s:
-                    yield self.env.timeout(late_s)
-                uav.ready, uav.stage = True, Stage.OVER
-                self.dispatch()
+            if uav.stage == Stage.BOOKED:
+                self.depot.charge(self.env.now, 0.0)
+            else:
+                yield from self._refit(uav, kept_back_wh)
+            uav.ready, uav.stage = True, Stage.OVER
+            self.dispatch()
 
     def _take_off(self, uav: Uav) -> None:
         assert uav.post
@@ -174,20 +174,40 @@ class Sorties(ABC):
         if left_wh < self.settings.reserve * (self.settings.battery_wh or 0) - _ROUNDING_WH:
             self.mishaps.append(Mishap(self.env.now, "under_reserve", uav.name))
 
-    def _charge(self, uav: Uav, kept_back_wh: float) -> Generator[simpy.Event, Any, bool]:
-        """Refill the battery, with the time for what the design wind would have taken. Say if the UAV can fly again."""
-        settings = self.settings
-        if settings.battery_wh is None or settings.chargers == 0:
-            return settings.battery_wh is None
-        with self.chargers.request() as charger:
-            yield charger
-            self.most_charging = max(self.most_charging, self.chargers.count)
-            duration_s = (settings.battery_wh - self.battery_wh(uav, self.env.now)) * 3600 / settings.charger_w
-            uav.track.stay(self.env.now, "ground")
-            uav.track.stay(self.env.now + duration_s, "charging", -settings.charger_w)
-            yield self.env.timeout(max(duration_s, 0) + kept_back_wh * 3600 / settings.charger_w)
-        self.log(uav.name, "charged", "")
-        return True
+    def _late_s(self, kept_back_wh: float) -> float:
+        """Return how much later a pilot's timing and the design wind may really make a UAV land."""
+        return self.control.margin_s + kept_back_wh * 3600 / self.router.airframe.hover_w
+
+    def _charging_s(self, lacking_wh: float) -> float:
+        return lacking_wh * 3600 / self.settings.charger_w if self.settings.battery_wh else 0.0
+
+    def _refit_s(self, lacking_wh: float) -> float:
+        """Return for how long a UAV stays on the ground at least, for a swap or for its own battery to charge."""
+        return (self.settings.swaps and self.settings.swap_s) or self._charging_s(lacking_wh)
+
+    def _refit(self, uav: Uav, kept_back_wh: float) -> Steps:
+        """Swap or charge the battery. Its charger is also held for what the design wind would have taken."""
+        now_s, late_s, track = self.env.now, self._late_s(kept_back_wh), uav.track
+        lacking_wh = track.end.used_wh - track.end.charged_wh
+        charging_s, refit_s = self._charging_s(lacking_wh + kept_back_wh), self._refit_s(lacking_wh)
+        full_s = self.depot.charge(now_s, charging_s, late_s + refit_s)
+        start_s, end_s = full_s - charging_s, full_s
+        if self.settings.swaps:
+            start_s, end_s = now_s, now_s + refit_s
+            self._dispatch_at(full_s + (late_s + refit_s))
+        if refit_s:
+            if start_s < self._end_s:
+                track.stay(start_s, "ground")
+                track.stay(start_s + refit_s, "charging", -lacking_wh * 3600 / refit_s)
+            yield self.env.timeout(end_s - now_s)
+            self.log(uav.name, "swapped" if self.settings.swaps else "charged", "")
+        if late_s:
+            yield self.env.timeout(late_s)
+
+    def _dispatch_at(self, time_s: float) -> None:
+        if time_s not in self._alarms_s and time_s < self._end_s:
+            self._alarms_s.add(time_s)
+            self.env.timeout(time_s - self.env.now).callbacks.append(lambda _: self.dispatch())
 
     def _shown(self, position: Position) -> str:
         return "({:.0f}, {:.0f}, {:.0f}) m".format(*self.router.ground.lowered_m(np.array(position)))

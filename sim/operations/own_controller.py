@@ -20,8 +20,7 @@ from ilacsim.scenarios.model.flight.airframe import Position
 from ilacsim.scenarios.read.zone_shapes import highest_flight_m
 from ilacsim.scenarios.schema.settings import FixedUav
 from ilacsim.sim.fleet.dispatch import FleetOperations
-from ilacsim.sim.fleet.posts import Stage, Uav
-from ilacsim.sim.fleet.reservations import LEAST_USEFUL_HOVER_S
+from ilacsim.sim.fleet.posts import LEAST_USEFUL_HOVER_S, Stage, Uav
 from ilacsim.sim.fleet.sorties import Steps
 from ilacsim.sim.operations.controller import ControlRoom
 from ilacsim.sim.state import FleetStatus
@@ -83,6 +82,8 @@ class SteeredFleet(FleetOperations):
         """Send a UAV to a place, whose `target` has its elevation. If that cannot be done, return the reason."""
         if uav.lost or not (uav.ready or uav.stage < Stage.OVER):
             return "it does not answer" if uav.lost else "it is not ready"
+        if uav.ready and not self.depot.full_batteries(self.env.now):
+            return "no battery is full"
         if reason := self._why_not_there(*place_m):
             return reason
         post = self._new_post(target, "deploying")

@@ -281,6 +281,6 @@ def router_for(scenario: Scenario) -> Router:
     """Return a scenario's router. Routes over terrain are slow to find, so all fleets of a scenario share them."""
     if scenario.ground.is_flat:
         return Router(scenario)
-    airframe = scenario.fleet.model_copy(update={"size": None, "pads": 1, "chargers": None})
+    airframe = scenario.fleet.model_copy(update={"size": None, "batteries": None, "pads": 1, "chargers": None})
     depend_on = scenario.ground, scenario.terrain, airframe, scenario.wind, scenario.no_fly, scenario.hover_box_m()
     return _over_terrain(_RouterKey(scenario, depend_on))

@@ -86,8 +86,13 @@ def test_the_fleet_line_says_what_it_takes_without_end():
         radio__shared=False,
         **{f"fleet__{key}": value for key, value in instant.items()},
     )
-    line = fleet_answer(scenario, planned_fleet(scenario, ilacsim.plan(scenario), NO_HOOKS))
-    assert line.answer == "3 UAVs for 15 minutes" and "21 UAVs and 7 chargers" in line.detail
+    plan = ilacsim.plan(scenario)
+    short, day = (planned_fleet(each, plan, NO_HOOKS) for each in (scenario, case(scenario, duration_s=43_200)))
+    line = fleet_answer(scenario, short)
+    assert (
+        line.answer == "3 UAVs for 15 minutes" and f"for longer, bring {short['fleet_sustained']} UAVs" in line.detail
+    )
+    assert day["fleet_for_this_run"] <= short["fleet_sustained"] <= 1.15 * day["fleet_for_this_run"]
 
 
 def test_a_batterys_range_is_named_with_a_battery_that_would_do():

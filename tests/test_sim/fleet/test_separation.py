@@ -123,10 +123,10 @@ def test_the_sky_agrees_with_sampling(margin_s):
             for (start_m, end_m), length_s in zip(ends_m, lengths_s, strict=True)
         )
         sky = Sky(8, margin_s)
-        sky.reserve("other", other)
+        sky.reserve(1, other)
         apart_m = cdist(*(start_m + share[:, None] * (end_m - start_m) for start_m, end_m in ends_m))
         leads_s = share * lengths_s[1] - share[:, None] * lengths_s[0]
-        for delay_s, is_free in zip(delays_s, sky.is_free("own", own, delays_s), strict=True):
+        for delay_s, is_free in zip(delays_s, sky.room_s(0, own, delays_s) > 0, strict=True):
             off_s = np.abs(leads_s - delay_s)
             if is_free:
                 assert (apart_m[off_s <= margin_s + 1e-3] > 8 - 0.05).all()
@@ -143,16 +143,12 @@ def test_a_crossing_is_free_only_after_the_other_has_passed():
         return [Waypoint(time_s, *end_m, 0, 0, "outbound") for time_s, end_m in zip((0, 20), ends_m, strict=True)]
 
     sky = Sky(8)
-    sky.reserve("east", leg((-100, 0, 50), (100, 0, 50)))
+    east, north = 0, 1
+    sky.reserve(east, leg((-100, 0, 50), (100, 0, 50)))
     limit_s = 8 * np.sqrt(2) / 10
     delays_s = limit_s * np.array([-1.01, -0.99, 0, 0.99, 1.01])
-    assert sky.is_free("north", leg((0, -100, 50), (0, 100, 50)), delays_s).tolist() == [
-        True,
-        False,
-        False,
-        False,
-        True,
-    ]
-    assert sky.is_free("north", leg((0, -100, 58), (0, 100, 58)), delays_s).all()
-    assert sky.free_until_s("north", Waypoint(0, 0, 0, 50, 0, 0, "hover")) == pytest.approx(9.2)
-    assert sky.free_until_s("east", Waypoint(0, 0, 0, 50, 0, 0, "hover")) == np.inf
+    room_s = sky.room_s(north, leg((0, -100, 50), (0, 100, 50)), delays_s)
+    assert room_s == pytest.approx(np.abs(delays_s) - limit_s)
+    assert (sky.room_s(north, leg((0, -100, 58), (0, 100, 58)), delays_s) > 0).all()
+    assert sky.free_until_s(north, Waypoint(0, 0, 0, 50, 0, 0, "hover")) == pytest.approx(9.2)
+    assert sky.free_until_s(east, Waypoint(0, 0, 0, 50, 0, 0, "hover")) == np.inf
