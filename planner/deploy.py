@@ -121,7 +121,7 @@ def _plan_at_start(scenario: Scenario, hooks: Hooks, extra: Sequence[Requirement
         # The post of a UAV that is lost already goes to a spare, if there is one.
         in_order = enumerate(sorted(fixed, key=lambda uav: uav.id in lost))
         fixed = tuple(uav for number, uav in in_order if uav.id not in lost or number < size)
-        uav_m = np.array([(uav.x_m, uav.y_m, uav.z_m) for uav in fixed], float).reshape(-1, 3).T
+        uav_m = positions_m(fixed)
         check_separation(scenario, [uav.id for uav in fixed], uav_m)
         placement = Placement(scenario.ground.lifted_m(uav_m), uavs_needed=len(fixed), smaller_m={0: uav_m[:, :0]})
     names = list(islice((name for name in uav_names(scenario) if name not in lost), placement.uav_m.shape[1]))
@@ -142,8 +142,9 @@ def describe(
     """
     scenario, uav_m = situation.scenario, placement.uav_m
     service = assess(situation, uav_m, planned=cells)
-    posts = zip(names, _stored_positions(scenario, uav_m), _bindings(situation, service, uav_m), strict=True)
-    uavs = [PlannedUav(id=name, **position, binding=binding) for name, position, binding in posts]
+    powers_w = map(number_or_none, situation.own_power_w(uav_m))
+    posts = zip(names, _stored_positions(scenario, uav_m), powers_w, _bindings(situation, service, uav_m), strict=True)
+    uavs = [PlannedUav(id=name, **place, power_w=power_w, binding=binding) for name, place, power_w, binding in posts]
     cell_ids = [*situation.station_ids, *names]
     uplinks = BackhaulPaths(situation, service, uav_m, cell_ids) if situation.backhaul else None
     if uplinks:
@@ -233,7 +234,8 @@ def _rate_caveats(situation: Situation, service: Service, uav_m: Floats) -> dict
     uav = service.server - len(situation.station_ids)
     users = np.flatnonzero((uav >= 0) & np.isfinite(situation.needs[RATE]) & ~service.unmet[RATE])
     served = situation.with_users(users)
-    outage = situation.links.air_outage(served.user_m, uav_m[:, uav[users]], served.needs[RATE], served.indoor)
+    ends_m = served.user_m, uav_m[:, uav[users]]
+    outage = situation.links.air_outage(*ends_m, served.needs[RATE], served.indoor, served.traffic)
     return {
         user: f"the line of sight is lost, and with it the rate, {share:.0%} of the time"
         for user, share in zip(users.tolist(), outage.tolist(), strict=True)

@@ -160,7 +160,7 @@ def _rate_chance(situation: Situation, gains: Floats) -> Floats:
     """Return each user's chance of their rate, from the median gains of shape (cells, users)."""
     scenario = situation.scenario
     places_differ = scenario.radio.ground_model != "paper" or scenario.air_links_vary_by_place
-    margin = gains.max(axis=0, initial=0) / gain_for_rate(scenario.radio, situation.needs[RATE])
+    margin = gains.max(axis=0, initial=0) / gain_for_rate(scenario.radio, situation.needs[RATE], situation.traffic)
     chance = ndtr(np.log(margin + 1e-30) / (_SHADOWING_SPREAD if places_differ else _LEAST_SPREAD / 10))
     return np.where(np.isfinite(situation.needs[RATE]), chance, 1.0)
 

@@ -21,7 +21,7 @@ from ilacsim.scenarios.model.radio.sharing import BASE_ID
 from ilacsim.scenarios.read.text import parse_json, read_text
 from ilacsim.scenarios.schema.keys import validated
 from ilacsim.scenarios.schema.migration import migrate_plan
-from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.scenarios.schema.scenario import Scenario, positions_m
 from ilacsim.scenarios.schema.settings import FixedUav, Id
 
 if TYPE_CHECKING:
@@ -313,7 +313,7 @@ class Plan(_Record, Displayed):
     @property
     def uav_m(self) -> Floats:
         """Return the hover positions in metres, shape (3, UAVs), with their heights above the ground."""
-        return np.array([(uav.x_m, uav.y_m, uav.z_m) for uav in self.uavs], float).reshape(-1, 3).T.copy()
+        return positions_m(self.uavs)
 
     @property
     def fleet_too_small(self) -> bool:

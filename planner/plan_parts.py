@@ -20,7 +20,7 @@ from ilacsim.planner.plan import BackhaulPlan, CellPlan, Link, Overload, Plan, S
 from ilacsim.planner.theory.queueing import forecast
 from ilacsim.scenarios.arrays import Bools, Floats, Ints
 from ilacsim.scenarios.model.flight.routes import router_for
-from ilacsim.scenarios.model.radio.rates import rate_law, uplink_rate_bps
+from ilacsim.scenarios.model.radio.rates import rate_law
 from ilacsim.scenarios.model.radio.sharing import BASE, NO_PATH, OUTSIDE, offered_bps, positioning_share, uplink_id
 
 _USUAL_LOAD = 0.75
@@ -83,9 +83,11 @@ def overload_of(situation: Situation, service: Service, uav_m: Floats) -> Overlo
     scenario, served = situation.scenario, np.flatnonzero(service.server >= 0)
     if scenario.profile != "field" or scenario.radio.shared or not served.size:
         return None
-    mean_gain = demand_of(situation.with_users(served), uav_m).links.heard_gain
-    rate_bps = uplink_rate_bps(scenario.radio, mean_gain[service.server[served], np.arange(len(served))])
-    needed = np.divide(offered_bps(situation.traffic[served]), rate_bps, out=np.zeros(len(served)), where=rate_bps > 0)
+    users = situation.with_users(served)
+    rate_bps = users.rate_at_bps(
+        demand_of(users, uav_m).links.heard_gain[service.server[served], np.arange(len(served))]
+    )
+    needed = np.divide(offered_bps(users.traffic), rate_bps, out=np.zeros(len(served)), where=rate_bps > 0)
     load, overhead = np.bincount(service.server[served], needed), positioning_share(scenario)
     overloaded = int(((load > 0) & (load + overhead > 1)).sum())
     if not overloaded:

@@ -135,8 +135,8 @@ def approximations() -> Study:
     links = LinkBudget.of(scenario)
     station_m = positions_m(scenario.stations)
     offset_m = np.column_stack([station_m, uav_m]) - user_m[:, None]
-    uav_m2 = links.thermal_variance_m2(ratio * links.station_snr(user_m[:, None], station_m).mean())
-    station_m2 = links.station_ranging(user_m[:, None], station_m).variance_m2
+    station_snr, station_m2, _ = links.station_ranging(user_m[:, None], station_m)
+    uav_m2 = links.thermal_variance_m2(ratio * station_snr.mean())
     variance_m2 = np.vstack([np.repeat(station_m2[:, None], len(ratio), axis=1), uav_m2])
     exact = Bound(np.repeat(offset_m[..., None], len(ratio), axis=2), variance_m2).opt_d
     data = pd.DataFrame({"snr_ratio": ratio, "opt_d": exact, "opt_d1": float(geometry.opt_d1(uav_m))})

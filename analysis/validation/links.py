@@ -12,6 +12,7 @@ from ilacsim.scenarios.model.radio import propagation
 from ilacsim.scenarios.model.radio.link_model import LosFactors
 from ilacsim.scenarios.model.radio.propagation import STEADY, Fading, air_fading
 from ilacsim.scenarios.model.radio.rates import gain_for_rate, uplink_rate_bps, uplink_snr_per_gain
+from ilacsim.scenarios.model.radio.sharing import traffic_of
 from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.scenarios.schema.settings import Radio
 from ilacsim.sim.radio.association import Cause
@@ -95,6 +96,8 @@ class RateStatistics:
 
     def __init__(self, scenario: Scenario, sight: LosFactors, needed_bps: Floats) -> None:
         self._radio, self._sight, self._needed_bps = scenario.radio, sight, needed_bps
+        self.width = traffic_of(scenario, scenario.users)["width"]
+        """This is each user's bandwidth over the radio's. Gains here are those that give a usual device their SNR."""
         self.service, self.ground = Sums(len(needed_bps)), Sums(len(needed_bps))
         self.air_gain, self.air_rate, self.air_shortfall = (Sums(len(needed_bps)) for _ in range(3))
         """These are of the samples in which a UAV is the server. Each differs between LoS and NLoS."""
@@ -124,7 +127,8 @@ class RateStatistics:
     def _add_air(self, rows: Chunk, gain: Floats, mean_gain: Floats, is_telling: Bools) -> None:
         radio = self._radio
         rate_bps, los_share = rows["link_rate_bps" if "link_rate_bps" in rows else "rate_bps"], rows["los_probability"]
-        needed_bps = self._needed_bps[rows["user"]]
+        width = self.width[rows["user"]]
+        needed_bps = self._needed_bps[rows["user"]] / width
         blocked = rows.get("blocked", np.False_)
         mean, variance = air_gain_moments(radio, self._sight, los_share, blocked)
         path_gain = mean_gain / mean
@@ -144,8 +148,8 @@ class RateStatistics:
         chosen = np.isfinite(los_share) & is_telling & (rows["cause"] != Cause.BACKHAUL)
         for sums, measured, predicted, scatter in (
             (self.air_gain, gain / path_gain, mean, variance),
-            (self.air_rate, rate_bps, nlos_bps + los_share * step_bps, rate_variance),
-            (self.air_shortfall, rate_bps < needed_bps, short, short * (1 - short)),
+            (self.air_rate, rate_bps, width * (nlos_bps + los_share * step_bps), width**2 * rate_variance),
+            (self.air_shortfall, rate_bps / width < needed_bps, short, short * (1 - short)),
         ):
             sums.add(rows["user"], chosen, samples=1, measured=measured, predicted=predicted, variance=scatter)
         self.air_rate.add(rows["user"], chosen, at_mean_gain_bps=rows["predicted_rate_bps"])

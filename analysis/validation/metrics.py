@@ -142,6 +142,7 @@ class Comparisons:
             if channel.echoes.share:
                 lasting = channel.echoes.share * statistics.inflation(channel.echoes.slow, 1)
                 self._beats = 2 * float(air_fading(self.radio, True).scattered_share) * lasting
+        self._rate_step_bps *= statistics.rates.width.max(initial=0)
         shared = statistics.fixes.errors.shared.any()
         self.errors = {power: statistics.anchors_inflation(power) if shared else 1.0 for power in (1, 2)}
         self._quick = {power: statistics.inflation(channel.errors, power) if shared else 1.0 for power in (1, 2)}

@@ -54,8 +54,10 @@ def _every_link(situation: Situation, uav_m: Floats) -> tuple[Floats, Statistics
     """Return the anchors' positions, stations first, and their links to every user; shape (anchors, users)."""
     links, station_m = situation.links, situation.station_m[:, situation.station_is_anchor]
     to_stations = links.model.ground(situation.user_m[:, None], station_m[..., None], situation.indoor)
-    ground = statistics_of(to_stations, links.station_snr_per_gain, 0.0, airborne=False)
-    air = statistics_of(situation.air_links(uav_m), links.uav_snr_per_gain, 0.0, airborne=True)
+    station_w = situation.station_power_w[situation.station_is_anchor, None]
+    uav_w = situation.uav_power_w(uav_m)[:, None]
+    ground = statistics_of(to_stations, links.snr_per_gain(station_w), 0.0, airborne=False)
+    air = statistics_of(situation.air_links(uav_m), links.snr_per_gain(uav_w), 0.0, airborne=True)
     return np.concatenate([station_m, uav_m], axis=1), np.concatenate([ground, air])
 
 

@@ -7,7 +7,6 @@ import numpy as np
 from ilacsim.planner.evaluation.situation import RATE, Situation
 from ilacsim.planner.theory.queueing import CellLinks, Demand, Forecast, forecast
 from ilacsim.scenarios.arrays import Bools, Floats, Ints, compiled, compiled_step
-from ilacsim.scenarios.model.radio.rates import uplink_rate_bps
 from ilacsim.scenarios.model.radio.sharing import backhaul_routes, limited_uplinks, offered_bps, positioning_share
 
 TOLERANCE_USED = 0.8
@@ -97,7 +96,7 @@ def demand_of(situation: Situation, uav_m: Floats) -> Demand:
 
 def time_needed(situation: Situation, mean_gain: Floats, planned_gain: Floats) -> Floats:
     """Return roughly the share of a cell's time that each user takes. The gains have the users on their last axis."""
-    usual_bps, faded_bps = (uplink_rate_bps(situation.scenario.radio, gain) for gain in (mean_gain, planned_gain))
+    usual_bps, faded_bps = situation.rate_at_bps(mean_gain), situation.rate_at_bps(planned_gain)
     offered = offered_bps(situation.traffic)
     usual, faded = (np.minimum(offered / np.maximum(rate_bps, 1e-9), 2) for rate_bps in (usual_bps, faded_bps))
     return usual + _SHARE_IN_FADES * (faded - usual)
@@ -139,7 +138,7 @@ def assign(situation: Situation, uav_m: Floats, planned_gains: Floats) -> Assign
     """
     demand = demand_of(situation, uav_m)
     cost = time_needed(situation, demand.links.mean_gain, planned_gains)
-    rates_bps = uplink_rate_bps(situation.scenario.radio, planned_gains)
+    rates_bps = situation.rate_at_bps(planned_gains)
     gives_the_rate = rates_bps >= np.maximum(
         situation.traffic["session_bps"], np.nan_to_num(situation.needs[RATE], nan=1)
     )
@@ -158,7 +157,7 @@ def assign(situation: Situation, uav_m: Floats, planned_gains: Floats) -> Assign
 def as_flown(situation: Situation, demand: Demand, planned_gains: Floats, planned: Cells) -> Assignment:
     """Assign users without a new plan: they keep their cell while it gives their rate, and else take the strongest."""
     radio, users = situation.scenario.radio, np.arange(planned_gains.shape[1])
-    rates_bps = uplink_rate_bps(radio, planned_gains)
+    rates_bps = situation.rate_at_bps(planned_gains)
     wanted_bps = np.minimum(np.nan_to_num(situation.needs[RATE], nan=1), rates_bps.max(axis=0))
     stays = (planned.server >= 0) & (rates_bps[planned.server, users] >= wanted_bps)
     server = np.where(stays, planned.server, planned_gains.argmax(axis=0))

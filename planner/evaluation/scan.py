@@ -6,7 +6,7 @@ general formula that it is tested against, and that verifies each finished plan.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, NamedTuple, Self
@@ -76,13 +76,16 @@ class Constraints:
 
     laws: tuple[_Law, ...]
     table: NDArray[Any]
+    own_power_w: Callable[[Floats], Floats] | None = None
+    """This gives the power at each position, where some posts have their own."""
 
     @classmethod
     def _blank(cls, situation: Situation) -> Self:
         table = np.zeros(len(situation.user_ids), _ROW)
         table["user_m"] = situation.user_m.T
         table["law"] = situation.indoor
-        return cls(tuple(_Law(situation.links, indoor) for indoor in range(len(INDOOR))), table)
+        laws = tuple(_Law(situation.links, indoor) for indoor in range(len(INDOOR)))
+        return cls(laws, table, situation.own_power_w if situation.powered_posts.size else None)
 
     @property
     def links(self) -> LinkBudget:
@@ -93,7 +96,7 @@ class Constraints:
     def of_rate(cls, situation: Situation) -> Self:
         """Return a row for each user's rate."""
         rates = cls._blank(situation)
-        rates.table["needed_gain"] = gain_for_rate(situation.scenario.radio, situation.needs[RATE])
+        rates.table["needed_gain"] = gain_for_rate(situation.scenario.radio, situation.needs[RATE], situation.traffic)
         return rates
 
     @classmethod
@@ -120,27 +123,27 @@ class Constraints:
 
     def take(self, rows: Ints | Bools | slice) -> "Constraints":
         """Return some of the rows."""
-        return Constraints(self.laws, self.table[rows])
+        return Constraints(self.laws, self.table[rows], self.own_power_w)
 
     def at_outage(self) -> "Constraints":
         """Return the same rows, with rates promised at the outage tolerance."""
         laws = tuple(_Law(replace(links, air_at_outage=True), indoor) for links, indoor in self.laws)
-        return Constraints(laws, self.table)
+        return Constraints(laws, self.table, self.own_power_w)
 
     def joined(self, other: "Constraints") -> "Constraints":
         """Return these rows, followed by the other's."""
         laws = tuple(dict.fromkeys(self.laws + other.laws))
         table = np.concatenate([self.table, other.table])
         table["law"][len(self) :] = np.array([laws.index(law) for law in other.laws])[other.table["law"]]
-        return Constraints(laws, table)
+        return Constraints(laws, table, self.own_power_w)
 
     def _scan(self, law: _Law, position_m: Floats, site_loss: Floats, site_variance_m2: Floats) -> Floats:
         links, radio = law.links, law.links.scenario.radio
-        pattern = links.scenario.signal.weakest_pattern()
+        pattern, snr_per_gain = links.scenario.signal.weakest_pattern(), float(links.snr_per_gain(radio.uav_power_w))
         ranging = _Ranging(
-            variance_per_loss_m2=propagation.SPEED_OF_LIGHT_MPS**2 * pattern.psi_s2 / links.uav_snr_per_gain,
+            variance_per_loss_m2=propagation.SPEED_OF_LIGHT_MPS**2 * pattern.psi_s2 / snr_per_gain,
             error_m2=links.uav_error_m2,
-            audible_loss=links.uav_snr_per_gain / pattern.reliable_snr,
+            audible_loss=snr_per_gain / pattern.reliable_snr,
             is_rician=radio.rician_k_db is not None,
         )
         result = np.empty((len(self.table), position_m.shape[1]), np.float32)
@@ -168,6 +171,9 @@ class Constraints:
         model = law.links.model
         ends_m = self.table["user_m"].T[:, :, None], position_m[:, None, :]
         own_loss = model.own_loss(*ends_m)
+        if self.own_power_w:  # To an accuracy, a weaker UAV is like a greater loss.
+            weaker = model.radio.uav_power_w / law.links.uav_power_w(self.own_power_w(position_m))
+            own_loss = own_loss * np.where(self.table["needed_gain"][:, None] > 0, 1.0, weaker)
         site_loss = own_loss if isinstance(own_loss, np.ndarray) else _NOTHING
         if model.terrain.is_flat:
             return self._scan(law, position_m, site_loss, _NOTHING)

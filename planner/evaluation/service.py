@@ -15,7 +15,6 @@ from ilacsim.planner.evaluation.assignment import Assignment, Cells, as_flown, a
 from ilacsim.planner.evaluation.scan import Constraints
 from ilacsim.planner.evaluation.situation import ACCURACY, OPT_D, RATE, Anchors, Situation, also_in
 from ilacsim.scenarios.arrays import Bools, Floats, Ints
-from ilacsim.scenarios.model.radio.rates import uplink_rate_bps
 from ilacsim.scenarios.model.radio.sharing import NO_PATH, backhaul_routes, limited_uplinks
 
 _FAULTS = np.array([14, 12, 10])
@@ -108,7 +107,7 @@ def choose_servers(situation: Situation, uav_m: Floats, planned: Cells | None = 
     """Choose each user's cell. Shared cells are assigned anew, unless they are flown as `planned`."""
     has_path = situation.has_path(uav_m)
     gains = situation.planned_gains(uav_m) * has_path[:, None]
-    rates_bps = uplink_rate_bps(situation.scenario.radio, gains)
+    rates_bps = situation.rate_at_bps(gains)
     server = gains.argmax(axis=0) if len(rates_bps) else np.full(len(situation.user_ids), -1)
     senders = situation.senders
     load, miss = None, np.zeros((2, len(server)))

@@ -32,8 +32,10 @@ REPORT_BPS = 50.0
 """Sending positions out takes about 60 bytes in 10 s. No scenario can ask for so little."""
 
 _OF_USERS = ("user_m", "needs", "priority", "traffic", "indoor")
-_OF_STATIONS = ("station_m", "station_is_anchor", "station_serves", "station_lasting_m2")
+_OF_STATIONS = ("station_m", "station_is_anchor", "station_serves", "station_lasting_m2", "station_power_w")
 """These arrays of a situation have the users, or the stations, on their last axis."""
+_AT_A_POST_M = 1.5
+"""This is a little more than the steps by which a post's margin is probed."""
 
 
 def needs_of(scenario: Scenario, askers: Sequence[UserTraits]) -> Floats:
@@ -121,6 +123,9 @@ class Situation:
     station_serves: Bools
     station_lasting_m2: Floats
     """Each station's position error and clock offset add this range variance."""
+    station_power_w: Floats
+    powered_posts: Floats
+    """The rows are the posts' east, north, elevation and own power. It is empty unless any has one."""
     links: LinkBudget
     hooks: Hooks
     backhaul: BackhaulModel | None = None
@@ -131,10 +136,11 @@ class Situation:
     @classmethod
     def of(cls, scenario: Scenario, hooks: Hooks = NO_HOOKS) -> Self:
         """Return the situation of all of a scenario's users and stations."""
-        users = scenario.users
+        users, radio = scenario.users, scenario.radio
+        given = scenario.planner.fixed_uavs or ()
         positioning = scenario.positioning.model_copy(update={"height_limits_m": scenario.plausible_heights_m()})
         scenario = scenario.model_copy(update={"positioning": positioning})
-        return cls(
+        situation = cls(
             scenario=scenario,
             user_ids=tuple(user.id for user in users),
             user_m=scenario.ground.lifted_m(positions_m(users)),
@@ -146,11 +152,15 @@ class Situation:
             station_m=scenario.ground.lifted_m(positions_m(scenario.stations)),
             station_is_anchor=np.array([station.anchor for station in scenario.stations], bool),
             station_serves=np.array([station.serves for station in scenario.stations], bool),
-            station_lasting_m2=lasting_range_variance_m2(scenario.radio, scenario.stations),
+            station_lasting_m2=lasting_range_variance_m2(radio, scenario.stations),
+            station_power_w=np.array([station.power_w or radio.station_power_w for station in scenario.stations]),
+            powered_posts=np.zeros((4, 0)),
             links=LinkBudget.of(scenario, hooks),
             hooks=hooks,
             backhaul=BackhaulModel.of(scenario),
         )
+        own_w = np.array([uav.power_w for uav in given], float)
+        return situation.with_uav_powers(scenario.ground.lifted_m(positions_m(given)), own_w)
 
     @classmethod
     def at_start(cls, scenario: Scenario, hooks: Hooks = NO_HOOKS) -> Self:
@@ -177,7 +187,7 @@ class Situation:
     def at_points(self, user_m: Floats, needs: Floats, priority: Floats, indoor: Ints | int = 0) -> Self:
         """Return the situation with nameless users at these points in place of its own. They load no cell."""
         traffic = np.zeros(len(priority), TRAFFIC)
-        traffic["session_s"], traffic["deadline_s"] = 1, np.nan
+        traffic["session_s"], traffic["deadline_s"], traffic["power"], traffic["width"] = 1, np.nan, 1, 1
         return replace(
             self,
             user_ids=("",) * len(priority),
@@ -246,6 +256,26 @@ class Situation:
         traffic = (self.traffic[name] for name in TRAFFIC.names or ())
         return np.lexsort([*self.needs, *traffic, self.indoor, self.priority, *self.user_m])
 
+    def with_uav_powers(self, uav_m: Floats, own_w: Floats) -> Self:
+        """Return the situation in which UAVs at these positions have these powers. NaN stands for the radio's."""
+        if not (self.powered_posts.size or np.isfinite(own_w).any()):
+            return self
+        return replace(self, powered_posts=np.vstack([uav_m, own_w]))
+
+    def own_power_w(self, uav_m: Floats) -> Floats:
+        """Return the own power of UAVs at positions of shape (3, ...), or NaN where it is the radio's.
+
+        A power stays with its post, so it holds for any part of a layout, and in a new plan that keeps the post.
+        """
+        if not self.powered_posts.size:
+            return np.full(uav_m.shape[1:], np.nan)
+        apart_m = np.array([distance_m((uav_m.T - post_m).T) for post_m in self.powered_posts[:3].T])
+        return np.where(apart_m.min(axis=0) <= _AT_A_POST_M, self.powered_posts[3, apart_m.argmin(axis=0)], np.nan)
+
+    def uav_power_w(self, uav_m: Floats) -> Floats:
+        """Return the power of UAVs at positions of shape (3, ...)."""
+        return self.links.uav_power_w(self.own_power_w(uav_m))
+
     def _every_link(self, anchor_m: Floats) -> tuple[Floats, Floats]:
         """Return the two ends of the links from every user to every anchor, which broadcast to (3, anchors, users)."""
         return self.user_m[:, None, :], anchor_m[:, :, None]
@@ -270,8 +300,11 @@ class Situation:
 
     def station_rates_bps(self) -> Floats:
         """Return rates of shape (stations, users): 0 from a station that serves nobody, or has no path without UAVs."""
-        rates_bps = self.links.ground_rate_bps(*self._every_link(self.station_m), self.indoor)
-        return rates_bps * (self.station_serves & self.has_path(np.zeros((3, 0))))[:, None]
+        return self.rate_at_bps(self._ground_gains) * self.has_path(np.zeros((3, 0)))[:, None]
+
+    def rate_at_bps(self, gain: Floats) -> Floats:
+        """Return the rates at gains of shape (..., users), with each user's own power and bandwidth."""
+        return uplink_rate_bps(self.scenario.radio, gain, self.traffic)
 
     def planned_gains(self, uav_m: Floats) -> Floats:
         """Return the gains that rates are promised on, shape (stations + UAVs, users). Gains have no ceiling."""
@@ -287,7 +320,7 @@ class Situation:
 
     def rates_bps(self, uav_m: Floats) -> Floats:
         """Return the predicted rates, shape (stations + UAVs, users), which are 0 from a cell without a path."""
-        return uplink_rate_bps(self.scenario.radio, self.usable_gains(uav_m))
+        return self.rate_at_bps(self.usable_gains(uav_m))
 
     def _anchors(self, index: Ints, anchor_m: Floats, ranging: Ranging) -> Anchors:
         height_per_m = assumed_height_per_m(self.scenario, self.user_m)
@@ -298,13 +331,16 @@ class Situation:
         if most not in self._stations:
             anchors = np.flatnonzero(self.station_is_anchor)
             user_m, station_m = self._every_link(self.station_m[:, anchors])
-            # On flat ground the nearest are the strongest, and far quicker to find.
-            flat = self.links.model.is_flat
-            weakness = distance_m(station_m - user_m) if flat else -self.links.station_snr(user_m, station_m)
+            model, power_w = self.links.model, self.station_power_w[anchors, None]
+            # On flat ground the nearest of equals are the strongest, and far quicker to find.
+            by_distance = model.is_flat and (power_w == power_w[:1]).all()
+            weakness = (
+                distance_m(station_m - user_m) if by_distance else -power_w * model.ground(user_m, station_m).gain
+            )
             index = anchors[np.sort(np.argsort(weakness, axis=0, kind="stable")[:most], axis=0)]
-            station_m = self.station_m[:, index]
+            station_m, power_w = self.station_m[:, index], self.station_power_w[index]
             lasting_m2, told_m2 = (each.station_lasting_m2[index] for each in (self, self.told or self))
-            ranging = self.links.station_ranging(user_m, station_m, self.indoor, lasting_m2, told_m2)
+            ranging = self.links.station_ranging(user_m, station_m, self.indoor, lasting_m2, told_m2, power_w)
             self._stations[most] = self._anchors(index, station_m, ranging), ranging.snr
         return self._stations[most]
 
@@ -317,18 +353,20 @@ class Situation:
         """Return the stations of a fix that leaves room for a UAV."""
         return self.strongest_stations(self.scenario.positioning.max_anchors - 1)
 
+    def _uav_ranging(self, uav_m: Floats) -> Ranging:
+        told_indoor = (self.told or self).indoor
+        return self.links.uav_ranging(self.user_m[:, None], uav_m, self.indoor, told_indoor, self.own_power_w(uav_m))
+
     def one_uav_each(self, uav_m: Floats, choice: Ints) -> Anchors:
         """Return one UAV as each user's anchor: the one at `uav_m[:, choice[user]]`."""
-        user_m, chosen_m = self.user_m[:, None], uav_m[:, None, choice]
-        ranging = self.links.uav_ranging(user_m, chosen_m, self.indoor, (self.told or self).indoor)
-        return self._anchors(choice[None] + len(self.station_ids), chosen_m, ranging)
+        chosen_m = uav_m[:, None, choice]
+        return self._anchors(choice[None] + len(self.station_ids), chosen_m, self._uav_ranging(chosen_m))
 
     def strongest_anchors(self, uav_m: Floats) -> Anchors:
         """Return each user's strongest stations and UAVs, as many as one fix may hold."""
-        links, most = self.links, self.scenario.positioning.max_anchors
+        most, each_uav_m = self.scenario.positioning.max_anchors, uav_m[:, :, None]
         stations, station_snr = self._stations_and_snrs(most)
-        user_m, each_uav_m = self._every_link(uav_m)
-        ranging = links.uav_ranging(user_m, each_uav_m, self.indoor, (self.told or self).indoor)
+        ranging = self._uav_ranging(each_uav_m)
         uav_index = np.broadcast_to(np.arange(uav_m.shape[1])[:, None], ranging.snr.shape) + len(self.station_ids)
         every = stations.joined(self._anchors(uav_index, each_uav_m, ranging))
         if len(every.index) <= most:
@@ -401,6 +439,7 @@ class WorldPair:
             priority=situation.priority,
             traffic=np.where(is_listed, self.there.traffic[number], situation.traffic),
             indoor=np.where(is_listed, self.there.indoor[number], of_points),
+            powered_posts=situation.powered_posts,
             hooks=situation.hooks,
             told=Beliefs(situation.indoor, situation.station_lasting_m2),
         )

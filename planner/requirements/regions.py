@@ -120,24 +120,27 @@ def _reasons(situation: Situation, empty: Regions) -> Reasons:
     why = OutOfReach(UnservedCause.NOWHERE)
     if empty.candidate_m.size:
         best_m = empty.candidate_m[:, empty.constraints.best_positions(empty.candidate_m)]
-        best_bps = np.maximum(best_bps, users.links.planned_air_rate_bps(users.user_m, best_m, users.indoor))
+        air_bps = users.links.planned_air_rate_bps(users.user_m, best_m, users.indoor, users.traffic)
+        best_bps = np.maximum(best_bps, air_bps)
         why = OutOfReach(UnservedCause.RATE)
-    most_bps = highest_rate_bps(situation.scenario.radio)
+    ceilings_bps = (highest_rate_bps(situation.scenario.radio) * users.traffic["width"]).tolist()
     technology = TECHNOLOGY_NAMES[situation.scenario.radio.technology]
-    beyond = OutOfReach(UnservedCause.DEVICE, {"most_kbps": most_bps / 1000, "technology": technology})
-    return {
-        (user, RATE): replace(beyond if need_bps > most_bps else why, best_attainable=float(rate_bps))
-        for user, rate_bps, need_bps in zip(empty.user.tolist(), best_bps, users.needs[RATE], strict=True)
-    }
+    reasons = {}
+    for row, user in enumerate(empty.user.tolist()):
+        beyond = OutOfReach(UnservedCause.DEVICE, {"most_kbps": ceilings_bps[row] / 1000, "technology": technology})
+        cause = beyond if users.needs[RATE, row] > ceilings_bps[row] else why
+        reasons[user, RATE] = replace(cause, best_attainable=float(best_bps[row]))
+    return reasons
 
 
 def _circles(situation: Situation, user: int, candidate_m: Floats) -> Bools:
     """Mark the candidates in the circle of the paper's Proposition 5, at each altitude."""
     offset_m = candidate_m - situation.user_m[:, [user]]
     inside = np.zeros(offset_m.shape[1], bool)
+    radio, device = situation.scenario.radio, situation.traffic[user]
     for rise_m in np.unique(offset_m[2]):
         with contextlib.suppress(DegenerateGeometryError):
-            radius_m = rate_circle_radius_m(situation.scenario.radio, situation.needs[RATE, user], rise_m)
+            radius_m = rate_circle_radius_m(radio, situation.needs[RATE, user], rise_m, device)
             inside |= (offset_m[2] == rise_m) & (offset_m[0] ** 2 + offset_m[1] ** 2 <= radius_m**2)
     return inside
 

@@ -19,7 +19,7 @@ from ilacsim.scenarios.model.radio import propagation
 from ilacsim.scenarios.model.radio.expectation import Expectation, late_moments
 from ilacsim.scenarios.model.radio.link_model import LinkModel, LosFactors, MeanLinks
 from ilacsim.scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS, air_fading, two_state_quantiles
-from ilacsim.scenarios.model.radio.rates import gain_for_rate, uplink_rate_bps
+from ilacsim.scenarios.model.radio.rates import USUAL_DEVICE, Devices, gain_for_rate, uplink_rate_bps
 from ilacsim.scenarios.model.ranging.trials import LinkErrors
 from ilacsim.scenarios.model.signal.layout import WeakestPattern
 from ilacsim.scenarios.schema.scenario import Scenario
@@ -160,11 +160,16 @@ class LinkBudget:
         )
         return links.path_gain * np.where(links.terrain.blocked, blocked, clear)
 
-    def planned_air_rate_bps(self, user_m: Floats, uav_m: Floats, indoor: Ints | int = 0) -> Floats:
+    def planned_air_rate_bps(
+        self, user_m: Floats, uav_m: Floats, indoor: Ints | int = 0, devices: Devices = USUAL_DEVICE
+    ) -> Floats:
         """Return the uplink rate to a UAV that the planner counts on, which is the rate law at `planned_air_gain`."""
-        return uplink_rate_bps(self.scenario.radio, self.planned_air_gain(self.model.air(user_m, uav_m, indoor)))
+        gain = self.planned_air_gain(self.model.air(user_m, uav_m, indoor))
+        return uplink_rate_bps(self.scenario.radio, gain, devices)
 
-    def air_outage(self, user_m: Floats, uav_m: Floats, rate_bps: Floats, indoor: Ints | int = 0) -> Floats:
+    def air_outage(
+        self, user_m: Floats, uav_m: Floats, rate_bps: Floats, indoor: Ints | int = 0, devices: Devices = USUAL_DEVICE
+    ) -> Floats:
         """Return the share of time in which a link to a UAV stays under a rate.
 
         Parameters
@@ -175,6 +180,8 @@ class LinkBudget:
             The rate that each link is to give, in bit/s.
         indoor : int or ndarray of int
             Each user's kind of wall.
+        devices : mapping or record array, optional
+            Each user's power and width of carrier, over the radio's.
 
         Returns
         -------
@@ -183,7 +190,7 @@ class LinkBudget:
             probability of each state. The shadowing is taken at the location probability.
         """
         links, radio = self.model.air(user_m, uav_m, indoor), self.scenario.radio
-        needed_gain = gain_for_rate(radio, rate_bps) / links.shadowing_margin(self.share_of_places)
+        needed_gain = gain_for_rate(radio, rate_bps, devices) / links.shadowing_margin(self.share_of_places)
         if not radio.fading:
             return 1.0 * (links.gain < needed_gain)
         direct, scattered = (air_fading(radio, has_it) for has_it in (True, False))
@@ -192,26 +199,17 @@ class LinkBudget:
         short_in_nlos = scattered.under(needed_gain / links.gain_at(0.0))
         return links.los_probability * short_in_los + (1 - links.los_probability) * short_in_nlos
 
-    @property
-    def station_snr_per_gain(self) -> float:
-        """Return the SNR per resource element that a station would give without any loss."""
-        return self.scenario.radio.station_power_w / propagation.noise_w(self.scenario.radio)
+    def uav_power_w(self, own_w: Floats | float) -> Floats:
+        """Return the power of UAVs, which is the radio's wherever their own is NaN."""
+        return np.where(np.isnan(own_w), self.scenario.radio.uav_power_w, own_w)
 
-    def station_snr(self, user_m: Floats, station_m: Floats) -> Floats:
+    def snr_per_gain(self, power_w: Floats | float) -> Floats | float:
+        """Return the SNR per resource element that anchors of these powers would give without any loss."""
+        return power_w / propagation.noise_w(self.scenario.radio)
+
+    def station_snr(self, links: MeanLinks, power_w: Floats | float) -> Floats:
         """Return the SNR per resource element of a station's positioning signal, at the outage tolerance."""
-        return self._station_snr(self.model.ground(user_m, station_m))
-
-    def _station_snr(self, links: MeanLinks) -> Floats:
-        return propagation.fading_quantile(self.scenario.radio) * links.gain * self.station_snr_per_gain
-
-    @property
-    def uav_snr_per_gain(self) -> float:
-        """Return the SNR per resource element that a UAV would give without any loss."""
-        return self.scenario.radio.uav_power_w / propagation.noise_w(self.scenario.radio)
-
-    def uav_snr(self, user_m: Floats, uav_m: Floats) -> Floats:
-        """Return the SNR per resource element of a UAV's positioning signal, at the mean gain."""
-        return self.model.air(user_m, uav_m).gain * self.uav_snr_per_gain
+        return propagation.fading_quantile(self.scenario.radio) * links.gain * self.snr_per_gain(power_w)
 
     def thermal_variance_m2(self, snr: Floats) -> Floats:
         """Return the CRLB of a range that thermal noise alone disturbs.
@@ -290,6 +288,7 @@ class LinkBudget:
         indoor: Ints | int = 0,
         lasting_m2: Floats | float = 0.0,
         told_m2: Floats | float = 0.0,
+        power_w: Floats | None = None,
     ) -> Ranging:
         """Return the SNR and the range variance to expect of links to stations.
 
@@ -306,6 +305,8 @@ class LinkBudget:
             The range variance from each station's own position error and clock offset, in m².
         told_m2 : float or ndarray
             In another world, what the estimator believes `lasting_m2` to be.
+        power_w : ndarray, optional
+            Each anchor's power, in watts. The default is the radio's.
 
         Returns
         -------
@@ -317,15 +318,16 @@ class LinkBudget:
         The paper, "Localization Model"; 3GPP TR 38.901 for the late first path.
         """
         links = self.model.ground(user_m, station_m, indoor)
+        sent_w = self.scenario.radio.station_power_w if power_w is None else power_w
         if not self.scenario.is_predicted:
-            snr = self._station_snr(links) * self.ranging_margin(links)
+            snr = self.station_snr(links, sent_w) * self.ranging_margin(links)
             variance_m2 = self.thermal_variance_m2(snr) + self.nlos_variance_m2 + self.station_error_m2 + lasting_m2
             return Ranging(snr, variance_m2 + links.terrain.map_variance_m2())
-        snr = links.gain * self.station_snr_per_gain
+        snr = links.gain * self.snr_per_gain(sent_w)
         error_m2 = self.nlos_variance_m2 + self.station_error_m2
         with_multipath_m2 = 1 / self.multipath.ground.mean_weight(error_m2, snr)
         variance_m2 = self.thermal_variance_m2(snr) + with_multipath_m2 + links.terrain.map_variance_m2()
-        statistics = statistics_of(links, self.station_snr_per_gain, error_m2, airborne=False)
+        statistics = statistics_of(links, self.snr_per_gain(sent_w), error_m2, airborne=False)
         statistics["lasting_m2"] = lasting_m2
         believed = self.believed or self
         told_m = believed._on_this_ground_m(self, user_m), believed._on_this_ground_m(self, station_m)
@@ -336,8 +338,18 @@ class LinkBudget:
         _, late_m2 = late_moments(links.los_probability, *links.late.moments())
         return Ranging(snr, variance_m2 + late_m2 + lasting_m2, statistics)
 
+    def air_ranging(self, links: MeanLinks, power_w: Floats | float) -> Ranging:
+        """Return the SNR and the range variance of links to UAVs of these powers, without any multipath."""
+        snr = links.gain * self.snr_per_gain(power_w) * self.ranging_margin(links)
+        return Ranging(snr, self.thermal_variance_m2(snr) + self.uav_error_m2 + links.terrain.map_variance_m2())
+
     def uav_ranging(
-        self, user_m: Floats, uav_m: Floats, indoor: Ints | int = 0, told_indoor: Ints | int = 0
+        self,
+        user_m: Floats,
+        uav_m: Floats,
+        indoor: Ints | int = 0,
+        told_indoor: Ints | int = 0,
+        own_w: Floats | float = np.nan,
     ) -> Ranging:
         """Return the SNR and the range variance to expect of links to UAVs, at their mean gain.
 
@@ -351,6 +363,8 @@ class LinkBudget:
             Each user's kind of wall.
         told_indoor : int or ndarray of int
             In another world, the kind of wall in which the estimator believes.
+        own_w : float or ndarray
+            Each UAV's own power in watts, or NaN where it is the radio's.
 
         Returns
         -------
@@ -361,13 +375,12 @@ class LinkBudget:
         ----------
         The paper, "Localization Model", which has only the thermal term.
         """
-        links = self.model.air(user_m, uav_m, indoor)
-        snr = links.gain * self.uav_snr_per_gain * self.ranging_margin(links)
-        variance_m2 = self.thermal_variance_m2(snr) + self.uav_error_m2 + links.terrain.map_variance_m2()
+        links, power_w = self.model.air(user_m, uav_m, indoor), self.uav_power_w(own_w)
+        snr, variance_m2, _ = self.air_ranging(links, power_w)
         if not self.scenario.is_predicted:
             return Ranging(snr, variance_m2)
         variance_m2 += self.air_paths_m2(links)
-        statistics = statistics_of(links, self.uav_snr_per_gain, self.uav_error_m2, airborne=True)
+        statistics = statistics_of(links, self.snr_per_gain(power_w), self.uav_error_m2, airborne=True)
         believed = self.believed or self
         told = believed._on_this_ground_m(self, user_m), uav_m, told_indoor if self.believed else indoor
         prior_error_m = believed.scenario.positioning.prior_error_m

@@ -30,7 +30,7 @@ STATISTICS = np.dtype([
 ], align=True)  # fmt: skip
 
 
-def statistics_of(links: MeanLinks, snr_per_gain: float, error_m2: float, airborne: bool) -> Statistics:
+def statistics_of(links: MeanLinks, snr_per_gain: Floats | float, error_m2: float, airborne: bool) -> Statistics:
     """Collect what a prediction needs to know of each link, in a structured array of the links' shape."""
     table = np.zeros(links.path_gain.shape, STATISTICS)
     table["los_snr"] = links.gain_at(1.0) * snr_per_gain

@@ -8,7 +8,7 @@ import numpy as np
 from ilacsim.scenarios.arrays import Bools, Floats
 from ilacsim.scenarios.model.radio import propagation
 from ilacsim.scenarios.model.radio.link_model import LinkModel
-from ilacsim.scenarios.model.radio.rates import gain_for_rate
+from ilacsim.scenarios.model.radio.rates import USUAL_DEVICE, Devices, gain_for_rate
 from ilacsim.scenarios.schema.settings import Radio
 
 
@@ -178,12 +178,11 @@ class StationGeometry:
         return inside
 
 
-def _range_m(radio: Radio, rate_bps: float, power_factor: float, exponent: float) -> float:
-    needed_gain = float(gain_for_rate(radio, np.array(rate_bps)))
+def _range_m(radio: Radio, needed_gain: Floats, power_factor: float, exponent: float) -> float:
     return float((power_factor / (propagation.reference_loss(radio) * needed_gain)) ** (1 / exponent))
 
 
-def rate_circle_radius_m(radio: Radio, rate_bps: float, rise_m: float) -> float:
+def rate_circle_radius_m(radio: Radio, rate_bps: float, rise_m: float, device: Devices = USUAL_DEVICE) -> float:
     """Return the radius within which a UAV surely gives a rate.
 
     Parameters
@@ -194,6 +193,8 @@ def rate_circle_radius_m(radio: Radio, rate_bps: float, rise_m: float) -> float:
         The uplink rate, in bit/s.
     rise_m : float
         The UAV's height above the user, in metres.
+    device : mapping or record, optional
+        The user's own power and width of carrier, over the radio's.
 
     Returns
     -------
@@ -209,13 +210,13 @@ def rate_circle_radius_m(radio: Radio, rate_bps: float, rise_m: float) -> float:
     ----------
     The paper, Proposition 5.
     """
-    model = LinkModel(radio)
+    model, needed_gain = LinkModel(radio), gain_for_rate(radio, np.array(rate_bps), device)
     best_factor = max(model.air_sight.los_factor, model.air_sight.nlos_factor)
-    farthest_m = _range_m(radio, rate_bps, best_factor, radio.air_exponent)
+    farthest_m = _range_m(radio, needed_gain, best_factor, radio.air_exponent)
     if abs(rise_m) <= farthest_m:
         edge_and_centre = model.flat_air_at_one_metre(np.array([abs(rise_m) / farthest_m, 1.0]))
         least = model.air_sight.factor(edge_and_centre.los_probability).min()
-        sure_m = _range_m(radio, rate_bps, float(least), radio.air_exponent)
+        sure_m = _range_m(radio, needed_gain, float(least), radio.air_exponent)
         if abs(rise_m) <= sure_m:
             return math.sqrt(sure_m**2 - rise_m**2)
     raise DegenerateGeometryError("the rate is out of reach at this altitude")
@@ -240,4 +241,5 @@ def station_coverage_m(radio: Radio, rate_bps: float) -> float:
     ----------
     The paper, "Communication Model", whose ground rate is solved here for the distance.
     """
-    return _range_m(radio, rate_bps, propagation.fading_quantile(radio), radio.ground_exponent)
+    needed_gain = gain_for_rate(radio, np.array(rate_bps))
+    return _range_m(radio, needed_gain, propagation.fading_quantile(radio), radio.ground_exponent)

@@ -171,17 +171,17 @@ class _SampledCells:
         self.sample = _sample(demand.traffic.tobytes(), demand.traffic.dtype)
         own = CellLinks._make(values[server, np.arange(len(server))] for values in demand.links)
         hears = co_channel(channel, server)
-        power = power_share(demand.radio, own.mean_gain, hears) * (server >= 0)
-        self.coupling = hears * demand.links.heard_gain * power * snr_per_gain(demand.radio)
+        power = power_share(demand.radio, demand.traffic, own.mean_gain, hears) * (server >= 0)
+        self.coupling = hears * demand.links.heard_gain * power * snr_per_gain(demand.radio, demand.traffic)
         in_sight = self.sample.sight < own.los_probability
         fades = _fades(demand.radio, len(in_sight))[np.where(in_sight, own.fading_in_los, _SCATTERED), self.sample.fade]
         self.gain = np.where(in_sight, own.los_gain, own.nlos_gain) * fades * power
 
     def needs(self, interference: Floats, instants: int | None = None) -> tuple[Floats, Floats, Floats]:
         """Return each link's rate, and the shares of the time that one session and all its messages need."""
-        rate_bps = uplink_rate_bps(self.demand.radio, self.gain[:instants] / (1 + interference[self.server]))
-        s_per_bit = (rate_bps > 0) / np.maximum(rate_bps, 1e-300)
         traffic = self.demand.traffic
+        rate_bps = uplink_rate_bps(self.demand.radio, self.gain[:instants] / (1 + interference[self.server]), traffic)
+        s_per_bit = (rate_bps > 0) / np.maximum(rate_bps, 1e-300)
         return rate_bps, traffic["session_bps"] * s_per_bit, np.minimum(message_bps(traffic) * s_per_bit, 1)
 
     def interference(self, quantile: float | None) -> Floats:

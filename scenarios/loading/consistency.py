@@ -138,6 +138,10 @@ def _check_signal(scenario: Scenario) -> None:
             cause = f'belongs to {owners}, and radio.technology is "{technology}"'
             instead = " A cell's width is radio.channel_hz." if name == "bandwidth_hz" else ""
             raise InputError(f"{table}.{name}", cause, f"Remove it, or change the technology.{instead}")
+    has_own_carriers = technology == "nb-iot" and not scenario.radio.shared
+    if not has_own_carriers and any(user.bandwidth_hz for user in (*scenario.users, *scenario.random_users)):
+        cause = "is the width of a carrier of one's own, which neither a phone nor a user of a shared cell has"
+        raise InputError("users.bandwidth_hz", cause, "Remove it, or use NB-IoT with radio.shared = false.")
     scenario.signal.check()
     for number, station in enumerate(scenario.stations, start=1):
         scenario.signal.check_muting(station.muting_b, f"stations[{number}].muting_b")
@@ -146,11 +150,16 @@ def _check_signal(scenario: Scenario) -> None:
 def _check_radio(scenario: Scenario) -> None:
     radio, positioning = scenario.radio, scenario.positioning
     # No handset sends 10 W and no UAV 20 W, but 20, 23 and 30 are the usual figures in dBm.
-    for name, most_w in (("user_power_w", 10), ("uav_power_w", 20), ("station_power_w", 2000)):
-        power_w = getattr(radio, name)
+    for name, table, nodes, most_w in (
+        ("user_power_w", "users", (*scenario.users, *scenario.random_users), 10),
+        ("uav_power_w", "planner.fixed_uavs", scenario.planner.fixed_uavs or (), 20),
+        ("station_power_w", "stations", scenario.stations, 2000),
+    ):
+        own_w = max((node.power_w or 0 for node in nodes), default=0)
+        power_w, where = max((getattr(radio, name), f"radio.{name}"), (own_w, f"{table}.power_w"))
         if power_w >= most_w:
             advice = f"If this is dBm, write {10 ** (min(power_w, 99) / 10 - 3):.3g}; else stay under {most_w} W."
-            raise InputError(f"radio.{name}", f"{power_w:g} W is more than such a radio sends", advice)
+            raise InputError(where, f"{power_w:g} W is more than such a radio sends", advice)
     if radio.station_power_w in (23, 24, 27, 30, 33, 36, 37, 43, 46, 49):
         power_w = radio.station_power_w
         if_dbm_w = 10 ** (power_w / 10 - 3)

@@ -42,7 +42,7 @@ _PLACE: Spellings = {
 STATION: Spellings = {
     "id": ["stationid|siteid", "station|site", _NAME, "title"],
     **_PLACE,
-    **dict.fromkeys(("position_error_m", "nprs_id", "muting_b", "anchor", "serves"), ()),
+    **dict.fromkeys(("position_error_m", "nprs_id", "muting_b", "anchor", "serves", "power_w"), ()),
 }
 USER: Spellings = {
     "id": ["userid", "user", _NAME, "title|locname"],
@@ -52,7 +52,9 @@ USER: Spellings = {
     "vertical_rmse_m": ["verticalrmse"],
     "indoor": ["(is)?indoors?", "inside"],
     **{f"{stem}_s": [stem + _DURATION] for stem in ("session", "idle", "deadline")},
-    **dict.fromkeys(("opt_d", "priority", "people", "message_bytes", "messages_per_hour"), ()),
+    **dict.fromkeys(
+        ("opt_d", "priority", "people", "message_bytes", "messages_per_hour", "power_w", "bandwidth_hz"), ()
+    ),
 }
 OUTLINE: Spellings = {
     "id": [_NAME, "title", "identifier"],

@@ -18,6 +18,7 @@ from ilacsim.scenarios.schema.settings import (
     Span,
     Table,
     Text,
+    Watts,
     key,
 )
 
@@ -113,6 +114,7 @@ class StationTraits(Table):
     z_m: Height = key(30.0, "Antenna height above the ground.")
     position_error_m: Number = key(0.0, "How far off its given position may be, east and north each.", ge=0, le=1e4)
     muting_b: Muting | None = key(None, "This station's own `muting_b`.")
+    power_w: Watts | None = key(None, "This station's own power. Unset: `radio.station_power_w`.")
 
 
 class Station(StationTraits, Located):
@@ -149,6 +151,10 @@ class UserTraits(Table):
     message_bytes: Count | None = key(None, "Size of a message. It needs `radio.shared`.", ge=1, le=10**10)
     messages_per_hour: Number | None = key(None, "That each person sends, at random times.", ge=0, le=1e8)
     deadline_s: Number | None = key(None, "Required time within which a message gets out.", gt=0, le=1e9)
+    power_w: Watts | None = key(None, "This user's own uplink power. Unset: `radio.user_power_w`.")
+    bandwidth_hz: Number | None = key(
+        None, "Of this user's own NB-IoT carrier, without `radio.shared`. Unset: the radio's.", ge=1e3, le=1e9
+    )
 
     @property
     def needs_accuracy(self) -> bool:

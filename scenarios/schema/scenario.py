@@ -33,6 +33,7 @@ from ilacsim.scenarios.schema.settings import (
     Backhaul,
     ControllerSettings,
     Count,
+    FixedUav,
     Fleet,
     Number,
     Planner,
@@ -379,6 +380,6 @@ def _as_typed(value: Any) -> str:
     return "false" if value is None or value is False else f"{value:g}" if isinstance(value, float) else str(value)
 
 
-def positions_m(places: tuple[Station, ...] | tuple[User, ...]) -> Floats:
-    """Return east, north and up of resolved stations or users, shape (3, places)."""
+def positions_m(places: Sequence[Station | User | FixedUav]) -> Floats:
+    """Return east, north and up of resolved stations, users or UAVs, shape (3, places)."""
     return np.array([(place.x_m, place.y_m, place.z_m) for place in places], float).reshape(-1, 3).T.copy()

@@ -468,6 +468,7 @@ class FixedUav(Table):
     x_m: Metres = key(..., "East.")
     y_m: Metres = key(..., "North.")
     z_m: Number = key(..., "Height above the ground.", ge=5, le=1e4)
+    power_w: Watts | None = key(None, "Its power, and that of each UAV that relieves it. Unset: `radio.uav_power_w`.")
 
 
 class Planner(Table):

@@ -136,7 +136,8 @@ class Traffic:
         if links is None:
             return link_bps, np.zeros(0)
         interference = links.coupling @ self._time_shares[users]
-        link_bps[users] = uplink_rate_bps(self._radio, gain * links.power / (1 + interference[links.cell]))
+        useful_gain = gain * links.power / (1 + interference[links.cell])
+        link_bps[users] = uplink_rate_bps(self._radio, useful_gain, network.association.traffic)
         return link_bps, interference
 
     def _account(self, network: Network, links: SharedUplinks | None, piece: _Piece, interference: Floats) -> None:

@@ -11,6 +11,7 @@ from ilacsim.planner.plan import Plan
 from ilacsim.scenarios.arrays import Bools, Floats, Ints
 from ilacsim.scenarios.model.radio.propagation import noise_w
 from ilacsim.scenarios.model.radio.rates import uplink_rate_bps
+from ilacsim.scenarios.model.radio.sharing import Traffic
 from ilacsim.scenarios.model.signal.layout import SignalLayout
 from ilacsim.scenarios.schema.settings import Radio
 from ilacsim.sim.signal.pattern import Pattern, assign_colours, pattern_of
@@ -141,6 +142,15 @@ class Association:
     """This is the server that the plan names, or −1 where it is not there."""
     channel: Ints
     """This is the channel of each live anchor."""
+    own_w: Floats
+    """This is each live anchor's own power, or NaN where it is the radio's."""
+    traffic: Traffic
+    """These records give each user's true power and bandwidth."""
+
+    def power_w(self, radio: Radio) -> Floats:
+        """Return each live anchor's power under the believed radio, or under the true one."""
+        usual_w = np.where(np.arange(len(self.live)) < self.stations, radio.station_power_w, radio.uav_power_w)
+        return np.where(np.isnan(self.own_w), usual_w, self.own_w)
 
     def why_full(self, cell: Ints) -> Ints:
         """Return the failure that sent others' users to each shared cell, or else LOAD.
@@ -157,7 +167,7 @@ class Association:
 
     def take(self, part: slice | Ints) -> "Association":
         """Return the association of some of the users."""
-        per_anchor = ("live", "stations", "has_path", "serving_stations", "channel")
+        per_anchor = ("live", "stations", "has_path", "serving_stations", "channel", "own_w")
         per_user = {name: values[..., part] for name, values in vars(self).items() if name not in per_anchor}
         return replace(self, **per_user)
 
@@ -181,6 +191,15 @@ def _stand_ins(state: Snapshot, live: Ints) -> tuple[Ints, Ints]:
     return np.array([*indices, -1]), np.array([*lacks, Cause.NONE])
 
 
+def _own_powers_w(state: Snapshot) -> Floats:
+    """Return each anchor's own power, or NaN. A UAV has that of its post, or under a user's controller of its id."""
+    scenario, stations = state.situation.scenario, len(state.station_up)
+    by_id = {uav.id: uav.power_w for uav in scenario.planner.fixed_uavs or ()}
+    by_post = {post.uav: uav.power_w for post, uav in zip(state.fleet.posts, state.plan.uavs, strict=False)}
+    uavs_w = [by_post.get(number, by_id.get(name)) for number, name in enumerate(state.anchor_ids[stations:])]
+    return np.array([station.power_w for station in scenario.stations] + uavs_w, float)
+
+
 def _beside_one_uav(situation: Situation, uav_m: Floats, planned_uav: Ints) -> Ints:
     """Return the stations and one UAV: the planned one, or where that is negative the best at hand."""
     choice = planned_uav.copy()
@@ -195,7 +214,7 @@ def strongest_cells(gains: Floats) -> Ints:
     return np.concatenate([no_cell, gains], axis=-2).argmax(axis=-2) - 1
 
 
-def chosen_cells(radio: Radio, gains: Floats, has_path: Bools, needed_bps: Floats) -> Ints:
+def chosen_cells(radio: Radio, gains: Floats, has_path: Bools, needed_bps: Floats, traffic: Traffic) -> Ints:
     """Return the strongest cell with a path, or −1 if none has any gain. The gains have shape (..., cells, users).
 
     A user stays with a stronger one that has none if only that would give their rate, and is then cut off.
@@ -204,7 +223,7 @@ def chosen_cells(radio: Radio, gains: Floats, has_path: Bools, needed_bps: Float
     if has_path.all():
         return strongest
     usable = gains * has_path[:, None]
-    best_bps, usable_bps = (uplink_rate_bps(radio, values.max(axis=-2)) for values in (gains, usable))
+    best_bps, usable_bps = (uplink_rate_bps(radio, values.max(axis=-2), traffic) for values in (gains, usable))
     stays = (usable_bps < needed_bps) & ((best_bps >= needed_bps) | (usable_bps == 0))
     return np.where(stays, strongest, usable.argmax(axis=-2))
 
@@ -225,6 +244,8 @@ def associate(state: Snapshot, planned: PlannedAssociation, time_s: float) -> As
         believed = replace(believed, user_m=state.as_believed_m(users, user_m))
     uav_m = state.anchor_positions_m(live[stations:], moment)[:, 0]
     stand_in, lacks = _stand_ins(state, live)
+    own_w = _own_powers_w(state)[live]
+    believed = believed.with_uav_powers(uav_m, own_w[stations:])
     planned_anchors, planned_server = planned.anchors[:, users], planned.server[users]
 
     if (believed.anchor_mode == "one-uav" if situation.hooks.controller else planned.one_uav) and uav_m.size:
@@ -237,7 +258,7 @@ def associate(state: Snapshot, planned: PlannedAssociation, time_s: float) -> As
     gains = situation.planned_gains(uav_m)
     has_path = np.ones(len(live), bool) if state.has_path is None else np.array(state.has_path, bool)
     needed_bps = np.nan_to_num(situation.needs[RATE], nan=1e-300)
-    server = chosen_cells(situation.scenario.radio, gains, has_path, needed_bps)
+    server = chosen_cells(situation.scenario.radio, gains, has_path, needed_bps, situation.traffic)
     station = strongest_cells(gains[:stations])
 
     causes = np.array([lacks[planned_server], lacks[planned_anchors].max(axis=0)])
@@ -270,6 +291,8 @@ def associate(state: Snapshot, planned: PlannedAssociation, time_s: float) -> As
         fix_cause=fix_cause,
         planned_server=stand_in[planned_server],
         channel=channel,
+        own_w=own_w,
+        traffic=situation.traffic,
     )
 
 
@@ -293,12 +316,10 @@ def assign_patterns(state: Snapshot, association: Association, time_s: float) ->
         user_m = state.as_believed_m(association.users, state.mobility.positions_m(association.users, moment))
         model, indoor = state.situation.links.model, state.situation.indoor[association.users]
         is_anchor = state.situation.station_is_anchor[live[:stations], None]
-        power_w = [
-            radio.station_power_w * is_anchor * model.ground(user_m, anchor_m[:, :stations], indoor).gain,
-            radio.uav_power_w * model.air(user_m, anchor_m[:, stations:], indoor).gain,
-        ]
+        ground = is_anchor * model.ground(user_m, anchor_m[:, :stations], indoor).gain
+        gain = np.concatenate([ground, model.air(user_m, anchor_m[:, stations:], indoor).gain])
         shifts = {index: nprs_id % comb for index, nprs_id in fixed.items()}
-        colours, slots = assign_colours(layout, np.concatenate(power_w) / noise_w(radio), shifts)
+        colours, slots = assign_colours(layout, association.power_w(radio)[:, None] * gain / noise_w(radio), shifts)
     return [
         pattern_of(layout, fixed.get(index, signal_id_of(layout, number, colour)), colour // comb, slots)
         for index, (number, colour) in enumerate(zip(ids, colours, strict=True))

@@ -90,7 +90,9 @@ def _expected_errors(scenario: Scenario, declared: Declared, scene: Scene, toas:
     indoor, uav_m = declared.indoor[in_air], scene.reported_m[..., anchors[~ground]]
     of_ground = Expectation.of_ground(model, prior_m[:2, :, on_ground], scene.reported_m[:2, :, anchors[ground]])
     of_air = Expectation.of_air(model, prior_m[..., in_air], uav_m, indoor, scenario.positioning.prior_error_m)
-    air_gain = toas.running_snr[:, ~ground] * propagation.noise_w(radio) / radio.uav_power_w
+    air_gain = (
+        toas.running_snr[:, ~ground] * propagation.noise_w(radio) / scene.association.power_w(radio)[anchors[~ground]]
+    )
     late_m, late_m2 = np.zeros((2, *toas.toa_s.shape))
     for links, expected, gain in ((ground, of_ground, np.ones(())), (~ground, of_air, air_gain)):
         late_m[:, links], late_m2[:, links] = late_moments(expected.sight(gain), expected.late_m, expected.late_m2)

@@ -294,8 +294,9 @@ def _arrivals(
     air_links = scene.air_links(channel, anchor[air], user[air])
     in_air = channel.local_air(air_links, keys[air], scene.times_s + scenario.signal.occasion_s / 2)
     states = LinkStates.blank((len(occasions), len(anchor)))
-    for links, local, power_w in ((ground, on_ground, radio.station_power_w), (air, in_air, radio.uav_power_w)):
-        states.mean_snr[:, links] = power_w * local.gain / propagation.noise_w(radio)
+    power_w = scene.association.power_w(radio)[anchor]
+    for links, local in ((ground, on_ground), (air, in_air)):
+        states.mean_snr[:, links] = power_w[links] * local.gain / propagation.noise_w(radio)
         states.in_sight[:, links] = local.in_sight
         states.late_s[:, links] = local.late_s
     taps = np.zeros((len(channel.tap_powers), instants, len(occasions), len(anchor)), np.complex64)

@@ -134,14 +134,16 @@ def _paper_rmse_m(links: LinkBudget, scene: Scene, heard: Bools, changed: Bools)
     anchors = scene.association.anchors[:, user]
     is_station = anchors < scene.association.stations
     user_m, anchor_m = scene.user_m[:, None, occasion, user], scene.anchor_m[:, occasion, anchors]
-    snr = np.where(is_station, links.station_snr(user_m, anchor_m), links.uav_snr(user_m, anchor_m))
+    power_w = scene.association.power_w(links.scenario.radio)[anchors]
+    air_snr = links.model.air(user_m, anchor_m).gain * links.snr_per_gain(power_w)
+    snr = np.where(is_station, links.station_snr(links.model.ground(user_m, anchor_m), power_w), air_snr)
     psi_s2 = links.scenario.signal.weakest_pattern().psi_s2
     variance_m2 = SPEED_OF_LIGHT_MPS**2 * psi_s2 / snr + is_station * links.nlos_variance_m2
     paper = Bound(anchor_m - user_m, np.where(heard[occasion, :, user].T, variance_m2, np.inf))
     return np.array([paper.horizontal_rmse_m, paper.vertical_rmse_m])[:, source]
 
 
-def _shadowing_factor(links: LinkBudget, mean: MeanLinks, states: LinkStates, snr_per_gain: float) -> Floats:
+def _shadowing_factor(links: LinkBudget, mean: MeanLinks, states: LinkStates, snr_per_gain: Floats | float) -> Floats:
     """Return by how much each link is stronger than its median, where LoS and NLoS share their shadowing."""
     if not np.any(mean.common_shadowing_db):
         return np.ones(())
@@ -155,11 +157,9 @@ def _link_budget(links: LinkBudget, scene: Scene, states: LinkStates, indoor: In
     shape = (len(scene.occasions), *anchors.shape)
     snr, los_probability = np.full((2, *shape), np.nan)
     terrain = Obstruction.none(() if links.model.terrain.is_flat else shape)
-    for airborne, law, snr_per_gain in (
-        (False, links.model.ground, links.station_snr_per_gain),
-        (True, links.model.air, links.uav_snr_per_gain),
-    ):
+    for airborne, law in ((False, links.model.ground), (True, links.model.air)):
         slot, user = np.nonzero((anchors >= scene.association.stations) == airborne)
+        snr_per_gain = links.snr_per_gain(scene.association.power_w(links.scenario.radio)[anchors[slot, user]])
         mean = law(*scene.ends_m(anchors[slot, user], user), indoor[user])
         own = LinkStates._make(values[:, slot, user] for values in states)
         if airborne and mean.los_is_static:

@@ -80,7 +80,8 @@ def best_cells(links: LinkBudget, channel: Channel, scene: Scene) -> tuple[Ints,
             post_m = scene.posts_m[:, occasions, stations:, None]
             air = links.planned_air_gain(channel.shadowed_air(user_m, anchor_m[:, :, stations:], post_m, 1.0))
             gains = np.concatenate([ground, air], axis=1) * scene.wall_gain[users]
-            server[:, users] = chosen_cells(channel.radio, gains, association.has_path, association.needed_bps[users])
+            needed_bps, traffic = association.needed_bps[users], association.traffic[users]
+            server[:, users] = chosen_cells(channel.radio, gains, association.has_path, needed_bps, traffic)
             station[:, users] = strongest_cells(ground)
     return server, station
 
@@ -127,7 +128,8 @@ def sample_uplinks(believed: Situation, channel: Channel, scene: Scene, cell: In
             (shadowed, np.logical_or(mean.common_shadowing_db, mean.los_is_static)),
         ):
             every[chosen] = np.broadcast_to(values, (len(times_s), len(keys)))[row, column]
-    rate_bps, predicted_bps = uplink_rate_bps(channel.radio, gain), uplink_rate_bps(model.radio, predicted_gain)
+    rate_bps = uplink_rate_bps(channel.radio, gain, scene.association.traffic)
+    predicted_bps = uplink_rate_bps(model.radio, predicted_gain, believed.traffic[scene.association.users])
     return UplinkSamples(cell, gain, predicted_gain, rate_bps, predicted_bps, los_probability, blocked, shadowed)
 
 
@@ -151,9 +153,10 @@ def _shared_cells(links: LinkBudget, association: Association, ground_gain: Floa
     radio, users = links.scenario.radio, np.arange(len(association.users))
     serves = np.isin(np.arange(association.stations), association.serving_stations)[:, None]
     gains = np.concatenate([links.fade_margin * ground_gain * serves, links.planned_air_gain(air)])
-    best, planned = chosen_cells(radio, gains, association.has_path, association.needed_bps), association.planned_server
+    planned, traffic = association.planned_server, association.traffic
+    best = chosen_cells(radio, gains, association.has_path, association.needed_bps, traffic)
     best_bps, planned_bps = (
-        uplink_rate_bps(radio, gains[cell, users] * association.has_path[cell]) for cell in (best, planned)
+        uplink_rate_bps(radio, gains[cell, users] * association.has_path[cell], traffic) for cell in (best, planned)
     )
     stays = (
         (planned >= 0) & association.has_path[planned] & (planned_bps >= np.minimum(association.needed_bps, best_bps))
@@ -175,7 +178,8 @@ def shared_uplinks(state: Snapshot, channel: Channel, scene: Scene, moment: int)
     sending_to = np.where(association.has_path[cell], cell, -1)
     mean_gain = np.concatenate([ground.gain[0], air.gain])
     hears = co_channel(association.channel, sending_to)
-    power = power_share(scenario.radio, mean_gain[cell, np.arange(len(cell))], hears) * (sending_to >= 0)
+    own_gain = mean_gain[cell, np.arange(len(cell))]
+    power = power_share(scenario.radio, association.traffic, own_gain, hears) * (sending_to >= 0)
     uplink, routes = np.full(len(mean_gain), -1), np.zeros((0, len(mean_gain)))
     if capacity_bps := scenario.backhaul.capacity_bps:
         uplink = limited_uplinks(situation.backhaul, situation.station_m[:, association.live[:stations]], uav_m[..., 0])
@@ -185,4 +189,5 @@ def shared_uplinks(state: Snapshot, channel: Channel, scene: Scene, moment: int)
     believed = state.situation.traffic[users]
     demand = Demand(scenario.radio, believed, situation.priority[users], links, data_share, routes)
     expected = forecast(demand, sending_to, association.channel, is_cautious=False)
-    return SharedUplinks(cell, power, hears * mean_gain * power * snr_per_gain(scenario.radio), uplink, expected)
+    coupling = hears * mean_gain * power * snr_per_gain(scenario.radio, association.traffic)
+    return SharedUplinks(cell, power, coupling, uplink, expected)

@@ -12,6 +12,7 @@ from ilacsim.scenarios.coordinates import LocalFrame
 from ilacsim.scenarios.loading.consistency import anchor_label
 from ilacsim.scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS
 from ilacsim.scenarios.model.radio.rates import uplink_snr_per_gain
+from ilacsim.scenarios.model.radio.sharing import traffic_of
 from ilacsim.scenarios.model.terrain.ground import Ground, Obstruction
 from ilacsim.scenarios.schema.other_worlds import as_it_is
 from ilacsim.scenarios.schema.scenario import Scenario
@@ -109,8 +110,10 @@ class Rows:
         self._ground = scenario.ground
         positioning, radio = scenario.positioning, scenario.radio
         self._is_predicted = scenario.is_predicted
-        actual = as_it_is(scenario).radio
-        self._snr_per_gain = uplink_snr_per_gain(actual), uplink_snr_per_gain(radio)
+        worlds = as_it_is(scenario), scenario
+        self._snr_per_gain = np.array(
+            [uplink_snr_per_gain(each.radio, traffic_of(each, each.users)) for each in worlds]
+        )
         self._beyond_the_bound = positioning.quantise_rstd or bool(positioning.assumed_height_error_m)
         self._late_paths = radio.has_late_paths
 
@@ -225,7 +228,7 @@ class Rows:
         }
 
     def _uplink_snrs(self, batch: Batch) -> Columns:
-        actual, believed = self._snr_per_gain
+        actual, believed = self._snr_per_gain[:, batch.scene.association.users]
         snrs = {
             "snr_db": batch.uplinks.gain * actual,
             "predicted_snr_db": batch.uplinks.predicted_gain * believed,

@@ -7,8 +7,10 @@ proportion to the width and only with the logarithm of the SNR.
 import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ilacsim.scenarios.arrays import Floats, Ints
 from ilacsim.scenarios.model.radio.propagation import noise_w
@@ -25,6 +27,10 @@ Repetitions reach further, at some tens of bits a second.
 """
 _NB_IOT_PAUSE_S_PER_BIT = 12e-3 / 5072
 """A half-duplex device waits 12 ms for each grant of two blocks of 2,536 bits."""
+
+Devices = NDArray[Any] | dict[str, float]
+"""Devices give each user's `power` and the `width` of their carrier, over the radio's, as TRAFFIC records do."""
+USUAL_DEVICE: Devices = {"power": 1.0, "width": 1.0}
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,12 +123,12 @@ def highest_rate_bps(radio: Radio) -> float:
     return float(law.sustained_bps(law.ceilings_bps)[-1])
 
 
-def uplink_snr_per_gain(radio: Radio) -> float:
+def uplink_snr_per_gain(radio: Radio, devices: Devices = USUAL_DEVICE) -> Floats | float:
     """Return the SNR without any loss, if all of a user's power went into their carrier or a phone's into one block."""
-    return radio.user_power_w / noise_w(radio, _narrowest_hz(radio))
+    return radio.user_power_w / noise_w(radio, _narrowest_hz(radio)) * devices["power"] / devices["width"]
 
 
-def uplink_rate_bps(radio: Radio, gain: Floats) -> Floats:
+def uplink_rate_bps(radio: Radio, gain: Floats, devices: Devices = USUAL_DEVICE) -> Floats:
     """Return the uplink rate of a user who has the cell to themselves.
 
     Parameters
@@ -131,16 +137,20 @@ def uplink_rate_bps(radio: Radio, gain: Floats) -> Floats:
         It gives the user's power, the noise and the `RateLaw`.
     gain : ndarray
         The link's power gain, as a ratio.
+    devices : mapping or record array, optional
+        Each user's `power` and `width` of carrier, over the radio's. The users are on the last axis.
 
     Returns
     -------
     ndarray
         The rate in bit/s, in the shape of `gain`. It is 0 where no allocation is decoded.
     """
-    return rate_law(radio).rate_bps(gain * (radio.user_power_w / noise_w(radio, 1.0)))
+    # Under every law, a carrier that is k times as wide gives k times the rate at the same SNR.
+    hz_per_gain = radio.user_power_w / noise_w(radio, 1.0) * devices["power"] / devices["width"]
+    return rate_law(radio).rate_bps(gain * hz_per_gain) * devices["width"]
 
 
-def gain_for_rate(radio: Radio, rate_bps: Floats) -> Floats:
+def gain_for_rate(radio: Radio, rate_bps: Floats, devices: Devices = USUAL_DEVICE) -> Floats:
     """Return the power gain at which a user reaches a rate. This is the inverse of `uplink_rate_bps`.
 
     Parameters
@@ -149,10 +159,13 @@ def gain_for_rate(radio: Radio, rate_bps: Floats) -> Floats:
         It gives the user's power, the noise and the `RateLaw`.
     rate_bps : ndarray
         The wanted rate, in bit/s.
+    devices : mapping or record array, optional
+        Each user's `power` and `width` of carrier, over the radio's. The users are on the last axis.
 
     Returns
     -------
     ndarray
         The gain as a ratio, in the shape of `rate_bps`. It is infinite for a rate that is out of reach.
     """
-    return rate_law(radio).signal_hz(rate_bps) * (noise_w(radio, 1.0) / radio.user_power_w)
+    gain_per_hz = noise_w(radio, 1.0) / radio.user_power_w * devices["width"] / devices["power"]
+    return rate_law(radio).signal_hz(rate_bps / devices["width"]) * gain_per_hz

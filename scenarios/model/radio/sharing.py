@@ -128,6 +128,7 @@ TRAFFIC = np.dtype([
     ("session_bps", float), ("session_s", float), ("idle_s", float),  # Of one person; no sessions at 0 bit/s.
     ("message_bits", float), ("messages_per_s", float), ("deadline_s", float),  # Of the place; NaN for no deadline.
     ("report_bits", float), ("reports_per_s", float),  # A place's positions go out together.
+    ("power", float), ("width", float),  # Of each person's device and its carrier, over the radio's.
 ], align=True)  # fmt: skip
 
 
@@ -145,6 +146,8 @@ def traffic_of(scenario: Scenario, places: Sequence[UserTraits]) -> Traffic:
             place.deadline_s or np.nan,
             8.0 * REPORT_BYTES * place.people,
             (radio.shared and place.needs_accuracy and place.people > 0) / scenario.controller.report_period_s,
+            (place.power_w or radio.user_power_w) / radio.user_power_w,
+            (place.bandwidth_hz or radio.bandwidth_hz) / radio.bandwidth_hz,
         )
         for place in places
     ]
@@ -182,9 +185,9 @@ def positioning_share(scenario: Scenario) -> float:
     return min(subframes / 1000 / scenario.positioning.period_s * muting.count("1") / len(muting), 1.0)
 
 
-def snr_per_gain(radio: Radio) -> float:
-    """Return the SNR without any loss of a user at full power, over the whole of a cell's channel."""
-    return radio.user_power_w / noise_w(radio, float(rate_law(radio).widths_hz[-1]))
+def snr_per_gain(radio: Radio, traffic: Traffic) -> Floats:
+    """Return the SNR without any loss of each user at full power, over the whole of a cell's channel."""
+    return radio.user_power_w / noise_w(radio, float(rate_law(radio).widths_hz[-1])) * traffic["power"]
 
 
 def co_channel(channel: Ints, server: Ints) -> Bools:
@@ -194,7 +197,7 @@ def co_channel(channel: Ints, server: Ints) -> Bools:
     return (channel[:, None] == own_channel) & (cells != server) & np.isin(cells, server)
 
 
-def power_share(radio: Radio, mean_gain: Floats, is_heard_by: Bools) -> Floats:
+def power_share(radio: Radio, traffic: Traffic, mean_gain: Floats, is_heard_by: Bools) -> Floats:
     """Return the share of their full power at which each user sends, under open-loop power control.
 
     A user whom another cell can hear sends no more than their own cell needs on average.
@@ -202,7 +205,9 @@ def power_share(radio: Radio, mean_gain: Floats, is_heard_by: Bools) -> Floats:
     Parameters
     ----------
     radio : Radio
-        It gives the user's full power and the noise.
+        It gives the usual full power and the noise.
+    traffic : ndarray of TRAFFIC, shape (users,)
+        It gives each user's own power.
     mean_gain : ndarray, shape (users,)
         The mean power gain to each user's own cell.
     is_heard_by : ndarray of bool, shape (cells, users)
@@ -213,7 +218,7 @@ def power_share(radio: Radio, mean_gain: Floats, is_heard_by: Bools) -> Floats:
     ndarray, shape (users,)
         Shares from 0 to 1.
     """
-    needed = _TARGET_SNR / np.maximum(mean_gain * snr_per_gain(radio), 1e-30)
+    needed = _TARGET_SNR / np.maximum(mean_gain * snr_per_gain(radio, traffic), 1e-30)
     return np.where(is_heard_by.any(axis=0), np.minimum(needed, 1), 1.0)
 
 
