@@ -17,6 +17,8 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from numpy.typing import NDArray
 
+from ilacsim.scenarios.errors import InputError
+
 Floats = NDArray[np.floating[Any]]
 Complexes = NDArray[np.complexfloating[Any, Any]]
 Ints = NDArray[np.integer[Any]]
@@ -76,6 +78,29 @@ def compiled_with(*steps: Any) -> Callable[[Kernel], Kernel]:
 def number_or_none(value: Any) -> float | None:
     """Return a plain float, or None where JSON could not hold the value."""
     return float(value) if value is not None and np.isfinite(value) else None
+
+
+def checked_array(value: Any, argument: str, *shapes: tuple[int | str, ...]) -> Floats:
+    """Return a user's finite numbers as a new array, which has one of these shapes. A word stands for any length."""
+    try:
+        array = np.asarray(value)
+    except ValueError:  # Its rows differ in length.
+        array = np.array(None)
+    if array.dtype.kind not in "iuf":
+        cause = f"is a {type(value).__name__} that is no array of real numbers"
+    elif not any(_has_shape(array, shape) for shape in shapes):
+        cause = f"has shape {array.shape}"
+    elif not np.isfinite(array).all():
+        cause = "holds a NaN or an infinity"
+    else:
+        return array.astype(float)
+    expected = " or ".join(str(shape).replace("'", "") for shape in shapes)
+    raise InputError(argument, cause, f"Give finite numbers of shape {expected}.")
+
+
+def _has_shape(array: NDArray[Any], shape: tuple[int | str, ...]) -> bool:
+    pairs = zip(shape, array.shape, strict=False)
+    return array.ndim == len(shape) and all(isinstance(wanted, str) or wanted == found for wanted, found in pairs)
 
 
 Function = TypeVar("Function", bound=Callable[..., Any])
