@@ -5,7 +5,7 @@ events is within its reach.
 """
 
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
@@ -15,14 +15,18 @@ from numpy.typing import ArrayLike
 
 from ilacsim.planner.deploy import plan_deployment, uav_names
 from ilacsim.scenarios import limits
+from ilacsim.scenarios.arrays import Floats, checked_array
 from ilacsim.scenarios.errors import InputError, notes, shortened
 from ilacsim.scenarios.model.flight.airframe import Position
 from ilacsim.scenarios.read.zone_shapes import highest_flight_m
+from ilacsim.scenarios.schema.scenario import positions_m
 from ilacsim.scenarios.schema.settings import FixedUav
 from ilacsim.sim.fleet.dispatch import FleetOperations
 from ilacsim.sim.fleet.posts import LEAST_USEFUL_HOVER_S, Stage, Uav
 from ilacsim.sim.fleet.sorties import Steps
-from ilacsim.sim.operations.controller import ControlRoom
+from ilacsim.sim.operations.controller import ControlRoom, Evidence
+from ilacsim.sim.operations.occasions import OccasionScheduler
+from ilacsim.sim.operations.world import World
 from ilacsim.sim.state import FleetStatus
 
 if TYPE_CHECKING:
@@ -43,8 +47,7 @@ class SteeredFleet(FleetOperations):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.is_deploying = True
-        self._box_m = self.scenario.widest_box_m()
-        self.written_off: set[Uav] = set()
+        self.written_off = set(self.scenario.lost_at_start())
         self.on_arrival: Callable[[Uav, bool], None] = lambda *_: None
         """This is told when a UAV has reached its target, or never will."""
 
@@ -65,42 +68,39 @@ class SteeredFleet(FleetOperations):
             self._new_uav()
         return uav
 
-    def _why_not_there(self, x_m: float, y_m: float, height_m: float) -> str | None:
-        scenario, place_m = self.scenario, (np.array(x_m), np.array(y_m))
+    def _why_not(self, uav: Uav, place_m: Position, target: Position) -> str | None:
+        scenario, (x_m, y_m, height_m) = self.scenario, place_m
+        if uav.lost:
+            return "it does not answer"
+        if uav.stage == Stage.OVER and not (uav.ready and self.depot.full_batteries(self.env.now)):
+            return "it has no full battery yet"
         lowest_m = max(_LOWEST_M, scenario.terrain.clearance_m if scenario.terrain and scenario.has_terrain else 0)
         highest_m = highest_flight_m(scenario) - 3 * scenario.fleet.hover_jitter_m
         if not scenario.raised_zones:  # Those are in force only up to the scenario's own highest flight.
             highest_m = max(highest_m, scenario.fleet.ceiling_m)
         if not lowest_m <= height_m <= highest_m + 1e-6:
             return f"UAVs fly from {lowest_m:g} to {highest_m:g} m above the ground (fleet.altitudes_m, ceiling_m)"
-        is_inside = all(low <= at <= high for at, (low, high) in zip(place_m, self._box_m, strict=True))
-        if not (is_inside and self.router.ground.is_known(*place_m)):
-            return "that is outside the scenario's area"
-        return None if self.router.airspace.allows(*place_m) else "that is in or behind a no-fly zone"
+        for other in self.uavs:
+            if other is not uav and other.post and math.dist(other.post.position, target) < self.settings.separation_m:
+                return f"that is within fleet.separation_m of where {other.name} was sent"
+        place = self.router.airspace.bad_place(*place_m)
+        if place or not self.router.ground.is_known(np.array(x_m), np.array(y_m)):
+            return f"that is {place or 'off the terrain'}"
+        return None
 
     def order(self, uav: Uav, place_m: Position, target: Position) -> str | None:
         """Send a UAV to a place, whose `target` has its elevation. If that cannot be done, return the reason."""
-        if uav.lost or not (uav.ready or uav.stage < Stage.OVER):
-            return "it does not answer" if uav.lost else "it is not ready"
-        if uav.ready and not self.depot.full_batteries(self.env.now):
-            return "no battery is full"
-        if reason := self._why_not_there(*place_m):
+        if reason := self._why_not(uav, place_m, target):
             return reason
         post = self._new_post(target, "deploying")
         if self._prospect(uav, post)[1] < LEAST_USEFUL_HOVER_S:
             return "its battery would not bring it back"
-        before = uav.post
-        if uav.ready:
-            self._launch(uav, post)
-        elif uav.airborne:
-            self._assign(uav, post)
-        else:
+        if uav.stage == Stage.BOOKED:
             self.bring_home(uav)
-            self._assign(uav, post)
+        (self._launch if uav.ready else self._assign)(uav, post)
         if uav.post is not post:
             return "no way there and home keeps clear of the other UAVs"
-        if before:
-            self.on_arrival(uav, False)
+        self.on_arrival(uav, False)  # That is the answer to any earlier order.
         return None
 
     def bring_home(self, uav: Uav) -> None:
@@ -110,7 +110,7 @@ class SteeredFleet(FleetOperations):
 
     def write_off(self, uav: Uav) -> None:
         """Give up a UAV whose loss has been noticed."""
-        self.written_off.add(uav)
+        self.written_off.add(uav.name)
         super().write_off(uav)
 
     def _sign_off(self, uav: Uav) -> None:
@@ -147,8 +147,8 @@ class Network:
     ----------
     uavs : pandas.DataFrame
         `x_m`, `y_m` and `z_m` of each UAV's course, without its jitter; `battery_wh`; and its `state`, which is
-        "ready", "launching", "flying", "hovering", "returning", "charging" or "lost". Without `fleet.size`, it
-        holds only the UAVs up to the last one that was named in an order.
+        "ready", "launching", "flying", "hovering", "returning", "charging" (or swapping) or "lost". Without
+        `fleet.size`, it holds only the UAVs up to the last one that was named in an order.
     reports : pandas.DataFrame
         Each user's latest reported `x_m`, `y_m` and `z_m`, their stated horizontal `error_m`, the report's `time_s`,
         and `is_fix`, which is false for a coarse position. Before the first report, the position is the one that the
@@ -158,22 +158,38 @@ class Network:
     """
 
     def __init__(self, room: "OwnController") -> None:
-        self.__room = room
+        self._room = room
+
+    def _frame(self, ids: Sequence[str], position_m: Floats, **columns: Any) -> "pd.DataFrame":
+        import pandas as pd
+
+        return pd.DataFrame(position_m.T, pd.Index(ids, name="id"), ["x_m", "y_m", "z_m"], copy=True).assign(**columns)
 
     @property
     def uavs(self) -> "pd.DataFrame":
         """Return each UAV's position, battery and state."""
-        return self.__room.uavs()
+        fleet, now_s = self._room.fleet, self._room.env.now
+        fleet.find("")  # A limited fleet then has all its UAVs.
+        position_m = np.array([uav.track.at(now_s).position for uav in fleet.uavs]).reshape(-1, 3).T
+        battery_wh = [fleet.battery_wh(uav, now_s) for uav in fleet.uavs]
+        states = ["ready" if uav.ready else _STATES[uav.stage] for uav in fleet.uavs]
+        ids = [uav.name for uav in fleet.uavs]
+        frame = self._frame(ids, self._room.ground.lowered_m(position_m), battery_wh=battery_wh, state=states)
+        return frame.assign(state=frame["state"].mask(frame.index.isin(fleet.written_off), "lost"))
 
     @property
     def reports(self) -> "pd.DataFrame":
         """Return each user's latest report."""
-        return self.__room.reports()
+        seen = self._room.latest_reports()
+        columns = {"error_m": np.hypot(*seen.error_m[:2]), "time_s": seen.time_s.clip(0), "is_fix": seen.is_fix}
+        frame = self._frame(self._room.world.situation.user_ids, seen.position_m, **columns)
+        return frame[self._room.present & np.isfinite(seen.position_m[0])]
 
     @property
     def stations(self) -> "pd.DataFrame":
         """Return each station's position, and whether it is known to work."""
-        return self.__room.stations()
+        believed = self._room.world.situation
+        return self._frame(believed.station_ids, positions_m(believed.scenario.stations), is_up=self._room.station_up)
 
     def fly(self, uav: str, position_m: ArrayLike) -> simpy.Event:
         """Launch a UAV or move it, in place of any earlier order. It then hovers until its battery turns it home.
@@ -194,32 +210,22 @@ class Network:
             It fires with True on arrival. It fires with False a second after a refusal, or once the order is replaced
             or the UAV is known to be lost.
         """
-        try:
-            x_m, y_m, z_m = np.asarray_chkfinite(position_m, float).tolist()
-            place_m = float(x_m), float(y_m), float(z_m)
-        except (TypeError, ValueError):
-            cause = f"{position_m!r} is not three finite numbers"
-            raise InputError("position_m", cause, "Give (x_m, y_m, z_m), with z_m above the ground.") from None
-        return self.__room.fly(uav, place_m)
+        numbers = position_m.tolist() if hasattr(position_m, "tolist") else position_m  # A frame's row holds objects.
+        x_m, y_m, z_m = checked_array(numbers, "position_m", (3,)).tolist()
+        return self._room.fly(uav, (x_m, y_m, z_m))
 
     def land(self, uav: str) -> None:
-        """Send the UAV with this id home, where it charges and then waits for its next order."""
-        self.__room.fleet.bring_home(self.__room.fleet.named(uav))
-
-
-def _frame(ids: Any, position_m: Any, **columns: Any) -> "pd.DataFrame":
-    import pandas as pd
-
-    return pd.DataFrame(dict(zip(("x_m", "y_m", "z_m"), position_m, strict=True)) | columns, pd.Index(ids, name="id"))
+        """Send the UAV with this id home, where it gets a full battery and then waits for its next order."""
+        self._room.fleet.bring_home(self._room.fleet.named(uav))
 
 
 class OwnController(ControlRoom):
     """This control room is run by a user's own process."""
 
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
+    def __init__(self, world: World, occasions: OccasionScheduler) -> None:
+        super().__init__(world, occasions)
         assert isinstance(self.world.fleet, SteeredFleet)
-        self.fleet, self._ground = self.world.fleet, self.world.scenario.ground
+        self.fleet, self.ground = self.world.fleet, self.world.scenario.ground
         self.fleet.on_arrival = self._answer
         self.orders = self.refused = 0
         self._own_env = simpy.Environment()
@@ -227,34 +233,15 @@ class OwnController(ControlRoom):
         self._answers: list[tuple[simpy.Event, bool]] = []
         self._last_reason: dict[Uav, str | None] = {}
 
-    def uavs(self) -> "pd.DataFrame":
-        """Return the frame of `Network.uavs`."""
-        fleet, now_s = self.fleet, self.env.now
-        fleet.find("")  # A limited fleet then has all its UAVs.
-        position_m = np.array([uav.track.at(now_s).position for uav in fleet.uavs]).reshape(-1, 3).T
-        gone = fleet.written_off | {uav for uav in fleet.uavs if uav.name in fleet.scenario.lost_at_start()}
-        states = ["lost" if uav in gone else "ready" if uav.ready else _STATES[uav.stage] for uav in fleet.uavs]
-        battery_wh = [fleet.battery_wh(uav, now_s) for uav in fleet.uavs]
-        ids = [uav.name for uav in fleet.uavs]
-        return _frame(ids, self._ground.lowered_m(position_m), battery_wh=battery_wh, state=states)
-
-    def reports(self) -> "pd.DataFrame":
-        """Return the frame of `Network.reports`."""
+    def latest_reports(self) -> Evidence:
+        """Return the latest that has been heard of each user."""
         self.occasions.flush()
-        seen = self.register.latest(self._tracks_of)
-        columns = {"error_m": np.hypot(*seen.error_m[:2]), "time_s": seen.time_s.clip(0), "is_fix": seen.is_fix}
-        frame = _frame(self.world.situation.user_ids, seen.position_m, **columns)
-        return frame[self.present & np.isfinite(seen.position_m[0])]
-
-    def stations(self) -> "pd.DataFrame":
-        """Return the frame of `Network.stations`."""
-        believed = self.world.situation
-        return _frame(believed.station_ids, self._ground.lowered_m(believed.station_m), is_up=self.station_up)
+        return self.register.latest(self._tracks_of)
 
     def fly(self, name: str, place_m: Position) -> simpy.Event:
         """Carry out `Network.fly`."""
         uav = self.fleet.named(name)
-        x_m, y_m, z_m = self._ground.lifted_m(np.array(place_m)).tolist()
+        x_m, y_m, z_m = self.ground.lifted_m(np.array(place_m)).tolist()
         if uav.post and math.dist(uav.post.position, (x_m, y_m, z_m)) < _SAME_PLACE_M:
             return self._awaited.get(uav) or self._own_env.timeout(_PAUSE_S, True)
         self.orders += 1
@@ -308,11 +295,11 @@ class OwnController(ControlRoom):
     def _adopt_the_first_orders(self) -> None:
         """The run's plan describes where the UAVs were sent in second 0. Service counts from when they are due."""
         scenario, fleet = self.world.scenario, self.fleet
-        posts = []
+        posts, power_w = [], {uav.id: uav.power_w for uav in scenario.planner.fixed_uavs or ()}
         for uav in fleet.uavs:
             if uav.post and uav.itinerary:
-                x_m, y_m, z_m = self._ground.lowered_m(np.array(uav.post.position)).round(6).tolist()
-                posts.append(FixedUav(id=uav.name, x_m=x_m, y_m=y_m, z_m=z_m))
+                x_m, y_m, z_m = self.ground.lowered_m(np.array(uav.post.position)).round(6).tolist()
+                posts.append(FixedUav(id=uav.name, x_m=x_m, y_m=y_m, z_m=z_m, power_w=power_w.get(uav.name)))
                 fleet.deployed_s = max(fleet.deployed_s, uav.itinerary.arrive_s)
         planner = scenario.planner.model_copy(update={"fixed_uavs": tuple(posts)})
         self.world.adopt(plan_deployment(scenario.model_copy(update={"planner": planner}), self.world.situation.hooks))

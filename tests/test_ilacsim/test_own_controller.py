@@ -72,7 +72,7 @@ def test_the_event_fires_on_arrival_and_says_whether_the_uav_got_there():
 
         yield from note(network.fly("uav1", (300, 300, 100)))
         yield from note(network.fly("uav1", np.array([390, 300, 100])))
-        yield from note(network.fly("uav1", [390, 300, 100]))
+        yield from note(network.fly("uav1", network.uavs.loc["uav1", AXES]))
         env.process(note(network.fly("uav1", (390, 480, 100))))
         yield env.timeout(2)
         yield from note(network.fly("uav1", (390, 300, 100)))
@@ -188,7 +188,7 @@ def test_no_orders_break_the_separation_a_zone_or_a_battery(seed):
     assert 0.15 * 12 - 0.01 <= run.tracks["battery_wh"].min() < 0.4 * 12
     assert (run.events["event"] == "launch").sum() > 4
     refusals = " ".join(run.events.query("event == 'refused'")["detail"])
-    assert all(words in refusals for words in ("no-fly zone", "battery", "other UAVs"))
+    assert all(words in refusals for words in ("no-fly zone", "bring it back", "fleet.separation_m"))
 
 
 def test_a_second_uav_takes_the_place_of_a_failed_mast():
@@ -208,6 +208,27 @@ def test_given_uavs_are_the_first_orders():
 
     run = ilacsim.simulate(case(duration_s=90, planner__fixed_uavs=[ONE_UAV[0] | {"id": "mine"}]), controller=later)
     assert position_m(run, "mine", [90]).tolist() == [[100, 100, 100]]
+
+
+def test_such_a_run_is_stored_and_reported_as_flown(tmp_path):
+    def two(env, network):
+        env.process(circle(env, network))
+        yield env.timeout(20)
+        yield network.fly("uav2", (290, 260, 900))
+        yield network.fly("uav2", (290, 260, 60))
+
+    ilacsim.simulate(case("paper", duration_s=200), controller=two, out=tmp_path)
+    run = ilacsim.load_run(tmp_path)
+    validation = ilacsim.validate(run)
+    assert validation.summary["answer"] == run.summary["answer"]
+    assert run.summary["answer"][0].startswith("Your own controller flew 2 UAVs")
+    assert validation.headlines[0].tone == "warn"
+    assert "1 of its" in validation.headlines[0].detail
+    assert set(run.rates.query("settled")["cause"].dropna()) <= {"", "controller", "fading"}
+    assert "controller=" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert ilacsim.export(tmp_path, "geojson", origin_deg=(50, 7))
+    with pytest.raises(ilacsim.InputError, match="your own controller"):
+        ilacsim.export(tmp_path, "qgc", origin_deg=(50, 7), accept=["flat-ground", "endless-battery"])
 
 
 def no_generator(env, network):
@@ -238,10 +259,10 @@ def yielding(make):
         (yielding(lambda network: 5), "Invalid yield value"),
         (
             yielding(lambda network: network.fly("uav1", (1, 2))),
-            r"test_own_controller.py.*\(1, 2\) is not three finite",
+            r"test_own_controller.py.*has shape \(2,\).*shape \(3,\)",
         ),
-        (yielding(lambda network: network.fly("uav1", (1, 2, math.nan))), "is not three finite numbers"),
-        (yielding(lambda network: network.fly("uav1", [[1], [2], [3]])), "is not three finite numbers"),
+        (yielding(lambda network: network.fly("uav1", (1, 2, math.nan))), "holds a NaN"),
+        (yielding(lambda network: network.fly("uav1", "north")), "no array of real numbers"),
         (yielding(lambda network: network.fly("uav3", POST)), "no UAV 'uav3'.*uav1, uav2"),
         (yielding(lambda network: network.land(1)), "no UAV 1"),
     ],

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ilacsim.scenarios.arrays import Bools, Floats
 from ilacsim.scenarios.errors import InputError
-from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.scenarios.schema.scenario import Box, Scenario
 
 CLEARANCE_M = 2.0
 _FARTHEST_GUESS_M = 3000.0
@@ -113,6 +113,22 @@ class Airspace:
         """Tell whether a UAV can rise from each point without coming near a building."""
         return np.isneginf(self._scenario.ground.clear_above_m(x_m, y_m))
 
+    @cached_property
+    def _widest_box_m(self) -> Box:
+        return self._scenario.widest_box_m()
+
+    def bad_place(self, x_m: float, y_m: float, height_m: float) -> str | None:
+        """Describe a place at which no UAV may hover, as in `outside the area`. For any other, return None."""
+        if not all(
+            low - 1e-6 <= at <= high + 1e-6 for at, (low, high) in zip((x_m, y_m), self._widest_box_m, strict=True)
+        ):
+            return "outside the area"
+        if not self.allows(np.array(x_m), np.array(y_m)):
+            return ", ".join(["in or behind a no-fly zone", *self.zones_at(shapely.Point(x_m, y_m))[:1]])
+        if height_m < (lowest_m := float(self.lowest_post_m(x_m, y_m))):
+            return f"within buildings.clearance_m of a building, which takes a height of {math.ceil(lowest_m)} m"
+        return None
+
     def check_fixed_uavs(self) -> None:
         """Refuse given hover positions that the scenario does not permit."""
         scenario = self._scenario
@@ -120,18 +136,10 @@ class Airspace:
         if scenario.fleet.size is not None and len(uavs) > scenario.fleet.size:
             cause = f"the plan has {len(uavs)} UAVs, but fleet.size is {scenario.fleet.size}"
             raise InputError("planner.fixed_uavs", cause, "Raise fleet.size, or plan again.")
-        box_m = scenario.widest_box_m()
         for uav in uavs:
-            spans = zip((uav.x_m, uav.y_m), box_m, strict=True)
-            inside = all(low_m - 1e-6 <= value_m <= high_m + 1e-6 for value_m, (low_m, high_m) in spans)
-            if not inside or not self.allows(np.array(uav.x_m), np.array(uav.y_m)):
-                zone = "".join(f", {name}" for name in self.zones_at(shapely.Point(uav.x_m, uav.y_m))[:1])
-                place = f"in or behind a no-fly zone{zone}" if inside else "outside the area"
+            if place := self.bad_place(uav.x_m, uav.y_m, uav.z_m):
                 cause = f"UAV {uav.id!r} at ({uav.x_m:g}, {uav.y_m:g}) is {place}"
-                raise InputError("planner.fixed_uavs", cause, "Plan again for this scenario.")
-            if uav.z_m < (lowest_m := float(self.lowest_post_m(uav.x_m, uav.y_m))):
-                cause = f"UAV {uav.id!r} at ({uav.x_m:g}, {uav.y_m:g}) is within buildings.clearance_m of a building"
-                raise InputError("planner.fixed_uavs", cause, f"Raise it to {math.ceil(lowest_m)} m, or move it.")
+                raise InputError("planner.fixed_uavs", cause, "Move it, or plan again for this scenario.")
 
     def _in_sight(self, pairs: list[tuple[Point, Point]]) -> list[tuple[Point, Point, float]]:
         clear = self.is_clear(*np.array(pairs).reshape(-1, 2, 2).transpose(1, 2, 0))
