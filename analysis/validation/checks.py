@@ -32,6 +32,12 @@ _FIXES_PER_SITE = 30
 _NO_MULTIPATH = "no undisturbed link with multipath above the threshold region"
 
 
+def _by_site(sums: Sums, axis: int) -> Floats:
+    """Return the relative scatter of the RMSE between sites. The more a promise has in hand, the longer is its tail."""
+    scatter = np.fmax(sums.headroom[axis] / sums.predicted / RUN_SCATTER - 1, 0) / ndtri(PROMISED_SHARE_OF_PLACES)
+    return np.asarray(scatter * (1 + scatter))
+
+
 class FieldComparisons:
     """This holds the formulas of a run whose accuracies are predicted, and not only bounded."""
 
@@ -66,12 +72,11 @@ class FieldComparisons:
         square, shared = sums.square[axis] / sums.predicted, sums.and_roots("shared")[:, axis]
         excess = np.maximum(sums.fourth[axis] / sums.predicted / square**2 - 1, 1.0)
         count = self._fix_count(sums.predicted, shared)
-        by_site = (sums.headroom[axis] / sums.predicted / RUN_SCATTER - 1) / ndtri(PROMISED_SHARE_OF_PLACES)
         by_time = excess / count
         if self._statistics.has_slow_errors:  # Those are Gaussian, and have no part in the rare far fixes.
             slow = 2 / self._comparisons.count(sums.predicted, shared) + self._by_echoes / sums.predicted
             by_time = excess * self._slowest / sums.predicted + slow
-        log_variance = by_time / 4 + np.maximum(by_site, 0) ** 2 / users**SITES_EXPONENT
+        log_variance = by_time / 4 + _by_site(sums, axis) ** 2 / users**SITES_EXPONENT
         around = partial(intervals.of_log_normal, log_variance=log_variance)
         why_not = too_few(sums.predicted, "no fix at a place for which the plan predicts an accuracy")
         return Comparison(1.0, np.sqrt(square), around, sums.predicted, count, PREDICTION_TOLERANCE, why_not)
@@ -79,8 +84,9 @@ class FieldComparisons:
     def _stated_coverage(self, sums: Sums) -> Comparison:
         """The stated error holds over sites, and a site's bias lasts, so each site is worth only some fixes."""
         count = self._fix_count(sums.fixes, sums.and_roots("shared")[:, 0])
-        if self._radio.ground_model != "paper":
-            count = np.minimum(count, _FIXES_PER_SITE * np.count_nonzero(self._promises.fixes))
+        if self._radio.has_late_paths:
+            per_site = 1 / np.minimum(1 / _FIXES_PER_SITE + 2 * _by_site(sums, 0) ** 2, 1)
+            count = np.minimum(count, per_site * np.count_nonzero(self._promises.fixes))
         why_not = too_few(sums.fixes, "no fix with a stated error")
         return of_a_share(0.95, sums.inside, sums.fixes, count, _COVERAGE_TOLERANCE, why_not)
 

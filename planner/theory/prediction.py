@@ -15,6 +15,7 @@ from ilacsim.planner.theory.mismatch import calibrated_strata
 from ilacsim.planner.theory.sampling import USELESS_M, Fix, LinkDraws, RangingLaws, sample_errors
 from ilacsim.scenarios.arrays import Floats, Ints, in_pieces, kept_by_contents
 from ilacsim.scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS
+from ilacsim.scenarios.model.radio.tr38901 import LATEST_DEVIATIONS
 from ilacsim.scenarios.model.ranging.trials import BIAS_M, STATED_M2
 from ilacsim.scenarios.model.signal.layout import WeakestPattern
 
@@ -56,7 +57,7 @@ def _sample(slots: int, count: int) -> LinkDraws:
     return LinkDraws(
         sight=sight,
         shadowing=np.log(10) / 10 * ndtri(shadowing),
-        late=np.asarray(ndtri(late)),
+        late=np.minimum(ndtri(late), LATEST_DEVIATIONS),
         interference=np.asarray(ndtri(interference)),
         fade=strata[3],
         lasting=np.asarray(ndtri(lasting)),

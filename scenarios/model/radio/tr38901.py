@@ -20,11 +20,13 @@ _LIGHT_M_PER_NS = 0.3
 """The TR rounds the speed of light to this."""
 NEAREST_M = 10.0
 LOS_SHADOWING_SPAN_M = 37.0
-DELAY_SPAN_M = 50.0
+DELAY_SPAN_M, LATEST_DEVIATIONS = 50.0, 2.326
 
 
 class LatePath(NamedTuple):
     """The first path of a blocked link is longer than the straight line, by a log-normal amount.
+
+    The TR sets no limit, and would make some paths a kilometre late, which nobody hears. So the latest 1 % are held.
 
     References
     ----------
@@ -42,12 +44,18 @@ class LatePath(NamedTuple):
 
     def drawn_m(self, deviations: Floats) -> Floats:
         """Return the lateness in metres at these standard normal values."""
-        return np.asarray(self.median_m * np.exp(self.spread * deviations))
+        return np.asarray(self.median_m * np.exp(self.spread * np.minimum(deviations, LATEST_DEVIATIONS)))
 
     def moments(self) -> tuple[Any, Any]:
         """Return the mean (m) and the variance (m²) of the lateness."""
-        mean_m = self.median_m * np.exp(self.spread**2 / 2)
-        return mean_m, mean_m**2 * np.expm1(self.spread**2)
+        from scipy.special import ndtr  # Loading a scenario does without SciPy.
+
+        most = LATEST_DEVIATIONS
+        mean, square = (
+            np.exp(spread**2 / 2) * ndtr(most - spread) + np.exp(spread * most) * ndtr(-most)
+            for spread in (self.spread, 2 * self.spread)
+        )
+        return self.median_m * mean, self.median_m**2 * np.maximum(square - mean**2, 0)
 
 
 _SMA, _UMI = LatePath.of_table(-7.702, 0.4), LatePath.of_table(-7.5, 0.5)
