@@ -5,7 +5,9 @@ events is within its reach.
 """
 
 import math
+from collections import Counter
 from collections.abc import Callable, Generator, Sequence
+from contextvars import ContextVar, copy_context
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
@@ -32,7 +34,7 @@ from ilacsim.sim.state import FleetStatus
 if TYPE_CHECKING:
     import pandas as pd
 
-_LOWEST_M, _SAME_PLACE_M = 5.0, 0.01
+_LOWEST_M, _SAME_PLACE_M, _MOST_ORDERS_AT_ONCE = 5.0, 0.01, 200
 _PAUSE_S = 1.0
 """An order that moves nothing takes this long, so that a loop of such orders lets time pass."""
 _ANCHORS_LAST_S = 10.0
@@ -137,6 +139,22 @@ class SteeredFleet(FleetOperations):
         super()._land(uav)
 
 
+_ROOM: ContextVar["OwnController"] = ContextVar("room")
+"""This is the control room whose user's code is running. A `Network` holds nothing, so it leads to no truth."""
+
+
+def _room() -> "OwnController":
+    if room := _ROOM.get(None):
+        return room
+    raise InputError("network", "was used outside its run", "Keep what you read from it inside the controller.")
+
+
+def _frame(ids: Sequence[str], position_m: Floats, **columns: Any) -> "pd.DataFrame":
+    import pandas as pd
+
+    return pd.DataFrame(position_m.T, pd.Index(ids, name="id"), ["x_m", "y_m", "z_m"], copy=True).assign(**columns)
+
+
 class Network:
     """The network is what your own `controller` can see and command: no more than a control room could.
 
@@ -157,39 +175,31 @@ class Network:
         `x_m`, `y_m` and `z_m` of each station, and whether it `is_up`, as far as that has been noticed.
     """
 
-    def __init__(self, room: "OwnController") -> None:
-        self._room = room
-
-    def _frame(self, ids: Sequence[str], position_m: Floats, **columns: Any) -> "pd.DataFrame":
-        import pandas as pd
-
-        return pd.DataFrame(position_m.T, pd.Index(ids, name="id"), ["x_m", "y_m", "z_m"], copy=True).assign(**columns)
-
     @property
     def uavs(self) -> "pd.DataFrame":
         """Return each UAV's position, battery and state."""
-        fleet, now_s = self._room.fleet, self._room.env.now
+        fleet, now_s = _room().fleet, _room().env.now
         fleet.find("")  # A limited fleet then has all its UAVs.
         position_m = np.array([uav.track.at(now_s).position for uav in fleet.uavs]).reshape(-1, 3).T
         battery_wh = [fleet.battery_wh(uav, now_s) for uav in fleet.uavs]
         states = ["ready" if uav.ready else _STATES[uav.stage] for uav in fleet.uavs]
         ids = [uav.name for uav in fleet.uavs]
-        frame = self._frame(ids, self._room.ground.lowered_m(position_m), battery_wh=battery_wh, state=states)
+        frame = _frame(ids, _room().ground.lowered_m(position_m), battery_wh=battery_wh, state=states)
         return frame.assign(state=frame["state"].mask(frame.index.isin(fleet.written_off), "lost"))
 
     @property
     def reports(self) -> "pd.DataFrame":
         """Return each user's latest report."""
-        seen = self._room.latest_reports()
+        seen = _room().latest_reports()
         columns = {"error_m": np.hypot(*seen.error_m[:2]), "time_s": seen.time_s.clip(0), "is_fix": seen.is_fix}
-        frame = self._frame(self._room.world.situation.user_ids, seen.position_m, **columns)
-        return frame[self._room.present & np.isfinite(seen.position_m[0])]
+        frame = _frame(_room().world.situation.user_ids, seen.position_m, **columns)
+        return frame[_room().present & np.isfinite(seen.position_m[0])]
 
     @property
     def stations(self) -> "pd.DataFrame":
         """Return each station's position, and whether it is known to work."""
-        believed = self._room.world.situation
-        return self._frame(believed.station_ids, positions_m(believed.scenario.stations), is_up=self._room.station_up)
+        believed = _room().world.situation
+        return _frame(believed.station_ids, positions_m(believed.scenario.stations), is_up=_room().station_up)
 
     def fly(self, uav: str, position_m: ArrayLike) -> simpy.Event:
         """Launch a UAV or move it, in place of any earlier order. It then hovers until its battery turns it home.
@@ -212,11 +222,11 @@ class Network:
         """
         numbers = position_m.tolist() if hasattr(position_m, "tolist") else position_m  # A frame's row holds objects.
         x_m, y_m, z_m = checked_array(numbers, "position_m", (3,)).tolist()
-        return self._room.fly(uav, (x_m, y_m, z_m))
+        return _room().fly(uav, (x_m, y_m, z_m))
 
     def land(self, uav: str) -> None:
         """Send the UAV with this id home, where it gets a full battery and then waits for its next order."""
-        self._room.fleet.bring_home(self._room.fleet.named(uav))
+        _room().fleet.bring_home(_room().fleet.named(uav))
 
 
 class OwnController(ControlRoom):
@@ -231,6 +241,7 @@ class OwnController(ControlRoom):
         self._own_env = simpy.Environment()
         self._awaited: dict[Uav, simpy.Event] = {}
         self._answers: list[tuple[simpy.Event, bool]] = []
+        self._orders_now: Counter[Uav] = Counter()
         self._last_reason: dict[Uav, str | None] = {}
 
     def latest_reports(self) -> Evidence:
@@ -241,6 +252,10 @@ class OwnController(ControlRoom):
     def fly(self, name: str, place_m: Position) -> simpy.Event:
         """Carry out `Network.fly`."""
         uav = self.fleet.named(name)
+        self._orders_now[uav] += 1
+        if self._orders_now[uav] > _MOST_ORDERS_AT_ONCE:
+            cause = f"{name} gets orders without end at {self.env.now:g} s, so no time passes"
+            raise InputError("network.fly", cause, "Let one process fly each UAV, and yield between its orders.")
         x_m, y_m, z_m = self.ground.lifted_m(np.array(place_m)).tolist()
         if uav.post and math.dist(uav.post.position, (x_m, y_m, z_m)) < _SAME_PLACE_M:
             return self._awaited.get(uav) or self._own_env.timeout(_PAUSE_S, True)
@@ -266,6 +281,7 @@ class OwnController(ControlRoom):
     def _catch_up(self) -> None:
         """Run the user's processes up to the world's time."""
         if self.env.now > self._own_env.now:
+            self._orders_now.clear()
             self._own_env.run(until=self.env.now)
         while self._answers:
             event, has_arrived = self._answers.pop(0)
@@ -279,7 +295,9 @@ class OwnController(ControlRoom):
         assert hook
         for given in self.world.scenario.planner.fixed_uavs or ():
             self.fly(given.id, (given.x_m, given.y_m, given.z_m))
-        process = hook(self._own_env, Network(self))
+        context = copy_context()
+        context.run(_ROOM.set, self)
+        process = context.run(hook, self._own_env, Network())
         if not isinstance(process, Generator):
             advice = "Write a SimPy process: a function of (env, network) that yields events, such as network.fly(...)."
             raise hook.refusal(f"returned {type(process).__name__}, not a generator", advice)
@@ -287,7 +305,7 @@ class OwnController(ControlRoom):
         while True:
             self._woken = self.env.event()
             with hook.to_blame():
-                self._catch_up()
+                context.run(self._catch_up)
             if not self.world.plans:
                 self._adopt_the_first_orders()
             yield self._woken | self.env.timeout(self._own_env.peek() - self.env.now)

@@ -1,7 +1,9 @@
 """A researcher's own controller."""
 
+import gc
 import itertools
 import math
+from types import FunctionType, GeneratorType, ModuleType
 
 import numpy as np
 import pandas as pd
@@ -156,6 +158,29 @@ def test_a_controller_sees_reports_and_never_the_truth():
     assert np.hypot(*(told_m - rows[["true_x_m", "true_y_m"]].to_numpy()).T).min() > 1e-3
 
 
+def test_neither_argument_holds_anything_of_the_world():
+    kept, found = [], {}
+
+    def controller(env, network):
+        yield network.fly("uav1", POST)
+        kept.append(network)
+        waiting = [env, network, network.fly("uav1", (100, 100, 100)), network.uavs, network.reports, network.stations]
+        while waiting:
+            thing = waiting.pop()
+            # Code leads to its module, and from there to all of Python.
+            if id(thing) not in found and not isinstance(thing, type | ModuleType | FunctionType | GeneratorType):
+                found[id(thing)] = thing
+                waiting += gc.get_referents(thing)
+
+    ilacsim.simulate(case(duration_s=60), controller=controller)
+    assert len(found) > 50
+    assert {type(thing) for thing in found.values() if type(thing).__module__.startswith("ilacsim")} == {
+        ilacsim.Network
+    }
+    with pytest.raises(ilacsim.InputError, match="outside its run"):
+        kept[0].land("uav1")
+
+
 def test_looking_changes_nothing(calm):
     run = ilacsim.simulate(case(duration_s=70), controller=hover)
     for table in ("fixes", "rates", "tracks"):
@@ -243,6 +268,14 @@ def with_a_faulty_helper(env, network):
     yield env.process(helper())
 
 
+def with_two_pilots(env, network):
+    def pilot(x_m):
+        while True:
+            yield network.fly("uav1", (x_m, 100, 100))
+
+    yield env.process(pilot(100)) & env.process(pilot(200))
+
+
 def yielding(make):
     def controller(env, network):
         yield make(network)
@@ -254,6 +287,7 @@ def yielding(make):
     ("controller", "words"),
     [
         (no_generator, "returned NoneType, not a generator"),
+        (with_two_pilots, "uav1 gets orders without end at 0 s"),
         (lambda env: None, "takes 1 positional argument"),
         (with_a_faulty_helper, f"ZeroDivisionError at .*, line {with_a_faulty_helper.__code__.co_firstlineno + 3}:"),
         (yielding(lambda network: 5), "Invalid yield value"),
