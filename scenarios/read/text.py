@@ -32,20 +32,14 @@ _CODE_PAGES = (
     "cp1252", "cp850", "mac-roman", "cp1250", "cp852", "iso8859-2", "cp1254", "cp1257", "cp1251", "koi8-r",
     "cp866", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "euc-jp", "cp949", "gb18030", "big5",
 )  # fmt: skip
-_SIGNS = "\x00-\x7f\xa0°ºª–—‘’´“”„«»€£²³µ·×±§©®¼½¾"
-_ALPHABETS = (
-    "äöüßéàâçèêëîïôùûœ", "áéíóúüñçàâãêôõèòï", "àèéìòù", "åäöæøéü", "áðéíóúýþæö",
-    "ąćęłńóśźż", "áäčďéěíľňóôřšťúůýž", "čćđšž", "áéíóöőúüű", "ăâîşţ", "âçğıİîöşü", "āčēģīķļņšūž", "ąčęėįšųūž", "äöõüšž",
-)  # fmt: skip
-_SCRIPTS = ("а-яёєіїґўђјљњћџ№", "ά-ώ", "א-ת", "،-ۿ", "ก-๛", "\u2010-\u30ff一-鿿！-ﾟ", "가-힣")
-_SPELT = "|".join(f"[{_SIGNS}{letters}]+" for letters in (*_ALPHABETS, *_SCRIPTS))
 _MISSPELT = (
-    r"[a-z][À-Þ]|[A-Z][À-Þ][a-z]|[a-z][^\w’´\xa0\0-~][a-z]|ñ(?![aeiouáéíóú])|[ºª][a-z]"
-    r"|[a-z][ά-\u1fff一-힣]|[ά-\u1fffぁ-힣][a-z]{2}|[ά-ӿ][A-Za-z]|(?<!m)³|[£©®¼½¾][^\W\d]|[A-Za-z][£§¼½¾‘]"
+    r"[a-z][À-Þ]|[A-Z][À-Þ][a-z]|[A-Za-z][^\w’´\xa0\0-~][a-z]|[A-Za-z][ά-\u1fff一-힣]|[ά-\u1fffぁ-힣][a-z]{2}"
+    r"|[ά-ӿ][A-Za-z]|[一-鿿][가-힣]|\d[¡-¯À-\u1fff†∞░]\d|[a-z]³[a-z]|[£©®¼½¾][^\W\d]|ñ(?![aeiouáéíóú])|\ufffd"
 )
-"""A wrong code page mixes the letters of several languages in a word, or puts capitals, signs or a script inside it."""
-_AMID_LETTERS = rf"{_MISSPELT}|[A-Za-z][\xa0”“—…]|×[a-z]|[^\0-~]{{2}}"
-_LEAST_SPELT_SHARE, _CLEAR_LEAD = 0.9, 1.5
+"""A wrong code page puts capitals, signs or another script inside a word or a number."""
+_ONLY_SIGNS = rb"(?:[\0-~]++|[\x80\x96\x97\xa0\xa7\xb0\xb2\xb3\xba](?![A-DF-MO-RT-VX-Za-z\x80-\xff]))*+"
+"""Western signs outside words, such as ° or the spaces between thousands, tell chardet nothing."""
+_CLEAR_LEAD = 1.5
 _ODDS = {"Windows-1252": 2.0, "Windows-1254": 1.4, "EUC-JP": 1.3, "MacRoman": 0.7, "cp852": 0.5, "ISO-8859-2": 0.4}
 """These code pages are more or less usual than the rest, which chardet does not know and a few words cannot show."""
 _OTHER_FORMATS = {
@@ -207,18 +201,14 @@ def encoding_of(content: bytes, where: str, given: str | None = None) -> str:
     if b"\0" in content[:2000]:
         found = f"{chardet.detect(content[:_HEAD_BYTES])['encoding']}"
         return found if found.lower().startswith("utf") else "utf-8-sig"
-    # Headers and numbers would drown the few words that tell the code page. But a sign within an angle is for degrees.
-    degree = re.search(rb"\d([\xa1\xb0\xf8]) ?[\dNSEW]", sample := content[:_LARGE_BYTES])
-    pages = [page for page in _CODE_PAGES if not degree or degree[1].decode(page, "replace") == "°"]
-    sample = re.sub(rb"(?<=\d)[\xa0\xa1\xb0\xf8](?=[\d\sNSEW,;])", b" ", sample)
-    words = b" ".join(re.findall(rb"(?<![A-Za-z])[A-Za-z]*+[\x80-\xff][@-\xff]*", sample)[:5000])
-    if re.fullmatch(f"[{_SIGNS}]*", text := words.decode(pages[0], "replace")) and not re.search(_AMID_LETTERS, text):
-        return pages[0]  # Signs alone, such as ° or the spaces between thousands, tell chardet nothing.
+    if re.fullmatch(_ONLY_SIGNS, sample := content[:_LARGE_BYTES]):
+        return "cp1252"
+    # Headers and numbers would drown the few words that tell the code page.
+    words = re.findall(rb"(?<![A-Za-z])(?:\d|[A-Za-z]*+)[\x80-\xff][@-\xff]*\d?", sample)[:5000]
     readings: dict[str, tuple[float, str]] = {}
-    for guess in chardet.detect_all(words, ignore_threshold=True, include_encodings=pages):
-        text = words.decode(name := guess["encoding"] or "ascii", "replace")
-        spelt = [bool(re.fullmatch(_SPELT, word, re.I)) and not re.search(_MISSPELT, word) for word in text.split(" ")]
-        if np.mean(spelt) >= _LEAST_SPELT_SHARE:
+    for guess in chardet.detect_all(joined := b" ".join(words), ignore_threshold=True, include_encodings=_CODE_PAGES):
+        text = joined.decode(name := guess["encoding"] or "ascii", "replace")
+        if len(re.findall(_MISSPELT, text)) <= len(words) / 10:  # A long list has a few slips of its own.
             readings[text] = max((guess["confidence"] * _ODDS.get(name, 1), name), readings.get(text, (0, "")))
     (odds, name), (next_odds, _), *_ = [*sorted(readings.values(), reverse=True), (0, "cp1252"), (0, "")]
     if odds <= _CLEAR_LEAD * next_odds:
