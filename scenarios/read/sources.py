@@ -20,7 +20,7 @@ from ilacsim.scenarios.arrays import Floats
 from ilacsim.scenarios.coordinates import METRES_PER_DEGREE
 from ilacsim.scenarios.errors import InputError, did_you_mean, shortened
 from ilacsim.scenarios.read import vectors
-from ilacsim.scenarios.read.columns import DEGREES, METRES, PAIR, POSITION_KEYS, WKT, Request, Spellings, folded
+from ilacsim.scenarios.read.columns import DEGREES, PAIR, POSITION_KEYS, WKT, Request, Spellings, folded
 from ilacsim.scenarios.read.frame import Frame, cleaned
 from ilacsim.scenarios.read.geography import (
     CHECK_THE_CENTRE,
@@ -113,6 +113,7 @@ class Source:
     def __init__(self, stack: ExitStack, path: Path, request: Request, near: Vicinity | None = None) -> None:
         self._stack, self._request, self._near = stack, request, near
         self._is_of_zones = isinstance(request.file, NoFlyFile)
+        self._needs_all = self._is_of_zones and request.file.layer is None
         self.name, self.unread = str(path), dict[str, str]()
         if path.is_dir():
             self.layers = self._of_a_geodatabase(path)
@@ -120,13 +121,10 @@ class Source:
             self.layers = self._of_members(unpack(stack, path, may_be_a_country=near is not None), self.name)
 
     def _of_a_geodatabase(self, folder: Path) -> Layers:
-        parts = [part for part in folder.iterdir() if part.is_file()]
-        if not any(part.suffix.lower() == ".gdbtable" for part in parts):
+        if not any(folder.glob("*.gdbtable")):
             raise InputError(self.name, "is a folder, and no file geodatabase", "Name the file in it that you mean.")
-        limits.FILE_BYTES.check(sum(part.stat().st_size for part in parts), self.name)
-        (copy := scratch_folder(self._stack) / "data.gdb").mkdir()
-        for part in parts:
-            shutil.copyfile(part, copy / part.name.lower())
+        limits.FILE_BYTES.check(sum(part.stat().st_size for part in folder.rglob("*")), self.name)
+        copy = shutil.copytree(folder, scratch_folder(self._stack) / "data.gdb")
         return self._by_gdal(copy, folder.stem, self.name, None)
 
     def _by_gdal(self, copy: Path, stem: str, source: str, near: Vicinity | None) -> Layers:
@@ -137,12 +135,10 @@ class Source:
             own = f"{source}, layer {name}" if len(names) > 1 else source
             read = partial(vectors.read_with_gdal, copy, name, own, self._request, near)
             layers[stem if name == "data" else name] = cache(read)
-        is_checked = self._is_of_zones and self._request.file.layer is None and copy.suffix in (".gml", ".topojson")
-        if (
-            is_checked
-            and (lost := vectors.shapes_passed_over(copy.read_bytes(), [one() for one in layers.values()])) > 0
-        ):
-            self.unread["the rest"] = f"It holds {lost:,} more shapes, which cannot be read."
+        if self._needs_all and copy.suffix in (".gml", ".topojson"):
+            lost = vectors.shapes_passed_over(copy.read_bytes(), [one() for one in layers.values()])
+            if lost > 0:
+                self.unread["the rest"] = f"It holds {lost:,} more shapes, which cannot be read."
         return layers
 
     def _of_a_file(self, member: Member) -> Layers:
@@ -152,14 +148,12 @@ class Source:
             self.unread["the rest"] = f"The server cut it short ({why}), so features are missing."
         suffix = next((suffix for suffix, start in _FOR_GDAL.items() if re.match(start, head[:4000], re.DOTALL)), None)
         # GDAL drops a way that lacks nodes, and a ring that lacks ways, without a word.
-        if suffix and not (suffix == ".osm" and self._is_of_zones and request.file.layer is None):
+        if suffix and not (suffix == ".osm" and self._needs_all):
             near = self._near if member.is_large and suffix in (".shp", ".gpkg", ".fgb") else None
             if near is None:
                 limits.FILE_BYTES.check(member.path.stat().st_size, member.source)
-            copy = member.alone(
-                self._stack, f"data{suffix}", (".shx", ".dbf", ".prj", ".cpg") if suffix == ".shp" else ()
-            )
-            return self._by_gdal(copy, stem, member.source, near)
+            companions = (".shx", ".dbf", ".prj", ".cpg") if suffix == ".shp" else ()
+            return self._by_gdal(member.alone(self._stack, f"data{suffix}", companions), stem, member.source, near)
         refuse_other_formats(head, member.source, "Give CSV or xlsx, or GeoPackage, GeoJSON, KML or a shapefile.")
         start = head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe\x1e \t\r\n")
         if re.match(rb"<(\?|!|(\w+:)?(kml|gpx|osm|Document|OGRVRT))", start):
@@ -243,8 +237,7 @@ def _in_degrees(shapes: Any, crs: str, source: str) -> Any:
 
 def _split_pairs(frame: Frame) -> None:
     """Make two columns of one such as `50.5, 6.9`."""
-    is_longitude_first = bool(re.search("(lon|lng).*lat", folded(frame.headers["lat_lon"])))
-    pairs = []
+    is_longitude_first, pairs = bool(re.search("(lon|lng).*lat", folded(frame.headers["lat_lon"]))), []
     for row, cell in enumerate(frame["lat_lon"]):
         splits = (re.split(mark, cell.strip("()[] ") or ";") for mark in (";", r",\s+", ",", r"(?<=[NS])\s+", r"\s+"))
         pairs.append(next((parts for parts in splits if len(parts) == 2), []))
@@ -256,44 +249,44 @@ def _split_pairs(frame: Frame) -> None:
     frame.position += ", longitude first" if is_longitude_first else ", latitude first"
 
 
-def _points(frame: Frame, keys: Sequence[str]) -> Any:
+def _shapes_of_a_table(frame: Frame, keys: Sequence[str]) -> Any:
+    """Return the shape of each row in the table's own CRS, from the columns with these keys."""
+    if keys == WKT or (keys == PAIR and any(cell.upper().startswith("POINT") for cell in frame["lat_lon"])):
+        texts = [cell.rpartition(";")[2] for cell in frame[keys[0]]]  # PostGIS puts its SRID in front.
+        limits.NESTING.check(max((text.upper().count("COLLECTION") for text in texts), default=0), frame.source)
+        return shapely.force_2d(shapely.from_wkt(np.array(texts, object), on_invalid="ignore"))
+    if keys == PAIR:
+        _split_pairs(frame)
+        keys = DEGREES
     values = np.column_stack([frame.values(key) for key in keys])
     if (halves := np.argwhere(np.isnan(values) & ~np.isnan(values[:, ::-1]))).size:
-        row, axis = halves[0]
-        raise InputError(
-            frame.where(row, keys[axis]), "is empty, so this is only half a position", "Give both, or none."
-        )
+        where = frame.where(halves[0, 0], keys[halves[0, 1]])
+        raise InputError(where, "is empty, so this is only half a position", "Give both, or none.")
     return np.where(np.isnan(values[:, 0]), np.array(None), np.array(shapely.points(np.nan_to_num(values))))
 
 
-def _prepare(frame: Frame, request: Request) -> Sequence[str]:
-    """Give a map's columns their meaning, and a table its CRS. Return the keys of points that are yet to be read."""
-    file = request.file
-    keys: Sequence[str] = WKT
-    if frame.unit == "feature":  # The geometry gives the position, whatever the attributes say.
-        request = request._replace(spellings={k: v for k, v in request.spellings.items() if k not in POSITION_KEYS})
-        frame.headers, frame.decimal = request.match(frame.columns, frame.source), file.decimal
-        if len(frame):
-            request.check(frame.columns, frame.headers, frame.source)
-            if not (file.crs or frame.crs):
-                frame.remarks.append("It names no CRS, and is taken as WGS 84.")
-        frame.crs = file.crs or frame.crs or WGS84
-    else:
-        keys, frame.crs = position_of(frame.headers, request, frame.source)
-        frame.position = " and ".join(repr(frame.headers[key]) for key in keys)
-        if frame.crs not in (WGS84, LOCAL):
-            frame.position += f" in {frame.crs}"
-        if frame.is_local and not file.crs and not all(folded(frame.headers[key]).endswith("m") for key in keys):
-            frame.remarks.append(
-                "The positions are taken as metres in the scenario's own frame; "
-                "if they are feet, degrees or a map grid, give `crs`."
-            )
-        if keys == WKT or (keys == PAIR and any(cell.upper().startswith("POINT") for cell in frame["lat_lon"])):
-            texts = [cell.rpartition(";")[2] for cell in frame[keys[0]]]  # PostGIS puts its SRID in front.
-            limits.NESTING.check(max(text.upper().count("COLLECTION") for text in texts), frame.source)
-            frame.shapes, keys = shapely.force_2d(shapely.from_wkt(np.array(texts, object), on_invalid="ignore")), WKT
+def _place_a_table(frame: Frame, request: Request) -> None:
+    keys, frame.crs = position_of(frame.headers, request, frame.source)
+    frame.position = " and ".join(repr(frame.headers[key]) for key in keys)
+    if frame.crs not in (WGS84, LOCAL):
+        frame.position += f" in {frame.crs}"
+    if frame.is_local and not request.file.crs and not all(folded(frame.headers[key]).endswith("m") for key in keys):
+        advice = "if they are feet, degrees or a map grid, give `crs`."
+        frame.remarks.append(f"The positions are taken as metres in the scenario's own frame; {advice}")
+    frame.shapes = _in_degrees(_shapes_of_a_table(frame, keys), frame.crs, frame.source)
+    frame.outlines = frame.shapes[shapely.get_dimensions(frame.shapes) > 0]
+
+
+def _place_a_map(frame: Frame, request: Request) -> None:
+    """Give a map's columns their meaning. Its geometry gives the position, whatever the attributes say."""
+    request = request._replace(spellings={k: v for k, v in request.spellings.items() if k not in POSITION_KEYS})
+    frame.headers, frame.decimal = request.match(frame.columns, frame.source), request.file.decimal
+    if len(frame):
+        request.check(frame.columns, frame.headers, frame.source)
+        if not (request.file.crs or frame.crs):
+            frame.remarks.append("It names no CRS, and is taken as WGS 84.")
+    frame.crs = request.file.crs or frame.crs or WGS84
     frame.outlines = frame.shapes = _in_degrees(frame.shapes, frame.crs, frame.source)
-    return () if keys == WKT else keys
 
 
 def _comparable(value: Any) -> Any:
@@ -314,9 +307,8 @@ def _apply_where(frames: Sequence[Frame], where: Mapping[str, Any]) -> None:
         present, accepted = {cell: _comparable(cell) for cell in cells}, set(map(_comparable, values))
         absent = [value for value in values if _comparable(value) not in present.values()]
         if len(absent) == len(values):
-            raise InputError(
-                frames[0].source, f"has no row with {name} = {wanted!r}", did_you_mean(shortened(values, 1), cells)
-            )
+            advice = did_you_mean(shortened(values, 1), cells)
+            raise InputError(frames[0].source, f"has no row with {name} = {wanted!r}", advice)
         frames[0].remarks += [f"No row has {name} = {value!r}." for value in absent]
         for frame, header in columns:
             frame.keep([present[cell] in accepted for cell in frame.table[header]], f"by their {header}")
@@ -324,16 +316,14 @@ def _apply_where(frames: Sequence[Frame], where: Mapping[str, Any]) -> None:
 
 def place(frames: Sequence[Frame], request: Request) -> None:
     """Keep the rows that `where` chooses, and put their shapes in WGS 84. A row that is left out may hold anything."""
-    pending = [_prepare(frame, request) for frame in frames]
+    for frame in frames:
+        if frame.unit == "feature":  # Maps draw the shapes that `where` leaves out too.
+            _place_a_map(frame, request)
     if any(map(len, frames)):
         _apply_where(frames, request.file.where)
-    for frame, keys in zip(frames, pending, strict=True):
-        if keys == PAIR:
-            _split_pairs(frame)
-        if keys:
-            frame.shapes = _in_degrees(
-                _points(frame, METRES if keys == METRES else DEGREES), f"{frame.crs}", frame.source
-            )
+    for frame in frames:
+        if frame.unit != "feature":
+            _place_a_table(frame, request)
         points, owner = shapely.get_coordinates(frame.shapes, return_index=True)
         is_off = ~(np.abs(points) <= [180 + 1e-6, 90]).all(axis=1)
         if is_off.any() and not frame.is_local:

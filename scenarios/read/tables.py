@@ -40,6 +40,7 @@ class _Header(NamedTuple):
     line: int
     names: list[str]
     found: dict[str, str]
+    delimiter: str = ""
 
 
 class _QuotingError(InputError):
@@ -47,6 +48,7 @@ class _QuotingError(InputError):
 
 
 def _delimited_rows(lines: Iterable[str], delimiter: str, source: str, strict: bool = True) -> Rows:
+    """Yield the rows that the csv module reads. Unlike pandas, it refuses to merge rows at a stray quote."""
     csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_LINE))  # GIS exports carry whole outlines.
     reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict), 1
     try:
@@ -82,28 +84,26 @@ def _find_header(rows: Rows, request: Request, source: str, loosely: bool, seen:
 def _no_header(source: str, request: Request, seen: list[_Header]) -> InputError:
     if not seen:
         return InputError(source, "is empty, or its quotes do not pair up", "Check that it is the right file.")
-    line, names, found = max(seen, key=lambda row: sum(any(map(str.isalpha, name)) for name in row.names))
+    line, names, found, _ = max(seen, key=lambda row: sum(any(map(str.isalpha, name)) for name in row.names))
     if request.file.columns:
         request.check(names, found, f"{source}: line {line}")
     hints = near_misses([name for name in names if name not in found.values()], chain(*request.needs))
-    return InputError(
-        f"{source}: line {line}",
-        f"no header with {request.in_words}; found {', '.join(repr(name[:60]) for name in names[:150])}",
-        " ".join([*hints, "Rename the columns, or in a scenario map them with `columns`."]),
-    )
+    cause = f"no header with {request.in_words}; found {', '.join(repr(name[:60]) for name in names[:150])}"
+    advice = " ".join([*hints, "Rename the columns, or in a scenario map them with `columns`."])
+    return InputError(f"{source}: line {line}", cause, advice)
 
 
-def _delimiter_and_header(head: str, source: str, request: Request) -> tuple[str, _Header]:
-    """Return the first delimiter with which the start of a text has a header, and that header."""
+def _header_of_text(head: str, source: str, request: Request) -> _Header:
+    """Return the header at the start of a text, by the first delimiter that gives one."""
     if re.match("(GSM|UMTS|LTE|NR|CDMA|NBIOT),", head):  # OpenCelliD's exports of a country have no header.
-        return ",", _delimiter_and_header(_OPENCELLID, source, request)[1]._replace(line=0)
+        return _header_of_text(_OPENCELLID, source, request)._replace(line=0)
     seen: list[_Header] = []
     for loosely, delimiter in [*product([False], ",;\t|"), *product([True], ";\t|,"), (False, " ")]:
         is_unlikely = loosely or (delimiter == " " and any(len(row.names) > 1 for row in seen))
         with suppress(_QuotingError):
             rows = _rows_of_text(head, delimiter, source)
             if header := _find_header(rows, request, source, loosely, [] if is_unlikely else seen):
-                return delimiter, header
+                return header._replace(delimiter=delimiter)
     raise _no_header(source, request, seen)
 
 
@@ -139,6 +139,7 @@ def _frame(header: _Header, rows: Rows, request: Request, source: str, unit: str
     columns = {name: cleaned(table[index::width]) for index, name in enumerate(header.names)}
     frame = Frame(source, pd.DataFrame(columns, np.array(numbers), dtype=object), unit, np.full(len(numbers), None))
     frame.headers, frame.decimal = dict(header.found), request.file.decimal
+    frame.likely_decimal = "," if header.delimiter == ";" else "."
     needed = next(keys[0] for keys in request.needs if set(keys) <= header.found.keys())
     frame.keep(frame.table[header.found[needed]] != header.found[needed])  # Joined files repeat their header.
     if len(frame):
@@ -208,10 +209,8 @@ def parse_table(content: bytes, source: str, request: Request) -> Frame:
     if text.count("\n") > most:  # This is cheap, and comes before any row is held.
         filled = re.finditer(r'[^\s,;|"](?:[^\n"]++|"[^"]*+"?)*+', text)
         request.limit.check(sum(1 for _ in islice(filled, most + 1)) - _TITLE_ROWS, source)
-    delimiter, header = _delimiter_and_header(text[:_HEAD_LETTERS], source, request)
-    frame = _frame(header, _rows_of_text(text, delimiter, source), request, source, "line")
-    frame.likely_decimal = "," if delimiter == ";" else "."
-    return frame
+    header = _header_of_text(text[:_HEAD_LETTERS], source, request)
+    return _frame(header, _rows_of_text(text, header.delimiter, source), request, source, "line")
 
 
 def position_of(headers: Mapping[str, str], request: Request, source: str) -> tuple[Sequence[str], str]:
@@ -247,10 +246,9 @@ def read_table(member: Member, request: Request, near: Vicinity | None) -> Frame
     source = member.source
     if near is None or not member.is_large or member.head().startswith((ZIP, XLS)):
         return parse_table(member.content(), source, request)
-    refuse_other_formats(member.head(), source, "Give CSV or xlsx; or, of a map, GeoPackage or a shapefile.")
     encoding = encoding_of(member.head(_ENCODING_BYTES).rpartition(b"\n")[0], source, request.file.encoding)
     with reporting_damage(source, LookupError), member.path.open(encoding=encoding, errors="replace") as stream:
-        delimiter, header = _delimiter_and_header(stream.read(_HEAD_LETTERS), source, request)
+        header = _header_of_text(stream.read(_HEAD_LETTERS), source, request)
         keys, crs = position_of(header.found, request, source)
         if crs == LOCAL and getattr(request.file, "vicinity", None):
             raise near.without_a_grid(source)
@@ -259,11 +257,10 @@ def read_table(member: Member, request: Request, near: Vicinity | None) -> Frame
         stream.seek(0)
         lines = islice(iter(lambda: stream.readline(_LONGEST_LINE), ""), limits.LISTED_CELLS.most + 1)
         indices, far = [header.names.index(header.found[key]) for key in keys], [-1]
-        rows = _delimited_rows(lines, delimiter, source, strict=False)
+        rows = _delimited_rows(lines, header.delimiter, source, strict=False)
         rows = _near_rows(rows, indices, near.box_in(crs, source), 360 if crs == WGS84 else np.inf, far)
         frame = _frame(header, rows, request._replace(limit=limits.NEAR_ROWS), source, "line")
         if stream.read(1):
             limits.LISTED_CELLS.check(limits.LISTED_CELLS.most + 1, source)
     frame.left_out[FAR] = max(far[0], 0)
-    frame.likely_decimal = "," if delimiter == ";" else "."
     return frame
