@@ -1,8 +1,8 @@
 """This module turns each format of a map into a frame. `sources.py` tells which format a file has.
 
-GDAL reads the formats of GIS programs. GeoJSON, KML and GPX go through the JSON and XML parsers to shapely, because
-GDAL misreads them without a warning: it drops a broken part of a MultiPolygon, takes a GPX latitude of 50,5 for 50,
-and loses a placemark's Data beside its SchemaData. It also knows no circles.
+GDAL reads the formats of GIS programs, GPX, and the shapes of KML. It takes a broken number for a shorter one or for 0
+without a warning, so a guard checks the text of those two first. shapely reads GeoJSON's shapes, as it is strict where
+GDAL drops a broken part. Neither knows the circles of ED-269 and ED-318, Overpass's JSON, or OpenAir.
 """
 
 import html
@@ -16,7 +16,8 @@ from contextlib import closing, contextmanager
 from pathlib import Path, PureWindowsPath
 from typing import Any
 from urllib.parse import unquote
-from xml.etree.ElementTree import Element, ParseError
+from xml.etree.ElementTree import Element, ParseError, SubElement, iterparse, tostring
+from xml.parsers import expat
 
 import numpy as np
 import pandas as pd
@@ -38,6 +39,15 @@ Feature = tuple[Any, bool, Mapping[str, Any]]
 
 _NAUTICAL_MILE_M, _ARC_STEP_DEG = 1852.0, 0.5
 _POINTS_ELSEWHERE = re.compile(rb"(?i)<OGRVRTDataSource|<!ENTITY|gdal_streamed_alg|USING\s+[\"'`\[]?Virtual")
+_NUMBER = r"\s*[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+_KML_CORNER = re.compile(rf"{_NUMBER}(?:\s*,{_NUMBER}){{1,2}},?(?!\S)")
+_KML_SHAPES = ("Point", "LineString", "LinearRing", "Polygon", "MultiGeometry")
+_FEWEST_CORNERS = {"Point": 1, "LineString": 2, "LinearRing": 3, "Track": np.inf, "Model": np.inf}
+_GPX_LAYERS = {"wpt": "waypoints", "rtept": "route_points", "trkpt": "track_points"}
+_GPX_DEGREES = re.compile(rf"""\s(lat|lon)\s*=\s*["']({_NUMBER})\s*["']""")
+_GPX_CLUTTER = re.compile(r"(?s)<!--.*?-->|</?\w+:\w+Extension\b[^>]*>|(</?)\w+:")
+"""Comments, Garmin's wrappers and prefixes would hide an extension such as `people` from GDAL."""
+_MEND = "Mend that place, or export it again."
 _UUID = re.compile(r"(?i)\{?[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}\}?")
 _OSM_KINDS = ("node", "way", "relation")
 _TABLE_ROW = re.compile(r"(?i)<t[dh]\b[^<>]*+>([^<]*+)</t[dh]>\s*+<td\b[^<>]*+>([^<]*+)</td>\s*+</tr>")
@@ -53,13 +63,14 @@ def _frame_of(features: Iterable[Feature], source: str, request: Request) -> Fra
 
 
 @contextmanager
-def gdal_reading(path: Path, source: str) -> Iterator[Any]:
-    """Yield pyogrio, to read a copy that stands alone in its folder; unless that would send it to other files."""
+def gdal_reading(data: Any, source: str) -> Iterator[Any]:
+    """Yield pyogrio, to read bytes or a copy that stands alone in its folder; unless they lead to other files."""
     # pyogrio's own errors are RuntimeErrors.
     with reporting_damage(source, RuntimeError, ValueError, LookupError, sqlite3.Error):
-        heads = [Member(part, "", source, part).head(1 << 20) for part in path.parent.rglob("*") if part.is_file()]
-        if path.suffix == ".gpkg":
-            with closing(sqlite3.connect(f"{path.as_uri()}?immutable=1", uri=True)) as database:
+        parts = [] if isinstance(data, bytes) else filter(Path.is_file, data.parent.rglob("*"))
+        heads = [Member(part, "", source, part).head(1 << 20) for part in parts] or [data[: 1 << 20]]
+        if isinstance(data, Path) and data.suffix == ".gpkg":
+            with closing(sqlite3.connect(f"{data.as_uri()}?immutable=1", uri=True)) as database:
                 heads += [str(sql).encode() for (sql,) in database.execute("SELECT sql FROM sqlite_master")]
         if any(map(_POINTS_ELSEWHERE.search, heads)):
             raise InputError(source, "points at other files, which are not followed", "Export the features themselves.")
@@ -80,10 +91,10 @@ def _shapefile_encoding(path: Path, source: str) -> str | None:
     return encoding_of(text, source) if table[29] in (0, 0x57) else None  # These say "none" and "the machine's".
 
 
-def read_with_gdal(path: Path, layer: str, source: str, request: Request, near: Vicinity | None) -> Frame:
+def read_with_gdal(path: Any, layer: str, source: str, request: Request, near: Vicinity | None) -> Frame:
     """Return the frame of one layer, or of those of its features that may lie in a vicinity."""
     keys: dict[str, Any] = {"layer": layer}
-    if path.suffix == ".shp":
+    if isinstance(path, Path) and path.suffix == ".shp":
         keys["encoding"] = request.file.encoding or _shapefile_encoding(path, source)
     with gdal_reading(path, source) as pyogrio:
         listed = pyogrio.read_info(path, **keys)
@@ -198,10 +209,8 @@ def read_json(member: Member, request: Request) -> Frame:
         named = _table(_table(declared).get("properties"))
         frame.crs = f"EPSG:{named['code']}" if "code" in named else str(named.get("name", declared))
     if count := sum("radius_m" in row and str(row.get("uomDimensions")).upper() == "FT" for _, _, row in features):
-        frame.remarks.append(
-            f"Circles whose heights are in feet: {count:,}. Publishers differ on whether the radius is in feet too, "
-            "so it is taken as metres, which is the larger."
-        )
+        why = "Publishers differ on whether the radius is in feet too, so it is taken as metres, which is the larger."
+        frame.remarks.append(f"Circles whose heights are in feet: {count:,}. {why}")
     return frame
 
 
@@ -260,82 +269,71 @@ def _osm_element(part: Element) -> dict[str, Any]:
     return element | {"geometry": nodes} if any("lat" in node for node in nodes) else element
 
 
-def _parse_xml(content: bytes, source: str, encoding: str | None, limit: limits.Limit) -> Element:
-    """Return a document without its namespaces. Entities are refused, and never expanded."""
-    from defusedxml import DefusedXmlException
-    from defusedxml.ElementTree import iterparse
-
+def _xml_text(content: bytes, source: str, encoding: str | None, limit: limits.Limit) -> str:
+    """Return a document without its declaration. Entities are refused, and never expanded."""
     if declared := re.match(rb"(?i)\s*<\?xml[^>]*encoding=[\"'](?!utf)([\w-]+)", content):
         encoding = encoding or declared[1].decode()
-    text, depth = re.sub(r"^\s*<\?xml[^>]*\?>", "", decode(content, source, encoding)), 0
+    text = re.sub(r"^\s*<\?xml[^>]*\?>", "", decode(content, source, encoding))
     limit.check(text.count("<Placemark") + text.count("<wpt") + text.count("<trkpt"), source)
-    try:
-        for event, element in iterparse(io.StringIO(text), events=("start", "end")):
-            depth += 1 if event == "start" else -1
-            limits.NESTING.check(depth, source)
-            element.tag = element.tag.rpartition("}")[2]
-    except DefusedXmlException:
-        cause = "declares XML entities, which are never expanded"
-        raise InputError(source, cause, "Remove the DOCTYPE, and write the values out.") from None
-    except ParseError as error:
-        raise InputError(source, f"is not valid XML: {error}", "Mend that place, or export it again.") from None
-    return element
+    if "<!ENTITY" in text:
+        raise InputError(source, "declares XML entities, which are never expanded", "Remove the DOCTYPE.")
+    return text
 
 
-def _kml_points(element: Element) -> list[tuple[float, float]]:
-    """Return the first list of coordinates under an element. A ValueError says that one is malformed."""
-    words = re.sub(r"\s*,\s*", ",", element.findtext(".//coordinates", "")).split()
-    points = [tuple(map(float, word.rstrip(",").split(","))) for word in words]
-    if not points or any(len(point) > 3 for point in points):
-        raise ValueError(words)
-    return [(lon_deg, lat_deg) for lon_deg, lat_deg, *_ in points]
+def _corners_written(mark: Element) -> int:
+    """Count the corners of a placemark, or return 0 if any is malformed."""
+    corners = 0
+    for part in (part for part in mark.iter() if part.tag in _FEWEST_CORNERS):
+        rest, count = _KML_CORNER.subn("", part.findtext("coordinates", ""))
+        if rest.strip() or count < _FEWEST_CORNERS[part.tag]:
+            return 0
+        corners += count
+    return corners
 
 
-def _kml_parts(element: Element) -> Iterator[Any]:
-    for part in element:
-        if part.tag == "Polygon":
-            (outer,), holes = part.findall("outerBoundaryIs/LinearRing") or part, part.iterfind("innerBoundaryIs/*")
-            yield shapely.Polygon(_kml_points(outer), list(map(_kml_points, holes)))
-        elif part.tag in ("LineString", "LinearRing"):
-            yield (shapely.LineString if part.tag == "LineString" else shapely.Polygon)(_kml_points(part))
-        elif part.tag == "Point":
-            yield shapely.Point(_kml_points(part)[0])
-        else:
-            yield from _kml_parts(part)
+def _kml_shapes(marks: Sequence[Element], source: str) -> Any:
+    """Return each placemark's shape, or None where GDAL does not find all of its corners.
+
+    GDAL gets the shapes alone, in one folder: it would parse the file anew for each folder, and lose attributes.
+    """
+    document = Element("Document")
+    for mark in marks:
+        shapes = [part for part in mark if part.tag in _KML_SHAPES]
+        bare = SubElement(document, "Placemark")
+        (SubElement(bare, "MultiGeometry") if len(shapes) > 1 else bare).extend(shapes)
+    for polygon in document.iter("Polygon"):  # Of several holes in one boundary, GDAL would keep only the last.
+        for holes in polygon.findall("innerBoundaryIs"):
+            while len(holes) > 1:
+                SubElement(polygon, "innerBoundaryIs").append(holes[-1])
+                del holes[-1]
+    with gdal_reading(text := b"<kml>%s</kml>" % tostring(document), source) as pyogrio:
+        wkb = pyogrio.raw.read(text, columns=[], force_2d=True)[2] if marks else []
+    found, written = shapely.from_wkb(wkb, on_invalid="fix"), np.array(list(map(_corners_written, marks)))
+    return np.where((written > 0) & (written <= shapely.get_num_coordinates(found)), found, np.array(None))
 
 
-def _placemark(mark: Element, folder: str) -> Feature:
-    """Return a placemark with its attributes, which ArcGIS writes as a table in the description."""
+def _kml_attributes(mark: Element, folder: str) -> dict[str, str]:
+    """Return a placemark's attributes, which ArcGIS writes as a table in the description."""
     described = _TABLE_ROW.findall(_EMPHASIS.sub("", mark.findtext("description", "")))
-    row = {"name": mark.findtext("name", ""), "folder": folder}
-    row = {html.unescape(name).strip(): html.unescape(value) for name, value in described} | row
+    row = {html.unescape(name).strip(): html.unescape(value) for name, value in described}
+    row |= {"name": mark.findtext("name", ""), "folder": folder}
     row |= {data.get("name", ""): data.findtext("value", "") for data in mark.iter("Data")}
-    row |= {data.get("name", ""): data.text or "" for data in mark.iter("SimpleData")}
-    try:
-        parts = list(_kml_parts(mark))
-    except (ValueError, shapely.errors.ShapelyError):
-        return None, False, row
-    is_whole = {"Track", "Model"}.isdisjoint(element.tag for element in mark.iter())
-    return parts[0] if len(parts) == 1 else shapely.GeometryCollection(parts), is_whole, row
+    return row | {data.get("name", ""): data.text or "" for data in mark.iter("SimpleData")}
 
 
-def _file_name(path: str) -> str:
-    return PureWindowsPath(path).name.lower()  # It takes either slash.
-
-
-def _kml_frame(documents: Mapping[str, Element], source: str, request: Request) -> Frame:
-    """Return every placemark of some documents, or those in the folders that `layer` names. No link is followed."""
-    whole, layer = Element("all"), request.file.layer
-    whole.extend(documents.values())
+def _kml_frame(whole: Element, files: Sequence[str], source: str, request: Request) -> Frame:
+    """Return the placemarks of some documents, or those in the folders that `layer` names. No link is followed."""
+    layer, held = request.file.layer, {PureWindowsPath(file).name.lower() for file in files}  # It takes either slash.
     names = {part: part.findtext("name", "").strip() for part in whole.iter() if part.tag in ("Folder", "Document")}
     chosen = [whole] if layer is None else [part for part, name in names.items() if name == layer]
     if not chosen:
         raise InputError(source, f"has no folder {layer!r}", did_you_mean(f"{layer}", filter(None, names.values())))
     folders = {mark: name for part, name in names.items() for mark in part.iterfind("Placemark")}
-    marks = dict.fromkeys(mark for part in chosen for mark in part.iter("Placemark"))
-    frame = _frame_of((_placemark(mark, folders.get(mark, "")) for mark in marks), source, request)
+    marks = {mark: _kml_attributes(mark, folders.get(mark, "")) for part in chosen for mark in part.iter("Placemark")}
+    request.limit.check(len(marks), source)
+    frame = Frame.of(source, pd.DataFrame(list(marks.values()), dtype=object), _kml_shapes(list(marks), source))
     for target in (link.findtext(".//href", "").strip()[:200] for link in whole.iter("NetworkLink")):
-        if "://" in target or _file_name(unquote(target)) not in documents:
+        if "://" in target or PureWindowsPath(unquote(target)).name.lower() not in held:
             frame.unread[target] = f"It links to {target!r}, which is not part of it and is not read."
     for name in (overlay.findtext("name") or "overlay" for part in chosen for overlay in part.iter("GroundOverlay")):
         frame.unread[name] = f"Its picture {name!r} is not read."
@@ -344,57 +342,65 @@ def _kml_frame(documents: Mapping[str, Element], source: str, request: Request) 
     return frame
 
 
-def _gpx_position(point: Element, where: str) -> tuple[float, float]:
-    lon_deg, lat_deg = _lon_lat(point.attrib) or (np.nan, np.nan)
-    if not (abs(lat_deg) <= 90 and abs(lon_deg) <= 180):
-        raise InputError(where, f"has no valid lat and lon: {point.attrib}", "Write decimal degrees.")
-    return lon_deg, lat_deg
+def _checked_gpx(text: str, source: str) -> tuple[bytes, list[str]]:
+    """Return a GPX text for GDAL, and its layers of points. Refuse a latitude such as 50,5, which GDAL takes for 50."""
+    with reporting_damage(source, expat.ExpatError, advice=_MEND):
+        expat.ParserCreate().Parse(text, True)
+    points = re.findall(r"<(wpt|rtept|trkpt)\b([^>]*)", text := _GPX_CLUTTER.sub(r"\1", text))
+    for number, (_, written) in enumerate(points, start=1):
+        degrees = dict(_GPX_DEGREES.findall(written))
+        if not (abs(float(degrees.get("lat", "nan"))) <= 90 and abs(float(degrees.get("lon", "nan"))) <= 180):
+            raise InputError(f"{source}: point {number}", f"has no valid lat and lon:{written[:99]}", "Write degrees.")
+    return text.encode(), [layer for tag, layer in _GPX_LAYERS.items() if tag in dict(points)]
 
 
-def _gpx_frame(root: Element, source: str, request: Request) -> Frame:
+def _gpx_frame(data: bytes, layers: Sequence[str], source: str, request: Request) -> Frame:
     """Return the waypoints, or else the points of the routes, or else the start of each track."""
-    owners = list(root.iter("wpt")) or list(root.iter("rtept")) or root.findall(".//trkpt/../..")
-    features = []
-    for number, owner in enumerate(owners, start=1):
-        point = shapely.Point(_gpx_position(next(owner.iter("trkpt"), owner), f"{source}: feature {number}"))
-        features.append((point, True, {child.tag: child.text for child in [*owner, *owner.iterfind("extensions//*")]}))
-    frame = _frame_of(features, source, request)
-    kinds = [words for tag, words in (("wpt", "waypoints"), ("rte", "routes"), ("trk", "tracks")) if root.findall(tag)]
-    frame.unread = {words: f"Its {words} are not read, as it has {kinds[0]}." for words in kinds[1:]}
+    layer, *others = layers or ["waypoints"]
+    frame = read_with_gdal(data, layer, source, request, None)
+    if layer == "track_points":
+        frame.keep(~frame.table["track_fid"].duplicated())
+        tracks = read_with_gdal(data, "tracks", source, request, None).table
+        frame.table = tracks.iloc[frame.table["track_fid"].astype(int).to_numpy()]
+    frame.table = frame.table.loc[:, frame.table.any()]
+    frame.unread = {other: f"Its {other} are not read, as it has {layer}." for other in others}
     return frame
 
 
 def read_xml(members: Sequence[Member], source: str, request: Request) -> Frame:
     """Return the frame of a GPX or OpenStreetMap file, or of all the KML documents of one file."""
-    roots = [_parse_xml(member.content(), source, request.file.encoding, request.limit) for member in members]
-    root = roots[0]
-    if root.tag == "gpx":
-        return _gpx_frame(root, source, request)
-    if root.tag == "osm":
+    texts = [_xml_text(member.content(), source, request.file.encoding, request.limit) for member in members]
+    if re.match(r"(?s)\s*(<[!?].*?>\s*)*+<(\w+:)?gpx\b", texts[0]):
+        return _gpx_frame(*_checked_gpx(texts[0], source), source, request)
+    whole, depth = Element("all"), 0
+    for text in texts:
+        with reporting_damage(source, ParseError, advice=_MEND):
+            for event, element in iterparse(io.StringIO(text), events=("start", "end")):
+                limits.NESTING.check(depth := depth + (1 if event == "start" else -1), source)
+                element.tag = element.tag.rpartition("}")[2]
+        whole.append(element)
+    if (root := whole[0]).tag == "osm":
         return _frame_of(_osm_features([_osm_element(e) for e in root if e.tag in _OSM_KINDS]), source, request)
     if root.tag not in ("kml", "Document", "Folder", "Placemark"):
         raise InputError(source, f"is XML, but <{root.tag}> starts no format that is read", "Export it as GeoPackage.")
-    documents: dict[str, Element] = {}
-    for member, document in zip(members, roots, strict=True):
-        documents.setdefault(_file_name(member.name), Element("all")).append(document)
-    return _kml_frame(documents, source, request)
+    return _kml_frame(whole, [member.name for member in members], source, request)
 
 
 def read_track(path: Path) -> tuple[list[tuple[float, float]], list[float] | None]:
     """Return a GPX track as (latitude, longitude) points, and their seconds from its start if it has time stamps."""
-    root = _parse_xml(read_bytes(path), str(path), None, limits.TRACK_POINTS)
-    points = list(root.iter("trkpt")) or list(root.iter("rtept")) or list(root.iter("wpt"))
-    if not points:
+    data, layers = _checked_gpx(_xml_text(read_bytes(path), str(path), None, limits.TRACK_POINTS), str(path))
+    if not layers:
         raise InputError(str(path), "holds no track, route or waypoints", "Export the track as GPX.")
-    route = [_gpx_position(point, f"{path}: point {number}")[::-1] for number, point in enumerate(points, start=1)]
-    if not any(stamps := [point.findtext("time", "").strip() for point in points]):
+    with gdal_reading(data, str(path)) as pyogrio:
+        *_, wkb, (stamps,) = pyogrio.raw.read(data, layer=layers[-1], columns=["time"], datetime_as_string=True)
+    route = [(lat_deg, lon_deg) for lon_deg, lat_deg in shapely.get_coordinates(shapely.from_wkb(wkb)).tolist()]
+    if not any(stamps) and data.count(b"</time>") < max(len(route), 2):  # GDAL drops a time that it cannot read.
         return route, None
     moments = pd.to_datetime(stamps, format="ISO8601", utc=True, errors="coerce")
     times_s = (moments - moments[0]).total_seconds().to_numpy()
     if (wrong := np.flatnonzero(~(np.diff(times_s, prepend=0) >= 0))).size:
-        cause = f"{stamps[wrong[0]]!r} is no time, or is earlier than the point before it"
         advice = "Give all points rising times, such as 2024-01-09T18:00:00Z, or give none a time."
-        raise InputError(f"{path}: point {wrong[0] + 1}", cause, advice)
+        raise InputError(f"{path}: point {wrong[0] + 1}", "has no time, or is earlier than the one before", advice)
     return route, times_s.tolist()
 
 

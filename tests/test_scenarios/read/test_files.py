@@ -258,3 +258,31 @@ def test_short_rows_under_a_vast_header_are_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "TABLE_CELLS", limits.Limit("cells", 1000, ""))
     with pytest.raises(InputError, match="too many cells"):
         load(tmp_path, "x,y," + ",".join(f"c{number}" for number in range(98)) + "\n" + "1,2\n" * 11)
+
+
+GPX_TRACKS = (
+    "<trk><name>a</name><trkseg><trkpt lat='50.5' lon='7'/></trkseg><trkseg><trkpt lat='51' lon='7'/></trkseg></trk>"
+    "<trk><name>empty</name></trk><trk><name>b</name><trkseg><trkpt lon='7.01' lat='50.5'/></trkseg></trk>"
+)
+
+
+def test_each_gpx_track_is_a_user_at_its_start(tmp_path):
+    scenario = load(tmp_path, f"<gpx>{GPX_TRACKS}</gpx>", "a.gpx")
+    assert [user.id for user in scenario.users] == ["a", "b"]
+    assert np.ptp(positions_m(scenario.users)[:2], axis=1) == pytest.approx([709.5, 0], abs=0.5)
+
+
+@pytest.mark.parametrize(
+    "point", ["<wpt lat='50,5' lon='7'/>", "<wpt lon='7'/>", "<wpt lat='137' lon='37'/>", "<wpt lat='50' lon='7'>"]
+)
+def test_a_gpx_point_that_gdal_would_misread_is_refused(tmp_path, point):
+    with pytest.raises(InputError, match=r"point 2: has no valid lat|damaged"):
+        load(tmp_path, f"<gpx><wpt lat='50.5' lon='7'/>{point}</gpx>", "a.gpx")
+
+
+def test_gpx_extensions_are_columns_and_the_files_own_time_is_no_points(tmp_path):
+    more = "<x:people>12</x:people><x:WaypointExtension><x:indoor>yes</x:indoor></x:WaypointExtension>"
+    start = "<gpx xmlns:x='u'><metadata><time>2024-01-09T18:00:00Z</time></metadata><!-- <wpt> -->"
+    scenario = load(tmp_path, f"{start}<wpt lat='50' lon='7'><extensions>{more}</extensions></wpt></gpx>", "a.gpx")
+    assert [(user.people, user.indoor) for user in scenario.users] == [(12, "light")]
+    assert read_track(tmp_path / "a.gpx") == ([(50, 7)], None)

@@ -231,3 +231,25 @@ def test_a_floor_above_the_sea_applies_where_the_ground_is_high_or_unknown(tmp_p
 def test_a_given_base_in_a_zone_is_refused_with_the_zone_named():
     with pytest.raises(ilacsim.InputError, match="Velm TMA"):
         fault("airspace-floor.geojson", {"fleet.base_deg": [10, 20]})
+
+
+def kml_ring(west, south, east, north):
+    corners = f"{west},{south} {east},{south} {east},{north} {west},{north}"  # It is left open, as people type it.
+    return f"<LinearRing><coordinates>{corners}</coordinates></LinearRing>"
+
+
+def test_kml_holes_that_share_one_boundary_are_all_open(tmp_path):
+    outer = f"<outerBoundaryIs>{kml_ring(18.99, 35.99, 19.01, 36.01)}</outerBoundaryIs>"
+    holes = kml_ring(18.999, 35.999, 19.0003, 36.001) + kml_ring(19.0005, 35.999, 19.002, 36.001)
+    polygon = f"<Polygon>{outer}<innerBoundaryIs>{holes}</innerBoundaryIs></Polygon>"
+    (tmp_path / "a.kml").write_text(f"<kml><Placemark>{polygon}</Placemark></kml>")
+    closed = shapely.union_all([shapely.Polygon(zone.polygon_m) for zone in with_zones(tmp_path / "a.kml").no_fly])
+    assert shapely.contains_xy(closed, [0, 36, 90], 0).tolist() == [False, True, False]  # 0.001° is 90 m.
+
+
+@pytest.mark.parametrize("part", [f"<Polygon>{kml_ring(19, 36.1, 19.1, 36.2)}</Polygon>", "<Track/>", "<Point/>"])
+def test_a_kml_part_that_gdal_drops_refuses_the_file(tmp_path, part):
+    good = f"<Polygon><outerBoundaryIs>{kml_ring(19, 36.01, 19.01, 36.02)}</outerBoundaryIs></Polygon>"
+    (tmp_path / "a.kml").write_text(f"<kml><Placemark><MultiGeometry>{good}{part}</MultiGeometry></Placemark></kml>")
+    with pytest.raises(ilacsim.InputError, match="cannot be read whole"):
+        with_zones(tmp_path / "a.kml")
