@@ -17,6 +17,8 @@ from ilacsim.analysis.stress.results import Stress as Stress
 from ilacsim.analysis.validation.checks import Check as Check
 from ilacsim.planner.cover.solve import HittingSet as HittingSet
 from ilacsim.planner.cover.solve import hitting_set as hitting_set
+from ilacsim.planner.evaluate import Evaluation as Evaluation
+from ilacsim.planner.evaluate import evaluate as evaluate
 from ilacsim.planner.plan import Plan as Plan
 from ilacsim.planner.plan import load_plan as load_plan
 from ilacsim.scenarios.errors import InputError as InputError

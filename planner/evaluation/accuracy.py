@@ -15,13 +15,12 @@ from scipy.special import ndtri
 
 from ilacsim.planner.evaluation.situation import ACCURACY, Anchors, Situation, accuracy_of, accuracy_shortfall
 from ilacsim.planner.theory.bounds import (
-    LINEAR_CURVATURE,
     SAFE_EVIDENCE,
     Bound,
     ambiguous_share,
-    rootless_share,
     second_root_evidence,
 )
+from ilacsim.planner.theory.four_anchors import rootless_share
 from ilacsim.planner.theory.links import PROMISED_SHARE_OF_PLACES
 from ilacsim.planner.theory.mismatch import Statistics, statistics_of
 from ilacsim.planner.theory.prediction import predict
@@ -128,7 +127,7 @@ _PREDICTED_CURVATURE, _BY_CURVATURE = 0.15, 7.5
 """A prediction grows by the second times the curvature squared, and is not trusted past the first."""
 RUN_SCATTER = 1.1
 """A quarter of an hour's RMSE scatters by about 5 % round its own mean, so a promise keeps twice that in hand."""
-_PROMISED_FAILURES = 0.025
+PROMISED_FAILURES = 0.025
 _ONE_DRAW = 1.73
 """Where fades never pass, a place has one draw of its error. 95 % of circular errors lie within so many RMSEs."""
 
@@ -179,12 +178,12 @@ class Accuracy:
 
     def _failed_share(self, matters: Bools) -> Floats:
         """Return the expected share of fixes that are ambiguous or missing. It is complete only where it `matters`."""
-        anchors, missing = self.anchors, self.failures * _PROMISED_FAILURES
+        anchors, missing = self.anchors, self.failures * PROMISED_FAILURES
         # With no anchor to spare, noise can leave no root. A prediction has counted its own failures.
-        at_risk = matters & (anchors.heard == 4) & (self.bound.curvature.of_rmse > LINEAR_CURVATURE)
+        at_risk = matters & (anchors.heard == 4) & (anchors.height_per_m is None)
         if at_risk.any() and not self.situation.scenario.is_predicted:
             heard = anchors.take(np.argsort(anchors.variance_m2, axis=0)[:4]).of_users(at_risk)
-            missing[at_risk] = rootless_share(heard.offset_m, heard.variance_m2)
+            missing[at_risk] = rootless_share(*map(np.ascontiguousarray, (heard.offset_m, heard.variance_m2)))
         ambiguous = ambiguous_share(SAFE_EVIDENCE / np.maximum(self.second_root, 1e-6))
         return np.where(self.bound.regular, 1 - (1 - missing) * (1 - ambiguous), 1.0)
 
@@ -199,7 +198,7 @@ class Accuracy:
         size = np.where(self.situation.needs_accuracy, asked, opt_d_m)
         failed = self._failed_share(matters=size < to_beat)
         odds = failed / (1.001 - failed)
-        return size * (1 + odds / _PROMISED_FAILURES)
+        return size * (1 + odds / PROMISED_FAILURES)
 
     @property
     def overall_shortfall(self) -> Floats:
@@ -247,7 +246,7 @@ def _predicted(situation: Situation, anchors: Anchors, bound: Bound, on_air: int
         is_too_good = promised[2] < bound.vertical_rmse_m
         promised[0, is_too_good] *= (promised[2, is_too_good] / bound.vertical_rmse_m[is_too_good]) ** 2
         promised[2, is_too_good] = bound.vertical_rmse_m[is_too_good]
-    return np.array([opt_d, *rmse_m]), promised, found.failed_share / _PROMISED_FAILURES, found.by_place[0]
+    return np.array([opt_d, *rmse_m]), promised, found.failed_share / PROMISED_FAILURES, found.by_place[0]
 
 
 def judge_anchors(situation: Situation, anchors: Anchors, uavs: int) -> Accuracy:

@@ -17,9 +17,9 @@ from ilacsim.planner.evaluation.situation import ACCURACY, OPT_D, RATE, Anchors,
 from ilacsim.scenarios.arrays import Bools, Floats, Ints
 from ilacsim.scenarios.model.radio.sharing import NO_PATH, backhaul_routes, limited_uplinks
 
-_FAULTS = np.array([14, 12, 10])
+FAULTS = np.array([14.0, 12.0, 10.0])
 """These weights rank by fewest misses, and among equals keep the earlier accuracy, as finding regions does."""
-_UAVS_TRIED = 8
+UAVS_TRIED = 8
 
 
 def best_uavs(situation: Situation, uav_m: Floats, most: int) -> Ints:
@@ -43,7 +43,7 @@ def choose_anchors(situation: Situation, uav_m: Floats, prefer_trusted: bool) ->
     if situation.anchor_mode == "all" or not uav_m.size:
         return situation.strongest_anchors(uav_m)
     stations = situation.stations_beside_one_uav()
-    ranked = best_uavs(situation, uav_m, most=_UAVS_TRIED)
+    ranked = best_uavs(situation, uav_m, most=UAVS_TRIED)
     asked = np.isfinite(situation.needs[ACCURACY])
     for requirement in np.flatnonzero((asked & (asked.sum(axis=0) > 1)).any(axis=1)):
         # Where no UAV meets all of a user's accuracies, another may meet the rest.
@@ -53,7 +53,7 @@ def choose_anchors(situation: Situation, uav_m: Floats, prefer_trusted: bool) ->
     faults, badness = np.full((2, *ranked.shape), np.inf)
     for rank, choice in enumerate(ranked):
         accuracy = judge_in_layout(situation, stations.joined(situation.one_uav_each(uav_m, choice)), uav_m)
-        faults[rank] = _FAULTS @ missed_accuracies(accuracy)
+        faults[rank] = FAULTS @ missed_accuracies(accuracy)
         if prefer_trusted:
             badness[rank] = accuracy.badness(np.nanmin(np.where(faults <= faults[rank], badness, np.inf), axis=0))
         elif not faults.min(axis=0).any():

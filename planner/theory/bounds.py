@@ -198,46 +198,14 @@ class Bound:
 
 SAFE_EVIDENCE = 70.0
 """At this expected χ² against the second root, noise makes it plausible in under 0.1 % of fixes."""
-_RIVAL_COST = 9.2
+RIVAL_COST = 9.2
 """The estimator calls a fix ambiguous if another root comes within this χ² of the best."""
-_NOISE = np.random.default_rng(0).standard_normal((4, 400))
-_FIXES_AT_ONCE = 64
-"""The samples of so many fixes stay in the processor's cache, which is five times as quick as a whole map at once."""
 
 
 def ambiguous_share(evidence: Floats) -> Floats:
     """Return the share of fixes in which noise hides so much evidence. A χ² scatters by twice its root."""
     root = np.sqrt(np.clip(evidence, 1e-6, 1e6))
-    return ndtr((_RIVAL_COST / root - root) / 2)
-
-
-def rootless_share(offset_m: Floats, variance_m2: Floats) -> Floats:
-    """Return the share of fixes from four anchors in which noise leaves no root near the truth.
-
-    `offset_m` is anchor minus user, shape (3, 4, fixes). The range equations are solved in closed form for a fixed
-    sample of Gaussian errors.
-    """
-    parts = (slice(start, start + _FIXES_AT_ONCE) for start in range(0, offset_m.shape[2], _FIXES_AT_ONCE))
-    return np.concatenate([_rootless_share(offset_m[..., part], variance_m2[:, part]) for part in parts])
-
-
-def _rootless_share(offset_m: Floats, variance_m2: Floats) -> Floats:
-    range_m = distance_m(offset_m).T[..., None]
-    measured_m = range_m + np.sqrt(variance_m2).T[..., None] * _NOISE
-    difference_m = measured_m[:, 1:] - measured_m[:, :1]
-    baseline_m, first_m = (offset_m[:, 1:] - offset_m[:, :1]).T, offset_m[:, :1].T
-    inverse = np.linalg.pinv(baseline_m)
-    # Seen from the first anchor, the position is `fixed_m` plus `slope` times its range; shape (fixes, 3, draws).
-    fixed_m = inverse / 2 @ ((baseline_m**2).sum(axis=2, keepdims=True) - difference_m**2)
-    slope = -inverse @ difference_m
-    square, half, constant = (slope**2).sum(axis=1) - 1, (fixed_m * slope).sum(axis=1), (fixed_m**2).sum(axis=1)
-    with np.errstate(invalid="ignore", divide="ignore"):  # Complex roots become NaN, and so are not near.
-        roots_m = constant / (-half + np.array([1, -1])[:, None, None] * np.sqrt(half**2 - square * constant))
-        # This is the law of cosines, between the position and the truth as seen from the first anchor.
-        product_m2 = (first_m @ fixed_m)[:, 0] + roots_m * (first_m @ slope)[:, 0]
-        error_m2 = roots_m**2 + range_m[:, 0] ** 2 + 2 * product_m2
-    is_near = (roots_m > np.maximum(-difference_m.min(axis=1), 0)) & (error_m2 < range_m.max(axis=1) ** 2)
-    return 1 - is_near.any(axis=0).mean(axis=-1)
+    return ndtr((RIVAL_COST / root - root) / 2)
 
 
 def second_root_evidence(scenario: Scenario, offset_m: Floats, variance_m2: Floats, user_m: Floats) -> Floats:
