@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from ilacsim.scenarios.arrays import Floats
 from ilacsim.scenarios.errors import InputError, TooLargeError
+from ilacsim.scenarios.read.geography import Vicinity
 from ilacsim.scenarios.schema.places import Origin
 
 FARTHEST_KM = 500.0
@@ -49,14 +50,6 @@ def middle_of(lat_deg: Floats, lon_deg: Floats) -> Origin:
     return Origin(lat_deg=round(float(np.median(lat_deg)), 4), lon_deg=round(longitude_deg, 4))
 
 
-def _distance_km(origin: Origin, lat_deg: Floats, lon_deg: Floats) -> Floats:
-    lat = np.radians(lat_deg)
-    lat0 = np.radians(origin.lat_deg)
-    turn = np.radians(lon_deg - origin.lon_deg)
-    cosine = np.sin(lat) * np.sin(lat0) + np.cos(lat) * np.cos(lat0) * np.cos(turn)
-    return EARTH_RADIUS_KM * np.arccos(np.clip(cosine, -1, 1))
-
-
 def refuse_strays(
     origin: Origin, lat_deg: Floats, lon_deg: Floats, where: Sequence[str], farthest_km: float = FARTHEST_KM
 ) -> None:
@@ -64,18 +57,17 @@ def refuse_strays(
     if (missing := np.flatnonzero((lat_deg == 0) & (lon_deg == 0))).size:
         cause = "latitude and longitude are both 0, which usually means that the position is missing"
         raise InputError(where[missing[0]], cause, "Give the position, or remove this entry.")
-    away_km = _distance_km(origin, lat_deg, lon_deg)
-    if (strays := np.flatnonzero(away_km > farthest_km)).size:
+    near = Vicinity(origin.lat_deg, origin.lon_deg, 1000 * farthest_km)
+    away_km = near.distances_m(np.column_stack([lon_deg, lat_deg])) / 1000
+    if (strays := np.flatnonzero((away_km > farthest_km) | (np.abs(lat_deg) > 90))).size:
         index = strays[0]
-        swapped = _distance_km(origin, lon_deg[index], lat_deg[index]) < farthest_km
-        raise TooLargeError(
-            where[index],
-            f"latitude {lat_deg[index]:g}, longitude {lon_deg[index]:g} lies {away_km[index]:,.0f} km from "
-            f"the rest, at {origin.lat_deg:g}, {origin.lon_deg:g}",
-            "Latitude and longitude look swapped, here or in the rest."
-            if swapped
-            else f"Check its signs and digits: everything must lie within {farthest_km:,.0f} km.",
-        )
+        (swapped,) = near.holds(np.array([[lat_deg[index], lon_deg[index]]]))
+        place = f"latitude {lat_deg[index]:g}, longitude {lon_deg[index]:g}"
+        cause = f"{place} lies {away_km[index]:,.0f} km from the rest, at {origin.lat_deg:g}, {origin.lon_deg:g}"
+        if swapped:
+            raise TooLargeError(where[index], cause, "Latitude and longitude look swapped, here or in the rest.")
+        advice = f"Check its signs and digits: everything must lie within {farthest_km:,.0f} km."
+        raise TooLargeError(where[index], cause, advice)
 
 
 def refuse_degrees_as_metres(x_m: Floats, y_m: Floats, where: str) -> None:

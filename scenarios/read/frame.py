@@ -248,7 +248,7 @@ class Frame:
     def tell(self, as_what: str) -> None:
         """Make the one note that says what was read."""
         used = [f"{key} from {header!r}" for key, header in sorted(self.headers.items()) if key not in POSITION_KEYS]
-        unit = "feature" if self.unit == "feature" else "row"
+        unit = "row" if self.unit == "line" else self.unit
         read = f"{len(self):,} {unit if len(self) == 1 else unit + 's'} read as {as_what}"
         summary = f"{read}; {', '.join([f'position from {self.position}', *used])}. Left out: {self.left_out_text()}."
         note(" ".join([f"{self.source}:", summary, *self.unread.values(), *self.remarks]))

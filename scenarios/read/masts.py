@@ -94,9 +94,7 @@ class UserExtent(NamedTuple):
         if frame.is_local and self.degrees.size and self.origin is None:
             lon_deg, lat_deg = self.degrees[0]
             code = (32601 if lat_deg >= 0 else 32701) + int((lon_deg + 180) // 6) % 60
-            advice = (
-                f'Give its `crs`, such as crs = "EPSG:{code}", which is the UTM zone of the users; or add [origin].'
-            )
+            advice = f'Give its `crs`, such as crs = "EPSG:{code}", which is the users\' UTM zone; or add [origin].'
             raise UnknownGridError(frame.source, "has x and y of no known grid, but the users are in degrees", advice)
         if not known.size:
             return np.zeros(len(points))
@@ -162,9 +160,8 @@ def _leave_out_the_failed(frame: Frame, file: StationFile, technology: str) -> N
         values = {cell for cell in frame.table[header].unique() if cell.lower() not in MISSING}
         down = {cell for cell in values if re.fullmatch(_IS_DOWN, folded(cell))}
         known = down | {cell for cell in values if re.fullmatch(f"{_WORKS}|ne", folded(cell))}
-        is_of_a_state = re.fullmatch(_OF_A_STATE, name) or (
-            re.fullmatch(_MAY_BE_OF_A_STATE, name) and any(len(cell) > _LONGEST_CODE for cell in known)
-        )
+        has_words = any(len(cell) > _LONGEST_CODE for cell in known)
+        is_of_a_state = re.fullmatch(_OF_A_STATE, name) or (re.fullmatch(_MAY_BE_OF_A_STATE, name) and has_words)
         if is_of_a_state and (unclear := sorted(values - known)):
             cause = f"{header!r} may say which masts work, but is not understood: it holds {shortened(unclear, 8)}"
             advice = f'List the values of those that work, as in where = {{ "{header}" = ["{unclear[0]}"] }}.'
@@ -234,10 +231,8 @@ def _roles(frame: Frame, file: StationFile, technology: str) -> dict[str, list[b
             f"{crowd_sourced[None]:,} of the positions are crowd-sourced: averages of where handsets were, often "
             "hundreds of metres from the mast. Those cells are no anchors; if you have checked them, set anchor = true."
         )
-    if crowd_sourced[True]:
-        frame.remarks.append(
-            f"{crowd_sourced[True]:,} crowd-sourced positions are taken as exact, since anchor = true."
-        )
+    if exact := crowd_sourced[True]:
+        frame.remarks.append(f"{exact:,} crowd-sourced positions are taken as exact, since anchor = true.")
     return roles
 
 

@@ -1,6 +1,7 @@
 """This module joins tiles into the window that is needed, in the finest tile's grid, and fills its small voids.
 
-GDAL warps each tile, but only once its undeclared voids are masked, which a `WarpedVRT` would blend into the ground.
+GDAL's `reproject` puts each tile in that grid, once its undeclared voids are masked. `rasterio.merge` over `WarpedVRT`s
+would blend those into the ground, and takes neither a rotated grid nor tiles in different units.
 A window is an array of its first corner and its end, each as column and row. It may reach beyond any tile.
 """
 
@@ -78,9 +79,8 @@ class _Tile(NamedTuple):
     def part_in(self, grid: "_Tile", box_m: Floats) -> Ints:
         """Return the window of another tile's grid that this one holds of a box."""
         points = np.array(self.raster.transform @ tuple(_lattice(self.part_of(box_m))))
-        return np.clip(
-            grid.window_round(self.placing.to_local_m(points)), *grid.window_round(_lattice(box_m), _SPARE_CELLS)
-        )
+        whole = grid.window_round(_lattice(box_m), _SPARE_CELLS)
+        return np.clip(grid.window_round(self.placing.to_local_m(points)), *whole)
 
     def cell_m(self, box_m: Floats) -> float:
         """Return the side of a square as large as a cell."""
@@ -117,9 +117,8 @@ def _elevations_m(tile: Raster, rows: slice, columns: slice) -> Floats:
     if (is_zero := elevation_m == 0).any() and CROP_TAG not in tile.dataset.tags():
         patches, count = ndimage.label(is_zero)
         beside = np.where(np.abs(elevation_m) > 0, ndimage.maximum_filter(patches, 3), 0)
-        rim, low_rim = (
-            np.bincount(own, minlength=count + 1) for own in (beside.ravel(), beside[elevation_m < _HIGHEST_SHORE_M])
-        )
+        rim = np.bincount(beside.ravel(), minlength=count + 1)
+        low_rim = np.bincount(beside[elevation_m < _HIGHEST_SHORE_M], minlength=count + 1)
         if (is_void := is_zero & (low_rim < rim / 10)[patches]).any():
             elevation_m[is_void] = np.nan
             tile.notes.append(f"Cells of exactly 0 m beside far higher ground are taken for voids: {is_void.sum():,}.")
@@ -133,9 +132,8 @@ def _notes_on_slopes(tile: Raster, elevation_m: Floats, cell_m: float) -> list[s
     slopes = np.hypot(below_m - corner_m, right_m - corner_m) / cell_m
     if tile.unit_m or np.isnan(slopes).all() or (slope := np.nanmedian(slopes)) < _STEEP:
         return []
-    cause = (
-        f"names no unit, and if it is in metres, half of its ground is steeper than {np.degrees(np.arctan(slope)):.0f}°"
-    )
+    slope_deg = np.degrees(np.arctan(slope))
+    cause = f"names no unit, and if it is in metres, half of its ground is steeper than {slope_deg:.0f}°"
     # Decimetres are kept as whole numbers. So are the metres of some worldwide models, which are told by their names.
     is_packed = not np.nansum(corner_m % 1) and not _IN_METRES.search(Path(tile.name).name)
     if slope > _TOO_STEEP or is_packed:
@@ -160,11 +158,8 @@ def _compare_overlap(names: tuple[str, str], first_m: Floats, second_m: Floats, 
     offset_m = abs(float(np.median((first_m - second_m)[shared])))
     differences = f"typically by {typical_m:.0f} m, and by up to {most_m:.0f} m"
     if offset_m > _MOST_TYPICAL_M or np.mean(beyond_m > _MOST_LOCAL_M) > _MOST_LOCAL_SHARE:
-        raise InputError(
-            names[0],
-            f"overlaps {names[1]}, and the two disagree: {differences}",
-            "Give only models of the ground, on one datum. One of these may hold building heights or depths.",
-        )
+        advice = "Give only models of the ground, on one datum. One of these may hold building heights or depths."
+        raise InputError(names[0], f"overlaps {names[1]}, and the two disagree: {differences}", advice)
     first, second = (Path(name).name for name in names)
     return [f"The terrain files {first} and {second} overlap, and differ {differences}. There, {first} is used."]
 
@@ -245,8 +240,6 @@ def crop_of(rasters: list[Raster], local_crs: CRS | None, needed_m: Floats, box_
     if (filled := _fill_small_voids(elevation_m, covered, cell_m)) is not None:
         notes.append(f"Small voids in the terrain were filled from the ground round them: {filled.sum():,} cells.")
     if (elevation_m < _SEA_FLOOR_M).any():
-        notes.append(
-            f"The terrain goes down to {np.nanmin(elevation_m):.0f} m. "
-            "If that is a sea floor, heights there are above it, and not above the water."
-        )
+        warning = "If that is a sea floor, heights there are above it, and not above the water."
+        notes.append(f"The terrain goes down to {np.nanmin(elevation_m):.0f} m. {warning}")
     return Crop(elevation_m, grid.transform_of(window), grid.raster.crs, tuple(dict.fromkeys(notes)), filled)

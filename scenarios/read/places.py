@@ -66,9 +66,8 @@ def ids_of(frame: Frame, file: StationFile | UserFile, taken: Collection[str]) -
     ids, header = frame["id"], frame.headers.get("id", "")
     if isinstance(file, UserFile) and file.names:
         frame.headers["id"] = frame.header_named(file.names, "names")
-        return numbered_apart(
-            [as_name(name) or as_name(own) for name, own in zip(frame["id"], ids, strict=True)], taken
-        )
+        names = [as_name(name) or as_name(own) for name, own in zip(frame["id"], ids, strict=True)]
+        return numbered_apart(names, taken)
     filled = list(filter(None, ids))
     repeats = len(set(filled)) < len(filled) or any(name in taken for name in filled)
     are_odd = any(len(name) > _LONGEST_ID or re.search(r"[\x00-\x08\x0b-\x1f]", name) for name in filled)
@@ -168,14 +167,10 @@ def user_frame(file: UserFile, path: Path, where: str, near: Vicinity | None = N
     has_outlines = sizes_m(frame).any()
     is_a_height = "z_m" not in file.columns and matching("heightm?|höhe|hoehe", [frame.headers.get("z_m", "")])
     if is_a_height and (has_buildings or frame.unit == "feature"):
-        frame.remarks.append(
-            f"{frame.headers.pop('z_m')!r} may be a building's, and is used only if `columns` names it."
-        )
+        frame.remarks.append(f"{frame.headers.pop('z_m')!r} may be a building's, and is used only as columns.z_m.")
     unused = [header for header in frame.columns if header not in (*frame.headers.values(), *file.columns.values())]
     if "people" not in frame and "people" not in file.model_fields_set and (has_buildings or has_outlines):
-        frame.remarks.append(
-            "It does not say how many people are in a building, so each is one user until `people` is set."
-        )
+        frame.remarks.append("It does not count the people of a building, so each is one user until `people` is set.")
     telling = "|".join([COUNTS["present"], COUNTS["residents"], *([] if "people" in frame else [_MAY_TELL_PEOPLE])])
     if others := matching(telling, unused):
         frame.remarks.append(f"These could tell the people, and are not used: {shortened(list(map(repr, others)), 8)}.")

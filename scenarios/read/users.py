@@ -12,24 +12,10 @@ import shapely
 
 from ilacsim.scenarios import limits
 from ilacsim.scenarios.arrays import Floats, Ints
-from ilacsim.scenarios.errors import InputError, note
-from ilacsim.scenarios.read.counts import (
-    WIDEST_M,
-    WIDEST_PIECE_M,
-    Population,
-    population_of_frame,
-    population_of_raster,
-)
+from ilacsim.scenarios.errors import InputError
+from ilacsim.scenarios.read import counts, places
+from ilacsim.scenarios.read.counts import WIDEST_M, WIDEST_PIECE_M, Population
 from ilacsim.scenarios.read.frame import Frame
-from ilacsim.scenarios.read.places import (
-    as_name,
-    ids_of,
-    ids_or_numbers,
-    numbered_apart,
-    places_of,
-    user_frame,
-    values_of,
-)
 from ilacsim.scenarios.read.sources import leave_out_districts, sizes_m
 from ilacsim.scenarios.read.text import is_raster
 from ilacsim.scenarios.schema.places import User, UserFile, UserTraits
@@ -110,11 +96,11 @@ def _groups(population: Population, most: int) -> Iterator[_Group]:
 def _names(population: Population, groups: Sequence[_Group], file: UserFile) -> Iterator[str]:
     """Name each group after its largest member with a name, or else with an id. A lone row has its number."""
     frame = population.frame
-    ids = [""] if frame.unit == "raster" else ids_of(frame, file, ())
+    ids = [""] if frame.unit == "raster" else places.ids_of(frame, file, ())
     names = frame["id"]
     for number, group in enumerate(groups, start=1):
         by_size = group.members[np.argsort(-population.people[group.members], kind="stable")]
-        rows = sorted(dict.fromkeys(population.row[by_size].tolist()), key=lambda row: not as_name(names[row]))
+        rows = sorted(dict.fromkeys(population.row[by_size].tolist()), key=lambda row: not places.as_name(names[row]))
         if name := next((ids[row][:250] for row in rows if ids[row]), None):
             yield f"{name} and {len(rows) - 1:,} more" if len(rows) > 1 else name
         elif len(rows) == 1 and frame.unit != "raster":
@@ -146,15 +132,13 @@ def _grouped_users(population: Population, file: UserFile, taken: Collection[str
     if not groups:
         cause = f"holds only {population.people.sum():.2g} people in all"
         raise InputError(frame.source, cause, "Check that it is the right file, or the right column.")
-    middles, names = [group.middle for group in groups], numbered_apart(list(_names(population, groups, file)), taken)
+    middles = [group.middle for group in groups]
+    names = places.numbered_apart(list(_names(population, groups, file)), taken)
     table, shapes = frame.table.take(population.row[middles]), shapely.points(population.points[middles])
     grouped = replace(frame, table=table, shapes=shapes)
-    users = places_of(User, grouped, file, names, people=[group.people for group in groups])
-    if frame.unit == "raster":
-        note(" ".join([f"{frame.source}: {_account(population, groups)}", *frame.remarks]))
-    else:
-        frame.remarks.insert(0, f"That makes {_account(population, groups)}")
-        frame.tell("people" if frame.has_people else "users")
+    users = places.places_of(User, grouped, file, names, people=[group.people for group in groups])
+    frame.remarks.insert(0, f"That makes {_account(population, groups)}")
+    frame.tell("people" if frame.has_people else "users")
     for name, group in zip(names, groups, strict=True):
         reach_m = float(population.leeway_m[group.middle] + group.distances_m.max())
         frame.leeway_m[name] = max(reach_m, _LEAST_LEEWAY_M) if reach_m else 0.0  # A lone point is where its file says.
@@ -165,8 +149,8 @@ def _grouped_users(population: Population, file: UserFile, taken: Collection[str
 
 def _is_a_census(frame: Frame) -> bool:
     """Tell whether the people of a frame cannot stand as its rows: they are fractions, unknown, or widely spread."""
-    counts = filter(None, values_of(frame, "people"))
-    return any(people < 0 or people % 1 for people in counts) or sizes_m(frame).max() > WIDEST_PIECE_M
+    known = filter(None, places.values_of(frame, "people"))
+    return any(people < 0 or people % 1 for people in known) or sizes_m(frame).max() > WIDEST_PIECE_M
 
 
 def read_users(
@@ -174,12 +158,12 @@ def read_users(
 ) -> tuple[dict[str, User], Frame]:
     """Return the users of a file, and its frame. `taken` are the ids so far, and `named` those that events name."""
     if is_raster(path):
-        return _grouped_users(population_of_raster(path, file), file, taken)
-    frame, counted = user_frame(file, path, where)
+        return _grouped_users(counts.population_of_raster(path, file), file, taken)
+    frame, counted = places.user_frame(file, path, where)
     if file.most_places or file.people_per or counted == "density" or (counted and _is_a_census(frame)):
-        return _grouped_users(population_of_frame(frame, file, counted), file, taken)
+        return _grouped_users(counts.population_of_frame(frame, file, counted), file, taken)
     leave_out_districts(frame)
     limits.USERS.check(len(frame), frame.source)
-    users = places_of(User, frame, file, ids_or_numbers(frame, file, taken, named))
+    users = places.places_of(User, frame, file, places.ids_or_numbers(frame, file, taken, named))
     frame.tell("users")
     return users, frame
