@@ -16,6 +16,7 @@ from ilacsim.planner.plan import Plan, PlanSource
 from ilacsim.scenarios.hooks import NO_HOOKS, Hooks
 from ilacsim.scenarios.loading.load import TERRAIN_FILE, pinned, store_scenario
 from ilacsim.scenarios.loading.random_users import with_users_drawn
+from ilacsim.scenarios.model.terrain.ground import buildings_file
 from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.sim.precompile import kernel_loaders
 from ilacsim.sim.records.run import GIVEN_PLAN, RUN_FILES, Run, record_run
@@ -28,7 +29,8 @@ _PLAN_FILES = ("plan.json", "scenario.toml", "plan.png", "plan.html")
 
 
 def _terrain_files(scenario: Scenario) -> list[str]:
-    return [TERRAIN_FILE] if scenario.has_terrain else []
+    files = {TERRAIN_FILE: scenario.has_terrain, buildings_file(TERRAIN_FILE): scenario.buildings}
+    return [name for name, is_written in files.items() if is_written]
 
 
 def _record(scenario: Scenario, folder: Path, hooks: Hooks, given: Plan | None, may_fork: bool) -> None:

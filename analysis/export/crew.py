@@ -117,7 +117,11 @@ def _of_the_flights(scenario: Scenario, height_m: float) -> Iterator[str]:
         f"{fleet.separation_m:g} m apart, not counting the errors of their navigation. If you miss that, do not start."
     )
     floor = f"cross at {fleet.cruise_floor_m:g} m or more" if fleet.cruise_floor_m else "have no cruise floor"
+    if scenario.buildings:
+        floor = f"keep {scenario.buildings.clearance_m:g} m from every building in the map, {floor} where it has none"
     yield f"Routes {floor}, and go up to {height_m:,.0f} m above the ground. Check them for masts, wires and towers."
+    if not scenario.buildings:
+        yield f"No building is known, and a route may pass through any that is over {fleet.cruise_floor_m:g} m high."
     yield "Heights are barometric, and 3 °C of error make 1 %: give ArduCopter the air's temperature as BARO_GND_TEMP."
     air = f"a steady wind of {wind.speed_mps:g} m/s from {wind.from_deg:g}°" if wind.speed_mps else "still air"
     yield f"Times and energies are for {air}, and for {Airframe(fleet, wind).hover_w:,.0f} W in a hover."

@@ -20,8 +20,10 @@ from ilacsim.scenarios.arrays import Bools, Floats, Ints
 from ilacsim.scenarios.errors import InputError
 from ilacsim.scenarios.model.flight.airframe import LANDING_MPS, NEAR_GROUND_M, Position
 from ilacsim.scenarios.model.flight.routes import Router, router_for, worst_wh
+from ilacsim.scenarios.model.terrain.ground import ROUTE_STEP_M
 from ilacsim.scenarios.model.terrain.raster_ground import RasterGround
 from ilacsim.scenarios.read.zone_shapes import grown, without_holes
+from ilacsim.scenarios.schema.places import TOO_HIGH
 from ilacsim.scenarios.schema.scenario import Scenario
 
 _ROOM_M = 50.0
@@ -86,7 +88,9 @@ def fence_for(scenario: Scenario, flights: Sequence[Flight]) -> Fence:
     tracks_m = dict.fromkeys(tuple(stop.position[:2] for stop in flight.stops) for flight in flights)
     routes = shapely.GeometryCollection([shapely.LineString(track_m) for track_m in tracks_m])
     inclusion = routes.convex_hull.buffer(_ROOM_M, quad_segs=2).simplify(_ROOM_M / 5)
-    near = [zone for zone in (shapely.Polygon(one.polygon_m) for one in scenario.no_fly) if zone.intersects(inclusion)]
+    # A city has more towers than a fence has points. As with hills, it is the routes that keep clear of them.
+    zones = (shapely.Polygon(zone.polygon_m) for zone in scenario.no_fly if zone.floor != TOO_HIGH)
+    near = [zone for zone in zones if zone.intersects(inclusion)]
     circles = [_as_a_circle(shapely.get_coordinates(zone)[:-1]) for zone in near]
     others = shapely.union_all([zone for zone, circle in zip(near, circles, strict=True) if not circle])
     parts = without_holes(others.intersection(inclusion.oriented_envelope.buffer(1, join_style="mitre")))
@@ -163,9 +167,11 @@ class _Joins:
         """Tell whether straight lines keep to all that a route does."""
         router, ground, ends_m = self._router, self._router.ground, (from_m[:, :2].T, to_m[:, :2].T)
         is_open = router.airspace.is_clear(*ends_m) & ground.is_known_along(*ends_m)
-        steps = 1 if ground.is_flat else math.ceil(np.hypot(*np.subtract(*ends_m)).max(initial=1) / _GROUND_STEP_M)
+        step_m = ROUTE_STEP_M if ground.has_buildings else _GROUND_STEP_M
+        steps = 1 if ground.is_flat else math.ceil(np.hypot(*np.subtract(*ends_m)).max(initial=1) / step_m)
         x_m, y_m, z_m = np.linspace(from_m[is_open], to_m[is_open], steps + 1).T
         is_high = z_m - ground.at_its_highest.elevation_m(x_m, y_m) >= max(router.lowest_m, NEAR_GROUND_M) - 1e-6
+        is_high &= z_m >= ground.clear_above_m(x_m, y_m) + _STRAY_M
         is_low = z_m - ground.elevation_m(x_m, y_m) <= router.top_m() + 1e-6
         is_open[is_open.copy()] = (is_high & is_low).all(axis=1)
         return is_open
@@ -263,7 +269,7 @@ class Failsafe(NamedTuple):
     """By post, a UAV with this much left gets home in the design wind, and could then still land from any height."""
     land_at_wh: float
     straight_altitude_m: float
-    """No failsafe flies straight home. If a pilot does, this altitude clears all the ground inside the fence."""
+    """No failsafe flies straight home. If a pilot does, this altitude clears all that is inside the fence."""
 
     @property
     def for_all_wh(self) -> float:
@@ -280,9 +286,14 @@ def _straight_altitude_m(router: Router, fence: Fence, lowest_spot_m: float) -> 
     if not isinstance(ground, RasterGround):
         return max(router.lowest_m, NEAR_GROUND_M)
     west_m, south_m, east_m, north_m = fence.inclusion.bounds
-    x_m, y_m = np.mgrid[west_m : east_m : ground.cell_m, south_m : north_m : ground.cell_m]
-    is_inside = shapely.contains_xy(fence.inclusion.buffer(ground.cell_m), x_m, y_m)
-    return float(math.ceil(ground.elevation_m(x_m[is_inside], y_m[is_inside]).max() + router.lowest_m - lowest_spot_m))
+    step_m = min(ground.cell_m, _GROUND_STEP_M) if router.ground.has_buildings else ground.cell_m
+    x_m, y_m = np.mgrid[west_m:east_m:step_m, south_m:north_m:step_m]
+    is_inside = shapely.contains_xy(fence.inclusion.buffer(step_m), x_m, y_m)
+    inside_m = x_m[is_inside], y_m[is_inside]
+    clear_m = np.maximum(
+        ground.elevation_m(*inside_m) + router.lowest_m, router.ground.clear_above_m(*inside_m) + _STRAY_M
+    )
+    return float(math.ceil(clear_m[clear_m < np.inf].max() - lowest_spot_m))
 
 
 def failsafe_for(scenario: Scenario, flights: Sequence[Flight], highest_m: float) -> Failsafe:

@@ -1,11 +1,11 @@
-"""This module puts a base that nobody gave near the middle, on known and dry ground that leads to the users."""
+"""This module puts a base that nobody gave near the middle, on known, dry and open ground that leads to the users."""
 
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from ilacsim.scenarios.arrays import Bools, Floats
-from ilacsim.scenarios.errors import note
+from ilacsim.scenarios.errors import InputError, note
 from ilacsim.scenarios.model.flight.airspace import Airspace
 from ilacsim.scenarios.schema.scenario import Scenario, positions_m
 
@@ -27,7 +27,7 @@ def _looks_like_water(ground: "RasterGround", x_m: Floats, y_m: Floats) -> Bools
 def _is_land(scenario: Scenario, ground: "RasterGround", x_m: Floats, y_m: Floats) -> Bools:
     """Where most of the users stand on what looks like water, it is a plain or a polder, and water cannot be told."""
     user_m = positions_m(scenario.users)[:2]
-    can_tell = not user_m.size or _looks_like_water(ground, *user_m).mean() < 0.5
+    can_tell = scenario.has_terrain and (not user_m.size or _looks_like_water(ground, *user_m).mean() < 0.5)
     return np.asarray(ground.is_known(x_m, y_m) & ~(_looks_like_water(ground, x_m, y_m) & can_tell))
 
 
@@ -44,28 +44,41 @@ def _leads_to_most_users(scenario: Scenario, known: Bools, x_m: Floats, y_m: Flo
 
 def with_the_base_on_land(scenario: Scenario) -> Scenario:
     """Return the scenario with another base, if it gives none and the middle of the area will not do."""
-    if scenario.ground.is_flat or scenario.fleet.base_m:
+    if scenario.ground.is_flat:
         return scenario
+    airspace = Airspace(scenario)
+    is_open = bool(airspace.is_open_ground(*airspace.base_m))
+    if not scenario.fleet.base_m or (scenario.base_is_guessed and not is_open):
+        airspace = Airspace(scenario := _with_the_best_site(scenario, airspace, is_open))
+    if not airspace.is_open_ground(*airspace.base_m):
+        cause = "is too near a building: a UAV that takes off needs buildings.clearance_m all round, and about 4 m more"
+        advice = "Put the base on open ground, or leave it unset; or lower buildings.clearance_m."
+        raise InputError(f"{scenario.source}: fleet.base_m", cause, advice)
+    return scenario
+
+
+def _with_the_best_site(scenario: Scenario, airspace: Airspace, is_open: bool) -> Scenario:
     from scipy import ndimage
 
-    ground, airspace = cast("RasterGround", scenario.ground), Airspace(scenario)
+    ground = cast("RasterGround", scenario.ground)
     box_m = np.column_stack([scenario.hover_box_m(), airspace.base_m])
     axes_m = [np.linspace(span_m.min(), span_m.max(), _SITES_ACROSS) for span_m in box_m]
     x_m, y_m = np.meshgrid(*axes_m, indexing="ij")
     land = _is_land(scenario, ground, x_m, y_m) & _leads_to_most_users(scenario, ground.is_known(x_m, y_m), x_m, y_m)
+    land &= airspace.is_open_ground(x_m, y_m)
     sites = land & airspace.allows(x_m, y_m)
-    if land.all() or not sites.any():
+    if (is_open and land.all()) or not sites.any():
         return scenario
     spacing_m = [max(axis_m[1] - axis_m[0], 1e-3) for axis_m in axes_m]
     inland_m = np.minimum(np.asarray(ndimage.distance_transform_edt(land, spacing_m)), _INLAND_M)
     away_m = np.hypot(x_m - airspace.base_m[0], y_m - airspace.base_m[1])
-    if inland_m.flat[away_m.argmin()] == inland_m[sites].max():
+    if is_open and inland_m.flat[away_m.argmin()] == inland_m[sites].max():
         return scenario
     site = np.where(sites & (inland_m == inland_m[sites].max()), away_m, np.inf).argmin()
     base_m = round(float(x_m.flat[site]), 3), round(float(y_m.flat[site]), 3)
     note(
-        f"The middle of the area is on or near water or unknown ground, so the base is put {away_m.flat[site]:,.0f} m "
-        f"from it, at ({base_m[0]:,.0f}, {base_m[1]:,.0f}) m."
+        f"The middle of the area is on or near water, buildings or unknown ground, so the base is put "
+        f"{away_m.flat[site]:,.0f} m from it, at ({base_m[0]:,.0f}, {base_m[1]:,.0f}) m."
     )
     fleet = scenario.fleet.model_copy(update={"base_m": base_m})
-    return scenario.model_copy(update={"fleet": fleet, "automatic": (*scenario.automatic, "base")})
+    return scenario.model_copy(update={"fleet": fleet, "automatic": tuple(sorted({*scenario.automatic, "base"}))})

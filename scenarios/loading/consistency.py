@@ -148,6 +148,11 @@ def _check_signal(scenario: Scenario) -> None:
 
 
 def _check_radio(scenario: Scenario) -> None:
+    for name in ("air_model", "ground_model"):
+        if scenario.buildings and getattr(scenario.radio, name) == "paper":
+            raise InputError(
+                f"radio.{name}", '"paper" has no place for [buildings]', 'Use profile = "field", and leave it out.'
+            )
     radio, positioning = scenario.radio, scenario.positioning
     # No handset sends 10 W and no UAV 20 W, but 20, 23 and 30 are the usual figures in dBm.
     for name, table, nodes, most_w in (

@@ -21,6 +21,7 @@ from ilacsim.scenarios.loading.other_worlds import terrain_file, with_other_terr
 from ilacsim.scenarios.loading.resolve import resolve
 from ilacsim.scenarios.loading.terrain_window import on_terrain
 from ilacsim.scenarios.model.flight.airspace import Airspace
+from ilacsim.scenarios.model.terrain.ground import buildings_file
 from ilacsim.scenarios.read.text import check_nesting, read_text
 from ilacsim.scenarios.schema.keys import forget_the_technologys_defaults, is_spelt_out, validated
 from ilacsim.scenarios.schema.migration import migrate_scenario, refuse_retired_keys
@@ -133,6 +134,10 @@ def _completed(scenario: Scenario, folder: Path, earlier: Scenario | None, leewa
         with _within(scenario.source):
             check_consistency(scenario)
         scenario = on_terrain(scenario, folder, earlier, leeway_m)
+        if scenario.buildings:
+            from ilacsim.scenarios.loading.town import with_buildings
+
+            scenario = with_buildings(scenario, folder, earlier)
         with _within(scenario.source):
             scenario = with_zones_in_force(scenario)
     scenario._notes_on_keys = tuple(said)
@@ -142,11 +147,15 @@ def _completed(scenario: Scenario, folder: Path, earlier: Scenario | None, leewa
 
 
 def with_zones_in_force(scenario: Scenario) -> Scenario:
-    """Return the scenario with the raised zones that apply, unless its base or given UAVs are in a zone."""
+    """Return the scenario with the raised zones and those of towers, unless its base or given UAVs are in one."""
     if scenario.raised_zones:
         from ilacsim.scenarios.loading.raised_zones import with_raised_zones_in_force
 
         scenario = with_raised_zones_in_force(scenario)
+    if scenario.buildings:
+        from ilacsim.scenarios.loading.town import with_zones_round_towers
+
+        scenario = with_zones_round_towers(scenario)
     Airspace(scenario).check_fixed_uavs()
     return scenario
 
@@ -300,6 +309,8 @@ def scenario_toml(scenario: Scenario) -> str:
 def with_terrain_at(scenario: Scenario, path: str) -> Scenario:
     """Return the scenario with its ground in one file of ours, and those of its other worlds beside that."""
     scenario = with_other_terrains_in(scenario, Path(path).parent)
+    if scenario.buildings:
+        scenario = scenario.model_copy(update={"buildings": scenario.buildings.stored_in(buildings_file(path))})
     if scenario.terrain is None or scenario.terrain.path is None:
         return scenario
     terrain = scenario.terrain.model_copy(update={"path": (path,), "unit": None})

@@ -1,4 +1,4 @@
-"""This module checks a scenario's other worlds, and reads their terrain."""
+"""This module checks a scenario's other worlds, and reads their terrain and buildings."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -8,27 +8,38 @@ from ilacsim.scenarios.loading.consistency import check_world
 from ilacsim.scenarios.loading.random_users import with_users_drawn
 from ilacsim.scenarios.loading.terrain_window import on_terrain
 from ilacsim.scenarios.model.flight.airspace import Airspace
+from ilacsim.scenarios.model.terrain.ground import Ground, buildings_file
 from ilacsim.scenarios.schema.other_worlds import OtherWorld, other_worlds, with_other_worlds
+from ilacsim.scenarios.schema.places import Terrain
 from ilacsim.scenarios.schema.scenario import Scenario
 
 
-def _on_its_terrain(world: OtherWorld, scenario: Scenario, folder: Path) -> OtherWorld:
+def _read_terrain(terrain: Terrain, scenario: Scenario, folder: Path) -> tuple[Ground, Terrain | None]:
     """A mission's altitudes count from home, so the two grounds are made to meet at the base."""
-    terrain = world.terrain_for(scenario)
-    if terrain is None:
-        return world
     base_m = Airspace(scenario).base_m
     fixed_base = {"fleet": scenario.fleet.model_copy(update={"base_m": base_m}), "automatic": ()}
     unread = terrain.model_copy(update={"clearance_m": 0.0})
     read = on_terrain(scenario.model_copy(update={"terrain": unread, **fixed_base}), folder)
-    assert read.terrain and read.terrain.path
     ground = read.ground.raised_by(float(scenario.ground.elevation_m(*base_m) - read.ground.elevation_m(*base_m)))
-    return world.with_terrain_at(list(read.terrain.path), ground, terrain.unit)
+    return ground, read.terrain
+
+
+def _on_its_map(world: OtherWorld, scenario: Scenario, folder: Path) -> OtherWorld:
+    ground, terrain, buildings = scenario.ground, world.terrain_for(scenario), world.buildings_for(scenario)
+    if not (terrain or buildings):
+        return world
+    if terrain:
+        ground, terrain = _read_terrain(terrain, scenario, folder)
+    if settings := buildings or scenario.buildings:
+        from ilacsim.scenarios.loading.town import town_on
+
+        ground, settings = town_on(ground, scenario, settings, folder)
+    return world.with_map(ground, terrain=terrain, buildings=buildings and settings)
 
 
 def checked_world(world: OtherWorld, scenario: Scenario, folder: Path) -> OtherWorld:
     """Return the world with its ground, unless it does not fit the scenario."""
-    world = _on_its_terrain(world, scenario, folder)
+    world = _on_its_map(world, scenario, folder)
     applied = world.applied_to(with_users_drawn(scenario))
     try:
         with quietly():
@@ -51,10 +62,14 @@ def with_other_worlds_checked(scenario: Scenario, folder: Path) -> Scenario:
 
 def with_other_terrains_in(scenario: Scenario, folder: Path) -> Scenario:
     """Return the scenario with each other world's ground in a file of ours that is named after its contents."""
-    worlds = (
-        world.with_terrain_at([str(folder / terrain_file(world))], world.ground) if world.ground else world
-        for world in other_worlds(scenario)
-    )
+    worlds = other_worlds(scenario)
+    for number, ground in scenario.other_grounds.items():
+        path = str(folder / terrain_file(world := worlds[number]))
+        terrain, buildings = world.terrain_for(scenario), world.buildings_for(scenario)
+        terrain = terrain and terrain.model_copy(update={"path": (path,), "unit": None})
+        worlds[number] = world.with_map(
+            ground, terrain=terrain, buildings=buildings and buildings.stored_in(buildings_file(path))
+        )
     return with_other_worlds(scenario, *worlds) if scenario.other_grounds else scenario
 
 

@@ -79,7 +79,8 @@ def resolve(
         if "profile" not in scenario.model_fields_set:  # An origin alone places nothing on the Earth.
             has_a_map = scenario.has_terrain or any(origin and file.crs != "local" for file in scenario.no_fly_files)
             is_a_crowd = any(each.people != 1 for each in (*users.values(), *scenario.random_users, *areas))
-            scenario = with_profile("field" if has_degrees or has_a_map or is_a_crowd else "paper")
+            is_real = has_degrees or has_a_map or scenario.buildings or is_a_crowd
+            scenario = with_profile("field" if is_real else "paper")
         frame = LocalFrame(origin) if origin else None
         areas = [_in_metres(area, frame) for area in areas]
         for user in places_for_testing(areas, scenario.source):

@@ -4,6 +4,7 @@ and moves groups ashore.
 
 import re
 from dataclasses import replace
+from operator import attrgetter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -223,7 +224,8 @@ def _check_clearance(scenario: Scenario, clearance_m: float) -> None:
 
 def has_the_ground_for(earlier: Scenario, scenario: Scenario) -> bool:
     """Tell whether an earlier scenario's ground is the one that would be read for this one."""
-    if earlier.ground.is_flat or (earlier.terrain, earlier.origin) != (scenario.terrain, scenario.origin):
+    keys = attrgetter("terrain", "buildings", "origin")
+    if earlier.ground.is_flat or keys(earlier) != keys(scenario):
         return False
     return all((before == now).all() for before, now in zip(boxes_m(earlier), boxes_m(scenario), strict=True))
 

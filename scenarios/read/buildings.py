@@ -97,7 +97,8 @@ def read_footprints(file: Buildings, path: Path, local: LocalFrame | None, neede
         shapes[row] = shapely.union(shapely.build_area(shapes[row]), shapes[row])
     transform, shape = _grid(shapely.total_bounds(shapes).reshape(2, 2), needed_m, box_m)
     order = np.argsort(heights_m, kind="stable")
-    numbers = rasterize(zip(shapes[order], order + 1, strict=True), shape, 0, None, transform, True, dtype="int32")
+    numbered = zip(shapes[order], order + 1, strict=True)
+    numbers = rasterize(numbered, shape, transform=transform, all_touched=True, dtype="int32")
     if guessed := int((stated_m == 0).sum()):
         frame.remarks.append(
             f"{guessed:,} have neither a height nor levels. They are taken to be {file.default_height_m:g} m high, "

@@ -83,6 +83,10 @@ FIELD = (
     Default("planner", "anchors", "all", "A real device measures every anchor that it is told of"),
     Default("planner", "air_rate", "outage", "A rate then holds for all but `outage_tolerance` of the time"),
 )
+_AMONG_BUILDINGS = [
+    default for default in FIELD if default.name in ("air_model", "ground_model", "assumed_height_error_m")
+]
+"""Buildings need these defaults in either profile."""
 _NEED_FADING = ("multipath", "rician_k_db")
 _SELDOM_TYPED = {
     "radio": {"air_exponent", "los_correlation_s", "frequency_offset_hz", "idle_s"},
@@ -113,7 +117,7 @@ def defaults_for(data: dict[str, Any]) -> list[Default]:
 def with_defaults(data: dict[str, Any]) -> dict[str, Any]:
     """Return a scenario's keys, with those of its technology and its profile wherever it gives none."""
     merged = dict(data)
-    for default in defaults_for(data):
+    for default in defaults_for(data) + (_AMONG_BUILDINGS if data.get("buildings") else []):
         table = merged.get(default.table, {})
         if isinstance(table, dict) and table.get(default.name) is None:
             is_steady = default.name in _NEED_FADING and table.get("fading") is False

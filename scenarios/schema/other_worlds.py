@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 from ilacsim.scenarios.errors import InputError, did_you_mean
 from ilacsim.scenarios.model.terrain.ground import Ground
 from ilacsim.scenarios.schema.keys import validated
-from ilacsim.scenarios.schema.places import Station, Terrain, User
+from ilacsim.scenarios.schema.places import Buildings, Station, Terrain, User
 from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.scenarios.schema.settings import Table
 
@@ -33,12 +33,14 @@ MAY_DIFFER = {
     "wind": ("speed_mps", "from_deg"),
     "backhaul": ("range_m", "capacity_bps"),
     "terrain": ("path", "crs", "unit"),
+    "buildings": ("path", "crs", "unit", "layer", "where", "columns", "default_height_m"),
     "stations": ("position_error_m",),
     "users": (
         "x_m", "y_m", "z_m", "indoor", "rate_bps", "people", "session_s", "idle_s", "message_bytes",
         "messages_per_hour",
     ),
 }  # fmt: skip
+_OF_THE_MAP = {"terrain": "another terrain", "buildings": "other buildings"}
 _LISTS = ("stations", "users")
 _INSTEAD = dict.fromkeys(("random_users", "user_files", "service_areas"), "Use `users`, which holds everyone.") | {
     "station_files": "Use `stations`, which holds them all.",
@@ -131,7 +133,7 @@ class OtherWorld:
     where: str = "actual"
     """Error messages name the world by this."""
     ground: Ground | None = field(default=None, compare=False)
-    """This is set where the terrain differs.
+    """This is set where the terrain or the buildings differ.
 
     It is level with the believed ground at the base, as UAVs count heights.
     """
@@ -143,8 +145,8 @@ class OtherWorld:
 
     @property
     def differences(self) -> str:
-        """Return the keys in words. A terrain's path is left out, as results are shared."""
-        words = ("another terrain" if change.table == "terrain" else str(change) for change in self.changes)
+        """Return the keys in words. A map's path is left out, as results are shared."""
+        words = (_OF_THE_MAP.get(change.table, str(change)) for change in self.changes)
         return ", ".join(dict.fromkeys(words))
 
     @property
@@ -161,11 +163,12 @@ class OtherWorld:
         changes = self.changes
         planner = scenario.planner.model_copy(update={"also_in": ()})
         update: dict[str, Any] = {"actual": {}, "planner": planner}
-        for table in {change.table for change in changes} - {"terrain"}:
+        for table in {change.table for change in changes} - _OF_THE_MAP.keys():
             own, where = [change for change in changes if change.table == table], f"{self.where}.{table}"
             update[table] = (_changed_places if table in _LISTS else _changed)(getattr(scenario, table), own, where)
         if self.ground is not None:
-            update["terrain"] = self.terrain_for(scenario)
+            update["terrain"] = self.terrain_for(scenario) or scenario.terrain
+            update["buildings"] = self.buildings_for(scenario) or scenario.buildings
         return scenario.model_copy(update=update).on(self.ground or scenario.ground)
 
     def terrain_for(self, scenario: Scenario) -> Terrain | None:
@@ -174,12 +177,20 @@ class OtherWorld:
         clearance = {"clearance_m": scenario.terrain.clearance_m} if scenario.terrain else {}
         return validated(Terrain, clearance | keys, f"{self.where}.terrain") if keys else None
 
-    def with_terrain_at(self, paths: list[str], ground: Ground, unit: str | None = None) -> "OtherWorld":
-        """Return the same world, with its terrain in these files."""
-        crs = [change.value for change in self.changes if change[:3] == ("terrain", None, "crs")]
-        terrain = {"path": paths} | ({"crs": crs[-1]} if crs else {}) | ({"unit": unit} if unit else {})
-        others = {name: value for name, value in self.keys.items() if name.partition(".")[0] != "terrain"}
-        return OtherWorld(others | {"terrain": terrain}, self.where, ground)
+    def buildings_for(self, scenario: Scenario) -> Buildings | None:
+        """Return the [buildings] of this world, if it has its own. Without a `path` it reads the scenario's file."""
+        keys = {change.name: change.value for change in self.changes if change.table == "buildings"}
+        believed = scenario.buildings.model_dump() if scenario.buildings else {}
+        kept = {name: believed[name] for name in believed if "path" not in keys or name.endswith("_m")}
+        return validated(Buildings, kept | keys, f"{self.where}.buildings") if keys else None
+
+    def with_map(self, ground: Ground, **tables: Table | None) -> "OtherWorld":
+        """Return the same world on a ground, with these tables in place of its own [terrain] and [buildings]."""
+        keys = {name: value for name, value in self.keys.items() if name.partition(".")[0] not in _OF_THE_MAP}
+        for name, table in tables.items():
+            if table:
+                keys[name] = table.model_dump(mode="json", include=set(MAY_DIFFER[name]), exclude_none=True)
+        return OtherWorld(keys, self.where, ground)
 
 
 def other_worlds(scenario: Scenario) -> list[OtherWorld]:

@@ -16,6 +16,7 @@ from ilacsim.scenarios.model.terrain.ground import PLANE, Ground
 from ilacsim.scenarios.schema.keys import Default, defaults_of, foreign_keys, with_defaults
 from ilacsim.scenarios.schema.places import (
     Area,
+    Buildings,
     Event,
     NoFlyFile,
     NoFlyZone,
@@ -68,8 +69,8 @@ class Scenario(Table):
         The people, the masts, what happens to them, the areas to serve and the zones to avoid.
     radio, positioning, fleet, wind, backhaul, planner, controller
         The tables of settings, with their keys as attributes.
-    origin, area, terrain
-        Where x = y = 0 lies on the Earth, where UAVs may hover, and the elevation model.
+    origin, area, terrain, buildings
+        Where x = y = 0 lies on the Earth, where UAVs may hover, the elevation model, and the map of buildings.
     ground
         The map, with `elevation_m(x_m, y_m)` in metres.
     """
@@ -80,7 +81,7 @@ class Scenario(Table):
     profile: Literal["paper", "field"] = key(
         "paper",
         "Whose defaults: the paper's ideal world, or [a real network's](#the-field-profile). Unset: `field` if "
-        "anything is placed in degrees or by a map, or there is a terrain file or any `people`.",
+        "anything is placed in degrees or by a map, or there is terrain, a building or any `people`.",
     )
     seed: Count = key(1, "Seed of every random stream.", ge=0, le=2**63 - 1)
     duration_s: Number = key(900.0, "Simulated time.", gt=0)
@@ -98,6 +99,7 @@ class Scenario(Table):
     origin: Origin | None = None
     area: Area = Area()
     terrain: Terrain | None = None
+    buildings: Buildings | None = None
     radio: Radio = Radio()
     positioning: Positioning = Positioning()
     fleet: Fleet = Fleet()

@@ -171,11 +171,12 @@ class Mishap(NamedTuple):
 
 
 def ground_strike(waypoints: Sequence[Waypoint], spot: Position, ground: Ground) -> Mishap | None:
-    """Return the first moment of a flight at which it is under the ground, or None."""
+    """Return the first moment of a flight at which it is under the ground or in a building, or None."""
     for start, end in pairwise(waypoints):
         steps = math.ceil(math.dist(start.position, end.position) / _STEP_M)
         time_s, x_m, y_m, z_m = np.linspace(start[:4], end[:4], steps + 1).T
-        is_under = (z_m < ground.elevation_m(x_m, y_m)) & (np.hypot(x_m - spot[0], y_m - spot[1]) > _OVER_THE_SPOT_M)
+        top_m = ground.elevation_m(x_m, y_m) + ground.building_m(x_m, y_m)
+        is_under = (z_m < top_m) & (np.hypot(x_m - spot[0], y_m - spot[1]) > _OVER_THE_SPOT_M)
         if is_under.any():
             return Mishap(float(time_s[is_under.argmax()]), "hit_the_ground")
     return None

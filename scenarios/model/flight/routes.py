@@ -13,6 +13,7 @@ import numpy as np
 from ilacsim.scenarios.arrays import Bools, Floats
 from ilacsim.scenarios.model.flight.airframe import Airframe, Leg, Position
 from ilacsim.scenarios.model.flight.airspace import Airspace, Point
+from ilacsim.scenarios.schema.places import Terrain
 from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.scenarios.schema.settings import LEAST_BAND_M, Fleet, Wind
 
@@ -61,6 +62,8 @@ class Router:
         """Routes cross at least this high above the ground."""
         self.braking_m = 0.0
         """A failsafe brakes level, so on a sloping leg it may stop this far above or below the route."""
+        self.over_roofs_m = 0.0
+        """Routes clear the buildings by this much more than they must, which allows for that."""
 
     def flown_with(self, fleet: Fleet, wind: Wind) -> "Router":
         """Return a router with the same routes, but the times and energies of another airframe in another wind."""
@@ -251,7 +254,8 @@ class Router:
             radius_m = self.spacing_m * np.sqrt(number)
             angle_rad = number * math.pi * (3 - math.sqrt(5))
             x_m, y_m = np.array(base_m)[:, None] + radius_m * np.array([np.cos(angle_rad), np.sin(angle_rad)])
-            free = np.flatnonzero(self.airspace.allows(x_m, y_m) & self.ground.is_known(x_m, y_m))[:count]
+            is_free = self.airspace.allows(x_m, y_m) & self.airspace.is_open_ground(x_m, y_m)
+            free = np.flatnonzero(is_free & self.ground.is_known(x_m, y_m))[:count]
             if len(free) >= count or tried > 200 * count:  # A base walled in on all sides has one spot.
                 spots = [self.on_ground(*base_m), *map(self.on_ground, x_m[free].tolist(), y_m[free].tolist())]
                 return (spots + spots[:1] * count)[:count]
@@ -272,9 +276,8 @@ def _over_terrain(key: _RouterKey) -> Router:
     from ilacsim.scenarios.model.terrain.raster_ground import RasterGround
 
     scenario = key.scenario
-    assert scenario.terrain is not None
     assert isinstance(scenario.ground, RasterGround)
-    return TerrainRouter(scenario, scenario.ground, scenario.terrain.clearance_m)
+    return TerrainRouter(scenario, scenario.ground, (scenario.terrain or Terrain(flat=True)).clearance_m)
 
 
 def router_for(scenario: Scenario) -> Router:

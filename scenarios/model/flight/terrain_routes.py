@@ -18,7 +18,7 @@ from ilacsim.scenarios.errors import InputError
 from ilacsim.scenarios.model.flight.airframe import Airframe, Position
 from ilacsim.scenarios.model.flight.airspace import Airspace, Point
 from ilacsim.scenarios.model.flight.routes import CLEARING_SEPARATIONS, Router, worst_wh
-from ilacsim.scenarios.model.terrain.ground import Ground, detour_room_m
+from ilacsim.scenarios.model.terrain.ground import ROUTE_STEP_M, Ground, detour_room_m
 from ilacsim.scenarios.model.terrain.raster_ground import RasterGround
 from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.scenarios.schema.settings import CRUISE_BAND_M, Wind
@@ -34,18 +34,20 @@ class Corridor:
     """A corridor is the room above a path of shape (2, corners). A line that is inside at its samples stays so."""
 
     def __init__(
-        self, ground: RasterGround, path_m: Floats, clearance_m: float, cruise_floor_m: float, highest_m: float
+        self, router: "TerrainRouter", path_m: Floats, clearance_m: float, cruise_floor_m: float, highest_m: float
     ) -> None:
         """At a cliff, the cruise floor gives way to the highest height, and that to the clearance."""
+        ground = router.raster
         self._path_m = path_m
         self._corners_m = np.concatenate([[0], np.cumsum(np.hypot(*np.diff(path_m)))])
-        step_m = min(_STEP_M, ground.cell_m / 2)
+        step_m = min(ROUTE_STEP_M if ground.has_buildings else _STEP_M, ground.cell_m / 2)
         self.along_m = np.union1d(self._corners_m, np.arange(0, self._corners_m[-1], step_m))
         x_m, y_m = self._places_m(self.along_m)
         ground_m, slope = ground.elevation_and_slope(x_m, y_m)
-        self.is_known = bool(ground.is_known(x_m, y_m).all())
         solid_m, solid_slope = ground.at_its_highest.elevation_and_slope(x_m, y_m)
         clear_m = solid_m + clearance_m + solid_slope * (step_m / 2 + _OFF_LINE_M) + _OFF_LINE_M
+        clear_m = np.maximum(clear_m, router.among_buildings_m(x_m, y_m))
+        self.is_known = bool(ground.is_known(x_m, y_m).all() and clear_m.max() < math.inf)
         self.ceiling_m = np.maximum(ground_m + highest_m - slope * step_m / 2, clear_m)
         self.floor_m = np.clip(solid_m + cruise_floor_m + solid_slope * step_m / 2, clear_m, self.ceiling_m)
 
@@ -180,19 +182,33 @@ class TerrainRouter(Router):
 
     def __init__(self, scenario: Scenario, ground: RasterGround, clearance_m: float) -> None:
         super().__init__(scenario)
-        self._raster = ground
+        self.raster = ground
         self._clearance_m = clearance_m
         self.lowest_m = max(self.lowest_m, clearance_m)
         if self.fleet.acceleration_mps2:
             self.braking_m = self.airframe.vertical_mps * self.fleet.speed_mps / (2 * self.fleet.acceleration_mps2)
             room_m = min(clearance_m + self.braking_m + _STRAY_M, self.top_m() - CRUISE_BAND_M / 2)
             self.cruise_floor_m = self.lowest_m = max(self.lowest_m, room_m)
+        self.over_roofs_m = self.braking_m + _STRAY_M
+        self._mapped_floor_m = min(self.cruise_floor_m, clearance_m + self.over_roofs_m)
         self._source = scenario.source
         area_m = np.concatenate([np.array(scenario.hover_box_m()).T, [self.airspace.base_m]])
         self._area_m = np.array([area_m.min(axis=0), area_m.max(axis=0)])
         self._lattice = cache(self._lay_lattice)
         self._outbound = lru_cache(_REMEMBERED_ROUTES)(self._find_outbound)
         self._inbound = lru_cache(_REMEMBERED_ROUTES)(self._find_inbound)
+
+    def among_buildings_m(self, x_m: Floats, y_m: Floats) -> Floats:
+        """Return the least elevation of routes in a town: over its buildings, and where none are known, the floor."""
+        least_m = self.ground.clear_above_m(x_m, y_m) + self.over_roofs_m
+        if not self.ground.has_buildings:
+            return least_m
+        floor_m = np.where(self.ground.are_buildings_known(x_m, y_m), 0.0, self.fleet.cruise_floor_m)
+        return np.maximum(least_m, self.ground.elevation_m(x_m, y_m) + floor_m)
+
+    def _floor_m(self, start: Sequence[float], end: Sequence[float]) -> float:
+        is_mapped = self.ground.are_buildings_known(*np.linspace(start[:2], end[:2]).T).all()
+        return min(super()._floor_m(start, end), self._mapped_floor_m if is_mapped else math.inf)
 
     @cached_property
     def _round_trip_j_per_m(self) -> Floats:
@@ -217,7 +233,7 @@ class TerrainRouter(Router):
 
     def _lay_lattice(self, doublings: int) -> Detours:
         box_m = self._area_m + np.array([[-1], [1]]) * self._margin_m(doublings)
-        return Detours(self.ground, self.airspace, np.clip(box_m, *self._raster.box_m), self._round_trip_j)
+        return Detours(self.ground, self.airspace, np.clip(box_m, *self.raster.box_m), self._round_trip_j)
 
     def _detours_for(self, points_m: Floats) -> Detours:
         """Return the first area's lattice, or a wider one once the area has grown."""
@@ -264,13 +280,13 @@ class TerrainRouter(Router):
     def _across(self, path_m: list[Point], start_m: float, end_m: float, lift_m: float) -> list[Position] | None:
         clearance_m = max(self._clearance_m, min(self._clearance_m + lift_m, self.top_m()))
         floor_m = self._lifted_m(self.cruise_floor_m, lift_m)
-        corridor = Corridor(self._raster, np.array(path_m).T, clearance_m, floor_m, self.top_m())
+        corridor = Corridor(self, np.array(path_m).T, clearance_m, floor_m, self.top_m())
         return corridor.route_m(start_m, end_m) if corridor.is_known else None
 
     def _step(self, path_m: list[Point], place: Position) -> list[Position] | None:
         height_m = self.height_m(place)
         floor_m, highest_m = min(self.cruise_floor_m, height_m), max(self.fleet.highest_m, height_m)
-        corridor = Corridor(self._raster, np.array(path_m).T, self._clearance_m, floor_m, highest_m)
+        corridor = Corridor(self, np.array(path_m).T, self._clearance_m, floor_m, highest_m)
         end_m = place[2]
         if self.braking_m:  # Down a slope it ends under the ceiling, so that a failsafe has room to brake.
             first_m, last_m = (self.on_ground(*point_m)[2] for point_m in (path_m[0], path_m[-1]))
@@ -290,7 +306,7 @@ class TerrainRouter(Router):
         floor_m = self._lifted_m(floor_m, self.spacing_m)
 
         def flight(path_m: Floats) -> list[Position] | None:
-            corridor = Corridor(self._raster, path_m, clearance_m, floor_m, self.top_m(height_m))
+            corridor = Corridor(self, path_m, clearance_m, floor_m, self.top_m(height_m))
             return [start, *corridor.route_m(start_m, end_m), post] if corridor.is_known else None
 
         return self._cheapest(self._paths_m(start[:2], post[:2]), flight)
@@ -305,7 +321,7 @@ class TerrainRouter(Router):
         def flight(path_m: Floats) -> list[Position] | None:
             step_m, rest_m = _split_m(path_m[:, ::-1], CLEARING_SEPARATIONS * self.fleet.separation_m)
             leaving = self._step(step_m.T.tolist(), start)
-            crossing = Corridor(self._raster, rest_m, self._clearance_m, floor_m, self.top_m(height_m))
+            crossing = Corridor(self, rest_m, self._clearance_m, floor_m, self.top_m(height_m))
             if not (leaving and crossing.is_known):
                 return None
             return [start, *leaving, *crossing.route_m(start_m, min(spot[2] + layer_m, start_m)), spot]
@@ -341,8 +357,9 @@ class TerrainRouter(Router):
     def within_reach(self, x_m: Floats, y_m: Floats, heights_m: Sequence[float]) -> Bools:
         """Following the ground is the most that a route takes. Where that is too much, some routes are worked out."""
         known = self.ground.is_known(x_m, y_m)
+        is_clear = np.array(heights_m)[:, None] >= self.airspace.lowest_post_m(x_m, y_m)
         if self.fleet.battery_wh is None and not self.airspace.has_zones and known.all():
-            return np.tile(known, (len(heights_m), 1))
+            return is_clear
         following_j = self._crossing_j(x_m, y_m)
         reached = np.array([known & (following_j + self._ends_j(height_m) < self._spare_j) for height_m in heights_m])
         open_places = np.flatnonzero(known & ~reached.all(axis=0))
@@ -353,7 +370,7 @@ class TerrainRouter(Router):
         for number, index in zip(layer[tried].tolist(), open_places[column[tried]].tolist(), strict=True):
             east_m, north_m, ground_m = self.on_ground(float(x_m[index]), float(y_m[index]))
             reached[number, index] = self._sortie_j((east_m, north_m, ground_m + heights_m[number])) <= self._spare_j
-        return reached
+        return reached & is_clear
 
 
 def _split_m(path_m: Floats, along_m: float) -> tuple[Floats, Floats]:

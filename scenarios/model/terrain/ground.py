@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 EFFECTIVE_EARTH_RADIUS_M = 4 / 3 * 6_371_000.0
 USUAL_HEIGHT_M = 1.5
 """A handset whose height is not known is taken to be this far above the ground."""
+ROUTE_STEP_M = 1.0
+"""A straight line that is over `clear_above_m` at points this far apart is clear of the buildings everywhere."""
 
 # A delay that is read from the map is trusted only so far: the map is coarse, and is read at an estimate.
 _DISTRUSTED_SHARE = 0.25

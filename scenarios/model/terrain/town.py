@@ -18,7 +18,13 @@ from scipy import ndimage
 
 from ilacsim.scenarios.arrays import Bools, Floats, compiled_step, compiled_with, in_pieces
 from ilacsim.scenarios.model.terrain.crop import Crop
-from ilacsim.scenarios.model.terrain.ground import EFFECTIVE_EARTH_RADIUS_M, Ground, Obstruction, buildings_file
+from ilacsim.scenarios.model.terrain.ground import (
+    EFFECTIVE_EARTH_RADIUS_M,
+    ROUTE_STEP_M,
+    Ground,
+    Obstruction,
+    buildings_file,
+)
 from ilacsim.scenarios.model.terrain.profiles import (
     Point,
     Sampling,
@@ -46,8 +52,6 @@ _NO_GROUND_M = -1e4
 _WIDEST_STREET_M = 100.0
 """A wider gap between buildings may be one in the map."""
 _LEVEL = Crop(np.zeros((2, 2), np.float32), Affine(1e8, 0, -1e8, 0, -1e8, 1e8), None)
-ROUTE_STEP_M = 1.0
-"""A straight line that clears the buildings at points this far apart clears them everywhere."""
 _RECTANGLES = 8
 _LINKS_PER_PIECE = 4000
 
