@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial, singledispatch
+from functools import partial
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -59,12 +59,6 @@ def _without_the_loss(drawings: dict[str, Drawing], lacks_loss: bool) -> dict[st
     return {name: draw for name, draw in drawings.items() if not (lacks_loss and name in ("coverage", "regions"))}
 
 
-@singledispatch
-def view_of(result: object) -> ResultView:
-    """Return the view of a plan, a run, a validation, a campaign or a stress test."""
-    raise TypeError(f"{type(result).__name__} cannot be shown")
-
-
 def _known_scenario(plan: Plan) -> Scenario | None:
     """Find the scenario that a plan was made for, with its users drawn.
 
@@ -79,7 +73,6 @@ def _known_scenario(plan: Plan) -> Scenario | None:
     return None
 
 
-@view_of.register
 def _plan(plan: Plan) -> ResultView:
     scenario, hooks = _known_scenario(plan), plan.source.hooks
     if scenario is None:
@@ -95,30 +88,13 @@ def _plan(plan: Plan) -> ResultView:
     return ResultView(_without_the_loss(plan_drawings(scenario, plan, hooks), lacks_loss), values)
 
 
-def _run_view(validation: Validation, **more: Any) -> ResultView:
+def _run(validation: Validation, **values: Any) -> ResultView:
     run = validation.run
+    values |= {"title": run.scenario.name, "answer": validation.answer, "headlines": validation.headlines}
     drawings = _without_the_loss(run_drawings(validation), "extra_loss_db" in run.hooks)
-    values = {
-        "title": run.scenario.name,
-        "answer": validation.answer,
-        "headlines": validation.headlines,
-        "notes": run.plan.notes,
-    }
-    return ResultView(drawings, lambda: values | more)
+    return ResultView(drawings, lambda: values | {"notes": run.plan.notes})
 
 
-@view_of.register
-def _run(run: Run) -> ResultView:
-    return _run_view(Validation(run))
-
-
-@view_of.register
-def _validation(validation: Validation) -> ResultView:
-    checks = [check for check in validation.checks if check.verdict == "fail" or not (check.owner or check.reason)]
-    return _run_view(validation, checks=sorted(checks, key=lambda check: check.verdict != "fail"))
-
-
-@view_of.register
 def _campaign(campaign: Campaign) -> ResultView:
     page = CampaignPage(CampaignStore(campaign.folder), campaign.added_up())
     values = {"title": page.scenarios[0].name, "campaign": campaign, "notes": campaign.summary["notes"]}
@@ -126,7 +102,14 @@ def _campaign(campaign: Campaign) -> ResultView:
     return ResultView({name: draw for name, _, draw in page.drawings()}, lambda: values)
 
 
-@view_of.register
-def _stress(stress: Stress) -> ResultView:
-    values = {"title": stress.plan.scenario, "sentence": stress.sentence}
-    return ResultView({"stress": partial(stress_chart, stress.rows)}, lambda: values)
+def view_of(result: Plan | Run | Validation | Campaign | Stress) -> ResultView:
+    """Return the view of a result."""
+    if isinstance(result, Validation):
+        checks = [check for check in result.checks if check.verdict == "fail" or not (check.owner or check.reason)]
+        return _run(result, checks=sorted(checks, key=lambda check: check.verdict != "fail"))
+    if isinstance(result, Stress):
+        values = {"title": result.plan.scenario, "sentence": result.sentence}
+        return ResultView({"stress": partial(stress_chart, result.rows)}, lambda: values)
+    if isinstance(result, Run):
+        return _run(Validation(result))
+    return _plan(result) if isinstance(result, Plan) else _campaign(result)

@@ -1,6 +1,8 @@
 """This module writes a campaign's tables, figures and page."""
 
 import math
+import re
+import textwrap
 from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import product
@@ -40,34 +42,21 @@ _NO_VALUE = (math.nan, math.nan, math.nan)
 _TICK_LETTERS = 30
 """This many letters fit side by side under a panel."""
 _SWEEP_PANELS = {
-    "UAVs planned": {"": "uav_count"},
-    "Available, whole run": {"rate": "rate_availability", "good fix": "position_availability"},
-    "RMSE / √CRLB, of the fixes that succeeded": {
-        "horizontal": "horizontal_crlb_ratio",
-        "vertical": "vertical_crlb_ratio",
-    },
-    "Failed fixes": {"all": "failed_share", "ambiguous": "ambiguous_share", "no fix": "no_fix_share"},
-    "Horizontal percentiles (m)": {
-        "50 % (CEP)": "cep_m",
-        **{f"{level:g} %": f"horizontal_p{level:g}_m" for level in (67, 80, 90, 95, 99, 99.9)},
-    },
-    "Vertical percentiles (m)": {f"{level:g} %": f"vertical_p{level:g}_m" for level in (50, 67, 80, 90, 95, 99, 99.9)},
-    "Bias (m)": {"east": "bias_x_m", "north": "bias_y_m", "up": "bias_z_m"},
-    "Within the FCC's marks": {
-        "50 m horizontal": "within_50m_horizontal_share",
-        "3 m vertical": "within_3m_vertical_share",
-        "both": "within_both_share",
-    },
-    "Shortfalls": {
-        "under required rate": "rate_outage_share",
-        "ground outage": "ground_outage_share",
-        "unserved users": "unserved_share",
-    },
-    "Load of the cells": {"mean": "cell_load_share", "busiest": "busiest_load_share"},
-    "Mean delay of a message (s)": {"": "message_delay_s"},
-    "Tracks, horizontal (m)": {f"{level} %": f"track_p{level}_m" for level in (50, 80, 95)},
-    "Time until known to within 50 m (s)": {"": "time_to_50m_s"},
+    "UAVs planned": "uav_count",
+    "Availability": ".*_availability",
+    "RMSE / √CRLB, of the fixes that succeeded": ".*_crlb_ratio",
+    "Failed fixes": "(failed|ambiguous|no_fix)_share",
+    "Horizontal percentiles (m)": "horizontal_p.*",
+    "Vertical percentiles (m)": "vertical_p.*",
+    "Bias (m)": "bias_.*",
+    "Within the FCC's marks": "within_.*",
+    "Shortfalls": ".*(outage|unserved)_share",
+    "Load of the cells": ".*_load_share",
+    "Mean delay of a message (s)": "message_delay_s",
+    "Tracks (m)": "track_p.*",
+    "Time until known to within 50 m (s)": "time_to_50m_s",
 }
+"""Each panel shows the statistics whose names match its pattern."""
 
 
 def point_label(values: Values) -> str:
@@ -84,12 +73,12 @@ class _Sweep:
         if self.is_numeric:
             chosen.sort(key=lambda index: values[index][key])
         self._key, self._values = key, [values[index][key] for index in chosen]
-        self.estimates = [estimates[index] for index in chosen]
+        self._estimates = [estimates[index] for index in chosen]
         self.x = np.array(self._values if self.is_numeric else range(len(chosen)), float)
 
     def series(self, statistic: str) -> Floats:
         """Return the values, lows and highs, shape (3, points), with NaN for whatever is not finite."""
-        table = np.array([point.get(statistic, _NO_VALUE) for point in self.estimates])
+        table = np.array([point.get(statistic, _NO_VALUE) for point in self._estimates])
         value, low, high = np.where(np.isfinite(table), table, np.nan).T
         if BY_NAME[statistic].unit == "share":  # "Never seen" has a wide interval that would flatten the rest.
             low, high = (np.where((value == 0) | (value == 1), value, edge) for edge in (low, high))
@@ -161,22 +150,22 @@ def _bounds_figure(sweep: _Sweep) -> Figure | None:
 
 def _sweep_figure(sweep: _Sweep) -> Figure | None:
     """Draw every other statistic against one sweep."""
-    finite = {name for point in sweep.estimates for name, estimate in point.items() if math.isfinite(estimate[0])}
-    shown = {title: series for title, series in _SWEEP_PANELS.items() if finite & set(series.values())}
-    if not shown:
+    finite = [name for name in BY_NAME if np.isfinite(sweep.series(name)[0]).any()]
+    every = {title: list(filter(re.compile(pattern).fullmatch, finite)) for title, pattern in _SWEEP_PANELS.items()}
+    if not (shown := {title: names for title, names in every.items() if names}):
         return None
     figure, axes_list = panels(len(shown), 2, height_in=2.3 if sweep.is_numeric else 2.9)
-    for axes, (title, series) in zip(axes_list, shown.items(), strict=True):
-        for name, statistic in (pair for pair in series.items() if pair[1] in finite):
-            sweep.plot(axes, statistic, label=name)
-        if BY_NAME[statistic].unit == "share":
+    for axes, (title, names) in zip(axes_list, shown.items(), strict=True):
+        for name in names:
+            sweep.plot(axes, name, label=textwrap.fill(BY_NAME[name].title, 18))
+        if BY_NAME[name].unit == "share":
             _share_axis(axes)
-        elif statistic == "uav_count":
+        elif name == "uav_count":
             axes.set_ylim(0, max(1.1 * axes.get_ylim()[1], 1))
-            axes.yaxis.set_major_locator(ticker.MaxNLocator(5, integer=True))
-        sweep.set_x_axis(axes, least_span=30)
-        if any(series):
+            axes.locator_params("y", nbins=5, integer=True)
+        if name != _SWEEP_PANELS[title]:
             axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize=8, handlelength=1, labelspacing=0.2)
+        sweep.set_x_axis(axes, least_span=30)
         axes.set_title(title)
     return figure
 

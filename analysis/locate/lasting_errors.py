@@ -28,17 +28,14 @@ _SELDOM = 0.25
 """An anchor is seldom heard if it has under this share of the ranges to a target's commonest anchor."""
 
 
-def _usual_anchors(target: Ints, anchor: Ints, width: int) -> float:
+def _usual_anchors(target: Ints, anchor: Ints) -> float:
     """Return how many anchors a target hears, on average over the ranges.
 
     One that it seldom hears counts for little.
     """
-    pairs, ranges = np.unique(target * width + anchor, return_counts=True)
-    owner = pairs // width
-    most = np.zeros(owner.max(initial=0) + 1)
-    np.maximum.at(most, owner, ranges)
-    anchors = np.bincount(owner, np.minimum(ranges / most[owner] / _SELDOM, 1))
-    return float(np.average(anchors[owner], weights=ranges)) if pairs.size else 0.0
+    ranges = pd.Series(anchor).groupby([target, anchor]).size()
+    weight = (ranges / ranges.groupby(level=0).transform("max") / _SELDOM).clip(upper=1)
+    return float(np.average(weight.groupby(level=0).transform("sum"), weights=ranges)) if len(ranges) else 0.0
 
 
 class ResidualSeries:
@@ -55,7 +52,7 @@ class ResidualSeries:
         self._cells, self._link = (row[order], slot[order]), link[order]
         steps_s = np.diff(time_s[row[order]])[np.diff(self._link) == 0]
         self.step_s = float(np.median(steps_s[steps_s > 0])) if (steps_s > 0).any() else 1.0
-        self.anchors = _usual_anchors(target[row], anchor, width)
+        self.anchors = _usual_anchors(target[row], anchor)
         apart = np.diff(row[order])[np.diff(self._link) == 0]
         self.rows_a_step = float(np.median(apart)) if apart.size else 1.0
         self.targets = int(np.count_nonzero(np.bincount(target[row]))) or 1

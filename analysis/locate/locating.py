@@ -4,7 +4,6 @@ writes the result.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -20,15 +19,8 @@ from ilacsim.analysis.locate.measurements import (
     read_anchors,
     read_measurements,
 )
-from ilacsim.analysis.locate.noise import (
-    Noise,
-    estimated_noise,
-    is_often_late,
-    stated_noise,
-    without_bad_differences,
-    without_shared_biases,
-)
-from ilacsim.analysis.locate.solving import Groups, Solver, seen_from, solve_log
+from ilacsim.analysis.locate.noise import Noise, calibrated
+from ilacsim.analysis.locate.solving import COVARIANCES, Groups, Solver, seen_from, solve_log
 from ilacsim.analysis.locate.tracks import LogTracker
 from ilacsim.analysis.locate.truth import fitted_biases, read_truth
 from ilacsim.scenarios.arrays import Floats
@@ -186,24 +178,17 @@ def _named(keys: Sequence[str], position: Floats, prefix: str = "") -> dict[str,
 
 
 def _fix_columns(measured: Measurements, fixes: Fixes, noise: Noise) -> dict[str, Any]:
-    keys, known = measured.anchors.keys, 1.0 if noise.is_known else math.nan
+    keys = measured.anchors.keys
     return {
         **_named(keys, fixes.position_m),
         "status": pa.array(STATUSES).take(fixes.status).to_pandas(),
-        "horizontal_error_m": known * fixes.horizontal_error_m,
-        "vertical_error_m": known * fixes.vertical_error_m,
+        "horizontal_error_m": noise.if_known(fixes.horizontal_error_m),
+        "vertical_error_m": noise.if_known(fixes.vertical_error_m),
         "anchors_heard": measured.epochs.heard,
         "reason": pa.array(REASONS).take(fixes.reason).to_pandas(),
-        **{f"covariance_{axes}_m2": known * fixes.column(axes) for axes in ("xx", "xy", "xz", "yy", "yz", "zz")},
+        **{f"covariance_{axes}_m2": noise.if_known(fixes.column(axes)) for axes in COVARIANCES},
         **_named(keys, fixes.rival_m, "rival_"),
     }
-
-
-def _track_columns(tracker: LogTracker, keys: Sequence[str], smoothed: bool, is_bias_stated: bool) -> dict[str, Any]:
-    tracks = tracker.tracks(smoothed, is_bias_stated)
-    known = 1.0 if tracker.noise.is_known else math.nan
-    errors = {"track_error_m": known * tracks.error_m, "track_error_95_m": known * tracks.error_95_m}
-    return _named(keys, tracker.coordinates(tracks.position_m), "track_") | errors
 
 
 def locate(
@@ -272,26 +257,21 @@ def locate(
     measured = read_measurements(measurements, read_anchors(anchors, file), file, two_way)
     true = None if truth is None else read_truth(truth, measured, file)
     solver = Solver(measured.anchors.geodetic, _with_the_plane(heights_m, measured), box, robust, two_way)
-    measured = without_bad_differences(solver, measured)
-    measured, left_m = (measured, 0.0) if bias_m == 0 else without_shared_biases(solver, measured)
-    epochs, lasting_m = measured.epochs, max(bias_m or 0, left_m)
-    if stated := 1.0 if measured.has_sigmas else sigma_m:
-        noise = stated_noise(solver, epochs, stated, measured.step_m, lasting_m)
-    else:
-        noise = estimated_noise(solver, epochs, measured.step_m)._replace(bias_m=lasting_m)
-    solver = replace(solver, often_late=is_often_late(solver, epochs, noise))
-    fixes = solve_log(solver, epochs, noise.sigma_m(epochs), measured.target)
+    solver, measured, noise = calibrated(solver, measured, sigma_m, bias_m)
+    fixes = solve_log(solver, measured.epochs, noise.sigma_m(measured.epochs), measured.target)
     columns = measured.labels | _fix_columns(measured, fixes, noise)
     if track:
         tracker = LogTracker(measured, solver, fixes, noise)
-        columns |= _track_columns(tracker, measured.anchors.keys, track == "smooth", bias_m is not None)
+        position, tracks = tracker.tracks(track == "smooth", bias_m is not None)
         noise = tracker.noise  # A track can tell the noise where single epochs cannot.
-    if not stated:
+        columns |= _named(measured.anchors.keys, position, "track_")
+        columns |= {f"track_{key}": noise.if_known(tracks.points[key]) for key in ("error_m", "error_95_m")}
+    if not (measured.has_sigmas or sigma_m):
         note_noise(noise, measured.step_m)
     if bias_m is None:
         note_lasting(share_that_lasts(measured, solver, fixes.position_m, noise))
     note_lone_ranges(measured, solver)
-    note_failures(solver, fixes, epochs)
+    note_failures(solver, fixes, measured.epochs)
     return pd.DataFrame(columns | ({} if true is None else _named(measured.anchors.keys, true, "true_")), copy=False)
 
 

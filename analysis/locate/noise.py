@@ -134,8 +134,12 @@ class Noise(NamedTuple):
         """Return the standard deviation to assume for each range."""
         return np.hypot(np.maximum(self.factor * groups.sigma_m, self.least_m), self.bias_m)
 
+    def if_known(self, errors: Floats) -> Floats:
+        """Return errors that rest on this noise, or NaN if it is only a guess."""
+        return errors * (1.0 if self.is_known else math.nan)
 
-def stated_noise(solver: Solver, groups: Groups, factor: float, step_m: float, bias_m: float) -> Noise:
+
+def _stated_noise(solver: Solver, groups: Groups, factor: float, step_m: float, bias_m: float) -> Noise:
     """Return the noise as stated, unless the stamps or the residuals show that to be too little."""
     heard = np.isfinite(groups.range_m[:_MOST_EPOCHS])
     is_rounded = heard.sum() >= _FEWEST_ROUNDED or step_m > 30 * factor * groups.sigma_m.max()
@@ -166,7 +170,7 @@ def estimated_noise(solver: Solver, groups: Groups, step_m: float) -> Noise:
     return Noise(min(max(found.cautious, 1e-9 * span_m), span_m), least_m)
 
 
-def is_often_late(solver: Solver, groups: Groups, noise: Noise) -> bool:
+def _is_often_late(solver: Solver, groups: Groups, noise: Noise) -> bool:
     """Return whether blocked paths have given the noise itself a late tail.
 
     Outliers far beyond it are no part of that.
@@ -243,7 +247,7 @@ def _left_m(fits: _Linearised, column: Ints, covariance_m2: Floats) -> float:
     return math.sqrt(abs(np.median(shift_m2[per_m2 > 0] / per_m2[per_m2 > 0])))
 
 
-def without_shared_biases(solver: Solver, measured: Measurements) -> tuple[Measurements, float]:
+def _without_shared_biases(solver: Solver, measured: Measurements) -> tuple[Measurements, float]:
     """Return the log with any biases that it shows taken off, and the size of the bias that may be left, in metres.
 
     A bias of that size at each anchor would move fixes as much as what could not be told. A target counts once, however
@@ -348,7 +352,7 @@ def _noise(solver: Solver, differences: Differences, rows: Ints) -> float:
     return factor
 
 
-def without_bad_differences(solver: Solver, measured: Measurements) -> Measurements:
+def _without_bad_differences(solver: Solver, measured: Measurements) -> Measurements:
     """Return the log without the differences that contradict their epoch, if the solver is robust."""
     if (given := measured.differences) is None or not solver.robust or not len(given.epoch):
         return measured
@@ -372,3 +376,17 @@ def without_bad_differences(solver: Solver, measured: Measurements) -> Measureme
     notes.warning("Differences that contradict the rest of their epoch are left out: %d.", dropped)
     groups, epoch_of_group = differences.as_groups(len(measured.target))
     return replace(measured, groups=groups, epoch_of_group=epoch_of_group, differences=differences)
+
+
+def calibrated(
+    solver: Solver, measured: Measurements, sigma_m: float | None, bias_m: float | None
+) -> tuple[Solver, Measurements, Noise]:
+    """Return the solver for this log, the log without what is known to be wrong in it, and its noise."""
+    measured = _without_bad_differences(solver, measured)
+    measured, left_m = (measured, 0.0) if bias_m == 0 else _without_shared_biases(solver, measured)
+    epochs, lasting_m = measured.epochs, max(bias_m or 0, left_m)
+    if stated := 1.0 if measured.has_sigmas else sigma_m:
+        noise = _stated_noise(solver, epochs, stated, measured.step_m, lasting_m)
+    else:
+        noise = estimated_noise(solver, epochs, measured.step_m)._replace(bias_m=lasting_m)
+    return replace(solver, often_late=_is_often_late(solver, epochs, noise)), measured, noise

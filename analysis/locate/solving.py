@@ -21,6 +21,8 @@ from ilacsim.sim.positioning.estimator import OUTLIER_SIGMAS, solve_tdoa
 from ilacsim.sim.positioning.fixes import NO_FIX, Fixes
 from ilacsim.sim.positioning.kernel.values import DEGENERATE, INCONSISTENT
 
+COVARIANCES = ("xx", "xy", "xz", "yy", "yz", "zz")
+
 
 @dataclass(frozen=True)
 class Groups:

@@ -6,23 +6,16 @@ forecast is fused on its own, and weighed by how well it agrees, so that a turn 
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from ilacsim.analysis.locate.lasting_errors import (
-    CORRELATION_STEPS,
-    LastingErrors,
-    ResidualSeries,
-    lasting_errors,
-    recent_misfit,
-)
+from ilacsim.analysis.locate.lasting_errors import CORRELATION_STEPS, ResidualSeries, lasting_errors, recent_misfit
 from ilacsim.analysis.locate.measurements import Measurements
 from ilacsim.analysis.locate.noise import Noise, estimated_noise
-from ilacsim.analysis.locate.solving import Differences, Groups, LevelFrames, Solver, earth_m, excess_m
+from ilacsim.analysis.locate.solving import COVARIANCES, Differences, Groups, LevelFrames, Solver, earth_m, excess_m
 from ilacsim.scenarios.arrays import Floats, Ints
 from ilacsim.scenarios.coordinates import EARTH_RADIUS_KM
 from ilacsim.scenarios.errors import notes
@@ -85,20 +78,6 @@ def _fuse(points: Records, past: Records, future: Records, forecast: Records) ->
     return fused
 
 
-def smooth(new_tracker: Callable[[], Tracker], target: Ints, epochs: Epochs) -> Tracks:
-    """Return tracks whose positions and horizontal errors are smoothed. Each target's rows must be in order of time."""
-    order = np.arange(len(target))
-    points, past = Tracks.blank(len(order)).points, blank(MOMENTS, len(order))
-    for rows, found in new_tracker().follow_in_pieces(target, epochs, order):
-        points[rows], past[rows] = found.points, found.moments[:, 0]
-    for rows, found in new_tracker().follow_in_pieces(target, epochs, order[::-1]):
-        early = np.isnan(points["error_m"][rows])
-        both = ~early & np.isfinite(found.forecast["chance"][:, 0])
-        points[rows[both]] = _fuse(points[rows[both]], past[rows[both]], found.moments[both, 0], found.forecast[both])
-        points[rows[early]] = found.points[early]
-    return Tracks(points)
-
-
 _ROUNDS_A_WINDOW = 3
 """A window holds this many differences or two-way ranges for each anchor."""
 _MOST_WINDOW_ANCHORS = 12
@@ -145,7 +124,7 @@ def put_starting_fixes(fixes: Fixes, solver: Solver, groups: Groups, target: Int
     own = estimated_noise(robust, joined, noise.least_m * math.sqrt(12))
     factor = max((level.factor for level in (own, noise) if level.is_known), default=noise.factor)
     fixes.put(rows, robust.solve(joined, own._replace(factor=factor, bias_m=noise.bias_m).sigma_m(joined)))
-    for axes in ("xx", "xy", "xz", "yy", "yz", "zz"):
+    for axes in COVARIANCES:
         fixes.column(axes)[rows] *= _WIDENING**2
     return own
 
@@ -281,10 +260,6 @@ class LogTracker:
             position[:] = frames.local_m(earth_m(position))
         return frames
 
-    def coordinates(self, position_m: Floats) -> Floats:
-        """Convert a track's positions to the anchors' own kind of coordinates, within the solver's limits."""
-        return self._solver.held_within(self._frames.geodetic(position_m) if self._frames else position_m)
-
     def _site(self) -> Site:
         low_m, high_m = map(float, self._solver.heights_m)
         is_bounded = 0 < high_m - low_m < math.inf
@@ -327,6 +302,19 @@ class LogTracker:
     def _tracker(self) -> Tracker:
         return Tracker(self._site(), int(self._target.max()) + 1, self._agility)
 
+    def _smooth(self, epochs: Epochs) -> Tracks:
+        """Return tracks whose positions and horizontal errors are smoothed."""
+        order = np.arange(len(self._target))
+        points, past = Tracks.blank(len(order)).points, blank(MOMENTS, len(order))
+        for rows, found in self._tracker().follow_in_pieces(self._target, epochs, order):
+            points[rows], past[rows] = found.points, found.moments[:, 0]
+        for rows, (backward, future, forecast) in self._tracker().follow_in_pieces(self._target, epochs, order[::-1]):
+            early = np.isnan(points["error_m"][rows])
+            both = ~early & np.isfinite(forecast["chance"][:, 0])
+            points[rows[both]] = _fuse(points[rows[both]], past[rows[both]], future[both, 0], forecast[both])
+            points[rows[early]] = backward[early]
+        return Tracks(points)
+
     def _residuals(self, position_m: Floats) -> Floats:
         """Return the residuals at these positions, in the standard deviations that true positions would give."""
         groups, weight = self._groups, np.isfinite(self._groups.range_m) / self.noise.sigma_m(self._groups) ** 2
@@ -359,28 +347,24 @@ class LogTracker:
         span_m = self._flat.span_m(self._groups.position)
         return bool(found_m.size and np.hypot(*np.ptp(np.quantile(found_m, [0.1, 0.9], axis=0), axis=0)) > span_m / 2)
 
-    def _lasting(self, is_bias_stated: bool) -> LastingErrors:
-        plain = self._tracker().follow(self._target, self._as_epochs(_NOTHING_LASTS))
-        residuals, roams = self._residuals(plain.position_m), self._roams(plain.position_m)
+    def tracks(self, smoothed: bool, is_bias_stated: bool) -> tuple[Floats, Tracks]:
+        """Return each epoch's tracked position, in the anchors' own kind of coordinates, and the tracks."""
+        if self._learns_noise:
+            self._learn_noise()
+        plain_m = self._tracker().follow(self._target, self._as_epochs(_NOTHING_LASTS)).position_m
+        residuals, roams = self._residuals(plain_m), self._roams(plain_m)
         lasting = lasting_errors(self._series, residuals, self._solver, roams, is_bias_stated)
         if self._learns_noise:
             self.noise = self.noise._replace(factor=self.noise.factor * math.sqrt(lasting.growth))
-        return lasting
-
-    def tracks(self, smoothed: bool, is_bias_stated: bool) -> Tracks:
-        """Return the tracks, with a row for each epoch."""
-        if self._learns_noise:
-            self._learn_noise()
-        lasting = self._lasting(is_bias_stated)
         self._agility = agility_of(self._fixes, self._target, self._time_s, float(lasting.shares.sum()))
         epochs = self._as_epochs(lasting.shares)
-        tracks = (
-            smooth(self._tracker, self._target, epochs) if smoothed else self._tracker().follow(self._target, epochs)
-        )
+        tracks = self._smooth(epochs) if smoothed else self._tracker().follow(self._target, epochs)
         if np.isnan(tracks.error_m).all():
             notes.warning("No track could start: that takes a fix, from one epoch or from a few in a row.")
         rows = round(CORRELATION_STEPS[1] * self._series.rows_a_step)
         misfit = recent_misfit(self._residuals(tracks.position_m), self._target, rows, both_ways=smoothed)
         _widen(tracks, np.maximum(lasting.hidden * (1.0 if is_bias_stated else misfit), 1))
         limit_to_the_geometry(tracks, self._fixes, self._groups, self._target)
-        return Tracks(tracks.points[self._row_of_epoch])
+        tracks = Tracks(tracks.points[self._row_of_epoch])
+        position = self._frames.geodetic(tracks.position_m) if self._frames else tracks.position_m
+        return self._solver.held_within(position), tracks

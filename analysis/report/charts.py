@@ -1,10 +1,13 @@
 """These are the charts of a report: errors, rates, loads, the timeline, and what each UAV buys."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import PercentFormatter
 from scipy.special import erf
 
 from ilacsim.analysis.report.style import (
@@ -33,10 +36,19 @@ from ilacsim.sim.records.run import Run
 
 _LEVELS = np.linspace(0, 1, 401)
 _SAMPLES = 200_000
+_ABOVE: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 4, "borderaxespad": 0}
+"""These options put a legend in a row above its panel."""
 
 
 MANY_FAILED = 0.01
 """A figure marks an RMSE that leaves out more than this share of the fixes."""
+
+
+def _of_shares(axes: Any, title: str, x_label: str, y_label: str, top: float = 1.02, **legend: Any) -> None:
+    """Finish a panel whose y axis is a share."""
+    axes.set(title=title, xlabel=x_label, ylabel=y_label, ylim=(0, top))
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.legend(**(legend or {"loc": "best", "frameon": True}))
 
 
 def _rate_unit(validation: Validation) -> tuple[str, float]:
@@ -76,7 +88,6 @@ def error_cdfs(validation: Validation) -> Figure | None:
     figure, axes_pair = panels(len(_shown_axes(validation)), sharey=True)
     for axes, axis, errors_m in zip(axes_pair, AXES, samples_m, strict=False):
         horizontal = axis == "horizontal"
-        axes.set(title=f"{axis.title()} error", xlabel="error (m)")
         found_m = errors_m[np.isfinite(errors_m)]
         middle_m, far_m = np.maximum(np.quantile(found_m, [0.5, 0.995]), 1e-6)
         wide = far_m > 8 * middle_m
@@ -93,10 +104,7 @@ def error_cdfs(validation: Validation) -> Figure | None:
             axes.plot(radius_m, at_the_papers, c=ORANGE, ls=":", lw=1.8, label="the paper's bound")
         if wide:
             log_axis(axes.xaxis, radius_m[0], radius_m[-1])
-        axes.set_ylim(0, 1.02)
-        axes.yaxis.set_major_formatter(PercentFormatter(1))
-        axes.legend(loc="best", frameon=True)
-    axes_pair[0].set_ylabel("share of fixes")
+        _of_shares(axes, f"{axis.title()} error", "error (m)", "share of fixes" if horizontal else "")
     return figure
 
 
@@ -125,18 +133,8 @@ def track_errors(validation: Validation) -> Figure | None:
         axes.plot(times_s[starts], medians_m, c=colour, ls=line, lw=1.5, label=name)
     axes.set(xlabel="time (s)", ylabel="median horizontal error (m)", xlim=(0, validation.run.scenario.duration_s))
     log_axis(axes.yaxis, shown_m.min() / 1.3, shown_m.max() * 1.3)
-    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, borderaxespad=0)
+    axes.legend(**_ABOVE)
     return figure
-
-
-class _Comparison(NamedTuple):
-    """A comparison is a panel with a point for each user: predicted, measured, and a key of `styles`."""
-
-    title: str
-    x_label: str
-    y_label: str
-    points: list[tuple[float, float, str]]
-    styles: dict[str, tuple[str, str, str]]
 
 
 _BY_VERDICT = {verdict: (*style, VERDICT_WORDS[verdict]) for verdict, style in VERDICT_STYLE.items()}
@@ -152,46 +150,8 @@ _BY_SERVER = {
 }
 
 
-def _error_comparison(validation: Validation, axis: str) -> _Comparison:
-    is_predicted = validation.statistics.has_predictions
-    points = []
-    for user in validation.summary["users"]:
-        expected_m, measured_m = user[f"{'predicted' if is_predicted else 'crlb'}_{axis}_m"], user[f"{axis}_rmse_m"]
-        if expected_m and measured_m:
-            kind = user["verdict"] if is_predicted else user["checks"][f"{axis}_rmse"]["verdict"]
-            is_partial = user["failed_share"] > MANY_FAILED and kind != "fail"
-            points.append((expected_m, measured_m, "partial" if is_partial else kind))
-    x_label, styles = ("predicted (m)", _BY_VERDICT) if is_predicted else ("√CRLB (m)", _BY_CHECK)
-    return _Comparison(f"{axis.title()} RMSE", x_label, "measured (m)", points, styles | _PARTIAL)
-
-
-def _rate_comparison(validation: Validation) -> _Comparison:
-    sums = validation.statistics.rates
-    unit, unit_bps = _rate_unit(validation)
-    kinds = np.where(2 * sums.air_rate.samples >= sums.service.samples, "air", "ground")
-    points = [
-        (user["predicted_rate_bps"] / unit_bps, user["mean_rate_bps"] / unit_bps, kind)
-        for user, kind in zip(validation.summary["users"], kinds, strict=True)
-        if user["predicted_rate_bps"] and user["mean_rate_bps"]
-    ]
-    return _Comparison("Rate", f"predicted ({unit})", f"measured mean ({unit})", points, _BY_SERVER)
-
-
-def measured_against_predicted(validation: Validation) -> Figure | None:
-    """Draw each user's measured errors and rate against the predicted ones."""
-    every = [_error_comparison(validation, axis) for axis in _shown_axes(validation)]
-    if not validation.run.scenario.radio.shared:  # There a user sends what they need, and not what the link could.
-        every.append(_rate_comparison(validation))
-    if not (shown := [comparison for comparison in every if comparison.points]):
-        return None
-    figure, axes_row = panels(len(shown), height_in=3.5)
-    for axes, (title, x_label, y_label, points, styles) in zip(axes_row, shown, strict=True):
-        axes.set(title=title, xlabel=x_label, ylabel=y_label)
-        _scatter(axes, points, styles)
-    return figure
-
-
-def _scatter(axes: Any, points: list[tuple[float, float, str]], styles: dict[str, tuple[str, str, str]]) -> None:
+def _scatter(points: list[tuple[float, float, str]], styles: dict[str, Any], axes: Any, **labels: str) -> None:
+    """Draw a point for each user, from what was predicted, what was measured, and a key of `styles`."""
     values = np.array([point[:2] for point in points])
     low, high = values.min() / 1.08, values.max() * 1.08
     axes.plot([low, high], [low, high], c=INK, lw=0.8)
@@ -201,18 +161,52 @@ def _scatter(axes: Any, points: list[tuple[float, float, str]], styles: dict[str
             axes.scatter(*chosen.T, c=colour, marker=marker, label=name, **dots)
     log_axis(axes.xaxis, low, high)
     log_axis(axes.yaxis, low, high)
+    axes.set(**labels)
     axes.legend(loc="best", handletextpad=0.1, frameon=True)
 
 
+def _comparisons(validation: Validation) -> Iterator[Callable[[Any], None]]:
+    """Yield what draws each panel that has any point."""
+    users, sums = validation.summary["users"], validation.statistics.rates
+    is_predicted = validation.statistics.has_predictions
+    theory, x_label, styles = ("predicted", "predicted", _BY_VERDICT) if is_predicted else ("crlb", "√CRLB", _BY_CHECK)
+    for axis in _shown_axes(validation):
+        points = []
+        for user in users:
+            if (expected_m := user[f"{theory}_{axis}_m"]) and (measured_m := user[f"{axis}_rmse_m"]):
+                kind = user["verdict"] if is_predicted else user["checks"][f"{axis}_rmse"]["verdict"]
+                is_partial = user["failed_share"] > MANY_FAILED and kind != "fail"
+                points.append((expected_m, measured_m, "partial" if is_partial else kind))
+        if points:
+            labels = {"title": f"{axis.title()} RMSE", "xlabel": f"{x_label} (m)", "ylabel": "measured (m)"}
+            yield partial(_scatter, points, styles | _PARTIAL, **labels)
+    unit, unit_bps = _rate_unit(validation)
+    points = [
+        (user["predicted_rate_bps"] / unit_bps, user["mean_rate_bps"] / unit_bps, "air" if by_air else "ground")
+        for user, by_air in zip(users, 2 * sums.air_rate.samples >= sums.service.samples, strict=True)
+        if user["predicted_rate_bps"] and user["mean_rate_bps"]
+    ]
+    if points and not validation.run.scenario.radio.shared:  # There a user sends what they need, not what they could.
+        labels = {"title": "Rate", "xlabel": f"predicted ({unit})", "ylabel": f"measured mean ({unit})"}
+        yield partial(_scatter, points, _BY_SERVER, **labels)
+
+
+def measured_against_predicted(validation: Validation) -> Figure | None:
+    """Draw each user's measured errors and rate against the predicted ones."""
+    if not (shown := list(_comparisons(validation))):
+        return None
+    figure, axes_row = panels(len(shown), height_in=3.5)
+    for axes, draw in zip(axes_row, shown, strict=True):
+        draw(axes)
+    return figure
+
+
 def _time_under_rate(axes: Any, shares: Floats, tolerance: float) -> None:
-    axes.set(title="Time under the required rate, once deployed", xlabel="users, worst first", ylabel="share of time")
-    steps = np.flatnonzero(np.diff(shares, prepend=-1))
+    steps, top = np.flatnonzero(np.diff(shares, prepend=-1)), 1.3 * max(shares[0], tolerance)
     axes.stairs(shares[steps], np.append(steps, len(shares)) + 0.5, fill=True, color=BLUE)
     axes.axhline(tolerance, c=INK, ls="--", lw=1.2, label="tolerance")
-    axes.set_ylim(0, 1.3 * max(shares[0], tolerance))
-    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    axes.yaxis.set_major_formatter(PercentFormatter(1))
-    axes.legend(loc="upper right")
+    axes.locator_params("x", nbins=6, integer=True)
+    _of_shares(axes, "Time under the required rate, once deployed", "users, worst first", "share of time", top)
 
 
 def rate_distributions(validation: Validation) -> Figure | None:
@@ -225,39 +219,31 @@ def rate_distributions(validation: Validation) -> Figure | None:
     below = np.sort([share for share in shares if share is not None])[::-1]
     figure, (absolute, *others) = panels(1 + int(below.any()))
     unit, unit_bps = _rate_unit(validation)
-    absolute.set(title="Achieved rate, whole run", xlabel=unit, ylabel="share of samples")
     absolute.plot(np.quantile(rates_bps, _LEVELS) / unit_bps, _LEVELS, c=BLUE, lw=2, label="achieved")
     if needed_bps.size:
         required = np.quantile(needed_bps, _LEVELS, method="inverted_cdf") / unit_bps
         absolute.plot(required, _LEVELS, c=INK, ls="--", lw=1.2, label="required")
     absolute.locator_params(axis="x", nbins=5)
-    absolute.yaxis.set_major_formatter(PercentFormatter(1))
-    absolute.legend(loc="best", frameon=True)
+    _of_shares(absolute, "Achieved rate, whole run", unit, "share of samples", top=1.05)
     for axes in others:
         _time_under_rate(axes, below, statistics.scenario.radio.outage_tolerance)
     return figure
 
 
 def _served_over_time(service: Any, validation: Validation, per_s: float) -> None:
-    availability, run = validation.availability, validation.run
-    times_s = availability.times_s
-    starts = np.arange(0, len(times_s), len(times_s) // 400 + 1)
-    for share, colour, name in zip(
-        availability.by_time, (BLUE, GREEN), ("have their rate", "have a good fix"), strict=True
-    ):
-        if colour == GREEN and not (asks_for_positions(run.scenario) or np.nansum(share)):
-            continue
-        known = np.add.reduceat(np.isfinite(share), starts)
-        mean = np.add.reduceat(np.nan_to_num(share), starts) / np.where(known, known, np.nan)
-        service.plot(times_s[starts] * per_s, mean, c=colour, lw=1.2, label=name)
+    run, times_s = validation.run, validation.availability.times_s
+    shares = pd.DataFrame(np.transpose(validation.availability.by_time), columns=["rate", "fix"])
+    step = len(times_s) // 400 + 1
+    means = shares.groupby(shares.index // step).mean()
+    service.plot(times_s[::step] * per_s, means["rate"], c=BLUE, lw=1.2, label="have their rate")
+    if asks_for_positions(run.scenario) or means["fix"].any():
+        service.plot(times_s[::step] * per_s, means["fix"], c=GREEN, lw=1.2, label="have a good fix")
     failures = run.events[run.events["event"].isin(["station_down", "uav_down"])]["time_s"].unique()
     replans = [plan.time_s for plan in run.plans[1:]]
     for moments_s, colour, name, height in ((failures, RED, "failure", 1), (replans, ORANGE, "new plan", 0.08)):
         if len(moments_s):
             service.vlines(np.array(moments_s) * per_s, 0, height, colors=colour, lw=1, label=name)
-    service.set(ylim=(0, 1.03), ylabel="users")
-    service.yaxis.set_major_formatter(PercentFormatter(1))
-    service.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, borderaxespad=0)
+    _of_shares(service, "", "", "users", **_ABOVE)
 
 
 _PHASES = {"on station": ["hover"], "in transit": ["outbound", "holding", "inbound"], "charging": ["charging"]}
@@ -275,8 +261,8 @@ def _fleet_over_time(fleet: Any, run: Run, per_s: float) -> None:
     layers = np.array(counts)[:, changes]
     fleet.stackplot(moments_s[changes] * per_s, layers, colors=[BLUE, ORANGE, GREY], labels=_PHASES, step="post", lw=0)
     fleet.set(ylabel="UAVs", ylim=(0, max(1, np.sum(counts, axis=0).max()) * 1.1))
-    fleet.yaxis.set_major_locator(MaxNLocator(4, integer=True))
-    fleet.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, borderaxespad=0)
+    fleet.locator_params("y", nbins=4, integer=True)
+    fleet.legend(**_ABOVE)
 
 
 def timeline(validation: Validation) -> Figure:
@@ -306,9 +292,8 @@ def _loads(axes: Any, loads: LoadStatistics, cells: list[dict[str, Any]], durati
         axes.plot(means["time_s"], means["predicted_load"], lw=0.9, ls="--", c=line.get_color())
     axes.plot([], [], lw=0.9, ls="--", c=GREY, label="predicted")
     title = "Load of each cell" if len(cells) <= _CELLS_DRAWN else f"Load of the {_CELLS_DRAWN} busiest cells"
-    axes.set(title=title, xlabel="time (s)", ylabel="share of its time", xlim=(0, duration_s), ylim=(0, 1.03))
-    axes.yaxis.set_major_formatter(PercentFormatter(1, 0))
-    axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    _of_shares(axes, title, "time (s)", "share of its time", loc="upper left", bbox_to_anchor=(1, 1))
+    axes.set_xlim(0, duration_s)
 
 
 def _delays(axes: Any, loads: LoadStatistics, deadlines_s: set[float]) -> None:
@@ -320,9 +305,7 @@ def _delays(axes: Any, loads: LoadStatistics, deadlines_s: set[float]) -> None:
         axes.axvline(deadline_s, c=INK, ls="--", lw=1, label=None if number else "deadline")
     shown_s = [*np.quantile(delays_s[np.isfinite(delays_s)], [0, 1]), *deadlines_s]
     log_axis(axes.xaxis, min(shown_s) / 2, 2 * max(shown_s))
-    axes.set(title="Delay, whole run", xlabel="delay (s)", ylabel="share delivered", ylim=(0, 1.02))
-    axes.yaxis.set_major_formatter(PercentFormatter(1, 0))
-    axes.legend(loc="best", frameon=True)
+    _of_shares(axes, "Delay, whole run", "delay (s)", "share delivered")
 
 
 def _backlog(axes: Any, loads: LoadStatistics, duration_s: float) -> None:
@@ -367,6 +350,5 @@ def served_by_uavs_chart(plan: Plan) -> Figure | None:
     axes.set(title=f"Served in full, of {planned_users_text(plan)}", xlabel="UAVs on station")
     axes.set_ylim(0, 1.15 * len(plan.users))
     axes.grid(axis="x", visible=False)
-    axes.xaxis.set_major_locator(MaxNLocator(12, integer=True, steps=[1, 2, 5, 10]))
-    axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+    axes.locator_params(integer=True, steps=[1, 2, 5, 10])
     return figure

@@ -1,5 +1,6 @@
 """These studies redraw the paper's Sections III and IV: what a UAV adds, and the geometry of opt-D."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -19,32 +20,29 @@ from ilacsim.planner.theory.paper_geometry import Cone
 from ilacsim.scenarios.arrays import Floats
 from ilacsim.scenarios.schema.scenario import Scenario, positions_m
 
-_FOURTH = {"without a UAV": 30.0, "with a UAV": 200.0}
+_FOURTH_M = {"without": 30.0, "with": 200.0}
+"""This is the height of the fourth anchor, which is a station without a UAV."""
+_VARIANCES = {f"{axis}_variance_{uav}_uav_m2": (axis, f"{uav} a UAV") for uav in _FOURTH_M for axis in AXES}
 
 
-def _bound(scenario: Scenario, user_m: Floats, fourth_m: Floats, airborne: bool) -> Bound:
-    """Return one user's bounds, with each of the fourth anchors in turn."""
-    links = LinkBudget.of(scenario)
-    station_m = positions_m(scenario.stations)
-    anchor_m = np.empty((3, 4, fourth_m.shape[1]))
-    anchor_m[:, :3] = station_m[..., None]
-    anchor_m[:, 3] = fourth_m
-    variance_m2 = np.empty(anchor_m.shape[1:])
-    variance_m2[:3] = links.station_ranging(user_m[:, None], station_m).variance_m2[:, None]
-    variance_m2[3] = (links.uav_ranging if airborne else links.station_ranging)(user_m[:, None], fourth_m).variance_m2
-    return Bound(anchor_m - user_m[:, None, None], variance_m2)
+def _bound(scenario: Scenario, user_m: Floats, fourth_m: Floats, fourth_m2: Floats) -> Bound:
+    """Return one user's bounds, with each of the fourth anchors' positions and ranging variances in turn."""
+    station_m, count = positions_m(scenario.stations), len(fourth_m2)
+    station_m2 = LinkBudget.of(scenario).station_ranging(user_m[:, None], station_m).variance_m2
+    anchor_m = np.hstack([np.repeat(station_m[..., None], count, axis=2), fourth_m[:, None]])
+    return Bound(anchor_m - user_m[:, None, None], np.vstack([np.tile(station_m2[:, None], count), fourth_m2]))
 
 
-def _least_variances_m2(scenario: Scenario, user_m: Floats, height_m: float) -> Floats:
-    """Return both axes' variances with the fourth anchor where their sum is least, in shape (2, users)."""
-    fourth_m = candidate_positions_m(scenario)
-    found = []
-    fourth_m[2] = height_m
-    for own_m in user_m.T:
-        bound = _bound(scenario, own_m, fourth_m, airborne=height_m > 30)
+def _least_variances_m2(scenario: Scenario, user_m: Floats) -> pd.DataFrame:
+    """Return each user's variances, with the fourth anchor where the sum of both axes' is least."""
+    links, fourth_m, found = LinkBudget.of(scenario), candidate_positions_m(scenario), []
+    for own_m, (uav, height_m) in product(user_m.T, _FOURTH_M.items()):
+        fourth_m[2] = height_m
+        ranging = (links.uav_ranging if uav == "with" else links.station_ranging)(own_m[:, None], fourth_m)
+        bound = _bound(scenario, own_m, fourth_m, ranging.variance_m2)
         variances_m2 = np.array([bound.horizontal_rmse_m, bound.vertical_rmse_m]) ** 2
         found.append(variances_m2[:, variances_m2.sum(axis=0).argmin()])
-    return np.array(found).T
+    return pd.DataFrame(np.reshape(found, (-1, len(_VARIANCES))), columns=list(_VARIANCES))
 
 
 def variance_maps() -> Study:
@@ -54,21 +52,16 @@ def variance_maps() -> Study:
     user_m[2] = 1.5
     inside = Path(np.array(WIDE, float)).contains_points(user_m[:2].T)
     data = pd.DataFrame({"x_m": user_m[0], "y_m": user_m[1], "inside_triangle": inside})
-    corners_m = np.array([[-5, -5], [605, 605]])
-    printed = iter(("1.80 to 7.12", "3.75 to 5.63", "0.71 to 2.45", "1.25 to 1.88"))
+    data = data.join(_least_variances_m2(scenario, user_m))
     figure, axes_list = panels(4, 2, width_in=9, height_in=3.9)
-    comparisons = []
-    for column, (design, height_m) in enumerate(_FOURTH.items()):
-        least_m2 = _least_variances_m2(scenario, user_m, height_m)
-        for row, (axis, values_m2) in enumerate(zip(AXES, least_m2, strict=True)):
-            data[f"{axis}_variance_{design.split()[0]}_uav_m2"] = values_m2
-            axes, title = axes_list[2 * row + column], f"{axis.title()}, {design}"
-            image = draw_raster(axes, scenario, values_m2.reshape(61, 61).T, corners_m, title, norm=LogNorm(1, 100))
-            axes.fill(*np.transpose(WIDE), fill=False, ec="white", lw=0.8)
-            ours = f"{values_m2[inside].min():.2f} to {values_m2[inside].max():.2f}"
-            comparisons.append(
-                (f"{axis.title()} variance {design} (m²; ours inside the triangle)", next(printed), ours)
-            )
+    corners_m, comparisons = np.array([[-5, -5], [605, 605]]), []
+    printed = ("1.80 to 7.12", "3.75 to 5.63", "0.71 to 2.45", "1.25 to 1.88")
+    for axes, (column, (axis, design)), theirs in zip(axes_list, _VARIANCES.items(), printed, strict=True):
+        values_m2, title = data[column].to_numpy(), f"{axis.title()} variance {design}"
+        image = draw_raster(axes, scenario, values_m2.reshape(61, 61).T, corners_m, title, norm=LogNorm(1, 100))
+        axes.fill(*np.transpose(WIDE), fill=False, ec="white", lw=0.8)
+        ours = f"{values_m2[inside].min():.2f} to {values_m2[inside].max():.2f}"
+        comparisons.append((f"{title} (m²; ours inside the triangle)", theirs, ours))
     ticks = [1, 2, 5, 10, 20, 50, 100]
     figure.colorbar(image, ax=axes_list, label="variance (m²)", extend="max", ticks=ticks, format="%g", shrink=0.6)
     return Study("Least variance with the best fourth anchor (Fig. 2)", figure, data, comparisons)
@@ -78,20 +71,15 @@ def variance_against_nlos() -> Study:
     """Redraw Fig. 3a, for ten users drawn inside the stations' triangle."""
     rng = np.random.default_rng(1)
     user_m = np.concatenate([(rng.dirichlet(np.ones(3), 10) @ WIDE).T, rng.uniform(10, 20, (1, 10))])
-    nlos_s2 = np.logspace(-18, -15, 13)
-    data = pd.DataFrame({"nlos_variance_s2": nlos_s2})
+    nlos_s2 = pd.Index(np.logspace(-18, -15, 13), name="nlos_variance_s2")
+    scenarios = (paper_scenario(WIDE, radio__nlos_variance_s2=value) for value in nlos_s2)
+    data = pd.DataFrame([_least_variances_m2(scenario, user_m).mean() for scenario in scenarios], nlos_s2)
     figure, (axes,) = panels(width_in=7, height_in=4)
-    means_m2 = []
-    for (design, height_m), colour in zip(_FOURTH.items(), (ORANGE, BLUE), strict=True):
-        scenarios = (paper_scenario(WIDE, radio__nlos_variance_s2=value) for value in nlos_s2)
-        means_m2.append(
-            np.array([_least_variances_m2(scenario, user_m, height_m).mean(axis=1) for scenario in scenarios]).T
-        )
-        for axis, values_m2, line in zip(AXES, means_m2[-1], ("o-", "s--"), strict=True):
-            data[f"{axis}_variance_{design.split()[0]}_uav_m2"] = values_m2
-            axes.loglog(nlos_s2, values_m2, line, c=colour, ms=4, label=f"{axis}, {design}")
+    for (column, words), (colour, line) in zip(_VARIANCES.items(), product((ORANGE, BLUE), ("o-", "s--")), strict=True):
+        axes.loglog(data[column], line, c=colour, ms=4, label=", ".join(words))
     axes.set(xlabel="NLoS delay variance (s²)", ylabel="mean variance (m²)")
     axes.legend()
+    means_m2 = data.to_numpy().T.reshape(len(_FOURTH_M), len(AXES), -1)
     gains = 1 - means_m2[1][:, -1] / means_m2[0][:, -1]
     for_a_metre = [np.exp(np.interp(0, np.log(values_m2.max(axis=0)), np.log(nlos_s2))) for values_m2 in means_m2]
     comparisons = [
@@ -100,17 +88,17 @@ def variance_against_nlos() -> Study:
         ("NLoS variance for 1 m on both axes, without a UAV (s²)", "4e-18", f"{for_a_metre[0]:.1e}"),
         ("NLoS variance for 1 m on both axes, with a UAV (s²)", "2.5e-17", f"{for_a_metre[1]:.1e}"),
     ]
-    return Study("Variance against NLoS noise (Fig. 3a)", figure, data, comparisons)
+    return Study("Variance against NLoS noise (Fig. 3a)", figure, data.reset_index(), comparisons)
 
 
 def conflict() -> Study:
     """Redraw Fig. 3b. The paper gives only the user's x; the rest is our choice."""
     scenario = paper_scenario(WIDE)
-    user_m = np.array([50.0, 50.0, 10.0])
+    links, user_m = LinkBudget.of(scenario), np.array([50.0, 50.0, 10.0])
     x_m = np.arange(0.0, 151)
     uav_m = np.array([x_m, np.full_like(x_m, 50), np.full_like(x_m, 100)])
-    rate_bps = LinkBudget.of(scenario).air_rate_bps(user_m[:, None], uav_m)
-    opt_d = _bound(scenario, user_m, uav_m, airborne=True).opt_d
+    rate_bps = links.air_rate_bps(user_m[:, None], uav_m)
+    opt_d = _bound(scenario, user_m, uav_m, links.uav_ranging(user_m[:, None], uav_m).variance_m2).opt_d
     figure, (rate_axes, accuracy_axes) = panels(2, 1, width_in=7, height_in=2.2, sharex=True)
     for axes, values, name in ((rate_axes, rate_bps / 1e6, "rate (Mbit/s)"), (accuracy_axes, opt_d, "opt-D (m⁻⁶)")):
         axes.plot(x_m, values, c=BLUE)
@@ -133,12 +121,9 @@ def approximations() -> Study:
     geometry = station_geometry(scenario, user_m)
     ratio = np.logspace(-2, 1, 31)
     links = LinkBudget.of(scenario)
-    station_m = positions_m(scenario.stations)
-    offset_m = np.column_stack([station_m, uav_m]) - user_m[:, None]
-    station_snr, station_m2, _ = links.station_ranging(user_m[:, None], station_m)
+    station_snr, _, _ = links.station_ranging(user_m[:, None], positions_m(scenario.stations))
     uav_m2 = links.thermal_variance_m2(ratio * station_snr.mean())
-    variance_m2 = np.vstack([np.repeat(station_m2[:, None], len(ratio), axis=1), uav_m2])
-    exact = Bound(np.repeat(offset_m[..., None], len(ratio), axis=2), variance_m2).opt_d
+    exact = _bound(scenario, user_m, np.tile(uav_m[:, None], len(ratio)), uav_m2).opt_d
     data = pd.DataFrame({"snr_ratio": ratio, "opt_d": exact, "opt_d1": float(geometry.opt_d1(uav_m))})
     data["opt_d2"] = geometry.opt_d2(uav_m, uav_m2)
     curves = (("opt_d", "opt-D", INK, "-"), ("opt_d1", "opt-D1", BLUE, "--"), ("opt_d2", "opt-D2", ORANGE, ":"))
@@ -167,21 +152,17 @@ def _rim(cone: Cone, radius: Floats | float, offset: float) -> Floats:
 def spheres() -> Study:
     """Redraw Fig. 5, in which a requirement is feasible if its plane cuts the sphere of directions."""
     scenario = paper_scenario(WIDE)
-    opt_d = 8e-3
-    rows = []
-    comparisons = []
+    opt_d, rows, comparisons = 8e-3, [], []
+    printed = {(250, 135, 10): "0.12", (100, 50, 10): "0.081", (0, 10, 10): "7.7e-3"}
     figure, axes_list = panels(3, height_in=3.8, subplot_kw={"projection": "3d", "computed_zorder": False})
     turn, tilt = np.meshgrid(np.linspace(0, 2 * np.pi, 25), np.linspace(0, np.pi, 13))
-    for axes, user_m, printed in zip(
-        axes_list, ((250, 135, 10), (100, 50, 10), (0, 10, 10)), ("0.12", "0.081", "7.7e-3"), strict=True
-    ):
+    for axes, user_m in zip(axes_list, printed, strict=True):
         geometry = station_geometry(scenario, user_m)
         cone = geometry.cones(opt_d)[0]
         distance = cone.level / geometry.c1
         axes.plot_wireframe(np.cos(turn) * np.sin(tilt), np.sin(turn) * np.sin(tilt), np.cos(tilt), color=GREY, lw=0.3)
-        axes.plot_surface(
-            *_rim(cone, np.array([0, 1.1]), distance), color=BLUE, alpha=0.25, shade=False, lw=0, antialiased=False
-        )
+        plane = _rim(cone, np.array([0, 1.1]), distance)
+        axes.plot_surface(*plane, color=BLUE, alpha=0.25, shade=False, lw=0, antialiased=False)
         if not cone.is_empty:
             axes.plot(*_rim(cone, np.sqrt(1 - distance**2), distance)[:, 0], c=RED, lw=2)
         limit = geometry.feasibility_limits[0]
@@ -192,7 +173,7 @@ def spheres() -> Study:
         axes.set_box_aspect((1, 1, 1), zoom=0.9)
         axes.view_init(elev=14, azim=-35)
         rows.append((*user_m, opt_d, *cone.normal, cone.level, *geometry.feasibility_limits))
-        comparisons.append((f"Largest opt-D at {user_m} m", printed, f"{limit:.3g}"))
+        comparisons.append((f"Largest opt-D at {user_m} m", printed[user_m], f"{limit:.3g}"))
     columns = ["x_m", "y_m", "z_m", "opt_d", "alpha_1", "alpha_2", "alpha_3", "plane_level"]
     columns += ["limit_proposition_1", "limit_proposition_3"]
     return Study("Feasibility of opt-D = 0.008 (Fig. 5)", figure, pd.DataFrame(rows, columns=columns), comparisons)
@@ -218,17 +199,11 @@ def cone_and_ellipse() -> Study:
     solid.yaxis.labelpad = 16
     solid.set_box_aspect(None, zoom=0.88)
     angle_deg = np.degrees(ellipse.angle_rad)
+    axes_m = f"semi-axes of {ellipse.major_m:.0f} and {ellipse.minor_m:.0f} m"
     patch = EllipsePatch(ellipse.centre_m, 2 * ellipse.major_m, 2 * ellipse.minor_m, angle=angle_deg)
-    patch.set(facecolor=BLUE + "22", edgecolor=BLUE, label="Proposition 2")
-    flat.add_patch(patch)
+    flat.add_patch(patch).set(facecolor=BLUE + "22", edgecolor=BLUE, label=f"Proposition 2, with {axes_m}")
     flat.plot(*rim_m[:2, ::2], ".", c=RED, label="the cone's edge")
-    for length_m, turn_rad, name, line in (
-        (ellipse.major_m, 0, "major", "-"),
-        (ellipse.minor_m, np.pi / 2, "minor", "--"),
-    ):
-        heading_rad = ellipse.angle_rad + turn_rad
-        axis_m = np.array(ellipse.centre_m) + np.outer([0, length_m], [np.cos(heading_rad), np.sin(heading_rad)])
-        flat.plot(*axis_m.T, line, c=INK, lw=1, label=f"{name} semi-axis, {length_m:.0f} m")
+    flat.plot(*ellipse.centre_m, "+", c=INK, label="centre")
     flat.plot(*user_m[:2], "o", c=ORANGE, label="user")
     east_m, north_m = ellipse.centre_m
     flat.set_title(f"Centre ({east_m:.0f}, {north_m:.0f}) m, angle {angle_deg:.0f}°")

@@ -16,10 +16,11 @@ from ilacsim.analysis.report import maps
 from ilacsim.analysis.report.pages import render
 from ilacsim.analysis.report.style import BLUE, GREEN, GREY, INK, ORANGE, log_axis, panels, picture_of, styled
 from ilacsim.analysis.report.summary import Validation
+from ilacsim.analysis.report.terrain import frame_map
 from ilacsim.analysis.reproduce import geometry
-from ilacsim.analysis.reproduce.geometry import conflict, variance_against_nlos, variance_maps
 from ilacsim.analysis.reproduce.setting import TABLE, WIDE, Study, draw_users, paper_scenario
 from ilacsim.analysis.results import temporary_run
+from ilacsim.analysis.validation.fixes import AXES
 from ilacsim.planner.cover.effort import Effort
 from ilacsim.planner.deploy import plan_deployment
 from ilacsim.planner.evaluation.situation import Situation
@@ -44,9 +45,7 @@ def placements() -> Study:
     comparisons = []
     figure, axes_list = panels(6, width_in=11, height_in=3.7)
     for axes, (method, name), printed in zip(axes_list, METHODS.items(), (8, 8, 14, 13, 10), strict=False):
-        scenario = paper_scenario(
-            TABLE, users, planner__method=method, planner__regions="paper", planner__prefer_margin=False
-        )
+        scenario = paper_scenario(TABLE, users, planner={"method": method, "regions": "paper", "prefer_margin": False})
         plan = plan_deployment(scenario)
         maps.draw_regions(axes, scenario, 100.0)
         station_m = positions_m(scenario.stations)
@@ -56,9 +55,8 @@ def placements() -> Study:
         reach.set_label("station's reach at 3 Mbit/s")
         axes.scatter(*station_m[:2], marker="^", c=INK, s=30, label="station")
         axes.scatter(*positions_m(scenario.users)[:2], c=GREEN, s=14, zorder=3, label="user")
-        axes.scatter(*plan.uav_m[:2], marker="*", c=BLUE, ec="white", lw=0.5, s=130, zorder=4, label="UAV")
-        axes.set(title=f"{name}: {len(plan.uavs)} UAVs", xlabel="east (m)", ylabel="north (m)")
-        axes.set(aspect="equal", xlim=(-15, 615), ylim=(-15, 615))
+        maps.draw_uavs(axes, plan)
+        frame_map(axes, np.array([[-15, -15], [615, 615]]), f"{name}: {len(plan.uavs)} UAVs")
         rows += [(method, uav.id, uav.x_m, uav.y_m, uav.z_m) for uav in plan.uavs]
         misses = f" ({len(plan.unserved)} exact requirements missed)" if plan.unserved else ""
         comparisons.append((f"UAVs for ten users: {name}", str(printed), f"{len(plan.uavs)}{misses}"))
@@ -147,27 +145,17 @@ def toa_against_snr() -> Study:
     """Measure the maximum-likelihood receiver on a steady channel, as it searches the whole symbol."""
     rows = []
     settings: dict[str, Any] = {"radio__fading": False, "positioning__search_window_s": 3e-5}
-    ungated = paper_scenario(WIDE, positioning__false_alarm=1, **settings)
-    gated = paper_scenario(WIDE, **settings)
+    both = paper_scenario(WIDE, positioning__false_alarm=1, **settings), paper_scenario(WIDE, **settings)
     for seed, snr_db in enumerate([*range(-40, -14), *range(-10, 41, 5)]):
-        every, some = (
-            run_trials(scenario.model_copy(update={"seed": seed}), [snr_db], [2], _TRIALS)
-            for scenario in (ungated, gated)
-        )
-        heard_s = some.error_s[some.heard]
-        rmse_s = [
-            np.sqrt(every.psi_s2[0] / 10 ** (snr_db / 10)),
-            np.sqrt((every.error_s**2).mean()),
-            np.sqrt((heard_s**2).mean()) if heard_s.size > 200 else np.nan,
-        ]
-        rows.append((snr_db, *(SPEED_OF_LIGHT_MPS * np.array(rmse_s)), some.heard.mean()))
+        every, some = (run_trials(each.model_copy(update={"seed": seed}), [snr_db], [2], _TRIALS) for each in both)
+        heard_s2 = (some.error_s[some.heard] ** 2).mean() if some.heard.sum() > 200 else np.nan
+        squares_s2 = [every.psi_s2[0] / 10 ** (snr_db / 10), (every.error_s**2).mean(), heard_s2]
+        rows.append((snr_db, *(SPEED_OF_LIGHT_MPS * np.sqrt(squares_s2)), some.heard.mean()))
     data = pd.DataFrame(rows, columns=["snr_db", "bound_m", "rmse_m", "rmse_when_heard_m", "heard_share"])
     figure, (error, heard) = panels(2, 1, width_in=7.5, height_in=2.6, sharex=True, height_ratios=[3, 1])
-    error.semilogy(data["snr_db"], data["bound_m"], c=INK, lw=1, label="c √(ψ/SNR)")
-    error.semilogy(data["snr_db"], data["rmse_m"], "o", c=ORANGE, ms=5, mfc="none", label="every estimate")
-    error.semilogy(
-        data["snr_db"], data["rmse_when_heard_m"], ".", c=BLUE, label="estimates that pass the detection threshold"
-    )
+    error.semilogy("snr_db", "bound_m", data=data, c=INK, lw=1, label="c √(ψ/SNR)")
+    error.plot("snr_db", "rmse_m", "o", data=data, c=ORANGE, ms=5, mfc="none", label="every estimate")
+    error.plot("snr_db", "rmse_when_heard_m", ".", data=data, c=BLUE, label="those that pass the detection threshold")
     error.set_ylabel("ToA RMSE (m)")
     error.legend()
     heard.plot(data["snr_db"], data["heard_share"], c=BLUE)
@@ -184,23 +172,16 @@ def impairments() -> Study:
     user_m = np.random.default_rng(1).uniform([180, 100], [320, 240], (12, 2)).round(1).tolist()
     users = [{"id": f"u{number}", "x_m": x_m, "y_m": y_m} for number, (x_m, y_m) in enumerate(user_m, start=1)]
     fixed = [{"id": "uav1", "x_m": 250, "y_m": 170, "z_m": 100}]
-    rows: list[dict[str, Any]] = []
-    for name, settings in IMPAIRMENTS.items():
-        scenario = paper_scenario(WIDE, users, duration_s=1800, planner__fixed_uavs=fixed, **settings)
-        summary = Validation(temporary_run(scenario)).summary
-        if not rows:  # The paper knows no impairment, so its prediction is the same for all.
-            paper_m = {axis: summary["against_the_paper"][axis]["paper_m"] for axis in ("horizontal", "vertical")}
-        pooled, row = summary["pooled"], {"impairment": name}
-        for axis in ("horizontal", "vertical"):
-            row |= {
-                f"{axis}_rmse_m": pooled[f"{axis}_rmse_m"],
-                f"{axis}_paper_m": paper_m[axis],
-                f"{axis}_extended_m": pooled[f"crlb_{axis}_m"],
-            }
-        rows.append(row | {"failed_share": pooled["failed_share"]})
-    data = pd.DataFrame(rows)
+    scenario_with = partial(paper_scenario, WIDE, users, duration_s=1800, planner__fixed_uavs=fixed)
+    summaries = [Validation(temporary_run(scenario_with(**settings))).summary for settings in IMPAIRMENTS.values()]
+    pooled, data = pd.DataFrame([each["pooled"] for each in summaries]), pd.DataFrame({"impairment": list(IMPAIRMENTS)})
+    for axis in AXES:  # The paper knows no impairment, so its prediction is the same for all.
+        data[f"{axis}_rmse_m"] = pooled[f"{axis}_rmse_m"]
+        data[f"{axis}_paper_m"] = summaries[0]["against_the_paper"][axis]["paper_m"]
+        data[f"{axis}_extended_m"] = pooled[f"crlb_{axis}_m"]
+    data["failed_share"] = pooled["failed_share"]
     figure, (*errors, failures) = panels(3, height_in=4.4, sharey=True, width_ratios=[3, 3, 1.5])
-    for axes, axis in zip(errors, ("horizontal", "vertical"), strict=True):
+    for axes, axis in zip(errors, AXES, strict=True):
         axes.axvline(data[f"{axis}_paper_m"][0], c=GREY, ls="--", label="the paper's prediction")
         axes.plot(data[f"{axis}_extended_m"], data["impairment"], "|", c=INK, ms=13, label="extended prediction")
         axes.plot(data[f"{axis}_rmse_m"], data["impairment"], "o", c=BLUE, label="measured")
@@ -225,9 +206,9 @@ def impairments() -> Study:
 def studies(draws: int) -> dict[str, Callable[[], Study]]:
     """Return every study by name, in the paper's order."""
     return {
-        "variance-maps": variance_maps,
-        "variance-nlos": variance_against_nlos,
-        "conflict": conflict,
+        "variance-maps": geometry.variance_maps,
+        "variance-nlos": geometry.variance_against_nlos,
+        "conflict": geometry.conflict,
         "approximations": geometry.approximations,
         "spheres": geometry.spheres,
         "cone": geometry.cone_and_ellipse,
