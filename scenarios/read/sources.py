@@ -121,10 +121,13 @@ class Source:
             self.layers = self._of_members(unpack(stack, path, may_be_a_country=near is not None), self.name)
 
     def _of_a_geodatabase(self, folder: Path) -> Layers:
-        if not any(folder.glob("*.gdbtable")):
+        parts = [part for part in folder.iterdir() if part.is_file()]
+        if not any(part.suffix.lower() == ".gdbtable" for part in parts):
             raise InputError(self.name, "is a folder, and no file geodatabase", "Name the file in it that you mean.")
-        limits.FILE_BYTES.check(sum(part.stat().st_size for part in folder.rglob("*")), self.name)
-        copy = shutil.copytree(folder, scratch_folder(self._stack) / "data.gdb")
+        limits.FILE_BYTES.check(sum(part.stat().st_size for part in parts), self.name)
+        (copy := scratch_folder(self._stack) / "data.gdb").mkdir()
+        for part in parts:
+            shutil.copyfile(part, copy / part.name.lower())
         return self._by_gdal(copy, folder.stem, self.name, None)
 
     def _by_gdal(self, copy: Path, stem: str, source: str, near: Vicinity | None) -> Layers:

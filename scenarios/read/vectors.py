@@ -301,6 +301,9 @@ def _kml_shapes(marks: Sequence[Element], source: str) -> Any:
         shapes = [part for part in mark if part.tag in _KML_SHAPES]
         bare = SubElement(document, "Placemark")
         (SubElement(bare, "MultiGeometry") if len(shapes) > 1 else bare).extend(shapes)
+    for ring in document.findall("Placemark/LinearRing") + document.findall(".//MultiGeometry/LinearRing"):
+        corners, ring.tag, ring[:] = list(ring), "Polygon", []  # GDAL gives nothing for a ring that stands alone.
+        SubElement(SubElement(ring, "outerBoundaryIs"), "LinearRing").extend(corners)
     for polygon in document.iter("Polygon"):  # Of several holes in one boundary, GDAL would keep only the last.
         for holes in polygon.findall("innerBoundaryIs"):
             while len(holes) > 1:
@@ -427,7 +430,8 @@ def _airspace(record: str) -> Iterator[Feature]:
     row: dict[str, Any] = {"uom": "ft", "lowerReference": "MSL"}
     names = {"AC": "class", "AY": "type", "AN": "name", "AL": "lower", "AH": "upper"}
     centre: Any = ()
-    corners, airway, circles, settings, is_whole = list[Any](), list[Any](), [], {"D": "+"}, True
+    corners, airway, circles, settings = list[Any](), list[Any](), [], {"D": "+"}
+    is_whole = not re.search(r"(?m)^[ \t]*[^\sA-Za-z*#;/].*\d ?[NS]\b", record)  # A corner has lost its command.
     for command, text in re.findall(r"(?m)^[ \t]*([A-Za-z]+)[ \t]*(.*)", record):
         command, text = command.upper(), text.strip() if command == "AN" else text.partition("*")[0].strip()
         try:

@@ -253,7 +253,9 @@ def test_openair_with_old_line_ends(tmp_path):
     assert len(by_init(no_fly=saved(tmp_path, text, "a.txt")).no_fly) == 1
 
 
-@pytest.mark.parametrize("lines", [f"{CENTRE}\nDP 47:03:00N\nDA 1,0,90", "DC one", CENTRE, "DX 1\nDC 1"])
+@pytest.mark.parametrize(
+    "lines", [f"{CENTRE}\nDP 47:03:00N\nDA 1,0,90", "DC one", CENTRE, "DX 1\nDC 1", f"DC 1\n{ENDS}"]
+)
 def test_a_broken_openair_record_is_refused(lines, tmp_path):
     with pytest.raises(ilacsim.InputError, match="cannot be read whole"):
         with_airspace(tmp_path, lines)

@@ -253,3 +253,8 @@ def test_a_kml_part_that_gdal_drops_refuses_the_file(tmp_path, part):
     (tmp_path / "a.kml").write_text(f"<kml><Placemark><MultiGeometry>{good}{part}</MultiGeometry></Placemark></kml>")
     with pytest.raises(ilacsim.InputError, match="cannot be read whole"):
         with_zones(tmp_path / "a.kml")
+
+
+def test_a_kml_ring_that_stands_alone_is_a_zone(tmp_path):
+    (tmp_path / "a.kml").write_text(f"<kml><Placemark>{kml_ring(19.001, 36, 19.002, 36.001)}</Placemark></kml>")
+    assert forbids(with_zones(tmp_path / "a.kml"), 36.0005, 19.0015)
