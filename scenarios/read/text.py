@@ -259,8 +259,9 @@ def _bracket_depth(text: str) -> int:
 
 def check_nesting(text: str, where: str) -> None:
     """Refuse JSON or TOML whose brackets nest too deeply, before a recursive parser sees it."""
-    if _bracket_depth(text) > limits.NESTING.most:
-        limits.NESTING.check(_bracket_depth(re.sub(r'"(?:[^"\\\n]|\\.)*+"', "", text)), where)
+    for part in (text[:_HEAD_BYTES], text):  # Its start may spare going through all of it.
+        if _bracket_depth(part) > limits.NESTING.most:
+            limits.NESTING.check(_bracket_depth(re.sub(r'"(?:[^"\\\n]|\\.)*+"?', "", part)), where)
 
 
 def parse_json(text: str, where: str) -> Any:
