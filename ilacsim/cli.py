@@ -299,9 +299,9 @@ def locate(
     from ilacsim.analysis.locate import locating
 
     if out:
-        locating.check_output(out, "--out", locating.is_of_fixes)
+        locating.check_output(out, "--out")
     if biases_out:
-        locating.check_output(biases_out, "--biases-out", locating.is_of_biases)
+        locating.check_output(biases_out, "--biases-out")
         if not truth:
             raise InputError("--biases-out", "biases are fitted to true positions", "Give --truth too.")
         if biases_out.resolve() in (anchors.resolve(), out and out.resolve()):

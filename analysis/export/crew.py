@@ -1,11 +1,11 @@
 """A crew is handed missions, a launch sheet and a briefing."""
 
-import csv
-import io
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+import pandas as pd
 
 from ilacsim.analysis.export.failsafe import Failsafe, failsafe_for
 from ilacsim.analysis.export.flights import (
@@ -196,38 +196,24 @@ def of_the_settings(
 
 
 LAUNCH_SHEET = "launch-sheet.csv"
-_TIMES = ("take_off_s", "on_station_s", "leaves_s", "back_s")
 _COLUMNS = (
     "uav", "mission", "start_s", "take_off_s", "on_station_s", "leaves_s", "back_s", "simulated_take_off_s",
     "post", "role", "lat_deg", "lon_deg", "z_m", "home_lat_deg", "home_lon_deg",
 )  # fmt: skip
 
 
-def launch_rows(
-    deployment: Deployment, missions: Mapping[str, Mission], simulated: Sequence[Flight]
-) -> list[dict[str, Any]]:
+def launch_sheet(deployment: Deployment, missions: Mapping[str, Mission], simulated: Sequence[Flight]) -> pd.DataFrame:
     """Return a row for each mission's file, in the order of take-off. `simulated` are the scenario's own sorties."""
     posts = {uav.id: uav for uav in deployment.plan.uavs}
-    simulated_s = {(flight.post, flight.turn): round(flight.take_off_s, 2) for flight in simulated}
+    simulated_s = {(flight.post, flight.turn): flight.take_off_s for flight in simulated}
     rows = []
     for file, mission in sorted(missions.items(), key=lambda pair: pair[1].flight.take_off_s):
         flight, post = mission.flight, posts[mission.flight.post]
-        ((lon_deg, lat_deg),) = deployment.lon_lat([(post.x_m, post.y_m)])
-        row: dict[str, Any] = {name: round(getattr(flight, name), 2) for name in _TIMES}
-        row |= {"start_s": row["take_off_s"], "simulated_take_off_s": simulated_s.get((flight.post, flight.turn))}
-        row |= {"uav": flight.uav, "mission": file, "post": post.id, "role": post.role}
-        row |= {"lat_deg": lat_deg, "lon_deg": lon_deg, "z_m": post.z_m}
-        rows.append(row | {"home_lat_deg": mission.home[0], "home_lon_deg": mission.home[1]})
-    return rows
-
-
-def launch_sheet(rows: Sequence[Mapping[str, Any]]) -> str:
-    """Return the text of the launch sheet's CSV file."""
-    stream = io.StringIO()
-    writer = csv.DictWriter(stream, _COLUMNS, lineterminator="\n")
-    writer.writeheader()
-    writer.writerows({**row, "uav": as_text(row["uav"]), "post": as_text(row["post"])} for row in rows)
-    return stream.getvalue()
+        times_s = [flight.take_off_s, flight.take_off_s, flight.on_station_s, flight.leaves_s, flight.back_s]
+        times_s = [round(time_s, 2) for time_s in (*times_s, simulated_s.get((flight.post, flight.turn), math.nan))]
+        (place_deg,) = deployment.lat_lon([(post.x_m, post.y_m)])
+        rows.append([flight.uav, file, *times_s, post.id, post.role, *place_deg, post.z_m, *mission.home[:2]])
+    return pd.DataFrame(rows, columns=_COLUMNS)
 
 
 CREW_PAGE, NOTES = "crew.html", "read-before-flying.txt"
@@ -275,9 +261,10 @@ def mission_folder(planned: Deployment, file_format: str, accepted: set[Hazard])
                 texts |= {one.name: one.text for one in battery_files(scenario, failsafe, mission, with_px4)}
         texts |= {one.name: one.text for one in settings} | {FENCE: fence_text(deployment, failsafe.fence)}
         briefing = briefing.followed_by(of_the_settings(scenario, list(by_file.values()), failsafe, settings, by_post))
-    rows = launch_rows(deployment, by_file, simulated)
-    texts[LAUNCH_SHEET] = launch_sheet(rows)
+    sheet = launch_sheet(deployment, by_file, simulated)
+    guarded = sheet.assign(uav=sheet["uav"].map(as_text), post=sheet["post"].map(as_text))
+    texts[LAUNCH_SHEET] = guarded.to_csv(index=False, lineterminator="\n")
     texts[NOTES] = briefing.as_text()
-    texts[CREW_PAGE] = page_text("crew.html", name=scenario.name, rows=rows, briefing=briefing)
+    texts[CREW_PAGE] = page_text("crew.html", name=scenario.name, rows=sheet.to_dict("records"), briefing=briefing)
     first = [file for file, mission in by_file.items() if not mission.flight.turn]
     return MissionFolder(texts, first, len(by_file) - len(first), briefing)

@@ -3,7 +3,8 @@ writes the result.
 """
 
 import math
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -105,25 +106,21 @@ def as_csv(table: pd.DataFrame) -> str:
     return table.assign(**texts).to_csv(index=False, lineterminator="\n")
 
 
-def is_of_fixes(header: bytes) -> bool:
-    """Return whether `locate` wrote this first line."""
-    return header.startswith(b"epoch,") and b",anchors_heard,reason," in header
+_FIRST_LINES = {
+    "--out": rb"epoch,.*,anchors_heard,reason,.*",
+    "--biases-out": rb"id,(x_m,y_m|lat_deg,lon_deg)(,z_m)?,bias_m",
+}
+"""A file that begins so has no column that would be lost if the option replaced it."""
 
 
-def is_of_biases(header: bytes) -> bool:
-    """Return whether this first line has no column that `--biases-out` would lose."""
-    places = (b"x_m,y_m", b"lat_deg,lon_deg")
-    return header.rstrip() in [b"id," + place + height + b",bias_m" for place in places for height in (b"", b",z_m")]
-
-
-def check_output(path: Path, flag: str, is_ours: Callable[[bytes], bool]) -> None:
+def check_output(path: Path, flag: str) -> None:
     """Refuse to replace anything but an earlier output of this kind, or an empty file."""
     if path.is_dir():
         raise InputError(str(path), "is a folder", f"Give {flag} a file name.")
     if path.exists():
         with path.open("rb") as stream:
             header = stream.readline(1000) if path.is_file() else b"?"
-        if header and not is_ours(header):
+        if header and not re.fullmatch(_FIRST_LINES[flag], header.rstrip()):
             cause = "was not written by `ilacsim locate`, and would be overwritten"
             raise InputError(str(path), cause, f"Choose another {flag}.")
 

@@ -198,21 +198,16 @@ def epochs_in(table: Frame) -> tuple[Ints, dict[str, Any], Ints]:
     time_s = table.values("time_s") if "time_s" in table else None
     if time_s is not None and (empty := np.flatnonzero(~np.isfinite(time_s))).size:
         raise InputError(table.where(empty[0], "time_s"), "is empty", "Give every row its time, or drop the column.")
-    epoch, names = codes_of(table, "epoch") if "epoch" in table else pd.factorize(np.asarray(time_s))
-    target = np.zeros(len(names), int)
-    labels = {"epoch": names}
-    if "target" in table:
-        code, targets = codes_of(table, "target")
-        epoch, pairs = pd.factorize(epoch * len(targets) + code)
-        target = pairs % len(targets)
-        labels = {"epoch": names[pairs // len(targets)], "target": targets[target]}
-    if "epoch" not in table:
-        labels["epoch"] = np.arange(len(target))
+    code, names = codes_of(table, "epoch") if "epoch" in table else pd.factorize(np.asarray(time_s))
+    target, targets = codes_of(table, "target") if "target" in table else (0 * code, [None])
+    epoch, pairs = pd.factorize(code * len(targets) + target)
+    labels = {"epoch": names[pairs // len(targets)] if "epoch" in table else np.arange(len(pairs))}
     if time_s is not None:
         first_s = time_s[np.unique(epoch, return_index=True)[1]]
-        middle_s = first_s + np.bincount(epoch, time_s - first_s[epoch]) / np.bincount(epoch)
-        labels = {"epoch": labels.pop("epoch"), "time_s": middle_s, **labels}
-    return epoch, labels, target
+        labels["time_s"] = first_s + np.bincount(epoch, time_s - first_s[epoch]) / np.bincount(epoch)
+    if "target" in table:
+        labels["target"] = targets[pairs % len(targets)]
+    return epoch, labels, pairs % len(targets)
 
 
 class _Reader:
