@@ -11,13 +11,13 @@ from ilacsim.analysis.report.answer import Answer, plan_answer
 from ilacsim.analysis.report.plan_headline import plan_headline
 from ilacsim.analysis.report.summary import Validation
 from ilacsim.analysis.report.wording import Headline, fleet_answer
-from ilacsim.planner.forecasts import first_plan
 from ilacsim.planner.plan import Plan, PlanSource
 from ilacsim.scenarios.hooks import NO_HOOKS, Hooks
 from ilacsim.scenarios.loading.load import TERRAIN_FILE, pinned, store_scenario
 from ilacsim.scenarios.loading.random_users import with_users_drawn
 from ilacsim.scenarios.model.terrain.ground import buildings_file
 from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.sim.fleet.trials import first_plan
 from ilacsim.sim.precompile import kernel_loaders
 from ilacsim.sim.records.run import GIVEN_PLAN, RUN_FILES, Run, record_run
 from ilacsim.sim.records.storage import adopt, result_folder, write_json

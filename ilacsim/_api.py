@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 from ilacsim.analysis.report.summary import Validation
 from ilacsim.analysis.results import save_plan, save_run, temporary_run
 from ilacsim.planner.deploy import with_plan
-from ilacsim.planner.forecasts import first_plan
 from ilacsim.planner.plan import Plan, PlanSource, load_plan
 from ilacsim.scenarios.hooks import Function, Hooks
 from ilacsim.scenarios.loading.load import Overrides, ScenarioLike, load_scenario
@@ -19,6 +18,7 @@ from ilacsim.scenarios.loading.other_worlds import checked_world
 from ilacsim.scenarios.loading.random_users import with_users_drawn
 from ilacsim.scenarios.schema.other_worlds import OtherWorld
 from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.sim.fleet.trials import first_plan
 from ilacsim.sim.records.run import Run
 from ilacsim.sim.records.storage import check_same_source, safe_name
 

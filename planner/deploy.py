@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import count, islice
@@ -23,6 +23,7 @@ from ilacsim.planner.plan_parts import (
     BackhaulPaths,
     cell_plans,
     load_reasons,
+    of_given_fleets,
     of_smaller_fleets,
     overload_of,
     predicted_shares,
@@ -44,6 +45,8 @@ from ilacsim.scenarios.schema.other_worlds import OtherWorld, as_believed, other
 from ilacsim.scenarios.schema.scenario import Scenario, positions_m
 
 ANY_ONE_LOSS = "any one loss"
+UavsToHold = Callable[[Scenario, Plan], float]
+"""This counts the UAVs that hold a plan for a scenario's duration. It takes flying, which the planner cannot do."""
 
 
 def uav_names(scenario: Scenario) -> Iterator[str]:
@@ -66,12 +69,17 @@ def check_separation(scenario: Scenario, names: Sequence[str], uav_m: Floats) ->
         raise InputError(f"{scenario.source}: planner.fixed_uavs", cause, "Move one, plan again, or lower that.")
 
 
-def plan_deployment(scenario: Scenario, hooks: Hooks = NO_HOOKS, extra: Sequence[Requirement] = ()) -> Plan:
-    """Make a scenario's first plan: the fewest UAVs that also meet any `extra` requirements, or its fixed ones."""
+def plan_deployment(
+    scenario: Scenario, hooks: Hooks = NO_HOOKS, extra: Sequence[Requirement] = (), to_hold: UavsToHold | None = None
+) -> Plan:
+    """Make a scenario's first plan: the fewest UAVs that also meet any `extra` requirements, or its fixed ones.
+
+    With `to_hold`, a given fleet keeps enough UAVs back to relieve the others.
+    """
     if refusal := missing_terrain(scenario):
         raise refusal
     scenario = as_believed(with_users_drawn(scenario))
-    plan = plan_without_costs(scenario, hooks, extra)
+    plan = plan_without_costs(scenario, hooks, extra, to_hold)
     is_guarded = scenario.planner.survive or scenario.planner.also_in
     return _with_the_costs(plan, scenario, hooks, extra) if is_guarded and plan.method != "given" else plan
 
@@ -102,21 +110,32 @@ def _with_the_costs(plan: Plan, scenario: Scenario, hooks: Hooks, extra: Sequenc
     return plan.model_copy(update={"uavs_unguarded": min(unguarded, plan.uavs_needed), "safeguards": tuple(safeguards)})
 
 
-def plan_without_costs(scenario: Scenario, hooks: Hooks = NO_HOOKS, extra: Sequence[Requirement] = ()) -> Plan:
+def plan_without_costs(
+    scenario: Scenario, hooks: Hooks = NO_HOOKS, extra: Sequence[Requirement] = (), to_hold: UavsToHold | None = None
+) -> Plan:
     """Plan a scenario whose users are drawn, without finding out what its safeguards cost."""
     # The matrices are small, and one thread makes sums come out alike in every process.
     with threadpool_limits(1, "blas"):
-        return _plan_at_start(scenario, hooks, extra)
+        return _plan_at_start(scenario, hooks, extra, to_hold)
 
 
-def _plan_at_start(scenario: Scenario, hooks: Hooks, extra: Sequence[Requirement]) -> Plan:
+def _plan_at_start(scenario: Scenario, hooks: Hooks, extra: Sequence[Requirement], to_hold: UavsToHold | None) -> Plan:
     situation = Situation.at_start(scenario, hooks)
     fixed, lost = scenario.planner.fixed_uavs, scenario.lost_at_start()
     size = math.inf if scenario.fleet.size is None else scenario.fleet.size - len(lost)
+
+    def described(placement: Placement) -> Plan:
+        names = islice((name for name in uav_names(scenario) if name not in lost), placement.uav_m.shape[1])
+        return describe(situation, placement, list(names), given=fixed is not None)
+
+    def uavs_for(uav_m: Floats) -> float:
+        has_reliefs = scenario.fleet.is_given and scenario.fleet.battery_wh
+        return to_hold(scenario, described(Placement(uav_m))) if to_hold and has_reliefs else uav_m.shape[1]
+
     if hooks.controller:  # It places the UAVs itself.
         fixed = fixed or ()
     if fixed is None:
-        placement = place_uavs(situation, candidate_positions_m(scenario), size, extra=extra)
+        placement = place_uavs(situation, candidate_positions_m(scenario), size, None, extra, uavs_for)
     else:
         # The post of a UAV that is lost already goes to a spare, if there is one.
         in_order = enumerate(sorted(fixed, key=lambda uav: uav.id in lost))
@@ -124,8 +143,7 @@ def _plan_at_start(scenario: Scenario, hooks: Hooks, extra: Sequence[Requirement
         uav_m = positions_m(fixed)
         check_separation(scenario, [uav.id for uav in fixed], uav_m)
         placement = Placement(scenario.ground.lifted_m(uav_m), uavs_needed=len(fixed), smaller_m={0: uav_m[:, :0]})
-    names = list(islice((name for name in uav_names(scenario) if name not in lost), placement.uav_m.shape[1]))
-    return describe(situation, placement, names, given=fixed is not None)
+    return described(placement)
 
 
 def describe(
@@ -167,6 +185,7 @@ def describe(
         gap=placement.uavs_needed - placement.lower_bound,
         served_by_uavs=() if given else served_by_uavs,
         smaller_fleets=smaller_fleets,
+        given_fleets=tuple(of_given_fleets(situation, placement.uav_m, placement.larger_m)),
         cut_short=placement.cut_short,
         hooks=hooks,
         notes=tuple(_notes(situation, placement, hooks)),

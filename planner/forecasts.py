@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import ndtr
 from threadpoolctl import threadpool_limits
 
-from ilacsim.planner.deploy import plan_deployment, plan_without_costs
+from ilacsim.planner.deploy import UavsToHold, plan_without_costs
 from ilacsim.planner.evaluation.accuracy import Accuracy, judge_in_layout
 from ilacsim.planner.evaluation.assignment import TOLERANCE_USED, Cells
 from ilacsim.planner.evaluation.service import (
@@ -245,14 +245,14 @@ def risks_of(scenario: Scenario, plan: Plan, hooks: Hooks = NO_HOOKS) -> tuple[R
     return as_planned, *(Risk(users_served=round(served), **keys) for served, keys in sorted(others, key=itemgetter(0)))
 
 
-def _with_all_anchors(scenario: Scenario, plan: Plan, hooks: Hooks) -> WithAllAnchors | None:
+def _with_all_anchors(scenario: Scenario, plan: Plan, hooks: Hooks, to_hold: UavsToHold) -> WithAllAnchors | None:
     """Beside three masts a fix holds one UAV, however poorly they stand. Return what lifting that would give."""
     lacks_position = any(miss.requirement in REQUIREMENTS[ACCURACY] for miss in plan.unserved)
     if plan.anchors == "all" or plan.method == "custom" or not lacks_position:
         return None
     scenario = as_believed(with_users_drawn(scenario))
     planner = scenario.planner.model_copy(update={"anchors": "all", "regions": "exact", "method": "ilp"})
-    other = plan_without_costs(scenario.model_copy(update={"planner": planner}), hooks)
+    other = plan_without_costs(scenario.model_copy(update={"planner": planner}), hooks, (), to_hold)
     left_out, before = ({miss.user for miss in each.unserved} - scenario.test_places for each in (other, plan))
     if len(left_out) >= len(before):
         return None
@@ -261,8 +261,10 @@ def _with_all_anchors(scenario: Scenario, plan: Plan, hooks: Hooks) -> WithAllAn
     return WithAllAnchors(uavs=len(other.uavs), users_served=len(people), people_served=sum(people))
 
 
-def first_plan(scenario: Scenario, hooks: Hooks = NO_HOOKS) -> Plan:
-    """Return the plan of `plan_deployment`, with its risks and with what all anchors would add."""
-    plan = plan_deployment(scenario, hooks)
-    more = {"risks": risks_of(scenario, plan, hooks), "with_all_anchors": _with_all_anchors(scenario, plan, hooks)}
+def with_forecasts(scenario: Scenario, plan: Plan, hooks: Hooks, to_hold: UavsToHold) -> Plan:
+    """Return a first plan with its risks, and with what all anchors would add."""
+    more = {
+        "risks": risks_of(scenario, plan, hooks),
+        "with_all_anchors": _with_all_anchors(scenario, plan, hooks, to_hold),
+    }
     return plan.model_copy(update=more)

@@ -196,8 +196,23 @@ class SmallerFleet(_Record):
     people_served: int
     users_unlocated: int = 0
     """These users would get their rate, and lack only their position."""
+    people_unlocated: int = 0
     lacking: dict[str, int] = {}
     """So many of the plan's served users would lack `signal`, `backhaul`, `capacity`, `position` or a `safeguard`."""
+
+
+class GivenFleet(_Record):
+    """A fleet that cannot give everything keeps this up. Test places are not among its users."""
+
+    more_uavs: int
+    """The fleet has so many UAVs more than `fleet.size`, and the same batteries."""
+    uavs: int
+    """So many are in the air."""
+    users_served: int
+    people_served: int
+    users_unlocated: int
+    people_unlocated: int
+    """These get their calls or data through, and lack only their position."""
 
 
 class WithAllAnchors(_Record):
@@ -251,6 +266,8 @@ class Plan(_Record, Displayed):
         The users served in full by the best layout found with 0, 1, 2, ... UAVs; None where that was not tried.
     smaller_fleets : tuple of SmallerFleet
         What is served and lacking with no UAV, and with the most that were tried short of the plan's.
+    given_fleets : tuple of GivenFleet
+        Where the fleet is too small: what it keeps up, and what one and two more UAVs would.
     hooks : dict of str to str
         The names of the user's own functions that it was made with, by argument.
     notes : tuple of str
@@ -279,6 +296,7 @@ class Plan(_Record, Displayed):
     gap: int = 0
     served_by_uavs: tuple[int | None, ...] = ()
     smaller_fleets: tuple[SmallerFleet, ...] = ()
+    given_fleets: tuple[GivenFleet, ...] = ()
     cut_short: bool = False
     hooks: dict[str, str] = {}
     notes: tuple[str, ...] = ()
@@ -317,7 +335,7 @@ class Plan(_Record, Displayed):
 
     @property
     def fleet_too_small(self) -> bool:
-        """Tell whether someone goes unserved only because `fleet.size` ran out."""
+        """Tell whether someone goes unserved only because the fleet cannot keep more UAVs in the air."""
         return any(miss.cause == UnservedCause.FLEET_TOO_SMALL for miss in self.unserved)
 
     def dependants(self) -> Floats:

@@ -16,7 +16,7 @@ from ilacsim.planner.evaluation.regions import OutOfReach
 from ilacsim.planner.evaluation.service import Service, assess, choose_servers, is_safe
 from ilacsim.planner.evaluation.situation import ACCURACY, RATE, Situation
 from ilacsim.planner.evaluation.unserved import UnservedCause
-from ilacsim.planner.plan import BackhaulPlan, CellPlan, Link, Overload, Plan, SinglePoint, SmallerFleet
+from ilacsim.planner.plan import BackhaulPlan, CellPlan, GivenFleet, Link, Overload, Plan, SinglePoint, SmallerFleet
 from ilacsim.planner.theory.queueing import forecast
 from ilacsim.scenarios.arrays import Bools, Floats, Ints
 from ilacsim.scenarios.model.flight.routes import router_for
@@ -256,13 +256,20 @@ def _lacks(situation: Situation, uav_m: Floats, service: Service) -> dict[str, B
 
 def _counts(situation: Situation, service: Service, served: Bools) -> dict[str, Any]:
     people = {user.id: user.people for user in situation.scenario.users if not user.service_area}
-    counts = [people[name] for name in compress(situation.user_ids, served) if name in people]
     unlocated = (situation.traffic["session_bps"] > 0) & ~service.unmet[RATE] & service.unmet[ACCURACY].any(axis=0)
-    return {
-        "users_served": len(counts),
-        "people_served": sum(counts),
-        "users_unlocated": sum(name in people for name in compress(situation.user_ids, unlocated)),
-    }
+    found: dict[str, Any] = {}
+    for name, chosen in (("served", served), ("unlocated", unlocated)):
+        counts = [people[user] for user in compress(situation.user_ids, chosen) if user in people]
+        found |= {f"users_{name}": len(counts), f"people_{name}": sum(counts)}
+    return found
+
+
+def of_given_fleets(situation: Situation, uav_m: Floats, larger_m: Sequence[Floats]) -> Iterator[GivenFleet]:
+    """Yield what a plan that is cut down to its fleet gives, and then the layouts of larger fleets."""
+    for more, posts_m in enumerate([uav_m, *larger_m] if larger_m else []):
+        service = assess(situation, posts_m)
+        counts = _counts(situation, service, is_safe(situation, posts_m, service))
+        yield GivenFleet(more_uavs=more, uavs=posts_m.shape[1], **counts)
 
 
 def of_smaller_fleets(

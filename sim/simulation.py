@@ -6,11 +6,11 @@ from collections.abc import Callable, Sequence
 import simpy
 from threadpoolctl import threadpool_limits
 
-from ilacsim.planner.deploy import plan_deployment
 from ilacsim.planner.plan import Plan
 from ilacsim.scenarios.hooks import NO_HOOKS, Hooks
 from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.sim.fleet.dispatch import FleetOperations
+from ilacsim.sim.fleet.trials import plan_for_the_fleet
 from ilacsim.sim.operations.controller import FRESH_S, Layouts, ReplanningController, Timeline
 from ilacsim.sim.operations.occasions import OccasionScheduler
 from ilacsim.sim.operations.own_controller import OwnController, SteeredFleet
@@ -45,7 +45,7 @@ class Simulation:
     def run(self, plan: Plan | None = None, until_gap: bool = False) -> None:
         """Run to the end, or to the fleet's first gap. `plan` spares the planner where its answer is already known."""
         env, fleet, duration_s = self.world.env, self.world.fleet, self.scenario.duration_s
-        env.process(self.controller.run(lambda: plan or plan_deployment(self.scenario, self.hooks)))
+        env.process(self.controller.run(lambda: plan or plan_for_the_fleet(self.scenario, self.hooks)))
         env.process(Timeline(self.world, self.controller).run())
         last_occasion = env.process(self.occasions.run())
         # The matrices are small, and one thread makes sums come out alike in every process.

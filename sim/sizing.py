@@ -15,7 +15,7 @@ from ilacsim.scenarios.schema.other_worlds import as_believed
 from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.sim.fleet.dispatch import FleetOperations
 from ilacsim.sim.fleet.posts import least_separation
-from ilacsim.sim.fleet.trials import trial, with_plenty
+from ilacsim.sim.fleet.trials import trial, with_plenty, without_surprises
 from ilacsim.sim.operations.own_controller import OwnController
 from ilacsim.sim.simulation import Simulation
 
@@ -83,6 +83,9 @@ def _to_bring(scenario: Scenario, plans: Sequence[Plan], fleet: FleetOperations)
     if fleet.gaps:
         return _why_no_fleet(scenario, plans)
     flights = [fleet]
+    if (scenario.events or scenario.actual) and scenario.fleet.battery_wh and plans[0].method != "given":
+        # The planner knows of no event. It cuts its first plan down unless the fleet could hold that to the end.
+        flights.append(trial(without_surprises(as_believed(scenario)), plans[:1]))
     size = {"fleet_for_this_run": max(len(flight.uavs) for flight in flights)}
     if scenario.fleet.battery_wh:
         size["batteries_for_this_run"] = max(flight.batteries_used for flight in flights)

@@ -20,10 +20,10 @@ from ilacsim.analysis.campaign.store import (
 )
 from ilacsim.analysis.campaign.tally import RunTally, tally_run
 from ilacsim.analysis.progress import progress
-from ilacsim.planner.deploy import plan_deployment
 from ilacsim.planner.plan import Plan, load_plan
 from ilacsim.scenarios.errors import InputError
 from ilacsim.scenarios.hooks import NO_HOOKS, Hooks, own_code_note
+from ilacsim.sim.fleet.trials import plan_for_the_fleet
 from ilacsim.sim.records.storage import locked
 
 
@@ -32,7 +32,7 @@ def _with_hooks(copy_hooks: Callable[[], Hooks], function: Callable[..., Any], *
 
 
 def _repeat_run(point: Point, run: int, hooks: Hooks) -> RunTally:
-    plan = None if point.scenario.random_users else plan_deployment(point.scenario, hooks)
+    plan = None if point.scenario.random_users else plan_for_the_fleet(point.scenario, hooks)
     return RunTally.from_bytes(tally_run(point.for_run(run), plan, False, hooks)[0])
 
 
@@ -69,7 +69,7 @@ class _Runner:
         fixed = {number: point.scenario for number, point in self.points.items() if not point.scenario.random_users}
         path_of = self.store.plan_path
         plans: dict[int, Plan | Failure] = {n: load_plan(path_of(n)) for n in fixed if path_of(n).exists()}
-        jobs = {number: self._job(plan_deployment, fixed[number]) for number in fixed if number not in plans}
+        jobs = {number: self._job(plan_for_the_fleet, fixed[number]) for number in fixed if number not in plans}
         for number, plan in run_jobs(jobs.items(), self.workers):
             plans[number] = plan
             if isinstance(plan, Plan):

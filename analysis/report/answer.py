@@ -7,6 +7,7 @@ radio or statistics. The headlines say the same in full.
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -292,6 +293,22 @@ def _without_uavs(scenario: Scenario, plan: Plan, crowd: Crowd) -> Iterator[str]
         yield f"{text}."
 
 
+def _with_more_uavs(plan: Plan, crowd: Crowd) -> Iterator[str]:
+    """Say what one and two UAVs more than the given fleet would add."""
+    for (fewer, fleet), more in zip(pairwise(plan.given_fleets), ("One more UAV", "Two more"), strict=False):
+        served = crowd.less_those_who_ask_nothing(Count(fleet.users_served, fleet.people_served), plan)
+        text = f"{more} would keep {fleet.uavs} in the air, and serve {crowd.some(served)} in full"
+        if fleet.users_unlocated:
+            unlocated = Count(fleet.users_unlocated, fleet.people_unlocated)
+            text += f", with calls or data for another {crowd.some(unlocated)}"
+        adds = (fleet.users_served, fleet.users_unlocated) != (fewer.users_served, fewer.users_unlocated)
+        yield f"{text}." if adds else f"{more} would serve no more people than that."
+
+
+def _with_calls(count: Count, crowd: Crowd) -> list[str]:
+    return [f"Calls come before positions: {crowd.out_of_all(count)} can call or send data."] if count.users else []
+
+
 def _from_when(plan: Plan, fleet: dict[str, Any]) -> Iterator[str]:
     if plan.uavs and (deployed_s := fleet["deployed_s"]):
         yield f"The last UAV is in place {duration_text(deployed_s, rounded_up=True)} after the order to launch."
@@ -328,6 +345,7 @@ def _answer(
     sentences = (
         *what_to_fly(scenario, plans, fleet),
         *served,
+        *_with_more_uavs(first, crowd),
         *_with_all_anchors(first, crowd),
         *_without_uavs(scenario, first, crowd),
         *_from_when(first, fleet),
@@ -347,6 +365,9 @@ def plan_answer(scenario: Scenario, plan: Plan, fleet: dict[str, Any]) -> Answer
     crowd = Crowd(scenario, among={user.id for user in plan.users})
     promised = crowd.count({user.id for user in plan.users} - {miss.user for miss in plan.unserved})
     served = [f"{_with_them([plan])}, the plan serves {crowd.out_of_all(promised)}."] if crowd.everyone.users else []
+    if plan.fleet_too_small and crowd.wants_positions:
+        silent = {miss.user for miss in plan.unserved if miss.requirement in OF_THE_UPLINK}
+        served += _with_calls(crowd.count(crowd.callers - silent), crowd)
     served += [f"It covers {percent(area.promised_share)} of {area.name}." for area in plan.service_areas[:3]]
     served += [crowd.what_served_means(), "This is a calculation; a run tries it out."]
     is_doubtful = plan_doubts(scenario, [plan], fleet)
@@ -361,6 +382,15 @@ def _in_the_run(crowd: Crowd, plans: Sequence[Plan], summary: dict[str, Any]) ->
         is_unsure = count("too_short").users or count("not_measured").users
         served = "could confirm service for" if is_unsure else "served"
         yield f"{_with_them(plans)}, the simulation {served} {crowd.out_of_all(count('met'))}."
+    if any(plan.fleet_too_small for plan in plans) and crowd.wants_positions:
+        verdicts = {user["id"]: user["requirements"].items() for user in summary["users"]}
+        silent = {
+            user
+            for user, of in verdicts.items()
+            for name, need in of
+            if name in OF_THE_UPLINK and need["verdict"] != "met"
+        }
+        yield from _with_calls(crowd.count(crowd.callers - silent), crowd)
     if others := [f"{words}: {crowd.some(count(name))}" for name, words in _UNSURE.items() if count(name).users]:
         yield sentence("; ".join(others))
     for area in sorted(summary["service_areas"], key=lambda area: area["served_share"])[:3]:

@@ -57,6 +57,8 @@ class Crowd:
         self._idle = {user.id: user.people for user in users if not (asks_for_anything(user) or user.service_area)}
         self._people = {user.id: user.people for user in self._asking if not user.service_area}
         self.anyone_asks = bool(self._asking)
+        self.callers = {user.id for user in self._asking if user.rate_bps or user.sends_messages}
+        self.wants_positions = any(user.needs_accuracy for user in self._asking)
         self.everyone = self.count(self._people)
         self.counts_people = any(people != 1 for people in self._people.values())
         self.unit = "place" if self.counts_people or scenario.service_areas else "user"
@@ -106,10 +108,9 @@ class Crowd:
 
     def what_served_means(self) -> str:
         """Say in one sentence what it means to be served."""
-        sends = any(user.rate_bps or user.sends_messages for user in self._asking)
-        if not any(user.needs_accuracy for user in self._asking):
+        if not self.wants_positions:
             return f"Served means that {self._sending()}; locating people was not asked for."
-        sending = f"{self._sending()}, and that " if sends else ""
+        sending = f"{self._sending()}, and that " if self.callers else ""
         return f"Served means that {sending}they can be located {self._closely()}."
 
 
@@ -266,7 +267,7 @@ def _how_few(plan: Plan) -> Remark:
         return Remark("By your own method.", bound)
     searched = f"Planned {scope}."
     if plan.uavs_needed > len(plan.uavs):
-        return Remark(f"The whole fleet; everyone would need {plan.uavs_needed}.", searched)
+        return Remark(f"As many as the fleet can keep up; everyone would need {plan.uavs_needed} in the air.", searched)
     if plan.unserved:
         return Remark("Enough for those who can be served.", searched)
     if not plan.gap:

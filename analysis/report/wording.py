@@ -181,7 +181,26 @@ def _losses(scenario: Scenario) -> int:
 
 
 def _with_more_chargers(fleet: dict[str, Any]) -> str:
-    return f"{fleet['fleet_with_those']} with {counted(fleet['chargers_needed'], 'charger')}"
+    text = f"{fleet['fleet_with_those']} with {counted(fleet['chargers_needed'], 'charger')}"
+    has_spares = (fleet["batteries_with_those"] or 0) > fleet["fleet_with_those"]
+    return f"{text} and {_batteries(fleet['batteries_with_those'])}" if has_spares else text
+
+
+def _batteries(count: int) -> str:
+    return f"{count:,} {'battery' if count == 1 else 'batteries'}"
+
+
+def _equipment(scenario: Scenario, batteries: int | None, chargers: int | None) -> str:
+    """Word what comes with the UAVs, as in `, with 8 batteries and 5 chargers`."""
+    parts = [_batteries(batteries)] if batteries and scenario.fleet.swaps else []
+    if chargers:
+        parts.append(counted(chargers, "charger"))
+    return f", with {' and '.join(parts)}" if parts else ""
+
+
+def _to_bring_along(scenario: Scenario, fleet: dict[str, Any]) -> str:
+    chargers = scenario.fleet.chargers if fleet["limit"] == "chargers" else fleet["chargers_needed"]
+    return _equipment(scenario, fleet["batteries_needed"], chargers)
 
 
 def own_flights(fleet: dict[str, Any]) -> str | None:
@@ -198,10 +217,13 @@ def fleet_shortage(scenario: Scenario, fleet: dict[str, Any]) -> str | None:
     needed, size = fleet["fleet_for_this_run"], scenario.fleet.size
     if needed is None:
         return f"No fleet would do, as {fleet['reason']}."
-    if size is not None and size < needed:
-        charged = f", or {_with_more_chargers(fleet)}" if fleet["limit"] == "chargers" else ""
-        return f"The fleet of {size} is too small: {counted(needed, 'UAV')} would do{charged}."
-    return None
+    if not (scenario.fleet.is_given and fleet.get("had_gap", True)):
+        return None
+    if scenario.fleet.has(needed, batteries := fleet["batteries_for_this_run"] or 0):
+        return None
+    charged = f", or {_with_more_chargers(fleet)}" if fleet["limit"] == "chargers" else ""
+    lack = f"The fleet of {size} is too small" if not scenario.fleet.has(needed, 0) else "The batteries are too few"
+    return f"{lack}: {counted(needed, 'UAV')} would do{_equipment(scenario, batteries, None)}{charged}."
 
 
 def _for_longer(scenario: Scenario, fleet: dict[str, Any]) -> str:
@@ -209,8 +231,8 @@ def _for_longer(scenario: Scenario, fleet: dict[str, Any]) -> str:
         return "That counts no spares for empty batteries: set fleet.battery_wh for a real figure."
     if fleet["fleet_sustained"] is None:
         return "No fleet keeps it up without end, with these pads and batteries."
-    uavs = counted(max(fleet["fleet_sustained"], fleet["fleet_for_this_run"]), "UAV")
-    return f"To keep it up for longer, bring {uavs} and {counted(fleet['chargers_sustained'], 'charger')}."
+    equipment = _equipment(scenario, fleet["batteries_sustained"], fleet["chargers_sustained"])
+    return f"To keep it up for longer, bring {counted(fleet['fleet_sustained'], 'UAV')}{equipment}."
 
 
 def what_to_fly(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any]) -> Iterator[str]:
@@ -226,19 +248,25 @@ def what_to_fly(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any]
             yield "No UAV (drone) is needed."
         return
     in_the_air = f"{counted(first, 'UAV')} ({'drone' if first == 1 else 'drones'}) in the air"
+    is_cut_down = any(plan.fleet_too_small for plan in plans)
     if most > first:
         in_the_air += f", later up to {most}"
     if needed is None:
         yield f"It takes {in_the_air}, but no fleet can keep that up for {time}."
+    elif is_cut_down and not fleet["fleet_as_flown"]:
+        yield f"The given fleet puts {in_the_air}, but cannot keep that up for {time}."
+    elif is_cut_down:
+        takes = f"that takes {fleet['fleet_as_flown']} in all{_to_bring_along(scenario, fleet)}"
+        yield f"With the given fleet, keep {in_the_air} for {time}: {takes}."
     elif scenario.fleet.battery_wh is None:
         yield f"Keep {in_the_air}, and bring at least {needed} in all."
     else:
-        yield f"Keep {in_the_air}, and bring {needed} in all for {time}."
+        yield f"Keep {in_the_air}, and bring {needed} in all for {time}{_to_bring_along(scenario, fleet)}."
+    if needed and (fleet["fleet_as_flown"] or not is_cut_down):
+        yield _for_longer(scenario, fleet)
     if shortage := fleet_shortage(scenario, fleet):
         yield shortage
-    if needed:
-        yield _for_longer(scenario, fleet)
-    if needed and scenario.fleet.battery_wh and needed - _losses(scenario) > _USUAL_PER_POST * most:
+    elif needed and scenario.fleet.battery_wh and needed - _losses(scenario) > _USUAL_PER_POST * most:
         yield "Most of them are on their way or on the ground; a nearer base or larger batteries would save some."
 
 
@@ -251,14 +279,14 @@ def fleet_answer(scenario: Scenario, fleet: dict[str, Any], replans_counted: boo
         then = f" With those, {counted(fleet['fleet_with_those'], 'UAV')} would." if fleet["fleet_with_those"] else ""
         return Headline("Fleet", "No fleet would do", sentence(reason) + then, "bad")
     counting = f", counting {counted(_losses(scenario), 'lost UAV')}" if _losses(scenario) else ""
-    sentences = [f"The fewest with which a fresh UAV is always ready to take over{counting}."]
+    sentences = [f"With these, a fresh UAV is always ready to take over{counting}."]
     if shortage := fleet_shortage(scenario, fleet):
         sentences.append(shortage)
     elif fleet["limit"] == "chargers":
         sentences.append(f"Chargers are the limit: {_with_more_chargers(fleet)} would do.")
-    if fleet.get("uavs_used", 0) > needed:
-        sentences.append(f"This run, with more at hand, flew {fleet['uavs_used']}.")
-    if needed:
+    if not shortage and fleet["fleet_as_flown"] and not scenario.fleet.has(needed, 0):
+        sentences.append(f"This run made do with the given {scenario.fleet.size}.")
+    if needed and not shortage:
         sentences.append(_for_longer(scenario, fleet))
     if not replans_counted and any(event.type != "uav_down" for event in scenario.events):
         sentences.append("This is for the first plan; `ilacsim run` also counts what the events call for.")

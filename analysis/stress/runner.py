@@ -19,7 +19,6 @@ from ilacsim.analysis.progress import progress
 from ilacsim.analysis.stress.cases import cases_of, fly, plan_for
 from ilacsim.analysis.stress.output import KIND, RESULTS, write_results
 from ilacsim.analysis.stress.results import STRESS_DESIGN, Outcome, Stress, ranked, row_of
-from ilacsim.planner.forecasts import first_plan
 from ilacsim.planner.plan import Plan, load_plan
 from ilacsim.scenarios.errors import InputError
 from ilacsim.scenarios.hooks import NO_HOOKS
@@ -27,6 +26,7 @@ from ilacsim.scenarios.loading.load import load_stored_scenario, pinned, store_s
 from ilacsim.scenarios.loading.random_users import with_users_drawn
 from ilacsim.scenarios.schema.other_worlds import OtherWorld
 from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.sim.fleet.trials import first_plan
 from ilacsim.sim.records.run import versions
 from ilacsim.sim.records.storage import locked, staged, write_json
 

@@ -20,7 +20,7 @@ class UnservedCause(StrEnum):
         member._value_, member.reason = code, reason
         return member
 
-    FLEET_TOO_SMALL = "fleet_too_small", "the fleet is too small: everyone would need {uavs_needed} UAVs"
+    FLEET_TOO_SMALL = "fleet_too_small", "the fleet is too small: everyone would need {uavs_needed} UAVs in the air"
     GIVEN_POSITIONS = "given_positions", "the given UAV positions do not meet it"
     OWN_METHOD = "own_method", "your method chose no point of its region"
     NOT_FOUND = "not_found", "the search found no layout that meets it"

@@ -3,9 +3,12 @@ few.
 """
 
 import math
-from collections.abc import Collection, Sequence
+import sys
+from bisect import bisect_left
+from collections.abc import Callable, Collection, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
-from functools import partial, reduce
+from functools import cache, cached_property, partial, reduce
 
 import numpy as np
 
@@ -23,6 +26,7 @@ from ilacsim.planner.search.objectives import FewestUavs, MeetEverything, MostSe
 from ilacsim.planner.search.problem import PlacementProblem
 from ilacsim.planner.search.starts import cover_start, omissions, partial_cover
 from ilacsim.scenarios.arrays import Floats
+from ilacsim.scenarios.model.flight.airspace import Airspace
 
 _WORK_TO_MEET, _WORK_TO_DROP = 3600, 11_000
 """A search may do this much work on relocations while it adds UAVs, and then on doing with fewer."""
@@ -116,7 +120,7 @@ class SmallFleets:
     """This class searches for the layouts of one problem that have fewer UAVs than `full`."""
 
     def __init__(self, search: LayoutSearch, full: Layout) -> None:
-        self._search, self._problem, self._full = search, search.problem, full
+        self.search, self._problem, self._full = search, search.problem, full
         self._scenario = search.problem.situation.scenario
         self._is_small = (
             len(full) <= _MOST_UAVS_OF_A_SMALL_PLAN and len(self._problem.user_weight) <= _MOST_USERS_OF_A_SMALL_PLAN
@@ -130,15 +134,22 @@ class SmallFleets:
             spread = np.linspace(0, len(full), count, endpoint=False)
             self.sizes = sorted({1, *spread.round().astype(int).tolist()})
 
+    def anew(self) -> "SmallFleets":
+        """Return a copy that knows the same layouts, and whose search depends on no other."""
+        other = copy(self)
+        other.search = LayoutSearch(self._problem, self.search.effort, self.search.fixed)
+        other.search.best_by_size |= self.search.best_by_size
+        return other
+
     def best(self, size: int) -> Layout:
         """Return the best layout scored so far with at most so many UAVs, and of equals the smallest."""
-        self._search.score(self._problem.layout())
-        judged = [pair for uavs, pair in sorted(self._search.best_by_size.items()) if uavs <= size]
+        self.search.score(self._problem.layout())
+        judged = [pair for uavs, pair in sorted(self.search.best_by_size.items()) if uavs <= size]
         return max(judged, key=lambda pair: pair[0].rank)[1]
 
     def trimmed(self, layout: Layout, size: int) -> Layout:
         """Drop the UAVs that are missed least, one by one, or from a large layout several at a time."""
-        search = self._search
+        search = self.search
         search.objective = MostServed(self._problem, size, patience=0)
         while len(layout) > size:
             at_once = len(layout) // _DROPPED_AT_ONCE if search.has_work_left else len(layout)
@@ -153,14 +164,14 @@ class SmallFleets:
         if len(self.sizes) < 2 or not self._problem.can_be_served.any():
             return
         self._has_swept = True
-        self._search.allow(_WORK_TO_TRIM)
+        self.search.allow(_WORK_TO_TRIM)
         reduce(self.trimmed, reversed(self.sizes[1:]), self._full)
         if self._is_users_own:
             return
-        effort = self._search.effort.scaled(0.5)
+        effort = self.search.effort.scaled(0.5)
         covers = self._covers() if self._is_small else None
         for size in self.sizes[1:]:
-            self._search.allow(min(_WORK_OF_THE_CURVE / (len(self.sizes) - 1), _WORK_OF_A_SIZE))
+            self.search.allow(min(_WORK_OF_THE_CURVE / (len(self.sizes) - 1), _WORK_OF_A_SIZE))
             starts = [self._problem.layout(covers.best(size, effort, exact=False))] if covers else []
             self._improve(size, starts, 0 if covers and self._problem.is_a_cover else self._patience())
         if self._is_small:
@@ -172,30 +183,102 @@ class SmallFleets:
 
         A small plan keeps the layout of its curve, unless the ILP has a better one. A large one searches on.
         """
-        self._search.allow(_WORK_OF_A_FLEET)
+        self.search.allow(_WORK_OF_A_FLEET)
         larger = [uavs for uavs in self.sizes if uavs >= size and self._has_swept]
-        self.trimmed(self._search.best_by_size[larger[0]][1] if larger else self._full, size)
+        self.trimmed(self.search.best_by_size[larger[0]][1] if larger else self._full, size)
         if size and not self._is_users_own:
             covers, exact = self._covers(), self._scenario.planner.method == "ilp"
-            starts = [self._problem.layout(covers.best(size, self._search.effort, exact))] if covers else []
+            starts = [self._problem.layout(covers.best(size, self.search.effort, exact))] if covers else []
             self._improve(size, starts, 0 if self._is_small and self._has_swept else _LONGER * self._patience())
         return self.best(size)
 
     def _covers(self) -> PartialCover | None:
-        return partial_cover(self._scenario, self._problem.regions, self._problem.user_weight, self._search.effort)
+        return partial_cover(self._scenario, self._problem.regions, self._problem.user_weight, self.search.effort)
 
     def _patience(self) -> float:
         moves = _QUICK_MOVES if self._problem.is_exact else _SLOW_MOVES / (len(self.sizes) + 1)
-        return moves * self._search.effort.factor
+        return moves * self.search.effort.factor
 
     def _improve(self, size: int, starts: list[Layout], patience: float) -> None:
         """Search from the best start: one of these, this size's best so far, or a smaller one with a UAV added."""
-        search = self._search
+        search = self.search
         search.objective = MostServed(self._problem, size, patience)
         starts = [search.best_by_size[size][1], *starts]
         if patience and search.has_work_left:
             starts.append(search.step(partial(add, most=size), self.best(size - 1)))
         search.run(search.objective, min(starts, key=search.cost))
+
+
+MORE_UAVS = (1, 2)
+"""A plan that is cut down to its fleet also says what so many more UAVs would keep up."""
+UavsFor = Callable[[Floats], float]
+"""This counts the UAVs, reliefs included, that keep hover positions filled. Infinity means that no number would."""
+
+
+class GivenFleets:
+    """This class finds the best service that a fleet of a given size can keep up. Calls come before positions."""
+
+    def __init__(self, fleets: SmallFleets, full: Layout, kept: Layout, uavs_for: Callable[[Layout], float]) -> None:
+        self._search, self._fleets, self._full, self._kept = fleets.search, fleets.anew(), full, kept
+        self._uavs_for = uavs_for
+        self._calls = self._search.problem.calls_alone()
+        self._judge = LayoutSearch(self._search.problem, self._search.effort)
+        self._calls_judge = LayoutSearch(self._calls, self._search.effort) if self._calls else self._judge
+        self._best = cache(self._find_best)
+
+    @cached_property
+    def _whole(self) -> Layout:
+        return _unless_worse(self._search.problem, self._full, with_margin(self._search, self._full))
+
+    def holds_everything(self, size: float) -> bool:
+        """Tell whether a fleet flies the full layout. One post is flown even if it cannot be relieved."""
+        posts = len(self._full)
+        return posts <= size and (posts <= 1 or self._uavs_for(self._whole) <= size)
+
+    def kept_up_by(self, size: float) -> Layout:
+        """Return the best layout that a fleet can keep filled, or else that of one UAV."""
+        if self.holds_everything(size):
+            return self._whole
+
+        def fits(layout: Layout) -> bool:
+            return self._uavs_for(layout) <= size
+
+        # Near posts take the fewest reliefs, so they show how many posts can be had at all.
+        problem, most = self._search.problem, int(min(size, len(self._full) - 1))
+        away_m = np.hypot(*(self._full.uav_m[:2].T - Airspace(problem.situation.scenario).base_m).T)
+        near = [problem.layout(self._full.index[np.argsort(away_m)[:posts]].tolist()) for posts in range(most + 1)]
+        posts = bisect_left(near, True, lo=1, key=lambda layout: not fits(layout)) - 1
+        nearest = near[posts]
+        while posts < most and fits(self._best(posts + 1)):
+            posts += 1
+        while posts and not fits(self._best(posts)):
+            posts -= 1
+        if not (posts or len(nearest)):
+            return self._best(min(most, 1))
+        return max(self._best(posts), nearest, key=self._rank)
+
+    def _rank(self, layout: Layout) -> tuple[object, ...]:
+        return self._calls_judge.score(layout).rank[:2], self._judge.score(layout).rank
+
+    def _find_best(self, posts: int) -> Layout:
+        """Choose a layout of at most so many posts. UAVs in the air stay put unless moving serves more."""
+        fleets, rank = self._fleets.anew(), self._rank
+        best = fleets.for_a_fleet(posts)
+        if self._calls and rank(best)[:1] < rank(self._full)[:1]:
+            best = max(best, *self._from_the_calls(LayoutSearch(self._calls, self._search.effort), posts), key=rank)
+        staying = fleets.trimmed(self._kept, posts)
+        return staying if rank(staying) >= rank(best) else max(centred(fleets.search, best), best, key=rank)
+
+    def _from_the_calls(self, calls: LayoutSearch, posts: int) -> list[Layout]:
+        """Return the best layout for calls alone, and the same with the UAVs that are left placed for positions."""
+        for_calls = SmallFleets(calls, self._full)
+        for_calls.trimmed(for_calls.for_a_fleet(posts), 0)
+        layout = for_calls.best(posts)
+        if len(layout) == posts or calls.problem.situation.hooks.method:
+            return [layout]
+        search = LayoutSearch(self._search.problem, calls.effort, layout.columns)
+        search.allow(_WORK_OF_A_FLEET)
+        return [layout, search.run(MostServed(search.problem, posts, _SLOW_MOVES), layout) or layout]
 
 
 _EFFORT_OF_A_REPLAN = 0.3
@@ -214,6 +297,8 @@ class Placement:
     """This is true if a larger fleet might have given other positions."""
     smaller_m: dict[int, Floats] | None = None
     """These are the best positions for fewer UAVs, by the number allowed. A replan has none."""
+    larger_m: tuple[Floats, ...] = ()
+    """If a first plan is cut down to its fleet, these are the positions that one and two more UAVs could keep up."""
 
 
 def place_uavs(
@@ -222,6 +307,7 @@ def place_uavs(
     fleet_size: float = math.inf,
     flying_m: Floats | None = None,
     extra: Sequence[Requirement] = (),
+    uavs_for: UavsFor | None = None,
 ) -> Placement:
     """Place the fewest UAVs that serve the users, or make the best use of a fleet that is too small.
 
@@ -232,12 +318,15 @@ def place_uavs(
     candidate_m : ndarray, shape (3, candidates)
         East, north and elevation of the positions at which a UAV may hover, in metres.
     fleet_size : float
-        The most UAVs that may be used.
+        The UAVs that there are, reliefs included.
     flying_m : ndarray, shape (3, UAVs), optional
         The posts of the UAVs in the air. Giving them makes this a replan.
     extra : sequence of Requirement
         Further requirements. If one has users, it numbers them in canonical order.
+    uavs_for : callable, optional
+        It counts the UAVs that keep positions filled. Without it, no relief is counted.
     """
+    fleet_size = min(fleet_size, sys.maxsize)  # Not even an unlimited fleet makes up for too few batteries.
     order = situation.canonical_order()
     situation = situation.with_users(order)
     is_replan = flying_m is not None
@@ -248,7 +337,8 @@ def place_uavs(
     kept = problem.layout() if flying_m is None else _layout_at(problem, flying_m)
     if is_replan:
         effort = effort.scaled(_EFFORT_OF_A_REPLAN)
-    solution, is_fleet_limited = _solved(problem, kept, fleet_size, effort)
+    takes = cache(lambda layout: uavs_for(layout.uav_m) if uavs_for else len(layout))
+    solution, is_fleet_limited = _solved(problem, kept, lambda layout: takes(layout) <= fleet_size, effort)
     search, full = solution.search, solution.layout
     fleets = SmallFleets(search, full)
     if not is_replan:
@@ -256,20 +346,20 @@ def place_uavs(
         if settings.method == "ilp" and not situation.hooks.method:
             # Now and then the sweep finds a layout that serves more, or that fewer UAVs will do.
             full = max(full, fleets.best(len(full)), key=lambda each: (search.score(each).rank, -len(each)))
-    if len(full) > fleet_size:
-        layout = _for_a_small_fleet(fleets, search, kept, int(fleet_size))
-    else:
-        layout = _unless_worse(search.problem, full, with_margin(search, full))
+    given = GivenFleets(fleets, full, kept, takes)
+    layout, is_cut_down = given.kept_up_by(fleet_size), not given.holds_everything(fleet_size)
+    larger = [given.kept_up_by(fleet_size + more) for more in MORE_UAVS if is_cut_down and not is_replan]
     cut_short = effort.is_aborted
     out_of_reach, omitted_uavs = _reasons(problem, solution, every_m, effort)
-    needed = (len(full) if len(full) > fleet_size else len(layout)) + omitted_uavs
+    needed = (len(full) if is_cut_down else len(layout)) + omitted_uavs
     return Placement(
         uav_m=layout.uav_m,
         lower_bound=min(solution.lower_bound, needed),
         uavs_needed=needed,
         out_of_reach={(int(order[user]), need): why for (user, need), why in out_of_reach.items()},
         cut_short=cut_short,
-        is_fleet_limited=is_fleet_limited or len(full) > fleet_size,
+        is_fleet_limited=is_fleet_limited or is_cut_down,
+        larger_m=tuple(each.uav_m for each in larger),
         smaller_m=None if is_replan else {size: fleets.best(size).uav_m for size in fleets.sizes if size < len(layout)},
     )
 
@@ -286,7 +376,9 @@ def _layout_at(problem: PlacementProblem, flying_m: Floats) -> Layout:
     return problem.layout(np.flatnonzero((first_m[:, :, None] == flying_m[:, None]).all(axis=0).any(axis=1)).tolist())
 
 
-def _solved(problem: PlacementProblem, kept: Layout, fleet_size: float, effort: Effort) -> tuple[Solution, bool]:
+def _solved(
+    problem: PlacementProblem, kept: Layout, fits: Callable[[Layout], bool], effort: Effort
+) -> tuple[Solution, bool]:
     """Keep the UAVs in the air, unless that wastes a third of the fleet. Also tell whether the fleet's size decided."""
     fresh = fewest_uavs(problem, problem.layout(), effort)
     if not len(kept):
@@ -295,16 +387,9 @@ def _solved(problem: PlacementProblem, kept: Layout, fleet_size: float, effort: 
     layout = without_needless(extended.search, extended.layout, extended.search.fixed - set(kept.columns))
     is_wasteful = len(layout) >= max(len(fresh.layout) + 2, 1.5 * len(fresh.layout))
     is_as_good = extended.search.score(layout).rank >= extended.search.score(fresh.layout).rank
-    if len(layout) <= fleet_size and is_as_good and not is_wasteful:
+    if is_as_good and not is_wasteful and fits(layout):
         return replace(extended, layout=layout, lower_bound=fresh.lower_bound), False
-    return fresh, len(layout) > fleet_size
-
-
-def _for_a_small_fleet(fleets: SmallFleets, search: LayoutSearch, kept: Layout, size: int) -> Layout:
-    """Choose a layout of at most `size` UAVs. Those in the air stay put unless moving serves more."""
-    best = fleets.for_a_fleet(size)
-    staying = fleets.trimmed(kept, size)
-    return staying if search.score(staying).rank >= search.score(best).rank else centred(search, best)
+    return fresh, is_as_good and not is_wasteful
 
 
 def _unless_worse(problem: PlacementProblem, before: Layout, after: Layout) -> Layout:

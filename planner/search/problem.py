@@ -9,7 +9,7 @@ import scipy  # Its parts load at their first use, which most plans never come t
 
 from ilacsim.planner.evaluation.backhaul_graph import BackhaulGraph
 from ilacsim.planner.evaluation.regions import Reasons, Regions
-from ilacsim.planner.evaluation.situation import Situation, also_in, priority_weights
+from ilacsim.planner.evaluation.situation import RATE, REPORT_BPS, Situation, also_in, priority_weights
 from ilacsim.planner.requirements.accuracy import AllAnchors, AllAnchorsAfterALoss, unattainable
 from ilacsim.planner.requirements.area import ServedAreas
 from ilacsim.planner.requirements.load import Load, LoadAsFlown
@@ -35,6 +35,8 @@ class PlacementProblem:
     """The caller added these requirements."""
     other_graphs: tuple[BackhaulGraph, ...] = ()
     """These graphs are of the other worlds that are planned for, and without each station that may be lost."""
+    is_counted: Bools | bool = True
+    """Only these users have any weight."""
 
     @classmethod
     def of(cls, situation: Situation, candidate_m: Floats, extra: Sequence[Requirement] = ()) -> "PlacementProblem":
@@ -111,7 +113,8 @@ class PlacementProblem:
     def user_weight(self) -> Floats:
         """A user outweighs all of a lower priority together, and all of their own who can never be served in full."""
         _, level = np.unique(self.situation.priority, return_inverse=True)
-        return priority_weights(2.0 * level + self.can_be_served).round()  # Whole numbers add up exactly.
+        weight = priority_weights(2.0 * level + self.can_be_served).round()  # Whole numbers add up exactly.
+        return weight * self.is_counted
 
     @cached_property
     def tree(self) -> "scipy.spatial.KDTree":
@@ -144,6 +147,16 @@ class PlacementProblem:
     def exact_part(self) -> "PlacementProblem":
         """Return the same problem with only the requirements whose estimates are exact."""
         return replace(self, requirements=tuple(requirement for requirement in self.active if requirement.is_exact))
+
+    def calls_alone(self) -> "PlacementProblem | None":
+        """Return the problem of those who call or send data, without positions; None unless both are asked for."""
+        situation = self.situation
+        calls = (situation.needs[RATE] > REPORT_BPS) | (situation.traffic["messages_per_s"] > 0)
+        if not (calls.any() and situation.needs_accuracy.any()):
+            return None
+        requirements = tuple(each for each in self.active if not isinstance(each, FourthAnchor | AllAnchors))
+        out_of_reach = {miss: why for miss, why in self.out_of_reach.items() if miss[1] == RATE}
+        return replace(self, requirements=requirements, out_of_reach=out_of_reach, is_counted=calls)
 
     def refined(self, layout: Layout) -> "PlacementProblem | None":
         """Return a stricter problem, if a closer look at a finished layout shows that it is not enough."""

@@ -57,6 +57,8 @@ def migrate_run(facts: dict[str, Any]) -> None:
     facts.setdefault("hooks", {})
     if "fleet_for_this_run" in facts["fleet"]:
         facts["fleet"] = dict.fromkeys(_LATER_FLEET_KEYS) | {"deployed_s": 0.0} | facts["fleet"]
+        if sustained := facts["fleet"].get("fleet_sustained"):
+            facts["fleet"]["fleet_sustained"] = max(sustained, facts["fleet"]["fleet_for_this_run"] or 0)
 
 
 def migrate_plan(data: dict[str, Any]) -> None:

@@ -62,7 +62,7 @@ class FleetOperations(Sorties):
         """The last UAV of the first plan is due on station at this time."""
         self._last_relief_s = -math.inf
         self.ran_short = False
-        """At some time the dispatcher wanted a UAV or a battery that the fleet did not have."""
+        """At some time the dispatcher or the planner wanted more UAVs or batteries than the fleet has."""
         self.on_shortage: Callable[[], None] = lambda: None
         self._names = uav_names(self.scenario)
         self._lost_unseen = self.scenario.lost_at_start()

@@ -1,4 +1,7 @@
-"""A trial flies plans with no radio and with as many UAVs and batteries as it takes, to count those."""
+"""A trial flies plans with no radio and with as many UAVs and batteries as it takes, to count those.
+
+A first plan is made here, as only a trial tells what a given fleet can keep up.
+"""
 
 import math
 from collections.abc import Sequence
@@ -6,7 +9,11 @@ from typing import Any
 
 import simpy
 
+from ilacsim.planner.deploy import plan_deployment
+from ilacsim.planner.forecasts import with_forecasts
 from ilacsim.planner.plan import Plan
+from ilacsim.planner.search.placement import MORE_UAVS
+from ilacsim.scenarios.hooks import NO_HOOKS, Hooks
 from ilacsim.scenarios.schema.places import Event
 from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.sim.fleet.dispatch import FleetOperations
@@ -38,8 +45,11 @@ def _lose(fleet: FleetOperations, event: Event) -> Steps:
         fleet.write_off(uav)
 
 
-def trial(scenario: Scenario, plans: Sequence[Plan], **fleet_keys: Any) -> FleetOperations:
-    """Fly the plans and the scenario's losses at their times, up to the end or the first gap, and return the fleet."""
+def trial(scenario: Scenario, plans: Sequence[Plan], gives_up: bool = False, **fleet_keys: Any) -> FleetOperations:
+    """Fly the plans and the scenario's losses at their times, up to the end or the first gap, and return the fleet.
+
+    A trial that `gives_up` also ends once it has taken more batteries than are given, or over two UAVs more.
+    """
     env = simpy.Environment()
     fleet = FleetOperations(env, with_plenty(scenario, **fleet_keys), lambda *_: None, lambda: None)
     env.process(_adopt(fleet, plans))
@@ -47,6 +57,8 @@ def trial(scenario: Scenario, plans: Sequence[Plan], **fleet_keys: Any) -> Fleet
         if event.type == "uav_down" and event.at_s:
             env.process(_lose(fleet, event))
     while not fleet.gaps and env.peek() < scenario.duration_s:
+        if gives_up and not scenario.fleet.has(len(fleet.uavs) - max(MORE_UAVS), fleet.batteries_used):
+            break
         env.step()
     return fleet
 
@@ -56,9 +68,20 @@ def without_surprises(scenario: Scenario) -> Scenario:
     return scenario.model_copy(update={"events": tuple(event for event in scenario.events if not event.at_s)})
 
 
-def uavs_to_hold(scenario: Scenario, plan: Plan) -> float:
+def uavs_to_hold(scenario: Scenario, plan: Plan, lost_batteries: int = 0) -> float:
     """Return the working UAVs that hold a plan for the scenario's duration; infinity if its batteries are too few."""
     if scenario.fleet.battery_wh is None:
         return len(plan.uavs)
-    fleet = trial(without_surprises(scenario), [plan])
-    return sum(not uav.lost for uav in fleet.uavs) if scenario.fleet.has(0, fleet.batteries_used) else math.inf
+    fleet = trial(without_surprises(scenario), [plan], gives_up=True)
+    has_batteries = scenario.fleet.has(0, fleet.batteries_used + lost_batteries)
+    return sum(not uav.lost for uav in fleet.uavs) if has_batteries else math.inf
+
+
+def plan_for_the_fleet(scenario: Scenario, hooks: Hooks = NO_HOOKS) -> Plan:
+    """Return the best plan that the scenario's fleet can keep up to the end."""
+    return plan_deployment(scenario, hooks, to_hold=uavs_to_hold)
+
+
+def first_plan(scenario: Scenario, hooks: Hooks = NO_HOOKS) -> Plan:
+    """Return the plan for the fleet, with its forecasts."""
+    return with_forecasts(scenario, plan_for_the_fleet(scenario, hooks), hooks, uavs_to_hold)

@@ -5,8 +5,10 @@ The register says where the controller believes the users to be, from their fixe
 """
 
 import math
+import sys
 from collections.abc import Callable, Hashable
 from dataclasses import replace
+from functools import partial
 from itertools import count, islice
 from typing import NamedTuple
 
@@ -24,6 +26,7 @@ from ilacsim.scenarios.model.terrain.ground import USUAL_HEIGHT_M
 from ilacsim.scenarios.schema.places import Event
 from ilacsim.scenarios.schema.scenario import Scenario, positions_m
 from ilacsim.sim.fleet.sorties import Steps
+from ilacsim.sim.fleet.trials import uavs_to_hold
 from ilacsim.sim.operations.occasions import OccasionScheduler
 from ilacsim.sim.operations.world import World
 from ilacsim.sim.positioning.fixes import OK
@@ -152,9 +155,11 @@ class LocationRegister:
 
 
 # What can start a new plan, most pressing first.
-TRIGGERS = ("station_down", "uav_lost", "user_appeared", "user_moved", "station_up", "user_left")
-_URGENT = {"station_down", "uav_lost"}
-_OUTAGE_CAUSES = _URGENT | {"user_appeared", "user_moved"}
+TRIGGERS = ("station_down", "uav_lost", "fleet_short", "user_appeared", "user_moved", "station_up", "user_left")
+_URGENT = {"station_down", "uav_lost", "fleet_short"}
+_OUTAGE_CAUSES = {"station_down", "uav_lost", "user_appeared", "user_moved"}
+_LONGEST_TRIAL_S = 4 * 3600.0
+"""A later plan is tried for at most so long, in which reliefs settle into their rhythm."""
 
 Layouts = dict[Hashable, Placement]
 """Layouts keep what the planner answered, by what it was asked.
@@ -214,6 +219,15 @@ class ReplanningController(ControlRoom):
         self._candidate_m: Floats | None = None
         self._triggers: set[str] = set()
         self._was_silent = False
+        self._was_short_in: tuple[int, int] | None = None
+        world.fleet.on_shortage = self._on_shortage
+
+    def _on_shortage(self) -> None:
+        """Ask whether the fleet can keep its posts up, once for each plan and loss. Given positions stand."""
+        plans = self.world.plans
+        if plans and plans[-1].method != "given" and self._was_short_in != (len(plans), self.losses):
+            self._was_short_in = len(plans), self.losses
+            self.wake("fleet_short")
 
     def wake(self, trigger: str | None) -> None:
         """Ask the controller to review the plan. The trigger says why; None asks for nothing."""
@@ -227,6 +241,7 @@ class ReplanningController(ControlRoom):
         env, world = self.env, self.world
         plan = first_plan()
         world.fleet.adopt(plan, "deploying")
+        world.fleet.ran_short |= plan.fleet_too_small
         self._announce(plan, "first plan")
         free_at_s = 0.0
         while True:
@@ -271,6 +286,11 @@ class ReplanningController(ControlRoom):
         planned = {user.id for user in self.world.plans[-1].users}
         if self.world.backhaul and planned.issuperset(situation.user_ids):
             triggers = [trigger for trigger in triggers if trigger != "user_appeared"]
+        if "fleet_short" in triggers:
+            posts_m, size = self._posts_m(), min(self.world.fleet.size - self.losses, sys.maxsize)
+            if posts_m.shape[1] > 1 and self._uavs_for(situation, posts_m) > size:
+                return True
+            triggers = [trigger for trigger in triggers if trigger != "fleet_short"]
         return self._movers_lose(situation) if triggers == ["user_moved"] else bool(triggers)
 
     def _movers_lose(self, situation: Situation) -> bool:
@@ -293,17 +313,36 @@ class ReplanningController(ControlRoom):
             self._candidate_m = None
             self.world.log("controller", "area_grown", "x {:.0f} to {:.0f} m, y {:.0f} to {:.0f} m".format(*x_m, *y_m))
 
+    def _described(self, situation: Situation, layout: Placement, time_s: float) -> Plan:
+        """Return a layout as a plan. Its posts get their UAVs' names only once the fleet has shared them out."""
+        unused = (name for number in count(1) if (name := f"post {number}") not in self.world.situation.station_ids)
+        return describe(situation, layout, list(islice(unused, layout.uav_m.shape[1])), time_s=time_s)
+
+    def _uavs_for(self, situation: Situation, uav_m: Floats) -> float:
+        """Count the UAVs that would keep posts filled to the end, with batteries as used as those in the air."""
+        scenario, uavs = self.world.scenario, self.world.fleet.uavs
+        since_s = min((uav.take_off_s for uav in uavs if uav.serving), default=self.env.now)
+        keys = {"duration_s": min(scenario.duration_s - since_s, _LONGEST_TRIAL_S), "events": ()}
+        plan = self._described(situation, Placement(uav_m), 0.0)
+        return uavs_to_hold(scenario.model_copy(update=keys), plan, sum(uav.lost and uav.airborne for uav in uavs))
+
     def _layout(self, situation: Situation) -> Placement:
+        """Place the UAVs. Nobody knows how long a phase lasts, so reliefs count only once the fleet has run short."""
         if not situation.user_ids:
             return Placement(np.zeros((3, 0)))
         self._grow_area(situation.user_m)
         kept_m, size = self._posts_m(), self.world.fleet.size - self.losses
         asked = (situation.user_ids, situation.user_m.tobytes(), situation.station_ids, kept_m.tobytes(), self._box_m)
         layout = self._layouts.get(asked)
-        if layout is None or layout.is_fleet_limited or layout.uav_m.shape[1] > size:
+        fleet = self.world.fleet
+        if layout is None or layout.is_fleet_limited or layout.uav_m.shape[1] > size or fleet.ran_short:
             if self._candidate_m is None:
                 self._candidate_m = grown_candidates_m(self.world.scenario, self._box_m)
-            layout = self._layouts[asked] = place_uavs(situation, self._candidate_m, size, kept_m)
+            uavs_for = partial(self._uavs_for, situation) if fleet.ran_short else None
+            layout = self._layouts[asked] = place_uavs(situation, self._candidate_m, size, kept_m, uavs_for=uavs_for)
+        if layout.is_fleet_limited and not fleet.ran_short:
+            fleet.ran_short = True
+            return self._layout(situation)
         return layout
 
     def _replan(self, situation: Situation, triggers: list[str]) -> Steps:
@@ -311,9 +350,7 @@ class ReplanningController(ControlRoom):
         world.log("controller", "planning", ", ".join(triggers))
         layout = self._layout(situation)
         yield self.env.timeout(self.settings.planning_delay_s)
-        # Posts get their UAVs' names, which are known only once the fleet has shared them out.
-        unused = (name for number in count(1) if (name := f"post {number}") not in world.situation.station_ids)
-        plan = describe(situation, layout, list(islice(unused, layout.uav_m.shape[1])), time_s=self.env.now)
+        plan = self._described(situation, layout, self.env.now)
         fleet.adopt(plan, triggers[0] if triggers[0] in _OUTAGE_CAUSES else "deploying")
         names = {
             uav.id: (post.holder or post.crew[0]).name
