@@ -83,7 +83,7 @@ class Constraints:
     def _blank(cls, situation: Situation) -> Self:
         table = np.zeros(len(situation.user_ids), _ROW)
         table["user_m"] = situation.user_m.T
-        table["law"] = situation.indoor
+        table["law"] = situation.links.model.walls_at(situation.user_m, situation.indoor)
         laws = tuple(_Law(situation.links, indoor) for indoor in range(len(INDOOR)))
         return cls(laws, table, situation.own_power_w if situation.powered_posts.size else None)
 
@@ -144,7 +144,7 @@ class Constraints:
             variance_per_loss_m2=propagation.SPEED_OF_LIGHT_MPS**2 * pattern.psi_s2 / snr_per_gain,
             error_m2=links.uav_error_m2,
             audible_loss=snr_per_gain / pattern.reliable_snr,
-            is_rician=radio.rician_k_db is not None,
+            is_rician=radio.rician_k_db is not None or links.model.terrain.has_buildings,
         )
         result = np.empty((len(self.table), position_m.shape[1]), np.float32)
         table = np.ascontiguousarray(self.table)
@@ -180,10 +180,10 @@ class Constraints:
         wanted = self._scan(law, position_m, site_loss, _NOTHING) <= up_to if up_to < math.inf else None
         for_accuracy = not (self.table["needed_gain"] > 0).all()
         terrain = model.terrain.survey(*ends_m, model.wavelength_m, wanted, with_excess=for_accuracy)
-        with_doubt = for_accuracy or model.radio.rician_k_db is not None
-        return self._scan(
-            law, position_m, own_loss * terrain.loss, terrain.map_variance_m2() if with_doubt else _NOTHING
-        )
+        doubt_m2 = _NOTHING
+        if for_accuracy or model.radio.rician_k_db is not None or model.terrain.has_buildings:
+            doubt_m2 = terrain.map_variance_m2() + model.late_path(terrain).moments()[1]
+        return self._scan(law, position_m, own_loss * terrain.loss, doubt_m2)
 
     def chunks(self, position_m: Floats, up_to: float = math.inf) -> Iterator[tuple[slice, Floats]]:
         """Yield the shortfall of a few rows at a time, to bound memory."""
@@ -212,7 +212,7 @@ class Constraints:
 
 def pair_cost(scenario: Scenario) -> int:
     """Return roughly how much dearer a pair is than on flat ground. A level profile ends in a step or two."""
-    return _TERRAIN_PAIR_COST if scenario.ground.relief_m > _LEVEL_M else 1
+    return _TERRAIN_PAIR_COST if scenario.ground.relief_m > _LEVEL_M or scenario.buildings else 1
 
 
 @lru_cache(maxsize=32)
@@ -222,6 +222,8 @@ def _loss_tables(law: _Law) -> Floats:
     half_tangent = np.arange(_TABLE_STEPS + 2) / _TABLE_STEPS
     near = links.model.flat_air_at_one_metre(2 * half_tangent / (1 + half_tangent**2), law.indoor)
     hidden = replace(near, terrain=near.terrain._replace(bend=np.ones(())))
+    if links.model.terrain.has_buildings:
+        hidden = hidden.given(np.zeros(len(half_tangent), bool))
     planned = np.array([links.planned_air_gain(near), links.planned_air_gain(hidden)])
     if links.air_at_outage:  # Interpolating across its step must not overstate the gain.
         planned[:, 1:] = np.minimum(planned[:, 1:], planned[:, :-1])

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
+import shapely
 
 from ilacsim.scenarios.arrays import Bools, Floats
 from ilacsim.scenarios.errors import InputError, note
@@ -67,12 +68,16 @@ def _with_the_best_site(scenario: Scenario, airspace: Airspace, is_open: bool) -
     land = _is_land(scenario, ground, x_m, y_m) & _leads_to_most_users(scenario, ground.is_known(x_m, y_m), x_m, y_m)
     land &= airspace.is_open_ground(x_m, y_m)
     sites = land & airspace.allows(x_m, y_m)
+    # Beyond the edge of a map of buildings, the ground only looks open.
+    mapped = shapely.MultiPoint(np.stack([x_m, y_m], axis=-1)[ground.building_m(x_m, y_m) > 0]).convex_hull
+    if (within := sites & shapely.contains_xy(mapped.buffer(-_INLAND_M), x_m, y_m)).any():
+        sites = within
     if (is_open and land.all()) or not sites.any():
         return scenario
     spacing_m = [max(axis_m[1] - axis_m[0], 1e-3) for axis_m in axes_m]
     inland_m = np.minimum(np.asarray(ndimage.distance_transform_edt(land, spacing_m)), _INLAND_M)
     away_m = np.hypot(x_m - airspace.base_m[0], y_m - airspace.base_m[1])
-    if is_open and inland_m.flat[away_m.argmin()] == inland_m[sites].max():
+    if is_open and inland_m.flat[away_m.argmin()] >= inland_m[sites].max():
         return scenario
     site = np.where(sites & (inland_m == inland_m[sites].max()), away_m, np.inf).argmin()
     base_m = round(float(x_m.flat[site]), 3), round(float(y_m.flat[site]), 3)

@@ -9,6 +9,7 @@ the truth, which nothing here is given.
 
 import math
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -23,6 +24,8 @@ from ilacsim.sim.positioning.fixes import NO_ANSWER, NO_FIX, REASONS, Fixes
 from ilacsim.sim.positioning.kernel import values
 from ilacsim.sim.positioning.kernel.solver import solve
 
+WRONG_SHARE = 0.02
+"""A map of buildings is taken to be wrong about this share of links, and about as many people's being indoors."""
 _MOST_READINGS = 5
 _ENOUGH_ANCHORS = 4
 _DECISIVE_DEVIANCE = 9.2
@@ -44,6 +47,29 @@ class Ranges(NamedTuple):
     def take(self, rows: Ints | slice) -> "Ranges":
         """Return some of the fixes."""
         return Ranges(*(values[rows] for values in self))
+
+
+class Hints(NamedTuple):
+    """Hints are what a network may know beyond its ranges."""
+
+    loss_db: Floats
+    """Each link's received power is this far under that of a line of sight, shape (fixes, anchors). NaN is unknown."""
+    post_m: Floats
+    """The map is read for anchors at their posts, which do not wander. The shape is (fixes, anchors, 3)."""
+    indoor_share: float = 0.0
+    """This share of the people is expected in buildings."""
+
+    @property
+    def likelihood(self) -> Floats:
+        """Return the likelihood of each loss, with two more axes: outdoors or in, and in sight or blocked."""
+
+        def normal(mean_db: float, deviation_db: float) -> Floats:
+            spread_db = np.hypot(deviation_db, [0, 5])
+            return np.exp(-0.5 * ((self.loss_db[..., None] - mean_db - np.array([0, 16])) / spread_db) ** 2) / spread_db
+
+        # A blocked link is a reflection, or else a diffraction.
+        both = np.stack([normal(0, 5.5), 0.35 * normal(6, 7) + 0.65 * normal(30, 12)], axis=-1)
+        return np.nan_to_num(both + WRONG_SHARE * both[..., ::-1] + [1e-6, 1e-5], nan=1.0)
 
 
 RangeSolver = Callable[[Ranges], Fixes]
@@ -179,6 +205,7 @@ def solve_tdoa(
     best_fit_only: bool = False,
     two_way: bool = False,
     outlier_sigmas: float = OUTLIER_SIGMAS,
+    hints: Hints | None = None,
 ) -> Fixes:
     """Estimate positions from ranges that share an unknown offset, which is positioning by time differences (TDoA).
 
@@ -208,7 +235,8 @@ def solve_tdoa(
         If finite, heights count from a sphere of this radius that touches z = 0 at the origin.
     ground : Ground
         A scenario's terrain. Heights then count from it, z is the elevation, and links that it blocks are corrected and
-        trusted less.
+        trusted less. If it has buildings and there is a prior, each fix is the mean of a posterior over the streets
+        round the prior, at the assumed height.
     assumed_height_m : float
         The height that a target is assumed to have, in metres.
     assumed_height_error_m : float, optional
@@ -225,6 +253,8 @@ def solve_tdoa(
         Whether the ranges are two-way ranges, which have no offset.
     outlier_sigmas : float
         A robust fix halves the weight of a range that is this many standard deviations late.
+    hints : Hints, optional
+        Among buildings, the links' received powers and the anchors' posts, as `EstimatorInput.hints` holds them.
 
     Returns
     -------
@@ -260,6 +290,11 @@ def solve_tdoa(
         dense(np.nan if prior_m is None else prior_m, count, 2),
         dense(bounds_m, count, 4),
     )
+    if ground.has_buildings and prior_m is not None:
+        from ilacsim.sim.positioning.shadow_matching import match_shadows
+
+        hints = hints or Hints(np.full(range_m.shape, np.nan), ranges.anchor_m)
+        return match_shadows(ground, ranges, hints, prior_error_m, assumed_height_m, assumed_height_error_m or 0.0)
     solver = partial(_solve_between_the_limits if least_squares and not options.assumed_weight else _solve, options)
     return solver(ranges) if ground.is_flat else MapAiding(ground, (low_m, high_m)).solve(solver, ranges, prior_error_m)
 
@@ -315,7 +350,7 @@ class EstimatorInput:
     anchor : ndarray, shape (fixes, anchors)
         The anchors' ids.
     ground : Ground
-        The map of the terrain.
+        The map of the terrain and the buildings.
     assumed_height_m : float
         The height above the ground that a user is assumed to have, in metres.
     assumed_height_error_m : float or None
@@ -326,6 +361,9 @@ class EstimatorInput:
         With tracking, the parts of each variance that last for a fade, for a drift, and while the user stays.
     minutes_m2 : ndarray, shape (fixes, anchors), or None
         How much of that third part lasts only for `radio.lasting_s`, in m².
+    hints : Hints or None
+        With buildings: `loss_db`, by which each link is weaker than it would be in sight, shape (fixes, anchors); the
+        anchors' `post_m`; and the people's `indoor_share`. No late path has then been taken off the ranges.
     """
 
     anchor_m: Floats
@@ -343,6 +381,7 @@ class EstimatorInput:
     least_squares: bool = False
     correlated_m2: Floats | None = None
     minutes_m2: Floats | None = None
+    hints: Hints | None = None
 
 
 def estimate(given: EstimatorInput, own_estimator: Hook | None) -> Fixes:
@@ -359,10 +398,11 @@ def estimate(given: EstimatorInput, own_estimator: Hook | None) -> Fixes:
             assumed_height_m=given.assumed_height_m,
             assumed_height_error_m=given.assumed_height_error_m,
             least_squares=given.least_squares,
+            hints=given.hints,
         )
     # It gets a copy, so that nothing it does can change the record of what it got.
     copies: dict[str, Any] = {
-        name: value.copy() for name, value in vars(given).items() if isinstance(value, np.ndarray)
+        name: deepcopy(value) for name, value in vars(given).items() if isinstance(value, np.ndarray | Hints)
     }
     fixes = _as_fixes(own_estimator, own_estimator(replace(given, **copies)), len(given.range_m))
     fixes.reason[(fixes.status != NO_FIX) & ~np.isfinite(fixes.position_m).all(axis=1)] = NO_ANSWER

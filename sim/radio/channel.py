@@ -179,8 +179,9 @@ class Channel:
     def _wall_gains(self, scenario: Scenario) -> Floats:
         keys = streams.entity_keys(scenario.seed, "wall", [user.id for user in scenario.users])
         depth_share = np.minimum(streams.uniform(keys, 0), streams.uniform(keys, 1))
-        loss_db = self.model.walls.loss_db(indoor_codes(scenario.users), depth_share, streams.normal(keys, 2))
-        return 10 ** (-loss_db / 10)
+        walls, mapped = self.model.walls, self.model.walls_at(scenario.ground.lifted_m(positions_m(scenario.users)), 0)
+        loss_db = walls.loss_db(np.maximum(indoor_codes(scenario.users), mapped), depth_share, streams.normal(keys, 2))
+        return 10 ** ((walls.mean_db[mapped] - loss_db) / 10)  # The model's links have a mapped building's mean loss.
 
     @staticmethod
     def _true_stations_m(scenario: Scenario) -> Floats:
@@ -256,7 +257,7 @@ class Channel:
         The shadowing and the walls are then in the gain. A line of sight that lasts has the probability 0 or 1, and
         the late path has no spread. A hovering UAV keeps the draws of its post, and links at rest are drawn once.
         """
-        links = self.model.air(user_m, uav_m)
+        links, is_mapped = replace(self.model.air(user_m, uav_m), wall_db=0.0), self.model.terrain.has_buildings
         shadowing: Floats | float = 0.0
         if links.los_is_static or self.radio.air_shadowing_db:
             ends_m = np.concatenate(np.broadcast_arrays(user_m, post_m))
@@ -265,9 +266,14 @@ class Channel:
             values[:, moved] = self._air_fields(ends_m[:3, moved], ends_m[3:, moved], links.los_is_static)
             shadowing, sight, late = np.where(moved, values, values[:, :1])
             if links.los_is_static:
+                sight = np.asarray(links.los_probability) if is_mapped else sight
                 links = replace(links.given(sight > 0), late=LatePath((1 - sight) * links.late.drawn_m(late)))
-        path_gain = links.path_gain * wall_gain * 10 ** (links.common_shadowing_db * shadowing / 10)
-        return replace(links, path_gain=path_gain, los_shadowing_db=0.0, nlos_shadowing_db=0.0)
+        factor = 10 ** (links.common_shadowing_db * shadowing / 10)
+        if is_mapped:  # However wide its spread, a blocked link is no stronger than it would be in sight.
+            factor = np.where(links.terrain.blocked, np.minimum(factor, links.terrain.loss), factor)
+        return replace(
+            links, path_gain=links.path_gain * wall_gain * factor, los_shadowing_db=0.0, nlos_shadowing_db=0.0
+        )
 
     def _air_fields(self, user_m: Floats, post_m: Floats, los_is_static: bool) -> Floats:
         """Draw three rows for a flat list of links: a normal value of shadowing, 1 in LoS, and one of lateness."""

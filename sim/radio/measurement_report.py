@@ -18,7 +18,7 @@ from ilacsim.scenarios.model.ranging.trials import LinkErrors
 from ilacsim.scenarios.model.signal.layout import SignalLayout
 from ilacsim.scenarios.model.terrain.ground import USUAL_HEIGHT_M
 from ilacsim.scenarios.schema.scenario import Scenario
-from ilacsim.sim.positioning.estimator import EstimatorInput, MapAiding, Ranges
+from ilacsim.sim.positioning.estimator import EstimatorInput, Hints, MapAiding, Ranges
 from ilacsim.sim.positioning.fixes import NO_FIX, Fixes
 from ilacsim.sim.positioning.tracking.motion import Site
 from ilacsim.sim.positioning.tracking.tracker import Tracker, Tracks, epochs_of
@@ -44,6 +44,8 @@ class Declared(NamedTuple):
     indoor: Ints
     lasting_m2: Floats
     """Each measured anchor's position error and clock offset give this variance, shape (slots, users)."""
+    indoor_share: float = 0.0
+    """This share of all the scenario's users is behind walls."""
 
 
 class _Expected(NamedTuple):
@@ -81,11 +83,29 @@ def _multipath(scenario: Scenario, toas: Toas, ground: Bools, direct: Floats) ->
     return mean_m, variance_m2
 
 
+def _prior_m(model: LinkModel, toas: Toas) -> Floats:
+    return model.terrain.lifted_m(np.array([*toas.prior_m, np.full(toas.prior_m.shape[1:], USUAL_HEIGHT_M)]))
+
+
+def _among_buildings(scenario: Scenario, declared: Declared, scene: Scene, toas: Toas) -> tuple[_Expected, Hints]:
+    """Return the errors to expect from multipath, and the hints with which the estimator finds late paths itself."""
+    anchors, model, radio = scene.association.anchors, declared.model, scenario.radio
+    ground = anchors < scene.association.stations
+    post_m = np.where(ground, scene.reported_m[..., anchors], scene.posts_m[..., anchors])
+    gain = toas.running_snr * propagation.noise_w(radio) / scene.association.power_w(radio)[anchors]
+    loss_db = -10 * np.log10(gain / model.gain_in_sight(_prior_m(model, toas)[:, :, None], post_m, ground) + 1e-30)
+    loss_db -= np.maximum(model.walls.mean_db[declared.indoor] - model.walls.mean_db[1], 0)  # It expects light walls.
+    in_sight, blocked = np.moveaxis(Hints(loss_db[:, ~ground], post_m).likelihood.sum(axis=-2), -1, 0)
+    expected = _Expected(*_multipath(scenario, toas, ground, in_sight / (in_sight + blocked)), np.zeros((1, 1, 1)))
+    loss_db, post_m = np.concatenate(loss_db.swapaxes(1, 2)), np.concatenate(post_m.transpose(1, 3, 2, 0))
+    return expected, Hints(loss_db, post_m, declared.indoor_share)
+
+
 def _expected_errors(scenario: Scenario, declared: Declared, scene: Scene, toas: Toas) -> _Expected:
     """Return the errors to expect of each link, from its power and from the coarse prior."""
     anchors, model, radio = scene.association.anchors, declared.model, scenario.radio
     ground = anchors < scene.association.stations
-    prior_m = model.terrain.lifted_m(np.array([*toas.prior_m, np.full(toas.prior_m.shape[1:], USUAL_HEIGHT_M)]))
+    prior_m = _prior_m(model, toas)
     (_, on_ground), (_, in_air) = np.nonzero(ground), np.nonzero(~ground)
     indoor, uav_m = declared.indoor[in_air], scene.reported_m[..., anchors[~ground]]
     of_ground = Expectation.of_ground(model, prior_m[:2, :, on_ground], scene.reported_m[:2, :, anchors[ground]])
@@ -142,11 +162,13 @@ def estimator_input(
     variance_s2: Floats = toas.variance_s2 + (nlos_s2 + anchors_s2 + declared.lasting_m2 / SPEED_OF_LIGHT_MPS**2)
     if scenario.positioning.quantise_rstd and toa_s.size:
         toa_s, variance_s2 = _quantised(scenario.signal, toa_s, variance_s2)
-    expected = _Expected(*np.zeros((3, 1, 1, 1)))
-    if scenario.is_predicted:
+    expected, hints = _Expected(*np.zeros((3, 1, 1, 1))), None
+    if scenario.buildings:
+        expected, hints = _among_buildings(scenario, declared, scene, toas)
+    elif scenario.is_predicted:
         expected = _expected_errors(scenario, declared, scene, toas)
-        toa_s = toa_s - expected.mean_m / SPEED_OF_LIGHT_MPS
-        variance_s2 = variance_s2 + (expected.multipath_m2 + expected.late_m2) / SPEED_OF_LIGHT_MPS**2
+    toa_s = toa_s - expected.mean_m / SPEED_OF_LIGHT_MPS
+    variance_s2 = variance_s2 + (expected.multipath_m2 + expected.late_m2) / SPEED_OF_LIGHT_MPS**2
     variance_s2[np.isnan(toa_s)] = np.nan
     fixes = occasions * users
     correlated_m2 = minutes_m2 = None
@@ -165,6 +187,7 @@ def estimator_input(
         least_squares=scenario.is_predicted or scenario.positioning.assumed_height_error_m is not None,
         correlated_m2=correlated_m2,
         minutes_m2=minutes_m2,
+        hints=hints,
         time_s=np.repeat(scene.times_s, users),
         user=np.tile(user_ids, occasions),
         anchor=np.tile(anchor_ids[anchors.T], (occasions, 1)),
@@ -202,6 +225,18 @@ def _with_stated_errors(fixes: Fixes, prior_error_m: float) -> Fixes:
     return fixes
 
 
+_COMPASS, _FAR_M = np.array([(1, 0, 0), (-1, 0, 0), (0, 1, 0), (0, -1, 0)]), 1e5
+_LASTING_SHARES = np.array([0, 0, 0, 0.8])
+"""Among buildings, most of a fix's error belongs to the place, so that no track averages it away."""
+
+
+def _as_ranges(fixes: Fixes) -> tuple[Ints, Floats, Floats, Floats, Floats]:
+    """Return fixes as the ranges of four far anchors. Among buildings, one range says nothing without the others."""
+    variance_m2 = 2 * np.column_stack([fixes.column(axes) for axes in ("xx", "xx", "yy", "yy")])
+    anchor, anchor_m = np.indices(variance_m2.shape)[1], fixes.position_m[:, None] + _FAR_M * _COMPASS
+    return anchor, anchor_m, _FAR_M + 0 * variance_m2, variance_m2, variance_m2[..., None] * _LASTING_SHARES
+
+
 class UserTracks:
     """This holds every user's track, and its latest point."""
 
@@ -218,13 +253,15 @@ class UserTracks:
         for_ever_m2 = np.maximum(given.correlated_m2[..., -1] - given.minutes_m2, 0)
         correlated_m2 = np.dstack([given.correlated_m2[..., :-1], given.minutes_m2, for_ever_m2])
         fixes = _with_stated_errors(fixes, given.prior_error_m)
-        if not given.ground.is_flat:
+        anchor, anchor_m = np.tile(association.live[association.anchors].T, (occasions, 1)), given.anchor_m
+        if given.ground.has_buildings:
+            anchor, anchor_m, range_m, variance_m2, correlated_m2 = _as_ranges(fixes)
+        elif not given.ground.is_flat:
             ranges = Ranges(given.anchor_m, range_m, variance_m2, given.prior_m, np.zeros((len(range_m), 0)))
             read = MapAiding(given.ground, given.heights_m).read_at(fixes, ranges, given.prior_error_m)
             correlated_m2[..., -1] += np.maximum(read.variance_m2 - variance_m2, 0)
             range_m, variance_m2 = read.range_m, read.variance_m2
-        anchor = np.tile(association.live[association.anchors].T, (occasions, 1))
-        epochs = epochs_of(given.time_s, anchor, given.anchor_m, range_m, variance_m2, correlated_m2, fixes)
+        epochs = epochs_of(given.time_s, anchor, anchor_m, range_m, variance_m2, correlated_m2, fixes)
         tracks = self._tracker.follow(np.tile(association.users, occasions), epochs)
         self.latest.points[association.users] = tracks.points[-len(association.users) :]
         self.latest_s[association.users] = scene.times_s[-1]

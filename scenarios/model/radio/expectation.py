@@ -11,7 +11,7 @@ from scipy.special import expit, logit
 
 from ilacsim.scenarios.arrays import Floats, Ints
 from ilacsim.scenarios.model.radio import propagation
-from ilacsim.scenarios.model.radio.link_model import LinkModel
+from ilacsim.scenarios.model.radio.link_model import LinkModel, MeanLinks
 from ilacsim.scenarios.model.terrain.ground import USUAL_HEIGHT_M
 
 RSRP_ERROR_DB = 1.0
@@ -35,13 +35,20 @@ class Expectation(NamedTuple):
     """These are the logarithmic odds for sight, if the link has just that gain."""
     slope: Floats | float
     """The odds grow by this for each neper of gain."""
-    late_m: float
-    late_m2: float
+    late_m: Floats | float
+    late_m2: Floats | float
     """These two are the mean and the variance of a blocked link's lateness."""
+
+    @classmethod
+    def by_the_map(cls, links: MeanLinks) -> "Expectation":
+        """Return what is expected of links among mapped buildings, once the user is known to within a street."""
+        return cls(1.0, logit(np.asarray(links.los_probability)), 0.0, *links.late.moments())
 
     @classmethod
     def of_ground(cls, model: LinkModel, user_m: Floats, station_m: Floats) -> "Expectation":
         """Return what is expected of links to stations, which goes by their length alone."""
+        if model.terrain.has_buildings:
+            return cls.by_the_map(model.ground(user_m, station_m))
         across_m = np.hypot(*(station_m[:2] - user_m[:2]))
         if cell := model.macro_cell:
             return cls(1.0, logit(cell.los_probability(across_m, np.array(USUAL_HEIGHT_M))), 0.0, *cell.late.moments())
@@ -56,6 +63,8 @@ class Expectation(NamedTuple):
         This is Bayes' rule for two Gaussians in decibels, whose spread is that of the shadowing, the wall, the RSRP,
         and the distance from a user who is only known to within `prior_error_m`.
         """
+        if model.terrain.has_buildings:
+            return cls.by_the_map(model.air(user_m, uav_m))
         offset_m = uav_m - user_m
         length_m = np.maximum(propagation.distance_m(offset_m), 1)
         links = model.flat_air_at_one_metre(propagation.elevation_sine(offset_m, length_m), indoor)

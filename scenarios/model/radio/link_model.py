@@ -25,6 +25,10 @@ _LINKS_ASKED_AGAIN = 16
 _BISECTIONS, _NO_TAIL = 16, -6.5
 _SHADOWED_FROM_DEG, _SHADOWED_IN_FULL_DEG = 10.0, 20.0
 """Under the first elevation, the chance of NLoS already explains all the spread that was measured."""
+_BLOCKED_SPREAD_DB, LATE_PER_ROOT_M, _LATE_SPREAD = 13.0, 8.0, 1.2
+"""These three are fitted to a ray tracer's links in Munich. The loss of an air link that mapped buildings block has the
+first as its standard deviation. Its first path is longer than the string over the roofs by a log-normal amount, whose
+median is the second times the root of the string's excess, and whose logarithm has the third as its deviation."""
 _NO_BULGE_M = 1500.0
 """A ground link that is shorter than this loses nothing to the smooth Earth that its own law does not hold."""
 
@@ -142,7 +146,7 @@ def lasting_range_variance_m2(radio: Radio, stations: Sequence[Station]) -> Floa
 
 
 class LinkModel:
-    """A link model applies the paper's laws or those of TR 38.901, with the losses of terrain and walls.
+    """A link model applies the paper's laws or those of TR 38.901, with the losses of terrain, buildings and walls.
 
     Parameters
     ----------
@@ -163,6 +167,8 @@ class LinkModel:
         self.extra_loss_db = extra_loss_db
         environment = propagation.environment(radio)
         self.air_factors = environment.los_attenuation, environment.nlos_attenuation
+        if terrain.has_buildings:  # The map says what the environment could only guess.
+            self.air_factors = 1.0, 1.0
         self.air_sight = LosFactors(*self.air_factors)
 
     @property
@@ -193,11 +199,29 @@ class LinkModel:
         and Communication".
         """
         if self.macro_cell:
-            return self._indoors(self._in_a_macro_cell(self.macro_cell, user_m, station_m), indoor)
+            links = self._in_a_macro_cell(self.macro_cell, user_m, station_m)
+            return self._indoors(self._by_the_map(links), self.walls_at(user_m, indoor))
         length_m = propagation.distance_m(station_m - user_m)
         gain = propagation.path_gain(self.radio, length_m, self.radio.ground_exponent)
         gain = self._over_the_bulge(user_m, station_m, gain)
         return self._indoors(self._at_the_site(user_m, station_m, gain, 1.0, _UNCHANGED), indoor)
+
+    def walls_at(self, user_m: Floats, indoor: Ints | int) -> Ints | int:
+        """Return each user's index in INDOOR. Whoever is in a mapped building is at least behind light walls."""
+        return np.maximum(indoor, self.terrain.is_indoors(user_m)) if self.terrain.has_buildings else indoor
+
+    def late_path(self, terrain: Obstruction) -> LatePath:
+        """Return how much longer than the string over mapped buildings the first path of each link is."""
+        if not self.terrain.has_buildings:
+            return _NEVER_LATE
+        return LatePath(LATE_PER_ROOT_M * np.sqrt(terrain.excess_m), _LATE_SPREAD)
+
+    def _by_the_map(self, links: MeanLinks) -> MeanLinks:
+        """Let a map of buildings, if there is one, say which links are in sight and how late the others are."""
+        if not self.terrain.has_buildings:
+            return links
+        in_sight = np.broadcast_to(~links.terrain.blocked, links.path_gain.shape)
+        return replace(links.given(in_sight), late=self.late_path(links.terrain))
 
     def _indoors(self, links: MeanLinks, indoor: Ints | int) -> MeanLinks:
         if not np.any(indoor):
@@ -223,21 +247,27 @@ class LinkModel:
         gain[far] = np.where(loss_db > 0, np.minimum(gain[far], over_a_sphere), gain[far])
         return gain
 
+    def _geometry(self, user_m: Floats, station_m: Floats) -> Geometry:
+        east_m, north_m, up_m = station_m - user_m
+        across_m = np.hypot(east_m, north_m)
+        mast_m, height_m = (self.terrain.lowered_m(end_m)[2] for end_m in (station_m, user_m))
+        return Geometry(across_m, np.hypot(across_m, up_m), mast_m, height_m)
+
     def _in_a_macro_cell(self, cell: MacroCell, user_m: Floats, station_m: Floats) -> MeanLinks:
         """Apply TR 38.901.
 
         A blocked link is NLoS, and loses the larger of that loss and its LoS loss with the diffraction.
         """
-        east_m, north_m, up_m = station_m - user_m
-        across_m = np.hypot(east_m, north_m)
-        mast_m, height_m = (self.terrain.lowered_m(end_m)[2] for end_m in (station_m, user_m))
-        losses = cell.losses(Geometry(across_m, np.hypot(across_m, up_m), mast_m, height_m), self.radio.carrier_hz)
+        geometry = self._geometry(user_m, station_m)
+        losses = cell.losses(geometry, self.radio.carrier_hz)
         # Past its breakpoint the TR's law loses more than the smooth Earth takes, as far as it is ever heard.
         links = self._at_the_site(user_m, station_m, 10 ** (-losses.los_db / 10), 1.0, _UNCHANGED)
         nlos_factor = np.minimum(10 ** ((losses.los_db - losses.nlos_db) / 10) * links.terrain.loss, 1)
         return replace(
             links,
-            los_probability=np.where(links.terrain.blocked, 0.0, cell.los_probability(across_m, height_m)),
+            los_probability=np.where(
+                links.terrain.blocked, 0.0, cell.los_probability(geometry.across_m, geometry.user_m)
+            ),
             sight=LosFactors(1.0, nlos_factor),
             los_shadowing_db=losses.los_shadowing_db,
             nlos_shadowing_db=cell.nlos_shadowing_db,
@@ -273,7 +303,7 @@ class LinkModel:
         elevation_sine = propagation.elevation_sine(offset_m, length_m)
         los_probability = propagation.los_probability(self.radio, elevation_sine)
         links = self._at_the_site(user_m, uav_m, gain, los_probability, self.air_sight)
-        return self._indoors(self._among_buildings(links, elevation_sine), indoor)
+        return self._indoors(self._among_buildings(links, elevation_sine), self.walls_at(user_m, indoor))
 
     def air_shadowing_db(self, elevation_sine: Floats) -> Floats | float:
         """Return the standard deviation of an air link's shadowing, in dB, at the sine of its elevation."""
@@ -288,6 +318,8 @@ class LinkModel:
         links = replace(links, los_shadowing_db=shadowing_db, nlos_shadowing_db=shadowing_db)
         if self.radio.air_model == "paper":
             return links
+        if self.terrain.has_buildings:
+            return self._by_the_map(replace(links, los_is_static=True, nlos_shadowing_db=_BLOCKED_SPREAD_DB))
         return replace(links, los_is_static=True, late=tr38901.LATE_IN_THE_AIR[self.radio.environment])
 
     def _at_the_site(
@@ -308,6 +340,14 @@ class LinkModel:
         gain = np.full(elevation_sine.shape, 1 / propagation.reference_loss(self.radio))
         links = MeanLinks(gain, propagation.los_probability(self.radio, elevation_sine), self.air_sight)
         return self._indoors(self._among_buildings(links, elevation_sine), indoor)
+
+    def gain_in_sight(self, user_m: Floats, anchor_m: Floats, is_station: Bools) -> Floats:
+        """Return the median gain that links would have in sight: to stations by TR 38.901, and to UAVs."""
+        assert self.macro_cell
+        geometry = self._geometry(user_m, anchor_m)
+        on_ground = 10 ** (-self.macro_cell.losses(geometry, self.radio.carrier_hz).los_db / 10)
+        in_air = propagation.path_gain(self.radio, geometry.slant_m, self.radio.air_exponent)
+        return np.where(is_station, on_ground, in_air) / self.own_loss(user_m, anchor_m)
 
     def own_loss(self, user_m: Floats, anchor_m: Floats) -> Floats | float:
         """Return the factor by which a user's own function divides the gain of these links."""

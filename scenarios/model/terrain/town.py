@@ -40,10 +40,6 @@ from ilacsim.scenarios.model.terrain.surface import COLUMN, ROW, Peaks, Surface,
 
 REFLECTION_DB = 6.0
 """A wall is taken to return half of the field."""
-BLOCKED_SPREAD_DB, LATE_PER_ROOT_M, LATE_SPREAD = 13.0, 8.0, 1.2
-"""These three are fitted to a ray tracer's links in Munich. A blocked link's loss has the first as its standard
-deviation. Its first path is longer than the string over the roofs by a log-normal amount, whose median is the second
-times the root of the string's excess, and whose logarithm has the third as its standard deviation."""
 _DEEPEST_M, _FARTHEST_WALL_M = 25.0, 100.0
 """Nobody is deeper indoors than the first in TR 38.901. A wall beyond the second does not count as a reflector."""
 _STEEPEST_BEND = 0.3
