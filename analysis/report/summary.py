@@ -172,8 +172,8 @@ def theory_headline(
         detail = f"Too short: {unseen}. A run of about {duration} would settle it."
         if _POWERS[name].of_fixes_against and statistics.has_lasting_errors:
             detail = f"A run has one draw of each mast's own error, so {unseen}. It takes a campaign."
-        elif _POWERS[name].of_fixes_against == "prediction" and statistics.channel.model.macro_cell:
-            detail = f"Too few fixes or places: {unseen}. It takes {duration} or more, or a campaign."
+        elif _POWERS[name].of_fixes_against == "prediction" and statistics.scenario.radio.has_late_paths:
+            detail = f"Too few fixes or places: {unseen}. It takes more of both, or a campaign."
     else:
         detectable = max(check.detectable or 0 for check in of_fixes.values())
         ratios = " and ".join(f"{check.measured:.3f} ({axis})" for axis, check in of_fixes.items())

@@ -19,7 +19,7 @@ from ilacsim.scenarios.model.signal.layout import SignalLayout
 from ilacsim.scenarios.model.terrain.ground import USUAL_HEIGHT_M
 from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.sim.positioning.estimator import EstimatorInput, Hints, MapAiding, Ranges
-from ilacsim.sim.positioning.fixes import NO_FIX, Fixes
+from ilacsim.sim.positioning.fixes import ELLIPSE_95, NO_FIX, Fixes
 from ilacsim.sim.positioning.tracking.motion import Site
 from ilacsim.sim.positioning.tracking.tracker import Tracker, Tracks, epochs_of
 from ilacsim.sim.radio.measuring import Scene, Toas
@@ -28,6 +28,7 @@ from ilacsim.sim.signal import receiver
 _BLOCKED_DB = -13.0
 """A link that the terrain blocks loses at least this, and mostly about the next."""
 _USUALLY_BLOCKED_DB = -18.0
+_ONE_SIDED_95 = 1.645
 _RAISED_NOISE = 1.5
 """Under this, an estimate of the noise may be chance."""
 _STAYING_SHARE, _STAYING_SHARE_IF_WIDE = 0.001, 0.1
@@ -237,6 +238,18 @@ def _as_ranges(fixes: Fixes) -> tuple[Ints, Floats, Floats, Floats, Floats]:
     return anchor, anchor_m, _FAR_M + 0 * variance_m2, variance_m2, variance_m2[..., None] * _LASTING_SHARES
 
 
+def _reach_to_the_prior(tracks: Tracks, given: EstimatorInput) -> None:
+    """Widen a rough track's stated error to a coarse prior that contradicts it, as a fix's is widened.
+
+    Far outside the anchors, a lasting error draws a track inward, to where the geometry seems better than it is.
+    """
+    away_m, prior_m = np.hypot(*(tracks.position_m[:, :2] - given.prior_m).T), given.prior_error_m
+    is_contradicted = (tracks.error_95_m > prior_m) & (away_m**2 > tracks.error_95_m**2 + ELLIPSE_95 * prior_m**2)
+    growth = np.where(is_contradicted, (away_m + _ONE_SIDED_95 * prior_m) / tracks.error_95_m, 1)
+    for stated_m in (tracks.error_m, tracks.error_95_m):
+        stated_m *= growth
+
+
 class UserTracks:
     """This holds every user's track, and its latest point."""
 
@@ -263,6 +276,7 @@ class UserTracks:
             range_m, variance_m2 = read.range_m, read.variance_m2
         epochs = epochs_of(given.time_s, anchor, anchor_m, range_m, variance_m2, correlated_m2, fixes)
         tracks = self._tracker.follow(np.tile(association.users, occasions), epochs)
+        _reach_to_the_prior(tracks, given)
         self.latest.points[association.users] = tracks.points[-len(association.users) :]
         self.latest_s[association.users] = scene.times_s[-1]
         return tracks

@@ -42,7 +42,7 @@ def test_an_empty_one_changes_no_number():
 
 
 def test_one_that_repeats_the_belief_changes_no_number():
-    plain, same = (ilacsim.simulate(field(**keys)) for keys in ({}, {"actual.radio.multipath": "EPA"}))
+    plain, same = (ilacsim.simulate(field(**keys)) for keys in ({}, {"actual.radio.multipath": "TDL-A"}))
     assert same.fixes.equals(plain.fixes)
 
 
