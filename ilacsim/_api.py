@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 from ilacsim.analysis.report.summary import Validation
 from ilacsim.analysis.results import save_plan, save_run, temporary_run
-from ilacsim.planner.deploy import with_plan
-from ilacsim.planner.plan import Plan, PlanSource, load_plan
+from ilacsim.planner.deploy import PlanLike, as_plan, with_plan
+from ilacsim.planner.plan import Plan, PlanSource
 from ilacsim.scenarios.hooks import Function, Hooks
 from ilacsim.scenarios.loading.load import Overrides, ScenarioLike, load_scenario
 from ilacsim.scenarios.loading.other_worlds import checked_world
@@ -48,8 +48,10 @@ def plan(
     out : path, optional
         A folder for plan.json, the scenario and the map. By default nothing is written.
     method : callable, optional
-        Your own placement, ``method(matrix, candidate_m)``. It gets a boolean sparse matrix of shape (regions,
-        candidates) and the candidates' positions in metres, shape (candidates, 3), and returns the chosen columns.
+        Your own placement. ``method(matrix, candidate_m)`` gets a boolean sparse matrix of shape (regions,
+        candidates) and the candidates' positions in metres, shape (candidates, 3). It returns the chosen columns, or
+        positions like the candidates'. ``method(scenario)``, with that name for its argument, gets a `Scenario` of
+        the users and stations as they are known, and returns positions as `evaluate` takes them, shape (uavs, 3).
     extra_loss_db : callable, optional
         Your own loss, ``extra_loss_db(user_m, anchor_m)``. It gets the links' ends in metres, each of shape
         (links, 3), and returns the loss that it adds to each link in dB, shape (links,).
@@ -68,17 +70,17 @@ def plan(
     return made.with_source(PlanSource(loaded, hooks))
 
 
-def scenario_to_fly(scenario: Scenario, given: Plan | PathText | None) -> tuple[Scenario, Plan | None]:
+def scenario_to_fly(scenario: Scenario, given: PlanLike | None) -> tuple[Scenario, Plan | None]:
     """Return the scenario with a given plan fixed in it, and that plan."""
     if given is None:
         return scenario, None
-    loaded, source = (given, "plan") if isinstance(given, Plan) else (load_plan(given), str(given))
+    loaded, source = as_plan(scenario, given), str(given) if isinstance(given, str | PathLike) else "plan"
     return with_plan(with_users_drawn(scenario), loaded, source), loaded
 
 
 def simulate(
     scenario: ScenarioLike,
-    plan: Plan | PathText | None = None,
+    plan: PlanLike | None = None,
     *,
     seed: int | None = None,
     out: PathText | None = None,
@@ -94,8 +96,9 @@ def simulate(
     ----------
     scenario : Scenario, path, str or mapping
         A loaded scenario, a TOML file, the name of a bundled scenario, or a mapping of a file's keys.
-    plan : Plan or path, optional
-        The first plan to fly, or its plan.json or folder. By default the scenario is planned.
+    plan : Plan, path or array_like, optional
+        The first plan to fly, its plan.json or folder, or positions as `evaluate` takes them, shape (uavs, 3). By
+        default the scenario is planned.
     seed : int, optional
         The seed of every random draw, in place of the scenario's.
     out : path, optional
@@ -161,7 +164,8 @@ def campaign(
     runs: int,
     *,
     out: PathText | None = None,
-    sweeps: Mapping[str, Sequence[Any]] | Iterable[str] = (),
+    plan: PlanLike | None = None,
+    sweeps: Mapping[str, Sequence[Any] | Mapping[str, Any]] | Iterable[str] = (),
     overrides: Overrides = (),
     workers: int | None = None,
     scheduler: str | None = None,
@@ -183,8 +187,12 @@ def campaign(
         The number of replications at each sweep point.
     out : path, optional
         The campaign's folder; the runs that it already holds are kept. The default is runs/NAME-campaign.
-    sweeps : mapping of str to sequence, or iterable of str, optional
-        The values of each dotted key that is swept, or texts of the form ``KEY=V1,V2``.
+    plan : Plan, path or array_like, optional
+        The first positions of every run, as for `simulate`. By default each sweep point is planned.
+    sweeps : mapping, or iterable of str, optional
+        The values of each dotted key that is swept, or texts of the form ``KEY=V1,V2``. `plan` and your own functions
+        are swept by their arguments' names, as in ``{"method": {"ILP": "ilp", "mine": f}}``, where None stands for
+        ours. Run n has the same draws at every point.
     overrides : mapping or iterable of str, optional
         Changes that hold at every sweep point; see `load_scenario`.
     workers : int, optional
@@ -209,9 +217,9 @@ def campaign(
     hooks = Hooks.of(
         estimator=estimator, method=method, extra_loss_db=extra_loss_db, controller=controller, fading=fading
     )
-    points = sweep_points(scenario, overrides, sweeps, runs)
+    points = sweep_points(scenario, overrides, sweeps, runs, hooks, plan)
     folder = default_folder(points[0].scenario, "-campaign") if out is None else Path(out)
-    return run_campaign(points, runs, folder, workers, scheduler, until, raw_fixes, hooks=hooks)
+    return run_campaign(points, runs, folder, workers, scheduler, until, raw_fixes)
 
 
 def load_campaign(folder: PathText) -> "Campaign":
@@ -233,7 +241,7 @@ def load_campaign(folder: PathText) -> "Campaign":
 
 def stress(
     scenario: ScenarioLike,
-    plan: Plan | PathText | None = None,
+    plan: PlanLike | None = None,
     *,
     out: PathText | None = None,
     seed: int | None = None,
@@ -248,8 +256,9 @@ def stress(
     ----------
     scenario : Scenario, path, str or mapping
         A loaded scenario, a TOML file, the name of a bundled scenario, or a mapping of a file's keys.
-    plan : Plan or path, optional
-        The first plan to fly, or its plan.json or folder. By default the scenario is planned.
+    plan : Plan, path or array_like, optional
+        The first plan to fly, its plan.json or folder, or positions as `evaluate` takes them, shape (uavs, 3). By
+        default the scenario is planned.
     out : path, optional
         The test's folder; the flights that it already holds are kept. The default is runs/NAME-stress.
     seed : int, optional

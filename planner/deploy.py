@@ -1,14 +1,17 @@
 """This module plans a deployment or takes a given one, and writes down what it promises."""
 
+import inspect
 import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import count, islice
+from itertools import count, islice, product
+from os import PathLike
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from ilacsim.planner.evaluation.accuracy import users_with_collisions
@@ -18,7 +21,7 @@ from ilacsim.planner.evaluation.scan import Constraints, drift_margins_m
 from ilacsim.planner.evaluation.service import NO_LOSS, Service, assess, breaches
 from ilacsim.planner.evaluation.situation import OPT_D, RATE, REQUIREMENTS, Situation
 from ilacsim.planner.evaluation.unserved import UnservedCause
-from ilacsim.planner.plan import PROMISES, AreaPlan, Binding, Plan, PlannedUav, Safeguard, Unserved, UserPlan
+from ilacsim.planner.plan import PROMISES, AreaPlan, Binding, Plan, PlannedUav, Safeguard, Unserved, UserPlan, load_plan
 from ilacsim.planner.plan_parts import (
     BackhaulPaths,
     cell_plans,
@@ -32,21 +35,25 @@ from ilacsim.planner.requirements.area import promised_shares, size_m2
 from ilacsim.planner.requirements.requirement import Requirement, Spacing
 from ilacsim.planner.search.candidates import candidate_positions_m
 from ilacsim.planner.search.placement import Placement, place_uavs
-from ilacsim.scenarios.arrays import Floats, number_or_none
+from ilacsim.planner.search.starts import OwnPositions
+from ilacsim.scenarios.arrays import Floats, checked_array, number_or_none
 from ilacsim.scenarios.coordinates import LocalFrame
-from ilacsim.scenarios.errors import InputError, notes
+from ilacsim.scenarios.errors import InputError, notes, quietly
 from ilacsim.scenarios.hooks import NO_HOOKS, Hooks, own_code_note
 from ilacsim.scenarios.loading.consistency import check_consistency
 from ilacsim.scenarios.loading.load import with_zones_in_force
 from ilacsim.scenarios.loading.random_users import with_users_drawn
 from ilacsim.scenarios.loading.terrain_window import missing_terrain
 from ilacsim.scenarios.model.radio.link_model import outside_the_model
+from ilacsim.scenarios.schema.keys import validated
 from ilacsim.scenarios.schema.other_worlds import OtherWorld, as_believed, other_worlds, with_other_worlds
 from ilacsim.scenarios.schema.scenario import Scenario, positions_m
 
 ANY_ONE_LOSS = "any one loss"
 UavsToHold = Callable[[Scenario, Plan], float]
 """This counts the UAVs that hold a plan for a scenario's duration. It takes flying, which the planner cannot do."""
+PlanLike = Plan | str | PathLike[str] | ArrayLike
+"""A plan may be given as itself, as its file or folder, or as positions of shape (UAVs, 3)."""
 
 
 def uav_names(scenario: Scenario) -> Iterator[str]:
@@ -57,7 +64,9 @@ def uav_names(scenario: Scenario) -> Iterator[str]:
     yield from (name for number in count(1) if (name := f"uav{number}") not in taken)
 
 
-def check_separation(scenario: Scenario, names: Sequence[str], uav_m: Floats) -> None:
+def check_separation(
+    scenario: Scenario, names: Sequence[str], uav_m: Floats, where: str = "planner.fixed_uavs"
+) -> None:
     """Refuse given posts that cannot be held together. Their heights are above the ground."""
     position_m, separation_m = scenario.ground.lifted_m(uav_m), scenario.fleet.separation_m
     crowded = Spacing(separation_m).crowded_pairs(position_m)
@@ -66,7 +75,7 @@ def check_separation(scenario: Scenario, names: Sequence[str], uav_m: Floats) ->
         apart_m = math.dist(position_m[:, first], position_m[:, second])
         pair = f"{names[first]!r} and {names[second]!r}"
         cause = f"UAVs {pair} are {apart_m:.3g} m apart, but fleet.separation_m is {separation_m:g}"
-        raise InputError(f"{scenario.source}: planner.fixed_uavs", cause, "Move one, plan again, or lower that.")
+        raise InputError(f"{scenario.source}: {where}", cause, "Move one, plan again, or lower that.")
 
 
 def plan_deployment(
@@ -135,7 +144,7 @@ def _plan_at_start(scenario: Scenario, hooks: Hooks, extra: Sequence[Requirement
     if hooks.controller:  # It places the UAVs itself.
         fixed = fixed or ()
     if fixed is None:
-        placement = place_uavs(situation, candidate_positions_m(scenario), size, None, extra, uavs_for)
+        placement = placement_of(situation, candidate_positions_m(scenario), size, extra=extra, uavs_for=uavs_for)
     else:
         # The post of a UAV that is lost already goes to a spare, if there is one.
         in_order = enumerate(sorted(fixed, key=lambda uav: uav.id in lost))
@@ -144,6 +153,35 @@ def _plan_at_start(scenario: Scenario, hooks: Hooks, extra: Sequence[Requirement
         check_separation(scenario, [uav.id for uav in fixed], uav_m)
         placement = Placement(scenario.ground.lifted_m(uav_m), uavs_needed=len(fixed), smaller_m={0: uav_m[:, :0]})
     return described(placement)
+
+
+def placement_of(
+    situation: Situation, candidate_m: Floats, fleet_size: float, flying_m: Floats | None = None, **options: Any
+) -> Placement:
+    """Return what `place_uavs` finds, unless a user's method answers with positions. A small fleet takes the first."""
+    scenario, method = situation.scenario, situation.hooks.method
+    if method and list(inspect.signature(method.function).parameters)[:1] == ["scenario"]:
+        position_m = method(situation.as_scenario())
+    else:
+        try:
+            return place_uavs(situation, candidate_m, fleet_size, flying_m, **options)
+        except OwnPositions as own:
+            position_m = scenario.ground.lowered_m(own.uav_m).T
+    assert method
+    where = f"what method={method.name} returned"
+    plan = _plan_at(situation.as_scenario(), position_m, where)
+    flown = plan.model_copy(update={"uavs": plan.uavs[: int(min(fleet_size, len(plan.uavs)))]})
+    with quietly():
+        check_separation(with_plan(scenario, flown, where), [uav.id for uav in flown.uavs], flown.uav_m, where)
+    pairs = product(range(len(situation.user_ids)), range(len(REQUIREMENTS)))
+    is_cut = len(flown.uavs) < len(plan.uavs)
+    return Placement(
+        scenario.ground.lifted_m(flown.uav_m),
+        uavs_needed=len(plan.uavs),
+        out_of_reach={} if is_cut else dict.fromkeys(pairs, OutOfReach(UnservedCause.OWN_METHOD)),
+        is_fleet_limited=is_cut,
+        smaller_m={0: np.zeros((3, 0))} if flying_m is None else None,
+    )
 
 
 def describe(
@@ -407,6 +445,21 @@ def _is_a_renamed_row(scenario: Scenario, planned: UserPlan) -> bool:
     east_m, north_m, _ = positions_m(rows)
     is_there = np.hypot(east_m - (planned.x_m or 0.0), north_m - (planned.y_m or 0.0)) <= 1e-3
     return bool(re.fullmatch(r"u\d+", planned.id) and is_there.any())
+
+
+def _plan_at(scenario: Scenario, uav_m: Any, where: str) -> Plan:
+    """Return a plan of these positions. They take the ids and the powers of the scenario's given UAVs, in order."""
+    powers_w = {uav.id: uav.power_w for uav in scenario.planner.fixed_uavs or ()}
+    places = zip(uav_names(scenario), checked_array(uav_m, where, ("uavs", 3)).tolist(), strict=False)
+    uavs = [{"id": name, "x_m": x, "y_m": y, "z_m": z, "power_w": powers_w.get(name)} for name, (x, y, z) in places]
+    return validated(Plan, {"uavs": uavs}, where)
+
+
+def as_plan(scenario: Scenario, given: PlanLike) -> Plan:
+    """Return a plan that was given in any form."""
+    if isinstance(given, str | PathLike):
+        return load_plan(given)
+    return given if isinstance(given, Plan) else _plan_at(scenario, given, "plan")
 
 
 def with_plan(scenario: Scenario, plan: Plan, source: str = "plan") -> Scenario:

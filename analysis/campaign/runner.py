@@ -16,13 +16,15 @@ from ilacsim.analysis.campaign.store import (
     CampaignTotals,
     Point,
     Precision,
+    hook_names,
     save_whole,
 )
 from ilacsim.analysis.campaign.tally import RunTally, tally_run
 from ilacsim.analysis.progress import progress
 from ilacsim.planner.plan import Plan, load_plan
 from ilacsim.scenarios.errors import InputError
-from ilacsim.scenarios.hooks import NO_HOOKS, Hooks, own_code_note
+from ilacsim.scenarios.hooks import Hooks, own_code_note
+from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.sim.fleet.trials import plan_for_the_fleet
 from ilacsim.sim.records.storage import locked
 
@@ -31,9 +33,9 @@ def _with_hooks(copy_hooks: Callable[[], Hooks], function: Callable[..., Any], *
     return function(*arguments, copy_hooks())
 
 
-def _repeat_run(point: Point, run: int, hooks: Hooks) -> RunTally:
-    plan = None if point.scenario.random_users else plan_for_the_fleet(point.scenario, hooks)
-    return RunTally.from_bytes(tally_run(point.for_run(run), plan, False, hooks)[0])
+def _repeat_run(scenario: Scenario, of_the_run: Scenario, hooks: Hooks) -> RunTally:
+    plan = None if scenario.random_users else plan_for_the_fleet(scenario, hooks)
+    return RunTally.from_bytes(tally_run(of_the_run, plan, False, hooks)[0])
 
 
 @dataclass(frozen=True)
@@ -43,17 +45,17 @@ class _Runner:
     store: CampaignStore
     points: dict[int, Point]
     workers: Workers | None
-    copy_hooks: Callable[[], Hooks]
+    copy_hooks: dict[int, Callable[[], Hooks]]
 
-    def _job(self, *call: Any) -> Job:
-        return partial(_with_hooks, self.copy_hooks, *call)
+    def _job(self, point: int, *call: Any) -> Job:
+        return partial(_with_hooks, self.copy_hooks[point], *call)
 
     def refuse_changed_hooks(self) -> None:
         """A function's name says nothing of its code, so before resuming, repeat one stored run of each point."""
         store, jobs = self.store, {}
         for number, point in self.points.items():
             if run := store.first_run(number):
-                jobs[number, run] = self._job(_repeat_run, point, run)
+                jobs[number, run] = self._job(number, _repeat_run, point.scenario, point.for_run(run))
             else:  # Its plan may be that of other code.
                 store.plan_path(number).unlink(missing_ok=True)
         for key, again in run_jobs(jobs.items(), self.workers):
@@ -69,7 +71,7 @@ class _Runner:
         fixed = {number: point.scenario for number, point in self.points.items() if not point.scenario.random_users}
         path_of = self.store.plan_path
         plans: dict[int, Plan | Failure] = {n: load_plan(path_of(n)) for n in fixed if path_of(n).exists()}
-        jobs = {number: self._job(plan_for_the_fleet, fixed[number]) for number in fixed if number not in plans}
+        jobs = {n: self._job(n, plan_for_the_fleet, fixed[n]) for n in fixed if n not in plans}
         for number, plan in run_jobs(jobs.items(), self.workers):
             plans[number] = plan
             if isinstance(plan, Plan):
@@ -95,7 +97,7 @@ class _Runner:
                         totals.failed[key] = plan.error
                     elif store.tally(*key) is None or (raw_fixes and not store.fixes_path(*key).exists()):
                         under_way.add(key)
-                        yield key, self._job(tally_run, point.for_run(next_run), plan, raw_fixes)
+                        yield key, self._job(number, tally_run, point.for_run(next_run), plan, raw_fixes)
                 next_run += 1
                 advance()
 
@@ -113,8 +115,8 @@ class _Runner:
                 break
 
 
-def _record(totals: CampaignTotals, until: str | None, hooks: Hooks) -> dict[str, Any]:
-    notes = [own_code_note(hooks.names())] if hooks.in_use() else []
+def _record(totals: CampaignTotals, until: str | None, hooks: dict[str, str]) -> dict[str, Any]:
+    notes = [own_code_note(hooks)] if hooks else []
     if until:
         outcome = "reached after" if totals.precise else "not reached in"
         notes.append(f"The precision {until} was {outcome} {totals.runs} runs.")
@@ -132,7 +134,7 @@ def _record(totals: CampaignTotals, until: str | None, hooks: Hooks) -> dict[str
     ]
     return {
         "format": CAMPAIGN_FORMAT,
-        "hooks": hooks.names(),
+        "hooks": hooks,
         "runs": totals.runs,
         "precision_reached": totals.precise if until else None,
         "failed": failed,
@@ -148,21 +150,21 @@ def run_campaign(
     scheduler: str | None = None,
     until: str | None = None,
     raw_fixes: bool = False,
-    hooks: Hooks = NO_HOOKS,
 ) -> Campaign:
     """Run whatever the folder still lacks, then write the statistics and the report."""
-    store = CampaignStore(out)
+    store, numbered, hooks = CampaignStore(out), dict(enumerate(points, start=1)), hook_names(points)
     totals = CampaignTotals(store, len(points), runs, Precision.parse(until) if until else None)
     with locked(out):
         with open_workers(workers, scheduler, runs * len(points)) as pool:
-            runner = _Runner(store, dict(enumerate(points, start=1)), pool, hook_copier(hooks, pool is not None))
-            store.begin(points, hooks)
-            if hooks.in_use():
+            copiers = {number: hook_copier(point.hooks, pool is not None) for number, point in numbered.items()}
+            runner = _Runner(store, numbered, pool, copiers)
+            store.begin(points)
+            if hooks:
                 runner.refuse_changed_hooks()
             runner.run_all(totals, raw_fixes)
         if not any(point.runs for point in totals.points):
             cause = f"every run failed, the first with: {totals.failed[min(totals.failed)]}"
-            advice = f"Try it with `{'ilacsim.simulate' if hooks.in_use() else 'ilacsim run'}`."
+            advice = f"Try it with `{'ilacsim.simulate' if hooks else 'ilacsim run'}`."
             raise InputError(points[0].scenario.source, cause, advice)
         # The workers, which import this module, draw nothing.
         from ilacsim.analysis.campaign.output import write_results

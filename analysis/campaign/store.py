@@ -19,10 +19,11 @@ import pandas as pd
 from ilacsim.analysis.campaign.statistics import BY_NAME, HEIGHT, POSITION, TRACKS, Estimated, PointStatistics
 from ilacsim.analysis.campaign.tally import RunTally
 from ilacsim.analysis.report.wording import asks_for_positions, measures_heights
+from ilacsim.planner.deploy import PlanLike, as_plan, with_plan
 from ilacsim.scenarios import limits
 from ilacsim.scenarios.display import Displayed
 from ilacsim.scenarios.errors import InputError, check_format, did_you_mean
-from ilacsim.scenarios.hooks import Hooks
+from ilacsim.scenarios.hooks import NO_HOOKS, Hook, Hooks
 from ilacsim.scenarios.loading.load import (
     Overrides,
     ScenarioLike,
@@ -42,8 +43,8 @@ from ilacsim.sim.records.storage import check_writable, finish_commit, replacing
 
 FEWEST_RUNS_TO_STOP = 10
 
-Sweeps = Mapping[str, Sequence[Any]] | Iterable[str]
-"""Sweeps are dotted keys with their values, or `KEY=V1,V2` texts as `--sweep` takes them."""
+Sweeps = Mapping[str, Sequence[Any] | Mapping[str, Any]] | Iterable[str]
+"""Sweeps are dotted keys or arguments with their values, or `KEY=V1,V2` texts as `--sweep` takes them."""
 
 
 def parse_sweep(text: str) -> tuple[str, list[Any]]:
@@ -71,6 +72,7 @@ class Point:
 
     values: dict[str, str]
     scenario: Scenario
+    hooks: Hooks = NO_HOOKS
 
     def for_run(self, run: int) -> Scenario:
         """Return a run's scenario. Every point gives run n the same seed, so that they share random numbers."""
@@ -89,38 +91,79 @@ def check_runs(runs: int, points: int) -> None:
     limits.CAMPAIGN_RUNS.check(runs * points, "--runs")
 
 
-def sweep_points(source: ScenarioLike, overrides: Overrides, sweeps: Sweeps, runs: int) -> list[Point]:
+def _named(key: str, values: Any) -> dict[str, Any]:
+    """Return a sweep's values by the names that tables give them. Functions and plans may come with their own."""
+    if isinstance(values, Mapping):
+        return {str(name): _plain(value) for name, value in values.items()}
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        raise InputError(
+            f"--sweep {key}", f"{values!r} is no list", "Give a list of values, or a dict of them by name."
+        )
+    listed = list(map(_plain, values))
+    if key == "plan":
+        return dict(zip(map(str, itertools.count(1)), listed, strict=False))
+    named = {Hook(key, value).name if callable(value) else shown(value): value for value in listed}
+    return named if len(named) == len(listed) else {}
+
+
+def _point(source: ScenarioLike, names: dict[str, str], keys: dict[str, Any], hooks: Hooks) -> Point:
+    """Return the point with these values of dotted keys, and of the arguments of `campaign` that may be swept."""
+    if isinstance(keys.get("method"), str):
+        keys |= {"planner.method": keys["method"], "method": None}
+    plan = keys.pop("plan", None)
+    # `controller` also names a table of the scenario.
+    own = {name: keys.pop(name) for name in names.keys() & vars(hooks) if not isinstance(keys[name], Mapping)}
+    scenario = load_scenario(source, keys)
+    if refusal := missing_terrain(scenario):
+        raise refusal
+    if plan is not None:  # Each run may have other users than those of the plan.
+        scenario = with_plan(scenario, as_plan(scenario, plan).model_copy(update={"users": ()}))
+    return Point(names, scenario, Hooks.of(**{hook.argument: hook.function for hook in hooks.in_use()} | own))
+
+
+def sweep_points(
+    source: ScenarioLike,
+    overrides: Overrides,
+    sweeps: Sweeps,
+    runs: int,
+    hooks: Hooks = NO_HOOKS,
+    plan: PlanLike | None = None,
+) -> list[Point]:
     """Return the product of the sweeps, with each point checked before anything runs."""
-    pairs = (
-        [(key, list(map(_plain, values))) for key, values in sweeps.items()]
-        if isinstance(sweeps, Mapping)
-        else list(map(parse_sweep, sweeps))
-    )
-    keys = [key for key, _ in pairs]
-    changes = as_changes(overrides)
-    for key, values in pairs:
-        if keys.count(key) > 1 or not values or len(set(map(shown, values))) < len(values):
-            raise InputError(f"--sweep {key}", "is given twice, is empty, or repeats a value", "List each value once.")
-    count = math.prod(len(values) for _, values in pairs)
+    given = sweeps.items() if isinstance(sweeps, Mapping) else map(parse_sweep, sweeps)
+    axes: dict[str, dict[str, Any]] = {}
+    for key, values in given:
+        if key in axes or not (named := _named(key, values)):
+            raise InputError(
+                f"--sweep {key}",
+                "is given twice, is empty, or repeats a value",
+                "List each value once, or name each in a dict.",
+            )
+        axes[key] = named
+    count = math.prod(map(len, axes.values()))
     limits.SWEEP_POINTS.check(count, "--sweep")
     check_runs(runs, count)
-    points = []
-    for combination in itertools.product(*(values for _, values in pairs)):
-        swept = dict(zip(keys, combination, strict=True))
-        points.append(Point({key: shown(swept[key]) for key in keys}, load_scenario(source, changes | swept)))
-    for point in points:
-        if refusal := missing_terrain(point.scenario):
-            raise refusal
-    return points
+    changes = as_changes(overrides) | {"plan": plan}
+    combinations = (dict(zip(axes, names, strict=True)) for names in itertools.product(*axes.values()))
+    return [
+        _point(source, names, changes | {key: axes[key][names[key]] for key in axes}, hooks) for names in combinations
+    ]
 
 
-def fingerprint(points: Sequence[Point], hooks: Hooks) -> str:
+def hook_names(points: Sequence[Point]) -> dict[str, str]:
+    """Return the names of a campaign's own functions, by argument."""
+    names: dict[str, dict[str, None]] = {}
+    for hook in (hook for point in points for hook in point.hooks.in_use()):
+        names.setdefault(hook.argument, {})[hook.name] = None
+    return {argument: " or ".join(own) for argument, own in names.items()}
+
+
+def fingerprint(points: Sequence[Point]) -> str:
     """Return a digest that changes with anything that would change a run."""
     texts = [versions()["ilacsim"]]
     for point in points:  # A terrain file counts by its content, wherever it lies.
         scenario = with_terrain_at(point.scenario, point.scenario.ground.digest)
-        texts.append(json.dumps(point.values) + scenario_toml(scenario))
-    texts += [f"{argument}={name}" for argument, name in hooks.names().items()]
+        texts.append(json.dumps(point.values) + scenario_toml(scenario) + json.dumps(point.hooks.names()))
     return hashlib.sha256("\0".join(texts).encode()).hexdigest()
 
 
@@ -188,18 +231,18 @@ class CampaignStore:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
 
-    def begin(self, points: Sequence[Point], hooks: Hooks) -> None:
+    def begin(self, points: Sequence[Point]) -> None:
         """Start a campaign, or make sure that the one in the folder is the same."""
-        digest = fingerprint(points, hooks)
+        digest = fingerprint(points)
         results = ("statistics.csv", "differences.csv", "report.html", RESULT)
         if is_resumed(self.folder / DESIGN, "campaign", digest, results, "sweep, hook"):
             return
-        design = {"format": CAMPAIGN_FORMAT, "fingerprint": digest, "hooks": hooks.names(), "versions": versions()}
+        design = {"format": CAMPAIGN_FORMAT, "fingerprint": digest, "hooks": hook_names(points), "versions": versions()}
         with staged(self.folder, "campaign", ("runs", "plans", "fixes")) as staging:
             write_json(staging / DESIGN, design | {"points": [point.values for point in points]})
             for number, point in enumerate(points, start=1):
                 terrain_file = f"terrain-{point.scenario.ground.digest[:12]}.tif"  # Points share what is the same.
-                store_scenario(point.scenario, hooks, staging / f"scenario-{number}.toml", terrain_file)
+                store_scenario(point.scenario, point.hooks, staging / f"scenario-{number}.toml", terrain_file)
 
     @cached_property
     def design(self) -> dict[str, Any]:

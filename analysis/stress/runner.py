@@ -36,7 +36,7 @@ _OUTCOMES = "worlds"
 def _begin(scenario: Scenario, own: Sequence[OtherWorld], out: Path) -> Plan:
     """Plan and start the folder, or make sure that it holds the same test."""
     worlds = [(world.name, world.differences, world.ground and world.ground.digest) for world in own]
-    digest = fingerprint([Point({"worlds": json.dumps(worlds)}, scenario)], NO_HOOKS)
+    digest = fingerprint([Point({"worlds": json.dumps(worlds)}, scenario)])
     if not is_resumed(out / STRESS_DESIGN, KIND, digest, ("plan.json", "scenario.toml", *RESULTS), "plan, world"):
         with staged(out, KIND, (_OUTCOMES,)) as staging:
             (staging / "plan.json").write_text(first_plan(scenario).to_json(), encoding="utf-8")

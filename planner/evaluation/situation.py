@@ -21,7 +21,7 @@ from ilacsim.scenarios.model.radio.rates import uplink_rate_bps
 from ilacsim.scenarios.model.radio.sharing import NO_PATH, TRAFFIC, BackhaulModel, Traffic, traffic_of
 from ilacsim.scenarios.model.radio.tr38901 import indoor_codes
 from ilacsim.scenarios.schema.other_worlds import OtherWorld, other_worlds
-from ilacsim.scenarios.schema.places import INDOOR, UserTraits
+from ilacsim.scenarios.schema.places import INDOOR, Area, UserTraits
 from ilacsim.scenarios.schema.scenario import Scenario, positions_m
 from ilacsim.scenarios.schema.settings import as_choice
 
@@ -168,6 +168,18 @@ class Situation:
         absent = scenario.absent_at_start()
         is_present = np.array([user.id not in absent for user in scenario.users], bool)
         return cls.of(scenario, hooks).with_users(is_present).with_stations(scenario.stations_are_up(0))
+
+    def as_scenario(self) -> Scenario:
+        """Return a scenario of these users at these positions and of these stations, in which nothing happens."""
+        scenario, by_id = self.scenario, {user.id: user for user in self.scenario.users}
+        places = zip(self.user_ids, scenario.ground.lowered_m(self.user_m).T.tolist(), strict=True)
+        users = tuple(by_id[name].model_copy(update={"x_m": x, "y_m": y, "z_m": z}) for name, (x, y, z) in places)
+        stations = tuple(station for station in scenario.stations if station.id in self.station_ids)
+        x_m, y_m = scenario.hover_box_with_m(self.user_m)
+        area, planner = Area(x_m=x_m, y_m=y_m), scenario.planner.model_copy(update={"fixed_uavs": None})
+        return scenario.model_copy(
+            update={"users": users, "stations": stations, "events": (), "area": area, "planner": planner}
+        )
 
     def _taken(self, names: Iterable[str], chosen: Bools | Ints) -> dict[str, Any]:
         return {name: getattr(self, name)[..., chosen] for name in names}

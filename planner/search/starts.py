@@ -85,6 +85,13 @@ def partial_cover(scenario: Scenario, regions: Regions, user_weight: Floats, eff
     return PartialCover(regions.matrix(), regions.user, user_weight, effort)
 
 
+class OwnPositions(Exception):
+    """A user's method has answered with the whole layout, so the search ends. Its shape is (3, UAVs)."""
+
+    def __init__(self, uav_m: Floats) -> None:
+        self.uav_m = uav_m
+
+
 def own_cover(method: Hook, scenario: Scenario, regions: Regions, effort: Effort) -> HittingSet:
     """Return the method's columns, whether or not they hit every region, and our bound for covers that do."""
     if not len(regions.user):
@@ -95,12 +102,14 @@ def own_cover(method: Hook, scenario: Scenario, regions: Regions, effort: Effort
 
 
 def _as_columns(method: Hook, result: Any, count: int) -> list[int]:
-    wanted = f"a list of different columns, each from 0 to {count - 1}"
+    wanted = f"a list of different columns, each from 0 to {count - 1}, or positions of shape (uavs, 3)"
     if isinstance(result, HittingSet):
         result = result.chosen
     columns = method.numbers(sorted(result) if isinstance(result, set | frozenset) else result, wanted)
     if columns.shape == (count,) and np.asarray(result).dtype == bool:
         columns = np.flatnonzero(columns).astype(float)
+    if columns.shape[1:] == (3,) and np.isfinite(columns).all():
+        raise OwnPositions(columns.T)
     if columns.ndim != 1:
         raise method.refusal(f"returned shape {columns.shape}", f"Return {wanted}.")
     invalid = columns[~((columns >= 0) & (columns < count) & (columns == columns.round()))]

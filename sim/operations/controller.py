@@ -14,12 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ilacsim.planner.deploy import describe
+from ilacsim.planner.deploy import describe, placement_of
 from ilacsim.planner.evaluation.service import assess
 from ilacsim.planner.evaluation.situation import Situation
 from ilacsim.planner.plan import Plan
 from ilacsim.planner.search.candidates import grown_candidates_m
-from ilacsim.planner.search.placement import Placement, place_uavs
+from ilacsim.planner.search.placement import Placement
 from ilacsim.scenarios.arrays import Bools, Floats, Ints
 from ilacsim.scenarios.errors import InputError, did_you_mean
 from ilacsim.scenarios.model.terrain.ground import USUAL_HEIGHT_M
@@ -339,7 +339,7 @@ class ReplanningController(ControlRoom):
             if self._candidate_m is None:
                 self._candidate_m = grown_candidates_m(self.world.scenario, self._box_m)
             uavs_for = partial(self._uavs_for, situation) if fleet.ran_short else None
-            layout = self._layouts[asked] = place_uavs(situation, self._candidate_m, size, kept_m, uavs_for=uavs_for)
+            layout = self._layouts[asked] = placement_of(situation, self._candidate_m, size, kept_m, uavs_for=uavs_for)
         if layout.is_fleet_limited and not fleet.ran_short:
             fleet.ran_short = True
             return self._layout(situation)
