@@ -18,9 +18,9 @@ from ilacsim.analysis.results import plan_in_words
 from ilacsim.analysis.stress.output import stress_chart
 from ilacsim.analysis.stress.results import Stress
 from ilacsim.planner.plan import Plan, load_plan
+from ilacsim.planner.random_users import with_users_drawn
 from ilacsim.scenarios.errors import InputError
 from ilacsim.scenarios.loading.load import load_stored_scenario, pinned
-from ilacsim.scenarios.loading.random_users import with_users_drawn
 from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.sim.records.run import Run
 from ilacsim.sim.records.storage import stored_kind

@@ -12,9 +12,9 @@ from ilacsim.analysis.report.plan_headline import plan_headline
 from ilacsim.analysis.report.summary import Validation
 from ilacsim.analysis.report.wording import Headline, fleet_answer
 from ilacsim.planner.plan import Plan, PlanSource
+from ilacsim.planner.random_users import with_users_drawn
 from ilacsim.scenarios.hooks import NO_HOOKS, Hooks
 from ilacsim.scenarios.loading.load import TERRAIN_FILE, pinned, store_scenario
-from ilacsim.scenarios.loading.random_users import with_users_drawn
 from ilacsim.scenarios.model.terrain.ground import buildings_file
 from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.sim.fleet.trials import first_plan

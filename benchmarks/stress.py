@@ -7,7 +7,7 @@ from common import CASES, run_parts, timed
 
 import ilacsim
 from ilacsim.analysis.stress.cases import cases_of, fly
-from ilacsim.scenarios.loading.random_users import with_users_drawn
+from ilacsim.planner.random_users import with_users_drawn
 
 EMERGENCIES = ("search-and-rescue", "earthquake", "flood", "valley")
 WORLDS = {

@@ -12,10 +12,10 @@ from ilacsim.analysis.report.summary import Validation
 from ilacsim.analysis.results import save_plan, save_run, temporary_run
 from ilacsim.planner.deploy import PlanLike, as_plan, with_plan
 from ilacsim.planner.plan import Plan, PlanSource
+from ilacsim.planner.random_users import with_users_drawn
 from ilacsim.scenarios.hooks import Function, Hooks
 from ilacsim.scenarios.loading.load import Overrides, ScenarioLike, load_scenario
 from ilacsim.scenarios.loading.other_worlds import checked_world
-from ilacsim.scenarios.loading.random_users import with_users_drawn
 from ilacsim.scenarios.schema.other_worlds import OtherWorld
 from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.sim.fleet.trials import first_plan

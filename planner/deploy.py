@@ -31,6 +31,7 @@ from ilacsim.planner.plan_parts import (
     overload_of,
     predicted_shares,
 )
+from ilacsim.planner.random_users import with_users_drawn
 from ilacsim.planner.requirements.area import promised_shares, size_m2
 from ilacsim.planner.requirements.requirement import Requirement, Spacing
 from ilacsim.planner.search.candidates import candidate_positions_m
@@ -42,7 +43,6 @@ from ilacsim.scenarios.errors import InputError, notes, quietly
 from ilacsim.scenarios.hooks import NO_HOOKS, Hooks, own_code_note
 from ilacsim.scenarios.loading.consistency import check_consistency
 from ilacsim.scenarios.loading.load import with_zones_in_force
-from ilacsim.scenarios.loading.random_users import with_users_drawn
 from ilacsim.scenarios.loading.terrain_window import missing_terrain
 from ilacsim.scenarios.model.radio.link_model import outside_the_model
 from ilacsim.scenarios.schema.keys import validated

@@ -16,12 +16,12 @@ from ilacsim.planner.evaluation.accuracy import PROMISED_FAILURES, Accuracy, jud
 from ilacsim.planner.evaluation.service import FAULTS, UAVS_TRIED, assess, is_safe
 from ilacsim.planner.evaluation.situation import ACCURACY, RATE, REQUIREMENTS, Anchors, Situation
 from ilacsim.planner.plan import Plan
+from ilacsim.planner.random_users import with_users_drawn
 from ilacsim.planner.theory.bounds import RIVAL_COST
 from ilacsim.planner.theory.four_anchors import best_fourth_anchors
 from ilacsim.scenarios.arrays import Bools, Floats, Ints, checked_array
 from ilacsim.scenarios.hooks import NO_HOOKS, Function, Hooks
 from ilacsim.scenarios.loading.load import ScenarioLike, load_scenario
-from ilacsim.scenarios.loading.random_users import with_users_drawn
 from ilacsim.scenarios.loading.terrain_window import missing_terrain
 from ilacsim.scenarios.model.radio.link_model import MeanLinks
 from ilacsim.scenarios.schema.other_worlds import as_believed

@@ -25,10 +25,10 @@ from ilacsim.planner.evaluation.service import (
 )
 from ilacsim.planner.evaluation.situation import ACCURACY, HORIZONTAL, OPT_D, RATE, REQUIREMENTS, Situation, WorldPair
 from ilacsim.planner.plan import AS_PLANNED, Plan, Risk, WithAllAnchors
+from ilacsim.planner.random_users import with_users_drawn
 from ilacsim.scenarios.arrays import Floats, map_in_order
 from ilacsim.scenarios.hooks import NO_HOOKS, Hooks
 from ilacsim.scenarios.loading.plausible_worlds import WIND, Plausible, plausible_worlds
-from ilacsim.scenarios.loading.random_users import with_users_drawn
 from ilacsim.scenarios.model.radio.rates import gain_for_rate
 from ilacsim.scenarios.model.radio.sharing import BASE_ID, NO_PATH
 from ilacsim.scenarios.schema.other_worlds import as_believed

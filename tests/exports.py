@@ -6,9 +6,9 @@ import numpy as np
 import shapely
 
 import ilacsim
+from ilacsim.planner.random_users import with_users_drawn
 from ilacsim.scenarios.hooks import NO_HOOKS
 from ilacsim.scenarios.loading.load import pinned, store_scenario
-from ilacsim.scenarios.loading.random_users import with_users_drawn
 from tests import autopilot
 from tests.terrain import Reference
 

@@ -14,10 +14,10 @@ from ilacsim.analysis.validation.loads import add_lateness
 from ilacsim.analysis.validation.reading import Sums
 from ilacsim.planner.evaluation.situation import RATE
 from ilacsim.planner.plan import Plan
+from ilacsim.planner.random_users import with_users_drawn
 from ilacsim.scenarios.arrays import Floats, Ints
 from ilacsim.scenarios.hooks import NO_HOOKS, Hooks
 from ilacsim.scenarios.loading.load import pinned
-from ilacsim.scenarios.loading.random_users import with_users_drawn
 from ilacsim.scenarios.schema.migration import padded_tally
 from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.sim.operations.occasions import Traffic

@@ -1,6 +1,5 @@
 """This module holds the paper's two station layouts, its random users, and what a study returns."""
 
-import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,9 +8,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ilacsim.planner.search.candidates import candidate_positions_m
+from ilacsim.planner.random_users import with_users_drawn
 from ilacsim.planner.theory.links import LinkBudget
-from ilacsim.planner.theory.paper_geometry import DegenerateGeometryError, StationGeometry
+from ilacsim.planner.theory.paper_geometry import StationGeometry
 from ilacsim.scenarios.arrays import Floats
 from ilacsim.scenarios.loading.load import load_scenario
 from ilacsim.scenarios.schema.scenario import Scenario, positions_m
@@ -54,21 +53,6 @@ def station_geometry(scenario: Scenario, user_m: Sequence[float] | Floats) -> St
 
 
 def draw_users(count: int, seed: int) -> list[dict[str, Any]]:
-    """Draw users as in Section VI, with rates that can be reached: 3.00 to 3.15 Mbit/s.
-
-    Each opt-D is uniform in the corrected range of Corollary 1. A user for whom that range is empty,
-    or whose region misses the grid, is drawn again.
-    """
-    rng = np.random.default_rng(seed)
-    scenario = paper_scenario(TABLE)
-    users = list[dict[str, Any]]()
-    candidate_m = candidate_positions_m(scenario)
-    while len(users) < count:
-        x_m, y_m, z_m = rng.uniform([0, 0, 10], [600, 600, 20]).round(1).tolist()
-        with contextlib.suppress(DegenerateGeometryError):
-            geometry = station_geometry(scenario, (x_m, y_m, z_m))
-            opt_d = float(f"{rng.uniform(*geometry.corollary_range()):.3g}")
-            if geometry.region(opt_d, candidate_m).any():
-                needs = {"rate_bps": round(rng.uniform(3e6, 3.15e6), -3), "opt_d": opt_d}
-                users.append({"id": f"u{len(users) + 1}", "x_m": x_m, "y_m": y_m, "z_m": z_m, **needs})
-    return users
+    """Draw users as in Section VI, with rates that can be reached: 3.00 to 3.15 Mbit/s."""
+    group = {"count": count, "z_m": [10, 20], "rate_bps": [3e6, 3.15e6], "opt_d": "corollary-1"}
+    return with_users_drawn(paper_scenario(TABLE, seed=seed, random_users=[group])).as_keys()["users"][-count:]

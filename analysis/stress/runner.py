@@ -20,10 +20,10 @@ from ilacsim.analysis.stress.cases import cases_of, fly, plan_for
 from ilacsim.analysis.stress.output import KIND, RESULTS, write_results
 from ilacsim.analysis.stress.results import STRESS_DESIGN, Outcome, Stress, ranked, row_of
 from ilacsim.planner.plan import Plan, load_plan
+from ilacsim.planner.random_users import with_users_drawn
 from ilacsim.scenarios.errors import InputError
 from ilacsim.scenarios.hooks import NO_HOOKS
 from ilacsim.scenarios.loading.load import load_stored_scenario, pinned, store_scenario
-from ilacsim.scenarios.loading.random_users import with_users_drawn
 from ilacsim.scenarios.schema.other_worlds import OtherWorld
 from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.sim.fleet.trials import first_plan

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ilacsim.scenarios.errors import InputError, quietly
 from ilacsim.scenarios.loading.consistency import check_world
-from ilacsim.scenarios.loading.random_users import with_users_drawn
+from ilacsim.scenarios.loading.random_users import with_random_users
 from ilacsim.scenarios.loading.terrain_window import on_terrain
 from ilacsim.scenarios.model.flight.airspace import Airspace
 from ilacsim.scenarios.model.terrain.ground import Ground, buildings_file
@@ -40,7 +40,7 @@ def _on_its_map(world: OtherWorld, scenario: Scenario, folder: Path) -> OtherWor
 def checked_world(world: OtherWorld, scenario: Scenario, folder: Path) -> OtherWorld:
     """Return the world with its ground, unless it does not fit the scenario."""
     world = _on_its_map(world, scenario, folder)
-    applied = world.applied_to(with_users_drawn(scenario))
+    applied = world.applied_to(with_random_users(scenario, lambda user, _: user.opt_d))  # No world changes an opt-D.
     try:
         with quietly():
             check_world(applied)

@@ -1,9 +1,10 @@
 """This module declares a scenario's stations, users, zones and events, and the files that they come from."""
 
+from collections.abc import Callable
 from os import PathLike
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr, model_serializer, model_validator
 
 from ilacsim.scenarios.read.geography import Vicinity
 from ilacsim.scenarios.schema.settings import (
@@ -19,6 +20,7 @@ from ilacsim.scenarios.schema.settings import (
     Table,
     Text,
     Watts,
+    as_choice,
     key,
 )
 
@@ -139,7 +141,9 @@ class UserTraits(Table):
         "no", "Behind [walls](model.md#walls): those of an ordinary house, or of concrete and coated glass."
     )
     rate_bps: Rate | None = key(None, "Required uplink rate; of each person, while in a session.")
-    opt_d: Number | None = key(None, "Required opt-D, det(FIM), in m⁻⁶.", ge=1e-100, le=1e100)
+    opt_d: Number | None = key(
+        None, 'Required opt-D, det(FIM), in m⁻⁶. Random users may ask for "corollary-1".', ge=1e-100, le=1e100
+    )
     horizontal_rmse_m: Number | None = key(None, "Required horizontal RMSE.", ge=1e-6, le=1e6)
     vertical_rmse_m: Number | None = key(None, "Required vertical RMSE.", ge=1e-6, le=1e6)
     priority: Number = key(1.0, "With too few UAVs, a higher priority is served before any lower.", ge=0)
@@ -291,8 +295,16 @@ class ServiceArea(UserTraits, OnePlace, Selection):
         return self
 
 
+RANGED = ("z_m", "rate_bps", "downlink_bps", "opt_d", "horizontal_rmse_m", "vertical_rmse_m", "deadline_s")
+COROLLARY = "corollary-1"
+
+
 class RandomUsers(UserTraits):
-    """These users are drawn from the seed, so that each run of a campaign has a geometry of its own."""
+    """These users are drawn from the seed, so that each run of a campaign has a geometry of its own.
+
+    `z_m` and each requirement may be `[low, high]`, within which every user's is uniform. With `opt_d = "corollary-1"`
+    that range is the user's own, by [the paper's Corollary 1](paper.md#its-users).
+    """
 
     count: Count = key(..., "How many.", ge=1)
     layout: Literal["uniform", "clusters"] = key("uniform", "Uniform, or Gaussian round random centres.")
@@ -301,6 +313,34 @@ class RandomUsers(UserTraits):
     x_m: Span | None = key(None, "West and east edges. Unset: those of the area.")
     y_m: Span | None = key(None, "South and north edges. Unset: those of the area.")
     id_prefix: Id = key("r", "Ids are this and a running number.")
+
+    _ranges: dict[str, Any] = PrivateAttr(default_factory=dict)
+
+    @property
+    def ranges(self) -> dict[str, Any]:
+        """Return the two ends, or COROLLARY, of each key that is drawn. The key itself holds the upper end, or 1."""
+        return self._ranges
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _with_ranges(cls, data: Any, build: Callable[[Any], Self]) -> Self:
+        if not isinstance(data, dict):
+            return build(data)
+        ranged = [name for name in RANGED if isinstance(data.get(name), list | tuple) and len(data[name]) == 2]
+        is_by_corollary = as_choice(str(data.get("opt_d"))) == COROLLARY
+        plain = data | {"opt_d": 1.0} if is_by_corollary else data
+        lowest, group = (build(plain | {name: data[name][end] for name in ranged}) for end in (0, 1))
+        group._ranges = {name: [getattr(lowest, name), getattr(group, name)] for name in ranged}
+        for name, (low, high) in group._ranges.items():
+            if low > high or (low == 0 and name.endswith("_bps")):
+                raise ValueError(f"{name} runs from {low:g} to {high:g}; give the lower end first, and a rate above 0")
+        if is_by_corollary:
+            group._ranges["opt_d"] = COROLLARY
+        return group
+
+    @model_serializer(mode="wrap")
+    def _as_given(self, dump: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
+        return dump(self) | self._ranges
 
 
 class ZoneOutline(Table):

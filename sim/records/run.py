@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ilacsim.planner.plan import Plan, load_plan
+from ilacsim.planner.random_users import with_users_drawn
 from ilacsim.scenarios.display import Displayed
 from ilacsim.scenarios.errors import InputError, check_format
 from ilacsim.scenarios.hooks import NO_HOOKS, Hooks
 from ilacsim.scenarios.loading.load import TERRAIN_FILE, load_stored_scenario, pinned, store_scenario, with_terrain_at
-from ilacsim.scenarios.loading.random_users import with_users_drawn
 from ilacsim.scenarios.read.text import parse_json, read_text
 from ilacsim.scenarios.schema.migration import migrate_run
 from ilacsim.scenarios.schema.scenario import Scenario

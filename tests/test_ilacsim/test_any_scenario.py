@@ -10,8 +10,8 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import ilacsim
+from ilacsim.planner.random_users import with_users_drawn
 from ilacsim.scenarios.loading.load import pinned, scenario_toml
-from ilacsim.scenarios.loading.random_users import with_users_drawn
 from ilacsim.scenarios.schema.settings import ControllerSettings, Fleet, Planner, Positioning, Radio
 from tests.support import examples
 

@@ -7,7 +7,7 @@ import pytest
 import ilacsim
 from ilacsim.planner.deploy import plan_deployment
 from ilacsim.planner.evaluation.situation import Situation
-from ilacsim.scenarios.loading.random_users import with_users_drawn
+from ilacsim.planner.random_users import with_users_drawn
 from tests.support import CASES, LIGHT_MPS, TABLE, WIDE, case, places, square
 
 VALUES = ["rate_bps", "opt_d", "horizontal_rmse_m", "vertical_rmse_m"]

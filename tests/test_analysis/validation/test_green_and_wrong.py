@@ -9,8 +9,8 @@ import ilacsim
 from ilacsim.analysis.report.plan_headline import plan_headline
 from ilacsim.analysis.report.wording import fleet_answer
 from ilacsim.analysis.validation.availability import _longest_gaps
+from ilacsim.planner.random_users import with_users_drawn
 from ilacsim.scenarios.hooks import NO_HOOKS
-from ilacsim.scenarios.loading.random_users import with_users_drawn
 from ilacsim.scenarios.starter.template import starter_text
 from ilacsim.sim.sizing import planned_fleet
 from tests.support import FAULTS, case, places, square

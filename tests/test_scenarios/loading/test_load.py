@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from ilacsim import InputError, load_scenario
+from ilacsim.planner.random_users import with_users_drawn
 from ilacsim.scenarios.loading.load import bundled_scenarios, pinned, scenario_toml
-from ilacsim.scenarios.loading.random_users import with_users_drawn
 from ilacsim.scenarios.schema.scenario import positions_m
 from tests.support import TRIANGLE, case
 

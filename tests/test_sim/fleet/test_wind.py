@@ -6,8 +6,8 @@ import simpy
 
 import ilacsim
 from ilacsim.planner.deploy import plan_deployment
+from ilacsim.planner.random_users import with_users_drawn
 from ilacsim.scenarios.loading.load import pinned
-from ilacsim.scenarios.loading.random_users import with_users_drawn
 from ilacsim.scenarios.model.flight.airframe import propulsion_power_w
 from ilacsim.scenarios.model.flight.routes import router_for
 from ilacsim.sim.fleet.dispatch import FleetOperations, sorties_of
