@@ -47,9 +47,10 @@ lint: $(VENV)/.installed-lint
 	cd $(LINKS) && "$(abspath $(BIN))/mypy"
 	cd $(LINKS) && "$(abspath $(BIN))/lint-imports"
 
-# Rewrites the scenario reference from the schema, and the pictures from the manual's examples.
+# Rewrites the references from the schema and the docstrings, and the pictures from the manual's examples.
 docs: $(VENV)/.installed-test
 	$(BIN)/python -m ilacsim.scenarios.reference docs/scenario.md
+	$(BIN)/python docs/generate.py
 	ILACSIM_KEEP_PICTURES=1 $(BIN)/pytest tests/test_ilacsim/test_docs.py
 
 $(BIN)/pip:

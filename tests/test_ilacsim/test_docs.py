@@ -13,6 +13,7 @@ import shutil
 import pytest
 from typer.testing import CliRunner
 
+import ilacsim
 from ilacsim.analysis.campaign.statistics import BY_NAME
 from ilacsim.cli import app
 from ilacsim.scenarios.reference import reference_markdown
@@ -56,7 +57,7 @@ def test_examples(page, tmp_path, monkeypatch):
     if (script := page.with_name(f"{page.stem}_picture.py")).exists():
         runpy.run_path(str(script), run_name="__main__")
     for name in re.findall(r"!\[[^]]*\]\(([^)]+)\)", page.read_text(encoding="utf-8")):
-        (drawn,) = tmp_path.rglob(name)
+        (drawn,) = tmp_path.rglob(name.removeprefix("gallery/"))
         if os.environ.get("ILACSIM_KEEP_PICTURES"):
             shutil.copyfile(drawn, page.parent / name)
     if (demo := tmp_path / "runs" / "valley").exists():
@@ -72,6 +73,16 @@ def test_links_lead_somewhere(page):
         assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings], name
 
 
+def test_each_example_of_the_gallery_is_short_and_public_and_has_a_picture():
+    page = ROOT / "docs" / "gallery.md"
+    for _, _, text in blocks(page):
+        assert len(text.splitlines()) < 40 and "savefig" in text
+        assert set(re.findall(r"ilacsim\.(\w+)", text)) <= set(ilacsim.__all__) and not re.search(
+            r"\._|from ilacsim", text
+        )
+    assert len(blocks(page)) == page.read_text(encoding="utf-8").count("![")
+
+
 def test_the_readme_leads_to_every_page():
     readme = PAGES[0].read_text(encoding="utf-8")
     assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
@@ -79,6 +90,8 @@ def test_the_readme_leads_to_every_page():
 
 def test_the_references_are_current():
     assert (ROOT / "docs" / "scenario.md").read_text(encoding="utf-8") == reference_markdown(), "run `make docs`"
+    api = runpy.run_path(str(ROOT / "docs" / "generate.py"))["reference"]()
+    assert (ROOT / "docs" / "api.md").read_text(encoding="utf-8") == api, "run `python docs/generate.py`"
     outputs = (ROOT / "docs" / "outputs.md").read_text(encoding="utf-8")
     assert [name for name in BY_NAME if f"`{name}`" not in outputs and not re.search(r"_p\d", name)] == []
 
