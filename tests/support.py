@@ -24,6 +24,8 @@ WIDE = np.array([[0.0, 0, 30], [500, 0, 30], [250, 433, 30]])
 TABLE = np.array([[100.0, 100, 30], [250, 433, 30], [500, 250, 30]])
 TRUSTED_CELLS = {"profile": "paper", "station_files__anchor": True, "station_files__serves": True}
 """Altenahr's crowd-sourced GSM cells stand in for surveyed masts, with the paper's links."""
+LIGHT = {"fleet__hover_w": False, "fleet__payload_w": 0}
+"""The rotor model's own aircraft of 2 kg, for small batteries in the field profile."""
 ONE_UAV = [{"id": "uav1", "x_m": 260, "y_m": 170, "z_m": 100}]
 
 

@@ -126,9 +126,10 @@ def _of_the_flights(scenario: Scenario, height_m: float) -> Iterator[str]:
     air = f"a steady wind of {wind.speed_mps:g} m/s from {wind.from_deg:g}°" if wind.speed_mps else "still air"
     yield f"Times and energies are for {air}, and for {Airframe(fleet, wind).hover_w:,.0f} W in a hover."
     if fleet.battery_wh:
+        swap = f", and a swap takes {fleet.swap_s:g} s" if fleet.swaps else ", in their UAVs"
         yield (
             f"A UAV takes off with a full {fleet.battery_wh:g} Wh and lands with at least {100 * fleet.reserve:g} %. "
-            f"It flies again once it is charged, at {fleet.charger_w:g} W."
+            f"Batteries charge at {fleet.charger_w:g} W{swap}."
         )
 
 

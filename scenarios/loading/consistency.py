@@ -15,6 +15,7 @@ from ilacsim.scenarios.schema.scenario import Scenario, positions_m
 from ilacsim.scenarios.schema.settings import TECHNOLOGY_NAMES
 
 FARTHEST_M = 1e6
+_SHORT_HOVER_MINUTES = 12
 
 
 def check_sizes(scenario: Scenario) -> None:
@@ -52,6 +53,7 @@ def check_consistency(scenario: Scenario) -> None:
     _check_wind("wind.speed_mps", scenario.wind.speed_mps, scenario.fleet.speed_mps)
     _check_wind("fleet.design_wind_mps", scenario.fleet.design_wind_mps, scenario.fleet.speed_mps)
     _note_signal(scenario)
+    _note_a_small_battery(scenario)
     _check_events(scenario)
     _check_anchor_ids(scenario)
     low_m, high_m = scenario.plausible_heights_m()
@@ -188,6 +190,13 @@ def _check_wind(key: str, wind_mps: float, speed_mps: float) -> None:
             "If the wind is in km/h, divide it by 3.6."
         )
         raise InputError(key, cause, advice)
+
+
+def _note_a_small_battery(scenario: Scenario) -> None:
+    fleet = scenario.fleet
+    if fleet.battery_wh and fleet.hover_w and (minutes := 60 * fleet.battery_wh / fleet.hover_w) < _SHORT_HOVER_MINUTES:
+        lasts = f"{fleet.battery_wh:g} Wh last {minutes:.1f} minutes at {fleet.hover_w:g} W"
+        note(f"{lasts}. For a lighter aircraft, set fleet.hover_w and fleet.payload_w too.")
 
 
 def _note_signal(scenario: Scenario) -> None:

@@ -74,7 +74,14 @@ FIELD = (
     Default("positioning", "track", True, f"{OUR_CHOICE}: a rescuer wants the best position now"),
     Default("fleet", "position_error_m", 1.5, f"{OUR_CHOICE}: GNSS without RTK"),
     Default("fleet", "clock_error_s", 5e-9, f"{OUR_CHOICE}: a clock that follows GNSS under an open sky"),
-    Default("fleet", "battery_wh", 100.0, f"{OUR_CHOICE}: half an hour of hovering for our 2 kg airframe"),
+    Default(
+        "fleet", "battery_wh", 526.0, "The two batteries of [an aircraft that lifts a cell](flight.md#the-aircraft)"
+    ),
+    Default("fleet", "battery_v", 44.76, "The same batteries; it holds only while `battery_wh` is not given"),
+    Default("fleet", "hover_w", 900.0, "The same aircraft, with a cell of 2 kg"),
+    Default("fleet", "payload_w", 60.0, f"{OUR_CHOICE}: a small cell with its backhaul"),
+    Default("fleet", "charger_w", 500.0, "It fills those batteries in about an hour"),
+    Default("fleet", "swap_s", 120.0, f"{OUR_CHOICE}: a crew swaps the batteries and checks the aircraft"),
     Default("fleet", "design_wind_mps", 8.0, f"{OUR_CHOICE}: where a fresh breeze, Beaufort 5, begins"),
     Default("fleet", "acceleration_mps2", 2.5, "ArduCopter's default WPNAV_ACCEL"),
     Default("fleet", "vertical_acceleration_mps2", 1.0, "ArduCopter's default WPNAV_ACCEL_Z"),
@@ -121,7 +128,8 @@ def with_defaults(data: dict[str, Any]) -> dict[str, Any]:
         table = merged.get(default.table, {})
         if isinstance(table, dict) and table.get(default.name) is None:
             is_steady = default.name in _NEED_FADING and table.get("fading") is False
-            merged[default.table] = table if is_steady else table | {default.name: default.value}
+            is_other_battery = default.name == "battery_v" and data.get("fleet", {}).get("battery_wh") is not None
+            merged[default.table] = table if is_steady or is_other_battery else table | {default.name: default.value}
     return merged
 
 

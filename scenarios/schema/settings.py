@@ -371,7 +371,7 @@ class Fleet(Table):
     )
     vertical_acceleration_mps2: Unsettable = key(None, "The same in climb and descent. Unset: instant.", ge=0.1, le=50)
     start_error_s: Number = key(0.0, "How early or late a pilot may start a mission.", ge=0, le=120)
-    hover_w: Number | None = key(
+    hover_w: Unsettable = key(
         None,
         "Power of hovering in still air, with the payload's weight. Unset: 168 W, a 2 kg quadcopter.",
         ge=1,

@@ -22,7 +22,7 @@ _ENOUGH_STATIONS = 72
 _SLOW_LOAD, _SLOW_CROWD = 3000, 60_000
 _MOST_UAVS = 15
 """More UAVs than this, by the estimate, are beyond most crews, and take minutes to simulate."""
-_WIDEST_M = 19_000.0
+_WIDEST_M = 17_000.0
 """With the field profile's battery and design wind, a UAV gets half as far and back."""
 
 _SOURCE = "the new scenario"
@@ -38,8 +38,8 @@ grid_m = {:<15} # Between the hover positions that are tried. Finer is slower.""
 _FLEET = """
 [fleet]
 altitudes_m = [80, 115]  # Above the ground. Many countries allow 120 m, and no UAV holds its height exactly.
-# size = 10              # Unset, the report says how many UAVs it takes.
-# battery_wh = 100
+# size = 10              # The UAVs that you have. Unset, the report says how many it takes.
+# battery_wh = 526       # With hover_w = 900: an aircraft of 8.5 kg. Give both for another.
 # base_deg = [latitude, longitude]   # Unset, the base is in the middle.
 
 # [backhaul]             # Unset, every cell is taken to reach the outside.

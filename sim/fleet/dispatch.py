@@ -249,7 +249,8 @@ class FleetOperations(Sorties):
         settings = self.settings
         away_s = np.array([post.flight_s + post.detour_s + post.return_s for post in posts])
         away_s += settings.launch_s + self.control.margin_s + (settings.swap_s or 0.0)
-        spares = min(len(posts) * rate_hz.max(initial=0) * away_s.max(initial=0), np.ceil(rate_hz * away_s).sum())
+        each_its_own = np.ceil(rate_hz * away_s + 1).sum()  # One relief of each post may be sent early.
+        spares = min(len(posts) * rate_hz.max(initial=0) * away_s.max(initial=0), each_its_own)
         charging = _UNEVENNESS * rate_hz.sum() * self._charging_s((settings.battery_wh or 0.0) * (1 - settings.reserve))
         batteries = len(posts) + math.ceil(spares + charging)
         return len(posts) + math.ceil(spares) if settings.swaps else batteries, batteries, math.ceil(charging)

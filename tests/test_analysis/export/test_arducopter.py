@@ -11,21 +11,28 @@ import shapely
 import ilacsim
 from tests import arducopter, autopilot
 from tests.exports import World, exported, notes_of
-from tests.support import FAULTS, case, places
+from tests.support import FAULTS, LIGHT, case, places
 
 pytestmark = pytest.mark.skipif(not arducopter.BINARY, reason="ARDUCOPTER does not name ArduCopter's simulator")
 SPEED_UP = 100
+OF_THE_SIMULATOR = LIGHT | {"fleet__battery_wh": 100}
 MARGIN_S = 2 * 3 + 2.5
 """Between two UAVs, for starts that are 3 s off and for the error of our times."""
 
 
 def flat():
-    return case(FAULTS / "defaults" / "failsafe-zone.toml", terrain={"flat": True}, duration_s=120, planner__grid_m=100)
+    return case(
+        FAULTS / "defaults" / "failsafe-zone.toml",
+        terrain={"flat": True},
+        duration_s=120,
+        planner__grid_m=100,
+        **OF_THE_SIMULATOR,
+    )
 
 
 def valley():
     """Its farthest post, at the highest of its altitudes, with a zone halfway there."""
-    scenario = case("valley", planner__effort=0.3, duration_s=120)
+    scenario = case("valley", planner__effort=0.3, duration_s=120, **OF_THE_SIMULATOR)
     base_m = np.array(scenario.fleet.base_m)
     post = max(ilacsim.plan(scenario).uavs, key=lambda uav: math.dist((uav.x_m, uav.y_m), base_m))
     zone = {"centre_m": ((base_m + np.array([post.x_m, post.y_m])) / 2).tolist(), "radius_m": 120}

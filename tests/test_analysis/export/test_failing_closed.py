@@ -14,7 +14,7 @@ from pyproj import Geod
 import ilacsim
 from tests import autopilot
 from tests.exports import World, exported, notes_of, planned
-from tests.support import FAULTS, MARKUP, case, contents, examples, places, run_command
+from tests.support import FAULTS, LIGHT, MARKUP, case, contents, examples, places, run_command
 from tests.terrain import ORIGIN, every_5_m, local_raster, on, rough
 
 DEFAULTS = FAULTS / "defaults"
@@ -100,19 +100,20 @@ def test_a_failsafe_goes_round_the_zone_with_enough_in_its_battery(tmp_path):
     actions = [parameters[name] for name in ("BATT_FS_LOW_ACT", "FS_THR_ENABLE", "FS_GCS_ENABLE", "FS_DR_ENABLE")]
     assert actions == [6] * 4 and parameters["FENCE_ACTION"] == 5, "none of them is a straight return"
     # Against 8 m/s it makes 10 m/s over the ground; then it sinks 80 m at 5 m/s and 10 m at 0.5 m/s.
-    needed_wh = (longest_m / 10 * autopilot.rotor_w(18) + 36 * autopilot.rotor_w(0)) / 3600
-    spare_wh = (parameters["BATT_LOW_MAH"] - parameters["BATT_CRT_MAH"]) * 14.8 / 1000
+    cruise_w, hover_w = (900 / 168.49 * autopilot.rotor_w(speed_mps) + 60 for speed_mps in (18, 0))
+    needed_wh = (longest_m / 10 * cruise_w + 36 * hover_w) / 3600
+    spare_wh = (parameters["BATT_LOW_MAH"] - parameters["BATT_CRT_MAH"]) * 44.76 / 1000
     assert needed_wh < spare_wh < 1.4 * needed_wh
     px4 = pd.read_csv(folder / "px4.params", sep="\t", comment="#", header=None).set_index(2)[3]
     assert px4["RTL_TYPE"] == 2 and px4["BAT_EMERGEN_THR"] < px4["BAT_CRIT_THR"] < px4["BAT_LOW_THR"]
-    assert px4["BAT_CRIT_THR"] * 100 == pytest.approx(parameters["BATT_LOW_MAH"] * 14.8 / 1000, abs=0.15)
+    assert px4["BAT_CRIT_THR"] * 526 == pytest.approx(parameters["BATT_LOW_MAH"] * 44.76 / 1000, abs=0.6)
     _, items = autopilot.items_of(folder / "uav1.plan")
     sortie = [item for item in autopilot.up_to_the_landing(items) if item[0] != autopilot.LAND_START]
     assert autopilot.items_of(folder / "uav1.px4.plan")[1] == sortie
 
 
 def test_a_threshold_that_a_mission_will_reach_is_warned_of_with_a_reserve_that_avoids_it(tmp_path):
-    keys = {"duration_s": 900, "fleet__battery_wh": 30}
+    keys = {"duration_s": 900, "fleet__battery_wh": 30, **LIGHT}
     notes = notes_of(exported(to_one_post(**keys), tmp_path))
     reserve = float(re.search(r"reach its threshold.*set fleet\.reserve to (0\.\d+)", notes)[1])
     assert "reach its threshold" not in notes_of(exported(to_one_post(**keys, fleet__reserve=reserve), tmp_path))
@@ -120,7 +121,9 @@ def test_a_threshold_that_a_mission_will_reach_is_warned_of_with_a_reserve_that_
 
 def test_a_near_post_gets_a_threshold_of_its_own_that_its_missions_do_not_reach(tmp_path):
     posts = places("uav", [[200, 300, 100], [3000, 300, 100]])
-    scenario = to_one_post(planner__fixed_uavs=posts, area__x_m=[0, 3000], duration_s=2000)
+    scenario = to_one_post(
+        planner__fixed_uavs=posts, area__x_m=[0, 3000], duration_s=2000, fleet__battery_wh=100, **LIGHT
+    )
     folder, low_wh = exported(scenario, tmp_path, "qgc"), {}
     for name in ("arducopter", "battery-uav1", "battery-uav2"):
         loaded = mavparm.MAVParmDict()
@@ -148,7 +151,7 @@ def random_place(seed, folder):
         )
     posts_m = np.column_stack([rng.uniform(800, 1000, 3), [100, 300, 500], rng.choice([40, 60, 80, 120], 3)])
     keys = {"no_fly": zones, "fleet__altitudes_m": [40, 60, 80, 120], "planner__fixed_uavs": places("uav", posts_m)}
-    keys |= {"fleet__battery_wh": 50, "duration_s": 500}
+    keys |= {"fleet__battery_wh": 50, "duration_s": 500, **LIGHT}
     if seed % 3:
         relief_m, cell_m = rng.choice([60, 150, 300]), rng.choice([10, 30])
         keys |= on(local_raster(folder / "ground.tif", rough(seed, relief_m, 80 / cell_m), (-700, 1700), cell_m))

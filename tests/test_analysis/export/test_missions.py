@@ -8,7 +8,7 @@ import pytest
 import ilacsim
 from tests import autopilot
 from tests.exports import exported, notes_of
-from tests.support import CASES, ZONE, case, examples, places
+from tests.support import CASES, LIGHT, ZONE, case, examples, places
 from tests.terrain import ORIGIN, local_raster, on, rough
 
 EXAMPLES = examples(5)
@@ -29,7 +29,7 @@ def check_the_batteries(scenario, flights, starts_s):
         used_wh = autopilot.energy_wh(flight, wind_mps, (fleet.hover_w or 168.49) / 168.49, fleet.payload_w)
         assert used_wh <= fleet.battery_wh * (1 - fleet.reserve)
         assert start_s >= ready_s.get(flight.row.uav, -math.inf)
-        ready_s[flight.row.uav] = start_s + flight.track[-1, 0] + used_wh * 3600 / fleet.charger_w
+        ready_s[flight.row.uav] = start_s + flight.track[-1, 0] + (fleet.swap_s or used_wh * 3600 / fleet.charger_w)
 
 
 def check_the_flights(scenario, folder, draws=3):
@@ -66,6 +66,7 @@ def random_fleet(seed, folder):
         "base_m": rng.uniform(20, 180, 2).tolist(),
         "battery_wh": rng.uniform(40, 100) * hover_w / 168.49,
         "hover_w": hover_w,
+        "swap_s": 120 if seed % 2 else False,
         "payload_w": float(rng.choice([0, 20])),
         "start_error_s": float(rng.choice([0, 3, 10])),
     }
@@ -118,14 +119,14 @@ def test_random_fleets_can_be_flown_or_say_where_posts_fall_empty(seed, tmp_path
 
 
 def test_a_fleet_that_is_too_small_is_said_to_be(tmp_path):
-    scenario = two_posts(fleet__size=2, fleet__battery_wh=40, duration_s=1500)
+    scenario = two_posts(fleet__size=2, fleet__battery_wh=40, duration_s=1500, **LIGHT)
     folder = exported(scenario, tmp_path)
     assert longest_gap_s(scenario, folder) > 60 and "To hold them all, it takes" in notes_of(folder)
 
 
 @pytest.mark.parametrize("wind_mps", [0, 8])
 def test_a_run_flies_what_its_missions_do(wind_mps, tmp_path):
-    keys = {"wind": {"speed_mps": wind_mps, "from_deg": 70}, "fleet__battery_wh": 35, "no_fly": [{"polygon_m": ZONE}]}
+    keys = {"wind": {"speed_mps": wind_mps, "from_deg": 70}, "fleet__battery_wh": 200, "no_fly": [{"polygon_m": ZONE}]}
     run = ilacsim.simulate(two_posts(profile="field", duration_s=1200, **keys), out=tmp_path)
     flights = autopilot.fly_all(ilacsim.export(tmp_path, "qgc", accept=["flat-ground"])[0].parent, run.scenario.origin)
     launches = run.events.query("event == 'launch'")

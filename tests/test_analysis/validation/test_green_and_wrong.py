@@ -99,10 +99,11 @@ def test_a_batterys_range_is_named_with_a_battery_that_would_do():
     town = CASES / "out-of-reach" / "town.toml"
     plan, headline = plan_line(case(town, planner__grid_m=200))
     (reason,) = {miss.reason for miss in plan.unserved}
-    assert "range of a 100 Wh battery" in reason and reason in headline.whole and "Proven" not in headline.whole
+    assert "range of a 526 Wh battery" in reason and reason in headline.whole and "Proven" not in headline.whole
     battery_wh = int(re.search(r"battery_wh = (\d+)", reason)[1])
     assert (
-        battery_wh <= 400 and not ilacsim.plan(case(town, planner__grid_m=200, fleet__battery_wh=battery_wh)).unserved
+        battery_wh <= 4 * 526
+        and not ilacsim.plan(case(town, planner__grid_m=200, fleet__battery_wh=battery_wh)).unserved
     )
 
 

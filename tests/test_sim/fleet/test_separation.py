@@ -9,7 +9,7 @@ from ilacsim.planner.search.candidates import candidate_positions_m
 from ilacsim.sim.fleet.conflicts import Sky
 from ilacsim.sim.fleet.dispatch import FleetOperations
 from ilacsim.sim.fleet.posts import Waypoint, least_separation
-from tests.support import examples, places, sampled_separation_m, square
+from tests.support import LIGHT, examples, places, sampled_separation_m, square
 from tests.terrain import local_raster, on, rough
 
 
@@ -38,7 +38,7 @@ def random_sky(seed, folder, has_inertia):
     if seed % 3 == 0:
         keys |= on(local_raster(folder / "ground.tif", rough(seed, 120)))
     if has_inertia:
-        keys |= {"profile": "field", "fleet__battery_wh": 60 if "fleet__battery_wh" in keys else False}
+        keys |= {"profile": "field", "fleet__battery_wh": 60 if "fleet__battery_wh" in keys else False, **LIGHT}
         keys["fleet__design_wind_mps"] = min(8, keys["fleet__speed_mps"] - 2)
     return rng, square(places("u", [[300, 300, 1.5]]), **keys)
 

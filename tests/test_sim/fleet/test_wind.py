@@ -141,5 +141,5 @@ def test_a_field_plan_and_its_fleet_hold_in_8_mps_from_any_side_and_none_falls_i
     for speed_mps in (8, 14):
         for from_deg in SIDES_DEG:
             world = flown(case(scenario, fleet__size=size, actual=wind(speed_mps, from_deg)), plan, layouts).world
-            assert least_charge_wh(world) >= 15 and not world.fleet.mishaps
+            assert least_charge_wh(world) >= 0.15 * 526 and not world.fleet.mishaps
             assert speed_mps == 14 or (world.fleet.landed and not world.fleet.gaps)
