@@ -160,14 +160,17 @@ def placement_of(
 ) -> Placement:
     """Return what `place_uavs` finds, unless a user's method answers with positions. A small fleet takes the first."""
     scenario, method = situation.scenario, situation.hooks.method
-    if method and list(inspect.signature(method.function).parameters)[:1] == ["scenario"]:
+    if method is None:
+        return place_uavs(situation, candidate_m, fleet_size, flying_m, **options)
+    with method.to_blame():
+        arguments = list(inspect.signature(method.function).parameters)
+    if arguments[:1] == ["scenario"]:
         position_m = method(situation.as_scenario())
     else:
         try:
             return place_uavs(situation, candidate_m, fleet_size, flying_m, **options)
         except OwnPositions as own:
             position_m = scenario.ground.lowered_m(own.uav_m).T
-    assert method
     where = f"what method={method.name} returned"
     plan = _plan_at(situation.as_scenario(), position_m, where)
     flown = plan.model_copy(update={"uavs": plan.uavs[: int(min(fleet_size, len(plan.uavs)))]})

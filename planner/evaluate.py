@@ -114,7 +114,8 @@ class Evaluation:
                 self._attained[:, layout] = service.rate_bps, *service.accuracy.expected
                 fim[layout], met[layout] = service.accuracy.bound.information.T, is_safe(situation, own_m, service)
             self.fim, self.met = fim[self._shown], met[self._shown]
-        self.rate_bps, self.opt_d, self.horizontal_rmse_m, self.vertical_rmse_m = self._attained[:, self._shown]
+        values = self._attained[:, self._shown].copy()  # `met` must not follow a change that their owner makes.
+        self.rate_bps, self.opt_d, self.horizontal_rmse_m, self.vertical_rmse_m = values
 
     def _find_in_arrays(self, part: slice) -> None:
         model, situation, links, uav_m = (

@@ -86,8 +86,10 @@ def checked_array(value: Any, argument: str, *shapes: tuple[int | str, ...]) -> 
         array = np.asarray(value)
     except ValueError:  # Its rows differ in length.
         array = np.array(None)
+    if array.shape == (0,) and shapes[0][1:] == (3,):  # An empty list holds no positions.
+        array = array.reshape(0, 3)
     if array.dtype.kind not in "iuf":
-        cause = f"is a {type(value).__name__} that is no array of real numbers"
+        cause = f"is no array of real numbers (found {type(value).__name__})"
     elif not any(_has_shape(array, shape) for shape in shapes):
         cause = f"has shape {array.shape}"
     elif not np.isfinite(array).all():

@@ -130,7 +130,7 @@ def sweep_points(
     plan: PlanLike | None = None,
 ) -> list[Point]:
     """Return the product of the sweeps, with each point checked before anything runs."""
-    given = sweeps.items() if isinstance(sweeps, Mapping) else map(parse_sweep, sweeps)
+    given = sweeps.items() if isinstance(sweeps, Mapping) else (parse_sweep(str(text)) for text in sweeps)
     axes: dict[str, dict[str, Any]] = {}
     for key, values in given:
         if key in axes or not (named := _named(key, values)):

@@ -94,6 +94,9 @@ def _load(source: ScenarioLike, changes: dict[str, Any], of_a_result: bool) -> S
         data, label = source.as_keys(only_given=changes.get("profile", source.profile) != source.profile), source.source
     elif isinstance(source, Mapping):
         data = copy.deepcopy(dict(source))
+    elif not isinstance(source, str | PathLike):
+        advice = "Give a Scenario, a file, the name of a bundled scenario, or a dict of keys."
+        raise InputError(label, f"is of the type {type(source).__name__}", advice)
     else:
         path = _find(Path(source))
         data, folder, label = {"name": path.stem} | _keys_in(path), path.parent, str(source)

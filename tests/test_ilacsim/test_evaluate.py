@@ -126,6 +126,13 @@ def test_users_are_moved_or_replaced_by_points():
     assert list(gathered.met) == [user.opt_d < 0.0482 for user in scenario.users]
 
 
+def test_swapped_arguments_are_refused_and_an_empty_list_is_no_uav():
+    with pytest.raises(ilacsim.InputError, match="Give a Scenario"):
+        ilacsim.evaluate(np.zeros((1, 3)), "paper")
+    assert not ilacsim.evaluate("paper", []).opt_d.any()
+    assert ilacsim.plan("paper", method=lambda scenario: []).uavs == ()
+
+
 def test_your_own_loss_is_asked_anew():
     loss_db = [3.0]
     scenario, uav_m = case("paper"), [[250, 140, 100]]

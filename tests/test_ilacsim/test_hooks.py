@@ -160,7 +160,7 @@ def test_a_placement_also_replans():
         ("method", lambda matrix, _: [matrix.shape[1]], "is no column"),
         ("method", lambda matrix, _: [-1], "is no column"),
         ("method", lambda matrix, _: [3, 3], "more than once"),
-        ("method", lambda _, candidate_m: candidate_m[:2], r"shape \(2, 3\)"),
+        ("method", lambda _, candidate_m: candidate_m[:2, :2], r"shape \(2, 2\)"),
         ("extra_loss_db", lambda user_m, _: user_m, "returned shape"),
         ("extra_loss_db", lambda user_m, _: user_m[:, 0] * np.nan, "returned nan for the link from"),
         ("extra_loss_db", lambda user_m, _, rng=RNG: rng.normal(0, 3, len(user_m)), "is random"),
