@@ -32,6 +32,8 @@ from ilacsim.sim.radio.uplink import SharedUplinks
 from ilacsim.sim.traffic.cells import CellLog, MessageLog, SharedCells
 
 _LONGEST_STEP_S = 1.3
+_MOST_STEPS = 8
+"""An occasion has at most so many steps, so that a long period makes days cheap. Fades then last a whole step."""
 _STEPS_AT_ONCE = 1024
 _STEPS_OF_A_GEOMETRY = 8
 """Those who move choose their cells anew after this many steps."""
@@ -51,7 +53,7 @@ class Traffic:
     def __init__(self, world: World) -> None:
         scenario, situation = world.truth.scenario, world.truth
         self._radio, self._users = scenario.radio, len(situation.user_ids)
-        self._steps_per_occasion = math.ceil(scenario.positioning.period_s / _LONGEST_STEP_S)
+        self._steps_per_occasion = min(math.ceil(scenario.positioning.period_s / _LONGEST_STEP_S), _MOST_STEPS)
         self._step_s = scenario.positioning.period_s / self._steps_per_occasion
         self._first_s, self._now_s = scenario.first_occasion_s, 0.0
         self.cells = SharedCells(
