@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ilacsim.scenarios import bundled
 from ilacsim.scenarios.arrays import Bools, Floats
 from ilacsim.scenarios.coordinates import LocalFrame, without_an_origin
 from ilacsim.scenarios.errors import InputError, TooLargeError, note, notes
@@ -31,8 +30,6 @@ _RINGS, _BEARINGS = 24, 32
 _FARTHEST_M = 100_000.0
 _MOST_PROBES = 1000
 _TILE_PROBES = 101
-_BUNDLED = "bundled:"
-"""This prefix names a file that comes with ilacsim, so that a printed scenario runs wherever it is saved."""
 _REMEDY = "Add the neighbouring tiles to terrain.path, or shrink [area]."
 
 
@@ -133,8 +130,6 @@ def local_path(written: str, folder: Path, table: str) -> Path:
     """Return the file that a table's `path` names, unless it is on a network."""
     if re.match(r"\w\w+://|[/\\]vsi|[/\\]{2}", written):
         raise InputError(f"{table}.path", f"{written!r} is on a network", "Download the file, and name the copy.")
-    if written.startswith(_BUNDLED):
-        return Path(bundled.__file__).with_name(Path(written.removeprefix(_BUNDLED)).name)
     return relative_path(folder, written)
 
 

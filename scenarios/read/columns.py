@@ -68,6 +68,20 @@ BUILDING: Spellings = {
     "levels": ["buildinglevels", "(num(berof)?)?(floors|storeys|stories)(aboveground)?|geschosse|nb[ée]tages"],
     "building": [],
 }
+_ZONE = r"(local|utc|gmt|z|mes?z|[a-z]{1,2}[sde]t)?\d*"
+EVENT: Spellings = {
+    "at_s": [f"(at|t|time|elapsed(time)?|after|offset)?(in)?({'|'.join(filter(None, SECONDS))})"],
+    "time": [
+        f"(local|event)?(date(and)?)?time(stamp|ofday)?{_ZONE}",
+        f"(datum)?(uhr)?zeit(punkt)?{_ZONE}|when|at|dtg|heure|hora|時刻|日時",
+    ],
+    "date": ["day|datum|fecha|日付"],
+    "time_zone": ["tz|utcoffset|zeitzone"],
+    "speed_mps": [],
+    "type": ["event(type)?", "what|ereignis|action|status"],
+    "id": ["(station|site|mast|user|asset)id", f"{_NAME}|who|object|objekt|asset|unit", "station|site|mast|user"],
+    **{key: others for key, others in _PLACE.items() if key != "z_m"},
+}
 ANCHOR: Spellings = {
     "id": ["anchor(id)?", "station(id)?", "name"],
     **POSITION,

@@ -20,7 +20,9 @@ from ilacsim.scenarios.read.columns import POSITION_KEYS, folded
 from ilacsim.scenarios.read.geography import LOCAL, WGS84
 from ilacsim.scenarios.read.text import plain_text
 
-TEXT_KEYS = ("id", "wkt", "lat_lon", "indoor", "epoch", "anchor", "serves", "reference", "target", "muting_b")
+TEXT_KEYS = (
+    "id", "wkt", "lat_lon", "indoor", "epoch", "anchor", "serves", "reference", "target", "muting_b", "date", "time",
+)  # fmt: skip
 MISSING = frozenset({"", "na", "n/a", "#n/a", "null", "none", "-", "–", "—"})
 YES = re.compile(r"(?i)y(es)?|true|[tx✓✔]|1(\.0+)?|ja?|oui|s[iíì]|sim|tak|да|wahr|vrai|verdadero|有|はい")
 NO = re.compile(r"(?i)no?|false|f|0(\.0+)?|nein|nee|non|n[aã]o|nie|нет|falsch|faux|falso|無|いいえ")

@@ -300,7 +300,7 @@ def _comparable(value: Any) -> Any:
     return text
 
 
-def _apply_where(frames: Sequence[Frame], where: Mapping[str, Any]) -> None:
+def apply_where(frames: Sequence[Frame], where: Mapping[str, Any]) -> None:
     """Keep the rows that match. Of several layers, one that lacks a column is kept whole."""
     for name, wanted in where.items():
         having = [frame for frame in frames if folded(name) in map(folded, frame.columns)] or frames[:1]
@@ -323,7 +323,7 @@ def place(frames: Sequence[Frame], request: Request) -> None:
         if frame.unit == "feature":  # Maps draw the shapes that `where` leaves out too.
             _place_a_map(frame, request)
     if any(map(len, frames)):
-        _apply_where(frames, request.file.where)
+        apply_where(frames, request.file.where)
     for frame in frames:
         if frame.unit != "feature":
             _place_a_table(frame, request)

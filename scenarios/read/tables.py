@@ -159,11 +159,13 @@ def _frame(header: _Header, rows: Rows, request: Request, source: str, unit: str
 def _xls_sheets(content: bytes) -> dict[str, Iterator[list[str]]]:
     import xlrd
 
-    def text(cell: Any) -> str:  # The value of an error is a code, which would pass for a number.
+    def text(cell: Any) -> str:  # An error or a date is stored as a number, and would pass for one.
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            return str(xlrd.xldate_as_datetime(cell.value, book.datemode))
         return xlrd.error_text_from_code[cell.value] if cell.ctype == xlrd.XL_CELL_ERROR else as_cell(cell.value)
 
-    sheets = xlrd.open_workbook(file_contents=content, logfile=io.StringIO()).sheets()
-    return {sheet.name: (list(map(text, row)) for row in sheet.get_rows()) for sheet in sheets if not sheet.visibility}
+    book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO())
+    return {sheet.name: (list(map(text, row)) for row in sheet.get_rows()) for sheet in book if not sheet.visibility}
 
 
 def _xlsx_sheets(content: bytes) -> dict[str, Iterator[list[str]]]:

@@ -245,7 +245,12 @@ def plain_text(text: str) -> str:
 
 
 def relative_path(folder: Path, written: str) -> Path:
-    """Return the path that a scenario names, which may have been written on Windows."""
+    """Return the path that a scenario names, which may have been written on Windows.
+
+    `bundled:` names a file that comes with ilacsim, so that a printed scenario runs wherever it is saved.
+    """
+    if written.startswith("bundled:"):
+        return Path(__file__).parents[1] / "bundled" / Path(written.removeprefix("bundled:")).name
     path = folder / written
     return path if "\\" not in written or path.exists() else folder / written.replace("\\", "/")
 

@@ -248,6 +248,10 @@ class UserFile(UserTraits, OnePlace, FileSource):
     )
 
 
+class EventFile(UserTraits, FileSource):
+    """Events can come from a [timeline](input.md#timelines). Whoever is new in it has the needs that are given here."""
+
+
 class Buildings(Selection):
     """[Buildings](buildings.md) block links, help the estimator, and are kept clear of."""
 
