@@ -9,7 +9,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.patches import Ellipse as EllipsePatch
 from matplotlib.path import Path
 
-from ilacsim.analysis.report.style import BLUE, GREY, INK, ORANGE, RED, panels
+from ilacsim.analysis.report.style import BLUE, GREY, INK, ORANGE, RED, StyledFigure, panels
 from ilacsim.analysis.report.terrain import draw_raster
 from ilacsim.analysis.reproduce.setting import WIDE, Study, paper_scenario, station_geometry
 from ilacsim.analysis.validation.fixes import AXES
@@ -56,7 +56,8 @@ def variance_maps() -> Study:
     figure, axes_list = panels(4, 2, width_in=9, height_in=3.9)
     corners_m, comparisons = np.array([[-5, -5], [605, 605]]), []
     printed = ("1.80 to 7.12", "3.75 to 5.63", "0.71 to 2.45", "1.25 to 1.88")
-    for axes, (column, (axis, design)), theirs in zip(axes_list, _VARIANCES.items(), printed, strict=True):
+    by_column = axes_list[::2] + axes_list[1::2]  # As in the paper, the maps with a UAV stand on the right.
+    for axes, (column, (axis, design)), theirs in zip(by_column, _VARIANCES.items(), printed, strict=True):
         values_m2, title = data[column].to_numpy(), f"{axis.title()} variance {design}"
         image = draw_raster(axes, scenario, values_m2.reshape(61, 61).T, corners_m, title, norm=LogNorm(1, 100))
         axes.fill(*np.transpose(WIDE), fill=False, ec="white", lw=0.8)
@@ -189,9 +190,9 @@ def cone_and_ellipse() -> Study:
     cosine = cone.level / geometry.c1
     edge = _rim(cone, np.sqrt(1 - cosine**2), cosine)[:, 0]
     rim_m = user_m[:, None] + edge * (altitude_m - user_m[2]) / edge[2]
-    figure, (unused, flat) = panels(2, height_in=4.4)
-    unused.remove()
+    figure = StyledFigure(figsize=(10, 4.4), layout="constrained")
     solid: Any = figure.add_subplot(1, 2, 1, projection="3d")
+    flat = figure.add_subplot(1, 2, 2)
     solid.plot_wireframe(*np.stack([np.broadcast_to(user_m[:, None], rim_m.shape), rim_m], axis=1), color=BLUE, lw=0.4)
     solid.plot(*rim_m, c=RED, lw=2)
     solid.set(title="The cone from the user, cut at 100 m", xlabel="east (m)", ylabel="north (m)", zlabel="up (m)")
@@ -199,11 +200,12 @@ def cone_and_ellipse() -> Study:
     solid.yaxis.labelpad = 16
     solid.set_box_aspect(None, zoom=0.88)
     angle_deg = np.degrees(ellipse.angle_rad)
-    axes_m = f"semi-axes of {ellipse.major_m:.0f} and {ellipse.minor_m:.0f} m"
     patch = EllipsePatch(ellipse.centre_m, 2 * ellipse.major_m, 2 * ellipse.minor_m, angle=angle_deg)
-    flat.add_patch(patch).set(facecolor=BLUE + "22", edgecolor=BLUE, label=f"Proposition 2, with {axes_m}")
+    flat.add_patch(patch).set(facecolor=BLUE + "22", edgecolor=BLUE, label="Proposition 2")
     flat.plot(*rim_m[:2, ::2], ".", c=RED, label="the cone's edge")
-    flat.plot(*ellipse.centre_m, "+", c=INK, label="centre")
+    for name, length_m, turn, line in (("major", ellipse.major_m, 1, "-"), ("minor", ellipse.minor_m, 1j, "--")):
+        ends_m = complex(*ellipse.centre_m) + np.array([0, length_m]) * turn * np.exp(1j * ellipse.angle_rad)
+        flat.plot(ends_m.real, ends_m.imag, line, c=INK, lw=1, label=f"{name} semi-axis, {length_m:.0f} m")
     flat.plot(*user_m[:2], "o", c=ORANGE, label="user")
     east_m, north_m = ellipse.centre_m
     flat.set_title(f"Centre ({east_m:.0f}, {north_m:.0f}) m, angle {angle_deg:.0f}°")
