@@ -12,7 +12,7 @@ from ilacsim.analysis.campaign.output import CampaignPage
 from ilacsim.analysis.campaign.store import Campaign, CampaignStore
 from ilacsim.analysis.report.maps import bare_map
 from ilacsim.analysis.report.pages import page_text, plan_drawings, run_drawings
-from ilacsim.analysis.report.style import Drawing, drawn, picture_of
+from ilacsim.analysis.report.style import Drawing, data_uri, drawn
 from ilacsim.analysis.report.summary import Validation
 from ilacsim.analysis.results import plan_in_words
 from ilacsim.analysis.stress.output import stress_chart
@@ -50,8 +50,8 @@ class ResultView:
 
     def html(self) -> str:
         """Return a fragment of HTML with the main figure, in which users' text is escaped."""
-        picture = next(filter(None, map(picture_of, self.drawings.values())), None)
-        return page_text("notebook.html", picture=picture, **self.values())
+        figure = next(filter(None, map(drawn, self.drawings.values())), None)
+        return page_text("notebook.html", picture=figure and data_uri(figure), **self.values())
 
 
 def _without_the_loss(drawings: dict[str, Drawing], lacks_loss: bool) -> dict[str, Drawing]:

@@ -223,7 +223,9 @@ class CampaignPage:
             body.yaxis.set_major_formatter(ticker.PercentFormatter(1))
             log_axis(tail.xaxis, body.dataLim.x0, 1.05 * body.dataLim.x1)
             least = min(line.get_ydata().min(initial=1) for line in tail.lines)
-            tail.set(yscale="log", ylim=(0.5 * least, 1.2), xlabel="error (m)", ylabel="share beyond, or failed")
+            tail.set(
+                yscale="log", ylim=(0.5 * least, 1.2), xlabel=f"{name} error (m)", ylabel="share beyond, or failed"
+            )
         if self._values[0]:
             columns = 4 if max(len(point_label(swept)) for swept in self._values) <= 28 else 2
             figure.legend(*axes_list[0].get_legend_handles_labels(), loc="outside lower center", ncols=columns)

@@ -12,6 +12,7 @@ from scipy.special import erf
 
 from ilacsim.analysis.report.style import (
     BLUE,
+    FIXED_LABEL,
     GREEN,
     GREY,
     INK,
@@ -330,10 +331,6 @@ def load_chart(validation: Validation) -> Figure:
     return figure
 
 
-_LABELLED_BARS = 25
-"""So many counts fit side by side over the bars. A wider chart has only the last."""
-
-
 def served_by_uavs_chart(plan: Plan) -> Figure | None:
     """Draw a bar for each number of UAVs that was tried, with the plan's own in blue.
 
@@ -345,8 +342,8 @@ def served_by_uavs_chart(plan: Plan) -> Figure | None:
     served = {uavs: users for uavs, users in enumerate(plan.served_by_uavs) if users is not None}
     colours = [BLUE if uavs == len(plan.uavs) else GREY for uavs in served]
     bars = axes.bar(list(served), list(served.values()), width=0.7, color=colours)
-    labels = [users if max(served) <= _LABELLED_BARS or uavs == max(served) else "" for uavs, users in served.items()]
-    axes.bar_label(bars, labels, padding=2, fontsize=8)
+    *_, last = axes.bar_label(bars, list(served.values()), padding=2, fontsize=8, gid=FIXED_LABEL)
+    last.set_zorder(4)  # Where the counts crowd each other, this one gets its room first.
     axes.set(title=f"Served in full, of {planned_users_text(plan)}", xlabel="UAVs on station")
     axes.set_ylim(0, 1.15 * len(plan.users))
     axes.grid(axis="x", visible=False)

@@ -1,5 +1,5 @@
-"""Every figure has one look, and becomes a picture for a page. The colours are Okabe and Ito's, which colour-blind
-readers can tell apart.
+"""Every figure has one look, and becomes a picture for a desk and one for a phone. The colours are Okabe and Ito's,
+which colour-blind readers can tell apart.
 """
 
 import base64
@@ -11,11 +11,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import accumulate, product
 from pathlib import Path
-from typing import Any, cast
+from textwrap import fill
+from typing import Any, NamedTuple, cast
 from unicodedata import east_asian_width
 
 import matplotlib as mpl
 import numpy as np
+from matplotlib.backends.backend_agg import RendererAgg
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import LayoutEngine
 from matplotlib.ticker import LogFormatterSciNotation, LogLocator, MaxNLocator
@@ -147,14 +149,15 @@ def _marks(axes: Any, gid: str, radius_pt: float) -> list[Bbox]:
     return [Bbox(np.array([point, point])).padded(radius_pt * axes.figure.dpi / 72) for point in points]
 
 
-def _part_labels(axes: Any) -> None:
+def _part_labels(axes: Any, renderer: RendererAgg) -> None:
     """Put each name beside its point, clear of the others and of the marks. Without room it is left out."""
     labels = [text for text in axes.texts if text.get_gid() in (_LABEL, FIXED_LABEL)]
     axes.apply_aspect()
     frame, per_pt = axes.get_window_extent(), axes.figure.dpi / 72
     taken, users = _marks(axes, LANDMARK, 0.7 * _CLEAR_PT), _marks(axes, USER_MARK, 0.3 * _CLEAR_PT)
     for label in sorted(labels, key=lambda text: -text.get_zorder()):
-        centred = label.get_window_extent().expanded(1.08, 1).padded(1)  # A browser's letters may be wider.
+        label.set(visible=True, transform=axes.transData)
+        centred = label.get_window_extent(renderer).expanded(1.08, 1).padded(1)  # A browser's letters may be wider.
         obstacles = [taken + users, taken] if label.get_zorder() > _ABOVE_THE_MARKS else [taken + users]
         for avoided, side in product(obstacles, _SIDES if label.get_gid() == _LABEL else [(0, 0)]):
             shift = (centred.size / 2 + _CLEAR_PT * per_pt) * side
@@ -166,6 +169,11 @@ def _part_labels(axes: Any) -> None:
                 break
         else:
             label.set_visible(False)
+
+
+def _ruler(figure: Figure) -> RendererAgg:
+    """Return what measures texts. Left to itself, a text would take the resolution of the last file that was saved."""
+    return RendererAgg(1, 1, figure.dpi)  # type: ignore[no-untyped-call]
 
 
 @styled()
@@ -181,8 +189,83 @@ def drawn(drawing: Drawing) -> Figure | None:
     figure.set_layout_engine(None)
     for axes in maps:
         axes.set_aspect("equal")
-        _part_labels(axes)
+    for axes in figure.axes:
+        _part_labels(axes, _ruler(figure))
     return figure
+
+
+_PHONE_IN, _GAP_IN, _BAR_IN = 3.8, 0.1, 0.12
+"""At this width a phone shows letters of 7 points over 9 pixels high."""
+
+
+def _wrapped(text: str, letters: int) -> str:
+    return "\n".join(fill(line, letters) for line in text.split("\n"))
+
+
+def _is_a_bar(axes: Any) -> bool:
+    return bool(axes.get_label() == "<colorbar>")
+
+
+def _stand_alone(axes: Any) -> None:
+    """Give a panel the labels that it shared with others, in lines that fit a phone."""
+    axes.tick_params(labelleft=True, labelbottom=True)
+    x_labels = (other.get_xlabel() for other in axes.get_shared_x_axes().get_siblings(axes))
+    y_labels = (other.get_ylabel() for other in axes.get_shared_y_axes().get_siblings(axes))
+    axes.set_xlabel(_wrapped(axes.get_xlabel() or max(x_labels) or axes.figure.get_supxlabel(), 44))
+    axes.set_ylabel(axes.get_ylabel() or max(y_labels) or axes.figure.get_supylabel())
+    axes.set_title(_wrapped(axes.get_title("left"), 36), loc="left", fontsize=9.5)
+
+
+def _put_panel(axes: Any, top_in: float, height_in: float, renderer: RendererAgg) -> float:
+    """Put a panel and its colour bar across a phone's width, and return where they end."""
+    _stand_alone(axes)
+    axes.set_position((0, 0, 3, height_in))
+    outer = axes.get_tightbbox(renderer, bbox_extra_artists=[], for_layout_only=axes.name != "3d")
+    left_in, below_in, right_in, above_in = np.abs(outer.extents - axes.bbox.extents) / renderer.dpi
+    bars = [each.colorbar.ax for each in (*axes.images, *axes.collections) if each.colorbar]
+    has_bars = any(map(_is_a_bar, axes.figure.axes))  # All make room for one, so that maps can be compared.
+    width_in = _PHONE_IN - left_in - max(right_in, 0.8 if has_bars else _GAP_IN)
+    if axes.get_aspect() == 1:
+        height_in = min(height_in, width_in * axes.get_data_ratio())
+    bottom_in = top_in - above_in - height_in
+    axes.set_position((left_in, bottom_in, width_in, height_in))
+    for bar in bars:
+        bar.set_position((left_in + width_in + _GAP_IN, bottom_in, _BAR_IN, height_in))
+    _part_labels(axes, renderer)
+    return float(bottom_in - below_in - _GAP_IN)
+
+
+def _put_legend(legend: Any, top_in: float, renderer: RendererAgg) -> float:
+    """Replace a legend by one across a phone's width, and return where that ends."""
+    figure, names = legend.figure, [text.get_text() for text in legend.get_texts()]
+    # A legend's own copy of an error bar lacks the marker.
+    bars = {each.get_label(): each for each in legend.axes.containers} if legend.axes else {}
+    marks, names = list(map(bars.get, names, legend.legend_handles)), [_wrapped(name, 48) for name in names]
+    legend.remove()
+    place = {"loc": "upper center", "bbox_to_anchor": (_PHONE_IN / 2, top_in + _GAP_IN), "borderaxespad": 0}
+    columns = max(1, 64 // (6 + max(map(len, names), default=0)))
+    narrow = figure.legend(marks, names, ncols=columns, columnspacing=0.8, handlelength=1.5, **place)
+    return float(narrow.get_window_extent(renderer).y0 / renderer.dpi - _GAP_IN)
+
+
+@styled()
+def _stacked(figure: Figure) -> Bbox:
+    """Put a figure's panels under each other, each above its legend, and return the box that they fill, in inches.
+
+    Merely scaled to a phone's width, the figure would have letters under five pixels high.
+    """
+    height_in, shared_legends, renderer, top_in = figure.get_figheight(), [*figure.legends], _ruler(figure), 0.0
+    heights_in = {axes: axes.get_position().height * height_in for axes in figure.axes}
+    figure.set_size_inches(1, 1)  # Positions are then in inches, and run down from 0 as far as they need to.
+    for axes, height_in in heights_in.items():
+        if axes.has_data() and not _is_a_bar(axes):
+            top_in = _put_panel(axes, top_in, height_in, renderer)
+        if axes.get_legend():
+            top_in = _put_legend(axes.get_legend(), top_in, renderer)
+    for legend in shared_legends:
+        top_in = _put_legend(legend, top_in, renderer)
+    figure.texts.clear()
+    return Bbox([[0, top_in], [_PHONE_IN, 0]]).padded(_GAP_IN / 2)
 
 
 _SAVING: dict[str, dict[str, Any]] = {
@@ -195,22 +278,30 @@ _SAVING: dict[str, dict[str, Any]] = {
 
 
 @styled()
-def file_of(figure: Figure, kind: str) -> bytes:
-    """Return a figure as the contents of an svg, pdf, png or jpeg file."""
+def file_of(figure: Figure, kind: str, box_in: Bbox | None = None) -> bytes:
+    """Return a figure, or what lies in a box, as the contents of an svg, pdf, png or jpeg file."""
     stream = io.BytesIO()
-    figure.savefig(stream, format=kind, **_SAVING[kind])
+    figure.savefig(stream, format=kind, bbox_inches=box_in, **_SAVING[kind])
     return stream.getvalue()
 
 
-def data_uri(figure: Figure, media_type: str = "svg+xml") -> str:
+def data_uri(figure: Figure, media_type: str = "svg+xml", box_in: Bbox | None = None) -> str:
     """Return a figure for an <img>, in which nothing can run."""
-    return f"data:image/{media_type};base64,{base64.b64encode(file_of(figure, media_type.split('+')[0])).decode()}"
+    content = file_of(figure, media_type.removesuffix("+xml"), box_in)
+    return f"data:image/{media_type};base64,{base64.b64encode(content).decode()}"
 
 
-def picture_of(drawing: Drawing, *files: Path) -> str | None:
+class Picture(NamedTuple):
+    """A page holds a figure twice, and the browser shows the one that suits its width."""
+
+    wide: str
+    narrow: str
+
+
+def picture_of(drawing: Drawing, *files: Path) -> Picture | None:
     """Draw a figure, save it in these files, and return it for a page. Return None where there is nothing to show."""
     if not (figure := drawn(drawing)):
         return None
     for file in files:
         file.write_bytes(file_of(figure, file.suffix[1:]))
-    return data_uri(figure)
+    return Picture(data_uri(figure), data_uri(figure, box_in=_stacked(figure)))

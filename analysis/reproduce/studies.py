@@ -14,7 +14,7 @@ from ilacsim.analysis.campaign.jobs import Failure, open_workers, run_jobs
 from ilacsim.analysis.progress import progress
 from ilacsim.analysis.report import maps
 from ilacsim.analysis.report.pages import render
-from ilacsim.analysis.report.style import BLUE, GREEN, GREY, INK, ORANGE, log_axis, panels, picture_of, styled
+from ilacsim.analysis.report.style import BLUE, GREEN, GREY, INK, ORANGE, Picture, log_axis, panels, picture_of, styled
 from ilacsim.analysis.report.summary import Validation
 from ilacsim.analysis.report.terrain import frame_map
 from ilacsim.analysis.reproduce import geometry
@@ -219,7 +219,7 @@ def studies(draws: int) -> dict[str, Callable[[], Study]]:
     }
 
 
-def _saved(study: Study, name: str, folder: Path) -> tuple[str, str, str | None, list[tuple[str, str, str]]]:
+def _saved(study: Study, name: str, folder: Path) -> tuple[str, str, Picture | None, list[tuple[str, str, str]]]:
     """Write a study's data and its figure, and return its section of the page."""
     study.data.to_csv(folder / f"{name}.csv", index=False, float_format="%.7g")
     picture = picture_of(lambda: study.figure, folder / f"{name}.png", folder / f"{name}.pdf")

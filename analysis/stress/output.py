@@ -28,7 +28,8 @@ def _label(row: Row) -> str:
     needs = "no plan found" if row.uavs_needed is None else f"needs {counted(row.uavs_needed, 'UAV')}"
     if row.uavs_lost:
         needs = f"{counted(row.uavs_lost, 'UAV')} crashed"
-    return f"{literal(row.world, 32)}: {row.served_text} · {needs}"
+    served = f"{row.users_served:,.1f}".removesuffix(".0")  # With its interval it would be too long for a phone.
+    return f"{literal(row.world, 32)}: {served} of {row.users:,} · {needs}"
 
 
 def _colour(row: Row, as_planned: Row) -> str:

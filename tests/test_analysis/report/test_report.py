@@ -1,7 +1,9 @@
 # ruff: noqa: E501
+import base64
 import html
 import shutil
 from contextlib import contextmanager
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -12,6 +14,7 @@ from ilacsim._terminal import show_campaign
 from ilacsim.analysis.report.charts import served_by_uavs_chart
 from ilacsim.analysis.report.pages import page_text
 from ilacsim.analysis.report.style import picture_of
+from ilacsim.analysis.reproduce.geometry import cone_and_ellipse, conflict, spheres
 from ilacsim.analysis.reproduce.studies import reproduce
 from tests.support import MARKUP, ONE_UAV, WIDE, case
 
@@ -38,9 +41,8 @@ def opened(path, width=1300):
 
 STICKING_OUT = """() => {
   document.querySelectorAll("details").forEach((part) => (part.open = true));
-  const isInAFigure = (part) => part.closest("figure") && part.closest("figure").getBoundingClientRect().right <= innerWidth;
   const isCut = (part) => part.getBoundingClientRect().right > innerWidth + 0.5 || (part.clientWidth && part.scrollWidth > part.clientWidth + 1);
-  return [...document.querySelectorAll("main *")].filter((part) => isCut(part) && !(innerWidth < 1000 && isInAFigure(part))).map((part) => part.outerHTML.slice(0, 80));
+  return [...document.querySelectorAll("main *")].filter(isCut).map((part) => part.outerHTML.slice(0, 80));
 }"""
 # For each picture, drawn inline: the texts that leave it or overlap, and the size of its smallest letters in pixels.
 TEXTS_IN_PICTURES = """() => [...document.images].map((image) => {
@@ -125,12 +127,24 @@ def test_nor_the_counts_over_many_bars_that_are_nearly_level(tmp_path):
     page.write_text(page_text("served_by_uavs.html", figures={"served_by_uavs": picture}))
     check_that_nothing_is_cut(page, 390)
     assert [text.get_text() for text in served_by_uavs_chart(plan).axes[0].texts][-1] == "1000"
+    wide, narrow = map(_words_in, picture)
+    assert set(map(str, curve)) <= set(wide) and narrow.count("1000") == 2  # The other is a tick.
+
+
+def _words_in(uri):
+    return " ".join(ElementTree.fromstring(base64.b64decode(uri.split(",")[1])).itertext()).split()
+
+
+@pytest.mark.parametrize("study", [spheres, cone_and_ellipse, conflict])
+def test_a_phone_shows_every_word_that_a_desk_does(study):
+    wide, narrow = (set(filter(str.isalpha, _words_in(uri))) for uri in picture_of(lambda: study().figure))
+    assert "east" in wide and narrow == wide
 
 
 def test_the_answer_comes_first_and_the_specialists_words_after_the_map(replay_run):
     validation = ilacsim.validate(replay_run)
     page = html.unescape((replay_run.folder / "report.html").read_text(encoding="utf-8"))
-    top, rest = page.partition("<main>")[2].split("<figure>", 1)
+    top, rest = page.partition("<main>")[2].split("<picture>", 1)
     assert top.index(validation.answer.sentences[0]) < top.index(validation.headlines[0].detail)
     plan, service, theory = validation.headlines
     for words in ("fidelity", validation.summary["world"], theory.detail, plan.technical, service.technical):
