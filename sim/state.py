@@ -56,8 +56,12 @@ class Mobility:
         return stand
 
     def may_move(self, users: Ints, from_s: float, to_s: float) -> Bools:
-        """Return which users' paths overlap an interval of time."""
-        moving = [user for user, path in self.paths.items() if path[0, 0] <= to_s and path[0, -1] >= from_s]
+        """Return which users are under way at some moment of an interval of time."""
+        moving = [
+            user
+            for user, path in self.paths.items()
+            if np.diff(path[1:])[:, (path[0, :-1] <= to_s) & (path[0, 1:] >= from_s)].any()
+        ]
         return np.isin(users, moving)
 
 

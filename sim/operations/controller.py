@@ -467,6 +467,9 @@ class Timeline:
 
     def _report(self) -> Steps:
         """While anyone moves, users send their latest fix or coarse position at intervals."""
+        period_s, everyone = self.controller.settings.report_period_s, np.arange(len(self._user))
+        news_s = 3 * max(period_s, self.world.scenario.positioning.period_s)
         while self.env.now <= self._reporting_until_s:
-            yield self.env.timeout(self.controller.settings.report_period_s)
-            self.controller.notice(lambda: "user_moved")
+            yield self.env.timeout(period_s)
+            if self.world.mobility.may_move(everyone, self.env.now - news_s, self.env.now).any():
+                self.controller.notice(lambda: "user_moved")
