@@ -130,6 +130,22 @@ def planned_fleet(scenario: Scenario, plan: Plan, hooks: Hooks) -> dict[str, Any
     return _sized(scenario, [plan], flown if is_held else None, [whole], ample) | {"deployed_s": flown.deployed_s}
 
 
+def _calls_for_plans(scenario: Scenario) -> bool:
+    return scenario.controller.replan and any(event.type != "uav_down" for event in scenario.events)
+
+
+def planned_phases(scenario: Scenario, plan: Plan, hooks: Hooks) -> tuple[Sequence[Plan], dict[str, Any]]:
+    """Return the plans that follow a first one through the scenario's events, and the fleet for all of them.
+
+    The controller goes through the timeline as in a run, and so knows nothing ahead. Only what it hears is computed.
+    """
+    if not _calls_for_plans(scenario):
+        return [plan], planned_fleet(scenario, plan, hooks)
+    simulation = Simulation(as_believed(scenario), (), hooks)
+    simulation.run(plan)
+    return simulation.world.plans, fleet_results(simulation)
+
+
 def _with_plenty(simulation: Simulation) -> tuple[Sequence[Plan], FleetOperations]:
     """Return the plans and the fleet of the same run with no lack of UAVs. That is this run, if it had none."""
     scenario, world = simulation.scenario, simulation.world
@@ -137,7 +153,7 @@ def _with_plenty(simulation: Simulation) -> tuple[Sequence[Plan], FleetOperation
     first = _whole_plan(scenario, world.plans[0], hooks)
     if first is world.plans[0] and not world.fleet.ran_short:
         return world.plans, world.fleet
-    if not (scenario.controller.replan and any(event.type != "uav_down" for event in scenario.events)):
+    if not _calls_for_plans(scenario):
         return [first], trial(scenario, [first])
     again = Simulation(with_plenty(scenario), (), hooks, simulation.layouts)
     again.run(first, until_gap=True)
