@@ -16,7 +16,8 @@ from ilacsim.scenarios.loading.load import scenario_toml
 
 DATA = Path(os.environ.get("ILACSIM_DATA", "data"))
 TRIANGLE = CASES / "triangle-1.toml"
-PLACES = {"town": {}, "city": {"radio.environment": "urban", "radio.ground_model": "uma", "stations.z_m": 25}}
+CITY = {"radio.environment": "urban", "radio.ground_model": "uma", "stations.z_m": 25, "users.horizontal_rmse_m": 30}
+PLACES = {"town": {}, "city": CITY}
 
 
 def _town(place: str, seed: int, more: dict | None = None) -> ilacsim.Scenario:
@@ -89,6 +90,29 @@ def towns() -> None:
         )
 
 
+def city() -> None:
+    """five UAVs at 120 m over 300 places in 500 m × 500 m of a dense city, on LTE and with no map, over eight seeds"""
+    posts_m = [(0, 0), (-220, -220), (220, -220), (220, 220), (-220, 220)]
+    uavs = [{"id": f"uav{number}", "x_m": x_m, "y_m": y_m, "z_m": 120} for number, (x_m, y_m) in enumerate(posts_m)]
+    keys = {
+        "profile": "field",
+        "duration_s": 200,
+        "random_users": [{"count": 300, "x_m": [-250, 250], "y_m": [-250, 250]}],
+        "radio": {"technology": "lte", "environment": "dense-urban", "shared": False},
+        "positioning": {"period_s": 5.12},
+        "planner": {"fixed_uavs": uavs},
+    }
+    rows = []
+    for seed in range(1, 9):
+        validation = ilacsim.validate(ilacsim.simulate(ilacsim.load_scenario(keys, seed=seed)))
+        fixes = validation.run.fixes.query("settled")
+        error_m = np.hypot(fixes["x_m"] - fixes["true_x_m"], fixes["y_m"] - fixes["true_y_m"]).fillna(np.inf)
+        row = {"median_m": error_m.median(), "within_20_m": (error_m < 20).mean(), "failed": len(validation.failed)}
+        names = ("horizontal_prediction", "stated_coverage", "track_coverage")
+        rows.append(row | {name: validation.check(name).measured for name in names})
+    print(pd.DataFrame(rows).agg(["mean", "min", "max"]).round(3).to_string())
+
+
 def _flown(place: str, plan: ilacsim.Plan, seed: int) -> dict:
     return outcome_of(_town(place, seed), plan)
 
@@ -135,4 +159,4 @@ def throughput() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(multipath, towns, false_alarms, altenahr, throughput)
+    run_parts(multipath, towns, city, false_alarms, altenahr, throughput)

@@ -9,7 +9,12 @@ import ilacsim
 from ilacsim.sim.radio import channel
 from tests.support import CASES, FAULTS, case
 
-CITY = {"radio__environment": "urban", "radio__ground_model": "uma", "stations__z_m": 25}
+CITY = {
+    "radio__environment": "urban",
+    "radio__ground_model": "uma",
+    "stations__z_m": 25,
+    "users__horizontal_rmse_m": 30,
+}
 
 
 def town(**overrides):
