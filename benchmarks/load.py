@@ -1,17 +1,19 @@
-"""Shared cells: do they follow queueing theory, are their promises kept, and how fast are they?"""
+"""Shared cells: do they follow ns-3 and queueing theory, are their promises kept, and how fast are they?"""
 
 import math
+import sys
 import tempfile
 from collections import Counter
 from pathlib import Path
 
 import numpy as np
 import simpy
-from common import CASES, TRUSTED_CELLS, command, run_parts, timed
+from common import CASES, TRUSTED_CELLS, command, cpu_timed, run_parts, timed
 from field import DATA
 
 import ilacsim
 from ilacsim.scenarios.loading.load import scenario_toml
+from ilacsim.scenarios.model.radio.cell import LinkRates
 from ilacsim.scenarios.model.radio.sharing import TRAFFIC
 from ilacsim.sim import streams
 from ilacsim.sim.traffic.cells import SharedCells
@@ -94,13 +96,26 @@ def altenahr() -> None:
             print(f"  a quarter fewer: {dict(_outcome(_quarter_fewer(scenario, plan)))}", flush=True)
 
 
+def ns3() -> None:
+    """saturated cells, in Mbit/s: ours, ns-3's and their ratio; and the CPU time of an hour of 50 such users"""
+    sys.path.insert(0, str(Path(__file__).parent.parent))
+    from tests.ns3 import ROWS, at_a_loss, our_bps
+
+    for row in ROWS:
+        bps = our_bps(row)
+        print(*row[:-1], f"{bps / 1e6:.3g}, {row.bps / 1e6:.3g}, {bps / max(row.bps, 1):.2f}")
+    hour = ilacsim.load_scenario(at_a_loss(120, 50, rate_bps=1e9, downlink_bps=1e9), {"duration_s": 3600})
+    print(f"an hour takes {min(cpu_timed(lambda: ilacsim.simulate(hour))[1] for _ in range(2)):.1f} s")
+
+
 def _ours(load: float, duration_s: float) -> np.ndarray:
     traffic = np.zeros(1, TRAFFIC)
-    traffic["session_s"], traffic["message_bits"], traffic["messages_per_s"] = 1, 1.0, load
+    traffic["people"], traffic["session_s"], traffic["message_bits"], traffic["messages_per_s"] = 1, 1, 1.0, load
     cells = SharedCells(traffic, np.ones(1), streams.entity_keys(1, "user", ["one"]), duration_s)
-    cells.set_backhaul(np.array([-1]), np.array([False]))
+    cells.set_cells(np.ones(1), np.array([-1]), np.array([False]))
     cells.set_present(np.array([True]), 0.0)
-    cells.run(np.array([0]), np.array([1.0]), 0.0, duration_s)
+    cells.set_links(np.array([0]), LinkRates(np.ones(1), np.ones((1, 1)), np.ones(1)), np.ones(1))
+    cells.run(0.0, duration_s)
     return cells.state.messages["delivered_s"] - cells.state.messages["created_s"]
 
 
@@ -148,6 +163,7 @@ def added_time() -> None:
         "users.message_bytes": 2000,
         "users.messages_per_hour": 4,
     }
+    keys["radio.uav_connections"] = keys["radio.station_connections"] = 200_000  # So that the places stay whole.
     scenario = ilacsim.load_scenario(CASES / "town-1.toml", keys | {"users.people": 667})
     with tempfile.TemporaryDirectory() as folder:
         case, out = Path(folder, "case.toml"), Path(folder, "run")
@@ -160,4 +176,4 @@ def added_time() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(scheduler, town, shared_channels, altenahr, added_time)
+    run_parts(ns3, scheduler, town, shared_channels, altenahr, added_time)

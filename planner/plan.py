@@ -145,7 +145,10 @@ class CellPlan(_Record):
     channel: int
     people: int = 0
     load: float = 0.0
-    """The load is the share of the cell's time in use, positioning included."""
+    downlink_load: float | None = None
+    """The loads are the shares of the uplink and of the downlink in use, positioning included."""
+    connections: float | None = None
+    """So many connections are in use on average."""
 
 
 class Overload(_Record):
@@ -198,7 +201,8 @@ class SmallerFleet(_Record):
     """These users would get their rate, and lack only their position."""
     people_unlocated: int = 0
     lacking: dict[str, int] = {}
-    """So many of the plan's served users would lack `signal`, `backhaul`, `capacity`, `position` or a `safeguard`."""
+    """So many of the plan's served users would lack `signal`, `backhaul`, `position` or a `safeguard`; or in a shared
+    cell `capacity`, which is air time, `spectrum` or `connections`."""
 
 
 class GivenFleet(_Record):

@@ -20,6 +20,7 @@ from ilacsim.planner.plan import BackhaulPlan, CellPlan, GivenFleet, Link, Overl
 from ilacsim.planner.theory.queueing import forecast
 from ilacsim.scenarios.arrays import Bools, Floats, Ints
 from ilacsim.scenarios.model.flight.routes import router_for
+from ilacsim.scenarios.model.radio.cell import CONNECTIONS
 from ilacsim.scenarios.model.radio.rates import rate_law
 from ilacsim.scenarios.model.radio.sharing import BASE, NO_PATH, OUTSIDE, offered_bps, positioning_share, uplink_id
 
@@ -31,10 +32,11 @@ def cell_plans(situation: Situation, service: Service, cell_ids: Sequence[str]) 
     """Yield the plan of each cell, if cells are shared. Channels count from 1."""
     if service.load:
         people = np.bincount(service.server + 1, situation.traffic["people"], len(cell_ids) + 1)[1:]
-        for name, channel, count, load in zip(
-            cell_ids, service.load.channel, people, service.load.forecast.load, strict=True
+        for cell, (name, (up, down, used)) in enumerate(
+            zip(cell_ids, service.load.forecast.load.T.round(4), strict=True)
         ):
-            yield CellPlan(id=name, channel=channel + 1, people=int(count), load=round(load, 4))
+            channel, count = service.load.channel[cell] + 1, int(people[cell])
+            yield CellPlan(id=name, channel=channel, people=count, load=up, downlink_load=down, connections=used)
 
 
 def predicted_shares(situation: Situation, service: Service, user: int) -> dict[str, float | None]:
@@ -49,8 +51,11 @@ def predicted_shares(situation: Situation, service: Service, user: int) -> dict[
     }
 
 
-def load_reasons(situation: Situation, service: Service, uav_m: Floats) -> dict[int, OutOfReach]:
-    """Return, by user, why the load denies a rate that the link would give. Each limit is lifted in turn."""
+def load_reasons(situation: Situation, service: Service, uav_m: Floats, is_last: bool = True) -> dict[int, OutOfReach]:
+    """Return, by user, why the load denies a rate that the link would give. Each limit is lifted in turn.
+
+    `is_last` says that more UAVs were of no help, as is the case once all channels are taken.
+    """
     senders = situation.senders
     missed = ((service.load_miss > 1).any(axis=0) & (service.rate_bps >= situation.needs[RATE]))[senders]
     if service.load is None or not missed.any():
@@ -63,15 +68,20 @@ def load_reasons(situation: Situation, service: Service, uav_m: Floats) -> dict[
     apart = forecast(demand, load.server, np.arange(len(load.channel)), is_cautious=True)
     in_use = np.unique(load.server[load.server >= 0])
     channels = max(math.ceil(apart.asked_load[in_use].sum() / _USUAL_LOAD), radio.channels + 1)
-    own_cost = load.cost[load.server, np.arange(len(senders))]
+    own_cost, found = load.cost[:CONNECTIONS, load.server, np.arange(len(senders))].max(axis=0), load.forecast
+    half_the_misses = (found.short_share + found.late_share) / 2
+    waits_most = found.waits.of_sessions + found.waits.past_deadline > half_the_misses
+    is_disturbed = apart.short_share + apart.late_share < half_the_misses
     backhaul_is_full = load.forecast.backhaul_load > np.minimum(load.forecast.asked_load, 1)
 
     def reason(sender: int) -> OutOfReach:
+        if waits_most[sender]:
+            return OutOfReach(UnservedCause.CONNECTIONS)
         if backhaul_is_full[load.server[sender]]:
             return OutOfReach(UnservedCause.BACKHAUL_FULL)
-        if own_cost[sender] > _USUAL_LOAD * demand.data_share:
+        if own_cost[sender] > _USUAL_LOAD:
             return OutOfReach(UnservedCause.CROWD)
-        if len(in_use) >= radio.channels:
+        if is_disturbed[sender] or (len(in_use) >= radio.channels and is_last):
             return OutOfReach(UnservedCause.SPECTRUM, {"channels_needed": channels, "channels": radio.channels})
         return OutOfReach(UnservedCause.CELL_FULL)
 
@@ -227,6 +237,11 @@ def launch_priorities(plan: Plan) -> Floats:
 
 
 _HARDLY_EVER = 1e-9
+_LACKS = {
+    UnservedCause.BACKHAUL_FULL: "backhaul",
+    UnservedCause.SPECTRUM: "spectrum",
+    UnservedCause.CONNECTIONS: "connections",
+}
 
 
 def _would_get_their_rate_alone(situation: Situation, uav_m: Floats) -> Bools:
@@ -237,6 +252,7 @@ def _would_get_their_rate_alone(situation: Situation, uav_m: Floats) -> Bools:
     quiet = situation.traffic.copy()
     quiet["idle_s"] = quiet["session_s"] / _HARDLY_EVER
     quiet["messages_per_s"] *= _HARDLY_EVER
+    quiet["reports_per_s"] *= _HARDLY_EVER
     return has_rate & (choose_servers(replace(situation, traffic=quiet), uav_m).load_miss <= 1).all(axis=0)
 
 
@@ -245,10 +261,12 @@ def _lacks(situation: Situation, uav_m: Floats, service: Service) -> dict[str, B
     no_rate, no_position = service.unmet[RATE], service.unmet[ACCURACY].any(axis=0)
     has_path = _would_get_their_rate_alone(situation, uav_m)
     has_link = _would_get_their_rate_alone(situation.with_free_backhaul(), uav_m) if situation.backhaul else has_path
+    lacks = np.full(len(no_rate), "capacity", object)
+    for user, why in load_reasons(situation, service, uav_m, is_last=False).items():
+        lacks[user] = _LACKS.get(why.cause, "capacity")
+    lacks[~has_path], lacks[~has_link] = "backhaul", "signal"
     return {
-        "signal": no_rate & ~has_link,
-        "backhaul": no_rate & has_link & ~has_path,
-        "capacity": no_rate & has_path,
+        **{name: no_rate & (lacks == name) for name in ("signal", "capacity", *_LACKS.values())},
         "position": no_position,
         "safeguard": ~no_rate & ~no_position,
     }

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ilacsim.scenarios.model.radio.cell import LinkRates
 from ilacsim.scenarios.model.radio.sharing import TRAFFIC
 from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.sim.positioning.estimator import solve_tdoa
@@ -30,7 +31,8 @@ def load_scheduler() -> None:
     """Compile the scheduler of shared cells, or fetch it from numba's cache."""
     cells = SharedCells(np.ones(1, TRAFFIC), np.ones(1), np.zeros(1, np.uint64), duration_s=1.0)
     cells.set_present(np.ones(1, bool), 0.0)
-    cells.run(np.full(1, -1), np.zeros(1), 0.0, 1.0)
+    cells.set_links(np.full(1, -1), LinkRates(np.ones(1), np.zeros((1, 1)), np.zeros(1)), np.zeros(1))
+    cells.run(0.0, 1.0)
     cells.close(1.0)
 
 

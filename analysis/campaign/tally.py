@@ -113,7 +113,9 @@ class _Listener:
             self._count(TRACK, error_m[settled])
 
         needed_bps = np.tile(batch.needs[RATE], batch.shape[0])
-        add_service(sums, user, rate_settled & np.isfinite(needed_bps), batch.uplinks.rate_bps.ravel(), needed_bps)
+        add_service(
+            sums, user, rate_settled & np.isfinite(needed_bps), batch.uplinks.rate_bps.ravel(), batch.is_short.ravel()
+        )
         good, rated = (causes.ravel() == Cause.NONE for causes in (batch.fix_causes(), batch.rate_causes()))
         ground, outage = (stations.cell >= 0).ravel(), (stations.gain < stations.predicted_gain).ravel()
         sums.add(user, np.ones_like(good), occasions=1, active=1, good=good, rated=rated, ground=ground, outage=outage)

@@ -73,6 +73,10 @@ _CAUSES = {
         Remark("Plan for a little more than is needed.", "Or on a finer grid."),
     ),
     "shadowing": ("places where the signal is unusually weak", _MORE_DATA),
+    "downlink": (
+        "devices that did not hear their mast or UAV well enough",
+        Remark(technical="Raise radio.channels or radio.uav_power_w."),
+    ),
     "noise": ("positions further off than was asked for", Remark("Plan for a better accuracy than is needed.")),
     "ambiguous": (
         "measurements that fit two positions",
@@ -139,7 +143,7 @@ def _the_others(scenario: Scenario, summary: dict[str, Any]) -> Iterator[Remark]
     for user, found in zip(scenario.users, summary["users"], strict=True):
         if not user.service_area:
             missed = [name for name, result in found["requirements"].items() if result["verdict"] == "missed"]
-            exact.update(requirement_name(name, name == "rate_bps" and not user.rate_bps) for name in missed)
+            exact.update(requirement_name(name, name == "rate_bps" and not user.has_sessions) for name in missed)
             plain.update({_NEEDS.get(name, "position"): 1 for name in missed})
     if exact:
         yield Remark(f"{service['missed']:,} missed ({_listed(plain)}).", f"Missed {_listed(exact)}.")
@@ -245,10 +249,14 @@ def service_headline(scenario: Scenario, plans: Sequence[Plan], summary: dict[st
 _LACKS = {
     "signal": ("the reach of the signal", "would be out of reach"),
     "backhaul": ("the link to the outside world", "would be cut off from it"),
-    "capacity": ("the number of people who send at once", "would have to wait too long"),
+    "capacity": ("the air time for all who send at once", "would get too little of it"),
+    "spectrum": ("the number of frequencies", "would be drowned by others on theirs"),
+    "connections": ("the connections that a mast or UAV can hold", "would have to wait too long for one"),
     "position": ("locating people", "could not be located closely enough"),
     "safeguard": ("the reserve that you asked for", "would go without it"),
 }
+_MANY_CONNECTIONS = 0.25
+"""Once a UAV uses this share of its connections, a smaller cell or a busier day would change the answer."""
 _UNSURE = {
     "missed": "not served",
     "marginal": "borderline",
@@ -324,6 +332,12 @@ def _what_limits_it(plan: Plan, crowd: Crowd) -> Iterator[str]:
         yield f"What limits it: {limit}; {fleet}, {counted(fewer.lacking[lack], crowd.unit)} {fate}."
 
 
+def _connections_assumed(scenario: Scenario, plan: Plan) -> Iterator[str]:
+    limit, uavs = scenario.radio.uav_connections, {uav.id for uav in plan.uavs}
+    if limit and any(cell.id in uavs and (cell.connections or 0) > _MANY_CONNECTIONS * limit for cell in plan.cells):
+        yield f"Each UAV is taken to connect {limit:,} devices at once: get that figure from the maker of its radio."
+
+
 def cautions(scenario: Scenario, plan: Plan) -> Iterator[str]:
     """Yield the gravest simplification behind a plan, if it has one."""
     if plan.overload:
@@ -350,6 +364,7 @@ def _answer(
         *_without_uavs(scenario, first, crowd),
         *_from_when(first, fleet),
         *_what_limits_it(first, crowd),
+        *_connections_assumed(scenario, first),
         *what_could_break_it(first, crowd),
         *cautions(scenario, first),
     )

@@ -148,6 +148,8 @@ _PLAIN_REASONS = {
     UnservedCause.NO_RELAYS: _CUT_OFF,
     UnservedCause.BACKHAUL_FULL: "the link to the outside world is full",
     UnservedCause.CELL_FULL: "more people send at once than the masts and UAVs can carry",
+    UnservedCause.CONNECTIONS: "more people need a connection at once than the masts and UAVs can hold",
+    UnservedCause.DOWNLINK: "their devices would not hear a mast or a UAV well enough",
     UnservedCause.CROWD: "more people are in one place than one UAV can carry",
     UnservedCause.NO_TIME: "locating people leaves no time to carry their data",
     UnservedCause.SPECTRUM: "the network is full, and more UAVs add little; it takes {channels_needed} frequencies",

@@ -21,6 +21,7 @@ from ilacsim.planner.evaluation.accuracy import RUN_SCATTER
 from ilacsim.planner.theory.links import PROMISED_SHARE_OF_PLACES
 from ilacsim.scenarios.arrays import Floats, number_or_none
 from ilacsim.scenarios.model.ranging.trials import CENTRAL_SHARE
+from ilacsim.sim.traffic.cells import LOADS, VARIANCES
 
 PREDICTION_TOLERANCE = 0.1
 _TRIALS_TOLERANCE = 0.06
@@ -143,17 +144,18 @@ _DELAY_TOLERANCE = 0.1
 _ANOTHER_RUN = 1.5
 """Another run's verdict rests on its own estimate of the scatter: √(1 + t²/ν), with t = 4.9 and ν = 19."""
 _DB_PER_SHARE = 4.34
+_RESOURCES = (
+    ("cell_load", "Share of a cell's uplink in use", "share"),
+    ("downlink_load", "Share of a cell's downlink in use", "share"),
+    ("connections", "Connections in use", "connections"),
+)
 _NO_TRAFFIC = "no traffic in a steady state, with room on the backhaul"
 
 
-def _scatter(sums: Sums) -> Floats:
-    """Return the standard deviation of the mean load."""
-    return np.sqrt(sums.predicted_variance_s) / sums.time_s
-
-
-def _load(sums: Sums) -> Comparison:
-    measured, predicted = sums.load / sums.time_s, sums.predicted_load / sums.time_s
-    interval = partial(intervals.of_mean, standard_error=_scatter(sums))
+def _load(sums: Sums, resource: int) -> Comparison:
+    names = LOADS[resource], f"predicted_{LOADS[resource]}", VARIANCES[resource]
+    measured, predicted, variance_s = (getattr(sums, name) / sums.time_s for name in names)
+    interval = partial(intervals.of_mean, standard_error=np.sqrt(variance_s / sums.time_s))
     tolerance = _LEAST_LOAD_TOLERANCE + _LOAD_TOLERANCE * predicted
     return Comparison(predicted, measured, interval, sums.rows, sums.rows, tolerance, too_few(sums.rows, _NO_TRAFFIC))
 
@@ -161,7 +163,7 @@ def _load(sums: Sums) -> Comparison:
 def _noise_rise(sums: Sums) -> Comparison:
     """Interference goes with the neighbours' loads, and so scatters about as the cell's own does."""
     measured, predicted = sums.noise_rise_db / sums.time_s, sums.predicted_noise_rise_db / sums.time_s
-    relative_scatter = _scatter(sums) / (sums.predicted_load / sums.time_s)
+    relative_scatter = np.sqrt(sums.predicted_variance_s) / sums.predicted_load
     interval = partial(intervals.of_mean, standard_error=np.minimum(_DB_PER_SHARE, predicted) * relative_scatter)
     count = np.where(measured + predicted > 0, sums.rows, 0)
     tolerance = _LEAST_RISE_TOLERANCE_DB + _RISE_TOLERANCE * predicted
@@ -183,13 +185,13 @@ def _delay(sums: Sums) -> Comparison:
     return Comparison(1.0, mean, interval, sums.messages, sums.batches, _DELAY_TOLERANCE, why_not, departed=departed)
 
 
-def load_metrics(loads: LoadStatistics) -> list[Metric]:
-    """Return the metrics of a run with shared cells."""
-    return [
-        Metric("cell_load", "Share of a cell's time in use", "share", _load, loads.by_cell, ("anchor",)),
-        Metric("uplink_noise_rise", "Noise rise from other cells' users", "dB", _noise_rise, loads.by_cell),
-        Metric("message_delay", "Message delay over processor sharing's", "ratio", _delay, loads.delays),
-    ]
+def load_metrics(loads: LoadStatistics) -> Iterator[Metric]:
+    """Yield the metrics of a run with shared cells, for the resources that its table of cells has."""
+    for resource, (name, title, unit) in enumerate(_RESOURCES):
+        if LOADS[resource] in loads.cells:
+            yield Metric(name, title, unit, partial(_load, resource=resource), loads.by_cell, ("anchor",))
+    yield Metric("uplink_noise_rise", "Noise rise from other cells' users", "dB", _noise_rise, loads.by_cell)
+    yield Metric("message_delay", "Message delay over processor sharing's", "ratio", _delay, loads.delays)
 
 
 FALSE_ALARM = 0.005

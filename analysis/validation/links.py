@@ -23,6 +23,7 @@ RATE_COLUMNS = [
 ]  # fmt: skip
 OTHER_RATE_COLUMNS = [
     "blocked", "snr_db", "predicted_snr_db", "station_snr_db", "predicted_station_snr_db", "link_rate_bps",
+    "downlink_bps",
 ]  # fmt: skip
 """Only some runs have these columns."""
 _LEAST_BPS = 1000
@@ -33,9 +34,9 @@ LEAST_SNR_DB = -200
 """The tables' figures level off at −300 dB."""
 
 
-def add_service(sums: Sums, user: Ints, settled: Bools, rate_bps: Floats, needed_bps: Floats) -> None:
+def add_service(sums: Sums, user: Ints, settled: Bools, rate_bps: Floats, is_short: Bools) -> None:
     """Add the rates that users got while their planned server was on station. Runs and campaigns both do."""
-    sums.add(user, settled, samples=1, rate_bps=rate_bps, below=rate_bps < needed_bps)
+    sums.add(user, settled, samples=1, rate_bps=rate_bps, below=is_short)
 
 
 def air_gain_moments(radio: Radio, sight: LosFactors, los_share: Floats, blocked: Bools) -> tuple[Floats, Floats]:
@@ -98,6 +99,7 @@ class RateStatistics:
         self._radio, self._sight, self._needed_bps = scenario.radio, sight, needed_bps
         self.width = traffic_of(scenario, scenario.users)["width"]
         """This is each user's bandwidth over the radio's. Gains here are those that give a usual device their SNR."""
+        self._downlink_bps = np.floor([user.downlink_bps or 0 for user in scenario.users])
         self.service, self.ground = Sums(len(needed_bps)), Sums(len(needed_bps))
         self.air_gain, self.air_rate, self.air_shortfall = (Sums(len(needed_bps)) for _ in range(3))
         """These are of the samples in which a UAV is the server. Each differs between LoS and NLoS."""
@@ -106,7 +108,9 @@ class RateStatistics:
     def add(self, rows: Chunk) -> None:
         """Add more rows of rates.csv."""
         self.rate_bps[rows["occasion"], rows["user"]] = rows["rate_bps"]
-        add_service(self.service, rows["user"], rows["settled"], rows["rate_bps"], self._needed_bps[rows["user"]])
+        is_short = rows["rate_bps"] < self._needed_bps[rows["user"]]
+        is_short |= rows.get("downlink_bps", np.inf) < self._downlink_bps[rows["user"]]
+        add_service(self.service, rows["user"], rows["settled"], rows["rate_bps"], is_short)
         self.service.add(rows["user"], rows["settled"], predicted_rate_bps=rows["predicted_rate_bps"])
         own, predicted = self._gain(rows, ""), self._gain(rows, "predicted_")
         on_ground = (rows["server"] >= 0) & np.isnan(rows["los_probability"])  # Otherwise, take the best station.

@@ -1,4 +1,4 @@
-"""This module gives the statistics of a run's shared cells: their loads, interference and delays."""
+"""This module gives the statistics of a run's shared cells: their loads, connections, interference and delays."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -7,6 +7,7 @@ import numpy as np
 from ilacsim.analysis.validation.reading import Sums
 from ilacsim.scenarios.arrays import Bools, Floats, Ints, number_or_none
 from ilacsim.sim.records.run import Run
+from ilacsim.sim.traffic.cells import LOADS
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -62,9 +63,10 @@ class LoadStatistics:
         cells, sums, span_s = self.cells, Sums(anchors), self.cells["span_s"].to_numpy()
         has_users = (cells["predicted_variance_s"] > 0) | (cells["carried_bps"] > 0)
         chosen = is_steady & (has_users & (cells["predicted_backhaul_load"] < _FREE_BACKHAUL)).to_numpy()
-        names = ("load", "predicted_load", "predicted_variance_s", "noise_rise_db", "predicted_noise_rise_db")
-        weighted = {name: span_s * cells[name].to_numpy() for name in names}
-        sums.add(self.anchor, chosen, rows=1, time_s=span_s, **weighted)
+        names = cells.columns.drop(["time_s", "cell", "channel", "span_s"])
+        sums.add(
+            self.anchor, chosen, rows=1, time_s=span_s, **{name: span_s * cells[name].to_numpy(float) for name in names}
+        )
         return sums
 
     def _delay_sums(self, catching_up: "pd.DataFrame") -> Sums:
@@ -106,6 +108,7 @@ class LoadStatistics:
                 "channel": int(rows["channel"].iloc[-1]),
                 "mean_load": float(np.average(rows["load"], weights=rows["span_s"])),
                 "predicted_load": float(np.average(rows["predicted_load"], weights=rows["span_s"])),
+                **{key: float(np.average(rows[key], weights=rows["span_s"])) for key in LOADS[1:] if key in rows},
                 "share_full": float(np.average(rows["load"] >= _FULL, weights=rows["span_s"])),
                 "noise_rise_db": float(np.average(rows["noise_rise_db"], weights=rows["span_s"])),
             }

@@ -19,6 +19,7 @@ from ilacsim.planner.theory.bounds import Bound
 from ilacsim.planner.theory.links import LinkBudget
 from ilacsim.scenarios.arrays import Bools, Floats, Ints, compiled, compiled_step
 from ilacsim.scenarios.model.radio import propagation
+from ilacsim.scenarios.model.radio.cell import downlink_snr_per_gain, least_downlink_snr
 from ilacsim.scenarios.model.radio.rates import gain_for_rate
 from ilacsim.scenarios.schema.places import INDOOR
 from ilacsim.scenarios.schema.scenario import Scenario
@@ -94,9 +95,10 @@ class Constraints:
 
     @classmethod
     def of_rate(cls, situation: Situation) -> Self:
-        """Return a row for each user's rate."""
-        rates = cls._blank(situation)
-        rates.table["needed_gain"] = gain_for_rate(situation.scenario.radio, situation.needs[RATE], situation.traffic)
+        """Return a row for each user's rate. In a shared cell they must hear the UAV as well."""
+        rates, radio, traffic = cls._blank(situation), situation.scenario.radio, situation.traffic
+        to_hear = least_downlink_snr(radio, traffic) / downlink_snr_per_gain(radio, radio.uav_power_w, is_uav=True)
+        rates.table["needed_gain"] = np.maximum(gain_for_rate(radio, situation.needs[RATE], traffic), to_hear)
         return rates
 
     @classmethod

@@ -15,10 +15,11 @@ from ilacsim.planner.theory.links import LinkBudget, Ranging
 from ilacsim.planner.theory.mismatch import STATISTICS, Statistics
 from ilacsim.scenarios.arrays import Bools, Floats, Ints
 from ilacsim.scenarios.hooks import NO_HOOKS, Hooks
+from ilacsim.scenarios.model.radio.cell import downlink_snr_per_gain, where_heard
 from ilacsim.scenarios.model.radio.link_model import MeanLinks, lasting_range_variance_m2
 from ilacsim.scenarios.model.radio.propagation import distance_m
 from ilacsim.scenarios.model.radio.rates import uplink_rate_bps
-from ilacsim.scenarios.model.radio.sharing import NO_PATH, TRAFFIC, BackhaulModel, Traffic, traffic_of
+from ilacsim.scenarios.model.radio.sharing import NO_PATH, REPORT_BPS, TRAFFIC, BackhaulModel, Traffic, traffic_of
 from ilacsim.scenarios.model.radio.tr38901 import indoor_codes
 from ilacsim.scenarios.schema.other_worlds import OtherWorld, other_worlds
 from ilacsim.scenarios.schema.places import INDOOR, Area, UserTraits
@@ -28,8 +29,6 @@ from ilacsim.scenarios.schema.settings import as_choice
 REQUIREMENTS = ("rate_bps", "opt_d", "horizontal_rmse_m", "vertical_rmse_m")
 RATE, OPT_D, HORIZONTAL, VERTICAL = range(4)
 ACCURACY = slice(OPT_D, None)
-REPORT_BPS = 50.0
-"""Sending positions out takes about 60 bytes in 10 s. No scenario can ask for so little."""
 
 _OF_USERS = ("user_m", "needs", "priority", "traffic", "indoor")
 _OF_STATIONS = ("station_m", "station_is_anchor", "station_serves", "station_lasting_m2", "station_power_w")
@@ -39,12 +38,13 @@ _AT_A_POST_M = 1.5
 
 
 def needs_of(scenario: Scenario, askers: Sequence[UserTraits]) -> Floats:
-    """Return the requirements, shape (4, askers). Whoever has only positions or messages to send needs a cell."""
+    """Return the requirements, shape (4, askers). Whoever has only positions, messages or a downlink needs a cell."""
     needs = np.array([[getattr(asker, name) or np.nan for asker in askers] for name in REQUIREMENTS], float)
     if scenario.positions_need_a_path:
         needs[RATE, np.isnan(needs[RATE]) & np.isfinite(needs[ACCURACY]).any(axis=0)] = REPORT_BPS
     if scenario.radio.shared:
-        needs[RATE, np.isnan(needs[RATE]) & np.array([asker.sends_messages for asker in askers], bool)] = REPORT_BPS
+        has_data = np.array([asker.sends_messages or asker.has_sessions for asker in askers], bool)
+        needs[RATE, np.isnan(needs[RATE]) & has_data] = REPORT_BPS
     return needs
 
 
@@ -312,15 +312,32 @@ class Situation:
 
     def station_rates_bps(self) -> Floats:
         """Return rates of shape (stations, users): 0 from a station that serves nobody, or has no path without UAVs."""
-        return self.rate_at_bps(self._ground_gains) * self.has_path(np.zeros((3, 0)))[:, None]
+        gains = self._where_heard(self._ground_gains, no_uav_m := np.zeros((3, 0)))
+        return self.rate_at_bps(gains) * self.has_path(no_uav_m)[:, None]
+
+    def is_uav(self, uav_m: Floats) -> Bools:
+        """Mark the UAVs among the cells, which are numbered stations first."""
+        return np.repeat([False, True], [len(self.station_ids), uav_m.shape[1]])
+
+    def downlink_snr(self, uav_m: Floats) -> Floats:
+        """Return the downlink's SNR without any loss from each station, and then from each UAV."""
+        power_w = np.append(self.station_power_w, self.links.uav_power_w(self.own_power_w(uav_m)))
+        return downlink_snr_per_gain(self.scenario.radio, power_w, self.is_uav(uav_m))
+
+    def _where_heard(self, gains: Floats, uav_m: Floats) -> Floats:
+        return where_heard(self.scenario.radio, self.traffic, gains, self.downlink_snr(uav_m)[:, None])
 
     def rate_at_bps(self, gain: Floats) -> Floats:
         """Return the rates at gains of shape (..., users), with each user's own power and bandwidth."""
         return uplink_rate_bps(self.scenario.radio, gain, self.traffic)
 
     def planned_gains(self, uav_m: Floats) -> Floats:
-        """Return the gains that rates are promised on, shape (stations + UAVs, users). Gains have no ceiling."""
-        return np.concatenate([self._ground_gains, self.links.planned_air_gain(self.air_links(uav_m))])
+        """Return the gains that rates are promised on, shape (stations + UAVs, users). Gains have no ceiling.
+
+        A shared cell that the user would not hear well enough has next to none.
+        """
+        gains = np.concatenate([self._ground_gains, self.links.planned_air_gain(self.air_links(uav_m))])
+        return self._where_heard(gains, uav_m)
 
     @cached_property
     def _ground_gains(self) -> Floats:

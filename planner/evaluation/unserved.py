@@ -40,6 +40,7 @@ class UnservedCause(StrEnum):
 
     RATE = "rate", "no station and no allowed hover position gives this rate"
     DEVICE = "device", "a device never sends more than {most_kbps:,.0f} kbit/s on this {technology} channel"
+    DOWNLINK = "downlink", "the user would not hear a station or an allowed hover position well enough"
     NO_PATH = "no_path", "no cell that gives this rate has a backhaul path to a gateway"
     NO_RELAYS = (
         "no_relays",
@@ -51,6 +52,7 @@ class UnservedCause(StrEnum):
         "a backhaul link on their path is full; raise backhaul.capacity_bps, or add gateways",
     )
     CELL_FULL = "cell_full", "their cell has too little time for all who send"
+    CONNECTIONS = "connections", "their cell has too few connections for all who send"
     CROWD = "crowd", "one cell cannot carry this place even alone; split it into several, or take a wider channel"
     NO_TIME = (
         "no_time",

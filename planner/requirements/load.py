@@ -1,4 +1,4 @@
-"""With `radio.shared`, each user's cell must have the time for their sessions, and meet their deadline."""
+"""With `radio.shared`, each user's cell must have the time and the connections for them, and meet their deadline."""
 
 import math
 from functools import lru_cache
@@ -11,11 +11,14 @@ from ilacsim.planner.evaluation.service import assignments_after_each_loss
 from ilacsim.planner.evaluation.situation import RATE, Situation
 from ilacsim.planner.requirements.requirement import Insertion, Layout, Requirement, Shortfalls
 from ilacsim.scenarios.arrays import Floats, Ints
-from ilacsim.scenarios.model.radio.rates import highest_rate_bps
+from ilacsim.scenarios.model.radio import cell
+from ilacsim.scenarios.model.radio.propagation import distance_m
 from ilacsim.scenarios.model.radio.sharing import offered_bps, positioning_share
 
 _WITHOUT_A_CELL = 3.0
 _COMFORTABLE_LOAD = 0.6
+_ROOM = np.array([_COMFORTABLE_LOAD, _COMFORTABLE_LOAD, 1.0])
+"""A first layout fills each resource of a cell this far."""
 _PRICE_OF_A_NEW_CELL = 0.4
 _PAIRS_ESTIMATED, _PAIRS_ON_TERRAIN = 30_000, 10_000
 _PROPOSALS = 60
@@ -34,8 +37,13 @@ class Load(Requirement):
         senders = self._numbers = situation.senders
         self._everyone = len(situation.user_ids)
         self._senders = situation.with_users(senders)
-        traffic = self._senders.traffic
-        asking = (traffic["session_bps"] > 0) | np.isfinite(traffic["deadline_s"])
+        traffic, radio = self._senders.traffic, situation.scenario.radio
+        self._connected = traffic["people"] * cell.connected_share(radio, traffic)
+        self._limits = cell.connection_limits(radio, np.array([False, True]))
+        """These are the connections of a station, and of a UAV."""
+        self._downlink_snr = cell.downlink_snr_per_gain(radio, radio.uav_power_w, is_uav=np.ones(1, bool))
+        may_wait = self._connected.sum() > _COMFORTABLE_LOAD * self._limits.min()
+        asking = (traffic["session_bps"] > 0) | np.isfinite(traffic["deadline_s"]) | may_wait
         self._items = np.flatnonzero(asking & np.isfinite(self._senders.needs[RATE]))
         self.user = senders[self._items]
         self._rates = Constraints.of_rate(self._senders.with_needs(np.full_like(self._senders.needs, 1e3)))
@@ -69,10 +77,15 @@ class Load(Requirement):
         """A new cell relieves each user, and the cell that they leave, as far as it would serve them more cheaply."""
         found, before = self._assignment(insertion.others), self._of_senders(insertion.others)
         gain = self._rates.table["needed_gain"] / self._rates.shortfall(insertion.others.candidate_m[:, options]).T
-        cost = time_needed(self._senders, gain, gain) + 1e-9
+        cost = time_needed(self._senders, gain, self._downlink_snr).sum(axis=0) + 1e-9
         if found is None:
             return Shortfalls(np.arange(len(self._items)), (before * np.minimum(cost, 1))[:, self._items].T)
-        own_cost = np.where(found.server < 0, 2, found.cost[found.server, np.arange(len(before))]) + 1e-9
+        own_cost = (
+            np.where(
+                found.server < 0, 2, found.cost[: cell.CONNECTIONS].sum(axis=0)[found.server, np.arange(len(before))]
+            )
+            + 1e-9
+        )
         price = np.maximum(found.forecast.pressure[found.server], _PRICE_OF_A_NEW_CELL)
         saved = np.maximum(1 - _PRICE_OF_A_NEW_CELL * cost / (price * own_cost), 0)
         same_cell = (found.server[:, None] == np.unique(found.server)) * 1.0
@@ -96,12 +109,37 @@ class Load(Requirement):
         """Propose candidates from all over, as a cell elsewhere may free the time that is lacking here."""
         return insertion.some_of(np.arange(insertion.others.candidate_m.shape[1]), _PROPOSALS)
 
+    def additions(self, layout: Layout) -> list[int]:
+        """Where connections run out, put a UAV over each group of neighbours for whom their cells have no room."""
+        found, user_m = self._assignment(layout), self._senders.user_m
+        if found is None or found.forecast.waits.load.max() <= 1:
+            return []
+        own = found.cost[:, found.server, np.arange(len(found.server))]
+        is_left = np.zeros(len(found.server), bool)
+        cheapest_first = np.argsort(own.sum(axis=0), kind="stable")
+        for server in range(len(found.channel)):
+            users = cheapest_first[found.server[cheapest_first] == server]
+            is_left[users] = (own[:, users].cumsum(axis=1) > _ROOM[:, None]).any(axis=0)
+        left, columns = np.flatnonzero(is_left), list(layout.columns)
+        shares = cell.connection_shares(self._senders.scenario.radio, self._senders.traffic, self._limits[1])
+        while left.size and len(columns) < layout.candidate_m.shape[1]:
+            outermost = left[distance_m(user_m[:, left] - user_m[:, left].mean(axis=1, keepdims=True)).argmax()]
+            left = left[np.argsort(distance_m(user_m[:, left] - user_m[:, [outermost]]), kind="stable")]
+            size = max(int(np.searchsorted(shares[left].cumsum(), 1, "right")), 1)
+            away_m = distance_m(layout.candidate_m - user_m[:, left[:size]].mean(axis=1, keepdims=True))
+            away_m[columns] = np.inf
+            left, columns = left[size:], [*columns, int(away_m.argmin())]
+        return columns[len(layout) :]
+
     def lower_bound(self, layout: Layout) -> int:
-        """No cell carries more than its highest rate, for the time that positioning leaves."""
+        """No cell carries more than its highest rate for the time that positioning leaves, or connects more people."""
         scenario, met = self._senders.scenario, self._items[self.shortfall(layout) <= 0]
-        cell_bps = highest_rate_bps(scenario.radio) * max(1 - positioning_share(scenario), 1e-9)
-        promised_bps = offered_bps(self._senders.traffic[met]).sum() * (1 - scenario.radio.outage_tolerance)
-        return max(math.ceil(promised_bps / cell_bps) - int(self._senders.station_serves.sum()), 0)
+        promised, masts = 1 - scenario.radio.outage_tolerance, int(self._senders.station_serves.sum())
+        best = cell.LinkRates.of(scenario.radio, np.array([1e15]), np.inf, np.array([1e15]))
+        load = best.packed_share(offered_bps(self._senders.traffic[met]).sum())[0] * promised
+        for_the_air = math.ceil(load / max(1 - positioning_share(scenario), 1e-9)) - masts
+        beyond_masts = self._connected[met].sum() * promised - (masts and masts * self._limits[0])
+        return max(for_the_air, math.ceil(max(beyond_masts, 0) / self._limits[1]))
 
 
 class LoadAsFlown(Load):

@@ -129,6 +129,8 @@ def _reasons(situation: Situation, empty: Regions) -> Reasons:
     for row, user in enumerate(empty.user.tolist()):
         beyond = OutOfReach(UnservedCause.DEVICE, {"most_kbps": ceilings_bps[row] / 1000, "technology": technology})
         cause = beyond if users.needs[RATE, row] > ceilings_bps[row] else why
+        if best_bps[row] >= users.needs[RATE, row] and situation.scenario.radio.shared:
+            cause = OutOfReach(UnservedCause.DOWNLINK)
         reasons[user, RATE] = replace(cause, best_attainable=float(best_bps[row]))
     return reasons
 

@@ -9,7 +9,7 @@ import scipy  # Its parts load at their first use, which most plans never come t
 
 from ilacsim.planner.evaluation.backhaul_graph import BackhaulGraph
 from ilacsim.planner.evaluation.regions import Reasons, Regions
-from ilacsim.planner.evaluation.situation import RATE, REPORT_BPS, Situation, also_in, priority_weights
+from ilacsim.planner.evaluation.situation import RATE, Situation, also_in, priority_weights
 from ilacsim.planner.requirements.accuracy import AllAnchors, AllAnchorsAfterALoss, unattainable
 from ilacsim.planner.requirements.area import ServedAreas
 from ilacsim.planner.requirements.load import Load, LoadAsFlown
@@ -17,6 +17,7 @@ from ilacsim.planner.requirements.path import Path, PathAfterALoss
 from ilacsim.planner.requirements.regions import FourthAnchor, Rate, RegionCover
 from ilacsim.planner.requirements.requirement import Insertion, Layout, Requirement, Spacing
 from ilacsim.scenarios.arrays import Bools, Floats
+from ilacsim.scenarios.model.radio.sharing import REPORT_BPS
 
 
 @dataclass(frozen=True)

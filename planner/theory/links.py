@@ -131,13 +131,14 @@ class LinkBudget:
         return uplink_rate_bps(self.scenario.radio, self.model.air(user_m, uav_m).gain)
 
     def planned_air_gain(self, links: MeanLinks) -> Floats:
-        """Return the gain on which a rate to a UAV is promised, after margins for its fades and its shadowing."""
+        """Return the gain on which a rate to a UAV is promised, after margins for fades, shadowing and its noise."""
+        sensitivity = self.scenario.radio.uav_sensitivity
         if links.los_is_static:  # Each state has its own margin for fades, and the place decides between them.
             direct, scattered = self._air_fade_margins
             in_los = np.where(links.terrain.blocked, scattered, direct) * links.sight.los_factor
             faded = replace(links, sight=LosFactors(in_los, scattered * links.sight.nlos_factor))
-            return faded.gain_exceeded(self.share_of_places)
-        return self._air_gain_over_time(links) * links.shadowing_margin(self.share_of_places)
+            return sensitivity * faded.gain_exceeded(self.share_of_places)
+        return sensitivity * self._air_gain_over_time(links) * links.shadowing_margin(self.share_of_places)
 
     @cached_property
     def _air_fade_margins(self) -> list[Floats | float]:
@@ -191,6 +192,7 @@ class LinkBudget:
         """
         links, radio = self.model.air(user_m, uav_m, indoor), self.scenario.radio
         needed_gain = gain_for_rate(radio, rate_bps, devices) / links.shadowing_margin(self.share_of_places)
+        needed_gain = needed_gain / radio.uav_sensitivity
         if not radio.fading:
             return 1.0 * (links.gain < needed_gain)
         direct, scattered = (air_fading(radio, has_it) for has_it in (True, False))

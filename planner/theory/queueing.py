@@ -1,34 +1,39 @@
 """Queueing theory predicts the load of shared cells here.
 
-The sessions under way at a user's position are binomial, and each takes R / C of the time, where R is its rate and C
-the link's. Messages share what is left by processor sharing, and take size / (C (1 − ρ)) at a load ρ. Cells on one
-channel are coupled, by a fixed point from zero. The distributions are combined over a fixed sample of instants, which
-is the planner's own and shares nothing with a run.
+The sessions under way at a user's position are binomial, and each takes the shares of the uplink and of the downlink
+that its rates need. Messages share what is left of the uplink by processor sharing: at a load ρ, one gets the rate that
+a share of 1 − ρ gives. Cells on one channel are coupled, by a fixed point from zero. The distributions are combined
+over a fixed sample of instants, which is the planner's own and shares nothing with a run.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import bdtrik
 
+from ilacsim.planner.theory.connections import Waits, waits
 from ilacsim.scenarios.arrays import Bools, Floats, Ints
+from ilacsim.scenarios.model.radio.cell import DOWNLINK, UPLINK, Coupling, LinkRates, connected_share
 from ilacsim.scenarios.model.radio.link_model import MeanLinks
 from ilacsim.scenarios.model.radio.propagation import air_fading, ground_fading
-from ilacsim.scenarios.model.radio.rates import uplink_rate_bps
-from ilacsim.scenarios.model.radio.sharing import Traffic, activity, co_channel, message_bps, power_share, snr_per_gain
+from ilacsim.scenarios.model.radio.sharing import Traffic, activity, message_bps
 from ilacsim.scenarios.schema.settings import Radio
 
 _SEED = 1918
 _INSTANTS, _FEWEST_INSTANTS, _MOST_SAMPLES = 1024, 128, 40_000
 _INSTANTS_OF_INTERFERENCE = 48
 _MOST_ROUNDS = 25
+_LEAST_DISTURBANCE = np.array([[1.0], [0.25]])
+"""Changes of the interference and of the downlink's load hardly matter while they are small beside these."""
 _CAUTIOUS_QUANTILE = 0.9
 _CAUTIOUS_FILL = 0.95
 """A quarter of an hour's mean load scatters by a few per cent, and a nearly full cell makes much of that."""
 _HIGHEST_STEADY_LOAD = 0.95
+_SELDOM, _LIGHT_LOAD = 1e-9, 0.03
+"""Delays are predicted only where nobody waits for a connection, and a weak device's messages seldom meet."""
 _FADE_S, _MOST_FADES = 1.5, 4
 """A fade lasts about so long, and a message with a longer deadline is taken to average over up to so many."""
 _NEVER = -100.0
@@ -56,6 +61,7 @@ class CellLinks(NamedTuple):
         air_margin: Floats | float = 1.0,
     ) -> "CellLinks":
         """Join ground links, which have one state, and air links, of whose gain users count on `air_margin`."""
+        air = replace(air, path_gain=radio.uav_sensitivity * air.path_gain)
         in_los, in_nlos = (air_margin * (air.gain_at(share) if radio.fading else air.gain) for share in (1.0, 0.0))
         kind = np.where(air.terrain.blocked, _SCATTERED, _DIRECT)
         on_ground: tuple[Floats | Ints | float, ...] = ground_gain, ground_gain, 1.0, _ON_GROUND, heard_on_ground
@@ -82,6 +88,9 @@ class Demand:
     data_share: float
     routes: Floats
     """This is the share of each backhaul link that one bit/s from each cell takes; shape (links, cells)."""
+    downlink_snr: Floats
+    """This is each cell's SNR at a user without any loss."""
+    connections: Floats
 
 
 class Forecast(NamedTuple):
@@ -89,12 +98,12 @@ class Forecast(NamedTuple):
 
     Attributes
     ----------
-    load : ndarray, shape (cells,)
-        The mean share of the time in use, positioning included.
-    load_variance_s : ndarray, shape (cells,)
+    load : ndarray, shape (resources, cells)
+        The mean shares of the uplink and of the downlink in use, positioning included, and the connections in use.
+    load_variance_s : ndarray, shape (resources, cells)
         The variance of the load's mean over a span of time, times that span.
     asked_load : ndarray, shape (cells,)
-        The load if there were time for everything. It may pass 1.
+        The load of the fuller direction if there were time for everything. It may pass 1.
     backhaul_load : ndarray, shape (cells,)
         The load that is asked of the fullest link on the cell's path.
     carried_bps : ndarray, shape (cells,)
@@ -102,11 +111,13 @@ class Forecast(NamedTuple):
     interference : ndarray, shape (cells,)
         The interference power over the noise power.
     short_share : ndarray, shape (users,)
-        The share of the time in which a session lacks its rate.
+        The share of the time in which a session lacks a rate. Without sessions, that of waiting for a connection.
     late_share : ndarray, shape (users,)
         The share of the messages that are late, on the safe side. It is 0 without a deadline.
-    slowdown : ndarray, shape (users,)
-        A message's mean delay over its time alone. It is NaN where the cell is full now and then.
+    message_share : ndarray, shape (users,)
+        A message's mean delay is its time in this share of the uplink. It is NaN where that does not hold.
+    waits : Waits
+        The use of the connections, and the waits for them.
     """
 
     load: Floats
@@ -117,20 +128,21 @@ class Forecast(NamedTuple):
     interference: Floats
     short_share: Floats
     late_share: Floats
-    slowdown: Floats
+    message_share: Floats
+    waits: Waits
 
     @property
     def pressure(self) -> Floats:
-        """Return the larger of the loads that are asked of each cell and of its backhaul."""
-        return np.maximum(self.asked_load, self.backhaul_load)
+        """Return the largest of the loads that are asked of each cell's air time, connections and backhaul."""
+        return np.maximum.reduce([self.asked_load, self.waits.load, self.backhaul_load])
 
 
 class _TrafficDraws(NamedTuple):
     """The draws of the traffic and the links have shape (instants, users)."""
 
     sessions: Floats
-    with_one: Floats
-    """Someone in a session finds this many sessions at their own position, their own included."""
+    one_more: Floats
+    """This is 1 where someone in a session finds one session more at their own position than an onlooker does."""
     sight: Floats
     fade: Ints
 
@@ -149,7 +161,7 @@ def _sample(traffic_bytes: bytes, dtype: np.dtype[np.void]) -> _TrafficDraws:
     quantiles = np.where(laws[1] == 1, laws[0], np.clip(quantiles, 0, laws[0] * (laws[1] > 0)))
     others_sending = quantiles[others, law.ravel()]
     is_first_sending = (shares[first] < activity(traffic)) & (traffic["people"] > 0)
-    return _TrafficDraws(others_sending + is_first_sending, others_sending + 1, shares[sight], fade)
+    return _TrafficDraws(others_sending + is_first_sending, 1.0 - is_first_sending, shares[sight], fade)
 
 
 @lru_cache(maxsize=16)
@@ -159,47 +171,72 @@ def _fades(radio: Radio, instants: int) -> Floats:
 
 
 def _by_cell(values: Floats, server: Ints, cells: int) -> Floats:
-    """Sum values of shape (instants, users) over each cell's users, to shape (instants, cells)."""
+    """Sum values of shape (..., users) over each cell's users, to shape (..., cells)."""
     return values @ (server[:, None] == np.arange(cells))
 
 
+class _Needs(NamedTuple):
+    """These are the links' rates at some instants, and the shares of their cell that the users need."""
+
+    rates: LinkRates
+    session: Floats
+    """One session needs this, shape (directions, instants, users)."""
+    message_bps: Floats
+    """The devices can send this much of the messages."""
+    messages: Floats
+
+
 class _SampledCells:
-    """This is the sample of one assignment of users to cells. A user without a cell has no gain."""
+    """This is the sample of one assignment of users to cells. A user without a cell has no rates."""
 
     def __init__(self, demand: Demand, server: Ints, channel: Ints) -> None:
         self.demand, self.server, self.cells = demand, server, len(channel)
+        self.rank = np.unique(-demand.priority, return_inverse=True)[1]
+        self.group = (server + 1) * (self.rank.max() + 1) + self.rank
+        """The users of one priority in one cell have the same group."""
         self.sample = _sample(demand.traffic.tobytes(), demand.traffic.dtype)
         own = CellLinks._make(values[server, np.arange(len(server))] for values in demand.links)
-        hears = co_channel(channel, server)
-        power = power_share(demand.radio, demand.traffic, own.mean_gain, hears) * (server >= 0)
-        self.coupling = hears * demand.links.heard_gain * power * snr_per_gain(demand.radio, demand.traffic)
+        gain = np.where(np.arange(self.cells)[:, None] == server, own.mean_gain, demand.links.heard_gain)
+        self.coupling = Coupling.of(demand.radio, demand.traffic, gain, demand.downlink_snr, server, channel)
         in_sight = self.sample.sight < own.los_probability
         fades = _fades(demand.radio, len(in_sight))[np.where(in_sight, own.fading_in_los, _SCATTERED), self.sample.fade]
-        self.gain = np.where(in_sight, own.los_gain, own.nlos_gain) * fades * power
+        self.gain = np.where(in_sight, own.los_gain, own.nlos_gain) * fades
 
-    def needs(self, interference: Floats, instants: int | None = None) -> tuple[Floats, Floats, Floats]:
-        """Return each link's rate, and the shares of the time that one session and all its messages need."""
-        traffic = self.demand.traffic
-        rate_bps = uplink_rate_bps(self.demand.radio, self.gain[:instants] / (1 + interference[self.server]), traffic)
-        s_per_bit = (rate_bps > 0) / np.maximum(rate_bps, 1e-300)
-        return rate_bps, traffic["session_bps"] * s_per_bit, np.minimum(message_bps(traffic) * s_per_bit, 1)
+    def needs(self, disturbance: Floats, instants: int | None = None) -> _Needs:
+        """Return the needs, given each cell's interference and the load of its downlink."""
+        traffic, rates = self.demand.traffic, self.coupling.rates(self.gain[:instants], *disturbance)
+        sent_bps = np.minimum(message_bps(traffic), traffic["people"] * rates.alone_bps)
+        return _Needs(rates, rates.session_shares(traffic), sent_bps, np.minimum(rates.packed_share(sent_bps), 1))
 
-    def interference(self, quantile: float | None) -> Floats:
-        """Find the least fixed point of the interference, as a mean over the instants or as a quantile."""
-        interference, instants = np.zeros(self.cells), _INSTANTS_OF_INTERFERENCE if quantile else _FEWEST_INSTANTS
-        if not self.coupling.any():
-            return interference
-        is_member = (self.server[:, None] == np.arange(self.cells)).astype(float)
+    def waits(self, rates: LinkRates, busier: float = 1.0) -> Waits:
+        """Predict the waits for connections, for people who ask for one `busier` times as often."""
+        demand, traffic = self.demand, self.demand.traffic
+        message_s = traffic["message_bits"] / np.maximum(rates.alone_bps.mean(axis=0), 1)
+        share = connected_share(demand.radio, traffic, message_s)
+        people = traffic["people"] * (rates.alone_bps > 0).mean(axis=0)
+        share = busier * share / (1 + (busier - 1) * share)
+        return waits(traffic, people, share, self.rank, self.server, demand.connections)
+
+    def disturbance(self, quantile: float | None) -> Floats:
+        """Find the least fixed point of each cell's interference and downlink load, as means or as a quantile."""
+        found, instants = np.zeros((2, self.cells)), _INSTANTS_OF_INTERFERENCE if quantile else _FEWEST_INSTANTS
+        if not self.coupling.at_cells.any():
+            return found
+        people, power_per_share = self.demand.traffic["people"], self.coupling.power_per_share
+        needs, data_share = self.needs(found, instants), max(self.demand.data_share, 1e-9)
+        sessions = self.sample.sessions[:instants] * (1 - self.waits(needs.rates).of_time)
         for _ in range(_MOST_ROUNDS):
-            _, session_need, message_need = self.needs(interference, instants)
-            wanted = np.minimum(self.sample.sessions[:instants] * session_need + message_need, 1)
-            full = np.maximum(wanted @ is_member / max(self.demand.data_share, 1e-9), 1)
-            heard = (wanted / full[:, self.server]) @ self.coupling.T
-            before = interference
-            interference = np.quantile(heard, quantile, axis=0) if quantile else heard.mean(axis=0)
-            if (np.abs(interference - before) < 0.02 * (1 + before)).all():
+            wanted = np.minimum(sessions * needs.session, 1)
+            wanted[UPLINK] += needs.messages
+            load = _by_cell(wanted, self.server, self.cells)
+            power = power_per_share / np.maximum(load[UPLINK] / data_share, 1)[:, self.server]
+            sent = sessions * np.minimum(needs.session[UPLINK] * power, 1) + np.minimum(needs.messages * power, people)
+            levels = np.array([sent @ self.coupling.at_cells.T, np.minimum(load[DOWNLINK], data_share)])
+            before, found = found, np.quantile(levels, quantile, axis=1) if quantile else levels.mean(axis=1)
+            if (np.abs(found - before) < 0.02 * (_LEAST_DISTURBANCE + before)).all():
                 break
-        return interference
+            needs = self.needs(found, instants)
+        return found
 
 
 def _fair_load(sessions: Floats, need: Floats, group: Ints) -> Floats:
@@ -233,7 +270,7 @@ def _late_share(alone_s: Floats, left: Floats, work: Floats, deadline_s: Floats)
 
 def _over_fades(values: Floats, deadline_s: Floats) -> Floats:
     """Average the values over as many instants as each user's deadline spans."""
-    in_turn = values.reshape(-1, _MOST_FADES, values.shape[1])
+    in_turn = values.reshape(-1, _MOST_FADES, values.shape[-1])
     averaged = np.add.reduce([in_turn[:, fade] for fade in range(_MOST_FADES)])[:, None] / _MOST_FADES
     return np.where(deadline_s >= _MOST_FADES * _FADE_S, averaged, in_turn).reshape(values.shape)
 
@@ -254,10 +291,9 @@ class _SpareTime(NamedTuple):
     work: Floats
 
 
-def _in_the_cell(session_load: Floats, message_load: Floats, server: Ints, rank: Ints) -> _Queues:
-    shape = server.max() + 2, rank.max() + 1
-    group = (server + 1) * shape[1] + rank
-    index = (np.arange(len(session_load))[:, None] * math.prod(shape) + group).ravel()
+def _in_the_cell(sampled: _SampledCells, session_load: Floats, message_load: Floats) -> _Queues:
+    server, rank, shape = sampled.server, sampled.rank, (sampled.cells + 1, sampled.rank.max() + 1)
+    index = (np.arange(len(session_load))[:, None] * math.prod(shape) + sampled.group).ravel()
     sessions, messages = (
         np.bincount(index, load.ravel(), len(load) * math.prod(shape)).reshape(-1, *shape).astype(float)
         for load in (session_load, message_load)
@@ -280,48 +316,55 @@ def _on_the_path(routes: Floats, session_bps: Floats, messages_bps: Floats, rank
     return queues
 
 
-def _sessions_fit(sampled: _SampledCells, need: Floats, room: Floats, rank: Ints) -> Bools:
-    """Tell whether a user's session gets its share of the time, with `room` left by those of a higher priority."""
-    sample = sampled.sample
-    room = room - (sample.with_one - sample.sessions) * need
-    fits: Bools = _by_cell(sample.sessions * need, sampled.server, sampled.cells)[:, sampled.server] <= room
-    tight = ~(fits | (need == 0) | (sampled.server < 0)).all(axis=1)  # Only then does it matter who is served first.
-    group = (sampled.server + 1) * (rank.max() + 1) + rank
-    fits[tight] = _fair_load(sample.sessions[tight], need[tight], group) <= room[tight]
+def _sessions_fit(sampled: _SampledCells, sessions: Floats, need: Floats, room: Floats) -> Bools:
+    """Tell whether a user's session gets its share of the cell, with `room` left by those of a higher priority."""
+    server, room = sampled.server, room - sampled.sample.one_more * need
+    fits: Bools = _by_cell(sessions * need, server, sampled.cells)[:, server] <= room
+    tight = ~(fits | (need == 0) | (server < 0)).all(axis=1)  # Only then does it matter who is served first.
+    fits[tight] = _fair_load(sessions[tight], need[tight], sampled.group) <= room[tight]
     return fits
 
 
+def _lingering(needs: _Needs) -> Floats:
+    """Return how many more of each user's messages are in the air as one weak device cannot fill the cell."""
+    mean = needs.rates._replace(band_bps=needs.rates.band_bps.mean(axis=1))
+    sent_bps = needs.message_bps.mean(axis=0)
+    return np.maximum(sent_bps / np.maximum(mean.alone_bps, 1e-9) - mean.packed_share(sent_bps), 0)
+
+
 def _share_past_the_deadline(
-    traffic: Traffic, rate_bps: Floats, s_per_bit: Floats, cell: _SpareTime, path: _SpareTime
+    traffic: Traffic, rates: LinkRates, s_per_bit: Floats, cell: _SpareTime, path: _SpareTime
 ) -> Floats:
-    """Return the share of each user's messages that are late, in their cell or on its path.
+    """Return the share of each user's messages that are late: in their cell, in their own device, or on the path.
 
     A bit takes `s_per_bit` of the slowest link there.
     """
     has_one = np.isfinite(traffic["deadline_s"])
     if not has_one.any():
         return np.zeros(len(traffic))
-    deadline_s, bits = np.where(has_one, traffic["deadline_s"], 0), np.maximum(traffic["message_bits"], 1)
-    mean_bps, left, work = (_over_fades(values, deadline_s) for values in (rate_bps, *cell))
-    late = _late_share(bits / np.maximum(mean_bps, 1e-9), left, work, deadline_s)
+    deadline_s, bits = np.where(has_one, traffic["deadline_s"], 1), np.maximum(traffic["message_bits"], 1)
+    band_bps, left, work = (_over_fades(values, deadline_s) for values in (rates.band_bps, *cell))
+    share = rates._replace(band_bps=band_bps).uplink_share(bits / deadline_s)
+    alone_bps = np.maximum(band_bps[-1], 1e-9)
+    own_load = message_bps(traffic) / np.maximum(traffic["people"], 1) / alone_bps
+    late = _late_share(share * deadline_s + 1e-12, left, work, deadline_s)
+    late = np.maximum(late, _late_share(bits / alone_bps, np.ones(()), own_load, deadline_s))
     if s_per_bit.any():
         late = np.maximum(late, _late_share(bits * s_per_bit + 1e-12, *path, deadline_s))
     return has_one * late.mean(axis=0)
 
 
-def _load_variance_s(sampled: _SampledCells, load: Floats, rate_bps: Floats) -> Floats:
-    """Return the field `load_variance_s`. Sessions and fades are slow, and messages come one by one."""
-    traffic = sampled.demand.traffic
-    turnover_s = activity(traffic) * traffic["idle_s"]
-    slowest_s = max(turnover_s.max(), 2 * _FADE_S if sampled.demand.radio.fading else 0.0)
-    alone_s = np.minimum(traffic["message_bits"] / np.maximum(rate_bps, 1), 1e3) * (rate_bps > 0)
-    one_by_one_s = _by_cell(traffic["messages_per_s"] * (alone_s**2).mean(axis=0)[None], sampled.server, sampled.cells)
-    return 2 * slowest_s * load.var(axis=0) + one_by_one_s[0]
+def _load_variance_s(sampled: _SampledCells, load: Floats, in_use: Floats, rates: LinkRates) -> Floats:
+    """Return the field `load_variance_s`.
 
-
-def _carried_bps(demand: Demand, wanted: Floats, rate_bps: Floats, server: Ints, cells: int) -> Floats:
-    fitting = demand.data_share / np.maximum(_by_cell(wanted, server, cells), max(demand.data_share, 1e-9))
-    return (fitting * _by_cell(wanted * rate_bps, server, cells)).mean(axis=0)
+    Sessions and fades are slow, and messages come one by one. Connections scatter no more than a Poisson count does.
+    """
+    traffic, radio = sampled.demand.traffic, sampled.demand.radio
+    slowest_s = max((activity(traffic) * traffic["idle_s"]).max(), 2 * _FADE_S if radio.fading else 0.0)
+    variance_s = 2 * np.array([*slowest_s * load.var(axis=1), (slowest_s + radio.release_s) * (in_use + 1)])
+    each_s = np.minimum(rates.packed_share(traffic["message_bits"]), 1e3)
+    variance_s[UPLINK] += _by_cell(traffic["messages_per_s"] * (each_s**2).mean(axis=0), sampled.server, sampled.cells)
+    return variance_s
 
 
 def forecast(demand: Demand, server: Ints, channel: Ints, is_cautious: bool) -> Forecast:
@@ -336,44 +379,58 @@ def forecast(demand: Demand, server: Ints, channel: Ints, is_cautious: bool) -> 
     channel : ndarray of int, shape (cells,)
         Each cell's channel. Cells on one channel interfere.
     is_cautious : bool
-        Allows for a busier run than the mean: cells fill only to 95 %, and interference is at its 90th percentile.
+        Allows for a busier run than the mean: cells fill only to 95 %, connections are asked for so much more
+        often, and interference is at its 90th percentile.
 
     Returns
     -------
     Forecast
         The loads by cell, and the shares of misses by user. The module's docstring gives the model.
     """
-    traffic, sampled = demand.traffic, _SampledCells(demand, server, channel)
-    sample, rank = sampled.sample, np.unique(-demand.priority, return_inverse=True)[1]
-    interference = sampled.interference(_CAUTIOUS_QUANTILE if is_cautious else None)
-    rate_bps, session_need, message_need = sampled.needs(interference)
-    session_load = np.minimum(sample.sessions * session_need, 1)
-    cell = _in_the_cell(session_load, message_need, server, rank)
-    routes, is_linked = demand.routes[:, server], rate_bps > 0
-    session_bps = sample.sessions * np.minimum(traffic["session_bps"], rate_bps)
-    path = _on_the_path(routes, session_bps, message_bps(traffic) * is_linked, rank)
-    s_per_bit, one_more = routes.max(axis=0, initial=0), sample.with_one - sample.sessions
+    traffic, sampled, cells = demand.traffic, _SampledCells(demand, server, channel), len(channel)
+    fill, rank = _CAUTIOUS_FILL if is_cautious else 1 + 1e-9, sampled.rank
+    disturbance = sampled.disturbance(_CAUTIOUS_QUANTILE if is_cautious else None)
+    rates, session_need, sent_bps, message_need = needs = sampled.needs(disturbance)
+    waiting, lingering = sampled.waits(rates, 1 / fill), _lingering(needs)
+    sessions, room = sampled.sample.sessions * (1 - waiting.of_time), fill * demand.data_share
+    load = np.minimum(sessions * session_need, 1)
+    cell = _in_the_cell(sampled, load[UPLINK], message_need + lingering)
+    fits = (rates.alone_bps >= traffic["session_bps"]) & (rates.downlink_bps >= traffic["downlink_bps"])
+    fits &= _sessions_fit(sampled, sessions, session_need[UPLINK], room - cell.before_sessions)
+    if traffic["downlink_bps"].any():
+        ahead = _in_the_cell(sampled, load[DOWNLINK], 0 * message_need).before_sessions
+        fits &= _sessions_fit(sampled, sessions, session_need[DOWNLINK], room - ahead)
 
-    fill = _CAUTIOUS_FILL if is_cautious else 1 + 1e-9
-    fits = is_linked & _sessions_fit(sampled, session_need, fill * demand.data_share - cell.before_sessions, rank)
-    fits &= path.before_sessions + one_more * traffic["session_bps"] * s_per_bit <= fill
+    routes, up_bps = demand.routes[:, server], np.minimum(traffic["session_bps"], rates.alone_bps)
+    session_bps = sessions * np.maximum(up_bps, np.minimum(traffic["downlink_bps"], rates.downlink_bps))
+    path, s_per_bit = _on_the_path(routes, session_bps, sent_bps, rank), routes.max(axis=0, initial=0)
+    new_bps = sampled.sample.one_more * np.maximum(traffic["session_bps"], traffic["downlink_bps"])
+    fits &= path.before_sessions + new_bps * s_per_bit <= fill
+    cell_bps = _by_cell(session_bps.mean(axis=0) + message_bps(traffic), server, cells)
 
-    in_the_cell = _SpareTime(np.maximum(fill * demand.data_share - cell.before_messages, 0), cell.messages)
-    on_the_path = _SpareTime(fill - path.before_messages, path.messages)
-    free = in_the_cell.left - in_the_cell.work
+    # With n others in the air a message gets 1 / (1 + n) of what is left, and those that linger add to n.
+    left = np.maximum(room - cell.before_messages, 1e-9)
+    others = np.bincount(sampled.group, lingering)[sampled.group]
+    free = np.maximum(left - cell.messages + others, 1e-9)
+    each = free / (1 + others * free / left**2)
+    spare = _SpareTime(left, left - each), _SpareTime(fill - path.before_messages, path.messages)
+    late = _share_past_the_deadline(traffic, rates, s_per_bit, *spare)
     is_steady = ((free < 1 - _HIGHEST_STEADY_LOAD).mean(axis=0) < 0.004) & (s_per_bit == 0)
+    is_steady &= (waiting.of_time < _SELDOM) & (lingering < _LIGHT_LOAD * traffic["people"])
 
-    asked = 1 - demand.data_share + _by_cell(session_load + message_need, server, len(channel))
-    cell_bps = _by_cell(session_bps + message_bps(traffic), server, len(channel)).mean(axis=0)
-    fullest_link = ((demand.routes @ cell_bps)[:, None] * (demand.routes > 0)).max(axis=0, initial=0)
+    load[UPLINK] += message_need
+    data = _by_cell(load, server, cells)
+    asked = 1 - demand.data_share + data
+    fitting = demand.data_share / np.maximum(data[UPLINK], demand.data_share + 1e-9)
     return Forecast(
-        load=np.minimum(asked, 1).mean(axis=0),
-        load_variance_s=_load_variance_s(sampled, np.minimum(asked, 1), rate_bps),
-        asked_load=asked.mean(axis=0),
-        backhaul_load=fullest_link,
-        carried_bps=_carried_bps(demand, session_load + message_need, rate_bps, server, len(channel)),
-        interference=interference,
-        short_share=1 - fits.mean(axis=0),
-        late_share=_share_past_the_deadline(traffic, rate_bps, s_per_bit, in_the_cell, on_the_path),
-        slowdown=np.where(is_steady, (1 / np.maximum(free, 1 - _HIGHEST_STEADY_LOAD)).mean(axis=0), np.nan),
+        load=np.array([*np.minimum(asked, 1).mean(axis=1), waiting.in_use]),
+        load_variance_s=_load_variance_s(sampled, np.minimum(asked, 1), waiting.in_use, rates),
+        asked_load=asked.mean(axis=1).max(axis=0),
+        backhaul_load=((demand.routes @ cell_bps)[:, None] * (demand.routes > 0)).max(axis=0, initial=0),
+        carried_bps=(fitting * _by_cell(sessions * up_bps + sent_bps, server, cells)).mean(axis=0),
+        interference=disturbance[0],
+        short_share=1 - np.where(traffic["session_bps"] > 0, fits.mean(axis=0), 1) * (1 - waiting.of_sessions),
+        late_share=1 - (1 - late) * (1 - waiting.past_deadline),
+        message_share=np.where(is_steady, 1 / (1 / np.maximum(each, 0.01)).mean(axis=0), np.nan),
+        waits=waiting,
     )

@@ -94,6 +94,7 @@ def _note_what_needs_sharing(scenario: Scenario) -> None:
         "messages and their deadlines": any(
             place.sends_messages for place in (*scenario.users, *scenario.random_users)
         ),
+        "downlink_bps": any(place.downlink_bps for place in (*scenario.users, *scenario.random_users)),
         "radio.channels": scenario.radio.channels > 1,
         "backhaul.capacity_bps": scenario.backhaul.capacity_bps,
     }

@@ -24,7 +24,7 @@ from ilacsim.scenarios.model.flight.airspace import Airspace
 from ilacsim.scenarios.model.terrain.ground import buildings_file
 from ilacsim.scenarios.read.text import check_nesting, read_text
 from ilacsim.scenarios.schema.keys import forget_the_technologys_defaults, is_spelt_out, validated
-from ilacsim.scenarios.schema.migration import migrate_scenario, refuse_retired_keys
+from ilacsim.scenarios.schema.migration import describe_as_it_was_run, migrate_scenario, refuse_retired_keys
 from ilacsim.scenarios.schema.other_worlds import other_worlds
 from ilacsim.scenarios.schema.scenario import SCENARIO_FORMAT, Scenario
 
@@ -104,6 +104,8 @@ def _load(source: ScenarioLike, changes: dict[str, Any], of_a_result: bool) -> S
         notes.warning("%s", own_code_note({key: str(name) for key, name in data.pop(_OWN_CODE).items()}))
     if check_format(label, data.get("format", SCENARIO_FORMAT), SCENARIO_FORMAT) < SCENARIO_FORMAT:
         migrate_scenario(data, of_a_result)
+    elif of_a_result and is_spelt_out(data):
+        describe_as_it_was_run(data)
     data["format"] = SCENARIO_FORMAT
     if "radio.technology" in changes and (isinstance(source, Scenario) or is_spelt_out(data)):
         forget_the_technologys_defaults(data)

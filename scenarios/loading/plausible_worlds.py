@@ -79,6 +79,10 @@ def _of_the_people(scenario: Scenario) -> Iterator[Plausible]:
         yield _world(
             "twice the load", "twice as many people are there", "how many people are there", {"users.people": "2x"}
         )
+        if scenario.radio.uav_connections:
+            fewer = {"radio.uav_connections": math.ceil(scenario.radio.uav_connections / 2)}
+            condition = "each UAV connects only half as many devices as assumed"
+            yield _world("smaller cells", condition, "how many devices a UAV's cell can connect", fewer)
     else:
         keys = {"users.people": "2x", "radio.shared": True}
         condition = "twice as many people are there, and share the network"

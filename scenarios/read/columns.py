@@ -48,6 +48,7 @@ USER: Spellings = {
     "id": ["userid", "user", _NAME, "title|locname"],
     **_PLACE,
     "rate_bps": ["rate|ratebits"],
+    "downlink_bps": ["downlink(rate)?"],
     "horizontal_rmse_m": ["horizontalrmse"],
     "vertical_rmse_m": ["verticalrmse"],
     "indoor": ["(is)?indoors?", "inside"],

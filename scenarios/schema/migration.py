@@ -15,7 +15,8 @@ _RETIRED_KEYS = (
     "radio.steady_start", "radio.smooth_earth", "positioning.fade_from_rsrp", "positioning.prior_lasts",
     "positioning.needs_uplink", "radio.carriers_per_cell",
 )  # fmt: skip
-_ADVICE = "Remove it. In place of radio.carriers_per_cell, set radio.shared = true."
+_FOR_CARRIERS = "radio.shared = true, with radio.uav_connections and radio.station_connections"
+_ADVICE = f"Remove it. In place of radio.carriers_per_cell, set {_FOR_CARRIERS}."
 _LATER_FLEET_KEYS = (
     "limit", "reason", "chargers_needed", "fleet_with_those", "batteries_with_those", "batteries_for_this_run",
     "fleet_as_flown", "batteries_needed", "batteries_sustained",
@@ -38,10 +39,10 @@ def migrate_scenario(data: dict[str, Any], of_a_result: bool) -> None:
         if isinstance(data.get("planner"), dict):
             data["planner"].pop("time_limit_s", None)  # It stood for the search's effort, and would now abort it.
     if of_a_result:
-        _describe_as_it_was_run(data)
+        describe_as_it_was_run(data)
     elif isinstance(data.get("radio"), dict) and data["radio"].get("carriers_per_cell"):
         data["radio"]["shared"] = True
-        _add_note(data, "Shared cells (radio.shared = true) take the place of the limit on carriers.")
+        _add_note(data, f"Shared cells ({_FOR_CARRIERS}) take the place of the limit on carriers.")
     if retired := _pop_retired_keys(data):
         _add_note(data, f"These keys are retired, and a run that is made now ignores them: {', '.join(retired)}.")
 
@@ -110,11 +111,13 @@ def migrate_stress(row: dict[str, Any]) -> dict[str, Any]:
     return dict.fromkeys(("uavs_lost", "users_served_low", "users_served_high")) | {"runs": 1} | row
 
 
-def _describe_as_it_was_run(data: dict[str, Any]) -> None:
+def describe_as_it_was_run(data: dict[str, Any]) -> None:
     """Turn off the profile's effects whose keys are missing: a stored scenario has every key that its release knew."""
     for default in defaults_for(data):
         plain = getattr(Scenario.model_fields[default.table].default, default.name)
         data.setdefault(default.table, {}).setdefault(default.name, False if plain is None else plain)
+    if data["radio"].get("shared"):
+        data["radio"].setdefault("position_period_s", data["controller"]["report_period_s"])
 
 
 def _pop_retired_keys(data: dict[str, Any]) -> list[str]:

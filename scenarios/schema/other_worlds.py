@@ -23,7 +23,7 @@ MAY_DIFFER = {
         "nlos_attenuation", "air_shadowing_db", "nlos_variance_s2", "fading", "doppler_hz", "los_correlation_s",
         "air_model", "multipath", "delay_spread_s", "multipath_taps", "rician_k_db", "station_clock_error_s",
         "station_clock_offset_s", "shared", "lasting_multipath_share", "lasting_clock_share", "lasting_s",
-        "session_s", "idle_s",
+        "session_s", "idle_s", "uav_connections", "station_connections", "release_s", "uav_noise_db", "user_antennas",
     ),
     "positioning": ("prior_error_m",),
     "fleet": (
@@ -37,7 +37,7 @@ MAY_DIFFER = {
     "stations": ("position_error_m",),
     "users": (
         "x_m", "y_m", "z_m", "indoor", "rate_bps", "people", "session_s", "idle_s", "message_bytes",
-        "messages_per_hour",
+        "messages_per_hour", "downlink_bps",
     ),
 }  # fmt: skip
 _OF_THE_MAP = {"terrain": "another terrain", "buildings": "other buildings"}

@@ -141,6 +141,7 @@ class UserTraits(Table):
         "no", "Behind [walls](model.md#walls): those of an ordinary house, or of concrete and coated glass."
     )
     rate_bps: Rate | None = key(None, "Required uplink rate; of each person, while in a session.")
+    downlink_bps: Rate | None = key(None, "Required downlink rate, in the same sessions. It needs `radio.shared`.")
     opt_d: Number | None = key(
         None, 'Required opt-D, det(FIM), in m⁻⁶. Random users may ask for "corollary-1".', ge=1e-100, le=1e100
     )
@@ -164,6 +165,11 @@ class UserTraits(Table):
     def needs_accuracy(self) -> bool:
         """Tell whether any accuracy is asked for."""
         return bool(self.opt_d or self.horizontal_rmse_m or self.vertical_rmse_m)
+
+    @property
+    def has_sessions(self) -> bool:
+        """Tell whether the user asks for a rate in either direction."""
+        return bool(self.rate_bps or self.downlink_bps)
 
     @property
     def sends_messages(self) -> bool:

@@ -73,9 +73,11 @@ def _watts(value: float) -> float:
 
 
 Number = Annotated[float, BeforeValidator(_not_a_flag)]
-Unsettable = Annotated[Number | None, BeforeValidator(lambda value: None if value is False else value)]
+_FALSE_UNSETS = BeforeValidator(lambda value: None if value is False else value)
+Unsettable = Annotated[Number | None, _FALSE_UNSETS]
 """A profile may set such a number, and `false` then unsets it."""
 Count = Annotated[int, BeforeValidator(_not_a_flag)]
+UnsettableCount = Annotated[Count | None, _FALSE_UNSETS]
 Text = Annotated[str, BeforeValidator(_as_text)]
 Id = Annotated[Text, AfterValidator(_usable_id)]
 Metres = Annotated[Number, Field(ge=-1e7, le=1e7)]
@@ -199,6 +201,21 @@ class Radio(Table):
     channels: Count = key(1, "With `shared`: the channels over which the cells are spread.", ge=1, le=10_000)
     session_s: Number = key(30.0, "With `shared`: mean length of a session.", ge=1, le=1e7)
     idle_s: Number = key(0.0, "Mean pause between a person's sessions. 0: they always send.", ge=0, le=1e7)
+    uav_connections: UnsettableCount = key(
+        None, "With `shared`: the people whom a UAV's cell [connects](network.md#connections) at once.", ge=1, le=10**7
+    )
+    station_connections: UnsettableCount = key(None, "The same for a station.", ge=1, le=10**7)
+    release_s: Number = key(0.0, "A connection is released after it has been idle for so long.", ge=0, le=1e6)
+    position_period_s: Number = key(600.0, "With `shared`: time between a person's position reports.", ge=1, le=1e7)
+    uav_noise_db: Number = key(
+        0.0, "With `shared`: how much higher a UAV's noise figure is than a mast's.", ge=0, le=60
+    )
+    user_antennas: Count = key(1, "With `shared`: the antennas with which a device hears the downlink.", ge=1, le=8)
+
+    @property
+    def uav_sensitivity(self) -> float:
+        """Return the factor by which a UAV's own noise lowers the SNR of an uplink."""
+        return 10 ** (-self.uav_noise_db / 10) if self.shared else 1.0
 
     @property
     def has_field_links(self) -> bool:

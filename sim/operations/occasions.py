@@ -17,7 +17,7 @@ import simpy
 
 from ilacsim.planner.plan import Plan
 from ilacsim.scenarios.arrays import Floats, Ints, map_in_order
-from ilacsim.scenarios.model.radio.rates import uplink_rate_bps
+from ilacsim.scenarios.model.radio.cell import LinkRates, bands, connection_limits
 from ilacsim.scenarios.model.radio.sharing import NO_PATH, OUTSIDE, positioning_share
 from ilacsim.sim import streams
 from ilacsim.sim.fleet.sorties import Steps
@@ -28,8 +28,9 @@ from ilacsim.sim.radio.channel import Channel
 from ilacsim.sim.radio.measurement_report import UserTracks
 from ilacsim.sim.radio.measuring import occasion_times_s
 from ilacsim.sim.radio.network import Batch, Carried, Network
-from ilacsim.sim.radio.uplink import SharedUplinks
+from ilacsim.sim.radio.uplink import Arrangement
 from ilacsim.sim.traffic.cells import CellLog, MessageLog, SharedCells
+from ilacsim.sim.traffic.scheduler import USE
 
 _LONGEST_STEP_S = 1.3
 _MOST_STEPS = 8
@@ -63,10 +64,12 @@ class Traffic:
             scenario.duration_s,
             data_share=1 - positioning_share(scenario),
             link_bps=scenario.backhaul.capacity_bps or math.inf,
+            release_s=scenario.radio.release_s,
         )
-        self.cell_log, self.message_log = CellLog(1 - self.cells.state.data_share), MessageLog(self.cells)
-        self._time_shares, self._used_s = np.zeros((2, self._users))
-        """These are each user's share of the time in the last whole step, and their seconds so far in this one."""
+        self.cell_log, self.message_log = CellLog(), MessageLog(self.cells)
+        self._sent, self._sending_s = np.zeros((2, 2, self._users))
+        """These are each user's mean power and share of the downlink in the last whole step, and their seconds of both
+        so far in this one."""
         self._at_occasions: dict[int, Carried] = {}
 
     def _start_s(self, step: int) -> float:
@@ -99,72 +102,68 @@ class Traffic:
     def _share(self, network: Network, pieces: list[_Piece]) -> None:
         steps = np.array([piece.step for piece in pieces])
         times_s = np.maximum(self._first_s + steps * self._step_s, 0)
-        geometries, gain = network.sample_shared(times_s, steps // _STEPS_OF_A_GEOMETRY)
+        arrangements, gain = network.sample_shared(times_s, steps // _STEPS_OF_A_GEOMETRY)
         delays_s_per_bit = np.full((len(pieces), self._users), np.nan, np.float32)
-        current: SharedUplinks | None = None
-        cell = sending_to = np.full(self._users, -1)
-        self._set_backhaul(network, None)
-        for number, (piece, links) in enumerate(zip(pieces, geometries, strict=True)):
-            if links is not current and links is not None:
-                current, cell = links, self._of_everyone(network, links.cell)
-                sending_to = self._of_everyone(network, np.where(links.power > 0, links.cell, -1))
-                self._set_backhaul(network, links)
-            link_bps, interference = self._link_rates_bps(network, links, gain[number])
+        current: Arrangement | None = None
+        cell = server = np.full(self._users, -1)
+        users, power_per_share, message_share = network.association.users, *np.zeros((2, self._users))
+        least_downlink_bps = np.maximum(network.state.truth.traffic["downlink_bps"], 1)
+        self._set_cells(network, None)
+        for number, (piece, arranged) in enumerate(zip(pieces, arrangements, strict=True)):
+            if arranged is not current and arranged is not None:
+                current, cell = arranged, self._of_everyone(network, arranged.cell)
+                server = self._of_everyone(network, arranged.coupling.server)
+                power_per_share[users] = arranged.coupling.power_per_share
+                message_share[users] = arranged.forecast.message_share
+                self._set_cells(network, arranged)
+            rates, interference = self._link_rates(users, arranged, gain[number])
+            self.cells.set_links(server, rates, power_per_share)
             occasion = self._occasion_of(piece)
-            session_bps = self.cells.run(sending_to, link_bps, piece.start_s, piece.end_s, probe=occasion is not None)
+            session_bps = self.cells.run(piece.start_s, piece.end_s, probe=occasion is not None)
             if occasion is not None:
-                has_sessions = self.cells.state.users["session_bps"] > 0
-                self._at_occasions[occasion] = Carried(cell, np.where(has_sessions, session_bps.round(3), link_bps))
-            if links is not None:
-                users = network.association.users
-                delays_s_per_bit[number, users] = links.forecast.slowdown / np.maximum(link_bps[users], 1e-9)
-            self._account(network, links, piece, interference)
+                (up_bps, down_bps), hears = session_bps, rates.downlink_bps >= least_downlink_bps
+                self._at_occasions[occasion] = Carried(cell, up_bps, down_bps, hears)
+            delays_s_per_bit[number] = 1 / np.maximum(rates.uplink_bps(message_share), 1e-9)
+            self._account(network, arranged, piece, interference)
         self.message_log.predict([piece.start_s for piece in pieces], pieces[-1].end_s, delays_s_per_bit)
 
-    def _set_backhaul(self, network: Network, links: SharedUplinks | None) -> None:
+    def _set_cells(self, network: Network, arranged: Arrangement | None) -> None:
         live, anchors = network.association.live, len(network.state.anchor_ids)
         uplink, is_limited = np.full(anchors, -1), np.zeros(anchors, bool)
-        if links is not None:
-            uplink[live] = np.where(links.uplink >= 0, live[np.maximum(links.uplink, 0)], -1)
-            is_limited[live] = ~np.isin(links.uplink, (OUTSIDE, NO_PATH))
-        self.cells.set_backhaul(uplink, is_limited)
+        if arranged is not None:
+            uplink[live] = np.where(arranged.uplink >= 0, live[np.maximum(arranged.uplink, 0)], -1)
+            is_limited[live] = ~np.isin(arranged.uplink, (OUTSIDE, NO_PATH))
+        is_uav = np.arange(anchors) >= len(network.state.station_up)
+        self.cells.set_cells(connection_limits(self._radio, is_uav), uplink, is_limited)
 
-    def _link_rates_bps(self, network: Network, links: SharedUplinks | None, gain: Floats) -> tuple[Floats, Floats]:
-        """Return the link rates and the interference.
+    def _link_rates(self, users: Ints, arranged: Arrangement | None, gain: Floats) -> tuple[LinkRates, Floats]:
+        """Return everyone's rates, and each cell's interference. Others disturb as they did in the last step."""
+        shares = bands(self._radio)
+        rates = LinkRates(shares, np.zeros((len(shares), self._users)), np.zeros(self._users))
+        if arranged is None:
+            return rates, np.zeros(0)
+        power, downlink = self._sent[:, users]
+        interference = arranged.coupling.at_cells @ power
+        downlink_load = np.bincount(arranged.cell + 1, downlink, len(interference) + 1)[1:].astype(float)
+        own = arranged.coupling.rates(gain, interference, downlink_load)
+        rates.band_bps[:, users], rates.downlink_bps[users] = own.band_bps, own.downlink_bps
+        return rates, interference
 
-        A cell hears others' users as much as they sent in the last step.
-        """
-        link_bps, users = np.zeros(self._users), network.association.users
-        if links is None:
-            return link_bps, np.zeros(0)
-        interference = links.coupling @ self._time_shares[users]
-        useful_gain = gain * links.power / (1 + interference[links.cell])
-        link_bps[users] = uplink_rate_bps(self._radio, useful_gain, network.association.traffic)
-        return link_bps, interference
-
-    def _account(self, network: Network, links: SharedUplinks | None, piece: _Piece, interference: Floats) -> None:
-        used_s, carried_bits = self.cells.take_use()
-        association, waiting_bits = network.association, self.cells.waiting_bits()
-        if links is not None:
-            by_cell = (
-                np.bincount(links.cell + 1, values[association.users], len(association.live) + 1)[1:].astype(float)
-                for values in (used_s, carried_bits, waiting_bits)
+    def _account(self, network: Network, arranged: Arrangement | None, piece: _Piece, interference: Floats) -> None:
+        use, association, span_s = self.cells.take_use(), network.association, piece.end_s - piece.start_s
+        if arranged is not None:
+            up, down, connections, _, bps, waiting_bits = (
+                np.bincount(arranged.cell + 1, values[association.users], len(association.live) + 1)[1:].astype(float)
+                for values in (*use / span_s, self.cells.waiting_bits())
             )
-            expected = links.forecast
-            levels = (
-                interference,
-                expected.load,
-                expected.load_variance_s,
-                expected.interference,
-                expected.backhaul_load,
-            )
-            span_s = piece.end_s - piece.start_s
-            self.cell_log.add(
-                max(self._start_s(piece.step), 0), span_s, association.live, association.channel, *by_cell, *levels
-            )
-        self._used_s += used_s
+            expected, loads = arranged.forecast, np.minimum(np.add([up, down], 1 - self.cells.state.data_share), 1)
+            means = *loads, connections, *expected.load, *expected.load_variance_s, bps, expected.backhaul_load
+            when = max(self._start_s(piece.step), 0), span_s
+            levels = waiting_bits, *means, interference, expected.interference
+            self.cell_log.add(*when, association.live, association.channel, *levels)
+        self._sending_s += use[[USE.index("full_power_s"), USE.index("downlink_s")]]
         if piece.end_s >= self._start_s(piece.step + 1):
-            self._time_shares, self._used_s = self._used_s / self._step_s, np.zeros(self._users)
+            self._sent, self._sending_s = self._sending_s / self._step_s, np.zeros((2, self._users))
 
     def at(self, occasions: Ints) -> Carried:
         """Return what was carried, shape (occasions, users), in past occasions that were not yet asked for."""

@@ -25,6 +25,7 @@ class Cause(IntEnum):
     FADING = auto()
     JITTER = auto()
     SHADOWING = auto()
+    DOWNLINK = auto()
     NOISE = auto()
     AMBIGUOUS = auto()
     NO_FIX = auto()

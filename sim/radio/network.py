@@ -44,7 +44,7 @@ from ilacsim.sim.radio.measuring import (
     subcarriers_computed,
 )
 from ilacsim.sim.radio.predictions import Predictions, predict
-from ilacsim.sim.radio.uplink import SharedUplinks, UplinkSamples, best_cells, sample_uplinks, shared_uplinks
+from ilacsim.sim.radio.uplink import Arrangement, UplinkSamples, arrange_cells, best_cells, sample_uplinks
 from ilacsim.sim.state import Snapshot
 
 GOOD_FIX_RMSES = 3.0
@@ -72,8 +72,8 @@ class Batch:
     predictions: Predictions
     links: UplinkSamples
     """These are the links to each user's cell, as if they had it to themselves."""
-    session_bps: Floats | None
-    """In shared cells, this is what a session gets, or would get if it began now."""
+    carried: "Carried | None"
+    """This is what shared cells make of these users."""
     why_full: Ints
     """This is the cause, should a user's shared cell run out of time."""
     station_links: UplinkSamples
@@ -92,7 +92,14 @@ class Batch:
     @cached_property
     def uplinks(self) -> UplinkSamples:
         """Return each user's link, with the rate that their share of the cell gives."""
-        return self.links if self.session_bps is None else replace(self.links, rate_bps=self.session_bps)
+        return self.links if self.carried is None else replace(self.links, rate_bps=self.carried.session_bps)
+
+    @property
+    def is_short(self) -> Bools:
+        """Return whether each user lacks a rate that they need, in either direction."""
+        association = self.scene.association
+        is_short = self.uplinks.rate_bps < association.needed_bps
+        return is_short | (self.carried is not None and self.carried.downlink_bps < association.traffic["downlink_bps"])
 
     @property
     def error_m(self) -> Floats:
@@ -138,9 +145,11 @@ class Batch:
         """Return why each user's rate falls short, or NONE. With no requirement, any server will do."""
         lacking, needed_bps = self.scene.association.rate_cause, self.scene.association.needed_bps
         is_lacking = np.broadcast_to(lacking != Cause.NONE, self.shape)
+        is_unheard = self.carried is not None and ~self.carried.hears & (self.links.rate_bps >= needed_bps)
         causes = (
             (self.cut_off, Cause.BACKHAUL),
-            (self.uplinks.rate_bps >= needed_bps, Cause.NONE),
+            (~self.is_short, Cause.NONE),
+            (is_unheard, np.where(is_lacking, lacking, Cause.DOWNLINK)),
             (self.links.rate_bps >= needed_bps, np.where(is_lacking, lacking, self.why_full)),
             (self.uplinks.predicted_bps >= needed_bps, Cause.FADING),
             (is_lacking, lacking),
@@ -162,7 +171,10 @@ class Carried(NamedTuple):
     cell: Ints
     """Cells have the world's numbers, and −1 is none."""
     session_bps: Floats
-    """This is what a session there gets, or would get if it began now."""
+    downlink_bps: Floats
+    """These two are what a session there gets, or would get if it began now."""
+    hears: Bools
+    """This says whether the user hears the cell well enough for their downlink, if they had it to themselves."""
 
 
 class Network:
@@ -178,7 +190,7 @@ class Network:
         self._user_keys = user_keys
         self._patterns = assign_patterns(state, self.association, time_s)
         self._receiver = receiver_for(self._patterns) if self._patterns else None
-        self._shared: SharedUplinks | None = None
+        self._shared: Arrangement | None = None
         self._stretch, self._positions = 0, (b"", b"")
         self._occasions_per_batch = fitting = _BATCH_LINKS / self._occasion_size()
         self.occasions_at_once = max(2 * fitting, min(_ENOUGH_OCCASIONS, _MOST_BATCHES * fitting))
@@ -222,19 +234,19 @@ class Network:
         given = estimator_input(situation.scenario, declared, scene, toas, user_ids, anchor_ids)
         return scene, toas, given, estimate(given, situation.hooks.estimator)
 
-    def sample_shared(self, times_s: Floats, stretch: Ints) -> tuple[list[SharedUplinks | None], Floats]:
+    def sample_shared(self, times_s: Floats, stretch: Ints) -> tuple[list[Arrangement | None], Floats]:
         """Return at each time the shared cells' arrangement and each user's faded gain. Each new stretch revises it."""
         association = self.association
         if not (association.users.size and association.live.size):
             return [None] * len(times_s), np.zeros((len(times_s), association.users.size))
         scene = set_scene(self.state, self._channel, association, self._user_keys, np.zeros(len(times_s), int), times_s)
-        arrangements: list[SharedUplinks | None] = []
+        arrangements: list[Arrangement | None] = []
         cell = np.empty(scene.user_m.shape[1:], int)
         for moment, number in enumerate(stretch.tolist()):
             if self._shared is None or number != self._stretch:
                 positions = scene.user_m[:, moment].tobytes(), scene.posts_m[:, moment].tobytes()
                 if self._shared is None or positions != self._positions:
-                    self._shared = shared_uplinks(self.state, self._channel, scene, moment)
+                    self._shared = arrange_cells(self.state, self._channel, scene, moment)
                 self._stretch, self._positions = number, positions
             arrangements.append(self._shared)
             cell[moment] = self._shared.cell
@@ -245,7 +257,8 @@ class Network:
         scene, toas, given, fixes = self._locate(association, occasions)
         server, station = best_cells(truth.links, channel, scene)
         if carried is not None:
-            cell = carried.cell[:, association.users]
+            carried = Carried._make(values[:, association.users] for values in carried)
+            cell = carried.cell
             server = np.where(np.isin(cell, association.live), np.searchsorted(association.live, cell), -1)
         has_path = np.append(association.has_path, state.has_path is None)[server]
         cut_off = ~has_path & (server >= 0)
@@ -264,7 +277,7 @@ class Network:
             tracks=None,
             predictions=predict(situation, scene, toas, self._patterns),
             links=uplinks,
-            session_bps=None if carried is None else carried.session_bps[:, association.users],
+            carried=carried,
             why_full=why_full,
             station_links=sample_uplinks(situation, channel, scene, station),
             cut_off=cut_off,

@@ -2,25 +2,20 @@
 channel and with what power.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ilacsim.planner.evaluation.assignment import demand_of
 from ilacsim.planner.evaluation.situation import Situation
 from ilacsim.planner.theory.links import LinkBudget
 from ilacsim.planner.theory.queueing import CellLinks, Demand, Forecast, forecast
 from ilacsim.scenarios.arrays import Bools, Floats, Ints, Words
 from ilacsim.scenarios.model.radio import propagation
+from ilacsim.scenarios.model.radio.cell import IDLE_POWER, Coupling, co_channel, where_heard
 from ilacsim.scenarios.model.radio.link_model import MeanLinks
 from ilacsim.scenarios.model.radio.rates import uplink_rate_bps
-from ilacsim.scenarios.model.radio.sharing import (
-    backhaul_routes,
-    co_channel,
-    limited_uplinks,
-    positioning_share,
-    power_share,
-    snr_per_gain,
-)
+from ilacsim.scenarios.model.radio.sharing import limited_uplinks
 from ilacsim.sim.radio.association import Association, chosen_cells, strongest_cells
 from ilacsim.sim.radio.channel import Channel
 from ilacsim.sim.radio.measuring import Scene
@@ -128,32 +123,36 @@ def sample_uplinks(believed: Situation, channel: Channel, scene: Scene, cell: In
             (shadowed, np.logical_or(mean.common_shadowing_db, mean.los_is_static)),
         ):
             every[chosen] = np.broadcast_to(values, (len(times_s), len(keys)))[row, column]
+    gain[cell >= stations] *= channel.radio.uav_sensitivity
+    predicted_gain[cell >= stations] *= model.radio.uav_sensitivity
     rate_bps = uplink_rate_bps(channel.radio, gain, scene.association.traffic)
     predicted_bps = uplink_rate_bps(model.radio, predicted_gain, believed.traffic[scene.association.users])
     return UplinkSamples(cell, gain, predicted_gain, rate_bps, predicted_bps, los_probability, blocked, shadowed)
 
 
 @dataclass(frozen=True)
-class SharedUplinks:
+class Arrangement:
     """This arrangement holds while nobody moves far. Users are those present, and cells are indices of live anchors."""
 
     cell: Ints
-    power: Floats
-    """This is each user's share of their full power, which is 0 if their cell has no path."""
-    coupling: Floats
-    """This is what each user adds to each cell's noise while they send, shape (cells, users)."""
+    coupling: Coupling
+    """Its servers are the users' cells, or −1 where a cell has no path."""
     uplink: Ints
     """This is each cell's next node, where that link has a capacity; see `limited_uplinks`."""
     forecast: Forecast
     """This is what theory expects. It is recorded, and never fed back."""
 
 
-def _shared_cells(links: LinkBudget, association: Association, ground_gain: Floats, air: MeanLinks) -> Ints:
-    """Return the planned cell, unless it has no path, or another gives the device a rate that it does not."""
+def _shared_cells(links: LinkBudget, association: Association, gains: Floats, demand: Demand) -> Ints:
+    """Return the planned cell, unless it has no path, or another gives the device a rate that it does not.
+
+    A cell gives none to a device that does not hear it beside the others on its channel.
+    """
     radio, users = links.scenario.radio, np.arange(len(association.users))
-    serves = np.isin(np.arange(association.stations), association.serving_stations)[:, None]
-    gains = np.concatenate([links.fade_margin * ground_gain * serves, links.planned_air_gain(air)])
     planned, traffic = association.planned_server, association.traffic
+    snr = demand.downlink_snr[:, None]
+    noise_rise = 1 + IDLE_POWER * co_channel(association.channel, planned).T @ (demand.links.heard_gain * snr)
+    gains = where_heard(radio, traffic, gains, snr / noise_rise)
     best = chosen_cells(radio, gains, association.has_path, association.needed_bps, traffic)
     best_bps, planned_bps = (
         uplink_rate_bps(radio, gains[cell, users] * association.has_path[cell], traffic) for cell in (best, planned)
@@ -164,8 +163,8 @@ def _shared_cells(links: LinkBudget, association: Association, ground_gain: Floa
     return np.where(stays, planned, best)
 
 
-def shared_uplinks(state: Snapshot, channel: Channel, scene: Scene, moment: int) -> SharedUplinks:
-    """Arrange the uplinks at one of a scene's moments, with at least one cell. Interference goes by mean gains."""
+def arrange_cells(state: Snapshot, channel: Channel, scene: Scene, moment: int) -> Arrangement:
+    """Arrange the shared cells at one of a scene's moments, with at least one cell. Interference goes by mean gains."""
     association, situation = scene.association, state.truth
     scenario, stations, users = situation.scenario, association.stations, association.users
     user_m, cell_m = scene.user_m[:, [moment], None], scene.posts_m[:, [moment], :, None]
@@ -174,20 +173,18 @@ def shared_uplinks(state: Snapshot, channel: Channel, scene: Scene, moment: int)
     )
     uav_m = cell_m[:, 0, stations:]
     air = channel.shadowed_air(user_m[:, 0], uav_m, uav_m, scene.wall_gain)
-    cell = _shared_cells(situation.links, association, ground.gain[0], air)
-    sending_to = np.where(association.has_path[cell], cell, -1)
-    mean_gain = np.concatenate([ground.gain[0], air.gain])
-    hears = co_channel(association.channel, sending_to)
-    own_gain = mean_gain[cell, np.arange(len(cell))]
-    power = power_share(scenario.radio, association.traffic, own_gain, hears) * (sending_to >= 0)
-    uplink, routes = np.full(len(mean_gain), -1), np.zeros((0, len(mean_gain)))
-    if capacity_bps := scenario.backhaul.capacity_bps:
-        uplink = limited_uplinks(situation.backhaul, situation.station_m[:, association.live[:stations]], uav_m[..., 0])
-        routes = backhaul_routes(uplink) / capacity_bps
-    links = CellLinks.of(scenario.radio, ground.gain[0], ground.gain[0], air)
-    data_share = 1 - positioning_share(scenario)
-    believed = state.situation.traffic[users]
-    demand = Demand(scenario.radio, believed, situation.priority[users], links, data_share, routes)
-    expected = forecast(demand, sending_to, association.channel, is_cautious=False)
-    coupling = hears * mean_gain * power * snr_per_gain(scenario.radio, association.traffic)
-    return SharedUplinks(cell, power, coupling, uplink, expected)
+    radio, uav_m = scenario.radio, uav_m[..., 0]
+    present = (
+        situation.with_users(users).with_stations(state.station_up).with_uav_powers(uav_m, association.own_w[stations:])
+    )
+    links = CellLinks.of(radio, ground.gain[0], ground.gain[0], air)
+    demand = replace(demand_of(present, uav_m, links), traffic=state.situation.traffic[users])
+    ground_gain = situation.links.fade_margin * ground.gain[0] * present.station_serves[:, None]
+    gains = np.concatenate([ground_gain, situation.links.planned_air_gain(air)])
+    cell = _shared_cells(situation.links, association, gains, demand)
+    server, channels = np.where(association.has_path[cell], cell, -1), association.channel
+    coupling = Coupling.of(radio, association.traffic, links.heard_gain, demand.downlink_snr, server, channels)
+    uplink = np.full(len(channels), -1)
+    if scenario.backhaul.capacity_bps:
+        uplink = limited_uplinks(situation.backhaul, present.station_m, uav_m)
+    return Arrangement(cell, coupling, uplink, forecast(demand, server, channels, is_cautious=False))

@@ -38,7 +38,7 @@ def traffic_tables(traffic: Traffic, world: World) -> dict[str, Columns]:
         "user": users[sessions["user"]],
         "cell": cells[sessions["cell"] + 1],
         "requested_s": sessions["start_s"].round(4),
-        "granted_s": sessions["start_s"].round(4),
+        "granted_s": (sessions["start_s"] + sessions["waited_s"]).round(4),
         "ended_s": sessions["ended_s"].round(4),
     }
     messages, loads = traffic.message_log.columns(), traffic.cell_log.columns()
@@ -48,8 +48,7 @@ def traffic_tables(traffic: Traffic, world: World) -> dict[str, Columns]:
         "kind": Vocabulary(KIND_NAMES)[messages["kind"]],
         **{name: messages[name].round(7) for name in ("created_s", "delivered_s")},
     }
-    rounded = {name: loads[name].round(decimals) for name, decimals in (("load", 6), ("span_s", 7), ("carried_bps", 0))}
-    tables[CELLS] = loads | rounded | {"cell": cells[loads["cell"] + 1]}
+    tables[CELLS] = loads | {"cell": cells[loads["cell"] + 1]}
     return tables
 
 
@@ -210,7 +209,8 @@ class Rows:
         """Return a batch's rows of rates.csv."""
         cells = Vocabulary(["", *batch.anchor_ids])
         uplinks = batch.uplinks
-        stations = batch.station_links
+        stations, carried = batch.station_links, batch.carried
+        shared = {"link_rate_bps": batch.links.rate_bps, "downlink_bps": carried.downlink_bps} if carried else {}
         return {
             **self._keys(batch),
             "server": cells[uplinks.cell + 1],
@@ -224,7 +224,7 @@ class Rows:
             "predicted_station_rate_bps": stations.predicted_bps.round().astype(np.int64),
             **({} if self._ground.is_flat else {"blocked": uplinks.blocked}),
             **self._uplink_snrs(batch),
-            **({} if batch.session_bps is None else {"link_rate_bps": batch.links.rate_bps.round().astype(np.int64)}),
+            **{name: rate_bps.round().astype(np.int64) for name, rate_bps in shared.items()},
         }
 
     def _uplink_snrs(self, batch: Batch) -> Columns:

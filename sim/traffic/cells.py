@@ -8,27 +8,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from ilacsim.scenarios.arrays import Bools, Floats, Ints, Words
-from ilacsim.scenarios.model.radio.sharing import Traffic, activity
+from ilacsim.scenarios.model.radio.cell import LinkRates
+from ilacsim.scenarios.model.radio.sharing import Traffic, activity, message_bps
 from ilacsim.sim import streams
 from ilacsim.sim.traffic import scheduler
-from ilacsim.sim.traffic.scheduler import (
-    CELL,
-    DATA,
-    FLOW,
-    KINDS,
-    MESSAGE,
-    PERSON,
-    REPORT,
-    SESSION,
-    USER,
-    CellGroups,
-    Earliest,
-    State,
-    Table,
-    run_until,
-)
+from ilacsim.sim.traffic.scheduler import DATA, KINDS, REPORT, USE, CellGroups, Earliest, State, Table, run_until
 
-_NO_PROBE = np.zeros(0)
+_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 
 def _creation_times_s(traffic: Traffic, keys: Words, duration_s: float) -> list[Floats]:
@@ -47,24 +33,29 @@ def _creation_times_s(traffic: Traffic, keys: Words, duration_s: float) -> list[
     return times_s
 
 
-def _flows(traffic: Traffic, keys: Words, duration_s: float) -> tuple[Table, Table]:
+def _flows(traffic: Traffic, users: Table, keys: Words, duration_s: float) -> tuple[Table, Table]:
+    """Return the flows and their messages. Data comes from anyone at a place, and reports from each in turn."""
     times_s = _creation_times_s(traffic, keys, duration_s)
-    flows = np.zeros((len(traffic), len(KINDS)), FLOW)
+    flows = np.zeros((len(traffic), len(KINDS)), scheduler.FLOW)
     flows["bits"][:, DATA], flows["bits"][:, REPORT] = traffic["message_bits"], traffic["report_bits"]
     counts = np.reshape([len(own) for own in times_s], flows.shape)
     flows["end"] = np.cumsum(counts).reshape(flows.shape)
-    flows["oldest"] = flows["next"] = flows["end"] - counts
-    messages = np.zeros(counts.sum(), MESSAGE)
+    flows["oldest"] = flows["newest"] = flows["next"] = flows["end"] - counts
+    messages = np.zeros(counts.sum(), scheduler.MESSAGE)
     messages["created_s"], messages["delivered_s"], messages["cell"] = np.concatenate(times_s), np.nan, -1
+    user, messages["kind"] = np.divmod(np.repeat(np.arange(flows.size), counts.ravel()), len(KINDS))
+    number, people = np.arange(len(user)) - flows["next"][user, messages["kind"]], users["people"][user]
+    anyone = streams.joined(keys[user], number.astype(np.uint64)) >> np.uint64(1)
+    sender = np.where(messages["kind"] == DATA, anyone.astype(int), number) % people
+    messages["person"] = users["first_person"][user] + sender
     return flows, messages
 
 
 def _users(traffic: Traffic, priority: Floats) -> Table:
-    users = np.zeros(len(traffic), USER)
-    for name in ("session_bps", "session_s", "idle_s"):
-        users[name] = traffic[name]
-    users["priority"], users["cell"] = priority, -1
-    users["people"] = np.where(traffic["session_bps"] > 0, traffic["people"], 0)
+    users = np.zeros(len(traffic), scheduler.USER)
+    users["session_s"], users["idle_s"] = traffic["session_s"], traffic["idle_s"]
+    users["priority"], users["cell"], users["joined"] = priority, -1, -1
+    users["people"] = np.where(traffic["session_bps"] + message_bps(traffic) > 0, traffic["people"], 0)
     users["first_person"] = np.cumsum(users["people"]) - users["people"]
     return users
 
@@ -88,26 +79,29 @@ class SharedCells:
         duration_s: float,
         data_share: float = 1.0,
         link_bps: float = math.inf,
+        release_s: float = 0.0,
     ) -> None:
         users = _users(traffic, priority)
         user = np.repeat(np.arange(len(users)), users["people"])
         number = np.arange(len(user)) - users["first_person"][user]
-        people = np.zeros(len(user), PERSON)
+        people = np.zeros(len(user), scheduler.PERSON)
         people["key"] = np.where(number, streams.joined(keys[user], number.astype(np.uint64)), keys[user])
-        flows, messages = _flows(traffic, streams.for_purpose(keys, "messages"), duration_s)
+        people["toggle_s"], people["held"] = np.inf, -1
+        flows, messages = _flows(traffic, users, streams.for_purpose(keys, "messages"), duration_s)
         self._chances = streams.uniform(streams.for_purpose(people["key"].copy(), "start"), 0)
-        self._activity = activity(traffic)
-        self._sessions_per_s = float((users["people"] / (users["session_s"] + users["idle_s"])).sum())
-        self._is_present = np.zeros(len(users), bool)
-        self.is_void = np.ones(len(messages), bool)
-        """These messages were never sent, as their user was absent then."""
+        self._probe_level = streams.uniform(streams.for_purpose(keys, "probe"), 0).astype(float)
+        self._traffic, self._rank = traffic, np.unique(priority, return_inverse=True)[1]
+        self._sessions_per_s = float(users["people"] @ (activity(traffic) / users["session_s"]))
+        self._is_present, self._first_message = np.zeros(len(users), bool), flows["next"].copy()
         self.is_lost = np.zeros(len(messages), bool)
         """The people of these messages left before they were through."""
         self.state = State(
-            users, people, flows, messages, np.zeros(1, CELL), _earliest(users[user]),
-            np.zeros(0, SESSION), np.zeros(1, int), data_share, link_bps,
+            users, people, flows, messages, np.zeros(1, scheduler.CELL), _earliest(users[user]),
+            np.zeros(len(people), int), np.zeros(len(messages), int), np.ones(1), np.zeros((1, len(users))),
+            np.zeros(0, scheduler.SESSION), np.zeros(1, int), data_share, link_bps, release_s,
         )  # fmt: skip
         self._root = self._depth = np.zeros(1, int)
+        self._grouped: CellGroups | None = None
 
     def _make_room(self, span_s: float) -> None:
         """Lengthen the log of sessions, so that it holds far more than can be expected to end in this time."""
@@ -115,74 +109,86 @@ class SharedCells:
         needed = int(state.logged[0] + 3 * len(state.people) + 2 * self._sessions_per_s * span_s + 100)
         assert state.logged[0] <= len(state.sessions)
         if needed > len(state.sessions):
-            self.state = state._replace(sessions=np.append(state.sessions, np.zeros(needed, SESSION)))
+            self.state = state._replace(sessions=np.append(state.sessions, np.zeros(needed, scheduler.SESSION)))
 
-    def set_backhaul(self, uplink: Ints, is_limited: Bools) -> None:
-        """Set each cell's next cell towards its gateway, negative for none, and whether that link has a limit."""
-        cells = np.zeros(len(uplink) + 1, CELL)  # The last stands for no cell.
-        cells["uplink"][:-1], cells["is_limited"][:-1] = uplink, is_limited
+    def set_cells(self, connections: Floats, uplink: Ints, is_limited: Bools) -> None:
+        """Set each cell's connections, its next cell towards the gateway or −1, and whether that link has a limit."""
+        cells = np.zeros(len(uplink) + 1, scheduler.CELL)  # The last stands for no cell.
+        cells["connections"][:-1], cells["uplink"][:-1], cells["is_limited"][:-1] = connections, uplink, is_limited
         self._root, self._depth = np.arange(len(cells)), np.zeros(len(cells), int)
         while (climbs := cells["is_limited"][self._root] & (cells["uplink"][self._root] >= 0)).any():
             self._root = np.where(climbs, cells["uplink"][self._root], self._root)
             self._depth += climbs
-        self.state = self.state._replace(cells=cells)
+        self.state, self._grouped = self.state._replace(cells=cells), None
 
     def set_present(self, is_present: Bools, now_s: float) -> None:
         """Set which users are present. They appear in the steady state, and the messages of one who leaves are lost."""
         self._make_room(0)
-        state = self.state
+        state, shares = self.state, activity(self._traffic)
         for user in np.flatnonzero(is_present != self._is_present).tolist():
-            for flow in state.flows[user]:
-                self.is_lost[flow["oldest"] : flow["next"]] = True
-                coming = slice(flow["next"], flow["end"])
-                self.is_void[coming] = state.messages["created_s"][coming] < now_s if is_present[user] else True
-                skipped = self.is_void[coming].sum() if is_present[user] else 0
-                flow["oldest"] = flow["next"] = flow["next"] + skipped
-            state.users["messages"][user] = 0
+            for flow, first in zip(state.flows[user], self._first_message[user], strict=True):
+                own = state.messages[first : flow["end"]]
+                self.is_lost[first : flow["end"]] = own["is_sent"] & np.isnan(own["delivered_s"])
+                flow["next"] = max(flow["next"], first + np.searchsorted(own["created_s"], now_s))
+                flow["oldest"], flow["open"] = flow["newest"], 0
             if is_present[user]:
-                scheduler.appear(state, user, self._chances, self._activity[user], now_s)
+                scheduler.appear(state, user, self._chances, shares[user], now_s)
             else:
                 scheduler.leave(state, user, now_s)
-        self._is_present = is_present.copy()
+        self._is_present, self._grouped = is_present.copy(), None
 
     def _groups(self) -> CellGroups:
         users, present = self.state.users, np.flatnonzero(self._is_present)
         root = self._root[users["cell"][present]]
-        need = users["session_bps"][present] / np.maximum(users["link_bps"][present], 1e-30)
-        order = np.lexsort((need, users["cell"][present], -users["priority"][present], root))
+        order = np.lexsort((users["cell"][present], -users["priority"][present], root))
         roots, counts = np.unique(root, return_counts=True)
         cells = np.lexsort((-self._depth[:-1], self._root[:-1]))
         cells = cells[np.isin(self._root[cells], roots)]
         return CellGroups(present[order], np.cumsum(counts), cells, np.searchsorted(self._root[cells], roots, "right"))
 
-    def run(self, cell: Ints, link_bps: Floats, start_s: float, end_s: float, probe: bool = False) -> Floats:
-        """Run with each user at this cell and this rate.
-
-        With `probe`, return what a session of each gets at the start.
-        """
-        self._make_room(end_s - start_s)
-        state = self.state
-        state.users["cell"], state.users["link_bps"] = cell, link_bps
-        state.users["session_share"] = state.users["message_share"] = 0
-        session_bps = np.zeros(len(cell)) if probe else _NO_PROBE
-        run_until(state, self._groups(), start_s, end_s, session_bps)
-        return session_bps
-
-    def take_use(self) -> tuple[Floats, Floats]:
-        """Return the seconds and the bits that each user has used since the last call."""
+    def set_links(self, cell: Ints, rates: LinkRates, power_per_share: Floats) -> None:
+        """Put each user at a cell, or at −1 for none, with these rates and this `Coupling.power_per_share`."""
         users = self.state.users
-        use = users["used_s"].copy(), users["carried_bits"].copy()
-        users["used_s"] = users["carried_bits"] = 0
+        if self._grouped is None or (cell != users["cell"]).any():
+            users["cell"] = cell
+            self._grouped = self._groups()
+        users["link_bps"] = np.transpose([rates.alone_bps, rates.downlink_bps])
+        users["need"], users["power_per_share"] = rates.session_shares(self._traffic).T, power_per_share
+        users["session_bps"] = users["message_bps"] = 0
+        self.state = self.state._replace(bands=rates.bands, band_bps=rates.band_bps)
+
+    def run(self, start_s: float, end_s: float, probe: bool = False) -> Floats:
+        """Run on the links that were set.
+
+        With `probe`, return what a session of each user gets or would get at the start, shape (directions, users).
+        Without sessions, that is the link's rate. It is 0 in as many of the probes as there is waiting.
+        """
+        assert self._grouped is not None
+        self._make_room(end_s - start_s)
+        users = self.state.users
+        probed = np.zeros((len(users) if probe else 0, 5))
+        run_until(self.state, self._grouped, start_s, end_s, probed)
+        if not probe:
+            return probed
+        self._probe_level = (self._probe_level + _GOLDEN_RATIO) % 1
+        has_sessions, (calling, connected, waiting) = self._traffic["session_bps"] > 0, probed.T[2:]
+        share_waiting = waiting / np.maximum(users["people"], 1)
+        if waiting.any():  # Where nobody is calling, the cell's other calls of that priority tell.
+            peers = (users["cell"] + 1) * (self._rank.max() + 1) + self._rank
+            of_peers = (np.bincount(peers, count * users["has_link"])[peers] for count in (calling, connected))
+            calling, connected = np.where(calling > 0, [calling, connected], list(of_peers))
+            share_waiting = np.where(has_sessions, (calling - connected) / np.maximum(calling, 1), share_waiting)
+        return np.where(has_sessions, probed.T[:2].round(3), users["link_bps"].T) * (self._probe_level >= share_waiting)
+
+    def take_use(self) -> Floats:
+        """Return what each user has used since the last call, with a row for each name in USE."""
+        use = np.array([self.state.users[name] for name in USE])
+        self.state.users[list(USE)] = 0
         return use
 
     def waiting_bits(self) -> Floats:
-        """Return the bits of each user's messages that are under way, counted in full."""
-        flows = self.state.flows
-        return ((flows["next"] - flows["oldest"]) * flows["bits"]).sum(axis=1)
-
-    def message_flows(self) -> Ints:
-        """Return each message's flow, which is its user times the number of kinds, plus its kind."""
-        return np.repeat(np.arange(self.state.flows.size), np.diff(self.state.flows["end"].ravel(), prepend=0))
+        """Return the bits of each user's messages that are not through, counted in full."""
+        return (self.state.flows["open"] * self.state.flows["bits"]).sum(axis=1)
 
     def close(self, now_s: float) -> Table:
         """Return every session, in order of its start. Those still open end now."""
@@ -193,51 +199,43 @@ class SharedCells:
         return every[np.lexsort((every["user"], every["start_s"]))]
 
 
-def _over_the_noise_db(interference: Floats) -> Floats:
-    return np.round(10 * np.log10(1 + interference), 3)
+LOADS = ("load", "downlink_load", "connections")
+VARIANCES = ("predicted_variance_s", "predicted_downlink_variance_s", "predicted_connections_variance_s")
+"""Each resource of a cell has these columns, and one for its predicted load."""
+_RISES = ("noise_rise_db", "predicted_noise_rise_db")
+_MEANS = (
+    *LOADS,
+    *(f"predicted_{name}" for name in LOADS),
+    *VARIANCES,
+    "carried_bps",
+    "predicted_backhaul_load",
+    *_RISES,
+)
 
 
 class CellLog:
     """Changes of the world cut a step into pieces, which are joined again here."""
 
-    def __init__(self, positioning_share: float) -> None:
-        self._positioning_share = positioning_share
-        self._pieces = [np.zeros((12, 0))]
+    def __init__(self) -> None:
+        self._pieces = [np.zeros((5 + len(_MEANS), 0))]
 
-    def add(
-        self, time_s: float, span_s: float, cell: Ints, channel: Ints, used_s: Floats, bits: Floats, *levels: Floats
-    ) -> None:
-        """Add a piece of a step.
-
-        `levels` are the waiting bits and the interference, and then what theory expects of the load, its variance, the
-        interference and the backhaul's load.
-        """
-        self._pieces.append(np.array(np.broadcast_arrays(time_s, cell, channel, span_s, used_s, bits, *levels), float))
+    def add(self, time_s: float, span_s: float, cell: Ints, channel: Ints, *levels: Floats) -> None:
+        """Add a piece of a step. `levels` are the waiting bits and then `_MEANS`, with interference over the noise."""
+        self._pieces.append(np.array([cell, *np.full((2, len(cell)), [[time_s], [span_s]]), channel, *levels]))
 
     def columns(self) -> dict[str, Table]:
         """Return the columns of cells.csv, with a row for each step and each cell that worked in it, by its number."""
         pieces = np.concatenate(self._pieces, axis=1)
-        pieces = pieces[:, np.lexsort(pieces[1::-1])]
+        pieces = pieces[:, np.lexsort(pieces[:2])]
         is_last = np.append(np.diff(pieces[:2]).any(axis=0), True)[: pieces.shape[1]]
         row = np.cumsum(is_last) - is_last
-        span_s, used_s, bits = (np.bincount(row, values).astype(float) for values in pieces[3:6])
-        means = (np.bincount(row, values * pieces[3]) / span_s for values in pieces[7:])
-        interference, predicted_load, variance_s, predicted_interference, backhaul_load = means
-        time_s, cell, channel, waiting_bits = pieces[[0, 1, 2, 6]][:, is_last]
-        return {
-            "time_s": time_s,
-            "cell": cell.astype(int),
-            "channel": channel.astype(int) + 1,
-            "load": np.minimum(used_s / span_s + self._positioning_share, 1),
-            "span_s": span_s,
-            "carried_bps": bits / span_s,
-            "waiting_bytes": waiting_bits / 8,
-            "noise_rise_db": _over_the_noise_db(interference),
-            "predicted_load": predicted_load.round(6),
-            "predicted_variance_s": variance_s.astype(np.float32),
-            "predicted_noise_rise_db": _over_the_noise_db(predicted_interference),
-            "predicted_backhaul_load": backhaul_load.round(4),
-        }
+        span_s = np.bincount(row, pieces[2]).astype(float)
+        means = dict(zip(_MEANS, (np.bincount(row, values * pieces[2]) / span_s for values in pieces[5:]), strict=True))
+        means |= {name: np.round(10 * np.log10(1 + means[name]), 3) for name in _RISES}
+        cell, time_s, _, channel, waiting_bits = pieces[:5, is_last]
+        keys = {"time_s": time_s, "cell": cell.astype(int), "channel": channel.astype(int) + 1, "load": means["load"]}
+        rounded = {name: values.round(0 if name == "carried_bps" else 7) for name, values in means.items()}
+        return keys | {"span_s": span_s.round(7), "waiting_bytes": waiting_bits / 8} | rounded
 
 
 class MessageLog:
@@ -247,9 +245,8 @@ class MessageLog:
         self._cells = cells
         self._order = np.argsort(cells.state.messages["created_s"], kind="stable")
         self._created_s = cells.state.messages["created_s"][self._order]
-        flow = cells.message_flows()[self._order]
-        self._user, self._kind = np.divmod(flow, len(KINDS))
-        self._bits = cells.state.flows["bits"].ravel()[flow]
+        flow = np.searchsorted(cells.state.flows["end"].ravel(), self._order, "right")
+        self._user, self._bits = flow // len(KINDS), cells.state.flows["bits"].ravel()[flow]
         self._predicted_s = np.full(len(flow), np.nan, np.float32)
 
     def predict(self, starts_s: Sequence[float], end_s: float, delays_s_per_bit: Floats) -> None:
@@ -259,17 +256,14 @@ class MessageLog:
         self._predicted_s[new] = self._bits[new] * delays_s_per_bit[step, self._user[new]]
 
     def columns(self) -> dict[str, Table]:
-        """Return the columns of messages.csv, with numbers for names. Absent users' messages are left out."""
-        sent = ~self._cells.is_void[self._order]
+        """Return the columns of messages.csv, with numbers for names. Those never sent are left out."""
+        sent = self._cells.state.messages["is_sent"][self._order]
         chosen = self._order[sent]
         messages = self._cells.state.messages[chosen]
         return {
             "user": self._user[sent],
             "bytes": (self._bits[sent] / 8).astype(int),
-            "created_s": messages["created_s"],
-            "delivered_s": messages["delivered_s"],
-            "cell": messages["cell"],
-            "kind": self._kind[sent],
+            **{name: messages[name] for name in ("created_s", "delivered_s", "cell", "kind")},
             "lost": self._cells.is_lost[chosen],
             "predicted_delay_s": self._predicted_s[sent],
         }

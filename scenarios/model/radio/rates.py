@@ -75,6 +75,11 @@ class RateLaw:
             sending_bps = sending_bps / (1 + self.pause_s_per_bit * sending_bps)
         return self.time_share * sending_bps
 
+    def in_band_bps(self, width_hz: float, snr: Floats) -> Floats:
+        """Return the sustained rate in a part of the channel at this SNR, if it is decoded."""
+        most_bits_per_hz = np.interp(width_hz, self.widths_hz, self.ceilings_bps / self.widths_hz)
+        return self.sustained_bps(width_hz * np.minimum(self.share_of_shannon * np.log2(1 + snr), most_bits_per_hz))
+
     def rate_bps(self, signal_hz: Floats) -> Floats:
         """Return the sustained rate at `signal_hz`, which is the received power over the noise density."""
         least_hz = self.least_snr * self.widths_hz

@@ -1,4 +1,4 @@
-"""This module holds the rules of backhaul, traffic and shared uplinks, on which the planner and a run agree.
+"""This module holds the rules of backhaul and traffic, on which the planner and a run agree.
 Positions have shape (3, ...), and end in the elevation.
 """
 
@@ -11,12 +11,9 @@ from numpy.typing import NDArray
 
 from ilacsim.scenarios.arrays import Bools, Floats, Ints
 from ilacsim.scenarios.model.flight.airspace import Airspace
-from ilacsim.scenarios.model.radio.propagation import noise_w
-from ilacsim.scenarios.model.radio.rates import rate_law
 from ilacsim.scenarios.model.terrain.ground import Ground
 from ilacsim.scenarios.schema.places import UserTraits
 from ilacsim.scenarios.schema.scenario import Scenario
-from ilacsim.scenarios.schema.settings import Radio
 
 OUTSIDE, BASE, NO_PATH = -1, -2, -3
 """The nodes are the cells, stations first, with OUTSIDE and BASE. NO_PATH is the uplink of a cell that has none."""
@@ -119,15 +116,16 @@ def limited_uplinks(model: BackhaulModel | None, station_m: Floats, uav_m: Float
 
 REPORT_BYTES = 60
 """The report of one person's position has this size."""
-_TARGET_SNR = 100.0
-"""Power control aims at this SNR. It is 5 dB over that at which LTE's rate law peaks, as a margin for fades."""
+REPORT_BPS = 50.0
+"""This rate stands for any link at all, which positions and acknowledgements need. No scenario can ask so little."""
 
 Traffic = NDArray[Any]
 TRAFFIC = np.dtype([
     ("people", int),
-    ("session_bps", float), ("session_s", float), ("idle_s", float),  # Of one person; no sessions at 0 bit/s.
+    ("session_bps", float), ("downlink_bps", float),  # Of one person, who has no sessions if the first is 0.
+    ("session_s", float), ("idle_s", float),
     ("message_bits", float), ("messages_per_s", float), ("deadline_s", float),  # Of the place; NaN for no deadline.
-    ("report_bits", float), ("reports_per_s", float),  # A place's positions go out together.
+    ("report_bits", float), ("reports_per_s", float),  # Of the place, whose people report in turn.
     ("power", float), ("width", float),  # Of each person's device and its carrier, over the radio's.
 ], align=True)  # fmt: skip
 
@@ -138,14 +136,15 @@ def traffic_of(scenario: Scenario, places: Sequence[UserTraits]) -> Traffic:
     rows = [
         (
             place.people,
-            place.rate_bps or 0.0,
+            place.rate_bps or (REPORT_BPS if radio.shared and place.downlink_bps else 0.0),
+            place.downlink_bps or 0.0,
             place.session_s or radio.session_s,
             radio.idle_s if place.idle_s is None else place.idle_s,
             8.0 * (place.message_bytes or 0),
             radio.shared * place.people * (place.messages_per_hour or 0) / 3600,
             place.deadline_s or np.nan,
-            8.0 * REPORT_BYTES * place.people,
-            (radio.shared and place.needs_accuracy and place.people > 0) / scenario.controller.report_period_s,
+            8.0 * REPORT_BYTES,
+            (radio.shared and place.needs_accuracy) * place.people / radio.position_period_s,
             (place.power_w or radio.user_power_w) / radio.user_power_w,
             (place.bandwidth_hz or radio.bandwidth_hz) / radio.bandwidth_hz,
         )
@@ -169,6 +168,12 @@ def offered_bps(traffic: Traffic) -> Floats:
     return traffic["people"] * activity(traffic) * traffic["session_bps"] + message_bps(traffic)
 
 
+def backhaul_bps(traffic: Traffic) -> Floats:
+    """Return the mean rate that each user takes of a backhaul link. A session counts with its faster direction."""
+    more_bps = np.maximum(traffic["downlink_bps"] - traffic["session_bps"], 0)
+    return offered_bps(traffic) + traffic["people"] * activity(traffic) * more_bps
+
+
 def positioning_share(scenario: Scenario) -> float:
     """Return the share of every cell's time that goes to positioning, if anyone asks for a position.
 
@@ -183,43 +188,6 @@ def positioning_share(scenario: Scenario) -> float:
         subframes = len(layout.sent_subframes())
     muting = scenario.positioning.muting_b or "1"
     return min(subframes / 1000 / scenario.positioning.period_s * muting.count("1") / len(muting), 1.0)
-
-
-def snr_per_gain(radio: Radio, traffic: Traffic) -> Floats:
-    """Return the SNR without any loss of each user at full power, over the whole of a cell's channel."""
-    return radio.user_power_w / noise_w(radio, float(rate_law(radio).widths_hz[-1])) * traffic["power"]
-
-
-def co_channel(channel: Ints, server: Ints) -> Bools:
-    """Return which cells hear each user as interference, shape (cells, users). A cell without users hears nobody."""
-    cells = np.arange(len(channel))[:, None]
-    own_channel = np.append(channel, -1)[server]
-    return (channel[:, None] == own_channel) & (cells != server) & np.isin(cells, server)
-
-
-def power_share(radio: Radio, traffic: Traffic, mean_gain: Floats, is_heard_by: Bools) -> Floats:
-    """Return the share of their full power at which each user sends, under open-loop power control.
-
-    A user whom another cell can hear sends no more than their own cell needs on average.
-
-    Parameters
-    ----------
-    radio : Radio
-        It gives the usual full power and the noise.
-    traffic : ndarray of TRAFFIC, shape (users,)
-        It gives each user's own power.
-    mean_gain : ndarray, shape (users,)
-        The mean power gain to each user's own cell.
-    is_heard_by : ndarray of bool, shape (cells, users)
-        Which other cells hear each user.
-
-    Returns
-    -------
-    ndarray, shape (users,)
-        Shares from 0 to 1.
-    """
-    needed = _TARGET_SNR / np.maximum(mean_gain * snr_per_gain(radio, traffic), 1e-30)
-    return np.where(is_heard_by.any(axis=0), np.minimum(needed, 1), 1.0)
 
 
 def backhaul_routes(uplink: Ints) -> Bools:

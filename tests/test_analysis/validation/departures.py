@@ -34,7 +34,7 @@ def _cells(stations, users, duration_s):
 
 
 _MESSAGES = {"people": 100, "message_bytes": 10_000, "messages_per_hour": 0.3 * LTE_BPS / 8e4 * 36}
-_CALLS = {"people": 400, "rate_bps": 64e3, "idle_s": 270}
+_CALLS = {"people": 400, "rate_bps": 64e3, "downlink_bps": 64e3, "idle_s": 270}
 WORLDS = {
     "paper": lambda: case(planner__fixed_uavs=ONE_UAV, duration_s=200),
     "nb-iot": _field,
@@ -209,9 +209,25 @@ def track_coverage(patch, size, _):
     _added_delays(patch, "all", delay_s)
 
 
-def _slower_links(patch, factor):
-    honest = cells.SharedCells.run
-    patch.setattr(cells.SharedCells, "run", lambda self, cell, bps, *a, **k: honest(self, cell, bps / factor, *a, **k))
+def _slower_links(patch, factor, field="band_bps"):
+    honest = cells.SharedCells.set_links
+
+    def slower(self, cell, rates, power):
+        honest(self, cell, rates._replace(**{field: getattr(rates, field) / factor}), power)
+
+    patch.setattr(cells.SharedCells, "set_links", slower)
+
+
+def downlink_load(patch, size, check):
+    _slower_links(patch, 1 + size / check.predicted, "downlink_bps")
+
+
+def connections(patch, size, check):
+    """Of 400 people who call for 30 s in each 300, so many more are connected if connections are released later."""
+    honest, later_s = cells.SharedCells.__init__, -270 * np.log(1 - size / (400 - check.predicted))
+    patch.setattr(
+        cells.SharedCells, "__init__", lambda *a, release_s, **k: honest(*a, release_s=release_s + later_s, **k)
+    )
 
 
 def cell_load(patch, size, check):
@@ -226,13 +242,13 @@ def message_delay(patch, size, _):
 def noise_rise(patch, size, check):
     """A rise of r dB is an interference of 10^(r/10) − 1 times the noise. The load that this adds is left out."""
     factor = (10 ** ((check.predicted + size) / 10) - 1) / (10 ** (check.predicted / 10) - 1)
-    honest = network.shared_uplinks
+    honest = network.arrange_cells
 
     def louder(*arguments):
         found = honest(*arguments)
-        return replace(found, coupling=factor * found.coupling)
+        return replace(found, coupling=replace(found.coupling, at_cells=factor * found.coupling.at_cells))
 
-    patch.setattr(network, "shared_uplinks", louder)
+    patch.setattr(network, "arrange_cells", louder)
 
 
 DEPARTURES = {
@@ -259,6 +275,8 @@ DEPARTURES = {
     "stated_coverage": ("nb-iot", coverage(2)),
     "track_coverage": ("tracks", track_coverage),
     "cell_load": ("one cell", cell_load),
+    "downlink_load": ("two cells", downlink_load),
+    "connections": ("two cells", connections),
     "message_delay": ("one cell", message_delay),
     "uplink_noise_rise": ("two cells", noise_rise),
 }

@@ -54,11 +54,15 @@ def test_people_are_counted_with_the_uavs_and_without():
     assert "What limits it: the reach of the signal; with no UAV, 1 place would be out of reach." in text
 
 
-def test_a_crowd_is_limited_by_its_number_and_not_by_the_signal():
-    """Each place sends 9.6 Mbit/s on average, and 10 MHz of LTE carry 18 at most."""
-    users = places("camp", [[0, 0, 1.5], [60, 0, 1.5]], rate_bps=64e3, people=150, idle_s=0)
+@pytest.mark.parametrize(
+    ("people", "rate_bps", "limit"),
+    [(30, 320e3, "the air time for all who send at once"), (40, 24e3, "the connections")],
+)
+def test_a_crowd_is_limited_by_its_number_and_not_by_the_signal(people, rate_bps, limit):
+    """Each place sends 9.6 of the 18 Mbit/s that 10 MHz of LTE carry, or holds 40 of a UAV's 64 connections."""
+    users = places("camp", [[0, 0, 1.5], [60, 0, 1.5]], rate_bps=rate_bps, people=people, idle_s=0)
     plan, text = answer_of(case(users=users, stations=[], area={"x_m": [-200, 200], "y_m": [-200, 200]}, **PHONES))
-    assert len(plan.uavs) == 2 and "What limits it: the number of people who send at once; with 1 UAV" in text
+    assert len(plan.uavs) == 2 and f"What limits it: {limit}" in text
     assert "Without UAVs nobody is served" in text and "locating people was not asked for" in text
 
 

@@ -76,11 +76,11 @@ def test_nobody_misses_anything_when_any_one_node_falls_and_none_replaces_it():
 
 @pytest.mark.parametrize("seed", [1, 2])
 def test_shared_cells_have_time_for_the_users_of_one_that_is_lost(seed):
-    """Each place takes 30 % of a cell, so two cells carry six places and a third is the spare.
+    """Each place takes 28 % of a cell, so two cells carry six places and a third is the spare.
 
     That holds only where the two places of each lost cell go to different cells. One more UAV is allowed for that.
     """
-    users = places("u", [(100 + 30 * number, 300, 1.5) for number in range(6)], rate_bps=1e5, people=54)
+    users = places("u", [(100 + 30 * number, 300, 1.5) for number in range(6)], rate_bps=1e6, people=5)
     radio = {"technology": "lte", "shared": True, "channels": 8, "fading": False}
     plan = ilacsim.plan(
         square(users, [], profile="paper", seed=seed, radio=radio, planner={"survive": 1, "grid_m": 50})

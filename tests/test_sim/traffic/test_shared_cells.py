@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import ilacsim
+from ilacsim.sim.operations import occasions
 from ilacsim.sim.operations.occasions import Traffic
 from ilacsim.sim.traffic import cells as shared_cells
 from tests.support import CASES, FAULTS, case
@@ -63,10 +64,12 @@ def test_a_deadline_that_the_load_breaks_is_neither_promised_nor_met():
 @pytest.mark.parametrize(("technology", "share"), [("nb-iot", 0.125), ("lte", 0.0125)])
 def test_positioning_takes_its_time_from_the_cell(technology, share):
     """160 subframes, or 16 muting slots of one, in every 1,280."""
-    keys = {"radio__technology": technology, "positioning__interference": True}
-    run = ilacsim.simulate(crowd(rate_bps=1e9, horizontal_rmse_m=50, **keys))
-    assert (run.rates["rate_bps"] / run.rates["link_rate_bps"]).to_numpy() == pytest.approx(1 - share, rel=1e-4)
-    assert set(run.messages["kind"]) == {"position"}
+    keys = {"radio__technology": technology, "positioning__interference": True, "radio__position_period_s": 20}
+    run = ilacsim.simulate(crowd(rate_bps=1e9, downlink_bps=1e9, horizontal_rmse_m=50, **keys))
+    most_bps = 36_696e3 * {"nb-iot": 1, "lte": 50}[technology] / 50
+    assert run.rates["downlink_bps"].to_numpy() == pytest.approx((1 - share) * most_bps, rel=1e-4)
+    assert (run.rates["rate_bps"] / run.rates["link_rate_bps"]).to_numpy() == pytest.approx(1 - share, rel=0.01)
+    assert list(run.messages["kind"]) == ["position"] * 10
 
 
 def test_a_second_cell_needs_a_second_channel():
@@ -110,13 +113,13 @@ def test_neighbours_on_a_channel_hear_each_other_as_the_fixed_point_says():
 
 
 def test_missing_interference_fails_a_check(monkeypatch):
-    honest = Traffic._link_rates_bps
+    honest = Traffic._link_rates
 
     def deaf(self, *arguments):
-        self._time_shares = 0 * self._time_shares
+        self._sent = 0 * self._sent
         return honest(self, *arguments)
 
-    monkeypatch.setattr(Traffic, "_link_rates_bps", deaf)
+    monkeypatch.setattr(Traffic, "_link_rates", deaf)
     assert "uplink_noise_rise" in failures(case(crowd(duration_s=900), **NEIGHBOURS))
 
 
@@ -166,7 +169,7 @@ def test_a_backhaul_link_limits_all_behind_it():
 def test_a_towns_load_is_planned_for_and_takes_its_uavs():
     validation = ilacsim.validate(ilacsim.simulate(town(400)))
     plan = validation.run.plan
-    assert not plan.unserved and validation.passed and validation.summary["service"]["met"] >= 0.95 * 30
+    assert not plan.unserved and validation.passed and validation.summary["service"]["met"] >= 0.95 * len(plan.users)
     assert len(plan.uavs) >= 12_000 * 6400 / LTE_BPS - 3
     fewer = ilacsim.validate(ilacsim.simulate(town(400, fleet__size=3 * len(plan.uavs) // 4, fleet__battery_wh=False)))
     assert fewer.run.plan.unserved and fewer.summary["service"]["missed"]
@@ -175,9 +178,116 @@ def test_a_towns_load_is_planned_for_and_takes_its_uavs():
 def test_a_service_area_shares_out_its_people():
     area = {"polygon_m": [[0, 0], [300, 0], [300, 300], [0, 300]], "people": 4000, "rate_bps": 64e3, "idle_s": 270}
     keys = {"users": [], "service_areas": [area], "planner__fixed_uavs": None, "radio__channels": 4, "duration_s": 60}
+    keys["radio__uav_connections"] = 1200
     run = ilacsim.simulate(case(crowd(stations=[]), **keys))
     assert sum(user.people for user in run.scenario.users) == sum(cell.people for cell in run.plan.cells) == 4000
     assert (len(run.plan.uavs), run.plan.unserved) == (2, ())  # 25.6 Mbit/s.
+
+
+def callers(places, **keys):
+    """300 people who all call at once, with no mast."""
+    calls = {"people": 300 // places, "rate_bps": 24e3, "downlink_bps": 24e3}
+    return crowd(places, [], **calls, **{"planner__fixed_uavs": None, "radio__channels": 8, "duration_s": 90} | keys)
+
+
+@pytest.mark.parametrize("places", [1, 30])
+def test_300_callers_take_five_uavs_and_the_answer_says_why(places):
+    validation = ilacsim.validate(ilacsim.simulate(callers(places)))
+    plan, answer = validation.run.plan, " ".join(validation.summary["answer"])
+    assert (len(plan.uavs), plan.lower_bound, plan.unserved) == (5, 5, ())
+    assert sum(cell.people for cell in plan.cells) == 300 and validation.summary["service"]["missed"] == 0
+    assert "What limits it: the connections" in answer and answer.count("maker") == 1 and validation.passed
+    assert validation.run.cells.query("time_s > 80").groupby("time_s")["connections"].sum().to_numpy() == pytest.approx(
+        300
+    )
+
+
+def test_four_uavs_leave_44_callers_waiting():
+    posts = [{"id": f"uav{n}", "x_m": 0, "y_m": 20 + 50 * n, "z_m": 100} for n in range(4)]
+    validation = ilacsim.validate(ilacsim.simulate(callers(30, planner__fixed_uavs=posts, duration_s=300)))
+    assert {miss.cause for miss in validation.run.plan.unserved} == {"connections"} and validation.passed
+    rates = validation.run.rates.query("time_s > 100")
+    assert (rates["rate_bps"] == 0).mean() == pytest.approx(44 / 300, abs=0.01)
+    assert set(rates.query("rate_bps == 0")["cause"]) <= {"load", "unserved"}
+
+
+def test_the_parts_of_a_crowd_come_and_go_with_it():
+    run = ilacsim.simulate(case(callers(1), events=[{"at_s": 70, "type": "user_leaves", "id": "p0"}]))
+    assert len(run.scenario.users) > 1 and run.rates["time_s"].max() < 70
+    assert "split into parts: p0" in " ".join(run.scenario.assumptions())
+
+
+def queue(**keys):
+    """120 people who would hold 0.28 of the time each, and so 34 of the 30 connections."""
+    return crowd(3, people=40, rate_bps=24e3, idle_s=90, radio__station_connections=30, radio__release_s=4, **keys)
+
+
+def test_the_planner_predicts_the_waits_of_a_full_cell():
+    run = ilacsim.simulate(queue(duration_s=20_000, positioning__period_s=10.24))
+    sessions = run.sessions
+    waited = (sessions["granted_s"] - sessions["requested_s"]).sum() / (
+        sessions["ended_s"] - sessions["requested_s"]
+    ).sum()
+    assert (run.rates["rate_bps"] == 0).mean() == pytest.approx(waited, rel=0.1)
+    assert waited < run.plan.users[0].share_short < 1.5 * waited  # It allows for 5 % more calls.
+
+
+def test_a_missing_limit_fails_a_check(monkeypatch):
+    scenario = case(queue(duration_s=900), radio__station_connections=20)
+    assert not failures(scenario)
+    monkeypatch.setattr(occasions, "connection_limits", lambda _, is_uav: np.full(len(is_uav), np.inf))
+    assert "connections" in failures(scenario)
+
+
+def test_a_missing_downlink_fails_a_check(monkeypatch):
+    scenario = crowd(people=20, downlink_bps=1e6)
+    assert not failures(scenario)
+    monkeypatch.setattr(shared_cells.SharedCells, "set_links", without_downlink(shared_cells.SharedCells.set_links))
+    assert "downlink_load" in failures(scenario)
+
+
+def without_downlink(honest):
+    return lambda self, cell, rates, power: honest(
+        self, cell, rates._replace(downlink_bps=1e9 * rates.downlink_bps), power
+    )
+
+
+def test_a_scheduler_with_one_grant_fails_a_check(monkeypatch):
+    """At 3 km these phones are weak, so one at a time takes three times as much of the cell."""
+    weak = {"id": "weak", "x_m": 3000, "y_m": 0, "people": 20, "rate_bps": 1e5}
+    scenario = case(crowd(), users=[weak], radio__noise_dbm_per_hz=-164)
+    assert not failures(scenario)
+    honest = shared_cells.SharedCells.set_links
+
+    def one_at_a_time(self, cell, rates, power):
+        honest(self, cell, rates._replace(band_bps=rates.bands[:, None] * rates.alone_bps), power)
+
+    monkeypatch.setattr(shared_cells.SharedCells, "set_links", one_at_a_time)
+    assert "cell_load" in failures(scenario)
+
+
+def test_a_downlink_that_is_too_full_is_neither_promised_nor_met():
+    """Forty people would take 40 of its 36.7 Mbit/s, though they send next to nothing."""
+    validation = ilacsim.validate(ilacsim.simulate(crowd(people=40, downlink_bps=1e6)))
+    assert validation.run.plan.unserved and validation.summary["service"]["missed"] == 1
+    assert validation.run.rates["downlink_bps"].to_numpy() == pytest.approx(36_696e3 / 40)
+
+
+def test_a_loud_neighbour_on_the_channel_drowns_a_cell():
+    """The idle mast of 1 kW is as near as the cell of 1 W, and sends a tenth of its power."""
+    masts = [TWO_MASTS[0] | {"power_w": 1000}, TWO_MASTS[1]]
+    for channels, cells_in_use in ((1, {"a"}), (2, {"a", "b"})):
+        run = ilacsim.simulate(crowd(2, masts, rate_bps=6e6, radio__channels=channels, duration_s=20))
+        assert set(run.rates["server"]) == cells_in_use and not run.plan.unserved
+
+
+def test_a_uav_is_less_sensitive_than_a_mast():
+    post = [{"id": "uav", "x_m": 0, "y_m": 0, "z_m": 100}]
+    runs = (
+        ilacsim.simulate(crowd(1, [], rate_bps=1e5, planner__fixed_uavs=post, radio__uav_noise_db=db)) for db in (0, 5)
+    )
+    usual, deaf = (run.rates.query("server == 'uav'")[["snr_db", "predicted_snr_db"]].to_numpy() for run in runs)
+    assert usual - deaf == pytest.approx(5, abs=0.01)
 
 
 def test_a_field_plan_without_sharing_says_what_spectrum_it_assumes():
