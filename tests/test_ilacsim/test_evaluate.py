@@ -9,6 +9,7 @@ from ilacsim.planner.deploy import plan_deployment
 from ilacsim.planner.evaluation.situation import Situation
 from ilacsim.planner.random_users import with_users_drawn
 from tests.support import CASES, LIGHT_MPS, TABLE, WIDE, case, places, square
+from tests.towns import among, random_town
 
 VALUES = ["rate_bps", "opt_d", "horizontal_rmse_m", "vertical_rmse_m"]
 FORTY = CASES / "forty-users-1.toml"
@@ -71,8 +72,20 @@ def random_layouts_m(scenario, layouts, uavs):
 )
 def test_many_layouts_agree_with_the_plan_of_each(source, keys, layouts, uavs):
     scenario = case(source, **keys, no_fly=[])
-    uav_m = random_layouts_m(scenario, layouts, uavs)
-    powers_w = [1e-3 if "stations__bs1__power_w" in keys else None] + [None] * (uavs - 1)
+    check_agreement(scenario, random_layouts_m(scenario, layouts, uavs), 1e-3 if "users__u1__power_w" in keys else None)
+
+
+@pytest.mark.parametrize("keys", [{}, {"profile": "paper", "fleet__position_error_m": 1.5}])
+def test_they_agree_among_buildings(keys, tmp_path):
+    footprints, heights_m = random_town(np.random.default_rng(1), (300, 200))
+    user_m = [[x_m, y_m, 1.5] for x_m in (50, 100, 125, 250) for y_m in (50, 125)]
+    needs = {"users__rate_bps": 1e6, "users__horizontal_rmse_m": 15}
+    scenario = among(tmp_path, footprints, np.minimum(heights_m, 30), user_m, **needs, **keys)
+    check_agreement(scenario, random_layouts_m(scenario, 2, 5))
+
+
+def check_agreement(scenario, uav_m, first_power_w=None):
+    powers_w = [first_power_w] + [None] * (uav_m.shape[1] - 1)
 
     def given(layout_m):
         fixed = [uav | {"power_w": power_w} for uav, power_w in zip(places("uav", layout_m), powers_w, strict=True)]
