@@ -379,7 +379,7 @@ def _unserved(
     situation: Situation, service: Service, placement: Placement, given: bool, node_ids: list[str]
 ) -> Iterator[Unserved]:
     attained, is_short, is_late = service.attained, *(service.load_miss > 1)
-    asks_for_a_rate = {user.id for user in situation.scenario.users if user.rate_bps}
+    asks_for_a_rate = {user.id for user in situation.scenario.users if user.has_sessions}
     reasons = _why_unmet(situation, service, placement, given) | _why_unsafe(situation, service, placement, node_ids)
     for (user, requirement), why in reasons.items():
         name, reason = situation.user_ids[user], why.cause.reason.format(**why.details)

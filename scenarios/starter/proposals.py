@@ -128,6 +128,7 @@ _FEWEST_CHANNELS, _MOST_CHANNELS, _BPS_PER_CHANNEL = 3, 8, 1e6
 
 OF_EACH_PERSON = (
     f"rate_bps = {_RATE_BPS / 1e3:g}e3          # A voice call, or text and small pictures.",
+    f"downlink_bps = {_RATE_BPS / 1e3:g}e3      # The other side of the call.",
     "horizontal_rmse_m = 20   # Leave out whatever nobody needs.",
 )
 
