@@ -118,6 +118,7 @@ def init(
     terrain: Annotated[list[Path] | None, _option("FILE", "An elevation model. May be repeated.")] = None,
     flat: Annotated[bool, typer.Option("--flat", help="The ground is level, so it needs no --terrain.")] = False,
     no_fly: Annotated[Path | None, _option("FILE", "No-fly zones.")] = None,
+    buildings: Annotated[Path | None, _option("FILE", "Footprints or heights. Unset: any in PEOPLE.")] = None,
     around: Annotated[
         str | None, _option("LAT,LON,RADIUS_M", "Only the people of this place, from a larger file.")
     ] = None,
@@ -126,7 +127,7 @@ def init(
     from ilacsim.scenarios.starter.template import parse_around, starter_text
 
     near = None if around is None else parse_around(around)
-    text, flaw = starter_text(people, stations, terrain or (), no_fly, near, flat)
+    text, flaw = starter_text(people, stations, terrain or (), no_fly, near, flat, buildings)
     sys.stdout.write(text)  # Also with a flaw, as the remedy is a key in it.
     if flaw:
         raise flaw

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ilacsim.analysis.report.maps import draw_outlines, draw_uavs, map_height_in, view_m
 from ilacsim.analysis.report.style import INK, panels
-from ilacsim.analysis.report.terrain import draw_contours, draw_raster
+from ilacsim.analysis.report.terrain import draw_buildings, draw_contours, draw_raster
 from ilacsim.planner.forecasts import WITH, WITHOUT, Coverage, coverage_of, rates_on_flat_ground_bps
 from ilacsim.planner.plan import Plan
 from ilacsim.scenarios.arrays import Floats
@@ -43,7 +43,7 @@ def _rate_levels(rate: Floats) -> Any:
 def shown_coverage(scenario: Scenario, plan: Plan, hooks: Hooks = NO_HOOKS) -> Coverage:
     """Return the coverage to draw. On flat ground with many anchors the error is smooth, and is interpolated."""
     anchors = len(scenario.stations) + len(plan.uavs)
-    if scenario.has_terrain or hooks.in_use() or not scenario.is_predicted or anchors not in _MANY_ANCHORS:
+    if not (scenario.ground.is_flat and scenario.is_predicted) or hooks.in_use() or anchors not in _MANY_ANCHORS:
         return coverage_of(scenario, plan, _CELLS, hooks, is_rough=True)
     coarse = coverage_of(scenario, plan, _CELLS // _FINER**2, hooks, is_rough=True)
     error_m = [
@@ -89,15 +89,17 @@ def coverage_maps(scenario: Scenario, plan: Plan, hooks: Hooks = NO_HOOKS) -> Fi
     return figure
 
 
-_PIXELS = 180
+_PIXELS, _STREET_PIXELS = 180, 280
 _DARKEST_DB = 50
 
 
 def shadow_maps(scenario: Scenario, plan: Plan) -> Figure:
-    """Draw the least diffraction loss from a handset to any station that the plan uses, and to any of its anchors."""
+    """Draw the least loss to a shadow, from a handset to any station that the plan uses, and to any anchor."""
     ground = cast("RasterGround", scenario.ground)
     corners_m = view_m(scenario)
-    x_m, y_m = (np.linspace(low_m, high_m, _PIXELS) for low_m, high_m in corners_m.T)
+    x_m, y_m = (
+        np.linspace(low_m, high_m, _STREET_PIXELS if scenario.buildings else _PIXELS) for low_m, high_m in corners_m.T
+    )
     used = {name for user in plan.users for name in (user.server, *user.anchors)}
     in_use = scenario.model_copy(update={"stations": tuple(mast for mast in scenario.stations if mast.id in used)})
     wavelength_m = LinkModel(scenario.radio).wavelength_m
@@ -110,8 +112,9 @@ def shadow_maps(scenario: Scenario, plan: Plan) -> Figure:
         loss_db = np.minimum(10 * np.log10(least), _DARKEST_DB)
         image = draw_raster(axes, in_use, loss_db, corners_m, title, cmap="Oranges", vmin=0, vmax=1.4 * _DARKEST_DB)
         draw_contours(axes, ground, corners_m)
+        draw_buildings(axes, ground, corners_m)
         _draw_people(axes, scenario)
         axes.label_outer()
     draw_uavs(axes_pair[1], plan)
-    figure.colorbar(image, ax=axes_pair, label="least diffraction loss (dB)", shrink=0.8).ax.set_ylim(0, _DARKEST_DB)
+    figure.colorbar(image, ax=axes_pair, label="least loss to a shadow (dB)", shrink=0.8).ax.set_ylim(0, _DARKEST_DB)
     return figure

@@ -81,7 +81,7 @@ def _draw_lines(axes: Any, scenario: Scenario, ends_m: Floats) -> None:
     """Draw a line to each server, and on terrain to each user's nearest station if that is hidden."""
     blocked = _are_blocked(scenario, ends_m)
     _add_lines(axes, ends_m[~blocked], colors=INK, linewidths=0.5, alpha=0.5, label="connection")
-    _add_lines(axes, ends_m[blocked], colors=RED, linewidths=0.8, linestyles="--", label="connection over a hill")
+    _add_lines(axes, ends_m[blocked], colors=RED, linewidths=0.8, linestyles="--", label="blocked connection")
     if scenario.has_terrain and (working := scenario.stations_up_at(0)):
         station_m = positions_m(working).T
         nearest = cdist(ends_m[:, 0, :2], station_m[:, :2]).argmin(axis=1)
@@ -291,7 +291,7 @@ def draw_regions(axes: Any, scenario: Scenario, altitude_m: float, hooks: Hooks 
     insides = (np.bincount(columns_of(bits), minlength=x_m.size).reshape(x_m.shape) for bits in regions.bits)
     if len(regions.user) > _OUTLINED:
         depth = sum(insides, np.zeros(x_m.shape))
-        alpha = 0.55 if scenario.has_terrain else None
+        alpha = None if scenario.ground.is_flat else 0.55
         mesh = axes.pcolormesh(x_m, y_m, depth, cmap="Purples", zorder=0.1, rasterized=True, alpha=alpha)
         mesh.set_clim(0, 1.8 * depth.max())
         axes.figure.colorbar(mesh, ax=axes, label="regions that overlap", shrink=0.5).ax.set_ylim(0, depth.max())

@@ -44,7 +44,7 @@ def plan_drawings(scenario: Scenario, plan: Plan, hooks: Hooks) -> dict[str, Dra
         "coverage": partial(coverage_maps, scenario, plan, hooks),
         "served_by_uavs": partial(charts.served_by_uavs_chart, plan),
     }
-    if scenario.has_terrain:
+    if not scenario.ground.is_flat:
         drawings["routes"] = lambda: terrain.route_profiles(scenario, terrain.planned_routes_m(scenario, plan))
     return drawings
 
@@ -61,7 +61,7 @@ def run_drawings(validation: Validation) -> dict[str, Drawing]:
         "rates": partial(charts.rate_distributions, validation),
         "timeline": partial(charts.timeline, validation),
     }
-    if scenario.has_terrain:
+    if not scenario.ground.is_flat:
         drawings["shadows"] = partial(shadow_maps, scenario, plan)
         drawings["routes"] = lambda: terrain.route_profiles(scenario, terrain.flown_routes_m(run))
         drawings["links"] = partial(terrain.link_profiles, run, users)
@@ -170,7 +170,7 @@ def replay_data(validation: Validation) -> dict[str, Any]:
         "firstFrame": scenario.first_occasion_s,
         "frameStep": frames.step * scenario.positioning.period_s,
         "view": view_m(scenario).tolist(),
-        "terrain": _terrain(validation) if scenario.has_terrain else None,
+        "terrain": None if scenario.ground.is_flat else _terrain(validation),
         "base": Airspace(scenario).base_m,
         "outlines": [line_m.round(1).tolist() for line_m in footprint_lines_m(scenario)],
         "areas": [area.polygon_m for area in scenario.service_areas],

@@ -26,7 +26,7 @@ from ilacsim.scenarios.model.radio.sharing import activity, traffic_of
 from ilacsim.scenarios.model.radio.tr38901 import MACRO_CELLS
 from ilacsim.scenarios.schema.other_worlds import other_worlds
 from ilacsim.scenarios.schema.places import User
-from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.scenarios.schema.scenario import Scenario, positions_m
 from ilacsim.scenarios.schema.settings import TECHNOLOGY_NAMES, Radio
 
 
@@ -123,13 +123,16 @@ def _models(scenario: Scenario) -> Iterator[str]:
     name = TECHNOLOGY_NAMES[radio.technology]
     yield name if radio.technology == "nb-iot" else f"{radio.channel_hz / 1e6:g} MHz of {name}"
     yield "terrain" if scenario.has_terrain else "flat ground"
+    if scenario.buildings:
+        yield "a map of buildings"
     if cell := MACRO_CELLS.get(radio.ground_model):
         yield f"{cell.name} ground links"
     else:
         yield "no shadowing on the ground" if radio.air_shadowing_db else "no shadowing"
     if radio.air_shadowing_db:
         yield f"{radio.air_shadowing_db:g} dB of shadowing in the air"
-    if indoors := sum(user.indoor != "no" for user in scenario.users):
+    is_inside = scenario.ground.is_indoors(scenario.ground.lifted_m(positions_m(scenario.users)))
+    if indoors := int((is_inside | [user.indoor != "no" for user in scenario.users]).sum()):
         yield f"{counted(indoors, 'user')} indoors"
     multipath = "no multipath" if radio.multipath == "none" else f"{radio.multipath} multipath"
     if radio.rician_k_db is not None:

@@ -57,7 +57,7 @@ def water_in(elevation_m: Floats, cell_m2: float, people: Floats) -> Bools:
 EARTH = "#9c8b72"
 _TINT = LinearSegmentedColormap.from_list("valley to hilltop", ["#fbfaf7", "#f5eee0", "#e9d9c0"])
 """The tint has no green, as the file says how high the ground is and not what covers it."""
-_WATER, _VOID = "#c4e0f5", "#e3edf4"
+_WATER, _VOID, _BUILDING = "#c4e0f5", "#e3edf4", "#c6c6c6"
 _PIXELS = 420
 _PLAYER_IN = 9.0
 
@@ -111,6 +111,16 @@ def _draw_water(axes: Any, scenario: Scenario, x_m: Floats, y_m: Floats, elevati
             axes.fill([], [], fc=tint, label=name)
 
 
+def draw_buildings(axes: Any, ground: Ground, corners_m: Floats) -> None:
+    """Draw any buildings in grey, the higher the darker."""
+    if ground.has_buildings:
+        x_m, y_m = np.linspace(corners_m[0], corners_m[1], 2 * _PIXELS).T
+        height_m = np.ma.masked_equal(ground.building_m(x_m, y_m[:, None]), 0)
+        scale = {"cmap": "Greys", "vmin": -45, "vmax": 150, "zorder": 0.1}
+        axes.imshow(height_m, origin="lower", extent=corners_m.T.ravel(), interpolation="none", **scale)
+        axes.fill([], [], fc=_BUILDING, label="building; darker is higher")
+
+
 def draw_relief(axes: Any, scenario: Scenario, corners_m: Floats) -> None:
     """Draw the ground lit from the north-west, pale enough for what is drawn on it. Beyond the file it stays white."""
     ground = scenario.ground
@@ -125,6 +135,7 @@ def draw_relief(axes: Any, scenario: Scenario, corners_m: Floats) -> None:
     colour[elevation_m.mask] = 1
     _draw_water(axes, scenario, x_m, y_m, elevation_m, colour)
     axes.imshow(colour[..., :3], origin="lower", extent=corners_m.T.ravel(), zorder=0, interpolation="none")
+    draw_buildings(axes, ground, corners_m)
     draw_contours(axes, ground, corners_m)
     axes.grid(False)
 
@@ -147,7 +158,9 @@ _WORST_USERS = 3
 _SAMPLES = 300
 
 
-def _fill_ground(axes: Any, along_m: Floats, ground_m: Floats, top_m: float) -> None:
+def _fill_ground(axes: Any, along_m: Floats, ground_m: Floats, building_m: Floats, top_m: float) -> None:
+    if building_m.any():
+        axes.fill_between(along_m, ground_m, ground_m + building_m, color=_BUILDING, lw=0, label="buildings")
     bottom_m = ground_m.min() - 0.08 * (top_m - ground_m.min())
     axes.fill_between(along_m, bottom_m, ground_m, color=EARTH, alpha=0.45, lw=0, label="ground")
     axes.set(ylim=(bottom_m, top_m + 0.06 * (top_m - bottom_m)))
@@ -192,16 +205,18 @@ def route_profiles(scenario: Scenario, routes_m: Mapping[str, Floats]) -> Figure
     """Draw a panel for each route."""
     if not routes_m:
         return None
-    assert scenario.terrain is not None
+    ground, clearance_m = scenario.ground, scenario.ground_clearance_m
     shown = list(routes_m.items())[:MOST_ROUTES]
     figure, axes_list = panels(len(shown), height_in=1.7 if len(shown) > _COLUMNS else 2.4)
     for axes, (name, route_m) in zip(axes_list, shown, strict=True):
         corners_m = np.concatenate([[0], np.cumsum(np.hypot(*np.diff(route_m[:2])))])
         along_m = np.linspace(0, max(corners_m[-1], 1), _SAMPLES)
-        ground_m = scenario.ground.elevation_m(*(np.interp(along_m, corners_m, axis) for axis in route_m[:2]))
+        x_m, y_m = (np.interp(along_m, corners_m, axis) for axis in route_m[:2])
+        ground_m = ground.elevation_m(x_m, y_m)
+        clear_m = np.maximum(ground_m + clearance_m, ground.clear_above_m(x_m, y_m))
         highest_m = ground_m + scenario.fleet.highest_m
-        _fill_ground(axes, along_m, ground_m, max(highest_m.max(), route_m[2].max()))
-        axes.plot(along_m, ground_m + scenario.terrain.clearance_m, c=RED, lw=0.7, ls="--", label="clearance")
+        _fill_ground(axes, along_m, ground_m, ground.building_m(x_m, y_m), max(highest_m.max(), route_m[2].max()))
+        axes.plot(along_m, clear_m, c=RED, lw=0.7, ls="--", label="clearance")
         axes.plot(along_m, highest_m, c=GREY, lw=0.7, ls=":", label="highest altitude")
         axes.plot(corners_m, route_m[2], c=BLUE, lw=1.4, label="route")
         axes.set_title(literal(name))
@@ -243,11 +258,11 @@ def _draw_link(axes: Any, model: LinkModel, user_m: Floats, anchor_m: Floats) ->
     spread_m2 = along_m * (length_m - along_m)
     ground_m = model.terrain.elevation_m(x_m, y_m) + spread_m2 / (2 * EFFECTIVE_EARTH_RADIUS_M)
     found = model.terrain.obstruction(user_m, anchor_m, model.wavelength_m)
-    _fill_ground(axes, along_m, ground_m, max(ground_m.max(), ray_m.max()))
+    _fill_ground(axes, along_m, ground_m, model.terrain.building_m(x_m, y_m), max(ground_m.max(), ray_m.max()))
     line = {"c": RED, "ls": "--", "label": "blocked link"} if found.blocked else {"c": BLUE, "label": "clear link"}
     axes.plot([0, length_m], [user_m[2], anchor_m[2]], lw=1.2, marker="o", ms=3, mfc=INK, mec=INK, **line)
-    loss = f"{10 * np.log10(found.loss):.0f} dB lost"
-    return f"{loss}, {found.excess_m:.1f} m late" if found.blocked else loss if found.loss > 1.1 else "clear"
+    loss, late_m = f"{10 * np.log10(found.loss):.0f} dB lost", found.excess_m + model.late_path(found).median_m
+    return f"{loss}, {late_m:.1f} m late" if found.blocked else loss if found.loss > 1.1 else "clear"
 
 
 def link_profiles(run: Run, users: Sequence[dict[str, Any]]) -> Figure | None:

@@ -116,6 +116,7 @@ def against_the_paper(statistics: RunStatistics) -> dict[str, Any]:
         f"{radio.multipath} multipath": radio.multipath != "none",
         f"a frequency offset of {radio.frequency_offset_hz:g} Hz": radio.frequency_offset_hz,
         "terrain": scenario.has_terrain,
+        "buildings": scenario.buildings,
         "TR 38.901's ground links": radio.ground_model != "paper",
         "Rician air links": radio.rician_k_db is not None,
         "an assumed height": positioning.assumed_height_error_m,
@@ -163,6 +164,6 @@ def toa_errors(statistics: RunStatistics) -> dict[str, Any]:
             "variance_m2": variance_m2.item(),
             "predicted_variance_m2": (sums.predicted_m2 / sums.heard).item(),
         }
-        if statistics.scenario.has_terrain:
+        if not statistics.scenario.ground.is_flat:
             result[kind]["blocked_share"] = (sums.blocked / sums.heard).item()
     return result

@@ -148,6 +148,11 @@ class Scenario(Table):
         return bool(self.terrain and self.terrain.path)
 
     @property
+    def ground_clearance_m(self) -> float:
+        """Return the least height of a route above the ground, which also holds among buildings on level ground."""
+        return (self.terrain or Terrain(flat=True)).clearance_m
+
+    @property
     def other_grounds(self) -> dict[int, Ground]:
         """Return the grounds of other worlds that have their own: 0 is `[actual]`, and `planner.also_in` counts
         from 1.

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import shapely
 import tomli_w
 
 from ilacsim.scenarios import limits
@@ -159,6 +160,8 @@ class People(NamedTuple):
     population: Population | None = None
     is_grouped: bool = False
     """A census or a whole map may well be larger than one place."""
+    are_buildings: bool = False
+    """The file's outlines are buildings, and so make a map of them."""
 
     @property
     def are_counted(self) -> bool:
@@ -188,7 +191,23 @@ def _of_a_frame(table: FileTable, frame: Frame, counted: str | None) -> People:
         found = of_buildings(population)
     else:
         found = of_residents(population) if has_people and (are_residents or typical_m) else UNKNOWN
-    return People(["", "[[user_files]]", *table.lines, *hints], found, population, is_many or are_residents)
+    is_told = matching("building(levels|height)?|heightm?|levels|floors|numfloors", frame.columns)
+    are_buildings = shapely.area(frame.shapes).any() and (is_told or (not has_people and found != UNKNOWN))
+    lines = ["", "[[user_files]]", *table.lines, *hints]
+    return People(lines, found, population, is_many or are_residents, bool(are_buildings))
+
+
+def buildings_table(path: Path, near: Vicinity | None) -> list[str]:
+    """Return the table for a file of buildings."""
+    table = FileTable(path, near)
+    if not is_raster(path):
+        with suppress(InputError):  # Loading the scenario says why.
+            table.read(_LAYERS_OF_PEOPLE)
+    return [
+        "",
+        "[buildings]              # Ground with none in this file counts as open, so give them all.",
+        *table.lines,
+    ]
 
 
 def people_of(path: Path, near: Vicinity | None) -> People:

@@ -14,7 +14,7 @@ from ilacsim.scenarios.loading.terrain_window import copernicus_tiles, missing_t
 from ilacsim.scenarios.read.geography import Vicinity
 from ilacsim.scenarios.schema.scenario import SCENARIO_FORMAT, Scenario, positions_m
 from ilacsim.scenarios.starter import proposals
-from ilacsim.scenarios.starter.people import FileTable, People, people_of, toml_line
+from ilacsim.scenarios.starter.people import FileTable, People, buildings_table, people_of, toml_line
 from ilacsim.scenarios.starter.proposals import Estimate, estimate_of
 
 _RADII_M = (50_000, 10_000, 3000, 1000, 300, 100)
@@ -163,12 +163,14 @@ def starter_text(
     no_fly: Path | None,
     near: Vicinity | None = None,
     is_flat: bool = False,
+    buildings: Path | None = None,
 ) -> tuple[str, InputError | None]:
     """Return the scenario for a file of people; and if its files cannot be used as they are, why."""
     name, people = path.name.partition(".")[0][:100] or "scenario", people_of(path, near)
     files = [
         *(_near_stations(stations, people) if stations else ()),
         *_terrain(terrain, is_flat),
+        *(buildings_table(buildings or path, near) if buildings or people.are_buildings else ()),
         *(["", "[[no_fly_files]]", *FileTable(no_fly).lines] if no_fly else ()),
     ]
     draft = _text(name, people, files, None)

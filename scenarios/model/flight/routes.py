@@ -13,7 +13,6 @@ import numpy as np
 from ilacsim.scenarios.arrays import Bools, Floats
 from ilacsim.scenarios.model.flight.airframe import Airframe, Leg, Position
 from ilacsim.scenarios.model.flight.airspace import Airspace, Point
-from ilacsim.scenarios.schema.places import Terrain
 from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.scenarios.schema.settings import LEAST_BAND_M, Fleet, Wind
 
@@ -277,7 +276,7 @@ def _over_terrain(key: _RouterKey) -> Router:
 
     scenario = key.scenario
     assert isinstance(scenario.ground, RasterGround)
-    return TerrainRouter(scenario, scenario.ground, (scenario.terrain or Terrain(flat=True)).clearance_m)
+    return TerrainRouter(scenario, scenario.ground, scenario.ground_clearance_m)
 
 
 def router_for(scenario: Scenario) -> Router:

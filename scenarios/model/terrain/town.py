@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from pyproj import CRS
 from scipy import ndimage
 
-from ilacsim.scenarios.arrays import Bools, Floats, compiled_step, compiled_with, in_pieces
+from ilacsim.scenarios.arrays import Bools, Floats, Words, compiled_step, compiled_with, in_pieces
 from ilacsim.scenarios.model.terrain.crop import Crop
 from ilacsim.scenarios.model.terrain.ground import (
     EFFECTIVE_EARTH_RADIUS_M,
@@ -31,9 +31,12 @@ from ilacsim.scenarios.model.terrain.profiles import (
     Traced,
     above_ray_m,
     empty_memo,
+    keep,
     knife_edge_db,
+    link_key,
     obstruct,
     profile_between,
+    recall,
 )
 from ilacsim.scenarios.model.terrain.raster_ground import RasterGround
 from ilacsim.scenarios.model.terrain.surface import COLUMN, ROW, Peaks, Surface, clamped, grid_coordinate, peaks_of
@@ -102,19 +105,25 @@ def _is_reflected(roofs: Roofs, user_m: Point, anchor_m: Point, found: Traced, n
 
 
 @compiled_with(obstruct, Surface)
-def _trace(roofs: Roofs, ends_m: Floats, wavelength_m: float, result: Obstruction, first: int, end: int) -> None:
-    """Fill in some links. Their ends have shape (6, links), with the user first."""
+def _trace(
+    roofs: Roofs, ends_m: Floats, wavelength_m: float, memo: Words, result: Floats, first: int, end: int
+) -> None:
+    """Fill in the fields of an `Obstruction` for some links, whose ends have shape (6, links) with the user first."""
     found, no_string, corners_m = Traced(1.0, 0.0, 0.0, 0, 0), np.empty((2, 0)), np.empty((2, roofs.most_corners))
     for link in range(first, end):
+        user_m = ends_m[0, link], ends_m[1, link], ends_m[2, link]
         anchor_m = ends_m[3, link], ends_m[4, link], ends_m[5, link]
-        user_m = at_the_window_m(roofs, (ends_m[0, link], ends_m[1, link], ends_m[2, link]), anchor_m)
-        found = obstruct(roofs.surface, roofs.peaks, roofs.sampling, user_m, anchor_m, found, corners_m)
-        result.excess_m[link], result.bend[link] = found.excess_m, min(found.bend, _STEEPEST_BEND)
-        if found.bend and wavelength_m > 0:
-            loss_db = knife_edge_db(2 * math.sqrt(found.excess_m / wavelength_m))
-            if _is_reflected(roofs, user_m, anchor_m, found, no_string):
-                loss_db = REFLECTION_DB
-            result.loss[link] = math.exp(loss_db * math.log(10) / 10)
+        key = link_key(user_m, anchor_m, wavelength_m)
+        is_known, found = recall(memo, key, found)
+        if not is_known:
+            user_m, loss_db = at_the_window_m(roofs, user_m, anchor_m), 0.0
+            found = obstruct(roofs.surface, roofs.peaks, roofs.sampling, user_m, anchor_m, found, corners_m)
+            if found.bend and wavelength_m > 0:
+                loss_db = knife_edge_db(2 * math.sqrt(found.excess_m / wavelength_m))
+                loss_db = REFLECTION_DB if _is_reflected(roofs, user_m, anchor_m, found, no_string) else loss_db
+            found = Traced(10 ** (loss_db / 10), found.excess_m, min(found.bend, _STEEPEST_BEND), found[3], found[4])
+            keep(memo, key, found)
+        result[0, link], result[1, link], result[2, link] = found[:3]
 
 
 @compiled_with(obstruct, Surface)
@@ -158,8 +167,8 @@ class Town(RasterGround):
         # A point, and a wall, may each lie half a cell's diagonal from the centre of their cell.
         self.reach_m = clearance_m + ROUTE_STEP_M + math.sqrt(2) * self.building_cell_m
         """A building is kept clear of from this far beside it."""
-        self.shadows = empty_memo().reshape(-1)
-        """An estimator keeps here what it has read of the map."""
+        self._links, self.shadows = empty_memo(), empty_memo().reshape(-1)
+        """The first keeps the links that were traced, and the second what an estimator has read of the map."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Town, (self.crop, self._local_crs, self.heights, self.clearance_m, self.box_m)
@@ -248,9 +257,9 @@ class Town(RasterGround):
         every_m = np.array(np.broadcast_arrays(*user_m, *anchor_m), float)
         chosen = np.broadcast_to(True if wanted is None else wanted, every_m.shape[1:])
         ends_m = every_m.reshape(6, -1) if wanted is None else np.ascontiguousarray(every_m[:, chosen])
-        roofs, count = self.roofs, ends_m.shape[1]
-        traced = Obstruction.none((count,))
-        in_pieces(partial(_trace, roofs, ends_m, wavelength_m, traced), count, count // _LINKS_PER_PIECE)
+        traced = np.empty((3, count := ends_m.shape[1]))
+        work = partial(_trace, self.roofs, ends_m, wavelength_m, self._links, traced)
+        in_pieces(work, count, count // _LINKS_PER_PIECE)
         found = Obstruction.none(chosen.shape)
         if self.relief_m:
             found = super().obstruction(user_m, anchor_m, wavelength_m, wanted)
