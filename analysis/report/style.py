@@ -243,7 +243,7 @@ def _put_legend(legend: Any, top_in: float, renderer: RendererAgg) -> float:
     marks, names = list(map(bars.get, names, legend.legend_handles)), [_wrapped(name, 48) for name in names]
     legend.remove()
     place = {"loc": "upper center", "bbox_to_anchor": (_PHONE_IN / 2, top_in + _GAP_IN), "borderaxespad": 0}
-    columns = max(1, 64 // (6 + max(map(len, names), default=0)))
+    columns = max(1, 60 // (6 + max(map(len, names), default=0)))  # A line holds 60 letters, and a mark takes 6.
     narrow = figure.legend(marks, names, ncols=columns, columnspacing=0.8, handlelength=1.5, **place)
     return float(narrow.get_window_extent(renderer).y0 / renderer.dpi - _GAP_IN)
 
