@@ -316,7 +316,7 @@ def map_height_in(corners_m: Floats, width_in: float, least_in: float = 3.2, mos
 def plan_verdicts(scenario: Scenario, plan: Plan) -> dict[str, str]:
     """Return what a plan expects for each user, in the terms of a run's verdicts."""
     accurate = asking_for_accuracy(scenario)
-    asking = accurate | {user.id for user in scenario.users if user.rate_bps}
+    asking = accurate | {user.id for user in scenario.users if user.has_sessions}
     verdicts = {user.id: "met" if user.id in asking else "nothing_asked" for user in plan.users}
     verdicts |= {
         user.id: "marginal" for user in plan.users if user.rate_caveat or (user.caveat and user.id in accurate)

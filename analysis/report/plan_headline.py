@@ -43,7 +43,7 @@ def _people_text(people: int) -> str:
 
 def asks_for_anything(user: User) -> bool:
     """Tell whether a user asks for a rate, for an accuracy, or that messages get out."""
-    return bool(user.needs_accuracy or user.rate_bps or user.sends_messages)
+    return bool(user.needs_accuracy or user.has_sessions or user.sends_messages)
 
 
 class Crowd:
@@ -57,7 +57,7 @@ class Crowd:
         self._idle = {user.id: user.people for user in users if not (asks_for_anything(user) or user.service_area)}
         self._people = {user.id: user.people for user in self._asking if not user.service_area}
         self.anyone_asks = bool(self._asking)
-        self.callers = {user.id for user in self._asking if user.rate_bps or user.sends_messages}
+        self.callers = {user.id for user in self._asking if user.has_sessions or user.sends_messages}
         self.wants_positions = any(user.needs_accuracy for user in self._asking)
         self.everyone = self.count(self._people)
         self.counts_people = any(people != 1 for people in self._people.values())
@@ -92,7 +92,7 @@ class Crowd:
 
     def _sending(self) -> str:
         """Say how much each can send where people take turns, as a crowd is served only as far as that is modest."""
-        in_sessions = [user for user in self._asking if user.rate_bps]
+        in_sessions = [user for user in self._asking if user.has_sessions]
         least = activity(traffic_of(self._scenario, in_sessions)).min(initial=1)
         if not self._scenario.radio.shared or least == 1:
             return "their data gets through"
@@ -144,7 +144,8 @@ def _models(scenario: Scenario) -> Iterator[str]:
     if radio.uplink_share < 1:
         yield f"{100 * radio.uplink_share:g} % of the time for the uplink"
     if radio.shared:
-        yield f"shared cells on {counted(radio.channels, 'channel')}"
+        limit = f" with {counted(radio.uav_connections, 'connection')} for a UAV" if radio.uav_connections else ""
+        yield f"shared cells on {counted(radio.channels, 'channel')}{limit}"
     wandering = fleet.position_error_m or fleet.clock_error_s or radio.station_clock_error_s
     has_errors = wandering or lasting_range_variance_m2(radio, scenario.stations).any()
     yield "anchors with position or clock errors" if has_errors else "exact anchors"
