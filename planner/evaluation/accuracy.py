@@ -128,6 +128,8 @@ _PREDICTED_CURVATURE, _BY_CURVATURE = 0.15, 7.5
 RUN_SCATTER = 1.1
 """A quarter of an hour's RMSE scatters by about 5 % round its own mean, so a promise keeps twice that in hand."""
 PROMISED_FAILURES = 0.025
+_AMONG_BUILDINGS = 2.1
+"""With a map of buildings, 95 % of places have an RMSE within so many times the prediction in our own runs."""
 _ONE_DRAW = 1.73
 """Where fades never pass, a place has one draw of its error. 95 % of circular errors lie within so many RMSEs."""
 
@@ -235,12 +237,17 @@ def _predicted(situation: Situation, anchors: Anchors, bound: Bound, on_air: int
     found = predict(situation.links, fixes, on_air)
     bent = 1 + _BY_CURVATURE * np.minimum(bound.curvature.of_rmse, _PREDICTED_CURVATURE) ** 2
     square_m2 = found.square_m2.T * bent**2
+    if believed_ground.has_buildings:  # Shadow matching weighs in the prior, and keeps the height that it assumes.
+        square_m2 /= 1 + (square_m2[0, 0] + square_m2[1, 1]) / (2 * scenario.positioning.prior_error_m**2)
+        square_m2[2, 2] = np.maximum(square_m2[2, 2], wrong_by_m**2 + (height_per_m[2] + 1e-9) ** -2)
     regular = bound.regular & (found.failed_share < 1)
     opt_d = regular / np.maximum(np.linalg.det(square_m2.T), 1e-100)
     rmse_m = np.where(regular, np.sqrt(np.abs([square_m2[0, 0] + square_m2[1, 1], square_m2[2, 2]])), np.inf)
     wider = RUN_SCATTER * np.sqrt(np.maximum(np.quantile(found.by_place, PROMISED_SHARE_OF_PLACES, axis=-1), 1))
     if scenario.radio.multipath != "none" and scenario.radio.doppler_hz * scenario.duration_s < 1:
         wider = np.maximum(wider, _ONE_DRAW)
+    if believed_ground.has_buildings:
+        wider[0] = _AMONG_BUILDINGS
     promised = np.array([opt_d / (wider[0] ** 4 * wider[1] ** 2), *(rmse_m * wider)])
     if anchors.height_per_m is not None:  # A height that was merely assumed is known no better than the assumption.
         is_too_good = promised[2] < bound.vertical_rmse_m

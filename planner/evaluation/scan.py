@@ -184,7 +184,7 @@ class Constraints:
         terrain = model.terrain.survey(*ends_m, model.wavelength_m, wanted, with_excess=for_accuracy)
         doubt_m2 = _NOTHING
         if for_accuracy or model.radio.rician_k_db is not None or model.terrain.has_buildings:
-            doubt_m2 = terrain.map_variance_m2() + model.late_path(terrain).moments()[1]
+            doubt_m2 = terrain.map_variance_m2()
         return self._scan(law, position_m, own_loss * terrain.loss, doubt_m2)
 
     def chunks(self, position_m: Floats, up_to: float = math.inf) -> Iterator[tuple[slice, Floats]]:

@@ -20,6 +20,7 @@ from ilacsim.scenarios.model.radio.expectation import Expectation, late_moments
 from ilacsim.scenarios.model.radio.link_model import LinkModel, LosFactors, MeanLinks
 from ilacsim.scenarios.model.radio.propagation import SPEED_OF_LIGHT_MPS, air_fading, two_state_quantiles
 from ilacsim.scenarios.model.radio.rates import USUAL_DEVICE, Devices, gain_for_rate, uplink_rate_bps
+from ilacsim.scenarios.model.radio.tr38901 import LatePath
 from ilacsim.scenarios.model.ranging.trials import LinkErrors
 from ilacsim.scenarios.model.signal.layout import WeakestPattern
 from ilacsim.scenarios.schema.scenario import Scenario
@@ -278,6 +279,10 @@ class LinkBudget:
         """Return the shadowing margin of a bound, or 1 for a prediction, which samples the shadowing itself."""
         return 1.0 if self.scenario.is_predicted else links.shadowing_margin(self.share_of_places)
 
+    def _as_located(self, links: MeanLinks) -> MeanLinks:
+        """With a map of buildings, what a late path costs a fix is all in the obstruction's `map_variance_m2`."""
+        return replace(links, late=LatePath()) if (self.believed or self).model.terrain.has_buildings else links
+
     def _on_this_ground_m(self, actual: "LinkBudget", position_m: Floats) -> Floats:
         """Return where this budget's map puts something that stands on the ground of the actual world."""
         own, other = self.model.terrain, actual.model.terrain
@@ -319,7 +324,7 @@ class LinkBudget:
         ----------
         The paper, "Localization Model"; 3GPP TR 38.901 for the late first path.
         """
-        links = self.model.ground(user_m, station_m, indoor)
+        links = self._as_located(self.model.ground(user_m, station_m, indoor))
         sent_w = self.scenario.radio.station_power_w if power_w is None else power_w
         if not self.scenario.is_predicted:
             snr = self.station_snr(links, sent_w) * self.ranging_margin(links)
@@ -377,7 +382,7 @@ class LinkBudget:
         ----------
         The paper, "Localization Model", which has only the thermal term.
         """
-        links, power_w = self.model.air(user_m, uav_m, indoor), self.uav_power_w(own_w)
+        links, power_w = self._as_located(self.model.air(user_m, uav_m, indoor)), self.uav_power_w(own_w)
         snr, variance_m2, _ = self.air_ranging(links, power_w)
         if not self.scenario.is_predicted:
             return Ranging(snr, variance_m2)

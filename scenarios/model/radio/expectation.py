@@ -35,14 +35,14 @@ class Expectation(NamedTuple):
     """These are the logarithmic odds for sight, if the link has just that gain."""
     slope: Floats | float
     """The odds grow by this for each neper of gain."""
-    late_m: Floats | float
-    late_m2: Floats | float
+    late_m: float
+    late_m2: float
     """These two are the mean and the variance of a blocked link's lateness."""
 
     @classmethod
     def by_the_map(cls, links: MeanLinks) -> "Expectation":
-        """Return what is expected of links among mapped buildings, once the user is known to within a street."""
-        return cls(1.0, logit(np.asarray(links.los_probability)), 0.0, *links.late.moments())
+        """Return what is expected of links among mapped buildings, where the map accounts for any lateness."""
+        return cls(1.0, logit(np.asarray(links.los_probability)), 0.0, 0.0, 0.0)
 
     @classmethod
     def of_ground(cls, model: LinkModel, user_m: Floats, station_m: Floats) -> "Expectation":

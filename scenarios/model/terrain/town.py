@@ -47,12 +47,22 @@ _DEEPEST_M, _FARTHEST_WALL_M = 25.0, 100.0
 """Nobody is deeper indoors than the first in TR 38.901. A wall beyond the second does not count as a reflector."""
 _STEEPEST_BEND = 0.3
 """A nearer wall bends the string more, but adds no doubt that the late path's spread does not hold."""
+_DOUBT_M2 = 45.0
+"""Being blocked, and each metre of the string's excess, is worth this variance. It is set by our own runs' errors."""
 _NO_GROUND_M = -1e4
 _WIDEST_STREET_M = 100.0
 """A wider gap between buildings may be one in the map."""
 _LEVEL = Crop(np.zeros((2, 2), np.float32), Affine(1e8, 0, -1e8, 0, -1e8, 1e8), None)
 _RECTANGLES = 8
 _LINKS_PER_PIECE = 4000
+
+
+class _Shadow(Obstruction):
+    """This is an obstruction among buildings."""
+
+    def map_variance_m2(self, reading_error_m: float = 0.0) -> Floats:
+        """Return the variance of Gaussian ranges that would give fixes as good as shadow matching does with these."""
+        return _DOUBT_M2 * (self.blocked + self.excess_m)
 
 
 class Roofs(NamedTuple):
@@ -265,7 +275,7 @@ class Town(RasterGround):
             found = super().obstruction(user_m, anchor_m, wavelength_m, wanted)
         for of_hills, of_roofs in zip(found, traced, strict=True):
             of_hills[chosen] = np.maximum(of_hills[chosen], of_roofs)
-        return found
+        return _Shadow(*found)
 
     def survey(
         self, user_m: Floats, anchor_m: Floats, wavelength_m: float, wanted: Bools | None, with_excess: bool

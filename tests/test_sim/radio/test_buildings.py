@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
+from shapely import affinity
 
 import ilacsim
 from ilacsim.scenarios.model.radio.link_model import LinkModel
@@ -80,22 +81,26 @@ def town(tmp_path_factory):
     return among(folder, footprints, np.minimum(heights_m, 45), users_m, **keys)
 
 
+@pytest.fixture(scope="module")
+def flown(town):
+    return ilacsim.simulate(town)
+
+
 def errors_m(run):
     fixes = run.fixes[run.fixes.settled]
     return np.hypot(fixes.x_m - fixes.true_x_m, fixes.y_m - fixes.true_y_m).fillna(np.inf)
 
 
-def test_the_map_makes_fixes_better_and_their_stated_errors_hold(town):
-    run = ilacsim.simulate(town)
-    validation = ilacsim.validate(run)
+def test_the_map_makes_fixes_better_and_their_stated_errors_hold(town, flown):
+    validation = ilacsim.validate(flown)
     assert [check.name for check in validation.checks if check.verdict == "fail"] == []
     assert validation.check("stated_coverage").measured > 0.88 and validation.check("track_coverage").measured > 0.88
     unmapped = ilacsim.simulate(
         case(town, buildings=None, actual={"buildings": {"path": town.buildings.path, "crs": "local"}})
     )
     same = ["time_s", "user", "anchor", "snr_db"]
-    assert len(run.toas[same].merge(unmapped.toas[same])) > 0.5 * len(run.toas), "the world is the same"
-    assert errors_m(run).quantile(0.75) < 0.7 * errors_m(unmapped).quantile(0.75)
+    assert len(flown.toas[same].merge(unmapped.toas[same])) > 0.5 * len(flown.toas), "the world is the same"
+    assert errors_m(flown).quantile(0.75) < 0.7 * errors_m(unmapped).quantile(0.75)
 
 
 @pytest.fixture(scope="module")
@@ -135,3 +140,20 @@ def test_traced_ranges_give_fixes_within_20_m_and_the_stated_ellipse_holds(munic
     error_m = (fixes.position_m - user_m).T[:2]
     assert np.mean(np.hypot(*error_m) < 20) >= 0.75
     assert np.mean(inside_95_ellipse(*error_m, *map(fixes.column, ("xx", "xy", "yy")))) >= 0.85
+
+
+def test_promises_among_buildings_are_kept_and_are_not_empty(town, flown):
+    fixes = flown.fixes[flown.fixes.settled]
+    rmse_m = (errors_m(flown) ** 2).groupby(fixes.user, observed=True).mean() ** 0.5
+    promised = ~rmse_m.index.isin([miss.user for miss in flown.plan.unserved])
+    assert promised.mean() > 0.25 and (rmse_m[promised] < 20).mean() >= 0.9
+    assert not ilacsim.evaluate(case(town, users__horizontal_rmse_m=None, users__vertical_rmse_m=1.9), RING_M).met.any()
+
+
+def test_a_uav_is_put_where_it_looks_down_the_street(tmp_path):
+    """Two people stand 300 m apart in a street that is 12 m wide and 30 m deep, and runs to the north-east."""
+    sides = [affinity.rotate(shapely.box(-400, y_m, 400, y_m + 40), 45, (0, 0)) for y_m in (-46, 6)]
+    users_m = [[-106, -106, 1.5], [106, 106, 1.5]]
+    scenario = among(tmp_path, sides, [30, 30], users_m, users__rate_bps=5e6, radio__shared=False, planner__grid_m=20)
+    (uav,) = ilacsim.plan(scenario).uavs
+    assert ilacsim.evaluate(scenario, [[uav.x_m, uav.y_m, uav.z_m]]).in_sight.all()
