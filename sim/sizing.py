@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from ilacsim.planner.deploy import plan_deployment
 from ilacsim.planner.plan import Plan
 from ilacsim.scenarios.hooks import Hooks
@@ -67,29 +69,21 @@ def _with_more_chargers(scenario: Scenario, plans: Sequence[Plan], fleet: FleetO
     }
 
 
-def _to_keep_up(fleet: FleetOperations, plans: Sequence[Plan]) -> dict[str, Any]:
-    """Return what a flight without a gap has taken, and what its largest plan takes without end."""
-    taken = len(fleet.uavs), fleet.batteries_used, fleet.depot.fewest_chargers()
-    found = {"fleet_as_flown": taken[0]}
-    if fleet.settings.battery_wh is None:
-        return found | {"fleet_sustained": max(len(plan.uavs) for plan in plans), "chargers_sustained": 0}
-    if endless := fleet.without_end(max(plans, key=lambda plan: len(plan.uavs))):
-        found |= zip(_KEYS[-3:], endless if fleet.depot.had_a_queue else map(max, endless, taken), strict=True)
-    return found | {"batteries_needed": taken[1], "chargers_needed": taken[2]}
-
-
-def _to_bring(scenario: Scenario, plans: Sequence[Plan], fleet: FleetOperations) -> dict[str, Any]:
-    """Return the size of the fleet from a flight of these plans that lacked nothing."""
-    if fleet.gaps:
-        return _why_no_fleet(scenario, plans)
+def _to_keep_up(scenario: Scenario, plans: Sequence[Plan], fleet: FleetOperations) -> dict[str, Any]:
+    """Return what a flight without a gap takes, and what its largest plan takes without end."""
+    largest = max(plans, key=lambda plan: len(plan.uavs))
+    if scenario.fleet.battery_wh is None:
+        return {"fleet_as_flown": len(fleet.uavs), "fleet_sustained": len(largest.uavs), "chargers_sustained": 0}
     flights = [fleet]
-    if (scenario.events or scenario.actual) and scenario.fleet.battery_wh and plans[0].method != "given":
+    if (scenario.events or scenario.actual) and plans[0].method != "given":
         # The planner knows of no event. It cuts its first plan down unless the fleet could hold that to the end.
         flights.append(trial(without_surprises(as_believed(scenario)), plans[:1]))
-    size = {"fleet_for_this_run": max(len(flight.uavs) for flight in flights)}
-    if scenario.fleet.battery_wh:
-        size["batteries_for_this_run"] = max(flight.batteries_used for flight in flights)
-    return size | _to_keep_up(fleet, plans)
+    taken = np.max([(len(one.uavs), one.batteries_used, one.depot.fewest_chargers()) for one in flights], axis=0)
+    found = dict(zip(("fleet_as_flown", "batteries_needed", "chargers_needed"), taken.tolist(), strict=True))
+    if endless := fleet.without_end(largest):
+        sustained = endless if fleet.depot.had_a_queue else np.maximum(endless, taken).tolist()
+        found |= zip(("fleet_sustained", "batteries_sustained", "chargers_sustained"), sustained, strict=True)
+    return found
 
 
 def _sized(
@@ -104,10 +98,11 @@ def _sized(
     The `ample` fleet has flown the `whole` plans. The reported `plans` may be cut down, and the fleet that has `flown`
     them is None if it could not keep them up.
     """
-    size = _to_bring(scenario, whole, ample)
+    size = _why_no_fleet(scenario, whole) if ample.gaps else _to_keep_up(scenario, whole, ample)
+    size |= {"fleet_for_this_run": size.get("fleet_as_flown"), "batteries_for_this_run": size.get("batteries_needed")}
     is_cut_down = any(plan.fleet_too_small for plan in plans)
     if is_cut_down and flown:
-        size |= _to_keep_up(flown, plans)
+        size |= _to_keep_up(scenario, plans, flown)
     elif not ample.gaps:
         size |= _with_more_chargers(scenario, whole, ample)
     if not flown:

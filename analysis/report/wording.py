@@ -253,13 +253,13 @@ def what_to_fly(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any]
     is_cut_down = any(plan.fleet_too_small for plan in plans)
     if most > first:
         in_the_air += f", later up to {most}"
-    if needed is None:
-        yield f"It takes {in_the_air}, but no fleet can keep that up for {time}."
-    elif is_cut_down and not fleet["fleet_as_flown"]:
+    if is_cut_down and not fleet["fleet_as_flown"]:
         yield f"The given fleet puts {in_the_air}, but cannot keep that up for {time}."
     elif is_cut_down:
         takes = f"that takes {fleet['fleet_as_flown']} in all{_to_bring_along(scenario, fleet)}"
         yield f"With the given fleet, keep {in_the_air} for {time}: {takes}."
+    elif needed is None:
+        yield f"It takes {in_the_air}, but no fleet can keep that up for {time}."
     elif scenario.fleet.battery_wh is None:
         yield f"Keep {in_the_air}, and bring at least {needed} in all."
     else:

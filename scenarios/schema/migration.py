@@ -56,7 +56,7 @@ def refuse_retired_keys(data: dict[str, Any], where: str) -> None:
 def migrate_run(facts: dict[str, Any]) -> None:
     """Fill in what the run.json of an earlier release lacks, in place."""
     facts.setdefault("hooks", {})
-    if "fleet_for_this_run" in facts["fleet"]:
+    if "fleet_for_this_run" in facts["fleet"] and "fleet_as_flown" not in facts["fleet"]:
         facts["fleet"] = dict.fromkeys(_LATER_FLEET_KEYS) | {"deployed_s": 0.0} | facts["fleet"]
         if sustained := facts["fleet"].get("fleet_sustained"):
             facts["fleet"]["fleet_sustained"] = max(sustained, facts["fleet"]["fleet_for_this_run"] or 0)

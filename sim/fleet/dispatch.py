@@ -148,12 +148,12 @@ class FleetOperations(Sorties):
         for post, keeper in zip(self.posts, keepers, strict=False):
             post.keeps_links = keeper
         self.control.routes.avoid([post.position for post in self.posts])
-        sorties = sum((self._end_s - self.env.now) / post.hover_s for post in self.posts if post.is_in_reach)
-        limits.SORTIES.check(sorties, f"{self.scenario.source}: duration_s")
         if self.uavs:
             self._clear_the_ways_home()
             self._reassign([uav for post in old for uav in post.crew if not uav.lost])
         else:  # The plan's ids are those of the first UAVs; the most needed go first, then the farthest.
+            sorties = sum((self._end_s - self.env.now) / post.hover_s for post in self.posts if post.is_in_reach)
+            limits.SORTIES.check(sorties, f"{self.scenario.source}: duration_s")
             pairs = [(self._new_working_uav(), post) for post in self.posts]
             for uav, post in sorted(pairs, key=lambda pair: (-pair[1].importance, -self._prospect(*pair)[0])):
                 if self.depot.full_batteries(self.env.now):

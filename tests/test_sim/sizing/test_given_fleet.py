@@ -1,6 +1,7 @@
 """What to bring, and what a fleet that is too small keeps up. Counts are made from events.csv, apart from the depot."""
 
 import heapq
+import json
 import math
 
 import numpy as np
@@ -125,6 +126,12 @@ def test_a_given_fleet_keeps_reliefs_back_and_says_what_more_would_add():
     assert f"too small: {needed} UAVs would do" in answer and "One more UAV would" in answer
 
 
+def test_a_runs_answer_for_a_given_fleet_is_that_of_its_plan():
+    scenario = camps(fleet__size=2)
+    planned = plan_in_words(scenario, first_plan(scenario), NO_HOOKS)[0]
+    assert ilacsim.validate(ilacsim.simulate(scenario)).answer.sentences[:3] == planned.sentences[:3]
+
+
 def test_too_few_batteries_also_cut_the_plan_down():
     scenario = camps(fleet__batteries=8)
     simulation = flown(scenario)
@@ -201,9 +208,9 @@ def test_four_aircraft_keep_calls_in_altenahr_for_a_day():
         "planner": {"grid_m": 30},
         "fleet": {"size": 4, "altitudes_m": [80, 115]},
     }
-    run = ilacsim.simulate(keys)
+    run = ilacsim.simulate(json.loads(json.dumps(keys, default=str)))
     summary = ilacsim.validate(run).summary
     calls = [user["requirements"]["rate_bps"] for user in summary["users"]]
-    assert sum(call["verdict"] == "met" for call in calls) >= 0.95 * 558
+    assert sum(call["verdict"] == "met" and call["longest_gap_s"] <= 60 for call in calls) >= 0.95 * 558
     assert not run.events["event"].isin([*EMPTY_POST, "no_spare"]).any()
     check_the_batteries_and_chargers(run.scenario, summary["fleet"], run.events.to_numpy().tolist(), run.plan)
