@@ -119,6 +119,7 @@ def init(
     flat: Annotated[bool, typer.Option("--flat", help="The ground is level, so it needs no --terrain.")] = False,
     no_fly: Annotated[Path | None, _option("FILE", "No-fly zones.")] = None,
     buildings: Annotated[Path | None, _option("FILE", "Footprints or heights. Unset: any in PEOPLE.")] = None,
+    events: Annotated[Path | None, _option("FILE", "A timeline: when what happened to whom.")] = None,
     around: Annotated[
         str | None, _option("LAT,LON,RADIUS_M", "Only the people of this place, from a larger file.")
     ] = None,
@@ -127,7 +128,7 @@ def init(
     from ilacsim.scenarios.starter.template import parse_around, starter_text
 
     near = None if around is None else parse_around(around)
-    text, flaw = starter_text(people, stations, terrain or (), no_fly, near, flat, buildings)
+    text, flaw = starter_text(people, stations, terrain or (), no_fly, near, flat, buildings, events)
     sys.stdout.write(text)  # Also with a flaw, as the remedy is a key in it.
     if flaw:
         raise flaw

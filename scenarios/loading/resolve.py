@@ -15,6 +15,7 @@ from ilacsim.scenarios import limits
 from ilacsim.scenarios.coordinates import LocalFrame, middle_of, refuse_degrees_as_metres, refuse_strays
 from ilacsim.scenarios.errors import InputError, collecting_notes, note
 from ilacsim.scenarios.loading.polygons import circle_m, named_apart, places_for_testing
+from ilacsim.scenarios.read.columns import DEGREES, METRES
 from ilacsim.scenarios.read.text import relative_path
 from ilacsim.scenarios.schema.places import Event, Origin, ServiceArea, Station, User
 from ilacsim.scenarios.schema.scenario import Scenario, positions_m
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 Place = TypeVar("Place", Station, User)
 
 
+_FILES = ("user_files", "station_files", "no_fly_files", "event_files")
 _OF_POINTS = ("base", "centre", "polygon", "waypoints")
 """Each of these keys ends in _m or in _deg, and holds one point or several."""
 
@@ -69,9 +71,11 @@ def resolve(
     Also, by id, how far each user that stands for a group may be moved. Only the files tell which profile suits a
     scenario that names none; `with_profile` then gives its keys with that profile's defaults.
     """
-    files = [file for _, file in _entries(scenario, "user_files", "station_files", "no_fly_files", "service_areas")]
+    files = [file for _, file in _entries(scenario, *_FILES, "service_areas")]
     with collecting_notes() as said:
-        users, read = _gather_users(scenario, folder)
+        scenario, newcomers = _with_timelines(scenario, folder)
+        users, read = _gather_users(scenario, folder, newcomers)
+        start = scenario.start
         events, areas = [_with_waypoints(event, folder) for event in scenario.events], _gather_areas(scenario, folder)
         scenario = scenario.model_copy(update={"events": events, "service_areas": areas})
         stations = _gather_stations(scenario, folder, [*users.values(), *areas, *events])
@@ -88,6 +92,7 @@ def resolve(
         _check_ids(users)
         resolved = {
             "origin": origin,
+            "start": start,
             "fleet": _in_metres(scenario.fleet, frame),
             "stations": _merge_sectors([_in_metres(one, frame) for one in stations.values()], scenario.mast_radius_m),
             "users": tuple(_in_metres(user, frame) for user in users.values()),
@@ -99,7 +104,7 @@ def resolve(
     for parent in sorted(map(str, folders - {Path()}), key=len, reverse=True):  # A result is shared; its paths are not.
         said = [text.replace(parent + os.sep, "") for text in said]
     leeway_m = {name: reach_m for one in read for name, reach_m in one.leeway_m.items()}
-    no_files = dict.fromkeys(("user_files", "station_files", "no_fly_files"), ())
+    no_files = dict.fromkeys(_FILES, ())
     return scenario.model_copy(update={"notes": tuple(dict.fromkeys([*scenario.notes, *said])), **no_files}), leeway_m
 
 
@@ -145,7 +150,23 @@ def _check_ids(places: dict[str, Place]) -> None:
             )
 
 
-def _gather_users(scenario: Scenario, folder: Path) -> tuple[dict[str, User], list["Frame"]]:
+def _with_timelines(scenario: Scenario, folder: Path) -> tuple[Scenario, dict[str, User]]:
+    """Return the scenario with the events of its files, and the users who first appear in those at a position."""
+    newcomers: dict[str, User] = {}
+    for where, file in _entries(scenario, "event_files"):
+        from ilacsim.scenarios.read.events import read_events
+
+        events, found, start = read_events(file, relative_path(folder, file.path), where, scenario.start)
+        if start and not scenario.start and len(scenario.event_files) > 1:
+            raise InputError(where, "is one of several timelines, and no `start` ties them together", "Give `start`.")
+        scenario = scenario.model_copy(update={"events": (*scenario.events, *events), "start": start})
+        newcomers |= found
+    return scenario, newcomers
+
+
+def _gather_users(
+    scenario: Scenario, folder: Path, newcomers: dict[str, User]
+) -> tuple[dict[str, User], list["Frame"]]:
     """Return the users, and the frames of their files. Test places are left out, as they are made anew."""
     users, read = _listed([user for user in scenario.users if not user.service_area], f"{scenario.source}: users"), []
     for where, file in _entries(scenario, "user_files"):
@@ -155,6 +176,10 @@ def _gather_users(scenario: Scenario, folder: Path) -> tuple[dict[str, User], li
         found, frame = read_users(file, relative_path(folder, file.path), where, taken, named)
         _add(users, found, limits.USERS, scenario.source)
         read.append(frame)
+    listed = {user.id: where for where, user in users.items()}
+    for where, user in newcomers.items():  # One who is listed keeps their needs, and is where the timeline says.
+        own = listed.setdefault(user.id, where)
+        users[own] = users.get(own, user).model_copy(update=user.model_dump(include={*DEGREES, *METRES}))
     return users, read
 
 

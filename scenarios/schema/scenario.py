@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from datetime import datetime, timedelta
 from itertools import compress
 from typing import Any, Literal
 
@@ -18,6 +19,7 @@ from ilacsim.scenarios.schema.places import (
     Area,
     Buildings,
     Event,
+    EventFile,
     NoFlyFile,
     NoFlyZone,
     Origin,
@@ -63,8 +65,8 @@ class Scenario(Table):
     ----------
     name, description, profile, seed
         The title and story of reports, whose defaults apply, and the seed of every random stream.
-    duration_s : float
-        The simulated time in seconds.
+    start, duration_s
+        The date and time of second 0 or None, and the simulated time in seconds.
     users, stations, events, service_areas, no_fly : tuple
         The people, the masts, what happens to them, the areas to serve and the zones to avoid.
     radio, positioning, fleet, wind, backhaul, planner, controller
@@ -84,6 +86,11 @@ class Scenario(Table):
         "anything is placed in degrees or by a map, or there is terrain, a building or any `people`.",
     )
     seed: Count = key(1, "Seed of every random stream.", ge=0, le=2**63 - 1)
+    start: datetime | None = key(
+        None,
+        "The date and time of second 0, such as 2021-07-14T18:00:00, with or without an offset such as +02:00. "
+        "Reports then show the clock. Unset: the first time in `event_files`.",
+    )
     duration_s: Number = key(900.0, "Simulated time.", gt=0)
     mast_radius_m: Number = key(2.0, "Stations this close together are sectors of one mast.", ge=0, le=1e4)
     footprints: tuple[str, ...] = key((), "Outlines that maps draw, as WKT in metres. Those in `user_files` are added.")
@@ -117,6 +124,7 @@ class Scenario(Table):
     raised_zones: tuple[RaisedZone, ...] = ()
     no_fly_files: tuple[NoFlyFile, ...] = ()
     events: tuple[Event, ...] = ()
+    event_files: tuple[EventFile, ...] = ()
 
     _source: str = PrivateAttr("scenario")
     _notes_on_keys: tuple[str, ...] = PrivateAttr(())
@@ -261,6 +269,12 @@ class Scenario(Table):
         return self.backhaul.range_m is not None or no_mast_serves or self.radio.shared
 
     @property
+    def wants_fixes(self) -> bool:
+        """Tell whether users are located. In the field they are not if they ask for data alone."""
+        asks_for_data = any(user.has_sessions or user.sends_messages for user in self.users)
+        return any(user.needs_accuracy for user in self.users) or not asks_for_data or self.profile != "field"
+
+    @property
     def test_places(self) -> set[str]:
         """Return the ids of the users who only stand for a service area."""
         return {user.id for user in self.users if user.service_area}
@@ -279,6 +293,10 @@ class Scenario(Table):
     def first_occasion_s(self) -> float:
         """Return the start of the first occasion."""
         return self.signal.occasion_start_ms(0) / 1000
+
+    def moment_text(self, time_s: float) -> str:
+        """Word a moment of a run: by the clock if there is a `start`, as in `Thu 15 Jul 02:15`, or else in seconds."""
+        return f"{self.start + timedelta(seconds=time_s):%a %d %b %H:%M}" if self.start else f"{time_s:,.0f} s"
 
     def hover_box_m(self) -> Box:
         """Return the x and y spans in which UAVs may hover at the start. Nothing that happens later shapes them."""

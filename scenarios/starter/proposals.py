@@ -152,6 +152,7 @@ _DETOUR = 1.3
 _ROUND_S = 300
 _PERIODS_S = {200: 10.24, 100: 5.12, 50: 2.56, 0: 1.28}
 """Each period holds from so large a load on, so that a first run takes under a minute."""
+_LONGEST_PERIOD_S, _REPLAYED_FIXES = 81.92, 100_000
 _GRID_POINTS = 6000
 _MASTS_PER_LOAD = 24
 """A user who hears so many is a load of 1."""
@@ -162,10 +163,17 @@ def load_of(scenario: Scenario) -> float:
     return len(scenario.users) * max(len(scenario.stations) / _MASTS_PER_LOAD, 1)
 
 
+def _last_event_s(scenario: Scenario) -> float:
+    return max((event.at_s for event in scenario.events), default=0.0)
+
+
 def period_s(scenario: Scenario) -> float:
     """Return the time between measurements."""
     load = load_of(scenario)
-    return next(period_s for least, period_s in _PERIODS_S.items() if load >= least)
+    period_s = next(period_s for least, period_s in _PERIODS_S.items() if load >= least)
+    while period_s < _LONGEST_PERIOD_S and len(scenario.users) * _last_event_s(scenario) / period_s > _REPLAYED_FIXES:
+        period_s *= 2
+    return period_s
 
 
 def grid_m(scenario: Scenario) -> float:
@@ -184,5 +192,6 @@ def arrival_s(scenario: Scenario) -> float:
 
 
 def duration_s(scenario: Scenario | None) -> int:
-    """Return the time to arrive, plus that for which everyone is then watched."""
-    return _ROUND_S * math.ceil((_WATCHED_S + (arrival_s(scenario) if scenario else _LAUNCHES_S)) / _ROUND_S)
+    """Return the time to arrive after the last event, plus that for which everyone is then watched."""
+    arrived_s = _last_event_s(scenario) + arrival_s(scenario) if scenario else _LAUNCHES_S
+    return _ROUND_S * math.ceil((_WATCHED_S + arrived_s) / _ROUND_S)

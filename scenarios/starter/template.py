@@ -26,6 +26,8 @@ _WIDEST_M = 17_000.0
 """With the field profile's battery and design wind, a UAV gets half as far and back."""
 
 _SOURCE = "the new scenario"
+_START = "# start = 2021-07-14T18:00:00   # The date and time of second 0, for a timeline and the report's clock."
+_NEWCOMERS = "# Whoever first appears in the timeline, at a position, needs this:"
 _RADIO = """
 [radio]
 technology = "lte"       # Ordinary phones."""
@@ -139,6 +141,7 @@ def _text(name: str, people: People, files: Sequence[str], scenario: Scenario | 
         toml_line("format", SCENARIO_FORMAT),
         toml_line("name", name),
         'profile = "field"        # Realistic links, shared cells, GNSS errors, batteries and wind.',
+        toml_line("start", scenario.start) if scenario and scenario.start else _START,
         f"duration_s = {proposals.duration_s(scenario):<11} # The UAVs must arrive, and the service be judged.",
         *people.lines,
         *proposals.OF_EACH_PERSON,
@@ -164,6 +167,7 @@ def starter_text(
     near: Vicinity | None = None,
     is_flat: bool = False,
     buildings: Path | None = None,
+    events: Path | None = None,
 ) -> tuple[str, InputError | None]:
     """Return the scenario for a file of people; and if its files cannot be used as they are, why."""
     name, people = path.name.partition(".")[0][:100] or "scenario", people_of(path, near)
@@ -172,11 +176,15 @@ def starter_text(
         *_terrain(terrain, is_flat),
         *(buildings_table(buildings or path, near) if buildings or people.are_buildings else ()),
         *(["", "[[no_fly_files]]", *FileTable(no_fly).lines] if no_fly else ()),
+        *(["", "[[event_files]]", *FileTable(events).lines, _NEWCOMERS, *proposals.OF_EACH_PERSON] if events else ()),
     ]
     draft = _text(name, people, files, None)
     try:
         if people.population and people.is_grouped and not near:
             people.population.refuse_wider_than(_WIDEST_M)
+        if events:  # They set the duration.
+            with quietly():
+                draft = _text(name, people, files, load_scenario(parse_toml(draft, _SOURCE)))
         scenario = load_scenario(parse_toml(draft, _SOURCE))
     except InputError as error:
         if isinstance(error, TooLargeError) and not near:  # The file covers more than one place, or than the terrain.

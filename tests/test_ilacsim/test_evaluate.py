@@ -67,7 +67,7 @@ def random_layouts_m(scenario, layouts, uavs):
         ("paper", {"backhaul": {"range_m": 150}, "users__rate_bps": 2.6e6}, 2, 4),
         ("valley", {"profile": "paper", "events": [], "backhaul": {}}, 2, 5),
         ("valley", {"events": []}, 2, 4),
-        ("flood", {"events": []}, 2, 3),
+        ("flood", {"event_files": [], "duration_s": 900}, 2, 3),
     ],
 )
 def test_many_layouts_agree_with_the_plan_of_each(source, keys, layouts, uavs):

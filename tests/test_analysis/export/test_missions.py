@@ -97,7 +97,7 @@ def test_the_valley_can_be_flown(valley):
 
 @pytest.mark.parametrize(("name", "file_format"), [("flood", "wpl"), ("earthquake", "qgc")])
 def test_the_bundled_stories_can_be_flown(name, file_format, tmp_path):
-    scenario = case(name, planner__effort=0.2)
+    scenario = case(name, planner__effort=0.2, **({"duration_s": 14_400} if name == "flood" else {}))
     assert longest_gap_s(scenario, exported(scenario, tmp_path, file_format)) <= 0
 
 

@@ -121,7 +121,7 @@ def test_the_register_ignores_noise_and_follows_evidence():
 
 @pytest.mark.slow
 def test_four_hours_of_flood_with_enough_spares_and_too_few():
-    quick = {"positioning__period_s": 5.12, "events": [], "positioning__interference": False}
+    quick = {"positioning__period_s": 5.12, "event_files": [], "duration_s": 14_400}
     needed = ilacsim.simulate(case("flood", **quick)).facts["fleet"]["fleet_for_this_run"]
     enough, too_few = (
         ilacsim.validate(ilacsim.simulate(case("flood", fleet__size=size, **quick))) for size in (needed, 3)
