@@ -22,7 +22,7 @@ from ilacsim.sim.precompile import kernel_loaders
 from ilacsim.sim.records.run import GIVEN_PLAN, RUN_FILES, Run, record_run
 from ilacsim.sim.records.storage import adopt, result_folder, write_json
 from ilacsim.sim.records.tables import write_table
-from ilacsim.sim.sizing import planned_fleet
+from ilacsim.sim.sizing import planned_phases
 
 ANALYSIS_FILES = ("summary.json", "outages.csv", "report.html")
 _PLAN_FILES = ("plan.json", "scenario.toml", "plan.png", "plan.html")
@@ -38,16 +38,16 @@ def _record(scenario: Scenario, folder: Path, hooks: Hooks, given: Plan | None, 
     scenario = pinned(with_users_drawn(scenario))
     with meanwhile(kernel_loaders(scenario) if may_fork else {}, may_fork):  # This shortens only a first run.
         plan = first_plan(scenario, hooks)
-    record_run(scenario, folder, progress, hooks, plan)
+    duration_s = scenario.duration_s
+    record_run(scenario, folder, [lambda batch: progress("Flying", batch.scene.times_s[-1] / duration_s)], hooks, plan)
     if given and given.users:
         (folder / GIVEN_PLAN).write_text(given.to_json(), encoding="utf-8")
 
 
 def plan_in_words(scenario: Scenario, plan: Plan, hooks: Hooks) -> tuple[Answer, list[Headline]]:
     """Return the answer for a plan that has not been flown, and the headlines of the plan and of its fleet."""
-    fleet = planned_fleet(scenario, plan, hooks)
-    headlines = [plan_headline(scenario, [plan], fleet), fleet_answer(scenario, fleet, replans_counted=False)]
-    return plan_answer(scenario, plan, fleet), headlines
+    plans, fleet = planned_phases(scenario, plan, hooks)
+    return plan_answer(scenario, plans, fleet), [plan_headline(scenario, plans, fleet), fleet_answer(scenario, fleet)]
 
 
 def save_plan(scenario: Scenario, out: Path, hooks: Hooks = NO_HOOKS) -> tuple[Plan, Answer, list[Headline]]:

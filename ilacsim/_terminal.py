@@ -143,6 +143,9 @@ def show_campaign(campaign: "Campaign") -> None:
     wanted = ["uav_count", "horizontal_rmse_m", "vertical_rmse_m", "failed_share"]
     if not any("failed_share" in estimates for estimates in shown):
         wanted += ["rate_outage_share", "busiest_load_share", "message_delay_s"]
+    if any("fleet_to_bring" in estimates for estimates in shown):
+        is_unsure = any(estimates.get("people_unsure_share", (0,))[0] for estimates in shown)
+        wanted = ["fleet_to_bring", "people_served_share", "people_unsure_share" if is_unsure else "", *wanted[:2]]
     names = [name for name in wanted if any(name in estimates for estimates in shown)]
 
     def text(estimate: tuple[float, float, float] | None) -> str:

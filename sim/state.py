@@ -98,6 +98,7 @@ class Snapshot:
     fleet: FleetStatus
     has_path: tuple[bool, ...] | None
     """This says whether each live anchor has a path to the outside. It is None where backhaul is free."""
+    takes_fixes: bool
     anchor_ids: tuple[str, ...]
     uav_paths: tuple[Callable[[Floats], Floats], ...]
     """Each of these takes times, and returns a UAV's positions of shape (3, times)."""

@@ -15,7 +15,15 @@ from matplotlib import ticker
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
-from ilacsim.analysis.campaign.statistics import BY_NAME, STATISTICS, Estimated, Percentile, PointStatistics, Ratio
+from ilacsim.analysis.campaign.statistics import (
+    BY_NAME,
+    FOR_PLANNERS,
+    STATISTICS,
+    Estimated,
+    Percentile,
+    PointStatistics,
+    Ratio,
+)
 from ilacsim.analysis.campaign.store import RESULT, CampaignStore, label
 from ilacsim.analysis.campaign.tally import EDGES_M, HISTOGRAMS
 from ilacsim.analysis.report.charts import MANY_FAILED
@@ -42,6 +50,8 @@ _NO_VALUE = (math.nan, math.nan, math.nan)
 _TICK_LETTERS = 30
 """This many letters fit side by side under a panel."""
 _SWEEP_PANELS = {
+    "What to bring": "fleet_to_bring|.*_needed",
+    "Who is served": "people_.*_share",
     "UAVs planned": "uav_count",
     "Availability": ".*_availability",
     "RMSE / √CRLB, of the fixes that succeeded": ".*_crlb_ratio",
@@ -160,7 +170,7 @@ def _sweep_figure(sweep: _Sweep) -> Figure | None:
             sweep.plot(axes, name, label=textwrap.fill(BY_NAME[name].title, 18))
         if BY_NAME[name].unit == "share":
             _share_axis(axes)
-        elif name == "uav_count":
+        elif not BY_NAME[name].unit:
             axes.set_ylim(0, max(1.1 * axes.get_ylim()[1], 1))
             axes.locator_params("y", nbins=5, integer=True)
         if name != _SWEEP_PANELS[title]:
@@ -171,6 +181,7 @@ def _sweep_figure(sweep: _Sweep) -> Figure | None:
 
 
 LEADING = (
+    *FOR_PLANNERS,
     "uav_count", "horizontal_rmse_m", "crlb_horizontal_m", "vertical_rmse_m", "crlb_vertical_m", "failed_share",
     "horizontal_p95_m", "within_both_share", "rate_outage_share", "track_p95_m", "time_to_50m_s", "busiest_load_share",
     "message_delay_s",

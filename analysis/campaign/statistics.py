@@ -19,10 +19,10 @@ _UNKNOWN: Estimated = (math.nan, math.nan, math.nan)
 class Subject(Enum):
     """A statistic's subject decides where it is shown: one of heights says nothing if the estimator is told them."""
 
-    SERVICE, POSITION, HEIGHT, TRACKS, CELLS = range(5)
+    SERVICE, POSITION, HEIGHT, TRACKS, CELLS, FIELD = range(6)
 
 
-SERVICE, POSITION, HEIGHT, TRACKS, CELLS = Subject
+SERVICE, POSITION, HEIGHT, TRACKS, CELLS, FIELD = Subject
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,11 @@ class Percentile:
 
 _SUBJECTS = {"horizontal": POSITION, "vertical": HEIGHT}
 STATISTICS: tuple[Ratio | Percentile, ...] = (
+    Ratio("fleet_to_bring", "UAVs to bring", FIELD, "to_bring", "sized", ""),
+    Ratio("batteries_needed", "Batteries", FIELD, "batteries", "equipped", ""),
+    Ratio("chargers_needed", "Chargers", FIELD, "chargers", "equipped", ""),
+    Ratio("people_served_share", "People served", FIELD, "people_served", "people"),
+    Ratio("people_unsure_share", "Too short to tell", FIELD, "people_unsure", "people"),
     Ratio("uav_count", "UAVs planned", SERVICE, "uavs", "runs", ""),
     Ratio("unserved_share", "Users unserved by the plan", SERVICE, "unserved", "users"),
     Ratio("horizontal_rmse_m", "Horizontal RMSE", POSITION, "horizontal_square_m2", "ok", "m", "root"),
@@ -95,6 +100,7 @@ STATISTICS: tuple[Ratio | Percentile, ...] = (
     Ratio("delivered_share", "Messages delivered", CELLS, "delivered", "messages"),
     Ratio("late_share", "Messages past their deadline", CELLS, "late", "due"),
 )
+FOR_PLANNERS = tuple(statistic.name for statistic in STATISTICS if statistic.subject is FIELD)
 BY_NAME = {statistic.name: statistic for statistic in STATISTICS}
 
 
@@ -168,8 +174,9 @@ class PointStatistics:
         return int(self.moments.total[SUMS.index("fixes")])
 
     def has(self, subject: Subject) -> bool:
-        """Tell whether the runs had this subject. Only tracks and shared cells can be missing."""
-        return bool(self.moments.total[SUMS.index({TRACKS: "seen", CELLS: "shared_runs"}.get(subject, "runs"))])
+        """Tell whether the runs had this subject. Only tracks, shared cells and the field can be missing."""
+        counted = {TRACKS: "seen", CELLS: "shared_runs", FIELD: "sized"}.get(subject, "runs")
+        return bool(self.moments.total[SUMS.index(counted)])
 
     def add(self, tally: RunTally, first_point: RunTally | None) -> None:
         """Add a run, and pair it with the run of the same seed at the first sweep point."""

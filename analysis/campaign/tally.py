@@ -12,10 +12,12 @@ from ilacsim.analysis.validation.intervals import effective_count, log_inverse_d
 from ilacsim.analysis.validation.links import add_service
 from ilacsim.analysis.validation.loads import add_lateness
 from ilacsim.analysis.validation.reading import Sums
+from ilacsim.analysis.validation.requirements import verdicts_of
 from ilacsim.planner.evaluation.situation import RATE
 from ilacsim.planner.plan import Plan
 from ilacsim.planner.random_users import with_users_drawn
 from ilacsim.scenarios.arrays import Floats, Ints
+from ilacsim.scenarios.errors import quietly
 from ilacsim.scenarios.hooks import NO_HOOKS, Hooks
 from ilacsim.scenarios.loading.load import pinned
 from ilacsim.scenarios.schema.migration import padded_tally
@@ -26,6 +28,7 @@ from ilacsim.sim.positioning.fixes import NO_FIX
 from ilacsim.sim.radio.association import Cause
 from ilacsim.sim.radio.network import Batch
 from ilacsim.sim.records.recorder import Rows
+from ilacsim.sim.records.run import Run, record_run
 from ilacsim.sim.records.tables import TableWriter
 from ilacsim.sim.simulation import Simulation
 from ilacsim.sim.streams import GaussianProcess
@@ -46,7 +49,8 @@ SUMS = (
     "followed", "tracked", "track_m2", "track_within", "covered", "seen", "known", "wait_s",
     "shared_runs", "busiest_load", "cell_s", "used_s", "carried_bps", "messages", "delivered", "delays_s",
     "due", "late", "bounded", "horizontal_bound_m2", "vertical_bound_m2", "shaped", "shaped_log_opt_d",
-    "log_measured_opt_d",
+    "log_measured_opt_d", "sized", "to_bring", "equipped", "batteries", "chargers", "people", "people_served",
+    "people_unsure",
 )  # fmt: skip
 """A tally stores its sums in this order, so a new one goes at the end."""
 
@@ -118,7 +122,16 @@ class _Listener:
         )
         good, rated = (causes.ravel() == Cause.NONE for causes in (batch.fix_causes(), batch.rate_causes()))
         ground, outage = (stations.cell >= 0).ravel(), (stations.gain < stations.predicted_gain).ravel()
-        sums.add(user, np.ones_like(good), occasions=1, active=1, good=good, rated=rated, ground=ground, outage=outage)
+        sums.add(
+            user,
+            np.ones_like(good),
+            occasions=int(batch.takes_fixes),
+            active=1,
+            good=good,
+            rated=rated,
+            ground=ground,
+            outage=outage,
+        )
 
         share = (true_m[:2] - self._box_m[:, :1]) / np.maximum(np.diff(self._box_m), 1e-9)
         column, row = np.clip(share * MAP_CELLS, 0, MAP_CELLS - 1).astype(int)
@@ -189,6 +202,24 @@ def _totals(simulation: Simulation, tracks: TrackTotals) -> dict[str, float]:
     return totals
 
 
+def _for_planners(run: Run) -> dict[str, float]:
+    """Return what to bring for the flight, and how many it served, as the run's own answer has them."""
+    fleet, users, verdicts = run.facts["fleet"], run.scenario.users, np.array(verdicts_of(run))
+    people = np.array([0 if user.service_area else user.people for user in users]) * (verdicts != "nothing_asked")
+    people = people if people.any() else verdicts != "nothing_asked"  # Service areas alone count by their test places.
+    whole = None if fleet.get("had_gap") else fleet.get("fleet_for_this_run")
+    return {
+        "sized": 1,
+        "to_bring": whole or fleet.get("fleet_as_flown") or fleet["uavs_used"],
+        "equipped": bool(fleet.get("batteries_needed")),
+        "batteries": fleet.get("batteries_needed") or 0,
+        "chargers": fleet.get("chargers_needed") or 0,
+        "people": people.sum(),
+        "people_served": people[verdicts == "met"].sum(),
+        "people_unsure": people[np.isin(verdicts, ("too_short", "not_measured"))].sum(),
+    }
+
+
 def tally_run(
     scenario: Scenario, plan: Plan | None, raw_fixes: bool, hooks: Hooks = NO_HOOKS
 ) -> tuple[bytes, bytes | None]:
@@ -196,20 +227,24 @@ def tally_run(
     map_box_m = np.array(scenario.widest_box_m())
     scenario = pinned(with_users_drawn(scenario))
     listener = _Listener(scenario, map_box_m)
-    simulation = Simulation(scenario, [listener], hooks)
-    raw = None
-    if raw_fixes:
-        with tempfile.TemporaryDirectory() as folder:
-            writer = TableWriter(Path(folder) / "fixes.parquet")
-            simulation.occasions.listeners.append(
-                lambda batch: writer.write(listener.rows.fixes(batch), batch.scene.times_s)
-            )
+    with tempfile.TemporaryDirectory(prefix="ilacsim-") as folder:
+        writer = TableWriter(Path(folder) / "fixes.parquet")
+
+        def listen(batch: Batch) -> None:
+            listener(batch)
+            if raw_fixes and batch.takes_fixes:
+                writer.write(listener.rows.fixes(batch), batch.scene.times_s)
+
+        if scenario.profile == "field":  # Who is served is judged from a run's tables.
+            simulation = record_run(scenario, Path(folder), [listen], hooks, plan)
+            with quietly():
+                totals = _for_planners(Run(folder))
+        else:
+            simulation, totals = Simulation(scenario, [listen], hooks), {}
             simulation.run(plan)
-            writer.close()
-            raw = writer.path.read_bytes() if writer.rows else None
-    else:
-        simulation.run(plan)
-    totals = _totals(simulation, listener.totals)
+        writer.close()
+        raw = writer.path.read_bytes() if writer.rows else None
+    totals |= _totals(simulation, listener.totals)
     sums = np.array([totals.get(name, 0) for name in SUMS], float)  # Only some runs have tracks or shared cells.
     cells = np.broadcast_to(listener.cells.layers, (3, MAP_CELLS**2)).reshape(3, MAP_CELLS, MAP_CELLS)
     cut_short = any(made.cut_short for made in simulation.world.plans[0 if plan is None else 1 :])

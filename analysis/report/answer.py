@@ -160,11 +160,11 @@ def _long_gaps(scenario: Scenario, users: list[dict[str, Any]], losses: Losses) 
             yield f"{count:,} users have one of over {scenario.radio.gap_tolerance_s:g} s."
 
 
-def _mishaps(mishaps: list[dict[str, Any]]) -> Iterator[str]:
+def _mishaps(scenario: Scenario, mishaps: list[dict[str, Any]]) -> Iterator[str]:
     for kind, words in WORDS.items():
         if found := [mishap for mishap in mishaps if mishap["kind"] == kind]:
             again = f" That happened {len(found)} times." if len(found) > 1 else ""
-            yield f"At {found[0]['time_s']:,.0f} s, {found[0]['uav']} {words}.{again}"
+            yield f"At {scenario.moment_text(found[0]['time_s'])}, {found[0]['uav']} {words}.{again}"
 
 
 def _areas_that_ask(summary: dict[str, Any]) -> list[dict[str, Any]]:
@@ -203,10 +203,10 @@ def _availability(summary: dict[str, Any]) -> Iterator[Remark]:
     )
 
 
-def what_went_wrong(summary: dict[str, Any], losses: Losses) -> list[str]:
+def what_went_wrong(scenario: Scenario, summary: dict[str, Any], losses: Losses) -> list[str]:
     """Word any accident for the answer, and the main cause of loss where the plan's own reasons do not tell it."""
     cause = _main_cause(summary["users"], losses)
-    sentences = list(_mishaps(summary["fleet"].get("mishaps", [])))
+    sentences = list(_mishaps(scenario, summary["fleet"].get("mishaps", [])))
     if cause and cause != "unserved":
         sentences.append(f"Service was lost mainly to {_CAUSES[cause][0]}.")
     return sentences
@@ -220,7 +220,7 @@ def service_headline(scenario: Scenario, plans: Sequence[Plan], summary: dict[st
         return Headline.of("Service", "Nobody asked for anything", [NOTHING_ASKED], "warn")
     mishaps = summary["fleet"].get("mishaps", [])
     remarks = [
-        *map(Remark, _mishaps(mishaps)),
+        *map(Remark, _mishaps(scenario, mishaps)),
         Remark("Each user is a place, with all its people." if Crowd(scenario).counts_people else ""),
         *_the_others(scenario, summary),
         *map(Remark, _long_gaps(scenario, summary["users"], losses)),
@@ -375,8 +375,18 @@ def _with_them(plans: Sequence[Plan]) -> str:
     return "With the UAVs" if any(plan.uavs for plan in plans) else "With no UAV"
 
 
-def plan_answer(scenario: Scenario, plan: Plan, fleet: dict[str, Any]) -> Answer:
-    """Return the answer by the planner's promises alone."""
+def _at_worst(scenario: Scenario, plans: Sequence[Plan]) -> Iterator[str]:
+    """Say when the most people are left out, if that is later than at the start."""
+    crowd = Crowd(scenario)
+    left_out = [crowd.count({miss.user for miss in plan.unserved}) for plan in plans]
+    if worst := max(range(len(plans)), key=lambda number: left_out[number][::-1]):
+        when, why = scenario.moment_text(plans[worst].time_s), main_reason(plans[worst].unserved)
+        yield f"At worst, from {when}, it leaves out {crowd.some(left_out[worst])}, as {why}."
+
+
+def plan_answer(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any]) -> Answer:
+    """Return the answer by the planner's promises alone: those of the first plan, and of the worst one after it."""
+    plan = plans[0]
     crowd = Crowd(scenario, among={user.id for user in plan.users})
     promised = crowd.count({user.id for user in plan.users} - {miss.user for miss in plan.unserved})
     served = [f"{_with_them([plan])}, the plan serves {crowd.out_of_all(promised)}."] if crowd.everyone.users else []
@@ -384,9 +394,9 @@ def plan_answer(scenario: Scenario, plan: Plan, fleet: dict[str, Any]) -> Answer
         silent = {miss.user for miss in plan.unserved if miss.requirement in OF_THE_UPLINK}
         served += _with_calls(crowd.count(crowd.callers - silent), crowd)
     served += [f"It covers {percent(area.promised_share)} of {area.name}." for area in plan.service_areas[:3]]
-    served += [crowd.what_served_means(), "This is a calculation; a run tries it out."]
-    is_doubtful = plan_doubts(scenario, [plan], fleet)
-    return _answer(scenario, [plan], fleet, served, "warn" if is_doubtful else "good")
+    served += [*_at_worst(scenario, plans), crowd.what_served_means(), "This is a calculation; a run tries it out."]
+    is_doubtful = plan_doubts(scenario, plans, fleet)
+    return _answer(scenario, plans, fleet, served, "warn" if is_doubtful else "good")
 
 
 def _in_the_run(crowd: Crowd, plans: Sequence[Plan], summary: dict[str, Any]) -> Iterator[str]:

@@ -1,13 +1,15 @@
 """These are the charts of a report: errors, rates, loads, the timeline, and what each UAV buys."""
 
 from collections.abc import Callable, Iterator
+from datetime import timedelta
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib import dates
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy.special import erf
 
 from ilacsim.analysis.report.style import (
@@ -33,6 +35,7 @@ from ilacsim.planner.evaluation.situation import RATE
 from ilacsim.planner.plan import Plan
 from ilacsim.scenarios.arrays import Floats, Ints
 from ilacsim.scenarios.model.radio.rates import highest_rate_bps
+from ilacsim.scenarios.schema.scenario import Scenario
 from ilacsim.sim.records.run import Run
 
 _LEVELS = np.linspace(0, 1, 401)
@@ -116,6 +119,25 @@ def _medians_m(grid_m: Floats, starts: Ints) -> Floats:
     return np.where(np.isfinite(medians_m), np.maximum(medians_m, 1e-6), np.nan)
 
 
+def _time_axis(axes: Any, scenario: Scenario) -> None:
+    """Label an axis of seconds by the clock, or without a `start` in the unit that reads best."""
+    duration_s = scenario.duration_s
+    if scenario.start:
+        start = scenario.start.replace(tzinfo=None)
+        locator = dates.AutoDateLocator(minticks=2, maxticks=7)
+        days = locator.tick_values(start, start + timedelta(seconds=duration_s))
+        ticks_s = (days - dates.date2num(start)) * 86_400
+        labels = dates.ConciseDateFormatter(locator).format_ticks(days)
+        axes.set_xlabel(f"time, from {start:%a %d %b %Y %H:%M}")
+    else:
+        unit, size_s = ("h", 3600) if duration_s > 36_000 else ("min", 60) if duration_s > 3600 else ("s", 1)
+        counts = MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(0, duration_s / size_s)
+        ticks_s, labels = size_s * np.array(counts), [f"{count:g}" for count in counts]
+        axes.set_xlabel(f"time ({unit})")
+    axes.set(xticks=ticks_s, xticklabels=labels)
+    axes.set_xlim(0, duration_s)
+
+
 def track_errors(validation: Validation) -> Figure | None:
     """Draw the errors of tracks beside those of single fixes, over time."""
     tracks, times_s = validation.statistics.tracks, validation.availability.times_s
@@ -132,7 +154,8 @@ def track_errors(validation: Validation) -> Figure | None:
     figure, (axes,) = panels(height_in=2.4)
     for name, (medians_m, colour, line) in curves.items():
         axes.plot(times_s[starts], medians_m, c=colour, ls=line, lw=1.5, label=name)
-    axes.set(xlabel="time (s)", ylabel="median horizontal error (m)", xlim=(0, validation.run.scenario.duration_s))
+    axes.set_ylabel("median horizontal error (m)")
+    _time_axis(axes, validation.run.scenario)
     log_axis(axes.yaxis, shown_m.min() / 1.3, shown_m.max() * 1.3)
     axes.legend(**_ABOVE)
     return figure
@@ -231,26 +254,26 @@ def rate_distributions(validation: Validation) -> Figure | None:
     return figure
 
 
-def _served_over_time(service: Any, validation: Validation, per_s: float) -> None:
+def _served_over_time(service: Any, validation: Validation) -> None:
     run, times_s = validation.run, validation.availability.times_s
     shares = pd.DataFrame(np.transpose(validation.availability.by_time), columns=["rate", "fix"])
     step = len(times_s) // 400 + 1
     means = shares.groupby(shares.index // step).mean()
-    service.plot(times_s[::step] * per_s, means["rate"], c=BLUE, lw=1.2, label="have their rate")
+    service.plot(times_s[::step], means["rate"], c=BLUE, lw=1.2, label="have their rate")
     if asks_for_positions(run.scenario) or means["fix"].any():
-        service.plot(times_s[::step] * per_s, means["fix"], c=GREEN, lw=1.2, label="have a good fix")
+        service.plot(times_s[::step], means["fix"], c=GREEN, lw=1.2, label="have a good fix")
     failures = run.events[run.events["event"].isin(["station_down", "uav_down"])]["time_s"].unique()
     replans = [plan.time_s for plan in run.plans[1:]]
     for moments_s, colour, name, height in ((failures, RED, "failure", 1), (replans, ORANGE, "new plan", 0.08)):
         if len(moments_s):
-            service.vlines(np.array(moments_s) * per_s, 0, height, colors=colour, lw=1, label=name)
+            service.vlines(moments_s, 0, height, colors=colour, lw=1, label=name)
     _of_shares(service, "", "", "users", **_ABOVE)
 
 
 _PHASES = {"on station": ["hover"], "in transit": ["outbound", "holding", "inbound"], "charging": ["charging"]}
 
 
-def _fleet_over_time(fleet: Any, run: Run, per_s: float) -> None:
+def _fleet_over_time(fleet: Any, run: Run) -> None:
     tracks = run.tracks.assign(start_s=run.tracks.groupby("uav")["time_s"].shift())
     moments_s = np.linspace(0, run.scenario.duration_s, 900, endpoint=False)
     counts = []
@@ -260,7 +283,7 @@ def _fleet_over_time(fleet: Any, run: Run, per_s: float) -> None:
         counts.append(begun - ended)
     changes = np.append(np.flatnonzero(np.diff(counts, prepend=-1).any(axis=0)), -1)
     layers = np.array(counts)[:, changes]
-    fleet.stackplot(moments_s[changes] * per_s, layers, colors=[BLUE, ORANGE, GREY], labels=_PHASES, step="post", lw=0)
+    fleet.stackplot(moments_s[changes], layers, colors=[BLUE, ORANGE, GREY], labels=_PHASES, step="post", lw=0)
     fleet.set(ylabel="UAVs", ylim=(0, max(1, np.sum(counts, axis=0).max()) * 1.1))
     fleet.locator_params("y", nbins=4, integer=True)
     fleet.legend(**_ABOVE)
@@ -271,11 +294,10 @@ def timeline(validation: Validation) -> Figure:
     run = validation.run
     heights = [3, 2] if run.facts["fleet"]["sorties"] else [3]
     figure, rows = panels(len(heights), 1, height_in=0.76 * float(np.mean(heights)), sharex=True, height_ratios=heights)
-    unit, per_s = ("min", 1 / 60) if run.scenario.duration_s > 3600 else ("s", 1.0)
-    _served_over_time(rows[0], validation, per_s)
+    _served_over_time(rows[0], validation)
     for axes in rows[1:]:
-        _fleet_over_time(axes, run, per_s)
-    rows[-1].set(xlabel=f"time ({unit})", xlim=(0, run.scenario.duration_s * per_s))
+        _fleet_over_time(axes, run)
+    _time_axis(rows[-1], run.scenario)
     return figure
 
 
@@ -293,8 +315,7 @@ def _loads(axes: Any, loads: LoadStatistics, cells: list[dict[str, Any]], durati
         axes.plot(means["time_s"], means["predicted_load"], lw=0.9, ls="--", c=line.get_color())
     axes.plot([], [], lw=0.9, ls="--", c=GREY, label="predicted")
     title = "Load of each cell" if len(cells) <= _CELLS_DRAWN else f"Load of the {_CELLS_DRAWN} busiest cells"
-    _of_shares(axes, title, "time (s)", "share of its time", loc="upper left", bbox_to_anchor=(1, 1))
-    axes.set_xlim(0, duration_s)
+    _of_shares(axes, title, "", "share of its time", loc="upper left", bbox_to_anchor=(1, 1))
 
 
 def _delays(axes: Any, loads: LoadStatistics, deadlines_s: set[float]) -> None:
@@ -314,7 +335,7 @@ def _backlog(axes: Any, loads: LoadStatistics, duration_s: float) -> None:
     waiting_bytes = loads.backlog_bytes(times_s)
     unit, size = ("MB", 1e6) if waiting_bytes.max() >= 2e6 else ("kB", 1e3)
     axes.fill_between(times_s, waiting_bytes / size, step="pre", color=BLUE, lw=0.6)
-    axes.set(title="Waiting to get out", xlabel="time (s)", ylabel=unit, xlim=(0, duration_s), ylim=(0, None))
+    axes.set(title="Waiting to get out", ylabel=unit, ylim=(0, None))
 
 
 def load_chart(validation: Validation) -> Figure:
@@ -327,7 +348,9 @@ def load_chart(validation: Validation) -> Figure:
     if has_messages:
         _delays(axes["D"], loads, {user.deadline_s for user in scenario.users if user.deadline_s})
         _backlog(axes["B"], loads, scenario.duration_s)
+        _time_axis(axes["B"], scenario)
     _loads(axes["L"], loads, validation.summary["load"]["cells"], scenario.duration_s)
+    _time_axis(axes["L"], scenario)
     return figure
 
 

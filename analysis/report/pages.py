@@ -75,7 +75,7 @@ def run_drawings(validation: Validation) -> dict[str, Drawing]:
 
 _LISTED_EVENTS = 1500
 _HEIGHT_STEP_M, _MOST_PIECES = 40, 25
-_ROUTINE = ("launch", "return", "landed", "charged", "detected", "planning", "relocate")
+_ROUTINE = ("launch", "return", "landed", "on_station", "swapped", "charged", "detected", "planning", "relocate")
 
 
 def _packed(values: Any, kind: str) -> str:
@@ -166,6 +166,7 @@ def replay_data(validation: Validation) -> dict[str, Any]:
     lost_s = dict(events[events["event"] == "uav_down"][["entity", "time_s"]].to_numpy())
     tracks = dict(list(run.tracks.groupby("uav")))
     return {
+        "start": scenario.start and f"{scenario.start:%Y-%m-%dT%H:%M:%SZ}",
         "duration": scenario.duration_s,
         "firstFrame": scenario.first_occasion_s,
         "frameStep": frames.step * scenario.positioning.period_s,

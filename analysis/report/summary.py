@@ -13,7 +13,14 @@ from ilacsim.analysis.report.plan_headline import plan_headline, world_text
 from ilacsim.analysis.report.wording import Headline, counted, percent
 from ilacsim.analysis.validation.accuracy import MeasuredAccuracy, against_the_paper, against_the_prediction, toa_errors
 from ilacsim.analysis.validation.availability import Availability, Losses
-from ilacsim.analysis.validation.checks import FALSE_ALARM, PREDICTION_TOLERANCE, TRACK_COVERAGE, Check, check_agreement
+from ilacsim.analysis.validation.checks import (
+    FALSE_ALARM,
+    PREDICTION_TOLERANCE,
+    TRACK_COVERAGE,
+    Check,
+    by_site,
+    check_agreement,
+)
 from ilacsim.analysis.validation.fixes import AXES, WHY_NOT_LINEAR
 from ilacsim.analysis.validation.metrics import Comparisons
 from ilacsim.analysis.validation.requirements import (
@@ -23,7 +30,7 @@ from ilacsim.analysis.validation.requirements import (
     judge_requirements,
     overall_verdict,
 )
-from ilacsim.analysis.validation.statistics import POSITION_SERVICE, RunStatistics
+from ilacsim.analysis.validation.statistics import POSITION_SERVICE, RATE_SERVICE, RunStatistics
 from ilacsim.scenarios.arrays import number_or_none
 from ilacsim.scenarios.display import Displayed
 from ilacsim.sim.records.run import RUN_FORMAT, Run
@@ -148,9 +155,10 @@ def theory_headline(
     checks = {check.name: check for check in all_checks}
     verdicts = Counter(check.verdict for check in all_checks)
     tally = f"{counted(verdicts['pass'], 'check')} passed, {verdicts['not_applicable']} did not apply."
+    tally = tally if statistics.has_fixes else f"Nobody asked for a position, so none was measured. {tally}"
     if failed := [check.name for check in all_checks if check.verdict == "fail"]:
         return Headline("Theory", f"{counted(len(failed), 'check')} failed", f"{', '.join(failed)}. {tally}", "bad")
-    fixes = int(losses.occasions[POSITION_SERVICE].sum())
+    fixes = int(losses.occasions[POSITION_SERVICE if statistics.has_fixes else RATE_SERVICE].sum())
     bound_covers = "horizontal_rmse" in checks and checks["horizontal_rmse"].samples > LEAST_COVERAGE * fixes
     against = "prediction" if statistics.has_predictions and not bound_covers else "rmse"
     of_fixes = {axis: checks[f"{axis}_{against}"] for axis in AXES if f"{axis}_{against}" in checks}
@@ -161,19 +169,21 @@ def theory_headline(
     elif not fixes:
         duration = _round_up(_settling_s(statistics, {}))
         detail = f"The run ended before the UAVs were on station; it takes {duration} or more."
-    elif coverage <= LEAST_COVERAGE:
+    elif not (statistics.has_fixes or weak) and verdicts["pass"]:
+        return Headline("Theory", "Held", f"The links agree with it. {tally}", "good")
+    elif coverage <= LEAST_COVERAGE and (statistics.has_fixes or not weak):
         why = _why_uncovered(statistics, fixes, toas) if against == "rmse" else _why_unpredicted(statistics, fixes)
         detail = f"The {'CRLB' if against == 'rmse' else 'prediction'} was tested on {percent(coverage)} of the fixes. "
         detail += why if statistics.situation.needs_accuracy.any() else _NOT_ASKED
     elif weak:
-        name = max(weak, key=lambda name: weak[name] / _POWERS[name].matters)
+        name = max(weak, key=lambda name: (bool(_POWERS[name].of_fixes_against), weak[name] / _POWERS[name].matters))
         error = f"an error of {100 * weak[name]:.0f} %" if weak[name] < 10 else "any error"
         unseen, duration = f"{error} in {name} could pass", _round_up(_settling_s(statistics, weak))
         detail = f"Too short: {unseen}. A run of about {duration} would settle it."
         if _POWERS[name].of_fixes_against and statistics.has_lasting_errors:
             detail = f"A run has one draw of each mast's own error, so {unseen}. It takes a campaign."
-        elif _POWERS[name].of_fixes_against == "prediction" and statistics.scenario.radio.has_late_paths:
-            detail = f"Too few fixes or places: {unseen}. It takes more of both, or a campaign."
+        elif _POWERS[name].of_fixes_against == "prediction" and by_site(statistics.promises.pooled(), 0) > 0:
+            detail = f"Too few fixes or places: {unseen}. Each place has errors of its own, which no duration removes."
     else:
         detectable = max(check.detectable or 0 for check in of_fixes.values())
         ratios = " and ".join(f"{check.measured:.3f} ({axis})" for axis, check in of_fixes.items())
@@ -242,7 +252,7 @@ class Validation(Displayed):
             service_headline(run.scenario, run.plans, findings, self._losses),
             beside_the_given_plan(theory, findings.get("given_plan")),
         ]
-        wrong = [] if self.headlines[1].tone == "good" else what_went_wrong(findings, self._losses)
+        wrong = [] if self.headlines[1].tone == "good" else what_went_wrong(run.scenario, findings, self._losses)
         self.answer: Answer = run_answer(run.scenario, run.plans, findings, self.headlines, wrong)
         self.summary: dict[str, Any] = {
             "format": RUN_FORMAT,

@@ -6,13 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from ilacsim.analysis.validation.accuracy import MeasuredAccuracy
-from ilacsim.analysis.validation.availability import Losses
-from ilacsim.analysis.validation.metrics import Comparisons
-from ilacsim.analysis.validation.requirements import judge_requirements, overall_verdict
-from ilacsim.analysis.validation.statistics import RunStatistics
+from ilacsim.analysis.validation.requirements import verdicts_of
 from ilacsim.planner.deploy import describe, plan_without_costs
 from ilacsim.planner.evaluation.situation import Situation
 from ilacsim.planner.forecasts import loss_of, nodes_in_use, planned_cells
@@ -95,11 +89,7 @@ def fly(scenario: Scenario, plan: Plan) -> dict[str, Any]:
     with tempfile.TemporaryDirectory(prefix="ilacsim-") as folder:
         record_run(scenario, Path(folder), first_plan=plan, with_fleet_size=False)
         run = Run(folder)
-        statistics = RunStatistics(run)
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # No samples give NaN.
-        accuracy = MeasuredAccuracy(statistics.fixes.errors, Comparisons(statistics))
-        users = filter(None, judge_requirements(statistics, accuracy, Losses(statistics)))
-    verdicts = list(map(overall_verdict, users))
+        verdicts = [verdict for verdict in verdicts_of(run) if verdict != "nothing_asked"]
     return {
         "users": len(verdicts),
         "users_served": verdicts.count("met"),

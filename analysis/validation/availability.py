@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ilacsim.analysis.validation.statistics import ABSENT, POSITION_SERVICE, SERVICES, RunStatistics
+from ilacsim.analysis.validation.statistics import ABSENT, RATE_SERVICE, SERVICES, RunStatistics
 from ilacsim.planner.evaluation.situation import RATE
 from ilacsim.scenarios.arrays import Bools, Floats, Ints, number_or_none
 from ilacsim.sim.radio.association import CAUSE_NAMES, DISRUPTIONS, LACKS, Cause
@@ -45,8 +45,7 @@ class Availability:
         served, wanting = cause == Cause.NONE, cause != ABSENT
         self.by_user, self.by_time = (served.sum(axis) / wanting.sum(axis) for axis in (1, 2))
         self.overall = served.sum((1, 2)) / wanting.sum((1, 2))
-        arrived_s = self.times_s[(cause[POSITION_SERVICE] != ABSENT).argmax(axis=0)]
-        arrived_s[cause[POSITION_SERVICE, 0] != ABSENT] = 0
+        arrived_s = np.where(wanting[RATE_SERVICE, 0], 0, self.times_s[wanting[RATE_SERVICE].argmax(axis=0)])
         first_served = np.where(served.any(axis=1), served.argmax(axis=1), cause.shape[1])
         first = np.vstack([first_served, statistics.fixes.first_fix])
         self.waited_s = np.append(self.times_s, np.nan)[first] - arrived_s
@@ -101,12 +100,12 @@ class Availability:
                 )
         waits = {}
         for_rate_s, _, for_fix_s = self.waited_s
-        for name, waited_s in (("time_to_first_service", for_rate_s), ("time_to_first_fix", for_fix_s)):
+        for service, (name, waited_s) in enumerate((("service", for_rate_s), ("fix", for_fix_s))):
             reached_s = waited_s[np.isfinite(waited_s)].round(3)
-            waits[name] = {
+            waits[f"time_to_first_{name}"] = {
                 "median_s": float(np.median(reached_s)) if reached_s.size else None,
                 "longest_s": float(reached_s.max()) if reached_s.size else None,
-                "never": int((np.isnan(waited_s) & np.isfinite(self.by_user[POSITION_SERVICE])).sum()),
+                "never": int((np.isnan(waited_s) & np.isfinite(self.by_user[service])).sum()),
             }
         return {
             **dict(zip(SERVICES, map(number_or_none, self.overall), strict=True)),

@@ -33,7 +33,7 @@ _FIXES_PER_SITE = 30
 _NO_MULTIPATH = "no undisturbed link with multipath above the threshold region"
 
 
-def _by_site(sums: Sums, axis: int) -> Floats:
+def by_site(sums: Sums, axis: int) -> Floats:
     """Return the relative scatter of the RMSE between sites. The more a promise has in hand, the longer is its tail."""
     scatter = np.fmax(sums.headroom[axis] / sums.predicted / RUN_SCATTER - 1, 0) / ndtri(PROMISED_SHARE_OF_PLACES)
     return np.asarray(scatter * (1 + scatter))
@@ -77,7 +77,7 @@ class FieldComparisons:
         if self._statistics.has_slow_errors:  # Those are Gaussian, and have no part in the rare far fixes.
             slow = 2 / self._comparisons.count(sums.predicted, shared) + self._by_echoes / sums.predicted
             by_time = excess * self._slowest / sums.predicted + slow
-        log_variance = by_time / 4 + _by_site(sums, axis) ** 2 / users**SITES_EXPONENT
+        log_variance = by_time / 4 + by_site(sums, axis) ** 2 / users**SITES_EXPONENT
         around = partial(intervals.of_log_normal, log_variance=log_variance)
         why_not = too_few(sums.predicted, "no fix at a place for which the plan predicts an accuracy")
         return Comparison(1.0, np.sqrt(square), around, sums.predicted, count, PREDICTION_TOLERANCE, why_not)
@@ -86,7 +86,7 @@ class FieldComparisons:
         """The stated error holds over sites, and a site's bias lasts, so each site is worth only some fixes."""
         count = self._fix_count(sums.fixes, sums.and_roots("shared")[:, 0])
         if self._radio.has_late_paths:
-            per_site = 1 / np.minimum(1 / _FIXES_PER_SITE + 2 * _by_site(sums, 0) ** 2, 1)
+            per_site = 1 / np.minimum(1 / _FIXES_PER_SITE + 2 * by_site(sums, 0) ** 2, 1)
             count = np.minimum(count, per_site * np.count_nonzero(self._promises.fixes))
         why_not = too_few(sums.fixes, "no fix with a stated error")
         return of_a_share(0.95, sums.inside, sums.fixes, count, _COVERAGE_TOLERANCE, why_not)
@@ -290,6 +290,11 @@ def _of_individuals(metric: Metric, owner: str, ids: list[str], checks: list[Che
     return check(verdict, unit, 0.0, count, (count, count), samples=tested, failed=failed, detectable=median)
 
 
+def _unasked(metric: Metric) -> Metric:
+    why_not = "nobody asked for a position, so none was measured"
+    return metric._replace(compare=lambda sums: replace(metric.compare(sums), why_not=lambda _: why_not))
+
+
 def _metrics(statistics: RunStatistics) -> tuple[list[Metric], list[Metric]]:
     """Return the run's metrics, and those among them that it does not list.
 
@@ -297,15 +302,17 @@ def _metrics(statistics: RunStatistics) -> tuple[list[Metric], list[Metric]]:
     """
     comparisons = Comparisons(statistics, over_all_masts=True)
     of_toas, of_bounds = comparisons.of_toas(), comparisons.of_bounds()
-    metrics, unlisted = [*comparisons.of_rates(), *of_toas, *comparisons.of_snrs(), *of_bounds], []
+    of_rates, of_loads = comparisons.of_rates(), load_metrics(statistics.loads) if statistics.loads else []
+    metrics, unlisted = [*of_rates, *of_toas, *comparisons.of_snrs(), *of_bounds], []
     if statistics.has_predictions:
         metrics += FieldComparisons(statistics, comparisons).metrics()
         unlisted += [] if statistics.toas.by_anchor.samples.any() else of_toas
         unlisted += [] if statistics.fixes.bounds.linear.any() else of_bounds
-    if statistics.loads:
-        metrics += load_metrics(statistics.loads)
+    metrics += of_loads
     if statistics.scenario.positioning.track:
         metrics.append(coverage_metric(statistics))
+    if not statistics.has_fixes:
+        metrics = [each if each in (*of_rates, *of_loads, *unlisted) else _unasked(each) for each in metrics]
     return metrics, unlisted
 
 

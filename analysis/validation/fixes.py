@@ -195,14 +195,14 @@ class TrackStatistics(TrackTotals):
 
     def user_records(self) -> list[dict[str, float | None]]:
         """Return each user's tracking figures, as summary.json lists them."""
-        if not self.error_m.size:
+        if not self.sums.totals:
             return [{}] * len(self.seen_s)
         pairs = zip(np.sqrt(self.sums.track_m2 / self.sums.tracked), self.waits_s().round(6), strict=True)
         return [{"track_rmse_m": number_or_none(m), "time_to_50m_s": number_or_none(wait_s)} for m, wait_s in pairs]
 
     def summary(self) -> dict[str, Any] | None:
         """Return the `tracking` of summary.json. Its errors are of settled occasions, as those of single fixes are."""
-        if not self.error_m.size:
+        if not self.sums.totals:
             return None
         sums, error_m = self.sums.pooled(), self.error_m[self._settled]
         levels_m = np.percentile(error_m if error_m.size else [np.nan], PERCENTILES, method="inverted_cdf")

@@ -29,7 +29,7 @@ class Sums:
     def __getattr__(self, name: str) -> Floats:
         if name.startswith("_") or (self.totals and name not in self.totals):
             raise AttributeError(name)
-        return self._pooled(self.totals.get(name, np.zeros(self._owners)))  # An empty table adds no term.
+        return self._pooled(self.totals.get(name, np.zeros(self._owners)))  # Nothing may have been added.
 
     def add(self, owner: Ints, chosen: Bools, /, **terms: Floats | Bools | int) -> None:
         """Add the chosen rows of each term, of shape (..., rows). A term of 1 counts the rows."""
@@ -80,20 +80,19 @@ class TableReader:
         return [column for column in columns if column in stored]
 
     def rows(self, name: str, columns: Sequence[str] | None = None) -> Iterator[Chunk]:
-        """Yield a table in chunks, with `occasion` added where it has `time_s`."""
+        """Yield a table in chunks, of which the first is empty, with `occasion` added where it has `time_s`."""
         scenario = self.run.scenario
         path = self.run.folder / name
         count = 0
         for batch in read_batches(path, columns):
-            if batch.num_rows:
-                count += batch.num_rows
-                rows = {key: self._column(name, key, batch[key]) for key in batch.schema.names if key != "reason"}
-                if "time_s" in rows:
-                    occasion = np.rint((rows["time_s"] - scenario.first_occasion_s) / scenario.positioning.period_s)
-                    if not ((occasion >= 0) & (occasion < scenario.occasion_count)).all():
-                        raise InputError(f"{path}: time_s", "holds a time outside the run", "Restore the file.")
-                    rows["occasion"] = occasion.astype(int)
-                yield migrate_rows(rows)
+            count += batch.num_rows
+            rows = {key: self._column(name, key, batch[key]) for key in batch.schema.names if key != "reason"}
+            if "time_s" in rows:
+                occasion = np.rint((rows["time_s"] - scenario.first_occasion_s) / scenario.positioning.period_s)
+                if not ((occasion >= 0) & (occasion < scenario.occasion_count)).all():
+                    raise InputError(f"{path}: time_s", "holds a time outside the run", "Restore the file.")
+                rows["occasion"] = occasion.astype(int)
+            yield migrate_rows(rows)
         self.run.check_rows(name, count)
 
     def _column(self, table: str, key: str, column: Any) -> Any:
@@ -105,7 +104,7 @@ class TableReader:
         except KeyError as error:
             where = f"{self.run.folder / table}: {key}"
             raise InputError(where, f"{error} is not of this run", "Restore the file.") from None
-        return np.array(indices)[column.indices.to_numpy()]
+        return np.array(indices, int)[column.indices.to_numpy()]
 
     def fixes(self) -> Iterator[Chunk]:
         """Yield fixes.csv, joined row for row with its details. Its z are elevations, in which errors are measured."""
@@ -114,17 +113,16 @@ class TableReader:
         on_terrain = self.run.scenario.has_terrain
         if on_terrain:
             columns += ["elevation_m", "true_elevation_m"]
-        if self.run.scenario.positioning.track:
-            columns += ["track_x_m", "track_y_m", "track_error_95_m"]
+        columns += self.stored(recorder.FIXES, ["track_x_m", "track_y_m", "track_error_95_m"])
         details = self.rows(recorder.DETAILS)
-        held = {"user": np.zeros(0)}
+        held = next(details)
         for rows in self.rows(recorder.FIXES, columns):
             if on_terrain:
                 rows["z_m"], rows["true_z_m"] = rows["elevation_m"], rows["true_elevation_m"]
             count = len(rows["user"])
             while len(held["user"]) < count and (more := next(details, None)):
                 held = {key: np.concatenate([held[key], more[key]]) if len(held["user"]) else more[key] for key in more}
-            if not all(np.array_equal(held.get(key, np.zeros(0))[:count], rows[key]) for key in ("user", "occasion")):
+            if not all(np.array_equal(held[key][:count], rows[key]) for key in ("user", "occasion")):
                 cause = f"its rows are not those of {recorder.DETAILS}"
                 raise InputError(str(self.run.folder / recorder.FIXES), cause, "Restore their number and order.")
             yield {key: values[:count] for key, values in held.items()} | rows

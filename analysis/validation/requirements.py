@@ -9,12 +9,14 @@ from ilacsim.analysis.validation import intervals
 from ilacsim.analysis.validation.accuracy import MeasuredAccuracy
 from ilacsim.analysis.validation.availability import Losses
 from ilacsim.analysis.validation.fixes import AXES
+from ilacsim.analysis.validation.metrics import Comparisons
 from ilacsim.analysis.validation.reading import Sums
 from ilacsim.analysis.validation.statistics import POSITION_SERVICE, RATE_SERVICE, RunStatistics
 from ilacsim.planner.evaluation.situation import HORIZONTAL, OPT_D, RATE, REQUIREMENTS, VERTICAL
 from ilacsim.planner.plan import Plan, UserPlan
 from ilacsim.scenarios.arrays import Bools, Floats, number_or_none
 from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.sim.records.run import Run
 
 VERDICTS = ("nothing_asked", "met", "marginal", "too_short", "not_measured", "missed")
 """The verdicts run from the best to the worst."""
@@ -154,6 +156,14 @@ def judge_requirements(
 def overall_verdict(requirements: dict[str, dict[str, Any]]) -> str:
     """Return a user's worst verdict."""
     return max((result["verdict"] for result in requirements.values()), key=VERDICTS.index, default="nothing_asked")
+
+
+def verdicts_of(run: Run) -> list[str]:
+    """Return each user's verdict in a run, without its checks against theory."""
+    statistics = RunStatistics(run)
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # No samples give NaN.
+        accuracy = MeasuredAccuracy(statistics.fixes.errors, Comparisons(statistics))
+        return list(map(overall_verdict, judge_requirements(statistics, accuracy, Losses(statistics))))
 
 
 ENOUGH_OF_AN_AREA = 0.95

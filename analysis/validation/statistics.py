@@ -42,6 +42,8 @@ class RunStatistics:
         self.has_lasting_errors = bool(lasting_range_variance_m2(scenario.radio, scenario.stations).any())
         self.has_slow_errors = bool(self.channel.echoes.share or self.channel.station_clocks.share)
         self.anchor_ids = reader.anchor_ids
+        self.has_fixes = run.facts["rows"].get(recorder.FIXES) != 0
+        """This is false where nobody asked for a position."""
         self.fixes = FixStatistics(scenario, run.facts["rows"].get(recorder.FIXES, 1))
         self.rates = RateStatistics(scenario, self.channel.model.air_sight, self.situation.needs[RATE])
         self.has_predictions = bool(reader.stored(recorder.TOAS, ["mean_snr_db"]))
@@ -60,7 +62,7 @@ class RunStatistics:
         for rows in reader.fixes():
             self.fixes.add(rows, self.has_predictions)
             self.frames.add_fixes(rows)
-            if self.scenario.positioning.track:
+            if "track_x_m" in rows:
                 self.tracks.add(rows)
             self._add_service(POSITION_SERVICE, rows)
         for rows in reader.rows(recorder.RATES, RATE_COLUMNS + reader.stored(recorder.RATES, OTHER_RATE_COLUMNS)):

@@ -182,7 +182,7 @@ class ControlRoom:
         self.station_up, self.present = world.station_up.copy(), world.present.copy()
         self.losses = len(world.scenario.lost_at_start())
         self.register = LocationRegister(world.scenario, world.present)
-        self._tracks_of = occasions.tracks_of if world.scenario.positioning.track else None
+        self._tracks_of = occasions.tracks_of if world.scenario.positioning.track and world.takes_fixes else None
         self._woken = self.env.event()
         if world.scenario.events or world.situation.hooks.controller:
             occasions.listeners.append(self._hear)

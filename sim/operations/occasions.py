@@ -191,7 +191,7 @@ class OccasionScheduler:
         self._waiting: list[int] = []
         self._network: Network | None = None
         self._indexed_plan: Plan | None = None
-        self._tracks = UserTracks(world.scenario) if world.scenario.positioning.track else None
+        self._tracks = UserTracks(world.scenario) if world.scenario.positioning.track and world.takes_fixes else None
         # Where occasions are skipped, a track is only worked out when it is asked for.
         self._history: list[tuple[Network, Ints]] = []
         self._followed = np.zeros(len(self._user_keys), int)

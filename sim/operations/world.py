@@ -39,6 +39,7 @@ class World:
         self.situation = Situation.of(self.scenario, hooks)
         self.truth = Situation.of(as_it_is(scenario), hooks) if scenario.actual else self.situation
         """This is the situation under `[actual]`. The controller and the estimator get `situation`, and never this."""
+        self.takes_fixes = self.truth.scenario.wants_fixes or bool(hooks.estimator or hooks.controller)
         self.mobility = Mobility(self.truth.scenario)
         absent = scenario.absent_at_start()
         self.present = _read_only([user.id not in absent for user in scenario.users])
@@ -103,6 +104,7 @@ class World:
             station_up=self.station_up,
             fleet=self.fleet.status(),
             has_path=self.has_path(),
+            takes_fixes=self.takes_fixes,
             anchor_ids=self.anchor_ids,
             uav_paths=tuple(uav.track.positions_m for uav in self.fleet.uavs),
         )

@@ -58,6 +58,8 @@ class Batch:
     """A batch holds everything about some users in some occasions. Flat arrays run over users fastest."""
 
     scene: Scene
+    takes_fixes: bool
+    """If this is false, nobody measures any anchor."""
     anchor_ids: list[str]
     """These are the ids of the live anchors."""
     needs: Floats
@@ -185,10 +187,13 @@ class Network:
     ) -> None:
         self.state = state
         self.association = associate(state, planned, time_s)
+        if not state.takes_fixes:
+            settled = self.association.settled & [[True], [False]]
+            self.association = replace(self.association, anchors=self.association.anchors[:0], settled=settled)
         self._planned = planned
         self._channel = channel
         self._user_keys = user_keys
-        self._patterns = assign_patterns(state, self.association, time_s)
+        self._patterns = assign_patterns(state, self.association, time_s) if state.takes_fixes else []
         self._receiver = receiver_for(self._patterns) if self._patterns else None
         self._shared: Arrangement | None = None
         self._stretch, self._positions = 0, (b"", b"")
@@ -267,6 +272,7 @@ class Network:
         has_moved = state.mobility.may_move(association.users, 0, scene.times_s[-1])
         return Batch(
             scene=scene,
+            takes_fixes=state.takes_fixes,
             anchor_ids=[state.anchor_ids[anchor] for anchor in association.live],
             needs=truth.needs[:, association.users],
             strayed=np.where(bool(situation.hooks.controller), Cause.CONTROLLER, has_moved * Cause.USER_MOVED),

@@ -2,6 +2,7 @@
 
 import math
 from contextlib import ExitStack
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -311,13 +312,17 @@ class Recorder:
         self._writers = {name: TableWriter(folder / name) for name in self._columns}
 
     def __call__(self, batch: Batch) -> None:
-        """Append a batch to all tables at once."""
+        """Append a batch to all tables at once. Without fixes, those of positions get only their header."""
 
         def write(name: str) -> None:
             runs = len(batch.scene.association.anchors) if name == TOAS else 1
             self._writers[name].write(self._columns[name](batch), batch.scene.times_s, runs)
 
-        list(map_in_order(write, list(self._writers)))
+        list(map_in_order(write, list(self._columns)))
+        if not batch.takes_fixes:
+            self._columns = {RATES: self._columns[RATES]}
+            for name in self._writers.keys() - self._columns:
+                self._writers[name].drop_rows()
 
     def close(self) -> dict[str, int]:
         """Finish the files, and return their rows."""
@@ -340,6 +345,8 @@ def write_logs(simulation: Simulation, folder: Path) -> dict[str, int]:
             "detail": labels(details),
         }
     }
+    if start := scenario.start:
+        tables[EVENTS] = {**tables[EVENTS], "clock": labels([str(start + timedelta(seconds=int(s))) for s in times_s])}
     points = [(uav.name, point) for uav in world.fleet.uavs for point in uav.track.waypoints]
     time_s, x_m, y_m, z_m, used_wh, charged_wh = np.array([point[:6] for _, point in points]).reshape(-1, 6).T
     tables[TRACKS] = {

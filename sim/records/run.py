@@ -1,7 +1,7 @@
 """This module records a run in a folder, and opens one."""
 
 import platform
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, cached_property
 from importlib import metadata
 from os import PathLike
@@ -17,6 +17,7 @@ from ilacsim.scenarios.loading.load import TERRAIN_FILE, load_stored_scenario, p
 from ilacsim.scenarios.read.text import parse_json, read_text
 from ilacsim.scenarios.schema.migration import migrate_run
 from ilacsim.scenarios.schema.scenario import Scenario
+from ilacsim.sim.radio.network import Batch
 from ilacsim.sim.records import recorder
 from ilacsim.sim.records.storage import finish_commit, write_json
 from ilacsim.sim.records.tables import read_frame
@@ -32,9 +33,6 @@ RUN_FILES = (
     "scenario.toml", "plan.json", "run.json", recorder.FIXES, recorder.RATES, recorder.DETAILS, recorder.TOAS,
     recorder.MEASUREMENTS, recorder.EVENTS, recorder.TRACKS,
 )  # fmt: skip
-
-Progress = Callable[[str, float], None]
-"""A progress function takes what is being done, and the share of it that is done."""
 
 
 @cache
@@ -57,27 +55,23 @@ def plan_file(number: int) -> str:
 def record_run(
     scenario: Scenario,
     folder: Path,
-    progress: Progress | None = None,
+    listeners: Sequence[Callable[[Batch], None]] = (),
     hooks: Hooks = NO_HOOKS,
     first_plan: Plan | None = None,
     with_fleet_size: bool = True,
-) -> None:
+) -> Simulation:
     """Simulate, and write the scenario, plans and tables into an empty folder.
 
     `first_plan` spares the planner.
     """
     scenario = pinned(with_users_drawn(scenario))
     tables = recorder.Recorder(scenario, folder)
-    simulation = Simulation(scenario, [tables], hooks)
-    if progress:
-        simulation.occasions.listeners.append(
-            lambda batch: progress("Flying", batch.scene.times_s[-1] / scenario.duration_s)
-        )
+    simulation = Simulation(scenario, [tables, *listeners], hooks)
     try:
         simulation.run(first_plan)
     finally:
         rows = tables.close()
-    if not rows[recorder.FIXES]:
+    if not rows[recorder.RATES]:
         raise InputError(f"{scenario.source}: events", "no user is present at any occasion", "Let one appear earlier.")
     plans = simulation.world.plans
     store_scenario(scenario, hooks, folder / "scenario.toml")
@@ -92,6 +86,7 @@ def record_run(
         "fleet": fleet_results(simulation) if with_fleet_size else flight_results(simulation),
     }
     write_json(folder / "run.json", facts)
+    return simulation
 
 
 def _table(name: str) -> "cached_property[pd.DataFrame]":

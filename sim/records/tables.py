@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 TEXT_COLUMNS = (
     "user", "server", "station", "anchors", "anchor", "status", "reason", "cause", "entity", "event", "detail",
-    "uav", "phase", "node", "uplink", "cell", "service", "epoch", "kind",
+    "uav", "phase", "node", "uplink", "cell", "service", "epoch", "kind", "clock",
 )  # fmt: skip
 _FORMULA = re.compile(r"\s*[=+\-@]|['\t\r]")
 _NUMBER = re.compile(r"-\d+(\.\d+)?")
@@ -119,6 +119,10 @@ class TableWriter:
         fields = [pa.field(name, array.type, self._is_csv) for name, array in zip(columns, arrays, strict=True)]
         self._parts.append(pa.Table.from_arrays(arrays, schema=pa.schema(fields)))
 
+    def drop_rows(self) -> None:
+        """Keep only the header of what was written last."""
+        self._parts = [part.slice(0, 0) for part in self._parts]
+
     def merge(self) -> None:
         """Append the rows of the latest occasions, in order."""
         parts, self._parts = self._parts, []
@@ -178,6 +182,7 @@ def read_batches(path: Path, columns: Sequence[str] | None = None) -> Iterator[A
     try:
         if path.suffix == ".parquet":
             with parquet.ParquetFile(path, pre_buffer=False) as file:
+                yield pa.RecordBatch.from_pylist([], file.read_row_groups([], columns).schema)
                 for group in range(file.num_row_groups):
                     yield from file.read_row_group(group, columns=columns, use_threads=False).to_batches()
             return

@@ -25,6 +25,8 @@
   const screen = (x, y) => [canvas.clientWidth / 2 + (x - view.x) * view.scale, canvas.clientHeight / 2 - (y - view.y) * view.scale];
 
   function clock(seconds) {
+    // The start is given as if in UTC, so that the reader's own zone does not shift it.
+    if (data.start) return new Date(Date.parse(data.start) + 1000 * seconds).toUTCString().replace(/,| \d{4}| GMT/g, "");
     const whole = Math.floor(seconds), two = (value) => String(value).padStart(2, "0");
     const hours = data.duration >= 3600 ? Math.floor(whole / 3600) + ":" : "";
     return hours + two(Math.floor(whole / 60) % 60) + ":" + two(whole % 60);
@@ -264,7 +266,7 @@
       totals.fix += hasFix;
       drawUser(x, y, size, serviceLevel(user, hasRate, hasFix));
       pen.lineWidth = 1;
-      let fixText = hasFix ? "good" : data.causeNames[fixCause];
+      let fixText = hasFix ? "good" : data.causeNames[fixCause] || "not asked for";
       if (fixes[5 * cell] !== NO_FIX) {
         const [east, north, major, minor] = Array.from(fixes.subarray(5 * cell, 5 * cell + 4), metres);
         const [trueEast, trueNorth] = userPlace(user, frameTime), [fixX, fixY] = screen(trueEast + east, trueNorth + north);
@@ -435,7 +437,7 @@
 
   relief.addEventListener("load", draw);
   if (data.terrain) relief.src = data.terrain.picture;
-  speed.value = data.duration > 7200 ? "300" : data.duration > 1500 ? "60" : "20";
+  speed.value = data.duration > 43200 ? "1000" : data.duration > 7200 ? "300" : data.duration > 1500 ? "60" : "20";
   resetView();
   draw();
 })();

@@ -28,7 +28,7 @@ PHONES = {"profile": "field", "radio__technology": "lte", "radio__channels": 6}
 def answer_of(scenario):
     plan = ilacsim.plan(scenario)
     fleet = planned_fleet(scenario, plan, NO_HOOKS)
-    text = " ".join(plan_answer(scenario, plan, fleet).sentences)
+    text = " ".join(plan_answer(scenario, [plan], fleet).sentences)
     assert not JARGON.search(f"{text} {plan_headline(scenario, [plan], fleet).detail}")
     return plan, text
 
