@@ -126,11 +126,14 @@ _RATE_BPS = 24e3
 _SESSION_S, _HOUR_S = 60, 3600
 _FEWEST_CHANNELS, _MOST_CHANNELS, _BPS_PER_CHANNEL = 3, 8, 1e6
 
-OF_EACH_PERSON = (
-    f"rate_bps = {_RATE_BPS / 1e3:g}e3          # A voice call, or text and small pictures.",
-    f"downlink_bps = {_RATE_BPS / 1e3:g}e3      # The other side of the call.",
-    "horizontal_rmse_m = 20   # Leave out whatever nobody needs.",
-)
+
+def of_each_person(preset: str) -> list[str]:
+    """Return the lines of everyone's needs. In a town, late paths make 20 m take three or four times the UAVs."""
+    return [
+        f"rate_bps = {_RATE_BPS / 1e3:g}e3          # A voice call, or text and small pictures.",
+        f"downlink_bps = {_RATE_BPS / 1e3:g}e3      # The other side of the call.",
+        f"horizontal_rmse_m = {20 if preset == 'suburban' else 50}   # Leave out whatever nobody needs.",
+    ]
 
 
 def traffic(people: int, are_counted: bool) -> list[str]:

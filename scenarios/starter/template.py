@@ -144,7 +144,7 @@ def _text(name: str, people: People, files: Sequence[str], scenario: Scenario | 
         toml_line("start", scenario.start) if scenario and scenario.start else _START,
         f"duration_s = {proposals.duration_s(scenario):<11} # The UAVs must arrive, and the service be judged.",
         *people.lines,
-        *proposals.OF_EACH_PERSON,
+        *proposals.of_each_person(preset),
         *files,
         *(_terrain_to_get(scenario) if scenario and missing_terrain(scenario) else ()),
         _RADIO,
@@ -171,12 +171,13 @@ def starter_text(
 ) -> tuple[str, InputError | None]:
     """Return the scenario for a file of people; and if its files cannot be used as they are, why."""
     name, people = path.name.partition(".")[0][:100] or "scenario", people_of(path, near)
+    needs = proposals.of_each_person(people.environment.preset)
     files = [
         *(_near_stations(stations, people) if stations else ()),
         *_terrain(terrain, is_flat),
         *(buildings_table(buildings or path, near) if buildings or people.are_buildings else ()),
         *(["", "[[no_fly_files]]", *FileTable(no_fly).lines] if no_fly else ()),
-        *(["", "[[event_files]]", *FileTable(events).lines, _NEWCOMERS, *proposals.OF_EACH_PERSON] if events else ()),
+        *(["", "[[event_files]]", *FileTable(events).lines, _NEWCOMERS, *needs] if events else ()),
     ]
     draft = _text(name, people, files, None)
     try:

@@ -115,6 +115,7 @@ def test_the_environment_follows_the_people_and_not_the_empty_land(per_ha, prese
     scenario, _ = proposed(raster(tmp_path / "pop.tif", np.pad(np.full((30, 30), per_ha), 20)))
     radio = scenario.radio
     assert radio.environment == preset and (radio.ground_model == "uma") == (preset != "suburban")
+    assert {user.horizontal_rmse_m for user in scenario.users} == {20 if preset == "suburban" else 50}
     assert (radio.session_s, radio.idle_s, scenario.controller.report_period_s) == (60, 3540, 20)
 
 
