@@ -252,7 +252,8 @@ def what_to_fly(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any]
     in_the_air = f"{counted(first, 'UAV')} ({'drone' if first == 1 else 'drones'}) in the air"
     is_cut_down = any(plan.fleet_too_small for plan in plans)
     if most > first:
-        in_the_air += f", later up to {most}"
+        when = scenario.moment_text(next(plan.time_s for plan in plans if len(plan.uavs) == most))
+        in_the_air += f", later up to {most}" + (f" (first at {when})" if scenario.start else "")
     if is_cut_down and not fleet["fleet_as_flown"]:
         yield f"The given fleet puts {in_the_air}, but cannot keep that up for {time}."
     elif is_cut_down:
@@ -272,7 +273,7 @@ def what_to_fly(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any]
         yield "Most of them are on their way or on the ground; a nearer base or larger batteries would save some."
 
 
-def fleet_answer(scenario: Scenario, fleet: dict[str, Any], replans_counted: bool = True) -> Headline:
+def fleet_answer(scenario: Scenario, fleet: dict[str, Any]) -> Headline:
     """Return the fleet for the scenario's duration. It is no verdict, so it is not among a summary's headlines."""
     if own_flights(fleet):
         return Headline("Fleet", f"{counted(fleet['uavs_used'], 'UAV')} flown", "No other fleet was tried.", "plain")
@@ -290,8 +291,6 @@ def fleet_answer(scenario: Scenario, fleet: dict[str, Any], replans_counted: boo
         sentences.append(f"This run made do with the given {scenario.fleet.size}.")
     if needed and not shortage:
         sentences.append(_for_longer(scenario, fleet))
-    if not replans_counted and any(event.type != "uav_down" for event in scenario.events):
-        sentences.append("This is for the first plan; `ilacsim run` also counts what the events call for.")
     answer = f"{counted(needed, 'UAV')} for {duration_text(scenario.duration_s)}"
     return Headline("Fleet", answer, " ".join(sentences), "bad" if shortage else "plain")
 

@@ -35,40 +35,37 @@ _OFFSETS_H = {
 """Other abbreviations, such as BST, CST and IST, each stand for several zones."""
 _ZONE = r"[a-z]+/[a-z_/-]+|(utc|gmt)? ?[+-]\d\d?(:?\d\d)?|z|utc|mes?z|(?!sat|sept|o[ck]t)[a-z]{2,3}t"
 _TIME = re.compile(
-    r"(?<![\d.:])(?P<h>\d\d?)((:|h ?|時|\.(?=\d\d(?![./-]?\d)(?!\.)))(?P<m>\d\d?)([:分](?P<s>\d\d([.,]\d+)?)?)?"
+    r"(?<![\d.:])(?P<h>\d\d?)((:|h ?|時|\.(?=\d\d(?![./-]?\d|\.|.*:)))(?P<m>\d\d?)([:分](?P<s>\d\d([.,]\d+)?)?)?"
     r"|(?= ?([ap]\.? ?m|h|uhr|時)(?![a-z])))秒? ?((?P<half>[ap])\.? ?m\b\.?|hrs|hours|h|uhr|時)?"
     rf" ?\(?(?P<zone>{_ZONE})?\b\)?"
 )
-_ADVICE = "Write it as 2021-07-14 18:30. If it counts seconds, name the column at_s."
+_ADVICE = "Write it as 2021-07-14 18:30; `start` can tell the year. If it counts seconds, name the column at_s."
 _WITH_OFFSET = "Give `start` and the times an offset, as in 2021-07-14T18:00:00+02:00."
 
 
 class _Stamp(NamedTuple):
     """A stamp holds the parts of one row's date and time."""
 
-    dates: dict[str, tuple[int, int, int]]
-    """For each order that its date may be in, these are the year, month and day. A time alone has none."""
+    dates: list[str]
+    """This is its date if the day, the month or the year comes first. A time alone has none."""
     time_s: float
     zone: str
 
 
-def _dates(text: str, year: int | None) -> dict[str, tuple[int, int, int]]:
-    """Return the ways to read a date, by the order of its parts. `year` stands in for one that is left out."""
+def _dates(text: str, year: int | None) -> list[str]:
+    """Return a date as year-month-day, in each of three orders. `year` stands in for one that is left out."""
     parts = re.findall(r"\d+|[^\W\d]+", re.sub(r"\b(\d{4})(\d\d)(\d\d)\b", r"\1-\2-\3", text))
     months = [number for part in parts for number, name in enumerate(_MONTHS, start=1) if re.match(name, part)]
     numbers = [int(part) for part in parts if part.isdecimal()]
     if len(parts) == 2 and year:
         numbers.append(year)
     if len(numbers) + len(months) != 3 or len(months) > 1 or len(parts) > 3:
-        raise ValueError("lacks its year, which `start` would tell" if len(parts) == 2 else "is no date and time")
+        raise ValueError("lacks its year or its time" if len(parts) == 2 else "is no date and time")
     if months:
         numbers.insert(1, months[0])
-    orders = (
-        ["ymd"] if numbers[0] > 31 else ["dmy"] if months or re.search(r"\d\. ?\d", text) else ["dmy", "mdy", "ymd"]
-    )
-    readings = {order: [numbers[order.index(part)] for part in "ymd"] for order in orders}
-    dates = {order: (y if y > 99 else 1970 + (y - 70) % 100, m, d) for order, (y, m, d) in readings.items()}
-    return dates if len(dates) > 1 else dict.fromkeys(("dmy", "mdy", "ymd"), dates[orders[0]])
+    sure = "ymd" if numbers[0] > 31 else "dmy" if months or re.search(r"\d\. ?\d", text) else ""
+    readings = ([numbers[(sure or order).index(part)] for part in "ymd"] for order in ("dmy", "mdy", "ymd"))
+    return [f"{y if y > 99 else 1970 + (y - 70) % 100}-{m}-{d}" for y, m, d in readings]
 
 
 def _spelt_out(cell: str) -> str:
@@ -90,12 +87,11 @@ def _stamp(date: str, time: str, zone: str, year: int | None) -> _Stamp:
     """Take apart a row's cells of the date and of the time. Either may hold both, or be empty."""
     date, time = _spelt_out(date), _spelt_out(time or date)
     found = _TIME.search(time)
-    rest = re.sub(_FILLERS, " ", _TIME.sub(" ", time, 1))
-    if not re.search(r"\w", rest):
-        rest = re.sub(_FILLERS, " ", _TIME.sub(" ", date, 1))
-    dates = _dates(rest, year) if re.search(r"\w", rest) or not found else {}
-    if not found:
-        return _Stamp(dates, 0.0, zone)
+    rests = (re.sub(_FILLERS, " ", rest) for rest in (_TIME.sub(" ", time, 1), re.sub(r"\d\d?:\d\d.*", "", date)))
+    rest = next((rest for rest in rests if re.search(r"\w", rest)), "")
+    if not found:  # Without its year, a date could be any number.
+        return _Stamp(_dates(re.sub(_FILLERS, " ", time), None), 0.0, zone)
+    dates = _dates(rest, year) if rest else []
     hour, minute, second = (float((found[part] or "0").replace(",", ".")) for part in "hms")
     if found["half"] and hour <= 12:
         hour = hour % 12 + (12 if found["half"] == "p" else 0)
@@ -107,8 +103,7 @@ def _stamp(date: str, time: str, zone: str, year: int | None) -> _Stamp:
 
 def _days(frame: Frame, stamps: list[_Stamp], start: datetime | None) -> Any:
     """Return the dates in the one order that suits all of them, and `start` if that leaves a doubt."""
-    dated = {row: stamp.dates for row, stamp in enumerate(stamps) if stamp.dates}
-    texts = pd.DataFrame(dated).T.map(lambda date: "{}-{}-{}".format(*date))
+    texts = pd.DataFrame({row: stamp.dates for row, stamp in enumerate(stamps) if stamp.dates}).T
     readings: list[Any] = [pd.to_datetime(texts[order], format="%Y-%m-%d", errors="coerce") for order in texts]
     if not (valid := [days for days in readings if days.notna().all()]):
         row = min(readings, key=lambda days: days.isna().sum()).isna().idxmax()
@@ -128,12 +123,11 @@ def _after_s(frame: Frame, first: int, apart_s: Floats) -> Any:
     """Return how long after a known moment the rows from `first` on come. `apart_s` tell that but for whole days."""
     after_s = apart_s % _DAY_S
     back_s = -np.diff(after_s)
-    if back_s.max() <= 6 * _HOUR_S:  # The rows are a little out of order, within one day.
-        return after_s[1:]
-    if (unsure := np.flatnonzero((back_s > 0) & (back_s < 12 * _HOUR_S))).size:
-        cause = "its time is ambiguous: it may be before the row above, or on the next day"
-        raise InputError(frame.where(first + unsure[0]), cause, "Add a column of dates.")
-    return after_s[1:] + _DAY_S * np.cumsum(back_s > 0)
+    is_next_day = (back_s > 0) & (back_s.max() > 6 * _HOUR_S)  # Otherwise one day's rows are a little out of order.
+    if (unsure := (is_next_day & (back_s < 12 * _HOUR_S)) | ((back_s < -18 * _HOUR_S) & (apart_s[1:] < 0))).any():
+        cause = "its time is ambiguous: it may be before the one above or the start, or on the next day"
+        raise InputError(frame.where(first + unsure.argmax()), cause, "Add a column of dates.")
+    return after_s[1:] + _DAY_S * np.cumsum(is_next_day)
 
 
 def _offset_s(zone: str, moment: Any) -> float:
@@ -170,6 +164,8 @@ def moments_of(frame: Frame, start: datetime | None) -> list[datetime]:
     header = (frame.headers.get("time") or frame.headers["date"]).lower()
     of_all = re.findall(rf"(?:utc|gmt) ?[+-][\d:]+|(?<![a-z])(?:{'|'.join(_OFFSETS_H)})\b|$", header)[0]
     stamps, times = [], frame["time"]
+    if any(re.fullmatch(r"[1-9]\d?\.\d\d", time) for time in times):  # Beside 23.40, 0.25 is no share of a day.
+        times = [re.sub(r"^0\.", "0:", time) for time in times]
     if "date" in frame or any(re.fullmatch(r"0\d{3}", time) for time in times):
         times = [re.sub(r"^(\d\d?)(\d\d)$", r"\1:\2", time) for time in times]
     elif all(re.fullmatch(r"\d{1,7}", time) for time in times):

@@ -88,12 +88,14 @@ def test_zones_and_offsets(times_s, cell):
         ("time", ["2021-07-16 18:00", "2021-07-15 18:00", "2021-07-14 12:00"], [0, 24, 48]),
         ("Time (UTC)", ["2021-07-14 17:00"], [1]),
         ("time|time zone", ["2021-07-14 17:00|UTC", "2021-07-14 20:00|Europe/Berlin"], [1, 2]),
+        ("date|time", ["14.07|23.40", "16.07|0.15"], [5 + 2 / 3, 30.25]),
+        ("time", ["15.07 07:15"], [13.25]),
         ("at_s", ["7200", "3600"], [1, 2]),
         ("Time (min)", ["90"], [1.5]),
     ],
 )  # fmt: skip
 def test_columns_midnights_and_rows_in_any_order(times_s, header, cells, hours):
-    assert times_s(*cells, header=header, start=f"{START}+02:00") == [HOUR_S * hour for hour in hours]
+    assert times_s(*cells, header=header, start=f"{START}+02:00") == pytest.approx([HOUR_S * h for h in hours])
 
 
 def test_the_start_or_another_row_tells_day_from_month(loaded, times_s):
@@ -120,6 +122,8 @@ def test_a_change_of_the_clocks_is_no_hour(times_s):
         (["19:00", "06:00", "22:00", "12:00", "04:00"], START, "ambiguous.*column of dates"),
         (["2021-07-14T19:00Z"], START, "UTC.*offset"),
         (["2021-07-14 19:00 IST"], f"{START}Z", "'ist' is unknown or ambiguous"),
+        (["17:50", "18:30"], START, "line 2.*ambiguous"),
+        (["20.7"], START, "lacks its year or its time"),
         (["25:00"], START, "no time of day"),
         (["10:00-11:00"], START, "no time of day"),
         (["1800"], START, "at_s"),
