@@ -54,6 +54,15 @@ def receiver() -> None:
     print(f"receiver {ours_s * 1e9:.0f} ns a link; its 24 normals {noise_s * 1e9:.0f} ns; ratio {ours_s / noise_s:.1f}")
 
 
+def days() -> None:
+    """the bundled flood, for a tenth of its 72 hours and for all of them"""
+    for duration_s in (25_920, 259_200):
+        with tempfile.TemporaryDirectory() as name:
+            seconds, megabytes = command("run", "flood", "--set", f"duration_s={duration_s}", "--out", name)
+            stored = sum(path.stat().st_size for path in Path(name).iterdir()) / 1e6
+        print(f"{duration_s / 3600:g} hours: {seconds:.0f} s, {megabytes:.0f} MB of memory, {stored:.0f} MB on disk")
+
+
 def scaling() -> None:
     """ten times the users, and ten times the duration"""
     with tempfile.TemporaryDirectory() as name:
@@ -174,4 +183,4 @@ def last_release() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(throughput, receiver, scaling, workers, refusals, start_up, districts, shared_districts, last_release)
+    run_parts(throughput, receiver, days, scaling, workers, refusals, start_up, districts, shared_districts, last_release)

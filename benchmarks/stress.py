@@ -9,7 +9,7 @@ import ilacsim
 from ilacsim.analysis.stress.cases import cases_of, fly
 from ilacsim.planner.random_users import with_users_drawn
 
-EMERGENCIES = ("search-and-rescue", "earthquake", "flood", "valley")
+EMERGENCIES = ("search-and-rescue", "earthquake", "valley")
 WORLDS = {
     "worse clocks": {"radio.station_clock_error_s": 3e-8, "fleet.clock_error_s": 3e-8},
     "people indoors": {"users.indoor": "light"},

@@ -210,8 +210,7 @@ def added_time() -> None:
     field = {"profile": "field", "radio.shared": False} | {f"users.{name}": value for name, value in needs.items()}
     _added_time("1,000 users, field", CASES / "thousand-users-1.toml", field)
     _added_time("1,000 users, paper", CASES / "thousand-users-1.toml", {})
-    for name in ("valley", "flood"):
-        _added_time(name, name, {})
+    _added_time("valley", "valley", {})
 
 
 if __name__ == "__main__":
