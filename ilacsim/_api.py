@@ -282,8 +282,13 @@ def stress(
 
     flown, _ = scenario_to_fly(load_scenario(scenario, seed=seed), plan)
     folder = default_folder(flown, "-stress") if out is None else Path(out)
-    given = (OtherWorld(keys, f"--world[{number}]") for number, keys in enumerate(worlds, start=1))
-    return run_stress(flown, [checked_world(world, flown, Path()) for world in given], folder, runs, workers, scheduler)
+    return run_stress(flown, own_worlds(flown, worlds, "worlds"), folder, runs, workers, scheduler)
+
+
+def own_worlds(scenario: Scenario, worlds: Iterable[Mapping[str, Any]], argument: str) -> list[OtherWorld]:
+    """Check a user's own worlds against the scenario, and return them. An error names them by the `argument`."""
+    given = (OtherWorld(keys, f"{argument}[{number}]") for number, keys in enumerate(worlds, start=1))
+    return [checked_world(world, scenario, Path()) for world in given]
 
 
 def load_stress(folder: PathText) -> "Stress":

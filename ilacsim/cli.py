@@ -240,13 +240,15 @@ def stress(
     overrides: Set = None,
 ) -> None:
     """Fly one plan in worlds that it was not made for, and say what would break it. The same command resumes."""
+    from ilacsim._api import default_folder, own_worlds, scenario_to_fly
     from ilacsim._terminal import progress_bar, show_stress
+    from ilacsim.analysis.stress.runner import run_stress
     from ilacsim.scenarios.loading.load import as_changes
 
-    loaded = ilacsim.load_scenario(scenario, overrides or (), seed=seed)
-    own = [as_changes(text.split(";")) for text in world or ()]
+    flown, _ = scenario_to_fly(ilacsim.load_scenario(scenario, overrides or (), seed=seed), plan)
+    own = own_worlds(flown, (as_changes(text.split(";")) for text in world or ()), "--world")
     with progress_bar():
-        finished = ilacsim.stress(loaded, plan, out=out, worlds=own, runs=runs, workers=workers, scheduler=scheduler)
+        finished = run_stress(flown, own, out or default_folder(flown, "-stress"), runs, workers, scheduler)
     show_stress(finished)
 
 

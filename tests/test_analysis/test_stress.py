@@ -121,6 +121,12 @@ def test_two_tests_are_never_mixed_and_an_unfinished_one_does_not_open(stress, t
         ilacsim.load_stress(tmp_path)
 
 
+def test_python_names_a_bad_world_by_its_own_argument(tmp_path):
+    with pytest.raises(ilacsim.InputError) as refusal:
+        ilacsim.stress(case(**SHORT), out=tmp_path, worlds=[MUTE, {"radio.technology": "lte"}])
+    assert refusal.value.where == "worlds[2].radio.technology"
+
+
 def test_the_command_names_a_key_that_cannot_differ(tmp_path):
     result = run_command("stress", TRIANGLE, "--world", "wind.speed_mps=3;radio.technology=lte", cwd=tmp_path)
     assert result.returncode == 2 and "--world" in result.stderr and "radio.technology" in result.stderr
