@@ -183,4 +183,6 @@ def last_release() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(throughput, receiver, days, scaling, workers, refusals, start_up, districts, shared_districts, last_release)
+    run_parts(
+        throughput, receiver, days, scaling, workers, refusals, start_up, districts, shared_districts, last_release
+    )

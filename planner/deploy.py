@@ -69,6 +69,8 @@ def check_separation(
 ) -> None:
     """Refuse given posts that cannot be held together. Their heights are above the ground."""
     position_m, separation_m = scenario.ground.lifted_m(uav_m), scenario.fleet.separation_m
+    if scenario.fleet.tether_m:  # The tethers must keep apart too, all the way down.
+        position_m = position_m * [[1], [1], [0]]
     crowded = Spacing(separation_m).crowded_pairs(position_m)
     if len(crowded):
         first, second = crowded[0]

@@ -32,6 +32,7 @@ FEATURES = Limit(
 )
 SERVICE_AREAS = Limit("service areas", 100, "Join them, or choose with `where`.")
 UAVS = Limit("UAVs in one plan", 10_000, "Split the area.")
+HOPS = Limit("UAVs in one chain of relays", 200, "Raise backhaul.range_m, give a nearer gateway, or split the area.")
 SORTIES = Limit("sorties", 10_000, "Shorten it: the answer also says what keeps a plan up without end.")
 EVENTS = Limit("events", 100_000, "Join a user's moves into one event with waypoints.")
 VERTICES = Limit("corners of no-fly zones", 2_000, "Simplify the polygons.")

@@ -103,6 +103,11 @@ def _of_the_aircraft(scenario: Scenario) -> str:
     fleet, airframe = scenario.fleet, Airframe(scenario.fleet, scenario.wind)
     wind_mps = max(airframe.design_wind_mps, scenario.wind.speed_mps)
     weather = f"Do not fly in more than {wind_mps:g} m/s of wind." if wind_mps else "No wind is allowed for."
+    if fleet.tether_m:
+        return (
+            f"Each UAV rises straight from a vehicle at its spot, on a tether of {fleet.tether_m:g} m. No battery "
+            f"threshold is set: set up the landing on a loss of power as the tether's maker says. {weather}"
+        )
     return (
         f"The aircraft must hold an airspeed of {fleet.speed_mps:g} m/s with its payload, and climb at "
         f"{airframe.vertical_mps:g} m/s. A slower one comes late, meets the others and runs its battery down: if yours "
@@ -119,8 +124,10 @@ def _of_the_flights(scenario: Scenario, height_m: float) -> Iterator[str]:
     floor = f"cross at {fleet.cruise_floor_m:g} m or more" if fleet.cruise_floor_m else "have no cruise floor"
     if scenario.buildings:
         floor = f"keep {scenario.buildings.clearance_m:g} m from every building in the map, {floor} where it has none"
+    if fleet.tether_m:
+        floor = "rise straight up"
     yield f"Routes {floor}, and go up to {height_m:,.0f} m above the ground. Check them for masts, wires and towers."
-    if not scenario.buildings:
+    if not (scenario.buildings or fleet.tether_m):
         yield f"No building is known, and a route may pass through any that is over {fleet.cruise_floor_m:g} m high."
     yield "Heights are barometric, and 3 °C of error make 1 %: give ArduCopter the air's temperature as BARO_GND_TEMP."
     air = f"a steady wind of {wind.speed_mps:g} m/s from {wind.from_deg:g}°" if wind.speed_mps else "still air"
@@ -182,9 +189,14 @@ def of_the_settings(
     if any(file.name.startswith("px4") for file in files):
         choices += ". PX4 flies only the missions that end in .px4.plan, and ArduCopter only the others"
     items = max(len(mission.items) for mission in missions)
-    assumptions = [
+    loading = (
         f"Load {choices}. Use one kind for all UAVs. Read the mission and the fence back, as a small board may not "
-        f"store the fence's {failsafe.fence.points} points, or a mission's {items} items.",
+        f"store the fence's {failsafe.fence.points} points, or a mission's {items} items."
+    )
+    if scenario.fleet.tether_m:
+        return Briefing(warnings, [loading, "A UAV that loses its link finishes its mission."])
+    assumptions = [
+        loading,
         f"A UAV that loses its link finishes its mission. With up to {failsafe.for_all_wh:,.1f} Wh left, or at the "
         "fence, it comes home along its route, with no separation from the others. On a low battery that takes at "
         f"most {failsafe.longest_s:,.0f} s. With {failsafe.land_at_wh:,.1f} Wh left it lands where it is.",

@@ -310,6 +310,8 @@ def failsafe_for(scenario: Scenario, flights: Sequence[Flight], highest_m: float
         needed_wh = turning_wh + router.cost(route)[1] + worst_wh(router.allowance_wh(route)) + landing_wh
         return_at_wh[post] = max(return_at_wh.get(post, 0.0), needed_wh)
     straight_m = _straight_altitude_m(router, fence, min(flight.spot[2] for flight in flights))
+    if scenario.fleet.tether_m:  # A count of the charge that is used would take the tether's power for the battery's.
+        return_at_wh, landing_wh, straight_m = dict.fromkeys(return_at_wh, 0.0), 0.0, NEAR_GROUND_M
     top_m = max(elevation_m - corners[0][2] for corners in ways for _, _, elevation_m in corners)
     return Failsafe(
         fence=fence,

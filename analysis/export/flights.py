@@ -164,7 +164,7 @@ def highest_m(scenario: Scenario, flights: Sequence[Flight]) -> float:
 def _findings(scenario: Scenario, flights: Sequence[Flight], height_m: float) -> Iterator[HazardFound]:
     if not scenario.has_terrain:
         yield HazardFound(Hazard.FLAT_GROUND, FLAT_GROUND, "Give terrain.path")
-    if scenario.fleet.battery_wh is None:
+    if scenario.fleet.battery_wh is None and not scenario.fleet.tether_m:
         longest_s = max((flight.back_s - flight.take_off_s for flight in flights), default=0.0)
         text = f"Batteries are taken as endless, and the longest sortie lasts {longest_s / 60:,.0f} minutes."
         yield HazardFound(Hazard.ENDLESS_BATTERY, text, "Set fleet.battery_wh")

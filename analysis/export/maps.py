@@ -59,6 +59,8 @@ class Deployment:
         for uav in self.plan.uavs:
             attributes = uav.model_dump(include={"id", "role", "uplink"})
             yield self._point(uav.x_m, uav.y_m, uav.z_m, kind="uav", **attributes, bound_by=binding_text(uav))
+        for uav in self.plan.uavs if self.scenario.fleet.tether_m else ():
+            yield self._point(uav.x_m, uav.y_m, 0.0, kind="vehicle", id=f"vehicle of {uav.id}", tether_m=uav.z_m)
         yield from self._links()
         yield from self._users()
         for zone in self.scenario.no_fly:
@@ -150,6 +152,7 @@ def geojson_files(deployment: Deployment) -> dict[str, str]:
 
 _COLOURS = {
     "base": "ff000000",
+    "vehicle": "ff000000",
     "station": "ff555555",
     "uav": "ffb27200",
     "user": "ff739e00",

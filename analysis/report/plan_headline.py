@@ -152,7 +152,8 @@ def _models(scenario: Scenario) -> Iterator[str]:
     if positioning.assumed_height_error_m:
         yield f"a height assumed at {positioning.assumed_height_m:g} ± {positioning.assumed_height_error_m:g} m"
     yield f"backhaul links of up to {scenario.backhaul.range_m:g} m" if scenario.backhaul.range_m else "free backhaul"
-    yield f"{fleet.battery_wh:g} Wh batteries" if fleet.battery_wh else "endless batteries"
+    without_batteries = f"tethers of {fleet.tether_m:g} m" if fleet.tether_m else "endless batteries"
+    yield f"{fleet.battery_wh:g} Wh batteries" if fleet.battery_wh else without_batteries
     if fleet.has_inertia:
         yield "an autopilot's accelerations"
     if wind.speed_mps:
@@ -364,7 +365,8 @@ def _doubts_about_links(scenario: Scenario, plans: Sequence[Plan]) -> Iterator[R
             f"The line of sight is lost for more than {100 * scenario.radio.outage_tolerance:g} % of the time; "
             'planner.air_rate = "outage" plans for that.',
         )
-    if pathless := [uav for uav in plans[0].uavs if plans[0].backhaul and uav.uplink is None]:
+    is_wireless = plans[0].backhaul and not scenario.fleet.tether_m
+    if pathless := [uav for uav in plans[0].uavs if is_wireless and uav.uplink is None]:
         yield Remark(f"There is no link to the outside world for {counted(len(pathless), 'UAV')}.")
     off = set(scenario.stations_off_the_terrain())
     if guessed := {user.id for plan in plans for user in plan.users if off & {user.server, *user.anchors}}:

@@ -229,6 +229,11 @@ def fleet_shortage(scenario: Scenario, fleet: dict[str, Any]) -> str | None:
 
 
 def _for_longer(scenario: Scenario, fleet: dict[str, Any]) -> str:
+    if scenario.fleet.tether_m:
+        return (
+            "Each UAV rises on a tether from a vehicle with power and its own line to the outside, and needs no "
+            "relief. A vehicle must reach the place under each UAV: roads and flood water were not checked."
+        )
     if scenario.fleet.battery_wh is None:
         return "That counts no spares for empty batteries: set fleet.battery_wh for a real figure."
     if fleet["fleet_sustained"] is None:
@@ -261,11 +266,11 @@ def what_to_fly(scenario: Scenario, plans: Sequence[Plan], fleet: dict[str, Any]
         yield f"With the given fleet, keep {in_the_air} for {time}: {takes}."
     elif needed is None:
         yield f"It takes {in_the_air}, but no fleet can keep that up for {time}."
-    elif scenario.fleet.battery_wh is None:
+    elif scenario.fleet.battery_wh is None and not scenario.fleet.tether_m:
         yield f"Keep {in_the_air}, and bring at least {needed} in all."
     else:
         yield f"Keep {in_the_air}, and bring {needed} in all for {time}{_to_bring_along(scenario, fleet)}."
-    if needed and (fleet["fleet_as_flown"] or not is_cut_down):
+    if needed and (fleet["fleet_as_flown"] or not is_cut_down or scenario.fleet.tether_m):
         yield _for_longer(scenario, fleet)
     if shortage := fleet_shortage(scenario, fleet):
         yield shortage

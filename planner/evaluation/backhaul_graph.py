@@ -63,6 +63,8 @@ class BackhaulGraph:
             ]
             for member_m in members_m:
                 self._add_member(hub, member_m)
+        if self._model.uavs_are_gateways:
+            self._away_m[0, : self.root] = self._link_m[0, : self.root] = 0
 
     def _add_member(self, hub: int, member_m: Floats) -> None:
         away_m = np.linalg.norm(self.candidate_m - member_m[:, None], axis=0)

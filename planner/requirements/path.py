@@ -6,7 +6,7 @@ import numpy as np
 
 from ilacsim.planner.cover.spanning_tree import SpanningTree, spanning_tree
 from ilacsim.planner.evaluation.backhaul_graph import BackhaulGraph
-from ilacsim.planner.requirements.requirement import Insertion, Layout, Requirement, Shortfalls, Spacing
+from ilacsim.planner.requirements.requirement import NO_COLUMNS, Insertion, Layout, Requirement, Shortfalls, Spacing
 from ilacsim.scenarios.arrays import Floats, Ints
 
 _LEAST_GAP, _HIDDEN_GAP = 0.03, 0.25
@@ -90,6 +90,8 @@ class Path(Requirement):
         """Propose candidates within range of the other UAVs and the gateways."""
         graph, rng = self.graph, insertion.rng
         centre_m = np.concatenate([insertion.others.uav_m.T, graph.gateway_m])
+        if not centre_m.size:  # With tethers, a UAV needs no other gateway.
+            return NO_COLUMNS
         heading_rad = rng.uniform(0, 2 * np.pi, _PROPOSALS)
         towards = np.column_stack([np.cos(heading_rad), np.sin(heading_rad), np.zeros(_PROPOSALS)])
         reach_m = graph.range_m * rng.random((_PROPOSALS, 1)) ** 0.25

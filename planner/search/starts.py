@@ -15,6 +15,7 @@ from ilacsim.planner.evaluation.situation import HORIZONTAL, OPT_D, RATE, VERTIC
 from ilacsim.planner.evaluation.unserved import UnservedCause
 from ilacsim.planner.requirements.requirement import Layout
 from ilacsim.planner.search.problem import PlacementProblem
+from ilacsim.scenarios import limits
 from ilacsim.scenarios.arrays import Floats, Ints
 from ilacsim.scenarios.hooks import Hook
 from ilacsim.scenarios.schema.scenario import Scenario
@@ -150,4 +151,5 @@ def cover_start(problem: PlacementProblem, kept: Layout, effort: Effort, prove: 
         layout = layout.adding(*cover.chosen)
         bounds.append(cover.lower_bound)
     hops = problem.graph.fewest_hops(regions.bits) if problem.graph else 0
+    limits.HOPS.check(hops, f"{situation.scenario.source}: backhaul.range_m")
     return layout, max(bounds[0], hops)

@@ -1,7 +1,5 @@
 """This module puts a base that nobody gave near the middle, on known, dry and open ground that leads to the users."""
 
-from typing import TYPE_CHECKING, cast
-
 import numpy as np
 import shapely
 
@@ -10,26 +8,9 @@ from ilacsim.scenarios.errors import InputError, note
 from ilacsim.scenarios.model.flight.airspace import Airspace
 from ilacsim.scenarios.schema.scenario import Scenario, positions_m
 
-if TYPE_CHECKING:
-    from ilacsim.scenarios.model.terrain.raster_ground import RasterGround
-
 _SITES_ACROSS = 151
 _INLAND_M = 60.0
 """This leaves room for the parking spots, and for a shore that the raster has a little wrong."""
-
-
-def _looks_like_water(ground: "RasterGround", x_m: Floats, y_m: Floats) -> Bools:
-    """Elevation models put the sea at 0 m or show its floor, and make each lake exactly level."""
-    steps_m = ground.cell_m * np.array([(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)])
-    around_m = np.array([ground.elevation_m(x_m + east_m, y_m + north_m) for east_m, north_m in steps_m])
-    return np.asarray((around_m[0] <= 0) | (np.ptp(around_m, axis=0) < 1e-6))
-
-
-def _is_land(scenario: Scenario, ground: "RasterGround", x_m: Floats, y_m: Floats) -> Bools:
-    """Where most of the users stand on what looks like water, it is a plain or a polder, and water cannot be told."""
-    user_m = positions_m(scenario.users)[:2]
-    can_tell = scenario.has_terrain and (not user_m.size or _looks_like_water(ground, *user_m).mean() < 0.5)
-    return np.asarray(ground.is_known(x_m, y_m) & ~(_looks_like_water(ground, x_m, y_m) & can_tell))
 
 
 def _leads_to_most_users(scenario: Scenario, known: Bools, x_m: Floats, y_m: Floats) -> Bools:
@@ -61,11 +42,11 @@ def with_the_base_on_land(scenario: Scenario) -> Scenario:
 def _with_the_best_site(scenario: Scenario, airspace: Airspace, is_open: bool) -> Scenario:
     from scipy import ndimage
 
-    ground = cast("RasterGround", scenario.ground)
+    ground = scenario.ground
     box_m = np.column_stack([scenario.hover_box_m(), airspace.base_m])
     axes_m = [np.linspace(span_m.min(), span_m.max(), _SITES_ACROSS) for span_m in box_m]
     x_m, y_m = np.meshgrid(*axes_m, indexing="ij")
-    land = _is_land(scenario, ground, x_m, y_m) & _leads_to_most_users(scenario, ground.is_known(x_m, y_m), x_m, y_m)
+    land = airspace.is_land(x_m, y_m) & _leads_to_most_users(scenario, ground.is_known(x_m, y_m), x_m, y_m)
     land &= airspace.is_open_ground(x_m, y_m)
     sites = land & airspace.allows(x_m, y_m)
     # Beyond the edge of a map of buildings, the ground only looks open.

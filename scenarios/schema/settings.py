@@ -371,6 +371,9 @@ class Fleet(Table):
     )
     chargers: Count | None = key(None, "Chargers at the base. Unset: unlimited.", ge=0, le=100_000)
     charger_w: Number = key(400.0, "Power of one charger.", ge=1, le=1e6)
+    tether_m: Unsettable = key(
+        None, "With it, each UAV rises from a vehicle on [a tether](flight.md#tethered-uavs) this long.", ge=10, le=1e4
+    )
     pads: Count = key(1, "Launches that can be prepared at once.", ge=1, le=10_000)
     launch_s: Number = key(5.0, "Time for which a launch holds its pad.", ge=0, le=3600)
     speed_mps: Number = key(
@@ -442,6 +445,13 @@ class Fleet(Table):
                 f"which is {self.ceiling_m:g}; lower the one, or raise the other"
             )
         return self
+
+    @model_validator(mode="after")
+    def _on_its_tether(self) -> Self:
+        """A tether brings power. All posts have one height, so that none lies on another's tether."""
+        if self.tether_m is None:
+            return self
+        return self.model_copy(update={"battery_wh": None, "altitudes_m": (min(max(self.altitudes_m), self.tether_m),)})
 
     @model_validator(mode="after")
     def _batteries_to_swap(self) -> Self:

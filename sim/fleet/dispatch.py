@@ -12,7 +12,7 @@ from ilacsim.planner.plan_parts import launch_priorities
 from ilacsim.scenarios import limits
 from ilacsim.scenarios.arrays import Floats
 from ilacsim.scenarios.errors import InputError
-from ilacsim.scenarios.model.flight.airframe import Position
+from ilacsim.scenarios.model.flight.airframe import Leg, Mark, Position
 from ilacsim.scenarios.model.flight.routes import worst_wh
 from ilacsim.scenarios.schema.other_worlds import as_believed
 from ilacsim.scenarios.schema.scenario import Scenario
@@ -44,6 +44,8 @@ _OTHER_WAY_SHARE = 0.15
 """From another parking spot, the cheapest way over terrain may be slower by this much."""
 _UNEVENNESS = 1.05
 """Batteries do not land at quite even intervals, so more of them charge at once than on average."""
+_DRIVING_MPS = 5.0
+"""A tether's vehicle makes this speed along the straight line, which is our own guess for damaged roads."""
 _FOR_EVER_S = 1e9
 
 
@@ -166,7 +168,7 @@ class FleetOperations(Sorties):
         """A UAV takes a vacant post only if it can hold it until a relief can be there."""
         from scipy.optimize import linear_sum_assignment
 
-        vacant = [post for post in self.posts if not post.crew]
+        vacant = [post for post in self.posts if not (post.crew or self.settings.tether_m)]
         take_off_s = self.pads.free_s(self.env.now, len(vacant)) + self.pads.launch_s
         useless_s = 1e12
         costs_s = np.full((len(freed), len(vacant)), useless_s)
@@ -362,6 +364,8 @@ class FleetOperations(Sorties):
         uav.ordered_s = self.env.now
         uav.take_off_s = self.pads.free_s(self.env.now) + self.pads.launch_s
         uav.process = None
+        if self.settings.tether_m:
+            self._drive(uav, post)
         if self._assign(uav, post):
             self.pads.book(self.env.now)
             self.depot.take(self.env.now)
@@ -369,6 +373,16 @@ class FleetOperations(Sorties):
             uav.process = self.env.process(self._sortie(uav))
         else:
             self._bar(post)
+
+    def _drive(self, uav: Uav, post: Post) -> None:
+        """Bring a tethered UAV's vehicle under its post. Those of the first plan are there from the start."""
+        uav.spot = self.router.on_ground(*post.position[:2])
+        if not self.env.now:
+            uav.track = Track(uav.spot)
+        elif drive_s := math.dist(uav.track.end.position, uav.spot) / _DRIVING_MPS:
+            uav.track.stay(self.env.now, "ground")
+            uav.track.fly([Leg(uav.spot, (Mark(drive_s, 1.0, 0.0),))], "ground", 0.0)
+            uav.take_off_s += drive_s
 
     def _bar(self, post: Post) -> None:
         if not post.barred_until_s:

@@ -48,6 +48,8 @@ class SteeredFleet(FleetOperations):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.settings.tether_m:
+            raise InputError("fleet.tether_m", "a controller cannot fly tethered UAVs about", "Leave one of them out.")
         self.is_deploying = True
         self.written_off = set(self.scenario.lost_at_start())
         self.on_arrival: Callable[[Uav, bool], None] = lambda *_: None

@@ -3,7 +3,7 @@
 import math
 from functools import cached_property
 from itertools import combinations
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import shapely
@@ -11,7 +11,10 @@ from numpy.typing import ArrayLike
 
 from ilacsim.scenarios.arrays import Bools, Floats
 from ilacsim.scenarios.errors import InputError
-from ilacsim.scenarios.schema.scenario import Box, Scenario
+from ilacsim.scenarios.schema.scenario import Box, Scenario, positions_m
+
+if TYPE_CHECKING:
+    from ilacsim.scenarios.model.terrain.raster_ground import RasterGround
 
 CLEARANCE_M = 2.0
 _FARTHEST_GUESS_M = 3000.0
@@ -32,6 +35,18 @@ def _meeting_point(before_m: Floats, first_m: Floats, second_m: Floats, after_m:
         return None
     x_m, y_m = (first_m + ahead_m * directions[:, 0]).tolist()
     return x_m, y_m
+
+
+def _around_m(ground: "RasterGround", x_m: ArrayLike, y_m: ArrayLike, cells: float) -> list[tuple[Floats, Floats]]:
+    """Return points, and then those so many of the raster's cells to each side."""
+    steps_m = cells * ground.cell_m * np.array([(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)])
+    return [(x_m + east_m, y_m + north_m) for east_m, north_m in steps_m]
+
+
+def _signs_of_water(ground: "RasterGround", x_m: ArrayLike, y_m: ArrayLike) -> Bools:
+    """Elevation models put the sea at 0 m or show its floor, and make each lake exactly level. Shape (2, ...)."""
+    around_m = np.array([ground.elevation_m(*point_m) for point_m in _around_m(ground, x_m, y_m, 1)])
+    return np.array([around_m[0] <= 0, np.ptp(around_m, axis=0) < 1e-6])
 
 
 class Airspace:
@@ -113,6 +128,23 @@ class Airspace:
         """Tell whether a UAV can rise from each point without coming near a building."""
         return np.isneginf(self._scenario.ground.clear_above_m(x_m, y_m))
 
+    def is_land(self, x_m: ArrayLike, y_m: ArrayLike, shore_cells: float = 0.0) -> Bools:
+        """Tell whether each point is on known, dry ground, and so many of the terrain's cells from any water.
+
+        A sign of water that the ground under most users has tells nothing, as that is a plain or a polder.
+        """
+        ground, user_m = cast("RasterGround", self._scenario.ground), positions_m(self._scenario.users)[:2]
+        is_known = ground.is_known(x_m, y_m)
+        if not self._scenario.has_terrain:
+            return is_known
+        tells = _signs_of_water(ground, *user_m).sum(axis=1) < max(user_m.shape[1] / 2, 0.5)
+        signs = [_signs_of_water(ground, *point_m)[tells] for point_m in _around_m(ground, x_m, y_m, shore_cells)]
+        return np.asarray(is_known & ~np.any(signs, axis=(0, 1)))
+
+    def has_room_for_a_vehicle(self, x_m: ArrayLike, y_m: ArrayLike) -> Bools:
+        """Tell whether a tether's vehicle can stand at each point. A lake's rim is not level, so it keeps off that."""
+        return self.is_land(x_m, y_m, shore_cells=2) & self.is_open_ground(x_m, y_m)
+
     @cached_property
     def _widest_box_m(self) -> Box:
         return self._scenario.widest_box_m()
@@ -125,6 +157,10 @@ class Airspace:
             return "outside the area"
         if not self.allows(np.array(x_m), np.array(y_m)):
             return ", ".join(["in or behind a no-fly zone", *self.zones_at(shapely.Point(x_m, y_m))[:1]])
+        if (tether_m := self._scenario.fleet.tether_m) and height_m > tether_m:
+            return f"higher than its tether, as fleet.tether_m is {tether_m:g}"
+        if tether_m and not self.has_room_for_a_vehicle(x_m, y_m):
+            return "over water, a building or unknown ground, where its tether's vehicle cannot stand"
         if height_m < (lowest_m := float(self.lowest_post_m(x_m, y_m))):
             return f"within buildings.clearance_m of a building, which takes a height of {math.ceil(lowest_m)} m"
         return None

@@ -261,6 +261,25 @@ class Router:
             tried *= 4
 
 
+class TetherRouter(Router):
+    """A tethered UAV flies only straight up from its vehicle, and straight down again."""
+
+    def to_post(self, start: Position, post: Position) -> list[Position]:
+        """Route up from the ground under the post, wherever the vehicle comes from."""
+        return [self.on_ground(*post[:2]), post]
+
+    def home(self, start: Position, spot: Position) -> list[Position]:
+        """Route down to the vehicle."""
+        return [start, self.on_ground(*start[:2])]
+
+    def varied(self, start: Position, end: Position, variation: Variation) -> None:
+        """There is no other way."""
+
+    def within_reach(self, x_m: Floats, y_m: Floats, heights_m: Sequence[float]) -> Bools:
+        """Tell whether a vehicle can stand at each allowed point, shape (heights, points)."""
+        return np.tile(self.airspace.has_room_for_a_vehicle(x_m, y_m), (len(heights_m), 1))
+
+
 @dataclass(frozen=True)
 class _RouterKey:
     """This cache key holds a scenario, and is compared by all that its routes depend on."""
@@ -281,6 +300,8 @@ def _over_terrain(key: _RouterKey) -> Router:
 
 def router_for(scenario: Scenario) -> Router:
     """Return a scenario's router. Routes over terrain are slow to find, so all fleets of a scenario share them."""
+    if scenario.fleet.tether_m:
+        return TetherRouter(scenario)
     if scenario.ground.is_flat:
         return Router(scenario)
     airframe = scenario.fleet.model_copy(update={"size": None, "batteries": None, "pads": 1, "chargers": None})

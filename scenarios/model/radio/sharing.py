@@ -29,6 +29,8 @@ class BackhaulModel:
     base_m: Floats
     """The base's position has shape (3, 1), or (3, 0) where the base is no gateway and so no node."""
     stations_are_gateways: bool
+    uavs_are_gateways: bool = False
+    """A tether leads to a vehicle, which has its own line to the outside."""
 
     @classmethod
     def of(cls, scenario: Scenario) -> "BackhaulModel | None":
@@ -37,9 +39,8 @@ class BackhaulModel:
         if settings.range_m is None:
             return None
         base_m = scenario.ground.lifted_m(np.array([[*Airspace(scenario).base_m, settings.base_height_m]], float).T)
-        return cls(
-            settings.range_m, scenario.ground, base_m[:, : settings.gateways != "stations"], settings.gateways != "base"
-        )
+        base_m, is_tethered = base_m[:, : settings.gateways != "stations"], bool(scenario.fleet.tether_m)
+        return cls(settings.range_m, scenario.ground, base_m, settings.gateways != "base", is_tethered)
 
     def is_like(self, other: "BackhaulModel | None") -> bool:
         """Return whether the model of another world of the same scenario links the same nodes."""
@@ -63,7 +64,7 @@ class BackhaulModel:
         stations = station_m.shape[1]
         node_m = np.concatenate([station_m, uav_m, self.base_m], axis=1)
         node = np.array([*range(stations + uav_m.shape[1]), *[BASE] * self.base_m.shape[1]], int)
-        is_gateway = (node == BASE) | ((node < stations) & self.stations_are_gateways)
+        is_gateway = (node == BASE) | np.where(node < stations, self.stations_are_gateways, self.uavs_are_gateways)
         graph: Any = nx.Graph()
         graph.add_nodes_from([OUTSIDE, *node.tolist()])
         graph.add_edges_from(((OUTSIDE, gateway) for gateway in node[is_gateway].tolist()), length_m=0.0)
