@@ -1,7 +1,7 @@
 """These are the charts of a report: errors, rates, loads, the timeline, and what each UAV buys."""
 
 from collections.abc import Callable, Iterator
-from datetime import timedelta
+from datetime import time, timedelta
 from functools import partial
 from typing import Any
 
@@ -124,10 +124,10 @@ def _time_axis(axes: Any, scenario: Scenario) -> None:
     duration_s = scenario.duration_s
     if scenario.start:
         start = scenario.start.replace(tzinfo=None)
-        locator = dates.AutoDateLocator(minticks=2, maxticks=7)
-        days = locator.tick_values(start, start + timedelta(seconds=duration_s))
-        ticks_s = (days - dates.date2num(start)) * 86_400
-        labels = dates.ConciseDateFormatter(locator).format_ticks(days)
+        days = dates.AutoDateLocator(minticks=2, maxticks=7).tick_values(start, start + timedelta(seconds=duration_s))
+        ticks_s = np.round((days - dates.date2num(start)) * 86_400, 3)
+        moments = (start + timedelta(seconds=tick_s) for tick_s in ticks_s)
+        labels = [f"{at:%a %d}" if at.time() == time() else f"{at:%H:%M:%S}".removesuffix(":00") for at in moments]
         axes.set_xlabel(f"time, from {start:%a %d %b %Y %H:%M}")
     else:
         unit, size_s = ("h", 3600) if duration_s > 36_000 else ("min", 60) if duration_s > 3600 else ("s", 1)

@@ -1,5 +1,7 @@
 """A replay is planned for its worst phase, shows the clock, and computes only what is asked for."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -105,3 +107,19 @@ def test_the_floods_first_night():
         ["west-ridge", "2021-07-14 23:40:00"]
     ]
     assert events.query("event == 'replan'")["time_s"].max() > 5 * 3600 + 40 * 60
+
+
+def theory_of(scenario):
+    return ilacsim.validate(ilacsim.simulate(scenario)).headlines[2]
+
+
+def test_the_duration_that_theory_asks_for_settles_it():
+    short = theory_of(case(CAMPS, duration_s=300))
+    (advised,) = re.findall(r"A run of about ([\d,]+) s would settle it", short.detail)
+    assert theory_of(case(CAMPS, duration_s=int(advised.replace(",", "")))).answer == "Held"
+
+
+def test_theory_names_no_duration_where_the_places_are_too_few():
+    theory = theory_of(case(CAMPS, users__horizontal_rmse_m=30, users__east__x_m=300, duration_s=900))
+    assert "no duration removes" in theory.detail
+    assert not re.search(r"\d s\b", theory.detail)
