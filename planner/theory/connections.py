@@ -89,6 +89,7 @@ def waits(traffic: Traffic, people: Floats, share: Floats, rank: Ints, server: I
     messages_per_s = (traffic["messages_per_s"] + traffic["reports_per_s"]) / np.maximum(traffic["people"], 1)
     keeps = share > _PERMANENT
     requests_per_s = np.where(keeps, 1 / traffic["session_s"], (1 - share) * (sessions_per_s + messages_per_s))
+    # Each sum is over the people of a cell and a priority, and then over that priority and the higher ones.
     terms = keeps, ~keeps * share, ~keeps * share**2, ~keeps * requests_per_s, requests_per_s
     of_rank = np.array([np.bincount(group, people * term, np.prod(shape)).reshape(shape) for term in terms])
     kept, mean, square, _, turnover_per_s = of_rank.cumsum(axis=2)
@@ -97,13 +98,17 @@ def waits(traffic: Traffic, people: Floats, share: Floats, rank: Ints, server: I
     in_use = np.minimum(kept + mean * (1 - queue / (sources + _TINY)), limits)[:-1, -1]
     load = (kept + mean)[:, -1:] / limits
 
+    # By Little's law, a priority's wait is its own part of the queue over the rate of its requests.
     _, own_mean, own_square, own_requests_per_s, _ = of_rank
     own_queue = np.maximum(np.diff(queue, prepend=0), 0)
     not_waiting = np.maximum(1 - own_queue * own_square / (own_mean**2 + _TINY), _TINY)
     all_full = np.maximum(full[:, -1:], load > 1)
-    release_s = np.maximum(load, 1) / (turnover_per_s[:, -1:] + _TINY)
-    wait_s = (own_queue / (own_requests_per_s * not_waiting + _TINY) + np.maximum(all_full - full, 0) * release_s)[own]
+    next_free_s = np.maximum(load, 1) / (turnover_per_s[:, -1:] + _TINY)
+    wait_s = (own_queue / (own_requests_per_s * not_waiting + _TINY) + np.maximum(all_full - full, 0) * next_free_s)[
+        own
+    ]
     is_shut_out = keeps & (kept + mean - own_mean > limits)[own]
+    # Whoever still holds a connection from before does not wait.
     wait_s *= ~keeps * (1 - share) / np.maximum(1 - activity(traffic), _TINY)
     of_time = 1 - 1 / (1 + wait_s * requests_per_s)
     of_sessions = np.where(traffic["session_bps"] > 0, wait_s / (wait_s + traffic["session_s"]), of_time)

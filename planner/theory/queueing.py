@@ -31,6 +31,9 @@ _LEAST_DISTURBANCE = np.array([[1.0], [0.25]])
 _CAUTIOUS_QUANTILE = 0.9
 _CAUTIOUS_FILL = 0.95
 """A quarter of an hour's mean load scatters by a few per cent, and a nearly full cell makes much of that."""
+_HANDOVER = 0.25
+"""Where a place's own shadowing leaves its cell weaker than this, a device that another cell drowns takes that one. So
+no more of the shadowing counts against the other cells' downlinks."""
 _HIGHEST_STEADY_LOAD = 0.95
 _SELDOM, _LIGHT_LOAD = 1e-9, 0.03
 """Delays are predicted only where nobody waits for a connection, and a weak device's messages seldom meet."""
@@ -200,11 +203,14 @@ class _SampledCells:
         self.coupling = Coupling.of(demand.radio, demand.traffic, gain, demand.downlink_snr, server, channel)
         in_sight = self.sample.sight < own.los_probability
         fades = _fades(demand.radio, len(in_sight))[np.where(in_sight, own.fading_in_los, _SCATTERED), self.sample.fade]
-        self.gain = np.where(in_sight, own.los_gain, own.nlos_gain) * fades
+        unfaded = np.where(in_sight, own.los_gain, own.nlos_gain)
+        of_the_place = unfaded if demand.radio.air_model == "places" else np.broadcast_to(own.mean_gain, fades.shape)
+        self.gain, self._heard = unfaded * fades, np.minimum(of_the_place / (_HANDOVER * own.heard_gain + 1e-300), 1)
 
     def needs(self, disturbance: Floats, instants: int | None = None) -> _Needs:
         """Return the needs, given each cell's interference and the load of its downlink."""
-        traffic, rates = self.demand.traffic, self.coupling.rates(self.gain[:instants], *disturbance)
+        traffic, (interference, downlink_load) = self.demand.traffic, disturbance
+        rates = self.coupling.rates(self.gain[:instants], interference, downlink_load, self._heard[:instants])
         sent_bps = np.minimum(message_bps(traffic), traffic["people"] * rates.alone_bps)
         return _Needs(rates, rates.session_shares(traffic), sent_bps, np.minimum(rates.packed_share(sent_bps), 1))
 

@@ -202,10 +202,15 @@ class Coupling:
         """Return each device's mean power over the share of the uplink that it takes, until it is at full power."""
         return np.minimum(self.allowed_power, 1 / bands(self.radio)[0])
 
-    def rates(self, gain: Floats, interference: Floats, downlink_load: Floats) -> LinkRates:
-        """Return the rates at these gains, given each cell's interference over its noise and its downlink's load."""
-        at_users = (IDLE_POWER + (1 - IDLE_POWER) * downlink_load) @ self.at_users
-        up, down = self.snr / (1 + np.array([interference[self.server], at_users]))
+    def rates(
+        self, gain: Floats, interference: Floats, downlink_load: Floats, heard: Floats | float = 1.0
+    ) -> LinkRates:
+        """Return the rates at these gains, given each cell's interference over its noise and its downlink's load.
+
+        Users hear the other cells at this share of their mean gain.
+        """
+        at_users = heard * ((IDLE_POWER + (1 - IDLE_POWER) * downlink_load) @ self.at_users)
+        up, down = self.snr[UPLINK] / (1 + interference[self.server]), self.snr[DOWNLINK] / (1 + at_users)
         return LinkRates.of(self.radio, gain * up, self.allowed_power, gain * down)
 
 
