@@ -287,7 +287,7 @@ def fleet_answer(scenario: Scenario, fleet: dict[str, Any]) -> Headline:
         then = f" With those, {counted(fleet['fleet_with_those'], 'UAV')} would." if fleet["fleet_with_those"] else ""
         return Headline("Fleet", "No fleet would do", sentence(reason) + then, "bad")
     counting = f", counting {counted(_losses(scenario), 'lost UAV')}" if _losses(scenario) else ""
-    sentences = [f"With these, a fresh UAV is always ready to take over{counting}."]
+    sentences = [f"With these, no post is left empty for want of a UAV{counting}."]
     if shortage := fleet_shortage(scenario, fleet):
         sentences.append(shortage)
     elif fleet["limit"] == "chargers":
