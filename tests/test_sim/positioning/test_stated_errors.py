@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import chi2
 
 import ilacsim
-from tests.support import FAULTS, TABLE
+from tests.support import FAULTS, TABLE, case
 
 
 def solved(anchor_m, user_m, sigma_m, rng, **options):
@@ -32,7 +32,8 @@ def test_the_stated_ellipse_holds_in_any_geometry(anchors):
 
 
 def test_a_run_with_three_anchors_nearly_in_line_keeps_its_stated_error():
-    check = ilacsim.validate(ilacsim.simulate(FAULTS / "defaults" / "stated-coverage.toml")).check("stated_coverage")
+    scenario = case(FAULTS / "defaults" / "stated-coverage.toml", users__horizontal_rmse_m=5000)
+    check = ilacsim.validate(ilacsim.simulate(scenario)).check("stated_coverage")
     assert check.measured == pytest.approx(0.95, abs=0.04)  # Two places are too few for the check's own verdict.
 
 

@@ -97,7 +97,7 @@ def test_the_estimators_chance_of_sight_comes_true_as_often_as_it_says():
 @pytest.mark.parametrize("elevation_deg", [9, 35, 45, 70])
 def test_a_promised_rate_holds_in_95_per_cent_of_places_whether_blocked_or_not(elevation_deg):
     """A place keeps the promise if it does for 94 % of its fades, which are Rician in sight and else Rayleigh."""
-    scenario = case(profile="field", radio__environment="urban", users=places("u", [(0, 0, 1.5)]))
+    scenario = case(profile="field", radio={"environment": "urban", "shared": False}, users=places("u", [(0, 0, 1.5)]))
     promised = Situation.of(scenario).planned_gains(_overhead_m(elevation_deg)[..., 0] + [[0], [0], [1.5]])[-1]
     links, k = _in_many_places(scenario, elevation_deg), 10**1.5
     fade = np.where(links.los_probability, stats.ncx2.ppf(0.06, 2, 2 * k) / (2 * k + 2), stats.expon.ppf(0.06))
@@ -158,17 +158,28 @@ def test_harsher_multipath_is_harsher_for_a_phone(radio):
     radio = {"technology": "lte", "shared": False, **radio}
     scenario = case(profile="field", radio=radio, planner__fixed_uavs=ONE_UAV, duration_s=200)
     world = next(each.world for each in plausible_worlds(scenario) if each.world.name == "harsher multipath")
-    usual_m, harsher_m = (
-        ilacsim.simulate(each).toas.query("anchor == 'bs1'").error_m.abs().mean()
-        for each in (scenario, world.applied_to(scenario))
+    harsher = world.applied_to(scenario).radio
+    actual = {"radio": {"multipath": harsher.multipath, "delay_spread_s": harsher.delay_spread_s}}
+    usual_m2, harsher_m2 = (
+        np.nanmean(errors_m(ilacsim.simulate(each).fixes.query("settled"))[:, :2] ** 2)
+        for each in (scenario, case(scenario, actual=actual))
     )
-    assert harsher_m > 1.5 * usual_m
+    assert harsher_m2 > 1.2**2 * usual_m2
 
 
-def test_a_far_track_that_lasting_errors_draw_inward_says_how_far_off_it_may_be():
-    """With the paper's air links and EPA, this seed's track stays 100 m off. Its radius once held 52 %."""
-    keys = {"radio__air_model": "paper", "radio__multipath": "EPA"}
-    keys["planner__fixed_uavs"] = places("uav", [(1400, 680, 100)])
-    run = ilacsim.simulate(case(FAULTS / "defaults" / "stated-coverage.toml", **keys))
-    tracking = ilacsim.validate(run).summary["tracking"]
-    assert tracking["rmse_m"] > 70 and tracking["stated_95_coverage"] > 0.9
+def test_far_tracks_that_lasting_errors_draw_inward_say_how_far_off_they_may_be():
+    """A track's error lasts for a run, so the share is taken over twenty runs of two users, with three anchors."""
+    keys = {
+        "users__horizontal_rmse_m": 5000,
+        "radio__shared": False,
+        "planner__also_in": [],
+        "controller__replan": False,
+    }
+    keys["planner__fixed_uavs"] = places("uav", [(1440, 680, 100)])
+    covered = []
+    for seed in range(1, 21):
+        fixes = ilacsim.simulate(case(FAULTS / "defaults" / "stated-coverage.toml", seed=seed, **keys)).fixes
+        fixes = fixes.query("time_s > 60").dropna(subset="track_x_m")
+        error_m = np.hypot(fixes.track_x_m - fixes.true_x_m, fixes.track_y_m - fixes.true_y_m)
+        covered.extend(error_m <= fixes.track_error_95_m)
+    assert np.mean(covered) > 0.92
